@@ -1,0 +1,1 @@
+"""Physics, in numpy: batteries, chargers, travel behaviour, generators."""

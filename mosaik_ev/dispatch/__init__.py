@@ -1,0 +1,1 @@
+"""Strategies: rules, the optimisation model, solvers, decomposition, rolling control."""

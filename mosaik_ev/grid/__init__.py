@@ -1,0 +1,1 @@
+"""Networks: loading, power flow, limits, sensitivities, islands."""

@@ -1,0 +1,1 @@
+"""What a run recorded: tables, figures of merit, verdict, files."""

@@ -1,0 +1,1 @@
+"""From files to one checked, immutable Scenario on one time grid."""

@@ -1,0 +1,1 @@
+"""Examples that ship with the package: scenario folders and plain mosaik scripts."""
