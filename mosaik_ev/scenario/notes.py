@@ -1,0 +1,39 @@
+"""How each input was understood, collected while a scenario is read."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Note:
+    """One fact about an input. `source` is a file's name or a scenario key."""
+
+    source: str
+    text: str
+    warning: bool = False
+
+
+@dataclass
+class Notes:
+    """Handed to every reader. `files` maps each file that was read to its SHA-256."""
+
+    items: list[Note] = field(default_factory=list)
+    files: dict[Path, str] = field(default_factory=dict)
+
+    def add(self, source: str, text: str) -> None:
+        self._keep(Note(source, text))
+
+    def warn(self, source: str, text: str) -> None:
+        self._keep(Note(source, text, warning=True))
+
+    def read(self, path: Path) -> None:
+        path = path.resolve()
+        if path not in self.files:
+            with path.open("rb") as stream:
+                self.files[path] = hashlib.file_digest(stream, "sha256").hexdigest()
+
+    def _keep(self, note: Note) -> None:
+        # Several series often come from one file, and would each say the same about it.
+        if note not in self.items[-50:]:
+            self.items.append(note)
