@@ -1,0 +1,61 @@
+"""The one battery model, shared by vehicles and stores.
+
+Power is measured at the plug, as the mean of a step, and charging is positive.
+"""
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+
+Values = Floats | float
+
+
+def stored_kwh(
+    power_kw: Values, hours: float, charge_efficiency: Values, discharge_efficiency: Values
+) -> Floats:
+    """What a battery gains: power x efficiency when charging, power / efficiency otherwise."""
+    power = np.asarray(power_kw, dtype=float)
+    return hours * np.where(power > 0, power * charge_efficiency, power / discharge_efficiency)
+
+
+def plug_kw(
+    gain_kwh: Values, hours: float, charge_efficiency: Values, discharge_efficiency: Values
+) -> Floats:
+    """The power that changes a battery's energy by `gain_kwh`: the inverse of `stored_kwh`."""
+    gain = np.asarray(gain_kwh, dtype=float)
+    return np.where(gain > 0, gain / charge_efficiency, gain * discharge_efficiency) / hours
+
+
+def taper_line(
+    rated_kw: Floats,
+    efficiency: Floats,
+    knee_kwh: Floats,
+    fall_per_kwh: Floats,
+    plugged_hours: Floats,
+    step_hours: float,
+) -> tuple[Floats, Floats]:
+    """Return a and b such that a tapering charger's mean power is at most a - b x energy.
+
+    Above the knee, power is `rated x (1 - fall x (energy - knee))`, so energy approaches
+    `knee + 1 / fall` exponentially. Integrated over the plugged time, the gain is linear in the
+    energy at the step's start. That is exact above the knee, and slightly generous in the one
+    step that crosses it. `fall_per_kwh` must be positive.
+    """
+    closed_share = -np.expm1(-efficiency * rated_kw * fall_per_kwh * plugged_hours)
+    slope = closed_share / (efficiency * step_hours)
+    return slope * (knee_kwh + 1 / fall_per_kwh), slope
+
+
+def reserve_kw(
+    power_kw: Values,
+    max_discharge_kw: Values,
+    usable_kwh: Values,
+    discharge_efficiency: Values,
+    reserve_hours: float,
+) -> Floats:
+    """How far a battery can turn down at once, and stay there for `reserve_hours`.
+
+    `usable_kwh` is its energy above the minimum, at the step's end.
+    """
+    by_energy_kw = np.multiply(usable_kwh, discharge_efficiency) / reserve_hours
+    return np.asarray(np.maximum(np.minimum(np.add(max_discharge_kw, power_kw), by_energy_kw), 0))

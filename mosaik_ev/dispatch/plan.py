@@ -1,0 +1,54 @@
+"""What an optimiser hands to the dispatcher."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class SolverReport:
+    path: Literal["general", "decomposition"]
+    reason: str  # why this path ran
+    solver: str
+    status: Literal["optimal", "time_limit", "iteration_limit"]
+    objective: float
+    gap: float | None  # relative, between the objective and its lower bound
+    proven: bool  # False where the problem is not convex, and the optimum is local
+    seconds: float
+
+
+@dataclass(frozen=True)
+class BindingLimit:
+    step: int
+    kind: Literal["vm_min", "vm_max", "loading", "import", "export", "station", "reserve"]
+    element: str  # such as "bus 17" or "trafo 0"
+    value_per_unit: float  # what the objective gains per pu, percent or kW of extra room
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Setpoints for a window. Steps count from `first_step`; tables are steps by devices."""
+
+    fleet: Fleet  # the stays that were planned, whose `number` is their row in the scenario
+    vehicle_kw: Floats  # per slot of `fleet`
+    start_kwh: Floats  # per stay of `fleet`; it differs from theirs only on a cyclic horizon
+    store_kw: Floats  # charging is positive
+    generator_on: Bools
+    generator_kw: Floats
+    renewable_kw: Floats
+    report: SolverReport
+    first_step: int = 0
+    shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands that it knew of
+    shed_critical_kw: Floats | None = None
+    marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
+    binding: tuple[BindingLimit, ...] = ()
+    given_up: tuple[str, ...] = ()  # sentences: what could not be had, and which limit is why
+    insurance_cost: float | None = None  # what ride-through adds to the cost
+    warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window
+
+    def vehicles_at(self, step: int) -> tuple[Ints, Floats]:
+        """Stay numbers and their power, in a step of the whole run."""
+        slot = self.fleet.slots_at(step - self.first_step)
+        return self.fleet.stays.number[self.fleet.slots.stay[slot]], self.vehicle_kw[slot]

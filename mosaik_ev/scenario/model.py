@@ -1,0 +1,123 @@
+"""The Scenario: every input, checked and laid on one time grid. Buses are positions."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.devices.generator import Generator, Renewable
+from mosaik_ev.devices.profiles import Demand, Profiles
+from mosaik_ev.devices.store import Store
+from mosaik_ev.grid.limits import Limits
+from mosaik_ev.grid.network import Network
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.notes import Note
+from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
+from mosaik_ev.scenario.settings import DispatchSettings
+
+
+@dataclass(frozen=True, eq=False)
+class FleetTerms:
+    """What holds for one [[fleet]] as a whole. `Stays.fleet` points here."""
+
+    name: str
+    tariff: Tariff
+    strategy: str | None = None  # None follows [dispatch]
+    wear_cost_per_kwh: float = 0.0  # discharged, at the plug
+    charge_wear_cost_per_kwh: float = 0.0
+    wear_cost_per_kw2_hour: float = 0.0  # on each vehicle's power squared
+    wear_cost_per_change_kw2: float = 0.0  # on its change between the steps of a stay, squared
+    island_delay_soc: float = 0.0  # in an island, vehicles above this stop charging
+    island_discharge_soc: float = 0.0  # and discharge down to this, or to their band's end
+    island_delay_payment_per_kwh: float = 0.0
+    island_discharge_payment_per_kwh: float = 0.0
+    forms_grid: bool = False
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    bus: int
+    points: int | None = None  # None: one for every vehicle
+    point_kw: float = math.inf
+    max_kw: float = math.inf
+    swap_hours: float | None = None  # None: a vehicle holds its point until it leaves
+
+
+@dataclass(frozen=True)
+class Dimming:
+    """Clock-time windows are in `Fleet.dimmed_kw`, where every strategy sees them."""
+
+    floor_kw: float
+    on_violation: bool = False
+
+
+@dataclass(frozen=True)
+class Outage:
+    steps: range
+    opened: frozenset[tuple[str, int]] = frozenset()  # none: the connection is lost
+    announced: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where a scenario came from, and how its inputs were understood."""
+
+    path: Path | None = None
+    document: Mapping[str, Any] = field(default_factory=dict)  # the TOML, after overrides
+    files: Mapping[Path, str] = field(default_factory=dict)  # every file read, with its SHA-256
+    notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    currency: str
+    seed: int
+    clock: Clock
+    network: Network
+    limits: Limits
+    prices: Prices
+    loads: Profiles  # the network's own and [[load]]
+    feed_in: Profiles  # the network's own generators and storages, at their setpoints
+    fleet: Fleet
+    fleets: tuple[FleetTerms, ...] = ()
+    renewables: tuple[Renewable, ...] = ()
+    stores: tuple[Store, ...] = ()
+    generators: tuple[Generator, ...] = ()
+    stations: tuple[Station, ...] = ()
+    outages: tuple[Outage, ...] = ()
+    dimming: Dimming | None = None
+    guide_price: GuidePrice | None = None
+    slack_vm_pu: Floats | None = None  # per step; None is the network's own
+    dispatch: DispatchSettings = field(default_factory=DispatchSettings)
+    source: Source = field(default_factory=Source)
+
+    @property
+    def off_grid(self) -> bool:
+        no_exchange = self.limits.max_import_kw == 0 and self.limits.max_export_kw == 0
+        return no_exchange or any(unit.is_slack for unit in self.generators)
+
+    def demand(self, steps: range | None = None) -> Demand:
+        steps = range(self.clock.steps) if steps is None else steps
+        return Demand.of(self.loads, self.feed_in, steps, self.network.bus_count)
+
+    @property
+    def base_net_load_kw(self) -> Floats:
+        """Per step: loads, less fixed feed-in and all the renewable power that is available.
+
+        With vehicles and stores added, this is the load whose peak, range and variance are
+        reported. Curtailment does not enter, so it cannot flatten the curve.
+        """
+        available_kw = sum(unit.available_kw for unit in self.renewables)
+        return self.loads.total_kw + self.feed_in.total_kw - available_kw
+
+    def per_stay(self, term: str) -> Floats:
+        """A number of `FleetTerms`, such as "wear_cost_per_kwh", for every stay."""
+        values = np.array([getattr(terms, term) for terms in self.fleets], dtype=float)
+        return values[self.fleet.stays.fleet]

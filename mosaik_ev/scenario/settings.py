@@ -1,0 +1,77 @@
+"""The [dispatch] table."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+
+Objective = Literal[
+    "cost",
+    "bill",
+    "emissions",
+    "peak",
+    "peak_load",
+    "range",
+    "load_variance",
+    "exchange_variance",
+    "losses",
+]
+Weights = dict[Objective, PositiveFloat]
+
+FIGURES: dict[Objective, str] = {
+    "cost": "cost_total",
+    "bill": "owners_bill",
+    "emissions": "emissions_kg",
+    "peak": "peak_import_kw",
+    "peak_load": "peak_load_kw",
+    "range": "load_range_kw",
+    "load_variance": "load_variance_kw2",
+    "exchange_variance": "exchange_variance_kw2",
+    "losses": "losses_kwh",
+}
+"""The figure in summary.json that each objective minimises."""
+
+
+class DispatchSettings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    strategy: str = Field("optimal", description="How the devices are controlled.")
+    objective: Objective | Weights | list[Objective | Weights] = Field(
+        "cost",
+        description="What is minimised: a name, a table of weights, or a list of these in rank.",
+    )
+    caps: dict[Objective, float] = Field(
+        {}, description="Upper limits on objectives, in the units of their figures."
+    )
+    min_satisfaction: float = Field(
+        0.0, ge=0, le=1, description="The least drivers' satisfaction in any step."
+    )
+    reserve_share: float = Field(0.0, ge=0, description="Spinning reserve, as a share of load.")
+    reserve_basis: Literal["load", "net_load"] = Field(
+        "load", description="Loads plus vehicles, or that less the available renewable power."
+    )
+    reserve_from: frozenset[Literal["storage", "vehicles"]] = Field(
+        frozenset(), description="What holds reserve besides running units and the connection."
+    )
+    reserve_hours: float = Field(1.0, gt=0, description="How long a battery's reserve must last.")
+    ride_through_hours: float = Field(
+        0.0, ge=0, description="Always hold enough to carry critical load this long in an island."
+    )
+    path: Literal["auto", "general"] = Field(
+        "auto", description="`general` always solves the full model, never the decomposition."
+    )
+    gap: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        description="The relative gap at which to stop. By default 0.01% of the cost, or 0.5% of "
+        "the saving over `uncontrolled` where that is less; small problems are solved exactly.",
+    )
+    time_limit_seconds: float = Field(
+        300.0, gt=0, description="For one plan. The best found by then is kept, with its gap."
+    )
+
+    @property
+    def stages(self) -> list[Weights]:
+        """The objective as weighted sums, in the order in which they are minimised."""
+        ranked = self.objective if isinstance(self.objective, list) else [self.objective]
+        return [dict(stage) if isinstance(stage, dict) else {stage: 1.0} for stage in ranked]
