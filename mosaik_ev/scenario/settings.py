@@ -56,8 +56,10 @@ class DispatchSettings(BaseModel):
     ride_through_hours: float = Field(
         0.0, ge=0, description="Always hold enough to carry critical load this long in an island."
     )
-    path: Literal["auto", "general"] = Field(
-        "auto", description="`general` always solves the full model, never the decomposition."
+    path: Literal["auto", "general", "decomposition"] = Field(
+        "auto",
+        description="`general` always solves the full model. `decomposition` is used wherever it "
+        "applies, and `auto` uses it there unless the problem is small.",
     )
     gap: float | None = Field(
         None,

@@ -1,0 +1,28 @@
+"""How close to the optimum a plan must be."""
+
+from mosaik_ev.scenario.model import Scenario
+
+SMALL_SLOTS = 2500
+SHARE_OF_COST = 1e-4
+SHARE_OF_SAVING = 5e-3
+EXACT = 1e-7  # relative; what solvers can tell apart
+
+
+def is_small(scenario: Scenario) -> bool:
+    """Small problems are solved exactly, on the general path."""
+    stationary = len(scenario.stores) + len(scenario.generators) + len(scenario.renewables)
+    return len(scenario.fleet.slots) + stationary * scenario.clock.steps <= SMALL_SLOTS
+
+
+def allowed_gap(scenario: Scenario, value: float, uncontrolled_value: float | None) -> float:
+    """The distance from its lower bound at which an objective `value` is good enough.
+
+    The saving counts too, so that the network's own load cannot hide a poor plan.
+    """
+    noise = EXACT * max(abs(value), 1.0)
+    if scenario.dispatch.gap is not None:
+        return max(scenario.dispatch.gap * abs(value), noise)
+    allowed = SHARE_OF_COST * abs(value)
+    if uncontrolled_value is not None:
+        allowed = min(allowed, SHARE_OF_SAVING * abs(uncontrolled_value - value))
+    return max(allowed, noise)
