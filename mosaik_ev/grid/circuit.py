@@ -1,0 +1,63 @@
+"""A switched network as matrices, in per unit.
+
+Nodes are pandapower's: fused buses share one, and open line ends and star points have their own.
+They are numbered so that factorising fills in little, with the slack nodes last.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    base_kw: float
+    admittance: Any  # sparse [nodes, nodes]
+    node: Ints  # per bus, -1 where dark
+    start: Phasors  # per node: the setpoint where it has one, else a first guess
+    slack_zone: Ints  # for each of the last nodes
+    controlled: Ints  # nodes whose voltage magnitude a gen holds
+    min_q: Floats  # what the gens of each controlled node can feed in
+    max_q: Floats
+    fixed_load: Floats  # per node: the ends of DC lines
+    # Sparse [ends x branches, nodes]. A branch's loading is the largest |ends @ V| of its ends.
+    ends: Any
+    end_count: int
+    unmeasured: Floats  # per branch: NaN where dark or unrated, else 0
+    line_ka_per_percent: Floats
+
+    @property
+    def node_count(self) -> int:
+        return len(self.start)
+
+    @property
+    def free_count(self) -> int:
+        return len(self.start) - len(self.slack_zone)
+
+
+def bare_circuit(network: Network, zone_of_bus: int | None, vm_pu: float) -> Circuit:
+    """The single bus as the slack of its zone, or, with no zone, a network that is all dark."""
+    nodes = 0 if zone_of_bus is None else 1
+    buses, branches = network.bus_count, network.branch_count
+    lines = 0 if network.is_single_bus else len(network.net.line)
+    return Circuit(
+        base_kw=1.0,
+        admittance=sparse.csr_array((nodes, nodes), dtype=complex),
+        node=np.full(buses, nodes - 1, dtype=np.int64),
+        start=np.full(nodes, vm_pu, dtype=complex),
+        slack_zone=np.full(nodes, zone_of_bus or 0, dtype=np.int64),
+        controlled=np.empty(0, dtype=np.int64),
+        min_q=np.empty(0),
+        max_q=np.empty(0),
+        fixed_load=np.zeros(nodes),
+        ends=sparse.csr_array((branches, nodes), dtype=complex),
+        end_count=1,
+        unmeasured=np.full(branches, np.nan),
+        line_ka_per_percent=np.full(lines, np.nan),
+    )

@@ -1,0 +1,90 @@
+"""What goes into a power flow and what comes out. The first axis is always the point."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+
+Phasors = NDArray[np.complex128]
+
+
+class Quantity(IntEnum):
+    """What a gradient is taken of."""
+
+    VOLTAGE = 0  # of a bus, in pu
+    LOADING = 1  # of a branch, in percent
+    EXCHANGE = 2  # of a zone, in kW
+    EXCHANGE_KVAR = 3  # of a zone, in kvar
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoints:
+    """The total consumption at each bus, [points, buses], with the network's own elements.
+
+    `own_kw` and `own_kvar` are the part that is the network's own loads, at nominal voltage. Only
+    that part follows the voltage, where the network says so; without them nothing does.
+    """
+
+    p_kw: Floats
+    q_kvar: Floats
+    slack_vm_pu: Floats | None = None  # per point, for every connection to the main grid
+    own_kw: Floats | None = None
+    own_kvar: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.p_kw)
+
+    def select(self, rows: Ints | slice) -> "OperatingPoints":
+        optional = (self.slack_vm_pu, self.own_kw, self.own_kvar)
+        return OperatingPoints(
+            self.p_kw[rows], self.q_kvar[rows], *(a if a is None else a[rows] for a in optional)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """Solved operating points. Every figure of a point that did not converge is NaN."""
+
+    converged: Bools
+    vm_pu: Floats  # [points, buses], NaN where dark
+    va_degree: Floats
+    loading_percent: Floats  # [points, branches], NaN where dark or unrated
+    exchange_kw: Floats  # [points, zones]: the import, then what each island's slack adds
+    exchange_kvar: Floats
+    losses_kw: Floats  # [points, zones]: exchange less the live buses' p_kw
+    zone: Ints  # per bus
+    live: Bools  # per bus
+    points: OperatingPoints  # what was solved
+    node_voltage: Phasors  # [points, nodes], for gradients and warm starts
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def select(self, rows: Ints | slice) -> "Flows":
+        return Flows(
+            self.converged[rows],
+            self.vm_pu[rows],
+            self.va_degree[rows],
+            self.loading_percent[rows],
+            self.exchange_kw[rows],
+            self.exchange_kvar[rows],
+            self.losses_kw[rows],
+            self.zone,
+            self.live,
+            self.points.select(rows),
+            self.node_voltage[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Differences:
+    """The largest differences from `pandapower.runpp`, over the points that both solved."""
+
+    points: int
+    vm_pu: float
+    loading_percent: float
+    exchange_kw: float
+    disagreements: int  # points that only one solved, or where they differ on what is dark

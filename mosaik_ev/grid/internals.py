@@ -1,0 +1,122 @@
+"""The only module that reads pandapower's private fields: `_ppc` and `_pd2ppc_lookups`.
+
+tests/grid/test_internals.py states what it relies on.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.grid.circuit import Circuit
+from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.network import KW_PER_MW
+
+# Columns and bus types of the MATPOWER case format.
+BUS_TYPE, VM, VA, BASE_KV = 1, 7, 8, 9
+GEN_BUS, PG, QMAX, QMIN = 0, 1, 3, 4
+CONTROLLED, SLACK, ISOLATED = 2, 3, 4
+FROM, TO = 0, 1
+
+
+def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
+    """The model of pandapower's last run, and pandapower's number for each of its nodes."""
+    from pandapower.pypower.makeYbus import makeYbus
+
+    ppc = net._ppc
+    base_mva, in_use = float(ppc["baseMVA"]), ppc["internal"]["branch_is"]
+    bus = ppc["bus"][ppc["bus"][:, BUS_TYPE] != ISOLATED]  # pandapower sorts these first
+    admittance, *at_ends = makeYbus(base_mva, bus, ppc["branch"][in_use])
+    order = _elimination_order(admittance, bus[:, BUS_TYPE] == SLACK)
+    number = np.full(len(ppc["bus"]), -1, dtype=np.int64)
+    number[order] = np.arange(len(order))
+    node = number[net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]]
+    node_zone = np.zeros(len(order), dtype=np.int64)
+    node_zone[node[node >= 0]] = zone[node >= 0]
+    kind = bus[order, BUS_TYPE]
+    controlled = np.flatnonzero(kind == CONTROLLED)
+    gens = ppc["gen"][number[ppc["gen"][:, GEN_BUS].astype(int)] >= 0]
+
+    def gen_sum(column: int) -> Floats:
+        at = number[gens[:, GEN_BUS].astype(int)]
+        return np.bincount(at, gens[:, column], len(order)) / base_mva
+
+    ends, end_count, unmeasured = _branch_ends(net, sparse.vstack(at_ends).tocsr(), number >= 0)
+    circuit = Circuit(
+        base_kw=base_mva * KW_PER_MW,
+        admittance=sparse.csr_array(admittance)[order][:, order],
+        node=node,
+        start=node_voltages(net, order),
+        slack_zone=node_zone[kind == SLACK],
+        controlled=controlled,
+        min_q=gen_sum(QMIN)[controlled],
+        max_q=gen_sum(QMAX)[controlled],
+        fixed_load=np.where(kind == SLACK, 0.0, -gen_sum(PG)),
+        ends=ends[:, order],
+        end_count=end_count,
+        unmeasured=unmeasured,
+        line_ka_per_percent=_rated_ka(net)[0][2] / 100,
+    )
+    return circuit, order
+
+
+def node_voltages(net: Any, order: Ints) -> Phasors:
+    bus = net._ppc["bus"][order]
+    return np.asarray(bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])), dtype=complex)
+
+
+def _elimination_order(admittance: Any, is_slack: Any) -> Ints:
+    pattern = sparse.csc_array(admittance != 0, dtype=float)
+    dominant = sparse.csc_array(pattern + len(is_slack) * sparse.eye_array(len(is_slack)))
+    rank = splu(dominant, permc_spec="MMD_AT_PLUS_A").perm_c
+    return np.lexsort((rank, is_slack)).astype(np.int64)
+
+
+def _rated_ka(net: Any) -> list[tuple[Ints, int, Floats]]:
+    """(rows of the case's branch matrix, end, rated current), for three ends of each table.
+
+    Lines and two-winding transformers repeat an end. A three-winding one is three rows.
+    """
+
+    def values(table: str, column: str) -> Floats:
+        return np.asarray(net[table][column], dtype=float)
+
+    def rows(table: str, winding: int = 0) -> Ints:
+        first, count = net._pd2ppc_lookups["branch"].get(table, (0, 0))[0], len(net[table])
+        return np.arange(count, dtype=np.int64) + int(first) + winding * count
+
+    line = values("line", "max_i_ka") * values("line", "df") * values("line", "parallel")
+    mva = values("trafo", "sn_mva") * values("trafo", "df") * values("trafo", "parallel")
+    ratings = []
+    for winding, (end, side) in enumerate([(FROM, "hv"), (TO, "mv"), (TO, "lv")]):
+        two_kv = values("trafo", "vn_hv_kv" if end == FROM else "vn_lv_kv")
+        three = values("trafo3w", f"sn_{side}_mva") / values("trafo3w", f"vn_{side}_kv")
+        ratings += [
+            (rows("line"), end, line),
+            (rows("trafo"), end, mva / two_kv / np.sqrt(3)),
+            (rows("trafo3w", winding), end, three / np.sqrt(3)),
+        ]
+    return ratings
+
+
+def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, int, Floats]:
+    """Scale `currents`, the from-ends and then the to-ends of the branches in use, to percent."""
+    ppc = net._ppc
+    in_use = ppc["internal"]["branch_is"]
+    end_count = 3 if len(net.trafo3w) else 2
+    ratings = _rated_ka(net)[: 3 * end_count]
+    row = np.concatenate([rows for rows, _, _ in ratings])
+    end = np.concatenate([np.full(len(rows), end) for rows, end, _ in ratings])
+    rated_ka = np.concatenate([rated for _, _, rated in ratings])
+    at = ppc["branch"][row, end].real.astype(int)
+    measured = is_live[at] & (rated_ka > 0)
+    used = np.flatnonzero(measured & in_use[row])
+    base_ka = ppc["baseMVA"] / (np.sqrt(3) * ppc["bus"][at[used], BASE_KV])
+    source = (np.cumsum(in_use) - 1)[row[used]] + end[used] * in_use.sum()
+    scale = sparse.csr_array(
+        (100 * base_ka / rated_ka[used], (used, source)), (len(row), currents.shape[0])
+    )
+    unmeasured = np.where(measured.reshape(end_count, -1).all(axis=0), 0.0, np.nan)
+    return sparse.csr_array(scale @ currents), end_count, unmeasured

@@ -1,0 +1,215 @@
+"""From a pandapower net to a `Network`: its buses, its branches and what it draws itself."""
+
+import json
+import re
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
+from mosaik_ev.grid.topology import connected_parts
+
+LOAD_TABLES = ("load", "motor", "asymmetric_load")
+FEEDING_TABLES = ("sgen", "asymmetric_sgen", "gen")
+OWN_TABLES = (*LOAD_TABLES, *FEEDING_TABLES, "storage", "ward", "xward")
+
+# Saved power flow options that describe the network. The rest choose or tune a solver.
+KEPT_OPTIONS = (
+    "calculate_voltage_angles",
+    "consider_line_temperature",
+    "enforce_q_lims",
+    "neglect_open_switch_branches",
+    "switch_rx_ratio",
+    "trafo3w_losses",
+    "trafo_loading",
+    "trafo_model",
+)
+_UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
+_VOLTAGE_SHARES = (
+    "const_i_p_percent",
+    "const_z_p_percent",
+    "const_i_q_percent",
+    "const_z_q_percent",
+)
+_CHARGER = re.compile(
+    r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
+    re.IGNORECASE,
+)
+
+
+def from_pandapower(net: Any, name: str) -> Network:
+    """Describe a pandapower net, which must not be changed afterwards."""
+    connections = _connection_buses(net, name)
+    part = connected_parts(net)
+    supplied = np.isin(part, part[connections])
+    own = _own_elements(net, name)
+    branches = [net[table] for table in BRANCH_TABLES]
+    return Network(
+        name=name,
+        net=net,
+        bus_index=net.bus.index.to_numpy(np.int64),
+        bus_names=names_of(net.bus),
+        vn_kv=net.bus.vn_kv.to_numpy(float),
+        supplied=supplied,
+        connection_buses=connections,
+        branch_labels=np.array(
+            [f"{table} {index}" for table in BRANCH_TABLES for index in net[table].index],
+            dtype=object,
+        ),
+        branch_names=np.concatenate([names_of(rows) for rows in branches]),
+        branch_from=_positions(net, net.line.from_bus, net.trafo.hv_bus, net.trafo3w.hv_bus),
+        branch_to=_positions(net, net.line.to_bus, net.trafo.lv_bus, net.trafo3w.lv_bus),
+        branch_in_service=np.concatenate([rows.in_service.to_numpy(bool) for rows in branches]),
+        own=own.select(supplied[own.bus]),
+        coordinates=_coordinates(net),
+        voltage_dependence=_voltage_dependence(net),
+        notes=(*_element_notes(net, own, supplied), *_setting_notes(net)),
+    )
+
+
+def listed(labels: Any) -> str:
+    """The first few labels, for a message."""
+    texts = [str(label) for label in labels]
+    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
+
+
+def _positions(net: Any, *columns: Any) -> Ints:
+    return np.concatenate([net.bus.index.get_indexer(c) for c in columns]).astype(np.int64)
+
+
+def _running(rows: Any) -> Any:
+    return rows[rows.in_service.to_numpy(bool)]
+
+
+def _connection_buses(net: Any, name: str) -> Ints:
+    gens = _running(net.gen)
+    buses = np.unique(
+        _positions(net, _running(net.ext_grid).bus, gens.bus[gens.slack.to_numpy(bool)])
+    )
+    buses = buses[net.bus.in_service.to_numpy(bool)[buses]]
+    if len(buses) == 0:
+        raise InputError(
+            f"{name} has no ext_grid or slack gen in service. Add one; to run off grid, also set "
+            "grid.max_import_kw and grid.max_export_kw to 0"
+        )
+    return buses
+
+
+def _own_elements(net: Any, name: str) -> OwnElements:
+    parts = [OwnElements()]
+    for table in OWN_TABLES:
+        rows = _running(net[table])
+        if table == "gen":  # a slack's power is a result
+            rows = rows[~rows.slack.to_numpy(bool)]
+        if len(rows) == 0:
+            continue
+        sign = -1.0 if table in FEEDING_TABLES else 1.0
+        p_kw, q_kvar = (sign * KW_PER_MW * power for power in _power_mw(table, rows))
+        unknown = ~np.isfinite(p_kw + q_kvar)
+        if unknown.any():
+            raise InputError(
+                f"{name}: {table} {listed(rows.index[unknown])} has no value for its power or "
+                "scaling. Fill it in, or take the element out of service"
+            )
+        profile, kind = names_of(rows, "profile"), names_of(rows, "type")
+        kind[np.isin(kind, ["wye", "delta"])] = ""
+        parts.append(
+            OwnElements(
+                table=np.full(len(rows), table, dtype=object),
+                index=rows.index.to_numpy(np.int64),
+                name=names_of(rows),
+                bus=_positions(net, rows.bus),
+                p_kw=p_kw,
+                q_kvar=q_kvar,
+                is_load=np.full(len(rows), table in LOAD_TABLES),
+                profile=np.where(profile != "", profile, kind),
+            )
+        )
+    return OwnElements(
+        *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(OwnElements))
+    )
+
+
+def _power_mw(table: str, rows: Any) -> tuple[Floats, Floats]:
+    def values(column: str) -> Floats:
+        return np.asarray(rows[column], dtype=float)
+
+    if table.endswith("ward"):
+        return values("ps_mw"), values("qs_mvar")
+    if table == "motor":
+        p = values("pn_mech_mw") * values("loading_percent") / values("efficiency_percent")
+        q = p * np.tan(np.arccos(values("cos_phi")))
+    elif table.startswith("asymmetric"):
+        p = values("p_a_mw") + values("p_b_mw") + values("p_c_mw")
+        q = values("q_a_mvar") + values("q_b_mvar") + values("q_c_mvar")
+    else:
+        p = values("p_mw")
+        q = np.zeros(len(rows)) if table == "gen" else values("q_mvar")
+    return p * values("scaling"), q * values("scaling")
+
+
+def _voltage_dependence(net: Any) -> Floats | None:
+    """As in pandapower, a bus has the plain mean of its loads' shares."""
+    loads = _running(net.load)
+    shares = np.nan_to_num(loads[list(_VOLTAGE_SHARES)].to_numpy(float)).T / 100
+    if not shares.any() or not net.user_pf_options.get("voltage_depend_loads", True):
+        return None
+    bus, size = _positions(net, loads.bus), len(net.bus)
+    sums = np.array([np.bincount(bus, share, size) for share in shares], dtype=float)
+    return sums / np.maximum(np.bincount(bus, minlength=size), 1)
+
+
+def _coordinates(net: Any) -> Floats | None:
+    xy = np.full((len(net.bus), 2), np.nan)
+    for position, geo in enumerate(net.bus.get("geo", ())):
+        try:
+            xy[position] = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        except (ValueError, TypeError, KeyError):
+            continue
+    return xy if np.isfinite(xy).any() else None
+
+
+def _element_notes(net: Any, own: OwnElements, supplied: Bools) -> list[str]:
+    labels: Texts = own.table + " " + own.index.astype(str).astype(object)
+    texts = own.profile + " " + own.name
+    draws = own.is_load | (own.table == "storage")
+    chargers = np.array([bool(_CHARGER.search(text)) for text in texts], dtype=bool) & draws
+    asymmetric = np.isin(own.table, ["asymmetric_load", "asymmetric_sgen"])
+    found = {
+        "Buses with no connection to the grid are left out": net.bus.index[
+            net.bus.in_service.to_numpy(bool) & ~supplied
+        ],
+        "Elements on buses that are not supplied are ignored": labels[~supplied[own.bus]],
+        "Asymmetric elements are summed over their phases in the balanced power flow": labels[
+            asymmetric
+        ],
+        f"The network already holds what look like chargers, of {own.p_kw[chargers].sum():,.1f} kW "
+        "in all; they stay as load unless grid.exclude names them": np.where(
+            own.name != "", own.name, labels
+        )[chargers],
+        "The network's own storage is not dispatched, and runs as the network says": labels[
+            own.table == "storage"
+        ],
+    }
+    return [f"{text}: {listed(items)}." for text, items in found.items() if len(items)]
+
+
+def _setting_notes(net: Any) -> list[str]:
+    notes = []
+    if len(net.controller):
+        notes.append(
+            f"The network's controllers ({len(net.controller)}) are not run: taps and setpoints "
+            "stay as saved."
+        )
+    ignored = [key for key in _UNSUPPORTED_OPTIONS if net.user_pf_options.get(key)]
+    if ignored:
+        notes.append(f"Saved power flow options are ignored: {listed(ignored)}.")
+    if _voltage_dependence(net) is not None:
+        notes.append(
+            "Some loads depend on voltage. What they draw beyond their nominal power is counted "
+            "with the losses."
+        )
+    return notes

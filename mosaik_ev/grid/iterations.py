@@ -1,0 +1,106 @@
+"""Two ways to find the node voltages of many operating points at once.
+
+Both take `load`, the complex power drawn at each node, and a first guess, both [points, nodes],
+and return voltages that are NaN for a point that they cannot solve.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from mosaik_ev.arrays import Bools
+from mosaik_ev.grid.circuit import Circuit
+from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.jacobian import Jacobian
+
+_DENSE_NODES = 200  # up to here, multiplying by the inverse beats a sparse solve
+_FIXED_POINT_TOLERANCE_PU = 1e-10
+_FIXED_POINT_ROUNDS = 20  # of three iterations each
+_NEWTON_TOLERANCE_PU = 1e-7  # of the last step, whose square is the error that remains
+_NEWTON_ITERATIONS = 20
+_HOPELESS_STEP = 5.0
+
+
+class FixedPoint:
+    """V = V_no_load - Z conj(load / V), with Z factorised once. No node may be controlled."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._free = free = circuit.free_count
+        self._factors = splu(circuit.admittance[:free, :free].tocsc())
+        self._inverse = None
+        if free <= _DENSE_NODES:
+            self._inverse = np.ascontiguousarray(self._factors.solve(np.eye(free, dtype=complex)).T)
+        self._from_slack = -self.drop(circuit.admittance[:free, free:].toarray().T)
+
+    def drop(self, current: Phasors) -> Phasors:
+        """Z times each row of `current`."""
+        if self._inverse is not None:
+            return current @ self._inverse
+        return np.asarray(self._factors.solve(current.T).T)
+
+    def no_load(self, slack: Phasors) -> Phasors:
+        return slack @ self._from_slack
+
+    def solve(self, load: Phasors, slack: Phasors, guess: Phasors | None) -> Phasors:
+        free = self._free
+        result = np.full(load.shape, np.nan, dtype=complex)
+        result[:, free:] = slack
+        no_load = self.no_load(slack)
+        voltage = no_load if guess is None else guess[:, :free]
+        load, rows = load[:, :free], np.arange(len(load))
+        last_change = np.full(len(load), np.inf)
+        for _ in range(_FIXED_POINT_ROUNDS):
+            for _ in range(3):  # a test costs more than an iteration
+                previous, voltage = voltage, no_load - self.drop(np.conj(load / voltage))
+            change = np.abs(voltage - previous).max(axis=1)
+            done = change < _FIXED_POINT_TOLERANCE_PU
+            going = ~done & (change < last_change)
+            if not going.all():
+                result[rows[done], :free] = voltage[done]
+                if not going.any():
+                    break
+                rows, load, no_load = rows[going], load[going], no_load[going]
+                voltage, change = voltage[going], change[going]
+            last_change = change
+        return result
+
+
+def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) -> Phasors:
+    """Newton-Raphson. As in pandapower, gens past a reactive limit are fixed at it for good."""
+    nodes = circuit.controlled
+    voltage, load = guess.copy(), load.copy()
+    controlling = np.ones((len(load), len(nodes)), dtype=bool)
+    rows = np.arange(len(load))
+    while len(rows):
+        solved = _converge(circuit, jacobian, load[rows], voltage[rows], controlling[rows])
+        voltage[rows] = solved
+        needed = _source(circuit, load[rows], solved)[:, nodes].imag
+        limited = controlling[rows] & ((needed < circuit.min_q) | (needed > circuit.max_q))
+        given = np.where(limited, np.clip(needed, circuit.min_q, circuit.max_q), 0.0)
+        load[rows[:, None], nodes] -= 1j * given
+        controlling[rows] &= ~limited
+        rows = rows[limited.any(axis=1)]
+    return voltage
+
+
+def _source(circuit: Circuit, load: Phasors, voltage: Phasors) -> Phasors:
+    """What would have to be fed in at each node for these voltages to be the solution."""
+    return np.ascontiguousarray(voltage * np.conj(circuit.admittance @ voltage.T).T + load)
+
+
+def _converge(
+    circuit: Circuit, jacobian: Jacobian, load: Phasors, voltage: Phasors, controlling: Bools
+) -> Phasors:
+    result = np.full(load.shape, np.nan, dtype=complex)
+    rows, held = np.arange(len(load)), jacobian.held(controlling)
+    for _ in range(_NEWTON_ITERATIONS):
+        mismatch = _source(circuit, load, voltage).view(float).reshape(held.shape)
+        step = np.where(held, 0.0, jacobian.solve(voltage, held, -mismatch))
+        voltage = voltage * (1 + step[..., 1]) * np.exp(1j * step[..., 0])
+        size = np.abs(step).max(axis=(1, 2))
+        done = size < _NEWTON_TOLERANCE_PU
+        result[rows[done]] = voltage[done]
+        going = ~done & (size < _HOPELESS_STEP) & (step[..., 1] > -1).all(axis=1)
+        if not going.any():
+            break
+        rows, load, voltage, held = rows[going], load[going], voltage[going], held[going]
+    return result

@@ -1,0 +1,309 @@
+"""A network as the rest of the package sees it: buses by position, powers in kW."""
+
+import copy
+import difflib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.errors import InputError
+
+KW_PER_MW = 1000.0
+BRANCH_TABLES = ("line", "trafo", "trafo3w")
+_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
+
+
+def _no_texts() -> Texts:
+    return np.empty(0, dtype=object)
+
+
+def _no_ints() -> Ints:
+    return np.empty(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnElements:
+    """What the network itself draws and feeds in, with scaling applied. Consumption is positive."""
+
+    table: Texts = field(default_factory=_no_texts)
+    index: Ints = field(default_factory=_no_ints)
+    name: Texts = field(default_factory=_no_texts)
+    bus: Ints = field(default_factory=_no_ints)
+    p_kw: Floats = field(default_factory=lambda: np.empty(0))
+    q_kvar: Floats = field(default_factory=lambda: np.empty(0))
+    is_load: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
+    profile: Texts = field(default_factory=_no_texts)
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+    def select(self, keep: Bools) -> "OwnElements":
+        return OwnElements(*(getattr(self, column.name)[keep] for column in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class OwnProfiles:
+    """Own element i draws `own.p_kw[i] * p_factor[:, column[i]]`, and likewise for q.
+
+    Each row holds from its time until the next. Elements with no profile have a column of ones.
+    """
+
+    times: NDArray[np.datetime64]  # UTC
+    timezone: str  # whose clock the profiles follow
+    p_factor: Floats  # [times, profiles]
+    q_factor: Floats
+    column: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Buses are positions in `net.bus`. `net` is shared between users: never change it."""
+
+    name: str
+    net: Any  # a pandapowerNet, or None for the single bus
+    bus_index: Ints
+    bus_names: Texts
+    vn_kv: Floats
+    supplied: Bools  # per bus: in service, and fed in the intact network
+    connection_buses: Ints
+    branch_labels: Texts = field(default_factory=_no_texts)
+    branch_names: Texts = field(default_factory=_no_texts)
+    branch_from: Ints = field(default_factory=_no_ints)
+    branch_to: Ints = field(default_factory=_no_ints)
+    branch_in_service: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
+    own: OwnElements = field(default_factory=OwnElements)
+    own_profiles: OwnProfiles | None = None
+    coordinates: Floats | None = None  # [buses, 2], NaN where unknown
+    # Shares of each bus's own load, [4, buses]: P by current, P by impedance, then the same for Q.
+    voltage_dependence: Floats | None = None
+    taken_gens: tuple[int, ...] = ()  # indices in net.gen, in the order they were taken over
+    notes: tuple[str, ...] = ()
+    file: Path | None = None
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.bus_index)
+
+    @property
+    def branch_count(self) -> int:
+        return len(self.branch_labels)
+
+    @property
+    def is_single_bus(self) -> bool:
+        return self.net is None
+
+    @property
+    def has_voltage_dependent_loads(self) -> bool:
+        return self.voltage_dependence is not None
+
+    @property
+    def has_asymmetric_elements(self) -> bool:
+        return any(table.startswith("asymmetric") for table in self.own.table)
+
+    def bus_label(self, position: int) -> str:
+        index, name = self.bus_index[position], self.bus_names[position]
+        return f"bus {index}" if name in ("", str(index)) else f"bus {index} ({name})"
+
+    def find_bus(self, bus: int | str) -> int:
+        """The position of a supplied bus. An integer is a pandapower index, and text is a name."""
+        position = self._locate(bus)
+        if not self.supplied[position]:
+            raise InputError(
+                f"{self.bus_label(position)} of {self.name} is out of service or has no "
+                "connection to the grid; choose another bus"
+            )
+        return position
+
+    def find_buses(self, cells: Iterable[object]) -> Ints:
+        """The positions for a table's column, -1 where `bus_problem` has something to say.
+
+        Cells have no types, so a whole number is an index, unless only a name matches it.
+        """
+        texts = [str(cell) for cell in cells]
+        positions = {}
+        for text in set(texts):
+            key = self._cell_key(text)
+            named = [self._by_index.get(key, -1)] if isinstance(key, int) else self._named(key)
+            usable = len(named) == 1 and named[0] >= 0 and self.supplied[named[0]]
+            positions[text] = named[0] if usable else -1
+        return np.array([positions[text] for text in texts], dtype=np.int64)
+
+    def bus_problem(self, cell: object) -> str:
+        """Why `find_buses` gave -1 for this cell; empty if it did not."""
+        try:
+            self.find_bus(self._cell_key(str(cell)))
+        except InputError as error:
+            return str(error)
+        return ""
+
+    def find_element(self, table: str, element: int | str) -> int:
+        """The pandapower index of a line, trafo, switch, gen, ..., given its index or name."""
+        rows = None if self.net is None else self.net.get(table)
+        if rows is None or len(rows) == 0:
+            raise InputError(f"{table} {element!r} is not in {self.name}, which has no {table}")
+        names = names_of(rows)
+        if isinstance(element, str):
+            matches = rows.index[names == element.strip()]
+            if len(matches) > 1:
+                raise InputError(_ambiguous(table, element, self.name, matches))
+            if len(matches) == 1:
+                return int(matches[0])
+        index = whole_number(element)
+        if index is not None and index in rows.index:
+            return index
+        raise InputError(
+            f"{table} {element!r} is not in {self.name} (indices {_span(rows.index)})"
+            + nearest_name(element, names)
+        )
+
+    def reactive_limits_kvar(self, gen: int) -> tuple[float, float]:
+        """The least and the most that a `gen` can feed in; infinite where it has no limit."""
+        row = self.net.gen.loc[gen]
+        low, high = float(row.get("min_q_mvar", np.nan)), float(row.get("max_q_mvar", np.nan))
+        return (
+            -np.inf if np.isnan(low) else low * KW_PER_MW,
+            np.inf if np.isnan(high) else high * KW_PER_MW,
+        )
+
+    def _cell_key(self, text: str) -> int | str:
+        index = whole_number(text)
+        if index is None or (index not in self._by_index and self._named(text)):
+            return text
+        return index
+
+    def _locate(self, bus: int | str) -> int:
+        named = self._named(bus) if isinstance(bus, str) else []
+        if len(named) > 1:
+            raise InputError(_ambiguous("bus", str(bus), self.name, self.bus_index[named]))
+        if named:
+            return named[0]
+        index = whole_number(bus)
+        if index is not None and index in self._by_index:
+            return self._by_index[index]
+        if self.is_single_bus:
+            raise InputError(f"bus {bus!r} needs a network: set grid.network, or leave the bus out")
+        raise InputError(
+            f"bus {bus!r} is not in {self.name} (buses {_span(self.bus_index)})"
+            + nearest_name(bus, self.bus_names)
+        )
+
+    def _named(self, name: str) -> list[int]:
+        return self._by_name.get(name.strip(), [])
+
+    @cached_property
+    def _by_index(self) -> dict[int, int]:
+        return {index: position for position, index in enumerate(self.bus_index.tolist())}
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.bus_names):
+            if name:
+                positions.setdefault(name, []).append(position)
+        return positions
+
+
+def single_bus() -> Network:
+    """The network of a scenario that names none: one bus at 1.0 pu, with no losses."""
+    return _SINGLE_BUS
+
+
+_SINGLE_BUS = Network(
+    name="a single bus",
+    net=None,
+    bus_index=np.zeros(1, dtype=np.int64),
+    bus_names=np.array([""], dtype=object),
+    vn_kv=np.array([0.4]),
+    supplied=np.ones(1, dtype=bool),
+    connection_buses=np.zeros(1, dtype=np.int64),
+)
+
+
+def take_over(
+    network: Network, table: str, element: int | str, vm_pu: float | None = None
+) -> tuple[Network, int, float]:
+    """Hand a `gen` or `ext_grid` to a scenario's generator. Returns (network, bus, vm_pu).
+
+    Its active power is now the caller's to inject. It holds its voltage within its reactive
+    limits, as the gen `taken_gens[-1]`. A slack stays the slack while the grid is connected.
+    """
+    if table not in ("gen", "ext_grid"):
+        raise InputError(f"a generator can take over a gen or an ext_grid, not a {table}")
+    index = network.find_element(table, element)
+    row = network.net[table].loc[index]
+    if not row.in_service:
+        raise InputError(f"{table} {index} of {network.name} is out of service")
+    bus = network.find_bus(int(row.bus))
+    net = copy.deepcopy(network.net)
+    gen = index if table == "gen" else _stand_in(net, index)
+    if gen in network.taken_gens:
+        raise InputError(f"{table} {index} of {network.name} is taken over by two generators")
+    vm_pu = float(row.vm_pu if vm_pu is None else vm_pu)
+    for sharing in (net.gen, net.ext_grid):  # a bus has only one voltage
+        sharing.loc[sharing.bus == row.bus, "vm_pu"] = vm_pu
+    keep = (network.own.table != "gen") | (network.own.index != gen)
+    profiles = network.own_profiles
+    taken = replace(
+        network,
+        net=net,
+        own=network.own.select(keep),
+        own_profiles=profiles and replace(profiles, column=profiles.column[keep]),
+        taken_gens=(*network.taken_gens, gen),
+    )
+    return taken, bus, vm_pu
+
+
+def _stand_in(net: Any, ext_grid: int) -> int:
+    """The gen that holds an ext_grid's voltage while some other unit is the slack."""
+    import pandapower as pp
+
+    name, row = f"unit at ext_grid {ext_grid}", net.ext_grid.loc[ext_grid]
+    existing = net.gen.index[net.gen.name == name]
+    if len(existing):
+        return int(existing[0])
+    limits = {key: row.get(key, np.nan) for key in ("min_q_mvar", "max_q_mvar")}
+    return int(pp.create_gen(net, row.bus, p_mw=0.0, vm_pu=row.vm_pu, name=name, **limits))
+
+
+def names_of(rows: Any, column: str = "name") -> Texts:
+    """A pandapower table's column as text, empty where it has no value."""
+    if column not in rows:
+        return np.full(len(rows), "", dtype=object)
+    pairs = zip(rows[column].tolist(), rows[column].isna().tolist(), strict=True)
+    return np.array(["" if empty else _text(value) for value, empty in pairs], dtype=object)
+
+
+def whole_number(value: object) -> int | None:
+    """The integer that a value spells. Leading zeros make it a name."""
+    match = _INTEGER.fullmatch(str(value).strip())
+    return int(match[1]) if match else None
+
+
+def nearest_name(wanted: object, names: Iterable[str]) -> str:
+    if whole_number(wanted) is not None:
+        return ""
+    close = difflib.get_close_matches(str(wanted)[:200], sorted(set(names)), n=1)
+    return f"; the nearest name is {close[0]!r}" if close else ""
+
+
+def _text(value: object) -> str:
+    is_whole = isinstance(value, float) and value.is_integer()
+    return f"{value:.0f}" if is_whole else str(value).strip()
+
+
+def _span(indices: Any) -> str:
+    low, high = int(indices.min()), int(indices.max())
+    gaps = "" if high - low + 1 == len(indices) else ", with gaps"
+    return f"{low}-{high}{gaps}"
+
+
+def _ambiguous(table: str, name: str, network: str, indices: Any) -> str:
+    listed = ", ".join(str(index) for index in indices[:10])
+    return f"more than one {table} of {network} is named {name!r} ({listed}); give its index"

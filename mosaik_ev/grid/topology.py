@@ -1,0 +1,105 @@
+"""What is switched off, and the zones into which that splits a network."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Ints
+from mosaik_ev.grid.network import Network
+
+MAIN_GRID = 0
+UNSUPPLIED = -1
+
+# Table: its code in net.switch.et, and the columns that name its buses.
+_LINKS = {
+    "line": ("l", ("from_bus", "to_bus")),
+    "trafo": ("t", ("hv_bus", "lv_bus")),
+    "trafo3w": ("t3", ("hv_bus", "mv_bus", "lv_bus")),
+    "impedance": ("", ("from_bus", "to_bus")),
+    "tcsc": ("", ("from_bus", "to_bus")),
+}
+
+
+@dataclass(frozen=True)
+class Topology:
+    """How the network is switched. The defaults are the intact network."""
+
+    opened: frozenset[tuple[str, int]] = frozenset()  # (table, pandapower index)
+    connected: bool = True  # False: every ext_grid and slack gen is lost
+    idle_gens: frozenset[int] = frozenset()  # gens that do not control their voltage now
+    forming: tuple[tuple[int, float], ...] = ()  # (bus, vm_pu) of each island's slack
+
+
+INTACT = Topology()
+
+
+def find_zones(network: Network, topology: Topology = INTACT) -> Ints:
+    """Per bus: 0 if the main grid feeds it, 1... in an island, -1 if it is never supplied.
+
+    Islands are numbered by their first bus. The array is shared, and so read-only.
+    """
+    return _zones(network, topology.opened, topology.connected)
+
+
+def forming_units(network: Network, topology: Topology) -> dict[int, tuple[int, float]]:
+    """The (bus, vm_pu) that forms each island that is not dark. The first in an island wins."""
+    zone = find_zones(network, topology)
+    units: dict[int, tuple[int, float]] = {}
+    for bus, vm_pu in topology.forming:
+        if zone[bus] > MAIN_GRID:
+            units.setdefault(int(zone[bus]), (int(bus), vm_pu))
+    return units
+
+
+def live_buses(network: Network, topology: Topology) -> Bools:
+    return np.isin(find_zones(network, topology), [MAIN_GRID, *forming_units(network, topology)])
+
+
+def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) -> Ints:
+    """A number per bus of a pandapower net, the same for buses that are joined."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    def closed(table: str, column: str) -> Bools:
+        gone = [index for name, index in opened if name == table]
+        is_closed: Bools = net[table][column].to_numpy(bool) & ~net[table].index.isin(gone)
+        return is_closed
+
+    switch_closed = closed("switch", "closed")
+    couplers = net.switch[switch_closed & (net.switch.et == "b").to_numpy()]
+    starts = [net.bus.index.get_indexer(couplers.bus)]
+    ends = [net.bus.index.get_indexer(couplers.element)]
+    for table, (code, columns) in _LINKS.items():
+        rows = net[table][closed(table, "in_service")]
+        cuts = net.switch[~switch_closed & (net.switch.et == code).to_numpy()]
+        terminals = [_terminals(net, rows[column], cuts) for column in columns]
+        starts += terminals
+        ends += terminals[1:] + terminals[:1]
+    start, end = np.concatenate(starts), np.concatenate(ends)
+    in_service = np.append(net.bus.in_service.to_numpy(bool), False)
+    joined = in_service[start] & in_service[end]
+    graph = coo_array((np.ones(joined.sum()), (start[joined], end[joined])), (len(net.bus),) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+def _terminals(net: Any, buses: Any, open_switches: Any) -> Ints:
+    """The bus at one end of each branch, -1 where a switch there is open."""
+    positions: Ints = net.bus.index.get_indexer(buses)
+    cut = set(zip(open_switches.element, open_switches.bus, strict=True))
+    if cut:
+        positions[np.array([end in cut for end in buses.items()], dtype=bool)] = -1
+    return positions
+
+
+@lru_cache(maxsize=256)
+def _zones(network: Network, opened: frozenset[tuple[str, int]], connected: bool) -> Ints:
+    single = network.is_single_bus
+    part = np.zeros(1, dtype=np.int64) if single else connected_parts(network.net, opened)
+    fed = np.isin(part, part[network.connection_buses]) & connected
+    islanded = network.supplied & ~fed
+    zone = np.where(fed, MAIN_GRID, UNSUPPLIED).astype(np.int64)
+    zone[islanded] = 1 + np.unique(part[islanded], return_inverse=True)[1]
+    zone.flags.writeable = False
+    return zone
