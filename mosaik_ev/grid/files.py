@@ -1,0 +1,125 @@
+"""Network files. Each reader returns a pandapower net."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.inventory import listed
+from mosaik_ev.grid.matpower import read_matpower
+from mosaik_ev.grid.network_tables import read_tables
+
+MAX_FILE_BYTES = 250_000_000
+_PICKLES = (".p", ".pkl", ".pickle")
+_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_REQUIRED = {
+    "bus": ("vn_kv",),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "parallel"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "parallel"),
+    "ext_grid": ("vm_pu", "va_degree"),
+    "gen": ("vm_pu",),
+}
+
+
+def _read_json(file: Path) -> Any:
+    import pandapower as pp
+    from charset_normalizer import from_bytes
+
+    data = file.read_bytes()
+    try:
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = str(from_bytes(data).best())
+    # Controllers are not run, so one whose class is not installed here does no harm.
+    return pp.from_json_string(text, convert=True, ignore_unknown_objects=True)
+
+
+def _read_excel(file: Path) -> Any:
+    import pandapower as pp
+
+    return pp.from_excel(str(file))
+
+
+READERS: dict[str, Callable[[Path], Any]] = {
+    ".json": _read_json,
+    ".xlsx": _read_excel,
+    ".m": read_matpower,
+    ".mat": read_matpower,
+    ".toml": read_tables,
+}
+
+
+def read_net(file: Path) -> tuple[Any, list[str]]:
+    """The net in a file, checked, and notes on how it was read."""
+    import pandapower as pp
+
+    suffix = file.suffix.lower()
+    if suffix in _PICKLES:
+        raise InputError(
+            f"{file.name} is a pickle, which can run code and is never loaded. "
+            "Save the network with pandapower.to_json"
+        )
+    if suffix not in READERS:
+        raise InputError(f"{file.name}: a network file ends in {', '.join(READERS)}")
+    if file.stat().st_size > MAX_FILE_BYTES:
+        raise InputError(f"{file.name} is over the limit of {MAX_FILE_BYTES // 10**6} MB")
+    try:
+        net = READERS[suffix](file)
+        if not isinstance(net, pp.pandapowerNet) or len(net.bus) == 0:
+            raise ValueError("it holds no buses")
+        _check_references(net, file.name)
+        _check_values(net, file.name)
+    except InputError:
+        raise
+    except Exception as error:  # pandapower's readers raise whatever they run into
+        raise InputError(
+            f"{file.name} cannot be read as a network: {str(error)[:300].rstrip('.')}. It should "
+            "be a MATPOWER case, or come from pandapower's to_json or to_excel"
+        ) from error
+    if READERS[suffix] is read_matpower:
+        return net, ['MATPOWER bus N has the index N - 1 and the name "N".']
+    return net, []
+
+
+def _check_references(net: Any, name: str) -> None:
+    for table, rows in net.items():
+        columns = [column for column in _BUS_COLUMNS if column in getattr(rows, "columns", ())]
+        if table.startswith(("res_", "_")) or not (columns or table == "bus"):
+            continue
+        if not rows.index.is_unique:
+            repeated = listed(rows.index[rows.index.duplicated()])
+            raise InputError(f"{name}: the index {repeated} is used twice in the table {table}")
+        for column in columns:
+            stray = rows[~rows[column].isin(net.bus.index)]
+            if len(stray):
+                raise InputError(
+                    f"{name}: {table} {listed(stray.index)} has a {column} that is not in the "
+                    f"network ({listed(stray[column])})"
+                )
+    for code, table in _SWITCHED.items():
+        stray = net.switch.index[
+            (net.switch.et == code) & ~net.switch.element.isin(net[table].index)
+        ]
+        if len(stray):
+            raise InputError(f"{name}: switch {listed(stray)} is on a {table} that does not exist")
+
+
+def _check_values(net: Any, name: str) -> None:
+    import pandas as pd
+
+    for table, columns in _REQUIRED.items():
+        rows = net[table][net[table].in_service.astype(bool)]
+        for column in columns:
+            empty = rows.index[pd.to_numeric(rows[column], errors="coerce").isna()]
+            if len(empty):
+                raise InputError(f"{name}: {table} {listed(empty)} needs a number for {column}")
+    line = net.line[net.line.in_service.astype(bool)]
+    short = line.index[
+        (line.length_km <= 0) | ((line.r_ohm_per_km == 0) & (line.x_ohm_per_km == 0))
+    ]
+    if len(short):
+        raise InputError(
+            f"{name}: line {listed(short)} has no impedance. Give it a length and an impedance, "
+            "or replace it with a closed switch"
+        )

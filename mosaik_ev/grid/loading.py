@@ -1,0 +1,147 @@
+"""From the `network` of a scenario, a name or a file, to a `Network`."""
+
+import inspect
+import random
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.adjustments import adjusted, tap_notes
+from mosaik_ev.grid.files import READERS, read_net
+from mosaik_ev.grid.inventory import from_pandapower
+from mosaik_ev.grid.network import Network, nearest_name
+from mosaik_ev.grid.own_profiles import read_profiles
+from mosaik_ev.grid.reference import quietly
+from mosaik_ev.shipped import GRID_MODELS
+
+_SIMBENCH_CODE = re.compile(r"\d+-[\w.]+-[\w.]*-[\w.]*-\d-(no_)?sw")
+
+
+def load_network(
+    source: str,
+    folder: Path = Path(),
+    *,
+    exclude: Iterable[str] = (),
+    tap_positions: Mapping[str, float] | Mapping[int, float] | None = None,
+    generator_vm_pu: float | None = None,
+) -> Network:
+    """Load a shipped network, one of `pandapower.networks`, a SimBench code or a file in `folder`.
+
+    The same arguments, and an unchanged file, give the same object again.
+    """
+    file = _find_file(source, folder)
+    stamp = None if file is None else (file.stat().st_mtime_ns, file.stat().st_size)
+    taps = tuple((tap_positions or {}).items())
+    return _network(source, file, stamp, tuple(exclude), taps, generator_vm_pu)
+
+
+def shipped_networks() -> list[str]:
+    return sorted(file.stem for file in GRID_MODELS.glob("*.toml"))
+
+
+def _find_file(source: str, folder: Path) -> Path | None:
+    """The file that `source` stands for; None if it is a name for a library to look up."""
+    if source in shipped_networks():
+        return GRID_MODELS / f"{source}.toml"
+    try:
+        file = folder / Path(source).expanduser()
+        if file.is_file():
+            return file.resolve()
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"the network {source[:200]!r} cannot be opened: {error}") from error
+    if not _SIMBENCH_CODE.fullmatch(source) and (file.suffix or "/" in source):
+        raise InputError(
+            f"the network file {file} does not exist; paths start at the scenario file"
+        )
+    return None
+
+
+@lru_cache(maxsize=16)
+def _network(
+    source: str,
+    file: Path | None,
+    stamp: tuple[int, int] | None,
+    exclude: tuple[str, ...],
+    taps: tuple[tuple[int | str, float], ...],
+    generator_vm_pu: float | None,
+) -> Network:
+    with quietly():
+        network = _as_saved(source, file, stamp)
+        if exclude or taps or generator_vm_pu is not None:
+            net = adjusted(network, exclude, dict(taps), generator_vm_pu)
+            network = replace(from_pandapower(net, network.name), file=file)
+        profiles = read_profiles(network)
+        # Power flows copy the net, and a year of profiles is most of its size.
+        net = type(network.net)({**network.net, "profiles": {}})
+        notes = (*network.notes, *tap_notes(net))
+    return replace(network, net=net, own_profiles=profiles, notes=notes)
+
+
+@lru_cache(maxsize=8)
+def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> Network:
+    """`stamp` is only there so that a changed file is read again."""
+    if file is None:
+        net = _simbench(source) if _SIMBENCH_CODE.fullmatch(source) else _built_in(source)
+        return from_pandapower(net, source)
+    name = source if source in shipped_networks() else file.name
+    net, notes = read_net(file)
+    try:
+        network = from_pandapower(net, name)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{name}: a table lacks a column or has a value of the wrong kind ({error}). "
+            "Save the network again with pandapower.to_json"
+        ) from error
+    return replace(network, file=file, notes=(*notes, *network.notes))
+
+
+def _built_in(name: str) -> Any:
+    builders = _builders()
+    if name not in builders:
+        raise InputError(
+            f"there is no network {name!r}{nearest_name(name, [*builders, *shipped_networks()])}. "
+            f"Give one of {', '.join(shipped_networks())}, a name in pandapower.networks, "
+            f"a SimBench code, or a file ({', '.join(READERS)})"
+        )
+    # The Kerber networks draw their cable lengths at random.
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002
+    try:
+        return builders[name]()
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def _builders() -> dict[str, Callable[[], Any]]:
+    import pandapower.networks
+
+    def needs_arguments(function: Callable[..., Any]) -> bool:
+        parameters = inspect.signature(function).parameters.values()
+        return any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
+
+    return {
+        name: function
+        for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks") and not needs_arguments(function)
+    }
+
+
+def _simbench(code: str) -> Any:
+    try:
+        import simbench
+    except ImportError as error:
+        raise InputError(
+            f"{code} is a SimBench code, which needs: pip install 'mosaik-ev[simbench]'"
+        ) from error
+    codes = simbench.collect_all_simbench_codes()
+    if code not in codes:
+        raise InputError(f"SimBench has no network {code!r}{nearest_name(code, codes)}")
+    return simbench.get_simbench_net(code)

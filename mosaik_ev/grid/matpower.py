@@ -1,0 +1,84 @@
+"""MATPOWER cases, rewritten into the forms that pandapower's converter keeps exactly."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.inventory import listed
+from mosaik_ev.grid.matlab import read_case
+
+_BUS_I, _BS, _BASE_KV = 0, 5, 9
+_GEN_BUS, _GEN_STATUS = 0, 7
+_FROM, _TO, _R, _X, _B, _TAP, _SHIFT, _STATUS = 0, 1, 2, 3, 4, 8, 9, 10
+_WIDTHS = {"bus": 13, "gen": 10, "branch": 11}
+
+
+def read_matpower(file: Path) -> Any:
+    """Bus N gets the index N - 1, as with pandapower's `from_mpc`, and the name "N"."""
+    from pandapower.converter.pypower.from_ppc import from_ppc
+
+    if file.suffix.lower() == ".mat":
+        case = _read_binary(file)
+    else:
+        case = read_case(file.read_text(encoding="utf-8-sig", errors="replace"), file.name)
+    bus, gen, branch = (_table(case, field, file.name) for field in _WIDTHS)
+    if "baseMVA" not in case:
+        raise InputError(f"{file.name} has no baseMVA, which a MATPOWER case needs")
+    if np.size(case.get("dcline", ())):
+        raise InputError(f"{file.name} has DC lines; convert it to pandapower JSON first")
+    base_mva = float(np.asarray(case["baseMVA"]).item())
+    strays = np.setdiff1d([*gen[:, _GEN_BUS], *branch[:, [_FROM, _TO]].ravel()], bus[:, _BUS_I])
+    if len(strays):
+        raise InputError(f"{file.name}: bus {listed(strays.astype(int))} is used but not defined")
+    bus[bus[:, _BASE_KV] <= 0, _BASE_KV] = 1.0  # per-unit results do not depend on it
+    _rewrite_transformers(bus, branch, base_mva)
+    # The converter gives a bus's voltage control to its first generator, even one that is off.
+    running = gen[:, _GEN_STATUS] > 0
+    gen = gen[running | ~np.isin(gen[:, _GEN_BUS], gen[running, _GEN_BUS])]
+    names = bus[:, _BUS_I].astype(int).astype(str)
+    bus[:, _BUS_I] -= 1
+    gen[:, _GEN_BUS] -= 1
+    branch[:, [_FROM, _TO]] -= 1
+    return from_ppc(
+        {"baseMVA": base_mva, "bus": bus, "gen": gen, "branch": branch, "bus_name": names}
+    )
+
+
+def _read_binary(file: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    content: dict[str, Any] = loadmat(file, simplify_cells=True)
+    structs = (value for value in content.values() if isinstance(value, dict) and "bus" in value)
+    return next(structs, content)
+
+
+def _table(case: dict[str, Any], field: str, name: str) -> Floats:
+    table = np.array(case.get(field, ()), dtype=float, ndmin=2)
+    if table.shape[1] < _WIDTHS[field]:
+        raise InputError(
+            f"{name}: a MATPOWER case needs a matrix {field} of at least {_WIDTHS[field]} columns"
+        )
+    return table
+
+
+def _rewrite_transformers(bus: Floats, branch: Floats, base_mva: float) -> None:
+    """The converter takes every tap to be on the high-voltage side, and charging as inductive."""
+    row_of = {number: row for row, number in enumerate(bus[:, _BUS_I])}
+    start, end = (np.array([row_of[number] for number in branch[:, c]]) for c in (_FROM, _TO))
+    tap = np.where(branch[:, _TAP] == 0, 1.0, branch[:, _TAP])
+    step_kv = bus[end, _BASE_KV] - bus[start, _BASE_KV]
+    transforms = (tap != 1) | (branch[:, _SHIFT] != 0) | (step_kv != 0)
+    charging = transforms * (branch[:, _STATUS] > 0) * branch[:, _B] * base_mva / 2
+    np.add.at(bus[:, _BS], start, charging / tap**2)
+    np.add.at(bus[:, _BS], end, charging)
+    branch[transforms, _B] = 0
+    turned = np.flatnonzero(step_kv > 0)
+    branch[np.ix_(turned, [_FROM, _TO])] = branch[np.ix_(turned, [_TO, _FROM])]
+    branch[np.ix_(turned, [_R, _X])] *= tap[turned, None] ** 2
+    branch[turned, _SHIFT] *= -1
+    tap[turned] = 1 / tap[turned]
+    # With a ratio of exactly 1 it would become an impedance, which has no rating and no status.
+    branch[:, _TAP] = np.where(transforms & (tap == 1), np.nextafter(1.0, 2.0), tap)

@@ -1,0 +1,59 @@
+"""Networks written as TOML tables: the format of grid_models/.
+
+`[[line]]` calls `pandapower.create_line_from_parameters` once for each of its `rows`, with the
+names in `columns` and the table's other keys as arguments; and so on for the other elements.
+"""
+
+import inspect
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import nearest_name
+
+_CREATORS = {
+    "bus": "create_bus",
+    "ext_grid": "create_ext_grid",
+    "line": "create_line_from_parameters",
+    "trafo": "create_transformer_from_parameters",
+    "load": "create_load",
+    "sgen": "create_sgen",
+    "gen": "create_gen",
+    "shunt": "create_shunt",
+}
+_SETTINGS = ("sn_mva", "f_hz")
+
+
+def read_tables(file: Path) -> Any:
+    import pandapower as pp
+
+    try:
+        document = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{file.name}: {error}") from error
+    _refuse_unknown(file.name, document, [*_CREATORS, *_SETTINGS])
+    settings = {key: document[key] for key in _SETTINGS if key in document}
+    net = pp.create_empty_network(name=file.stem, **settings)
+    for table, creator in _CREATORS.items():
+        for group in document.get(table, []):
+            _create(net, getattr(pp, creator), group, f"{file.name}, [[{table}]]")
+    return net
+
+
+def _create(net: Any, create: Any, group: dict[str, Any], where: str) -> None:
+    columns, rows = group.pop("columns", []), group.pop("rows", [[]])
+    _refuse_unknown(where, [*columns, *group], list(inspect.signature(create).parameters))
+    for number, row in enumerate(rows, start=1):
+        if len(row) != len(columns):
+            raise InputError(f"{where}, row {number}: {len(row)} values for {len(columns)} columns")
+        try:
+            create(net, **{**group, **dict(zip(columns, row, strict=True))})
+        except (TypeError, ValueError, UserWarning) as error:
+            raise InputError(f"{where}, row {number}: {error}") from error
+
+
+def _refuse_unknown(where: str, keys: Any, known: list[str]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(f"{where}: unknown key {key!r}{nearest_name(key, known)}")
