@@ -1,0 +1,198 @@
+"""A value for every step, from a number, a list, a file or clock times."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.resampling import onto_steps
+from mosaik_ev.scenario.series_file import SeriesFile, Timeline, open_series
+from mosaik_ev.scenario.series_units import Kind, doubt_about
+from mosaik_ev.scenario.tables import Table
+from mosaik_ev.scenario.tables.cells import listed, shown
+from mosaik_ev.scenario.tables.moments import holds_dates
+from mosaik_ev.scenario.tables.numbers import parse_numbers
+from mosaik_ev.scenario.tables.time_axis import time_columns
+from mosaik_ev.scenario.tables.units import Unit
+from mosaik_ev.scenario.tariffs import TimeOfUse
+
+__all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_columns", "read_series"]
+
+
+def _form(value: object) -> str | None:
+    if isinstance(value, Mapping):
+        by_clock = "file" not in value and not TimeOfUse.model_fields.keys().isdisjoint(value)
+        return "<tariff>" if by_clock else "<file>"
+    if isinstance(value, SeriesFile | TimeOfUse):
+        return "<file>" if isinstance(value, SeriesFile) else "<tariff>"
+    if isinstance(value, list | tuple | np.ndarray):
+        return "<list>"
+    return (
+        "<number>"
+        if isinstance(value, int | float | np.number) and not isinstance(value, bool)
+        else None
+    )
+
+
+_Number = Annotated[float, Field(allow_inf_nan=False)]
+
+Series = Annotated[
+    Annotated[_Number, Tag("<number>")]
+    | Annotated[list[_Number], Tag("<list>")]
+    | Annotated[SeriesFile, Tag("<file>")]
+    | Annotated[TimeOfUse, Tag("<tariff>")],
+    Discriminator(
+        _form,
+        custom_error_type="series",
+        custom_error_message=(
+            "should be a number, a list with one number per step, { file, column } "
+            "or { default, periods }"
+        ),
+    ),
+]
+
+
+def read_series(
+    spec: Series,
+    kind: Kind,
+    clock: Clock,
+    folder: Path,
+    notes: Notes,
+    *,
+    key: str,
+    currency: str | None = None,
+) -> Floats:
+    """One value per step, in the unit of `kind`. `key` names the series in messages."""
+    if isinstance(spec, SeriesFile):
+        table = open_series(spec, folder, notes, [spec.column or ""])
+        header = table.column(spec.column) if spec.column else _only_numbers(table, spec, key)
+        values, unit = Timeline(table, spec, clock, [header]).read(header, kind, key)
+        origin = f"{shown(header)} {_unit_text(unit, kind)}"
+        notes.add(table.name, f"{key} is {origin}: {_summary(values, kind, clock)}")
+        _check_currency(table, spec, unit, key, currency)
+        if doubt := doubt_about(values - spec.offset, kind, (unit and unit.currency) or currency):
+            notes.warn(table.name, f"{key}: {doubt}")
+        return values
+    if isinstance(spec, TimeOfUse):
+        values = spec.on_steps(clock)
+        notes.add(key, f"by clock time in {clock.timezone}: {_summary(values, kind, clock)}")
+    elif np.ndim(spec) == 0:
+        values = np.full(clock.steps, spec, dtype=float)
+    else:
+        values = np.array(spec, dtype=float)
+        if len(values) != clock.steps:
+            raise InputError(
+                f"{key} lists {len(values):,} values, but the horizon has {clock.steps:,} steps. "
+                "Give one value per step, or a file with times."
+            )
+    if kind is Kind.PRICE and values.max() > 1 and (doubt := doubt_about(values, kind, currency)):
+        notes.warn(key, doubt)
+    return values
+
+
+def read_columns(
+    spec: SeriesFile,
+    names: Sequence[str],
+    kind: Kind,
+    clock: Clock,
+    folder: Path,
+    notes: Notes,
+    *,
+    key: str,
+    currency: str | None = None,
+) -> dict[str, Floats]:
+    """The series of those `names` that have a column. Columns that match no name are warned of."""
+    if spec.column is not None:
+        raise InputError(f"{key} reads a column for each name. Remove `column`.")
+    table = open_series(spec, folder, notes, names)
+    headers = _match_names(table, names)
+    if not headers:
+        raise InputError(
+            f"{table.name}: no column is named after one of {listed([shown(n) for n in names])}, "
+            f"as {key} needs. {table.columns_text}"
+        )
+    timeline = Timeline(table, spec, clock, list(headers.values()))
+    read = {name: timeline.read(header, kind, key) for name, header in headers.items()}
+    series = {name: values for name, (values, _) in read.items()}
+    units = listed(sorted({_unit_text(unit, kind) for _, unit in read.values()}))
+    together = (np.sum if kind is Kind.POWER else np.mean)(list(series.values()), axis=0)
+    notes.add(
+        table.name,
+        f"{key}: {len(series):,} columns {units}; together {_summary(together, kind, clock)}",
+    )
+    if doubt := doubt_about(together, kind, currency):
+        notes.warn(table.name, f"{key}: {doubt}")
+    if spare := _number_columns(table, spec, set(headers.values())):
+        spare_text = listed([shown(header) for header in spare])
+        notes.warn(
+            table.name, f"{key}: these columns match no name and are not read: {spare_text}."
+        )
+    return series
+
+
+def _match_names(table: Table, names: Sequence[str]) -> dict[str, str]:
+    """`Load 1.1` and `Load 11` are spelt alike but for a point, and must not share a column."""
+    claims: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        if header := table.find(name):
+            claims.setdefault(header, []).append(name)
+    matched = {}
+    for header, rivals in claims.items():
+        exact = [name for name in rivals if header.startswith(name)] if len(rivals) > 1 else rivals
+        if len(exact) != 1:
+            raise InputError(
+                f"{table.name}: the column {shown(header)} fits "
+                f"{listed([shown(name) for name in rivals])}. Spell it exactly like one of them."
+            )
+        matched[exact[0]] = header
+    return matched
+
+
+def _number_columns(table: Table, spec: SeriesFile, taken: set[str]) -> list[str]:
+    taken = taken | set(time_columns(table, spec.time_column, taken))
+    taken |= {table.column(name) for name in spec.where}
+    return [
+        header
+        for place, header in enumerate(table.header)
+        if header
+        and header not in taken
+        and not np.isnan(parse_numbers(table.cells_at(place, 200)).read(None)).all()
+        and not (place == 0 and holds_dates(table, header))
+    ]
+
+
+def _only_numbers(table: Table, spec: SeriesFile, key: str) -> str:
+    found = _number_columns(table, spec, set())
+    if len(found) != 1:
+        raise InputError(f"{table.name}: set `column` to say which is {key}. {table.columns_text}")
+    return found[0]
+
+
+def _unit_text(unit: Unit | None, kind: Kind) -> str:
+    return f"in {unit.text}" if unit else f"with no unit, taken as {kind.value}"
+
+
+def _summary(values: Floats, kind: Kind, clock: Clock) -> str:
+    text = f"{values.min():,.6g} to {values.max():,.6g} {kind.value}, mean {values.mean():,.6g}"
+    if kind is Kind.POWER:
+        text += f", {values.sum() * clock.step_hours:,.1f} kWh in the horizon"
+    return text
+
+
+def _check_currency(
+    table: Table, spec: SeriesFile, unit: Unit | None, key: str, currency: str | None
+) -> None:
+    own = unit.currency if unit else None
+    is_code = currency is not None and len(currency) == 3
+    if own and currency and is_code and own != currency.upper() and spec.scale == 1:
+        table.notes.warn(
+            table.name,
+            f"{key} is in {own}, but the scenario's currency is {currency}. Nothing is converted: "
+            "set `currency`, or give the exchange rate as `scale`.",
+        )

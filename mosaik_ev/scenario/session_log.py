@@ -1,0 +1,129 @@
+"""A log of charging sessions, as one checked row per stay."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Bools, Floats, Texts
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.log_columns import SESSION_NAMES
+from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.tables.cells import listed
+
+__all__ = ["SESSION_COLUMNS", "FindBuses", "LogOptions", "read_sessions"]
+
+SESSION_COLUMNS = tuple(SESSION_NAMES)
+_BATTERY = ("capacity_kwh", "soc_arrival", "soc_target")
+
+
+def read_sessions(
+    path: Path,
+    options: LogOptions,
+    clock: Clock,
+    notes: Notes,
+    *,
+    defaults: Mapping[str, object],
+    find_buses: FindBuses | None,
+    stations: Mapping[str, int] | None = None,
+) -> pd.DataFrame:
+    """The usable sessions in input order, with `line` and every one of `SESSION_COLUMNS`.
+
+    A metered session has `energy_kwh` and NaN for its battery; any other has the reverse. `bus` is
+    a position, or -1 where nothing gives one. `stations` maps the known stations to their buses.
+    """
+    rows = LogRows(path, options, clock, notes, SESSION_NAMES, defaults)
+    rows.require("arrival", "departure")
+    if not rows.has("energy_kwh"):
+        rows.require(*_BATTERY, otherwise=", nor a metered energy_kwh")
+    rows.require("max_charge_kw")
+    bus, station = rows.places(find_buses, stations)
+    times = rows.span("arrival", "departure")
+    needs, metered = _needs(rows)
+    max_charge_kw = rows.number("max_charge_kw")
+    rows.need("max_charge_kw", max_charge_kw)
+    vehicle = _vehicles(rows)
+    never = pd.DatetimeIndex(np.full(len(vehicle), np.datetime64("NaT", "ns")), tz="UTC")
+    columns = {
+        "vehicle": vehicle,
+        "bus": bus,
+        "station": station,
+        "arrival": times["arrival"],
+        "departure": times["departure"],
+        "declared_departure": times.get("declared_departure", never.tz_convert(clock.start.tz)),
+        **needs,
+        "max_charge_kw": max_charge_kw,
+        "max_discharge_kw": np.where(metered, 0.0, rows.number("max_discharge_kw", 0.0)),
+        **rows.connection(),
+    }
+    rows.flag_overlaps(vehicle, times["arrival"], times["departure"], ~metered, "stay")
+    sessions = rows.usable(columns)
+    _describe(sessions, rows)
+    return sessions
+
+
+def _needs(rows: LogRows) -> tuple[dict[str, Floats], Bools]:
+    """A row's own battery data come first, then its metered energy, then the fleet's defaults."""
+    own = {key: rows.written(key) for key in _BATTERY}
+    battery = {key: rows.or_default(key, values) for key, values in own.items()}
+    complete = ~np.isnan(list(battery.values())).any(axis=0)
+    energy_kwh = rows.number("energy_kwh")
+    states_soc = ~np.isnan(own["soc_arrival"])
+    metered = ~np.isnan(energy_kwh) & ~(complete & states_soc)
+    if rows.has("energy_kwh"):
+        metered |= ~complete & ~states_soc
+        rows.need("energy_kwh", energy_kwh, metered)
+    for key, values in battery.items():
+        rows.need(key, values, ~metered)
+    rows.problems.flag(~metered & (battery["capacity_kwh"] == 0), "capacity_kwh must be above 0")
+    if (both := ~metered & ~np.isnan(energy_kwh)).any():
+        text = f"{both.sum():,} rows have battery data, so their energy_kwh is not used"
+        rows.table.notes.add(rows.table.name, text)
+    needs = {key: np.where(metered, np.nan, values) for key, values in battery.items()}
+    return needs | {"energy_kwh": np.where(metered, energy_kwh, np.nan)}, metered
+
+
+def _vehicles(rows: LogRows) -> Texts:
+    table, vehicle = rows.table, rows.text("vehicle")
+    if (nameless := vehicle == "").any():
+        vehicle[nameless] = [f"{table.row_word} {line}" for line in table.lines[nameless]]
+        text = f"{nameless.sum():,} rows name no vehicle, so each is a vehicle of its own"
+        table.notes.add(table.name, text)
+    return vehicle
+
+
+def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
+    name, notes, clock = rows.table.name, rows.table.notes, rows.clock
+    if sessions.empty:
+        notes.warn(name, "the file has no sessions, so there is no stay in the horizon.")
+        return
+    arrival, departure = sessions["arrival"], sessions["departure"]
+    inside = (arrival < clock.end) & ((departure > clock.start) | (arrival >= clock.start))
+    span = f"{arrival.min():%Y-%m-%d %H:%M} to {departure.max():%Y-%m-%d %H:%M %Z}"
+    text = f"{len(sessions):,} sessions of {sessions['vehicle'].nunique():,} vehicles, {span}"
+    if sessions["energy_kwh"].notna().any():
+        text += f"; {sessions['energy_kwh'].sum():,.3f} kWh metered"
+    wanted = (sessions["soc_target"] - sessions["soc_arrival"]).clip(0) * sessions["capacity_kwh"]
+    if wanted.notna().any():
+        text += f"; {wanted.sum():,.3f} kWh wanted in batteries"
+    notes.add(name, f"{text}; {inside.sum():,} in the horizon")
+    if not inside.any():
+        notes.warn(
+            name,
+            f"no stay of {name} is in the horizon, which begins {clock.start:%Y-%m-%d %H:%M}. "
+            f"Its stays run from {span}.",
+        )
+    hours = (departure - arrival).dt.total_seconds() / 3600
+    fast = inside & (hours > 0) & (sessions["energy_kwh"] > sessions["max_charge_kw"] * hours)
+    if fast.any():
+        text = f"{fast.sum():,} metered sessions drew more than max_charge_kw, and keep their mean"
+        notes.add(
+            name, f"{text} power of up to {(sessions['energy_kwh'] / hours)[fast].max():.4g} kW"
+        )
+    if (long := inside & (hours > 24 * 21)).any():
+        lines = listed(sessions["line"][long].tolist())
+        notes.warn(
+            name, f"stays of over three weeks, in {rows.table.row_word} {lines}. Check their dates."
+        )

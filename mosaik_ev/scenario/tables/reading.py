@@ -1,0 +1,146 @@
+"""From a path to a table, whatever the file's format."""
+
+import gzip
+import io
+import zipfile
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.tables import cells as limits
+from mosaik_ev.scenario.tables.cells import Cells, check_bytes, listed
+from mosaik_ev.scenario.tables.decoding import decode
+from mosaik_ev.scenario.tables.delimited import split_text
+from mosaik_ev.scenario.tables.headers import fold
+from mosaik_ev.scenario.tables.layout import Layout, lay_out
+from mosaik_ev.scenario.tables.problems import Problems
+from mosaik_ev.scenario.tables.records import looks_like_json, read_json, read_parquet
+from mosaik_ev.scenario.tables.table import Table
+from mosaik_ev.scenario.tables.workbooks import read_workbook
+
+
+def read_table(
+    path: Path,
+    notes: Notes,
+    *,
+    expected: Iterable[str] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    keep_overfull: bool = False,
+) -> Table:
+    """Read CSV, Excel, Parquet or JSON, told apart by content.
+
+    `expected` names help to find the header row. Rows with more cells than the header are refused,
+    unless the caller keeps them to report along with its own findings.
+    """
+    path = Path(path)
+    try:
+        if not path.is_file():
+            fault = "is not a file" if path.exists() else "does not exist"
+            raise InputError(f"{path} {fault}. Paths are relative to the scenario file.")
+        check_bytes(path.name, path.stat().st_size)
+        notes.read(path)
+        source = path.resolve()
+        names = frozenset(filter(None, map(fold, expected)))
+        cells, layout = _load(source, notes.files[source], path.name, names, sheet, encoding)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path} cannot be read: {error}. Check the path and its rights."
+        ) from None
+    table = Table(path.name, cells, layout, notes, decimal)
+    _describe(table, cells, layout)
+    if not keep_overfull:
+        problems = Problems(table)
+        problems.flag_overfull()
+        problems.refuse()
+    return table
+
+
+@lru_cache(maxsize=8)
+def _load(
+    path: Path,
+    sha256: str,  # part of the cache's key, so that a changed file is read again
+    name: str,
+    expected: frozenset[str],
+    sheet: str | None,
+    encoding: str | None,
+) -> tuple[Cells, Layout]:
+    data = path.read_bytes()
+    try:
+        cells = _cells(_unpack(data, name), name, expected, sheet, encoding)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each format's library has its own errors for a damaged file
+        raise InputError(
+            f"{name} is damaged or not a table ({str(error)[:200]}). Save or export it again."
+        ) from error
+    return cells, lay_out(cells, expected, name)
+
+
+def _unpack(data: bytes, name: str) -> bytes:
+    """The content of a gzip file, or of a zip archive with one file. Workbooks stay whole."""
+    if data.startswith(b"\x1f\x8b"):
+        with gzip.open(io.BytesIO(data)) as stream:
+            size = 0
+            while block := stream.read(min(limits.MAX_FILE_BYTES, 1 << 24)):
+                size += len(block)
+                check_bytes(name, size)
+        data = gzip.decompress(data)
+    if data.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_bytes(name, sum(part.file_size for part in archive.infolist()))
+            parts = [p for p in archive.namelist() if not p.endswith("/") and "__MACOSX" not in p]
+            if len(parts) == 1:
+                return _unpack(archive.read(parts[0]), name)
+            if "xl/workbook.xml" not in parts:
+                raise InputError(
+                    f"{name} is not an .xlsx workbook, nor an archive of one file. "
+                    "Save the table as .xlsx or CSV."
+                )
+    return data
+
+
+def _cells(
+    data: bytes, name: str, expected: frozenset[str], sheet: str | None, encoding: str | None
+) -> Cells:
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, expected, sheet, name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheets. Remove `sheet`.")
+    if data.startswith(b"PAR1"):
+        return read_parquet(data, name)
+    text, encoding, doubts = decode(data, name, encoding)
+    if looks_like_json(text):
+        return read_json(text, name).described("JSON", doubts)
+    if text.lstrip()[:14].lower().startswith(("<!doctype", "<html", "<?xml")):
+        raise InputError(f"{name} is a web page or XML, not a table. Download it as CSV.")
+    cells = split_text(text, expected, name)
+    return cells.described(f"{encoding} text separated by {cells.form}", doubts)
+
+
+def _describe(table: Table, cells: Cells, layout: Layout) -> None:
+    word, notes = cells.row_word, table.notes
+    text = f"{cells.form}; {len(table):,} rows"
+    if layout.header_line > 1:
+        text += f" under the header in {word} {layout.header_line}"
+    if len(layout.left_out):
+        text += f"; comments, totals or footer left out: {word} {listed(list(layout.left_out))}"
+    notes.add(table.name, text)
+    for doubt in cells.doubts:
+        notes.warn(table.name, doubt)
+    if layout.data_above:
+        notes.warn(
+            table.name, f"rows above {word} {layout.header_line} look like data, but are not read."
+        )
+    if layout.short.any():
+        lines = listed(list(table.lines[np.flatnonzero(layout.short)]))
+        notes.warn(
+            table.name, f"fewer cells than usual in line {lines}; the last are taken as empty."
+        )

@@ -1,0 +1,178 @@
+"""When each row of a series begins: finding its time columns and reading their convention."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.tables.cells import shown
+from mosaik_ev.scenario.tables.headers import spellings
+from mosaik_ev.scenario.tables.moments import (
+    Moments,
+    TimeReading,
+    holds_clock_times,
+    holds_dates,
+    lacks_clock_times,
+    read_moments,
+    to_utc,
+)
+from mosaik_ev.scenario.tables.problems import Problems
+from mosaik_ev.scenario.tables.table import Table
+
+TIME_NAMES = (
+    "time", "timestamp", "datetime", "date", "start", "from", "hour", "mtu", "zeit", "datum",
+    "zeitstempel", "datum von", "uhrzeit", "von",
+)  # fmt: skip
+_TIME_WORD = re.compile(r"(?i)time|date|stamp|start|zeit|datum|epoch|unix|utc|mtu|^(t|ts|__.*)?$")
+_END_WORD = re.compile(r"(?i)(?<![a-z])(end|ending|ende|bis|to|until|he)(?![a-z])|(?-i:End|END)")
+_SIDE_WORD = re.compile(r"(?i)creat|publi|updat|issue|modif|export")
+_PERIOD_NAME = re.compile(
+    r"(delivery|settlement|trading|opr)?(hour|hr|he|stunde|hora|ora|heure|uur|period|periodo"
+    r"|interval)(s|ending|beginning|end|start|ofday|number)?"
+)
+_HOUR = np.timedelta64(3600, "s")
+
+
+def time_columns(table: Table, named: str | list[str] | None, values: set[str]) -> tuple[str, ...]:
+    """One column of stamps, or a column of dates and one of clock times or period numbers."""
+    if isinstance(named, list):
+        return tuple(table.column(name) for name in named)
+    others = [h for h in table.header[:60] if h not in values]
+    date = table.column(named) if named else _date_column(table, others)
+    if not lacks_clock_times(table, date):
+        return (date,)
+    others = sorted((h for h in others if h != date), key=lambda h: bool(_END_WORD.search(h)))
+    for header in others:
+        if holds_clock_times(table, header) and _is_clock(table, header):
+            return date, header
+    numbered = (h for h in others if any(_PERIOD_NAME.fullmatch(s) for s in spellings(h)[1:]))
+    return (date, *list(numbered)[:1])
+
+
+def _is_clock(table: Table, header: str) -> bool:
+    """A column of prices like 12.30 is not one of times."""
+    first = table.cells_at(table.header.index(header), 1)[0].as_py()
+    return "." not in first or bool(_TIME_WORD.search(header))
+
+
+def _date_column(table: Table, headers: list[str]) -> str:
+    def plausible(header: str) -> bool:
+        first = table.cells_at(table.header.index(header), 1)[0].as_py()
+        bare_number = re.fullmatch(r"\d+([.,]\d+)?", first)
+        return not bare_number or header == table.header[0] or bool(_TIME_WORD.search(header))
+
+    dated = [header for header in headers if plausible(header) and holds_dates(table, header)]
+    if not dated:
+        first = shown(table.cells_at(0, 1)[0].as_py())
+        raise InputError(
+            f"{table.where(0)}: no column holds dates (the row begins with {first}). Values are "
+            "matched by time, so add a column like 2025-01-31 18:00, or name it with "
+            f"`time_column`. {table.columns_text}"
+        )
+    return min(dated, key=lambda h: (bool(_SIDE_WORD.search(h)), bool(_END_WORD.search(h))))
+
+
+def read_starts(
+    table: Table,
+    headers: tuple[str, ...],
+    reading: TimeReading,
+    stamps: str | None,
+    has_value: Bools,
+) -> tuple[pd.DatetimeIndex, str]:
+    """When each row's interval begins, and the file's zone. Rows without a time are NaT."""
+    problems = Problems(table)
+    problems.flag_overfull()
+    numbered = len(headers) == 2 and not holds_clock_times(table, headers[1])
+    label = headers[0]
+    moments = read_moments(table, {label: headers[:1] if numbered else headers}, reading, problems)[
+        label
+    ]
+    problems.flag(moments.empty & has_value, f"the row has a value, but no {label}")
+    numbers = table.numbers(headers[1], problems) if numbered else None
+    if numbers is not None:
+        wrong = ~((numbers >= 0) & (numbers <= 300) & (numbers == np.round(numbers)))
+        problems.flag(wrong & has_value, f"{headers[1]} is not the number of an hour or period")
+        numbers[wrong] = np.nan
+    problems.refuse()
+    if numbers is not None:
+        moments = _numbered(table, headers[1], moments, numbers, stamps)
+    elif stamps == "end" or (stamps is None and _marks_ends(headers, moments)):
+        table.notes.add(table.name, f"{headers[-1]} marks the end of each interval")
+        moments = _from_ends(moments)
+    moments.flag_skipped(problems, has_value)
+    problems.refuse()
+    if moments.repeated.any() and abs(moments.direction) < 0.7 and len(table) > 12:
+        table.notes.warn(
+            table.name,
+            "the rows are in no order, so the two passes through the hour that the clock change "
+            "repeats may be exchanged. Give the times an offset.",
+        )
+    return moments.in_sequence(), moments.zone
+
+
+def _marks_ends(headers: tuple[str, ...], moments: Moments) -> bool:
+    seconds = moments.stamps.seconds[~np.isnat(moments.walls)]
+    ends_at_24 = bool((seconds == 86400).any() and not (seconds == 0).any())
+    return ends_at_24 or bool(_END_WORD.search(headers[-1]))
+
+
+def _from_ends(moments: Moments) -> Moments:
+    """Publishers label the hour before a clock change by either clock. The even reading wins."""
+    ends = moments.in_sequence().values
+    known = np.unique(ends[~np.isnat(ends)])
+    if len(known) < 2:
+        return moments
+    steps = np.diff(known)
+    interval = np.sort(steps)[(len(steps) - 1) // 2]
+    by_wall = replace(moments, walls=moments.walls - interval)
+    starts = np.sort(by_wall.in_sequence().values)
+    if (np.diff(starts) == interval).all():
+        return by_wall
+    # Each value begins where the one before ends, unless rows are missing in between.
+    before = np.append(steps[0], steps)
+    repeats = np.append(before[1:] == before[:-1], False) | np.append(
+        False, before[1:] == before[:-1]
+    )
+    lengths = np.where(repeats, before, np.minimum(before, interval))
+    places = np.searchsorted(known, ends).clip(max=len(known) - 1)
+    stamps = replace(moments.stamps, offset=np.where(moments.skipped, np.nan, 0.0))
+    walls = np.where(moments.skipped, moments.walls, ends - lengths[places])
+    return replace(moments, stamps=stamps, walls=walls)
+
+
+def _numbered(
+    table: Table, header: str, days: Moments, numbers: Floats, stamps: str | None
+) -> Moments:
+    """Hours, half hours or quarter hours that are counted through each day."""
+    low, high = np.nanmin(numbers, initial=300), np.nanmax(numbers, initial=0)
+    per_day = next((n for n in (24, 48, 96, 288) if high <= n + n // 24), 288)
+    if "period" in header.lower() and high < 23:
+        raise InputError(f"{table.name}: {header} covers no whole day, so its length is not known.")
+    if stamps is None and low > 0 and high < per_day and not _END_WORD.search(header):
+        if not re.search("(?i)begin|start", header) and len(np.unique(days.walls)) == 1:
+            raise InputError(
+                f"{table.name}: {header} runs from {low:g} to {high:g}, so it may count from 0 or "
+                'from 1. Set `stamps = "start"` if 1 begins at 01:00, or "end" if it ends then.'
+            )
+        stamps = "start" if re.search("(?i)begin|start", header) else "end"
+    from_one = stamps == "end" or (stamps is None and low > 0)
+    index = numbers - from_one
+    length = 86400 // per_day
+    table.notes.add(
+        table.name,
+        f"{header} counts periods of {length // 60} min, and {int(from_one)} begins at midnight",
+    )
+    elapsed = (np.nan_to_num(index) * length).astype("timedelta64[s]")
+    midnights = np.where(np.isnan(index), np.datetime64("NaT"), days.walls)
+    # On the day of a clock change, some count on to 23 or 25, and some follow the wall clock.
+    begins, ends = (to_utc(midnights + hours * _HOUR, days.zone) for hours in (0, 24))
+    periods = (ends - begins) / np.timedelta64(length, "s")
+    last = pd.Series(index).groupby(midnights).transform("max").to_numpy()
+    counted = (periods != per_day) & (last == periods - 1)
+    walls = np.where(counted, begins, midnights) + elapsed
+    return replace(
+        days, walls=walls, stamps=replace(days.stamps, offset=np.where(counted, 0.0, np.nan))
+    )

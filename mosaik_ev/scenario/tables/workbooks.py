@@ -1,0 +1,97 @@
+"""Excel workbooks to cells."""
+
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterator
+from datetime import datetime, time, timedelta
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.tables.cells import Cells, listed, pack, shown
+from mosaik_ev.scenario.tables.headers import fold
+from mosaik_ev.scenario.tables.layout import HEAD_ROWS, find_header
+
+
+def read_workbook(data: bytes, expected: frozenset[str], sheet: str | None, name: str) -> Cells:
+    """The named sheet, or else the one that has the expected columns."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        title = _choose_sheet(book, expected, sheet, name)
+        rows = _rows(book[title])
+        if _has_uncalculated_formulas(data):
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
+            rows = (
+                [value or formula for value, formula in zip(*pair, strict=True)]
+                for pair in zip(rows, _rows(formulas), strict=True)
+            )
+        return _cells(rows, title, name)
+
+
+def _choose_sheet(book: Any, expected: frozenset[str], sheet: str | None, name: str) -> str:
+    titles: list[str] = [page.title for page in book.worksheets]
+    if sheet is not None:
+        fitting = [title for title in titles if title == sheet or fold(title) == fold(sheet)]
+        if not fitting:
+            known = listed([shown(title) for title in titles])
+            raise InputError(f"{name} has no sheet {shown(sheet)}. Set `sheet` to one of {known}.")
+        return sheet if sheet in fitting else fitting[0]
+    scores = {}
+    for title in [title for title in titles if book[title].sheet_state == "visible"] or titles:
+        head = _cells(islice(_rows(book[title]), HEAD_ROWS), title, name)
+        scores[title] = find_header(head, expected)[1][:2]
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and any(scores[best[0]]):
+        known = listed([shown(title) for title in best])
+        raise InputError(f"{name}: the sheets {known} all fit. Choose one with `sheet`.")
+    return best[0]
+
+
+def _cells(rows: Iterator[list[str]], title: str, name: str) -> Cells:
+    packed = pack(rows, name)
+    return Cells(packed, np.arange(len(packed)) + 1, f"Excel, sheet {shown(title)}", row_word="row")
+
+
+def _rows(page: Any) -> Iterator[list[str]]:
+    page.reset_dimensions()  # some programs write a wrong size, which would hide rows
+    return ([_text(cell) for cell in row] for row in page.iter_rows())
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime):
+        return (value + timedelta(microseconds=500_000)).isoformat(" ", "seconds")
+    if isinstance(value, time):
+        value = datetime.combine(datetime.min, value) - datetime.min
+    if isinstance(value, timedelta):
+        seconds = round(value.total_seconds())
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        pattern = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
+        if "%" in pattern:
+            return f"{value * 100:.15g}%"
+        if re.fullmatch("00+", pattern) and value == int(value):
+            return f"{int(value):0{len(pattern)}}"
+    return unicodedata.normalize("NFC", str(value))
+
+
+def _has_uncalculated_formulas(data: bytes) -> bool:
+    """Such cells have no stored value, and must not pass for empty ones."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return any(
+            re.search(
+                rb'<c (?![^>]*t="str")[^>]*><f>[^<]*</f>(<v ?/>|<v></v>|</c>)', archive.read(p)
+            )
+            for p in archive.namelist()
+            if p.startswith("xl/worksheets/")
+        )
