@@ -36,7 +36,8 @@ _SHARED: Names = {
         "capacity_kwh, capacity, battery capacity, battery size, battery kwh, kapazität"
     ),
     "soc_target": _names(
-        "soc_target, target soc, soc departure, departure soc, soc end, end soc, final soc, ziel soc"
+        "soc_target, target soc, soc departure, departure soc, soc end, end soc, final soc, "
+        "ziel soc"
     ),
     "max_charge_kw": _names(
         "max_charge_kw, max charge, max charge power, max charging power, max power, max kw, "

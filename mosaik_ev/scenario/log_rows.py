@@ -204,7 +204,7 @@ class LogRows:
         return times
 
     def places(
-        self, find_buses: FindBuses | None, stations: Mapping[str, int] | None
+        self, find_buses: FindBuses | None, stations: Mapping[str, int] | None, need_bus: bool
     ) -> tuple[Ints, Texts]:
         """Each row's bus, by its own cell, then its station, then the fleet's; and its station."""
         station = self.text("station")
@@ -222,7 +222,7 @@ class LogRows:
         if find_buses is not None:
             texts[(texts == "") & (bus < 0)] = str(self.defaults.get("bus", ""))
             bus = np.where(texts == "", bus, locate_buses(texts, find_buses, self.problems))
-            if own is not None and (bus >= 0).any():
+            if need_bus and own is not None and (bus >= 0).any():
                 self.problems.flag((texts == "") & (bus < 0) & (station == ""), "bus is empty")
         return bus, station
 

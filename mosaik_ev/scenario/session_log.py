@@ -28,22 +28,25 @@ def read_sessions(
     defaults: Mapping[str, object],
     find_buses: FindBuses | None,
     stations: Mapping[str, int] | None = None,
+    need_bus: bool = True,
 ) -> pd.DataFrame:
     """The usable sessions in input order, with `line` and every one of `SESSION_COLUMNS`.
 
     A metered session has `energy_kwh` and NaN for its battery; any other has the reverse. `bus` is
     a position, or -1 where nothing gives one. `stations` maps the known stations to their buses.
+    With `need_bus`, an empty cell in a column of buses is a fault unless something else gives one.
     """
     rows = LogRows(path, options, clock, notes, SESSION_NAMES, defaults)
     rows.require("arrival", "departure")
     if not rows.has("energy_kwh"):
         rows.require(*_BATTERY, otherwise=", nor a metered energy_kwh")
-    rows.require("max_charge_kw")
-    bus, station = rows.places(find_buses, stations)
+    bus, station = rows.places(find_buses, stations, need_bus)
     times = rows.span("arrival", "departure")
     needs, metered = _needs(rows)
     max_charge_kw = rows.number("max_charge_kw")
-    rows.need("max_charge_kw", max_charge_kw)
+    if not metered.all():
+        rows.require("max_charge_kw")
+    rows.need("max_charge_kw", max_charge_kw, ~metered)
     vehicle = _vehicles(rows)
     never = pd.DatetimeIndex(np.full(len(vehicle), np.datetime64("NaT", "ns")), tz="UTC")
     columns = {
@@ -121,6 +124,11 @@ def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
         text = f"{fast.sum():,} metered sessions drew more than max_charge_kw, and keep their mean"
         notes.add(
             name, f"{text} power of up to {(sessions['energy_kwh'] / hours)[fast].max():.4g} kW"
+        )
+    if (unrated := inside & sessions["max_charge_kw"].isna()).any():
+        notes.warn(
+            name,
+            f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their mean power and cannot be shifted. Give the fleet a `max_charge_kw`.",
         )
     if (long := inside & (hours > 24 * 21)).any():
         lines = listed(sessions["line"][long].tolist())

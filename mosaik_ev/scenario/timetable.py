@@ -28,6 +28,7 @@ def read_trips(
     defaults: Mapping[str, object],
     find_buses: FindBuses | None,
     stations: Mapping[str, int] | None = None,
+    need_bus: bool = True,
 ) -> pd.DataFrame:
     """The usable trips in input order. `bus` and `station` are where a trip ends.
 
@@ -43,7 +44,7 @@ def read_trips(
     rows.require("capacity_kwh", "max_charge_kw")
     vehicle = rows.text("vehicle")
     rows.problems.flag(vehicle == "", "vehicle is empty")
-    bus, station = rows.places(find_buses, stations)
+    bus, station = rows.places(find_buses, stations, need_bus)
     times = rows.span("departure", "arrival")
     columns = {
         "vehicle": vehicle,

@@ -54,7 +54,7 @@ def is_value(cell: str) -> bool:
 def find_header(cells: Cells, expected: frozenset[str]) -> tuple[int | None, tuple[int, ...]]:
     """The likeliest header row, and a score that says how much the cells look like a table."""
     rows = [cells.row(index) for index in range(min(len(cells), HEAD_ROWS))]
-    held = [(index, cells) for index, row in enumerate(rows) if (cells := [c for c in row if c])]
+    held = [(index, list(filter(None, row))) for index, row in enumerate(rows) if any(row)]
     values = [sum(map(is_value, row[:50])) for _, row in held]
     best, best_score = None, (0, False, False, False, 0)
     for place, (index, row) in enumerate(held):

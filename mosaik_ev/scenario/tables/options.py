@@ -35,7 +35,7 @@ class TableOptions(BaseModel):
 
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
         None,
-        description="Zone of times without an offset. Default: the file's own, else the scenario's.",
+        description="Zone of times without an offset. Default: the file's, else the scenario's.",
     )
     date_order: Literal["day_first", "month_first"] | None = Field(
         None, description="How to read dates like 01/02/2025. Default: from the evidence."

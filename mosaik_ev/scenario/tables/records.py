@@ -71,7 +71,7 @@ def _parse(text: str, name: str) -> Any:
             raise
     except json.JSONDecodeError as error:
         raise InputError(
-            f"{name}, line {error.lineno}: not valid JSON ({error.msg}). Mend it or export it again."
+            f"{name}, line {error.lineno}: not valid JSON ({error.msg}). Export it again."
         ) from None
 
 

@@ -28,7 +28,10 @@ _MONTHS = (
     "nov(?:ember|embre|iembre)?",
     "d[eé][cz](?:ember|embre)?|dic(?:iembre)?",
 )
-_WEEKDAY = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? +"
+_WEEKDAY = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*"
+    r"|mo|di|mi|do|fr|sa|so)\.?,? +"
+)
 _STAMP = (
     r"^(?P<a>\d{1,4})(?P<mark>[-/.]) ?(?P<b>\d{1,2})[-/.] ?(?P<c>\d{1,4})\.?"
     r"(?:(?:t|_|,? +|,| - |:)(?P<hour>\d{1,2})"
