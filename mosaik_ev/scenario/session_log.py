@@ -128,7 +128,8 @@ def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
     if (unrated := inside & sessions["max_charge_kw"].isna()).any():
         notes.warn(
             name,
-            f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their mean power and cannot be shifted. Give the fleet a `max_charge_kw`.",
+            f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their "
+            "mean power and cannot be shifted. Give the fleet a `max_charge_kw`.",
         )
     if (long := inside & (hours > 24 * 21)).any():
         lines = listed(sessions["line"][long].tolist())

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow.compute as pc
 
 from mosaik_ev.arrays import Bools, Ints
 from mosaik_ev.errors import InputError
@@ -145,7 +146,7 @@ def _interruptions(cells: Cells, body: Ints, top: int, filled: Ints) -> Bools:
     first = cells.column(0, body)
     suspects = matches(first, r"^(#|//|\\\\|```)|^" + _TOTAL.pattern)
     if header[0]:
-        suspects |= np.isin(np.asarray(first.index_in([header[0]]).fill_null(-1)), 0)
+        suspects |= np.asarray(pc.equal(first, header[0]))
     dated = any(_has_moment(cells.row(row)) for row in body[:20])
     found = np.zeros(len(body), dtype=bool)
     for place in np.flatnonzero(suspects):
