@@ -1,4 +1,8 @@
-"""Exact gradients by the adjoint method: one solve gives a quantity's slope at every bus."""
+"""Exact gradients by the adjoint method: one solve gives a quantity's slope at every bus.
+
+A quantity changes by Re(weights @ dV), with a row of weights per request. The adjoint carries that
+row back through the power flow, to the slopes by P and Q at each node: `dP + j dQ`, in per unit.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +12,16 @@ import numpy as np
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors, Quantity
+from mosaik_ev.grid.iterations import FixedPoint
 from mosaik_ev.grid.jacobian import Jacobian
 
 _AT_SETPOINT_PU = 1e-9
 _NO_CURRENT_PERCENT = 1e-9
-_NUMBERS_PER_BATCH = 4_000_000
+_NUMBERS_PER_FACTORISATION = 2_000_000
+_NUMBERS_IN_CACHE = 8_000
+# Iterating costs by the request, and factorising by the point. Measured break-even:
+_MOST_REQUESTS_PER_POINT = 6
+_ALWAYS_ITERATE_NODES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,88 +30,137 @@ class Requests:
     quantity: Ints
     element: Ints
 
+    def select(self, rows: Ints | slice) -> "Requests":
+        return Requests(self.point[rows], self.quantity[rows], self.element[rows])
 
-def adjoint_gradients(
-    circuit: Circuit,
-    jacobian: Jacobian,
-    voltage: Phasors,
-    load_slope: Phasors | None,
-    requests: Requests,
-    buses: Ints,
-) -> tuple[Floats, Floats]:
-    """Slopes per kW and per kvar, [requests, buses], at points that have all converged."""
-    d_dp, d_dq = np.zeros((2, len(requests.point), len(buses)))
-    nodes = circuit.node[buses]
-    per_kw = np.where(nodes >= 0, -1 / circuit.base_kw, 0.0)
-    for chosen, points, block, column in _batches(requests.point, circuit.node_count):
+
+class Adjoint:
+    """`fixed_point` is None where the circuit has no use for one."""
+
+    def __init__(
+        self, circuit: Circuit, jacobian: Jacobian, fixed_point: FixedPoint | None
+    ) -> None:
+        self._circuit, self._jacobian, self._fixed_point = circuit, jacobian, fixed_point
+        self._slack_rows = circuit.admittance[circuit.free_count :].toarray()
+        # A branch end touches two nodes at most; rows with fewer are padded with zeros.
+        ends = circuit.ends.tocoo()
+        end, node = ends.coords
+        place = np.arange(len(end)) - circuit.ends.indptr[end]
+        self._end_nodes = np.zeros((ends.shape[0], 2), dtype=np.int64)
+        self._end_weights = np.zeros((ends.shape[0], 2), dtype=complex)
+        self._end_nodes[end, place], self._end_weights[end, place] = node, ends.data
+
+    def gradients(
+        self, voltage: Phasors, load_slope: Phasors | None, requests: Requests, buses: Ints
+    ) -> tuple[Floats, Floats]:
+        """Slopes per kW and per kvar, [requests, buses], at points that have all converged."""
+        circuit = self._circuit
+        nodes = circuit.node[buses]
+        slopes = np.full((len(requests.point), len(buses)), np.nan, dtype=complex)
+        if self._fixed_point and load_slope is None and self._pays_to_iterate(requests):
+            current = (circuit.admittance @ voltage.T).T
+            at_once = max(16, _NUMBERS_IN_CACHE // circuit.node_count)
+            for first in range(0, len(slopes), at_once):
+                rows = slice(first, first + at_once)
+                batch = requests.select(rows)
+                weights = self._weights(voltage, batch)
+                slopes[rows] = self._fixed_point.adjoint(
+                    weights, voltage[batch.point], current[batch.point]
+                )[:, nodes]
+        left = np.flatnonzero(np.isnan(slopes).any(axis=1))
+        for chosen, column in _batches(requests.point[left], circuit.node_count):
+            batch = requests.select(left[chosen])
+            slopes[left[chosen]] = self._factorised(voltage, load_slope, batch, column)[:, nodes]
+        self._add_slack_loads(slopes, requests, nodes)
+        per_kw = (nodes >= 0) / circuit.base_kw
+        return slopes.real * per_kw, slopes.imag * per_kw
+
+    def _pays_to_iterate(self, requests: Requests) -> bool:
+        points = len(np.unique(requests.point))
+        small = self._circuit.node_count <= _ALWAYS_ITERATE_NODES
+        return small or len(requests.point) <= _MOST_REQUESTS_PER_POINT * points
+
+    def _factorised(
+        self, voltage: Phasors, load_slope: Phasors | None, requests: Requests, column: Ints
+    ) -> Phasors:
+        circuit = self._circuit
+        points, block = np.unique(requests.point, return_inverse=True)
         at = voltage[points]
-        setpoint = np.abs(circuit.start[circuit.controlled])
-        held = jacobian.held(np.abs(np.abs(at[:, circuit.controlled]) - setpoint) < _AT_SETPOINT_PU)
-        # Laid out by column, as the solver wants it.
-        right = np.moveaxis(np.zeros((column.max() + 1, *held.shape)), 0, -1)
-        batch = Requests(block, requests.quantity[chosen], requests.element[chosen])
-        _add_voltages(right, circuit, at, batch, column)
-        _add_loadings(right, circuit, at, batch, column)
-        right[held] = 0
-        _add_exchanges(right, circuit, batch, column)
-        slope = None if load_slope is None else load_slope[points]
-        adjoint = jacobian.solve(at, held, right, transposed=True, load_slope=slope)
-        picked = adjoint[block, :, :, column]
-        d_dp[chosen] = picked[:, nodes, 0] * per_kw
-        d_dq[chosen] = picked[:, nodes, 1] * per_kw
-    return d_dp, d_dq
+        off_setpoint = np.abs(at[:, circuit.controlled]) - np.abs(circuit.start[circuit.controlled])
+        held = self._jacobian.held(np.abs(off_setpoint) < _AT_SETPOINT_PU)
+        change = self._weights(voltage, requests) * at[block]
+        right = np.zeros((column.max() + 1, *held.shape))  # by column, as the solver wants it
+        right[column, block] = np.stack([change.imag, -change.real], axis=-1) * ~held[block]
+        adjoint = self._jacobian.solve(
+            at,
+            held,
+            np.moveaxis(right, 0, -1),
+            transposed=True,
+            load_slope=None if load_slope is None else load_slope[points],
+        )
+        return np.ascontiguousarray(adjoint[block, :, :, column]).view(complex)[..., 0]
+
+    def _weights(self, voltage: Phasors, requests: Requests) -> Phasors:
+        circuit, point, element = self._circuit, requests.point, requests.element
+        weights = np.zeros((len(point), circuit.node_count), dtype=complex)
+        asked = np.flatnonzero(requests.quantity == Quantity.VOLTAGE)
+        if len(asked):
+            node = circuit.node[element[asked]]
+            at = voltage[point[asked], node]
+            weights[asked, node] = (node >= 0) * np.conj(at) / np.abs(at)
+        asked = np.flatnonzero(requests.quantity == Quantity.LOADING)
+        if len(asked):
+            self._weigh_loadings(weights, voltage, requests.select(asked), asked)
+        asked = np.flatnonzero(requests.quantity >= Quantity.EXCHANGE)
+        if len(asked):
+            slack = np.conj(voltage[point[asked], circuit.free_count :])
+            weights[asked] = (slack * self._slack_shares(requests.select(asked))) @ self._slack_rows
+        return weights
+
+    def _weigh_loadings(
+        self, weights: Phasors, voltage: Phasors, requests: Requests, rows: Ints
+    ) -> None:
+        unmeasured = self._circuit.unmeasured
+        ends = requests.element + len(unmeasured) * np.arange(self._circuit.end_count)[:, None]
+        at_ends = voltage[requests.point[:, None], self._end_nodes[ends]]
+        currents = (self._end_weights[ends] * at_ends).sum(axis=-1)
+        worst = np.abs(currents).argmax(axis=0), np.arange(len(rows))
+        size, end = np.abs(currents[worst]), ends[worst]
+        flowing = (size > _NO_CURRENT_PERCENT) & ~np.isnan(unmeasured[requests.element])
+        direction = flowing * np.conj(currents[worst]) / np.maximum(size, _NO_CURRENT_PERCENT)
+        for side in range(2):
+            weights[rows, self._end_nodes[end, side]] += direction * self._end_weights[end, side]
+
+    def _slack_shares(self, requests: Requests) -> Phasors:
+        """[requests, slacks]: kW of exchange per pu at a slack; imaginary for kvar."""
+        unit = np.where(requests.quantity == Quantity.EXCHANGE, 1, 1j) * self._circuit.base_kw
+        return np.asarray(unit[:, None] * (requests.element[:, None] == self._circuit.slack_zone))
+
+    def _add_slack_loads(self, slopes: Phasors, requests: Requests, nodes: Ints) -> None:
+        """What is drawn at a slack's own bus moves no voltage, and is exchanged one for one."""
+        asked = np.flatnonzero(requests.quantity >= Quantity.EXCHANGE)
+        slack = nodes - self._circuit.free_count
+        at_slack = np.flatnonzero(slack >= 0)
+        shares = self._slack_shares(requests.select(asked))
+        slopes[asked[:, None], at_slack] += shares[:, slack[at_slack]]
 
 
-def _batches(point: Ints, nodes: int) -> Iterator[tuple[Ints, Ints, Ints, Ints]]:
-    """Yield (requests, their points, each one's block, each one's column).
+def _batches(point: Ints, nodes: int) -> Iterator[tuple[Ints, Ints]]:
+    """Yield requests to factorise together, and the right-hand column of each.
 
     Points in a batch share columns, so those with about as many requests go together.
     """
+    if len(point) == 0:
+        return
     order = np.argsort(point, kind="stable")
-    points, first, counts = np.unique(point[order], return_index=True, return_counts=True)
-    group = np.repeat(np.arange(len(points)), counts)
+    _, first, counts = np.unique(point[order], return_index=True, return_counts=True)
+    group = np.repeat(np.arange(len(counts)), counts)
     rank = np.arange(len(point)) - first[group]
     size_class = np.log2(counts).astype(int) // 2
     for value in np.unique(size_class):
         members = np.flatnonzero(size_class == value)
-        at_once = max(1, _NUMBERS_PER_BATCH // (2 * nodes * max(int(counts[members].max()), 40)))
+        columns = max(int(counts[members].max()), 100)  # the factors take room too
+        at_once = max(1, _NUMBERS_PER_FACTORISATION // (2 * nodes * columns))
         for start in range(0, len(members), at_once):
-            batch = members[start : start + at_once]
-            inside = np.isin(group, batch)
-            yield order[inside], points[batch], np.searchsorted(batch, group[inside]), rank[inside]
-
-
-def _add_voltages(
-    right: Floats, circuit: Circuit, voltage: Phasors, requests: Requests, column: Ints
-) -> None:
-    asked = np.flatnonzero(requests.quantity == Quantity.VOLTAGE)
-    asked = asked[circuit.node[requests.element[asked]] >= 0]
-    block, node = requests.point[asked], circuit.node[requests.element[asked]]
-    right[block, node, 1, column[asked]] = np.abs(voltage[block, node])
-
-
-def _add_loadings(
-    right: Floats, circuit: Circuit, voltage: Phasors, requests: Requests, column: Ints
-) -> None:
-    asked = np.flatnonzero(requests.quantity == Quantity.LOADING)
-    if len(asked) == 0:
-        return
-    block, branch = requests.point[asked], requests.element[asked]
-    branches = len(circuit.unmeasured)
-    currents = (circuit.ends @ voltage.T).reshape(circuit.end_count, branches, -1)[:, branch, block]
-    worst = np.abs(currents).argmax(axis=0)
-    current = currents[worst, np.arange(len(asked))]
-    direction = np.where(np.abs(current) > _NO_CURRENT_PERCENT, np.exp(-1j * np.angle(current)), 0)
-    terms = circuit.ends[worst * branches + branch].tocoo()
-    request, node = terms.coords
-    change = direction[request] * terms.data * voltage[block[request], node]
-    right[block[request], node, 0, column[asked[request]]] = -change.imag
-    right[block[request], node, 1, column[asked[request]]] = change.real
-
-
-def _add_exchanges(right: Floats, circuit: Circuit, requests: Requests, column: Ints) -> None:
-    for unknown, quantity in enumerate((Quantity.EXCHANGE, Quantity.EXCHANGE_KVAR)):
-        asked = np.flatnonzero(requests.quantity == quantity)
-        request, slack = np.nonzero(requests.element[asked, None] == circuit.slack_zone)
-        at = asked[request]
-        right[requests.point[at], circuit.free_count + slack, unknown, column[at]] = circuit.base_kw
+            inside = np.isin(group, members[start : start + at_once])
+            yield order[inside], rank[inside]

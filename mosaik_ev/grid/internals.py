@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import KW_PER_MW
@@ -19,6 +19,7 @@ BUS_TYPE, VM, VA, BASE_KV = 1, 7, 8, 9
 GEN_BUS, PG, QMAX, QMIN = 0, 1, 3, 4
 CONTROLLED, SLACK, ISOLATED = 2, 3, 4
 FROM, TO = 0, 1
+_UNRATED_KA = 1.0  # a scale for the current of a branch that has no rating
 
 
 def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
@@ -43,7 +44,8 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
         at = number[gens[:, GEN_BUS].astype(int)]
         return np.bincount(at, gens[:, column], len(order)) / base_mva
 
-    ends, end_count, unmeasured = _branch_ends(net, sparse.vstack(at_ends).tocsr(), number >= 0)
+    ends, lit, rated_ka = _branch_ends(net, sparse.vstack(at_ends).tocsr(), number >= 0)
+    ka_per_percent = np.where(lit, np.nan_to_num(rated_ka[0], nan=_UNRATED_KA) / 100, np.nan)
     circuit = Circuit(
         base_kw=base_mva * KW_PER_MW,
         admittance=sparse.csr_array(admittance)[order][:, order],
@@ -55,9 +57,9 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
         max_q=gen_sum(QMAX)[controlled],
         fixed_load=np.where(kind == SLACK, 0.0, -gen_sum(PG)),
         ends=ends[:, order],
-        end_count=end_count,
-        unmeasured=unmeasured,
-        line_ka_per_percent=_rated_ka(net)[0][2] / 100,
+        end_count=len(rated_ka),
+        unmeasured=np.where(lit & np.isfinite(rated_ka).all(axis=0), 0.0, np.nan),
+        line_ka_per_percent=ka_per_percent[: len(net.line)],
     )
     return circuit, order
 
@@ -101,8 +103,11 @@ def _rated_ka(net: Any) -> list[tuple[Ints, int, Floats]]:
     return ratings
 
 
-def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, int, Floats]:
-    """Scale `currents`, the from-ends and then the to-ends of the branches in use, to percent."""
+def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, Bools, Floats]:
+    """Scale `currents`, the from-ends and then the to-ends of the branches in use, to percent.
+
+    Also returns which branches are live at all ends, and the ratings, [ends, branches].
+    """
     ppc = net._ppc
     in_use = ppc["internal"]["branch_is"]
     end_count = 3 if len(net.trafo3w) else 2
@@ -111,12 +116,13 @@ def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, int, Float
     end = np.concatenate([np.full(len(rows), end) for rows, end, _ in ratings])
     rated_ka = np.concatenate([rated for _, _, rated in ratings])
     at = ppc["branch"][row, end].real.astype(int)
-    measured = is_live[at] & (rated_ka > 0)
-    used = np.flatnonzero(measured & in_use[row])
+    rated_ka[~((rated_ka > 0) & (rated_ka < np.inf))] = np.nan
+    used = np.flatnonzero(in_use[row])
     base_ka = ppc["baseMVA"] / (np.sqrt(3) * ppc["bus"][at[used], BASE_KV])
     source = (np.cumsum(in_use) - 1)[row[used]] + end[used] * in_use.sum()
     scale = sparse.csr_array(
-        (100 * base_ka / rated_ka[used], (used, source)), (len(row), currents.shape[0])
+        (100 * base_ka / np.nan_to_num(rated_ka[used], nan=_UNRATED_KA), (used, source)),
+        (len(row), currents.shape[0]),
     )
-    unmeasured = np.where(measured.reshape(end_count, -1).all(axis=0), 0.0, np.nan)
-    return sparse.csr_array(scale @ currents), end_count, unmeasured
+    lit = is_live[at].reshape(end_count, -1).all(axis=0)
+    return sparse.csr_array(scale @ currents), lit, rated_ka.reshape(end_count, -1)

@@ -14,6 +14,7 @@ from mosaik_ev.grid.jacobian import Jacobian
 
 _DENSE_NODES = 200  # up to here, multiplying by the inverse beats a sparse solve
 _FIXED_POINT_TOLERANCE_PU = 1e-10
+_ADJOINT_TOLERANCE = 1e-7  # relative
 _FIXED_POINT_ROUNDS = 20  # of three iterations each
 _NEWTON_TOLERANCE_PU = 1e-7  # of the last step, whose square is the error that remains
 _NEWTON_ITERATIONS = 20
@@ -62,6 +63,32 @@ class FixedPoint:
                 voltage, change = voltage[going], change[going]
             last_change = change
         return result
+
+    def adjoint(self, weights: Phasors, voltage: Phasors, current: Phasors) -> Phasors:
+        """The same iteration backwards: how Re(weights @ V) changes with each node's P and Q.
+
+        `current` is Y V. All are [requests, nodes]; a row that does not settle is NaN.
+        """
+        free = self._free
+        weights, voltage = weights[:, :free], voltage[:, :free]
+        feedback = -np.conj(current[:, :free]) / voltage
+        slope = direct = self._drop_backwards(weights)
+        tolerance = _ADJOINT_TOLERANCE * np.abs(direct).max(axis=1)
+        for _ in range(_FIXED_POINT_ROUNDS):
+            for _ in range(3):
+                previous, slope = slope, direct + self._drop_backwards(np.conj(slope) * feedback)
+            settled = np.abs(slope - previous).max(axis=1) <= tolerance
+            if settled.all():
+                break
+        result = np.zeros(current.shape, dtype=complex)
+        result[:, :free] = -slope / np.conj(voltage)
+        result[~settled] = np.nan
+        return result
+
+    def _drop_backwards(self, weights: Phasors) -> Phasors:
+        if self._inverse is not None:
+            return weights @ self._inverse.T
+        return np.asarray(self._factors.solve(weights.T, "T").T)
 
 
 def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) -> Phasors:

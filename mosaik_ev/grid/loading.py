@@ -1,26 +1,19 @@
 """From the `network` of a scenario, a name or a file, to a `Network`."""
 
-import inspect
-import random
-import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.adjustments import adjusted, tap_notes
-from mosaik_ev.grid.files import READERS, read_net
+from mosaik_ev.grid.files import read_net
 from mosaik_ev.grid.inventory import from_pandapower
-from mosaik_ev.grid.network import Network, nearest_name
+from mosaik_ev.grid.library import SIMBENCH_CODE, library_net, shipped_networks
+from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.own_profiles import read_profiles
 from mosaik_ev.grid.reference import quietly
 from mosaik_ev.shipped import GRID_MODELS
-
-_SIMBENCH_CODE = re.compile(r"\d+-[\w.]+-[\w.]*-[\w.]*-\d-(no_)?sw")
 
 
 def load_network(
@@ -41,10 +34,6 @@ def load_network(
     return _network(source, file, stamp, tuple(exclude), taps, generator_vm_pu)
 
 
-def shipped_networks() -> list[str]:
-    return sorted(file.stem for file in GRID_MODELS.glob("*.toml"))
-
-
 def _find_file(source: str, folder: Path) -> Path | None:
     """The file that `source` stands for; None if it is a name for a library to look up."""
     if source in shipped_networks():
@@ -55,7 +44,7 @@ def _find_file(source: str, folder: Path) -> Path | None:
             return file.resolve()
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"the network {source[:200]!r} cannot be opened: {error}") from error
-    if not _SIMBENCH_CODE.fullmatch(source) and (file.suffix or "/" in source):
+    if not SIMBENCH_CODE.fullmatch(source) and (file.suffix or "/" in source):
         raise InputError(
             f"the network file {file} does not exist; paths start at the scenario file"
         )
@@ -87,8 +76,7 @@ def _network(
 def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> Network:
     """`stamp` is only there so that a changed file is read again."""
     if file is None:
-        net = _simbench(source) if _SIMBENCH_CODE.fullmatch(source) else _built_in(source)
-        return from_pandapower(net, source)
+        return from_pandapower(library_net(source), source)
     name = source if source in shipped_networks() else file.name
     net, notes = read_net(file)
     try:
@@ -99,49 +87,3 @@ def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> 
             "Save the network again with pandapower.to_json"
         ) from error
     return replace(network, file=file, notes=(*notes, *network.notes))
-
-
-def _built_in(name: str) -> Any:
-    builders = _builders()
-    if name not in builders:
-        raise InputError(
-            f"there is no network {name!r}{nearest_name(name, [*builders, *shipped_networks()])}. "
-            f"Give one of {', '.join(shipped_networks())}, a name in pandapower.networks, "
-            f"a SimBench code, or a file ({', '.join(READERS)})"
-        )
-    # The Kerber networks draw their cable lengths at random.
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    random.seed(0)
-    np.random.seed(0)  # noqa: NPY002
-    try:
-        return builders[name]()
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
-
-
-def _builders() -> dict[str, Callable[[], Any]]:
-    import pandapower.networks
-
-    def needs_arguments(function: Callable[..., Any]) -> bool:
-        parameters = inspect.signature(function).parameters.values()
-        return any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
-
-    return {
-        name: function
-        for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
-        if function.__module__.startswith("pandapower.networks") and not needs_arguments(function)
-    }
-
-
-def _simbench(code: str) -> Any:
-    try:
-        import simbench
-    except ImportError as error:
-        raise InputError(
-            f"{code} is a SimBench code, which needs: pip install 'mosaik-ev[simbench]'"
-        ) from error
-    codes = simbench.collect_all_simbench_codes()
-    if code not in codes:
-        raise InputError(f"SimBench has no network {code!r}{nearest_name(code, codes)}")
-    return simbench.get_simbench_net(code)

@@ -2,6 +2,7 @@
 
 `[[line]]` calls `pandapower.create_line_from_parameters` once for each of its `rows`, with the
 names in `columns` and the table's other keys as arguments; and so on for the other elements.
+`base` names a network to start from, whose columns `[set.TABLE]` and `[scale.TABLE]` change.
 """
 
 import inspect
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.grid.library import library_net
 from mosaik_ev.grid.network import nearest_name
 
 _CREATORS = {
@@ -32,12 +34,19 @@ def read_tables(file: Path) -> Any:
         document = tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{file.name}: {error}") from error
-    _refuse_unknown(file.name, document, [*_CREATORS, *_SETTINGS])
+    _refuse_unknown(file.name, document, [*_CREATORS, *_SETTINGS, "base", "set", "scale"])
     settings = {key: document[key] for key in _SETTINGS if key in document}
-    net = pp.create_empty_network(name=file.stem, **settings)
+    net = library_net(document["base"]) if "base" in document else pp.create_empty_network()
+    net.update(settings)
     for table, creator in _CREATORS.items():
         for group in document.get(table, []):
             _create(net, getattr(pp, creator), group, f"{file.name}, [[{table}]]")
+    for verb in ("set", "scale"):
+        _refuse_unknown(f"{file.name}, [{verb}]", document.get(verb, {}), list(_CREATORS))
+        for table, changes in document.get(verb, {}).items():
+            _refuse_unknown(f"{file.name}, [{verb}.{table}]", changes, list(net[table].columns))
+            for column, value in changes.items():
+                net[table][column] = value if verb == "set" else net[table][column] * value
     return net
 
 

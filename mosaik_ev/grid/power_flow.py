@@ -9,7 +9,7 @@ from scipy import sparse
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.grid.circuit import bare_circuit
 from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phasors, Quantity
-from mosaik_ev.grid.gradients import Requests, adjoint_gradients
+from mosaik_ev.grid.gradients import Adjoint, Requests
 from mosaik_ev.grid.internals import node_voltages, read_circuit
 from mosaik_ev.grid.iterations import FixedPoint, newton
 from mosaik_ev.grid.jacobian import Jacobian
@@ -99,10 +99,9 @@ class PowerFlow:
         elif self._beyond_circuit:
             slopes = self._finite_differences(flows, requests, buses)
         else:
-            voltage, slope = flows.node_voltage, self._load_slope(flows)
-            slopes = adjoint_gradients(
-                self._circuit, self._jacobian, voltage, slope, requests, buses
-            )
+            with np.errstate(all="ignore"):
+                slope = self._load_slope(flows)
+                slopes = self._adjoint.gradients(flows.node_voltage, slope, requests, buses)
         if solved.all():
             return slopes[0], slopes[1]
         d_dp, d_dq = np.full((2, len(point), len(buses)), np.nan)
@@ -127,7 +126,8 @@ class PowerFlow:
     def line_currents_ka(self, flows: Flows) -> Floats:
         """[points, lines]: the larger current of each line's ends. Lines are the first branches."""
         ka_per_percent = self._circuit.line_ka_per_percent
-        return flows.loading_percent[:, : len(ka_per_percent)] * ka_per_percent
+        currents = self._worst_ends(flows.node_voltage)[:, : len(ka_per_percent)] * ka_per_percent
+        return np.where(flows.converged[:, None], currents, np.nan)
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp`, and compare with `flows`."""
@@ -154,6 +154,11 @@ class PowerFlow:
     def _jacobian(self) -> Jacobian:
         return Jacobian(self._circuit)
 
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        iterates = self._circuit.free_count > 0 and len(self._circuit.controlled) == 0
+        return Adjoint(self._circuit, self._jacobian, self._fixed_point if iterates else None)
+
     def _solve_constant_power(
         self, points: OperatingPoints, fallback: bool, start: Flows | None
     ) -> Flows:
@@ -179,15 +184,19 @@ class PowerFlow:
         if free == 0 or len(load) == 0:
             return voltage
         rows = np.arange(len(load))
+        guess = None
+        if start is not None and start.node_voltage.shape == voltage.shape:
+            guess = np.where(start.converged[:, None], start.node_voltage, voltage)
         if len(circuit.controlled) == 0:
-            guess = None
-            if start is not None:
-                guess = np.where(start.converged[:, None], start.node_voltage, voltage)
             voltage = self._fixed_point.solve(load, slack, guess)
             rows = rows[np.isnan(voltage[:, 0])]
             if len(rows) == 0:
                 return voltage
             voltage[rows, :free] = self._fixed_point.no_load(slack[rows])
+        elif guess is not None:
+            held = circuit.controlled
+            guess[:, held] *= np.abs(circuit.start[held] / guess[:, held])
+            voltage[:, :free] = guess[:, :free]
         for first in range(0, len(rows), self._jacobian.batch_size):
             batch = rows[first : first + self._jacobian.batch_size]
             voltage[batch] = newton(circuit, self._jacobian, load[batch], voltage[batch])
@@ -195,15 +204,13 @@ class PowerFlow:
 
     def _measure(self, points: OperatingPoints, load: Phasors, voltage: Phasors) -> Flows:
         circuit = self._circuit
-        free, count = circuit.free_count, len(load)
+        free = circuit.free_count
         source = voltage[:, free:] * np.conj(voltage @ self._slack_rows) + load[:, free:]
         exchange = source @ self._slack_zones
         converged = np.isfinite(exchange[:, 0])
         at_bus = voltage[:, circuit.node] if circuit.node_count else np.zeros(points.p_kw.shape)
         at_bus = at_bus + self._dark
-        ends = np.abs(circuit.ends @ voltage.T).T
-        ends = ends.reshape(count, circuit.end_count, len(circuit.unmeasured))
-        loading = ends.max(axis=1) + circuit.unmeasured
+        loading = self._worst_ends(voltage) + circuit.unmeasured
         if not converged.all():
             at_bus[~converged] = loading[~converged] = np.nan
         return Flows(
@@ -220,6 +227,12 @@ class PowerFlow:
             node_voltage=voltage,
         )
 
+    def _worst_ends(self, voltage: Phasors) -> Floats:
+        circuit = self._circuit
+        ends = np.abs(circuit.ends @ voltage.T)
+        worst = ends.reshape(circuit.end_count, len(circuit.unmeasured), len(voltage)).max(axis=0)
+        return np.ascontiguousarray(worst.T)
+
     def _ask_pandapower(self, flows: Flows, row: int) -> None:
         """Fill in one row of flows that are still being made."""
         if self._reference is None:
@@ -231,7 +244,7 @@ class PowerFlow:
             return
         flows.converged[row] = True
         flows.vm_pu[row], flows.va_degree[row] = solution.vm_pu, solution.va_degree
-        flows.loading_percent[row] = solution.loading_percent
+        flows.loading_percent[row] = solution.loading_percent + self._circuit.unmeasured
         flows.exchange_kw[row] = solution.exchange_kw
         flows.exchange_kvar[row] = solution.exchange_kvar
         flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones

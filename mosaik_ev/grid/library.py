@@ -1,0 +1,69 @@
+"""Networks that are known by name: those of pandapower and of SimBench."""
+
+import inspect
+import random
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import nearest_name
+from mosaik_ev.shipped import GRID_MODELS
+
+SIMBENCH_CODE = re.compile(r"\d+-[\w.]+-[\w.]*-[\w.]*-\d-(no_)?sw")
+
+
+def shipped_networks() -> list[str]:
+    return sorted(file.stem for file in GRID_MODELS.glob("*.toml"))
+
+
+def library_net(name: str) -> Any:
+    return _simbench(name) if SIMBENCH_CODE.fullmatch(name) else _built_in(name)
+
+
+def _built_in(name: str) -> Any:
+    builders = _builders()
+    if name not in builders:
+        raise InputError(
+            f"there is no network {name!r}{nearest_name(name, [*builders, *shipped_networks()])}. "
+            f"Give one of {', '.join(shipped_networks())}, a name in pandapower.networks, "
+            "a SimBench code, or a file"
+        )
+    # The Kerber networks draw their cable lengths at random.
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002
+    try:
+        return builders[name]()
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def _builders() -> dict[str, Callable[[], Any]]:
+    import pandapower.networks
+
+    def needs_arguments(function: Callable[..., Any]) -> bool:
+        parameters = inspect.signature(function).parameters.values()
+        return any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
+
+    return {
+        name: function
+        for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks") and not needs_arguments(function)
+    }
+
+
+def _simbench(code: str) -> Any:
+    try:
+        import simbench
+    except ImportError as error:
+        raise InputError(
+            f"{code} is a SimBench code, which needs: pip install 'mosaik-ev[simbench]'"
+        ) from error
+    codes = simbench.collect_all_simbench_codes()
+    if code not in codes:
+        raise InputError(f"SimBench has no network {code!r}{nearest_name(code, codes)}")
+    return simbench.get_simbench_net(code)
