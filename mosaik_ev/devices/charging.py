@@ -219,7 +219,13 @@ def uncontrolled(fleet: Fleet) -> Played:
 
 
 def unreachable_kwh(fleet: Fleet) -> Floats:
-    """Per stay, the part of its target that its charger cannot deliver even at full power.
+    """Per stay, the part of its target that its charger cannot deliver even at full power."""
+    missing_kwh = np.maximum(fleet.stays.target_kwh - reachable_kwh(fleet), 0)
+    return np.where(fleet.slots.count > 0, missing_kwh, 0.0)
+
+
+def reachable_kwh(fleet: Fleet) -> Floats:
+    """Per stay, the most that its battery can hold at departure.
 
     Queues, dimming and shared limits are not the charger's, so they do not count.
     """
@@ -232,4 +238,4 @@ def unreachable_kwh(fleet: Fleet) -> Floats:
         start_kwh[wraps] = arrival_kwh(alone, last, most_kwh[last])
         alone = replace(alone, stays=replace(stays, start_kwh=start_kwh))
         most_kwh = play(alone, charging_to(alone, stays.max_kwh)).departure_kwh
-    return np.where(alone.slots.count > 0, np.maximum(stays.target_kwh - most_kwh, 0), 0.0)
+    return most_kwh

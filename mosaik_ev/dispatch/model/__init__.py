@@ -1,0 +1,1 @@
+"""The one optimisation model: a block per device, a term per objective. See docs/equations.md."""

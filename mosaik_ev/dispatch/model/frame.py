@@ -1,0 +1,195 @@
+"""What every block of the model writes into: variables, constraints, named sums and terms."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.dispatch.model.zoning import Zoning
+from mosaik_ev.dispatch.solvers.curves import Curves
+from mosaik_ev.dispatch.solvers.pairs import Pairs
+from mosaik_ev.dispatch.solvers.program import NOTHING, Linear
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.settings import Objective
+
+
+class Need(Enum):
+    """What may have to be given up, from the most important down."""
+
+    RAMPS = "the stores' ramp limits"
+    CRITICAL_LOAD = "critical load"
+    ORDINARY_LOAD = "ordinary load"
+    TRIPS = "energy for trips"
+    DRIVERS = "drivers' energy"
+    SATISFACTION = "drivers' satisfaction"
+    RESERVE = "spinning reserve"
+    RIDE_THROUGH = "ride-through for critical load"
+    END_ENERGY = "the batteries' energy at the end"
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """A row of Pyomo variables, with their columns in the program and their bounds."""
+
+    items: list[Any]
+    columns: Ints
+    lower: Floats
+    upper: Floats
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.items)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def take(self, rows: Ints) -> "Variables":
+        items = [self.items[row] for row in rows.tolist()]
+        return Variables(items, self.columns[rows], self.lower[rows], self.upper[rows])
+
+    def times(self, weights: ArrayLike) -> Linear:
+        """Their weighted sum."""
+        full = np.zeros(len(self)) + np.asarray(weights, dtype=float)
+        return Linear(self.columns[full != 0], full[full != 0])
+
+
+class Sums:
+    """A linear sum per key, such as the power at each bus and step. Devices meet only in these."""
+
+    def __init__(self, keys: int) -> None:
+        self.lower, self.upper = np.zeros((2, keys))
+        self._terms: dict[int, list[Any]] = defaultdict(list)
+
+    def add(self, key: Ints, variables: Variables, weights: ArrayLike = 1.0) -> None:
+        weight = np.zeros(len(variables)) + np.asarray(weights, dtype=float)
+        rows = np.flatnonzero((weight != 0) & ((variables.lower != 0) | (variables.upper != 0)))
+        ends = weight[rows] * [variables.lower[rows], variables.upper[rows]]
+        np.add.at(self.lower, key[rows], ends.min(axis=0))
+        np.add.at(self.upper, key[rows], ends.max(axis=0))
+        for row, at, by in zip(
+            rows.tolist(), key[rows].tolist(), weight[rows].tolist(), strict=True
+        ):
+            self._terms[at].append(by * variables[row])
+
+    def __getitem__(self, key: int) -> Any:
+        return pyo.quicksum(self._terms.get(key, []))
+
+    @property
+    def used(self) -> Ints:
+        return np.array(sorted(self._terms), dtype=np.int64)
+
+
+class Model:
+    def __init__(self, scenario: Scenario, zoning: Zoning) -> None:
+        self.scenario, self.zoning = scenario, zoning
+        self.steps, self.hours = scenario.clock.steps, scenario.clock.step_hours
+        self.pyomo = pyo.ConcreteModel(scenario.name)
+        cells = self.steps * scenario.network.bus_count
+        self.bus_kw, self.bus_kvar = Sums(cells), Sums(cells)  # consumed, by `cell`
+        self.supply_kw = Sums(cells)  # given by sources that need a formed grid
+        self.vehicle_kw, self.store_kw, self.reserve_kw = (Sums(self.steps) for _ in range(3))
+        self.terms: dict[Objective, Linear] = defaultdict(lambda: NOTHING)
+        self.shortfalls: dict[Need, Linear] = defaultdict(lambda: NOTHING)
+        self.tie_break = NOTHING  # in kW, so that equal plans differ by needless activity
+        self.pairs: list[Pairs] = []
+        self.derivations: list[Callable[[Floats], None]] = []  # make a point's dependents true
+        self._curves: list[list[Any]] = []
+        self._width = 0
+
+    def wants(self, objective: Objective) -> bool:
+        settings = self.scenario.dispatch
+        return any(objective in weights for weights in [*settings.stages, settings.caps])
+
+    def cell(self, step: Ints, bus: Ints | int) -> Ints:
+        return step * self.scenario.network.bus_count + bus
+
+    def variables(
+        self, name: str, lower: ArrayLike, upper: ArrayLike, binary: bool = False
+    ) -> Variables:
+        low, high = (np.array(b, dtype=float).ravel() for b in np.broadcast_arrays(lower, upper))
+        bounds = list(zip(low.tolist(), high.tolist(), strict=True))
+        domain = pyo.Binary if binary else pyo.Reals
+        family = pyo.Var(range(len(bounds)), domain=domain, bounds=lambda _, i: bounds[i])
+        self.pyomo.add_component(name, family)
+        columns = self._width + np.arange(len(bounds))
+        self._width += len(bounds)
+        return Variables(list(family.values()), columns, low, high)
+
+    def require(self, name: str, relations: Iterable[Any]) -> None:
+        """Add constraints. Their rows are `Program.rows[name]`, in this order."""
+        family = pyo.ConstraintList()
+        self.pyomo.add_component(name, family)
+        for relation in relations:
+            family.add(relation)
+
+    def inject(
+        self,
+        step: Ints,
+        bus: Ints | int,
+        variables: Variables,
+        sign: float,
+        kvar_per_kw: ArrayLike = 0.0,
+    ) -> None:
+        """Connect powers to buses. `sign` is 1 for consumption and -1 for supply."""
+        cell = self.cell(step, bus)
+        self.bus_kw.add(cell, variables, sign)
+        self.bus_kvar.add(cell, variables, sign * np.asarray(kvar_per_kw, dtype=float))
+
+    def polynomial(
+        self,
+        name: str,
+        argument: Variables,
+        square: ArrayLike,
+        cube: ArrayLike = 0.0,
+        switch: Variables | None = None,
+    ) -> Linear:
+        """The sum of `square x^2 + cube x^3` over the arguments."""
+        scale = _scale(argument)
+        at_scale = np.asarray(square) * scale**2, np.asarray(cube) * scale**3
+        weight = np.abs(at_scale).sum(axis=0)
+        shape = [part / np.where(weight > 0, weight, 1) for part in at_scale]
+        return self._curve(name, argument, weight, switch, *shape, 0 * scale)
+
+    def exponential(
+        self, name: str, argument: Variables, factor: float, rate: float, switch: Variables
+    ) -> Linear:
+        """The sum of `factor x exp(rate x)` over the arguments whose switch is on."""
+        if rate == 0:
+            return switch.times(factor)
+        scale = _scale(argument)
+        none = 0 * scale
+        return self._curve(name, argument, none + factor, switch, none, none, rate * scale)
+
+    @property
+    def curves(self) -> Curves:
+        empty = [np.zeros(0, np.int64 if c.type == Ints else float) for c in fields(Curves)]
+        return Curves(*(np.concatenate(parts) for parts in zip(empty, *self._curves, strict=True)))
+
+    def _curve(
+        self,
+        name: str,
+        argument: Variables,
+        weight: Floats,
+        switch: Variables | None,
+        *shape: Floats,
+    ) -> Linear:
+        rows = np.flatnonzero(weight)
+        least = np.where(shape[1][rows] > 0, -np.inf, 0)
+        height = self.variables(name, least, np.inf)
+        switches = np.full(len(rows), -1) if switch is None else switch.columns[rows]
+        numbers = [part[rows] for part in (_scale(argument), *shape)]
+        self._curves.append([height.columns, argument.columns[rows], switches, *numbers])
+        return height.times(weight[rows])
+
+
+def _scale(argument: Variables) -> Floats:
+    size = np.maximum(np.abs(argument.lower), np.abs(argument.upper))
+    return np.where(size > 1e-6, size, 1.0)

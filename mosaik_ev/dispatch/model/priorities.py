@@ -1,0 +1,273 @@
+"""Solve the model in the order of what matters, so that it is never simply infeasible.
+
+First comes a try with nothing given up. If that fails, each need in turn is met as far as it can
+be and then held there: network limits, load, drivers, reserve, caps, and last the objectives.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch import accuracy
+from mosaik_ev.dispatch.model.build import Blocks
+from mosaik_ev.dispatch.model.frame import Need
+from mosaik_ev.dispatch.model.network import NetworkTruth
+from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program
+from mosaik_ev.dispatch.solvers.search import Found, Gap, Held, Search, Status
+from mosaik_ev.errors import SolverError
+from mosaik_ev.scenario.settings import Objective, Weights
+
+_TIE_BREAK = 1e-5  # of a typical price
+_NOTHING_MISSED = 1e-6
+_FEW_INTEGERS = 100
+_RELIEF_ROUNDS = 5
+_BEFORE_VEHICLES_HELP = (
+    Need.RAMPS,
+    Need.CRITICAL_LOAD,
+    Need.ORDINARY_LOAD,
+    Need.TRIPS,
+    Need.DRIVERS,
+)
+
+
+class Priorities:
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks, self.model, self.scenario = blocks, blocks.model, blocks.model.scenario
+        self.program = program = Program(self.model.pyomo)
+        self.truth = NetworkTruth(blocks, program)
+        curves, seconds = self.model.curves, self.scenario.dispatch.time_limit_seconds
+        # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
+        conic = self.scenario.network.is_single_bus or len(curves) > 20 * self.model.steps
+        self.search = Search(program, curves, self.model.pairs, self.truth, seconds, conic)
+        self._exact = accuracy.is_small(self.scenario) and self.scenario.dispatch.gap is None
+        self._room = {need: program.upper[s.columns] for need, s in self.model.shortfalls.items()}
+        self._spare_collapsed_steps()
+        self._caps = {
+            name: self._add_cap(name, cap) for name, cap in self.scenario.dispatch.caps.items()
+        }
+        self.found: Found | None = None
+        self.missed: dict[Need | Objective, Found] = {}  # with the solve that shows why
+        self.outcomes: list[tuple[Linear, float, Found]] = []  # per objective, with its scale
+        self.status: Status = "optimal"
+
+    def solve(self) -> Found:
+        stages = self.scenario.dispatch.stages
+        if not any("cost" in weights for weights in stages):
+            stages.append({"cost": 1.0})  # of equally good plans, take the cheapest
+        self._open_needs(False)
+        with self._capped():
+            if not self._minimise(stages[0], last=len(stages) == 1, must_hold=True):
+                self.found = None
+        if self.found is None:
+            self._give_up_in_order()
+            self._minimise(stages[0], last=len(stages) == 1)
+        for number, weights in enumerate(stages[1:], start=2):
+            self._minimise(weights, last=number == len(stages))
+        assert self.found is not None
+        return self.found
+
+    @contextmanager
+    def _capped(self) -> Iterator[None]:
+        """Hold the caps, and keep them if a plan is found."""
+        for _, held, cap in self._caps.values():
+            self._enforce(held, cap)
+        yield
+        if self.found is None:
+            self.program.retire(np.array([held.row for held in self.search.held], dtype=np.int64))
+            self.search.held.clear()
+
+    def _give_up_in_order(self) -> None:
+        self._open_needs(True)
+        self._keep_network_limits()
+        for need in _BEFORE_VEHICLES_HELP:
+            self._meet(need)
+        if self.truth.allows_violations() and len(self.blocks.vehicles.charge):
+            self._relieve()
+        for need in Need:
+            if need not in _BEFORE_VEHICLES_HELP:
+                self._meet(need)
+        for name, (excess, held, cap) in self._caps.items():
+            self.program.upper[excess.columns] = np.inf
+            self._enforce(held, cap)
+            self.found = self._search(excess, self._need_gap) or self.found
+            assert self.found is not None
+            point = self.found.point
+            over = max(held.total.at(point) + excess.at(point) - cap, 0.0)
+            self.program.upper[excess.columns] = over
+            if over > 2 * held.tolerance:
+                self.missed[name] = self.found
+
+    def _keep_network_limits(self) -> None:
+        """Find how far the limits can be kept without vehicles. They must not make it worse."""
+        vehicles, program = self.blocks.vehicles, self.program
+        powers = np.r_[vehicles.charge.columns, vehicles.discharge.columns]
+        most_kw, program.upper[powers] = program.upper[powers], 0
+        for allow in (self.truth.allow_idle_violations, self.truth.allow_any_violation):
+            allow()
+            if self._relieve():
+                break
+        program.upper[powers] = most_kw
+        if self.found is None:
+            raise SolverError(self._no_plan())
+
+    def _relieve(self) -> bool:
+        found = self.found
+        for _ in range(_RELIEF_ROUNDS):
+            violation = self.truth.violation(found and found.point)
+            found = self._search(violation, self._need_gap, relieving=True)
+            if found is None:
+                break
+            self.found = found
+            if not self.truth.has_unwatched_violations(found.point, violation):
+                break
+        if self.found is not None:
+            self.truth.allow_violations_of(self.found.point)
+        return self.found is not None
+
+    def _meet(self, need: Need) -> None:
+        total = self.model.shortfalls[need]
+        assert self.found is not None
+        in_turn = self.blocks.drivers.in_turn if need is Need.DRIVERS else (total,)
+        for measure in in_turn:
+            if total.at(self.found.point) <= _NOTHING_MISSED:
+                self.program.upper[total.columns] = self.found.point[total.columns].clip(0)
+                return
+            self._advance(self._search(measure, self._need_gap))
+            value = measure.at(self.found.point)
+            self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
+        if total.at(self.found.point) > _NOTHING_MISSED:
+            self.missed[need] = self.found
+
+    def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
+        total = sum((self.model.terms[name] * weight for name, weight in weights.items()), NOTHING)
+        scale = self._typical_price(total)
+        objective = total * (1 / scale) + self.model.tie_break * (_TIE_BREAK * last)
+        found = self._search(
+            objective, lambda found: self._objective_gap(total, scale, found, last)
+        )
+        if must_hold and not (found and (found.feasible or found.status == "time_limit")):
+            if self.search.out_of_time:
+                raise SolverError(self._no_plan())
+            return False
+        self._advance(found)
+        assert self.found is not None
+        self.outcomes.append(
+            (total, scale, self.found if found else replace(self.found, bound=-np.inf))
+        )
+        if not last:
+            value = total.at(self.found.point) / scale
+            room = self._objective_gap(total, scale, self.found, last).aim
+            scaled = total * (1 / scale)
+            self._enforce(Held(scaled, self.program.add_limit(scaled, np.inf), room), value + room)
+        return True
+
+    def _search(
+        self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
+    ) -> Found | None:
+        self.truth.begin_stage(self.found and self.found.point, relieving)
+        return self.search.minimise(objective, gap)
+
+    def _advance(self, found: Found | None) -> None:
+        """Take a stage's point, unless it is worse than the last. Later stages can still reach it."""
+        if found is None:
+            self.status = "time_limit" if self.search.out_of_time else "iteration_limit"
+            return
+        if found.status != "optimal":
+            self.status = found.status
+        if found.feasible or self.found is None or not self.found.feasible:
+            self.found = found
+        if found.feasible:
+            self.truth.allow_violations_of(found.point, at_least_as_before=True)
+            for held in self.search.held:
+                reached = held.total.at(found.point) - held.total.constant
+                self.program.row_upper[held.row] = max(self.program.row_upper[held.row], reached)
+
+    def _need_gap(self, found: Found) -> Gap:
+        share = self.scenario.dispatch.gap or (accuracy.EXACT if self._is_exact() else 1e-3)
+        aim = max(share * abs(found.value), 1e-4)
+        return Gap(aim, max(aim, 1e-2 * abs(found.value), 1e-2), share_of_time=0.25)
+
+    def _objective_gap(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
+        value = total.at(found.point)
+        allowed = accuracy.allowed_gap(
+            self.scenario, value, self._uncontrolled(value, scale, found)
+        )
+        enough = max(allowed, 10 * accuracy.EXACT * abs(value))
+        aim = enough
+        if self._is_exact():
+            lossless = self.scenario.network.is_single_bus
+            aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
+        return Gap(aim / scale, max(aim, enough) / scale, share_of_time=0.9 if last else 0.5)
+
+    def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
+        """The objective under uncontrolled charging, to first order, which understates the saving."""
+        fleet, steps = self.scenario.fleet, self.model.steps
+        if not len(fleet.slots):
+            return None
+        moved_kw = self.blocks.uncontrolled_kw - fleet.total_kw(
+            self.blocks.vehicles.power_kw(found.point)
+        )
+        balance_step = self.model.zoning.balance_step
+        prices = np.bincount(balance_step, self._balance_duals(found), steps)
+        saving = float(prices @ moved_kw) * scale
+        return value + saving if abs(saving) > 0 else None
+
+    def _balance_duals(self, found: Found) -> Floats:
+        zoning = self.model.zoning
+        supplied = (zoning.balance_zone > 0) | zoning.connected[zoning.balance_step]
+        return np.asarray(found.duals[self.program.rows["balance"]] * supplied)
+
+    def _is_exact(self) -> bool:
+        return self._exact and self.program.integer.sum() <= _FEW_INTEGERS
+
+    def _typical_price(self, total: Linear) -> float:
+        """The objective's usual slope per kW. Dividing by it suits the solvers' tolerances."""
+        curves, program = self.search.curves, self.program
+        slope = np.abs(total.dense(program.width))
+        slope[curves.height] /= curves.scale
+        slope = slope[(slope > 0) & (program.upper != 1)]
+        return float(np.median(slope)) if len(slope) else 1.0
+
+    def _open_needs(self, is_open: bool) -> None:
+        for need, room in self._room.items():
+            self.program.upper[self.model.shortfalls[need].columns] = room if is_open else 0
+
+    def _add_cap(self, name: Objective, cap: float) -> tuple[Linear, Held, float]:
+        term = self.model.terms[name]
+        scale = self._typical_price(term)
+        excess = Linear(self.program.add_columns(np.zeros(1), np.zeros(1)), np.ones(1))
+        total = term * (1 / scale) + excess * -1
+        tolerance = (
+            accuracy.EXACT
+            * (1 if self.scenario.network.is_single_bus else 50)
+            * max(abs(cap), scale)
+        )
+        return (
+            excess,
+            Held(total, self.program.add_limit(total, np.inf), tolerance / scale),
+            cap / scale,
+        )
+
+    def _enforce(self, held: Held, upper: float) -> None:
+        self.program.row_upper[held.row] = upper - held.total.constant
+        self.search.held.append(held)
+
+    def _spare_collapsed_steps(self) -> None:
+        """Where no power flow exists at all, charging can only make it worse."""
+        collapsed = self.blocks.ac.blind[self.scenario.fleet.slots.step]
+        self.program.upper[self.blocks.vehicles.charge.columns[collapsed]] = 0
+
+    def _no_plan(self) -> str:
+        if self.search.out_of_time:
+            seconds = self.scenario.dispatch.time_limit_seconds
+            return (
+                f"The solver found no plan within its time limit of {seconds:g} s. "
+                "Raise dispatch.time_limit_seconds, or shorten the horizon."
+            )
+        return (
+            "The solver found no plan even with every limit relaxed. Look for inputs of very "
+            "different sizes, such as a price or power in the wrong unit."
+        )

@@ -1,0 +1,135 @@
+"""Insurance: from every step on, enough is held to carry critical load through an outage.
+
+For each starting step the model has a small island plan of its own, which draws on the energy
+that the real plan holds then.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.devices.profiles import Demand
+from mosaik_ev.dispatch.model.frame import Model, Need, Sums
+from mosaik_ev.dispatch.model.generators import GeneratorBlock, whole_steps
+from mosaik_ev.dispatch.model.stores import StoreBlock
+from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
+from mosaik_ev.dispatch.solvers.pairs import Pairs
+from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.scenario.zones import lay_out
+
+_LOSS_MARGIN = 2  # sources away from the forming unit can cause more losses than it does
+
+
+def add_ride_through(
+    model: Model,
+    demand: Demand,
+    vehicles: Vehicles,
+    stores: Sequence[StoreBlock],
+    units: Sequence[GeneratorBlock],
+) -> None:
+    """A key is `start x length + steps since the start`."""
+    scenario = model.scenario
+    length = whole_steps(scenario.dispatch.ride_through_hours, model.hours)
+    if not length or scenario.off_grid:
+        return
+    start, since = np.divmod(np.arange(model.steps * length), length)
+    keys = np.flatnonzero((start + since < model.steps) & ~model.zoning.in_outage[start])
+    need_kw, can_form = _island_need_kw(model, demand)
+    keys = keys[need_kw[(start + since)[keys]] > 0]
+    support = Sums(model.steps * length)
+    if can_form:
+        _draw_on_stores(model, stores, keys, length, support)
+        _draw_on_vehicles(model, vehicles, keys, length, support)
+    lacking = model.variables("ride_through_lacks_kw", 0, need_kw[(start + since)[keys]])
+    model.shortfalls[Need.RIDE_THROUGH] += lacking.times(model.hours)
+    standby = [
+        _standby_kw(model, units, *divmod(key, length)) if can_form else 0 for key in keys.tolist()
+    ]
+    places = zip(keys.tolist(), standby, lacking, lacking.upper.tolist(), strict=True)
+    model.require(
+        "ride_through", (support[key] + firm + lack >= need for key, firm, lack, need in places)
+    )
+
+
+def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
+    """Per step: critical load and its losses, less what the sun and wind give."""
+    scenario = model.scenario
+    everyone = np.flatnonzero(scenario.fleet.stays.max_discharge_kw > 0)
+    running, able = [True] * len(scenario.generators), [True] * len(scenario.stores)
+    layout = lay_out(scenario, Topology(connected=False), running, able, everyone)
+    critical_kw = demand.critical_kw.sum(axis=1)
+    if not layout.formers:
+        return critical_kw, False
+    points = OperatingPoints(demand.critical_kw, demand.critical_kvar)
+    flows = power_flow_for(scenario.network, layout.topology).solve(points, fallback=False)
+    losses_kw = np.where(flows.converged, flows.losses_kw.sum(axis=1), critical_kw)
+    free_kw = scenario.loads.total_kw - scenario.base_net_load_kw
+    return np.where(
+        critical_kw > 0, critical_kw + _LOSS_MARGIN * losses_kw - free_kw.clip(0), 0
+    ), True
+
+
+def _standby_kw(model: Model, units: Sequence[GeneratorBlock], start: int, since: int) -> Any:
+    """What generators can give: each ramps up from rest, once its down time has passed."""
+    total: Any = 0.0
+    for unit, block in zip(model.scenario.generators, units, strict=True):
+        down = whole_steps(unit.min_down_hours, model.hours)
+        ramped_kw = unit.ramp_kw_per_hour * model.hours * since if since else 0.0
+        most_kw = min(unit.switching_kw(model.hours) + ramped_kw, unit.max_kw)
+        resting = pyo.quicksum(block.stop.items[max(start - down + 1, 0) : start])
+        total += most_kw * (float(block.on.upper[start]) - resting)
+    return total
+
+
+def _draw_on_stores(
+    model: Model, stores: Sequence[StoreBlock], keys: Ints, length: int, support: Sums
+) -> None:
+    for number, (store, block) in enumerate(zip(model.scenario.stores, stores, strict=True)):
+        name = f"store{number}_ride_through"
+        given = model.variables(f"{name}_kw", np.zeros(len(keys)), store.max_discharge_kw)
+        support.add(keys, given)
+        drawn = Sums(model.steps)
+        drawn.add(keys // length, given, model.hours / store.discharge_efficiency)
+        least_kwh = float(block.energy.lower[-1])
+        model.require(name, (drawn[t] <= block.energy[t] - least_kwh for t in drawn.used.tolist()))
+
+
+def _draw_on_vehicles(
+    model: Model, vehicles: Vehicles, keys: Ints, length: int, support: Sums
+) -> None:
+    """Only vehicles that are there as the outage begins count, with what is above their floor."""
+    scenario = model.scenario
+    stays, slots = scenario.fleet.stays, scenario.fleet.slots
+    slot, since = (
+        np.repeat(vehicles.giving, length),
+        np.tile(np.arange(length), len(vehicles.giving)),
+    )
+    key = slots.step[slot] * length + since
+    wanted = (slot + since <= slots.last[slots.stay[slot]]) & np.isin(key, keys)
+    slot, since, key = slot[wanted], since[wanted], key[wanted]
+    given = model.variables("vehicle_ride_through_kw", 0, slots.discharge_kw[slot + since])
+    support.add(key, given)
+    drawn = Sums(len(slots))
+    drawn.add(slot, given, model.hours / stays.discharge_efficiency[slots.stay[slot]])
+
+    stay = slots.stay[drawn.used]
+    floor_kwh = np.maximum(
+        scenario.per_stay("island_discharge_soc") * stays.capacity_kwh, stays.min_kwh
+    )[stay]
+    usable = model.variables("vehicle_usable_kwh", 0, drawn.upper[drawn.used])
+    under = model.variables("vehicle_under_floor_kwh", 0, floor_kwh - stays.min_kwh[stay])
+    places = list(zip(drawn.used.tolist(), usable, under, floor_kwh.tolist(), strict=True))
+    model.require("vehicle_ride_through", (kwh == drawn[k] for k, kwh, _, _ in places))
+    model.require(
+        "vehicle_above_floor",
+        (
+            kwh <= energy_before(model, vehicles, k) - floor + below
+            for k, kwh, below, floor in places
+        ),
+    )
+    model.tie_break += (usable.times(1) + under.times(1)) * 1e-2
+    model.pairs.append(Pairs(usable.columns, under.columns))

@@ -1,0 +1,59 @@
+"""The one entry to planning. Perfect foresight is one call of it; rolling control is many."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from mosaik_ev.dispatch import accuracy, decomposition
+from mosaik_ev.dispatch.plan import Plan
+from mosaik_ev.scenario.model import Outage, Scenario
+from mosaik_ev.scenario.window import State, window
+
+
+def plan(
+    forecast: Scenario,
+    state: State | None = None,
+    steps: range | None = None,
+    outages: Sequence[Outage] | None = None,
+    warm_start: Any = None,
+) -> Plan:
+    """Plan `steps` of `forecast`, from the devices' `state`, knowing of these `outages`.
+
+    By default that is the whole horizon, from its start, with the announced outages.
+    """
+    known = [o for o in forecast.outages if o.announced] if outages is None else outages
+    problem = replace(forecast, outages=tuple(known))
+    if state is None and steps is None:
+        return _with_insurance_cost(problem, _solve(problem, warm_start))
+    steps = range(forecast.clock.steps) if steps is None else steps
+    problem = window(problem, state or State.initial(forecast), steps)
+    return replace(_solve(problem, warm_start), first_step=steps.start)
+
+
+def _solve(problem: Scenario, warm_start: Any) -> Plan:
+    path = problem.dispatch.path
+    if path == "general":
+        reason = "dispatch.path asks for it"
+    elif path == "auto" and accuracy.is_small(problem):
+        reason = "the problem is small, so it is solved exactly"
+    elif obstacle := decomposition.obstacle(problem):
+        reason = f"the decomposition does not cover {obstacle}"
+    else:
+        try:
+            return decomposition.solve(problem, warm_start)
+        except decomposition.GaveUp as failure:
+            reason = f"the decomposition gave up: {failure}"
+    from mosaik_ev.dispatch.model.solve import solve  # Pyomo takes a while to import
+
+    return solve(problem, reason)
+
+
+def _with_insurance_cost(problem: Scenario, insured: Plan) -> Plan:
+    settings = problem.dispatch
+    if not settings.ride_through_hours or settings.stages != [{"cost": 1.0}]:
+        return insured
+    uninsured = settings.model_copy(update={"ride_through_hours": 0.0})
+    plain = _solve(replace(problem, dispatch=uninsured), None)
+    return replace(
+        insured, insurance_cost=max(insured.report.objective - plain.report.objective, 0)
+    )

@@ -1,0 +1,135 @@
+"""A linear program in sparse matrices that can grow between solves, and its bridge from Pyomo."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A weighted sum of columns, plus a constant."""
+
+    columns: Ints
+    weights: Floats
+    constant: float = 0.0
+
+    def at(self, point: Floats) -> float:
+        return float(self.weights @ point[self.columns]) + self.constant
+
+    def dense(self, width: int) -> Floats:
+        return np.bincount(self.columns, self.weights, minlength=width).astype(float)
+
+    def __add__(self, other: "Linear") -> "Linear":
+        columns, weights = np.r_[self.columns, other.columns], np.r_[self.weights, other.weights]
+        return Linear(columns, weights, self.constant + other.constant)
+
+    def __mul__(self, factor: float) -> "Linear":
+        return Linear(self.columns, self.weights * factor, self.constant * factor)
+
+
+NOTHING = Linear(np.zeros(0, dtype=np.int64), np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A row's dual is the objective's rise per unit that its binding bound is raised."""
+
+    status: Literal["optimal", "infeasible", "time_limit"]
+    point: Floats | None = None
+    bound: float = -np.inf  # nothing feasible has a lower objective
+    duals: Floats = field(default_factory=lambda: np.zeros(0))
+
+
+class Program:
+    """`lower <= x <= upper` and `row_lower <= A x <= row_upper`. Bounds may be edited in place.
+
+    Rows are never removed, so their numbers hold: a row is retired by freeing its bounds.
+    """
+
+    def __init__(self, model: Any) -> None:
+        """Columns follow the order in which the Pyomo model's variables were declared."""
+        variables = list(model.component_data_objects(pyo.Var, sort=False))
+        self._column = {id(variable): column for column, variable in enumerate(variables)}
+        self.lower, self.upper = _bounds([variable.bounds for variable in variables])
+        self.integer: Bools = np.array([v.domain is pyo.Binary for v in variables], dtype=bool)
+        self._blocks: list[Any] = []
+        self.row_lower, self.row_upper = np.zeros((2, 0))
+        self.rows: dict[str, Ints] = {}
+        for family in model.component_objects(pyo.Constraint):
+            self.rows[family.name] = self._add_constraints(list(family.values()))
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def height(self) -> int:
+        return len(self.row_lower)
+
+    def add_columns(self, lower: Floats, upper: Floats, integer: bool = False) -> Ints:
+        added = self.width + np.arange(len(lower))
+        self.lower, self.upper = np.r_[self.lower, lower], np.r_[self.upper, upper]
+        self.integer = np.r_[self.integer, np.full(len(lower), integer)]
+        return added
+
+    def add_rows(
+        self, columns: Ints, weights: Floats, lower: Floats | float, upper: Floats | float
+    ) -> Ints:
+        """Add a row for each row of these two tables. A column of -1 is left out."""
+        row, place = np.nonzero((columns >= 0) & (weights != 0))
+        entries = (weights[row, place], (row, columns[row, place]))
+        return self._append(sparse.csr_array(entries, (len(columns), self.width)), lower, upper)
+
+    def add_limit(self, total: Linear, upper: float) -> int:
+        """Add the row `total <= upper`."""
+        table = total.columns[None], total.weights[None]
+        return int(self.add_rows(*table, -np.inf, upper - total.constant)[0])
+
+    def retire(self, rows: Ints) -> None:
+        self.row_lower[rows], self.row_upper[rows] = -np.inf, np.inf
+
+    def matrix(self, from_row: int = 0) -> Any:
+        """A's rows from `from_row` on, which must be where an addition began."""
+        blocks, rows = [], self.height
+        for block in reversed(self._blocks):
+            if rows <= from_row:
+                break
+            block.resize((block.shape[0], self.width))
+            blocks.append(block)
+            rows -= block.shape[0]
+        return sparse.vstack([sparse.csr_array((0, self.width)), *blocks[::-1]], format="csr")
+
+    def _append(self, block: Any, lower: Floats | float, upper: Floats | float) -> Ints:
+        added = self.height + np.arange(block.shape[0])
+        self._blocks.append(block)
+        self.row_lower = np.r_[self.row_lower, np.broadcast_to(lower, len(added))]
+        self.row_upper = np.r_[self.row_upper, np.broadcast_to(upper, len(added))]
+        return added
+
+    def _add_constraints(self, constraints: list[Any]) -> Ints:
+        columns: list[int] = []
+        weights: list[float] = []
+        ends, constants, bounds = [0], [], []
+        for constraint in constraints:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            form = generate_standard_repn(body, quadratic=False)
+            columns += [self._column[id(variable)] for variable in form.linear_vars]
+            weights += form.linear_coefs
+            ends.append(len(columns))
+            constants.append(form.constant)
+            bounds.append((lower, upper))
+        entries = (np.array(weights, dtype=float), np.array(columns, dtype=np.int64), ends)
+        lowers, uppers = _bounds(bounds)
+        block = sparse.csr_array(entries, (len(constraints), self.width))
+        return self._append(block, lowers - constants, uppers - constants)
+
+
+def _bounds(pairs: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:
+    lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
