@@ -9,6 +9,7 @@ from mosaik_ev.scenario.tables import Table
 from mosaik_ev.scenario.tables.cells import listed, shown
 from mosaik_ev.scenario.tables.headers import fold, spellings
 from mosaik_ev.scenario.tables.moments import holds_clock_times, holds_dates, lacks_clock_times
+from mosaik_ev.scenario.tables.units import split_unit
 
 Names = Mapping[str, tuple[str, ...]]
 TIME_COLUMNS = ("arrival", "departure", "declared_departure")
@@ -107,21 +108,29 @@ def find_columns(
             raise InputError(f"{table.name}: `columns` cannot map {shown(key)}. {hint}")
         if not isinstance(names, str) and key not in TIME_COLUMNS and len(names) > 1:
             raise InputError(f"{table.name}: `columns` takes one name for {key}, not a list.")
-        found[key] = tuple(map(table.column, [names] if isinstance(names, str) else names))
+        if names != "":
+            found[key] = tuple(map(table.column, [names] if isinstance(names, str) else names))
     taken = {header for headers in found.values() for header in headers}
     for key, names in usual.items():
-        if key not in found and (header := _recognise(table, key, names, taken)):
+        if key not in given and (header := _recognise(table, key, names, taken)):
             found[key] = (header,)
             taken.add(header)
     for key in TIME_COLUMNS:
         if len(found.get(key, ())) == 1:
             found[key] = _with_partner(table, found[key][0], usual[key], found)
-    _describe(table, usual, found)
+    _describe(table, [key for key in usual if key not in given], found)
     return found
 
 
 def _recognise(table: Table, key: str, names: tuple[str, ...], taken: set[str]) -> str | None:
     headers = [header for name in names for header in table.fitting(name) if header not in taken]
+    if key.endswith(("_kw", "_kwh")):
+        # `Capacity (kW)` is a charger's, and `Consumption (kWh/km)` is no session's energy.
+        wanted = split_unit(key)[1]
+        units = {header: split_unit(header)[1] or wanted for header in headers}
+        headers = [
+            h for h, unit in units.items() if unit and wanted and unit.dimension is wanted.dimension
+        ]
     if key in TIME_COLUMNS:
         # `startTime` may be only the number of an hour, beside a real time under another name.
         headers += [
@@ -168,7 +177,7 @@ def _with_partner(
     return (header,)
 
 
-def _describe(table: Table, usual: Names, found: Mapping[str, tuple[str, ...]]) -> None:
+def _describe(table: Table, sought: list[str], found: Mapping[str, tuple[str, ...]]) -> None:
     renamed = [
         f"{key} is {' with '.join(map(shown, headers))}"
         for key, headers in found.items()
@@ -180,7 +189,7 @@ def _describe(table: Table, usual: Names, found: Mapping[str, tuple[str, ...]]) 
     spare = [header for header in table.header if header and header not in used]
     if spare:
         table.notes.add(table.name, f"columns not read: {listed([shown(h) for h in spare])}")
-    absent = {fold(key): key for key in usual if key not in found}
+    absent = {fold(key): key for key in sought if key not in found}
     for header in spare[:200]:
         if near := difflib.get_close_matches(fold(header), absent, n=1, cutoff=0.85):
             table.notes.warn(

@@ -31,7 +31,7 @@ class LogOptions(TableOptions):
 
     columns: dict[str, str | Annotated[list[str], Field(min_length=1, max_length=2)]] = Field(
         default={},
-        description='Headers that are not recognised, like { arrival = ["Day", "Plugged"] }.',
+        description='Unusual headers, like { arrival = ["Day", "In"] }. "" leaves a column unread.',
     )
     units: dict[str, UnitName] = Field(
         default={}, description='Units that the headers lack, like { energy_kwh = "Wh" }.'
@@ -341,7 +341,7 @@ class LogRows:
                 f"fits: {table.row_word} {listed(table.lines[repeated].tolist())}",
             )
         for found in (first, last):
-            if (dateless := ~found.stamps.has_time & ~np.isnat(found.walls)).any():
+            if (dateless := ~found.stamps.has_time & ~np.isnat(found.walls)).sum() * 2 > len(table):
                 table.notes.warn(
                     table.name,
                     f"{found.label} has no time of day in {dateless.sum():,} rows, so midnight is "

@@ -29,7 +29,8 @@ class Notes:
 
     def read(self, path: Path) -> None:
         path = path.resolve()
-        if path not in self.files:
+        # Hundreds of loads may each name the same large file, which is hashed only once.
+        if path not in self.files or path.stat().st_size < 1_000_000:
             with path.open("rb") as stream:
                 self.files[path] = hashlib.file_digest(stream, "sha256").hexdigest()
 

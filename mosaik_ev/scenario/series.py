@@ -19,7 +19,7 @@ from mosaik_ev.scenario.tables.cells import listed, shown
 from mosaik_ev.scenario.tables.moments import holds_dates
 from mosaik_ev.scenario.tables.numbers import parse_numbers
 from mosaik_ev.scenario.tables.time_axis import time_columns
-from mosaik_ev.scenario.tables.units import Unit
+from mosaik_ev.scenario.tables.units import Dimension, Unit
 from mosaik_ev.scenario.tariffs import TimeOfUse
 
 __all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_columns", "read_series"]
@@ -75,6 +75,17 @@ def read_series(
         values, unit = Timeline(table, spec, clock, [header]).read(header, kind, key)
         origin = f"{shown(header)} {_unit_text(unit, kind)}"
         notes.add(table.name, f"{key} is {origin}: {_summary(values, kind, clock)}")
+        if (
+            kind is Kind.FACTOR
+            and unit
+            and unit.dimension is Dimension.POWER
+            and values.max() > 1.2
+        ):
+            notes.warn(
+                table.name,
+                f"{key} reaches {values.max():g}, but {shown(header)} is a power, which is a "
+                "factor only for a plant of 1 kW. Set `scale` to one over the plant's kW.",
+            )
         _check_currency(table, spec, unit, key, currency)
         if doubt := doubt_about(values - spec.offset, kind, (unit and unit.currency) or currency):
             notes.warn(table.name, f"{key}: {doubt}")

@@ -118,20 +118,33 @@ def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
             f"no stay of {name} is in the horizon, which begins {clock.start:%Y-%m-%d %H:%M}. "
             f"Its stays run from {span}.",
         )
-    hours = (departure - arrival).dt.total_seconds() / 3600
-    fast = inside & (hours > 0) & (sessions["energy_kwh"] > sessions["max_charge_kw"] * hours)
+    _doubt_stays(sessions[inside], rows)
+
+
+def _doubt_stays(sessions: pd.DataFrame, rows: LogRows) -> None:
+    name, notes = rows.table.name, rows.table.notes
+    hours = (sessions["departure"] - sessions["arrival"]).dt.total_seconds() / 3600
+    fast = (hours > 0) & (sessions["energy_kwh"] > sessions["max_charge_kw"] * hours)
     if fast.any():
         text = f"{fast.sum():,} metered sessions drew more than max_charge_kw, and keep their mean"
         notes.add(
             name, f"{text} power of up to {(sessions['energy_kwh'] / hours)[fast].max():.4g} kW"
         )
-    if (unrated := inside & sessions["max_charge_kw"].isna()).any():
+    if (unrated := sessions["max_charge_kw"].isna()).any():
         notes.warn(
             name,
             f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their "
             "mean power and cannot be shifted. Give the fleet a `max_charge_kw`.",
         )
-    if (long := inside & (hours > 24 * 21)).any():
+    named = sessions[(sessions["energy_kwh"] > 0)]
+    if (
+        twice := named.duplicated(["vehicle", "station", "arrival", "departure", "energy_kwh"])
+    ).any():
+        lines = listed(named["line"][twice].tolist())
+        notes.warn(
+            name, f"sessions that repeat an earlier one count twice: {rows.table.row_word} {lines}."
+        )
+    if (long := (hours > 24 * 21)).any():
         lines = listed(sessions["line"][long].tolist())
         notes.warn(
             name, f"stays of over three weeks, in {rows.table.row_word} {lines}. Check their dates."

@@ -41,6 +41,9 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str, tupl
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for invisible in "\0\x1a\ufeff\u200b\u200e\u200f":
         text = text.replace(invisible, "")
+    text = text.replace("\u00a0", " ")
+    if text.startswith("```"):  # copied from a page or a chat with its code fence
+        text = re.sub(r"(?m)^```\w*$", "", text)
     return unicodedata.normalize("NFC", text), str(encoding), doubts
 
 

@@ -3,7 +3,7 @@
 import re
 
 # A name that already looks escaped is escaped again, so that reading undoes writing exactly.
-_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+_FORMULA = re.compile(r"'*[\s=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
 def escape_cell(text: str) -> str:

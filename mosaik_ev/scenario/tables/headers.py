@@ -11,7 +11,8 @@ from mosaik_ev.scenario.tables.units import split_unit
 def fold(name: str) -> str:
     """Only the letters and digits, in lower case: `Max. Charge (kW)` is `maxchargekw`."""
     plain = unicodedata.normalize("NFKD", name.casefold())
-    return "".join(letter for letter in plain if letter.isalnum())
+    # What parts two numbers stays, or `Load 1.1` would be `Load 11`.
+    return re.sub(r"(?<=\d)([\W_]+)(?=\d)|[\W_]+", lambda gap: "." if gap[1] else "", plain)
 
 
 @lru_cache(maxsize=65536)

@@ -144,7 +144,7 @@ def _interruptions(cells: Cells, body: Ints, top: int, filled: Ints) -> Bools:
     """Comments, totals, and the header again where files were joined."""
     header = cells.row(top)
     first = cells.column(0, body)
-    suspects = matches(first, r"^(#|//|\\\\|```)|^" + _TOTAL.pattern)
+    suspects = matches(first, r"^(#|//|\\\\)|^" + _TOTAL.pattern)
     if header[0]:
         suspects |= np.asarray(pc.equal(first, header[0]))
     dated = any(_has_moment(cells.row(row)) for row in body[:20])

@@ -131,9 +131,10 @@ def holds_clock_times(table: "Table", header: str) -> bool:
 
 def lacks_clock_times(table: "Table", header: str) -> bool:
     """Whether a column of dates leaves the time of day to another column."""
-    return not parse_stamps(_sample(table, header), "UTC").seconds.any() and not (
-        parse_stamps(table.cells_at(table.header.index(header), 5000), "UTC").seconds.any()
-    )
+    cells = table.cells_at(table.header.index(header))
+    spread = cells.take(np.arange(0, len(cells), len(cells) // 500 + 1))
+    stamps = parse_stamps(spread, "UTC")
+    return bool((stamps.seconds > 0).sum() <= 0.1 * (stamps.year > 0).sum())
 
 
 def _sample(table: "Table", header: str) -> pa.Array:
@@ -180,6 +181,11 @@ def _joined(table: "Table", headers: tuple[str, ...]) -> pa.Array:
     dates = table.cells(headers[0])
     if len(headers) == 1:
         return dates
+    if len(headers) >= 3:  # year, month and day, then hour and minute
+        parts = [pc.utf8_lpad(table.cells(header), 2, "0") for header in headers]
+        date = pc.binary_join_element_wise(*parts[:3], "-")
+        time = pc.binary_join_element_wise(*parts[3:], ":") if parts[3:] else "00:00"
+        return pc.binary_join_element_wise(date, time, " ")
     times = table.cells(headers[1])
     dates = pc.replace_substring_regex(
         dates, r"(?i)[T ]0?0:00(:00(\.0+)?)?Z?$| 12:00(:00)? AM$", ""

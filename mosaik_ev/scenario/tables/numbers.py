@@ -50,10 +50,19 @@ class Numbers:
 
 def parse_numbers(cells: pa.Array) -> Numbers:
     texts, places = distinct(cells)
-    empty = matches(texts, MISSING)
+    plain = matches(texts, _PLAIN)
+    empty = ~plain
+    empty[~plain] = matches(texts.filter(~plain), MISSING)
     unit_index = np.full(len(texts), -1)
     units: list[Unit] = []
-    if not (matches(texts, _PLAIN) | empty).all():
+    if (plain | empty).all():
+        # The usual case needs the slower patterns only for numbers like 1.234.
+        with_point = _floats(pc.if_else(empty, None, texts))
+        with_comma = np.where(np.asarray(pc.match_substring(texts, ".")), np.nan, with_point)
+        points = np.asarray(pc.find_substring(texts, "."))
+        grouped = (points > 0) & (points == np.asarray(pc.binary_length(texts)) - 4)
+        with_comma[grouped] = _read(texts.filter(grouped), _WITH_COMMA, ".")
+    else:
         texts, beside = _split_units(_ascii_digits(texts))
         names, name_places = distinct(beside)
         found = [parse_unit(name) if name else None for name in names.to_pylist()]
@@ -61,9 +70,10 @@ def parse_numbers(cells: pa.Array) -> Numbers:
         known = np.array([unit is not None for unit in found], dtype=bool)
         unit_index = np.where(known, np.cumsum(known) - 1, -1)[name_places]
         texts = pc.if_else((unit_index < 0) & matches(beside, "."), "", texts)
+        with_point, with_comma = _read(texts, _WITH_POINT, ","), _read(texts, _WITH_COMMA, ".")
     return Numbers(
-        with_point=_read(texts, _WITH_POINT, ",")[places],
-        with_comma=_read(texts, _WITH_COMMA, ".")[places],
+        with_point=with_point[places],
+        with_comma=with_comma[places],
         empty=empty[places],
         unit_index=unit_index[places],
         units=tuple(units),
@@ -80,6 +90,7 @@ def _ascii_digits(texts: pa.Array) -> pa.Array:
 
 def _split_units(texts: pa.Array) -> tuple[pa.Array, pa.Array]:
     texts = pc.replace_substring_regex(texts, r"^\((.*\d.*)\)$", r"-\1")  # as accountants write
+    texts = pc.replace_substring_regex(texts, r"^([\d.,]+)-$", r"-\1")
     parts = pc.extract_regex(pc.utf8_ltrim(texts, "'"), _PARTS)
     sign, before, digits, after = (pc.fill_null(part, "") for part in parts.flatten())
     return pc.binary_join_element_wise(sign, digits, ""), pc.binary_join_element_wise(
@@ -91,6 +102,9 @@ def _read(texts: pa.Array, pattern: str, thousands: str) -> Floats:
     valid = pc.if_else(matches(texts, pattern), texts, None)
     for mark in (thousands, " ", "'"):
         valid = pc.replace_substring(valid, mark, "")
-    numbers = pc.replace_substring(valid, ",", ".").cast(pa.float64())
-    values = np.asarray(numbers.to_numpy(zero_copy_only=False), dtype=float)
+    return _floats(pc.replace_substring(valid, ",", "."))
+
+
+def _floats(texts: pa.Array) -> Floats:
+    values = np.asarray(texts.cast(pa.float64()).to_numpy(zero_copy_only=False), dtype=float)
     return np.where(np.abs(values) < 1e100, values, np.nan)

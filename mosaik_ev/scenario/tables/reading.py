@@ -3,8 +3,8 @@
 import gzip
 import io
 import zipfile
+from collections import deque
 from collections.abc import Iterable
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +15,14 @@ from mosaik_ev.scenario.tables import cells as limits
 from mosaik_ev.scenario.tables.cells import Cells, check_bytes, listed
 from mosaik_ev.scenario.tables.decoding import decode
 from mosaik_ev.scenario.tables.delimited import split_text
-from mosaik_ev.scenario.tables.headers import fold
+from mosaik_ev.scenario.tables.headers import fold, spellings
 from mosaik_ev.scenario.tables.layout import Layout, lay_out
 from mosaik_ev.scenario.tables.problems import Problems
 from mosaik_ev.scenario.tables.records import looks_like_json, read_json, read_parquet
 from mosaik_ev.scenario.tables.table import Table
 from mosaik_ev.scenario.tables.workbooks import read_workbook
+
+_recent: deque[tuple[object, frozenset[str], Cells, Layout]] = deque(maxlen=8)
 
 
 def read_table(
@@ -61,15 +63,19 @@ def read_table(
     return table
 
 
-@lru_cache(maxsize=8)
 def _load(
     path: Path,
-    sha256: str,  # part of the cache's key, so that a changed file is read again
+    sha256: str,
     name: str,
     expected: frozenset[str],
     sheet: str | None,
     encoding: str | None,
 ) -> tuple[Cells, Layout]:
+    """A recent reading of the same bytes serves again if its header has all that is sought."""
+    key = (sha256, sheet, encoding)
+    for known, sought, cells, layout in list(_recent):
+        if known == key and expected ^ sought <= {s for h in layout.header for s in spellings(h)}:
+            return cells, layout
     data = path.read_bytes()
     try:
         cells = _cells(_unpack(data, name), name, expected, sheet, encoding)
@@ -79,7 +85,9 @@ def _load(
         raise InputError(
             f"{name} is damaged or not a table ({str(error)[:200]}). Save or export it again."
         ) from error
-    return cells, lay_out(cells, expected, name)
+    layout = lay_out(cells, expected, name)
+    _recent.appendleft((key, expected, cells, layout))
+    return cells, layout
 
 
 def _unpack(data: bytes, name: str) -> bytes:

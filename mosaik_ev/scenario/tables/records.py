@@ -43,7 +43,7 @@ def _as_text(column: pa.Array) -> pa.Array:
 
 
 def looks_like_json(text: str) -> bool:
-    return re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text) is not None
+    return re.match(r'\s*(//.*\n\s*)*(\{\s*["}]|\[\s*[\[{\]])', text) is not None
 
 
 def read_json(text: str, name: str) -> Cells:
@@ -57,6 +57,7 @@ def read_json(text: str, name: str) -> Cells:
 
 
 def _parse(text: str, name: str) -> Any:
+    text = re.sub(r"(?m)^[ \t]*//.*", "", text) if "//" in text else text
     # Numbers stay text, so that long ids keep every digit.
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
     try:

@@ -78,8 +78,19 @@ def parse_stamps(cells: pa.Array, zone: str) -> Stamps:
     """`zone` settles abbreviations that mean different things in different places."""
     texts, places = distinct(cells)
     empty = matches(texts, MISSING)
+    texts = _without_ends(texts)
     stamps = _plain_iso(texts, empty) or _any_form(_normalise(texts, empty), empty, zone)
     return stamps.take(places)
+
+
+def _without_ends(texts: pa.Array) -> pa.Array:
+    """In `04:00-05:00`, the tail is an interval's end and no offset if it moves from row to row."""
+    pattern = r"( \d\d?:\d\d)-(\d\d?:\d\d)$"
+    tailed = texts.filter(matches(texts, pattern))
+    tails = pc.unique(pc.utf8_slice_codeunits(tailed, -5))
+    if len(tails) > 2 or matches(tailed, r"^\d\d?\.|-(00|1[3-9]|2\d):\d\d$").any():
+        return pc.replace_substring_regex(texts, pattern, r"\1")
+    return texts
 
 
 def _plain_iso(texts: pa.Array, empty: Bools) -> Stamps | None:
@@ -95,7 +106,7 @@ def _plain_iso(texts: pa.Array, empty: Bools) -> Stamps | None:
         if zone and matches(texts, r"[-+]\d\d(:?\d\d)?$").any():
             return None  # the date as written is needed, should day and month be swapped
         year, month, day = (_whole(part(times)) for part in (pc.year, pc.month, pc.day))
-        seconds = _whole(times.cast(pa.int64())) % 86_400_000_000 / 1e6
+        seconds = _whole(times.cast(pa.int64()).fill_null(0)) % 86_400_000_000 / 1e6
         never = np.zeros(len(texts), dtype=bool)
         offsets = np.full(len(texts), offset)
         return Stamps(_full_year(year), day, month, seconds, offsets, never, never, ~empty, empty)

@@ -162,6 +162,8 @@ class Table:
 
     def unit_in_cells(self, header: str) -> Unit | None:
         """The unit that is written beside the numbers, if they all have the same one."""
+        if not matches(self.cells(header)[:1000], r"[^\d.,eE+-]").any():
+            return None
         parsed = parse_numbers(self.cells(header))
         alike = len(parsed.units) == 1 and ((parsed.unit_index == 0) | parsed.empty).all()
         return parsed.units[0] if alike else None

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,9 @@ def time_columns(table: Table, named: str | list[str] | None, values: set[str]) 
     """One column of stamps, or a column of dates and one of clock times or period numbers."""
     if isinstance(named, list):
         return tuple(table.column(name) for name in named)
+    parts = [table.fitting(part) for part in ("year", "month", "day", "hour", "minute")]
+    if not named and all(parts[:4]) and not holds_dates(table, table.header[0]):
+        return tuple(found[0] for found in takewhile(bool, parts))
     others = [h for h in table.header[:60] if h not in values]
     date = table.column(named) if named else _date_column(table, others)
     if not lacks_clock_times(table, date):
@@ -85,21 +89,21 @@ def read_starts(
     """When each row's interval begins, and the file's zone. Rows without a time are NaT."""
     problems = Problems(table)
     problems.flag_overfull()
-    numbered = len(headers) == 2 and not holds_clock_times(table, headers[1])
+    numbered = len(headers) in (2, 4) and not holds_clock_times(table, headers[-1])
     label = headers[0]
-    moments = read_moments(table, {label: headers[:1] if numbered else headers}, reading, problems)[
-        label
-    ]
+    moments = read_moments(
+        table, {label: headers[:-1] if numbered else headers}, reading, problems
+    )[label]
     problems.flag(moments.empty & has_value, f"the row has a value, but no {label}")
-    numbers = table.numbers(headers[1], problems) if numbered else None
+    numbers = table.numbers(headers[-1], problems) if numbered else None
     if numbers is not None:
         wrong = ~((numbers >= 0) & (numbers <= 300) & (numbers == np.round(numbers)))
-        problems.flag(wrong & has_value, f"{headers[1]} is not the number of an hour or period")
+        problems.flag(wrong & has_value, f"{headers[-1]} is not the number of an hour or period")
         numbers[wrong] = np.nan
     problems.refuse()
     if numbers is not None:
-        moments = _numbered(table, headers[1], moments, numbers, stamps)
-    elif stamps == "end" or (stamps is None and _marks_ends(headers, moments)):
+        moments = _numbered(table, headers[-1], moments, numbers, stamps)
+    elif stamps == "end" or (stamps is None and _marks_ends(table, headers[-1], moments)):
         table.notes.add(table.name, f"{headers[-1]} marks the end of each interval")
         moments = _from_ends(moments)
     moments.flag_skipped(problems, has_value)
@@ -113,10 +117,14 @@ def read_starts(
     return moments.in_sequence(), moments.zone
 
 
-def _marks_ends(headers: tuple[str, ...], moments: Moments) -> bool:
+def _marks_ends(table: Table, header: str, moments: Moments) -> bool:
+    first = table.cells(header)[0].as_py()
+    if re.search(r":\d\d.*( - |\u2013| to | bis )\d|^\d\d?(:\d\d)? ?- ?\d\d?(:\d\d)?$", first):
+        return False  # an interval, of which the start was read
     seconds = moments.stamps.seconds[~np.isnat(moments.walls)]
     ends_at_24 = bool((seconds == 86400).any() and not (seconds == 0).any())
-    return ends_at_24 or bool(_END_WORD.search(headers[-1]))
+    names_start = re.search(r"(?i)start|begin|from|von", header)
+    return ends_at_24 or bool(_END_WORD.search(header) and not names_start)
 
 
 def _from_ends(moments: Moments) -> Moments:
@@ -149,18 +157,25 @@ def _numbered(
     """Hours, half hours or quarter hours that are counted through each day."""
     low, high = np.nanmin(numbers, initial=300), np.nanmax(numbers, initial=0)
     per_day = next((n for n in (24, 48, 96, 288) if high <= n + n // 24), 288)
-    if "period" in header.lower() and high < 23:
-        raise InputError(f"{table.name}: {header} covers no whole day, so its length is not known.")
-    if stamps is None and low > 0 and high < per_day and not _END_WORD.search(header):
-        if not re.search("(?i)begin|start", header) and len(np.unique(days.walls)) == 1:
+    length = 86400 // per_day
+    begins, ends = (to_utc(days.walls + hours * _HOUR, days.zone) for hours in (0, 24))
+    periods = (ends - begins) / np.timedelta64(length, "s")
+    if high < 23 and re.search("(?i)period|interval", header):
+        raise InputError(
+            f"{table.name}: {header} covers no whole day, so the length of a period is not known. "
+            "Give whole days, or clock times."
+        )
+    if stamps is None and (low == 0 or high >= np.nanmin(periods, initial=per_day)):
+        stamps = "end" if low > 0 else "start"
+    elif stamps is None and not _END_WORD.search(header):
+        if not re.search("(?i)begin|start", header):
             raise InputError(
                 f"{table.name}: {header} runs from {low:g} to {high:g}, so it may count from 0 or "
                 'from 1. Set `stamps = "start"` if 1 begins at 01:00, or "end" if it ends then.'
             )
-        stamps = "start" if re.search("(?i)begin|start", header) else "end"
-    from_one = stamps == "end" or (stamps is None and low > 0)
+        stamps = "start"
+    from_one = stamps != "start"
     index = numbers - from_one
-    length = 86400 // per_day
     table.notes.add(
         table.name,
         f"{header} counts periods of {length // 60} min, and {int(from_one)} begins at midnight",
@@ -168,8 +183,6 @@ def _numbered(
     elapsed = (np.nan_to_num(index) * length).astype("timedelta64[s]")
     midnights = np.where(np.isnan(index), np.datetime64("NaT"), days.walls)
     # On the day of a clock change, some count on to 23 or 25, and some follow the wall clock.
-    begins, ends = (to_utc(midnights + hours * _HOUR, days.zone) for hours in (0, 24))
-    periods = (ends - begins) / np.timedelta64(length, "s")
     last = pd.Series(index).groupby(midnights).transform("max").to_numpy()
     counted = (periods != per_day) & (last == periods - 1)
     walls = np.where(counted, begins, midnights) + elapsed

@@ -38,7 +38,9 @@ def find_zone(name: str) -> tzinfo | None:
         return ZoneInfo("UTC")
     if fixed := re.fullmatch(rf"(?i)(?:utc|gmt)? ?{_OFFSET}", name.strip()):
         ahead = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
-        return timezone(-ahead if fixed[1] == "-" else ahead) if ahead.days == 0 else None
+        return (
+            timezone(-ahead if fixed[1] == "-" else ahead) if ahead <= timedelta(hours=14) else None
+        )
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):

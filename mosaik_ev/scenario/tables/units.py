@@ -64,6 +64,7 @@ def parse_unit(text: str) -> Unit | None:
     key = unicodedata.normalize("NFKC", text).casefold().strip()
     key = re.sub(r"(^|[\s_])(per|pro|je)[\s_]", "/", key.removeprefix("in "))
     key = re.sub(r"[\s._·]", "", key)
+    key = re.sub(r"whr$", "wh", key)
     for dimension, sizes in _SIZES.items():
         if key in sizes:
             return Unit(text, dimension, sizes[key])

@@ -82,7 +82,7 @@ def _text(cell: Any) -> str:
             return f"{value * 100:.15g}%"
         if re.fullmatch("00+", pattern) and value == int(value):
             return f"{int(value):0{len(pattern)}}"
-    return unicodedata.normalize("NFC", str(value))
+    return unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ")
 
 
 def _has_uncalculated_formulas(data: bytes) -> bool:

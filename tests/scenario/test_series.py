@@ -1,0 +1,275 @@
+"""Series from files and clock times, laid on the steps."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pydantic import TypeAdapter, ValidationError
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.series import (
+    Kind,
+    Series,
+    SeriesFile,
+    onto_steps,
+    read_columns,
+    read_series,
+)
+
+
+def clock(steps=4, minutes=60, start="2025-01-06"):
+    return Clock(pd.Timestamp(start, tz="Europe/Berlin"), minutes * 60, steps)
+
+
+def rows(values, header="x", start="2025-01-06", every="h"):
+    times = pd.date_range(start, periods=len(values), freq=every)
+    body = [f"{time},{v}\n" for time, v in zip(times, values, strict=True) if v is not None]
+    return f"time,{header}\n" + "".join(body)
+
+
+@pytest.fixture
+def notes():
+    return Notes()
+
+
+@pytest.fixture
+def read(tmp_path, notes):
+    def read(text, steps=None, kind=Kind.POWER, **keys):
+        (tmp_path / "data.csv").write_text(text, "utf-8")
+        spec = SeriesFile(file="data.csv", **keys)
+        values = read_series(spec, kind, steps or clock(), tmp_path, notes, key="k", currency="EUR")
+        return pytest.approx(list(values))
+
+    return read
+
+
+def warnings(notes):
+    return " ".join(note.text for note in notes.items if note.warning)
+
+
+def test_values_are_averaged_or_repeated_so_that_energy_is_kept(read):
+    assert read(rows([1, 2, 3, 6], every="30min"), clock(2)) == [1.5, 4.5]
+    assert read(rows([1, 2]), clock(4, 30)) == [1, 1, 2, 2]
+    assert read(rows([4, 8, 0]), clock(2, start="2025-01-06 00:15")) == [5, 6]
+
+
+@pytest.mark.parametrize(
+    ("header", "kind", "keys", "value"),
+    [
+        ("x [W]", Kind.POWER, {}, 0.04),
+        ("x (kWh)", Kind.POWER, {}, 160),
+        ("x", Kind.POWER, {"unit": "MW", "scale": 0.5, "offset": 1}, 20001),
+        ("x [€/MWh]", Kind.PRICE, {"offset": 0.2}, 0.24),
+        ("x_ct", Kind.PRICE, {}, 0.4),
+        ("x_per_mwh", Kind.PRICE, {}, 0.04),
+        ("x (%)", Kind.FACTOR, {}, 0.4),
+        ("x (km/h)", Kind.SPEED, {}, 40 / 3.6),
+    ],
+)
+def test_units_are_converted(read, notes, header, kind, keys, value):
+    assert read(rows([40] * 4, header, every="15min"), clock(1), kind, **keys) == [value]
+    assert not warnings(notes)
+
+
+def test_a_unit_may_stand_in_the_cells_a_row_a_column_or_the_title(read):
+    assert read(rows(["2 MW"] * 4)) == [2000] * 4
+    assert read(rows([2] * 4, "x\n,MW")) == [2000] * 4
+    assert read(rows(["2,MW"] * 4, "x,unit")) == [2000] * 4
+    assert read("Load in MW\n" + rows([2] * 4)) == [2000] * 4
+
+
+def test_a_unit_of_another_kind_is_refused(read):
+    with pytest.raises(InputError, match="kvar, which does not fit k"):
+        read(rows([1] * 4, "x [kvar]"))
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "kind", "keys", "says"),
+    [
+        ("x", 85, Kind.PRICE, {}, "per MWh"),
+        ("x", 0.3, Kind.PRICE, {"unit": "EUR/MWh"}, "1,000"),
+        ("x [DKK/MWh]", 900, Kind.PRICE, {}, "Nothing is converted"),
+        ("x [MW]", 5, Kind.POWER, {"unit": "kW"}, "`unit` says kW"),
+        ("x [hp]", 5, Kind.POWER, {}, "not a known unit"),
+        ("x", -5, Kind.POWER, {}, "scale = -1"),
+        ("x", 80, Kind.FACTOR, {}, "percent"),
+        ("x [W]", 3000, Kind.FACTOR, {}, "plant of 1 kW"),
+    ],
+)
+def test_implausible_values_are_warned_of(read, notes, header, value, kind, keys, says):
+    read(rows([value] * 4, header), kind=kind, **keys)
+    assert says in warnings(notes)
+
+
+def test_a_meters_running_total_is_warned_of(read, notes):
+    read(rows(range(100, 124), "x_kwh"))
+    assert "meter" in warnings(notes)
+
+
+@pytest.mark.parametrize("hole", [None, "", "NA"])
+def test_a_gap_is_an_error_unless_a_fill_is_chosen(read, notes, hole):
+    text = rows([1, 2, hole, hole, 8, 9])
+    with pytest.raises(InputError, match=r"data\.csv, line 4.*2025-01-06 02:00.*2 h.*fill"):
+        read(text, clock(6))
+    assert read(text, clock(2)) == [1, 2]
+    assert read(text, clock(6), fill="hold") == [1, 2, 2, 2, 8, 9]
+    assert read(text, clock(6), fill="zero") == [1, 2, 0, 0, 8, 9]
+    assert read(text, clock(6), fill="linear") == [1, 2, 4, 6, 8, 9]
+    assert "2 h are filled" in warnings(notes)
+
+
+def test_the_last_value_holds_for_one_interval(read):
+    with pytest.raises(InputError, match="no value for 2025-01-06 02:00"):
+        read(rows([1, 2]))
+
+
+def test_a_change_of_resolution_is_no_gap(read):
+    text = rows([1] * 6, "x_kwh") + rows([1] * 40, start="2025-01-06 06:00", every="15min")[7:]
+    assert read(text, clock(8)) == [1] * 6 + [4] * 2
+
+
+def test_values_at_uneven_times_hold_until_the_next(read, notes):
+    text = "time,x\n2025-01-06 00:00,1\n2025-01-06 06:00,2\n2025-01-06 22:00,3\n"
+    assert read(text, clock(24)) == [1] * 6 + [2] * 16 + [3] * 2
+    assert "held until the next" in warnings(notes)
+
+
+def test_monthly_values_hold_for_their_month(read):
+    text = "date,x\n" + "".join(f"2025-{month:02}-01,{month}\n" for month in (1, 2, 3))
+    assert read(text, clock(2, start="2025-01-31 23:00")) == [1, 2]
+    assert read(text, clock(1, start="2025-03-31 23:00")) == [3]
+
+
+def test_two_values_for_one_time_are_refused_until_rows_are_chosen(read):
+    text = rows(["1,DK1"] * 4, "x,area") + rows(["2,DK2"] * 4)[7:]
+    with pytest.raises(InputError, match=r"line 6.*line 2.*where"):
+        read(text)
+    assert read(text, where={"area": "DK2"}) == [2] * 4
+
+
+def test_a_shift_keeps_weekday_and_clock_time_across_seasons(read):
+    text = rows(range(48), start="2024-07-01")
+    with pytest.raises(InputError, match="shift_weeks = 27"):
+        read(text)
+    assert read(text, shift_weeks=27) == [0, 1, 2, 3]
+
+
+def test_a_shift_of_a_file_in_utc_keeps_the_suns_time(read):
+    text = rows(range(48), start="2024-07-01")
+    assert read(text, clock(2, start="2025-01-06 13:00"), shift_weeks=27, timezone="UTC") == [
+        12,
+        13,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("header", "time"),
+    [
+        ("Date,Hour", lambda h: f"2025-01-06,{h + 1}"),
+        ("Date,Hour", lambda h: f"2025-01-06,{h}"),
+        ("Date,Hour Ending", lambda h: f"01/06/2025,{h + 1:02}:00"),
+        ("Datum,Uhrzeit", lambda h: f"06.01.2025,{h:02}:00-{h + 1:02}:00"),
+        ("Date,Hours", lambda h: f"06-01-2025,{h:02} - {h + 1:02}"),
+        ("Date,End,Start", lambda h: f"2025-01-06,{h + 1}:00,{h}:00"),
+        ("Zeit von - bis", lambda h: f"06.01.2025 {h:02}:00 - {h + 1:02}:00"),
+        ("period_end", lambda h: pd.Timestamp("2025-01-06 01:00") + pd.Timedelta(hours=h)),
+        ("Year,Month,Day,Hour,Minute", lambda h: f"2025,1,6,{h},0"),
+        ("Year,Month,Day,Hour", lambda h: f"2025,1,6,{h + 1}"),
+        ("", lambda h: f"2025-01-06 {h:02}:00:00+01:00"),
+        ("id,epoch", lambda h: f"{h},{1736118000 + 3600 * h}"),
+    ],
+)
+def test_a_day_of_hours_has_many_layouts(read, header, time):
+    text = f"{header},x\n" + "".join(f"{time(hour)},{hour}\n" for hour in range(24))
+    assert read(text, clock(24), column="x") == list(range(24))
+
+
+@pytest.mark.parametrize(
+    ("day", "numbers"),
+    [
+        ("2024-10-27", range(1, 26)),
+        ("2024-10-27", [1, 2, 3, *range(3, 25)]),
+        ("2024-03-31", range(1, 24)),
+        ("2024-03-31", [1, 2, *range(4, 25)]),
+        ("2024-03-31", [0, 1, *range(3, 24)]),
+    ],
+)
+def test_numbered_hours_follow_a_clock_change(read, day, numbers):
+    text = "Date,Hour,x\n" + "".join(f"{day},{n},{i}\n" for i, n in enumerate(numbers))
+    assert read(text, clock(len(numbers), start=day)) == list(range(len(numbers)))
+
+
+@pytest.mark.parametrize("ends", [(1, 2, 4, 5), (1, 3, 4, 5)])
+def test_end_stamps_may_use_either_clock_at_a_change(read, ends):
+    text = "time,x\n" + "".join(f"2024-03-31 {end:02}:00,{i}\n" for i, end in enumerate(ends))
+    assert read(text, clock(start="2024-03-31"), stamps="end") == [0, 1, 2, 3]
+
+
+def test_settlement_periods_are_half_hours(read):
+    text = "Date,Settlement Period,x\n" + "".join(f"2025-01-06,{n},{n}\n" for n in range(1, 49))
+    assert read(text, clock(2)) == [1.5, 3.5]
+
+
+def test_hours_that_may_count_from_either_zero_or_one_are_refused(read):
+    text = "Date,Hour,x\n" + "".join(f"2025-01-06,{n},{n}\n" for n in range(1, 6))
+    with pytest.raises(InputError, match="stamps"):
+        read(text)
+    assert read(text, stamps="end") == [1, 2, 3, 4]
+
+
+def test_values_are_never_matched_by_position(read):
+    with pytest.raises(InputError, match="no column holds dates"):
+        read("step,x\n0,1\n1,1\n2,1\n3,1\n", column="x")
+
+
+def test_columns_are_matched_to_names_and_the_rest_is_reported(tmp_path, notes):
+    (tmp_path / "a.csv").write_text(rows(["1,2,3"] * 4, "load 1.1 [MW],Load 11 [kW],Lod 2"))
+    names, spec = ["Load 11", "Load 1.1", "Load 2"], SeriesFile(file="a.csv")
+    found = read_columns(spec, names, Kind.POWER, clock(), tmp_path, notes, key="k")
+    assert {name: values[0] for name, values in found.items()} == {"Load 11": 2, "Load 1.1": 1000}
+    assert "'Lod 2'" in warnings(notes)
+
+
+def written(value, steps):
+    spec = TypeAdapter(Series).validate_python(value)
+    return list(read_series(spec, Kind.PRICE, steps, None, Notes(), key="price"))
+
+
+def test_a_list_has_one_value_per_step():
+    assert written([1, 2], clock(2)) == [1, 2]
+    assert written(3, clock(2)) == [3, 3]
+    with pytest.raises(InputError, match="price lists 2 values, but the horizon has 4"):
+        written([1, 2], clock())
+
+
+def test_a_night_tariff_belongs_to_the_day_it_begins_on():
+    night = {"start": "22:30", "end": "06:00", "days": "mon-fri", "value": 1}
+    week = np.reshape(written({"default": 3, "periods": [night]}, clock(168)), (7, 24))
+    assert list(week[:, 5]) == [3, 1, 1, 1, 1, 1, 3]
+    assert list(week[:, 22]) == [2, 2, 2, 2, 2, 3, 3]
+
+
+def test_a_tariff_follows_the_local_clock_and_the_later_period_holds():
+    periods = [{"months": [10], "value": 2}, {"start": "2:00", "end": "3:00", "value": 1}]
+    steps = clock(5, start="2024-10-27")
+    assert written({"default": 3, "periods": periods}, steps) == [2, 2, 1, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "value",
+    ["prices.csv", True, float("nan"), {"file": "a", "unit": "hp"}, {"file": "a", "timezone": "x"},
+     {"default": 1, "periods": [{"start": "25:00", "value": 1}]}],
+)  # fmt: skip
+def test_a_wrong_series_gives_one_error(value):
+    with pytest.raises(ValidationError) as caught:
+        TypeAdapter(Series).validate_python(value)
+    assert caught.value.error_count() == 1
+
+
+def test_generated_profiles_are_resampled_by_column_and_must_cover_the_horizon():
+    stamps = pd.date_range("2025-01-05 23:00", periods=4, freq="30min", tz="UTC")
+    values = np.array([[1, 0], [3, 0], [5, 2], [7, 2]])
+    assert onto_steps(stamps, values, clock(2)).tolist() == [[2, 0], [6, 2]]
+    with pytest.raises(InputError, match="wind has no value for 2025-01-06 02:00"):
+        onto_steps(stamps, values, clock(3), source="wind")
