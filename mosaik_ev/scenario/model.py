@@ -16,6 +16,7 @@ from mosaik_ev.devices.store import Store
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import Network
 from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.notes import Note
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.settings import DispatchSettings
@@ -72,6 +73,8 @@ class Source:
     document: Mapping[str, Any] = field(default_factory=dict)  # the TOML, after overrides
     files: Mapping[Path, str] = field(default_factory=dict)  # every file read, with its SHA-256
     notes: tuple[Note, ...] = ()
+    folder: Path = Path()  # where the document's relative paths start
+    overridden: tuple[tuple[str | int, ...], ...] = ()  # the keys that are not the file's
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,7 @@ class Scenario:
     guide_price: GuidePrice | None = None
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
     dispatch: DispatchSettings = field(default_factory=DispatchSettings)
+    forecast: Forecast = field(default_factory=Forecast)
     source: Source = field(default_factory=Source)
 
     @property

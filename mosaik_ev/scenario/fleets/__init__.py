@@ -1,0 +1,1 @@
+"""From [[fleet]] tables to the stays of a Fleet."""

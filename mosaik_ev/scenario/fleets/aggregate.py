@@ -1,0 +1,60 @@
+"""The stays of [fleet.aggregate]: one battery, or an equal part of it at each of several buses."""
+
+import numpy as np
+
+from mosaik_ev.devices.fleet import Driving, Stays
+from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.unlinked import battery_columns
+from mosaik_ev.scenario.schema.travel import AggregateTable, PlacementTable
+from mosaik_ev.scenario.series import Kind
+from mosaik_ev.scenario.units import kvar_per_kw
+
+
+def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Stays, Driving]:
+    table, clock = fleet.table, fleet.inputs.clock
+    if table.bus is None:
+        bus = np.sort(fleet.choices(table.buses or PlacementTable(), "buses"))
+    else:
+        bus = fleet.own_buses(1)
+    each = aggregate.vehicles / len(bus)
+    bus = bus if aggregate.vehicles else bus[:0]
+
+    def number(key: str, default: float = 0.0) -> float:
+        return default if getattr(table, key) is None else float(getattr(table, key))
+
+    soc_initial = number("soc_initial", min(max(0.5, table.soc_min), table.soc_max))
+    soc_target = number("soc_target", min(table.soc_min, soc_initial))
+    capacity_kwh = np.full(len(bus), each * number("capacity_kwh"))
+    discharge_kw = number("max_discharge_kw")
+    if table.v2g_share is not None:
+        discharge_kw = table.v2g_share * (discharge_kw or number("max_charge_kw"))
+    names = [f"{fleet.name}-{part + 1}" for part in range(len(bus))]
+    stays = Stays.of(
+        len(bus),
+        vehicle=fleet.name if len(bus) == 1 else names,
+        fleet=fleet.index,
+        bus=bus,
+        wraps_from=np.arange(len(bus)) if clock.cyclic else -1,
+        arrival_h=0.0,
+        departure_h=clock.hours,
+        wanted_kwh=capacity_kwh * max(soc_initial, soc_target),
+        keep_kwh=capacity_kwh * (0.0 if clock.cyclic else soc_initial),
+        max_charge_kw=each * number("max_charge_kw"),
+        max_discharge_kw=each * discharge_kw,
+        charge_efficiency=table.charge_efficiency,
+        discharge_efficiency=table.discharge_efficiency,
+        kvar_per_kw=kvar_per_kw(table.power_factor),
+        priority=table.priority,
+        **battery_columns(table, capacity_kwh, np.array(soc_initial), np.array(soc_target)),
+    )
+    return stays, _driving(aggregate, each, fleet)
+
+
+def _driving(aggregate: AggregateTable, vehicles: float, fleet: FleetReading) -> Driving:
+    inputs, key = fleet.inputs, (*fleet.key, "aggregate")
+    parked = inputs.series(aggregate.parked_share, Kind.FACTOR, (*key, "parked_share"), 0, 1)
+    if aggregate.drain_kw is None:
+        drain_kw = (1 - parked) * (aggregate.speed_kmh or 0.0) * (fleet.table.kwh_per_km or 0.0)
+    else:
+        drain_kw = inputs.series(aggregate.drain_kw, Kind.POWER, (*key, "drain_kw"), least=0)
+    return Driving(parked, vehicles * drain_kw * inputs.clock.step_hours)

@@ -1,0 +1,118 @@
+"""All [[fleet]], [[station]] and [dimming] tables as one Fleet."""
+
+import heapq
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.devices.fleet import Driving, Fleet, Stays, step_spans
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.fleets.aggregate import aggregate_stays
+from mosaik_ev.scenario.fleets.generated import generated_stays
+from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays
+from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.inputs import Inputs, collecting
+from mosaik_ev.scenario.model import FleetTerms, Station
+from mosaik_ev.scenario.prices import Tariff
+from mosaik_ev.scenario.pricing import make_tariff
+from mosaik_ev.scenario.schema.devices import DimmingTable, StationTable
+from mosaik_ev.scenario.schema.document import Document
+from mosaik_ev.scenario.schema.fleet import FleetTable
+from mosaik_ev.scenario.sizes import MAX_SESSIONS, MAX_VEHICLE_STEPS, check_size
+from mosaik_ev.scenario.units import name_of, or_no_limit, same_named
+
+
+def make_station(table: StationTable, index: int, inputs: Inputs) -> Station:
+    return Station(
+        name=table.name,
+        bus=inputs.bus(table.bus, ("station", index, "bus")),
+        swap_hours=None if table.swap_minutes is None else table.swap_minutes / 60,
+        **same_named(table, Station),
+    )
+
+
+def make_terms(table: FleetTable, index: int, owners: Tariff, inputs: Inputs) -> FleetTerms:
+    return FleetTerms(
+        name=name_of(table.name, "fleet", index),
+        tariff=make_tariff(table.tariff, owners, inputs, ("fleet", index, "tariff")),
+        **same_named(table, FleetTerms, "tariff"),
+    )
+
+
+def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs) -> Fleet:
+    clock = inputs.clock
+    parts: list[Stays] = []
+    driving: dict[int, Driving] = {}
+    for index, table in enumerate(document.fleet):
+        with collecting(inputs.problems, "fleet", index):
+            count = sum(map(len, parts))
+            stays, drives = _stays(FleetReading(table, index, stations, inputs))
+            check_size(count + len(stays), MAX_SESSIONS, "sessions", "use fewer")
+            parts.append(stays)
+            if drives:
+                driving |= dict.fromkeys(range(count, count + len(stays)), drives)
+    stays = parts[0] if len(parts) == 1 else Stays.join(parts)
+    with collecting(inputs.problems, "fleet"):
+        spans = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)
+        remedy = "use longer steps, fewer hours or fewer vehicles"
+        check_size(float(spans[1].sum()), MAX_VEHICLE_STEPS, "vehicle-steps", remedy)
+    dimmed_kw = None
+    if document.dimming and document.dimming.windows:
+        with collecting(inputs.problems, "dimming", "windows"):
+            dimmed_kw = _dimmed_kw(document.dimming, clock)
+    return Fleet(
+        replace(stays, plugged_h=queued_h(stays, stations)),
+        clock.steps,
+        clock.step_hours,
+        driving,
+        dimmed_kw,
+        np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
+    )
+
+
+def _stays(fleet: FleetReading) -> tuple[Stays, Driving | None]:
+    table = fleet.table
+    if table.aggregate:
+        return aggregate_stays(table.aggregate, fleet)
+    if table.generate:
+        return generated_stays(table.generate, fleet), None
+    if table.trips:
+        return timetable_stays(fleet.inputs.path(table.trips), fleet), None
+    return session_stays(fleet.inputs.path(table.sessions or ""), fleet), None
+
+
+def queued_h(stays: Stays, stations: tuple[Station, ...]) -> Floats:
+    """When each stay gets a point: its departure if it never does.
+
+    Where vehicles hold their points until they leave, no plan can change the queue.
+    """
+    plugged_h = stays.arrival_h.copy()
+    for index, station in enumerate(stations):
+        if station.points is None or station.swap_hours is not None:
+            continue
+        rows = np.flatnonzero(stays.station == index)
+        rows = rows[np.lexsort((-stays.priority[rows], stays.arrival_h[rows]))]
+        free_h = [-np.inf] * min(station.points, len(rows))
+        times = zip(stays.arrival_h[rows].tolist(), stays.departure_h[rows].tolist(), strict=True)
+        for row, (arrival_h, departure_h) in zip(rows.tolist(), times, strict=True):
+            plugged_h[row] = min(max(arrival_h, free_h[0]), departure_h)
+            heapq.heapreplace(free_h, max(free_h[0], departure_h))
+    return plugged_h
+
+
+def _dimmed_kw(table: DimmingTable, clock: Clock) -> Floats:
+    begins_s = np.round(clock.hour_of_day * 3600)
+    dimmed = np.zeros(clock.steps, dtype=bool)
+    for window in table.windows:
+        start_s, end_s = (round(hour * 3600) for hour in window)
+        for edge_s in (start_s, end_s):
+            into_step_s = (edge_s - begins_s) % 86400
+            if ((into_step_s > 0) & (into_step_s < clock.step_seconds)).any():
+                raise InputError(
+                    f"{edge_s // 3600:02}:{edge_s // 60 % 60:02} lies within a step; move it to "
+                    "a step's start, or shorten time.step_minutes"
+                )
+        dimmed |= (begins_s - start_s) % 86400 < ((end_s - start_s) % 86400 or 86400)
+    return np.where(dimmed, table.floor_kw, np.inf)

@@ -1,0 +1,233 @@
+"""The stays of [fleet.generate]."""
+
+import math
+from dataclasses import replace
+from datetime import date, timedelta
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.devices.fleet import Stays, step_spans
+from mosaik_ev.devices.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
+from mosaik_ev.devices.travel_energy import Chains, only_plugged, within_range
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.fleets.linked import linked_columns
+from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon
+from mosaik_ev.scenario.schema.fleet import RANGES
+from mosaik_ev.scenario.schema.travel import (
+    GenerateTable,
+    Weekday,
+    distribution,
+    hour_distribution,
+)
+from mosaik_ev.scenario.sizes import MAX_DRAWN_STAYS, MAX_SESSIONS, check_size
+
+_USUAL_CAR = {"capacity_kwh": 60.0, "max_charge_kw": 11.0, "max_discharge_kw": 0.0}
+_USUAL_KWH_PER_KM = 0.18
+_MOST_DAYS_BEFORE = 14
+
+
+def generated_stays(generate: GenerateTable, fleet: FleetReading) -> Stays:
+    clock, habits = fleet.inputs.clock, habits_of(generate)
+    if clock.cyclic:
+        _check_cycle(habits, clock)
+    days = _days(habits, clock)
+    breaks = 48 * habits.daytime_parked_share * (1 - habits.daytime_parked_share)
+    daily = generate.vehicles * (1 + bool(habits.daytime_parked_share) + breaks / 2)
+    remedy = "generate fewer vehicles or days, or use [fleet.aggregate]"
+    check_size(daily * clock.hours / 24, MAX_SESSIONS, "stays", remedy)
+    check_size(daily * len(days), MAX_DRAWN_STAYS, "stays, with the days around them,", remedy)
+
+    diary = Diary(fleet.chance, generate.vehicles, [_date(day, clock) for day in days])
+    parking = _in_elapsed_hours(draw_parking(habits, diary), days, clock)
+    cars = {key: _per_vehicle(key, generate.vehicles, fleet) for key in RANGES}
+    if habits.pattern == "visits":
+        parking, columns = _visits(parking, cars, diary, fleet)
+    else:
+        parking, columns = _linked(parking, cars, generate, fleet)
+    stays = fleet.equip(
+        _stays(parking, cars, columns, generate, fleet), parking.vehicle, diary.vehicles
+    )
+    return onto_horizon(stays, clock) if habits.pattern == "visits" else stays
+
+
+def habits_of(generate: GenerateTable) -> Habits:
+    given: dict[str, Any] = {"charge_share": generate.charge_share, "speed_kmh": generate.speed_kmh}
+    for key in generate.given("arrival_hour", "departure_hour"):
+        given[key] = hour_distribution(getattr(generate, key))
+    for key in generate.given("stay_hours", "distance_km"):
+        given[key] = distribution(getattr(generate, key))
+    if generate.daytime_buses is not None:
+        given["daytime_parked_share"] = 1.0
+    for key in generate.given("stay_home_share", "daytime_parked_share"):
+        given[key] = getattr(generate, key)
+    if generate.days:
+        given["weekdays"] = tuple({get_args(Weekday).index(day) for day in generate.days})
+    return replace(USUAL_HABITS[generate.pattern], **given)
+
+
+def _check_cycle(habits: Habits, clock: Clock) -> None:
+    if clock.steps * clock.step_seconds % 86400:
+        raise InputError("on a cyclic horizon, time.hours must be a multiple of 24")
+    if habits.charge_share < 1 and habits.pattern != "visits":
+        raise InputError(
+            "a vehicle that does not charge cannot repeat its day on a cyclic horizon; "
+            'with charge_share, use pattern = "visits"'
+        )
+
+
+def _days(habits: Habits, clock: Clock) -> range:
+    """Counted from the start's date. Earlier ones set the first energies, later ones targets."""
+    before = 2 + 7 - len(habits.weekdays)
+    if habits.pattern != "visits":
+        before += math.ceil(3 / max(habits.charge_share, 0.01)) - 3
+    elif habits.departure_hour is None:
+        before = 1 + math.ceil(habits.stay_hours.quantile(np.array([0.999]))[0] / 24)
+    last = (clock.end.date() - clock.start.date()).days
+    return range(-min(before, _MOST_DAYS_BEFORE), last + 2)
+
+
+def _date(day: int, clock: Clock) -> date:
+    cycle = round(clock.hours / 24)
+    first: date = clock.start.date()
+    return first + timedelta(days=day % cycle if clock.cyclic else day)
+
+
+def _in_elapsed_hours(parking: Parking, days: range, clock: Clock) -> Parking:
+    """Drivers keep to the wall clock when it changes, but a cycle's days all have 24 hours."""
+    start = clock.start.tz_localize(None)
+    wall_h = np.arange(-48.0, 24 * len(days) + 96)
+    wall = start.normalize() + pd.to_timedelta(wall_h + 24 * days.start, unit="h")
+    if clock.cyclic:
+        elapsed_h = np.asarray((wall - start).total_seconds() / 3600)
+    else:
+        summer = np.ones(len(wall), dtype=bool)
+        local = wall.tz_localize(clock.timezone, ambiguous=summer, nonexistent="shift_forward")
+        elapsed_h = clock.hours_from_start(local)
+    return replace(
+        parking,
+        arrival_h=np.interp(parking.arrival_h, wall_h, elapsed_h),
+        departure_h=np.interp(parking.departure_h, wall_h, elapsed_h),
+    )
+
+
+def _per_vehicle(key: str, count: int, fleet: FleetReading) -> Floats:
+    draw = getattr(fleet.table, key)
+    if draw is None:
+        return np.full(count, (_USUAL_CAR | {"soc_target": fleet.table.soc_max}).get(key, np.nan))
+    return distribution(draw, *RANGES[key]).quantile(fleet.chance.uniform(key, count))
+
+
+def _visits(
+    parking: Parking, cars: dict[str, Floats], diary: Diary, fleet: FleetReading
+) -> tuple[Parking, dict[str, Any]]:
+    table, clock = fleet.table, fleet.inputs.clock
+    spans = step_spans(parking.arrival_h, parking.departure_h, clock.steps, clock.step_hours)
+    parking = parking.select((spans[1] > 0) & ((parking.arrival_h >= 0) | (not clock.cyclic)))
+    capacity_kwh, soc_target = (
+        cars[key][parking.vehicle] for key in ("capacity_kwh", "soc_target")
+    )
+    if table.soc_arrival is None:
+        used = parking.distance_km * (table.kwh_per_km or _USUAL_KWH_PER_KM) / capacity_kwh
+        soc_arrival = np.maximum(soc_target - used, soc_target.clip(max=table.soc_min))
+    else:
+        drawn = diary.draw("soc_arrival", distribution(table.soc_arrival, 0, 1))
+        soc_arrival = drawn[parking.vehicle, parking.day]
+    latest_h = parking.arrival_h + (clock.hours if clock.cyclic else np.inf)
+    times = {"arrival_h": parking.arrival_h, "departure_h": parking.departure_h.clip(max=latest_h)}
+    return parking, times | battery_columns(table, capacity_kwh, soc_arrival, soc_target)
+
+
+def _linked(
+    parking: Parking, cars: dict[str, Floats], generate: GenerateTable, fleet: FleetReading
+) -> tuple[Parking, dict[str, Any]]:
+    clock = fleet.inputs.clock
+    drawn = _chains(parking, cars, generate, fleet)
+    leaves_inside = (drawn.departure_h >= 0) & (drawn.departure_h < clock.hours)
+    chains = _sustainable(drawn, clock) if clock.cyclic else drawn
+    chains, plugs = within_range(chains, parking.willing)
+    driven_kwh, cut_kwh = (own.trip_kwh[leaves_inside].sum() for own in (drawn, chains))
+    if (elsewhere_kwh := driven_kwh - cut_kwh) > 1e-3:
+        note = fleet.inputs.notes.warn if cut_kwh < 0.9 * driven_kwh else fleet.inputs.notes.add
+        note(
+            fleet.name,
+            f"{elsewhere_kwh:,.1f} of the {driven_kwh:,.1f} kWh driven are beyond what battery and "
+            "charger can supply, and are taken to be charged outside this network",
+        )
+    chains, parking = only_plugged(chains, plugs), parking.select(plugs)
+    initial_kwh = (cars["soc_initial"] * cars["capacity_kwh"])[parking.vehicle]
+    rows, columns = linked_columns(chains, initial_kwh, clock)
+    parking = parking.select(rows)
+    return parking, columns | {"capacity_kwh": cars["capacity_kwh"][parking.vehicle]}
+
+
+def _chains(
+    parking: Parking, cars: dict[str, Floats], generate: GenerateTable, fleet: FleetReading
+) -> Chains:
+    table, own = fleet.table, parking.vehicle
+    kwh_per_km = table.kwh_per_km or _USUAL_KWH_PER_KM
+    capacity_kwh = cars["capacity_kwh"]
+    highest = np.fmax(cars["soc_target"], cars["soc_initial"]).clip(min=table.soc_max)
+    reserve_kwh = generate.reserve_km * kwh_per_km
+    if (reserve_kwh >= capacity_kwh * (highest - table.soc_min)).any():
+        raise InputError(f"soc_min and a reserve of {reserve_kwh:g} kWh leave nothing to drive on")
+    level_kwh = (capacity_kwh * cars["soc_target"])[own]
+    point_kw = fleet.point_kw(np.where(_away(parking, generate), -1, fleet.station))
+    return Chains(
+        vehicle=own,
+        arrival_h=parking.arrival_h,
+        departure_h=parking.departure_h,
+        trip_kwh=parking.distance_km * kwh_per_km,
+        floor_kwh=capacity_kwh[own] * table.soc_min,
+        reserve_kwh=np.full(len(own), reserve_kwh),
+        max_kwh=(capacity_kwh * highest)[own],
+        goal_kwh=np.where(parking.daytime, 0.0, level_kwh),
+        level_kwh=level_kwh,
+        storing_kw=np.minimum(cars["max_charge_kw"][own], point_kw) * table.charge_efficiency,
+        **fleet.taper(capacity_kwh[own]),
+    )
+
+
+def _sustainable(chains: Chains, clock: Clock) -> Chains:
+    """A day that repeats cannot use more than its stays can charge."""
+    hours = chains.departure_h.clip(0, clock.hours) - chains.arrival_h.clip(0, clock.hours)
+    leaves = (chains.departure_h >= 0) & (chains.departure_h < clock.hours)
+    gain_kwh = np.bincount(chains.vehicle, chains.storing_kw * hours)
+    used_kwh = np.bincount(chains.vehicle, chains.trip_kwh * leaves)
+    share = np.divide(gain_kwh, used_kwh, out=np.ones(len(used_kwh)), where=used_kwh > gain_kwh)
+    return replace(chains, trip_kwh=chains.trip_kwh * share[chains.vehicle])
+
+
+def _away(parking: Parking, generate: GenerateTable) -> Any:
+    return parking.daytime & (generate.daytime_buses is not None)
+
+
+def _stays(
+    parking: Parking,
+    cars: dict[str, Floats],
+    columns: dict[str, Any],
+    generate: GenerateTable,
+    fleet: FleetReading,
+) -> Stays:
+    table, own, count = fleet.table, parking.vehicle, generate.vehicles
+    bus: Ints = fleet.own_buses(count)[own]
+    away = _away(parking, generate)
+    if generate.daytime_buses is not None:
+        bus[away] = fleet.spread(generate.daytime_buses, count, "generate.daytime_buses")[own[away]]
+    names = np.array([f"{fleet.name}-{number}" for number in range(1, count + 1)], dtype=object)
+    return Stays.of(
+        len(own),
+        vehicle=names[own],
+        bus=bus,
+        station=np.where(away, -1, fleet.station),
+        max_charge_kw=cars["max_charge_kw"][own],
+        max_discharge_kw=cars["max_discharge_kw"][own],
+        priority=table.priority,
+        phases=table.phases,
+        phase=(table.phase or 0) - 1,
+        **columns,
+    )

@@ -1,0 +1,218 @@
+"""The stays of a session log, and those between the trips of a timetable."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.devices.fleet import Stays
+from mosaik_ev.devices.travel_energy import Chains
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.fleets.linked import linked_columns
+from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.schema.fleet import RANGES
+from mosaik_ev.scenario.session_log import LogOptions, read_sessions
+from mosaik_ev.scenario.timetable import read_station_buses, read_trips
+
+_DEFAULTS = (*RANGES, "energy_kwh", "kwh_per_km", "priority", "phases", "phase", "station")
+_NEED_A_BATTERY = (
+    *("capacity_kwh", "soc_arrival", "soc_target", "soc_min", "soc_max", "taper_soc"),
+    *("charge_efficiency", "discharge_efficiency", "max_discharge_kw", "v2g_share"),
+    *("wear_cost_per_kwh", "island_discharge_soc", "forms_grid"),
+)
+
+
+def session_stays(path: Path, fleet: FleetReading) -> Stays:
+    table, clock = fleet.table, fleet.inputs.clock
+    log = _read(read_sessions, path, fleet)
+    arrival_h, departure_h, declared_h = (
+        _hours(log[key], clock) for key in ("arrival", "departure", "declared_departure")
+    )
+    if clock.cyclic:
+        early = (arrival_h < 0) & (departure_h > 0)
+        _refuse(log, early, path, "a cyclic horizon has no time before its start; move it later")
+        endless = (arrival_h >= 0) & (arrival_h < clock.hours)
+        endless &= departure_h - arrival_h > clock.hours + 1e-9
+        _refuse(log, endless, path, "the stay is longer than the cyclic horizon; shorten it")
+    energy_kwh = log["energy_kwh"].to_numpy(float)
+    metered = ~np.isnan(energy_kwh)
+    if metered.any() and metered.all() and (idle := table.given(*_NEED_A_BATTERY)):
+        text = f"all sessions are metered, so these keys have no effect: {', '.join(idle)}"
+        fleet.inputs.notes.warn(path.name, text)
+    hours = departure_h - arrival_h
+    mean_kw = np.divide(energy_kwh, hours, out=np.zeros(len(log)), where=metered & (hours > 0))
+    battery = (
+        np.where(metered, value, log[key].to_numpy(float))
+        for key, value in (("capacity_kwh", energy_kwh), ("soc_arrival", 0), ("soc_target", 1))
+    )
+    stays = Stays.of(
+        len(log),
+        arrival_h=arrival_h,
+        departure_h=departure_h,
+        declared_departure_h=np.where(
+            np.isnan(declared_h), departure_h, declared_h.clip(arrival_h)
+        ),
+        metered=metered,
+        **_connection(log, path, fleet) | {"max_charge_kw": np.fmax(log["max_charge_kw"], mean_kw)},
+        **battery_columns(table, *battery),
+    )
+    vehicle, names = pd.factorize(stays.vehicle, sort=table.v2g_share is not None)
+    return onto_horizon(fleet.equip(stays, vehicle, len(names)), clock)
+
+
+def timetable_stays(path: Path, fleet: FleetReading) -> Stays:
+    """A vehicle parks where its trip ends; before its first trip, where that one ends."""
+    clock = fleet.inputs.clock
+    trips = _read(read_trips, path, fleet)
+    vehicle, names = pd.factorize(trips["vehicle"])
+    leaves_h, back_h = (_hours(trips[key], clock) for key in ("departure", "arrival"))
+    row, shift_h = np.arange(len(trips)), np.zeros(len(trips))
+    if clock.cyclic:
+        outside = (leaves_h < 0) | (leaves_h >= clock.hours)
+        _refuse(trips, outside, path, "on a cyclic horizon, every trip must leave within it")
+        again_h = pd.Series(leaves_h).groupby(vehicle).transform("min").to_numpy() + clock.hours
+        _refuse(trips, back_h > again_h, path, "it is not back when the next cycle's trip leaves")
+        row, shift_h = np.tile(row, 4), np.repeat(np.arange(-2, 2) * clock.hours, len(trips))
+    order = np.lexsort((back_h[row] + shift_h, leaves_h[row] + shift_h, vehicle[row]))
+    row, shift_h = row[order], shift_h[order]
+
+    # A stay comes before each trip, and one more after a vehicle's last.
+    ends = np.flatnonzero(np.diff(vehicle[row], append=-1)) + 1
+    ahead = np.insert(np.arange(len(row)), ends, ends - 1)
+    is_last = np.insert(np.zeros(len(row), dtype=bool), ends, True)
+    is_first = np.roll(is_last, 1)
+    behind = np.where(is_first, ahead, np.roll(ahead, 1))
+    departure_h, arrival_h = (leaves_h[row] + shift_h)[ahead], (back_h[row] + shift_h)[behind]
+    arrival_h = np.where(is_first, departure_h.clip(max=0), arrival_h)
+    departure_h = np.where(is_last, arrival_h.clip(clock.hours), departure_h)
+
+    ahead, behind = row[ahead], row[behind]
+    parked = {key: np.asarray(v)[behind] for key, v in _connection(trips, path, fleet).items()}
+    parked["priority"] = trips["priority"].to_numpy(float)[ahead]
+    times = {"vehicle": vehicle[ahead], "arrival_h": arrival_h, "departure_h": departure_h}
+    needs = {key: trips[key].to_numpy(float)[ahead] for key in trips if key.startswith("soc_")}
+    needs |= {key: trips[key].to_numpy(float)[ahead] for key in ("capacity_kwh", "trip_kwh")}
+    chains = _chains(times, needs, parked, is_last, fleet)
+    capacity_kwh = needs["capacity_kwh"]
+    kept, columns = linked_columns(chains, needs["soc_initial"] * capacity_kwh, clock)
+    if not clock.cyclic and np.isnan(needs["soc_initial"]).any():
+        text = "vehicles with no soc_initial begin the timetable fully charged, and end as full"
+        fleet.inputs.notes.add(path.name, text)
+    parked = {key: values[kept] for key, values in parked.items()}
+    stays = Stays.of(len(kept), capacity_kwh=capacity_kwh[kept], **parked, **columns)
+    return fleet.equip(stays, chains.vehicle[kept], len(names))
+
+
+def _chains(
+    times: Mapping[str, Any],
+    needs: Mapping[str, Floats],
+    parked: Mapping[str, Any],
+    is_last: Bools,
+    fleet: FleetReading,
+) -> Chains:
+    table, capacity_kwh, soc_target = fleet.table, needs["capacity_kwh"], needs["soc_target"]
+    highest = pd.Series(np.fmax(np.fmax(soc_target, needs["soc_initial"]), table.soc_max))
+    rated_kw = np.minimum(parked["max_charge_kw"], fleet.point_kw(parked["station"]))
+    return Chains(
+        **times,
+        trip_kwh=np.where(is_last, 0.0, needs["trip_kwh"]),
+        floor_kwh=capacity_kwh * table.soc_min,
+        reserve_kwh=np.zeros(len(is_last)),
+        max_kwh=capacity_kwh * highest.groupby(times["vehicle"]).transform("max").to_numpy(),
+        goal_kwh=np.where(is_last, 0.0, capacity_kwh * np.nan_to_num(soc_target)),
+        level_kwh=capacity_kwh * np.nan_to_num(soc_target, nan=table.soc_max),
+        storing_kw=rated_kw * table.charge_efficiency,
+        **fleet.taper(capacity_kwh),
+    )
+
+
+def _hours(times: pd.Series, clock: Clock) -> Floats:
+    return clock.hours_from_start(pd.DatetimeIndex(times)) if len(times) else np.zeros(0)
+
+
+def _refuse(log: pd.DataFrame, bad: Bools, path: Path, text: str) -> None:
+    if bad.any():
+        lines = log["line"][bad].tolist()
+        more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
+        raise InputError(f"{path.name}, line {', '.join(map(str, lines[:5]))}{more}: {text}")
+
+
+def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) -> pd.DataFrame:
+    table, inputs = fleet.table, fleet.inputs
+    network = inputs.network
+    options = LogOptions(
+        **{key: getattr(table, key) for key in table.given(*LogOptions.model_fields)}
+    )
+    defaults = {key: getattr(table, key) for key in table.given(*_DEFAULTS)}
+    known = {station.name: station.bus for station in fleet.stations}
+    has_fallback = fleet.station >= 0 or bool(table.given("bus", "buses"))
+
+    def read(notes: Notes) -> pd.DataFrame:
+        def find_buses(texts: Texts) -> tuple[Ints, dict[str, str]]:
+            if network.is_single_bus:
+                notes.warn(path.name, "its buses are not used, because grid.network is not set")
+                return np.zeros(len(texts), dtype=np.int64), {}
+            found = network.find_buses(texts)
+            return found, {text: network.bus_problem(text) for text in texts[found < 0]}
+
+        stations = known
+        if table.station_buses:
+            listed = inputs.path(table.station_buses)
+            stations = read_station_buses(listed, notes, find_buses=find_buses) | known
+        log = reader(
+            *(path, options, inputs.clock, notes),
+            defaults=defaults,
+            find_buses=find_buses,
+            stations=stations if stations and not has_fallback else None,
+            need_bus=not has_fallback,
+        )
+        by_station = log["station"].map(stations).to_numpy(float, na_value=-1).astype(np.int64)
+        elsewhere = (log["bus"] >= 0) & log["station"].isin(known) & (log["bus"] != by_station)
+        _refuse(log, elsewhere.to_numpy(), path, "the bus is not that of the [[station]]")
+        return log.assign(bus=np.where(log["bus"] >= 0, log["bus"], by_station))
+
+    what = (path, repr((options, defaults, known)), network, table.station_buses, has_fallback)
+    return inputs.remember((reader, *what), read)
+
+
+def _connection(log: pd.DataFrame, path: Path, fleet: FleetReading) -> dict[str, Any]:
+    """The columns of `Stays` that say who is plugged in where."""
+    numbers = {station.name: number for number, station in enumerate(fleet.stations)}
+    station = log["station"].map(numbers).to_numpy(float, na_value=-1).astype(np.int64)
+    if numbers and len(strays := log["station"][(station < 0) & (log["station"] != "")].unique()):
+        text = f"stations with no [[station]] table have no limits: {', '.join(strays[:8])}"
+        fleet.inputs.notes.warn(path.name, text)
+    if (log["phases"] == 2).any():
+        fleet.inputs.notes.warn(path.name, "two-phase chargers are taken as balanced")
+    return {
+        "vehicle": log["vehicle"].to_numpy(object),
+        "bus": _buses(log, path, fleet),
+        "station": station,
+        "phases": np.where(log["phases"] == 1, 1, 3),
+        "phase": log["phase"].to_numpy(np.int64) - 1,
+        **{key: log[key].to_numpy(float) for key in ("max_charge_kw", "max_discharge_kw")},
+        "priority": log["priority"].to_numpy(float),
+    }
+
+
+def _buses(log: pd.DataFrame, path: Path, fleet: FleetReading) -> Ints:
+    """Rows with no bus get the fleet's. A station's rows, or else a vehicle's, stay together."""
+    bus: Ints = log["bus"].to_numpy(np.int64, copy=True)
+    placed = bool(fleet.table.given("bus", "buses")) or fleet.station >= 0
+    if not placed and not fleet.inputs.network.is_single_bus:
+        remedy = "add a column of buses, or give the fleet `bus`, `station_buses`, or `buses = {}` "
+        _refuse(log, bus < 0, path, f"no bus is given; {remedy}to spread it over the load buses")
+    rows = log[bus < 0]
+    owner = ("station " + rows["station"]).where(rows["station"] != "", rows["vehicle"])
+    codes, owners = pd.factorize(owner, sort=True)
+    bus[bus < 0] = fleet.own_buses(len(owners))[codes]
+    if fleet.table.buses is not None and len(rows):
+        text = f"{len(owners):,} stations or vehicles are spread over {len(set(bus)):,} buses"
+        fleet.inputs.notes.add(path.name, text)
+    return bus

@@ -1,0 +1,157 @@
+"""One [[fleet]] while it is being built: its table, its chargers and where they are."""
+
+import fnmatch
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.distributions import Chance, Normal
+from mosaik_ev.devices.fleet import Stays
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.inputs import Inputs
+from mosaik_ev.scenario.model import Station
+from mosaik_ev.scenario.schema.fleet import FleetTable
+from mosaik_ev.scenario.schema.travel import PlacementTable
+from mosaik_ev.scenario.toml_file import Key
+from mosaik_ev.scenario.units import kvar_per_kw, name_of
+
+
+@dataclass(frozen=True, eq=False)
+class FleetReading:
+    table: FleetTable
+    index: int
+    stations: tuple[Station, ...]
+    inputs: Inputs
+
+    @property
+    def name(self) -> str:
+        return name_of(self.table.name, "fleet", self.index)
+
+    @property
+    def key(self) -> Key:
+        return ("fleet", self.index)
+
+    @property
+    def chance(self) -> Chance:
+        return Chance(self.inputs.seed, self.name)
+
+    @cached_property
+    def station(self) -> int:
+        """The [[station]] that the fleet names, or -1."""
+        names = [station.name for station in self.stations]
+        if self.table.station is None:
+            return -1
+        if self.table.station not in names:
+            known = f"; there are {', '.join(names[:10])}" if names else ""
+            raise InputError(f"no [[station]] is named {self.table.station!r}{known}")
+        return names.index(self.table.station)
+
+    def own_buses(self, count: int) -> Ints:
+        """A bus for each of so many vehicles or stations."""
+        if self.station >= 0:
+            return np.full(count, self.stations[self.station].bus)
+        if self.table.bus is not None:
+            return np.full(count, self.inputs.bus(self.table.bus, (*self.key, "bus")))
+        return self.spread(self.table.buses or PlacementTable(), count, "buses")
+
+    def spread(self, buses: list[int | str] | PlacementTable, count: int, topic: str) -> Ints:
+        choices = self.choices(buses, topic)
+        if isinstance(buses, PlacementTable) and not buses.even:
+            return choices[(self.chance.uniform(topic, count) * len(choices)).astype(np.int64)]
+        return np.resize(choices, count)
+
+    def choices(self, buses: list[int | str] | PlacementTable, topic: str) -> Ints:
+        """The buses that a list names, or that a table picks. A larger share keeps a smaller's."""
+        if isinstance(buses, list):
+            key = (*self.key, *topic.split("."))
+            return np.array([self.inputs.bus(bus, key) for bus in buses])
+        matching = _load_buses(buses, self.inputs)
+        order = np.argsort(self.chance.uniform(f"{topic} share", len(matching)))
+        return matching[order[: max(1, int(buses.share * len(matching) + 0.5))]]
+
+    def point_kw(self, station: Ints) -> Floats:
+        return np.array([*(own.point_kw for own in self.stations), np.inf])[station]
+
+    def taper(self, capacity_kwh: Floats, tapers: Bools | bool = True) -> dict[str, Floats]:
+        soc = self.table.taper_soc
+        knee_kwh, fall_per_kwh = np.zeros((2, len(capacity_kwh)))
+        if soc is not None:
+            knee_kwh = soc * capacity_kwh * tapers
+            lost_share = 1 - self.table.taper_end_share
+            np.divide(lost_share, (1 - soc) * capacity_kwh, out=fall_per_kwh, where=tapers)
+        return {"taper_knee_kwh": knee_kwh, "taper_fall_per_kwh": fall_per_kwh}
+
+    def equip(self, stays: Stays, vehicle: Ints, vehicles: int) -> Stays:
+        """Add all that follows from the fleet's keys. `vehicle` numbers each stay's vehicle."""
+        table, real = self.table, ~stays.metered
+        point_kw = self.point_kw(stays.station)
+        discharge_kw = stays.max_discharge_kw
+        if table.v2g_share is not None:
+            rank = np.argsort(np.argsort(self.chance.uniform("v2g", vehicles)))
+            able = rank[vehicle] < int(table.v2g_share * vehicles + 0.5)
+            discharge_kw = able * np.where(discharge_kw > 0, discharge_kw, stays.max_charge_kw)
+        same: dict[str, Any] = {
+            "fleet": self.index,
+            "min_power_kw": np.inf if table.charger == "on_off" else table.min_power_kw,
+            "kvar_per_kw": kvar_per_kw(table.power_factor),
+        }
+        changes: dict[str, Any] = {name: np.full(len(stays), v) for name, v in same.items()}
+        return replace(
+            stays,
+            max_charge_kw=np.minimum(stays.max_charge_kw, point_kw),
+            max_discharge_kw=np.minimum(discharge_kw, point_kw) * real,
+            charge_efficiency=np.where(real, table.charge_efficiency, 1.0),
+            discharge_efficiency=np.where(real, table.discharge_efficiency, 1.0),
+            declared_departure_h=self._declared_h(stays),
+            phase=_phases_in_turn(stays, vehicle, vehicles),
+            **changes | self.taper(stays.capacity_kwh, real),
+        )
+
+    def _declared_h(self, stays: Stays) -> Floats:
+        if not self.table.departure_error_hours:
+            return stays.declared_departure_h
+        error = Normal(0, self.table.departure_error_hours)
+        error_h = error.quantile(self.chance.uniform("declared departure", len(stays)))
+        return np.maximum(stays.declared_departure_h + error_h, stays.arrival_h)
+
+
+def _phases_in_turn(stays: Stays, vehicle: Ints, vehicles: int) -> Ints:
+    """Where a single-phase charger has no phase (-1), its bus deals one out."""
+    phase = np.where(stays.phases == 1, stays.phase, 0)
+    if (open_rows := np.flatnonzero(phase < 0)).size:
+        places = stays.bus[open_rows] * vehicles + vehicle[open_rows]
+        distinct, which = np.unique(places, return_inverse=True)
+        bus = distinct // vehicles
+        turn = np.arange(len(bus)) - np.searchsorted(bus, bus)
+        phase[open_rows] = ((turn + bus) % 3)[which]
+    return phase
+
+
+def _load_buses(table: PlacementTable, inputs: Inputs) -> Ints:
+    network, own = inputs.network, inputs.network.own
+    if network.is_single_bus:
+        if table.model_fields_set:
+            raise InputError("buses has no effect without grid.network")
+        return np.zeros(1, dtype=np.int64)
+
+    def matches(texts: Any, pattern: str) -> Bools:
+        literal = pattern.lower().replace("[", "[[]")
+        return np.array([fnmatch.fnmatchcase(text.lower(), literal) for text in texts], dtype=bool)
+
+    keep = own.is_load & network.supplied[own.bus]
+    if not keep.any():
+        raise InputError(f"{network.name} has no loads to place vehicles at; give bus or buses")
+    for what, pattern, texts in (
+        ("name", table.name, (own.name, network.bus_names[own.bus])),
+        ("profile", table.profile, (own.profile,)),
+    ):
+        found = keep & np.any([matches(column, pattern or "*") for column in texts], axis=0)
+        if not found.any():
+            known = sorted({text for column in texts for text in column[keep] if text})
+            some = f"some are {', '.join(known[:8])}" if known else "its loads have none"
+            raise InputError(f"no load of {network.name} has the {what} {pattern!r}; {some}")
+        keep = found
+    return np.unique(own.bus[keep])

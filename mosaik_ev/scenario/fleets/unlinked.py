@@ -1,0 +1,65 @@
+"""Stays that each bring their own energy, and how the horizon's ends cut or wrap them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.devices.fleet import Stays, step_spans
+from mosaik_ev.devices.travel_energy import elapsed_share, tapered_kwh
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.schema.fleet import FleetTable
+
+
+def battery_columns(
+    table: FleetTable, capacity_kwh: Floats, soc_arrival: Floats, soc_target: Floats
+) -> dict[str, Any]:
+    """A session's energies. Its band widens to include its arrival and its target."""
+    return {
+        "capacity_kwh": capacity_kwh,
+        "start_kwh": capacity_kwh * soc_arrival,
+        "target_kwh": capacity_kwh * soc_target,
+        "min_kwh": capacity_kwh * np.minimum(soc_arrival, soc_target).clip(max=table.soc_min),
+        "max_kwh": capacity_kwh * np.maximum(soc_arrival, soc_target).clip(min=table.soc_max),
+    }
+
+
+def onto_horizon(stays: Stays, clock: Clock) -> Stays:
+    """A stay has had the share of its need that matches its time before the horizon, and owes
+    the share up to the horizon's end. On a cyclic horizon it goes on at the start instead."""
+    inside = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)[1] > 0
+    stays = replace(stays, target_kwh=np.where(inside, stays.target_kwh, stays.start_kwh))
+    if clock.cyclic:
+        return _wrapped(stays, np.flatnonzero(inside & passes_end(stays.departure_h, clock)), clock)
+    need_kwh = np.maximum(stays.target_kwh - stays.start_kwh, 0)
+    before = elapsed_share(stays.arrival_h, stays.departure_h, 0)
+    after = 1 - elapsed_share(stays.arrival_h, stays.departure_h, clock.hours)
+    return replace(
+        stays,
+        start_kwh=stays.start_kwh + need_kwh * before,
+        target_kwh=stays.target_kwh - need_kwh * after,
+    )
+
+
+def passes_end(departure_h: Floats, clock: Clock) -> Any:
+    return departure_h > clock.hours + 1e-6 * clock.step_hours
+
+
+def _wrapped(stays: Stays, heads: Any, clock: Clock) -> Stays:
+    """The tails come after all other rows, so that those keep their numbers."""
+    tails = stays.select(heads)
+    gain_kwh = tails.max_charge_kw * tails.charge_efficiency * (clock.hours - tails.arrival_h)
+    full_kwh = tapered_kwh(
+        tails.start_kwh, gain_kwh, tails.taper_knee_kwh, tails.taper_fall_per_kwh
+    )
+    times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
+    tails = replace(
+        tails,
+        start_kwh=np.maximum(tails.start_kwh, np.minimum(full_kwh, tails.wanted_kwh)),
+        **{name: getattr(tails, name) - clock.hours for name in times},
+    )
+    whole = Stays.join([stays, tails])
+    whole.target_kwh[heads] = whole.min_kwh[heads]
+    whole.wraps_from[len(stays) :] = heads
+    return whole

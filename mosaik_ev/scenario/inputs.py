@@ -1,0 +1,109 @@
+"""What every part of the loader needs: the clock, files, buses, and a list of problems."""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import Network, single_bus
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.problems import Problem, dotted
+from mosaik_ev.scenario.series import Kind, SeriesFile, read_series
+from mosaik_ev.scenario.toml_file import Key
+
+Read = TypeVar("Read")
+
+_MOST_REMEMBERED = 32
+_remembered: dict[Hashable, tuple[Any, Notes]] = {}
+
+
+@contextmanager
+def collecting(problems: list[Problem], *key: str | int) -> Iterator[None]:
+    """Note an input error and carry on, so that one message can name them all."""
+    try:
+        yield
+    except InputError as error:
+        problems.append(Problem(key, str(error).removeprefix(f"{dotted(key)}: ")))
+
+
+@dataclass
+class Inputs:
+    """A method that meets a problem notes it and returns a stand-in; the loader then refuses."""
+
+    clock: Clock
+    folder: Path
+    currency: str
+    seed: int
+    notes: Notes
+    network: Network = field(default_factory=single_bus)
+    problems: list[Problem] = field(default_factory=list)
+
+    def refuse(self, key: Key, text: str) -> None:
+        self.problems.append(Problem(key, text))
+
+    def path(self, name: str) -> Path:
+        return self.folder / name.replace("\\", "/")
+
+    def series(
+        self, spec: Any, kind: Kind, key: Key, least: float = -np.inf, most: float = np.inf
+    ) -> Floats:
+        clock, name, currency = self.clock, dotted(key), self.currency or None
+
+        def read(notes: Notes) -> Floats:
+            return read_series(spec, kind, clock, self.folder, notes, key=name, currency=currency)
+
+        with collecting(self.problems, *key):
+            from_file = isinstance(spec, SeriesFile)
+            values = self.remember((repr(spec), kind, key), read) if from_file else read(self.notes)
+            if (outside := np.flatnonzero((values < least) | (values > most))).size:
+                value, time = values[outside[0]], clock.time_of(outside[0])
+                side = f"at least {least:g}" if value < least else f"at most {most:g}"
+                raise InputError(f"must be {side}, but is {value:g} at {time:%Y-%m-%d %H:%M}")
+            return values.copy()
+        return np.full(clock.steps, np.clip(0.0, least, most))
+
+    def bus(self, bus: int | str | None, key: Key) -> int:
+        with collecting(self.problems, *key):
+            if bus is not None:
+                return self.network.find_bus(bus)
+            if not self.network.is_single_bus:
+                raise InputError(f"is missing; say where in {self.network.name} it is")
+        return 0
+
+    def remember(self, what: Hashable, read: Callable[[Notes], Read]) -> Read:
+        """Read once what a study will load thousands of times. Callers must not change it."""
+        return remember(
+            (what, self.clock, self.clock.timezone, self.folder, self.currency), read, self.notes
+        )
+
+
+def remember(what: Hashable, read: Callable[[Notes], Read], notes: Notes) -> Read:
+    """The earlier result and its notes, if the files that it came from have the same content."""
+    entry = _remembered.pop(what, None)
+    if entry is None or not _unchanged(entry[1]):
+        own = Notes()
+        entry = read(own), own
+    _remembered[what] = entry
+    for old in list(_remembered)[:-_MOST_REMEMBERED]:
+        _remembered.pop(old, None)
+    notes.files.update(entry[1].files)
+    for note in entry[1].items:
+        (notes.warn if note.warning else notes.add)(note.source, note.text)
+    result: Read = entry[0]
+    return result
+
+
+def _unchanged(earlier: Notes) -> bool:
+    now = Notes()
+    try:
+        for path in earlier.files:
+            now.read(path)
+    except OSError:
+        return False
+    return now.files == earlier.files

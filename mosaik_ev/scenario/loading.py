@@ -1,0 +1,157 @@
+"""From a scenario file to a checked Scenario."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario import horizon, pricing, units
+from mosaik_ev.scenario.consistency import check_document, review
+from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
+from mosaik_ev.scenario.forecast import Forecast, read_forecast
+from mosaik_ev.scenario.inputs import Inputs, collecting
+from mosaik_ev.scenario.model import Dimming, Scenario, Source
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.overrides import apply, plain
+from mosaik_ev.scenario.own_network import make_limits, make_network, own_profiles
+from mosaik_ev.scenario.prices import Tariff
+from mosaik_ev.scenario.problems import Problem, explain, refusal
+from mosaik_ev.scenario.schema.document import FORMAT, STUDY_TABLES, Document
+from mosaik_ev.scenario.series import Kind
+from mosaik_ev.scenario.toml_file import FILE_NAME, find_file, read_document
+
+
+def load_scenario(
+    source: str | Path | Mapping[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    folder: str | Path | None = None,
+) -> Scenario:
+    """Read and check a scenario, or raise an `InputError` that names all that is wrong with it.
+
+    `source` is a file, a folder with scenario.toml, a shipped example's name, or the document as
+    a mapping. `overrides` has dotted keys, such as `{"grid.vm_min_pu": 0.92}`; None removes one.
+    Paths in the document start at `folder`: by default the file's, or the working directory.
+    """
+    if isinstance(source, Mapping):
+        return _load(Source(None, source, folder=Path(folder or "").resolve()), overrides)
+    if not isinstance(source, str | Path):
+        raise InputError(f"a scenario is a path, a name or a mapping, not {type(source).__name__}")
+    path = find_file(source)
+    document = read_document(path)
+    path = path.parent.resolve() / path.name
+    return _load(Source(path, document, folder=Path(folder or path.parent).resolve()), overrides)
+
+
+def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
+    """The scenario's document with other values, loaded anew. Unchanged files are not reread."""
+    return _load(scenario.source, overrides)
+
+
+def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
+    written = plain(source.document)
+    changed = (*source.overridden, *apply(written, overrides))
+    source = replace(source, document=written, overridden=tuple(dict.fromkeys(changed)))
+    document = _validated(source)
+    notes = Notes()
+    if source.path in source.files:
+        notes.files[source.path] = source.files[source.path]
+    elif source.path and source.path.is_file():
+        notes.read(source.path)
+    inputs = _inputs(document, source, notes)
+    check_document(document, inputs)
+    scenario = _build(document, source, inputs)
+    if inputs.problems:
+        raise refusal(inputs.problems, source)
+    review(scenario, document, notes)
+    return replace(scenario, source=replace(source, files=notes.files, notes=tuple(notes.items)))
+
+
+def _validated(source: Source) -> Document:
+    version = source.document.get("format")
+    if isinstance(version, int | float) and version > FORMAT:
+        text = f"{version} is newer than this mosaik-ev, which reads format {FORMAT}; upgrade it"
+        raise refusal([Problem(("format",), text)], source)
+    try:
+        own = {key: value for key, value in source.document.items() if key not in STUDY_TABLES}
+        return Document.model_validate(own)
+    except ValidationError as error:
+        raise explain(error, Document, source, others=STUDY_TABLES) from None
+
+
+def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
+    """Everything else is read against the clock and the network, so these must be sound first."""
+    time = document.time
+    problems: list[Problem] = []
+    with collecting(problems, "time", "timezone"):
+        horizon.find_zone(time.timezone)
+        with collecting(problems, "time", "start"):
+            start = horizon.localise(time.start, time.timezone)
+    with collecting(problems, "time", "step_minutes"):
+        step_seconds = horizon.whole_seconds(time.step_minutes)
+    with collecting(problems, "time", "hours"):
+        if not problems:
+            clock = horizon.make_clock(start, step_seconds, time.hours, time.cyclic)
+    with collecting(problems, "grid", "network"):
+        if not problems:
+            network = make_network(document.grid, source.folder, notes)
+    if problems:
+        raise refusal(problems, source)
+    return Inputs(clock, source.folder, document.currency, document.seed, notes, network)
+
+
+def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
+    def each(make: Any, tables: list[Any], *more: Any) -> tuple[Any, ...]:
+        return tuple(make(table, index, *more, inputs) for index, table in enumerate(tables))
+
+    grid, dimming = document.grid, document.dimming
+    generators = each(units.make_generator, document.generator)  # these may change the network
+    own_loads, feed_in = own_profiles(grid, inputs)
+    prices = pricing.make_prices(grid, inputs)
+    at_connection = Tariff(prices.import_price, prices.export_price)
+    owners = pricing.make_tariff(document.tariff, at_connection, inputs, ("tariff",))
+    stations = each(make_station, document.station)
+    slack_vm_pu = None
+    if grid.slack_vm_pu is not None:
+        slack_vm_pu = inputs.series(
+            grid.slack_vm_pu, Kind.FACTOR, ("grid", "slack_vm_pu"), 0.5, 1.5
+        )
+    return Scenario(
+        name=document.name or _name_of(source.path),
+        currency=document.currency,
+        seed=document.seed,
+        clock=inputs.clock,
+        network=inputs.network,
+        limits=make_limits(grid, inputs),
+        prices=prices,
+        loads=own_loads + units.make_loads(document.load, inputs),
+        feed_in=feed_in,
+        fleet=make_fleet(document, stations, inputs),
+        fleets=each(make_terms, document.fleet, owners),
+        renewables=each(units.make_renewable, document.renewable),
+        stores=each(units.make_store, document.storage),
+        generators=generators,
+        stations=stations,
+        outages=each(units.make_outage, document.outage),
+        dimming=Dimming(dimming.floor_kw, dimming.on_violation) if dimming else None,
+        guide_price=pricing.make_guide_price(document.tariff, inputs),
+        slack_vm_pu=slack_vm_pu,
+        dispatch=document.dispatch,
+        forecast=_forecast(document, inputs),
+    )
+
+
+def _forecast(document: Document, inputs: Inputs) -> Forecast:
+    with collecting(inputs.problems, "forecast"):
+        currency = inputs.currency or None
+        return read_forecast(document.forecast, inputs.clock, inputs.folder, inputs.notes, currency)
+    return Forecast()
+
+
+def _name_of(path: Path | None) -> str:
+    if path is None:
+        return "scenario"
+    return path.parent.name if path.name == FILE_NAME else path.stem

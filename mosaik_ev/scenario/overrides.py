@@ -1,0 +1,120 @@
+"""Changing a scenario's keys from outside its file."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.toml_file import Key, split_key
+
+ARRAYS = ("fleet", "station", "load", "renewable", "storage", "generator", "outage")
+"""The tables that a file may hold several of. Without a name, the first fleet is `fleet1`."""
+
+_DEEPEST = 20
+
+
+def parse_settings(texts: Iterable[str] | None) -> dict[str, Any]:
+    """Read `KEY=VALUE` texts. A value is TOML or else plain text, and none removes the key."""
+    overrides: dict[str, Any] = {}
+    for text in texts or ():
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not key or not equals:
+            raise InputError(f"--set {text!r}: write KEY=VALUE, such as grid.vm_min_pu=0.92")
+        overrides.pop(key, None)  # the last one is applied last
+        overrides[key] = _value(value) if value else None
+    return overrides
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        if text[0] in "[{":
+            raise InputError(f"--set: {text[:200]!r} is not a valid TOML list or table") from None
+    try:
+        return float(text) if text.lstrip("-").startswith(".") else text
+    except ValueError:
+        return {"True": True, "False": False}.get(text, text)
+
+
+def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A copy of the document with dotted keys set, or removed where the value is None."""
+    copied: dict[str, Any] = plain(document)
+    apply(copied, overrides)
+    return copied
+
+
+def apply(document: dict[str, Any], overrides: Mapping[str, Any] | None) -> list[Key]:
+    """Change the document in place, and return the full keys that were set."""
+    return [_set(document, str(key), plain(value)) for key, value in (overrides or {}).items()]
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A deep copy in the types that TOML has. A key whose value is None is left out."""
+    if isinstance(value, str | int | float) and not isinstance(value, np.generic):
+        return value
+    if depth > _DEEPEST:
+        raise InputError("the scenario is nested too deeply")
+    if isinstance(value, Mapping):
+        return {str(k): plain(v, depth + 1) for k, v in value.items() if v is not None}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, depth + 1) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, PurePath) else value
+
+
+def _set(document: dict[str, Any], dotted: str, value: Any) -> Key:
+    parts = split_key(dotted)
+    if not parts:
+        raise InputError(f"{dotted!r} is not a key; write one like grid.vm_min_pu")
+    node: Any = document
+    key: Key = ()
+    while True:
+        place: str | int
+        if isinstance(node, list):
+            place = _position(node, parts, key, dotted)
+            if place == len(node):
+                node.append({})
+        elif isinstance(node, dict):
+            place = parts.pop(0)
+            if place not in node and value is None:
+                return key
+            node.setdefault(place, [] if not key and place in ARRAYS else {})
+        else:
+            raise InputError(
+                f"cannot set {dotted}: {'.'.join(map(str, key))} is {node!r}, not a table; "
+                "set it as a whole"
+            )
+        key += (place,)
+        if not parts:
+            break
+        node = node[place]
+    if value is None:
+        del node[place]
+    else:
+        node[place] = value
+    return key
+
+
+def _position(items: list[Any], parts: list[str], key: Key, dotted: str) -> int:
+    """Take an index or a name off `parts`. With at most one table, neither is needed."""
+    array = ".".join(map(str, key))
+    tables = all(isinstance(item, dict) for item in items)
+    names = [str(t.get("name", f"{key[-1]}{i + 1}")) for i, t in enumerate(items) if tables]
+    if parts[0].isdecimal() and len(parts[0]) < 10 and int(parts[0]) < len(items):
+        return int(parts.pop(0))
+    if parts[0] in names and (len(parts) > 1 or len(items) > 1):
+        return names.index(parts.pop(0))
+    if parts[0] == str(len(items)):
+        return int(parts.pop(0))
+    if tables and len(items) <= 1 and not parts[0].lstrip("-").isdecimal():
+        return 0
+    named = f" or a name ({', '.join(names[:10])})" if names else ""
+    raise InputError(
+        f"cannot set {dotted}: {array} has {len(items)} entries; after {array}, "
+        f"give an index from 0{named}"
+    )

@@ -1,0 +1,192 @@
+"""From [grid] to the network, its limits, and what its own elements draw in each step."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.devices.profiles import Profiles
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.limits import Limits
+from mosaik_ev.grid.loading import load_network
+from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.generated_profiles import standard_load_share
+from mosaik_ev.scenario.inputs import Inputs, collecting
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.schema.document import GridTable
+from mosaik_ev.scenario.series import Kind, SeriesFile, onto_steps, read_columns
+from mosaik_ev.scenario.sizes import MAX_PROFILE_VALUES, check_size
+from mosaik_ev.scenario.units import or_no_limit
+
+_WEEK = np.timedelta64(7, "D")
+
+
+def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
+    if grid.network is None:
+        return single_bus()
+    network = load_network(
+        grid.network.replace("\\", "/"),
+        folder,
+        exclude=grid.exclude,
+        tap_positions=grid.taps,
+        generator_vm_pu=grid.gen_vm_pu,
+    )
+    if network.file:
+        notes.read(network.file)
+    for text in network.notes:
+        notes.add(network.name, text)
+    return network
+
+
+def make_limits(grid: GridTable, inputs: Inputs) -> Limits:
+    network = inputs.network
+    least_pu, most_pu = (np.full(network.bus_count, pu) for pu in (grid.vm_min_pu, grid.vm_max_pu))
+    done = np.zeros(network.bus_count, dtype=bool)
+    for index, level in enumerate(grid.level):
+        key = ("grid", "level", index)
+        buses = np.isclose(network.vn_kv, level.vn_kv, rtol=1e-3)
+        band = level.vm_min_pu or grid.vm_min_pu, level.vm_max_pu or grid.vm_max_pu
+        if not buses.any():
+            levels = ", ".join(f"{kv:g}" for kv in np.unique(network.vn_kv))
+            inputs.refuse((*key, "vn_kv"), f"the levels of {network.name} are {levels} kV")
+        elif done[buses].any():
+            inputs.refuse(key, f"{level.vn_kv:g} kV has a band already")
+        elif band[0] > band[1]:
+            inputs.refuse(key, f"vm_min_pu ({band[0]:g}) is above vm_max_pu ({band[1]:g})")
+        least_pu[buses], most_pu[buses] = band
+        done |= buses
+    exchange_kw = or_no_limit(grid.max_import_kw), or_no_limit(grid.max_export_kw)
+    return Limits(least_pu, most_pu, grid.max_loading_percent, *exchange_kw)
+
+
+def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
+    """The network's loads, and its fixed injections."""
+    network, own = inputs.network, inputs.network.own
+    p_column = q_column = np.zeros(len(own), dtype=np.int64)
+    factors = np.ones((inputs.clock.steps, 1))
+    if (recorded := network.own_profiles) is None:
+        if grid.given("own_profiles") and grid.own_profiles:
+            inputs.refuse(("grid", "own_profiles"), f"{network.name} brings no profiles")
+    elif grid.own_profiles:
+        if grid.load_standard:
+            text = f"the loads of {network.name} have profiles; set own_profiles = false"
+            inputs.refuse(("grid", "load_standard"), text)
+        with collecting(inputs.problems, "grid", "own_profiles"):
+            factors = inputs.remember(network, lambda notes: _recorded(recorded, inputs, notes))
+            p_column, q_column = recorded.column, recorded.column + recorded.p_factor.shape[1]
+    elif "storage" in own.table:
+        inputs.notes.warn(network.name, "without profiles, its storages run at full power")
+    names = [
+        name or f"{table} {i}"
+        for name, table, i in zip(own.name, own.table, own.index, strict=True)
+    ]
+
+    def part(rows: Ints, critical_share: float) -> Profiles:
+        return Profiles(
+            *(np.array(names, dtype=object)[rows], own.bus[rows], own.p_kw[rows], own.q_kvar[rows]),
+            *(p_column[rows], q_column[rows], np.full(len(rows), critical_share)),
+            own=np.ones(len(rows), dtype=bool),
+            factors=factors,
+        )
+
+    loads = part(np.flatnonzero(own.is_load), grid.critical_share)
+    if grid.load_standard:
+        loads = _scaled(loads, standard_load_share(grid.load_standard, inputs.clock))
+    if grid.load_kw:
+        with collecting(inputs.problems, "grid", "load_kw"):
+            loads = _metered(loads, grid.load_kw, grid.critical_share, inputs)
+    scale = inputs.series(grid.load_scale, Kind.FACTOR, ("grid", "load_scale"), least=0)
+    return _scaled(loads, scale), part(np.flatnonzero(~own.is_load), 0.0)
+
+
+def _scaled(loads: Profiles, scale: Floats) -> Profiles:
+    return replace(loads, factors=loads.factors * scale[:, None])
+
+
+def _recorded(profiles: OwnProfiles, inputs: Inputs, notes: Notes) -> Floats:
+    """The factors for P, then those for Q."""
+    clock, times = inputs.clock, profiles.times
+    values = clock.steps * 2 * profiles.p_factor.shape[1]
+    check_size(values, MAX_PROFILE_VALUES, "profile values", "use fewer steps")
+    interval = pd.Timedelta(times[1] - times[0] if len(times) > 1 else _WEEK)
+    start, end = (time.tz_convert("UTC") for time in (clock.start, clock.end))
+    stamps = pd.date_range(start.floor(interval), end.ceil(interval), freq=interval)
+    instants = stamps.tz_localize(None).to_numpy("datetime64[s]")
+    if times[0] <= instants[0] and instants[-2] <= times[-1]:
+        rows = np.searchsorted(times, instants, side="right") - 1
+        notes.add(inputs.network.name, "its elements follow their own profiles")
+    else:
+        rows = _like_times(profiles, stamps, clock)
+        first = pd.Timestamp(times[rows[0]], tz="UTC").tz_convert(profiles.timezone)
+        text = f"moved by whole weeks so that the horizon begins on {first:%A %Y-%m-%d %H:%M}"
+        notes.add(inputs.network.name, f"its elements follow their own profiles, {text}")
+    return onto_steps(stamps, np.hstack([profiles.p_factor[rows], profiles.q_factor[rows]]), clock)
+
+
+def _like_times(profiles: OwnProfiles, stamps: pd.DatetimeIndex, clock: Clock) -> Ints:
+    """The profiles' rows with the same weekday and clock time, and nearly the same date."""
+    recorded = pd.DatetimeIndex(profiles.times, tz="UTC").tz_convert(profiles.timezone)
+    walls = np.maximum.accumulate(recorded.tz_localize(None).to_numpy("datetime64[s]"))
+    local = stamps.tz_convert(clock.timezone).tz_localize(None)
+    weeks = np.round((np.asarray(local.year) - recorded[0].year) * 365.2425 / 7).astype(np.int64)
+    moved = local.to_numpy("datetime64[s]") - weeks * _WEEK
+    moved += _WEEK * (moved < walls[0]).astype(int) - _WEEK * (moved > walls[-1]).astype(int)
+    if ((moved < walls[0]) | (moved > walls[-1])).any():
+        span = f"{recorded[0]:%Y-%m-%d} to {recorded[-1]:%Y-%m-%d}"
+        raise InputError(f"the profiles cover only {span}; move [time], or set this to false")
+    return np.asarray(np.searchsorted(walls, moved, side="left"))
+
+
+def _metered(loads: Profiles, spec: SeriesFile, critical_share: float, inputs: Inputs) -> Profiles:
+    """A load's column is its power. A bus's column is shared among that bus's other loads, in
+    proportion to their rated power, or else becomes a load of its own."""
+    network = inputs.network
+    buses: dict[str, list[int]] = {}
+    for bus in np.flatnonzero(network.supplied).tolist():
+        index = network.bus_index[bus]
+        for name in {network.bus_names[bus] or str(index), f"bus {index}"}:
+            buses.setdefault(name, []).append(bus)
+    names = [*loads.name, *buses]
+    columns = inputs.remember(
+        (repr(spec), network),
+        lambda notes: read_columns(
+            spec, names, Kind.POWER, inputs.clock, inputs.folder, notes, key="grid.load_kw"
+        ),
+    )
+    named = np.isin(loads.name, list(columns))
+    p_kw, q_kvar = loads.p_kw.copy(), loads.q_kvar.copy()
+    column = np.full(len(loads), -1)
+    added = {}
+    for number, name in enumerate(columns):
+        rows = np.flatnonzero(loads.name == name)
+        if (len(rows) or len(buses[name])) > 1:
+            raise InputError(f"several loads or buses are named {name!r}; use `bus 7` for an index")
+        if not len(rows):
+            rows = np.flatnonzero((loads.bus == buses[name][0]) & ~named)
+        if (column[rows] >= 0).any():
+            raise InputError(f"the bus of the column {name!r} has another column too")
+        if not len(rows):
+            added[name] = columns[name]
+            continue
+        total_kw = p_kw[rows].sum()
+        p_kw[rows] = p_kw[rows] / total_kw if total_kw else 1 / len(rows)
+        q_kvar[rows] = q_kvar[rows] / total_kw if total_kw else 0.0
+        column[rows] = loads.factors.shape[1] + number
+    if (kept := np.count_nonzero(column < 0)) > 0:
+        inputs.notes.warn(spec.file, f"{kept:,} loads have no column, and keep their own power")
+    loads = replace(
+        loads,
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        p_column=np.where(column < 0, loads.p_column, column),
+        q_column=np.where(column < 0, loads.q_column, column),
+        factors=np.column_stack([loads.factors, *columns.values()]),
+    )
+    if not added:
+        return loads
+    at = np.array([buses[name][0] for name in added])
+    power_kw = np.column_stack(list(added.values()))
+    return loads + Profiles.of_series(list(added), at, power_kw, None, critical_share)

@@ -1,0 +1,85 @@
+"""What all tables have in common."""
+
+import re
+from collections.abc import Iterable
+from datetime import date, datetime, time
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+
+LARGEST = 1e15  # beyond any real quantity, and far from overflow in products
+
+
+class Table(BaseModel):
+    """Strict, so that `true` is no number. Building the validator waits until the first use."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of these keys that the user wrote."""
+        return [key for key in keys if key in self.model_fields_set]
+
+    def refuse(self, keys: Iterable[str], reason: str) -> None:
+        """Keys that would have no effect are an error."""
+        if useless := self.given(*keys):
+            verb = "has" if len(useless) == 1 else "have"
+            raise ValueError(f"{' and '.join(useless)} {verb} no effect {reason}")
+
+    def one_of(self, *keys: str) -> str:
+        chosen = self.given(*keys)
+        if len(chosen) != 1:
+            found = f", not {' and '.join(chosen)}" if chosen else ""
+            raise ValueError(f"give exactly one of {', '.join(keys)}{found}")
+        return chosen[0]
+
+    def in_order(self, *keys: str) -> None:
+        """Of those keys that hold a number, none may exceed a later one."""
+        known = [(key, v) for key in keys if isinstance(v := getattr(self, key), int | float)]
+        for (low, least), (high, most) in zip(known, known[1:], strict=False):  # noqa: RUF007
+            if least > most:
+                raise ValueError(f"{low} ({least:g}) is above {high} ({most:g})")
+
+
+def _index_or_name(value: Any) -> int | str:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError("give an index as a whole number, or a name in quotes")
+    return value
+
+
+def _moment(value: Any) -> datetime:
+    if isinstance(value, datetime):
+        return value
+    if isinstance(value, date):
+        return datetime.combine(value, time())
+    try:
+        return datetime.fromisoformat(re.sub(r"([ T])(\d:)", r"\g<1>0\2", value.strip()))
+    except (AttributeError, ValueError):
+        raise ValueError(f'write {value!r} as a date and time like "2025-01-06 18:00"') from None
+
+
+def _hour_of_day(value: Any) -> float:
+    if isinstance(value, time):
+        return value.hour + value.minute / 60 + value.second / 3600
+    found = re.fullmatch(r"(\d\d?):([0-5]\d)(:00)?", value) if isinstance(value, str) else None
+    if not found or (hour := int(found[1]) + int(found[2]) / 60) > 24:
+        raise ValueError(f'write {value!r} as a clock time from "00:00" to "24:00"')
+    return hour
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+Number = Annotated[float, Field(strict=True, ge=-LARGEST, le=LARGEST)]
+Amount = Annotated[float, Field(strict=True, ge=0, le=LARGEST)]
+Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST)]
+Share = Annotated[float, Field(strict=True, ge=0, le=1)]
+Fraction = Annotated[float, Field(strict=True, gt=0, le=1)]
+Voltage = Annotated[float, Field(strict=True, gt=0, le=2)]
+Count = Annotated[int, Field(ge=0), BeforeValidator(_not_a_flag)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Element = Annotated[int | str, PlainValidator(_index_or_name)]
+Moment = Annotated[datetime, PlainValidator(_moment)]
+ClockTime = Annotated[float, PlainValidator(_hour_of_day)]

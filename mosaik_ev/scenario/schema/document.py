@@ -1,0 +1,150 @@
+"""The file as a whole, with [time], [grid] and [tariff]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mosaik_ev.scenario.forecast import ForecastTable
+from mosaik_ev.scenario.schema.base import (
+    Amount,
+    Count,
+    Moment,
+    Name,
+    Positive,
+    Share,
+    Table,
+    Voltage,
+)
+from mosaik_ev.scenario.schema.devices import (
+    DimmingTable,
+    GeneratorTable,
+    LoadTable,
+    OutageTable,
+    RenewableTable,
+    StandardLoad,
+    StationTable,
+    StorageTable,
+)
+from mosaik_ev.scenario.schema.fleet import FleetTable
+from mosaik_ev.scenario.series import Series, SeriesFile
+from mosaik_ev.scenario.settings import DispatchSettings
+
+FORMAT = 1
+STUDY_TABLES = (
+    *("compare", "sweep", "monte_carlo", "pareto", "outages"),
+    *("hosting", "plan", "tariff_design", "reproduce"),
+)
+"""Each study checks its own table."""
+
+
+class TimeTable(Table):
+    """Equal steps of elapsed time, so a local day may have 23 or 25 hours."""
+
+    start: Moment = Field(description="Local time, unless it has an offset.")
+    timezone: Name = Field(description='An IANA name, such as "Europe/Berlin" or "UTC".')
+    step_minutes: Positive = Field(description="A whole number of seconds.")
+    hours: Positive = Field(description="A whole number of steps.")
+    cyclic: bool = Field(False, description="Stays that pass the end go on at the start.")
+
+
+class LevelTable(Table):
+    """A voltage band for all buses of one nominal voltage."""
+
+    vn_kv: Positive = Field(description="That voltage.")
+    vm_min_pu: Voltage | None = Field(None, description="By default that of [grid].")
+    vm_max_pu: Voltage | None = Field(None, description="Likewise.")
+
+
+class GridTable(Table):
+    """The network, its limits, and the prices at its connection."""
+
+    network: Name | None = Field(
+        None,
+        description="A shipped network, a name in `pandapower.networks`, a SimBench code or a "
+        "file. Without it there is a single bus.",
+    )
+    vm_min_pu: Voltage = Field(0.9, description="The lowest voltage allowed.")
+    vm_max_pu: Voltage = Field(1.1, description="The highest.")
+    level: list[LevelTable] = Field([], description="Bands for single voltage levels.")
+    max_loading_percent: Positive = Field(100.0, description="Of lines and transformers.")
+    max_import_kw: Amount | None = Field(None, description="The connection's limit.")
+    max_export_kw: Amount | None = Field(None, description="With both at 0 it is off grid.")
+    slack_vm_pu: Series | None = Field(None, description="By default the network's own.")
+    taps: dict[str, int] = Field({}, description="Tap positions, by transformer name or index.")
+    gen_vm_pu: Voltage | None = Field(None, description="For all of the network's generators.")
+    exclude: list[Name] = Field([], description="Names of elements to take out of the network.")
+
+    load_scale: Series = Field(1.0, description="Scales P and Q of the network's own loads.")
+    load_standard: StandardLoad | None = Field(
+        None, description="They follow this BDEW profile, with their power as the year's peak."
+    )
+    load_kw: SeriesFile | None = Field(
+        None,
+        description="A file with a column of power per load or bus, matched by name. It replaces "
+        "the power of those loads, which keep their power factor.",
+    )
+    own_profiles: bool = Field(True, description="Use the profiles that a SimBench network brings.")
+    critical_share: Share = Field(0.0, description="The part of its loads that is shed last.")
+
+    import_price: Series = Field(0.0, description="Per kWh bought.")
+    export_price: Series = Field(0.0, description="Per kWh sold.")
+    price_slope_per_kw: Amount = Field(0.0, description="The price rises by this per kW bought.")
+    price_curvature_per_kw2: Amount = Field(0.0, description="And by this times its square.")
+    demand_charge_per_kw: Amount = Field(0.0, description="On the peak import.")
+    demand_period: Literal["horizon", "month", "year"] = Field(
+        "horizon", description="What the charge is for. A month or year is prorated by time."
+    )
+    demand_window_minutes: Positive | None = Field(
+        None, description="The peak is the largest mean over such blocks. By default one step."
+    )
+    peak_so_far_kw: Amount = Field(0.0, description="The peak that the period has already had.")
+    emission_kg_per_kwh: Series = Field(0.0, description="Of imported energy.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.in_order("vm_min_pu", "vm_max_pu")
+        if self.network is None:
+            needs_network = (
+                *("level", "slack_vm_pu", "taps", "gen_vm_pu", "exclude", "load_scale"),
+                *("load_standard", "load_kw", "own_profiles", "critical_share"),
+            )
+            self.refuse(needs_network, "without a network")
+        if not self.given("demand_charge_per_kw"):
+            terms = ["demand_period", "demand_window_minutes", "peak_so_far_kw"]
+            self.refuse(terms, "without demand_charge_per_kw")
+        return self
+
+
+class OwnersTariffTable(Table):
+    """What the vehicles' owners pay. `cheapest` and the objective `bill` follow it."""
+
+    import_price: Series | None = Field(None, description="By default that of [grid].")
+    export_price: Series | None = Field(None, description="Likewise.")
+    price_slope_per_kw: Series | None = Field(
+        None, description="A surcharge in both directions, times the total load."
+    )
+    price_curvature_per_kw2: Series | None = Field(None, description="And times its square.")
+
+
+class Document(Table):
+    """The keys before the first table."""
+
+    format: Literal[1] = Field(1, description="The version of this file format.")
+    name: Name | None = Field(None, description="By default the name of its folder or file.")
+    currency: Annotated[str, Field(max_length=20)] = Field(
+        "", description='Such as "EUR". Nothing is converted.'
+    )
+    seed: Count = Field(0, description="For everything that is drawn.")
+    time: TimeTable = Field(description="The time grid.")
+    grid: GridTable = Field(default_factory=GridTable, description="The network and prices.")
+    tariff: OwnersTariffTable = Field(default_factory=OwnersTariffTable, description="For owners.")
+    fleet: list[FleetTable] = Field([], description="Vehicles.")
+    station: list[StationTable] = Field([], description="Shared charge points.")
+    dimming: DimmingTable | None = Field(None, description="The operator's cap on chargers.")
+    load: list[LoadTable] = Field([], description="Consumers.")
+    renewable: list[RenewableTable] = Field([], description="PV and wind.")
+    storage: list[StorageTable] = Field([], description="Stationary batteries.")
+    generator: list[GeneratorTable] = Field([], description="Dispatchable units.")
+    outage: list[OutageTable] = Field([], description="Failures.")
+    dispatch: DispatchSettings = Field(default_factory=DispatchSettings, description="Control.")
+    forecast: ForecastTable = Field(default_factory=ForecastTable, description="For `rolling`.")

@@ -1,0 +1,198 @@
+"""[[fleet]]."""
+
+import math
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from mosaik_ev.scenario.schema.base import (
+    Amount,
+    Element,
+    Fraction,
+    Name,
+    Number,
+    Positive,
+    Share,
+    Table,
+)
+from mosaik_ev.scenario.schema.travel import (
+    AggregateTable,
+    Buses,
+    DistributionTable,
+    Draw,
+    GenerateTable,
+    distribution,
+)
+from mosaik_ev.scenario.series import Series
+from mosaik_ev.scenario.session_log import LogOptions
+
+RANGES = {
+    "capacity_kwh": (1e-3, math.inf),
+    "max_charge_kw": (0.0, math.inf),
+    "max_discharge_kw": (0.0, math.inf),
+    "soc_arrival": (0.0, 1.0),
+    "soc_initial": (0.0, 1.0),
+    "soc_target": (0.0, 1.0),
+}
+"""The keys that may be drawn for generated vehicles, and what they can be."""
+
+_FILE_KEYS = ("station_buses", *LogOptions.model_fields)
+_PER_VEHICLE_KEYS = (
+    *("station", "min_power_kw", "taper_soc", "taper_end_share"),
+    *("phases", "phase", "departure_error_hours", "soc_arrival"),
+)
+
+
+class TariffTable(Table):
+    """What this fleet's owners pay, in place of [tariff]."""
+
+    import_price: Series | None = Field(None, description="Per kWh charged.")
+    export_price: Series | None = Field(None, description="Paid to them per kWh discharged.")
+
+
+class FleetKeys(Table):
+    name: Name | None = Field(None, description="Its name in results and in `--set`.")
+    sessions: Name | None = Field(None, description="A table with a row per stay.")
+    trips: Name | None = Field(None, description="A timetable. The stays between trips are linked.")
+    generate: GenerateTable | None = Field(None, description="Vehicles drawn by seed.")
+    aggregate: AggregateTable | None = Field(None, description="The fleet as one battery.")
+    strategy: Name | None = Field(None, description="Its own, in place of that of [dispatch].")
+    tariff: TariffTable | None = Field(None, description="Its own, in place of [tariff].")
+
+    bus: Element | None = Field(None, description="For vehicles that name none.")
+    buses: Buses | None = Field(
+        None,
+        description="Or a list of buses, or a table that picks load buses. Stations, or else "
+        "vehicles, are spread over them by seed. Generated vehicles use all load buses by default.",
+    )
+    station: Name | None = Field(None, description="Or the [[station]] that they use.")
+    station_buses: Name | None = Field(
+        None, description="A file with the columns `station` and `bus`, for a log's stations."
+    )
+
+    capacity_kwh: Draw | None = Field(None, description="60 if generated.")
+    max_charge_kw: Draw | None = Field(None, description="11 if generated.")
+    max_discharge_kw: Draw | None = Field(
+        None, description="By default 0, or the charging power for the `v2g_share`."
+    )
+    soc_arrival: Draw | None = Field(None, description="For sessions and visits.")
+    soc_initial: Draw | None = Field(
+        None,
+        description="For linked stays, as the horizon begins. By default what the days before "
+        "would leave; 0.5 for an aggregate.",
+    )
+    soc_target: Draw | None = Field(
+        None,
+        description="Owed at departure. If generated, `soc_max` by default. A timetable owes only "
+        "what its trips need by default.",
+    )
+    energy_kwh: Amount | None = Field(None, description="For metered sessions.")
+    kwh_per_km: Positive | None = Field(None, description="Used by driving. 0.18 if generated.")
+    priority: Number = Field(0.0, description="Higher is served first when not all can be.")
+    soc_min: Share = Field(0.2, description="The band widens to include arrival and target.")
+    soc_max: Fraction = Field(1.0, description="The band's top.")
+    charge_efficiency: Fraction = Field(0.95, description="Stored, of the energy drawn.")
+    discharge_efficiency: Fraction = Field(0.95, description="Delivered, of the energy taken.")
+    v2g_share: Share | None = Field(
+        None, description="Only this share of the vehicles may discharge. They are picked by seed."
+    )
+    departure_error_hours: Amount = Field(
+        0.0, description="The standard deviation of declared against real departures."
+    )
+
+    charger: Literal["continuous", "on_off"] = Field(
+        "continuous", description="An `on_off` charger runs at full power or not at all."
+    )
+    min_power_kw: Amount = Field(
+        0.0, description="It runs at this or more, or pauses. 6 A on three phases is 4.14 kW."
+    )
+    power_factor: Fraction = Field(1.0, description="Lagging while it charges.")
+    taper_soc: Share | None = Field(
+        None, lt=1, description="Above this state of charge, power falls linearly."
+    )
+    taper_end_share: Share = Field(
+        0.1, lt=1, description="The share of the rated power that is left at a full battery."
+    )
+    phases: Literal[1, 3] = Field(3, description="How many a charger uses.")
+    phase: Literal[1, 2, 3] | None = Field(
+        None, description="Which, if one. By default each bus deals them out in turn."
+    )
+
+    wear_cost_per_kwh: Amount = Field(0.0, description="Per kWh discharged.")
+    charge_wear_cost_per_kwh: Amount = Field(0.0, description="Per kWh charged.")
+    wear_cost_per_kw2_hour: Amount = Field(0.0, description="On each vehicle's power squared.")
+    wear_cost_per_change_kw2: Amount = Field(
+        0.0, description="On its change from step to step, squared."
+    )
+    island_delay_soc: Share = Field(0.0, description="In an island, vehicles above this can wait.")
+    island_discharge_soc: Share = Field(
+        0.0, description="They discharge down to this, or to their band's end."
+    )
+    island_delay_payment_per_kwh: Amount = Field(0.0, description="Paid for waiting.")
+    island_discharge_payment_per_kwh: Amount = Field(0.0, description="Paid for discharging.")
+    forms_grid: bool = Field(
+        False, description="Whether its vehicles can hold an island's voltage."
+    )
+
+
+class FleetTable(LogOptions, FleetKeys):
+    """Vehicles from exactly one of `sessions`, `trips`, `generate` and `aggregate`.
+
+    A key that is also a column of the file fills that column's empty cells.
+    """
+
+    @field_validator(*RANGES)
+    @classmethod
+    def _check_range(cls, draw, info):  # type: ignore[no-untyped-def]
+        if draw is not None:
+            distribution(draw, *RANGES[info.field_name])
+        return draw
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        source = self.one_of("sessions", "trips", "generate", "aggregate")
+        if source != "sessions":
+            self.refuse(["energy_kwh"], "without sessions")
+        if source in ("generate", "aggregate"):
+            self.refuse(_FILE_KEYS, "without a file of sessions or trips")
+        if source != "generate":
+            for key in RANGES:
+                if isinstance(getattr(self, key), DistributionTable):
+                    raise ValueError(f"{key} can be a distribution only with [fleet.generate]")
+        if source == "sessions":
+            self.refuse(["soc_initial", "kwh_per_km"], "on sessions, which have no trips")
+        elif self.generate and self.generate.pattern == "visits":
+            self.refuse(["soc_initial"], "on visits; give soc_arrival")
+            if self.soc_arrival is not None:
+                self.refuse(["kwh_per_km"], "with soc_arrival")
+                self.generate.refuse(["distance_km"], "with soc_arrival")
+        else:
+            self.refuse(["soc_arrival"], "where driving sets it; give soc_initial")
+        if self.aggregate:
+            self._check_aggregate(self.aggregate)
+        return self
+
+    def _check_aggregate(self, aggregate: AggregateTable) -> None:
+        self.refuse(_PER_VEHICLE_KEYS, "on a fleet that is one battery")
+        if self.charger != "continuous":
+            raise ValueError("a fleet that is one battery has a continuous charger")
+        if self.capacity_kwh is None or self.max_charge_kw is None:
+            raise ValueError("[fleet.aggregate] needs one vehicle's capacity_kwh and max_charge_kw")
+        if (aggregate.speed_kmh is None) != (self.kwh_per_km is None):
+            raise ValueError("give both aggregate.speed_kmh and kwh_per_km, or neither")
+
+    @model_validator(mode="after")
+    def _check_chargers(self) -> Self:
+        self.in_order("soc_min", "soc_max")
+        if self.given("bus", "buses", "station"):
+            self.one_of("bus", "buses", "station")
+        if self.charger == "on_off":
+            self.refuse(["min_power_kw"], "on an on_off charger")
+        self.in_order("min_power_kw", "max_charge_kw")
+        if self.taper_soc is None:
+            self.refuse(["taper_end_share"], "without taper_soc")
+        if self.generate and self.phases == 3:
+            self.refuse(["phase"], "unless phases = 1")
+        if self.v2g_share and self.max_discharge_kw == 0:
+            raise ValueError("v2g_share has no effect with max_discharge_kw = 0")
+        return self

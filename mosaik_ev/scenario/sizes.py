@@ -1,0 +1,14 @@
+"""The largest scenario that is accepted. More is refused before memory is taken for it."""
+
+from mosaik_ev.errors import InputError
+
+MAX_STEPS = 1_000_000
+MAX_SESSIONS = 5_000_000
+MAX_DRAWN_STAYS = 10_000_000  # a generated fleet also draws some days before and after the horizon
+MAX_PROFILE_VALUES = 200_000_000  # steps times the profiles that differ
+MAX_VEHICLE_STEPS = 100_000_000  # the steps in which a vehicle is plugged in, over all vehicles
+
+
+def check_size(count: float, most: int, what: str, remedy: str) -> None:
+    if count > most:
+        raise InputError(f"{count:,.0f} {what} are more than the limit of {most:,}; {remedy}")
