@@ -3,7 +3,11 @@
 import inspect
 import random
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -31,15 +35,35 @@ def _built_in(name: str) -> Any:
             f"Give one of {', '.join(shipped_networks())}, a name in pandapower.networks, "
             "a SimBench code, or a file"
         )
-    # The Kerber networks draw their cable lengths at random.
+    with _seeded(), _without_numba(sys.modules[builders[name].__module__]):
+        return builders[name]()
+
+
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """The Kerber networks draw their cable lengths at random."""
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     random.seed(0)
     np.random.seed(0)  # noqa: NPY002
     try:
-        return builders[name]()
+        yield
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+@contextmanager
+def _without_numba(module: ModuleType) -> Iterator[None]:
+    """Some builders end with a power flow, for which numba would compile for seconds."""
+    names = vars(module)
+    runpp = names.get("runpp")
+    if runpp is not None:
+        names["runpp"] = partial(runpp, numba=False)
+    try:
+        yield
+    finally:
+        if runpp is not None:
+            names["runpp"] = runpp
 
 
 def _builders() -> dict[str, Callable[[], Any]]:

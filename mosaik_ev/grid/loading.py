@@ -51,7 +51,7 @@ def _find_file(source: str, folder: Path) -> Path | None:
     return None
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def _network(
     source: str,
     file: Path | None,
@@ -72,7 +72,7 @@ def _network(
     return replace(network, net=net, own_profiles=profiles, notes=notes)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> Network:
     """`stamp` is only there so that a changed file is read again."""
     if file is None:

@@ -5,7 +5,7 @@ import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -226,6 +226,7 @@ _SINGLE_BUS = Network(
 )
 
 
+@lru_cache(maxsize=64)  # the same network again finds its power flows factorised
 def take_over(
     network: Network, table: str, element: int | str, vm_pu: float | None = None
 ) -> tuple[Network, int, float]:

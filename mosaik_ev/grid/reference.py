@@ -14,7 +14,7 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.inventory import KEPT_OPTIONS
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
-from mosaik_ev.grid.topology import Topology, connected_parts, find_zones, forming_units, live_buses
+from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units, live_buses
 
 _REPLACED_TABLES = ("load", "motor", "asymmetric_load", "asymmetric_sgen", "sgen", "storage")
 _UNLIMITED_MVAR = 1e9
@@ -158,19 +158,12 @@ def _keep_voltage_control(net: Any, network: Network, topology: Topology, live: 
         slack = np.zeros(len(gen), dtype=bool)
     if keep.any():
         # A gen on a slack's busbar would only split the slack's power, or contradict its voltage.
-        busbar = _busbars(net)
+        busbar = busbars(net)
         at = busbar[net.bus.index.get_indexer(gen.bus)]
         ext_grids = busbar[net.bus.index.get_indexer(net.ext_grid.bus)]
         keep &= ~np.isin(at, ext_grids)
         keep &= slack | ~(np.isin(at, at[keep & slack]) | gen.index.isin(topology.idle_gens))
     net.gen = gen.assign(p_mw=0.0, slack=slack)[keep].copy()
-
-
-def _busbars(net: Any) -> Any:
-    """A number per bus, the same for buses that closed switches fuse."""
-    resistive = net.switch.index[net.switch.z_ohm.to_numpy(float) > 0]
-    branches = [(t, i) for t in (*BRANCH_TABLES, "impedance", "tcsc") for i in net[t].index]
-    return connected_parts(net, frozenset([*branches, *(("switch", i) for i in resistive)]))
 
 
 def _lift_reactive_limits(net: Any, taken_gens: tuple[int, ...]) -> None:

@@ -84,6 +84,13 @@ def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) 
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 
 
+def busbars(net: Any) -> Ints:
+    """A number per bus, the same for buses that closed switches fuse."""
+    resistive = net.switch.index[net.switch.z_ohm.to_numpy(float) > 0]
+    branches = [(t, i) for t in _LINKS for i in net[t].index]
+    return connected_parts(net, frozenset([*branches, *(("switch", i) for i in resistive)]))
+
+
 def _terminals(net: Any, buses: Any, open_switches: Any) -> Ints:
     """The bus at one end of each branch, -1 where a switch there is open."""
     positions: Ints = net.bus.index.get_indexer(buses)

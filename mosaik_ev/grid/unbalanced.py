@@ -18,7 +18,7 @@ from mosaik_ev.grid.limits import (
 )
 from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
 from mosaik_ev.grid.reference import quietly, switched_net
-from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, find_zones, live_buses
+from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
 
 PHASES = ("a", "b", "c")
 MAX_UNBALANCE_PERCENT = 2.0  # the usual limit on negative- over positive-sequence voltage
@@ -31,6 +31,8 @@ _ZERO_SEQUENCE = {
 _VECTOR_GROUPS = ("dyn", "ynyn", "yzn")
 # runpp_3ph leaves these out, or leaves out the load at their bus, without a word.
 _UNSUPPORTED = ("gen", "trafo3w", "impedance", "xward", "dcline", "svc", "tcsc", "ssc", "vsc")
+_BALANCE_SHARE = 0.01  # of the largest load
+_BALANCE_FLOOR_KW = 0.05
 _STIFF_SOURCE = {"s_sc_max_mva": 1e4, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 
 
@@ -114,6 +116,7 @@ class UnbalancedFlow:
                 pp.create_asymmetric_load(net, index, type="wye")
         zone = find_zones(network, topology)
         self._main = zone[net.bus.index.get_indexer(net.ext_grid.bus)] == MAIN_GRID
+        self._busbar = busbars(net)
         self._saved_vm_pu = net.ext_grid.vm_pu.to_numpy(float)
         for column, value in _STIFF_SOURCE.items():
             net.ext_grid[column] = np.where(self._main, net.ext_grid[column], value).astype(float)
@@ -151,15 +154,42 @@ class UnbalancedFlow:
             net.asymmetric_load[f"q_{phase}_mvar"] = q_kvar[self.live, number] / KW_PER_MW
         try:
             with quietly():
-                pp.runpp_3ph(net, numba=False, max_iteration=60)
+                pp.runpp_3ph(net, numba=False)
         except (LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError):
             return False
         except (NotImplementedError, UserWarning, ValueError) as error:
             raise InputError(
                 f"pandapower has no three-phase power flow for {self.network.name}: {error}"
             ) from error
-        # An iteration that has run into NaN is reported as converged.
-        return bool(np.isfinite(_by_phase(net.res_bus_3ph, "vm_{}_pu")[self.live]).all())
+        # Past the collapse, runpp_3ph can report convergence on NaN or on a point that is none.
+        finite = np.isfinite(_by_phase(net.res_bus_3ph, "vm_{}_pu")[self.live]).all()
+        return bool(finite) and self._balances(p_kw)
+
+    def _balances(self, p_kw: Floats) -> bool:
+        """Whether the branches bring each loaded busbar what it draws, phase by phase."""
+        net = self._net
+
+        def at(buses: Any) -> Any:
+            return self._busbar[net.bus.index.get_indexer(buses)]
+
+        drawn = np.zeros(p_kw.shape)
+        np.add.at(drawn, self._busbar[self.live], p_kw[self.live])
+        mismatch = drawn.copy()
+        for table, ends in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
+            for end in ends if len(net[table]) else ():
+                taken_mw = np.nan_to_num(_by_phase(net[f"res_{table}_3ph"], f"p_{{}}_{end}_mw"))
+                np.add.at(mismatch, at(net[table][f"{end}_bus"]), taken_mw * KW_PER_MW)
+        resistive = net.switch[(net.switch.et == "b") & (net.switch.z_ohm > 0)]
+        for buses in (
+            net.ext_grid.bus,
+            net.shunt.bus,
+            net.ward.bus,
+            resistive.bus,
+            resistive.element,
+        ):
+            mismatch[at(buses)] = 0  # these take part in the balance, with no result per phase
+        tolerance_kw = _BALANCE_SHARE * np.abs(drawn).max() + _BALANCE_FLOOR_KW
+        return bool((np.abs(mismatch[drawn.any(axis=1)]) <= tolerance_kw).all())
 
     def _read(self, flows: PhaseFlows, row: int) -> None:
         net, live = self._net, self.live
