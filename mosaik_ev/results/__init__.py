@@ -1,1 +1,5 @@
-"""What a run recorded: tables, figures of merit, verdict, files."""
+"""Tables, figures of merit, the verdict, and their files."""
+
+from mosaik_ev.results.results import Results
+
+__all__ = ["Results"]

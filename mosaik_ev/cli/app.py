@@ -1,0 +1,98 @@
+"""The commands, and what happens when one of them fails."""
+
+import io
+import logging
+import os
+import signal
+import sys
+import warnings
+from types import FrameType
+from typing import Annotated, NoReturn
+
+import typer
+from rich.text import Text
+
+from mosaik_ev.cli import check, examples, run, studies
+from mosaik_ev.cli.terminal import errors, plain
+from mosaik_ev.errors import MosaikEvError
+
+_DEBUG = "MOSAIK_EV_DEBUG"
+_INTERRUPTED = 130
+
+app = typer.Typer(
+    name="mosaik-ev",
+    help="Plan electric vehicle charging, play it in mosaik and judge it by AC power flow.",
+    epilog="Exit status: 0 finished, 1 validate found a failure, 2 bad input, "
+    "3 a solver or simulator failed.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+run.register(app)
+examples.register(app)
+app.command()(check.check)
+studies.register(app)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        typer.echo(f"mosaik-ev {metadata.version('mosaik-ev')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
+def run_command() -> int:
+    """Run what `sys.argv` asks for, and return the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, _terminate)
+    if not os.environ.get(_DEBUG):
+        warnings.simplefilter("ignore")
+        logging.disable(logging.CRITICAL)
+    try:
+        app()
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            _complain("Interrupted", "the command did not finish.")
+        return stop.code if isinstance(stop.code, int) else 3 * bool(stop.code)
+    except Exception as error:
+        if os.environ.get(_DEBUG):
+            raise
+        return _explain(error)
+    return 0
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    raise KeyboardInterrupt  # so that temporary files are removed, as after Ctrl-C
+
+
+def _explain(error: Exception) -> int:
+    if isinstance(error, MosaikEvError):
+        _complain("Error", str(error))
+        return error.exit_status
+    if isinstance(error, MemoryError):
+        _complain("Error", "out of memory. Try a shorter horizon, longer steps or fewer vehicles.")
+    else:
+        _complain(
+            "Unexpected error",
+            f"{type(error).__name__}: {error}\nThis is a fault in mosaik-ev. "
+            f"Set {_DEBUG}=1 to see where it happened, and please report it.",
+        )
+    return MosaikEvError.exit_status
+
+
+def _complain(title: str, text: str) -> None:
+    errors.print(Text.assemble((f"{title}: ", "bold red"), plain(text)), soft_wrap=True)

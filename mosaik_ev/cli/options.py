@@ -1,0 +1,58 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from mosaik_ev.scenario.model import Scenario
+
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO",
+        help="A scenario file, a folder with scenario.toml, or the name of an example.",
+        show_default=False,
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a key of the scenario, such as grid.vm_min_pu=0.92. May be repeated.",
+    ),
+]
+StrategyOption = Annotated[
+    str | None,
+    typer.Option(
+        "--strategy",
+        metavar="NAME",
+        help="uncontrolled, off_peak, even, cheapest, optimal, rolling, or your own as "
+        "file.py:Class. By default, the scenario's.",
+    ),
+]
+OutOption = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Where to write. By default, a folder in results/."),
+]
+OpenOption = Annotated[bool, typer.Option("--open", help="Show the report in a browser.")]
+NoReportOption = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
+
+
+def load(source: str, settings: list[str] | None, strategy: str | None = None) -> "Scenario":
+    """The scenario that SCENARIO, --set and --strategy describe."""
+    from mosaik_ev.scenario.loading import load_scenario
+    from mosaik_ev.scenario.overrides import parse_settings
+
+    overrides = parse_settings(settings or [])
+    if strategy is not None:
+        overrides["dispatch.strategy"] = strategy
+    return load_scenario(source, overrides)
+
+
+def default_folder(*parts: str) -> Path:
+    """A folder in results/, named after the parts."""
+    name = "".join(c if c.isalnum() or c in "-_" else "_" for c in "-".join(parts))
+    return Path("results") / name[:100]

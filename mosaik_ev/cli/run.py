@@ -1,0 +1,114 @@
+"""The commands `run` and `validate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mosaik_ev.cli.options import (
+    NoReportOption,
+    OpenOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    StrategyOption,
+    default_folder,
+    load,
+)
+from mosaik_ev.cli.terminal import progress_bar
+from mosaik_ev.errors import InputError
+
+if TYPE_CHECKING:
+    from mosaik_ev.results import Results
+
+ExactOption = Annotated[
+    bool, typer.Option("--exact", help="Solve every step with pandapower.runpp. It is slower.")
+]
+ParquetOption = Annotated[
+    bool, typer.Option("--parquet", help="Write the tables as Parquet in place of CSV.")
+]
+ScheduleOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--schedule",
+        metavar="FILE",
+        help="Play this schedule in place of a strategy: a table of time, vehicle and power_kw, "
+        "or a folder with schedule.csv and devices.csv.",
+    ),
+]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(run)
+    app.command()(validate)
+
+
+def run(
+    scenario: ScenarioArgument,
+    strategy: StrategyOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    exact: ExactOption = False,
+    parquet: ParquetOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Simulate a scenario, print the verdict and write the results."""
+    _simulate(scenario, strategy, None, settings, out, exact, parquet, show, no_report)
+
+
+def validate(
+    scenario: ScenarioArgument,
+    schedule: ScheduleOption = None,
+    strategy: StrategyOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    exact: ExactOption = False,
+    parquet: ParquetOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Run as a gate: exit with status 1 if the verdict is a failure."""
+    results = _simulate(
+        scenario, strategy, schedule, settings, out, exact, parquet, show, no_report
+    )
+    raise typer.Exit(0 if results.passed else 1)
+
+
+def _simulate(
+    source: str,
+    strategy: str | None,
+    schedule: Path | None,
+    settings: list[str] | None,
+    out: Path | None,
+    exact: bool,
+    parquet: bool,
+    show: bool,
+    no_report: bool,
+) -> "Results":
+    if show and no_report:
+        raise InputError("--open shows the report, which --no-report skips. Give only one.")
+    if schedule and strategy:
+        raise InputError("--schedule takes the place of --strategy. Give only one.")
+    with progress_bar(source) as progress:
+        from mosaik_ev import world
+        from mosaik_ev.cli.summary import print_summary
+
+        scenario = load(source, settings, strategy)
+        played = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
+        out = out or default_folder(scenario.name, played)
+        results = world.run(
+            scenario,
+            schedule=schedule,
+            out=out,
+            exact=exact,
+            progress=progress,
+            report=not no_report,
+            table_format="parquet" if parquet else "csv",
+        )
+    print_summary(results.summary, out)
+    if show:
+        import webbrowser
+
+        webbrowser.open((out / world.REPORT).resolve().as_uri())
+    return results

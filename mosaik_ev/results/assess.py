@@ -1,0 +1,40 @@
+"""From what the simulators recorded to Results. No figure comes from an optimiser's variables."""
+
+from functools import partial
+
+from mosaik_ev.results import element_tables, island_tables, step_tables
+from mosaik_ev.results.files import as_json
+from mosaik_ev.results.judgement import Judgement
+from mosaik_ev.results.network import recheck_network
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.results import Results
+from mosaik_ev.results.summary import describe_inputs, summarise
+
+_TABLES = (
+    step_tables.steps,
+    element_tables.sessions,
+    step_tables.schedule,
+    step_tables.devices,
+    element_tables.units,
+    step_tables.violations,
+    element_tables.buses,
+    element_tables.branches,
+    step_tables.bus_vm_pu,
+    step_tables.branch_loading_percent,
+    step_tables.marginal_prices,
+    step_tables.binding_limits,
+    island_tables.lost_load,
+    island_tables.islands,
+    element_tables.stations,
+    step_tables.foreign_loads,
+)
+
+
+def assess(recording: Recording, recheck: bool = True) -> Results:
+    """`recheck` solves the worst steps and a sample again with `pandapower.runpp`."""
+    judged, scenario = Judgement.of(recording), recording.scenario
+    recheck &= recording.solved_by != "pandapower" and not scenario.network.is_single_bus
+    rechecked = recheck_network(recording, judged.network) if recheck else None
+    tables = {table.__name__: partial(table, judged) for table in _TABLES}
+    summary = as_json(summarise(judged, rechecked) | {"tables": list(tables)})
+    return Results(summary, as_json(describe_inputs(scenario)), tables, recording)

@@ -1,0 +1,104 @@
+"""Money and emissions, from what was recorded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.vehicles import VehicleFigures, per_stay
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    bought: Floats  # per step, as is what follows
+    sold: Floats
+    wear: Floats
+    island_payments: Floats
+    grid_kg: Floats
+    units_kg: Floats
+    running: Floats  # steps by generators
+    starts: Floats
+    start_count: int
+    storage: Floats  # steps by stores
+    billed_peak_kw: float
+    demand_charge: float
+    bill: Floats  # per stay, at its owner's tariff
+
+    @property
+    def per_step(self) -> Floats:
+        """All but the demand charge."""
+        units = self.running.sum(axis=1) + self.starts.sum(axis=1) + self.storage.sum(axis=1)
+        return np.asarray(self.bought - self.sold + self.wear + self.island_payments + units)
+
+    @property
+    def total(self) -> float:
+        return float(self.per_step.sum()) + self.demand_charge
+
+
+def count_costs(recording: Recording, vehicles: VehicleFigures) -> Costs:
+    scenario, import_kw = recording.scenario, recording.import_kw
+    prices, hours = scenario.prices, scenario.clock.step_hours
+    running, starts, emitted_kg = np.zeros((3, *recording.generator_kw.shape))
+    start_count = 0
+    for at, unit in enumerate(scenario.generators):
+        on, power_kw = recording.generator_on[:, at], recording.generator_kw[:, at]
+        running[:, at] = on * unit.running_cost_per_hour(power_kw) * hours
+        emitted_kg[:, at] = on * unit.emitted_kg_per_hour(power_kw) * hours
+        before = [unit.initial, *(states.generators[at] for states in recording.unit_states)]
+        starting = [step for step in np.flatnonzero(on) if not before[step].on]
+        starts[starting, at] = [unit.start_cost(before[step]) for step in starting]
+        start_count += len(starting)
+    storage = np.zeros(recording.store_kw.shape)
+    for at, store in enumerate(scenario.stores):
+        states = [store.initial, *(states.stores[at] for states in recording.unit_states)]
+        storage[:, at] = [store.cost(*pair, hours) for pair in pairwise(states)]
+    billed_peak_kw = prices.billed_peak_kw(import_kw)
+    return Costs(
+        bought=prices.bought_per_hour(import_kw) * hours,
+        sold=prices.sold_per_hour(import_kw) * hours,
+        wear=_wear(recording),
+        island_payments=recording.log.island_payments,
+        grid_kg=prices.emission_kg_per_kwh * import_kw.clip(min=0) * hours,
+        units_kg=emitted_kg.sum(axis=1),
+        running=running,
+        starts=starts,
+        start_count=start_count,
+        storage=storage,
+        billed_peak_kw=billed_peak_kw,
+        demand_charge=prices.demand_charge_per_kw * billed_peak_kw,
+        bill=_owners_bill(recording, vehicles),
+    )
+
+
+def _wear(recording: Recording) -> Floats:
+    scenario, power_kw = recording.scenario, recording.vehicle_kw
+    fleet, hours, stay = scenario.fleet, scenario.clock.step_hours, scenario.fleet.slots.stay
+    terms: dict[str, Callable[[], Floats]] = {
+        "wear_cost_per_kwh": lambda: (-power_kw).clip(min=0) * hours,
+        "charge_wear_cost_per_kwh": lambda: power_kw.clip(min=0) * hours,
+        "wear_cost_per_kw2_hour": lambda: power_kw**2 * hours,
+        "wear_cost_per_change_kw2": lambda: (
+            np.diff(power_kw, prepend=0) ** 2 * (np.diff(stay, prepend=-1) == 0)
+        ),
+    }
+    wear = np.zeros(fleet.steps)
+    for name, amount in terms.items():
+        if (rate := scenario.per_stay(name)).any():
+            wear += fleet.total_kw(rate[stay] * amount())
+    return wear
+
+
+def _owners_bill(recording: Recording, vehicles: VehicleFigures) -> Floats:
+    scenario, power_kw = recording.scenario, recording.vehicle_kw
+    fleet, slots = scenario.fleet, scenario.fleet.slots
+    if not len(slots):
+        return np.zeros(len(fleet.stays))
+    prices = np.array([[t.tariff.export_price, t.tariff.import_price] for t in scenario.fleets])
+    if scenario.guide_price is not None:
+        load_kw = scenario.loads.total_kw + recording.foreign_kw + vehicles.net_kw
+        prices = prices + scenario.guide_price.per_kwh(load_kw)
+    price = prices[fleet.stays.fleet[slots.stay], (power_kw > 0).astype(np.int8), slots.step]
+    return per_stay(fleet, price * power_kw) * fleet.step_hours

@@ -1,0 +1,157 @@
+"""The tables that have a row per session, unit, station, bus or branch."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.delivery import buses_of
+from mosaik_ev.results.judgement import Judgement
+from mosaik_ev.results.reasons import station_kw
+from mosaik_ev.results.vehicles import per_stay, soc_of
+
+Tables = Iterator[pd.DataFrame]
+
+
+def sessions(judged: Judgement) -> Tables:
+    recording, vehicles, scenario = judged.recording, judged.vehicles, judged.recording.scenario
+    fleet, stays, network = scenario.fleet, scenario.fleet.stays, scenario.network
+
+    def soc(energy_kwh: Floats) -> Floats:
+        share = soc_of(fleet, np.arange(len(stays)), energy_kwh)
+        return np.where(vehicles.in_horizon, share, np.nan)
+
+    def times(hours: Floats) -> pd.DatetimeIndex:
+        return scenario.clock.start + pd.to_timedelta((hours * 3600).round(), unit="s")
+
+    yield pd.DataFrame(
+        {
+            "session": stays.number + 1,
+            "vehicle": stays.vehicle,
+            "fleet": np.array([terms.name for terms in scenario.fleets], object)[stays.fleet],
+            "bus": network.bus_index[stays.bus],
+            "bus_name": network.bus_names[stays.bus],
+            "station": np.array([*(s.name for s in scenario.stations), ""], object)[stays.station],
+            "arrival": times(stays.arrival_h),
+            "departure": times(stays.departure_h),
+            "in_horizon": vehicles.in_horizon,
+            "energy_kwh": vehicles.charged_kwh,
+            "discharged_kwh": vehicles.discharged_kwh,
+            "unmet_kwh": vehicles.unmet_kwh,
+            "unreachable_kwh": vehicles.unreachable_kwh,
+            "stranded_kwh": vehicles.stranded_kwh,
+            "soc_arrival": soc(recording.arrival_kwh),
+            "soc_target": soc(stays.target_kwh),
+            "soc_departure": soc(vehicles.departure_kwh),
+            "bill": judged.costs.bill,
+            "waiting_hours": vehicles.waiting_hours,
+            "dimmed_hours": recording.log.dimmed_hours,
+            "deferred_kwh": recording.log.deferred_kwh,
+            "reason": judged.reasons,
+        }
+    )
+
+
+def units(judged: Judgement) -> Tables:
+    recording, costs, scenario = judged.recording, judged.costs, judged.recording.scenario
+    generators, stores, renewables = scenario.generators, scenario.stores, scenario.renewables
+    sizes = [len(generators), len(stores), len(renewables)]
+    bus = buses_of([*generators, *stores, *renewables])
+    given_kw = [recording.generator_kw, (-recording.store_kw).clip(min=0), recording.renewable_kw]
+    spent = [costs.running + costs.starts, costs.storage, 0 * recording.renewable_kw]
+    yield pd.DataFrame(
+        {
+            "device": np.array(
+                [u.name for g in (generators, stores, renewables) for u in g], object
+            ),
+            "kind": np.repeat(np.array(["generator", "storage", "renewable"], object), sizes),
+            "bus": scenario.network.bus_index[bus],
+            "bus_name": scenario.network.bus_names[bus],
+            "rated_kw": np.array(
+                [unit.max_kw for unit in generators]
+                + [store.max_discharge_kw for store in stores]
+                + [unit.available_kw.max() for unit in renewables],
+                dtype=float,
+            ),
+            "capacity_kwh": np.r_[
+                np.full(sizes[0], np.nan),
+                [store.capacity_kwh for store in stores],
+                np.full(sizes[2], np.nan),
+            ],
+            "energy_kwh": np.hstack(given_kw).sum(axis=0) * scenario.clock.step_hours,
+            "cost": np.hstack(spent).sum(axis=0),
+        }
+    )
+
+
+def stations(judged: Judgement) -> Tables:
+    scenario, vehicles = judged.recording.scenario, judged.vehicles
+    fleet, count = scenario.fleet, len(scenario.stations)
+    own = vehicles.in_horizon & (fleet.stays.station >= 0)
+    station = fleet.stays.station[own]
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(station, values[own], count).astype(float)
+
+    points = np.array([place.points or np.nan for place in scenario.stations], dtype=float)
+    visits, longest = np.bincount(station, minlength=count), np.zeros(count)
+    np.maximum.at(longest, station, vehicles.waiting_hours[own])
+    yield pd.DataFrame(
+        {
+            "station": np.array([place.name for place in scenario.stations], dtype=object),
+            "bus": scenario.network.bus_index[[place.bus for place in scenario.stations]],
+            "points": points,
+            "sessions": visits,
+            "energy_kwh": total(vehicles.charged_kwh),
+            "peak_kw": station_kw(judged.recording)[:, :-1].max(axis=0),
+            "utilisation": total(per_stay(fleet, fleet.slots.share)) / (points * fleet.steps),
+            "mean_waiting_hours": total(vehicles.waiting_hours) / np.maximum(visits, 1),
+            "max_waiting_hours": longest,
+        }
+    )
+
+
+def buses(judged: Judgement) -> Tables:
+    recording, scenario = judged.recording, judged.recording.scenario
+    network, count = scenario.network, scenario.network.bus_count
+    xy = np.full((count, 2), np.nan) if network.coordinates is None else network.coordinates
+    lost_kwh = np.zeros((2, count))
+    for step in np.flatnonzero(judged.lost_kw).tolist():
+        lost_kwh += recording.island_buses(step)[1:3] * scenario.clock.step_hours
+    charged_kwh = np.bincount(scenario.fleet.stays.bus, judged.vehicles.charged_kwh, count)
+    yield pd.DataFrame(
+        {
+            "bus": network.bus_index,
+            "name": network.bus_names,
+            "vn_kv": network.vn_kv,
+            "x": xy[:, 0],
+            "y": xy[:, 1],
+            "slack": np.isin(np.arange(count), network.connection_buses),
+            "vm_min_limit_pu": scenario.limits.vm_min_pu,
+            "vm_max_limit_pu": scenario.limits.vm_max_pu,
+            "vm_min_pu": judged.network.vm_min.per_element,
+            "vm_max_pu": judged.network.vm_max.per_element,
+            "ev_energy_kwh": charged_kwh.astype(float),
+            "lost_load_kwh": lost_kwh.sum(axis=0),
+            "lost_critical_kwh": lost_kwh[1],
+        }
+    )
+
+
+def branches(judged: Judgement) -> Tables:
+    network, limits = judged.recording.scenario.network, judged.recording.scenario.limits
+    parts = [label.split() for label in network.branch_labels]
+    yield pd.DataFrame(
+        {
+            "element": network.branch_labels,
+            "kind": np.array([kind for kind, _ in parts], dtype=object),
+            "index": np.array([index for _, index in parts], dtype=np.int64),
+            "name": network.branch_names,
+            "from_bus": network.bus_index[network.branch_from],
+            "to_bus": network.bus_index[network.branch_to],
+            "in_service": network.branch_in_service,
+            "limit_percent": np.full(len(parts), float(limits.max_loading_percent)),
+            "max_loading_percent": judged.network.loading.per_element,
+        }
+    )

@@ -1,0 +1,201 @@
+"""Tables and JSON on disk. Times are ISO 8601 with their offset, and users' text stays text."""
+
+import csv
+import io
+import json
+import math
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Texts
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.tables import escape_cell, unescape_cell
+
+FORMAT = 1
+TABLE_FORMATS = ("csv", "parquet")
+BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of about this size
+
+_DECIMALS = 9  # enough for a written schedule to validate to the same figures
+_TIME_COLUMNS = ("time", "arrival", "departure")
+_TEXT_COLUMNS = (
+    *("vehicle", "fleet", "station", "device", "name", "bus_name", "former", "reason", "kind"),
+    *("element", "max_loading_element", "unit", "case", "variant", "failures", "error"),
+)
+_PACKAGES = ("mosaik-ev", "mosaik", "pandapower", "pyomo", "highspy", "clarabel", "numpy", "pandas")
+
+
+def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> None:
+    """Write a table, or its pieces in turn, as CSV or Parquet according to the suffix."""
+    blocks = [table] if isinstance(table, pd.DataFrame) else table
+    (_write_parquet if path.suffix == ".parquet" else _write_csv)(blocks, path)
+
+
+def read_table(path: Path, timezone: str = "UTC") -> pd.DataFrame:
+    return joined(read_blocks(path, timezone))
+
+
+def joined(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    pieces = list(blocks)
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+
+def read_blocks(path: Path, timezone: str = "UTC") -> Iterator[pd.DataFrame]:
+    """A table that `write_table` wrote, in at least one piece."""
+    try:
+        yield from _read_parquet(path) if path.suffix == ".parquet" else _read_csv(path, timezone)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}. Run the scenario again.") from error
+
+
+def write_json(data: Mapping[str, Any], path: Path) -> None:
+    text = json.dumps(as_json(data), indent=2, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path.parent} holds no results: it has no {path.name}.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}. Run the scenario again.") from error
+    if not isinstance(data, dict) or not isinstance(data.get("format"), int):
+        raise InputError(f"{path} was not written by mosaik-ev: it names no format.")
+    if data["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {data['format']}, and this version of mosaik-ev reads up to "
+            f"format {FORMAT}. Upgrade mosaik-ev."
+        )
+    return data
+
+
+def as_json(value: Any) -> Any:
+    """Plain Python values. A number that does not exist, or is infinite, becomes None."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(as_json(item) for item in value)
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _PACKAGES} | {
+        "python": platform.python_version()
+    }
+
+
+def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    with path.open("wb") as stream:
+        for number, block in enumerate(blocks):
+            names = [str(name) for name in block.columns]
+            if number == 0:
+                header = io.StringIO()
+                csv.writer(header, lineterminator="\n").writerow(map(escape_cell, names))
+                stream.write(header.getvalue().encode())
+            columns, quoted = zip(
+                *(_csv_column(column) for _, column in block.items()), strict=True
+            )
+            style = "needed" if any(quoted) else "none"
+            options = arrow_csv.WriteOptions(include_header=False, quoting_style=style)
+            text = pa.BufferOutputStream()
+            arrow_csv.write_csv(pa.table(list(columns), names=names), text, options)
+            stream.write(text.getvalue())
+
+
+def _csv_column(column: pd.Series) -> tuple[Any, bool]:
+    """The column for Arrow's writer, and whether it holds text that needs quotes."""
+    import pyarrow as pa
+
+    if column.dtype == object:
+        column = column.infer_objects()
+    if pd.api.types.is_float_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan)
+        values = np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(_DECIMALS), values)
+        return pa.array(values + 0.0, from_pandas=True), False
+    if pd.api.types.is_numeric_dtype(column):
+        return pa.array(column), False
+    codes, distinct = pd.factorize(column)
+    if isinstance(distinct, pd.DatetimeIndex):
+        texts, quoted = list(_iso_times(distinct)), False
+    else:
+        texts = [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct]
+        quoted = any(mark in "".join(texts) for mark in ',";\t\n\r')
+    return pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0)), quoted
+
+
+def _iso_times(times: pd.DatetimeIndex) -> Texts:
+    local = times.tz_localize(None).to_numpy()
+    texts: Texts = np.datetime_as_string(local, unit="s").astype(object)
+    if times.tz is None:
+        return texts
+    ahead = (local - times.tz_convert(None).to_numpy()) // np.timedelta64(1, "m")
+    minutes, which = np.unique(ahead, return_inverse=True)
+    offsets = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
+    return np.asarray(texts + np.array(offsets, dtype=object)[which])
+
+
+def _write_parquet(blocks: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    pieces = iter(blocks)
+    first = pa.Table.from_pandas(next(pieces), preserve_index=False)
+    # A column of text with no rows yet has no type.
+    types = [f.with_type(pa.string()) if pa.types.is_null(f.type) else f for f in first.schema]
+    schema = pa.schema(types, first.schema.metadata)
+    with path.open("wb") as stream, parquet.ParquetWriter(stream, schema) as writer:
+        writer.write_table(first.cast(schema))
+        for block in pieces:
+            writer.write_table(pa.Table.from_pandas(block, schema, preserve_index=False))
+
+
+def _read_parquet(path: Path) -> Iterator[pd.DataFrame]:
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path) as source:
+        if source.metadata.num_rows == 0:
+            yield source.read().to_pandas()
+        for batch in source.iter_batches(max(BLOCK_CELLS // len(source.schema), 1)):
+            yield batch.to_pandas()
+
+
+def _read_csv(path: Path, timezone: str) -> Iterator[pd.DataFrame]:
+    names = pd.read_csv(path, nrows=0).columns
+    texts = [name for name in names if name in _TEXT_COLUMNS + _TIME_COLUMNS]
+    with pd.read_csv(
+        path,
+        dtype=dict.fromkeys(texts, str),
+        keep_default_na=False,
+        na_values={name: [""] for name in names if name not in texts},
+        chunksize=max(BLOCK_CELLS // len(names), 1),
+        low_memory=False,
+    ) as blocks:
+        for block in blocks:
+            for name in block.columns[block.dtypes == "object"].union(texts):
+                codes, cells = pd.factorize(block[name], use_na_sentinel=False)
+                if name in _TIME_COLUMNS:
+                    times = pd.to_datetime(cells, utc=True, format="ISO8601")
+                    block[name] = times.tz_convert(timezone).take(codes)
+                else:
+                    plain = [unescape_cell(c) if isinstance(c, str) else c for c in cells]
+                    block[name] = np.array(plain, dtype=object)[codes]
+            yield block.rename(columns=unescape_cell)

@@ -1,0 +1,181 @@
+"""The verdict's grounds, in sentences that name the place, the time and the vehicle."""
+
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.grid.flows import Differences
+from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
+from mosaik_ev.results.judgement import Judgement
+from mosaik_ev.results.violations import worst_of
+
+_NAMED = 3
+_AGREEMENT_PU = 1e-6
+_AGREEMENT_PERCENT = 1e-2
+
+
+def failures_of(judged: Judgement) -> list[str]:
+    found = set(judged.violations.kind.unique())
+    for failure, happened in (
+        ("lost_load", judged.loses_load),
+        ("unmet_energy", judged.vehicles.short),
+        ("stranded", judged.vehicles.stranded),
+    ):
+        found |= {failure} if happened.any() else set()
+    return [failure for failure in FAILURES if failure in found]
+
+
+def findings_of(judged: Judgement, failures: list[str]) -> list[str]:
+    sentences = []
+    for failure in failures:
+        if failure == "lost_load":
+            sentences.append(_lost_load(judged))
+        elif failure == "unmet_energy":
+            sentences += _unmet(judged)
+        elif failure == "stranded":
+            sentences += _stranded(judged)
+        else:
+            rows = judged.violations[judged.violations.kind == failure]
+            sentences.append(_violation(worst_of(rows), counted(rows.time.nunique(), "step")))
+    vehicles = judged.vehicles
+    if (unreachable := vehicles.unreachable_kwh >= NEGLIGIBLE_KWH).any():
+        sentences.append(
+            f"{amount(vehicles.unreachable_kwh.sum())} kWh cannot be delivered even at full power, "
+            f"which is no failure: {_names(judged, unreachable, vehicles.unreachable_kwh)}."
+        )
+    return sentences
+
+
+def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
+    recording, log = judged.recording, judged.recording.log
+    scenario = recording.scenario
+    sentences = [f"{note.source}: {note.text}" for note in scenario.source.notes if note.warning]
+    sentences += log.notes
+    if stopped := [solve for solve in log.solves if solve.status != "optimal"]:
+        gaps = [solve.gap for solve in stopped if solve.gap is not None]
+        gap = f"up to {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
+        sentences.append(
+            f"The solver stopped at its {stopped[0].status.replace('_', ' ')} in "
+            f"{counted(len(stopped), 'plan')}. The best one found may miss the optimum by {gap}."
+        )
+    if log.fallbacks:
+        step, reason = log.fallbacks[0]
+        sentences.append(
+            f"The dispatcher fell back to a rule {counted(len(log.fallbacks), 'time')}, first at "
+            f"{moment(scenario.clock.time_of(step))}: {reason}"
+        )
+    if foresight_of(judged) == "partial":
+        sentences.append(
+            "Foresight was partial: other simulators drew power that the plan did not know of. "
+            "Give their series as `foreign`."
+        )
+    if rechecked is not None and (
+        rechecked.disagreements
+        or rechecked.vm_pu > _AGREEMENT_PU
+        or rechecked.loading_percent > _AGREEMENT_PERCENT
+    ):
+        sentences.append(
+            f"The power flow differs from pandapower.runpp by up to {rechecked.vm_pu:.1e} pu and "
+            f"{rechecked.loading_percent:.2g}% of loading, and in {rechecked.disagreements} of "
+            f"{rechecked.points} checked steps on what has a solution. Run it with --exact."
+        )
+    return sentences
+
+
+def not_checked_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
+    recording, network = judged.recording, judged.recording.scenario.network
+    sentences = list(recording.unmeasured)
+    if network.is_single_bus:
+        return [*sentences, "Voltages, loading and losses: the scenario has no network."]
+    if not recording.converged.all():
+        steps = counted(int((~recording.converged).sum()), "step")
+        sentences.append(f"Voltages, loading and losses in the {steps} with no power flow.")
+    unrated = network.branch_in_service & np.isnan(judged.network.loading.per_element)
+    unrated &= network.supplied[network.branch_from] & network.supplied[network.branch_to]
+    if unrated.any() and recording.converged.any() and recording.solved_by != "theirs":
+        listed = in_words(list(network.branch_labels[unrated][:_NAMED]), int(unrated.sum()))
+        sentences.append(f"The loading of {listed}: unrated, or never live.")
+    if rechecked is None and recording.solved_by != "pandapower":
+        sentences.append("The power flow against pandapower.runpp.")
+    return sentences
+
+
+def foresight_of(judged: Judgement) -> str:
+    recording = judged.recording
+    if recording.strategy != "optimal":
+        return "none"
+    foreseen = np.allclose(recording.foreign_kw, recording.foreseen_foreign_kw, rtol=0, atol=1e-3)
+    return "perfect" if foreseen else "partial"
+
+
+def _violation(row: Any, steps: str) -> str:
+    when, place = moment(row.time), row.element
+    if row["name"] not in ("", place.split()[-1]):
+        place = f"{place} ({row['name']})"
+    value, limit = amount(abs(row.value)), amount(abs(row.limit))
+    return {
+        "not_converged": f"No power flow exists in {steps}, first at {when}. "
+        "Such a step is costed without losses.",
+        "voltage": f"A voltage is outside its band in {steps}. The worst is {place} at {when}, "
+        f"with {row.value:.4f} pu against {row.limit:g}.",
+        "loading": f"Equipment is overloaded in {steps}. The worst is {place} at {when}, "
+        f"with {row.value:,.1f} {row.unit} against {row.limit:,.1f}.",
+        "exchange": f"The connection is over its limit in {steps}. The worst is at {when}, with an "
+        f"{'import' if row.value > 0 else 'export'} of {value} kW against {limit}.",
+        "reserve": f"The reserve falls short in {steps}. The worst is at {when}, "
+        f"with {row.value:,.1f} kW against {limit}.",
+        "setpoint": f"A setpoint could not be followed in {steps}. The worst is {place} at {when}: "
+        f"{row.value:,.2f} kW were asked, and {row.limit:,.2f} possible.",
+    }[row.kind]
+
+
+def _lost_load(judged: Judgement) -> str:
+    clock = judged.recording.scenario.clock
+    critical_kwh = judged.recording.lost_critical_kw.sum() * clock.step_hours
+    critical = f"{amount(critical_kwh)} kWh" if critical_kwh >= NEGLIGIBLE_KWH else "none"
+    steps = np.flatnonzero(judged.loses_load)
+    return (
+        f"{amount(judged.lost_kw.sum() * clock.step_hours)} kWh of load are lost, {critical} of it "
+        f"critical, in {counted(len(steps), 'step')} from {moment(clock.time_of(steps[0]))}."
+    )
+
+
+def _unmet(judged: Judgement) -> list[str]:
+    vehicles, sentences = judged.vehicles, {}
+    missing_kwh = vehicles.unmet_kwh - vehicles.unreachable_kwh
+    for reason in sorted(set(judged.reasons[vehicles.short])):
+        own = vehicles.short & (judged.reasons == reason)
+        sentence = (
+            f"{amount(missing_kwh[own].sum())} kWh are missing in {counted(own.sum(), 'session')}, "
+            f"where {reason.replace('it ', 'the vehicle ', 1) if reason[:3] == 'it ' else reason}: "
+            f"{_names(judged, own, missing_kwh)}."
+        )
+        sentences[sentence] = -missing_kwh[own].sum()
+    return sorted(sentences, key=sentences.__getitem__)[: 2 * _NAMED]
+
+
+def _stranded(judged: Judgement) -> list[str]:
+    scenario, lacking_kwh = judged.recording.scenario, judged.vehicles.stranded_kwh
+    stays, rows = scenario.fleet.stays, np.flatnonzero(judged.vehicles.stranded)
+    sentences = []
+    for row in rows[np.argsort(-lacking_kwh[rows], kind="stable")][:_NAMED]:
+        leaves = moment(
+            scenario.clock.start + timedelta(seconds=round(stays.departure_h[row] * 3600))
+        )
+        trip = f"on its trip at {leaves}" if stays.trip_kwh[row] else "while driving"
+        sentences.append(
+            f"{stays.vehicle[row]} is stranded {trip}, {amount(lacking_kwh[row])} kWh short: "
+            f"{judged.reasons[row]}."
+        )
+    if len(rows) > _NAMED:
+        sentences.append(f"sessions.csv has {counted(len(rows) - _NAMED, 'more stranded trip')}.")
+    return sentences
+
+
+def _names(judged: Judgement, chosen: Bools, energy_kwh: Floats) -> str:
+    rows = np.flatnonzero(chosen)
+    most = rows[np.argsort(-energy_kwh[rows].round(6), kind="stable")][:_NAMED]
+    vehicle = judged.recording.scenario.fleet.stays.vehicle
+    return in_words([f"{vehicle[row]} ({amount(energy_kwh[row])} kWh)" for row in most], len(rows))

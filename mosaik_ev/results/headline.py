@@ -1,0 +1,87 @@
+"""A summary in words, for the terminal, the notebook and the report."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, is no failure
+
+_FAILURES = {
+    "voltage": "a voltage leaves its band",
+    "loading": "a line or transformer is overloaded",
+    "exchange": "the connection's limit is exceeded",
+    "not_converged": "a step has no power flow",
+    "lost_load": "load is lost",
+    "unmet_energy": "drivers leave short of energy",
+    "stranded": "a vehicle is stranded",
+    "reserve": "the reserve falls short",
+    "setpoint": "a device could not do what was asked of it",
+}
+FAILURES = tuple(_FAILURES)
+
+
+def verdict_sentence(summary: Mapping[str, Any]) -> str:
+    if summary["failures"]:
+        reasons = [_FAILURES.get(failure, failure) for failure in summary["failures"]]
+        return f"Fail: {in_words(reasons, len(reasons))}."
+    if not summary["sessions"]:
+        return "Pass: every limit holds."
+    but = " that the charger can deliver" if summary["ev_unmet_kwh"] >= NEGLIGIBLE_KWH else ""
+    return f"Pass: every limit holds, and every driver gets the energy{but or ' wanted'}."
+
+
+def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Labels and values. A figure appears only if the run has its subject."""
+    s = summary
+    rows = [("Cost", f"{round(s['cost_total'], 2) + 0.0:,.2f} {s['currency']}".strip())]
+    if s["vm_min_pu"] is not None:
+        for label, key in (("Lowest voltage", "vm_min"), ("Highest voltage", "vm_max")):
+            where = f"at bus {s[f'{key}_bus']}, {moment(s[f'{key}_time'])}"
+            rows.append((label, f"{s[f'{key}_pu']:.4f} pu {where}"))
+    if (s["max_loading_percent"] or 0) >= 0.05:  # test feeders have ratings that mean "none"
+        where = f"on {s['max_loading_element']}, {moment(s['max_loading_time'])}"
+        rows.append(("Highest loading", f"{s['max_loading_percent']:,.1f}% {where}"))
+    if s["peak_import_kw"]:
+        rows.append(("Peak import", f"{amount(s['peak_import_kw'])} kW"))
+    if s["sessions"]:
+        given = s["ev_discharged_kwh"]
+        back = f", {amount(given)} kWh discharged" if given >= NEGLIGIBLE_KWH else ""
+        charged = f"{amount(s['ev_energy_kwh'])} kWh charged{back}"
+        rows.append(("Vehicles", f"{charged} in {counted(s['sessions'], 'session')}"))
+    for label, key in (
+        ("Unmet energy", "ev_unmet_kwh"),
+        ("Lost load", "lost_load_kwh"),
+        ("Generated", "generation_kwh"),
+        ("Curtailed", "curtailed_kwh"),
+        ("Losses", "losses_kwh"),
+    ):
+        if (s[key] or 0) >= NEGLIGIBLE_KWH:
+            rows.append((label, f"{amount(s[key])} kWh"))
+    if s["violating_steps"]:
+        without = s["violating_steps_without_ev"]
+        alone = "" if without is None else f" ({without:,} without the vehicles)"
+        rows.append(("Violating steps", f"{s['violating_steps']:,} of {s['steps']:,}{alone}"))
+    if s["solver"]:
+        gap = "" if s["solver_gap"] is None else f", gap {s['solver_gap']:.3%}"
+        status = s["solver_status"].replace("_", " ") + ("" if s["solver_proven"] else " (local)")
+        rows.append(("Plan", f"{status}{gap}, by {s['solver']} in {s['solver_seconds']:.1f} s"))
+    return rows
+
+
+def amount(value: float) -> str:
+    """A power or energy, with enough digits that a small one does not read as zero."""
+    return f"{value:,.1f}" if abs(value) >= 1 else f"{value:.2g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def moment(time: str | datetime) -> str:
+    return f"{datetime.fromisoformat(time) if isinstance(time, str) else time:%Y-%m-%d %H:%M}"
+
+
+def in_words(items: Sequence[str], count: int) -> str:
+    """The first `items` of `count`, as "a, b and c" or "a, b and 5 more"."""
+    parts = [*items, f"{count - len(items):,} more"] if count > len(items) else list(items)
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

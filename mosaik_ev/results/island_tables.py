@@ -1,0 +1,88 @@
+"""Lost load per bus, and each island's balance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.dispatch.delivery import buses_of
+from mosaik_ev.grid.topology import find_zones
+from mosaik_ev.results.judgement import Judgement
+from mosaik_ev.results.recording import Recording
+
+_NO_LOSS_KW = 1e-9
+_POWERS = (
+    *("load_kw", "lost_kw", "lost_critical_kw", "ev_kw", "storage_kw", "generator_kw"),
+    *("renewable_kw", "feed_in_kw", "losses_kw"),
+)
+
+
+def lost_load(judged: Judgement) -> Iterator[pd.DataFrame]:
+    recording, network = judged.recording, judged.recording.scenario.network
+    parts = [np.zeros((5, 0))]
+    for step in np.flatnonzero(judged.lost_kw > _NO_LOSS_KW).tolist():
+        _, ordinary_kw, critical_kw, _ = recording.island_buses(step)
+        lost_kw, zone = ordinary_kw + critical_kw, _zones(recording, step)
+        at = np.flatnonzero(lost_kw > _NO_LOSS_KW)
+        parts.append(np.array([np.full(len(at), step), at, zone[at], lost_kw[at], critical_kw[at]]))
+    rows = np.hstack(parts)
+    steps, bus, island = rows[:3].astype(np.int64)
+    yield pd.DataFrame(
+        {
+            "time": recording.scenario.clock.times[steps],
+            "bus": network.bus_index[bus],
+            "bus_name": network.bus_names[bus],
+            "island": island,
+            "lost_kw": rows[3],
+            "lost_critical_kw": rows[4],
+        }
+    )
+
+
+def islands(judged: Judgement) -> Iterator[pd.DataFrame]:
+    recording, scenario = judged.recording, judged.recording.scenario
+    units = {"generator": scenario.generators, "store": scenario.stores, "fleet": scenario.fleets}
+    steps, numbers, sizes, formers, powers = [], [], [], [], [np.zeros((len(_POWERS), 0))]
+    for step, found in recording.islands.items():
+        zone = _zones(recording, step)
+        names = {one.zone: units[one.kind][one.index].name for one in found.formers}  # type: ignore[index]
+        for number in range(1, zone.max() + 1):
+            steps.append(step)
+            numbers.append(number)
+            sizes.append((zone == number).sum())
+            formers.append(names.get(number, ""))
+        powers.append(_balances(recording, step, zone)[:, 1:])
+    yield pd.DataFrame(
+        {
+            "time": scenario.clock.times[steps],
+            "island": np.array(numbers, dtype=np.int64),
+            "buses": np.array(sizes, dtype=np.int64),
+            "former": np.array(formers, dtype=object),
+        }
+        | dict(zip(_POWERS, np.hstack(powers), strict=True))
+    )
+
+
+def _zones(recording: Recording, step: int) -> Ints:
+    topology = list(recording.topologies)[recording.topology_number[step]]
+    return find_zones(recording.scenario.network, topology)
+
+
+def _balances(recording: Recording, step: int, zone: Ints) -> Floats:
+    """`_POWERS` by zones."""
+    scenario, fleet = recording.scenario, recording.scenario.fleet
+    asked_kw, ordinary_kw, critical_kw, feed_in_kw = recording.island_buses(step)
+    every, slot = np.arange(len(zone)), fleet.slots_at(step)
+    parts = (
+        (every, asked_kw),
+        (every, ordinary_kw + critical_kw),
+        (every, critical_kw),
+        (fleet.stays.bus[fleet.slots.stay[slot]], recording.vehicle_kw[slot]),
+        (buses_of(scenario.stores), recording.store_kw[step]),
+        (buses_of(scenario.generators), recording.generator_kw[step]),
+        (buses_of(scenario.renewables), recording.renewable_kw[step]),
+        (every, feed_in_kw),
+    )
+    sums = [np.bincount(zone[bus].clip(min=0), power, zone.max() + 1) for bus, power in parts]
+    return np.array([*sums, recording.islands[step].losses_kw], dtype=float)

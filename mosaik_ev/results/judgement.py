@@ -1,0 +1,69 @@
+"""A recording with everything that follows from it. The summary and the tables read this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Bools, Floats, Texts
+from mosaik_ev.results.costs import Costs, count_costs
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+from mosaik_ev.results.network import NetworkFigures, judge_network
+from mosaik_ev.results.reasons import shortfall_reasons
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.reserve import Reserve, judge_reserve
+from mosaik_ev.results.vehicles import VehicleFigures, judge_vehicles
+from mosaik_ev.results.violations import list_violations
+
+SUPPORT = {
+    "support_generator": "generators",
+    "support_storage": "storage",
+    "support_renewable": "renewables",
+    "support_ev_delay": "delay",
+    "support_ev_discharge": "discharge",
+}
+"""The name of each kind of island support in the results, and in the dispatcher's log."""
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    recording: Recording
+    network: NetworkFigures
+    vehicles: VehicleFigures
+    costs: Costs
+    reserve: Reserve
+
+    @classmethod
+    def of(cls, recording: Recording) -> "Judgement":
+        vehicles = judge_vehicles(recording)
+        costs, reserve = count_costs(recording, vehicles), judge_reserve(recording, vehicles)
+        return cls(recording, judge_network(recording), vehicles, costs, reserve)
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        return list_violations(self.recording, self.network, self.reserve)
+
+    @cached_property
+    def reasons(self) -> Texts:
+        return shortfall_reasons(self.recording, self.vehicles, self.network)
+
+    @property
+    def lost_kw(self) -> Floats:
+        return self.recording.lost_ordinary_kw + self.recording.lost_critical_kw
+
+    @property
+    def loses_load(self) -> Bools:
+        return self.lost_kw * self.recording.scenario.clock.step_hours >= NEGLIGIBLE_KWH
+
+    @property
+    def net_load_kw(self) -> Floats:
+        """The load whose peak, range and variance the objectives mean."""
+        recording = self.recording
+        flexible_kw = self.vehicles.net_kw + recording.store_kw.sum(axis=1)
+        return np.asarray(recording.scenario.base_net_load_kw + recording.foreign_kw + flexible_kw)
+
+    @property
+    def curtailed_kw(self) -> Floats:
+        available_kw = sum(unit.available_kw for unit in self.recording.scenario.renewables)
+        return np.asarray(available_kw - self.recording.renewable_kw.sum(axis=1))

@@ -1,0 +1,161 @@
+"""The recorded power flows, judged: extremes, violations, and the same steps without vehicles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.flows import Differences, Flows
+from mosaik_ev.grid.limits import Violations, violating, violations
+from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.topology import Topology, find_zones, live_buses
+from mosaik_ev.results.recording import Recording
+
+_BLOCK_CELLS = 200_000
+_SAMPLE_STEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Extreme:
+    """The lowest or highest of a table of steps by elements. NaN where nothing was measured."""
+
+    per_step: Floats
+    element: Ints  # per step
+    per_element: Floats
+    sign: int  # 1 for the highest
+
+    @classmethod
+    def none(cls, steps: int, elements: int, sign: int) -> "Extreme":
+        return cls(
+            np.full(steps, np.nan), np.zeros(steps, np.int64), np.full(elements, np.nan), sign
+        )
+
+    def note(self, steps: Ints, values: Floats) -> None:
+        if values.size:
+            at = np.nan_to_num(self.sign * values, nan=-np.inf).argmax(axis=1)
+            self.per_step[steps], self.element[steps] = values[np.arange(len(at)), at], at
+            further = np.fmax if self.sign > 0 else np.fmin
+            further(self.per_element, further.reduce(values), out=self.per_element)
+
+    @property
+    def step(self) -> int | None:
+        """When the extreme of the whole run is reached."""
+        measured = ~np.isnan(self.per_step)
+        return int(np.nanargmax(self.sign * self.per_step)) if measured.any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkFigures:
+    vm_min: Extreme
+    vm_max: Extreme
+    loading: Extreme
+    violations: Violations  # `point` is the step
+    violating: Bools  # per step
+    violating_without_ev: Bools
+
+
+def judge_network(recording: Recording) -> NetworkFigures:
+    scenario = recording.scenario
+    network, steps = scenario.network, scenario.clock.steps
+    vm_min, vm_max = (Extreme.none(steps, network.bus_count, sign) for sign in (-1, 1))
+    loading = Extreme.none(steps, network.branch_count, 1)
+    found, without_ev = [], np.zeros(steps, dtype=bool)
+    for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
+        ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
+        for topology, rows, flows in recorded_flows(recording, span):
+            step = span.start + rows
+            if not network.is_single_bus:
+                vm_min.note(step, flows.vm_pu)
+                vm_max.note(step, flows.vm_pu)
+                loading.note(step, flows.loading_percent)
+            broken = violations(flows, scenario.limits)
+            found.append(replace(broken, point=step[broken.point]))
+            without_ev[step[broken.point]] = True
+            charging = np.flatnonzero(ev_kw[rows].any(axis=1))
+            if len(charging):
+                points, own = flows.points.select(charging), rows[charging]
+                points = replace(
+                    points, p_kw=points.p_kw - ev_kw[own], q_kvar=points.q_kvar - ev_kvar[own]
+                )
+                bare = power_flow_for(network, topology).solve(points)
+                without_ev[step[charging]] = violating(bare, scenario.limits)
+    columns = {
+        c.name: np.concatenate([getattr(v, c.name) for v in found]) for c in fields(Violations)
+    }
+    every = Violations(**columns)
+    violates = np.zeros(steps, dtype=bool)
+    violates[every.point] = True
+    violates[[overload.step for overload in recording.overloads]] = True
+    return NetworkFigures(vm_min, vm_max, loading, every, violates, without_ev)
+
+
+def recheck_network(recording: Recording, figures: NetworkFigures) -> Differences:
+    """Solve the worst steps, and a sample of the others, again with `pandapower.runpp`."""
+    scenario = recording.scenario
+    worst = [extreme.step for extreme in (figures.vm_min, figures.vm_max, figures.loading)]
+    sample = np.random.default_rng(0).permutation(scenario.clock.steps)[:_SAMPLE_STEPS]
+    chosen = {*worst, int(recording.import_kw.argmax()), *sample.tolist()}
+    found = [
+        power_flow_for(scenario.network, topology).recheck(flows.points, flows)
+        for step in sorted(step for step in chosen if step is not None)
+        for topology, _, flows in recorded_flows(recording, range(step, step + 1))
+    ]
+    return Differences(
+        points=len(found),
+        vm_pu=max(one.vm_pu for one in found),
+        loading_percent=max(one.loading_percent for one in found),
+        exchange_kw=max(one.exchange_kw for one in found),
+        disagreements=sum(one.disagreements for one in found),
+    )
+
+
+def recorded_flows(recording: Recording, span: range) -> Iterator[tuple[Topology, Ints, Flows]]:
+    """For each topology in these steps: its rows among them, and their flows."""
+    network, own = recording.scenario.network, slice(span.start, span.stop)
+    points, number = recording.points(span), recording.topology_number[own]
+    vm_pu, loading = recording.vm_pu.rows(span), recording.loading_percent.rows(span)
+    topologies = list(recording.topologies)
+    for which in np.unique(number):
+        topology, rows = topologies[which], np.flatnonzero(number == which)
+        zone, converged = find_zones(network, topology), recording.converged[own][rows]
+        exchange_kw = np.full((len(rows), zone.max() + 1), np.nan)
+        exchange_kw[converged, 0] = recording.import_kw[own][rows][converged]
+        unrecorded = np.full(exchange_kw.shape, np.nan)
+        flows = Flows(
+            converged=converged,
+            vm_pu=vm_pu[rows],
+            va_degree=np.full((len(rows), network.bus_count), np.nan),
+            loading_percent=loading[rows],
+            exchange_kw=exchange_kw,
+            exchange_kvar=unrecorded,
+            losses_kw=unrecorded,
+            zone=zone,
+            live=live_buses(network, topology),
+            points=points.select(rows),
+            node_voltage=np.zeros((len(rows), 0), dtype=complex),
+        )
+        yield topology, rows, flows
+
+
+def step_blocks(steps: int, width: int, cells: int) -> list[range]:
+    """The horizon in pieces whose tables, of `width` columns, have about so many cells."""
+    size = max(cells // max(width, 1), 1)
+    return [range(first, min(first + size, steps)) for first in range(0, steps, size)]
+
+
+def slots_in(recording: Recording, span: range) -> Ints:
+    """The slots of these steps, in order of time."""
+    return np.concatenate([recording.scenario.fleet.slots_at(step) for step in span])
+
+
+def _vehicles_at_buses(recording: Recording, span: range) -> tuple[Floats, Floats]:
+    fleet, buses = recording.scenario.fleet, recording.scenario.network.bus_count
+    slot = slots_in(recording, span)
+    stay, power_kw = fleet.slots.stay[slot], recording.vehicle_kw[slot]
+    cell = (fleet.slots.step[slot] - span.start) * buses + fleet.stays.bus[stay]
+    p_kw, q_kvar = (
+        np.bincount(cell, power, len(span) * buses).astype(float).reshape(len(span), buses)
+        for power in (power_kw, power_kw * fleet.stays.kvar_per_kw[stay])
+    )
+    return p_kw, q_kvar

@@ -1,0 +1,92 @@
+"""Why each vehicle that is short is short."""
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Texts
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+from mosaik_ev.results.network import NetworkFigures
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.vehicles import VehicleFigures, per_stay
+
+_AT_LIMIT = 0.998
+_NEAR_PU = 5e-4
+_BLIND = ("uncontrolled", "off_peak", "even", "cheapest", "schedule")
+_BINDING = {
+    "vm_min": "the lower voltage limit at {}",
+    "loading": "the loading limit of {}",
+    "import": "the connection's import limit",
+}
+
+
+def shortfall_reasons(
+    recording: Recording, vehicles: VehicleFigures, network: NetworkFigures
+) -> Texts:
+    """Per stay, a clause; empty if it lacks nothing."""
+    scenario, fleet = recording.scenario, recording.scenario.fleet
+    stays, slots = fleet.stays, fleet.slots
+    reasons = np.full(len(stays), "", dtype=object)
+    unreachable = vehicles.unreachable_kwh >= NEGLIGIBLE_KWH
+    reasons[unreachable] = "the stay is too short for its charger"
+    open_ = vehicles.short | (vehicles.stranded & ~unreachable)
+    if not open_.any():
+        return reasons
+
+    def explain(applies: Bools | bool, reason: str | Texts) -> None:
+        rows = open_ & applies
+        reasons[rows] = reason if isinstance(reason, str) else reason[rows]
+        open_[rows] = False
+
+    held_back = recording.vehicle_kw < slots.charge_kw * _AT_LIMIT
+    islanded = np.isin(slots.step, list(recording.islands))
+    explain(vehicles.waiting_hours > 0, "it had to wait for a free point")
+    explain(recording.log.dimmed_hours > 0, "its charger was dimmed")
+    explain(per_stay(fleet, islanded & held_back) > 0, "it was plugged in while an island formed")
+    explain(recording.strategy == "schedule", "the schedule gives it too little")
+    explain(
+        per_stay(fleet, _station_full(recording) & held_back) > 0, "its station was at its limit"
+    )
+    explain(stays.departure_h < stays.declared_departure_h, "it left earlier than it had declared")
+    tight = _tight_limits(recording, network)
+    limited = np.flatnonzero(held_back & (tight != "")[slots.step])
+    limit = np.full(len(stays), "", dtype=object)
+    limit[slots.stay[limited]] = "it was held back by " + tight[slots.step[limited]]
+    own = [terms.strategy or recording.strategy for terms in scenario.fleets]
+    explain((limit != "") & ~np.isin(own, _BLIND)[stays.fleet], limit)
+    explain(
+        vehicles.stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on"
+    )
+    explain(True, "the strategy gave it too little")
+    return reasons
+
+
+def _tight_limits(recording: Recording, network: NetworkFigures) -> Texts:
+    """Per step, the limit that keeps the vehicles from taking more; empty if there is none."""
+    scenario = recording.scenario
+    tight = np.full(scenario.clock.steps, "", dtype=object)
+    limits, bus, branch = scenario.limits, network.vm_min.element, network.loading.element
+    for step in np.flatnonzero(network.vm_min.per_step < limits.vm_min_pu[bus] + _NEAR_PU):
+        tight[step] = _BINDING["vm_min"].format(scenario.network.bus_label(bus[step]))
+    for step in np.flatnonzero(network.loading.per_step > limits.max_loading_percent * _AT_LIMIT):
+        tight[step] = _BINDING["loading"].format(scenario.network.branch_labels[branch[step]])
+    if not scenario.off_grid:
+        full = recording.import_kw >= limits.max_import_kw * _AT_LIMIT
+        tight[full] = _BINDING["import"]
+    for limit in recording.log.binding:
+        if limit.kind in _BINDING:
+            tight[limit.step] = _BINDING[limit.kind].format(limit.element)
+    return tight
+
+
+def station_kw(recording: Recording) -> Floats:
+    """Steps by stations, and a last column for the vehicles that have none."""
+    fleet, width = recording.scenario.fleet, len(recording.scenario.stations) + 1
+    cell = fleet.slots.step * width + fleet.stays.station[fleet.slots.stay] % width
+    sums = np.bincount(cell, recording.vehicle_kw, fleet.steps * width)
+    return sums.astype(float).reshape(fleet.steps, width)
+
+
+def _station_full(recording: Recording) -> Bools:
+    scenario, slots = recording.scenario, recording.scenario.fleet.slots
+    limit_kw = np.array([*(station.max_kw for station in scenario.stations), np.inf])
+    full = station_kw(recording) >= limit_kw * _AT_LIMIT
+    return np.asarray(full[slots.step, scenario.fleet.stays.station[slots.stay]])

@@ -1,0 +1,75 @@
+"""The reserve that was held, against what was required."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.devices.battery import reserve_kw
+from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.vehicles import VehicleFigures
+
+
+@dataclass(frozen=True, eq=False)
+class Reserve:
+    """Per step."""
+
+    held_kw: Floats  # NaN while a connection with no limit holds it
+    required_kw: Floats
+    emergency_kw: Floats  # what the parked vehicles could give
+    outage: Bools  # reserve is there to be used in an outage, so it is not judged then
+
+    @property
+    def margin_kw(self) -> Floats:
+        return np.where(self.outage, np.nan, self.held_kw - self.required_kw)
+
+    @property
+    def short(self) -> Bools:
+        tolerance_kw = np.maximum(RELATIVE_TOLERANCE * self.required_kw, EXCHANGE_TOLERANCE_KW)
+        return (self.required_kw > 0) & (self.margin_kw < -tolerance_kw)
+
+
+def judge_reserve(recording: Recording, vehicles: VehicleFigures) -> Reserve:
+    scenario, settings = recording.scenario, recording.scenario.dispatch
+    rated_kw = np.array([unit.max_kw for unit in scenario.generators])
+    held_kw = (recording.generator_on * (rated_kw - recording.generator_kw)).sum(axis=1)
+    connected = np.array([topology.connected for topology in recording.topologies])
+    headroom_kw = scenario.limits.max_import_kw - recording.import_kw
+    held_kw = held_kw + np.where(connected[recording.topology_number], headroom_kw, 0)
+    if "storage" in settings.reserve_from:
+        for at, store in enumerate(scenario.stores):
+            held_kw += reserve_kw(
+                recording.store_kw[:, at],
+                store.max_discharge_kw,
+                recording.store_kwh[:, at] - store.min_kwh,
+                store.discharge_efficiency,
+                settings.reserve_hours,
+            )
+    emergency_kw = _vehicles_reserve_kw(recording)
+    if "vehicles" in settings.reserve_from:
+        held_kw += emergency_kw
+
+    basis_kw = scenario.loads.total_kw + recording.foreign_kw + vehicles.net_kw
+    if settings.reserve_basis == "net_load":
+        basis_kw = basis_kw - sum(unit.available_kw for unit in scenario.renewables)
+    outage = np.zeros(scenario.clock.steps, dtype=bool)
+    for event in scenario.outages:
+        outage[max(event.steps.start, 0) : max(event.steps.stop, 0)] = True
+    required_kw = (settings.reserve_share * basis_kw).clip(min=0)
+    return Reserve(
+        np.where(np.isfinite(held_kw), held_kw, np.nan), required_kw, emergency_kw, outage
+    )
+
+
+def _vehicles_reserve_kw(recording: Recording) -> Floats:
+    fleet = recording.scenario.fleet
+    stays, stay = fleet.stays, fleet.slots.stay
+    per_slot_kw = reserve_kw(
+        recording.vehicle_kw,
+        fleet.slots.discharge_kw,
+        recording.vehicle_kwh - stays.min_kwh[stay],
+        stays.discharge_efficiency[stay],
+        recording.scenario.dispatch.reserve_hours,
+    )
+    return fleet.total_kw(per_slot_kw)

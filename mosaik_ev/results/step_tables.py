@@ -1,0 +1,196 @@
+"""The tables that have a time in each row. The long ones come in pieces."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.results.files import BLOCK_CELLS
+from mosaik_ev.results.judgement import SUPPORT, Judgement
+from mosaik_ev.results.network import Extreme, slots_in, step_blocks
+from mosaik_ev.results.vehicles import soc_of
+
+Tables = Iterator[pd.DataFrame]
+
+
+def steps(judged: Judgement) -> Tables:
+    recording, vehicles, network = judged.recording, judged.vehicles, judged.network
+    scenario, log, reserve = recording.scenario, recording.log, judged.reserve
+    buses, branches = scenario.network.bus_index, scenario.network.branch_labels
+    yield pd.DataFrame(
+        {
+            "time": scenario.clock.times,
+            "import_kw": recording.import_kw,
+            "load_kw": recording.load_kw,
+            "feed_in_kw": recording.feed_in_kw,
+            "foreign_kw": recording.foreign_kw,
+            "ev_kw": vehicles.net_kw,
+            "ev_charge_kw": vehicles.charge_kw,
+            "ev_discharge_kw": vehicles.discharge_kw,
+            "ev_uncontrolled_kw": vehicles.uncontrolled_kw,
+            "storage_kw": recording.store_kw.sum(axis=1),
+            "generator_kw": recording.generator_kw.sum(axis=1),
+            "renewable_kw": recording.renewable_kw.sum(axis=1),
+            "curtailed_kw": judged.curtailed_kw,
+            "losses_kw": np.where(recording.converged, recording.losses_kw, np.nan),
+            "lost_load_kw": judged.lost_kw,
+            "lost_critical_kw": recording.lost_critical_kw,
+            "net_load_kw": judged.net_load_kw,
+            "vm_min_pu": network.vm_min.per_step,
+            "vm_min_bus": _where(network.vm_min, buses, np.nan),
+            "vm_max_pu": network.vm_max.per_step,
+            "vm_max_bus": _where(network.vm_max, buses, np.nan),
+            "max_loading_percent": network.loading.per_step,
+            "max_loading_element": _where(network.loading, branches, ""),
+            "converged": recording.converged,
+            "violating": network.violating,
+            "violating_without_ev": network.violating_without_ev,
+            "outage": reserve.outage,
+            "import_price": scenario.prices.import_price,
+            "export_price": scenario.prices.export_price,
+            "cost": judged.costs.per_step,
+            "emissions_kg": judged.costs.grid_kg + judged.costs.units_kg,
+            **_batteries(judged),
+            "satisfaction": vehicles.satisfaction,
+            "reserve_kw": reserve.held_kw,
+            "reserve_required_kw": reserve.required_kw,
+            "emergency_reserve_kw": reserve.emergency_kw,
+            **{f"{name}_kw": log.support_kw[kind] for name, kind in SUPPORT.items()},
+            "correction_rounds": log.correction_rounds,
+        }
+    )
+
+
+def schedule(judged: Judgement) -> Tables:
+    recording, fleet = judged.recording, judged.recording.scenario.fleet
+    stays, slots = fleet.stays, fleet.slots
+    for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
+        slot = slots_in(recording, span)
+        stay = slots.stay[slot]
+        yield pd.DataFrame(
+            {
+                "time": recording.scenario.clock.times[slots.step[slot]],
+                "vehicle": stays.vehicle[stay],
+                "session": stays.number[stay] + 1,
+                "power_kw": recording.vehicle_kw[slot],
+                "soc": soc_of(fleet, stay, recording.vehicle_kwh[slot]),
+            }
+        )
+
+
+def devices(judged: Judgement) -> Tables:
+    recording, scenario = judged.recording, judged.recording.scenario
+    groups = scenario.generators, scenario.stores, scenario.renewables
+    names = np.array([unit.name for group in groups for unit in group], dtype=object)
+    sizes, count = [len(group) for group in groups], scenario.clock.steps
+    kinds = np.repeat(np.array(["generator", "storage", "renewable"], dtype=object), sizes)
+    on, soc, available_kw = np.full((3, count, len(names)), np.nan)
+    on[:, kinds == "generator"] = recording.generator_on
+    soc[:, kinds == "storage"] = recording.store_kwh / [
+        store.capacity_kwh or np.nan for store in scenario.stores
+    ]
+    for at, unit in enumerate(scenario.renewables, sum(sizes[:2])):
+        available_kw[:, at] = unit.available_kw
+    forming = np.zeros(on.shape, dtype=bool)
+    for step, islands in recording.islands.items():
+        for former in islands.formers:
+            if former.kind != "fleet":
+                forming[step, former.index + sizes[0] * (former.kind == "store")] = True
+    power_kw = np.hstack([recording.generator_kw, recording.store_kw, recording.renewable_kw])
+    yield pd.DataFrame(
+        {
+            "time": scenario.clock.times.repeat(len(names)),
+            "device": np.tile(names, count),
+            "kind": np.tile(kinds, count),
+            "power_kw": power_kw.ravel(),
+            "on": on.ravel(),
+            "soc": soc.ravel(),
+            "available_kw": available_kw.ravel(),
+            "forming": forming.ravel(),
+        }
+    )
+
+
+def violations(judged: Judgement) -> Tables:
+    yield judged.violations
+
+
+def bus_vm_pu(judged: Judgement) -> Tables:
+    network = judged.recording.scenario.network
+    rows = None if network.is_single_bus else judged.recording.vm_pu.rows
+    return _wide(judged, network.bus_index.astype(str).tolist(), rows)
+
+
+def branch_loading_percent(judged: Judgement) -> Tables:
+    labels = judged.recording.scenario.network.branch_labels.tolist()
+    return _wide(judged, labels, judged.recording.loading_percent.rows if labels else None)
+
+
+def marginal_prices(judged: Judgement) -> Tables:
+    prices = judged.recording.log.marginal_price
+    names = judged.recording.scenario.network.bus_index.astype(str).tolist()
+    return _wide(judged, names, None if prices is None else lambda s: prices[s.start : s.stop])
+
+
+def binding_limits(judged: Judgement) -> Tables:
+    binding = judged.recording.log.binding
+    yield pd.DataFrame(
+        {
+            "time": judged.recording.scenario.clock.times[[limit.step for limit in binding]],
+            "kind": np.array([limit.kind for limit in binding], dtype=object),
+            "element": np.array([limit.element for limit in binding], dtype=object),
+            "value_per_unit": np.array([limit.value_per_unit for limit in binding], dtype=float),
+        }
+    )
+
+
+def foreign_loads(judged: Judgement) -> Tables:
+    scenario, foreign = judged.recording.scenario, judged.recording.foreign
+    nothing = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
+    bus, p_kw, q_kvar = map(np.concatenate, zip(nothing, *foreign.values(), strict=True))
+    step = [step for step, (buses, _, _) in foreign.items() for _ in buses]
+    yield pd.DataFrame(
+        {
+            "time": scenario.clock.times[step],
+            "bus": scenario.network.bus_index[bus],
+            "power_kw": p_kw,
+            "reactive_kvar": q_kvar,
+        }
+    )
+
+
+def _wide(
+    judged: Judgement, names: Sequence[str], rows: Callable[[range], Floats] | None
+) -> Tables:
+    times = judged.recording.scenario.clock.times
+    for span in [range(0)] if rows is None else step_blocks(len(times), len(names), BLOCK_CELLS):
+        values = np.zeros((0, len(names))) if rows is None else rows(span)
+        table = pd.DataFrame(values, columns=names)
+        table.insert(0, "time", times[span.start : span.stop])
+        yield table
+
+
+def _where(extreme: Extreme, labels: Any, nowhere: Any) -> Any:
+    return np.append(labels, nowhere)[np.where(np.isnan(extreme.per_step), -1, extreme.element)]
+
+
+def _batteries(judged: Judgement) -> dict[str, Any]:
+    """Per step, how many vehicles are plugged in, and their state of charge at its end."""
+    fleet = judged.recording.scenario.fleet
+    slots = fleet.slots
+    soc = soc_of(fleet, slots.stay, judged.recording.vehicle_kwh)
+    known = ~np.isnan(soc)
+    step, soc = slots.step[known], soc[known]
+    lowest, highest = np.full(fleet.steps, np.inf), np.full(fleet.steps, -np.inf)
+    np.minimum.at(lowest, step, soc)
+    np.maximum.at(highest, step, soc)
+    count = np.bincount(step, minlength=fleet.steps)
+    unknown = np.where(count > 0, 1.0, np.nan)
+    return {
+        "vehicles_plugged": np.bincount(slots.step[slots.share > 0], minlength=fleet.steps),
+        "soc_min": lowest * unknown,
+        "soc_mean": np.bincount(step, soc, fleet.steps) / (count * unknown),
+        "soc_max": highest * unknown,
+    }

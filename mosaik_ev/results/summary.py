@@ -1,0 +1,236 @@
+"""The figures of summary.json, and the record of inputs.json."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.grid.flows import Differences
+from mosaik_ev.results import findings
+from mosaik_ev.results.files import FORMAT, versions
+from mosaik_ev.results.judgement import SUPPORT, Judgement
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.violations import worst_of
+from mosaik_ev.scenario.model import Scenario
+
+Figures = dict[str, Any]
+
+
+def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
+    recording, scenario = judged.recording, judged.recording.scenario
+    clock, failures = scenario.clock, findings.failures_of(judged)
+    return {
+        "format": FORMAT,
+        "name": scenario.name,
+        "currency": scenario.currency,
+        "strategy": recording.strategy,
+        "start": clock.start,
+        "timezone": clock.timezone,
+        "step_minutes": clock.step_seconds / 60,
+        "steps": clock.steps,
+        "seed": scenario.seed,
+        "verdict": "fail" if failures else "pass",
+        "failures": failures,
+        "findings": findings.findings_of(judged, failures),
+        "given_up": recording.log.given_up,
+        "warnings": findings.warnings_of(judged, rechecked),
+        "not_checked": findings.not_checked_of(judged, rechecked),
+        "power_flow": "none" if scenario.network.is_single_bus else "balanced",
+        "foresight": findings.foresight_of(judged),
+        **_money(judged),
+        **_power(judged),
+        **_network(judged),
+        **_vehicles(judged),
+        **_security(judged),
+        **_dispatch(recording),
+        "exact": recording.solved_by == "pandapower",
+        "recheck": rechecked
+        and {
+            "steps": rechecked.points,
+            "max_vm_difference_pu": rechecked.vm_pu,
+            "max_loading_difference_percent": rechecked.loading_percent,
+            "max_import_difference_kw": rechecked.exchange_kw,
+            "disagreements": rechecked.disagreements,
+        },
+        "versions": versions(),
+        "input_hashes": {
+            _short_path(scenario, Path(path)): digest
+            for path, digest in [*scenario.source.files.items(), *recording.extra_files.items()]
+        },
+    }
+
+
+def describe_inputs(scenario: Scenario) -> Figures:
+    source, limits, clock = scenario.source, scenario.limits, scenario.clock
+    return {
+        "format": FORMAT,
+        "path": source.path,
+        "document": source.document,
+        "network": scenario.network.name,
+        "limits": {
+            "vm_min_pu": limits.vm_min_pu.min(),
+            "vm_max_pu": limits.vm_max_pu.max(),
+            "max_loading_percent": limits.max_loading_percent,
+            "max_import_kw": limits.max_import_kw,
+            "max_export_kw": limits.max_export_kw,
+        },
+        "notes": [vars(note) for note in source.notes],
+        "outages": [
+            {
+                "start": clock.time_of(outage.steps.start),
+                "end": clock.time_of(outage.steps.stop),
+                "opened": [f"{table} {index}" for table, index in sorted(outage.opened)],
+                "announced": outage.announced,
+            }
+            for outage in scenario.outages
+        ],
+        "fleets": [{"name": terms.name, "strategy": terms.strategy} for terms in scenario.fleets],
+    }
+
+
+def _money(judged: Judgement) -> Figures:
+    recording, costs, scenario = judged.recording, judged.costs, judged.recording.scenario
+    stored_kwh = recording.store_kwh[-1].sum() - sum(s.initial.energy_kwh for s in scenario.stores)
+    change_kwh = judged.vehicles.stored_change_kwh + stored_kwh
+    return {
+        "cost_total": costs.total,
+        "cost_energy_bought": costs.bought.sum(),
+        "revenue_energy_sold": costs.sold.sum(),
+        "cost_demand_charge": costs.demand_charge,
+        "cost_generation": costs.running.sum(),
+        "cost_starts": costs.starts.sum(),
+        "cost_storage": costs.storage.sum(),
+        "cost_wear": costs.wear.sum(),
+        "cost_island_payments": costs.island_payments.sum(),
+        "cost_adjusted": costs.total - change_kwh * scenario.prices.import_price.mean(),
+        "stored_change_kwh": change_kwh,
+        "cost_insurance": recording.log.insurance_cost,
+        "owners_bill": costs.bill.sum(),
+        "emissions_kg": costs.units_kg.sum() + costs.grid_kg.sum(),
+        "emissions_units_kg": costs.units_kg.sum(),
+        "emissions_grid_kg": costs.grid_kg.sum(),
+    }
+
+
+def _power(judged: Judgement) -> Figures:
+    recording, hours = judged.recording, judged.recording.scenario.clock.step_hours
+    import_kw, load_kw, solved = recording.import_kw, judged.net_load_kw, recording.converged
+    return {
+        "import_kwh": import_kw.clip(min=0).sum() * hours,
+        "export_kwh": (-import_kw).clip(min=0).sum() * hours,
+        "peak_import_kw": _highest(import_kw[solved].clip(min=0)),
+        "peak_export_kw": _highest((-import_kw[solved]).clip(min=0)),
+        "billed_peak_kw": judged.costs.billed_peak_kw,
+        "peak_load_kw": load_kw.max(),
+        "min_load_kw": load_kw.min(),
+        "load_range_kw": np.ptp(load_kw),
+        "load_variance_kw2": load_kw.var(),
+        "exchange_variance_kw2": import_kw.var(),
+        "load_kwh": recording.load_kw.sum() * hours,
+        "losses_kwh": recording.losses_kw[solved].sum() * hours if solved.any() else None,
+        "generation_kwh": recording.generator_kw.sum() * hours,
+        "generator_starts": judged.costs.start_count,
+        "renewable_kwh": recording.renewable_kw.sum() * hours,
+        "curtailed_kwh": judged.curtailed_kw.sum() * hours,
+        "storage_charged_kwh": recording.store_kw.clip(min=0).sum() * hours,
+        "storage_discharged_kwh": (-recording.store_kw).clip(min=0).sum() * hours,
+    }
+
+
+def _network(judged: Judgement) -> Figures:
+    scenario, network = judged.recording.scenario, judged.network
+    figures: Figures = {}
+    for name, unit, place, extreme, labels in (
+        ("vm_min", "pu", "bus", network.vm_min, scenario.network.bus_index),
+        ("vm_max", "pu", "bus", network.vm_max, scenario.network.bus_index),
+        ("max_loading", "percent", "element", network.loading, scenario.network.branch_labels),
+    ):
+        step = extreme.step
+        figures[f"{name}_{unit}"] = None if step is None else extreme.per_step[step]
+        figures[f"{name}_{place}"] = None if step is None else labels[extreme.element[step]]
+        figures[f"{name}_time"] = None if step is None else scenario.clock.time_of(step)
+    broken = judged.violations[~judged.violations.kind.isin(["reserve", "setpoint"])]
+    return figures | {
+        "violating_steps": network.violating.sum(),
+        "violating_steps_without_ev": network.violating_without_ev.sum(),
+        "not_converged_steps": (~judged.recording.converged).sum(),
+        "worst_violation": worst_of(broken).to_dict() if len(broken) else None,
+    }
+
+
+def _vehicles(judged: Judgement) -> Figures:
+    vehicles, log = judged.vehicles, judged.recording.log
+    stays, present = judged.recording.scenario.fleet.stays, vehicles.in_horizon
+    return {
+        "vehicles": len(
+            set(zip(stays.fleet[present].tolist(), stays.vehicle[present], strict=True))
+        ),
+        "sessions": present.sum(),
+        "ev_energy_kwh": vehicles.charged_kwh.sum(),
+        "ev_discharged_kwh": vehicles.discharged_kwh.sum(),
+        "ev_unmet_kwh": vehicles.unmet_kwh.sum(),
+        "ev_unreachable_kwh": vehicles.unreachable_kwh.sum(),
+        "ev_stranded_kwh": vehicles.stranded_kwh.sum(),
+        "sessions_short": vehicles.short.sum(),
+        "trips_stranded": vehicles.stranded.sum(),
+        "ev_deferred_kwh": log.deferred_kwh.sum(),
+        "dimmed_hours": log.dimmed_hours.sum(),
+        "waiting_hours": vehicles.waiting_hours.sum(),
+        "max_waiting_hours": vehicles.waiting_hours.max(initial=0),
+        "satisfaction_min": vehicles.satisfaction.min(),
+        "satisfaction_mean": vehicles.satisfaction.mean(),
+    }
+
+
+def _security(judged: Judgement) -> Figures:
+    recording, reserve = judged.recording, judged.reserve
+    hours = recording.scenario.clock.step_hours
+    asked_kw = recording.load_kw.sum() + recording.foreign_kw.clip(min=0).sum()
+    return {
+        "reserve_short_steps": reserve.short.sum(),
+        "reserve_margin_min_kw": np.fmin.reduce(reserve.margin_kw),
+        "emergency_reserve_min_kw": reserve.emergency_kw.min(),
+        "emergency_reserve_mean_kw": reserve.emergency_kw.mean(),
+        "lost_load_kwh": judged.lost_kw.sum() * hours,
+        "lost_critical_kwh": recording.lost_critical_kw.sum() * hours,
+        "lost_ordinary_kwh": recording.lost_ordinary_kw.sum() * hours,
+        "peak_lost_load_kw": judged.lost_kw.max(),
+        "loss_of_load_hours": judged.loses_load.sum() * hours,
+        "outage_hours": reserve.outage.sum() * hours,
+        "lpsp": judged.lost_kw.sum() / asked_kw if asked_kw else None,
+    } | {
+        f"{name}_kwh": recording.log.support_kw[kind].sum() * hours
+        for name, kind in SUPPORT.items()
+    }
+
+
+def _dispatch(recording: Recording) -> Figures:
+    """Over many plans: the worst status and gap, and the time of all."""
+    log, solves = recording.log, recording.log.solves
+    gaps = [solve.gap for solve in solves if solve.gap is not None]
+    worst = next(
+        (solve for solve in solves if solve.status != "optimal"), solves[0] if solves else None
+    )
+    return {
+        "solver": ", ".join(dict.fromkeys(solve.solver for solve in solves)) or None,
+        "solver_path": worst and worst.path,
+        "solver_reason": worst and worst.reason,
+        "solver_status": worst and worst.status,
+        "solver_gap": max(gaps) if gaps and len(gaps) == len(solves) else None,
+        "solver_proven": worst and all(solve.proven for solve in solves),
+        "solver_seconds": worst and sum(solve.seconds for solve in solves),
+        "solves": len(solves),
+        "correction_rounds": log.correction_rounds.sum(),
+        "fallbacks": len(log.fallbacks),
+    }
+
+
+def _highest(values: Floats) -> float | None:
+    return float(values.max()) if len(values) else None
+
+
+def _short_path(scenario: Scenario, path: Path) -> str:
+    """Relative to the scenario if it lies there, so that a copy gives the same summary."""
+    folder = Path(scenario.source.folder).resolve()
+    return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()

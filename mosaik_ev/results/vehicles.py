@@ -1,0 +1,103 @@
+"""What the vehicles got, and who was left short."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices import charging
+from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+from mosaik_ev.results.recording import Recording
+
+_ROUNDING_KWH = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class VehicleFigures:
+    charge_kw: Floats  # per step
+    discharge_kw: Floats
+    uncontrolled_kw: Floats
+    satisfaction: Floats  # NaN with no vehicles
+    in_horizon: Bools  # per stay
+    charged_kwh: Floats
+    discharged_kwh: Floats
+    departure_kwh: Floats
+    unmet_kwh: Floats
+    unreachable_kwh: Floats
+    stranded_kwh: Floats
+    waiting_hours: Floats
+    stored_change_kwh: float  # in all batteries
+
+    @property
+    def net_kw(self) -> Floats:
+        return self.charge_kw - self.discharge_kw
+
+    @property
+    def short(self) -> Bools:
+        """Stays that miss energy which their charger could have delivered."""
+        return self.unmet_kwh - self.unreachable_kwh >= NEGLIGIBLE_KWH
+
+    @property
+    def stranded(self) -> Bools:
+        return self.stranded_kwh >= NEGLIGIBLE_KWH
+
+
+def judge_vehicles(recording: Recording) -> VehicleFigures:
+    fleet, power_kw = recording.scenario.fleet, recording.vehicle_kw
+    stays, present = fleet.stays, fleet.slots.count > 0
+    net_kw, charge_kw = fleet.total_kw(power_kw), fleet.total_kw(power_kw.clip(min=0))
+    uncontrolled_kw = net_kw
+    if not recording.left_alone:
+        uncontrolled_kw = fleet.total_kw(charging.uncontrolled(fleet).power_kw)
+    departure_kwh = recording.departure_kwh
+    missing_kwh = present * (stays.target_kwh - departure_kwh)
+    unmet_kwh = np.where(missing_kwh > _ROUNDING_KWH, missing_kwh, 0.0)
+    stranded_kwh = charging.stranded_kwh(fleet, departure_kwh) + recording.lacking_drain_kwh
+    return VehicleFigures(
+        charge_kw=charge_kw,
+        discharge_kw=fleet.total_kw((-power_kw).clip(min=0)),
+        uncontrolled_kw=uncontrolled_kw,
+        satisfaction=1 - np.abs(net_kw - uncontrolled_kw) / (2 * fleet.rated_kw or np.nan),
+        in_horizon=present,
+        charged_kwh=per_stay(fleet, power_kw.clip(min=0)) * fleet.step_hours,
+        discharged_kwh=per_stay(fleet, (-power_kw).clip(min=0)) * fleet.step_hours,
+        departure_kwh=departure_kwh,
+        unmet_kwh=unmet_kwh,
+        unreachable_kwh=np.minimum(_unreachable_kwh(fleet, unmet_kwh > 0), unmet_kwh),
+        stranded_kwh=np.where(stranded_kwh > _ROUNDING_KWH, stranded_kwh, 0.0),
+        waiting_hours=present * (np.minimum(stays.plugged_h, stays.departure_h) - stays.arrival_h),
+        stored_change_kwh=_stored_change_kwh(recording, departure_kwh),
+    )
+
+
+def per_stay(fleet: Fleet, values: Floats | Bools) -> Floats:
+    """Sum a value per slot into one per stay."""
+    return np.bincount(fleet.slots.stay, values, len(fleet.stays)).astype(float)
+
+
+def soc_of(fleet: Fleet, stay: Ints, energy_kwh: Floats) -> Floats:
+    """NaN for a metered session, which has no battery data."""
+    stays = fleet.stays
+    unknown = stays.metered[stay] | (stays.capacity_kwh[stay] <= 0)
+    return energy_kwh / np.where(unknown, np.nan, stays.capacity_kwh[stay])
+
+
+def _unreachable_kwh(fleet: Fleet, wanting: Bools) -> Floats:
+    """Play only the batteries that have a stay in want, and those that they continue."""
+    stays, unreachable_kwh = fleet.stays, np.zeros(len(fleet.stays))
+    if wanting.any():
+        own = np.isin(stays.battery, stays.battery[wanting])
+        earlier = stays.wraps_from[own & (stays.wraps_from >= 0)]
+        rows = np.flatnonzero(own | np.isin(stays.battery, stays.battery[earlier]))
+        unreachable_kwh[rows] = charging.unreachable_kwh(fleet.select(rows))
+    return unreachable_kwh
+
+
+def _stored_change_kwh(recording: Recording, departure_kwh: Floats) -> float:
+    """The gain of every stay, less the trips between them. Help for the stranded is no gain."""
+    fleet = recording.scenario.fleet
+    stays, present = fleet.stays, fleet.slots.count > 0
+    before = np.concatenate([stays.previous[present], stays.wraps_from[present]])
+    gain_kwh = (departure_kwh - recording.arrival_kwh - recording.lacking_drain_kwh)[present].sum()
+    return float(gain_kwh - stays.trip_kwh[before[before >= 0]].sum())

@@ -1,0 +1,176 @@
+"""What all of our simulators share: a scenario, its time grid, and one root entity."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, ClassVar
+
+import mosaik_api_v3
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.results.files import as_json
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.simulators.messages import Message, decode, encode
+
+Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by entity, attribute and sender
+Outputs = dict[str, dict[str, Any]]  # by entity and attribute
+Child = dict[str, Any]
+
+P, Q = "P[MW]", "Q[MVar]"
+
+
+class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
+    """A subclass describes its models, makes its children in `build` and steps in `play`.
+
+    None of them is event-based: mosaik keeps a future for each step in which such a simulator has
+    no next step, and a long run then takes quadratic time.
+    """
+
+    root: ClassVar[str]  # the one public model, and the id of its one entity
+    params: ClassVar[tuple[str, ...]] = ()
+
+    scenario: Scenario
+
+    def __init__(self) -> None:
+        super().__init__({})
+        self._outputs: Outputs = {}
+
+    def models(self) -> dict[str, dict[str, Any]]:
+        raise NotImplementedError
+
+    def build(self, **params: Any) -> list[Child]:
+        raise NotImplementedError
+
+    def play(self, step: int, inputs: Inputs) -> Outputs:
+        raise NotImplementedError
+
+    def init(
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        scenario: Any = None,
+        folder: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        same_step: bool = False,
+        by_reference: bool = False,
+        settled: Mapping[str, Sequence[Any]] | None = None,
+        checksum: str | None = None,
+        **tables: Any,
+    ) -> dict[str, Any]:
+        """Only take note here: mosaik gives `init` ten seconds, and `create` all that it needs."""
+        self.sid, self.time_resolution = sid, time_resolution
+        self.same_step, self._by_reference = same_step, by_reference
+        self._given = scenario, folder, dict(overrides or {}), tables
+        self._settled, self._checksum = settled, checksum
+        self.meta["type"] = "hybrid" if same_step else "time-based"
+        self.meta["models"] = {
+            name: {"public": name == self.root, "params": list(self.params * (name == self.root))}
+            | model
+            for name, model in self.models().items()
+        }
+        return dict(self.meta)
+
+    def create(self, num: int, model: str, **params: Any) -> list[Child]:
+        if num != 1 or hasattr(self, "scenario"):
+            raise InputError(f"{self.sid} holds one {model}. Start another simulator for the next.")
+        self.scenario = self._load()
+        self.step_size = ticks_per_step(self.scenario, self.time_resolution)
+        return [{"eid": self.root, "type": self.root, "children": self.build(**params)}]
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        step, steps = time // self.step_size, self.scenario.clock.steps
+        if step >= steps:
+            raise InputError(
+                f"{self.sid} has no data after {self.scenario.clock.end.isoformat()}. Run the "
+                f"world until {steps * self.step_size}, or raise time.hours."
+            )
+        self._outputs = self.play(step, inputs)
+        return (step + 1) * self.step_size
+
+    def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
+        data: Outputs = {}
+        for eid, attributes in outputs.items():
+            values = self._outputs.get(eid, {})
+            data[eid] = {
+                name: values[name] if self._by_reference else encode(values[name])
+                for name in attributes
+                if name in values
+            }
+        return data
+
+    def attributes(
+        self, outputs: Sequence[str], triggers: Sequence[str] = (), held: Sequence[str] = ()
+    ) -> dict[str, Any]:
+        """A model's META. Within a step, outputs are events, and `held` inputs start no round."""
+        names = list(dict.fromkeys([*outputs, *triggers, *held]))
+        if not self.same_step:
+            return {"attrs": names}
+        return {"attrs": names, "trigger": list(triggers), "non-persistent": names}
+
+    def received(self, inputs: Inputs, attribute: str, kind: type[Message]) -> Message | None:
+        """The message on an attribute of the root entity, if one came."""
+        values = inputs.get(self.root, {}).get(attribute)
+        if not values:
+            return None
+        if len(values) > 1:
+            raise InputError(f"{self.sid} takes `{attribute}` from one entity, not {len(values)}.")
+        (value,) = values.values()
+        return decode(kind, value) if value else None
+
+    def _load(self) -> Scenario:
+        from mosaik_ev.scenario.loading import load_scenario, vary
+
+        source, folder, overrides, tables = self._given
+        if source is None:
+            scenario = load_scenario({"format": 1} | tables, overrides, folder=folder)
+        elif isinstance(source, Scenario):
+            scenario = vary(source, tables | overrides) if tables or overrides else source
+        else:
+            scenario = load_scenario(source, tables | overrides, folder=folder)
+        if self._checksum not in (None, "") and self._checksum != checksum(scenario):
+            raise InputError(
+                f"{self.sid} read another scenario than the world's. In another process it reads "
+                "the files itself: give it the same ones, and change a scenario only by overrides."
+            )
+        if not self._settled:
+            return scenario
+        stays = scenario.fleet.stays
+        columns = {k: np.array(v, getattr(stays, k).dtype) for k, v in self._settled.items()}
+        return replace(scenario, fleet=replace(scenario.fleet, stays=replace(stays, **columns)))
+
+
+def ticks_per_step(scenario: Scenario, time_resolution: float) -> int:
+    seconds = scenario.clock.step_seconds
+    ticks = round(seconds / time_resolution)
+    if not math.isclose(ticks * time_resolution, seconds):
+        raise InputError(
+            f"A step of {seconds} s is not a multiple of the world's time_resolution, "
+            f"{time_resolution:g} s. Change that, or time.step_minutes."
+        )
+    return ticks
+
+
+def checksum(scenario: Scenario) -> str:
+    """Tells whether two processes have read the same scenario."""
+    digest = hashlib.sha256(repr((scenario.stores, scenario.generators)).encode())
+    digest.update(json.dumps(as_json(scenario.dispatch.model_dump())).encode())
+    numbers = [scenario.loads.total_kw, scenario.base_net_load_kw]
+    for record in (scenario.fleet.stays, scenario.prices, scenario.limits):
+        numbers += [np.asarray(getattr(record, column.name)) for column in fields(record)]
+    for values in numbers:
+        if values.dtype != object:
+            digest.update(values.astype(np.float32).tobytes())  # machines round differently
+    return digest.hexdigest()
+
+
+def child(model: str, name: object, **info: Any) -> Child:
+    return {"eid": f"{model}-{name}", "type": model, "extra_info": as_json(info)}
+
+
+def bus_child(scenario: Scenario, position: int) -> Child:
+    network = scenario.network
+    index = int(network.bus_index[position])
+    return child("Bus", index, index=index, name=network.bus_names[position])

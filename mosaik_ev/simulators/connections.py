@@ -1,0 +1,88 @@
+"""Turns the death of a simulator in another process into an error.
+
+mosaik only logs an error that such a simulator raises, and waits for ever on one that died
+between two requests. This is the one module that touches mosaik's private fields.
+"""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+from mosaik_api_v3.connection import EndOfRequests, RemoteException
+
+from mosaik_ev import errors
+from mosaik_ev.errors import MosaikEvError, SimulationError
+
+
+class Connections:
+    """Watches a world's simulators. `failure` is the first thing that went wrong."""
+
+    def __init__(self, world: Any) -> None:
+        self._world = world
+        self._watched: set[str] = set()
+        self.failure: MosaikEvError | None = None
+
+    def watch(self) -> None:
+        """Include the simulators that have been started since the last call."""
+        for sid, proxy in self._world._async_world._proxies.items():
+            while hasattr(proxy, "_out"):  # an adapter for an older API
+                proxy = proxy._out
+            if sid not in self._watched and hasattr(proxy, "_channel"):
+                self._watched.add(sid)
+                self._guard(sid, proxy._channel)
+
+    def stop_stepping(self) -> None:
+        """After an error, mosaik's other tasks would go on while the world shuts down."""
+        loop = self._world.loop
+        if loop.is_closed():
+            return
+        readers = ("Reader task", "handle remote requests")
+        tasks = [
+            task for task in asyncio.all_tasks(loop) if not task.get_name().startswith(readers)
+        ]
+        for task in tasks:
+            task.cancel()
+        if tasks:
+            loop.run_until_complete(asyncio.gather(*tasks, return_exceptions=True))
+
+    def _guard(self, sid: str, channel: Any) -> None:
+        send, close, reader = channel.send, channel.close, channel._receiver_task
+
+        async def guarded_send(request: Any) -> Any:
+            try:
+                if reader.done():
+                    raise ConnectionResetError
+                return await send(request)
+            except RemoteException as error:
+                self.failure = self.failure or translated(sid, error)
+                raise
+            except (ConnectionError, asyncio.IncompleteReadError):
+                if request[0] == "stop":
+                    return None
+                died = SimulationError(f"The simulator {sid} died, or closed its connection.")
+                self.failure = self.failure or died
+                raise died from None
+
+        async def guarded_close() -> None:
+            with suppress(ConnectionError):
+                await close()
+            reader.cancel()
+
+        def ended(task: asyncio.Task[None]) -> None:
+            if not task.cancelled():
+                task.exception()  # seen, so asyncio does not print it
+            for answer in channel._outgoing_request_futures.values():
+                if not answer.done():
+                    answer.set_exception(ConnectionResetError())
+            channel._incoming_requests.put_nowait(EndOfRequests())
+
+        channel.send, channel.close = guarded_send, guarded_close
+        reader.add_done_callback(ended)
+
+
+def translated(sid: str, error: Any) -> MosaikEvError:
+    """One of our errors keeps its class, and so its exit status, across processes."""
+    kind = getattr(errors, error.remote_type, None)
+    if isinstance(kind, type) and issubclass(kind, MosaikEvError):
+        return kind(error.remote_msg)
+    return SimulationError(f"The simulator {sid} failed: {error.remote_type}: {error.remote_msg}")

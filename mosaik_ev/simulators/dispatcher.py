@@ -1,0 +1,114 @@
+"""The dispatcher, as a mosaik simulator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.devices.charging import Batteries
+from mosaik_ev.dispatch.signals import Measurement, Reading
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.simulators import fleet, units
+from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
+from mosaik_ev.simulators.device import unformed_topology
+from mosaik_ev.simulators.foreign import foreign_profiles
+from mosaik_ev.simulators.messages import FleetState, UnitsState
+
+
+class DispatcherSimulator(Adapter):
+    """Sends setpoints as a step begins and, with `same_step`, again until the grid holds."""
+
+    root = "Dispatcher"
+    params = ("strategy", "schedule", "foreign")
+
+    def models(self) -> dict[str, dict[str, Any]]:
+        self.meta["extra_methods"] = ["settled"]
+        inputs = ["vehicles", "units", "topology", "measurement"]
+        return {"Dispatcher": self.attributes(["setpoints", "log"], triggers=inputs)}
+
+    def build(
+        self, strategy: Any = None, schedule: Any = None, foreign: Any = None, **_: Any
+    ) -> list[Child]:
+        from mosaik_ev.dispatch.dispatcher import Dispatcher
+        from mosaik_ev.dispatch.schedule import Schedule, read_schedule
+
+        self._files = {}
+        if schedule is not None:
+            if strategy is not None:
+                raise InputError("A schedule takes the place of a strategy. Give only one.")
+            if not isinstance(schedule, Schedule):
+                from pathlib import Path
+
+                schedule = read_schedule(Path(schedule), self.scenario)
+            self._files = {str(path): digest for path, digest in schedule.files.items()}
+        self._foreign = foreign_profiles(self.scenario, foreign)
+        played = strategy if schedule is None else schedule
+        self.dispatcher = Dispatcher(self.scenario, played, foreign=self._foreign)
+        self._step = -1
+        return []
+
+    def settled(self) -> dict[str, list[Any]]:
+        """What the plan fixed of the stays, such as a cyclic horizon's start energies."""
+        given, planned = self.scenario.fleet.stays, self.dispatcher.scenario.fleet.stays
+        columns = {column.name: getattr(planned, column.name) for column in fields(planned)}
+        return {
+            name: values.tolist()
+            for name, values in columns.items()
+            if not np.array_equal(values, getattr(given, name))
+        }
+
+    def play(self, step: int, inputs: Inputs) -> Outputs:
+        setpoints = None
+        if (measurement := self.received(inputs, "measurement", Measurement)) is not None:
+            setpoints = self._correct(measurement)
+        if step > self._step:
+            self._step = step
+            setpoints = self.dispatcher.decide(self._reading(step, inputs))
+        return {self.root: {} if setpoints is None else {"setpoints": setpoints}}
+
+    def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
+        if self._step + 1 == self.scenario.clock.steps and "log" in outputs.get(self.root, ()):
+            log = self.dispatcher.log
+            self._outputs[self.root]["log"] = {
+                "strategy": self.dispatcher.name,
+                "log": log if self._by_reference else log.to_json(),
+                "files": self._files,
+                "foreign_kw": 0.0 if self._foreign is None else self._foreign.total_kw.tolist(),
+            }
+        elif not self.same_step and self._step >= 0:
+            self._outputs[self.root]["log"] = None
+        return super().get_data(outputs)
+
+    def _correct(self, measurement: Measurement) -> Any:
+        if self.same_step:
+            return self.dispatcher.correct(measurement)
+        self.dispatcher.remember(measurement)  # its step is over, and cannot be corrected
+        return None
+
+    def _reading(self, step: int, inputs: Inputs) -> Reading:
+        scenario = self.dispatcher.scenario
+        vehicles = self.received(inputs, "vehicles", FleetState)
+        others = self.received(inputs, "units", UnitsState)
+        for name, state, needed in (
+            ("vehicles", vehicles, len(scenario.fleet.stays)),
+            ("units", others, scenario.stores or scenario.generators),
+        ):
+            if (step and needed) if state is None else state.step != step:
+                raise InputError(
+                    f"{self.sid} has no state of its {name} for step {step}. Connect their `state` "
+                    f"to its `{name}`, time-shifted unless they run with same_step=True."
+                )
+        vehicles = vehicles or fleet.first_state(Batteries(scenario.fleet))
+        others = others or units.first_state(scenario)
+        return Reading(
+            step,
+            vehicles.stay,
+            vehicles.vehicle_kwh,
+            vehicles.last_stay,
+            vehicles.last_vehicle_kwh,
+            others.stores,
+            others.generators,
+            self.received(inputs, "topology", Topology) or unformed_topology(scenario, step),
+        )

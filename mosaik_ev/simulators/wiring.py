@@ -1,0 +1,172 @@
+"""Starts a scenario's simulators in a world, and connects them."""
+
+import re
+import shlex
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mosaik.starters import CmdStarter, ConnectStarter, PythonStarter
+from mosaik_api_v3.connection import RemoteException
+
+from mosaik_ev import simulators
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.reference import switched_net
+from mosaik_ev.grid.topology import INTACT
+from mosaik_ev.results.files import as_json
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.simulators.adapter import P, Q, checksum
+from mosaik_ev.simulators.connections import Connections, translated
+from mosaik_ev.simulators.grid import CONNECTION, LOADING, VOLTAGE
+
+Entity = Any
+StartGrid = Callable[[Any, Any], Iterable[Entity]]
+"""From the world and a pandapower net with no loads to a grid simulator's entities."""
+
+_MOVABLE = ("fleet", "profiles", "units", "grid", "dispatcher")
+_DEVICES = {"fleet": "vehicles", "units": "units", "profiles": "topology"}  # the dispatcher's input
+_START_SECONDS = 120
+
+
+@dataclass
+class Wiring:
+    """`processes` says where a simulator runs: "cmd", or the "host:port" at which it listens."""
+
+    world: Any
+    scenario: Scenario
+    name: str
+    processes: Mapping[str, str]
+    by_reference: bool
+    same_step: bool = True
+    roots: dict[str, Entity] = field(default_factory=dict)
+    local: dict[str, Any] = field(default_factory=dict)  # the simulators in this process
+
+    def __post_init__(self) -> None:
+        for role, place in self.processes.items():
+            if role not in _MOVABLE or not re.fullmatch(r"cmd|([^:]*:)?\d+", str(place)):
+                raise InputError(
+                    f"processes: {role!r}: {place!r} cannot be used. Each of {', '.join(_MOVABLE)} "
+                    'takes "cmd", or the "host:port" at which it listens.'
+                )
+        self.connections = Connections(self.world)
+        self._settled: dict[str, Any] = {}
+        self._factories: dict[str, Any] = {}
+
+    def start(self, role: str, simulator: Any = None, **params: Any) -> Entity:
+        """Start a simulator, and create its root entity with `params`."""
+        settings = {"same_step": self.same_step, "settled": self._settled}
+        if role in self.processes:
+            source = self.scenario.source
+            starter = _starter(role, str(self.processes[role]))
+            settings |= {
+                "scenario": as_json(source.document),
+                "folder": str(Path(source.folder).absolute()),
+                "checksum": checksum(self.scenario),
+            }
+        else:
+            self.local[role] = (simulator or getattr(simulators, simulators.CLASSES[role]))()
+            starter = PythonStarter(lambda: self.local[role])
+            settings |= {"scenario": self.scenario, "by_reference": self.by_reference}
+        sid = f"{self.name}-{role}"
+        self._factories[role] = factory = self.world.start(starter, sim_id=sid, **settings)
+        self.connections.watch()
+        try:
+            self.roots[role] = getattr(factory, role.capitalize())(**params)
+        except RemoteException as error:
+            raise translated(sid, error) from None
+        return self.roots[role]
+
+    def start_dispatcher(self, **params: Any) -> None:
+        self.start("dispatcher", **params)
+        self._settled = self._factories["dispatcher"].settled()
+
+    def start_devices(self, buses: bool, vehicles: bool) -> None:
+        scenario = self.scenario
+        if scenario.fleets or len(scenario.fleet.stays):
+            self.start("fleet", buses=buses, vehicles=vehicles)
+        if scenario.stores or scenario.generators:
+            self.start("units", buses=buses)
+        self.start("profiles", buses=buses)
+
+    def start_their_grid(self, start_grid: StartGrid) -> tuple[dict[str, Entity], list[str]]:
+        """Their entities by id, and sentences about what they do not measure."""
+        from mosaik_ev.simulators.meter import MeterSimulator
+
+        network = self.scenario.network
+        _check_their_grid_can_play(self.scenario, self.processes)
+        net = switched_net(network, INTACT)
+        if self.scenario.slack_vm_pu is not None:
+            net.ext_grid["vm_pu"] = self.scenario.slack_vm_pu[0]
+        theirs = {entity.eid: entity for entity in start_grid(self.world, net)}
+        ours = {entity.eid: entity for entity in self.start("grid", MeterSimulator).children}
+        sources = [entity for entity in theirs.values() if entity.type == "ExternalGrid"]
+        buses = [f"Bus-{index}" for index in network.bus_index[network.supplied]]
+        if missing := [eid for eid in buses if eid not in theirs] or ([CONNECTION] * (not sources)):
+            raise InputError(f"The grid simulator has no entity {missing[0]}.")
+        if not theirs[buses[0]].triggered_by("P_load[MW]"):
+            raise InputError(
+                "The grid simulator must be event-based, or its voltages would be a round late. "
+                "Start mosaik-pandapower-2 with step_size=None."
+            )
+        for role in _DEVICES.keys() & self.roots.keys():
+            for bus in (entity for entity in self.roots[role].children if entity.type == "Bus"):
+                self.world.connect(bus, theirs[bus.eid], (P, "P_load[MW]"), (Q, "Q_load[MVar]"))
+        for source in sources:
+            self.world.connect(source, ours[CONNECTION], P)
+        for eid in buses:
+            powers = [name for name in (P, Q) if name in theirs[eid].model_mock.output_attrs]
+            self.world.connect(theirs[eid], ours[eid], VOLTAGE, *powers)
+        unmeasured = []
+        for eid, at in self.local["grid"].branches.items():
+            if eid in theirs:
+                self.world.connect(theirs[eid], ours[eid], LOADING)
+            elif network.branch_in_service[at]:
+                unmeasured.append(network.branch_labels[at])
+        return theirs, unmeasured
+
+    def connect(self) -> None:
+        """The loop within a step, if there is a dispatcher, and the recorder after it."""
+        connect, roots = self.world.connect, self.roots
+        dispatcher, grid, recorder = roots.get("dispatcher"), roots["grid"], roots["recorder"]
+        for role, reading in _DEVICES.items():
+            if (device := roots.get(role)) is None:
+                continue
+            connect(device, grid, "power")
+            connect(device, recorder, ("output", role))
+            if dispatcher is not None:
+                connect(device, dispatcher, ("state", reading))
+                connect(dispatcher, device, "setpoints", weak=True)
+                if role != "profiles" and (self.scenario.outages or self.scenario.off_grid):
+                    connect(grid, device, "exchange", weak=True)
+        connect(grid, recorder, ("output", "grid"))
+        if dispatcher is not None:
+            connect(grid, dispatcher, "measurement")
+            connect(dispatcher, recorder, "log")
+
+
+def _starter(role: str, place: str) -> Any:
+    if place != "cmd":
+        host, _, port = place.rpartition(":")
+        return ConnectStarter(host or "127.0.0.1", int(port))
+    python = shlex.quote(sys.executable).replace("%", "%%")
+    command = f"{python} -m mosaik_ev.simulators.console {role} %(addr)s"
+    return CmdStarter(command, posix=True, connect_timeout=_START_SECONDS)
+
+
+def _check_their_grid_can_play(scenario: Scenario, processes: Mapping[str, str]) -> None:
+    network, slack_vm_pu = scenario.network, scenario.slack_vm_pu
+    for found, what in (
+        (network.is_single_bus, "no grid.network"),
+        (scenario.outages or scenario.off_grid, "islands"),
+        (
+            slack_vm_pu is not None and (slack_vm_pu != slack_vm_pu[0]).any(),
+            "a varying slack_vm_pu",
+        ),
+        (network.taken_gens, "generators that control a voltage"),
+        (network.has_voltage_dependent_loads, "loads that depend on voltage"),
+        ("grid" in processes, "a process for our grid"),
+    ):
+        if found:
+            raise InputError(f"A scenario with {what} cannot run on another grid simulator.")

@@ -1,0 +1,230 @@
+"""From a scenario to a wired mosaik World, and from that to Results."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mosaik
+
+from mosaik_ev.errors import InputError, MosaikEvError, SimulationError
+from mosaik_ev.results import Results
+from mosaik_ev.results.assess import assess
+from mosaik_ev.results.folder import check_writable
+from mosaik_ev.results.headline import in_words
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.results import check_table_format
+from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.simulators.adapter import ticks_per_step
+from mosaik_ev.simulators.connections import Connections
+from mosaik_ev.simulators.foreign import Foreign, foreign_series
+from mosaik_ev.simulators.recorder import REPORT, write_results
+from mosaik_ev.simulators.wiring import Entity, StartGrid, Wiring
+
+__all__ = ["REPORT", "Simulation", "add_scenario", "run"]
+
+Progress = Callable[[int, int], object]
+"""Called after each step, with the steps done and the steps in all."""
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A scenario in a world. A simulator that the scenario does not need is None."""
+
+    world: Any
+    scenario: Scenario
+    until: int  # the end of the horizon, in the world's time
+    fleet: Entity
+    units: Entity
+    profiles: Entity
+    dispatcher: Entity
+    grid: Entity
+    buses: Mapping[int, Entity]  # the grid's, by pandapower index
+    _recording: Recording
+    _connections: Connections
+
+    def run(self, recheck: bool = True, **options: Any) -> Results:
+        """Run the world to the end and shut it down. `options` go to `World.run`."""
+        self._connections.watch()
+        try:
+            self.world.run(self.until, **{"print_progress": False} | options, shutdown=False)
+        except MosaikEvError:
+            raise
+        except Exception as error:
+            failed = SimulationError(f"The simulation failed: {type(error).__name__}: {error}")
+            raise self._connections.failure or failed from error
+        finally:
+            self._connections.stop_stepping()
+            self.world.shutdown()
+        return self.results(recheck)
+
+    def results(self, recheck: bool = True) -> Results:
+        """Judge the run. It is an error if the world did not get to the last step."""
+        done, steps = self._recording.steps_done, self.scenario.clock.steps
+        if self._connections.failure is not None:
+            raise self._connections.failure
+        if done < steps:
+            raise SimulationError(
+                f"The run ended after {done:,} of {steps:,} steps, so it has no results. "
+                f"A whole run goes on until {self.until}."
+            )
+        return assess(self._recording, recheck)
+
+
+def add_scenario(
+    world: Any,
+    scenario: Scenario | str | Path,
+    strategy: Any = None,
+    *,
+    schedule: Any = None,
+    grid: StartGrid | None = None,
+    foreign: Foreign | None = None,
+    processes: Mapping[str, str] | None = None,
+    vehicles: bool = False,
+    exact: bool = False,
+    progress: Progress | None = None,
+    name: str = "ev",
+) -> Simulation:
+    """Start and connect a scenario's simulators in your own `mosaik.World`.
+
+    `grid` starts your grid simulator in place of ours. `foreign` tells the dispatcher what your
+    own simulators will draw. `processes` moves simulators out of this process, as in
+    `{"fleet": "cmd"}`. `vehicles` adds an entity for each vehicle. `name` prefixes the ids.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    wiring = Wiring(world, scenario, name, processes or {}, by_reference=False)
+    if grid is not None and exact:
+        raise InputError("`exact` sets how our grid solves. Leave it out with a grid of your own.")
+    if "dispatcher" in wiring.processes:
+        schedule = str(schedule.absolute()) if isinstance(schedule, Path) else schedule
+        if not isinstance(strategy or schedule, str | None):
+            raise InputError("A dispatcher in another process takes a strategy's name, or a path.")
+    series = None if foreign is None else foreign_series(scenario, foreign)
+    dispatch = {"strategy": strategy, "schedule": schedule, "foreign": series}
+    return _add(wiring, dispatch, exact, progress, grid=grid, children=True, vehicles=vehicles)
+
+
+def run(
+    scenario: Scenario | str | Path,
+    strategy: Any = None,
+    *,
+    schedule: Any = None,
+    out: str | Path | None = None,
+    exact: bool = False,
+    progress: Progress | None = None,
+    report: bool = True,
+    table_format: str = "csv",
+    recheck: bool = True,
+) -> Results:
+    """Simulate a scenario, file, folder or example in mosaik, and judge it.
+
+    `strategy` is a name or an object of your own; by default, the scenario's. `schedule` is a file
+    or a results folder to play in its place. Files are written only if `out` is given. `exact`
+    solves every step with `pandapower.runpp`; otherwise `recheck` does that for a sample.
+    """
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    check_table_format(table_format)
+    if out is not None:
+        check_writable(out)
+    alone = schedule is None and _needs_no_dispatcher(loaded, strategy)
+    dispatch = None if alone else {"strategy": strategy, "schedule": schedule}
+
+    def simulate(on_step: Progress | None) -> Results:
+        loop = asyncio.new_event_loop()
+        # An error reaches the caller; asyncio need not print it again for each task that it ended.
+        loop.set_exception_handler(lambda *_: None)
+        quiet = {"skip_greetings": True, "configure_logging": False}
+        with mosaik.World({}, cache=False, asyncio_loop=loop, **quiet) as world:
+            wiring = Wiring(world, loaded, "ev", {}, by_reference=True, same_step=not alone)
+            return _add(wiring, dispatch, exact, on_step).run(recheck)
+
+    results = _beside_event_loop(simulate, progress) if _in_event_loop() else simulate(progress)
+    if out is not None:
+        write_results(results, out, report, table_format)
+    return results
+
+
+def _add(
+    wiring: Wiring,
+    dispatch: Mapping[str, Any] | None,
+    exact: bool,
+    progress: Progress | None,
+    grid: StartGrid | None = None,
+    children: bool = False,
+    vehicles: bool = False,
+) -> Simulation:
+    world, scenario, unmeasured = wiring.world, wiring.scenario, []
+    until = ticks_per_step(scenario, world.time_resolution) * scenario.clock.steps
+    with nullcontext() if dispatch is None else world.group():
+        if dispatch is not None:
+            wiring.start_dispatcher(**dispatch)
+        wiring.start_devices(children, vehicles)
+        if grid is None:
+            elements = wiring.start("grid", elements=children, exact=exact).children
+        else:
+            theirs, unmeasured = wiring.start_their_grid(grid)
+            elements = theirs.values()
+    wiring.start("recorder", progress=progress)
+    wiring.connect()
+
+    recording = wiring.local["recorder"].recording
+    recording.left_alone = dispatch is None
+    recording.solved_by = "theirs" if grid else "pandapower" if exact else "ours"
+    if unmeasured:
+        listed = in_words(unmeasured[:3], len(unmeasured))
+        recording.unmeasured.append(f"The loading of {listed}: the grid simulator gave none.")
+    buses = {int(e.eid.removeprefix("Bus-")): e for e in elements if e.eid.startswith("Bus-")}
+    roles = ("fleet", "units", "profiles", "dispatcher", "grid")
+    fleet, units, profiles, dispatcher, root = map(wiring.roots.get, roles)
+    entities = fleet, units, profiles, dispatcher, root, buses
+    return Simulation(world, recording.scenario, until, *entities, recording, wiring.connections)
+
+
+def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:
+    """With nothing to decide, the world has no loop, and runs about three times as fast."""
+    names = {strategy or scenario.dispatch.strategy} if isinstance(strategy, str | None) else {""}
+    names |= {terms.strategy for terms in scenario.fleets if terms.strategy}
+    controlled = (
+        scenario.stores or scenario.generators or scenario.stations or scenario.dimming,
+        scenario.outages or scenario.off_grid or scenario.clock.cyclic,
+    )
+    return names == {"uncontrolled"} and not any(controlled)
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
+def _beside_event_loop(
+    simulate: Callable[[Progress], Results], progress: Progress | None
+) -> Results:
+    """A World needs a thread's event loop to itself, and Jupyter has taken this one's."""
+    outcome: Future[Results] = Future()
+    abandoned = threading.Event()
+
+    def on_step(done: int, steps: int) -> None:
+        if abandoned.is_set():
+            raise SimulationError("The run was interrupted.")
+        if progress is not None:
+            progress(done, steps)
+
+    def work() -> None:
+        try:
+            outcome.set_result(simulate(on_step))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="mosaik-ev", daemon=True).start()
+    try:
+        return outcome.result()
+    finally:
+        abandoned.set()
