@@ -14,6 +14,7 @@ from mosaik_ev.grid.network import Network, single_bus
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.problems import Problem, dotted
+from mosaik_ev.scenario.schema.base import LARGEST
 from mosaik_ev.scenario.series import Kind, SeriesFile, read_series
 from mosaik_ev.scenario.toml_file import Key
 
@@ -51,7 +52,7 @@ class Inputs:
         return self.folder / name.replace("\\", "/")
 
     def series(
-        self, spec: Any, kind: Kind, key: Key, least: float = -np.inf, most: float = np.inf
+        self, spec: Any, kind: Kind, key: Key, least: float = -LARGEST, most: float = LARGEST
     ) -> Floats:
         clock, name, currency = self.clock, dotted(key), self.currency or None
 

@@ -31,8 +31,8 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
         grid.network.replace("\\", "/"),
         folder,
         exclude=grid.exclude,
-        tap_positions=grid.taps,
-        generator_vm_pu=grid.gen_vm_pu,
+        tap_positions=grid.tap_positions,
+        generator_vm_pu=grid.generator_vm_pu,
     )
     if network.file:
         notes.read(network.file)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from datetime import date, datetime, time
+from itertools import pairwise
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
@@ -11,9 +12,9 @@ LARGEST = 1e15  # beyond any real quantity, and far from overflow in products
 
 
 class Table(BaseModel):
-    """Strict, so that `true` is no number. Building the validator waits until the first use."""
+    """A table of the file. Its checks raise ValueError, which pydantic collects."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def given(self, *keys: str) -> list[str]:
         """Those of these keys that the user wrote."""
@@ -35,7 +36,7 @@ class Table(BaseModel):
     def in_order(self, *keys: str) -> None:
         """Of those keys that hold a number, none may exceed a later one."""
         known = [(key, v) for key in keys if isinstance(v := getattr(self, key), int | float)]
-        for (low, least), (high, most) in zip(known, known[1:], strict=False):  # noqa: RUF007
+        for (low, least), (high, most) in pairwise(known):
             if least > most:
                 raise ValueError(f"{low} ({least:g}) is above {high} ({most:g})")
 

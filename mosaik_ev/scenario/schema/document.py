@@ -70,9 +70,13 @@ class GridTable(Table):
     max_import_kw: Amount | None = Field(None, description="The connection's limit.")
     max_export_kw: Amount | None = Field(None, description="With both at 0 it is off grid.")
     slack_vm_pu: Series | None = Field(None, description="By default the network's own.")
-    taps: dict[str, int] = Field({}, description="Tap positions, by transformer name or index.")
-    gen_vm_pu: Voltage | None = Field(None, description="For all of the network's generators.")
-    exclude: list[Name] = Field([], description="Names of elements to take out of the network.")
+    tap_positions: dict[str, int] = Field({}, description="By transformer name or index.")
+    generator_vm_pu: Voltage | None = Field(
+        None, description="For all of the network's generators."
+    )
+    exclude: list[Name] = Field(
+        [], description='Elements to take out: a name, a pattern like "HLS_*", or "load 3".'
+    )
 
     load_scale: Series = Field(1.0, description="Scales P and Q of the network's own loads.")
     load_standard: StandardLoad | None = Field(
@@ -105,8 +109,8 @@ class GridTable(Table):
         self.in_order("vm_min_pu", "vm_max_pu")
         if self.network is None:
             needs_network = (
-                *("level", "slack_vm_pu", "taps", "gen_vm_pu", "exclude", "load_scale"),
-                *("load_standard", "load_kw", "own_profiles", "critical_share"),
+                *("level", "slack_vm_pu", "tap_positions", "generator_vm_pu", "exclude"),
+                *("load_scale", "load_standard", "load_kw", "own_profiles", "critical_share"),
             )
             self.refuse(needs_network, "without a network")
         if not self.given("demand_charge_per_kw"):

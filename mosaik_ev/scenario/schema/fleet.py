@@ -3,7 +3,7 @@
 import math
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mosaik_ev.scenario.schema.base import (
     Amount,
@@ -143,9 +143,9 @@ class FleetTable(LogOptions, FleetKeys):
 
     @field_validator(*RANGES)
     @classmethod
-    def _check_range(cls, draw, info):  # type: ignore[no-untyped-def]
+    def _check_range(cls, draw: Draw | None, info: ValidationInfo) -> Draw | None:
         if draw is not None:
-            distribution(draw, *RANGES[info.field_name])
+            distribution(draw, *RANGES[str(info.field_name)])
         return draw
 
     @model_validator(mode="after")

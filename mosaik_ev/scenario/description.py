@@ -1,0 +1,181 @@
+"""A loaded scenario in words and totals, so that a user can see a misreading before a run."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.devices.fleet import Stays, step_spans
+from mosaik_ev.scenario.model import Scenario
+
+
+def describe(scenario: Scenario) -> list[tuple[str, list[str]]]:
+    """Titled lists of lines. Warnings are left in `scenario.source.notes`."""
+    by_source: dict[str, list[str]] = {}
+    for note in scenario.source.notes:
+        if not note.warning:
+            by_source.setdefault(note.source, []).append(note.text)
+    sections = {
+        "Time": _time(scenario),
+        "Network": _network(scenario),
+        "Prices": _prices(scenario),
+        "Vehicles": _vehicles(scenario),
+        "Devices": _devices(scenario),
+        "Outages": _outages(scenario),
+        "Dispatch": [f"strategy {scenario.dispatch.strategy}, seed {scenario.seed}"],
+    }
+    return [(title, list(lines)) for title, lines in (*sections.items(), *by_source.items())]
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value + 0.0:,.5g}"
+
+
+def _span(values: Floats) -> str:
+    least, most = _number(values.min()), _number(values.max())
+    return least if least == most else f"{least} to {most}"
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun[-1] in "sh" else "s")
+
+
+def _power(power_kw: Floats, scenario: Scenario) -> str:
+    return f"{_span(power_kw)} kW, {_number(power_kw.sum() * scenario.clock.step_hours)} kWh"
+
+
+def _at(bus: int, scenario: Scenario) -> str:
+    return "" if scenario.network.is_single_bus else f" at {scenario.network.bus_label(bus)}"
+
+
+def _time(scenario: Scenario) -> Iterator[str]:
+    clock = scenario.clock
+    yield f"{clock.start:%a %Y-%m-%d %H:%M %Z} to {clock.end:%a %Y-%m-%d %H:%M %Z}, {clock.timezone}"
+    steps = f"{_count(clock.steps, 'step')} of {clock.step_seconds / 60:g} min, {clock.hours:g} h"
+    yield steps + ", cyclic" * clock.cyclic
+
+
+def _network(scenario: Scenario) -> Iterator[str]:
+    network, limits = scenario.network, scenario.limits
+    if network.is_single_bus:
+        yield "a single bus, so voltages and loadings are not checked"
+    else:
+        yield f"{network.name}: {_count(network.bus_count, 'bus')}, " + _count(
+            network.branch_count, "branch"
+        )
+        for kv in np.unique(network.vn_kv)[::-1]:
+            bus = np.argmax(network.vn_kv == kv)
+            yield f"{kv:g} kV: {limits.vm_min_pu[bus]:g} to {limits.vm_max_pu[bus]:g} pu allowed"
+        yield f"loading up to {limits.max_loading_percent:g}%"
+    if scenario.slack_vm_pu is not None:
+        yield f"slack voltage {_span(scenario.slack_vm_pu)} pu"
+    if scenario.off_grid:
+        yield "off grid: nothing is bought or sold"
+        return
+    for way, limit_kw in (("import", limits.max_import_kw), ("export", limits.max_export_kw)):
+        if math.isfinite(limit_kw):
+            yield f"{way} up to {_number(limit_kw)} kW"
+
+
+def _prices(scenario: Scenario) -> Iterator[str]:
+    prices, money = scenario.prices, f" {scenario.currency}".rstrip()
+    yield f"import {_span(prices.import_price)}{money} per kWh"
+    yield f"export {_span(prices.export_price)}{money} per kWh"
+    if prices.slope_per_kw or prices.curvature_per_kw2:
+        yield f"rising by {prices.slope_per_kw:g} per kW and {prices.curvature_per_kw2:g} per kW^2"
+    if prices.demand_charge_per_kw:
+        minutes = prices.demand_window_steps * scenario.clock.step_seconds / 60
+        so_far = f", at least {_number(prices.peak_so_far_kw)} kW" * bool(prices.peak_so_far_kw)
+        yield (
+            f"demand charge {_number(prices.demand_charge_per_kw)}{money} per kW for this horizon, "
+            f"on the highest {minutes:g}-minute mean{so_far}"
+        )
+    for terms in scenario.fleets:
+        if not np.array_equal(terms.tariff.import_price, prices.import_price):
+            yield f"the owners of {terms.name} pay {_span(terms.tariff.import_price)}{money} per kWh"
+
+
+def _vehicles(scenario: Scenario) -> Iterator[str]:
+    stays, clock = scenario.fleet.stays, scenario.clock
+    inside = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)[1] > 0
+    for index, terms in enumerate(scenario.fleets):
+        rows = np.flatnonzero(inside & (stays.fleet == index))
+        strategy = f", strategy {terms.strategy}" if terms.strategy else ""
+        if not len(rows):
+            yield f"{terms.name}: no stay in the horizon"
+            continue
+        yield (
+            f"{terms.name}: {_count(len(rows), 'stay')} of "
+            f"{_count(len(set(stays.vehicle[rows])), 'vehicle')} at "
+            f"{_count(len(set(stays.bus[rows])), 'bus')}{strategy}"
+        )
+        yield from (f"  {line}" for line in _needs(stays, rows, scenario))
+    for index, station in enumerate(scenario.stations):
+        own = inside & (stays.station == index)
+        points = "a point each" if station.points is None else _count(station.points, "point")
+        waits = np.count_nonzero(own & (stays.plugged_h > stays.arrival_h))
+        queue = f", of which {waits:,} must queue" * bool(waits)
+        served = _count(int(own.sum()), "stay")
+        yield f"station {station.name}{_at(station.bus, scenario)}: {points}, {served}{queue}"
+    if dimming := scenario.dimming:
+        dimmed_kw = scenario.fleet.dimmed_kw
+        hours = 0 if dimmed_kw is None else np.isfinite(dimmed_kw).sum() * clock.step_hours
+        also = ", and whenever a limit is broken" * dimming.on_violation
+        yield f"dimmed to {dimming.floor_kw:g} kW for {hours:g} h{also}"
+
+
+def _needs(stays: Stays, rows: Ints, scenario: Scenario) -> Iterator[str]:
+    own = stays.select(rows)
+    able = len(set(own.vehicle[own.max_discharge_kw > 0]))
+    yield f"chargers of {_span(own.max_charge_kw)} kW" + f", {able:,} with V2G" * bool(able)
+    if not own.metered.all():
+        yield f"batteries of {_span(own.capacity_kwh[~own.metered])} kWh"
+    driving = scenario.fleet.driving
+    drives = [driving[row] for row in rows.tolist() if row in driving] if driving else []
+    if drives:
+        drain_kwh = sum(drive.drain_kwh.sum() for drive in drives)
+        parked = _span(drives[0].parked_share * 100)
+        yield f"an aggregate, {parked}% parked; driving takes {_number(drain_kwh)} kWh"
+    elif own.trip_kwh.any() or (own.previous >= 0).any():
+        yield f"linked; the trips take {_number(own.trip_kwh.sum())} kWh"
+    else:
+        came = np.where(own.wraps_from >= 0, own.wraps_from, np.arange(len(own)))
+        owed_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()
+        yield f"{_number(owed_kwh)} kWh are owed within the horizon"
+
+
+def _devices(scenario: Scenario) -> Iterator[str]:
+    loads, feed_in = scenario.loads, scenario.feed_in
+    if len(loads):
+        yield f"{_count(len(loads), 'load')}: {_power(loads.total_kw, scenario)}"
+    if len(feed_in):
+        own = _count(len(feed_in), "fixed injection")
+        yield f"{own} of the network: {_power(-feed_in.total_kw, scenario)}"
+    for source in scenario.renewables:
+        available = _power(source.available_kw, scenario)
+        yield f"{source.name}{_at(source.bus, scenario)}: {available} available"
+    for store in scenario.stores:
+        yield (
+            f"{store.name}{_at(store.bus, scenario)}: {_number(store.capacity_kwh)} kWh, "
+            f"{_number(store.max_charge_kw)} kW in and {_number(store.max_discharge_kw)} kW out, "
+            f"holding {_number(store.initial.energy_kwh)} kWh"
+        )
+    for unit in scenario.generators:
+        per_kwh = float(unit.running_cost_per_hour(unit.max_kw)) / unit.max_kw
+        yield (
+            f"{unit.name}{_at(unit.bus, scenario)}: {_number(unit.min_kw)} to "
+            f"{_number(unit.max_kw)} kW, {_number(per_kwh)} per kWh at full power, "
+            f"{'the slack' if unit.is_slack else 'running' if unit.initial.on else 'off'}"
+        )
+
+
+def _outages(scenario: Scenario) -> Iterator[str]:
+    clock = scenario.clock
+    for outage in scenario.outages:
+        lost = ", ".join(f"{table} {index}" for table, index in sorted(outage.opened))
+        yield (
+            f"{clock.time_of(outage.steps.start):%Y-%m-%d %H:%M} for "
+            f"{len(outage.steps) * clock.step_hours:g} h: {lost or 'the connection'}, "
+            f"{'announced' if outage.announced else 'unannounced'}"
+        )
