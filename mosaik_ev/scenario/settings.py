@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 Objective = Literal[
     "cost",
@@ -70,6 +70,35 @@ class DispatchSettings(BaseModel):
     )
     time_limit_seconds: float = Field(
         300.0, gt=0, description="For one plan. The best found by then is kept, with its gap."
+    )
+    off_peak_hour: float = Field(
+        22.0, ge=0, lt=24, description="When `off_peak` starts each day, by the local clock."
+    )
+    off_peak_hours: float = Field(8.0, gt=0, le=24, description="How long its period lasts.")
+    off_peak_spread_hours: float = Field(
+        1.0, ge=0, le=24, description="Each stay starts later by a seeded share of this."
+    )
+    window_hours: float | None = Field(
+        None,
+        gt=0,
+        description="How far one plan looks ahead. `rolling` takes 24 by default. `optimal` and "
+        "`cheapest` take the whole horizon, or 96 hours if that is too large for one solve.",
+    )
+    overlap_hours: float = Field(
+        24.0,
+        ge=0,
+        description="The end of a window of `optimal` or `cheapest` that the next plans again; "
+        "at most half of the window.",
+    )
+    groups: Literal["station", "bus"] | PositiveInt | None = Field(
+        None,
+        description="Split `rolling` into local controllers: one per station, one per bus, or "
+        "one for every so many vehicles.",
+    )
+    correct: bool = Field(
+        True,
+        description="Whether `optimal` and `rolling` change their setpoints within a step when "
+        "the grid reports a violation.",
     )
 
     @property

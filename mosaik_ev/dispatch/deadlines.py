@@ -1,0 +1,133 @@
+"""How long each vehicle can still wait, by the departure that its driver declared."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.battery import plug_kw
+from mosaik_ev.devices.charging import power_floors_kw
+from mosaik_ev.devices.fleet import Fleet, Stays
+
+_NOISE_KW = 1e-7
+
+
+def is_linked(stays: Stays) -> Bools:
+    """Which stays share their battery with another, or have a trip after them."""
+    linked: Bools = (stays.previous >= 0) | (stays.wraps_from >= 0) | (stays.trip_kwh > 0)
+    linked[stays.previous[stays.previous >= 0]] = True
+    linked[stays.wraps_from[stays.wraps_from >= 0]] = True
+    return linked
+
+
+def as_declared(fleet: Fleet) -> Fleet:
+    """The fleet as its drivers announce it. Nothing in it depends on a real departure."""
+    stays = fleet.stays
+    differs = (stays.declared_departure_h != stays.departure_h) & ~is_linked(stays)
+    if not differs.any():
+        return fleet
+    end_h, from_h = fleet.steps * fleet.step_hours, stays.arrival_h.clip(0)
+    departure_h = np.maximum(stays.declared_departure_h, stays.arrival_h)
+    # The horizon's end cuts a target by the real departure, so it is cut anew by the declared.
+    whole_kwh = np.where(stays.departure_h > end_h, stays.wanted_kwh, stays.target_kwh)
+    beyond = (departure_h - end_h).clip(0) / np.maximum(
+        departure_h - from_h, fleet.step_hours / 1e6
+    )
+    target_kwh = whole_kwh - (whole_kwh - stays.start_kwh).clip(0) * beyond.clip(max=1)
+    stays = replace(
+        stays,
+        departure_h=np.where(differs, departure_h, stays.departure_h),
+        target_kwh=np.where(differs, target_kwh, stays.target_kwh),
+    )
+    return replace(fleet, stays=stays)
+
+
+class Deadlines:
+    """Answers for the slots of a real fleet. `ahead` lets later trips count, not just the next."""
+
+    def __init__(self, fleet: Fleet, ahead: bool = True) -> None:
+        self._fleet, declared = fleet, as_declared(fleet)
+        if not ahead:
+            cut = replace(declared.stays, previous=np.full(len(fleet.stays), -1))
+            declared = replace(declared, stays=cut)
+        slots, stay = declared.slots, fleet.slots.stay
+        place = np.arange(len(stay)) - fleet.slots.first[stay]
+        # A vehicle that outstays its declared departure is due at once: the value appended.
+        own = np.where(place < slots.count[stay], slots.first[stay] + place, -1)
+        least_kwh = np.append(_least_kwh(declared), 0.0)[own]
+        self.least_kwh = np.where(own >= 0, least_kwh, declared.stays.target_kwh[stay])
+        beyond_h = (declared.stays.departure_h - fleet.steps * fleet.step_hours).clip(0)
+        hours_left = _from_here_on(declared, slots.share * fleet.step_hours) + beyond_h[slots.stay]
+        self.hours_left = np.append(hours_left, 0.0)[own]
+        self.drain_left_kwh = np.append(_from_here_on(declared, slots.drain_kwh), 0.0)[own]
+
+    def least_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """The least power after which full power still meets every target. It may be negative."""
+        fleet, stay = self._fleet, self._fleet.slots.stay[slot]
+        return plug_kw(
+            self.least_kwh[slot] - energy_kwh + fleet.slots.drain_kwh[slot],
+            fleet.step_hours,
+            fleet.stays.charge_efficiency[stay],
+            fleet.stays.discharge_efficiency[stay],
+        )
+
+    def urgent_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """The charging that cannot wait, as a power at which the charger runs."""
+        fleet, stay = self._fleet, self._fleet.slots.stay[slot]
+        rated_kw = fleet.stays.max_charge_kw[stay] * fleet.slots.share[slot]
+        urgent_kw = self.least_kw(slot, energy_kwh).clip(0, rated_kw)
+        return running_kw(fleet, slot, energy_kwh, urgent_kw)
+
+
+def running_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, asked_kw: Floats) -> Floats:
+    """Raise a charging power to the charger's minimum, or to where it stops by itself."""
+    stays, stay = fleet.stays, fleet.slots.stay[slot]
+    if not stays.min_power_kw[stay].any():
+        return asked_kw
+    missing_kwh = stays.wanted_kwh[stay] - energy_kwh + fleet.slots.drain_kwh[slot]
+    landing_kw = missing_kwh / stays.charge_efficiency[stay] / fleet.step_hours
+    floor_kw = power_floors_kw(fleet, slot)[0]
+    floor_kw = np.where(landing_kw > asked_kw - _NOISE_KW, floor_kw.clip(max=landing_kw), floor_kw)
+    return np.where(asked_kw > _NOISE_KW, np.maximum(asked_kw, floor_kw), 0.0)
+
+
+def _from_here_on(fleet: Fleet, values: Floats) -> Floats:
+    """Per slot, the sum of a value over it and the rest of its stay."""
+    total = np.cumsum(values)
+    return total[fleet.slots.last[fleet.slots.stay]] - total + values
+
+
+def _least_kwh(fleet: Fleet) -> Floats:
+    """Per slot, the least energy at its end from which full power meets every later target."""
+    stays, slots, stay = fleet.stays, fleet.slots, fleet.slots.stay
+    if not len(slots):
+        return np.zeros(0)
+    ends = slots.last[stay] == np.arange(len(slots))
+    trip_kwh = np.where(ends, stays.trip_kwh[stay], 0.0)
+    goal_kwh = np.where(ends, stays.target_kwh[stay], -np.inf)
+    for applies, level_kwh in (
+        (trip_kwh > 0, stays.stranded_below_kwh[stay] + trip_kwh),
+        (slots.drain_kwh > 0, stays.min_kwh[stay]),
+    ):
+        goal_kwh = np.where(applies, np.maximum(goal_kwh, level_kwh), goal_kwh)
+    gain_per_kw = stays.charge_efficiency[stay] * fleet.step_hours
+    full_gain_kwh = gain_per_kw * slots.charge_kw - slots.drain_kwh
+    tapers = np.flatnonzero(stays.taper_fall_per_kwh[stay] > 0)
+    taper_gain_kwh, kept_share = full_gain_kwh.copy(), np.ones(len(slots))
+    constant_kw, slope = fleet.taper(tapers)
+    taper_gain_kwh[tapers] = gain_per_kw[tapers] * constant_kw - slots.drain_kwh[tapers]
+    kept_share[tapers] = np.maximum(1 - gain_per_kw[tapers] * slope, 1e-12)
+
+    ceiling_kwh, battery = stays.max_kwh[stay], stays.battery[stay]
+    least_kwh = np.minimum(goal_kwh, ceiling_kwh)
+    continues = np.r_[False, battery[1:] == battery[:-1]]
+    later = np.flatnonzero(~np.r_[continues[1:], False])
+    while len(later := later[continues[later]]):
+        before_kwh = np.maximum(
+            least_kwh[later] - full_gain_kwh[later],
+            (least_kwh[later] - taper_gain_kwh[later]) / kept_share[later],
+        )
+        later = later - 1
+        needed_kwh = np.maximum(goal_kwh[later], before_kwh + trip_kwh[later])
+        least_kwh[later] = np.minimum(needed_kwh, ceiling_kwh[later])
+    return least_kwh

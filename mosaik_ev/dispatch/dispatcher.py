@@ -1,0 +1,241 @@
+"""The dispatcher: from what the devices report to setpoints, and again if the grid objects."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.devices.charging import Batteries
+from mosaik_ev.devices.profiles import Profiles
+from mosaik_ev.dispatch.correction import Correction
+from mosaik_ev.dispatch.delivery import Supply, deliver_generators
+from mosaik_ev.dispatch.dimming import Dimmer
+from mosaik_ev.dispatch.islands.order import Order
+from mosaik_ev.dispatch.islands.support import Support
+from mosaik_ev.dispatch.islands.vehicles import Offers
+from mosaik_ev.dispatch.levers import Levers
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.signals import Measurement, Reading, Setpoints
+from mosaik_ev.dispatch.situation import Situation, UnitRequest, surprise_in
+from mosaik_ev.dispatch.team import Choice, Team
+from mosaik_ev.dispatch.unit_rule import UnitRule
+from mosaik_ev.grid.topology import MAIN_GRID, find_zones
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.window import State
+from mosaik_ev.scenario.zones import lay_out
+
+MAX_ROUNDS = 8  # new setpoints in one step, after the first
+_FOREIGN_KW = 1e-6
+_FOREIGN_SHARE = 1e-9
+
+
+class Dispatcher:
+    """Call `decide` once in each step, then `correct` after every power flow until it gives None.
+
+    `strategy` is a name, a user's object or a schedule; None takes the scenario's. `foreign` are
+    loads that somebody else simulates, and that plans should allow for.
+    """
+
+    def __init__(
+        self, scenario: Scenario, strategy: Choice | None = None, foreign: Profiles | None = None
+    ) -> None:
+        self._log = Log.of(scenario)
+        known = scenario if foreign is None else replace(scenario, loads=scenario.loads + foreign)
+        self._team = Team(
+            known, scenario.dispatch.strategy if strategy is None else strategy, self._log
+        )
+        self.name = self._team.name
+        known = self._team.scenario
+        self.scenario = scenario = (
+            known if foreign is None else replace(known, loads=scenario.loads)
+        )
+        self._units = UnitRule(known, self._team.expected_kw, self._log, self._team.schedule)
+        self._no_request = UnitRequest.open(scenario)
+        self._batteries = Batteries(scenario.fleet)
+        self._has_links = bool((scenario.fleet.stays.previous >= 0).any())
+        self._dimmer = scenario.dimming and Dimmer(
+            scenario.dimming, scenario.fleet, scenario.limits, self._log
+        )
+        self._peak = _BilledPeak(scenario)
+        self._measurement: Measurement | None = None
+        self._is_measured_late = False
+        self._open_step: _Step | None = None
+
+    @property
+    def log(self) -> Log:
+        """Read it after the last step, which this closes."""
+        if self._open_step and self._open_step.now.step == self.scenario.clock.steps - 1:
+            self._close_step()
+        return self._log
+
+    def decide(self, reading: Reading) -> Setpoints:
+        self._close_step()
+        now, scenario = self._observe(reading), self.scenario
+        asked = self._team.prepare(now) or self._no_request
+        if self._has_links:  # a vehicle's second stay in a step begins with what the first leaves
+            vehicle_kw = self._batteries.deliver(now.step, self._team.power_kw).commanded_kw
+        else:
+            vehicle_kw = self._team.power_kw(now.slot, reading.vehicle_kwh)
+        request = asked
+        if np.isnan(asked.store_kw).any() or np.isnan(asked.generator_kw).any():
+            drawn_kw = self._batteries.deliver(now.step, vehicle_kw).power_kw
+            request = self._units.complete(now, asked, drawn_kw)
+        setpoints = Setpoints(
+            now.stay,
+            vehicle_kw,
+            request.store_kw,
+            request.generator_on,
+            request.generator_kw,
+            request.renewable_kw,
+            now.topology,
+        )
+        if scenario.generators:
+            setpoints = self._with_running_units(now, setpoints)
+        order = None
+        if now.zone.max() > MAIN_GRID:
+            offers = Offers.of(scenario, now, vehicle_kw, self._team.responds[now.stay])
+            order = Order(scenario, now, Levers.of(scenario, now), offers, asked, request)
+            setpoints = Support(order).apply(setpoints, self._log)
+        self._open_step = step = _Step(now, setpoints, order)
+        late = self._measurement
+        if self._dimmer and late and self._is_measured_late:
+            step.setpoints = self._dimmer.react(now, setpoints, late) or setpoints
+        return step.setpoints
+
+    def correct(self, measurement: Measurement) -> Setpoints | None:
+        """New setpoints for the step that was measured, or None if these stand."""
+        step, self._measurement = self._open_step, measurement
+        self._peak.measure(measurement)
+        self._is_measured_late = step is None or measurement.step != step.now.step
+        if step is None or self._is_measured_late:
+            return None
+        if self._log.correction_rounds[measurement.step] >= MAX_ROUNDS:
+            return None
+        remedies: tuple[Callable[[_Step, Measurement], Setpoints | None], ...]
+        remedies = self._rebalanced, self._relieved, self._dimmed
+        for remedy in remedies if measurement.violated or step.order else ():
+            setpoints = remedy(step, measurement)
+            if setpoints is not None:
+                step.setpoints = setpoints
+                self._log.correction_rounds[measurement.step] += 1
+                return setpoints
+        return None
+
+    def _observe(self, reading: Reading) -> Situation:
+        scenario, energy_kwh = self.scenario, self._batteries.energy_kwh
+        energy_kwh[reading.stay] = reading.vehicle_kwh
+        energy_kwh[reading.last_stay] = reading.last_vehicle_kwh
+        return Situation(
+            step=reading.step,
+            slot=scenario.fleet.slots_at(reading.step),
+            stay=reading.stay,
+            state=State(energy_kwh, reading.stores, reading.generators, self._peak.billed_kw),
+            batteries=self._batteries,
+            topology=reading.topology,
+            zone=find_zones(scenario.network, reading.topology),
+            surprise=surprise_in(scenario, reading.topology, reading.step),
+            measurement=self._measurement,
+        )
+
+    def _with_running_units(self, now: Situation, setpoints: Setpoints) -> Setpoints:
+        """Only the generators that really run control their voltage."""
+        scenario = self.scenario
+        supply = Supply(now.zone >= MAIN_GRID, now.zone > MAIN_GRID)
+        on, _ = deliver_generators(
+            scenario, now.state.generators, setpoints.generator_on, setpoints.generator_kw, supply
+        )
+        stores = [False] * len(scenario.stores)
+        layout = lay_out(scenario, now.topology, on.tolist(), stores, now.stay[:0])
+        return replace(setpoints, generator_on=on, topology=layout.topology)
+
+    def _close_step(self) -> None:
+        step, self._open_step = self._open_step, None
+        if step is None:
+            return
+        if self._dimmer:
+            self._dimmer.book(step.now, step.setpoints)
+        self._team.close(step.now, step.setpoints, self._measurement)
+
+    def _measured_levers(self, step: "_Step", measurement: Measurement) -> Levers:
+        """The step's levers, with all that was measured beyond them as foreign load."""
+        levers = step.order.levers if step.order else Levers.of(self.scenario, step.now)
+        levers = replace(
+            levers, foreign_kw=0 * levers.foreign_kw, foreign_kvar=0 * levers.foreign_kw
+        )
+        _, values = levers.delivered(self.scenario, step.now, step.setpoints)
+        live = Supply.of(self.scenario, step.setpoints).live
+        ours = levers.points(values, live)
+
+        def beyond(measured: Floats, expected: Floats) -> Floats:
+            rest = np.nan_to_num(measured - expected) * live
+            return rest * (np.abs(rest) > _FOREIGN_KW + _FOREIGN_SHARE * np.abs(expected))
+
+        foreign_kvar = beyond(measurement.q_kvar, ours.q_kvar[0])
+        for former in step.setpoints.formers:  # what it gives itself is no load
+            if former.kind == "generator" and levers.kvar[levers.generators[former.index]]:
+                own = levers.generators[former.index]
+                foreign_kvar[former.bus] += levers.kvar[own] * values[own]
+        foreign_kw = beyond(measurement.p_kw, ours.p_kw[0])
+        return replace(levers, foreign_kw=foreign_kw, foreign_kvar=foreign_kvar)
+
+    def _rebalanced(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
+        """An island must also carry the foreign loads that its power flow has revealed."""
+        order, islanded = step.order, step.now.zone > MAIN_GRID
+        if order is None or not step.setpoints.formers or step.is_rebalanced:
+            return None
+        balanced = np.abs(measurement.exchange_kw[1:]).max() < 10 * _FOREIGN_KW
+        if balanced and not measurement.violated:
+            return None
+        levers = self._measured_levers(step, measurement)
+        foreign = np.abs([levers.foreign_kw[islanded], levers.foreign_kvar[islanded]])
+        if foreign.max() <= _FOREIGN_KW:
+            return None
+        step.is_rebalanced = True
+        return Support(replace(order, levers=levers)).apply(step.setpoints, self._log)
+
+    def _relieved(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
+        team, now = self._team, step.now
+        if not (measurement.violated and team.corrects and (now.zone == MAIN_GRID).any()):
+            return None
+        levers = self._measured_levers(step, measurement)
+        least_kw = team.least_kw(now)
+        correction = Correction(
+            self.scenario, now, levers, step.setpoints, least_kw, team.corrects_units
+        )
+        return correction.setpoints(measurement, team.has_foresight and not levers.foreign_kw.any())
+
+    def _dimmed(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
+        return self._dimmer.react(step.now, step.setpoints, measurement) if self._dimmer else None
+
+
+class _Step:
+    """A step that is not over yet."""
+
+    def __init__(self, now: Situation, setpoints: Setpoints, order: Order | None) -> None:
+        self.now, self.setpoints, self.order = now, setpoints, order
+        self.is_rebalanced = False
+
+
+class _BilledPeak:
+    """The largest mean import of a finished demand window, as measured."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._prices = scenario.prices
+        self._import_kw = np.zeros(scenario.clock.steps)
+        self._earlier_kw = scenario.prices.peak_so_far_kw
+        self._latest = -1  # its measurement may still be corrected
+
+    def measure(self, measurement: Measurement) -> None:
+        if measurement.step != self._latest:
+            self._earlier_kw, self._latest = self.billed_kw, measurement.step
+        if measurement.converged:
+            self._import_kw[measurement.step] = max(measurement.exchange_kw[0], 0.0)
+
+    @property
+    def billed_kw(self) -> float:
+        length, stop = self._prices.demand_window_steps, self._latest + 1
+        if stop == 0 or (stop + self._prices.demand_window_offset) % length:
+            return self._earlier_kw
+        block_kw = self._import_kw[max(stop - length, 0) : stop]
+        return max(self._earlier_kw, float(block_kw.sum()) / len(block_kw))

@@ -1,0 +1,160 @@
+"""What a controller without foresight believes of loads, renewables and prices."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.forecast import Outlook
+from mosaik_ev.scenario.model import Scenario
+
+_STREAM = 102  # keeps these draws apart from the others that the seed makes
+_DAY_SECONDS = 86_400
+
+
+class Forecaster:
+    """Powers are measured up to the step before the present; prices up to the present."""
+
+    def __init__(self, scenario: Scenario, log: Log) -> None:
+        forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
+        self._scenario = scenario
+        self.is_fixed = all(o.method in ("exact", "given", "error") for o in forecast.outlooks)
+        """Whether what it believes of a step stays the same as that step comes nearer."""
+        available_kw = np.reshape(
+            [u.available_kw for u in scenario.renewables], (-1, clock.steps)
+        ).T
+        own_feed = Outlook() if forecast.renewables.method == "given" else forecast.renewables
+
+        def series(outlook: Outlook, table: Floats, total: Floats, stream: int) -> _Series:
+            return _Series(outlook, table, total, clock, [scenario.seed, _STREAM, stream])
+
+        loads, feed_in = scenario.loads, scenario.feed_in
+        self._loads = series(forecast.load, loads.factors, loads.total_kw, 0)
+        self._feed_in = series(own_feed, feed_in.factors, feed_in.total_kw, 1)
+        self._renewables = series(forecast.renewables, available_kw, available_kw.sum(axis=1), 1)
+        self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
+        self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
+        # An owner's tariff is a known contract, unless it passes the operator's price on.
+        self._passed_on = [
+            (
+                np.array_equal(terms.tariff.import_price, prices.import_price),
+                np.array_equal(terms.tariff.export_price, prices.export_price),
+            )
+            for terms in scenario.fleets
+        ]
+        if any(outlook.method == "similar_days" for outlook in forecast.outlooks):
+            log.note(
+                "Forecasts from similar days use the run's own past, so on its first day they "
+                "repeat the last value."
+            )
+
+    def believed(self, local: Scenario, steps: range) -> Scenario:
+        """Replace the truth in a window of the scenario by what is forecast at its first step."""
+        if all(outlook.method == "exact" for outlook in self._scenario.forecast.outlooks):
+            return local
+        buy, sell = self.prices(steps)
+        fleets = [
+            replace(
+                terms,
+                tariff=replace(
+                    terms.tariff,
+                    import_price=buy if buys else terms.tariff.import_price,
+                    export_price=sell if sells else terms.tariff.export_price,
+                ),
+            )
+            for terms, (buys, sells) in zip(local.fleets, self._passed_on, strict=True)
+        ]
+        renewables = zip(local.renewables, self._renewables.powers(steps).T, strict=True)
+        return replace(
+            local,
+            loads=replace(local.loads, factors=self._loads.powers(steps)),
+            feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps)),
+            renewables=tuple(replace(unit, available_kw=kw.clip(0)) for unit, kw in renewables),
+            prices=replace(local.prices, import_price=buy, export_price=sell),
+            fleets=tuple(fleets),
+        )
+
+    def prices(self, steps: range) -> tuple[Floats, Floats]:
+        """The operator's import and export prices."""
+        return self._buy.prices(steps), self._sell.prices(steps)
+
+    def powers_kw(self, steps: range) -> tuple[Floats, Floats]:
+        """All loads, and all that renewables and the network's own generators can give."""
+        loads = replace(self._scenario.loads, factors=self._loads.powers(steps))
+        feed_in = replace(self._scenario.feed_in, factors=self._feed_in.powers(steps))
+        return loads.total_kw, self._renewables.powers(steps).sum(axis=1) - feed_in.total_kw
+
+
+class _Series:
+    """A table of steps by columns, whose columns make up `total`."""
+
+    def __init__(
+        self, outlook: Outlook, table: Floats, total: Floats, clock: Clock, seed: list[int]
+    ) -> None:
+        self._outlook, self._table, self._total, self._clock = outlook, table, total, clock
+        self._factor = np.ones(clock.steps)
+        if outlook.method == "error":
+            self._factor = (1 + outlook.error * _noise(outlook, clock, seed)).clip(0)
+        self._is_weekend = np.zeros(0, dtype=bool)
+        if outlook.method == "similar_days":
+            self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
+
+    def powers(self, steps: range) -> Floats:
+        given = self._outlook.series
+        if given is None:
+            return self._guess(steps, max(steps.start - 1, 0))
+        return np.outer(given[steps.start : steps.stop], self._shares(steps.start))
+
+    def prices(self, steps: range) -> Floats:
+        given = self._outlook.series
+        ahead = (
+            self._guess(steps, steps.start)[:, 0]
+            if given is None
+            else given[steps.start : steps.stop]
+        )
+        return np.r_[self._table[steps.start], ahead[1:]]
+
+    def _guess(self, steps: range, latest: int) -> Floats:
+        """`latest` is the last step whose value is known."""
+        if self._outlook.method == "persistence":
+            return self._table[np.full(len(steps), latest)]
+        if self._outlook.method == "similar_days":
+            return self._similar_days(np.arange(steps.start, steps.stop), latest)
+        rows = slice(steps.start, steps.stop)
+        return self._table[rows] * self._factor[rows, None]
+
+    def _similar_days(self, step: Ints, latest: int) -> Floats:
+        """The mean at this time of the last working days or weekend days; of any, if none."""
+        days = self._outlook.days
+        back = np.arange(1, 4 * days + 8 + len(step) * self._clock.step_seconds // _DAY_SECONDS)
+        earlier = step[:, None] - np.rint(back * _DAY_SECONDS / self._clock.step_seconds).astype(
+            int
+        )
+        known = (earlier >= 0) & (earlier <= latest)
+        alike = known & (self._is_weekend[earlier.clip(0)] == self._is_weekend[step, None])
+        used = np.where(alike.any(axis=1, keepdims=True), alike, known)
+        used &= used.cumsum(axis=1) <= days
+        total = np.zeros((len(step), self._table.shape[1]))
+        for day in np.flatnonzero(used.any(axis=0)):
+            total[used[:, day]] += self._table[earlier[used[:, day], day]]
+        count = used.sum(axis=1, keepdims=True)
+        return np.where(count > 0, total / count.clip(1), self._table[latest])
+
+    def _shares(self, step: int) -> Floats:
+        """Each column per unit of the total, as it has been over the last day."""
+        day = slice(max(step - _DAY_SECONDS // self._clock.step_seconds, 0), step + 1)
+        if abs(self._total[day].sum()) < 1e-9:  # nothing has been seen yet, so sizes must do
+            day = slice(None)
+        return np.asarray(self._table[day].sum(axis=0) / (self._total[day].sum() or np.inf))
+
+
+def _noise(outlook: Outlook, clock: Clock, seed: list[int]) -> Floats:
+    """A standard normal value per step, each correlated with the one before."""
+    draws = np.random.default_rng(seed).standard_normal(clock.steps)
+    hours = outlook.correlation_hours
+    kept = np.exp(-clock.step_hours / hours) if hours > 0 else 0.0
+    for step in range(1, clock.steps):
+        draws[step] = kept * draws[step - 1] + np.sqrt(1 - kept**2) * draws[step]
+    return draws

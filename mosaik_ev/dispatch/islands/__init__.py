@@ -1,0 +1,1 @@
+"""Islands: who forms each one, who supports it and what is shed."""

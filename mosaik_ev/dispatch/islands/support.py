@@ -1,0 +1,200 @@
+"""The setpoints of every island in one step: which units run, who supports it, what is shed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.dispatch.delivery import buses_of, held_at
+from mosaik_ev.dispatch.islands.balance import Balance
+from mosaik_ev.dispatch.islands.order import STORAGE, Order
+from mosaik_ev.dispatch.levers import Rung, moves
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.signals import Setpoints
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.scenario.zones import Layout, lay_out
+
+_NOISE_KW = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """One island, held by the generators in `on`."""
+
+    on: Bools
+    base: Floats
+    values: Floats
+    storage_kw: float  # what stores give beyond their request
+    hardship: float  # the weight of all that vehicles and loads give
+
+
+class Support:
+    def __init__(self, order: Order) -> None:
+        self._order, self._scenario, self._now = order, order.scenario, order.now
+        self._unit_zone = order.now.zone[buses_of(order.scenario.generators)]
+        self._store_zone = order.now.zone[buses_of(order.scenario.stores)]
+
+    def apply(self, setpoints: Setpoints, log: Log) -> Setpoints:
+        """Replace the setpoints in the islands. Those of the connected network stay as they are."""
+        now, levers = self._now, self._order.levers
+        on = np.where(self._unit_zone > MAIN_GRID, self._first_choice(), setpoints.generator_on)
+        base, values = np.zeros((2, len(levers.bus)))
+        lit: list[int] = []
+        for zone in range(1, int(now.zone.max()) + 1):
+            outcome = self._commit(zone, on)
+            if outcome is None:
+                on = on & (self._unit_zone != zone)
+                continue
+            inside = now.zone[levers.bus] == zone
+            on, base[inside], values[inside] = (
+                outcome.on,
+                outcome.base[inside],
+                outcome.values[inside],
+            )
+            lit.append(zone)
+        self._book(base, values, log)
+        return self._commanding(setpoints, self._lay_out(on, lit), on, values)
+
+    def _first_choice(self) -> Bools:
+        """The generators that a plan runs; without one, those that would be dear to stop."""
+        order, hours = self._order, self._scenario.clock.step_hours
+        follows = order.follows(order.asked.generator_kw)
+        on = np.zeros(len(follows), dtype=bool)
+        units = zip(self._scenario.generators, self._now.state.generators, strict=True)
+        for index, (unit, state) in enumerate(units):
+            binds = unit.min_down_hours > hours or unit.hot_start_cost > 0
+            stays_on = (state.on and binds) or not unit.may_rest(state, hours)
+            wanted = order.request.generator_on[index] if follows[index] else stays_on
+            on[index] = wanted and unit.may_run(state)
+        return on
+
+    def _commit(self, zone: int, on: Bools) -> _Outcome | None:
+        """Stop units whose least output has nowhere to go, then start those that help."""
+        order, units, states = self._order, self._scenario.generators, self._now.state.generators
+        here = [index for index in order.merit_order() if self._unit_zone[index] == zone]
+        outcome = self._attempt(zone, on)
+        for index in sorted(here, key=lambda index: -units[index].min_kw):
+            if outcome is None and on[index]:
+                on = _switched(on, index, False)
+                outcome = self._attempt(zone, on)
+        follows, fixed = (f(order.asked.generator_kw) for f in (order.follows, order.is_fixed))
+        ready = [i for i in here if units[i].may_run(states[i]) and not fixed[i]]
+        formers = [index for index in ready if units[index].forms_grid and outcome is None]
+        for index in formers:
+            outcome = outcome or self._attempt(zone, _switched(on, index, True))
+        for index in ready:
+            if outcome is None or outcome.on[index]:
+                continue
+            # Nobody knows when a surprise ends, so fuel is burnt before stored energy.
+            spares = not follows[index] and outcome.storage_kw > max(units[index].min_kw, _NOISE_KW)
+            if spares or outcome.hardship > 0:
+                tried = self._attempt(zone, _switched(outcome.on, index, True))
+                if tried and (tried.hardship, tried.storage_kw) < (
+                    outcome.hardship * (1 - 1e-6),
+                    outcome.storage_kw - _NOISE_KW,
+                ):
+                    outcome = tried
+        return outcome
+
+    def _attempt(self, zone: int, on: Bools) -> _Outcome | None:
+        order, layout = self._order, self._lay_out(on, [zone])
+        if not layout.formers:
+            return None
+        base = order.base(on)
+        rungs = order.rungs(on, base, layout.formers[0])
+        balance = Balance(self._scenario, order.levers, layout.topology, layout.formers[0], rungs)
+        values = balance.settle(base)
+        return (
+            None
+            if values is None
+            else _Outcome(on, base, values, *self._used(base, values, rungs[0]))
+        )
+
+    def _used(self, base: Floats, values: Floats, deficit: list[Rung]) -> tuple[float, float]:
+        """How far the stores were drawn on, and the weight of all the rungs after them."""
+        levers = self._order.levers
+        left_kw = ((base - values) * levers.kw).clip(0)
+        storage_kw = hardship = 0.0
+        for move in moves(levers, base, deficit, -1):
+            used_kw = np.minimum(left_kw[move.lever], -move.change * levers.kw[move.lever])
+            left_kw[move.lever] -= used_kw
+            if move.weight == STORAGE:
+                storage_kw += used_kw.sum()
+            elif move.weight > STORAGE and used_kw.sum() > _NOISE_KW:
+                hardship += move.weight * used_kw.sum()
+        return storage_kw, hardship
+
+    def _lay_out(self, on: Bools, zones: list[int]) -> Layout:
+        """The forming units of `zones`, which leaves the other islands dark."""
+        scenario, now, offers = self._scenario, self._now, self._order.offers
+        stores = zip(scenario.stores, now.state.stores, strict=True)
+        charged = np.array(
+            [s.forms_grid and state.energy_kwh > s.min_kwh + 1e-9 for s, state in stores], bool
+        )
+        # An empty store can still hold the voltage while something else gives the power.
+        able = charged | ~np.isin(self._store_zone, self._store_zone[charged])
+        given = self._order.asked.islands == "given"
+        willing = (offers.responds | (given & (offers.asked_kw != 0))) & (offers.lowest_kw < 0)
+        layout = lay_out(scenario, now.topology, on.tolist(), able.tolist(), now.stay[willing])
+        kept = [place for place, former in enumerate(layout.formers) if former.zone in zones]
+        forming = tuple(layout.topology.forming[place] for place in kept)
+        formers = tuple(layout.formers[place] for place in kept)
+        return Layout(replace(layout.topology, forming=forming), layout.zone, formers)
+
+    def _commanding(
+        self, setpoints: Setpoints, layout: Layout, on: Bools, values: Floats
+    ) -> Setpoints:
+        levers, now = self._order.levers, self._now
+        islanded = now.zone[levers.bus] > MAIN_GRID
+
+        def merged(lever: Ints, connected: Floats | float) -> Floats:
+            return np.where(islanded[lever], values[lever], connected)
+
+        held = islanded[levers.vehicles]
+        power_kw = merged(levers.vehicles, setpoints.vehicle_kw)
+        vehicle_kw, cap_kw = held_at(self._scenario.fleet, now.slot, power_kw, held)
+        if setpoints.vehicle_cap_kw is not None:
+            cap_kw = np.where(held, cap_kw, setpoints.vehicle_cap_kw)
+        return replace(
+            setpoints,
+            vehicle_kw=vehicle_kw,
+            vehicle_cap_kw=np.where(layout.live[levers.bus[levers.vehicles]], cap_kw, 0.0),
+            store_kw=merged(levers.stores, setpoints.store_kw),
+            generator_on=on,
+            generator_kw=merged(levers.generators, setpoints.generator_kw),
+            renewable_kw=merged(levers.renewables, setpoints.renewable_kw),
+            topology=layout.topology,
+            formers=layout.formers,
+            ordinary_share=merged(levers.ordinary, 1.0).clip(0, 1),
+            critical_share=merged(levers.critical, 1.0).clip(0, 1),
+            feed_in_share=merged(levers.feed_in, 1.0).clip(0, 1),
+        )
+
+    def _book(self, base: Floats, values: Floats, log: Log) -> None:
+        """Log each kind of support. A later round of the same step replaces it."""
+        scenario, levers, step = self._scenario, self._order.levers, self._now.step
+        asked_kw, vehicle_kw = base[levers.vehicles], values[levers.vehicles]
+        delayed_kw = (asked_kw - vehicle_kw.clip(0)).clip(0) * self._order.offers.may_delay
+        discharged_kw = (-vehicle_kw).clip(0)
+        for kind, power_kw in (
+            ("generators", values[levers.generators]),
+            ("storage", (-values[levers.stores]).clip(0)),
+            ("renewables", values[levers.renewables]),
+            ("delay", delayed_kw),
+            ("discharge", discharged_kw),
+        ):
+            log.support_kw[kind][step] = power_kw.sum()
+        fleet, hours = scenario.fleet.stays.fleet[self._now.stay], scenario.clock.step_hours
+        log.delayed_kwh[step] = np.bincount(fleet, delayed_kw, len(scenario.fleets)) * hours
+        log.discharged_kwh[step] = np.bincount(fleet, discharged_kw, len(scenario.fleets)) * hours
+        log.island_payments[step] = sum(
+            terms.island_delay_payment_per_kwh * log.delayed_kwh[step, index]
+            + terms.island_discharge_payment_per_kwh * log.discharged_kwh[step, index]
+            for index, terms in enumerate(scenario.fleets)
+        )
+
+
+def _switched(on: Bools, index: int, running: bool) -> Bools:
+    on = on.copy()
+    on[index] = running
+    return on

@@ -1,0 +1,229 @@
+"""A schedule from any tool, read onto a scenario's slots and units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.devices.battery import Values, stored_kwh
+from mosaik_ev.dispatch.log import Refusal
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import nearest_name
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.notes import Note, Notes
+from mosaik_ev.scenario.tables import Table, read_table
+
+_ROUNDING_KW = 0.01
+_ROUNDING_SHARE = 1e-3
+_ON_STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Tables are steps by units. A unit with no rows has NaN, or an infinite cap."""
+
+    vehicle_kw: Floats  # per slot
+    start_kwh: Floats  # per stay, where the schedule's `soc` tells it; else NaN
+    store_kw: Floats
+    generator_on: Bools
+    generator_kw: Floats
+    renewable_kw: Floats
+    shed_kw: Mapping[int, Floats] = field(default_factory=dict)  # ordinary and critical, per bus
+    absent: tuple[Refusal, ...] = ()  # power asked of vehicles that were not there
+    files: Mapping[Path, str] = field(default_factory=dict)  # with their SHA-256
+    notes: tuple[Note, ...] = ()
+
+    @classmethod
+    def of(cls, scenario: Scenario, vehicle_kw: Floats) -> "Schedule":
+        """A power per slot of the scenario's fleet. All other devices follow their rule."""
+        steps = scenario.clock.steps
+        return cls(
+            vehicle_kw=vehicle_kw,
+            start_kwh=np.full(len(scenario.fleet.stays), np.nan),
+            store_kw=np.full((steps, len(scenario.stores)), np.nan),
+            generator_on=np.zeros((steps, len(scenario.generators)), dtype=bool),
+            generator_kw=np.full((steps, len(scenario.generators)), np.nan),
+            renewable_kw=np.full((steps, len(scenario.renewables)), np.inf),
+        )
+
+
+def differs(asked_kw: Values, possible_kw: Values) -> Bools:
+    """Whether two powers are further apart than a file's rounding explains."""
+    apart_kw = np.abs(np.subtract(asked_kw, possible_kw))
+    return np.asarray(apart_kw > np.maximum(_ROUNDING_KW, _ROUNDING_SHARE * np.abs(possible_kw)))
+
+
+def read_schedule(path: Path | str, scenario: Scenario) -> Schedule:
+    """Read a file of vehicles, or a folder with `schedule.csv`, `devices.csv`, `lost_load.csv`."""
+    path, notes = Path(path), Notes()
+    files = {"schedule": path}
+    if path.is_dir():
+        files = {
+            name: path / (name + suffix)
+            for name in ("schedule", "devices", "lost_load")
+            for suffix in (".parquet", ".csv")
+            if (path / (name + suffix)).is_file()
+        }
+        if not files.keys() & {"schedule", "devices"}:
+            raise InputError(
+                f"{path} holds neither schedule.csv nor devices.csv; name the schedule's file"
+            )
+    schedule = Schedule.of(scenario, np.zeros(len(scenario.fleet.slots)))
+    for name, columns, read in (
+        ("schedule", ("time", "vehicle", "power_kw"), _with_vehicles),
+        ("devices", ("time", "device", "power_kw"), _with_units),
+        ("lost_load", ("time", "bus", "lost_kw"), _with_shedding),
+    ):
+        if name in files:
+            table = read_table(files[name], notes, expected=columns)
+            for column in columns:
+                table.column(column)
+            schedule = read(schedule, table, scenario) if len(table) else schedule
+    return replace(schedule, files=notes.files, notes=tuple(notes.items))
+
+
+def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
+    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    step, power_kw, names = (
+        _steps(table, scenario),
+        _numbers(table, "power_kw"),
+        table.text("vehicle"),
+    )
+    name_of_stay, known = pd.factorize(stays.vehicle)
+    name = _find(table, "vehicle", names, list(known))
+    row_key, slot_key = name, name_of_stay[slots.stay]
+    if table.find("session") and not np.isnan(table.numbers("session")).all():
+        row_key, slot_key = _sessions(table, name, name_of_stay), slots.stay
+    row_key, slot_key = row_key * fleet.steps + step, slot_key * fleet.steps + slots.step
+    keys, index = np.unique(np.r_[row_key, slot_key], return_inverse=True)
+    of_row, of_slot = index[: len(table)], index[len(table) :]
+
+    def per_key(key: Ints, values: Floats | None = None) -> Floats:
+        return np.bincount(key, values, len(keys)).astype(float)
+
+    stay_count = per_key(of_slot)
+    _refuse_repeats(table, of_row, stay_count.clip(1)[of_row], names)
+    # A row that names no session is shared by the stays of its vehicle in that step.
+    weight = slots.share + 1e-12
+    vehicle_kw = per_key(of_row, power_kw)[of_slot] * (weight / per_key(of_slot, weight)[of_slot])
+    absent = tuple(
+        Refusal(int(step[row]), names[row], float(power_kw[row]), 0.0, "it is not plugged in")
+        for row in np.flatnonzero((stay_count[of_row] == 0) & differs(power_kw, 0.0))
+    )
+    start_kwh = schedule.start_kwh.copy()
+    wraps = np.flatnonzero((stays.wraps_from >= 0) & (slots.count > 0))
+    if len(wraps) and table.find("soc"):
+        soc, first = np.full(len(keys), np.nan), slots.first[wraps]
+        soc[of_row] = table.numbers("soc")
+        efficiencies = stays.charge_efficiency[wraps], stays.discharge_efficiency[wraps]
+        gain_kwh = stored_kwh(vehicle_kw[first], fleet.step_hours, *efficiencies)
+        after_kwh = soc[of_slot[first]] * stays.capacity_kwh[wraps]
+        start_kwh[wraps] = after_kwh - gain_kwh + slots.drain_kwh[first]
+    return replace(schedule, vehicle_kw=vehicle_kw, start_kwh=start_kwh, absent=absent)
+
+
+def _sessions(table: Table, name: Ints, name_of_stay: Ints) -> Ints:
+    number = _numbers(table, "session")
+    stay = number.clip(1, len(name_of_stay)).astype(np.int64) - 1
+    wrong = (stay + 1 != number) | (name_of_stay[stay] != name)
+    if wrong.any():
+        row = int(wrong.argmax())
+        _refuse(
+            table,
+            row,
+            f"session {number[row]:g} is not a stay of vehicle {table.text('vehicle')[row]!r}; "
+            "sessions count from 1 in the order of the input, or leave the column out",
+        )
+    return stay
+
+
+def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
+    units = (*scenario.stores, *scenario.generators, *scenario.renewables)
+    step, power_kw, names = (
+        _steps(table, scenario),
+        _numbers(table, "power_kw"),
+        table.text("device"),
+    )
+    unit = _find(table, "device", names, [unit.name for unit in units])
+    _refuse_repeats(table, unit * scenario.clock.steps + step, 1.0, names)
+    stated = table.numbers("on") if table.find("on") else np.full(len(table), np.nan)
+    on = np.zeros((scenario.clock.steps, len(units)), dtype=bool)
+    on[step, unit] = np.where(np.isnan(stated), power_kw > 0, stated != 0)
+    table_kw = np.full(on.shape, np.nan)
+    table_kw[:, np.unique(unit)] = 0.0
+    table_kw[step, unit] = power_kw
+    edges = np.cumsum([len(scenario.stores), len(scenario.generators)])
+    store_kw, generator_kw, renewable_kw = np.split(table_kw, edges, axis=1)
+    return replace(
+        schedule,
+        store_kw=store_kw,
+        generator_on=on[:, edges[0] : edges[1]],
+        generator_kw=generator_kw,
+        renewable_kw=np.where(np.isnan(renewable_kw), np.inf, renewable_kw),
+    )
+
+
+def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
+    """Load that a run shed on purpose. It is served after all if the units leave power for it."""
+    network, step, cells = scenario.network, _steps(table, scenario), table.text("bus")
+    bus = network.find_buses(cells)
+    if (bus < 0).any():
+        _refuse(table, int(bus.argmin()), network.bus_problem(cells[bus.argmin()]))
+    lost_kw = _numbers(table, "lost_kw")
+    has_critical = table.find("lost_critical_kw")
+    critical_kw = _numbers(table, "lost_critical_kw") if has_critical else np.zeros(len(table))
+    steps, row = np.unique(step, return_inverse=True)
+    shed_kw = np.zeros((len(steps), 2, network.bus_count))
+    shed_kw[row, 0, bus], shed_kw[row, 1, bus] = lost_kw - critical_kw, critical_kw
+    return replace(schedule, shed_kw=dict(zip(steps.tolist(), shed_kw.clip(0), strict=True)))
+
+
+def _steps(table: Table, scenario: Scenario) -> Ints:
+    clock = scenario.clock
+    times = table.times("time", clock)
+    position = clock.hours_from_start(times) / clock.step_hours
+    step = np.rint(position).astype(np.int64)
+    wrong = (np.abs(position - step) > _ON_STEP) | (step < 0) | (step >= clock.steps)
+    if wrong.any():
+        row = int(wrong.argmax())
+        _refuse(
+            table,
+            row,
+            f"{times[row].isoformat()} is not the start of a step; steps are "
+            f"{clock.step_seconds / 60:g} minutes long and start from {clock.start.isoformat()} "
+            f"to {clock.time_of(clock.steps - 1).isoformat()}",
+        )
+    return step
+
+
+def _numbers(table: Table, column: str) -> Floats:
+    values = table.numbers(column)
+    if not np.isfinite(values).all():
+        _refuse(table, int(np.isfinite(values).argmin()), f"{column} needs a number")
+    return values
+
+
+def _find(table: Table, kind: str, names: Texts, known: Sequence[str]) -> Ints:
+    position = {name: index for index, name in enumerate(known)}
+    code, distinct = pd.factorize(names)
+    found: Ints = np.array([position.get(name, -1) for name in distinct], dtype=np.int64)[code]
+    if (found < 0).any():
+        name = names[found.argmin()]
+        hint = nearest_name(name, known[:10_000]) or "; use the names that `run` writes"
+        _refuse(table, int(found.argmin()), f"{kind} {name!r} is not in the scenario{hint}")
+    return found
+
+
+def _refuse_repeats(table: Table, key: Ints, allowed: Values, names: Texts) -> None:
+    repeated = pd.Series(key).groupby(key).cumcount().to_numpy() >= allowed
+    if repeated.any():
+        row = int(repeated.argmax())
+        _refuse(table, row, f"{names[row]!r} already has a row for this time; remove one")
+
+
+def _refuse(table: Table, row: int, problem: str) -> NoReturn:
+    raise InputError(f"{table.name}, line {table.lines[row]}: {problem}.")

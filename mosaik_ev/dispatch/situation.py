@@ -1,0 +1,80 @@
+"""What a strategy knows as a step begins, and what it asks of the stationary devices."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.charging import Batteries
+from mosaik_ev.dispatch.signals import Measurement
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.scenario.model import Outage, Scenario
+from mosaik_ev.scenario.window import State
+
+Surprise = frozenset[frozenset[tuple[str, int]]]
+"""What each unannounced outage has opened. An empty set is the loss of the connection."""
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """It is valid for its step only: the energies are the dispatcher's own, and move on."""
+
+    step: int
+    slot: Ints
+    stay: Ints
+    state: State
+    batteries: Batteries  # in `state`, to try commands on
+    topology: Topology
+    zone: Ints  # per bus
+    surprise: Surprise = frozenset()
+    measurement: Measurement | None = None  # the latest
+
+
+@dataclass(frozen=True, eq=False)
+class UnitRequest:
+    """Setpoints of stores, generators and renewables. NaN leaves a unit to its rule.
+
+    `islands` says how an island treats them: as void (`rule`), as the point to start from
+    (`plan`), or as fixed (`given`).
+    """
+
+    store_kw: Floats
+    generator_on: Bools
+    generator_kw: Floats
+    renewable_kw: Floats  # a cap
+    islands: Literal["rule", "plan", "given"] = "rule"
+    shed_ordinary_kw: Floats | None = None  # per bus
+    shed_critical_kw: Floats | None = None
+
+    @classmethod
+    def open(cls, scenario: Scenario) -> "UnitRequest":
+        """Every unit is left to its rule."""
+        return cls(
+            store_kw=np.full(len(scenario.stores), np.nan),
+            generator_on=np.zeros(len(scenario.generators), dtype=bool),
+            generator_kw=np.full(len(scenario.generators), np.nan),
+            renewable_kw=np.full(len(scenario.renewables), np.inf),
+        )
+
+
+def announced(scenario: Scenario) -> tuple[Outage, ...]:
+    return tuple(outage for outage in scenario.outages if outage.announced)
+
+
+def surprise_in(scenario: Scenario, topology: Topology, step: int) -> Surprise:
+    """What is open now beyond what was announced."""
+    if not topology.opened and (topology.connected or scenario.off_grid):
+        return frozenset()
+    known = [outage.opened for outage in announced(scenario) if step in outage.steps]
+    opened = topology.opened.difference(*known)
+    found = [opened] if opened else []
+    if not (topology.connected or scenario.off_grid) and all(known):
+        found.append(frozenset())
+    return frozenset(found)
+
+
+def assuming(scenario: Scenario, surprise: Surprise, steps: range) -> Scenario:
+    """The scenario with only the outages that are known, and a surprise that lasts for `steps`."""
+    assumed = (Outage(steps, opened, announced=True) for opened in sorted(surprise, key=len))
+    return replace(scenario, outages=(*announced(scenario), *assumed))

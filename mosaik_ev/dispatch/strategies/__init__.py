@@ -1,0 +1,27 @@
+"""The strategies by name. A new one is a file here and a line in `STRATEGIES`."""
+
+from mosaik_ev.dispatch.strategies.base import Strategy
+from mosaik_ev.dispatch.strategies.cheapest import Cheapest
+from mosaik_ev.dispatch.strategies.even import Even
+from mosaik_ev.dispatch.strategies.off_peak import OffPeak
+from mosaik_ev.dispatch.strategies.optimal import Optimal
+from mosaik_ev.dispatch.strategies.uncontrolled import Uncontrolled
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import nearest_name
+
+STRATEGIES: dict[str, type[Strategy]] = {
+    "uncontrolled": Uncontrolled,
+    "off_peak": OffPeak,
+    "even": Even,
+    "cheapest": Cheapest,
+    "optimal": Optimal,
+}
+
+
+def check_name(name: str) -> None:
+    """Refuse text that is neither one of ours nor the place of a user's class."""
+    if name not in STRATEGIES and ":" not in name:
+        raise InputError(
+            f"there is no strategy {name!r}{nearest_name(name, STRATEGIES)}. Choose from "
+            f"{', '.join(STRATEGIES)}, or name your own as file.py:Class"
+        )

@@ -1,0 +1,88 @@
+"""What every strategy offers the dispatcher."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.charging import Rule, charging_to
+from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.dispatch.cycle import repeated
+from mosaik_ev.dispatch.deadlines import Deadlines
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.signals import Measurement, Setpoints
+from mosaik_ev.dispatch.situation import Situation, UnitRequest
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The part of a scenario that one strategy is given."""
+
+    scenario: Scenario
+    own: Bools  # per stay
+    log: Log
+    runs_units: bool = False  # the stores, generators and renewables are its own too
+    others: tuple["Strategy", ...] = ()  # those that decide before it
+
+
+class Strategy:
+    """A rule needs only `power_kw`. A strategy that looks around also overrides `prepare`."""
+
+    is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
+    corrects: ClassVar[bool] = False  # it changes its setpoints when the grid reports a violation
+    has_foresight: ClassVar[bool] = False  # only a foreign load can surprise its plan
+    responds: bool = True  # its vehicles support an island
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.scenario = task, task.scenario
+
+    @cached_property
+    def deadlines(self) -> Deadlines:
+        return Deadlines(self.scenario.fleet)
+
+    def start(self) -> Scenario:
+        """Get ready, and return the scenario with the energies at which its vehicles begin."""
+        task = self.task
+        self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log)
+        return self.scenario
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        """Called once a step, before `power_kw`. None leaves the units to their rule."""
+        return None
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """What to ask for in some of its own slots, given their batteries' energy."""
+        raise NotImplementedError
+
+    def expected_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """The same for later steps, as far as it can tell: what others plan around."""
+        return self.power_kw(slot, energy_kwh)
+
+    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+        """Learn how a step ended, while `now` still holds the state in which it began."""
+
+    def on(self, local: Scenario) -> "Strategy":
+        """The same rule for another view of the scenario, whose stays keep their numbers."""
+        own = np.isin(local.fleet.stays.fleet, self.task.scenario.fleet.stays.fleet[self.task.own])
+        again = type(self)(replace(self.task, scenario=local, own=own, log=Log.of(local)))
+        again.start()
+        return again
+
+
+def combined(fleet: Fleet, parts: list[tuple[Bools, Rule]]) -> Rule:
+    """One rule from several, each for its own stays. The other stays charge uncontrolled."""
+    if len(parts) == 1 and parts[0][0].all():
+        return parts[0][1]
+    uncontrolled = charging_to(fleet, fleet.stays.wanted_kwh)
+
+    def rule(slot: Ints, energy_kwh: Floats) -> Floats:
+        power_kw, stay = uncontrolled(slot, energy_kwh), fleet.slots.stay[slot]
+        for own, part in parts:
+            rows = np.flatnonzero(own[stay])
+            power_kw[rows] = part(slot[rows], energy_kwh[rows])
+        return power_kw
+
+    return rule

@@ -1,0 +1,124 @@
+"""Plays a schedule from any tool as it is, and notes what the devices cannot do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.generator import Generator, Renewable
+from mosaik_ev.devices.store import Store
+from mosaik_ev.dispatch.cycle import repeated, starting_with
+from mosaik_ev.dispatch.delivery import (
+    Supply,
+    deliver_generators,
+    deliver_renewables,
+    deliver_stores,
+    held_at,
+)
+from mosaik_ev.dispatch.log import Refusal
+from mosaik_ev.dispatch.schedule import Schedule, differs
+from mosaik_ev.dispatch.situation import Situation, UnitRequest
+from mosaik_ev.dispatch.strategies.base import Strategy, Task
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.scenario.model import Scenario
+
+
+class Given(Strategy):
+    responds = False
+
+    def __init__(self, task: Task, schedule: Schedule) -> None:
+        super().__init__(task)
+        self.schedule = schedule
+        task.log.refused += schedule.absent
+        task.log.notes += [note.text for note in schedule.notes if note.warning]
+
+    def start(self) -> Scenario:
+        """On a cyclic horizon a vehicle begins as the schedule says, if that much comes round."""
+        stays, stated_kwh = self.scenario.fleet.stays, self.schedule.start_kwh
+        stated = (stays.wraps_from >= 0) & ~np.isnan(stated_kwh)
+        if stated.any():
+            start_kwh = np.where(stated, stated_kwh.clip(0, stays.max_kwh), stays.start_kwh)
+            self.scenario = starting_with(self.scenario, start_kwh)
+        most_kwh = np.where(stated, stated_kwh, np.inf)
+        task = self.task
+        self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log, most_kwh)
+        return self.scenario
+
+    def prepare(self, now: Situation) -> UnitRequest:
+        schedule, step = self.schedule, now.step
+        request = UnitRequest(
+            schedule.store_kw[step],
+            schedule.generator_on[step],
+            schedule.generator_kw[step],
+            schedule.renewable_kw[step],
+            islands="given",
+        )
+        self._check_vehicles(now, now.zone == MAIN_GRID)
+        self._check_units(now, request, now.zone > MAIN_GRID)
+        if step not in schedule.shed_kw:
+            return request
+        ordinary_kw, critical_kw = schedule.shed_kw[step]
+        return replace(request, shed_ordinary_kw=ordinary_kw, shed_critical_kw=critical_kw)
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        return self.schedule.vehicle_kw[slot]
+
+    def _check_vehicles(self, now: Situation, connected: Bools) -> None:
+        fleet, asked_kw = self.scenario.fleet, self.schedule.vehicle_kw[now.slot]
+        if not asked_kw.any():
+            return
+        # In an island, and when dimmed, even an on/off charger is held to less than its rating.
+        held = ~connected[fleet.stays.bus[now.stay]]
+        if self.scenario.dimming is not None:
+            held |= ~differs(asked_kw, self.scenario.dimming.floor_kw * fleet.slots.share[now.slot])
+        command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)
+        possible_kw = now.batteries.deliver(now.step, command_kw, cap_kw).power_kw
+        for row in np.flatnonzero(differs(asked_kw, possible_kw)):
+            slot, asked = now.slot[row], float(asked_kw[row])
+            limit_kw = (fleet.slots.charge_kw if asked > 0 else fleet.slots.discharge_kw)[slot]
+            reason = "its battery, its charger's steps or its station's limit do not allow it"
+            if abs(asked) > limit_kw:
+                reason = f"its charger's limit in this step is {limit_kw:g} kW"
+            name = str(fleet.stays.vehicle[now.stay[row]])
+            self.task.log.refused.append(
+                Refusal(now.step, name, asked, float(possible_kw[row]), reason)
+            )
+
+    def _check_units(self, now: Situation, request: UnitRequest, islanded: Bools) -> None:
+        scenario, state = self.scenario, now.state
+        live = np.ones(len(islanded), dtype=bool)
+        supply = Supply(live, islanded)
+        asked_kw = np.nan_to_num(request.store_kw)
+        possible_kw = deliver_stores(scenario, state.stores, asked_kw, supply)
+        reason = "it is beyond the store's power, ramp or energy"
+        self._refuse(now.step, scenario.stores, request.store_kw, possible_kw, reason)
+
+        # Ramps and minimum times hold off grid too. Only an outage lets a unit break them.
+        in_outage = any(now.step in outage.steps for outage in scenario.outages)
+        _, possible_kw = deliver_generators(
+            scenario,
+            state.generators,
+            request.generator_on,
+            np.nan_to_num(request.generator_kw),
+            Supply(live, islanded & in_outage),
+        )
+        reason = "it is beyond the generator's range, ramp, or minimum up or down time"
+        self._refuse(now.step, scenario.generators, request.generator_kw, possible_kw, reason)
+
+        possible_kw = deliver_renewables(scenario, now.step, request.renewable_kw, supply)
+        reason = "that much is not available, or the unit cannot be curtailed"
+        self._refuse(now.step, scenario.renewables, request.renewable_kw, possible_kw, reason)
+
+    def _refuse(
+        self,
+        step: int,
+        units: tuple[Store | Generator | Renewable, ...],
+        asked_kw: Floats,
+        possible_kw: Floats,
+        reason: str,
+    ) -> None:
+        self.task.log.refused += [
+            Refusal(step, unit.name, float(asked), float(possible), reason)
+            for unit, asked, possible in zip(units, asked_kw, possible_kw, strict=True)
+            if np.isfinite(asked) and differs(asked, possible)
+        ]

@@ -1,0 +1,57 @@
+"""The best plan under perfect foresight of everything but unannounced outages."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.dispatch.cycle import opened, repeated, starting_with
+from mosaik_ev.dispatch.fixed_load import around, foreseen
+from mosaik_ev.dispatch.following import Windows, solve
+from mosaik_ev.dispatch.situation import Situation, announced
+from mosaik_ev.dispatch.strategies.base import Task, combined
+from mosaik_ev.dispatch.strategies.planner import Planner, without_units
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.window import State, window
+
+
+class Optimal(Planner):
+    has_foresight = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._windows = Windows(task.scenario, "optimal", task.log)
+
+    def start(self) -> Scenario:
+        """Make the first plan, which also chooses the energies that go round a cyclic horizon."""
+        log, known = self.task.log, self.scenario
+        if self._windows.is_split:
+            self.scenario = repeated(known, self.task.own, self._safe.power_kw, log)
+            known = opened(self.scenario)
+        steps, self._until = self._windows.at(0)
+        local = self._cut(replace(known, outages=announced(known)), State.initial(known), steps)
+        plan = solve(local, 0, log)
+        self._follow(plan, local)
+        log.explain(plan, self._until)
+        log.give_up(plan.given_up)
+        log.insurance_cost = None if self._windows.is_split else plan.insurance_cost
+        wraps = np.flatnonzero(plan.fleet.stays.wraps_from >= 0)
+        if len(wraps):
+            start_kwh = known.fleet.stays.start_kwh.copy()
+            start_kwh[plan.fleet.stays.number[wraps]] = plan.start_kwh[wraps]
+            self.scenario = starting_with(self.scenario, start_kwh)
+        return self.scenario
+
+    def _window_at(self, step: int) -> tuple[range, int]:
+        return self._windows.at(step)
+
+    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+        return self._cut(opened(known), now.state, steps)
+
+    def _cut(self, known: Scenario, state: State, steps: range) -> Scenario:
+        task, fleet = self.task, self.scenario.fleet
+        local = window(known, state, steps)
+        if not task.own.all():
+            parts = [(other.task.own, other.expected_kw) for other in task.others]
+            load = foreseen(fleet, combined(fleet, parts), state.vehicle_kwh, steps, ~task.own)
+            local = around(local, task.own[local.fleet.stays.number], load)
+        return local if task.runs_units else without_units(local)

@@ -1,0 +1,166 @@
+"""What `optimal` and `rolling` share: when to plan again, and what to assume of an outage."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.dispatch.following import Course, UnitCourse, solve
+from mosaik_ev.dispatch.plan import Plan
+from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
+from mosaik_ev.dispatch.strategies.base import Strategy, Task
+from mosaik_ev.dispatch.strategies.even import Even
+from mosaik_ev.errors import SolverError
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.scenario.model import Scenario
+
+_LOSS_MARGIN = 2e-3  # of a battery's energy, for the losses that a ride-through plan may miss
+
+
+class Planner(Strategy):
+    is_rule = False
+    corrects = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._course = Course(task.scenario.fleet)
+        self._safe = Even(task)
+        self._plan: Plan | None = None
+        self._units: UnitCourse | None = None
+        self._until = 0
+        self._surprise: Surprise = frozenset()
+        self._ride_until = 0  # the step up to which the present outage must be ridden through
+        self._watched = np.ones(task.scenario.network.bus_count, dtype=bool)  # the plan holds here
+        self._has_failed = False
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        if self._notice_outage(now) or now.step >= self._until or self._has_news(now):
+            self._plan_again(now)
+        if self._has_failed:
+            return self._safe_units(now)
+        if self._units is None or not self.task.runs_units:
+            return None
+        request = self._units.at(now.step)
+        return request if self._watched.all() else replace(request, islands="rule")
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        if self._has_failed:
+            return self._safe.power_kw(slot, energy_kwh)
+        planned_kw = self._course.power_kw[slot]
+        if self._watched.all():
+            return planned_kw
+        # An island's plan fears that the outage never ends, so it may neglect a driver.
+        fleet = self.scenario.fleet
+        wanted_kw = np.maximum(planned_kw, self.deadlines.urgent_kw(slot, energy_kwh))
+        return np.where(
+            self._watched[fleet.stays.bus[fleet.slots.stay[slot]]], planned_kw, wanted_kw
+        )
+
+    def _window_at(self, step: int) -> tuple[range, int]:
+        """The steps to plan, and the step up to which that plan may be followed."""
+        raise NotImplementedError
+
+    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+        """What it believes of these steps, with the vehicles that are not its own as load."""
+        raise NotImplementedError
+
+    def _has_news(self, now: Situation) -> bool:
+        """Whether something has happened that the plan did not expect."""
+        bus = self.scenario.fleet.stays.bus
+        if self._watched[bus[self._course.strayed(now)]].any():
+            return True
+        units = self._units if self.task.runs_units else None
+        return units is not None and units.has_strayed(now, self._watched)
+
+    def _notice_outage(self, now: Situation) -> bool:
+        """Whether an unannounced outage has begun or ended, or outlasted the ride-through."""
+        changed = now.surprise != self._surprise
+        if changed and not self._surprise:
+            hours = self.scenario.dispatch.ride_through_hours * self.task.runs_units
+            self._ride_until = now.step + math.ceil(hours / self.scenario.clock.step_hours - 1e-9)
+        self._surprise = now.surprise
+        if not now.surprise and not changed:
+            return False
+        self._watched = self._planned_buses(now)
+        return changed or now.step == self._ride_until
+
+    def _planned_buses(self, now: Situation) -> Bools:
+        riding = now.step < self._ride_until
+        return np.asarray((now.zone <= MAIN_GRID) | riding | (not now.surprise))
+
+    def _plan_again(self, now: Situation) -> None:
+        scenario, log = self.scenario, self.task.log
+        steps, self._until = self._window_at(now.step)
+        riding = bool(now.surprise) and now.step < self._ride_until
+        if riding:
+            steps = range(now.step, min(max(steps.stop, self._ride_until), scenario.clock.steps))
+        lasts = range(now.step, self._ride_until if riding else scenario.clock.steps)
+        local = self._view(assuming(scenario, now.surprise, lasts), now, steps)
+        if now.surprise:
+            local = _in_outage(local, riding)
+        self._has_failed = False
+        if not (len(local.fleet.slots) or (has_units(local) and self._watched.any())):
+            self._plan = self._units = None
+            return
+        when = f"{scenario.clock.time_of(now.step):%Y-%m-%d %H:%M}"
+        try:
+            plan = self._solve(local, now.step)
+        except SolverError as error:
+            log.fallbacks.append((now.step, f"No plan at {when}, so charging was even: {error}"))
+            self._has_failed, self._until = True, now.step + 1
+            return
+        self._follow(plan, local)
+        if not now.surprise and self.task.runs_units:
+            log.give_up(plan.given_up, when)
+        log.explain(
+            replace(plan, marginal_price=None, binding=()) if now.surprise else plan, self._until
+        )
+
+    def _solve(self, local: Scenario, step: int) -> Plan:
+        return solve(local, step, self.task.log, self._plan)
+
+    def _follow(self, plan: Plan, local: Scenario) -> None:
+        self._plan, self._units = plan, UnitCourse(plan, local)
+        self._course.enter(plan)
+
+    def _safe_units(self, now: Situation) -> UnitRequest | None:
+        """With no plan, stores follow their rule and generators carry on as they are."""
+        if not self.task.runs_units:
+            return None
+        states = now.state.generators
+        return replace(
+            UnitRequest.open(self.scenario),
+            generator_on=np.array([state.on for state in states], dtype=bool),
+            generator_kw=np.array([state.power_kw or 0.0 for state in states]),
+        )
+
+
+def has_units(scenario: Scenario) -> bool:
+    return bool(scenario.stores or scenario.generators or scenario.renewables)
+
+
+def without_units(local: Scenario) -> Scenario:
+    """For a planner that does not run them: stores rest, and nothing is curtailed."""
+    renewables = tuple(replace(unit, curtailable=False) for unit in local.renewables)
+    return replace(local, stores=(), renewables=renewables)
+
+
+def _in_outage(local: Scenario, riding: bool) -> Scenario:
+    """The energy that was held for an outage is now there to be spent, but for a small margin."""
+    local = replace(local, dispatch=local.dispatch.model_copy(update={"ride_through_hours": 0.0}))
+    if not riding or local.network.is_single_bus:
+        return local
+    stays = local.fleet.stays
+    spare_kwh = np.where(stays.previous < 0, stays.start_kwh - stays.min_kwh, 0.0).clip(0)
+    stays = replace(stays, min_kwh=stays.min_kwh + _LOSS_MARGIN * spare_kwh)
+    stores = [
+        replace(s, min_kwh=s.min_kwh + _LOSS_MARGIN * max(s.initial.energy_kwh - s.min_kwh, 0))
+        for s in local.stores
+    ]
+    fleets = [
+        replace(f, island_discharge_soc=min(f.island_discharge_soc * (1 + _LOSS_MARGIN), 1.0))
+        for f in local.fleets
+    ]
+    fleet = replace(local.fleet, stays=stays)
+    return replace(local, fleet=fleet, stores=tuple(stores), fleets=tuple(fleets))

@@ -1,0 +1,95 @@
+"""Which strategy controls which vehicles, and the order in which they decide."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.observation import UserStrategy
+from mosaik_ev.dispatch.schedule import Schedule
+from mosaik_ev.dispatch.signals import Measurement, Setpoints
+from mosaik_ev.dispatch.situation import Situation, UnitRequest
+from mosaik_ev.dispatch.strategies import STRATEGIES, check_name
+from mosaik_ev.dispatch.strategies.base import Strategy, Task, combined
+from mosaik_ev.dispatch.strategies.given import Given
+from mosaik_ev.dispatch.strategies.users import Users, find_strategy
+from mosaik_ev.scenario.model import Scenario
+
+Choice = str | UserStrategy | Schedule | type[Strategy]
+
+
+class Team:
+    """The main strategy runs the stationary devices, and every fleet that names no other.
+
+    Rules decide first and the main strategy last, so each planner knows what it plans around.
+    A schedule covers all the fleets.
+    """
+
+    def __init__(self, scenario: Scenario, main: Choice, log: Log) -> None:
+        self.schedule = main if isinstance(main, Schedule) else None
+        self.name = _name_of(main)
+        of_fleet = [
+            None if self.schedule or terms.strategy == main else terms.strategy
+            for terms in scenario.fleets
+        ]
+        choices = sorted(
+            dict.fromkeys([*filter(None, of_fleet), None]), key=lambda name: _rank(name or main)
+        )
+        self._members: list[Strategy] = []
+        for name in choices:
+            fleets = [index for index, chosen in enumerate(of_fleet) if chosen == name]
+            own = np.isin(scenario.fleet.stays.fleet, fleets)
+            task = Task(scenario, own, log, name is None, tuple(self._members))
+            self._members.append(_maker(name or main, scenario)(task))
+            scenario = self._members[-1].start()
+        self.scenario, members = scenario, self._members
+        self.power_kw = combined(scenario.fleet, [(m.task.own, m.power_kw) for m in members])
+        self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
+        self.responds = np.any([m.task.own & m.responds for m in members], axis=0)
+        self._correcting = [m for m in members if m.corrects and scenario.dispatch.correct]
+        self.corrects = bool(self._correcting)
+        self.corrects_units = any(member.task.runs_units for member in self._correcting)
+        self.has_foresight = all(member.has_foresight for member in self._correcting)
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        """Let each look at the step. Returns what the main strategy asks of the units."""
+        request = None
+        for member in self._members:
+            request = member.prepare(now) or request
+        return request
+
+    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+        for member in self._members:
+            member.close(now, setpoints, measurement)
+
+    def least_kw(self, now: Situation) -> Floats:
+        """Per slot, the least power that keeps it on course; NaN where nobody corrects it."""
+        least_kw = np.full(len(now.slot), np.nan)
+        energy_kwh = now.batteries.deliver(now.step, np.zeros(len(now.slot))).before_kwh
+        for member in self._correcting:
+            own = member.task.own[now.stay]
+            least_kw[own] = member.deadlines.least_kw(now.slot[own], energy_kwh[own])
+        return least_kw
+
+
+def _name_of(choice: Choice) -> str:
+    if isinstance(choice, Schedule):
+        return "schedule"
+    return choice if isinstance(choice, str) else getattr(choice, "__name__", type(choice).__name__)
+
+
+def _rank(choice: Choice) -> bool:
+    return not (isinstance(choice, str) and choice in STRATEGIES and STRATEGIES[choice].is_rule)
+
+
+def _maker(choice: Choice, scenario: Scenario) -> Callable[[Task], Strategy]:
+    if isinstance(choice, Schedule):
+        return partial(Given, schedule=choice)
+    if isinstance(choice, type) and issubclass(choice, Strategy):
+        return choice
+    if not isinstance(choice, str):
+        return partial(Users, strategy=choice)
+    check_name(choice)
+    return STRATEGIES.get(choice) or partial(Users, strategy=find_strategy(choice, scenario.source))

@@ -1,0 +1,120 @@
+"""The [forecast] table: what a controller without foresight believes about the future."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.series import Kind, Series, read_series
+
+Method = Literal["exact", "given", "persistence", "similar_days", "error"]
+Arrivals = Literal["none", "recent", "timetable"]
+
+_METHOD_OF_KEY = {
+    "series": "given",
+    "days": "similar_days",
+    "error": "error",
+    "correlation_hours": "error",
+}
+
+
+class OutlookTable(BaseModel):
+    """How one quantity is forecast. The name of a method alone stands for the table."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    method: Method = Field("exact", description="It follows from the other keys, if any is given.")
+    series: Series | None = Field(None, description="The forecast itself, for the whole horizon.")
+    days: int = Field(7, ge=1, le=366, description="How many similar days are averaged.")
+    error: float = Field(0.0, ge=0, le=1, description="The relative error's standard deviation.")
+    correlation_hours: float = Field(1.0, ge=0, description="How long an error lasts.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_the_method(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            given = {"method": given}
+        if not isinstance(given, Mapping):
+            return given
+        keys = [key for key in _METHOD_OF_KEY if key in given]
+        method = given.get("method", _METHOD_OF_KEY[keys[0]] if keys else "exact")
+        for key in keys:
+            if _METHOD_OF_KEY[key] != method:
+                raise ValueError(f'{key} does not go with the method "{method}"; leave one out')
+        needed = {"given": "series", "error": "error"}.get(str(method))
+        if needed and needed not in given:
+            raise ValueError(f'the method "{method}" needs the key {needed}')
+        return {**given, "method": method}
+
+
+class ForecastTable(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    load: OutlookTable = Field(
+        default_factory=OutlookTable.model_construct,
+        description="Of all loads. A series is their total, in kW.",
+    )
+    renewables: OutlookTable = Field(
+        default_factory=OutlookTable.model_construct,
+        description="Of the available power. A series is the total of [[renewable]], in kW.",
+    )
+    import_price: OutlookTable = Field(
+        default_factory=OutlookTable.model_construct, description="Of grid.import_price."
+    )
+    export_price: OutlookTable = Field(
+        default_factory=OutlookTable.model_construct, description="Of grid.export_price."
+    )
+    arrivals: Arrivals = Field(
+        "none",
+        description="Which vehicles are expected: `none`, more like the `recent` ones, or those "
+        "whose `timetable` brings them back.",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    method: Method = "exact"
+    series: Floats | None = None  # per step of the whole run
+    days: int = 7
+    error: float = 0.0
+    correlation_hours: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    load: Outlook = field(default_factory=Outlook)
+    renewables: Outlook = field(default_factory=Outlook)
+    import_price: Outlook = field(default_factory=Outlook)
+    export_price: Outlook = field(default_factory=Outlook)
+    arrivals: Arrivals = "none"
+
+    @property
+    def outlooks(self) -> tuple[Outlook, ...]:
+        return self.load, self.renewables, self.import_price, self.export_price
+
+
+def read_forecast(
+    table: ForecastTable, clock: Clock, folder: Path, notes: Notes, currency: str | None
+) -> Forecast:
+    def outlook(name: str, kind: Kind) -> Outlook:
+        given: OutlookTable = getattr(table, name)
+        series = None
+        if given.series is not None:
+            key = f"forecast.{name}.series"
+            series = read_series(
+                given.series, kind, clock, folder, notes, key=key, currency=currency
+            )
+        return Outlook(given.method, series, given.days, given.error, given.correlation_hours)
+
+    return Forecast(
+        load=outlook("load", Kind.POWER),
+        renewables=outlook("renewables", Kind.POWER),
+        import_price=outlook("import_price", Kind.PRICE),
+        export_price=outlook("export_price", Kind.PRICE),
+        arrivals=table.arrivals,
+    )
