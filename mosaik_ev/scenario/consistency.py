@@ -12,6 +12,12 @@ _AT_THE_CONNECTION = (
     *("price_slope_per_kw", "price_curvature_per_kw2", "demand_charge_per_kw"),
     *("emission_kg_per_kwh", "slack_vm_pu"),
 )
+_PLAUSIBLE = {
+    "capacity_kwh": (0.3, 2000),
+    "max_charge_kw": (0.1, 1500),
+    "max_discharge_kw": (0.1, 1500),
+    "kwh_per_km": (0.005, 5),
+}
 
 
 def check_document(document: Document, inputs: Inputs) -> None:
@@ -72,12 +78,10 @@ def _review_fleets(scenario: Scenario, document: Document, notes: Notes) -> None
     stays = scenario.fleet.stays
     for index, (table, terms) in enumerate(zip(document.fleet, scenario.fleets, strict=True)):
         own = stays.fleet == index
-        if table.generate and own.any():
-            for key, most in (("capacity_kwh", 2000), ("max_charge_kw", 1500)):
-                if (largest := getattr(stays, key)[own].max()) > most:
-                    notes.warn(
-                        terms.name, f"{key} reaches {largest:,g}; is it 1,000 times too large?"
-                    )
+        for key, (least, most) in _PLAUSIBLE.items():
+            value = getattr(table, key)
+            if isinstance(value, float) and value and not least <= value <= most:
+                notes.warn(terms.name, f"{key} is {value:,g}; is it in the unit of its name?")
         usable_kwh = stays.max_kwh - stays.stranded_below_kwh
         if too_long := np.count_nonzero(own & (stays.trip_kwh > usable_kwh + 1e-3)):
             notes.warn(terms.name, f"{too_long:,} trips need more than a full battery can give")

@@ -51,7 +51,8 @@ def _at(bus: int, scenario: Scenario) -> str:
 
 def _time(scenario: Scenario) -> Iterator[str]:
     clock = scenario.clock
-    yield f"{clock.start:%a %Y-%m-%d %H:%M %Z} to {clock.end:%a %Y-%m-%d %H:%M %Z}, {clock.timezone}"
+    start, end = (f"{time:%a %Y-%m-%d %H:%M %Z}" for time in (clock.start, clock.end))
+    yield f"{start} to {end}, {clock.timezone}"
     steps = f"{_count(clock.steps, 'step')} of {clock.step_seconds / 60:g} min, {clock.hours:g} h"
     yield steps + ", cyclic" * clock.cyclic
 
@@ -93,7 +94,7 @@ def _prices(scenario: Scenario) -> Iterator[str]:
         )
     for terms in scenario.fleets:
         if not np.array_equal(terms.tariff.import_price, prices.import_price):
-            yield f"the owners of {terms.name} pay {_span(terms.tariff.import_price)}{money} per kWh"
+            yield f"{terms.name} pays {_span(terms.tariff.import_price)}{money} per kWh"
 
 
 def _vehicles(scenario: Scenario) -> Iterator[str]:

@@ -62,8 +62,8 @@ class FleetKeys(Table):
     bus: Element | None = Field(None, description="For vehicles that name none.")
     buses: Buses | None = Field(
         None,
-        description="Or a list of buses, or a table that picks load buses. Stations, or else "
-        "vehicles, are spread over them by seed. Generated vehicles use all load buses by default.",
+        description="Or a list of buses, dealt out in turn to stations or else to vehicles, or a "
+        "placement. Generated and aggregate fleets use all load buses by default.",
     )
     station: Name | None = Field(None, description="Or the [[station]] that they use.")
     station_buses: Name | None = Field(

@@ -1,0 +1,75 @@
+"""Rewrite the reference in scenario.md from the schema: `python docs/scenario_keys.py`."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from mosaik_ev.scenario.forecast import OutlookTable
+from mosaik_ev.scenario.problems import tables_in
+from mosaik_ev.scenario.schema.document import Document
+from mosaik_ev.scenario.schema.travel import DistributionTable, PlacementTable
+from mosaik_ev.scenario.series import SeriesFile, TimeOfUse
+
+MARK = "<!-- The rest of this page is written by docs/scenario_keys.py. -->\n"
+INLINE: dict[type[BaseModel], tuple[str, str]] = {
+    SeriesFile: ("Series from a file", "series"),
+    TimeOfUse: ("Series by clock time", "series"),
+    DistributionTable: ("Distribution", "distribution"),
+    PlacementTable: ("Placement", "placement"),
+    OutlookTable: ("Forecast of one quantity", "forecast"),
+}
+
+
+def choices(annotation: Any) -> Iterator[Any]:
+    if get_origin(annotation) is Literal:
+        yield from get_args(annotation)
+    else:
+        for argument in get_args(annotation):
+            yield from choices(argument)
+
+
+def row(name: str, field: FieldInfo) -> str:
+    if not field.description:
+        raise ValueError(f"{name} has no description")
+    default = "required" if field.is_required() else ""
+    if isinstance(field.default, str | int | float) and field.default != "":
+        default = f"`{json.dumps(field.default).removesuffix('.0')}`"
+    inline = [table for table in tables_in(field.annotation) if table in INLINE]
+    takes = ", ".join(f"`{value}`" for value in dict.fromkeys(choices(field.annotation)))
+    if inline:
+        title, kind = INLINE[inline[0]]
+        takes = f"[{kind}](#{title.lower().replace(' ', '-')})"
+    return f"| `{name}` | {default} | {takes} | {field.description} |"
+
+
+def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
+    about = re.sub(r"\s+", " ", table.__doc__ or "")
+    rows, inner = [], []
+    for name, field in table.model_fields.items():
+        own = [t for t in tables_in(field.annotation) if t not in INLINE]
+        if not own:
+            rows.append(row(name, field))
+            continue
+        dotted = f"{path}.{name}".lstrip(".")
+        header = f"[[{dotted}]]" if get_origin(field.annotation) is list else f"[{dotted}]"
+        inner += sections(f"`{header}`", own[0], dotted)
+    head = "| key | default | takes | meaning |\n|---|---|---|---|"
+    yield "\n\n".join(filter(None, [f"### {title}", about, "\n".join([head, *rows])]))
+    yield from inner
+
+
+def updated(page: str) -> str:
+    parts = list(sections("Top", Document, ""))
+    for table, (title, kind) in INLINE.items():
+        parts += sections(title, table, kind.upper())
+    return page.partition(MARK)[0] + MARK + "\n" + "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    file = Path(__file__).with_name("scenario.md")
+    file.write_text(updated(file.read_text(encoding="utf-8")), encoding="utf-8")

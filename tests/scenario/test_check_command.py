@@ -1,0 +1,49 @@
+"""`mosaik-ev check`."""
+
+import pytest
+
+from mosaik_ev.cli.check import check
+from mosaik_ev.errors import InputError
+
+TEXT = """
+[time]
+start = "2025-01-06 00:00"
+timezone = "Europe/Berlin"
+step_minutes = 60
+hours = 2
+[grid]
+network = "case33bw"
+demand_charge_per_kw = 120
+demand_period = "year"
+[[fleet]]
+name = "[red]vans[/bold]\\u001b[2J"
+sessions = "log.csv"
+bus = 17
+phases = 1
+max_charge_kw = 3700
+"""
+LOG = "vehicle,arrival,departure,energy_kwh\na,2025-01-06 00:00,2025-01-06 04:00,12\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "scenario.toml").write_text(TEXT)
+    (tmp_path / "log.csv").write_text(LOG)
+    return str(tmp_path)
+
+
+def test_check_shows_totals_warnings_and_the_users_text_as_text(folder, capsys):
+    check(folder, ["grid.load_scale=0.5"])
+    shown = capsys.readouterr().out
+    assert "demand charge 0.027397 per kW" in shown
+    assert "32 loads: 1,857.5 kW, 3,715 kWh" in shown
+    assert "6 kWh are owed" in shown
+    assert "[red]vans[/bold]\\x1b[2J" in shown
+    warnings = shown.partition("Warnings")[2]
+    assert "single-phase" in warnings
+    assert "max_charge_kw is 3,700" in warnings
+
+
+def test_check_refuses_an_unknown_strategy(folder):
+    with pytest.raises(InputError, match="optimal"):
+        check(folder, ["dispatch.strategy=optiml"])
