@@ -166,8 +166,8 @@ def checksum(scenario: Scenario) -> str:
     return digest.hexdigest()
 
 
-def child(model: str, name: object, **info: Any) -> Child:
-    return {"eid": f"{model}-{name}", "type": model, "extra_info": as_json(info)}
+def child(model: str, label: object, **info: Any) -> Child:
+    return {"eid": f"{model}-{label}", "type": model, "extra_info": as_json(info)}
 
 
 def bus_child(scenario: Scenario, position: int) -> Child:

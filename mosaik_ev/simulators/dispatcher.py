@@ -1,7 +1,7 @@
 """The dispatcher, as a mosaik simulator."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,6 @@ class DispatcherSimulator(Adapter):
             if strategy is not None:
                 raise InputError("A schedule takes the place of a strategy. Give only one.")
             if not isinstance(schedule, Schedule):
-                from pathlib import Path
-
                 schedule = read_schedule(Path(schedule), self.scenario)
             self._files = {str(path): digest for path, digest in schedule.files.items()}
         self._foreign = foreign_profiles(self.scenario, foreign)
@@ -60,32 +58,30 @@ class DispatcherSimulator(Adapter):
         }
 
     def play(self, step: int, inputs: Inputs) -> Outputs:
+        measurement = self.received(inputs, "measurement", Measurement)
         setpoints = None
-        if (measurement := self.received(inputs, "measurement", Measurement)) is not None:
-            setpoints = self._correct(measurement)
         if step > self._step:
             self._step = step
             setpoints = self.dispatcher.decide(self._reading(step, inputs))
-        return {self.root: {} if setpoints is None else {"setpoints": setpoints}}
+        if measurement is not None:  # one of an earlier step is only remembered
+            setpoints = self.dispatcher.correct(measurement) or setpoints
+        sent: dict[str, Any] = {} if setpoints is None else {"setpoints": setpoints}
+        last = step + 1 == self.scenario.clock.steps
+        if last and not (self.same_step and sent):
+            sent["log"] = self._account()
+        elif not self.same_step:
+            sent["log"] = None
+        return {self.root: sent}
 
-    def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
-        if self._step + 1 == self.scenario.clock.steps and "log" in outputs.get(self.root, ()):
-            log = self.dispatcher.log
-            self._outputs[self.root]["log"] = {
-                "strategy": self.dispatcher.name,
-                "log": log if self._by_reference else log.to_json(),
-                "files": self._files,
-                "foreign_kw": 0.0 if self._foreign is None else self._foreign.total_kw.tolist(),
-            }
-        elif not self.same_step and self._step >= 0:
-            self._outputs[self.root]["log"] = None
-        return super().get_data(outputs)
-
-    def _correct(self, measurement: Measurement) -> Any:
-        if self.same_step:
-            return self.dispatcher.correct(measurement)
-        self.dispatcher.remember(measurement)  # its step is over, and cannot be corrected
-        return None
+    def _account(self) -> dict[str, Any]:
+        """What the recorder needs to know of the dispatch, once the last step is over."""
+        log = self.dispatcher.log
+        return {
+            "strategy": self.dispatcher.name,
+            "log": log if self._by_reference else log.to_json(),
+            "files": self._files,
+            "foreign_kw": 0.0 if self._foreign is None else self._foreign.total_kw.tolist(),
+        }
 
     def _reading(self, step: int, inputs: Inputs) -> Reading:
         scenario = self.dispatcher.scenario
