@@ -48,7 +48,8 @@ class Deadlines:
     def __init__(self, fleet: Fleet, ahead: bool = True) -> None:
         self._fleet, declared = fleet, as_declared(fleet)
         if not ahead:
-            cut = replace(declared.stays, previous=np.full(len(fleet.stays), -1))
+            none = np.full(len(fleet.stays), -1)
+            cut = replace(declared.stays, previous=none, wraps_from=none)
             declared = replace(declared, stays=cut)
         slots, stay = declared.slots, fleet.slots.stay
         place = np.arange(len(stay)) - fleet.slots.first[stay]
@@ -119,15 +120,22 @@ def _least_kwh(fleet: Fleet) -> Floats:
     kept_share[tapers] = np.maximum(1 - gain_per_kw[tapers] * slope, 1e-12)
 
     ceiling_kwh, battery = stays.max_kwh[stay], stays.battery[stay]
-    least_kwh = np.minimum(goal_kwh, ceiling_kwh)
     continues = np.r_[False, battery[1:] == battery[:-1]]
-    later = np.flatnonzero(~np.r_[continues[1:], False])
-    while len(later := later[continues[later]]):
+    least_kwh = np.minimum(goal_kwh, ceiling_kwh)
+
+    def require(earlier: Ints, later: Ints) -> None:
         before_kwh = np.maximum(
             least_kwh[later] - full_gain_kwh[later],
             (least_kwh[later] - taper_gain_kwh[later]) / kept_share[later],
         )
-        later = later - 1
-        needed_kwh = np.maximum(goal_kwh[later], before_kwh + trip_kwh[later])
-        least_kwh[later] = np.minimum(needed_kwh, ceiling_kwh[later])
+        needed_kwh = np.maximum(least_kwh[earlier], before_kwh + trip_kwh[earlier])
+        least_kwh[earlier] = np.minimum(needed_kwh, ceiling_kwh[earlier])
+
+    wraps = np.flatnonzero((stays.wraps_from >= 0) & (slots.count > 0))
+    for _ in range(2 if len(wraps) else 1):  # the end of a cyclic horizon prepares for its start
+        later = np.flatnonzero(~np.r_[continues[1:], False])
+        while len(later := later[continues[later]]):
+            require(later - 1, later)
+            later = later - 1
+        require(slots.last[stays.wraps_from[wraps]], slots.first[wraps])
     return least_kwh

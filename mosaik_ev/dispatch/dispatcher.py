@@ -103,13 +103,18 @@ class Dispatcher:
             step.setpoints = self._dimmer.react(now, setpoints, late) or setpoints
         return step.setpoints
 
+    def remember(self, measurement: Measurement) -> None:
+        """Take in the measurement of a step that is over. Dimming then acts a step late."""
+        self._measurement, self._is_measured_late = measurement, True
+        self._peak.measure(measurement)
+
     def correct(self, measurement: Measurement) -> Setpoints | None:
         """New setpoints for the step that was measured, or None if these stand."""
-        step, self._measurement = self._open_step, measurement
-        self._peak.measure(measurement)
-        self._is_measured_late = step is None or measurement.step != step.now.step
-        if step is None or self._is_measured_late:
+        step = self._open_step
+        self.remember(measurement)
+        if step is None or measurement.step != step.now.step:
             return None
+        self._is_measured_late = False
         if self._log.correction_rounds[measurement.step] >= MAX_ROUNDS:
             return None
         remedies: tuple[Callable[[_Step, Measurement], Setpoints | None], ...]
@@ -159,12 +164,11 @@ class Dispatcher:
 
     def _measured_levers(self, step: "_Step", measurement: Measurement) -> Levers:
         """The step's levers, with all that was measured beyond them as foreign load."""
-        levers = step.order.levers if step.order else Levers.of(self.scenario, step.now)
-        levers = replace(
-            levers, foreign_kw=0 * levers.foreign_kw, foreign_kvar=0 * levers.foreign_kw
-        )
+        levers = Levers.of(self.scenario, step.now)
         _, values = levers.delivered(self.scenario, step.now, step.setpoints)
         live = Supply.of(self.scenario, step.setpoints).live
+        for former in step.setpoints.formers:
+            levers = levers.formed_by(former)
         ours = levers.points(values, live)
 
         def beyond(measured: Floats, expected: Floats) -> Floats:
@@ -172,10 +176,6 @@ class Dispatcher:
             return rest * (np.abs(rest) > _FOREIGN_KW + _FOREIGN_SHARE * np.abs(expected))
 
         foreign_kvar = beyond(measurement.q_kvar, ours.q_kvar[0])
-        for former in step.setpoints.formers:  # what it gives itself is no load
-            if former.kind == "generator" and levers.kvar[levers.generators[former.index]]:
-                own = levers.generators[former.index]
-                foreign_kvar[former.bus] += levers.kvar[own] * values[own]
         foreign_kw = beyond(measurement.p_kw, ours.p_kw[0])
         return replace(levers, foreign_kw=foreign_kw, foreign_kvar=foreign_kvar)
 
@@ -192,6 +192,9 @@ class Dispatcher:
         if foreign.max() <= _FOREIGN_KW:
             return None
         step.is_rebalanced = True
+        levers = replace(
+            order.levers, foreign_kw=levers.foreign_kw, foreign_kvar=levers.foreign_kvar
+        )
         return Support(replace(order, levers=levers)).apply(step.setpoints, self._log)
 
     def _relieved(self, step: "_Step", measurement: Measurement) -> Setpoints | None:

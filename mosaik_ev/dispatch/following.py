@@ -20,13 +20,27 @@ _LARGEST_PROBLEM = 150_000  # in slots, or what takes as long to solve
 _SLOTS_PER_UNIT_STEP = 50  # a generator's step has integers, which cost far more than a slot
 
 
-def solve(local: Scenario, first_step: int, log: Log, last: Plan | None = None) -> Plan:
+def solve(
+    local: Scenario, first_step: int, log: Log, last: Plan | None = None, whole: bool = False
+) -> Plan:
     """Plan a scenario that has been cut to a window, and holds only the outages that are known."""
     from mosaik_ev.dispatch.planning import plan  # the solvers load slowly, and rules need none
 
-    made = plan(local, outages=local.outages, warm_start=last and last.warm_start)
+    # Naming the steps spares the second solve that prices ride-through, which only a whole run has.
+    steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
+    made = plan(local, steps=steps, outages=local.outages, warm_start=last and last.warm_start)
     log.solves.append(made.report)
     return replace(made, first_step=first_step)
+
+
+def has_units(scenario: Scenario) -> bool:
+    return bool(scenario.stores or scenario.generators or scenario.renewables)
+
+
+def without_units(local: Scenario) -> Scenario:
+    """For a planner that does not run them: stores rest, and nothing is curtailed."""
+    renewables = tuple(replace(unit, curtailable=False) for unit in local.renewables)
+    return replace(local, stores=(), renewables=renewables)
 
 
 class Windows:
@@ -68,7 +82,7 @@ class Course:
     """The planned power and energy of each of a real fleet's slots."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+        self._fleet, self._by_number = fleet, np.argsort(fleet.stays.number)
         self.power_kw = np.zeros(len(fleet.slots))
         self.after_kwh = np.full(len(fleet.slots), np.nan)
 
@@ -78,7 +92,8 @@ class Course:
         if not len(slots):
             return
         number = plan.fleet.stays.number[plan.fleet.slots.stay]
-        stay = np.searchsorted(stays.number, number).clip(max=len(stays) - 1)
+        order = self._by_number
+        stay = order[np.searchsorted(stays.number, number, sorter=order).clip(max=len(stays) - 1)]
         first = slots.first[stay].clip(max=len(slots) - 1)
         place = plan.fleet.slots.step + plan.first_step - slots.step[first]
         real = (stays.number[stay] == number) & (place >= 0) & (place < slots.count[stay])

@@ -1,6 +1,7 @@
 """What a controller without foresight believes of loads, renewables and prices."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from mosaik_ev.scenario.model import Scenario
 
 _STREAM = 102  # keeps these draws apart from the others that the seed makes
 _DAY_SECONDS = 86_400
+_WINDOW_HOURS = 24.0
+
+
+def look_ahead(scenario: Scenario, step: int) -> range:
+    """The steps that are forecast in `step`."""
+    clock, hours = scenario.clock, scenario.dispatch.window_hours or _WINDOW_HOURS
+    return range(step, min(step + max(round(hours / clock.step_hours), 1), clock.steps))
 
 
 class Forecaster:
@@ -20,8 +28,6 @@ class Forecaster:
     def __init__(self, scenario: Scenario, log: Log) -> None:
         forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
         self._scenario = scenario
-        self.is_fixed = all(o.method in ("exact", "given", "error") for o in forecast.outlooks)
-        """Whether what it believes of a step stays the same as that step comes nearer."""
         available_kw = np.reshape(
             [u.available_kw for u in scenario.renewables], (-1, clock.steps)
         ).T
@@ -49,6 +55,18 @@ class Forecaster:
                 "Forecasts from similar days use the run's own past, so on its first day they "
                 "repeat the last value."
             )
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether nothing that it tells of a step changes as that step comes nearer."""
+        forecast = self._scenario.forecast
+        if all(outlook.method == "exact" for outlook in forecast.outlooks):
+            return True
+        return (
+            forecast.import_price.method == forecast.export_price.method == "exact"
+            and not self._scenario.prices.demand_charge_per_kw  # the measured peak is news
+            and all(series.is_steady for series in (self._loads, self._feed_in, self._renewables))
+        )
 
     def believed(self, local: Scenario, steps: range) -> Scenario:
         """Replace the truth in a window of the scenario by what is forecast at its first step."""
@@ -80,6 +98,16 @@ class Forecaster:
         """The operator's import and export prices."""
         return self._buy.prices(steps), self._sell.prices(steps)
 
+    def marginal_price(self, steps: range) -> Floats:
+        """What one more kWh would cost on top of the forecast load."""
+        prices, price = self._scenario.prices, self._buy.prices(steps)
+        if not (prices.slope_per_kw or prices.curvature_per_kw2):
+            return price
+        import_kw = np.subtract(*self.powers_kw(steps)).clip(0)
+        return np.asarray(
+            price + prices.slope_per_kw * import_kw + prices.curvature_per_kw2 * import_kw**2
+        )
+
     def powers_kw(self, steps: range) -> tuple[Floats, Floats]:
         """All loads, and all that renewables and the network's own generators can give."""
         loads = replace(self._scenario.loads, factors=self._loads.powers(steps))
@@ -100,6 +128,15 @@ class _Series:
         self._is_weekend = np.zeros(0, dtype=bool)
         if outlook.method == "similar_days":
             self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
+
+    @property
+    def is_steady(self) -> bool:
+        method = self._outlook.method
+        return method in ("exact", "error") or (method == "given" and self._is_one_shape)
+
+    @cached_property
+    def _is_one_shape(self) -> bool:
+        return np.unique(self._table[:, self._table.any(axis=0)], axis=1).shape[1] <= 1
 
     def powers(self, steps: range) -> Floats:
         given = self._outlook.series

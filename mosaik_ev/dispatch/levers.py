@@ -1,7 +1,7 @@
 """Everything that can be changed within one step, as one vector, and ordered ways to move it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.zones import Former
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,14 @@ class Levers:
             foreign_kw=np.zeros(len(every)),
             foreign_kvar=np.zeros(len(every)),
         )
+
+    def formed_by(self, former: Former) -> "Levers":
+        """A forming generator's reactive power is whatever its island needs."""
+        if former.kind != "generator":
+            return self
+        kvar = self.kvar.copy()
+        kvar[self.generators[former.index]] = 0
+        return replace(self, kvar=kvar)
 
     def delivered(
         self, scenario: Scenario, now: Situation, setpoints: Setpoints

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class Balance:
         rungs: tuple[Sequence[Rung], Sequence[Rung]],
     ) -> None:
         self._deficit, self._surplus = rungs
-        self._levers, self._rating = _with_former(scenario, levers, former)
+        self._levers, self._rating = levers.formed_by(former), _rating(scenario, levers, former)
         power_flow = power_flow_for(scenario.network, topology)
         self._buses = power_flow.zone == former.zone
         self._margins = Margins(
@@ -94,16 +93,11 @@ class Balance:
         return None
 
 
-def _with_former(
-    scenario: Scenario, levers: Levers, former: Former
-) -> tuple[Levers, Rating | None]:
-    """The former's reactive power is whatever the island needs, and counts against its rating."""
+def _rating(scenario: Scenario, levers: Levers, former: Former) -> Rating | None:
     if former.kind == "fleet":
-        return levers, None
+        return None
     if former.kind == "store":
         lever, kva = levers.stores[former.index], scenario.stores[former.index].rated_kva
     else:
         lever, kva = levers.generators[former.index], scenario.generators[former.index].rated_kva
-    kvar = levers.kvar.copy()
-    kvar[lever] = 0
-    return replace(levers, kvar=kvar), None if math.isinf(kva) else Rating(int(lever), kva)
+    return None if math.isinf(kva) else Rating(int(lever), kva)

@@ -2,9 +2,11 @@
 
 from mosaik_ev.dispatch.strategies.base import Strategy
 from mosaik_ev.dispatch.strategies.cheapest import Cheapest
+from mosaik_ev.dispatch.strategies.equal_allocation import EqualAllocation
 from mosaik_ev.dispatch.strategies.even import Even
 from mosaik_ev.dispatch.strategies.off_peak import OffPeak
 from mosaik_ev.dispatch.strategies.optimal import Optimal
+from mosaik_ev.dispatch.strategies.rolling import Rolling
 from mosaik_ev.dispatch.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import nearest_name
@@ -15,6 +17,8 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "even": Even,
     "cheapest": Cheapest,
     "optimal": Optimal,
+    "rolling": Rolling,
+    "equal_allocation": EqualAllocation,
 }
 
 

@@ -14,6 +14,7 @@ from mosaik_ev.dispatch.deadlines import Deadlines
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
+from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -65,7 +66,8 @@ class Strategy:
         """Learn how a step ended, while `now` still holds the state in which it began."""
 
     def on(self, local: Scenario) -> "Strategy":
-        """The same rule for another view of the scenario, whose stays keep their numbers."""
+        """The same rule for a window whose series are already forecasts."""
+        local = replace(local, forecast=Forecast())
         own = np.isin(local.fleet.stays.fleet, self.task.scenario.fleet.stays.fleet[self.task.own])
         again = type(self)(replace(self.task, scenario=local, own=own, log=Log.of(local)))
         again.start()

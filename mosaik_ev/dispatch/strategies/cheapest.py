@@ -32,7 +32,7 @@ class Cheapest(Strategy):
             plan = solve(own, 0, task.log)
             self._course.enter(plan)
             start_kwh = stays.start_kwh.copy()
-            start_kwh[np.searchsorted(stays.number, plan.fleet.stays.number)] = plan.start_kwh
+            start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
         else:
             self._plan(task.own, State.initial(self.scenario).vehicle_kwh, 0)

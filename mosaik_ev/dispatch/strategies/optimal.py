@@ -6,10 +6,10 @@ import numpy as np
 
 from mosaik_ev.dispatch.cycle import opened, repeated, starting_with
 from mosaik_ev.dispatch.fixed_load import around, foreseen
-from mosaik_ev.dispatch.following import Windows, solve
+from mosaik_ev.dispatch.following import Windows, solve, without_units
 from mosaik_ev.dispatch.situation import Situation, announced
 from mosaik_ev.dispatch.strategies.base import Task, combined
-from mosaik_ev.dispatch.strategies.planner import Planner, without_units
+from mosaik_ev.dispatch.strategies.planner import Planner
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.window import State, window
 
@@ -29,11 +29,11 @@ class Optimal(Planner):
             known = opened(self.scenario)
         steps, self._until = self._windows.at(0)
         local = self._cut(replace(known, outages=announced(known)), State.initial(known), steps)
-        plan = solve(local, 0, log)
+        plan = solve(local, 0, log, whole=not self._windows.is_split)
         self._follow(plan, local)
         log.explain(plan, self._until)
         log.give_up(plan.given_up)
-        log.insurance_cost = None if self._windows.is_split else plan.insurance_cost
+        log.insurance_cost = plan.insurance_cost
         wraps = np.flatnonzero(plan.fleet.stays.wraps_from >= 0)
         if len(wraps):
             start_kwh = known.fleet.stays.start_kwh.copy()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.dispatch.following import Course, UnitCourse, solve
+from mosaik_ev.dispatch.following import Course, UnitCourse, has_units, solve
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
@@ -134,16 +134,6 @@ class Planner(Strategy):
             generator_on=np.array([state.on for state in states], dtype=bool),
             generator_kw=np.array([state.power_kw or 0.0 for state in states]),
         )
-
-
-def has_units(scenario: Scenario) -> bool:
-    return bool(scenario.stores or scenario.generators or scenario.renewables)
-
-
-def without_units(local: Scenario) -> Scenario:
-    """For a planner that does not run them: stores rest, and nothing is curtailed."""
-    renewables = tuple(replace(unit, curtailable=False) for unit in local.renewables)
-    return replace(local, stores=(), renewables=renewables)
 
 
 def _in_outage(local: Scenario, riding: bool) -> Scenario:

@@ -16,7 +16,7 @@ from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.cycle import repeated
 from mosaik_ev.dispatch.deadlines import Deadlines
-from mosaik_ev.dispatch.forecasting import Forecaster
+from mosaik_ev.dispatch.forecasting import Forecaster, look_ahead
 from mosaik_ev.dispatch.observation import Action, Observation, UserStrategy
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
@@ -105,8 +105,7 @@ class Users(Strategy):
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(own))).before_kwh[own]
         needed_kwh = (stays.wanted_kwh[stay] - energy_kwh).clip(0) / stays.charge_efficiency[stay]
         hours_left = stays.declared_departure_h[stay] - now.step * clock.step_hours
-        ahead = max(round((scenario.dispatch.window_hours or 24) / clock.step_hours), 1)
-        steps = range(now.step, min(now.step + ahead, clock.steps))
+        steps = look_ahead(scenario, now.step)
 
         def placed(values: Any) -> Any:
             every = np.zeros(len(self._names), dtype=values.dtype)

@@ -1,0 +1,106 @@
+"""The vehicles that a controller without foresight knows of, or expects."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Ints
+from mosaik_ev.devices.fleet import Fleet, Stays
+from mosaik_ev.dispatch.deadlines import as_declared
+from mosaik_ev.dispatch.situation import Situation
+from mosaik_ev.scenario.fleets.assembly import queued_h
+from mosaik_ev.scenario.model import Scenario
+
+RECENT_HOURS = 3.0
+_DAY_HOURS = 24.0
+_INSTANT_HOURS = 1e-9
+
+
+class Arrivals:
+    """Call `notice` in every step. Stays that are only expected have numbers above the real."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._declared, self._stations = as_declared(scenario.fleet), scenario.stations
+        self._expects = scenario.forecast.arrivals
+        self._arrived_kwh = np.full(len(scenario.fleet.stays), np.nan)
+
+    def notice(self, now: Situation) -> None:
+        new = now.stay[np.isnan(self._arrived_kwh[now.stay])]
+        self._arrived_kwh[new] = now.state.vehicle_kwh[new]
+
+    def fleet(self, now: Situation, steps: range) -> Fleet:
+        """On the clock of the whole run, with each stay as its driver declared it."""
+        whole, hours = self._declared.stays, self._declared.step_hours
+        from_h, until_h = now.step * hours, (now.step + 1) * hours
+        rows = np.union1d(now.stay, self._timetabled(now, steps))
+        stays, here = whole.select(rows), np.isin(rows, now.stay)
+        overdue = stays.departure_h <= from_h + _INSTANT_HOURS
+        begins = np.where(here, now.state.vehicle_kwh[rows], stays.start_kwh)
+        stays = replace(
+            stays,
+            departure_h=np.where(here & overdue, until_h, stays.departure_h),
+            start_kwh=begins,
+        )
+        if self._expects == "recent":
+            stays = _joined(stays, self._like_the_recent(until_h, steps.stop * hours))
+        # When a queue moves on depends on real departures, so that is estimated too.
+        waiting = stays.plugged_h >= until_h - _INSTANT_HOURS
+        queueing = waiting & (stays.station >= 0)
+        if queueing.any() and len(present := np.flatnonzero(stays.departure_h > from_h)):
+            plugged_h = stays.plugged_h.copy()
+            plugged_h[present] = queued_h(stays.select(present), self._stations).clip(until_h)
+            stays = replace(stays, plugged_h=np.where(queueing, plugged_h, stays.plugged_h))
+        return replace(self._declared, stays=stays)
+
+    def _timetabled(self, now: Situation, steps: range) -> Ints:
+        """The stays that a timetable promises, and those before them, which hold their energy."""
+        whole, hours = self._declared.stays, self._declared.step_hours
+        if self._expects != "timetable":
+            return now.stay
+        linked = whole.previous >= 0
+        coming = (whole.arrival_h >= now.step * hours) & (whole.arrival_h < steps.stop * hours)
+        rows = np.flatnonzero(linked & coming)
+        return np.union1d(rows, whole.previous[rows])
+
+    def _like_the_recent(self, from_h: float, until_h: float) -> Stays:
+        """Yesterday's arrivals again. On the first day, those of the last few hours again."""
+        whole = self._declared.stays
+        seen = np.flatnonzero(~np.isnan(self._arrived_kwh) & (whole.arrival_h > 0))
+        arrival_h = whole.arrival_h[seen]
+        lately = (arrival_h >= from_h - RECENT_HOURS) & (arrival_h + RECENT_HOURS < _DAY_HOURS)
+        yesterday = arrival_h >= from_h - _DAY_HOURS
+        rows = np.r_[seen[lately], seen[yesterday]]
+        daily = np.arange(len(rows)) >= lately.sum()
+        arrival_h = whole.arrival_h[rows] + np.where(daily, _DAY_HOURS, RECENT_HOURS)
+        departure_h = whole.departure_h[rows] + daily * _DAY_HOURS
+        kept = np.flatnonzero((arrival_h < until_h) & (arrival_h < departure_h))
+        stays, start_kwh = whole.select(rows[kept]), self._arrived_kwh[rows[kept]]
+        arrival_h, departure_h = arrival_h[kept], departure_h[kept]
+        # Each asks for what its model did, as far as the horizon and its charger allow.
+        inside_h = (
+            departure_h.clip(max=self._declared.steps * self._declared.step_hours) - arrival_h
+        )
+        need_kwh = (stays.target_kwh - start_kwh).clip(0)
+        share = np.where(daily[kept], inside_h / (departure_h - arrival_h), 1.0)
+        most_kwh = inside_h * stays.max_charge_kw * stays.charge_efficiency
+        return replace(
+            stays,
+            number=len(whole) * (1 + daily[kept]) + stays.number,
+            previous=np.full(len(kept), -1),
+            arrival_h=arrival_h,
+            plugged_h=arrival_h,
+            departure_h=departure_h,
+            declared_departure_h=departure_h,
+            start_kwh=start_kwh,
+            min_kwh=stays.min_kwh.clip(max=start_kwh),
+            target_kwh=start_kwh + np.minimum(need_kwh * share, most_kwh),
+            keep_kwh=np.zeros(len(kept)),
+            trip_kwh=np.zeros(len(kept)),
+            max_discharge_kw=np.zeros(len(kept)),  # nothing may rely on one that might not come
+        )
+
+
+def _joined(real: Stays, expected: Stays) -> Stays:
+    """Unlike `Stays.join`, this keeps their numbers. The expected stays have no links."""
+    names = [column.name for column in fields(Stays)]
+    return Stays(**{n: np.concatenate([getattr(real, n), getattr(expected, n)]) for n in names})

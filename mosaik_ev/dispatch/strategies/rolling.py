@@ -1,0 +1,99 @@
+"""Control without foresight: plan a window from the measured state, and apply its first step."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.dispatch.accuracy import is_small
+from mosaik_ev.dispatch.arrivals import Arrivals
+from mosaik_ev.dispatch.cycle import opened, repeated
+from mosaik_ev.dispatch.deadlines import Deadlines
+from mosaik_ev.dispatch.fixed_load import around, foreseen
+from mosaik_ev.dispatch.following import without_units
+from mosaik_ev.dispatch.forecasting import Forecaster, look_ahead
+from mosaik_ev.dispatch.local_control import LocalControllers
+from mosaik_ev.dispatch.plan import Plan
+from mosaik_ev.dispatch.situation import Situation, UnitRequest
+from mosaik_ev.dispatch.strategies.base import Task, combined
+from mosaik_ev.dispatch.strategies.planner import Planner
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.window import window
+
+
+class Rolling(Planner):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        scenario = task.scenario
+        self._forecaster = Forecaster(scenario, task.log)
+        self._settings = scenario.dispatch
+        if (
+            scenario.dispatch.path == "auto"
+            and not is_small(scenario)
+            and not scenario.dispatch.groups
+        ):
+            # The first and last windows hold few vehicles, but exact solves of them take longer.
+            self._settings = scenario.dispatch.model_copy(update={"path": "decomposition"})
+        self._local = LocalControllers(scenario, task.runs_units, task.log)
+        self._known: Fleet | None = None  # as the latest plan saw it
+        self._known_from = 0
+
+    @cached_property
+    def deadlines(self) -> Deadlines:
+        return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
+
+    def start(self) -> Scenario:
+        """It cannot be played ahead of the run, so `even` stands in for it to settle a cycle."""
+        self._safe.deadlines = self.deadlines
+        self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
+        self._arrivals = Arrivals(opened(self.scenario))
+        return self.scenario
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        self._arrivals.notice(now)
+        return super().prepare(now)
+
+    def _window_at(self, step: int) -> tuple[range, int]:
+        """A plan to the horizon's end stays the best one until there is news."""
+        steps = look_ahead(self.scenario, step)
+        lasts = steps.stop == self.scenario.clock.steps and self._is_steady
+        return steps, steps.stop if lasts else step + 1
+
+    @property
+    def _is_steady(self) -> bool:
+        return self._forecaster.is_steady and self.scenario.forecast.arrivals != "recent"
+
+    def _has_news(self, now: Situation) -> bool:
+        known = self._known
+        if known is None or super()._has_news(now):
+            return True
+        expected = known.stays.number[known.slots.stay[known.slots_at(now.step - self._known_from)]]
+        return not np.array_equal(np.sort(expected), np.sort(now.stay))
+
+    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+        task, fleet = self.task, self._arrivals.fleet(now, steps)
+        vehicle_kwh = now.state.vehicle_kwh
+        if fleet.stays.number.max(initial=-1) >= len(vehicle_kwh):
+            vehicle_kwh = np.resize(vehicle_kwh, fleet.stays.number.max() + 1)
+        state = replace(now.state, vehicle_kwh=vehicle_kwh)
+        local = window(replace(known, fleet=fleet, dispatch=self._settings), state, steps)
+        local = self._forecaster.believed(local, steps)
+        self._known, self._known_from = local.fleet, now.step
+        if not (self._is_steady and task.own.all()):
+            self._local.forget_all()
+        self._local.forget(self._course.strayed(now))
+        own = task.own[local.fleet.stays.number % max(len(task.own), 1)]
+        if not own.all():
+            rules = [other.on(local) for other in task.others if other.is_rule]
+            rule = combined(local.fleet, [(other.task.own, other.power_kw) for other in rules])
+            start_kwh = local.fleet.stays.start_kwh
+            local = around(
+                local, own, foreseen(local.fleet, rule, start_kwh, range(len(steps)), ~own)
+            )
+        return local if task.runs_units else without_units(local)
+
+    def _solve(self, local: Scenario, step: int) -> Plan:
+        if local.dispatch.groups is None:
+            return super()._solve(local, step)
+        return self._local.plan(local, step)
