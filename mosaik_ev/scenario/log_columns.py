@@ -60,12 +60,12 @@ SESSION_NAMES: Names = {
     "arrival": _time_names(
         "arrival, arrive, arrived, plug in, plugged in, connection, connect, connected, "
         "start plugin, session start, transaction start, utc transaction start, ankunft, "
-        f"{_START}, charge start, charging start, ladebeginn, created"
+        f"{_START}, charge start, charging start, ladebeginn, date de début, created"
     ),
     "departure": _time_names(
         "departure, depart, departed, plug out, plugged out, unplug, disconnect, disconnection, "
         "disconnected, end plugout, session end, transaction stop, utc transaction stop, abfahrt, "
-        f"{_END}, charge end, charging end, ladeende"
+        f"{_END}, charge end, charging end, ladeende, date de fin"
     ),
     "declared_departure": _time_names(
         "declared_departure, requested departure, planned departure, expected departure, "
@@ -77,7 +77,8 @@ SESSION_NAMES: Names = {
     "energy_kwh": _names(
         "energy_kwh, energy, kwh, kwh delivered, total kwh, kwh total, el kwh, total energy, "
         "energy delivered, delivered energy, energy charged, charged energy, energy consumed, "
-        "consumed kwh, consumption, energie, energiemenge, lademenge, verbrauch"
+        "consumed kwh, consumption, energie, energiemenge, lademenge, verbrauch, "
+        "geladene energie, l'énergie"
     ),
     **_SHARED,
 }
@@ -111,8 +112,8 @@ def find_columns(
         if names != "":
             found[key] = tuple(map(table.column, [names] if isinstance(names, str) else names))
     taken = {header for headers in found.values() for header in headers}
-    for key, names in usual.items():
-        if key not in given and (header := _recognise(table, key, names, taken)):
+    for key in usual:
+        if key not in given and (header := _recognise(table, key, usual[key], taken)):
             found[key] = (header,)
             taken.add(header)
     for key in TIME_COLUMNS:

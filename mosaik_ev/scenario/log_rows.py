@@ -37,7 +37,8 @@ class LogOptions(TableOptions):
         default={}, description='Units that the headers lack, like { energy_kwh = "Wh" }.'
     )
     swapped_dates: bool = Field(
-        False, description="Exchange day and month where both are 12 or less, to mend a log."
+        default=False,
+        description="Exchange day and month where both are 12 or less, to mend a log.",
     )
     on_bad_rows: Literal["error", "skip"] = Field(
         "error", description="Refuse a file with bad rows, or skip, count and list them."

@@ -114,7 +114,7 @@ def onto_steps(
     starts = np.asarray((stamps - clock.start).total_seconds(), dtype=float)
     steps = np.diff(starts)
     lengths = np.append(steps, steps[-1] if len(steps) else clock.step_seconds)
-    begins = np.arange(clock.steps) * float(clock.step_seconds)
+    begins = np.arange(clock.steps, dtype=float) * clock.step_seconds
     span = np.array([0.0, clock.hours * 3600])
     means = []
     for column in values.reshape(len(starts), -1).T:

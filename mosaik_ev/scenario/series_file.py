@@ -29,22 +29,32 @@ class SeriesFile(TableOptions):
 
     file: str = Field(min_length=1, description="The table, relative to the scenario file.")
     column: str | None = Field(
-        None, description="Its header, with or without the unit. Default: the only numbers."
+        default=None, description="Its header, with or without the unit. Default: the only numbers."
     )
     unit: UnitName | None = Field(
-        None, description="Like W, MW, kWh (per interval), EUR/MWh or ct/kWh. Default: the file's."
+        default=None,
+        description="Like W, MW, kWh (per interval), EUR/MWh or ct/kWh. Default: the file's.",
     )
-    scale: float = Field(1.0, description="Multiplies the values.")
-    offset: float = Field(0.0, description="Added after scaling, in kW or per kWh, as for fees.")
-    fill: Fill | None = Field(None, description="How to fill gaps. Default: a gap is an error.")
+    scale: float = Field(default=1.0, description="Multiplies the values.")
+    offset: float = Field(
+        default=0.0, description="Added after scaling, in kW or per kWh, as for fees."
+    )
+    fill: Fill | None = Field(
+        default=None, description="How to fill gaps. Default: a gap is an error."
+    )
     shift_weeks: int = Field(
-        0, ge=-5200, le=5200, description="Moves the data later by whole weeks; 52 is about a year."
+        default=0,
+        ge=-5200,
+        le=5200,
+        description="Moves the data later by whole weeks; 52 is about a year.",
     )
     time_column: str | Annotated[list[str], Field(min_length=1, max_length=2)] | None = Field(
-        None, description="The column of times, or [date, time]. Default: the first with dates."
+        default=None,
+        description="The column of times, or [date, time]. Default: the first with dates.",
     )
     stamps: Literal["start", "end"] | None = Field(
-        None, description="Which end of its interval a time marks. Default: as the file shows."
+        default=None,
+        description="Which end of its interval a time marks. Default: as the file shows.",
     )
     where: dict[str, str | int] = Field(
         default={}, description='Keeps only rows with these cells, like { PriceArea = "DK2" }.'
@@ -112,6 +122,13 @@ class Timeline:
             problems.keep(np.isin(np.arange(len(self.table)), self.rows[used]))
             problems.refuse("Mend the file, or set `fill` to treat such cells as gaps.")
         self._check_repeats(header, written, used)
+        if (marked := used & np.isin(written, (-999, -9999, -99999))).any():
+            where = self.table.lines[self.rows[np.argmax(marked)]]
+            self.table.notes.warn(
+                self.table.name,
+                f"{header} is {written[marked][0]:g} in {self.table.row_word} {where}. If that "
+                "stands for a missing value, empty such cells and set `fill`.",
+            )
         if unit and unit.dimension is Dimension.ENERGY:
             self._check_meter(header, written[self.first])
         if (gaps := np.isnan(pieces.values) & touched).any():
@@ -122,7 +139,7 @@ class Timeline:
         """Where each step lies in the file. A shift keeps the clock time of the file's zone."""
         clock = self.clock
         if not self.spec.shift_weeks:
-            return np.arange(clock.steps) * float(clock.step_seconds)
+            return np.arange(clock.steps, dtype=float) * clock.step_seconds
         walls = clock.times.tz_convert(pandas_zone(zone)).tz_localize(None).values
         second_pass = to_utc(walls, zone) != clock.times.values
         walls = walls - np.timedelta64(7 * self.spec.shift_weeks, "D")

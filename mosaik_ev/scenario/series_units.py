@@ -92,6 +92,8 @@ def doubt_about(values: Floats, kind: Kind, currency: str | None) -> str | None:
     if not len(sizes):
         return None
     usual, most = float(np.median(sizes)), float(sizes.max())
+    if kind is Kind.SPEED and values.min() < 0:
+        return f"a speed of {values.min():g} m/s is impossible. Does it stand for a missing value?"
     if kind is Kind.PRICE:
         if usual > (
             3 if currency in _NEAR_A_EURO else 20 if currency in ("DKK", "NOK", "SEK") else 2000

@@ -38,7 +38,9 @@ def read_sessions(
     """
     rows = LogRows(path, options, clock, notes, SESSION_NAMES, defaults)
     rows.require("arrival", "departure")
-    if not rows.has("energy_kwh"):
+    if not any(map(rows.has, _BATTERY)):
+        rows.require("energy_kwh", otherwise=f", nor for {listed(_BATTERY)}")
+    elif not rows.has("energy_kwh"):
         rows.require(*_BATTERY, otherwise=", nor a metered energy_kwh")
     bus, station = rows.places(find_buses, stations, need_bus)
     times = rows.span("arrival", "departure")

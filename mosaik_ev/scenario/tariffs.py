@@ -50,13 +50,16 @@ class ClockWindow(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    start: ClockTime = Field("00:00", description="Local clock time at which it begins.")
-    end: ClockTime = Field("24:00", description="When it ends; before `start`, on the next day.")
+    start: ClockTime = Field(default="00:00", description="Local clock time at which it begins.")
+    end: ClockTime = Field(
+        default="24:00", description="When it ends; before `start`, on the next day."
+    )
     days: Annotated[list[Weekday], BeforeValidator(_weekdays), Field(min_length=1)] | None = Field(
-        None, description='Days on which it begins, like ["sat", "sun"] or "mon-fri". Default: all.'
+        default=None,
+        description='Days on which it begins, like ["sat", "sun"] or "mon-fri". Default: all.',
     )
     months: Annotated[list[Annotated[int, Field(ge=1, le=12)]], Field(min_length=1)] | None = Field(
-        None, description="Months in which it begins, from 1 to 12. Default: all."
+        default=None, description="Months in which it begins, from 1 to 12. Default: all."
     )
 
     @model_validator(mode="after")

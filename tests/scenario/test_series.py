@@ -1,5 +1,7 @@
 """Series from files and clock times, laid on the steps."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,7 +78,20 @@ def test_a_unit_may_stand_in_the_cells_a_row_a_column_or_the_title(read):
     assert read(rows(["2 MW"] * 4)) == [2000] * 4
     assert read(rows([2] * 4, "x\n,MW")) == [2000] * 4
     assert read(rows(["2,MW"] * 4, "x,unit")) == [2000] * 4
+    assert read(rows([2] * 4, "x\n,Power (MW)")) == [2000] * 4
     assert read("Load in MW\n" + rows([2] * 4)) == [2000] * 4
+
+
+def test_a_zone_and_unit_beside_the_table_are_used(read, notes):
+    hourly = {"time": [f"2025-01-05T{hour}:00" for hour in (22, 23)], "x": [1, 2]}
+    document = {"timezone": "GMT", "units": {"x": "MW"}, "hourly": hourly}
+    assert read(json.dumps(document), clock(1)) == [2000]
+    assert read(
+        "place,timezone\nBerlin,GMT\n\n" + rows([1, 2], start="2025-01-05 22:00"), clock(1)
+    ) == [2]
+    assert not warnings(notes)
+    read("Made at 12:00 UTC\n" + rows([1] * 4))
+    assert "mentions UTC" in warnings(notes)
 
 
 def test_a_unit_of_another_kind_is_refused(read):
@@ -93,6 +108,7 @@ def test_a_unit_of_another_kind_is_refused(read):
         ("x [MW]", 5, Kind.POWER, {"unit": "kW"}, "`unit` says kW"),
         ("x [hp]", 5, Kind.POWER, {}, "not a known unit"),
         ("x", -5, Kind.POWER, {}, "scale = -1"),
+        ("x", -999, Kind.PRICE, {}, "missing value"),
         ("x", 80, Kind.FACTOR, {}, "percent"),
         ("x [W]", 3000, Kind.FACTOR, {}, "plant of 1 kW"),
     ],
@@ -171,6 +187,7 @@ def test_a_shift_of_a_file_in_utc_keeps_the_suns_time(read):
         ("Date,Hour Ending", lambda h: f"01/06/2025,{h + 1:02}:00"),
         ("Datum,Uhrzeit", lambda h: f"06.01.2025,{h:02}:00-{h + 1:02}:00"),
         ("Date,Hours", lambda h: f"06-01-2025,{h:02} - {h + 1:02}"),
+        ("Datum,Uhrzeit", lambda h: f"06.01.2025,{(h + 1) % 24:02}:00"),
         ("Date,End,Start", lambda h: f"2025-01-06,{h + 1}:00,{h}:00"),
         ("Zeit von - bis", lambda h: f"06.01.2025 {h:02}:00 - {h + 1:02}:00"),
         ("period_end", lambda h: pd.Timestamp("2025-01-06 01:00") + pd.Timedelta(hours=h)),

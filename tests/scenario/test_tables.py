@@ -82,6 +82,8 @@ RECORDS = [{"name": "007", "power_kw": 1.5}, {"name": "Müller", "power_kw": -2}
         json.dumps({"meta": {"site": 1}, "result": {"records": RECORDS}}, indent=1),
         "\n".join(map(json.dumps, RECORDS)),
         json.dumps({"name": ["007", "Müller"], "power_kw": [1.5, -2]}),
+        pd.DataFrame(RECORDS).to_json(),
+        pd.DataFrame(RECORDS).to_json(orient="index"),
         pd.DataFrame(RECORDS).to_json(orient="split"),
         pd.DataFrame(RECORDS).to_json(orient="table"),
     ],
@@ -153,6 +155,14 @@ def test_a_number_that_may_be_a_thousand_times_larger_needs_evidence(read):
     assert read("name;power_kw\na;1.234\n", decimal=",").numbers("power_kw") == [1234]
     assert read("name;power_kw;b\na;1.234;0,5\n").numbers("power_kw") == [1234]
     assert read("name,power_kw\na,1.234\n").numbers("power_kw") == [1.234]
+    assert read("name;power_kw\na;1,234\n").numbers("power_kw") == [1.234]
+    with pytest.raises(InputError, match="decimal"):
+        read('name,power_kw\na,"1,234"\n').numbers("power_kw")
+
+
+def test_a_damaged_row_is_not_mistaken_for_a_total(read):
+    table = read(f"{HEAD}\n{FIRST}\nTotal Energies,,4\nSum,,5.5\nMax,,1\n{SECOND}\n")
+    assert list(table.text("name")) == ["007", "Total Energies", "Max", "Müller"]
 
 
 @pytest.mark.parametrize("cell", ["inf", "1e999", "about 5", "#DIV/0!", "1.2.3", "5 km", "12,34.5"])

@@ -29,6 +29,7 @@ class Cells:
     separator: str | None = None  # None where the format keeps numbers as numbers
     row_word: str = "line"
     named: bool = False  # the format says that the first row holds the names
+    remarks: tuple[str, ...] = ()  # what the file says outside its rows
     doubts: tuple[str, ...] = ()
 
     def __len__(self) -> int:

@@ -57,8 +57,12 @@ def _closer_together(day_first: Walls, month_first: Walls) -> bool | None:
     """Consecutive days, read the wrong way, become the same day of consecutive months."""
     if (day_first == day_first.astype("datetime64[D]")).all():
         return None  # without times of day, they may really be monthly values
-    spans = [np.ptp(walls.astype("datetime64[D]")) / _DAY for walls in (day_first, month_first)]
+    spans = [_days_spanned(walls) for walls in (day_first, month_first)]
     return _only(bool(spans[0] * 8 < spans[1]), bool(spans[1] * 8 < spans[0]))
+
+
+def _days_spanned(walls: Walls) -> int:
+    return int(np.ptp(walls.astype("datetime64[D]").astype(np.int64)))
 
 
 def looks_swapped(starts: Stamps, ends: Stamps, month_first: bool) -> bool:
@@ -71,7 +75,7 @@ def looks_swapped(starts: Stamps, ends: Stamps, month_first: bool) -> bool:
         known = begin[~np.isnat(begin)]
         if not len(known):
             return False
-        spans.append(np.ptp(known) / _DAY)
+        spans.append(_days_spanned(known))
     if faults[0] != faults[1]:
         return faults[1] * 2 < faults[0]
     return bool(len(starts.year) >= 20 and spans[0] > 25 and spans[1] * 3 < spans[0])

@@ -10,7 +10,7 @@ from mosaik_ev.arrays import Bools, Ints
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.tables.cells import Cells, matches
 from mosaik_ev.scenario.tables.headers import fold, spellings
-from mosaik_ev.scenario.tables.units import parse_unit
+from mosaik_ev.scenario.tables.units import parse_unit, split_unit
 
 HEAD_ROWS = 200
 
@@ -23,6 +23,7 @@ _TOTAL = re.compile(
     r"(?i)((grand|sub) ?)?(totals?|totaal|totale|totalt|sum|summe|somme|gesamt(summe)?|average"
     r"|mean|avg|mittelwert|durchschnitt|min(imum)?|max(imum)?|count)\b"
 )
+_SUBTOTAL = re.compile(r"(?i)(sub ?)?total:?|(zwischen)?summe:?|sum:?")
 _UNIT_LIKE = re.compile(
     r"(?i)[\[(].*[\])]|-+|units?|einheit|utc|local( time)?|text|id|date|time|datetime|h|min|s"
     r"|[ymdhstj]{2,4}([-/.: T][ymdhstj]{2,4})+|0-1|:?-+:?"
@@ -59,10 +60,11 @@ def find_header(cells: Cells, expected: frozenset[str]) -> tuple[int | None, tup
     values = [sum(map(is_value, row[:50])) for _, row in held]
     best, best_score = None, (0, False, False, False, 0)
     for place, (index, row) in enumerate(held):
-        if values[place] == len(row) or any(_MOMENT.fullmatch(cell) for cell in row[:3]):
+        numbered = place == 0 and not rows[index][0]  # as pandas heads unnamed columns: `,0,1`
+        if (values[place] == len(row) and not numbered) or any(map(_MOMENT.fullmatch, row[:3])):
             continue
         named = len({fold(cell) for cell in row if expected.intersection(spellings(cell))})
-        below = place + 1 + (place + 1 < len(held) and _is_unit_row(held[place + 1][1]))
+        below = place + 1 + (place + 1 < len(held) and _is_unit_row(rows[held[place + 1][0]]))
         on_data = below < len(held) and values[below] > 0
         score = (named * (len(row) > 1), len(row) > 1, not values[place], on_data, len(row))
         if score > best_score:
@@ -99,25 +101,19 @@ def lay_out(cells: Cells, expected: frozenset[str], name: str) -> Layout:
         header=tuple(header),
         header_line=int(cells.lines[top]),
         body=body,
-        remarks=tuple(
-            ", ".join(filter(None, cells.row(row)))[:1000] for row in [*above, *aside[-50:]]
-        ),
+        remarks=cells.remarks
+        + tuple(", ".join(filter(None, cells.row(row)))[:1000] for row in [*above, *aside[-50:]]),
         left_out=cells.lines[aside],
         overfull=_overfull(cells, body, header),
         short=(widths < usual) & (cells.separator is not None),
         data_above=any(
-            filled[row] >= max(filled[top], 2) and all(map(is_value, cells.row(row)[:2]))
-            for row in above
+            filled[row] == filled[top] > 1 and _MOMENT.fullmatch(cells.row(row)[0]) for row in above
         ),
     )
 
 
 def _overfull(cells: Cells, body: Ints, header: list[str]) -> Bools:
-    """A stray separator shifts every later cell, even where the last one is empty."""
-    if cells.separator is None or not len(body):
-        return np.zeros(len(body), dtype=bool)
-    widths = cells.widths[body]
-    if widths.max() <= len(header):
+    if cells.separator is None or cells.widths[body].max(initial=0) <= len(header):
         return np.zeros(len(body), dtype=bool)
     return np.asarray(cells.filled(len(header))[body] > 0)
 
@@ -126,6 +122,8 @@ def _is_unit_row(row: list[str]) -> bool:
     held = [cell for cell in row if cell]
     if any(map(is_value, held)):
         return False
+    if not row[0] and any("(" in cell and split_unit(cell)[1] for cell in held):
+        return True  # a second header row, like `,Power (MW)`
     fitting = sum(bool(_UNIT_LIKE.fullmatch(cell) or parse_unit(cell)) for cell in held)
     has_unit = any(len(cell) > 1 or cell in "%W-" for cell in held if _is_unit(cell))
     return has_unit and (fitting > len(held) / 2 or (fitting > 0 and len(held) == 2 < len(row)))
@@ -136,6 +134,7 @@ def _is_unit(cell: str) -> bool:
 
 
 def _with_units(header: list[str], units: list[str]) -> list[str]:
+    units = [found.text if (found := split_unit(unit)[1]) else unit for unit in units]
     units = [unit.strip("[]()-: ") for unit in units] + [""] * len(header)
     return [f"{name} [{unit}]" if unit else name for name, unit in zip(header, units, strict=False)]
 
@@ -144,24 +143,20 @@ def _interruptions(cells: Cells, body: Ints, top: int, filled: Ints) -> Bools:
     """Comments, totals, and the header again where files were joined."""
     header = cells.row(top)
     first = cells.column(0, body)
-    suspects = matches(first, r"^(#|//|\\\\)|^" + _TOTAL.pattern)
+    suspects = matches(first, r"(?i)^(#|//|\\\\|sub|total|sum|zwischen)")
     if header[0]:
         suspects |= np.asarray(pc.equal(first, header[0]))
     dated = any(_has_moment(cells.row(row)) for row in body[:20])
     found = np.zeros(len(body), dtype=bool)
     for place in np.flatnonzero(suspects):
         row = cells.row(body[place])
-        if _TOTAL.match(row[0]) and row != header:
-            found[place] = (
-                dated
-                and not _has_moment(row)
-                and filled[body[place]]
-                < filled[top] + (len(header) <= 2 or all(map(is_value, filter(None, row[1:]))))
-            )
+        if _SUBTOTAL.fullmatch(row[0]) and row != header:
+            found[place] = dated and not _has_moment(row)
         else:
             # `#12` may be a vehicle, and then the rest of its row holds data.
             spaced = re.match(r"(#+|//) ", row[0]) is not None
-            bare = not any(map(is_value, row)) and (dated or filled[body[place]] == 1)
+            bare = not row[0][:1].isalpha() and not any(map(is_value, row))
+            bare = bare and (dated or filled[body[place]] == 1)
             found[place] = row == header or spaced or bare
     return found
 

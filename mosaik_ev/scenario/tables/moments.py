@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,7 +22,8 @@ from mosaik_ev.scenario.tables.timezones import find_zone, pandas_zone, zone_in
 if TYPE_CHECKING:
     from mosaik_ev.scenario.tables.table import Table
 
-CLOCK_TIME = r"(?i)^\d\d?(:\d\d|\.\d\d$| ?[ap]\.?m|h\d\d| ?[-\x{2013}] ?\d\d?$)"
+_CLOCK_TIME = r"(?i)^\d\d?(:\d\d|\.\d\d$| ?[ap]\.?m|h\d\d| ?[-\x{2013}] ?\d\d?$)"
+_BY_DEFAULT = "the scenario's zone"
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,17 @@ class Moments:
 
     def instants(self, later: Bools | bool = False) -> pd.DatetimeIndex:
         """The times in UTC. `later` picks the second pass through a repeated hour."""
+        first, second = self._passes
+        return pd.DatetimeIndex(np.where(later, second, first), tz="UTC")
+
+    @cached_property
+    def _passes(self) -> tuple[Walls, Walls]:
         written = ~np.isnan(self.stamps.offset)
         utc = self.walls - np.nan_to_num(self.stamps.offset).astype("timedelta64[s]")
-        if not (written | np.isnat(self.walls)).all():
-            utc = np.where(written, utc, to_utc(self.walls, self.zone, later))
-        return pd.DatetimeIndex(utc, tz="UTC")
+        if (written | np.isnat(self.walls)).all():
+            return utc, utc
+        first, second = _both_passes(self.walls, self.zone)
+        return np.where(written, utc, first), np.where(written, utc, second)
 
     def in_sequence(self, within: Texts | None = None) -> pd.DatetimeIndex:
         """The times in UTC, with a repeated hour read in the file's direction."""
@@ -101,13 +109,18 @@ class Moments:
 
 def to_utc(walls: Walls, zone: str, later: Bools | bool = False) -> Walls:
     """Local times in UTC, and NaT where they do not exist."""
+    first, second = _both_passes(walls, zone)
+    return np.where(later, second, first)
+
+
+def _both_passes(walls: Walls, zone: str) -> tuple[Walls, Walls]:
     local = pandas_zone(zone)
     index = pd.DatetimeIndex(walls)
     one, other = (
         index.tz_localize(local, ambiguous=np.full(len(index), summer), nonexistent="NaT").values
         for summer in (True, False)
     )
-    return np.where(later, np.maximum(one, other), np.minimum(one, other))
+    return np.minimum(one, other), np.maximum(one, other)
 
 
 def _second_pass(walls: pd.Series) -> Bools:
@@ -126,7 +139,7 @@ def holds_dates(table: "Table", header: str) -> bool:
 def holds_clock_times(table: "Table", header: str) -> bool:
     """Whether a column's first cells are mostly times of day without a date."""
     cells = _sample(table, header)
-    return bool(len(cells) and matches(cells, CLOCK_TIME).mean() >= 0.5)
+    return bool(len(cells) and matches(cells, _CLOCK_TIME).mean() >= 0.5)
 
 
 def lacks_clock_times(table: "Table", header: str) -> bool:
@@ -160,6 +173,13 @@ def read_moments(
         zone, reason = zones[label]
         if (np.isnan(found.offset) & ~np.isnat(walls)).any():
             table.notes.add(table.name, f"times without an offset are in {zone} ({reason})")
+            others = {zone_in(remark) for remark in table.layout.remarks} - {None, zone}
+            if others and reason == _BY_DEFAULT:
+                table.notes.warn(
+                    table.name,
+                    f"the text around the table mentions {min(map(str, others))}, but times are "
+                    f"read in {zone}. Set `timezone` to be sure.",
+                )
         elif not found.empty.all():
             table.notes.add(table.name, "times carry their own offset from UTC")
             zone = reading.timezone or reading.scenario_zone
@@ -232,10 +252,13 @@ def _zone(table: "Table", headers: tuple[str, ...], reading: TimeReading) -> tup
         if len(named) == 1 and (zone := zone_in(named[0])):
             return zone, f"from the column {shown(column)}"
     for remark in table.layout.remarks:
-        said = re.search(r"(?i)(?:time ?zone|zeitzone|times? (?:are )?in)\W+(.{3,40})", remark)
+        said = re.search(r"(?i)(?:time[ _]?zone|zeitzone|times? (?:are )?in)\W+(.{3,40})", remark)
         if said and (zone := zone_in(said[1])):
             return zone, "as the text around the table says"
-    return reading.scenario_zone, "the scenario's zone"
+    mentioned = {zone for remark in table.layout.remarks if (zone := zone_in(remark))}
+    if len(mentioned) == 1 and re.search(r"(?i)time[ _]?zone", " ".join(table.layout.remarks)):
+        return mentioned.pop(), "as the text around the table says"
+    return reading.scenario_zone, _BY_DEFAULT
 
 
 def _month_first(

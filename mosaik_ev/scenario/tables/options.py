@@ -34,20 +34,20 @@ class TableOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
-        None,
+        default=None,
         description="Zone of times without an offset. Default: the file's, else the scenario's.",
     )
     date_order: Literal["day_first", "month_first"] | None = Field(
-        None, description="How to read dates like 01/02/2025. Default: from the evidence."
+        default=None, description="How to read dates like 01/02/2025. Default: from the evidence."
     )
     decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark. Default: from the file's numbers."
+        default=None, description="The decimal mark. Default: from the file's numbers."
     )
     encoding: str | None = Field(
-        None, description="Encoding of a text file, such as cp1250. Default: detected."
+        default=None, description="Encoding of a text file, such as cp1250. Default: detected."
     )
     sheet: str | None = Field(
-        None, description="Sheet of a workbook. Default: the one that has the columns."
+        default=None, description="Sheet of a workbook. Default: the one that has the columns."
     )
 
 

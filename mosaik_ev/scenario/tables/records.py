@@ -4,7 +4,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -48,12 +48,23 @@ def looks_like_json(text: str) -> bool:
 
 def read_json(text: str, name: str) -> Cells:
     """A list of records, bare or inside an object; one record a line; or a list per column."""
-    records = [_flat(record) for record in _find_records(_parse(text, name), name)]
+    document = _parse(text, name)
+    records = [_flat(record) for record in _find_records(document, name)]
     header = list(dict.fromkeys(chain.from_iterable(records)))
     check_shape(name, len(records), len(records) * len(header))
     body = ([record.get(key, "") for key in header] for record in records)
     rows = pack(chain([header], body), name)
-    return Cells(rows, np.arange(len(rows)), "JSON", row_word="record", named=True)
+    remarks = tuple(islice(_remarks(document), 100))
+    return Cells(rows, np.arange(len(rows)), "JSON", row_word="record", named=True, remarks=remarks)
+
+
+def _remarks(node: Any) -> Iterator[str]:
+    """The fields beside the table, which may give its zone and units."""
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if isinstance(value, dict) and not any(inner[:1].isdigit() for inner in value):
+            yield from _remarks(value)
+        elif isinstance(value, str):
+            yield f"{key}: {value[:200].replace(' / ', '/')}"
 
 
 def _parse(text: str, name: str) -> Any:
@@ -107,12 +118,26 @@ def _tables(node: Any, path: str, depth: int) -> Iterator[tuple[str, list[dict[s
         lists = {key: value for key, value in node.items() if _is_column(value)}
         if isinstance(node.get("data"), list) and _is_column(node.get("columns")):
             yield from _tables([node["columns"], *node["data"]], path, depth)
+        elif keyed := _keyed_rows(node):
+            yield path, keyed
         elif len(lists) > 1 and len({len(values) for values in lists.values()}) == 1:
             rows = zip(*lists.values(), strict=True)
             yield path, [dict(zip(lists, row, strict=True)) for row in rows]
         else:
             for key, value in node.items():
                 yield from _tables(value, f"{path}.{key}".lstrip("."), depth + 1)
+
+
+def _keyed_rows(node: dict[str, Any]) -> list[dict[str, Any]]:
+    """Rows or columns as objects keyed by a number or a time, as pandas writes them."""
+    if not all(isinstance(inner, dict) for inner in node.values()):
+        return []
+    if all(key[:1].isdigit() for key in node):
+        return [{"index": key} | row for key, row in node.items()]
+    keys = dict.fromkeys(chain.from_iterable(node.values()))
+    if not all(key[:1].isdigit() for key in keys):
+        return []
+    return [{"index": key} | {name: cells.get(key) for name, cells in node.items()} for key in keys]
 
 
 def _is_column(node: Any) -> bool:

@@ -191,9 +191,14 @@ class Table:
                 value = parsed.read(min(marks))[row]
                 self.notes.add(self.name, f"{header}: {cell} is {value:g}, by the other numbers")
             return min(marks)
-        if not marks and not has_comma and separator != ";":
-            self.notes.add(self.name, f"{header}: the point in {cell} is read as a decimal mark")
-            return "."
+        # Spreadsheets separate by semicolons exactly where the comma is their decimal mark.
+        if not marks and has_comma == (separator == ";"):
+            mark = "," if has_comma else "."
+            german = matches(self.cells_at(0, 1), r"^\d\d\.\d\d\.\d\d").all()
+            say = self.notes.add if german == has_comma else self.notes.warn
+            value = parsed.read(mark)[row]
+            say(self.name, f"{header}: {cell} is read as {value:g}. If it is not, set `decimal`.")
+            return mark
         raise InputError(
             f"{self.where(row)}: {header} is {shown(cell)}, which may mean "
             f"{parsed.with_point[row]:g} or {parsed.with_comma[row]:g}. "

@@ -94,6 +94,8 @@ def read_starts(
     moments = read_moments(
         table, {label: headers[:-1] if numbered else headers}, reading, problems
     )[label]
+    if not numbered:
+        moments = _closing_midnights(moments)
     problems.flag(moments.empty & has_value, f"the row has a value, but no {label}")
     numbers = table.numbers(headers[-1], problems) if numbered else None
     if numbers is not None:
@@ -115,6 +117,18 @@ def read_starts(
             "repeats may be exchanged. Give the times an offset.",
         )
     return moments.in_sequence(), moments.zone
+
+
+def _closing_midnights(moments: Moments) -> Moments:
+    """A day that runs from 00:15 to 00:00 under one date ends at 24:00."""
+    seconds, dates = moments.stamps.seconds, moments.walls.astype("datetime64[D]")
+    closing = np.append(
+        False, (seconds[1:] == 0) & (seconds[:-1] >= 82800) & (dates[1:] == dates[:-1])
+    )
+    if not closing.any() or moments.direction < 0.7:
+        return moments
+    stamps = replace(moments.stamps, seconds=np.where(closing, 86400.0, seconds))
+    return replace(moments, stamps=stamps, walls=moments.walls + closing * 24 * _HOUR)
 
 
 def _marks_ends(table: Table, header: str, moments: Moments) -> bool:

@@ -102,9 +102,9 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
             if unit and _is_meant(unit, start, start + length == len(words)):
                 name = words[:start] or words[start + length :]
                 return " ".join(name).removesuffix(" in"), unit
-    name, slash, tail = header.partition("/")
-    if slash and len(tail) > 1 and (unit := parse_unit(tail)):
-        return name, unit
+    head, _, tail = header.partition("/")
+    if len(tail) > 1 and (unit := parse_unit(tail)):
+        return head, unit
     return header, None
 
 
