@@ -77,7 +77,7 @@ def listed(labels: Any) -> str:
 
 
 def _positions(net: Any, *columns: Any) -> Ints:
-    return np.concatenate([net.bus.index.get_indexer(c) for c in columns]).astype(np.int64)
+    return np.asarray(np.concatenate([net.bus.index.get_indexer(c) for c in columns]), np.int64)
 
 
 def _running(rows: Any) -> Any:
@@ -95,7 +95,7 @@ def _connection_buses(net: Any, name: str) -> Ints:
             f"{name} has no ext_grid or slack gen in service. Add one; to run off grid, also set "
             "grid.max_import_kw and grid.max_export_kw to 0"
         )
-    return buses
+    return np.asarray(buses)
 
 
 def _own_elements(net: Any, name: str) -> OwnElements:
@@ -159,7 +159,7 @@ def _voltage_dependence(net: Any) -> Floats | None:
         return None
     bus, size = _positions(net, loads.bus), len(net.bus)
     sums = np.array([np.bincount(bus, share, size) for share in shares], dtype=float)
-    return sums / np.maximum(np.bincount(bus, minlength=size), 1)
+    return np.asarray(sums / np.maximum(np.bincount(bus, minlength=size), 1))
 
 
 def _coordinates(net: Any) -> Floats | None:

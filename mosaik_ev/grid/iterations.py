@@ -35,11 +35,11 @@ class FixedPoint:
     def drop(self, current: Phasors) -> Phasors:
         """Z times each row of `current`."""
         if self._inverse is not None:
-            return current @ self._inverse
+            return np.asarray(current @ self._inverse)
         return np.asarray(self._factors.solve(current.T).T)
 
     def no_load(self, slack: Phasors) -> Phasors:
-        return slack @ self._from_slack
+        return np.asarray(slack @ self._from_slack)
 
     def solve(self, load: Phasors, slack: Phasors, guess: Phasors | None) -> Phasors:
         free = self._free
@@ -87,7 +87,7 @@ class FixedPoint:
 
     def _drop_backwards(self, weights: Phasors) -> Phasors:
         if self._inverse is not None:
-            return weights @ self._inverse.T
+            return np.asarray(weights @ self._inverse.T)
         return np.asarray(self._factors.solve(weights.T, "T").T)
 
 

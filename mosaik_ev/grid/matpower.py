@@ -76,8 +76,8 @@ def _rewrite_transformers(bus: Floats, branch: Floats, base_mva: float) -> None:
     np.add.at(bus[:, _BS], end, charging)
     branch[transforms, _B] = 0
     turned = np.flatnonzero(step_kv > 0)
-    branch[np.ix_(turned, [_FROM, _TO])] = branch[np.ix_(turned, [_TO, _FROM])]
-    branch[np.ix_(turned, [_R, _X])] *= tap[turned, None] ** 2
+    branch[turned[:, None], [_FROM, _TO]] = branch[turned[:, None], [_TO, _FROM]]
+    branch[turned[:, None], [_R, _X]] *= tap[turned, None] ** 2
     branch[turned, _SHIFT] *= -1
     tap[turned] = 1 / tap[turned]
     # With a ratio of exactly 1 it would become an impedance, which has no rating and no status.

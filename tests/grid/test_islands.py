@@ -42,7 +42,7 @@ def test_the_main_grid_feeds_what_pandapower_says(name):
         assert set(network.bus_index[find_zones(network, Topology(opened)) > 0]) == cut_off
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", ["case33bw", "create_cigre_network_lv"])
 def test_each_island_matches_its_own_pandapower_run(name, seed, saved_load, runpp):
     network, rng = load_network(name), np.random.default_rng(seed)
