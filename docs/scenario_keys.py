@@ -1,7 +1,6 @@
 """Rewrite the reference in scenario.md from the schema: `python docs/scenario_keys.py`."""
 
 import json
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -48,7 +47,7 @@ def row(name: str, field: FieldInfo) -> str:
 
 
 def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
-    about = re.sub(r"\s+", " ", table.__doc__ or "")
+    about = " ".join((table.__doc__ or "").split())
     rows, inner = [], []
     for name, field in table.model_fields.items():
         own = [t for t in tables_in(field.annotation) if t not in INLINE]
@@ -57,7 +56,7 @@ def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
             continue
         dotted = f"{path}.{name}".lstrip(".")
         header = f"[[{dotted}]]" if get_origin(field.annotation) is list else f"[{dotted}]"
-        inner += sections(f"`{header}`", own[0], dotted)
+        inner += sections(f"`{name if table in INLINE else header}`", own[0], dotted)
     head = "| key | default | takes | meaning |\n|---|---|---|---|"
     yield "\n\n".join(filter(None, [f"### {title}", about, "\n".join([head, *rows])]))
     yield from inner
@@ -65,8 +64,8 @@ def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
 
 def updated(page: str) -> str:
     parts = list(sections("Top", Document, ""))
-    for table, (title, kind) in INLINE.items():
-        parts += sections(title, table, kind.upper())
+    for table, (title, _) in INLINE.items():
+        parts += sections(title, table, "")
     return page.partition(MARK)[0] + MARK + "\n" + "\n\n".join(parts) + "\n"
 
 

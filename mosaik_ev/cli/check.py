@@ -1,7 +1,5 @@
 """`mosaik-ev check`: read all inputs, and show how they were understood."""
 
-import typer
-
 from mosaik_ev.cli.options import ScenarioArgument, SetOption, load
 from mosaik_ev.cli.terminal import console, plain
 
@@ -31,7 +29,3 @@ def check(scenario: ScenarioArgument, settings: SetOption = None) -> None:
                 console.print(Text("  ") + text, soft_wrap=True)
     count = {0: "no warnings", 1: "1 warning"}.get(len(warnings), f"{len(warnings)} warnings")
     console.print(Text(f"\n{plain(loaded.name)} can be run, with {count}.", "bold"), soft_wrap=True)
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(check)

@@ -123,10 +123,10 @@ def _overnight(
     back_h += _next_day_h(habits.departure_hour, habits.arrival_hour)
     driving_h = np.minimum(distance_km / habits.speed_kmh, 24)
     since_h = np.full(vehicles, -24.0)
-    for day in range(days):  # nobody is back before the driving is done, or leaves before then
-        leaves_h[:, day] = np.maximum(leaves_h[:, day], since_h)
-        back_h[:, day] = np.maximum(back_h[:, day], leaves_h[:, day] + driving_h[:, day])
-        since_h = np.where(drives[:, day], back_h[:, day], since_h)
+    for now in range(days):  # nobody is back before the driving is done, or leaves before then
+        leaves_h[:, now] = np.maximum(leaves_h[:, now], since_h)
+        back_h[:, now] = np.maximum(back_h[:, now], leaves_h[:, now] + driving_h[:, now])
+        since_h = np.where(drives[:, now], back_h[:, now], since_h)
 
     # A stay ends with each day's first trip, and one more with the diary.
     vehicle, day = np.nonzero(np.column_stack([drives, np.ones(vehicles, dtype=bool)]))

@@ -33,11 +33,11 @@ class Chains:
 
     @cached_property
     def is_first(self) -> Bools:
-        return np.diff(self.vehicle, prepend=-1) != 0
+        return np.diff(self.vehicle, prepend=-1).astype(bool)
 
     @cached_property
     def is_last(self) -> Bools:
-        return np.diff(self.vehicle, append=-1) != 0
+        return np.diff(self.vehicle, append=-1).astype(bool)
 
     @cached_property
     def turns(self) -> list[Ints]:

@@ -139,7 +139,7 @@ def _needs(stays: Stays, rows: Ints, scenario: Scenario) -> Iterator[str]:
         parked = _span(drives[0].parked_share * 100)
         yield f"an aggregate, {parked}% parked; driving takes {_number(drain_kwh)} kWh"
     elif own.trip_kwh.any() or (own.previous >= 0).any():
-        yield f"linked; the trips take {_number(own.trip_kwh.sum())} kWh"
+        yield f"linked; trips that leave in the horizon use {_number(own.trip_kwh.sum())} kWh in it"
     else:
         came = np.where(own.wraps_from >= 0, own.wraps_from, np.arange(len(own)))
         owed_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()

@@ -20,7 +20,8 @@ from mosaik_ev.scenario.toml_file import Key
 
 Read = TypeVar("Read")
 
-_MOST_REMEMBERED = 32
+_MOST_REMEMBERED = 256
+_MOST_REMEMBERED_VALUES = 50_000_000
 _remembered: dict[Hashable, tuple[Any, Notes]] = {}
 
 
@@ -90,14 +91,21 @@ def remember(what: Hashable, read: Callable[[Notes], Read], notes: Notes) -> Rea
     if entry is None or not _unchanged(entry[1]):
         own = Notes()
         entry = read(own), own
+        _forget_the_oldest()
     _remembered[what] = entry
-    for old in list(_remembered)[:-_MOST_REMEMBERED]:
-        _remembered.pop(old, None)
     notes.files.update(entry[1].files)
     for note in entry[1].items:
         (notes.warn if note.warning else notes.add)(note.source, note.text)
     result: Read = entry[0]
     return result
+
+
+def _forget_the_oldest() -> None:
+    values = 0
+    for count, (what, (result, _)) in enumerate(reversed(list(_remembered.items()))):
+        values += sum(map(np.size, result.values() if isinstance(result, dict) else [result]))
+        if count >= _MOST_REMEMBERED or values > _MOST_REMEMBERED_VALUES:
+            _remembered.pop(what, None)
 
 
 def _unchanged(earlier: Notes) -> bool:

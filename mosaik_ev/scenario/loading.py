@@ -57,7 +57,7 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     source = replace(source, document=written, overridden=tuple(dict.fromkeys(changed)))
     document = _validated(source)
     notes = Notes()
-    if source.path in source.files:
+    if source.path and source.path in source.files:
         notes.files[source.path] = source.files[source.path]
     elif source.path and source.path.is_file():
         notes.read(source.path)

@@ -98,7 +98,7 @@ class Scenario:
     dimming: Dimming | None = None
     guide_price: GuidePrice | None = None
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
-    dispatch: DispatchSettings = field(default_factory=DispatchSettings)
+    dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
     forecast: Forecast = field(default_factory=Forecast)
     source: Source = field(default_factory=Source)
 

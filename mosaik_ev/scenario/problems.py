@@ -139,6 +139,8 @@ def _reworded(detail: Mapping[str, Any]) -> str:
     kind, value = detail["type"], detail.get("input")
     if kind == "missing":
         return "is missing"
+    if kind == "string_too_short":
+        return "is empty; give it a value, or leave it out"
     if kind == "value_error":
         return str(detail["ctx"]["error"])
     if kind == "list_type" and isinstance(value, dict):
@@ -148,7 +150,7 @@ def _reworded(detail: Mapping[str, Any]) -> str:
     text = str(detail["msg"]).replace("Input should", "must").replace("a valid", "a")
     if isinstance(value, dict | list):
         return text
-    if kind == "less_than_equal" and detail["ctx"]["le"] == 1 and value <= 100:
+    if kind == "less_than_equal" and detail["ctx"]["le"] == 1 and detail["input"] <= 100:
         return f"{text}, not {value!r}; shares are written from 0 to 1, not in percent"
     quoted = kind == "float_type" and isinstance(value, str)
     return f"{text}{' with no quotes or unit' * quoted}, not {repr(value)[:80]}"

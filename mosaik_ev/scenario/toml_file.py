@@ -20,6 +20,7 @@ _DOTTED = rf"{_PART}(?:\s*\.\s*{_PART})*"
 _HEADER = re.compile(rf"\s*(\[\[?)\s*({_DOTTED})\s*\]\]?\s*(?:#.*)?")
 _ASSIGNMENT = re.compile(rf"\s*({_DOTTED})\s*=")
 _MISTAKES = (
+    (r"^\s*```", "remove the lines of backticks"),
     (r"[\u201c\u201d\u201e\u2018\u2019]", "use plain quotes (\"), not a word processor's"),
     (r'"[^"]*\\', "write a path with / or in single quotes, because \\ starts an escape"),
     (r"=\s*-?\d+,\d+\s*(#|$)", "write decimals with a point"),

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def or_no_limit(limit: float | None) -> float:
     return math.inf if limit is None else limit
 
 
-def same_named(table: Table, record: type, *but: str) -> dict[str, float]:
+def same_named(table: Table, record: type, *but: str) -> dict[str, Any]:
     """The keys that a record takes as they are. Those with no value are left to its defaults."""
     names = (name for name in record.__annotations__ if name not in ("name", "bus", *but))
     return {name: v for name in names if (v := getattr(table, name, None)) is not None}
@@ -105,6 +106,8 @@ def _without_standby(values: Floats, key: Key, inputs: Inputs) -> Floats:
 def make_store(table: StorageTable, index: int, inputs: Inputs) -> Store:
     middle = min(max(0.5, table.soc_min), table.soc_max)
     initial_kwh = table.capacity_kwh * (middle if table.soc_initial is None else table.soc_initial)
+    keys = same_named(table, Store)
+    keys.setdefault("max_discharge_kw", table.max_charge_kw)
     return Store(
         name=name_of(table.name, "storage", index),
         bus=inputs.bus(table.bus, ("storage", index, "bus")),
@@ -112,7 +115,7 @@ def make_store(table: StorageTable, index: int, inputs: Inputs) -> Store:
         max_kwh=table.capacity_kwh * table.soc_max,
         initial=StoreState(initial_kwh),
         keep_kwh=initial_kwh,
-        **{"max_discharge_kw": table.max_charge_kw} | same_named(table, Store),
+        **keys,
     )
 
 
@@ -131,6 +134,8 @@ def make_generator(table: GeneratorTable, index: int, inputs: Inputs) -> Generat
     is_slack = table.ext_grid is not None or _is_slack_gen(inputs.network, network_gen)
     must_run = table.always_on or is_slack
     hours = table.initial_hours or (math.inf if must_run else -math.inf)
+    keys = same_named(table, Generator, "cost_curve", "must_run", "vm_pu")
+    keys.setdefault("cold_start_cost", table.hot_start_cost)
     return Generator(
         name=name_of(table.name, *key),
         bus=bus,
@@ -141,8 +146,7 @@ def make_generator(table: GeneratorTable, index: int, inputs: Inputs) -> Generat
         network_gen=network_gen,
         is_slack=is_slack,
         vm_pu=vm_pu,
-        **{"cold_start_cost": table.hot_start_cost}
-        | same_named(table, Generator, "cost_curve", "must_run", "vm_pu"),
+        **keys,
     )
 
 

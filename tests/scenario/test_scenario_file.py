@@ -95,7 +95,7 @@ def test_a_newer_format_is_refused_before_its_keys(write):
 
 
 @pytest.mark.parametrize(
-    "start", ["2025-01-06T00:00:00", "2025-01-06", "2025-01-05T23:00:00Z", '"2025-01-06 0:00"']
+    "start", ["2025-01-06T00:00:00", "2025-01-06", "2025-01-05T23:00:00Z", '"2025/01/06 0:00"']
 )
 def test_native_and_written_times_are_the_same_moment(write, start):
     clock = load_scenario(write(TEXT.replace('"2025-01-06 00:00"', start))).clock
@@ -137,6 +137,7 @@ OUTAGE = {"start": "2025-01-06 01:00", "hours": 1}
         ({"storage.capacity_kwh": 1}, "index from 0 or a name (a, storage2)"),
         ({"generator": [UNIT | {"cost_curve": [[0, 0], [5, 9], [10, 10]]}]}, "convex"),
         ({"generator": [UNIT | {"hot_start_cost": 5, "cold_start_cost": 1}]}, "is above"),
+        ({"renewable": [{"rated_kw": 1, "pv": {"latitude": 95, "longitude": 0}}]}, "to 90"),
         ({"renewable": [{"power_kw": -5}]}, "output is positive"),
         ({"outage": [OUTAGE | {"start": "2025-01-06 01:20"}]}, '"2025-01-06 02:00"'),
         ({"outage": [OUTAGE | {"start": "2025-01-07 01:00"}]}, "outside the horizon"),
@@ -228,7 +229,9 @@ def test_the_document_that_is_disturbed_above_is_valid():
 
 def test_the_reference_of_keys_is_current():
     page = (DOCS / "scenario.md").read_text(encoding="utf-8")
-    assert runpy.run_path(str(DOCS / "scenario_keys.py"))["updated"](page) == page
+    assert runpy.run_path(str(DOCS / "scenario_keys.py"))["updated"](page) == page, (
+        "run python docs/scenario_keys.py"
+    )
 
 
 @pytest.mark.parametrize("page", ["scenario.md", "generated-inputs.md"])

@@ -171,6 +171,13 @@ def test_trips_that_the_horizon_cuts_are_prorated(make_scenario):
     assert_allclose(found, [[30 - 5], [16], [8], [30 + 8]])
 
 
+def test_a_vehicle_that_begins_too_empty_to_come_back_is_warned_of(make_scenario):
+    trips = [{"departure": -1, "arrival": 1, "trip_kwh": 20}]
+    scenario = make_scenario(trips=trips, fleet={"soc_initial": 0.1})
+    assert scenario.fleet.stays.start_kwh.tolist() == [0]
+    assert any(note.warning and "v0" in note.text for note in scenario.source.notes)
+
+
 def test_a_trip_beyond_the_horizon_is_owed_in_part(make_scenario):
     trips = [{"departure": 8, "arrival": 9, "trip_kwh": 30}]
     stays = make_scenario(trips=trips, fleet={"soc_initial": 0.2}).fleet.stays

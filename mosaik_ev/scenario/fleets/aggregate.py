@@ -5,7 +5,7 @@ import numpy as np
 from mosaik_ev.devices.fleet import Driving, Stays
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns
-from mosaik_ev.scenario.schema.travel import AggregateTable, PlacementTable
+from mosaik_ev.scenario.schema.travel import ALL_LOAD_BUSES, AggregateTable
 from mosaik_ev.scenario.series import Kind
 from mosaik_ev.scenario.units import kvar_per_kw
 
@@ -13,7 +13,7 @@ from mosaik_ev.scenario.units import kvar_per_kw
 def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Stays, Driving]:
     table, clock = fleet.table, fleet.inputs.clock
     if table.bus is None:
-        bus = np.sort(fleet.choices(table.buses or PlacementTable(), "buses"))
+        bus = np.sort(fleet.choices(table.buses or ALL_LOAD_BUSES, "buses"))
     else:
         bus = fleet.own_buses(1)
     each = aggregate.vehicles / len(bus)

@@ -101,12 +101,23 @@ def timetable_stays(path: Path, fleet: FleetReading) -> Stays:
     chains = _chains(times, needs, parked, is_last, fleet)
     capacity_kwh = needs["capacity_kwh"]
     kept, columns = linked_columns(chains, needs["soc_initial"] * capacity_kwh, clock)
-    if not clock.cyclic and np.isnan(needs["soc_initial"]).any():
-        text = "vehicles with no soc_initial begin the timetable fully charged, and end as full"
-        fleet.inputs.notes.add(path.name, text)
     parked = {key: values[kept] for key, values in parked.items()}
     stays = Stays.of(len(kept), capacity_kwh=capacity_kwh[kept], **parked, **columns)
+    if not clock.cyclic:
+        _note_beginnings(stays, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
     return fleet.equip(stays, chains.vehicle[kept], len(names))
+
+
+def _note_beginnings(stays: Stays, has_initial: Bools, path: Path, notes: Notes) -> None:
+    if not has_initial.all():
+        notes.add(path.name, "vehicles with no soc_initial begin the timetable fully charged")
+    on_the_road = has_initial & (stays.previous < 0) & (stays.arrival_h > 0)
+    if len(empty := stays.vehicle[on_the_road & (stays.start_kwh <= stays.stranded_below_kwh)]):
+        notes.warn(
+            path.name,
+            f"soc_initial leaves nothing to spare on the trip that {', '.join(empty[:8])} began "
+            "before the horizon; that trip is not checked for stranding",
+        )
 
 
 def _chains(

@@ -14,7 +14,7 @@ from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Station
 from mosaik_ev.scenario.schema.fleet import FleetTable
-from mosaik_ev.scenario.schema.travel import PlacementTable
+from mosaik_ev.scenario.schema.travel import ALL_LOAD_BUSES, PlacementTable
 from mosaik_ev.scenario.toml_file import Key
 from mosaik_ev.scenario.units import kvar_per_kw, name_of
 
@@ -55,7 +55,7 @@ class FleetReading:
             return np.full(count, self.stations[self.station].bus)
         if self.table.bus is not None:
             return np.full(count, self.inputs.bus(self.table.bus, (*self.key, "bus")))
-        return self.spread(self.table.buses or PlacementTable(), count, "buses")
+        return self.spread(self.table.buses or ALL_LOAD_BUSES, count, "buses")
 
     def spread(self, buses: list[int | str] | PlacementTable, count: int, topic: str) -> Ints:
         choices = self.choices(buses, topic)
@@ -75,7 +75,7 @@ class FleetReading:
     def point_kw(self, station: Ints) -> Floats:
         return np.array([*(own.point_kw for own in self.stations), np.inf])[station]
 
-    def taper(self, capacity_kwh: Floats, tapers: Bools | bool = True) -> dict[str, Floats]:
+    def taper(self, capacity_kwh: Floats, tapers: Bools | bool = True) -> dict[str, Any]:
         soc = self.table.taper_soc
         knee_kwh, fall_per_kwh = np.zeros((2, len(capacity_kwh)))
         if soc is not None:
@@ -92,7 +92,9 @@ class FleetReading:
         if table.v2g_share is not None:
             rank = np.argsort(np.argsort(self.chance.uniform("v2g", vehicles)))
             able = rank[vehicle] < int(table.v2g_share * vehicles + 0.5)
-            discharge_kw = able * np.where(discharge_kw > 0, discharge_kw, stays.max_charge_kw)
+            discharge_kw = np.where(
+                able, np.where(discharge_kw, discharge_kw, stays.max_charge_kw), 0
+            )
         same: dict[str, Any] = {
             "fleet": self.index,
             "min_power_kw": np.inf if table.charger == "on_off" else table.min_power_kw,

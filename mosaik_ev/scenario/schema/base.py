@@ -53,7 +53,8 @@ def _moment(value: Any) -> datetime:
     if isinstance(value, date):
         return datetime.combine(value, time())
     try:
-        return datetime.fromisoformat(re.sub(r"([ T])(\d:)", r"\g<1>0\2", value.strip()))
+        text = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", value.strip())
+        return datetime.fromisoformat(re.sub(r"([ T])(\d:)", r"\g<1>0\2", text))
     except (AttributeError, ValueError):
         raise ValueError(f'write {value!r} as a date and time like "2025-01-06 18:00"') from None
 

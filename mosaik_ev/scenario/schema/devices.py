@@ -56,9 +56,9 @@ class LoadTable(Device):
 class PvTable(Table):
     """A PV profile from place and date, under a clear sky unless `irradiance` is given."""
 
-    latitude: Number = Field(ge=-90, le=90, description="Degrees north.")
-    longitude: Number = Field(ge=-180, le=180, description="Degrees east.")
-    tilt: Amount = Field(30.0, le=90, description="Degrees from the horizontal.")
+    latitude: float = Field(ge=-90, le=90, description="Degrees north.")
+    longitude: float = Field(ge=-180, le=180, description="Degrees east.")
+    tilt: float = Field(30.0, ge=0, le=90, description="Degrees from the horizontal.")
     azimuth: Amount | None = Field(
         None, le=360, description="Degrees clockwise from north. It faces the equator by default."
     )
@@ -164,9 +164,9 @@ class GeneratorTable(Device):
 
     min_kw: Amount = Field(0.0, description="The least output while it is on.")
     max_kw: Positive = Field(description="The most.")
-    cost_per_hour: Amount = Field(0.0, description="a.")
-    cost_per_kwh: Number = Field(0.0, description="b.")
-    cost_per_kw2_hour: Amount = Field(0.0, description="c.")
+    cost_per_hour: Amount = Field(0.0, description="The constant a.")
+    cost_per_kwh: Number = Field(0.0, description="The factor b.")
+    cost_per_kw2_hour: Amount = Field(0.0, description="The factor c.")
     cost_curve: list[tuple[Amount, Number]] | None = Field(
         None,
         min_length=2,

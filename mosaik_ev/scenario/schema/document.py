@@ -140,8 +140,12 @@ class Document(Table):
     )
     seed: Count = Field(0, description="For everything that is drawn.")
     time: TimeTable = Field(description="The time grid.")
-    grid: GridTable = Field(default_factory=GridTable, description="The network and prices.")
-    tariff: OwnersTariffTable = Field(default_factory=OwnersTariffTable, description="For owners.")
+    grid: GridTable = Field(
+        default_factory=GridTable.model_construct, description="The network and prices."
+    )
+    tariff: OwnersTariffTable = Field(
+        default_factory=OwnersTariffTable.model_construct, description="For owners."
+    )
     fleet: list[FleetTable] = Field([], description="Vehicles.")
     station: list[StationTable] = Field([], description="Shared charge points.")
     dimming: DimmingTable | None = Field(None, description="The operator's cap on chargers.")
@@ -150,5 +154,9 @@ class Document(Table):
     storage: list[StorageTable] = Field([], description="Stationary batteries.")
     generator: list[GeneratorTable] = Field([], description="Dispatchable units.")
     outage: list[OutageTable] = Field([], description="Failures.")
-    dispatch: DispatchSettings = Field(default_factory=DispatchSettings, description="Control.")
-    forecast: ForecastTable = Field(default_factory=ForecastTable, description="For `rolling`.")
+    dispatch: DispatchSettings = Field(
+        default_factory=DispatchSettings.model_construct, description="Control."
+    )
+    forecast: ForecastTable = Field(
+        default_factory=ForecastTable.model_construct, description="For `rolling`."
+    )

@@ -70,8 +70,8 @@ class FleetKeys(Table):
         None, description="A file with the columns `station` and `bus`, for a log's stations."
     )
 
-    capacity_kwh: Draw | None = Field(None, description="60 if generated.")
-    max_charge_kw: Draw | None = Field(None, description="11 if generated.")
+    capacity_kwh: Draw | None = Field(None, description="The battery; 60 if generated.")
+    max_charge_kw: Draw | None = Field(None, description="At the plug; 11 if generated.")
     max_discharge_kw: Draw | None = Field(
         None, description="By default 0, or the charging power for the `v2g_share`."
     )
@@ -191,7 +191,7 @@ class FleetTable(LogOptions, FleetKeys):
         self.in_order("min_power_kw", "max_charge_kw")
         if self.taper_soc is None:
             self.refuse(["taper_end_share"], "without taper_soc")
-        if self.generate and self.phases == 3:
+        if self.phases == 3 and (self.generate or self.given("phases")):
             self.refuse(["phase"], "unless phases = 1")
         if self.v2g_share and self.max_discharge_kw == 0:
             raise ValueError("v2g_share has no effect with max_discharge_kw = 0")

@@ -70,7 +70,7 @@ def distribution(
 ) -> Distribution:
     """What the user asked for. A normal or lognormal is truncated to what the quantity can be."""
     if not isinstance(draw, DistributionTable):
-        draw = DistributionTable(values=[draw])
+        draw = DistributionTable.model_construct(values=[draw])
     stated = [value for value in (draw.min, draw.max, *(draw.values or ())) if value is not None]
     for value in (*stated, *([] if draw.mean is None else [draw.mean])):
         if not least <= value <= most:
@@ -107,6 +107,9 @@ class PlacementTable(Table):
     profile: Name | None = Field(None, description='Only loads with this SimBench profile: "H0*".')
     share: Share = Field(1.0, gt=0, description="A seeded share of those buses.")
     even: bool = Field(False, description="Deal the vehicles out in turn, not at random.")
+
+
+ALL_LOAD_BUSES = PlacementTable.model_construct()
 
 
 def _list_or_table(value: Any) -> str:
