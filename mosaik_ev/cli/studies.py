@@ -1,0 +1,244 @@
+"""The commands of the studies."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mosaik_ev.cli.options import (
+    NoReportOption,
+    OpenOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    StrategyOption,
+    default_folder,
+    load,
+)
+from mosaik_ev.cli.study_output import StudyProgress, print_study
+from mosaik_ev.cli.terminal import progress_bar
+from mosaik_ev.errors import InputError, SimulationError
+
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(
+        "--workers", metavar="N", help="How many processes to use. By default, one per core."
+    ),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),
+]
+FreshOption = Annotated[
+    bool, typer.Option("--fresh", help="Do not resume from the runs of an interrupted study.")
+]
+StrategiesOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--strategy",
+        metavar="NAME",
+        help="A strategy to run, in place of the table's. May be repeated, or a list with commas.",
+    ),
+]
+DrawsOption = Annotated[
+    int | None, typer.Option("--draws", metavar="N", help="How many random draws.")
+]
+HoursOption = Annotated[
+    float | None, typer.Option("--hours", metavar="H", help="How long each outage lasts.")
+]
+ObjectivesOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--objective",
+        metavar="NAME",
+        help="An objective to trade, in place of the table's. Repeat it, or list two or three "
+        "with commas.",
+    ),
+]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (compare, sweep, monte_carlo, pareto, outages, hosting, plan, tariff_design):
+        app.command()(command)
+
+
+def compare(
+    scenario: ScenarioArgument,
+    strategies: StrategiesOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Rank strategies or variants on the same vehicles."""
+    job = _Job("compare", scenario, settings, out, show, no_report)
+    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies))
+
+
+def sweep(
+    scenario: ScenarioArgument,
+    strategies: StrategiesOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Run a scenario over lists of values for its keys."""
+    job = _Job("sweep", scenario, settings, out, show, no_report)
+    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies))
+
+
+def monte_carlo(
+    scenario: ScenarioArgument,
+    draws: DrawsOption = None,
+    strategies: StrategiesOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Draw many fleets and forecast errors, and give the risks."""
+    job = _Job("monte_carlo", scenario, settings, out, show, no_report)
+    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), draws=draws)
+
+
+def pareto(
+    scenario: ScenarioArgument,
+    objectives: ObjectivesOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Trade objectives, and simulate the best compromise."""
+    job = _Job("pareto", scenario, settings, out, show, no_report)
+    job.run_on(workers, scheduler, fresh, objectives=_listed(objectives))
+
+
+def outages(
+    scenario: ScenarioArgument,
+    hours: HoursOption = None,
+    strategy: StrategyOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Try an outage from every step, and report what is lost."""
+    job = _Job("outages", scenario, settings, out, show, no_report, strategy)
+    job.run_on(workers, scheduler, fresh, hours=hours)
+
+
+def hosting(
+    scenario: ScenarioArgument,
+    draws: DrawsOption = None,
+    strategies: StrategiesOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Find how many vehicles the network takes."""
+    job = _Job("hosting", scenario, settings, out, show, no_report)
+    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), draws=draws)
+
+
+def plan(
+    scenario: ScenarioArgument,
+    strategy: StrategyOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Site and size wind, PV and storage."""
+    job = _Job("plan", scenario, settings, out, show, no_report, strategy)
+    job.run_on(workers, scheduler, fresh)
+
+
+def tariff_design(
+    scenario: ScenarioArgument,
+    settings: SetOption = None,
+    out: OutOption = None,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Find peak, flat and valley periods in the net load."""
+    job = _Job("tariff_design", scenario, settings, out, show, no_report)
+    job.finish(job.study(job.scenario))
+
+
+def _listed(texts: list[str] | None) -> list[str] | None:
+    return [name.strip() for text in texts for name in text.split(",")] if texts else None
+
+
+class _Job:
+    """One command's study, from its checked inputs to its written folder."""
+
+    def __init__(
+        self,
+        kind: str,
+        source: str,
+        settings: list[str] | None,
+        out: Path | None,
+        show: bool,
+        no_report: bool,
+        strategy: str | None = None,
+    ) -> None:
+        if show and no_report:
+            raise InputError("--open shows the report, which --no-report skips. Give only one.")
+        from mosaik_ev.results.folder import check_writable
+
+        self.kind, self.show, self.report = kind, show, not no_report
+        self.scenario = load(source, settings, strategy)
+        self.out = out or default_folder(self.scenario.name, kind)
+        check_writable(self.out)
+        self.study = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
+
+    def run_on(self, workers: int | None, scheduler: str | None, fresh: bool, **given: Any) -> None:
+        from mosaik_ev.studies.checkpoints import discard
+        from mosaik_ev.studies.runner import Runner
+
+        # Beside the results, whose own folder appears only when it is whole.
+        out = self.out.resolve()
+        saved = out.parent / f"{out.name}.unfinished"
+        if fresh:
+            discard(saved)
+        with progress_bar(self.kind) as bar:
+            runner = Runner(workers, scheduler, saved, StudyProgress(bar))
+            options = {key: value for key, value in given.items() if value is not None}
+            study = self.study(self.scenario, runner, **options)
+        self.finish(study)
+        if count := study.summary.get("error_count"):
+            raise SimulationError(f"{count:,} runs did not finish. The same command retries them.")
+        discard(saved)
+
+    def finish(self, study: Any) -> None:
+        study.write(self.out, self.report)
+        print_study(study, self.out)
+        if self.show:
+            from mosaik_ev.cli.report import show
+
+            show(self.out / "report.html")

@@ -1,0 +1,129 @@
+"""A study on the terminal: its progress, and its answer."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.table import Table
+from rich.text import Text
+
+from mosaik_ev.cli.terminal import console, errors, plain
+
+if TYPE_CHECKING:
+    from mosaik_ev.studies.result import Study
+    from mosaik_ev.studies.runner import Progress
+
+_LOG_SECONDS = 30
+_MOST_ROWS = 40
+_RUN = {
+    "verdict": "verdict",
+    "cost_adjusted": "cost,\nadjusted",
+    "ev_energy_kwh": "charged\nkWh",
+    "peak_import_kw": "peak\nkW",
+    "vm_min_pu": "lowest\npu",
+    "violating_steps": "violating\nsteps",
+    "lost_load_kwh": "lost\nkWh",
+}
+_SHOWN: dict[str, dict[str, dict[str, str]]] = {
+    "compare": {"runs": {"case": "case", **_RUN}},
+    "sweep": {"runs": {"case": "case", **_RUN}},
+    "monte_carlo": {
+        "risk": {
+            "case": "case",
+            "violation_probability": "P(violation)",
+            "violation_low": "from",
+            "violation_high": "to",
+            "failure_probability": "P(any failure)",
+            "errors": "errors",
+        },
+        "statistics": {key: key for key in ("figure", "case", "min", "mean", "max")},
+    },
+    "hosting": {
+        "capacity": {key: key for key in ("case", "vehicles", "limit", "element", "fewest", "most")}
+    },
+    "plan": {
+        "plans": {
+            "plan": "plan",
+            "cost": "cost",
+            "annual_cost": "per year",
+            "lpsp": "LPSP",
+            "exchange_variance_kw2": "exchange\nvariance kW2",
+            "feasible": "feasible",
+        },
+        "units": {k: k for k in ("plan", "candidate", "bus", "units", "rated_kw", "capacity_kwh")},
+    },
+}
+_COLOURS = {"pass": "green", "fail": "bold red", "error": "bold red"}
+
+
+class StudyProgress:
+    """Moves the bar. Where there is none, as in a log file, it writes a line now and then."""
+
+    def __init__(self, bar: Callable[[int, int], None]) -> None:
+        self._bar = bar
+        self._began = self._written = time.monotonic()
+        self._told: set[str] = set()
+
+    def __call__(self, state: "Progress") -> None:
+        self._bar(state.done, state.total)
+        now, fresh = time.monotonic(), state.done - state.resumed
+        if state.outdated:
+            self._once(f"The inputs have changed, so {state.outdated:,} saved runs are dropped.")
+        if state.resumed:
+            self._once("Resuming from the runs that were saved.")
+        if not fresh:
+            self._began = now
+        elif now - self._written > _LOG_SECONDS and not errors.file.isatty():
+            self._written = now
+            minutes = (now - self._began) / fresh * (state.total - state.done) / 60
+            done = f"{state.label}: {state.done:,} of {state.total:,}"
+            errors.print(f"{done}, about {math.ceil(minutes):,} min left.")
+
+    def _once(self, sentence: str) -> None:
+        if sentence not in self._told:
+            self._told.add(sentence)
+            errors.print(sentence, soft_wrap=True)
+
+
+def print_study(study: "Study", out: Path) -> None:
+    console.print(Text(plain(study.summary["headline"]), style="bold"), soft_wrap=True)
+    first = next(iter(study.tables))
+    shown = _SHOWN.get(study.kind, {first: {key: key for key in study[first].columns}})
+    for name, columns in shown.items():
+        swept = {key: key.rpartition(".")[2] for key in study.summary.get("keys", ())}
+        _print_table(study[name], swept | columns, name)
+    for warning in study.summary["warnings"]:
+        console.print(Text.assemble(("Warning: ", "yellow"), plain(warning)), soft_wrap=True)
+    console.print(f"Results are in {plain(out)}", soft_wrap=True)
+
+
+def _print_table(frame: Any, columns: dict[str, str], name: str) -> None:
+    keys = [key for key in columns if key in frame and frame[key].notna().any()]
+    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
+    for key in keys:
+        justify: Any = "left" if frame[key].dtype == object else "right"
+        table.add_column(Text(plain(columns[key])), justify=justify, overflow="fold")
+    for row in frame.head(_MOST_ROWS).astype(object).to_dict("records"):
+        table.add_row(*(_cell(key, row) for key in keys))
+    if table.row_count:
+        console.print("", table, "", sep="\n", end="")
+    if len(frame) > _MOST_ROWS:
+        console.print(f"and {len(frame) - _MOST_ROWS:,} more rows in {name}.csv")
+
+
+def _cell(key: str, row: dict[str, Any]) -> Text:
+    value = row[key]
+    if key == "verdict":
+        failures = f": {row['failures']}" if row.get("failures") else ""
+        return Text(f"{value}{failures}", style=_COLOURS.get(value, ""))
+    if isinstance(value, bool):
+        return Text("yes" if value else "no")
+    if not isinstance(value, float):
+        return Text("-" if value is None else plain(value))
+    if math.isnan(value):
+        return Text("-")
+    if value.is_integer() or abs(value) >= 1e5:
+        return Text(f"{value:,.0f}")
+    return Text(f"{value:,.2f}" if abs(value) >= 10 else f"{round(value, 6) + 0.0:.4g}")

@@ -1,0 +1,109 @@
+"""A scenario with all of its files, for a machine or a folder that has none of them."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.model import Scenario
+
+SCENARIO_FILE = "scenario.toml"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    document: Mapping[str, Any]
+    files: Mapping[str, bytes]  # by path, relative to the scenario file
+    renamed: Mapping[str, str]  # paths that led out of the scenario's folder, and their new names
+
+    @classmethod
+    def of(cls, scenario: Scenario, variants: Iterable[Scenario] = ()) -> "Bundle":
+        """Pack a scenario, and the files that its `variants` read as well."""
+        source = scenario.source
+        if not source.document:
+            raise InputError(
+                "A study varies a scenario's keys. Make the scenario by load_scenario."
+            )
+        read: dict[Path, str] = {}
+        texts: dict[str, None] = {}
+        for each in (scenario, *variants):
+            read |= {path.resolve(): digest for path, digest in each.source.files.items()}
+            texts |= dict.fromkeys(_texts(each.source.document))
+        files: dict[str, bytes] = {}
+        renamed: dict[str, str] = {}
+        for text in texts:
+            # A strategy is named as "file.py:Class".
+            for written in (text, text.rpartition(":")[0]):
+                posix = written.replace("\\", "/")
+                path = _file(source.folder, posix)
+                if path is None or path not in read:
+                    continue
+                inside = not Path(posix).anchor and ".." not in Path(posix).parts
+                name = posix if inside else f"inputs/{read[path][:8]}/{path.name}"
+                files[Path(name).as_posix()] = _unchanged(path, read[path])
+                if not inside:
+                    renamed[text] = name + text.removeprefix(written)
+        return cls(source.document, files, renamed)
+
+    def localised(self, value: Any) -> Any:
+        """`value`, with every path in it pointing into the bundle."""
+        if isinstance(value, str):
+            return self.renamed.get(value, value)
+        if isinstance(value, Mapping):
+            return {key: self.localised(inner) for key, inner in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.localised(inner) for inner in value]
+        return value
+
+    def contents(self, without: Iterable[str] = ()) -> dict[str, bytes]:
+        """Every file of a self-contained scenario folder, `without` some top-level tables."""
+        document = self.localised(self._document(without))
+        return {**self.files, SCENARIO_FILE: tomli_w.dumps(document).encode()}
+
+    def fingerprint(self, without: Iterable[str] = ()) -> str:
+        hashes = {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()}
+        return digest([self._document(without), hashes])
+
+    def _document(self, without: Iterable[str]) -> dict[str, Any]:
+        left_out = set(without)
+        return {key: value for key, value in self.document.items() if key not in left_out}
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def unpack(contents: Mapping[str, bytes], folder: Path) -> None:
+    for name, data in contents.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+
+
+def _texts(value: Any) -> Iterable[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for inner in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(inner)
+
+
+def _file(folder: Path, text: str) -> Path | None:
+    try:
+        return (folder / text).resolve()
+    except (OSError, ValueError, RuntimeError):  # most texts are no paths
+        return None
+
+
+def _unchanged(path: Path, sha256: str) -> bytes:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} can no longer be read: {error.strerror}.") from None
+    if hashlib.sha256(data).hexdigest() != sha256:
+        raise InputError(f"{path} has changed since it was read. Load the scenario again.")
+    return data

@@ -1,0 +1,91 @@
+"""Strategies, or named variants, side by side on the same vehicles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev import world
+from mosaik_ev.scenario.loading import vary
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.cases import Case, CaseSettings, Tally, list_cases, row_of, run_columns
+from mosaik_ev.studies.jobs import Outcome
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.settings import read_settings
+
+DEFAULT_STRATEGIES = ["uncontrolled", "off_peak", "even", "cheapest", "optimal"]
+RANKED_BY = "cost_adjusted"
+
+
+def compare(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+    """Run every strategy and variant of [compare], and rank them by `cost_adjusted`.
+
+    Keyword arguments replace the table's keys: `strategies`, `variants`.
+    """
+    settings = read_settings(scenario, "compare", CaseSettings, given)
+    if not settings.strategies and not settings.variants:
+        settings = settings.model_copy(update={"strategies": DEFAULT_STRATEGIES})
+    cases = list_cases(scenario, settings, "compare")
+    with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
+        outcomes = list(session.map(_simulate, [case.overrides for case in cases]))
+    finished = list(zip(cases, outcomes, strict=True))
+    runs = _ranked(pd.DataFrame([case.labels | run_columns(run) for case, run in finished]))
+    passing = runs[runs["verdict"] == "pass"]
+    limits = scenario.limits
+    summary = {
+        "headline": _headline(runs, scenario.currency),
+        "best": passing["case"].iloc[0] if len(passing) else None,
+        "ranking": runs["case"].tolist(),
+        "failing": runs["case"][runs["verdict"] != "pass"].tolist(),
+        "limits": {
+            "vm_min_pu": float(np.min(limits.vm_min_pu)),
+            "vm_max_pu": float(np.max(limits.vm_max_pu)),
+            "max_loading_percent": limits.max_loading_percent,
+        },
+        **Tally(outcomes).summary(settings),
+    }
+    timings = [
+        {"case": case.name, "solver_seconds": run.value and run.value["solver_seconds"]}
+        for case, run in finished
+    ]
+    tables = {"runs": runs, "steps": _steps(finished, scenario), "timings": pd.DataFrame(timings)}
+    return Study.of("compare", scenario, summary, tables)
+
+
+def _simulate(scenario: Scenario, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    results = world.run(vary(scenario, overrides))
+    steps = results.table("steps").select_dtypes(["number", "bool"])
+    return row_of(results.summary) | {"steps": steps.to_dict("list")}
+
+
+def _ranked(runs: pd.DataFrame) -> pd.DataFrame:
+    """Best first. A run with no cost has no rank."""
+    if RANKED_BY not in runs:
+        runs[RANKED_BY] = np.nan
+    runs.insert(0, "rank", runs[RANKED_BY].round(6).rank(method="min").astype("Int64"))
+    return runs.sort_values("rank", kind="stable", ignore_index=True)
+
+
+def _steps(finished: list[tuple[Case, Outcome]], scenario: Scenario) -> pd.DataFrame:
+    zone = scenario.clock.timezone
+    parts = [
+        pd.DataFrame(
+            {"case": case.name, "time": case.scenario.clock.times.tz_convert(zone)}
+            | run.value["steps"]
+        )
+        for case, run in finished
+        if run.error is None
+    ]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["case", "time"])
+
+
+def _headline(runs: pd.DataFrame, currency: str) -> str:
+    passing = runs[runs["verdict"] == "pass"]
+    if passing.empty:
+        return f"None of the {len(runs)} cases passes."
+    best = passing.iloc[0]
+    cost = f"{best[RANKED_BY]:,.2f} {currency}".strip()
+    count = f"{len(passing)} of {len(runs)} cases pass"
+    return f"{count}. The cheapest of them is {best['case']}, at an adjusted cost of {cost}."

@@ -1,0 +1,87 @@
+"""A scenario with more or fewer vehicles in one of its fleets."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Ints, Texts
+from mosaik_ev.devices.fleet import Stays
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.loading import vary
+from mosaik_ev.scenario.model import Scenario
+
+
+def find_fleet(scenario: Scenario, wanted: int | str | None) -> int:
+    """The position of the fleet to resize, given by position or name, or the only one."""
+    names = [terms.name for terms in scenario.fleets]
+    if not names:
+        raise InputError("[hosting] needs a [[fleet]] that says what the vehicles are like.")
+    if wanted is None and len(names) == 1:
+        wanted = 0
+    if wanted not in (*names, *range(len(names))):
+        raise InputError(f"[hosting] fleet must name the fleet that grows: {', '.join(names)}.")
+    fleet = names.index(wanted) if isinstance(wanted, str) else int(wanted or 0)
+    if _size_key(scenario, fleet) is None:
+        _check_copyable(scenario, fleet)
+    return fleet
+
+
+def size_of(scenario: Scenario, fleet: int) -> int:
+    if table := _size_key(scenario, fleet):
+        return int(scenario.source.document["fleet"][fleet][table]["vehicles"])
+    return len(_vehicles(scenario, fleet))
+
+
+def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: int) -> Scenario:
+    """Vary a scenario, and give one fleet `size` vehicles. A larger fleet contains a smaller one.
+
+    Vehicles from a file are taken in an order that the seed shuffles, again and again.
+    """
+    varied = vary(scenario, overrides)
+    if table := _size_key(varied, fleet):
+        return vary(varied, {f"fleet.{fleet}.{table}.vehicles": size})
+    stays = varied.fleet.stays
+    order = np.random.default_rng([varied.seed, fleet]).permutation(_vehicles(varied, fleet))
+    others = np.flatnonzero(stays.fleet != fleet)
+    copies, rest = divmod(size, len(order))
+    every, some = (stays.select(_rows(stays, fleet, names)) for names in (order, order[:rest]))
+    parts = [
+        replace(part, vehicle=part.vehicle + (f" ({copy + 1})" if copy else ""))
+        for copy, part in enumerate([*[every] * copies, some])
+    ]
+    driving = {
+        row: varied.fleet.driving[number]
+        for row, number in enumerate(stays.number[others].tolist())
+        if number in varied.fleet.driving
+    }
+    joined = Stays.join([stays.select(others), *parts])
+    return replace(varied, fleet=replace(varied.fleet, stays=joined, driving=driving))
+
+
+def _size_key(scenario: Scenario, fleet: int) -> str | None:
+    table = scenario.source.document["fleet"][fleet]
+    return next((key for key in ("generate", "aggregate") if key in table), None)
+
+
+def _vehicles(scenario: Scenario, fleet: int) -> Texts:
+    stays = scenario.fleet.stays
+    return np.unique(stays.vehicle[(stays.fleet == fleet) & (scenario.fleet.slots.count > 0)])
+
+
+def _rows(stays: Stays, fleet: int, vehicles: Texts) -> Ints:
+    chosen = set(vehicles.tolist())
+    return np.flatnonzero((stays.fleet == fleet) & [name in chosen for name in stays.vehicle])
+
+
+def _check_copyable(scenario: Scenario, fleet: int) -> None:
+    name, stays = scenario.fleets[fleet].name, scenario.fleet.stays
+    if not len(_vehicles(scenario, fleet)):
+        raise InputError(f"[hosting] {name} has no vehicle in the horizon, so none can be copied.")
+    used = np.unique(stays.station[(stays.fleet == fleet) & (stays.station >= 0)])
+    if any(scenario.stations[station].points is not None for station in used):
+        raise InputError(
+            f"[hosting] vehicles from a file cannot be copied into the queue of a station with "
+            f"`points`. Describe {name} by [fleet.generate], or remove `points`."
+        )

@@ -1,0 +1,247 @@
+"""How many vehicles a network takes, and what gives out first."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from mosaik_ev import world
+from mosaik_ev.results import Results
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.schema.base import Count, Element, Fraction
+from mosaik_ev.studies.cases import (
+    Case,
+    CaseSettings,
+    Tally,
+    list_cases,
+    refuse_too_many,
+    row_of,
+    run_columns,
+)
+from mosaik_ev.studies.fleet_size import find_fleet, resized, size_of
+from mosaik_ev.studies.jobs import Outcome
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.settings import read_settings
+from mosaik_ev.studies.statistics import draw_seed, share_interval
+
+_NETWORK_FAILURES = ("not_converged", "voltage", "loading", "exchange")
+_AT_LIMIT_PU = 1e-3
+_AT_LIMIT_SHARE = 0.99
+
+
+class HostingSettings(CaseSettings):
+    fleet: Element | None = Field(
+        None, description="The fleet that grows, by name or position. Not needed with one fleet."
+    )
+    max_vehicles: Count = Field(10_000, ge=1, le=1_000_000, description="Where the search ends.")
+    draws: Count = Field(20, ge=1, description="How many random fleets are grown.")
+    confidence: Fraction = Field(
+        0.95, description="The share of those that must hold at the capacity."
+    )
+    resolution: Count = Field(1, ge=1, description="The search stops within this many vehicles.")
+    ignore: list[Literal["unmet_energy", "stranded", "lost_load", "reserve"]] = Field(
+        [], description="Failures that do not count."
+    )
+
+
+@dataclass(eq=False)
+class _Search:
+    """One random fleet under one case: doubled until it fails, then bisected."""
+
+    case: Case
+    draw: int
+    seed: int
+    fleet: int
+    settings: HostingSettings
+    holds: int = -1  # the most vehicles seen to hold
+    fails: int | None = None  # and the fewest seen to fail
+    cause: dict[str, str] = field(default_factory=lambda: {"limit": "", "element": ""})
+    unfinished: bool = False
+
+    def __post_init__(self) -> None:
+        self.guess = max(size_of(self.case.scenario, self.fleet), 1)
+
+    @property
+    def next_size(self) -> int | None:
+        most, resolution = self.settings.max_vehicles, self.settings.resolution
+        if self.unfinished or self.holds == most or self.fails == 0:
+            return None
+        if self.holds < 0:
+            return 0
+        if self.fails is None:
+            return min(max(self.guess, 2 * self.holds), most)
+        return (self.holds + self.fails) // 2 if self.fails - self.holds > resolution else None
+
+    @property
+    def runs_left(self) -> int:
+        """An estimate, until a failure bounds the search."""
+        if self.next_size is None:
+            return 0
+        span = max(self.guess, self.holds) if self.fails is None else self.fails - self.holds
+        halvings = max(math.ceil(math.log2(span / self.settings.resolution)), 1)
+        return halvings + (self.fails is None) + (self.holds < 0)
+
+    def job(self) -> dict[str, Any]:
+        overrides = {**self.case.overrides, "seed": self.seed}
+        return {"overrides": overrides, "fleet": self.fleet, "vehicles": self.next_size}
+
+    def learn(self, outcome: Outcome) -> None:
+        if outcome.error is not None:
+            self.unfinished = True
+            return
+        failures = [name for name in outcome.value["failures"] if name not in self.settings.ignore]
+        if not failures:
+            self.holds = outcome.job["vehicles"]
+            return
+        self.fails = outcome.job["vehicles"]
+        self.cause = outcome.value["broken"] or {
+            "limit": failures[0],
+            "element": outcome.value["binding"],
+        }
+
+    def row(self) -> dict[str, Any]:
+        status = {None: "never_fails", 0: "fails_without_vehicles"}.get(self.fails, "limited")
+        found = {"vehicles": max(self.holds, 0), "status": "error" if self.unfinished else status}
+        return {"case": self.case.name, "draw": self.draw, "seed": self.seed} | found | self.cause
+
+
+def hosting(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+    """Grow a fleet under every case of [hosting] until the run fails.
+
+    Keyword arguments replace the table's keys: `strategies`, `variants`, `fleet`, `max_vehicles`,
+    `draws`, `confidence`, `resolution`, `ignore`.
+    """
+    settings = read_settings(scenario, "hosting", HostingSettings, given)
+    cases = list_cases(scenario, settings, "hosting")
+    refuse_too_many(2 * settings.draws * len(cases), "hosting")
+    searches = [
+        _Search(case, draw + 1, draw_seed(scenario.seed, draw), fleet, settings)
+        for case in cases
+        for fleet in [find_fleet(case.scenario, settings.fleet)]
+        for draw in range(settings.draws)
+    ]
+    runs, tally = [], Tally()
+    with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
+        while going := [search for search in searches if search.next_size is not None]:
+            session.expect("Runs", sum(search.runs_left for search in going))
+            outcomes = session.map(_probe, [search.job() for search in going])
+            for search, outcome in zip(going, outcomes, strict=True):
+                search.learn(outcome)
+                tally.add(outcome)
+                label = {"case": search.case.name, "draw": search.draw}
+                runs.append(label | run_columns(outcome) | {"vehicles": outcome.job["vehicles"]})
+    draws = pd.DataFrame([search.row() for search in searches])
+    by_case = [draws[draws["case"] == case.name] for case in cases]
+    capacity = pd.DataFrame([_capacity(own, settings.confidence) for own in by_case])
+    summary = {
+        "headline": " ".join(_sentence(row) for row in capacity.itertuples()),
+        "confidence": settings.confidence,
+        "draws": settings.draws,
+        "capacity": dict(zip(capacity["case"], capacity["vehicles"].tolist(), strict=True)),
+        **tally.summary(settings, _warnings(settings)),
+    }
+    tried = pd.DataFrame(runs)
+    tried.insert(2, "vehicles", tried.pop("vehicles"))
+    tables = {
+        "capacity": capacity,
+        "curve": pd.DataFrame([point for own in by_case for point in _curve(own)]),
+        "draws": draws,
+        "runs": tried.sort_values(["case", "draw", "vehicles"], ignore_index=True),
+    }
+    return Study.of("hosting", scenario, summary, tables)
+
+
+def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
+    grown = resized(scenario, job["overrides"], job["fleet"], job["vehicles"])
+    results = world.run(grown, recheck=False)
+    worst = results.summary["worst_violation"]
+    broken = None
+    if worst and worst["kind"] in _NETWORK_FAILURES:
+        broken = {"limit": worst["kind"], "element": worst["element"] or ""}
+    binding = "" if results.passed or broken else _binding_element(grown, results)
+    # A fleet of no vehicles, which every search begins with, is no fault of the user's.
+    row = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
+    return row | {"broken": broken, "binding": binding}
+
+
+def _binding_element(scenario: Scenario, results: Results) -> str:
+    """A strategy that keeps the limits leaves drivers short instead. Which limit held it back?"""
+    steps, limits = results.table("steps"), scenario.limits
+    at_limit: Counter[str] = Counter()
+    loaded = steps["max_loading_percent"] >= _AT_LIMIT_SHARE * limits.max_loading_percent
+    at_limit.update(steps["max_loading_element"][loaded])
+    if not scenario.network.is_single_bus:
+        floor_pu = dict(zip(scenario.network.bus_index.tolist(), limits.vm_min_pu, strict=True))
+        low = steps["vm_min_pu"] <= steps["vm_min_bus"].map(floor_pu).astype(float) + _AT_LIMIT_PU
+        at_limit.update(f"bus {int(bus)}" for bus in steps["vm_min_bus"][low])
+    if limits.max_import_kw > 0:
+        full = steps["import_kw"] >= _AT_LIMIT_SHARE * limits.max_import_kw
+        at_limit.update(["connection"] * int(full.sum()))
+    if at_limit:
+        return at_limit.most_common(1)[0][0]
+    stations = results.table("stations")
+    most_kw = np.array([station.max_kw for station in scenario.stations])
+    crowded = (stations["peak_kw"] >= _AT_LIMIT_SHARE * most_kw) | (
+        stations["max_waiting_hours"] > 0
+    )
+    return f"station {stations['station'][crowded].iloc[0]}" if crowded.any() else ""
+
+
+def _capacity(draws: pd.DataFrame, confidence: float) -> dict[str, Any]:
+    """The most vehicles that a share `confidence` of one case's draws hold.
+
+    A draw whose search broke off counts with what it was seen to hold.
+    """
+    holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
+    ranked = draws.loc[holds.sort_values(ascending=False, kind="stable").index]
+    deciding = ranked.iloc[max(math.ceil(confidence * len(draws) - 1e-9), 1) - 1]
+    holding = int((holds >= deciding["vehicles"]).sum())
+    same_cause = (draws[["limit", "element"]] == deciding[["limit", "element"]]).all(axis=1)
+    return {
+        **deciding[["case", "vehicles", "status", "limit", "element"]],
+        "same_element_share": same_cause.mean(),
+        "holding_share": holding / len(draws),
+        "holding_share_low": share_interval(holding, len(draws), confidence=0.9)[0],
+        "fewest": draws["vehicles"].min(),
+        "median": draws["vehicles"].median(),
+        "most": draws["vehicles"].max(),
+    }
+
+
+def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """The share of the draws that hold, on both sides of every size at which it falls."""
+    holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
+    failing = draws["vehicles"][draws["status"] == "limited"] + 1
+    unbounded = draws["vehicles"][draws["status"] == "never_fails"]
+    for size in sorted({0, *draws["vehicles"], *failing}):
+        if unbounded.empty or size <= unbounded.max():
+            share = float((holds >= size).mean())
+            yield {"case": draws["case"].iloc[0], "vehicles": size, "holding_share": share}
+
+
+def _sentence(found: Any) -> str:
+    cause = found.limit.replace("_", " ") + (f" at {found.element}" if found.element else "")
+    if found.limit not in _NETWORK_FAILURES and found.element:
+        cause = f"{found.limit.replace('_', ' ')}, with {found.element} at its limit"
+    count = f"{found.vehicles:,} vehicle{'' if found.vehicles == 1 else 's'}"
+    return {
+        "limited": f"Under {found.case} it takes {count}; then comes {cause}.",
+        "never_fails": f"Under {found.case} it still holds at {count}, where the search ends.",
+        "fails_without_vehicles": f"Under {found.case} it fails without any vehicle: {cause}.",
+        "error": f"Under {found.case} a run did not finish; {count} were seen to hold.",
+    }[found.status]
+
+
+def _warnings(settings: HostingSettings) -> Iterator[str]:
+    needed = math.ceil(1 / (1 - settings.confidence) - 1e-9) if settings.confidence < 1 else 1
+    if settings.draws < needed:
+        yield (
+            f"{settings.draws} draws cannot resolve a confidence of {settings.confidence:g}, which "
+            f"takes {needed}. The capacity is that of the worst draw."
+        )

@@ -1,0 +1,180 @@
+"""Many draws of all that is random in a scenario, the same for every strategy."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, field_validator
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.cases import CaseSettings, Tally, list_cases, refuse_too_many, simulate
+from mosaik_ev.studies.jobs import Outcome
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.settings import distinct, read_settings
+from mosaik_ev.studies.statistics import describe, draw_seed, mean_interval, share_interval
+
+DEFAULT_FIGURES = [
+    "cost_adjusted",
+    "cost_total",
+    "ev_energy_kwh",
+    "ev_unmet_kwh",
+    "peak_import_kw",
+    "vm_min_pu",
+    "max_loading_percent",
+    "violating_steps",
+    "lost_load_kwh",
+]
+
+
+class MonteCarloSettings(CaseSettings):
+    draws: int = Field(100, ge=1, description="How many seeds each case is run with.")
+    confidence: float = Field(0.95, gt=0, lt=1, description="The level of every interval.")
+    quantiles: list[Annotated[float, Field(ge=0, le=1)]] = Field(
+        [0.05, 0.5, 0.95], description="The quantiles to give of every figure."
+    )
+    figures: list[str] = Field(
+        DEFAULT_FIGURES, min_length=1, description="The keys of a run's summary.json to keep."
+    )
+
+    _distinct_figures = field_validator("figures")(distinct)
+
+
+def monte_carlo(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+    """Run every case of [monte_carlo] on the same draws, and give the figures' distributions.
+
+    Keyword arguments replace the table's keys: `draws`, `strategies`, `variants`, `confidence`,
+    `quantiles`, `figures`.
+    """
+    settings = read_settings(scenario, "monte_carlo", MonteCarloSettings, given)
+    cases = list_cases(scenario, settings, "monte_carlo")
+    count = settings.draws * len(cases)
+    refuse_too_many(count, "monte_carlo")
+    if any("seed" in case.overrides for case in cases):
+        raise InputError("[monte_carlo] a variant cannot set the seed: all share the same draws.")
+    jobs = (
+        {**case.overrides, "seed": draw_seed(scenario.seed, draw)}
+        for draw in range(settings.draws)
+        for case in cases
+    )
+    draws = _Draws([case.name for case in cases], settings)
+    with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
+        draws.fill(session.map(simulate, jobs, count=count))
+    risk = pd.DataFrame(draws.risks())
+    summary = {
+        "headline": _headline(risk, settings),
+        "draws": settings.draws,
+        "cases": draws.cases,
+        "figures": settings.figures,
+        "confidence": settings.confidence,
+        **draws.tally.summary(settings, draws.warnings()),
+    }
+    paired = ["case", "baseline", "figure", "count", "mean", "mean_low", "mean_high"]
+    tables = {
+        "risk": risk,
+        "statistics": pd.DataFrame(draws.statistics()),
+        "differences": pd.DataFrame(draws.differences(), columns=paired),
+        "runs": draws.table(scenario.seed),
+    }
+    return Study.of("monte_carlo", scenario, summary, tables)
+
+
+class _Draws:
+    """The few numbers that are kept of each run, as draws by cases."""
+
+    def __init__(self, cases: list[str], settings: MonteCarloSettings) -> None:
+        self.cases, self.settings, self.tally = cases, settings, Tally()
+        shape = settings.draws, len(cases)
+        self.values: Floats = np.full((*shape, len(settings.figures)), np.nan)
+        self.violated, self.failed, self.unfinished = np.zeros((3, *shape), dtype=bool)
+        self.failures, self.errors = np.full((2, *shape), "", dtype=object)
+
+    def fill(self, outcomes: Iterable[Outcome]) -> None:
+        for number, outcome in enumerate(outcomes):
+            at = divmod(number, len(self.cases))
+            self.tally.add(outcome)
+            if outcome.error is not None:
+                self.unfinished[at], self.errors[at] = True, outcome.error
+                continue
+            figures = outcome.value["figures"]
+            self.values[at] = [_figure(figures, name) for name in self.settings.figures]
+            self.violated[at] = figures["violating_steps"] > 0
+            self.failed[at] = outcome.value["verdict"] != "pass"
+            self.failures[at] = ", ".join(outcome.value["failures"])
+
+    def risks(self) -> Iterator[dict[str, Any]]:
+        draws = self.settings.draws
+        for column, case in enumerate(self.cases):
+            errors = int(self.unfinished[:, column].sum())
+            row: dict[str, Any] = {"case": case, "draws": draws, "errors": errors}
+            for event, happened in (("violation", self.violated), ("failure", self.failed)):
+                hits = int(happened[:, column].sum())
+                low, high = share_interval(hits, draws, self.settings.confidence, errors)
+                row |= {
+                    f"{event}s": hits,
+                    f"{event}_probability": hits / (draws - errors) if errors < draws else np.nan,
+                    f"{event}_low": low,
+                    f"{event}_high": high,
+                }
+            yield row
+
+    def statistics(self) -> Iterator[dict[str, Any]]:
+        confidence, quantiles = self.settings.confidence, self.settings.quantiles
+        for column, case in enumerate(self.cases):
+            for values, figure in zip(self.values[:, column].T, self.settings.figures, strict=True):
+                yield {"case": case, "figure": figure} | describe(values, confidence, quantiles)
+
+    def differences(self) -> Iterator[tuple[Any, ...]]:
+        """Paired by draw, which tells cases apart far sooner than their own intervals do."""
+        for column, case in enumerate(self.cases[1:], start=1):
+            gaps = self.values[:, column] - self.values[:, 0]
+            for values, figure in zip(gaps.T, self.settings.figures, strict=True):
+                known = values[~np.isnan(values)]
+                mean = known.mean() if len(known) else np.nan
+                interval = mean_interval(known, self.settings.confidence)
+                yield case, self.cases[0], figure, len(known), mean, *interval
+
+    def table(self, seed: int) -> pd.DataFrame:
+        draws, width = self.settings.draws, len(self.cases)
+        verdict = np.select([self.unfinished, self.failed], ["error", "fail"], "pass")
+        columns = {
+            "draw": np.repeat(np.arange(draws) + 1, width),
+            "seed": np.repeat([draw_seed(seed, draw) for draw in range(draws)], width),
+            "case": self.cases * draws,
+            "verdict": verdict.ravel(),
+            "failures": self.failures.ravel(),
+            "error": self.errors.ravel(),
+        }
+        figures = self.values.reshape(draws * width, -1).T
+        return pd.DataFrame(columns | dict(zip(self.settings.figures, figures, strict=True)))
+
+    def warnings(self) -> Iterator[str]:
+        first = np.broadcast_to(self.values[0], self.values.shape)
+        same = np.array_equal(self.values, first, equal_nan=True)
+        if same and self.settings.draws > 1 and not self.unfinished.any():
+            yield (
+                "Every draw gave the same figures, so the intervals mean nothing. Only generated "
+                "fleets, sessions spread over buses and forecast errors follow the seed."
+            )
+
+
+def _figure(figures: dict[str, float | None], name: str) -> float:
+    if name not in figures:
+        nearest = difflib.get_close_matches(name, list(figures), n=1, cutoff=0)[0]
+        raise InputError(
+            f"[monte_carlo] figures: a run has no {name!r}; the nearest is {nearest!r}."
+        )
+    value = figures[name]
+    return np.nan if value is None else value
+
+
+def _headline(risk: pd.DataFrame, settings: MonteCarloSettings) -> str:
+    counts = ", ".join(
+        f"{row.violations} under {row.case}" + (f" ({row.errors} unknown)" if row.errors else "")
+        for row in risk.itertuples()
+    )
+    return f"Of {settings.draws:,} draws, the network breaks a limit in {counts}."

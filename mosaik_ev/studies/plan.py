@@ -1,0 +1,189 @@
+"""Where to put wind, PV and storage, and how much."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev import world
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import SimulationError
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.bundle import Bundle
+from mosaik_ev.studies.evolution import UNSCORED, evolve
+from mosaik_ev.studies.fronts import membership, on_front
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.runner import IN_PROCESS, Runner, Session
+from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
+from mosaik_ev.studies.siting.scores import OBJECTIVES
+from mosaik_ev.studies.siting.scoring import Scorer, simulated
+
+Scores = dict[Layout, dict[str, float]]
+
+_AGREEMENT = 1e-5  # relative, between a batch and mosaik
+_SAME = 1e-9  # relative; plans this close in every objective are one point
+
+
+def plan(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+    """Search for the plans of [plan] that nothing beats, choose one, and check it in mosaik.
+
+    Keyword arguments replace the table's keys, such as `generations` or `given_plans`.
+    """
+    catalogue = Catalogue.of(scenario, given)
+    settings = catalogue.settings
+    named = {name: catalogue.read(name, sites) for name, sites in settings.given_plans.items()}
+    with (runner or IN_PROCESS).session(scenario, [catalogue.showroom()]) as session:
+        scorer = Scorer(catalogue, session)
+        outcomes = dict(zip(named, scorer.simulate(list(named.values())), strict=True))
+        judged = {name: run.value for name, run in outcomes.items() if run.error is None}
+        history: list[dict[str, Any]] = []
+        if settings.search:
+            scores, evaluations = _search(catalogue, scorer, session, history)
+        else:
+            scores, evaluations = {named[name]: _row(run) for name, run in judged.items()}, 0
+    if not scores:
+        raise SimulationError(f"No plan could be scored. {scorer.tally.first_error}")
+    layouts, front = _front(catalogue, scores)
+    chosen = layouts[int(front["chosen"].argmax())]
+    built = catalogue.built(chosen)
+    results = world.run(built)
+    named, judged = (
+        {"chosen": chosen} | named,
+        {"chosen": simulated(catalogue, chosen, results)} | judged,
+    )
+    final = _row(judged["chosen"])
+    agrees = all(
+        math.isclose(final[key], value, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT)
+        for key, value in scores[chosen].items()
+        if key != "violation"
+    ) and (final["violation"] == 0) == (scores[chosen]["violation"] == 0)
+    warnings = _warnings(scorer, settings.search, front, agrees, results.summary["failures"])
+    summary = {
+        "headline": _headline(catalogue, chosen, front),
+        "figures": OBJECTIVES,
+        "chosen": final
+        | {"feasible": final["violation"] == 0, "layout": catalogue.describe(chosen)},
+        "check": {key: {"batch": scores[chosen][key], "mosaik": final[key]} for key in OBJECTIVES},
+        "agrees": agrees,
+        "scored_in": "batches" if settings.search and not scorer.obstacle else "mosaik",
+        "evaluations": evaluations,
+        "rated_kw": catalogue.rated_kw,
+        **scorer.tally.summary(settings, warnings),
+        "settings": catalogue.written,
+    }
+    tables = {
+        "plans": pd.DataFrame([_plan_row(name, judged.get(name)) for name in named]),
+        "units": _units(catalogue, named),
+        "front": front,
+        "islands": pd.concat(
+            [
+                pd.DataFrame({"plan": name, "time": scenario.clock.times} | run["islands"])
+                for name, run in judged.items()
+            ],
+            ignore_index=True,
+        ),
+        "history": pd.DataFrame(history, columns=["generation", *OBJECTIVES, "front_size"]),
+    }
+    contents = Bundle.of(built).contents(without=["plan"])
+    files = {f"scenario/{name}": data for name, data in contents.items()}
+    return Study.of("plan", scenario, summary, tables, {"run": results}, files)
+
+
+def _search(
+    catalogue: Catalogue, scorer: Scorer, session: Session, history: list[dict[str, Any]]
+) -> tuple[Scores, int]:
+    """The best plans that NSGA-II meets, and how many it scored. `history` gets its progress."""
+    from mosaik_ev.studies.siting.genetics import Encoding, operators
+
+    settings, encoding = catalogue.settings, Encoding.of(catalogue)
+    scored: set[Layout] = set()
+    scores: Scores = {}
+
+    def score(genomes: Floats) -> tuple[Floats, Floats]:
+        layouts = encoding.layouts(genomes)
+        rows = scorer.search(layouts)
+        scored.update(layouts)
+        scores.update(zip(layouts, rows.to_dict("records"), strict=True))
+        return rows[OBJECTIVES].to_numpy(), rows["violation"].to_numpy()
+
+    jobs = math.ceil(settings.population / scorer.batch_size)
+    session.expect("Plans", jobs * settings.generations)
+    chances = settings.crossover_probability, settings.mutation_probability
+    options = operators(encoding, scored, *chances) | {"pop_size": settings.population}
+    size = len(OBJECTIVES), settings.generations
+    for best in evolve(score, encoding.bounds, *size, catalogue.scenario.seed, **options):
+        kept = encoding.layouts(best.genomes[best.violation < UNSCORED])
+        scores = {layout: scores[layout] for layout in kept}
+        feasible = best.violation[0] == 0
+        least = best.objectives.min(axis=0) if feasible else np.full(len(OBJECTIVES), np.nan)
+        progress = {"generation": len(history) + 1, "front_size": len(kept) * feasible}
+        history.append(progress | dict(zip(OBJECTIVES, least, strict=True)))
+    return scores, len(scored)
+
+
+def _front(catalogue: Catalogue, scores: Scores) -> tuple[list[Layout], pd.DataFrame]:
+    """The feasible plans that nothing beats, cheapest first; else the least infeasible."""
+    layouts = sorted(scores, key=lambda layout: [scores[layout][key] for key in OBJECTIVES])
+    rows = pd.DataFrame([scores[layout] for layout in layouts])
+    rows = rows[rows["violation"] == rows["violation"].min()]
+    points = rows[OBJECTIVES].to_numpy()
+    rows = rows[on_front(points, _SAME * np.abs(points).max(axis=0).clip(1.0))]
+    layouts = [layouts[row] for row in rows.index]
+    share = membership(rows[OBJECTIVES].to_numpy(), catalogue.settings.weights)
+    front = rows.reset_index(drop=True).assign(
+        feasible=rows["violation"].to_numpy() == 0,
+        membership=share,
+        chosen=np.arange(len(rows)) == share.argmax(),
+        layout=[catalogue.describe(layout) for layout in layouts],
+    )
+    front.insert(0, "point", np.arange(len(front)) + 1)
+    return layouts, front
+
+
+def _row(run: Mapping[str, Any]) -> dict[str, float]:
+    return {key: float(values[0]) for key, values in run["scores"].items()}
+
+
+def _plan_row(name: str, run: Mapping[str, Any] | None) -> dict[str, Any]:
+    if run is None:
+        return {"plan": name, "feasible": False, "verdict": "error", "failures": ""}
+    row, verdict = _row(run), "fail" if run["failures"] else "pass"
+    outcome = {"verdict": verdict, "failures": ", ".join(run["failures"])}
+    return {"plan": name, **row, "feasible": row["violation"] == 0, **outcome}
+
+
+def _units(catalogue: Catalogue, named: Mapping[str, Layout]) -> pd.DataFrame:
+    network, rows = catalogue.scenario.network, []
+    for name, layout in named.items():
+        for number, bus, count in layout:
+            candidate = catalogue.candidates[number]
+            place = network.bus_index[bus], network.bus_names[bus]
+            size = count * candidate.rated_kw, count * candidate.capacity_kwh
+            rows.append((name, candidate.name, candidate.kind, *place, count, *size))
+    columns = ["plan", "candidate", "kind", "bus", "bus_name", "units", "rated_kw", "capacity_kwh"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame) -> str:
+    if not front["feasible"].any():
+        return f"No plan tried keeps the limits. The nearest builds {catalogue.describe(chosen)}."
+    count = f"{len(front):,} plan{'s' * (len(front) > 1)}"
+    return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}."
+
+
+def _warnings(
+    scorer: Scorer, searched: bool, front: pd.DataFrame, agrees: bool, failures: list[str]
+) -> Iterator[str]:
+    if not agrees:
+        yield (
+            "The chosen plan's figures in mosaik differ from those that it was chosen by; see "
+            "`check` in summary.json. Trust plans.csv, which is from mosaik, over front.csv."
+        )
+    if searched and not front["feasible"].any():
+        yield "Allow more units or sites, or run more generations."
+    elif failures:
+        yield f"The chosen plan's run fails: {', '.join(failures)}."
+    if searched and scorer.obstacle:
+        yield f"Every plan was scored in mosaik, which is slow, because {scorer.obstacle}."

@@ -1,0 +1,118 @@
+"""What every study returns: a summary, tidy tables, and the runs that it keeps in full."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.results import Results
+from mosaik_ev.results.files import FORMAT, read_json, read_table, versions, write_json, write_table
+from mosaik_ev.results.folder import whole_folder
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.bundle import unpack
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    summary: dict[str, Any]
+    tables: dict[str, pd.DataFrame]  # the first answers the study's question
+    runs: dict[str, Results] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)  # by path within the folder
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        scenario: Scenario,
+        summary: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        runs: Mapping[str, Results] | None = None,
+        files: Mapping[str, bytes] | None = None,
+    ) -> "Study":
+        """Add what all summaries have to a study's own `summary`."""
+        whole = {
+            "format": FORMAT,
+            "study": kind,
+            "name": scenario.name,
+            "currency": scenario.currency,
+            "timezone": scenario.clock.timezone,
+            "start": scenario.clock.start.isoformat(),
+            "step_minutes": scenario.clock.step_seconds / 60,
+            "seed": scenario.seed,
+            "warnings": [],
+            **summary,
+            "tables": list(tables),
+            "runs": list(runs or {}),
+            "files": list(files or {}),
+            "versions": versions(),
+            "inputs": {str(path): sha256 for path, sha256 in scenario.source.files.items()},
+        }
+        return cls(whole, dict(tables), dict(runs or {}), dict(files or {}))
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Study":
+        folder = Path(folder)
+        summary = read_json(folder / "summary.json")
+        if "study" not in summary:
+            raise InputError(f"{folder} holds a single run, not a study. Use Results.load.")
+        try:
+            tables = {
+                name: read_table(_inside(folder, f"{name}.csv"), summary["timezone"])
+                for name in summary["tables"]
+            }
+            runs = {name: Results.load(_inside(folder, name)) for name in summary["runs"]}
+            files = {name: _inside(folder, name).read_bytes() for name in summary["files"]}
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{folder} does not hold a whole study ({type(error).__name__}: {error}). "
+                "Name a folder that a study has written."
+            ) from None
+        return cls(summary, tables, runs, files)
+
+    @property
+    def kind(self) -> str:
+        return str(self.summary["study"])
+
+    def __getitem__(self, table: str) -> pd.DataFrame:
+        if table not in self.tables:
+            raise KeyError(f"{self.kind} has no table {table!r}, but {', '.join(self.tables)}")
+        return self.tables[table]
+
+    def __repr__(self) -> str:
+        return f"<{self.kind}: {self.summary['headline']} Tables: {', '.join(self.tables)}>"
+
+    def _repr_html_(self) -> str:
+        from mosaik_ev.report import study_notebook_summary
+
+        return study_notebook_summary(self.summary, self.tables, self.runs)
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """The report's plotly figures, by name."""
+        from mosaik_ev.report import study_figures
+
+        return study_figures(self.summary, self.tables, self.runs)
+
+    def write(self, folder: str | Path, report: bool = True) -> None:
+        """Write everything into `folder`, which appears whole or not at all."""
+        with whole_folder(Path(folder)) as staging:
+            write_json(self.summary, staging / "summary.json")
+            for name, table in self.tables.items():
+                write_table(table, staging / f"{name}.csv")
+            for name, results in self.runs.items():
+                results.write(staging / name)
+            unpack(self.files, staging)
+            if report:
+                from mosaik_ev.report import study_page
+
+                page = study_page(self.summary, self.tables, self.runs)
+                (staging / "report.html").write_text(page, encoding="utf-8")
+
+
+def _inside(folder: Path, name: str) -> Path:
+    if not (folder / name).resolve().is_relative_to(folder.resolve()):
+        raise ValueError(f"{name} lies outside it")
+    return folder / name

@@ -1,0 +1,92 @@
+"""NSGA-II over schedules. Each one is played in mosaik, so it has the figures of any other run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev import world
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.results import Results
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.settings import FIGURES, Objective
+from mosaik_ev.studies.cases import distance_from_passing, figures_of, row_of
+from mosaik_ev.studies.evolution import evolve
+from mosaik_ev.studies.jobs import Outcome
+from mosaik_ev.studies.runner import Session
+from mosaik_ev.studies.schedule_genome import gene_counts, schedule_of
+
+MAX_GENES = 20_000
+_ROUNDING = 1e-6
+
+
+def search_schedules(
+    scenario: Scenario,
+    session: Session,
+    objectives: Sequence[Objective],
+    population: int,
+    generations: int,
+) -> tuple[list[Outcome], int]:
+    """The runs that nothing beats, then those that did not finish; and how many there were."""
+    genes = sum(gene_counts(scenario))
+    if not 0 < genes <= MAX_GENES:
+        raise InputError(
+            f"[pareto] NSGA-II takes 1 to {MAX_GENES:,} powers of vehicles, stores and generators, "
+            f'and this scenario has {genes:,}. Use method = "epsilon".'
+        )
+    if scenario.dispatch.ride_through_hours:
+        raise InputError('[pareto] NSGA-II cannot keep ride_through_hours. Use method = "epsilon".')
+    runs: dict[bytes, Outcome] = {}
+    unfinished: list[Outcome] = []
+    count = 0
+
+    def score(genomes: Floats) -> tuple[Floats, Floats]:
+        nonlocal count
+        outcomes = list(session.map(_judge, genomes.tolist(), "Schedules"))
+        count += len(outcomes)
+        unfinished.extend(run for run in outcomes if run.error is not None)
+        runs.update(zip((genome.tobytes() for genome in genomes), outcomes, strict=True))
+        violation = [run.value["violation"] if run.error is None else np.nan for run in outcomes]
+        return figures_of(outcomes, [FIGURES[name] for name in objectives]), np.array(violation)
+
+    session.expect("Schedules", population * generations)
+    bounds = np.zeros(genes), np.ones(genes)
+    size = len(objectives), generations
+    for archive in evolve(score, bounds, *size, scenario.seed, pop_size=population):
+        runs = {key: runs[key] for key in (genome.tobytes() for genome in archive.genomes)}
+    return [run for run in runs.values() if run.error is None] + unfinished, count
+
+
+def simulate_genome(scenario: Scenario, genome: Sequence[float], recheck: bool = True) -> Results:
+    return world.run(scenario, schedule=schedule_of(scenario, np.array(genome)), recheck=recheck)
+
+
+def _judge(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
+    results = simulate_genome(scenario, genome, recheck=False)
+    summary, settings = results.summary, scenario.dispatch
+    row = row_of(summary)
+    shortfalls = {
+        "caps": sum(
+            max((summary[FIGURES[name]] or 0.0) - cap, 0.0) / max(abs(cap), 1.0)
+            for name, cap in settings.caps.items()
+        ),
+        "satisfaction": settings.min_satisfaction - (summary["satisfaction_min"] or 0.0)
+        if len(scenario.fleet.slots)
+        else 0.0,
+        "stored_energy": _stores_short(scenario, results),
+    }
+    missed = {name: share for name, share in shortfalls.items() if share > _ROUNDING}
+    failures = [*row["failures"], *missed]
+    return row | {
+        "verdict": "fail" if failures else "pass",
+        "failures": failures,
+        "violation": distance_from_passing(results) + sum(missed.values()),
+    }
+
+
+def _stores_short(scenario: Scenario, results: Results) -> float:
+    """What the stores end below the level that an optimiser must keep, as shares of them."""
+    assert results.recording is not None
+    ends = zip(scenario.stores, results.recording.store_kwh[-1], strict=True)
+    return float(sum(max(s.keep_kwh - kwh, 0) / max(s.capacity_kwh, 1.0) for s, kwh in ends))

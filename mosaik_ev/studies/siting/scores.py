@@ -1,0 +1,81 @@
+"""From how plans operate to what they cost, as in Zhang, Li, Du and Ouyang (2017), eq. 26-35."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.studies.siting.catalogue import YEAR_HOURS, Catalogue, Layout
+
+OBJECTIVES = ["cost", "lpsp", "exchange_variance_kw2"]
+
+
+@dataclass(frozen=True, eq=False)
+class Islands:
+    """Plans by starting steps: the mean powers of an island that begins there."""
+
+    lost_kw: Floats
+    lost_critical_kw: Floats
+    storage_kw: Floats  # given
+    delayed_kw: Floats
+    discharged_kw: Floats
+    payment: Floats  # to the vehicles' owners, for the whole island
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A value per plan, from the batch or from mosaik."""
+
+    cost_total: Floats
+    discharge_revenue: Floats
+    stored_change_kwh: Floats  # of the stores
+    energy_kwh: Floats  # plans by candidates: generated, or passed through a store's plug
+    exchange_variance_kw2: Floats
+    violation: Floats  # 0 where every limit holds
+    islands: Islands
+
+
+def score(catalogue: Catalogue, layouts: Sequence[Layout], run: Operation) -> dict[str, Floats]:
+    """The columns of a table of plans."""
+    scenario, settings = catalogue.scenario, catalogue.settings
+    units = np.zeros((len(layouts), len(catalogue.candidates)))
+    for row, layout in enumerate(layouts):
+        for candidate, _, count in layout:
+            units[row, candidate] += count
+    investment, installation = catalogue.capital_per_unit()
+    island_count = settings.islands_per_day * scenario.clock.hours / 24
+    stored_value = run.stored_change_kwh * scenario.prices.import_price.mean()
+    parts = {
+        "cost_investment": units @ investment,
+        "cost_installation": units @ installation,
+        "cost_maintenance": run.energy_kwh @ [c.maintenance_per_kwh for c in catalogue.candidates],
+        "cost_operation": run.cost_total,
+        "cost_stored_energy": 0.0 - stored_value * settings.value_stored_energy,
+        "cost_discharge_payment": run.discharge_revenue * settings.pay_for_discharge,
+        "cost_island_support": island_count * run.islands.payment.mean(axis=1),
+    }
+    cost = np.sum(list(parts.values()), axis=0)
+    return {
+        "cost": cost,
+        "lpsp": run.islands.lost_kw.max(axis=1) / catalogue.rated_kw,
+        "exchange_variance_kw2": run.exchange_variance_kw2,
+        "violation": run.violation,
+        "annual_cost": cost * YEAR_HOURS / scenario.clock.hours,
+        **parts,
+    }
+
+
+def discharge_revenue(recording: Recording) -> float:
+    """What the owners are paid for discharging: their export price, and the guide price."""
+    scenario, power_kw = recording.scenario, recording.vehicle_kw
+    fleet, slots = scenario.fleet, scenario.fleet.slots
+    if not len(slots):
+        return 0.0
+    price = np.array([terms.tariff.export_price for terms in scenario.fleets])
+    if scenario.guide_price is not None:
+        load_kw = scenario.loads.total_kw + fleet.total_kw(power_kw)
+        price = price + scenario.guide_price.per_kwh(load_kw)
+    paid = price[fleet.stays.fleet[slots.stay], slots.step] @ (-power_kw).clip(0)
+    return float(paid) * fleet.step_hours

@@ -1,0 +1,121 @@
+"""Any scenario keys, over lists of values."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import pandas as pd
+from pydantic import Field, field_validator, model_validator
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.cases import (
+    Case,
+    CaseSettings,
+    Tally,
+    checked,
+    list_cases,
+    refuse_too_many,
+    run_columns,
+    simulate,
+)
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.settings import read_settings
+
+Point = tuple[str, dict[str, Any]]  # the key that is swept on its own, if any, and the values
+
+
+class SweepSettings(CaseSettings):
+    values: dict[str, list[Any]] = Field(
+        min_length=1, description="Scenario keys, each with the list of values that it takes."
+    )
+    combine: Literal["grid", "together", "separately"] = Field(
+        "grid",
+        description="`grid` runs every combination, `together` the first values of all keys, then "
+        "the second, and `separately` changes one key at a time.",
+    )
+
+    @field_validator("values", mode="before")
+    @classmethod
+    def _join_keys(cls, values: Any) -> Any:
+        return dict(_leaves(values)) if isinstance(values, Mapping) else values
+
+    @model_validator(mode="after")
+    def _lists_fit(self) -> "SweepSettings":
+        lengths = {len(values) for values in self.values.values()}
+        if 0 in lengths:
+            raise ValueError("every key in `values` needs at least one value")
+        if self.combine == "together" and len(lengths) > 1:
+            raise ValueError('with combine = "together", all lists must be equally long')
+        return self
+
+
+def sweep(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+    """Run every case of [sweep] at every value.
+
+    Keyword arguments replace the table's keys: `values`, `combine`, `strategies`, `variants`.
+    """
+    settings = read_settings(scenario, "sweep", SweepSettings, given)
+    cases = list_cases(scenario, settings, "sweep")
+    for case in cases:
+        if both := sorted(case.overrides.keys() & settings.values.keys()):
+            raise InputError(f"[sweep] {case.name} sets {both[0]}, which is swept. Remove one.")
+    points = _points(settings, len(cases))
+    wanted = list(itertools.product(cases, points))
+    with (runner or IN_PROCESS).session(scenario, _loaded(scenario, cases, points)) as session:
+        jobs = [{**case.overrides, **values} for case, (_, values) in wanted]
+        outcomes = list(session.map(simulate, jobs))
+    labels = [
+        case.labels | {"swept": swept} | {key: _cell(values.get(key)) for key in settings.values}
+        for case, (swept, values) in wanted
+    ]
+    runs = pd.DataFrame([row | run_columns(run) for row, run in zip(labels, outcomes, strict=True)])
+    if "dispatch.strategy" in runs:
+        runs["strategy"] = runs["dispatch.strategy"].fillna(runs["strategy"])
+    seconds = [run.value and run.value["solver_seconds"] for run in outcomes]
+    passing = int((runs["verdict"] == "pass").sum())
+    summary = {
+        "headline": f"{passing} of {len(runs)} runs over {', '.join(settings.values)} pass.",
+        "keys": list(settings.values),
+        "cases": [case.name for case in cases],
+        **Tally(outcomes).summary(settings),
+    }
+    timings = pd.DataFrame(labels).assign(solver_seconds=seconds)
+    return Study.of("sweep", scenario, summary, {"runs": runs, "timings": timings})
+
+
+def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _points(settings: SweepSettings, case_count: int) -> list[Point]:
+    keys, lists = list(settings.values), list(settings.values.values())
+    if settings.combine == "separately":
+        return [(key, {key: value}) for key in keys for value in settings.values[key]]
+    if settings.combine == "grid":
+        refuse_too_many(case_count * math.prod(map(len, lists)), "sweep")
+    rows = itertools.product(*lists) if settings.combine == "grid" else zip(*lists, strict=True)
+    return [("", dict(zip(keys, row, strict=True))) for row in rows]
+
+
+def _loaded(scenario: Scenario, cases: list[Case], points: list[Point]) -> Iterator[Scenario]:
+    """Each case, and each value once, so that bad input is refused before any run."""
+    yield from (case.scenario for case in cases)
+    seen: set[str] = set()
+    for _, values in points:
+        named = [f"{key} = {_cell(value)}" for key, value in values.items()]
+        if not seen.issuperset(named):
+            seen.update(named)
+            yield checked(scenario, {**cases[0].overrides, **values}, f"[sweep] {', '.join(named)}")
+
+
+def _cell(value: Any) -> Any:
+    plain = value is None or isinstance(value, str | int | float)
+    return value if plain else json.dumps(value, default=str)

@@ -1,0 +1,160 @@
+"""Peak, flat and valley periods from k-means on the net load."""
+
+import itertools
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import tomli_w
+from pydantic import Field, model_validator
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.devices.charging import uncontrolled
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.schema.base import Count, Number, Share
+from mosaik_ev.studies.bundle import Bundle
+from mosaik_ev.studies.cases import checked
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.settings import StudySettings, read_settings
+
+PERIODS = ("valley", "flat", "peak")
+DAY_MINUTES = 1440
+_FLAT = 1
+
+
+class TariffSettings(StudySettings):
+    price: Number | None = Field(
+        None, description="The flat period's price. By default the scenario's mean import price."
+    )
+    spread: Share = Field(0.5, description="Peak and valley lie this share above and below it.")
+    prices: tuple[Number, Number, Number] | None = Field(
+        None, description="In place of those two, the valley, flat and peak prices."
+    )
+    block_minutes: Count = Field(60, ge=1, description="Periods are made of blocks this long.")
+    with_vehicles: bool = Field(False, description="Count uncontrolled charging in the net load.")
+    key: str = Field("grid.import_price", description="The scenario key that gets the tariff.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.prices is not None:
+            self.refuse(["price", "spread"], "with prices")
+        if DAY_MINUTES % self.block_minutes:
+            raise ValueError(f"block_minutes must divide a day of {DAY_MINUTES} minutes")
+        return self
+
+
+def tariff_design(scenario: Scenario, **given: Any) -> Study:
+    """Sort the times of day into three periods, and price them.
+
+    `summary["tariff"]` is a time-of-use tariff that any price key takes. Keyword arguments
+    replace the keys of [tariff_design], such as `price` and `spread`.
+    """
+    settings = read_settings(scenario, "tariff_design", TariffSettings, given)
+    clock, prices = scenario.clock, _prices(scenario, settings)
+    net_load_kw = scenario.base_net_load_kw
+    if settings.with_vehicles:
+        net_load_kw = net_load_kw + scenario.fleet.total_kw(uncontrolled(scenario.fleet).power_kw)
+    day_kw = _mean_day(net_load_kw, clock, settings.block_minutes)
+    known = ~np.isnan(day_kw)
+    level = np.full(len(day_kw), _FLAT)
+    level[known] = three_means(day_kw[known])
+    periods = _periods(level, settings.block_minutes, prices)
+    tariff = {
+        "default": prices[_FLAT],
+        "periods": [
+            {"start": row.start, "end": row.end, "value": row.price}
+            for row in periods[periods["period"] != "flat"].itertuples()
+        ],
+    }
+    priced = checked(scenario, {settings.key: tariff}, "[tariff_design] key")
+    step_level = level[_minute_of_day(clock) // settings.block_minutes]
+    steps = {
+        "time": clock.times,
+        "net_load_kw": net_load_kw,
+        "period": np.array(PERIODS)[step_level],
+        "price": np.array(prices)[step_level],
+    }
+    partial = "The horizon is shorter than a day. The hours outside it have the flat price."
+    summary = {
+        "headline": _headline(periods),
+        "centres_kw": {
+            p: float(day_kw[known & (level == i)].mean()) for i, p in enumerate(PERIODS)
+        },
+        "prices": dict(zip(PERIODS, prices, strict=True)),
+        "tariff": tariff,
+        "settings": settings.model_dump(mode="json"),
+        "warnings": [] if known.all() else [partial],
+    }
+    files = {f"scenario/{name}": data for name, data in Bundle.of(priced).contents().items()}
+    files["tariff.toml"] = tomli_w.dumps({"grid": {"import_price": tariff}}).encode()
+    tables = {"periods": periods, "steps": pd.DataFrame(steps)}
+    return Study.of("tariff_design", scenario, summary, tables, files=files)
+
+
+def three_means(values: Floats) -> Ints:
+    """The k-means clusters for k = 3, numbered from the lowest.
+
+    On a line the clusters are intervals, so trying every pair of cuts finds the true optimum,
+    where Lloyd's iteration depends on its start.
+    """
+    levels, which, counts = np.unique(values.round(9), return_inverse=True, return_counts=True)
+    if len(levels) < 3:
+        raise InputError(
+            f"[tariff_design] the net load takes only {len(levels)} different value(s) in a day, "
+            "and three periods need three. Give the scenario a load that varies."
+        )
+    size = np.r_[0, np.cumsum(counts)]
+    total = np.r_[0, np.cumsum(counts * (levels - values.mean()))]
+    low, high = (cut + 1 for cut in np.triu_indices(len(levels) - 1, k=1))
+    # The squares within the clusters are least where those between them are most.
+    between = sum(
+        (total[stop] - total[start]) ** 2 / (size[stop] - size[start])
+        for start, stop in ((0 * low, low), (low, high), (high, 0 * low - 1))
+    )
+    best = np.argmax(between)
+    return np.digitize(which, [low[best], high[best]])
+
+
+def _prices(scenario: Scenario, settings: TariffSettings) -> tuple[float, ...]:
+    if settings.prices is not None:
+        return settings.prices
+    flat = float(scenario.prices.import_price.mean()) if settings.price is None else settings.price
+    if flat <= 0:
+        raise InputError(
+            f"[tariff_design] a spread needs a price above 0, not {flat:g}. Give price or prices."
+        )
+    return tuple(round(flat * (1 + side * settings.spread), 10) for side in (-1, 0, 1))
+
+
+def _minute_of_day(clock: Clock) -> Ints:
+    return np.floor(clock.hour_of_day * 60 + 1e-6).astype(np.int64)
+
+
+def _mean_day(power_kw: Floats, clock: Clock, block_minutes: int) -> Floats:
+    """The mean power in each block of the local day; NaN where the horizon never reaches it."""
+    minutes = np.arange(max(clock.step_seconds // 60, 1))
+    block = ((_minute_of_day(clock)[:, None] + minutes) % DAY_MINUTES // block_minutes).ravel()
+    blocks = DAY_MINUTES // block_minutes
+    counts = np.bincount(block, minlength=blocks)
+    sums = np.bincount(block, power_kw.repeat(len(minutes)), minlength=blocks)
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _periods(level: Ints, block_minutes: int, prices: tuple[float, ...]) -> pd.DataFrame:
+    edges = [0, *(np.flatnonzero(np.diff(level)) + 1).tolist(), len(level)]
+
+    def clock_time(block: int) -> str:
+        return "{:02}:{:02}".format(*divmod(block * block_minutes, 60))
+
+    rows = [
+        (PERIODS[level[start]], clock_time(start), clock_time(end), prices[level[start]])
+        for start, end in itertools.pairwise(edges)
+    ]
+    return pd.DataFrame(rows, columns=["period", "start", "end", "price"])
+
+
+def _headline(periods: pd.DataFrame) -> str:
+    spans = (periods["start"] + "-" + periods["end"]).groupby(periods["period"]).agg(", ".join)
+    return f"The peak is {spans['peak']}, and the valley is {spans['valley']}."

@@ -1,0 +1,84 @@
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pytest
+
+from mosaik_ev.devices.charging import uncontrolled
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.loading import vary
+from mosaik_ev.studies.fleet_size import resized
+from mosaik_ev.studies.hosting import hosting
+
+ONE_DRAW = {"draws": 1, "confidence": 1}
+
+
+@pytest.fixture
+def connection(make_scenario):
+    """100 kW less a load of 25. A vehicle needs 15 kWh in four hours, at up to 10 kW."""
+    grid = {"max_import_kw": 100, "import_price": [0.3, 0.1, 0.2, 0.4]}
+    return make_scenario(grid=grid, load=[{"power_kw": 25}], sessions=[{}])
+
+
+def test_a_connection_takes_what_a_hand_calculation_gives(connection):
+    scenario = vary(connection, {"load.power_kw": [25, 25, 25, 55]})
+    study = hosting(scenario, strategies=["uncontrolled", "even", "optimal"], **ONE_DRAW)
+    # 75 kW / 10 kW; 45 kW in the last hour / 3.75 kW; 270 kWh in all / 15 kWh.
+    assert study.summary["capacity"] == {"uncontrolled": 7, "even": 12, "optimal": 18}
+    assert study["capacity"]["limit"].tolist() == ["exchange", "exchange", "unmet_energy"]
+    assert study["capacity"]["element"].tolist() == ["connection"] * 3
+
+
+def test_a_network_that_fails_on_its_own_is_named_as_such(connection):
+    study = hosting(vary(connection, {"load.power_kw": 120}), strategies=["even"], **ONE_DRAW)
+    assert study["capacity"].iloc[0][["vehicles", "status"]].tolist() == [
+        0,
+        "fails_without_vehicles",
+    ]
+    assert "fails without any vehicle: exchange at connection" in study.summary["headline"]
+    assert study["curve"]["holding_share"].tolist() == [0]
+
+
+def test_a_network_that_never_fails_is_not_given_a_capacity_of_its_own(connection):
+    study = hosting(connection, strategies=["even"], max_vehicles=11, **ONE_DRAW)
+    assert study["capacity"].iloc[0][["vehicles", "status"]].tolist() == [11, "never_fails"]
+    assert "still holds at 11 vehicles, where the search ends" in study.summary["headline"]
+
+
+def test_the_bus_that_gives_out_first_is_the_one_that_pandapower_finds(make_scenario):
+    grid = {"network": "case33bw", "vm_min_pu": 0.91}
+    sessions = [{"bus": 32, "soc_target": 0.7}]
+    scenario = make_scenario(time={"hours": 1}, grid=grid, sessions=sessions)
+    found = hosting(scenario, strategies=["uncontrolled"], **ONE_DRAW)["capacity"].iloc[0]
+    net = pandapower.networks.case33bw()
+    load = pp.create_load(net, 32, 0.0)
+    for vehicles, holds in ((found["vehicles"], True), (found["vehicles"] + 1, False)):
+        net.load.loc[load, "p_mw"] = vehicles * 0.010
+        pp.runpp(net, numba=False)
+        assert (net.res_bus.vm_pu.min() >= 0.91 - 1e-4) == holds
+    assert (found["limit"], found["element"]) == ("voltage", f"bus {net.res_bus.vm_pu.idxmin()}")
+
+
+def test_the_capacity_is_held_by_the_asked_share_of_random_fleets(car_park):
+    study = hosting(car_park, draws=5, confidence=0.6)
+
+    def holding_share(vehicles):
+        changes = [{"seed": s, "fleet.generate.vehicles": vehicles} for s in study["draws"]["seed"]]
+        fleets = [vary(car_park, change).fleet for change in changes]
+        return np.mean([f.total_kw(uncontrolled(f).power_kw).max() <= 40.04 for f in fleets])
+
+    capacity = study.summary["capacity"]["uncontrolled"]
+    assert holding_share(capacity) >= 0.6 > holding_share(capacity + 1)
+    curve = study["curve"]
+    assert curve["holding_share"].tolist() == [holding_share(n) for n in curve["vehicles"]]
+
+
+def test_a_larger_fleet_from_a_file_contains_the_smaller_one(make_scenario):
+    scenario = make_scenario(sessions=[{"vehicle": name} for name in "abc"])
+    names = [set(resized(scenario, {}, 0, size).fleet.stays.vehicle) for size in range(8)]
+    assert [len(own) for own in names] == list(range(8))
+    assert all(names[size] < names[size + 1] for size in range(7))
+
+
+def test_a_scenario_with_no_fleet_is_refused(make_scenario):
+    with pytest.raises(InputError, match=r"needs a \[\[fleet"):
+        hosting(make_scenario(load=[{"power_kw": 5}]))

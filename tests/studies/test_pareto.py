@@ -1,0 +1,129 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from mosaik_ev import world
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.loading import load_scenario, vary
+from mosaik_ev.studies.pareto import pareto
+
+
+@pytest.fixture(scope="module")
+def abido():
+    return load_scenario("cost_emission")
+
+
+@pytest.fixture(scope="module")
+def exact(abido):
+    return pareto(abido, points=5)
+
+
+@pytest.fixture
+def one_car(make_scenario):
+    """15 kWh in two hours. With x kWh in the cheap one, the cost is 4.5 - 0.2 x and the peak x."""
+    return make_scenario(time={"hours": 2}, grid={"import_price": [0.3, 0.1]}, sessions=[{}])
+
+
+def assert_none_dominated(study):
+    points = study["front"][study.summary["figures"]].to_numpy()
+    assert not any((a <= b).all() for a, b in itertools.permutations(points, 2))
+
+
+def least_cost(scenario, most_kg):
+    """The same problem for scipy, in units of 100 MW."""
+    units = scenario.generators
+
+    def total(curve, power):
+        return sum(getattr(unit, curve)(1e5 * p) for unit, p in zip(units, power, strict=True))
+
+    return optimize.minimize(
+        lambda p: total("running_cost_per_hour", p),
+        np.full(6, 2.834 / 6),
+        bounds=[(unit.min_kw / 1e5, unit.max_kw / 1e5) for unit in units],
+        constraints=[
+            {"type": "eq", "fun": lambda p: p.sum() - 2.834},
+            {"type": "ineq", "fun": lambda p: most_kg - total("emitted_kg_per_hour", p)},
+        ],
+        tol=1e-10,
+    ).fun
+
+
+def test_the_front_ends_at_abidos_best_cost_and_best_emission(exact):
+    front = exact["front"]
+    assert len(front) == 5
+    assert front["cost_total"].iloc[0] == pytest.approx(600.1114, abs=2e-4)
+    assert front["emissions_kg"].iloc[-1] == pytest.approx(194.203, abs=1e-3)
+    assert front["emissions_kg"].iloc[0] == pytest.approx(222.145, rel=1e-3)
+    assert front["cost_total"].iloc[-1] == pytest.approx(638.2734, rel=1e-3)
+    assert_none_dominated(exact)
+
+
+def test_the_inner_points_are_those_of_a_second_solver(abido, exact):
+    for point in exact["front"].iloc[1:-1].itertuples():
+        assert point.cost_total == pytest.approx(least_cost(abido, point.emissions_kg), rel=1e-5)
+
+
+def test_the_compromise_is_kept_as_a_scenario_that_gives_it_again(exact, tmp_path):
+    exact.write(tmp_path / "out", report=False)
+    chosen = exact["front"].query("chosen").iloc[0]
+    for results in (exact.runs["compromise"], world.run(tmp_path / "out" / "scenario")):
+        assert results.summary["cost_total"] == pytest.approx(chosen["cost_total"])
+        assert results.summary["emissions_kg"] == pytest.approx(chosen["emissions_kg"])
+
+
+def test_nsga2_comes_close_to_the_exact_front_and_never_beats_it(abido):
+    study = pareto(abido, method="nsga2", population=12, generations=60)
+    assert_none_dominated(study)
+    assert len(study["front"]) > 5
+    assert (study["front"]["verdict"] == "pass").all()
+    for point in study["front"].iloc[::4].itertuples():
+        best = least_cost(abido, point.emissions_kg)
+        assert best - 1e-4 <= point.cost_total <= 1.02 * best
+
+
+@pytest.mark.parametrize(
+    "method", [{"points": 3}, {"method": "nsga2", "population": 8, "generations": 30}]
+)
+def test_both_methods_find_a_hand_derived_front_of_cost_and_peak(one_car, method):
+    front = pareto(one_car, objectives=["cost", "peak"], **method)["front"]
+    peak_kw = front["peak_import_kw"].to_numpy()
+    assert front["cost_total"].to_numpy() == pytest.approx(4.5 - 0.2 * peak_kw, abs=1e-4)
+    assert (peak_kw.min(), peak_kw.max()) == pytest.approx((7.5, 10), abs=0.2)
+
+
+@pytest.mark.parametrize(("weights", "peak_kw"), [([2, 1], 10), ([1, 2], 7.5)])
+def test_weights_move_the_compromise(one_car, weights, peak_kw):
+    study = pareto(one_car, objectives=["cost", "peak"], points=2, weights=weights)
+    assert study.summary["compromise"]["peak_import_kw"] == pytest.approx(peak_kw, abs=1e-3)
+
+
+def test_three_objectives_give_every_corner_and_no_dominated_point(make_scenario):
+    grid = {"import_price": [0.3, 0.1, 0.2], "emission_kg_per_kwh": [0.1, 0.6, 0.4]}
+    scenario = make_scenario(time={"hours": 3}, grid=grid, sessions=[{}])
+    study = pareto(scenario, objectives=["cost", "emissions", "peak"], points=3)
+    least = study["front"][study.summary["figures"]].min()
+    assert least.tolist() == pytest.approx([1 + 1, 1 + 2, 5], abs=1e-3)
+    assert len(study["front"]) > 3
+    assert_none_dominated(study)
+
+
+def test_an_earlier_stage_is_not_traded_away(one_car):
+    scenario = vary(one_car, {"grid.emission_kg_per_kwh": [0.1, 0.5]})
+    study = pareto(scenario, objectives=["cost", "emissions"], first=["peak"], points=3)
+    assert study["front"]["cost_total"].to_numpy() == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"objectives": ["cost"]}, "at least 2"),
+        ({"objectives": ["cost", "cost"]}, "twice"),
+        ({"objectives": ["cost", "peak"], "weights": [1]}, "as many weights"),
+        ({"objectives": ["cost", "peak"], "generations": 5}, "no effect"),
+    ],
+)
+def test_bad_settings_are_refused(one_car, table, message):
+    with pytest.raises(InputError, match=message):
+        pareto(one_car, **table)

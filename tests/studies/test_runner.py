@@ -1,0 +1,86 @@
+import pytest
+
+from mosaik_ev.errors import InputError, SolverError
+from mosaik_ev.scenario.loading import load_scenario, vary
+from mosaik_ev.studies.bundle import Bundle, unpack
+from mosaik_ev.studies.runner import Runner
+
+DONE = []
+
+
+def priced(scenario, kwh):
+    DONE.append(kwh)
+    if kwh < 0:
+        raise SolverError("nothing is sold here")
+    return kwh * scenario.prices.import_price[0]
+
+
+def mapped(scenario, jobs, **options):
+    DONE.clear()
+    with Runner(workers=1, **options).session(scenario) as session:
+        return list(session.map(priced, jobs))
+
+
+def test_a_failed_run_keeps_its_place_and_the_others_finish(car_park):
+    outcomes = mapped(car_park, [10, -1, "x", 20])
+    assert [outcome.value for outcome in outcomes] == [3, None, None, 6]
+    assert outcomes[1].error == "nothing is sold here"
+    assert outcomes[2].error.startswith("TypeError")
+
+
+def test_only_unfinished_and_failed_runs_are_done_again(car_park, tmp_path):
+    mapped(car_park, [10, -1], checkpoints=tmp_path / "saved")
+    seen = []
+    again = mapped(car_park, [10, -1, 20], checkpoints=tmp_path / "saved", progress=seen.append)
+    assert DONE == [-1, 20]
+    assert [outcome.value for outcome in again] == [3, None, 6]
+    assert (seen[-1].done, seen[-1].total, seen[-1].resumed) == (3, 3, 1)
+
+
+def test_a_changed_input_file_is_noticed(car_park_folder, tmp_path):
+    mapped(load_scenario(car_park_folder), [10], checkpoints=tmp_path / "saved")
+    prices = car_park_folder / "prices.csv"
+    prices.write_text(prices.read_text().replace("0.3", "0.5"))
+    seen = []
+    changed = load_scenario(car_park_folder)
+    assert mapped(changed, [10], checkpoints=tmp_path / "saved", progress=seen.append)[0].value == 5
+    assert seen[-1].outdated == 1
+
+
+def test_a_changed_key_is_noticed_but_more_draws_build_on_the_earlier_ones(car_park, tmp_path):
+    mapped(car_park, [10], checkpoints=tmp_path / "saved")
+    mapped(vary(car_park, {"monte_carlo.draws": 500}), [10], checkpoints=tmp_path / "saved")
+    assert DONE == []
+    mapped(vary(car_park, {"grid.max_import_kw": 9}), [10], checkpoints=tmp_path / "saved")
+    assert DONE == [10]
+
+
+def test_a_checkpoint_that_was_cut_short_is_done_again(car_park, tmp_path):
+    mapped(car_park, [10], checkpoints=tmp_path / "saved")
+    (saved,) = (tmp_path / "saved").iterdir()
+    saved.write_text(saved.read_text()[:-3])
+    assert mapped(car_park, [10], checkpoints=tmp_path / "saved")[0].value == 3
+
+
+def test_a_file_that_changes_after_loading_is_refused(car_park, car_park_folder):
+    (car_park_folder / "prices.csv").write_text("time,price\n")
+    with pytest.raises(InputError, match="has changed since it was read"):
+        mapped(car_park, [10])
+
+
+@pytest.mark.parametrize("written", ["../elsewhere/prices.csv", None])
+def test_a_bundle_holds_files_from_outside_the_folder(car_park_folder, tmp_path, written):
+    (tmp_path / "elsewhere").mkdir()
+    moved = (car_park_folder / "prices.csv").rename(tmp_path / "elsewhere" / "prices.csv")
+    scenario = load_scenario(car_park_folder, {"grid.import_price.file": written or str(moved)})
+    contents = Bundle.of(scenario).contents()
+    moved.unlink()
+    unpack(contents, tmp_path / "far" / "away")
+    prices = load_scenario(tmp_path / "far" / "away").prices
+    assert prices.import_price.tolist() == [0.3, 0.1, 0.2, 0.4]
+
+
+@pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2, "scheduler": "127.0.0.1:1"}])
+def test_impossible_workers_are_refused(options):
+    with pytest.raises(InputError):
+        Runner(**options)
