@@ -1,0 +1,59 @@
+"""The command `report`, and showing a report in a browser."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mosaik_ev.cli.options import OpenOption
+from mosaik_ev.cli.terminal import console, errors, plain
+from mosaik_ev.errors import InputError
+
+_NAME = "report.html"
+
+FolderArgument = Annotated[
+    Path,
+    typer.Argument(metavar="DIR", help="A folder that a run or a study wrote.", show_default=False),
+]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)
+
+
+def report(folder: FolderArgument, opened: OpenOption = False) -> None:
+    """Build report.html again from the tables in a folder of results."""
+    from mosaik_ev.results.folder import add_file
+
+    try:
+        page = _page(folder)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"The results in {folder} are incomplete or were edited ({type(error).__name__}: "
+            f"{error}). Run the scenario again."
+        ) from error
+    add_file(folder, _NAME, page.encode())
+    console.print(f"Wrote {plain(folder / _NAME)}", soft_wrap=True)
+    if opened:
+        show(folder / _NAME)
+
+
+def show(path: Path) -> None:
+    import webbrowser
+
+    if not webbrowser.open(path.resolve().as_uri()):
+        errors.print(f"No browser was found. Open {plain(path)} yourself.", soft_wrap=True)
+
+
+def _page(folder: Path) -> str:
+    from mosaik_ev.report import describe_run, page_html, study_page
+    from mosaik_ev.results import Results
+    from mosaik_ev.results.files import read_json
+    from mosaik_ev.results.folder import SUMMARY
+
+    if "study" not in read_json(folder / SUMMARY):
+        return page_html(describe_run(Results.load(folder)))
+    from mosaik_ev.studies.result import Study
+
+    study = Study.load(folder)
+    return study_page(study.summary, study.tables, study.runs)

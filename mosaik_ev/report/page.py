@@ -1,0 +1,81 @@
+"""What a report is made of. All text in these objects is plain text, never markup."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+
+Tone = Literal["pass", "fail", "neutral"]
+Figure = dict[str, Any]
+"""A plotly figure as plain data: `data`, `layout` and perhaps `frames`."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str  # its key among the figures, and its anchor in the page
+    title: str
+    figure: Figure  # from `Plot.figure()`, which keeps users' names from being read as markup
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A column named as in the results gets that quantity's label, unit and decimals."""
+
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+    most_rows: int = 200
+    folded: bool = False  # shown on a click
+
+
+@dataclass(frozen=True)
+class Fact:
+    key: str  # as in summary.json; it gives the label and the unit
+    value: float | None
+    detail: str = ""
+    failed: bool = False
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Figures in large type."""
+
+    items: Sequence[Fact]
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """A list of sentences. It is left out if there is none."""
+
+    title: str
+    sentences: Sequence[str]
+
+
+Block = str | Chart | Table | Facts | Remarks
+"""A string is a paragraph."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """It is left out if it has no block."""
+
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    answer: str  # the verdict, in a sentence
+    sections: Sequence[Section]
+    subtitle: str = ""
+    tone: Tone = "neutral"
+    reasons: Sequence[str] = ()  # sentences that belong to the answer
+    opening: Sequence[Block] = ()  # what comes before the first section
+    currency: str = ""
+
+    def charts(self) -> Iterator[Chart]:
+        for blocks in (self.opening, *(section.blocks for section in self.sections)):
+            yield from (block for block in blocks if isinstance(block, Chart))

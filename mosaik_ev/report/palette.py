@@ -1,0 +1,74 @@
+"""One colour per quantity, from Okabe and Ito's and Paul Tol's colour-blind safe sets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import count
+
+INK = "#1f2933"
+MUTED = "#5f6b76"
+RULE = "#e4e7eb"
+PAPER = "#ffffff"
+
+GRID = "#0072b2"
+LOAD = "#a3acb5"
+VEHICLES = "#009e73"
+STORAGE = "#cc79a7"
+GENERATORS = "#7a5230"
+RENEWABLES = "#e9bb2f"
+LOSSES = "#4a545e"
+OTHER = "#88ccee"
+PRICE = INK
+VOLTAGE = "#4b3a9e"
+LOADING = "#0b6672"
+FAILURE = "#d55e00"  # limits, violations and lost load, and nothing else
+
+# Low voltages are warm and high ones cool, with the band's edges at 0.1 and 0.9.
+VOLTAGE_SCALE = [
+    [0.0, "#7f2704"],
+    [0.1, FAILURE],
+    [0.3, "#fdc980"],
+    [0.5, "#f1f1f1"],
+    [0.7, "#b9b1dc"],
+    [0.9, VOLTAGE],
+    [1.0, "#1e1450"],
+]
+LOADING_STEPS = ("#b7c4c8", "#5fa3ad", LOADING)
+
+
+@dataclass(frozen=True)
+class Style:
+    """Cases differ in dash and symbol too, for print and for readers who mix up the colours."""
+
+    colour: str
+    dash: str = "solid"
+    symbol: str = "circle"
+
+
+_STRATEGIES = ("optimal", "uncontrolled", "cheapest", "even", "off_peak", "rolling")
+_COLOURS = ("#004488", "#7b8794", "#ddaa33", "#44aa99", "#aa4499", "#66b2e0", "#882255", "#999933")
+_DASHES = ("solid", "dot", "dash", "dashdot", "longdash")
+_SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "hexagon", "pentagon")
+
+
+def case_styles(cases: Iterable[str]) -> dict[str, Style]:
+    """A style for each name. A strategy has the same one in every report."""
+    names = list(dict.fromkeys(cases))
+    known = {name: _STRATEGIES.index(name) for name in names if name in _STRATEGIES}
+    free = (number for number in count() if number not in known.values())
+    numbers = {name: known[name] if name in known else next(free) for name in names}
+    return {
+        name: Style(
+            _COLOURS[n % len(_COLOURS)], _DASHES[n % len(_DASHES)], _SYMBOLS[n % len(_SYMBOLS)]
+        )
+        for name, n in numbers.items()
+    }
+
+
+def faint(colour: str, opacity: float) -> str:
+    red, green, blue = bytes.fromhex(colour[1:])
+    return f"rgba({red},{green},{blue},{opacity})"
+
+
+def shades(colour: str) -> list[list[float | str]]:
+    """A colour scale from pale to full."""
+    return [[0.0, faint(colour, 0.12)], [1.0, faint(colour, 1.0)]]

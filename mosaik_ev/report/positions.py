@@ -1,0 +1,79 @@
+"""Where to draw each bus."""
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats, Ints
+
+
+def given_positions(xy: Floats, ends: Ints) -> Floats | None:
+    """The network's own coordinates, if most buses have them. The rest sit on a neighbour."""
+    known = np.isfinite(xy).all(axis=1)
+    if 2 * len(np.unique(xy[known], axis=0)) <= len(xy) and not _all_placed(xy):
+        return None
+    placed, neighbours = xy.copy(), _neighbours(len(xy), ends)
+    reached = np.flatnonzero(known).tolist()
+    for bus in reached:
+        for other in neighbours[bus]:
+            if not known[other]:
+                placed[other], known[other] = placed[bus], True
+                reached.append(other)
+    if _are_degrees(placed[known]):
+        placed[:, 0] *= np.cos(np.radians(placed[known, 1].mean()))
+    return placed if known.all() else None
+
+
+def tree_positions(count: int, ends: Ints, roots: Ints) -> Floats:
+    """Feeders run from left to right, each branch's longest path straight on, with no crossing.
+
+    `ends` are the closed branches. One that closes a loop plays no part in the layout.
+    """
+    neighbours = _neighbours(count, ends)
+    xy, seen, rows = np.zeros((count, 2)), np.zeros(count, dtype=bool), 0
+    for root in [*roots.tolist(), *range(count)]:
+        if seen[root]:
+            continue
+        children = _spanning_tree(root, neighbours)
+        seen[list(children)] = True
+        length = dict.fromkeys(children, 0)
+        for bus in reversed(children):
+            length[bus] = 1 + max((length[child] for child in children[bus]), default=0)
+        waiting = [(root, 0)]
+        while waiting:
+            bus, depth = waiting.pop()
+            xy[bus] = depth, -rows
+            rows += not children[bus]
+            longest_last = sorted(children[bus], key=lambda child: (length[child], -child))
+            waiting += [(child, depth + 1) for child in longest_last]
+    return xy
+
+
+def _spanning_tree(root: int, neighbours: list[list[int]]) -> dict[int, list[int]]:
+    """Each bus's children, breadth first."""
+    children: dict[int, list[int]] = {root: []}
+    order = [root]
+    for bus in order:
+        for other in neighbours[bus]:
+            if other not in children:
+                children[bus].append(other)
+                children[other] = []
+                order.append(other)
+    return children
+
+
+def _neighbours(count: int, ends: Ints) -> list[list[int]]:
+    neighbours: list[list[int]] = [[] for _ in range(count)]
+    for one, other in ends.tolist():
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    return neighbours
+
+
+def _all_placed(xy: Floats) -> bool:
+    """Substations put many buses on one spot, but one spot for all says nothing."""
+    return bool(np.isfinite(xy).all() and len(np.unique(xy, axis=0)) ** 2 > len(xy))
+
+
+def _are_degrees(xy: Floats) -> bool:
+    """Longitude and latitude: within the globe, and close together far from the origin."""
+    inside = (np.abs(xy) <= [180, 85]).all()
+    return bool(inside and np.ptp(xy, axis=0).max() < 0.2 * np.abs(xy[:, 1]).min())

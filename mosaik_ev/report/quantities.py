@@ -1,0 +1,158 @@
+"""The label, unit and decimals of every figure and column, from its name."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import datetime
+
+import pandas as pd
+
+MISSING = "\N{EN DASH}"
+
+_LABELS = {
+    "annual_cost": "Cost per year",
+    "billed_peak_kw": "Billed peak",
+    "cost_adjusted": "Adjusted cost",
+    "cost_demand_charge": "Demand charge",
+    "cost_discharge_payment": "Discharge payments",
+    "cost_energy_bought": "Energy bought",
+    "cost_generation": "Generators' running cost",
+    "cost_installation": "Installation",
+    "cost_insurance": "Cost of ride-through",
+    "cost_investment": "Investment",
+    "cost_island_payments": "Island payments",
+    "cost_island_support": "Island support",
+    "cost_maintenance": "Maintenance",
+    "cost_operation": "Operation",
+    "cost_starts": "Generators' starts",
+    "cost_storage": "Storage cost",
+    "cost_total": "Total cost",
+    "cost_wear": "Battery wear",
+    "emissions_grid_kg": "Emissions of the main grid",
+    "emissions_units_kg": "Emissions of the generators",
+    "ev_deferred_kwh": "Deferred by dimming",
+    "ev_discharged_kwh": "Vehicles discharged",
+    "ev_energy_kwh": "Vehicles charged",
+    "ev_kw": "Vehicles' power",
+    "ev_stranded_kwh": "Missing for trips",
+    "ev_unmet_kwh": "Unmet energy",
+    "ev_unreachable_kwh": "Unreachable energy",
+    "loss_of_load_hours": "Time with lost load",
+    "lost_critical_kwh": "Lost critical load",
+    "lost_ordinary_kwh": "Lost ordinary load",
+    "lpsp": "Share of load lost, LPSP",
+    "max_loading_percent": "Highest loading",
+    "max_waiting_hours": "Longest wait",
+    "min_load_kw": "Lowest load",
+    "outage_hours": "Time in outage",
+    "owners_bill": "Owners' bill",
+    "revenue_energy_sold": "Energy sold",
+    "satisfaction_mean": "Mean satisfaction",
+    "satisfaction_min": "Lowest satisfaction",
+    "soc_arrival": "Charge on arrival",
+    "soc_departure": "Charge on leaving",
+    "soc_target": "Target",
+    "solver_seconds": "Solving time",
+    "stored_change_kwh": "Change in stored energy",
+    "support_ev_delay_kwh": "Support by delayed charging",
+    "support_ev_discharge_kwh": "Support by vehicles' discharge",
+    "support_generator_kwh": "Support by generators",
+    "support_renewable_kwh": "Support by renewables",
+    "support_storage_kwh": "Support by storage",
+    "violating_steps_without_ev": "Violating steps without vehicles",
+    "vm_max_pu": "Highest voltage",
+    "vm_min_pu": "Lowest voltage",
+}
+_UNITS = {  # by suffix: the unit, and decimals if they are fixed
+    "_kwh": ("kWh", None),
+    "_kw": ("kW", None),
+    "_kw2": ("kW²", None),
+    "_kv": ("kV", None),
+    "_kg": ("kg", None),
+    "_pu": ("pu", 4),
+    "_percent": ("%", 1),
+    "_hours": ("h", 2),
+    "_seconds": ("s", 2),
+}
+_MONEY = re.compile(r"(cost|revenue)(_.*)?|(.*_)?(cost|bill)")
+_PRICE = re.compile(r"(.*_)?price|.*_per_kwh")
+_SHARE = re.compile(r"soc(_.*)?|lpsp|solver_gap|utilisation|.*_(share|probability)")
+_IDENTIFIERS = ("bus", "seed", "session", "draw", "point", "line", "index")
+# Controls, marks that reorder text, and halves of characters.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    label: str
+    unit: str = ""
+    decimals: int | None = None  # None: as many as the size of the value calls for
+    scale: float = 1.0  # from the stored value to the shown one
+    is_identifier: bool = False
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} ({self.unit})" if self.unit else self.label
+
+    def text(self, value: float | None) -> str:
+        """The number alone. A value that is not zero never reads as zero."""
+        if value is None or not math.isfinite(value):
+            return MISSING
+        shown = round(float(value) * self.scale, 6) + 0.0
+        if self.is_identifier:
+            return f"{shown:.0f}"
+        if self.decimals is not None and not 0 < abs(shown) < 10.0**-self.decimals:
+            return f"{shown:,.{self.decimals}f}"
+        if shown == 0 or (not self.unit and shown.is_integer()):
+            return f"{shown:,.0f}"
+        if not self.unit:  # nothing is known of its precision
+            return f"{shown:,.2f}" if abs(shown) >= 1e4 else f"{shown:,.6g}"
+        if abs(shown) >= 1:
+            return f"{shown:,.{0 if abs(shown) >= 1e5 else 1}f}"
+        return f"{shown:.{1 - math.floor(math.log10(abs(shown)))}f}"
+
+    def with_unit(self, value: float | None) -> str:
+        text = self.text(value)
+        return text if text == MISSING else f"{text}{' ' * (self.unit != '%')}{self.unit}".strip()
+
+
+def quantity(key: str, currency: str = "") -> Quantity:
+    """A name that is not in snake case, such as a scenario key or a heading, stays as it is."""
+    if not re.fullmatch(r"[a-z][a-z0-9_]*", key):
+        return Quantity(key)
+    suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
+    label = _LABELS.get(key) or key.removesuffix(suffix).replace("_", " ").capitalize()
+    if _PRICE.fullmatch(key):
+        return Quantity(label.removesuffix(" per"), per_kwh(currency), 4)
+    if suffix:
+        return Quantity(label, *_UNITS[suffix])
+    if _MONEY.fullmatch(key):
+        return Quantity(label, currency, 2)
+    if _SHARE.fullmatch(key):
+        return Quantity(label, "%", 1 if key not in ("lpsp", "solver_gap") else 3, 100)
+    return Quantity(label, is_identifier=key in _IDENTIFIERS or key.endswith("_bus"))
+
+
+def per_kwh(currency: str) -> str:
+    return f"{currency}/kWh" if currency else "per kWh"
+
+
+def local_time(time: str | datetime, timezone: str | None = None) -> str:
+    """A time as the clocks show it, with the zone's name in the hour that they show twice."""
+    moment = pd.Timestamp(time).tz_convert(timezone) if timezone else pd.Timestamp(time)
+    wall = moment.to_pydatetime()
+    repeated = wall.tzinfo and moment.tz_localize(None).tz_localize(wall.tzinfo, "NaT") is pd.NaT
+    return f"{wall:%Y-%m-%d %H:%M}" + (f" {wall.tzname()}" if repeated else "")
+
+
+def duration(minutes: float) -> str:
+    if minutes >= 2880 and minutes % 1440 == 0:
+        return f"{minutes / 1440:,.0f} days"
+    return f"{minutes / 60:,g} h" if minutes >= 60 else f"{minutes:g} min"
+
+
+def printable(text: object, most: int = 2000) -> str:
+    """The text on one line, cut to `most` characters."""
+    whole = str(text)
+    cut = whole if len(whole) <= most else whole[: most - 1] + "…"
+    return _UNPRINTABLE.sub(lambda found: " " if found[0].isspace() else "\ufffd", cut)

@@ -1,0 +1,58 @@
+"""Inputs, assumptions and versions, and every figure of the summary."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mosaik_ev.report.page import Block, Remarks, Table
+from mosaik_ev.report.provenance import files_table, settings_table, versions_table
+from mosaik_ev.report.quantities import quantity
+from mosaik_ev.report.run.view import Run
+from mosaik_ev.results.headline import counted
+
+
+def inputs(run: Run) -> Iterator[Block]:
+    summary, given = run.summary, run.results.inputs
+    yield Remarks("Assumptions", list(_assumptions(run)))
+    notes = [note for note in given["notes"] if not note["warning"]]
+    yield Table(
+        "How the inputs were read", pd.DataFrame(notes, columns=["source", "text"]), folded=True
+    )
+    yield settings_table("Scenario", given["document"])
+    yield _all_figures(run)
+    yield files_table(summary["input_hashes"])
+    yield versions_table(summary["versions"])
+
+
+def _assumptions(run: Run) -> Iterator[str]:
+    s = run.summary
+    if s["power_flow"] == "none":
+        yield "Everything is at a single bus, so there is no power flow."
+    else:
+        network = f"{run.results.inputs['network']} ({len(run.buses):,} buses)"
+        yield f"Each step is judged by a {s['power_flow']} AC power flow of {network}."
+    if check := s["recheck"]:
+        yield (
+            f"pandapower.runpp solved {counted(check['steps'], 'step')} again; its voltages differ "
+            f"by at most {check['max_vm_difference_pu'] or 0:.0e} pu."
+        )
+    if s["foresight"] == "perfect":
+        yield "The plan knows all load, prices and arrivals in advance. No real controller does."
+    if s["solver"]:
+        gap = "" if s["solver_gap"] is None else f", with a gap of {s['solver_gap']:.3%}"
+        local = "" if s["solver_proven"] else " That holds locally; a better plan is not ruled out."
+        status = s["solver_status"].replace("_", " ")
+        yield f"{s['solver']} made {counted(s['solves'], 'plan')}. Status: {status}{gap}.{local}"
+    yield "The figures come from the simulators' record of what the devices did."
+    yield f"Random draws follow seed {s['seed']}."
+
+
+def _all_figures(run: Run) -> Table:
+    rows = [
+        (kind.label, kind.text(value), kind.unit, key)
+        for key, value in run.summary.items()
+        if isinstance(value, int | float) and not isinstance(value, bool) and key != "format"
+        for kind in [quantity(key, run.currency)]
+    ]
+    frame = pd.DataFrame(rows, columns=["Figure", "Value", "Unit", "In summary.json"])
+    return Table("All figures", frame, folded=True)

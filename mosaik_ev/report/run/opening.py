@@ -1,0 +1,97 @@
+"""The top of the page: did it hold, how narrowly, and what did it cost?"""
+
+from collections.abc import Iterator
+
+from mosaik_ev.report.page import Fact, Facts, Page, Remarks
+from mosaik_ev.report.quantities import duration
+from mosaik_ev.report.run.view import Run
+from mosaik_ev.results import Results
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH, counted, verdict_sentence
+
+
+def run_opening(results: Results) -> Page:
+    """The page without its sections."""
+    run, summary = Run(results), results.summary
+    tightest = [] if summary["failures"] else sorted(_limits(run), reverse=True)[:1]
+    minutes = summary["step_minutes"]
+    return Page(
+        title=summary["name"],
+        subtitle=f"Strategy: {summary['strategy']} · {duration(summary['steps'] * minutes)} from "
+        f"{run.when(summary['start'])} ({summary['timezone']}) in steps of {duration(minutes)}",
+        answer=verdict_sentence(summary),
+        tone=summary["verdict"],
+        reasons=[f"The tightest limit is {text}." for _, text in tightest] + summary["findings"],
+        opening=[
+            Facts(list(key_facts(run))),
+            Remarks("Given up", summary["given_up"]),
+            Remarks("Warnings", summary["warnings"]),
+            Remarks("Not checked", summary["not_checked"]),
+        ],
+        sections=[],
+        currency=run.currency,
+    )
+
+
+def key_facts(run: Run) -> Iterator[Fact]:
+    s, failures = run.summary, run.summary["failures"]
+
+    def fact(key: str, detail: str = "", failed: bool = False) -> Fact:
+        return Fact(key, s[key], detail, failed)
+
+    yield fact(
+        "cost_total", f"adjusted: {run.amount('cost_adjusted')}" * run.has("stored_change_kwh")
+    )
+    if run.has("peak_import_kw"):
+        imported_kw, limit_kw = (
+            run.steps["import_kw"][run.steps["converged"]],
+            run.limits["max_import_kw"],
+        )
+        when = run.when(run.steps["time"][imported_kw.idxmax()])
+        over = "exchange" in failures and limit_kw is not None and s["peak_import_kw"] > limit_kw
+        yield fact("peak_import_kw", when, over)
+    if run.has_voltages:
+        for key, side in (("vm_min", "lower"), ("vm_max", "upper")):
+            where = f"bus {s[f'{key}_bus']}, {run.when(s[f'{key}_time'])}"
+            yield fact(f"{key}_pu", where, "voltage" in failures and run.buses[side].max() > 1)
+    if run.has_ratings:
+        where = f"{s['max_loading_element']}, {run.when(s['max_loading_time'])}"
+        over = (
+            "loading" in failures and s["max_loading_percent"] > run.limits["max_loading_percent"]
+        )
+        yield fact("max_loading_percent", where, over)
+    if s["sessions"]:
+        visits = f"{counted(s['vehicles'], 'vehicle')}, {counted(s['sessions'], 'session')}"
+        yield fact("ev_energy_kwh", visits)
+        unreachable = s["ev_unreachable_kwh"] >= NEGLIGIBLE_KWH
+        detail = f"{run.amount('ev_unreachable_kwh')} of it unreachable" * unreachable
+        yield fact("ev_unmet_kwh", detail, "unmet_energy" in failures)
+    alone = s["violating_steps_without_ev"]
+    without = f"; {alone:,} without the vehicles" if s["violating_steps"] and s["sessions"] else ""
+    yield fact("violating_steps", f"of {s['steps']:,}{without}", s["violating_steps"] > 0)
+    if run.has("outage_hours") or run.has("lost_load_kwh"):
+        critical = f"{run.amount('lost_critical_kwh')} of it critical" * run.has("lost_load_kwh")
+        yield fact("lost_load_kwh", critical, "lost_load" in failures)
+    yield from run.facts("losses_kwh", "curtailed_kwh", "emissions_kg").items
+
+
+def _limits(run: Run) -> Iterator[tuple[float, str]]:
+    """The share of each kind of limit that is in use, and where."""
+    s = run.summary
+    for key, side in (("vm_min", "lower"), ("vm_max", "upper")) if run.has_voltages else ():
+        bus = run.buses.loc[run.buses[side].idxmax()]
+        when = f" at {run.when(s[f'{key}_time'])}" if bus["bus"] == s[f"{key}_bus"] else ""
+        values = f"{bus[f'{key}_pu']:.4f} pu against {bus[f'{key}_limit_pu']:g}"
+        yield bus[side], f"the voltage at {bus['label']}: {values}{when}"
+    if run.has_ratings and (most := run.limits["max_loading_percent"]):
+        branch = run.branches[run.branches["element"] == s["max_loading_element"]].iloc[0]
+        values = f"{run.amount('max_loading_percent')} against {most:g}%"
+        when = run.when(s["max_loading_time"])
+        yield (
+            s["max_loading_percent"] / most,
+            f"the loading of {branch['label']}: {values} at {when}",
+        )
+    for way, sign in (("import", 1), ("export", -1)):
+        if (most := run.limits[f"max_{way}_kw"]) and run.has(f"peak_{way}_kw"):
+            when = run.when(run.steps["time"][(sign * run.steps["import_kw"]).idxmax()])
+            values = f"{run.amount(f'peak_{way}_kw')} against {most:,.1f} kW at {when}"
+            yield s[f"peak_{way}_kw"] / most, f"the connection's {way}: {values}"

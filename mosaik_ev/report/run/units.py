@@ -1,0 +1,97 @@
+"""Generators' commitment, storage, renewables and reserve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.report import palette
+from mosaik_ev.report.page import Block, Chart, Table
+from mosaik_ev.report.run.view import Run
+
+_MOST_GENERATORS = 30
+_MOST_ROWS = 30
+
+
+def units(run: Run) -> Iterator[Block]:
+    table = run.table("units")
+    generators, stores = table[table["kind"] == "generator"], table[table["kind"] == "storage"]
+    if len(generators):
+        yield _commitment(run, generators)
+    if len(stores):
+        yield _storage(run, stores)
+    if run.has("curtailed_kwh"):
+        yield _curtailment(run)
+    if run.steps["reserve_required_kw"].max() > 0:
+        yield _reserve(run)
+    if len(table):
+        shown = ["device", "kind", "bus", "rated_kw", "capacity_kwh", "energy_kwh", "cost"]
+        frame = table[shown].dropna(axis=1, how="all").rename(columns={"energy_kwh": "given_kwh"})
+        yield Table("All units", frame, most_rows=_MOST_ROWS)
+
+
+def _by_unit(run: Run, kind: str, column: str) -> Floats:
+    """Steps by the units of one kind. Every step lists them in the order of the table `units`."""
+    parts = [block[column][block["kind"] == kind] for block in run.results.blocks("devices")]
+    return np.concatenate(parts, dtype=float).reshape(len(run.steps), -1)
+
+
+def _commitment(run: Run, generators: pd.DataFrame) -> Chart:
+    rated_kw = generators["rated_kw"].to_numpy()
+    chosen = np.sort(np.argsort(-rated_kw, kind="stable")[:_MOST_GENERATORS])
+    percent = (
+        100 * _by_unit(run, "generator", "power_kw") / np.where(rated_kw > 0, rated_kw, np.inf)
+    )
+    running = np.where(_by_unit(run, "generator", "on") > 0, percent, np.nan)[:, chosen]
+    plot = run.time_plot("", height=130 + 24 * len(chosen))
+    names, values = generators["device"].iloc[chosen].tolist(), run.timeline.highest(running)
+    colours = {"colorscale": palette.shades(palette.GENERATORS), "zmin": 0, "zmax": 100}
+    plot.heat_map("Output (% of rated)", names, values, ygap=3, **colours)
+    largest = f"The {len(chosen)} largest of {len(rated_kw):,}. " * (len(chosen) < len(rated_kw))
+    note = f"Blank while a generator is off. {largest}{run.timeline.note('the highest')}"
+    return Chart("commitment", "Generators", plot.figure(), note)
+
+
+def _storage(run: Run, stores: pd.DataFrame) -> Chart:
+    plot, capacity_kwh = run.time_plot("Power (kW)", height=230), stores["capacity_kwh"].to_numpy()
+    power_kw = _by_unit(run, "storage", "power_kw")
+    plot.stack("Charging", power_kw.clip(min=0).sum(axis=1), palette.STORAGE)
+    plot.stack("Discharging", power_kw.clip(max=0).sum(axis=1), palette.STORAGE, hatched=True)
+    if run.timeline.is_thinned:
+        plot.band("Range", run.steps["storage_kw"], run.steps["storage_kw"], palette.STORAGE)
+    plot.panel("Charge (%)")
+    stored_kwh = np.nan_to_num(_by_unit(run, "storage", "soc")) @ capacity_kwh
+    plot.series(
+        "State of charge", 100 * stored_kwh / (capacity_kwh.sum() or np.inf), palette.STORAGE
+    )
+    plot.layout["yaxis2"]["range"] = [0, 104]
+    note = f"All {len(stores):,} stores together. " * (len(stores) > 1)
+    note += "The state of charge is that at the end of each step. "
+    note += run.timeline.note("the mean, with bands out to the extremes")
+    return Chart("storage", "Storage", plot.figure(), note)
+
+
+def _curtailment(run: Run) -> Chart:
+    plot = run.time_plot("Power (kW)", height=240)
+    plot.stack("Used", run.steps["renewable_kw"], palette.RENEWABLES)
+    plot.stack("Curtailed", run.steps["curtailed_kw"], palette.RENEWABLES, hatched=True)
+    if run.timeline.is_thinned:
+        most_kw = run.timeline.highest(run.steps["curtailed_kw"])
+        plot.steps("Most curtailed", most_kw, palette.INK, width=1)
+    return Chart("curtailment", "Renewables", plot.figure(), run.timeline.note("the mean"))
+
+
+def _reserve(run: Run) -> Chart:
+    plot = run.time_plot("Reserve (kW)", height=240)
+    held_kw = run.steps["reserve_kw"].replace(np.inf, np.nan)
+    plot.series("Held", held_kw, palette.GENERATORS)
+    plot.series("Required", run.steps["reserve_required_kw"], palette.FAILURE, dash="dash")
+    if run.has("emergency_reserve_mean_kw"):
+        plot.series(
+            "Vehicles' emergency reserve", run.steps["emergency_reserve_kw"], palette.VEHICLES
+        )
+    plot.layout["yaxis"]["rangemode"] = "tozero"
+    note = "With no limit on the connection, the reserve has none. " * int(held_kw.isna().any())
+    note += run.timeline.note("the mean, with bands out to the extremes")
+    return Chart("reserve", "Spinning reserve", plot.figure(), note)

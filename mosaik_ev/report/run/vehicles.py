@@ -1,0 +1,72 @@
+"""The vehicles' power and state of charge, and those left short."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mosaik_ev.report import palette
+from mosaik_ev.report.page import Block, Chart, Table
+from mosaik_ev.report.run.view import Run
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+
+_MOST_SHORT = 15
+
+
+def vehicles(run: Run) -> Iterator[Block]:
+    if not run.summary["sessions"]:
+        return
+    yield _power(run)
+    if run.steps["soc_mean"].notna().any():
+        yield _state_of_charge(run)
+    yield from _short(run)
+    yield from _fleets(run)
+
+
+def _power(run: Run) -> Chart:
+    plot, steps = run.time_plot("Power (kW)", height=260), run.steps
+    plot.stack("Charging", steps["ev_charge_kw"], palette.VEHICLES)
+    plot.stack("Discharging", -steps["ev_discharge_kw"], palette.VEHICLES, hatched=True)
+    if run.timeline.is_thinned:
+        plot.band("Range", steps["ev_kw"], steps["ev_kw"], palette.VEHICLES)
+    if not np.allclose(steps["ev_kw"], steps["ev_uncontrolled_kw"], atol=1e-3):
+        plot.series("If uncontrolled", steps["ev_uncontrolled_kw"], palette.MUTED, dash="dot")
+    plot.panel("Vehicles")
+    plot.series("Plugged in", steps["vehicles_plugged"], palette.LOSSES)
+    plot.layout["yaxis2"]["rangemode"] = "tozero"
+    note = run.timeline.note("the mean, with bands out to the extremes")
+    return Chart("vehicle_power", "Power at the plugs", plot.figure(), note)
+
+
+def _state_of_charge(run: Run) -> Chart:
+    plot, steps = run.time_plot("State of charge (%)", height=260), run.steps
+    plot.band("All plugged in", 100 * steps["soc_min"], 100 * steps["soc_max"], palette.VEHICLES)
+    plot.steps("Mean", run.timeline.mean(100 * steps["soc_mean"]), palette.VEHICLES)
+    plot.layout["yaxis"]["range"] = [0, 102]
+    note = f"At the end of each step. {run.timeline.note('the mean and the extremes')}"
+    return Chart("state_of_charge", "State of charge", plot.figure(), note)
+
+
+def _short(run: Run) -> Iterator[Block]:
+    sessions = run.table("sessions")
+    lacking = sessions[["unmet_kwh", "stranded_kwh"]].max(axis=1)
+    short = sessions[lacking >= NEGLIGIBLE_KWH]
+    if short.empty:
+        yield "No vehicle leaves short of energy."
+        return
+    # What is a failure comes before what no charger could have delivered.
+    avoidable = short["unmet_kwh"] - short["unreachable_kwh"] + short["stranded_kwh"]
+    order = np.lexsort([-short["unmet_kwh"], -avoidable.round(6)])
+    optional = ("unreachable_kwh", "stranded_kwh", "soc_target", "soc_departure")
+    known = [key for key in optional if (short[key] > 1e-6).any()]
+    frame = short.iloc[order][["vehicle", "departure", "unmet_kwh", *known, "reason"]]
+    frame = frame.rename(columns={"stranded_kwh": "ev_stranded_kwh"})
+    note = "The table sessions has them all." * (len(frame) > _MOST_SHORT)
+    yield Table("Vehicles left short", frame, note, most_rows=_MOST_SHORT)
+
+
+def _fleets(run: Run) -> Iterator[Block]:
+    fleets = run.table("sessions").query("in_horizon").groupby("fleet", sort=False)
+    if fleets.ngroups > 1:
+        totals = fleets[["energy_kwh", "discharged_kwh", "unmet_kwh", "bill"]].sum()
+        totals.insert(0, "sessions", fleets.size())
+        yield Table("Fleets", totals.reset_index(), most_rows=30)

@@ -1,0 +1,47 @@
+"""Which limits were broken, where, and by how much."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mosaik_ev.report.page import Block, Table
+from mosaik_ev.report.quantities import quantity
+from mosaik_ev.report.run.view import Run, named
+
+_KINDS = {"not_converged": "no power flow", "exchange": "connection"}
+_MOST_ROWS = 10
+
+
+def violations(run: Run) -> Iterator[Block]:
+    parts = [_worst(block.assign(steps=1)) for block in run.results.blocks("violations")]
+    worst = _worst(pd.concat([part for part in parts if len(part)] or parts))
+    if worst.empty:
+        return
+    # The worst of every kind comes before the second worst of any.
+    ranked = worst.assign(rank=worst.groupby("kind").cumcount()).sort_values(["rank", "kind"])
+    shown = ranked.head(_MOST_ROWS).sort_values(["kind", "rank"])
+    frame = pd.DataFrame(
+        {
+            "Where": [named(*row) for row in shown[["element", "name"]].to_numpy()],
+            "Worst": [_amount(*row) for row in shown[["value", "unit"]].to_numpy()],
+            "Limit": [_amount(*row) for row in shown[["limit", "unit"]].to_numpy()],
+            "When": shown["time"].array,
+            "Steps": shown["steps"].array,
+            "Kind": [_KINDS.get(kind, kind) for kind in shown["kind"]],
+        }
+    )
+    more = f"The worst {_MOST_ROWS} of {len(worst):,} places. " * (len(worst) > _MOST_ROWS)
+    yield Table("Where limits are broken", frame, f"{more}The table violations has every step.")
+
+
+def _worst(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each element's worst row, worst first, with its number of steps."""
+    place = ["kind", "element"]
+    counted = rows.assign(steps=rows.groupby(place)["steps"].transform("sum"))
+    return counted.sort_values("excess", ascending=False, kind="stable").drop_duplicates(place)
+
+
+def _amount(value: float, unit: str) -> str:
+    if unit in ("pu", "%"):
+        return quantity("vm_pu" if unit == "pu" else "loading_percent").with_unit(value)
+    return f"{quantity('power_kw').text(value)} {unit}".strip()

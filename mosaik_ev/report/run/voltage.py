@@ -1,0 +1,57 @@
+"""The voltage envelope against its band, and every bus over time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.report import palette
+from mosaik_ev.report.page import Block, Chart
+from mosaik_ev.report.run.view import Run, band_share
+
+
+def voltage(run: Run) -> Iterator[Block]:
+    if run.has_voltages:
+        yield _envelope(run)
+        yield _by_bus(run)
+
+
+def voltage_colours(run: Run) -> tuple[list[Any], float, float]:
+    """The colour scale, and the voltages at its ends."""
+    low, high = float(run.buses["vm_min_limit_pu"].min()), float(run.buses["vm_max_limit_pu"].max())
+    beyond = (high - low) / 8
+    return palette.VOLTAGE_SCALE, low - beyond, high + beyond
+
+
+def _envelope(run: Run) -> Chart:
+    plot, steps, buses = run.time_plot("Voltage (pu)"), run.steps, run.buses
+    plot.band("All buses", steps["vm_min_pu"], steps["vm_max_pu"], palette.VOLTAGE)
+    for edge in plot.traces[-2:]:
+        edge["line"] |= {"color": palette.VOLTAGE, "width": 1.5}
+    for side, key in (("lower", "vm_min_limit_pu"), ("upper", "vm_max_limit_pu")):
+        plot.limit("Band", float(buses[key][buses[side].idxmax()]))
+    plot.shade("No power flow", ~steps["converged"], palette.FAILURE)
+    varied = (buses[["vm_min_limit_pu", "vm_max_limit_pu"]].nunique() > 1).any()
+    note = "The buses have different bands; the limits drawn are the tightest buses'. " * int(
+        varied
+    )
+    note += run.timeline.note("the lowest and the highest")
+    return Chart("voltage", "Lowest and highest voltage", plot.figure(), note)
+
+
+def _by_bus(run: Run) -> Chart:
+    buses, digest = run.buses.iloc[run.tightest_buses], run.voltages
+    band = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
+    low_is_worse = -band_share(digest.lowest, *band) >= band_share(digest.highest, *band)
+    plot = run.time_plot("Bus", height=int(np.clip(130 + 7 * len(buses), 220, 480)))
+    scale, least, most = voltage_colours(run)
+    values = np.where(low_is_worse, digest.lowest, digest.highest)
+    names = buses["bus"].tolist()
+    plot.heat_map("Voltage (pu)", names, values, colorscale=scale, zmin=least, zmax=most)
+    live = run.buses["vm_min_pu"].notna().sum()
+    note = f"The {len(buses)} of {live:,} buses that come nearest to a limit. " * int(
+        len(buses) < live
+    )
+    note += "A blank cell has no supply or no power flow. " * int(np.isnan(values).any())
+    note += run.timeline.note("the one nearest to a limit")
+    return Chart("bus_voltages", "Voltage by bus", plot.figure(), note)

@@ -1,0 +1,57 @@
+"""The report of a study. Each kind is a function of the study, listed in `KINDS`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from mosaik_ev.report.page import Page, Remarks, Section
+from mosaik_ev.report.provenance import files_table, settings_table, versions_table
+from mosaik_ev.report.studies.compare import compare
+from mosaik_ev.report.studies.hosting import hosting
+from mosaik_ev.report.studies.monte_carlo import monte_carlo
+from mosaik_ev.report.studies.outages import outages
+from mosaik_ev.report.studies.pareto import pareto
+from mosaik_ev.report.studies.plan import plan
+from mosaik_ev.report.studies.sweep import sweep
+from mosaik_ev.report.studies.tariff_design import tariff_design
+from mosaik_ev.report.studies.view import StudyView
+from mosaik_ev.results import Results
+from mosaik_ev.results.headline import counted
+
+KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
+    "compare": ("Comparison", compare),
+    "sweep": ("Sweep", sweep),
+    "monte_carlo": ("Monte Carlo study", monte_carlo),
+    "pareto": ("Pareto front", pareto),
+    "outages": ("Outage study", outages),
+    "hosting": ("Hosting capacity", hosting),
+    "plan": ("Siting and sizing", plan),
+    "tariff_design": ("Tariff design", tariff_design),
+}
+"""The title and the sections of each kind."""
+
+
+def describe_study(
+    summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], runs: Mapping[str, Results]
+) -> Page:
+    study = StudyView(summary, tables, runs)
+    title, sections = KINDS[summary["study"]]
+    size = [counted(summary["run_count"], "run")] if summary.get("run_count") else []
+    inputs = [
+        settings_table("Settings", summary["settings"]),
+        files_table(summary["inputs"]),
+        versions_table(summary["versions"]),
+    ]
+    return Page(
+        title=summary["name"],
+        subtitle=" · ".join([title, *size, f"seed {summary['seed']}"]),
+        answer=summary["headline"],
+        opening=[Remarks("Warnings", summary["warnings"])],
+        sections=[
+            *sections(study),
+            Section("Inputs", [replace(inputs[0], folded=False), *inputs[1:]]),
+        ],
+        currency=study.currency,
+    )

@@ -1,0 +1,38 @@
+"""How many vehicles the network takes, and what gives out first."""
+
+from collections.abc import Iterator
+
+from mosaik_ev.report.page import Chart, Section, Table
+from mosaik_ev.report.plots import Plot, RowPlot
+from mosaik_ev.report.studies.view import StudyView, first_cases
+
+_STATUS = {
+    "limited": "",
+    "never_fails": " or more",
+    "fails_without_vehicles": ", fails without any",
+    "error": " or more, unfinished",
+}
+
+
+def hosting(study: StudyView) -> Iterator[Section]:
+    capacity, curve = study.tables["capacity"], study.tables["curve"]
+    styles, note = first_cases(capacity["case"])
+    percent, shown = 100 * study.summary["confidence"], capacity.head(len(styles))
+    bars = RowPlot("Vehicles", shown["case"])
+    texts = [f"{row.vehicles:,}{_STATUS[row.status]}" for row in shown.itertuples()]
+    bars.bars("", shown["vehicles"], [style.colour for style in styles.values()], texts)
+    curves = Plot("Vehicles", "Draws that hold (%)")
+    for case, style in styles.items():
+        own = curve[curve["case"] == case]
+        curves.line(case, own["vehicles"], 100 * own["holding_share"], style)
+    curves.limit("Confidence asked for", percent)
+    frame = capacity[["case", "vehicles", "limit", "element", "fewest", "median", "most"]].assign(
+        limit=capacity["limit"].fillna("").str.replace("_", " ")
+    )
+    spread = f"Fewest, median and most are over the {study.summary['draws']:,} random fleets."
+    blocks = [
+        Chart("capacity", f"Vehicles that hold in {percent:g}% of the draws", bars.figure(), note),
+        Table("What gives out first", frame, spread),
+        Chart("curve", "Share of the random fleets that hold", curves.figure(), note),
+    ]
+    yield Section("Capacity", blocks)

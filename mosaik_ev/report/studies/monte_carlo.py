@@ -1,0 +1,89 @@
+"""The risk of a violation, and how each figure is distributed over the draws."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.report.page import Block, Chart, Section, Table
+from mosaik_ev.report.plots import Plot, RowPlot
+from mosaik_ev.report.studies.view import StudyView, first_cases
+
+_MOST_QUANTILES = 400
+
+
+def monte_carlo(study: StudyView) -> Iterator[Section]:
+    confidence = f"{100 * study.summary['confidence']:g}% confidence"
+    yield Section("Risk", list(_risk(study, confidence)))
+    yield Section("Distributions", list(_distributions(study)))
+    statistics = _in_units(study, study.tables["statistics"])
+    differences = _in_units(study, study.tables["differences"])
+    interval = f"Mean low and mean high bound the mean, at {confidence}."
+    paired = f"Each case minus the baseline, in the same draw. {interval}"
+    tables = [
+        Table("Over all draws", statistics, interval),
+        Table("Differences between the cases", differences, paired),
+    ]
+    yield Section("Statistics", tables)
+
+
+def _risk(study: StudyView, confidence: str) -> Iterator[Block]:
+    risk = study.tables["risk"]
+    styles, note = first_cases(risk["case"])
+    shown = risk.head(len(styles))
+    for event, title in (
+        ("violation", "Probability that a network limit is broken"),
+        ("failure", "Probability of any failure, unmet energy included"),
+    ):
+        if event == "failure" and risk["failures"].astype(int).equals(
+            risk["violations"].astype(int)
+        ):
+            break
+        plot = RowPlot("Probability (%)", shown["case"])
+        middle, low, high = (
+            100 * shown[f"{event}_{end}"] for end in ("probability", "low", "high")
+        )
+        plot.dots("", middle, [style.colour for style in styles.values()], (low, high))
+        plot.layout["xaxis"]["range"] = [-2, 102]
+        yield Chart(event, title, plot.figure(), f"{note}The bars are intervals of {confidence}.")
+    counts = {
+        "violations": "With a violation",
+        "failures": "With any failure",
+        "errors": "Unfinished",
+    }
+    frame = (
+        risk[["case", "draws", *counts]].astype(dict.fromkeys(counts, int)).rename(columns=counts)
+    )
+    yield Table("Draws", frame)
+
+
+def _distributions(study: StudyView) -> Iterator[Block]:
+    runs = study.tables["runs"]
+    styles, note = first_cases(runs["case"])
+    for figure in study.summary["figures"]:
+        values, kind = study.shown(runs, figure), study.quantity(figure)
+        if not values.max() - values.min() > 1e-9:
+            continue
+        plot = Plot(kind.title, "Draws at or below (%)", height=270)
+        for case, style in styles.items():
+            own = np.sort(values[runs["case"] == case].dropna())
+            if len(own):
+                ranks = np.unique(np.linspace(0, len(own) - 1, _MOST_QUANTILES).round().astype(int))
+                x, y = np.r_[own[0], own[ranks]], np.r_[0, 100 * (ranks + 1) / len(own)]
+                plot.line(case, x, y, style, markers=False)["line"]["shape"] = "hv"
+        yield Chart(figure, kind.label, plot.figure(), note)
+
+
+def _in_units(study: StudyView, table: pd.DataFrame) -> pd.DataFrame:
+    """Each row has its own quantity, so its numbers are written here."""
+    order = {figure: number for number, figure in enumerate(study.summary["figures"])}
+    table = table.sort_values("figure", key=lambda names: names.map(order), kind="stable")
+    kinds = [study.quantity(figure) for figure in table["figure"]]
+    labels = [key for key in ("case", "baseline", "count") if key in table]
+    written = {
+        key: [kind.text(value) for kind, value in zip(kinds, table[key], strict=True)]
+        for key in table.columns.drop(["figure", *labels])
+    }
+    names = {key: f"{key[1:].lstrip('0') or 0}% quantile" for key in written if key[0] == "q"}
+    columns = {"figure": [kind.title for kind in kinds]} | table[labels].to_dict("list") | written
+    return pd.DataFrame(columns).rename(columns=names)

@@ -1,0 +1,30 @@
+"""The periods of a tariff, over the net load that they were drawn from."""
+
+from collections.abc import Iterator
+
+from mosaik_ev.report import palette
+from mosaik_ev.report.page import Chart, Section, Table
+from mosaik_ev.report.quantities import per_kwh
+from mosaik_ev.report.studies.view import StudyView
+from mosaik_ev.report.time_plot import TimePlot
+from mosaik_ev.report.timeline import Timeline
+
+_SHADES = {"valley": "#d3d8dd", "flat": palette.LOAD, "peak": palette.LOSSES}
+
+
+def tariff_design(study: StudyView) -> Iterator[Section]:
+    steps = study.tables["steps"]
+    timeline = Timeline.of(steps["time"])
+    plot = TimePlot(timeline, "Net load (kW)")
+    for period, colour in _SHADES.items():
+        plot.stack(period.capitalize(), steps["net_load_kw"] * (steps["period"] == period), colour)
+    if timeline.is_thinned:
+        plot.band("Range", steps["net_load_kw"], steps["net_load_kw"], palette.LOSSES)
+    plot.panel(per_kwh(study.currency))
+    plot.series("Price", steps["price"], palette.PRICE)
+    note = timeline.note("the mean, with bands out to the extremes")
+    blocks = [
+        Chart("tariff", "Net load by period, and the price", plot.figure(), note),
+        Table("Periods", study.tables["periods"], "tariff.toml holds them as a scenario's price."),
+    ]
+    yield Section("Tariff", blocks)
