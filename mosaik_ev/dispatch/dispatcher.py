@@ -69,6 +69,12 @@ class Dispatcher:
             self._close_step()
         return self._log
 
+    @property
+    def situation(self) -> Situation:
+        """What it knows of the step that it has last decided."""
+        assert self._open_step is not None
+        return self._open_step.now
+
     def decide(self, reading: Reading) -> Setpoints:
         self._close_step()
         now, scenario = self._observe(reading), self.scenario
@@ -167,9 +173,7 @@ class Dispatcher:
         levers = Levers.of(self.scenario, step.now)
         _, values = levers.delivered(self.scenario, step.now, step.setpoints)
         live = Supply.of(self.scenario, step.setpoints).live
-        for former in step.setpoints.formers:
-            levers = levers.formed_by(former)
-        ours = levers.points(values, live)
+        ours = levers.formed_by(*step.setpoints.formers).points(values, live)
 
         def beyond(measured: Floats, expected: Floats) -> Floats:
             rest = np.nan_to_num(measured - expected) * live

@@ -72,12 +72,10 @@ class Levers:
             foreign_kvar=np.zeros(len(every)),
         )
 
-    def formed_by(self, former: Former) -> "Levers":
+    def formed_by(self, *formers: Former) -> "Levers":
         """A forming generator's reactive power is whatever its island needs."""
-        if former.kind != "generator":
-            return self
         kvar = self.kvar.copy()
-        kvar[self.generators[former.index]] = 0
+        kvar[self.generators[[f.index for f in formers if f.kind == "generator"]]] = 0
         return replace(self, kvar=kvar)
 
     def delivered(

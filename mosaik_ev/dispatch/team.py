@@ -17,7 +17,8 @@ from mosaik_ev.dispatch.strategies.given import Given
 from mosaik_ev.dispatch.strategies.users import Users, find_strategy
 from mosaik_ev.scenario.model import Scenario
 
-Choice = str | UserStrategy | Schedule | type[Strategy]
+Choice = str | UserStrategy | Schedule | partial[Strategy]
+"""The last makes a strategy of our own kind that has no name, from its task."""
 
 
 class Team:
@@ -87,7 +88,7 @@ def _rank(choice: Choice) -> bool:
 def _maker(choice: Choice, scenario: Scenario) -> Callable[[Task], Strategy]:
     if isinstance(choice, Schedule):
         return partial(Given, schedule=choice)
-    if isinstance(choice, type) and issubclass(choice, Strategy):
+    if isinstance(choice, partial):
         return choice
     if not isinstance(choice, str):
         return partial(Users, strategy=choice)

@@ -35,7 +35,7 @@ class Strategy:
     is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
     corrects: ClassVar[bool] = False  # it changes its setpoints when the grid reports a violation
     has_foresight: ClassVar[bool] = False  # only a foreign load can surprise its plan
-    responds: bool = True  # its vehicles support an island
+    responds: Bools | bool = True  # its vehicles, or which of the stays, support an island
 
     def __init__(self, task: Task) -> None:
         self.task, self.scenario = task, task.scenario

@@ -1,0 +1,185 @@
+"""What is lost if an outage begins in any step of a run."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import AfterValidator, Field
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.outage_trials import trial, trial_job
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
+from mosaik_ev.world import run
+
+MAX_TRIALS = 100_000
+_FIGURES = (
+    "hours",
+    "lost_kwh",
+    "lost_critical_kwh",
+    "lpsp",
+    "generator_kwh",
+    "storage_kwh",
+    "delayed_kwh",
+    "discharged_kwh",
+    "hold_hours",
+)
+
+
+class OutagesSettings(StudySettings):
+    hours: float | None = Field(
+        None, gt=0, description="Each outage's length; `dispatch.ride_through_hours`, else 1."
+    )
+    lines: (
+        Literal["each"]
+        | Annotated[list[int | str], Field(min_length=1), AfterValidator(distinct)]
+        | None
+    ) = Field(
+        None, description="Fail each line, or each of these, in turn. By default the connection."
+    )
+    every_hours: float | None = Field(None, gt=0, description="Between starts; by default a step.")
+    hold_hours: float = Field(
+        24.0, ge=0, description="For how long, at most, holding critical load alone is tried."
+    )
+
+
+def outages(scenario: Scenario, runner: Runner | None = None, **settings: Any) -> Study:
+    """Run the scenario once, then try an unannounced outage from each step's recorded state."""
+    chosen, clock = read_settings(scenario, "outages", OutagesSettings, settings), scenario.clock
+    usual_h = scenario.dispatch.ride_through_hours or 1.0
+    steps = int(np.ceil(usual_h / clock.step_hours - 1e-9))
+    steps = _whole_steps(scenario, chosen.hours, "hours") if chosen.hours else steps
+    every = _whole_steps(scenario, chosen.every_hours, "every_hours") if chosen.every_hours else 1
+    hold_steps = int(min(chosen.hold_hours, clock.hours) / clock.step_hours + 1e-9)
+    lines, starts = _lines(scenario, chosen), range(0, clock.steps, every)
+    if len(lines) * len(starts) > MAX_TRIALS:
+        raise InputError(
+            f"{len(lines) * len(starts):,} outages are more than the limit of {MAX_TRIALS:,}. "
+            "Raise outages.every_hours, or name fewer outages.lines."
+        )
+    results = run(scenario)
+    assert results.recording is not None
+    recording = results.recording
+
+    def jobs() -> Iterator[dict[str, Any]]:
+        for line in lines:
+            for step in starts:
+                yield trial_job(recording, step, steps, hold_steps) | {"line": line}
+
+    with (runner or IN_PROCESS).session(scenario) as session:
+        rows = [
+            {
+                "element": "connection" if (line := done.job["line"]) is None else f"line {line}",
+                "time": clock.time_of(done.job["step"]),
+                **(done.value or {"hold_is_lower_bound": False}),
+                "error": done.error or "",
+            }
+            for done in session.map(trial, jobs(), "Outages", len(lines) * len(starts))
+        ]
+    columns = ["element", "time", *_FIGURES, "hold_is_lower_bound", "error"]
+    trials = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_FIGURES, float))
+    elements = pd.DataFrame(
+        {"element": element} | _figures(rows)
+        for element, rows in trials.groupby("element", sort=False)
+    )
+    hours = steps * clock.step_hours
+    summary = _summary(scenario, trials, hours) | {
+        "settings": chosen.model_dump() | {"hours": hours}
+    }
+    tables = {"elements": elements, "trials": trials}
+    return Study.of("outages", scenario, summary, tables, {"run": results})
+
+
+def _whole_steps(scenario: Scenario, hours: float, key: str) -> int:
+    clock = scenario.clock
+    steps = round(hours / clock.step_hours)
+    if not 1 <= steps <= clock.steps or abs(hours / clock.step_hours - steps) > 1e-6:
+        raise InputError(
+            f"outages.{key} is {hours:g}, but must be a whole number of steps of "
+            f"{clock.step_hours:g} hours, and at most the horizon's {clock.hours:g}."
+        )
+    return steps
+
+
+def _lines(scenario: Scenario, settings: OutagesSettings) -> list[int | None]:
+    """The pandapower index of each line to fail, or None for the connection."""
+    network = scenario.network
+    if settings.lines is None:
+        if scenario.off_grid:
+            raise InputError(
+                'An off-grid scenario has no connection to lose. Set outages.lines = "each".'
+            )
+        return [None]
+    if network.is_single_bus or not network.net.line.in_service.any():
+        raise InputError(f"outages.lines needs lines, and {network.name} has none. Leave it out.")
+    if settings.lines == "each":
+        return [int(index) for index in network.net.line.index[network.net.line.in_service]]
+    return list(dict.fromkeys(network.find_element("line", line) for line in settings.lines))
+
+
+def _figures(trials: pd.DataFrame) -> dict[str, Any]:
+    """Means leave out the trials that the horizon's end cuts short, which would lower them."""
+    done = trials[trials.error == ""]
+    whole = done[done.hours == done.hours.max()]
+    worst = done.sort_values(["lost_critical_kwh", "lost_kwh"], ascending=False, kind="stable")
+    known = done.hold_hours[~done.hold_is_lower_bound].dropna()
+    return {
+        "expected_lost_kwh": whole.lost_kwh.mean(),
+        "expected_lost_critical_kwh": whole.lost_critical_kwh.mean(),
+        "worst_lost_kwh": done.lost_kwh.max(),
+        "worst_lost_critical_kwh": done.lost_critical_kwh.max(),
+        "worst_time": worst.time.iloc[0] if len(worst) else pd.NaT,
+        "loss_share": (whole.lost_kwh > 0).mean(),
+        "least_hold_hours": known.min() if len(known) else done.hold_hours.max(),
+    }
+
+
+def _summary(scenario: Scenario, trials: pd.DataFrame, hours: float) -> dict[str, Any]:
+    figures, done = _figures(trials), trials[trials.error == ""]
+    warnings = []
+    if len(done) < len(trials):
+        first = trials.error[trials.error != ""].iloc[0]
+        warnings.append(
+            f"{len(trials) - len(done)} trials failed and are left out. The first: {first}"
+        )
+    if scenario.outages:
+        warnings.append("The scenario's own outages happen as well, and their losses are included.")
+    if not scenario.loads.critical_share.any():
+        warnings.append("No load is critical. Set critical_share in [grid] or [[load]].")
+    worst = None
+    if len(done):
+        row = done.sort_values(
+            ["lost_critical_kwh", "lost_kwh"], ascending=False, kind="stable"
+        ).iloc[0]
+        worst = {key: row[key] for key in ("element", "time", "lost_kwh", "lost_critical_kwh")}
+    kept = ("expected_lost_kwh", "expected_lost_critical_kwh", "least_hold_hours")
+    return {
+        "headline": _headline(worst, figures, hours),
+        "strategy": scenario.dispatch.strategy,
+        **{key: None if np.isnan(figures[key]) else float(figures[key]) for key in kept},
+        "worst": worst and worst | {"time": worst["time"].isoformat()},
+        "run_count": len(trials),
+        "error_count": len(trials) - len(done),
+        "warnings": warnings,
+    }
+
+
+def _headline(worst: dict[str, Any] | None, figures: dict[str, Any], hours: float) -> str:
+    if worst is None:
+        return "No trial could be finished."
+    if not figures["worst_lost_kwh"]:
+        return f"No load is lost in an outage of {hours:g} h, whenever it begins."
+    critical_kwh = worst["lost_critical_kwh"]
+    return (
+        f"An outage of {hours:g} h loses {figures['expected_lost_kwh']:,.1f} kWh on average. The "
+        f"worst ({worst['element']}, from {worst['time']:%Y-%m-%d %H:%M}) loses "
+        f"{worst['lost_kwh']:,.1f} kWh"
+        + (
+            f", {critical_kwh:,.1f} of them critical."
+            if critical_kwh
+            else "; no critical load is ever lost."
+        )
+    )
