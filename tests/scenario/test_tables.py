@@ -160,6 +160,12 @@ def test_a_number_that_may_be_a_thousand_times_larger_needs_evidence(read):
         read('name,power_kw\na,"1,234"\n').numbers("power_kw")
 
 
+def test_true_numbers_do_not_settle_those_stored_as_text(read):
+    with pytest.raises(InputError, match="decimal"):
+        read('[{"power_kw": "1,234", "share": 0.5}]').numbers("power_kw")
+    assert read('name,power_kw,b\na,1.234,"0,5"\n').numbers("power_kw") == [1234]
+
+
 def test_a_damaged_row_is_not_mistaken_for_a_total(read):
     table = read(f"{HEAD}\n{FIRST}\nTotal Energies,,4\nSum,,5.5\nMax,,1\n{SECOND}\n")
     assert list(table.text("name")) == ["007", "Total Energies", "Max", "Müller"]

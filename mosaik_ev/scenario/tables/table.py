@@ -184,7 +184,16 @@ class Table:
         cell = self.cells(header)[row].as_py()
         has_comma = matches(self.cells(header).filter(parsed.ambiguous), ",").any()
         separator = self._cells.separator
-        if not has_comma and not parsed.evident_marks and separator in (",", None):
+        if separator is None and not has_comma and not parsed.evident_marks:
+            return "."
+        if separator is None and has_comma:
+            marks = marks - {"."}  # a workbook's true numbers say nothing of those typed as text
+        if (
+            separator == ","
+            and not has_comma
+            and marks != {","}
+            and "," not in parsed.evident_marks
+        ):
             return "."
         if len(marks) == 1:
             if ("," if has_comma else ".") not in marks:
