@@ -99,6 +99,27 @@ class Network:
     def is_single_bus(self) -> bool:
         return self.net is None
 
+    @cached_property
+    def is_radial(self) -> bool:
+        """Whether each bus is fed along one path from one slack, which alone holds a voltage.
+
+        Parallel branches count as one.
+        """
+        if self.is_single_bus:
+            return True
+        import networkx as nx
+        from pandapower.topology import create_nxgraph
+
+        net = self.net
+        gens = net.gen[net.gen.in_service.to_numpy(bool)]
+        if not gens.slack.all() or net.xward.in_service.any() or net.dcline.in_service.any():
+            return False
+        graph = create_nxgraph(net, multi=False).subgraph(self.bus_index[self.supplied]).copy()
+        # Three windings are drawn as a triangle, but are a star.
+        graph.remove_edges_from(zip(net.trafo3w.mv_bus, net.trafo3w.lv_bus, strict=True))
+        parts = nx.number_connected_components(graph)
+        return bool(nx.is_forest(graph) and parts == len(self.connection_buses))
+
     @property
     def has_voltage_dependent_loads(self) -> bool:
         return self.voltage_dependence is not None
