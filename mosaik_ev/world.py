@@ -23,10 +23,10 @@ from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
 from mosaik_ev.simulators.foreign import Foreign, foreign_series
-from mosaik_ev.simulators.recorder import REPORT, write_results
+from mosaik_ev.simulators.recorder import write_results
 from mosaik_ev.simulators.wiring import Entity, StartGrid, Wiring
 
-__all__ = ["REPORT", "Simulation", "add_scenario", "run"]
+__all__ = ["Simulation", "add_scenario", "run"]
 
 Progress = Callable[[int, int], object]
 """Called after each step, with the steps done and the steps in all."""

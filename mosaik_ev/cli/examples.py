@@ -37,7 +37,7 @@ def init(
         str, typer.Option("--example", "-e", metavar="NAME", help="Which example to copy.")
     ] = "feeder33",
 ) -> None:
-    """Copy an example into a folder, as a start for your own scenario."""
+    """Copy an example into a folder, to make it your own."""
     shipped = _shipped()
     if example not in shipped:
         near = difflib.get_close_matches(example, shipped, 1)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mosaik_ev.cli import report
 from mosaik_ev.cli.options import (
     NoReportOption,
     OpenOption,
@@ -53,7 +54,7 @@ def run(
     show: OpenOption = False,
     no_report: NoReportOption = False,
 ) -> None:
-    """Simulate a scenario, print the verdict and write the results."""
+    """Simulate, print the verdict and write the results."""
     _simulate(scenario, strategy, None, settings, out, exact, parquet, show, no_report)
 
 
@@ -68,7 +69,7 @@ def validate(
     show: OpenOption = False,
     no_report: NoReportOption = False,
 ) -> None:
-    """Run as a gate: exit with status 1 if the verdict is a failure."""
+    """Run as a gate: exit with 1 if the verdict is a failure."""
     results = _simulate(
         scenario, strategy, schedule, settings, out, exact, parquet, show, no_report
     )
@@ -93,6 +94,7 @@ def _simulate(
     with progress_bar(source) as progress:
         from mosaik_ev import world
         from mosaik_ev.cli.summary import print_summary
+        from mosaik_ev.results.folder import REPORT
 
         scenario = load(source, settings, strategy)
         played = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
@@ -108,7 +110,5 @@ def _simulate(
         )
     print_summary(results.summary, out)
     if show:
-        import webbrowser
-
-        webbrowser.open((out / world.REPORT).resolve().as_uri())
+        report.show(out / REPORT)
     return results

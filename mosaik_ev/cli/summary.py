@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mosaik_ev.cli.terminal import console, plain
+from mosaik_ev.results.folder import REPORT
 from mosaik_ev.results.headline import counted, key_figures, moment, verdict_sentence
 
 _MOST_LINES = 8
@@ -33,7 +34,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
         if summary[key]:
             console.print(Text(f"\n{title}", style))
             _print_sentences(summary[key], most=_MOST_LINES)
-    report = folder / "report.html"
+    report = folder / REPORT
     where = f"\nResults are in {folder}" + (f". Start with {report}" if report.exists() else "")
     console.print(Text(plain(where)), soft_wrap=True)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.delivery import buses_of
+from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.reasons import station_kw
 from mosaik_ev.results.vehicles import per_stay, soc_of
@@ -140,18 +141,38 @@ def buses(judged: Judgement) -> Tables:
 
 
 def branches(judged: Judgement) -> Tables:
+    """After the measured branches come the other links that a drawing of the network needs."""
     network, limits = judged.recording.scenario.network, judged.recording.scenario.limits
-    parts = [label.split() for label in network.branch_labels]
-    yield pd.DataFrame(
-        {
-            "element": network.branch_labels,
-            "kind": np.array([kind for kind, _ in parts], dtype=object),
-            "index": np.array([index for _, index in parts], dtype=np.int64),
-            "name": network.branch_names,
-            "from_bus": network.bus_index[network.branch_from],
-            "to_bus": network.bus_index[network.branch_to],
-            "in_service": network.branch_in_service,
-            "limit_percent": np.full(len(parts), float(limits.max_loading_percent)),
-            "max_loading_percent": judged.network.loading.per_element,
-        }
+    ends = network.bus_index[network.branch_from], network.bus_index[network.branch_to]
+    rows = list(
+        zip(
+            network.branch_labels,
+            network.branch_names,
+            *ends,
+            network.branch_in_service,
+            np.full(network.branch_count, float(limits.max_loading_percent)),
+            judged.network.loading.per_element,
+            strict=True,
+        )
     )
+    rows += [(*link, np.nan, np.nan) for link in _other_links(network)]
+    types = {"element": object, "name": object, "from_bus": int, "to_bus": int, "in_service": bool}
+    types |= {"limit_percent": float, "max_loading_percent": float}
+    table = pd.DataFrame(rows, columns=list(types)).astype(types)
+    parts = [label.split() for label in table.element]
+    table.insert(1, "kind", np.array([part[0] for part in parts], dtype=object))
+    table.insert(2, "index", np.array([part[1] for part in parts], dtype=np.int64))
+    yield table
+
+
+def _other_links(network: Network) -> Iterator[tuple[str, str, int, int, bool]]:
+    if network.is_single_bus:
+        return
+    net = network.net
+    for label, rows, columns in (
+        ("switch {}", net.switch[net.switch.et == "b"], ["bus", "element", "closed"]),
+        ("impedance {}", net.impedance, ["from_bus", "to_bus", "in_service"]),
+        ("trafo3w {} mv", net.trafo3w, ["hv_bus", "mv_bus", "in_service"]),
+    ):
+        for name, (index, *link) in zip(names_of(rows), rows[columns].itertuples(), strict=True):
+            yield label.format(index), name, link[0], link[1], link[2]

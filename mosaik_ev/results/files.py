@@ -27,6 +27,7 @@ _TIME_COLUMNS = ("time", "arrival", "departure")
 _TEXT_COLUMNS = (
     *("vehicle", "fleet", "station", "device", "name", "bus_name", "former", "reason", "kind"),
     *("element", "max_loading_element", "unit", "case", "variant", "failures", "error"),
+    *("plan", "candidate", "layout", "swept", "baseline", "strategy"),
 )
 _PACKAGES = ("mosaik-ev", "mosaik", "pandapower", "pyomo", "highspy", "clarabel", "numpy", "pandas")
 

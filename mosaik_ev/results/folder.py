@@ -17,6 +17,7 @@ from pathlib import Path
 from mosaik_ev.errors import OutputError
 
 MANIFEST = ".mosaik-ev.json"
+REPORT = "report.html"
 SUMMARY = "summary.json"  # a folder is whole if it has this, so it goes first and comes last
 _STAGING = ".mosaik-ev-partial-"
 

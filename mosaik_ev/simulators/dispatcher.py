@@ -62,9 +62,11 @@ class DispatcherSimulator(Adapter):
         setpoints = None
         if step > self._step:
             self._step = step
+            if measurement is not None:  # its step is over, and cannot be corrected
+                self.dispatcher.remember(measurement)
             setpoints = self.dispatcher.decide(self._reading(step, inputs))
-        if measurement is not None:  # one of an earlier step is only remembered
-            setpoints = self.dispatcher.correct(measurement) or setpoints
+        elif measurement is not None:
+            setpoints = self.dispatcher.correct(measurement)
         sent: dict[str, Any] = {} if setpoints is None else {"setpoints": setpoints}
         last = step + 1 == self.scenario.clock.steps
         if last and not (self.same_step and sent):

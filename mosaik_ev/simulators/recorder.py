@@ -11,7 +11,7 @@ from mosaik_ev.dispatch.log import Log
 from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess
-from mosaik_ev.results.folder import check_writable
+from mosaik_ev.results.folder import REPORT, check_writable
 from mosaik_ev.results.recording import (
     FleetOutput,
     GridOutput,
@@ -21,7 +21,6 @@ from mosaik_ev.results.recording import (
 )
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 
-REPORT = "report.html"
 _INPUTS = ["fleet", "units", "profiles", "grid", "log"]
 
 
@@ -32,9 +31,6 @@ class RecorderSimulator(Adapter):
     params = ("out", "report", "table_format", "progress")
 
     def models(self) -> dict[str, dict[str, Any]]:
-        # Its inputs may be events or not, and are all triggers so that mosaik takes both.
-        self.same_step = True
-        self.meta["type"] = "hybrid"
         return {"Recorder": self.attributes([], triggers=_INPUTS)}
 
     def build(
@@ -92,7 +88,6 @@ def write_results(results: Results, out: str | Path, report: bool, table_format:
 
 
 def _write_report(results: Results, folder: Path) -> None:
-    from mosaik_ev import report
+    from mosaik_ev.report import write_report
 
-    if hasattr(report, "write_report"):
-        report.write_report(results, folder / REPORT)
+    write_report(results, folder / REPORT)

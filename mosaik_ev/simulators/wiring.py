@@ -3,16 +3,18 @@
 import re
 import shlex
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import mosaik.exceptions
 from mosaik.starters import CmdStarter, ConnectStarter, PythonStarter
 from mosaik_api_v3.connection import RemoteException
 
 from mosaik_ev import simulators
-from mosaik_ev.errors import InputError
+from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.reference import switched_net
 from mosaik_ev.grid.topology import INTACT
 from mosaik_ev.results.files import as_json
@@ -28,6 +30,7 @@ StartGrid = Callable[[Any, Any], Iterable[Entity]]
 _MOVABLE = ("fleet", "profiles", "units", "grid", "dispatcher")
 _DEVICES = {"fleet": "vehicles", "units": "units", "profiles": "topology"}  # the dispatcher's input
 _START_SECONDS = 120
+_LISTEN_SECONDS = 30
 
 
 @dataclass
@@ -70,13 +73,25 @@ class Wiring:
             starter = PythonStarter(lambda: self.local[role])
             settings |= {"scenario": self.scenario, "by_reference": self.by_reference}
         sid = f"{self.name}-{role}"
-        self._factories[role] = factory = self.world.start(starter, sim_id=sid, **settings)
+        self._factories[role] = factory = self._started(starter, sid, settings)
         self.connections.watch()
         try:
             self.roots[role] = getattr(factory, role.capitalize())(**params)
         except RemoteException as error:
             raise translated(sid, error) from None
         return self.roots[role]
+
+    def _started(self, starter: Any, sid: str, settings: dict[str, Any]) -> Any:
+        """A simulator that was launched together with the world may not be listening yet."""
+        patience = _LISTEN_SECONDS if isinstance(starter, ConnectStarter) else 0
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                return self.world.start(starter, sim_id=sid, **settings)
+            except (mosaik.exceptions.SimulationError, SystemExit) as error:
+                if isinstance(error, SystemExit) or time.monotonic() >= deadline:
+                    raise SimulationError(str(error)) from None
+            time.sleep(0.2)
 
     def start_dispatcher(self, **params: Any) -> None:
         self.start("dispatcher", **params)

@@ -1,0 +1,156 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from typer.testing import CliRunner
+
+from mosaik_ev.cli.app import app
+from mosaik_ev.errors import InputError, OutputError
+from mosaik_ev.scenario.loading import load_scenario
+
+COMMAND = [sys.executable, "-c", "import sys, mosaik_ev.cli as c; sys.exit(c.main())"]
+SCENARIO = """format = 1
+name = "yard"
+[time]
+start = "2025-01-06 00:00"
+timezone = "Europe/Berlin"
+step_minutes = 60
+hours = 2
+[grid]
+import_price = [0.3, 0.1]
+[[fleet]]
+sessions = "sessions.csv"
+[dispatch]
+strategy = "even"
+"""
+SESSIONS = """vehicle,arrival,departure,energy_kwh,max_charge_kw
+{},2025-01-06 00:00,2025-01-06 02:00,10,10
+"""
+SLOW = """
+import pathlib, time
+class Slow:
+    def decide(self, observation):
+        pathlib.Path("started").touch()
+        time.sleep(60)
+"""
+
+
+@pytest.fixture(autouse=True)
+def yard(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+    (tmp_path / "scenario.toml").write_text(SCENARIO)
+    (tmp_path / "sessions.csv").write_text(SESSIONS.format("van"))
+    return tmp_path
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, arguments, catch_exceptions=False)
+
+
+def shell(*arguments):
+    return subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=120)
+
+
+def test_run_prints_the_cost_and_verdict_and_nothing_else_into_a_pipe(yard):
+    done = shell("run", ".")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "2.00" in done.stdout
+    assert "Pass" in done.stdout
+    assert "\x1b" not in done.stdout
+    assert (yard / "results" / "yard-even" / "report.html").exists()
+
+
+def test_a_terminal_gets_a_progress_bar():
+    ours, theirs = pty.openpty()
+    command, environment = [*COMMAND, "run", ".", "--no-report"], os.environ | {"TERM": "xterm"}
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, env=environment, timeout=120)
+    os.close(theirs)
+    with open(ours, "rb", buffering=0) as terminal:  # noqa: PTH123
+        assert "━".encode() in terminal.read(1000)
+
+
+def test_only_validate_turns_a_failure_into_an_exit_status(yard):
+    tight = (".", "--set", "grid.max_import_kw=2", "--no-report")
+    assert invoke("run", *tight).exit_code == 0
+    assert invoke("validate", *tight).exit_code == 1
+    assert invoke("validate", ".", "--no-report").exit_code == 0
+
+
+def test_options_choose_the_strategy_the_folder_and_the_tables(yard):
+    invoke("run", ".", "--strategy", "uncontrolled", "--out", "o", "--parquet", "--no-report")
+    assert json.loads((yard / "o" / "summary.json").read_text())["cost_total"] == pytest.approx(3)
+    assert (yard / "o" / "steps.parquet").exists()
+    assert not (yard / "o" / "report.html").exists()
+
+
+def test_a_schedule_in_its_own_folder_can_be_validated_in_place(yard):
+    invoke("run", ".", "--out", "o", "--no-report")
+    assert invoke("validate", ".", "--schedule", "o", "--out", "o", "--no-report").exit_code == 0
+    summary = json.loads((yard / "o" / "summary.json").read_text())
+    assert (summary["strategy"], summary["cost_total"]) == ("schedule", pytest.approx(2))
+
+
+def test_a_name_is_neither_markup_nor_a_terminal_command(yard):
+    (yard / "sessions.csv").write_text(SESSIONS.format("[bold]van[/x]\x1b[2J"))
+    tight = ("--strategy", "optimal", "--set", "grid.max_import_kw=2", "--no-report")
+    said = invoke("run", ".", *tight).output
+    assert "[bold]van[/x]" in said
+    assert "\x1b" not in said
+
+
+def test_bad_input_exits_with_2_and_no_traceback():
+    done = shell("run", ".", "--set", "grid.vm_min=0.9")
+    assert done.returncode == 2
+    assert "vm_min_pu" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_a_strategy_that_fails_exits_with_3_and_leaves_no_results(yard):
+    (yard / "own.py").write_text(SLOW.replace("time.sleep(60)", "raise ValueError('oops')"))
+    done = shell("run", ".", "--strategy", "own.py:Slow")
+    assert done.returncode == 3
+    assert "oops" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not (yard / "results").exists()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_says_so_and_leaves_no_results(yard, number):
+    (yard / "own.py").write_text(SLOW)
+    command = [*COMMAND, "run", ".", "--strategy", "own.py:Slow"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while not (yard / "started").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(number)
+        said = process.communicate(timeout=50)[1]
+    assert (process.returncode, said) == (130, "Interrupted: the command did not finish.\n")
+    assert not (yard / "results").exists()
+
+
+def test_help_imports_nothing_heavy():
+    heavy = "{'numpy', 'pandas', 'pandapower', 'pydantic', 'mosaik', 'pyomo'}"
+    code = f"import sys, mosaik_ev.cli as c; c.main(); sys.exit(len({heavy} & set(sys.modules)))"
+    done = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)
+    assert done.returncode == 0
+    assert "validate" in done.stdout
+
+
+def test_version_names_the_program():
+    assert invoke("--version").output.startswith("mosaik-ev 1.")
+
+
+def test_a_listed_example_can_be_copied_but_not_over_a_users_files(yard):
+    assert "feeder33_v2g" in invoke("examples").output
+    invoke("init", "mine", "--example", "feeder33_v2g")
+    assert len(load_scenario("mine").fleet.stays) == 200
+    with pytest.raises(OutputError, match="already exists"):
+        invoke("init", ".")
+    assert not (yard / "profiles.csv").exists()
+    with pytest.raises(InputError, match="Did you mean feeder33"):
+        invoke("init", "other", "--example", "feder33")

@@ -1,0 +1,109 @@
+import json
+import os
+import resource
+import signal
+
+import pytest
+
+from mosaik_ev.errors import OutputError
+from mosaik_ev.results.folder import MANIFEST, add_file, check_writable, whole_folder
+
+
+def write(folder, **files):
+    with whole_folder(folder) as staging:
+        for name, text in files.items():
+            path = staging / name.replace("__", "/")
+            path.parent.mkdir(exist_ok=True)
+            path.write_text(text)
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != MANIFEST)
+    return {path.relative_to(folder).as_posix(): path.read_text() for path in files}
+
+
+def test_a_folder_does_not_exist_until_it_is_whole(tmp_path):
+    with whole_folder(tmp_path / "deep" / "out") as staging:
+        (staging / "a").write_text("1")
+        assert not (tmp_path / "deep").exists()
+    assert contents(tmp_path) == {"deep/out/a": "1"}
+
+
+def test_a_new_result_replaces_the_old_and_keeps_the_users_files(tmp_path):
+    write(tmp_path, a="1", b="1", run__c="1", old__d="1")
+    (tmp_path / "notes").write_text("mine")
+    (tmp_path / "run" / "plot").write_text("mine")
+    write(tmp_path, a="2")
+    assert contents(tmp_path) == {"a": "2", "notes": "mine", "run/plot": "mine"}
+    assert {path.name for path in tmp_path.iterdir()} == {"a", "notes", "run", MANIFEST}
+
+
+def test_a_users_file_is_never_overwritten(tmp_path):
+    write(tmp_path, a="1")
+    (tmp_path / "b").write_text("mine")
+    with pytest.raises(OutputError, match="not written by mosaik-ev"):
+        write(tmp_path, a="2", b="2")
+    with pytest.raises(OutputError, match="not written by mosaik-ev"):
+        add_file(tmp_path, "b", b"2")
+    assert contents(tmp_path) == {"a": "1", "b": "mine"}
+
+
+def test_a_file_that_was_added_later_belongs_to_the_result(tmp_path):
+    write(tmp_path, a="1")
+    add_file(tmp_path, "report", b"1")
+    assert contents(tmp_path) == {"a": "1", "report": "1"}
+    write(tmp_path, a="2")
+    assert contents(tmp_path) == {"a": "2"}
+
+
+def test_a_list_of_files_cannot_reach_outside_its_folder(tmp_path):
+    write(tmp_path / "out", a="1")
+    (tmp_path / "thesis").write_text("mine")
+    listed = {"files": ["a", "../thesis", str(tmp_path / "thesis")]}
+    (tmp_path / "out" / MANIFEST).write_text(json.dumps(listed))
+    write(tmp_path / "out", a="2")
+    assert contents(tmp_path) == {"out/a": "2", "thesis": "mine"}
+
+
+@pytest.mark.parametrize("target", [".", "file", "file/below"])
+def test_a_place_that_is_taken_is_refused(tmp_path, target):
+    (tmp_path / "file").write_text("mine")
+    with pytest.raises(OutputError, match="output folder"):
+        check_writable(tmp_path / target)
+    assert contents(tmp_path) == {"file": "mine"}
+
+
+@pytest.mark.skipif(os.geteuid() == 0, reason="root may write anywhere")
+def test_a_read_only_folder_is_refused(tmp_path):
+    tmp_path.chmod(0o500)
+    with pytest.raises(OutputError, match="Permission denied"):
+        check_writable(tmp_path / "out")
+    tmp_path.chmod(0o700)
+
+
+def test_running_out_of_space_leaves_the_earlier_result(tmp_path):
+    write(tmp_path, a="1")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OutputError, match="Free some space"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        try:
+            write(tmp_path, a="2" * 5000)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(tmp_path) == {"a": "1"}
+
+
+def test_ctrl_c_while_writing_leaves_the_earlier_result(tmp_path):
+    write(tmp_path, a="1")
+    with pytest.raises(KeyboardInterrupt), whole_folder(tmp_path) as staging:
+        (staging / "a").write_text("2")
+        signal.raise_signal(signal.SIGINT)
+    assert contents(tmp_path) == {"a": "1"}
+
+
+def test_a_swap_that_fails_halfway_is_undone(tmp_path):
+    write(tmp_path, a="1")
+    (tmp_path / "run").write_text("mine")  # in the way of a new subfolder
+    with pytest.raises(OutputError):
+        write(tmp_path, a="2", run__b="2")
+    assert contents(tmp_path) == {"a": "1", "run": "mine"}

@@ -1,0 +1,227 @@
+"""Each simulator on its own, from plain parameters, beside simulators that are not ours."""
+
+import json
+
+import mosaik
+import mosaik_api_v3
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pytest
+from mosaik.starters import PythonStarter
+
+from mosaik_ev import simulators
+from mosaik_ev.dispatch.signals import Setpoints
+from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.scenario.zones import Former
+from mosaik_ev.simulators.messages import decode, encode
+from mosaik_ev.world import add_scenario, run
+
+TIME = {"start": "2025-01-06 00:00", "timezone": "Europe/Berlin", "step_minutes": 60, "hours": 4}
+CONFIG = {
+    name.capitalize(): {"python": f"mosaik_ev.simulators:{simulator}"}
+    for name, simulator in simulators.CLASSES.items()
+}
+SESSIONS = """vehicle,bus,arrival,departure,capacity_kwh,soc_arrival,soc_target,max_charge_kw
+a,17,2025-01-06 00:00,2025-01-06 04:00,50,0.5,0.8,10
+b,5,2025-01-06 01:30,2025-01-06 03:00,40,0.5,0.75,8
+"""
+FEEDER = {"network": "case33bw", "vm_min_pu": 0.95, "load_scale": 0.5}
+LORRY = {"bus": 17, "capacity_kwh": 500, "max_charge_kw": 100}  # wants 150 kWh
+
+
+class Neighbour(mosaik_api_v3.Simulator):
+    """Puts out `values` in turn, and keeps what it is sent."""
+
+    def __init__(self, step_size, values, heard):
+        model = {"public": True, "params": [], "attrs": ["out"], "any_inputs": True}
+        super().__init__({"type": "time-based", "models": {"Neighbour": model}})
+        self.step_size, self.values, self.heard = step_size, iter(values), heard
+
+    def create(self, num, model):
+        return [{"eid": "it", "type": model}]
+
+    def step(self, time, inputs, max_advance):
+        self.value = next(self.values, None)
+        for attribute, senders in json.loads(json.dumps(inputs)).get("it", {}).items():
+            self.heard.setdefault(attribute, []).extend(senders.values())
+        return time + self.step_size
+
+    def get_data(self, outputs):
+        return {"it": {"out": self.value}}
+
+
+def neighbour(world, step_size=3600, values=(), name="neighbour"):
+    heard = {}
+    starter = PythonStarter(Neighbour, args=(step_size, values, heard))
+    return world.start(starter, sim_id=name).Neighbour(), heard
+
+
+def new_world(**options):
+    return mosaik.World(CONFIG, skip_greetings=True, configure_logging=False, **options)
+
+
+def children(entity):
+    return {child.eid: child for child in entity.children}
+
+
+@pytest.fixture
+def fleet_tables(tmp_path):
+    (tmp_path / "sessions.csv").write_text(SESSIONS)
+    fleet = {"sessions": str(tmp_path / "sessions.csv"), "charge_efficiency": 1}
+    return {"time": TIME, "grid": {"network": "case33bw"}, "fleet": [fleet]}
+
+
+def test_a_fleet_alone_charges_uncontrolled_as_a_whole_per_bus_and_per_vehicle(fleet_tables):
+    with new_world() as world:
+        fleet = world.start("Fleet", **fleet_tables).Fleet(vehicles=True)
+        listener, heard = neighbour(world)
+        world.connect(fleet, listener, ("P[MW]", "all"), "plugged")
+        world.connect(children(fleet)["Bus-17"], listener, ("P[MW]", "bus"))
+        world.connect(children(fleet)["Vehicle-b"], listener, ("P[MW]", "b"), "soc")
+        world.run(4 * 3600, print_progress=False)
+    assert heard["all"] == pytest.approx([0.010, 0.009, 0.006, 0])
+    assert heard["bus"] == pytest.approx([0.010, 0.005, 0, 0])
+    assert heard["b"] == pytest.approx([0, 0.004, 0.006, 0])
+    assert heard["soc"] == pytest.approx([None, 0.6, 0.75, None])
+    assert heard["plugged"] == [1, 2, 2, 1]
+
+
+def test_a_vehicle_follows_a_foreign_setpoint_as_far_as_its_charger_can(fleet_tables):
+    with new_world() as world:
+        fleet = world.start("Fleet", **fleet_tables).Fleet(vehicles=True)
+        controller, _ = neighbour(world, values=[0.002, 0.5, 0, -0.003], name="controller")
+        listener, heard = neighbour(world)
+        world.connect(controller, children(fleet)["Vehicle-a"], ("out", "P_set[MW]"))
+        world.connect(fleet, listener, "P[MW]")
+        world.run(4 * 3600, print_progress=False)
+    assert heard["P[MW]"] == pytest.approx([0.002, 0.010 + 0.004, 0.006, 0])
+
+
+def test_time_resolution_and_a_faster_neighbour_are_respected(fleet_tables):
+    with new_world(time_resolution=60) as world:
+        fleet = world.start("Fleet", **fleet_tables).Fleet()
+        listener, heard = neighbour(world, step_size=30)
+        world.connect(fleet, listener, "P[MW]")
+        world.run(120, print_progress=False)
+    assert heard["P[MW]"] == pytest.approx([0.010, 0.010, 0.009, 0.009])
+
+
+def test_a_step_that_the_world_cannot_count_is_refused(fleet_tables):
+    with new_world(time_resolution=7) as world, pytest.raises(InputError, match="time_resolution"):
+        world.start("Fleet", **fleet_tables).Fleet()
+
+
+def test_a_world_that_outlasts_the_data_is_an_error(fleet_tables):
+    with new_world() as world, pytest.raises(InputError, match="until 14400"):
+        world.start("Fleet", **fleet_tables).Fleet()
+        world.run(5 * 3600, print_progress=False)
+
+
+def test_the_grid_alone_gives_pandapowers_figures_and_outlives_a_collapse():
+    with new_world() as world:
+        grid = world.start("Grid", time=TIME, grid={"network": "case33bw"}).Grid()
+        parts = children(grid)
+        load, _ = neighbour(world, values=[0.3, 50, 0.3, 0.3], name="load")
+        plant, _ = neighbour(world, step_size=7200, values=[0.1, 0.2], name="plant")
+        listener, heard = neighbour(world)
+        world.connect(load, parts["Bus-17"], ("out", "P_load[MW]"))
+        world.connect(plant, parts["Bus-17"], ("out", "P_gen[MW]"), ("out", "Q_gen[MVar]"))
+        world.connect(parts["Bus-17"], listener, "Vm[pu]", "Va[deg]")
+        world.connect(parts["Line-3"], listener, "I[kA]")
+        world.connect(parts["ExternalGrid-0"], listener, "P[MW]", "Q[MVar]")
+        world.connect(grid, listener, "converged")
+        world.run(4 * 3600, print_progress=False)
+    net = pandapower.networks.case33bw()
+    pp.create_load(net, 17, p_mw=0.1, q_mvar=-0.2)
+    pp.runpp(net, numba=False)
+    assert heard.pop("converged") == [True, False, True, True]
+    assert {name: values[3] for name, values in heard.items()} == pytest.approx(
+        {
+            "Vm[pu]": net.res_bus.vm_pu[17],
+            "Va[deg]": net.res_bus.va_degree[17],
+            "I[kA]": net.res_line.i_ka[3],
+            "P[MW]": net.res_ext_grid.p_mw[0],
+            "Q[MVar]": net.res_ext_grid.q_mvar[0],
+        },
+        abs=1e-6,
+    )
+
+
+def test_profiles_and_units_put_out_megawatts_with_consumption_positive():
+    tables = {
+        "time": TIME,
+        "load": [{"power_kw": 30, "power_factor": 0.6}],
+        "renewable": [{"power_kw": [0, 10, 50, 0]}],
+        "generator": [{"name": "g", "min_kw": 5, "max_kw": 9, "min_up_hours": 3, "initial_hours": 1}],
+    }
+    with new_world() as world:
+        listener, heard = neighbour(world)
+        profiles = world.start("Profiles", **tables).Profiles()
+        units = world.start("Units", **tables).Units()
+        world.connect(profiles, listener, "P[MW]", "Q[MVar]")
+        world.connect(units, listener, ("P[MW]", "units"))
+        world.connect(children(units)["Generator-g"], listener, "on")
+        world.run(4 * 3600, print_progress=False)
+    assert heard["P[MW]"] == pytest.approx([0.03, 0.02, -0.02, 0.03])
+    assert heard["Q[MVar]"] == pytest.approx([0.04] * 4)
+    assert heard["units"] == pytest.approx([-0.005, -0.005, 0, 0])
+    assert heard["on"] == [True, True, False, False]
+
+
+def with_load(scenario, megawatts, bus=17, **options):
+    with new_world() as world:
+        ev = add_scenario(world, scenario, **options)
+        world.connect(neighbour(world, values=megawatts)[0], ev.buses[bus], ("out", "P_load[MW]"))
+        return ev.run()
+
+
+def test_a_foreign_load_is_corrected_for_and_then_foreseen_from_the_earlier_run(make_scenario):
+    prices = {"import_price": [0.3, 0.1, 0.2, 0.4]}
+    scenario, load_mw = make_scenario(grid=FEEDER | prices, sessions=[LORRY]), [0, 0.08, 0, 0]
+    surprised = with_load(scenario, load_mw)
+    prepared = with_load(scenario, load_mw, foreign=surprised)
+    own = make_scenario(
+        grid=FEEDER | prices, sessions=[LORRY], load=[{"bus": 17, "power_kw": [0, 80, 0, 0]}]
+    )
+    assert surprised.passed and prepared.passed
+    assert surprised.steps.foreign_kw.tolist() == pytest.approx([0, 80, 0, 0])
+    assert (surprised.summary["foresight"], prepared.summary["foresight"]) == ("partial", "perfect")
+    assert surprised.summary["correction_rounds"] > 0
+    assert prepared.summary["cost_total"] == pytest.approx(run(own).summary["cost_total"], abs=1e-3)
+
+
+def test_a_foreign_load_on_a_dark_bus_is_lost_load(make_scenario):
+    outage = {"start": "2025-01-06 01:00", "hours": 1, "lines": [16]}
+    results = with_load(make_scenario(grid=FEEDER, outage=[outage]), [0.01] * 4, strategy="even")
+    assert results.steps.lost_load_kw.tolist() == pytest.approx([0, 45 + 10, 0, 0])
+
+
+def test_a_value_that_is_not_a_number_names_its_sender(make_scenario):
+    with pytest.raises(SimulationError, match=r"neighbour\.it sent nan"):
+        with_load(make_scenario(grid=FEEDER), [0, np.nan], strategy="even")
+
+
+def test_a_foreign_series_of_the_wrong_length_is_refused(make_scenario):
+    with pytest.raises(InputError, match="each of 4 steps"):
+        with_load(make_scenario(grid=FEEDER), [], foreign={17: [1, 2]})
+
+
+def test_a_message_is_the_same_after_a_trip_through_json():
+    topology = Topology(frozenset({("line", 5)}), False, frozenset({2}), ((7, 1.0),))
+    sent = Setpoints(
+        np.array([3, 4]),
+        np.array([0.1 + 0.2, -1 / 3]),
+        np.zeros(0),
+        np.array([True]),
+        np.array([5.0]),
+        np.array([np.inf]),
+        topology,
+        (Former(1, "store", 0, 7),),
+        vehicle_cap_kw=np.array([np.inf, 0]),
+    )
+    got = decode(Setpoints, json.loads(json.dumps(encode(sent))))
+    assert repr(got) == repr(sent)
+    assert got.topology == topology
+    assert got.vehicle_kw.tolist() == [0.1 + 0.2, -1 / 3]
