@@ -89,7 +89,7 @@ def read_schedule(path: Path | str, scenario: Scenario) -> Schedule:
 def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
     fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
     step, power_kw, names = (
-        _steps(table, scenario),
+        _steps(table, scenario, "vehicle"),
         _numbers(table, "power_kw"),
         table.text("vehicle"),
     )
@@ -144,7 +144,7 @@ def _sessions(table: Table, name: Ints, name_of_stay: Ints) -> Ints:
 def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
     units = (*scenario.stores, *scenario.generators, *scenario.renewables)
     step, power_kw, names = (
-        _steps(table, scenario),
+        _steps(table, scenario, "device"),
         _numbers(table, "power_kw"),
         table.text("device"),
     )
@@ -169,7 +169,7 @@ def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedul
 
 def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
     """Load that a run shed on purpose. It is served after all if the units leave power for it."""
-    network, step, cells = scenario.network, _steps(table, scenario), table.text("bus")
+    network, step, cells = scenario.network, _steps(table, scenario, "bus"), table.text("bus")
     bus = network.find_buses(cells)
     if (bus < 0).any():
         _refuse(table, int(bus.argmin()), network.bus_problem(cells[bus.argmin()]))
@@ -182,9 +182,10 @@ def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     return replace(schedule, shed_kw=dict(zip(steps.tolist(), shed_kw.clip(0), strict=True)))
 
 
-def _steps(table: Table, scenario: Scenario) -> Ints:
+def _steps(table: Table, scenario: Scenario, owner: str) -> Ints:
+    """A local hour that comes twice is read in the order of each `owner`'s own rows."""
     clock = scenario.clock
-    times = table.times("time", clock)
+    times = table.times("time", clock, within=table.text(owner))
     position = clock.hours_from_start(times) / clock.step_hours
     step = np.rint(position).astype(np.int64)
     wrong = (np.abs(position - step) > _ON_STEP) | (step < 0) | (step >= clock.steps)

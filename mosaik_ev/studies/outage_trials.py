@@ -26,6 +26,11 @@ LOST_KWH = 1e-3  # in one step; less is no failure
 _DEADLINE_HOURS = 24  # how far beyond a trial its vehicles' departures are looked at
 
 
+def outage_from(recording: Recording, step: int, steps: int) -> dict[str, Any]:
+    """The figures of one loss of the connection, for `steps` from `step` of a run."""
+    return trial(recording.scenario, trial_job(recording, step, steps, 0) | {"line": None})
+
+
 def trial_job(recording: Recording, step: int, steps: int, hold_steps: int) -> dict[str, Any]:
     """All that a trial needs of the run, as plain data: the state, and the powers that followed."""
     fleet, state = recording.scenario.fleet, recording.state_at(step)
@@ -78,6 +83,7 @@ def trial(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
         "storage_kwh": support_kwh["storage"],
         "delayed_kwh": support_kwh["delay"],
         "discharged_kwh": support_kwh["discharge"],
+        "payments": float(dispatcher.log.island_payments.sum()),
         **_hold(local, played, job["hold_steps"]),
     }
 

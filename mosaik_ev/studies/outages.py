@@ -25,6 +25,7 @@ _FIGURES = (
     "storage_kwh",
     "delayed_kwh",
     "discharged_kwh",
+    "payments",
     "hold_hours",
 )
 
