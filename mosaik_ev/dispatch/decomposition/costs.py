@@ -1,0 +1,74 @@
+"""The plan of least total cost."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.dispatch.decomposition.curtailment import least_curtailed
+from mosaik_ev.dispatch.decomposition.iteration import Iteration
+from mosaik_ev.dispatch.decomposition.meter import Meter
+from mosaik_ev.dispatch.decomposition.plans import binding_limits, make_plan, marginal_prices
+from mosaik_ev.dispatch.decomposition.problem import Problem
+from mosaik_ev.dispatch.decomposition.responses import Responses
+from mosaik_ev.dispatch.decomposition.scope import GaveUp
+from mosaik_ev.dispatch.decomposition.search import Search
+from mosaik_ev.dispatch.decomposition.shortage import Result, Shortage
+from mosaik_ev.dispatch.decomposition.warm_start import WarmStart
+from mosaik_ev.dispatch.plan import Plan, SolverReport
+from mosaik_ev.scenario.model import Scenario
+
+
+def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
+    problem = Problem(scenario)
+    result = _serve(problem, warm_start)
+    search, coordinator = result.search, result.search.coordinator
+    found = least_curtailed(result.found, problem.units, coordinator)
+    cost = found.value * problem.hours
+    gap = max(found.value - search.bound, 0.0) * problem.hours / max(abs(cost), 1e-9)
+    if not problem.is_large and result.ending == "iteration_limit":
+        raise GaveUp(f"the gap stayed at {gap:.2%}")
+    if not problem.is_large and coordinator.other_sides_gain() > 0:
+        raise GaveUp("export pays more than import costs, and a step could do either")
+    assert result.ending != "impossible"
+    marginal_price = marginal_prices(coordinator)
+    report = SolverReport(
+        path="decomposition",
+        reason="the batteries meet only through the network and the meter",
+        solver="ADMM",
+        status=result.ending,
+        objective=cost,
+        gap=gap,
+        proven=search.is_convex and (scenario.network.is_single_bus or scenario.network.is_radial),
+        seconds=time.monotonic() - problem.began,
+    )
+    return replace(
+        make_plan(scenario, found.power_kw, report),
+        marginal_price=marginal_price,
+        binding=binding_limits(coordinator),
+        given_up=result.given_up,
+        warm_start=WarmStart.of(scenario, search, found.power_kw),
+    )
+
+
+def _serve(problem: Problem, warm_start: Any) -> Result:
+    """Try to serve everyone, and share out the shortage if that fails."""
+    scenario, network, units = problem.scenario, problem.network, problem.units
+    meter = Meter(scenario.prices, problem.hours)
+    start_kw, tangents = np.zeros(len(units.cell)), None
+    later = warm_start.steps_until(scenario) if isinstance(warm_start, WarmStart) else None
+    if later is not None:
+        start_kw = warm_start.plans_kw(scenario, len(units.cell), later)
+        tangents = warm_start.tangents(network, later)
+        meter.peak_price = warm_start.peak_prices(scenario.clock.steps, later)
+    with Responses(units, network.cells, start_kw) as responses:
+        coordinator = problem.coordinator(responses, meter, tangents)
+        search = Search(Iteration(responses, coordinator, problem.price_scale), problem.allowed)
+        ending = search.run(problem.deadline)
+    if search.best is not None:
+        return Result(search, ending, search.best)
+    if ending == "time_limit":
+        raise GaveUp("time ran out before a plan held")
+    del search, responses, start_kw  # a large fleet's memory is needed again
+    return Shortage(problem, coordinator).share_out()

@@ -1,0 +1,105 @@
+"""What the import costs: energy bought and sold, and the demand charge.
+
+Money is per hour of a step. The demand charge ties the steps together, so each step's import is
+drawn towards a copy that pays the charge, in the same way as a battery towards its port.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.scenario.prices import Prices
+
+
+def water_level(heights: Floats, weights: Floats, volume: float) -> float:
+    """The level above which the weighted heights add up to `volume`."""
+    order = np.argsort(-heights)
+    levels = (np.cumsum((weights * heights)[order]) - volume) / np.cumsum(weights[order])
+    return float(levels.max())
+
+
+def free_energy(prices: Prices) -> Prices:
+    nothing = np.zeros_like(prices.import_price)
+    return replace(
+        prices, import_price=nothing, export_price=nothing, slope_per_kw=0, demand_charge_per_kw=0
+    )
+
+
+class Meter:
+    def __init__(self, prices: Prices, hours: float) -> None:
+        self.prices = prices
+        self._charge = prices.demand_charge_per_kw / hours
+        self._block = prices.demand_block
+        self._block_steps = np.bincount(self._block).astype(float)
+        steps = len(self._block)
+        self._terms = np.zeros((steps, 4))
+        self._buy, self._sell = prices.import_price, prices.export_price
+        self._pull, self._copy_kw = 0.0, np.zeros(steps)
+        self.peak_price = np.zeros(steps)  # the part of each step's price that is for the peak
+        self._fair_peak_price = np.zeros(steps)  # the same, adding up to the charge at most
+
+    @property
+    def has_demand_charge(self) -> bool:
+        return self._charge > 0
+
+    def cost(self, import_kw: Floats) -> float:
+        prices = self.prices
+        energy = (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
+        return float(energy + (self._charge and self._charge * prices.billed_peak_kw(import_kw)))
+
+    def marginal(self, import_kw: Floats) -> Floats:
+        buy = self.prices.import_price + self.prices.slope_per_kw * import_kw
+        return np.where(import_kw >= 0, buy, self.prices.export_price)
+
+    def take_sides(self, import_kw: Floats) -> None:
+        """Where selling pays more than buying costs, price a step as the side that it is on."""
+        buy, sell = self.prices.import_price, self.prices.export_price
+        side = np.where(import_kw >= 0, buy, sell)
+        self._buy, self._sell = np.where(sell > buy, side, buy), np.where(sell > buy, side, sell)
+
+    def terms(self, import_kw: Floats, pull: float) -> Floats:
+        """Steps by: the price of buying and of selling at no import, and how each rises with it."""
+        offset: Floats | float = 0.0
+        self._pull = pull if self.has_demand_charge else 0.0
+        if self.has_demand_charge:
+            wanted_kw = import_kw + self.peak_price / pull
+            means_kw = np.bincount(self._block, wanted_kw) / self._block_steps
+            level_kw = water_level(means_kw, self._block_steps, self._charge / pull)
+            above_kw = np.maximum(means_kw - max(level_kw, self.prices.peak_so_far_kw), 0)
+            self._fair_peak_price = pull * above_kw[self._block]
+            self._copy_kw = wanted_kw - above_kw[self._block]
+            offset = self.peak_price - pull * self._copy_kw
+        self._terms[:, 0], self._terms[:, 1] = self._buy + offset, self._sell + offset
+        self._terms[:, 2], self._terms[:, 3] = self.prices.slope_per_kw + self._pull, self._pull
+        return self._terms
+
+    def observe(self, import_kw: Floats) -> None:
+        self.peak_price = self.peak_price + self._pull * (import_kw - self._copy_kw)
+
+    def bound(self, price: Floats, least_kw: Floats, most_kw: Floats) -> tuple[Floats, float]:
+        """A price per step near `price`, and a constant. No import between `least_kw` and
+        `most_kw` costs less than they say, while the steps keep their sides."""
+        energy_price = price - self.peak_price
+        sided = replace(self.prices, import_price=self._buy, export_price=self._sell)
+        constant = _least_surplus(sided, energy_price, least_kw, most_kw)
+        unspent = self._charge - self._fair_peak_price.sum()
+        return energy_price + self._fair_peak_price, constant + unspent * sided.peak_so_far_kw
+
+    def other_sides_gain(self, price: Floats, least_kw: Floats, most_kw: Floats) -> float:
+        """How much lower that bound is if steps may change sides."""
+        if not (self.prices.export_price > self.prices.import_price).any():
+            return 0.0
+        sided = replace(self.prices, import_price=self._buy, export_price=self._sell)
+        reach = price - self.peak_price, least_kw, most_kw
+        return _least_surplus(sided, *reach) - _least_surplus(self.prices, *reach)
+
+
+def _least_surplus(prices: Prices, price: Floats, least_kw: Floats, most_kw: Floats) -> float:
+    """The least, over all imports in the range, of their cost less their worth at `price`."""
+    turn_kw = np.zeros(len(price))
+    if prices.slope_per_kw:
+        turn_kw = np.maximum(price - prices.import_price, 0) / prices.slope_per_kw
+    corners = np.clip([least_kw, most_kw, turn_kw, 0 * turn_kw], least_kw, most_kw)
+    costs = prices.bought_per_hour(corners) - prices.sold_per_hour(corners)
+    return float((costs - price * corners).min(axis=0).sum())

@@ -1,0 +1,152 @@
+"""Iterate until a plan holds in AC, and a lower bound shows that it is good enough."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.decomposition.iteration import Iteration
+from mosaik_ev.dispatch.decomposition.network import Point
+from mosaik_ev.dispatch.decomposition.responses import Cheapest
+
+Ending = Literal["optimal", "impossible", "iteration_limit", "time_limit"]
+
+_ROUND = 6  # iterations between power flows, and twice that in a long search
+_LONG_SEARCH = 120
+_MOST_ITERATIONS = 2000
+_MOST_JUMPS = 8
+_JUMP_EVERY = 60
+_JUMPING_SHARE = 0.6  # of those at the jump before
+_WIDEST_MARGIN = 2.0  # in units of a limit's scale
+_MARGIN_SHARE_OF_GAP = 0.4
+_FIRST_FORGIVEN = 0.01  # of the verdict's tolerance; it doubles every 50 iterations
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A plan that holds in AC."""
+
+    power_kw: Floats  # per slot
+    point: Point
+    value: float
+
+
+class Search:
+    """Values are per hour of a step. `allowed` gives the gap at which one is good enough.
+
+    The iteration aims a little inside the limits, so that its plans soon keep them strictly. Only
+    a long search may use the share `most_forgiven` of the verdict's tolerance.
+    """
+
+    def __init__(
+        self, iteration: Iteration, allowed: Callable[[float], float], most_forgiven: float = 0.5
+    ) -> None:
+        self.iteration, self._allowed, self._most_forgiven = iteration, allowed, most_forgiven
+        self.responses, self.coordinator = iteration.responses, iteration.coordinator
+        self.network, self._shortfall = self.coordinator.network, iteration.shortfall
+        self.best: Candidate | None = None
+        self.bound = -np.inf
+        self.is_convex = False  # whether the bound holds for every plan, or only for those nearby
+        self._jumps, self._next_bound = 0, 0
+
+    def run(self, deadline: float) -> Ending:
+        iteration, value = self.iteration, np.inf
+        if self._starts_at_the_optimum():
+            return "optimal"
+        while iteration.count < _MOST_ITERATIONS and self._jumps <= _MOST_JUMPS:
+            count = _ROUND if iteration.count < _LONG_SEARCH else 2 * _ROUND
+            iteration.advance(count, self._margin(value))
+            value = self.judge(self.responses.power_kw)
+            if self.best is not None:
+                if iteration.count >= self._next_bound:
+                    self._raise_bound()
+                if self._is_done():
+                    return "optimal"
+            elif iteration.count % (4 * _ROUND) == 0 and self._is_impossible():
+                return "impossible"
+            if time.monotonic() > deadline:
+                return "time_limit"
+        return "iteration_limit"
+
+    def judge(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
+        """A plan's value. It is kept if it holds; only a promising one gets a power flow."""
+        coordinator, network, tangents = self.coordinator, self.network, self.coordinator.tangents
+        sums_kw, value = self.responses.totals(power_kw)
+        port_kw, missed_kw = (
+            sums_kw[: network.cells].reshape(network.shape),
+            sums_kw[network.cells :],
+        )
+        if forgiven_share is None:
+            grown = _FIRST_FORGIVEN * 2 ** (self.iteration.count / 50)
+            forgiven_share = min(grown, self._most_forgiven)
+        forgiven = network.tolerance * forgiven_share
+        promising = (tangents.excess(port_kw) <= (forgiven / network.scale)[tangents.limit]).all()
+        if self._shortfall:
+            value += self._shortfall.cost(missed_kw)
+            promising &= self._shortfall.holds(missed_kw)
+        if promising or self.iteration.count == 0:
+            point = network.at(port_kw, coordinator.point)
+            holds = not (point.values > network.bounds + forgiven).any()
+            if holds and point.flows.converged.all():
+                value += coordinator.meter.cost(point.import_kw)
+                if self.best is None or value < self.best.value:
+                    self.best = Candidate(power_kw.copy(), point, value)
+                return value
+        return value + coordinator.meter.cost(coordinator.import_kw(port_kw))
+
+    def _starts_at_the_optimum(self) -> bool:
+        """On a single bus whose limits do not bind, each battery's cheapest plan is the answer."""
+        if self._shortfall or not self.network.scenario.network.is_single_bus:
+            return False
+        self.judge(self._raise_bound().power_kw)
+        return self._is_done()
+
+    def _is_done(self) -> bool:
+        best = self.best
+        return best is not None and best.value - self.bound <= self._allowed(best.value)
+
+    def _margin(self, value: float) -> float:
+        worth = float(self.coordinator.tangents.multiplier.sum())
+        if not worth or not np.isfinite(value):
+            return 0.0 if worth else _WIDEST_MARGIN
+        return min(_WIDEST_MARGIN, _MARGIN_SHARE_OF_GAP * self._allowed(value) / worth)
+
+    def _raise_bound(self) -> Cheapest:
+        """The Lagrangian: every battery's exact optimum at the coordinators' prices."""
+        at_ports, bound = self.coordinator.bound()
+        price = at_ports.ravel()
+        if self._shortfall:
+            at_gaps, constant = self._shortfall.bound()
+            price, bound = np.concatenate([price, at_gaps]), bound + constant
+        cheapest = self.responses.cheapest(price, price)
+        if cheapest.mixed.any():
+            self.responses.unmix(cheapest, price, price)
+            self._jump(cheapest, price)
+        bound += float(cheapest.cost.sum())
+        convex = self.coordinator.is_convex()
+        self.bound = max(self.bound, bound) if convex and self.is_convex else bound
+        self.is_convex = convex
+        return cheapest
+
+    def _jump(self, cheapest: Cheapest, price: Floats) -> None:
+        """Where it pays to waste energy, the iteration settles on any pattern of charging and
+        discharging. Give ever fewer batteries their best pattern, the worst off first."""
+        self._jumps += 1
+        self._next_bound = self.iteration.count + _JUMP_EVERY
+        regret = self.responses.costs(price) - cheapest.cost
+        regret[cheapest.mixed] = 0
+        chosen = (regret > 0) & (
+            regret >= np.quantile(regret, 1 - _JUMPING_SHARE ** (self._jumps - 1))
+        )
+        self.iteration.jump(np.repeat(chosen, self.responses.units.count), cheapest.power_kw)
+
+    def _is_impossible(self) -> bool:
+        """Farkas: at the limits' prices, even the cheapest plans cost more than the limits give."""
+        price = np.zeros(len(self.iteration.price))
+        price[: self.network.cells] = self.coordinator.limit_prices().ravel()
+        least = float(self.responses.cheapest(price, price, wear=False).cost.sum())
+        forgiven = _FIRST_FORGIVEN * float(self.coordinator.tangents.multiplier.sum())
+        return least > self.coordinator.limits_worth() + forgiven

@@ -1,0 +1,170 @@
+"""When not every battery can be served: one search for each priority, and last the cost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
+from mosaik_ev.dispatch.decomposition.iteration import Iteration
+from mosaik_ev.dispatch.decomposition.meter import Meter, free_energy
+from mosaik_ev.dispatch.decomposition.plans import binding_limits
+from mosaik_ev.dispatch.decomposition.problem import Problem
+from mosaik_ev.dispatch.decomposition.responses import Responses
+from mosaik_ev.dispatch.decomposition.scope import GaveUp
+from mosaik_ev.dispatch.decomposition.search import Candidate, Ending, Search
+from mosaik_ev.dispatch.decomposition.shortfall import Shortfall, Stage, with_gaps
+from mosaik_ev.dispatch.decomposition.units import SIZE, STORED, Units, needs
+
+SHARE_OF_NEED = 1e-3  # how near to the least a shortage must be
+_SHARE_OF_SHORTAGE = 0.02
+_FINEST_SHARE_OF_NEED = 1e-6
+_ROOM = 2  # what the later stages may add to a shortage, in units of its accuracy
+_LEAST_SCARCITY = 0.03  # of the mean
+_NAMED = 3
+_MOST_FORGIVEN = (0.2, 0.4, 0.6, 0.8)  # by stage: each has a little more room than the one before
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    search: Search
+    ending: Ending
+    found: Candidate  # with a power per slot of the problem's own units
+    given_up: tuple[str, ...] = ()
+
+
+class Shortage:
+    def __init__(self, problem: Problem, failed: Coordinator) -> None:
+        self._problem = problem
+        self._units, self._gaps = with_gaps(
+            problem.units, needs(problem.scenario, problem.units), problem.network.cells
+        )
+        self._before, self._power_kw = failed, np.zeros(len(self._units.cell))
+        self._held: dict[Stage, float] = {}
+        self._slack, self._is_a_plan = np.inf, False
+        self._causes: dict[Stage, str] = {}
+        self._ending: Ending = "optimal"
+        self._owed = self._gaps.stage == Stage.TOTAL
+
+    def share_out(self) -> Result:
+        if self._owed.any() and self._limit_the_worst_share():
+            self._hold(Stage.TOTAL)
+        if not self._owed.all():
+            self._hold(Stage.KEEP)
+        search, ending, found = self._search(Stage.COST)
+        given_up = self._sentences(found.power_kw)
+        found = replace(found, power_kw=np.delete(found.power_kw, self._gaps.slot))
+        return Result(search, self._ending if ending == "optimal" else ending, found, given_up)
+
+    def _limit_the_worst_share(self) -> bool:
+        """Returns whether drivers go short. They do only where that is proven."""
+        search, found = self._minimise(Stage.WORST)
+        need, share = self._need(Stage.WORST), 0.0
+        if search.bound > 0:
+            self._refuse_other_priorities()
+            share = (found.value + self._allowed(found.value, need) * _ROOM) / need
+        most_in = self._units.most_in.copy()
+        gaps, slot = self._gaps, self._gaps.slot[self._owed]
+        need_kw = (gaps.need / self._units.terms[gaps.battery, STORED])[self._owed]
+        most_in[slot] = np.minimum(most_in[slot], share * need_kw)
+        self._units = replace(self._units, most_in=most_in)
+        self._is_a_plan = share > 0
+        return share > 0
+
+    def _hold(self, stage: Stage) -> None:
+        _, found = self._minimise(stage)
+        allowed = self._allowed(found.value, self._need(stage))
+        self._held[stage] = found.value + allowed * _ROOM
+        self._slack = min(self._slack, allowed)
+
+    def _minimise(self, stage: Stage) -> tuple[Search, Candidate]:
+        search, ending, found = self._search(stage)
+        if ending == "iteration_limit" and not self._problem.is_large:
+            raise GaveUp("the least shortage was not found")
+        self._ending = ending if ending != "optimal" else self._ending
+        binding = sorted(binding_limits(search.coordinator), key=lambda b: b.step)
+        names = list(dict.fromkeys(f"the {b.kind} limit of {b.element}" for b in binding))
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        self._causes[stage] = ", ".join(names[:_NAMED]) + more or "the network's limits"
+        return search, found
+
+    def _search(self, stage: Stage) -> tuple[Search, Ending, Candidate]:
+        problem, network, gaps = self._problem, self._problem.network, self._gaps
+        priced, need = stage == Stage.COST, self._need(stage)
+        units = self._units if priced else self._units.without_wear()
+        units = self._stiffened(units)
+        prices = problem.scenario.prices if priced else free_energy(problem.scenario.prices)
+        shortfall = Shortfall(units, gaps, stage, dict(self._held), self._slack)
+        tangents = self._before.tangents
+        tangents = replace(tangents, multiplier=np.zeros(len(tangents.step)))
+        with Responses(units, network.cells + len(gaps.slot), self._power_kw) as responses:
+            coordinator = problem.coordinator(responses, Meter(prices, problem.hours), tangents)
+            search = Search(
+                Iteration(
+                    responses, coordinator, problem.price_scale if priced else 1.0, shortfall
+                ),
+                problem.allowed if priced else lambda value: self._allowed(value, need),
+                _MOST_FORGIVEN[stage],
+            )
+            if self._is_a_plan:
+                search.judge(self._power_kw, _MOST_FORGIVEN[stage])
+            ending = search.run(problem.deadline)
+        if search.best is None:
+            raise GaveUp("no plan within the limits was found")
+        self._before, self._power_kw = coordinator, search.best.power_kw
+        self._is_a_plan = True
+        return search, ending, search.best
+
+    def _stiffened(self, units: Units) -> Units:
+        """Scarcity prices differ by orders of magnitude along a feeder. A battery that meets high
+        ones should take a small share of each correction."""
+        own = self._problem.units
+        scarcity = np.abs(self._before.limit_prices()).ravel()[own.cell]
+        scarcity = np.add.reduceat(scarcity, own.edges[:-1]) / own.count
+        if not scarcity.any():
+            return units
+        terms = units.terms.copy()
+        terms[:, SIZE] /= np.maximum(scarcity / scarcity.mean(), _LEAST_SCARCITY)
+        return replace(units, terms=terms)
+
+    def _need(self, stage: Stage) -> float:
+        return float(self._gaps.need[self._owed != (stage == Stage.KEEP)].sum())
+
+    @staticmethod
+    def _allowed(value: float, need: float) -> float:
+        allowed = min(SHARE_OF_NEED * need, _SHARE_OF_SHORTAGE * value)
+        return max(allowed, _FINEST_SHARE_OF_NEED * need)
+
+    def _refuse_other_priorities(self) -> None:
+        problem = self._problem
+        if problem.network.must_relieve.any():
+            raise GaveUp(
+                "a limit is broken without vehicles, and relieving it leaves drivers short"
+            )
+        if problem.units.owes_on_the_way.any():
+            raise GaveUp("vehicles with several stays go short")
+        if np.ptp(problem.scenario.fleet.stays.priority):
+            raise GaveUp("drivers of different priority go short")
+        if problem.scenario.fleet.stays.keep_kwh.any():
+            raise GaveUp("vehicles that should end as full as they began go short")
+
+    def _sentences(self, power_kw: Floats) -> tuple[str, ...]:
+        gaps, hours = self._gaps, self._problem.hours
+        missed = power_kw[gaps.slot] * self._units.terms[gaps.battery, STORED]
+        short = missed * hours > 1e-3
+        sentences = []
+        if (drivers := np.flatnonzero(short & self._owed)).size:
+            stay = self._units.last_stay[gaps.battery[drivers[np.argsort(-missed[drivers])]]]
+            names = ", ".join(self._problem.scenario.fleet.stays.vehicle[stay[:_NAMED]])
+            more = f" and {len(stay) - _NAMED} more" if len(stay) > _NAMED else ""
+            worst = (missed[drivers] / gaps.need[drivers]).max()
+            sentences.append(
+                f"{missed[drivers].sum() * hours:.1f} kWh of drivers' energy ({names}{more}; at "
+                f"most {worst:.1%} of a need), because of {self._causes[Stage.TOTAL]}."
+            )
+        if (kept := short & ~self._owed).any():
+            sentences.append(
+                f"{missed[kept].sum() * hours:.1f} kWh of what batteries held at the start, "
+                f"because of {self._causes[Stage.KEEP]}."
+            )
+        return tuple(sentences)

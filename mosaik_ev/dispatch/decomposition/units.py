@@ -1,0 +1,230 @@
+"""Vehicles, stores and curtailment as one table of batteries, in the kernels' units.
+
+A battery's energy is what it has gained since the horizon began, in kW x steps. Trips are folded
+into its floor and ceiling. Curtailment is a battery that only charges, and has no ceiling.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.dispatch.decomposition.kernels.reach import charge_at_once, lower_floors
+from mosaik_ev.dispatch.decomposition.scope import GaveUp
+from mosaik_ev.scenario.model import Scenario
+
+STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `Units.terms`
+UNIT_SIZE_KW = 10.0
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Ports:
+    """The places that the network tells apart. A *cell* is a port in a step."""
+
+    bus: Ints
+    kvar_per_kw: Floats
+    station: Ints  # -1 unless it has a limit
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Vehicles come first, with the fleet's slots in order; then stores; then renewables."""
+
+    # Per battery
+    count: Ints  # of slots
+    terms: Floats
+    last_stay: Ints  # -1 for other devices
+    target: Floats  # its last floor without `keep_kwh`
+    empty: Floats  # its last floor if only its trip is owed
+    owes_on_the_way: Bools  # an earlier stay has a target or a trip
+    # Per slot
+    cell: Ints
+    most_in: Floats
+    most_out: Floats
+    floor: Floats
+    ceiling: Floats
+
+    @cached_property
+    def edges(self) -> Ints:
+        return np.concatenate([[0], np.cumsum(self.count)]).astype(np.int64)
+
+    @property
+    def limits(self) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+        """The arrays per slot, as the kernels take them."""
+        return self.cell, self.most_in, self.most_out, self.floor, self.ceiling
+
+    def cell_sums(self, values: Floats, cells: int) -> Floats:
+        return np.bincount(self.cell, values, cells).astype(float)
+
+    def without_wear(self) -> "Units":
+        terms = self.terms.copy()
+        terms[:, [WEAR_IN, WEAR_OUT]] = 0
+        return replace(self, terms=terms)
+
+
+def lay_out(scenario: Scenario) -> tuple[Units, Ports]:
+    """Every floor comes out reachable, so unreachable energy is left aside from here on."""
+    stays, steps = scenario.fleet.stays, scenario.clock.steps
+    curtailable = [unit for unit in scenario.renewables if unit.curtailable]
+    limited = np.append(np.isfinite(scenario.fleet.station_max_kw), False)
+    station = np.where(stays.station < len(limited), stays.station, -1)
+    ports, port = _ports(
+        np.concatenate([stays.bus, [unit.bus for unit in (*scenario.stores, *curtailable)]]),
+        np.concatenate(
+            [stays.kvar_per_kw, [0] * len(scenario.stores), [u.kvar_per_kw for u in curtailable]]
+        ),
+        np.where(limited[station], station, -1),
+    )
+    cells = [np.arange(steps) * len(ports) + own for own in port[len(stays) :]]
+    parts = [_vehicles(scenario, port, len(ports))]
+    hours = scenario.clock.step_hours
+    for store in scenario.stores:
+        levels = np.array([store.min_kwh, store.keep_kwh, store.max_kwh]) - store.initial.energy_kwh
+        efficiencies = store.charge_efficiency, 1 / store.discharge_efficiency
+        terms = (*efficiencies, store.cost_per_kwh, store.cost_per_kwh)
+        powers = store.max_charge_kw, store.max_discharge_kw
+        parts.append(_stationary(cells.pop(0), terms, *powers, levels / hours))
+    for unit in curtailable:
+        available_kw = np.maximum(unit.available_kw, 0)
+        levels = np.array([-1.0, -1.0, available_kw.sum() + 1])
+        parts.append(_stationary(cells.pop(0), (1, 1, 0, 0), available_kw, 0, levels))
+    units = parts[0]
+    if len(parts) > 1:
+        units = Units(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Units)))
+    return _reachable(units), ports
+
+
+def uncontrolled_kw(scenario: Scenario, units: Units) -> Floats:
+    """Per slot: vehicles at full power until they have what they want, and the rest idle."""
+    level, power_kw = np.zeros((2, len(units.cell)))
+    fleet = scenario.fleet
+    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - _origin_kwh(scenario)
+    level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.stay]
+    charge_at_once(units.edges, units.terms, units.most_in, level, power_kw)
+    return power_kw
+
+
+def needs(scenario: Scenario, units: Units) -> Floats:
+    """Per battery: what its driver needs to gain, or the whole target if they arrive with that."""
+    stays, hours = scenario.fleet.stays, scenario.clock.step_hours
+    last = units.last_stay[units.last_stay >= 0]
+    owed_kwh = units.target[: len(last)] * hours + _origin_kwh(scenario)[last]
+    from_kwh = np.maximum(np.where(stays.previous >= 0, 0, stays.start_kwh), stays.min_kwh)[last]
+    need_kwh = np.where(owed_kwh - from_kwh > _ROUNDING, owed_kwh - from_kwh, owed_kwh)
+    return np.append(need_kwh / hours, np.zeros(len(units.count) - len(last)))
+
+
+def _ports(bus: Floats, kvar_per_kw: Floats, station: Ints) -> tuple[Ports, Ints]:
+    station = np.concatenate([station, np.full(len(bus) - len(station), -1)])
+    ratios, ratio = np.unique(kvar_per_kw, return_inverse=True)
+    key = (bus.astype(np.int64) * len(ratios) + ratio) * (station.max(initial=0) + 2) + station
+    _, first, port = np.unique(key, return_index=True, return_inverse=True)
+    return Ports(bus[first].astype(np.int64), kvar_per_kw[first], station[first]), port
+
+
+def _in_order(scenario: Scenario) -> tuple[Ints, Bools]:
+    """The stays that have slots, in the order of those, and which of them begin a battery."""
+    slots = scenario.fleet.slots
+    present = np.flatnonzero(slots.count > 0)
+    order = present[np.argsort(slots.first[present], kind="stable")]
+    return order, scenario.fleet.stays.previous[order] < 0
+
+
+def _origin_kwh(scenario: Scenario) -> Floats:
+    """Per stay, what its battery would hold had it never been plugged in."""
+    stays = scenario.fleet.stays
+    order, begins = _in_order(scenario)
+    used_kwh = np.cumsum(stays.trip_kwh[order]) - stays.trip_kwh[order]
+    first = np.flatnonzero(begins)[np.cumsum(begins) - 1]
+    origin_kwh = np.zeros(len(stays))
+    origin_kwh[order] = stays.start_kwh[order][first] - (used_kwh - used_kwh[first])
+    return origin_kwh
+
+
+def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
+    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    order, begins = _in_order(scenario)
+    ends = np.roll(begins, -1)
+    battery, last = np.cumsum(begins) - 1, order[ends]
+    origin_kwh = _origin_kwh(scenario)
+
+    def level(kwh: Floats) -> Floats:
+        return (kwh - origin_kwh) / fleet.step_hours
+
+    trip_kwh = np.where(stays.trip_kwh > 0, stays.trip_kwh + stays.stranded_below_kwh, -np.inf)
+    linked = stays.previous >= 0
+    least_kwh = np.where(linked, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh))
+    most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
+    least_kwh = np.where(stays.max_discharge_kw > 0, least_kwh, 0.0)  # the band only stops V2G
+    empty_kwh = np.maximum(least_kwh, trip_kwh)
+    target_kwh = np.maximum(empty_kwh, stays.target_kwh)
+    owed_kwh = np.maximum(target_kwh, stays.keep_kwh)
+    floor = level(least_kwh)[slots.stay]
+    floor[slots.last[order]] = level(owed_kwh)[order]
+    terms = np.empty((len(last), 5))
+    terms[:, STORED] = stays.charge_efficiency[last]
+    terms[:, DRAWN] = 1 / stays.discharge_efficiency[last]
+    terms[:, WEAR_IN] = scenario.per_stay("charge_wear_cost_per_kwh")[last]
+    terms[:, WEAR_OUT] = scenario.per_stay("wear_cost_per_kwh")[last]
+    terms[:, SIZE] = _size(np.maximum(stays.max_charge_kw, stays.max_discharge_kw)[last])
+    return Units(
+        count=np.bincount(battery, slots.count[order]).astype(np.int64),
+        terms=terms,
+        last_stay=last,
+        target=level(target_kwh)[last],
+        empty=level(empty_kwh)[last],
+        owes_on_the_way=~begins[ends],
+        cell=slots.step * port_count + port[slots.stay],
+        most_in=slots.charge_kw,
+        most_out=slots.discharge_kw,
+        floor=floor,
+        ceiling=level(most_kwh)[slots.stay],
+    )
+
+
+def _stationary(
+    cell: Ints,
+    terms: tuple[float, float, float, float],
+    most_in: Floats | float,
+    most_out: float,
+    levels: Floats,
+) -> Units:
+    least, keep, most = min(levels[0], 0.0), levels[1], max(levels[2], 0.0)
+    floor = np.full(len(cell), least)
+    floor[-1] = max(least, keep)
+    size = _size(np.array([max(float(np.max(most_in)), most_out)]))
+    return Units(
+        count=np.array([len(cell)]),
+        terms=np.array([[*terms, size[0]]], dtype=float),
+        last_stay=np.array([-1]),
+        target=np.array([least]),
+        empty=np.array([least]),
+        owes_on_the_way=np.zeros(1, dtype=bool),
+        cell=cell,
+        most_in=np.zeros(len(cell)) + most_in,
+        most_out=np.full(len(cell), float(most_out)),
+        floor=floor,
+        ceiling=np.full(len(cell), most),
+    )
+
+
+def _size(rated_kw: Floats) -> Floats:
+    """A battery takes a share of each correction in proportion to its power."""
+    return np.maximum(rated_kw, 0.1) / UNIT_SIZE_KW
+
+
+def _reachable(units: Units) -> Units:
+    excess = lower_floors(units.edges, units.terms, *units.limits[1:])
+    if excess > _ROUNDING:
+        raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
+    last_floor = units.floor[units.edges[1:] - 1]
+    return replace(
+        units,
+        target=np.minimum(units.target, last_floor),
+        empty=np.minimum(units.empty, last_floor),
+    )
