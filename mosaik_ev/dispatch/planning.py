@@ -37,7 +37,7 @@ def _solve(problem: Scenario, warm_start: Any) -> Plan:
     elif path == "auto" and accuracy.is_small(problem):
         reason = "the problem is small, so it is solved exactly"
     elif obstacle := decomposition.obstacle(problem):
-        reason = f"the decomposition does not cover {obstacle}"
+        reason = obstacle
     else:
         try:
             return decomposition.solve(problem, warm_start)

@@ -28,7 +28,7 @@ class Observed:
 
 
 class AcNetwork:
-    """Limits are numbered: each bus's lower voltage, each one's upper, then each branch's loading."""
+    """Limits are numbered: the buses' lower voltages, their upper ones, then the loadings."""
 
     def __init__(self, scenario: Scenario, zoning: Zoning, demand: Demand) -> None:
         self._scenario, self._zoning, self._demand = scenario, zoning, demand

@@ -126,5 +126,6 @@ def _follow_taper(
 def _taper_limits(model: Model, vehicles: Vehicles, among: Ints) -> tuple[Ints, list[Any]]:
     fleet = model.scenario.fleet
     slot = among[fleet.stays.taper_fall_per_kwh[fleet.slots.stay[among]] > 0]
-    lines = zip(slot.tolist(), *(part.tolist() for part in fleet.taper(slot)), strict=True)
-    return slot, [a - b * energy_before(model, vehicles, k) for k, a, b in lines]
+    before = energy_before(model, vehicles, slot)
+    lines = zip(before, *(part.tolist() for part in fleet.taper(slot)), strict=True)
+    return slot, [constant - slope * kwh for kwh, constant, slope in lines]

@@ -100,7 +100,10 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats) -> str:
     in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
     amount_kwh = missed.sum() * (1 if in_kwh else solved.model.hours)
     if need is Need.RIDE_THROUGH:
-        return f"Ride-through cannot be had from every step: up to {missed.max():,.1f} kW of critical load would be lost"
+        return (
+            "Ride-through cannot be had from every step: "
+            f"up to {missed.max():,.1f} kW of critical load would be lost"
+        )
     sentence = f"Given up: {amount_kwh:,.3f} kWh of {need.value}"
     if need is Need.DRIVERS:
         short = solved.blocks.drivers.stay[missed > _SHORT_KWH]

@@ -10,8 +10,7 @@ from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.model.generators import GeneratorBlock
-from mosaik_ev.dispatch.model.vehicles import Vehicles
-from mosaik_ev.dispatch.solvers.pairs import Pairs
+from mosaik_ev.dispatch.model.vehicles import Vehicles, stay_above
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +86,5 @@ def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     floor_kwh = (scenario.per_stay("island_discharge_soc") * stays.capacity_kwh)[stay]
     rows = np.flatnonzero(islanded & (floor_kwh > stays.min_kwh[stay]))
     energy = vehicles.energy.take(vehicles.energy_of[giving[rows]])
-    under = model.variables("under_island_floor_kwh", 0, floor_kwh[rows] - energy.lower)
-    places = zip(energy, under, floor_kwh[rows].tolist(), strict=True)
-    model.require("island_floor", (kwh + below >= floor for kwh, below, floor in places))
-    model.tie_break += under.times(1e-2)
-    model.pairs.append(Pairs(vehicles.discharge.columns[rows], under.columns))
+    discharge = vehicles.discharge.take(rows)
+    stay_above(model, "island_floor", energy, floor_kwh[rows], when=discharge, less=0)

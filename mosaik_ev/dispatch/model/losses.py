@@ -14,6 +14,7 @@ from mosaik_ev.dispatch.model.tangents import Tangents
 from mosaik_ev.dispatch.solvers.program import Program
 
 _NOISE = 1e-9  # of the power that could flow
+_WORTH_A_ROW = 0.02  # of the largest error
 _FREE_MOVES = 3  # after these, a pinned step that does not settle is boxed in
 
 
@@ -61,8 +62,7 @@ class Losses:
         excess_kw = values - true_kw[subject]
         untrue = tangents.kept & exact[subject] & (excess_kw > 100 * self._noise_kw[subject])
         self.was_not_convex |= bool((untrue & ~self.pinned[subject]).any())
-        highest_kw = np.full(len(true_kw), -np.inf)
-        np.maximum.at(highest_kw, subject[tangents.kept], values[tangents.kept])
+        highest_kw = self._highest_kw(power)
         tangents.drop(untrue)
 
         inflated = planned_kw > np.maximum(highest_kw, true_kw) + self._noise_kw
@@ -74,6 +74,18 @@ class Losses:
         wanted = judged & ((error_kw < -self._noise_kw) | ~exact | newly | astray | renewed)
         self._add(observed, wanted)
         return int(wanted.sum())
+
+    def deepen(self, observed: Observed, power: Floats) -> None:
+        """Add tangents in the balances whose losses are underestimated most at this point."""
+        exact = self.lossy & (observed.solved & ~observed.drawn_back)[self._step]
+        error_kw = np.where(exact, observed.losses_kw - self._highest_kw(power), 0)
+        self._add(observed, error_kw > np.maximum(self._noise_kw, _WORTH_A_ROW * error_kw.max()))
+
+    def _highest_kw(self, power: Floats) -> Floats:
+        tangents, highest_kw = self.tangents, np.full(len(self._step), -np.inf)
+        kept = tangents.kept
+        np.maximum.at(highest_kw, tangents.subject[kept], tangents.values(power)[kept])
+        return highest_kw
 
     def pin_again(self, observed: Observed) -> None:
         self._add(observed, self.pinned & observed.solved[self._step])

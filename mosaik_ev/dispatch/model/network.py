@@ -83,7 +83,7 @@ class NetworkTruth:
         return bool((self._allowance > 2 * self._tolerance).any() or beyond.any())
 
     def violation(self, point: Floats | None) -> Linear:
-        """The sum of all violations in percent, after adding the worst at `point` to the program."""
+        """The sum of violations in percent, after adding the worst at `point` to the program."""
         observed = self.ac.first
         if point is not None:
             self.observe(point)
@@ -95,7 +95,7 @@ class NetworkTruth:
         return branches + Linear(self._beyond, 100 / self._exchange_size_kw)
 
     def has_unwatched_violations(self, point: Floats, violation: Linear) -> bool:
-        """Whether `point` breaks a limit, in a step with room to watch it, that is not in the sum."""
+        """Whether one of the worst violations at `point` is missing from the sum."""
         self.observe(point)
         step, limit = _worst(self._observed.excess / self._tolerance, _RELIEVED_PER_STEP)
         return not np.isin(self._slack[step, limit], violation.columns).all()
@@ -147,6 +147,12 @@ class NetworkTruth:
         self._add(observed, step, limit)
         guarded = self._guard(observed.drawn_back & ~np.isin(np.arange(len(broken)), step))
         return changes + len(step) + guarded + self._renew(self._stale(binding_only=True))
+
+    def is_steady(self) -> bool:
+        return bool(self.losses.lossy.any() and not self.losses.pinned.any())
+
+    def deepen(self) -> None:
+        self.losses.deepen(self._observed, self._power)
 
     def let_go(self) -> bool:
         return self.losses.open_boxes()

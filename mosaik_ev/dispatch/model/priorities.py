@@ -7,6 +7,7 @@ be and then held there: network limits, load, drivers, reserve, caps, and last t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from mosaik_ev.scenario.settings import Objective, Weights
 
 _TIE_BREAK = 1e-5  # of a typical price
 _NOTHING_MISSED = 1e-6
+_ROOM_FOR_CURVES = 2e-6  # tangents cannot find a smaller region around a smooth optimum
+_WIDENINGS = 2
+_SAME_ARGUMENT = 1e-7  # of its range
 _FEW_INTEGERS = 100
 _RELIEF_ROUNDS = 5
 _BEFORE_VEHICLES_HELP = (
@@ -145,9 +149,12 @@ class Priorities:
         total = sum((self.model.terms[name] * weight for name, weight in weights.items()), NOTHING)
         scale = self._typical_price(total)
         objective = total * (1 / scale) + self.model.tie_break * (_TIE_BREAK * last)
-        found = self._search(
-            objective, lambda found: self._objective_gap(total, scale, found, last)
-        )
+        gap = partial(self._objective_gap, total, scale, last=last)
+        found = self._search(objective, gap)
+        for _ in range(_WIDENINGS):
+            if self.outcomes and not (found and found.feasible) and not self.search.out_of_time:
+                self._widen_earlier_stages()
+                found = self._search(objective, gap)
         if must_hold and not (found and (found.feasible or found.status == "time_limit")):
             if self.search.out_of_time:
                 raise SolverError(self._no_plan())
@@ -158,20 +165,48 @@ class Priorities:
             (total, scale, self.found if found else replace(self.found, bound=-np.inf))
         )
         if not last:
-            value = total.at(self.found.point) / scale
-            room = self._objective_gap(total, scale, self.found, last).aim
-            scaled = total * (1 / scale)
-            self._enforce(Held(scaled, self.program.add_limit(scaled, np.inf), room), value + room)
+            self._hold(weights, total * (1 / scale), gap(self.found).aim)
         return True
+
+    def _hold(self, weights: Weights, total: Linear, room: float) -> None:
+        """Keep an objective at the value it has reached, while later ones are minimised."""
+        assert self.found is not None
+        program, curves, point = self.program, self.search.curves, self.found.point
+        lossless = self.scenario.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
+        if self._has_curves(total) and lossless:
+            # Strictly convex curves have one optimum, which a limit on their sum would blur.
+            own = np.isin(curves.height, total.columns)
+            argument, margin = curves.argument[own], _SAME_ARGUMENT * curves.scale[own]
+            lower, upper = program.lower[argument], program.upper[argument]
+            program.lower[argument] = np.clip(point[argument] - margin, lower, upper)
+            program.upper[argument] = np.clip(point[argument] + margin, lower, upper)
+            straight = ~np.isin(total.columns, curves.height)
+            total = Linear(total.columns[straight], total.weights[straight])
+        elif self._has_curves(total):
+            room = max(room, _ROOM_FOR_CURVES * max(abs(total.at(point)), 1))
+        self._enforce(Held(total, program.add_limit(total, np.inf), room), total.at(point) + room)
+
+    def _widen_earlier_stages(self) -> None:
+        """Around a flat optimum, the room that was left can be below the solvers' precision."""
+        for number in range(len(self._caps), len(self.search.held)):
+            held = self.search.held[number]
+            self.program.row_upper[held.row] += 10 * held.tolerance
+            self.search.held[number] = replace(held, tolerance=10 * held.tolerance)
 
     def _search(
         self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
     ) -> Found | None:
-        self.truth.begin_stage(self.found and self.found.point, relieving)
-        return self.search.minimise(objective, gap)
+        incumbent = self.found and self.found.point
+        self.truth.begin_stage(incumbent, relieving)
+        try:
+            return self.search.minimise(objective, gap, incumbent)
+        except SolverError:
+            if incumbent is None:
+                raise
+            return None  # the plan so far stands, and its status says that a stage failed
 
     def _advance(self, found: Found | None) -> None:
-        """Take a stage's point, unless it is worse than the last. Later stages can still reach it."""
+        """Take a stage's point unless it is worse, and let later stages reach it again."""
         if found is None:
             self.status = "time_limit" if self.search.out_of_time else "iteration_limit"
             return
@@ -195,15 +230,21 @@ class Priorities:
         allowed = accuracy.allowed_gap(
             self.scenario, value, self._uncontrolled(value, scale, found)
         )
-        enough = max(allowed, 10 * accuracy.EXACT * abs(value))
+        enough = max(allowed, 10 * accuracy.EXACT * max(abs(value), scale))
         aim = enough
         if self._is_exact():
             lossless = self.scenario.network.is_single_bus
             aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
-        return Gap(aim / scale, max(aim, enough) / scale, share_of_time=0.9 if last else 0.5)
+            if self._has_curves(total) and self.search.has_free_integers:
+                aim = max(aim, _ROOM_FOR_CURVES * max(abs(value), scale))
+        return Gap(
+            aim / scale,
+            max(3 * aim if self._is_exact() else aim, enough) / scale,
+            share_of_time=0.9 if last else 0.5,
+        )
 
     def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
-        """The objective under uncontrolled charging, to first order, which understates the saving."""
+        """The objective under uncontrolled charging. First order understates the saving."""
         fleet, steps = self.scenario.fleet, self.model.steps
         if not len(fleet.slots):
             return None
@@ -219,6 +260,9 @@ class Priorities:
         zoning = self.model.zoning
         supplied = (zoning.balance_zone > 0) | zoning.connected[zoning.balance_step]
         return np.asarray(found.duals[self.program.rows["balance"]] * supplied)
+
+    def _has_curves(self, total: Linear) -> bool:
+        return bool(np.isin(total.columns, self.search.curves.height).any())
 
     def _is_exact(self) -> bool:
         return self._exact and self.program.integer.sum() <= _FEW_INTEGERS

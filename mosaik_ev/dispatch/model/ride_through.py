@@ -15,8 +15,7 @@ from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.model.frame import Model, Need, Sums
 from mosaik_ev.dispatch.model.generators import GeneratorBlock, whole_steps
 from mosaik_ev.dispatch.model.stores import StoreBlock
-from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
-from mosaik_ev.dispatch.solvers.pairs import Pairs
+from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before, stay_above
 from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.scenario.zones import lay_out
@@ -121,15 +120,7 @@ def _draw_on_vehicles(
         scenario.per_stay("island_discharge_soc") * stays.capacity_kwh, stays.min_kwh
     )[stay]
     usable = model.variables("vehicle_usable_kwh", 0, drawn.upper[drawn.used])
-    under = model.variables("vehicle_under_floor_kwh", 0, floor_kwh - stays.min_kwh[stay])
-    places = list(zip(drawn.used.tolist(), usable, under, floor_kwh.tolist(), strict=True))
-    model.require("vehicle_ride_through", (kwh == drawn[k] for k, kwh, _, _ in places))
-    model.require(
-        "vehicle_above_floor",
-        (
-            kwh <= energy_before(model, vehicles, k) - floor + below
-            for k, kwh, below, floor in places
-        ),
-    )
-    model.tie_break += (usable.times(1) + under.times(1)) * 1e-2
-    model.pairs.append(Pairs(usable.columns, under.columns))
+    places = zip(usable, drawn.used.tolist(), strict=True)
+    model.require("vehicle_ride_through", (kwh == drawn[k] for kwh, k in places))
+    before = energy_before(model, vehicles, drawn.used)
+    stay_above(model, "ride_through_floor", before, floor_kwh, when=usable, less=1)

@@ -50,11 +50,32 @@ def add_vehicles(model: Model) -> Vehicles:
     return vehicles
 
 
-def energy_before(model: Model, vehicles: Vehicles, slot: int) -> Any:
-    """The energy as a slot begins. Its stay must be tracked in every slot."""
-    slots = model.scenario.fleet.slots
+def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
+    """The energy as each of these slots begins. Their stays must be tracked in every slot."""
+    slots, start, energy = model.scenario.fleet.slots, vehicles.start, vehicles.energy
     stay = slots.stay[slot]
-    return vehicles.start[stay] if slots.first[stay] == slot else vehicles.after(slot - 1)
+    both = Variables(
+        start.items + energy.items,
+        np.r_[start.columns, energy.columns],
+        np.r_[start.lower, energy.lower],
+        np.r_[start.upper, energy.upper],
+    )
+    later = len(start) + vehicles.energy_of[slot] - 1
+    return both.take(np.where(slots.first[stay] == slot, stay, later))
+
+
+def stay_above(
+    model: Model, name: str, energy: Variables, floor_kwh: Floats, when: Variables, less: float
+) -> None:
+    """While `when` is positive, `energy - less x when` is at least the floor."""
+    under = model.variables(f"{name}_under_kwh", 0, (floor_kwh - energy.lower).clip(0))
+    places = zip(energy, when, under, floor_kwh.tolist(), strict=True)
+    model.require(name, (kwh - less * use + below >= floor for kwh, use, below, floor in places))
+
+    def is_under(point: Floats) -> Bools:
+        return point[energy.columns] - less * point[when.columns] < floor_kwh - _OVERFLOW_KWH
+
+    model.pairs.append(Pairs(when.columns, under.columns, is_under))
 
 
 def _declare(model: Model) -> Vehicles:
@@ -98,6 +119,11 @@ def _balance_energy(model: Model, vehicles: Vehicles) -> None:
     driven = np.flatnonzero(slots.drain_kwh > 0)
     lacking = model.variables("driving_lacks_kwh", 0, slots.drain_kwh[driven])
     model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, driven))
+    energy = vehicles.energy.take(vehicles.energy_of[driven])
+    spare = model.variables("driving_spare_kwh", 0, energy.upper - energy.lower)
+    places = zip(energy, energy.lower.tolist(), spare, strict=True)
+    model.require("driving", (kwh == least + more for kwh, least, more in places))
+    _forbid_free_energy(model, lacking, spare)
     drains = {
         slot: float(slots.drain_kwh[slot]) - lack
         for slot, lack in zip(driven.tolist(), lacking, strict=True)
@@ -113,10 +139,10 @@ def _balance_energy(model: Model, vehicles: Vehicles) -> None:
         return vehicles.energy[row] == after - drains.get(slot, 0)
 
     tracked = vehicles.tracked
-    places = np.array(
+    rows = np.array(
         [np.arange(len(tracked)), tracked, slots.stay[tracked], np.r_[0, tracked + 1][:-1]]
     )
-    model.require("vehicle_energy", (balance(*place) for place in places.T.tolist()))
+    model.require("vehicle_energy", (balance(*row) for row in rows.T.tolist()))
 
 
 def _link_stays(model: Model, vehicles: Vehicles) -> None:
@@ -132,7 +158,10 @@ def _link_stays(model: Model, vehicles: Vehicles) -> None:
     def after_trip(stay: int) -> Any:
         return vehicles.after(last[stay]) - trip_kwh[stay] + lacks.get(stay, 0)
 
-    model.require("trip", (after_trip(stay) >= float(floor_kwh[stay]) for stay in lacks))
+    spare = model.variables("trip_spare_kwh", 0, (vehicles.start.upper + stays.max_kwh)[leaving])
+    places = zip(lacks, spare, floor_kwh[leaving].tolist(), strict=True)
+    model.require("trip", (after_trip(stay) == floor + more for stay, more, floor in places))
+    _forbid_free_energy(model, lacking, spare)
     earlier = np.maximum(stays.previous, stays.wraps_from).tolist()
     model.require(
         "linked_stays",
@@ -142,6 +171,14 @@ def _link_stays(model: Model, vehicles: Vehicles) -> None:
             if left >= 0
         ),
     )
+
+
+def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> None:
+    """Energy lacks only in an empty battery. Else it could be invented for a higher priority."""
+    stays = model.scenario.fleet.stays
+    outranked = model.zoning.islanded.any() or len(np.unique(stays.priority)) > 1
+    if outranked and stays.max_discharge_kw.any():
+        model.pairs.append(Pairs(lacking.columns, spare.columns))
 
 
 def _urgency(model: Model, slot: Ints) -> Floats:

@@ -7,6 +7,7 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.solvers.program import Linear, Program, Solution
 from mosaik_ev.errors import SolverError
 
+_TOLERANCE = 1e-7
 _Status = highspy.HighsModelStatus
 # Every objective here is bounded below, so "unbounded or infeasible" means infeasible.
 _INFEASIBLE = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -19,8 +20,9 @@ class Highs:
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("small_matrix_value", 1e-12)
+        # Devex pricing: steepest edge would compute its weights anew after every added row.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         self._highs.setOptionValue("mip_rel_gap", 0.0)
-        self._highs.setOptionValue("mip_feasibility_tolerance", 1e-7)
 
     def solve(self, objective: Linear, seconds: float) -> Solution:
         """Solve with the integers relaxed to their bounds."""
@@ -65,9 +67,13 @@ class Highs:
         highs = self._highs
         highs.setOptionValue("time_limit", max(time_limit, 1e-3))
         highs.run()
-        if highs.getModelStatus() not in _ANSWERS:  # an old basis can be numerically lost
-            highs.clearSolver()
-            highs.run()
+        # Nearly parallel tangents can make a basis useless. Start afresh, then ask for less.
+        for tolerance in (_TOLERANCE, 10 * _TOLERANCE, 100 * _TOLERANCE):
+            if highs.getModelStatus() not in _ANSWERS:
+                highs.clearSolver()
+                highs.setOptionValue("primal_feasibility_tolerance", tolerance)
+                highs.run()
+                highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
         status = highs.getModelStatus()
         if status not in _ANSWERS:
             raise SolverError(

@@ -23,6 +23,8 @@ _MOST_ROUNDS = 300
 _ROUNDS_FOR_AIM = 40
 _ROUNDS_BEFORE_INTEGERS = 12
 _MOST_INTEGER_ROUNDS = 30
+_INTEGER_ROUNDS_FOR_AIM = 4
+_CENTRE_WEIGHT = 0.6
 
 Status = Literal["optimal", "time_limit", "iteration_limit"]
 
@@ -38,6 +40,12 @@ class Truth(Protocol):
 
     def tighten(self) -> int:
         """Mend the program at the last observed point. Returns the number of changes."""
+
+    def is_steady(self) -> bool:
+        """Whether the program underestimates a smooth truth, so that means of points are useful."""
+
+    def deepen(self) -> None:
+        """Learn from the last observed point, which is no optimum of the program."""
 
     def let_go(self) -> bool:
         """Undo what only served convergence. Returns whether there was any."""
@@ -98,34 +106,46 @@ class Search:
     def out_of_time(self) -> bool:
         return self._seconds_left() == 0 or self._integers_timed_out
 
-    def minimise(self, objective: Linear, gap: Callable[[Found], Gap]) -> Found | None:
-        """None means infeasible, or, if `out_of_time`, that there was no time for any point."""
+    @property
+    def has_free_integers(self) -> bool:
+        return bool(self._free_integers().any())
+
+    def minimise(
+        self, objective: Linear, gap: Callable[[Found], Gap], incumbent: Floats | None
+    ) -> Found | None:
+        """None means infeasible, or, if `out_of_time`, that there was no time for any point.
+
+        The integers of `incumbent`, a point that is known to be feasible, are tried first.
+        """
         self._objective, self._gap = objective, gap
         self._used = self._curves_in([objective, *(held.total for held in self.held)])
         self._integers_timed_out = False
         relaxed = self._refine(diving=False)
         if relaxed is None or (relaxed.feasible and self._is_whole(relaxed.point)):
             return relaxed
-        if not self._free_integers().any() or relaxed.status == "time_limit":
+        if not self.has_free_integers or relaxed.status == "time_limit":
             return relaxed if self._is_whole(relaxed.point) else None
-        return self._branch(relaxed)
+        best = None if incumbent is None else self._with_integers_of(incumbent, by_side=True)
+        if self._is_whole(relaxed.point, pairs_too=False):
+            best = _better(best, self._with_integers_of(relaxed.point, by_side=True))
+        return self._branch(relaxed, best)
 
-    def _branch(self, relaxed: Found) -> Found | None:
-        bound, best = relaxed.bound, None
+    def _branch(self, relaxed: Found, best: Found | None) -> Found | None:
+        bound = relaxed.bound
         status: Status = "iteration_limit"
-        switches = sum(int((pairs.switch >= 0).sum()) for pairs in self.pairs)
-        if self._free_integers().sum() == switches:
-            best = self._with_integers_of(relaxed.point, by_side=True)
-        for _ in range(_MOST_INTEGER_ROUNDS):
+        for round_ in range(_MOST_INTEGER_ROUNDS):
             gap = self._gap(replace(best or relaxed, duals=relaxed.duals))
-            if best and best.feasible and best.value - bound <= gap.aim:
+            allowed = gap.aim if round_ < _INTEGER_ROUNDS_FOR_AIM else gap.enough
+            if best and best.feasible and best.value - bound <= allowed:
                 break
             self.truth.let_go()
             self._add_first_tangents()
             start = best.point if best and best.feasible else None
             # Some of the gap is left for the curves, and some of the time for the last plan.
             seconds = gap.share_of_time * self._seconds_left()
-            whole = self._highs.solve_integer(self._objective, seconds, 0.7 * gap.aim, start)
+            whole = self._highs.solve_integer(self._objective, seconds, 0.7 * allowed, start)
+            if whole.status == "infeasible" and self.truth.loosen():
+                continue
             bound, changes = max(bound, whole.bound), self._changes
             if whole.point is not None:
                 self._tighten(whole.point, observed=False)
@@ -136,7 +156,8 @@ class Search:
                 break
         if best is None:
             return None
-        closed = best.feasible and best.value - bound <= self._gap(best).enough
+        gap = self._gap(replace(best, duals=relaxed.duals))
+        closed = best.feasible and best.value - bound <= gap.enough
         return replace(best, bound=min(bound, best.value), status="optimal" if closed else status)
 
     def _with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
@@ -146,13 +167,15 @@ class Search:
         for pairs in self.pairs:
             unset = pairs.switch >= (0 if by_side else len(point))
             pairs.fix_switches(program, unset, point)
-        found = self._refine(diving=True)
-        switches = np.concatenate([free, *(p.switch[p.switch >= 0] for p in self.pairs)])
-        program.lower[switches], program.upper[switches] = 0, 1
-        return found
+        try:
+            return self._refine(diving=True)
+        finally:
+            switches = np.concatenate([free, *(p.switch[p.switch >= 0] for p in self.pairs)])
+            program.lower[switches], program.upper[switches] = 0, 1
 
     def _refine(self, diving: bool) -> Found | None:
         best: Found | None = None
+        centre: Found | None = None
         for round_ in range(_MOST_ROUNDS):
             solution = self._solve()
             if solution.status == "infeasible" and self.truth.loosen():
@@ -164,24 +187,39 @@ class Search:
             point = solution.point
             found = self._judge(solution)
             misused = self._switch_misused(point, diving)
-            best = replace(_better(best, found) or found, bound=solution.bound)
+            if self.has_free_integers and not misused and not self._is_whole(point):
+                if round_ >= _ROUNDS_BEFORE_INTEGERS or not self._tighten(point):
+                    return found
+                continue
             gap = self._gap(found)
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
-            integers_ahead = self._free_integers().any() and not self._is_whole(point)
-            if integers_ahead and not misused:
-                if round_ >= _ROUNDS_BEFORE_INTEGERS or not self._tighten(point):
-                    return replace(found, feasible=False)
-                continue
-            agrees = found.feasible and abs(found.value - solution.bound) <= allowed
-            if agrees and not self.truth.is_stale():
+            settled = not self.truth.is_stale()
+            if settled and found.feasible and abs(found.value - found.bound) <= allowed:
                 return found
+            best = _better(best, found)
             if not self._tighten(point) and not misused:
-                closed = found.feasible and found.value - solution.bound <= gap.enough
-                return found if closed else replace(best, status="iteration_limit")
+                closed = found.feasible and found.value - found.bound <= gap.enough
+                return found if closed else replace(best or found, status="iteration_limit")
+            centre = self._between(centre, found) if self.truth.is_steady() else None
+            best = replace(_better(best, centre) or found, bound=found.bound, duals=found.duals)
+            if settled and best.feasible and 0 <= best.value - best.bound <= allowed:
+                return best
         return best and replace(best, status="iteration_limit")
 
+    def _between(self, centre: Found | None, found: Found) -> Found:
+        """Vertices zigzag around a smooth optimum. Their running mean gets there much sooner."""
+        if centre is None or self.has_free_integers:
+            return found
+        point = found.point.copy()
+        shared = len(centre.point)
+        weight = _CENTRE_WEIGHT if centre.feasible else _CENTRE_WEIGHT / 2
+        point[:shared] += weight * (centre.point - point[:shared])
+        middle = self._judge(Solution("optimal", point, found.bound, found.duals))
+        self.truth.deepen()
+        return middle
+
     def _solve(self) -> Solution:
-        if self._prefers_conic and self._used.any() and not self._free_integers().any():
+        if self._prefers_conic and self._used.any() and not self.has_free_integers:
             seconds = self._seconds_left()
             solution = solve_conic(self.program, self.curves, self._used, self._objective, seconds)
             if solution is not None:
@@ -228,11 +266,12 @@ class Search:
         self._changes += added
         return added
 
-    def _is_whole(self, point: Floats) -> bool:
+    def _is_whole(self, point: Floats, pairs_too: bool = True) -> bool:
         """Whether the model's own integers are whole, and no pair is misused."""
         own = point[: len(self._largest)][self.program.integer[: len(self._largest)]]
-        whole = np.abs(own - own.round()).max(initial=0) < 1e-7
-        return bool(whole) and not any(pairs.misused(point).any() for pairs in self.pairs)
+        if np.abs(own - own.round()).max(initial=0) > 1e-7:
+            return False
+        return not (pairs_too and any(pairs.misused(point).any() for pairs in self.pairs))
 
     def _add_first_tangents(self) -> None:
         bare = self._used & ~self._has_tangents
