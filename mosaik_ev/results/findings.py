@@ -80,7 +80,8 @@ def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
             f"The power flow differs from pandapower.runpp by up to {rechecked.vm_pu:.1e} pu and "
             f"{rechecked.loading_percent:.2g}% of loading, and in {rechecked.disagreements} of "
             f"{rechecked.points} checked steps on what has a solution."
-            + " Run it with --exact." * (recording.solved_by == "ours")
+            + " Run it with --exact."
+            * (recording.solved_by == "ours")
         )
     return sentences
 

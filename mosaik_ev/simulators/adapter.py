@@ -10,7 +10,10 @@ from typing import Any, ClassVar
 import mosaik_api_v3
 import numpy as np
 
+from mosaik_ev.dispatch.delivery import Supply
+from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.errors import InputError
+from mosaik_ev.grid.topology import Topology
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.messages import Message, decode, encode
@@ -37,6 +40,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__({})
         self._outputs: Outputs = {}
+        self._supplies: dict[Topology, Supply] = {}
 
     def models(self) -> dict[str, dict[str, Any]]:
         raise NotImplementedError
@@ -119,6 +123,11 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
             raise InputError(f"{self.sid} takes `{attribute}` from one entity, not {len(values)}.")
         (value,) = values.values()
         return decode(kind, value) if value else None
+
+    def supply(self, setpoints: Setpoints) -> Supply:
+        if setpoints.topology not in self._supplies:
+            self._supplies[setpoints.topology] = Supply.of(self.scenario, setpoints)
+        return self._supplies[setpoints.topology]
 
     def _load(self) -> Scenario:
         from mosaik_ev.scenario.loading import load_scenario, vary

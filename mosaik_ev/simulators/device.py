@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.arrays import Floats, Ints
-from mosaik_ev.dispatch.delivery import Supply
 from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE
@@ -27,7 +26,6 @@ class DeviceSimulator(Adapter):
     def __init__(self) -> None:
         super().__init__()
         self._step = -1
-        self._supplies: dict[Topology, Supply] = {}
         self._buses: dict[str, int] = {}
 
     def state(self, step: int) -> Any:
@@ -61,11 +59,6 @@ class DeviceSimulator(Adapter):
         buses = {int(at): bus_child(self.scenario, at) for at in np.unique(positions)}
         self._buses = {entity["eid"]: position for position, entity in buses.items()}
         return list(buses.values())
-
-    def supply(self, setpoints: Setpoints) -> Supply:
-        if setpoints.topology not in self._supplies:
-            self._supplies[setpoints.topology] = Supply.of(self.scenario, setpoints)
-        return self._supplies[setpoints.topology]
 
     def play(self, step: int, inputs: Inputs) -> Outputs:
         setpoints = self.received(inputs, "setpoints", Setpoints)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.arrays import Floats
-from mosaik_ev.dispatch.delivery import Supply
 from mosaik_ev.dispatch.signals import Measurement
 from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.flows import Flows, OperatingPoints
@@ -16,7 +15,7 @@ from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, live_buses
-from mosaik_ev.results.recording import GridOutput
+from mosaik_ev.results.recording import GridOutput, ProfilesOutput
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child, child
 from mosaik_ev.simulators.device import in_mw, no_commands
 from mosaik_ev.simulators.messages import BusPower, Exchange, decode
@@ -41,7 +40,7 @@ class GridSimulator(Adapter):
 
     def models(self) -> dict[str, dict[str, Any]]:
         figures = ["converged", "violated", "P_loss[MW]", "Vm_min[pu]", "Vm_max[pu]"]
-        messages = ["measurement", "exchange", "output"]
+        messages = ["measurement", "exchange", "output", "profiles"]
         return {
             "Grid": self.attributes(messages + figures, triggers=["power"]),
             "Bus": self.attributes([VOLTAGE, "Va[deg]", P, Q], held=list(_FOREIGN)),
@@ -58,6 +57,7 @@ class GridSimulator(Adapter):
         self._exact, self._plays_loads = exact, loads
         self._player = ProfilePlayer(self.scenario)
         self._foreign: dict[tuple[int, str, str], float] = {}
+        self._played: ProfilesOutput | None = None
         self._flows: Flows | None = None
         self.buses = {f"Bus-{index}": at for at, index in enumerate(network.bus_index)}
         self.branches: dict[str, int] = {}
@@ -105,14 +105,15 @@ class GridSimulator(Adapter):
             *(() if foreign is None else foreign),
         )
         self._step = step
-        # An exchange makes the devices step again, so it is sent only where somebody forms.
-        needed = formers or not self.same_step
-        return {self.root: {"output": output} | ({"exchange": exchange} if needed else {})}
+        sent: dict[str, Any] = {"output": output, "profiles": self._played}
+        if formers or not self.same_step:  # within a step, it makes the devices step again
+            sent["exchange"] = exchange
+        return {self.root: sent}
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
         """Work out the attributes that cost something only if they are connected."""
         if (flows := self._flows) is not None:
-            asked = set(outputs.get(self.root, ())) - {"output", "exchange"}
+            asked = set(outputs.get(self.root, ())) - {"output", "exchange", "profiles"}
             if asked:
                 self._outputs[self.root] |= self._figures(flows, asked != {"measurement"})
             if len(outputs) > (self.root in outputs):
@@ -157,10 +158,12 @@ class GridSimulator(Adapter):
             setpoints = no_commands(scenario, step)
             if powers and powers[0].formers:
                 raise InputError(f"{self.sid} needs the profiles simulator to shed islands' load.")
-            played, _ = self._player.play(step, setpoints, Supply.of(scenario, setpoints))
-            none = np.zeros(scenario.network.bus_count)
-            idle = BusPower(step, none, none, setpoints.topology, (), none, none)
-            powers.append(played if self._plays_loads else idle)
+            if self._plays_loads:
+                power, self._played = self._player.play(step, setpoints, self.supply(setpoints))
+            else:
+                none = np.zeros(scenario.network.bus_count)
+                power = BusPower(step, none, none, setpoints.topology, (), none, none)
+            powers.append(power)
         return powers
 
     def _points(self, step: int, powers: list[BusPower]) -> OperatingPoints:

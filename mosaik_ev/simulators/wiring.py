@@ -103,7 +103,8 @@ class Wiring:
             self.start("fleet", buses=buses, vehicles=vehicles)
         if scenario.stores or scenario.generators:
             self.start("units", buses=buses)
-        self.start("profiles", buses=buses)
+        if "dispatcher" in self.roots:  # with nobody to shed or curtail, the grid plays them itself
+            self.start("profiles", buses=buses)
 
     def start_their_grid(self, start_grid: StartGrid) -> tuple[dict[str, Entity], list[str]]:
         """Their entities by id, and sentences about what they do not measure."""
@@ -156,7 +157,9 @@ class Wiring:
                 if role != "profiles" and (self.scenario.outages or self.scenario.off_grid):
                     connect(grid, device, "exchange", weak=True)
         connect(grid, recorder, ("output", "grid"))
-        if dispatcher is not None:
+        if dispatcher is None:
+            connect(grid, recorder, "profiles")
+        else:
             connect(grid, dispatcher, "measurement")
             connect(dispatcher, recorder, "log")
 

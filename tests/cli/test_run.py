@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 from typer.testing import CliRunner
@@ -69,10 +70,14 @@ def test_run_prints_the_cost_and_verdict_and_nothing_else_into_a_pipe(yard):
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command, environment = [*COMMAND, "run", ".", "--no-report"], os.environ | {"TERM": "xterm"}
-    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, env=environment, timeout=120)
-    os.close(theirs)
-    with open(ours, "rb", buffering=0) as terminal:  # noqa: PTH123
-        assert "━".encode() in terminal.read(1000)
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=theirs, env=environment):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):  # the terminal closes with the command
+            while piece := os.read(ours, 4096):
+                shown += piece
+    os.close(ours)
+    assert "━".encode() in shown
 
 
 def test_only_validate_turns_a_failure_into_an_exit_status(yard):

@@ -23,7 +23,9 @@ def play(tmp_path):
             ("schedule", "vehicle", {"v0": vehicle_kw}),
             ("devices", "device", device_kw),
         ):
-            rows = [(t, who, p) for who, kw in powers.items() for t, p in zip(times, kw, strict=False)]
+            rows = [
+                (t, who, p) for who, kw in powers.items() for t, p in zip(times, kw, strict=False)
+            ]
             table = pd.DataFrame(rows, columns=["time", column, "power_kw"])
             table.to_csv(tmp_path / f"{name}.csv", index=False)
         return run(scenario, schedule=tmp_path)
@@ -144,7 +146,9 @@ def test_a_stranded_vehicle_is_named_with_its_trip(make_scenario, play):
     trip = {"trip_kwh": 30, "soc_initial": 0.4}
     results = play(make_scenario(trips=[trip]), [4])
     has(results, ev_stranded_kwh=6, trips_stranded=1, stored_change_kwh=4 - 30)
-    assert any("v0 is stranded on its trip at 2025-01-06 01:00" in f for f in results.summary["findings"])
+    assert any(
+        "v0 is stranded on its trip at 2025-01-06 01:00" in f for f in results.summary["findings"]
+    )
 
 
 def test_a_step_with_no_power_flow_is_costed_without_losses(make_scenario):

@@ -42,7 +42,9 @@ def test_a_folder_reads_back_as_it_was_written(results, tmp_path, table_format):
 
 
 @pytest.mark.parametrize("table_format", files.TABLE_FORMATS)
-def test_awkward_names_survive_a_round_trip_as_a_schedule(scenario, results, tmp_path, table_format):
+def test_awkward_names_survive_a_round_trip_as_a_schedule(
+    scenario, results, tmp_path, table_format
+):
     again = run(scenario, schedule=results.write(tmp_path, table_format))
     assert again.sessions.vehicle.tolist() == NAMES
     assert again.summary["cost_total"] == pytest.approx(results.summary["cost_total"], abs=1e-6)

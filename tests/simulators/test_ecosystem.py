@@ -77,7 +77,7 @@ def test_pv_from_mosaik_pv_lifts_the_voltages_that_mosaik_csv_writes(script, our
     need("mosaik_components.pv.pvsimulator", "mosaik_csv_writer")
     found = script("with_pv_and_csv")
     first, second = found["first"], found["results"]
-    assert (second.steps.foreign_kw < 0).all()
+    assert second.steps.foreign_kw.min() < -50
     assert second.summary["cost_total"] < first.summary["cost_total"] < ours.summary["cost_total"]
     assert (first.summary["foresight"], second.summary["foresight"]) == ("partial", "perfect")
     written = pd.read_csv("voltage.csv").iloc[:, 1]

@@ -154,7 +154,9 @@ def test_profiles_and_units_put_out_megawatts_with_consumption_positive():
         "time": TIME,
         "load": [{"power_kw": 30, "power_factor": 0.6}],
         "renewable": [{"power_kw": [0, 10, 50, 0]}],
-        "generator": [{"name": "g", "min_kw": 5, "max_kw": 9, "min_up_hours": 3, "initial_hours": 1}],
+        "generator": [
+            {"name": "g", "min_kw": 5, "max_kw": 9, "min_up_hours": 3, "initial_hours": 1}
+        ],
     }
     with new_world() as world:
         listener, heard = neighbour(world)
