@@ -22,14 +22,16 @@ VOLTAGE = "#4b3a9e"
 LOADING = "#0b6672"
 FAILURE = "#d55e00"  # limits, violations and lost load, and nothing else
 
-# Low voltages are warm and high ones cool, with the band's edges at 0.1 and 0.9.
+# Low voltages are warm and high ones cool. The band is from 0.1 to 0.9; past it, the colour jumps.
 VOLTAGE_SCALE = [
     [0.0, "#7f2704"],
-    [0.1, FAILURE],
-    [0.3, "#fdc980"],
-    [0.5, "#f1f1f1"],
-    [0.7, "#b9b1dc"],
-    [0.9, VOLTAGE],
+    [0.099, "#c44f00"],
+    [0.099, "#f2a93b"],
+    [0.3, "#fde0ae"],
+    [0.5, "#f4f4f4"],
+    [0.7, "#d3cdea"],
+    [0.901, "#9184cc"],
+    [0.901, VOLTAGE],
     [1.0, "#1e1450"],
 ]
 LOADING_STEPS = ("#b7c4c8", "#5fa3ad", LOADING)
@@ -46,7 +48,7 @@ class Style:
 
 _STRATEGIES = ("optimal", "uncontrolled", "cheapest", "even", "off_peak", "rolling")
 _COLOURS = ("#004488", "#7b8794", "#ddaa33", "#44aa99", "#aa4499", "#66b2e0", "#882255", "#999933")
-_DASHES = ("solid", "dot", "dash", "dashdot", "longdash")
+_DASHES = ("solid", "3px,2px", "9px,2px", "10px,2px,2px,2px", "5px,4px")
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "hexagon", "pentagon")
 
 
@@ -69,6 +71,6 @@ def faint(colour: str, opacity: float) -> str:
     return f"rgba({red},{green},{blue},{opacity})"
 
 
-def shades(colour: str) -> list[list[float | str]]:
+def shades(colour: str, palest: float = 0.12) -> list[list[float | str]]:
     """A colour scale from pale to full."""
-    return [[0.0, faint(colour, 0.12)], [1.0, faint(colour, 1.0)]]
+    return [[0.0, faint(colour, palest)], [1.0, faint(colour, 1.0)]]

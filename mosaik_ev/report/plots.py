@@ -19,6 +19,8 @@ NUMBER = ",.6~r"  # in hovers
 _ENTITIES = {ord(mark): f"&#{ord(mark)};" for mark in "&<>{$"}
 _MOST_LABEL = 44
 _DIGITS = 7
+_CSV_DECIMALS = 9  # so that tables read back from disk give the same figure
+_BESIDE = {"showarrow": False, "xanchor": "left", "xshift": 3, "bgcolor": palette.PAPER}
 
 
 def literal(text: object, most: int = _MOST_LABEL) -> str:
@@ -28,7 +30,7 @@ def literal(text: object, most: int = _MOST_LABEL) -> str:
 
 def numbers(values: ArrayLike, digits: int = _DIGITS) -> Any:
     """Nested lists with `digits` digits of the largest value, and None where there is no value."""
-    array = np.asarray(values, dtype=float)
+    array = np.asarray(values, dtype=float).round(_CSV_DECIMALS)
     known = np.isfinite(array)
     largest = np.abs(array[known]).max(initial=1e-3)
     rounded = array.round(max(digits - 1 - int(np.floor(np.log10(largest))), 0)) + 0.0
@@ -81,7 +83,7 @@ class Plot:
         self._groups: dict[str, str] = {}
         self.layout: dict[str, Any] = {
             "height": height,
-            "margin": {"l": 56, "r": 12, "t": 12, "b": 44},
+            "margin": {"l": 68, "r": 12, "t": 12, "b": 44},
             "font": {"family": FONT, "size": 12, "color": palette.MUTED},
             "paper_bgcolor": palette.PAPER,
             "plot_bgcolor": palette.PAPER,
@@ -186,8 +188,11 @@ class RowPlot(Plot):
     ) -> dict[str, Any]:
         """Bars from zero, stacked on any earlier ones, with `texts` written beside them."""
         bars = self._in_rows(name, values, type="bar", orientation="h", marker={"color": colour})
-        if written := [literal(text) for text in texts]:
-            bars |= {"text": written, "textposition": "outside", "cliponaxis": False}
+        # Unlike a bar's own text, an annotation makes the axis leave room for it.
+        self.layout.setdefault("annotations", []).extend(
+            {"x": max(end or 0, 0), "y": row, "text": literal(text), **_BESIDE}
+            for row, end, text in zip(self.rows, bars["x"], texts, strict=False)
+        )
         return bars
 
     def dots(

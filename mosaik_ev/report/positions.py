@@ -4,9 +4,14 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats, Ints
 
+_MOST_CHECKED = 500  # branches; looking for crossings takes their square
+
 
 def given_positions(xy: Floats, ends: Ints) -> Floats | None:
-    """The network's own coordinates, if most buses have them. The rest sit on a neighbour."""
+    """The network's own coordinates, if most buses have them. The rest sit on a neighbour.
+
+    Many test feeders come with a tangle that a program made up, and a tree shows those better.
+    """
     known = np.isfinite(xy).all(axis=1)
     if 2 * len(np.unique(xy[known], axis=0)) <= len(xy) and not _all_placed(xy):
         return None
@@ -17,9 +22,23 @@ def given_positions(xy: Floats, ends: Ints) -> Floats | None:
             if not known[other]:
                 placed[other], known[other] = placed[bus], True
                 reached.append(other)
-    if _are_degrees(placed[known]):
-        placed[:, 0] *= np.cos(np.radians(placed[known, 1].mean()))
-    return placed if known.all() else None
+    if not known.all():
+        return None
+    if _are_degrees(placed):
+        placed[:, 0] *= np.cos(np.radians(placed[:, 1].mean()))
+        return placed
+    return None if len(ends) < min(len(xy), _MOST_CHECKED) and crosses(placed, ends) else placed
+
+
+def crosses(xy: Floats, ends: Ints) -> bool:
+    """Whether any two branches cross between their ends."""
+    start, stop = (xy[ends[:, end]] @ [1, 1j] for end in (0, 1))
+    sides = [
+        ((point - start[:, None]) * (stop - start).conj()[:, None]).imag for point in (start, stop)
+    ]
+    tolerance = 1e-9 * np.abs(stop - start).max(initial=0) ** 4
+    straddles = sides[0] * sides[1] < -tolerance
+    return bool((straddles & straddles.T).any())
 
 
 def tree_positions(count: int, ends: Ints, roots: Ints) -> Floats:
@@ -28,7 +47,8 @@ def tree_positions(count: int, ends: Ints, roots: Ints) -> Floats:
     `ends` are the closed branches. One that closes a loop plays no part in the layout.
     """
     neighbours = _neighbours(count, ends)
-    xy, seen, rows = np.zeros((count, 2)), np.zeros(count, dtype=bool), 0
+    xy, seen = np.zeros((count, 2)), np.zeros(count, dtype=bool)
+    free_row = np.zeros(count, dtype=np.int64)  # at each depth
     for root in [*roots.tolist(), *range(count)]:
         if seen[root]:
             continue
@@ -37,13 +57,16 @@ def tree_positions(count: int, ends: Ints, roots: Ints) -> Floats:
         length = dict.fromkeys(children, 0)
         for bus in reversed(children):
             length[bus] = 1 + max((length[child] for child in children[bus]), default=0)
-        waiting = [(root, 0)]
+        waiting = [(root, 0, True)]
         while waiting:
-            bus, depth = waiting.pop()
-            xy[bus] = depth, -rows
-            rows += not children[bus]
+            bus, depth, begins_row = waiting.pop()
+            if begins_row:
+                path = slice(depth, depth + length[bus])
+                row = free_row[path].max()
+                free_row[path] = row + 1
+            xy[bus] = depth, -row
             longest_last = sorted(children[bus], key=lambda child: (length[child], -child))
-            waiting += [(child, depth + 1) for child in longest_last]
+            waiting += [(child, depth + 1, child != longest_last[-1]) for child in longest_last]
     return xy
 
 

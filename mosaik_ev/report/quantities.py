@@ -37,6 +37,10 @@ _LABELS = {
     "ev_stranded_kwh": "Missing for trips",
     "ev_unmet_kwh": "Unmet energy",
     "ev_unreachable_kwh": "Unreachable energy",
+    "expected_lost_critical_kwh": "Expected critical loss",
+    "expected_lost_kwh": "Expected loss",
+    "least_hold_hours": "Critical load holds for at least",
+    "loss_share": "Starts with a loss",
     "loss_of_load_hours": "Time with lost load",
     "lost_critical_kwh": "Lost critical load",
     "lost_ordinary_kwh": "Lost ordinary load",
@@ -62,6 +66,9 @@ _LABELS = {
     "violating_steps_without_ev": "Violating steps without vehicles",
     "vm_max_pu": "Highest voltage",
     "vm_min_pu": "Lowest voltage",
+    "worst_case_kwh": "Lost in the worst case",
+    "worst_lost_critical_kwh": "Worst critical loss",
+    "worst_lost_kwh": "Worst loss",
 }
 _UNITS = {  # by suffix: the unit, and decimals if they are fixed
     "_kwh": ("kWh", None),
@@ -106,7 +113,7 @@ class Quantity:
         if shown == 0 or (not self.unit and shown.is_integer()):
             return f"{shown:,.0f}"
         if not self.unit:  # nothing is known of its precision
-            return f"{shown:,.2f}" if abs(shown) >= 1e4 else f"{shown:,.6g}"
+            return f"{shown:,.2f}" if abs(shown) >= 1e4 else f"{shown:,.7g}"
         if abs(shown) >= 1:
             return f"{shown:,.{0 if abs(shown) >= 1e5 else 1}f}"
         return f"{shown:.{1 - math.floor(math.log10(abs(shown)))}f}"

@@ -20,6 +20,7 @@ from mosaik_ev.report.quantities import MISSING, Quantity, local_time, printable
 
 _ASSETS = Path(__file__).parent / "assets"
 _MOST_CELL = 300
+_NUMERIC = re.compile(rf"{MISSING}|-?\d[\d,.]*(e[-+]\d+)?")
 _FIGURE_KEYS = ("data", "layout", "frames")
 
 
@@ -115,17 +116,13 @@ def _columns(table: Table, currency: str) -> list[_Column]:
     for key, cells in table.frame.head(table.most_rows).items():
         kind = quantity(str(key), currency)
         values = [None if _is_missing(cell) else cell for cell in cells.astype(object)]
-        numeric = all(_is_number(value) for value in values if value is not None)
-        columns.append(_Column(str(key), kind, numeric, [_cell(value, kind) for value in values]))
+        texts = [_cell(value, kind) for value in values]
+        columns.append(_Column(str(key), kind, all(map(_NUMERIC.fullmatch, texts)), texts))
     return columns
 
 
 def _is_missing(cell: object) -> bool:
     return pd.api.types.is_scalar(cell) and bool(pd.isna(cell))
-
-
-def _is_number(cell: object) -> bool:
-    return isinstance(cell, Real) and not isinstance(cell, bool)
 
 
 def _cell(value: Any, kind: Quantity) -> str:
@@ -135,4 +132,4 @@ def _cell(value: Any, kind: Quantity) -> str:
         return "yes" if value else "no"
     if isinstance(value, datetime):
         return local_time(value)
-    return kind.text(value) if _is_number(value) else printable(value, _MOST_CELL)
+    return kind.text(float(value)) if isinstance(value, Real) else printable(value, _MOST_CELL)

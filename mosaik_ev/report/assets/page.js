@@ -56,7 +56,7 @@ class Chart {
     const show = () => {
       const frame = this.figure.frames[input.valueAsNumber];
       const data = this.plot.data.map((trace, index) => {
-        const change = frame.data[index];
+        const change = frame.data[index] ?? {};
         return { ...trace, ...change, marker: { ...trace.marker, ...change.marker } };
       });
       Plotly.react(this.plot, data, this.plot.layout, CONFIG);

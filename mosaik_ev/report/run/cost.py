@@ -55,7 +55,7 @@ def _marginal_prices(run: Run) -> Iterator[Block]:
     blocks = (block.drop(columns="time") for block in run.results.blocks("marginal_prices"))
     ranges = [np.array([block.min(axis=1), block.max(axis=1)], dtype=float) for block in blocks]
     lowest, highest = np.hstack(ranges)
-    if np.isnan(lowest).all():
+    if not (np.abs([lowest, highest]) > 1e-6).any():
         return
     plot = run.time_plot(f"Price ({per_kwh(run.currency)})", height=260)
     if np.nanmax(highest - lowest) > 1e-6:

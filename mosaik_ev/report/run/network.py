@@ -35,7 +35,7 @@ class Drawing:
         ends = [branches[end].map(self._row) for end in ("from_bus", "to_bus")]
         self._ends = np.array(ends, dtype=np.int64).T
         self._closed = branches["in_service"].to_numpy(bool)
-        given = given_positions(buses[["x", "y"]].to_numpy(float), self._ends)
+        given = given_positions(buses[["x", "y"]].to_numpy(float), self._ends[self._closed])
         self._to_scale = given is not None
         slacks = np.flatnonzero(buses["slack"])
         xy = (
@@ -44,7 +44,7 @@ class Drawing:
         span = np.ptp(xy, axis=0)
         unit = span.max() if self._to_scale else span.clip(min=1)
         self._xy = ((xy - xy.min(axis=0)) / unit * _CANVAS).round()
-        height = 520 * min(span[1] / span.max() * 1.6, 1) if self._to_scale else 46 * span[1]
+        height = 520 * min(span[1] / span.max() * 1.6, 1) if self._to_scale else 50 * span[1]
         self.plot = Plot("", "", height=int(np.clip(height, 60, 520)) + 130)
         self._size = float(np.clip(75 / np.sqrt(len(buses)), 4, 14))
         self._branch_labels = np.array([literal(x, 80) for x in branches["label"]], dtype=object)

@@ -71,7 +71,6 @@ def key_facts(run: Run) -> Iterator[Fact]:
     if run.has("outage_hours") or run.has("lost_load_kwh"):
         critical = f"{run.amount('lost_critical_kwh')} of it critical" * run.has("lost_load_kwh")
         yield fact("lost_load_kwh", critical, "lost_load" in failures)
-    yield from run.facts("losses_kwh", "curtailed_kwh", "emissions_kg").items
 
 
 def _limits(run: Run) -> Iterator[tuple[float, str]]:

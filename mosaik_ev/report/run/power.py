@@ -11,17 +11,17 @@ from mosaik_ev.report.run.view import Run
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
 
-_NOTE = "Use is stacked above zero, and local supply below it. The import makes up the difference."
 _CLOSE_UP_AFTER_DAYS = 7
 
 
 def power(run: Run) -> Iterator[Block]:
-    yield Chart(
-        "power",
-        "Power by source and use",
-        _balance(run, run.steps, run.timeline).figure(),
-        f"{_NOTE} {run.timeline.note('the mean, with a band out to the extremes of each line')}",
+    note = "Use is stacked above zero, and local supply below it. "
+    note += "The import makes up the difference. " * (
+        run.has("import_kwh") or run.has("export_kwh")
     )
+    note += run.timeline.note("the mean, with a band out to the extremes of each line")
+    plot = _balance(run, run.steps, run.timeline)
+    yield Chart("power", "Power by source and use", plot.figure(), note)
     day = max(round(1440 / run.timeline.step_minutes), 1)
     if len(run.steps) > _CLOSE_UP_AFTER_DAYS * day:
         tight = run.tightness.any()
@@ -34,20 +34,20 @@ def power(run: Run) -> Iterator[Block]:
         yield Chart("tightest_day", title, _balance(run, steps, timeline).figure(), note)
     yield run.facts(
         *("load_kwh", "import_kwh", "export_kwh", "peak_export_kw", "renewable_kwh"),
-        *("generation_kwh", "storage_discharged_kwh", "ev_discharged_kwh"),
+        *("generation_kwh", "storage_discharged_kwh", "ev_discharged_kwh", "losses_kwh"),
+        *("curtailed_kwh", "emissions_kg"),
     )
 
 
 def _balance(run: Run, steps: pd.DataFrame, timeline: Timeline) -> TimePlot:
     plot = TimePlot(timeline, "Power (kW)", height=340)
-    vehicles = {"ev_charge_kw": 1, "ev_discharge_kw": -1}
     plot.stack("Load", steps["load_kw"] - steps["lost_load_kw"], palette.LOAD)
     plot.stack("Other simulators", steps["foreign_kw"], palette.OTHER)
     plot.stack("Network's own generation", -steps["feed_in_kw"], palette.RENEWABLES, hatched=True)
     plot.stack("Renewables", -steps["renewable_kw"], palette.RENEWABLES)
     plot.stack("Generators", -steps["generator_kw"], palette.GENERATORS)
-    for column, sign in vehicles.items():
-        plot.stack("Vehicles", sign * steps[column], palette.VEHICLES)
+    plot.stack("Vehicles", steps["ev_charge_kw"], palette.VEHICLES)
+    plot.stack("Vehicles", -steps["ev_discharge_kw"], palette.VEHICLES)
     plot.stack("Storage", steps["storage_kw"], palette.STORAGE)
     plot.stack("Losses", steps["losses_kw"], palette.LOSSES)
     plot.stack("Lost load", steps["lost_load_kw"], palette.FAILURE, hatched=True)

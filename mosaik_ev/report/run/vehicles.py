@@ -23,7 +23,7 @@ def vehicles(run: Run) -> Iterator[Block]:
 
 
 def _power(run: Run) -> Chart:
-    plot, steps = run.time_plot("Power (kW)", height=260), run.steps
+    plot, steps = run.time_plot("Power (kW)", height=290), run.steps
     plot.stack("Charging", steps["ev_charge_kw"], palette.VEHICLES)
     plot.stack("Discharging", -steps["ev_discharge_kw"], palette.VEHICLES, hatched=True)
     if run.timeline.is_thinned:
@@ -42,6 +42,7 @@ def _state_of_charge(run: Run) -> Chart:
     plot.band("All plugged in", 100 * steps["soc_min"], 100 * steps["soc_max"], palette.VEHICLES)
     plot.steps("Mean", run.timeline.mean(100 * steps["soc_mean"]), palette.VEHICLES)
     plot.layout["yaxis"]["range"] = [0, 102]
+    plot.layout["yaxis"]["dtick"] = 25
     note = f"At the end of each step. {run.timeline.note('the mean and the extremes')}"
     return Chart("state_of_charge", "State of charge", plot.figure(), note)
 

@@ -60,6 +60,10 @@ class Run:
         self.limits: dict[str, float | None] = results.inputs["limits"]
         self.currency: str = results.summary["currency"]
         self.steps = results.table("steps")
+        if len(self.steps) != self.summary["steps"]:
+            raise ValueError(
+                f"the table steps has {len(self.steps)} of {self.summary['steps']} rows"
+            )
         times = pd.DatetimeIndex(self.steps["time"])
         self.timeline = Timeline(times, self.summary["step_minutes"])
 

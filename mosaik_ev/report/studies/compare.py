@@ -34,19 +34,18 @@ def _costs(study: StudyView, runs: pd.DataFrame) -> Iterator[Block]:
     if "cost_adjusted" not in main_figures(runs):
         return
     styles, note = first_cases(runs["case"])
-    shown, money = runs.head(len(styles)), study.quantity("cost_adjusted")
+    shown = runs.head(len(styles)).dropna(subset="cost_adjusted")
+    money = study.quantity("cost_adjusted")
     failing = (shown["verdict"] != "pass").tolist()
     texts = [
         money.text(cost) + ", fails" * fails
         for cost, fails in zip(shown["cost_adjusted"], failing, strict=True)
     ]
     plot = RowPlot(money.title, shown["case"])
-    bars = plot.bars("", shown["cost_adjusted"], [style.colour for style in styles.values()], texts)
-    bars["marker"]["pattern"] = {
-        "shape": ["/" * fails for fails in failing],
-        "fillmode": "overlay",
-        "fgcolor": "white",
-    }
+    bars = plot.bars(
+        "", shown["cost_adjusted"], [styles[case].colour for case in shown["case"]], texts
+    )
+    bars["marker"]["opacity"] = [0.35 if fails else 1 for fails in failing]
     yield Chart("cost", "Adjusted cost", plot.figure(), note)
 
 
@@ -62,7 +61,7 @@ def _overlays(study: StudyView, runs: pd.DataFrame) -> Iterator[Block]:
         for case, timeline in timelines.items():
             plot.follow(timeline)
             values = getattr(timeline, side)(steps[case][column])
-            plot.steps(case, values, styles[case].colour, styles[case].dash)
+            plot.steps(case, values, styles[case].colour, styles[case].dash, width=2)
         if (limit := study.summary["limits"].get(column)) is not None:
             plot.limit("The scenario's limit", limit)
         plot.shade("Outage", steps[case]["outage"] & (not steps[case]["outage"].all()))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.report.page import Block, Chart, Section, Table
-from mosaik_ev.report.plots import Plot, RowPlot
+from mosaik_ev.report.plots import Plot, RowPlot, numbers
 from mosaik_ev.report.studies.view import StudyView, first_cases
 
 _MOST_QUANTILES = 400
@@ -16,12 +16,21 @@ def monte_carlo(study: StudyView) -> Iterator[Section]:
     confidence = f"{100 * study.summary['confidence']:g}% confidence"
     yield Section("Risk", list(_risk(study, confidence)))
     yield Section("Distributions", list(_distributions(study)))
-    statistics = _in_units(study, study.tables["statistics"])
-    differences = _in_units(study, study.tables["differences"])
-    interval = f"Mean low and mean high bound the mean, at {confidence}."
+    statistics, differences = study.tables["statistics"], study.tables["differences"]
+    extent = statistics[["min", "max"]].abs().max(axis=1).groupby(statistics["figure"]).max()
+    zero = extent.index[extent < 1e-6]
+    statistics, differences = (
+        _in_units(study, table[~table["figure"].isin(zero)]) for table in (statistics, differences)
+    )
+    nothing = ", ".join(study.quantity(figure).label.lower() for figure in zero)
+    interval = f"The mean is given with its interval of {confidence}."
     paired = f"Each case minus the baseline, in the same draw. {interval}"
     tables = [
-        Table("Over all draws", statistics, interval),
+        Table(
+            "Over all draws",
+            statistics,
+            interval + f" Zero in every draw: {nothing}." * bool(nothing),
+        ),
         Table("Differences between the cases", differences, paired),
     ]
     yield Section("Statistics", tables)
@@ -71,6 +80,8 @@ def _distributions(study: StudyView) -> Iterator[Block]:
                 ranks = np.unique(np.linspace(0, len(own) - 1, _MOST_QUANTILES).round().astype(int))
                 x, y = np.r_[own[0], own[ranks]], np.r_[0, 100 * (ranks + 1) / len(own)]
                 plot.line(case, x, y, style, markers=False)["line"]["shape"] = "hv"
+        margin = (values.max() - values.min()) / 40
+        plot.layout["xaxis"]["range"] = numbers([values.min() - margin, values.max() + margin])
         yield Chart(figure, kind.label, plot.figure(), note)
 
 
@@ -79,11 +90,14 @@ def _in_units(study: StudyView, table: pd.DataFrame) -> pd.DataFrame:
     order = {figure: number for number, figure in enumerate(study.summary["figures"])}
     table = table.sort_values("figure", key=lambda names: names.map(order), kind="stable")
     kinds = [study.quantity(figure) for figure in table["figure"]]
-    labels = [key for key in ("case", "baseline", "count") if key in table]
-    written = {
-        key: [kind.text(value) for kind, value in zip(kinds, table[key], strict=True)]
-        for key in table.columns.drop(["figure", *labels])
-    }
-    names = {key: f"{key[1:].lstrip('0') or 0}% quantile" for key in written if key[0] == "q"}
-    columns = {"figure": [kind.title for kind in kinds]} | table[labels].to_dict("list") | written
-    return pd.DataFrame(columns).rename(columns=names)
+    labels = [key for key in ("case", "baseline") if key in table]
+    if not (table["count"] == study.summary["draws"]).all():
+        labels.append("count")
+    columns = {"figure": [kind.title for kind in kinds]} | table[labels].to_dict("list")
+    values = table.assign(reach=table["mean_high"] - table["mean"])
+    quantiles = {key: f"{float(key[1:]):g}% quantile" for key in table if key.startswith("q")}
+    names = {"mean": "Mean", "reach": "±", "std": "Standard deviation", "min": "Lowest"}
+    for key, name in (names | quantiles | {"max": "Highest"}).items():
+        if key in values:
+            columns[name] = [kind.text(x) for kind, x in zip(kinds, values[key], strict=True)]
+    return pd.DataFrame(columns)

@@ -1,10 +1,92 @@
-"""Loss against the time at which an outage starts."""
+"""Loss against the time at which an outage begins."""
 
 from collections.abc import Iterator
 
-from mosaik_ev.report.page import Section, Table
-from mosaik_ev.report.studies.view import StudyView
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.report import palette
+from mosaik_ev.report.page import Block, Chart, Fact, Facts, Section, Table
+from mosaik_ev.report.quantities import local_time
+from mosaik_ev.report.run.power import power
+from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.studies.view import StudyView, verdict_of
+from mosaik_ev.report.time_plot import TimePlot
+from mosaik_ev.report.timeline import Timeline
+
+_MOST_ELEMENTS = 40
+_WORST_FIRST = ["worst_lost_critical_kwh", "worst_lost_kwh"]
 
 
 def outages(study: StudyView) -> Iterator[Section]:
-    yield Section("Trials", [Table(name, table) for name, table in study.tables.items()])
+    summary, trials = study.summary, study.tables["trials"]
+    elements = study.tables["elements"].sort_values(_WORST_FIRST, ascending=False, kind="stable")
+    blocks: list[Block] = []
+    if worst := summary["worst"]:
+        where = f"{worst['element']}, from {local_time(worst['time'], summary['timezone'])}"
+        keys = "expected_lost_kwh", "expected_lost_critical_kwh", "least_hold_hours"
+        facts = [Fact(key, summary[key]) for key in keys if summary[key] is not None]
+        blocks.append(Facts([Fact("worst_case_kwh", worst["lost_kwh"], where), *facts]))
+        own = trials[trials["element"] == worst["element"]]
+        blocks += [_loss(own, summary["settings"]["hours"]), *_support(own), *_hold(own)]
+    if len(elements) > 1:
+        blocks.append(_by_element(trials, elements["element"].tolist()))
+        # Loaded from a file, this column is text.
+        times = pd.to_datetime(elements["worst_time"], utc=True).dt.tz_convert(summary["timezone"])
+        frame = elements.assign(worst_time=times)
+        blocks.append(Table("What fails, worst first", frame, most_rows=_MOST_ELEMENTS))
+    yield Section("Losses", blocks)
+    results = study.runs["run"]
+    yield Section("The run that they interrupt", [*verdict_of(results), *power(Run(results))])
+
+
+def _loss(trials: pd.DataFrame, hours: float) -> Chart:
+    timeline, element = Timeline.of(trials["time"]), trials["element"].iloc[0]
+    plot = TimePlot(timeline, "Lost load (kWh)", height=280)
+    ordinary_kwh = trials["lost_kwh"] - trials["lost_critical_kwh"]
+    plot.stack("Critical", trials["lost_critical_kwh"], palette.FAILURE)
+    plot.stack("Ordinary", ordinary_kwh, palette.FAILURE, hatched=True)
+    plot.steps("All", timeline.highest(trials["lost_kwh"]), palette.FAILURE, width=1.2)
+    plot.layout["yaxis"]["rangemode"] = "nonnegative"
+    plot.shade("Cut short by the horizon", trials["hours"] < hours - 1e-9)
+    failing = f"the {element}" if element == "connection" else element
+    title = f"Load lost if {failing} fails for {hours:g} h, by the time that it begins"
+    return Chart("loss", title, plot.figure(), timeline.note("the mean, and as a line the highest"))
+
+
+def _support(trials: pd.DataFrame) -> Iterator[Chart]:
+    plot = TimePlot(Timeline.of(trials["time"]), "Energy (kWh)", height=280)
+    plot.stack("Generators", trials["generator_kwh"], palette.GENERATORS)
+    plot.stack("Storage", trials["storage_kwh"], palette.STORAGE)
+    plot.stack("Vehicles discharging", trials["discharged_kwh"], palette.VEHICLES)
+    plot.stack("Charging delayed", trials["delayed_kwh"], palette.VEHICLES, hatched=True)
+    if plot.traces:
+        note = plot.timeline.note("the mean")
+        yield Chart("support", "Support during that outage", plot.figure(), note)
+
+
+def _hold(trials: pd.DataFrame) -> Iterator[Chart]:
+    if trials["hold_hours"].isna().all():
+        return
+    timeline, unended = Timeline.of(trials["time"]), trials["hold_is_lower_bound"]
+    plot = TimePlot(timeline, "Time held (h)", height=260)
+    plot.steps("Critical load held", timeline.lowest(trials["hold_hours"]), palette.INK)
+    plot.shade("At least this long", unended)
+    plot.layout["yaxis"]["rangemode"] = "tozero"
+    note = "Where shaded, it still held when the trial or the horizon ended. " * int(unended.any())
+    note += timeline.note("the lowest")
+    yield Chart("hold", "How long critical load alone can be held", plot.figure(), note)
+
+
+def _by_element(trials: pd.DataFrame, elements: list[str]) -> Chart:
+    names = elements[:_MOST_ELEMENTS]
+    lost_kwh = trials.pivot(index="time", columns="element", values="lost_kwh")[names]
+    timeline = Timeline.of(lost_kwh.index)
+    plot = TimePlot(timeline, "", height=130 + 22 * len(names))
+    values = timeline.highest(lost_kwh)
+    most_kwh = float(np.nanmax(values, initial=1e-3))
+    scale = palette.shades(palette.FAILURE, palest=0.0)
+    plot.heat_map("Lost load (kWh)", names, values, colorscale=scale, zmin=0, zmax=most_kwh, ygap=2)
+    note = f"The worst {len(names)} of {len(elements):,}. " * (len(names) < len(elements))
+    note += timeline.note("the highest")
+    return Chart("loss_by_line", "Load lost, by line and time", plot.figure(), note)

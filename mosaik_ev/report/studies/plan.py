@@ -12,7 +12,7 @@ from mosaik_ev.report.plots import RowPlot, literal
 from mosaik_ev.report.run.network import Drawing
 from mosaik_ev.report.run.power import power
 from mosaik_ev.report.run.view import Run
-from mosaik_ev.report.studies.view import StudyView, first_cases, front_charts, verdict_of
+from mosaik_ev.report.studies.view import StudyView, first_cases, front_charts, verdict_of, verdicts
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
 
@@ -36,7 +36,10 @@ def plan(study: StudyView) -> Iterator[Section]:
     others = {"Given plans": (given, Style(palette.MUTED, symbol="diamond-open"))}
     blocks = [
         *front_charts(study, study.tables["front"]["layout"].fillna(""), others),
-        Table("Plans", plans[["plan", *figures, "annual_cost", "feasible", "verdict", "failures"]]),
+        Table(
+            "Plans",
+            plans[["plan", *figures, "annual_cost", "feasible"]].assign(verdict=verdicts(plans)),
+        ),
         *_islands(study),
     ]
     yield Section("Alternatives", blocks)

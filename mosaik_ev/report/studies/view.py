@@ -51,12 +51,15 @@ def main_figures(runs: pd.DataFrame) -> list[str]:
     return [key for key in known if runs[key].astype(float).abs().max() >= least.get(key, 1e-6)]
 
 
-def runs_table(
-    title: str, runs: pd.DataFrame, labels: Sequence[str], note: str = "", folded: bool = False
-) -> Table:
-    frame = runs[[*labels, "verdict", *main_figures(runs)]]
-    why = runs["failures"].str.replace("_", " ") + runs["error"]
-    return Table(title, frame.assign(why=why) if why.any() else frame, note, folded=folded)
+def runs_table(title: str, runs: pd.DataFrame, labels: Sequence[str], note: str = "") -> Table:
+    frame = runs.assign(verdict=verdicts(runs))
+    return Table(title, frame[[*labels, "verdict", *main_figures(runs)]], note)
+
+
+def verdicts(runs: pd.DataFrame) -> pd.Series:
+    """Each verdict with its failures or its error."""
+    why = runs["failures"].str.replace("_", " ") + runs.get("error", "")
+    return runs["verdict"] + (": " + why).where(why != "", "")
 
 
 def first_cases(cases: Iterable[str]) -> tuple[dict[str, Style], str]:
