@@ -100,7 +100,8 @@ class Dispatcher:
             setpoints = self._with_running_units(now, setpoints)
         order = None
         if now.zone.max() > MAIN_GRID:
-            offers = Offers.of(scenario, now, vehicle_kw, self._team.responds[now.stay])
+            team = self._team
+            offers = Offers.of(scenario, now, vehicle_kw, team.firm_kw, team.responds[now.stay])
             order = Order(scenario, now, Levers.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints, self._log)
         self._open_step = step = _Step(now, setpoints, order)

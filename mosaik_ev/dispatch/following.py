@@ -43,6 +43,16 @@ def without_units(local: Scenario) -> Scenario:
     return replace(local, stores=(), renewables=renewables)
 
 
+def connected_part(local: Scenario, connected: Bools) -> Scenario:
+    """Leave a plan nothing to decide in the islands of a surprise, which follow their own rule."""
+    stores = [
+        s if connected[s.bus] else replace(s, forms_grid=False, keep_kwh=0.0) for s in local.stores
+    ]
+    units = [u if connected[u.bus] else replace(u, forms_grid=False) for u in local.generators]
+    fleet = local.fleet.select(np.flatnonzero(connected[local.fleet.stays.bus]))
+    return replace(local, fleet=fleet, stores=tuple(stores), generators=tuple(units))
+
+
 class Windows:
     """The steps that each plan covers: the rest of the horizon, unless that is too large."""
 

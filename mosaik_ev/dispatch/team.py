@@ -48,6 +48,7 @@ class Team:
         self.scenario, members = scenario, self._members
         self.power_kw = combined(scenario.fleet, [(m.task.own, m.power_kw) for m in members])
         self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
+        self.firm_kw = combined(scenario.fleet, [(m.task.own, m.firm_kw) for m in members])
         self.responds = np.any([m.task.own & m.responds for m in members], axis=0)
         self._correcting = [m for m in members if m.corrects and scenario.dispatch.correct]
         self.corrects = bool(self._correcting)

@@ -10,7 +10,7 @@ from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.devices.store import StoreState
 from mosaik_ev.dispatch.delivery import buses_of
 from mosaik_ev.dispatch.fixed_load import around, foreseen
-from mosaik_ev.dispatch.following import UnitCourse, Windows, solve
+from mosaik_ev.dispatch.following import UnitCourse, Windows, connected_part, solve
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.schedule import Schedule
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
@@ -76,6 +76,7 @@ class UnitRule:
             )
             steps, self._until = self._windows.at(now.step)
             local = self._only_generators(now, steps, open_units)
+            local = connected_part(local, watched)
             plan = solve(local, now.step, self._log)
             self._log.explain(plan, self._until)
             self._course, self._surprise = UnitCourse(plan, local), now.surprise

@@ -188,8 +188,8 @@ class _Surprised(Optimal):
 class _Recorded(Strategy):
     """Stands in for the run's strategies, so that a trial needs no solver.
 
-    Vehicles under a rule ask for what they drew in the run, planned ones only for what cannot
-    wait, and uncontrolled ones for all that they lack. With no recording, none charges.
+    Vehicles under a rule ask for what they drew in the run, planned ones as in any island that
+    nobody planned, and uncontrolled ones for all that they lack. With no recording, none charges.
     """
 
     def __init__(
@@ -197,6 +197,8 @@ class _Recorded(Strategy):
     ) -> None:
         super().__init__(task)
         self._recorded_kw, self._plans = recorded_kw, plans
+        self._even = STRATEGIES["even"](task)
+        self._even.deadlines = self.deadlines
         self._uncontrolled, self.responds = STRATEGIES["uncontrolled"](task), responds
 
     def prepare(self, now: Situation) -> UnitRequest:
@@ -209,6 +211,11 @@ class _Recorded(Strategy):
             return np.zeros(len(slot))
         stay = self.scenario.fleet.slots.stay[slot]
         urgent_kw = self.deadlines.urgent_kw(slot, energy_kwh)
-        asked_kw = np.maximum(self._recorded_kw[slot] * ~self._plans[stay], urgent_kw)
+        asked_kw = np.maximum(self._recorded_kw[slot], urgent_kw)
+        asked_kw = np.where(self._plans[stay], self._even.power_kw(slot, energy_kwh), asked_kw)
         responds = np.broadcast_to(self.responds, self._plans.shape)[stay]
         return np.where(responds, asked_kw, self._uncontrolled.power_kw(slot, energy_kwh))
+
+    def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        plans = self._plans[self.scenario.fleet.slots.stay[slot]]
+        return np.where(plans, self.deadlines.urgent_kw(slot, energy_kwh), np.inf)

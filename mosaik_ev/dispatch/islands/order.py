@@ -102,6 +102,7 @@ class Order:
         deficit = [
             rung(green, lowest, 0.5),
             *(rung(unit, lowest, weight) for unit, weight in zip(merit, rank, strict=True)),
+            Rung(vehicles[inside[vehicles]], offers.firm_kw.clip(0)[inside[vehicles]], 2.5),
             # A plan that sheds load has other uses for what is left in the batteries.
             *([rung(ordinary, rest, ORDINARY)] if sheds else []),
             rung(levers.stores, lowest, STORAGE),

@@ -173,7 +173,8 @@ class Support:
     def _book(self, base: Floats, values: Floats, log: Log) -> None:
         """Log each kind of support. A later round of the same step replaces it."""
         scenario, levers, step = self._scenario, self._order.levers, self._now.step
-        asked_kw, vehicle_kw = base[levers.vehicles], values[levers.vehicles]
+        asked_kw = np.minimum(base[levers.vehicles], self._order.offers.firm_kw)
+        vehicle_kw = values[levers.vehicles]
         delayed_kw = (asked_kw - vehicle_kw.clip(0)).clip(0) * self._order.offers.may_delay
         discharged_kw = (-vehicle_kw).clip(0)
         for kind, power_kw in (

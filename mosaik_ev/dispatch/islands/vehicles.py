@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats
 from mosaik_ev.devices.battery import Values, plug_kw
-from mosaik_ev.devices.charging import charging_to
+from mosaik_ev.devices.charging import Rule, charging_to
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.model import Scenario
 
@@ -35,13 +35,16 @@ class Offers:
     """A value for each of a step's slots."""
 
     asked_kw: Floats  # what its strategy asks, as far as its charger can
+    firm_kw: Floats  # the part of that for which stores are drawn on
     responds: Bools
     may_delay: Bools
     lowest_kw: Floats  # it discharges down to this, which is never positive
     highest_kw: Floats  # and charges up to this from a surplus
 
     @classmethod
-    def of(cls, scenario: Scenario, now: Situation, asked_kw: Floats, responds: Bools) -> "Offers":
+    def of(
+        cls, scenario: Scenario, now: Situation, asked_kw: Floats, firm: Rule, responds: Bools
+    ) -> "Offers":
         fleet, stays, stay = scenario.fleet, scenario.fleet.stays, now.stay
 
         def term(name: str) -> Floats:
@@ -59,4 +62,5 @@ class Offers:
             fleet.step_hours,
         )
         agrees = may_delay(asked.before_kwh, capacity_kwh, term("island_delay_soc"))
-        return cls(asked.power_kw, responds, responds & agrees, -spare, filling.power_kw)
+        firm_kw = np.minimum(asked.power_kw, firm(now.slot, asked.before_kwh))
+        return cls(asked.power_kw, firm_kw, responds, responds & agrees, -spare, filling.power_kw)

@@ -62,6 +62,10 @@ class Strategy:
         """The same for later steps, as far as it can tell: what others plan around."""
         return self.power_kw(slot, energy_kwh)
 
+    def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """What it asks beyond this in an island, it takes only from generators and renewables."""
+        return np.full(len(slot), np.inf)
+
     def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
         """Learn how a step ended, while `now` still holds the state in which it began."""
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.dispatch.following import Course, UnitCourse, has_units, solve
+from mosaik_ev.dispatch.following import Course, UnitCourse, connected_part, has_units, solve
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
@@ -50,12 +50,15 @@ class Planner(Strategy):
         planned_kw = self._course.power_kw[slot]
         if self._watched.all():
             return planned_kw
-        # An island's plan fears that the outage never ends, so it may neglect a driver.
+        return np.where(self._is_planned(slot), planned_kw, self._safe.power_kw(slot, energy_kwh))
+
+    def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """In an island that nobody planned, drivers need only what cannot wait."""
+        return np.where(self._is_planned(slot), np.inf, self.deadlines.urgent_kw(slot, energy_kwh))
+
+    def _is_planned(self, slot: Ints) -> Bools:
         fleet = self.scenario.fleet
-        wanted_kw = np.maximum(planned_kw, self.deadlines.urgent_kw(slot, energy_kwh))
-        return np.where(
-            self._watched[fleet.stays.bus[fleet.slots.stay[slot]]], planned_kw, wanted_kw
-        )
+        return self._watched[fleet.stays.bus[fleet.slots.stay[slot]]]
 
     def _window_at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan may be followed."""
@@ -98,7 +101,9 @@ class Planner(Strategy):
         lasts = range(now.step, self._ride_until if riding else scenario.clock.steps)
         local = self._view(assuming(scenario, now.surprise, lasts), now, steps)
         if now.surprise:
-            local = _in_outage(local, riding)
+            settings = local.dispatch.model_copy(update={"ride_through_hours": 0.0})
+            local = replace(local, dispatch=settings)  # what was held is now there to be spent
+            local = _with_margin(local) if riding else connected_part(local, self._watched)
         self._has_failed = False
         if not (len(local.fleet.slots) or (has_units(local) and self._watched.any())):
             self._plan = self._units = None
@@ -136,10 +141,9 @@ class Planner(Strategy):
         )
 
 
-def _in_outage(local: Scenario, riding: bool) -> Scenario:
-    """The energy that was held for an outage is now there to be spent, but for a small margin."""
-    local = replace(local, dispatch=local.dispatch.model_copy(update={"ride_through_hours": 0.0}))
-    if not riding or local.network.is_single_bus:
+def _with_margin(local: Scenario) -> Scenario:
+    """Keep a little of every battery out of the plan, so that critical load never lacks it."""
+    if local.network.is_single_bus:
         return local
     stays = local.fleet.stays
     spare_kwh = np.where(stays.previous < 0, stays.start_kwh - stays.min_kwh, 0.0).clip(0)

@@ -1,0 +1,78 @@
+"""An outage from every step."""
+
+import pytest
+
+from mosaik_ev import InputError, load_scenario, run
+from mosaik_ev.scenario.loading import vary
+from mosaik_ev.studies.outages import outages
+from mosaik_ev.studies.result import Study
+
+STORE = {
+    "capacity_kwh": 100,
+    "max_charge_kw": 50,
+    "max_discharge_kw": 50,
+    "charge_efficiency": 1,
+    "discharge_efficiency": 1,
+    "soc_min": 0,
+    "soc_initial": 0.5,
+}
+
+
+def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
+    scenario = make_scenario(
+        load=[{"power_kw": 20, "critical_share": 0.5}],
+        storage=[STORE],
+        dispatch={"strategy": "uncontrolled"},
+    )
+    study = outages(scenario, hours=2)
+    trials = study["trials"]  # the store holds 50, 30, 10 and 0 kWh as the steps begin
+    assert list(trials.hours) == [2, 2, 2, 1]
+    assert list(trials.lost_kwh) == pytest.approx([0, 10, 30, 20])
+    assert list(trials.lost_critical_kwh) == pytest.approx([0, 0, 10, 10])
+    assert list(trials.hold_hours) == [4, 3, 1, 0]
+    assert list(trials.hold_is_lower_bound) == [True, True, False, False]
+    assert study.summary["expected_lost_kwh"] == pytest.approx(40 / 3)
+    assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
+    study.write(tmp_path / "study", report=False)
+    assert Study.load(tmp_path / "study").summary["headline"] == study.summary["headline"]
+
+
+def test_each_line_loses_what_lies_behind_it(make_scenario):
+    grid = {"network": "case33bw", "load_scale": 0.5}
+    scenario = make_scenario(time={"hours": 1}, grid=grid, dispatch={"strategy": "uncontrolled"})
+    lost_kwh = outages(scenario, lines="each")["elements"].set_index("element").expected_lost_kwh
+    assert len(lost_kwh) == 32
+    assert list(lost_kwh[["line 0", "line 5", "line 16"]]) == pytest.approx([3715 / 2, 537.5, 45])
+
+
+@pytest.mark.parametrize("strategy", ["uncontrolled", "even", "optimal"])
+def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
+    scenario = load_scenario("island", {"dispatch.strategy": strategy})
+    trial = outages(scenario, every_hours=8, hold_hours=0)["trials"].loc[1]
+    whole = run(vary(scenario, {"outage.0": {"start": "2025-03-10 20:00", "hours": 3}})).summary
+    assert trial.lost_kwh > 0
+    assert [trial.lost_kwh, trial.lost_critical_kwh] == pytest.approx(
+        [whole["lost_load_kwh"], whole["lost_critical_kwh"]], abs=0.01
+    )
+
+
+def test_ride_through_saves_the_example_s_critical_load():
+    plain = outages(load_scenario("island"), hold_hours=0)
+    insured = outages(load_scenario("island", {"dispatch.ride_through_hours": 3}), hold_hours=0)
+    assert plain["trials"].lost_critical_kwh.max() > 10
+    assert insured["trials"].lost_critical_kwh.max() == 0 == insured.summary["error_count"]
+    extra = insured.runs["run"].summary["cost_total"] - plain.runs["run"].summary["cost_total"]
+    assert insured.runs["run"].summary["cost_insurance"] == pytest.approx(extra, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "says"),
+    [
+        ({"hours": 1.5}, "whole number of steps"),
+        ({"hours": 5}, "at most"),
+        ({"lines": "each"}, "has none"),
+    ],
+)
+def test_an_outage_that_cannot_be_tried_is_refused(make_scenario, settings, says):
+    with pytest.raises(InputError, match=says):
+        outages(make_scenario(), **settings)
