@@ -158,7 +158,8 @@ def _add(
     children: bool = False,
     vehicles: bool = False,
 ) -> Simulation:
-    world, scenario, unmeasured = wiring.world, wiring.scenario, []
+    world, scenario = wiring.world, wiring.scenario
+    unmeasured: list[str] = []
     until = ticks_per_step(scenario, world.time_resolution) * scenario.clock.steps
     with nullcontext() if dispatch is None else world.group():
         if dispatch is not None:

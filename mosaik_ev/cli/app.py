@@ -12,7 +12,7 @@ from typing import Annotated, NoReturn
 import typer
 from rich.text import Text
 
-from mosaik_ev.cli import check, examples, report, run, studies
+from mosaik_ev.cli import check, examples, report, reproduce, run, studies
 from mosaik_ev.cli.terminal import errors, plain
 from mosaik_ev.errors import MosaikEvError
 
@@ -34,6 +34,7 @@ examples.register(app)
 app.command()(check.check)
 report.register(app)
 studies.register(app)
+reproduce.register(app)
 
 
 def _show_version(asked: bool) -> None:

@@ -26,6 +26,7 @@ _STAGING = ".mosaik-ev-partial-"
 def whole_folder(path: str | Path) -> Iterator[Path]:
     """Yield an empty folder to write into. If nothing is raised, its files move to `path`."""
     target = Path(path)
+    check_writable(target)
     with _explained(target), _staging(target) as staging:
         yield staging
         names = _files_in(staging)
@@ -42,7 +43,8 @@ def add_file(path: str | Path, name: str, data: bytes) -> None:
     """Put one more file into a folder of results, or replace one of its own."""
     target = Path(path)
     with _explained(target), _staging(target) as staging:
-        own = _own_files(target)
+        # A copy of a folder may have lost its list. Then nothing in it counts as ours.
+        own = _own_files(target) if (target / MANIFEST).exists() else set()
         _refuse_to_overwrite(target, {name} - own)
         (staging / name).write_bytes(data)
         _write_manifest(staging, own | {name})
@@ -53,13 +55,15 @@ def add_file(path: str | Path, name: str, data: bytes) -> None:
 
 def check_writable(path: str | Path) -> None:
     """Raise now the `OutputError` that would otherwise come after a long run."""
-    with _explained(Path(path)), _staging(Path(path)):
-        pass
+    target = Path(path)
+    with _explained(target):
+        _own_files(target)
+        with _staging(target):
+            pass
 
 
 @contextmanager
 def _staging(target: Path) -> Iterator[Path]:
-    _own_files(target)
     # The nearest folder that exists is on the same disk, so moving from it needs no space.
     home = next(folder for folder in (target, *target.absolute().parents) if folder.exists())
     staging = home / f"{_STAGING}{uuid.uuid4().hex[:12]}"

@@ -42,16 +42,20 @@ def lost_load(judged: Judgement) -> Iterator[pd.DataFrame]:
 
 def islands(judged: Judgement) -> Iterator[pd.DataFrame]:
     recording, scenario = judged.recording, judged.recording.scenario
-    units = {"generator": scenario.generators, "store": scenario.stores, "fleet": scenario.fleets}
+    names = {
+        "generator": [unit.name for unit in scenario.generators],
+        "store": [store.name for store in scenario.stores],
+        "fleet": [terms.name for terms in scenario.fleets],
+    }
     steps, numbers, sizes, formers, powers = [], [], [], [], [np.zeros((len(_POWERS), 0))]
     for step, found in recording.islands.items():
         zone = _zones(recording, step)
-        names = {one.zone: units[one.kind][one.index].name for one in found.formers}  # type: ignore[index]
+        formed = {one.zone: names[one.kind][one.index] for one in found.formers}
         for number in range(1, zone.max() + 1):
             steps.append(step)
             numbers.append(number)
             sizes.append((zone == number).sum())
-            formers.append(names.get(number, ""))
+            formers.append(formed.get(number, ""))
         powers.append(_balances(recording, step, zone)[:, 1:])
     yield pd.DataFrame(
         {

@@ -55,7 +55,7 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
         },
         "versions": versions(),
         "input_hashes": {
-            _short_path(scenario, Path(path)): digest
+            _short_path(scenario, Path(str(path))): digest
             for path, digest in [*scenario.source.files.items(), *recording.extra_files.items()]
         },
     }

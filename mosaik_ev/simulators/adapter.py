@@ -12,7 +12,7 @@ import numpy as np
 
 from mosaik_ev.dispatch.delivery import Supply
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.errors import InputError
+from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
@@ -91,7 +91,10 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
                 f"{self.sid} has no data after {self.scenario.clock.end.isoformat()}. Run the "
                 f"world until {steps * self.step_size}, or raise time.hours."
             )
-        self._outputs = self.play(step, inputs)
+        try:
+            self._outputs = self.play(step, inputs)
+        except TypeError as error:  # mosaik would take it for a message that is not JSON
+            raise SimulationError(f"The simulator {self.sid} failed: TypeError: {error}") from error
         return (step + 1) * self.step_size
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:

@@ -24,6 +24,7 @@ from mosaik_ev.simulators.device import (
 from mosaik_ev.simulators.messages import BusPower, Exchange, FleetState
 
 _SETPOINT = "P_set[MW]"
+_BALANCED_KW = 1e-7
 
 
 class FleetSimulator(DeviceSimulator):
@@ -94,16 +95,17 @@ class FleetSimulator(DeviceSimulator):
         assert self._setpoints is not None and self._delivery is not None
         stays, stay, step = self.scenario.fleet.stays, self._stay, exchange.step
         for former in self._setpoints.formers:
-            if former.kind != "fleet":
+            if former.kind != "fleet" or abs(exchange.p_kw[former.zone]) < _BALANCED_KW:
                 continue
             power_kw, needed_kw = self._delivery.power_kw, exchange.p_kw[former.zone]
             own = (stays.fleet[stay] == former.index) & (stays.bus[stay] == former.bus)
             flat_out_kw = np.where(own, np.copysign(np.inf, -needed_kw), power_kw)
-            room_kw = own * (self._batteries.deliver(step, flat_out_kw).power_kw - power_kw)
+            cap_kw = np.where(own, np.inf, np.abs(power_kw))
+            room_kw = own * (self._batteries.deliver(step, flat_out_kw, cap_kw).power_kw - power_kw)
             if abs(room_kw[power_kw < 0].sum()) >= abs(needed_kw):
                 room_kw *= power_kw < 0  # those that already discharge come first
             taken = min(abs(needed_kw) / max(abs(room_kw.sum()), 1e-12), 1.0)
-            delivery = self._batteries.deliver(step, power_kw + taken * room_kw)
+            delivery = self._batteries.deliver(step, power_kw + taken * room_kw, cap_kw)
             self._delivery = replace(delivery, commanded_kw=self._delivery.commanded_kw)
             asked_kw, given_kw = needed_kw - power_kw[own].sum(), -delivery.power_kw[own].sum()
             name = self.scenario.fleets[former.index].name

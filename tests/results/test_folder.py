@@ -107,3 +107,9 @@ def test_a_swap_that_fails_halfway_is_undone(tmp_path):
     with pytest.raises(OutputError):
         write(tmp_path, a="2", run__b="2")
     assert contents(tmp_path) == {"a": "1", "run": "mine"}
+
+
+def test_a_file_can_be_added_to_a_copy_that_has_lost_its_list(tmp_path):
+    (tmp_path / "a").write_text("1")
+    add_file(tmp_path, "report", b"2")
+    assert contents(tmp_path) == {"a": "1", "report": "2"}

@@ -59,9 +59,12 @@ def test_a_simulator_that_is_killed_between_two_steps_ends_the_run(make_scenario
             process.wait()
 
     scenario = make_scenario(sessions=[{}], dispatch={"strategy": "even"})
-    with new_world() as world, listening(world, scenario, "fleet", progress=kill) as (ev, process):
-        with pytest.raises(SimulationError, match="ev-fleet died"):
-            ev.run()
+    with (
+        new_world() as world,
+        listening(world, scenario, "fleet", progress=kill) as (ev, process),
+        pytest.raises(SimulationError, match="ev-fleet died"),
+    ):
+        ev.run()
 
 
 def test_an_error_in_another_process_is_raised_here(make_scenario):

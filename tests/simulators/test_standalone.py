@@ -1,6 +1,7 @@
 """Each simulator on its own, from plain parameters, beside simulators that are not ours."""
 
 import json
+from dataclasses import replace
 
 import mosaik
 import mosaik_api_v3
@@ -15,7 +16,8 @@ from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.scenario.zones import Former
-from mosaik_ev.simulators.messages import decode, encode
+from mosaik_ev.simulators.device import no_commands
+from mosaik_ev.simulators.messages import Exchange, decode, encode
 from mosaik_ev.world import add_scenario, run
 
 TIME = {"start": "2025-01-06 00:00", "timezone": "Europe/Berlin", "step_minutes": 60, "hours": 4}
@@ -227,3 +229,62 @@ def test_a_message_is_the_same_after_a_trip_through_json():
     assert repr(got) == repr(sent)
     assert got.topology == topology
     assert got.vehicle_kw.tolist() == [0.1 + 0.2, -1 / 3]
+
+
+OUTAGE = [{"start": "2025-01-06 00:00", "hours": 1}]
+STORE = {"capacity_kwh": 100, "max_charge_kw": 20, "max_discharge_kw": 20, "soc_initial": 1}
+
+
+@pytest.mark.parametrize(("foreign_kw", "served_kw"), [(8, 8), (30, 0)])
+def test_an_island_carries_a_foreign_load_or_goes_dark(make_scenario, foreign_kw, served_kw):
+    scenario = make_scenario(storage=[STORE | {"discharge_efficiency": 0.8}], outage=OUTAGE)
+    results = with_load(scenario, [foreign_kw / 1000, 0], bus=0, strategy="uncontrolled")
+    assert results.devices.soc[0] == pytest.approx(1 - served_kw / 0.8 / 100)
+    assert results.summary["lost_load_kwh"] == pytest.approx(foreign_kw - served_kw)
+
+
+def formed(simulator, scenario, former, exchange_kw, exchange_kvar=0.0):
+    """What a simulator books when its island takes more than the setpoints of zero."""
+    simulator.init("it", scenario=scenario, same_step=True, by_reference=True)
+    root = simulator.create(1, simulator.root)[0]["eid"]
+    stay = np.arange(len(scenario.fleet.stays))
+    setpoints = replace(
+        no_commands(scenario, 0),
+        stay=stay,
+        vehicle_kw=0.0 * stay,
+        topology=Topology(connected=False, forming=((0, 1.0),)),
+        formers=(Former(1, former, 0, 0),),
+    )
+    exchange = Exchange(0, np.array([0, exchange_kw]), np.array([0, exchange_kvar]))
+    for inputs in ({}, {"setpoints": {"d": setpoints}}, {"exchange": {"g": exchange}}):
+        simulator.step(0, {root: inputs}, 0)
+    return simulator.get_data({root: ["output"]})[root]["output"]
+
+
+@pytest.mark.parametrize(
+    ("p_kw", "q_kvar", "overloads"),
+    [
+        (20.01, 0, []),
+        (21, 0, [(21, 20, "kW")]),
+        (18, 24, [(30, 25, "kVA")]),
+        (-1, 0, [(-1, 0, "kW")]),
+    ],
+)
+def test_a_forming_store_books_the_exchange_and_flags_what_is_beyond_it(
+    make_scenario, p_kw, q_kvar, overloads
+):
+    scenario = make_scenario(storage=[STORE | {"rated_kva": 25}], outage=OUTAGE)
+    output = formed(simulators.UnitsSimulator(), scenario, "store", p_kw, q_kvar)
+    assert output.stores[0].power_kw == -p_kw
+    assert [(found.value, found.limit, found.unit) for found in output.overloads] == overloads
+
+
+@pytest.mark.parametrize(("p_kw", "given_kw", "overloads"), [(6, [4, 2], 0), (16, [10, 5], 1)])
+def test_a_forming_fleet_shares_the_exchange_by_its_vehicles_room(
+    make_scenario, p_kw, given_kw, overloads
+):
+    sessions = [{"max_discharge_kw": 10}, {"max_discharge_kw": 5}]
+    scenario = make_scenario(fleet={"forms_grid": True}, sessions=sessions, outage=OUTAGE)
+    output = formed(simulators.FleetSimulator(), scenario, "fleet", p_kw)
+    assert (-output.delivery.power_kw).tolist() == pytest.approx(given_kw)
+    assert len(output.overloads) == overloads
