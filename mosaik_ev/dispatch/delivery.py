@@ -96,7 +96,7 @@ def deliver_renewables(scenario: Scenario, step: int, cap_kw: Floats, supply: Su
 def served_shares(setpoints: Setpoints, supply: Supply) -> tuple[Floats, Floats, Floats]:
     """Per bus, the shares of ordinary load, critical load and fixed feed-in that flow."""
     ordinary, critical, feed_in = (
-        supply.live * (1.0 if share is None else share)
+        np.where(supply.live, 1.0 if share is None else share, 0.0)
         for share in (setpoints.ordinary_share, setpoints.critical_share, setpoints.feed_in_share)
     )
     return ordinary, critical, feed_in

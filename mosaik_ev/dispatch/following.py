@@ -119,7 +119,9 @@ class Course:
         slot = self._fleet.slots_at(now.step - 1)
         off_kwh = np.abs(now.state.vehicle_kwh[slots.stay[slot]] - self.after_kwh[slot])
         slot = slot[(off_kwh > _VEHICLE_DRIFT_KWH) & (slot + 1 < len(slots))]
-        return slots.stay[slot[battery[slots.stay[slot + 1]] == battery[slots.stay[slot]]]]
+        stay: Ints = slots.stay[slot]
+        goes_on: Bools = battery[slots.stay[slot + 1]] == battery[stay]
+        return stay[goes_on]
 
 
 def _energy_kwh(plan: Plan) -> Floats:

@@ -136,7 +136,7 @@ class _Series:
 
     @cached_property
     def _is_one_shape(self) -> bool:
-        return np.unique(self._table[:, self._table.any(axis=0)], axis=1).shape[1] <= 1
+        return len(np.unique(self._table[:, self._table.any(axis=0)].T, axis=0)) <= 1
 
     def powers(self, steps: range) -> Floats:
         given = self._outlook.series
@@ -151,12 +151,12 @@ class _Series:
             if given is None
             else given[steps.start : steps.stop]
         )
-        return np.r_[self._table[steps.start], ahead[1:]]
+        return np.concatenate([self._table[steps.start], ahead[1:]])
 
     def _guess(self, steps: range, latest: int) -> Floats:
         """`latest` is the last step whose value is known."""
         if self._outlook.method == "persistence":
-            return self._table[np.full(len(steps), latest)]
+            return np.tile(self._table[latest], (len(steps), 1))
         if self._outlook.method == "similar_days":
             return self._similar_days(np.arange(steps.start, steps.stop), latest)
         rows = slice(steps.start, steps.stop)
@@ -177,7 +177,7 @@ class _Series:
         for day in np.flatnonzero(used.any(axis=0)):
             total[used[:, day]] += self._table[earlier[used[:, day], day]]
         count = used.sum(axis=1, keepdims=True)
-        return np.where(count > 0, total / count.clip(1), self._table[latest])
+        return np.asarray(np.where(count > 0, total / count.clip(1), self._table[latest]))
 
     def _shares(self, step: int) -> Floats:
         """Each column per unit of the total, as it has been over the last day."""

@@ -145,7 +145,7 @@ def moves(levers: Levers, values: Floats, rungs: Sequence[Rung], direction: int)
 def take_in_order(need_kw: Values, rooms_kw: Floats) -> Floats:
     """How much each room along the last axis gives, if each is used up before the next."""
     before_kw = np.cumsum(rooms_kw, axis=-1) - rooms_kw
-    return np.clip(np.asarray(need_kw)[..., None] - before_kw, 0, rooms_kw)
+    return np.asarray(np.clip(np.asarray(need_kw)[..., None] - before_kw, 0, rooms_kw))
 
 
 class Ladder:

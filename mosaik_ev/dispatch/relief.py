@@ -170,7 +170,7 @@ class Relief:
             last, excess = values, margins.excess(flows, values)
             broken = np.maximum(excess, 0) / margins.tolerance
             if usable:
-                settled = iteration > 8 or np.isclose(*costs, rtol=1e-4, atol=1e-6)
+                settled = iteration > 8 or np.isclose(costs[0], costs[1], rtol=1e-4, atol=1e-6)
                 if settled and (excess - allowed <= _CLOSE_ENOUGH * margins.tolerance).all():
                     return values
                 if broken.max() <= least_excess:

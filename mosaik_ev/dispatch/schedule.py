@@ -142,13 +142,15 @@ def _sessions(table: Table, name: Ints, name_of_stay: Ints) -> Ints:
 
 
 def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
-    units = (*scenario.stores, *scenario.generators, *scenario.renewables)
+    units = [store.name for store in scenario.stores]
+    units += [unit.name for unit in scenario.generators]
+    units += [unit.name for unit in scenario.renewables]
     step, power_kw, names = (
         _steps(table, scenario, "device"),
         _numbers(table, "power_kw"),
         table.text("device"),
     )
-    unit = _find(table, "device", names, [unit.name for unit in units])
+    unit = _find(table, "device", names, units)
     _refuse_repeats(table, unit * scenario.clock.steps + step, 1.0, names)
     stated = table.numbers("on") if table.find("on") else np.full(len(table), np.nan)
     on = np.zeros((scenario.clock.steps, len(units)), dtype=bool)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.dispatch.strategies import STRATEGIES, check_name
 from mosaik_ev.dispatch.strategies.base import Strategy, Task, combined
 from mosaik_ev.dispatch.strategies.given import Given
+from mosaik_ev.dispatch.strategies.planner import Planner
 from mosaik_ev.dispatch.strategies.users import Users, find_strategy
 from mosaik_ev.scenario.model import Scenario
 
-Choice = str | UserStrategy | Schedule | partial[Strategy]
+Choice = str | UserStrategy | Schedule | partial[Any]
 """The last makes a strategy of our own kind that has no name, from its task."""
 
 
@@ -46,6 +48,12 @@ class Team:
             self._members.append(_maker(name or main, scenario)(task))
             scenario = self._members[-1].start()
         self.scenario, members = scenario, self._members
+        if scenario.dispatch.ride_through_hours and not any(
+            isinstance(member, Planner) and member.task.runs_units for member in members
+        ):
+            log.note(
+                f"Only optimal and rolling hold energy for ride-through; {self.name} does not."
+            )
         self.power_kw = combined(scenario.fleet, [(m.task.own, m.power_kw) for m in members])
         self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
         self.firm_kw = combined(scenario.fleet, [(m.task.own, m.firm_kw) for m in members])

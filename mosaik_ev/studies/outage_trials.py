@@ -18,6 +18,7 @@ from mosaik_ev.dispatch.strategies import STRATEGIES
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
 from mosaik_ev.dispatch.strategies.optimal import Optimal
 from mosaik_ev.dispatch.strategies.planner import Planner
+from mosaik_ev.dispatch.team import Choice
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.scenario.model import Outage, Scenario
 from mosaik_ev.scenario.window import State, window
@@ -162,7 +163,7 @@ def _riding_through(local: Scenario) -> Dispatcher:
     settings = local.dispatch
     hours = math.ceil(settings.ride_through_hours / local.clock.step_hours) * local.clock.step_hours
     settings = settings.model_copy(update={"window_hours": hours, "overlap_hours": 0.0})
-    strategy = partial(_Surprised) if settings.strategy == "optimal" else settings.strategy
+    strategy: Choice = partial(_Surprised) if settings.strategy == "optimal" else settings.strategy
     return Dispatcher(_as_a_run(replace(local, dispatch=settings)), strategy)
 
 
@@ -174,7 +175,7 @@ def _carrying_on(local: Scenario, recorded_kw: Floats | None) -> Dispatcher:
         fleet
     ]
     fleets = tuple(replace(terms, strategy=None) for terms in local.fleets)
-    strategy = partial(_Recorded, recorded_kw=recorded_kw, responds=responds, plans=plans)
+    strategy: Choice = partial(_Recorded, recorded_kw=recorded_kw, responds=responds, plans=plans)
     return Dispatcher(_as_a_run(replace(local, fleets=fleets, dimming=None)), strategy)
 
 

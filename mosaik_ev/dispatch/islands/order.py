@@ -169,4 +169,4 @@ def _served(load_kw: Floats, shed_kw: Floats | None) -> Floats:
     if shed_kw is None:
         return np.ones(len(load_kw))
     real = (shed_kw > _SHED_NOISE_KW + _SHED_NOISE_SHARE * load_kw) & (load_kw > 0)
-    return 1 - (real * shed_kw / np.where(real, load_kw, 1)).clip(0, 1)
+    return np.where(real, 1 - shed_kw / load_kw.clip(_SHED_NOISE_KW), 1.0).clip(0, 1)

@@ -1,5 +1,6 @@
 """What every strategy offers the dispatcher."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -78,7 +79,7 @@ class Strategy:
         return again
 
 
-def combined(fleet: Fleet, parts: list[tuple[Bools, Rule]]) -> Rule:
+def combined(fleet: Fleet, parts: Sequence[tuple[Bools, Rule]]) -> Rule:
     """One rule from several, each for its own stays. The other stays charge uncontrolled."""
     if len(parts) == 1 and parts[0][0].all():
         return parts[0][1]

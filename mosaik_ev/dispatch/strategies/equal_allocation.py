@@ -26,7 +26,7 @@ class EqualAllocation(Even):
         self._power_kw = np.full(len(fleet.slots), np.nan)
         # The others' energy at arrival is not known ahead, or their charger has no such power.
         plain = (stays.previous < 0) & (stays.wraps_from < 0) & (stays.min_power_kw == 0)
-        for stay in np.flatnonzero(task.own & plain & (stays.max_discharge_kw > 0)):
+        for stay in np.flatnonzero(task.own & plain & (stays.max_discharge_kw > 0)).tolist():
             count = int(declared.slots.count[stay])
             if count < 2 or not fleet.slots.count[stay]:
                 continue

@@ -26,7 +26,7 @@ class OffPeak(Strategy):
             """How much of a stay's periods lies before a time, counted from an off-peak hour."""
             days, rest_h = np.divmod(until_h, 24)
             length_h = settings.off_peak_hours - delay_h
-            return days * length_h + np.clip(rest_h - delay_h, 0, length_h)
+            return np.asarray(days * length_h + np.clip(rest_h - delay_h, 0, length_h))
 
         begins_h = slots.step * fleet.step_hours
         clock_h = scenario.clock.hour_of_day[slots.step] - settings.off_peak_hour

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.dispatch.accuracy import is_small
 from mosaik_ev.dispatch.arrivals import Arrivals
 from mosaik_ev.dispatch.cycle import opened, repeated
 from mosaik_ev.dispatch.deadlines import Deadlines
@@ -21,20 +20,15 @@ from mosaik_ev.dispatch.strategies.planner import Planner
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.window import window
 
+_FEW_STEPS = 24
+_FEW_SLOTS = 300
+
 
 class Rolling(Planner):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario = task.scenario
         self._forecaster = Forecaster(scenario, task.log)
-        self._settings = scenario.dispatch
-        if (
-            scenario.dispatch.path == "auto"
-            and not is_small(scenario)
-            and not scenario.dispatch.groups
-        ):
-            # The first and last windows hold few vehicles, but exact solves of them take longer.
-            self._settings = scenario.dispatch.model_copy(update={"path": "decomposition"})
         self._local = LocalControllers(scenario, task.runs_units, task.log)
         self._known: Fleet | None = None  # as the latest plan saw it
         self._known_from = 0
@@ -77,8 +71,8 @@ class Rolling(Planner):
         if fleet.stays.number.max(initial=-1) >= len(vehicle_kwh):
             vehicle_kwh = np.resize(vehicle_kwh, fleet.stays.number.max() + 1)
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
-        local = window(replace(known, fleet=fleet, dispatch=self._settings), state, steps)
-        local = self._forecaster.believed(local, steps)
+        local = window(replace(known, fleet=fleet), state, steps)
+        local = self._with_path(self._forecaster.believed(local, steps))
         self._known, self._known_from = local.fleet, now.step
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
@@ -92,6 +86,13 @@ class Rolling(Planner):
                 local, own, foreseen(local.fleet, rule, start_kwh, range(len(steps)), ~own)
             )
         return local if task.runs_units else without_units(local)
+
+    def _with_path(self, local: Scenario) -> Scenario:
+        """Exact solves of many windows take long. The choice must not depend on later vehicles."""
+        is_large = len(local.fleet.slots) > _FEW_SLOTS or not local.network.is_single_bus
+        if local.dispatch.path != "auto" or self.scenario.clock.steps <= _FEW_STEPS or not is_large:
+            return local
+        return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
 
     def _solve(self, local: Scenario, step: int) -> Plan:
         if local.dispatch.groups is None:
