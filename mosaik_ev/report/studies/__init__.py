@@ -14,6 +14,7 @@ from mosaik_ev.report.studies.monte_carlo import monte_carlo
 from mosaik_ev.report.studies.outages import outages
 from mosaik_ev.report.studies.pareto import pareto
 from mosaik_ev.report.studies.plan import plan
+from mosaik_ev.report.studies.reproduce import reproduce
 from mosaik_ev.report.studies.sweep import sweep
 from mosaik_ev.report.studies.tariff_design import tariff_design
 from mosaik_ev.report.studies.view import StudyView
@@ -29,6 +30,7 @@ KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
     "hosting": ("Hosting capacity", hosting),
     "plan": ("Siting and sizing", plan),
     "tariff_design": ("Tariff design", tariff_design),
+    "reproduce": ("Published study", reproduce),
 }
 """The title and the sections of each kind."""
 
@@ -39,8 +41,9 @@ def describe_study(
     study = StudyView(summary, tables, runs)
     title, sections = KINDS[summary["study"]]
     size = [counted(summary["run_count"], "run")] if summary.get("run_count") else []
+    settings = settings_table("Settings", summary["settings"])
     inputs = [
-        settings_table("Settings", summary["settings"]),
+        replace(settings, folded=len(settings.frame) > 12),
         files_table(summary["inputs"]),
         versions_table(summary["versions"]),
     ]
@@ -49,9 +52,6 @@ def describe_study(
         subtitle=" · ".join([title, *size, f"seed {summary['seed']}"]),
         answer=summary["headline"],
         opening=[Remarks("Warnings", summary["warnings"])],
-        sections=[
-            *sections(study),
-            Section("Inputs", [replace(inputs[0], folded=False), *inputs[1:]]),
-        ],
+        sections=[*sections(study), Section("Inputs", inputs)],
         currency=study.currency,
     )

@@ -1,0 +1,211 @@
+"""paper.toml: a published study's experiments, its printed numbers, and what to redraw."""
+
+import difflib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.model import Source
+from mosaik_ev.scenario.problems import Problem, explain, refusal
+from mosaik_ev.scenario.schema.base import Name, Number, Table
+from mosaik_ev.scenario.toml_file import FILE_NAME, Key, read_document
+from mosaik_ev.shipped import SCENARIOS
+from mosaik_ev.studies.reproduce.formulas import check_formula
+from mosaik_ev.studies.settings import STUDY_TABLES, distinct
+
+PAPER_FILE = "paper.toml"
+RUN = "run"
+
+Changes = dict[str, Any]
+Formula = Annotated[str, Field(min_length=1, max_length=1000)]
+
+
+class Repeated(Table):
+    cases: list[Name] = Field([], description="It is repeated for each of these.")
+
+    _distinct = field_validator("cases")(distinct)
+
+    def each_case(self) -> list[str]:
+        return self.cases or [""]
+
+
+class Experiment(Repeated):
+    """One run or study. With `cases`, there is one for each of those tables of [changes]."""
+
+    title: Name
+    scenario: str = FILE_NAME
+    study: str = RUN
+    schedule: str | None = Field(None, description="For a run, a schedule to play.")
+    replay: Formula | None = Field(None, description="Or an earlier run, to play its schedule.")
+    use: list[Name] = Field([], description="Tables of [changes] that apply first.")
+    set: Changes = Field({}, description='Scenario keys, as for --set; "" removes one.')
+    take: dict[str, Formula] = Field({}, description="Keys set from earlier experiments.")
+    quick: Changes = Field({}, description="Keys that a quick run changes.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.study not in (RUN, *STUDY_TABLES):
+            raise ValueError(f"study must be one of {', '.join((RUN, *STUDY_TABLES))}")
+        if self.study != RUN:
+            self.refuse(["schedule", "replay"], "in a study")
+        if self.schedule is not None:
+            self.refuse(["replay"], "with a schedule")
+        return self
+
+
+class Quantity(Repeated):
+    """A row of comparison.csv, or one for each case."""
+
+    name: Name
+    published: Number | list[Number] | None = None  # None: the paper prints its terms alone
+    computed: Formula
+    basis: Literal["exact", "assumed"]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.printed) != len(self.each_case()):
+            raise ValueError("give one published number for each case")
+        if self.cases and "{case}" not in self.name:
+            raise ValueError("with cases, the name needs {case}")
+        return self
+
+    @property
+    def printed(self) -> list[float | None]:
+        if self.published is None:
+            return [None] * len(self.each_case())
+        return [*self.published] if isinstance(self.published, list) else [self.published]
+
+
+class Ordering(Repeated):
+    claim: Name
+    holds: Formula
+    reason: str = Field("", description="Why it does not come out. It is shown only then.")
+
+
+class Redrawn(Repeated):
+    """A table. It has a row for each case, or else its formulas give whole columns."""
+
+    title: Name
+    note: str = ""
+    columns: dict[Name, Formula] = Field(min_length=1)
+
+
+class Figure(Repeated):
+    """Each curve is drawn once for each case."""
+
+    title: Name
+    note: str = ""
+    kind: Literal["lines", "points", "steps"] = "lines"
+    x_title: Name
+    y_title: Name
+    x: Formula | None = Field(None, description="For curves that give none of their own.")
+    curves: dict[Name, Formula | tuple[Formula, Formula]] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.x is None and any(isinstance(curve, str) for curve in self.curves.values()):
+            raise ValueError("give x, or write every curve as [x, y]")
+        return self
+
+    def formulas(self) -> dict[str, tuple[str, str]]:
+        return {
+            name: (self.x or "", curve) if isinstance(curve, str) else curve
+            for name, curve in self.curves.items()
+        }
+
+
+class PaperTable(Table):
+    title: Name
+    source: str
+    remarks: list[str] = Field([], description="What a reader of the results should know.")
+    changes: dict[Name, Changes] = Field({}, description="Named sets of scenario keys.")
+    experiment: dict[Name, Experiment] = Field(min_length=1)
+    quantity: list[Quantity] = Field(min_length=1)
+    ordering: list[Ordering] = Field([], description="The paper's claims.")
+    table: list[Redrawn] = Field([], description="Tables to redraw.")
+    figure: list[Figure] = Field([], description="Figures to redraw.")
+
+
+@dataclass(frozen=True)
+class Paper:
+    name: str
+    source: Source
+    contents: PaperTable
+
+    def refusal(self, key: Key, error: Exception) -> InputError:
+        return refusal([Problem(key, str(error))], self.source)
+
+
+def shipped_papers() -> dict[str, Path]:
+    return {file.parent.name: file for file in sorted(SCENARIOS.glob(f"*/{PAPER_FILE}"))}
+
+
+def load_paper(given: str | Path) -> Paper:
+    """Read a paper's file, the folder that holds one, or a shipped paper by its name."""
+    path = _find(given).resolve()
+    source = Source(path, read_document(path), folder=path.parent)
+    try:
+        contents = PaperTable.model_validate(source.document)
+    except ValidationError as error:
+        raise explain(error, PaperTable, source) from None
+    if problems := [*_name_problems(contents), *_formula_problems(contents)]:
+        raise refusal(problems, source)
+    return Paper(path.parent.name if path.name == PAPER_FILE else path.stem, source, contents)
+
+
+def folder_name(case: str) -> str:
+    return re.sub(r"\W+", "_", case.lower()).strip("_") or "case"
+
+
+def _find(given: str | Path) -> Path:
+    papers = shipped_papers()
+    try:
+        for file in (Path(given), Path(given) / PAPER_FILE):
+            if file.is_file():
+                return file
+    except (OSError, ValueError) as error:
+        raise InputError(f"{str(given)[:200]!r} is not a usable path: {error}") from None
+    if str(given) in papers:
+        return papers[str(given)]
+    near = "".join(f"Did you mean {n}? " for n in difflib.get_close_matches(str(given), papers, 1))
+    raise InputError(
+        f"{given} is no paper. {near}Name a folder with a {PAPER_FILE}, or one of "
+        f"{', '.join(papers)}."
+    )
+
+
+def _name_problems(paper: PaperTable) -> Iterator[Problem]:
+    for name, experiment in paper.experiment.items():
+        key = ("experiment", name)
+        if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name == "case":
+            yield Problem(key, "name it with small letters, digits and _, and not `case`")
+        for changes in (*experiment.use, *experiment.cases):
+            if changes not in paper.changes:
+                yield Problem(key, f"there is no table {changes!r} in [changes]")
+        if len({folder_name(case) for case in experiment.cases}) < len(experiment.cases):
+            yield Problem(key, "its cases name folders, so they must differ in a letter or digit")
+
+
+def _formula_problems(paper: PaperTable) -> Iterator[Problem]:
+    names = list(paper.experiment)
+    found: list[tuple[Key, Repeated, list[str], list[str]]] = [
+        (("experiment", name), t, [*t.take.values(), *filter(None, [t.replay])], names[:number])
+        for number, (name, t) in enumerate(paper.experiment.items())
+    ]
+    found += [(("quantity", n), t, [t.computed], names) for n, t in enumerate(paper.quantity)]
+    found += [(("ordering", n), t, [t.holds], names) for n, t in enumerate(paper.ordering)]
+    found += [(("table", n), t, [*t.columns.values()], names) for n, t in enumerate(paper.table)]
+    for number, figure in enumerate(paper.figure):
+        both = [formula for pair in figure.formulas().values() for formula in pair]
+        found.append((("figure", number), figure, both, names))
+    for key, table, formulas, known in found:
+        for formula in formulas:
+            try:
+                check_formula(formula, [*known, *["case"] * bool(table.cases)])
+            except ValueError as error:
+                yield Problem(key, str(error))

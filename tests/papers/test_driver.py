@@ -1,0 +1,246 @@
+"""A paper of two hours and one vehicle, whose numbers follow by hand."""
+
+import re
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from mosaik_ev.cli.app import app
+from mosaik_ev.errors import InputError
+from mosaik_ev.results import Results
+from mosaik_ev.studies.reproduce import reproduce
+from mosaik_ev.studies.reproduce.formulas import check_formula, evaluate, judge
+from mosaik_ev.studies.result import Study
+
+# The vehicle needs 10 kWh: 3.00 in the first hour, or 1.00 in the second.
+SCENARIO = """
+time = { start = "2025-01-06 00:00", timezone = "UTC", step_minutes = 60, hours = 2 }
+grid = { import_price = [0.3, 0.1] }
+fleet = [{ sessions = "sessions.csv", charge_efficiency = 1 }]
+dispatch = { strategy = "cheapest" }
+"""
+SESSIONS = """vehicle,arrival,departure,capacity_kwh,soc_arrival,soc_target,max_charge_kw
+car,2025-01-06 00:00,2025-01-06 02:00,50,0.5,0.7,10
+"""
+PAPER = """
+title = "Two hours"
+source = "By hand."
+
+[changes.early]
+dispatch.strategy = "uncontrolled"
+
+[changes.late]
+
+[experiment.day]
+title = "The day"
+cases = ["early", "late"]
+
+[experiment.prices]
+title = "Prices"
+study = "sweep"
+set."sweep.values" = { "grid.import_price" = [0.1, 0.2, 0.4] }
+quick."sweep.values" = { "grid.import_price" = [0.1, 0.2] }
+
+[experiment.load]
+title = "The vehicle as a load"
+set.fleet = ""
+take."load.0.power_kw" = "2 * day.early.steps.ev_kw"
+
+[experiment.weak]
+title = "On a weak connection"
+replay = "day.late"
+set.grid.max_import_kw = 5
+
+[[quantity]]
+name = "Cost, {case}"
+cases = ["early", "late"]
+published = [3.1, 0.9]
+computed = "day[case].cost_total"
+basis = "exact"
+
+[[quantity]]
+name = "Dearest"
+computed = "max(prices.runs.cost_total)"
+basis = "assumed"
+
+[[quantity]]
+name = "Twice the load"
+computed = "load.cost_total"
+basis = "exact"
+
+[[ordering]]
+claim = "Cost rises with the price"
+holds = "rising(prices.runs.cost_total)"
+reason = "Never shown."
+
+[[ordering]]
+claim = "Early is cheaper"
+holds = "day.early.cost_total < day.late.cost_total"
+reason = "The first hour is dearer."
+
+[[table]]
+title = "Costs"
+cases = ["early", "late"]
+columns.Cost = "day[case].cost_total"
+
+[[figure]]
+title = "Power by the hour"
+kind = "steps"
+x_title = "Hour"
+y_title = "kW"
+cases = ["early", "late"]
+x = "hour(day[case].steps.time)"
+curves."{case}" = "day[case].steps.ev_kw"
+"""
+
+
+def write_paper(folder, paper=PAPER):
+    for name, text in {"scenario.toml": SCENARIO, "sessions.csv": SESSIONS}.items():
+        (folder / name).write_text(text)
+    (folder / "paper.toml").write_text(paper)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return reproduce(write_paper(tmp_path_factory.mktemp("paper")))
+
+
+def test_the_comparison_sets_published_beside_computed(study):
+    rows = study["comparison"]
+    assert list(rows) == ["quantity", "published", "computed", "basis"]
+    assert rows["quantity"].tolist() == ["Cost, early", "Cost, late", "Dearest", "Twice the load"]
+    assert rows["computed"].tolist() == pytest.approx([3, 1, 4, 6])
+    assert rows["published"].fillna(-1).tolist() == [3.1, 0.9, -1, -1]
+    assert rows["basis"].tolist() == ["exact", "exact", "assumed", "exact"]
+
+
+def test_an_ordering_that_does_not_come_out_is_reported_with_its_reason(study):
+    rows = study["orderings"]
+    assert rows["holds"].tolist() == [True, False]
+    assert rows["computed"].tolist() == ["1 < 2 < 4", "3 < 1"]
+    assert rows["reason"].tolist() == ["", "The first hour is dearer."]
+
+
+def test_a_replayed_schedule_is_judged_by_the_new_limits(study):
+    rows = study["verdicts"].set_index("experiment")
+    assert rows.loc["The day, late", "passed"] == 1
+    assert rows.loc["Prices, cheapest", ["runs", "passed"]].tolist() == [3, 3]
+    assert rows.loc["On a weak connection", ["passed", "failures"]].tolist() == [0, "exchange"]
+
+
+def test_tables_and_figures_are_redrawn_from_the_results(study):
+    assert study["table1"]["Cost"].tolist() == pytest.approx([3, 1])
+    early, late = study.figures["figure1"].data
+    assert (list(early.x), list(early.y), list(late.y)) == ([0, 1, 2], [10, 0, 0], [0, 10, 10])
+
+
+def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
+    paper, out = write_paper(tmp_path), tmp_path / "out"
+    for _ in range(2):  # the second replaces the first
+        ran = CliRunner().invoke(app, ["reproduce", str(paper), "--quick", "--out", str(out)])
+        assert ran.exit_code == 0, ran.exception
+    assert "This is a quick run" in ran.output
+    assert "Does not come out: Early is cheaper" in ran.output
+    assert pd.read_csv(out / "comparison.csv")["computed"].tolist() == pytest.approx([3, 1, 2, 6])
+    assert Results.load(out / "day" / "early").summary["cost_total"] == pytest.approx(3)
+    assert Study.load(out / "prices").kind == "sweep"
+    assert not (tmp_path / "out.unfinished").exists()
+    page = (out / "report.html").read_text()
+    assert all(text in page for text in ("This is a quick run", "Power by the hour", "is dearer"))
+    assert CliRunner().invoke(app, ["report", str(out)]).exit_code == 0
+    assert (out / "report.html").read_text() == page
+
+
+def test_an_override_changes_one_experiment_and_is_declared(tmp_path):
+    changed = reproduce(write_paper(tmp_path), overrides={"load.grid.import_price": 1})
+    assert changed["comparison"]["computed"].tolist() == pytest.approx([3, 1, 4, 20])
+    assert "load.grid.import_price = 1" in changed.summary["warnings"][0]
+    with pytest.raises(InputError, match="begin the key with an experiment"):
+        reproduce(tmp_path, overrides={"grid.import_price": 1})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('basis = "assumed"', 'basis = "guessed"', "quantity.1.basis"),
+        ("[3.1, 0.9]", "[3.1]", "one published number for each case"),
+        ("max(prices.", "max(price.", "the nearest is 'prices'"),
+        ("2 * day.early", "2 * weak.early", "there is no 'weak'"),
+        ("[changes.late]", "", "no table 'late'"),
+        ('study = "sweep"', 'study = "swept"', "study must be one of"),
+        ("max_import_kw", "max_imprt_kw", "did you mean max_import_kw"),
+        ('"load.cost_total"', '"load.cost_total ** 2"', "more than look-ups"),
+    ],
+)
+def test_a_faulty_paper_is_refused_with_its_line_before_any_run(tmp_path, old, new, message):
+    begun = []
+    with pytest.raises(InputError, match=rf"(?s)paper.toml, line \d+: .*{re.escape(message)}"):
+        reproduce(write_paper(tmp_path, PAPER.replace(old, new)), announce=begun.append)
+    assert not begun
+
+
+def test_an_unknown_paper_is_refused_with_the_nearest_name():
+    with pytest.raises(InputError, match="Did you mean siting_sizing"):
+        reproduce("siting")
+
+
+NAMES = {"runs": pd.DataFrame({"case": ["a", "b", "b"], "cost": [1.0, 2.0, 4.0]}), "case": "b"}
+
+
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [
+        ("runs(case='a').cost", 1),
+        ("mean(runs(case=case).cost) / 2 - -1", 2.5),
+        ("count(runs(case='a')['cost'])", 1),
+        ("sum([1, 2, 3] * runs.cost)", 17),
+        ("sum(runs.cost == [1, 2, 3])", 2),
+    ],
+)
+def test_a_formula_picks_rows_and_does_arithmetic(formula, value):
+    assert evaluate(formula, NAMES) == value
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("runs.costs", "the nearest is 'cost'"),
+        ("runs.shape", "there is no 'shape'"),
+        ("runs.cost.size", "a value has no 'size'"),
+        ("runs(case='c').cost", "no row has case = 'c'"),
+        ("runs", "ends at a result or a table"),
+        ("case * 3", "cannot be worked out"),
+    ],
+)
+def test_a_formula_reaches_only_the_results(formula, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(formula, NAMES)
+
+
+def test_text_that_is_no_formula_is_refused():
+    with pytest.raises(ValueError, match="is not a formula"):
+        check_formula("1 +", [])
+
+
+@pytest.mark.parametrize(
+    ("ordering", "holds"),
+    [
+        ("1 < 2 <= 2", True),
+        ("1 < 2 < 2", False),
+        ("1.0000001 <= 1", True),
+        ("1 < 1.0000001", False),
+        ("0 / 0 <= 1", False),
+        ("rising(runs.cost)", True),
+        ("falling(runs.cost)", False),
+        ("falling([3, 2, 2])", False),
+    ],
+)
+def test_an_ordering_holds_only_beyond_rounding(ordering, holds):
+    assert judge(ordering, NAMES).holds is holds
+
+
+def test_one_number_is_no_ordering():
+    with pytest.raises(InputError, match="at least two numbers"):
+        judge("rising(runs(case='a').cost)", NAMES)
