@@ -44,7 +44,6 @@ def build(scenario: Scenario) -> Blocks:
     drivers = add_drivers(model, vehicles)
     add_satisfaction(model, uncontrolled_kw)
     chargers.add_tapers(model, vehicles)
-    chargers.add_minimum_powers(model, vehicles)
     station_keys = chargers.add_stations(model, vehicles)
     stores = [add_store(model, f"store{i}", unit) for i, unit in enumerate(scenario.stores)]
     units = [add_generator(model, f"unit{i}", unit) for i, unit in enumerate(scenario.generators)]

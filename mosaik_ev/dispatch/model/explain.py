@@ -9,7 +9,7 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.model.frame import Need
 from mosaik_ev.dispatch.model.priorities import Priorities
 from mosaik_ev.dispatch.plan import BindingLimit
-from mosaik_ev.dispatch.solvers.search import Found
+from mosaik_ev.dispatch.solvers.refinement import Found
 from mosaik_ev.scenario.settings import FIGURES
 
 _BINDS = 1e-4  # of a typical price; tie-breaks are smaller

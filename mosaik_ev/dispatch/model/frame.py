@@ -123,6 +123,10 @@ class Model:
         self._width += len(bounds)
         return Variables(list(family.values()), columns, low, high)
 
+    def continue_after(self, width: int) -> None:
+        """Number further variables from here, because the program has grown columns of its own."""
+        self._width = width
+
     def require(self, name: str, relations: Iterable[Any]) -> None:
         """Add constraints. Their rows are `Program.rows[name]`, in this order."""
         family = pyo.ConstraintList()

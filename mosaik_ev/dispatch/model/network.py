@@ -17,6 +17,7 @@ _TOLERANCE = np.array([1e-5, 1e-5, 1e-2])
 _PERCENT = np.array([100, 100, 1])
 _EXCHANGE_TOLERANCE = 1e-4  # of the limit
 _BALANCE_TOLERANCE = 1e-6  # of the power that could flow
+_RESERVE_TOLERANCE_KW = 1e-3
 _WORST_PER_STEP = 4
 _RELIEVED_PER_STEP = 40
 _ROUNDS_OF_DROPPING = 20
@@ -45,6 +46,7 @@ class NetworkTruth:
         self._exchange_tolerance_kw = np.where(
             limit_kw > 0, _EXCHANGE_TOLERANCE * limit_kw, _BALANCE_TOLERANCE * size_kw.clip(max=1e3)
         ).clip(1e-4)
+        self._reserve = program.matrix()[program.rows["reserve"]]
         self._relieving = False
         self._incumbent: Floats | None = None
         self._rounds = self._recentrings = 0
@@ -120,12 +122,15 @@ class NetworkTruth:
         for derive in blocks.model.derivations:
             derive(settled)
 
-        reserving = blocks.reserve_steps
+        rows = self._program.rows["reserve"]
+        reserve_lacks_kw = (
+            self._reserve @ settled[: self._reserve.shape[1]] - self._program.row_upper[rows]
+        )
         return settled, bool(
             (observed.solved & ~observed.drawn_back | self.ac.blind).all()
             and (observed.excess <= self._allowance + self._tolerance).all()
             and (beyond_kw <= self._program.upper[self._beyond] + self._exchange_tolerance_kw).all()
-            and (error_kw[reserving] <= self._exchange_tolerance_kw[reserving]).all()
+            and (reserve_lacks_kw <= _RESERVE_TOLERANCE_KW).all()
         )
 
     def is_stale(self) -> bool:

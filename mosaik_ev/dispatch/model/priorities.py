@@ -15,9 +15,11 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch import accuracy
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.frame import Need
+from mosaik_ev.dispatch.model.modes import ChargerModes
 from mosaik_ev.dispatch.model.network import NetworkTruth
 from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program
-from mosaik_ev.dispatch.solvers.search import Found, Gap, Held, Search, Status
+from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Held, Refinement, Status
+from mosaik_ev.dispatch.solvers.search import Search
 from mosaik_ev.errors import SolverError
 from mosaik_ev.scenario.settings import Objective, Weights
 
@@ -45,7 +47,11 @@ class Priorities:
         curves, seconds = self.model.curves, self.scenario.dispatch.time_limit_seconds
         # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
         conic = self.scenario.network.is_single_bus or len(curves) > 20 * self.model.steps
-        self.search = Search(program, curves, self.model.pairs, self.truth, seconds, conic)
+        self.modes = ChargerModes(self.model, blocks.vehicles, program)
+        self.refinement = Refinement(
+            program, curves, self.model.pairs, self.truth, seconds, conic, self.modes.is_whole
+        )
+        self.search = Search(self.refinement, self.modes)
         self._exact = accuracy.is_small(self.scenario) and self.scenario.dispatch.gap is None
         self._room = {need: program.upper[s.columns] for need, s in self.model.shortfalls.items()}
         self._spare_collapsed_steps()
@@ -80,8 +86,10 @@ class Priorities:
             self._enforce(held, cap)
         yield
         if self.found is None:
-            self.program.retire(np.array([held.row for held in self.search.held], dtype=np.int64))
-            self.search.held.clear()
+            self.program.retire(
+                np.array([held.row for held in self.refinement.held], dtype=np.int64)
+            )
+            self.refinement.held.clear()
 
     def _give_up_in_order(self) -> None:
         self._open_needs(True)
@@ -171,7 +179,7 @@ class Priorities:
     def _hold(self, weights: Weights, total: Linear, room: float) -> None:
         """Keep an objective at the value it has reached, while later ones are minimised."""
         assert self.found is not None
-        program, curves, point = self.program, self.search.curves, self.found.point
+        program, curves, point = self.program, self.refinement.curves, self.found.point
         lossless = self.scenario.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
         if self._has_curves(total) and lossless:
             # Strictly convex curves have one optimum, which a limit on their sum would blur.
@@ -188,10 +196,10 @@ class Priorities:
 
     def _widen_earlier_stages(self) -> None:
         """Around a flat optimum, the room that was left can be below the solvers' precision."""
-        for number in range(len(self._caps), len(self.search.held)):
-            held = self.search.held[number]
+        for number in range(len(self._caps), len(self.refinement.held)):
+            held = self.refinement.held[number]
             self.program.row_upper[held.row] += 10 * held.tolerance
-            self.search.held[number] = replace(held, tolerance=10 * held.tolerance)
+            self.refinement.held[number] = replace(held, tolerance=10 * held.tolerance)
 
     def _search(
         self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
@@ -216,7 +224,7 @@ class Priorities:
             self.found = found
         if found.feasible:
             self.truth.allow_violations_of(found.point, at_least_as_before=True)
-            for held in self.search.held:
+            for held in self.refinement.held:
                 reached = held.total.at(found.point) - held.total.constant
                 self.program.row_upper[held.row] = max(self.program.row_upper[held.row], reached)
 
@@ -235,7 +243,7 @@ class Priorities:
         if self._is_exact():
             lossless = self.scenario.network.is_single_bus
             aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
-            if self._has_curves(total) and self.search.has_free_integers:
+            if self._has_curves(total) and self._integer_count():
                 aim = max(aim, _ROOM_FOR_CURVES * max(abs(value), scale))
         return Gap(
             aim / scale,
@@ -262,14 +270,18 @@ class Priorities:
         return np.asarray(found.duals[self.program.rows["balance"]] * supplied)
 
     def _has_curves(self, total: Linear) -> bool:
-        return bool(np.isin(total.columns, self.search.curves.height).any())
+        return bool(np.isin(total.columns, self.refinement.curves.height).any())
 
     def _is_exact(self) -> bool:
-        return self._exact and self.program.integer.sum() <= _FEW_INTEGERS
+        return self._exact and self._integer_count() <= _FEW_INTEGERS
+
+    def _integer_count(self) -> int:
+        pending = self.modes.count * self.modes.are_pending
+        return int(self.refinement.free_integers.sum()) + pending
 
     def _typical_price(self, total: Linear) -> float:
         """The objective's usual slope per kW. Dividing by it suits the solvers' tolerances."""
-        curves, program = self.search.curves, self.program
+        curves, program = self.refinement.curves, self.program
         slope = np.abs(total.dense(program.width))
         slope[curves.height] /= curves.scale
         slope = slope[(slope > 0) & (program.upper != 1)]
@@ -297,7 +309,7 @@ class Priorities:
 
     def _enforce(self, held: Held, upper: float) -> None:
         self.program.row_upper[held.row] = upper - held.total.constant
-        self.search.held.append(held)
+        self.refinement.held.append(held)
 
     def _spare_collapsed_steps(self) -> None:
         """Where no power flow exists at all, charging can only make it worse."""

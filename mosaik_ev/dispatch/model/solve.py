@@ -57,11 +57,11 @@ def _report(solved: Priorities, point: Floats, reason: str, seconds: float) -> S
         max(found.value - found.bound, 0) * scale / max(abs(total.at(found.point)), scale)
         for total, scale, found in asked
     )
-    convex = solved.truth.is_convex and not solved.search.curves.leaves_convex_part(point)
+    convex = solved.truth.is_convex and not solved.refinement.curves.leaves_convex_part(point)
     return SolverReport(
         path="general",
         reason=reason,
-        solver=" and ".join(sorted(solved.search.solvers)),
+        solver=" and ".join(sorted(solved.refinement.solvers)),
         status=solved.status,
         objective=asked[0][0].at(point),
         gap=gap if np.isfinite(gap) else None,

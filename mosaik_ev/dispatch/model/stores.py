@@ -1,8 +1,10 @@
 """Stationary batteries."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,7 @@ class StoreBlock:
     charge: Variables
     discharge: Variables
     energy: Variables  # at the start, then after each step
+    missing: Variables  # at the end
 
     def power_kw(self, point: Floats) -> Floats:
         return point[self.charge.columns] - point[self.discharge.columns]
@@ -32,13 +35,13 @@ def add_store(model: Model, name: str, store: Store) -> StoreBlock:
         [start_kwh] + [min(store.min_kwh, start_kwh)] * model.steps,
         [start_kwh] + [max(store.max_kwh, start_kwh)] * model.steps,
     )
-    block = StoreBlock(charge, discharge, energy)
+    missing = model.variables(f"{name}_end_missing_kwh", 0, store.keep_kwh)
+    block = StoreBlock(charge, discharge, energy, missing)
     gain, drop = hours * store.charge_efficiency, hours / store.discharge_efficiency
     model.require(
         f"{name}_energy",
         (energy[t + 1] == energy[t] + gain * charge[t] - drop * discharge[t] for t in steps),
     )
-    missing = model.variables(f"{name}_end_missing_kwh", 0, store.keep_kwh)
     model.require(f"{name}_end_energy", [energy[-1] + missing[0] >= store.keep_kwh])
     model.shortfalls[Need.END_ENERGY] += missing.times(1)
 
@@ -85,20 +88,43 @@ def _limit_ramps(model: Model, name: str, store: Store, block: StoreBlock) -> No
 
 
 def _count_changes(model: Model, name: str, store: Store, block: StoreBlock) -> None:
-    steps, was = range(model.steps), store.initial.direction
-    charging = model.variables(f"{name}_charging", np.zeros(model.steps), 1, binary=True)
-    change = model.variables(f"{name}_change", np.zeros(model.steps), 1)
-    mode = [float(was > 0) if was else charging[0], *charging]
-    most_in_kw, most_out_kw = store.max_charge_kw, store.max_discharge_kw
-    model.require(f"{name}_in", (block.charge[t] <= most_in_kw * charging[t] for t in steps))
-    model.require(
-        f"{name}_out", (block.discharge[t] <= most_out_kw * (1 - charging[t]) for t in steps)
+    """The store is in one of two modes, and its energy is split between them as they are.
+
+    For whole modes the split says nothing new. Without it, a relaxed store is half in each mode
+    all day and never pays for a change, which leaves the search with a useless bound.
+    """
+    steps, was, none = range(model.steps), store.initial.direction, np.zeros(model.steps)
+    least, most = float(block.energy.lower[-1]), float(block.energy.upper[-1])
+    charging = model.variables(
+        f"{name}_charging", np.r_[was > 0, none], np.r_[was >= 0, none + 1], binary=True
     )
-    model.require(
-        f"{name}_changes",
-        (sign * (mode[t + 1] - mode[t]) <= change[t] for t in steps for sign in (1, -1)),
-    )
-    model.terms["cost"] += change.times(store.cost_per_change)
+    held = model.variables(f"{name}_charging_kwh", np.r_[0, none], most)
+    up, down = (model.variables(f"{name}_turns_{way}", none, 1) for way in ("up", "down"))
+    up_kwh, down_kwh = (model.variables(f"{name}_{way}_kwh", none, most) for way in ("up", "down"))
+    gain = model.hours * store.charge_efficiency
+
+    def step(t: int) -> Iterator[Any]:
+        yield block.charge[t] <= store.max_charge_kw * charging[t + 1]
+        yield block.discharge[t] <= store.max_discharge_kw * (1 - charging[t + 1])
+        yield charging[t + 1] == charging[t] + up[t] - down[t]
+        yield held[t + 1] == held[t] + up_kwh[t] - down_kwh[t] + gain * block.charge[t]
+        for kwh, share in (
+            (up_kwh[t], up[t]),
+            (down_kwh[t], down[t]),
+            (held[t] - down_kwh[t], charging[t] - down[t]),
+            (block.energy[t] - held[t] - up_kwh[t], 1 - charging[t] - up[t]),
+        ):
+            yield least * share <= kwh
+            yield kwh <= most * share
+        yield held[t + 1] <= most * charging[t + 1]
+        yield block.energy[t + 1] - held[t + 1] >= least * (1 - charging[t + 1])
+
+    ends = [
+        held[0] == store.initial.energy_kwh * charging[0],
+        block.energy[-1] - held[-1] + block.missing[0] >= store.keep_kwh * (1 - charging[-1]),
+    ]
+    model.require(f"{name}_modes", [*ends, *(relation for t in steps for relation in step(t))])
+    model.terms["cost"] += (up.times(1) + down.times(1)) * store.cost_per_change
 
 
 def _hold_reserve(model: Model, name: str, store: Store, block: StoreBlock) -> None:

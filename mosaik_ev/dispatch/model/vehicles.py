@@ -163,10 +163,12 @@ def _link_stays(model: Model, vehicles: Vehicles) -> None:
     model.require("trip", (after_trip(stay) == floor + more for stay, more, floor in places))
     _forbid_free_energy(model, lacking, spare)
     earlier = np.maximum(stays.previous, stays.wraps_from).tolist()
+    # Whole steps cannot close a cycle exactly, so a charger with a minimum may end it fuller.
+    fuller = (stays.wraps_from >= 0) & (stays.min_power_kw > 0)
     model.require(
         "linked_stays",
         (
-            vehicles.start[stay] == after_trip(left)
+            (0, after_trip(left) - vehicles.start[stay], None if fuller[stay] else 0)
             for stay, left in enumerate(earlier)
             if left >= 0
         ),

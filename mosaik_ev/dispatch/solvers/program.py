@@ -53,16 +53,23 @@ class Program:
     """
 
     def __init__(self, model: Any) -> None:
-        """Columns follow the order in which the Pyomo model's variables were declared."""
-        variables = list(model.component_data_objects(pyo.Var, sort=False))
-        self._column = {id(variable): column for column, variable in enumerate(variables)}
-        self.lower, self.upper = _bounds([variable.bounds for variable in variables])
-        self.integer: Bools = np.array([v.domain is pyo.Binary for v in variables], dtype=bool)
-        self._blocks: list[Any] = []
-        self.row_lower, self.row_upper = np.zeros((2, 0))
+        self.lower, self.upper, self.row_lower, self.row_upper = np.zeros((4, 0))
+        self.integer: Bools = np.zeros(0, dtype=bool)
         self.rows: dict[str, Ints] = {}
+        self._column: dict[int, int] = {}
+        self._blocks: list[Any] = []
+        self.take_in(model)
+
+    def take_in(self, model: Any) -> None:
+        """Add what is new in a Pyomo model. Columns follow the order of its declarations."""
+        every = model.component_data_objects(pyo.Var, sort=False)
+        variables = [variable for variable in every if id(variable) not in self._column]
+        columns = self.add_columns(*_bounds([variable.bounds for variable in variables]))
+        self._column.update(zip(map(id, variables), columns.tolist(), strict=True))
+        self.integer[columns] = [variable.domain is pyo.Binary for variable in variables]
         for family in model.component_objects(pyo.Constraint):
-            self.rows[family.name] = self._add_constraints(list(family.values()))
+            if family.name not in self.rows:
+                self.rows[family.name] = self._add_constraints(list(family.values()))
 
     @property
     def width(self) -> int:

@@ -1,0 +1,159 @@
+"""Chargers with a minimum power: in each slot one rests, or is in exactly one mode."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.dispatch.model.chargers import taper_limits
+from mosaik_ev.dispatch.model.frame import Model, Variables
+from mosaik_ev.dispatch.model.rounding import REST, UNUSABLE, Mode, ModeRules, round_plans
+from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
+from mosaik_ev.dispatch.solvers.program import Linear, Program
+from mosaik_ev.dispatch.solvers.refinement import Found
+
+_SAME_KWH = 1e-9
+
+
+class ChargerModes:
+    """The model's `LateIntegers`: its binaries are declared only if rounding misses the gap."""
+
+    def __init__(self, model: Model, vehicles: Vehicles, program: Program) -> None:
+        self._model, self._vehicles, self._program = model, vehicles, program
+        self._fleet = fleet = model.scenario.fleet
+        self._rules = ModeRules(fleet, vehicles.charge.upper)
+        self.slot: Ints = np.flatnonzero(fleet.stays.min_power_kw[fleet.slots.stay] > 0)
+        self.are_pending = len(self.slot) > 0
+        self.count = 2 * len(self.slot) + 2 * int((vehicles.discharge_of[self.slot] >= 0).sum())
+        self._before = energy_before(model, vehicles, self.slot).columns
+        self._columns = np.full((len(fleet.slots), len(Mode)), -1)
+
+    def is_whole(self, point: Floats) -> bool:
+        return not (self.are_pending and (self._modes_at(point) == UNUSABLE).any())
+
+    def hold_at(self, point: Floats) -> None:
+        program, vehicles, slot, stays = self._program, self._vehicles, self.slot, self._fleet.stays
+        mode, stay = self._modes_at(point), self._fleet.slots.stay[slot]
+        power_kw = vehicles.power_kw(point)[slot]
+        # Following a taper is an equation, not a bound, so those batteries keep their powers.
+        tapers = np.isin(stays.battery[stay], stays.battery[stay[mode == Mode.TAPERS]])
+        giving = vehicles.discharge_of[slot] >= 0
+        discharge = vehicles.discharge.columns[vehicles.discharge_of[slot[giving]]]
+        sides = (
+            (vehicles.charge.columns[slot], np.ones(len(slot), dtype=bool), 1, Mode.CHARGES),
+            (discharge, giving, -1, Mode.DISCHARGES),
+        )
+        for (columns, rows, sign, running), floor_kw in zip(
+            sides, self._rules.floors_kw, strict=True
+        ):
+            own_kw = ((mode != REST) * sign * power_kw)[rows].clip(0, program.upper[columns])
+            least_kw = np.where(mode == running, floor_kw[slot], 0)[rows].clip(
+                max=program.upper[columns]
+            )
+            program.lower[columns] = np.where(tapers[rows], own_kw, least_kw)
+            program.upper[columns] = np.where(
+                tapers[rows], own_kw, program.upper[columns] * (own_kw > 0)
+            )
+        for stop, level_kwh in self._rules.stops_kwh.items():
+            stops = (mode == stop) & ~tapers
+            columns = vehicles.energy.columns[vehicles.energy_of[slot[stops]]]
+            program.lower[columns] = program.upper[columns] = level_kwh[stay[stops]]
+
+    def roundings(self, objective: Linear, relaxed: Found) -> Iterator[Floats]:
+        """At the prices of all rows that are not a battery's own."""
+        vehicles, program, duals = self._vehicles, self._program, relaxed.duals
+        rows = program.matrix()[: len(duals)]
+        own = np.zeros(program.width)
+        own[np.r_[vehicles.energy.columns, vehicles.start.columns]] = 1
+        cost = objective.dense(program.width) - rows.T @ (duals * (abs(rows) @ own == 0))
+        prices = np.zeros((2, len(vehicles.charge)))
+        prices[0] = cost[vehicles.charge.columns]
+        prices[1, vehicles.giving] = cost[vehicles.discharge.columns]
+        return round_plans(self._rules, vehicles, relaxed.point, prices)
+
+    def completed(self, point: Floats) -> Floats:
+        if self.are_pending or not len(self.slot):
+            return point
+        mode = self._modes_at(point)
+        point = np.r_[point, np.zeros(self._program.width - len(point))]
+        chosen = self._columns[self.slot[mode >= 0], mode[mode >= 0]]
+        point[self._columns[self._columns >= 0]] = 0
+        point[chosen[chosen >= 0]] = 1
+        return point
+
+    def declare(self) -> None:
+        model, vehicles, slot, rules = self._model, self._vehicles, self.slot, self._rules
+        stays, stay = self._fleet.stays, self._fleet.slots.stay
+        model.continue_after(self._program.width)
+        self._up: dict[int, list[Any]] = defaultdict(list)  # each slot's binaries, by direction
+        self._down: dict[int, list[Any]] = defaultdict(list)
+        charging = slot[vehicles.charge.upper[slot] > 0]
+        giving = slot[vehicles.discharge_of[slot] >= 0]
+        charge = vehicles.charge.take(charging)
+        discharge = vehicles.discharge.take(vehicles.discharge_of[giving])
+        lowest_kwh = np.where(stays.max_discharge_kw > 0, stays.min_kwh, vehicles.start.lower)
+        has_target = (stays.target_kwh < stays.max_kwh - _SAME_KWH) & (
+            stays.target_kwh > lowest_kwh
+        )
+
+        self._run(Mode.CHARGES, charging, charge, rules.floors_kw[0])
+        self._run(Mode.DISCHARGES, giving, discharge, rules.floors_kw[1])
+        self._stop(Mode.FILLS, charging)
+        self._stop(Mode.MEETS_TARGET, charging[has_target[stay[charging]]])
+        self._stop(Mode.EMPTIES, giving)
+        self._follow_taper(charging)
+        up, down = self._up, self._down
+        for name, own, power, modes in (
+            ("in", charging, charge, up),
+            ("out", giving, discharge, down),
+        ):
+            places = zip(own.tolist(), power, power.upper.tolist(), strict=True)
+            model.require(
+                f"power_{name}_needs_a_mode",
+                (kw <= most * pyo.quicksum(modes[k]) for k, kw, most in places),
+            )
+        model.require("one_mode", (pyo.quicksum(up[k] + down[k]) <= 1 for k in sorted(up | down)))
+        self._program.take_in(model.pyomo)
+        self.are_pending = False
+
+    def _modes_at(self, point: Floats) -> Ints:
+        vehicles, slot = self._vehicles, self.slot
+        power_kw = vehicles.power_kw(point)[slot]
+        mode = self._rules.mode_of(slot, point[self._before], power_kw)
+        both = point[vehicles.charge.columns[slot]] - power_kw.clip(0) > 1e-6
+        return np.where(both, UNUSABLE, mode)
+
+    def _run(self, mode: Mode, slot: Ints, power: Variables, floor_kw: Floats) -> None:
+        places = zip(power, floor_kw[slot].tolist(), self._binaries(mode, slot), strict=True)
+        self._model.require(f"{mode.name}_floor", (kw >= floor * on for kw, floor, on in places))
+
+    def _stop(self, mode: Mode, slot: Ints) -> None:
+        energy = self._vehicles.energy.take(self._vehicles.energy_of[slot])
+        level_kwh = self._rules.stops_kwh[mode][self._fleet.slots.stay[slot]]
+        stops = self._binaries(mode, slot)
+        for side, bound, sign in (("above", energy.lower, 1), ("below", energy.upper, -1)):
+            places = zip(energy, bound.tolist(), (level_kwh - bound).tolist(), stops, strict=True)
+            self._model.require(
+                f"{mode.name}_{side}",
+                (sign * (kwh - end - way * stop) >= 0 for kwh, end, way, stop in places if way),
+            )
+
+    def _follow_taper(self, charging: Ints) -> None:
+        charge = self._vehicles.charge
+        slot, limits = taper_limits(self._model, self._vehicles, charging)
+        largest_kw = self._fleet.taper(slot)[0].tolist()
+        places = zip(slot, limits, largest_kw, self._binaries(Mode.TAPERS, slot), strict=True)
+        self._model.require(
+            "follows_taper", (charge[k] >= limit - most * (1 - on) for k, limit, most, on in places)
+        )
+
+    def _binaries(self, mode: Mode, slot: Ints) -> Variables:
+        chosen = self._model.variables(mode.name, np.zeros(len(slot)), 1, binary=True)
+        self._columns[slot, mode] = chosen.columns
+        direction = self._down if mode in (Mode.DISCHARGES, Mode.EMPTIES) else self._up
+        for k, binary in zip(slot.tolist(), chosen, strict=True):
+            direction[k].append(binary)
+        return chosen

@@ -1,0 +1,249 @@
+"""Refine the linear program until it agrees with the truth at its own optimum.
+
+The truth is the curves and the AC power flow. Integers are relaxed to their bounds here.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Literal, Protocol
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.dispatch.solvers.conic import solve_conic
+from mosaik_ev.dispatch.solvers.curves import Curves
+from mosaik_ev.dispatch.solvers.highs import Highs
+from mosaik_ev.dispatch.solvers.pairs import Pairs
+from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program, Solution
+
+_MOST_ROUNDS = 300
+_ROUNDS_FOR_AIM = 40
+_ROUNDS_BEFORE_INTEGERS = 12
+_CENTRE_WEIGHT = 0.6
+
+Status = Literal["optimal", "time_limit", "iteration_limit"]
+
+
+class Truth(Protocol):
+    """The part of the problem that the program only approximates."""
+
+    def observe(self, point: Floats) -> tuple[Floats, bool]:
+        """The point with its true dependent values, and whether it keeps the limits."""
+
+    def is_stale(self) -> bool:
+        """Whether an approximation held the last observed point back where the truth does not."""
+
+    def tighten(self) -> int:
+        """Mend the program at the last observed point. Returns the number of changes."""
+
+    def is_steady(self) -> bool:
+        """Whether the program underestimates a smooth truth, so that means of points are useful."""
+
+    def deepen(self) -> None:
+        """Learn from the last observed point, which is no optimum of the program."""
+
+    def let_go(self) -> bool:
+        """Undo what only served convergence. Returns whether there was any."""
+
+    def loosen(self) -> bool:
+        """Undo what may have made the program infeasible. Returns whether there was any."""
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    point: Floats  # with true values
+    value: float
+    bound: float
+    duals: Floats
+    within_limits: bool
+    whole: bool
+    status: Status = "optimal"
+
+    @property
+    def feasible(self) -> bool:
+        return self.within_limits and self.whole
+
+
+@dataclass(frozen=True)
+class Gap:
+    aim: float  # worth some more rounds
+    enough: float
+    share_of_time: float  # of what is left, for the search among integers
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A limit on a sum that may contain curves or losses, so that only the truth can judge it."""
+
+    total: Linear
+    row: int
+    tolerance: float
+
+
+class Refinement:
+    def __init__(
+        self,
+        program: Program,
+        curves: Curves,
+        pairs: Sequence[Pairs],
+        truth: Truth,
+        seconds: float,
+        prefers_conic: bool,
+        is_whole: Callable[[Floats], bool],
+    ) -> None:
+        """`is_whole` judges integers that the program does not hold."""
+        self.program, self.curves, self.pairs, self.truth = program, curves, pairs, truth
+        self.highs = Highs(program)
+        self.held: list[Held] = []
+        self.solvers: set[str] = set()
+        self.changes = 0
+        self.objective = NOTHING
+        self._deadline = time.monotonic() + seconds
+        self._prefers_conic = prefers_conic and not curves.cube.any()
+        self._is_whole = is_whole
+        self._largest = program.upper.copy()
+        self._has_tangents = np.zeros(len(curves), dtype=bool)
+        self._curves_exact = False
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    @property
+    def free_integers(self) -> Bools:
+        return self.program.integer & (self.program.lower < self.program.upper)
+
+    def aim_at(self, objective: Linear, gap: Callable[[Found], Gap]) -> None:
+        self.objective, self.gap = objective, gap
+        totals = [objective, *(held.total for held in self.held)]
+        self._used = np.isin(self.curves.height, np.concatenate([t.columns for t in totals]))
+
+    def refine(self, diving: bool) -> Found | None:
+        """None means infeasible, or no time. Diving holds each misused pair to its larger side."""
+        best: Found | None = None
+        centre: Found | None = None
+        for round_ in range(_MOST_ROUNDS):
+            solution = self._solve()
+            if solution.status == "infeasible" and self.truth.loosen():
+                continue
+            if solution.point is None:
+                if solution.status == "time_limit":
+                    return best and replace(best, status="time_limit")
+                return best if best and best.feasible else None
+            point, found = solution.point, self._judge(solution)
+            switched = self._switch_misused(point, diving)
+            gap = self.gap(found)
+            allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
+            if not found.whole and not switched:
+                close = found.within_limits and abs(found.value - found.bound) <= allowed / 5
+                if close or round_ >= _ROUNDS_BEFORE_INTEGERS or not self._tighten(point):
+                    return found
+                continue
+            settled = not self.truth.is_stale()
+            if settled and found.feasible and abs(found.value - found.bound) <= allowed:
+                return found
+            best = better(best, found)
+            if not self._tighten(point) and not switched:
+                closed = found.feasible and found.value - found.bound <= gap.enough
+                return found if closed else replace(best or found, status="iteration_limit")
+            centre = self._between(centre, found) if self.truth.is_steady() else None
+            best = replace(better(best, centre) or found, bound=found.bound, duals=found.duals)
+            if settled and best.feasible and 0 <= best.value - best.bound <= allowed:
+                return best
+        return best and replace(best, status="iteration_limit")
+
+    @contextmanager
+    def for_now(self) -> Iterator[None]:
+        """Undo, afterwards, every bound that is set in between."""
+        program = self.program
+        lower, upper = program.lower.copy(), program.upper.copy()
+        try:
+            yield
+        finally:
+            program.lower[program.integer], program.upper[program.integer] = 0, 1
+            program.lower[: len(lower)], program.upper[: len(upper)] = lower, upper
+
+    def learn_from(self, point: Floats) -> None:
+        self.truth.observe(point)
+        self._curves_exact = False
+        self._tighten(point)
+
+    def add_first_tangents(self) -> None:
+        bare = self._used & ~self._has_tangents
+        if bare.any():
+            self.curves.add_first_tangents(self.program, bare)
+            self._has_tangents |= bare
+
+    def has_whole_integers(self, point: Floats) -> bool:
+        """Leaving aside the pairs' switches, which only matter while a pair is misused."""
+        own = self.program.integer.copy()
+        own[np.concatenate([pairs.switch[pairs.switch >= 0] for pairs in self.pairs])] = False
+        values = point[own[: len(point)]]
+        return bool(np.abs(values - values.round()).max(initial=0) < 1e-7) and self._is_whole(point)
+
+    def _between(self, centre: Found | None, found: Found) -> Found:
+        """Vertices zigzag around a smooth optimum. Their running mean gets there much sooner."""
+        if centre is None or self.free_integers.any():
+            return found
+        point = found.point.copy()
+        shared = len(centre.point)
+        weight = _CENTRE_WEIGHT if centre.feasible else _CENTRE_WEIGHT / 2
+        point[:shared] += weight * (centre.point - point[:shared])
+        middle = self._judge(Solution("optimal", point, found.bound, found.duals))
+        self.truth.deepen()
+        return middle
+
+    def _solve(self) -> Solution:
+        if self._prefers_conic and self._used.any() and not self.free_integers.any():
+            seconds = self.seconds_left
+            solution = solve_conic(self.program, self.curves, self._used, self.objective, seconds)
+            if solution is not None:
+                self.solvers.add("Clarabel")
+                self._curves_exact = True
+                return solution
+        self.add_first_tangents()
+        self.solvers.add("HiGHS")
+        self._curves_exact = False
+        return self.highs.solve(self.objective, self.seconds_left)
+
+    def _judge(self, solution: Solution) -> Found:
+        assert solution.point is not None
+        point, within_limits = self.truth.observe(solution.point)
+        point[self.curves.height] = self.curves.values(point)
+        upper = self.program.row_upper
+        within_limits &= all(
+            held.total.at(point) - held.total.constant <= upper[held.row] + held.tolerance
+            for held in self.held
+        )
+        misused = any(pairs.misused(solution.point).any() for pairs in self.pairs)
+        whole = not misused and self.has_whole_integers(solution.point)
+        value = self.objective.at(point)
+        return Found(point, value, solution.bound, solution.duals, within_limits, whole)
+
+    def _tighten(self, point: Floats) -> int:
+        changes = self.truth.tighten()
+        if not self._curves_exact:
+            changes += self.curves.add_tangents(self.program, point, self._used)
+        self.changes += changes
+        return changes
+
+    def _switch_misused(self, point: Floats, diving: bool) -> int:
+        switched = 0
+        for pairs in self.pairs:
+            misused = pairs.misused(point)
+            switched += pairs.add_switches(self.program, misused, self._largest)
+            if diving:
+                pairs.fix_switches(self.program, misused, point)
+        self.changes += switched
+        return switched
+
+
+def better(old: Found | None, new: Found | None) -> Found | None:
+    """A feasible point beats an infeasible one; of two infeasible ones, the later is closer."""
+    if old is None or new is None:
+        return old or new
+    new_value = new.value if new.feasible else math.inf
+    return old if old.feasible and old.value <= new_value else new
