@@ -232,7 +232,9 @@ class _Job:
             study = self.study(self.scenario, runner, **options)
         self.finish(study)
         if count := study.summary.get("error_count"):
-            raise SimulationError(f"{count:,} runs did not finish. The same command retries them.")
+            raise SimulationError(
+                f"{count:,} of the runs did not finish. The same command retries them."
+            )
         discard(saved)
 
     def finish(self, study: Any) -> None:

@@ -73,11 +73,11 @@ class StudyProgress:
             self._once(f"The inputs have changed, so {state.outdated:,} saved runs are dropped.")
         if state.resumed:
             self._once("Resuming from the runs that were saved.")
-        if not fresh:
+        if fresh <= 1:  # the first run also pays for starting the workers
             self._began = now
         elif now - self._written > _LOG_SECONDS and not errors.file.isatty():
             self._written = now
-            minutes = (now - self._began) / fresh * (state.total - state.done) / 60
+            minutes = (now - self._began) / (fresh - 1) * (state.total - state.done) / 60
             done = f"{state.label}: {state.done:,} of {state.total:,}"
             errors.print(f"{done}, about {math.ceil(minutes):,} min left.")
 
@@ -93,7 +93,10 @@ def print_study(study: "Study", out: Path) -> None:
     shown = _SHOWN.get(study.kind, {first: {key: key for key in study[first].columns}})
     for name, columns in shown.items():
         swept = {key: key.rpartition(".")[2] for key in study.summary.get("keys", ())}
-        _print_table(study[name], swept | columns, name)
+        table = study[name]
+        if name == "statistics":
+            table = table.sort_values("figure", kind="stable")[lambda rows: rows["count"] > 0]
+        _print_table(table, swept | columns, name)
     for warning in study.summary["warnings"]:
         console.print(Text.assemble(("Warning: ", "yellow"), plain(warning)), soft_wrap=True)
     console.print(f"Results are in {plain(out)}", soft_wrap=True)

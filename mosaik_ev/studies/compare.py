@@ -88,4 +88,4 @@ def _headline(runs: pd.DataFrame, currency: str) -> str:
     best = passing.iloc[0]
     cost = f"{best[RANKED_BY]:,.2f} {currency}".strip()
     count = f"{len(passing)} of {len(runs)} cases pass"
-    return f"{count}. The cheapest of them is {best['case']}, at an adjusted cost of {cost}."
+    return f'{count}. Of those, "{best["case"]}" has the least adjusted cost: {cost}.'

@@ -66,7 +66,7 @@ def monte_carlo(scenario: Scenario, runner: Runner | None = None, **given: Any) 
         draws.fill(session.map(simulate, jobs, count=count))
     risk = pd.DataFrame(draws.risks())
     summary = {
-        "headline": _headline(risk, settings),
+        "headline": _headline(risk),
         "draws": settings.draws,
         "cases": draws.cases,
         "figures": settings.figures,
@@ -172,9 +172,10 @@ def _figure(figures: dict[str, float | None], name: str) -> float:
     return np.nan if value is None else value
 
 
-def _headline(risk: pd.DataFrame, settings: MonteCarloSettings) -> str:
+def _headline(risk: pd.DataFrame) -> str:
     counts = ", ".join(
-        f"{row.violations} under {row.case}" + (f" ({row.errors} unknown)" if row.errors else "")
+        f'{row.violations:,} of {row.draws:,} draws with "{row.case}"'
+        + (f" ({row.errors} unknown)" if row.errors else "")
         for row in risk.itertuples()
     )
-    return f"Of {settings.draws:,} draws, the network breaks a limit in {counts}."
+    return f"The network breaks a limit in {counts}."

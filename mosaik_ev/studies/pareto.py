@@ -1,7 +1,7 @@
 """The trade-off between two or three objectives, and its best compromise."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -12,6 +12,7 @@ from pydantic import Field, field_validator, model_validator
 from mosaik_ev import world
 from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError, SolverError
+from mosaik_ev.report.quantities import quantity
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
@@ -27,6 +28,8 @@ from mosaik_ev.studies.schedule_search import search_schedules, simulate_genome
 from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
 
 _SAME = 1e-6  # relative; figures this close are one point
+_TIP_WEIGHT = 1e-4
+_TIP_REACH = 0.05  # of an objective's range; an end that moves further has lost a tie
 _STAGE_KEPT = 1e-3  # relative; how much of an earlier stage's optimum a point may give up
 
 
@@ -83,8 +86,7 @@ def pareto(scenario: Scenario, runner: Runner | None = None, **given: Any) -> St
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
     with (runner or IN_PROCESS).session(scenario) as session:
         if settings.method == "epsilon":
-            outcomes = _under_caps(scenario, settings, session)
-            run_count = len(outcomes)
+            outcomes, run_count = _under_caps(scenario, settings, session)
         else:
             size = settings.population, settings.generations
             outcomes, run_count = search_schedules(scenario, session, settings.objectives, *size)
@@ -98,10 +100,11 @@ def pareto(scenario: Scenario, runner: Runner | None = None, **given: Any) -> St
     point = int(front["point"].iloc[share.argmax()])
     compromise = _in_full(scenario, settings, outcomes[point - 1].job)
     figures = {key: compromise.results.summary[key] for key in (*settings.figures, "verdict")}
-    values = ", ".join(f"{key} {figures[key]:,.6g}" for key in settings.figures)
+    shown = {key: quantity(key, scenario.currency) for key in settings.figures}
+    values = "; ".join(f"{q.label.lower()} {q.with_unit(figures[key])}" for key, q in shown.items())
     summary = {
-        "headline": f"The front has {len(front)} point{'s' * (len(front) > 1)}. The compromise, "
-        f"with {values}, {'passes' if compromise.results.passed else 'fails'}.",
+        "headline": f"The front has {len(front)} point{'s' * (len(front) > 1)}. The compromise "
+        f"{'passes' if compromise.results.passed else 'fails'}: {values}.",
         "method": settings.method,
         "figures": settings.figures,
         "compromise": {"point": point, **figures},
@@ -116,44 +119,74 @@ def pareto(scenario: Scenario, runner: Runner | None = None, **given: Any) -> St
     return Study.of("pareto", scenario, summary, tables, kept, compromise.files)
 
 
-def _under_caps(scenario: Scenario, settings: ParetoSettings, session: Session) -> list[Outcome]:
-    """Minimise each objective in turn; then the first, under caps that span the others' ranges.
+def _under_caps(
+    scenario: Scenario, settings: ParetoSettings, session: Session
+) -> tuple[list[Outcome], int]:
+    """Find the ends; then minimise the first objective under caps that span the others' ranges.
 
     Ties are always broken by the remaining objectives, so no point is merely weakly optimal.
     """
     objectives = settings.objectives
+    checked(scenario, _job(scenario, settings, objectives), "[pareto]")
+    inner = settings.points - 2 if len(objectives) == 2 else settings.points**2 - 1
+    session.expect("Runs", 2 * len(objectives) + inner)
+    ends, count = _ends(scenario, settings, session)
+    payoff = figures_of(ends[: len(objectives)], settings.figures)
+    levels = [
+        np.linspace(most, least, settings.points if most - least > same else 1).tolist()
+        for least, most, same in zip(payoff.min(0), payoff.max(0), _tolerance(payoff), strict=True)
+    ]
+    grid = list(itertools.product(*levels[1:]))
+    # The loosest caps give the first end again, and with one cap the tightest gives the other.
+    grid = grid[1:-1] if len(objectives) == 2 else grid[1:]
+    caps = [dict(zip(objectives[1:], level, strict=True)) for level in grid]
+    session.expect("Runs", len(caps))
+    jobs = [_job(scenario, settings, objectives, capped) for capped in caps]
+    return [*ends, *session.map(simulate, jobs)], count + len(jobs)
 
-    def job(leading: Objective, caps: Mapping[Objective, float]) -> dict[str, Any]:
-        rest = [objective for objective in objectives if objective != leading]
-        return {
-            STRATEGY_KEY: "optimal",
-            "dispatch.objective": [*settings.first, leading, *rest],
-            "dispatch.caps": {**scenario.dispatch.caps, **caps},
-        }
 
-    checked(scenario, job(objectives[0], {}), "[pareto]")
-    inner = settings.points - 2 if len(objectives) == 2 else settings.points**2
-    session.expect("Runs", len(objectives) + inner)
-    ends = list(session.map(simulate, [job(objective, {}) for objective in objectives]))
+def _ends(
+    scenario: Scenario, settings: ParetoSettings, session: Session
+) -> tuple[list[Outcome], int]:
+    """The best run for each objective, and how many runs finding them took."""
+    objectives = settings.objectives
+    orders = [sorted(objectives, key=lambda name: name != leading) for leading in objectives]
+    ends = list(session.map(simulate, [_job(scenario, settings, order) for order in orders]))
     for objective, end in zip(objectives, ends, strict=True):
         if end.error is not None:
             raise SolverError(f"The end of the front with the least {objective}: {end.error}")
     payoff = figures_of(ends, settings.figures)
     if np.isnan(payoff).any():
         missing = settings.figures[int(np.isnan(payoff).any(axis=0).argmax())]
-        raise InputError(
-            f"[pareto] a run of this scenario has no {missing}, so it cannot be traded."
-        )
-    levels = [
-        np.linspace(least, most, settings.points if most - least > same else 1)[::-1].tolist()
-        for least, most, same in zip(payoff.min(0), payoff.max(0), _tolerance(payoff), strict=True)
-    ][1:]
-    grid = list(itertools.product(*levels))
-    # The loosest caps give the first end again, and with one cap the tightest gives the other.
-    grid = grid[1:-1] if len(objectives) == 2 else grid[1:]
-    jobs = [job(objectives[0], dict(zip(objectives[1:], caps, strict=True))) for caps in grid]
-    session.expect("Runs", len(jobs))
-    return ends + list(session.map(simulate, jobs))
+        raise InputError(f"[pareto] a run of this scenario has no {missing} to trade.")
+    spans = np.ptp(payoff, axis=0)
+    if (spans <= _TIP_WEIGHT * np.abs(payoff).max(axis=0)).any():
+        return ends, len(ends)
+    # A later stage may give up a solver's tolerance of the first, which on a curved front slides
+    # far from its tip. A slight weight on the other objectives breaks ties and stays there.
+    weights = np.where(np.eye(len(spans)), 1.0, _TIP_WEIGHT * spans[:, None] / spans)
+    stages = [dict(zip(objectives, row, strict=True)) for row in weights.tolist()]
+    tips = list(session.map(simulate, [_job(scenario, settings, [stage]) for stage in stages]))
+    moved = (figures_of(tips, settings.figures) - payoff) / spans
+    better = (moved.diagonal() < 0) & (moved.max(axis=1) < _TIP_REACH)
+    best = [
+        tip if sharper and tip.value["verdict"] == end.value["verdict"] else end
+        for end, tip, sharper in zip(ends, tips, better, strict=True)
+    ]
+    return [*best, *(tip for tip in tips if tip.error is not None)], len(ends) + len(tips)
+
+
+def _job(
+    scenario: Scenario,
+    settings: ParetoSettings,
+    stages: Sequence[Objective | Weights],
+    caps: Mapping[Objective, float] | None = None,
+) -> dict[str, Any]:
+    return {
+        STRATEGY_KEY: "optimal",
+        "dispatch.objective": [*settings.first, *stages],
+        "dispatch.caps": {**scenario.dispatch.caps, **(caps or {})},
+    }
 
 
 def _tolerance(points: Floats) -> Floats:

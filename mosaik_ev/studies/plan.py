@@ -104,6 +104,8 @@ def _search(
     def score(genomes: Floats) -> tuple[Floats, Floats]:
         layouts = encoding.layouts(genomes)
         rows = scorer.search(layouts)
+        if not scored and rows["violation"].isna().all():
+            raise SimulationError(f"No plan could be scored. {scorer.tally.first_error}")
         scored.update(layouts)
         scores.update(zip(layouts, rows.to_dict("records"), strict=True))
         return rows[OBJECTIVES].to_numpy(), rows["violation"].to_numpy()

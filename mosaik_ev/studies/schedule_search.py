@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev import world
 from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
+from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES, Objective
@@ -44,6 +44,8 @@ def search_schedules(
     def score(genomes: Floats) -> tuple[Floats, Floats]:
         nonlocal count
         outcomes = list(session.map(_judge, genomes.tolist(), "Schedules"))
+        if not count and all(run.error is not None for run in outcomes):
+            raise SimulationError(f"No schedule could be simulated. {outcomes[0].error}")
         count += len(outcomes)
         unfinished.extend(run for run in outcomes if run.error is not None)
         runs.update(zip((genome.tobytes() for genome in genomes), outcomes, strict=True))

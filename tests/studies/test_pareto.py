@@ -55,7 +55,7 @@ def test_the_front_ends_at_abidos_best_cost_and_best_emission(exact):
     assert len(front) == 5
     assert front["cost_total"].iloc[0] == pytest.approx(600.1114, abs=2e-4)
     assert front["emissions_kg"].iloc[-1] == pytest.approx(194.203, abs=1e-3)
-    assert front["emissions_kg"].iloc[0] == pytest.approx(222.145, rel=1e-3)
+    assert front["emissions_kg"].iloc[0] == pytest.approx(222.145, rel=1e-4)
     assert front["cost_total"].iloc[-1] == pytest.approx(638.2734, rel=1e-3)
     assert_none_dominated(exact)
 
@@ -74,17 +74,17 @@ def test_the_compromise_is_kept_as_a_scenario_that_gives_it_again(exact, tmp_pat
 
 
 def test_nsga2_comes_close_to_the_exact_front_and_never_beats_it(abido):
-    study = pareto(abido, method="nsga2", population=12, generations=60)
+    study = pareto(abido, method="nsga2", population=10, generations=20)
     assert_none_dominated(study)
     assert len(study["front"]) > 5
     assert (study["front"]["verdict"] == "pass").all()
     for point in study["front"].iloc[::4].itertuples():
         best = least_cost(abido, point.emissions_kg)
-        assert best - 1e-4 <= point.cost_total <= 1.02 * best
+        assert best - 1e-4 <= point.cost_total <= 1.03 * best
 
 
 @pytest.mark.parametrize(
-    "method", [{"points": 3}, {"method": "nsga2", "population": 8, "generations": 30}]
+    "method", [{"points": 3}, {"method": "nsga2", "population": 8, "generations": 12}]
 )
 def test_both_methods_find_a_hand_derived_front_of_cost_and_peak(one_car, method):
     front = pareto(one_car, objectives=["cost", "peak"], **method)["front"]

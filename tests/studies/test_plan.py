@@ -83,6 +83,7 @@ def test_a_plan_costs_what_a_hand_calculation_gives_in_a_batch_and_in_mosaik(two
 def test_the_search_finds_the_front_that_enumeration_finds(make_scenario):
     wind = WIND | {"buses": [17, 30], "renewable": {"rated_kw": 150, "profile": [1.0, 0.25]}}
     battery = BATTERY | {"buses": [2, 12], "storage": {"capacity_kwh": 300, "max_charge_kw": 60}}
+    battery["investment_per_unit"] = 900_000
     scenario = make_scenario(
         time={"hours": 2},
         grid={"network": "case33bw", "load_scale": 0.15, "import_price": 0.2, "max_import_kw": 480},
@@ -101,10 +102,10 @@ def test_the_search_finds_the_front_that_enumeration_finds(make_scenario):
     best = {
         tuple(b) for b in feasible if not any((a <= b).all() and (a < b).any() for a in feasible)
     }
-    study = plan(scenario, population=24, generations=9)
+    study = plan(scenario, population=30, generations=8)
     assert 5 < len(best) < len(feasible) < len(every)
     assert study.summary["evaluations"] < len(every)
-    assert sorted(best) == pytest.approx(study["front"][OBJECTIVES].to_numpy(), abs=1e-6)
+    assert study["front"][OBJECTIVES].to_numpy() == pytest.approx(np.array(sorted(best)), abs=1e-6)
     assert study.summary["agrees"]
 
 
@@ -119,6 +120,7 @@ RING = {
     "grid.max_loading_percent": 300,
     "plan.given_plans": None,
 }
+PEAK = [0.1, 0.11, 0.4, 0.41, 0.12]
 VARIANTS = {
     "even": {},
     "vehicles that do not respond": {
@@ -129,7 +131,8 @@ VARIANTS = {
         "dispatch.strategy": "cheapest",
         "fleet.soc_target": 0.6,
         "fleet.wear_cost_per_kwh": 0.01,
-        "tariff": {"export_price": [0, 0, 0.4, 0.4, 0], "price_slope_per_kw": 1e-5},
+        "fleet.generate.vehicles": 8,
+        "tariff": {"export_price": PEAK, "import_price": PEAK, "price_slope_per_kw": 1e-5},
     },
     "devices that are already there": {
         "storage": [
@@ -159,6 +162,22 @@ def test_batches_give_the_figures_of_mosaik_for_random_plans_on_the_ring(variant
             if name not in ("islands", "violation"):
                 found = (vars(batch) | vars(batch.islands))[name][row]
                 assert found == pytest.approx(values[0], rel=1e-6, abs=1e-4), name
+
+
+def test_an_island_of_the_batch_is_that_of_a_whole_run_with_the_outage():
+    catalogue = Catalogue.of(load_scenario("siting", RING), {})
+    layout = ((0, 2, 20), (1, 7, 10), (2, 4, 3), (2, 9, 2))
+    islands = Batch(catalogue).operate([layout]).islands
+    outage = {"outage": [{"start": "2025-04-15 17:00", "hours": 1}]}
+    summary = world.run(vary(catalogue.built(layout), outage), recheck=False).summary
+    for ours, theirs in (
+        (islands.lost_kw, "lost_load_kwh"),
+        (islands.storage_kw, "support_storage_kwh"),
+        (islands.discharged_kw, "support_ev_discharge_kwh"),
+        (islands.payment, "cost_island_payments"),
+    ):
+        assert ours[0, 1] == pytest.approx(summary[theirs], rel=1e-6)
+        assert summary[theirs] > 0
 
 
 def test_the_chosen_plan_is_a_scenario_that_gives_the_same_figures_anywhere(tmp_path):

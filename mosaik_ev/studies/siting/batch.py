@@ -6,16 +6,12 @@ complex, in kVA, and consumption is positive.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mosaik_ev import world
 from mosaik_ev.arrays import Floats
-from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.generator import Renewable
-from mosaik_ev.devices.store import IDLE_KW, StoreState, power_range_kw
-from mosaik_ev.dispatch.storage_rule import threshold_power_kw
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
@@ -60,16 +56,17 @@ class Batch:
         scenario, trials = self._scenario, self._trials
         clock, prices = scenario.clock, scenario.prices
         new_green, energy_kwh = self._renewables(layouts)
-        stores = Stores.of(scenario.stores, self._units, layouts)
         deficit_kw = self._net_load_kw + new_green.real.sum(axis=2)
-        before_kwh, store_kw, store_cost, gain_kwh = _follow_rule(
-            stores, deficit_kw, clock.step_hours
-        )
-        passed_kwh = np.abs(store_kw).sum(axis=1) * clock.step_hours
+        stores = Stores.played(scenario.stores, self._units, layouts, deficit_kw, clock.step_hours)
+        passed_kwh = np.abs(stores.power_kw).sum(axis=1) * clock.step_hours
         for candidate in range(len(self._units)):
             energy_kwh[:, candidate] += (passed_kwh * (stores.candidate == candidate)).sum(axis=1)
 
-        power = trials.connected + new_green + stores.at_buses(store_kw, scenario.network.bus_count)
+        power = (
+            trials.connected
+            + new_green
+            + stores.at_buses(stores.power_kw, scenario.network.bus_count)
+        )
         step = np.tile(np.arange(clock.steps), len(layouts))
         points = trials.points(power.reshape(len(step), -1), step)
         if scenario.slack_vm_pu is not None:
@@ -78,16 +75,16 @@ class Batch:
         import_kw = flows.exchange_kw[:, 0].reshape(len(layouts), -1)
         import_kw = np.where(np.isnan(import_kw), power.real.sum(axis=2), import_kw)
         traded = prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)
-        cost = traded.sum(axis=1) * clock.step_hours + store_cost + self._wear
+        cost = traded.sum(axis=1) * clock.step_hours + stores.cost + self._wear
         if prices.demand_charge_per_kw:
             cost += [prices.demand_charge_per_kw * prices.billed_peak_kw(kw) for kw in import_kw]
 
-        islands, overloaded = trials.tried(new_green, stores, before_kwh)
+        islands, overloaded = trials.tried(new_green, stores)
         broken = distance_from_limits(flows, scenario.limits).reshape(import_kw.shape) + overloaded
         return Operation(
             cost_total=cost,
             discharge_revenue=np.full(len(layouts), self._revenue),
-            stored_change_kwh=gain_kwh,
+            stored_change_kwh=stores.gain_kwh,
             energy_kwh=energy_kwh,
             exchange_variance_kw2=import_kw.var(axis=1),
             violation=broken.sum(axis=1),
@@ -107,29 +104,3 @@ class Batch:
                 output[:, candidate] = unit.available_kw * (1 + 1j * unit.kvar_per_kw)
         energy_kwh = units.sum(axis=2) * output.real.sum(axis=0) * scenario.clock.step_hours
         return -output @ units, energy_kwh
-
-
-def _follow_rule(
-    stores: Stores, deficit_kw: Floats, hours: float
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Energy as each step begins, and power, as plans by steps by stores; cost and gain by plan."""
-    store: Any = stores.store
-    state: Any = store.initial
-    before_kwh, power_kw = np.zeros((2, *deficit_kw.shape, stores.bus.shape[1]))
-    cost = np.zeros(stores.bus.shape)
-    for step in range(deficit_kw.shape[1]):
-        before_kwh[:, step], taken_kw = state.energy_kwh, power_kw[:, step]
-        least_kw, most_kw = power_range_kw(store, state.energy_kwh, state.power_kw, hours)
-        for at in range(taken_kw.shape[1]):  # each takes what those before it leave
-            others_kw = taken_kw.sum(axis=1)
-            threshold_kw = store.threshold_kw[:, at] + others_kw
-            taken_kw[:, at] = threshold_power_kw(
-                deficit_kw[:, step] + others_kw, threshold_kw, least_kw[:, at], most_kw[:, at]
-            )
-        gain_kwh = stored_kwh(taken_kw, hours, store.charge_efficiency, store.discharge_efficiency)
-        direction: Any = np.where(np.abs(taken_kw) < IDLE_KW, state.direction, np.sign(taken_kw))
-        after = StoreState(state.energy_kwh + gain_kwh, taken_kw, direction)  # type: ignore[arg-type]
-        cost += store.cost(state, after, hours)
-        state = after
-    gain_kwh = (state.energy_kwh - store.initial.energy_kwh).sum(axis=1)
-    return before_kwh, power_kw, cost.sum(axis=1), gain_kwh

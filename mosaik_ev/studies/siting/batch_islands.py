@@ -10,7 +10,6 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries
-from mosaik_ev.devices.store import power_range_kw
 from mosaik_ev.dispatch.islands.vehicles import Offers
 from mosaik_ev.dispatch.levers import take_in_order
 from mosaik_ev.dispatch.situation import Situation
@@ -74,11 +73,15 @@ class IslandTrials:
         }
         batteries, state, cut = Batteries(fleet), State.initial(scenario), Topology(connected=False)
         zone = find_zones(scenario.network, cut)
+
+        def firm(slot: Ints, energy_kwh: Floats) -> Floats:
+            return recording.vehicle_kw[slot]  # a rule insists on all that it asks for
+
         for step in np.unique(fleet.slots.step).tolist():
             slot = fleet.slots_at(step)
             stay, played_kw = fleet.slots.stay[slot], recording.vehicle_kw[slot]
             now = Situation(step, slot, stay, state, batteries, cut, zone)
-            offers = Offers.of(scenario, now, played_kw, responds[fleet.stays.fleet[stay]])
+            offers = Offers.of(scenario, now, played_kw, firm, responds[fleet.stays.fleet[stay]])
             batteries.energy_kwh[stay] = recording.vehicle_kwh[slot]
             # An island voids a planned discharge, and asks for it again only when it is needed.
             base_kw = played_kw.clip(0)
@@ -110,14 +113,10 @@ class IslandTrials:
         own = demand.own_kw[step] * served, demand.own_kvar[step] * served
         return OperatingPoints(power.real, power.imag, None, *own)
 
-    def tried(
-        self, new_green: Phasors, stores: Stores, energy_kwh: Floats
-    ) -> tuple[Islands, Floats]:
-        """The islands, and how far each is from its limits. `energy_kwh` is as a step begins."""
+    def tried(self, new_green: Phasors, stores: Stores) -> tuple[Islands, Floats]:
+        """The islands, and how far each is from its limits."""
         plans, steps, buses = new_green.shape
-        by_step = np.moveaxis(energy_kwh, 1, 0)
-        ranges = power_range_kw(stores.store, by_step, 0.0, self._scenario.clock.step_hours, True)
-        least_kw, most_kw = (np.moveaxis(power_kw, 0, 1) for power_kw in ranges)
+        least_kw, most_kw = stores.least_kw, stores.most_kw
         moves = np.tile(self._moves, (plans, 1, 1, 1))
         moves[:, :, STORAGE] = stores.at_buses(least_kw, buses)
         moves[:, :, STORING] = stores.at_buses(most_kw, buses)
@@ -125,7 +124,7 @@ class IslandTrials:
         moves = moves.reshape(plans * steps, _RUNGS, buses)
         base = (self._unsupported + new_green).reshape(-1, buses)
         plan, step = np.divmod(np.arange(plans * steps), steps)
-        former, lit = (by_plan.T.ravel() for by_plan in _formers(stores, by_step))
+        former, lit = _formers(stores)
 
         used, broken, kvar = np.zeros((len(step), _RUNGS)), *np.zeros((2, len(step)))
         for bus in np.unique(stores.bus[plan, former][lit]).tolist():
@@ -135,7 +134,7 @@ class IslandTrials:
         used[~lit] = np.isin(np.arange(_RUNGS), [ORDINARY, CRITICAL])
         at = plan, step, former
         former_kw = used[:, STORAGE] * least_kw[at] + used[:, STORING] * most_kw[at]
-        loading = lit * np.hypot(former_kw, kvar) / stores.store.rated_kva[plan, former]
+        loading = lit * np.hypot(former_kw, kvar) / stores.number("rated_kva")[plan, former]
         broken += np.where(loading > 1 + RELATIVE_TOLERANCE, loading - 1, 0.0)
 
         given_kw = used * np.abs(moves.real.sum(axis=2))
@@ -180,9 +179,11 @@ class IslandTrials:
         return used, held, broken, np.nan_to_num(flows.exchange_kvar[:, _ISLAND])
 
 
-def _formers(stores: Stores, energy_kwh: Floats) -> tuple[Ints, Bools]:
-    """Steps by plans: the largest store that can form the grid, a charged one if there is any."""
-    store = stores.store
-    charged = store.forms_grid & (energy_kwh > store.min_kwh + _EMPTY_KWH)
-    able = np.where(charged.any(axis=-1, keepdims=True), charged, store.forms_grid)
-    return np.where(able, store.max_discharge_kw, -1).argmax(axis=-1), able.any(axis=-1)
+def _formers(stores: Stores) -> tuple[Ints, Bools]:
+    """Per plan and step: the largest store that can form the grid, a charged one if any is."""
+    forms, least_kwh, size_kw = (
+        stores.number(name)[:, None] for name in ("forms_grid", "min_kwh", "max_discharge_kw")
+    )
+    charged = (forms > 0) & (stores.before_kwh > least_kwh + _EMPTY_KWH)
+    able = np.where(charged.any(axis=-1, keepdims=True), charged, forms > 0)
+    return np.where(able, size_kw, -1).argmax(axis=-1).ravel(), np.ravel(able.any(axis=-1))

@@ -1,14 +1,11 @@
 """One plan's operation in mosaik, under any strategy and with any devices."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from mosaik_ev import world
 from mosaik_ev.arrays import Floats
 from mosaik_ev.results import Results
-from mosaik_ev.scenario.model import Outage
 from mosaik_ev.studies.cases import distance_from_passing
+from mosaik_ev.studies.outage_trials import outage_from
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
 from mosaik_ev.studies.siting.scores import Islands, Operation, discharge_revenue
 
@@ -42,16 +39,16 @@ def operation_of(catalogue: Catalogue, layout: Layout, results: Results) -> Oper
 
 def _islands(catalogue: Catalogue, results: Results) -> Floats:
     """The fields of `Islands`, by steps."""
-    assert results.recording is not None
-    scenario = results.recording.scenario
-    columns = ["lost_load_kw", "lost_critical_kw", "support_storage_kw"]
-    columns += ["support_ev_delay_kw", "support_ev_discharge_kw"]
+    recording = results.recording
+    assert recording is not None
+    scenario = recording.scenario
     if scenario.off_grid:  # it is an island throughout, whose payments are in its cost
+        columns = ["lost_load_kw", "lost_critical_kw", "support_storage_kw"]
+        columns += ["support_ev_delay_kw", "support_ev_discharge_kw"]
         return np.vstack([results.table("steps")[columns].T, np.zeros(scenario.clock.steps)])
+    energies = "lost_kwh", "lost_critical_kwh", "storage_kwh", "delayed_kwh", "discharged_kwh"
     rows = []
     for step in range(scenario.clock.steps):
-        steps = range(step, min(step + catalogue.island_steps, scenario.clock.steps))
-        trial = world.run(replace(scenario, outages=(Outage(steps),)), recheck=False)
-        means = trial.table("steps")[columns].iloc[steps].mean()
-        rows.append([*means, trial.summary["cost_island_payments"]])
+        island = outage_from(recording, step, catalogue.island_steps)
+        rows.append([*(island[key] / island["hours"] for key in energies), island["payments"]])
     return np.array(rows).T

@@ -1,0 +1,78 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from mosaik_ev.cli.app import app
+from mosaik_ev.errors import SimulationError
+from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.studies.cases import CaseSettings
+from mosaik_ev.studies.hosting import HostingSettings
+from mosaik_ev.studies.monte_carlo import MonteCarloSettings
+from mosaik_ev.studies.pareto import ParetoSettings
+from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.settings import read_settings
+from mosaik_ev.studies.siting.settings import CandidateTable, PlanSettings
+from mosaik_ev.studies.sweep import SweepSettings
+from mosaik_ev.studies.tariff_design import TariffSettings
+
+DOCS = Path(__file__).parents[2] / "docs" / "studies"
+BATTERY = (
+    "{name='b', max_units=2, investment_per_unit=1, storage={capacity_kwh=9, max_charge_kw=3}}"
+)
+LOAD = "load=[{power_kw=[1, 2, 9, 4], critical_share=0.5}]"
+COMMANDS = {
+    "compare": ["--strategy", "even,uncontrolled"],
+    "sweep": ["--set", "sweep.values.seed=[1, 2]"],
+    "monte-carlo": ["--draws", "2"],
+    "pareto": ["--objective", "cost", "--objective", "peak", "--set", "pareto.points=2"],
+    "outages": ["--hours", "1", "--set", LOAD],
+    "hosting": ["--draws", "1"],
+    "plan": ["--set", f"plan={{population=4, generations=2, candidate=[{BATTERY}]}}"],
+    "tariff-design": ["--set", LOAD],
+}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_command_prints_its_answer_and_leaves_a_whole_folder(command, car_park_folder, tmp_path):
+    out = tmp_path / "results" / "study"
+    workers = [] if command == "tariff-design" else ["--workers", "1"]
+    arguments = [command, str(car_park_folder), "--out", str(out), *workers, *COMMANDS[command]]
+    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    study = Study.load(out)
+    assert done.exit_code == 0
+    assert study.kind == command.replace("-", "_")
+    assert study.summary["headline"] in done.output
+    assert (out / "report.html").is_file()
+    assert list(out.parent.iterdir()) == [out]
+
+
+def test_unfinished_runs_fail_the_command_after_the_others_are_written(car_park_folder, tmp_path):
+    code = "class Broken:\n    def decide(self, observation):\n        return 1 / 0\n"
+    (car_park_folder / "mine.py").write_text(code)
+    arguments = ["compare", str(car_park_folder), "--strategy", "even,mine.py:Broken"]
+    done = CliRunner().invoke(app, [*arguments, "--out", str(tmp_path / "out"), "--workers", "1"])
+    assert isinstance(done.exception, SimulationError)
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["error_count"] == 1
+    assert len(list((tmp_path / "out.unfinished").iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("example", "table", "model"),
+    [
+        ("village", "compare", CaseSettings),
+        ("village", "sweep", SweepSettings),
+        ("village", "monte_carlo", MonteCarloSettings),
+        ("village", "hosting", HostingSettings),
+        ("village", "tariff_design", TariffSettings),
+        ("cost_emission", "pareto", ParetoSettings),
+        ("siting", "plan", PlanSettings),
+    ],
+)
+def test_a_study_has_an_example_and_its_page_names_every_key(example, table, model):
+    assert read_settings(load_scenario(example), table, model, {}).model_fields_set
+    page = (DOCS / f"{table.replace('_', '-')}.md").read_text()
+    keys = {*model.model_fields, *(CandidateTable.model_fields if table == "plan" else ())}
+    assert keys - {"candidate"} <= set(re.findall(r"`(\w+)`", page))
