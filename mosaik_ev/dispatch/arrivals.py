@@ -7,12 +7,17 @@ import numpy as np
 from mosaik_ev.arrays import Ints
 from mosaik_ev.devices.fleet import Fleet, Stays
 from mosaik_ev.dispatch.deadlines import as_declared
+from mosaik_ev.dispatch.following import planned_kwh
+from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.fleets.assembly import queued_h
 from mosaik_ev.scenario.model import Scenario
 
 RECENT_HOURS = 3.0
 _DAY_HOURS = 24.0
+_TRUST_DOUBLES_HOURS = 6.0
+_LEAST_TRUST = 0.1
+_SHORT_KWH = 0.01
 _INSTANT_HOURS = 1e-9
 
 
@@ -23,10 +28,37 @@ class Arrivals:
         self._declared, self._stations = as_declared(scenario.fleet), scenario.stations
         self._expects = scenario.forecast.arrivals
         self._arrived_kwh = np.full(len(scenario.fleet.stays), np.nan)
+        self._trust = 1.0  # the share of the expected vehicles' needs that is planned for
 
     def notice(self, now: Situation) -> None:
         new = now.stay[np.isnan(self._arrived_kwh[now.stay])]
         self._arrived_kwh[new] = now.state.vehicle_kwh[new]
+        self._trust = min(
+            self._trust * 2 ** (self._declared.step_hours / _TRUST_DOUBLES_HOURS), 1.0
+        )
+
+    def tempered(self, fleet: Fleet) -> Fleet:
+        """Scale what the expected vehicles need down to what has lately fitted."""
+        stays = fleet.stays
+        expected = stays.number >= len(self._arrived_kwh)
+        if self._trust == 1 or not expected.any():
+            return fleet
+        share = self._trust if self._trust >= _LEAST_TRUST else 0.0
+        target_kwh = stays.start_kwh + share * (stays.target_kwh - stays.start_kwh)
+        stays = replace(stays, target_kwh=np.where(expected, target_kwh, stays.target_kwh))
+        return replace(fleet, stays=stays)
+
+    def expects_less_after(self, plan: Plan) -> bool:
+        """Halve the trust if the plan had to share out a shortage with expected vehicles."""
+        stays, slots = plan.fleet.stays, plan.fleet.slots
+        expected = np.flatnonzero((stays.number >= len(self._arrived_kwh)) & (slots.count > 0))
+        if not len(expected) or self._trust < _LEAST_TRUST:
+            return False
+        ends_kwh = planned_kwh(plan)[slots.last[expected]]
+        if not (plan.given_up and (ends_kwh < stays.target_kwh[expected] - _SHORT_KWH).any()):
+            return False
+        self._trust /= 2
+        return True
 
     def fleet(self, now: Situation, steps: range) -> Fleet:
         """On the clock of the whole run, with each stay as its driver declared it."""

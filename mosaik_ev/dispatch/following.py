@@ -109,7 +109,7 @@ class Course:
         real = (stays.number[stay] == number) & (place >= 0) & (place < slots.count[stay])
         slot = (first + place)[real]
         self.power_kw[slot] = plan.vehicle_kw[real]
-        self.after_kwh[slot] = _energy_kwh(plan)[real]
+        self.after_kwh[slot] = planned_kwh(plan)[real]
 
     def strayed(self, now: Situation) -> Ints:
         """The stays whose energy is not what was planned, and that still have a future."""
@@ -124,7 +124,7 @@ class Course:
         return stay[goes_on]
 
 
-def _energy_kwh(plan: Plan) -> Floats:
+def planned_kwh(plan: Plan) -> Floats:
     """Per slot of a plan, its battery's energy at the end."""
     stays, slots, stay = plan.fleet.stays, plan.fleet.slots, plan.fleet.slots.stay
     efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]

@@ -56,7 +56,11 @@ class LocalControllers:
                 fleet, nothing, nothing, stores, units > 0, units, renewables, plans[0].report, step
             )
         return replace(
-            whole, fleet=fleet, vehicle_kw=course.power_kw, start_kwh=fleet.stays.start_kwh
+            whole,
+            given_up=tuple(text for plan in (*plans, whole) for text in plan.given_up),
+            fleet=fleet,
+            vehicle_kw=course.power_kw,
+            start_kwh=fleet.stays.start_kwh,
         )
 
     def _plan_of(self, group: int, members: Bools, local: Scenario, step: int) -> Plan:

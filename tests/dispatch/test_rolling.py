@@ -164,12 +164,12 @@ def test_local_controllers_each_fill_the_valley_alone(make_scenario):
 
 def test_a_failed_solve_falls_back_to_even_charging_and_is_recorded(make_scenario):
     scenario = make_scenario(
-        grid=PRICES | {"max_import_kw": 200},
-        sessions=[{"max_charge_kw": 10 + k / 7, "taper_soc": 0.85} for k in range(30)],
+        grid=PRICES | {"max_import_kw": 3000},
+        sessions=[{"max_charge_kw": 10 + k / 70, "max_discharge_kw": 5} for k in range(500)],
         dispatch={"time_limit_seconds": 1e-9},
     )
     results = run(scenario, "rolling")
-    assert (results.steps.ev_kw[0], results.passed) == (pytest.approx(30 * 3.75), True)
+    assert (results.steps.ev_kw[0], results.passed) == (pytest.approx(500 * 3.75), True)
     assert results.summary["fallbacks"] > 0
 
 

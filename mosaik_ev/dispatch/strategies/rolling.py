@@ -95,6 +95,13 @@ class Rolling(Planner):
         return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
 
     def _solve(self, local: Scenario, step: int) -> Plan:
-        if local.dispatch.groups is None:
-            return super()._solve(local, step)
-        return self._local.plan(local, step)
+        """Nobody goes short for a vehicle that may never come: expect less until all fit."""
+        while True:
+            tempered = replace(local, fleet=self._arrivals.tempered(local.fleet))
+            if local.dispatch.groups is None:
+                plan = super()._solve(tempered, step)
+            else:
+                plan = self._local.plan(tempered, step)
+            if not self._arrivals.expects_less_after(plan):
+                return plan
+            self._local.forget_all()
