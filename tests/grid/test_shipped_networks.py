@@ -27,7 +27,7 @@ def test_the_modified_case30_differs_only_in_its_ratings(saved_load):
     networks = load_network("case30"), load_network("case30_modified")
     original, modified = (PowerFlow(n).solve(saved_load(n)) for n in networks)
     np.testing.assert_allclose(modified.vm_pu, original.vm_pu)
-    np.testing.assert_allclose(1.5 * modified.loading_percent, original.loading_percent, atol=1e-9)
+    np.testing.assert_allclose(1.75 * modified.loading_percent, original.loading_percent, atol=1e-9)
     net = networks[1].net
     buses = [net.gen.bus[networks[1].find_element("gen", f"unit {n}")] for n in range(2, 7)]
     assert networks[1].bus_names[buses].tolist() == ["2", "22", "27", "23", "13"]
