@@ -6,17 +6,18 @@ from itertools import count
 
 INK = "#1f2933"
 MUTED = "#5f6b76"
+FAINT = "#9aa4ae"
 RULE = "#e4e7eb"
 PAPER = "#ffffff"
 
 GRID = "#0072b2"
-LOAD = "#a3acb5"
+LOAD = "#c5cbd1"
 VEHICLES = "#009e73"
 STORAGE = "#cc79a7"
 GENERATORS = "#7a5230"
 RENEWABLES = "#e9bb2f"
 LOSSES = "#4a545e"
-OTHER = "#88ccee"
+OTHER = "#56b4e9"
 PRICE = INK
 VOLTAGE = "#4b3a9e"
 LOADING = "#0b6672"
@@ -47,7 +48,7 @@ class Style:
 
 
 _STRATEGIES = ("optimal", "uncontrolled", "cheapest", "even", "off_peak", "rolling")
-_COLOURS = ("#004488", "#7b8794", "#ddaa33", "#44aa99", "#aa4499", "#66b2e0", "#882255", "#999933")
+_COLOURS = ("#004488", "#444444", "#ddaa33", "#228833", "#cc6677", "#66b2e0", "#882255", "#999933")
 _DASHES = ("solid", "3px,2px", "9px,2px", "10px,2px,2px,2px", "5px,4px")
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "hexagon", "pentagon")
 

@@ -50,7 +50,7 @@ def axis(title: str = "", **settings: Any) -> dict[str, Any]:
     }
 
 
-def named_ticks(names: Sequence[object], most: int = 40, length: int = 22) -> dict[str, Any]:
+def named_ticks(names: Sequence[object], most: int = 40, length: int = 26) -> dict[str, Any]:
     """Names at 0, 1, 2 and so on. A category axis would merge or reorder some names."""
     places = list(range(0, len(names), -(-len(names) // most) or 1))
     texts = [literal(names[place], length) for place in places]

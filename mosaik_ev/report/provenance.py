@@ -12,16 +12,14 @@ from mosaik_ev.report.page import Table
 _MOST_VALUES = 12
 
 
-def pairs(
-    title: str, heads: tuple[str, str], rows: Mapping[str, Any], folded: bool = True
-) -> Table:
+def _pairs(title: str, heads: tuple[str, str], rows: Mapping[str, Any]) -> Table:
     frame = pd.DataFrame(list(rows.items()), columns=list(heads), dtype=object)
-    return Table(title, frame, most_rows=400, folded=folded)
+    return Table(title, frame, most_rows=400, folded=True)
 
 
 def settings_table(title: str, document: Mapping[str, Any]) -> Table:
     """Nested settings under the dotted keys that `--set` takes."""
-    return pairs(title, ("Key", "Value"), dict(_leaves(document, "")))
+    return _pairs(title, ("Key", "Value"), dict(_leaves(document, "")))
 
 
 def files_table(hashes: Mapping[str, str]) -> Table:
@@ -32,7 +30,7 @@ def files_table(hashes: Mapping[str, str]) -> Table:
 
 
 def versions_table(versions: Mapping[str, str]) -> Table:
-    return pairs("Versions", ("Package", "Version"), versions)
+    return _pairs("Versions", ("Package", "Version"), versions)
 
 
 def _leaves(value: Any, key: str) -> Iterator[tuple[str, str]]:

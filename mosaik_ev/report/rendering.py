@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import html
 import json
 import re
 from dataclasses import dataclass
@@ -12,15 +13,18 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import jinja2
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.report.page import Chart, Facts, Page, Table
+from mosaik_ev.report.plots import literal
 from mosaik_ev.report.quantities import MISSING, Quantity, local_time, printable, quantity
 
 _ASSETS = Path(__file__).parent / "assets"
 _MOST_CELL = 300
 _NUMERIC = re.compile(rf"{MISSING}|-?\d[\d,.]*(e[-+]\d+)?")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d")
 _FIGURE_KEYS = ("data", "layout", "frames")
 
 
@@ -55,8 +59,6 @@ def page_figures(page: Page) -> dict[str, Any]:
     """Each chart as a `plotly.graph_objects.Figure`, by its name."""
     from plotly import graph_objects
 
-    from mosaik_ev.report.plots import literal
-
     figures = {}
     for chart in page.charts():
         parts = {key: chart.figure[key] for key in _FIGURE_KEYS if key in chart.figure}
@@ -77,9 +79,7 @@ def page_summary(page: Page) -> str:
 
 
 @cache
-def _template(name: str) -> Any:
-    import jinja2
-
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_ASSETS),
         autoescape=True,
@@ -90,6 +90,7 @@ def _template(name: str) -> Any:
     environment.globals |= {"quantity": quantity, "columns": _columns, "figure_json": _figure_json}
     environment.filters |= {
         "text": printable,
+        "sentence": _sentence,
         "kind": lambda block: "text" if isinstance(block, str) else type(block).__name__,
         "anchor": lambda title: re.sub(r"\W+", "-", printable(title).lower()).strip("-"),
     }
@@ -104,6 +105,11 @@ def _scripts() -> dict[str, str]:
     files = Path(plotly.origin).parent / "package_data" / "plotly.min.js", _ASSETS / "page.js"
     texts = [file.read_text(encoding="utf-8") for file in files]
     return {base64.b64encode(hashlib.sha256(t.encode()).digest()).decode(): t for t in texts}
+
+
+def _sentence(text: str) -> str:
+    """Escaped, with each time kept on one line."""
+    return _TIME.sub(r"<time>\g<0></time>", html.escape(printable(text)))
 
 
 def _figure_json(chart: Chart) -> str:

@@ -52,7 +52,9 @@ class TimePlot(Plot):
         if self.timeline.is_thinned:
             self.band(name, values, values, colour)
 
-    def band(self, name: str, low: ArrayLike, high: ArrayLike, colour: str) -> None:
+    def band(
+        self, name: str, low: ArrayLike, high: ArrayLike, colour: str, *, outlined: bool = False
+    ) -> None:
         lowest, highest = self.timeline.lowest(low), self.timeline.highest(high)
         # A fill between two lines would bridge their gaps, so the band is a shape per stretch.
         x: list[str | None] = []
@@ -64,7 +66,8 @@ class TimePlot(Plot):
         fill = {"fill": "toself", "fillcolor": palette.faint(colour, 0.18), "hoverinfo": "skip"}
         self.add(name, x=x, y=numbers(y), mode="none", yaxis=self._panel, **fill)
         for word, values in (("highest", highest), ("lowest", lowest)):
-            edge = self.steps(name, values, palette.faint(colour, 0.45), width=0.6)
+            line, width = (colour, 1.5) if outlined else (palette.faint(colour, 0.45), 0.6)
+            edge = self.steps(name, values, line, width=width)
             edge["name"] += f", {word}"
 
     def stack(self, name: str, values: ArrayLike, colour: str, *, hatched: bool = False) -> None:
@@ -88,11 +91,12 @@ class TimePlot(Plot):
     ) -> dict[str, Any]:
         """`values` is intervals by names. `colours` are plotly's `colorscale`, `zmin`, `zmax`."""
         self.layout["hovermode"] = "closest"
-        self.layout["yaxis"] |= named_ticks(names, most=self.layout["height"] // 22)
+        self.layout["yaxis"] |= named_ticks(names, most=(self.layout["height"] - 140) // 17)
         self.layout["yaxis"] |= {"autorange": "reversed", "ticklabelstandoff": 4}
-        # Hovers find the name of a row with no tick through its alias.
+        # A hover shows a row's whole name through its alias, unless a tick lies exactly on it.
+        self.layout["yaxis"]["tickvals"] = [row + 0.02 for row in self.layout["yaxis"]["tickvals"]]
         self.layout["yaxis"] |= {"hoverformat": ".1f"}
-        self.layout["yaxis"]["labelalias"] = {f"{n}.0": literal(x) for n, x in enumerate(names)}
+        self.layout["yaxis"]["labelalias"] = {f"{n}.0": literal(x, 80) for n, x in enumerate(names)}
         hover = "%{y}: %{z:" + NUMBER + "}<extra></extra>"
         cells = {"x": self._x, "z": numbers(values.T, digits=5), "hoverongaps": False}
         return self.add(

@@ -59,11 +59,11 @@ def _marginal_prices(run: Run) -> Iterator[Block]:
         return
     plot = run.time_plot(f"Price ({per_kwh(run.currency)})", height=260)
     if np.nanmax(highest - lowest) > 1e-6:
-        plot.band("Marginal price, all buses", lowest, highest, palette.GRID)
+        plot.band("Marginal price, all buses", lowest, highest, palette.GRID, outlined=True)
     else:
         plot.series("Marginal price", lowest, palette.GRID)
     if run.steps["import_price"].any():
-        plot.series("Import price", run.steps["import_price"], palette.PRICE)
+        plot.series("Import price", run.steps["import_price"], palette.PRICE, dash="dot")
     note = "What one more kWh of load at a bus would add to the plan's objective. "
     note += run.timeline.note("the extremes")
     yield Chart("marginal_prices", "Marginal prices", plot.figure(), note)

@@ -45,7 +45,8 @@ class Drawing:
         unit = span.max() if self._to_scale else span.clip(min=1)
         self._xy = ((xy - xy.min(axis=0)) / unit * _CANVAS).round()
         height = 520 * min(span[1] / span.max() * 1.6, 1) if self._to_scale else 50 * span[1]
-        self.plot = Plot("", "", height=int(np.clip(height, 60, 520)) + 130)
+        self._height = int(np.clip(height, 110, 520))
+        self.plot = Plot("", "", height=self._height + 160)
         self._size = float(np.clip(75 / np.sqrt(len(buses)), 4, 14))
         self._branch_labels = np.array([literal(x, 80) for x in branches["label"]], dtype=object)
         self._add_traces()
@@ -93,7 +94,7 @@ class Drawing:
             (f"{half} to {most}%", palette.LOADING_STEPS[1], 3, "solid"),
             (f"{most} to {limit:g}%", palette.LOADING_STEPS[2], 4.5, "solid"),
             ("Overloaded", palette.FAILURE, 6.5, "solid"),
-            ("Open or dead", palette.LOAD, 1, "dot"),
+            ("Open or dead", palette.FAINT, 1, "dot"),
         ):
             line = {"color": colour, "width": width, "dash": dash}
             plot.add(name, mode="lines", line=line, hoverinfo="skip")
@@ -137,9 +138,9 @@ class Drawing:
                 "",
                 **_at(self._xy),
                 mode="markers+text",
-                marker={"opacity": 0, "size": self._size},
+                marker={"opacity": 0, "size": self._size + 5},
                 text=buses["bus"].astype(str).tolist(),
-                textposition="top center",
+                textposition="top right",
                 textfont={"size": 10},
                 hoverinfo="skip",
             )
@@ -147,7 +148,7 @@ class Drawing:
         plot.layout["xaxis"] = {"visible": False}
         plot.layout["yaxis"] = {"visible": False} | ({"scaleanchor": "x"} if self._to_scale else {})
         for name, values in zip(("xaxis", "yaxis"), self._xy.T, strict=True):
-            pad = _CANVAS * (0.04 if self._to_scale or name == "xaxis" else 0.12)
+            pad = _CANVAS * (0.05 if self._to_scale or name == "xaxis" else 32 / self._height)
             plot.layout[name]["range"] = [-pad, float(values.max()) + pad]
 
     def _frame(self, number: int) -> dict[str, Any]:

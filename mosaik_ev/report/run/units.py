@@ -44,7 +44,7 @@ def _commitment(run: Run, generators: pd.DataFrame) -> Chart:
         100 * _by_unit(run, "generator", "power_kw") / np.where(rated_kw > 0, rated_kw, np.inf)
     )
     running = np.where(_by_unit(run, "generator", "on") > 0, percent, np.nan)[:, chosen]
-    plot = run.time_plot("", height=130 + 24 * len(chosen))
+    plot = run.time_plot("", height=170 + 24 * len(chosen))
     names, values = generators["device"].iloc[chosen].tolist(), run.timeline.highest(running)
     colours = {"colorscale": palette.shades(palette.GENERATORS), "zmin": 0, "zmax": 100}
     plot.heat_map("Output (% of rated)", names, values, ygap=3, **colours)

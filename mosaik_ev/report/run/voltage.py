@@ -25,9 +25,7 @@ def voltage_colours(run: Run) -> tuple[list[Any], float, float]:
 
 def _envelope(run: Run) -> Chart:
     plot, steps, buses = run.time_plot("Voltage (pu)"), run.steps, run.buses
-    plot.band("All buses", steps["vm_min_pu"], steps["vm_max_pu"], palette.VOLTAGE)
-    for edge in plot.traces[-2:]:
-        edge["line"] |= {"color": palette.VOLTAGE, "width": 1.5}
+    plot.band("All buses", steps["vm_min_pu"], steps["vm_max_pu"], palette.VOLTAGE, outlined=True)
     for side, key in (("lower", "vm_min_limit_pu"), ("upper", "vm_max_limit_pu")):
         plot.limit("Band", float(buses[key][buses[side].idxmax()]))
     plot.shade("No power flow", ~steps["converged"], palette.FAILURE)
@@ -43,7 +41,7 @@ def _by_bus(run: Run) -> Chart:
     buses, digest = run.buses.iloc[run.tightest_buses], run.voltages
     band = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
     low_is_worse = -band_share(digest.lowest, *band) >= band_share(digest.highest, *band)
-    plot = run.time_plot("Bus", height=int(np.clip(130 + 7 * len(buses), 220, 480)))
+    plot = run.time_plot("Bus", height=int(np.clip(170 + 8 * len(buses), 260, 520)))
     scale, least, most = voltage_colours(run)
     values = np.where(low_is_worse, digest.lowest, digest.highest)
     names = buses["bus"].tolist()

@@ -23,10 +23,7 @@ def outages(study: StudyView) -> Iterator[Section]:
     elements = study.tables["elements"].sort_values(_WORST_FIRST, ascending=False, kind="stable")
     blocks: list[Block] = []
     if worst := summary["worst"]:
-        where = f"{worst['element']}, from {local_time(worst['time'], summary['timezone'])}"
-        keys = "expected_lost_kwh", "expected_lost_critical_kwh", "least_hold_hours"
-        facts = [Fact(key, summary[key]) for key in keys if summary[key] is not None]
-        blocks.append(Facts([Fact("worst_case_kwh", worst["lost_kwh"], where), *facts]))
+        blocks.append(Facts(list(_facts(study))))
         own = trials[trials["element"] == worst["element"]]
         blocks += [_loss(own, summary["settings"]["hours"]), *_support(own), *_hold(own)]
     if len(elements) > 1:
@@ -38,6 +35,17 @@ def outages(study: StudyView) -> Iterator[Section]:
     yield Section("Losses", blocks)
     results = study.runs["run"]
     yield Section("The run that they interrupt", [*verdict_of(results), *power(Run(results))])
+
+
+def _facts(study: StudyView) -> Iterator[Fact]:
+    trials = study.tables["trials"]
+    for key in ("lost_kwh", "lost_critical_kwh"):
+        worst = trials.loc[trials[key].round(6).idxmax()]
+        where = f"{worst['element']}, from {local_time(worst['time'])}" * int(worst[key] > 1e-6)
+        yield Fact(f"expected_{key}", study.summary[f"expected_{key}"], "the mean over the starts")
+        yield Fact(f"worst_{key}", worst[key], where)
+    if (hours := study.summary["least_hold_hours"]) is not None:
+        yield Fact("least_hold_hours", hours)
 
 
 def _loss(trials: pd.DataFrame, hours: float) -> Chart:
@@ -82,7 +90,7 @@ def _by_element(trials: pd.DataFrame, elements: list[str]) -> Chart:
     names = elements[:_MOST_ELEMENTS]
     lost_kwh = trials.pivot(index="time", columns="element", values="lost_kwh")[names]
     timeline = Timeline.of(lost_kwh.index)
-    plot = TimePlot(timeline, "", height=130 + 22 * len(names))
+    plot = TimePlot(timeline, "", height=170 + 22 * len(names))
     values = timeline.highest(lost_kwh)
     most_kwh = float(np.nanmax(values, initial=1e-3))
     scale = palette.shades(palette.FAILURE, palest=0.0)

@@ -15,7 +15,7 @@ def pareto(study: StudyView) -> Iterator[Section]:
     off = runs[~runs["on_front"]].dropna(subset=figures)
     off = off.assign(label=[f"point {point}" for point in off["point"]])
     others = {
-        "Dominated": (off[off["verdict"] == "pass"], Style(palette.LOAD)),
+        "Dominated": (off[off["verdict"] == "pass"], Style(palette.FAINT)),
         "Fails": (off[off["verdict"] != "pass"], FAILING),
     }
     compromise = study.summary["compromise"]

@@ -32,7 +32,9 @@ def plan(study: StudyView) -> Iterator[Section]:
     blocks = [facts, *_on_the_network(run, chosen), Table("What it builds", built), _costs(study)]
     yield Section("The chosen plan", blocks)
     given = plans[plans["plan"] != "chosen"].dropna(subset=figures)
-    given = given.assign(label=given["plan"] + np.where(given["feasible"], "", " (not feasible)"))
+    given = given.assign(
+        tag=given["plan"], label=given["plan"] + np.where(given["feasible"], "", " (not feasible)")
+    )
     others = {"Given plans": (given, Style(palette.MUTED, symbol="diamond-open"))}
     blocks = [
         *front_charts(study, study.tables["front"]["layout"].fillna(""), others),

@@ -9,7 +9,7 @@ from mosaik_ev.report.studies.view import StudyView
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
 
-_SHADES = {"valley": "#d3d8dd", "flat": palette.LOAD, "peak": palette.LOSSES}
+_SHADES = {"valley": palette.LOAD, "flat": palette.FAINT, "peak": palette.LOSSES}
 
 
 def tariff_design(study: StudyView) -> Iterator[Section]:

@@ -10,7 +10,7 @@ import pandas as pd
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
 from mosaik_ev.report.palette import Style
-from mosaik_ev.report.plots import Plot
+from mosaik_ev.report.plots import Plot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.opening import run_opening
 from mosaik_ev.report.run.view import RATED_PERCENT
@@ -72,7 +72,10 @@ def first_cases(cases: Iterable[str]) -> tuple[dict[str, Style], str]:
 def front_charts(
     study: StudyView, labels: Iterable[str], others: Mapping[str, tuple[pd.DataFrame, Style]]
 ) -> Iterator[Chart]:
-    """The front in each pair of objectives. `others` are further points, with a `label`."""
+    """The front in each pair of objectives.
+
+    `others` are further points, with a `label` for hovers and perhaps a `tag` to write beside them.
+    """
     figures, front = study.summary["figures"], study.tables["front"].assign(label=list(labels))
     ends = [extreme for key in figures for extreme in (front[key].idxmin(), front[key].idxmax())]
     spread = front.index[:: -(-len(front) // _MOST_POINTS)].union(ends).unique()
@@ -88,7 +91,15 @@ def front_charts(
             if len(rows):
                 place = study.shown(rows, x), study.shown(rows, y)
                 size = 17 if style is CHOSEN else 8
-                plot.points(name, *place, style, size=size, labels=rows["label"])
+                points = plot.points(name, *place, style, size=size, labels=rows["label"])
+                if "tag" in rows:
+                    tags = [literal(tag, 24) for tag in rows["tag"]]
+                    points |= {
+                        "mode": "markers+text",
+                        "text": tags,
+                        "textposition": "bottom center",
+                        "cliponaxis": False,
+                    }
         if len(figures) == 2:
             plot.traces[0] |= {"mode": "lines+markers", "line": {"width": 1, "dash": "dot"}}
         title = f"{up.label} against {across.label[0].lower()}{across.label[1:]}"

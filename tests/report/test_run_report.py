@@ -1,0 +1,227 @@
+"""What a run's report says, without a browser."""
+
+import json
+import re
+import subprocess
+import sys
+from html import unescape
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from mosaik_ev import report, world
+from mosaik_ev.cli.app import app
+from mosaik_ev.errors import InputError
+from mosaik_ev.report import palette
+from mosaik_ev.results import Results
+
+
+def charts(results):
+    return {chart.name: chart.figure for chart in report.describe_run(results).charts()}
+
+
+def titles(results):
+    return [section.title for section in report.describe_run(results).sections]
+
+
+def traces(figure, name):
+    return [trace for trace in figure["data"] if trace["name"] == name]
+
+
+def table(results, title):
+    blocks = [b for section in report.describe_run(results).sections for b in section.blocks]
+    return next(b.frame for b in blocks if isinstance(b, report.Table) and b.title == title)
+
+
+def test_a_section_appears_only_with_its_subject(make_scenario, feeder, microgrid):
+    assert titles(world.run(make_scenario(load=[{"power_kw": 5}]))) == ["Power", "Inputs"]
+    assert {"Voltage", "Loading", "Network", "Vehicles", "Cost"} < set(titles(feeder))
+    assert not {"Violations", "Outages", "Units"} & set(titles(feeder))
+    assert {"Violations", "Outages", "Units"} < set(titles(microgrid))
+
+
+def test_a_pass_names_its_tightest_limit(make_scenario):
+    scenario = make_scenario(grid={"max_import_kw": 20}, load=[{"power_kw": [5, 18, 7, 5]}])
+    page = report.describe_run(world.run(scenario))
+    assert page.tone == "pass"
+    assert page.reasons == [
+        "The tightest limit is the connection's import: 18.0 kW against 20.0 kW "
+        "at 2025-01-06 01:00."
+    ]
+
+
+def test_the_stacked_powers_add_up_to_the_import(microgrid):
+    figure = charts(microgrid)["power"]
+    stacked = [t["y"] for t in figure["data"] if "stackgroup" in t and t["name"] != "Lost load"]
+    assert len(stacked) >= 6
+    assert np.sum(stacked, axis=0)[:-1] == pytest.approx(microgrid.steps["import_kw"], abs=1e-3)
+
+
+def test_an_outage_is_shaded_over_the_hours_that_elapse(microgrid):
+    (shape,) = (s for s in charts(microgrid)["power"]["layout"]["shapes"] if s["name"] == "Outage")
+    assert pd.Timestamp(shape["x1"]) - pd.Timestamp(shape["x0"]) == pd.Timedelta(hours=2)
+    assert shape["x0"] == "2025-10-26 02:00"
+
+
+def test_the_network_marks_what_the_verdict_found(microgrid):
+    figure, broken = charts(microgrid)["network"], microgrid.violations
+    names = [trace["name"] for trace in figure["data"]]
+    assert {"voltage", "loading"} <= set(broken["kind"])
+    for time, frame in zip(microgrid.steps["time"], figure["frames"], strict=True):
+        for kind, name, points in (
+            ("voltage", "Outside its band", 1),
+            ("loading", "Overloaded", 2),
+        ):
+            marked = [x for x in frame["data"][names.index(name)]["x"] if x is not None]
+            assert (
+                len(marked) == points * ((broken["time"] == time) & (broken["kind"] == kind)).sum()
+            )
+
+
+def test_a_failed_line_and_the_buses_behind_it_are_drawn_dead(make_scenario):
+    outage = {"start": "2025-01-06 01:00", "hours": 1, "lines": [15]}  # from bus 15 to 16 and 17
+    scenario = make_scenario(grid={"network": "case33bw", "load_scale": 0.5}, outage=[outage])
+    figure = charts(world.run(scenario, "uncontrolled"))["network"]
+    names = [trace["name"] for trace in figure["data"]]
+
+    def marked(name):
+        changes = [frame["data"][names.index(name)] for frame in figure["frames"]]
+        return [sum(x is not None for x in change["x"]) for change in changes]
+
+    assert marked("No supply") == [0, 2, 0, 0]
+    assert marked("Open or dead") == [10, 14, 10, 10]  # the ends of five tie lines, and two more
+
+
+def test_steps_with_no_power_flow_are_gaps(make_scenario):
+    grid = {"network": "case33bw", "load_scale": [1, 30, 1, 1]}
+    figures = charts(world.run(make_scenario(grid=grid), "uncontrolled"))
+    (lowest,) = traces(figures["voltage"], "All buses, lowest")
+    # Baran and Wu's 0.9131 pu holds up to the end of the first step, and then nothing is drawn.
+    assert lowest["y"][:3] == [pytest.approx(0.9131, abs=1e-4)] * 2 + [None]
+    assert "no power flow" in figures["network"]["frames"][1]["name"]
+    never = world.run(make_scenario(grid=grid | {"load_scale": 30}), "uncontrolled")
+    assert titles(never) == ["Power", "Violations", "Inputs"]
+
+
+def test_a_vehicle_left_short_is_listed_with_its_reason_before_an_unreachable_one(
+    microgrid, hostile
+):
+    short = table(microgrid, "Vehicles left short")
+    assert short["vehicle"].tolist() == [hostile[1], hostile[0]]
+    assert short["reason"].tolist() == microgrid.sessions["reason"].tolist()[::-1]
+    assert all(short["reason"])
+
+
+def test_each_generator_has_its_own_row(make_scenario):
+    generators = [
+        {"name": "dear", "max_kw": 10, "cost_per_kwh": 2, "cost_per_hour": 1},
+        {"name": "cheap", "max_kw": 20, "cost_per_kwh": 1, "cost_per_hour": 1},
+    ]
+    scenario = make_scenario(
+        grid={"max_import_kw": 0, "max_export_kw": 0},
+        load=[{"power_kw": [10, 25, 20, 15]}],
+        generator=generators,
+    )
+    figure = charts(world.run(scenario))["commitment"]
+    assert figure["layout"]["yaxis"]["ticktext"] == ["dear", "cheap"]
+    assert figure["data"][0]["z"] == [[None, 50, None, None], [50, 100, 100, 75]]
+
+
+@pytest.mark.parametrize("run", ["feeder", "microgrid"])
+def test_every_axis_with_numbers_has_a_unit(request, run):
+    for name, figure in charts(request.getfixturevalue(run)).items():
+        for key, axis in figure["layout"].items():
+            if key[1:5] == "axis" and axis.get("visible", True):
+                title = axis["title"]["text"]
+                named = "ticktext" in axis and key != "xaxis"
+                assert named or re.search(r"\(.+\)|/kWh|^Vehicles$", title), (name, key)
+
+
+def test_vehicles_have_one_colour_throughout(microgrid):
+    figures = charts(microgrid)
+    own = [("power", "Vehicles"), ("vehicle_power", "Charging"), ("state_of_charge", "Mean")]
+    assert {traces(figures[n], name)[0]["line"]["color"] for n, name in own} == {palette.VEHICLES}
+
+
+def test_hostile_names_never_reach_the_page_as_markup(microgrid, hostile):
+    page = report.describe_run(microgrid)
+    html = report.page_html(page).partition("<footer>")[0]
+    for text in (html, microgrid._repr_html_()):
+        assert hostile[0] in unescape(text)
+        assert not re.search("<img|<a href=.x|<b>€|<!--", text)
+    figures = json.dumps([chart.figure for chart in page.charts()])
+    assert not re.search(r"<img|<a |<b>|%\{x\} \$", figures)
+
+
+def test_results_give_valid_plotly_figures(microgrid):
+    figures = microgrid.figures  # plotly refuses any attribute that it does not know
+    assert list(figures) == list(charts(microgrid))
+    assert len(figures["network"].frames) == len(figures["network"].layout.sliders[0].steps) == 6
+
+
+@pytest.mark.parametrize("table_format", ["csv", "parquet"])
+def test_the_command_rebuilds_the_report_from_the_tables(microgrid, tmp_path, table_format):
+    microgrid.write(tmp_path / "out", table_format)
+    assert CliRunner().invoke(app, ["report", str(tmp_path / "out")]).exit_code == 0
+    rebuilt = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert rebuilt.splitlines() == report.page_html(report.describe_run(microgrid)).splitlines()
+    microgrid.write(tmp_path / "out")  # the report is ours, so a new result may replace it
+    assert not (tmp_path / "out" / "report.html").exists()
+
+
+@pytest.mark.parametrize("damage", ["no folder", "no table", "no column", "no rows"])
+def test_the_command_refuses_a_damaged_folder(feeder, tmp_path, damage):
+    feeder.write(tmp_path / "out")
+    steps = tmp_path / "out" / "steps.csv"
+    if damage == "no table":
+        steps.unlink()
+    elif damage == "no column":
+        steps.write_text(steps.read_text().replace("import_kw", "imported"))
+    elif damage == "no rows":
+        steps.write_text("\n".join(steps.read_text().splitlines()[:3]))
+    folder = tmp_path / ("elsewhere" if damage == "no folder" else "out")
+    error = CliRunner().invoke(app, ["report", str(folder)]).exception
+    assert isinstance(error, InputError)
+    assert str(folder) in str(error)
+
+
+def test_a_report_does_not_wait_for_plotly_to_load(feeder, tmp_path):
+    feeder.write(tmp_path / "out")
+    script = (
+        "import sys; from mosaik_ev import report, results;"
+        "report.write_report(results.Results.load('out'), 'r.html');"
+        "sys.exit(bool({'plotly', 'mosaik', 'pyomo'} & set(sys.modules)))"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_a_year_stays_small_and_keeps_its_extremes(microgrid):
+    """The six steps, repeated over the 35,040 quarter hours of a year, with one deep dip."""
+    count, dip = 35_040, 20_001
+    times = pd.date_range("2025-01-01", periods=count, freq="15min", tz="Europe/Berlin")
+    tables = {name: microgrid.table(name) for name in microgrid.table_names}
+    for name in ("steps", "bus_vm_pu", "branch_loading_percent", "marginal_prices", "devices"):
+        rows = len(tables[name]) // 6
+        year = tables[name].iloc[np.arange(count * rows) % (6 * rows)]
+        tables[name] = year.assign(time=times.repeat(rows)).reset_index(drop=True)
+    tables["steps"].loc[dip, ["vm_min_pu", "import_kw"]] = 0.61, 987.0
+    tables["bus_vm_pu"].loc[dip, "9"] = 0.61
+
+    def pieces(frame):  # of a length that no day ends on
+        return lambda: (frame.iloc[at : at + 9973] for at in range(0, len(frame) or 1, 9973))
+
+    summary = microgrid.summary | {"steps": count, "step_minutes": 15}
+    year = Results(summary, microgrid.inputs, {name: pieces(t) for name, t in tables.items()})
+    page = report.describe_run(year)
+    figures = {chart.name: chart.figure for chart in page.charts()}
+    assert len(report.page_html(page).encode()) < 8e6
+    assert min(traces(figures["voltage"], "All buses, lowest")[0]["y"]) == 0.61
+    assert max(traces(figures["power"], "Import, highest")[0]["y"]) == 987
+    assert max(traces(figures["tightest_day"], "Import")[0]["y"]) == 987
+    by_day = figures["bus_voltages"]["data"][0]["z"][9]
+    assert (len(by_day), by_day.index(0.61)) == (365, times[dip].dayofyear - 1)
+    network = figures["network"]
+    start = network["frames"][network["layout"]["sliders"][0]["active"]]
+    assert start["name"].startswith(f"{times[dip]:%Y-%m-%d %H:%M}")

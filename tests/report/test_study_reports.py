@@ -1,0 +1,89 @@
+"""What the studies' reports show, without a browser."""
+
+import pytest
+from typer.testing import CliRunner
+
+from mosaik_ev import report
+from mosaik_ev.cli.app import app
+
+
+def charts(study):
+    page = report.describe_study(study.summary, study.tables, study.runs)
+    return {chart.name: chart.figure for chart in page.charts()}
+
+
+def trace(figure, name):
+    return next(trace for trace in figure["data"] if trace["name"] == name)
+
+
+def test_a_study_read_back_gives_the_same_report(studies, kind, tmp_path):
+    study = studies(kind)
+    study.write(tmp_path / "out")
+    path = tmp_path / "out" / "report.html"
+    first = path.read_text(encoding="utf-8")
+    path.unlink()
+    assert CliRunner().invoke(app, ["report", str(path.parent)]).exit_code == 0
+    assert path.read_text(encoding="utf-8").splitlines() == first.splitlines()
+    figures = report.study_figures(study.summary, study.tables, study.runs)
+    assert list(figures) == list(charts(study))
+
+
+def test_the_compromise_is_marked_on_the_front(studies):
+    study = studies("pareto")
+    figure, compromise = charts(study)["front_cost_total_emissions_kg"], study.summary["compromise"]
+    assert trace(figure, "Chosen")["x"] == pytest.approx([compromise["cost_total"]])
+    assert trace(figure, "Chosen")["y"] == pytest.approx([compromise["emissions_kg"]])
+    front = trace(figure, "Front")
+    assert (front["x"][0], front["y"][-1]) == pytest.approx((600.1114, 194.203), abs=0.05)  # Abido
+    assert figure["layout"]["xaxis"]["title"]["text"] == "Total cost (USD)"
+
+
+def test_a_sweep_marks_the_runs_that_fail(studies):
+    study = studies("sweep")
+    failing = study["runs"].query("verdict == 'fail'")
+    crosses = trace(charts(study)["peak_import_kw"], "Fails")
+    assert crosses["x"] == failing["fleet.generate.vehicles"].tolist() != []
+    assert crosses["y"] == pytest.approx(failing["peak_import_kw"].tolist())
+
+
+@pytest.mark.parametrize(
+    ("combine", "curves"), [("grid", [2]), ("together", [1]), ("separately", [1, 1])]
+)
+def test_a_sweep_over_two_keys_has_a_curve_per_fixed_value(studies, combine, curves):
+    values = {"fleet.charger": ["continuous", "on_off"], "grid.max_import_kw": [80, 90]}
+    study = studies("sweep", strategies=["uncontrolled"], values=values, combine=combine)
+    figures = [figure for name, figure in charts(study).items() if name.startswith("cost")]
+    assert [len(figure["data"]) for figure in figures] == curves
+    assert figures[0]["layout"]["xaxis"]["ticktext"] == ["continuous", "on_off"]
+
+
+def test_a_distribution_climbs_from_the_least_draw_to_the_greatest(studies):
+    study = studies("monte_carlo")
+    curve = trace(charts(study)["cost_total"], "even")
+    costs = sorted(study["runs"].query("case == 'even'")["cost_total"])
+    assert curve["x"][1:] == pytest.approx(costs)
+    assert curve["y"] == pytest.approx([0, 100 / 3, 200 / 3, 100], abs=1e-3)
+
+
+def test_a_strategy_keeps_its_colour_from_study_to_study(studies):
+    swept, drawn = charts(studies("sweep"))["cost_adjusted"], charts(studies("hosting"))["curve"]
+    assert trace(swept, "even")["line"]["color"] == trace(drawn, "even")["line"]["color"]
+    assert trace(swept, "even")["line"]["color"] != trace(swept, "uncontrolled")["line"]["color"]
+
+
+def test_the_plan_is_drawn_at_its_buses(studies):
+    study = studies("plan")
+    figure = charts(study)["network"]
+    buses = next(trace for trace in figure["data"] if "colorbar" in trace.get("marker", {}))
+    places = zip(buses["x"], buses["y"], strict=True)
+    bus_at = dict(zip(places, study.runs["run"].buses["bus"], strict=True))
+    rings = [trace for trace in figure["data"] if trace["name"] in ("Renewables", "Storage")]
+    ringed = {bus_at[place] for ring in rings for place in zip(ring["x"], ring["y"], strict=True)}
+    assert ringed == set(study["units"].query("plan == 'chosen'")["bus"]) != set()
+
+
+def test_loss_is_drawn_against_the_outages_start(studies):
+    study = studies("outages")
+    loss = trace(charts(study)["loss"], "All")
+    assert loss["x"][:3] == ["2025-01-06 00:00", "2025-01-06 04:00", "2025-01-06 08:00"]
+    assert max(loss["y"]) == pytest.approx(study["trials"]["lost_kwh"].max())
