@@ -12,6 +12,7 @@ from typing import Any
 import mosaik
 
 from mosaik_ev.errors import InputError, MosaikEvError, SimulationError
+from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.folder import check_writable
@@ -48,7 +49,7 @@ class Simulation:
     _recording: Recording
     _connections: Connections
 
-    def run(self, recheck: bool = True, **options: Any) -> Results:
+    def run(self, recheck: bool = True, unbalanced: bool = False, **options: Any) -> Results:
         """Run the world to the end and shut it down. `options` go to `World.run`."""
         self._connections.watch()
         try:
@@ -61,9 +62,9 @@ class Simulation:
         finally:
             self._connections.stop_stepping()
             self.world.shutdown()
-        return self.results(recheck)
+        return self.results(recheck, unbalanced)
 
-    def results(self, recheck: bool = True) -> Results:
+    def results(self, recheck: bool = True, unbalanced: bool = False) -> Results:
         """Judge the run. It is an error if the world did not get to the last step."""
         done, steps = self._recording.steps_done, self.scenario.clock.steps
         if self._connections.failure is not None:
@@ -73,7 +74,7 @@ class Simulation:
                 f"The run ended after {done:,} of {steps:,} steps, so it has no results. "
                 f"A whole run goes on until {self.until}."
             )
-        return assess(self._recording, recheck)
+        return assess(self._recording, recheck, unbalanced)
 
 
 def add_scenario(
@@ -120,15 +121,19 @@ def run(
     report: bool = True,
     table_format: str = "csv",
     recheck: bool = True,
+    unbalanced: bool = False,
 ) -> Results:
     """Simulate a scenario, file, folder or example in mosaik, and judge it.
 
     `strategy` is a name or an object of your own; by default, the scenario's. `schedule` is a file
     or a results folder to play in its place. Files are written only if `out` is given. `exact`
     solves every step with `pandapower.runpp`; otherwise `recheck` does that for a sample.
+    `unbalanced` replays the run with `pandapower.runpp_3ph`, and judges each phase too.
     """
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     check_table_format(table_format)
+    if unbalanced:
+        check_three_phase_data(loaded.network)
     if out is not None:
         check_writable(out)
     alone = schedule is None and _needs_no_dispatcher(loaded, strategy)
@@ -141,7 +146,7 @@ def run(
         quiet = {"skip_greetings": True, "configure_logging": False}
         with mosaik.World({}, cache=False, asyncio_loop=loop, **quiet) as world:
             wiring = Wiring(world, loaded, "ev", {}, by_reference=True, same_step=not alone)
-            return _add(wiring, dispatch, exact, on_step).run(recheck)
+            return _add(wiring, dispatch, exact, on_step).run(recheck, unbalanced)
 
     results = _beside_event_loop(simulate, progress) if _in_event_loop() else simulate(progress)
     if out is not None:

@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 ExactOption = Annotated[
     bool, typer.Option("--exact", help="Solve every step with pandapower.runpp. It is slower.")
 ]
+UnbalancedOption = Annotated[
+    bool,
+    typer.Option(
+        "--unbalanced",
+        help="Replay the run with pandapower.runpp_3ph, and judge each phase and the unbalance.",
+    ),
+]
 ParquetOption = Annotated[
     bool, typer.Option("--parquet", help="Write the tables as Parquet in place of CSV.")
 ]
@@ -68,10 +75,11 @@ def validate(
     parquet: ParquetOption = False,
     show: OpenOption = False,
     no_report: NoReportOption = False,
+    unbalanced: UnbalancedOption = False,
 ) -> None:
     """Run as a gate: exit with 1 if the verdict is a failure."""
     results = _simulate(
-        scenario, strategy, schedule, settings, out, exact, parquet, show, no_report
+        scenario, strategy, schedule, settings, out, exact, parquet, show, no_report, unbalanced
     )
     raise typer.Exit(0 if results.passed else 1)
 
@@ -86,6 +94,7 @@ def _simulate(
     parquet: bool,
     show: bool,
     no_report: bool,
+    unbalanced: bool = False,
 ) -> "Results":
     if show and no_report:
         raise InputError("--open shows the report, which --no-report skips. Give only one.")
@@ -104,6 +113,7 @@ def _simulate(
             schedule=schedule,
             out=out,
             exact=exact,
+            unbalanced=unbalanced,
             progress=progress,
             report=not no_report,
             table_format="parquet" if parquet else "csv",

@@ -30,6 +30,7 @@ class Stays:
     wraps_from: Ints  # on a cyclic horizon, the stay at its end that this one continues, or -1
     arrival_h: Floats
     plugged_h: Floats  # later than the arrival for a vehicle that queues
+    done_h: Floats  # when it stops charging to be swapped, if that is settled; else inf
     departure_h: Floats
     declared_departure_h: Floats
     metered: Bools  # no battery data: the "battery" is the metered energy, at efficiency 1
@@ -39,6 +40,7 @@ class Stays:
     start_kwh: Floats  # at its first moment in the horizon; unused if it has a previous stay
     target_kwh: Floats  # owed at its last moment in the horizon
     wanted_kwh: Floats  # where a charger that is left alone stops
+    enough_kwh: Floats  # the least with which it can be done, and be swapped
     keep_kwh: Floats  # an optimiser ends with this much where it can; missing it is no failure
     trip_kwh: Floats  # used by the trip that follows
     stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
@@ -68,6 +70,8 @@ class Stays:
             "previous": -1,
             "wraps_from": -1,
             "plugged_h": columns["arrival_h"],
+            "done_h": np.inf,
+            "enough_kwh": columns["target_kwh"],
             "declared_departure_h": columns["departure_h"],
             "max_kwh": columns["capacity_kwh"],
             "wanted_kwh": columns["target_kwh"],
@@ -124,6 +128,15 @@ class Driving:
     drain_kwh: Floats
 
 
+@dataclass(frozen=True)
+class Swap:
+    """A station whose vehicles give up their points when they are done."""
+
+    station: int
+    points: int
+    hours: float  # from one being done until the next can charge
+
+
 @dataclass(frozen=True, eq=False)
 class Slots:
     """A row per stay and step. A battery's slots are adjacent, and in order of time."""
@@ -156,6 +169,7 @@ class Fleet:
     driving: Mapping[int, Driving] = field(default_factory=dict)  # by stay number
     dimmed_kw: Floats | None = None  # per step, a cap on every charger; inf for none
     station_max_kw: Floats = field(default_factory=lambda: np.zeros(0))  # inf for none
+    swaps: tuple[Swap, ...] = ()  # their slots' limits are those of a vehicle that has a point
 
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, stays=self.stays.select(rows))
@@ -169,7 +183,8 @@ class Fleet:
         first[order] = np.cumsum(count[order]) - count[order]
         stay = np.repeat(order, count[order])
         step = np.arange(len(stay)) + (begin - first)[stay]
-        leaves = np.minimum((stays.departure_h / self.step_hours)[stay] - step, 1)
+        until_h = np.minimum(stays.departure_h, stays.done_h)
+        leaves = np.minimum((until_h / self.step_hours)[stay] - step, 1)
         plugs = np.maximum((stays.plugged_h / self.step_hours)[stay] - step, 0)
         share = np.maximum(leaves - plugs, 0)
         drain_kwh = np.zeros(len(stay))
@@ -204,15 +219,18 @@ class Fleet:
         sums = np.bincount(cell, power_kw, minlength=self.steps * bus_count)
         return sums.astype(float).reshape(self.steps, bus_count)
 
-    def taper(self, slot: Ints) -> tuple[Floats, Floats]:
-        """For slots whose charger tapers: a and b in `power <= a - b x energy at the start`."""
+    def taper(self, slot: Ints, part: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """For slots whose charger tapers: a and b in `power <= a - b x energy at the start`.
+
+        `part` is how much of its slot a vehicle has a point for.
+        """
         stays, stay = self.stays, self.slots.stay[slot]
         return taper_line(
             stays.max_charge_kw[stay],
             stays.charge_efficiency[stay],
             stays.taper_knee_kwh[stay],
             stays.taper_fall_per_kwh[stay],
-            self.slots.share[slot] * self.step_hours,
+            self.slots.share[slot] * part * self.step_hours,
             self.step_hours,
         )
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mosaik_ev.dispatch import accuracy, decomposition
+from mosaik_ev.dispatch import accuracy, decomposition, swapping
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.scenario.model import Outage, Scenario
 from mosaik_ev.scenario.window import State, window
@@ -31,6 +31,8 @@ def plan(
 
 
 def _solve(problem: Scenario, warm_start: Any) -> Plan:
+    if problem.fleet.swaps:
+        return swapping.solve(problem, _solve, warm_start)
     path = problem.dispatch.path
     if path == "general":
         reason = "dispatch.path asks for it"

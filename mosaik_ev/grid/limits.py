@@ -21,6 +21,7 @@ class Limits:
     max_loading_percent: float = np.inf
     max_import_kw: float = np.inf
     max_export_kw: float = np.inf
+    max_unbalance_percent: float = 2.0  # only the three-phase power flow judges it
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,6 @@ from mosaik_ev.grid.reference import quietly, switched_net
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
 
 PHASES = ("a", "b", "c")
-MAX_UNBALANCE_PERCENT = 2.0  # the usual limit on negative- over positive-sequence voltage
 
 _ZERO_SEQUENCE = {
     "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
@@ -201,14 +200,12 @@ class UnbalancedFlow:
         flows.loading_percent[row, : len(loading)] = np.where(np.isfinite(loading), loading, np.nan)
 
 
-def phase_violations(
-    flows: PhaseFlows, limits: Limits, max_unbalance_percent: float = MAX_UNBALANCE_PERCENT
-) -> tuple[Violations, Texts]:
+def phase_violations(flows: PhaseFlows, limits: Limits) -> tuple[Violations, Texts]:
     """Each phase's violations, and the phase of each: "a", "b", "c", or "" if it has none.
 
     The kinds are "voltage", "loading", "unbalance" (of a bus) and "not_converged".
     """
-    count = len(flows.converged)
+    count, max_unbalance_percent = len(flows.converged), limits.max_unbalance_percent
     per_phase = Limits(
         np.repeat(limits.vm_min_pu, 3), np.repeat(limits.vm_max_pu, 3), limits.max_loading_percent
     )

@@ -26,13 +26,15 @@ _TABLES = (
     island_tables.lost_load,
     island_tables.islands,
     element_tables.stations,
+    element_tables.customers,
+    step_tables.phases,
     step_tables.foreign_loads,
 )
 
 
-def assess(recording: Recording, recheck: bool = True) -> Results:
+def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False) -> Results:
     """`recheck` solves the worst steps and a sample again with `pandapower.runpp`."""
-    judged, scenario = Judgement.of(recording), recording.scenario
+    judged, scenario = Judgement.of(recording, unbalanced), recording.scenario
     recheck &= recording.solved_by != "pandapower" and not scenario.network.is_single_bus
     rechecked = recheck_network(recording, judged.network) if recheck else None
     tables = {table.__name__: partial(table, judged) for table in _TABLES}

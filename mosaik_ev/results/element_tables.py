@@ -24,7 +24,8 @@ def sessions(judged: Judgement) -> Tables:
         return np.where(vehicles.in_horizon, share, np.nan)
 
     def times(hours: Floats) -> pd.DatetimeIndex:
-        return scenario.clock.start + pd.to_timedelta((hours * 3600).round(), unit="s")
+        seconds = pd.to_timedelta((np.nan_to_num(hours) * 3600).round(), unit="s")
+        return (scenario.clock.start + seconds).where(~np.isnan(hours))
 
     yield pd.DataFrame(
         {
@@ -46,12 +47,22 @@ def sessions(judged: Judgement) -> Tables:
             "soc_target": soc(stays.target_kwh),
             "soc_departure": soc(vehicles.departure_kwh),
             "bill": judged.costs.bill,
+            "plugged": times(vehicles.points.plugged_h.clip(0)),
+            "unplugged": times(vehicles.points.unplugged_h),
             "waiting_hours": vehicles.waiting_hours,
             "dimmed_hours": recording.log.dimmed_hours,
             "deferred_kwh": recording.log.deferred_kwh,
             "reason": judged.reasons,
         }
     )
+
+
+def customers(judged: Judgement) -> Tables:
+    """Each vehicle's sessions, summed."""
+    rows = next(sessions(judged)).query("in_horizon").assign(sessions=1)
+    energies = ["energy_kwh", "discharged_kwh", "unmet_kwh", "stranded_kwh"]
+    summed = ["sessions", *energies, "bill", "waiting_hours", "dimmed_hours", "deferred_kwh"]
+    yield rows.groupby(["vehicle", "fleet"], sort=False)[summed].sum().reset_index()
 
 
 def units(judged: Judgement) -> Tables:
@@ -106,7 +117,7 @@ def stations(judged: Judgement) -> Tables:
             "sessions": visits,
             "energy_kwh": total(vehicles.charged_kwh),
             "peak_kw": station_kw(judged.recording)[:, :-1].max(axis=0),
-            "utilisation": total(per_stay(fleet, fleet.slots.share)) / (points * fleet.steps),
+            "utilisation": total(per_stay(fleet, vehicles.points.holding)) / (points * fleet.steps),
             "mean_waiting_hours": total(vehicles.waiting_hours) / np.maximum(visits, 1),
             "max_waiting_hours": longest,
         }

@@ -51,7 +51,11 @@ def findings_of(judged: Judgement, failures: list[str]) -> list[str]:
 def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
     recording, log = judged.recording, judged.recording.log
     scenario = recording.scenario
-    sentences = [f"{note.source}: {note.text}" for note in scenario.source.notes if note.warning]
+    sentences = [
+        f"{note.source}: {note.text}"
+        for note in scenario.source.notes
+        if note.warning and not (judged.phases and note.source == "phases")
+    ]
     sentences += log.notes
     if stopped := [solve for solve in log.solves if solve.status != "optimal"]:
         gaps = [solve.gap for solve in stopped if solve.gap is not None]
@@ -116,6 +120,7 @@ def _violation(row: Any, steps: str) -> str:
     when, place = moment(row.time), row.element
     if row["name"] not in ("", place.split()[-1]):
         place = f"{place} ({row['name']})"
+    place += f", phase {row.phase}," * bool(row.phase)
     value, limit = amount(abs(row.value)), amount(abs(row.limit))
     return {
         "not_converged": f"No power flow exists in {steps}, first at {when}. "
@@ -124,6 +129,8 @@ def _violation(row: Any, steps: str) -> str:
         f"with {row.value:.4f} pu against {row.limit:g}.",
         "loading": f"Equipment is overloaded in {steps}. The worst is {place} at {when}, "
         f"with {row.value:,.1f} {row.unit} against {row.limit:,.1f}.",
+        "unbalance": f"The voltages are too unbalanced in {steps}. The worst is {place} at {when}, "
+        f"with {row.value:.2f}% against {row.limit:g}.",
         "exchange": f"The connection is over its limit in {steps}. The worst is at {when}, with an "
         f"{'import' if row.value > 0 else 'export'} of {value} kW against {limit}.",
         "reserve": f"The reserve falls short in {steps}. The worst is at {when}, "

@@ -9,6 +9,7 @@ NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, i
 _FAILURES = {
     "voltage": "a voltage leaves its band",
     "loading": "a line or transformer is overloaded",
+    "unbalance": "the phases' voltages are too unbalanced",
     "exchange": "the connection's limit is exceeded",
     "not_converged": "a step has no power flow",
     "lost_load": "load is lost",
@@ -41,6 +42,9 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if (s["max_loading_percent"] or 0) >= 0.05:  # test feeders have ratings that mean "none"
         where = f"on {s['max_loading_element']}, {moment(s['max_loading_time'])}"
         rows.append(("Highest loading", f"{s['max_loading_percent']:,.1f}% {where}"))
+    if s.get("max_unbalance_percent") is not None:
+        where = f"at bus {s['max_unbalance_bus']}, {moment(s['max_unbalance_time'])}"
+        rows.append(("Highest unbalance", f"{s['max_unbalance_percent']:.2f}% {where}"))
     if s["peak_import_kw"]:
         rows.append(("Peak import", f"{amount(s['peak_import_kw'])} kW"))
     if s["sessions"]:
@@ -48,6 +52,12 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         back = f", {amount(given)} kWh discharged" if given >= NEGLIGIBLE_KWH else ""
         charged = f"{amount(s['ev_energy_kwh'])} kWh charged{back}"
         rows.append(("Vehicles", f"{charged} in {counted(s['sessions'], 'session')}"))
+    if s["waiting_hours"]:
+        longest = f"{amount(s['max_waiting_hours'])} h at the longest"
+        rows.append(("Waiting", f"{amount(s['waiting_hours'])} h in all, {longest}"))
+    if s["dimmed_hours"]:
+        deferred = f"{amount(s['ev_deferred_kwh'])} kWh deferred"
+        rows.append(("Dimmed", f"{amount(s['dimmed_hours'])} charger-hours, {deferred}"))
     for label, key in (
         ("Unmet energy", "ev_unmet_kwh"),
         ("Lost load", "lost_load_kwh"),

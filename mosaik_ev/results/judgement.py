@@ -10,6 +10,7 @@ from mosaik_ev.arrays import Bools, Floats, Texts
 from mosaik_ev.results.costs import Costs, count_costs
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import NetworkFigures, judge_network
+from mosaik_ev.results.phases import PhaseFigures, judge_phases
 from mosaik_ev.results.reasons import shortfall_reasons
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.reserve import Reserve, judge_reserve
@@ -33,16 +34,19 @@ class Judgement:
     vehicles: VehicleFigures
     costs: Costs
     reserve: Reserve
+    phases: PhaseFigures | None = None
 
     @classmethod
-    def of(cls, recording: Recording) -> "Judgement":
+    def of(cls, recording: Recording, unbalanced: bool = False) -> "Judgement":
         vehicles = judge_vehicles(recording)
         costs, reserve = count_costs(recording, vehicles), judge_reserve(recording, vehicles)
-        return cls(recording, judge_network(recording), vehicles, costs, reserve)
+        network, phases = judge_network(recording), judge_phases(recording) if unbalanced else None
+        network = phases.joined_with(network) if phases else network
+        return cls(recording, network, vehicles, costs, reserve, phases)
 
     @cached_property
     def violations(self) -> pd.DataFrame:
-        return list_violations(self.recording, self.network, self.reserve)
+        return list_violations(self.recording, self.network, self.reserve, self.phases)
 
     @cached_property
     def reasons(self) -> Texts:

@@ -95,6 +95,7 @@ class Recording:
         fleet, steps, buses = scenario.fleet, scenario.clock.steps, scenario.network.bus_count
         self.vehicle_kw, self.vehicle_kwh = np.zeros((2, len(fleet.slots)))  # at the step's end
         self.arrival_kwh = fleet.stays.start_kwh.copy()
+        self.done_h = fleet.stays.done_h.copy()
         self.lacking_drain_kwh = np.zeros(len(fleet.stays))
         self.store_kw, self.store_kwh = np.zeros((2, steps, len(scenario.stores)))
         self.generator_kw = np.zeros((steps, len(scenario.generators)))
@@ -175,7 +176,8 @@ class Recording:
         so_far_kw = np.where(np.arange(len(self.import_kw)) < step, self.import_kw, 0)
         units = self.unit_states[step - 1] if self.unit_states else initial
         peak_kw = scenario.prices.billed_peak_kw(so_far_kw)
-        return State(vehicle_kwh, units.stores, units.generators, peak_kw)
+        done_h = np.where(self.done_h <= step * scenario.clock.step_hours, self.done_h, np.inf)
+        return State(vehicle_kwh, units.stores, units.generators, peak_kw, done_h)
 
     def _add_fleet(self, output: FleetOutput) -> None:
         fleet, delivery = self.scenario.fleet, output.delivery
@@ -184,6 +186,8 @@ class Recording:
         self.vehicle_kw[slot], self.vehicle_kwh[slot] = delivery.power_kw, delivery.after_kwh
         arrives = fleet.slots.first[stay] == slot
         self.arrival_kwh[stay[arrives]] = delivery.before_kwh[arrives]
+        if delivery.done_h is not None:
+            self.done_h[stay] = delivery.done_h
         if fleet.driving:
             self.lacking_drain_kwh[stay] += delivery.lacking_kwh * (fleet.slots.drain_kwh[slot] > 0)
         self.overloads += output.overloads

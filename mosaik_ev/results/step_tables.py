@@ -10,6 +10,7 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.results.files import BLOCK_CELLS
 from mosaik_ev.results.judgement import SUPPORT, Judgement
 from mosaik_ev.results.network import Extreme, slots_in, step_blocks
+from mosaik_ev.results.phases import phase_table
 from mosaik_ev.results.vehicles import soc_of
 
 Tables = Iterator[pd.DataFrame]
@@ -113,6 +114,10 @@ def devices(judged: Judgement) -> Tables:
     )
 
 
+def phases(judged: Judgement) -> Tables:
+    yield phase_table(judged.recording, judged.phases)
+
+
 def violations(judged: Judgement) -> Tables:
     yield judged.violations
 
@@ -188,8 +193,12 @@ def _batteries(judged: Judgement) -> dict[str, Any]:
     np.maximum.at(highest, step, soc)
     count = np.bincount(step, minlength=fleet.steps)
     unknown = np.where(count > 0, 1.0, np.nan)
+    use, stations = judged.vehicles.points, judged.recording.scenario.stations
+    has_points = np.array([*(station.points is not None for station in stations), False])
     return {
-        "vehicles_plugged": np.bincount(slots.step[slots.share > 0], minlength=fleet.steps),
+        "vehicles_plugged": np.bincount(slots.step[use.holding > 0], minlength=fleet.steps),
+        "points_in_use": fleet.total_kw(use.holding * has_points[fleet.stays.station[slots.stay]]),
+        "vehicles_waiting": fleet.total_kw(use.waiting),
         "soc_min": lowest * unknown,
         "soc_mean": np.bincount(step, soc, fleet.steps) / (count * unknown),
         "soc_max": highest * unknown,

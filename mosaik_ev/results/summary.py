@@ -10,11 +10,17 @@ from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
 from mosaik_ev.results.files import FORMAT, versions
 from mosaik_ev.results.judgement import SUPPORT, Judgement
+from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
 from mosaik_ev.scenario.model import Scenario
 
 Figures = dict[str, Any]
+
+_NO_PHASES = dict.fromkeys(
+    [f"{extreme}_phase" for extreme in ("vm_min", "vm_max", "max_loading")]
+    + [f"max_unbalance_{part}" for part in ("percent", "bus", "time")]
+)
 
 
 def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
@@ -41,6 +47,7 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
         **_money(judged),
         **_power(judged),
         **_network(judged),
+        **(phase_summary(recording, judged.phases) if judged.phases else _NO_PHASES),
         **_vehicles(judged),
         **_security(judged),
         **_dispatch(recording),
@@ -72,6 +79,7 @@ def describe_inputs(scenario: Scenario) -> Figures:
             "vm_min_pu": limits.vm_min_pu.min(),
             "vm_max_pu": limits.vm_max_pu.max(),
             "max_loading_percent": limits.max_loading_percent,
+            "max_unbalance_percent": limits.max_unbalance_percent,
             "max_import_kw": limits.max_import_kw,
             "max_export_kw": limits.max_export_kw,
         },

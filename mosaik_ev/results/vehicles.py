@@ -8,6 +8,7 @@ from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices import charging
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+from mosaik_ev.results.points import PointUse, point_use
 from mosaik_ev.results.recording import Recording
 
 _ROUNDING_KWH = 1e-9
@@ -26,12 +27,16 @@ class VehicleFigures:
     unmet_kwh: Floats
     unreachable_kwh: Floats
     stranded_kwh: Floats
-    waiting_hours: Floats
+    points: PointUse
     stored_change_kwh: float  # in all batteries
 
     @property
     def net_kw(self) -> Floats:
         return self.charge_kw - self.discharge_kw
+
+    @property
+    def waiting_hours(self) -> Floats:
+        return self.points.waiting_hours
 
     @property
     def short(self) -> Bools:
@@ -66,7 +71,7 @@ def judge_vehicles(recording: Recording) -> VehicleFigures:
         unmet_kwh=unmet_kwh,
         unreachable_kwh=np.minimum(_unreachable_kwh(fleet, unmet_kwh > 0), unmet_kwh),
         stranded_kwh=np.where(stranded_kwh > _ROUNDING_KWH, stranded_kwh, 0.0),
-        waiting_hours=present * (np.minimum(stays.plugged_h, stays.departure_h) - stays.arrival_h),
+        points=point_use(recording),
         stored_change_kwh=_stored_change_kwh(recording, departure_kwh),
     )
 

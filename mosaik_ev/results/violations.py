@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_ev.arrays import Texts
+from mosaik_ev.grid.limits import Violations
+from mosaik_ev.grid.network import Network
 from mosaik_ev.results.network import NetworkFigures
+from mosaik_ev.results.phases import PhaseFigures
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.reserve import Reserve
 
@@ -17,29 +21,23 @@ _COLUMNS = {
     "value": float,
     "limit": float,
     "unit": object,
+    "phase": object,
 }
 
 
 def list_violations(
-    recording: Recording, figures: NetworkFigures, reserve: Reserve
+    recording: Recording,
+    figures: NetworkFigures,
+    reserve: Reserve,
+    phases: PhaseFigures | None = None,
 ) -> pd.DataFrame:
     network, found = recording.scenario.network, figures.violations
-    buses = np.array([f"bus {index}" for index in network.bus_index], dtype=object)
-    parts: list[tuple[Any, ...]] = []
-    for kind, labels, names, unit in (
-        ("not_converged", ["network"], [""], ""),
-        ("voltage", buses, network.bus_names, "pu"),
-        ("loading", network.branch_labels, network.branch_names, "%"),
-        ("exchange", ["connection"], [""], "kW"),
-    ):
-        rows = np.flatnonzero(found.kind == kind)
-        label, name = (np.asarray(texts, object)[found.element[rows]] for texts in (labels, names))
-        parts.append(
-            (found.point[rows], kind, label, name, found.value[rows], found.limit[rows], unit)
-        )
+    parts = _of_network(network, found, np.full(len(found.point), "", dtype=object))
+    if phases is not None:
+        parts += _of_network(network, phases.violations, phases.phase)
     short = np.flatnonzero(reserve.short)
     held_kw, required_kw = reserve.held_kw[short], reserve.required_kw[short]
-    parts.append((short, "reserve", "reserve", "", held_kw, required_kw, "kW"))
+    parts.append((short, "reserve", "reserve", "", held_kw, required_kw, "kW", ""))
     singles = [
         *(
             (over.step, "loading", over.device, "forming unit", over.value, over.limit, over.unit)
@@ -51,7 +49,7 @@ def list_violations(
         ),
     ]
     if singles:
-        parts.append(tuple(zip(*singles, strict=True)))
+        parts.append((*zip(*singles, strict=True), ""))
     columns = {
         name: np.concatenate(
             [np.broadcast_to(np.array(part[at], dtype), len(part[0])) for part in parts]
@@ -62,7 +60,25 @@ def list_violations(
     table = {name: values[order] for name, values in columns.items()}
     time, units = recording.scenario.clock.times[table.pop("step")], table.pop("unit")
     excess = np.abs(table["value"] - table["limit"])
-    return pd.DataFrame({"time": time} | table | {"excess": excess, "unit": units})
+    phase = table.pop("phase")
+    return pd.DataFrame({"time": time} | table | {"excess": excess, "unit": units, "phase": phase})
+
+
+def _of_network(network: Network, found: Violations, phase: Texts) -> list[tuple[Any, ...]]:
+    buses = np.array([f"bus {index}" for index in network.bus_index], dtype=object)
+    parts = []
+    for kind, labels, names, unit in (
+        ("not_converged", ["network"], [""], ""),
+        ("voltage", buses, network.bus_names, "pu"),
+        ("loading", network.branch_labels, network.branch_names, "%"),
+        ("unbalance", buses, network.bus_names, "%"),
+        ("exchange", ["connection"], [""], "kW"),
+    ):
+        rows = np.flatnonzero(found.kind == kind)
+        label, name = (np.asarray(texts, object)[found.element[rows]] for texts in (labels, names))
+        amounts = found.value[rows], found.limit[rows]
+        parts.append((found.point[rows], kind, label, name, *amounts, unit, phase[rows]))
+    return parts
 
 
 def worst_of(violations: pd.DataFrame) -> Any:

@@ -117,6 +117,8 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
         points = "a point each" if station.points is None else _count(station.points, "point")
         waits = np.count_nonzero(own & (stays.plugged_h > stays.arrival_h))
         queue = f", of which {waits:,} must queue" * bool(waits)
+        if station.swap_hours is not None:
+            queue = f", swapped {station.swap_hours * 60:g} minutes after they are done"
         served = _count(int(own.sum()), "stay")
         yield f"station {station.name}{_at(station.bus, scenario)}: {points}, {served}{queue}"
     if dimming := scenario.dimming:

@@ -59,7 +59,9 @@ def make_limits(grid: GridTable, inputs: Inputs) -> Limits:
         least_pu[buses], most_pu[buses] = band
         done |= buses
     exchange_kw = or_no_limit(grid.max_import_kw), or_no_limit(grid.max_export_kw)
-    return Limits(least_pu, most_pu, grid.max_loading_percent, *exchange_kw)
+    return Limits(
+        least_pu, most_pu, grid.max_loading_percent, *exchange_kw, grid.max_unbalance_percent
+    )
 
 
 def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:

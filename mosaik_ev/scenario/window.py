@@ -23,6 +23,7 @@ class State:
     stores: tuple[StoreState, ...]
     generators: tuple[GeneratorState, ...]
     billed_peak_kw: float
+    done_h: Floats | None = None  # by stay number, as `Batteries.done_h`; None if none is done
 
     @classmethod
     def initial(cls, scenario: Scenario) -> "State":
@@ -59,7 +60,7 @@ def window(scenario: Scenario, state: State, steps: range) -> Scenario:
         ),
         loads=scenario.loads.window(steps),
         feed_in=scenario.feed_in.window(steps),
-        fleet=_fleet_window(scenario.fleet, state.vehicle_kwh, steps),
+        fleet=_fleet_window(scenario.fleet, state, steps),
         fleets=tuple(replace(f, tariff=_sliced(f.tariff, steps)) for f in scenario.fleets),
         renewables=tuple(_sliced(unit, steps) for unit in scenario.renewables),
         stores=tuple(
@@ -85,8 +86,8 @@ def _sliced(record: Sliced, steps: range) -> Sliced:
     return sliced
 
 
-def _fleet_window(fleet: Fleet, vehicle_kwh: Floats, steps: range) -> Fleet:
-    whole = fleet.stays
+def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
+    whole, vehicle_kwh = fleet.stays, state.vehicle_kwh
     begin, count = step_spans(whole.arrival_h, whole.departure_h, fleet.steps, fleet.step_hours)
     inside = (count > 0) & (begin + count > steps.start) & (begin < steps.stop)
     rows = np.flatnonzero(inside)
@@ -107,6 +108,11 @@ def _fleet_window(fleet: Fleet, vehicle_kwh: Floats, steps: range) -> Fleet:
     inside_share[cut] = (stop_h - from_h[cut]) / (until_h - from_h)[cut]
     base_kwh = np.where(stays.previous >= 0, stays.min_kwh, start_kwh)
 
+    done_h = stays.done_h.copy()
+    if state.done_h is not None:
+        began = begin[rows] < steps.start
+        done_h[began] = state.done_h[stays.number[began]]
+
     def owed(level_kwh: Floats) -> Floats:
         return level_kwh - np.maximum(level_kwh - base_kwh, 0) * (1 - inside_share)
 
@@ -115,6 +121,7 @@ def _fleet_window(fleet: Fleet, vehicle_kwh: Floats, steps: range) -> Fleet:
         wraps_from=stays.wraps_from if len(steps) == fleet.steps else np.full(len(rows), -1),
         arrival_h=stays.arrival_h - start_h,
         plugged_h=stays.plugged_h - start_h,
+        done_h=done_h - start_h,
         departure_h=stays.departure_h - start_h,
         declared_departure_h=stays.declared_departure_h - start_h,
         start_kwh=start_kwh,

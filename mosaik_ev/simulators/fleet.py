@@ -61,6 +61,7 @@ class FleetSimulator(DeviceSimulator):
             _energy_kwh(self._batteries, step, stay),
             self._stay,
             np.zeros(0) if last is None else last.after_kwh,
+            None if last is None else last.done_h,
         )
 
     def deliver(self, step: int, setpoints: Setpoints | None, inputs: Inputs) -> BusPower:
@@ -122,7 +123,8 @@ class FleetSimulator(DeviceSimulator):
     def details(self) -> Outputs:
         assert self._delivery is not None
         fleet, delivery, stay = self.scenario.fleet, self._delivery, self._stay
-        plugged = fleet.slots.share[fleet.slots_at(delivery.step)] > 0
+        parked = fleet.slots.share[fleet.slots_at(delivery.step)]
+        plugged = (parked if delivery.share is None else delivery.share) > 0
         stored_mwh = float(delivery.after_kwh[plugged].sum()) / KW_PER_MW
         outputs: Outputs = {self.root: {"plugged": int(plugged.sum()), "E[MWh]": stored_mwh}}
         if not self._vehicles:

@@ -27,6 +27,7 @@ class FleetState:
     vehicle_kwh: Floats
     last_stay: Ints
     last_vehicle_kwh: Floats
+    last_done_h: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from mosaik_ev.dispatch.model.drivers import Drivers, add_drivers, add_satisfact
 from mosaik_ev.dispatch.model.frame import Model, Variables
 from mosaik_ev.dispatch.model.generators import GeneratorBlock, add_generator, add_renewable
 from mosaik_ev.dispatch.model.objectives import add_objectives
+from mosaik_ev.dispatch.model.queue import add_queues
 from mosaik_ev.dispatch.model.ride_through import add_ride_through
 from mosaik_ev.dispatch.model.stores import StoreBlock, add_store
 from mosaik_ev.dispatch.model.vehicles import Vehicles, add_vehicles
@@ -45,6 +46,7 @@ def build(scenario: Scenario) -> Blocks:
     add_satisfaction(model, uncontrolled_kw)
     chargers.add_tapers(model, vehicles)
     station_keys = chargers.add_stations(model, vehicles)
+    add_queues(model, vehicles)
     stores = [add_store(model, f"store{i}", unit) for i, unit in enumerate(scenario.stores)]
     units = [add_generator(model, f"unit{i}", unit) for i, unit in enumerate(scenario.generators)]
     renewables = [

@@ -5,12 +5,16 @@ from dataclasses import replace
 
 from mosaik_ev.report.page import Block, Page, Section
 from mosaik_ev.report.run.cost import cost
+from mosaik_ev.report.run.dimming import dimming
 from mosaik_ev.report.run.inputs import inputs
 from mosaik_ev.report.run.loading import loading
 from mosaik_ev.report.run.network import network
 from mosaik_ev.report.run.opening import run_opening
 from mosaik_ev.report.run.outages import outages
+from mosaik_ev.report.run.phases import phases
 from mosaik_ev.report.run.power import power
+from mosaik_ev.report.run.stations import stations
+from mosaik_ev.report.run.trips import stranded_trips
 from mosaik_ev.report.run.units import units
 from mosaik_ev.report.run.vehicles import vehicles
 from mosaik_ev.report.run.view import Run
@@ -23,11 +27,15 @@ __all__ = ["SECTIONS", "describe_run", "run_opening"]
 SECTIONS: dict[str, Callable[[Run], Iterable[Block]]] = {
     "Power": power,
     "Violations": violations,
+    "Stranded trips": stranded_trips,
     "Outages": outages,
+    "Phases": phases,
     "Voltage": voltage,
     "Loading": loading,
     "Network": network,
     "Vehicles": vehicles,
+    "Stations": stations,
+    "Dimming": dimming,
     "Units": units,
     "Cost": cost,
     "Inputs": inputs,

@@ -1,18 +1,19 @@
 """All [[fleet]], [[station]] and [dimming] tables as one Fleet."""
 
-import heapq
 from dataclasses import replace
 
 import numpy as np
 
 from mosaik_ev.arrays import Floats
-from mosaik_ev.devices.fleet import Driving, Fleet, Stays, step_spans
+from mosaik_ev.devices.fleet import Driving, Fleet, Stays, Swap, step_spans
+from mosaik_ev.devices.queue import line_at, turn_h
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.fleets.aggregate import aggregate_stays
 from mosaik_ev.scenario.fleets.generated import generated_stays
 from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays
 from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.unlinked import passes_end
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.model import FleetTerms, Station
 from mosaik_ev.scenario.prices import Tariff
@@ -62,13 +63,21 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
     if document.dimming and document.dimming.windows:
         with collecting(inputs.problems, "dimming", "windows"):
             dimmed_kw = _dimmed_kw(document.dimming, clock)
+    # A session that outlasts the horizon owes only a share in it, but is not done with that.
+    goes_on = passes_end(stays.departure_h, clock) & (stays.keep_kwh == 0)
+    enough_kwh = np.where(goes_on, stays.wanted_kwh, stays.target_kwh)
     return Fleet(
-        replace(stays, plugged_h=queued_h(stays, stations)),
+        replace(stays, plugged_h=queued_h(stays, stations), enough_kwh=enough_kwh),
         clock.steps,
         clock.step_hours,
         driving,
         dimmed_kw,
         np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
+        tuple(
+            Swap(index, station.points, station.swap_hours)
+            for index, station in enumerate(stations)
+            if station.points is not None and station.swap_hours is not None
+        ),
     )
 
 
@@ -92,13 +101,8 @@ def queued_h(stays: Stays, stations: tuple[Station, ...]) -> Floats:
     for index, station in enumerate(stations):
         if station.points is None or station.swap_hours is not None:
             continue
-        rows = np.flatnonzero(stays.station == index)
-        rows = rows[np.lexsort((-stays.priority[rows], stays.arrival_h[rows]))]
-        free_h = [-np.inf] * min(station.points, len(rows))
-        times = zip(stays.arrival_h[rows].tolist(), stays.departure_h[rows].tolist(), strict=True)
-        for row, (arrival_h, departure_h) in zip(rows.tolist(), times, strict=True):
-            plugged_h[row] = min(max(arrival_h, free_h[0]), departure_h)
-            heapq.heapreplace(free_h, max(free_h[0], departure_h))
+        line = line_at(stays, index)
+        plugged_h[line] = turn_h(stays, line, station.points, stays.departure_h[line])
     return plugged_h
 
 

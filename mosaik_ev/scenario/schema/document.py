@@ -67,6 +67,9 @@ class GridTable(Table):
     vm_max_pu: Voltage = Field(1.1, description="The highest.")
     level: list[LevelTable] = Field([], description="Bands for single voltage levels.")
     max_loading_percent: Positive = Field(100.0, description="Of lines and transformers.")
+    max_unbalance_percent: Positive = Field(
+        2.0, description="Negative- over positive-sequence voltage, for `validate --unbalanced`."
+    )
     max_import_kw: Amount | None = Field(None, description="The connection's limit.")
     max_export_kw: Amount | None = Field(None, description="With both at 0 it is off grid.")
     slack_vm_pu: Series | None = Field(None, description="By default the network's own.")

@@ -1,0 +1,46 @@
+"""Each phase of a run that was replayed with the three-phase power flow."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mosaik_ev.report import palette
+from mosaik_ev.report.page import Block, Chart, Table
+from mosaik_ev.report.run.view import RATED_PERCENT, Run
+
+_DASHES = ("solid", "dash", "dot")
+
+
+def phases(run: Run) -> Iterator[Block]:
+    table = run.table("phases")
+    if table.empty:
+        return
+    yield (
+        "The verdict, and the extremes at the top, are those of the worst phase. The other "
+        "sections draw the balanced power flow."
+    )
+    each, timeline = table.groupby("phase"), run.timeline
+    worst = each.agg({"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"})
+    worst["Vehicles' peak (kW)"] = each["ev_kw"].max().round(1)
+    yield Table("The extremes of each phase", worst.reset_index())
+    yield _chart(run, table, "vm_min_pu", "Lowest voltage", "pu", palette.VOLTAGE)
+    if table["max_loading_percent"].max() >= RATED_PERCENT:
+        yield _chart(run, table, "max_loading_percent", "Highest loading", "%", palette.LOADING)
+
+    plot = run.time_plot("Unbalance (%)", height=240)
+    highest = timeline.highest(table["max_unbalance_percent"].to_numpy()[::3])
+    plot.steps("Highest of all buses", highest, palette.VOLTAGE)
+    plot.limit("Limit", run.limits["max_unbalance_percent"] or 0.0)
+    plot.layout["yaxis"]["rangemode"] = "tozero"
+    note = f"Negative- over positive-sequence voltage. {timeline.note('the highest')}"
+    yield Chart("unbalance", "Voltage unbalance", plot.figure(), note.strip())
+
+
+def _chart(run: Run, table: pd.DataFrame, column: str, title: str, unit: str, colour: str) -> Chart:
+    plot = run.time_plot(f"{title} ({unit})", height=260)
+    extreme = run.timeline.lowest if unit == "pu" else run.timeline.highest
+    for (phase, rows), dash in zip(table.groupby("phase"), _DASHES, strict=True):
+        plot.steps(str(phase), extreme(rows[column].to_numpy()), colour, dash)
+    plot.limit("Limit", run.limits[column] or 0.0)
+    note = run.timeline.note(f"the {title.split()[0].lower()}")
+    return Chart(f"phase_{column}", f"{title} of each phase", plot.figure(), note)

@@ -1,0 +1,41 @@
+"""How the stations' points were used, from when each vehicle was recorded to be done."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.devices.queue import freed_h, settled
+from mosaik_ev.results.recording import Recording
+
+
+@dataclass(frozen=True, eq=False)
+class PointUse:
+    plugged_h: Floats  # per stay; NaN if it never had a point
+    unplugged_h: Floats  # when its point was free again; NaN if not before the horizon's end
+    waiting_hours: Floats  # within the horizon
+    holding: Floats  # per slot, the part of the step in which it held a point
+    waiting: Floats  # and waited for one
+
+
+def point_use(recording: Recording) -> PointUse:
+    fleet = recording.scenario.fleet
+    stays, slots = settled(fleet, recording.done_h).stays, fleet.slots
+    from_h, until_h = np.minimum(stays.plugged_h, stays.departure_h), stays.departure_h.copy()
+    for swap in fleet.swaps:
+        rows = np.flatnonzero(stays.station == swap.station)
+        until_h[rows] = np.maximum(freed_h(stays, rows, stays.done_h[rows], swap), from_h[rows])
+
+    def share(begin_h: Floats, end_h: Floats) -> Floats:
+        begin, end = (h[slots.stay] / fleet.step_hours - slots.step for h in (begin_h, end_h))
+        return np.asarray(end.clip(0, 1) - begin.clip(0, 1))
+
+    holding, waiting = share(from_h, until_h), share(stays.arrival_h, from_h)
+    had = np.bincount(slots.stay, holding, len(stays)) > 0
+    return PointUse(
+        plugged_h=np.where(had, from_h, np.nan),
+        unplugged_h=np.where(had & (until_h <= fleet.steps * fleet.step_hours), until_h, np.nan),
+        waiting_hours=np.bincount(slots.stay, waiting, len(stays)) * fleet.step_hours,
+        holding=holding,
+        waiting=waiting,
+    )
