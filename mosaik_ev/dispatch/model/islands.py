@@ -10,7 +10,8 @@ from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.model.generators import GeneratorBlock
-from mosaik_ev.dispatch.model.vehicles import Vehicles, stay_above
+from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before, stay_above
+from mosaik_ev.dispatch.solvers.pairs import Pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,4 +88,24 @@ def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     rows = np.flatnonzero(islanded & (floor_kwh > stays.min_kwh[stay]))
     energy = vehicles.energy.take(vehicles.energy_of[giving[rows]])
     discharge = vehicles.discharge.take(rows)
-    stay_above(model, "island_floor", energy, floor_kwh[rows], when=discharge, less=0)
+    under = stay_above(model, "island_floor", energy, floor_kwh[rows], when=discharge, less=0)
+
+    # It follows that a vehicle is never further under its floor than when the island began.
+    # Saying so leaves little for the search among integers.
+    slot = giving[rows]
+    begins = (np.diff(slot, prepend=-2) > 1) | (slots.first[stay[rows]] == slot)
+    entry = energy_before(model, vehicles, slot[begins])
+    entry_floor_kwh = floor_kwh[rows][begins]
+    spare = model.variables("island_entry_spare_kwh", 0, (entry.upper - entry_floor_kwh).clip(0))
+    short = model.variables("island_entry_short_kwh", 0, (entry_floor_kwh - entry.lower).clip(0))
+    places = zip(entry, spare, short, entry_floor_kwh.tolist(), strict=True)
+    model.require("island_entry", (kwh == floor + more - less for kwh, more, less, floor in places))
+    model.pairs.append(Pairs(spare.columns, short.columns))
+    run, driven = np.cumsum(begins) - 1, np.isin(stays.number, list(scenario.fleet.driving))
+    model.require(
+        "island_floor_nears",
+        (
+            under[k] <= (short[run[k]] if begins[k] else under[k - 1])
+            for k in np.flatnonzero(~driven[stay[rows]])
+        ),
+    )

@@ -66,8 +66,11 @@ def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
 
 def stay_above(
     model: Model, name: str, energy: Variables, floor_kwh: Floats, when: Variables, less: float
-) -> None:
-    """While `when` is positive, `energy - less x when` is at least the floor."""
+) -> Variables:
+    """While `when` is positive, `energy - less x when` is at least the floor.
+
+    Returns how far under the floor it may be otherwise.
+    """
     under = model.variables(f"{name}_under_kwh", 0, (floor_kwh - energy.lower).clip(0))
     places = zip(energy, when, under, floor_kwh.tolist(), strict=True)
     model.require(name, (kwh - less * use + below >= floor for kwh, use, below, floor in places))
@@ -75,7 +78,8 @@ def stay_above(
     def is_under(point: Floats) -> Bools:
         return point[energy.columns] - less * point[when.columns] < floor_kwh - _OVERFLOW_KWH
 
-    model.pairs.append(Pairs(when.columns, under.columns, is_under))
+    model.pairs.append(Pairs(when.columns, under.columns, is_under, first_yields=not less))
+    return under
 
 
 def _declare(model: Model) -> Vehicles:

@@ -16,9 +16,17 @@ BOTH_KW = 1e-6
 
 class Pairs:
     def __init__(
-        self, first: Ints, second: Ints, harmful: Callable[[Floats], Bools] | None = None
+        self,
+        first: Ints,
+        second: Ints,
+        harmful: Callable[[Floats], Bools] | None = None,
+        first_yields: bool = False,
     ) -> None:
-        """`harmful` says, for a point, in which pairs having both matters. By default, in all."""
+        """`harmful` says, for a point, in which pairs having both matters. By default, in all.
+
+        A pair is rounded to its larger side or, if `first_yields`, to the second where harmful.
+        """
+        self._first_yields = first_yields
         self.first, self.second, self._harmful = first, second, harmful
         self.switch = np.full(len(first), -1)  # a binary column: 1 allows the first
 
@@ -41,7 +49,9 @@ class Pairs:
         return count
 
     def fix_switches(self, program: Program, which: Bools, point: Floats) -> None:
-        """Hold each of these pairs to the side that is larger at `point`."""
+        """Hold each of these pairs to the side that it is rounded to at `point`."""
         switch = self.switch[which]
-        side = (point[self.first] >= point[self.second])[which]
-        program.lower[switch] = program.upper[switch] = side
+        side = point[self.first] >= point[self.second]
+        if self._first_yields and self._harmful:
+            side = ~self._harmful(point)
+        program.lower[switch] = program.upper[switch] = side[which]
