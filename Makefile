@@ -1,8 +1,9 @@
 PYTHON ?= python3
+EXTRAS ?= test,dev
 BIN := .venv/bin
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n auto
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n auto --dist worksteal
 
-.PHONY: demo test test-all lint docs install
+.PHONY: demo test test-slow lint docs install
 
 demo: install
 	$(BIN)/mosaik-ev run feeder33 --out results/feeder33
@@ -10,8 +11,8 @@ demo: install
 test: install
 	$(PYTEST) -m "not slow"
 
-test-all: install
-	$(PYTEST)
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .
@@ -20,11 +21,11 @@ lint: install
 	$(BIN)/lint-imports
 
 docs: install
-	$(BIN)/mkdocs build --strict
+	$(BIN)/mkdocs build --strict --quiet
 
 install: .venv/installed
 
 .venv/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[test,dev]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$(EXTRAS)]"
 	touch $@

@@ -10,28 +10,70 @@ from typing import TYPE_CHECKING, Any
 from mosaik_ev.errors import InputError, MosaikEvError, OutputError, SimulationError, SolverError
 
 if TYPE_CHECKING:
+    from mosaik_ev.dispatch.observation import Action, Observation
     from mosaik_ev.results import Results
     from mosaik_ev.scenario.loading import load_scenario
     from mosaik_ev.scenario.model import Scenario
-    from mosaik_ev.world import run
+    from mosaik_ev.studies.compare import compare
+    from mosaik_ev.studies.hosting import hosting
+    from mosaik_ev.studies.monte_carlo import monte_carlo
+    from mosaik_ev.studies.outages import outages
+    from mosaik_ev.studies.pareto import pareto
+    from mosaik_ev.studies.plan import plan
+    from mosaik_ev.studies.reproduce import reproduce
+    from mosaik_ev.studies.result import Study
+    from mosaik_ev.studies.runner import Runner
+    from mosaik_ev.studies.sweep import sweep
+    from mosaik_ev.studies.tariff_design import tariff_design
+    from mosaik_ev.world import Simulation, add_scenario, run
 
 _MODULES = {
+    "Action": "dispatch.observation",
+    "Observation": "dispatch.observation",
     "Results": "results",
+    "Runner": "studies.runner",
     "Scenario": "scenario.model",
+    "Simulation": "world",
+    "Study": "studies.result",
+    "add_scenario": "world",
+    "compare": "studies.compare",
+    "hosting": "studies.hosting",
     "load_scenario": "scenario.loading",
+    "monte_carlo": "studies.monte_carlo",
+    "outages": "studies.outages",
+    "pareto": "studies.pareto",
+    "plan": "studies.plan",
+    "reproduce": "studies.reproduce",
     "run": "world",
+    "sweep": "studies.sweep",
+    "tariff_design": "studies.tariff_design",
 }
 
 __all__ = [
+    "Action",
     "InputError",
     "MosaikEvError",
+    "Observation",
     "OutputError",
     "Results",
+    "Runner",
     "Scenario",
+    "Simulation",
     "SimulationError",
     "SolverError",
+    "Study",
+    "add_scenario",
+    "compare",
+    "hosting",
     "load_scenario",
+    "monte_carlo",
+    "outages",
+    "pareto",
+    "plan",
+    "reproduce",
     "run",
+    "sweep",
+    "tariff_design",
 ]
 
 
