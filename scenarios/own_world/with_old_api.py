@@ -1,6 +1,6 @@
 """A simulator written on the old mosaik-api, whose load the dispatcher has to make room for.
 
-Needs: pip install mosaik-api
+Needs: pip install mosaik-api "setuptools<81"
 """
 
 from pathlib import Path
