@@ -22,8 +22,8 @@ from mosaik_ev.studies.runner import Progress, Runner
 PAGE = Path(__file__).parents[1] / "docs" / "studies" / "running.md"
 RUNPP_CALLS = 3000
 RUNPP_SAMPLE = 200
-WORKER_DRAWS = 200
-MEMORY_DRAWS = 400
+WORKER_DRAWS = 160
+MEMORY_DRAWS = 240
 
 Row = tuple[str, str, str]
 
@@ -98,12 +98,15 @@ def memory_against_draws() -> list[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-write", action="store_true", help="only print the table")
+    parser.add_argument("--no-write", action="store_true", help="leave the page as it is")
     options = parser.parse_args()
     load = psutil.getloadavg()[0]
     # Memory comes first, so that what the others have freed cannot hide its growth.
-    memory = memory_against_draws()
-    rows = [*plan_against_runpp(), *two_workers_against_one(), *memory]
+    rows: list[Row] = []
+    for measure in (memory_against_draws, plan_against_runpp, two_workers_against_one):
+        for row in measure():
+            print(*row, sep="\n  ", flush=True)
+            rows.append(row)
     machine = (
         f"Measured on {os.cpu_count()} {platform.machine()} cores with Python "
         f"{platform.python_version()}, at a load average of {load:.1f} beforehand."
@@ -114,7 +117,6 @@ def main() -> None:
         *(f"| {' | '.join(r)} |" for r in rows),
     ]
     table = "\n".join([*lines, "", machine])
-    print(table)
     if not options.no_write:
         between = re.compile(r"(?<=<!-- benchmark:start -->\n).*(?=<!-- benchmark:end -->)", re.S)
         PAGE.write_text(between.sub(lambda _: table + "\n", PAGE.read_text("utf-8")), "utf-8")

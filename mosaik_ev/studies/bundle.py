@@ -1,5 +1,6 @@
 """A scenario with all of its files, for a machine or a folder that has none of them."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
@@ -37,17 +38,15 @@ class Bundle:
         files: dict[str, bytes] = {}
         renamed: dict[str, str] = {}
         for text in texts:
-            # A strategy is named as "file.py:Class".
-            for written in (text, text.rpartition(":")[0]):
-                posix = written.replace("\\", "/")
-                path = _file(source.folder, posix)
-                if path is None or path not in read:
-                    continue
-                inside = not Path(posix).anchor and ".." not in Path(posix).parts
-                name = posix if inside else f"inputs/{read[path][:8]}/{path.name}"
-                files[Path(name).as_posix()] = _unchanged(path, read[path])
-                if not inside:
-                    renamed[text] = name + text.removeprefix(written)
+            written, path = _named_file(text, source.folder, read)
+            if path is None:
+                continue
+            data, name = _unchanged(path, read.get(path)), Path(written).as_posix()
+            outside = Path(name).anchor or ".." in Path(name).parts
+            if outside or name == SCENARIO_FILE:
+                name = f"inputs/{hashlib.sha256(data).hexdigest()[:8]}/{path.name}"
+                renamed[text] = name + text[len(written) :]
+            files[name] = data
         return cls(source.document, files, renamed)
 
     def localised(self, value: Any) -> Any:
@@ -92,18 +91,24 @@ def _texts(value: Any) -> Iterable[str]:
             yield from _texts(inner)
 
 
-def _file(folder: Path, text: str) -> Path | None:
-    try:
-        return (folder / text).resolve()
-    except (OSError, ValueError, RuntimeError):  # most texts are no paths
-        return None
+def _named_file(text: str, folder: Path, read: Mapping[Path, str]) -> tuple[str, Path | None]:
+    """The part of a text that is a path, and the input file there. Most texts name none."""
+    place = text.rpartition(":")[0]
+    with contextlib.suppress(OSError, ValueError, RuntimeError):
+        if place.endswith(".py"):  # a strategy, which is read only as a run begins
+            found = (home / place for home in (folder, Path.cwd()) if (home / place).is_file())
+            return place, next(found, None)
+        posix = text.replace("\\", "/")
+        if (path := (folder / posix).resolve()) in read:
+            return posix, path
+    return text, None
 
 
-def _unchanged(path: Path, sha256: str) -> bytes:
+def _unchanged(path: Path, sha256: str | None) -> bytes:
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} can no longer be read: {error.strerror}.") from None
-    if hashlib.sha256(data).hexdigest() != sha256:
+    if sha256 not in (None, hashlib.sha256(data).hexdigest()):
         raise InputError(f"{path} has changed since it was read. Load the scenario again.")
     return data

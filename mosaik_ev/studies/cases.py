@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 from mosaik_ev import world
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.strategies import check_name
+from mosaik_ev.dispatch.strategies.users import find_strategy
 from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.loading import vary
@@ -71,7 +72,10 @@ def checked(scenario: Scenario, overrides: Mapping[str, Any], where: str) -> Sce
     """The varied scenario, or an error that says which part of the study asked for it."""
     try:
         varied = vary(scenario, overrides)
-        check_name(varied.dispatch.strategy)
+        for name in (varied.dispatch.strategy, *filter(None, (f.strategy for f in varied.fleets))):
+            check_name(name)
+            if ":" in name:
+                find_strategy(name, varied.source)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return varied

@@ -29,7 +29,7 @@ NO_WORKER_SECONDS = 120
 _POLL_SECONDS = 2
 _RESUME = "The finished runs are kept where checkpoints are on: start the study again to resume."
 
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     # A solver can hold the interpreter for longer than any heartbeat.

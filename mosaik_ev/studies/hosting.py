@@ -166,7 +166,7 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
         broken = {"limit": worst["kind"], "element": worst["element"] or ""}
     binding = "" if results.passed or broken else _binding_element(grown, results)
     # A fleet of no vehicles, which every search begins with, is no fault of the user's.
-    row = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
+    row: dict[str, Any] = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
     return row | {"broken": broken, "binding": binding}
 
 

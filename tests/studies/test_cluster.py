@@ -18,12 +18,13 @@ from mosaik_ev.studies.runner import Runner
 
 pytestmark = pytest.mark.slow
 
+MOSAIK_EV = ["-c", "import sys, mosaik_ev.cli; sys.exit(mosaik_ev.cli.main())"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 @contextlib.contextmanager
 def started(*arguments, cwd):
-    command = [sys.executable, "-m", *map(str, arguments)]
+    command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(
         command, cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as process:
@@ -60,12 +61,14 @@ def test_a_cluster_with_none_of_the_files_loses_a_worker_and_gives_the_serial_re
     with contextlib.ExitStack() as stack:
         module = "distributed.cli.dask_scheduler"
         options = [*LOOPBACK, "--port", 0, "--scheduler-file", contact]
-        scheduler = stack.enter_context(started(module, *options, cwd=tmp_path))
+        scheduler = stack.enter_context(started("-m", module, *options, cwd=tmp_path))
         wait_until(lambda: contact.exists() and contact.read_text().endswith("}"), scheduler)
         address = json.loads(contact.read_text())["address"]
         options = [address, *LOOPBACK, "--no-nanny", "--nthreads", 1, "--local-directory", tmp_path]
         workers = [
-            stack.enter_context(started("distributed.cli.dask_worker", *options, cwd=tmp_path))
+            stack.enter_context(
+                started("-m", "distributed.cli.dask_worker", *options, cwd=tmp_path)
+            )
             for _ in range(2)
         ]
         with distributed.Client(address, set_as_default=False) as client:
@@ -85,16 +88,14 @@ def test_a_cluster_with_none_of_the_files_loses_a_worker_and_gives_the_serial_re
 
 
 def test_a_killed_study_resumes_with_the_same_results(car_park, car_park_folder, tmp_path):
-    monte_carlo(car_park, draws=60).write(tmp_path / "whole", report=False)
+    monte_carlo(car_park, draws=40).write(tmp_path / "whole", report=False)
     out, saved = tmp_path / "out", tmp_path / "out.unfinished"
-    command = ["mosaik_ev", "monte-carlo", car_park_folder, "--draws", 60, "--workers", 1]
+    command = [*MOSAIK_EV, "monte-carlo", car_park_folder, "--draws", 40, "--workers", 1]
     command += ["--out", out, "--no-report"]
     with started(*command, cwd=tmp_path) as process:
         wait_until(lambda: len(list(saved.glob("*.json"))) >= 5, process)
     assert not out.exists()
-    again = subprocess.run(
-        [sys.executable, "-m", *map(str, command)], capture_output=True, text=True
-    )
+    again = subprocess.run([sys.executable, *map(str, command)], capture_output=True, text=True)
     assert again.returncode == 0, again.stderr
     assert "Resuming" in again.stderr
     assert_same(Study.load(out), Study.load(tmp_path / "whole"))

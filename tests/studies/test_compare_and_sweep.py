@@ -83,6 +83,7 @@ def test_a_sweep_combines_its_keys_as_asked(make_scenario, combine, costs):
         ({"values": {"seed": [1]}, "variants": {"a": {"seed": 2}}}, "which is swept"),
         ({"values": {"seed": [1, 2], "name": ["a"]}, "combine": "together"}, "equally long"),
         ({"values": {key: list(range(200)) for key in "abc"}}, "8,000,000 runs"),
+        ({"values": {"seed": [1]}, "strategies": ["absent.py:Mine"]}, "absent.py is not in"),
         ({}, "values: is missing"),
     ],
 )

@@ -58,6 +58,15 @@ def test_the_bus_that_gives_out_first_is_the_one_that_pandapower_finds(make_scen
     assert (found["limit"], found["element"]) == ("voltage", f"bus {net.res_bus.vm_pu.idxmin()}")
 
 
+def test_an_optimiser_is_held_back_by_the_bus_that_uncontrolled_charging_breaks(make_scenario):
+    grid = {"network": "case33bw", "vm_min_pu": 0.91, "import_price": 0.1}
+    sessions = [{"bus": 32, "soc_target": 0.9, "capacity_kwh": 100, "max_charge_kw": 40}]
+    scenario = make_scenario(time={"hours": 1}, grid=grid, sessions=sessions)
+    found = hosting(scenario, strategies=["uncontrolled", "optimal"], **ONE_DRAW)["capacity"]
+    assert found["limit"].tolist() == ["voltage", "unmet_energy"]
+    assert found["vehicles"].nunique() == found["element"].nunique() == 1
+
+
 def test_the_capacity_is_held_by_the_asked_share_of_random_fleets(car_park):
     study = hosting(car_park, draws=5, confidence=0.6)
 

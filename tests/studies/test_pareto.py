@@ -8,6 +8,8 @@ from mosaik_ev import world
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.pareto import pareto
+from mosaik_ev.studies.schedule_genome import gene_counts
+from mosaik_ev.studies.schedule_search import simulate_genome
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +93,24 @@ def test_both_methods_find_a_hand_derived_front_of_cost_and_peak(one_car, method
     peak_kw = front["peak_import_kw"].to_numpy()
     assert front["cost_total"].to_numpy() == pytest.approx(4.5 - 0.2 * peak_kw, abs=1e-4)
     assert (peak_kw.min(), peak_kw.max()) == pytest.approx((7.5, 10), abs=0.2)
+
+
+@pytest.mark.parametrize("charger", ["continuous", "on_off"])
+def test_any_genome_is_a_schedule_that_the_devices_follow_and_that_serves_everyone(
+    make_scenario, charger
+):
+    scenario = make_scenario(
+        grid={"max_import_kw": 30, "max_export_kw": 200},
+        load=[{"power_kw": [20, 60, 90, 10]}],
+        sessions=[{"max_discharge_kw": 10}, {"arrival": 0.5, "departure": 3.25}],
+        fleet={"charger": charger},
+        storage=[{"capacity_kwh": 40, "max_charge_kw": 15}],
+        generator=[{"min_kw": 10, "max_kw": 60, "min_up_hours": 2}, {"max_kw": 70}],
+    )
+    for genome in np.random.default_rng(0).random((6, sum(gene_counts(scenario)))):
+        results = simulate_genome(scenario, genome)
+        assert results.summary["failures"] == []
+        assert results.recording.store_kwh[-1, 0] >= 20 - 1e-9
 
 
 @pytest.mark.parametrize(("weights", "peak_kw"), [([2, 1], 10), ([1, 2], 7.5)])

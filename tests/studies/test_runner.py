@@ -80,6 +80,15 @@ def test_a_bundle_holds_files_from_outside_the_folder(car_park_folder, tmp_path,
     assert prices.import_price.tolist() == [0.3, 0.1, 0.2, 0.4]
 
 
+def test_a_strategys_file_is_an_input_too(car_park, car_park_folder, tmp_path):
+    mine = vary(car_park, {"dispatch.strategy": "mine.py:Mine"})
+    for code in ("first = 1", "second = 2"):
+        (car_park_folder / "mine.py").write_text(code)
+        assert Bundle.of(car_park, [mine]).contents()["mine.py"] == code.encode()
+        mapped(mine, [10], checkpoints=tmp_path / "saved")
+        assert DONE == [10]
+
+
 @pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2, "scheduler": "127.0.0.1:1"}])
 def test_impossible_workers_are_refused(options):
     with pytest.raises(InputError):

@@ -103,4 +103,4 @@ class Batch:
             if isinstance(unit, Renewable):
                 output[:, candidate] = unit.available_kw * (1 + 1j * unit.kvar_per_kw)
         energy_kwh = units.sum(axis=2) * output.real.sum(axis=0) * scenario.clock.step_hours
-        return -output @ units, energy_kwh
+        return np.asarray(-output @ units, dtype=complex), energy_kwh

@@ -17,14 +17,14 @@ def operation_of(catalogue: Catalogue, layout: Layout, results: Results) -> Oper
     recording, summary = results.recording, results.summary
     assert recording is not None
     scenario, hours = recording.scenario, recording.scenario.clock.step_hours
-    names = [unit.name for unit in (*scenario.renewables, *scenario.stores)]
+    names = [unit.name for unit in scenario.renewables] + [unit.name for unit in scenario.stores]
     passed_kwh = np.abs(np.hstack([recording.renewable_kw, recording.store_kw])).sum(0) * hours
     energy_kwh = np.zeros((1, len(catalogue.candidates)))
     for site in layout:
         energy_kwh[0, site[0]] += passed_kwh[names.index(catalogue.device_name(site))]
     began_kwh = sum(store.initial.energy_kwh for store in scenario.stores)
     # Off grid, lost load is an objective. Under rules, no plan changes what the drivers get.
-    excused = ("lost_load",) if scenario.off_grid else ()
+    excused: tuple[str, ...] = ("lost_load",) if scenario.off_grid else ()
     excused += _DRIVERS if catalogue.vehicles_follow_rules else ()
     return Operation(
         cost_total=np.array([summary["cost_total"]]),

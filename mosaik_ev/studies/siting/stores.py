@@ -54,7 +54,9 @@ class Stores:
         width = max(*map(len, rows), 1)
         rows = [row + [(_ABSENT, 0, -1)] * (width - len(row)) for row in rows]
         stores = [[store for store, _, _ in row] for row in rows]
-        bus_of, candidate_of = np.moveaxis([[site[1:] for site in row] for row in rows], 2, 0)
+        bus_of, candidate_of = np.array([[site[1:] for site in row] for row in rows]).transpose(
+            2, 0, 1
+        )
         course = np.zeros((4, *deficit_kw.shape, width))
         totals = np.zeros((2, len(layouts)))
         for at in range(width):  # each takes what those before it leave
@@ -95,7 +97,7 @@ def _follow(
         least_kw, most_kw, *islanded = np.array([_ranges_kw(*pair, hours) for pair in pairs]).T
         left_kw, taken_kw = deficit_kw[:, step] + others_kw[:, step], others_kw[:, step]
         power_kw = threshold_power_kw(left_kw, threshold_kw + taken_kw, least_kw, most_kw)
-        course[:, :, step] = [state.energy_kwh for state in states], power_kw, *islanded
+        course[:, :, step] = np.array([[s.energy_kwh for s in states], power_kw, *islanded])
         for row, ((store, state), kw) in enumerate(zip(pairs, power_kw.tolist(), strict=True)):
             if kw or state.power_kw:
                 states[row] = store.after(state, kw, hours)
