@@ -6,8 +6,9 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import plug_kw
-from mosaik_ev.devices.charging import power_floors_kw
+from mosaik_ev.devices.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.fleet import Fleet, Stays
+from mosaik_ev.devices.queue import is_crowded
 
 _NOISE_KW = 1e-7
 
@@ -47,6 +48,7 @@ class Deadlines:
 
     def __init__(self, fleet: Fleet, ahead: bool = True) -> None:
         self._fleet, declared = fleet, as_declared(fleet)
+        self._crowded = is_crowded(fleet)
         if not ahead:
             none = np.full(len(fleet.stays), -1)
             cut = replace(declared.stays, previous=none, wraps_from=none)
@@ -77,6 +79,9 @@ class Deadlines:
         fleet, stay = self._fleet, self._fleet.slots.stay[slot]
         rated_kw = fleet.stays.max_charge_kw[stay] * fleet.slots.share[slot]
         urgent_kw = self.least_kw(slot, energy_kwh).clip(0, rated_kw)
+        if fleet.swaps:  # others may be waiting for its point
+            at_once_kw = charging_to(fleet, fleet.stays.wanted_kwh)(slot, energy_kwh)
+            urgent_kw = np.maximum(urgent_kw, at_once_kw * self._crowded[slot])
         return running_kw(fleet, slot, energy_kwh, urgent_kw)
 
 

@@ -33,6 +33,8 @@ def deliver_vehicles(
 ) -> Delivery:
     cap_kw = np.inf if setpoints.vehicle_cap_kw is None else setpoints.vehicle_cap_kw
     live = supply.live[batteries.fleet.stays.bus[setpoints.stay]]
+    if setpoints.done_kwh is not None:
+        batteries.done_kwh[setpoints.stay] = setpoints.done_kwh
     return batteries.deliver(step, setpoints.vehicle_kw, np.where(live, cap_kw, 0.0))
 
 

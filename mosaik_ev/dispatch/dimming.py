@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.log import Log
@@ -27,6 +26,7 @@ class Dimmer:
         self._dimming, self._fleet, self._limits, self._log = dimming, fleet, limits, log
         self._undimmed = Batteries(replace(fleet, dimmed_kw=None))
         self._dimmed_step = -1
+        self._behind_kwh = np.zeros(len(fleet.stays))  # at the plug
 
     def react(
         self, now: Situation, setpoints: Setpoints, measurement: Measurement
@@ -46,21 +46,36 @@ class Dimmer:
         return replace(setpoints, vehicle_cap_kw=cap_kw)
 
     def book(self, now: Situation, setpoints: Setpoints) -> None:
-        """Log who charged at the cap in a step that is over, and what more they had asked for."""
-        fleet, log = self._fleet, self._log
+        """Log who charged at the cap in a step that is over, and how far that left them behind.
+
+        Energy counts as deferred once, and only if it is still missing when the dimming ends.
+        """
+        fleet, log, stay, hours = self._fleet, self._log, now.stay, self._fleet.step_hours
         cap_kw = np.inf if fleet.dimmed_kw is None else float(fleet.dimmed_kw[now.step])
         if self._dimmed_step == now.step:
             cap_kw = min(cap_kw, self._dimming.floor_kw)
-        if np.isinf(cap_kw):
+        behind_kwh = self._behind_kwh[stay]
+        if np.isinf(cap_kw) and not behind_kwh.any():
             return
-        share, asked_kw = fleet.slots.share[now.slot], setpoints.vehicle_kw
-        given_kw = now.batteries.deliver(now.step, asked_kw, setpoints.vehicle_cap_kw).power_kw
-        self._undimmed.energy_kwh = now.batteries.energy_kwh
-        free_kw: Floats = self._undimmed.deliver(now.step, asked_kw).power_kw
-        held = (given_kw > cap_kw * share - _NOISE_KW) & (free_kw > _NOISE_KW)
-        held &= fleet.stays.max_charge_kw[now.stay] > cap_kw
-        log.dimmed_hours[now.stay] += held * share * fleet.step_hours
-        log.deferred_kwh[now.stay] += held * (free_kw - given_kw).clip(0) * fleet.step_hours
+        asked_kw, twin = setpoints.vehicle_kw, self._undimmed
+        given = now.batteries.deliver(now.step, asked_kw, setpoints.vehicle_cap_kw)
+        twin.energy_kwh, twin.done_h = now.batteries.energy_kwh, now.batteries.done_h
+        twin.done_kwh = now.batteries.done_kwh
+        given_kw, free_kw = given.power_kw, twin.deliver(now.step, asked_kw).power_kw
+        share = fleet.slots.share[now.slot] if given.share is None else given.share
+        held = (given_kw > np.minimum(cap_kw, 1e12) * share - _NOISE_KW) & (share > 0)
+        held &= (free_kw > _NOISE_KW) & (fleet.stays.max_charge_kw[stay] > cap_kw)
+        log.dimmed_hours[stay] += held * share * hours
+
+        # Undimmed, it would be further on, and would have stopped at what it wants.
+        wanted_kwh = (fleet.stays.wanted_kwh[stay] - given.after_kwh).clip(0)
+        later_kwh = np.minimum(
+            behind_kwh + held * (free_kw - given_kw).clip(0) * hours,
+            wanted_kwh / fleet.stays.charge_efficiency[stay],
+        )
+        if np.isfinite(cap_kw):
+            log.deferred_kwh[stay] = (log.deferred_kwh[stay] + later_kwh - behind_kwh).clip(0)
+        self._behind_kwh[stay] = later_kwh
 
     def _is_overloaded(self, measurement: Measurement) -> bool:
         if not measurement.violated:

@@ -79,6 +79,7 @@ class Dispatcher:
         self._close_step()
         now, scenario = self._observe(reading), self.scenario
         asked = self._team.prepare(now) or self._no_request
+        done_kwh = self._team.tell_when_done(now) if scenario.fleet.swaps else None
         if self._has_links:  # a vehicle's second stay in a step begins with what the first leaves
             vehicle_kw = self._batteries.deliver(now.step, self._team.power_kw).commanded_kw
         else:
@@ -95,6 +96,7 @@ class Dispatcher:
             request.generator_kw,
             request.renewable_kw,
             now.topology,
+            done_kwh=done_kwh,
         )
         if scenario.generators:
             setpoints = self._with_running_units(now, setpoints)
@@ -138,11 +140,16 @@ class Dispatcher:
         scenario, energy_kwh = self.scenario, self._batteries.energy_kwh
         energy_kwh[reading.stay] = reading.vehicle_kwh
         energy_kwh[reading.last_stay] = reading.last_vehicle_kwh
+        done_h = self._batteries.done_h
+        if reading.last_done_h is not None:
+            done_h[reading.last_stay] = reading.last_done_h
         return Situation(
             step=reading.step,
             slot=scenario.fleet.slots_at(reading.step),
             stay=reading.stay,
-            state=State(energy_kwh, reading.stores, reading.generators, self._peak.billed_kw),
+            state=State(
+                energy_kwh, reading.stores, reading.generators, self._peak.billed_kw, done_h
+            ),
             batteries=self._batteries,
             topology=reading.topology,
             zone=find_zones(scenario.network, reading.topology),

@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import stored_kwh
+from mosaik_ev.devices.charging import done_kwh_of
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.plan import Plan
@@ -95,6 +96,7 @@ class Course:
         self._fleet, self._by_number = fleet, np.argsort(fleet.stays.number)
         self.power_kw = np.zeros(len(fleet.slots))
         self.after_kwh = np.full(len(fleet.slots), np.nan)
+        self.done_kwh = fleet.stays.wanted_kwh[fleet.slots.stay]
 
     def enter(self, plan: Plan) -> None:
         """Take over the slots that a plan shares with the real fleet."""
@@ -110,6 +112,8 @@ class Course:
         slot = (first + place)[real]
         self.power_kw[slot] = plan.vehicle_kw[real]
         self.after_kwh[slot] = planned_kwh(plan)[real]
+        if self._fleet.swaps:
+            self.done_kwh[slot] = done_kwh_of(plan.fleet, plan.vehicle_kw)[real]
 
     def strayed(self, now: Situation) -> Ints:
         """The stays whose energy is not what was planned, and that still have a future."""

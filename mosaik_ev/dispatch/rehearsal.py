@@ -40,7 +40,14 @@ def rehearse(dispatcher: Dispatcher) -> Iterator[PlayedStep]:
         energy_kwh = batteries.deliver(step, np.zeros(len(stay))).before_kwh
         last = last_stay, batteries.energy_kwh[last_stay]
         reading = Reading(
-            step, stay, energy_kwh, *last, stores, generators, topology_at(scenario, step)
+            step,
+            stay,
+            energy_kwh,
+            *last,
+            stores,
+            generators,
+            topology_at(scenario, step),
+            batteries.done_h[last_stay],
         )
         proposed: Setpoints | None = dispatcher.decide(reading)
         now = dispatcher.situation

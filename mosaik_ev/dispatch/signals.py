@@ -24,6 +24,7 @@ class Reading:
     stores: tuple[StoreState, ...]
     generators: tuple[GeneratorState, ...]
     topology: Topology  # what is open now; it has no forming units yet
+    last_done_h: Floats | None = None  # `Delivery.done_h` of the last step
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Setpoints:
     ordinary_share: Floats | None = None  # per bus, the share that is served; None is all
     critical_share: Floats | None = None
     feed_in_share: Floats | None = None
+    done_kwh: Floats | None = None  # where vehicles are swapped: the energy at which each is done
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.observation import UserStrategy
 from mosaik_ev.dispatch.schedule import Schedule
+from mosaik_ev.dispatch.shared_queues import in_unforeseen_queues
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.dispatch.strategies import STRATEGIES, check_name
@@ -54,7 +55,9 @@ class Team:
             log.note(
                 f"Only optimal and rolling hold energy for ride-through; {self.name} does not."
             )
-        self.power_kw = combined(scenario.fleet, [(m.task.own, m.power_kw) for m in members])
+        self._unforeseen = in_unforeseen_queues(members, log)
+        parts = [(m.task.own & ~self._unforeseen, m.power_kw) for m in members]
+        self.power_kw = combined(scenario.fleet, parts)
         self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
         self.firm_kw = combined(scenario.fleet, [(m.task.own, m.firm_kw) for m in members])
         self.responds = np.any([m.task.own & m.responds for m in members], axis=0)
@@ -69,6 +72,15 @@ class Team:
         for member in self._members:
             request = member.prepare(now) or request
         return request
+
+    def tell_when_done(self, now: Situation) -> Floats:
+        """Per slot, the energy at which its vehicle may be swapped. `now.batteries` are told."""
+        done_kwh = self.scenario.fleet.stays.wanted_kwh[now.stay]
+        for member in self._members:
+            own = member.task.own[now.stay] & ~self._unforeseen[now.stay]
+            done_kwh[own] = member.done_kwh(now.slot[own])
+        now.batteries.done_kwh[now.stay] = done_kwh
+        return done_kwh
 
     def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
         for member in self._members:

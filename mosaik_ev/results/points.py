@@ -28,7 +28,7 @@ def point_use(recording: Recording) -> PointUse:
 
     def share(begin_h: Floats, end_h: Floats) -> Floats:
         begin, end = (h[slots.stay] / fleet.step_hours - slots.step for h in (begin_h, end_h))
-        return np.asarray(end.clip(0, 1) - begin.clip(0, 1))
+        return np.asarray((end.clip(0, 1) - begin.clip(0, 1)).round(12) * (slots.share > 0))
 
     holding, waiting = share(from_h, until_h), share(stays.arrival_h, from_h)
     had = np.bincount(slots.stay, holding, len(stays)) > 0

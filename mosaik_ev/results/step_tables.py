@@ -195,9 +195,12 @@ def _batteries(judged: Judgement) -> dict[str, Any]:
     unknown = np.where(count > 0, 1.0, np.nan)
     use, stations = judged.vehicles.points, judged.recording.scenario.stations
     has_points = np.array([*(station.points is not None for station in stations), False])
+    shares = has_points[fleet.stays.station[slots.stay]]  # several may take turns in a step
+    in_use = fleet.total_kw(use.holding * shares)
+    others = np.bincount(slots.step[~shares & (use.holding > 0)], minlength=fleet.steps)
     return {
-        "vehicles_plugged": np.bincount(slots.step[use.holding > 0], minlength=fleet.steps),
-        "points_in_use": fleet.total_kw(use.holding * has_points[fleet.stays.station[slots.stay]]),
+        "vehicles_plugged": others + np.ceil(in_use - 1e-9).astype(np.int64),
+        "points_in_use": in_use,
         "vehicles_waiting": fleet.total_kw(use.waiting),
         "soc_min": lowest * unknown,
         "soc_mean": np.bincount(step, soc, fleet.steps) / (count * unknown),

@@ -109,4 +109,5 @@ class DispatcherSimulator(Adapter):
             others.stores,
             others.generators,
             self.received(inputs, "topology", Topology) or unformed_topology(scenario, step),
+            vehicles.last_done_h,
         )

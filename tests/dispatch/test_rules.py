@@ -206,7 +206,7 @@ def test_dimming_windows_are_reported_per_customer(make_scenario):
     sessions = [{"soc_target": 1}, {"soc_target": 0.6}]
     results = run(make_scenario(sessions=sessions, dimming=dimming), "uncontrolled")
     assert list(results.sessions.dimmed_hours) == [2, 0]
-    assert list(results.sessions.deferred_kwh) == pytest.approx([6 + 6, 0])
+    assert list(results.sessions.deferred_kwh) == pytest.approx([25 - (10 + 4 + 4), 0])
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ class Strategy:
     is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
     corrects: ClassVar[bool] = False  # it changes its setpoints when the grid reports a violation
     has_foresight: ClassVar[bool] = False  # only a foreign load can surprise its plan
+    plans_queues: ClassVar[bool] = False  # it chooses when its vehicles are swapped
     responds: Bools | bool = True  # its vehicles, or which of the stays, support an island
 
     def __init__(self, task: Task) -> None:
@@ -66,6 +67,10 @@ class Strategy:
     def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """What it asks beyond this in an island, it takes only from generators and renewables."""
         return np.full(len(slot), np.inf)
+
+    def done_kwh(self, slot: Ints) -> Floats:
+        """The energy at which each may be swapped. It is raised to what the vehicle is owed."""
+        return self.scenario.fleet.stays.wanted_kwh[self.scenario.fleet.slots.stay[slot]]
 
     def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
         """Learn how a step ended, while `now` still holds the state in which it began."""

@@ -18,6 +18,8 @@ from mosaik_ev.scenario.window import State, window
 
 
 class Cheapest(Strategy):
+    plans_queues = True
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._course = Course(task.scenario.fleet)
@@ -50,7 +52,7 @@ class Cheapest(Strategy):
         if len(due):
             rows = self._bound_up_with(np.isin(stays.battery, due))
             self._behind[rows] = False
-            self._plan(rows, now.state.vehicle_kwh, now.step)
+            self._plan(rows, now.state.vehicle_kwh, now.step, now.state.done_h)
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         planned_kw = self._course.power_kw[slot]
@@ -61,19 +63,25 @@ class Cheapest(Strategy):
             behind, np.maximum(planned_kw, self.deadlines.urgent_kw(slot, energy_kwh)), planned_kw
         )
 
+    def done_kwh(self, slot: Ints) -> Floats:
+        return self._course.done_kwh[slot]
+
     def _bound_up_with(self, rows: Bools) -> Bools:
         """These stays, and those whose best plan depends on theirs."""
         fleet, own = self.scenario.fleet, self.task.own
         if self.scenario.guide_price is not None:
             return own
         limited = np.flatnonzero(np.isfinite(fleet.station_max_kw))
+        limited = np.union1d(limited, [swap.station for swap in fleet.swaps])
         shared = np.isin(fleet.stays.station, np.intersect1d(limited, fleet.stays.station[rows]))
         return own & np.isin(fleet.stays.battery, fleet.stays.battery[rows | shared])
 
-    def _plan(self, rows: Bools, vehicle_kwh: Floats, step: int) -> None:
+    def _plan(
+        self, rows: Bools, vehicle_kwh: Floats, step: int, done_h: Floats | None = None
+    ) -> None:
         """Plan some stays from a step to their end, window by window."""
         fleet, own = self.scenario.fleet, opened(_blind(self.scenario, rows))
-        state = State(vehicle_kwh.copy(), (), (), 0.0)
+        state = State(vehicle_kwh.copy(), (), (), 0.0, done_h)
         end = int(own.fleet.slots.step.max(initial=-1)) + 1
         while step < end:
             steps, until = self._windows.at(step)

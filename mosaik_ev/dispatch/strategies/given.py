@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.charging import done_kwh_of
 from mosaik_ev.devices.generator import Generator, Renewable
 from mosaik_ev.devices.store import Store
 from mosaik_ev.dispatch.cycle import repeated, starting_with
@@ -29,6 +30,7 @@ class Given(Strategy):
     def __init__(self, task: Task, schedule: Schedule) -> None:
         super().__init__(task)
         self.schedule = schedule
+        self._done_kwh = done_kwh_of(task.scenario.fleet, schedule.vehicle_kw)
         task.log.refused += schedule.absent
         task.log.notes += [note.text for note in schedule.notes if note.warning]
 
@@ -63,6 +65,9 @@ class Given(Strategy):
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         return self.schedule.vehicle_kw[slot]
 
+    def done_kwh(self, slot: Ints) -> Floats:
+        return self._done_kwh[slot]
+
     def _check_vehicles(self, now: Situation, connected: Bools) -> None:
         fleet, asked_kw = self.scenario.fleet, self.schedule.vehicle_kw[now.slot]
         if not asked_kw.any():
@@ -72,13 +77,19 @@ class Given(Strategy):
         if self.scenario.dimming is not None:
             held |= ~differs(asked_kw, self.scenario.dimming.floor_kw * fleet.slots.share[now.slot])
         command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)
-        possible_kw = now.batteries.deliver(now.step, command_kw, cap_kw).power_kw
+        now.batteries.done_kwh[now.stay] = self.done_kwh(now.slot)
+        possible = now.batteries.deliver(now.step, command_kw, cap_kw)
+        possible_kw = possible.power_kw
         for row in np.flatnonzero(differs(asked_kw, possible_kw)):
             slot, asked = now.slot[row], float(asked_kw[row])
             limit_kw = (fleet.slots.charge_kw if asked > 0 else fleet.slots.discharge_kw)[slot]
             reason = "its battery, its charger's steps or its station's limit do not allow it"
             if abs(asked) > limit_kw:
                 reason = f"its charger's limit in this step is {limit_kw:g} kW"
+            elif (
+                possible.share is not None and possible.share[row] < fleet.slots.share[slot] - 1e-9
+            ):
+                reason = "it has no point for all or a part of this step"
             name = str(fleet.stays.vehicle[now.stay[row]])
             self.task.log.refused.append(
                 Refusal(now.step, name, asked, float(possible_kw[row]), reason)

@@ -21,6 +21,7 @@ _LOSS_MARGIN = 2e-3  # of a battery's energy, for the losses that a ride-through
 class Planner(Strategy):
     is_rule = False
     corrects = True
+    plans_queues = True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -59,6 +60,10 @@ class Planner(Strategy):
     def _is_planned(self, slot: Ints) -> Bools:
         fleet = self.scenario.fleet
         return self._watched[fleet.stays.bus[fleet.slots.stay[slot]]]
+
+    def done_kwh(self, slot: Ints) -> Floats:
+        follows = not self._has_failed and self._watched.all()
+        return self._course.done_kwh[slot] if follows else super().done_kwh(slot)
 
     def _window_at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan may be followed."""
