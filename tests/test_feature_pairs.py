@@ -1,0 +1,57 @@
+"""Any mix of features runs, and balances its energy."""
+
+import numpy as np
+import pytest
+
+from mosaik_ev import run
+from tests.feature_draws import draw_tables
+
+QUICK, ALL = range(25), range(200)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=() if s in QUICK else pytest.mark.slow) for s in ALL]
+)
+def test_a_drawn_scenario_balances_its_energy(make_scenario, seed):
+    tables = draw_tables(seed)
+    scenario = make_scenario(**tables)
+    results = run(scenario, recheck=False)
+    check_connection(results)
+    check_vehicles(scenario, results)
+    check_stores(scenario, results)
+    summary = results.summary
+    assert summary["fallbacks"] == 0
+    if tables["dispatch"]["strategy"] == "optimal" and summary["violating_steps_without_ev"] == 0:
+        assert summary["violating_steps"] == 0 or summary["given_up"], summary["findings"]
+
+
+def check_connection(results):
+    s = results.steps[results.steps.converged]
+    given_kw = s.import_kw.fillna(0) + s.generator_kw + s.renewable_kw + s.feed_in_kw
+    taken_kw = s.load_kw - s.lost_load_kw + s.ev_kw + s.storage_kw + s.losses_kw
+    assert given_kw.to_numpy() == pytest.approx(taken_kw.to_numpy(), abs=1e-3)
+    assert (s.losses_kw >= -1e-4).all()
+    assert (s.lost_critical_kw <= s.lost_load_kw + 1e-9).all()
+
+
+def check_vehicles(scenario, results):
+    stays, rows = scenario.fleet.stays, results.sessions
+    gain_kwh = rows.energy_kwh * 0.92 - rows.discharged_kwh / 0.9
+    held_kwh = (rows.soc_departure - rows.soc_arrival) * stays.capacity_kwh
+    assert held_kwh.to_numpy() == pytest.approx(gain_kwh.to_numpy(), abs=1e-6)
+    assert results.schedule.soc.between(0.1 - 1e-9, 1 + 1e-9).all()
+    later = np.flatnonzero(stays.previous >= 0)
+    earlier = stays.previous[later]
+    left_kwh = rows.soc_departure * stays.capacity_kwh - stays.trip_kwh + rows.stranded_kwh
+    back_kwh = rows.soc_arrival * stays.capacity_kwh
+    assert back_kwh[later].to_numpy() == pytest.approx(left_kwh[earlier].to_numpy(), abs=1e-6)
+
+
+def check_stores(scenario, results):
+    for store in scenario.stores:
+        rows = results.devices[results.devices.device == store.name]
+        power_kw = rows.power_kw.to_numpy()
+        gain_kwh = np.where(power_kw > 0, power_kw * 0.95, power_kw / 0.95)
+        soc = 0.6 + gain_kwh.cumsum() * scenario.clock.step_hours / store.capacity_kwh
+        assert rows.soc.to_numpy() == pytest.approx(soc, abs=1e-6)
+        assert 0.1 - 1e-6 <= soc.min() <= soc.max() <= 1 + 1e-6
