@@ -28,9 +28,10 @@ def point_use(recording: Recording) -> PointUse:
 
     def share(begin_h: Floats, end_h: Floats) -> Floats:
         begin, end = (h[slots.stay] / fleet.step_hours - slots.step for h in (begin_h, end_h))
-        return np.asarray((end.clip(0, 1) - begin.clip(0, 1)).round(12) * (slots.share > 0))
+        return np.asarray((end.clip(0, 1) - begin.clip(0, 1)).round(12))
 
-    holding, waiting = share(from_h, until_h), share(stays.arrival_h, from_h)
+    holding = share(from_h, until_h) * (slots.share > 0)  # an aggregate may all be driving
+    waiting = share(stays.arrival_h, from_h)
     had = np.bincount(slots.stay, holding, len(stays)) > 0
     return PointUse(
         plugged_h=np.where(had, from_h, np.nan),

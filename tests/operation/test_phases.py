@@ -12,6 +12,8 @@ from mosaik_ev.cli.app import app
 from mosaik_ev.errors import InputError
 from mosaik_ev.world import run
 
+pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table")  # from pandapower's feeder
+
 FEEDER = "ieee_european_lv_asymmetric"
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 

@@ -76,6 +76,17 @@ def test_a_swap_takes_its_time_within_a_step(make_scenario):
     assert results.stations.utilisation[0] == pytest.approx(2.45 / 4)
 
 
+@pytest.mark.parametrize("strategy", ["uncontrolled", "optimal"])
+def test_without_swapping_the_next_waits_for_a_departure(make_scenario, strategy):
+    sessions = [visit("a", 0, 5, 2.5), visit("b", 0.25, 10), visit("c", 1, 2, 3)]
+    results = run(
+        make_scenario(station=[{"name": "yard", "points": 1}], sessions=sessions), strategy
+    )
+    assert list(results.sessions.waiting_hours) == pytest.approx([0, 2.25, 2])
+    assert list(results.steps.vehicles_plugged) == [1, 1, 1, 1]
+    assert results.stations.utilisation[0] == 1
+
+
 def test_a_vehicle_that_needs_nothing_takes_no_point(make_scenario):
     sessions = [visit("full", 0, 0), visit("b", 0.25, 10)]
     results = run(make_scenario(station=yard(1, 60), sessions=sessions), "uncontrolled")

@@ -35,7 +35,7 @@ def spread(fleet: Fleet, quickest_h: Floats, share: float) -> Floats:
     """Hand over this share of the way from the earliest times to the latest."""
     wished_h, rows = quickest_h.copy(), np.isfinite(quickest_h)
     latest_h = _latest(fleet, quickest_h, *_as_quick_as(fleet, quickest_h))
-    wished_h[rows] += share * (np.minimum(latest_h, _leaves_h(fleet)) - quickest_h)[rows]
+    wished_h[rows] += share * (np.minimum(latest_h, _leaves_h(fleet))[rows] - quickest_h[rows])
     return nearest(fleet, quickest_h, wished_h)
 
 

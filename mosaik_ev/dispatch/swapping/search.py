@@ -17,6 +17,7 @@ from mosaik_ev.devices.queue import is_swapped, settled
 from mosaik_ev.dispatch import accuracy
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.dispatch.swapping import handovers
+from mosaik_ev.dispatch.swapping.bargaining import at_the_plans_prices
 from mosaik_ev.errors import SolverError
 from mosaik_ev.scenario.model import Scenario
 
@@ -27,7 +28,7 @@ EXACT_STAYS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact mo
 _EXACT_SECONDS = 20.0
 _SAME_KWH = 2e-3
 _REPAIRS = 3
-_IMPROVEMENTS = 6
+_IMPROVEMENTS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,14 +147,16 @@ class _Search:
         return charging.play(fleet, rule, level_kwh[fleet.slots.stay])
 
     def _improve(self) -> None:
-        """Give the time that the best plan leaves unused to those after, or those before."""
+        """Move hand-overs by the plan's prices; give unused time to those after, or before."""
         fleet, failures = self._fleet, 0
         for turn in range(_IMPROVEMENTS if self._earlier is None else 0):
             best = self._best
-            if best is None or failures == 2 or self._is_over():
+            if best is None or failures == 3 or self._is_over():
                 return
             done_h, needed_h = best.played.done_h, None
-            if turn % 2:
+            if turn % 3 == 0:
+                done_h = at_the_plans_prices(self._problem, best.plan, done_h)
+            elif turn % 3 == 2:
                 needed_h = handovers.first_needed_h(settled(fleet, done_h), best.played.power_kw)
             self._try(handovers.widened(fleet, done_h, needed_h))
             failures = failures + 1 if self._best is best else 0
