@@ -26,6 +26,7 @@ class Coordinator:
         self.granted_kw = np.zeros(network.shape)
         self.import_slopes = np.ones(network.shape)
         self.tangents, self.meter_price = tangents, np.zeros(network.shape[0])
+        self.least_rho = 0.0
         self._typical_size = max(float(sizes.sum(axis=1).mean()), 1e-3)
 
     def linearise(self, power_kw: Floats) -> None:
@@ -62,9 +63,12 @@ class Coordinator:
         self._multiplier = self._interleave(self.meter_price, tangents.multiplier)
 
         # A limit's own curvature is like that of the losses, active and reactive, at its price.
-        modes, resistive = network.loss_modes
+        modes, resistive, left_out = network.loss_modes
         scarcity = np.abs(self.limit_prices()).max(axis=1, initial=0.0)
         curvature = 2 * (np.outer(np.abs(self.meter_price), resistive) + scarcity[:, None])
+        # Below this, the curvature that is left out would make the iteration swing.
+        level = np.abs(self.meter_price) + scarcity
+        self.least_rho = left_out * float((level * self.sizes.mean(axis=1)).max()) if ports else 0.0
         self._diagonal = self.sizes / rho
         self._outer = np.empty((steps, len(modes), ports))
         self._response = np.empty_like(self._rows)

@@ -19,6 +19,11 @@ from mosaik_ev.dispatch.decomposition.warm_start import WarmStart
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.scenario.model import Scenario
 
+_ALREADY_BROKEN = (
+    "Network limits are broken even without vehicles, where no device can help. "
+    "The vehicles do not make it worse."
+)
+
 
 def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
     problem = Problem(scenario)
@@ -39,7 +44,7 @@ def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
         solver="ADMM",
         status=result.ending,
         objective=cost,
-        gap=gap,
+        gap=float(gap),
         proven=search.is_convex and (scenario.network.is_single_bus or scenario.network.is_radial),
         seconds=time.monotonic() - problem.began,
     )
@@ -47,7 +52,7 @@ def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
         make_plan(scenario, found.power_kw, report),
         marginal_price=marginal_price,
         binding=binding_limits(coordinator),
-        given_up=result.given_up,
+        given_up=(_ALREADY_BROKEN,) * problem.network.is_broken_anyway + result.given_up,
         warm_start=WarmStart.of(scenario, search, found.power_kw),
     )
 

@@ -13,6 +13,7 @@ from mosaik_ev.dispatch.decomposition.shortfall import Shortfall
 
 _FIRST_RHO = 0.06  # per kW, as a share of a typical price
 _RHO_BIAS, _RHO_STRIDE, _RHO_RANGE = 1.2, 3.0, 1e4
+_STIFFENING = 1.2
 _GOOD_PROGRESS, _SOME_PROGRESS = 0.2, 0.8  # of the residual, since the anchor was set
 _LONGEST_EPOCH = 0.25  # of all iterations so far
 
@@ -33,6 +34,7 @@ class Iteration:
         price = np.concatenate([price, shortfall.prices]) if shortfall else price
         self._scaled_price, self._shift = price / self.rho, np.zeros(len(price))
         self._anchor = self._scaled_price.copy()
+        self.must_stiffen = False  # whether rho must grow with the next anchor
         self._age = 0
         self._first_residual = self._earlier_residual = self._residual = np.inf
 
@@ -63,7 +65,8 @@ class Iteration:
                 self.shortfall.grant(asked_kw[cells:], shift[cells:], price[cells:], self.rho)
         self.count += count
         coordinator.collect()
-        coordinator.linearise(coordinator.granted_kw.copy())
+        network = coordinator.network
+        coordinator.linearise(coordinator.granted_kw.clip(network.least_kw, network.most_kw))
 
     def jump(self, slots: Bools, power_kw: Floats) -> None:
         """Put other plans in place of those in these slots."""
@@ -80,8 +83,9 @@ class Iteration:
         self._age = 0
         power, price = self.responses.distances(self.rho * (self._scaled_price - self._anchor))
         wanted = _RHO_BIAS * price / max(power, 1e-30)
-        factor = np.clip(np.sqrt(wanted / self.rho), 1 / _RHO_STRIDE, _RHO_STRIDE)
-        rho = self.rho * float(factor)
+        least = _STIFFENING if self.must_stiffen else 1 / _RHO_STRIDE
+        factor = float(np.clip(np.sqrt(wanted / self.rho), least, _RHO_STRIDE))
+        rho = max(self.rho * factor, self.coordinator.least_rho)
         rho = min(max(rho, self._first_rho / _RHO_RANGE), self._first_rho * _RHO_RANGE)
         self._scaled_price *= self.rho / rho
         self.rho = rho

@@ -23,7 +23,7 @@ VM_MIN, VM_MAX, LOADING, IMPORT, EXPORT, STATION_IN, STATION_OUT = range(7)
 _SIGN = np.array([-1.0, 1, 1, 1, -1, 1, -1])
 _QUANTITY = np.array([Quantity.VOLTAGE] * 2 + [Quantity.LOADING] + [Quantity.EXCHANGE] * 4)
 _STATION_TOLERANCE_KW = 1e-4  # past this, the chargers would not follow the plan
-_MOST_MODES = 16
+_FEWEST_MODES, _MOST_MODES = 16, 32
 _ROOM_FOR_LOSSES = 2.0
 
 
@@ -60,6 +60,8 @@ class PortNetwork:
         if not self.base.flows.converged.all():
             raise GaveUp("a step has no power flow even without vehicles")
         self.bounds, self.must_relieve = self._bounds()
+        eased = np.isfinite(self.bounds) & (self.bounds > self._limit + self.tolerance)
+        self.is_broken_anyway = bool(eased.any())
 
     def at(self, power_kw: Floats, near: Point | None = None) -> Point:
         added = (self._at_buses @ power_kw.T).T
@@ -122,8 +124,9 @@ class PortNetwork:
         return "the connection"
 
     @property
-    def loss_modes(self) -> tuple[Floats, Floats]:
-        """The main directions of R + X, as rows, and the share of R in each."""
+    def loss_modes(self) -> tuple[Floats, Floats, float]:
+        """The main directions of R + X as rows, the share of R in each, and the strength of the
+        first that is left out."""
         ports = self.ports
         return _loss_modes(self.power_flow, tuple(ports.bus), tuple(ports.kvar_per_kw))
 
@@ -202,13 +205,15 @@ def _idle_points(scenario: Scenario) -> OperatingPoints:
 @lru_cache(maxsize=8)
 def _loss_modes(
     power_flow: PowerFlow, buses: tuple[int, ...], kvar_per_kw: tuple[float, ...]
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, float]:
     """The curvature only steers the search, so the strongest few modes are enough."""
     resistance, reactance = power_flow.impedance(np.array(buses, dtype=np.int64))
     apparent = 1 + np.outer(kvar_per_kw, kvar_per_kw)
     strength, directions = np.linalg.eigh((resistance + reactance) * apparent)
-    kept = np.flatnonzero(strength > 1e-9 * strength.max(initial=0.0) + 1e-30)[-_MOST_MODES:]
+    count = int(np.clip(len(buses) // 4, _FEWEST_MODES, _MOST_MODES))
+    kept = np.flatnonzero(strength > 1e-9 * strength.max(initial=0.0) + 1e-30)[-count:]
     root, directions = np.sqrt(strength[kept]), directions[:, kept]
     whitened = (directions / root).T @ (resistance * apparent) @ (directions / root)
     share, turn = np.linalg.eigh(whitened)
-    return np.ascontiguousarray(((directions * root) @ turn).T), share.clip(0, 1)
+    left_out = float(strength[: len(strength) - len(kept)].max(initial=0.0))
+    return np.ascontiguousarray(((directions * root) @ turn).T), share.clip(0, 1), left_out

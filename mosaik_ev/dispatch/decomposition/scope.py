@@ -46,6 +46,7 @@ def _goals(scenario: Scenario) -> Findings:
 def _vehicles(scenario: Scenario) -> Findings:
     fleet, stays = scenario.fleet, scenario.fleet.stays
     yield stays.min_power_kw.any(), "chargers have a minimum power"
+    yield fleet.swaps, "vehicles are swapped at charge points"
     yield stays.taper_fall_per_kwh.any(), "chargers taper"
     yield (stays.wraps_from >= 0).any(), "the horizon is cyclic"
     yield np.isin(stays.number, list(fleet.driving)).any(), "a fleet is modelled as one battery"

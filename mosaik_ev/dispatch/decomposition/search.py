@@ -22,6 +22,7 @@ _JUMP_EVERY = 60
 _JUMPING_SHARE = 0.6  # of those at the jump before
 _WIDEST_MARGIN = 2.0  # in units of a limit's scale
 _MARGIN_SHARE_OF_GAP = 0.4
+_MOST_DISAGREEMENT = 0.7  # of the gap; it includes the margin
 _FIRST_FORGIVEN = 0.01  # of the verdict's tolerance; it doubles every 50 iterations
 
 
@@ -51,6 +52,7 @@ class Search:
         self.bound = -np.inf
         self.is_convex = False  # whether the bound holds for every plan, or only for those nearby
         self._jumps, self._next_bound = 0, 0
+        self._latest_bound, self._regret = -np.inf, 0.0
 
     def run(self, deadline: float) -> Ending:
         iteration, value = self.iteration, np.inf
@@ -63,6 +65,7 @@ class Search:
             if self.best is not None:
                 if iteration.count >= self._next_bound:
                     self._raise_bound()
+                    self._steer(value)
                 if self._is_done():
                     return "optimal"
             elif iteration.count % (4 * _ROUND) == 0 and self._is_impossible():
@@ -108,6 +111,13 @@ class Search:
         best = self.best
         return best is not None and best.value - self.bound <= self._allowed(best.value)
 
+    def _steer(self, value: float) -> None:
+        """A gap is the batteries' regret, which a small rho lowers, and their disagreement with
+        the coordinators, which a large one does."""
+        disagreement = abs(value - self._latest_bound - self._regret)
+        lags = disagreement > max(self._regret, _MOST_DISAGREEMENT * self._allowed(value))
+        self.iteration.must_stiffen = lags
+
     def _margin(self, value: float) -> float:
         worth = float(self.coordinator.tangents.multiplier.sum())
         if not worth or not np.isfinite(value):
@@ -125,7 +135,9 @@ class Search:
         if cheapest.mixed.any():
             self.responses.unmix(cheapest, price, price)
             self._jump(cheapest, price)
-        bound += float(cheapest.cost.sum())
+        sums_kw, wear = self.responses.totals(self.responses.power_kw)
+        self._regret = float(price @ sums_kw) + wear - float(cheapest.cost.sum())
+        self._latest_bound = bound = bound + float(cheapest.cost.sum())
         convex = self.coordinator.is_convex()
         self.bound = max(self.bound, bound) if convex and self.is_convex else bound
         self.is_convex = convex

@@ -1,5 +1,6 @@
 """When not every battery can be served: one search for each priority, and last the cost."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,7 @@ _SHARE_OF_SHORTAGE = 0.02
 _FINEST_SHARE_OF_NEED = 1e-6
 _ROOM = 2  # what the later stages may add to a shortage, in units of its accuracy
 _LEAST_SCARCITY = 0.03  # of the mean
-_NAMED = 3
+_NAMED = 5
 _MOST_FORGIVEN = (0.2, 0.4, 0.6, 0.8)  # by stage: each has a little more room than the one before
 
 
@@ -82,10 +83,9 @@ class Shortage:
         if ending == "iteration_limit" and not self._problem.is_large:
             raise GaveUp("the least shortage was not found")
         self._ending = ending if ending != "optimal" else self._ending
-        binding = sorted(binding_limits(search.coordinator), key=lambda b: b.step)
-        names = list(dict.fromkeys(f"the {b.kind} limit of {b.element}" for b in binding))
-        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-        self._causes[stage] = ", ".join(names[:_NAMED]) + more or "the network's limits"
+        counts = Counter(limit.element for limit in binding_limits(search.coordinator))
+        names = " and ".join(name for name, _ in counts.most_common(2))
+        self._causes[stage] = f"the limits of {names or 'the network'}"
         return search, found
 
     def _search(self, stage: Stage) -> tuple[Search, Ending, Candidate]:
@@ -159,12 +159,12 @@ class Shortage:
             more = f" and {len(stay) - _NAMED} more" if len(stay) > _NAMED else ""
             worst = (missed[drivers] / gaps.need[drivers]).max()
             sentences.append(
-                f"{missed[drivers].sum() * hours:.1f} kWh of drivers' energy ({names}{more}; at "
-                f"most {worst:.1%} of a need), because of {self._causes[Stage.TOTAL]}."
+                f"Given up: {missed[drivers].sum() * hours:,.3f} kWh of drivers' energy ({names}"
+                f"{more}), at most {worst:.1%} of a need, held back by {self._causes[Stage.TOTAL]}."
             )
         if (kept := short & ~self._owed).any():
             sentences.append(
-                f"{missed[kept].sum() * hours:.1f} kWh of what batteries held at the start, "
-                f"because of {self._causes[Stage.KEEP]}."
+                f"Given up: {missed[kept].sum() * hours:,.3f} kWh of what batteries held at the "
+                f"start, held back by {self._causes[Stage.KEEP]}."
             )
         return tuple(sentences)

@@ -96,7 +96,9 @@ def lay_out(scenario: Scenario) -> tuple[Units, Ports]:
     units = parts[0]
     if len(parts) > 1:
         units = Units(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Units)))
-    return _reachable(units), ports
+    units = _reachable(units)
+    _refuse_stranded(scenario, units)
+    return units, ports
 
 
 def uncontrolled_kw(scenario: Scenario, units: Units) -> Floats:
@@ -216,6 +218,18 @@ def _stationary(
 def _size(rated_kw: Floats) -> Floats:
     """A battery takes a share of each correction in proportion to its power."""
     return np.maximum(rated_kw, 0.1) / UNIT_SIZE_KW
+
+
+def _refuse_stranded(scenario: Scenario, units: Units) -> None:
+    """A stranded vehicle is helped home, with energy that its floors and ceilings do not count."""
+    fleet, stays = scenario.fleet, scenario.fleet.stays
+    left = stays.previous[(stays.previous >= 0) & (fleet.slots.count > 0)]
+    left = left[stays.trip_kwh[left] > 0]
+    if len(left):
+        held_kwh = units.floor[fleet.slots.last[left]] * fleet.step_hours
+        after_kwh = held_kwh + (_origin_kwh(scenario) - stays.trip_kwh)[left]
+        if (after_kwh < stays.stranded_below_kwh[left] - _ROUNDING).any():
+            raise GaveUp("a vehicle cannot charge enough for a trip")
 
 
 def _reachable(units: Units) -> Units:

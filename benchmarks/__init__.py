@@ -1,0 +1,1 @@
+"""mosaik-ev against its peers, on the same inputs. Run `python -m benchmarks`."""

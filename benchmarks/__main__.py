@@ -1,0 +1,82 @@
+"""Run mosaik-ev and its peers on the same inputs, and print time, peak memory and ratios."""
+
+import argparse
+import os
+import platform
+import re
+import sys
+import tempfile
+from datetime import date
+from pathlib import Path
+
+from benchmarks.jobs import HERE, Jobs, Measured
+from benchmarks.rows import ROWS, Row
+
+PAGE = HERE.parent / "docs" / "performance.md"
+BEGIN, END = "<!-- benchmarks: begin -->", "<!-- benchmarks: end -->"
+HEADER = (
+    "| work | mosaik-ev | against | its time and memory | ratio | target | check |\n"
+    "|---|---|---|---|---|---|---|"
+)
+
+
+def line(row: Row) -> str:
+    def cost(run: Measured) -> str:
+        seconds = f"{run.seconds:.3g}" if run.seconds < 100 else f"{run.seconds:,.0f}"
+        return f"{seconds} s, {run.peak_gb:.2f} GB"
+
+    cells = (
+        row.work,
+        cost(row.ours),
+        row.against,
+        cost(row.theirs),
+        f"{row.ratio:,.0f}x" if row.ratio >= 20 else f"{row.ratio:.2g}x",
+        f"{row.target}: {'met' if row.met else '**missed**'}",
+        row.check + ("" if row.agrees else ": **failed**"),
+    )
+    return f"| {' | '.join(cells)} |"
+
+
+def hardware() -> str:
+    described = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", described.read_text() if described.exists() else "")
+    processor = named[1] if named else platform.machine()
+    memory_gb = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
+    return (
+        f"Measured on {date.today()}: {processor}, {os.cpu_count()} cores, {memory_gb:.0f} GB, "
+        f"{platform.system()}, Python {platform.python_version()}."
+    )
+
+
+def write_page(lines: list[str]) -> None:
+    text = PAGE.read_text(encoding="utf-8")
+    before, after = text[: text.index(BEGIN)], text[text.index(END) :]
+    table = "\n".join([BEGIN, "", HEADER, *lines, "", hardware(), "", ""])
+    PAGE.write_text(before + table + after, encoding="utf-8")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    rows_help = f"any of {', '.join(ROWS)}. With none, all run and docs/performance.md is updated"
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=rows_help)
+    peers_help = "a Python that has benchmarks/requirements.txt. By default one is set up"
+    parser.add_argument("--peer-python", type=Path, help=peers_help)
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.rows if name not in ROWS]:
+        parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
+    rows = []
+    with tempfile.TemporaryDirectory(prefix="mosaik-ev-benchmarks-") as folder:
+        jobs = Jobs(Path(folder), arguments.peer_python)
+        print(HEADER)
+        for name in arguments.rows or ROWS:
+            rows.append(ROWS[name](jobs))
+            print(line(rows[-1]), flush=True)
+    print(f"\n{hardware()}")
+    agreed = all(row.agrees for row in rows)
+    if agreed and not arguments.rows:
+        write_page([line(row) for row in rows])
+    return 0 if agreed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,136 @@
+"""The benchmarks' scenarios, made by seed, and the same numbers as plain arrays for the peers."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from mosaik_ev.devices.charging import unreachable_kwh
+from mosaik_ev.grid.loading import load_network
+from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.shipped import SCENARIOS
+
+START = pd.Timestamp("2025-06-02 12:00")
+HOUSEHOLD_KW, CONNECTION_KW = 4.0, 5.0  # per vehicle, on the single bus
+
+
+def write(name: str, folder: Path) -> Path:
+    """Make the scenario `feeder33`, `feeder33_v2g`, `bus-VEHICLES-DAYS`, `city` or `year-DAYS`."""
+    kind, *sizes = name.split("-")
+    if kind.startswith("feeder33"):
+        return SCENARIOS / kind
+    folder = folder / name
+    if not folder.exists():
+        folder.mkdir()
+        makers: dict[str, Any] = {"bus": _single_bus, "city": _city, "year": _year}
+        document = makers[kind](folder, *map(int, sizes))
+        (folder / "scenario.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
+    return folder
+
+
+def export(source: Path, path: Path) -> None:
+    """For a scenario with one fleet, on a single bus or on a feeder of lines numbered outwards."""
+    scenario = load_scenario(source)
+    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    demand = scenario.demand()
+    arrays: dict[str, Any] = {
+        "step_hours": fleet.step_hours,
+        "price": scenario.prices.import_price,
+        "load_kw": demand.p_kw,
+        "load_kvar": demand.q_kvar,
+        "max_import_kw": scenario.limits.max_import_kw,
+        "vm_min_pu": scenario.limits.vm_min_pu[0],
+        "vm_max_pu": scenario.limits.vm_max_pu[0],
+        "wear": scenario.fleets[0].wear_cost_per_kwh,
+        "charge_efficiency": stays.charge_efficiency[0],
+        "discharge_efficiency": stays.discharge_efficiency[0],
+        "target_kwh": stays.target_kwh - unreachable_kwh(fleet),
+    }
+    arrays |= {name: getattr(stays, name) for name in ("bus", "start_kwh", "min_kwh", "max_kwh")}
+    arrays |= {name: getattr(slots, name) for name in ("stay", "step", "charge_kw", "discharge_kw")}
+    if not scenario.network.is_single_bus:
+        net = scenario.network.net
+        lines = net.line[net.line.in_service].sort_values("to_bus")
+        per_unit = lines.length_km / net.bus.vn_kv.iloc[0] ** 2  # on 1 MVA
+        arrays["parent"] = lines.from_bus.to_numpy(dtype=np.int64)
+        arrays["r_pu"] = (lines.r_ohm_per_km * per_unit).to_numpy()
+        arrays["x_pu"] = (lines.x_ohm_per_km * per_unit).to_numpy()
+    np.savez(path, **arrays)
+
+
+def _single_bus(folder: Path, vehicles: int, days: int) -> dict[str, Any]:
+    document, load_scale = _day_after_day(folder, vehicles, days, None)
+    document["grid"]["max_import_kw"] = CONNECTION_KW * vehicles
+    document["load"] = [{"power_kw": (HOUSEHOLD_KW * vehicles * load_scale).tolist()}]
+    document["dispatch"] = {"gap": 1e-3}
+    return document
+
+
+def _city(folder: Path) -> dict[str, Any]:
+    network = load_network("mv_oberrhein")
+    buses = network.bus_index[np.unique(network.own.bus[network.own.is_load])]
+    document, load_scale = _day_after_day(folder, 10_000, 1, buses)
+    limits = {"vm_min_pu": 0.95, "vm_max_pu": 1.05}
+    document["grid"] |= {"network": "mv_oberrhein", "load_scale": load_scale.tolist()} | limits
+    return document
+
+
+def _year(_: Path, days: int) -> dict[str, Any]:
+    price, load_scale = _profiles(days)
+    return {
+        "format": 1,
+        "time": _time(days),
+        "grid": {
+            "network": "case33bw",
+            "import_price": price.tolist(),
+            "load_scale": load_scale.tolist(),
+        },
+        "fleet": [{"generate": {"vehicles": 200}}],
+        "dispatch": {"strategy": "uncontrolled"},
+    }
+
+
+def _day_after_day(folder: Path, vehicles: int, days: int, buses: Any) -> tuple[Any, Any]:
+    """V2G vehicles that come home every evening and must leave at the top of their band."""
+    rng, count = np.random.default_rng(7), vehicles * days
+    day_h = 24 * np.repeat(np.arange(days), vehicles)
+
+    def times(mean_h: float, deviation_h: float) -> Any:
+        hours = day_h + mean_h + deviation_h * rng.standard_normal(count).clip(-2.5, 2.5)
+        return (START + pd.to_timedelta(hours, unit="h")).round("min")
+
+    rated_kw = rng.choice([7.4, 11.0], count)
+    sessions = {
+        "vehicle": [f"ev{number}" for number in range(vehicles)] * days,
+        "arrival": times(6, 1.5),
+        "departure": times(19, 1),
+        "capacity_kwh": rng.choice([40, 60, 75], count),
+        "soc_arrival": rng.uniform(0.35, 0.75, count).round(3),
+        "max_charge_kw": rated_kw,
+        "max_discharge_kw": rated_kw,
+    }
+    if buses is not None:
+        sessions["bus"] = rng.choice(buses, count)
+    pd.DataFrame(sessions).to_csv(folder / "sessions.csv", index=False)
+    price, load_scale = _profiles(days)
+    fleet = {"soc_target": 0.9, "soc_max": 0.9, "wear_cost_per_kwh": 0.03}
+    document = {
+        "format": 1,
+        "time": _time(days),
+        "grid": {"import_price": price.tolist()},
+        "fleet": [{"sessions": "sessions.csv"} | fleet],
+    }
+    return document, load_scale
+
+
+def _profiles(days: int) -> tuple[Any, Any]:
+    """The price and the load of the example `feeder33`, repeated."""
+    day = pd.read_csv(SCENARIOS / "feeder33" / "profiles.csv")
+    return np.tile(day.price, days), np.tile(day.load_scale, days)
+
+
+def _time(days: int) -> dict[str, Any]:
+    start = f"{START:%Y-%m-%d %H:%M}"
+    return {"start": start, "timezone": "Europe/Berlin", "step_minutes": 15, "hours": 24 * days}

@@ -1,0 +1,100 @@
+"""One piece of our own work in a process of its own: `python -m benchmarks.ours JOB ARGUMENTS`.
+
+Each prints a line of JSON. Reading the inputs and loading the compiled code are not timed.
+"""
+
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mosaik_ev.dispatch.planning import plan
+from mosaik_ev.scenario.loading import load_scenario
+
+Figures = dict[str, Any]
+_ENOUGH_SECONDS, _MOST_REPEATS = 1.0, 7
+
+
+def prepare(name: str, folder: str) -> Figures:
+    from benchmarks import inputs
+
+    return {"scenario": str(inputs.write(name, Path(folder)))}
+
+
+def export(source: str, path: str) -> Figures:
+    from benchmarks import inputs
+
+    inputs.export(Path(source), Path(path))
+    return {}
+
+
+def dispatch(source: str, path: str) -> Figures:
+    """The median of a few plans, each of a freshly read scenario."""
+    overrides = {"dispatch.path": path}
+    plan(load_scenario("feeder33", overrides))
+    seconds: list[float] = []
+    while sum(seconds) < _ENOUGH_SECONDS and len(seconds) < _MOST_REPEATS:
+        scenario = load_scenario(source, overrides)
+        began = time.perf_counter()
+        found = plan(scenario)
+        seconds.append(time.perf_counter() - began)
+    report = found.report
+    return {
+        "seconds": statistics.median(seconds),
+        "cost": report.objective,
+        "gap": report.gap,
+        "path": report.path,
+        "status": report.status,
+        "binding": len(found.binding),
+        "given_up": len(found.given_up),
+    }
+
+
+def rolling(source: str) -> Figures:
+    from mosaik_ev.world import run
+
+    scenario = load_scenario(source)
+    best, worst = (run(scenario, name).summary for name in ("optimal", "uncontrolled"))
+    summary = run(scenario, "rolling").summary
+    saved = worst["cost_total"] - summary["cost_total"]
+    return {
+        "seconds": summary["solver_seconds"],
+        "solves": summary["solves"],
+        "share_of_saving": saved / (worst["cost_total"] - best["cost_total"]),
+        "verdict": summary["verdict"],
+    }
+
+
+def simulate(source: str, grid: str) -> Figures:
+    """A whole run in mosaik, on `our` grid simulator or on `their` mosaik-pandapower-2."""
+    import mosaik
+
+    from mosaik_ev.world import add_scenario, run
+
+    def start_grid(world: Any, net: Any) -> Any:
+        return world.start("Grid", step_size=None).Grid(net=net).children
+
+    scenario = load_scenario(source)
+    if grid == "their":
+        import pandapower
+
+        pandapower.runpp(pandapower.networks.case33bw())  # it compiles on first use
+    began = time.perf_counter()
+    if grid == "our":
+        summary = run(scenario).summary
+    else:
+        simulators: Any = {"Grid": {"python": "mosaik_components.pandapower:Simulator"}}
+        with mosaik.World(simulators, skip_greetings=True, configure_logging=False) as world:
+            summary = add_scenario(world, scenario, grid=start_grid).run(recheck=False).summary
+    figures = {name: summary[name] for name in ("steps", "vm_min_pu", "cost_total")}
+    return figures | {"seconds": time.perf_counter() - began}
+
+
+JOBS: list[Callable[..., Figures]] = [prepare, export, dispatch, rolling, simulate]
+
+if __name__ == "__main__":
+    job = {job.__name__: job for job in JOBS}[sys.argv[1]]
+    print(json.dumps(job(*sys.argv[2:])))

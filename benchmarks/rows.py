@@ -1,0 +1,141 @@
+"""What is compared with what, what counts as the same answer, and the targets."""
+
+import json
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from benchmarks.jobs import Jobs, Measured, measure
+
+CONIC, PYPSA = "conic model, cvxpy + Clarabel", "PyPSA + HiGHS"
+PYPSA_SMALL = f"{PYPSA} on 1,000"
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: Measured
+    against: str
+    theirs: Measured
+    target: str
+    met: bool
+    check: str
+    agrees: bool
+
+    @property
+    def ratio(self) -> float:
+        return self.theirs.seconds / self.ours.seconds
+
+
+def _faster(
+    work: str, ours: Measured, against: str, theirs: Measured, times: float, check: tuple[str, bool]
+) -> Row:
+    target = "less time" if times == 1 else f"{times:g}x"
+    return Row(work, ours, against, theirs, target, theirs.seconds >= times * ours.seconds, *check)
+
+
+def _within_memory(row: Row, most_gb: float) -> Row:
+    met = row.met and row.ours.peak_gb <= most_gb
+    return replace(row, target=f"{row.target}, {most_gb:g} GB", met=met)
+
+
+def _solved(ours: Measured, path: str = "decomposition") -> bool:
+    ended_well = ours["status"] == "optimal" and not ours["given_up"]
+    return bool(ended_well and ours["path"] == path and ours["binding"])
+
+
+def _same_cost(ours: Measured, theirs: Measured, gap: float, path: str) -> tuple[str, bool]:
+    """Each is within `gap` of the optimum, and the peer may be on either side of it."""
+    close = abs(ours["cost"] - theirs["cost"]) <= 2 * gap * theirs["cost"]
+    return f"cost {ours['cost']:,.2f} and {theirs['cost']:,.2f}", close and _solved(ours, path)
+
+
+def feeder(name: str, jobs: Jobs) -> Row:
+    ours, theirs = jobs.dispatch(name), jobs.peer("conic", name)
+    check = _same_cost(ours, theirs, 1e-4, "decomposition")
+    return _faster(f"dispatch of `{name}`", ours, CONIC, theirs, 150, check)
+
+
+def general(jobs: Jobs) -> Row:
+    ours, theirs = jobs.dispatch("feeder33_v2g", "general"), jobs.peer("conic", "feeder33_v2g")
+    check = _same_cost(ours, theirs, 1e-4, "general")
+    return _faster("`feeder33_v2g` on the general path", ours, CONIC, theirs, 5, check)
+
+
+def thousand(jobs: Jobs) -> Row:
+    ours, theirs = jobs.dispatch("bus-1000-1"), jobs.peer("with_pypsa", "bus-1000-1")
+    check = _same_cost(ours, theirs, 1e-3, "decomposition")
+    return _faster("1,000 V2G vehicles under one limit", ours, PYPSA, theirs, 100, check)
+
+
+def hundred_thousand(jobs: Jobs) -> Row:
+    ours, theirs = jobs.dispatch("bus-100000-1"), jobs.peer("with_pypsa", "bus-1000-1")
+    check = f"proven gap {ours['gap']:.3%}", _solved(ours) and ours["gap"] <= 1e-3
+    return _within_memory(_faster("100,000 such vehicles", ours, PYPSA_SMALL, theirs, 1, check), 2)
+
+
+def city(jobs: Jobs) -> Row:
+    jobs.dispatch("feeder33")  # so that the compiled code is cached
+    out = jobs.folder / "city-results"
+    ours = measure(jobs.command, "run", jobs.scenario("city"), "--out", out)
+    summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+    binding = len((out / "binding_limits.csv").read_text(encoding="utf-8").splitlines()) - 1
+    check = (
+        f"{summary['violating_steps']} violating steps, {binding} binding limits",
+        summary["verdict"] == "pass" and summary["solver_status"] == "optimal" and binding > 0,
+    )
+    work = "10,000 V2G vehicles on `mv_oberrhein`, whole command"
+    return _faster(work, ours, PYPSA_SMALL, jobs.peer("with_pypsa", "bus-1000-1"), 1, check)
+
+
+def year(jobs: Jobs) -> Row:
+    ours = jobs.ours("simulate", jobs.scenario("year-365"), "our")
+    our_week, week = (jobs.ours("simulate", jobs.scenario("year-7"), g) for g in ("our", "their"))
+    theirs = replace(week, seconds=week.seconds * ours["steps"] / week["steps"])
+    apart_pu = abs(our_week["vm_min_pu"] - week["vm_min_pu"])
+    same_cost = abs(our_week["cost_total"] / week["cost_total"] - 1) < 1e-6
+    check = f"lowest voltages {apart_pu:.0e} pu apart", apart_pu < 1e-6 and same_cost
+    work = "a year of 200 vehicles in mosaik, `uncontrolled`"
+    against = "mosaik-pandapower-2, from a week"
+    return _within_memory(_faster(work, ours, against, theirs, 20, check), 1)
+
+
+def rolling(jobs: Jobs) -> Row:
+    ours = jobs.ours("rolling", jobs.scenario("feeder33_v2g"))
+    share = ours["share_of_saving"]
+    check = f"{share:.2%} of the optimal saving", share >= 0.98 and ours["verdict"] == "pass"
+    work = f"`rolling` on `feeder33_v2g`, all {ours['solves']} solves"
+    return _faster(work, ours, "one conic solve", jobs.peer("conic", "feeder33_v2g"), 10, check)
+
+
+def tenfold(work: str, small: str, large: str, jobs: Jobs) -> Row:
+    less, more = jobs.dispatch(small), jobs.dispatch(large)
+    time, memory = more.seconds / less.seconds, more.peak_gb / less.peak_gb
+    check = f"{time:.1f}x the time, {memory:.1f}x the memory", _solved(less) and _solved(more)
+    target, met = "at most 15x the time, 10x the memory", time <= 15 and memory <= 10
+    return Row(work, more, "a tenth of that", less, target, met, *check)
+
+
+def start_up(jobs: Jobs) -> Row:
+    def fastest(*command: str) -> Measured:
+        return min((measure(*command) for _ in range(3)), key=lambda run: run.seconds)
+
+    ours = fastest(str(jobs.command), "--help")
+    theirs = fastest(sys.executable, "-c", "import pandapower")
+    return _faster("`mosaik-ev --help`", ours, "`import pandapower`", theirs, 4, ("", True))
+
+
+ROWS: dict[str, Callable[[Jobs], Row]] = {
+    "feeder33": partial(feeder, "feeder33"),
+    "feeder33_v2g": partial(feeder, "feeder33_v2g"),
+    "general": general,
+    "thousand": thousand,
+    "hundred_thousand": hundred_thousand,
+    "city": city,
+    "year": year,
+    "rolling": rolling,
+    "vehicles": partial(tenfold, "100,000 vehicles", "bus-10000-1", "bus-100000-1"),
+    "steps": partial(tenfold, "960 steps of 1,000 vehicles", "bus-1000-1", "bus-1000-10"),
+    "help": start_up,
+}

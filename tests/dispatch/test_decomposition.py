@@ -1,0 +1,319 @@
+"""The decomposition against hand calculations, published optima and a mixed-integer program."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from mosaik_ev.devices import charging
+from mosaik_ev.devices.fleet import Fleet, Slots, Stays
+from mosaik_ev.devices.generator import Renewable
+from mosaik_ev.devices.store import Store
+from mosaik_ev.dispatch.decomposition import GaveUp, obstacle, problem, responses, solve
+from mosaik_ev.grid.limits import Limits
+from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.scenario.model import FleetTerms, Scenario
+from mosaik_ev.scenario.prices import Prices
+from mosaik_ev.scenario.settings import DispatchSettings
+from mosaik_ev.scenario.window import State, window
+
+PRICES = [0.3, 0.1, 0.2, 0.4]
+TWO_HOURS = {"hours": 2}
+STORE = {"capacity_kwh": 20, "max_charge_kw": 10, "charge_efficiency": 1, "discharge_efficiency": 1}
+FEEDER = {"network": "case33bw", "vm_min_pu": 0.95, "vm_max_pu": 1.05}
+
+
+def near(value):
+    return pytest.approx(value, rel=2e-4, abs=2e-3)
+
+
+@pytest.mark.parametrize(("name", "least"), [("feeder33", 9173.39), ("feeder33_v2g", 8685.04)])
+def test_the_gap_brackets_the_conic_models_optimum(name, least):
+    report = solve(load_scenario(name)).report
+    assert report.proven and report.gap <= 1e-4
+    assert report.objective * (1 - report.gap) - 0.01 <= least <= report.objective + 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("low_voltage", 1697.43), ("low_voltage_full", 1882.18)]
+)
+def test_crowded_low_voltage_networks_reach_the_conic_models_optimum(shared, name, least):
+    report = solve(load_scenario(shared / "cases" / "network" / name)).report
+    assert report.objective == pytest.approx(least, rel=1.1e-4)
+
+
+def test_a_binding_limit_is_worth_the_price_of_the_next_hour(make_scenario):
+    """15 kWh through 6 kW: 6 at 0.1, 6 at 0.2 and 3 at 0.3."""
+    plan = solve(make_scenario(grid={"import_price": PRICES, "max_import_kw": 6}, sessions=[{}]))
+    assert plan.vehicle_kw == near([3, 6, 6, 0])
+    assert plan.report.objective == near(2.7)
+    assert plan.marginal_price[:, 0] == near([0.3, 0.3, 0.3, 0.4])
+    worth = {(b.step, b.kind): b.value_per_unit for b in plan.binding if b.value_per_unit > 0.01}
+    assert worth == near({(1, "import"): 0.2, (2, "import"): 0.1})
+
+
+@pytest.mark.parametrize(
+    ("window_minutes", "so_far_kw", "cost"), [(60, 0, 7.5), (60, 5, 8), (120, 0, 6)]
+)
+def test_a_demand_charge_flattens_the_import(make_scenario, window_minutes, so_far_kw, cost):
+    """3.75 kW throughout; or 5 kW in the cheapest three; or 7.5 in the cheaper of each pair."""
+    demand = {"demand_window_minutes": window_minutes, "peak_so_far_kw": so_far_kw}
+    grid = {"import_price": PRICES, "demand_charge_per_kw": 1} | demand
+    assert solve(make_scenario(grid=grid, sessions=[{}])).report.objective == near(cost)
+
+
+def test_a_shortage_is_shared_in_proportion_to_need(make_scenario):
+    """Needs of 15 and 5 kWh, and 10 kWh fit."""
+    sessions = [{}, {"soc_target": 0.6}]
+    grid = {"import_price": 0.2, "max_import_kw": 5}
+    scenario = make_scenario(time=TWO_HOURS, grid=grid, sessions=sessions)
+    plan = solve(scenario)
+    gained_kwh = charging.play(scenario.fleet, plan.vehicle_kw).departure_kwh - 25
+    assert gained_kwh == pytest.approx([7.5, 2.5], abs=0.06)
+    assert "v0, v1" in plan.given_up[0] and "the connection" in plan.given_up[0]
+
+
+def test_those_who_can_be_served_are_not_held_to_the_worst_share(make_scenario):
+    sessions = [{"departure": 1, "soc_target": 0.7}, {"arrival": 1, "soc_target": 0.7}]
+    scenario = make_scenario(grid={"import_price": 0.2, "max_import_kw": 5}, sessions=sessions)
+    gained_kwh = charging.play(scenario.fleet, solve(scenario).vehicle_kw).departure_kwh - 25
+    assert gained_kwh == pytest.approx([5, 10], abs=0.06)
+
+
+def test_drivers_come_before_a_stores_last_energy(make_scenario):
+    """The connection gives 12 of the 15 kWh, so the store ends 3 kWh lower."""
+    grid = {"import_price": 0.2, "max_import_kw": 3}
+    plan = solve(make_scenario(grid=grid, sessions=[{}], storage=[STORE]))
+    assert plan.vehicle_kw.sum() == pytest.approx(15, abs=1e-6)
+    assert plan.store_kw.sum() == pytest.approx(-3, abs=0.04)
+    assert len(plan.given_up) == 1 and "at the start" in plan.given_up[0]
+
+
+def test_an_unreachable_target_means_full_power_and_no_shortage(make_scenario):
+    sessions = [{"departure": 1.5, "soc_target": 1}]
+    plan = solve(make_scenario(grid={"import_price": PRICES}, sessions=sessions))
+    assert plan.vehicle_kw == near([10, 5]) and not plan.given_up
+
+
+def test_a_full_battery_does_not_charge_and_discharge_at_once(make_scenario):
+    """It gives 8.1 kWh for 4.05, and takes 10 kWh for -5."""
+    scenario = make_scenario(
+        time=TWO_HOURS,
+        grid={"import_price": -0.5, "export_price": -0.5},
+        fleet={"charge_efficiency": 0.9, "discharge_efficiency": 0.9},
+        sessions=[{"soc_arrival": 1, "soc_target": 1, "max_discharge_kw": 10}],
+    )
+    plan = solve(scenario)
+    assert plan.vehicle_kw == near([-8.1, 10]) and plan.report.proven
+
+
+def test_only_what_the_export_limit_demands_is_curtailed(make_scenario):
+    grid = {"import_price": 0.2, "max_export_kw": 20}
+    plan = solve(make_scenario(grid=grid, renewable=[{"power_kw": [10, 50, 30, 0]}]))
+    assert plan.renewable_kw[:, 0] == pytest.approx([10, 20, 20, 0], abs=0.01)
+
+
+def test_a_vehicle_does_not_worsen_a_limit_that_is_broken_anyway(make_scenario):
+    grid = FEEDER | {"import_price": [0.1, 0.3], "load_scale": [1.0, 0.3]}
+    sessions = [{"bus": 17, "soc_target": 0.7, "max_charge_kw": 11}]
+    plan = solve(make_scenario(time=TWO_HOURS, grid=grid, sessions=sessions))
+    assert plan.vehicle_kw == pytest.approx([0, 10], abs=0.05)
+    assert "even without vehicles" in plan.given_up[0]
+
+
+def test_a_scenario_with_nothing_to_plan_costs_its_load(make_scenario):
+    """Baran and Wu's feeder draws 3,715 kW and loses 202.68."""
+    grid = {"network": "case33bw", "import_price": 0.2}
+    assert solve(make_scenario(time={"hours": 1}, grid=grid)).report.objective == near(783.535)
+
+
+@pytest.mark.parametrize(
+    ("tables", "reason"),
+    [
+        ({"grid": FEEDER, "sessions": [{"bus": 17, "max_discharge_kw": 10}]}, "limits|broken"),
+        ({"grid": FEEDER | {"load_scale": 5}, "sessions": [{"bus": 1}]}, "no power flow"),
+        (
+            {"grid": {"max_import_kw": 2}, "sessions": [{"priority": 1}, {"priority": 0}]},
+            "priority",
+        ),
+        ({"trips": [{"trip_kwh": 45}], "fleet": {"soc_initial": 0.5}}, "enough for a trip"),
+        (
+            {
+                "grid": {"import_price": [0.1, 0.3, 0.3, 0.3], "export_price": 0.2},
+                "sessions": [{"max_discharge_kw": 10}],
+            },
+            "export pays more",
+        ),
+    ],
+)
+def test_what_it_cannot_settle_is_handed_on(make_scenario, tables, reason):
+    with pytest.raises(GaveUp, match=reason):
+        solve(make_scenario(**tables))
+
+
+def test_a_large_fleet_keeps_a_local_optimum_and_says_so(make_scenario, monkeypatch):
+    monkeypatch.setattr(problem, "LARGE_SLOTS", 1)
+    grid = {"import_price": [0.1, 0.3, 0.3, 0.3], "export_price": 0.2}
+    assert not solve(make_scenario(grid=grid, sessions=[{"max_discharge_kw": 10}])).report.proven
+
+
+def least_bill(fleet, stay, buy, sell):
+    """With a binary per slot for its direction."""
+    stays, own = fleet.stays, fleet.slots.stay == stay
+    step, most_in, most_out = (
+        getattr(fleet.slots, n)[own] for n in ("step", "charge_kw", "discharge_kw")
+    )
+    count, hours = len(step), fleet.step_hours
+    sums, one, none = np.tri(count) * hours, np.eye(count), np.zeros((count, count))
+    gain = [sums * stays.charge_efficiency[stay], -sums / stays.discharge_efficiency[stay], none]
+    lowest = np.full(count, stays.min_kwh[stay])
+    lowest[-1] = stays.target_kwh[stay] - charging.unreachable_kwh(fleet)[stay] - 1e-9
+    start_kwh = stays.start_kwh[stay]
+    return milp(
+        np.r_[buy[step], -sell[step], np.zeros(count)] * hours,
+        integrality=np.repeat([0, 0, 1], count),
+        bounds=Bounds(0, np.r_[most_in, most_out, np.ones(count)]),
+        constraints=[
+            LinearConstraint(np.hstack(gain), lowest - start_kwh, stays.max_kwh[stay] - start_kwh),
+            LinearConstraint(np.hstack([one, none, -np.diag(most_in)]), ub=0),
+            LinearConstraint(np.hstack([none, one, np.diag(most_out)]), ub=most_out),
+        ],
+        options={"mip_rel_gap": 0},
+    ).fun
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_each_owners_bill_is_the_least_that_a_charger_can_reach(make_scenario, seed):
+    """Prices go negative, and selling sometimes pays more than buying costs."""
+    rng = np.random.default_rng(seed)
+    buy = rng.normal(0.1 * (seed % 3), 0.15, 10)
+    sell = buy + rng.normal(-0.05, 0.1, 10)
+    sessions = [
+        {
+            "arrival": rng.uniform(0, 3),
+            "departure": rng.uniform(4, 10),
+            "soc_arrival": rng.uniform(0.1, 1),
+            "soc_target": rng.uniform(0.3, 1),
+            "max_discharge_kw": rng.choice([0, 7, 20]),
+        }
+        for _ in range(5)
+    ]
+    scenario = make_scenario(
+        time={"hours": 10},
+        tariff={"import_price": buy.tolist(), "export_price": sell.tolist()},
+        fleet={"charge_efficiency": 0.9, "discharge_efficiency": 0.85, "soc_min": 0.2},
+        sessions=sessions,
+        dispatch={"objective": "bill"},
+    )
+    plan, fleet = solve(scenario), scenario.fleet
+    power_kw, step = charging.play(fleet, plan.vehicle_kw).power_kw, fleet.slots.step
+    bills = np.bincount(fleet.slots.stay, np.where(power_kw > 0, buy[step], sell[step]) * power_kw)
+    assert bills == pytest.approx([least_bill(fleet, s, buy, sell) for s in range(5)], abs=1e-5)
+    assert plan.report.objective == pytest.approx(bills.sum(), abs=1e-7)
+
+
+def test_a_warm_start_leads_to_the_same_cost():
+    scenario = load_scenario("feeder33_v2g")
+    first = solve(scenario)
+    batteries = charging.Batteries(scenario.fleet)
+    for step in range(30):
+        batteries.commit(batteries.deliver(step, first.vehicle_kw[scenario.fleet.slots_at(step)]))
+    state = replace(State.initial(scenario), vehicle_kwh=batteries.energy_kwh)
+    later = window(scenario, state, range(30, 96))
+    cold, warm = solve(later), solve(later, first.warm_start)
+    assert warm.report.objective == pytest.approx(cold.report.objective, rel=1e-4)
+    assert solve(later, "another solver's").report.objective == cold.report.objective
+
+
+def test_plans_are_the_same_on_any_number_of_threads(monkeypatch):
+    scenario = load_scenario("feeder33_v2g")
+    monkeypatch.setattr(responses, "_SLOTS_PER_PART", 1000)
+    monkeypatch.setattr(responses, "_cores", lambda: 1)
+    alone = solve(scenario).vehicle_kw
+    monkeypatch.setattr(responses, "_cores", lambda: 3)
+    with ThreadPoolExecutor(2) as pool:
+        for plan in pool.map(solve, [scenario] * 2):
+            assert np.array_equal(plan.vehicle_kw, alone)
+
+
+def test_obstacles_need_no_numba_and_kernels_need_no_cache_folder(tmp_path):
+    (tmp_path / "file").touch()
+    script = (
+        "import sys, mosaik_ev.dispatch.decomposition; assert 'numba' not in sys.modules\n"
+        "from mosaik_ev.dispatch.decomposition.kernels.steps import _dot, np\n"
+        "assert _dot(np.ones(2), np.ones(2)) == 2 and _dot.stats.cache_path is None"
+    )
+    nowhere = {
+        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+    }
+    subprocess.run([sys.executable, "-c", script], env=os.environ | nowhere, check=True)
+
+
+@pytest.mark.parametrize(
+    ("tables", "phrase"),
+    [
+        ({"grid": {"max_import_kw": 0, "max_export_kw": 0}}, "off grid"),
+        ({"outage": [{"start": "2025-01-06 01:00", "hours": 1}]}, "outage"),
+        ({"generator": [{"max_kw": 10}]}, "generators"),
+        ({"time": {"cyclic": True}}, "cyclic"),
+        ({"dispatch": {"objective": "peak"}}, "objective"),
+        ({"dispatch": {"caps": {"peak": 5}}}, "capped"),
+        ({"dispatch": {"min_satisfaction": 0.5}}, "satisfaction"),
+        ({"dispatch": {"reserve_share": 0.1}}, "reserve"),
+        ({"dispatch": {"ride_through_hours": 1}}, "outage"),
+        ({"dispatch": {"objective": "bill"}, "grid": {"max_import_kw": 5}}, "shared limits"),
+        ({"fleet": {"charger": "on_off"}}, "minimum power"),
+        ({"fleet": {"taper_soc": 0.6}}, "taper"),
+        ({"fleet": {"wear_cost_per_kw2_hour": 0.1}}, "quadratic"),
+        ({"fleet": {"wear_cost_per_change_kw2": 0.1}}, "quadratic"),
+        ({"storage": [STORE | {"ramp_kw_per_hour": 1}]}, "ramp"),
+        ({"storage": [STORE | {"cost_per_change": 1}]}, "direction"),
+    ],
+)
+def test_what_it_does_not_model_is_named(make_scenario, tables, phrase):
+    scenario = make_scenario(sessions=[{}], **tables)
+    assert phrase in obstacle(scenario)
+    with pytest.raises(GaveUp, match=phrase):
+        solve(scenario)
+
+
+# Per class: what is modelled | what is an obstacle | what has no bearing on a plan without one.
+REVIEWED = {
+    Scenario: "clock network limits prices loads feed_in fleet fleets renewables stores stations "
+    "slack_vm_pu dispatch | generators outages guide_price | name currency seed dimming source "
+    "forecast",
+    Fleet: "stays steps step_hours dimmed_kw station_max_kw | driving swaps |",
+    Stays: "number vehicle fleet bus station previous arrival_h plugged_h departure_h done_h "
+    "min_kwh max_kwh start_kwh target_kwh wanted_kwh keep_kwh trip_kwh stranded_below_kwh "
+    "max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency kvar_per_kw | "
+    "wraps_from min_power_kw taper_knee_kwh taper_fall_per_kwh priority enough_kwh | "
+    "declared_departure_h metered capacity_kwh phases phase",
+    Slots: "stay step share charge_kw discharge_kw first count | drain_kwh |",
+    FleetTerms: "tariff wear_cost_per_kwh charge_wear_cost_per_kwh | wear_cost_per_kw2_hour "
+    "wear_cost_per_change_kw2 | name strategy island_delay_soc island_discharge_soc "
+    "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
+    Store: "bus max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency min_kwh "
+    "max_kwh initial keep_kwh cost_per_kwh | ramp_kw_per_hour cost_per_change | name capacity_kwh "
+    "threshold_kw forms_grid rated_kva",
+    Renewable: "bus available_kw kvar_per_kw curtailable | | name",
+    Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw | | "
+    "max_unbalance_percent",
+    Prices: "import_price export_price slope_per_kw demand_charge_per_kw demand_window_steps "
+    "demand_window_offset peak_so_far_kw | curvature_per_kw2 | emission_kg_per_kwh",
+    DispatchSettings: "objective gap time_limit_seconds | caps min_satisfaction reserve_share "
+    "ride_through_hours | strategy path reserve_basis reserve_from reserve_hours off_peak_hour "
+    "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct",
+}
+
+
+@pytest.mark.parametrize("kind", REVIEWED, ids=lambda kind: kind.__name__)
+def test_every_input_has_been_weighed_for_the_decomposition(kind):
+    """A new field must be modelled, or be named in `scope.py`, before it is listed here."""
+    names = kind.model_fields if kind is DispatchSettings else [f.name for f in fields(kind)]
+    assert set(names) == set(REVIEWED[kind].split()) - {"|"}
