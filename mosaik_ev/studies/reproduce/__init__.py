@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mosaik_ev.results import Results
-from mosaik_ev.results.folder import whole_folder
+from mosaik_ev.results.folder import MANIFEST, whole_folder
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.studies.reproduce.comparison import compared
 from mosaik_ev.studies.reproduce.experiments import Part, list_parts, run_parts, verdicts
@@ -28,6 +28,7 @@ class Reproduction(Study):
     def write(self, folder: str | Path, report: bool = True) -> None:
         with whole_folder(folder) as staging:
             super().write(staging, report)
+            (staging / MANIFEST).unlink()  # the whole folder gets its own
             for name, outcome in self.experiments.items():
                 if isinstance(outcome, Study):
                     outcome.write(staging / name, report=False)
