@@ -264,7 +264,9 @@ def island_by_pandapower(net, lines, results, step, sessions_bus):
         )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 4, 5, 6, 7))]
+)
 def test_each_island_balances_and_matches_its_own_pandapower_run(make_scenario, tmp_path, seed):
     scenario, net, lines = random_feeder(make_scenario, tmp_path, seed)
     results = run(scenario, ["uncontrolled", "even"][seed % 2], recheck=False)
@@ -299,7 +301,14 @@ def test_an_island_sheds_just_enough_for_its_voltage(make_scenario, tmp_path):
     assert run(scenario, "uncontrolled").steps.lost_load_kw[0] == pytest.approx(500 - 38, abs=0.05)
 
 
-@pytest.mark.parametrize(("seed", "strategy"), [(1, "optimal"), (2, "rolling"), (3, "cheapest")])
+@pytest.mark.parametrize(
+    ("seed", "strategy"),
+    [
+        (1, "optimal"),
+        pytest.param(2, "rolling", marks=pytest.mark.slow),
+        pytest.param(3, "cheapest", marks=pytest.mark.slow),
+    ],
+)
 def test_all_before_an_unannounced_outage_equals_the_run_without_it(
     make_scenario, tmp_path, seed, strategy
 ):
@@ -319,7 +328,12 @@ def test_all_before_an_unannounced_outage_equals_the_run_without_it(
 
 @pytest.mark.parametrize(
     ("seed", "strategy", "announced"),
-    [(0, "uncontrolled", False), (4, "optimal", False), (5, "optimal", True), (6, "even", True)],
+    [
+        (0, "uncontrolled", False),
+        pytest.param(4, "optimal", False, marks=pytest.mark.slow),
+        (5, "optimal", True),
+        pytest.param(6, "even", True, marks=pytest.mark.slow),
+    ],
 )
 def test_a_written_schedule_validates_to_the_same_figures_with_outages(
     make_scenario, tmp_path, seed, strategy, announced

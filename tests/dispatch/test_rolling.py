@@ -55,7 +55,9 @@ def test_a_generator_s_up_time_carries_over_between_short_windows(make_scenario)
     assert list(run(scenario, "rolling").steps.generator_kw) == pytest.approx([10, 5, 5, 0])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
+)
 def test_no_later_fact_changes_what_rolling_has_done(make_scenario, seed):
     steps, cut = 8, 2 + seed % 4
 
@@ -162,6 +164,7 @@ def test_local_controllers_each_fill_the_valley_alone(make_scenario):
     assert total_kw(1) == pytest.approx([2 * 2, 2 * 8], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_falls_back_to_even_charging_and_is_recorded(make_scenario):
     scenario = make_scenario(
         grid=PRICES | {"max_import_kw": 3000},

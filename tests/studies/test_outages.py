@@ -45,7 +45,9 @@ def test_each_line_loses_what_lies_behind_it(make_scenario):
     assert list(lost_kwh[["line 0", "line 5", "line 16"]]) == pytest.approx([3715 / 2, 537.5, 45])
 
 
-@pytest.mark.parametrize("strategy", ["uncontrolled", "even", "optimal"])
+@pytest.mark.parametrize(
+    "strategy", ["uncontrolled", "even", pytest.param("optimal", marks=pytest.mark.slow)]
+)
 def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
     scenario = load_scenario("island", {"dispatch.strategy": strategy})
     trial = outages(scenario, every_hours=8, hold_hours=0)["trials"].loc[1]
@@ -56,6 +58,7 @@ def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
     )
 
 
+@pytest.mark.slow
 def test_ride_through_saves_the_example_s_critical_load():
     plain = outages(load_scenario("island"), hold_hours=0)
     insured = outages(load_scenario("island", {"dispatch.ride_through_hours": 3}), hold_hours=0)

@@ -1,0 +1,48 @@
+"""A dispatcher whose grid reports loads that the scenario does not have."""
+
+import numpy as np
+import pytest
+
+from mosaik_ev.dispatch.dispatcher import Dispatcher
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.signals import Measurement, Reading
+from mosaik_ev.scenario.window import State
+from mosaik_ev.scenario.zones import topology_at
+
+
+def first_step(dispatcher):
+    scenario, none = dispatcher.scenario, np.zeros(0, dtype=int)
+    state, stay = State.initial(scenario), np.arange(len(scenario.fleet.stays))
+    devices = stay, state.vehicle_kwh, none, np.zeros(0), state.stores, state.generators
+    return dispatcher.decide(Reading(0, *devices, topology_at(scenario, 0)))
+
+
+def measured(p_kw, exchange_kw, violated):
+    flow = np.array([p_kw]), np.zeros(1), np.ones(1), np.zeros(0), np.array(exchange_kw)
+    return Measurement(0, True, violated, *flow)
+
+
+def test_optimal_gives_way_to_a_foreign_load_by_just_the_excess(make_scenario):
+    grid = {"import_price": [0.1, 0.2, 0.3, 0.4], "max_import_kw": 12}
+    dispatcher = Dispatcher(make_scenario(grid=grid, sessions=[{}]))
+    assert first_step(dispatcher).vehicle_kw == pytest.approx([10])
+    assert dispatcher.correct(measured(17.0, [17.0], True)).vehicle_kw == pytest.approx(
+        [5], abs=0.01
+    )
+    assert dispatcher.correct(measured(12.0, [12.0], False)) is None
+    assert list(Log.from_json(dispatcher.log.to_json()).correction_rounds) == [1, 0, 0, 0]
+
+
+def test_an_island_sheds_its_own_load_to_carry_a_foreign_one(make_scenario):
+    scenario = make_scenario(
+        load=[{"power_kw": 20}],
+        storage=[
+            {"capacity_kwh": 500, "max_charge_kw": 25, "max_discharge_kw": 25, "soc_initial": 1}
+        ],
+        outage=[{"start": "2025-01-06 00:00", "hours": 1}],
+    )
+    dispatcher = Dispatcher(scenario, "uncontrolled")
+    assert first_step(dispatcher).store_kw == pytest.approx([-20])
+    setpoints = dispatcher.correct(measured(15.0, [0.0, 15.0], False))
+    assert (setpoints.store_kw[0], setpoints.ordinary_share[0]) == pytest.approx((-25, 0.5))
+    assert dispatcher.correct(measured(0.0, [0.0, 0.0], False)) is None
