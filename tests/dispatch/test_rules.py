@@ -17,6 +17,7 @@ STORE = {
     "soc_initial": 0.5,
     "soc_min": 0,
 }
+METERED = "vehicle,arrival,departure,energy_kwh,max_charge_kw\n"
 EVERY = ["uncontrolled", "off_peak", "even", "cheapest", "optimal", "rolling", "equal_allocation"]
 
 
@@ -180,7 +181,7 @@ def test_generators_run_at_least_cost_around_uncontrolled_vehicles(make_scenario
 
 @pytest.mark.parametrize("strategy", ["optimal", "rolling"])
 def test_a_planner_treats_other_fleets_as_load(make_scenario, strategy):
-    others = "vehicle,arrival,departure,energy_kwh,max_charge_kw\nw,2025-01-06 00:00,2025-01-06 04:00,8,8\n"
+    others = METERED + "w,2025-01-06 00:00,2025-01-06 04:00,8,8\n"
     scenario = make_scenario(
         grid=PRICES | {"max_import_kw": 12},
         sessions=[{}],
@@ -191,7 +192,7 @@ def test_a_planner_treats_other_fleets_as_load(make_scenario, strategy):
 
 
 def test_a_dispatched_fleet_plans_around_a_rule_in_charge(make_scenario):
-    others = "vehicle,arrival,departure,energy_kwh,max_charge_kw\nw,2025-01-06 01:00,2025-01-06 04:00,8,8\n"
+    others = METERED + "w,2025-01-06 01:00,2025-01-06 04:00,8,8\n"
     scenario = make_scenario(
         grid=PRICES | {"max_import_kw": 12},
         sessions=[{}],
