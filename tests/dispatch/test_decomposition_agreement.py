@@ -163,6 +163,14 @@ def compare(scenario):
     assert fast.report.gap * abs(cost) <= allowed * (1 + 1e-9)
     if least_missed_kwh.max() < 1e-3:
         assert missed_kwh.max() < 1e-3
+        price = scenario.prices.import_price
+        if price.min() < 0 and not scenario.network.is_single_bus:
+            # Losses earn money, so each path finds a local optimum, and neither claims more.
+            assert not fast.report.proven
+            moved_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(np.abs(fast.vehicle_kw))
+            turnover = np.abs(price) @ moved_kw * scenario.clock.step_hours
+            assert cost == pytest.approx(best_cost, abs=1e-3 * turnover)
+            return
         assert cost <= best_cost + fast.report.gap * abs(cost) + 0.1 * allowed
         assert best_cost <= cost + (reference.report.gap or 0) * abs(best_cost) + allowed
         return
