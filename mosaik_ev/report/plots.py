@@ -34,7 +34,7 @@ def numbers(values: ArrayLike, digits: int = _DIGITS) -> Any:
     known = np.isfinite(array)
     largest = np.abs(array[known]).max(initial=1e-3)
     rounded = array.round(max(digits - 1 - int(np.floor(np.log10(largest))), 0)) + 0.0
-    return np.where(known, rounded.astype(object), None).tolist()
+    return np.ma.masked_array(rounded, ~known).tolist()
 
 
 def axis(title: str = "", **settings: Any) -> dict[str, Any]:

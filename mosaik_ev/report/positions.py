@@ -12,7 +12,7 @@ def given_positions(xy: Floats, ends: Ints) -> Floats | None:
 
     Many test feeders come with a tangle that a program made up, and a tree shows those better.
     """
-    known = np.isfinite(xy).all(axis=1)
+    known = np.asarray(np.isfinite(xy).all(axis=1))
     if 2 * len(np.unique(xy[known], axis=0)) <= len(xy) and not _all_placed(xy):
         return None
     placed, neighbours = xy.copy(), _neighbours(len(xy), ends)

@@ -138,7 +138,7 @@ def quantity(key: str, currency: str = "") -> Quantity:
     if _MONEY.fullmatch(key):
         return Quantity(label, currency, 2)
     if _SHARE.fullmatch(key):
-        return Quantity(label, "%", 1 if key not in ("lpsp", "solver_gap") else 3, 100)
+        return Quantity(label, "%", {"lpsp": 2, "solver_gap": 3}.get(key, 1), 100)
     return Quantity(label, is_identifier=key in _IDENTIFIERS or key.endswith("_bus"))
 
 

@@ -91,6 +91,8 @@ class TimePlot(Plot):
     ) -> dict[str, Any]:
         """`values` is intervals by names. `colours` are plotly's `colorscale`, `zmin`, `zmax`."""
         self.layout["hovermode"] = "closest"
+        for shape in self.layout["shapes"]:
+            shape["showlegend"] = False  # the colour bar has the legend's place
         self.layout["yaxis"] |= named_ticks(names, most=(self.layout["height"] - 140) // 17)
         self.layout["yaxis"] |= {"autorange": "reversed", "ticklabelstandoff": 4}
         # A hover shows a row's whole name through its alias, unless a tick lies exactly on it.
@@ -129,7 +131,8 @@ class TimePlot(Plot):
 
     def _held(self, values: list[float | None]) -> tuple[list[str], list[float | None]]:
         """Add a point at the end of every step that no value follows, or it would not be drawn."""
-        x, y = [], []
+        x: list[str] = []
+        y: list[float | None] = []
         for place, before, value in zip(self._x, [None, *values], [*values, None], strict=True):
             if value is None and before is not None:
                 x.append(place)

@@ -13,7 +13,7 @@ class Chart {
 
   // Synchronous, because a browser does not wait for promises before it prints.
   draw(width = this.element.clientWidth) {
-    if (width === this.width) return;
+    if (!width || width === this.width) return;
     this.width = width;
     if (this.figure) Plotly.relayout(this.plot, { width });
     else this.create(width);

@@ -34,7 +34,9 @@ class Drawing:
         self._row = {bus: row for row, bus in enumerate(buses["bus"].tolist())}
         ends = [branches[end].map(self._row) for end in ("from_bus", "to_bus")]
         self._ends = np.array(ends, dtype=np.int64).T
-        self._closed = branches["in_service"].to_numpy(bool)
+        self._closed = branches["in_service"].to_numpy(bool) & ~np.asarray(
+            branches.get("open", False), bool
+        )
         given = given_positions(buses[["x", "y"]].to_numpy(float), self._ends[self._closed])
         self._to_scale = given is not None
         slacks = np.flatnonzero(buses["slack"])
@@ -98,6 +100,8 @@ class Drawing:
         ):
             line = {"color": colour, "width": width, "dash": dash}
             plot.add(name, mode="lines", line=line, hoverinfo="skip")
+        # On a map, a transformer has no length, so an overload is marked at its ends too.
+        plot.traces[3] |= {"mode": "lines+markers", "marker": {"size": size + 8}}
         middles = self._xy[self._ends].mean(axis=1)
         plot.add(
             "",
@@ -138,13 +142,14 @@ class Drawing:
                 "",
                 **_at(self._xy),
                 mode="markers+text",
-                marker={"opacity": 0, "size": self._size + 5},
+                marker={"opacity": 0, "size": self._size - 2},
                 text=buses["bus"].astype(str).tolist(),
                 textposition="top right",
                 textfont={"size": 10},
+                cliponaxis=False,
                 hoverinfo="skip",
             )
-        plot.layout["margin"] |= {"l": 4, "r": 4}
+        plot.layout["margin"] |= {"l": 4, "r": 14}
         plot.layout["xaxis"] = {"visible": False}
         plot.layout["yaxis"] = {"visible": False} | ({"scaleanchor": "x"} if self._to_scale else {})
         for name, values in zip(("xaxis", "yaxis"), self._xy.T, strict=True):
@@ -191,7 +196,7 @@ class Drawing:
 
 def _at(xy: Floats) -> dict[str, Any]:
     """No points are given as one gap, which keeps the trace's place in the legend."""
-    x, y = np.where(np.isnan(xy), None, np.nan_to_num(xy).astype(int).astype(object)).T.tolist()
+    x, y = np.ma.masked_array(np.nan_to_num(xy).astype(int), np.isnan(xy)).T.tolist()
     return {"x": x or [None], "y": y or [None]}
 
 

@@ -32,7 +32,7 @@ def outages(run: Run) -> Iterator[Block]:
     yield _support(run, slice(max(down[0] - margin, 0), down[-1] + 1 + margin))
     events = pd.DataFrame(run.outages, columns=["start", "end", "opened", "announced"])
     failed = [", ".join(opened) or "the connection" for opened in events.pop("opened")]
-    yield Table("What fails", events.assign(what=failed), most_rows=_MOST_ROWS)
+    yield Table("What fails", events.assign(what=failed)[["what", *events]], most_rows=_MOST_ROWS)
     buses = run.buses[run.buses["lost_load_kwh"] > 1e-6].sort_values(
         "lost_load_kwh", ascending=False
     )

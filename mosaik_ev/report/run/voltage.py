@@ -8,6 +8,7 @@ import numpy as np
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart
 from mosaik_ev.report.run.view import Run, band_share
+from mosaik_ev.report.time_plot import TimePlot
 
 
 def voltage(run: Run) -> Iterator[Block]:
@@ -41,7 +42,8 @@ def _by_bus(run: Run) -> Chart:
     buses, digest = run.buses.iloc[run.tightest_buses], run.voltages
     band = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
     low_is_worse = -band_share(digest.lowest, *band) >= band_share(digest.highest, *band)
-    plot = run.time_plot("Bus", height=int(np.clip(170 + 8 * len(buses), 260, 520)))
+    plot = TimePlot(run.timeline, "Bus", height=int(np.clip(170 + 8 * len(buses), 260, 520)))
+    plot.layout["plot_bgcolor"] = palette.LOSSES  # white would pass for a nominal voltage
     scale, least, most = voltage_colours(run)
     values = np.where(low_is_worse, digest.lowest, digest.highest)
     names = buses["bus"].tolist()
@@ -50,6 +52,6 @@ def _by_bus(run: Run) -> Chart:
     note = f"The {len(buses)} of {live:,} buses that come nearest to a limit. " * int(
         len(buses) < live
     )
-    note += "A blank cell has no supply or no power flow. " * int(np.isnan(values).any())
+    note += "A dark grey cell has no supply or no power flow. " * int(np.isnan(values).any())
     note += run.timeline.note("the one nearest to a limit")
     return Chart("bus_voltages", "Voltage by bus", plot.figure(), note)

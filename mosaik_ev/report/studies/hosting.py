@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mosaik_ev.report.page import Chart, Section, Table
+from mosaik_ev.report.page import Block, Chart, Section, Table
 from mosaik_ev.report.plots import Plot, RowPlot
 from mosaik_ev.report.studies.view import StudyView, first_cases
 
@@ -30,7 +30,7 @@ def hosting(study: StudyView) -> Iterator[Section]:
         limit=capacity["limit"].fillna("").str.replace("_", " ")
     )
     spread = f"Fewest, median and most are over the {study.summary['draws']:,} random fleets."
-    blocks = [
+    blocks: list[Block] = [
         Chart("capacity", f"Vehicles that hold in {percent:g}% of the draws", bars.figure(), note),
         Table("What gives out first", frame, spread),
         Chart("curve", "Share of the random fleets that hold", curves.figure(), note),

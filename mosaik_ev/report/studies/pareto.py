@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mosaik_ev.report import palette
-from mosaik_ev.report.page import Fact, Facts, Section, Table
+from mosaik_ev.report.page import Block, Fact, Facts, Section, Table
 from mosaik_ev.report.palette import Style
 from mosaik_ev.report.run.power import power
 from mosaik_ev.report.run.view import Run
@@ -20,7 +20,7 @@ def pareto(study: StudyView) -> Iterator[Section]:
     }
     compromise = study.summary["compromise"]
     note = "The compromise is the point with the highest fuzzy membership."
-    blocks = [
+    blocks: list[Block] = [
         Facts([Fact(key, compromise[key], "the compromise") for key in figures]),
         *front_charts(study, (f"point {point}" for point in front["point"]), others),
         Table("Points of the front", front, note, folded=len(front) > 25),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mosaik_ev.report import palette
-from mosaik_ev.report.page import Chart, Section, Table
+from mosaik_ev.report.page import Block, Chart, Section, Table
 from mosaik_ev.report.quantities import per_kwh
 from mosaik_ev.report.studies.view import StudyView
 from mosaik_ev.report.time_plot import TimePlot
@@ -23,7 +23,7 @@ def tariff_design(study: StudyView) -> Iterator[Section]:
     plot.panel(per_kwh(study.currency))
     plot.series("Price", steps["price"], palette.PRICE)
     note = timeline.note("the mean, with bands out to the extremes")
-    blocks = [
+    blocks: list[Block] = [
         Chart("tariff", "Net load by period, and the price", plot.figure(), note),
         Table("Periods", study.tables["periods"], "tariff.toml holds them as a scenario's price."),
     ]
