@@ -39,6 +39,9 @@ _LOCAL_SETTINGS: dict[str, Any] = {
     "logging.distributed": "critical",
 }
 
+# Ctrl-C reaches every process of a terminal. The study stops its workers itself.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+
 _ONE_AT_A_TIME = threading.Lock()  # solvers redirect the whole process's output
 
 
@@ -98,7 +101,8 @@ class Cluster:
             yield self
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be what has failed
-                if self._client.status == "running":
+                # Our own workers end with the study, and after Ctrl-C they no longer answer.
+                if self._client.cluster is None and self._client.status == "running":
                     self._client.cancel(list(self._running))
                     self._client.unregister_worker_plugin(self._plugin)
 
@@ -173,6 +177,7 @@ def local_client(workers: int) -> Iterator[Any]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
                 memory_limit=0,
+                preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             )
         except (OSError, RuntimeError) as error:
