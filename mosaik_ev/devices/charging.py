@@ -100,7 +100,7 @@ class Batteries:
         """Nobody is swapped short of what they are owed, whatever the setting."""
         stays = self.fleet.stays
         owed_kwh = np.minimum(stays.enough_kwh[stay], stays.wanted_kwh[stay])
-        return np.maximum(self.done_kwh[stay], owed_kwh) - _DONE_KWH
+        return np.asarray(np.maximum(self.done_kwh[stay], owed_kwh) - _DONE_KWH)
 
     def _running_hours(self, slot: Ints, made: Delivery, cap_kw: Floats) -> Floats:
         """How long each charger needs for a step's energy, at the most that it may draw."""
@@ -206,7 +206,7 @@ class Batteries:
                 ends = idle_kwh + gain_kwh >= self._done_level_kwh(stay)
                 lands |= self._swapped[stay] & (ends | (part < 1 - 1e-9))
             asked_kw = np.where(lands, asked_kw, self._off_or_running_kw(slot, asked_kw))
-        return np.clip(asked_kw, least_kw.clip(-cap, 0), most_kw.clip(0, cap))
+        return np.asarray(np.clip(asked_kw, least_kw.clip(-cap, 0), most_kw.clip(0, cap)))
 
     def _off_or_running_kw(self, slot: Ints, asked_kw: Floats) -> Floats:
         """An on/off charger takes any command as "on". Others pause below their minimum."""

@@ -79,8 +79,8 @@ class Stays:
             "discharge_efficiency": 1.0,
             "phases": 3,
         }
-        types = {Ints: np.int64, Floats: float, Bools: bool, Texts: object}
-        made = {column.name: np.zeros(count, types[column.type]) for column in fields(cls)}  # type: ignore[index]
+        types: dict[Any, type] = {Ints: np.int64, Floats: float, Bools: bool, Texts: object}
+        made: dict[str, Any] = {c.name: np.zeros(count, types[c.type]) for c in fields(cls)}
         for name, values in (plain | columns).items():
             made[name][:] = values
         return cls(**made)
@@ -96,10 +96,13 @@ class Stays:
         parts = [cls.none(), *parts]
         sizes = [len(part) for part in parts]
         offset = np.repeat(np.cumsum(sizes) - sizes, sizes)
-        made = {c.name: np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(cls)}
+        made: dict[str, Any] = {
+            c.name: np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(cls)
+        }
         for link in ("previous", "wraps_from"):
             made[link] = np.where(made[link] >= 0, made[link] + offset, -1)
-        return cls(**made | {"number": np.arange(sum(sizes))})
+        made["number"] = np.arange(sum(sizes))
+        return cls(**made)
 
     def __len__(self) -> int:
         return len(self.number)

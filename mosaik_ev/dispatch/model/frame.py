@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from enum import Enum
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pyomo.environ as pyo
@@ -42,7 +42,7 @@ class Variables:
     lower: Floats
     upper: Floats
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: SupportsIndex) -> Any:
         return self.items[index]
 
     def __iter__(self) -> Iterator[Any]:

@@ -78,7 +78,7 @@ class ChargerModes:
         if self.are_pending or not len(self.slot):
             return point
         mode = self._modes_at(point)
-        point = np.r_[point, np.zeros(self._program.width - len(point))]
+        point = np.concatenate([point, np.zeros(self._program.width - len(point))])
         chosen = self._columns[self.slot[mode >= 0], mode[mode >= 0]]
         point[self._columns[self._columns >= 0]] = 0
         point[chosen[chosen >= 0]] = 1

@@ -246,7 +246,7 @@ class NetworkTruth:
             if self._relieving:
                 allowed = self._point[tangents.height.clip(max=len(self._point) - 1)]
             stale &= values > allowed - tolerance / 10
-        return stale
+        return np.asarray(stale)
 
     def _renew(self, stale: Bools) -> int:
         tangents, observed = self.tangents, self._observed

@@ -128,7 +128,7 @@ class Priorities:
     def _relieve(self) -> bool:
         found = self.found
         for _ in range(_RELIEF_ROUNDS):
-            violation = self.truth.violation(found and found.point)
+            violation = self.truth.violation(found.point if found else None)
             found = self._search(violation, self._need_gap, relieving=True)
             if found is None:
                 break
@@ -204,7 +204,7 @@ class Priorities:
     def _search(
         self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
     ) -> Found | None:
-        incumbent = self.found and self.found.point
+        incumbent = self.found.point if self.found else None
         self.truth.begin_stage(incumbent, relieving)
         try:
             return self.search.minimise(objective, gap, incumbent)

@@ -178,4 +178,4 @@ def _cheapest_per_level(energy_kwh: Floats, cost: Floats, full_kwh: float) -> In
     level += energy_kwh > energy_kwh.max() - _SAME / 10
     order = np.lexsort((cost, level))
     level = level[order]
-    return order[np.concatenate([[True], level[1:] != level[:-1]])]
+    return np.asarray(order[np.concatenate([[True], level[1:] != level[:-1]])])

@@ -25,7 +25,7 @@ class Vehicles:
     energy_of: Ints  # per slot, its row in `energy` or -1
     start: Variables  # per stay
 
-    def power(self, slot: int) -> Any:
+    def power(self, slot: int | np.integer[Any]) -> Any:
         row = self.discharge_of[slot]
         return self.charge[slot] - self.discharge[row] if row >= 0 else self.charge[slot]
 
