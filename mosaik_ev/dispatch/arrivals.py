@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Ints
 from mosaik_ev.devices.fleet import Fleet, Stays
-from mosaik_ev.dispatch.deadlines import as_declared
+from mosaik_ev.dispatch.deadlines import as_declared, is_linked
 from mosaik_ev.dispatch.following import planned_kwh
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation
@@ -89,10 +89,12 @@ class Arrivals:
         whole, hours = self._declared.stays, self._declared.step_hours
         if self._expects != "timetable":
             return now.stay
-        linked = whole.previous >= 0
+        # One that is on the road as the horizon begins has no earlier stay in it.
+        linked = is_linked(whole)
         coming = (whole.arrival_h >= now.step * hours) & (whole.arrival_h < steps.stop * hours)
         rows = np.flatnonzero(linked & coming)
-        return np.union1d(rows, whole.previous[rows])
+        previous = whole.previous[rows]
+        return np.union1d(rows, previous[previous >= 0])
 
     def _like_the_recent(self, from_h: float, until_h: float) -> Stays:
         """Yesterday's arrivals again. On the first day, those of the last few hours again."""

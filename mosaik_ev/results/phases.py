@@ -76,15 +76,16 @@ def judge_phases(recording: Recording) -> PhaseFigures:
 
 def phase_summary(recording: Recording, phases: PhaseFigures) -> dict[str, Any]:
     """The summary's extremes, as those of the worst phase."""
-    network, clock, figures = recording.scenario.network, recording.scenario.clock, {}
+    network, clock = recording.scenario.network, recording.scenario.clock
+    figures: dict[str, Any] = {}
     for name, unit, place, extreme, labels in (
         ("vm_min", "pu", "bus", phases.vm_min, network.bus_index),
         ("vm_max", "pu", "bus", phases.vm_max, network.bus_index),
         ("max_loading", "percent", "element", phases.loading, network.branch_labels),
         ("max_unbalance", "percent", "bus", phases.unbalance, network.bus_index),
     ):
-        row, values = extreme.step, [None] * 4
-        if row is not None:
+        values: list[Any] = [None] * 4
+        if (row := extreme.step) is not None:
             step, phase = divmod(row, len(extreme.per_step) // clock.steps)
             where = labels[extreme.element[row]], clock.time_of(step), PHASE_NAMES[phase]
             values = [extreme.per_step[row], *where]
@@ -170,7 +171,7 @@ def _own_imbalance_kva(recording: Recording, span: range) -> Any:
             whole = by_phase[rows].sum(axis=1)
             scale = np.divide(now[:, :count], whole, out=factors.copy(), where=np.abs(whole) > 1e-9)
             beyond = scale[..., None] * (by_phase[rows] - whole[:, None] / 3)
-            np.add.at(part, (slice(None), own.bus[rows]), unit * beyond)
+            np.add.at(part.swapaxes(0, 1), own.bus[rows], unit * beyond.swapaxes(0, 1))
         for step in set(span) & set(recording.islands):
             asked_kw, ordinary_kw, critical_kw, fed_kw = recording.island_buses(step)
             given_kw = asked_kw - ordinary_kw - critical_kw

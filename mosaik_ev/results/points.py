@@ -36,7 +36,7 @@ def point_use(recording: Recording) -> PointUse:
     return PointUse(
         plugged_h=np.where(had, from_h, np.nan),
         unplugged_h=np.where(had & (until_h <= fleet.steps * fleet.step_hours), until_h, np.nan),
-        waiting_hours=np.bincount(slots.stay, waiting, len(stays)) * fleet.step_hours,
+        waiting_hours=np.bincount(slots.stay, waiting * fleet.step_hours, len(stays)).astype(float),
         holding=holding,
         waiting=waiting,
     )

@@ -70,6 +70,17 @@ def test_power_up_to_the_peak_so_far_is_free(make_scenario, strategy, so_far_kw,
     assert list(results.steps.ev_kw) == pytest.approx(ev_kw, abs=1e-4)
 
 
+def test_rolling_expects_a_bus_that_is_on_the_road_at_the_start(make_scenario):
+    # The late bus needs all the power of 1:00 to 2:00, so the other must take the dear hour.
+    trips = [
+        {"vehicle": "late", "departure": -1, "arrival": 1, "trip_kwh": 0},
+        *({"vehicle": name, "departure": 2, "arrival": 4} for name in ("late", "parked")),
+    ]
+    tables = {"grid": PRICES | {"max_import_kw": 10}, "forecast": {"arrivals": "timetable"}}
+    results = run(make_scenario(trips=trips, fleet=EMPTY, **tables), "rolling")
+    assert results.passed and list(results.steps.ev_kw) == pytest.approx([10, 10, 0, 0], abs=1e-4)
+
+
 def test_check_states_the_demand_charge_of_the_horizon(make_scenario):
     scenario = make_scenario(grid={"demand_charge_per_kw": 876, "demand_period": "year"})
     assert "0.4 " in str(describe(scenario))  # 876 x 4 / 8,760

@@ -110,7 +110,7 @@ class _Queue:
             overlap_h = (self._until_h[ahead] - self._from_h[place]).tolist()
             rows += [
                 plugs[place] >= self._frees[other] - hours * still
-                for other, hours, still in zip(ahead, overlap_h, there, strict=True)
+                for other, hours, still in zip(ahead.tolist(), overlap_h, there, strict=True)
             ]
             rows.append(
                 pyo.quicksum(there) <= self._swap.points - 1 + len(ahead) * self._idle[place]

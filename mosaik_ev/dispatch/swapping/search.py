@@ -27,6 +27,7 @@ Solve = Callable[[Scenario, Any], Plan]
 EXACT_STAYS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
 _EXACT_SECONDS = 20.0
 _SAME_KWH = 2e-3
+_CUTS = (0.1, 0.3, 0.6, 1.0)  # of what vehicles take beyond what they are owed
 _REPAIRS = 3
 _IMPROVEMENTS = 9
 
@@ -128,7 +129,10 @@ class _Search:
         # Uncontrolled charging fits into these windows, so the plan in them does no worse.
         yield handovers.widened(fleet, charging.uncontrolled(fleet).done_h)
         kept_kwh = np.maximum(self._enough_kwh, stays.keep_kwh)
-        for level in (level_kwh, kept_kwh, self._enough_kwh):
+        leaner = [level_kwh + cut * (self._enough_kwh - level_kwh) for cut in _CUTS]
+        for number, level in enumerate([level_kwh, kept_kwh, *leaner]):
+            if number > 2 and not self._fails_someone():
+                return
             for paced, share in ((gentle, 0.0), (fleet, 0.0), (fleet, 0.5)):
                 if not self._is_short():
                     return
@@ -204,6 +208,11 @@ class _Search:
 
     def _is_short(self) -> bool:
         return self._best is None or not self._best.holds or self._best.lacks_more(self._bound)
+
+    def _fails_someone(self) -> bool:
+        """Whether trips or drivers go short, which matters more than the energy at the end."""
+        best, bound_kwh = self._best, self._bound.lacking_kwh
+        return not (best and best.holds and (best.lacking_kwh <= bound_kwh + _SAME_KWH)[:2].all())
 
     def _is_over(self) -> bool:
         if time.perf_counter() - self._started > self._problem.dispatch.time_limit_seconds:
