@@ -22,7 +22,7 @@ class TimePlot(Plot):
         super().__init__("", y_title, height)
         self._origin, self._edges, self._panel = timeline.times[0], timeline.edges, "y"
         self.follow(timeline)
-        self.layout |= {"hovermode": "x unified", "hoversubplots": "axis"}
+        self.layout |= {"hovermode": "x unified", "hoversubplots": "axis", "hoverdistance": -1}
 
     def follow(self, timeline: Timeline) -> None:
         """Draw what comes next on these steps, as for a case with another time grid."""

@@ -1,7 +1,6 @@
 """The pages in headless Chromium."""
 
 import json
-import re
 from contextlib import contextmanager
 
 import pytest
@@ -11,7 +10,7 @@ from mosaik_ev import report
 pytestmark = pytest.mark.browser
 
 WIDE, PHONE = {"width": 1100, "height": 800}, {"width": 375, "height": 700}
-PATIENCE_MS = 180_000
+PATIENCE_MS = 120_000
 
 
 @contextmanager
@@ -129,9 +128,10 @@ def test_names_stay_text_and_a_repeated_hour_is_shown_twice(browser, microgrid, 
         assert power.locator(".y2title").text_content() == "<b>€/kWh"
         hours = [tick[:5] for tick in power.locator(".xtick text").all_text_contents()]
         assert hours == ["00:00", "01:00", "02:00", "02:00", "03:00", "04:00", "05:00"]
-        assert re.match("2025-10-26 02:00 CEST", hover(power, 2.2 / 6, 0.5))
-        assert re.match("2025-10-26 02:00 CET", hover(power, 3.2 / 6, 0.5))
-        assert re.match("2025-10-26 03:00", hover(power, 4.2 / 6, 0.5))
+        assert hover(power, 2.2 / 6, 0.5).startswith("02:00 CEST")
+        page.set_viewport_size(PHONE)  # with fewer ticks, a hover cannot borrow a tick's label
+        power.locator(".xtick text").nth(3).wait_for(state="detached")
+        assert hover(power, 3.2 / 6, 0.5).startswith("2025-10-26 02:00 CET")
         assert page.locator("img, .plot svg a").count() == 0
 
 

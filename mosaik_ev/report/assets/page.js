@@ -2,7 +2,7 @@
 "use strict";
 
 const PAPER_WIDTH = 670; // the text of an A4 or Letter page, in CSS pixels
-const TICK_WIDTH = 70;
+const TICK_WIDTH = 80;
 const CONFIG = { displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
 
 class Chart {
