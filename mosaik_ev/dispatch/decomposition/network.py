@@ -68,7 +68,7 @@ class PortNetwork:
         points = replace(
             self._idle, p_kw=self._idle.p_kw + added.real, q_kvar=self._idle.q_kvar + added.imag
         )
-        flows = self.power_flow.solve(points, fallback=False, start=near and near.flows)
+        flows = self.power_flow.solve(points, fallback=False, start=near.flows if near else None)
         exchange_kw, station_kw = flows.exchange_kw[:, :1], power_kw @ self._in_station.T
         tables = [flows.vm_pu] * 2 + [flows.loading_percent] + [exchange_kw] * 2 + [station_kw] * 2
         values = np.hstack(tables)[:, self._columns] * _SIGN[self.kind]
@@ -160,7 +160,7 @@ class PortNetwork:
         scenario, limits = self.scenario, self.scenario.limits
         station_kw = scenario.fleet.station_max_kw[stations]
         ratings = np.full(scenario.network.branch_count, limits.max_loading_percent)
-        exchanges = [limits.max_import_kw], [limits.max_export_kw]
+        exchanges = np.array([[limits.max_import_kw], [limits.max_export_kw]])
         groups = [-limits.vm_min_pu, limits.vm_max_pu, ratings, *exchanges, station_kw, station_kw]
         elements = [np.arange(len(group)) for group in groups[:STATION_IN]] + [stations] * 2
         self._columns = np.flatnonzero(np.isfinite(np.concatenate(groups)))

@@ -78,10 +78,8 @@ class Search:
         """A plan's value. It is kept if it holds; only a promising one gets a power flow."""
         coordinator, network, tangents = self.coordinator, self.network, self.coordinator.tangents
         sums_kw, value = self.responses.totals(power_kw)
-        port_kw, missed_kw = (
-            sums_kw[: network.cells].reshape(network.shape),
-            sums_kw[network.cells :],
-        )
+        port_kw = sums_kw[: network.cells].reshape(network.shape)
+        missed_kw = sums_kw[network.cells :]
         if forgiven_share is None:
             grown = _FIRST_FORGIVEN * 2 ** (self.iteration.count / 50)
             forgiven_share = min(grown, self._most_forgiven)
@@ -150,9 +148,8 @@ class Search:
         self._next_bound = self.iteration.count + _JUMP_EVERY
         regret = self.responses.costs(price) - cheapest.cost
         regret[cheapest.mixed] = 0
-        chosen = (regret > 0) & (
-            regret >= np.quantile(regret, 1 - _JUMPING_SHARE ** (self._jumps - 1))
-        )
+        threshold = np.quantile(regret, 1 - _JUMPING_SHARE ** (self._jumps - 1))
+        chosen = (regret > 0) & (regret >= threshold)
         self.iteration.jump(np.repeat(chosen, self.responses.units.count), cheapest.power_kw)
 
     def _is_impossible(self) -> bool:

@@ -91,18 +91,16 @@ class Shortage:
     def _search(self, stage: Stage) -> tuple[Search, Ending, Candidate]:
         problem, network, gaps = self._problem, self._problem.network, self._gaps
         priced, need = stage == Stage.COST, self._need(stage)
-        units = self._units if priced else self._units.without_wear()
-        units = self._stiffened(units)
+        units = self._stiffened(self._units if priced else self._units.without_wear())
         prices = problem.scenario.prices if priced else free_energy(problem.scenario.prices)
         shortfall = Shortfall(units, gaps, stage, dict(self._held), self._slack)
         tangents = self._before.tangents
         tangents = replace(tangents, multiplier=np.zeros(len(tangents.step)))
         with Responses(units, network.cells + len(gaps.slot), self._power_kw) as responses:
             coordinator = problem.coordinator(responses, Meter(prices, problem.hours), tangents)
+            price_scale = problem.price_scale if priced else 1.0
             search = Search(
-                Iteration(
-                    responses, coordinator, problem.price_scale if priced else 1.0, shortfall
-                ),
+                Iteration(responses, coordinator, price_scale, shortfall),
                 problem.allowed if priced else lambda value: self._allowed(value, need),
                 _MOST_FORGIVEN[stage],
             )

@@ -74,7 +74,7 @@ def lay_out(scenario: Scenario) -> tuple[Units, Ports]:
     limited = np.append(np.isfinite(scenario.fleet.station_max_kw), False)
     station = np.where(stays.station < len(limited), stays.station, -1)
     ports, port = _ports(
-        np.concatenate([stays.bus, [unit.bus for unit in (*scenario.stores, *curtailable)]]),
+        np.concatenate([stays.bus, [s.bus for s in scenario.stores], [u.bus for u in curtailable]]),
         np.concatenate(
             [stays.kvar_per_kw, [0] * len(scenario.stores), [u.kvar_per_kw for u in curtailable]]
         ),

@@ -72,7 +72,7 @@ def _slot_names(fleet: Fleet, slots: int, width: int) -> Ints:
     """Owner x `width` + step. Stays go by their number, and the other devices by -1, -2, ..."""
     device, step = np.divmod(np.arange(slots - len(fleet.slots)), fleet.steps)
     owner = np.concatenate([fleet.stays.number[fleet.slots.stay], -1 - device])
-    return owner * width + np.concatenate([fleet.slots.step, step])
+    return np.asarray(owner * width + np.concatenate([fleet.slots.step, step]))
 
 
 def _limit_names(network: PortNetwork) -> Ints:

@@ -71,7 +71,7 @@ def _ways(
 @kernel
 def _append(table: Floats, count: int, energy: float, cost: float) -> int:
     """Add a corner, in place of the last one if that lies on the way to it."""
-    if count and energy - table[0, count - 1] < _NEAR:
+    if energy - table[0, count - 1] < _NEAR:
         return count
     if count >= 2:
         share = (table[0, count - 1] - table[0, count - 2]) / (energy - table[0, count - 2])
@@ -91,7 +91,7 @@ def _advance(
     shifts = (-offer[1], 0.0, offer[0])
     highest = min(ceiling, energy[-1] + offer[0])
     left = min(max(floor, energy[0] - offer[1]), highest)
-    count = _append(table, np.int64(0), left, _best_move(energy, cost, offer, left)[0])
+    table[0, 0], table[1, 0], count = left, _best_move(energy, cost, offer, left)[0], 1
     ends, passed = np.empty((5, 2)), np.zeros(3, np.int64)
     while left < highest - _NEAR and count < _MOST_CORNERS:
         right = highest
