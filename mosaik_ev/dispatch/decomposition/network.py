@@ -171,10 +171,14 @@ class PortNetwork:
         swing_kw = RELATIVE_TOLERANCE * float((self.most_kw - self.least_kw).sum(axis=1).max()) / 10
         cases = [self.kind <= VM_MAX, self.kind == LOADING, self.kind <= EXPORT]
         exchange_kw = np.maximum(relative, EXCHANGE_TOLERANCE_KW)
-        tolerances = [VOLTAGE_TOLERANCE_PU, relative, exchange_kw]
-        self.tolerance = np.select(cases, tolerances, _STATION_TOLERANCE_KW)
-        scales = [VOLTAGE_TOLERANCE_PU, relative, np.maximum(exchange_kw, swing_kw)]
-        self.scale = np.select(cases, scales, exchange_kw)
+        tolerances: list[Floats | float] = [VOLTAGE_TOLERANCE_PU, relative, exchange_kw]
+        self.tolerance: Floats = np.select(cases, tolerances, _STATION_TOLERANCE_KW)
+        scales: list[Floats | float] = [
+            VOLTAGE_TOLERANCE_PU,
+            relative,
+            np.maximum(exchange_kw, swing_kw),
+        ]
+        self.scale: Floats = np.select(cases, scales, exchange_kw)
 
     def _bounds(self) -> tuple[Floats, Bools]:
         """Steps by limits. A limit that is broken anyway, and that no device can relieve, must
