@@ -3,6 +3,7 @@
 from mosaik_ev.scenario.model import Scenario
 
 SMALL_SLOTS = 2500
+SMALL_SLOTS_ON_A_NETWORK = 300  # tangents close the last of the gap slowly on many buses
 SHARE_OF_COST = 1e-4
 SHARE_OF_SAVING = 5e-3
 EXACT = 1e-7  # relative; what solvers can tell apart
@@ -11,7 +12,8 @@ EXACT = 1e-7  # relative; what solvers can tell apart
 def is_small(scenario: Scenario) -> bool:
     """Small problems are solved exactly, on the general path."""
     stationary = len(scenario.stores) + len(scenario.generators) + len(scenario.renewables)
-    return len(scenario.fleet.slots) + stationary * scenario.clock.steps <= SMALL_SLOTS
+    most = SMALL_SLOTS if scenario.network.is_single_bus else SMALL_SLOTS_ON_A_NETWORK
+    return len(scenario.fleet.slots) + stationary * scenario.clock.steps <= most
 
 
 def allowed_gap(scenario: Scenario, value: float, uncontrolled_value: float | None) -> float:

@@ -15,6 +15,7 @@ from mosaik_ev.dispatch.solvers.program import Program
 
 _NOISE = 1e-9  # of the power that could flow
 _WORTH_A_ROW = 0.02  # of the largest error
+_SETTLING_REACH = 5  # how far each power may move, per kW of error
 _FREE_MOVES = 3  # after these, a pinned step that does not settle is boxed in
 
 
@@ -30,6 +31,7 @@ class Losses:
         self._bounds = program.lower[columns], program.upper[columns]
         self.tangents = Tangents(program, columns)
         self.pinned = np.zeros(len(self._step), dtype=bool)
+        self._settling = np.zeros(len(self._step), dtype=bool)  # pinned only to converge
         self.was_not_convex = False
         self._last_power = np.zeros(columns.shape)
         self._radius_kw = np.full(len(columns), np.inf)
@@ -47,6 +49,9 @@ class Losses:
     def open_boxes(self) -> bool:
         was_boxed = bool(np.isfinite(self._radius_kw).any())
         self._radius_kw[:] = np.inf
+        self.tangents.restore(self._settling[self.tangents.subject])
+        self.pinned &= ~self._settling
+        self._settling[:] = False
         self._box(self._last_power)
         return was_boxed
 
@@ -75,6 +80,23 @@ class Losses:
         self._add(observed, wanted)
         return int(wanted.sum())
 
+    @property
+    def is_convex(self) -> bool:
+        return not (self.was_not_convex or (self.pinned & ~self._settling).any())
+
+    def settle(self, observed: Observed, power: Floats, off_kw: Floats) -> bool:
+        """Close the last error of some balances by Newton steps, from nearby.
+
+        An objective that hardly depends on the losses would wander among the tangents for ever.
+        """
+        which = self.lossy & (off_kw > 0) & (observed.solved & ~observed.drawn_back)[self._step]
+        self._settling |= which & ~self.pinned
+        self.pinned |= which
+        np.minimum.at(self._radius_kw, self._step[which], _SETTLING_REACH * off_kw[which])
+        self._box(power)
+        self._add(observed, which)
+        return bool(which.any())
+
     def deepen(self, observed: Observed, power: Floats) -> None:
         """Add tangents in the balances whose losses are underestimated most at this point."""
         exact = self.lossy & (observed.solved & ~observed.drawn_back)[self._step]
@@ -86,6 +108,9 @@ class Losses:
         kept = tangents.kept
         np.maximum.at(highest_kw, tangents.subject[kept], tangents.values(power)[kept])
         return highest_kw
+
+    def add_everywhere(self, observed: Observed) -> None:
+        self._add(observed, self.lossy & observed.solved[self._step])
 
     def pin_again(self, observed: Observed) -> None:
         self._add(observed, self.pinned & observed.solved[self._step])

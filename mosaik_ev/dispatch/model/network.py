@@ -4,12 +4,14 @@ Every limit may be broken by its *allowance*, which is 0 unless no plan can keep
 """
 
 import numpy as np
+from scipy import sparse
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.model.ac import Observed
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.losses import Losses
 from mosaik_ev.dispatch.model.tangents import Tangents
+from mosaik_ev.dispatch.solvers.conic import Bend
 from mosaik_ev.dispatch.solvers.program import Linear, Program
 
 # Per kind of limit. The tolerances are a tenth of the verdict's.
@@ -21,6 +23,8 @@ _RESERVE_TOLERANCE_KW = 5e-3
 _WORST_PER_STEP = 4
 _RELIEVED_PER_STEP = 40
 _ROUNDS_OF_DROPPING = 20
+_MOST_BEND_ENTRIES = 1_000_000
+_NEAR = 50  # tolerances; a Newton step does not reach a limit that is further off
 _RECENTRINGS = 3
 
 
@@ -117,6 +121,7 @@ class NetworkTruth:
         self._exchange_kw = exchange_kw = settled[balance.exchange.columns]
         beyond_kw = np.r_[exchange_kw - balance.most_kw, balance.least_kw - exchange_kw].clip(0)
         settled[self._beyond] = beyond_kw
+        self._off_kw = beyond_kw - self._program.upper[self._beyond]
         watched = self._slack >= 0
         settled[self._slack[watched]] = observed.excess[watched].clip(0)
         for derive in blocks.model.derivations:
@@ -129,7 +134,7 @@ class NetworkTruth:
         return settled, bool(
             (observed.solved & ~observed.drawn_back | self.ac.blind).all()
             and (observed.excess <= self._allowance + self._tolerance).all()
-            and (beyond_kw <= self._program.upper[self._beyond] + self._exchange_tolerance_kw).all()
+            and (self._off_kw <= self._exchange_tolerance_kw).all()
             and (reserve_lacks_kw <= _RESERVE_TOLERANCE_KW).all()
         )
 
@@ -153,11 +158,44 @@ class NetworkTruth:
         guarded = self._guard(observed.drawn_back & ~np.isin(np.arange(len(broken)), step))
         return changes + len(step) + guarded + self._renew(self._stale(binding_only=True))
 
+    def settle(self) -> bool:
+        off_kw = np.where(self._off_kw > self._exchange_tolerance_kw, self._off_kw, 0)
+        return self.losses.settle(self._observed, self._power, off_kw.reshape(2, -1).max(axis=0))
+
     def is_steady(self) -> bool:
         return bool(self.losses.lossy.any() and not self.losses.pinned.any())
 
     def deepen(self) -> None:
-        self.losses.deepen(self._observed, self._power)
+        observed = self._observed
+        self.losses.deepen(observed, self._power)
+        broken = 2 * (observed.excess - self._allowance.clip(max=1e9)) / self._tolerance
+        self._add(observed, *_worst(broken, _WORST_PER_STEP))
+
+    def bend(self, duals: Floats) -> Bend | None:
+        """Losses and limits bend like the bus impedances, times what each is worth."""
+        columns = self._all_columns[:, self._controlled]
+        if ((columns >= 0).sum(axis=1) ** 2).sum() > _MOST_BEND_ENTRIES:
+            return None
+        losses, limits = self.losses.tangents, self.tangents
+        on_losses = np.bincount(losses.step, losses.prices(duals).clip(0), len(columns))
+        on_limits = np.bincount(limits.step, limits.prices(duals) * limits.scale, len(columns))
+        entries = []
+        for power_flow, steps, _ in self._observed.parts:
+            r, x = (np.kron(np.eye(2), _semidefinite(z)) for z in power_flow.impedance(self._buses))
+            for step in steps:
+                used = np.flatnonzero(columns[step] >= 0)
+                block = 2 * (on_losses[step] + on_limits[step]) * r + 2 * on_limits[step] * x
+                places = np.meshgrid(columns[step, used], columns[step, used])
+                entries.append([block[np.ix_(used, used)].ravel(), *(p.ravel() for p in places)])
+        values, row, column = (np.concatenate(part) for part in zip(*entries, strict=True))
+
+        older = losses.row.copy()
+        self.losses.add_everywhere(self._observed)
+        far = limits.values(self._power) < -_NEAR * self._tolerance[limits.subject]
+        width = self._program.width
+        centre = np.r_[self._point, np.zeros(width - len(self._point))]
+        matrix = sparse.csr_array((values, (row, column)), (width, width))
+        return Bend(matrix, centre, np.r_[older, limits.row[far]])
 
     def let_go(self) -> bool:
         return self.losses.open_boxes()
@@ -180,8 +218,11 @@ class NetworkTruth:
         if network.is_single_bus:
             return True
         upper_voltage = (self.ac.kind[self.tangents.subject] == 1).any()
-        doubts = upper_voltage or self.was_not_convex or self.losses.was_not_convex
-        return network.is_radial and not (doubts or self.losses.pinned.any())
+        return (
+            network.is_radial
+            and self.losses.is_convex
+            and not (upper_voltage or self.was_not_convex)
+        )
 
     def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:
         """Steps by buses: the objective's rise per kW of load, by losses and binding limits."""
@@ -270,6 +311,11 @@ class NetworkTruth:
         )
         paid |= model.wants("exchange_variance")
         return np.asarray((main & paid) | (exchange_kw < balance.least_kw))
+
+
+def _semidefinite(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * values.clip(0) @ vectors.T)
 
 
 def _worst(score: Floats, count: int) -> tuple[Ints, Ints]:

@@ -173,7 +173,8 @@ class Priorities:
             (total, scale, self.found if found else replace(self.found, bound=-np.inf))
         )
         if not last:
-            self._hold(weights, total * (1 / scale), gap(self.found).aim)
+            least = accuracy.EXACT * max(abs(total.at(self.found.point)) / scale, 1)
+            self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))
         return True
 
     def _hold(self, weights: Weights, total: Linear, room: float) -> None:

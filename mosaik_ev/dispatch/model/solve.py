@@ -53,8 +53,10 @@ def solve(scenario: Scenario, reason: str) -> Plan:
 def _report(solved: Priorities, point: Floats, reason: str, seconds: float) -> SolverReport:
     """The objective is the first in rank. The gap is the widest of those that were asked for."""
     asked = solved.outcomes[: len(solved.scenario.dispatch.stages)]
+    # A later stage may have used some of the room that an earlier one left it.
     gap = max(
-        max(found.value - found.bound, 0) * scale / max(abs(total.at(found.point)), scale)
+        max((found.value - found.bound) * scale + total.at(point) - total.at(found.point), 0)
+        / max(abs(total.at(point)), scale)
         for total, scale, found in asked
     )
     convex = solved.truth.is_convex and not solved.refinement.curves.leaves_convex_part(point)

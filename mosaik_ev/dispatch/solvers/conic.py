@@ -1,5 +1,6 @@
 """Clarabel, for continuous programs with squares and exponentials."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import clarabel
@@ -14,19 +15,38 @@ _TOLERANCE = 1e-10
 _ON_BOUND = 1e-7  # of a column's size: an interior point never quite gets there
 
 
+@dataclass(frozen=True, eq=False)
+class Bend:
+    """`(x - centre)' matrix (x - centre) / 2`, which stands in for some rows."""
+
+    matrix: Any
+    centre: Floats
+    replaces: Ints
+
+
 def solve_conic(
-    program: Program, curves: Curves, used: Bools, objective: Linear, seconds: float
+    program: Program,
+    curves: Curves,
+    used: Bools,
+    objective: Linear,
+    seconds: float,
+    bend: Bend | None = None,
 ) -> Solution | None:
     """Solve with the `used` curves exact. None means that Clarabel could not tell."""
     matrix, cost = program.matrix(), objective.dense(program.width)
-    kept = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+    row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
+    quadratic = sparse.csr_array((program.width, program.width))
+    if bend is not None:
+        row_lower[bend.replaces], row_upper[bend.replaces] = -np.inf, np.inf
+        quadratic, cost = bend.matrix, cost - bend.matrix @ bend.centre
+    kept = np.isfinite(row_lower) | np.isfinite(row_upper)
     in_rows = abs(matrix[kept]).sum(axis=0)[curves.height] > 0
     used = used & ((curves.switch < 0) | (program.upper[curves.switch] > 0))
     # A square that only the objective uses needs no cone.
     direct = used & (curves.rate == 0) & ~in_rows
     hessian = np.zeros(program.width)
-    bend = 2 * cost[curves.height] * curves.square / curves.scale**2
-    np.add.at(hessian, curves.argument[direct], bend[direct])
+    second = 2 * cost[curves.height] * curves.square / curves.scale**2
+    np.add.at(hessian, curves.argument[direct], second[direct])
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[curves.height[~used | direct]] = upper[curves.height[~used | direct]] = 0
 
@@ -37,15 +57,17 @@ def solve_conic(
     row_size = abs(rows).max(axis=1).toarray().ravel()
     row_size[row_size == 0] = 1
     rows = sparse.diags_array(1 / row_size) @ rows
-    low = np.r_[program.row_lower, lower] / row_size
-    high = np.r_[program.row_upper, upper] / row_size
+    low = np.r_[row_lower, lower] / row_size
+    high = np.r_[row_upper, upper] / row_size
     equal = low == high
     below, above = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
     curve_rows, curve_sides, curve_cones = _cones(curves, used & ~direct, size)
     weight = max(np.abs(cost * size).max(), 1e-300)
+    sizes = sparse.diags_array(size)
+    quadratic = sizes @ (quadratic + sparse.diags_array(hessian)) @ sizes / weight
 
     found = clarabel.DefaultSolver(
-        sparse.csc_matrix(sparse.diags_array(hessian * size**2 / weight)),
+        sparse.csc_matrix(sparse.triu(quadratic)),
         cost * size / weight,
         sparse.csc_matrix(sparse.vstack([rows[equal], rows[below], -rows[above], curve_rows])),
         np.r_[high[equal], high[below], -low[above], curve_sides],

@@ -1,5 +1,7 @@
 """HiGHS, kept alive between solves so that each starts from the last basis."""
 
+from collections.abc import Mapping
+
 import highspy
 import numpy as np
 
@@ -7,7 +9,12 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.solvers.program import Linear, Program, Solution
 from mosaik_ev.errors import SolverError
 
-_TOLERANCE = 1e-7
+_NO_LIMIT = {"simplex_iteration_limit": highspy.kHighsIInf}
+_REMEDIES: tuple[Mapping[str, object], ...] = (
+    _NO_LIMIT | {"solver": "ipm"},
+    _NO_LIMIT | {"primal_feasibility_tolerance": 1e-6},
+    _NO_LIMIT | {"primal_feasibility_tolerance": 1e-5},
+)
 _Status = highspy.HighsModelStatus
 # Every objective here is bounded below, so "unbounded or infeasible" means infeasible.
 _INFEASIBLE = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -27,6 +34,7 @@ class Highs:
     def solve(self, objective: Linear, seconds: float) -> Solution:
         """Solve with the integers relaxed to their bounds."""
         self._pass_changes(objective)
+        self._set({"simplex_iteration_limit": 2000 + 2 * self._program.height})
         # HiGHS's limit for an LP is on all of this instance's runs together.
         status = self._run(self._highs.getRunTime() + seconds)
         if status == _Status.kTimeLimit:
@@ -67,13 +75,14 @@ class Highs:
         highs = self._highs
         highs.setOptionValue("time_limit", max(time_limit, 1e-3))
         highs.run()
-        # Nearly parallel tangents can make a basis useless. Start afresh, then ask for less.
-        for tolerance in (_TOLERANCE, 10 * _TOLERANCE, 100 * _TOLERANCE):
+        # Nearly parallel tangents can make a basis useless, or the simplex method stall.
+        for remedy in _REMEDIES:
             if highs.getModelStatus() not in _ANSWERS:
+                usual = {name: highs.getOptionValue(name)[1] for name in remedy}
                 highs.clearSolver()
-                highs.setOptionValue("primal_feasibility_tolerance", tolerance)
+                self._set(remedy)
                 highs.run()
-                highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
+                self._set(usual)
         status = highs.getModelStatus()
         if status not in _ANSWERS:
             raise SolverError(
@@ -81,6 +90,10 @@ class Highs:
                 "inputs of very different sizes, such as a price or power in the wrong unit."
             )
         return status
+
+    def _set(self, options: Mapping[str, object]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
 
     def _pass_changes(self, objective: Linear) -> None:
         highs, program = self._highs, self._program

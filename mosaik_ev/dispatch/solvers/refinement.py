@@ -13,7 +13,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats
-from mosaik_ev.dispatch.solvers.conic import solve_conic
+from mosaik_ev.dispatch.solvers.conic import Bend, solve_conic
 from mosaik_ev.dispatch.solvers.curves import Curves
 from mosaik_ev.dispatch.solvers.highs import Highs
 from mosaik_ev.dispatch.solvers.pairs import Pairs
@@ -22,6 +22,11 @@ from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program, Solutio
 _MOST_ROUNDS = 300
 _ROUNDS_FOR_AIM = 40
 _ROUNDS_BEFORE_INTEGERS = 12
+_ROUNDS_BEFORE_SETTLING = 5
+_MOST_SETTLINGS = 3
+_ROUNDS_PER_NEWTON = 10
+_COLUMNS_PER_ROUND = 600
+_NEWTON_STEPS = 3
 _CENTRE_WEIGHT = 0.6
 
 Status = Literal["optimal", "time_limit", "iteration_limit"]
@@ -39,11 +44,17 @@ class Truth(Protocol):
     def tighten(self) -> int:
         """Mend the program at the last observed point. Returns the number of changes."""
 
+    def settle(self) -> bool:
+        """Hold the next point near the last, to close its balances. Returns whether it had to."""
+
     def is_steady(self) -> bool:
         """Whether the program underestimates a smooth truth, so that means of points are useful."""
 
     def deepen(self) -> None:
         """Learn from the last observed point, which is no optimum of the program."""
+
+    def bend(self, duals: Floats) -> Bend | None:
+        """The truth's curvature at the last observed point, or None if that is too large."""
 
     def let_go(self) -> bool:
         """Undo what only served convergence. Returns whether there was any."""
@@ -125,9 +136,13 @@ class Refinement:
         """None means infeasible, or no time. Diving holds each misused pair to its larger side."""
         best: Found | None = None
         centre: Found | None = None
+        free_bound, settlings = math.inf, 0  # the bound from before points were held near
+        # Newton steps wait until the rounds have cost about as much as they will.
+        rounds_per_newton = _ROUNDS_PER_NEWTON + self.program.width // _COLUMNS_PER_ROUND
         for round_ in range(_MOST_ROUNDS):
             solution = self._solve()
             if solution.status == "infeasible" and self.truth.loosen():
+                free_bound, settlings = math.inf, settlings + 1
                 continue
             if solution.point is None:
                 if solution.status == "time_limit":
@@ -137,21 +152,32 @@ class Refinement:
             switched = self._switch_misused(point, diving)
             gap = self.gap(found)
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
+            error = abs(found.value - found.bound)
             if not found.whole and not switched:
-                close = found.within_limits and abs(found.value - found.bound) <= allowed / 5
+                close = found.within_limits and error <= allowed / 5
                 if close or round_ >= _ROUNDS_BEFORE_INTEGERS or not self._tighten(point):
                     return found
                 continue
-            settled = not self.truth.is_stale()
-            if settled and found.feasible and abs(found.value - found.bound) <= allowed:
-                return found
-            best = better(best, found)
-            if not self._tighten(point) and not switched:
+            found = replace(found, bound=min(found.bound, free_bound))
+            fresh = not self.truth.is_stale()
+            if fresh and found.feasible and error <= allowed:
+                if found.value - found.bound <= gap.enough or settlings >= _MOST_SETTLINGS:
+                    return found
+                best, free_bound, settlings = better(best, found), math.inf, settlings + 1
+                self.truth.let_go()
+                continue
+            best, changes = better(best, found), self._tighten(point)
+            may_settle = round_ >= _ROUNDS_BEFORE_SETTLING * (1 + settlings) and not switched
+            if may_settle and error <= allowed and self.truth.settle():
+                free_bound = found.bound
+            elif not changes and not switched:
                 closed = found.feasible and found.value - found.bound <= gap.enough
                 return found if closed else replace(best or found, status="iteration_limit")
             centre = self._between(centre, found) if self.truth.is_steady() else None
+            if centre and (round_ + 1) % rounds_per_newton == 0:
+                centre = self._newton(centre)
             best = replace(better(best, centre) or found, bound=found.bound, duals=found.duals)
-            if settled and best.feasible and 0 <= best.value - best.bound <= allowed:
+            if fresh and best.feasible and 0 <= best.value - best.bound <= allowed:
                 return best
         return best and replace(best, status="iteration_limit")
 
@@ -195,6 +221,23 @@ class Refinement:
         middle = self._judge(Solution("optimal", point, found.bound, found.duals))
         self.truth.deepen()
         return middle
+
+    def _newton(self, centre: Found) -> Found:
+        """On many buses tangents find the optimum slowly, but tangents *at* it prove it at once."""
+        if self.free_integers.any() or self.curves.cube.any():
+            return centre
+        for _ in range(_NEWTON_STEPS):
+            self.truth.observe(centre.point)
+            bend = self.truth.bend(centre.duals)
+            if bend is None:
+                break
+            problem = self.program, self.curves, self._used, self.objective
+            step = solve_conic(*problem, self.seconds_left, bend)
+            if step is None or step.point is None:
+                break
+            centre = self._judge(replace(step, bound=centre.bound, duals=centre.duals))
+            self.truth.deepen()
+        return centre
 
     def _solve(self) -> Solution:
         if self._prefers_conic and self._used.any() and not self.free_integers.any():
