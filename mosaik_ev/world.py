@@ -19,7 +19,7 @@ from mosaik_ev.results.folder import check_writable
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.results import check_table_format
-from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
@@ -97,7 +97,7 @@ def add_scenario(
     own simulators will draw. `processes` moves simulators out of this process, as in
     `{"fleet": "cmd"}`. `vehicles` adds an entity for each vehicle. `name` prefixes the ids.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    scenario = as_scenario(scenario)
     wiring = Wiring(world, scenario, name, processes or {}, by_reference=False)
     if grid is not None and exact:
         raise InputError("`exact` sets how our grid solves. Leave it out with a grid of your own.")
@@ -130,7 +130,7 @@ def run(
     solves every step with `pandapower.runpp`; otherwise `recheck` does that for a sample.
     `unbalanced` replays the run with `pandapower.runpp_3ph`, and judges each phase too.
     """
-    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    loaded = as_scenario(scenario)
     check_table_format(table_format)
     if unbalanced:
         check_three_phase_data(loaded.network)

@@ -28,11 +28,11 @@ def adjusted(
         _exclude(net, pattern, network.name)
     for key, position in tap_positions.items():
         table, index = _find_transformer(network, key)
-        _set_tap(net, table, index, position, f"grid.taps: {table} {index}")
+        _set_tap(net, table, index, position, f"grid.tap_positions: {table} {index}")
     if generator_vm_pu is not None:
         if not net.gen.in_service.any():
             raise InputError(
-                f"grid.gen_vm_pu would do nothing: {network.name} has no gen in service. "
+                f"grid.generator_vm_pu would do nothing: {network.name} has no gen in service. "
                 "grid.slack_vm_pu sets the voltage of the connection"
             )
         net.gen["vm_pu"] = generator_vm_pu
@@ -50,7 +50,7 @@ def tap_notes(net: Any) -> list[str]:
         and not (_has_tap_type(row) or _has_tap_table(row))
     ]
     note = (
-        "Saved tap positions have no effect without a tap_changer_type; set grid.taps "
+        "Saved tap positions have no effect without a tap_changer_type; set grid.tap_positions "
         f"to apply them: {listed(ignored)}."
     )
     return [note] if ignored else []
@@ -92,7 +92,7 @@ def _find_transformer(network: Network, key: int | str) -> tuple[str, int]:
             return table, network.find_element(table, int(index))
         return "trafo", network.find_element("trafo", key)
     except InputError as error:
-        raise InputError(f"grid.taps: {error}") from error
+        raise InputError(f"grid.tap_positions: {error}") from error
 
 
 def _set_tap(net: Any, table: str, index: int, position: float, where: str) -> None:

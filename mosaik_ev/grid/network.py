@@ -184,15 +184,6 @@ class Network:
             + nearest_name(element, names)
         )
 
-    def reactive_limits_kvar(self, gen: int) -> tuple[float, float]:
-        """The least and the most that a `gen` can feed in; infinite where it has no limit."""
-        row = self.net.gen.loc[gen]
-        low, high = float(row.get("min_q_mvar", np.nan)), float(row.get("max_q_mvar", np.nan))
-        return (
-            -np.inf if np.isnan(low) else low * KW_PER_MW,
-            np.inf if np.isnan(high) else high * KW_PER_MW,
-        )
-
     def _cell_key(self, text: str) -> int | str:
         index = whole_number(text)
         if index is None or (index not in self._by_index and self._named(text)):

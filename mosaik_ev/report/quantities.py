@@ -38,7 +38,7 @@ _LABELS = {
     "ev_unmet_kwh": "Unmet energy",
     "ev_unreachable_kwh": "Unreachable energy",
     "expected_lost_critical_kwh": "Expected critical loss",
-    "expected_lost_kwh": "Expected loss",
+    "expected_lost_load_kwh": "Expected loss",
     "generation_kwh": "Generators",
     "given_kwh": "Energy given",
     "least_hold_hours": "Critical load holds for at least",
@@ -70,7 +70,7 @@ _LABELS = {
     "vm_max_pu": "Highest voltage",
     "vm_min_pu": "Lowest voltage",
     "worst_lost_critical_kwh": "Worst critical loss",
-    "worst_lost_kwh": "Worst loss",
+    "worst_lost_load_kwh": "Worst loss",
 }
 _UNITS = {  # by suffix: the unit, and decimals if they are fixed
     "_kwh": ("kWh", None),

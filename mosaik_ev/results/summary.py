@@ -62,7 +62,7 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
         },
         "versions": versions(),
         "input_hashes": {
-            _short_path(scenario, Path(str(path))): digest
+            short_path(scenario, Path(str(path))): digest
             for path, digest in [*scenario.source.files.items(), *recording.extra_files.items()]
         },
     }
@@ -238,7 +238,7 @@ def _highest(values: Floats) -> float | None:
     return float(values.max()) if len(values) else None
 
 
-def _short_path(scenario: Scenario, path: Path) -> str:
+def short_path(scenario: Scenario, path: Path) -> str:
     """Relative to the scenario if it lies there, so that a copy gives the same summary."""
     folder = Path(scenario.source.folder).resolve()
     return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()

@@ -46,6 +46,11 @@ def load_scenario(
     return _load(Source(path, document, folder=Path(folder or path.parent).resolve()), overrides)
 
 
+def as_scenario(given: Scenario | str | Path) -> Scenario:
+    """A scenario as it is, or loaded from a file, a folder or an example's name."""
+    return given if isinstance(given, Scenario) else load_scenario(given)
+
+
 def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
     """The scenario's document with other values, loaded anew. Unchanged files are not reread."""
     return _load(scenario.source, overrides)

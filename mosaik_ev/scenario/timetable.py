@@ -16,8 +16,6 @@ from mosaik_ev.scenario.tables import read_table
 from mosaik_ev.scenario.tables.cells import shown
 from mosaik_ev.scenario.tables.problems import Problems
 
-TRIP_COLUMNS = tuple(TRIP_NAMES)
-
 
 def read_trips(
     path: Path,

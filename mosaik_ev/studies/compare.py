@@ -1,13 +1,14 @@
 """Strategies, or named variants, side by side on the same vehicles."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev import world
-from mosaik_ev.scenario.loading import vary
+from mosaik_ev.scenario.loading import as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, CaseSettings, Tally, list_cases, row_of, run_columns
 from mosaik_ev.studies.jobs import Outcome
@@ -19,11 +20,12 @@ DEFAULT_STRATEGIES = ["uncontrolled", "off_peak", "even", "cheapest", "optimal"]
 RANKED_BY = "cost_adjusted"
 
 
-def compare(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+def compare(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
     """Run every strategy and variant of [compare], and rank them by `cost_adjusted`.
 
     Keyword arguments replace the table's keys: `strategies`, `variants`.
     """
+    scenario = as_scenario(scenario)
     settings = read_settings(scenario, "compare", CaseSettings, given)
     if not settings.strategies and not settings.variants:
         settings = settings.model_copy(update={"strategies": DEFAULT_STRATEGIES})

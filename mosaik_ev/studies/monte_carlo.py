@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import Field, field_validator
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import CaseSettings, Tally, list_cases, refuse_too_many, simulate
 from mosaik_ev.studies.jobs import Outcome
@@ -44,12 +46,15 @@ class MonteCarloSettings(CaseSettings):
     _distinct_figures = field_validator("figures")(distinct)
 
 
-def monte_carlo(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+def monte_carlo(
+    scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any
+) -> Study:
     """Run every case of [monte_carlo] on the same draws, and give the figures' distributions.
 
     Keyword arguments replace the table's keys: `draws`, `strategies`, `variants`, `confidence`,
     `quantiles`, `figures`.
     """
+    scenario = as_scenario(scenario)
     settings = read_settings(scenario, "monte_carlo", MonteCarloSettings, given)
     cases = list_cases(scenario, settings, "monte_carlo")
     count = settings.draws * len(cases)

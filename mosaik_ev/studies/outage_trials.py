@@ -73,18 +73,20 @@ def trial(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
         dispatcher = _carrying_on(local, asked_kw)
     played = list(islice(rehearse(dispatcher), job["steps"]))
     asked_kwh = sum(step.ordinary_kw + step.critical_kw for step in played) * hours
-    lost_kwh = _lost_kwh([step.lost_ordinary_kw + step.lost_critical_kw for step in played], hours)
+    lost_load_kwh = _lost_kwh(
+        [step.lost_ordinary_kw + step.lost_critical_kw for step in played], hours
+    )
     support_kwh = {k: float(kw.sum()) * hours for k, kw in dispatcher.log.support_kw.items()}
     return {
         "hours": len(played) * hours,
-        "lost_kwh": lost_kwh,
+        "lost_load_kwh": lost_load_kwh,
         "lost_critical_kwh": _lost_kwh([step.lost_critical_kw for step in played], hours),
-        "lpsp": lost_kwh / asked_kwh if asked_kwh else 0.0,
-        "generator_kwh": support_kwh["generators"],
-        "storage_kwh": support_kwh["storage"],
-        "delayed_kwh": support_kwh["delay"],
-        "discharged_kwh": support_kwh["discharge"],
-        "payments": float(dispatcher.log.island_payments.sum()),
+        "lpsp": lost_load_kwh / asked_kwh if asked_kwh else 0.0,
+        "support_generator_kwh": support_kwh["generators"],
+        "support_storage_kwh": support_kwh["storage"],
+        "support_ev_delay_kwh": support_kwh["delay"],
+        "support_ev_discharge_kwh": support_kwh["discharge"],
+        "cost_island_payments": float(dispatcher.log.island_payments.sum()),
         **_hold(local, played, job["hold_steps"]),
     }
 

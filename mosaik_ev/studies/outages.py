@@ -1,6 +1,7 @@
 """What is lost if an outage begins in any step of a run."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from pydantic import AfterValidator, Field
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.outage_trials import trial, trial_job
 from mosaik_ev.studies.result import Study
@@ -18,14 +20,14 @@ from mosaik_ev.world import run
 MAX_TRIALS = 100_000
 _FIGURES = (
     "hours",
-    "lost_kwh",
+    "lost_load_kwh",
     "lost_critical_kwh",
     "lpsp",
-    "generator_kwh",
-    "storage_kwh",
-    "delayed_kwh",
-    "discharged_kwh",
-    "payments",
+    "support_generator_kwh",
+    "support_storage_kwh",
+    "support_ev_delay_kwh",
+    "support_ev_discharge_kwh",
+    "cost_island_payments",
     "hold_hours",
 )
 
@@ -47,9 +49,13 @@ class OutagesSettings(StudySettings):
     )
 
 
-def outages(scenario: Scenario, runner: Runner | None = None, **settings: Any) -> Study:
-    """Run the scenario once, then try an unannounced outage from each step's recorded state."""
-    chosen, clock = read_settings(scenario, "outages", OutagesSettings, settings), scenario.clock
+def outages(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+    """Run the scenario once, then try an unannounced outage from each step's recorded state.
+
+    Keyword arguments replace the keys of [outages]: `hours`, `lines`, `every_hours`, `hold_hours`.
+    """
+    scenario = as_scenario(scenario)
+    chosen, clock = read_settings(scenario, "outages", OutagesSettings, given), scenario.clock
     usual_h = scenario.dispatch.ride_through_hours or 1.0
     steps = int(np.ceil(usual_h / clock.step_hours - 1e-9))
     steps = _whole_steps(scenario, chosen.hours, "hours") if chosen.hours else steps
@@ -125,15 +131,15 @@ def _figures(trials: pd.DataFrame) -> dict[str, Any]:
     """Means leave out the trials that the horizon's end cuts short, which would lower them."""
     done = trials[trials.error == ""]
     whole = done[done.hours == done.hours.max()]
-    worst = done.sort_values(["lost_critical_kwh", "lost_kwh"], ascending=False, kind="stable")
+    worst = done.sort_values(["lost_critical_kwh", "lost_load_kwh"], ascending=False, kind="stable")
     known = done.hold_hours[~done.hold_is_lower_bound].dropna()
     return {
-        "expected_lost_kwh": whole.lost_kwh.mean(),
+        "expected_lost_load_kwh": whole.lost_load_kwh.mean(),
         "expected_lost_critical_kwh": whole.lost_critical_kwh.mean(),
-        "worst_lost_kwh": done.lost_kwh.max(),
+        "worst_lost_load_kwh": done.lost_load_kwh.max(),
         "worst_lost_critical_kwh": done.lost_critical_kwh.max(),
         "worst_time": worst.time.iloc[0] if len(worst) else pd.NaT,
-        "loss_share": (whole.lost_kwh > 0).mean(),
+        "loss_share": (whole.lost_load_kwh > 0).mean(),
         "least_hold_hours": known.min() if len(known) else done.hold_hours.max(),
     }
 
@@ -153,10 +159,10 @@ def _summary(scenario: Scenario, trials: pd.DataFrame, hours: float) -> dict[str
     worst = None
     if len(done):
         row = done.sort_values(
-            ["lost_critical_kwh", "lost_kwh"], ascending=False, kind="stable"
+            ["lost_critical_kwh", "lost_load_kwh"], ascending=False, kind="stable"
         ).iloc[0]
-        worst = {key: row[key] for key in ("element", "time", "lost_kwh", "lost_critical_kwh")}
-    kept = ("expected_lost_kwh", "expected_lost_critical_kwh", "least_hold_hours")
+        worst = {key: row[key] for key in ("element", "time", "lost_load_kwh", "lost_critical_kwh")}
+    kept = ("expected_lost_load_kwh", "expected_lost_critical_kwh", "least_hold_hours")
     return {
         "headline": _headline(worst, figures, hours),
         "strategy": scenario.dispatch.strategy,
@@ -171,13 +177,13 @@ def _summary(scenario: Scenario, trials: pd.DataFrame, hours: float) -> dict[str
 def _headline(worst: dict[str, Any] | None, figures: dict[str, Any], hours: float) -> str:
     if worst is None:
         return "No trial could be finished."
-    if not figures["worst_lost_kwh"]:
+    if not figures["worst_lost_load_kwh"]:
         return f"No load is lost in an outage of {hours:g} h, whenever it begins."
-    critical_kwh = worst["lost_critical_kwh"]
+    critical_kwh, mean_kwh = worst["lost_critical_kwh"], figures["expected_lost_load_kwh"]
     return (
-        f"An outage of {hours:g} h loses {figures['expected_lost_kwh']:,.1f} kWh on average. The "
+        f"An outage of {hours:g} h loses {mean_kwh:,.1f} kWh on average. The "
         f"worst ({worst['element']}, from {worst['time']:%Y-%m-%d %H:%M}) loses "
-        f"{worst['lost_kwh']:,.1f} kWh"
+        f"{worst['lost_load_kwh']:,.1f} kWh"
         + (
             f", {critical_kwh:,.1f} of them critical."
             if critical_kwh

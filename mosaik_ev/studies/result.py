@@ -11,6 +11,7 @@ from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.files import FORMAT, read_json, read_table, versions, write_json, write_table
 from mosaik_ev.results.folder import whole_folder
+from mosaik_ev.results.summary import short_path
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import unpack
 
@@ -48,7 +49,10 @@ class Study:
             "runs": list(runs or {}),
             "files": list(files or {}),
             "versions": versions(),
-            "inputs": {str(path): sha256 for path, sha256 in scenario.source.files.items()},
+            "input_hashes": {
+                short_path(scenario, Path(path)): sha256
+                for path, sha256 in scenario.source.files.items()
+            },
         }
         return cls(whole, dict(tables), dict(runs or {}), dict(files or {}))
 

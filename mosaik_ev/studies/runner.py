@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 from mosaik_ev.errors import InputError
 from mosaik_ev.results.files import versions
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.studies.bundle import Bundle, digest
 from mosaik_ev.studies.checkpoints import Checkpoints
 from mosaik_ev.studies.jobs import Outcome, Task, attempt
-from mosaik_ev.studies.settings import STUDY_TABLES
 
 if TYPE_CHECKING:
     from mosaik_ev.studies.cluster import Cluster

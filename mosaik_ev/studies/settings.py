@@ -12,17 +12,6 @@ from mosaik_ev.scenario.overrides import plain
 from mosaik_ev.scenario.problems import explain
 from mosaik_ev.scenario.schema.base import Table
 
-STUDY_TABLES = (
-    "compare",
-    "sweep",
-    "monte_carlo",
-    "pareto",
-    "outages",
-    "hosting",
-    "plan",
-    "tariff_design",
-)
-
 
 class StudySettings(Table):
     """The base of every study's table."""

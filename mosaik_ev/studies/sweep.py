@@ -4,12 +4,14 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
     Case,
@@ -53,11 +55,12 @@ class SweepSettings(CaseSettings):
         return self
 
 
-def sweep(scenario: Scenario, runner: Runner | None = None, **given: Any) -> Study:
+def sweep(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
     """Run every case of [sweep] at every value.
 
     Keyword arguments replace the table's keys: `values`, `combine`, `strategies`, `variants`.
     """
+    scenario = as_scenario(scenario)
     settings = read_settings(scenario, "sweep", SweepSettings, given)
     cases = list_cases(scenario, settings, "sweep")
     for case in cases:

@@ -1,6 +1,7 @@
 """Peak, flat and valley periods from k-means on the net load."""
 
 import itertools
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.charging import uncontrolled
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.base import Count, Number, Share
 from mosaik_ev.studies.bundle import Bundle
@@ -45,12 +47,13 @@ class TariffSettings(StudySettings):
         return self
 
 
-def tariff_design(scenario: Scenario, **given: Any) -> Study:
+def tariff_design(scenario: Scenario | str | Path, **given: Any) -> Study:
     """Sort the times of day into three periods, and price them.
 
     `summary["tariff"]` is a time-of-use tariff that any price key takes. Keyword arguments
     replace the keys of [tariff_design], such as `price` and `spread`.
     """
+    scenario = as_scenario(scenario)
     settings = read_settings(scenario, "tariff_design", TariffSettings, given)
     clock, prices = scenario.clock, _prices(scenario, settings)
     net_load_kw = scenario.base_net_load_kw
@@ -88,7 +91,7 @@ def tariff_design(scenario: Scenario, **given: Any) -> Study:
         "warnings": [] if known.all() else [partial],
     }
     files = {f"scenario/{name}": data for name, data in Bundle.of(priced).contents().items()}
-    files["tariff.toml"] = tomli_w.dumps({"grid": {"import_price": tariff}}).encode()
+    files["tariff.toml"] = _as_toml(settings.key, tariff).encode()
     tables = {"periods": periods, "steps": pd.DataFrame(steps)}
     return Study.of("tariff_design", scenario, summary, tables, files=files)
 
@@ -153,6 +156,15 @@ def _periods(level: Ints, block_minutes: int, prices: tuple[float, ...]) -> pd.D
         for start, end in itertools.pairwise(edges)
     ]
     return pd.DataFrame(rows, columns=["period", "start", "end", "price"])
+
+
+def _as_toml(key: str, tariff: dict[str, Any]) -> str:
+    """The tariff under its key. A fleet's goes below that [[fleet]], so it names none."""
+    parts = key.split(".")
+    table = tariff
+    for part in reversed(["fleet", *parts[-2:]] if parts[0] == "fleet" else parts):
+        table = {part: table}
+    return tomli_w.dumps(table)
 
 
 def _headline(periods: pd.DataFrame) -> str:

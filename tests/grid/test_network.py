@@ -80,7 +80,6 @@ def test_taking_over_a_gen_removes_its_power_and_leaves_the_original_alone():
     network, bus, vm_pu = take_over(original, "gen", 0, vm_pu=1.03)
     assert (bus, vm_pu, network.taken_gens) == (1, 1.03, (0,))
     assert network.own.p_kw.sum() - original.own.p_kw.sum() == pytest.approx(60_970)
-    assert network.reactive_limits_kvar(0) == (-20_000, 60_000)
     assert original.net.gen.vm_pu[0] == 1.0
 
 

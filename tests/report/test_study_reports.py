@@ -86,4 +86,4 @@ def test_loss_is_drawn_against_the_outages_start(studies):
     study = studies("outages")
     loss = trace(charts(study)["loss"], "All")
     assert loss["x"][:3] == ["2025-01-06 00:00", "2025-01-06 04:00", "2025-01-06 08:00"]
-    assert max(loss["y"]) == pytest.approx(study["trials"]["lost_kwh"].max())
+    assert max(loss["y"]) == pytest.approx(study["trials"]["lost_load_kwh"].max())

@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import mosaik_ev
 from mosaik_ev.cli.app import app
-from mosaik_ev.errors import SimulationError
+from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.studies.cases import CaseSettings
 from mosaik_ev.studies.hosting import HostingSettings
 from mosaik_ev.studies.monte_carlo import MonteCarloSettings
@@ -57,6 +59,19 @@ def test_unfinished_runs_fail_the_command_after_the_others_are_written(car_park_
     assert isinstance(done.exception, SimulationError)
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["error_count"] == 1
     assert len(list((tmp_path / "out.unfinished").iterdir())) == 1
+
+
+@pytest.mark.parametrize("study", STUDY_TABLES)
+def test_a_study_looks_for_a_scenario_by_its_name(study):
+    with pytest.raises(InputError, match="no_such_scenario"):
+        getattr(mosaik_ev, study)("no_such_scenario")
+
+
+def test_a_study_of_a_folder_names_its_inputs_as_a_run_does(car_park_folder):
+    study = mosaik_ev.compare(car_park_folder, strategies=["uncontrolled"])
+    hashes = mosaik_ev.run(car_park_folder).summary["input_hashes"]
+    assert study.summary["input_hashes"] == hashes
+    assert set(hashes) == {"scenario.toml", "prices.csv"}
 
 
 @pytest.mark.parametrize(

@@ -27,11 +27,11 @@ def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
     study = outages(scenario, hours=2)
     trials = study["trials"]  # the store holds 50, 30, 10 and 0 kWh as the steps begin
     assert list(trials.hours) == [2, 2, 2, 1]
-    assert list(trials.lost_kwh) == pytest.approx([0, 10, 30, 20])
+    assert list(trials.lost_load_kwh) == pytest.approx([0, 10, 30, 20])
     assert list(trials.lost_critical_kwh) == pytest.approx([0, 0, 10, 10])
     assert list(trials.hold_hours) == [4, 3, 1, 0]
     assert list(trials.hold_is_lower_bound) == [True, True, False, False]
-    assert study.summary["expected_lost_kwh"] == pytest.approx(40 / 3)
+    assert study.summary["expected_lost_load_kwh"] == pytest.approx(40 / 3)
     assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
     study.write(tmp_path / "study", report=False)
     assert Study.load(tmp_path / "study").summary["headline"] == study.summary["headline"]
@@ -40,9 +40,13 @@ def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
 def test_each_line_loses_what_lies_behind_it(make_scenario):
     grid = {"network": "case33bw", "load_scale": 0.5}
     scenario = make_scenario(time={"hours": 1}, grid=grid, dispatch={"strategy": "uncontrolled"})
-    lost_kwh = outages(scenario, lines="each")["elements"].set_index("element").expected_lost_kwh
-    assert len(lost_kwh) == 32
-    assert list(lost_kwh[["line 0", "line 5", "line 16"]]) == pytest.approx([3715 / 2, 537.5, 45])
+    lost_load_kwh = (
+        outages(scenario, lines="each")["elements"].set_index("element").expected_lost_load_kwh
+    )
+    assert len(lost_load_kwh) == 32
+    assert list(lost_load_kwh[["line 0", "line 5", "line 16"]]) == pytest.approx(
+        [3715 / 2, 537.5, 45]
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,8 +56,8 @@ def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
     scenario = load_scenario("island", {"dispatch.strategy": strategy})
     trial = outages(scenario, every_hours=8, hold_hours=0)["trials"].loc[1]
     whole = run(vary(scenario, {"outage.0": {"start": "2025-03-10 20:00", "hours": 3}})).summary
-    assert trial.lost_kwh > 0
-    assert [trial.lost_kwh, trial.lost_critical_kwh] == pytest.approx(
+    assert trial.lost_load_kwh > 0
+    assert [trial.lost_load_kwh, trial.lost_critical_kwh] == pytest.approx(
         [whole["lost_load_kwh"], whole["lost_critical_kwh"]], abs=0.01
     )
 

@@ -80,6 +80,14 @@ def test_a_plan_costs_what_a_hand_calculation_gives_in_a_batch_and_in_mosaik(two
     )
 
 
+def test_stored_energy_can_go_unvalued_and_islands_be_more_frequent(two_hours):
+    catalogue = Catalogue.of(two_hours, {"value_stored_energy": False, "islands_per_day": 12})
+    layouts = [((0, 0, 2), (1, 0, 1))]
+    found = score(catalogue, layouts, Batch(catalogue).operate(layouts))
+    assert found["cost_stored_energy"] == [0]
+    assert found["cost_island_support"] == pytest.approx([(0 + 5 * 1 + 10 * 2) / 2])
+
+
 def test_the_search_finds_the_front_that_enumeration_finds(make_scenario):
     wind = WIND | {"buses": [17, 30], "renewable": {"rated_kw": 150, "profile": [1.0, 0.25]}}
     battery = BATTERY | {"buses": [2, 12], "storage": {"capacity_kwh": 300, "max_charge_kw": 60}}

@@ -1,4 +1,5 @@
 import itertools
+import tomllib
 
 import numpy as np
 import pytest
@@ -53,6 +54,26 @@ def test_periods_follow_the_local_clock_over_several_days_from_noon(make_scenari
     study = tariff_design(make_scenario(time=time, load=[{"power_kw": power_kw}]), price=1)
     assert study.summary["headline"] == "The peak is 17:00-21:00, and the valley is 00:00-06:00."
     assert study.summary["centres_kw"] == {"valley": 10, "flat": 20, "peak": 50}
+
+
+def test_the_file_to_paste_has_the_tariff_under_the_chosen_key(windy_day):
+    study = tariff_design(windy_day, price=1, key="tariff.import_price")
+    pasted = tomllib.loads(study.files["tariff.toml"].decode())
+    assert pasted == {"tariff": {"import_price": study.summary["tariff"]}}
+
+
+def test_a_block_has_the_mean_of_its_steps(make_scenario):
+    scenario = make_scenario(time={"hours": 24}, load=[{"power_kw": list(range(24))}])
+    study = tariff_design(scenario, price=1, block_minutes=480)
+    assert study.summary["centres_kw"] == {"valley": 3.5, "flat": 11.5, "peak": 19.5}
+
+
+def test_uncontrolled_charging_can_make_the_peak(make_scenario):
+    load = [{"power_kw": [1] * 8 + [2] * 8 + [3] * 8}]
+    scenario = make_scenario(time={"hours": 24}, load=load, sessions=[{}])
+    for with_vehicles, period in ((False, "valley"), (True, "peak")):
+        steps = tariff_design(scenario, price=1, with_vehicles=with_vehicles)["steps"]
+        assert steps["period"][0] == period
 
 
 def test_a_constant_load_has_no_periods(make_scenario):

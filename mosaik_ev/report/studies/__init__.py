@@ -44,7 +44,7 @@ def describe_study(
     settings = settings_table("Settings", summary["settings"])
     inputs = [
         replace(settings, folded=len(settings.frame) > 12),
-        files_table(summary["inputs"]),
+        files_table(summary["input_hashes"]),
         versions_table(summary["versions"]),
     ]
     return Page(

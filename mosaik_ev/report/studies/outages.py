@@ -15,7 +15,7 @@ from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
 
 _MOST_ELEMENTS = 40
-_WORST_FIRST = ["worst_lost_critical_kwh", "worst_lost_kwh"]
+_WORST_FIRST = ["worst_lost_critical_kwh", "worst_lost_load_kwh"]
 
 
 def outages(study: StudyView) -> Iterator[Section]:
@@ -39,7 +39,7 @@ def outages(study: StudyView) -> Iterator[Section]:
 
 def _facts(study: StudyView) -> Iterator[Fact]:
     trials = study.tables["trials"]
-    for key in ("lost_kwh", "lost_critical_kwh"):
+    for key in ("lost_load_kwh", "lost_critical_kwh"):
         worst = trials.loc[trials[key].round(6).idxmax()]
         where = f"{worst['element']}, from {local_time(worst['time'])}" * int(worst[key] > 1e-6)
         yield Fact(f"expected_{key}", study.summary[f"expected_{key}"], "the mean over the starts")
@@ -51,10 +51,10 @@ def _facts(study: StudyView) -> Iterator[Fact]:
 def _loss(trials: pd.DataFrame, hours: float) -> Chart:
     timeline, element = Timeline.of(trials["time"]), trials["element"].iloc[0]
     plot = TimePlot(timeline, "Lost load (kWh)", height=280)
-    ordinary_kwh = trials["lost_kwh"] - trials["lost_critical_kwh"]
+    ordinary_kwh = trials["lost_load_kwh"] - trials["lost_critical_kwh"]
     plot.stack("Critical", trials["lost_critical_kwh"], palette.FAILURE)
     plot.stack("Ordinary", ordinary_kwh, palette.FAILURE, hatched=True)
-    plot.steps("All", timeline.highest(trials["lost_kwh"]), palette.FAILURE, width=1.2)
+    plot.steps("All", timeline.highest(trials["lost_load_kwh"]), palette.FAILURE, width=1.2)
     plot.layout["yaxis"]["rangemode"] = "nonnegative"
     plot.shade("Cut short by the horizon", trials["hours"] < hours - 1e-9)
     failing = f"the {element}" if element == "connection" else element
@@ -64,10 +64,10 @@ def _loss(trials: pd.DataFrame, hours: float) -> Chart:
 
 def _support(trials: pd.DataFrame) -> Iterator[Chart]:
     plot = TimePlot(Timeline.of(trials["time"]), "Energy (kWh)", height=280)
-    plot.stack("Generators", trials["generator_kwh"], palette.GENERATORS)
-    plot.stack("Storage", trials["storage_kwh"], palette.STORAGE)
-    plot.stack("Vehicles discharging", trials["discharged_kwh"], palette.VEHICLES)
-    plot.stack("Charging delayed", trials["delayed_kwh"], palette.VEHICLES, hatched=True)
+    plot.stack("Generators", trials["support_generator_kwh"], palette.GENERATORS)
+    plot.stack("Storage", trials["support_storage_kwh"], palette.STORAGE)
+    plot.stack("Vehicles discharging", trials["support_ev_discharge_kwh"], palette.VEHICLES)
+    plot.stack("Charging delayed", trials["support_ev_delay_kwh"], palette.VEHICLES, hatched=True)
     if plot.traces:
         note = plot.timeline.note("the mean")
         yield Chart("support", "Support during that outage", plot.figure(), note)
@@ -88,10 +88,10 @@ def _hold(trials: pd.DataFrame) -> Iterator[Chart]:
 
 def _by_element(trials: pd.DataFrame, elements: list[str]) -> Chart:
     names = elements[:_MOST_ELEMENTS]
-    lost_kwh = trials.pivot(index="time", columns="element", values="lost_kwh")[names]
-    timeline = Timeline.of(lost_kwh.index)
+    lost_load_kwh = trials.pivot(index="time", columns="element", values="lost_load_kwh")[names]
+    timeline = Timeline.of(lost_load_kwh.index)
     plot = TimePlot(timeline, "", height=170 + 22 * len(names))
-    values = timeline.highest(lost_kwh)
+    values = timeline.highest(lost_load_kwh)
     most_kwh = float(np.nanmax(values, initial=1e-3))
     scale = palette.shades(palette.FAILURE, palest=0.0)
     plot.heat_map("Lost load (kWh)", names, values, colorscale=scale, zmin=0, zmax=most_kwh, ygap=2)

@@ -72,7 +72,7 @@ def reproduce(
         "warnings": list(_warnings(done, settings)),
     }
     made = Study.of("reproduce", parts[0].scenario(paper, {}), summary, tables)
-    whole = made.summary | {"name": paper.name, "inputs": _inputs(paper, done)}
+    whole = made.summary | {"name": paper.name, "input_hashes": _inputs(paper, done)}
     return Reproduction(whole, tables, experiments={p.folder: done[p] for p in parts})
 
 
@@ -106,7 +106,7 @@ def _inputs(paper: Paper, done: Mapping[Part, Results | Study]) -> dict[str, str
     notes.read(paper.source.path)
     hashes = {str(path): sha256 for path, sha256 in notes.files.items()}
     for outcome in done.values():
-        named = outcome.summary["inputs" if isinstance(outcome, Study) else "input_hashes"]
+        named = outcome.summary["input_hashes"]
         hashes |= {str(paper.source.folder / name): sha256 for name, sha256 in named.items()}
     # A replayed schedule is no input, and its file is gone.
     return {name: sha256 for name, sha256 in hashes.items() if Path(name).exists()}

@@ -13,10 +13,11 @@ from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.model import Source
 from mosaik_ev.scenario.problems import Problem, explain, refusal
 from mosaik_ev.scenario.schema.base import Name, Number, Table
+from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.scenario.toml_file import FILE_NAME, Key, read_document
 from mosaik_ev.shipped import SCENARIOS
 from mosaik_ev.studies.reproduce.formulas import check_formula
-from mosaik_ev.studies.settings import STUDY_TABLES, distinct
+from mosaik_ev.studies.settings import distinct
 
 PAPER_FILE = "paper.toml"
 RUN = "run"

@@ -10,6 +10,13 @@ from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
 from mosaik_ev.studies.siting.scores import Islands, Operation, discharge_revenue
 
 _DRIVERS = ("unmet_energy", "stranded")
+_ISLAND_FIGURES = (
+    "lost_load",
+    "lost_critical",
+    "support_storage",
+    "support_ev_delay",
+    "support_ev_discharge",
+)
 
 
 def operation_of(catalogue: Catalogue, layout: Layout, results: Results) -> Operation:
@@ -43,12 +50,11 @@ def _islands(catalogue: Catalogue, results: Results) -> Floats:
     assert recording is not None
     scenario = recording.scenario
     if scenario.off_grid:  # it is an island throughout, whose payments are in its cost
-        columns = ["lost_load_kw", "lost_critical_kw", "support_storage_kw"]
-        columns += ["support_ev_delay_kw", "support_ev_discharge_kw"]
-        return np.vstack([results.table("steps")[columns].T, np.zeros(scenario.clock.steps)])
-    energies = "lost_kwh", "lost_critical_kwh", "storage_kwh", "delayed_kwh", "discharged_kwh"
+        powers = results.table("steps")[[f"{name}_kw" for name in _ISLAND_FIGURES]]
+        return np.vstack([powers.T, np.zeros(scenario.clock.steps)])
     rows = []
     for step in range(scenario.clock.steps):
         island = outage_from(recording, step, catalogue.island_steps)
-        rows.append([*(island[key] / island["hours"] for key in energies), island["payments"]])
+        powers_kw = [island[f"{name}_kwh"] / island["hours"] for name in _ISLAND_FIGURES]
+        rows.append([*powers_kw, island["cost_island_payments"]])
     return np.array(rows).T
