@@ -29,7 +29,7 @@ def test_the_examples_of_a_page_run(page, tmp_path):
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     }
-    scripts = {language: "" for language in RUNNERS}
+    scripts = dict.fromkeys(RUNNERS, "")
     for name, language, text in blocks_of(page):
         if name:
             (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)

@@ -16,7 +16,7 @@ STEPS = 4
 
 
 class Instance:
-    """A load, a unit and two vehicles on one bus, with each figure written out from its definition."""
+    """A load, a unit and vehicles on one bus, with each figure written out by its definition."""
 
     def __init__(self, seed):
         draw = np.random.default_rng(seed).uniform
