@@ -23,7 +23,7 @@ from mosaik_ev.studies.settings import StudySettings, distinct
 STRATEGY_KEY = "dispatch.strategy"
 MAX_RUNS = 1_000_000
 _NOT_FIGURES = {"format", "seed", "steps", "step_minutes", "solver_seconds"}
-_NAMING_ENDS = ("_bus", "_time", "_element")
+_NAMING_ENDS = ("_bus", "_time", "_element", "_phase")
 
 
 class CaseSettings(StudySettings):

@@ -74,6 +74,11 @@ def test_a_study_of_a_folder_names_its_inputs_as_a_run_does(car_park_folder):
     assert set(hashes) == {"scenario.toml", "prices.csv"}
 
 
+def test_the_table_of_runs_has_figures_and_not_their_places(car_park):
+    runs = mosaik_ev.compare(car_park, strategies=["uncontrolled"])["runs"]
+    assert [column for column in runs if column.startswith("vm_min")] == ["vm_min_pu"]
+
+
 @pytest.mark.parametrize(
     ("example", "table", "model"),
     [
