@@ -67,6 +67,7 @@ def from_pandapower(net: Any, name: str) -> Network:
         coordinates=_coordinates(net),
         voltage_dependence=_voltage_dependence(net),
         notes=(*_element_notes(net, own, supplied), *_setting_notes(net)),
+        warnings=_unsupplied_warnings(own.select(~supplied[own.bus])),
     )
 
 
@@ -172,8 +173,22 @@ def _coordinates(net: Any) -> Floats | None:
     return xy if np.isfinite(xy).any() else None
 
 
+def _labels(own: OwnElements) -> Texts:
+    return np.asarray(own.table + " " + own.index.astype(str).astype(object))
+
+
+def _unsupplied_warnings(ignored: OwnElements) -> tuple[str, ...]:
+    """An open switch can hide a whole feeder, and the rest then passes too easily."""
+    if not len(ignored):
+        return ()
+    return (
+        f"Elements on buses that are not supplied are ignored: {listed(_labels(ignored))}. Their "
+        f"{ignored.p_kw[ignored.is_load].sum():,.1f} kW of load count as neither served nor lost.",
+    )
+
+
 def _element_notes(net: Any, own: OwnElements, supplied: Bools) -> list[str]:
-    labels: Texts = own.table + " " + own.index.astype(str).astype(object)
+    labels = _labels(own)
     texts = own.profile + " " + own.name
     draws = own.is_load | (own.table == "storage")
     chargers = np.array([bool(_CHARGER.search(text)) for text in texts], dtype=bool) & draws
@@ -182,7 +197,6 @@ def _element_notes(net: Any, own: OwnElements, supplied: Bools) -> list[str]:
         "Buses with no connection to the grid are left out": net.bus.index[
             net.bus.in_service.to_numpy(bool) & ~supplied
         ],
-        "Elements on buses that are not supplied are ignored": labels[~supplied[own.bus]],
         "Asymmetric elements are summed over their phases in the balanced power flow": labels[
             asymmetric
         ],

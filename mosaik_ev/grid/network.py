@@ -85,6 +85,7 @@ class Network:
     voltage_dependence: Floats | None = None
     taken_gens: tuple[int, ...] = ()  # indices in net.gen, in the order they were taken over
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     file: Path | None = None
 
     @property

@@ -38,6 +38,8 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
         notes.read(network.file)
     for text in network.notes:
         notes.add(network.name, text)
+    for text in network.warnings:
+        notes.warn(network.name, text)
     return network
 
 

@@ -61,8 +61,9 @@ def test_unconnected_buses_and_existing_chargers_are_noted(village, saved_load):
     assert village.own.name.tolist() == ["Wallbox 1"]
     assert find_zones(village).tolist() == [0, 0, 0, 0, 0, -1, 0]
     notes = " ".join(village.notes)
-    for fact in ("left out: 21", "ignored: load 1", "10.0 kW", "Wallbox 1"):
+    for fact in ("left out: 21", "10.0 kW", "Wallbox 1"):
         assert fact in notes
+    assert "ignored: load 1" in village.warnings[0]
     # V (1 - V) = 0.01 on the fused buses, whose indices are not in order.
     vm_pu = PowerFlow(village).solve(saved_load(village)).vm_pu[0]
     end = 0.5 + np.sqrt(0.24)

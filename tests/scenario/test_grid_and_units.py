@@ -19,6 +19,20 @@ def test_load_scale_scales_only_the_networks_own_loads(make_scenario):
     assert_allclose(demand.critical_kw.sum(axis=1), 40)
 
 
+def test_load_behind_an_open_line_is_left_out_with_a_warning(make_scenario):
+    import pandapower
+    import pandapower.networks
+
+    net = pandapower.networks.case33bw()
+    net.line.loc[16, "in_service"] = False  # feeds only bus 17, with 90 kW
+    files = {"open.json": pandapower.to_json(net)}
+    scenario = make_scenario(grid={"network": "open.json"}, files=files)
+    assert_allclose(scenario.loads.total_kw, 3715 - 90)
+    (warning,) = (note.text for note in scenario.source.notes if note.warning)
+    assert "load 16" in warning
+    assert "90.0 kW" in warning
+
+
 def test_a_column_replaces_the_power_of_its_load_or_bus(make_scenario):
     table = "time,Load R11,Bus R15,Bus R2\n2025-01-06 00:00,1,2,3\n2025-01-06 02:00,4,5,6\n"
     grid = {"network": "create_cigre_network_lv", "load_kw": {"file": "loads.csv"}}
