@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.arrays import Bools, Floats
 from mosaik_ev.devices.fleet import Fleet
 
 
@@ -12,7 +12,7 @@ class SolverReport:
     path: Literal["general", "decomposition"]
     reason: str  # why this path ran
     solver: str
-    status: Literal["optimal", "time_limit", "iteration_limit"]
+    status: Literal["optimal", "time_limit", "iteration_limit", "rounded"]
     objective: float
     gap: float | None  # relative, between the objective and its lower bound
     proven: bool  # False where the problem is not convex, and the optimum is local
@@ -47,8 +47,3 @@ class Plan:
     given_up: tuple[str, ...] = ()  # sentences: what could not be had, and which limit is why
     insurance_cost: float | None = None  # what ride-through adds to the cost
     warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window
-
-    def vehicles_at(self, step: int) -> tuple[Ints, Floats]:
-        """Stay numbers and their power, in a step of the whole run."""
-        slot = self.fleet.slots_at(step - self.first_step)
-        return self.fleet.stays.number[self.fleet.slots.stay[slot]], self.vehicle_kw[slot]

@@ -60,8 +60,11 @@ def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
     if stopped := [solve for solve in log.solves if solve.status != "optimal"]:
         gaps = [solve.gap for solve in stopped if solve.gap is not None]
         gap = f"up to {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
+        how = f"stopped at its {stopped[0].status.replace('_', ' ')}"
+        if stopped[0].status == "rounded":
+            how = "rounded the chargers, with too little time to search them all,"
         sentences.append(
-            f"The solver stopped at its {stopped[0].status.replace('_', ' ')} in "
+            f"The solver {how} in "
             f"{counted(len(stopped), 'plan')}. The best one found may miss the optimum by {gap}."
         )
     if log.fallbacks:

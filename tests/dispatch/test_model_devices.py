@@ -119,6 +119,17 @@ def test_a_shortage_is_shared_by_the_share_missed(make_scenario):
     assert "import limit" in results.summary["given_up"][0]
 
 
+def test_a_driver_who_needs_nothing_is_not_drained_for_another(make_scenario):
+    scenario = make_scenario(
+        grid={"import_price": 0.2, "max_import_kw": 5},
+        sessions=[
+            {"soc_arrival": 0.8, "soc_target": 0.8, "max_discharge_kw": 10},
+            {"soc_arrival": 0, "soc_target": 0.6},
+        ],
+    )
+    assert run(scenario).sessions.unmet_kwh.tolist() == pytest.approx([0, 10], abs=1e-3)
+
+
 def test_v2g_holds_a_limit_that_the_load_alone_breaks_if_its_driver_stays_served(make_scenario):
     def peak_kw(soc_target):
         scenario = make_scenario(

@@ -10,7 +10,7 @@ from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.model.vehicles import Vehicles
 from mosaik_ev.dispatch.solvers.program import Linear
 
-_NO_NEED_KWH = 1e-6
+_LEAST_NEED_KWH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,10 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     model.shortfalls[Need.DRIVERS] += missing.times(1)
 
     need_kwh = (owed_kwh - np.maximum(vehicles.start.lower, stays.min_kwh))[stay]
-    need_kwh = np.where(need_kwh > _NO_NEED_KWH, need_kwh, owed_kwh[stay])
+    # A driver who needs nothing is drained for no other driver. An island may drain them for its
+    # load, and that loss must not be the share that all others are measured by.
+    least_need_kwh = owed_kwh[stay] if model.zoning.islanded.any() else _LEAST_NEED_KWH
+    need_kwh = np.where(need_kwh > _LEAST_NEED_KWH, need_kwh, least_need_kwh)
     levels, rank = np.unique(stays.priority[stay], return_inverse=True)
     worst = model.variables("worst_share_missed", np.zeros(len(levels)), np.inf)
     model.require(

@@ -29,7 +29,7 @@ _COLUMNS_PER_ROUND = 600
 _NEWTON_STEPS = 3
 _CENTRE_WEIGHT = 0.6
 
-Status = Literal["optimal", "time_limit", "iteration_limit"]
+Status = Literal["optimal", "time_limit", "iteration_limit", "rounded"]
 
 
 class Truth(Protocol):

@@ -84,7 +84,7 @@ class Search:
             if (round_ or self._has_rounded) and self._late.are_pending:
                 needed_seconds = _SECONDS_PER_INTEGER * self._late.count
                 if best and best.feasible and refinement.seconds_left < needed_seconds:
-                    status = "time_limit"
+                    status = "rounded"
                     break
                 self._late.declare()
             pending, changes = self._late.are_pending, refinement.changes
