@@ -44,7 +44,7 @@ def paragraphs(study: Study) -> Iterator[str]:
     orderings = list(study["orderings"].itertuples())
     yield "## Orderings"
     yield table(
-        ["claim", "comes out", "with the computed numbers"],
+        ["claim", "comes out", "computed"],
         ((row.claim, "yes" if row.holds else "**no**", row.computed) for row in orderings),
     )
     yield bullets(f"**{row.claim}.** {row.reason}" for row in orderings if not row.holds)

@@ -119,7 +119,7 @@ def test_the_comparison_sets_published_beside_computed(study):
 def test_an_ordering_that_does_not_come_out_is_reported_with_its_reason(study):
     rows = study["orderings"]
     assert rows["holds"].tolist() == [True, False]
-    assert rows["computed"].tolist() == ["1 < 2 < 4", "3 < 1"]
+    assert rows["computed"].tolist() == ["1 < 2 < 4", "3 > 1"]
     assert rows["reason"].tolist() == ["", "The first hour is dearer."]
 
 

@@ -185,7 +185,12 @@ def test_v2g_flattens_the_load_and_exact_schedules_beat_nsga2():
 
 @slow
 def test_global_costs_no_more_than_local_and_local_less_than_equal_allocation():
-    sweeps = ("The cost falls", "The cost rises", "At every fleet size")
+    sweeps = (
+        "With global control",
+        "The cost falls as the groups",
+        "The cost rises",
+        "At every fleet size",
+    )
     assert_come_out("local_scheduling", "Cost of the day", *sweeps)
 
 
@@ -195,8 +200,8 @@ def test_dispatched_is_cheaper_than_off_peak_and_off_peak_than_on_arrival():
 
 
 @slow
-def test_the_range_the_bill_and_lpsp_fall_from_mode_to_mode():
-    claims = ("The load's range", "The owners' bill", "The chosen plan's LPSP")
+def test_the_range_and_the_bill_fall_from_mode_to_mode_and_coordination_lowers_lpsp():
+    claims = ("The load's range", "The owners' bill", "Coordinated charging lowers")
     assert_come_out("siting_sizing", *claims)
     studies = quick("siting_sizing").experiments
     assert all(s.summary["agrees"] for name, s in studies.items() if name.startswith("plans/"))

@@ -133,7 +133,10 @@ def verdicts(done: Mapping[Part, Results | Study]) -> pd.DataFrame:
 def _verdicts(outcome: Results | Study) -> Iterator[tuple[str, tuple[int, int, str, str]]]:
     if isinstance(outcome, Results):
         summary = outcome.summary
-        failures, findings = ", ".join(summary["failures"]), " ".join(summary["findings"][: len(summary["failures"])])
+        failures, findings = (
+            ", ".join(summary["failures"]),
+            " ".join(summary["findings"][: len(summary["failures"])]),
+        )
         yield "", (1, int(outcome.passed), failures, findings)
     elif outcome.runs:
         for results in outcome.runs.values():

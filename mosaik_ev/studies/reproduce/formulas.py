@@ -9,6 +9,7 @@ import difflib
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,6 +35,7 @@ _SIGNS: dict[type, tuple[str, set[int]]] = {
     ast.GtE: ("≥", {0, 1}),
     ast.Gt: (">", {1}),
 }
+_TRUE_SIGNS = {-1: "<", 0: "=", 1: ">", None: "?"}
 _TRENDS = {"falling": ast.Gt, "rising": ast.Lt}
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,
@@ -55,7 +57,7 @@ _SYNTAX = (
 
 @dataclass(frozen=True)
 class Finding:
-    """Whether an ordering holds, and the same ordering with its numbers filled in."""
+    """Whether an ordering holds, and its numbers with the signs that are true of them."""
 
     holds: bool
     text: str
@@ -115,10 +117,12 @@ def _finding(node: ast.expr, names: Mapping[str, Any]) -> Finding:
             signs = []
     if not signs:
         raise ValueError("an ordering compares at least two numbers")
-    steps = list(zip(signs, values, values[1:], strict=False))
-    holds = all(_side(before, after) in sides for (_, sides), before, after in steps)
-    rest_text = "".join(f" {sign} {after:,.7g}" for (sign, _), _, after in steps)
-    return Finding(holds, f"{values[0]:,.7g}{rest_text}")
+    holds, text = True, f"{values[0]:,.7g}"
+    for (sign, allowed), (before, after) in zip(signs, pairwise(values), strict=True):
+        side = _side(before, after)
+        holds &= side in allowed
+        text += f" {sign if side in allowed else _TRUE_SIGNS[side]} {after:,.7g}"
+    return Finding(holds, text)
 
 
 def _side(left: float, right: float) -> int | None:
