@@ -19,11 +19,11 @@ from mosaik_ev.dispatch.strategies.base import Strategy, Task
 from mosaik_ev.dispatch.strategies.optimal import Optimal
 from mosaik_ev.dispatch.strategies.planner import Planner
 from mosaik_ev.dispatch.team import Choice
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.scenario.model import Outage, Scenario
 from mosaik_ev.scenario.window import State, window
 
-LOST_KWH = 1e-3  # in one step; less is no failure
 _DEADLINE_HOURS = 24  # how far beyond a trial its vehicles' departures are looked at
 
 
@@ -92,7 +92,7 @@ def trial(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
 
 
 def _lost_kwh(lost_kw: list[float], hours: float) -> float:
-    return float(sum(kw * hours for kw in lost_kw if kw * hours >= LOST_KWH))
+    return float(sum(kw * hours for kw in lost_kw if kw * hours >= NEGLIGIBLE_KWH))
 
 
 def _hold(local: Scenario, played: list[PlayedStep], most_steps: int) -> dict[str, Any]:
@@ -107,7 +107,9 @@ def _hold(local: Scenario, played: list[PlayedStep], most_steps: int) -> dict[st
     alone = islice(rehearse(_carrying_on(replace(local, loads=critical), None)), most_steps)
 
     def held(steps: Any, otherwise: int) -> int:
-        return next((s.step for s in steps if s.lost_critical_kw * hours >= LOST_KWH), otherwise)
+        return next(
+            (s.step for s in steps if s.lost_critical_kw * hours >= NEGLIGIBLE_KWH), otherwise
+        )
 
     # The trial itself may do better, where a plan has shared the batteries' energy out in time.
     steps = max(held(alone, most_steps), held(played, len(played)))

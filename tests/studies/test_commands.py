@@ -61,6 +61,18 @@ def test_unfinished_runs_fail_the_command_after_the_others_are_written(car_park_
     assert len(list((tmp_path / "out.unfinished").iterdir())) == 1
 
 
+@pytest.mark.parametrize(("flags", "resumes"), [([], True), (["--fresh"], False)])
+def test_a_study_resumes_from_saved_runs_unless_told_not_to(
+    car_park_folder, tmp_path, flags, resumes
+):
+    runner = mosaik_ev.Runner(workers=1, checkpoints=tmp_path / "out.unfinished")
+    mosaik_ev.monte_carlo(car_park_folder, runner, draws=1)
+    arguments = ["monte-carlo", str(car_park_folder), "--draws", "2", "--workers", "1", *flags]
+    done = CliRunner().invoke(app, [*arguments, "--no-report", "--out", str(tmp_path / "out")])
+    assert done.exit_code == 0
+    assert ("Resuming" in done.output) == resumes
+
+
 @pytest.mark.parametrize("study", STUDY_TABLES)
 def test_a_study_looks_for_a_scenario_by_its_name(study):
     with pytest.raises(InputError, match="no_such_scenario"):

@@ -32,6 +32,11 @@ def test_the_risk_is_the_share_of_draws_whose_own_peak_is_over_the_limit(car_par
     assert peak[["min", "mean", "q50", "max"]].tolist() == pytest.approx(expected)
 
 
+def test_the_quantiles_are_those_asked_for(car_park):
+    study = monte_carlo(car_park, draws=5, quantiles=[0.25], figures=["cost_total"])
+    assert study["statistics"]["q25"][0] == pytest.approx(sorted(study["runs"]["cost_total"])[1])
+
+
 def test_a_draw_can_be_run_again_from_its_seed(car_park):
     last = monte_carlo(car_park, draws=2)["runs"].iloc[-1]
     again = world.run(vary(car_park, {"seed": last["seed"]}))
