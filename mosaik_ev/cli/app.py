@@ -3,21 +3,19 @@
 import io
 import logging
 import os
-import signal
 import sys
 import warnings
-from types import FrameType
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 from rich.text import Text
 
 from mosaik_ev.cli import check, examples, report, reproduce, run, studies
+from mosaik_ev.cli.interrupts import INTERRUPTED, stop_on_signals
 from mosaik_ev.cli.terminal import errors, plain
 from mosaik_ev.errors import MosaikEvError
 
 _DEBUG = "MOSAIK_EV_DEBUG"
-_INTERRUPTED = 130
 
 app = typer.Typer(
     name="mosaik-ev",
@@ -60,15 +58,15 @@ def run_command() -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, _terminate)
+    stop_on_signals(_say_interrupted)
     if not os.environ.get(_DEBUG):
         warnings.simplefilter("ignore")
         logging.disable(logging.CRITICAL)
     try:
         app()
     except SystemExit as stop:
-        if stop.code == _INTERRUPTED:
-            _complain("Interrupted", "the command did not finish.")
+        if stop.code == INTERRUPTED:
+            _say_interrupted()
         return stop.code if isinstance(stop.code, int) else 3 * bool(stop.code)
     except Exception as error:
         if os.environ.get(_DEBUG):
@@ -77,8 +75,9 @@ def run_command() -> int:
     return 0
 
 
-def _terminate(number: int, frame: FrameType | None) -> NoReturn:
-    raise KeyboardInterrupt  # so that temporary files are removed, as after Ctrl-C
+def _say_interrupted() -> None:
+    errors.show_cursor()  # a progress bar may still be hiding it
+    _complain("Interrupted", "the command did not finish.")
 
 
 def _explain(error: Exception) -> int:

@@ -125,13 +125,35 @@ def test_a_strategy_that_fails_exits_with_3_and_leaves_no_results(yard):
     assert not (yard / "results").exists()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_says_so_and_leaves_no_results(yard, number):
-    (yard / "own.py").write_text(SLOW)
+# A market split problem. As in its heuristics, HiGHS solves it without calling back to Python.
+SOLVING = """
+from pathlib import Path
+import numpy as np
+from mosaik_ev.dispatch.solvers.highs import Highs
+
+class Slow:
+    def decide(self, seen):
+        solver = Highs(None)
+        choices = solver._highs.addBinaries(60)
+        for row in np.random.default_rng(0).integers(100, size=(7, 60)):
+            solver._highs.addConstr((choices * row).sum() == int(row.sum() // 2))
+        Path("started").touch()
+        solver._run(120)
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "strategy"),
+    [(signal.SIGINT, SLOW), (signal.SIGTERM, SLOW), (signal.SIGINT, SOLVING)],
+    ids=["ctrl-c", "terminate", "ctrl-c in a solver"],
+)
+def test_an_interrupted_run_says_so_and_leaves_no_results(yard, number, strategy):
+    (yard / "own.py").write_text(strategy)
     command = [*COMMAND, "run", ".", "--strategy", "own.py:Slow"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         while not (yard / "started").exists() and process.poll() is None:
             time.sleep(0.05)
+        time.sleep(0.2)  # for the solver to begin
         process.send_signal(number)
         said = process.communicate(timeout=50)[1]
     assert (process.returncode, said) == (130, "Interrupted: the command did not finish.\n")
