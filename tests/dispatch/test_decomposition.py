@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 
 import numpy as np
+import pandapower as pp
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -14,7 +15,11 @@ from mosaik_ev.devices import charging
 from mosaik_ev.devices.fleet import Fleet, Slots, Stays
 from mosaik_ev.devices.generator import Renewable
 from mosaik_ev.devices.store import Store
+from mosaik_ev.dispatch import planning
 from mosaik_ev.dispatch.decomposition import GaveUp, obstacle, problem, responses, solve
+from mosaik_ev.dispatch.decomposition.meter import Meter
+from mosaik_ev.dispatch.decomposition.search import Candidate
+from mosaik_ev.dispatch.decomposition.top_up import topped_up
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import FleetTerms, Scenario
@@ -83,6 +88,120 @@ def test_those_who_can_be_served_are_not_held_to_the_worst_share(make_scenario):
     scenario = make_scenario(grid={"import_price": 0.2, "max_import_kw": 5}, sessions=sessions)
     gained_kwh = charging.play(scenario.fleet, solve(scenario).vehicle_kw).departure_kwh - 25
     assert gained_kwh == pytest.approx([5, 10], abs=0.06)
+
+
+def gains_kwh(scenario, plan):
+    fleet = scenario.fleet
+    return charging.play(fleet, plan.vehicle_kw).departure_kwh - fleet.stays.start_kwh
+
+
+def test_a_shortage_leaves_no_room_unused_and_its_gap_is_true(make_scenario):
+    """Needs of 10 and 30 kWh. 5 kW for four hours gives half of each, and costs 5."""
+    sessions = [{"soc_arrival": 0, "soc_target": share} for share in (0.2, 0.6)]
+    scenario = make_scenario(grid={"import_price": PRICES, "max_import_kw": 5}, sessions=sessions)
+    plan = solve(scenario)
+    assert scenario.fleet.total_kw(plan.vehicle_kw) == pytest.approx([5] * 4, abs=0.01)
+    assert gains_kwh(scenario, plan) == pytest.approx([5, 15], abs=0.03)
+    assert plan.report.objective == pytest.approx(5, abs=0.01)
+    assert plan.report.objective == pytest.approx(scenario.fleet.total_kw(plan.vehicle_kw) @ PRICES)
+    assert plan.report.proven and plan.report.gap <= 1e-4
+
+
+def behind_a_weak_line(make_scenario, rated_kw):
+    """0.2 ohm at 400 V carries 380 x 20 / 0.2 = 38 kW before its far end falls to 0.95 pu."""
+    net = pp.create_empty_network()
+    source, far = pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, source)
+    pp.create_load(net, far, 0)
+    pp.create_line_from_parameters(net, source, far, 1, 0.2, 1e-6, 0, 1)
+    big = {
+        "capacity_kwh": 2 * rated_kw,
+        "soc_arrival": 0,
+        "soc_target": 1,
+        "max_charge_kw": rated_kw,
+    }
+    return make_scenario(
+        time=TWO_HOURS,
+        grid={"network": "line.json", "vm_min_pu": 0.95, "import_price": [0.1, 0.3]},
+        files={"line.json": pp.to_json(net)},
+        sessions=[big | {"bus": 1}, {"bus": 0, "soc_target": 0.7}],
+    )
+
+
+@pytest.mark.parametrize("rated_kw", [100, 1000])
+def test_the_top_up_stops_at_the_ac_limit_from_far_below_it(make_scenario, rated_kw):
+    """The voltage's tangent at rest would allow 40 kW, and past 200 kW there is no power flow."""
+    laid_out = problem.Problem(behind_a_weak_line(make_scenario, rated_kw))
+    units, network = laid_out.units, laid_out.network
+    meter = Meter(laid_out.scenario.prices, laid_out.hours)
+    coordinator = laid_out.coordinator(responses.Responses(units, network.cells), meter, None)
+    coordinator.prepare(1, 0)
+    found = topped_up(Candidate(np.zeros(4), network.base, 0), units, coordinator, [])
+    assert found.power_kw == pytest.approx([38, 38, 10, 0], abs=1e-3)
+    assert found.value == pytest.approx(0.1 * 50 + 0.3 * 40, abs=1e-3)
+
+
+def test_a_driver_whom_no_limit_touches_is_served_in_full(make_scenario):
+    scenario = behind_a_weak_line(make_scenario, 100)
+    plan = solve(scenario)
+    far_kwh, near_kwh = gains_kwh(scenario, plan)
+    assert near_kwh == pytest.approx(10, abs=1e-6)
+    assert 76 - 1e-3 <= far_kwh <= 76 + 2 * 0.072  # the verdict's 1e-4 pu is worth 0.072 kW
+    assert "(v0)" in plan.given_up[0]
+    least = 0.1 * 40 + 0.3 * 40 + 0.1 * 10  # the line loses 2 kW
+    assert plan.report.objective == pytest.approx(least, abs=0.4 * 0.08)
+    assert plan.report.proven and plan.report.gap <= 1e-4
+
+
+def test_a_full_station_holds_back_only_its_own_drivers(make_scenario):
+    """The yard gives 2 kW for four hours. The other car takes 10 kWh at 0.1 and 5 at 0.2."""
+    scenario = make_scenario(
+        grid={"import_price": PRICES},
+        station=[{"name": "yard", "max_kw": 2}],
+        sessions=[{"station": "yard"}, {"station": ""}],
+    )
+    plan = solve(scenario)
+    assert gains_kwh(scenario, plan) == pytest.approx([8, 15], abs=5e-4)
+    report = plan.report
+    assert report.objective * (1 - report.gap) - 1e-4 <= 2 + 2 <= report.objective + 1e-4
+
+
+@pytest.mark.parametrize(("soc_arrival", "spare_kwh"), [(0.8, 0), (0.9, 5)])
+def test_a_driver_who_needs_nothing_keeps_the_target(make_scenario, soc_arrival, spare_kwh):
+    """The other needs 30 kWh. It gets the connection's 20, and what is above the first's target."""
+    sessions = [
+        {"soc_arrival": soc_arrival, "max_discharge_kw": 10},
+        {"soc_arrival": 0, "soc_target": 0.6},
+    ]
+    scenario = make_scenario(grid={"import_price": PRICES, "max_import_kw": 5}, sessions=sessions)
+    plan = solve(scenario)
+    first_kwh, second_kwh = gains_kwh(scenario, plan)
+    assert first_kwh == pytest.approx(-spare_kwh, abs=1e-3)
+    assert second_kwh == pytest.approx(20 + spare_kwh, abs=0.04)
+    assert "(v1)" in plan.given_up[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "limit_kw", "path"),
+    [
+        ({}, 10, "general"),
+        ({}, 20, "decomposition"),
+        ({"path": "decomposition"}, 10, "decomposition"),
+        ({"strategy": "rolling"}, 10, "decomposition"),
+    ],
+)
+def test_a_modest_shortage_on_one_bus_is_shared_exactly(make_scenario, settings, limit_kw, path):
+    """30 cars need 15 kWh each. In a day, 10 kW gives each of them 8, and 20 kW is enough."""
+    scenario = make_scenario(
+        time={"hours": 24, "step_minutes": 15},
+        grid={"import_price": 0.2, "max_import_kw": limit_kw},
+        sessions=[{}] * 30,
+        dispatch=settings,
+    )
+    plan = planning.plan(scenario)
+    assert plan.report.path == path
+    within_kwh = 1e-4 if path == "general" else 0.003 * 15
+    assert gains_kwh(scenario, plan) == pytest.approx(min(limit_kw * 24 / 30, 15), abs=within_kwh)
 
 
 def test_drivers_come_before_a_stores_last_energy(make_scenario):

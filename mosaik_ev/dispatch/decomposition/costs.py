@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.dispatch.accuracy import SMALL_SLOTS
 from mosaik_ev.dispatch.decomposition.curtailment import least_curtailed
 from mosaik_ev.dispatch.decomposition.iteration import Iteration
 from mosaik_ev.dispatch.decomposition.meter import Meter
@@ -19,6 +20,7 @@ from mosaik_ev.dispatch.decomposition.warm_start import WarmStart
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.scenario.model import Scenario
 
+_EXACT_SHORTAGE_SLOTS = 10_000  # one that may discharge counts twice
 _ALREADY_BROKEN = (
     "Network limits are broken even without vehicles, where no device can help. "
     "The vehicles do not make it worse."
@@ -31,7 +33,7 @@ def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
     search, coordinator = result.search, result.search.coordinator
     found = least_curtailed(result.found, problem.units, coordinator)
     cost = found.value * problem.hours
-    gap = max(found.value - search.bound, 0.0) * problem.hours / max(abs(cost), 1e-9)
+    gap = max(found.value - result.bound, 0.0) * problem.hours / max(abs(cost), 1e-9)
     if not problem.is_large and result.ending == "iteration_limit":
         raise GaveUp(f"the gap stayed at {gap:.2%}")
     if not problem.is_large and coordinator.other_sides_gain() > 0:
@@ -45,7 +47,7 @@ def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
         status=result.ending,
         objective=cost,
         gap=float(gap),
-        proven=search.is_convex and (scenario.network.is_single_bus or scenario.network.is_radial),
+        proven=result.is_convex and (scenario.network.is_single_bus or scenario.network.is_radial),
         seconds=time.monotonic() - problem.began,
     )
     return replace(
@@ -72,8 +74,21 @@ def _serve(problem: Problem, warm_start: Any) -> Result:
         search = Search(Iteration(responses, coordinator, problem.price_scale), problem.allowed)
         ending = search.run(problem.deadline)
     if search.best is not None:
-        return Result(search, ending, search.best)
+        return Result(search, ending, search.best, search.bound, search.is_convex)
     if ending == "time_limit":
         raise GaveUp("time ran out before a plan held")
+    if warm_start is None and _is_quick_exactly(problem):
+        raise GaveUp("not everything can be had, and the problem is small enough to share exactly")
     del search, responses, start_kw  # a large fleet's memory is needed again
     return Shortage(problem, coordinator).share_out()
+
+
+def _is_quick_exactly(problem: Problem) -> bool:
+    """The general path leaves no warm start, so rolling control would never come back from it."""
+    scenario, settings = problem.scenario, problem.scenario.dispatch
+    is_free = settings.path == "auto" and settings.strategy != "rolling"
+    slots = len(problem.units.cell)
+    weight = slots + int(np.count_nonzero(problem.units.most_out))
+    # A small problem is here only because the caller chose this path.
+    fits = slots > SMALL_SLOTS and weight <= _EXACT_SHORTAGE_SLOTS
+    return is_free and fits and scenario.network.is_single_bus

@@ -7,6 +7,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
+from mosaik_ev.dispatch.decomposition.curtailment import least_curtailed
 from mosaik_ev.dispatch.decomposition.iteration import Iteration
 from mosaik_ev.dispatch.decomposition.meter import Meter, free_energy
 from mosaik_ev.dispatch.decomposition.plans import binding_limits
@@ -15,6 +16,7 @@ from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
 from mosaik_ev.dispatch.decomposition.search import Candidate, Ending, Search
 from mosaik_ev.dispatch.decomposition.shortfall import Shortfall, Stage, with_gaps
+from mosaik_ev.dispatch.decomposition.top_up import topped_up
 from mosaik_ev.dispatch.decomposition.units import SIZE, STORED, Units, needs
 
 SHARE_OF_NEED = 1e-3  # how near to the least a shortage must be
@@ -23,6 +25,8 @@ _FINEST_SHARE_OF_NEED = 1e-6
 _ROOM = 2  # what the later stages may add to a shortage, in units of its accuracy
 _LEAST_SCARCITY = 0.03  # of the mean
 _NAMED = 5
+_FAIR_LEVELS = 20
+_NOTHING = 1e-9
 _MOST_FORGIVEN = (0.2, 0.4, 0.6, 0.8)  # by stage: each has a little more room than the one before
 
 
@@ -31,15 +35,17 @@ class Result:
     search: Search
     ending: Ending
     found: Candidate  # with a power per slot of the problem's own units
+    bound: float  # under shortage, for plans that leave no battery with less than `found` does
+    is_convex: bool  # in every search that led here
     given_up: tuple[str, ...] = ()
 
 
 class Shortage:
     def __init__(self, problem: Problem, failed: Coordinator) -> None:
         self._problem = problem
-        self._units, self._gaps = with_gaps(
-            problem.units, needs(problem.scenario, problem.units), problem.network.cells
-        )
+        self._needs = needs(problem.scenario, problem.units)
+        self._units, self._gaps = with_gaps(problem.units, self._needs, problem.network.cells)
+        self._worst_share, self._is_convex = 0.0, True
         self._before, self._power_kw = failed, np.zeros(len(self._units.cell))
         self._held: dict[Stage, float] = {}
         self._slack, self._is_a_plan = np.inf, False
@@ -50,12 +56,52 @@ class Shortage:
     def share_out(self) -> Result:
         if self._owed.any() and self._limit_the_worst_share():
             self._hold(Stage.TOTAL)
+            self._keep_the_served()
         if not self._owed.all():
             self._hold(Stage.KEEP)
         search, ending, found = self._search(Stage.COST)
-        given_up = self._sentences(found.power_kw)
+        units, coordinator = self._problem.units, search.coordinator
         found = replace(found, power_kw=np.delete(found.power_kw, self._gaps.slot))
-        return Result(search, self._ending if ending == "optimal" else ending, found, given_up)
+        found = least_curtailed(found, units, coordinator)
+        # The least worst share is in this range. Small steps keep like drivers alike.
+        shares = self._worst_share - np.linspace(0, SHARE_OF_NEED, _FAIR_LEVELS)
+        fair = [units.target - share * self._needs for share in shares[shares > 0]]
+        found = topped_up(found, units, coordinator, fair)
+        ending = self._ending if ending == "optimal" else ending
+        found, bound, settled = self._settle(found, search)
+        ending = settled if ending == "optimal" else ending
+        given_up = self._sentences(units.final_energy(found.power_kw))
+        return Result(search, ending, found, bound, self._is_convex, given_up)
+
+    def _keep_the_served(self) -> None:
+        """The room that later stages have must not come from a driver who is served in full."""
+        slot, most_in = self._gaps.slot[self._owed], self._units.most_in.copy()
+        most_in[slot[self._power_kw[slot] <= _NOTHING]] = 0
+        self._units = replace(self._units, most_in=most_in)
+
+    def _settle(self, found: Candidate, last: Search) -> tuple[Candidate, float, Ending]:
+        """The top-up has moved the cost. Bound it anew, among plans that give each battery as
+        much of what it is owed, and search those if the gap has grown too wide."""
+        problem, units, before = self._problem, self._problem.units, last.coordinator
+        floor, end = units.floor.copy(), units.edges[1:] - 1
+        floor[end] = np.minimum(floor[end], units.final_energy(found.power_kw))
+        units = replace(units, floor=floor)
+        with Responses(units, problem.network.cells, found.power_kw) as responses:
+            at_ports, constant = before.bound()
+            price = at_ports.ravel()
+            cheapest = responses.cheapest(price, price)
+            responses.unmix(cheapest, price, price)
+            bound = max(last.bound, constant + float(cheapest.cost.sum()))
+            if found.value - bound <= problem.allowed(found.value):
+                return found, bound, "optimal"
+            meter = Meter(problem.scenario.prices, problem.hours)
+            coordinator = problem.coordinator(responses, meter, before.tangents)
+            iteration = Iteration(responses, coordinator, problem.price_scale)
+            search = Search(iteration, problem.allowed, _MOST_FORGIVEN[Stage.COST])
+            search.best = found
+            ending = search.run(problem.deadline)
+        self._is_convex &= search.is_convex
+        return search.best, max(bound, search.bound), ending
 
     def _limit_the_worst_share(self) -> bool:
         """Returns whether drivers go short. They do only where that is proven."""
@@ -63,6 +109,7 @@ class Shortage:
         need, share = self._need(Stage.WORST), 0.0
         if search.bound > 0:
             self._refuse_other_priorities()
+            self._worst_share = found.value / need
             share = (found.value + self._allowed(found.value, need) * _ROOM) / need
         most_in = self._units.most_in.copy()
         gaps, slot = self._gaps, self._gaps.slot[self._owed]
@@ -111,6 +158,7 @@ class Shortage:
             raise GaveUp("no plan within the limits was found")
         self._before, self._power_kw = coordinator, search.best.power_kw
         self._is_a_plan = True
+        self._is_convex &= search.is_convex
         return search, ending, search.best
 
     def _stiffened(self, units: Units) -> Units:
@@ -146,9 +194,11 @@ class Shortage:
         if problem.scenario.fleet.stays.keep_kwh.any():
             raise GaveUp("vehicles that should end as full as they began go short")
 
-    def _sentences(self, power_kw: Floats) -> tuple[str, ...]:
-        gaps, hours = self._gaps, self._problem.hours
-        missed = power_kw[gaps.slot] * self._units.terms[gaps.battery, STORED]
+    def _sentences(self, final: Floats) -> tuple[str, ...]:
+        gaps, hours, units = self._gaps, self._problem.hours, self._problem.units
+        owed = (units.target - final).clip(0)
+        lacking = (units.floor[units.edges[1:] - 1] - final).clip(0) - owed
+        missed = np.where(self._owed, owed[gaps.battery], lacking[gaps.battery])
         short = missed * hours > 1e-3
         sentences = []
         if (drivers := np.flatnonzero(short & self._owed)).size:

@@ -38,10 +38,11 @@ class Gaps:
 def with_gaps(units: Units, needs: Floats, cells: int) -> tuple[Units, Gaps]:
     """Let every battery end below its target, and below what it should keep.
 
-    `needs` is the energy, per battery, of which a missed share is counted.
+    `needs` is the energy, per battery, of which a missed share is counted. A driver who
+    needs nothing keeps the target: any loss would be the worst share of all.
     """
     last = units.edges[1:] - 1
-    lowest = units.empty
+    lowest = np.where(needs > 0, units.empty, units.target)
     widths = np.stack([units.target - lowest, units.floor[last] - units.target], axis=1)
     battery, column = np.nonzero(widths > _NOTHING)
     before, closing = (

@@ -17,6 +17,7 @@ from mosaik_ev.scenario.model import Scenario
 STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `Units.terms`
 UNIT_SIZE_KW = 10.0
 _ROUNDING = 1e-6
+_LEAST_NEED_KWH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,17 @@ class Units:
 
     def cell_sums(self, values: Floats, cells: int) -> Floats:
         return np.bincount(self.cell, values, cells).astype(float)
+
+    def energy(self, power_kw: Floats) -> Floats:
+        """Per slot: what its battery has gained by its end."""
+        stored, drawn = (np.repeat(self.terms[:, term], self.count) for term in (STORED, DRAWN))
+        gained = power_kw * np.where(power_kw > 0, stored, drawn)
+        # Each battery's sum is taken off again, so that rounding does not grow with the fleet.
+        gained[self.edges[1:-1]] -= np.add.reduceat(gained, self.edges[:-1])[:-1]
+        return np.cumsum(gained)
+
+    def final_energy(self, power_kw: Floats) -> Floats:
+        return self.energy(power_kw)[self.edges[1:] - 1]
 
     def without_wear(self) -> "Units":
         terms = self.terms.copy()
@@ -112,12 +124,13 @@ def uncontrolled_kw(scenario: Scenario, units: Units) -> Floats:
 
 
 def needs(scenario: Scenario, units: Units) -> Floats:
-    """Per battery: what its driver needs to gain, or the whole target if they arrive with that."""
+    """Per battery: what its driver needs to gain. It is 0 if they arrive with their target."""
     stays, hours = scenario.fleet.stays, scenario.clock.step_hours
     last = units.last_stay[units.last_stay >= 0]
     owed_kwh = units.target[: len(last)] * hours + _origin_kwh(scenario)[last]
     from_kwh = np.maximum(np.where(stays.previous >= 0, 0, stays.start_kwh), stays.min_kwh)[last]
-    need_kwh = np.where(owed_kwh - from_kwh > _ROUNDING, owed_kwh - from_kwh, owed_kwh)
+    need_kwh = owed_kwh - from_kwh
+    need_kwh = np.where(need_kwh > _ROUNDING, np.maximum(need_kwh, _LEAST_NEED_KWH), 0.0)
     return np.append(need_kwh / hours, np.zeros(len(units.count) - len(last)))
 
 
