@@ -113,7 +113,7 @@ def test_local_scheduling_without_wear_gives_237_26_on_the_data_of_he_venkatesh_
 @pytest.mark.parametrize("name", PAPERS)
 def test_a_quick_run_says_so_explains_each_miss_and_writes_its_report(name, tmp_path):
     study = quick(name)
-    assert study.summary["error_count"] == 0
+    assert study.summary["error_count"] == 0, study.summary["warnings"]
     assert study.summary["headline"].startswith("This is a quick run")
     assert study["comparison"]["computed"].notna().all()
     assert NO_REASON not in study["orderings"]["reason"].tolist()
