@@ -103,7 +103,8 @@ class Dispatcher:
         order = None
         if now.zone.max() > MAIN_GRID:
             team = self._team
-            offers = Offers.of(scenario, now, vehicle_kw, team.firm_kw, team.responds[now.stay])
+            responds, given = team.responds[now.stay], asked.islands == "given"
+            offers = Offers.of(scenario, now, vehicle_kw, team.firm_kw, responds, given)
             order = Order(scenario, now, Levers.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints, self._log)
         self._open_step = step = _Step(now, setpoints, order)

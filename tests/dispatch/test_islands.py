@@ -98,6 +98,28 @@ def test_an_island_without_a_forming_unit_is_dark_despite_pv_and_vehicles(make_s
     assert (lost_kwh(False), lost_kwh(True)) == pytest.approx((12, 0))
 
 
+def played(make_scenario, tmp_path, rows, **tables):
+    lines = [f"2025-01-06 00:00,{vehicle},{power_kw}" for vehicle, power_kw in rows.items()]
+    (tmp_path / "given.csv").write_text("\n".join(["time,vehicle,power_kw", *lines]))
+    scenario = make_scenario(load=[{"power_kw": 3}], outage=outage(0), **tables)
+    return run(scenario, schedule=tmp_path / "given.csv").steps.loc[0]
+
+
+@pytest.mark.parametrize("power_kw", [-2, 7])
+def test_a_schedule_can_run_an_on_off_charger_for_a_part_of_an_island_step(
+    make_scenario, tmp_path, power_kw
+):
+    tables = {"sessions": [{"max_discharge_kw": 10}], "fleet": {"charger": "on_off"}}
+    first = played(make_scenario, tmp_path, {"v0": power_kw}, storage=[store(500, 30)], **tables)
+    assert (first.ev_kw, first.storage_kw) == pytest.approx((power_kw, -3 - power_kw))
+
+
+def test_a_scheduled_fleet_holds_an_island_while_its_forming_vehicle_rests(make_scenario, tmp_path):
+    tables = {"sessions": [{"max_discharge_kw": 10}, {}], "fleet": {"forms_grid": True}}
+    first = played(make_scenario, tmp_path, {"v1": 4}, renewable=[{"power_kw": 7}], **tables)
+    assert (first.ev_kw, first.lost_load_kw) == pytest.approx((4, 0))
+
+
 def test_surplus_is_stored_and_then_curtailed(make_scenario):
     scenario = make_scenario(
         load=[{"power_kw": 10}],

@@ -134,7 +134,10 @@ class Support:
         # An empty store can still hold the voltage while something else gives the power.
         able = charged | ~np.isin(self._store_zone, self._store_zone[charged])
         given = self._order.asked.islands == "given"
-        willing = (offers.responds | (given & (offers.asked_kw != 0))) & (offers.lowest_kw < 0)
+        # A schedule shows that an island was lit by any vehicle's power; the former's may be 0.
+        zone = now.zone[scenario.fleet.stays.bus[now.stay]]
+        scheduled = given & np.isin(zone, zone[offers.asked_kw != 0])
+        willing = (offers.responds | scheduled) & (offers.lowest_kw < 0)
         layout = lay_out(scenario, now.topology, on.tolist(), able.tolist(), now.stay[willing])
         kept = [place for place, former in enumerate(layout.formers) if former.zone in zones]
         forming = tuple(layout.topology.forming[place] for place in kept)

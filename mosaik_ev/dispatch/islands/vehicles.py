@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_ev.arrays import Bools, Floats
 from mosaik_ev.devices.battery import Values, plug_kw
 from mosaik_ev.devices.charging import Rule, charging_to
+from mosaik_ev.dispatch.delivery import held_at
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.model import Scenario
 
@@ -43,15 +44,23 @@ class Offers:
 
     @classmethod
     def of(
-        cls, scenario: Scenario, now: Situation, asked_kw: Floats, firm: Rule, responds: Bools
+        cls,
+        scenario: Scenario,
+        now: Situation,
+        asked_kw: Floats,
+        firm: Rule,
+        responds: Bools,
+        given: bool = False,
     ) -> "Offers":
+        """A `given` schedule may run an on/off charger for a part of the step."""
         fleet, stays, stay = scenario.fleet, scenario.fleet.stays, now.stay
 
         def term(name: str) -> Floats:
             return np.array([getattr(terms, name) for terms in scenario.fleets])[stays.fleet[stay]]
 
         capacity_kwh = stays.capacity_kwh[stay]
-        asked = now.batteries.deliver(now.step, asked_kw)
+        held = np.full(len(stay), given)
+        asked = now.batteries.deliver(now.step, *held_at(fleet, now.slot, asked_kw, held))
         emptying = now.batteries.deliver(now.step, np.full(len(stay), -1e12))
         filling = now.batteries.deliver(now.step, charging_to(fleet, stays.wanted_kwh))
         spare = spare_kw(
