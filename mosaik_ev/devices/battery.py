@@ -15,7 +15,8 @@ def stored_kwh(
 ) -> Floats:
     """What a battery gains: power x efficiency when charging, power / efficiency otherwise."""
     power = np.asarray(power_kw, dtype=float)
-    return hours * np.where(power > 0, power * charge_efficiency, power / discharge_efficiency)
+    gain_kw = np.where(power > 0, power * charge_efficiency, power / discharge_efficiency)
+    return np.asarray(gain_kw * hours)
 
 
 def plug_kw(
@@ -23,7 +24,8 @@ def plug_kw(
 ) -> Floats:
     """The power that changes a battery's energy by `gain_kwh`: the inverse of `stored_kwh`."""
     gain = np.asarray(gain_kwh, dtype=float)
-    return np.where(gain > 0, gain / charge_efficiency, gain * discharge_efficiency) / hours
+    at_plug_kwh = np.where(gain > 0, gain / charge_efficiency, gain * discharge_efficiency)
+    return np.asarray(at_plug_kwh / hours)
 
 
 def taper_line(

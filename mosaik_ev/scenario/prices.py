@@ -25,7 +25,7 @@ class Prices:
         """Per step: the rising price, integrated over the import."""
         bought_kw = np.maximum(import_kw, 0)
         rise = self.slope_per_kw * bought_kw / 2 + self.curvature_per_kw2 * bought_kw**2 / 3
-        return (self.import_price + rise) * bought_kw
+        return np.asarray((self.import_price + rise) * bought_kw)
 
     def sold_per_hour(self, import_kw: Floats) -> Floats:
         return self.export_price * np.maximum(-import_kw, 0)

@@ -144,7 +144,7 @@ def replay(scenario, plan):
     owed_kwh = stays.target_kwh - charging.unreachable_kwh(fleet)
     missed_kwh = (owed_kwh - played.departure_kwh).clip(0) * (fleet.slots.count > 0)
     need_kwh = owed_kwh - np.maximum(stays.start_kwh, stays.min_kwh)
-    return cost, missed_kwh, np.where(need_kwh > 1e-6, need_kwh, owed_kwh).clip(1e-9)
+    return cost, missed_kwh, need_kwh.clip(1e-3)
 
 
 def with_settings(scenario, **settings):

@@ -60,7 +60,7 @@ class Curves:
 
     def _inflection(self) -> Floats:
         nowhere = np.full(len(self), -np.inf)
-        return np.divide(-self.square, 3 * self.cube, out=nowhere, where=self.cube > 0)
+        return np.asarray(np.divide(-self.square, 3 * self.cube, out=nowhere, where=self.cube > 0))
 
     def _tangent(self, at: Floats) -> tuple[Floats, Floats]:
         at = np.maximum(at, self._inflection())
