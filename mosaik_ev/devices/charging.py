@@ -115,7 +115,7 @@ class Batteries:
             left = [(top_kwh - kwh[rows]).clip(1e-12) for kwh in (made.before_kwh, made.after_kwh)]
             pace = stays.charge_efficiency[own] * stays.max_charge_kw[own] * fall
             hours[rows] = np.maximum(hours[rows], np.log(left[0] / left[1]) / pace)
-        return hours
+        return np.asarray(hours)
 
     def _deliver(
         self,
