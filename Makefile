@@ -1,7 +1,7 @@
 PYTHON ?= python3
 EXTRAS ?= test,dev
 BIN := .venv/bin
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n auto --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n auto
 
 .PHONY: demo test test-slow lint docs install
 
@@ -9,10 +9,10 @@ demo: install
 	$(BIN)/mosaik-ev run feeder33 --out results/feeder33
 
 test: install
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist worksteal -m "not slow"
 
 test-slow: install
-	$(PYTEST) -m slow
+	$(PYTEST) --dist loadfile -m slow
 
 lint: install
 	$(BIN)/ruff check .

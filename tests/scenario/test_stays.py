@@ -225,3 +225,16 @@ def test_an_aggregate_is_one_battery_shared_over_its_buses(make_scenario):
     assert_allclose(fleet.total_kw(fleet.slots.drain_kwh), [0, 80, 400, 0])
     assert_allclose(fleet.total_kw(fleet.slots.charge_kw), [510, 460, 260, 510])
     assert_allclose(fleet.total_kw(fleet.slots.discharge_kw), [200, 180, 100, 200])
+
+
+def test_sessions_that_name_their_buses_need_no_loads_in_the_network(make_scenario):
+    import pandapower as pp
+
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 2, vn_kv=0.4)
+    pp.create_ext_grid(net, buses[0])
+    pp.create_line(net, *buses, length_km=0.1, std_type="NAYY 4x50 SE")
+    scenario = make_scenario(
+        grid={"network": "net.json"}, files={"net.json": pp.to_json(net)}, sessions=[{"bus": 1}]
+    )
+    assert scenario.fleet.stays.bus.tolist() == [1]

@@ -51,6 +51,8 @@ class FleetReading:
 
     def own_buses(self, count: int) -> Ints:
         """A bus for each of so many vehicles or stations."""
+        if count == 0:
+            return np.zeros(0, dtype=np.int64)
         if self.station >= 0:
             return np.full(count, self.stations[self.station].bus)
         if self.table.bus is not None:
