@@ -29,8 +29,8 @@ StrategyOption = Annotated[
     typer.Option(
         "--strategy",
         metavar="NAME",
-        help="uncontrolled, off_peak, even, cheapest, optimal, rolling, or your own as "
-        "file.py:Class. By default, the scenario's.",
+        help="uncontrolled, off_peak, even, equal_allocation, cheapest, optimal, rolling, or your "
+        "own as file.py:Class. By default, the scenario's.",
     ),
 ]
 OutOption = Annotated[

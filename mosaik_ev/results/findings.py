@@ -10,8 +10,10 @@ from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
 from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.violations import worst_of
+from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
 _NAMED = 3
+_GOAL_SHARE = 1e-3
 _AGREEMENT_PU = 1e-6
 _AGREEMENT_PERCENT = 1e-2
 
@@ -45,6 +47,20 @@ def findings_of(judged: Judgement, failures: list[str]) -> list[str]:
             f"{amount(vehicles.unreachable_kwh.sum())} kWh cannot be delivered even at full power, "
             f"which is no failure: {_names(judged, unreachable, vehicles.unreachable_kwh)}."
         )
+    return sentences
+
+
+def missed_goals(settings: DispatchSettings, figures: dict[str, Any]) -> list[str]:
+    """Caps and satisfaction are no part of the verdict, and rules do not look at them."""
+    sentences = [
+        f"{FIGURES[name]} is {value:,.6g}, which is above its cap of {cap:,.6g}."
+        for name, cap in settings.caps.items()
+        if (value := figures[FIGURES[name]] or 0) > cap + _GOAL_SHARE * max(abs(cap), 1)
+    ]
+    least = figures["satisfaction_min"]
+    asked = settings.min_satisfaction
+    if asked and least is not None and least < asked - _GOAL_SHARE:
+        sentences.append(f"Satisfaction falls to {least:.3f}, under its minimum of {asked:g}.")
     return sentences
 
 

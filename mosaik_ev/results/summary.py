@@ -26,7 +26,7 @@ _NO_PHASES = dict.fromkeys(
 def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
     recording, scenario = judged.recording, judged.recording.scenario
     clock, failures = scenario.clock, findings.failures_of(judged)
-    return {
+    summary: Figures = {
         "format": FORMAT,
         "name": scenario.name,
         "currency": scenario.currency,
@@ -66,6 +66,8 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
             for path, digest in [*scenario.source.files.items(), *recording.extra_files.items()]
         },
     }
+    summary["warnings"] += findings.missed_goals(scenario.dispatch, summary)
+    return summary
 
 
 def describe_inputs(scenario: Scenario) -> Figures:

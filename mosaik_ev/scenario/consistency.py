@@ -12,6 +12,18 @@ _AT_THE_CONNECTION = (
     *("price_slope_per_kw", "price_curvature_per_kw2", "demand_charge_per_kw"),
     *("emission_kg_per_kwh", "slack_vm_pu"),
 )
+# Keys that act only if one of some others is set.
+_NEEDS = {
+    "generator": {
+        "initial_kw": ("ramp_kw_per_hour",),
+        "cold_start_hours": ("cold_start_cost",),
+        "emission_exp_per_kw": ("emission_exp_kg_per_hour",),
+        "rated_kva": ("forms_grid",),
+        "vm_pu": ("forms_grid", "gen", "ext_grid"),
+    },
+    "storage": {"rated_kva": ("forms_grid",)},
+    "dispatch": {"reserve_basis": ("reserve_share",)},
+}
 _PLAUSIBLE = {
     "capacity_kwh": (0.3, 2000),
     "max_charge_kw": (0.1, 1500),
@@ -25,6 +37,7 @@ def check_document(document: Document, inputs: Inputs) -> None:
     for tables in (("renewable", "storage", "generator"), ("fleet",), ("station",), ("load",)):
         _check_names(document, tables, inputs)
     _check_connection(document, inputs)
+    _check_idle_keys(document, inputs.notes)
     for index, fleet in enumerate(document.fleet):
         if document.time.cyclic and fleet.soc_initial is not None and not fleet.aggregate:
             text = "has no effect on a cyclic horizon, which begins as it ends"
@@ -34,6 +47,19 @@ def check_document(document: Document, inputs: Inputs) -> None:
                 "[dimming] caps single chargers, so it cannot apply to a fleet that is one battery"
             )
             inputs.refuse(("fleet", index, "aggregate"), text)
+
+
+def _check_idle_keys(document: Document, notes: Notes) -> None:
+    for kind, needs in _NEEDS.items():
+        tables = getattr(document, kind)
+        listed = isinstance(tables, list)
+        for index, table in enumerate(tables if listed else [tables]):
+            for key in sorted(needs.keys() & table.model_fields_set):
+                values = [getattr(table, other) for other in needs[key]]
+                # An element's index may be 0; a share or a cost of 0 is as good as none.
+                if getattr(table, key) and not any(v or type(v) is int for v in values):
+                    where = f"{kind}.{index}" if listed else kind
+                    notes.warn(f"{where}.{key}", f"has no effect without {needs[key][0]}")
 
 
 def _check_names(document: Document, tables: tuple[str, ...], inputs: Inputs) -> None:

@@ -1,8 +1,16 @@
 """The [dispatch] table."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    field_validator,
+)
 
 Objective = Literal[
     "cost",
@@ -100,6 +108,20 @@ class DispatchSettings(BaseModel):
         description="Whether `optimal` and `rolling` change their setpoints within a step when "
         "the grid reports a violation.",
     )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _is_no_flag(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, bool) and info.field_name != "correct":
+            raise ValueError("this is not a key for true or false")
+        return value
+
+    @field_validator("objective")
+    @classmethod
+    def _names_something(cls, objective: Any) -> Any:
+        if not objective or (isinstance(objective, list) and not all(objective)):
+            raise ValueError('name at least one objective, such as "cost"')
+        return objective
 
     @property
     def stages(self) -> list[Weights]:

@@ -215,3 +215,10 @@ def test_the_state_at_a_step_is_what_the_steps_before_left(make_scenario, play):
     state = play(scenario, [3, 4, 8, 0], b=[5, -1, 9, 0]).recording.state_at(2)
     assert state.vehicle_kwh.tolist() == pytest.approx([32, 25])
     assert (state.stores[0].energy_kwh, state.billed_peak_kw) == pytest.approx((24, 8))
+
+
+def test_a_cap_that_a_rule_breaks_is_warned_of(make_scenario):
+    scenario = make_scenario(sessions=[{}], dispatch={"caps": {"peak": 6}})
+    warnings = run(scenario, "uncontrolled").summary["warnings"]
+    assert warnings == ["peak_import_kw is 10, which is above its cap of 6."]
+    assert run(scenario, "optimal").summary["warnings"] == []

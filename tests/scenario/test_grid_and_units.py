@@ -143,3 +143,20 @@ def test_the_reference_scenarios_of_charging_and_operation_load(shared):
     ]
     assert [load_scenario(file).name for file in files] == [file.parent.name for file in files]
     assert files
+
+
+@pytest.mark.parametrize(
+    "keys", [{"objective": []}, {"objective": {}}, {"objective": [{}]}, {"gap": False}]
+)
+def test_dispatch_keys_that_say_nothing_are_refused(make_scenario, keys):
+    with pytest.raises(InputError, match=next(iter(keys))):
+        make_scenario(dispatch=keys)
+
+
+def test_a_key_that_needs_another_is_warned_of_without_it(make_scenario):
+    def warned(**keys):
+        unit = {"max_kw": 10, "initial_hours": 1, "initial_kw": 5} | keys
+        return [n.source for n in make_scenario(generator=[unit]).source.notes if n.warning]
+
+    assert warned() == ["generator.0.initial_kw"]
+    assert warned(ramp_kw_per_hour=2) == []
