@@ -18,6 +18,7 @@ from mosaik_ev.dispatch.solvers.curves import Curves
 from mosaik_ev.dispatch.solvers.highs import Highs
 from mosaik_ev.dispatch.solvers.pairs import Pairs
 from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program, Solution
+from mosaik_ev.errors import SolverError
 
 _MOST_ROUNDS = 300
 _ROUNDS_FOR_AIM = 40
@@ -250,7 +251,13 @@ class Refinement:
         self.add_first_tangents()
         self.solvers.add("HiGHS")
         self._curves_exact = False
-        return self.highs.solve(self.objective, self.seconds_left)
+        try:
+            return self.highs.solve(self.objective, self.seconds_left)
+        except SolverError:
+            # A program that tight boxes have made barely infeasible can be beyond HiGHS to judge.
+            if not self.truth.loosen():
+                raise
+            return self._solve()
 
     def _judge(self, solution: Solution) -> Found:
         assert solution.point is not None
