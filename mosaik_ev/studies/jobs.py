@@ -3,9 +3,12 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from mosaik_ev.errors import MosaikEvError
 from mosaik_ev.scenario.model import Scenario
@@ -27,11 +30,20 @@ def attempt(task: Task, scenario: Scenario, job: Any) -> str:
     Fresh, remote and resumed values all pass through this text, so they cannot differ.
     """
     try:
-        return json.dumps({"value": task(scenario, job)}, default=_plain)
+        # A sum's last digit depends on how many threads share it, and Dask's workers have one.
+        with _libraries().limit(limits=1):
+            value = task(scenario, job)
+        return json.dumps({"value": value}, default=_plain)
     except MosaikEvError as error:
         return failure(str(error))
     except Exception as error:  # one run's fault must not cost the others their results
         return failure(f"{type(error).__name__}: {error}")
+
+
+@cache
+def _libraries() -> Any:
+    import_module("scipy.linalg")  # it brings a BLAS of its own, which must be there to be found
+    return ThreadpoolController()
 
 
 def failure(message: str) -> str:

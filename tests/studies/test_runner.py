@@ -1,4 +1,5 @@
 import pytest
+import threadpoolctl
 
 from mosaik_ev.errors import InputError, SolverError
 from mosaik_ev.scenario.loading import load_scenario, vary
@@ -93,3 +94,14 @@ def test_a_strategys_file_is_an_input_too(car_park, car_park_folder, tmp_path):
 def test_impossible_workers_are_refused(options):
     with pytest.raises(InputError):
         Runner(**options)
+
+
+def thread_counts(scenario, job):
+    libraries = threadpoolctl.threadpool_info()
+    return [library["num_threads"] for library in libraries if library["user_api"] == "blas"]
+
+
+def test_a_job_computes_on_one_thread_as_it_would_on_a_worker(make_scenario):
+    with threadpoolctl.threadpool_limits(2), Runner(workers=1).session(make_scenario()) as session:
+        (outcome,) = session.map(thread_counts, [None])
+    assert set(outcome.value) == {1}
