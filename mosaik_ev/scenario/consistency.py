@@ -13,7 +13,7 @@ _AT_THE_CONNECTION = (
     *("emission_kg_per_kwh", "slack_vm_pu"),
 )
 # Keys that act only if one of some others is set.
-_NEEDS = {
+_NEEDS: dict[str, dict[str, tuple[str, ...]]] = {
     "generator": {
         "initial_kw": ("ramp_kw_per_hour",),
         "cold_start_hours": ("cold_start_cost",),
