@@ -181,3 +181,19 @@ def test_a_listed_example_can_be_copied_but_not_over_a_users_files(yard):
     assert not (yard / "profiles.csv").exists()
     with pytest.raises(InputError, match="Did you mean feeder33"):
         invoke("init", "other", "--example", "feder33")
+
+
+def test_open_hands_the_report_to_the_users_browser(yard):
+    browser = yard / "browser.sh"
+    browser.write_text('#!/bin/sh\necho "$1" > opened\n')
+    browser.chmod(0o755)
+    environment = os.environ | {"BROWSER": str(browser)}
+    subprocess.run([*COMMAND, "run", ".", "--out", "out", "--open"], env=environment, check=True)
+    assert (yard / "opened").read_text().strip() == (yard / "out/report.html").resolve().as_uri()
+
+
+@pytest.mark.parametrize("flags", [[], ["--exact"]])
+def test_the_summary_says_whether_exact_was_asked_for(yard, flags):
+    network = ["--set", "grid.network=case33bw", "--set", "fleet.bus=5"]
+    CliRunner().invoke(app, ["run", ".", "--out", "out", "--no-report", *network, *flags])
+    assert json.loads((yard / "out/summary.json").read_text())["exact"] == bool(flags)
