@@ -8,18 +8,18 @@ import numpy as np
 from mosaik_ev.arrays import Floats
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.devices.profiles import Profiles
-from mosaik_ev.dispatch.correction import Correction
+from mosaik_ev.dispatch.correction.dimming import Dimmer
+from mosaik_ev.dispatch.correction.least_change import Correction
+from mosaik_ev.dispatch.correction.levers import Levers
 from mosaik_ev.dispatch.delivery import Supply, deliver_generators
-from mosaik_ev.dispatch.dimming import Dimmer
 from mosaik_ev.dispatch.islands.order import Order
 from mosaik_ev.dispatch.islands.support import Support
 from mosaik_ev.dispatch.islands.vehicles import Offers
-from mosaik_ev.dispatch.levers import Levers
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.signals import Measurement, Reading, Setpoints
 from mosaik_ev.dispatch.situation import Situation, UnitRequest, surprise_in
 from mosaik_ev.dispatch.team import Choice, Team
-from mosaik_ev.dispatch.unit_rule import UnitRule
+from mosaik_ev.dispatch.unit_rules.least_cost import UnitRule
 from mosaik_ev.grid.topology import MAIN_GRID, find_zones
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.window import State

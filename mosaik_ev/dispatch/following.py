@@ -8,85 +8,12 @@ from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.charging import done_kwh_of
 from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.scenario.model import Scenario
 
 _VEHICLE_DRIFT_KWH = 5e-4  # half of what the verdict calls a shortfall
 _STORE_DRIFT_SHARE = 1e-3  # of its capacity: a forming store also gives what losses a plan missed
-
-LONG_WINDOW_HOURS = 96.0
-_LARGEST_PROBLEM = 150_000  # in slots, or what takes as long to solve
-_SLOTS_PER_UNIT_STEP = 50  # a generator's step has integers, which cost far more than a slot
-
-
-def solve(
-    local: Scenario, first_step: int, log: Log, last: Plan | None = None, whole: bool = False
-) -> Plan:
-    """Plan a scenario that has been cut to a window, and holds only the outages that are known."""
-    from mosaik_ev.dispatch.planning import plan  # the solvers load slowly, and rules need none
-
-    # Naming the steps spares the second solve that prices ride-through, which only a whole run has.
-    steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
-    made = plan(local, steps=steps, outages=local.outages, warm_start=last and last.warm_start)
-    log.solves.append(made.report)
-    return replace(made, first_step=first_step)
-
-
-def has_units(scenario: Scenario) -> bool:
-    return bool(scenario.stores or scenario.generators or scenario.renewables)
-
-
-def without_units(local: Scenario) -> Scenario:
-    """For a planner that does not run them: stores rest, and nothing is curtailed."""
-    renewables = tuple(replace(unit, curtailable=False) for unit in local.renewables)
-    return replace(local, stores=(), renewables=renewables)
-
-
-def connected_part(local: Scenario, connected: Bools) -> Scenario:
-    """Leave a plan nothing to decide in the islands of a surprise, which follow their own rule."""
-    stores = [
-        s if connected[s.bus] else replace(s, forms_grid=False, keep_kwh=0.0) for s in local.stores
-    ]
-    units = [u if connected[u.bus] else replace(u, forms_grid=False) for u in local.generators]
-    fleet = local.fleet.select(np.flatnonzero(connected[local.fleet.stays.bus]))
-    return replace(local, fleet=fleet, stores=tuple(stores), generators=tuple(units))
-
-
-class Windows:
-    """The steps that each plan covers: the rest of the horizon, unless that is too large."""
-
-    def __init__(self, scenario: Scenario, name: str, log: Log) -> None:
-        clock, settings = scenario.clock, scenario.dispatch
-        hours = settings.window_hours
-        if hours is None and clock.hours > 2 * LONG_WINDOW_HOURS and _is_too_large(scenario):
-            hours = LONG_WINDOW_HOURS
-        self._end = clock.steps
-        self._length = clock.steps if hours is None else max(round(hours / clock.step_hours), 1)
-        self._overlap = min(round(settings.overlap_hours / clock.step_hours), self._length // 2)
-        self.is_split = self._length < clock.steps
-        if self.is_split:
-            log.note(
-                f"{name} was planned in windows of {self._length * clock.step_hours:g} hours that "
-                f"overlap by {self._overlap * clock.step_hours:g}. Its gap holds for each window, "
-                "not for the whole horizon; dispatch.window_hours sets their length."
-            )
-
-    def at(self, step: int) -> tuple[range, int]:
-        """The steps to plan, and the step up to which that plan is followed."""
-        stop = min(step + self._length, self._end)
-        return range(step, stop), stop if stop == self._end else stop - self._overlap
-
-
-def _is_too_large(scenario: Scenario) -> bool:
-    per_step = (
-        2 * len(scenario.stores)
-        + len(scenario.renewables)
-        + _SLOTS_PER_UNIT_STEP * len(scenario.generators)
-        + min(scenario.network.bus_count, 100)
-    )
-    return len(scenario.fleet.slots) + per_step * scenario.clock.steps > _LARGEST_PROBLEM
 
 
 class Course:

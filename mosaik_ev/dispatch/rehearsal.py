@@ -7,9 +7,9 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.devices.charging import Batteries
+from mosaik_ev.dispatch.correction.levers import Levers
 from mosaik_ev.dispatch.delivery import Supply, deliver_vehicles
 from mosaik_ev.dispatch.dispatcher import Dispatcher
-from mosaik_ev.dispatch.levers import Levers
 from mosaik_ev.dispatch.signals import Measurement, Reading, Setpoints
 from mosaik_ev.grid.flows import Flows
 from mosaik_ev.grid.limits import violating

@@ -12,9 +12,9 @@ from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.charging import charging_to, play
 from mosaik_ev.devices.generator import GeneratorState
 from mosaik_ev.devices.store import Store
-from mosaik_ev.dispatch.cycle import repeated
-from mosaik_ev.dispatch.deadlines import Deadlines, running_kw
 from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.outlook.cycle import repeated
+from mosaik_ev.dispatch.outlook.deadlines import Deadlines, running_kw
 from mosaik_ev.dispatch.schedule import Schedule
 from mosaik_ev.scenario.model import Scenario
 

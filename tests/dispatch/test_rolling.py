@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mosaik_ev import InputError, SimulationError, load_scenario, run
-from mosaik_ev.dispatch.forecasting import Forecaster
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.observation import Action
+from mosaik_ev.dispatch.outlook.forecasting import Forecaster
 
 PRICES = {"import_price": [0.30, 0.10, 0.20, 0.40]}
 STORE = {"capacity_kwh": 40, "max_charge_kw": 10, "max_discharge_kw": 10, "soc_initial": 0.5}

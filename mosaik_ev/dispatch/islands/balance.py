@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_ev.arrays import Floats
-from mosaik_ev.dispatch.levers import Ladder, Levers, Rung, moves
-from mosaik_ev.dispatch.relief import Margins, Rating, Relief
+from mosaik_ev.dispatch.correction.levers import Ladder, Levers, Rung, moves
+from mosaik_ev.dispatch.correction.relief import Margins, Rating, Relief
 from mosaik_ev.grid.flows import Flows
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology

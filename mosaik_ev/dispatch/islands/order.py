@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.dispatch.correction.levers import Levers, Rung
 from mosaik_ev.dispatch.islands.vehicles import Offers
-from mosaik_ev.dispatch.levers import Levers, Rung
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.zones import Former

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.dispatch.correction.levers import Rung, moves
 from mosaik_ev.dispatch.delivery import buses_of, held_at
 from mosaik_ev.dispatch.islands.balance import Balance
 from mosaik_ev.dispatch.islands.order import STORAGE, Order
-from mosaik_ev.dispatch.levers import Rung, moves
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.grid.topology import MAIN_GRID

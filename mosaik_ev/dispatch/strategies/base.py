@@ -10,9 +10,9 @@ import numpy as np
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Rule, charging_to
 from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.dispatch.cycle import repeated
-from mosaik_ev.dispatch.deadlines import Deadlines
 from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.outlook.cycle import repeated
+from mosaik_ev.dispatch.outlook.deadlines import Deadlines
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.scenario.forecast import Forecast

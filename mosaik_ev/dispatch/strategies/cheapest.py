@@ -6,8 +6,9 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.profiles import Profiles
-from mosaik_ev.dispatch.cycle import opened, starting_with
-from mosaik_ev.dispatch.following import Course, Windows, solve
+from mosaik_ev.dispatch.following import Course
+from mosaik_ev.dispatch.outlook.cycle import opened, starting_with
+from mosaik_ev.dispatch.outlook.windows import Windows, solve
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
 from mosaik_ev.grid.limits import Limits

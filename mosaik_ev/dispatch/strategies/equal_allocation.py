@@ -8,8 +8,8 @@ import numpy as np
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.dispatch.deadlines import as_declared
-from mosaik_ev.dispatch.forecasting import Forecaster
+from mosaik_ev.dispatch.outlook.deadlines import as_declared
+from mosaik_ev.dispatch.outlook.forecasting import Forecaster
 from mosaik_ev.dispatch.strategies.base import Task
 from mosaik_ev.dispatch.strategies.even import Even
 

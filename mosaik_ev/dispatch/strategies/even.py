@@ -5,7 +5,7 @@ import numpy as np
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.dispatch.deadlines import running_kw
+from mosaik_ev.dispatch.outlook.deadlines import running_kw
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
 
 _GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515  # their multiples spread evenly

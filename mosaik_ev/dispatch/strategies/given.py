@@ -8,7 +8,6 @@ from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import done_kwh_of
 from mosaik_ev.devices.generator import Generator, Renewable
 from mosaik_ev.devices.store import Store
-from mosaik_ev.dispatch.cycle import repeated, starting_with
 from mosaik_ev.dispatch.delivery import (
     Supply,
     deliver_generators,
@@ -17,6 +16,7 @@ from mosaik_ev.dispatch.delivery import (
     held_at,
 )
 from mosaik_ev.dispatch.log import Refusal
+from mosaik_ev.dispatch.outlook.cycle import repeated, starting_with
 from mosaik_ev.dispatch.schedule import Schedule, differs
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.dispatch.strategies.base import Strategy, Task

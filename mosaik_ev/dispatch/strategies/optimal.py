@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.dispatch.cycle import opened, repeated, starting_with
-from mosaik_ev.dispatch.fixed_load import around, foreseen
-from mosaik_ev.dispatch.following import Windows, solve, without_units
+from mosaik_ev.dispatch.outlook.cycle import opened, repeated, starting_with
+from mosaik_ev.dispatch.outlook.fixed_load import around, foreseen
+from mosaik_ev.dispatch.outlook.windows import Windows, solve, without_units
 from mosaik_ev.dispatch.situation import Situation, announced
 from mosaik_ev.dispatch.strategies.base import Task, combined
 from mosaik_ev.dispatch.strategies.planner import Planner

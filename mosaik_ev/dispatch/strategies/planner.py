@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.dispatch.following import Course, UnitCourse, connected_part, has_units, solve
+from mosaik_ev.dispatch.following import Course, UnitCourse
+from mosaik_ev.dispatch.outlook.windows import connected_part, has_units, solve
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
 from mosaik_ev.dispatch.strategies.base import Strategy, Task

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.dispatch.arrivals import Arrivals
-from mosaik_ev.dispatch.cycle import opened, repeated
-from mosaik_ev.dispatch.deadlines import Deadlines
-from mosaik_ev.dispatch.fixed_load import around, foreseen
-from mosaik_ev.dispatch.following import without_units
-from mosaik_ev.dispatch.forecasting import Forecaster, look_ahead
-from mosaik_ev.dispatch.local_control import LocalControllers
+from mosaik_ev.dispatch.outlook.arrivals import Arrivals
+from mosaik_ev.dispatch.outlook.cycle import opened, repeated
+from mosaik_ev.dispatch.outlook.deadlines import Deadlines
+from mosaik_ev.dispatch.outlook.fixed_load import around, foreseen
+from mosaik_ev.dispatch.outlook.forecasting import Forecaster, look_ahead
+from mosaik_ev.dispatch.outlook.windows import without_units
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.dispatch.strategies.base import Task, combined
+from mosaik_ev.dispatch.strategies.local_control import LocalControllers
 from mosaik_ev.dispatch.strategies.planner import Planner
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.window import window

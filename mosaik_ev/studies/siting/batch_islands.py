@@ -10,8 +10,8 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries
+from mosaik_ev.dispatch.correction.levers import take_in_order
 from mosaik_ev.dispatch.islands.vehicles import Offers
-from mosaik_ev.dispatch.levers import take_in_order
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.dispatch.strategies import STRATEGIES
 from mosaik_ev.grid.flows import Flows, OperatingPoints, Phasors

@@ -9,7 +9,7 @@ import numpy as np
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.generator import Renewable
 from mosaik_ev.devices.store import Store, StoreState
-from mosaik_ev.dispatch.storage_rule import threshold_power_kw
+from mosaik_ev.dispatch.unit_rules.threshold import threshold_power_kw
 from mosaik_ev.studies.siting.catalogue import Layout
 
 _ABSENT = Store("", 0, 0, 0, 0, 1, 1, 0, 0, StoreState(0), 0, forms_grid=False)

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.arrays import Bools, Ints
-from mosaik_ev.dispatch.fixed_load import around, as_profiles
-from mosaik_ev.dispatch.following import Course, has_units, solve, without_units
+from mosaik_ev.dispatch.following import Course
 from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.outlook.fixed_load import around, as_profiles
+from mosaik_ev.dispatch.outlook.windows import has_units, solve, without_units
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.window import State, window

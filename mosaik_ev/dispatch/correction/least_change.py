@@ -6,8 +6,8 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import power_floors_kw
-from mosaik_ev.dispatch.levers import Levers, Rung, moves
-from mosaik_ev.dispatch.relief import TOLERATED_WEIGHT, Margins, Relief
+from mosaik_ev.dispatch.correction.levers import Levers, Rung, moves
+from mosaik_ev.dispatch.correction.relief import TOLERATED_WEIGHT, Margins, Relief
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.grid.power_flow import power_flow_for

@@ -6,8 +6,8 @@ import numpy as np
 
 from mosaik_ev.arrays import Ints
 from mosaik_ev.devices.fleet import Fleet, Stays
-from mosaik_ev.dispatch.deadlines import as_declared, is_linked
 from mosaik_ev.dispatch.following import planned_kwh
+from mosaik_ev.dispatch.outlook.deadlines import as_declared, is_linked
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.fleets.assembly import queued_h

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.dispatch.levers import Levers
+from mosaik_ev.dispatch.correction.levers import Levers
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.model import Scenario

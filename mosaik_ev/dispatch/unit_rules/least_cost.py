@@ -9,12 +9,13 @@ from mosaik_ev.devices.charging import Rule
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.devices.store import StoreState
 from mosaik_ev.dispatch.delivery import buses_of
-from mosaik_ev.dispatch.fixed_load import around, foreseen
-from mosaik_ev.dispatch.following import UnitCourse, Windows, connected_part, solve
+from mosaik_ev.dispatch.following import UnitCourse
 from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.outlook.fixed_load import around, foreseen
+from mosaik_ev.dispatch.outlook.windows import Windows, connected_part, solve
 from mosaik_ev.dispatch.schedule import Schedule
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
-from mosaik_ev.dispatch.storage_rule import share_deficit
+from mosaik_ev.dispatch.unit_rules.threshold import share_deficit
 from mosaik_ev.grid.topology import MAIN_GRID, find_zones
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import DispatchSettings, Objective

@@ -1,0 +1,1 @@
+"""What a strategy knows, expects or assumes of the steps ahead."""

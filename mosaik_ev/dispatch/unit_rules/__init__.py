@@ -1,0 +1,1 @@
+"""What stores and generators do when no strategy runs them."""
