@@ -71,7 +71,8 @@ def test_many_on_off_chargers_are_rounded_to_a_plan_that_they_can_follow(make_sc
     whole = run(make_scenario(**tables, fleet={"charger": "on_off"}, dispatch={"gap": 0.02}))
     assert whole.passed
     assert relaxed <= whole.summary["cost_total"] <= relaxed / 0.98
-    part = whole.schedule[~np.isclose(whole.schedule.power_kw.abs() % 4, 0, atol=1e-5)]
+    power_kw = whole.schedule.power_kw.abs()
+    part = whole.schedule[(power_kw > 1e-5) & ((power_kw - 4).abs() > 1e-5)]
     assert np.isclose(part.soc.to_numpy()[:, None], [0, 0.8, 1], atol=1e-6).any(axis=1).all()
 
 

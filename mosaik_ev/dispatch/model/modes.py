@@ -1,7 +1,6 @@
 """Chargers with a minimum power: in each slot one rests, or is in exactly one mode."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,24 @@ import pyomo.environ as pyo
 
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.dispatch.model.chargers import taper_limits
-from mosaik_ev.dispatch.model.frame import Model, Variables
-from mosaik_ev.dispatch.model.rounding import REST, UNUSABLE, Mode, ModeRules, round_plans
+from mosaik_ev.dispatch.model.frame import Model, Need, Variables
+from mosaik_ev.dispatch.model.mode_rules import REST, UNUSABLE, Mode, ModeRules
+from mosaik_ev.dispatch.model.rounding import Rounding, batteries
 from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
 from mosaik_ev.dispatch.solvers.program import Linear, Program
 from mosaik_ev.dispatch.solvers.refinement import Found
 
 _SAME_KWH = 1e-9
+_BATTERY_ROWS = (
+    "vehicle_energy",
+    "driving",
+    "trip",
+    "linked_stays",
+    "target",
+    "end_energy",
+    "taper",
+)
+_BATTERY_NEEDS = (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
 
 
 class ChargerModes:
@@ -24,8 +34,12 @@ class ChargerModes:
     def __init__(self, model: Model, vehicles: Vehicles, program: Program) -> None:
         self._model, self._vehicles, self._program = model, vehicles, program
         self._fleet = fleet = model.scenario.fleet
-        self._rules = ModeRules(fleet, vehicles.charge.upper)
+        self._rules = ModeRules(fleet)
         self.slot: Ints = np.flatnonzero(fleet.stays.min_power_kw[fleet.slots.stay] > 0)
+        place, groups = np.zeros(len(fleet.slots)), batteries(fleet)
+        for number, slot in enumerate(groups):
+            place[slot] = number / len(groups)
+        self._place = place[self.slot]  # of each slot's battery among all, 0-1
         self.are_pending = len(self.slot) > 0
         self.count = 2 * len(self.slot) + 2 * int((vehicles.discharge_of[self.slot] >= 0).sum())
         self._before = energy_before(model, vehicles, self.slot).columns
@@ -34,9 +48,11 @@ class ChargerModes:
     def is_whole(self, point: Floats) -> bool:
         return not (self.are_pending and (self._modes_at(point) == UNUSABLE).any())
 
-    def hold_at(self, point: Floats) -> None:
-        program, vehicles, slot, stays = self._program, self._vehicles, self.slot, self._fleet.stays
-        mode, stay = self._modes_at(point), self._fleet.slots.stay[slot]
+    def hold_at(self, point: Floats, share: float = 1.0) -> None:
+        program, vehicles, stays = self._program, self._vehicles, self._fleet.stays
+        held = self._place < share
+        slot, mode = self.slot[held], self._modes_at(point)[held]
+        stay = self._fleet.slots.stay[slot]
         power_kw = vehicles.power_kw(point)[slot]
         # Following a taper is an equation, not a bound, so those batteries keep their powers.
         tapers = np.isin(stays.battery[stay], stays.battery[stay[mode == Mode.TAPERS]])
@@ -62,17 +78,23 @@ class ChargerModes:
             columns = vehicles.energy.columns[vehicles.energy_of[slot[stops]]]
             program.lower[columns] = program.upper[columns] = level_kwh[stay[stops]]
 
-    def roundings(self, objective: Linear, relaxed: Found) -> Iterator[Floats]:
+    def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
+        chosen = np.zeros(len(self._fleet.slots), dtype=bool)
+        chosen[self.slot] = (self._place < share) & (self._modes_at(relaxed.point) == UNUSABLE)
+        return self._rounding(objective, relaxed).point(chosen, penalty)
+
+    def least_cost(self, objective: Linear, relaxed: Found) -> float:
+        slack = np.concatenate([self._model.shortfalls[need].columns for need in _BATTERY_NEEDS])
+        if self._program.upper[slack].any():  # a battery that may go short has other plans
+            return 0.0
+        return self._rounding(objective, relaxed).least_cost()
+
+    def _rounding(self, objective: Linear, relaxed: Found) -> Rounding:
         """At the prices of all rows that are not a battery's own."""
-        vehicles, program, duals = self._vehicles, self._program, relaxed.duals
-        rows = program.matrix()[: len(duals)]
-        own = np.zeros(program.width)
-        own[np.r_[vehicles.energy.columns, vehicles.start.columns]] = 1
-        cost = objective.dense(program.width) - rows.T @ (duals * (abs(rows) @ own == 0))
-        prices = np.zeros((2, len(vehicles.charge)))
-        prices[0] = cost[vehicles.charge.columns]
-        prices[1, vehicles.giving] = cost[vehicles.discharge.columns]
-        return round_plans(self._rules, vehicles, relaxed.point, prices)
+        program, duals = self._program, relaxed.duals.copy()
+        duals[np.concatenate([program.rows[name] for name in _BATTERY_ROWS])] = 0
+        cost = objective.dense(program.width) - program.matrix()[: len(duals)].T @ duals
+        return Rounding(self._rules, self._vehicles, relaxed.point, cost)
 
     def completed(self, point: Floats) -> Floats:
         if self.are_pending or not len(self.slot):

@@ -1,181 +1,155 @@
 """From a relaxed plan to one that on/off and minimum-power chargers can follow.
 
-Thousands of binaries are too many to branch on. Instead each battery in turn finds its best whole
-plan by dynamic programming, at the relaxed program's prices. A penalty on the rounding error that
-the fleet has piled up in each step keeps the total near the relaxed one.
-"""
+Thousands of binaries are too many to branch on. At the relaxed program's prices each battery is a
+problem of its own, whose best whole plan a dynamic program finds. That gives plans, and a bound.
 
-from collections.abc import Iterator
-from enum import IntEnum
+Costs are per column, with every row priced in but a battery's balance and its needs.
+"""
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
-from mosaik_ev.devices.battery import plug_kw, stored_kwh
-from mosaik_ev.devices.charging import power_floors_kw
+from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.charging import arrival_kwh
 from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.dispatch.model import whole_plans
+from mosaik_ev.dispatch.model.mode_rules import ModeRules
 from mosaik_ev.dispatch.model.vehicles import Vehicles
-
-REST, UNUSABLE = -1, -2
-_LEVELS = 200  # of energy; of two states on one level, the cheaper is kept
-_PENALTIES = (0.001, 0.1, 10.0)  # in typical prices, per charger's power of error
-_SHORT = 1e7  # per kWh missing
-_SAME = 1e-6  # kW or kWh
+from mosaik_ev.dispatch.model.whole_plans import SAME, Slots, Terms
 
 
-class Mode(IntEnum):
-    """What a charger with a minimum power can do in a slot, other than rest."""
+class Rounding:
+    def __init__(self, rules: ModeRules, vehicles: Vehicles, relaxed: Floats, cost: Floats) -> None:
+        self._fleet = fleet = rules.fleet
+        self._vehicles, self._relaxed, self._cost = vehicles, relaxed, cost
+        self._prices, self._slots = vehicles.both_ways(cost), _slots_of(rules, vehicles)
+        self._batteries = batteries(fleet)
 
-    CHARGES = 0  # at its minimum or more
-    DISCHARGES = 1
-    FILLS = 2  # it stops by itself, within the step
-    MEETS_TARGET = 3
-    EMPTIES = 4
-    TAPERS = 5  # the battery takes less than the minimum
+    def point(self, chosen: Bools, penalty: float) -> Floats:
+        """The relaxed point, with a whole plan for each battery that has a `chosen` slot.
 
-
-class ModeRules:
-    """Which powers a charger can really deliver, as `charging.Batteries` has it."""
-
-    def __init__(self, fleet: Fleet, charge_kw: Floats) -> None:
-        self.fleet, self._charge_kw = fleet, charge_kw
-        stays, every = fleet.stays, np.arange(len(fleet.slots))
-        self.floors_kw = power_floors_kw(fleet, every)
-        self.stops_kwh = {
-            Mode.FILLS: stays.max_kwh,
-            Mode.MEETS_TARGET: stays.target_kwh,
-            Mode.EMPTIES: stays.min_kwh,
-        }
-        self._stops_kwh = np.array(list(self.stops_kwh.values()))
-        tapers = stays.taper_fall_per_kwh[fleet.slots.stay] > 0
-        self._taper = np.array([np.full(len(every), np.inf), np.zeros(len(every))])
-        self._taper[:, tapers] = fleet.taper(every[tapers])
-
-    def mode_of(self, slot: Ints, energy_kwh: Floats, power_kw: Floats) -> Ints:
-        up, down = (floor_kw[slot] for floor_kw in self.floors_kw)
-        full, target, empty, tapered = np.abs(power_kw - self._ends_kw(slot, energy_kwh)) < _SAME
-        charges = power_kw > 0
-        tests = {
-            REST: np.abs(power_kw) < _SAME,
-            Mode.CHARGES: charges & (power_kw > up - _SAME),
-            Mode.DISCHARGES: ~charges & (power_kw < _SAME - down),
-            Mode.FILLS: charges & full,
-            Mode.MEETS_TARGET: charges & target,
-            Mode.EMPTIES: ~charges & empty,
-            Mode.TAPERS: charges & tapered,
-        }
-        return np.select(list(tests.values()), list(tests), UNUSABLE)
-
-    def choices_kw(self, slot: int, energy_kwh: Floats, wished_kw: float) -> Floats:
-        """Choices by states: rest, full power each way, the target, and the nearest to a wish."""
-        to_full, to_target, to_empty, tapered = self._ends_kw(np.array([slot]), energy_kwh)
-        most = np.maximum(np.minimum(np.minimum(to_full, tapered), self._charge_kw[slot]), 0)
-        most_out = self.fleet.slots.discharge_kw[slot] * (self._charge_kw[slot] > 0)
-        least = np.minimum(np.maximum(to_empty, -most_out), 0)
-        up, down = (floor_kw[slot] for floor_kw in self.floors_kw)
-        to_target = to_target * (to_target > 0)
-        wishes = np.minimum(most, max(wished_kw, up)), np.maximum(least, min(wished_kw, -down))
-        return np.array([0 * most, most, least, np.minimum(to_target, most), *wishes])
-
-    def _ends_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """The powers that end at each stop, and that of the taper."""
-        fleet, stays = self.fleet, self.fleet.stays
-        stay = fleet.slots.stay[slot]
-        gains_kwh = self._stops_kwh[:, stay] - energy_kwh + fleet.slots.drain_kwh[slot]
-        efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
-        tapered_kw = self._taper[0, slot] - self._taper[1, slot] * energy_kwh
-        return np.concatenate([plug_kw(gains_kwh, fleet.step_hours, *efficiencies), [tapered_kw]])
-
-
-def round_plans(
-    rules: ModeRules, vehicles: Vehicles, relaxed: Floats, prices: Floats
-) -> Iterator[Floats]:
-    """Points with whole plans: first true to the prices, then ever truer to the relaxed total.
-
-    `prices` has a row for charging and one for discharging, with a value per slot.
-    """
-    fleet, stays = rules.fleet, rules.fleet.stays
-    relaxed_kw = vehicles.power_kw(relaxed)
-    floored = np.flatnonzero(stays.min_power_kw[fleet.slots.stay] > 0)
-    battery = stays.battery[fleet.slots.stay[floored]]
-    for penalty in _PENALTIES:
-        point, error_kw, power_kw = relaxed.copy(), np.zeros(fleet.steps), relaxed_kw.copy()
-        for slot in np.split(floored, 1 + np.flatnonzero(np.diff(battery))):
-            step, stay = fleet.slots.step[slot], fleet.slots.stay[slot]
-            wished_kw = relaxed_kw[slot] - error_kw[step]
-            start_kwh = relaxed[vehicles.start.columns[stay[0]]]
-            energy = vehicles.energy.columns[vehicles.energy_of[slot]]
-            owed_kwh = np.minimum(_owed_kwh(fleet, slot, start_kwh), relaxed[energy]) - _SAME / 10
-            power_kw[slot], before_kwh, point[energy] = _best_plan(
-                rules, slot, start_kwh, owed_kwh, prices[:, slot], wished_kw, penalty
-            )
-            opens = fleet.slots.first[stay] == slot
+        The rounding error that piles up in each step costs `penalty` typical prices per charger's
+        power, which keeps the fleet's total near the relaxed one.
+        """
+        vehicles, slots = self._vehicles, self._fleet.slots
+        point, relaxed_kw = self._relaxed.copy(), vehicles.power_kw(self._relaxed)
+        error_kw = np.zeros(self._fleet.steps)
+        for slot in self._batteries:
+            if not chosen[slot].any():
+                continue
+            step, stay = slots.step[slot], slots.stay[slot]
+            plan = self._best_plan(slot, relaxed_kw[slot] - error_kw[step], penalty)
+            power_kw, before_kwh, point[self._energy(slot)] = plan
+            opens, giving = slots.first[stay] == slot, vehicles.discharge_of[slot] >= 0
+            discharge = vehicles.discharge.columns[vehicles.discharge_of[slot[giving]]]
             point[vehicles.start.columns[stay[opens]]] = before_kwh[opens]
-            np.add.at(error_kw, step, power_kw[slot] - relaxed_kw[slot])
-        point[vehicles.charge.columns] = power_kw.clip(0)
-        point[vehicles.discharge.columns] = (-power_kw[vehicles.giving]).clip(0)
-        yield point
+            point[vehicles.charge.columns[slot]] = power_kw.clip(0)
+            point[discharge] = (-power_kw[giving]).clip(0)
+            np.add.at(error_kw, step, power_kw - relaxed_kw[slot])
+        return point
 
+    def least_cost(self) -> float:
+        """How much dearer the on/off chargers' best whole plans are than their relaxed ones."""
+        vehicles, stays, relaxed = self._vehicles, self._fleet.stays, self._relaxed
+        on_off = stays.min_power_kw >= np.maximum(stays.max_charge_kw, stays.max_discharge_kw)
+        relaxed_cost = (self._prices * vehicles.both_ways(relaxed)).sum(axis=0)
+        total = 0.0
+        for slot in self._batteries:
+            stay, energy = self._fleet.slots.stay[slot], self._energy(slot)
+            start, terms = vehicles.start.take(stay), self._terms(slot)
+            start_kwh = start.upper[0]
+            if self._is_cycle(slot) and (turn := self._turn(slot, terms.owed_kwh)):
+                slot, terms, start_kwh = self._turned(slot, terms, turn)
+            elif start.lower[0] < start_kwh:
+                continue
+            fuller_is_better = min(terms.charge_price.min(), -terms.energy_price.max()) > -1e-9
+            start_is_free = not self._cost[start.columns[start.lower < start.upper]].any()
+            if on_off[stay].all() and fuller_is_better and start_is_free:
+                whole = whole_plans.least_cost(self._own(slot), terms, start_kwh)
+                part = relaxed_cost[slot].sum() + self._cost[energy] @ relaxed[energy]
+                total += max(whole - part, 0)
+        return total
 
-def _owed_kwh(fleet: Fleet, slot: Ints, start_kwh: float) -> Floats:
-    """What one battery must hold after each of its slots."""
-    stays, stay = fleet.stays, fleet.slots.stay[slot]
-    wraps = stays.wraps_from[stay[0]] == stay
-    for_trip_kwh = stays.trip_kwh[stay] + np.where(wraps, start_kwh, stays.stranded_below_kwh[stay])
-    needs = [
-        stays.target_kwh[stay],
-        stays.keep_kwh[stay] * ~wraps,
-        for_trip_kwh * (wraps | (stays.trip_kwh[stay] > 0)),
-    ]
-    return np.where(fleet.slots.last[stay] == slot, np.max(needs, axis=0), stays.min_kwh[stay])
-
-
-def _best_plan(
-    rules: ModeRules,
-    slot: Ints,
-    start_kwh: float,
-    owed_kwh: Floats,
-    prices: Floats,
-    wished_kw: Floats,
-    penalty: float,
-) -> Floats:
-    """Rows of power, energy before and energy after, over one battery's slots."""
-    fleet, stays = rules.fleet, rules.fleet.stays
-    energy_kwh, cost = np.array([start_kwh]), np.zeros(1)
-    owner, history = fleet.slots.stay[slot], []
-    leaves = (fleet.slots.last[owner] == slot) & (stays.trip_kwh[owner] > 0)
-    for k, (at, stay) in enumerate(zip(slot.tolist(), owner.tolist(), strict=True)):
-        power_kw = rules.choices_kw(at, energy_kwh, wished_kw[k])
-        efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
-        reached = energy_kwh + stored_kwh(power_kw, fleet.step_hours, *efficiencies)
-        reached -= fleet.slots.drain_kwh[at]
-        total = cost + np.where(power_kw > 0, prices[0, k], -prices[1, k]) * power_kw
-        total += (power_kw - wished_kw[k]) ** 2 * (penalty / max(stays.max_charge_kw[stay], _SAME))
-        total += _SHORT * np.maximum(owed_kwh[k] - reached, 0)
-        kept = _cheapest_per_level(reached.ravel(), total.ravel(), stays.max_kwh[stay])
-        parent = kept % len(cost)
-        before_kwh, energy_kwh, cost = (
-            energy_kwh[parent],
-            reached.ravel()[kept],
-            total.ravel()[kept],
+    def _best_plan(self, slot: Ints, wished_kw: Floats, penalty: float) -> Floats:
+        stay, terms, turn = self._fleet.slots.stay[slot], self._terms(slot), 0
+        start_kwh = self._relaxed[self._vehicles.start.columns[stay[0]]]
+        if self._is_cycle(slot):
+            if turn := self._turn(slot, self._relaxed[self._energy(slot)]):
+                slot, terms, start_kwh = self._turned(slot, terms, turn)
+            else:
+                back_kwh = start_kwh + self._slots.trip_kwh[slot[-1]] - SAME / 10
+                terms.owed_kwh[-1] = max(terms.owed_kwh[-1], back_kwh)
+        weights = penalty / self._fleet.stays.max_charge_kw[self._fleet.slots.stay[slot]].clip(SAME)
+        plan = whole_plans.best_plan(
+            self._own(slot), terms, start_kwh, np.roll(wished_kw, -turn), weights
         )
-        history.append((parent, power_kw.ravel()[kept], before_kwh, energy_kwh))
-        if leaves[k]:
-            energy_kwh = np.maximum(
-                energy_kwh - stays.trip_kwh[stay], stays.stranded_below_kwh[stay]
-            )
+        return np.roll(plan, turn, axis=1)
 
-    state, path = int(cost.argmin()), []
-    for parent, *values in reversed(history):
-        path.append([value[state] for value in values])
-        state = parent[state]
-    return np.array(path[::-1]).T
+    def _is_cycle(self, slot: Ints) -> bool:
+        first, last = self._fleet.slots.stay[slot[[0, -1]]]
+        return bool(self._fleet.stays.wraps_from[first] == last)
+
+    def _turn(self, slot: Ints, energy_kwh: Floats) -> int:
+        """How many slots pass until the battery is full; 0 if it never is."""
+        full = energy_kwh > self._slots.full_kwh[slot] - SAME
+        return int(full.argmax()) + 1 if full.any() else 0
+
+    def _turned(self, slot: Ints, terms: Terms, turn: int) -> tuple[Ints, Terms, float]:
+        """A cycle that runs from full to full: whole steps can close no other exactly."""
+        slot, terms = np.roll(slot, -turn), Terms(*(np.roll(part, -turn) for part in terms))
+        full_kwh = self._slots.full_kwh[slot[-1]]
+        terms.owed_kwh[-1] = full_kwh - SAME / 10
+        left_kwh = arrival_kwh(self._fleet, self._fleet.slots.stay[slot[-1:]], full_kwh)[0]
+        return slot, terms, left_kwh if self._slots.trip_kwh[slot[-1]] else full_kwh
+
+    def _terms(self, slot: Ints) -> Terms:
+        stays, slots = self._fleet.stays, self._fleet.slots
+        stay, energy = slots.stay[slot], self._energy(slot)
+        needs_kwh = [
+            stays.target_kwh[stay],
+            stays.keep_kwh[stay] * ~np.isin(stay, stays.wraps_from[stay]),
+            (stays.trip_kwh + stays.stranded_below_kwh)[stay] * (stays.trip_kwh[stay] > 0),
+        ]
+        leaves = slots.last[stay] == slot
+        owed_kwh = np.where(leaves, np.max(needs_kwh, axis=0), stays.min_kwh[stay])
+        # What the relaxed plan could not reach is not owed.
+        owed_kwh = np.minimum(owed_kwh, self._relaxed[energy]) - SAME / 10
+        charge_price, discharge_price = np.ascontiguousarray(self._prices[:, slot])
+        return Terms(charge_price, discharge_price, self._cost[energy], owed_kwh)
+
+    def _own(self, slot: Ints) -> Slots:
+        return Slots(*(values[slot] for values in self._slots))
+
+    def _energy(self, slot: Ints) -> Ints:
+        return self._vehicles.energy.columns[self._vehicles.energy_of[slot]]
 
 
-def _cheapest_per_level(energy_kwh: Floats, cost: Floats, full_kwh: float) -> Ints:
-    """The states to keep. The fullest is a level of its own, so that no target is lost."""
-    level = np.rint(energy_kwh * (_LEVELS / max(full_kwh, _SAME)))
-    level += energy_kwh > energy_kwh.max() - _SAME / 10
-    order = np.lexsort((cost, level))
-    level = level[order]
-    return np.asarray(order[np.concatenate([[True], level[1:] != level[:-1]])])
+def batteries(fleet: Fleet) -> list[Ints]:
+    """The slots of each battery whose charger has a minimum power, in the order it lives them."""
+    stays = fleet.stays
+    wraps_from = stays.wraps_from[stays.battery]  # a stay that the cycle's end cuts is one battery
+    owner = np.where(wraps_from >= 0, stays.battery[wraps_from], stays.battery)[fleet.slots.stay]
+    slot = np.flatnonzero(stays.min_power_kw[fleet.slots.stay] > 0)
+    slot = slot[np.lexsort((wraps_from[fleet.slots.stay[slot]] >= 0, owner[slot]))]
+    return np.split(slot, 1 + np.flatnonzero(np.diff(owner[slot])))
+
+
+def _slots_of(rules: ModeRules, vehicles: Vehicles) -> Slots:
+    fleet, stays, stay = rules.fleet, rules.fleet.stays, rules.fleet.slots.stay
+    discharge_kw = np.zeros(len(stay))
+    discharge_kw[vehicles.giving] = vehicles.discharge.upper
+    return Slots(
+        charge_kw=vehicles.charge.upper,
+        discharge_kw=discharge_kw,
+        least_charge_kw=rules.floors_kw[0],
+        least_discharge_kw=rules.floors_kw[1],
+        taper_kw=rules.taper[0],
+        taper_kw_per_kwh=rules.taper[1],
+        gain_kwh_per_kw=fleet.step_hours * stays.charge_efficiency[stay],
+        drop_kwh_per_kw=fleet.step_hours / stays.discharge_efficiency[stay],
+        drain_kwh=fleet.slots.drain_kwh,
+        full_kwh=stays.max_kwh[stay],
+        target_kwh=stays.target_kwh[stay],
+        empty_kwh=stays.min_kwh[stay],
+        trip_kwh=stays.trip_kwh[stay] * (fleet.slots.last[stay] == np.arange(len(stay))),
+        stranded_below_kwh=stays.stranded_below_kwh[stay],
+    )

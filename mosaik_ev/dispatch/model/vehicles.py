@@ -33,9 +33,15 @@ class Vehicles:
         return self.energy[self.energy_of[slot]]
 
     def power_kw(self, point: Floats) -> Floats:
-        power_kw = point[self.charge.columns]
-        power_kw[self.giving] -= point[self.discharge.columns]
-        return power_kw
+        charge_kw, discharge_kw = self.both_ways(point)
+        return np.asarray(charge_kw - discharge_kw)
+
+    def both_ways(self, per_column: Floats) -> Floats:
+        """A row for charging and one for discharging, with a value per slot."""
+        table = np.zeros((2, len(self.charge)))
+        table[0] = per_column[self.charge.columns]
+        table[1, self.giving] = per_column[self.discharge.columns]
+        return table
 
 
 def add_vehicles(model: Model) -> Vehicles:

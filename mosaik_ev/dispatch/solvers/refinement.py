@@ -128,6 +128,12 @@ class Refinement:
     def free_integers(self) -> Bools:
         return self.program.integer & (self.program.lower < self.program.upper)
 
+    @property
+    def switches(self) -> Bools:
+        """The columns that are the pairs' binaries."""
+        columns = np.concatenate([pairs.switch for pairs in self.pairs])
+        return np.isin(np.arange(self.program.width), columns)
+
     def aim_at(self, objective: Linear, gap: Callable[[Found], Gap]) -> None:
         self.objective, self.gap = objective, gap
         totals = [objective, *(held.total for held in self.held)]
@@ -206,8 +212,7 @@ class Refinement:
 
     def has_whole_integers(self, point: Floats) -> bool:
         """Leaving aside the pairs' switches, which only matter while a pair is misused."""
-        own = self.program.integer.copy()
-        own[np.concatenate([pairs.switch[pairs.switch >= 0] for pairs in self.pairs])] = False
+        own = self.program.integer & ~self.switches
         values = point[own[: len(point)]]
         return bool(np.abs(values - values.round()).max(initial=0) < 1e-7) and self._is_whole(point)
 

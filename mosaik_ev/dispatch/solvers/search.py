@@ -4,7 +4,7 @@ A mixed-integer program gives the bound and the integers. Refinement, with those
 plan and the tangents for the next round.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -15,6 +15,8 @@ from mosaik_ev.dispatch.solvers.program import Linear
 from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, Status, better
 
 _MOST_ROUNDS = 30
+_DIVE = (0.6, 0.85, 0.95)  # the shares that are whole after each part
+_ATTEMPTS = ((0.001, ()), (0.001, _DIVE), (0.1, _DIVE), (10.0, _DIVE))  # by penalty and parts
 _ROUNDS_FOR_AIM = 4
 _SECONDS_PER_INTEGER = 0.05  # with less time, branching does not improve on rounding
 
@@ -29,11 +31,14 @@ class LateIntegers(Protocol):
     def count(self) -> int:
         """About how many there are."""
 
-    def hold_at(self, point: Floats) -> None:
-        """Bound the program to the choices of a point that is whole."""
+    def hold_at(self, point: Floats, share: float = 1.0) -> None:
+        """Bound the program to the choices of a point in which the first `share` is whole."""
 
-    def roundings(self, objective: Linear, relaxed: Found) -> Iterator[Floats]:
-        """Whole points near a relaxed one."""
+    def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
+        """A point whose first `share` is whole. The `penalty` keeps it near the relaxed one."""
+
+    def least_cost(self, objective: Linear, relaxed: Found) -> float:
+        """What making them whole must add to the relaxed bound, at the least."""
 
     def declare(self) -> None:
         """Add them to the program."""
@@ -67,6 +72,10 @@ class Search:
         has_integers = refinement.free_integers.any() or self._late.are_pending
         if not has_integers or relaxed.status == "time_limit":
             return relaxed if relaxed.whole else None
+        if self._late.are_pending:
+            relaxed = replace(
+                relaxed, bound=relaxed.bound + self._late.least_cost(objective, relaxed)
+            )
         best = None if incumbent is None else self._with_integers_of(incumbent, by_side=True)
         # The relaxed integers, rounded, are often good enough, and cost only a few pivots.
         good_enough = relaxed.bound + refinement.gap(relaxed).aim
@@ -132,11 +141,25 @@ class Search:
         if by_side and relaxed.bound > good_enough - allowed / 2:
             return best  # other integers must be found first
         self._has_rounded = True
-        for rounded in self._late.roundings(refinement.objective, relaxed):
-            best = better(best, self._with_integers_of(rounded, by_side=True))
-            if best and best.feasible and best.value <= good_enough + allowed:
+        for penalty, shares in _ATTEMPTS:
+            best = better(best, self._dive(relaxed, penalty, shares))
+            if best and best.feasible and best.value <= good_enough:
                 break
         return best
+
+    def _dive(self, start: Found, penalty: float, shares: tuple[float, ...]) -> Found | None:
+        """Round part after part, and let the rest make up for the error each time."""
+        refinement, late, relaxed = self._refinement, self._late, start
+        with refinement.for_now():
+            self._hold_integers(start.point, by_side=False, with_pairs=False)
+            for share in shares:
+                late.hold_at(late.rounded(refinement.objective, relaxed, penalty, share), share)
+                found = refinement.refine(diving=True)
+                if found is None:
+                    break
+                relaxed = found
+        rounded = late.rounded(refinement.objective, relaxed, penalty, 1.0)
+        return self._with_integers_of(rounded, by_side=True)
 
     def _with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
         with self._refinement.for_now():
@@ -145,10 +168,13 @@ class Search:
             self._hold_integers(self._late.completed(point) if by_side else point, by_side)
             return self._refinement.refine(diving=True)
 
-    def _hold_integers(self, point: Floats, by_side: bool) -> None:
+    def _hold_integers(self, point: Floats, by_side: bool, with_pairs: bool = True) -> None:
         """`by_side` sets each pair's switch by its larger side, not by the switch's own value."""
         program = self._refinement.program
-        free = np.flatnonzero(self._refinement.free_integers[: len(point)])
+        free = self._refinement.free_integers
+        free = np.flatnonzero(
+            (free if with_pairs else free & ~self._refinement.switches)[: len(point)]
+        )
         program.lower[free] = program.upper[free] = point[free].round()
-        for pairs in self._refinement.pairs:
+        for pairs in self._refinement.pairs if with_pairs else ():
             pairs.fix_switches(program, pairs.switch >= (0 if by_side else len(point)), point)
