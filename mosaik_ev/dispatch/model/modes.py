@@ -12,6 +12,7 @@ from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.model.mode_rules import REST, UNUSABLE, Mode, ModeRules
 from mosaik_ev.dispatch.model.rounding import Rounding, batteries
 from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
+from mosaik_ev.dispatch.model.whole_plans import SAME
 from mosaik_ev.dispatch.solvers.program import Linear, Program
 from mosaik_ev.dispatch.solvers.refinement import Found
 
@@ -83,6 +84,13 @@ class ChargerModes:
         chosen[self.slot] = (self._place < share) & (self._modes_at(relaxed.point) == UNUSABLE)
         return self._rounding(objective, relaxed).point(chosen, penalty)
 
+    def forbid_rounding_up(self, relaxed: Floats, rounded: Floats) -> bool:
+        powers = np.r_[self._vehicles.charge.columns, self._vehicles.discharge.columns]
+        raised = powers[rounded[powers] > relaxed[powers] + SAME]
+        in_part = raised[relaxed[raised] > SAME]  # these are the likeliest to be at a limit
+        self._program.upper[in_part if len(in_part) else raised] = 0
+        return len(raised) > 0
+
     def least_cost(self, objective: Linear, relaxed: Found) -> float:
         slack = np.concatenate([self._model.shortfalls[need].columns for need in _BATTERY_NEEDS])
         if self._program.upper[slack].any():  # a battery that may go short has other plans
@@ -94,7 +102,7 @@ class ChargerModes:
         program, duals = self._program, relaxed.duals.copy()
         duals[np.concatenate([program.rows[name] for name in _BATTERY_ROWS])] = 0
         cost = objective.dense(program.width) - program.matrix()[: len(duals)].T @ duals
-        return Rounding(self._rules, self._vehicles, relaxed.point, cost)
+        return Rounding(self._rules, self._vehicles, relaxed.point, cost, program.upper)
 
     def completed(self, point: Floats) -> Floats:
         if self.are_pending or not len(self.slot):

@@ -18,10 +18,15 @@ from mosaik_ev.dispatch.model.whole_plans import SAME, Slots, Terms
 
 
 class Rounding:
-    def __init__(self, rules: ModeRules, vehicles: Vehicles, relaxed: Floats, cost: Floats) -> None:
+    def __init__(
+        self, rules: ModeRules, vehicles: Vehicles, relaxed: Floats, cost: Floats, upper: Floats
+    ) -> None:
         self._fleet = fleet = rules.fleet
         self._vehicles, self._relaxed, self._cost = vehicles, relaxed, cost
-        self._prices, self._slots = vehicles.both_ways(cost), _slots_of(rules, vehicles)
+        self._prices, self._slots = (
+            vehicles.both_ways(cost),
+            _slots_of(rules, *vehicles.both_ways(upper)),
+        )
         self._batteries = batteries(fleet)
 
     def point(self, chosen: Bools, penalty: float) -> Floats:
@@ -133,12 +138,10 @@ def batteries(fleet: Fleet) -> list[Ints]:
     return np.split(slot, 1 + np.flatnonzero(np.diff(owner[slot])))
 
 
-def _slots_of(rules: ModeRules, vehicles: Vehicles) -> Slots:
+def _slots_of(rules: ModeRules, charge_kw: Floats, discharge_kw: Floats) -> Slots:
     fleet, stays, stay = rules.fleet, rules.fleet.stays, rules.fleet.slots.stay
-    discharge_kw = np.zeros(len(stay))
-    discharge_kw[vehicles.giving] = vehicles.discharge.upper
     return Slots(
-        charge_kw=vehicles.charge.upper,
+        charge_kw=charge_kw,
         discharge_kw=discharge_kw,
         least_charge_kw=rules.floors_kw[0],
         least_discharge_kw=rules.floors_kw[1],

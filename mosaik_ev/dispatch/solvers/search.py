@@ -15,8 +15,9 @@ from mosaik_ev.dispatch.solvers.program import Linear
 from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, Status, better
 
 _MOST_ROUNDS = 30
-_DIVE = (0.6, 0.85, 0.95)  # the shares that are whole after each part
-_ATTEMPTS = ((0.001, ()), (0.001, _DIVE), (0.1, _DIVE), (10.0, _DIVE))  # by penalty and parts
+_DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)  # the shares that are whole after each part
+_ATTEMPTS = ((0.001, (1.0,)), (0.01, _DIVE), (0.3, _DIVE), (10.0, _DIVE))  # by penalty and parts
+_MOST_RETREATS = 20
 _ROUNDS_FOR_AIM = 4
 _SECONDS_PER_INTEGER = 0.05  # with less time, branching does not improve on rounding
 
@@ -36,6 +37,9 @@ class LateIntegers(Protocol):
 
     def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
         """A point whose first `share` is whole. The `penalty` keeps it near the relaxed one."""
+
+    def forbid_rounding_up(self, relaxed: Floats, rounded: Floats) -> bool:
+        """Close what was rounded up, by the program's bounds. Returns whether there was any."""
 
     def least_cost(self, objective: Linear, relaxed: Found) -> float:
         """What making them whole must add to the relaxed bound, at the least."""
@@ -147,19 +151,34 @@ class Search:
                 break
         return best
 
-    def _dive(self, start: Found, penalty: float, shares: tuple[float, ...]) -> Found | None:
+    def _dive(self, relaxed: Found, penalty: float, shares: tuple[float, ...]) -> Found | None:
         """Round part after part, and let the rest make up for the error each time."""
-        refinement, late, relaxed = self._refinement, self._late, start
-        with refinement.for_now():
-            self._hold_integers(start.point, by_side=False, with_pairs=False)
+        found: Found | None = relaxed
+        with self._refinement.for_now():
+            self._hold_integers(relaxed.point, by_side=False, with_pairs=False)
             for share in shares:
-                late.hold_at(late.rounded(refinement.objective, relaxed, penalty, share), share)
+                found = found and self._round_part(found, penalty, share, len(shares) > 1)
+        return found if found and found.whole else None
+
+    def _round_part(
+        self, relaxed: Found, penalty: float, share: float, persists: bool
+    ) -> Found | None:
+        """Where rounding up breaks a limit, the program must find room in other steps."""
+        refinement, late = self._refinement, self._late
+        for _ in range(_MOST_RETREATS if persists else 1):
+            rounded = late.rounded(refinement.objective, relaxed, penalty, share)
+            with refinement.for_now():
+                late.hold_at(rounded, share)
                 found = refinement.refine(diving=True)
-                if found is None:
-                    break
-                relaxed = found
-        rounded = late.rounded(refinement.objective, relaxed, penalty, 1.0)
-        return self._with_integers_of(rounded, by_side=True)
+            if found is not None:
+                late.hold_at(rounded, share)
+                return found
+            if not late.forbid_rounding_up(relaxed.point, rounded):
+                break
+            if (found := refinement.refine(diving=True)) is None:
+                break
+            relaxed = found
+        return None
 
     def _with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
         with self._refinement.for_now():
