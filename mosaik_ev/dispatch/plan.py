@@ -17,6 +17,9 @@ class SolverReport:
     gap: float | None  # relative, between the objective and its lower bound
     proven: bool  # False where the problem is not convex, and the optimum is local
     seconds: float
+    # Only where drivers go short. Priorities weigh them as in `model/drivers.py`.
+    worst_share_gap: float | None = None  # no plan lowers the worst share missed by more
+    unmet_gap_kwh: float | None = None  # nor, at that share, the total
 
 
 @dataclass(frozen=True)
