@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from mosaik_ev.scenario.zones import lay_out
 MAX_ROUNDS = 8  # new setpoints in one step, after the first
 _FOREIGN_KW = 1e-6
 _FOREIGN_SHARE = 1e-9
+_UNFORESEEN_KW = 1e-3  # above the rounding of a recorded series
 
 
 class Dispatcher:
@@ -43,8 +45,9 @@ class Dispatcher:
         self._log = Log.of(scenario)
         known = scenario if foreign is None else replace(scenario, loads=scenario.loads + foreign)
         self._team = Team(
-            known, scenario.dispatch.strategy if strategy is None else strategy, self._log
+            known, scenario.dispatch.strategy if strategy is None else strategy, self._log, foreign
         )
+        self._foreign = foreign
         self.name = self._team.name
         known = self._team.scenario
         self.scenario = scenario = (
@@ -76,8 +79,11 @@ class Dispatcher:
         return self._open_step.now
 
     def decide(self, reading: Reading) -> Setpoints:
+        last, late, foreign = self._open_step, self._measurement, None
+        if self._team.learns_foreign and last and late and late.step == last.now.step:
+            foreign = self._unforeseen(last.now, self._measured_levers(last, late))
         self._close_step()
-        now, scenario = self._observe(reading), self.scenario
+        now, scenario = self._observe(reading, foreign), self.scenario
         asked = self._team.prepare(now) or self._no_request
         done_kwh = self._team.tell_when_done(now) if scenario.fleet.swaps else None
         if self._has_links:  # a vehicle's second stay in a step begins with what the first leaves
@@ -108,7 +114,6 @@ class Dispatcher:
             order = Order(scenario, now, Levers.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints, self._log)
         self._open_step = step = _Step(now, setpoints, order)
-        late = self._measurement
         if self._dimmer and late and self._is_measured_late:
             step.setpoints = self._dimmer.react(now, setpoints, late) or setpoints
         return step.setpoints
@@ -137,7 +142,7 @@ class Dispatcher:
                 return setpoints
         return None
 
-    def _observe(self, reading: Reading) -> Situation:
+    def _observe(self, reading: Reading, foreign: Floats | None) -> Situation:
         scenario, energy_kwh = self.scenario, self._batteries.energy_kwh
         energy_kwh[reading.stay] = reading.vehicle_kwh
         energy_kwh[reading.last_stay] = reading.last_vehicle_kwh
@@ -156,6 +161,8 @@ class Dispatcher:
             zone=find_zones(scenario.network, reading.topology),
             surprise=surprise_in(scenario, reading.topology, reading.step),
             measurement=self._measurement,
+            foreign=foreign,
+            is_correctable=self._team.corrects and not self._is_measured_late,
         )
 
     def _with_running_units(self, now: Situation, setpoints: Setpoints) -> Setpoints:
@@ -192,6 +199,15 @@ class Dispatcher:
         foreign_kw = beyond(measurement.p_kw, ours.p_kw[0])
         return replace(levers, foreign_kw=foreign_kw, foreign_kvar=foreign_kvar)
 
+    def _unforeseen(self, now: Situation, measured: Levers) -> Floats | None:
+        """The kW and kvar on each connected bus that no plan was told of, if there are any."""
+        power, known = np.array([measured.foreign_kw, measured.foreign_kvar]), self._foreign
+        if known is not None:
+            given = np.concatenate(known.power(range(now.step, now.step + 1)))
+            power -= known.at_buses(given, len(now.zone))
+        power *= (now.zone == MAIN_GRID) & (np.abs(power) > _UNFORESEEN_KW)
+        return power if power.any() else None
+
     def _rebalanced(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
         """An island must also carry the foreign loads that its power flow has revealed."""
         order, islanded = step.order, step.now.zone > MAIN_GRID
@@ -219,7 +235,9 @@ class Dispatcher:
         correction = Correction(
             self.scenario, now, levers, step.setpoints, least_kw, team.corrects_units
         )
-        return correction.setpoints(measurement, team.has_foresight and not levers.foreign_kw.any())
+        now = replace(now, measurement=measurement, foreign=self._unforeseen(now, levers))
+        step.informed_kw = step.informed_kw or cache(partial(team.informed_kw, now))
+        return correction.setpoints(measurement, partial(team.has_planned, now), step.informed_kw)
 
     def _dimmed(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
         return self._dimmer.react(step.now, step.setpoints, measurement) if self._dimmer else None
@@ -231,6 +249,7 @@ class _Step:
     def __init__(self, now: Situation, setpoints: Setpoints, order: Order | None) -> None:
         self.now, self.setpoints, self.order = now, setpoints, order
         self.is_rebalanced = False
+        self.informed_kw: Callable[[], Floats] | None = None  # plans at most once
 
 
 class _BilledPeak:

@@ -25,7 +25,7 @@ class Observation:
 
     vehicles: Texts
     present: Bools
-    bus: Ints  # a position in the measurement's arrays
+    bus: Ints  # a position in `buses`
     energy_kwh: Floats
     capacity_kwh: Floats
     needed_kwh: Floats  # at the plug, to reach the driver's target
@@ -45,6 +45,8 @@ class Observation:
     generator_on: Bools
     renewables: tuple[str, ...]
 
+    buses: Ints  # pandapower indices, in the order of every array per bus
+    branches: Texts  # such as "line 3", in the order of the measured loadings
     islanded: Bools  # per bus
     measurement: Measurement | None  # of the last step
     last_cost: float | None  # energy, fuel, starts, storage and wear in the last step

@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_ev.arrays import Bools
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.strategies.base import Strategy
+from mosaik_ev.dispatch.strategies.rolling import Rolling
 
 
 def in_unforeseen_queues(members: Sequence[Strategy], log: Log) -> Bools:
@@ -15,8 +16,7 @@ def in_unforeseen_queues(members: Sequence[Strategy], log: Log) -> Bools:
     stays, present = scenario.fleet.stays, scenario.fleet.slots.count > 0
     unforeseen = np.zeros(len(stays), dtype=bool)
     for member in members:
-        in_groups = member.corrects and not member.has_foresight
-        in_groups &= isinstance(scenario.dispatch.groups, int)
+        in_groups = isinstance(member, Rolling) and isinstance(scenario.dispatch.groups, int)
         for swap in scenario.fleet.swaps if member.plans_queues else ():
             here = present & (stays.station == swap.station)
             own = here & member.task.own

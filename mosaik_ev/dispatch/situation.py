@@ -29,6 +29,13 @@ class Situation:
     zone: Ints  # per bus
     surprise: Surprise = frozenset()
     measurement: Measurement | None = None  # the latest
+    foreign: Floats | None = None  # kW and kvar by buses, that it showed and nobody had foreseen
+    is_correctable: bool = False  # its setpoints can still change once it has been measured
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the measurement is of this very step."""
+        return self.measurement is not None and self.measurement.step == self.step
 
 
 @dataclass(frozen=True, eq=False)

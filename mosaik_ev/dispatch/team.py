@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.arrays import Floats
+from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.observation import UserStrategy
 from mosaik_ev.dispatch.schedule import Schedule
@@ -17,6 +18,7 @@ from mosaik_ev.dispatch.strategies import STRATEGIES, check_name
 from mosaik_ev.dispatch.strategies.base import Strategy, Task, combined
 from mosaik_ev.dispatch.strategies.given import Given
 from mosaik_ev.dispatch.strategies.planner import Planner
+from mosaik_ev.dispatch.strategies.rolling import Rolling
 from mosaik_ev.dispatch.strategies.users import Users, find_strategy
 from mosaik_ev.scenario.model import Scenario
 
@@ -31,7 +33,9 @@ class Team:
     A schedule covers all the fleets.
     """
 
-    def __init__(self, scenario: Scenario, main: Choice, log: Log) -> None:
+    def __init__(
+        self, scenario: Scenario, main: Choice, log: Log, foreign: Profiles | None
+    ) -> None:
         self.schedule = main if isinstance(main, Schedule) else None
         self.name = _name_of(main)
         of_fleet = [
@@ -45,7 +49,7 @@ class Team:
         for name in choices:
             fleets = [index for index, chosen in enumerate(of_fleet) if chosen == name]
             own = np.isin(scenario.fleet.stays.fleet, fleets)
-            task = Task(scenario, own, log, name is None, tuple(self._members))
+            task = Task(scenario, own, log, name is None, tuple(self._members), foreign)
             self._members.append(_maker(name or main, scenario)(task))
             scenario = self._members[-1].start()
         self.scenario, members = scenario, self._members
@@ -61,10 +65,12 @@ class Team:
         self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
         self.firm_kw = combined(scenario.fleet, [(m.task.own, m.firm_kw) for m in members])
         self.responds = np.any([m.task.own & m.responds for m in members], axis=0)
-        self._correcting = [m for m in members if m.corrects and scenario.dispatch.correct]
+        self._correcting = [
+            m for m in members if isinstance(m, Planner) and scenario.dispatch.correct
+        ]
         self.corrects = bool(self._correcting)
         self.corrects_units = any(member.task.runs_units for member in self._correcting)
-        self.has_foresight = all(member.has_foresight for member in self._correcting)
+        self.learns_foreign = any(isinstance(member, Rolling) for member in members)
 
     def prepare(self, now: Situation) -> UnitRequest | None:
         """Let each look at the step. Returns what the main strategy asks of the units."""
@@ -94,6 +100,17 @@ class Team:
             own = member.task.own[now.stay]
             least_kw[own] = member.deadlines.least_kw(now.slot[own], energy_kwh[own])
         return least_kw
+
+    def has_planned(self, now: Situation, delivered_kw: Floats) -> bool:
+        return all(member.has_planned(now, delivered_kw) for member in self._correcting)
+
+    def informed_kw(self, now: Situation) -> Floats:
+        """Per slot, what its planner would have asked had it known the measured step."""
+        power_kw = np.zeros(len(now.slot))
+        for member in self._correcting:
+            if (own := member.task.own[now.stay]).any():
+                power_kw[own] = member.informed_kw(now)[own]
+        return power_kw
 
 
 def _name_of(choice: Choice) -> str:

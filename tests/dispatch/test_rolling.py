@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mosaik_ev import InputError, SimulationError, load_scenario, run
+from mosaik_ev import Action, InputError, SimulationError, load_scenario, run
 from mosaik_ev.dispatch.log import Log
-from mosaik_ev.dispatch.observation import Action
 from mosaik_ev.dispatch.outlook.forecasting import Forecaster
 
 PRICES = {"import_price": [0.30, 0.10, 0.20, 0.40]}
@@ -119,6 +118,56 @@ def test_no_later_fact_changes_what_rolling_has_done(make_scenario, seed):
         assert other_whole != whole
 
 
+def test_a_later_trip_that_changes_no_present_target_changes_nothing(make_scenario):
+    def first_stay_kw(later):
+        scenario = make_scenario(
+            time={"hours": 8},
+            grid={"import_price": [0.3, 0.2, 0.4, 0.5, 0.1, 0.5, 0.6, 0.3]},
+            trips=[{"departure": 2, "arrival": 3, "trip_kwh": 30}, *later],
+            fleet={"soc_initial": 0.5},
+        )
+        return ev_kw(scenario)[:3]
+
+    for later in ([], [{"departure": 6, "arrival": 7, "trip_kwh": 28}]):
+        assert first_stay_kw(later) == pytest.approx([0, 5, 0])
+
+
+@pytest.mark.parametrize(
+    ("strategy", "arrivals", "declared_h", "expected_kw"),
+    [
+        ("rolling", "none", 3, [0, 0]),
+        ("rolling", "none", 1, [6, 0]),
+        ("rolling", "timetable", 3, [0, 0]),
+        ("rolling", "timetable", 9, [0, 0]),  # later than it is due back
+        ("rolling", "timetable", 1, [6, 0]),
+        ("even", "none", 3, [2, 2]),
+    ],
+)
+def test_a_linked_stay_is_planned_by_its_declared_departure(
+    make_scenario, strategy, arrivals, declared_h, expected_kw
+):
+    scenario = make_scenario(
+        time={"hours": 8},
+        grid={"import_price": [0.3, 0.2] + [0.1] * 6},
+        trips=[{"departure": 2, "arrival": 4, "trip_kwh": 31}],
+        fleet={"soc_initial": 0.5, "soc_target": 0.62},
+        forecast={"arrivals": arrivals},
+    )
+    scenario.fleet.stays.declared_departure_h[0] = declared_h
+    assert ev_kw(scenario, strategy)[:2] == pytest.approx(expected_kw)
+
+
+def test_a_store_ends_each_short_window_as_full_as_it_began_the_run(make_scenario):
+    lossless = {"charge_efficiency": 1, "discharge_efficiency": 1}
+    scenario = make_scenario(
+        grid={"import_price": [0.4, 0.1, 0.5, 0.9]},
+        load=[{"power_kw": 10}],
+        storage=[STORE | lossless],
+        dispatch={"window_hours": 2},
+    )
+    assert list(run(scenario, "rolling").steps.storage_kw) == pytest.approx([-10, 10, 10, -10])
+
+
 def test_a_timetable_lets_rolling_look_beyond_the_next_trip(make_scenario):
     def cost(arrivals):
         scenario = make_scenario(
@@ -204,6 +253,29 @@ def test_seeded_error_has_the_chosen_size(make_scenario):
     assert list(load_kw) != list(believed_kw(replace(scenario, seed=1), 0))
 
 
+@pytest.mark.parametrize("hours", [0, 1, 6])
+def test_an_error_fades_to_one_over_e_in_its_correlation_hours(make_scenario, hours):
+    scenario = make_scenario(
+        time={"hours": 8000, "step_minutes": 30},
+        load=[{"power_kw": 100}],
+        forecast={"load": {"error": 0.1, "correlation_hours": hours}},
+    )
+    load_kw, lag = believed_kw(scenario, 0), max(2 * hours, 1)
+    kept = np.corrcoef(load_kw[lag:], load_kw[:-lag])[0, 1]
+    assert kept == pytest.approx(np.exp(-1) if hours else 0, abs=0.05)
+    assert load_kw.std() == pytest.approx(10, rel=0.06)
+
+
+def test_a_given_total_is_not_shared_out_by_what_is_still_to_come(make_scenario):
+    def shared_kw(later_kw):
+        plants = [{"power_kw": [0, 0, 5, 5]}, {"power_kw": [0, 0, later_kw, later_kw]}]
+        scenario = make_scenario(renewable=plants, forecast={"renewables": {"series": 10}})
+        believed = Forecaster(scenario, Log.of(scenario)).believed(scenario, range(4))
+        return [unit.available_kw[3] for unit in believed.renewables]
+
+    assert shared_kw(1) == shared_kw(20) == [5, 5]
+
+
 def test_keys_of_two_forecast_methods_are_refused(make_scenario):
     with pytest.raises(InputError, match="error does not go with"):
         make_scenario(forecast={"load": {"series": 3, "error": 0.1}})
@@ -228,6 +300,24 @@ def test_correction_switches_whole_on_off_chargers(make_scenario):
     sessions = [{"soc_target": 0.6, "max_charge_kw": 5}] * 3
     results = surprised(make_scenario, sessions, fleet={"charger": "on_off"})
     assert list(results.steps.ev_kw) == pytest.approx([0, 5, 10, 0])
+
+
+@pytest.mark.parametrize("vehicles", [1, 2])
+@pytest.mark.parametrize("forecast", ["exact", {"series": [0, 15, 15, 15]}])
+def test_a_limit_that_is_broken_without_vehicles_gets_only_what_drivers_can_spare(
+    make_scenario, forecast, vehicles
+):
+    """Later steps have room for 15 kWh and drivers need 12, so 3 of the 8 kW too many can go."""
+    scenario = make_scenario(
+        grid={"import_price": 0.2, "max_import_kw": 20},
+        load=[{"power_kw": [28, 15, 15, 15]}],
+        sessions=[{"soc_target": 0.5 + 0.24 / vehicles, "max_discharge_kw": 10}] * vehicles,
+        forecast={"load": forecast},
+    )
+    for strategy in ("optimal", "rolling"):
+        results = run(scenario, strategy)
+        assert list(results.steps.ev_kw) == pytest.approx([-3, 5, 5, 5], abs=0.01)
+        assert results.summary["failures"] == ["exchange"]
 
 
 def test_without_correction_a_forecast_error_is_a_violation(make_scenario):
@@ -286,6 +376,25 @@ def test_a_user_s_strategy_sees_a_stable_order_and_the_last_step(make_scenario):
         "Watcher",
         ["unmet_energy"],
     )
+
+
+def test_a_user_s_strategy_can_name_the_buses_and_branches_that_it_measures(make_scenario):
+    watcher, grid = Watcher(), {"network": "mv_oberrhein"}
+    results = run(make_scenario(time={"hours": 2}, grid=grid, sessions=[{"bus": 318}]), watcher)
+    seen = watcher.seen[1]
+    assert seen.buses[seen.bus[0]] == 318 != seen.bus[0]
+    assert seen.measurement.vm_pu[seen.bus[0]] == pytest.approx(results.bus_vm_pu["318"][0])
+    loading = dict(zip(seen.branches, seen.measurement.loading_percent, strict=True))
+    assert loading["trafo 142"] == pytest.approx(results.branch_loading_percent["trafo 142"][0])
+
+
+def test_one_number_in_a_list_is_not_taken_for_every_vehicle(make_scenario):
+    class OnlyThosePresent:
+        def decide(self, observation):
+            return observation.max_charge_kw[observation.present]
+
+    with pytest.raises(InputError, match="2 in all"):
+        run(make_scenario(sessions=[{"departure": 2}, {"arrival": 2}]), OnlyThosePresent())
 
 
 def test_a_user_s_strategy_may_run_the_stores(make_scenario):

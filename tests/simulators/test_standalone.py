@@ -196,6 +196,49 @@ def test_a_foreign_load_is_corrected_for_and_then_foreseen_from_the_earlier_run(
     assert prepared.summary["cost_total"] == pytest.approx(run(own).summary["cost_total"], abs=1e-3)
 
 
+def limited(make_scenario, prices, session, **tables):
+    grid = {"import_price": prices, "max_import_kw": 12}
+    return make_scenario(grid=grid, sessions=[session], **tables)
+
+
+def test_rolling_expects_a_foreign_load_to_go_on(make_scenario):
+    scenario = limited(make_scenario, [0.4, 0.3, 0.2, 0.1], {"soc_target": 0.7})
+    results = with_load(scenario, [0.008] * 4, bus=0, strategy="rolling")
+    assert results.steps.ev_kw.tolist() == pytest.approx([0, 2, 4, 4], abs=0.01)
+    assert (results.passed, results.summary["correction_rounds"]) == (True, 0)
+
+
+def test_rolling_leaves_nobody_short_for_a_foreign_load_that_has_ended(make_scenario):
+    scenario = limited(make_scenario, [0.1, 0.2, 0.3, 0.4], {"departure": 2, "soc_target": 0.76})
+    results = with_load(scenario, [0.008, 0], bus=0, strategy="rolling")
+    assert results.steps.ev_kw.tolist() == pytest.approx([4, 9, 0, 0], abs=0.01)
+
+
+def test_a_foreign_series_comes_on_top_of_the_forecast_load(make_scenario):
+    scenario = limited(
+        make_scenario,
+        [0.4, 0.3, 0.2, 0.1],
+        {"soc_target": 0.7},
+        load=[{"power_kw": 2}],
+        forecast={"load": {"series": 2}},
+    )
+    foreign = {0: [0, 0, 6, 6]}
+    results = with_load(scenario, [0, 0, 0.006, 0.006], 0, strategy="rolling", foreign=foreign)
+    assert results.steps.ev_kw.tolist() == pytest.approx([0, 2, 4, 4], abs=0.01)
+
+
+@pytest.mark.parametrize(("foreign", "spared_kw"), [(None, 0), ({0: [13, 0, 0, 0]}, 3)])
+def test_optimal_leaves_nobody_short_to_relieve_a_foreign_overload(
+    make_scenario, foreign, spared_kw
+):
+    """If the overload is known to end, there is room for 15 kWh, and the driver needs 12."""
+    session = {"soc_target": 0.74, "max_discharge_kw": 10}
+    scenario = limited(make_scenario, 0.2, session, load=[{"power_kw": 7}])
+    results = with_load(scenario, [0.013, 0], bus=0, foreign=foreign)
+    assert results.steps.ev_kw[0] == pytest.approx(-spared_kw, abs=0.01)
+    assert results.summary["failures"] == ["exchange"]
+
+
 def test_a_foreign_load_on_a_dark_bus_is_lost_load(make_scenario):
     outage = {"start": "2025-01-06 01:00", "hours": 1, "lines": [16]}
     results = with_load(make_scenario(grid=FEEDER, outage=[outage]), [0.01] * 4, strategy="even")

@@ -1,5 +1,6 @@
 """The least change of a step's setpoints after which the connected network holds."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ _NOISE_KW = 1e-6
 _HALVINGS = 8
 _SPARED_SHARE = 0.4  # of the verdict's tolerance: no driver goes short to remove less than this
 # Dearer than a violation that is there without any vehicle, cheaper than one that vehicles cause.
-_DRIVERS_WEIGHT = 100 * TOLERATED_WEIGHT
+_RISKY_WEIGHT, _DRIVERS_WEIGHT = 10 * TOLERATED_WEIGHT, 100 * TOLERATED_WEIGHT
 
 
 class Correction:
@@ -41,8 +42,17 @@ class Correction:
         power_flow = power_flow_for(scenario.network, replace(setpoints.topology, forming=()))
         self._margins = Margins(power_flow, scenario.limits, levers, MAIN_GRID)
 
-    def setpoints(self, measurement: Measurement, was_planned: bool) -> Setpoints | None:
-        """None if nothing helps. A plan that knew the step is left with what it could not avoid."""
+    def setpoints(
+        self,
+        measurement: Measurement,
+        was_planned: Callable[[Floats], bool],
+        informed_kw: Callable[[], Floats],
+    ) -> Setpoints | None:
+        """None if nothing helps. A plan that knew the step is left with what it could not avoid.
+
+        Drivers come before a violation that is there without them, so for that they discharge
+        only as far as `informed_kw`: a plan that knows of it, and makes their energy up.
+        """
         margins, base = self._margins, self._base
         flows = margins.solve(base)
         if measurement.converged and flows.converged[0]:
@@ -56,16 +66,21 @@ class Correction:
         idle = base.copy()
         idle[self._levers.vehicles[self._own]] = 0
         without = margins.solve(idle)
-        if was_planned and not margins.holds(without, idle):
+        is_broken_anyway, vehicles = not margins.holds(without, idle), self._levers.vehicles
+        if is_broken_anyway and was_planned(base[vehicles]):
             return None
         start = self._solvable(idle)
         if start is None:
             return None
         tolerated = margins.excess(without, idle).clip(0) + _SPARED_SHARE * margins.tolerance
-        less, more = self._rungs()
-        levers = self._levers
-        steps = [*moves(levers, base, less, -1), *moves(levers, base, more, 1)]
-        values = Relief(margins, base, steps, tolerated).find(start)
+        on_course_kw, highest_kw = self._vehicle_range_kw()
+        levers, own, spare_kw, origin = self._levers, vehicles[self._own], on_course_kw, base.copy()
+        if is_broken_anyway and (on_course_kw < 0).any():
+            spare_kw = np.maximum(on_course_kw, informed_kw()[self._own].clip(max=0))
+            origin[own] = np.maximum(base[own], spare_kw.clip(max=0))
+        less, more = self._rungs(on_course_kw, spare_kw, highest_kw)
+        steps = [*moves(levers, origin, less, -1), *moves(levers, origin, more, 1)]
+        values = Relief(margins, origin, steps, tolerated).find(start)
         if values is None or np.abs(values - base).max() < _NOISE_KW:
             return None
         return self._commanding(values)
@@ -78,18 +93,24 @@ class Correction:
                 return values
         return None
 
-    def _rungs(self) -> tuple[list[Rung], list[Rung]]:
-        """The ways to consume less, and those to consume more."""
-        now, own, vehicles = self._now, self._own, self._levers.vehicles[self._own]
-        cap_kw = self._setpoints.vehicle_cap_kw
+    def _vehicle_range_kw(self) -> tuple[Floats, Floats]:
+        """Of its own vehicles: the least power that keeps each on course, and the most."""
+        now, own, cap_kw = self._now, self._own, self._setpoints.vehicle_cap_kw
         lowest_kw, highest_kw = (
             now.batteries.deliver(now.step, np.where(own, far, 0.0), cap_kw).power_kw[own]
             for far in (-1e12, 1e12)
         )
-        on_course_kw = np.maximum(self._least_kw[own], lowest_kw)
+        return np.maximum(self._least_kw[own], lowest_kw), highest_kw
+
+    def _rungs(
+        self, on_course_kw: Floats, spare_kw: Floats, highest_kw: Floats
+    ) -> tuple[list[Rung], list[Rung]]:
+        """The ways to consume less, and those to consume more."""
+        vehicles = self._levers.vehicles[self._own]
         less = [
             Rung(vehicles, on_course_kw.clip(0), 1.0),
-            Rung(vehicles, on_course_kw, 2.0),
+            Rung(vehicles, spare_kw, 2.0),
+            Rung(vehicles, on_course_kw, _RISKY_WEIGHT),
             Rung(vehicles, 0.0, _DRIVERS_WEIGHT),
         ]
         more = [Rung(vehicles, 0.0, 1.0), Rung(vehicles, highest_kw, 1.5)]

@@ -4,10 +4,10 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Ints
+from mosaik_ev.arrays import Bools, Ints
 from mosaik_ev.devices.fleet import Fleet, Stays
 from mosaik_ev.dispatch.following import planned_kwh
-from mosaik_ev.dispatch.outlook.deadlines import as_declared, is_linked
+from mosaik_ev.dispatch.outlook.deadlines import as_declared, in_turn
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.fleets.assembly import queued_h
@@ -68,11 +68,10 @@ class Arrivals:
         stays, here = whole.select(rows), np.isin(rows, now.stay)
         overdue = stays.departure_h <= from_h + _INSTANT_HOURS
         begins = np.where(here, now.state.vehicle_kwh[rows], stays.start_kwh)
-        stays = replace(
-            stays,
-            departure_h=np.where(here & overdue, until_h, stays.departure_h),
-            start_kwh=begins,
-        )
+        gone = ~here & (stays.arrival_h < from_h)
+        departure_h = np.where(here & overdue, until_h, stays.departure_h)
+        departure_h[gone] = departure_h[gone].clip(max=from_h)
+        stays = in_turn(replace(stays, departure_h=departure_h, start_kwh=begins))
         if self._expects == "recent":
             stays = _joined(stays, self._like_the_recent(until_h, steps.stop * hours))
         # When a queue moves on depends on real departures, so that is estimated too.
@@ -90,7 +89,7 @@ class Arrivals:
         if self._expects != "timetable":
             return now.stay
         # One that is on the road as the horizon begins has no earlier stay in it.
-        linked = is_linked(whole)
+        linked = _is_linked(whole)
         coming = (whole.arrival_h >= now.step * hours) & (whole.arrival_h < steps.stop * hours)
         rows = np.flatnonzero(linked & coming)
         previous = whole.previous[rows]
@@ -132,6 +131,13 @@ class Arrivals:
             trip_kwh=np.zeros(len(kept)),
             max_discharge_kw=np.zeros(len(kept)),  # nothing may rely on one that might not come
         )
+
+
+def _is_linked(stays: Stays) -> Bools:
+    """Which stays share their battery with another, or have a trip after them."""
+    linked: Bools = (stays.previous >= 0) | (stays.trip_kwh > 0)
+    linked[stays.previous[stays.previous >= 0]] = True
+    return linked
 
 
 def _joined(real: Stays, expected: Stays) -> Stays:

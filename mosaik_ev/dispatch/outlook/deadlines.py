@@ -4,43 +4,51 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.fleet import Fleet, Stays
 from mosaik_ev.devices.queue import is_crowded
 
 _NOISE_KW = 1e-7
-
-
-def is_linked(stays: Stays) -> Bools:
-    """Which stays share their battery with another, or have a trip after them."""
-    linked: Bools = (stays.previous >= 0) | (stays.wraps_from >= 0) | (stays.trip_kwh > 0)
-    linked[stays.previous[stays.previous >= 0]] = True
-    linked[stays.wraps_from[stays.wraps_from >= 0]] = True
-    return linked
+_INSTANT_HOURS = 1e-9
 
 
 def as_declared(fleet: Fleet) -> Fleet:
-    """The fleet as its drivers announce it. Nothing in it depends on a real departure."""
+    """The fleet as its drivers announce it. A stay may then overlap the next of its vehicle."""
     stays = fleet.stays
-    differs = (stays.declared_departure_h != stays.departure_h) & ~is_linked(stays)
+    differs = stays.declared_departure_h != stays.departure_h
+    differs[stays.wraps_from[stays.wraps_from >= 0]] = False  # it goes on at the cycle's start
     if not differs.any():
         return fleet
     end_h, from_h = fleet.steps * fleet.step_hours, stays.arrival_h.clip(0)
-    departure_h = np.maximum(stays.declared_departure_h, stays.arrival_h)
+
+    def inside_share(until_h: Floats) -> Floats:
+        share = (end_h - from_h) / np.maximum(until_h - from_h, _INSTANT_HOURS)
+        return np.where(until_h > end_h, share.clip(_INSTANT_HOURS), 1.0)
+
     # The horizon's end cuts a target by the real departure, so it is cut anew by the declared.
-    whole_kwh = np.where(stays.departure_h > end_h, stays.wanted_kwh, stays.target_kwh)
-    beyond = (departure_h - end_h).clip(0) / np.maximum(
-        departure_h - from_h, fleet.step_hours / 1e6
-    )
-    target_kwh = whole_kwh - (whole_kwh - stays.start_kwh).clip(0) * beyond.clip(max=1)
+    departure_h = np.maximum(stays.declared_departure_h, stays.arrival_h)
+    need_kwh = (stays.target_kwh - stays.start_kwh).clip(0)
+    whole_kwh = stays.target_kwh + need_kwh * (1 / inside_share(stays.departure_h) - 1)
+    is_wanted = np.isclose(whole_kwh, stays.wanted_kwh, rtol=1e-9)
+    whole_kwh = np.where(is_wanted, stays.wanted_kwh, whole_kwh)  # no trace of rounding either
+    need_kwh = (whole_kwh - stays.start_kwh).clip(0)
+    target_kwh = whole_kwh - need_kwh * (1 - inside_share(departure_h))
     stays = replace(
         stays,
         departure_h=np.where(differs, departure_h, stays.departure_h),
         target_kwh=np.where(differs, target_kwh, stays.target_kwh),
     )
     return replace(fleet, stays=stays)
+
+
+def in_turn(stays: Stays) -> Stays:
+    """Each stay ends by the time at which its vehicle is back for the next."""
+    back, departure_h = stays.previous >= 0, stays.departure_h.copy()
+    left = stays.previous[back]
+    departure_h[left] = np.minimum(departure_h[left], stays.arrival_h[back])
+    return replace(stays, departure_h=departure_h)
 
 
 class Deadlines:
@@ -53,6 +61,8 @@ class Deadlines:
             none = np.full(len(fleet.stays), -1)
             cut = replace(declared.stays, previous=none, wraps_from=none)
             declared = replace(declared, stays=cut)
+        elif declared is not fleet:
+            declared = replace(declared, stays=in_turn(declared.stays))
         slots, stay = declared.slots, fleet.slots.stay
         place = np.arange(len(stay)) - fleet.slots.first[stay]
         # A vehicle that outstays its declared departure is due at once: the value appended.

@@ -1,4 +1,4 @@
-"""Vehicles that a planner does not control, as the load that it plans around."""
+"""Vehicles and loads that a planner does not control, as the load that it plans around."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries, Rule
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.profiles import Profiles
+from mosaik_ev.dispatch.situation import Situation
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -41,3 +42,15 @@ def around(scenario: Scenario, kept: Bools, load: Profiles) -> Scenario:
     return replace(
         scenario, fleet=fleet, loads=scenario.loads + load if len(load) else scenario.loads
     )
+
+
+def with_foreign(local: Scenario, now: Situation, at_once: bool = True) -> Scenario:
+    """Expect a measured foreign load to go on, from this step or the next. Generation may not."""
+    if now.foreign is None:
+        return local
+    buses = np.flatnonzero(now.foreign.any(axis=0))
+    power = now.foreign[:, None, buses]
+    table = np.repeat(power * (power[0] > 0), local.clock.steps, axis=1)
+    table[:, :1] = power if now.is_measured else table[:, :1] * at_once
+    load = Profiles.of_series(["foreign load"] * len(buses), buses, table[0], table[1])
+    return replace(local, loads=local.loads + load)

@@ -1,11 +1,11 @@
 """What a controller without foresight believes of loads, renewables and prices."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.forecast import Outlook
@@ -23,9 +23,12 @@ def look_ahead(scenario: Scenario, step: int) -> range:
 
 
 class Forecaster:
-    """Powers are measured up to the step before the present; prices up to the present."""
+    """Powers are measured up to the step before the present; prices up to the present.
 
-    def __init__(self, scenario: Scenario, log: Log) -> None:
+    `foreign` are the last of the scenario's loads. Their series are forecasts already.
+    """
+
+    def __init__(self, scenario: Scenario, log: Log, foreign: Profiles | None = None) -> None:
         forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
         self._scenario = scenario
         available_kw = np.reshape(
@@ -33,13 +36,16 @@ class Forecaster:
         ).T
         own_feed = Outlook() if forecast.renewables.method == "given" else forecast.renewables
 
-        def series(outlook: Outlook, table: Floats, total: Floats, stream: int) -> _Series:
-            return _Series(outlook, table, total, clock, [scenario.seed, _STREAM, stream])
+        def series(outlook: Outlook, table: Floats, kw: Floats, stream: int) -> _Series:
+            return _Series(outlook, table, kw, clock, [scenario.seed, _STREAM, stream])
 
         loads, feed_in = scenario.loads, scenario.feed_in
-        self._loads = series(forecast.load, loads.factors, loads.total_kw, 0)
-        self._feed_in = series(own_feed, feed_in.factors, feed_in.total_kw, 1)
-        self._renewables = series(forecast.renewables, available_kw, available_kw.sum(axis=1), 1)
+        own = loads.factors.shape[1] - (0 if foreign is None else foreign.factors.shape[1])
+        self._foreign = loads.factors[:, own:]
+        self._loads = series(forecast.load, loads.factors[:, :own], _column_kw(loads)[:own], 0)
+        self._feed_in = series(own_feed, feed_in.factors, _column_kw(feed_in), 1)
+        each_kw = np.ones(len(scenario.renewables))
+        self._renewables = series(forecast.renewables, available_kw, each_kw, 1)
         self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
         self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
         # An owner's tariff is a known contract, unless it passes the operator's price on.
@@ -57,6 +63,11 @@ class Forecaster:
             )
 
     @property
+    def knows_powers(self) -> bool:
+        forecast = self._scenario.forecast
+        return forecast.load.method == forecast.renewables.method == "exact"
+
+    @property
     def is_steady(self) -> bool:
         """Whether nothing that it tells of a step changes as that step comes nearer."""
         forecast = self._scenario.forecast
@@ -68,8 +79,11 @@ class Forecaster:
             and all(series.is_steady for series in (self._loads, self._feed_in, self._renewables))
         )
 
-    def believed(self, local: Scenario, steps: range) -> Scenario:
-        """Replace the truth in a window of the scenario by what is forecast at its first step."""
+    def believed(self, local: Scenario, steps: range, measured: bool = False) -> Scenario:
+        """Replace the truth in a window of the scenario by what is forecast at its first step.
+
+        That step's powers stay true if they have been `measured`.
+        """
         if all(outlook.method == "exact" for outlook in self._scenario.forecast.outlooks):
             return local
         buy, sell = self.prices(steps)
@@ -84,11 +98,11 @@ class Forecaster:
             )
             for terms, (buys, sells) in zip(local.fleets, self._passed_on, strict=True)
         ]
-        renewables = zip(local.renewables, self._renewables.powers(steps).T, strict=True)
+        renewables = zip(local.renewables, self._renewables.powers(steps, measured).T, strict=True)
         return replace(
             local,
-            loads=replace(local.loads, factors=self._loads.powers(steps)),
-            feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps)),
+            loads=replace(local.loads, factors=self._load_factors(steps, measured)),
+            feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps, measured)),
             renewables=tuple(replace(unit, available_kw=kw.clip(0)) for unit, kw in renewables),
             prices=replace(local.prices, import_price=buy, export_price=sell),
             fleets=tuple(fleets),
@@ -110,18 +124,26 @@ class Forecaster:
 
     def powers_kw(self, steps: range) -> tuple[Floats, Floats]:
         """All loads, and all that renewables and the network's own generators can give."""
-        loads = replace(self._scenario.loads, factors=self._loads.powers(steps))
+        loads = replace(self._scenario.loads, factors=self._load_factors(steps))
         feed_in = replace(self._scenario.feed_in, factors=self._feed_in.powers(steps))
         return loads.total_kw, self._renewables.powers(steps).sum(axis=1) - feed_in.total_kw
 
+    def _load_factors(self, steps: range, measured: bool = False) -> Floats:
+        foreign = self._foreign[steps.start : steps.stop]
+        return np.hstack([self._loads.powers(steps, measured), foreign])
+
+
+def _column_kw(profiles: Profiles) -> Floats:
+    return np.bincount(profiles.p_column, profiles.p_kw, profiles.factors.shape[1]).astype(float)
+
 
 class _Series:
-    """A table of steps by columns, whose columns make up `total`."""
+    """A table of steps by columns, where a column's value of 1 stands for its `column_kw`."""
 
     def __init__(
-        self, outlook: Outlook, table: Floats, total: Floats, clock: Clock, seed: list[int]
+        self, outlook: Outlook, table: Floats, column_kw: Floats, clock: Clock, seed: list[int]
     ) -> None:
-        self._outlook, self._table, self._total, self._clock = outlook, table, total, clock
+        self._outlook, self._table, self._column_kw, self._clock = outlook, table, column_kw, clock
         self._factor = np.ones(clock.steps)
         if outlook.method == "error":
             self._factor = (1 + outlook.error * _noise(outlook, clock, seed)).clip(0)
@@ -132,17 +154,17 @@ class _Series:
     @property
     def is_steady(self) -> bool:
         method = self._outlook.method
-        return method in ("exact", "error") or (method == "given" and self._is_one_shape)
+        return method in ("exact", "error") or (method == "given" and self._table.shape[1] <= 1)
 
-    @cached_property
-    def _is_one_shape(self) -> bool:
-        return len(np.unique(self._table[:, self._table.any(axis=0)].T, axis=0)) <= 1
-
-    def powers(self, steps: range) -> Floats:
+    def powers(self, steps: range, measured: bool = False) -> Floats:
         given = self._outlook.series
         if given is None:
-            return self._guess(steps, max(steps.start - 1, 0))
-        return np.outer(given[steps.start : steps.stop], self._shares(steps.start))
+            table = self._guess(steps, max(steps.start - 1, 0))
+        else:
+            table = np.outer(given[steps.start : steps.stop], self._shares(steps.start))
+        if measured:
+            table[0] = self._table[steps.start]
+        return table
 
     def prices(self, steps: range) -> Floats:
         given = self._outlook.series
@@ -180,11 +202,12 @@ class _Series:
         return np.asarray(np.where(count > 0, total / count.clip(1), self._table[latest]))
 
     def _shares(self, step: int) -> Floats:
-        """Each column per unit of the total, as it has been over the last day."""
-        day = slice(max(step - _DAY_SECONDS // self._clock.step_seconds, 0), step + 1)
-        if abs(self._total[day].sum()) < 1e-9:  # nothing has been seen yet, so sizes must do
-            day = slice(None)
-        return np.asarray(self._table[day].sum(axis=0) / (self._total[day].sum() or np.inf))
+        """Each column per unit of the total: over the last day, else so far, else evenly."""
+        for first in (max(step - _DAY_SECONDS // self._clock.step_seconds, 0), 0):
+            seen = self._table[first : step + 1].sum(axis=0)
+            if abs(seen @ self._column_kw) > 1e-9:
+                return np.asarray(seen / (seen @ self._column_kw))
+        return np.asarray((self._column_kw != 0) / (self._column_kw.sum() or np.inf))
 
 
 def _noise(outlook: Outlook, clock: Clock, seed: list[int]) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Rule, charging_to
 from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.outlook.cycle import repeated
 from mosaik_ev.dispatch.outlook.deadlines import Deadlines
@@ -28,14 +29,13 @@ class Task:
     log: Log
     runs_units: bool = False  # the stores, generators and renewables are its own too
     others: tuple["Strategy", ...] = ()  # those that decide before it
+    foreign: Profiles | None = None  # the last of the scenario's loads, which others simulate
 
 
 class Strategy:
     """A rule needs only `power_kw`. A strategy that looks around also overrides `prepare`."""
 
     is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
-    corrects: ClassVar[bool] = False  # it changes its setpoints when the grid reports a violation
-    has_foresight: ClassVar[bool] = False  # only a foreign load can surprise its plan
     plans_queues: ClassVar[bool] = False  # it chooses when its vehicles are swapped
     responds: Bools | bool = True  # its vehicles, or which of the stays, support an island
 
@@ -79,7 +79,7 @@ class Strategy:
         """The same rule for a window whose series are already forecasts."""
         local = replace(local, forecast=Forecast())
         own = np.isin(local.fleet.stays.fleet, self.task.scenario.fleet.stays.fleet[self.task.own])
-        again = type(self)(replace(self.task, scenario=local, own=own, log=Log.of(local)))
+        again = type(self)(Task(local, own, Log.of(local)))
         again.start()
         return again
 

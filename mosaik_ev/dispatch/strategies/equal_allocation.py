@@ -22,7 +22,8 @@ class EqualAllocation(Even):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         fleet, stays = task.scenario.fleet, task.scenario.fleet.stays
-        declared, forecaster = as_declared(fleet), Forecaster(task.scenario, task.log)
+        declared = as_declared(fleet)
+        forecaster = Forecaster(task.scenario, task.log, task.foreign)
         self._power_kw = np.full(len(fleet.slots), np.nan)
         # The others' energy at arrival is not known ahead, or their charger has no such power.
         plain = (stays.previous < 0) & (stays.wraps_from < 0) & (stays.min_power_kw == 0)

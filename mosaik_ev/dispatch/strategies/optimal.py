@@ -15,8 +15,6 @@ from mosaik_ev.scenario.window import State, window
 
 
 class Optimal(Planner):
-    has_foresight = True
-
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._windows = Windows(task.scenario, "optimal", task.log)
@@ -40,6 +38,11 @@ class Optimal(Planner):
             start_kwh[plan.fleet.stays.number[wraps]] = plan.start_kwh[wraps]
             self.scenario = starting_with(self.scenario, start_kwh)
         return self.scenario
+
+    @property
+    def _foresees_others(self) -> bool:
+        rules = [other.task.own for other in self.task.others if other.is_rule]
+        return bool(np.any([self.task.own, *rules], axis=0).all())
 
     def _window_at(self, step: int) -> tuple[range, int]:
         return self._windows.at(step)

@@ -1,12 +1,14 @@
 """What `optimal` and `rolling` share: when to plan again, and what to assume of an outage."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.following import Course, UnitCourse
+from mosaik_ev.dispatch.outlook.fixed_load import with_foreign
 from mosaik_ev.dispatch.outlook.windows import connected_part, has_units, solve
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
@@ -16,12 +18,14 @@ from mosaik_ev.errors import SolverError
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.scenario.model import Scenario
 
+_OFF_KW = 0.01
 _LOSS_MARGIN = 2e-3  # of a battery's energy, for the losses that a ride-through plan may miss
 
 
 class Planner(Strategy):
+    """Its setpoints are corrected when the grid reports a violation."""
+
     is_rule = False
-    corrects = True
     plans_queues = True
 
     def __init__(self, task: Task) -> None:
@@ -66,6 +70,31 @@ class Planner(Strategy):
         follows = not self._has_failed and self._watched.all()
         return self._course.done_kwh[slot] if follows else super().done_kwh(slot)
 
+    def has_planned(self, now: Situation, delivered_kw: Floats) -> bool:
+        """Whether its plan knew this step as it was measured, and its vehicles follow that."""
+        own, task = self.task.own[now.stay], self.task
+        if self._has_failed or now.foreign is not None or not self._foresees_others:
+            return False
+        off_kw = np.abs(delivered_kw - self._course.power_kw[now.slot])[own]
+        return bool((task.runs_units or not self.scenario.stores) and (off_kw < _OFF_KW).all())
+
+    def informed_kw(self, now: Situation) -> Floats:
+        """Per slot, its power in a plan that knows what this step's power flow has shown."""
+        course = Course(self.scenario.fleet)
+        local = with_foreign(self._believed(now, self._window_at(now.step)[0]), now)
+        with suppress(SolverError):  # with no plan to make the energy up, nobody discharges
+            course.enter(solve(self._trusted(local), now.step, self.task.log))
+        return course.power_kw[now.slot]
+
+    @property
+    def _foresees_others(self) -> bool:
+        """Whether it knows the scenario's loads, and the vehicles that are not its own."""
+        raise NotImplementedError
+
+    def _trusted(self, local: Scenario) -> Scenario:
+        """A window as it is to be solved."""
+        return local
+
     def _window_at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan may be followed."""
         raise NotImplementedError
@@ -98,9 +127,9 @@ class Planner(Strategy):
         riding = now.step < self._ride_until
         return np.asarray((now.zone <= MAIN_GRID) | riding | (not now.surprise))
 
-    def _plan_again(self, now: Situation) -> None:
-        scenario, log = self.scenario, self.task.log
-        steps, self._until = self._window_at(now.step)
+    def _believed(self, now: Situation, steps: range) -> Scenario:
+        """Its view of these steps, with what it assumes of an outage."""
+        scenario = self.scenario
         riding = bool(now.surprise) and now.step < self._ride_until
         if riding:
             steps = range(now.step, min(max(steps.stop, self._ride_until), scenario.clock.steps))
@@ -110,13 +139,18 @@ class Planner(Strategy):
             settings = local.dispatch.model_copy(update={"ride_through_hours": 0.0})
             local = replace(local, dispatch=settings)  # what was held is now there to be spent
             local = _with_margin(local) if riding else connected_part(local, self._watched)
-        self._has_failed = False
+        return local
+
+    def _plan_again(self, now: Situation) -> None:
+        scenario, log = self.scenario, self.task.log
+        steps, self._until = self._window_at(now.step)
+        local, self._has_failed = self._believed(now, steps), False
         if not (len(local.fleet.slots) or (has_units(local) and self._watched.any())):
             self._plan = self._units = None
             return
         when = f"{scenario.clock.time_of(now.step):%Y-%m-%d %H:%M}"
         try:
-            plan = self._solve(local, now.step)
+            plan = self._solve(local, now)
         except SolverError as error:
             log.fallbacks.append((now.step, f"No plan at {when}, so charging was even: {error}"))
             self._has_failed, self._until = True, now.step + 1
@@ -128,8 +162,8 @@ class Planner(Strategy):
             replace(plan, marginal_price=None, binding=()) if now.surprise else plan, self._until
         )
 
-    def _solve(self, local: Scenario, step: int) -> Plan:
-        return solve(local, step, self.task.log, self._plan)
+    def _solve(self, local: Scenario, now: Situation) -> Plan:
+        return solve(local, now.step, self.task.log, self._plan)
 
     def _follow(self, plan: Plan, local: Scenario) -> None:
         self._plan, self._units = plan, UnitCourse(plan, local)

@@ -9,7 +9,7 @@ from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.outlook.arrivals import Arrivals
 from mosaik_ev.dispatch.outlook.cycle import opened, repeated
 from mosaik_ev.dispatch.outlook.deadlines import Deadlines
-from mosaik_ev.dispatch.outlook.fixed_load import around, foreseen
+from mosaik_ev.dispatch.outlook.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.dispatch.outlook.forecasting import Forecaster, look_ahead
 from mosaik_ev.dispatch.outlook.windows import without_units
 from mosaik_ev.dispatch.plan import Plan
@@ -28,10 +28,11 @@ class Rolling(Planner):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario = task.scenario
-        self._forecaster = Forecaster(scenario, task.log)
+        self._forecaster = Forecaster(scenario, task.log, task.foreign)
         self._local = LocalControllers(scenario, task.runs_units, task.log)
         self._known: Fleet | None = None  # as the latest plan saw it
         self._known_from = 0
+        self._expects_foreign = False
 
     @cached_property
     def deadlines(self) -> Deadlines:
@@ -48,6 +49,11 @@ class Rolling(Planner):
         self._arrivals.notice(now)
         return super().prepare(now)
 
+    @property
+    def _foresees_others(self) -> bool:
+        is_alone = self.task.own.all() and self.scenario.dispatch.groups is None
+        return bool(is_alone and self._forecaster.knows_powers and not self._expects_foreign)
+
     def _window_at(self, step: int) -> tuple[range, int]:
         """A plan to the horizon's end stays the best one until there is news."""
         steps = look_ahead(self.scenario, step)
@@ -60,7 +66,7 @@ class Rolling(Planner):
 
     def _has_news(self, now: Situation) -> bool:
         known = self._known
-        if known is None or super()._has_news(now):
+        if known is None or self._expects_foreign or _has_foreign(now) or super()._has_news(now):
             return True
         expected = known.stays.number[known.slots.stay[known.slots_at(now.step - self._known_from)]]
         return not np.array_equal(np.sort(expected), np.sort(now.stay))
@@ -72,7 +78,7 @@ class Rolling(Planner):
             vehicle_kwh = np.resize(vehicle_kwh, fleet.stays.number.max() + 1)
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
         local = window(replace(known, fleet=fleet), state, steps)
-        local = self._with_path(self._forecaster.believed(local, steps))
+        local = self._with_path(self._forecaster.believed(local, steps, now.is_measured))
         self._known, self._known_from = local.fleet, now.step
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
@@ -94,14 +100,33 @@ class Rolling(Planner):
             return local
         return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
 
-    def _solve(self, local: Scenario, step: int) -> Plan:
+    def _trusted(self, local: Scenario) -> Scenario:
+        return replace(local, fleet=self._arrivals.tempered(local.fleet))
+
+    def _solve(self, local: Scenario, now: Situation) -> Plan:
+        """Nobody goes short for a foreign load that may have ended: this step is corrected."""
+        if self._expects_foreign or _has_foreign(now):
+            self._local.forget_all()
+        self._expects_foreign = _has_foreign(now)
+        if not self._expects_foreign:
+            return self._fitted(local, now)
+        plan = self._fitted(with_foreign(local, now), now)
+        if not (plan.given_up and now.is_correctable):
+            return plan
+        self._local.forget_all()
+        return self._fitted(with_foreign(local, now, at_once=False), now)
+
+    def _fitted(self, local: Scenario, now: Situation) -> Plan:
         """Nobody goes short for a vehicle that may never come: expect less until all fit."""
         while True:
-            tempered = replace(local, fleet=self._arrivals.tempered(local.fleet))
             if local.dispatch.groups is None:
-                plan = super()._solve(tempered, step)
+                plan = super()._solve(self._trusted(local), now)
             else:
-                plan = self._local.plan(tempered, step)
+                plan = self._local.plan(self._trusted(local), now.step)
             if not self._arrivals.expects_less_after(plan):
                 return plan
             self._local.forget_all()
+
+
+def _has_foreign(now: Situation) -> bool:
+    return now.foreign is not None and bool((now.foreign[0] > 0).any())

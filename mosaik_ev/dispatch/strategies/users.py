@@ -36,7 +36,7 @@ class Users(Strategy):
         self._name = getattr(strategy, "__name__", type(strategy).__name__)
         self._strategy = _instance(strategy, self._name)
         self._even = Even(task)
-        self._forecaster = Forecaster(task.scenario, task.log)
+        self._forecaster = Forecaster(task.scenario, task.log, task.foreign)
         self._place, self._names = _places(task.scenario.fleet, task.own)
         self._asked_kw = np.zeros(len(task.own))  # per stay
         self._cost = StepCost(task.scenario)
@@ -137,6 +137,8 @@ class Users(Strategy):
             generators=tuple(unit.name for unit in scenario.generators),
             generator_on=np.array([state.on for state in now.state.generators], dtype=bool),
             renewables=tuple(unit.name for unit in scenario.renewables),
+            buses=scenario.network.bus_index.copy(),
+            branches=scenario.network.branch_labels.copy(),
             islanded=now.zone > MAIN_GRID,
             measurement=copy.deepcopy(now.measurement),
             last_cost=self._last_cost,
@@ -200,7 +202,8 @@ def _described(error: Exception) -> str:
 
 def _checked(answer: Any, used: Bools, kind: str, when: str) -> Floats:
     try:
-        values = np.array(np.broadcast_to(np.asarray(answer, dtype=float), used.shape))
+        given = np.asarray(answer, dtype=float)
+        values = np.full(used.shape, given) if given.shape in ((), used.shape) else None
     except (TypeError, ValueError):
         values = None
     if answer is None or values is None or np.isnan(values[used]).any():
