@@ -10,6 +10,7 @@ from pydantic.fields import FieldInfo
 
 from mosaik_ev.scenario.forecast import OutlookTable
 from mosaik_ev.scenario.problems import tables_in
+from mosaik_ev.scenario.schema.base import ClockTime
 from mosaik_ev.scenario.schema.document import Document
 from mosaik_ev.scenario.schema.travel import DistributionTable, PlacementTable
 from mosaik_ev.scenario.series import SeriesFile, TimeOfUse
@@ -36,7 +37,9 @@ def row(name: str, field: FieldInfo) -> str:
     if not field.description:
         raise ValueError(f"{name} has no description")
     default = "required" if field.is_required() else ""
-    if isinstance(field.default, str | int | float) and field.default != "":
+    if get_args(ClockTime)[1] in field.metadata:
+        default = f'`"{field.default:02.0f}:00"`'
+    elif isinstance(field.default, str | int | float) and field.default != "":
         default = f"`{json.dumps(field.default).removesuffix('.0')}`"
     inline = [table for table in tables_in(field.annotation) if table in INLINE]
     takes = ", ".join(f"`{value}`" for value in dict.fromkeys(choices(field.annotation)))

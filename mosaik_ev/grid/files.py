@@ -4,9 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from mosaik_ev.decoding import read_text
 from mosaik_ev.errors import InputError
-from mosaik_ev.grid.inventory import listed
 from mosaik_ev.grid.matpower import read_matpower
+from mosaik_ev.grid.network import listed
 from mosaik_ev.grid.network_tables import read_tables
 
 MAX_FILE_BYTES = 250_000_000
@@ -24,15 +25,9 @@ _REQUIRED = {
 
 def _read_json(file: Path) -> Any:
     import pandapower as pp
-    from charset_normalizer import from_bytes
 
-    data = file.read_bytes()
-    try:
-        text = data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = str(from_bytes(data).best())
     # Controllers are not run, so one whose class is not installed here does no harm.
-    return pp.from_json_string(text, convert=True, ignore_unknown_objects=True)
+    return pp.from_json_string(read_text(file), convert=True, ignore_unknown_objects=True)
 
 
 def _read_excel(file: Path) -> Any:
@@ -50,8 +45,8 @@ READERS: dict[str, Callable[[Path], Any]] = {
 }
 
 
-def read_net(file: Path) -> tuple[Any, list[str]]:
-    """The net in a file, checked, and notes on how it was read."""
+def read_net(file: Path) -> Any:
+    """The net in a file, checked."""
     import pandapower as pp
 
     suffix = file.suffix.lower()
@@ -77,9 +72,7 @@ def read_net(file: Path) -> tuple[Any, list[str]]:
             f"{file.name} cannot be read as a network: {str(error)[:300].rstrip('.')}. It should "
             "be a MATPOWER case, or come from pandapower's to_json or to_excel"
         ) from error
-    if READERS[suffix] is read_matpower:
-        return net, ['MATPOWER bus N has the index N - 1 and the name "N".']
-    return net, []
+    return net
 
 
 def _check_references(net: Any, name: str) -> None:

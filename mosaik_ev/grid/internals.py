@@ -38,7 +38,8 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
     node_zone[node[node >= 0]] = zone[node >= 0]
     kind = bus[order, BUS_TYPE]
     controlled = np.flatnonzero(kind == CONTROLLED)
-    gens = ppc["gen"][number[ppc["gen"][:, GEN_BUS].astype(int)] >= 0]
+    gens = ppc["gen"][ppc["internal"]["gen_is"]]
+    gens[ppc["internal"]["ref_gens"], PG] = 0  # a slack's power is a result
 
     def gen_sum(column: int) -> Floats:
         at = number[gens[:, GEN_BUS].astype(int)]
@@ -55,7 +56,7 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
         controlled=controlled,
         min_q=gen_sum(QMIN)[controlled],
         max_q=gen_sum(QMAX)[controlled],
-        fixed_load=np.where(kind == SLACK, 0.0, -gen_sum(PG)),
+        fixed_load=-gen_sum(PG),
         ends=ends[:, order],
         end_count=len(rated_ka),
         unmeasured=np.where(lit & np.isfinite(rated_ka).all(axis=0), 0.0, np.nan),

@@ -1,15 +1,15 @@
 """From a pandapower net to a `Network`: its buses, its branches and what it draws itself."""
 
 import json
-import re
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.errors import InputError
-from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
+from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
+from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, listed, names_of
 from mosaik_ev.grid.topology import connected_parts
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load")
@@ -27,16 +27,11 @@ KEPT_OPTIONS = (
     "trafo_loading",
     "trafo_model",
 )
-_UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 _VOLTAGE_SHARES = (
     "const_i_p_percent",
     "const_z_p_percent",
     "const_i_q_percent",
     "const_z_q_percent",
-)
-_CHARGER = re.compile(
-    r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
-    re.IGNORECASE,
 )
 
 
@@ -66,15 +61,10 @@ def from_pandapower(net: Any, name: str) -> Network:
         own=own.select(supplied[own.bus]),
         coordinates=_coordinates(net),
         voltage_dependence=_voltage_dependence(net),
-        notes=(*_element_notes(net, own, supplied), *_setting_notes(net)),
-        warnings=_unsupplied_warnings(own.select(~supplied[own.bus])),
+        notes=notes_about(net, own, supplied),
+        warnings=warnings_about(net, own.select(~supplied[own.bus])),
+        unchecked=unchecked_in(net),
     )
-
-
-def listed(labels: Any) -> str:
-    """The first few labels, for a message."""
-    texts = [str(label) for label in labels]
-    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
 
 
 def _positions(net: Any, *columns: Any) -> Ints:
@@ -107,6 +97,9 @@ def _own_elements(net: Any, name: str) -> OwnElements:
             rows = rows[~rows.slack.to_numpy(bool)]
         if len(rows) == 0:
             continue
+        if table == "sgen" and net.user_pf_options.get("enforce_q_lims"):
+            limits = (rows.get(f"{bound}_q_mvar") for bound in ("min", "max"))
+            rows = rows.assign(q_mvar=rows.q_mvar.clip(*limits))
         sign = -1.0 if table in FEEDING_TABLES else 1.0
         p_kw, q_kvar = (sign * KW_PER_MW * power for power in _power_mw(table, rows))
         unknown = ~np.isfinite(p_kw + q_kvar)
@@ -171,59 +164,3 @@ def _coordinates(net: Any) -> Floats | None:
         except (ValueError, TypeError, KeyError):
             continue
     return xy if np.isfinite(xy).any() else None
-
-
-def _labels(own: OwnElements) -> Texts:
-    return np.asarray(own.table + " " + own.index.astype(str).astype(object))
-
-
-def _unsupplied_warnings(ignored: OwnElements) -> tuple[str, ...]:
-    """An open switch can hide a whole feeder, and the rest then passes too easily."""
-    if not len(ignored):
-        return ()
-    return (
-        f"Elements on buses that are not supplied are ignored: {listed(_labels(ignored))}. Their "
-        f"{ignored.p_kw[ignored.is_load].sum():,.1f} kW of load count as neither served nor lost.",
-    )
-
-
-def _element_notes(net: Any, own: OwnElements, supplied: Bools) -> list[str]:
-    labels = _labels(own)
-    texts = own.profile + " " + own.name
-    draws = own.is_load | (own.table == "storage")
-    chargers = np.array([bool(_CHARGER.search(text)) for text in texts], dtype=bool) & draws
-    asymmetric = np.isin(own.table, ["asymmetric_load", "asymmetric_sgen"])
-    found = {
-        "Buses with no connection to the grid are left out": net.bus.index[
-            net.bus.in_service.to_numpy(bool) & ~supplied
-        ],
-        "Asymmetric elements are summed over their phases in the balanced power flow": labels[
-            asymmetric
-        ],
-        f"The network already holds what look like chargers, of {own.p_kw[chargers].sum():,.1f} kW "
-        "in all; they stay as load unless grid.exclude names them": np.where(
-            own.name != "", own.name, labels
-        )[chargers],
-        "The network's own storage is not dispatched, and runs as the network says": labels[
-            own.table == "storage"
-        ],
-    }
-    return [f"{text}: {listed(items)}." for text, items in found.items() if len(items)]
-
-
-def _setting_notes(net: Any) -> list[str]:
-    notes = []
-    if len(net.controller):
-        notes.append(
-            f"The network's controllers ({len(net.controller)}) are not run: taps and setpoints "
-            "stay as saved."
-        )
-    ignored = [key for key in _UNSUPPORTED_OPTIONS if net.user_pf_options.get(key)]
-    if ignored:
-        notes.append(f"Saved power flow options are ignored: {listed(ignored)}.")
-    if _voltage_dependence(net) is not None:
-        notes.append(
-            "Some loads depend on voltage. What they draw beyond their nominal power is counted "
-            "with the losses."
-        )
-    return notes

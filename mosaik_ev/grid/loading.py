@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from mosaik_ev.errors import InputError
-from mosaik_ev.grid.adjustments import adjusted, tap_notes
+from mosaik_ev.grid.adjustments import adjusted
 from mosaik_ev.grid.files import read_net
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.library import SIMBENCH_CODE, library_net, shipped_networks
@@ -68,8 +68,7 @@ def _network(
         profiles = read_profiles(network)
         # Power flows copy the net, and a year of profiles is most of its size.
         net = type(network.net)({**network.net, "profiles": {}})
-        notes = (*network.notes, *tap_notes(net))
-    return replace(network, net=net, own_profiles=profiles, notes=notes)
+    return replace(network, net=net, own_profiles=profiles)
 
 
 @lru_cache(maxsize=32)
@@ -78,7 +77,7 @@ def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> 
     if file is None:
         return from_pandapower(library_net(source), source)
     name = source if source in shipped_networks() else file.name
-    net, notes = read_net(file)
+    net = read_net(file)
     try:
         network = from_pandapower(net, name)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -86,4 +85,4 @@ def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> 
             f"{name}: a table lacks a column or has a value of the wrong kind ({error}). "
             "Save the network again with pandapower.to_json"
         ) from error
-    return replace(network, file=file, notes=(*notes, *network.notes))
+    return replace(network, file=file)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.arrays import Floats
+from mosaik_ev.decoding import read_text
 from mosaik_ev.errors import InputError
-from mosaik_ev.grid.inventory import listed
 from mosaik_ev.grid.matlab import read_case
+from mosaik_ev.grid.network import listed
 
 _BUS_I, _BS, _BASE_KV = 0, 5, 9
 _GEN_BUS, _GEN_STATUS = 0, 7
@@ -23,7 +24,7 @@ def read_matpower(file: Path) -> Any:
     if file.suffix.lower() == ".mat":
         case = _read_binary(file)
     else:
-        case = read_case(file.read_text(encoding="utf-8-sig", errors="replace"), file.name)
+        case = read_case(read_text(file), file.name)
     bus, gen, branch = (_table(case, field, file.name) for field in _WIDTHS)
     if "baseMVA" not in case:
         raise InputError(f"{file.name} has no baseMVA, which a MATPOWER case needs")

@@ -17,6 +17,7 @@ from mosaik_ev.errors import InputError
 
 KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
+_NO_RATING_MVA = 9000  # test networks write 9,900 MVA or 99,999 kA where they have no rating
 _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
 
 
@@ -43,6 +44,15 @@ class OwnElements:
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    @property
+    def labels(self) -> Texts:
+        """Such as "load 3"."""
+        return np.asarray(self.table + " " + self.index.astype(str).astype(object))
+
+    @property
+    def names_or_labels(self) -> Texts:
+        return np.where(self.name != "", self.name, self.labels)
 
     def select(self, keep: Bools) -> "OwnElements":
         return OwnElements(*(getattr(self, column.name)[keep] for column in fields(self)))
@@ -86,6 +96,7 @@ class Network:
     taken_gens: tuple[int, ...] = ()  # indices in net.gen, in the order they were taken over
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    unchecked: tuple[str, ...] = ()  # what the verdict cannot judge in this network
     file: Path | None = None
 
     @property
@@ -120,6 +131,18 @@ class Network:
         graph.remove_edges_from(zip(net.trafo3w.mv_bus, net.trafo3w.lv_bus, strict=True))
         parts = nx.number_connected_components(graph)
         return bool(nx.is_forest(graph) and parts == len(self.connection_buses))
+
+    @cached_property
+    def branch_unrated(self) -> Bools:
+        """In service, but with no rating, or with one that only stands for none."""
+        if self.is_single_bus:
+            return np.zeros(0, dtype=bool)
+        net = self.net
+        line_kv = self.vn_kv[self.branch_from[: len(net.line)]]
+        line_mva = np.sqrt(3) * line_kv * net.line.max_i_ka.to_numpy(float)
+        ratings = line_mva, net.trafo.sn_mva, net.trafo3w.sn_hv_mva
+        mva = np.concatenate([np.asarray(rating, dtype=float) for rating in ratings])
+        return np.asarray(self.branch_in_service & ~((mva > 0) & (mva < _NO_RATING_MVA)))
 
     @property
     def has_voltage_dependent_loads(self) -> bool:
@@ -184,6 +207,20 @@ class Network:
             f"{table} {element!r} is not in {self.name} (indices {_span(rows.index)})"
             + nearest_name(element, names)
         )
+
+    def find_transformer(self, key: int | str) -> tuple[str, int]:
+        """The table and index for a name, a label such as "trafo3w 0", or an index.
+
+        An index is that of a two-winding transformer, if the network has any.
+        """
+        tables = [table for table in ("trafo", "trafo3w") if len(self.net[table])] or ["trafo"]
+        for table in tables:
+            if isinstance(key, str) and key in names_of(self.net[table]).tolist():
+                return table, self.find_element(table, key)
+        table, _, index = str(key).partition(" ")
+        if table in ("trafo", "trafo3w") and index.isdecimal():
+            return table, self.find_element(table, int(index))
+        return tables[0], self.find_element(tables[0], key)
 
     def _cell_key(self, text: str) -> int | str:
         index = whole_number(text)
@@ -300,6 +337,12 @@ def whole_number(value: object) -> int | None:
     return int(match[1]) if match else None
 
 
+def listed(labels: Any) -> str:
+    """The first few labels, for a message."""
+    texts = [str(label) for label in labels]
+    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
+
+
 def nearest_name(wanted: object, names: Iterable[str]) -> str:
     if whole_number(wanted) is not None:
         return ""
@@ -319,5 +362,5 @@ def _span(indices: Any) -> str:
 
 
 def _ambiguous(table: str, name: str, network: str, indices: Any) -> str:
-    listed = ", ".join(str(index) for index in indices[:10])
-    return f"more than one {table} of {network} is named {name!r} ({listed}); give its index"
+    found = listed(indices)
+    return f"more than one {table} of {network} is named {name!r} ({found}); give its index"

@@ -10,6 +10,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from mosaik_ev.decoding import read_text
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.library import library_net
 from mosaik_ev.grid.network import nearest_name
@@ -31,7 +32,7 @@ def read_tables(file: Path) -> Any:
     import pandapower as pp
 
     try:
-        document = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        document = tomllib.loads(read_text(file))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{file.name}: {error}") from error
     _refuse_unknown(file.name, document, [*_CREATORS, *_SETTINGS, "base", "set", "scale"])

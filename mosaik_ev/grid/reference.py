@@ -99,8 +99,13 @@ class Reference:
     def _runpp(self, **options: Any) -> None:
         import pandapower as pp
 
-        with quietly():
-            pp.runpp(self.net, numba=False, lightsim2grid=False, init=self._init, **options)
+        net, gens = self.net, self.net.gen.index
+        try:
+            with quietly():
+                pp.runpp(net, numba=False, lightsim2grid=False, init=self._init, **options)
+        except Exception:
+            net.gen = net.gen.loc[gens]  # it leaves behind the gens that it adds for DC lines
+            raise
 
     def _load(self, p_kw: Floats, q_kvar: Floats, slack_vm_pu: float | None) -> None:
         net = self.net

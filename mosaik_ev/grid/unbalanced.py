@@ -7,7 +7,6 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Texts
 from mosaik_ev.errors import InputError
-from mosaik_ev.grid.inventory import listed
 from mosaik_ev.grid.limits import (
     RELATIVE_TOLERANCE,
     Breach,
@@ -16,7 +15,7 @@ from mosaik_ev.grid.limits import (
     element_breaches,
     list_breaches,
 )
-from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
+from mosaik_ev.grid.network import KW_PER_MW, Network, listed, names_of
 from mosaik_ev.grid.reference import quietly, switched_net
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.fleet import Stays, step_spans
+from mosaik_ev.grid.network import listed
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -69,6 +70,9 @@ def _network(scenario: Scenario) -> Iterator[str]:
             bus = np.argmax(network.vn_kv == kv)
             yield f"{kv:g} kV: {limits.vm_min_pu[bus]:g} to {limits.vm_max_pu[bus]:g} pu allowed"
         yield f"loading up to {limits.max_loading_percent:g}%"
+        if len(unrated := network.branch_labels[network.branch_unrated]):
+            yield f"not checked, for lack of a rating: {listed(unrated)}"
+        yield from (f"not checked: {text[0].lower()}{text[1:-1]}" for text in network.unchecked)
     if scenario.slack_vm_pu is not None:
         yield f"slack voltage {_span(scenario.slack_vm_pu)} pu"
     if scenario.off_grid:

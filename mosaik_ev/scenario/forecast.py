@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.schema.base import Amount, Count, Share, Table
 from mosaik_ev.scenario.series import Kind, Series, read_series
 
 Method = Literal["exact", "given", "persistence", "similar_days", "error"]
@@ -23,16 +24,14 @@ _METHOD_OF_KEY = {
 }
 
 
-class OutlookTable(BaseModel):
+class OutlookTable(Table):
     """How one quantity is forecast. The name of a method alone stands for the table."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     method: Method = Field("exact", description="It follows from the other keys, if any is given.")
     series: Series | None = Field(None, description="The forecast itself, for the whole horizon.")
-    days: int = Field(7, ge=1, le=366, description="How many similar days are averaged.")
-    error: float = Field(0.0, ge=0, le=1, description="The relative error's standard deviation.")
-    correlation_hours: float = Field(1.0, ge=0, description="How long an error lasts.")
+    days: Count = Field(7, ge=1, le=366, description="How many similar days are averaged.")
+    error: Share = Field(0.0, description="The relative error's standard deviation.")
+    correlation_hours: Amount = Field(1.0, description="How long an error lasts.")
 
     @model_validator(mode="before")
     @classmethod
@@ -52,8 +51,8 @@ class OutlookTable(BaseModel):
         return {**given, "method": method}
 
 
-class ForecastTable(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class ForecastTable(Table):
+    """What `rolling`, or your own strategy, expects. By default that is the truth."""
 
     load: OutlookTable = Field(
         default_factory=OutlookTable.model_construct,

@@ -43,18 +43,18 @@ def pv_profile(table: PvTable, key: Key, inputs: Inputs) -> Floats:
 
     sun, clear, parts = _sky(inputs.clock, table.latitude, table.longitude)
 
-    def sampled(name: str, least: float, most: float) -> Floats:
-        values = inputs.series(getattr(table, name), Kind.FACTOR, (*key, name), least, most)
+    def sampled(name: str, kind: Kind, least: float, most: float) -> Floats:
+        values = inputs.series(getattr(table, name), kind, (*key, name), least, most)
         return np.repeat(values, parts)
 
     clear_ghi = clear.ghi.to_numpy()
     if table.irradiance is None:
-        ghi = clear_ghi * sampled("clearness", 0, 1.5)
+        ghi = clear_ghi * sampled("clearness", Kind.FACTOR, 0, 1.5)
     else:
         # A step's mean is spread over it as the sun moves, so none is lost around sunrise.
         mean_ghi = np.repeat(clear_ghi.reshape(-1, parts).mean(axis=1), parts)
         shape = np.divide(clear_ghi, mean_ghi, out=np.ones(len(mean_ghi)), where=mean_ghi > 0)
-        ghi = sampled("irradiance", -20, 1500).clip(0) * shape
+        ghi = sampled("irradiance", Kind.IRRADIANCE, -20, 1500).clip(0) * shape
         if ghi[mean_ghi == 0].sum() > 0.02 * ghi.sum():
             inputs.notes.warn(
                 dotted(key), "there is irradiance at night; check its time zone and the longitude"
@@ -73,7 +73,7 @@ def pv_profile(table: PvTable, key: Key, inputs: Inputs) -> Floats:
         dni_extra=irradiance.get_extra_radiation(day),
         model="haydavies",
     )["poa_global"]
-    cell_celsius = temperature.faiman(plane, sampled("air_temperature", -90, 60))
+    cell_celsius = temperature.faiman(plane, sampled("air_temperature", Kind.TEMPERATURE, -90, 60))
     direct_current = pvsystem.pvwatts_dc(plane, cell_celsius, 1.0, _POWER_PER_KELVIN)
     output = np.clip(np.nan_to_num(direct_current) * (1 - table.loss_share), 0, 1)
     if table.irradiance is None and not table.given("clearness"):

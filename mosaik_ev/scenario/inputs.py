@@ -16,7 +16,7 @@ from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.problems import Problem, dotted
 from mosaik_ev.scenario.schema.base import LARGEST
 from mosaik_ev.scenario.series import Kind, SeriesFile, read_series
-from mosaik_ev.scenario.toml_file import Key
+from mosaik_ev.scenario.toml_file import Key, named_file
 
 Read = TypeVar("Read")
 
@@ -50,7 +50,7 @@ class Inputs:
         self.problems.append(Problem(key, text))
 
     def path(self, name: str) -> Path:
-        return self.folder / name.replace("\\", "/")
+        return named_file(self.folder, name)
 
     def series(
         self, spec: Any, kind: Kind, key: Key, least: float = -LARGEST, most: float = LARGEST

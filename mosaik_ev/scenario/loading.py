@@ -9,9 +9,10 @@ from pydantic import ValidationError
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario import horizon, pricing, units
-from mosaik_ev.scenario.consistency import check_document, review
+from mosaik_ev.scenario.consistency import check_document, check_slack, review
 from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
 from mosaik_ev.scenario.forecast import Forecast, read_forecast
+from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.model import Dimming, Scenario, Source
 from mosaik_ev.scenario.notes import Notes
@@ -69,9 +70,11 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     inputs = _inputs(document, source, notes)
     check_document(document, inputs)
     scenario = _build(document, source, inputs)
+    check_slack(scenario, document, inputs)
     if inputs.problems:
         raise refusal(inputs.problems, source)
     review(scenario, document, notes)
+    warn_of_idle_keys(scenario, document, notes)
     return replace(scenario, source=replace(source, files=notes.files, notes=tuple(notes.items)))
 
 
@@ -146,6 +149,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         slack_vm_pu=slack_vm_pu,
         dispatch=document.dispatch,
         forecast=_forecast(document, inputs),
+        source=source,
     )
 
 

@@ -13,6 +13,7 @@ from mosaik_ev.scenario.tables.units import split_unit
 
 Names = Mapping[str, tuple[str, ...]]
 TIME_COLUMNS = ("arrival", "departure", "declared_departure")
+_ENDS = ("departure", "stay_hours")  # a log needs only one of them
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -67,6 +68,11 @@ SESSION_NAMES: Names = {
         "disconnected, end plugout, session end, transaction stop, utc transaction stop, abfahrt, "
         f"{_END}, charge end, charging end, ladeende, date de fin"
     ),
+    "stay_hours": _names(
+        "stay_hours, plugin duration, connection duration, parking duration, total duration, "
+        "session duration, duration, duration hours, duration minutes, duration min, "
+        "duration seconds, standzeit, dauer"
+    ),
     "declared_departure": _time_names(
         "declared_departure, requested departure, planned departure, expected departure, "
         "user inputs requested departure"
@@ -111,15 +117,20 @@ def find_columns(
             raise InputError(f"{table.name}: `columns` takes one name for {key}, not a list.")
         if names != "":
             found[key] = tuple(map(table.column, [names] if isinstance(names, str) else names))
+    if found.keys() >= set(_ENDS):
+        raise InputError(f"{table.name}: `columns` takes departure or stay_hours, not both.")
     taken = {header for headers in found.values() for header in headers}
     for key in usual:
+        if key in _ENDS and not found.keys().isdisjoint(_ENDS):
+            continue
         if key not in given and (header := _recognise(table, key, usual[key], taken)):
             found[key] = (header,)
             taken.add(header)
     for key in TIME_COLUMNS:
         if len(found.get(key, ())) == 1:
             found[key] = _with_partner(table, found[key][0], usual[key], found)
-    _describe(table, [key for key in usual if key not in given], found)
+    settled = {*given, *(_ENDS if found.keys() & set(_ENDS) else ())}
+    _describe(table, [key for key in usual if key not in settled], found)
     return found
 
 

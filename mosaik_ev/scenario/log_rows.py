@@ -16,6 +16,7 @@ from mosaik_ev.scenario.log_columns import TIME_COLUMNS, Names, find_columns
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.tables.cells import listed, shown
 from mosaik_ev.scenario.tables.date_order import looks_swapped
+from mosaik_ev.scenario.tables.durations import read_hours
 from mosaik_ev.scenario.tables.moments import Moments, TimeReading, read_moments
 from mosaik_ev.scenario.tables.options import TableOptions, UnitName, open_table
 from mosaik_ev.scenario.tables.problems import Problems
@@ -128,6 +129,8 @@ class LogRows:
         if key not in self.headers:
             return np.full(len(self.table), default, dtype=object)
         texts = self.table.text(self.headers[key][0])
+        if default and len(texts) and (texts != "").all():
+            self.warn_of_unused_default(key)
         texts[texts == ""] = default
         return texts
 
@@ -164,7 +167,16 @@ class LogRows:
         if key in self.headers and key in self.defaults and empty.any():
             count = f"{empty.sum():,} rows have no {key}"
             self.table.notes.add(self.table.name, f"{count}, and take the fleet's {default:g}")
+        elif key in self.defaults and len(values) and not empty.any():
+            self.warn_of_unused_default(key)
         return np.where(empty, default, values)
+
+    def warn_of_unused_default(self, key: str) -> None:
+        self.table.notes.warn(
+            self.table.name,
+            f"the fleet's {key} has no effect, because every row has its own. To use it for all, "
+            f'set `columns = {{ {key} = "" }}`.',
+        )
 
     def need(self, key: str, values: Floats, among: Bools | bool = True) -> None:
         """Flag rows without a value, unless their cell was already found unreadable."""
@@ -192,8 +204,11 @@ class LogRows:
             times[key] = found.instants(np.asarray(found.instants() < starts)).tz_convert(
                 clock.start.tz
             )
-        for key in (first, last):
+        for key in (first, last) if last in moments else (first,):
             self.problems.flag(moments[key].empty, f"{key} is empty")
+        if last not in moments:
+            hours = read_hours(self.table, self.headers["stay_hours"][0], self.problems)
+            times[last] = times[first] + pd.to_timedelta(np.round(hours * 3600), unit="s")
         self.problems.flag(
             times[last] < times[first],
             lambda row: (
@@ -201,7 +216,7 @@ class LogRows:
                 f"{first} {times[first][row]:%Y-%m-%d %H:%M}"
             ),
         )
-        self._doubt_times(moments[first], moments[last])
+        self._doubt_times(moments[first], moments.get(last, moments[first]))
         return times
 
     def places(

@@ -11,7 +11,7 @@ from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
+from mosaik_ev.grid.network import Network, OwnProfiles, listed, single_bus
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.generated_profiles import standard_load_share
 from mosaik_ev.scenario.inputs import Inputs, collecting
@@ -81,16 +81,13 @@ def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
         with collecting(inputs.problems, "grid", "own_profiles"):
             factors = inputs.remember(network, lambda notes: _recorded(recorded, inputs, notes))
             p_column, q_column = recorded.column, recorded.column + recorded.p_factor.shape[1]
-    elif "storage" in own.table:
-        inputs.notes.warn(network.name, "without profiles, its storages run at full power")
-    names = [
-        name or f"{table} {i}"
-        for name, table, i in zip(own.name, own.table, own.index, strict=True)
-    ]
+    if recorded is None or not grid.own_profiles:
+        _warn_of_constant_injections(inputs)
+    names = own.names_or_labels
 
     def part(rows: Ints, critical_share: float) -> Profiles:
         return Profiles(
-            *(np.array(names, dtype=object)[rows], own.bus[rows], own.p_kw[rows], own.q_kvar[rows]),
+            *(names[rows], own.bus[rows], own.p_kw[rows], own.q_kvar[rows]),
             *(p_column[rows], q_column[rows], np.full(len(rows), critical_share)),
             own=np.ones(len(rows), dtype=bool),
             factors=factors,
@@ -104,6 +101,20 @@ def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
             loads = _metered(loads, grid.load_kw, grid.critical_share, inputs)
     scale = inputs.series(grid.load_scale, Kind.FACTOR, ("grid", "load_scale"), least=0)
     return _scaled(loads, scale), part(np.flatnonzero(~own.is_load), 0.0)
+
+
+def _warn_of_constant_injections(inputs: Inputs) -> None:
+    """A saved network is one moment. PV that shines all night would make room for vehicles."""
+    own = inputs.network.own
+    steady = np.isin(own.table, ["sgen", "asymmetric_sgen", "storage"]) & (own.p_kw != 0)
+    if steady.any() and inputs.clock.steps > 1:
+        inputs.notes.warn(
+            inputs.network.name,
+            f"Static generators and storages keep their saved power day and night, "
+            f"{np.abs(own.p_kw[steady]).sum():,.1f} kW in all: {listed(own.labels[steady])}. For "
+            'power that varies, set grid.exclude = ["sgen *"] or the like, and add [[renewable]] '
+            "or [[storage]].",
+        )
 
 
 def _scaled(loads: Profiles, scale: Floats) -> Profiles:

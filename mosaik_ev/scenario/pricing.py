@@ -21,7 +21,7 @@ def make_prices(grid: GridTable, inputs: Inputs) -> Prices:
         import_price=inputs.series(grid.import_price, Kind.PRICE, ("grid", "import_price")),
         export_price=inputs.series(grid.export_price, Kind.PRICE, ("grid", "export_price")),
         emission_kg_per_kwh=inputs.series(
-            grid.emission_kg_per_kwh, Kind.FACTOR, ("grid", "emission_kg_per_kwh"), least=0
+            grid.emission_kg_per_kwh, Kind.EMISSION, ("grid", "emission_kg_per_kwh"), least=0
         ),
         slope_per_kw=grid.price_slope_per_kw,
         curvature_per_kw2=grid.price_curvature_per_kw2,

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Tag
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.resampling import onto_steps
+from mosaik_ev.scenario.schema.base import Number
 from mosaik_ev.scenario.series_file import SeriesFile, Timeline, open_series
 from mosaik_ev.scenario.series_units import Kind, doubt_about
 from mosaik_ev.scenario.tables import Table
@@ -40,11 +41,9 @@ def _form(value: object) -> str | None:
     )
 
 
-_Number = Annotated[float, Field(allow_inf_nan=False)]
-
 Series = Annotated[
-    Annotated[_Number, Tag("<number>")]
-    | Annotated[list[_Number], Tag("<list>")]
+    Annotated[Number, Tag("<number>")]
+    | Annotated[list[Number], Tag("<list>")]
     | Annotated[SeriesFile, Tag("<file>")]
     | Annotated[TimeOfUse, Tag("<tariff>")],
     Discriminator(
@@ -102,7 +101,8 @@ def read_series(
                 f"{key} lists {len(values):,} values, but the horizon has {clock.steps:,} steps. "
                 "Give one value per step, or a file with times."
             )
-    if kind is Kind.PRICE and values.max() > 1 and (doubt := doubt_about(values, kind, currency)):
+    may_be_other_unit = kind in (Kind.PRICE, Kind.EMISSION) and values.max() > 1
+    if may_be_other_unit and (doubt := doubt_about(values, kind, currency)):
         notes.warn(key, doubt)
     return values
 

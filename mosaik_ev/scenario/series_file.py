@@ -22,6 +22,7 @@ from mosaik_ev.scenario.tables.problems import Problems
 from mosaik_ev.scenario.tables.time_axis import TIME_NAMES, read_starts, time_columns
 from mosaik_ev.scenario.tables.timezones import pandas_zone
 from mosaik_ev.scenario.tables.units import Dimension, Unit
+from mosaik_ev.scenario.toml_file import named_file
 
 
 class SeriesFile(TableOptions):
@@ -64,7 +65,7 @@ class SeriesFile(TableOptions):
 def open_series(spec: SeriesFile, folder: Path, notes: Notes, columns: Sequence[str]) -> Table:
     named = [spec.time_column] if isinstance(spec.time_column, str) else spec.time_column or []
     expected = [*columns, *named, *spec.where, *TIME_NAMES]
-    table = open_table(Path(folder) / spec.file, spec, notes, expected)
+    table = open_table(named_file(folder, spec.file), spec, notes, expected)
     for name, wanted in spec.where.items():
         cells = table.text(name)
         if len(cells) and not (cells == str(wanted)).any():

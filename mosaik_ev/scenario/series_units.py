@@ -19,6 +19,9 @@ class Kind(Enum):
     PRICE = "per kWh"
     FACTOR = "pu"
     SPEED = "m/s"
+    IRRADIANCE = "W/m2"
+    TEMPERATURE = "°C"
+    EMISSION = "kg/kWh"
 
 
 _DIMENSIONS = {
@@ -27,8 +30,10 @@ _DIMENSIONS = {
     # Output for 1 kW installed, as profile services give it, is a factor too.
     Kind.FACTOR: (Dimension.SHARE, Dimension.POWER),
     Kind.SPEED: (Dimension.SPEED,),
+    Kind.IRRADIANCE: (Dimension.IRRADIANCE,),
+    Kind.TEMPERATURE: (Dimension.TEMPERATURE,),
+    Kind.EMISSION: (Dimension.EMISSION,),
 }
-_EXAMPLES = {Kind.POWER: "kW", Kind.PRICE: "EUR/MWh", Kind.FACTOR: "pu", Kind.SPEED: "m/s"}
 _NEAR_A_EURO = ("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD", "€", "$", "£", None, "")
 
 
@@ -44,9 +49,10 @@ def column_unit(table: Table, header: str, stated: str | None, kind: Kind, key: 
             )
         return None
     if unit.dimension not in _DIMENSIONS[kind]:
+        example = "EUR/MWh" if kind is Kind.PRICE else kind.value
         raise InputError(
             f"{table.name}: {shown(header)} is in {unit.text}, which does not fit {key}. "
-            f'Choose another column, or set `unit`, such as "{_EXAMPLES[kind]}".'
+            f'Choose another column, or set `unit`, such as "{example}".'
         )
     differs = own and (own.dimension, own.factor) != (unit.dimension, unit.factor)
     if own and differs and parse_unit(own.text) == own:
@@ -109,4 +115,8 @@ def doubt_about(values: Floats, kind: Kind, currency: str | None) -> str | None:
         return f"a factor of {most:g} is very high. Is it in percent, or a power?"
     if kind is Kind.SPEED and (usual > 20 or most > 75):
         return f"speeds of up to {most:g} m/s are very high. Are they in km/h?"
+    if kind is Kind.IRRADIANCE and most < 1.5:
+        return f"the irradiance is at most {most:g} W/m2. Is it in kW/m2?"
+    if kind is Kind.EMISSION and usual > 2:
+        return f"a typical {usual:g} kg per kWh is far above any power plant. Is it in grams?"
     return None

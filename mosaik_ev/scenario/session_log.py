@@ -13,9 +13,8 @@ from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.tables.cells import listed
 
-__all__ = ["SESSION_COLUMNS", "FindBuses", "LogOptions", "read_sessions"]
+__all__ = ["FindBuses", "LogOptions", "read_sessions"]
 
-SESSION_COLUMNS = tuple(SESSION_NAMES)
 _BATTERY = ("capacity_kwh", "soc_arrival", "soc_target")
 
 
@@ -30,14 +29,14 @@ def read_sessions(
     stations: Mapping[str, int] | None = None,
     need_bus: bool = True,
 ) -> pd.DataFrame:
-    """The usable sessions in input order, with `line` and every one of `SESSION_COLUMNS`.
+    """The usable sessions in input order, with `line` and each column that a log can have.
 
     A metered session has `energy_kwh` and NaN for its battery; any other has the reverse. `bus` is
     a position, or -1 where nothing gives one. `stations` maps the known stations to their buses.
     With `need_bus`, an empty cell in a column of buses is a fault unless something else gives one.
     """
     rows = LogRows(path, options, clock, notes, SESSION_NAMES, defaults)
-    rows.require("arrival", "departure")
+    rows.require("arrival", "stay_hours" if rows.has("stay_hours") else "departure")
     if not any(map(rows.has, _BATTERY)):
         rows.require("energy_kwh", otherwise=f", nor for {listed(_BATTERY)}")
     elif not rows.has("energy_kwh"):

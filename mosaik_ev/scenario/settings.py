@@ -3,14 +3,14 @@
 from typing import Any, Literal
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     PositiveFloat,
     PositiveInt,
     ValidationInfo,
     field_validator,
 )
+
+from mosaik_ev.scenario.schema.base import Table
 
 Objective = Literal[
     "cost",
@@ -39,8 +39,8 @@ FIGURES: dict[Objective, str] = {
 """The figure in summary.json that each objective minimises."""
 
 
-class DispatchSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class DispatchSettings(Table):
+    """How the devices are controlled. [Strategies](strategies.md) says which reads what."""
 
     strategy: str = Field("optimal", description="How the devices are controlled.")
     objective: Objective | Weights | list[Objective | Weights] = Field(

@@ -70,6 +70,9 @@ def _of_vehicle(rows: LogRows, key: str, vehicle: Texts, absent: float = np.nan)
 
 def _trip_kwh(rows: LogRows, vehicle: Texts) -> Floats:
     own, distance_km = rows.written("trip_kwh"), rows.number("distance_km")
+    if "kwh_per_km" in rows.defaults and len(own) and not np.isnan(own).any():
+        text = "the fleet's kwh_per_km has no effect, because every row has its trip_kwh."
+        rows.table.notes.warn(rows.table.name, text)
     driven = distance_km * _of_vehicle(rows, "kwh_per_km", vehicle)
     trip_kwh = rows.or_default("trip_kwh", np.where(np.isnan(own), driven, own))
     rows.problems.flag(

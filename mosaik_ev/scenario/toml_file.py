@@ -1,12 +1,13 @@
 """Finding and reading a scenario file, and the line on which each of its keys stands."""
 
-import codecs
 import difflib
+import os.path
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from mosaik_ev.decoding import decode, is_binary
 from mosaik_ev.errors import InputError
 from mosaik_ev.shipped import SCENARIOS
 
@@ -55,6 +56,11 @@ def find_file(source: str | Path) -> Path:
     raise InputError(f"{source} is no file, folder or shipped example; {remedy}")
 
 
+def named_file(folder: Path, name: str) -> Path:
+    """A file that a scenario names, also if that was written on Windows or starts with ~."""
+    return Path(folder) / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111, never raises
+
+
 def read_text(path: Path) -> str:
     """The file in whichever encoding an editor gave it, with plain line ends."""
     try:
@@ -65,20 +71,10 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 0 in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
-    raise InputError(f"{path} is not a text file; a scenario is TOML, saved as UTF-8")
+    text = decode(data, str(path))[0]
+    if is_binary(text):
+        raise InputError(f"{path} is not a text file; a scenario is TOML, saved as UTF-8")
+    return text
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -97,8 +93,6 @@ def _syntax_problem(path: Path, text: str, error: str) -> str:
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line, reason = lines[number - 1][:200], error.split(" (at ")[0]
     remedies = [remedy for pattern, remedy in _MISTAKES if re.search(pattern, line)]
-    if "\xa0" in line:
-        remedies = ["replace the non-breaking space with a plain one"]
     if "twice" in reason or "overwrite" in reason:
         remedies = ["give each key once, and write [[name]] for a table that comes several times"]
     remedy = f"; {remedies[0]}" if remedies else ""

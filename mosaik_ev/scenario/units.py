@@ -1,7 +1,6 @@
 """Loads, renewables, stores, generators and outages, from their tables."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,9 +26,6 @@ from mosaik_ev.scenario.schema.devices import (
 )
 from mosaik_ev.scenario.series import Kind
 from mosaik_ev.scenario.toml_file import Key
-
-# The same network object for the same request, so that what is derived from it can be reused.
-_take_over = lru_cache(maxsize=64)(take_over)
 
 
 def name_of(name: str | None, table: str, index: int) -> str:
@@ -125,9 +121,7 @@ def make_generator(table: GeneratorTable, index: int, inputs: Inputs) -> Generat
     bus, vm_pu, network_gen = 0, table.vm_pu or 1.0, None
     for kind in table.given("gen", "ext_grid"):
         with collecting(inputs.problems, *key, kind):
-            network, bus, vm_pu = _take_over(
-                inputs.network, kind, getattr(table, kind), table.vm_pu
-            )
+            network, bus, vm_pu = take_over(inputs.network, kind, getattr(table, kind), table.vm_pu)
             inputs.network, network_gen = network, network.taken_gens[-1]
     if not table.given("gen", "ext_grid"):
         bus = inputs.bus(table.bus, (*key, "bus"))
@@ -175,12 +169,11 @@ def make_outage(table: OutageTable, index: int, inputs: Inputs) -> Outage:
 def _find_element(network: Network, kind: str, element: int | str) -> tuple[str, int]:
     if network.is_single_bus:
         raise InputError(f"a single bus has no {kind}; leave them out to lose the connection")
-    table = {"lines": "line", "transformers": "trafo", "switches": "switch"}[kind]
-    three_winding = network.net.trafo3w
-    if table == "trafo" and len(three_winding):
-        named = (three_winding.name == element).any()
-        table = "trafo3w" if named or network.net.trafo.empty else table
-    index = network.find_element(table, element)
+    if kind == "transformers":
+        table, index = network.find_transformer(element)
+    else:
+        table = "line" if kind == "lines" else "switch"
+        index = network.find_element(table, element)
     if not network.net[table].at[index, "closed" if table == "switch" else "in_service"]:
         raise InputError(f"{table} {index} of {network.name} is open already")
     return table, index

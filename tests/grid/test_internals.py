@@ -35,6 +35,12 @@ def test_live_nodes_come_first_and_hold_the_results(net):
     np.testing.assert_array_equal(bus[node, internals.VM], net.res_bus.vm_pu)
 
 
+def test_the_slacks_are_marked_among_the_gens_in_use(net):
+    internal = net._ppc["internal"]
+    slacks = net._ppc["gen"][internal["gen_is"]][internal["ref_gens"]]
+    np.testing.assert_array_equal(slacks[:, internals.PG], net.res_ext_grid.p_mw)
+
+
 def test_branches_keep_their_tables_order_with_three_rows_for_three_windings(net):
     rows = net._pd2ppc_lookups["branch"]
     assert np.diff(rows["trafo3w"]) == 3 * len(net.trafo3w)

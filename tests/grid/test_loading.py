@@ -9,6 +9,7 @@ from pandapower.io_utils import to_dict_of_dfs
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid import library, loading
+from mosaik_ev.grid.caveats import look_like_chargers
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.power_flow import PowerFlow
 
@@ -120,6 +121,7 @@ def test_elements_are_excluded_by_name_pattern_or_label():
     less = load_network(name, exclude=["Load R1", "Load C*", "load 6"])
     commercial = {load for load in whole if load.startswith("Load C")}
     assert whole - set(less.own.name) == {"Load R1", "Load I2", *commercial}
+    assert not len(load_network(name, exclude=["load *"]).own)
     with pytest.raises(InputError, match="nothing in create_cigre_network_lv matches 'Lod R1'"):
         load_network(name, exclude=["Lod R1"])
 
@@ -167,8 +169,8 @@ def test_simbench_profiles_give_simbenchs_own_powers():
     np.testing.assert_allclose(q_kvar, 1000 * expected["load", "q_mvar"][own.index[own.is_load]])
     assert profiles.times[0] == np.datetime64("2015-12-31T23:00")
     assert (np.diff(profiles.times) == np.timedelta64(15, "m")).all()
-    assert "chargers" in " ".join(load_network(SIMBENCH).notes)
-    assert "chargers" not in " ".join(network.notes)
+    assert look_like_chargers(load_network(SIMBENCH).own).any()
+    assert not look_like_chargers(own).any()
 
 
 def test_a_simbench_tap_moves_the_voltage_by_its_step(saved_load):
@@ -176,5 +178,12 @@ def test_a_simbench_tap_moves_the_voltage_by_its_step(saved_load):
     saved, tapped = load_network(SIMBENCH), load_network(SIMBENCH, tap_positions={"0": 2})
     before, after = (PowerFlow(n).solve(saved_load(n, [0.0])).vm_pu[0, 4] for n in (saved, tapped))
     assert before / after == pytest.approx(1.05, abs=1e-4)
-    assert "tap_changer_type" in " ".join(saved.notes)
-    assert "tap_changer_type" not in " ".join(tapped.notes)
+    assert "tap_changer_type" in " ".join(saved.warnings)
+    assert "tap_changer_type" not in " ".join(tapped.warnings)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_network_written_by_hand_is_read_in_its_editors_encoding(tmp_path, encoding):
+    text = '[[bus]]\r\nvn_kv =\u00a00.4\r\nname = "Süd"\r\n[[ext_grid]]\r\nbus = 0\r\n'
+    (tmp_path / "net.toml").write_bytes(text.encode(encoding))
+    assert load_network("net.toml", tmp_path).bus_names.tolist() == ["Süd"]

@@ -5,6 +5,7 @@ import pandapower as pp
 import pytest
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.grid.caveats import look_like_chargers
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import single_bus, take_over
@@ -60,10 +61,9 @@ def test_an_unknown_bus_or_element_names_those_that_exist():
 def test_unconnected_buses_and_existing_chargers_are_noted(village, saved_load):
     assert village.own.name.tolist() == ["Wallbox 1"]
     assert find_zones(village).tolist() == [0, 0, 0, 0, 0, -1, 0]
-    notes = " ".join(village.notes)
-    for fact in ("left out: 21", "10.0 kW", "Wallbox 1"):
-        assert fact in notes
-    assert "ignored: load 1" in village.warnings[0]
+    assert "left out: 21" in " ".join(village.notes)
+    assert look_like_chargers(village.own).tolist() == [True]
+    assert "20.0 kW of load count as neither served nor lost: load 1" in village.warnings[0]
     # V (1 - V) = 0.01 on the fused buses, whose indices are not in order.
     vm_pu = PowerFlow(village).solve(saved_load(village)).vm_pu[0]
     end = 0.5 + np.sqrt(0.24)
@@ -89,3 +89,32 @@ def test_a_unit_is_taken_over_only_once(table):
     network, _, _ = take_over(load_network("case30"), table, 0)
     with pytest.raises(InputError, match="two generators"):
         take_over(network, table, 0)
+
+
+def test_a_controller_that_is_not_run_is_warned_of(two_buses):
+    from pandapower.control import ConstControl
+
+    load = pp.create_load(two_buses, 1, 0.01)
+    ConstControl(two_buses, "load", "p_mw", load, in_service=False)
+    assert from_pandapower(two_buses, "net").warnings == ()
+    ConstControl(two_buses, "load", "q_mvar", load)
+    (warning,) = from_pandapower(two_buses, "net").warnings
+    assert "not run" in warning
+    assert warning.endswith(": controller 1.")
+
+
+def test_what_has_no_real_rating_is_listed_as_not_checked(two_buses):
+    assert from_pandapower(two_buses, "net").unchecked == ()
+    pp.create_switch(two_buses, 0, 0, "l", in_ka=0.063)
+    assert from_pandapower(two_buses, "net").unchecked[0].endswith(": switch 0.")
+    # Baran and Wu give no ratings. Of their 37 lines, 5 are open ties.
+    assert load_network("case33bw").branch_unrated.sum() == 32
+    assert not load_network("case30").branch_unrated.any()
+
+
+def test_a_transformer_is_found_by_index_name_or_label():
+    find = load_network("example_multivoltage").find_transformer
+    assert [find(key) for key in (0, "1", "MV-LV-Trafo", "trafo3w 0", "HV-MV-MV-Trafo")] == [
+        *[("trafo", 0), ("trafo", 1), ("trafo", 1)],
+        *[("trafo3w", 0), ("trafo3w", 0)],
+    ]

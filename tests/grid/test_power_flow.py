@@ -237,3 +237,25 @@ print(flows.vm_pu, flows.exchange_kw, flows.losses_kw, {"pandapower", "numba"} &
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.strip() == "[[1.]] [[7.]] [[0.]] set()"
+
+
+def test_a_dc_line_at_the_slacks_bus_is_part_of_the_import(two_buses, saved_load):
+    far = pp.create_bus(two_buses, 1.0)
+    pp.create_line_from_parameters(two_buses, 1, far, 1.0, 0.0, 1.0, 0.0, 0.1)
+    pp.create_load(two_buses, far, 0.09)
+    pp.create_dcline(two_buses, 0, far, 0.1, 10.0, 0.0, 1.0, 1.0)
+    network = from_pandapower(two_buses, "dc")
+    flows = PowerFlow(network).solve(saved_load(network), fallback=False)
+    # It draws 100 kW and delivers the load's 90, so the AC lines are idle.
+    assert (flows.exchange_kw[0, 0], flows.losses_kw[0, 0]) == pytest.approx((100, 10), abs=1e-4)
+
+
+@pytest.mark.parametrize(("enforce", "q_kvar"), [(False, -30), (True, -10)])
+def test_an_sgen_keeps_its_reactive_limits_if_the_network_says_so(
+    two_buses, saved_load, runpp, assert_matches, enforce, q_kvar
+):
+    pp.create_sgen(two_buses, 1, 0.02, 0.06, scaling=0.5, max_q_mvar=0.02)
+    two_buses.user_pf_options = {"enforce_q_lims": enforce}
+    network = from_pandapower(two_buses, "limited")
+    assert network.own.q_kvar.tolist() == [q_kvar]
+    assert_matches(PowerFlow(network).solve(saved_load(network)), runpp(two_buses, init="flat"))

@@ -49,7 +49,8 @@ def test_a_column_replaces_the_power_of_its_load_or_bus(make_scenario):
 def test_simbench_elements_follow_their_profiles_in_any_year(make_scenario):
     simbench = pytest.importorskip("simbench")
     code = "1-LV-rural1--1-sw"
-    powers = simbench.get_absolute_values(simbench.get_simbench_net(code), True)
+    net = simbench.get_simbench_net(code)
+    powers = simbench.get_absolute_values(net, True)
     load_kw, pv_kw, store_kw = (
         1000 * powers[table, "p_mw"].sum(axis=1).to_numpy()[384:480]
         for table in ("load", "sgen", "storage")
@@ -59,6 +60,17 @@ def test_simbench_elements_follow_their_profiles_in_any_year(make_scenario):
         scenario = make_scenario(grid={"network": code}, time=time)
         assert_allclose(scenario.loads.total_kw, load_kw)
         assert_allclose(scenario.feed_in.total_kw, store_kw - pv_kw, atol=1e-9)
+    assert not any("day and night" in note.text for note in scenario.source.notes)
+
+    as_saved = vary(scenario, {"grid.own_profiles": False})
+    load_kw, pv_kw, store_kw = (1000 * net[t].p_mw.sum() for t in ("load", "sgen", "storage"))
+    assert_allclose(as_saved.loads.total_kw, load_kw)
+    assert_allclose(as_saved.feed_in.total_kw, store_kw - pv_kw)
+    assert any("day and night" in note.text for note in as_saved.source.notes if note.warning)
+    with pytest.raises(InputError, match="set own_profiles = false"):
+        vary(scenario, {"grid.load_standard": "h0"})
+    with pytest.raises(InputError, match="case33bw brings no profiles"):
+        vary(scenario, {"grid.network": "case33bw", "grid.own_profiles": True})
 
 
 def test_a_voltage_level_can_have_its_own_band(make_scenario):
@@ -153,10 +165,14 @@ def test_dispatch_keys_that_say_nothing_are_refused(make_scenario, keys):
         make_scenario(dispatch=keys)
 
 
-def test_a_key_that_needs_another_is_warned_of_without_it(make_scenario):
-    def warned(**keys):
-        unit = {"max_kw": 10, "initial_hours": 1, "initial_kw": 5} | keys
-        return [n.source for n in make_scenario(generator=[unit]).source.notes if n.warning]
+def test_only_one_generator_can_be_the_slack_however_it_is_named(make_scenario):
+    import pandapower
+    import pandapower.networks
 
-    assert warned() == ["generator.0.initial_kw"]
-    assert warned(ramp_kw_per_hour=2) == []
+    net = pandapower.networks.case9()
+    net.gen.loc[0, "slack"] = True
+    units = [{"ext_grid": 0, "max_kw": 1}, {"gen": 0, "max_kw": 1}]
+    with pytest.raises(InputError, match=r"generator\.1\.gen: only one"):
+        make_scenario(
+            grid={"network": "n.json"}, generator=units, files={"n.json": pandapower.to_json(net)}
+        )

@@ -8,8 +8,9 @@ import pytest
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.scenario.log_columns import SESSION_NAMES
 from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.session_log import SESSION_COLUMNS, LogOptions, read_sessions
+from mosaik_ev.scenario.session_log import LogOptions, read_sessions
 from mosaik_ev.scenario.timetable import read_station_buses, read_trips
 
 CLOCK = Clock(pd.Timestamp("2025-01-06", tz="Europe/Berlin"), 3600, 48)
@@ -52,7 +53,7 @@ def warnings(notes):
 def test_empty_cells_and_absent_columns_take_the_fleets_default(read):
     text = f"vehicle,bus,arrival,departure,soc_arrival\n007,5.0,{STAY},20%\nb,,{STAY},\n"
     sessions = read(text, BATTERY | {"bus": "north"})
-    assert set(sessions) == {"line", *SESSION_COLUMNS}
+    assert set(sessions) == {"line", *SESSION_NAMES} - {"stay_hours"}
     chosen = sessions[["line", "vehicle", "bus", "soc_arrival", "max_discharge_kw"]]
     assert chosen.values.tolist() == [
         [2, "007", 0, 0.2, 0], [3, "b", 1, 0.5, 0],

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from datetime import date, timedelta
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.fleets.linked import linked_columns
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon
+from mosaik_ev.scenario.schema.base import WEEK
 from mosaik_ev.scenario.schema.fleet import RANGES
 from mosaik_ev.scenario.schema.travel import (
     GenerateTable,
-    Weekday,
     distribution,
     hour_distribution,
 )
@@ -66,7 +66,7 @@ def habits_of(generate: GenerateTable) -> Habits:
     for key in generate.given("stay_home_share", "daytime_parked_share"):
         given[key] = getattr(generate, key)
     if generate.days:
-        given["weekdays"] = tuple({get_args(Weekday).index(day) for day in generate.days})
+        given["weekdays"] = tuple({WEEK.index(day) for day in generate.days})
     return replace(USUAL_HABITS[generate.pattern], **given)
 
 

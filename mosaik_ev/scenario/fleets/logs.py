@@ -11,6 +11,7 @@ from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.devices.travel_energy import Chains
 from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import Network
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.fleets.linked import linked_columns
 from mosaik_ev.scenario.fleets.reading import FleetReading
@@ -74,6 +75,9 @@ def timetable_stays(path: Path, fleet: FleetReading) -> Stays:
     leaves_h, back_h = (_hours(trips[key], clock) for key in ("departure", "arrival"))
     row, shift_h = np.arange(len(trips)), np.zeros(len(trips))
     if clock.cyclic:
+        if trips["soc_initial"].notna().any():
+            text = "soc_initial has no effect on a cyclic horizon, which begins as it ends"
+            fleet.inputs.notes.warn(path.name, text)
         outside = (leaves_h < 0) | (leaves_h >= clock.hours)
         _refuse(trips, outside, path, "on a cyclic horizon, every trip must leave within it")
         again_h = pd.Series(leaves_h).groupby(vehicle).transform("min").to_numpy() + clock.hours
@@ -170,6 +174,7 @@ def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) 
                 notes.warn(path.name, "its buses are not used, because grid.network is not set")
                 return np.zeros(len(texts), dtype=np.int64), {}
             found = network.find_buses(texts)
+            _doubt_numbers(texts, found, network, path, notes)
             return found, {text: network.bus_problem(text) for text in texts[found < 0]}
 
         stations = known
@@ -183,6 +188,8 @@ def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) 
             stations=stations if stations and not has_fallback else None,
             need_bus=not has_fallback,
         )
+        if table.station_buses and len(log) and not log["station"].isin(stations).any():
+            notes.warn(path.name, f"no row has one of the stations of {table.station_buses}")
         by_station = log["station"].map(stations).to_numpy(float, na_value=-1).astype(np.int64)
         elsewhere = (log["bus"] >= 0) & log["station"].isin(known) & (log["bus"] != by_station)
         _refuse(log, elsewhere.to_numpy(), path, "the bus is not that of the [[station]]")
@@ -190,6 +197,20 @@ def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) 
 
     what = (path, repr((options, defaults, known)), network, table.station_buses, has_fallback)
     return inputs.remember((reader, *what), read)
+
+
+def _doubt_numbers(texts: Texts, found: Ints, network: Network, path: Path, notes: Notes) -> None:
+    """MATPOWER's bus 18 has the index 17, and a cell cannot show which of the two it means."""
+    if np.isin(texts, network.bus_names).all() and (found >= 0).all():
+        for text, bus in zip(texts, found, strict=True):
+            if network.bus_names[bus] != text:
+                notes.warn(
+                    path.name,
+                    f"a whole number is a bus's index, so {text} is {network.bus_label(bus)}, not "
+                    f"the bus named {text}, "
+                    f"whose index is {network.bus_index[network.bus_names == text][0]}.",
+                )
+                return
 
 
 def _connection(log: pd.DataFrame, path: Path, fleet: FleetReading) -> dict[str, Any]:
@@ -220,6 +241,9 @@ def _buses(log: pd.DataFrame, path: Path, fleet: FleetReading) -> Ints:
         remedy = "add a column of buses, or give the fleet `bus`, `station_buses`, or `buses = {}` "
         _refuse(log, bus < 0, path, f"no bus is given; {remedy}to spread it over the load buses")
     rows = log[bus < 0]
+    for key in fleet.table.given("bus", "buses") if len(log) and not len(rows) else ():
+        text = f"the fleet's {key} has no effect, because every row has a bus or a known station."
+        fleet.inputs.notes.warn(path.name, f'{text} `columns = {{ bus = "" }}` leaves them unread.')
     owner = ("station " + rows["station"]).where(rows["station"] != "", rows["vehicle"])
     codes, owners = pd.factorize(owner, sort=True)
     bus[bus < 0] = fleet.own_buses(len(owners))[codes]

@@ -94,9 +94,8 @@ class FleetReading:
         if table.v2g_share is not None:
             rank = np.argsort(np.argsort(self.chance.uniform("v2g", vehicles)))
             able = rank[vehicle] < int(table.v2g_share * vehicles + 0.5)
-            discharge_kw = np.where(
-                able, np.where(discharge_kw, discharge_kw, stays.max_charge_kw), 0
-            )
+            # Where some vehicles state a discharging power, the 0 of the others stands.
+            discharge_kw = able * (discharge_kw if discharge_kw.any() else stays.max_charge_kw)
         same: dict[str, Any] = {
             "fleet": self.index,
             "min_power_kw": np.inf if table.charger == "on_off" else table.min_power_kw,

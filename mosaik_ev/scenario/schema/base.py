@@ -4,11 +4,16 @@ import re
 from collections.abc import Iterable
 from datetime import date, datetime, time
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 LARGEST = 1e15  # beyond any real quantity, and far from overflow in products
+
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEK: tuple[str, ...] = get_args(Weekday)
+_FULL_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_GROUPS = {"weekdays": WEEK[:5], "weekend": WEEK[5:], "weekends": WEEK[5:]}
 
 
 class Table(BaseModel):
@@ -60,12 +65,26 @@ def _moment(value: Any) -> datetime:
 
 
 def _hour_of_day(value: Any) -> float:
-    if isinstance(value, time):
-        return value.hour + value.minute / 60 + value.second / 3600
-    found = re.fullmatch(r"(\d\d?):([0-5]\d)(:00)?", value) if isinstance(value, str) else None
+    found = re.fullmatch(r"([0-9]{1,2}):([0-5][0-9])(:00)?", str(value).strip())
     if not found or (hour := int(found[1]) + int(found[2]) / 60) > 24:
         raise ValueError(f'write {value!r} as a clock time from "00:00" to "24:00"')
     return hour
+
+
+def _weekdays(value: object) -> object:
+    """Accept full names, `weekdays`, `weekend` and ranges like `mon-fri`."""
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple):
+        return value
+    days: list[str] = []
+    for name in (str(name).strip().lower() for name in names):
+        ends = [end[:3] if end in _FULL_NAMES else end for end in name.split("-")]
+        if len(ends) <= 2 and set(ends) <= set(WEEK):
+            first, last = WEEK.index(ends[0]), WEEK.index(ends[-1])
+            days += [WEEK[(first + day) % 7] for day in range((last - first) % 7 + 1)]
+        else:
+            days += _GROUPS.get(name, [name])
+    return days
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -85,3 +104,4 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 Element = Annotated[int | str, PlainValidator(_index_or_name)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 ClockTime = Annotated[float, PlainValidator(_hour_of_day)]
+Weekdays = Annotated[list[Weekday], BeforeValidator(_weekdays), Field(min_length=1)]

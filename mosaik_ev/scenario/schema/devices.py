@@ -64,7 +64,7 @@ class PvTable(Table):
     )
     clearness: Series = Field(1.0, description="Irradiance as a share of the clear sky's.")
     irradiance: Series | None = Field(
-        None, description="Measured global horizontal irradiance in W/m2."
+        None, description="Measured global horizontal irradiance, in W/m2."
     )
     air_temperature: Series = Field(15.0, description="Degrees Celsius.")
     loss_share: Share = Field(0.14, description="Lost in wiring, soiling and the inverter.")
@@ -197,7 +197,9 @@ class GeneratorTable(Device):
     forms_grid: bool = Field(True, description="Whether it can hold an island's voltage.")
     rated_kva: Positive | None = Field(None, description="Its apparent power when it does.")
     vm_pu: Voltage | None = Field(
-        None, description="The voltage that it holds. By default 1, or that of what it takes over."
+        None,
+        description="What it holds as the former of an island, or always with `gen` or `ext_grid`. "
+        "By default 1, or that of what it takes over.",
     )
     gen: Element | None = Field(
         None,
@@ -275,7 +277,7 @@ class OutageTable(Table):
     start: Moment = Field(description="The start of a step.")
     hours: Positive = Field(description="A whole number of steps.")
     lines: list[Element] = Field([], description="Lines that fail, by index or name.")
-    transformers: list[Element] = Field([], description="Transformers that fail.")
+    transformers: list[Element] = Field([], description='Transformers, likewise or as "trafo3w 0".')
     switches: list[Element] = Field([], description="Switches that open.")
     announced: bool = Field(False, description="Whether the dispatcher knows of it beforehand.")
 

@@ -78,7 +78,8 @@ class GridTable(Table):
         None, description="For all of the network's generators."
     )
     exclude: list[Name] = Field(
-        [], description='Elements to take out: a name, a pattern like "HLS_*", or "load 3".'
+        [],
+        description='Elements to take out: a name, a pattern like "HLS_*", "load 3" or "sgen *".',
     )
 
     load_scale: Series = Field(1.0, description="Scales P and Q of the network's own loads.")

@@ -73,7 +73,7 @@ class FleetKeys(Table):
     capacity_kwh: Draw | None = Field(None, description="The battery; 60 if generated.")
     max_charge_kw: Draw | None = Field(None, description="At the plug; 11 if generated.")
     max_discharge_kw: Draw | None = Field(
-        None, description="By default 0, or the charging power for the `v2g_share`."
+        None, description="0 by default; with a `v2g_share` and no other value, the charging power."
     )
     soc_arrival: Draw | None = Field(None, description="For sessions and visits.")
     soc_initial: Draw | None = Field(

@@ -15,10 +15,10 @@ from mosaik_ev.scenario.schema.base import (
     Positive,
     Share,
     Table,
+    Weekdays,
 )
 from mosaik_ev.scenario.series import Series
 
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _SHAPES = ({"mean", "sd"}, {"log_mean", "log_sd"}, {"values"}, {"values", "weights"})
 
 
@@ -130,8 +130,8 @@ class GenerateTable(Table):
     pattern: Literal["home", "workplace", "depot", "visits"] = Field(
         "home", description="Where they charge. The stays of `visits` are not linked."
     )
-    days: list[Weekday] | None = Field(
-        None, min_length=1, description="The days of the week on which they drive."
+    days: Weekdays | None = Field(
+        None, description='The days on which they drive, like ["sat", "sun"] or "mon-fri".'
     )
     stay_home_share: Share | None = Field(None, description="Do not drive on such a day.")
     departure_hour: Draw | None = Field(None, description="When they leave, in local hours.")

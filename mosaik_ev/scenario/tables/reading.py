@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from mosaik_ev.decoding import decode, is_binary
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.tables import cells as limits
 from mosaik_ev.scenario.tables.cells import Cells, check_bytes, listed
-from mosaik_ev.scenario.tables.decoding import decode
 from mosaik_ev.scenario.tables.delimited import split_text
 from mosaik_ev.scenario.tables.headers import fold, spellings
 from mosaik_ev.scenario.tables.layout import Layout, lay_out
@@ -124,7 +124,10 @@ def _cells(
         raise InputError(f"{name} is not a workbook, so it has no sheets. Remove `sheet`.")
     if data.startswith(b"PAR1"):
         return read_parquet(data, name)
-    text, encoding, doubts = decode(data, name, encoding)
+    text, encoding, guessed = decode(data, name, encoding)
+    if is_binary(text):
+        raise InputError(f"{name} is not a table. Save it as CSV, Excel (.xlsx), Parquet or JSON.")
+    doubts = (f"not UTF-8, and read as {encoding}. If names look wrong, set `encoding`.",) * guessed
     if looks_like_json(text):
         return read_json(text, name).described("JSON", doubts)
     if text.lstrip()[:14].lower().startswith(("<!doctype", "<html", "<?xml")):

@@ -108,6 +108,13 @@ def read_starts(
     elif stamps == "end" or (stamps is None and _marks_ends(table, headers[-1], moments)):
         table.notes.add(table.name, f"{headers[-1]} marks the end of each interval")
         moments = _from_ends(moments)
+    elif stamps is None and _looks_like_ends(moments):
+        table.notes.warn(
+            table.name,
+            f"{headers[-1]} begins one interval after midnight and ends at midnight, as times do "
+            'that mark the end of their interval. They are read as starts; set `stamps = "end"` '
+            'or "start" to be sure.',
+        )
     moments.flag_skipped(problems, has_value)
     problems.refuse()
     if moments.repeated.any() and abs(moments.direction) < 0.7 and len(table) > 12:
@@ -139,6 +146,14 @@ def _marks_ends(table: Table, header: str, moments: Moments) -> bool:
     ends_at_24 = bool((seconds == 86400).any() and not (seconds == 0).any())
     names_start = re.search(r"(?i)start|begin|from|von", header)
     return ends_at_24 or bool(_END_WORD.search(header) and not names_start)
+
+
+def _looks_like_ends(moments: Moments) -> bool:
+    walls = np.unique(moments.walls[~np.isnat(moments.walls)])
+    if len(walls) < 4:
+        return False
+    first, last = (wall - wall.astype("datetime64[D]") for wall in walls[[0, -1]])
+    return bool(not last and first == walls[1] - walls[0])
 
 
 def _from_ends(moments: Moments) -> Moments:

@@ -18,6 +18,9 @@ class Dimension(Enum):
     SPEED = "m/s"
     DISTANCE = "km"
     CONSUMPTION = "kWh/km"
+    IRRADIANCE = "W/m2"
+    TEMPERATURE = "°C"
+    EMISSION = "kg/kWh"
     OTHER = "other"
 
 
@@ -32,6 +35,7 @@ class Unit:
 
 
 _MILE_KM = 1.609344
+_POUND_KG = 0.45359237
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _SIZES: dict[Dimension, dict[str, float]] = {
     Dimension.POWER: {f"{prefix}w": size for prefix, size in _PREFIXES.items()}
@@ -45,9 +49,22 @@ _SIZES: dict[Dimension, dict[str, float]] = {
     Dimension.DISTANCE: {"km": 1.0, "m": 1e-3, "mi": _MILE_KM, "miles": _MILE_KM},
     Dimension.CONSUMPTION: {"kwh/km": 1.0, "wh/km": 1e-3, "kwh/100km": 0.01}
     | {"kwh/mi": 1 / _MILE_KM, "kwh/mile": 1 / _MILE_KM, "wh/mi": 1e-3 / _MILE_KM},
-    Dimension.OTHER: dict.fromkeys(
-        ["va", "kva", "mva", "var", "kvar", "mvar", "kvarh", "w/m2", "kw/m2", "wh/m2", "°c"], 1.0
-    )
+    Dimension.IRRADIANCE: {"w/m2": 1.0, "w/m^2": 1.0, "kw/m2": 1e3, "kw/m^2": 1e3},
+    Dimension.TEMPERATURE: dict.fromkeys(["°c", "degc", "celsius"], 1.0),
+    Dimension.EMISSION: {
+        f"{mass}{gas}/{prefix}wh": kg / _PREFIXES[prefix]
+        for mass, kg in (
+            ("g", 1e-3),
+            ("kg", 1.0),
+            ("t", 1e3),
+            ("lb", _POUND_KG),
+            ("lbs", _POUND_KG),
+        )
+        for gas in ("", "co2", "co2e", "co2eq")
+        for prefix in "km"
+    },
+    Dimension.OTHER: dict.fromkeys(["va", "kva", "mva", "var", "kvar", "mvar", "kvarh"], 1.0)
+    | dict.fromkeys(["wh/m2", "kwh/m2", "j/m2", "j/cm2", "°f", "degf"], 1.0)
     | dict.fromkeys(["v", "kv", "a", "ah", "mj", "gj", "tw", "twh"], 1.0),
 }
 _CODES = "eur usd gbp chf cad aud nzd dkk nok sek pln czk huf ron bgn jpy cny inr krw brl zar mxn"
@@ -110,7 +127,10 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
 
 def _is_meant(unit: Unit, start: int, last: bool) -> bool:
     """Short units are also ordinary words and labels, as in `Feeder A` or `MV grid`."""
-    if unit.dimension in (Dimension.ENERGY, Dimension.PRICE) or unit.text == "%":
+    if (
+        unit.dimension in (Dimension.ENERGY, Dimension.PRICE, Dimension.EMISSION)
+        or unit.text == "%"
+    ):
         return True
     if unit.dimension is Dimension.POWER and len(unit.text) > 1:
         return True

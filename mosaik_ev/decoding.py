@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from pathlib import Path
 
 from mosaik_ev.errors import InputError
 
@@ -16,35 +17,39 @@ _MARKS = (
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5", "cp1252"]
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str, tuple[str, ...]]:
-    """The text with plain line ends, its encoding, and any doubt about that."""
-    stated = encoding or _evident_encoding(data)
-    doubts: tuple[str, ...] = ()
+def read_text(file: Path) -> str:
+    return decode(file.read_bytes(), file.name)[0]
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str, bool]:
+    """The text, rid of what editors add unseen; its encoding; and whether that is only a guess."""
+    stated, guessed = encoding or _evident_encoding(data), False
     try:
-        encoding = stated or "utf-8"
-        text = data.decode(encoding)
+        text = data.decode(stated or "utf-8")
     except LookupError:
         raise InputError(f'{name}: encoding {encoding!r} is not known. Try "cp1252".') from None
     except UnicodeError as error:
         if stated:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            remedy = "Save the file as UTF-8" + ", or correct `encoding`" * bool(encoding)
             raise InputError(
-                f"{name}, line {line}: the text is not valid {stated}. "
-                "Save the file as UTF-8, or set `encoding`."
+                f"{name}, line {line}: the text is not valid {stated}. {remedy}."
             ) from None
-        encoding = _legacy_encoding(data)
-        text = data.decode(encoding, errors="replace")
-        if encoding != "cp1252" or "\ufffd" in text:
-            doubts = (f"not UTF-8, and read as {encoding}. If names look wrong, set `encoding`.",)
-    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4000])) > max(len(text[:4000]) // 50, 2):
-        raise InputError(f"{name} is not a table. Save it as CSV, Excel (.xlsx), Parquet or JSON.")
+        stated = _legacy_encoding(data)
+        text = data.decode(stated, errors="replace")
+        guessed = stated != "cp1252" or "\ufffd" in text
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for invisible in "\0\x1a\ufeff\u200b\u200e\u200f":
         text = text.replace(invisible, "")
     text = text.replace("\u00a0", " ")
     if text.startswith("```"):  # copied from a page or a chat with its code fence
         text = re.sub(r"(?m)^```\w*$", "", text)
-    return unicodedata.normalize("NFC", text), str(encoding), doubts
+    return unicodedata.normalize("NFC", text), stated or "utf-8", guessed
+
+
+def is_binary(text: str) -> bool:
+    head = text[:4000]
+    return len(re.findall("[\x01-\x08\x0e-\x19]", head)) > max(len(head) // 50, 2)
 
 
 def _evident_encoding(data: bytes) -> str | None:

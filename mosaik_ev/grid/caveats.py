@@ -1,0 +1,96 @@
+"""What a network's file holds that a run passes over, or takes in a way that may surprise.
+
+A warning is for what can change the verdict, and is shown with every run. A note is only in
+`mosaik-ev check` and the summary.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.arrays import Bools
+from mosaik_ev.grid.network import BRANCH_TABLES, OwnElements, listed, names_of, whole_number
+from mosaik_ev.grid.taps import ignored_taps
+
+_UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
+_OTHER_RATINGS = {"switch": "in_ka", "impedance": "sn_mva", "dcline": "max_p_mw"}
+_OWN_LIMITS = (
+    ("bus", "min_vm_pu"),
+    ("bus", "max_vm_pu"),
+    *((table, "max_loading_percent") for table in BRANCH_TABLES),
+)
+_CHARGER = re.compile(
+    r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
+    re.IGNORECASE,
+)
+
+
+def warnings_about(net: Any, unsupplied: OwnElements) -> tuple[str, ...]:
+    running = net.controller.index[net.controller.in_service.to_numpy(bool)]
+    automatic = _labels(net, "trafo", "autoTap") + _labels(net, "trafo3w", "autoTap")
+    options = [key for key in _UNSUPPORTED_OPTIONS if net.user_pf_options.get(key)]
+    return _sentences(
+        {
+            # An open switch can hide a whole feeder, and the rest then passes too easily.
+            "Elements on buses that are not supplied are ignored, and their "
+            f"{unsupplied.p_kw[unsupplied.is_load].sum():,.1f} kW of load count as neither served "
+            "nor lost": unsupplied.labels,
+            "Controllers are not run, so taps and setpoints stay as saved and voltages can differ "
+            "from the controlled network's": [*(f"controller {i}" for i in running), *automatic],
+            "Saved tap positions have no effect without a tap_changer_type; set "
+            "grid.tap_positions to apply them": ignored_taps(net),
+            "Saved power flow options are ignored": options,
+        }
+    )
+
+
+def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
+    limits = [f"{table}.{column}" for table, column in _OWN_LIMITS if _labels(net, table, column)]
+    renumbered = [
+        f"bus = {index} is the one named {name}"
+        for index, name in zip(net.bus.index, names_of(net.bus), strict=True)
+        if whole_number(name) not in (None, index)
+    ]
+    return _sentences(
+        {
+            "Buses are named by other numbers than their indices": renumbered[:1],
+            "Buses with no connection to the grid are left out": net.bus.index[
+                net.bus.in_service.to_numpy(bool) & ~supplied
+            ],
+            "Asymmetric elements are summed over their phases in the balanced power flow": (
+                own.labels[np.isin(own.table, ["asymmetric_load", "asymmetric_sgen"])]
+            ),
+            "The network's own storage is not dispatched, and runs as the network says": (
+                own.labels[own.table == "storage"]
+            ),
+            "The limits of [grid] hold in place of the network's own": limits,
+        }
+    )
+
+
+def unchecked_in(net: Any) -> tuple[str, ...]:
+    """What could be overloaded without failing the verdict."""
+    rated = [label for item in _OTHER_RATINGS.items() for label in _labels(net, *item)]
+    return _sentences({"The ratings of switches, impedances and DC lines": rated})
+
+
+def look_like_chargers(own: OwnElements) -> Bools:
+    named = [bool(_CHARGER.search(text)) for text in own.profile + " " + own.name]
+    return np.asarray(np.array(named, dtype=bool) & (own.is_load | (own.table == "storage")))
+
+
+def _labels(net: Any, table: str, column: str) -> list[str]:
+    """The elements in use that have more than 0 in this column, which may be absent."""
+    import pandas as pd
+
+    rows = net[table]
+    if column not in rows:
+        return []
+    in_use = rows["closed" if table == "switch" else "in_service"].to_numpy(bool)
+    values = pd.to_numeric(rows[column], errors="coerce").astype(float)
+    return [f"{table} {index}" for index in rows.index[in_use & (values > 0)]]
+
+
+def _sentences(found: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(f"{text}: {listed(items)}." for text, items in found.items() if len(items))

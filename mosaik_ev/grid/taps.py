@@ -1,0 +1,72 @@
+"""Transformers' tap positions, and whether pandapower heeds them."""
+
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.errors import InputError
+from mosaik_ev.grid.network import names_of
+
+_TAP_TYPES = ("Ratio", "Symmetrical", "Ideal")
+
+
+def ignored_taps(net: Any) -> list[str]:
+    """The transformers whose saved position pandapower passes over, as with all of SimBench's."""
+    return [
+        f"{table} {index}"
+        for table in ("trafo", "trafo3w")
+        for index, row in net[table].iterrows()
+        if row.in_service
+        and abs(_number(row, "tap_pos") - _number(row, "tap_neutral")) > 0
+        and not (_has_tap_type(row) or _has_tap_table(row))
+    ]
+
+
+def set_tap(net: Any, table: str, index: int, position: float) -> None:
+    rows, where = net[table], f"{table} {index}"
+    row = rows.loc[index]
+    if not row.in_service:
+        raise InputError(f"{where} is out of service")
+    low, high = _number(row, "tap_min"), _number(row, "tap_max")
+    if position < low or position > high or not float(position).is_integer():
+        raise InputError(f"{where} has the positions {low:g} to {high:g}, and no {position:g}")
+    if _has_tap_table(row):
+        steps = net.trafo_characteristic_table
+        if (
+            position
+            not in steps.step[steps.id_characteristic == row.id_characteristic_table].values
+        ):
+            raise InputError(f"{where} has no position {position:g} in its characteristic table")
+    else:
+        by_ratio = abs(_number(row, "tap_step_percent")) > 0
+        by_angle = abs(_number(row, "tap_step_degree")) > 0 and _kind(row) == "Ideal"
+        sides = ("hv", "lv") if table == "trafo" else ("hv", "mv", "lv")
+        placed = str(row.tap_side) in sides and np.isfinite(_number(row, "tap_neutral"))
+        if not (placed and (by_ratio or by_angle)):
+            raise InputError(
+                f"{where} has no tap changer. It needs tap_side, tap_neutral and "
+                "tap_step_percent in the network's file"
+            )
+        if not _has_tap_type(row):
+            rows["tap_changer_type"] = names_of(rows, "tap_changer_type")
+            rows.loc[index, "tap_changer_type"] = "Ratio"
+    rows["tap_pos"] = np.where(rows.index == index, position, rows.tap_pos.astype(float))
+
+
+def _number(row: Any, column: str) -> float:
+    try:
+        return float(row.get(column))
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _kind(row: Any) -> str:
+    return str(row.get("tap_changer_type"))
+
+
+def _has_tap_type(row: Any) -> bool:
+    return _kind(row) in _TAP_TYPES
+
+
+def _has_tap_table(row: Any) -> bool:
+    return _number(row, "tap_dependency_table") == 1

@@ -1,0 +1,197 @@
+"""Keys that are valid but do nothing in this scenario, each named with the reason.
+
+What can be told from one table alone is refused by its schema. These depend on other tables or on
+the strategy, which studies and `--set` vary, so the scenario still runs.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.scenario.schema.base import Table
+from mosaik_ev.scenario.schema.document import STUDY_TABLES, Document
+
+Idle = Iterator[tuple[list[str], str]]
+"""Dotted keys, and what follows "has no effect"."""
+
+_OWN = "your own strategy"
+_PLANNERS = ("optimal", "rolling")
+_SOLVERS = (*_PLANNERS, "cheapest")
+_BY_THE_CLOCK = ("off_peak", "even", "equal_allocation")
+# The strategies that read a key.
+_READERS: dict[str, dict[str, tuple[str, ...]]] = {
+    "dispatch": {
+        **dict.fromkeys(("objective", "correct"), _PLANNERS),
+        **dict.fromkeys(("path", "gap", "time_limit_seconds"), _SOLVERS),
+        **dict.fromkeys(
+            ("off_peak_hour", "off_peak_hours", "off_peak_spread_hours"), ("off_peak",)
+        ),
+        "window_hours": (*_SOLVERS, _OWN),
+        "overlap_hours": ("optimal", "cheapest"),
+        "groups": ("rolling",),
+    },
+    "forecast": {
+        **dict.fromkeys(("load", "renewables", "arrivals"), ("rolling", _OWN)),
+        **dict.fromkeys(("import_price", "export_price"), ("rolling", "equal_allocation", _OWN)),
+    },
+    "fleet": {"departure_error_hours": ("rolling", *_BY_THE_CLOCK, _OWN)},
+    "storage": {"threshold_kw": ("uncontrolled", "cheapest", *_BY_THE_CLOCK, _OWN)},
+    "outage": {"announced": _PLANNERS},
+}
+# Generators are planned under every strategy.
+_READ_FOR_GENERATORS = ("objective", "path", "gap", "time_limit_seconds", "announced")
+# Keys that act only if one of some others is set.
+_NEEDS: dict[str, dict[str, tuple[str, ...]]] = {
+    "generator": {
+        "initial_kw": ("ramp_kw_per_hour",),
+        "cold_start_hours": ("cold_start_cost",),
+        "emission_exp_per_kw": ("emission_exp_kg_per_hour",),
+        "rated_kva": ("forms_grid",),
+        "vm_pu": ("forms_grid", "gen", "ext_grid"),
+    },
+    "storage": {"rated_kva": ("forms_grid",)},
+    "dispatch": {"reserve_basis": ("reserve_share",)},
+}
+
+
+def warn_of_idle_keys(scenario: Scenario, document: Document, notes: Notes) -> None:
+    for find in (_without_partner, _in_grid, _in_fleets, _in_dispatch, _without_devices):
+        for keys, reason in find(scenario, document):
+            for key in keys:
+                notes.warn(key, f"has no effect {reason}")
+    # One file serves several strategies, so only the one that it names itself has to fit.
+    source = scenario.source
+    varied = any(key == ("dispatch",) or "strategy" in key for key in source.overridden)
+    varied |= not source.document.keys().isdisjoint(STUDY_TABLES)
+    for keys, reason in _unread(scenario, document):
+        for key in keys:
+            (notes.add if varied else notes.warn)("strategy", f"{key} has no effect {reason}")
+
+
+def _tables(document: Document, kind: str) -> list[tuple[str, Table]]:
+    tables = getattr(document, kind)
+    if isinstance(tables, list):
+        return [(f"{kind}.{index}", table) for index, table in enumerate(tables)]
+    return [(kind, tables)]
+
+
+def _changed(place: str, table: Table, *keys: str) -> list[str]:
+    """Those of these keys that are not at their default."""
+    fields = type(table).model_fields
+    return [
+        f"{place}.{key}"
+        for key in table.given(*keys)
+        if getattr(table, key) != fields[key].get_default(call_default_factory=True)
+    ]
+
+
+def _unread(scenario: Scenario, document: Document) -> Idle:
+    main = scenario.dispatch.strategy
+    of_fleet = [terms.strategy or main for terms in scenario.fleets]
+    for kind, keys in _READERS.items():
+        for index, (place, table) in enumerate(_tables(document, kind)):
+            used = {main, *of_fleet}
+            if kind in ("fleet", "storage"):
+                used = {of_fleet[index] if kind == "fleet" else main}
+            kinds = {_OWN if ":" in name else name for name in used}
+            for key, readers in keys.items():
+                is_read = not kinds.isdisjoint(readers)
+                if not (is_read or (scenario.generators and key in _READ_FOR_GENERATORS)):
+                    reason = f"under {' and '.join(sorted(used))}; it is for {', '.join(readers)}"
+                    yield _changed(place, table, key), reason
+
+
+def _without_partner(scenario: Scenario, document: Document) -> Idle:
+    for kind, needs in _NEEDS.items():
+        for place, table in _tables(document, kind):
+            for key, partners in needs.items():
+                values = [getattr(table, other) for other in partners]
+                # An element's index may be 0; a share or a cost of 0 is as good as none.
+                if not any(value or type(value) is int for value in values):
+                    yield _changed(place, table, key), f"without {partners[0]}"
+
+
+def _in_grid(scenario: Scenario, document: Document) -> Idle:
+    def grid(*keys: str) -> list[str]:
+        return _changed("grid", document.grid, *keys)
+
+    if scenario.network.is_single_bus:
+        limits = grid("vm_min_pu", "vm_max_pu", "max_loading_percent", "max_unbalance_percent")
+        yield limits, "without grid.network"
+    if scenario.off_grid:
+        prices = ("price_slope_per_kw", "price_curvature_per_kw2", "demand_charge_per_kw")
+        yield grid(*prices, "emission_kg_per_kwh", "slack_vm_pu"), "with no main grid"
+        lost = [f"outage.{i}" for i, outage in enumerate(scenario.outages) if not outage.opened]
+        yield lost, "with no main grid to lose"
+    elif not scenario.outages and "outages" not in scenario.source.document:
+        for place, unit in _tables(document, "generator"):
+            if not unit.given("gen"):
+                reason = "without an outage: a unit at a bus holds a voltage only in an island"
+                yield _changed(place, unit, "vm_pu"), reason
+
+
+def _in_fleets(scenario: Scenario, document: Document) -> Idle:
+    stays = scenario.fleet.stays
+    for index, table in enumerate(document.fleet):
+        place, own = f"fleet.{index}", stays.fleet == index
+        if own.any() and not stays.max_discharge_kw[own].any() and table.v2g_share is None:
+            keys = ("forms_grid", "island_discharge_soc", "island_discharge_payment_per_kwh")
+            yield _changed(place, table, *keys), "without max_discharge_kw or v2g_share"
+        if own.any() and (stays.phases[own] == 3).all():
+            yield _changed(place, table, "phase"), "without a single-phase charger"
+        if table.generate and table.generate.daytime_parked_share == 0:
+            keys_by_day = _changed(f"{place}.generate", table.generate, "daytime_buses")
+            yield keys_by_day, "with daytime_parked_share = 0"
+
+
+def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
+    settings = scenario.dispatch
+
+    def dispatch(*keys: str) -> list[str]:
+        return _changed("dispatch", settings, *keys)
+
+    if not scenario.off_grid and math.isinf(scenario.limits.max_import_kw):
+        reason = "without grid.max_import_kw, because the connection then holds any reserve"
+        yield dispatch("reserve_share"), reason
+    if not scenario.loads.critical_share.any():
+        yield dispatch("ride_through_hours"), "without a critical_share of some load"
+    if "storage" in settings.reserve_from and not scenario.stores:
+        yield ["dispatch.reserve_from"], 'through "storage" without [[storage]]'
+    if settings.groups == "station" and not scenario.stations:
+        yield ["dispatch.groups"], 'beyond that of "bus" without [[station]]'
+    emits = scenario.prices.emission_kg_per_kwh.any() or any(
+        np.any(unit.emitted_kg_per_hour(np.array([unit.min_kw, unit.max_kw])))
+        for unit in scenario.generators
+    )
+    for name, is_nothing, cause in (
+        ("emissions", not emits, "emission factors"),
+        ("losses", scenario.network.is_single_bus, "grid.network"),
+        ("bill", not scenario.fleets, "[[fleet]]"),
+    ):
+        asked = ["dispatch.objective"] * any(name in stage for stage in settings.stages)
+        asked += ["dispatch.caps"] * (name in settings.caps)
+        yield asked * is_nothing, f'through "{name}", which is 0 without {cause}'
+
+
+def _without_devices(scenario: Scenario, document: Document) -> Idle:
+    if not scenario.fleets:
+        yield (
+            _changed("tariff", document.tariff, *sorted(document.tariff.model_fields_set)),
+            "without [[fleet]]",
+        )
+        yield (
+            _changed("dispatch", document.dispatch, "min_satisfaction", "groups"),
+            "without [[fleet]]",
+        )
+        yield ["dimming"] * bool(document.dimming), "without [[fleet]]"
+    if not scenario.renewables:
+        yield _changed("forecast", document.forecast, "renewables"), "without [[renewable]]"
+    stays = scenario.fleet.stays
+    used = np.bincount(stays.station + 1, minlength=len(scenario.stations) + 1)[1:]
+    unused = [station.name for station, n in zip(scenario.stations, used, strict=True) if not n]
+    yield unused, "while no vehicle uses this station; name it in a fleet or a log"
+    if scenario.dimming and len(stays) and scenario.dimming.floor_kw >= stays.max_charge_kw.max():
+        yield ["dimming.floor_kw"], "unless it is below some charger's power"

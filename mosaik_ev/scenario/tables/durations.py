@@ -1,0 +1,43 @@
+"""A column of lengths of time."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.errors import InputError
+from mosaik_ev.scenario.tables.cells import shown
+from mosaik_ev.scenario.tables.problems import Problems
+from mosaik_ev.scenario.tables.table import Table
+
+_ON_A_CLOCK = r"^(?:(\d{1,4}) days?,? )?(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
+_UNITS = {
+    "h|hrs?|hours?|std|stunden": 1.0,
+    "mins?|minutes?|minuten": 1 / 60,
+    "s|secs?|seconds?|sekunden": 1 / 3600,
+}
+_MOST_HOURS = 100_000
+
+
+def read_hours(table: Table, header: str, problems: Problems) -> Floats:
+    """From `26:30`, `1 day 02:30:00`, or numbers in the header's unit. NaN where it is flagged."""
+    texts = table.text(header)
+    parts = pd.Series(texts, dtype=object).str.extract(_ON_A_CLOCK).to_numpy(float)
+    on_a_clock = ~np.isnan(parts[:, 1])
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header).lower()
+    if on_a_clock.any() or table.empty(header).all():
+        hours = np.where(on_a_clock, np.nan_to_num(parts) @ [24, 1, 1 / 60, 1 / 3600], np.nan)
+        if re.search(r"(?<!:)\bmm:ss", words):
+            hours /= 60
+    else:
+        sizes = [size for names, size in _UNITS.items() if re.search(rf"\b({names})\b", words)]
+        if len(sizes) != 1:
+            raise InputError(
+                f"{table.name}: {shown(header)} has no unit of time. Add (h), (min) or (s) to "
+                "its header, or write it like 2:30."
+            )
+        hours = table.numbers(header, Problems(table)) * sizes[0]
+    wrong = ~((hours >= 0) & (hours <= _MOST_HOURS))
+    problems.flag(wrong, lambda row: f"{header} is {shown(texts[row])}, which is no length of time")
+    return np.where(wrong, np.nan, hours)
