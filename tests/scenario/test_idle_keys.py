@@ -1,10 +1,13 @@
 """A key that cannot act is named, and the same key is not where it can."""
 
+from functools import reduce
+
 import pytest
 
 from mosaik_ev.scenario.loading import vary
+from mosaik_ev.scenario.overrides import overridden
 
-CARS = {"fleet.generate": {"vehicles": 2}}
+CARS = {"fleet.generate.vehicles": 2}
 UNIT = {"generator": [{"max_kw": 10, "initial_hours": 1}]}
 OUTAGE = {"outage": [{"start": "2025-01-06 01:00", "hours": 1}]}
 STORE = {"storage": [{"capacity_kwh": 10, "max_charge_kw": 5}]}
@@ -13,7 +16,7 @@ FEEDER = {"grid.network": "case33bw"}
 
 
 def under(strategy):
-    return {"dispatch": {"strategy": strategy}}
+    return {"dispatch.strategy": strategy}
 
 
 def said(scenario, key, warning=True):
@@ -49,10 +52,13 @@ def said(scenario, key, warning=True):
     ],
 )  # fmt: skip
 def test_a_key_is_warned_of_only_where_it_cannot_act(make_scenario, key, value, idle, acts):
-    scenario = vary(make_scenario(), idle)
-    assert not said(scenario, key)
-    assert said(vary(scenario, {key: value}), key)
-    assert not said(vary(vary(scenario, acts), {key: value}), key)
+    def written(*changes):
+        return make_scenario(reduce(overridden, changes, {}))
+
+    assert not said(written(idle), key)
+    assert said(written(idle, {key: value}), key)
+    for warning in (True, False):
+        assert not said(written(idle, acts, {key: value}), key, warning)
 
 
 @pytest.mark.parametrize(
