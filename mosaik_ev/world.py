@@ -24,8 +24,7 @@ from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
 from mosaik_ev.simulators.foreign import Foreign, foreign_series
-from mosaik_ev.simulators.recorder import write_results
-from mosaik_ev.simulators.wiring import Entity, StartGrid, Wiring
+from mosaik_ev.simulators.wiring import TIMEOUT_SECONDS, Entity, StartGrid, Wiring
 
 __all__ = ["Simulation", "add_scenario", "run"]
 
@@ -51,6 +50,8 @@ class Simulation:
 
     def run(self, recheck: bool = True, unbalanced: bool = False, **options: Any) -> Results:
         """Run the world to the end and shut it down. `options` go to `World.run`."""
+        if unbalanced:
+            check_three_phase_data(self.scenario.network)
         self._connections.watch()
         try:
             self.world.run(self.until, **{"print_progress": False} | options, shutdown=False)
@@ -86,6 +87,7 @@ def add_scenario(
     grid: StartGrid | None = None,
     foreign: Foreign | None = None,
     processes: Mapping[str, str] | None = None,
+    timeout_seconds: float = TIMEOUT_SECONDS,
     vehicles: bool = False,
     exact: bool = False,
     progress: Progress | None = None,
@@ -95,10 +97,11 @@ def add_scenario(
 
     `grid` starts your grid simulator in place of ours. `foreign` tells the dispatcher what your
     own simulators will draw. `processes` moves simulators out of this process, as in
-    `{"fleet": "cmd"}`. `vehicles` adds an entity for each vehicle. `name` prefixes the ids.
+    `{"fleet": "cmd"}`, and any such simulator has `timeout_seconds` for each answer. `vehicles`
+    adds an entity for each vehicle. `name` prefixes the ids.
     """
     scenario = as_scenario(scenario)
-    wiring = Wiring(world, scenario, name, processes or {}, by_reference=False)
+    wiring = Wiring(world, scenario, name, processes or {}, False, timeout_seconds=timeout_seconds)
     if grid is not None and exact:
         raise InputError("`exact` sets how our grid solves. Leave it out with a grid of your own.")
     if "dispatcher" in wiring.processes:
@@ -150,7 +153,7 @@ def run(
 
     results = _beside_event_loop(simulate, progress) if _in_event_loop() else simulate(progress)
     if out is not None:
-        write_results(results, out, report, table_format)
+        results.write(out, report=report, table_format=table_format)
     return results
 
 
@@ -177,6 +180,8 @@ def _add(
             elements = theirs.values()
     wiring.start("recorder", progress=progress)
     wiring.connect()
+    # As any run begins, the user's own simulators have been started too.
+    wiring.local["recorder"].setup_done = wiring.connections.watch
 
     recording = wiring.local["recorder"].recording
     recording.left_alone = dispatch is None

@@ -93,8 +93,9 @@ def test_exact_runs_agree_with_fast_ones_which_record_their_recheck(make_scenari
     assert fast["cost_total"] == pytest.approx(exact["cost_total"], abs=1e-3)
     assert fast["recheck"]["steps"] >= 3
     assert fast["recheck"]["max_vm_difference_pu"] < 1e-8
-    assert (exact["exact"], exact["recheck"], exact["not_checked"]) == (True, None, [])
-    assert "runpp" in run(scenario, "even", recheck=False).summary["not_checked"][0]
+    assert (exact["exact"], exact["recheck"]) == (True, None)
+    assert "runpp" not in " ".join(exact["not_checked"])
+    assert "runpp" in " ".join(run(scenario, "even", recheck=False).summary["not_checked"])
 
 
 def test_a_world_that_stops_early_has_no_results(one_car):

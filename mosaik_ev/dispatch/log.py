@@ -1,7 +1,6 @@
 """What the dispatcher did and why, for the results to tell."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,8 +29,7 @@ class Log:
 
     correction_rounds: Ints  # per step
     support_kw: dict[str, Floats]  # per kind and step, in islands
-    delayed_kwh: Floats  # steps by fleets, in islands
-    discharged_kwh: Floats
+    delayed_kw: Floats | None  # per slot, the charging that an island put off; None with no islands
     island_payments: Floats  # per step
     dimmed_hours: Floats  # per stay
     deferred_kwh: Floats
@@ -47,11 +45,11 @@ class Log:
     @classmethod
     def of(cls, scenario: Scenario) -> "Log":
         steps, stays = scenario.clock.steps, len(scenario.fleet.stays)
+        has_islands = scenario.outages or scenario.off_grid
         return cls(
             correction_rounds=np.zeros(steps, dtype=np.int64),
             support_kw={kind: np.zeros(steps) for kind in SUPPORT_KINDS},
-            delayed_kwh=np.zeros((steps, len(scenario.fleets))),
-            discharged_kwh=np.zeros((steps, len(scenario.fleets))),
+            delayed_kw=np.zeros(len(scenario.fleet.slots)) if has_islands else None,
             island_payments=np.zeros(steps),
             dimmed_hours=np.zeros(stays),
             deferred_kwh=np.zeros(stays),
@@ -88,42 +86,3 @@ class Log:
                 known.endswith(sentence) for known in self.given_up
             ):
                 self.given_up.append(f"As planned at {planned_at}: {sentence}")
-
-    def to_json(self) -> dict[str, Any]:
-        """Plain lists, numbers and text, to pass between processes."""
-        data: dict[str, Any] = _plain(asdict(self))
-        return data
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Log":
-        def floats(values: Any) -> Floats:
-            return np.array(values, dtype=float)
-
-        prices = data["marginal_price"]
-        return cls(
-            correction_rounds=np.array(data["correction_rounds"], dtype=np.int64),
-            support_kw={kind: floats(power) for kind, power in data["support_kw"].items()},
-            delayed_kwh=floats(data["delayed_kwh"]),
-            discharged_kwh=floats(data["discharged_kwh"]),
-            island_payments=floats(data["island_payments"]),
-            dimmed_hours=floats(data["dimmed_hours"]),
-            deferred_kwh=floats(data["deferred_kwh"]),
-            solves=[SolverReport(**report) for report in data["solves"]],
-            marginal_price=None if prices is None else floats(prices),
-            binding=[BindingLimit(**limit) for limit in data["binding"]],
-            given_up=list(data["given_up"]),
-            insurance_cost=data["insurance_cost"],
-            fallbacks=[(step, sentence) for step, sentence in data["fallbacks"]],
-            refused=[Refusal(**refusal) for refusal in data["refused"]],
-            notes=list(data["notes"]),
-        )
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.ndarray):
-        return np.where(np.isnan(value), np.array(None), value).tolist()
-    return value.item() if isinstance(value, np.generic) else value

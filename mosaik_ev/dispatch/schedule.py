@@ -33,6 +33,7 @@ class Schedule:
     generator_kw: Floats
     renewable_kw: Floats
     shed_kw: Mapping[int, Floats] = field(default_factory=dict)  # ordinary and critical, per bus
+    delayed_kw: Floats | None = None  # per slot, the charging that an island put off
     absent: tuple[Refusal, ...] = ()  # power asked of vehicles that were not there
     files: Mapping[Path, str] = field(default_factory=dict)  # with their SHA-256
     notes: tuple[Note, ...] = ()
@@ -76,7 +77,7 @@ def read_schedule(path: Path | str, scenario: Scenario) -> Schedule:
     for name, columns, read in (
         ("schedule", ("time", "vehicle", "power_kw"), _with_vehicles),
         ("devices", ("time", "device", "power_kw"), _with_units),
-        ("lost_load", ("time", "bus", "lost_kw"), _with_shedding),
+        ("lost_load", ("time", "bus", "lost_load_kw"), _with_shedding),
     ):
         if name in files:
             table = read_table(files[name], notes, expected=columns)
@@ -109,7 +110,11 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     _refuse_repeats(table, of_row, stay_count.clip(1)[of_row], names)
     # A row that names no session is shared by the stays of its vehicle in that step.
     weight = slots.share + 1e-12
-    vehicle_kw = per_key(of_row, power_kw)[of_slot] * (weight / per_key(of_slot, weight)[of_slot])
+    share = weight / per_key(of_slot, weight)[of_slot]
+    vehicle_kw = per_key(of_row, power_kw)[of_slot] * share
+    if table.find("delayed_kw"):
+        delayed_kw = np.nan_to_num(table.numbers("delayed_kw"))
+        schedule = replace(schedule, delayed_kw=per_key(of_row, delayed_kw)[of_slot] * share)
     absent = tuple(
         Refusal(int(step[row]), names[row], float(power_kw[row]), 0.0, "it is not plugged in")
         for row in np.flatnonzero((stay_count[of_row] == 0) & differs(power_kw, 0.0))
@@ -175,7 +180,7 @@ def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     bus = network.find_buses(cells)
     if (bus < 0).any():
         _refuse(table, int(bus.argmin()), network.bus_problem(cells[bus.argmin()]))
-    lost_kw = _numbers(table, "lost_kw")
+    lost_kw = _numbers(table, "lost_load_kw")
     has_critical = table.find("lost_critical_kw")
     critical_kw = _numbers(table, "lost_critical_kw") if has_critical else np.zeros(len(table))
     steps, row = np.unique(step, return_inverse=True)

@@ -53,6 +53,7 @@ class UnitRequest:
     islands: Literal["rule", "plan", "given"] = "rule"
     shed_ordinary_kw: Floats | None = None  # per bus
     shed_critical_kw: Floats | None = None
+    delayed_kw: Floats | None = None  # per slot: what a given schedule says that islands put off
 
     @classmethod
     def open(cls, scenario: Scenario) -> "UnitRequest":

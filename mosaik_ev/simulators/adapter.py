@@ -136,13 +136,15 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         from mosaik_ev.scenario.loading import load_scenario, vary
 
         source, folder, overrides, tables = self._given
+        if "step_size" in tables:
+            raise InputError(f'{self.sid} takes no step_size. Give time={{"step_minutes": ...}}.')
         if source is None:
             scenario = load_scenario({"format": 1} | tables, overrides, folder=folder)
         elif isinstance(source, Scenario):
             scenario = vary(source, tables | overrides) if tables or overrides else source
         else:
             scenario = load_scenario(source, tables | overrides, folder=folder)
-        if self._checksum not in (None, "") and self._checksum != checksum(scenario):
+        if self._checksum is not None and self._checksum != checksum(scenario):
             raise InputError(
                 f"{self.sid} read another scenario than the world's. In another process it reads "
                 "the files itself: give it the same ones, and change a scenario only by overrides."

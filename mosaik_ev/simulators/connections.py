@@ -1,10 +1,11 @@
-"""Turns the death of a simulator in another process into an error.
+"""Turns the death or the silence of a simulator in another process into an error.
 
 mosaik only logs an error that such a simulator raises, and waits for ever on one that died
 between two requests. This is the one module that touches mosaik's private fields.
 """
 
 import asyncio
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -13,12 +14,14 @@ from mosaik_api_v3.connection import EndOfRequests, RemoteException
 from mosaik_ev import errors
 from mosaik_ev.errors import MosaikEvError, SimulationError
 
+_TICKS = 20
+
 
 class Connections:
     """Watches a world's simulators. `failure` is the first thing that went wrong."""
 
-    def __init__(self, world: Any) -> None:
-        self._world = world
+    def __init__(self, world: Any, timeout_seconds: float) -> None:
+        self._world, self._timeout_seconds = world, timeout_seconds
         self._watched: set[str] = set()
         self.failure: MosaikEvError | None = None
 
@@ -48,7 +51,15 @@ class Connections:
     def _guard(self, sid: str, channel: Any) -> None:
         send, close, reader = channel.send, channel.close, channel._receiver_task
 
+        def give_up() -> None:
+            self.failure = self.failure or SimulationError(
+                f"The simulator {sid} gave no answer in {self._timeout_seconds:g} seconds. If it "
+                "is only slow, raise timeout_seconds."
+            )
+            channel._writer.transport.abort()
+
         async def guarded_send(request: Any) -> Any:
+            timer = _Timer(self._timeout_seconds, give_up)
             try:
                 if reader.done():
                     raise ConnectionResetError
@@ -61,7 +72,9 @@ class Connections:
                     return None
                 died = SimulationError(f"The simulator {sid} died, or closed its connection.")
                 self.failure = self.failure or died
-                raise died from None
+                raise self.failure from None
+            finally:
+                timer.cancel()
 
         async def guarded_close() -> None:
             with suppress(ConnectionError):
@@ -78,6 +91,24 @@ class Connections:
 
         channel.send, channel.close = guarded_send, guarded_close
         reader.add_done_callback(ended)
+
+
+class _Timer:
+    """Counts in ticks, so that a long solve in this process is not blamed on another."""
+
+    def __init__(self, seconds: float, expire: Callable[[], None]) -> None:
+        self._tick_seconds, self._expire = seconds / _TICKS, expire
+        self._tick(_TICKS)
+
+    def _tick(self, left: int) -> None:
+        if left == 0:
+            self._expire()
+        else:
+            loop = asyncio.get_running_loop()
+            self._next = loop.call_later(self._tick_seconds, self._tick, left - 1)
+
+    def cancel(self) -> None:
+        self._next.cancel()
 
 
 def translated(sid: str, error: Any) -> MosaikEvError:

@@ -26,6 +26,7 @@ class DeviceSimulator(Adapter):
     def __init__(self) -> None:
         super().__init__()
         self._step = -1
+        self._is_commanded = False
         self._buses: dict[str, int] = {}
 
     def state(self, step: int) -> Any:
@@ -62,6 +63,7 @@ class DeviceSimulator(Adapter):
 
     def play(self, step: int, inputs: Inputs) -> Outputs:
         setpoints = self.received(inputs, "setpoints", Setpoints)
+        self._is_commanded |= setpoints is not None
         self._power: BusPower | None = None
         if not self.same_step:
             if setpoints is not None and setpoints.formers:

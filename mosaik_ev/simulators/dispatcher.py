@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.devices.charging import Batteries
+from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.signals import Measurement, Reading
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.topology import Topology
@@ -14,7 +15,7 @@ from mosaik_ev.simulators import fleet, units
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.device import unformed_topology
 from mosaik_ev.simulators.foreign import foreign_profiles
-from mosaik_ev.simulators.messages import FleetState, UnitsState
+from mosaik_ev.simulators.messages import DispatchAccount, FleetState, UnitsState
 
 
 class DispatcherSimulator(Adapter):
@@ -44,11 +45,12 @@ class DispatcherSimulator(Adapter):
         self._foreign = foreign_profiles(self.scenario, foreign)
         played = strategy if schedule is None else schedule
         self.dispatcher = Dispatcher(self.scenario, played, foreign=self._foreign)
-        self._step = -1
+        self._step, self._has_told_settled = -1, False
         return []
 
     def settled(self) -> dict[str, list[Any]]:
         """What the plan fixed of the stays, such as a cyclic horizon's start energies."""
+        self._has_told_settled = True
         given, planned = self.scenario.fleet.stays, self.dispatcher.scenario.fleet.stays
         columns = {column.name: getattr(planned, column.name) for column in fields(planned)}
         return {
@@ -58,6 +60,11 @@ class DispatcherSimulator(Adapter):
         }
 
     def play(self, step: int, inputs: Inputs) -> Outputs:
+        if step == 0 and not self._has_told_settled and self.settled():
+            raise InputError(
+                f"{self.sid} has chosen the energies with which vehicles begin the cyclic horizon. "
+                "Pass what its method settled() returns as `settled` to the fleet and the recorder."
+            )
         measurement = self.received(inputs, "measurement", Measurement)
         setpoints = None
         if step > self._step:
@@ -75,15 +82,11 @@ class DispatcherSimulator(Adapter):
             sent["log"] = None
         return {self.root: sent}
 
-    def _account(self) -> dict[str, Any]:
-        """What the recorder needs to know of the dispatch, once the last step is over."""
-        log = self.dispatcher.log
-        return {
-            "strategy": self.dispatcher.name,
-            "log": log if self._by_reference else log.to_json(),
-            "files": self._files,
-            "foreign_kw": 0.0 if self._foreign is None else self._foreign.total_kw.tolist(),
-        }
+    def _account(self) -> DispatchAccount:
+        steps = self.scenario.clock.steps
+        foreign = self._foreign or Profiles.none(steps)
+        told = foreign.bus, foreign.power(range(steps))[0]
+        return DispatchAccount(self.dispatcher.name, self.dispatcher.log, self._files, *told)
 
     def _reading(self, step: int, inputs: Inputs) -> Reading:
         scenario = self.dispatcher.scenario

@@ -9,10 +9,10 @@ from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.charging import Batteries, Delivery, Rule, charging_to
 from mosaik_ev.dispatch.delivery import deliver_vehicles
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.errors import InputError
+from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.topology import INTACT, live_buses
-from mosaik_ev.results.recording import FleetOutput, Overload
+from mosaik_ev.results.recording import Overload
 from mosaik_ev.simulators.adapter import Child, Inputs, Outputs, P, Q, child
 from mosaik_ev.simulators.device import (
     DeviceSimulator,
@@ -21,7 +21,7 @@ from mosaik_ev.simulators.device import (
     overloads,
     unformed_topology,
 )
-from mosaik_ev.simulators.messages import BusPower, Exchange, FleetState
+from mosaik_ev.simulators.messages import BusPower, Exchange, FleetAccount, FleetState
 
 _SETPOINT = "P_set[MW]"
 _BALANCED_KW = 1e-7
@@ -73,6 +73,8 @@ class FleetSimulator(DeviceSimulator):
             live = None if topology == INTACT else live_buses(scenario.network, topology)[bus]
             cap_kw = None if live is None else np.where(live, np.inf, 0.0)
             self._delivery = self._batteries.deliver(step, self._own_rule(inputs), cap_kw)
+        elif inputs.keys() & self._vehicles.keys():
+            raise InputError(f"{self.sid} takes a dispatcher's setpoints or {_SETPOINT}, not both.")
         elif np.array_equal(setpoints.stay, self._stay):
             topology = setpoints.topology
             supply = self.supply(setpoints)
@@ -116,9 +118,9 @@ class FleetSimulator(DeviceSimulator):
         if self._delivery is not None:
             self._batteries.commit(self._delivery)
 
-    def output(self) -> FleetOutput:
+    def output(self) -> FleetAccount:
         assert self._delivery is not None
-        return FleetOutput(self._delivery, self._overloads)
+        return FleetAccount(self._delivery, self._overloads, self._is_commanded)
 
     def details(self) -> Outputs:
         assert self._delivery is not None
@@ -163,8 +165,11 @@ class FleetSimulator(DeviceSimulator):
         asked_kw = np.full(len(self._vehicles), np.nan)
         for eid, attributes in inputs.items():
             values = [mw for mw in attributes.get(_SETPOINT, {}).values() if mw is not None]
+            if not np.isfinite(values).all():
+                raise SimulationError(f"{eid} of {self.sid} was sent {sum(values)} as {_SETPOINT}.")
             if values:
                 asked_kw[self._vehicles[eid]] = sum(values) * KW_PER_MW
+                self._is_commanded = True
 
         def rule(slot: Ints, energy_kwh: Floats) -> Floats:
             own_kw = asked_kw[self._owner[self.scenario.fleet.slots.stay[slot]]]

@@ -11,34 +11,43 @@ from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.model import Scenario
 
-Foreign = Mapping[int | str, Any] | Results | str | Path
-"""Per bus, kW as a number or one per step, or a dict of `power_kw` and `reactive_kvar`; or an
-earlier run of the same world, or its folder. Consumption is positive."""
+Foreign = Mapping[int | str, Any] | list[dict[str, Any]] | Results | str | Path
+"""Per bus, kW as a number or one per step, or a dict of `power_kw` and `reactive_kvar`; a list
+of such dicts, each with its `bus`; or an earlier run, or its folder. Consumption is positive."""
 
 
 def foreign_series(scenario: Scenario, foreign: Foreign) -> list[dict[str, Any]]:
     """The same as plain lists, which can go to another process."""
+    if isinstance(foreign, list):
+        if not all(isinstance(row, Mapping) and "bus" in row for row in foreign):
+            raise InputError("foreign: name the bus of each series, as in {17: [0, 60, 60, 0]}.")
+        return [
+            _row(scenario, row["bus"], {k: v for k, v in row.items() if k != "bus"})
+            for row in foreign
+        ]
     if isinstance(foreign, str | Path):
         foreign = Results.load(foreign)
     if isinstance(foreign, Results):
         foreign = _recorded(scenario, foreign)
-    rows = []
-    for bus, given in foreign.items():
-        parts = given if isinstance(given, Mapping) else {"power_kw": given}
-        if unknown := parts.keys() - {"power_kw", "reactive_kvar"}:
-            raise InputError(
-                f"foreign, bus {bus}: {min(unknown)!r} is neither power_kw nor reactive_kvar."
-            )
-        power = {k: _series(scenario, bus, parts.get(k, 0)) for k in ("power_kw", "reactive_kvar")}
-        rows.append({"bus": bus if isinstance(bus, str) else int(bus)} | power)
-    return rows
+    return [
+        _row(scenario, bus, given if isinstance(given, Mapping) else {"power_kw": given})
+        for bus, given in foreign.items()
+    ]
 
 
-def foreign_profiles(
-    scenario: Scenario, foreign: Foreign | list[dict[str, Any]] | None
-) -> Profiles | None:
-    if foreign is not None and not isinstance(foreign, list):
-        foreign = foreign_series(scenario, foreign)
+def _row(scenario: Scenario, bus: int | str, parts: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := parts.keys() - {"power_kw", "reactive_kvar"}:
+        raise InputError(
+            f"foreign, bus {bus}: {min(unknown)!r} is neither power_kw nor reactive_kvar."
+        )
+    power = {k: _series(scenario, bus, parts.get(k, 0)) for k in ("power_kw", "reactive_kvar")}
+    return {"bus": bus if isinstance(bus, str) else int(bus)} | power
+
+
+def foreign_profiles(scenario: Scenario, foreign: Foreign | None) -> Profiles | None:
+    if isinstance(foreign, Mapping):
+        _refuse_numbers_as_names(scenario, foreign)
+    foreign = [] if foreign is None else foreign_series(scenario, foreign)
     if not foreign:
         return None
     return Profiles.of_series(
@@ -47,6 +56,17 @@ def foreign_profiles(
         np.array([row["power_kw"] for row in foreign]).T,
         np.array([row["reactive_kvar"] for row in foreign]).T,
     )
+
+
+def _refuse_numbers_as_names(scenario: Scenario, foreign: Mapping[int | str, Any]) -> None:
+    """On the way to another process an index becomes text, which may be another bus's name."""
+    network = scenario.network
+    for bus in foreign:
+        if isinstance(bus, str) and network.find_bus(bus) != network.find_buses([bus])[0]:
+            raise InputError(
+                f"foreign: {bus!r} is the name of one bus and the index of another. Give a list "
+                'in its place, as in [{"bus": 17, "power_kw": 60}].'
+            )
 
 
 def _series(scenario: Scenario, bus: int | str, values: Any) -> list[float]:

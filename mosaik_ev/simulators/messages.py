@@ -10,7 +10,9 @@ import numpy as np
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.generator import GeneratorState
 from mosaik_ev.devices.store import StoreState
+from mosaik_ev.dispatch.log import Log
 from mosaik_ev.grid.topology import Topology
+from mosaik_ev.results.recording import FleetOutput, UnitsOutput
 from mosaik_ev.scenario.zones import Former
 
 Message = TypeVar("Message")
@@ -59,13 +61,36 @@ class Exchange:
     q_kvar: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class FleetAccount(FleetOutput):
+    is_commanded: bool = False  # somebody sent it setpoints
+
+
+@dataclass(frozen=True, eq=False)
+class UnitsAccount(UnitsOutput):
+    is_commanded: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class DispatchAccount:
+    """What the recorder needs to know of the dispatch, once the last step is over."""
+
+    strategy: str
+    log: Log
+    files: dict[str, str]  # a schedule's, with their SHA-256
+    foreign_bus: Ints  # the foreign loads that it was told of, as steps by loads
+    foreign_kw: Floats
+
+
 def encode(value: Any) -> Any:
     """Dicts, lists and numbers. Nothing is shared with `value`, and floats keep every bit."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if is_dataclass(value):
         return {column.name: encode(getattr(value, column.name)) for column in fields(value)}
-    if isinstance(value, tuple | frozenset):
+    if isinstance(value, dict):
+        return {key: encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | frozenset):
         return [encode(item) for item in value]
     return value
 
@@ -84,7 +109,9 @@ def _decode(hint: Any, value: Any) -> Any:
         return _decode(parts[0], value)
     if origin is np.ndarray or hint in _DTYPES:
         return np.array(value, dtype=_DTYPES[hint])
-    if origin is frozenset or (origin is tuple and parts[-1] is Ellipsis):
+    if origin is dict:
+        return {key: _decode(parts[1], item) for key, item in value.items()}
+    if origin in (list, frozenset) or (origin is tuple and parts[-1] is Ellipsis):
         return origin(_decode(parts[0], item) for item in value)
     if origin is tuple:
         return tuple(value)

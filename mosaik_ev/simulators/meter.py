@@ -12,7 +12,7 @@ from mosaik_ev.simulators.adapter import Child, Inputs, P, Q
 from mosaik_ev.simulators.grid import CONNECTION, LOADING, VOLTAGE, GridSimulator
 
 # A bus's net power includes these elements, so what other simulators draw there is not known.
-_OWN_SOURCES = ("ext_grid", "gen", "shunt", "ward", "xward")
+_OWN_SOURCES = ("ext_grid", "gen", "shunt", "ward", "xward", "svc", "ssc", "vsc")
 
 
 class MeterSimulator(GridSimulator):
@@ -31,8 +31,10 @@ class MeterSimulator(GridSimulator):
     def build(self, *args: Any, **params: Any) -> list[Child]:
         network = self.scenario.network
         self._heard: dict[tuple[str, str], dict[str, float]] = {}
-        sources = np.concatenate([network.net[table].bus for table in _OWN_SOURCES])
-        self._plain = ~np.isin(network.bus_index, sources)
+        net = network.net
+        sources = [net[table].bus for table in _OWN_SOURCES if table in net]
+        sources += [net.dcline.from_bus, net.dcline.to_bus]
+        self._plain = ~np.isin(network.bus_index, np.concatenate(sources))
         return super().build(*args, **params)
 
     def listen(self, inputs: Inputs) -> None:

@@ -1,26 +1,20 @@
 """The recorder, as a mosaik simulator."""
 
 from collections.abc import Callable
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mosaik_ev.dispatch.log import Log
+from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
-from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess
-from mosaik_ev.results.folder import REPORT, check_writable
-from mosaik_ev.results.recording import (
-    FleetOutput,
-    GridOutput,
-    ProfilesOutput,
-    Recording,
-    UnitsOutput,
-)
+from mosaik_ev.results.folder import check_writable
+from mosaik_ev.results.recording import GridOutput, ProfilesOutput, Recording
+from mosaik_ev.results.results import check_table_format
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
+from mosaik_ev.simulators.messages import DispatchAccount, FleetAccount, UnitsAccount
 
+_BALANCED_KW = 1e-3
 _INPUTS = ["fleet", "units", "profiles", "grid", "log"]
 
 
@@ -41,6 +35,7 @@ class RecorderSimulator(Adapter):
         progress: Callable[[int, int], object] | None = None,
         **_: Any,
     ) -> list[Child]:
+        check_table_format(table_format)
         if out is not None:
             check_writable(out)
         self._destination = out, report, table_format
@@ -50,8 +45,8 @@ class RecorderSimulator(Adapter):
 
     def play(self, step: int, inputs: Inputs) -> Outputs:
         scenario, recording = self.scenario, self.recording
-        fleet = self.received(inputs, "fleet", FleetOutput)
-        units = self.received(inputs, "units", UnitsOutput)
+        fleet = self.received(inputs, "fleet", FleetAccount)
+        units = self.received(inputs, "units", UnitsAccount)
         profiles = self.received(inputs, "profiles", ProfilesOutput)
         grid = self.received(inputs, "grid", GridOutput)
         if (
@@ -64,30 +59,69 @@ class RecorderSimulator(Adapter):
                 f"{self.sid} lacks a simulator's `output` in step {step}. Connect those of the "
                 "fleet, the units, the profiles and the grid to its inputs of these names."
             )
+        if fleet is not None and fleet.delivery.step != step:
+            raise InputError(
+                f"{self.sid} and the fleet differ in their steps. Give both one `time`."
+            )
+        if not (self._by_reference or grid.formers):  # a forming unit's output is not its setpoint
+            self._check_balance(step, fleet, units, profiles, grid)
         recording.add(fleet, units, profiles, grid)
         if self._progress is not None:
             self._progress(step + 1, scenario.clock.steps)
         if recording.complete:
-            self._finish(self.received(inputs, "log", dict))
+            commanded = [device.is_commanded for device in (fleet, units) if device is not None]
+            self._take_in(self.received(inputs, "log", DispatchAccount), commanded)
+            out, report, table_format = self._destination
+            if out is not None:
+                assess(recording).write(out, report=report, table_format=table_format)
         return {}
 
-    def _finish(self, told: dict[str, Any] | None) -> None:
+    def _check_balance(
+        self,
+        step: int,
+        fleet: FleetAccount | None,
+        units: UnitsAccount | None,
+        profiles: ProfilesOutput,
+        grid: GridOutput,
+    ) -> None:
+        """A grid that was never sent the vehicles' power would pass any plan."""
+        lost_kw = profiles.lost_ordinary_kw + profiles.lost_critical_kw
+        drawn_kw = profiles.load_kw - (lost_kw + profiles.feed_in_kw).sum()
+        drawn_kw -= profiles.renewable_kw.sum()
+        if fleet is not None:
+            drawn_kw += fleet.delivery.power_kw.sum()
+        if units is not None:
+            drawn_kw += sum(state.power_kw or 0.0 for state in units.stores)
+            drawn_kw -= sum(state.power_kw or 0.0 for state in units.generators)
+        given_kw = grid.p_kw.sum() - (0.0 if grid.foreign_kw is None else grid.foreign_kw.sum())
+        if abs(given_kw - drawn_kw) > _BALANCED_KW:
+            raise InputError(
+                f"In step {step} the devices that {self.sid} records drew {drawn_kw:,.3f} kW, but "
+                f"the grid's `power` came to {given_kw:,.3f} kW. Connect each one's `power` to it, "
+                "and give all the same `time`."
+            )
+
+    def _take_in(self, account: DispatchAccount | None, commanded: list[bool]) -> None:
         recording = self.recording
-        if told is not None:
-            log = told["log"]
-            recording.log = log if isinstance(log, Log) else Log.from_json(log)
-            recording.strategy, recording.extra_files = told["strategy"], told["files"]
-            recording.foreseen_foreign_kw = np.array(told["foreign_kw"])
-        out, report, table_format = self._destination
-        if out is not None:
-            write_results(assess(recording), out, report, table_format)
+        if account is None:
+            if any(commanded):
+                recording.strategy = "external"
+                recording.unmeasured.append("The setpoints: the recorder got no dispatcher's log.")
+            return
+        if not all(commanded):
+            raise InputError(
+                f"{self.sid} has the log of a dispatcher that a device never heard from. Connect "
+                "its `setpoints` to the fleet and the units."
+            )
+        recording.log, recording.strategy = account.log, account.strategy
+        recording.extra_files = account.files
+        recording.foreseen_foreign_kw = self._foreseen_kw(account)
 
-
-def write_results(results: Results, out: str | Path, report: bool, table_format: str) -> None:
-    results.write(out, table_format, partial(_write_report, results) if report else None)
-
-
-def _write_report(results: Results, folder: Path) -> None:
-    from mosaik_ev.report import write_report
-
-    write_report(results, folder / REPORT)
+    def _foreseen_kw(self, account: DispatchAccount) -> Floats:
+        """Per step, the foreign power that the plan knew of; NaN if that was at other buses."""
+        total_kw, count = account.foreign_kw.sum(axis=1), self.scenario.network.bus_count
+        for step, (bus, power_kw, _) in self.recording.foreign.items():
+            told_kw = np.bincount(account.foreign_bus, account.foreign_kw[step], count)
+            if np.abs(told_kw - np.bincount(bus, power_kw, count)).max() > _BALANCED_KW:
+                total_kw[step] = np.nan
+        return np.asarray(total_kw)

@@ -7,11 +7,11 @@ import numpy as np
 
 from mosaik_ev.dispatch.delivery import buses_of, deliver_generators, deliver_stores
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.results.recording import Overload, UnitsOutput
+from mosaik_ev.results.recording import Overload
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import Child, Inputs, Outputs, P, Q, child
 from mosaik_ev.simulators.device import DeviceSimulator, at_buses, in_mw, no_commands, overloads
-from mosaik_ev.simulators.messages import BusPower, Exchange, UnitsState
+from mosaik_ev.simulators.messages import BusPower, Exchange, UnitsAccount, UnitsState
 
 
 class UnitsSimulator(DeviceSimulator):
@@ -31,7 +31,7 @@ class UnitsSimulator(DeviceSimulator):
     def build(self, buses: bool = True, **_: Any) -> list[Child]:
         scenario = self.scenario
         self._before = first_state(scenario)
-        self._after = UnitsOutput(self._before.stores, self._before.generators)
+        self._after = UnitsAccount(self._before.stores, self._before.generators)
         self._bus = buses_of([*scenario.stores, *scenario.generators])
         index = scenario.network.bus_index
         children = [
@@ -93,7 +93,7 @@ class UnitsSimulator(DeviceSimulator):
     def commit(self) -> None:
         self._before = UnitsState(self._step + 1, self._after.stores, self._after.generators)
 
-    def output(self) -> UnitsOutput:
+    def output(self) -> UnitsAccount:
         return self._after
 
     def details(self) -> Outputs:
@@ -116,7 +116,7 @@ class UnitsSimulator(DeviceSimulator):
             unit.after(before.generators[at], self._on[at], float(self._generator_kw[at]), hours)
             for at, unit in enumerate(scenario.generators)
         )
-        self._after = UnitsOutput(stores, generators, found)
+        self._after = UnitsAccount(stores, generators, found, self._is_commanded)
 
 
 def first_state(scenario: Scenario) -> UnitsState:

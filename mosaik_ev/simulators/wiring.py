@@ -29,6 +29,7 @@ StartGrid = Callable[[Any, Any], Iterable[Entity]]
 
 _MOVABLE = ("fleet", "profiles", "units", "grid", "dispatcher")
 _DEVICES = {"fleet": "vehicles", "units": "units", "profiles": "topology"}  # the dispatcher's input
+TIMEOUT_SECONDS = 3600.0
 _START_SECONDS = 120
 _LISTEN_SECONDS = 30
 
@@ -43,6 +44,7 @@ class Wiring:
     processes: Mapping[str, str]
     by_reference: bool
     same_step: bool = True
+    timeout_seconds: float = TIMEOUT_SECONDS
     roots: dict[str, Entity] = field(default_factory=dict)
     local: dict[str, Any] = field(default_factory=dict)  # the simulators in this process
 
@@ -53,7 +55,9 @@ class Wiring:
                     f"processes: {role!r}: {place!r} cannot be used. Each of {', '.join(_MOVABLE)} "
                     'takes "cmd", or the "host:port" at which it listens.'
                 )
-        self.connections = Connections(self.world)
+        if not self.timeout_seconds > 0:
+            raise InputError(f"timeout_seconds must be positive, not {self.timeout_seconds}.")
+        self.connections = Connections(self.world, self.timeout_seconds)
         self._settled: dict[str, Any] = {}
         self._factories: dict[str, Any] = {}
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.dispatch.observation import Observation
+from mosaik_ev import Observation
 
 
 class CheapHours:

@@ -8,7 +8,7 @@ from typing import Any
 
 import mosaik
 
-from mosaik_ev.world import add_scenario
+from mosaik_ev import add_scenario
 
 SIMULATORS = {"Grid": {"python": "mosaik_components.pandapower:Simulator"}}
 

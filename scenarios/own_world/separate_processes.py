@@ -4,7 +4,7 @@ from pathlib import Path
 
 import mosaik
 
-from mosaik_ev.world import add_scenario
+from mosaik_ev import add_scenario
 
 # In place of "cmd", "127.0.0.1:5678" connects to one started as `mosaik-ev-fleet --remote 5678`.
 PROCESSES = {"fleet": "cmd", "profiles": "cmd", "grid": "cmd", "dispatcher": "cmd"}

@@ -10,7 +10,7 @@ import mosaik
 import mosaik_api
 from mosaik.starters import PythonStarter
 
-from mosaik_ev.world import add_scenario
+from mosaik_ev import add_scenario
 
 
 class Kitchen(mosaik_api.Simulator):

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import mosaik
 
-from mosaik_ev.results import Results
-from mosaik_ev.world import add_scenario
+from mosaik_ev import Results, add_scenario
 
 HERE = Path(__file__).parent
 START = "2025-06-02 08:00:00"

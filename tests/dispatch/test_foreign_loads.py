@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from mosaik_ev.dispatch.dispatcher import Dispatcher
-from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.signals import Measurement, Reading
 from mosaik_ev.scenario.window import State
 from mosaik_ev.scenario.zones import topology_at
@@ -30,7 +29,7 @@ def test_optimal_gives_way_to_a_foreign_load_by_just_the_excess(make_scenario):
         [5], abs=0.01
     )
     assert dispatcher.correct(measured(12.0, [12.0], False)) is None
-    assert list(Log.from_json(dispatcher.log.to_json()).correction_rounds) == [1, 0, 0, 0]
+    assert list(dispatcher.log.correction_rounds) == [1, 0, 0, 0]
 
 
 def test_an_island_sheds_its_own_load_to_carry_a_foreign_one(make_scenario):

@@ -98,6 +98,20 @@ def test_an_island_without_a_forming_unit_is_dark_despite_pv_and_vehicles(make_s
     assert (lost_kwh(False), lost_kwh(True)) == pytest.approx((12, 0))
 
 
+def test_a_replayed_schedule_is_paid_for_its_delay_as_the_run_was(make_scenario, tmp_path):
+    scenario = make_scenario(
+        load=[{"power_kw": 28}],
+        storage=[store(500, 30)],
+        sessions=[{"soc_arrival": 0.6, "soc_target": 1}],
+        fleet={"island_delay_soc": 0.5, "island_delay_payment_per_kwh": 2},
+        outage=outage(0),
+    )
+    first = run(scenario, "even", out=tmp_path / "out", report=False)
+    for results in (first, run(scenario, schedule=tmp_path / "out")):  # it asks for 5 and gets 2
+        assert results.summary["cost_island_payments"] == pytest.approx(3 * 2)
+        assert results.summary["support_ev_delay_kwh"] == pytest.approx(3)
+
+
 def played(make_scenario, tmp_path, rows, **tables):
     lines = [f"2025-01-06 00:00,{vehicle},{power_kw}" for vehicle, power_kw in rows.items()]
     (tmp_path / "given.csv").write_text("\n".join(["time,vehicle,power_kw", *lines]))
@@ -268,7 +282,7 @@ def island_by_pandapower(net, lines, results, step, sessions_bus):
     time = results.steps.time[step]
     net = copy.deepcopy(net)
     net.line.loc[lines, "in_service"] = False
-    lost = results.lost_load[results.lost_load.time == time].set_index("bus").lost_kw
+    lost = results.lost_load[results.lost_load.time == time].set_index("bus").lost_load_kw
     share = 1 - lost.reindex(net.load.bus, fill_value=0).to_numpy() / (1e3 * net.load.p_mw)
     net.load[["p_mw", "q_mvar"]] = net.load[["p_mw", "q_mvar"]].mul(share, axis=0)
     devices = results.devices[results.devices.time == time].merge(results.units[["device", "bus"]])

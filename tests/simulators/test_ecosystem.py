@@ -68,6 +68,29 @@ def test_a_transformer_that_their_grid_does_not_measure_is_not_checked(make_scen
     assert "trafo 0" in on_their_grid(scenario).summary["not_checked"][0]
 
 
+def test_a_faster_foreign_load_on_their_grid_is_found_and_corrected_for(tmp_path):
+    need("mosaik_components.pandapower", "mosaik_csv")
+    times = pd.date_range("2025-06-02 08:00", periods=17, freq="30min")
+    rows = [f"{time},{0.06 * (11 <= time.hour < 14)}" for time in times]
+    (tmp_path / "load.csv").write_text("\n".join(["Load", "Date,P", *rows]) + "\n")
+
+    def start_grid(world, net):
+        return world.start("Grid", step_size=None).Grid(net=net).children
+
+    def played(grid):
+        config = THEIR_GRID | {"CSV": {"python": "mosaik_csv:CSV"}}
+        with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
+            ev = add_scenario(world, EXAMPLE, grid=grid)
+            table = world.start("CSV", sim_start=str(times[0]), datafile=f"{tmp_path}/load.csv")
+            world.connect(table.Load(), ev.buses[17], ("P", "P_load[MW]"))
+            return ev.run()
+
+    theirs, on_ours = played(start_grid), played(None)
+    assert theirs.steps.foreign_kw.tolist() == pytest.approx([0, 0, 0, 60, 60, 60, 0, 0], abs=1e-4)
+    assert (theirs.summary["violating_steps"], theirs.summary["correction_rounds"] > 0) == (0, True)
+    assert np.abs(voltages(theirs) - voltages(on_ours)).max() < 1e-6
+
+
 def test_a_time_based_grid_is_refused_because_its_voltages_would_be_stale():
     with pytest.raises(InputError, match="step_size=None"):
         on_their_grid(EXAMPLE, step_size=3600)

@@ -1,5 +1,6 @@
 """Simulators in other processes, on loopback."""
 
+import shlex
 import socket
 import subprocess
 import sys
@@ -9,7 +10,9 @@ from dataclasses import replace
 import mosaik
 import pandas as pd
 import pytest
+from mosaik.starters import CmdStarter
 
+from mosaik_ev import Results
 from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.world import add_scenario, run
 
@@ -65,6 +68,62 @@ def test_a_simulator_that_is_killed_between_two_steps_ends_the_run(make_scenario
         pytest.raises(SimulationError, match="ev-fleet died"),
     ):
         ev.run()
+
+
+SILENT = """
+import time, mosaik_api_v3
+
+class Silent(mosaik_api_v3.Simulator):
+    def create(self, num, model):
+        return [{"eid": "it", "type": model}]
+
+    def step(self, now, inputs, max_advance):
+        time.sleep(600 * (now >= 3600))
+        return now + 3600
+
+model = {"public": True, "params": [], "attrs": []}
+mosaik_api_v3.start_simulation(Silent({"type": "time-based", "models": {"Silent": model}}))
+"""
+
+
+def python_starter(*arguments):
+    command = shlex.join([sys.executable, *map(str, arguments)])
+    return CmdStarter(f"{command} %(addr)s", posix=True, connect_timeout=120)
+
+
+def test_a_simulator_that_lives_but_never_answers_ends_the_run(make_scenario, tmp_path):
+    (tmp_path / "silent.py").write_text(SILENT)
+    with new_world() as world:
+        ev = add_scenario(world, make_scenario(sessions=[{}]), "even", timeout_seconds=1)
+        world.start(python_starter(tmp_path / "silent.py"), sim_id="theirs").Silent()
+        with pytest.raises(SimulationError, match="theirs gave no answer in 1 seconds"):
+            ev.run()
+
+
+def test_a_recorder_in_its_own_process_writes_the_same_results(make_scenario, tmp_path):
+    scenario = make_scenario(grid={"import_price": [0.3, 0.1, 0.2, 0.4]}, sessions=[{}])
+    tables = {"scenario": dict(scenario.source.document), "folder": str(scenario.source.folder)}
+    names = ("Fleet", "Dispatcher", "Grid")
+    config = {name: {"python": f"mosaik_ev.simulators:{name}Simulator"} for name in names}
+    with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
+        fleet, dispatcher, grid = (getattr(world.start(name, **tables), name)() for name in names)
+        starter = python_starter("-m", "mosaik_ev.simulators.console", "recorder")
+        recorder = world.start(starter, sim_id="recorder", **tables).Recorder(
+            out=str(tmp_path / "out"), report=False
+        )
+        world.connect(
+            fleet, dispatcher, ("state", "vehicles"), time_shifted=1, initial_data={"state": {}}
+        )
+        world.connect(dispatcher, fleet, "setpoints")
+        world.connect(fleet, grid, "power")
+        world.connect(fleet, recorder, ("output", "fleet"))
+        world.connect(grid, recorder, ("output", "grid"), "profiles")
+        world.connect(dispatcher, recorder, "log")
+        world.run(4 * 3600, print_progress=False)
+    written = Results.load(tmp_path / "out")
+    assert written.steps.ev_kw.tolist() == pytest.approx([0, 10, 5, 0])
+    assert written.summary["cost_total"] == pytest.approx(2.0)
+    assert (written.summary["strategy"], written.summary["solver_status"]) == ("optimal",) * 2
 
 
 def test_an_error_in_another_process_is_raised_here(make_scenario):

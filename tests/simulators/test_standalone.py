@@ -11,7 +11,7 @@ import pandapower.networks
 import pytest
 from mosaik.starters import PythonStarter
 
-from mosaik_ev import simulators
+from mosaik_ev import Results, simulators
 from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import Topology
@@ -174,6 +174,54 @@ def test_profiles_and_units_put_out_megawatts_with_consumption_positive():
     assert heard["on"] == [True, True, False, False]
 
 
+def wired_by_hand(scenario, out, without=None):
+    with new_world() as world:
+        fleet = world.start("Fleet", scenario=scenario).Fleet()
+        dispatcher = world.start("Dispatcher", scenario=scenario).Dispatcher(strategy="even")
+        grid = world.start("Grid", scenario=scenario).Grid()
+        recorder = world.start("Recorder", scenario=scenario).Recorder(out=out, report=False)
+        late = {"time_shifted": 1, "initial_data": {"state": {}}}
+        world.connect(fleet, dispatcher, ("state", "vehicles"), **late)
+        world.connect(fleet, recorder, ("output", "fleet"))
+        world.connect(grid, recorder, ("output", "grid"), "profiles")
+        links = {
+            "setpoints": (dispatcher, fleet),
+            "power": (fleet, grid),
+            "log": (dispatcher, recorder),
+        }
+        for attribute in links.keys() - {without}:
+            world.connect(*links[attribute], attribute)
+        world.run(4 * 3600, print_progress=False)
+    return Results.load(out).summary
+
+
+@pytest.mark.parametrize("forgotten", ["power", "setpoints"])
+def test_a_forgotten_connection_is_named_and_gives_no_results(make_scenario, tmp_path, forgotten):
+    with pytest.raises(InputError, match=f"Connect .* `{forgotten}`"):
+        wired_by_hand(make_scenario(sessions=[{}]), tmp_path / "out", without=forgotten)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_fleet_that_somebody_controls_is_not_called_uncontrolled(make_scenario, tmp_path):
+    summary = wired_by_hand(make_scenario(sessions=[{}]), tmp_path / "out", without="log")
+    assert summary["strategy"] == "external"
+
+
+def test_a_cyclic_horizon_that_was_not_handed_its_start_is_refused(make_scenario, tmp_path):
+    scenario = make_scenario(time={"cyclic": True}, sessions=[{"arrival": 2, "departure": 6}])
+    with pytest.raises(InputError, match=r"settled\(\)"):
+        wired_by_hand(scenario, tmp_path / "out")
+
+
+def test_a_bus_index_that_became_another_bus_s_name_in_json_is_refused(tmp_path):
+    net = pandapower.networks.case33bw()
+    net.bus["name"] = (net.bus.index + 1).astype(str)
+    pp.to_json(net, tmp_path / "net.json")
+    with new_world() as world, pytest.raises(InputError, match="index of another"):
+        dispatcher = world.start("Dispatcher", time=TIME, grid={"network": f"{tmp_path}/net.json"})
+        dispatcher.Dispatcher(foreign=json.loads(json.dumps({17: 60})))
+
+
 def with_load(scenario, megawatts, bus=17, **options):
     with new_world() as world:
         ev = add_scenario(world, scenario, **options)
@@ -194,6 +242,11 @@ def test_a_foreign_load_is_corrected_for_and_then_foreseen_from_the_earlier_run(
     assert (surprised.summary["foresight"], prepared.summary["foresight"]) == ("partial", "perfect")
     assert surprised.summary["correction_rounds"] > 0
     assert prepared.summary["cost_total"] == pytest.approx(run(own).summary["cost_total"], abs=1e-3)
+
+
+def test_a_foreign_load_that_was_expected_at_another_bus_was_not_foreseen(make_scenario):
+    results = with_load(make_scenario(grid=FEEDER), [0.01] * 4, foreign={5: 10})
+    assert results.summary["foresight"] == "partial"
 
 
 def limited(make_scenario, prices, session, **tables):

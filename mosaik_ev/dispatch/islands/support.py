@@ -52,7 +52,7 @@ class Support:
                 outcome.values[inside],
             )
             lit.append(zone)
-        self._book(base, values, log)
+        self._book(base, values, lit, log)
         return self._commanding(setpoints, self._lay_out(on, lit), on, values)
 
     def _first_choice(self) -> Bools:
@@ -173,12 +173,16 @@ class Support:
             feed_in_share=merged(levers.feed_in, 1.0).clip(0, 1),
         )
 
-    def _book(self, base: Floats, values: Floats, log: Log) -> None:
+    def _book(self, base: Floats, values: Floats, lit: list[int], log: Log) -> None:
         """Log each kind of support. A later round of the same step replaces it."""
         scenario, levers, step = self._scenario, self._order.levers, self._now.step
         asked_kw = np.minimum(base[levers.vehicles], self._order.offers.firm_kw)
         vehicle_kw = values[levers.vehicles]
         delayed_kw = (asked_kw - vehicle_kw.clip(0)).clip(0) * self._order.offers.may_delay
+        if (stated_kw := self._order.asked.delayed_kw) is not None:
+            room_kw = scenario.fleet.slots.charge_kw[self._now.slot] - vehicle_kw.clip(0)
+            in_island = np.isin(self._now.zone[levers.bus[levers.vehicles]], lit)
+            delayed_kw = np.minimum(stated_kw, room_kw).clip(0) * in_island
         discharged_kw = (-vehicle_kw).clip(0)
         for kind, power_kw in (
             ("generators", values[levers.generators]),
@@ -188,12 +192,13 @@ class Support:
             ("discharge", discharged_kw),
         ):
             log.support_kw[kind][step] = power_kw.sum()
-        fleet, hours = scenario.fleet.stays.fleet[self._now.stay], scenario.clock.step_hours
-        log.delayed_kwh[step] = np.bincount(fleet, delayed_kw, len(scenario.fleets)) * hours
-        log.discharged_kwh[step] = np.bincount(fleet, discharged_kw, len(scenario.fleets)) * hours
-        log.island_payments[step] = sum(
-            terms.island_delay_payment_per_kwh * log.delayed_kwh[step, index]
-            + terms.island_discharge_payment_per_kwh * log.discharged_kwh[step, index]
+        if log.delayed_kw is not None:
+            log.delayed_kw[self._now.slot] = delayed_kw
+        fleet, count = scenario.fleet.stays.fleet[self._now.stay], len(scenario.fleets)
+        delayed, discharged = (np.bincount(fleet, kw, count) for kw in (delayed_kw, discharged_kw))
+        log.island_payments[step] = scenario.clock.step_hours * sum(
+            terms.island_delay_payment_per_kwh * delayed[index]
+            + terms.island_discharge_payment_per_kwh * discharged[index]
             for index, terms in enumerate(scenario.fleets)
         )
 

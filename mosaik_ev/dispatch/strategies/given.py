@@ -54,6 +54,7 @@ class Given(Strategy):
             schedule.generator_kw[step],
             schedule.renewable_kw[step],
             islands="given",
+            delayed_kw=None if schedule.delayed_kw is None else schedule.delayed_kw[now.slot],
         )
         self._check_vehicles(now, now.zone == MAIN_GRID)
         self._check_units(now, request, now.zone > MAIN_GRID)

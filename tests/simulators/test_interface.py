@@ -1,0 +1,101 @@
+"""What users' scripts rely on. A release may add to these names, and never drop one."""
+
+import inspect
+from dataclasses import fields
+from importlib.metadata import entry_points
+
+import pytest
+
+from mosaik_ev import Action, Observation, Simulation, add_scenario, simulators
+from mosaik_ev.dispatch.signals import Measurement, Setpoints
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.simulators.messages import BusPower, Exchange, FleetState, UnitsState
+
+POWER = "P[MW] Q[MVar]"
+DEVICE = f"state power output setpoints exchange {POWER}"
+PARAMETERS = {
+    "Fleet": "buses vehicles",
+    "Profiles": "buses",
+    "Units": "buses",
+    "Grid": "elements exact loads",
+    "Dispatcher": "strategy schedule foreign",
+    "Recorder": "out report table_format progress",
+}
+ATTRIBUTES = {
+    "Fleet": {
+        "Fleet": f"{DEVICE} plugged E[MWh]",
+        "Bus": POWER,
+        "Vehicle": f"{POWER} plugged soc",
+    },
+    "Profiles": {"Profiles": DEVICE, "Bus": POWER},
+    "Units": {"Units": DEVICE, "Bus": POWER, "Storage": f"{POWER} soc", "Generator": f"{POWER} on"},
+    "Grid": {
+        "Grid": "power measurement exchange output profiles converged violated P_loss[MW] "
+        "Vm_min[pu] Vm_max[pu]",
+        "Bus": f"P_load[MW] Q_load[MVar] P_gen[MW] Q_gen[MVar] Vm[pu] Va[deg] {POWER}",
+        "Line": "loading[%] I[kA]",
+        "Trafo": "loading[%]",
+        "Trafo3w": "loading[%]",
+        "ExternalGrid": POWER,
+    },
+    "Dispatcher": {"Dispatcher": "vehicles units topology measurement setpoints log"},
+    "Recorder": {"Recorder": "fleet units profiles grid log"},
+}
+FIELDS = {
+    FleetState: "step stay vehicle_kwh last_stay last_vehicle_kwh last_done_h",
+    UnitsState: "step stores generators",
+    Topology: "opened connected idle_gens forming",
+    Setpoints: "stay vehicle_kw store_kw generator_on generator_kw renewable_kw topology formers "
+    "vehicle_cap_kw ordinary_share critical_share feed_in_share done_kwh",
+    BusPower: "step p_kw q_kvar topology formers own_kw own_kvar",
+    Measurement: "step converged violated p_kw q_kvar vm_pu loading_percent exchange_kw",
+    Exchange: "step p_kw q_kvar",
+    Observation: "step time step_hours vehicles present bus energy_kwh capacity_kwh needed_kwh "
+    "hours_left max_charge_kw max_discharge_kw urgent_kw import_price export_price load_kw "
+    "renewable_kw stores store_kwh generators generator_on renewables buses branches islanded "
+    "measurement last_cost",
+    Action: "vehicle_kw store_kw generator_kw renewable_kw",
+    Simulation: "until fleet units profiles dispatcher grid buses",
+}
+
+
+def missing(names, found):
+    return set(names.split()) - set(found)
+
+
+@pytest.mark.parametrize("same_step", [False, True])
+@pytest.mark.parametrize("root", PARAMETERS)
+def test_a_simulator_keeps_its_models_parameters_and_attributes(root, same_step):
+    simulator = getattr(simulators, f"{root}Simulator")()
+    meta = simulator.init("it", same_step=same_step)
+    models, starting = meta["models"], inspect.signature(simulator.init).parameters
+    assert meta["type"] == ("hybrid" if same_step else "time-based")
+    assert models[root]["public"]
+    assert not missing("scenario folder overrides same_step settled", starting)
+    assert not missing(PARAMETERS[root], models[root]["params"])
+    assert not missing(PARAMETERS[root], inspect.signature(simulator.build).parameters)
+    for model, names in ATTRIBUTES[root].items():
+        assert not missing(names, models[model]["attrs"])
+
+
+def test_a_vehicle_keeps_its_setpoint_and_the_dispatcher_its_method():
+    assert "P_set[MW]" in simulators.FleetSimulator().init("it")["models"]["Vehicle"]["attrs"]
+    assert "settled" in simulators.DispatcherSimulator().init("it")["extra_methods"]
+
+
+@pytest.mark.parametrize("kind", FIELDS)
+def test_a_message_or_a_public_class_keeps_its_fields(kind):
+    assert not missing(FIELDS[kind], [column.name for column in fields(kind)])
+
+
+def test_add_scenario_keeps_its_arguments():
+    names = "world scenario strategy schedule grid foreign processes timeout_seconds vehicles exact"
+    assert not missing(f"{names} progress name", inspect.signature(add_scenario).parameters)
+
+
+@pytest.mark.parametrize("root", PARAMETERS)
+def test_each_simulator_has_its_console_command(root, capsys):
+    (command,) = entry_points(group="console_scripts", name=f"mosaik-ev-{root.lower()}")
+    with pytest.raises(SystemExit):
+        command.load()(["--help"])
+    assert f"The {root.lower()} simulator" in capsys.readouterr().out
