@@ -9,15 +9,18 @@ def check(scenario: ScenarioArgument, settings: SetOption = None) -> None:
     from rich.padding import Padding
     from rich.text import Text
 
-    from mosaik_ev.dispatch.strategies import check_name
     from mosaik_ev.scenario.description import describe
+    from mosaik_ev.studies.cases import check_strategies
+    from mosaik_ev.studies.checking import check_studies
 
     loaded = load(scenario, settings)
-    for strategy in (loaded.dispatch.strategy, *(terms.strategy for terms in loaded.fleets)):
-        if strategy is not None:
-            check_name(strategy)
+    check_strategies(loaded)
     warnings = [f"{note.source}: {note.text}" for note in loaded.source.notes if note.warning]
     sections = [(title, lines, "") for title, lines in describe(loaded)]
+    studies = {table.replace("_", "-"): problem for table, problem in check_studies(loaded)}
+    warnings += [f"`{name}` would be refused. {why}" for name, why in studies.items() if why]
+    if ready := [name for name, problem in studies.items() if not problem]:
+        sections.append(("Studies", [f"Their tables are in order: {', '.join(ready)}."], ""))
     for title, lines, colour in (*sections, ("Warnings", warnings, "yellow")):
         if lines:
             console.print(Text(plain(title), f"bold {colour}"))

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mosaik_ev.errors import InputError
+
 if TYPE_CHECKING:
     from mosaik_ev.scenario.model import Scenario
 
@@ -50,6 +52,11 @@ def load(source: str, settings: list[str] | None, strategy: str | None = None) -
     if strategy is not None:
         overrides["dispatch.strategy"] = strategy
     return load_scenario(source, overrides)
+
+
+def check_report_flags(show: bool, no_report: bool) -> None:
+    if show and no_report:
+        raise InputError("--open shows the report, which --no-report skips. Give only one.")
 
 
 def default_folder(*parts: str) -> Path:

@@ -9,8 +9,6 @@ from mosaik_ev.cli.options import OpenOption
 from mosaik_ev.cli.terminal import console, errors, plain
 from mosaik_ev.errors import InputError
 
-_NAME = "report.html"
-
 FolderArgument = Annotated[
     Path,
     typer.Argument(metavar="DIR", help="A folder that a run or a study wrote.", show_default=False),
@@ -23,7 +21,7 @@ def register(app: typer.Typer) -> None:
 
 def report(folder: FolderArgument, opened: OpenOption = False) -> None:
     """Build report.html again from the tables in a folder of results."""
-    from mosaik_ev.results.folder import add_file
+    from mosaik_ev.results.folder import REPORT, add_file
 
     try:
         page = _page(folder)
@@ -32,10 +30,10 @@ def report(folder: FolderArgument, opened: OpenOption = False) -> None:
             f"The results in {folder} are incomplete or were edited ({type(error).__name__}: "
             f"{error}). Run the scenario again."
         ) from error
-    add_file(folder, _NAME, page.encode())
-    console.print(f"Wrote {plain(folder / _NAME)}", soft_wrap=True)
+    add_file(folder, REPORT, page.encode())
+    console.print(f"Wrote {plain(folder / REPORT)}", soft_wrap=True)
     if opened:
-        show(folder / _NAME)
+        show(folder / REPORT)
 
 
 def show(path: Path) -> None:
@@ -46,13 +44,13 @@ def show(path: Path) -> None:
 
 
 def _page(folder: Path) -> str:
-    from mosaik_ev.report import describe_run, page_html, study_page
+    from mosaik_ev.report import run_page, study_page
     from mosaik_ev.results import Results
     from mosaik_ev.results.files import read_json
     from mosaik_ev.results.folder import SUMMARY
 
     if "study" not in read_json(folder / SUMMARY):
-        return page_html(describe_run(Results.load(folder)))
+        return run_page(Results.load(folder))
     from mosaik_ev.studies.result import Study
 
     study = Study.load(folder)

@@ -13,6 +13,7 @@ from mosaik_ev.cli.options import (
     ScenarioArgument,
     SetOption,
     StrategyOption,
+    check_report_flags,
     default_folder,
     load,
 )
@@ -96,8 +97,7 @@ def _simulate(
     no_report: bool,
     unbalanced: bool = False,
 ) -> "Results":
-    if show and no_report:
-        raise InputError("--open shows the report, which --no-report skips. Give only one.")
+    check_report_flags(show, no_report)
     if schedule and strategy:
         raise InputError("--schedule takes the place of --strategy. Give only one.")
     with progress_bar(source) as progress:

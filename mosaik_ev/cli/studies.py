@@ -1,11 +1,14 @@
 """The commands of the studies."""
 
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mosaik_ev.cli import report
 from mosaik_ev.cli.options import (
     NoReportOption,
     OpenOption,
@@ -13,12 +16,17 @@ from mosaik_ev.cli.options import (
     ScenarioArgument,
     SetOption,
     StrategyOption,
+    check_report_flags,
     default_folder,
     load,
 )
 from mosaik_ev.cli.study_output import StudyProgress, print_study
-from mosaik_ev.cli.terminal import progress_bar
-from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.cli.terminal import errors, plain, progress_bar
+from mosaik_ev.errors import OutputError, SimulationError
+
+if TYPE_CHECKING:
+    from mosaik_ev.studies.result import Study
+    from mosaik_ev.studies.runner import Runner
 
 WorkersOption = Annotated[
     int | None,
@@ -194,8 +202,60 @@ def _listed(texts: list[str] | None) -> list[str] | None:
     return [name.strip() for text in texts for name in text.split(",")] if texts else None
 
 
-class _Job:
-    """One command's study, from its checked inputs to its written folder."""
+class StudyCommand:
+    """One command's study, from its checked folder to its written and printed answer."""
+
+    def __init__(self, out: Path, show: bool, no_report: bool) -> None:
+        check_report_flags(show, no_report)
+        from mosaik_ev.results.folder import check_writable
+
+        check_writable(out)
+        self.out, self._show, self._report = out, show, not no_report
+
+    def run(
+        self,
+        label: str,
+        make_study: Callable[["Runner"], "Study"],
+        workers: int | None,
+        scheduler: str | None,
+        fresh: bool,
+    ) -> None:
+        from mosaik_ev.studies.checkpoints import discard
+        from mosaik_ev.studies.runner import Runner
+
+        # Beside the results, whose own folder appears only when it is whole.
+        saved = Path(f"{self.out.resolve()}.unfinished")
+        if fresh:
+            discard(saved)
+        try:
+            with progress_bar(label) as bar:
+                study = make_study(Runner(workers, scheduler, saved, StudyProgress(bar)))
+            self.finish(study)
+        except (KeyboardInterrupt, OutputError):
+            if saved.is_dir():
+                kept = f"The finished runs are kept in {saved}, and the same command resumes."
+                errors.print(plain(kept), soft_wrap=True)
+            raise
+        if count := study.summary["error_count"]:
+            raise SimulationError(
+                f"{count:,} of the runs did not finish. The same command retries them."
+            )
+        discard(saved)
+
+    def finish(self, study: "Study") -> None:
+        from mosaik_ev.results.folder import REPORT
+
+        study.write(self.out, self._report)
+        self.print(study)
+        if self._show:
+            report.show(self.out / REPORT)
+
+    def print(self, study: "Study") -> None:
+        print_study(study, self.out)
+
+
+class _Job(StudyCommand):
+    """The study of a scenario."""
 
     def __init__(
         self,
@@ -207,40 +267,12 @@ class _Job:
         no_report: bool,
         strategy: str | None = None,
     ) -> None:
-        if show and no_report:
-            raise InputError("--open shows the report, which --no-report skips. Give only one.")
-        from mosaik_ev.results.folder import check_writable
-
-        self.kind, self.show, self.report = kind, show, not no_report
-        self.scenario = load(source, settings, strategy)
-        self.out = out or default_folder(self.scenario.name, kind)
-        check_writable(self.out)
+        self.kind, self.scenario = kind, load(source, settings, strategy)
+        super().__init__(out or default_folder(self.scenario.name, kind), show, no_report)
         self.study = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
 
     def run_on(self, workers: int | None, scheduler: str | None, fresh: bool, **given: Any) -> None:
-        from mosaik_ev.studies.checkpoints import discard
-        from mosaik_ev.studies.runner import Runner
-
-        # Beside the results, whose own folder appears only when it is whole.
-        out = self.out.resolve()
-        saved = out.parent / f"{out.name}.unfinished"
-        if fresh:
-            discard(saved)
-        with progress_bar(self.kind) as bar:
-            runner = Runner(workers, scheduler, saved, StudyProgress(bar))
-            options = {key: value for key, value in given.items() if value is not None}
-            study = self.study(self.scenario, runner, **options)
-        self.finish(study)
-        if count := study.summary.get("error_count"):
-            raise SimulationError(
-                f"{count:,} of the runs did not finish. The same command retries them."
-            )
-        discard(saved)
-
-    def finish(self, study: Any) -> None:
-        study.write(self.out, self.report)
-        print_study(study, self.out)
-        if self.show:
-            from mosaik_ev.cli.report import show
-
-            show(self.out / "report.html")
+        options = {key: value for key, value in given.items() if value is not None}
+        self.run(
+            self.kind, partial(self.study, self.scenario, **options), workers, scheduler, fresh
+        )

@@ -36,12 +36,14 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
             "violation_low": "from",
             "violation_high": "to",
             "failure_probability": "P(any failure)",
-            "errors": "errors",
+            "error_count": "errors",
         },
         "statistics": {key: key for key in ("figure", "case", "min", "mean", "max")},
     },
     "hosting": {
-        "capacity": {key: key for key in ("case", "vehicles", "limit", "element", "fewest", "most")}
+        "capacity": {
+            key: key for key in ("case", "vehicles", "failure", "element", "fewest", "most")
+        }
     },
     "plan": {
         "plans": {
@@ -97,8 +99,12 @@ def print_study(study: "Study", out: Path) -> None:
         if name == "statistics":
             table = table.sort_values("figure", kind="stable")[lambda rows: rows["count"] > 0]
         _print_table(table, swept | columns, name)
-    for warning in study.summary["warnings"]:
-        console.print(Text.assemble(("Warning: ", "yellow"), plain(warning)), soft_wrap=True)
+    for title, key, style in (
+        ("Warning", "warnings", "yellow"),
+        ("Not checked", "not_checked", ""),
+    ):
+        for text in study.summary[key]:
+            console.print(Text.assemble((f"{title}: ", style), plain(text)), soft_wrap=True)
     console.print(f"Results are in {plain(out)}", soft_wrap=True)
 
 

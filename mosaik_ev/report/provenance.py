@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
@@ -23,9 +22,7 @@ def settings_table(title: str, document: Mapping[str, Any]) -> Table:
 
 
 def files_table(hashes: Mapping[str, str]) -> Table:
-    """A report is made to be sent, so it names no folder outside the scenario's."""
-    names = [PurePath(path).name if PurePath(path).anchor else path for path in hashes]
-    frame = pd.DataFrame({"File": names, "SHA-256": list(hashes.values())})
+    frame = pd.DataFrame({"File": list(hashes), "SHA-256": list(hashes.values())})
     return Table("Input files", frame, folded=True)
 
 

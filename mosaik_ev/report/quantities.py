@@ -26,6 +26,7 @@ _LABELS = {
     "cost_operation": "Operation",
     "cost_starts": "Generators' starts",
     "cost_storage": "Storage cost",
+    "cost_stored_energy": "Stored energy used up",
     "cost_total": "Total cost",
     "cost_wear": "Battery wear",
     "emissions_grid_kg": "Emissions of the main grid",
@@ -85,7 +86,7 @@ _UNITS = {  # by suffix: the unit, and decimals if they are fixed
 }
 _MONEY = re.compile(r"(cost|revenue)(_.*)?|(.*_)?(cost|bill)")
 _PRICE = re.compile(r"(.*_)?price|.*_per_kwh")
-_SHARE = re.compile(r"soc(_.*)?|lpsp|solver_gap|utilisation|.*_(share|probability)")
+_SHARE = re.compile(r"soc(_.*)?|lpsp|solver_(.*_)?gap|utilisation|.*_(share|probability)")
 _IDENTIFIERS = ("bus", "seed", "session", "draw", "point", "line", "index")
 # Controls, marks that reorder text, and halves of characters.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

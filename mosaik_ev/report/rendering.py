@@ -51,10 +51,6 @@ def page_html(page: Page) -> str:
     )
 
 
-def write_page(page: Page, path: str | Path) -> None:
-    Path(path).write_text(page_html(page), encoding="utf-8", newline="\n")
-
-
 def page_figures(page: Page) -> dict[str, Any]:
     """Each chart as a `plotly.graph_objects.Figure`, by its name."""
     from plotly import graph_objects

@@ -6,9 +6,10 @@ from mosaik_ev.results import element_tables, island_tables, step_tables
 from mosaik_ev.results.files import as_json
 from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.network import recheck_network
+from mosaik_ev.results.provenance import describe_inputs
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.results import Results
-from mosaik_ev.results.summary import describe_inputs, summarise
+from mosaik_ev.results.summary import summarise
 
 _TABLES = (
     step_tables.steps,

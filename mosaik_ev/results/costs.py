@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.vehicles import VehicleFigures, per_stay
+from mosaik_ev.results.vehicles import per_stay
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Costs:
         return float(self.per_step.sum()) + self.demand_charge
 
 
-def count_costs(recording: Recording, vehicles: VehicleFigures) -> Costs:
+def count_costs(recording: Recording) -> Costs:
     scenario, import_kw = recording.scenario, recording.import_kw
     prices, hours = scenario.prices, scenario.clock.step_hours
     running, starts, emitted_kg = np.zeros((3, *recording.generator_kw.shape))
@@ -69,7 +69,7 @@ def count_costs(recording: Recording, vehicles: VehicleFigures) -> Costs:
         storage=storage,
         billed_peak_kw=billed_peak_kw,
         demand_charge=prices.demand_charge_per_kw * billed_peak_kw,
-        bill=_owners_bill(recording, vehicles),
+        bill=per_stay(scenario.fleet, owners_price(recording) * recording.vehicle_kw) * hours,
     )
 
 
@@ -91,14 +91,15 @@ def _wear(recording: Recording) -> Floats:
     return wear
 
 
-def _owners_bill(recording: Recording, vehicles: VehicleFigures) -> Floats:
+def owners_price(recording: Recording) -> Floats:
+    """Per slot, what its owner pays for a kWh charged, or is paid for one discharged."""
     scenario, power_kw = recording.scenario, recording.vehicle_kw
     fleet, slots = scenario.fleet, scenario.fleet.slots
     if not len(slots):
-        return np.zeros(len(fleet.stays))
+        return np.zeros(0)
     prices = np.array([[t.tariff.export_price, t.tariff.import_price] for t in scenario.fleets])
     if scenario.guide_price is not None:
-        load_kw = scenario.loads.total_kw + recording.foreign_kw + vehicles.net_kw
+        load_kw = scenario.loads.total_kw + recording.foreign_kw + fleet.total_kw(power_kw)
         prices = prices + scenario.guide_price.per_kwh(load_kw)
-    price = prices[fleet.stays.fleet[slots.stay], (power_kw > 0).astype(np.int8), slots.step]
-    return per_stay(fleet, price * power_kw) * fleet.step_hours
+    charging = (power_kw > 0).astype(np.int8)
+    return np.asarray(prices[fleet.stays.fleet[slots.stay], charging, slots.step])

@@ -14,6 +14,8 @@ from mosaik_ev.results.vehicles import per_stay, soc_of
 
 Tables = Iterator[pd.DataFrame]
 
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # by the code in net.switch.et
+
 
 def sessions(judged: Judgement) -> Tables:
     recording, vehicles, scenario = judged.recording, judged.vehicles, judged.recording.scenario
@@ -107,12 +109,14 @@ def stations(judged: Judgement) -> Tables:
         return np.bincount(station, values[own], count).astype(float)
 
     points = np.array([place.points or np.nan for place in scenario.stations], dtype=float)
+    bus = [place.bus for place in scenario.stations]
     visits, longest = np.bincount(station, minlength=count), np.zeros(count)
     np.maximum.at(longest, station, vehicles.waiting_hours[own])
     yield pd.DataFrame(
         {
             "station": np.array([place.name for place in scenario.stations], dtype=object),
-            "bus": scenario.network.bus_index[[place.bus for place in scenario.stations]],
+            "bus": scenario.network.bus_index[bus],
+            "bus_name": scenario.network.bus_names[bus],
             "points": points,
             "sessions": visits,
             "energy_kwh": total(vehicles.charged_kwh),
@@ -154,34 +158,45 @@ def buses(judged: Judgement) -> Tables:
 def branches(judged: Judgement) -> Tables:
     """After the measured branches come the other links that a drawing of the network needs."""
     network, limits = judged.recording.scenario.network, judged.recording.scenario.limits
-    ends = network.bus_index[network.branch_from], network.bus_index[network.branch_to]
-    rows = list(
-        zip(
-            network.branch_labels,
-            network.branch_names,
-            *ends,
-            network.branch_in_service,
-            np.full(network.branch_count, float(limits.max_loading_percent)),
-            judged.network.loading.per_element,
-            strict=True,
-        )
-    )
-    rows += [(*link, np.nan, np.nan) for link in _other_links(network)]
     types = {"element": object, "name": object, "from_bus": int, "to_bus": int, "in_service": bool}
-    types |= {"limit_percent": float, "max_loading_percent": float}
-    table = pd.DataFrame(rows, columns=list(types)).astype(types)
+    table = pd.DataFrame(list(_links(network)), columns=list(types)).astype(types)
     parts = [label.split() for label in table.element]
     table.insert(1, "kind", np.array([part[0] for part in parts], dtype=object))
     table.insert(2, "index", np.array([part[1] for part in parts], dtype=np.int64))
-    yield table
+    cuts, links = _open_ends(network), table[["kind", "index", "from_bus", "to_bus"]].to_numpy()
+    is_open = [any((kind, index, bus) in cuts for bus in ends) for kind, index, *ends in links]
+    limit, highest = np.full((2, len(table)), np.nan)
+    limit[: network.branch_count] = limits.max_loading_percent
+    highest[: network.branch_count] = judged.network.loading.per_element
+    yield table.assign(
+        open=np.array(is_open, dtype=bool), limit_percent=limit, max_loading_percent=highest
+    )
 
 
-def _other_links(network: Network) -> Iterator[tuple[str, str, int, int, bool]]:
+def _open_ends(network: Network) -> set[tuple[str, int, int]]:
+    """The kind and index of each link that an open switch cuts, and the bus at which it does."""
+    if network.is_single_bus:
+        return set()
+    switches = network.net.switch
+    opened = switches.loc[~switches.closed.astype(bool), ["et", "element", "bus"]]
+    return {
+        ("switch", index, bus) if code == "b" else (_SWITCHED[code], element, bus)
+        for index, code, element, bus in opened.itertuples()
+    }
+
+
+def _links(network: Network) -> Iterator[tuple[str, str, int, int, bool]]:
+    """The label, name, two buses and service of each. A switch is in service even if it is open."""
+    ends = network.bus_index[network.branch_from], network.bus_index[network.branch_to]
+    yield from zip(
+        network.branch_labels, network.branch_names, *ends, network.branch_in_service, strict=True
+    )
     if network.is_single_bus:
         return
     net = network.net
+    couplers = net.switch[net.switch.et == "b"].assign(in_service=True)
     for label, rows, columns in (
-        ("switch {}", net.switch[net.switch.et == "b"], ["bus", "element", "closed"]),
+        ("switch {}", couplers, ["bus", "element", "in_service"]),
         ("impedance {}", net.impedance, ["from_bus", "to_bus", "in_service"]),
         ("trafo3w {} mv", net.trafo3w, ["hv_bus", "mv_bus", "in_service"]),
     ):

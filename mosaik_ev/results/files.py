@@ -4,10 +4,7 @@ import csv
 import io
 import json
 import math
-import platform
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +20,13 @@ TABLE_FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of about this size
 
 _DECIMALS = 9  # enough for a written schedule to validate to the same figures
-_TIME_COLUMNS = ("time", "arrival", "departure", "plugged", "unplugged")
+_TIME_COLUMNS = ("time", "arrival", "departure", "plugged", "unplugged", "worst_time")
 _TEXT_COLUMNS = (
     *("vehicle", "fleet", "station", "device", "name", "bus_name", "former", "reason", "kind"),
     *("element", "max_loading_element", "unit", "case", "variant", "failures", "error"),
     *("plan", "candidate", "layout", "swept", "baseline", "strategy", "phase"),
+    *("failure", "solver_status"),
 )
-_PACKAGES = ("mosaik-ev", "mosaik", "pandapower", "pyomo", "highspy", "clarabel", "numpy", "pandas")
 
 
 def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> None:
@@ -71,8 +68,8 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} was not written by mosaik-ev: it names no format.")
     if data["format"] > FORMAT:
         raise InputError(
-            f"{path} has format {data['format']}, and this version of mosaik-ev reads up to "
-            f"format {FORMAT}. Upgrade mosaik-ev."
+            f"{path} has format {data['format']}, which is newer than this mosaik-ev's format "
+            f"{FORMAT}. Upgrade mosaik-ev."
         )
     return data
 
@@ -92,13 +89,6 @@ def as_json(value: Any) -> Any:
     if value is None or isinstance(value, str | int):
         return value
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
-
-
-@cache
-def versions() -> dict[str, str]:
-    return {name: metadata.version(name) for name in _PACKAGES} | {
-        "python": platform.python_version()
-    }
 
 
 def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:

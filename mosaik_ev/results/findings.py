@@ -12,6 +12,8 @@ from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.violations import worst_of
 from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
+NOT_RECHECKED = "The power flow against pandapower.runpp."
+
 _NAMED = 3
 _GOAL_SHARE = 1e-3
 _AGREEMENT_PU = 1e-6
@@ -67,10 +69,14 @@ def missed_goals(settings: DispatchSettings, figures: dict[str, Any]) -> list[st
 def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
     recording, log = judged.recording, judged.recording.log
     scenario = recording.scenario
+    outdated = {
+        "phases": judged.phases,
+        "strategy": recording.strategy != scenario.dispatch.strategy,
+    }
     sentences = [
         f"{note.source}: {note.text}"
         for note in scenario.source.notes
-        if note.warning and not (judged.phases and note.source == "phases")
+        if note.warning and not outdated.get(note.source)
     ]
     sentences += log.notes
     if stopped := [solve for solve in log.solves if solve.status != "optimal"]:
@@ -117,19 +123,22 @@ def not_checked_of(judged: Judgement, rechecked: Differences | None) -> list[str
     if not recording.converged.all():
         steps = counted(int((~recording.converged).sum()), "step")
         sentences.append(f"Voltages, loading and losses in the {steps} with no power flow.")
-    unrated = network.branch_in_service & np.isnan(judged.network.loading.per_element)
+    unrated = np.isnan(judged.network.loading.per_element) | network.branch_unrated
+    unrated &= network.branch_in_service
     unrated &= network.supplied[network.branch_from] & network.supplied[network.branch_to]
     if unrated.any() and recording.converged.any() and recording.solved_by != "theirs":
         listed = in_words(list(network.branch_labels[unrated][:_NAMED]), int(unrated.sum()))
         sentences.append(f"The loading of {listed}: unrated, or never live.")
+    sentences += network.unchecked
     if rechecked is None and recording.solved_by != "pandapower":
-        sentences.append("The power flow against pandapower.runpp.")
+        sentences.append(NOT_RECHECKED)
     return sentences
 
 
 def foresight_of(judged: Judgement) -> str:
     recording = judged.recording
-    if recording.strategy != "optimal":
+    own = [terms.strategy for terms in recording.scenario.fleets]
+    if recording.strategy == "schedule" or "optimal" not in (recording.strategy, *own):
         return "none"
     foreseen = np.allclose(recording.foreign_kw, recording.foreseen_foreign_kw, rtol=0, atol=1e-3)
     return "perfect" if foreseen else "partial"

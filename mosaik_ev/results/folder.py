@@ -83,7 +83,11 @@ def _own_files(target: Path) -> set[str]:
     if all(entry.name.startswith(_STAGING) for entry in target.iterdir()):
         return set()
     try:
-        listed = json.loads((target / MANIFEST).read_text(encoding="utf-8"))["files"]
+        listed = _listed(target)
+        # A report may have been added to one of a study's runs since.
+        for part in {Path(name).parent for name in listed} - {Path()}:
+            if (target / part / MANIFEST).is_file():
+                listed += [(part / name).as_posix() for name in (*_listed(target / part), MANIFEST)]
         inside = target.resolve()
         return {name for name in listed if (target / name).parent.resolve().is_relative_to(inside)}
     except (FileNotFoundError, ValueError, KeyError, TypeError):
@@ -91,6 +95,10 @@ def _own_files(target: Path) -> set[str]:
             f"{target} already holds files that are not results of mosaik-ev. "
             "Choose a new or empty output folder."
         ) from None
+
+
+def _listed(folder: Path) -> list[str]:
+    return list(json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["files"])
 
 
 def _replace_contents(target: Path, staging: Path, names: list[str]) -> None:

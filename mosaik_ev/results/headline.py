@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any
 
 NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, is no failure
+RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have ratings that mean "none"
 
 _FAILURES = {
     "voltage": "a voltage leaves its band",
@@ -25,10 +26,12 @@ def verdict_sentence(summary: Mapping[str, Any]) -> str:
     if summary["failures"]:
         reasons = [_FAILURES.get(failure, failure) for failure in summary["failures"]]
         return f"Fail: {in_words(reasons, len(reasons))}."
+    unchecked = summary["not_checked"] and summary["power_flow"] != "none"
+    holds = f"Pass: every limit {'that was checked ' if unchecked else ''}holds"
     if not summary["sessions"]:
-        return "Pass: every limit holds."
+        return f"{holds}."
     but = " that the charger can deliver" if summary["ev_unmet_kwh"] >= NEGLIGIBLE_KWH else ""
-    return f"Pass: every limit holds, and every driver gets the energy{but or ' wanted'}."
+    return f"{holds}, and every driver gets the energy{but or ' wanted'}."
 
 
 def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -39,7 +42,7 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         for label, key in (("Lowest voltage", "vm_min"), ("Highest voltage", "vm_max")):
             where = f"at bus {s[f'{key}_bus']}, {moment(s[f'{key}_time'])}"
             rows.append((label, f"{s[f'{key}_pu']:.4f} pu {where}"))
-    if (s["max_loading_percent"] or 0) >= 0.05:  # test feeders have ratings that mean "none"
+    if (s["max_loading_percent"] or 0) >= RATED_PERCENT:
         where = f"on {s['max_loading_element']}, {moment(s['max_loading_time'])}"
         rows.append(("Highest loading", f"{s['max_loading_percent']:,.1f}% {where}"))
     if s.get("max_unbalance_percent") is not None:

@@ -13,7 +13,7 @@ from mosaik_ev.results.recording import Recording
 
 _NO_LOSS_KW = 1e-9
 _POWERS = (
-    *("load_kw", "lost_kw", "lost_critical_kw", "ev_kw", "storage_kw", "generator_kw"),
+    *("load_kw", "lost_load_kw", "lost_critical_kw", "ev_kw", "storage_kw", "generator_kw"),
     *("renewable_kw", "feed_in_kw", "losses_kw"),
 )
 
@@ -34,7 +34,7 @@ def lost_load(judged: Judgement) -> Iterator[pd.DataFrame]:
             "bus": network.bus_index[bus],
             "bus_name": network.bus_names[bus],
             "island": island,
-            "lost_kw": rows[3],
+            "lost_load_kw": rows[3],
             "lost_critical_kw": rows[4],
         }
     )

@@ -39,7 +39,7 @@ class Judgement:
     @classmethod
     def of(cls, recording: Recording, unbalanced: bool = False) -> "Judgement":
         vehicles = judge_vehicles(recording)
-        costs, reserve = count_costs(recording, vehicles), judge_reserve(recording, vehicles)
+        costs, reserve = count_costs(recording), judge_reserve(recording, vehicles)
         network, phases = judge_network(recording), judge_phases(recording) if unbalanced else None
         network = phases.joined_with(network) if phases else network
         return cls(recording, network, vehicles, costs, reserve, phases)

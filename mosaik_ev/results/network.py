@@ -86,7 +86,9 @@ def judge_network(recording: Recording) -> NetworkFigures:
     every = Violations(**columns)
     violates = np.zeros(steps, dtype=bool)
     violates[every.point] = True
-    violates[[overload.step for overload in recording.overloads]] = True
+    for at in {overload.step for overload in recording.overloads}:
+        violates[at] = True
+        without_ev[at] |= not recording.vehicle_kw[scenario.fleet.slots_at(at)].any()
     return NetworkFigures(vm_min, vm_max, loading, every, violates, without_ev)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.results import files
-from mosaik_ev.results.folder import SUMMARY, whole_folder
+from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results.headline import key_figures, verdict_sentence
 
 if TYPE_CHECKING:
@@ -30,7 +30,6 @@ class Results:
     inputs: dict[str, Any]
     sources: Mapping[str, Blocks]
     recording: "Recording | None" = None  # the simulators' raw output; a folder does not keep it
-    folder: Path | None = None
     _made: dict[str, pd.DataFrame] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -38,35 +37,43 @@ class Results:
         """Open a folder that a run wrote."""
         folder = Path(folder).absolute()
         summary = files.read_json(folder / SUMMARY)
+        if "study" in summary:
+            raise InputError(f"{folder} holds a study, not a single run. Use Study.load.")
         if not summary.keys() >= {"verdict", "timezone", "tables"}:
-            raise InputError(f"{folder} does not hold the results of a single run.")
+            raise InputError(f"{folder} does not hold the results of a run.")
         suffix = "parquet" if (folder / "steps.parquet").exists() else "csv"
         sources: dict[str, Blocks] = {
-            name: partial(files.read_blocks, folder / f"{name}.{suffix}", summary["timezone"])
+            name: partial(_stored, folder / f"{name}.{suffix}", summary["timezone"], written)
+            for written in [_written_at(folder)]
             for name in summary["tables"]
             if name.isidentifier()
         }
-        return cls(summary, files.read_json(folder / _INPUTS), sources, folder=folder)
+        return cls(summary, files.read_json(folder / _INPUTS), sources)
 
-    def write(
-        self,
-        folder: str | Path,
-        table_format: str = "csv",
-        extra: Callable[[Path], object] | None = None,
-    ) -> Path:
-        """Write a folder, whole or not at all. `extra` may add files before it appears."""
-        check_table_format(table_format)
+    def write(self, folder: str | Path, report: bool = True, table_format: str = "csv") -> Path:
+        """Write the folder that `mosaik-ev run` writes, whole or not at all."""
         with whole_folder(folder) as staging:
-            for name in self.table_names:
-                files.write_table(self.blocks(name), staging / f"{name}.{table_format}")
-            files.write_json(self.inputs, staging / _INPUTS)
-            files.write_json(self.summary | {"tables": self.table_names}, staging / SUMMARY)
-            if extra is not None:
-                extra(staging)
-        self.folder = Path(folder).absolute()
-        if self.recording is None:  # the files that it was loaded from may just have been replaced
+            self.write_files(staging, report, table_format)
+        self.moved_to(folder)
+        return Path(folder).absolute()
+
+    def write_files(self, folder: Path, report: bool = False, table_format: str = "csv") -> None:
+        """Write into a folder that is being staged, such as a part of a study's."""
+        check_table_format(table_format)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in self.table_names:
+            files.write_table(self.blocks(name), folder / f"{name}.{table_format}")
+        files.write_json(self.inputs, folder / _INPUTS)
+        if report:
+            from mosaik_ev import report as reports
+
+            (folder / REPORT).write_bytes(reports.run_page(self).encode())
+        files.write_json(self.summary | {"tables": self.table_names}, folder / SUMMARY)
+
+    def moved_to(self, folder: str | Path) -> None:
+        """Read on from a new copy, since it may have replaced the files that were loaded."""
+        if self.recording is None:
             self.sources = Results.load(folder).sources
-        return self.folder
 
     @property
     def passed(self) -> bool:
@@ -92,7 +99,7 @@ class Results:
         """The report's plotly figures, by name."""
         from mosaik_ev import report
 
-        return report.figures(self)
+        return report.run_figures(self)
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         if name in self.__dict__.get("sources", ()):
@@ -110,9 +117,23 @@ class Results:
     def _repr_html_(self) -> str:
         from mosaik_ev import report
 
-        return report.notebook_summary(self)
+        return report.run_notebook_summary(self)
 
 
 def check_table_format(table_format: str) -> None:
     if table_format not in files.TABLE_FORMATS:
         raise InputError(f"Tables are written as csv or parquet, not as {table_format!r}.")
+
+
+def _stored(path: Path, timezone: str, written: int | None) -> Iterator[pd.DataFrame]:
+    """Tables are read late, and one of a newer run must not appear beside the older summary."""
+    if _written_at(path.parent) not in (written, None):
+        raise InputError(f"{path.parent} has been rewritten since it was loaded. Load it again.")
+    return files.read_blocks(path, timezone)
+
+
+def _written_at(folder: Path) -> int | None:
+    try:
+        return (folder / SUMMARY).stat().st_mtime_ns
+    except OSError:
+        return None

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.outlook.forecasting import Forecaster
 from mosaik_ev.results.files import BLOCK_CELLS
 from mosaik_ev.results.judgement import SUPPORT, Judgement
 from mosaik_ev.results.network import Extreme, slots_in, step_blocks
@@ -25,6 +27,7 @@ def steps(judged: Judgement) -> Tables:
             "time": scenario.clock.times,
             "import_kw": recording.import_kw,
             "load_kw": recording.load_kw,
+            "load_forecast_kw": _load_forecast_kw(judged),
             "feed_in_kw": recording.feed_in_kw,
             "foreign_kw": recording.foreign_kw,
             "ev_kw": vehicles.net_kw,
@@ -66,7 +69,7 @@ def steps(judged: Judgement) -> Tables:
 
 def schedule(judged: Judgement) -> Tables:
     recording, fleet = judged.recording, judged.recording.scenario.fleet
-    stays, slots = fleet.stays, fleet.slots
+    stays, slots, delayed_kw = fleet.stays, fleet.slots, recording.log.delayed_kw
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
         slot = slots_in(recording, span)
         stay = slots.stay[slot]
@@ -78,6 +81,7 @@ def schedule(judged: Judgement) -> Tables:
                 "power_kw": recording.vehicle_kw[slot],
                 "soc": soc_of(fleet, stay, recording.vehicle_kwh[slot]),
             }
+            | ({} if delayed_kw is None else {"delayed_kw": delayed_kw[slot]})
         )
 
 
@@ -160,6 +164,7 @@ def foreign_loads(judged: Judgement) -> Tables:
         {
             "time": scenario.clock.times[step],
             "bus": scenario.network.bus_index[bus],
+            "bus_name": scenario.network.bus_names[bus],
             "power_kw": p_kw,
             "reactive_kvar": q_kvar,
         }
@@ -175,6 +180,15 @@ def _wide(
         table = pd.DataFrame(values, columns=names)
         table.insert(0, "time", times[span.start : span.stop])
         yield table
+
+
+def _load_forecast_kw(judged: Judgement) -> Floats:
+    """What [forecast] expects of each step's load as that step begins."""
+    scenario = judged.recording.scenario
+    if scenario.forecast.load.method == "exact":
+        return judged.recording.load_kw
+    forecaster, steps = Forecaster(scenario, Log.of(scenario)), range(scenario.clock.steps)
+    return np.array([forecaster.powers_kw(range(step, step + 1))[0][0] for step in steps])
 
 
 def _where(extreme: Extreme, labels: Any, nowhere: Any) -> Any:

@@ -1,6 +1,6 @@
-"""The figures of summary.json, and the record of inputs.json."""
+"""The figures of summary.json."""
 
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,12 @@ import numpy as np
 from mosaik_ev.arrays import Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
-from mosaik_ev.results.files import FORMAT, versions
+from mosaik_ev.results.files import FORMAT
 from mosaik_ev.results.judgement import SUPPORT, Judgement
 from mosaik_ev.results.phases import phase_summary
+from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
-from mosaik_ev.scenario.model import Scenario
 
 Figures = dict[str, Any]
 
@@ -61,42 +61,10 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
             "disagreements": rechecked.disagreements,
         },
         "versions": versions(),
-        "input_hashes": {
-            short_path(scenario, Path(str(path))): digest
-            for path, digest in [*scenario.source.files.items(), *recording.extra_files.items()]
-        },
+        "input_hashes": input_hashes(scenario, recording.extra_files),
     }
     summary["warnings"] += findings.missed_goals(scenario.dispatch, summary)
     return summary
-
-
-def describe_inputs(scenario: Scenario) -> Figures:
-    source, limits, clock = scenario.source, scenario.limits, scenario.clock
-    return {
-        "format": FORMAT,
-        "path": source.path,
-        "document": source.document,
-        "network": scenario.network.name,
-        "limits": {
-            "vm_min_pu": limits.vm_min_pu.min(),
-            "vm_max_pu": limits.vm_max_pu.max(),
-            "max_loading_percent": limits.max_loading_percent,
-            "max_unbalance_percent": limits.max_unbalance_percent,
-            "max_import_kw": limits.max_import_kw,
-            "max_export_kw": limits.max_export_kw,
-        },
-        "notes": [vars(note) for note in source.notes],
-        "outages": [
-            {
-                "start": clock.time_of(outage.steps.start),
-                "end": clock.time_of(outage.steps.stop),
-                "opened": [f"{table} {index}" for table, index in sorted(outage.opened)],
-                "announced": outage.announced,
-            }
-            for outage in scenario.outages
-        ],
-        "fleets": [{"name": terms.name, "strategy": terms.strategy} for terms in scenario.fleets],
-    }
 
 
 def _money(judged: Judgement) -> Figures:
@@ -228,6 +196,8 @@ def _dispatch(recording: Recording) -> Figures:
         "solver_reason": worst and worst.reason,
         "solver_status": worst and worst.status,
         "solver_gap": max(gaps) if gaps and len(gaps) == len(solves) else None,
+        "solver_worst_share_gap": _most(solve.worst_share_gap for solve in solves),
+        "solver_unmet_gap_kwh": _most(solve.unmet_gap_kwh for solve in solves),
         "solver_proven": worst and all(solve.proven for solve in solves),
         "solver_seconds": worst and sum(solve.seconds for solve in solves),
         "solves": len(solves),
@@ -236,11 +206,9 @@ def _dispatch(recording: Recording) -> Figures:
     }
 
 
+def _most(values: Iterable[float | None]) -> float | None:
+    return max((value for value in values if value is not None), default=None)
+
+
 def _highest(values: Floats) -> float | None:
     return float(values.max()) if len(values) else None
-
-
-def short_path(scenario: Scenario, path: Path) -> str:
-    """Relative to the scenario if it lies there, so that a copy gives the same summary."""
-    folder = Path(scenario.source.folder).resolve()
-    return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()

@@ -14,6 +14,8 @@ from mosaik_ev.dispatch.strategies import check_name
 from mosaik_ev.dispatch.strategies.users import find_strategy
 from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
+from mosaik_ev.results.findings import NOT_RECHECKED
+from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import overridden
@@ -72,13 +74,23 @@ def checked(scenario: Scenario, overrides: Mapping[str, Any], where: str) -> Sce
     """The varied scenario, or an error that says which part of the study asked for it."""
     try:
         varied = vary(scenario, overrides)
-        for name in (varied.dispatch.strategy, *filter(None, (f.strategy for f in varied.fleets))):
-            check_name(name)
-            if ":" in name:
-                find_strategy(name, varied.source)
+        check_strategies(varied)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return varied
+
+
+def check_strategies(scenario: Scenario) -> None:
+    own = filter(None, (terms.strategy for terms in scenario.fleets))
+    for name in (scenario.dispatch.strategy, *own):
+        check_name(name)
+        if ":" in name:
+            find_strategy(name, scenario.source)
+
+
+def refuse_own_seeds(cases: Iterable[Case], table: str) -> None:
+    if any("seed" in case.overrides for case in cases):
+        raise InputError(f"[{table}] a variant cannot set the seed: all share the same draws.")
 
 
 def dotted(
@@ -124,15 +136,24 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
         if (value is None or (isinstance(value, int | float) and not isinstance(value, bool)))
         and key not in _NOT_FIGURES
         and not key.endswith(_NAMING_ENDS)
-        and (key == "solver_gap" or not key.startswith(("solver", "recheck", "worst")))
+        and ("_gap" in key or not key.startswith(("solver", "recheck", "worst")))
     }
     return {
         "verdict": summary["verdict"],
         "failures": summary["failures"],
         "figures": figures,
         "solver_seconds": summary["solver_seconds"],
-        "exact": summary["solver_status"] == "optimal" and bool(summary["solver_proven"]),
+        "local": summary["solver_proven"] is False,
+        **remarks_of(summary),
+    }
+
+
+def remarks_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """What a `Tally` passes on from a run."""
+    return {
+        "cut_short": summary["solver_status"] not in (None, "optimal") or summary["fallbacks"] > 0,
         "warnings": summary["warnings"],
+        "not_checked": summary["not_checked"],
     }
 
 
@@ -170,14 +191,14 @@ def distance_from_passing(results: Results, excused: Sequence[str] = ()) -> floa
 
 
 class Tally:
-    """Counts a study's runs, and keeps what they warned of."""
+    """Counts a study's runs, and keeps what they warned of and what they did not check."""
 
-    MOST_WARNINGS = 10
+    MOST_SENTENCES = 10
 
     def __init__(self, outcomes: Iterable[Outcome] = ()) -> None:
-        self.runs = self.errors = 0
+        self.runs = self.errors = self.cut_short = 0
         self.first_error = ""
-        self._warnings: dict[str, None] = {}
+        self._sentences: dict[str, list[str]] = {"warnings": [], "not_checked": []}
         for outcome in outcomes:
             self.add(outcome)
 
@@ -187,15 +208,34 @@ class Tally:
             self.errors += 1
             self.first_error = self.first_error or outcome.error
             return
-        for warning in outcome.value["warnings"]:
-            if len(self._warnings) < self.MOST_WARNINGS:
-                self._warnings[warning] = None
+        self.cut_short += outcome.value.get("cut_short", False)
+        self.hear(outcome.value)
+
+    def hear(self, run: Mapping[str, Any]) -> None:
+        """Keep the first sentences, and one more to show that there were others."""
+        for key, kept in self._sentences.items():
+            new = [text for text in run.get(key, ()) if text not in (*kept, NOT_RECHECKED)]
+            kept += new[: self.MOST_SENTENCES + 1 - len(kept)]
 
     def summary(self, settings: StudySettings, warnings: Iterable[str] = ()) -> dict[str, Any]:
-        lost = f"{self.errors} of {self.runs} runs did not finish. The first: {self.first_error}"
+        own, of_all = [], f"of {counted(self.runs, 'run')}"
+        if self.errors:
+            own.append(f"{self.errors:,} {of_all} did not finish. The first: {self.first_error}")
+        if self.cut_short:
+            own.append(
+                f"In {self.cut_short:,} {of_all} a solver stopped short of its gap or gave way to "
+                "a rule, so better plans may exist."
+            )
+        heard = {
+            key: kept[: self.MOST_SENTENCES]
+            + ["The runs have more; run one alone to see its own."]
+            * (len(kept) > self.MOST_SENTENCES)
+            for key, kept in self._sentences.items()
+        }
         return {
             "settings": settings.model_dump(mode="json"),
             "run_count": self.runs,
             "error_count": self.errors,
-            "warnings": [*([lost] if self.errors else []), *warnings, *self._warnings],
+            "warnings": [*own, *warnings, *heard["warnings"]],
+            "not_checked": heard["not_checked"],
         }

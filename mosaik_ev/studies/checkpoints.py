@@ -8,6 +8,7 @@ from typing import Any
 from mosaik_ev.errors import OutputError
 
 _SUFFIX = ".run.json"
+_OWN = "[0-9a-f]" * 16 + "-" + "[0-9a-f]" * 32 + _SUFFIX  # no other file is ever removed
 
 
 class Checkpoints:
@@ -20,7 +21,7 @@ class Checkpoints:
     def drop_outdated(self) -> int:
         """Remove the runs of other inputs, and return how many there were."""
         dropped = 0
-        for path in self._folder.glob(f"*{_SUFFIX}"):
+        for path in self._folder.glob(_OWN):
             if not path.name.startswith(self._prefix):
                 path.unlink(missing_ok=True)
                 dropped += 1
@@ -42,7 +43,7 @@ class Checkpoints:
         except OSError as error:
             raise OutputError(
                 f"Finished runs cannot be saved in {self._folder}: {error.strerror}. "
-                "Choose a folder that you can write to."
+                "Make room there, or choose another folder. The runs saved so far are kept."
             ) from None
 
     def _path(self, key: str) -> Path:
@@ -50,8 +51,10 @@ class Checkpoints:
 
 
 def discard(folder: Path) -> None:
-    """Remove the saved runs, and the folder if nothing else is in it."""
-    for path in folder.glob(f"*{_SUFFIX}"):
-        path.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):
-        folder.rmdir()
+    """Remove the saved runs, also those of a paper's experiments, and the folders left empty."""
+    parts = {path.parent for path in folder.glob(f"*/{_OWN}")}
+    for place in (*parts, folder):
+        for path in place.glob(_OWN):
+            path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            place.rmdir()

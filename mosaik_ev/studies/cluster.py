@@ -17,7 +17,7 @@ import dask
 import distributed
 
 from mosaik_ev.errors import InputError, SimulationError
-from mosaik_ev.results.files import versions
+from mosaik_ev.results.provenance import versions
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import Bundle, unpack
@@ -83,7 +83,8 @@ class Cluster:
         self._bundle = bundle
         self._plugin = f"mosaik-ev-{uuid.uuid4().hex}"
         self._versions = versions()
-        self._running: dict[Any, int] = {}
+        self._running: dict[Any, tuple[int, _Call]] = {}
+        self._suspects: list[tuple[int, _Call]] = []
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.size = 1
 
@@ -109,25 +110,34 @@ class Cluster:
     @property
     def has_room(self) -> bool:
         """A short queue keeps every worker busy, and memory flat however many jobs wait."""
-        return len(self._running) < 2 * self.size + 2
+        return not self._suspects and len(self._running) < 2 * self.size + 2
 
     def submit(self, number: int, task: Task, job: Any) -> None:
         arguments = self._plugin, task, self._bundle.localised(job), self._versions
-        future = self._client.submit(_Call(arguments), key=f"run-{uuid.uuid4().hex}")
-        self._running[future] = number
-        future.add_done_callback(self._finished.put)
+        self._start(number, _Call(arguments))
 
     def next_finished(self) -> tuple[int, str]:
-        future = self._wait()
-        number = self._running.pop(future)
-        try:
-            return number, future.result()
-        except distributed.KilledWorker:
-            return number, failure("Every worker that tried this run died; is memory short?")
-        except (CancelledError, OSError):
-            raise SimulationError(f"The scheduler was lost. {_RESUME}") from None
-        except Exception as error:
-            raise SimulationError(f"A worker cannot run the study: {error}") from None
+        """Dask blames all the runs queued on a worker that dies, so each is then tried alone."""
+        while True:
+            if alone := not self._running:
+                self._start(*self._suspects.pop())
+            future = self._wait()
+            number, call = self._running.pop(future)
+            try:
+                return number, future.result()
+            except distributed.KilledWorker:
+                if alone:
+                    return number, failure("Every worker that tried it died; is memory short?")
+                self._suspects.append((number, call))
+            except (CancelledError, OSError):
+                raise SimulationError(f"The scheduler was lost. {_RESUME}") from None
+            except Exception as error:
+                raise SimulationError(f"A worker cannot run the study: {error}") from None
+
+    def _start(self, number: int, call: "_Call") -> None:
+        future = self._client.submit(call, key=f"run-{uuid.uuid4().hex}")
+        self._running[future] = number, call
+        future.add_done_callback(self._finished.put)
 
     def _wait(self) -> Any:
         last_seen = time.monotonic()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev import world
+from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, CaseSettings, Tally, list_cases, row_of, run_columns
@@ -29,7 +30,7 @@ def compare(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
     settings = read_settings(scenario, "compare", CaseSettings, given)
     if not settings.strategies and not settings.variants:
         settings = settings.model_copy(update={"strategies": DEFAULT_STRATEGIES})
-    cases = list_cases(scenario, settings, "compare")
+    cases = prepare(scenario, settings)
     with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
         outcomes = list(session.map(_simulate, [case.overrides for case in cases]))
     finished = list(zip(cases, outcomes, strict=True))
@@ -52,8 +53,22 @@ def compare(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
         {"case": case.name, "solver_seconds": run.value and run.value["solver_seconds"]}
         for case, run in finished
     ]
-    tables = {"runs": runs, "steps": _steps(finished, scenario), "timings": pd.DataFrame(timings)}
+    tables = {
+        "runs": runs,
+        "steps": _steps(finished, scenario),
+        "timings": pd.DataFrame(timings).astype({"solver_seconds": float}),
+    }
     return Study.of("compare", scenario, summary, tables)
+
+
+def prepare(scenario: Scenario, settings: CaseSettings) -> list[Case]:
+    cases = list_cases(scenario, settings, "compare")
+    if len(currencies := {case.scenario.currency for case in cases} | {scenario.currency}) > 1:
+        raise InputError(
+            f"[compare] cannot rank costs in {' and '.join(map(repr, sorted(currencies)))}. "
+            "Leave currency out of the variants."
+        )
+    return cases
 
 
 def _simulate(scenario: Scenario, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from mosaik_ev.studies.cases import (
     CaseSettings,
     Tally,
     list_cases,
+    refuse_own_seeds,
     refuse_too_many,
     row_of,
     run_columns,
@@ -43,7 +44,7 @@ class HostingSettings(CaseSettings):
     )
     max_vehicles: Count = Field(10_000, ge=1, le=1_000_000, description="Where the search ends.")
     draws: Count = Field(20, ge=1, description="How many random fleets are grown.")
-    confidence: Fraction = Field(
+    holding_share: Fraction = Field(
         0.95, description="The share of those that must hold at the capacity."
     )
     resolution: Count = Field(1, ge=1, description="The search stops within this many vehicles.")
@@ -63,7 +64,7 @@ class _Search:
     settings: HostingSettings
     holds: int = -1  # the most vehicles seen to hold
     fails: int | None = None  # and the fewest seen to fail
-    cause: dict[str, str] = field(default_factory=lambda: {"limit": "", "element": ""})
+    cause: dict[str, str] = field(default_factory=lambda: {"failure": "", "element": ""})
     unfinished: bool = False
 
     def __post_init__(self) -> None:
@@ -103,7 +104,7 @@ class _Search:
             return
         self.fails = outcome.job["vehicles"]
         self.cause = outcome.value["broken"] or {
-            "limit": failures[0],
+            "failure": failures[0],
             "element": outcome.value["binding"],
         }
 
@@ -117,16 +118,15 @@ def hosting(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
     """Grow a fleet under every case of [hosting] until the run fails.
 
     Keyword arguments replace the table's keys: `strategies`, `variants`, `fleet`, `max_vehicles`,
-    `draws`, `confidence`, `resolution`, `ignore`.
+    `draws`, `holding_share`, `resolution`, `ignore`.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "hosting", HostingSettings, given)
-    cases = list_cases(scenario, settings, "hosting")
-    refuse_too_many(2 * settings.draws * len(cases), "hosting")
+    fleets = prepare(scenario, settings)
+    cases = list(fleets)
     searches = [
         _Search(case, draw + 1, draw_seed(scenario.seed, draw), fleet, settings)
-        for case in cases
-        for fleet in [find_fleet(case.scenario, settings.fleet)]
+        for case, fleet in fleets.items()
         for draw in range(settings.draws)
     ]
     runs, tally = [], Tally()
@@ -141,10 +141,10 @@ def hosting(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
                 runs.append(label | run_columns(outcome) | {"vehicles": outcome.job["vehicles"]})
     draws = pd.DataFrame([search.row() for search in searches])
     by_case = [draws[draws["case"] == case.name] for case in cases]
-    capacity = pd.DataFrame([_capacity(own, settings.confidence) for own in by_case])
+    capacity = pd.DataFrame([_capacity(own, settings.holding_share) for own in by_case])
     summary = {
         "headline": " ".join(_sentence(row) for row in capacity.itertuples()),
-        "confidence": settings.confidence,
+        "holding_share": settings.holding_share,
         "draws": settings.draws,
         "capacity": dict(zip(capacity["case"], capacity["vehicles"].tolist(), strict=True)),
         **tally.summary(settings, _warnings(settings)),
@@ -160,13 +160,21 @@ def hosting(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
     return Study.of("hosting", scenario, summary, tables)
 
 
+def prepare(scenario: Scenario, settings: HostingSettings) -> dict[Case, int]:
+    """Each case, and the position of its fleet that grows."""
+    cases = list_cases(scenario, settings, "hosting")
+    refuse_too_many(2 * settings.draws * len(cases), "hosting")
+    refuse_own_seeds(cases, "hosting")
+    return {case: find_fleet(case.scenario, settings.fleet) for case in cases}
+
+
 def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     grown = resized(scenario, job["overrides"], job["fleet"], job["vehicles"])
     results = world.run(grown, recheck=False)
     worst = results.summary["worst_violation"]
     broken = None
     if worst and worst["kind"] in _NETWORK_FAILURES:
-        broken = {"limit": worst["kind"], "element": worst["element"] or ""}
+        broken = {"failure": worst["kind"], "element": worst["element"] or ""}
     binding = "" if results.passed or broken else _binding_element(grown, results)
     # A fleet of no vehicles, which every search begins with, is no fault of the user's.
     row: dict[str, Any] = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
@@ -196,21 +204,23 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
     return f"station {stations['station'][crowded].iloc[0]}" if crowded.any() else ""
 
 
-def _capacity(draws: pd.DataFrame, confidence: float) -> dict[str, Any]:
-    """The most vehicles that a share `confidence` of one case's draws hold.
+def _capacity(draws: pd.DataFrame, share: float) -> dict[str, Any]:
+    """The most vehicles that a `share` of one case's draws hold.
 
     A draw whose search broke off counts with what it was seen to hold.
     """
     holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
     ranked = draws.loc[holds.sort_values(ascending=False, kind="stable").index]
-    deciding = ranked.iloc[max(math.ceil(confidence * len(draws) - 1e-9), 1) - 1]
+    rank = max(math.ceil(share * len(draws) - 1e-9), 1)
+    deciding = ranked.iloc[rank - 1]
     holding = int((holds >= deciding["vehicles"]).sum())
-    same_cause = (draws[["limit", "element"]] == deciding[["limit", "element"]]).all(axis=1)
+    same_cause = (draws[["failure", "element"]] == deciding[["failure", "element"]]).all(axis=1)
     return {
-        **deciding[["case", "vehicles", "status", "limit", "element"]],
+        **deciding[["case", "vehicles", "status", "failure", "element"]],
         "same_element_share": same_cause.mean(),
         "holding_share": holding / len(draws),
-        "holding_share_low": share_interval(holding, len(draws), confidence=0.9)[0],
+        # The size was picked by its rank, so only that rank bounds the true share; ties do not.
+        "holding_share_low": share_interval(min(rank, holding), len(draws), confidence=0.9)[0],
         "fewest": draws["vehicles"].min(),
         "median": draws["vehicles"].median(),
         "most": draws["vehicles"].max(),
@@ -229,9 +239,9 @@ def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
 
 def _sentence(found: Any) -> str:
-    cause = found.limit.replace("_", " ") + (f" at {found.element}" if found.element else "")
-    if found.limit not in _NETWORK_FAILURES and found.element:
-        cause = f"{found.limit.replace('_', ' ')}, with {found.element} at its limit"
+    cause = found.failure.replace("_", " ") + (f" at {found.element}" if found.element else "")
+    if found.failure not in _NETWORK_FAILURES and found.element:
+        cause = f"{found.failure.replace('_', ' ')}, with {found.element} at its limit"
     count = f"{found.vehicles:,} vehicle{'' if found.vehicles == 1 else 's'}"
     return {
         "limited": f"Under {found.case} it takes {count}; then comes {cause}.",
@@ -242,9 +252,9 @@ def _sentence(found: Any) -> str:
 
 
 def _warnings(settings: HostingSettings) -> Iterator[str]:
-    needed = math.ceil(1 / (1 - settings.confidence) - 1e-9) if settings.confidence < 1 else 1
+    needed = math.ceil(1 / (1 - settings.holding_share) - 1e-9) if settings.holding_share < 1 else 1
     if settings.draws < needed:
         yield (
-            f"{settings.draws} draws cannot resolve a confidence of {settings.confidence:g}, which "
+            f"{settings.draws} draws cannot resolve a share of {settings.holding_share:g}, which "
             f"takes {needed}. The capacity is that of the worst draw."
         )

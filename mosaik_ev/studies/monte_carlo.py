@@ -13,7 +13,15 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.cases import CaseSettings, Tally, list_cases, refuse_too_many, simulate
+from mosaik_ev.studies.cases import (
+    Case,
+    CaseSettings,
+    Tally,
+    list_cases,
+    refuse_own_seeds,
+    refuse_too_many,
+    simulate,
+)
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
@@ -56,11 +64,7 @@ def monte_carlo(
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "monte_carlo", MonteCarloSettings, given)
-    cases = list_cases(scenario, settings, "monte_carlo")
-    count = settings.draws * len(cases)
-    refuse_too_many(count, "monte_carlo")
-    if any("seed" in case.overrides for case in cases):
-        raise InputError("[monte_carlo] a variant cannot set the seed: all share the same draws.")
+    cases = prepare(scenario, settings)
     jobs = (
         {**case.overrides, "seed": draw_seed(scenario.seed, draw)}
         for draw in range(settings.draws)
@@ -68,7 +72,7 @@ def monte_carlo(
     )
     draws = _Draws([case.name for case in cases], settings)
     with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
-        draws.fill(session.map(simulate, jobs, count=count))
+        draws.fill(session.map(simulate, jobs, count=settings.draws * len(cases)))
     risk = pd.DataFrame(draws.risks())
     summary = {
         "headline": _headline(risk),
@@ -86,6 +90,13 @@ def monte_carlo(
         "runs": draws.table(scenario.seed),
     }
     return Study.of("monte_carlo", scenario, summary, tables)
+
+
+def prepare(scenario: Scenario, settings: MonteCarloSettings) -> list[Case]:
+    cases = list_cases(scenario, settings, "monte_carlo")
+    refuse_too_many(settings.draws * len(cases), "monte_carlo")
+    refuse_own_seeds(cases, "monte_carlo")
+    return cases
 
 
 class _Draws:
@@ -115,12 +126,12 @@ class _Draws:
         draws = self.settings.draws
         for column, case in enumerate(self.cases):
             errors = int(self.unfinished[:, column].sum())
-            row: dict[str, Any] = {"case": case, "draws": draws, "errors": errors}
+            row: dict[str, Any] = {"case": case, "draws": draws, "error_count": errors}
             for event, happened in (("violation", self.violated), ("failure", self.failed)):
                 hits = int(happened[:, column].sum())
                 low, high = share_interval(hits, draws, self.settings.confidence, errors)
                 row |= {
-                    f"{event}s": hits,
+                    f"{event}_count": hits,
                     f"{event}_probability": hits / (draws - errors) if errors < draws else np.nan,
                     f"{event}_low": low,
                     f"{event}_high": high,
@@ -179,8 +190,14 @@ def _figure(figures: dict[str, float | None], name: str) -> float:
 
 def _headline(risk: pd.DataFrame) -> str:
     counts = ", ".join(
-        f'{row.violations:,} of {row.draws:,} draws with "{row.case}"'
-        + (f" ({row.errors} unknown)" if row.errors else "")
+        f'{row.violation_count:,} of {row.draws:,} draws with "{row.case}"'
+        + (f" ({row.error_count} unknown)" if row.error_count else "")
         for row in risk.itertuples()
     )
-    return f"The network breaks a limit in {counts}."
+    others = ", ".join(
+        f'{row.failure_count - row.violation_count:,} with "{row.case}"'
+        for row in risk.itertuples()
+        if row.failure_count > row.violation_count
+    )
+    also = f" Further draws fail otherwise, such as by unmet energy: {others}." * bool(others)
+    return f"The network breaks a limit in {counts}.{also}"

@@ -20,6 +20,7 @@ from mosaik_ev.dispatch.strategies.optimal import Optimal
 from mosaik_ev.dispatch.strategies.planner import Planner
 from mosaik_ev.dispatch.team import Choice
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+from mosaik_ev.results.judgement import SUPPORT
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.scenario.model import Outage, Scenario
 from mosaik_ev.scenario.window import State, window
@@ -81,11 +82,8 @@ def trial(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
         "hours": len(played) * hours,
         "lost_load_kwh": lost_load_kwh,
         "lost_critical_kwh": _lost_kwh([step.lost_critical_kw for step in played], hours),
-        "lpsp": lost_load_kwh / asked_kwh if asked_kwh else 0.0,
-        "support_generator_kwh": support_kwh["generators"],
-        "support_storage_kwh": support_kwh["storage"],
-        "support_ev_delay_kwh": support_kwh["delay"],
-        "support_ev_discharge_kwh": support_kwh["discharge"],
+        "lpsp": lost_load_kwh / asked_kwh if asked_kwh else None,
+        **{f"{name}_kwh": support_kwh[kind] for name, kind in SUPPORT.items()},
         "cost_island_payments": float(dispatcher.log.island_payments.sum()),
         **_hold(local, played, job["hold_steps"]),
     }

@@ -9,6 +9,9 @@ import pandas as pd
 from pydantic import AfterValidator, Field
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.results import Results
+from mosaik_ev.results.headline import counted
+from mosaik_ev.results.judgement import SUPPORT
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.outage_trials import trial, trial_job
@@ -18,15 +21,16 @@ from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
 from mosaik_ev.world import run
 
 MAX_TRIALS = 100_000
+_CONNECTED_PART = (
+    "Voltages and loading where the main grid still feeds while a line is out: a trial counts "
+    "only lost load. Give a line an [[outage]] and run that."
+)
 _FIGURES = (
     "hours",
     "lost_load_kwh",
     "lost_critical_kwh",
     "lpsp",
-    "support_generator_kwh",
-    "support_storage_kwh",
-    "support_ev_delay_kwh",
-    "support_ev_discharge_kwh",
+    *(f"{name}_kwh" for name in SUPPORT),
     "cost_island_payments",
     "hold_hours",
 )
@@ -56,17 +60,8 @@ def outages(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
     """
     scenario = as_scenario(scenario)
     chosen, clock = read_settings(scenario, "outages", OutagesSettings, given), scenario.clock
-    usual_h = scenario.dispatch.ride_through_hours or 1.0
-    steps = int(np.ceil(usual_h / clock.step_hours - 1e-9))
-    steps = _whole_steps(scenario, chosen.hours, "hours") if chosen.hours else steps
-    every = _whole_steps(scenario, chosen.every_hours, "every_hours") if chosen.every_hours else 1
+    lines, starts, steps = prepare(scenario, chosen)
     hold_steps = int(min(chosen.hold_hours, clock.hours) / clock.step_hours + 1e-9)
-    lines, starts = _lines(scenario, chosen), range(0, clock.steps, every)
-    if len(lines) * len(starts) > MAX_TRIALS:
-        raise InputError(
-            f"{len(lines) * len(starts):,} outages are more than the limit of {MAX_TRIALS:,}. "
-            "Raise outages.every_hours, or name fewer outages.lines."
-        )
     results = run(scenario)
     assert results.recording is not None
     recording = results.recording
@@ -93,11 +88,27 @@ def outages(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
         for element, rows in trials.groupby("element", sort=False)
     )
     hours = steps * clock.step_hours
-    summary = _summary(scenario, trials, hours) | {
+    summary = _summary(scenario, results, trials, hours) | {
         "settings": chosen.model_dump() | {"hours": hours}
     }
     tables = {"elements": elements, "trials": trials}
     return Study.of("outages", scenario, summary, tables, {"run": results})
+
+
+def prepare(scenario: Scenario, chosen: OutagesSettings) -> tuple[list[int | None], range, int]:
+    """What fails, from which steps, and for how many."""
+    clock = scenario.clock
+    usual_h = scenario.dispatch.ride_through_hours or 1.0
+    steps = min(int(np.ceil(usual_h / clock.step_hours - 1e-9)), clock.steps)
+    steps = _whole_steps(scenario, chosen.hours, "hours") if chosen.hours else steps
+    every = _whole_steps(scenario, chosen.every_hours, "every_hours") if chosen.every_hours else 1
+    lines, starts = _lines(scenario, chosen), range(0, clock.steps, every)
+    if len(lines) * len(starts) > MAX_TRIALS:
+        raise InputError(
+            f"{len(lines) * len(starts):,} outages are more than the limit of {MAX_TRIALS:,}. "
+            "Raise outages.every_hours, or name fewer outages.lines."
+        )
+    return lines, starts, steps
 
 
 def _whole_steps(scenario: Scenario, hours: float, key: str) -> int:
@@ -127,11 +138,17 @@ def _lines(scenario: Scenario, settings: OutagesSettings) -> list[int | None]:
     return list(dict.fromkeys(network.find_element("line", line) for line in settings.lines))
 
 
+def _worst_first(trials: pd.DataFrame) -> pd.DataFrame:
+    return trials.sort_values(
+        ["lost_critical_kwh", "lost_load_kwh"], ascending=False, kind="stable"
+    )
+
+
 def _figures(trials: pd.DataFrame) -> dict[str, Any]:
     """Means leave out the trials that the horizon's end cuts short, which would lower them."""
     done = trials[trials.error == ""]
     whole = done[done.hours == done.hours.max()]
-    worst = done.sort_values(["lost_critical_kwh", "lost_load_kwh"], ascending=False, kind="stable")
+    worst = _worst_first(done)
     known = done.hold_hours[~done.hold_is_lower_bound].dropna()
     return {
         "expected_lost_load_kwh": whole.lost_load_kwh.mean(),
@@ -144,7 +161,9 @@ def _figures(trials: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _summary(scenario: Scenario, trials: pd.DataFrame, hours: float) -> dict[str, Any]:
+def _summary(
+    scenario: Scenario, base: Results, trials: pd.DataFrame, hours: float
+) -> dict[str, Any]:
     figures, done = _figures(trials), trials[trials.error == ""]
     warnings = []
     if len(done) < len(trials):
@@ -152,33 +171,38 @@ def _summary(scenario: Scenario, trials: pd.DataFrame, hours: float) -> dict[str
         warnings.append(
             f"{len(trials) - len(done)} trials failed and are left out. The first: {first}"
         )
+    if not base.passed:
+        failures = ", ".join(base.summary["failures"])
+        warnings.append(f"The run that the outages interrupt fails in itself: {failures}.")
     if scenario.outages:
         warnings.append("The scenario's own outages happen as well, and their losses are included.")
     if not scenario.loads.critical_share.any():
         warnings.append("No load is critical. Set critical_share in [grid] or [[load]].")
     worst = None
     if len(done):
-        row = done.sort_values(
-            ["lost_critical_kwh", "lost_load_kwh"], ascending=False, kind="stable"
-        ).iloc[0]
+        row = _worst_first(done).iloc[0]
         worst = {key: row[key] for key in ("element", "time", "lost_load_kwh", "lost_critical_kwh")}
     kept = ("expected_lost_load_kwh", "expected_lost_critical_kwh", "least_hold_hours")
     return {
-        "headline": _headline(worst, figures, hours),
+        "headline": _headline(worst, figures, hours, len(done), len(trials)),
         "strategy": scenario.dispatch.strategy,
         **{key: None if np.isnan(figures[key]) else float(figures[key]) for key in kept},
         "worst": worst and worst | {"time": worst["time"].isoformat()},
         "run_count": len(trials),
         "error_count": len(trials) - len(done),
-        "warnings": warnings,
+        "warnings": [*warnings, *base.summary["warnings"]],
+        "not_checked": [_CONNECTED_PART] * int((trials.element != "connection").any()),
     }
 
 
-def _headline(worst: dict[str, Any] | None, figures: dict[str, Any], hours: float) -> str:
+def _headline(
+    worst: dict[str, Any] | None, figures: dict[str, Any], hours: float, done: int, tried: int
+) -> str:
     if worst is None:
         return "No trial could be finished."
+    unknown = f" {tried - done:,} other trials did not finish." * (done < tried)
     if not figures["worst_lost_load_kwh"]:
-        return f"No load is lost in an outage of {hours:g} h, whenever it begins."
+        return f"No load is cut off in the {counted(done, 'outage')} of {hours:g} h tried.{unknown}"
     critical_kwh, mean_kwh = worst["lost_critical_kwh"], figures["expected_lost_load_kwh"]
     return (
         f"An outage of {hours:g} h loses {mean_kwh:,.1f} kWh on average. The "
@@ -187,6 +211,7 @@ def _headline(worst: dict[str, Any] | None, figures: dict[str, Any], hours: floa
         + (
             f", {critical_kwh:,.1f} of them critical."
             if critical_kwh
-            else "; no critical load is ever lost."
+            else "; no trial loses critical load."
         )
+        + unknown
     )

@@ -25,7 +25,7 @@ from mosaik_ev.studies.fronts import membership, on_front
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner, Session
-from mosaik_ev.studies.schedule_search import search_schedules, simulate_genome
+from mosaik_ev.studies.schedule_search import check_searchable, search_schedules, simulate_genome
 from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
 
 _SAME = 1e-6  # relative; figures this close are one point
@@ -86,6 +86,7 @@ def pareto(scenario: Scenario | str | Path, runner: Runner | None = None, **give
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
+    prepare(scenario, settings)
     with (runner or IN_PROCESS).session(scenario) as session:
         if settings.method == "epsilon":
             outcomes, run_count = _under_caps(scenario, settings, session)
@@ -121,6 +122,13 @@ def pareto(scenario: Scenario | str | Path, runner: Runner | None = None, **give
     return Study.of("pareto", scenario, summary, tables, kept, compromise.files)
 
 
+def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
+    if settings.method == "nsga2":
+        check_searchable(scenario)
+    else:
+        checked(scenario, _job(scenario, settings, settings.objectives), "[pareto]")
+
+
 def _under_caps(
     scenario: Scenario, settings: ParetoSettings, session: Session
 ) -> tuple[list[Outcome], int]:
@@ -129,9 +137,8 @@ def _under_caps(
     Ties are always broken by the remaining objectives, so no point is merely weakly optimal.
     """
     objectives = settings.objectives
-    checked(scenario, _job(scenario, settings, objectives), "[pareto]")
     inner = settings.points - 2 if len(objectives) == 2 else settings.points**2 - 1
-    session.expect("Runs", 2 * len(objectives) + inner)
+    session.expect("Runs", 2 * len(objectives) + inner + 1)
     ends, count = _ends(scenario, settings, session)
     payoff = figures_of(ends[: len(objectives)], settings.figures)
     levels = [
@@ -142,8 +149,14 @@ def _under_caps(
     # The loosest caps give the first end again, and with one cap the tightest gives the other.
     grid = grid[1:-1] if len(objectives) == 2 else grid[1:]
     caps = [dict(zip(objectives[1:], level, strict=True)) for level in grid]
-    session.expect("Runs", len(caps))
     jobs = [_job(scenario, settings, objectives, capped) for capped in caps]
+    # Membership falls linearly with each figure, so this weighted sum finds its very maximum,
+    # which mostly lies between two caps. With a weight of 0 it could be only weakly optimal.
+    weights, spans = np.array(settings.weights or [1.0] * len(objectives)), np.ptp(payoff, axis=0)
+    if weights.all() and (spans > _TIP_WEIGHT * np.abs(payoff).max(axis=0)).all():
+        slopes = (weights / spans * spans[0] / weights[0]).tolist()
+        jobs.append(_job(scenario, settings, [dict(zip(objectives, slopes, strict=True))]))
+    session.expect("Runs", len(jobs))
     return [*ends, *session.map(simulate, jobs)], count + len(jobs)
 
 
@@ -235,10 +248,7 @@ def _warnings(
     if settings.method == "nsga2":
         yield 'NSGA-II proves nothing: method = "epsilon" gives the exact front.'
         return
-    if len(front) == 1:
+    if len(front) == 1 and all(run.value and run.value["verdict"] == "pass" for run in outcomes):
         yield "These objectives do not conflict here: one plan is the best in all of them."
-    if unproven := sum(run.error is None and not run.value["exact"] for run in outcomes):
-        yield (
-            f"{unproven} of {len(outcomes)} solves were cut short or are only locally optimal, so "
-            "better points may exist."
-        )
+    if local := sum(run.error is None and run.value["local"] for run in outcomes):
+        yield f"{local} of {len(outcomes)} plans are only locally optimal: better points may exist."

@@ -36,7 +36,7 @@ def plan(scenario: Scenario | str | Path, runner: Runner | None = None, **given:
     scenario = as_scenario(scenario)
     catalogue = Catalogue.of(scenario, given)
     settings = catalogue.settings
-    named = {name: catalogue.read(name, sites) for name, sites in settings.given_plans.items()}
+    named = catalogue.given_plans()
     with (runner or IN_PROCESS).session(scenario, [catalogue.showroom()]) as session:
         scorer = Scorer(catalogue, session)
         outcomes = dict(zip(named, scorer.simulate(list(named.values())), strict=True))
@@ -52,6 +52,7 @@ def plan(scenario: Scenario | str | Path, runner: Runner | None = None, **given:
     chosen = layouts[int(front["chosen"].argmax())]
     built = catalogue.built(chosen)
     results = world.run(built)
+    scorer.tally.hear(results.summary)
     named, judged = (
         {"chosen": chosen} | named,
         {"chosen": simulated(catalogue, chosen, results)} | judged,
@@ -64,7 +65,7 @@ def plan(scenario: Scenario | str | Path, runner: Runner | None = None, **given:
     ) and (final["violation"] == 0) == (scores[chosen]["violation"] == 0)
     warnings = _warnings(scorer, settings.search, front, agrees, results.summary["failures"])
     summary = {
-        "headline": _headline(catalogue, chosen, front),
+        "headline": _headline(catalogue, chosen, front, final["violation"] == 0),
         "figures": OBJECTIVES,
         "chosen": final
         | {"feasible": final["violation"] == 0, "layout": catalogue.describe(chosen)},
@@ -171,11 +172,12 @@ def _units(catalogue: Catalogue, named: Mapping[str, Layout]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame) -> str:
+def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame, holds: bool) -> str:
     if not front["feasible"].any():
         return f"No plan tried keeps the limits. The nearest builds {catalogue.describe(chosen)}."
     count = f"{len(front):,} plan{'s' * (len(front) > 1)}"
-    return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}."
+    but = "" if holds else " In mosaik it breaks a limit."
+    return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}.{but}"
 
 
 def _warnings(

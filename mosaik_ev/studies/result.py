@@ -9,9 +9,9 @@ import pandas as pd
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
-from mosaik_ev.results.files import FORMAT, read_json, read_table, versions, write_json, write_table
-from mosaik_ev.results.folder import whole_folder
-from mosaik_ev.results.summary import short_path
+from mosaik_ev.results.files import FORMAT, as_json, read_json, read_table, write_json, write_table
+from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder
+from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import unpack
 
@@ -43,23 +43,23 @@ class Study:
             "start": scenario.clock.start.isoformat(),
             "step_minutes": scenario.clock.step_seconds / 60,
             "seed": scenario.seed,
+            "run_count": 0,
+            "error_count": 0,
             "warnings": [],
+            "not_checked": [],
             **summary,
             "tables": list(tables),
             "runs": list(runs or {}),
             "files": list(files or {}),
             "versions": versions(),
-            "input_hashes": {
-                short_path(scenario, Path(path)): sha256
-                for path, sha256 in scenario.source.files.items()
-            },
+            "input_hashes": input_hashes(scenario),
         }
-        return cls(whole, dict(tables), dict(runs or {}), dict(files or {}))
+        return cls(as_json(whole), dict(tables), dict(runs or {}), dict(files or {}))
 
     @classmethod
     def load(cls, folder: str | Path) -> "Study":
         folder = Path(folder)
-        summary = read_json(folder / "summary.json")
+        summary = read_json(folder / SUMMARY)
         if "study" not in summary:
             raise InputError(f"{folder} holds a single run, not a study. Use Results.load.")
         try:
@@ -100,20 +100,27 @@ class Study:
 
         return study_figures(self.summary, self.tables, self.runs)
 
-    def write(self, folder: str | Path, report: bool = True) -> None:
-        """Write everything into `folder`, which appears whole or not at all."""
-        with whole_folder(Path(folder)) as staging:
-            write_json(self.summary, staging / "summary.json")
-            for name, table in self.tables.items():
-                write_table(table, staging / f"{name}.csv")
-            for name, results in self.runs.items():
-                results.write(staging / name)
-            unpack(self.files, staging)
-            if report:
-                from mosaik_ev.report import study_page
+    def write(self, folder: str | Path, report: bool = True) -> Path:
+        """Write the folder that the study's command writes, whole or not at all."""
+        with whole_folder(folder) as staging:
+            self.write_files(staging, report)
+        for name, results in self.runs.items():
+            results.moved_to(Path(folder, name))
+        return Path(folder).absolute()
 
-                page = study_page(self.summary, self.tables, self.runs)
-                (staging / "report.html").write_text(page, encoding="utf-8")
+    def write_files(self, folder: Path, report: bool = False) -> None:
+        """Write into a folder that is being staged."""
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, table in self.tables.items():
+            write_table(table, folder / f"{name}.csv")
+        for name, results in self.runs.items():
+            results.write_files(folder / name)
+        unpack(self.files, folder)
+        if report:
+            from mosaik_ev.report import study_page
+
+            (folder / REPORT).write_bytes(study_page(self.summary, self.tables, self.runs).encode())
+        write_json(self.summary, folder / SUMMARY)
 
 
 def _inside(folder: Path, name: str) -> Path:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mosaik_ev.errors import InputError
-from mosaik_ev.results.files import versions
+from mosaik_ev.results.provenance import versions
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.studies.bundle import Bundle, digest

@@ -21,6 +21,17 @@ MAX_GENES = 20_000
 _ROUNDING = 1e-6
 
 
+def check_searchable(scenario: Scenario) -> None:
+    genes = sum(gene_counts(scenario))
+    if not 0 < genes <= MAX_GENES:
+        raise InputError(
+            f"[pareto] NSGA-II takes 1 to {MAX_GENES:,} powers of vehicles, stores and generators, "
+            f'and this scenario has {genes:,}. Use method = "epsilon".'
+        )
+    if scenario.dispatch.ride_through_hours:
+        raise InputError('[pareto] NSGA-II cannot keep ride_through_hours. Use method = "epsilon".')
+
+
 def search_schedules(
     scenario: Scenario,
     session: Session,
@@ -30,13 +41,6 @@ def search_schedules(
 ) -> tuple[list[Outcome], int]:
     """The runs that nothing beats, then those that did not finish; and how many there were."""
     genes = sum(gene_counts(scenario))
-    if not 0 < genes <= MAX_GENES:
-        raise InputError(
-            f"[pareto] NSGA-II takes 1 to {MAX_GENES:,} powers of vehicles, stores and generators, "
-            f'and this scenario has {genes:,}. Use method = "epsilon".'
-        )
-    if scenario.dispatch.ride_through_hours:
-        raise InputError('[pareto] NSGA-II cannot keep ride_through_hours. Use method = "epsilon".')
     runs: dict[bytes, Outcome] = {}
     unfinished: list[Outcome] = []
     count = 0

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
+    STRATEGY_KEY,
     Case,
     CaseSettings,
     Tally,
@@ -62,22 +64,18 @@ def sweep(scenario: Scenario | str | Path, runner: Runner | None = None, **given
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "sweep", SweepSettings, given)
-    cases = list_cases(scenario, settings, "sweep")
-    for case in cases:
-        if both := sorted(case.overrides.keys() & settings.values.keys()):
-            raise InputError(f"[sweep] {case.name} sets {both[0]}, which is swept. Remove one.")
-    points = _points(settings, len(cases))
+    cases, points, loaded = prepare(scenario, settings)
     wanted = list(itertools.product(cases, points))
-    with (runner or IN_PROCESS).session(scenario, _loaded(scenario, cases, points)) as session:
+    with (runner or IN_PROCESS).session(scenario, loaded) as session:
         jobs = [{**case.overrides, **values} for case, (_, values) in wanted]
         outcomes = list(session.map(simulate, jobs))
     labels = [
-        case.labels | {"swept": swept} | {key: _cell(values.get(key)) for key in settings.values}
+        case.labels
+        | {"strategy": values.get(STRATEGY_KEY, case.labels["strategy"]), "swept": swept}
+        | {key: _cell(values.get(key)) for key in settings.values}
         for case, (swept, values) in wanted
     ]
     runs = pd.DataFrame([row | run_columns(run) for row, run in zip(labels, outcomes, strict=True)])
-    if "dispatch.strategy" in runs:
-        runs["strategy"] = runs["dispatch.strategy"].fillna(runs["strategy"])
     seconds = [run.value and run.value["solver_seconds"] for run in outcomes]
     passing = int((runs["verdict"] == "pass").sum())
     summary = {
@@ -86,8 +84,22 @@ def sweep(scenario: Scenario | str | Path, runner: Runner | None = None, **given
         "cases": [case.name for case in cases],
         **Tally(outcomes).summary(settings),
     }
-    timings = pd.DataFrame(labels).assign(solver_seconds=seconds)
+    timings = pd.DataFrame(labels).assign(solver_seconds=pd.Series(seconds, dtype=float))
     return Study.of("sweep", scenario, summary, {"runs": runs, "timings": timings})
+
+
+def prepare(
+    scenario: Scenario, settings: SweepSettings
+) -> tuple[list[Case], list[Point], Iterator[Scenario]]:
+    """The cases, the points, and the scenarios that check each value as they are drawn."""
+    cases = list_cases(scenario, settings, "sweep")
+    for case in cases:
+        if both := sorted(case.overrides.keys() & settings.values.keys()):
+            raise InputError(f"[sweep] {case.name} sets {both[0]}, which is swept. Remove one.")
+    if STRATEGY_KEY in settings.values:  # a case is not to bear the name of a strategy it lacks
+        cases = [replace(case, name=case.variant or "scenario") for case in cases]
+    points = _points(settings, len(cases))
+    return cases, points, _loaded(scenario, cases, points)
 
 
 def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

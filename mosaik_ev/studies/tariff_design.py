@@ -55,7 +55,7 @@ def tariff_design(scenario: Scenario | str | Path, **given: Any) -> Study:
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "tariff_design", TariffSettings, given)
-    clock, prices = scenario.clock, _prices(scenario, settings)
+    clock, prices = scenario.clock, prepare(scenario, settings)
     net_load_kw = scenario.base_net_load_kw
     if settings.with_vehicles:
         net_load_kw = net_load_kw + scenario.fleet.total_kw(uncontrolled(scenario.fleet).power_kw)
@@ -94,6 +94,16 @@ def tariff_design(scenario: Scenario | str | Path, **given: Any) -> Study:
     files["tariff.toml"] = _as_toml(settings.key, tariff).encode()
     tables = {"periods": periods, "steps": pd.DataFrame(steps)}
     return Study.of("tariff_design", scenario, summary, tables, files=files)
+
+
+def prepare(scenario: Scenario, settings: TariffSettings) -> tuple[float, ...]:
+    """The valley, flat and peak prices."""
+    if not settings.key.endswith(("import_price", "export_price")):
+        raise InputError(
+            f"[tariff_design] key is {settings.key!r}, which is no price. Name one, such as "
+            "grid.import_price or tariff.import_price."
+        )
+    return _prices(scenario, settings)
 
 
 def three_means(values: Floats) -> Ints:

@@ -5,8 +5,6 @@ from contextlib import contextmanager
 
 import pytest
 
-from mosaik_ev import report
-
 pytestmark = pytest.mark.browser
 
 WIDE, PHONE = {"width": 1100, "height": 800}, {"width": 375, "height": 700}
@@ -63,8 +61,8 @@ def fits_the_screen(page):
 
 
 def written(results, folder):
-    results.write(folder, extra=lambda staging: report.write_report(results, staging / "r.html"))
-    return folder / "r.html", json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    results.write(folder)
+    return folder / "report.html", json.loads((folder / "summary.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("run", ["feeder", "microgrid"])

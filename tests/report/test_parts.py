@@ -8,9 +8,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mosaik_ev.report import Chart, Page, Plot, Section, Style, Table, Timeline, TimePlot, page_html
+from mosaik_ev.report.page import Chart, Page, Section, Table
+from mosaik_ev.report.palette import Style
+from mosaik_ev.report.plots import Plot
 from mosaik_ev.report.positions import crosses, given_positions, tree_positions
 from mosaik_ev.report.quantities import local_time, printable, quantity
+from mosaik_ev.report.rendering import page_html
+from mosaik_ev.report.time_plot import TimePlot
+from mosaik_ev.report.timeline import Timeline
 
 ZONES = ("Europe/Berlin", "America/Santiago", "Australia/Lord_Howe", "Asia/Kolkata")
 

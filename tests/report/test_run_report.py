@@ -15,6 +15,7 @@ from mosaik_ev import report, world
 from mosaik_ev.cli.app import app
 from mosaik_ev.errors import InputError
 from mosaik_ev.report import palette
+from mosaik_ev.report.page import Table
 from mosaik_ev.results import Results
 
 
@@ -32,7 +33,7 @@ def traces(figure, name):
 
 def table(results, title):
     blocks = [b for section in report.describe_run(results).sections for b in section.blocks]
-    return next(b.frame for b in blocks if isinstance(b, report.Table) and b.title == title)
+    return next(b.frame for b in blocks if isinstance(b, Table) and b.title == title)
 
 
 def test_a_section_appears_only_with_its_subject(make_scenario, feeder, microgrid):
@@ -163,17 +164,17 @@ def test_results_give_valid_plotly_figures(microgrid):
 
 @pytest.mark.parametrize("table_format", ["csv", "parquet"])
 def test_the_command_rebuilds_the_report_from_the_tables(microgrid, tmp_path, table_format):
-    microgrid.write(tmp_path / "out", table_format)
+    microgrid.write(tmp_path / "out", report=False, table_format=table_format)
     assert CliRunner().invoke(app, ["report", str(tmp_path / "out")]).exit_code == 0
     rebuilt = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert rebuilt.splitlines() == report.page_html(report.describe_run(microgrid)).splitlines()
-    microgrid.write(tmp_path / "out")  # the report is ours, so a new result may replace it
+    microgrid.write(tmp_path / "out", report=False)  # the report is ours, so it may be removed
     assert not (tmp_path / "out" / "report.html").exists()
 
 
 @pytest.mark.parametrize("damage", ["no folder", "no table", "no column", "no rows"])
 def test_the_command_refuses_a_damaged_folder(feeder, tmp_path, damage):
-    feeder.write(tmp_path / "out")
+    feeder.write(tmp_path / "out", report=False)
     steps = tmp_path / "out" / "steps.csv"
     if damage == "no table":
         steps.unlink()
@@ -188,10 +189,9 @@ def test_the_command_refuses_a_damaged_folder(feeder, tmp_path, damage):
 
 
 def test_a_report_does_not_wait_for_plotly_to_load(feeder, tmp_path):
-    feeder.write(tmp_path / "out")
+    feeder.write(tmp_path / "out", report=False)
     script = (
-        "import sys; from mosaik_ev import report, results;"
-        "report.write_report(results.Results.load('out'), 'r.html');"
+        "import sys, mosaik_ev; mosaik_ev.Results.load('out').write('again');"
         "sys.exit(bool({'plotly', 'mosaik', 'pyomo'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
@@ -225,3 +225,28 @@ def test_a_year_stays_small_and_keeps_its_extremes(microgrid):
     network = figures["network"]
     start = network["frames"][network["layout"]["sliders"][0]["active"]]
     assert start["name"].startswith(f"{times[dip]:%Y-%m-%d %H:%M}")
+
+
+def test_a_line_behind_an_open_switch_is_drawn_open(make_scenario):
+    # The three tie lines of CIGRE's medium-voltage network are in service, with a switch open.
+    scenario = make_scenario(time={"hours": 1}, grid={"network": "create_cigre_network_mv"})
+    results = world.run(scenario, "uncontrolled")
+    opened = results.branches.query("open and in_service")
+    assert opened["name"].tolist() == ["Line 6-7", "Line 11-4", "Line 14-8"]
+    assert len(traces(charts(results)["network"], "Open or dead")[0]["x"]) == 3 * 3
+
+
+def test_a_step_in_which_several_phases_break_a_limit_counts_once(feeder):
+    first, second = feeder.steps["time"][:2]
+    rows = [(first, ""), (first, "L1"), (first, "L2"), (second, "L1")]
+    broken = pd.DataFrame(rows, columns=["time", "phase"]).assign(
+        kind="voltage", element="bus 5", name="", value=0.8, limit=0.9, excess=0.1, unit="pu"
+    )
+    sources = {**feeder.sources, "violations": lambda: iter([broken[:2], broken[2:]])}
+    results = Results(feeder.summary, feeder.inputs, sources)
+    assert table(results, "Where limits are broken")["Steps"].tolist() == [2]
+
+
+def test_the_tightest_voltage_is_that_of_the_worst_phase(feeder):
+    results = Results(feeder.summary | {"vm_min_pu": 0.9002}, feeder.inputs, feeder.sources)
+    assert "0.9002 pu against 0.9" in report.describe_run(results).reasons[0]

@@ -1,9 +1,13 @@
 """What the studies' reports show, without a browser."""
 
+import json
+from pathlib import Path
+
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from mosaik_ev import report
+from mosaik_ev import Study, report
 from mosaik_ev.cli.app import app
 
 
@@ -87,3 +91,27 @@ def test_loss_is_drawn_against_the_outages_start(studies):
     loss = trace(charts(study)["loss"], "All")
     assert loss["x"][:3] == ["2025-01-06 00:00", "2025-01-06 04:00", "2025-01-06 08:00"]
     assert max(loss["y"]) == pytest.approx(study["trials"]["lost_load_kwh"].max())
+
+
+def test_the_parts_of_a_plans_cost_add_up_to_it(studies):
+    site = {"candidate": "battery", "bus": 3, "units": 20}
+    study = studies("plan", search=False, given_plans={"store": [site]})
+    assert study.summary["chosen"]["cost_stored_energy"] != 0
+    parts = charts(study)["cost"]["data"][0]["x"]
+    assert sum(parts) == pytest.approx(study.summary["chosen"]["cost"], rel=1e-5)
+
+
+def test_a_study_read_back_has_the_same_summary_and_tables(studies, kind, tmp_path):
+    study = studies(kind)
+    loaded = Study.load(study.write(tmp_path / "out", report=False))
+    assert loaded.summary == study.summary
+    assert (list(loaded.runs), loaded.files) == (list(study.runs), study.files)
+    for name, table in study.tables.items():
+        pd.testing.assert_frame_equal(loaded[name], table, check_dtype=False, atol=1e-8)
+
+
+def test_a_study_keeps_the_keys_and_columns_of_its_first_release(studies, kind):
+    released = json.loads(Path(__file__).with_name("released_names.json").read_text())[kind]
+    study = studies(kind)
+    for name, keys in released.items():
+        assert set(keys.split()) <= set(study.summary if name == "summary" else study[name]), name

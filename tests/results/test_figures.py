@@ -180,8 +180,8 @@ def test_lost_load_adds_up_alike_per_step_bus_and_island(make_scenario):
     results = run(scenario, "uncontrolled")
     has(results, lost_load_kwh=1435, lost_critical_kwh=287, loss_of_load_hours=2)
     has(results, lpsp=1435 / (2 * 3715), outage_hours=2)
-    assert results.islands.lost_kw.tolist() == pytest.approx([537.5, 180] * 2)
-    assert results.lost_load.lost_kw.sum() == pytest.approx(1435)
+    assert results.islands.lost_load_kw.tolist() == pytest.approx([537.5, 180] * 2)
+    assert results.lost_load.lost_load_kw.sum() == pytest.approx(1435)
     assert results.buses.lost_load_kwh[17] == pytest.approx(90)
 
 
@@ -206,6 +206,7 @@ def test_an_overloaded_forming_unit_fails_the_run(make_scenario):
     recording.overloads.append(Overload(2, "diesel", 120.0, 100.0, "kVA"))
     summary = assess(recording).summary
     assert (summary["failures"], summary["violating_steps"]) == (["loading"], 1)
+    assert summary["violating_steps_without_ev"] == 1
     assert "diesel" in summary["findings"][0]
 
 
@@ -222,3 +223,23 @@ def test_a_cap_that_a_rule_breaks_is_warned_of(make_scenario):
     warnings = run(scenario, "uncontrolled").summary["warnings"]
     assert warnings == ["peak_import_kw is 10, which is above its cap of 6."]
     assert run(scenario, "optimal").summary["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("network", "rated"), [("case33bw", False), ("create_kerber_landnetz_kabel_1", True)]
+)
+def test_a_rating_that_stands_for_none_is_not_reported_as_kept(make_scenario, network, rated):
+    scenario = make_scenario(time={"hours": 1}, grid={"network": network, "load_scale": 0.3})
+    results = run(scenario, "uncontrolled")
+    assert ("loading" in " ".join(results.summary["not_checked"])) != rated
+    assert ("every limit holds" in repr(results)) == rated
+
+
+def test_a_forecast_by_persistence_is_the_load_of_the_step_before(make_scenario):
+    scenario = make_scenario(load=[{"power_kw": [4, 1, 2, 6]}], forecast={"load": "persistence"})
+    assert run(scenario, "even").steps.load_forecast_kw.tolist() == [4, 4, 1, 2]
+
+
+def test_one_optimal_fleet_gives_a_run_foresight(make_scenario):
+    scenario = make_scenario(sessions=[{}], fleet={"strategy": "optimal"})
+    assert run(scenario, "even").summary["foresight"] == "perfect"

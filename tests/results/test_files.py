@@ -33,7 +33,7 @@ def results(scenario):
 
 @pytest.mark.parametrize("table_format", files.TABLE_FORMATS)
 def test_a_folder_reads_back_as_it_was_written(results, tmp_path, table_format):
-    loaded = Results.load(results.write(tmp_path / "out", table_format))
+    loaded = Results.load(results.write(tmp_path / "out", report=False, table_format=table_format))
     assert (loaded.summary, loaded.inputs) == (results.summary, results.inputs)
     for name in results.table_names:
         pd.testing.assert_frame_equal(
@@ -45,20 +45,20 @@ def test_a_folder_reads_back_as_it_was_written(results, tmp_path, table_format):
 def test_awkward_names_survive_a_round_trip_as_a_schedule(
     scenario, results, tmp_path, table_format
 ):
-    again = run(scenario, schedule=results.write(tmp_path, table_format))
+    again = run(scenario, schedule=results.write(tmp_path, report=False, table_format=table_format))
     assert again.sessions.vehicle.tolist() == NAMES
     assert again.summary["cost_total"] == pytest.approx(results.summary["cost_total"], abs=1e-6)
 
 
 def test_no_name_becomes_a_formula_in_a_spreadsheet(results, tmp_path):
-    results.write(tmp_path)
+    results.write(tmp_path, report=False)
     for table, column in (("sessions", "vehicle"), ("schedule", "vehicle"), ("devices", "device")):
         with (tmp_path / f"{table}.csv").open(encoding="utf-8", newline="") as stream:
             assert not [row for row in csv.DictReader(stream) if row[column][0] in "=+@"]
 
 
 def test_the_repeated_hour_is_told_apart_by_its_offset(results, tmp_path):
-    times = pd.read_csv(results.write(tmp_path) / "steps.csv").time.tolist()
+    times = pd.read_csv(results.write(tmp_path, report=False) / "steps.csv").time.tolist()
     assert times[1:3] == ["2025-10-26T02:00:00+02:00", "2025-10-26T02:00:00+01:00"]
 
 
@@ -74,16 +74,16 @@ def test_json_has_null_where_a_number_does_not_exist(tmp_path):
 
 
 def test_a_newer_format_is_refused(results, tmp_path):
-    path = results.write(tmp_path) / "summary.json"
+    path = results.write(tmp_path, report=False) / "summary.json"
     path.write_text(json.dumps(results.summary | {"format": 2}))
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format 2, which is newer.*Upgrade"):
         Results.load(tmp_path)
 
 
 def test_a_folder_without_results_or_with_a_table_missing_says_so(results, tmp_path):
     with pytest.raises(InputError, match="holds no results"):
         Results.load(tmp_path)
-    (results.write(tmp_path) / "steps.csv").unlink()
+    (results.write(tmp_path, report=False) / "steps.csv").unlink()
     with pytest.raises(InputError, match=r"steps\.csv cannot be read"):
         Results.load(tmp_path).table("steps")
 
@@ -101,3 +101,33 @@ def test_a_spool_gives_back_its_rows_after_it_has_moved_to_disk():
         spool.append(row)
     assert np.array_equal(spool.rows(range(2000, 2400)), rows[2000:2400])
     assert np.array_equal(pickle.loads(pickle.dumps(spool)).rows(range(2500)), rows)
+
+
+def test_python_writes_the_folder_that_a_run_writes(scenario, results, tmp_path):
+    run(scenario, "even", out=tmp_path / "run")
+    written = {path.name: path.read_bytes() for path in results.write(tmp_path / "own").iterdir()}
+    assert "report.html" in written
+    assert written == {path.name: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+
+
+def test_a_folder_names_no_path_of_this_machine(make_scenario, tmp_path):
+    rows = "time,price\n" + "".join(f"2025-01-06 0{hour}:00,0.{hour}\n" for hour in range(4))
+    prices = {}
+    for key in ("import_price", "export_price"):
+        (tmp_path / key).mkdir()
+        (tmp_path / key / "prices.csv").write_text(rows + "\n" * len(prices))
+        prices[key] = {"file": f"../{tmp_path.name}/{key}/prices.csv", "column": "price"}
+    scenario = make_scenario(grid=prices, sessions=[{}])
+    results = run(scenario, "even", out=tmp_path / "out")
+    assert len(set(results.summary["input_hashes"].values())) == 3
+    for path in (tmp_path / "out").iterdir():
+        assert str(tmp_path.parent) not in path.read_text(encoding="utf-8"), path.name
+
+
+def test_a_table_of_a_later_run_is_not_passed_off_under_an_earlier_summary(results, tmp_path):
+    loaded = Results.load(results.write(tmp_path, report=False))
+    loaded.write(tmp_path, report=False)
+    assert len(loaded.steps) == 4
+    results.write(tmp_path, report=False)
+    with pytest.raises(InputError, match="Load it again"):
+        loaded.table("sessions")

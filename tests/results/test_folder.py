@@ -113,3 +113,10 @@ def test_a_file_can_be_added_to_a_copy_that_has_lost_its_list(tmp_path):
     (tmp_path / "a").write_text("1")
     add_file(tmp_path, "report", b"2")
     assert contents(tmp_path) == {"a": "1", "report": "2"}
+
+
+def test_a_report_that_was_added_to_a_part_does_not_outlive_it(tmp_path):
+    write(tmp_path, a="1", run__b="1")
+    add_file(tmp_path / "run", "report", b"of 1")
+    write(tmp_path, a="2", run__b="2")
+    assert contents(tmp_path) == {"a": "2", "run/b": "2"}

@@ -124,9 +124,9 @@ def test_a_run_that_kills_its_workers_is_recorded_and_the_others_finish(car_park
     import dask
 
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         Runner(workers=2).session(car_park) as session,
     ):
-        outcomes = list(session.map(listening, [1, "crash", 2]))
-    assert [outcome.error is None for outcome in outcomes] == [True, False, True]
-    assert "died" in outcomes[1].error
+        outcomes = list(session.map(listening, ["crash", 1, 2, 3]))  # one queues behind it
+    assert [outcome.error is None for outcome in outcomes] == [False, True, True, True]
+    assert "died" in outcomes[0].error

@@ -1,24 +1,21 @@
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from typer.testing import CliRunner
 
 import mosaik_ev
+from mosaik_ev.cli import study_output
 from mosaik_ev.cli.app import app
 from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.schema.document import STUDY_TABLES
-from mosaik_ev.studies.cases import CaseSettings
-from mosaik_ev.studies.hosting import HostingSettings
-from mosaik_ev.studies.monte_carlo import MonteCarloSettings
-from mosaik_ev.studies.pareto import ParetoSettings
+from mosaik_ev.studies.checking import STUDIES, check_studies
 from mosaik_ev.studies.result import Study
-from mosaik_ev.studies.settings import read_settings
-from mosaik_ev.studies.siting.settings import CandidateTable, PlanSettings
-from mosaik_ev.studies.sweep import SweepSettings
-from mosaik_ev.studies.tariff_design import TariffSettings
+from mosaik_ev.studies.runner import Progress
+from mosaik_ev.studies.siting.settings import CandidateTable
 
 DOCS = Path(__file__).parents[2] / "docs" / "studies"
 BATTERY = (
@@ -91,20 +88,61 @@ def test_the_table_of_runs_has_figures_and_not_their_places(car_park):
     assert [column for column in runs if column.startswith("vm_min")] == ["vm_min_pu"]
 
 
+EXAMPLES = {"pareto": "cost_emission", "plan": "siting", "outages": "island"}
+
+
+@pytest.mark.parametrize("table", STUDY_TABLES)
+def test_a_study_has_an_example_and_its_page_names_every_key(table):
+    assert dict(check_studies(load_scenario(EXAMPLES.get(table, "village"))))[table] == ""
+    name = "../islands" if table == "outages" else table.replace("_", "-")
+    keys = {
+        *STUDIES[table][0].model_fields,
+        *(CandidateTable.model_fields if table == "plan" else ()),
+    }
+    assert keys - {"candidate"} <= set(re.findall(r"`(\w+)`", (DOCS / f"{name}.md").read_text()))
+
+
+def check(folder, *settings):
+    return CliRunner().invoke(app, ["check", str(folder), *(f"--set={text}" for text in settings)])
+
+
+@pytest.mark.parametrize("table", STUDY_TABLES)
+def test_check_refuses_an_unknown_key_in_a_studys_table(car_park_folder, table):
+    error = check(car_park_folder, f"{table}.colour=1").exception
+    assert isinstance(error, InputError)
+    assert f"{table}.colour" in str(error)
+
+
 @pytest.mark.parametrize(
-    ("example", "table", "model"),
+    ("setting", "says"),
     [
-        ("village", "compare", CaseSettings),
-        ("village", "sweep", SweepSettings),
-        ("village", "monte_carlo", MonteCarloSettings),
-        ("village", "hosting", HostingSettings),
-        ("village", "tariff_design", TariffSettings),
-        ("cost_emission", "pareto", ParetoSettings),
-        ("siting", "plan", PlanSettings),
+        ("compare.strategies=['optimum']", "`compare` would be refused"),
+        ("sweep.values.grid.max_imprt_kw=[1]", "did you mean max_import_kw"),
+        ("outages.hours=1.5", "whole number of steps"),
+        ("hosting.fleet='vans'", "must name the fleet"),
+        ("tariff_design.key='grid.load_scale'", "which is no price"),
+        ("pareto.points=3", "in order: pareto"),  # its objectives may come from --objective
     ],
 )
-def test_a_study_has_an_example_and_its_page_names_every_key(example, table, model):
-    assert read_settings(load_scenario(example), table, model, {}).model_fields_set
-    page = (DOCS / f"{table.replace('_', '-')}.md").read_text()
-    keys = {*model.model_fields, *(CandidateTable.model_fields if table == "plan" else ())}
-    assert keys - {"candidate"} <= set(re.findall(r"`(\w+)`", page))
+def test_check_says_whether_a_study_fits_the_scenario(car_park_folder, setting, says):
+    done = check(car_park_folder, setting)
+    assert done.exit_code == 0
+    assert says in done.output
+
+
+def test_check_looks_for_a_strategys_file(car_park_folder):
+    assert "absent.py" in str(check(car_park_folder, "dispatch.strategy=absent.py:Mine").exception)
+
+
+def test_a_log_is_told_the_time_left_at_the_pace_after_the_first_run(monkeypatch, capsys):
+    # The first run takes 100 s, with the workers' start. Each later one takes 20 s.
+    clock = SimpleNamespace(monotonic=iter([0, 0, 100, 120, 140, 160]).__next__)
+    monkeypatch.setattr(study_output, "time", clock)
+    progress = study_output.StudyProgress(lambda done, total: None)
+    for done in (5, 6, 7, 8, 9):
+        progress(Progress("Runs", done, 20, resumed=5, outdated=0))
+    assert capsys.readouterr().err.splitlines() == [
+        "Resuming from the runs that were saved.",
+        "Runs: 7 of 20, about 5 min left.",
+        "Runs: 9 of 20, about 4 min left.",
+    ]

@@ -3,7 +3,9 @@ import pytest
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
+from mosaik_ev.studies.cases import CaseSettings, Tally
 from mosaik_ev.studies.compare import compare
+from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.sweep import sweep
 
@@ -98,3 +100,21 @@ def test_a_misspelt_key_of_a_study_names_its_line(car_park_folder):
     line = len(path.read_text().splitlines())
     with pytest.raises(InputError, match=f"scenario.toml, line {line}: .*did you mean strategies"):
         compare(load_scenario(car_park_folder))
+
+
+def test_a_run_is_labelled_with_the_strategy_that_was_swept(two_cars):
+    runs = sweep(two_cars, values={"dispatch.strategy": ["even", "uncontrolled"]})["runs"]
+    assert runs["strategy"].tolist() == ["even", "uncontrolled"]
+    assert runs["case"].tolist() == ["scenario"] * 2
+
+
+def test_costs_in_two_currencies_are_not_ranked(two_cars):
+    with pytest.raises(InputError, match="cannot rank"):
+        compare(two_cars, variants={"here": {}, "there": {"currency": "CHF"}})
+
+
+def test_solves_that_were_cut_short_are_counted_however_much_else_the_runs_warn_of():
+    runs = [{"warnings": [f"warning {n}"], "cut_short": n >= 28} for n in range(30)]
+    warnings = Tally(Outcome(None, run) for run in runs).summary(CaseSettings())["warnings"]
+    assert warnings[0].startswith("In 2 of 30 runs a solver stopped")
+    assert warnings[-2:] == ["warning 9", "The runs have more; run one alone to see its own."]

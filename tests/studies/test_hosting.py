@@ -9,7 +9,7 @@ from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.fleet_size import resized
 from mosaik_ev.studies.hosting import hosting
 
-ONE_DRAW = {"draws": 1, "confidence": 1}
+ONE_DRAW = {"draws": 1, "holding_share": 1}
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def test_a_connection_takes_what_a_hand_calculation_gives(connection):
     study = hosting(scenario, strategies=["uncontrolled", "even", "optimal"], **ONE_DRAW)
     # 75 kW / 10 kW; 45 kW in the last hour / 3.75 kW; 270 kWh in all / 15 kWh.
     assert study.summary["capacity"] == {"uncontrolled": 7, "even": 12, "optimal": 18}
-    assert study["capacity"]["limit"].tolist() == ["exchange", "exchange", "unmet_energy"]
+    assert study["capacity"]["failure"].tolist() == ["exchange", "exchange", "unmet_energy"]
     assert study["capacity"]["element"].tolist() == ["connection"] * 3
 
 
@@ -48,14 +48,16 @@ def test_the_bus_that_gives_out_first_is_the_one_that_pandapower_finds(make_scen
     grid = {"network": "case33bw", "vm_min_pu": 0.91}
     sessions = [{"bus": 32, "soc_target": 0.7}]
     scenario = make_scenario(time={"hours": 1}, grid=grid, sessions=sessions)
-    found = hosting(scenario, strategies=["uncontrolled"], **ONE_DRAW)["capacity"].iloc[0]
+    study = hosting(scenario, strategies=["uncontrolled"], **ONE_DRAW)
+    found = study["capacity"].iloc[0]
     net = pandapower.networks.case33bw()
     load = pp.create_load(net, 32, 0.0)
     for vehicles, holds in ((found["vehicles"], True), (found["vehicles"] + 1, False)):
         net.load.loc[load, "p_mw"] = vehicles * 0.010
         pp.runpp(net, numba=False)
         assert (net.res_bus.vm_pu.min() >= 0.91 - 1e-4) == holds
-    assert (found["limit"], found["element"]) == ("voltage", f"bus {net.res_bus.vm_pu.idxmin()}")
+    assert (found["failure"], found["element"]) == ("voltage", f"bus {net.res_bus.vm_pu.idxmin()}")
+    assert "unrated" in study.summary["not_checked"][0]
 
 
 def test_an_optimiser_is_held_back_by_the_bus_that_uncontrolled_charging_breaks(make_scenario):
@@ -63,12 +65,12 @@ def test_an_optimiser_is_held_back_by_the_bus_that_uncontrolled_charging_breaks(
     sessions = [{"bus": 32, "soc_target": 0.9, "capacity_kwh": 100, "max_charge_kw": 40}]
     scenario = make_scenario(time={"hours": 1}, grid=grid, sessions=sessions)
     found = hosting(scenario, strategies=["uncontrolled", "optimal"], **ONE_DRAW)["capacity"]
-    assert found["limit"].tolist() == ["voltage", "unmet_energy"]
+    assert found["failure"].tolist() == ["voltage", "unmet_energy"]
     assert found["vehicles"].nunique() == found["element"].nunique() == 1
 
 
 def test_the_capacity_is_held_by_the_asked_share_of_random_fleets(car_park):
-    study = hosting(car_park, draws=5, confidence=0.6)
+    study = hosting(car_park, draws=5, holding_share=0.6)
 
     def holding_share(vehicles):
         changes = [{"seed": s, "fleet.generate.vehicles": vehicles} for s in study["draws"]["seed"]]
@@ -91,3 +93,16 @@ def test_a_larger_fleet_from_a_file_contains_the_smaller_one(make_scenario):
 def test_a_scenario_with_no_fleet_is_refused(make_scenario):
     with pytest.raises(InputError, match=r"needs a \[\[fleet"):
         hosting(make_scenario(load=[{"power_kw": 5}]))
+
+
+def test_the_bound_on_the_share_follows_the_deciding_rank(connection):
+    found = hosting(
+        connection, strategies=["uncontrolled"], draws=2, holding_share=0.5, max_vehicles=1
+    )
+    # At least one of two draws holds with a chance of 1 - (1 - p)^2, which is 5% at the bound.
+    assert found["capacity"]["holding_share_low"][0] == pytest.approx(1 - 0.95**0.5)
+
+
+def test_a_variant_cannot_have_a_seed_that_the_draws_would_replace(connection):
+    with pytest.raises(InputError, match="cannot set the seed"):
+        hosting(connection, variants={"other": {"seed": 3}})

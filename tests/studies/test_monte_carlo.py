@@ -48,7 +48,7 @@ def test_unfinished_runs_are_counted_and_never_taken_for_safe(car_park_folder):
     (car_park_folder / "mine.py").write_text(code)
     study = monte_carlo(load_scenario(car_park_folder), draws=3, strategies=["mine.py:Broken"])
     risk = study["risk"].iloc[0]
-    assert (risk["errors"], risk["violation_low"], risk["violation_high"]) == (3, 0, 1)
+    assert (risk["error_count"], risk["violation_low"], risk["violation_high"]) == (3, 0, 1)
     assert np.isnan(risk["violation_probability"])
     assert study["statistics"]["count"].eq(0).all()
 
@@ -73,3 +73,9 @@ def test_no_draws_scenario_outlives_its_run(car_park):
 
     monte_carlo(car_park, Runner(workers=1, progress=count), draws=30)
     assert alive[30] <= alive[10]
+
+
+def test_the_headline_does_not_hide_drivers_who_are_left_short(make_scenario):
+    study = monte_carlo(make_scenario(grid={"max_import_kw": 2}, sessions=[{}]), draws=2)
+    assert "in 0 of 2 draws" in study.summary["headline"]
+    assert 'unmet energy: 2 with "optimal"' in study.summary["headline"]

@@ -33,8 +33,18 @@ def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
     assert list(trials.hold_is_lower_bound) == [True, True, False, False]
     assert study.summary["expected_lost_load_kwh"] == pytest.approx(40 / 3)
     assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
-    study.write(tmp_path / "study", report=False)
-    assert Study.load(tmp_path / "study").summary["headline"] == study.summary["headline"]
+    loaded = Study.load(study.write(tmp_path / "study", report=False))
+    loaded.write(tmp_path / "study", report=False)
+    assert len(loaded.runs["run"].steps) == 4
+
+
+def test_an_outage_that_cuts_nothing_off_is_not_said_to_be_harmless(make_scenario):
+    grid = {"network": "case9", "max_loading_percent": 10}
+    scenario = make_scenario(time={"hours": 1}, grid=grid, dispatch={"strategy": "uncontrolled"})
+    summary = outages(scenario, lines=[1]).summary
+    assert summary["headline"] == "No load is cut off in the 1 outage of 1 h tried."
+    assert "fails in itself: loading" in summary["warnings"][0]
+    assert "Voltages and loading" in summary["not_checked"][0]
 
 
 def test_each_line_loses_what_lies_behind_it(make_scenario):

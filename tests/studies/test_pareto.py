@@ -54,7 +54,7 @@ def least_cost(scenario, most_kg):
 
 def test_the_front_ends_at_abidos_best_cost_and_best_emission(exact):
     front = exact["front"]
-    assert len(front) == 5
+    assert len(front) == 5 + 1  # with the compromise
     assert front["cost_total"].iloc[0] == pytest.approx(600.1114, abs=2e-4)
     assert front["emissions_kg"].iloc[-1] == pytest.approx(194.203, abs=1e-3)
     assert front["emissions_kg"].iloc[0] == pytest.approx(222.145, rel=1e-4)
@@ -65,6 +65,15 @@ def test_the_front_ends_at_abidos_best_cost_and_best_emission(exact):
 def test_the_inner_points_are_those_of_a_second_solver(abido, exact):
     for point in exact["front"].iloc[1:-1].itertuples():
         assert point.cost_total == pytest.approx(least_cost(abido, point.emissions_kg), rel=1e-5)
+
+
+def test_the_compromise_is_the_true_one_however_few_the_points(abido, exact):
+    cost, kg = np.ptp(exact["front"][["cost_total", "emissions_kg"]].to_numpy(), axis=0)
+    best = optimize.minimize_scalar(
+        lambda most_kg: least_cost(abido, most_kg) / cost + most_kg / kg, bounds=(195, 222)
+    )
+    for study in (exact, pareto(abido, points=2)):
+        assert study.summary["compromise"]["emissions_kg"] == pytest.approx(best.x, abs=0.05)
 
 
 def test_the_compromise_is_kept_as_a_scenario_that_gives_it_again(exact, tmp_path):

@@ -71,11 +71,11 @@ def test_a_plan_costs_what_a_hand_calculation_gives_in_a_batch_and_in_mosaik(two
     second_hour = study["islands"].iloc[1, 2:7].to_dict()
     assert second_hour == pytest.approx(
         {
-            "lost_kw": 20,
+            "lost_load_kw": 20,
             "lost_critical_kw": 8,
-            "storage_kw": 10,
-            "delayed_kw": 5,
-            "discharged_kw": 10,
+            "support_storage_kw": 10,
+            "support_ev_delay_kw": 5,
+            "support_ev_discharge_kw": 10,
         }
     )
 
@@ -86,6 +86,21 @@ def test_stored_energy_can_go_unvalued_and_islands_be_more_frequent(two_hours):
     found = score(catalogue, layouts, Batch(catalogue).operate(layouts))
     assert found["cost_stored_energy"] == [0]
     assert found["cost_island_support"] == pytest.approx([(0 + 5 * 1 + 10 * 2) / 2])
+
+
+@pytest.mark.parametrize(("pays", "payment"), [(True, 5 * 0.5), (False, 0)])
+def test_what_owners_earn_by_discharging_is_a_cost_unless_told_not(two_hours, pays, payment):
+    # It needs 5 kWh. It buys 10 in the cheap hour, and sells the other 5 in the dear one.
+    tariff = {"import_price": [0.1, 0.5], "export_price": [0.1, 0.5]}
+    changes = {"dispatch.strategy": "cheapest", "tariff": tariff, "fleet.sessions": "other.csv"}
+    sessions = two_hours.source.folder / "sessions.csv"
+    sessions.with_name("other.csv").write_text(sessions.read_text().replace("0.7", "0.6"))
+    given = {"search": False, "given_plans": {"mine": ONE_OF_EACH}, "pay_for_discharge": pays}
+    catalogue, layouts = Catalogue.of(vary(two_hours, changes), given), [((0, 0, 2), (1, 0, 1))]
+    batch = score(catalogue, layouts, Batch(catalogue).operate(layouts))
+    chosen = plan(catalogue.scenario, **given).summary["chosen"]
+    assert chosen["cost_discharge_payment"] == pytest.approx(payment)
+    assert batch["cost_discharge_payment"] == pytest.approx([payment])
 
 
 def test_the_search_finds_the_front_that_enumeration_finds(make_scenario):
@@ -179,10 +194,10 @@ def test_an_island_of_the_batch_is_that_of_a_whole_run_with_the_outage():
     outage = {"outage": [{"start": "2025-04-15 17:00", "hours": 1}]}
     summary = world.run(vary(catalogue.built(layout), outage), recheck=False).summary
     for ours, theirs in (
-        (islands.lost_kw, "lost_load_kwh"),
-        (islands.storage_kw, "support_storage_kwh"),
-        (islands.discharged_kw, "support_ev_discharge_kwh"),
-        (islands.payment, "cost_island_payments"),
+        (islands.lost_load_kw, "lost_load_kwh"),
+        (islands.support_storage_kw, "support_storage_kwh"),
+        (islands.support_ev_discharge_kw, "support_ev_discharge_kwh"),
+        (islands.cost_island_payments, "cost_island_payments"),
     ):
         assert ours[0, 1] == pytest.approx(summary[theirs], rel=1e-6)
         assert summary[theirs] > 0

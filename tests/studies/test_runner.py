@@ -4,6 +4,7 @@ import threadpoolctl
 from mosaik_ev.errors import InputError, SolverError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.bundle import Bundle, unpack
+from mosaik_ev.studies.checkpoints import discard
 from mosaik_ev.studies.runner import Runner
 
 DONE = []
@@ -105,3 +106,13 @@ def test_a_job_computes_on_one_thread_as_it_would_on_a_worker(make_scenario):
     with threadpoolctl.threadpool_limits(2), Runner(workers=1).session(make_scenario()) as session:
         (outcome,) = session.map(thread_counts, [None])
     assert set(outcome.value) == {1}
+
+
+def test_only_saved_runs_are_removed_from_their_folder(car_park, tmp_path):
+    saved = tmp_path / "saved"
+    mapped(car_park, [10], checkpoints=saved / "part")
+    mine = saved / "monday.run.json"
+    mine.write_text("{}")
+    mapped(car_park, [10], checkpoints=saved)
+    discard(saved)
+    assert list(saved.iterdir()) == [mine]

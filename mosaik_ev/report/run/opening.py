@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 from mosaik_ev.report.page import Fact, Facts, Page, Remarks
 from mosaik_ev.report.quantities import duration
-from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.run.view import Run, band_share
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH, counted, verdict_sentence
+
+_SIDES = {"vm_min": -1, "vm_max": 1}
 
 
 def run_opening(results: Results) -> Page:
@@ -50,9 +52,9 @@ def key_facts(run: Run) -> Iterator[Fact]:
         over = "exchange" in failures and limit_kw is not None and s["peak_import_kw"] > limit_kw
         yield fact("peak_import_kw", when, over)
     if run.has_voltages:
-        for key, side in (("vm_min", "lower"), ("vm_max", "upper")):
+        for key in _SIDES:
             where = f"bus {s[f'{key}_bus']}, {run.when(s[f'{key}_time'])}"
-            yield fact(f"{key}_pu", where, "voltage" in failures and run.buses[side].max() > 1)
+            yield fact(f"{key}_pu", where, "voltage" in failures and _tightest_bus(run, key)[0] > 1)
     if run.has_ratings:
         where = f"{s['max_loading_element']}, {run.when(s['max_loading_time'])}"
         over = (
@@ -73,14 +75,26 @@ def key_facts(run: Run) -> Iterator[Fact]:
         yield fact("lost_load_kwh", critical, "lost_load" in failures)
 
 
+def _tightest_bus(run: Run, key: str) -> tuple[float, str]:
+    """The share of its band that the nearest bus uses. The summary has the worst phase."""
+    s, buses = run.summary, run.buses
+    named = buses["bus"] == s[f"{key}_bus"]
+    vm_pu = buses[f"{key}_pu"].where(~named, s[f"{key}_pu"])
+    share = _SIDES[key] * band_share(vm_pu, buses["vm_min_limit_pu"], buses["vm_max_limit_pu"])
+    row = share.idxmax()
+    when = f" at {run.when(s[f'{key}_time'])}" if named[row] else ""
+    values = f"{vm_pu[row]:.4f} pu against {buses[f'{key}_limit_pu'][row]:g}"
+    return share[row], f"the voltage at {buses['label'][row]}: {values}{when}"
+
+
 def _limits(run: Run) -> Iterator[tuple[float, str]]:
     """The share of each kind of limit that is in use, and where."""
     s = run.summary
-    for key, side in (("vm_min", "lower"), ("vm_max", "upper")) if run.has_voltages else ():
-        bus = run.buses.loc[run.buses[side].idxmax()]
-        when = f" at {run.when(s[f'{key}_time'])}" if bus["bus"] == s[f"{key}_bus"] else ""
-        values = f"{bus[f'{key}_pu']:.4f} pu against {bus[f'{key}_limit_pu']:g}"
-        yield bus[side], f"the voltage at {bus['label']}: {values}{when}"
+    yield from (_tightest_bus(run, key) for key in _SIDES if run.has_voltages)
+    if s["max_unbalance_percent"] is not None and (most := run.limits["max_unbalance_percent"]):
+        values = f"{s['max_unbalance_percent']:.2f}% against {most:g}%"
+        place = f"bus {s['max_unbalance_bus']}: {values} at {run.when(s['max_unbalance_time'])}"
+        yield s["max_unbalance_percent"] / most, f"the unbalance at {place}"
     if run.has_ratings and (most := run.limits["max_loading_percent"]):
         branch = run.branches[run.branches["element"] == s["max_loading_element"]].iloc[0]
         values = f"{run.amount('max_loading_percent')} against {most:g}%"

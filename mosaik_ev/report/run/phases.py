@@ -6,7 +6,8 @@ import pandas as pd
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
-from mosaik_ev.report.run.view import RATED_PERCENT, Run
+from mosaik_ev.report.run.view import Run
+from mosaik_ev.results.headline import RATED_PERCENT
 
 _DASHES = ("solid", "dash", "dot")
 

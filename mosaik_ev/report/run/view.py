@@ -14,8 +14,8 @@ from mosaik_ev.report.quantities import local_time, quantity
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
 from mosaik_ev.results import Results
+from mosaik_ev.results.headline import RATED_PERCENT
 
-RATED_PERCENT = 0.05  # test feeders have ratings so high that they mean "none"
 _MOST_BUS_ROWS = 120
 _MOST_BRANCH_ROWS = 12
 _MOST_FRAMES = 400

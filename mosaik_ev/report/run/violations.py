@@ -1,6 +1,6 @@
 """Which limits were broken, where, and by how much."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ _MOST_ROWS = 10
 
 
 def violations(run: Run) -> Iterator[Block]:
-    parts = [_worst(block.assign(steps=1)) for block in run.results.blocks("violations")]
+    parts = [_worst(block) for block in _counted(run.results.blocks("violations"))]
     worst = _worst(pd.concat([part for part in parts if len(part)] or parts))
     if worst.empty:
         return
@@ -32,6 +32,15 @@ def violations(run: Run) -> Iterator[Block]:
     )
     more = f"The worst {_MOST_ROWS} of {len(worst):,} places. " * (len(worst) > _MOST_ROWS)
     yield Table("Where limits are broken", frame, f"{more}The table violations has every step.")
+
+
+def _counted(blocks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """With `steps`, which is 1 once for a place and time, however many phases break the limit."""
+    key, last = ["time", "kind", "element"], []
+    for block in blocks:
+        again = pd.concat([*last, block[key]]).duplicated().to_numpy()
+        yield block.assign(steps=(~again[len(again) - len(block) :]).astype(int))
+        last = [block.loc[block["time"] == block["time"].max(), key]]  # a step may span two blocks
 
 
 def _worst(rows: pd.DataFrame) -> pd.DataFrame:

@@ -51,7 +51,10 @@ def describe_study(
         title=summary["name"],
         subtitle=" · ".join([title, *size, f"seed {summary['seed']}"]),
         answer=summary["headline"],
-        opening=[Remarks("Warnings", summary["warnings"])],
+        opening=[
+            Remarks("Warnings", summary["warnings"]),
+            Remarks("Not checked", summary.get("not_checked", [])),
+        ],
         sections=[*sections(study), Section("Inputs", inputs)],
         currency=study.currency,
     )

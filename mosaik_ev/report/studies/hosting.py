@@ -17,7 +17,7 @@ _STATUS = {
 def hosting(study: StudyView) -> Iterator[Section]:
     capacity, curve = study.tables["capacity"], study.tables["curve"]
     styles, note = first_cases(capacity["case"])
-    percent, shown = 100 * study.summary["confidence"], capacity.head(len(styles))
+    percent, shown = 100 * study.summary["holding_share"], capacity.head(len(styles))
     bars = RowPlot("Vehicles", shown["case"])
     texts = [f"{row.vehicles:,}{_STATUS[row.status]}" for row in shown.itertuples()]
     bars.bars("", shown["vehicles"], [style.colour for style in styles.values()], texts)
@@ -25,9 +25,9 @@ def hosting(study: StudyView) -> Iterator[Section]:
     for case, style in styles.items():
         own = curve[curve["case"] == case]
         curves.line(case, own["vehicles"], 100 * own["holding_share"], style)
-    curves.limit("Confidence asked for", percent)
-    frame = capacity[["case", "vehicles", "limit", "element", "fewest", "median", "most"]].assign(
-        limit=capacity["limit"].fillna("").str.replace("_", " ")
+    curves.limit("Share asked for", percent)
+    frame = capacity[["case", "vehicles", "failure", "element", "fewest", "median", "most"]].assign(
+        failure=capacity["failure"].str.replace("_", " ")
     )
     spread = f"Fewest, median and most are over the {study.summary['draws']:,} random fleets."
     blocks: list[Block] = [

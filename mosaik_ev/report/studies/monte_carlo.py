@@ -44,9 +44,7 @@ def _risk(study: StudyView, confidence: str) -> Iterator[Block]:
         ("violation", "Probability that a network limit is broken"),
         ("failure", "Probability of any failure, unmet energy included"),
     ):
-        if event == "failure" and risk["failures"].astype(int).equals(
-            risk["violations"].astype(int)
-        ):
+        if event == "failure" and risk["failure_count"].equals(risk["violation_count"]):
             break
         plot = RowPlot("Probability (%)", shown["case"])
         middle, low, high = (
@@ -56,14 +54,11 @@ def _risk(study: StudyView, confidence: str) -> Iterator[Block]:
         plot.layout["xaxis"]["range"] = [-2, 102]
         yield Chart(event, title, plot.figure(), f"{note}The bars are intervals of {confidence}.")
     counts = {
-        "violations": "With a violation",
-        "failures": "With any failure",
-        "errors": "Unfinished",
+        "violation_count": "With a violation",
+        "failure_count": "With any failure",
+        "error_count": "Unfinished",
     }
-    frame = (
-        risk[["case", "draws", *counts]].astype(dict.fromkeys(counts, int)).rename(columns=counts)
-    )
-    yield Table("Draws", frame)
+    yield Table("Draws", risk[["case", "draws", *counts]].rename(columns=counts))
 
 
 def _distributions(study: StudyView) -> Iterator[Block]:

@@ -28,10 +28,7 @@ def outages(study: StudyView) -> Iterator[Section]:
         blocks += [_loss(own, summary["settings"]["hours"]), *_support(own), *_hold(own)]
     if len(elements) > 1:
         blocks.append(_by_element(trials, elements["element"].tolist()))
-        # Loaded from a file, this column is text.
-        times = pd.to_datetime(elements["worst_time"], utc=True).dt.tz_convert(summary["timezone"])
-        frame = elements.assign(worst_time=times)
-        blocks.append(Table("What fails, worst first", frame, most_rows=_MOST_ELEMENTS))
+        blocks.append(Table("What fails, worst first", elements, most_rows=_MOST_ELEMENTS))
     yield Section("Losses", blocks)
     results = study.runs["run"]
     yield Section("The run that they interrupt", [*verdict_of(results), *power(Run(results))])
@@ -64,6 +61,7 @@ def _loss(trials: pd.DataFrame, hours: float) -> Chart:
 
 def _support(trials: pd.DataFrame) -> Iterator[Chart]:
     plot = TimePlot(Timeline.of(trials["time"]), "Energy (kWh)", height=280)
+    plot.stack("Renewables", trials["support_renewable_kwh"], palette.RENEWABLES)
     plot.stack("Generators", trials["support_generator_kwh"], palette.GENERATORS)
     plot.stack("Storage", trials["support_storage_kwh"], palette.STORAGE)
     plot.stack("Vehicles discharging", trials["support_ev_discharge_kwh"], palette.VEHICLES)

@@ -18,7 +18,7 @@ from mosaik_ev.report.timeline import Timeline
 
 _COSTS = (
     *("cost_investment", "cost_installation", "cost_maintenance", "cost_operation"),
-    *("cost_discharge_payment", "cost_island_support"),
+    *("cost_stored_energy", "cost_discharge_payment", "cost_island_support"),
 )
 _RINGS = {"renewable": ("Renewables", palette.RENEWABLES), "storage": ("Storage", palette.STORAGE)}
 
@@ -78,12 +78,12 @@ def _costs(study: StudyView) -> Chart:
 def _islands(study: StudyView) -> Iterator[Block]:
     islands = study.tables["islands"]
     styles, note = first_cases(islands["plan"])
-    if not islands["lost_kw"].max() > 1e-6:
+    if not islands["lost_load_kw"].max() > 1e-6:
         return
     timeline = Timeline.of(islands["time"][islands["plan"] == "chosen"])
     plot = TimePlot(timeline, "Lost load (kW)", height=280)
     for name, style in styles.items():
-        lost_kw = timeline.highest(islands["lost_kw"][islands["plan"] == name])
+        lost_kw = timeline.highest(islands["lost_load_kw"][islands["plan"] == name])
         plot.steps(name, lost_kw, style.colour, style.dash)
     note += timeline.note("the highest")
     yield Chart("islands", "Load lost if the connection fails in that step", plot.figure(), note)

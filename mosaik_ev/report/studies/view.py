@@ -13,8 +13,8 @@ from mosaik_ev.report.palette import Style
 from mosaik_ev.report.plots import Plot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.opening import run_opening
-from mosaik_ev.report.run.view import RATED_PERCENT
 from mosaik_ev.results import Results
+from mosaik_ev.results.headline import RATED_PERCENT
 
 MOST_CURVES = 12
 FAILING = Style(palette.FAILURE, symbol="x-thin-open")

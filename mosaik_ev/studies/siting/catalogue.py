@@ -17,7 +17,7 @@ from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import checked
 from mosaik_ev.studies.settings import read_settings, written_table
-from mosaik_ev.studies.siting.settings import CandidateTable, PlanSettings, SiteTable
+from mosaik_ev.studies.siting.settings import CandidateTable, PlanSettings
 
 YEAR_HOURS = 8760
 
@@ -99,13 +99,16 @@ class Catalogue:
         where = f"candidate {table.name}"
         return np.array(list(dict.fromkeys(self._find_bus(bus, where) for bus in table.buses)))
 
-    def read(self, name: str, sites: Iterable[SiteTable]) -> Layout:
-        """A plan that the user has given. It is not bound by the limits of the search."""
+    def given_plans(self) -> dict[str, Layout]:
+        """The user's own. They are not bound by the limits of the search."""
         names = [candidate.name for candidate in self.candidates]
-        return layout_of(
-            (names.index(site.candidate), self._find_bus(site.bus, f"plan {name}"), site.units)
-            for site in sites
-        )
+        return {
+            plan: layout_of(
+                (names.index(site.candidate), self._find_bus(site.bus, f"plan {plan}"), site.units)
+                for site in sites
+            )
+            for plan, sites in self.settings.given_plans.items()
+        }
 
     def showroom(self) -> Scenario:
         """The scenario with one unit of every candidate, which reads all of their files."""

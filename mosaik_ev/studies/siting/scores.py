@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.arrays import Floats
+from mosaik_ev.results.costs import owners_price
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.studies.siting.catalogue import YEAR_HOURS, Catalogue, Layout
 
@@ -16,12 +17,12 @@ OBJECTIVES = ["cost", "lpsp", "exchange_variance_kw2"]
 class Islands:
     """Plans by starting steps: the mean powers of an island that begins there."""
 
-    lost_kw: Floats
+    lost_load_kw: Floats
     lost_critical_kw: Floats
-    storage_kw: Floats  # given
-    delayed_kw: Floats
-    discharged_kw: Floats
-    payment: Floats  # to the vehicles' owners, for the whole island
+    support_storage_kw: Floats
+    support_ev_delay_kw: Floats
+    support_ev_discharge_kw: Floats
+    cost_island_payments: Floats  # to the vehicles' owners, for the whole island
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,12 @@ def score(catalogue: Catalogue, layouts: Sequence[Layout], run: Operation) -> di
         "cost_operation": run.cost_total,
         "cost_stored_energy": 0.0 - stored_value * settings.value_stored_energy,
         "cost_discharge_payment": run.discharge_revenue * settings.pay_for_discharge,
-        "cost_island_support": island_count * run.islands.payment.mean(axis=1),
+        "cost_island_support": island_count * run.islands.cost_island_payments.mean(axis=1),
     }
     cost = np.sum(list(parts.values()), axis=0)
     return {
         "cost": cost,
-        "lpsp": run.islands.lost_kw.max(axis=1) / catalogue.rated_kw,
+        "lpsp": run.islands.lost_load_kw.max(axis=1) / catalogue.rated_kw,
         "exchange_variance_kw2": run.exchange_variance_kw2,
         "violation": run.violation,
         "annual_cost": cost * YEAR_HOURS / scenario.clock.hours,
@@ -69,13 +70,5 @@ def score(catalogue: Catalogue, layouts: Sequence[Layout], run: Operation) -> di
 
 def discharge_revenue(recording: Recording) -> float:
     """What the owners are paid for discharging: their export price, and the guide price."""
-    scenario, power_kw = recording.scenario, recording.vehicle_kw
-    fleet, slots = scenario.fleet, scenario.fleet.slots
-    if not len(slots):
-        return 0.0
-    price = np.array([terms.tariff.export_price for terms in scenario.fleets])
-    if scenario.guide_price is not None:
-        load_kw = scenario.loads.total_kw + fleet.total_kw(power_kw)
-        price = price + scenario.guide_price.per_kwh(load_kw)
-    paid = price[fleet.stays.fleet[slots.stay], slots.step] @ (-power_kw).clip(0)
-    return float(paid) * fleet.step_hours
+    paid = owners_price(recording) @ (-recording.vehicle_kw).clip(0)
+    return float(paid) * recording.scenario.clock.step_hours

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mosaik_ev import world
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.cases import Tally
+from mosaik_ev.studies.cases import Tally, remarks_of
 from mosaik_ev.studies.runner import Session
 from mosaik_ev.studies.siting.batch import Batch, obstacle
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout, layout_of
@@ -68,7 +68,7 @@ def simulated(catalogue: Catalogue, layout: Layout, results: Any) -> dict[str, A
         "scores": score(catalogue, [layout], operation),
         "islands": {name: values[0] for name, values in vars(operation.islands).items()},
         "failures": results.summary["failures"],
-        "warnings": results.summary["warnings"],
+        **remarks_of(results.summary),
     }
 
 
@@ -80,7 +80,7 @@ def _in_mosaik(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
 def _in_batch(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     catalogue, batch = _prepared(scenario, json.dumps(job["table"], default=str))
     layouts = [layout_of(sites) for sites in job["plans"]]
-    return {"scores": score(catalogue, layouts, batch.operate(layouts)), "warnings": []}
+    return {"scores": score(catalogue, layouts, batch.operate(layouts))}
 
 
 @lru_cache(maxsize=1)

@@ -1,0 +1,57 @@
+"""What results were made from. They are passed around, so they name no folder of this machine."""
+
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mosaik_ev.results.files import FORMAT
+from mosaik_ev.scenario.model import Scenario
+
+_PACKAGES = ("mosaik-ev", "mosaik", "pandapower", "pyomo", "highspy", "clarabel", "numpy", "pandas")
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return packages | {"python": platform.python_version()}
+
+
+def input_hashes(scenario: Scenario, more: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Each file's SHA-256, by its path in the scenario's folder, or else by its name alone."""
+    folder, hashes = Path(scenario.source.folder).resolve(), {}
+    files = {**scenario.source.files, **{Path(path): sha for path, sha in (more or {}).items()}}
+    for path in sorted(files, key=lambda path: not path.is_relative_to(folder)):
+        name = path.relative_to(folder).as_posix() if path.is_relative_to(folder) else path.name
+        hashes[f"{name} ({len(hashes) + 1})" if name in hashes else name] = files[path]
+    return hashes
+
+
+def describe_inputs(scenario: Scenario) -> dict[str, Any]:
+    source, limits, clock = scenario.source, scenario.limits, scenario.clock
+    return {
+        "format": FORMAT,
+        "document": source.document,
+        "network": scenario.network.name,
+        "limits": {
+            "vm_min_pu": limits.vm_min_pu.min(),
+            "vm_max_pu": limits.vm_max_pu.max(),
+            "max_loading_percent": limits.max_loading_percent,
+            "max_unbalance_percent": limits.max_unbalance_percent,
+            "max_import_kw": limits.max_import_kw,
+            "max_export_kw": limits.max_export_kw,
+        },
+        "notes": [vars(note) for note in source.notes],
+        "outages": [
+            {
+                "start": clock.time_of(outage.steps.start),
+                "end": clock.time_of(outage.steps.stop),
+                "opened": [f"{table} {index}" for table, index in sorted(outage.opened)],
+                "announced": outage.announced,
+            }
+            for outage in scenario.outages
+        ],
+        "fleets": [{"name": terms.name, "strategy": terms.strategy} for terms in scenario.fleets],
+    }
