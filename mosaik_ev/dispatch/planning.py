@@ -47,7 +47,7 @@ def _solve(problem: Scenario, warm_start: Any) -> Plan:
             reason = f"the decomposition gave up: {failure}"
     from mosaik_ev.dispatch.model.solve import solve  # Pyomo takes a while to import
 
-    return solve(problem, reason)
+    return solve(problem, reason, warm_start)
 
 
 def _with_insurance_cost(problem: Scenario, insured: Plan) -> Plan:

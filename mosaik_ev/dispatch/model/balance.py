@@ -111,7 +111,8 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
 
 def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
     cells = sums.used
-    power = model.variables(name, sums.lower[cells], sums.upper[cells])
+    step, bus = np.divmod(cells, model.scenario.network.bus_count)
+    power = model.variables(name, sums.lower[cells], sums.upper[cells], key=model.key(bus, step))
     places = zip(power, cells.tolist(), strict=True)
     model.require(f"{name}_sum", (total == sums[cell] for total, cell in places))
     columns = np.full(model.zoning.zone.shape, -1)

@@ -27,7 +27,9 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     most_kwh = reachable_kwh(fleet)
 
     def falls_short(name: str, stay: Ints, level_kwh: Floats) -> Variables:
-        missing = model.variables(f"{name}_missing_kwh", 0, level_kwh[stay])
+        missing = model.variables(
+            f"{name}_missing_kwh", 0, level_kwh[stay], key=model.key(stays.number[stay])
+        )
         places = zip(last[stay], missing, level_kwh[stay].tolist(), strict=True)
         model.require(name, (vehicles.after(k) + miss >= level for k, miss, level in places))
         return missing

@@ -101,6 +101,8 @@ class Model:
         self.tie_break = NOTHING  # in kW, so that equal plans differ by needless activity
         self.pairs: list[Pairs] = []
         self.derivations: list[Callable[[Floats], None]] = []  # make a point's dependents true
+        self.first_step = int(scenario.clock.start.timestamp()) // scenario.clock.step_seconds
+        self.keys: dict[str, tuple[Ints, Ints]] = {}  # columns, and what they are in any window
         self._curves: list[list[Any]] = []
         self._width = 0
 
@@ -111,9 +113,19 @@ class Model:
     def cell(self, step: Ints, bus: Ints | int) -> Ints:
         return step * self.scenario.network.bus_count + bus
 
+    def key(self, owner: Ints | int, step: Ints | None = None) -> Ints:
+        """What tells a stay's or a bus's variable from the others, in any window."""
+        return np.asarray(owner * 2**32 + (0 if step is None else self.first_step + step))
+
     def variables(
-        self, name: str, lower: ArrayLike, upper: ArrayLike, binary: bool = False
+        self,
+        name: str,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        binary: bool = False,
+        key: Ints | None = None,
     ) -> Variables:
+        """A `key` lets the next window start from their values. By default it is the step."""
         low, high = (np.array(b, dtype=float).ravel() for b in np.broadcast_arrays(lower, upper))
         bounds = list(zip(low.tolist(), high.tolist(), strict=True))
         domain = pyo.Binary if binary else pyo.Reals
@@ -121,6 +133,8 @@ class Model:
         self.pyomo.add_component(name, family)
         columns = self._width + np.arange(len(bounds))
         self._width += len(bounds)
+        if key is not None or len(bounds) - self.steps in (0, 1):
+            self.keys[name] = columns, self.key(0, np.arange(len(bounds))) if key is None else key
         return Variables(list(family.values()), columns, low, high)
 
     def continue_after(self, width: int) -> None:

@@ -62,6 +62,14 @@ class NetworkTruth:
         self._rounds = self._recentrings = 0
         self.losses.reset()
 
+    def linearise_at(self, point: Floats, step: Ints, limit: Ints) -> None:
+        """Add tangents of the losses and of these limits, at a guess of the optimum."""
+        self.observe(point)
+        observed = self._observed
+        self.losses.add_everywhere(observed)
+        measured = np.isfinite(observed.excess[step, limit])
+        self._add(observed, step[measured], limit[measured])
+
     def allow_idle_violations(self) -> None:
         """No limit may be broken further than it is when every device rests."""
         idle, zoning, balance = self.ac.idle, self._blocks.model.zoning, self._blocks.balance

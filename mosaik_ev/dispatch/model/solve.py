@@ -3,19 +3,24 @@
 import time
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.model import explain
 from mosaik_ev.dispatch.model.build import build
 from mosaik_ev.dispatch.model.priorities import Priorities
+from mosaik_ev.dispatch.model.warm_start import WarmStart
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.scenario.model import Scenario
 
 
-def solve(scenario: Scenario, reason: str) -> Plan:
+def solve(scenario: Scenario, reason: str, warm_start: object = None) -> Plan:
     started = time.perf_counter()
-    blocks = build(scenario)
-    solved = Priorities(blocks)
+    with PauseGC():  # the collector would walk the growing model again and again
+        blocks = build(scenario)
+        solved = Priorities(blocks)
+    if isinstance(warm_start, WarmStart):
+        warm_start.pass_to(blocks.model, solved.truth, solved.refinement)
     found = solved.solve()
     point, steps = found.point, scenario.clock.steps
 
@@ -47,6 +52,7 @@ def solve(scenario: Scenario, reason: str) -> Plan:
         binding=explain.binding_limits(solved, found, scale) if priced else (),
         given_up=explain.given_up(solved, point),
         report=_report(solved, point, reason, time.perf_counter() - started),
+        warm_start=WarmStart.of(blocks.model, solved.truth, solved.refinement, found),
     )
 
 

@@ -105,19 +105,24 @@ def _declare(model: Model) -> Vehicles:
     linked = (stays.previous >= 0) | (stays.wraps_from >= 0)
     most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
     least_kwh = np.where(linked, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh))
-    owner = slots.stay[tracked]
+    owner, key = slots.stay[tracked], model.key(stays.number[slots.stay], slots.step)
     return Vehicles(
-        charge=model.variables("vehicle_charge_kw", 0, slots.charge_kw * live),
-        discharge=model.variables("vehicle_discharge_kw", 0, slots.discharge_kw[giving]),
+        charge=model.variables("vehicle_charge_kw", 0, slots.charge_kw * live, key=key),
+        discharge=model.variables(
+            "vehicle_discharge_kw", 0, slots.discharge_kw[giving], key=key[giving]
+        ),
         giving=giving,
         discharge_of=_rows(giving, len(slots)),
-        energy=model.variables("vehicle_kwh", (least_kwh * falls)[owner], most_kwh[owner]),
+        energy=model.variables(
+            "vehicle_kwh", (least_kwh * falls)[owner], most_kwh[owner], key=key[tracked]
+        ),
         tracked=tracked,
         energy_of=_rows(tracked, len(slots)),
         start=model.variables(
             "vehicle_start_kwh",
             np.where(linked, least_kwh * (stays.wraps_from >= 0), stays.start_kwh),
             np.where(linked, most_kwh, stays.start_kwh),
+            key=model.key(stays.number),
         ),
     )
 

@@ -1,11 +1,13 @@
 """HiGHS, kept alive between solves so that each starts from the last basis."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
 
 import highspy
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.dispatch.solvers.program import Linear, Program, Solution
 from mosaik_ev.errors import SolverError
 
@@ -21,6 +23,20 @@ _INFEASIBLE = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
 _ANSWERS = (_Status.kOptimal, _Status.kModelEmpty, _Status.kTimeLimit, *_INFEASIBLE)
 
 
+class Place(IntEnum):
+    """Where a column or a row stands in a basis, in HiGHS's numbers."""
+
+    LOWER = 0
+    BASIC = 1
+    UPPER = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    columns: Ints
+    rows: Ints
+
+
 class Highs:
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -30,13 +46,28 @@ class Highs:
         # Devex pricing: steepest edge would compute its weights anew after every added row.
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         self._highs.setOptionValue("mip_rel_gap", 0.0)
+        self._start: Basis | None = None
+        self.pivots = 0  # of all linear solves
+
+    def basis(self) -> Basis | None:
+        found = self._highs.getBasis()
+        sides = (
+            np.fromiter(map(int, side), np.int64) for side in (found.col_status, found.row_status)
+        )
+        return Basis(*sides) if found.valid else None
+
+    def start_from(self, basis: Basis) -> None:
+        """Begin the next solve here. HiGHS mends a basis that is singular or of the wrong size."""
+        self._start = basis
 
     def solve(self, objective: Linear, seconds: float) -> Solution:
         """Solve with the integers relaxed to their bounds."""
         self._pass_changes(objective)
+        self._pass_start()
         self._set({"simplex_iteration_limit": 2000 + 2 * self._program.height})
         # HiGHS's limit for an LP is on all of this instance's runs together.
         status = self._run(self._highs.getRunTime() + seconds)
+        self.pivots += self._highs.getInfo().simplex_iteration_count
         if status == _Status.kTimeLimit:
             return Solution("time_limit")
         if status in _INFEASIBLE:
@@ -94,6 +125,19 @@ class Highs:
     def _set(self, options: Mapping[str, object]) -> None:
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
+
+    def _pass_start(self) -> None:
+        start, self._start = self._start, None
+        if start is None:
+            return
+        named = list(highspy.HighsBasisStatus.__members__.values())
+        basis = highspy.HighsBasis()
+        basis.alien = True
+        more_columns = self._program.width - len(start.columns)
+        more_rows = self._program.height - len(start.rows)
+        basis.col_status = [named[p] for p in start.columns.tolist() + [Place.LOWER] * more_columns]
+        basis.row_status = [named[p] for p in start.rows.tolist() + [Place.BASIC] * more_rows]
+        self._highs.setBasis(basis)
 
     def _pass_changes(self, objective: Linear) -> None:
         highs, program = self._highs, self._program
