@@ -4,11 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mosaik_ev.decoding import read_text
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.matpower import read_matpower
 from mosaik_ev.grid.network import listed
 from mosaik_ev.grid.network_tables import read_tables
+from mosaik_ev.grid.workbook import read_workbook
 
 MAX_FILE_BYTES = 250_000_000
 _PICKLES = (".p", ".pkl", ".pickle")
@@ -30,15 +33,9 @@ def _read_json(file: Path) -> Any:
     return pp.from_json_string(read_text(file), convert=True, ignore_unknown_objects=True)
 
 
-def _read_excel(file: Path) -> Any:
-    import pandapower as pp
-
-    return pp.from_excel(str(file))
-
-
 READERS: dict[str, Callable[[Path], Any]] = {
     ".json": _read_json,
-    ".xlsx": _read_excel,
+    ".xlsx": read_workbook,
     ".m": read_matpower,
     ".mat": read_matpower,
     ".toml": read_tables,
@@ -70,7 +67,7 @@ def read_net(file: Path) -> Any:
     except Exception as error:  # pandapower's readers raise whatever they run into
         raise InputError(
             f"{file.name} cannot be read as a network: {str(error)[:300].rstrip('.')}. It should "
-            "be a MATPOWER case, or come from pandapower's to_json or to_excel"
+            "be a MATPOWER case or TOML tables, or come from pandapower's to_json or to_excel"
         ) from error
     return net
 
@@ -101,10 +98,14 @@ def _check_references(net: Any, name: str) -> None:
 def _check_values(net: Any, name: str) -> None:
     import pandas as pd
 
+    for key in ("sn_mva", "f_hz"):
+        if isinstance(net[key], str) or not 0 < (net[key] or 0) < np.inf:
+            raise InputError(f"{name}: {key} must be a number above 0, not {net[key]!r}")
     for table, columns in _REQUIRED.items():
         rows = net[table][net[table].in_service.astype(bool)]
         for column in columns:
-            empty = rows.index[pd.to_numeric(rows[column], errors="coerce").isna()]
+            values = pd.to_numeric(rows[column], errors="coerce").astype(float)
+            empty = rows.index[~np.isfinite(values)]
             if len(empty):
                 raise InputError(f"{name}: {table} {listed(empty)} needs a number for {column}")
     line = net.line[net.line.in_service.astype(bool)]

@@ -6,6 +6,7 @@ names in `columns` and the table's other keys as arguments; and so on for the ot
 """
 
 import inspect
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ _CREATORS = {
     "gen": "create_gen",
     "shunt": "create_shunt",
 }
+_NO_TEXT = re.compile(r"(?i)(?!.*\bstr\b).*\b(bool|float|int)\b")  # in an annotation
 _SETTINGS = ("sn_mva", "f_hz")
 
 
@@ -47,18 +49,28 @@ def read_tables(file: Path) -> Any:
         for table, changes in document.get(verb, {}).items():
             _refuse_unknown(f"{file.name}, [{verb}.{table}]", changes, list(net[table].columns))
             for column, value in changes.items():
+                if isinstance(value, str) and net[table][column].dtype.kind in "biuf":
+                    raise InputError(
+                        f"{file.name}, [{verb}.{table}]: write {column} without quotes"
+                    )
                 net[table][column] = value if verb == "set" else net[table][column] * value
     return net
 
 
 def _create(net: Any, create: Any, group: dict[str, Any], where: str) -> None:
     columns, rows = group.pop("columns", []), group.pop("rows", [[]])
-    _refuse_unknown(where, [*columns, *group], list(inspect.signature(create).parameters))
+    takes = {name: str(p.annotation) for name, p in inspect.signature(create).parameters.items()}
+    _refuse_unknown(where, [*columns, *group], [k for k in takes if k not in ("net", "kwargs")])
     for number, row in enumerate(rows, start=1):
         if len(row) != len(columns):
             raise InputError(f"{where}, row {number}: {len(row)} values for {len(columns)} columns")
+        values = {**group, **dict(zip(columns, row, strict=True))}
+        for key, value in values.items():
+            # pandapower would take the text "false" for true.
+            if isinstance(value, str) and _NO_TEXT.match(takes[key]):
+                raise InputError(f"{where}, row {number}: write {key} without quotes")
         try:
-            create(net, **{**group, **dict(zip(columns, row, strict=True))})
+            create(net, **values)
         except (TypeError, ValueError, UserWarning) as error:
             raise InputError(f"{where}, row {number}: {error}") from error
 

@@ -48,13 +48,38 @@ def test_a_file_is_read_again_only_when_it_has_changed(two_buses, tmp_path):
     assert load_network("net.json", tmp_path).own.p_kw.tolist() == [5.0]
 
 
-def test_an_excel_file_keeps_the_network(two_buses, tmp_path, saved_load):
-    pp.create_load(two_buses, 1, 0.09)
-    with pd.ExcelWriter(tmp_path / "net.xlsx") as book:  # pp.to_excel needs xlsxwriter
-        for sheet, table in to_dict_of_dfs(two_buses, include_empty_tables=False).items():
-            table.to_excel(book, sheet_name=sheet)
-    network = load_network("net.xlsx", tmp_path)
+@pytest.fixture
+def edited_workbook(two_buses, tmp_path):
+    """Two loads of 90 kW, of which the second is in service as its cell says."""
+
+    def load(in_service, edit=lambda sheet: sheet):
+        net = copy.deepcopy(two_buses)
+        pp.create_loads(net, [1, 1], 0.09)
+        sheets = to_dict_of_dfs(net, include_empty_tables=False)
+        sheets["load"] = edit(sheets["load"].assign(in_service=[True, in_service]))
+        with pd.ExcelWriter(tmp_path / "net.xlsx") as book:  # pp.to_excel needs xlsxwriter
+            for sheet, table in sheets.items():
+                table.to_excel(book, sheet_name=sheet)
+        return load_network("net.xlsx", tmp_path)
+
+    return load
+
+
+def test_a_workbook_keeps_the_network_when_it_is_edited_by_hand(edited_workbook, saved_load):
+    def untidy(sheet):
+        return sheet.reindex([0, None, 1]).rename(columns=lambda name: f" {name.upper()}")
+
+    network = edited_workbook("Falsch", untidy)
     assert PowerFlow(network).solve(saved_load(network)).vm_pu[0, 1] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize(
+    ("in_service", "p_mw", "message"),
+    [(None, 0.09, "row 3: in_service is empty"), (True, "0,09", "row 2: p_mw is '0,09'")],
+)
+def test_a_workbooks_unreadable_cell_is_refused(edited_workbook, in_service, p_mw, message):
+    with pytest.raises(InputError, match=f"net.xlsx, sheet load, {message}"):
+        edited_workbook(in_service, lambda sheet: sheet.assign(p_mw=p_mw))
 
 
 @pytest.mark.parametrize(
@@ -69,6 +94,7 @@ def test_an_excel_file_keeps_the_network(two_buses, tmp_path, saved_load):
         ("net.toml", "[[buss]]", "nearest name is 'bus'"),
         ("net.toml", "[[bus]]\nvn_kv = 1.0", "no ext_grid"),
         ("net.toml", "[[bus]]\ncolumns = ['vn_kv']\nrows = [[1, 2]]", "row 1: 2 values"),
+        ("net.toml", "[[bus]]\nvn_kv = 1\nin_service = 'false'", "in_service without quotes"),
     ],
 )
 def test_a_file_that_is_no_network_is_refused_by_name(tmp_path, name, content, message):
