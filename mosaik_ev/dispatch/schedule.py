@@ -10,6 +10,7 @@ import pandas as pd
 
 from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.devices.battery import Values, stored_kwh
+from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.dispatch.log import Refusal
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import nearest_name
@@ -99,6 +100,8 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     row_key, slot_key = name, name_of_stay[slots.stay]
     if table.find("session") and not np.isnan(table.numbers("session")).all():
         row_key, slot_key = _sessions(table, name, name_of_stay), slots.stay
+    else:
+        _refuse_namesakes(table, names, stays)
     row_key, slot_key = row_key * fleet.steps + step, slot_key * fleet.steps + slots.step
     keys, index = np.unique(np.r_[row_key, slot_key], return_inverse=True)
     of_row, of_slot = index[: len(table)], index[len(table) :]
@@ -108,7 +111,18 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
 
     stay_count = per_key(of_slot)
     _refuse_repeats(table, of_row, stay_count.clip(1)[of_row], names)
-    # A row that names no session is shared by the stays of its vehicle in that step.
+    is_absent = stay_count[of_row] == 0
+    # A vehicle's stays in one step take a row each, in order of arrival, or else share their rows.
+    apart = (per_key(of_row) == stay_count) & (stay_count > 1)
+    if apart.any():
+        turn, by_arrival = (
+            np.empty_like(of_slot),
+            stays.arrival_h[slots.stay].argsort(kind="stable"),
+        )
+        turn[by_arrival] = _turns(of_slot[by_arrival])
+        turn = np.r_[_turns(of_row), turn] * apart[index]
+        keys, index = np.unique(index * (turn.max() + 1) + turn, return_inverse=True)
+        of_row, of_slot = index[: len(table)], index[len(table) :]
     weight = slots.share + 1e-12
     share = weight / per_key(of_slot, weight)[of_slot]
     vehicle_kw = per_key(of_row, power_kw)[of_slot] * share
@@ -117,7 +131,7 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
         schedule = replace(schedule, delayed_kw=per_key(of_row, delayed_kw)[of_slot] * share)
     absent = tuple(
         Refusal(int(step[row]), names[row], float(power_kw[row]), 0.0, "it is not plugged in")
-        for row in np.flatnonzero((stay_count[of_row] == 0) & differs(power_kw, 0.0))
+        for row in np.flatnonzero(is_absent & differs(power_kw, 0.0))
     )
     start_kwh = schedule.start_kwh.copy()
     wraps = np.flatnonzero((stays.wraps_from >= 0) & (slots.count > 0))
@@ -180,6 +194,7 @@ def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     bus = network.find_buses(cells)
     if (bus < 0).any():
         _refuse(table, int(bus.argmin()), network.bus_problem(cells[bus.argmin()]))
+    _refuse_repeats(table, bus * scenario.clock.steps + step, 1.0, cells)
     lost_kw = _numbers(table, "lost_load_kw")
     has_critical = table.find("lost_critical_kw")
     critical_kw = _numbers(table, "lost_critical_kw") if has_critical else np.zeros(len(table))
@@ -226,8 +241,21 @@ def _find(table: Table, kind: str, names: Texts, known: Sequence[str]) -> Ints:
     return found
 
 
+def _turns(key: Ints) -> Ints:
+    """How often each key has come before."""
+    return np.asarray(pd.Series(key).groupby(key).cumcount(), dtype=np.int64)
+
+
+def _refuse_namesakes(table: Table, names: Texts, stays: Stays) -> None:
+    fleets = pd.Series(stays.fleet).groupby(stays.vehicle).nunique()
+    shared = pd.Index(names).isin(fleets.index[fleets > 1])
+    if shared.any():
+        row = int(shared.argmax())
+        _refuse(table, row, f"several fleets have a vehicle {names[row]!r}; add the column session")
+
+
 def _refuse_repeats(table: Table, key: Ints, allowed: Values, names: Texts) -> None:
-    repeated = pd.Series(key).groupby(key).cumcount().to_numpy() >= allowed
+    repeated = _turns(key) >= allowed
     if repeated.any():
         row = int(repeated.argmax())
         _refuse(table, row, f"{names[row]!r} already has a row for this time; remove one")

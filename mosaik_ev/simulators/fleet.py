@@ -127,7 +127,8 @@ class FleetSimulator(DeviceSimulator):
         fleet, delivery, stay = self.scenario.fleet, self._delivery, self._stay
         parked = fleet.slots.share[fleet.slots_at(delivery.step)]
         plugged = (parked if delivery.share is None else delivery.share) > 0
-        stored_mwh = float(delivery.after_kwh[plugged].sum()) / KW_PER_MW
+        known = ~fleet.stays.metered[stay]
+        stored_mwh = float(delivery.after_kwh[plugged & known].sum()) / KW_PER_MW
         outputs: Outputs = {self.root: {"plugged": int(plugged.sum()), "E[MWh]": stored_mwh}}
         if not self._vehicles:
             return outputs
@@ -135,7 +136,6 @@ class FleetSimulator(DeviceSimulator):
         p_kw = np.bincount(owner, delivery.power_kw, count)
         q_kvar = np.bincount(owner, delivery.power_kw * stays.kvar_per_kw[stay], count)
         present = np.bincount(owner, plugged, count) > 0
-        known = ~stays.metered[stay]
         socs = delivery.after_kwh[known] / stays.capacity_kwh[stay[known]]
         soc = dict(zip(owner[known].tolist(), socs.tolist(), strict=True))
         for eid, at in self._vehicles.items():

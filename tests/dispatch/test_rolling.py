@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
-from mosaik_ev import Action, InputError, SimulationError, load_scenario, run
+from mosaik_ev import Action, InputError, Results, SimulationError, load_scenario, run
+from mosaik_ev.cli.app import app
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.outlook.forecasting import Forecaster
 
@@ -204,13 +206,15 @@ def test_local_controllers_each_fill_the_valley_alone(make_scenario):
             time={"hours": 2},
             grid={"price_slope_per_kw": 0.01},
             load=[{"power_kw": [20, 14]}],
-            sessions=[{"soc_target": 0.7}] * 2,
+            station=[{"name": "a"}, {"name": "b"}],
+            sessions=[{"soc_target": 0.7, "station": name} for name in "ab"],
             dispatch={"groups": groups},
         )
         return ev_kw(scenario)
 
-    assert total_kw(2) == pytest.approx([7, 13], abs=1e-3)
-    assert total_kw(1) == pytest.approx([2 * 2, 2 * 8], abs=1e-3)
+    for together, alone in ((2, 1), ("bus", "station")):
+        assert total_kw(together) == pytest.approx([7, 13], abs=1e-3)
+        assert total_kw(alone) == pytest.approx([2 * 2, 2 * 8], abs=1e-3)
 
 
 @pytest.mark.slow
@@ -410,6 +414,21 @@ def test_the_shipped_strategy_is_as_cheap_as_the_optimum_but_for_part_steps():
     own, best, plain = (run(scenario, name).summary for name in (None, "optimal", "uncontrolled"))
     assert own["failures"] == []
     assert own["cost_total"] - best["cost_total"] < 0.1 * (plain["cost_total"] - best["cost_total"])
+
+
+def test_a_strategy_named_on_the_command_line_is_judged_like_ours(tmp_path):
+    code = "class Idle:\n    def decide(self, seen):\n        return 0\n"
+    (tmp_path / "idle.py").write_text(code)
+    arguments = [
+        "own_strategy",
+        "--strategy",
+        f"{tmp_path}/idle.py:Idle",
+        "--out",
+        f"{tmp_path}/out",
+    ]
+    assert CliRunner().invoke(app, ["run", *arguments]).exit_code == 0
+    summary = Results.load(tmp_path / "out").summary
+    assert (summary["ev_energy_kwh"], summary["failures"]) == (0, ["unmet_energy"])
 
 
 @pytest.mark.parametrize(

@@ -84,6 +84,18 @@ def test_a_row_that_cannot_be_meant_is_refused(play, row, says):
         play(["00:00,v0,1", row])
 
 
+@pytest.mark.parametrize(("rows_kw", "expected_kwh"), [([1, 4], [4, 1]), ([5], [2.5, 2.5])])
+def test_two_stays_in_one_step_take_a_row_each_or_share_one(play, rows_kw, expected_kwh):
+    sessions = [{"vehicle": "v0", "arrival": 0.5}, {"vehicle": "v0", "departure": 0.5}]
+    results = play([f"00:00,v0,{kw}" for kw in rows_kw], sessions=sessions)
+    assert list(results.sessions.energy_kwh) == pytest.approx(expected_kwh)
+
+
+def test_a_name_that_two_fleets_use_needs_its_session(play):
+    with pytest.raises(InputError, match="line 2: several fleets have a vehicle 'v0'"):
+        play(["00:00,v0,10"], fleet=[{}, {"sessions": "sessions.csv"}])
+
+
 def test_a_session_must_belong_to_its_vehicle(play):
     with pytest.raises(InputError, match="session 2 is not a stay of vehicle 'v0'"):
         play(["00:00,v0,2,1"], header="time,vehicle,session,power_kw", sessions=[{}, {}])

@@ -192,6 +192,13 @@ def test_the_search_claims_no_gap_that_it_does_not_have(make_scenario, seed, mon
         assert found["cost_total"] == pytest.approx(exact["cost_total"], abs=2e-3)
 
 
+def test_the_search_moves_a_hand_over_together_with_those_behind_it(make_scenario, monkeypatch):
+    scenario = drawn(make_scenario, 24, 6, 2)  # no single move gains anything here
+    exact = run(scenario, "optimal").summary["cost_total"]
+    monkeypatch.setattr(search, "EXACT_STAYS", 0)
+    assert run(scenario, "optimal").summary["cost_total"] == pytest.approx(exact, abs=2e-3)
+
+
 def test_a_planned_bus_is_swapped_with_what_its_trip_needs(make_scenario):
     # Each needs 20 kWh. Filling the first takes the three hours that both have.
     trips = [

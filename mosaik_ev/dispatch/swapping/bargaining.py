@@ -1,14 +1,17 @@
 """Move one hand-over at a time to where a plan's prices make its station's energy cheapest."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.fleet import Fleet, Swap
 from mosaik_ev.devices.queue import freed_h, line_at, turn_h
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.scenario.model import Scenario
 
-_SWEEPS = 3
+_SWEEPS = 6
+_LONGEST_CHAIN = 3
 _MOST_EDGES = 12  # of steps, that one hand-over tries
 _MOST_WORK = 1_000_000  # stays times slots at one station
 
@@ -55,22 +58,44 @@ class _Market:
         self._rate_kw = slots.charge_kw[slot] / slots.share[slot].clip(1e-12)
         drawn_kw = np.bincount(self._place, power_kw[slot].clip(0), len(line))
         self._need_kwh = drawn_kw * fleet.step_hours
+        fastest_kw = np.maximum.reduceat(self._rate_kw, np.unique(self._first))
+        self._hours = self._need_kwh / fastest_kw.clip(1e-9)
         self._dear = 1e3 * (np.abs(self._price).max() + 1)
 
     def bargain(self, done_h: Floats) -> Floats:
+        """Move one hand-over at a time; when that gains nothing, take those behind it along."""
         movable = np.isposinf(self._fleet.stays.done_h[self._line]) & ~np.isneginf(done_h)
-        least = self._cost(done_h)
+        least, takes_along = self._cost(done_h), False
         for sweep in range(_SWEEPS):
             before = least
             for place in np.flatnonzero(movable)[:: 1 if sweep % 2 else -1].tolist():
+                behind = movable & (np.arange(len(movable)) > place) & takes_along
                 for time_h in self._choices_h(place, done_h):
-                    tried_h = done_h.copy()
-                    tried_h[place] = time_h
-                    if (cost := self._cost(tried_h)) < least - 1e-9:
-                        least, done_h = cost, tried_h
-            if least == before:
+                    for tried_h in self._moved(done_h, place, time_h, behind):
+                        if (cost := self._cost(tried_h)) < least - 1e-9:
+                            least, done_h = cost, tried_h
+            if least == before and takes_along:
                 break
+            takes_along = least == before
         return done_h
+
+    def _moved(self, done_h: Floats, place: int, time_h: float, behind: Bools) -> Iterator[Floats]:
+        """With one new time. Those `behind` whose turn it shifts are then done at the earliest."""
+        moved_h = done_h.copy()
+        moved_h[place] = time_h
+        if not behind.any():
+            yield moved_h
+            return
+        was_h = self._plugged_h(done_h)
+        for _ in range(_LONGEST_CHAIN):
+            plugged_h = self._plugged_h(moved_h)
+            shifted = np.flatnonzero(behind & (plugged_h != was_h))
+            if not len(shifted):
+                return
+            first, moved_h = shifted[0], moved_h.copy()
+            moved_h[first] = max(plugged_h[first], 0) + self._hours[first]
+            behind = behind & (np.arange(len(behind)) > first)
+            yield moved_h
 
     def _choices_h(self, place: int, done_h: Floats) -> list[float]:
         """Near steps' edges, as it or the next sees them, and with just the time for its need."""
@@ -78,7 +103,7 @@ class _Market:
         now_h = min(done_h[place], stays.departure_h[stay], self._begins_h[own].max())
         edges_h = self._begins_h[own]
         edges_h = edges_h[np.argsort(np.abs(edges_h - now_h), kind="stable")[:_MOST_EDGES]]
-        hours = self._need_kwh[place] / max(self._rate_kw[own].max(), 1e-9)
+        hours = self._hours[place]
         soonest_h = max(self._plugged_h(done_h)[place], 0) + hours
         edges = [edges_h, edges_h - self._swap.hours, edges_h + hours % self._fleet.step_hours]
         choices_h = np.unique(np.r_[np.concatenate(edges), soonest_h])
