@@ -271,3 +271,15 @@ def test_a_solver_with_no_time_says_so(make_scenario):
     )
     with pytest.raises(SolverError, match="time limit"):
         run(scenario)
+
+
+def test_a_driver_who_needs_nothing_is_not_drained_for_a_higher_priority(make_scenario):
+    # 2 kW for 4 hours give the first driver 8 of 15 kWh. The second could give the other 7.
+    scenario = make_scenario(
+        grid={"max_import_kw": 2, "import_price": 0.1},
+        sessions=[
+            {"priority": 1, "max_discharge_kw": 0},
+            {"priority": 0, "max_discharge_kw": 10, "soc_arrival": 0.8},
+        ],
+    )
+    assert run(scenario).sessions.unmet_kwh.tolist() == pytest.approx([7, 0], abs=1e-3)

@@ -17,6 +17,8 @@ _LEAST_NEED_KWH = 1e-3
 class Drivers:
     stay: Ints
     missing: Variables  # at departure, leaving aside what the charger cannot reach
+    evenly: Linear  # each priority's worst share missed, times its need
+    by_priority: Linear  # the energy missed, weighted by rank
     in_turn: tuple[Linear, ...]  # what to minimise, in this order, when some must be short
 
 
@@ -48,6 +50,7 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     # A driver who needs nothing is drained for no other driver. An island may drain them for its
     # load, and that loss must not be the share that all others are measured by.
     least_need_kwh = owed_kwh[stay] if model.zoning.islanded.any() else _LEAST_NEED_KWH
+    drained = missing.times(need_kwh <= _LEAST_NEED_KWH)
     need_kwh = np.where(need_kwh > _LEAST_NEED_KWH, need_kwh, least_need_kwh)
     levels, rank = np.unique(stays.priority[stay], return_inverse=True)
     worst = model.variables("worst_share_missed", np.zeros(len(levels)), np.inf)
@@ -60,8 +63,8 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     )
     evenly = worst.times(np.bincount(rank, need_kwh, len(levels)))
     by_priority = missing.times(1 + rank)
-    in_turn = (by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
-    return Drivers(stay, missing, in_turn)
+    in_turn = (drained, by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
+    return Drivers(stay, missing, evenly, by_priority, in_turn)
 
 
 def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:

@@ -60,6 +60,7 @@ class Priorities:
         }
         self.found: Found | None = None
         self.missed: dict[Need | Objective, Found] = {}  # with the solve that shows why
+        self.least: dict[Linear, float] = {}  # a bound on each measure of what was missed
         self.outcomes: list[tuple[Linear, float, Found]] = []  # per objective, with its scale
         self.status: Status = "optimal"
 
@@ -147,7 +148,11 @@ class Priorities:
             if total.at(self.found.point) <= _NOTHING_MISSED:
                 self.program.upper[total.columns] = self.found.point[total.columns].clip(0)
                 return
-            self._advance(self._search(measure, self._need_gap))
+            self.least[measure] = 0.0
+            if measure.at(self.found.point) > 0:
+                found = self._search(measure, self._need_gap)
+                self._advance(found)
+                self.least[measure] = max(found.bound, 0) if found else 0.0
             value = measure.at(self.found.point)
             self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
         if total.at(self.found.point) > _NOTHING_MISSED:

@@ -8,6 +8,7 @@ from pyomo.common.gc_manager import PauseGC
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.model import explain
 from mosaik_ev.dispatch.model.build import build
+from mosaik_ev.dispatch.model.frame import Need
 from mosaik_ev.dispatch.model.priorities import Priorities
 from mosaik_ev.dispatch.model.warm_start import WarmStart
 from mosaik_ev.dispatch.plan import Plan, SolverReport
@@ -66,13 +67,27 @@ def _report(solved: Priorities, point: Floats, reason: str, seconds: float) -> S
         for total, scale, found in asked
     )
     convex = solved.truth.is_convex and not solved.refinement.curves.leaves_convex_part(point)
+    share_gap, unmet_gap_kwh = _shortage_gaps(solved, point)
     return SolverReport(
         path="general",
         reason=reason,
         solver=" and ".join(sorted(solved.refinement.solvers)),
         status=solved.status,
         objective=asked[0][0].at(point),
-        gap=gap if np.isfinite(gap) else None,
+        gap=float(gap) if np.isfinite(gap) else None,
         proven=bool(convex and np.isfinite(gap)),
         seconds=seconds,
+        worst_share_gap=share_gap,
+        unmet_gap_kwh=unmet_gap_kwh,
     )
+
+
+def _shortage_gaps(solved: Priorities, point: Floats) -> tuple[float | None, float | None]:
+    if Need.DRIVERS not in solved.missed:
+        return None, None
+    drivers = solved.blocks.drivers
+    evenly, total = (
+        max(measure.at(point) - solved.least[measure], 0.0)
+        for measure in (drivers.evenly, drivers.by_priority)
+    )
+    return evenly / float(drivers.evenly.weights.sum()), total
