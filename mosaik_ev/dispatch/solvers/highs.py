@@ -17,6 +17,9 @@ _REMEDIES: tuple[Mapping[str, object], ...] = (
     _NO_LIMIT | {"primal_feasibility_tolerance": 1e-6},
     _NO_LIMIT | {"primal_feasibility_tolerance": 1e-5},
 )
+_LOOK_AT_UNITS = (
+    "Look for inputs of very different sizes, such as a price or power in the wrong unit."
+)
 _Status = highspy.HighsModelStatus
 # Every objective here is bounded below, so "unbounded or infeasible" means infeasible.
 _INFEASIBLE = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -117,8 +120,8 @@ class Highs:
         status = highs.getModelStatus()
         if status not in _ANSWERS:
             raise SolverError(
-                f"HiGHS stopped with the status '{highs.modelStatusToString(status)}'. Look for "
-                "inputs of very different sizes, such as a price or power in the wrong unit."
+                f"HiGHS stopped with the status '{highs.modelStatusToString(status)}'. "
+                + _LOOK_AT_UNITS
             )
         return status
 
@@ -142,14 +145,21 @@ class Highs:
     def _pass_changes(self, objective: Linear) -> None:
         highs, program = self._highs, self._program
         width, height = highs.getNumCol(), highs.getNumRow()
-        highs.addVars(program.width - width, program.lower[width:], program.upper[width:])
+        bounds = program.lower[width:], program.upper[width:]
+        _accepted(highs.addVars(program.width - width, *bounds))
         if height < program.height:
             rows = program.matrix(height)
             bounds = program.row_lower[height:], program.row_upper[height:]
             starts, columns = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
-            highs.addRows(rows.shape[0], *bounds, rows.nnz, starts, columns, rows.data)
+            _accepted(highs.addRows(rows.shape[0], *bounds, rows.nnz, starts, columns, rows.data))
         columns, old_rows = np.arange(program.width, dtype=np.int32), np.arange(height)
-        highs.changeColsBounds(program.width, columns, program.lower, program.upper)
-        highs.changeColsCost(program.width, columns, objective.dense(program.width))
+        _accepted(highs.changeColsBounds(program.width, columns, program.lower, program.upper))
+        _accepted(highs.changeColsCost(program.width, columns, objective.dense(program.width)))
         bounds = program.row_lower[:height], program.row_upper[:height]
-        highs.changeRowsBounds(height, old_rows.astype(np.int32), *bounds)
+        _accepted(highs.changeRowsBounds(height, old_rows.astype(np.int32), *bounds))
+
+
+def _accepted(status: object) -> None:
+    """HiGHS raises nothing: it would go on to solve the program without what it refused."""
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS refused the program's numbers. {_LOOK_AT_UNITS}")

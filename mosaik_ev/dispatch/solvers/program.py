@@ -126,6 +126,8 @@ class Program:
         for constraint in constraints:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
             form = generate_standard_repn(body, quadratic=False)
+            if not form.is_linear():
+                raise TypeError(f"{constraint.name} is not linear. Use Model.polynomial.")
             columns += [self._column[id(variable)] for variable in form.linear_vars]
             weights += form.linear_coefs
             ends.append(len(columns))
