@@ -2,8 +2,9 @@ PYTHON ?= python3
 EXTRAS ?= test,dev
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n auto
+LOWEST := .venv/lowest
 
-.PHONY: demo test test-slow lint docs install
+.PHONY: demo test test-slow test-lowest lint docs install
 
 demo: install
 	$(BIN)/mosaik-ev run feeder33 --out results/feeder33
@@ -13,6 +14,13 @@ test: install
 
 test-slow: install
 	$(PYTEST) --dist loadfile -m slow
+
+# The lowest versions that setup.cfg allows. TESTS may name some of the tests.
+test-lowest: install
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable .
+	$(BIN)/uv pip install --quiet --python $(LOWEST) hypothesis playwright pytest pytest-xdist
+	$(subst $(BIN),$(LOWEST)/bin,$(PYTEST)) --dist worksteal -m "not slow" $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .
