@@ -1,5 +1,6 @@
 """The commands, and what happens when one of them fails."""
 
+import errno
 import io
 import logging
 import os
@@ -13,7 +14,7 @@ from rich.text import Text
 from mosaik_ev.cli import check, examples, report, reproduce, run, studies
 from mosaik_ev.cli.interrupts import INTERRUPTED, stop_on_signals
 from mosaik_ev.cli.terminal import errors, plain
-from mosaik_ev.errors import MosaikEvError
+from mosaik_ev.errors import MosaikEvError, OutputError
 
 _DEBUG = "MOSAIK_EV_DEBUG"
 
@@ -84,6 +85,9 @@ def _explain(error: Exception) -> int:
     if isinstance(error, MosaikEvError):
         _complain("Error", str(error))
         return error.exit_status
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        _complain("Error", f"{error.strerror}. Free some space for the output and in TMPDIR.")
+        return OutputError.exit_status
     if isinstance(error, MemoryError):
         _complain("Error", "out of memory. Try a shorter horizon, longer steps or fewer vehicles.")
     else:

@@ -45,6 +45,16 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
             key: key for key in ("case", "vehicles", "failure", "element", "fewest", "most")
         }
     },
+    "outages": {
+        "elements": {
+            "element": "fails",
+            "expected_lost_load_kwh": "mean loss\nkWh",
+            "worst_lost_load_kwh": "worst\nkWh",
+            "worst_lost_critical_kwh": "worst critical\nkWh",
+            "loss_share": "share of starts\nwith a loss",
+            "least_hold_hours": "critical\nholds, h",
+        }
+    },
     "plan": {
         "plans": {
             "plan": "plan",

@@ -7,7 +7,7 @@ from typing import Any
 NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, is no failure
 RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have ratings that mean "none"
 
-_FAILURES = {
+FAILURES = {
     "voltage": "a voltage leaves its band",
     "loading": "a line or transformer is overloaded",
     "unbalance": "the phases' voltages are too unbalanced",
@@ -19,12 +19,11 @@ _FAILURES = {
     "reserve": "the reserve falls short",
     "setpoint": "a device could not do what was asked of it",
 }
-FAILURES = tuple(_FAILURES)
 
 
 def verdict_sentence(summary: Mapping[str, Any]) -> str:
     if summary["failures"]:
-        reasons = [_FAILURES.get(failure, failure) for failure in summary["failures"]]
+        reasons = [FAILURES.get(failure, failure) for failure in summary["failures"]]
         return f"Fail: {in_words(reasons, len(reasons))}."
     unchecked = summary["not_checked"] and summary["power_flow"] != "none"
     holds = f"Pass: every limit {'that was checked ' if unchecked else ''}holds"

@@ -1,6 +1,7 @@
 """The strategies and variants that a study sets side by side, and one run of one of them."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -169,6 +170,15 @@ def run_columns(outcome: Outcome) -> dict[str, Any]:
         "error": "",
         **figures,
     }
+
+
+def verdict_count(verdicts: Iterable[str], noun: str) -> str:
+    """A run that did not finish has neither passed nor failed."""
+    count = Counter(verdicts)
+    passing = (
+        f"{count['pass']:,} of {counted(count.total(), noun)} pass{'es' * (count['pass'] == 1)}"
+    )
+    return passing + f", and {count['error']:,} did not finish" * bool(count["error"])
 
 
 def figures_of(outcomes: list[Outcome], names: list[str]) -> Floats:

@@ -11,7 +11,15 @@ from mosaik_ev import world
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.cases import Case, CaseSettings, Tally, list_cases, row_of, run_columns
+from mosaik_ev.studies.cases import (
+    Case,
+    CaseSettings,
+    Tally,
+    list_cases,
+    row_of,
+    run_columns,
+    verdict_count,
+)
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
@@ -100,9 +108,9 @@ def _steps(finished: list[tuple[Case, Outcome]], scenario: Scenario) -> pd.DataF
 
 def _headline(runs: pd.DataFrame, currency: str) -> str:
     passing = runs[runs["verdict"] == "pass"]
+    count = verdict_count(runs["verdict"], "case")
     if passing.empty:
-        return f"None of the {len(runs)} cases passes."
+        return f"{count}."
     best = passing.iloc[0]
     cost = f"{best[RANKED_BY]:,.2f} {currency}".strip()
-    count = f"{len(passing)} of {len(runs)} cases pass"
-    return f'{count}. Of those, "{best["case"]}" has the least adjusted cost: {cost}.'
+    return f'{count}. Of those that pass, "{best["case"]}" has the least adjusted cost: {cost}.'

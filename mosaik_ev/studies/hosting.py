@@ -13,6 +13,7 @@ from pydantic import Field
 
 from mosaik_ev import world
 from mosaik_ev.results import Results
+from mosaik_ev.results.headline import FAILURES, counted
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.base import Count, Element, Fraction
@@ -239,15 +240,17 @@ def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
 
 def _sentence(found: Any) -> str:
-    cause = found.failure.replace("_", " ") + (f" at {found.element}" if found.element else "")
-    if found.failure not in _NETWORK_FAILURES and found.element:
-        cause = f"{found.failure.replace('_', ' ')}, with {found.element} at its limit"
-    count = f"{found.vehicles:,} vehicle{'' if found.vehicles == 1 else 's'}"
+    cause = FAILURES.get(found.failure, "")
+    if found.element and found.failure not in _NETWORK_FAILURES:
+        cause += f", with {found.element} at its limit"
+    elif found.failure in ("voltage", "loading"):
+        cause += f" ({found.element})"
+    case, count = f'With "{found.case}"', counted(found.vehicles, "vehicle")
     return {
-        "limited": f"Under {found.case} it takes {count}; then comes {cause}.",
-        "never_fails": f"Under {found.case} it still holds at {count}, where the search ends.",
-        "fails_without_vehicles": f"Under {found.case} it fails without any vehicle: {cause}.",
-        "error": f"Under {found.case} a run did not finish; {count} were seen to hold.",
+        "limited": f"{case} the network takes {count}; beyond that {cause}.",
+        "never_fails": f"{case} it still holds at {count}, where the search ends.",
+        "fails_without_vehicles": f"{case} it fails without any vehicle: {cause}.",
+        "error": f"{case} a run did not finish; {count} were seen to hold.",
     }[found.status]
 
 

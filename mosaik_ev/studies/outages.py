@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
-from mosaik_ev.results.headline import counted
+from mosaik_ev.results.headline import amount, counted, moment
 from mosaik_ev.results.judgement import SUPPORT
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
@@ -203,15 +203,12 @@ def _headline(
     unknown = f" {tried - done:,} other trials did not finish." * (done < tried)
     if not figures["worst_lost_load_kwh"]:
         return f"No load is cut off in the {counted(done, 'outage')} of {hours:g} h tried.{unknown}"
-    critical_kwh, mean_kwh = worst["lost_critical_kwh"], figures["expected_lost_load_kwh"]
-    return (
-        f"An outage of {hours:g} h loses {mean_kwh:,.1f} kWh on average. The "
-        f"worst ({worst['element']}, from {worst['time']:%Y-%m-%d %H:%M}) loses "
-        f"{worst['lost_load_kwh']:,.1f} kWh"
-        + (
-            f", {critical_kwh:,.1f} of them critical."
-            if critical_kwh
-            else "; no trial loses critical load."
+    mean_kwh, most_kwh = figures["expected_lost_load_kwh"], figures["worst_lost_load_kwh"]
+    loses = f"An outage of {hours:g} h loses {amount(mean_kwh)} kWh on average"
+    loses += f", and at most {amount(most_kwh)}"
+    place = f"({worst['element']}, from {moment(worst['time'])})"
+    if critical_kwh := worst["lost_critical_kwh"]:
+        return (
+            f"{loses}. Of critical load it loses up to {amount(critical_kwh)} kWh {place}.{unknown}"
         )
-        + unknown
-    )
+    return f"{loses} {place}. No trial loses critical load.{unknown}"

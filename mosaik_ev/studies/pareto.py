@@ -57,8 +57,7 @@ class ParetoSettings(StudySettings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        others = ["population", "generations"] if self.method == "epsilon" else ["points", "first"]
-        self.refuse(others, f'with method = "{self.method}"')
+        self.refuse(self.unused, f'with method = "{self.method}"')
         if self.weights is not None and len(self.weights) != len(self.objectives):
             raise ValueError("give as many weights as objectives")
         if self.weights is not None and not any(self.weights):
@@ -66,6 +65,10 @@ class ParetoSettings(StudySettings):
         if both := [name for name in self.objectives if name in self.first]:
             raise ValueError(f"{both[0]} cannot be traded once `first` has minimised it")
         return self
+
+    @property
+    def unused(self) -> list[str]:
+        return ["population", "generations"] if self.method == "epsilon" else ["points", "first"]
 
     @property
     def figures(self) -> list[str]:
@@ -116,6 +119,7 @@ def pareto(scenario: Scenario | str | Path, runner: Runner | None = None, **give
             for key in settings.figures
         },
         **tally.summary(settings, _warnings(front, outcomes, settings)),
+        "settings": settings.model_dump(mode="json", exclude=set(settings.unused)),
     }
     tables = {"front": front, "runs": runs}
     kept = {"compromise": compromise.results}

@@ -63,7 +63,8 @@ def plan(scenario: Scenario | str | Path, runner: Runner | None = None, **given:
         for key, value in scores[chosen].items()
         if key != "violation"
     ) and (final["violation"] == 0) == (scores[chosen]["violation"] == 0)
-    warnings = _warnings(scorer, settings.search, front, agrees, results.summary["failures"])
+    failures = results.summary["failures"]
+    warnings = [*_outdone(judged), *_warnings(scorer, settings.search, front, agrees, failures)]
     summary = {
         "headline": _headline(catalogue, chosen, front, final["violation"] == 0),
         "figures": OBJECTIVES,
@@ -178,6 +179,20 @@ def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame, holds: 
     count = f"{len(front):,} plan{'s' * (len(front) > 1)}"
     but = "" if holds else " In mosaik it breaks a limit."
     return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}.{but}"
+
+
+def _outdone(judged: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """Given plans take no part in a search, so it can miss one that is simply better."""
+    chosen = _row(judged["chosen"])
+    for name, run in judged.items():
+        row = _row(run)
+        gain = np.array([(chosen[key] - row[key]) / max(abs(chosen[key]), 1) for key in OBJECTIVES])
+        better = gain.min() > -_AGREEMENT and gain.max() > _AGREEMENT
+        if row["violation"] == 0 and (better or chosen["violation"] > 0):
+            yield (
+                f'The given plan "{name}" beats the chosen one. Allow its sites, or raise '
+                "population and generations."
+            )
 
 
 def _warnings(

@@ -24,6 +24,7 @@ from mosaik_ev.studies.cases import (
     refuse_too_many,
     run_columns,
     simulate,
+    verdict_count,
 )
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
@@ -77,9 +78,8 @@ def sweep(scenario: Scenario | str | Path, runner: Runner | None = None, **given
     ]
     runs = pd.DataFrame([row | run_columns(run) for row, run in zip(labels, outcomes, strict=True)])
     seconds = [run.value and run.value["solver_seconds"] for run in outcomes]
-    passing = int((runs["verdict"] == "pass").sum())
     summary = {
-        "headline": f"{passing} of {len(runs)} runs over {', '.join(settings.values)} pass.",
+        "headline": f"Over {', '.join(settings.values)}, {verdict_count(runs['verdict'], 'run')}.",
         "keys": list(settings.values),
         "cases": [case.name for case in cases],
         **Tally(outcomes).summary(settings),

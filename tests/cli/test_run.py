@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -197,3 +198,18 @@ def test_the_summary_says_whether_exact_was_asked_for(yard, flags):
     network = ["--set", "grid.network=case33bw", "--set", "fleet.bus=5"]
     CliRunner().invoke(app, ["run", ".", "--out", "out", "--no-report", *network, *flags])
     assert json.loads((yard / "out/summary.json").read_text())["exact"] == bool(flags)
+
+
+def test_a_pipe_that_nobody_reads_does_not_fail_a_gate():
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([*COMMAND, "validate", ".", "--no-report"], stdout=writing, check=False)
+    os.close(writing)
+    assert done.returncode == 0
+
+
+def test_output_to_a_full_disk_is_no_fault_of_the_program():
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run([*COMMAND, "examples"], stdout=full, stderr=subprocess.PIPE)
+    assert done.returncode == 2
+    assert b"Free some space" in done.stderr

@@ -59,6 +59,7 @@ def test_a_strategy_that_crashes_is_listed_last_and_counted(car_park_folder):
     study = compare(load_scenario(car_park_folder), strategies=["mine.py:Broken", "even"])
     assert study["runs"]["verdict"].tolist() == ["pass", "error"]
     assert study.summary["error_count"] == 1
+    assert study.summary["headline"].startswith("1 of 2 cases passes, and 1 did not finish.")
     assert "1 of 2 runs did not finish" in study.summary["warnings"][0]
 
 

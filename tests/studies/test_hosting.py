@@ -34,7 +34,7 @@ def test_a_network_that_fails_on_its_own_is_named_as_such(connection):
         0,
         "fails_without_vehicles",
     ]
-    assert "fails without any vehicle: exchange at connection" in study.summary["headline"]
+    assert "fails without any vehicle: the connection's limit" in study.summary["headline"]
     assert study["curve"]["holding_share"].tolist() == [0]
 
 

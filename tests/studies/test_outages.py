@@ -33,6 +33,7 @@ def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
     assert list(trials.hold_is_lower_bound) == [True, True, False, False]
     assert study.summary["expected_lost_load_kwh"] == pytest.approx(40 / 3)
     assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
+    assert "13.3 kWh on average, and at most 30.0. " in study.summary["headline"]
     loaded = Study.load(study.write(tmp_path / "study", report=False))
     loaded.write(tmp_path / "study", report=False)
     assert len(loaded.runs["run"].steps) == 4

@@ -228,6 +228,19 @@ def test_a_limit_that_no_plan_can_keep_is_said_and_not_hidden(two_hours):
     assert study.runs["run"].summary["failures"] == ["exchange"]
 
 
+def test_a_given_plan_that_beats_the_search_is_pointed_out(two_hours):
+    # In the second hour 65 kW are needed. One unit gives 10 of them, and three give 30.
+    scenario = vary(
+        two_hours, {"grid.max_import_kw": 40, "plan.candidate": [WIND | {"max_units": 1}]}
+    )
+    given = {
+        "three": [{"candidate": "wind", "units": 3}],
+        "two": [{"candidate": "wind", "units": 2}],
+    }
+    warnings = plan(scenario, population=4, generations=1, given_plans=given).summary["warnings"]
+    assert [text.split('"')[1] for text in warnings if "beats" in text] == ["three"]
+
+
 def test_an_optimiser_gets_every_plan_scored_in_mosaik(two_hours):
     scenario = vary(two_hours, {"dispatch.strategy": "optimal", "plan.candidate": [WIND]})
     study = plan(scenario, population=4, generations=1)

@@ -80,6 +80,8 @@ def _binding_limits(run: Run) -> Iterator[Block]:
             }
         )
         frame = frame.sort_values("steps", ascending=False, kind="stable").reset_index()
-        frame["kind"] = frame["kind"].str.replace("_", " ")
+        frame["kind"] = frame["kind"].replace(
+            {"vm_min": "lower voltage", "vm_max": "upper voltage"}
+        )
         note = "Easing one would improve the plan; the table binding_limits says by how much."
         yield Table("Limits that bind the plan", frame, note, most_rows=10)

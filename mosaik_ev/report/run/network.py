@@ -143,7 +143,7 @@ class Drawing:
                 **_at(self._xy),
                 mode="markers+text",
                 marker={"opacity": 0, "size": self._size - 2},
-                text=buses["bus"].astype(str).tolist(),
+                text=_numbers_at(self._xy, buses["bus"].tolist()),
                 textposition="top right",
                 textfont={"size": 10},
                 cliponaxis=False,
@@ -198,6 +198,15 @@ def _at(xy: Floats) -> dict[str, Any]:
     """No points are given as one gap, which keeps the trace's place in the legend."""
     x, y = np.ma.masked_array(np.nan_to_num(xy).astype(int), np.isnan(xy)).T.tolist()
     return {"x": x or [None], "y": y or [None]}
+
+
+def _numbers_at(xy: Floats, buses: list[int]) -> list[str]:
+    """Buses on one spot, as in a substation, share the first one's label."""
+    spots: dict[tuple[float, ...], list[int]] = {}
+    for spot, bus in zip(xy.tolist(), buses, strict=True):
+        spots.setdefault(tuple(spot), []).append(bus)
+    labels = {own[0]: ", ".join(map(str, own)) for own in spots.values()}
+    return [labels.get(bus, "") for bus in buses]
 
 
 def _caption(step: Any, has_ratings: bool) -> str:

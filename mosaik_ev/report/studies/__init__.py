@@ -41,6 +41,8 @@ def describe_study(
     study = StudyView(summary, tables, runs)
     title, sections = KINDS[summary["study"]]
     size = [counted(summary["run_count"], "run")] if summary.get("run_count") else []
+    if summary.get("evaluations"):  # a run is then a whole batch of plans
+        size = [f"{counted(summary['evaluations'], 'plan')} scored"]
     settings = settings_table("Settings", summary["settings"])
     inputs = [
         replace(settings, folded=len(settings.frame) > 12),

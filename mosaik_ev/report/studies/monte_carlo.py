@@ -19,8 +19,9 @@ def monte_carlo(study: StudyView) -> Iterator[Section]:
     statistics, differences = study.tables["statistics"], study.tables["differences"]
     extent = statistics[["min", "max"]].abs().max(axis=1).groupby(statistics["figure"]).max()
     zero = extent.index[extent < 1e-6]
+    shown = extent.index[extent >= 1e-6]  # NaN where no run has the figure
     statistics, differences = (
-        _in_units(study, table[~table["figure"].isin(zero)]) for table in (statistics, differences)
+        _in_units(study, table[table["figure"].isin(shown)]) for table in (statistics, differences)
     )
     nothing = ", ".join(study.quantity(figure).label.lower() for figure in zero)
     interval = f"The mean is given with its interval of {confidence}."

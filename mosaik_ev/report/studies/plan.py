@@ -26,7 +26,12 @@ _RINGS = {"renewable": ("Renewables", palette.RENEWABLES), "storage": ("Storage"
 def plan(study: StudyView) -> Iterator[Section]:
     plans, units, run = study.tables["plans"], study.tables["units"], Run(study.runs["run"])
     figures, chosen = study.summary["figures"], units[units["plan"] == "chosen"]
-    facts = Facts([Fact(key, study.summary["chosen"][key]) for key in ("annual_cost", *figures)])
+    details = {
+        "cost": "over the horizon",
+        "lpsp": f"in the worst island, of {study.summary['rated_kw']:,.0f} kW",
+    }
+    keys, scores = ("annual_cost", *figures), study.summary["chosen"]
+    facts = Facts([Fact(key, scores[key], details.get(key, "")) for key in keys])
     built = chosen[["candidate", "bus", "units", "rated_kw", "capacity_kwh"]]
     built = built.assign(capacity_kwh=built["capacity_kwh"].where(built["capacity_kwh"] > 0))
     blocks = [facts, *_on_the_network(run, chosen), Table("What it builds", built), _costs(study)]
