@@ -12,6 +12,8 @@ from mosaik_ev.results import Results
 from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.formulas import check_formula, evaluate, judge
 from mosaik_ev.studies.result import Study
+from tests.report.conftest import browser  # noqa: F401
+from tests.report.test_browser import PHONE, draw_all, fits_the_screen, opened
 
 # The vehicle needs 10 kWh: 3.00 in the first hour, or 1.00 in the second.
 SCENARIO = """
@@ -77,7 +79,13 @@ reason = "Never shown."
 [[ordering]]
 claim = "Early is cheaper"
 holds = "day.early.cost_total < day.late.cost_total"
-reason = "The first hour is dearer."
+reason = "The first hour is dearer, by {day.early.cost_total - day.late.cost_total}."
+
+[[ordering]]
+claim = "Charging {case} costs something"
+cases = ["late"]
+published = false
+holds = "day[case].cost_total > 0"
 
 [[table]]
 title = "Costs"
@@ -92,6 +100,15 @@ y_title = "kW"
 cases = ["early", "late"]
 x = "hour(day[case].steps.time)"
 curves."{case}" = "day[case].steps.ev_kw"
+curves."half, {case}" = "day[case].steps.ev_kw / 2"
+
+[[figure]]
+title = "Cost by the hour, {case}"
+kind = "bars"
+x_title = "Hour"
+y_title = "Cost"
+cases = ["early", "late"]
+curves.Cost = ["[0.5, 1.5]", "day[case].steps.cost"]
 """
 
 
@@ -118,9 +135,14 @@ def test_the_comparison_sets_published_beside_computed(study):
 
 def test_an_ordering_that_does_not_come_out_is_reported_with_its_reason(study):
     rows = study["orderings"]
-    assert rows["holds"].tolist() == [True, False]
-    assert rows["computed"].tolist() == ["1 < 2 < 4", "3 > 1"]
-    assert rows["reason"].tolist() == ["", "The first hour is dearer."]
+    assert rows["holds"].tolist() == [True, False, True]
+    assert rows["computed"].tolist() == ["1 < 2 < 4", "3 > 1", "1 > 0"]
+    assert rows["reason"].tolist() == ["", "The first hour is dearer, by 2.", ""]
+
+
+def test_further_checks_are_counted_apart_from_the_papers_claims(study):
+    assert study["orderings"]["published"].tolist() == [True, True, False]
+    assert "come out: 1 of 2. Further checks that hold: 1 of 1." in study.summary["headline"]
 
 
 def test_a_replayed_schedule_is_judged_by_the_new_limits(study):
@@ -132,8 +154,29 @@ def test_a_replayed_schedule_is_judged_by_the_new_limits(study):
 
 def test_tables_and_figures_are_redrawn_from_the_results(study):
     assert study["table1"]["Cost"].tolist() == pytest.approx([3, 1])
-    early, late = study.figures["figure1"].data
+    early, late, half_early, _ = study.figures["figure1"].data
+    assert early.line.color == half_early.line.color != late.line.color
+    assert early.line.dash != half_early.line.dash
     assert (list(early.x), list(early.y), list(late.y)) == ([0, 1, 2], [10, 0, 0], [0, 10, 10])
+
+
+def test_a_case_in_the_title_gives_a_figure_for_each(study):
+    titles = [figure["title"] for figure in study.summary["redrawn_figures"]]
+    assert titles[1:] == ["Cost by the hour, early", "Cost by the hour, late"]
+    assert [list(study.figures[f"figure{n}"].data[0].y) for n in (2, 3)] == [[3, 0], [0, 1]]
+
+
+@pytest.mark.browser
+def test_the_report_shows_the_comparison_and_draws_every_figure(browser, study, tmp_path):  # noqa: F811
+    with opened(browser, study.write(tmp_path / "out") / "report.html", PHONE) as page:
+        assert page.locator("#verdict").text_content() == study.summary["headline"]
+        cells = page.locator("#comparison tbody tr").first.locator("td").all_text_contents()
+        assert cells == ["Cost, early", "3.1", "3", "0.9677", "exact"]
+        missed = page.locator(".table", has_text="claims that do not")
+        assert missed.locator("td").all_text_contents() == ["Early is cheaper", "3 > 1"]
+        draw_all(page)
+        assert page.locator("figure[data-drawn]").count() == 3
+        assert fits_the_screen(page)
 
 
 def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
@@ -172,6 +215,13 @@ def test_an_override_changes_one_experiment_and_is_declared(tmp_path):
         ('study = "sweep"', 'study = "swept"', "study must be one of"),
         ("max_import_kw", "max_imprt_kw", "did you mean max_import_kw"),
         ('"load.cost_total"', '"load.cost_total ** 2"', "more than look-ups"),
+        ("[changes.late]", "[changes.late]\n[changes.never]", "no experiment names it"),
+        ("rising(prices.runs.cost_total)", "prices.runs.cost_total", "is no ordering"),
+        ("by {day.early", "by {dy.early", "the nearest is 'day'"),
+        ("Charging {case} costs", "Charging costs", "the claim needs {case}"),
+        ('name = "Dearest"', 'name = "Dearest {case}"', "the name needs {case}"),
+        ('"half, {case}"', "half", "is not repeated for any cases"),
+        ('y_title = "Cost"', 'y_title = "Cost"\nx = "[1, 2]"', "either give x"),
     ],
 )
 def test_a_faulty_paper_is_refused_with_its_line_before_any_run(tmp_path, old, new, message):
@@ -197,6 +247,8 @@ NAMES = {"runs": pd.DataFrame({"case": ["a", "b", "b"], "cost": [1.0, 2.0, 4.0]}
         ("count(runs(case='a')['cost'])", 1),
         ("sum([1, 2, 3] * runs.cost)", 17),
         ("sum(runs.cost == [1, 2, 3])", 2),
+        ("sum(runs.cost[runs.cost > 1])", 6),
+        ("sum(runs.cost[runs.cost <= 1.9999999])", 3),
     ],
 )
 def test_a_formula_picks_rows_and_does_arithmetic(formula, value):
@@ -239,6 +291,11 @@ def test_text_that_is_no_formula_is_refused():
 )
 def test_an_ordering_holds_only_beyond_rounding(ordering, holds):
     assert judge(ordering, NAMES).holds is holds
+
+
+def test_an_ordering_shows_as_many_digits_as_tell_its_numbers_apart():
+    assert judge("1 / 3 < 499062.2", NAMES).text == "0.33333 < 499,062"
+    assert judge("1000.001 < 1000.004", NAMES).text == "1,000.001 < 1,000.004"
 
 
 def test_one_number_is_no_ordering():

@@ -9,6 +9,7 @@ import pytest
 
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.shipped import SCENARIOS
+from mosaik_ev.studies.plan import plan
 from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.comparison import NO_REASON
 from mosaik_ev.studies.reproduce.experiments import list_parts
@@ -94,7 +95,7 @@ def test_table_6_adds_up_to_the_ratings_of_table_7():
 def test_local_scheduling_without_wear_gives_237_26_on_the_data_of_he_venkatesh_and_guan(shared):
     theirs = shared / "cases/microgrid/toronto_200"
     parts = list_parts(load_paper("local_scheduling"), False, {})
-    without_wear = next(part for part in parts if part.folder == "schemes/without_wear").changes
+    without_wear = next(part for part in parts if part.folder == "unworn/global").changes
     drawn = ("generate", "soc_arrival", "v2g_share")
     data = {
         "time.start": "2009-08-21 00:00",
@@ -128,7 +129,7 @@ def test_a_quick_run_says_so_explains_each_miss_and_writes_its_report(name, tmp_
 @pytest.mark.parametrize("name", PAPERS)
 def test_every_schedule_that_is_chosen_here_passes_in_mosaik(name):
     rows = quick(name)["verdicts"]
-    own = rows[~rows["experiment"].str.contains("Table 5 |at case30's ratings|plan Table 6")]
+    own = rows[~rows["experiment"].str.contains("Table 5 |at case30's ratings|Table 6")]
     assert len(own)
     assert (own["passed"] == own["runs"]).all(), own.to_numpy()
 
@@ -151,7 +152,9 @@ def test_the_ten_units_reach_their_known_optima(quantity, value, tolerance):
 @slow
 def test_vehicles_lower_the_variance_and_the_exact_schedule_beats_nsga2():
     claims = ("Wind ", "Vehicles lower the variance", "A wider spread lowers the compromise's bill")
-    assert_come_out("wind_demand_response", *claims, "At the bill of NSGA-II", "That exact")
+    assert_come_out(
+        "wind_demand_response", *claims, "At the bill of NSGA-II", "That exact", "The exact least"
+    )
     # No schedule can beat the convex relaxation with every vehicle parked.
     assert 46_222 < computed("wind_demand_response", "Least variance") < 48_972
 
@@ -178,8 +181,17 @@ def test_table_5_breaks_its_own_ramps_and_case30s_ratings_but_not_the_raised_one
 
 @slow
 def test_v2g_flattens_the_load_and_exact_schedules_beat_nsga2():
-    claims = ("The peak rises", "Range: ", "Peak: ", "Satisfaction falls", "At Table 5's totals")
-    genetic = ("At the emissions of NSGA-II", "That exact", "The exact range")
+    claims = (
+        "The peak rises",
+        "Range: ",
+        "Peak: ",
+        "Satisfaction falls",
+        "At Table 5's totals",
+        "Compromise's emissions",
+        "Least emissions",
+        "With lossless",
+    )
+    genetic = ("At the emissions of NSGA-II", "That exact", "The exact range", "The exact least")
     assert_come_out("economic_emission", *claims, *genetic)
 
 
@@ -190,8 +202,16 @@ def test_global_costs_no_more_than_local_and_local_less_than_equal_allocation():
         "The cost falls as the groups",
         "The cost rises",
         "At every fleet size",
+        "With local control and an exact forecast",
+        "One group's load is nearer",
+        "The more vehicles, the flatter",
     )
-    assert_come_out("local_scheduling", "Cost of the day", *sweeps)
+    assert_come_out("local_scheduling", "Cost: global <=", "Cost without wear", *sweeps)
+
+
+@slow
+def test_the_forecast_has_the_printed_mean_error():
+    assert computed("local_scheduling", "Mean relative error") == pytest.approx(0.040, abs=1e-5)
 
 
 @slow
@@ -200,8 +220,25 @@ def test_dispatched_is_cheaper_than_off_peak_and_off_peak_than_on_arrival():
 
 
 @slow
-def test_the_range_and_the_bill_fall_from_mode_to_mode_and_coordination_lowers_lpsp():
-    claims = ("The load's range", "The owners' bill", "Coordinated charging lowers")
+def test_dispatched_vehicles_keep_their_32_km_in_every_step():
+    schedule = quick("microgrid_dispatch").experiments["day/dispatched"].table("schedule")
+    assert (50 * schedule["soc"] - 15).min() == pytest.approx(32 * 0.2)
+
+
+@slow
+def test_no_island_is_dark_for_want_of_a_store():
+    # Eq. 38: with 1,200 kW of wind at 46%, the evening's 980 kW lack 428 kW.
+    wind = [{"candidate": "wind", "bus": bus, "units": 40} for bus in (3, 4, 10)]
+    no_vehicles = load_scenario(
+        "siting_sizing", {"fleet": None, "dispatch.strategy": "uncontrolled"}
+    )
+    study = plan(no_vehicles, search=False, given_plans={"wind alone": wind})
+    assert study.summary["chosen"]["lpsp"] == pytest.approx(0.428, abs=0.001)
+
+
+@slow
+def test_the_range_the_bill_and_the_lpsp_of_one_plan_fall_from_mode_to_mode():
+    claims = ("The load's range", "The owners' bill", "With one plan for all modes")
     assert_come_out("siting_sizing", *claims)
     studies = quick("siting_sizing").experiments
     assert all(s.summary["agrees"] for name, s in studies.items() if name.startswith("plans/"))

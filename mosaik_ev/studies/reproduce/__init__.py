@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from mosaik_ev.results import Results
-from mosaik_ev.results.folder import MANIFEST, whole_folder
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.studies.reproduce.comparison import compared
 from mosaik_ev.studies.reproduce.experiments import Part, list_parts, run_parts, verdicts
@@ -25,15 +24,10 @@ QUICK = "This is a quick run, with fewer draws, points and generations than the 
 class Reproduction(Study):
     experiments: dict[str, Results | Study] = field(default_factory=dict)  # by their subfolder
 
-    def write(self, folder: str | Path, report: bool = True) -> None:
-        with whole_folder(folder) as staging:
-            super().write(staging, report)
-            (staging / MANIFEST).unlink()  # the whole folder gets its own
-            for name, outcome in self.experiments.items():
-                if isinstance(outcome, Study):
-                    outcome.write(staging / name, report=False)
-                else:
-                    outcome.write(staging / name)
+    def write_files(self, folder: Path, report: bool = False) -> None:
+        for name, outcome in self.experiments.items():
+            outcome.write_files(folder / name)
+        super().write_files(folder, report)
 
 
 def reproduce(
@@ -52,7 +46,8 @@ def reproduce(
     paper = paper if isinstance(paper, Paper) else load_paper(paper)
     contents, parts = paper.contents, list_parts(paper, quick, overrides or {})
     outcomes, done = run_parts(paper, parts, runner or IN_PROCESS, announce)
-    tables = compared(paper, outcomes) | {"verdicts": verdicts(done)}
+    tables, figures = compared(paper, outcomes)
+    tables["verdicts"] = verdicts(done)
     studies = [outcome for outcome in done.values() if isinstance(outcome, Study)]
     settings = {f"{p.name}.{key}": value for p in parts for key, value in p.departures.items()}
     summary = {
@@ -64,12 +59,11 @@ def reproduce(
         "settings": settings,
         "experiments": {part.folder: part.title for part in parts},
         "redrawn_tables": [table.model_dump(include={"title", "note"}) for table in contents.table],
-        "redrawn_figures": [
-            figure.model_dump(exclude={"cases", "x", "curves"}) for figure in contents.figure
-        ],
+        "redrawn_figures": figures,
         "run_count": len(done) + sum(study.summary.get("run_count", 1) - 1 for study in studies),
         "error_count": sum(study.summary.get("error_count", 0) for study in studies),
-        "warnings": list(_warnings(done, settings)),
+        "warnings": [*_departure(settings), *_gathered(done, "warnings")],
+        "not_checked": list(_gathered(done, "not_checked")),
     }
     made = Study.of("reproduce", parts[0].scenario(paper, {}), summary, tables)
     whole = made.summary | {"name": paper.name, "input_hashes": _inputs(paper, done)}
@@ -77,27 +71,33 @@ def reproduce(
 
 
 def _headline(tables: Mapping[str, pd.DataFrame]) -> str:
-    basis, holds, played = (
-        tables["comparison"]["basis"],
-        tables["orderings"]["holds"],
-        tables["verdicts"],
-    )
-    return (
-        f"Orderings that come out: {holds.sum()} of {len(holds)}. "
-        f"Quantities from printed inputs alone: {(basis == 'exact').sum()} of {len(basis)}. "
-        f"Schedules that pass in mosaik: {played['passed'].sum():,} of {played['runs'].sum():,}."
-    )
+    orderings, played = tables["orderings"], tables["verdicts"]
+    claims, checks = (orderings["holds"][orderings["published"] == own] for own in (True, False))
+    is_exact = tables["comparison"]["basis"] == "exact"
+    counts = {
+        "The paper's orderings that come out": (claims.sum(), len(claims)),
+        "Further checks that hold": (checks.sum(), len(checks)),
+        "Quantities from printed inputs alone": (is_exact.sum(), len(is_exact)),
+        "Schedules that pass in mosaik": (played["passed"].sum(), played["runs"].sum()),
+    }
+    return " ".join(f"{what}: {part:,} of {n:,}." for what, (part, n) in counts.items() if n)
 
 
-def _warnings(done: Mapping[Part, Results | Study], settings: Mapping[str, Any]) -> Iterator[str]:
+def _departure(settings: Mapping[str, Any]) -> Iterator[str]:
     if settings:
         changed = ", ".join(f"{key} = {value}" for key, value in settings.items())
         yield f"This run departs from the paper's file: {changed}."
-    titles: dict[str, list[str]] = {}
+
+
+def _gathered(done: Mapping[Part, Results | Study], key: str) -> Iterator[str]:
+    """Each sentence of the experiments' summaries once, with those that it is from."""
+    sources: dict[str, dict[str, None]] = {}
     for part, outcome in done.items():
-        for warning in outcome.summary["warnings"]:
-            titles.setdefault(warning, []).append(part.folder)
-    yield from (f"{', '.join(where)}: {warning}" for warning, where in titles.items())
+        for sentence in outcome.summary[key]:
+            sources.setdefault(sentence, {})[part.name] = None
+    everywhere = {part.name for part in done}
+    for sentence, names in sources.items():
+        yield sentence if names.keys() == everywhere else f"{', '.join(names)}: {sentence}"
 
 
 def _inputs(paper: Paper, done: Mapping[Part, Results | Study]) -> dict[str, str]:

@@ -8,17 +8,28 @@ import pandas as pd
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.studies.reproduce.experiments import Outcomes
-from mosaik_ev.studies.reproduce.formulas import evaluate, judge
-from mosaik_ev.studies.reproduce.paper import Figure, Ordering, Paper, Quantity, Redrawn, Repeated
+from mosaik_ev.studies.reproduce.formulas import evaluate, fill, judge
+from mosaik_ev.studies.reproduce.paper import (
+    CASE,
+    Figure,
+    Ordering,
+    Paper,
+    Quantity,
+    Redrawn,
+    Repeated,
+)
 
 NO_REASON = "No reason is known."
 
 Entry = TypeVar("Entry", bound=Repeated)
 Made = TypeVar("Made")
+Chart = tuple[dict[str, str], list[tuple[Any, ...]]]  # its titles and kind, and its points
 
 
-def compared(paper: Paper, outcomes: Outcomes) -> dict[str, pd.DataFrame]:
-    """The tables `comparison`, `orderings` and `curves`, and `table1`, `table2` and so on."""
+def compared(
+    paper: Paper, outcomes: Outcomes
+) -> tuple[dict[str, pd.DataFrame], list[dict[str, str]]]:
+    """The tables `comparison`, `orderings`, `curves`, `table1` and so on; each figure's titles."""
     contents = paper.contents
 
     def each(
@@ -32,16 +43,18 @@ def compared(paper: Paper, outcomes: Outcomes) -> dict[str, pd.DataFrame]:
 
     quantities = [row for rows in each("quantity", contents.quantity, _quantity) for row in rows]
     orderings = [row for rows in each("ordering", contents.ordering, _ordering) for row in rows]
-    figures = enumerate(each("figure", contents.figure, _points), start=1)
-    points = [(number, *point) for number, drawn in figures for point in drawn]
+    charts = [chart for made in each("figure", contents.figure, _charts) for chart in made]
+    points = [(n, *point) for n, (_, drawn) in enumerate(charts, start=1) for point in drawn]
     redrawn = enumerate(each("table", contents.table, _table), start=1)
     comparison = pd.DataFrame(quantities, columns=["quantity", "published", "computed", "basis"])
-    return {
+    judged = ["claim", "published", "holds", "computed", "reason"]
+    tables = {
         "comparison": comparison.astype({"published": float}),
-        "orderings": pd.DataFrame(orderings, columns=["claim", "holds", "computed", "reason"]),
-        "curves": pd.DataFrame(points, columns=["figure", "name", "x", "y"]),
+        "orderings": pd.DataFrame(orderings, columns=judged),
+        "curves": pd.DataFrame(points, columns=["figure", "name", "case", "x", "y"]),
         **{f"table{number}": table for number, table in redrawn},
     }
+    return tables, [look for look, _ in charts]
 
 
 def _cases(entry: Repeated, outcomes: Outcomes) -> list[tuple[str, Outcomes]]:
@@ -54,9 +67,7 @@ def _quantity(quantity: Quantity, outcomes: Outcomes) -> list[tuple[Any, ...]]:
         computed = evaluate(quantity.computed, names)
         if np.ndim(computed):
             raise ValueError(f"{quantity.computed!r} gives {np.size(computed)} numbers, not one")
-        rows.append(
-            (quantity.name.replace("{case}", case), printed, float(computed), quantity.basis)
-        )
+        rows.append((quantity.name.replace(CASE, case), printed, float(computed), quantity.basis))
     return rows
 
 
@@ -64,8 +75,11 @@ def _ordering(ordering: Ordering, outcomes: Outcomes) -> list[tuple[Any, ...]]:
     rows = []
     for case, names in _cases(ordering, outcomes):
         found = judge(ordering.holds, names)
-        reason = "" if found.holds else " ".join(ordering.reason.split()) or NO_REASON
-        rows.append((ordering.claim.replace("{case}", case), found.holds, found.text, reason))
+        claim = ordering.claim.replace(CASE, case)
+        reason = fill(ordering.reason, names) or NO_REASON
+        rows.append(
+            (claim, ordering.published, found.holds, found.text, reason * (not found.holds))
+        )
     return rows
 
 
@@ -73,17 +87,28 @@ def _table(table: Redrawn, outcomes: Outcomes) -> pd.DataFrame:
     parts = []
     for case, names in _cases(table, outcomes):
         columns = {head: evaluate(text, names) for head, text in table.columns.items()}
-        length = max(np.size(column) for column in columns.values())
+        length, *others = sorted({np.size(c) for c in columns.values() if np.ndim(c)} or {1})
+        if others:
+            raise ValueError(f"one column has {length} values, and another {others[0]}")
         parts.append(pd.DataFrame(({"case": case} if case else {}) | columns, range(length)))
     return pd.concat(parts, ignore_index=True)
 
 
-def _points(figure: Figure, outcomes: Outcomes) -> list[tuple[str, float, float]]:
-    points: dict[str, list[tuple[float, float]]] = {}
-    for case, names in _cases(figure, outcomes):
-        for name, formulas in figure.formulas().items():
-            x, y = (np.atleast_1d(evaluate(text, names)).astype(float) for text in formulas)
-            if len(x) != len(y):
-                raise ValueError(f"{name} has {len(x)} values of x and {len(y)} of y")
-            points[name.replace("{case}", case)] = list(zip(x.tolist(), y.tolist(), strict=True))
-    return [(name, x, y) for name, curve in points.items() for x, y in curve]
+def _charts(figure: Figure, outcomes: Outcomes) -> list[Chart]:
+    """One chart, or one for each case."""
+    per_case = CASE in figure.title
+    charts = []
+    for cases in [[case] for case in figure.cases] if per_case else [figure.cases]:
+        points = []
+        for curve, formulas in figure.formulas().items():
+            for case in cases if figure.is_repeated(curve) else [""]:
+                name = curve.replace(CASE, case)
+                names = outcomes | {"case": case}
+                x, y = (np.atleast_1d(evaluate(text, names)).astype(float) for text in formulas)
+                if len(x) != len(y):
+                    raise ValueError(f"{name} has {len(x)} values of x and {len(y)} of y")
+                points += [(name, "" if per_case else case, *at) for at in zip(x, y, strict=True)]
+        look = figure.model_dump(include={"note", "kind", "x_title", "y_title"})
+        title = figure.title.replace(CASE, cases[0]) if per_case else figure.title
+        charts.append(({"title": title} | look, points))
+    return charts

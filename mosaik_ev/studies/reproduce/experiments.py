@@ -142,7 +142,7 @@ def _verdicts(outcome: Results | Study) -> Iterator[tuple[str, tuple[int, int, s
         for results in outcome.runs.values():
             yield from (("as chosen", verdict) for _, verdict in _verdicts(results))
         for plan in outcome.tables.get("plans", pd.DataFrame()).iloc[1:].itertuples():
-            yield f"plan {plan.plan}", (1, int(plan.verdict == "pass"), plan.failures, "")
+            yield f'plan "{plan.plan}"', (1, int(plan.verdict == "pass"), plan.failures, "")
     elif "case" in outcome.tables.get("runs", ()):
         for case, runs in outcome["runs"].groupby("case", sort=False):
             kinds = sorted({kind for text in runs["failures"] for kind in text.split(", ") if kind})

@@ -7,6 +7,7 @@ besides the results.
 import ast
 import difflib
 import operator
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -35,7 +36,8 @@ _SIGNS: dict[type, tuple[str, set[int]]] = {
     ast.GtE: ("≥", {0, 1}),
     ast.Gt: (">", {1}),
 }
-_TRUE_SIGNS = {-1: "<", 0: "=", 1: ">", None: "?"}
+_PLACE = re.compile(r"\{([^{}]*)\}")
+_TRUE_SIGNS = {-1: "<", 0: "=", 1: ">"}
 _TRENDS = {"falling": ast.Gt, "rising": ast.Lt}
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,
@@ -63,7 +65,7 @@ class Finding:
     text: str
 
 
-def check_formula(text: str, names: Iterable[str]) -> None:
+def check_formula(text: str, names: Iterable[str], is_ordering: bool = False) -> None:
     """Raise a ValueError for what can be told before anything has run."""
     known = [*names, *_FUNCTIONS, *_TRENDS]
     for node in ast.walk(_parsed(text)):
@@ -71,11 +73,36 @@ def check_formula(text: str, names: Iterable[str]) -> None:
             raise ValueError(f"{text!r} is more than look-ups, arithmetic and comparisons")
         if isinstance(node, ast.Name) and node.id not in known:
             raise ValueError(f"in {text!r}, {_unknown(node.id, known)}")
+    if is_ordering and not (isinstance(_parsed(text), ast.Compare) or names_in(text) & {*_TRENDS}):
+        raise ValueError(f"{text!r} is no ordering. Write a < b, rising(...) or falling(...)")
 
 
 def evaluate(text: str, names: Mapping[str, Any]) -> Any:
     """A number, a text or an array. A column with one row is that row's value."""
     return _explained(text, lambda: _values(_walk(_parsed(text), names)))
+
+
+def formulas_in(sentence: str) -> list[str]:
+    return _PLACE.findall(sentence)
+
+
+def fill(sentence: str, names: Mapping[str, Any]) -> str:
+    """The sentence on one line, with each `{formula}` replaced by its value."""
+
+    def shown(place: re.Match[str]) -> str:
+        value = evaluate(place[1], names)
+        return value if isinstance(value, str) else ", ".join(map(written, np.atleast_1d(value)))
+
+    return " ".join(_PLACE.sub(shown, sentence).split())
+
+
+def written(number: float, digits: int = 3) -> str:
+    """With this many digits, but all of those before the point."""
+    return f"{number:,.0f}" if abs(number) >= 10 ** (digits - 1) else f"{number + 0.0:,.{digits}g}"
+
+
+def names_in(text: str) -> set[str]:
+    return {node.id for node in ast.walk(_parsed(text)) if isinstance(node, ast.Name)}
 
 
 def find_run(text: str, names: Mapping[str, Any]) -> Results:
@@ -117,18 +144,21 @@ def _finding(node: ast.expr, names: Mapping[str, Any]) -> Finding:
             signs = []
     if not signs:
         raise ValueError("an ordering compares at least two numbers")
-    holds, text = True, f"{values[0]:,.7g}"
-    for (sign, allowed), (before, after) in zip(signs, pairwise(values), strict=True):
-        side = _side(before, after)
+    sides = _sides(np.array(values[:-1]), np.array(values[1:])).tolist()
+    apart = [pair for pair, side in zip(pairwise(values), sides, strict=True) if abs(side) == 1]
+    digits = next(n for n in range(5, 18) if all(written(a, n) != written(b, n) for a, b in apart))
+    holds, text = True, written(values[0], digits)
+    for (sign, allowed), side, after in zip(signs, sides, values[1:], strict=True):
         holds &= side in allowed
-        text += f" {sign if side in allowed else _TRUE_SIGNS[side]} {after:,.7g}"
+        text += (
+            f" {sign if side in allowed else _TRUE_SIGNS.get(side, '?')} {written(after, digits)}"
+        )
     return Finding(holds, text)
 
 
-def _side(left: float, right: float) -> int | None:
-    if np.isnan(left) or np.isnan(right):
-        return None
-    return 0 if np.isclose(left, right, _ROUNDING, 1e-12) else 1 if left > right else -1
+def _sides(left: Any, right: Any) -> Any:
+    """-1, 0 or 1 as `left` is below, at or above `right`; NaN where either is unknown."""
+    return np.where(np.isclose(left, right, _ROUNDING, 1e-12), 0.0, np.sign(left - right))
 
 
 def _walk(node: ast.expr, names: Mapping[str, Any]) -> Any:
@@ -144,14 +174,17 @@ def _walk(node: ast.expr, names: Mapping[str, Any]) -> Any:
             return np.array([value(item) for item in items])
         case ast.Attribute(value=owner, attr=name):
             return _member(_walk(owner, names), name)
+        case ast.Subscript(value=column, slice=ast.Compare() as condition):
+            return np.atleast_1d(value(column))[np.atleast_1d(value(condition))]
         case ast.Subscript(value=owner, slice=key):
             return _member(_walk(owner, names), value(key))
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_numbers(value(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
             return _ARITHMETIC[type(op)](_numbers(value(left)), _numbers(value(right)))
-        case ast.Compare(left=left, ops=[ast.Eq()], comparators=[right]):
-            return np.isclose(value(left), value(right), _ROUNDING, 1e-12)
+        case ast.Compare(left=left, ops=[op], comparators=[right]):
+            sides = _sides(_numbers(value(left)), _numbers(value(right)))
+            return np.isin(sides, [*_SIGNS[type(op)][1]])
         case ast.Call(func=ast.Name(id=name), args=[column], keywords=[]) if name in _FUNCTIONS:
             return _FUNCTIONS[name](np.atleast_1d(value(column)))
         case ast.Call(func=table, args=[], keywords=[_, *_] as wanted):

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -16,11 +16,12 @@ from mosaik_ev.scenario.schema.base import Name, Number, Table
 from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.scenario.toml_file import FILE_NAME, Key, read_document
 from mosaik_ev.shipped import SCENARIOS
-from mosaik_ev.studies.reproduce.formulas import check_formula
+from mosaik_ev.studies.reproduce.formulas import check_formula, formulas_in, names_in
 from mosaik_ev.studies.settings import distinct
 
 PAPER_FILE = "paper.toml"
 RUN = "run"
+CASE = "{case}"
 
 Changes = dict[str, Any]
 Formula = Annotated[str, Field(min_length=1, max_length=1000)]
@@ -33,6 +34,10 @@ class Repeated(Table):
 
     def each_case(self) -> list[str]:
         return self.cases or [""]
+
+    def check_name(self, key: str, name: str) -> None:
+        if (CASE in name) != bool(self.cases):
+            raise ValueError(f"the {key} needs {CASE} if there are cases, and only then")
 
 
 class Experiment(Repeated):
@@ -71,8 +76,7 @@ class Quantity(Repeated):
     def _check(self) -> Self:
         if len(self.printed) != len(self.each_case()):
             raise ValueError("give one published number for each case")
-        if self.cases and "{case}" not in self.name:
-            raise ValueError("with cases, the name needs {case}")
+        self.check_name("name", self.name)
         return self
 
     @property
@@ -85,7 +89,13 @@ class Quantity(Repeated):
 class Ordering(Repeated):
     claim: Name
     holds: Formula
+    published: bool = Field(True, description="False for a check that is not the paper's claim.")
     reason: str = Field("", description="Why it does not come out. It is shown only then.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.check_name("claim", self.claim)
+        return self
 
 
 class Redrawn(Repeated):
@@ -97,11 +107,11 @@ class Redrawn(Repeated):
 
 
 class Figure(Repeated):
-    """Each curve is drawn once for each case."""
+    """With {case} in its title there is a figure for each case, and in a curve's name a curve."""
 
     title: Name
     note: str = ""
-    kind: Literal["lines", "points", "steps"] = "lines"
+    kind: Literal["lines", "points", "steps", "bars"] = "lines"
     x_title: Name
     y_title: Name
     x: Formula | None = Field(None, description="For curves that give none of their own.")
@@ -109,9 +119,13 @@ class Figure(Repeated):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.x is None and any(isinstance(curve, str) for curve in self.curves.values()):
-            raise ValueError("give x, or write every curve as [x, y]")
+        if (self.x is None) == any(isinstance(curve, str) for curve in self.curves.values()):
+            raise ValueError("either give x, or write every curve as [x, y]")
+        self.check_name("title or a curve's name", "\n".join([self.title, *self.curves]))
         return self
+
+    def is_repeated(self, curve: str) -> bool:
+        return CASE in self.title or CASE in curve
 
     def formulas(self) -> dict[str, tuple[str, str]]:
         return {
@@ -181,6 +195,9 @@ def _find(given: str | Path) -> Path:
 
 
 def _name_problems(paper: PaperTable) -> Iterator[Problem]:
+    used = {name for each in paper.experiment.values() for name in (*each.use, *each.cases)}
+    for name in (name for name in paper.changes if name not in used):
+        yield Problem(("changes", name), "no experiment names it in `use` or `cases`")
     for name, experiment in paper.experiment.items():
         key = ("experiment", name)
         if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name == "case":
@@ -194,19 +211,29 @@ def _name_problems(paper: PaperTable) -> Iterator[Problem]:
 
 def _formula_problems(paper: PaperTable) -> Iterator[Problem]:
     names = list(paper.experiment)
-    found: list[tuple[Key, Repeated, list[str], list[str]]] = [
-        (("experiment", name), t, [*t.take.values(), *filter(None, [t.replay])], names[:number])
-        for number, (name, t) in enumerate(paper.experiment.items())
-    ]
-    found += [(("quantity", n), t, [t.computed], names) for n, t in enumerate(paper.quantity)]
-    found += [(("ordering", n), t, [t.holds], names) for n, t in enumerate(paper.ordering)]
-    found += [(("table", n), t, [*t.columns.values()], names) for n, t in enumerate(paper.table)]
+    for number, (name, experiment) in enumerate(paper.experiment.items()):
+        formulas = [*experiment.take.values(), *filter(None, [experiment.replay])]
+        yield from _problems(("experiment", name), formulas, names[:number], bool(experiment.cases))
+    for number, quantity in enumerate(paper.quantity):
+        yield from _problems(("quantity", number), [quantity.computed], names, bool(quantity.cases))
+    for number, ordering in enumerate(paper.ordering):
+        key, has_case = ("ordering", number), bool(ordering.cases)
+        yield from _problems(key, [ordering.holds], names, has_case, is_ordering=True)
+        yield from _problems(key, formulas_in(ordering.reason), names, has_case)
+    for number, table in enumerate(paper.table):
+        yield from _problems(("table", number), table.columns.values(), names, bool(table.cases))
     for number, figure in enumerate(paper.figure):
-        both = [formula for pair in figure.formulas().values() for formula in pair]
-        found.append((("figure", number), figure, both, names))
-    for key, table, formulas, known in found:
-        for formula in formulas:
-            try:
-                check_formula(formula, [*known, *["case"] * bool(table.cases)])
-            except ValueError as error:
-                yield Problem(key, str(error))
+        for curve, pair in figure.formulas().items():
+            yield from _problems(("figure", number), pair, names, figure.is_repeated(curve))
+
+
+def _problems(
+    key: Key, formulas: Iterable[str], names: list[str], has_case: bool, is_ordering: bool = False
+) -> Iterator[Problem]:
+    for formula in formulas:
+        try:
+            check_formula(formula, [*names, "case"], is_ordering)
+            if not has_case and "case" in names_in(formula):
+                raise ValueError(f"{formula!r} uses `case`, but is not repeated for any cases")
+        except ValueError as error:
+            yield Problem(key, str(error))
