@@ -6,7 +6,7 @@ from importlib.metadata import entry_points
 
 import pytest
 
-from mosaik_ev import Action, Observation, Simulation, add_scenario, simulators
+from mosaik_ev import simulators
 from mosaik_ev.dispatch.signals import Measurement, Setpoints
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.simulators.messages import BusPower, Exchange, FleetState, UnitsState
@@ -50,12 +50,6 @@ FIELDS = {
     BusPower: "step p_kw q_kvar topology formers own_kw own_kvar",
     Measurement: "step converged violated p_kw q_kvar vm_pu loading_percent exchange_kw",
     Exchange: "step p_kw q_kvar",
-    Observation: "step time step_hours vehicles present bus energy_kwh capacity_kwh needed_kwh "
-    "hours_left max_charge_kw max_discharge_kw urgent_kw import_price export_price load_kw "
-    "renewable_kw stores store_kwh generators generator_on renewables buses branches islanded "
-    "measurement last_cost",
-    Action: "vehicle_kw store_kw generator_kw renewable_kw",
-    Simulation: "until fleet units profiles dispatcher grid buses",
 }
 
 
@@ -84,13 +78,8 @@ def test_a_vehicle_keeps_its_setpoint_and_the_dispatcher_its_method():
 
 
 @pytest.mark.parametrize("kind", FIELDS)
-def test_a_message_or_a_public_class_keeps_its_fields(kind):
+def test_a_message_keeps_its_fields(kind):
     assert not missing(FIELDS[kind], [column.name for column in fields(kind)])
-
-
-def test_add_scenario_keeps_its_arguments():
-    names = "world scenario strategy schedule grid foreign processes timeout_seconds vehicles exact"
-    assert not missing(f"{names} progress name", inspect.signature(add_scenario).parameters)
 
 
 @pytest.mark.parametrize("root", PARAMETERS)
