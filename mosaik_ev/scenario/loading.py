@@ -1,5 +1,6 @@
 """From a scenario file to a checked Scenario."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -79,8 +80,8 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
 
 
 def _validated(source: Source) -> Document:
-    version = source.document.get("format")
-    if isinstance(version, int | float) and version > FORMAT:
+    version = str(source.document.get("format"))
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", version) and float(version) > FORMAT:
         text = f"{version} is newer than this mosaik-ev, which reads format {FORMAT}; upgrade it"
         raise refusal([Problem(("format",), text)], source)
     try:

@@ -64,9 +64,9 @@ SESSION_NAMES: Names = {
         f"{_START}, charge start, charging start, ladebeginn, date de début, created"
     ),
     "departure": _time_names(
-        "departure, depart, departed, plug out, plugged out, unplug, disconnect, disconnection, "
-        "disconnected, end plugout, session end, transaction stop, utc transaction stop, abfahrt, "
-        f"{_END}, charge end, charging end, ladeende, date de fin"
+        "departure, depart, departed, plug out, plugged out, unplug, unplugged, disconnect, "
+        "disconnection, disconnected, end plugout, session end, transaction stop, "
+        f"utc transaction stop, abfahrt, {_END}, charge end, charging end, ladeende, date de fin"
     ),
     "stay_hours": _names(
         "stay_hours, plugin duration, connection duration, parking duration, total duration, "

@@ -41,11 +41,7 @@ def spacing_of(starts: Floats, single: float) -> Spacing:
     known = pd.Series(np.where(steady, steps, np.nan))
     local = np.fmax(known.ffill(), known.bfill()).fillna(usual).to_numpy()
     lengths = np.where(steps > 1.5 * local, local, steps)
-    return Spacing(np.append(lengths, _last_length(local[-1])), usual, True)
-
-
-def _last_length(seconds: float) -> float:
-    return 31 * 86400.0 if 27.9 * 86400 < seconds < 31.1 * 86400 else seconds
+    return Spacing(np.append(lengths, local[-1]), usual, True)
 
 
 @dataclass(frozen=True)
@@ -102,13 +98,11 @@ class Pieces:
         return first, np.searchsorted(self.edges, begins + seconds - _INSTANT, side="right") - 1
 
 
-def onto_steps(
-    stamps: pd.DatetimeIndex, values: Floats, clock: Clock, *, source: str = "The series"
-) -> Floats:
+def onto_steps(stamps: pd.DatetimeIndex, values: Floats, clock: Clock) -> Floats:
     """Each step's mean of values that hold from their stamp until the next.
 
     The stamps have a zone and rise. The last value holds as long as the one before it. `values`
-    may have a column per series. A horizon that is not covered is refused, naming `source`.
+    may have a column per series. A horizon that is not covered is refused.
     """
     values = np.asarray(values, dtype=float)
     starts = np.asarray((stamps - clock.start).total_seconds(), dtype=float)
@@ -122,6 +116,6 @@ def onto_steps(
         missing = np.isnan(pieces.values) & pieces.touched(begins, clock.step_seconds)
         if missing.any():
             time = clock.start + pd.Timedelta(seconds=max(pieces.edges[np.argmax(missing)], 0))
-            raise InputError(f"{source} has no value for {time:%Y-%m-%d %H:%M}. Change [time].")
+            raise InputError(f"The series has no value for {time:%Y-%m-%d %H:%M}. Change [time].")
         means.append(pieces.means(begins, clock.step_seconds))
     return np.array(means).T.reshape(clock.steps, *values.shape[1:])

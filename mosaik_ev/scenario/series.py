@@ -116,7 +116,6 @@ def read_columns(
     notes: Notes,
     *,
     key: str,
-    currency: str | None = None,
 ) -> dict[str, Floats]:
     """The series of those `names` that have a column. Columns that match no name are warned of."""
     if spec.column is not None:
@@ -137,7 +136,7 @@ def read_columns(
         table.name,
         f"{key}: {len(series):,} columns {units}; together {_summary(together, kind, clock)}",
     )
-    if doubt := doubt_about(together, kind, currency):
+    if doubt := doubt_about(together, kind, None):
         notes.warn(table.name, f"{key}: {doubt}")
     if spare := _number_columns(table, spec, set(headers.values())):
         spare_text = listed([shown(header) for header in spare])

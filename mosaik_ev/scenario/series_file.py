@@ -103,6 +103,7 @@ class Timeline:
             seconds[self.rows], return_index=True, return_inverse=True
         )
         self.spacing = spacing_of(self.starts, clock.step_seconds)
+        self.spacing.lengths[-1] = self._last_length(zone)
         self.begins = self._step_begins(zone)
         self._describe(columns)
 
@@ -132,9 +133,29 @@ class Timeline:
             )
         if unit and unit.dimension is Dimension.ENERGY:
             self._check_meter(header, written[self.first])
+            if len(self.starts) == 1:
+                text = f"{header} has one row, which is taken as the energy of one step."
+                self.table.notes.warn(self.table.name, text)
         if (gaps := np.isnan(pieces.values) & touched).any():
             pieces = self._fill(header, key, pieces, gaps, covered=bool((touched & ~gaps).any()))
         return pieces.means(self.begins, seconds) * self.spec.scale + self.spec.offset, unit
+
+    def _last_length(self, zone: str) -> float:
+        """A last day or month is as long as the calendar makes it, not as the one before."""
+        seconds = float(self.spacing.lengths[-1])
+        days = seconds / 86400
+        if len(self.starts) < 2 or not (abs(days - 1) < 0.05 or 27.9 < days < 31.1):
+            return seconds
+        moments = self.clock.start + pd.to_timedelta(self.starts[-2:], unit="s")
+        before, last = moments.tz_convert(pandas_zone(zone)).tz_localize(None)
+        if before.time() != last.time() or (days > 2 and before.day != last.day):
+            # Months of another zone's calendar, unless the rows are simply equally far apart.
+            months = days > 2 and np.ptp(self.spacing.lengths) > 3600
+            return (last + pd.Timedelta(days=15)).days_in_month * 86400.0 if months else seconds
+        wall = last + (pd.DateOffset(months=1) if days > 2 else pd.DateOffset(days=1))
+        end = to_utc(np.array([wall.to_datetime64()]), zone)[0]
+        length = (end - moments[-1].to_datetime64()) / np.timedelta64(1, "s")
+        return seconds if np.isnan(length) else float(length)
 
     def _step_begins(self, zone: str) -> Floats:
         """Where each step lies in the file. A shift keeps the clock time of the file's zone."""

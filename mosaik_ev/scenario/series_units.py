@@ -34,7 +34,12 @@ _DIMENSIONS = {
     Kind.TEMPERATURE: (Dimension.TEMPERATURE,),
     Kind.EMISSION: (Dimension.EMISSION,),
 }
-_NEAR_A_EURO = ("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD", "€", "$", "£", None, "")
+# A typical price per kWh above these looks like one per MWh, or in cents.
+_DEAREST = {
+    **dict.fromkeys(("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD", "BGN", "$", ""), 3.0),
+    **dict.fromkeys(("DKK", "NOK", "SEK", "KR", "PLN", "RON", "CNY", "BRL", "ZAR", "MXN"), 20.0),
+}
+_DEAREST_IN_OTHERS = 2000.0
 
 
 def column_unit(table: Table, header: str, stated: str | None, kind: Kind, key: str) -> Unit | None:
@@ -101,9 +106,9 @@ def doubt_about(values: Floats, kind: Kind, currency: str | None) -> str | None:
     if kind is Kind.SPEED and values.min() < 0:
         return f"a speed of {values.min():g} m/s is impossible. Does it stand for a missing value?"
     if kind is Kind.PRICE:
-        if usual > (
-            3 if currency in _NEAR_A_EURO else 20 if currency in ("DKK", "NOK", "SEK") else 2000
-        ):
+        named = parse_unit(currency or "")
+        code = (named and named.currency) or (currency or "").upper()
+        if usual > _DEAREST.get(code, _DEAREST_IN_OTHERS):
             return f"a typical price of {usual:g} per kWh is very high. Is it per MWh, or in cents?"
         if most < 1e-3:
             return f"no price is above {most:g} per kWh. Is the unit off by a factor of 1,000?"

@@ -11,7 +11,7 @@ from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.log_columns import SESSION_NAMES
 from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
 from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.cells import listed
+from mosaik_ev.scenario.tables.cells import listed, shown
 
 __all__ = ["FindBuses", "LogOptions", "read_sessions"]
 
@@ -91,6 +91,14 @@ def _needs(rows: LogRows) -> tuple[dict[str, Floats], Bools]:
 
 def _vehicles(rows: LogRows) -> Texts:
     table, vehicle = rows.table, rows.text("vehicle")
+    if "vehicle" in rows.headers:
+        marks = vehicle[table.empty(rows.headers["vehicle"][0]) & (vehicle != "")]
+        if len(marks) > len(set(marks)):
+            table.notes.warn(
+                table.name,
+                f"{shown(marks[0])} is read as the name of one vehicle, which is placed at one "
+                "bus. If it stands for no name, empty those cells.",
+            )
     if (nameless := vehicle == "").any():
         vehicle[nameless] = [f"{table.row_word} {line}" for line in table.lines[nameless]]
         text = f"{nameless.sum():,} rows name no vehicle, so each is a vehicle of its own"
@@ -128,7 +136,8 @@ def _doubt_stays(sessions: pd.DataFrame, rows: LogRows) -> None:
     fast = (hours > 0) & (sessions["energy_kwh"] > sessions["max_charge_kw"] * hours)
     if fast.any():
         text = f"{fast.sum():,} metered sessions drew more than max_charge_kw, and keep their mean"
-        notes.add(
+        far = (sessions["energy_kwh"] > 2 * sessions["max_charge_kw"] * hours)[fast].any()
+        (notes.warn if far else notes.add)(
             name, f"{text} power of up to {(sessions['energy_kwh'] / hours)[fast].max():.4g} kW"
         )
     if (unrated := sessions["max_charge_kw"].isna()).any():

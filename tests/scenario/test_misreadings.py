@@ -131,3 +131,62 @@ def test_a_departure_outranks_a_duration(make_scenario):
 def test_a_duration_that_is_open_or_impossible_is_refused(make_scenario, header, cell, words):
     with pytest.raises(InputError, match=words):
         lasting(make_scenario, header, cell)
+
+
+@pytest.mark.parametrize(
+    "hours",
+    [
+        {"2025-02-01": 672, "2025-03-01": 743, "2025-04-01": 720},
+        {
+            "2025-06-01T00:00+09:00": 720,
+            "2025-07-01T00:00+09:00": 744,
+            "2025-08-01T00:00+09:00": 744,
+            "2025-09-01T00:00+09:00": 720,
+        },
+        {"2025-10-24": 24, "2025-10-25": 24, "2025-10-26": 25},
+        {"2025-03-29": 24, "2025-03-30": 23, "2025-03-31": 24},
+    ],
+)
+def test_the_last_day_or_month_has_its_calendar_length(make_scenario, hours):
+    scenario = make_scenario(
+        time={"start": min(hours), "hours": sum(hours.values())},
+        load=[{"power_kw": {"file": "bills.csv"}}],
+        files={"bills.csv": "date,kWh\n" + "".join(f"{day},{n}\n" for day, n in hours.items())},
+    )
+    assert_allclose(scenario.loads.total_kw, 1)
+
+
+def test_energy_per_quarter_hour_is_four_times_that_power(make_scenario):
+    files = {"p.csv": hourly("E (kWh/15min)", 1, 2, 3, 4)}
+    scenario = make_scenario(load=[{"power_kw": {"file": "p.csv"}}], files=files)
+    assert scenario.loads.total_kw.tolist() == [4, 8, 12, 16]
+
+
+@pytest.mark.parametrize(
+    ("currency", "doubted"), [("eur", True), ("Euro", True), ("PLN", True), ("JPY", False)]
+)
+def test_a_price_in_cents_is_doubted_however_the_currency_is_spelt(
+    make_scenario, currency, doubted
+):
+    assert bool(warned(make_scenario(currency=currency, grid={"import_price": 32}))) == doubted
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [({"vehicle": "NULL", "energy_kwh": 5}, "no name"), ({"energy_kwh": 1500}, "375 kW")],
+)
+def test_a_log_that_may_mean_something_else_is_warned_of(make_scenario, row, words):
+    assert words in warned(make_scenario(sessions=[row, row | {"arrival": 1, "energy_kwh": 1}]))
+
+
+@pytest.mark.parametrize(
+    ("keys", "cut"),
+    [
+        ({"pattern": "workplace", "arrival_hour": {"min": 6, "max": 20}}, True),
+        ({"pattern": "visits", "stay_hours": 40}, True),
+        *(({"pattern": name}, False) for name in ("home", "workplace", "depot", "visits")),
+    ],
+)
+def test_generated_hours_that_contradict_each_other_are_warned_of(make_scenario, keys, cut):
+    scenario = make_scenario(time={"hours": 48}, fleet={"generate": {"vehicles": 200} | keys})
+    assert ("stays are cut" in warned(scenario)) == cut

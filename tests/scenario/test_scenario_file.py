@@ -88,8 +88,9 @@ def test_common_slips_in_toml_get_their_remedy(write, line, remedy):
     assert remedy in message
 
 
-def test_a_newer_format_is_refused_before_its_keys(write):
-    message = refusal(write(f"format = 2\nnovelty = 1\n{TEXT}"))
+@pytest.mark.parametrize("version", ["2", "1.1", '"2"'])
+def test_a_newer_format_is_refused_before_its_keys(write, version):
+    message = refusal(write(f"format = {version}\nnovelty = 1\n{TEXT}"))
     assert "newer" in message
     assert "novelty" not in message
 

@@ -288,5 +288,5 @@ def test_generated_profiles_are_resampled_by_column_and_must_cover_the_horizon()
     stamps = pd.date_range("2025-01-05 23:00", periods=4, freq="30min", tz="UTC")
     values = np.array([[1, 0], [3, 0], [5, 2], [7, 2]])
     assert onto_steps(stamps, values, clock(2)).tolist() == [[2, 0], [6, 2]]
-    with pytest.raises(InputError, match="wind has no value for 2025-01-06 02:00"):
-        onto_steps(stamps, values, clock(3), source="wind")
+    with pytest.raises(InputError, match="series has no value for 2025-01-06 02:00"):
+        onto_steps(stamps, values, clock(3))

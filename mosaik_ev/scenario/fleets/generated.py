@@ -29,6 +29,7 @@ from mosaik_ev.scenario.sizes import MAX_DRAWN_STAYS, MAX_SESSIONS, check_size
 _USUAL_CAR = {"capacity_kwh": 60.0, "max_charge_kw": 11.0, "max_discharge_kw": 0.0}
 _USUAL_KWH_PER_KM = 0.18
 _MOST_DAYS_BEFORE = 14
+_MOST_CUT_SHARE = 0.1
 
 
 def generated_stays(generate: GenerateTable, fleet: FleetReading) -> Stays:
@@ -44,6 +45,7 @@ def generated_stays(generate: GenerateTable, fleet: FleetReading) -> Stays:
 
     diary = Diary(fleet.chance, generate.vehicles, [_date(day, clock) for day in days])
     parking = _in_elapsed_hours(draw_parking(habits, diary), days, clock)
+    _doubt_times(parking, fleet)
     cars = {key: _per_vehicle(key, generate.vehicles, fleet) for key in RANGES}
     if habits.pattern == "visits":
         parking, columns = _visits(parking, cars, diary, fleet)
@@ -113,6 +115,22 @@ def _in_elapsed_hours(parking: Parking, days: range, clock: Clock) -> Parking:
         arrival_h=np.interp(parking.arrival_h, wall_h, elapsed_h),
         departure_h=np.interp(parking.departure_h, wall_h, elapsed_h),
     )
+
+
+def _doubt_times(parking: Parking, fleet: FleetReading) -> None:
+    """Times are drawn one by one, and those that contradict each other are cut to fit."""
+    meets_next = np.zeros(len(parking.day), dtype=bool)
+    meets_next[:-1] = (parking.departure_h[:-1] == parking.arrival_h[1:]) & (
+        np.diff(parking.vehicle) == 0
+    )
+    inside = (parking.arrival_h >= 0) & (parking.arrival_h < fleet.inputs.clock.hours)
+    cut = inside & (meets_next | (parking.departure_h == parking.arrival_h))
+    if cut.sum() > max(_MOST_CUT_SHARE * inside.sum(), 1):
+        fleet.inputs.notes.warn(
+            fleet.name,
+            f"{cut.sum():,} of {inside.sum():,} stays are cut, because they would end before they "
+            "begin or after the vehicle's next arrival; check the hours of [fleet.generate]",
+        )
 
 
 def _per_vehicle(key: str, count: int, fleet: FleetReading) -> Floats:

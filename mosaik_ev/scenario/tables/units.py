@@ -85,6 +85,8 @@ def parse_unit(text: str) -> Unit | None:
     for dimension, sizes in _SIZES.items():
         if key in sizes:
             return Unit(text, dimension, sizes[key])
+    if rate := re.fullmatch(r"([kmg]?)wh/([1-9]\d?)min", key):
+        return Unit(text, Dimension.POWER, _PREFIXES[rate[1]] * 60 / int(rate[2]))
     if key in _CURRENCIES:
         return Unit(text, Dimension.MONEY, currency=_CURRENCIES[key])
     if key in ("ct", "cent", "cents", "¢", "pence"):
