@@ -106,10 +106,10 @@ def _replace_contents(target: Path, staging: Path, names: list[str]) -> None:
     earlier = {name for name in _own_files(target) if (target / name).is_file()}
     _refuse_to_overwrite(target, set(names) - earlier)
     aside = staging / _STAGING
-    leaving = sorted(earlier, key=lambda name: name != SUMMARY)
+    leaving = sorted(earlier, key=_completes, reverse=True)
     if (target / MANIFEST).exists():
         leaving.append(MANIFEST)
-    coming = [MANIFEST, *sorted(names, key=lambda name: name == SUMMARY)]
+    coming = [MANIFEST, *sorted(names, key=_completes)]
     moves = [(target / name, aside / str(number)) for number, name in enumerate(leaving)]
     moves += [(staging / name, target / name) for name in coming]
     done = []
@@ -126,6 +126,11 @@ def _replace_contents(target: Path, staging: Path, names: list[str]) -> None:
     for folder in sorted(emptied, reverse=True):
         with suppress(OSError):
             (target / folder).rmdir()
+
+
+def _completes(name: str) -> tuple[bool, int]:
+    """Sorts each summary after all that it stands for."""
+    return Path(name).name == SUMMARY, -len(Path(name).parts)
 
 
 def _refuse_to_overwrite(target: Path, names: set[str]) -> None:

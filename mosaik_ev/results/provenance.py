@@ -21,7 +21,8 @@ def versions() -> dict[str, str]:
 
 def input_hashes(scenario: Scenario, more: Mapping[str, str] | None = None) -> dict[str, str]:
     """Each file's SHA-256, by its path in the scenario's folder, or else by its name alone."""
-    folder, hashes = Path(scenario.source.folder).resolve(), {}
+    folder = Path(scenario.source.folder).resolve()
+    hashes: dict[str, str] = {}
     files = {**scenario.source.files, **{Path(path): sha for path, sha in (more or {}).items()}}
     for path in sorted(files, key=lambda path: not path.is_relative_to(folder)):
         name = path.relative_to(folder).as_posix() if path.is_relative_to(folder) else path.name

@@ -3,6 +3,7 @@
 import tempfile
 import threading
 import weakref
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Spool:
         self._count = 0
         self._lock = threading.Lock()
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
         if rows is not None:
             self.append(rows)
 
@@ -34,6 +35,7 @@ class Spool:
         """Add one row, or several."""
         try:
             self._file.write(np.asarray(rows, dtype=float).tobytes())
+            self._file.flush()  # or a full disk would show only when the rows are read
         except OSError as error:
             raise OutputError(
                 f"Cannot keep the run's records in {tempfile.gettempdir()}: {error.strerror}. "
@@ -47,3 +49,8 @@ class Spool:
             data = self._file.read(len(span) * self.width * _BYTES)
             self._file.seek(0, 2)
         return np.frombuffer(data).reshape(len(span), self.width).copy()
+
+
+def _discard(file: Any) -> None:
+    with suppress(OSError):  # closing tries once more to write what a full disk refused
+        file.close()

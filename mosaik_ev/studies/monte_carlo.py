@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ from pydantic import Field, field_validator
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.loading import as_scenario
+from mosaik_ev.scenario.loading import as_scenario, load_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
     Case,
@@ -96,6 +97,12 @@ def prepare(scenario: Scenario, settings: MonteCarloSettings) -> list[Case]:
     cases = list_cases(scenario, settings, "monte_carlo")
     refuse_too_many(settings.draws * len(cases), "monte_carlo")
     refuse_own_seeds(cases, "monte_carlo")
+    for name in settings.figures:
+        if name not in DEFAULT_FIGURES and name not in _known_figures():
+            nearest = difflib.get_close_matches(name, _known_figures(), n=1, cutoff=0)[0]
+            raise InputError(
+                f"[monte_carlo] figures: a run has no {name!r}; the nearest is {nearest!r}."
+            )
     return cases
 
 
@@ -117,7 +124,7 @@ class _Draws:
                 self.unfinished[at], self.errors[at] = True, outcome.error
                 continue
             figures = outcome.value["figures"]
-            self.values[at] = [_figure(figures, name) for name in self.settings.figures]
+            self.values[at] = np.array([figures[name] for name in self.settings.figures], float)
             self.violated[at] = figures["violating_steps"] > 0
             self.failed[at] = outcome.value["verdict"] != "pass"
             self.failures[at] = ", ".join(outcome.value["failures"])
@@ -178,14 +185,12 @@ class _Draws:
             )
 
 
-def _figure(figures: dict[str, float | None], name: str) -> float:
-    if name not in figures:
-        nearest = difflib.get_close_matches(name, list(figures), n=1, cutoff=0)[0]
-        raise InputError(
-            f"[monte_carlo] figures: a run has no {name!r}; the nearest is {nearest!r}."
-        )
-    value = figures[name]
-    return np.nan if value is None else value
+@cache
+def _known_figures() -> list[str]:
+    """Every run has the same, so the smallest one tells them."""
+    time = {"start": "2025-01-01 00:00", "timezone": "UTC", "step_minutes": 60, "hours": 1}
+    empty = load_scenario({"time": time, "dispatch": {"strategy": "uncontrolled"}})
+    return list(simulate(empty, {})["figures"])
 
 
 def _headline(risk: pd.DataFrame) -> str:

@@ -1,12 +1,15 @@
 import csv
 import json
 import pickle
+import re
+import resource
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.errors import InputError, OutputError
 from mosaik_ev.results import Results, files
 from mosaik_ev.results.spool import Spool
 from mosaik_ev.world import run
@@ -131,3 +134,25 @@ def test_a_table_of_a_later_run_is_not_passed_off_under_an_earlier_summary(resul
     results.write(tmp_path, report=False)
     with pytest.raises(InputError, match="Load it again"):
         loaded.table("sessions")
+
+
+def test_the_manual_names_every_key_and_column(results):
+    page = (Path(__file__).parents[2] / "docs" / "results.md").read_text()
+    wide = ("bus_vm_pu", "branch_loading_percent", "marginal_prices")
+    tables = [results.table(name) for name in results.table_names if name not in wide]
+    names = {*results.summary, *results.table_names, *(key for table in tables for key in table)}
+    assert names - set(re.findall(r"`(\w+)`", page)) == set()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_spool_with_no_room_left_says_where_to_make_some(monkeypatch):
+    monkeypatch.setattr("mosaik_ev.results.spool._IN_MEMORY_BYTES", 100)
+    spool, limits = Spool(100), resource.getrlimit(resource.RLIMIT_FSIZE)
+    spool.append(np.ones(100))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OutputError, match="TMPDIR"):
+            spool.append(np.ones(100))
+        del spool
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

@@ -2,6 +2,7 @@ import json
 import os
 import resource
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -120,3 +121,24 @@ def test_a_report_that_was_added_to_a_part_does_not_outlive_it(tmp_path):
     add_file(tmp_path / "run", "report", b"of 1")
     write(tmp_path, a="2", run__b="2")
     assert contents(tmp_path) == {"a": "2", "run/b": "2"}
+
+
+def test_a_process_killed_between_any_two_moves_leaves_no_mixture_that_looks_whole(
+    tmp_path, monkeypatch
+):
+    names = ["summary.json", "z", "run__summary.json", "run__z"]
+    write(tmp_path, **dict.fromkeys(names, "old"))
+    rename, seen = Path.rename, []
+
+    def watched(source, destination):
+        rename(source, destination)
+        seen.append({name: text for name, text in contents(tmp_path).items() if name[0] != "."})
+
+    monkeypatch.setattr(Path, "rename", watched)
+    write(tmp_path, **dict.fromkeys(names, "new"))
+    assert len(seen) > 2 * len(names)
+    for state in seen:
+        if "run/summary.json" in state:
+            assert state.get("run/z") == state["run/summary.json"]
+        if "summary.json" in state:
+            assert list(state.values()) == ["new"] * len(names)

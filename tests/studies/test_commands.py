@@ -118,6 +118,7 @@ def test_check_refuses_an_unknown_key_in_a_studys_table(car_park_folder, table):
     [
         ("compare.strategies=['optimum']", "`compare` would be refused"),
         ("sweep.values.grid.max_imprt_kw=[1]", "did you mean max_import_kw"),
+        ("monte_carlo.figures=['loses_kwh']", "the nearest is 'losses_kwh'"),
         ("outages.hours=1.5", "whole number of steps"),
         ("hosting.fleet='vans'", "must name the fleet"),
         ("tariff_design.key='grid.load_scale'", "which is no price"),

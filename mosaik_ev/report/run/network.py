@@ -34,9 +34,7 @@ class Drawing:
         self._row = {bus: row for row, bus in enumerate(buses["bus"].tolist())}
         ends = [branches[end].map(self._row) for end in ("from_bus", "to_bus")]
         self._ends = np.array(ends, dtype=np.int64).T
-        self._closed = branches["in_service"].to_numpy(bool) & ~np.asarray(
-            branches.get("open", False), bool
-        )
+        self._closed = branches["in_service"].to_numpy(bool) & ~branches["open"].to_numpy(bool)
         given = given_positions(buses[["x", "y"]].to_numpy(float), self._ends[self._closed])
         self._to_scale = given is not None
         slacks = np.flatnonzero(buses["slack"])

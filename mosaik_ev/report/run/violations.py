@@ -36,7 +36,8 @@ def violations(run: Run) -> Iterator[Block]:
 
 def _counted(blocks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """With `steps`, which is 1 once for a place and time, however many phases break the limit."""
-    key, last = ["time", "kind", "element"], []
+    key = ["time", "kind", "element"]
+    last: list[pd.DataFrame] = []
     for block in blocks:
         again = pd.concat([*last, block[key]]).duplicated().to_numpy()
         yield block.assign(steps=(~again[len(again) - len(block) :]).astype(int))

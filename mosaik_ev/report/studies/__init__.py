@@ -55,7 +55,7 @@ def describe_study(
         answer=summary["headline"],
         opening=[
             Remarks("Warnings", summary["warnings"]),
-            Remarks("Not checked", summary.get("not_checked", [])),
+            Remarks("Not checked", summary["not_checked"]),
         ],
         sections=[*sections(study), Section("Inputs", inputs)],
         currency=study.currency,
