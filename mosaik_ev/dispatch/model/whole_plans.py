@@ -80,7 +80,7 @@ def best_plan(
             energy_kwh[level] = _after_trip_kwh(slots, k, trail[k, level, 2])
         cost = best
 
-    plan, state = np.zeros((3, count)), cost.argmin()
+    plan, state = np.zeros((3, count)), int(cost.argmin())
     for k in range(count - 1, -1, -1):
         for row in range(3):
             plan[row, k] = trail[k, state, row]

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.arrays import Bools, Floats
 from mosaik_ev.dispatch.solvers.program import Linear
 from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, Status, better
 
@@ -153,9 +153,10 @@ class Search:
 
     def _dive(self, relaxed: Found, penalty: float, shares: tuple[float, ...]) -> Found | None:
         """Round part after part, and let the rest make up for the error each time."""
+        refinement = self._refinement
         found: Found | None = relaxed
-        with self._refinement.for_now():
-            self._hold_integers(relaxed.point, by_side=False, with_pairs=False)
+        with refinement.for_now():
+            self._hold(relaxed.point, refinement.free_integers & ~refinement.switches)
             for share in shares:
                 found = found and self._round_part(found, penalty, share, len(shares) > 1)
         return found if found and found.whole else None
@@ -187,13 +188,13 @@ class Search:
             self._hold_integers(self._late.completed(point) if by_side else point, by_side)
             return self._refinement.refine(diving=True)
 
-    def _hold_integers(self, point: Floats, by_side: bool, with_pairs: bool = True) -> None:
+    def _hold_integers(self, point: Floats, by_side: bool) -> None:
         """`by_side` sets each pair's switch by its larger side, not by the switch's own value."""
         program = self._refinement.program
-        free = self._refinement.free_integers
-        free = np.flatnonzero(
-            (free if with_pairs else free & ~self._refinement.switches)[: len(point)]
-        )
-        program.lower[free] = program.upper[free] = point[free].round()
-        for pairs in self._refinement.pairs if with_pairs else ():
+        self._hold(point, self._refinement.free_integers)
+        for pairs in self._refinement.pairs:
             pairs.fix_switches(program, pairs.switch >= (0 if by_side else len(point)), point)
+
+    def _hold(self, point: Floats, which: Bools) -> None:
+        program, columns = self._refinement.program, np.flatnonzero(which[: len(point)])
+        program.lower[columns] = program.upper[columns] = point[columns].round()
