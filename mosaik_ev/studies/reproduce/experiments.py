@@ -15,11 +15,14 @@ from mosaik_ev.results import Results
 from mosaik_ev.results.files import write_table
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.cases import dotted
+from mosaik_ev.scenario.toml_file import named_file
+from mosaik_ev.studies.cases import check_strategies, dotted
+from mosaik_ev.studies.checking import STUDIES
 from mosaik_ev.studies.reproduce.formulas import evaluate, find_run
 from mosaik_ev.studies.reproduce.paper import RUN, Changes, Experiment, Paper, folder_name
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import Runner
+from mosaik_ev.studies.settings import read_settings
 
 Outcomes = dict[str, Any]
 """By experiment: its `Results` or `Study`, or a mapping of these by case."""
@@ -44,15 +47,28 @@ class Part:
         return f"{self.name}/{folder_name(self.case)}" if self.case else self.name
 
     def scenario(self, paper: Paper, taken: Changes) -> Scenario:
-        path = paper.source.folder / self.experiment.scenario
+        path = named_file(paper.source.folder, self.experiment.scenario)
         changes = {
             key: None if isinstance(value, str) and not value else value
             for key, value in (self.changes | taken | self.departures).items()
         }
         try:
-            return load_scenario(path, changes)
+            scenario = load_scenario(path, changes)
+            check_strategies(scenario)
+            self._check_study(scenario)
         except InputError as error:
             raise paper.refusal(("experiment", self.name), error) from None
+        return scenario
+
+    def _check_study(self, scenario: Scenario) -> None:
+        experiment, kind = self.experiment, self.experiment.study
+        for key in (*experiment.set, *experiment.take, *experiment.quick, *self.departures):
+            table = key.partition(".")[0]
+            if table in STUDIES and table != kind:
+                raise InputError(f'{key} has no effect without study = "{table}"')
+        if kind != RUN:
+            model, prepare = STUDIES[kind]
+            prepare(scenario, read_settings(scenario, kind, model, {}))
 
 
 def list_parts(paper: Paper, quick: bool, overrides: Mapping[str, Any]) -> list[Part]:
@@ -110,7 +126,8 @@ def _replay(earlier: Results, scenario: Scenario) -> Results:
 def _run(paper: Paper, part: Part, scenario: Scenario, runner: Runner) -> Results | Study:
     kind, schedule = part.experiment.study, part.experiment.schedule
     if kind == RUN:
-        return world.run(scenario, schedule=paper.source.folder / schedule if schedule else None)
+        played = named_file(paper.source.folder, schedule) if schedule else None
+        return world.run(scenario, schedule=played)
     study: Callable[..., Study] = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
     if kind == "tariff_design":  # it has no runs
         return study(scenario)
