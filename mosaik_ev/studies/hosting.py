@@ -258,6 +258,6 @@ def _warnings(settings: HostingSettings) -> Iterator[str]:
     needed = math.ceil(1 / (1 - settings.holding_share) - 1e-9) if settings.holding_share < 1 else 1
     if settings.draws < needed:
         yield (
-            f"{settings.draws} draws cannot resolve a share of {settings.holding_share:g}, which "
-            f"takes {needed}. The capacity is that of the worst draw."
+            f"A share of {settings.holding_share:g} takes {needed} draws to resolve. With "
+            f"{settings.draws}, the capacity is that of the worst draw."
         )
