@@ -7,11 +7,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.chargers import taper_limits
-from mosaik_ev.dispatch.model.frame import Model, Need, Variables
+from mosaik_ev.dispatch.model.frame import Need, Variables
 from mosaik_ev.dispatch.model.mode_rules import REST, UNUSABLE, Mode, ModeRules
 from mosaik_ev.dispatch.model.rounding import Rounding, batteries
-from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
+from mosaik_ev.dispatch.model.vehicles import energy_before
 from mosaik_ev.dispatch.model.whole_plans import SAME
 from mosaik_ev.dispatch.solvers.program import Linear, Program
 from mosaik_ev.dispatch.solvers.refinement import Found
@@ -32,8 +33,10 @@ _BATTERY_NEEDS = (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
 class ChargerModes:
     """The model's `LateIntegers`: its binaries are declared only if rounding misses the gap."""
 
-    def __init__(self, model: Model, vehicles: Vehicles, program: Program) -> None:
+    def __init__(self, blocks: Blocks, program: Program) -> None:
+        model, vehicles = blocks.model, blocks.vehicles
         self._model, self._vehicles, self._program = model, vehicles, program
+        self._drivers, self._eased = blocks.drivers, np.zeros(0)
         self._fleet = fleet = model.scenario.fleet
         self._rules = ModeRules(fleet)
         self.slot: Ints = np.flatnonzero(fleet.stays.min_power_kw[fleet.slots.stay] > 0)
@@ -79,10 +82,21 @@ class ChargerModes:
             columns = vehicles.energy.columns[vehicles.energy_of[slot[stops]]]
             program.lower[columns] = program.upper[columns] = level_kwh[stay[stops]]
 
+    def ease(self, relaxed: Floats, leeway: float) -> None:
+        stays, vehicles, drivers = self._fleet.stays, self._vehicles, self._drivers
+        missing_kwh = relaxed[drivers.missing.columns] * (stays.min_power_kw[drivers.stay] > 0)
+        short = np.flatnonzero(missing_kwh > SAME)
+        stay, missing_kwh = drivers.stay[short], missing_kwh[short]
+        step_kwh = np.minimum(stays.min_power_kw, stays.max_charge_kw)[stay] * self._model.hours
+        at_departure = vehicles.energy.columns[vehicles.energy_of[self._fleet.slots.last[stay]]]
+        self._eased = relaxed.copy()
+        if len(short):  # in proportion, so that the shares stay even
+            self._eased[at_departure] -= leeway * step_kwh.sum() * missing_kwh / missing_kwh.sum()
+
     def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
         chosen = np.zeros(len(self._fleet.slots), dtype=bool)
         chosen[self.slot] = (self._place < share) & (self._modes_at(relaxed.point) == UNUSABLE)
-        return self._rounding(objective, relaxed).point(chosen, penalty)
+        return self._rounding(objective, relaxed, self._eased).point(chosen, penalty)
 
     def forbid_rounding_up(self, relaxed: Floats, rounded: Floats) -> bool:
         powers = np.r_[self._vehicles.charge.columns, self._vehicles.discharge.columns]
@@ -95,14 +109,14 @@ class ChargerModes:
         slack = np.concatenate([self._model.shortfalls[need].columns for need in _BATTERY_NEEDS])
         if self._program.upper[slack].any():  # a battery that may go short has other plans
             return 0.0
-        return self._rounding(objective, relaxed).least_cost()
+        return self._rounding(objective, relaxed, relaxed.point).least_cost()
 
-    def _rounding(self, objective: Linear, relaxed: Found) -> Rounding:
+    def _rounding(self, objective: Linear, relaxed: Found, reach: Floats) -> Rounding:
         """At the prices of all rows that are not a battery's own."""
         program, duals = self._program, relaxed.duals.copy()
         duals[np.concatenate([program.rows[name] for name in _BATTERY_ROWS])] = 0
         cost = objective.dense(program.width) - program.matrix()[: len(duals)].T @ duals
-        return Rounding(self._rules, self._vehicles, relaxed.point, cost, program.upper)
+        return Rounding(self._rules, self._vehicles, relaxed.point, cost, program.upper, reach)
 
     def completed(self, point: Floats) -> Floats:
         if self.are_pending or not len(self.slot):

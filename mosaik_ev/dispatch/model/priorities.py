@@ -47,7 +47,7 @@ class Priorities:
         curves, seconds = self.model.curves, self.scenario.dispatch.time_limit_seconds
         # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
         conic = self.scenario.network.is_single_bus or len(curves) > 20 * self.model.steps
-        self.modes = ChargerModes(self.model, blocks.vehicles, program)
+        self.modes = ChargerModes(blocks, program)
         self.refinement = Refinement(
             program, curves, self.model.pairs, self.truth, seconds, conic, self.modes.is_whole
         )

@@ -19,8 +19,16 @@ from mosaik_ev.dispatch.model.whole_plans import SAME, Slots, Terms
 
 class Rounding:
     def __init__(
-        self, rules: ModeRules, vehicles: Vehicles, relaxed: Floats, cost: Floats, upper: Floats
+        self,
+        rules: ModeRules,
+        vehicles: Vehicles,
+        relaxed: Floats,
+        cost: Floats,
+        upper: Floats,
+        reach: Floats,
     ) -> None:
+        """All four are per column. No battery owes more energy than it has in `reach`."""
+        self._reach = reach
         self._fleet = fleet = rules.fleet
         self._vehicles, self._relaxed, self._cost = vehicles, relaxed, cost
         self._prices, self._slots = (
@@ -116,8 +124,7 @@ class Rounding:
         ]
         leaves = slots.last[stay] == slot
         owed_kwh = np.where(leaves, np.max(needs_kwh, axis=0), stays.min_kwh[stay])
-        # What the relaxed plan could not reach is not owed.
-        owed_kwh = np.minimum(owed_kwh, self._relaxed[energy]) - SAME / 10
+        owed_kwh = np.minimum(owed_kwh, self._reach[energy]) - SAME / 10
         charge_price, discharge_price = np.ascontiguousarray(self._prices[:, slot])
         return Terms(charge_price, discharge_price, self._cost[energy], owed_kwh)
 

@@ -16,7 +16,8 @@ from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, Status
 
 _MOST_ROUNDS = 30
 _DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)  # the shares that are whole after each part
-_ATTEMPTS = ((0.001, (1.0,)), (0.01, _DIVE), (0.3, _DIVE), (10.0, _DIVE))  # by penalty and parts
+# Each attempt's penalty, leeway and parts.
+_ATTEMPTS = ((0.001, 0.0, (1.0,)), (0.01, 0.5, _DIVE), (0.3, 1.0, _DIVE), (10.0, 1.5, _DIVE))
 _MOST_RETREATS = 20
 _ROUNDS_FOR_AIM = 4
 _SECONDS_PER_INTEGER = 0.05  # with less time, branching does not improve on rounding
@@ -34,6 +35,9 @@ class LateIntegers(Protocol):
 
     def hold_at(self, point: Floats, share: float = 1.0) -> None:
         """Bound the program to the choices of a point in which the first `share` is whole."""
+
+    def ease(self, relaxed: Floats, leeway: float) -> None:
+        """Ask `leeway` whole steps less of what is short already, since not all can round up."""
 
     def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
         """A point whose first `share` is whole. The `penalty` keeps it near the relaxed one."""
@@ -145,7 +149,8 @@ class Search:
         if by_side and relaxed.bound > good_enough - allowed / 2:
             return best  # other integers must be found first
         self._has_rounded = True
-        for penalty, shares in _ATTEMPTS:
+        for penalty, leeway, shares in _ATTEMPTS:
+            self._late.ease(relaxed.point, leeway)
             best = better(best, self._dive(relaxed, penalty, shares))
             if best and best.feasible and best.value <= good_enough:
                 break
