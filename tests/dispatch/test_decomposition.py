@@ -19,7 +19,8 @@ from mosaik_ev.dispatch import planning
 from mosaik_ev.dispatch.decomposition import GaveUp, obstacle, problem, responses, solve
 from mosaik_ev.dispatch.decomposition.meter import Meter
 from mosaik_ev.dispatch.decomposition.search import Candidate
-from mosaik_ev.dispatch.decomposition.top_up import topped_up
+from mosaik_ev.dispatch.decomposition.shortage.claims import list_claims
+from mosaik_ev.dispatch.decomposition.shortage.top_up import topped_up
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import FleetTerms, Scenario
@@ -107,13 +108,98 @@ def test_a_shortage_leaves_no_room_unused_and_its_gap_is_true(make_scenario):
     assert plan.report.proven and plan.report.gap <= 1e-4
 
 
-def behind_a_weak_line(make_scenario, rated_kw):
-    """0.2 ohm at 400 V carries 380 x 20 / 0.2 = 38 kW before its far end falls to 0.95 pu."""
+def test_the_stated_gaps_of_a_shortage_reach_the_least(make_scenario):
+    """One car gets 5 of its 10 kWh in the first hour. The others get 15 of their 20 later."""
+    sessions = [{"departure": 1, "soc_target": 0.7}] + [{"arrival": 1, "soc_target": 0.7}] * 2
+    scenario = make_scenario(grid={"import_price": PRICES, "max_import_kw": 5}, sessions=sessions)
+    plan = solve(scenario)
+    missed_kwh, report = 10 - gains_kwh(scenario, plan), plan.report
+    assert missed_kwh.max() / 10 - report.worst_share_gap <= 0.5 + 1e-9
+    assert missed_kwh.sum() - report.unmet_gap_kwh <= 10 + 1e-9
+    assert report.worst_share_gap < 3e-4 and report.unmet_gap_kwh < 0.05
+
+
+def test_a_higher_priority_is_served_first_and_the_rest_share_evenly(make_scenario):
+    """28 kWh fit. The first takes 15, and the others get 13 of their 15 and 5."""
+    sessions = [{"priority": 1}, {"priority": 0}, {"priority": 0, "soc_target": 0.6}]
+    scenario = make_scenario(grid={"import_price": PRICES, "max_import_kw": 7}, sessions=sessions)
+    gained_kwh = gains_kwh(scenario, solve(scenario))
+    assert gained_kwh[0] == pytest.approx(15, abs=1e-6)
+    assert gained_kwh[1:] == pytest.approx([9.75, 3.25], abs=0.02)
+
+
+def test_what_one_stay_misses_is_still_missing_in_the_next(make_scenario):
+    """From 25 kWh, 4 kW gives 29 of the 40 wanted. The trip takes 10, and two hours add 8."""
+    scenario = make_scenario(
+        grid={"import_price": PRICES, "max_import_kw": 4},
+        fleet={"soc_initial": 0.5, "soc_target": 0.8},
+        trips=[{}, {"departure": 4, "arrival": 5, "trip_kwh": 1}],
+    )
+    plan = solve(scenario)
+    departure_kwh = charging.play(scenario.fleet, plan.vehicle_kw).departure_kwh
+    assert departure_kwh[:2] == pytest.approx([29, 27], abs=0.02)
+    assert "drivers' energy (v0)" in plan.given_up[0]
+
+
+def test_a_trip_comes_before_a_driver_and_a_driver_before_a_vans_last_energy(make_scenario):
+    """20 kWh fit. The van leaves with 5 + 5 for its trip, and the car gets the other 15."""
+    van = {"trips": "van.csv", "capacity_kwh": 50, "max_charge_kw": 10, "soc_initial": 0.1}
+    lossless = {"charge_efficiency": 1, "soc_min": 0}
+    trip = "vehicle,departure,arrival,trip_kwh\nvan,2025-01-06 02:00,2025-01-06 03:00,10"
+    scenario = make_scenario(
+        grid={"import_price": PRICES, "max_import_kw": 5},
+        fleet=[{}, van | lossless],
+        files={"van.csv": trip},
+        sessions=[{"soc_target": 0.9}],
+    )
+    plan = solve(scenario)
+    departure_kwh = charging.play(scenario.fleet, plan.vehicle_kw).departure_kwh
+    assert departure_kwh == pytest.approx([40, 10, 0], abs=0.03)
+    assert departure_kwh[1] >= 10 - 1e-6 and "at the start" in plan.given_up[1]
+
+
+@pytest.mark.parametrize("limit", [{}, {"max_import_kw": 12}])
+@pytest.mark.parametrize("price", [0, [0, 0, 0, 0.3]])
+def test_no_battery_cycles_where_energy_is_free(make_scenario, price, limit):
+    sessions = [{"max_discharge_kw": 10, "soc_arrival": soc} for soc in (0.4, 0.55, 0.8, 0.9)]
+    fleet = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}
+    grid = {"import_price": price} | limit
+    plan = solve(make_scenario(grid=grid, fleet=fleet, sessions=sessions))
+    assert plan.vehicle_kw.min() > -1e-6 and plan.report.objective == near(0)
+
+
+def two_buses():
+    """0.2 ohm at 400 V."""
     net = pp.create_empty_network()
     source, far = pp.create_buses(net, 2, 0.4)
     pp.create_ext_grid(net, source)
     pp.create_load(net, far, 0)
     pp.create_line_from_parameters(net, source, far, 1, 0.2, 1e-6, 0, 1)
+    return {"line.json": pp.to_json(net)}
+
+
+def test_the_gap_reaches_past_a_local_optimum_where_losses_earn_money(make_scenario):
+    """Two cars at one bus could split 38 kWh evenly over two hours, and no small change pays.
+    All in one hour loses most: 2 kW, so the least cost is 40 x -0.1."""
+    car = {"bus": 1, "capacity_kwh": 38, "soc_arrival": 0.5, "soc_target": 1, "max_charge_kw": 19}
+    grid = {"network": "line.json", "import_price": -0.1, "export_price": -0.1}
+    scenario = make_scenario(time=TWO_HOURS, grid=grid, files=two_buses(), sessions=[car] * 2)
+    report = solve(scenario).report
+    assert report.objective - report.gap * abs(report.objective) == pytest.approx(-4, abs=1e-3)
+    assert not report.proven
+
+
+def test_no_gap_is_stated_where_no_bound_can_be_found(make_scenario):
+    """Losses earn money, and at full power there is no power flow to say how much."""
+    car = {"bus": 1, "capacity_kwh": 100, "soc_target": 1, "max_charge_kw": 1000}
+    grid = {"network": "line.json", "vm_min_pu": 0.95, "import_price": [-0.1, 0.1]}
+    grid["export_price"] = -0.1
+    plan = solve(make_scenario(time=TWO_HOURS, grid=grid, files=two_buses(), sessions=[car]))
+    assert plan.vehicle_kw == pytest.approx([38, 12], abs=0.05) and plan.report.gap is None
+
+
+def behind_a_weak_line(make_scenario, rated_kw):
+    """The line carries 380 x 20 / 0.2 = 38 kW before its far end falls to 0.95 pu."""
     big = {
         "capacity_kwh": 2 * rated_kw,
         "soc_arrival": 0,
@@ -123,7 +209,7 @@ def behind_a_weak_line(make_scenario, rated_kw):
     return make_scenario(
         time=TWO_HOURS,
         grid={"network": "line.json", "vm_min_pu": 0.95, "import_price": [0.1, 0.3]},
-        files={"line.json": pp.to_json(net)},
+        files=two_buses(),
         sessions=[big | {"bus": 1}, {"bus": 0, "soc_target": 0.7}],
     )
 
@@ -136,7 +222,8 @@ def test_the_top_up_stops_at_the_ac_limit_from_far_below_it(make_scenario, rated
     meter = Meter(laid_out.scenario.prices, laid_out.hours)
     coordinator = laid_out.coordinator(responses.Responses(units, network.cells), meter, None)
     coordinator.prepare(1, 0)
-    found = topped_up(Candidate(np.zeros(4), network.base, 0), units, coordinator, [])
+    claims = list_claims(laid_out.scenario, units)
+    found = topped_up(Candidate(np.zeros(4), network.base, 0), units, coordinator, claims, [])
     assert found.power_kw == pytest.approx([38, 38, 10, 0], abs=1e-3)
     assert found.value == pytest.approx(0.1 * 50 + 0.3 * 40, abs=1e-3)
 
@@ -256,10 +343,6 @@ def test_a_scenario_with_nothing_to_plan_costs_its_load(make_scenario):
     [
         ({"grid": FEEDER, "sessions": [{"bus": 17, "max_discharge_kw": 10}]}, "limits|broken"),
         ({"grid": FEEDER | {"load_scale": 5}, "sessions": [{"bus": 1}]}, "no power flow"),
-        (
-            {"grid": {"max_import_kw": 2}, "sessions": [{"priority": 1}, {"priority": 0}]},
-            "priority",
-        ),
         ({"trips": [{"trip_kwh": 45}], "fleet": {"soc_initial": 0.5}}, "enough for a trip"),
         (
             {
@@ -410,8 +493,8 @@ REVIEWED = {
     Fleet: "stays steps step_hours dimmed_kw station_max_kw | driving swaps |",
     Stays: "number vehicle fleet bus station previous arrival_h plugged_h departure_h done_h "
     "min_kwh max_kwh start_kwh target_kwh wanted_kwh keep_kwh trip_kwh stranded_below_kwh "
-    "max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency kvar_per_kw | "
-    "wraps_from min_power_kw taper_knee_kwh taper_fall_per_kwh priority enough_kwh | "
+    "max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency kvar_per_kw priority | "
+    "wraps_from min_power_kw taper_knee_kwh taper_fall_per_kwh enough_kwh | "
     "declared_departure_h metered capacity_kwh phases phase",
     Slots: "stay step share charge_kw discharge_kw first count | drain_kwh |",
     FleetTerms: "tariff wear_cost_per_kwh charge_wear_cost_per_kwh | wear_cost_per_kw2_hour "

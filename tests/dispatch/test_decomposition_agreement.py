@@ -1,6 +1,6 @@
 """The decomposition against the general path, on seeded random fleets."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -12,9 +12,8 @@ import pytest
 from mosaik_ev.devices import charging
 from mosaik_ev.dispatch import decomposition, planning
 from mosaik_ev.dispatch.accuracy import allowed_gap
-from mosaik_ev.dispatch.decomposition.shortage import SHARE_OF_NEED
 from mosaik_ev.grid.limits import violating
-from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
+from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 
 NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against a car
     "single": (None, [0], 0.9, 1),
@@ -22,7 +21,10 @@ NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against 
     "meshed": ("meshed", range(1, 33), 0.97, 20),
     "low_voltage": ("create_cigre_network_lv", [12, 16, 17, 18, 19, 22, 35, 36, 40, 43], 0.92, 2),
 }
-CONDITIONS = ("plain", "devices", "negative", "shortage")
+SEEDS = {"plain": 10, "devices": 8, "negative": 9, "shortage": 4, "priorities": 2, "trips": 2}
+CONDITIONS, SHORT = tuple(SEEDS), ("shortage", "priorities", "trips")
+FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
+HANDED_OVER = {}  # fleets on which the decomposition gives up, with its reason
 STEPS, START = 16, pd.Timestamp("2025-01-06 00:00")
 
 
@@ -37,7 +39,7 @@ def random_scenario(make_scenario, network, condition, seed):
     rng = np.random.default_rng([seed, list(NETWORKS).index(network), CONDITIONS.index(condition)])
     name, buses, vm_min_pu, size = NETWORKS[network]
     count = int(rng.integers(12, 30))
-    size *= 4 if condition == "shortage" and name else 1
+    size *= 4 if condition in SHORT and name else 1
 
     def place():
         return {"bus": int(rng.choice(buses))} if name else {}
@@ -52,7 +54,7 @@ def random_scenario(make_scenario, network, condition, seed):
         grid["load_scale"] = rng.uniform(0.3, 0.5, STEPS).tolist()
     else:
         tables["load"] = [{"power_kw": (count * rng.uniform(0.5, 1.5, STEPS)).tolist()}]
-        grid["max_import_kw"] = count * (2.0 if condition == "shortage" else 5.5)
+        grid["max_import_kw"] = count * (2.0 if condition in SHORT else 5.5)
     if name == "meshed":
         grid["network"], tables["files"]["meshed.json"] = "meshed.json", meshed_network()
     v2g_share = rng.choice([0, 0.5, 1])
@@ -82,13 +84,23 @@ def random_scenario(make_scenario, network, condition, seed):
     ]
     if condition == "devices":
         add_devices(tables, rng, place, size)
+    if condition == "priorities":
+        for session in tables["sessions"]:
+            session["priority"] = int(rng.integers(3))
+    if condition == "trips":
+        add_store(tables, place, size / 4)
+        add_vans(tables, rng, place, size, soc_target=0.7)
     return make_scenario(**tables)
+
+
+def add_store(tables, place, size):
+    store = {"capacity_kwh": 100 * size, "max_charge_kw": 40 * size, "cost_per_kwh": 0.005}
+    tables["storage"] = [place() | store]
 
 
 def add_devices(tables, rng, place, size):
     grid = tables["grid"]
-    store = {"capacity_kwh": 100 * size, "max_charge_kw": 40 * size, "cost_per_kwh": 0.005}
-    tables["storage"] = [place() | store]
+    add_store(tables, place, size)
     sun_kw = 150 * size * np.sin(np.linspace(0, np.pi, STEPS)) ** 2
     tables["renewable"] = [place() | {"power_kw": sun_kw.tolist(), "power_factor": 0.98}]
     grid["max_export_kw"] = 20 * size
@@ -99,6 +111,10 @@ def add_devices(tables, rng, place, size):
     tables["station"] = [(bus := place()) | {"name": "yard", "max_kw": 30 * size}]
     for session in tables["sessions"][:4]:
         session |= bus | {"station": "yard"}
+    add_vans(tables, rng, place, size)
+
+
+def add_vans(tables, rng, place, size, **keys):
     trips = ["vehicle,departure,arrival,trip_kwh"]
     for vehicle in range(3):
         hours = np.array([1.5, 2.5, 4.5, 5.5]) + rng.uniform(-0.4, 0.4, 4)
@@ -108,11 +124,23 @@ def add_devices(tables, rng, place, size):
         ]
     tables["files"]["vans.csv"] = "\n".join(trips)
     vans = {"capacity_kwh": 40 * size, "max_charge_kw": 11 * size, "max_discharge_kw": 11 * size}
-    tables["fleet"].append(place() | vans | {"trips": "vans.csv", "soc_initial": 0.5})
+    tables["fleet"].append(place() | vans | {"trips": "vans.csv", "soc_initial": 0.5} | keys)
+
+
+@dataclass
+class Played:
+    cost: float
+    flows: Flows
+    departure_kwh: np.ndarray
+    store_kwh: list  # at the end
+    missed_kwh: np.ndarray  # per stay
+    worst_share: float  # with priorities, the mean of each one's, weighted by its needs
+    unmet_kwh: float  # with priorities, weighted by 1, 2, 3...
+    need_kwh: float  # weighted likewise
 
 
 def replay(scenario, plan):
-    """Play a plan with the devices' own physics. Returns its cost, and the energy missed."""
+    """Play a plan with the devices' own physics, and check that it holds."""
     fleet, hours, prices = scenario.fleet, scenario.clock.step_hours, scenario.prices
     stays, buses = fleet.stays, scenario.network.bus_count
     played = charging.play(fleet, plan.vehicle_kw)
@@ -127,6 +155,7 @@ def replay(scenario, plan):
         assert ((power_kw > -1e-6) & (power_kw < unit.available_kw + 1e-6)).all()
         p_kw[:, unit.bus] -= power_kw
         q_kvar[:, unit.bus] -= power_kw * unit.kvar_per_kw
+    store_kwh = []
     for store, power_kw in zip(scenario.stores, plan.store_kw.T, strict=True):
         state = store.initial
         for value_kw in power_kw:
@@ -134,6 +163,7 @@ def replay(scenario, plan):
             assert least_kw - 1e-4 <= value_kw <= most_kw + 1e-4
             state = store.after(state, value_kw, hours)
         assert plan.given_up or state.energy_kwh > store.keep_kwh - 1e-4
+        store_kwh.append(state.energy_kwh)
         p_kw[:, store.bus] += power_kw
         cost += store.cost_per_kwh * hours * np.abs(power_kw).sum()
     flows = power_flow_for(scenario.network).solve(OperatingPoints(p_kw, q_kvar))
@@ -143,81 +173,134 @@ def replay(scenario, plan):
     cost += prices.demand_charge_per_kw * prices.billed_peak_kw(import_kw)
     owed_kwh = stays.target_kwh - charging.unreachable_kwh(fleet)
     missed_kwh = (owed_kwh - played.departure_kwh).clip(0) * (fleet.slots.count > 0)
-    need_kwh = owed_kwh - np.maximum(stays.start_kwh, stays.min_kwh)
-    return cost, missed_kwh, need_kwh.clip(1e-3)
+    need_kwh = owed_kwh - np.maximum(stays.start_kwh * (stays.previous < 0), stays.min_kwh)
+    needy, rank = need_kwh > 1e-3, np.unique(stays.priority, return_inverse=True)[1]
+    assert missed_kwh[~needy].max(initial=0) < 2e-3
+    ranks = [needy & (rank == each) for each in np.unique(rank[needy])]
+    worst_kwh = sum((missed_kwh[own] / need_kwh[own]).max() * need_kwh[own].sum() for own in ranks)
+    shortage = missed_kwh, worst_kwh / need_kwh[needy].sum(), (1 + rank) @ missed_kwh
+    return Played(
+        cost, flows, played.departure_kwh, store_kwh, *shortage, (1 + rank) @ need_kwh.clip(0)
+    )
 
 
 def with_settings(scenario, **settings):
     return replace(scenario, dispatch=scenario.dispatch.model_copy(update=settings))
 
 
-def compare(scenario, reference_gap):
-    fast = decomposition.solve(scenario)
-    settings = {"path": "general", "gap": reference_gap, "time_limit_seconds": 20}
-    reference = planning.plan(with_settings(scenario, **settings))
-    if reference.report.status == "time_limit":
-        raise TimeoutError
-    assert (fast.report.path, reference.report.path) == ("decomposition", "general")
-    assert fast.report.status == "optimal"
-    cost, missed_kwh, need_kwh = replay(scenario, fast)
-    best_cost, least_missed_kwh, _ = replay(scenario, reference)
-    assert fast.report.objective == pytest.approx(cost, rel=1e-8, abs=1e-6)
-    allowed = allowed_gap(scenario, cost, None)
-    assert fast.report.gap * abs(cost) <= allowed * (1 + 1e-9)
-    if least_missed_kwh.max() < 1e-3:
-        assert missed_kwh.max() < 1e-3
-        price = scenario.prices.import_price
-        if price.min() < 0 and not scenario.network.is_single_bus:
-            # Losses earn money, so each path finds a local optimum, and neither claims more.
-            assert not fast.report.proven
-            moved_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(np.abs(fast.vehicle_kw))
-            turnover = np.abs(price) @ moved_kw * scenario.clock.step_hours
-            assert cost == pytest.approx(best_cost, abs=1e-3 * turnover)
-            return
-        assert cost <= best_cost + fast.report.gap * abs(cost) + 0.1 * allowed
-        assert best_cost <= cost + (reference.report.gap or 0) * abs(best_cost) + allowed
+def with_what_was_given(scenario, played):
+    """Every battery is owed what this plan gave it, and limits are as wide as it took them."""
+    stays, limits, flows = scenario.fleet.stays, scenario.limits, played.flows
+    given_kwh, import_kw = played.departure_kwh - 1e-6, flows.exchange_kw[:, 0]
+    owed = {
+        name: np.minimum(getattr(stays, name), given_kwh) for name in ("target_kwh", "keep_kwh")
+    }
+    ends = zip(scenario.stores, played.store_kwh, strict=True)
+    return replace(
+        scenario,
+        fleet=replace(scenario.fleet, stays=replace(stays, **owed)),
+        stores=tuple(replace(s, keep_kwh=min(s.keep_kwh, kwh - 1e-6)) for s, kwh in ends),
+        limits=replace(
+            limits,
+            vm_min_pu=limits.vm_min_pu - (limits.vm_min_pu - flows.vm_pu).max(initial=0),
+            vm_max_pu=limits.vm_max_pu + (flows.vm_pu - limits.vm_max_pu).max(initial=0),
+            max_loading_percent=np.nanmax(
+                flows.loading_percent, initial=limits.max_loading_percent
+            ),
+            max_import_kw=import_kw.max(initial=limits.max_import_kw),
+        ),
+    )
+
+
+def reference(scenario, gap):
+    """Its time limit is never reached, so that no outcome depends on the machine's speed."""
+    plan = planning.plan(with_settings(scenario, path="general", gap=gap, time_limit_seconds=1e4))
+    assert (plan.report.path, plan.report.status) == ("general", "optimal")
+    return plan.report, replay(scenario, plan)
+
+
+def least(report):
+    return report.objective - report.gap * abs(report.objective)
+
+
+def compare_costs(scenario, fast, gap):
+    """Neither plan costs less than the other says that any can."""
+    report, best = reference(scenario, gap)
+    noise = 0.1 * allowed_gap(scenario, best.cost, None)  # the reference passes limits by a hair
+    assert best.missed_kwh.max() < 1e-3
+    assert least(fast) <= best.cost + noise
+    # Where the general path's gap holds only nearby, it may be off by the decomposition's.
+    lowest = least(report)
+    if not report.proven:
+        lowest = min(lowest, best.cost - fast.gap * abs(fast.objective))
+    assert lowest <= fast.objective + 10 * noise  # the decomposition may use the tolerance
+    return best.cost
+
+
+def part_too_much(scenario, flows):
+    """With this part of its power less, a plan would keep the limits that it passes by a hair."""
+    demand, limits = scenario.demand(), scenario.limits
+    idle = power_flow_for(scenario.network).solve(OperatingPoints(demand.p_kw, demand.q_kvar))
+    passed = limits.vm_min_pu - flows.vm_pu, flows.loading_percent - limits.max_loading_percent
+    moved = idle.vm_pu - flows.vm_pu, flows.loading_percent - idle.loading_percent
+    return max((a[a > 0] / b[a > 0]).max(initial=1e-6) for a, b in zip(passed, moved, strict=True))
+
+
+def compare_shortages(scenario, fast, played, gap):
+    """The reference is no fairer, and serves no more, than the plan says that any can."""
+    report, best = reference(scenario, gap)
+    part = part_too_much(scenario, best.flows)
+    assert part < 1e-3
+    assert played.worst_share - fast.worst_share_gap <= best.worst_share + part
+    assert played.unmet_kwh - fast.unmet_gap_kwh <= best.unmet_kwh + part * best.need_kwh
+    # In what ranks first, the reference's gap binds too, but for the tolerance of the limits.
+    if np.ptp(scenario.fleet.stays.priority):
+        assert best.unmet_kwh - report.unmet_gap_kwh <= played.unmet_kwh * (1 + 1e-3)
+        assert fast.unmet_gap_kwh <= 0.01 * played.unmet_kwh
+    else:
+        assert best.worst_share - report.worst_share_gap <= played.worst_share + 2e-4
+        assert fast.worst_share_gap <= 1e-3
+
+
+def cases():
+    for fleet in FLEETS:
+        network, condition, seed = fleet
+        is_quick = seed == 1 and (condition not in SHORT[1:] or network == "single")
+        yield pytest.param(*fleet, marks=() if is_quick else pytest.mark.slow)
+
+
+def test_a_hundred_fleets_on_networks_are_solved_by_the_decomposition():
+    assert set(HANDED_OVER) <= set(FLEETS)
+    assert sum(fleet[0] != "single" and fleet not in HANDED_OVER for fleet in FLEETS) >= 100
+
+
+@pytest.mark.parametrize(("network", "condition", "seed"), list(cases()))
+def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, condition, seed):
+    scenario = random_scenario(make_scenario, network, condition, seed)
+    if reason := HANDED_OVER.get((network, condition, seed)):
+        with pytest.raises(decomposition.GaveUp, match=reason):
+            decomposition.solve(scenario)
         return
-    assert fast.given_up
-    worst, least_worst = (missed_kwh / need_kwh).max(), (least_missed_kwh / need_kwh).max()
-    assert worst == pytest.approx(least_worst, abs=3 * SHARE_OF_NEED)
-    assert missed_kwh.sum() <= least_missed_kwh.sum() + 4 * SHARE_OF_NEED * need_kwh.sum()
-    if scenario.network.is_single_bus:  # elsewhere the tolerances above move the cost by more
-        served_less_kwh = abs(missed_kwh.sum() - least_missed_kwh.sum())
-        dearest = 2 * np.abs(scenario.prices.import_price).max()
-        assert cost <= best_cost + allowed + dearest * served_less_kwh
-
-
-def agree(make_scenario, network, condition, seeds, count):
-    """`count` of the seeds are solved on both paths, and compared.
-
-    On the others, the decomposition may give up, or the reference run out of time.
-    """
-    solved = 0
+    plan = decomposition.solve(scenario)
+    fast, played = plan.report, replay(scenario, plan)
+    assert (fast.path, fast.status) == ("decomposition", "optimal")
+    assert fast.objective == pytest.approx(played.cost, rel=1e-8, abs=1e-6)
+    allowed, stated = allowed_gap(scenario, played.cost, None), fast.gap * abs(played.cost)
     # Where a network makes the problem hard, an exact reference can take minutes.
-    gap = 5e-4 if network != "single" and condition in ("negative", "shortage") else None
-    for seed in seeds:
-        try:
-            compare(random_scenario(make_scenario, network, condition, seed), gap)
-        except (decomposition.GaveUp, TimeoutError):
-            continue
-        except AssertionError as error:
-            error.add_note(f"with seed {seed}")
-            raise
-        solved += 1
-        if solved == count:
-            return
-    pytest.fail(f"both paths solved only {solved} of {len(seeds)} fleets")
-
-
-@pytest.mark.parametrize("condition", CONDITIONS)
-@pytest.mark.parametrize("network", NETWORKS)
-def test_both_paths_agree_on_a_random_fleet(make_scenario, network, condition):
-    agree(make_scenario, network, condition, range(1, 5), 1)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("condition", CONDITIONS)
-@pytest.mark.parametrize("network", NETWORKS)
-def test_both_paths_agree_on_a_hundred_more(make_scenario, network, condition):
-    count = 4 if condition == "shortage" else 7
-    agree(make_scenario, network, condition, range(5, count + 10), count)
+    gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
+    if played.missed_kwh.max() > 1e-3:
+        assert plan.given_up
+        compare_shortages(scenario, fast, played, gap)
+        compare_costs(with_what_was_given(scenario, played), fast, gap)
+        return
+    assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
+    best_cost = compare_costs(scenario, fast, gap)
+    if fast.proven or condition == "plain":
+        assert stated <= allowed * (1 + 1e-9)
+    else:  # the stated gap is wide, yet the two local optima are close
+        moved_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(np.abs(plan.vehicle_kw))
+        turnover = (
+            np.abs(scenario.prices.import_price) @ np.abs(moved_kw) * scenario.clock.step_hours
+        )
+        close = 1e-3 * turnover if condition == "negative" else 2 * allowed
+        assert played.cost == pytest.approx(best_cost, abs=close)

@@ -8,11 +8,9 @@ import numpy as np
 from mosaik_ev.dispatch.decomposition.plans import make_plan
 from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
-from mosaik_ev.dispatch.decomposition.units import WEAR_IN, WEAR_OUT, lay_out
+from mosaik_ev.dispatch.decomposition.units import lay_out
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.scenario.model import Scenario
-
-_TIE_BREAK = 1e-10  # per kWh, so that no battery cycles for nothing
 
 
 def least_bills(scenario: Scenario) -> Plan:
@@ -22,14 +20,12 @@ def least_bills(scenario: Scenario) -> Plan:
     buy = np.array([terms.tariff.import_price for terms in scenario.fleets]).ravel()
     sell = np.array([terms.tariff.export_price for terms in scenario.fleets]).ravel()
     cell = fleet.stays.fleet[fleet.slots.stay] * fleet.steps + fleet.slots.step
-    terms = units.terms.copy()
-    terms[:, [WEAR_IN, WEAR_OUT]] = _TIE_BREAK
-    with Responses(replace(units, cell=cell, terms=terms), len(buy)) as responses:
+    with Responses(replace(units.with_wear(0), cell=cell), len(buy)) as responses:
         cheapest = responses.cheapest(buy, sell)
         responses.unmix(cheapest, buy, sell)
     if cheapest.mixed.any():
         raise GaveUp("a vehicle has too many ways to alternate between buying and selling")
-    bill = cheapest.cost.sum() - _TIE_BREAK * np.abs(cheapest.power_kw).sum()
+    bill = buy[cell] @ cheapest.power_kw.clip(0) + sell[cell] @ cheapest.power_kw.clip(max=0)
     report = SolverReport(
         path="decomposition",
         reason="each vehicle is planned on its own",

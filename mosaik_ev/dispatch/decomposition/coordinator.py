@@ -8,11 +8,9 @@ from scipy import sparse
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.decomposition.kernels.steps import factorise, solve_steps
 from mosaik_ev.dispatch.decomposition.meter import Meter
-from mosaik_ev.dispatch.decomposition.network import EXPORT, VM_MAX, Point, PortNetwork
+from mosaik_ev.dispatch.decomposition.network import KINDS, Point, PortNetwork
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
 from mosaik_ev.dispatch.decomposition.tangents import Tangents, renew
-
-_MOST_HALVINGS = 30
 
 
 class Coordinator:
@@ -31,13 +29,7 @@ class Coordinator:
 
     def linearise(self, power_kw: Floats) -> None:
         """Move the model to this power, or as near to it as the voltage does not collapse."""
-        for _ in range(_MOST_HALVINGS):
-            point = self.network.at(power_kw, self.point)
-            if point.flows.converged.all():
-                return self.move_to(point)
-            halfway_kw = (power_kw + self.point.power_kw) / 2
-            power_kw = np.where(point.flows.converged[:, None], power_kw, halfway_kw)
-        raise GaveUp("the power flow has no solution near the plan")
+        self.move_to(self.network.short_of_collapse(power_kw, self.point))
 
     def move_to(self, point: Point) -> None:
         self.point = point
@@ -128,6 +120,21 @@ class Coordinator:
         )
         return np.asarray(by_step @ tangents.slopes)
 
+    @property
+    def worth_of_room(self) -> float:
+        """What the objective would gain if every limit moved out by its scale."""
+        return float(self.tangents.multiplier.sum())
+
+    def worth_of_tolerance(self, point: Point) -> float:
+        """The same, with each kind of limit as far out as `point` passes any of that kind."""
+        network, tangents = self.network, self.tangents
+        passed, excess = np.zeros(len(KINDS)), np.nan_to_num(point.values - network.strict_bounds)
+        np.maximum.at(passed, network.kind, excess.max(axis=0))
+        where = tangents.step, tangents.limit
+        loose = network.bounds[where] - network.strict_bounds[where]
+        moved = (passed[network.kind[tangents.limit]] - loose) / network.scale[tangents.limit]
+        return float(tangents.multiplier @ moved)
+
     def limits_worth(self) -> float:
         return float(self.tangents.multiplier @ self.tangents.bound)
 
@@ -137,6 +144,10 @@ class Coordinator:
         constant += float(price @ self._import_offset_kw) - self.limits_worth()
         return price[:, None] * self.import_slopes + self.limit_prices(), constant
 
+    def bounding_meter_price(self) -> Floats:
+        """Per step: the price of the import in `bound`."""
+        return self.meter.bound(self.meter_price, *self.import_range_kw())[0]
+
     def other_sides_gain(self) -> float:
         return self.meter.other_sides_gain(self.meter_price, *self.import_range_kw())
 
@@ -145,9 +156,9 @@ class Coordinator:
         network, tangents = self.network, self.tangents
         if self.other_sides_gain() > 0:
             return False
-        if network.scenario.network.is_single_bus:
+        if network.is_lossless:
             return True
-        concave = np.isin(network.kind[tangents.limit[tangents.multiplier > 0]], (VM_MAX, EXPORT))
+        concave = network.is_concave(tangents.limit[tangents.multiplier > 0])
         return not concave.any() and not (self.meter_price[self.sizes.any(axis=1)] < -1e-9).any()
 
     def _set_meter(self, import_kw: Floats) -> None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from mosaik_ev.dispatch.accuracy import SMALL_SLOTS
 from mosaik_ev.dispatch.decomposition.curtailment import least_curtailed
+from mosaik_ev.dispatch.decomposition.cycling import least_cycled
 from mosaik_ev.dispatch.decomposition.iteration import Iteration
 from mosaik_ev.dispatch.decomposition.meter import Meter
 from mosaik_ev.dispatch.decomposition.plans import binding_limits, make_plan, marginal_prices
 from mosaik_ev.dispatch.decomposition.problem import Problem
 from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
-from mosaik_ev.dispatch.decomposition.search import Search
-from mosaik_ev.dispatch.decomposition.shortage import Result, Shortage
+from mosaik_ev.dispatch.decomposition.search import Result, Search
+from mosaik_ev.dispatch.decomposition.shortage.stages import Shortage
 from mosaik_ev.dispatch.decomposition.warm_start import WarmStart
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.scenario.model import Scenario
@@ -30,12 +31,11 @@ _ALREADY_BROKEN = (
 def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
     problem = Problem(scenario)
     result = _serve(problem, warm_start)
-    search, coordinator = result.search, result.search.coordinator
-    found = least_curtailed(result.found, problem.units, coordinator)
+    search, coordinator, found = result.search, result.search.coordinator, result.found
     cost = found.value * problem.hours
     gap = max(found.value - result.bound, 0.0) * problem.hours / max(abs(cost), 1e-9)
     if not problem.is_large and result.ending == "iteration_limit":
-        raise GaveUp(f"the gap stayed at {gap:.2%}")
+        raise GaveUp("the gap did not close")
     if not problem.is_large and coordinator.other_sides_gain() > 0:
         raise GaveUp("export pays more than import costs, and a step could do either")
     assert result.ending != "impossible"
@@ -46,9 +46,11 @@ def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
         solver="ADMM",
         status=result.ending,
         objective=cost,
-        gap=float(gap),
+        gap=float(gap) if np.isfinite(gap) else None,
         proven=result.is_convex and (scenario.network.is_single_bus or scenario.network.is_radial),
         seconds=time.monotonic() - problem.began,
+        worst_share_gap=result.worst_share_gap,
+        unmet_gap_kwh=result.unmet_gap_kwh,
     )
     return replace(
         make_plan(scenario, found.power_kw, report),
@@ -73,8 +75,11 @@ def _serve(problem: Problem, warm_start: Any) -> Result:
         coordinator = problem.coordinator(responses, meter, tangents)
         search = Search(Iteration(responses, coordinator, problem.price_scale), problem.allowed)
         ending = search.run(problem.deadline)
-    if search.best is not None:
-        return Result(search, ending, search.best, search.bound, search.is_convex)
+        if search.best is not None:
+            found = least_curtailed(
+                least_cycled(search.best, units, coordinator), units, coordinator
+            )
+            return Result(search, ending, found, search.true_bound(), search.is_convex)
     if ending == "time_limit":
         raise GaveUp("time ran out before a plan held")
     if warm_start is None and _is_quick_exactly(problem):

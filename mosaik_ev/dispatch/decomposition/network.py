@@ -3,6 +3,7 @@
 Every limit is a column of one table, signed so that its value must not exceed its bound.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal
@@ -25,6 +26,7 @@ _QUANTITY = np.array([Quantity.VOLTAGE] * 2 + [Quantity.LOADING] + [Quantity.EXC
 _STATION_TOLERANCE_KW = 1e-4  # past this, the chargers would not follow the plan
 _FEWEST_MODES, _MOST_MODES = 16, 32
 _ROOM_FOR_LOSSES = 2.0
+_MOST_HALVINGS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class PortNetwork:
     def __init__(self, scenario: Scenario, units: Units, ports: Ports) -> None:
         self.scenario, self.ports = scenario, ports
         self.shape = scenario.clock.steps, len(ports)
+        self.is_lossless = scenario.network.is_single_bus
         self.cells = self.shape[0] * self.shape[1]
         self.most_kw = units.cell_sums(units.most_in, self.cells).reshape(self.shape)
         self.least_kw = -units.cell_sums(units.most_out, self.cells).reshape(self.shape)
@@ -60,19 +63,41 @@ class PortNetwork:
         if not self.base.flows.converged.all():
             raise GaveUp("a step has no power flow even without vehicles")
         self.bounds, self.must_relieve = self._bounds()
+        self.strict_bounds = self.bounds  # which `loosened` leaves as they are
         eased = np.isfinite(self.bounds) & (self.bounds > self._limit + self.tolerance)
         self.is_broken_anyway = bool(eased.any())
 
-    def at(self, power_kw: Floats, near: Point | None = None) -> Point:
+    def at(self, power_kw: Floats, near: Point | None = None, step: Ints | None = None) -> Point:
+        """`power_kw` has a row for every step, or for each of `step`."""
         added = (self._at_buses @ power_kw.T).T
-        points = replace(
-            self._idle, p_kw=self._idle.p_kw + added.real, q_kvar=self._idle.q_kvar + added.imag
-        )
+        idle = self._idle if step is None else self._idle.select(step)
+        points = replace(idle, p_kw=idle.p_kw + added.real, q_kvar=idle.q_kvar + added.imag)
         flows = self.power_flow.solve(points, fallback=False, start=near.flows if near else None)
         exchange_kw, station_kw = flows.exchange_kw[:, :1], power_kw @ self._in_station.T
         tables = [flows.vm_pu] * 2 + [flows.loading_percent] + [exchange_kw] * 2 + [station_kw] * 2
         values = np.hstack(tables)[:, self._columns] * _SIGN[self.kind]
         return Point(power_kw, flows, values)
+
+    def short_of_collapse(self, power_kw: Floats, safe: Point) -> Point:
+        """At this power, drawn back towards `safe` in the steps that have no power flow."""
+        for _ in range(_MOST_HALVINGS):
+            point = self.at(power_kw, safe)
+            if point.flows.converged.all():
+                return point
+            halfway_kw = (power_kw + safe.power_kw) / 2
+            power_kw = np.where(point.flows.converged[:, None], power_kw, halfway_kw)
+        raise GaveUp("the power flow has no solution near the plan")
+
+    def loosened(self, share: float) -> "PortNetwork":
+        """With this share of the verdict's tolerance on the voltages and loadings that hold."""
+        loose = copy.copy(self)
+        holds = (self.kind <= LOADING) & (self.base.values <= self._limit)
+        loose.bounds = self.bounds + share * self.tolerance * holds
+        return loose
+
+    def is_concave(self, limit: Ints) -> Bools:
+        """Losses ease these limits, so their tangents shut out plans that keep them."""
+        return np.isin(self.kind[limit], (VM_MAX, EXPORT)) & (not self.is_lossless)
 
     def slopes(self, point: Point, step: Ints, limit: Ints) -> Floats:
         """Gradients by port: of the import in every step, then of these limits in these steps."""
@@ -80,7 +105,7 @@ class PortNetwork:
         kind, element = self.kind[limit], self.element[limit]
         asked = kind <= LOADING
         slopes = np.ones((steps + len(step), len(ports)))
-        if not self.scenario.network.is_single_bus:
+        if not self.is_lossless:
             by_kw, by_kvar = self.power_flow.gradients(
                 point.flows,
                 np.concatenate([np.arange(steps), step[asked]]),

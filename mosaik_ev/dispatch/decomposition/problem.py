@@ -37,10 +37,10 @@ class Problem:
         return float(energy + 3 * prices.demand_charge_per_kw / self.scenario.clock.hours) or 0.1
 
     def coordinator(
-        self, responses: Responses, meter: Meter, tangents: Tangents | None
+        self, responses: Responses, meter: Meter, tangents: Tangents | None, loose: float = 0.0
     ) -> Coordinator:
         """One that is linearised where the batteries start."""
-        network, units = self.network, responses.units
+        network, units = self.network.loosened(loose), responses.units
         sizes = responses.totals(np.repeat(units.terms[:, SIZE], units.count))[0]
         power_kw = responses.totals(responses.relaxed_kw)[0]
         sizes, power_kw = (

@@ -21,6 +21,7 @@ from mosaik_ev.dispatch.decomposition.units import WEAR_IN, WEAR_OUT, Units
 
 _SLOTS_PER_PART = 20_000
 _MOST_PARTS = 32
+_TIE_BREAK = 1e-10  # per kWh, so that no battery cycles for nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,20 +106,25 @@ class Responses:
 
     def cheapest(self, buy: Floats, sell: Floats, *, wear: bool = True) -> Cheapest:
         """Each battery's linear program, at prices per cell."""
-        units = self.units
-        terms = units.terms if wear else units.without_wear().terms
+        units = self.units.with_wear(wear, _TIE_BREAK)
         count = len(units.count)
         found = Cheapest(np.empty(len(units.cell)), np.empty(count), np.empty(count, dtype=bool))
-        arguments = units.edges, terms, *units.limits, buy, sell, *vars(found).values()
+        arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
         self._each(lambda _, *span: cheapest_plans(*span, *arguments))
         return found
 
     def unmix(self, found: Cheapest, buy: Floats, sell: Floats) -> None:
         """Put the best plans that chargers can follow in place of the mixed ones."""
         if found.mixed.any():
-            units = self.units
+            units = self.units.with_wear(1, _TIE_BREAK)
             arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
             self._each(lambda _, *span: one_way_plans(*span, *arguments))
+
+    def least_cost(self, price: Floats) -> float:
+        """No plans that chargers can follow cost less in all."""
+        found = self.cheapest(price, price)
+        self.unmix(found, price, price)
+        return float(found.cost.sum())
 
     def _each(self, work: Callable[[int, int, int], None]) -> None:
         cuts = self._cuts.tolist()

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.decomposition.envelope import bound_everywhere
 from mosaik_ev.dispatch.decomposition.iteration import Iteration
 from mosaik_ev.dispatch.decomposition.network import Point
 from mosaik_ev.dispatch.decomposition.responses import Cheapest
@@ -77,17 +78,18 @@ class Search:
     def judge(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
         """A plan's value. It is kept if it holds; only a promising one gets a power flow."""
         coordinator, network, tangents = self.coordinator, self.network, self.coordinator.tangents
-        sums_kw, value = self.responses.totals(power_kw)
-        port_kw = sums_kw[: network.cells].reshape(network.shape)
-        missed_kw = sums_kw[network.cells :]
         if forgiven_share is None:
             grown = _FIRST_FORGIVEN * 2 ** (self.iteration.count / 50)
             forgiven_share = min(grown, self._most_forgiven)
+        if self._shortfall:
+            power_kw = self._shortfall.squared(power_kw)
+        sums_kw, value = self.responses.totals(power_kw)
+        port_kw = sums_kw[: network.cells].reshape(network.shape)
         forgiven = network.tolerance * forgiven_share
         promising = (tangents.excess(port_kw) <= (forgiven / network.scale)[tangents.limit]).all()
         if self._shortfall:
-            value += self._shortfall.cost(missed_kw)
-            promising &= self._shortfall.holds(missed_kw)
+            value += self._shortfall.cost(power_kw)
+            promising &= self._shortfall.holds(power_kw)
         if promising or self.iteration.count == 0:
             point = network.at(port_kw, coordinator.point)
             holds = not (point.values > network.bounds + forgiven).any()
@@ -100,35 +102,49 @@ class Search:
 
     def _starts_at_the_optimum(self) -> bool:
         """On a single bus whose limits do not bind, each battery's cheapest plan is the answer."""
-        if self._shortfall or not self.network.scenario.network.is_single_bus:
+        if self._shortfall or not self.network.is_lossless:
             return False
         self.judge(self._raise_bound().power_kw)
         return self._is_done()
 
+    def true_bound(self) -> float:
+        """One that holds for all plans, also where `bound` does only for those nearby."""
+        if self.is_convex:
+            return self.bound
+        found = bound_everywhere(self.coordinator)
+        if found is None:
+            return -np.inf
+        price, constant = self._with_shortfall(*found)
+        return constant + self.responses.least_cost(price)
+
+    def _with_shortfall(self, at_ports: Floats, constant: float) -> tuple[Floats, float]:
+        if not self._shortfall:
+            return at_ports.ravel(), constant
+        at_gaps, more = self._shortfall.bound()
+        return np.concatenate([at_ports.ravel(), at_gaps]), constant + more
+
     def _is_done(self) -> bool:
         best = self.best
-        return best is not None and best.value - self.bound <= self._allowed(best.value)
+        spared = self._shortfall.worth_of_slack if self._shortfall else 0.0
+        return best is not None and best.value - self.bound <= self._allowed(best.value) + spared
 
     def _steer(self, value: float) -> None:
         """A gap is the batteries' regret, which a small rho lowers, and their disagreement with
         the coordinators, which a large one does."""
-        disagreement = abs(value - self._latest_bound - self._regret)
+        spared = self._shortfall.worth_of_slack if self._shortfall else 0.0
+        disagreement = abs(value - self._latest_bound - self._regret - spared)
         lags = disagreement > max(self._regret, _MOST_DISAGREEMENT * self._allowed(value))
         self.iteration.must_stiffen = lags
 
     def _margin(self, value: float) -> float:
-        worth = float(self.coordinator.tangents.multiplier.sum())
+        worth = self.coordinator.worth_of_room
         if not worth or not np.isfinite(value):
             return 0.0 if worth else _WIDEST_MARGIN
         return min(_WIDEST_MARGIN, _MARGIN_SHARE_OF_GAP * self._allowed(value) / worth)
 
     def _raise_bound(self) -> Cheapest:
         """The Lagrangian: every battery's exact optimum at the coordinators' prices."""
-        at_ports, bound = self.coordinator.bound()
-        price = at_ports.ravel()
-        if self._shortfall:
-            at_gaps, constant = self._shortfall.bound()
-            price, bound = np.concatenate([price, at_gaps]), bound + constant
+        price, bound = self._with_shortfall(*self.coordinator.bound())
         cheapest = self.responses.cheapest(price, price)
         if cheapest.mixed.any():
             self.responses.unmix(cheapest, price, price)
@@ -136,6 +152,7 @@ class Search:
         sums_kw, wear = self.responses.totals(self.responses.power_kw)
         self._regret = float(price @ sums_kw) + wear - float(cheapest.cost.sum())
         self._latest_bound = bound = bound + float(cheapest.cost.sum())
+        bound = max(bound, self._shortfall.least_cost) if self._shortfall else bound
         convex = self.coordinator.is_convex()
         self.bound = max(self.bound, bound) if convex and self.is_convex else bound
         self.is_convex = convex
@@ -157,5 +174,19 @@ class Search:
         price = np.zeros(len(self.iteration.price))
         price[: self.network.cells] = self.coordinator.limit_prices().ravel()
         least = float(self.responses.cheapest(price, price, wear=False).cost.sum())
-        forgiven = _FIRST_FORGIVEN * float(self.coordinator.tangents.multiplier.sum())
+        forgiven = _FIRST_FORGIVEN * self.coordinator.worth_of_room
         return least > self.coordinator.limits_worth() + forgiven
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What the last of one or more searches led to."""
+
+    search: Search
+    ending: Ending
+    found: Candidate  # with a power per slot of the problem's own units
+    bound: float  # under shortage, for plans that leave no battery with less than `found` does
+    is_convex: bool  # in every search that led here
+    given_up: tuple[str, ...] = ()
+    worst_share_gap: float | None = None
+    unmet_gap_kwh: float | None = None

@@ -10,14 +10,19 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.dispatch.decomposition.kernels.reach import charge_at_once, lower_floors
+from mosaik_ev.devices.fleet import Stays
+from mosaik_ev.dispatch.decomposition.kernels.reach import (
+    accumulate,
+    charge_at_once,
+    keep_within,
+    lower_floors,
+)
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
 from mosaik_ev.scenario.model import Scenario
 
 STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `Units.terms`
 UNIT_SIZE_KW = 10.0
 _ROUNDING = 1e-6
-_LEAST_NEED_KWH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +44,6 @@ class Units:
     # Per battery
     count: Ints  # of slots
     terms: Floats
-    last_stay: Ints  # -1 for other devices
-    target: Floats  # its last floor without `keep_kwh`
-    empty: Floats  # its last floor if only its trip is owed
-    owes_on_the_way: Bools  # an earlier stay has a target or a trip
     # Per slot
     cell: Ints
     most_in: Floats
@@ -64,18 +65,20 @@ class Units:
 
     def energy(self, power_kw: Floats) -> Floats:
         """Per slot: what its battery has gained by its end."""
-        stored, drawn = (np.repeat(self.terms[:, term], self.count) for term in (STORED, DRAWN))
-        gained = power_kw * np.where(power_kw > 0, stored, drawn)
-        # Each battery's sum is taken off again, so that rounding does not grow with the fleet.
-        gained[self.edges[1:-1]] -= np.add.reduceat(gained, self.edges[:-1])[:-1]
-        return np.cumsum(gained)
+        energy = np.empty(len(power_kw))
+        accumulate(self.edges, self.terms, power_kw, energy)
+        return energy
 
-    def final_energy(self, power_kw: Floats) -> Floats:
-        return self.energy(power_kw)[self.edges[1:] - 1]
+    def within_band(self, power_kw: Floats) -> Floats:
+        """This power, changed where it would miss a floor or pass a ceiling."""
+        power_kw = power_kw.copy()
+        keep_within(self.edges, self.terms, *self.limits[1:], power_kw)
+        return power_kw
 
-    def without_wear(self) -> "Units":
+    def with_wear(self, share: float, more: float = 0.0) -> "Units":
+        """With this share of the wear costs, and `more` for each kWh in or out."""
         terms = self.terms.copy()
-        terms[:, [WEAR_IN, WEAR_OUT]] = 0
+        terms[:, [WEAR_IN, WEAR_OUT]] = share * terms[:, [WEAR_IN, WEAR_OUT]] + more
         return replace(self, terms=terms)
 
 
@@ -108,7 +111,8 @@ def lay_out(scenario: Scenario) -> tuple[Units, Ports]:
     units = parts[0]
     if len(parts) > 1:
         units = Units(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Units)))
-    units = _reachable(units)
+    if lower_floors(units.edges, units.terms, *units.limits[1:]) > _ROUNDING:
+        raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
     _refuse_stranded(scenario, units)
     return units, ports
 
@@ -117,21 +121,20 @@ def uncontrolled_kw(scenario: Scenario, units: Units) -> Floats:
     """Per slot: vehicles at full power until they have what they want, and the rest idle."""
     level, power_kw = np.zeros((2, len(units.cell)))
     fleet = scenario.fleet
-    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - _origin_kwh(scenario)
+    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - origin_kwh(scenario)
     level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.stay]
     charge_at_once(units.edges, units.terms, units.most_in, level, power_kw)
     return power_kw
 
 
-def needs(scenario: Scenario, units: Units) -> Floats:
-    """Per battery: what its driver needs to gain. It is 0 if they arrive with their target."""
-    stays, hours = scenario.fleet.stays, scenario.clock.step_hours
-    last = units.last_stay[units.last_stay >= 0]
-    owed_kwh = units.target[: len(last)] * hours + _origin_kwh(scenario)[last]
-    from_kwh = np.maximum(np.where(stays.previous >= 0, 0, stays.start_kwh), stays.min_kwh)[last]
-    need_kwh = owed_kwh - from_kwh
-    need_kwh = np.where(need_kwh > _ROUNDING, np.maximum(need_kwh, _LEAST_NEED_KWH), 0.0)
-    return np.append(need_kwh / hours, np.zeros(len(units.count) - len(last)))
+def least_kwh(stays: Stays) -> tuple[Floats, Floats]:
+    """Per stay: the least that its battery may hold during it, and at its end for the trip."""
+    during = np.where(
+        stays.previous >= 0, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh)
+    )
+    during = np.where(stays.max_discharge_kw > 0, during, 0.0)  # the band only stops V2G
+    trip_kwh = np.where(stays.trip_kwh > 0, stays.trip_kwh + stays.stranded_below_kwh, -np.inf)
+    return during, np.maximum(during, trip_kwh)
 
 
 def _ports(bus: Floats, kvar_per_kw: Floats, station: Ints) -> tuple[Ports, Ints]:
@@ -150,15 +153,15 @@ def _in_order(scenario: Scenario) -> tuple[Ints, Bools]:
     return order, scenario.fleet.stays.previous[order] < 0
 
 
-def _origin_kwh(scenario: Scenario) -> Floats:
+def origin_kwh(scenario: Scenario) -> Floats:
     """Per stay, what its battery would hold had it never been plugged in."""
     stays = scenario.fleet.stays
     order, begins = _in_order(scenario)
     used_kwh = np.cumsum(stays.trip_kwh[order]) - stays.trip_kwh[order]
     first = np.flatnonzero(begins)[np.cumsum(begins) - 1]
-    origin_kwh = np.zeros(len(stays))
-    origin_kwh[order] = stays.start_kwh[order][first] - (used_kwh - used_kwh[first])
-    return origin_kwh
+    held_kwh = np.zeros(len(stays))
+    held_kwh[order] = stays.start_kwh[order][first] - (used_kwh - used_kwh[first])
+    return held_kwh
 
 
 def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
@@ -166,20 +169,16 @@ def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
     order, begins = _in_order(scenario)
     ends = np.roll(begins, -1)
     battery, last = np.cumsum(begins) - 1, order[ends]
-    origin_kwh = _origin_kwh(scenario)
+    from_kwh = origin_kwh(scenario)
 
     def level(kwh: Floats) -> Floats:
-        return (kwh - origin_kwh) / fleet.step_hours
+        return (kwh - from_kwh) / fleet.step_hours
 
-    trip_kwh = np.where(stays.trip_kwh > 0, stays.trip_kwh + stays.stranded_below_kwh, -np.inf)
     linked = stays.previous >= 0
-    least_kwh = np.where(linked, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh))
     most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
-    least_kwh = np.where(stays.max_discharge_kw > 0, least_kwh, 0.0)  # the band only stops V2G
-    empty_kwh = np.maximum(least_kwh, trip_kwh)
-    target_kwh = np.maximum(empty_kwh, stays.target_kwh)
-    owed_kwh = np.maximum(target_kwh, stays.keep_kwh)
-    floor = level(least_kwh)[slots.stay]
+    during_kwh, leaving_kwh = least_kwh(stays)
+    owed_kwh = np.maximum(leaving_kwh, np.maximum(stays.target_kwh, stays.keep_kwh))
+    floor = level(during_kwh)[slots.stay]
     floor[slots.last[order]] = level(owed_kwh)[order]
     terms = np.empty((len(last), 5))
     terms[:, STORED] = stays.charge_efficiency[last]
@@ -190,10 +189,6 @@ def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
     return Units(
         count=np.bincount(battery, slots.count[order]).astype(np.int64),
         terms=terms,
-        last_stay=last,
-        target=level(target_kwh)[last],
-        empty=level(empty_kwh)[last],
-        owes_on_the_way=~begins[ends],
         cell=slots.step * port_count + port[slots.stay],
         most_in=slots.charge_kw,
         most_out=slots.discharge_kw,
@@ -216,10 +211,6 @@ def _stationary(
     return Units(
         count=np.array([len(cell)]),
         terms=np.array([[*terms, size[0]]], dtype=float),
-        last_stay=np.array([-1]),
-        target=np.array([least]),
-        empty=np.array([least]),
-        owes_on_the_way=np.zeros(1, dtype=bool),
         cell=cell,
         most_in=np.zeros(len(cell)) + most_in,
         most_out=np.full(len(cell), float(most_out)),
@@ -240,18 +231,6 @@ def _refuse_stranded(scenario: Scenario, units: Units) -> None:
     left = left[stays.trip_kwh[left] > 0]
     if len(left):
         held_kwh = units.floor[fleet.slots.last[left]] * fleet.step_hours
-        after_kwh = held_kwh + (_origin_kwh(scenario) - stays.trip_kwh)[left]
+        after_kwh = held_kwh + (origin_kwh(scenario) - stays.trip_kwh)[left]
         if (after_kwh < stays.stranded_below_kwh[left] - _ROUNDING).any():
             raise GaveUp("a vehicle cannot charge enough for a trip")
-
-
-def _reachable(units: Units) -> Units:
-    excess = lower_floors(units.edges, units.terms, *units.limits[1:])
-    if excess > _ROUNDING:
-        raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
-    last_floor = units.floor[units.edges[1:] - 1]
-    return replace(
-        units,
-        target=np.minimum(units.target, last_floor),
-        empty=np.minimum(units.empty, last_floor),
-    )

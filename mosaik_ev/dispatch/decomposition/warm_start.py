@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.arrays import Floats, Ints, places_in
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.decomposition.network import KINDS, PortNetwork
 from mosaik_ev.dispatch.decomposition.search import Search
@@ -51,13 +51,13 @@ class WarmStart:
     def plans_kw(self, scenario: Scenario, slots: int, later: int) -> Floats:
         width = self.fleet.steps + scenario.clock.steps
         known = _slot_names(self.fleet, len(self.power_kw), width)
-        place = _find(known, _slot_names(scenario.fleet, slots, width) + later)
+        place = places_in(known, _slot_names(scenario.fleet, slots, width) + later)
         return np.append(self.power_kw, 0.0)[place]
 
     def tangents(self, network: PortNetwork, later: int) -> Tangents:
         """The active limits, without slopes yet."""
         steps, ports = network.shape
-        step, limit = self.limit_step - later, _find(_limit_names(network), self.limit_name)
+        step, limit = self.limit_step - later, places_in(_limit_names(network), self.limit_name)
         kept = (step >= 0) & (step < steps) & (limit >= 0)
         kept[kept] = np.isfinite(network.bounds[step[kept], limit[kept]])
         count, multiplier = int(kept.sum()), self.limit_price[kept] * network.scale[limit[kept]]
@@ -77,12 +77,3 @@ def _slot_names(fleet: Fleet, slots: int, width: int) -> Ints:
 
 def _limit_names(network: PortNetwork) -> Ints:
     return network.element * len(KINDS) + network.kind
-
-
-def _find(known: Ints, sought: Ints) -> Ints:
-    """Where each of `sought` is in `known`, or -1."""
-    if not len(known):
-        return np.full(len(sought), -1)
-    order = np.argsort(known, kind="stable")
-    place = order[np.searchsorted(known[order], sought).clip(max=len(known) - 1)]
-    return np.where(known[place] == sought, place, -1)

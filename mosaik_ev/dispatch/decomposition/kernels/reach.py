@@ -3,6 +3,8 @@
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
+_ROUNDING = 1e-7
+
 
 @kernel
 def lower_floors(
@@ -30,3 +32,41 @@ def charge_at_once(
         for slot in range(edges[battery], edges[battery + 1]):
             power[slot] = min(max((level[slot] - energy) / terms[battery, 0], 0.0), most_in[slot])
             energy += power[slot] * terms[battery, 0]
+
+
+@kernel
+def accumulate(edges: Ints, terms: Floats, power: Floats, energy: Floats) -> None:
+    """Fill in the energy that `power` leads to."""
+    for battery in range(len(edges) - 1):
+        gained = 0.0
+        for slot in range(edges[battery], edges[battery + 1]):
+            gained += power[slot] * terms[battery, 0 if power[slot] > 0 else 1]
+            energy[slot] = gained
+
+
+@kernel
+def keep_within(
+    edges: Ints,
+    terms: Floats,
+    most_in: Floats,
+    most_out: Floats,
+    floor: Floats,
+    ceiling: Floats,
+    power: Floats,
+) -> None:
+    """Change `power` at the last moment that keeps the floors and ceilings."""
+    for battery in range(len(edges) - 1):
+        first, last = edges[battery], edges[battery + 1]
+        stored, drawn = terms[battery, 0], terms[battery, 1]
+        least, most = floor[first:last].copy(), ceiling[first:last].copy()
+        for index in range(last - first - 1, 0, -1):
+            least[index - 1] = max(least[index - 1], least[index] - most_in[first + index] * stored)
+            most[index - 1] = min(most[index - 1], most[index] + most_out[first + index] * drawn)
+        before = 0.0
+        for slot in range(first, last):
+            after = before + power[slot] * (stored if power[slot] > 0 else drawn)
+            within = min(max(after, least[slot - first]), most[slot - first])
+            if abs(within - after) > _ROUNDING:
+                after = within
+                power[slot] = (after - before) / (stored if after > before else drawn)
+            before = after

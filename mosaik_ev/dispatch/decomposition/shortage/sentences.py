@@ -1,0 +1,35 @@
+"""What a shortage cost, in words."""
+
+import numpy as np
+
+from mosaik_ev.arrays import Floats
+from mosaik_ev.dispatch.decomposition.shortage.claims import Claims, Stage
+from mosaik_ev.scenario.model import Scenario
+
+_NAMED = 5
+_LEAST_KWH = 1e-3
+
+
+def given_up(
+    scenario: Scenario, claims: Claims, missed: Floats, causes: dict[Stage, str]
+) -> tuple[str, ...]:
+    missed_kwh = missed * scenario.clock.step_hours
+    sentences = []
+    if (short := np.flatnonzero(claims.owed & (missed_kwh > _LEAST_KWH))).size:
+        stay = claims.stay[short[np.argsort(-missed[short])]]
+        names = list(dict.fromkeys(scenario.fleet.stays.vehicle[stay]))
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        sentences.append(
+            f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
+            f"({', '.join(names[:_NAMED])}{more}), at most {claims.worst_shares(missed).max():.1%} "
+            f"of a need, held back by {causes[Stage.TOTAL]}."
+        )
+    # What a battery lacks below its driver's target has been counted.
+    counted_kwh = np.bincount(claims.slot, missed_kwh * claims.owed)[claims.slot]
+    lacking_kwh = (missed_kwh - counted_kwh)[~claims.owed]
+    if (lacking_kwh > _LEAST_KWH).any():
+        sentences.append(
+            f"Given up: {lacking_kwh.clip(0).sum():,.3f} kWh of what batteries held at the start, "
+            f"held back by {causes[Stage.KEEP]}."
+        )
+    return tuple(sentences)
