@@ -1,19 +1,14 @@
 """Run mosaik-ev and its peers on the same inputs, and print time, peak memory and ratios."""
 
 import argparse
-import os
-import platform
-import re
 import sys
 import tempfile
-from datetime import date
 from pathlib import Path
 
-from benchmarks.jobs import HERE, Jobs, Measured
+from benchmarks.jobs import Jobs, Measured
+from benchmarks.pages import DOCS, hardware, write_table
 from benchmarks.rows import ROWS, Row
 
-PAGE = HERE.parent / "docs" / "performance.md"
-BEGIN, END = "<!-- benchmarks: begin -->", "<!-- benchmarks: end -->"
 HEADER = (
     "| work | mosaik-ev | against | its time and memory | ratio | target | check |\n"
     "|---|---|---|---|---|---|---|"
@@ -37,24 +32,6 @@ def line(row: Row) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def hardware() -> str:
-    described = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", described.read_text() if described.exists() else "")
-    processor = named[1] if named else platform.machine()
-    memory_gb = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
-    return (
-        f"Measured on {date.today()}: {processor}, {os.cpu_count()} cores, {memory_gb:.0f} GB, "
-        f"{platform.system()}, Python {platform.python_version()}."
-    )
-
-
-def write_page(lines: list[str]) -> None:
-    text = PAGE.read_text(encoding="utf-8")
-    before, after = text[: text.index(BEGIN)], text[text.index(END) :]
-    table = "\n".join([BEGIN, "", HEADER, *lines, "", hardware(), "", ""])
-    PAGE.write_text(before + table + after, encoding="utf-8")
-
-
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     rows_help = f"any of {', '.join(ROWS)}. With none, all run and docs/performance.md is updated"
@@ -74,7 +51,7 @@ def main() -> int:
     print(f"\n{hardware()}")
     agreed = all(row.agrees for row in rows)
     if agreed and not arguments.rows:
-        write_page([line(row) for row in rows])
+        write_table(DOCS / "performance.md", [HEADER, *map(line, rows)])
     return 0 if agreed else 1
 
 

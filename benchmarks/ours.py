@@ -25,9 +25,9 @@ def prepare(name: str, folder: str) -> Figures:
 
 
 def export(source: str, path: str) -> Figures:
-    from benchmarks import inputs
+    from benchmarks import arrays
 
-    inputs.export(Path(source), Path(path))
+    arrays.export(Path(source), Path(path))
     return {}
 
 

@@ -1,25 +1,21 @@
 """Measure the studies, and write the table in docs/studies/running.md.
 
-python benchmarks/studies.py [--no-write]
+python -m benchmarks.studies [--no-write]
 """
 
 import argparse
 import gc
-import os
-import platform
-import re
 import time
-from pathlib import Path
 
 import pandapower
 import psutil
 
+from benchmarks.pages import DOCS, write_table
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.studies.monte_carlo import monte_carlo
 from mosaik_ev.studies.plan import plan
 from mosaik_ev.studies.runner import Progress, Runner
 
-PAGE = Path(__file__).parents[1] / "docs" / "studies" / "running.md"
 RUNPP_CALLS = 3000
 RUNPP_SAMPLE = 200
 WORKER_DRAWS = 160
@@ -100,26 +96,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-write", action="store_true", help="leave the page as it is")
     options = parser.parse_args()
-    load = psutil.getloadavg()[0]
     # Memory comes first, so that what the others have freed cannot hide its growth.
     rows: list[Row] = []
     for measure in (memory_against_draws, plan_against_runpp, two_workers_against_one):
         for row in measure():
             print(*row, sep="\n  ", flush=True)
             rows.append(row)
-    machine = (
-        f"Measured on {os.cpu_count()} {platform.machine()} cores with Python "
-        f"{platform.python_version()}, at a load average of {load:.1f} beforehand."
-    )
-    lines = [
-        "| what | measured | ratio |",
-        "|---|---|---|",
-        *(f"| {' | '.join(r)} |" for r in rows),
-    ]
-    table = "\n".join([*lines, "", machine])
     if not options.no_write:
-        between = re.compile(r"(?<=<!-- benchmark:start -->\n).*(?=<!-- benchmark:end -->)", re.S)
-        PAGE.write_text(between.sub(lambda _: table + "\n", PAGE.read_text("utf-8")), "utf-8")
+        lines = [f"| {' | '.join(row)} |" for row in rows]
+        header = ["| what | measured | ratio |", "|---|---|---|"]
+        write_table(DOCS / "studies" / "running.md", header + lines)
 
 
 if __name__ == "__main__":

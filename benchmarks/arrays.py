@@ -1,0 +1,39 @@
+"""A scenario's numbers as plain arrays, for the peers."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.devices.charging import unreachable_kwh
+from mosaik_ev.scenario.loading import load_scenario
+
+
+def export(source: Path, path: Path) -> None:
+    """For a scenario with one fleet, on a single bus or on a feeder of lines numbered outwards."""
+    scenario = load_scenario(source)
+    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    demand = scenario.demand()
+    arrays: dict[str, Any] = {
+        "step_hours": fleet.step_hours,
+        "price": scenario.prices.import_price,
+        "load_kw": demand.p_kw,
+        "load_kvar": demand.q_kvar,
+        "max_import_kw": scenario.limits.max_import_kw,
+        "vm_min_pu": scenario.limits.vm_min_pu[0],
+        "vm_max_pu": scenario.limits.vm_max_pu[0],
+        "wear": scenario.fleets[0].wear_cost_per_kwh,
+        "charge_efficiency": stays.charge_efficiency[0],
+        "discharge_efficiency": stays.discharge_efficiency[0],
+        "target_kwh": stays.target_kwh - unreachable_kwh(fleet),
+    }
+    arrays |= {name: getattr(stays, name) for name in ("bus", "start_kwh", "min_kwh", "max_kwh")}
+    arrays |= {name: getattr(slots, name) for name in ("stay", "step", "charge_kw", "discharge_kw")}
+    if not scenario.network.is_single_bus:
+        net = scenario.network.net
+        lines = net.line[net.line.in_service].sort_values("to_bus")
+        per_unit = lines.length_km / net.bus.vn_kv.iloc[0] ** 2  # on 1 MVA
+        arrays["parent"] = lines.from_bus.to_numpy(dtype=np.int64)
+        arrays["r_pu"] = (lines.r_ohm_per_km * per_unit).to_numpy()
+        arrays["x_pu"] = (lines.x_ohm_per_km * per_unit).to_numpy()
+    np.savez(path, **arrays)
