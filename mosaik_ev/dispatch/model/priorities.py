@@ -174,9 +174,9 @@ class Priorities:
             return False
         self._advance(found)
         assert self.found is not None
-        self.outcomes.append(
-            (total, scale, self.found if found else replace(self.found, bound=-np.inf))
-        )
+        # A point that an earlier stage found has that stage's bound, which says nothing here.
+        own = self.found if self.found is found else replace(self.found, bound=-np.inf)
+        self.outcomes.append((total, scale, own))
         if not last:
             least = accuracy.EXACT * max(abs(total.at(self.found.point)) / scale, 1)
             self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))

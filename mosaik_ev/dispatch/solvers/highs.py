@@ -50,6 +50,7 @@ class Highs:
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         self._highs.setOptionValue("mip_rel_gap", 0.0)
         self._start: Basis | None = None
+        self._has_stalled = False
         self.pivots = 0  # of all linear solves
 
     def basis(self) -> Basis | None:
@@ -67,7 +68,10 @@ class Highs:
         """Solve with the integers relaxed to their bounds."""
         self._pass_changes(objective)
         self._pass_start()
-        self._set({"simplex_iteration_limit": 2000 + 2 * self._program.height})
+        # Where the simplex method has stalled once, the interior point method takes over sooner.
+        height = self._program.height
+        most_pivots = 200 + height // 8 if self._has_stalled else 2000 + 2 * height
+        self._set({"simplex_iteration_limit": most_pivots})
         # HiGHS's limit for an LP is on all of this instance's runs together.
         status = self._run(self._highs.getRunTime() + seconds)
         self.pivots += self._highs.getInfo().simplex_iteration_count
@@ -109,6 +113,7 @@ class Highs:
         highs = self._highs
         highs.setOptionValue("time_limit", max(time_limit, 1e-3))
         highs.run()
+        self._has_stalled |= highs.getModelStatus() == _Status.kIterationLimit
         # Nearly parallel tangents can make a basis useless, or the simplex method stall.
         for remedy in _REMEDIES:
             if highs.getModelStatus() not in _ANSWERS:
