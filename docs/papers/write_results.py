@@ -41,19 +41,24 @@ def paragraphs(study: Study) -> Iterator[str]:
         ),
     )
     yield bullets(summary["remarks"])
-    orderings = list(study["orderings"].itertuples())
-    yield "## Orderings"
-    yield table(
-        ["claim", "comes out", "computed"],
-        ((row.claim, "yes" if row.holds else "**no**", row.computed) for row in orderings),
-    )
-    yield bullets(f"**{row.claim}.** {row.reason}" for row in orderings if not row.holds)
+    for heading, published in (("The paper's orderings", True), ("Further checks", False)):
+        if rows := [row for row in study["orderings"].itertuples() if row.published == published]:
+            yield f"## {heading}"
+            yield table(
+                ["claim", "comes out", "computed"],
+                ((row.claim, "yes" if row.holds else "**no**", row.computed) for row in rows),
+            )
+            yield bullets(f"**{row.claim}.** {row.reason}" for row in rows if not row.holds)
     verdicts = list(study["verdicts"].fillna("").itertuples())
     yield "## Verdicts in mosaik"
-    yield table(
-        ["experiment", "pass", "failures"],
-        ((row.experiment, f"{row.passed:,} of {row.runs:,}", row.failures) for row in verdicts),
-    )
+    passed, runs = study["verdicts"][["passed", "runs"]].sum()
+    failing = [row for row in verdicts if row.passed < row.runs]
+    yield f"Of the {runs:,} schedules played, {passed:,} pass." + " These do not:" * bool(failing)
+    if failing:
+        yield table(
+            ["experiment", "pass", "failures"],
+            ((row.experiment, f"{row.passed:,} of {row.runs:,}", row.failures) for row in failing),
+        )
     yield bullets(f"{row.experiment}: {row.finding}" for row in verdicts if row.finding)
 
 

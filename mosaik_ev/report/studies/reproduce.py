@@ -81,6 +81,8 @@ def _chart(number: int, figure: Mapping[str, Any], curves: pd.DataFrame) -> Char
             plot.line(name, x, y, style, markers=False)["line"]["shape"] = "hv"
         else:
             plot.line(name, x, y, style, markers=len(x) <= _MOST_MARKERS)
+    if len(plot.traces) == 1:
+        plot.traces[0]["showlegend"] = False
     if figure["x_title"] == "Hour" and points["x"].between(0, 24).all():
         plot.layout["xaxis"] |= {"tick0": 0, "dtick": 3}
     return Chart(f"figure{number}", figure["title"], plot.figure(), figure["note"])
