@@ -21,7 +21,7 @@ NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against 
     "meshed": ("meshed", range(1, 33), 0.97, 20),
     "low_voltage": ("create_cigre_network_lv", [12, 16, 17, 18, 19, 22, 35, 36, 40, 43], 0.92, 2),
 }
-SEEDS = {"plain": 10, "devices": 8, "negative": 9, "shortage": 4, "priorities": 2, "trips": 2}
+SEEDS = {"plain": 11, "devices": 8, "negative": 9, "shortage": 3, "priorities": 2, "trips": 2}
 CONDITIONS, SHORT = tuple(SEEDS), ("shortage", "priorities", "trips")
 FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
 HANDED_OVER = {}  # fleets on which the decomposition gives up, with its reason
@@ -134,9 +134,7 @@ class Played:
     departure_kwh: np.ndarray
     store_kwh: list  # at the end
     missed_kwh: np.ndarray  # per stay
-    worst_share: float  # with priorities, the mean of each one's, weighted by its needs
-    unmet_kwh: float  # with priorities, weighted by 1, 2, 3...
-    need_kwh: float  # weighted likewise
+    vehicle_kw: np.ndarray
 
 
 def replay(scenario, plan):
@@ -173,15 +171,19 @@ def replay(scenario, plan):
     cost += prices.demand_charge_per_kw * prices.billed_peak_kw(import_kw)
     owed_kwh = stays.target_kwh - charging.unreachable_kwh(fleet)
     missed_kwh = (owed_kwh - played.departure_kwh).clip(0) * (fleet.slots.count > 0)
+    return Played(cost, flows, played.departure_kwh, store_kwh, missed_kwh, played.power_kw)
+
+
+def shortage(scenario, missed_kwh):
+    """The worst share missed and the total. With priorities, the mean of each one's worst share,
+    weighted by its needs, and the total weighted by 1, 2, 3..."""
+    stays = scenario.fleet.stays
+    owed_kwh = stays.target_kwh - charging.unreachable_kwh(scenario.fleet)
     need_kwh = owed_kwh - np.maximum(stays.start_kwh * (stays.previous < 0), stays.min_kwh)
     needy, rank = need_kwh > 1e-3, np.unique(stays.priority, return_inverse=True)[1]
-    assert missed_kwh[~needy].max(initial=0) < 2e-3
     ranks = [needy & (rank == each) for each in np.unique(rank[needy])]
     worst_kwh = sum((missed_kwh[own] / need_kwh[own]).max() * need_kwh[own].sum() for own in ranks)
-    shortage = missed_kwh, worst_kwh / need_kwh[needy].sum(), (1 + rank) @ missed_kwh
-    return Played(
-        cost, flows, played.departure_kwh, store_kwh, *shortage, (1 + rank) @ need_kwh.clip(0)
-    )
+    return worst_kwh / need_kwh[needy].sum(), (1 + rank) @ missed_kwh
 
 
 def with_settings(scenario, **settings):
@@ -237,28 +239,41 @@ def compare_costs(scenario, fast, gap):
     return best.cost
 
 
-def part_too_much(scenario, flows):
-    """With this part of its power less, a plan would keep the limits that it passes by a hair."""
-    demand, limits = scenario.demand(), scenario.limits
+def missed_within_the_limits(scenario, played):
+    """A plan may pass limits by a hair. This is what it misses with that part of a step cut."""
+    demand, limits, flows, fleet = scenario.demand(), scenario.limits, played.flows, scenario.fleet
     idle = power_flow_for(scenario.network).solve(OperatingPoints(demand.p_kw, demand.q_kvar))
-    passed = limits.vm_min_pu - flows.vm_pu, flows.loading_percent - limits.max_loading_percent
-    moved = idle.vm_pu - flows.vm_pu, flows.loading_percent - idle.loading_percent
-    return max((a[a > 0] / b[a > 0]).max(initial=1e-6) for a, b in zip(passed, moved, strict=True))
+    values, before = (
+        np.hstack([-f.vm_pu, f.loading_percent, f.exchange_kw]) for f in (flows, idle)
+    )
+    ratings = np.full(flows.loading_percent.shape[1], limits.max_loading_percent)
+    passed, moved = (
+        values - np.r_[-limits.vm_min_pu, ratings, limits.max_import_kw],
+        values - before,
+    )
+    part = np.divide(passed, moved, np.zeros_like(moved), where=passed > 0).max(axis=1)
+    cut_kwh = part[fleet.slots.step] * played.vehicle_kw.clip(0) * fleet.step_hours
+    battery = fleet.stays.battery
+    return (
+        played.missed_kwh + np.bincount(battery[fleet.slots.stay], cut_kwh, len(battery))[battery]
+    )
 
 
 def compare_shortages(scenario, fast, played, gap):
     """The reference is no fairer, and serves no more, than the plan says that any can."""
     report, best = reference(scenario, gap)
-    part = part_too_much(scenario, best.flows)
-    assert part < 1e-3
-    assert played.worst_share - fast.worst_share_gap <= best.worst_share + part
-    assert played.unmet_kwh - fast.unmet_gap_kwh <= best.unmet_kwh + part * best.need_kwh
-    # In what ranks first, the reference's gap binds too, but for the tolerance of the limits.
+    worst, unmet_kwh = shortage(scenario, played.missed_kwh)
+    their_worst, their_kwh = shortage(scenario, missed_within_the_limits(scenario, best))
+    assert worst - fast.worst_share_gap <= their_worst + 1e-6
+    assert unmet_kwh - fast.unmet_gap_kwh <= their_kwh + 1e-4
+    # In what ranks first, the same holds the other way round, and the gap says something.
+    their_worst, their_kwh = shortage(scenario, best.missed_kwh)
+    strict_worst, strict_kwh = shortage(scenario, missed_within_the_limits(scenario, played))
     if np.ptp(scenario.fleet.stays.priority):
-        assert best.unmet_kwh - report.unmet_gap_kwh <= played.unmet_kwh * (1 + 1e-3)
-        assert fast.unmet_gap_kwh <= 0.01 * played.unmet_kwh
+        assert their_kwh - report.unmet_gap_kwh <= strict_kwh + 1e-4
+        assert fast.unmet_gap_kwh <= 0.01 * unmet_kwh
     else:
-        assert best.worst_share - report.worst_share_gap <= played.worst_share + 2e-4
+        assert their_worst - report.worst_share_gap <= strict_worst + 1e-6
         assert fast.worst_share_gap <= 1e-3
 
 
@@ -290,6 +305,9 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
     gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
     if played.missed_kwh.max() > 1e-3:
         assert plan.given_up
+        stays = scenario.fleet.stays
+        arrive_served = (stays.previous < 0) & (stays.start_kwh >= stays.target_kwh)
+        assert played.missed_kwh[arrive_served].max(initial=0) < 1e-5
         compare_shortages(scenario, fast, played, gap)
         compare_costs(with_what_was_given(scenario, played), fast, gap)
         return

@@ -36,8 +36,10 @@ def least_cycled(found: Candidate, units: Units, coordinator: Coordinator) -> Ca
             moved_kw = np.bincount(step, power_kw - found.power_kw, len(rise_kw))
             left_kw = rise_kw - moved_kw * np.where(moved_kw < 0, credit, 1)
             left_kw[~open_steps] = 0
-            limits = rows, slopes, room, left_kw, fall_kw * may_fall
-            move_energy(*batteries, units.ceiling, wanted_kw, *limits, held, power_kw)
+            fall_kw, ceiling = fall_kw * may_fall, units.ceiling
+            move_energy(
+                *batteries, ceiling, wanted_kw, rows, slopes, room, left_kw, fall_kw, held, power_kw
+            )
 
         for _ in range(_PASSES):
             drop_surplus(*batteries, rows, slopes, room, may_fall, held, power_kw)
