@@ -61,7 +61,7 @@ class Simulation:
             failed = SimulationError(f"The simulation failed: {type(error).__name__}: {error}")
             raise self._connections.failure or failed from error
         finally:
-            self._connections.stop_stepping()
+            self._connections.stop_stepping(self.world.loop)
             self.world.shutdown()
         return self.results(recheck, unbalanced)
 
@@ -180,8 +180,6 @@ def _add(
             elements = theirs.values()
     wiring.start("recorder", progress=progress)
     wiring.connect()
-    # As any run begins, the user's own simulators have been started too.
-    wiring.local["recorder"].setup_done = wiring.connections.watch
 
     recording = wiring.local["recorder"].recording
     recording.left_alone = dispatch is None

@@ -16,6 +16,7 @@ from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.simulators.connections import Connections, world_behind
 from mosaik_ev.simulators.messages import Message, decode, encode
 
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by entity, attribute and sender
@@ -83,6 +84,19 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self.scenario = self._load()
         self.step_size = ticks_per_step(self.scenario, self.time_resolution)
         return [{"eid": self.root, "type": self.root, "children": self.build(**params)}]
+
+    @property
+    def world(self) -> Any:
+        return world_behind(self.mosaik)
+
+    def setup_done(self) -> None:
+        """As a run begins, all simulators have been started, the user's own too."""
+        if self.world is not None:
+            Connections.of(self.world).watch()
+
+    def finalize(self) -> None:
+        if self.world is not None:
+            Connections.of(self.world).cancel_steps()
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         step, steps = time // self.step_size, self.scenario.clock.steps

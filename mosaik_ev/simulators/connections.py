@@ -5,6 +5,7 @@ between two requests. This is the one module that touches mosaik's private field
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,28 +16,45 @@ from mosaik_ev import errors
 from mosaik_ev.errors import MosaikEvError, SimulationError
 
 _TICKS = 20
+_OF_A_RUN = ("setup_done", "step", "get_data")
 
 
 class Connections:
     """Watches a world's simulators. `failure` is the first thing that went wrong."""
 
-    def __init__(self, world: Any, timeout_seconds: float) -> None:
-        self._world, self._timeout_seconds = world, timeout_seconds
+    def __init__(self, async_world: Any) -> None:
+        self._world = async_world
+        self.timeout_seconds = math.inf
         self._watched: set[str] = set()
         self.failure: MosaikEvError | None = None
 
+    @classmethod
+    def of(cls, world: Any) -> "Connections":
+        """The one watcher of a `World` or an `AsyncWorld`, which all our simulators in it share."""
+        world = getattr(world, "_async_world", world)
+        if not hasattr(world, "mosaik_ev_connections"):
+            world.mosaik_ev_connections = cls(world)
+        connections: Connections = world.mosaik_ev_connections
+        return connections
+
     def watch(self) -> None:
         """Include the simulators that have been started since the last call."""
-        for sid, proxy in self._world._async_world._proxies.items():
+        for sid, proxy in self._world._proxies.items():
             while hasattr(proxy, "_out"):  # an adapter for an older API
                 proxy = proxy._out
             if sid not in self._watched and hasattr(proxy, "_channel"):
                 self._watched.add(sid)
                 self._guard(sid, proxy._channel)
 
-    def stop_stepping(self) -> None:
+    def cancel_steps(self) -> None:
+        """From within a shutdown: a run that broke off has left its simulators' tasks waiting."""
+        for runner in (self._world._sims_cache or {}).values():
+            if runner.task is not None:
+                runner.task.cancel()
+
+    @staticmethod
+    def stop_stepping(loop: asyncio.AbstractEventLoop) -> None:
         """After an error, mosaik's other tasks would go on while the world shuts down."""
-        loop = self._world.loop
         if loop.is_closed():
             return
         readers = ("Reader task", "handle remote requests")
@@ -53,20 +71,22 @@ class Connections:
 
         def give_up() -> None:
             self.failure = self.failure or SimulationError(
-                f"The simulator {sid} gave no answer in {self._timeout_seconds:g} seconds. If it "
+                f"The simulator {sid} gave no answer in {self.timeout_seconds:g} seconds. If it "
                 "is only slow, raise timeout_seconds."
             )
             channel._writer.transport.abort()
 
         async def guarded_send(request: Any) -> Any:
-            timer = _Timer(self._timeout_seconds, give_up)
+            timer = _Timer(self.timeout_seconds, give_up)
             try:
                 if reader.done():
                     raise ConnectionResetError
                 return await send(request)
             except RemoteException as error:
+                if request[0] not in _OF_A_RUN:
+                    raise  # mosaik passes these on to the caller
                 self.failure = self.failure or translated(sid, error)
-                raise
+                raise self.failure from None
             except (ConnectionError, asyncio.IncompleteReadError):
                 if request[0] == "stop":
                     return None
@@ -109,6 +129,11 @@ class _Timer:
 
     def cancel(self) -> None:
         self._next.cancel()
+
+
+def world_behind(proxy: Any) -> Any:
+    """The `AsyncWorld` that a simulator's `mosaik` stands for; None in another process."""
+    return getattr(getattr(proxy, "_remote", proxy), "world", None)  # mosaik 3.7 wraps it
 
 
 def translated(sid: str, error: Any) -> MosaikEvError:

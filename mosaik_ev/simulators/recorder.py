@@ -43,6 +43,16 @@ class RecorderSimulator(Adapter):
         self.recording = Recording(self.scenario, "uncontrolled")
         return []
 
+    def setup_done(self) -> None:
+        super().setup_done()
+        end, out = self.scenario.clock.steps * self.step_size, self._destination[0]
+        if out is not None and self.world is not None and self.world.until <= end - self.step_size:
+            raise InputError(
+                f"{self.sid} writes {out} after the last step, which a run until "
+                f"{self.world.until} does not reach. Run the world until {end}, or lower "
+                "time.hours."
+            )
+
     def play(self, step: int, inputs: Inputs) -> Outputs:
         scenario, recording = self.scenario, self.recording
         fleet = self.received(inputs, "fleet", FleetAccount)

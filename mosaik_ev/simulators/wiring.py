@@ -57,7 +57,8 @@ class Wiring:
                 )
         if not self.timeout_seconds > 0:
             raise InputError(f"timeout_seconds must be positive, not {self.timeout_seconds}.")
-        self.connections = Connections(self.world, self.timeout_seconds)
+        self.connections = watcher = Connections.of(self.world)
+        watcher.timeout_seconds = min(watcher.timeout_seconds, self.timeout_seconds)
         self._settled: dict[str, Any] = {}
         self._factories: dict[str, Any] = {}
 

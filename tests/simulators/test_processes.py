@@ -1,6 +1,8 @@
 """Simulators in other processes, on loopback."""
 
+import os
 import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -10,9 +12,9 @@ from dataclasses import replace
 import mosaik
 import pandas as pd
 import pytest
-from mosaik.starters import CmdStarter
+from mosaik.starters import CmdStarter, PythonStarter
 
-from mosaik_ev import Results
+from mosaik_ev import Results, simulators
 from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.world import add_scenario, run
 
@@ -100,6 +102,92 @@ def test_a_simulator_that_lives_but_never_answers_ends_the_run(make_scenario, tm
             ev.run()
 
 
+FAULTY = """
+import os, mosaik_api_v3
+
+class Faulty(mosaik_api_v3.Simulator):
+    def create(self, num, model, fault):
+        self.fault = fault
+        return [{"eid": "it", "type": model}]
+
+    def step(self, now, inputs, max_advance):
+        if now == 3600 and self.fault == "raises":
+            raise ValueError("no data")
+        if now == 3600 and self.fault == "dies in a step":
+            os._exit(1)
+        return now + 3600
+
+model = {"public": True, "params": ["fault"], "attrs": []}
+mosaik_api_v3.start_simulation(Faulty({"type": "time-based", "models": {"Faulty": model}}))
+"""
+
+
+def wire_by_hand(world, scenario, fleet_starter=None, **recorder_params):
+    tables = {"scenario": dict(scenario.source.document), "folder": str(scenario.source.folder)}
+
+    def start(name, starter=None):
+        starter = starter or PythonStarter(getattr(simulators, f"{name}Simulator"))
+        return getattr(world.start(starter, sim_id=name, **tables), name)
+
+    fleet, grid = start("Fleet", fleet_starter)(), start("Grid")()
+    recorder = start("Recorder")(report=False, **recorder_params)
+    world.connect(fleet, grid, "power")
+    world.connect(fleet, recorder, ("output", "fleet"))
+    world.connect(grid, recorder, ("output", "grid"), "profiles")
+
+
+@pytest.fixture
+def no_hang():
+    def hung(*_):
+        pytest.fail("the run hangs")
+
+    before = signal.signal(signal.SIGALRM, hung)
+    signal.alarm(200)
+    yield
+    signal.alarm(0)
+    signal.signal(signal.SIGALRM, before)
+
+
+def test_a_world_wired_by_hand_ends_when_its_fleet_is_killed(make_scenario, tmp_path, no_hang):
+    def kill(done, steps):
+        if done == 2:
+            pid = int((tmp_path / "pid").read_text())
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+
+    (tmp_path / "fleet.py").write_text(
+        "import os, pathlib\nfrom mosaik_ev.simulators.console import fleet\n"
+        "pathlib.Path(__file__).with_name('pid').write_text(str(os.getpid()))\nfleet()"
+    )
+    with pytest.raises(SimulationError, match="Fleet died"), new_world() as world:
+        starter, out = python_starter(tmp_path / "fleet.py"), str(tmp_path / "out")
+        wire_by_hand(world, make_scenario(sessions=[{}]), starter, out=out, progress=kill)
+        world.run(4 * 3600, print_progress=False)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("raises", "theirs failed: ValueError: no data"), ("dies in a step", "theirs died")],
+)
+def test_a_world_wired_by_hand_ends_with_the_fault_of_another_process(
+    make_scenario, tmp_path, no_hang, fault, message
+):
+    (tmp_path / "faulty.py").write_text(FAULTY)
+    with new_world() as world:
+        wire_by_hand(world, make_scenario(sessions=[{}]))
+        world.start(python_starter(tmp_path / "faulty.py"), sim_id="theirs").Faulty(fault=fault)
+        with pytest.raises(SimulationError, match=message):
+            world.run(4 * 3600, print_progress=False)
+
+
+def test_a_run_too_short_for_the_recorder_to_write_is_refused(make_scenario, tmp_path):
+    with new_world() as world:
+        wire_by_hand(world, make_scenario(sessions=[{}]), out=str(tmp_path / "out"))
+        with pytest.raises(InputError, match="Run the world until 14400"):
+            world.run(3 * 3600, print_progress=False)
+
+
 def test_a_recorder_in_its_own_process_writes_the_same_results(make_scenario, tmp_path):
     scenario = make_scenario(grid={"import_price": [0.3, 0.1, 0.2, 0.4]}, sessions=[{}])
     tables = {"scenario": dict(scenario.source.document), "folder": str(scenario.source.folder)}
@@ -137,7 +225,8 @@ class Broken:
     )
     with new_world() as world:
         ev = add_scenario(world, scenario, processes={"dispatcher": "cmd"})
-        world.run(ev.until, print_progress=False)  # mosaik itself only logs it
+        with pytest.raises(SimulationError, match="division by zero"):
+            world.run(ev.until, print_progress=False)  # mosaik itself would only log it
         with pytest.raises(SimulationError, match="division by zero"):
             ev.results()
 
