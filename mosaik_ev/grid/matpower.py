@@ -9,7 +9,7 @@ from mosaik_ev.arrays import Floats
 from mosaik_ev.decoding import read_text
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.matlab import read_case
-from mosaik_ev.grid.network import listed
+from mosaik_ev.listing import listed
 
 _BUS_I, _BS, _BASE_KV = 0, 5, 9
 _GEN_BUS, _GEN_STATUS = 0, 7

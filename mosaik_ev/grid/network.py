@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 
 KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
@@ -335,12 +336,6 @@ def whole_number(value: object) -> int | None:
     """The integer that a value spells. Leading zeros make it a name."""
     match = _INTEGER.fullmatch(str(value).strip())
     return int(match[1]) if match else None
-
-
-def listed(labels: Any) -> str:
-    """The first few labels, for a message."""
-    texts = [str(label) for label in labels]
-    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
 
 
 def nearest_name(wanted: object, names: Iterable[str]) -> str:

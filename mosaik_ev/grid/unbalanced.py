@@ -15,9 +15,10 @@ from mosaik_ev.grid.limits import (
     element_breaches,
     list_breaches,
 )
-from mosaik_ev.grid.network import KW_PER_MW, Network, listed, names_of
+from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
 from mosaik_ev.grid.reference import quietly, switched_net
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
+from mosaik_ev.listing import listed
 
 PHASES = ("a", "b", "c")
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_ev.grid.caveats import look_like_chargers
-from mosaik_ev.grid.network import listed
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.notes import Notes

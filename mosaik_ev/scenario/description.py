@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats, Ints
 from mosaik_ev.devices.fleet import Stays, step_spans
-from mosaik_ev.grid.network import listed
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.model import Scenario
 
 

@@ -1,30 +1,21 @@
 """From [time] to a Clock, and from written times to its steps."""
 
-import difflib
 from datetime import UTC, datetime
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import pandas as pd
 
 from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.sizes import MAX_STEPS, check_size
+from mosaik_ev.scenario.tables.timezones import find_zone, zone_remedy
 
 _YEARS = range(1900, 2200)
 
 
-def find_zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        zones = {zone.lower(): zone for zone in sorted(available_timezones())}
-        wanted = name.lower().replace(" ", "_")
-        close = [zone for zone in zones if zone.endswith(f"/{wanted}")]
-        close = close or difflib.get_close_matches(wanted, zones, n=1, cutoff=0.8)
-        example = (
-            f'did you mean "{zones[close[0]]}"?' if close else 'write one like "Europe/Berlin"'
-        )
-        raise InputError(f"{name!r} is not a time zone; {example}") from None
+def check_zone(name: str) -> None:
+    """The results repeat this name, so unlike a file's it must be spelt as IANA does."""
+    if getattr(find_zone(name), "key", None) != name:
+        raise InputError(f"{name!r} is not the name of a time zone; {zone_remedy(name)}")
 
 
 def localise(moment: datetime, timezone: str) -> pd.Timestamp:

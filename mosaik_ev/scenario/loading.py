@@ -96,7 +96,7 @@ def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
     time = document.time
     problems: list[Problem] = []
     with collecting(problems, "time", "timezone"):
-        horizon.find_zone(time.timezone)
+        horizon.check_zone(time.timezone)
         with collecting(problems, "time", "start"):
             start = horizon.localise(time.start, time.timezone)
     with collecting(problems, "time", "step_minutes"):

@@ -5,8 +5,9 @@ import re
 from collections.abc import Mapping
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import listed, shown
+from mosaik_ev.scenario.tables.cells import shown
 from mosaik_ev.scenario.tables.headers import fold, spellings
 from mosaik_ev.scenario.tables.moments import holds_clock_times, holds_dates, lacks_clock_times
 from mosaik_ev.scenario.tables.units import split_unit

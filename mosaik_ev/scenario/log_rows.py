@@ -11,10 +11,11 @@ from pydantic import Field
 
 from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.log_columns import TIME_COLUMNS, Names, find_columns
 from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.cells import listed, shown
+from mosaik_ev.scenario.tables.cells import shown
 from mosaik_ev.scenario.tables.date_order import looks_swapped
 from mosaik_ev.scenario.tables.durations import read_hours
 from mosaik_ev.scenario.tables.moments import Moments, TimeReading, read_moments

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.toml_file import Key, split_key
 
 ARRAYS = ("fleet", "station", "load", "renewable", "storage", "generator", "outage")
@@ -113,7 +114,7 @@ def _position(items: list[Any], parts: list[str], key: Key, dotted: str) -> int:
         return int(parts.pop(0))
     if tables and len(items) <= 1 and not parts[0].lstrip("-").isdecimal():
         return 0
-    named = f" or a name ({', '.join(names[:10])})" if names else ""
+    named = f" or a name ({listed(names)})" if names else ""
     raise InputError(
         f"cannot set {dotted}: {array} has {len(items)} entries; after {array}, "
         f"give an index from 0{named}"

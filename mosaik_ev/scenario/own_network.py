@@ -11,7 +11,8 @@ from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import Network, OwnProfiles, listed, single_bus
+from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.generated_profiles import standard_load_share
 from mosaik_ev.scenario.inputs import Inputs, collecting

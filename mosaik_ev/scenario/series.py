@@ -9,6 +9,7 @@ from pydantic import Discriminator, Tag
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.resampling import onto_steps
@@ -16,7 +17,7 @@ from mosaik_ev.scenario.schema.base import Number
 from mosaik_ev.scenario.series_file import SeriesFile, Timeline, open_series
 from mosaik_ev.scenario.series_units import Kind, doubt_about
 from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import listed, shown
+from mosaik_ev.scenario.tables.cells import shown
 from mosaik_ev.scenario.tables.moments import holds_dates
 from mosaik_ev.scenario.tables.numbers import parse_numbers
 from mosaik_ev.scenario.tables.time_axis import time_columns

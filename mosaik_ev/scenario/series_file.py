@@ -10,12 +10,13 @@ from pydantic import Field
 
 from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.resampling import Fill, Pieces, spacing_of
 from mosaik_ev.scenario.series_units import Kind, column_unit
 from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import listed, shown
+from mosaik_ev.scenario.tables.cells import shown
 from mosaik_ev.scenario.tables.moments import TimeReading, to_utc
 from mosaik_ev.scenario.tables.options import TableOptions, UnitName, open_table
 from mosaik_ev.scenario.tables.problems import Problems

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.arrays import Bools, Floats, Texts
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.log_columns import SESSION_NAMES
 from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
 from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.cells import listed, shown
+from mosaik_ev.scenario.tables.cells import shown
 
 __all__ = ["FindBuses", "LogOptions", "read_sessions"]
 
@@ -144,7 +145,8 @@ def _doubt_stays(sessions: pd.DataFrame, rows: LogRows) -> None:
         notes.warn(
             name,
             f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their "
-            "mean power and cannot be shifted. Give the fleet a `max_charge_kw`.",
+            "mean power and cannot be shifted. Real chargers draw more for a shorter time, so "
+            "peaks are likely too low. Give the fleet a `max_charge_kw`.",
         )
     named = sessions[(sessions["energy_kwh"] > 0)]
     if (

@@ -9,6 +9,7 @@ from typing import Any
 
 from mosaik_ev.decoding import decode, is_binary
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.shipped import SCENARIOS
 
 Key = tuple[str | int, ...]
@@ -48,7 +49,7 @@ def find_file(source: str | Path) -> Path:
     if str(source) in examples:
         return examples[str(source)]
     if is_folder:
-        others = ", ".join(sorted(file.name for file in path.glob("*.toml"))[:10])
+        others = listed(sorted(file.name for file in path.glob("*.toml")))
         remedy = f"; name one of its files: {others}" if others else ""
         raise InputError(f"{path} has no {FILE_NAME}{remedy}")
     close = difflib.get_close_matches(str(source), examples, n=1)

@@ -94,6 +94,28 @@ def test_stations_are_spread_over_a_share_of_the_load_buses(make_scenario):
     assert set(few) < set(more) < set(range(1, 33))
 
 
+def test_the_notes_say_who_was_placed_and_whether_by_chance(make_scenario):
+    rows = [{"vehicle": f"v{n}", "station": "garage" if n < 3 else ""} for n in range(4)]
+
+    def note(buses):
+        scenario = make_scenario(grid=FEEDER, sessions=rows, fleet={"buses": buses})
+        (text,) = [note.text for note in scenario.source.notes if "placed on" in note.text]
+        return text
+
+    dealt = note([5, 9])
+    assert dealt.startswith("1 station and 1 vehicle placed on 2 buses; bus 5")
+    assert "has the most vehicles, 3" in dealt
+    assert "`seed`" in note({})
+    assert "`seed`" not in note({"even": True})
+
+
+def test_a_log_without_charger_power_warns_that_its_peaks_are_too_low(make_scenario):
+    log = "arrival,departure,energy_kwh\n2025-01-06 00:00,2025-01-06 04:00,8\n"
+    scenario = make_scenario(files={"log.csv": log}, fleet={"sessions": "log.csv"})
+    assert scenario.fleet.stays.max_charge_kw.tolist() == [2]
+    assert any("peaks are likely too low" in note.text for note in scenario.source.notes)
+
+
 def test_buses_can_be_picked_by_the_names_of_their_loads(make_scenario):
     scenario = make_scenario(
         grid={"network": "create_cigre_network_lv"},

@@ -12,6 +12,7 @@ from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.devices.travel_energy import Chains
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import Network
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.fleets.linked import linked_columns
 from mosaik_ev.scenario.fleets.reading import FleetReading
@@ -119,7 +120,7 @@ def _note_beginnings(stays: Stays, has_initial: Bools, path: Path, notes: Notes)
     if len(empty := stays.vehicle[on_the_road & (stays.start_kwh <= stays.stranded_below_kwh)]):
         notes.warn(
             path.name,
-            f"soc_initial leaves nothing to spare on the trip that {', '.join(empty[:8])} began "
+            f"soc_initial leaves nothing to spare on the trip that {listed(empty)} began "
             "before the horizon; that trip is not checked for stranding",
         )
 
@@ -153,9 +154,7 @@ def _hours(times: pd.Series, clock: Clock) -> Floats:
 
 def _refuse(log: pd.DataFrame, bad: Bools, path: Path, text: str) -> None:
     if bad.any():
-        lines = log["line"][bad].tolist()
-        more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
-        raise InputError(f"{path.name}, line {', '.join(map(str, lines[:5]))}{more}: {text}")
+        raise InputError(f"{path.name}, line {listed(log['line'][bad], 5)}: {text}")
 
 
 def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) -> pd.DataFrame:
@@ -218,7 +217,7 @@ def _connection(log: pd.DataFrame, path: Path, fleet: FleetReading) -> dict[str,
     numbers = {station.name: number for number, station in enumerate(fleet.stations)}
     station = log["station"].map(numbers).to_numpy(float, na_value=-1).astype(np.int64)
     if numbers and len(strays := log["station"][(station < 0) & (log["station"] != "")].unique()):
-        text = f"stations with no [[station]] table have no limits: {', '.join(strays[:8])}"
+        text = f"stations with no [[station]] table have no limits: {listed(strays)}"
         fleet.inputs.notes.warn(path.name, text)
     if (log["phases"] == 2).any():
         fleet.inputs.notes.warn(path.name, "two-phase chargers are taken as balanced")
@@ -248,6 +247,26 @@ def _buses(log: pd.DataFrame, path: Path, fleet: FleetReading) -> Ints:
     codes, owners = pd.factorize(owner, sort=True)
     bus[bus < 0] = fleet.own_buses(len(owners))[codes]
     if fleet.table.buses is not None and len(rows):
-        text = f"{len(owners):,} stations or vehicles are spread over {len(set(bus)):,} buses"
-        fleet.inputs.notes.add(path.name, text)
+        placement = _placement(rows, bus[log["bus"] < 0], fleet)
+        fleet.inputs.notes.add(path.name, placement)
     return bus
+
+
+def _placement(rows: pd.DataFrame, bus: Ints, fleet: FleetReading) -> str:
+    """A verdict can hang on where the vehicles land, so say how they did."""
+    at_station = rows["station"] != ""
+    counts = {
+        "station": rows["station"][at_station].nunique(),
+        "vehicle": rows["vehicle"][~at_station].nunique(),
+    }
+    who = " and ".join(f"{n:,} {word}{'s' * (n > 1)}" for word, n in counts.items() if n)
+    vehicles = rows["vehicle"].groupby(bus).nunique()
+    text = f"{who} placed on {len(vehicles):,} bus{'es' * (len(vehicles) > 1)}"
+    buses = fleet.table.buses
+    if not isinstance(buses, list | None) and (not buses.even or buses.share < 1):
+        text += " at random, so `seed` moves them"
+    label = fleet.inputs.network.bus_label(int(vehicles.idxmax()))
+    text += f"; {label} has the most vehicles, {vehicles.max():,}"
+    if counts["station"]:
+        text += '. A station has one bus; `columns = { station = "" }` places each vehicle alone'
+    return text

@@ -11,6 +11,7 @@ from mosaik_ev.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.distributions import Chance, Normal
 from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Station
 from mosaik_ev.scenario.schema.fleet import FleetTable
@@ -45,7 +46,7 @@ class FleetReading:
         if self.table.station is None:
             return -1
         if self.table.station not in names:
-            known = f"; there are {', '.join(names[:10])}" if names else ""
+            known = f"; there are {listed(names)}" if names else ""
             raise InputError(f"no [[station]] is named {self.table.station!r}{known}")
         return names.index(self.table.station)
 
@@ -154,7 +155,7 @@ def _load_buses(table: PlacementTable, inputs: Inputs) -> Ints:
         found = keep & np.any([matches(column, pattern or "*") for column in texts], axis=0)
         if not found.any():
             known = sorted({text for column in texts for text in column[keep] if text})
-            some = f"some are {', '.join(known[:8])}" if known else "its loads have none"
+            some = f"some are {listed(known)}" if known else "its loads have none"
             raise InputError(f"no load of {network.name} has the {what} {pattern!r}; {some}")
         keep = found
     return np.unique(own.bus[keep])

@@ -114,8 +114,3 @@ def shown(text: object) -> str:
     """A cell as a message quotes it: short, and with control characters spelt out."""
     text = str(text)
     return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(items: Sequence[object], most: int = 12) -> str:
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(str(item) for item in items[:most]) + more

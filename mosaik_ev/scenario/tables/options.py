@@ -9,13 +9,15 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.tables.reading import read_table
 from mosaik_ev.scenario.tables.table import Table
-from mosaik_ev.scenario.tables.timezones import find_zone
+from mosaik_ev.scenario.tables.timezones import find_zone, zone_remedy
 from mosaik_ev.scenario.tables.units import parse_unit
 
 
 def _known_zone(name: str) -> str:
     if find_zone(name) is None:
-        raise ValueError(f'{name!r} is not a time zone; write it like "Europe/Berlin" or "UTC+1"')
+        raise ValueError(
+            f'{name!r} is no time zone, nor an offset like "UTC+1"; {zone_remedy(name)}'
+        )
     return name
 
 

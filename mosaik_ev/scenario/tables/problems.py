@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Bools
 from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import listed
+from mosaik_ev.listing import listed
 
 if TYPE_CHECKING:
     from mosaik_ev.scenario.tables.table import Table

@@ -11,9 +11,10 @@ import numpy as np
 
 from mosaik_ev.decoding import decode, is_binary
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.tables import cells as limits
-from mosaik_ev.scenario.tables.cells import Cells, check_bytes, listed
+from mosaik_ev.scenario.tables.cells import Cells, check_bytes
 from mosaik_ev.scenario.tables.delimited import split_text
 from mosaik_ev.scenario.tables.headers import fold, spellings
 from mosaik_ev.scenario.tables.layout import Layout, lay_out

@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import Cells, check_bytes, check_shape, listed, pack, shown
+from mosaik_ev.listing import listed
+from mosaik_ev.scenario.tables.cells import Cells, check_bytes, check_shape, pack, shown
 
 
 def read_parquet(data: bytes, name: str) -> Cells:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.errors import InputError
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.tables.cells import (
@@ -17,7 +18,6 @@ from mosaik_ev.scenario.tables.cells import (
     Cells,
     as_texts,
     distinct,
-    listed,
     matches,
     shown,
 )

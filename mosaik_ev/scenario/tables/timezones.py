@@ -1,5 +1,6 @@
 """Time zones as headers and cells name them."""
 
+import difflib
 import re
 from datetime import datetime, timedelta, timezone, tzinfo
 from functools import cache
@@ -46,6 +47,18 @@ def find_zone(name: str) -> tzinfo | None:
     except (KeyError, ValueError, OSError):
         known = _names().get(name.strip().casefold())
         return ZoneInfo(known) if known else None
+
+
+def zone_remedy(name: str) -> str:
+    """Which zone's name to write in place of this."""
+    wanted, zone = name.strip().casefold().replace(" ", "_"), find_zone(name)
+    if isinstance(zone, timezone):  # these names count westwards
+        wanted = f"etc/gmt{-zone.utcoffset(None) / timedelta(hours=1):+g}"
+    close = [wanted] if wanted in _names() else []
+    close += sorted(known for known in _names() if known.endswith(f"/{wanted}"))
+    if zone is None:
+        close += difflib.get_close_matches(wanted, sorted(_names()), n=1, cutoff=0.8)
+    return f'did you mean "{_names()[close[0]]}"?' if close else 'write one like "Europe/Berlin"'
 
 
 def pandas_zone(name: str) -> str | tzinfo | None:

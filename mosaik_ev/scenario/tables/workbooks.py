@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import Cells, listed, pack, shown
+from mosaik_ev.listing import listed
+from mosaik_ev.scenario.tables.cells import Cells, pack, shown
 from mosaik_ev.scenario.tables.headers import fold
 from mosaik_ev.scenario.tables.layout import HEAD_ROWS, find_header
 
