@@ -128,7 +128,7 @@ class Shortage:
         """Find the least of a measure, and hold later stages near it."""
         claims, problem = self._claims, self._problem
         search, found = self._search(stage)
-        self._bounds[stage] = max(search.true_bound(), 0.0)
+        self._bounds[stage] = max(float(search.true_bound()), 0.0)
         counts = Counter(limit.element for limit in binding_limits(search.coordinator))
         names = " and ".join(name for name, _ in counts.most_common(2))
         self._causes[stage] = f"the limits of {names or 'the network'}"
