@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mosaik_ev.cli import report
+from mosaik_ev.cli.compilation import announcing_compilation
 from mosaik_ev.cli.options import (
     NoReportOption,
     OpenOption,
@@ -100,7 +101,7 @@ def _simulate(
     check_report_flags(show, no_report)
     if schedule and strategy:
         raise InputError("--schedule takes the place of --strategy. Give only one.")
-    with progress_bar(source) as progress:
+    with progress_bar(source) as progress, announcing_compilation():
         from mosaik_ev import world
         from mosaik_ev.cli.summary import print_summary
         from mosaik_ev.results.folder import REPORT

@@ -87,7 +87,11 @@ class StudyProgress:
             self._once("Resuming from the runs that were saved.")
         if fresh <= 1:  # the first run also pays for starting the workers
             self._began = now
-        elif now - self._written > _LOG_SECONDS and not errors.file.isatty():
+        elif (
+            state.done < state.total
+            and now - self._written > _LOG_SECONDS
+            and not errors.file.isatty()
+        ):
             self._written = now
             minutes = (now - self._began) / (fresh - 1) * (state.total - state.done) / 60
             done = f"{state.label}: {state.done:,} of {state.total:,}"
@@ -143,6 +147,10 @@ def _cell(key: str, row: dict[str, Any]) -> Text:
         return Text("-" if value is None else plain(value))
     if math.isnan(value):
         return Text("-")
+    if key.endswith(("_share", "_probability")) or key in ("violation_low", "violation_high"):
+        return Text(f"{100 * value:.3g}%")
+    if key.endswith("_pu"):
+        return Text(f"{value:.4f}")
     if value.is_integer() or abs(value) >= 1e5:
         return Text(f"{value:,.0f}")
     return Text(f"{value:,.2f}" if abs(value) >= 10 else f"{round(value, 6) + 0.0:.4g}")

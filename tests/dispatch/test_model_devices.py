@@ -283,3 +283,15 @@ def test_a_driver_who_needs_nothing_is_not_drained_for_a_higher_priority(make_sc
         ],
     )
     assert run(scenario).sessions.unmet_kwh.tolist() == pytest.approx([7, 0], abs=1e-3)
+
+
+def test_missing_ride_through_names_the_start_that_lacks_it(make_scenario):
+    # The store begins empty, and holds the 5 kWh for an hour's outage after the first hour.
+    scenario = make_scenario(
+        grid={"import_price": 0.1},
+        load=[{"power_kw": 5, "critical_share": 1}],
+        storage=[{"capacity_kwh": 20, "max_charge_kw": 10, "soc_initial": 0, "soc_min": 0}],
+        dispatch={"ride_through_hours": 1},
+    )
+    (sentence,) = run(scenario).summary["given_up"]
+    assert "for an outage from 2025-01-06 00:00: up to 5.0 kW" in sentence

@@ -33,6 +33,7 @@ class Blocks:
     balance: Balance
     station_keys: Ints
     reserve_steps: Ints
+    ride_through_starts: Ints
     uncontrolled_kw: Floats  # per step
 
 
@@ -56,7 +57,7 @@ def build(scenario: Scenario) -> Blocks:
     ordinary, critical = islands.add_shedding(model, demand)
     islands.require_formers(model, units)
     islands.limit_island_discharge(model, vehicles)
-    add_ride_through(model, demand, vehicles, stores, units)
+    ride_through_starts = add_ride_through(model, demand, vehicles, stores, units)
 
     balance = add_balance(model, demand, ac.idle.losses_kw)
     reserve_steps = add_reserve(model, balance)
@@ -74,5 +75,6 @@ def build(scenario: Scenario) -> Blocks:
         balance,
         station_keys,
         reserve_steps,
+        ride_through_starts,
         uncontrolled_kw,
     )

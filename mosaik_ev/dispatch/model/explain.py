@@ -10,6 +10,7 @@ from mosaik_ev.dispatch.model.frame import Need
 from mosaik_ev.dispatch.model.priorities import Priorities
 from mosaik_ev.dispatch.plan import BindingLimit
 from mosaik_ev.dispatch.solvers.refinement import Found
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.settings import FIGURES
 
 _BINDS = 1e-4  # of a typical price; tie-breaks are smaller
@@ -100,16 +101,17 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats) -> str:
     in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
     amount_kwh = missed.sum() * (1 if in_kwh else solved.model.hours)
     if need is Need.RIDE_THROUGH:
+        starts = np.unique(solved.blocks.ride_through_starts[missed > missed.max() / 1000])
+        times = [f"{solved.scenario.clock.time_of(step):%Y-%m-%d %H:%M}" for step in starts]
         return (
-            "Ride-through cannot be had from every step: "
+            f"Ride-through cannot be had for an outage from {listed(times, 3)}: "
             f"up to {missed.max():,.1f} kW of critical load would be lost"
         )
     sentence = f"Given up: {amount_kwh:,.3f} kWh of {need.value}"
     if need is Need.DRIVERS:
         short = solved.blocks.drivers.stay[missed > _SHORT_KWH]
         names = list(dict.fromkeys(solved.scenario.fleet.stays.vehicle[short]))
-        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-        sentence += f" ({', '.join(map(str, names[:_NAMED]))}{more})" if names else ""
+        sentence += f" ({listed(names, _NAMED)})" if names else ""
     return sentence
 
 

@@ -29,12 +29,12 @@ def add_ride_through(
     vehicles: Vehicles,
     stores: Sequence[StoreBlock],
     units: Sequence[GeneratorBlock],
-) -> None:
-    """A key is `start x length + steps since the start`."""
+) -> Ints:
+    """Returns the start of each shortfall. A key is `start x length + steps since the start`."""
     scenario = model.scenario
     length = whole_steps(scenario.dispatch.ride_through_hours, model.hours)
     if not length or scenario.off_grid:
-        return
+        return np.zeros(0, dtype=np.int64)
     start, since = np.divmod(np.arange(model.steps * length), length)
     keys = np.flatnonzero((start + since < model.steps) & ~model.zoning.in_outage[start])
     need_kw, can_form = _island_need_kw(model, demand)
@@ -52,6 +52,7 @@ def add_ride_through(
     model.require(
         "ride_through", (support[key] + firm + lack >= need for key, firm, lack, need in places)
     )
+    return np.asarray(start[keys])
 
 
 def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:

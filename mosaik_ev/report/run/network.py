@@ -56,7 +56,7 @@ class Drawing:
         steps, frames = len(self._run.steps), len(self._run.frame_steps)
         return (
             ("Drawn from its coordinates. " if self._to_scale else "A schematic, not to scale. ")
-            + "The slider starts at the tightest step. " * (steps > 1)
+            + "The slider starts at the tightest step; lost load counts as tight. " * (steps > 1)
             + f"It offers {frames} of {steps:,} steps, the tightest of each stretch. "
             * (frames < steps)
             + "The lines have no real ratings, so no loading is shown."

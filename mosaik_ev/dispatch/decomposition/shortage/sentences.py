@@ -4,6 +4,7 @@ import numpy as np
 
 from mosaik_ev.arrays import Floats
 from mosaik_ev.dispatch.decomposition.shortage.claims import Claims, Stage
+from mosaik_ev.listing import listed
 from mosaik_ev.scenario.model import Scenario
 
 _NAMED = 5
@@ -18,10 +19,9 @@ def given_up(
     if (short := np.flatnonzero(claims.owed & (missed_kwh > _LEAST_KWH))).size:
         stay = claims.stay[short[np.argsort(-missed[short])]]
         names = list(dict.fromkeys(scenario.fleet.stays.vehicle[stay]))
-        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
         sentences.append(
             f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
-            f"({', '.join(names[:_NAMED])}{more}), at most {claims.worst_shares(missed).max():.1%} "
+            f"({listed(names, _NAMED)}), at most {claims.worst_shares(missed).max():.1%} "
             f"of a need, held back by {causes[Stage.TOTAL]}."
         )
     # What a battery lacks below its driver's target has been counted.
