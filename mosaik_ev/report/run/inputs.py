@@ -40,7 +40,7 @@ def _assumptions(run: Run) -> Iterator[str]:
         yield "The plan knows all load, prices and arrivals in advance. No real controller does."
     if s["solver"]:
         gap = "" if s["solver_gap"] is None else f", with a gap of {s['solver_gap']:.3%}"
-        local = "" if s["solver_proven"] else " The optimum is local; a better plan is not ruled out."
+        local = "" if s["solver_proven"] else " The optimum is local; a better plan may exist."
         status = s["solver_status"].replace("_", " ")
         yield f"{s['solver']} made {counted(s['solves'], 'plan')}. Status: {status}{gap}.{local}"
     yield "The figures come from the simulators' record of what the devices did."
