@@ -227,13 +227,13 @@ def test_dispatched_vehicles_keep_their_32_km_in_every_step():
 
 @slow
 def test_no_island_is_dark_for_want_of_a_store():
-    # Eq. 38: with 1,200 kW of wind at 46%, the evening's 980 kW lack 428 kW.
+    # Eq. 38: the worst hour is 10:00, when 1,200 kW of wind at 32% leave 556 of 940 kW unmet.
     wind = [{"candidate": "wind", "bus": bus, "units": 40} for bus in (3, 4, 10)]
     no_vehicles = load_scenario(
         "siting_sizing", {"fleet": None, "dispatch.strategy": "uncontrolled"}
     )
     study = plan(no_vehicles, search=False, given_plans={"wind alone": wind})
-    assert study.summary["chosen"]["lpsp"] == pytest.approx(0.428, abs=0.001)
+    assert study.summary["chosen"]["lpsp"] == pytest.approx(0.556, abs=0.001)
 
 
 @slow
