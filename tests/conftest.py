@@ -1,6 +1,7 @@
 """Fixtures that tests of all layers share."""
 
 import csv
+import signal
 import tomllib
 from pathlib import Path
 
@@ -12,6 +13,11 @@ from mosaik_ev.scenario.loading import load_scenario
 TIME = {"start": "2025-01-06 00:00", "timezone": "Europe/Berlin", "step_minutes": 60, "hours": 4}
 LOSSLESS = {"charge_efficiency": 1.0, "discharge_efficiency": 1.0, "soc_min": 0.0}
 BATTERY = {"capacity_kwh": 50, "soc_arrival": 0.5, "soc_target": 0.8}
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and so would every process that a test starts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

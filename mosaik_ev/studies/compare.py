@@ -114,5 +114,5 @@ def _headline(runs: pd.DataFrame, currency: str) -> str:
     best = passing.iloc[0]
     cost = f"{best[RANKED_BY]:,.2f} {currency}".strip()
     if len(passing) == 1:
-        return f'{count}: "{best["case"]}", at an adjusted cost of {cost}.'
+        return f'{count}. "{best["case"]}" passes, at an adjusted cost of {cost}.'
     return f'{count}. Of those that pass, "{best["case"]}" has the least adjusted cost: {cost}.'

@@ -358,6 +358,9 @@ def test_all_before_an_unannounced_outage_equals_the_run_without_it(
         ours, theirs = (
             r.table(table)[r.table(table).time < r.steps.time[2]] for r in (with_it, without)
         )
+        if table == "schedule":  # only a run with an outage has this column
+            assert not ours.delayed_kw.any()
+            ours = ours.drop(columns="delayed_kw")
         assert ours.equals(theirs)
     assert with_it.steps.import_kw[2] == 0 != without.steps.import_kw[2]
 
