@@ -6,7 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import mosaik
@@ -153,7 +153,8 @@ def test_a_world_wired_by_hand_ends_when_its_fleet_is_killed(make_scenario, tmp_
         if done == 2:
             pid = int((tmp_path / "pid").read_text())
             os.kill(pid, signal.SIGKILL)
-            os.waitpid(pid, 0)
+            with suppress(ChildProcessError):  # asyncio may have reaped it first
+                os.waitpid(pid, 0)
 
     (tmp_path / "fleet.py").write_text(
         "import os, pathlib\nfrom mosaik_ev.simulators.console import fleet\n"
