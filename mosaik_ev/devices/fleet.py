@@ -4,7 +4,7 @@ Energy belongs to a vehicle; power belongs to a *slot*: one stay in one step. On
 steps are stored. Times are hours from the start of the horizon, and buses are positions.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from mosaik_ev.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.devices.battery import taper_line
 
 _INSTANT_STEPS = 1e-9  # a time this close to a step's edge is on it
+_BLOCK_SLOTS = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +161,14 @@ class Slots:
     def last(self) -> Ints:
         """Per stay, its last slot. It has no meaning where `count` is 0."""
         return self.first + self.count - 1
+
+    def in_blocks(self, formula: Callable[[slice], Floats]) -> Floats:
+        """A value per slot, a block at a time, so that a year's temporaries stay small."""
+        values = np.empty(len(self))
+        for start in range(0, len(self), _BLOCK_SLOTS):
+            block = slice(start, start + _BLOCK_SLOTS)
+            values[block] = formula(block)
+        return values
 
 
 @dataclass(frozen=True, eq=False)

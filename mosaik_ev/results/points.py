@@ -27,10 +27,15 @@ def point_use(recording: Recording) -> PointUse:
         until_h[rows] = np.maximum(freed_h(stays, rows, stays.done_h[rows], swap), from_h[rows])
 
     def share(begin_h: Floats, end_h: Floats) -> Floats:
-        begin, end = (h[slots.stay] / fleet.step_hours - slots.step for h in (begin_h, end_h))
-        return np.asarray((end.clip(0, 1) - begin.clip(0, 1)).round(12))
+        def of(block: slice) -> Floats:
+            stay, step = slots.stay[block], slots.step[block]
+            begin, end = (h[stay] / fleet.step_hours - step for h in (begin_h, end_h))
+            return np.asarray((end.clip(0, 1) - begin.clip(0, 1)).round(12))
 
-    holding = share(from_h, until_h) * (slots.share > 0)  # an aggregate may all be driving
+        return slots.in_blocks(of)
+
+    holding = share(from_h, until_h)
+    holding *= slots.share > 0  # an aggregate may all be driving
     waiting = share(stays.arrival_h, from_h)
     had = np.bincount(slots.stay, holding, len(stays)) > 0
     return PointUse(

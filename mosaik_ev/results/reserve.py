@@ -64,12 +64,16 @@ def judge_reserve(recording: Recording, vehicles: VehicleFigures) -> Reserve:
 
 def _vehicles_reserve_kw(recording: Recording) -> Floats:
     fleet = recording.scenario.fleet
-    stays, stay = fleet.stays, fleet.slots.stay
-    per_slot_kw = reserve_kw(
-        recording.vehicle_kw,
-        fleet.slots.discharge_kw,
-        recording.vehicle_kwh - stays.min_kwh[stay],
-        stays.discharge_efficiency[stay],
-        recording.scenario.dispatch.reserve_hours,
-    )
-    return fleet.total_kw(per_slot_kw)
+    stays, slots = fleet.stays, fleet.slots
+
+    def of(block: slice) -> Floats:
+        stay = slots.stay[block]
+        return reserve_kw(
+            recording.vehicle_kw[block],
+            slots.discharge_kw[block],
+            recording.vehicle_kwh[block] - stays.min_kwh[stay],
+            stays.discharge_efficiency[stay],
+            recording.scenario.dispatch.reserve_hours,
+        )
+
+    return fleet.total_kw(slots.in_blocks(of))

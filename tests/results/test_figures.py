@@ -243,3 +243,15 @@ def test_a_forecast_by_persistence_is_the_load_of_the_step_before(make_scenario)
 def test_one_optimal_fleet_gives_a_run_foresight(make_scenario):
     scenario = make_scenario(sessions=[{}], fleet={"strategy": "optimal"})
     assert run(scenario, "even").summary["foresight"] == "perfect"
+
+
+def test_a_fleet_of_many_slots_counts_each_once_in_its_reserve_and_its_points(make_scenario):
+    full = {"soc_arrival": 0.8, "max_discharge_kw": 4, "station": "yard", "departure": 96}
+    scenario = make_scenario(
+        time={"hours": 100},
+        station=[{"name": "yard", "points": 1000}],
+        sessions=[full] * 700,  # 67,200 slots
+    )
+    results = run(scenario, "uncontrolled")
+    assert results.steps.emergency_reserve_kw.tolist() == pytest.approx([2800] * 96 + [0] * 4)
+    assert results.stations.utilisation[0] == pytest.approx(0.7 * 0.96)
