@@ -23,9 +23,22 @@ def blocks_of(page):
 PAGES = [p for p in sorted(DOCS.rglob("*.md")) if any(b[1] in RUNNERS for b in blocks_of(p))]
 
 
+@pytest.fixture
+def own_core(page):
+    """Beside other tests, a study's workers only add their start. One page keeps them."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if not worker or page.name == "running.md" or not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+    yield
+    os.sched_setaffinity(0, cores)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(DOCS)))
-def test_the_examples_of_a_page_run(page, tmp_path):
+def test_the_examples_of_a_page_run(page, tmp_path, own_core):
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     }

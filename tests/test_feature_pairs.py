@@ -6,12 +6,14 @@ import pytest
 from mosaik_ev import run
 from tests.feature_draws import draw_tables
 
-QUICK, ALL = range(25), range(200)
+SEEDS = [
+    *range(25),
+    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(25, 80)),
+    *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(80, 200)),
+]
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=() if s in QUICK else pytest.mark.slow) for s in ALL]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_drawn_scenario_balances_its_energy(make_scenario, seed):
     tables = draw_tables(seed)
     scenario = make_scenario(**tables)

@@ -281,7 +281,9 @@ def cases():
     for fleet in FLEETS:
         network, condition, seed = fleet
         is_quick = seed == 1 and (condition not in SHORT[1:] or network == "single")
-        yield pytest.param(*fleet, marks=() if is_quick else pytest.mark.slow)
+        is_long = seed > 1 and condition in SHORT and network != "single"
+        later = pytest.mark.exhaustive if is_long else pytest.mark.slow
+        yield pytest.param(*fleet, marks=() if is_quick else later)
 
 
 def test_a_hundred_fleets_on_networks_are_solved_by_the_decomposition():

@@ -34,6 +34,7 @@ def street(make_scenario, feeder, phases, **grid):
     return make_scenario(time={"hours": 2}, grid=grid, sessions=sessions), buses
 
 
+@pytest.mark.slow
 def test_chargers_pass_when_spread_and_fail_when_all_on_one_phase(make_scenario, feeder):
     spread, _ = street(make_scenario, feeder, [1, 2, 3])
     assert run(spread, "uncontrolled", unbalanced=True, recheck=False).passed

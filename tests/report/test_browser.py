@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
-pytestmark = pytest.mark.browser
+pytestmark = [pytest.mark.browser, pytest.mark.slow]
 
 WIDE, PHONE = {"width": 1100, "height": 800}, {"width": 375, "height": 700}
 PATIENCE_MS = 120_000

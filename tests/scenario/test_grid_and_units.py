@@ -46,6 +46,7 @@ def test_a_column_replaces_the_power_of_its_load_or_bus(make_scenario):
     assert any("13 loads have no column" in note.text for note in scenario.source.notes)
 
 
+@pytest.mark.slow
 def test_simbench_elements_follow_their_profiles_in_any_year(make_scenario):
     simbench = pytest.importorskip("simbench")
     code = "1-LV-rural1--1-sw"

@@ -115,6 +115,7 @@ def test_the_dispatcher_makes_room_for_a_simulator_on_the_old_api(script):
     assert results.summary["violating_steps"] == 0
 
 
+@pytest.mark.slow
 def test_separate_processes_give_the_same_voltages(script, ours):
     assert np.array_equal(voltages(script("separate_processes")["results"]), voltages(ours))
 

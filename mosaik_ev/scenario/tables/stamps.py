@@ -136,7 +136,7 @@ def _normalise(texts: pa.Array, empty: Bools) -> pa.Array:
     ):
         if matches(texts, pattern).any():
             texts = pc.replace_substring_regex(texts, pattern, replacement)
-    if matches(texts, r"^[^:]*\pL{3}").any():
+    if matches(texts, r"^[^:]*[^\d\s[:punct:]]{3}").any():  # \pL is slow to compile
         texts = _number_months(texts)
     return pc.utf8_trim_whitespace(texts)
 
