@@ -1,5 +1,6 @@
 """The arguments and options that several commands share."""
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -51,7 +52,11 @@ def load(source: str, settings: list[str] | None, strategy: str | None = None) -
     overrides = parse_settings(settings or [])
     if strategy is not None:
         overrides["dispatch.strategy"] = strategy
-    return load_scenario(source, overrides)
+    scenario = load_scenario(source, overrides)
+    # Collecting the libraries at exit takes up to a second. A user's strategy is imported later,
+    # so it is still collected, and files that it left open are flushed.
+    gc.freeze()
+    return scenario
 
 
 def check_report_flags(show: bool, no_report: bool) -> None:
