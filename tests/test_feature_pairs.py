@@ -6,11 +6,7 @@ import pytest
 from mosaik_ev import run
 from tests.feature_draws import draw_tables
 
-SEEDS = [
-    *range(25),
-    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(25, 80)),
-    *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(80, 200)),
-]
+SEEDS = [*range(25), *(pytest.param(s, marks=pytest.mark.exhaustive) for s in range(25, 200))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -301,7 +301,8 @@ def island_by_pandapower(net, lines, results, step, sessions_bus):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 4, 5, 6, 7))]
+    "seed",
+    [0, 1, 3, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (2, 4, 5, 6, 7))],
 )
 def test_each_island_balances_and_matches_its_own_pandapower_run(make_scenario, tmp_path, seed):
     scenario, net, lines = random_feeder(make_scenario, tmp_path, seed)
@@ -341,8 +342,8 @@ def test_an_island_sheds_just_enough_for_its_voltage(make_scenario, tmp_path):
     ("seed", "strategy"),
     [
         (1, "optimal"),
-        pytest.param(2, "rolling", marks=pytest.mark.slow),
-        pytest.param(3, "cheapest", marks=pytest.mark.slow),
+        pytest.param(2, "rolling", marks=pytest.mark.exhaustive),
+        pytest.param(3, "cheapest", marks=pytest.mark.exhaustive),
     ],
 )
 def test_all_before_an_unannounced_outage_equals_the_run_without_it(
@@ -369,9 +370,9 @@ def test_all_before_an_unannounced_outage_equals_the_run_without_it(
     ("seed", "strategy", "announced"),
     [
         (0, "uncontrolled", False),
-        pytest.param(4, "optimal", False, marks=pytest.mark.slow),
+        pytest.param(4, "optimal", False, marks=pytest.mark.exhaustive),
         (5, "optimal", True),
-        pytest.param(6, "even", True, marks=pytest.mark.slow),
+        pytest.param(6, "even", True, marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_written_schedule_validates_to_the_same_figures_with_outages(

@@ -57,7 +57,7 @@ def test_a_generator_s_up_time_carries_over_between_short_windows(make_scenario)
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(2, 6))]
 )
 def test_no_later_fact_changes_what_rolling_has_done(make_scenario, seed):
     steps, cut = 8, 2 + seed % 4
