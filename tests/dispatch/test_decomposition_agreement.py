@@ -281,7 +281,7 @@ def cases():
     for fleet in FLEETS:
         network, condition, seed = fleet
         is_quick = seed == 1 and (condition not in SHORT[1:] or network == "single")
-        is_long = network != "single" and seed > (1 if condition in SHORT else 6)
+        is_long = network != "single" and (condition in SHORT or seed > 5)
         later = pytest.mark.exhaustive if is_long else pytest.mark.slow
         yield pytest.param(*fleet, marks=() if is_quick else later)
 

@@ -180,7 +180,7 @@ def test_generator_voltages_are_set_or_refused(saved_load):
         load_network("case33bw", generator_vm_pu=1.02)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_simbench_profiles_give_simbenchs_own_powers():
     simbench = pytest.importorskip("simbench")
     network = load_network(SIMBENCH, exclude=["HLS_*"])

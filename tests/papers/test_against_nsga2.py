@@ -18,7 +18,7 @@ from mosaik_ev.shipped import SCENARIOS
 from mosaik_ev.studies.reproduce.paper import load_paper
 from mosaik_ev.world import run
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.exhaustive
 
 POPULATION, GENERATIONS = 100, 200
 ONE_BUS = {

@@ -73,7 +73,7 @@ def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ride_through_saves_the_example_s_critical_load():
     plain = outages(load_scenario("island"), hold_hours=0)
     insured = outages(load_scenario("island", {"dispatch.ride_through_hours": 3}), hold_hours=0)
