@@ -4,19 +4,20 @@ import inspect
 import random
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import nearest_name
 from mosaik_ev.shipped import GRID_MODELS
 
 SIMBENCH_CODE = re.compile(r"\d+-[\w.]+-[\w.]*-[\w.]*-\d-(no_)?sw")
+
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def shipped_networks() -> list[str]:
@@ -35,35 +36,26 @@ def _built_in(name: str) -> Any:
             f"Give one of {', '.join(shipped_networks())}, a name in pandapower.networks, "
             "a SimBench code, or a file"
         )
-    with _seeded(), _without_numba(sys.modules[builders[name].__module__]):
+    with _ONE_AT_A_TIME, _repeatable_and_quick(sys.modules[builders[name].__module__]):
         return builders[name]()
 
 
 @contextmanager
-def _seeded() -> Iterator[None]:
-    """The Kerber networks draw their cable lengths at random."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    random.seed(0)
-    np.random.seed(0)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
-
-
-@contextmanager
-def _without_numba(module: ModuleType) -> Iterator[None]:
-    """Some builders end with a power flow, for which numba would compile for seconds."""
+def _repeatable_and_quick(module: ModuleType) -> Iterator[None]:
+    """Replace two names in a builder's module while it builds."""
     names = vars(module)
-    runpp = names.get("runpp")
-    if runpp is not None:
-        names["runpp"] = partial(runpp, numba=False)
+    saved = {name: names[name] for name in ("rd", "runpp") if name in names}
+    # The Kerber networks draw their cable types. Seeding the global generator would not do,
+    # as other threads, such as a Dask worker's, draw from it too.
+    if "rd" in saved:
+        names["rd"] = random.Random(0)
+    # Some builders end with a power flow, for which numba would compile for seconds.
+    if "runpp" in saved:
+        names["runpp"] = partial(saved["runpp"], numba=False)
     try:
         yield
     finally:
-        if runpp is not None:
-            names["runpp"] = runpp
+        names.update(saved)
 
 
 def _builders() -> dict[str, Callable[[], Any]]:

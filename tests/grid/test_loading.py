@@ -1,8 +1,10 @@
 import copy
 import random
+import threading
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks
 import pandas as pd
 import pytest
 from pandapower.io_utils import to_dict_of_dfs
@@ -10,6 +12,7 @@ from pandapower.io_utils import to_dict_of_dfs
 from mosaik_ev.errors import InputError
 from mosaik_ev.grid import library, loading
 from mosaik_ev.grid.caveats import look_like_chargers
+from mosaik_ev.grid.library import library_net
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.power_flow import PowerFlow
 
@@ -214,3 +217,21 @@ def test_a_network_written_by_hand_is_read_in_its_editors_encoding(tmp_path, enc
     text = '[[bus]]\r\nvn_kv =\u00a00.4\r\nname = "Süd"\r\n[[ext_grid]]\r\nbus = 0\r\n'
     (tmp_path / "net.toml").write_bytes(text.encode(encoding))
     assert load_network("net.toml", tmp_path).bus_names.tolist() == ["Süd"]
+
+
+def test_another_threads_random_numbers_do_not_change_a_kerber_network():
+    name, done = "create_kerber_vorstadtnetz_kabel_1", threading.Event()
+    state = random.getstate()
+    random.seed(0)
+    expected = getattr(pandapower.networks, name)().line.std_type.tolist()
+    random.setstate(state)
+
+    def draw():  # as the threads of a Dask worker do
+        while not done.wait(0.001):
+            random.random()
+
+    threading.Thread(target=draw).start()
+    try:
+        assert library_net(name).line.std_type.tolist() == expected
+    finally:
+        done.set()
