@@ -84,7 +84,8 @@ def _changed(place: str, table: Table, *keys: str) -> list[str]:
     return [
         f"{place}.{key}"
         for key in table.given(*keys)
-        if getattr(table, key) != fields[key].get_default(call_default_factory=True)
+        if getattr(table, key)
+        != fields[key].get_default(call_default_factory=True, validated_data={})
     ]
 
 

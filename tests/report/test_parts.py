@@ -51,7 +51,7 @@ def test_the_hour_that_the_clocks_skip_has_no_place_on_the_axis():
     figure = TimePlot(Timeline(steps("2025-03-29 23:00", 4, 60), 60), "").figure()
     axis = figure["layout"]["xaxis"]
     assert [text[:5] for text in axis["ticktext"]] == ["00:00", "01:00", "03:00", "04:00", "05:00"]
-    assert set(np.diff(pd.to_datetime(axis["tickvals"]))) == {np.timedelta64(1, "h")}
+    assert list(np.diff(pd.to_datetime(axis["tickvals"]))) == [np.timedelta64(1, "h")] * 4
 
 
 def test_only_a_repeated_hour_names_its_zone():
