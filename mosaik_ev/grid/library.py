@@ -44,7 +44,7 @@ def _built_in(name: str) -> Any:
 def _repeatable_and_quick(module: ModuleType) -> Iterator[None]:
     """Replace two names in a builder's module while it builds."""
     names = vars(module)
-    saved = {name: names[name] for name in ("rd", "runpp") if name in names}
+    saved: dict[str, Any] = {name: names[name] for name in ("rd", "runpp") if name in names}
     # The Kerber networks draw their cable types. Seeding the global generator would not do,
     # as other threads, such as a Dask worker's, draw from it too.
     if "rd" in saved:
