@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
+from mosaik_ev.core.shipped import SCENARIOS
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.shipped import SCENARIOS
 
 START = pd.Timestamp("2025-06-02 12:00")
 HOUSEHOLD_KW, CONNECTION_KW = 4.0, 5.0  # per vehicle, on the single bus

@@ -7,7 +7,13 @@ the command line starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mosaik_ev.errors import InputError, MosaikEvError, OutputError, SimulationError, SolverError
+from mosaik_ev.core.errors import (
+    InputError,
+    MosaikEvError,
+    OutputError,
+    SimulationError,
+    SolverError,
+)
 
 if TYPE_CHECKING:
     from mosaik_ev.dispatch.observation import Action, Observation

@@ -11,7 +11,7 @@ from typing import Any
 
 import mosaik
 
-from mosaik_ev.errors import InputError, MosaikEvError, SimulationError
+from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
 from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess

@@ -6,7 +6,7 @@ import mosaik
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError, OutputError, SimulationError
+from mosaik_ev.core.errors import InputError, OutputError, SimulationError
 from mosaik_ev.world import add_scenario, run
 
 PRICES = {"import_price": [0.3, 0.1, 0.2, 0.4]}

@@ -14,7 +14,7 @@ from rich.text import Text
 from mosaik_ev.cli import check, examples, report, reproduce, run, studies
 from mosaik_ev.cli.interrupts import INTERRUPTED, stop_on_signals
 from mosaik_ev.cli.terminal import errors, plain
-from mosaik_ev.errors import MosaikEvError, OutputError
+from mosaik_ev.core.errors import MosaikEvError, OutputError
 
 _DEBUG = "MOSAIK_EV_DEBUG"
 

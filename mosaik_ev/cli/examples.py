@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from mosaik_ev.cli.terminal import console, plain
-from mosaik_ev.errors import InputError, OutputError
-from mosaik_ev.shipped import SCENARIOS
+from mosaik_ev.core.errors import InputError, OutputError
+from mosaik_ev.core.shipped import SCENARIOS
 
 
 def register(app: typer.Typer) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 if TYPE_CHECKING:
     from mosaik_ev.scenario.model import Scenario

@@ -7,7 +7,7 @@ import typer
 
 from mosaik_ev.cli.options import OpenOption
 from mosaik_ev.cli.terminal import console, errors, plain
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 FolderArgument = Annotated[
     Path,

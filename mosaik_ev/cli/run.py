@@ -19,7 +19,7 @@ from mosaik_ev.cli.options import (
     load,
 )
 from mosaik_ev.cli.terminal import progress_bar
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 if TYPE_CHECKING:
     from mosaik_ev.results import Results

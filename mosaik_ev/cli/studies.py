@@ -22,7 +22,7 @@ from mosaik_ev.cli.options import (
 )
 from mosaik_ev.cli.study_output import StudyProgress, print_study
 from mosaik_ev.cli.terminal import errors, plain, progress_bar
-from mosaik_ev.errors import OutputError, SimulationError
+from mosaik_ev.core.errors import OutputError, SimulationError
 
 if TYPE_CHECKING:
     from mosaik_ev.studies.result import Study

@@ -5,7 +5,7 @@ Power is measured at the plug, as the mean of a step, and charging is positive.
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 
 Values = Floats | float
 

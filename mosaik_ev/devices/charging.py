@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices import queue
 from mosaik_ev.devices.battery import plug_kw, stored_kwh
 from mosaik_ev.devices.fleet import Fleet

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.devices.battery import taper_line
 
 _INSTANT_STEPS = 1e-9  # a time this close to a step's edge is on it

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.distributions import Chance, Distribution, Lognormal, Normal, Uniform
 
 Pattern = Literal["home", "workplace", "depot", "visits"]

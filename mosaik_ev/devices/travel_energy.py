@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries, Delivery, power_floors_kw
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.generator import Generator, GeneratorState, Renewable

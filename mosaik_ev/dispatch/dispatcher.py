@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.correction.dimming import Dimmer

@@ -6,7 +6,7 @@ from typing import Protocol
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.dispatch.signals import Measurement
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.fleet import Fleet
 
 

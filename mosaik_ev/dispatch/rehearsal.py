@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.dispatch.correction.levers import Levers
 from mosaik_ev.dispatch.delivery import Supply, deliver_vehicles

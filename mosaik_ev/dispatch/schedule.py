@@ -8,15 +8,15 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import Values, stored_kwh
 from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.dispatch.log import Refusal
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import nearest_name
+from mosaik_ev.io import Table, read_table
+from mosaik_ev.io.notes import Note, Notes
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.notes import Note, Notes
-from mosaik_ev.scenario.tables import Table, read_table
 
 _ROUNDING_KW = 0.01
 _ROUNDING_SHARE = 1e-3

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools
+from mosaik_ev.core.arrays import Bools
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.strategies.base import Strategy
 from mosaik_ev.dispatch.strategies.rolling import Rolling

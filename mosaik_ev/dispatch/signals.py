@@ -5,7 +5,7 @@ Arrays of vehicles have a value for each of `fleet.slots_at(step)`, and `stay` n
 
 from dataclasses import dataclass
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.generator import GeneratorState
 from mosaik_ev.devices.store import StoreState
 from mosaik_ev.grid.topology import Topology

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.dispatch.signals import Measurement
 from mosaik_ev.grid.topology import Topology

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.observation import UserStrategy

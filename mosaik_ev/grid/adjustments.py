@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.inventory import OWN_TABLES
 from mosaik_ev.grid.network import Network, names_of, nearest_name
 from mosaik_ev.grid.taps import set_tap

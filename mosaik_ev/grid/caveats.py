@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools
+from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.network import BRANCH_TABLES, OwnElements, names_of, whole_number
 from mosaik_ev.grid.taps import ignored_taps
-from mosaik_ev.listing import listed
 
 _UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 _OTHER_RATINGS = {"switch": "in_ka", "impedance": "sn_mva", "dcline": "max_p_mw"}

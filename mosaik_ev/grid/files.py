@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.decoding import read_text
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.matpower import read_matpower
 from mosaik_ev.grid.network_tables import read_tables
 from mosaik_ev.grid.workbook import read_workbook
-from mosaik_ev.listing import listed
+from mosaik_ev.io.text import read_text
 
 MAX_FILE_BYTES = 250_000_000
 _PICKLES = (".p", ".pkl", ".pickle")

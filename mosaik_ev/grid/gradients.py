@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors, Quantity
 from mosaik_ev.grid.iterations import FixedPoint

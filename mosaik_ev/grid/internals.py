@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import KW_PER_MW

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
 from mosaik_ev.grid.topology import connected_parts
-from mosaik_ev.listing import listed
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load")
 FEEDING_TABLES = ("sgen", "asymmetric_sgen", "gen")

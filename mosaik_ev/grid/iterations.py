@@ -7,7 +7,7 @@ and return voltages that are NaN for a point that they cannot solve.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from mosaik_ev.arrays import Bools
+from mosaik_ev.core.arrays import Bools
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.jacobian import Jacobian

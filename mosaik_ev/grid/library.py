@@ -11,9 +11,9 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.shipped import GRID_MODELS
 from mosaik_ev.grid.network import nearest_name
-from mosaik_ev.shipped import GRID_MODELS
 
 SIMBENCH_CODE = re.compile(r"\d+-[\w.]+-[\w.]*-[\w.]*-\d-(no_)?sw")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.grid.flows import Flows
 
 VOLTAGE_TOLERANCE_PU = 1e-4

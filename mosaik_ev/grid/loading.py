@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.shipped import GRID_MODELS
 from mosaik_ev.grid.adjustments import adjusted
 from mosaik_ev.grid.files import read_net
 from mosaik_ev.grid.inventory import from_pandapower
@@ -13,7 +14,6 @@ from mosaik_ev.grid.library import SIMBENCH_CODE, library_net, shipped_networks
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.own_profiles import read_profiles
 from mosaik_ev.grid.reference import quietly
-from mosaik_ev.shipped import GRID_MODELS
 
 
 def load_network(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 _COLUMNS = (
     "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",

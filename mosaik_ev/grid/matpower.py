@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.decoding import read_text
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.matlab import read_case
-from mosaik_ev.listing import listed
+from mosaik_ev.io.text import read_text
 
 _BUS_I, _BS, _BASE_KV = 0, 5, 9
 _GEN_BUS, _GEN_STATUS = 0, 7

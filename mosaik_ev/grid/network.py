@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 
 KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")

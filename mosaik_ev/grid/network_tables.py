@@ -11,10 +11,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from mosaik_ev.decoding import read_text
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.library import library_net
 from mosaik_ev.grid.network import nearest_name
+from mosaik_ev.io.text import read_text
 
 _CREATORS = {
     "bus": "create_bus",

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import Network, OwnProfiles, names_of
 
 _TIMEZONE = "Europe/Berlin"

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.circuit import bare_circuit
 from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phasors, Quantity
 from mosaik_ev.grid.gradients import Adjoint, Requests

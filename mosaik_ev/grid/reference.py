@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.inventory import KEPT_OPTIONS
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
 from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units, live_buses

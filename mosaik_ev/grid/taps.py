@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import names_of
 
 _TAP_TYPES = ("Ratio", "Symmetrical", "Ideal")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.grid.network import Network
 
 MAIN_GRID = 0

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Texts
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Bools, Floats, Texts
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.limits import (
     RELATIVE_TOLERANCE,
     Breach,
@@ -18,7 +19,6 @@ from mosaik_ev.grid.limits import (
 from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
 from mosaik_ev.grid.reference import quietly, switched_net
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
-from mosaik_ev.listing import listed
 
 PHASES = ("a", "b", "c")
 

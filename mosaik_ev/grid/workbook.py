@@ -6,7 +6,7 @@ pandapower's own reader takes an empty cell, and the text "False", for true: an 
 from pathlib import Path
 from typing import Any
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 _FLAGS = {
     **dict.fromkeys(("true", "1", "1.0", "yes", "wahr"), True),

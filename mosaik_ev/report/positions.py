@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 
 _MOST_CHECKED = 500  # branches; looking for crossings takes their square
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Figure
 from mosaik_ev.report.plots import NUMBER, Plot, axis, colour_bar, literal, named_ticks, numbers

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.vehicles import per_stay
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.delivery import buses_of
 from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.judgement import Judgement

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Texts
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables import escape_cell, unescape_cell
+from mosaik_ev.core.arrays import Texts
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io import escape_cell, unescape_cell
 
 FORMAT = 1
 TABLE_FORMATS = ("csv", "parquet")

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mosaik_ev.errors import OutputError
+from mosaik_ev.core.errors import OutputError
 
 MANIFEST = ".mosaik-ev.json"
 REPORT = "report.html"

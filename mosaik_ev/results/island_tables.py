@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.delivery import buses_of
 from mosaik_ev.grid.topology import find_zones
 from mosaik_ev.results.judgement import Judgement

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.results.costs import Costs, count_costs
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import NetworkFigures, judge_network

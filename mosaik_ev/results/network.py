@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.flows import Differences, Flows
 from mosaik_ev.grid.limits import Violations, violating, violations
 from mosaik_ev.grid.power_flow import power_flow_for

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.grid.limits import Violations
 from mosaik_ev.grid.unbalanced import (
     PHASES,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import NetworkFigures
 from mosaik_ev.results.recording import Recording

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Delivery
 from mosaik_ev.devices.generator import GeneratorState
 from mosaik_ev.devices.store import StoreState

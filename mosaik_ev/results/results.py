@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import files
 from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results.headline import key_figures, verdict_sentence

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import OutputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import OutputError
 
 _IN_MEMORY_BYTES = 16 * 2**20
 _BYTES = np.dtype(float).itemsize

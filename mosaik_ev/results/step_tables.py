@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.outlook.forecasting import Forecaster
 from mosaik_ev.results.files import BLOCK_CELLS

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
 from mosaik_ev.results.files import FORMAT

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices import charging
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Texts
+from mosaik_ev.core.arrays import Texts
 from mosaik_ev.grid.limits import Violations
 from mosaik_ev.grid.network import Network
 from mosaik_ev.results.network import NetworkFigures

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.caveats import look_like_chargers
-from mosaik_ev.listing import listed
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.schema.document import Document
 from mosaik_ev.scenario.units import name_of
 

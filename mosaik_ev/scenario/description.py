@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.fleet import Stays, step_spans
-from mosaik_ev.listing import listed
 from mosaik_ev.scenario.model import Scenario
 
 

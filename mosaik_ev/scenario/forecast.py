@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.schema.base import Amount, Count, Share, Table
 from mosaik_ev.scenario.series import Kind, Series, read_series
 

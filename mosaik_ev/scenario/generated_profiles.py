@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.problems import dotted
 from mosaik_ev.scenario.schema.devices import PvTable, WindTable

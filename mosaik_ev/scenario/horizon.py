@@ -4,10 +4,10 @@ from datetime import UTC, datetime
 
 import pandas as pd
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.timezones import find_zone, zone_remedy
 from mosaik_ev.scenario.sizes import MAX_STEPS, check_size
-from mosaik_ev.scenario.tables.timezones import find_zone, zone_remedy
 
 _YEARS = range(1900, 2200)
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.schema.base import Table
 from mosaik_ev.scenario.schema.document import STUDY_TABLES, Document
 

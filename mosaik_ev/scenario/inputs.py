@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import Network, single_bus
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.problems import Problem, dotted
 from mosaik_ev.scenario.schema.base import LARGEST
 from mosaik_ev.scenario.series import Kind, SeriesFile, read_series

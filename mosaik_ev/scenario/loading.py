@@ -8,7 +8,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario import horizon, pricing, units
 from mosaik_ev.scenario.consistency import check_document, check_slack, review
 from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
@@ -16,7 +17,6 @@ from mosaik_ev.scenario.forecast import Forecast, read_forecast
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.model import Dimming, Scenario, Source
-from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.overrides import apply, plain
 from mosaik_ev.scenario.own_network import make_limits, make_network, own_profiles
 from mosaik_ev.scenario.prices import Tariff

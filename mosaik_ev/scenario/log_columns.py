@@ -4,13 +4,13 @@ import difflib
 import re
 from collections.abc import Mapping
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.headers import fold, spellings
-from mosaik_ev.scenario.tables.moments import holds_clock_times, holds_dates, lacks_clock_times
-from mosaik_ev.scenario.tables.units import split_unit
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io import Table
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.headers import fold, spellings
+from mosaik_ev.io.moments import holds_clock_times, holds_dates, lacks_clock_times
+from mosaik_ev.io.units import split_unit
 
 Names = Mapping[str, tuple[str, ...]]
 TIME_COLUMNS = ("arrival", "departure", "declared_departure")

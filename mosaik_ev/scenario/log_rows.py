@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.date_order import looks_swapped
+from mosaik_ev.io.durations import read_hours
+from mosaik_ev.io.moments import Moments, TimeReading, read_moments
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import TableOptions, UnitName, open_table
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.units import Dimension, Unit, parse_unit
 from mosaik_ev.scenario.log_columns import TIME_COLUMNS, Names, find_columns
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.date_order import looks_swapped
-from mosaik_ev.scenario.tables.durations import read_hours
-from mosaik_ev.scenario.tables.moments import Moments, TimeReading, read_moments
-from mosaik_ev.scenario.tables.options import TableOptions, UnitName, open_table
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.units import Dimension, Unit, parse_unit
 
 MAX_LOG_ROWS = 2_000_000
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.generator import Generator, Renewable
 from mosaik_ev.devices.profiles import Demand, Profiles
 from mosaik_ev.devices.store import Store
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import Network
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.io.notes import Note
 from mosaik_ev.scenario.forecast import Forecast
-from mosaik_ev.scenario.notes import Note
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.settings import DispatchSettings
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.scenario.toml_file import Key, split_key
 
 ARRAYS = ("fleet", "station", "load", "renewable", "storage", "generator", "outage")

@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.profiles import Profiles
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.generated_profiles import standard_load_share
 from mosaik_ev.scenario.inputs import Inputs, collecting
-from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.schema.document import GridTable
 from mosaik_ev.scenario.series import Kind, SeriesFile, onto_steps, read_columns
 from mosaik_ev.scenario.sizes import MAX_PROFILE_VALUES, check_size

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

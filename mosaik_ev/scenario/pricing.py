@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.schema.document import GridTable, OwnersTariffTable

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
 
 Fill = Literal["hold", "linear", "zero"]
 

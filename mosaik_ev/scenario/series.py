@@ -7,21 +7,21 @@ from typing import Annotated
 import numpy as np
 from pydantic import Discriminator, Tag
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io import Table
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.moments import holds_dates
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.numbers import parse_numbers
+from mosaik_ev.io.time_axis import time_columns
+from mosaik_ev.io.units import Dimension, Unit
 from mosaik_ev.scenario.resampling import onto_steps
 from mosaik_ev.scenario.schema.base import Number
 from mosaik_ev.scenario.series_file import SeriesFile, Timeline, open_series
 from mosaik_ev.scenario.series_units import Kind, doubt_about
-from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.moments import holds_dates
-from mosaik_ev.scenario.tables.numbers import parse_numbers
-from mosaik_ev.scenario.tables.time_axis import time_columns
-from mosaik_ev.scenario.tables.units import Dimension, Unit
 from mosaik_ev.scenario.tariffs import TimeOfUse
 
 __all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_columns", "read_series"]

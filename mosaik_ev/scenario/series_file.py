@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io import Table
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.moments import TimeReading, to_utc
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import TableOptions, UnitName, open_table
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.time_axis import TIME_NAMES, read_starts, time_columns
+from mosaik_ev.io.timezones import pandas_zone
+from mosaik_ev.io.units import Dimension, Unit
 from mosaik_ev.scenario.resampling import Fill, Pieces, spacing_of
 from mosaik_ev.scenario.series_units import Kind, column_unit
-from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.moments import TimeReading, to_utc
-from mosaik_ev.scenario.tables.options import TableOptions, UnitName, open_table
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.time_axis import TIME_NAMES, read_starts, time_columns
-from mosaik_ev.scenario.tables.timezones import pandas_zone
-from mosaik_ev.scenario.tables.units import Dimension, Unit
 from mosaik_ev.scenario.toml_file import named_file
 
 

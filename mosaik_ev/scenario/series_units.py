@@ -5,11 +5,11 @@ from enum import Enum
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables import Table
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.units import Dimension, Unit, parse_unit
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io import Table
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.units import Dimension, Unit, parse_unit
 
 
 class Kind(Enum):

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats, Texts
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.arrays import Bools, Floats, Texts
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.log_columns import SESSION_NAMES
 from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.cells import shown
 
 __all__ = ["FindBuses", "LogOptions", "read_sessions"]
 

@@ -1,6 +1,6 @@
 """The largest scenario that is accepted. More is refused before memory is taken for it."""
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 MAX_STEPS = 1_000_000
 MAX_SESSIONS = 5_000_000

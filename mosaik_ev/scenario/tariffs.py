@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from mosaik_ev.arrays import Bools, Floats
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.scenario.schema.base import WEEK, ClockTime, Number, Table, Weekdays
 
 

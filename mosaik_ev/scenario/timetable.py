@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Texts
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.arrays import Floats, Texts
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io import read_table
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.problems import Problems
 from mosaik_ev.scenario.log_columns import TRIP_NAMES
 from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows, locate_buses
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables import read_table
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.problems import Problems
 
 
 def read_trips(

@@ -7,10 +7,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from mosaik_ev.decoding import decode, is_binary
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.shipped import SCENARIOS
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.core.shipped import SCENARIOS
+from mosaik_ev.io.text import decode, is_binary
 
 Key = tuple[str | int, ...]
 

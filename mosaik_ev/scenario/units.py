@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.generator import Generator, GeneratorState, Renewable
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.devices.store import Store, StoreState
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import Network, take_over
 from mosaik_ev.scenario.generated_profiles import pv_profile, standard_load_kw, wind_profile
 from mosaik_ev.scenario.horizon import step_of, whole_steps

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.charging import arrival_kwh
 from mosaik_ev.devices.fleet import Fleet, step_spans
 from mosaik_ev.devices.generator import GeneratorState

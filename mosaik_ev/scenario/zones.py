@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.grid.topology import Topology, find_zones
 from mosaik_ev.scenario.model import Scenario
 

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import mosaik_api_v3
 import numpy as np
 
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.dispatch.delivery import Supply
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario

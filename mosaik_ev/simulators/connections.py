@@ -12,8 +12,8 @@ from typing import Any
 
 from mosaik_api_v3.connection import EndOfRequests, RemoteException
 
-from mosaik_ev import errors
-from mosaik_ev.errors import MosaikEvError, SimulationError
+from mosaik_ev.core import errors
+from mosaik_ev.core.errors import MosaikEvError, SimulationError
 
 _TICKS = 20
 _OF_A_RUN = ("setup_done", "step", "get_data")

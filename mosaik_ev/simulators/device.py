@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.topology import INTACT, Topology

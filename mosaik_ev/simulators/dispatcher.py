@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.signals import Measurement, Reading
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.simulators import fleet, units
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs

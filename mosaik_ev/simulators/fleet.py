@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.devices.charging import Batteries, Delivery, Rule, charging_to
 from mosaik_ev.dispatch.delivery import deliver_vehicles
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.topology import INTACT, live_buses
 from mosaik_ev.results.recording import Overload

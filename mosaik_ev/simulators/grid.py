@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.dispatch.signals import Measurement
-from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.network import KW_PER_MW

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.topology import Topology, find_zones

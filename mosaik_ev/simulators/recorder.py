@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.folder import check_writable
 from mosaik_ev.results.recording import GridOutput, ProfilesOutput, Recording

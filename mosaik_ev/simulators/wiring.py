@@ -14,7 +14,7 @@ from mosaik.starters import CmdStarter, ConnectStarter, PythonStarter
 from mosaik_api_v3.connection import RemoteException
 
 from mosaik_ev import simulators
-from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.grid.reference import switched_net
 from mosaik_ev.grid.topology import INTACT
 from mosaik_ev.results.files import as_json

@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.model import Scenario
 
 SCENARIO_FILE = "scenario.toml"

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from mosaik_ev import world
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.dispatch.strategies import check_name
 from mosaik_ev.dispatch.strategies.users import find_strategy
-from mosaik_ev.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.findings import NOT_RECHECKED
 from mosaik_ev.results.headline import counted

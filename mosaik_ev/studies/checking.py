@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES
 from mosaik_ev.studies import compare, hosting, monte_carlo, outages, pareto, sweep, tariff_design

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mosaik_ev.errors import OutputError
+from mosaik_ev.core.errors import OutputError
 
 _SUFFIX = ".run.json"
 _OWN = "[0-9a-f]" * 16 + "-" + "[0-9a-f]" * 32 + _SUFFIX  # no other file is ever removed

@@ -16,7 +16,7 @@ from typing import Any
 import dask
 import distributed
 
-from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.results.provenance import versions
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import Scenario

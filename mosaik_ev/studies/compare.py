@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev import world
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (

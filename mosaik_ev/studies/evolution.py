@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.studies.fronts import on_front
 
 UNSCORED = 1e30  # worse than any candidate that has a score

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Ints, Texts
+from mosaik_ev.core.arrays import Ints, Texts
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.fleet import Stays
-from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 
 
 def on_front(points: Floats, tolerance: Floats | float = 0.0) -> Bools:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mosaik_ev.errors import MosaikEvError
+from mosaik_ev.core.errors import MosaikEvError
 from mosaik_ev.scenario.model import Scenario
 
 Task = Callable[[Scenario, Any], Any]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import as_scenario, load_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.generator import GeneratorState
 from mosaik_ev.devices.store import StoreState
 from mosaik_ev.dispatch.dispatcher import Dispatcher

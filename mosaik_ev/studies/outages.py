@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, Field
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import amount, counted, moment
 from mosaik_ev.results.judgement import SUPPORT

@@ -11,8 +11,8 @@ import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from mosaik_ev import world
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError, SolverError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.loading import as_scenario, vary

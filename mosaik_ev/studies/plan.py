@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev import world
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import SimulationError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import SimulationError
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import Bundle

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.files import FORMAT, as_json, read_json, read_table, write_json, write_table
 from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder

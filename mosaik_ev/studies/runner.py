@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.results.provenance import versions
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.document import STUDY_TABLES

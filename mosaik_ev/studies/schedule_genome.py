@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.charging import charging_to, play
 from mosaik_ev.devices.generator import GeneratorState

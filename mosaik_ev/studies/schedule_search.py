@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev import world
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES, Objective

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import plain
 from mosaik_ev.scenario.problems import explain

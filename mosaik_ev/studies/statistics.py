@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 
 
 def draw_seed(seed: int, draw: int) -> int:

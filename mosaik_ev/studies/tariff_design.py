@@ -9,10 +9,10 @@ import pandas as pd
 import tomli_w
 from pydantic import Field, model_validator
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.charging import uncontrolled
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.loading import as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.base import Count, Number, Share

@@ -12,7 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 from mosaik_ev.cli.app import app
-from mosaik_ev.errors import InputError, OutputError
+from mosaik_ev.core.errors import InputError, OutputError
 from mosaik_ev.scenario.loading import load_scenario
 
 COMMAND = [sys.executable, "-c", "import sys, mosaik_ev.cli as c; sys.exit(c.main())"]

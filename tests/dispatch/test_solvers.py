@@ -4,11 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.dispatch.solvers.conic import solve_conic
 from mosaik_ev.dispatch.solvers.curves import Curves
 from mosaik_ev.dispatch.solvers.highs import Highs
 from mosaik_ev.dispatch.solvers.program import Linear, Program
-from mosaik_ev.errors import SolverError
 
 NO_CURVES = Curves(*np.zeros((3, 0), dtype=np.int64), *np.zeros((4, 0)))
 COST = Linear(np.arange(3), np.array([1.0, 2.0, 5.0]), constant=100)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from pandapower.io_utils import to_dict_of_dfs
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid import library, loading
 from mosaik_ev.grid.caveats import look_like_chargers
 from mosaik_ev.grid.library import library_net

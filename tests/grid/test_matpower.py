@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.matlab import read_case
 from mosaik_ev.grid.power_flow import PowerFlow

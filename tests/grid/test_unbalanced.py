@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.limits import Limits, violating
 from mosaik_ev.grid.loading import load_network

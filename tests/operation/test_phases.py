@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from mosaik_ev.cli.app import app
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.world import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table")  # from pandapower's feeder

@@ -13,8 +13,8 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
 
+from mosaik_ev.core.shipped import SCENARIOS
 from mosaik_ev.scenario.loading import load_scenario
-from mosaik_ev.shipped import SCENARIOS
 from mosaik_ev.studies.reproduce.paper import load_paper
 from mosaik_ev.world import run
 

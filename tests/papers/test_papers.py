@@ -7,8 +7,8 @@ from functools import cache
 
 import pytest
 
+from mosaik_ev.core.shipped import SCENARIOS
 from mosaik_ev.scenario.loading import load_scenario
-from mosaik_ev.shipped import SCENARIOS
 from mosaik_ev.studies.plan import plan
 from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.comparison import NO_REASON

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from mosaik_ev import report, world
 from mosaik_ev.cli.app import app
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Table
 from mosaik_ev.results import Results

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError, OutputError
+from mosaik_ev.core.errors import InputError, OutputError
 from mosaik_ev.results import Results, files
 from mosaik_ev.results.spool import Spool
 from mosaik_ev.world import run

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from mosaik_ev.errors import OutputError
+from mosaik_ev.core.errors import OutputError
 from mosaik_ev.results.folder import MANIFEST, add_file, check_writable, whole_folder
 
 

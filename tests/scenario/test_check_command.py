@@ -3,7 +3,7 @@
 import pytest
 
 from mosaik_ev.cli.check import check
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 TEXT = """
 [time]

@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import vary
 
 

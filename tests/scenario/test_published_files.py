@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.series import Kind, SeriesFile, read_columns, read_series
 from mosaik_ev.scenario.session_log import LogOptions, read_sessions
 

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.scenario.overrides import overridden, parse_settings
 

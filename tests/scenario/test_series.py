@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from pydantic import TypeAdapter, ValidationError
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.series import (
     Kind,
     Series,

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.log_columns import SESSION_NAMES
-from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.session_log import LogOptions, read_sessions
 from mosaik_ev.scenario.timetable import read_station_buses, read_trips
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.charging import charging_to, play, stranded_kwh, uncontrolled
-from mosaik_ev.errors import InputError
 
 FEEDER = {"network": "case33bw"}
 

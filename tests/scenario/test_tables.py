@@ -11,10 +11,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables import cells, escape_cell, read_table
-from mosaik_ev.scenario.tables.units import Dimension, split_unit
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io import cells, escape_cell, read_table
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.units import Dimension, split_unit
 
 PLAIN = "name,time,power_kw\n007,2025-01-06 00:00,1.5\nMüller,2025-01-06 01:00,-2\n"
 HEAD, FIRST, SECOND = PLAIN.splitlines()

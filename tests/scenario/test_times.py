@@ -3,10 +3,10 @@
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables import read_table
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io import read_table
+from mosaik_ev.io.notes import Notes
 
 
 @pytest.fixture

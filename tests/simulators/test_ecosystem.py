@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.shipped import SCENARIOS
 from mosaik_ev.results import Results
-from mosaik_ev.shipped import SCENARIOS
 from mosaik_ev.world import add_scenario, run
 
 pytestmark = pytest.mark.ecosystem

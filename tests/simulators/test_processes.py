@@ -15,7 +15,7 @@ import pytest
 from mosaik.starters import CmdStarter, PythonStarter
 
 from mosaik_ev import Results, simulators
-from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.world import add_scenario, run
 
 STORE = {"capacity_kwh": 40, "max_charge_kw": 20, "max_discharge_kw": 20, "soc_initial": 0.8}

@@ -12,8 +12,8 @@ import pytest
 from mosaik.starters import PythonStarter
 
 from mosaik_ev import Results, simulators
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.scenario.zones import Former
 from mosaik_ev.simulators.device import no_commands

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import mosaik_ev
 from mosaik_ev.cli import study_output
 from mosaik_ev.cli.app import app
-from mosaik_ev.errors import InputError, SimulationError
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.studies.checking import STUDIES, check_studies

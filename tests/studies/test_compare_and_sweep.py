@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.cases import CaseSettings, Tally
 from mosaik_ev.studies.compare import compare

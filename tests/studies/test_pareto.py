@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 from mosaik_ev import world
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.pareto import pareto
 from mosaik_ev.studies.schedule_genome import gene_counts

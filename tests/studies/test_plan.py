@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev import world
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.plan import plan
 from mosaik_ev.studies.siting.batch import Batch

@@ -1,7 +1,7 @@
 import pytest
 import threadpoolctl
 
-from mosaik_ev.errors import InputError, SolverError
+from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.bundle import Bundle, unpack
 from mosaik_ev.studies.checkpoints import discard

@@ -4,7 +4,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.studies.tariff_design import tariff_design, three_means
 

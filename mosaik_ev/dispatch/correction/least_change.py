@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import power_floors_kw
 from mosaik_ev.dispatch.correction.levers import Levers, Rung, moves
 from mosaik_ev.dispatch.correction.relief import TOLERATED_WEIGHT, Margins, Relief

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.delivery import (

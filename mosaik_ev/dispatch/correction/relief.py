@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.correction.levers import Levers, Move
 from mosaik_ev.grid.flows import Flows, Quantity
 from mosaik_ev.grid.limits import (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.kernels.steps import factorise, solve_steps
 from mosaik_ev.dispatch.decomposition.meter import Meter
 from mosaik_ev.dispatch.decomposition.network import KINDS, Point, PortNetwork

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.search import Candidate
 from mosaik_ev.dispatch.decomposition.units import Units

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.kernels.room import drop_surplus, move_energy
 from mosaik_ev.dispatch.decomposition.room import within_room

@@ -8,7 +8,7 @@ between them too.
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.network import EXPORT
 from mosaik_ev.dispatch.decomposition.tangents import Tangents

@@ -9,7 +9,7 @@ would move them. Such a drift is followed in growing leaps.
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.shortage.shortfall import Shortfall

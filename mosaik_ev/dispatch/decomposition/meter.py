@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.scenario.prices import Prices
 
 

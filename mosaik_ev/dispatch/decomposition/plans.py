@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.network import KINDS
 from mosaik_ev.dispatch.plan import BindingLimit, Plan, SolverReport

@@ -8,7 +8,7 @@ from types import TracebackType
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels.cheapest import cheapest_plans
 from mosaik_ev.dispatch.decomposition.kernels.nearest import (
     REMEMBERED,

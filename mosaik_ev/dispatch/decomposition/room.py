@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.search import Candidate

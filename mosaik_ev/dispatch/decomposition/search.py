@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.envelope import bound_everywhere
 from mosaik_ev.dispatch.decomposition.iteration import Iteration
 from mosaik_ev.dispatch.decomposition.network import Point

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.network import LOADING, Point, PortNetwork
 
 _NEAR = 50.0  # in units of a limit's scale: 0.005 pu, or 5% of a rating

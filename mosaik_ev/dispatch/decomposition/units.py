@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.dispatch.decomposition.kernels.reach import (
     accumulate,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Ints, places_in
+from mosaik_ev.core.arrays import Floats, Ints, places_in
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.decomposition.network import KINDS, PortNetwork
 from mosaik_ev.dispatch.decomposition.search import Search

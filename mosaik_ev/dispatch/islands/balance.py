@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.correction.levers import Ladder, Levers, Rung, moves
 from mosaik_ev.dispatch.correction.relief import Margins, Rating, Relief
 from mosaik_ev.grid.flows import Flows

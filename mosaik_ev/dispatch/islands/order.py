@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.correction.levers import Levers, Rung
 from mosaik_ev.dispatch.islands.vehicles import Offers
 from mosaik_ev.dispatch.situation import Situation, UnitRequest

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.correction.levers import Rung, moves
 from mosaik_ev.dispatch.delivery import buses_of, held_at
 from mosaik_ev.dispatch.islands.balance import Balance

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.battery import Values, plug_kw
 from mosaik_ev.devices.charging import Rule, charging_to
 from mosaik_ev.dispatch.delivery import held_at

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.model.zoning import Zoning
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, PowerFlow, Quantity, power_flow_for

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.model.frame import Model, Need, Sums, Variables
 from mosaik_ev.dispatch.solvers.pairs import Pairs

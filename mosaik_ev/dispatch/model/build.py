@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.charging import uncontrolled
 from mosaik_ev.dispatch.model import chargers, islands
 from mosaik_ev.dispatch.model.ac import AcNetwork

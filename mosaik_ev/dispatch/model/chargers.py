@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Ints
+from mosaik_ev.core.arrays import Ints
 from mosaik_ev.dispatch.model.frame import Model, Sums
 from mosaik_ev.dispatch.model.vehicles import Vehicles, energy_before
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.charging import reachable_kwh
 from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.model.vehicles import Vehicles

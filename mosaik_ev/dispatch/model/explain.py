@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.listing import listed
 from mosaik_ev.dispatch.model.frame import Need
 from mosaik_ev.dispatch.model.priorities import Priorities
 from mosaik_ev.dispatch.plan import BindingLimit
 from mosaik_ev.dispatch.solvers.refinement import Found
-from mosaik_ev.listing import listed
 from mosaik_ev.scenario.settings import FIGURES
 
 _BINDS = 1e-4  # of a typical price; tie-breaks are smaller

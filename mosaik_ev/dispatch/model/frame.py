@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.model.zoning import Zoning
 from mosaik_ev.dispatch.solvers.curves import Curves
 from mosaik_ev.dispatch.solvers.pairs import Pairs

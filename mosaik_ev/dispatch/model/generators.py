@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.generator import Generator, Renewable
 from mosaik_ev.dispatch.model.frame import Model, Variables
 

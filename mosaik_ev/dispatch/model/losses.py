@@ -7,7 +7,7 @@ limit, an island with a surplus), the balance is *pinned* to its latest tangent 
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.model.ac import Observed
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.tangents import Tangents

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.charging import power_floors_kw
 from mosaik_ev.devices.fleet import Fleet

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.chargers import taper_limits
 from mosaik_ev.dispatch.model.frame import Need, Variables

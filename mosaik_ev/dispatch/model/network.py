@@ -6,7 +6,7 @@ Every limit may be broken by its *allowance*, which is 0 unless no plan can keep
 import numpy as np
 from scipy import sparse
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.model.ac import Observed
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.losses import Losses

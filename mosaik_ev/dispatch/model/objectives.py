@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.model.balance import Balance
 from mosaik_ev.dispatch.model.frame import Model, Sums, Variables
 from mosaik_ev.dispatch.model.vehicles import Vehicles

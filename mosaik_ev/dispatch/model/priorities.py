@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.dispatch import accuracy
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.frame import Need
@@ -20,7 +21,6 @@ from mosaik_ev.dispatch.model.network import NetworkTruth
 from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program
 from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Held, Refinement, Status
 from mosaik_ev.dispatch.solvers.search import Search
-from mosaik_ev.errors import SolverError
 from mosaik_ev.scenario.settings import Objective, Weights
 
 _TIE_BREAK = 1e-5  # of a typical price

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.fleet import Swap
 from mosaik_ev.devices.queue import line_at
 from mosaik_ev.dispatch.model.frame import Model, Variables

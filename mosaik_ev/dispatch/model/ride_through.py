@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.profiles import Demand
 from mosaik_ev.dispatch.model.frame import Model, Need, Sums
 from mosaik_ev.dispatch.model.generators import GeneratorBlock, whole_steps

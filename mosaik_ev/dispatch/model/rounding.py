@@ -8,7 +8,7 @@ Costs are per column, with every row priced in but a battery's balance and its n
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import arrival_kwh
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.model import whole_plans

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.model import explain
 from mosaik_ev.dispatch.model.build import build
 from mosaik_ev.dispatch.model.frame import Need

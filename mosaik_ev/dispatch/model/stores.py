@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.store import Store
 from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.solvers.pairs import Pairs

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.model.frame import Model, Need, Variables
 from mosaik_ev.dispatch.solvers.pairs import Pairs
 

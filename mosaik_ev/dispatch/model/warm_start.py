@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mosaik_ev.arrays import Floats, Ints, places_in
+from mosaik_ev.core.arrays import Floats, Ints, places_in
 from mosaik_ev.dispatch.model.frame import Model
 from mosaik_ev.dispatch.model.network import NetworkTruth
 from mosaik_ev.dispatch.solvers.highs import Basis, Place

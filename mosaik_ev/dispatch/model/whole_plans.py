@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 SAME = 1e-6  # kW or kWh

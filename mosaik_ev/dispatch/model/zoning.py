@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.topology import INTACT, Topology
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.zones import Layout, lay_out, topology_at

@@ -4,7 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.devices.fleet import Fleet, Stays
 from mosaik_ev.dispatch.following import planned_kwh
 from mosaik_ev.dispatch.outlook.deadlines import as_declared, in_turn

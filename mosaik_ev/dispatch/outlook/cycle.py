@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.charging import Rule, arrival_kwh, play
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.scenario.model import Scenario

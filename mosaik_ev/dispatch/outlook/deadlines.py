@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.fleet import Fleet, Stays

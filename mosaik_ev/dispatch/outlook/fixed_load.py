@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries, Rule
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.profiles import Profiles

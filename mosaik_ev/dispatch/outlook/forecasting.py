@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.dispatch.log import Log
-from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.forecast import Outlook
 from mosaik_ev.scenario.model import Scenario
 

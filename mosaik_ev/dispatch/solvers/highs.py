@@ -7,9 +7,9 @@ from enum import IntEnum
 import highspy
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.dispatch.solvers.program import Linear, Program, Solution
-from mosaik_ev.errors import SolverError
 
 _NO_LIMIT = {"simplex_iteration_limit": highspy.kHighsIInf}
 _REMEDIES: tuple[Mapping[str, object], ...] = (

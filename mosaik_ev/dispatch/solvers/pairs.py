@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.solvers.program import Program
 
 BOTH_KW = 1e-6

@@ -12,13 +12,13 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.dispatch.solvers.conic import Bend, solve_conic
 from mosaik_ev.dispatch.solvers.curves import Curves
 from mosaik_ev.dispatch.solvers.highs import Highs
 from mosaik_ev.dispatch.solvers.pairs import Pairs
 from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program, Solution
-from mosaik_ev.errors import SolverError
 
 _MOST_ROUNDS = 300
 _ROUNDS_FOR_AIM = 40

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.dispatch.solvers.program import Linear
 from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, Status, better
 

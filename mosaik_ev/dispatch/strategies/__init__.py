@@ -1,5 +1,6 @@
 """The strategies by name. A new one is a file here and a line in `STRATEGIES`."""
 
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.dispatch.strategies.base import Strategy
 from mosaik_ev.dispatch.strategies.cheapest import Cheapest
 from mosaik_ev.dispatch.strategies.equal_allocation import EqualAllocation
@@ -8,7 +9,6 @@ from mosaik_ev.dispatch.strategies.off_peak import OffPeak
 from mosaik_ev.dispatch.strategies.optimal import Optimal
 from mosaik_ev.dispatch.strategies.rolling import Rolling
 from mosaik_ev.dispatch.strategies.uncontrolled import Uncontrolled
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import nearest_name
 
 STRATEGIES: dict[str, type[Strategy]] = {

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Rule, charging_to
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.profiles import Profiles

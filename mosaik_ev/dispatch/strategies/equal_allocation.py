@@ -5,7 +5,7 @@ It is the baseline of Zhang, Shen, Ge, Liu and Dai, doi 10.19783/j.cnki.pspc.190
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.outlook.deadlines import as_declared

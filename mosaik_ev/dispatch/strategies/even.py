@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.outlook.deadlines import running_kw

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.dispatch.following import Course
 from mosaik_ev.dispatch.log import Log
 from mosaik_ev.dispatch.outlook.fixed_load import around, as_profiles

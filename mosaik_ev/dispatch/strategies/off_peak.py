@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.charging import charging_to
 from mosaik_ev.dispatch.outlook.deadlines import running_kw
 from mosaik_ev.dispatch.strategies.base import Strategy, Task

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.dispatch.following import Course, UnitCourse
 from mosaik_ev.dispatch.outlook.fixed_load import with_foreign
 from mosaik_ev.dispatch.outlook.windows import connected_part, has_units, solve
@@ -14,7 +15,6 @@ from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, Surprise, UnitRequest, assuming
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
 from mosaik_ev.dispatch.strategies.even import Even
-from mosaik_ev.errors import SolverError
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.scenario.model import Scenario
 

@@ -1,6 +1,6 @@
 """Full power from arrival until the target."""
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.charging import charging_to
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.dispatch.observation import Action, Observation, UserStrategy
 from mosaik_ev.dispatch.outlook.cycle import repeated
@@ -23,7 +24,6 @@ from mosaik_ev.dispatch.situation import Situation, UnitRequest
 from mosaik_ev.dispatch.strategies.base import Strategy, Task
 from mosaik_ev.dispatch.strategies.even import Even
 from mosaik_ev.dispatch.strategies.step_cost import StepCost
-from mosaik_ev.errors import InputError, SimulationError
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.scenario.model import Scenario, Source
 

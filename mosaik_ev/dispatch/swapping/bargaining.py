@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.fleet import Fleet, Swap
 from mosaik_ev.devices.queue import freed_h, line_at, turn_h
 from mosaik_ev.dispatch.plan import Plan

@@ -7,7 +7,7 @@ import heapq
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Played
 from mosaik_ev.devices.fleet import Fleet, Swap
 from mosaik_ev.devices.queue import line_at, settled

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices import charging
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.queue import is_swapped, settled
@@ -18,7 +19,6 @@ from mosaik_ev.dispatch import accuracy
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.dispatch.swapping import handovers
 from mosaik_ev.dispatch.swapping.bargaining import at_the_plans_prices
-from mosaik_ev.errors import SolverError
 from mosaik_ev.scenario.model import Scenario
 
 Solve = Callable[[Scenario, Any], Plan]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Rule
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.devices.store import StoreState

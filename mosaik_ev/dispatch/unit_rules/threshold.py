@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.store import Store, StoreState
 

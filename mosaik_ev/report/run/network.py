@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Figure
 from mosaik_ev.report.plots import Plot, colour_bar, literal, numbers

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
 from mosaik_ev.report.run.view import Run

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.report.page import Fact, Facts
 from mosaik_ev.report.quantities import local_time, quantity
 from mosaik_ev.report.time_plot import TimePlot

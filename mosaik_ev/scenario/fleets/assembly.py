@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.fleet import Driving, Fleet, Stays, Swap, step_spans
 from mosaik_ev.devices.queue import line_at, turn_h
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.fleets.aggregate import aggregate_stays
 from mosaik_ev.scenario.fleets.generated import generated_stays
 from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays

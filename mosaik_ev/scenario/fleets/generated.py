@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.fleet import Stays, step_spans
 from mosaik_ev.devices.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
 from mosaik_ev.devices.travel_energy import Chains, only_plugged, within_range
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.fleets.linked import linked_columns
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.devices.travel_energy import Chains
-from mosaik_ev.errors import InputError
 from mosaik_ev.grid.network import Network
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
+from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.fleets.linked import linked_columns
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon
-from mosaik_ev.scenario.notes import Notes
 from mosaik_ev.scenario.schema.fleet import RANGES
 from mosaik_ev.scenario.session_log import LogOptions, read_sessions
 from mosaik_ev.scenario.timetable import read_station_buses, read_trips

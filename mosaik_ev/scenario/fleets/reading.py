@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.distributions import Chance, Normal
 from mosaik_ev.devices.fleet import Stays
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Station
 from mosaik_ev.scenario.schema.fleet import FleetTable

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.fleet import Stays, step_spans
 from mosaik_ev.devices.travel_energy import elapsed_share, tapered_kwh
-from mosaik_ev.scenario.clock import Clock
 from mosaik_ev.scenario.schema.fleet import FleetTable
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.studies.reproduce.experiments import Outcomes
 from mosaik_ev.studies.reproduce.formulas import evaluate, fill, judge
 from mosaik_ev.studies.reproduce.paper import (

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mosaik_ev import world
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.files import write_table
 from mosaik_ev.scenario.loading import load_scenario

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev import world
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.generator import Renewable
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.power_flow import power_flow_for

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.charging import Batteries
 from mosaik_ev.dispatch.correction.levers import take_in_order
 from mosaik_ev.dispatch.islands.vehicles import Offers

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.generator import Renewable
 from mosaik_ev.devices.store import Store
 from mosaik_ev.dispatch.strategies import STRATEGIES
-from mosaik_ev.errors import InputError
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import checked

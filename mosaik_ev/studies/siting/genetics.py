@@ -10,7 +10,7 @@ from pymoo.core.mutation import Mutation
 from pymoo.core.repair import Repair
 from pymoo.core.sampling import Sampling
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout, layout_of
 
 TYPE, PLACE, UNITS = range(3)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results.costs import owners_price
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.studies.siting.catalogue import YEAR_HOURS, Catalogue, Layout

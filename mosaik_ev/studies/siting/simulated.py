@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results import Results
 from mosaik_ev.studies.cases import distance_from_passing
 from mosaik_ev.studies.outage_trials import outage_from

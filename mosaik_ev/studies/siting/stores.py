@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.generator import Renewable
 from mosaik_ev.devices.store import Store, StoreState
 from mosaik_ev.dispatch.unit_rules.threshold import threshold_power_kw

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 _NOTHING = 1e-9

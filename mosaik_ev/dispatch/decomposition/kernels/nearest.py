@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 REMEMBERED = 12  # energy values kept per battery, to start the next search from

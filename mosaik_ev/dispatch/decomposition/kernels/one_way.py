@@ -6,7 +6,7 @@ carried from slot to slot as its corners.
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 _MOST_CORNERS = 600

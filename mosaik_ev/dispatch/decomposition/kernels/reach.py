@@ -1,6 +1,6 @@
 """What each battery can do on its own."""
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 _ROUNDING = 1e-7

@@ -3,7 +3,7 @@
 Step `s` has the limits `rows[s]` to `rows[s + 1]`. `room`, `energy` and `power` are updated.
 """
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 _NOTHING, _ALL = 1e-9, 1e300

@@ -6,7 +6,7 @@ a step is the import's gradient, whose multiplier is the meter's price. The othe
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.decomposition.kernels import kernel
 
 _MOST_MOVES = 200

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.dispatch.decomposition.units import Units, least_kwh, origin_kwh
 from mosaik_ev.scenario.model import Scenario
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.listing import listed
 from mosaik_ev.dispatch.decomposition.shortage.claims import Claims, Stage
-from mosaik_ev.listing import listed
 from mosaik_ev.scenario.model import Scenario
 
 _NAMED = 5

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.meter import water_level
 from mosaik_ev.dispatch.decomposition.shortage.claims import Claims, Stage
 from mosaik_ev.dispatch.decomposition.units import DRAWN, SIZE, STORED, WEAR_IN, WEAR_OUT, Units

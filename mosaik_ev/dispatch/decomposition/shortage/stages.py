@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.curtailment import least_curtailed
 from mosaik_ev.dispatch.decomposition.cycling import least_cycled

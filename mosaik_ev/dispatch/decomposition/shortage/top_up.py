@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.dispatch.decomposition.coordinator import Coordinator
 from mosaik_ev.dispatch.decomposition.kernels.room import fill_room
 from mosaik_ev.dispatch.decomposition.room import priced, within_room

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.scenario.tables.stamps import Stamps, Walls
+from mosaik_ev.io.stamps import Stamps, Walls
 
 _DAY = np.timedelta64(1, "D")
 

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mosaik_ev.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.clock import Clock
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.cells import (
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io.cells import (
     MISSING,
     Cells,
     as_texts,
@@ -21,13 +20,14 @@ from mosaik_ev.scenario.tables.cells import (
     matches,
     shown,
 )
-from mosaik_ev.scenario.tables.escaping import unescape_cell
-from mosaik_ev.scenario.tables.headers import HeaderIndex, fold
-from mosaik_ev.scenario.tables.layout import Layout
-from mosaik_ev.scenario.tables.moments import TimeReading, read_moments
-from mosaik_ev.scenario.tables.numbers import Numbers, parse_numbers
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.units import Dimension, Unit, parse_unit, split_unit
+from mosaik_ev.io.escaping import unescape_cell
+from mosaik_ev.io.headers import HeaderIndex, fold
+from mosaik_ev.io.layout import Layout
+from mosaik_ev.io.moments import TimeReading, read_moments
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.numbers import Numbers, parse_numbers
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.units import Dimension, Unit, parse_unit, split_unit
 
 
 class Table:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from mosaik_ev.scenario.tables.units import split_unit
+from mosaik_ev.io.units import split_unit
 
 
 @lru_cache(maxsize=65536)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats
+from mosaik_ev.core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Floats
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.table import Table
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.table import Table
 
 _ON_A_CLOCK = r"^(?:(\d{1,4}) days?,? )?(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
 _UNITS = {

@@ -9,19 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from mosaik_ev.decoding import decode, is_binary
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables import cells as limits
-from mosaik_ev.scenario.tables.cells import Cells, check_bytes
-from mosaik_ev.scenario.tables.delimited import split_text
-from mosaik_ev.scenario.tables.headers import fold, spellings
-from mosaik_ev.scenario.tables.layout import Layout, lay_out
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.records import looks_like_json, read_json, read_parquet
-from mosaik_ev.scenario.tables.table import Table
-from mosaik_ev.scenario.tables.workbooks import read_workbook
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io import cells as limits
+from mosaik_ev.io.cells import Cells, check_bytes
+from mosaik_ev.io.delimited import split_text
+from mosaik_ev.io.headers import fold, spellings
+from mosaik_ev.io.layout import Layout, lay_out
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.records import looks_like_json, read_json, read_parquet
+from mosaik_ev.io.table import Table
+from mosaik_ev.io.text import decode, is_binary
+from mosaik_ev.io.workbooks import read_workbook
 
 _recent: deque[tuple[object, frozenset[str], Cells, Layout]] = deque(maxlen=8)
 

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.tables.cells import Cells, check_bytes, check_shape, pack, shown
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io.cells import Cells, check_bytes, check_shape, pack, shown
 
 
 def read_parquet(data: bytes, name: str) -> Cells:

@@ -11,16 +11,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mosaik_ev.arrays import Bools, Texts
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import MISSING, matches, shown
-from mosaik_ev.scenario.tables.date_order import decide_order
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.stamps import Stamps, Walls, parse_stamps
-from mosaik_ev.scenario.tables.timezones import find_zone, pandas_zone, zone_in
+from mosaik_ev.core.arrays import Bools, Texts
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.cells import MISSING, matches, shown
+from mosaik_ev.io.date_order import decide_order
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.stamps import Stamps, Walls, parse_stamps
+from mosaik_ev.io.timezones import find_zone, pandas_zone, zone_in
 
 if TYPE_CHECKING:
-    from mosaik_ev.scenario.tables.table import Table
+    from mosaik_ev.io.table import Table
 
 _CLOCK_TIME = r"(?i)^\d\d?(:\d\d|\.\d\d$| ?[ap]\.?m|h\d\d| ?[-\x{2013}] ?\d\d?$)"
 _BY_DEFAULT = "the scenario's zone"

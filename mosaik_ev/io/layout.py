@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow.compute as pc
 
-from mosaik_ev.arrays import Bools, Ints
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import Cells, matches
-from mosaik_ev.scenario.tables.headers import fold, spellings
-from mosaik_ev.scenario.tables.units import parse_unit, split_unit
+from mosaik_ev.core.arrays import Bools, Ints
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.cells import Cells, matches
+from mosaik_ev.io.headers import fold, spellings
+from mosaik_ev.io.units import parse_unit, split_unit
 
 HEAD_ROWS = 200
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
-from mosaik_ev.scenario.tables.cells import Cells, pack, shown
-from mosaik_ev.scenario.tables.headers import fold
-from mosaik_ev.scenario.tables.layout import HEAD_ROWS, find_header
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.io.cells import Cells, pack, shown
+from mosaik_ev.io.headers import fold
+from mosaik_ev.io.layout import HEAD_ROWS, find_header
 
 
 def read_workbook(data: bytes, expected: frozenset[str], sheet: str | None, name: str) -> Cells:

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mosaik_ev.arrays import Bools, Ints, Texts
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.arrays import Bools, Ints, Texts
+from mosaik_ev.core.errors import InputError
 
 MAX_FILE_BYTES = 1_000_000_000
 MAX_ROWS = 20_000_000

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.scenario.tables.cells import MISSING, distinct, matches
-from mosaik_ev.scenario.tables.units import Unit, parse_unit
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.io.cells import MISSING, distinct, matches
+from mosaik_ev.io.units import Unit, parse_unit
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _WITH_POINT = r"^[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$"

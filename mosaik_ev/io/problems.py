@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mosaik_ev.arrays import Bools
-from mosaik_ev.errors import InputError
-from mosaik_ev.listing import listed
+from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 
 if TYPE_CHECKING:
-    from mosaik_ev.scenario.tables.table import Table
+    from mosaik_ev.io.table import Table
 
 _ROWS_EXPLAINED = 40
 _ROWS_NAMED = 2000

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from mosaik_ev.arrays import Bools, Floats, Ints
-from mosaik_ev.scenario.tables.cells import MISSING, distinct, matches
-from mosaik_ev.scenario.tables.timezones import offset_seconds
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.io.cells import MISSING, distinct, matches
+from mosaik_ev.io.timezones import offset_seconds
 
 Walls = NDArray[np.datetime64]
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from mosaik_ev.errors import InputError
+from mosaik_ev.core.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

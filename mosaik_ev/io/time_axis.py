@@ -7,11 +7,11 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.arrays import Bools, Floats
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import shown
-from mosaik_ev.scenario.tables.headers import spellings
-from mosaik_ev.scenario.tables.moments import (
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.headers import spellings
+from mosaik_ev.io.moments import (
     Moments,
     TimeReading,
     holds_clock_times,
@@ -20,8 +20,8 @@ from mosaik_ev.scenario.tables.moments import (
     read_moments,
     to_utc,
 )
-from mosaik_ev.scenario.tables.problems import Problems
-from mosaik_ev.scenario.tables.table import Table
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.table import Table
 
 TIME_NAMES = (
     "time", "timestamp", "datetime", "date", "start", "from", "hour", "mtu", "zeit", "datum",

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from mosaik_ev.scenario.notes import Notes
-from mosaik_ev.scenario.tables.reading import read_table
-from mosaik_ev.scenario.tables.table import Table
-from mosaik_ev.scenario.tables.timezones import find_zone, zone_remedy
-from mosaik_ev.scenario.tables.units import parse_unit
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.reading import read_table
+from mosaik_ev.io.table import Table
+from mosaik_ev.io.timezones import find_zone, zone_remedy
+from mosaik_ev.io.units import parse_unit
 
 
 def _known_zone(name: str) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mosaik_ev.errors import InputError
-from mosaik_ev.scenario.tables.cells import Cells, check_shape, pack
-from mosaik_ev.scenario.tables.layout import HEAD_ROWS, find_header
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.cells import Cells, check_shape, pack
+from mosaik_ev.io.layout import HEAD_ROWS, find_header
 
 # In a tie the earlier one wins: a comma may be a decimal mark, the others cannot.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}

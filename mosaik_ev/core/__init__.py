@@ -1,0 +1,1 @@
+"""Errors, array types and the time grid, which every other package uses."""
