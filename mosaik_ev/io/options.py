@@ -1,11 +1,11 @@
 """The scenario keys that say how any table is read, where the file leaves it open."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.reading import read_table
 from mosaik_ev.io.table import Table
@@ -53,7 +53,7 @@ class TableOptions(BaseModel):
     )
 
 
-def open_table(path: Path, options: TableOptions, notes: Notes, expected: Iterable[str]) -> Table:
+def open_table(path: File, options: TableOptions, notes: Notes, expected: Iterable[str]) -> Table:
     """Read a table with a scenario's options. The caller reports overfull rows with its own."""
     return read_table(
         path,

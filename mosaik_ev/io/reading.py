@@ -1,6 +1,7 @@
 """From a path to a table, whatever the file's format."""
 
 import gzip
+import hashlib
 import io
 import zipfile
 from collections import deque
@@ -14,6 +15,7 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.io import cells as limits
 from mosaik_ev.io.cells import Cells, check_bytes
 from mosaik_ev.io.delimited import split_text
+from mosaik_ev.io.files import File
 from mosaik_ev.io.headers import fold, spellings
 from mosaik_ev.io.layout import Layout, lay_out
 from mosaik_ev.io.notes import Notes
@@ -27,7 +29,7 @@ _recent: deque[tuple[object, frozenset[str], Cells, Layout]] = deque(maxlen=8)
 
 
 def read_table(
-    path: Path,
+    path: File,
     notes: Notes,
     *,
     expected: Iterable[str] = (),
@@ -41,16 +43,16 @@ def read_table(
     `expected` names help to find the header row. Rows with more cells than the header are refused,
     unless the caller keeps them to report along with its own findings.
     """
-    path = Path(path)
     try:
-        if not path.is_file():
-            fault = "is not a file" if path.exists() else "does not exist"
-            raise InputError(f"{path} {fault}. Paths are relative to the scenario file.")
-        check_bytes(path.name, path.stat().st_size)
-        notes.read(path)
-        source = path.resolve()
+        if isinstance(path, Path):
+            if not path.is_file():
+                fault = "is not a file" if path.exists() else "does not exist"
+                raise InputError(f"{path} {fault}. Paths are relative to the scenario file.")
+            check_bytes(path.name, path.stat().st_size)
+        notes.read(path)  # type: ignore[arg-type,unused-ignore]
         names = frozenset(filter(None, map(fold, expected)))
-        cells, layout = _load(source, notes.files[source], path.name, names, sheet, encoding)
+        sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
+        cells, layout = _load(path, sha256, path.name, names, sheet, encoding)
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path} cannot be read: {error}. Check the path and its rights."
@@ -65,7 +67,7 @@ def read_table(
 
 
 def _load(
-    path: Path,
+    path: File,
     sha256: str,
     name: str,
     expected: frozenset[str],

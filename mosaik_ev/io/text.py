@@ -3,9 +3,9 @@
 import codecs
 import re
 import unicodedata
-from pathlib import Path
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.files import File
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,7 +17,7 @@ _MARKS = (
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5", "cp1252"]
 
 
-def read_text(file: Path) -> str:
+def read_text(file: File) -> str:
     return decode(file.read_bytes(), file.name)[0]
 
 

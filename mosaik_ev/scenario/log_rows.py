@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
@@ -16,6 +15,7 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.date_order import looks_swapped
 from mosaik_ev.io.durations import read_hours
+from mosaik_ev.io.files import File
 from mosaik_ev.io.moments import Moments, TimeReading, read_moments
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import TableOptions, UnitName, open_table
@@ -85,7 +85,7 @@ class LogRows:
 
     def __init__(
         self,
-        path: Path,
+        path: File,
         options: LogOptions,
         clock: Clock,
         notes: Notes,

@@ -1,7 +1,6 @@
 """A log of charging sessions, as one checked row per stay."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
+from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.log_columns import SESSION_NAMES
 from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
@@ -20,7 +20,7 @@ _BATTERY = ("capacity_kwh", "soc_arrival", "soc_target")
 
 
 def read_sessions(
-    path: Path,
+    path: File,
     options: LogOptions,
     clock: Clock,
     notes: Notes,

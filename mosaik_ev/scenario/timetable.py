@@ -1,7 +1,6 @@
 """A depot's timetable of trips, and the table that places stations at buses."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io import read_table
 from mosaik_ev.io.cells import shown
+from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.scenario.log_columns import TRIP_NAMES
@@ -18,7 +18,7 @@ from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows, locate_b
 
 
 def read_trips(
-    path: Path,
+    path: File,
     options: LogOptions,
     clock: Clock,
     notes: Notes,
@@ -119,7 +119,7 @@ def _describe(trips: pd.DataFrame, rows: LogRows) -> None:
         notes.warn(name, f"no trip of {name} is in the horizon. Its trips run from {span}.")
 
 
-def read_station_buses(path: Path, notes: Notes, *, find_buses: FindBuses) -> dict[str, int]:
+def read_station_buses(path: File, notes: Notes, *, find_buses: FindBuses) -> dict[str, int]:
     """The position of each station's bus, from a table with the columns `station` and `bus`."""
     names = {"station": (*TRIP_NAMES["station"], "name", "id"), "bus": TRIP_NAMES["bus"]}
     table = read_table(path, notes, expected=[*names["station"], *names["bus"]])

@@ -1,7 +1,6 @@
 """The stays of a session log, and those between the trips of a timetable."""
 
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.devices.travel_energy import Chains
 from mosaik_ev.grid.network import Network
+from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.fleets.linked import linked_columns
 from mosaik_ev.scenario.fleets.reading import FleetReading
@@ -30,7 +30,7 @@ _NEED_A_BATTERY = (
 )
 
 
-def session_stays(path: Path, fleet: FleetReading) -> Stays:
+def session_stays(path: File, fleet: FleetReading) -> Stays:
     table, clock = fleet.table, fleet.inputs.clock
     log = _read(read_sessions, path, fleet)
     arrival_h, departure_h, declared_h = (
@@ -68,7 +68,7 @@ def session_stays(path: Path, fleet: FleetReading) -> Stays:
     return onto_horizon(fleet.equip(stays, vehicle, len(names)), clock)
 
 
-def timetable_stays(path: Path, fleet: FleetReading) -> Stays:
+def timetable_stays(path: File, fleet: FleetReading) -> Stays:
     """A vehicle parks where its trip ends; before its first trip, where that one ends."""
     clock = fleet.inputs.clock
     trips = _read(read_trips, path, fleet)
@@ -113,7 +113,7 @@ def timetable_stays(path: Path, fleet: FleetReading) -> Stays:
     return fleet.equip(stays, chains.vehicle[kept], len(names))
 
 
-def _note_beginnings(stays: Stays, has_initial: Bools, path: Path, notes: Notes) -> None:
+def _note_beginnings(stays: Stays, has_initial: Bools, path: File, notes: Notes) -> None:
     if not has_initial.all():
         notes.add(path.name, "vehicles with no soc_initial begin the timetable fully charged")
     on_the_road = has_initial & (stays.previous < 0) & (stays.arrival_h > 0)
@@ -152,12 +152,12 @@ def _hours(times: pd.Series, clock: Clock) -> Floats:
     return clock.hours_from_start(pd.DatetimeIndex(times)) if len(times) else np.zeros(0)
 
 
-def _refuse(log: pd.DataFrame, bad: Bools, path: Path, text: str) -> None:
+def _refuse(log: pd.DataFrame, bad: Bools, path: File, text: str) -> None:
     if bad.any():
         raise InputError(f"{path.name}, line {listed(log['line'][bad], 5)}: {text}")
 
 
-def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) -> pd.DataFrame:
+def _read(reader: Callable[..., pd.DataFrame], path: File, fleet: FleetReading) -> pd.DataFrame:
     table, inputs = fleet.table, fleet.inputs
     network = inputs.network
     options = LogOptions(
@@ -198,7 +198,7 @@ def _read(reader: Callable[..., pd.DataFrame], path: Path, fleet: FleetReading) 
     return inputs.remember((reader, *what), read)
 
 
-def _doubt_numbers(texts: Texts, found: Ints, network: Network, path: Path, notes: Notes) -> None:
+def _doubt_numbers(texts: Texts, found: Ints, network: Network, path: File, notes: Notes) -> None:
     """MATPOWER's bus 18 has the index 17, and a cell cannot show which of the two it means."""
     if np.isin(texts, network.bus_names).all() and (found >= 0).all():
         for text, bus in zip(texts, found, strict=True):
@@ -212,7 +212,7 @@ def _doubt_numbers(texts: Texts, found: Ints, network: Network, path: Path, note
                 return
 
 
-def _connection(log: pd.DataFrame, path: Path, fleet: FleetReading) -> dict[str, Any]:
+def _connection(log: pd.DataFrame, path: File, fleet: FleetReading) -> dict[str, Any]:
     """The columns of `Stays` that say who is plugged in where."""
     numbers = {station.name: number for number, station in enumerate(fleet.stations)}
     station = log["station"].map(numbers).to_numpy(float, na_value=-1).astype(np.int64)
@@ -232,7 +232,7 @@ def _connection(log: pd.DataFrame, path: Path, fleet: FleetReading) -> dict[str,
     }
 
 
-def _buses(log: pd.DataFrame, path: Path, fleet: FleetReading) -> Ints:
+def _buses(log: pd.DataFrame, path: File, fleet: FleetReading) -> Ints:
     """Rows with no bus get the fleet's. A station's rows, or else a vehicle's, stay together."""
     bus: Ints = log["bus"].to_numpy(np.int64, copy=True)
     placed = bool(fleet.table.given("bus", "buses")) or fleet.station >= 0
