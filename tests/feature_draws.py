@@ -103,6 +103,8 @@ def draw_tables(seed):
         tables["outage"] = [outage | (sometimes(0.6, lines=[5]) if network else {})]
 
     objective = pick("cost", "cost", "cost", pick(*FIGURES), [pick(*FIGURES), pick(*FIGURES)])
+    if "emissions" in objective:
+        tables["grid"].setdefault("emission_kg_per_kwh", 0.4)
     tables["dispatch"] = {
         "strategy": pick(*STRATEGIES),
         "objective": objective,

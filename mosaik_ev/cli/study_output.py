@@ -60,7 +60,7 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
             "plan": "plan",
             "cost": "cost",
             "annual_cost": "per year",
-            "lpsp": "LPSP",
+            "worst_lost_load_share": "worst share\nof load lost",
             "exchange_variance_kw2": "exchange\nvariance kW2",
             "feasible": "feasible",
         },

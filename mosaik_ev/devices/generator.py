@@ -43,6 +43,7 @@ class Generator:
     emission_kg_per_kw2_hour: float = 0.0
     emission_exp_kg_per_hour: float = 0.0  # times exp(emission_exp_per_kw x power)
     emission_exp_per_kw: float = 0.0
+    emissions_known: bool = True  # False where no factor was given
     kvar_per_kw: float = 0.0  # supplied, where it controls no voltage
     forms_grid: bool = True
     rated_kva: float = math.inf
@@ -124,3 +125,4 @@ class Renewable:
     available_kw: Floats  # per step
     kvar_per_kw: float = 0.0  # supplied; negative absorbs
     curtailable: bool = True  # while connected; in an island it always is
+    rated_kw: float | None = None  # unknown where only the available power was given

@@ -22,6 +22,7 @@ from mosaik_ev.dispatch.situation import Situation, UnitRequest, surprise_in
 from mosaik_ev.dispatch.team import Choice, Team
 from mosaik_ev.dispatch.unit_rules.least_cost import UnitRule
 from mosaik_ev.grid.topology import MAIN_GRID, find_zones
+from mosaik_ev.scenario.demand_charge import DemandCharge, DemandState
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.window import State
 from mosaik_ev.scenario.zones import lay_out
@@ -60,7 +61,7 @@ class Dispatcher:
         self._dimmer = scenario.dimming and Dimmer(
             scenario.dimming, scenario.fleet, scenario.limits, self._log
         )
-        self._peak = _BilledPeak(scenario)
+        self._meter = _DemandMeter(scenario.prices.demand)
         self._measurement: Measurement | None = None
         self._is_measured_late = False
         self._open_step: _Step | None = None
@@ -121,7 +122,7 @@ class Dispatcher:
     def remember(self, measurement: Measurement) -> None:
         """Take in the measurement of a step that is over. Dimming then acts a step late."""
         self._measurement, self._is_measured_late = measurement, True
-        self._peak.measure(measurement)
+        self._meter.measure(measurement)
 
     def correct(self, measurement: Measurement) -> Setpoints | None:
         """New setpoints for the step that was measured, or None if these stand."""
@@ -154,7 +155,7 @@ class Dispatcher:
             slot=scenario.fleet.slots_at(reading.step),
             stay=reading.stay,
             state=State(
-                energy_kwh, reading.stores, reading.generators, self._peak.billed_kw, done_h
+                energy_kwh, reading.stores, reading.generators, self._meter.at(reading.step), done_h
             ),
             batteries=self._batteries,
             topology=reading.topology,
@@ -252,25 +253,21 @@ class _Step:
         self.informed_kw: Callable[[], Floats] | None = None  # plans at most once
 
 
-class _BilledPeak:
-    """The largest mean import of a finished demand window, as measured."""
+class _DemandMeter:
+    """The state of the demand charge, from the measured import."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._prices = scenario.prices
-        self._import_kw = np.zeros(scenario.clock.steps)
-        self._earlier_kw = scenario.prices.peak_so_far_kw
-        self._latest = -1  # its measurement may still be corrected
+    def __init__(self, charge: DemandCharge) -> None:
+        self._charge, self._state, self._step = charge, charge.initial, 0
+        self._import_kw = np.zeros(len(charge.period))
 
     def measure(self, measurement: Measurement) -> None:
-        if measurement.step != self._latest:
-            self._earlier_kw, self._latest = self.billed_kw, measurement.step
+        """A step's later measurement replaces its earlier one."""
         if measurement.converged:
-            self._import_kw[measurement.step] = max(measurement.exchange_kw[0], 0.0)
+            self._import_kw[measurement.step] = measurement.exchange_kw[0]
 
-    @property
-    def billed_kw(self) -> float:
-        length, stop = self._prices.demand_window_steps, self._latest + 1
-        if stop == 0 or (stop + self._prices.demand_window_offset) % length:
-            return self._earlier_kw
-        block_kw = self._import_kw[max(stop - length, 0) : stop]
-        return max(self._earlier_kw, float(block_kw.sum()) / len(block_kw))
+    def at(self, step: int) -> DemandState:
+        """The state as `step` begins. Steps must be asked for in order."""
+        for passed in range(self._step, step):
+            self._state = self._charge.after(self._state, passed, float(self._import_kw[passed]))
+        self._step = step
+        return self._state

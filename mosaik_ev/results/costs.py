@@ -10,6 +10,8 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.vehicles import per_stay
 
+_NO_IMPORT_KW = 1e-6  # a solver's rounding, which must not make the emissions unknown
+
 
 @dataclass(frozen=True, eq=False)
 class Costs:
@@ -17,14 +19,14 @@ class Costs:
     sold: Floats
     wear: Floats
     island_payments: Floats
-    grid_kg: Floats
+    grid_kg: Floats  # NaN where something emits whose factor is unknown
     units_kg: Floats
     running: Floats  # steps by generators
     starts: Floats
     start_count: int
     storage: Floats  # steps by stores
-    billed_peak_kw: float
-    demand_charge: float
+    billed_peaks_kw: Floats  # per billing period
+    demand_charges: Floats
     bill: Floats  # per stay, at its owner's tariff
 
     @property
@@ -35,7 +37,7 @@ class Costs:
 
     @property
     def total(self) -> float:
-        return float(self.per_step.sum()) + self.demand_charge
+        return float(self.per_step.sum() + self.demand_charges.sum())
 
 
 def count_costs(recording: Recording) -> Costs:
@@ -46,7 +48,8 @@ def count_costs(recording: Recording) -> Costs:
     for at, unit in enumerate(scenario.generators):
         on, power_kw = recording.generator_on[:, at], recording.generator_kw[:, at]
         running[:, at] = on * unit.running_cost_per_hour(power_kw) * hours
-        emitted_kg[:, at] = on * unit.emitted_kg_per_hour(power_kw) * hours
+        kg_per_hour = unit.emitted_kg_per_hour(power_kw) if unit.emissions_known else np.nan
+        emitted_kg[:, at] = np.where(on, kg_per_hour * hours, 0.0)
         before = [unit.initial, *(states.generators[at] for states in recording.unit_states)]
         starting = [step for step in np.flatnonzero(on) if not before[step].on]
         starts[starting, at] = [unit.start_cost(before[step]) for step in starting]
@@ -55,20 +58,22 @@ def count_costs(recording: Recording) -> Costs:
     for at, store in enumerate(scenario.stores):
         states = [store.initial, *(states.stores[at] for states in recording.unit_states)]
         storage[:, at] = [store.cost(*pair, hours) for pair in pairwise(states)]
-    billed_peak_kw = prices.billed_peak_kw(import_kw)
+    billed_peaks_kw = prices.demand.billed_peaks_kw(import_kw)
     return Costs(
         bought=prices.bought_per_hour(import_kw) * hours,
         sold=prices.sold_per_hour(import_kw) * hours,
         wear=_wear(recording),
         island_payments=recording.log.island_payments,
-        grid_kg=prices.emission_kg_per_kwh * import_kw.clip(min=0) * hours,
+        grid_kg=np.where(
+            import_kw > _NO_IMPORT_KW, prices.emission_kg_per_kwh * import_kw * hours, 0.0
+        ),
         units_kg=emitted_kg.sum(axis=1),
         running=running,
         starts=starts,
         start_count=start_count,
         storage=storage,
-        billed_peak_kw=billed_peak_kw,
-        demand_charge=prices.demand_charge_per_kw * billed_peak_kw,
+        billed_peaks_kw=billed_peaks_kw,
+        demand_charges=prices.demand.charges(billed_peaks_kw),
         bill=per_stay(scenario.fleet, owners_price(recording) * recording.vehicle_kw) * hours,
     )
 

@@ -85,7 +85,7 @@ def units(judged: Judgement) -> Tables:
             "rated_kw": np.array(
                 [unit.max_kw for unit in generators]
                 + [store.max_discharge_kw for store in stores]
-                + [unit.available_kw.max() for unit in renewables],
+                + [unit.rated_kw for unit in renewables],
                 dtype=float,
             ),
             "capacity_kwh": np.r_[

@@ -173,11 +173,10 @@ class Recording:
         vehicle_kwh[scenario.fleet.stays.number[rows]] = self.vehicle_kwh[
             slots.first[rows] + passed - 1
         ]
-        so_far_kw = np.where(np.arange(len(self.import_kw)) < step, self.import_kw, 0)
         units = self.unit_states[step - 1] if self.unit_states else initial
-        peak_kw = scenario.prices.billed_peak_kw(so_far_kw)
+        demand = scenario.prices.demand.state_at(step, self.import_kw)
         done_h = np.where(self.done_h <= step * scenario.clock.step_hours, self.done_h, np.inf)
-        return State(vehicle_kwh, units.stores, units.generators, peak_kw, done_h)
+        return State(vehicle_kwh, units.stores, units.generators, demand, done_h)
 
     def _add_fleet(self, output: FleetOutput) -> None:
         fleet, delivery = self.scenario.fleet, output.delivery

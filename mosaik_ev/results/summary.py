@@ -75,7 +75,8 @@ def _money(judged: Judgement) -> Figures:
         "cost_total": costs.total,
         "cost_energy_bought": costs.bought.sum(),
         "revenue_energy_sold": costs.sold.sum(),
-        "cost_demand_charge": costs.demand_charge,
+        "cost_demand_charge": costs.demand_charges.sum(),
+        "demand_charges": _demand_charges(judged),
         "cost_generation": costs.running.sum(),
         "cost_starts": costs.starts.sum(),
         "cost_storage": costs.storage.sum(),
@@ -91,22 +92,36 @@ def _money(judged: Judgement) -> Figures:
     }
 
 
+def _demand_charges(judged: Judgement) -> list[Figures]:
+    """One row for each billing period, with the time at which the run enters it."""
+    scenario, costs = judged.recording.scenario, judged.costs
+    demand = scenario.prices.demand
+    first_steps = np.flatnonzero(np.diff(demand.period, prepend=-1)).tolist()
+    rows = zip(first_steps, costs.billed_peaks_kw, costs.demand_charges, strict=True)
+    return [
+        {"start": scenario.clock.time_of(step), "billed_peak_kw": peak_kw, "cost": cost}
+        for step, peak_kw, cost in rows
+        if demand.applies
+    ]
+
+
 def _power(judged: Judgement) -> Figures:
     recording, hours = judged.recording, judged.recording.scenario.clock.step_hours
     import_kw, load_kw, solved = recording.import_kw, judged.net_load_kw, recording.converged
+    knows_losses = solved.all() and not recording.scenario.network.is_single_bus
     return {
         "import_kwh": import_kw.clip(min=0).sum() * hours,
         "export_kwh": (-import_kw).clip(min=0).sum() * hours,
         "peak_import_kw": _highest(import_kw[solved].clip(min=0)),
         "peak_export_kw": _highest((-import_kw[solved]).clip(min=0)),
-        "billed_peak_kw": judged.costs.billed_peak_kw,
+        "billed_peak_kw": judged.costs.billed_peaks_kw.max(),
         "peak_load_kw": load_kw.max(),
         "min_load_kw": load_kw.min(),
         "load_range_kw": np.ptp(load_kw),
         "load_variance_kw2": load_kw.var(),
         "exchange_variance_kw2": import_kw.var(),
         "load_kwh": recording.load_kw.sum() * hours,
-        "losses_kwh": recording.losses_kw[solved].sum() * hours if solved.any() else None,
+        "losses_kwh": recording.losses_kw.sum() * hours if knows_losses else None,
         "generation_kwh": recording.generator_kw.sum() * hours,
         "generator_starts": judged.costs.start_count,
         "renewable_kwh": recording.renewable_kw.sum() * hours,

@@ -53,6 +53,20 @@ def check_slack(scenario: Scenario, document: Document, inputs: Inputs) -> None:
             inputs.refuse(("grid", name), "has no effect where a generator is the slack")
 
 
+def check_emission_factors(scenario: Scenario, document: Document, inputs: Inputs) -> None:
+    """A source whose emissions are unknown would look clean to the optimiser."""
+    settings = scenario.dispatch
+    if not any("emissions" in named for named in (*settings.stages, settings.caps)):
+        return
+    text = "is needed to minimise or cap emissions; give it, or write 0 if {} emits nothing"
+    can_import = not scenario.off_grid and scenario.limits.max_import_kw > 0
+    if can_import and document.grid.emission_kg_per_kwh is None:
+        inputs.refuse(("grid", "emission_kg_per_kwh"), text.format("the imported energy"))
+    for index, unit in enumerate(scenario.generators):
+        if not unit.emissions_known:
+            inputs.refuse(("generator", index, "emission_kg_per_kwh"), text.format(unit.name))
+
+
 def review(scenario: Scenario, document: Document, notes: Notes) -> None:
     _review_fleets(scenario, document, notes)
     _review_units(scenario, notes)

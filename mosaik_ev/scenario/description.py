@@ -89,16 +89,26 @@ def _prices(scenario: Scenario) -> Iterator[str]:
     yield f"export {_span(prices.export_price)}{money} per kWh"
     if prices.slope_per_kw or prices.curvature_per_kw2:
         yield f"rising by {prices.slope_per_kw:g} per kW and {prices.curvature_per_kw2:g} per kW^2"
-    if prices.demand_charge_per_kw:
-        minutes = prices.demand_window_steps * scenario.clock.step_seconds / 60
-        so_far = f", at least {_number(prices.peak_so_far_kw)} kW" * bool(prices.peak_so_far_kw)
-        yield (
-            f"demand charge {_number(prices.demand_charge_per_kw)}{money} per kW for this horizon, "
-            f"on the highest {minutes:g}-minute mean{so_far}"
-        )
+    if prices.demand.applies:
+        yield from _demand_charge(scenario, money)
     for terms in scenario.fleets:
         if not np.array_equal(terms.tariff.import_price, prices.import_price):
             yield f"{terms.name} pays {_span(terms.tariff.import_price)}{money} per kWh"
+
+
+def _demand_charge(scenario: Scenario, money: str) -> Iterator[str]:
+    demand = scenario.prices.demand
+    periods = len(demand.rise_per_kw)
+    covered = "this horizon" if periods == 1 else f"each of {periods} billing periods"
+    yield (
+        f"demand charge {_span(demand.prorated_per_kw)}{money} per kW for {covered}, "
+        f"on {'the' if periods == 1 else 'its own'} highest {demand.block_minutes:g}-minute mean"
+    )
+    if demand.initial.peak_kw or demand.rise_per_kw[0] != demand.prorated_per_kw[0]:
+        yield (
+            f"a rise above the peak so far of {_number(demand.initial.peak_kw)} kW costs "
+            f"{_number(demand.rise_per_kw[0])}{money} per kW"
+        )
 
 
 def _vehicles(scenario: Scenario) -> Iterator[str]:

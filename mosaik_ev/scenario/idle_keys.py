@@ -163,12 +163,12 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
         yield ["dispatch.reserve_from"], 'through "storage" without [[storage]]'
     if settings.groups == "station" and not scenario.stations:
         yield ["dispatch.groups"], 'beyond that of "bus" without [[station]]'
-    emits = scenario.prices.emission_kg_per_kwh.any() or any(
+    emits = (scenario.prices.emission_kg_per_kwh > 0).any() or any(
         np.any(unit.emitted_kg_per_hour(np.array([unit.min_kw, unit.max_kw])))
         for unit in scenario.generators
     )
     for name, is_nothing, cause in (
-        ("emissions", not emits, "emission factors"),
+        ("emissions", not emits, "an emission factor above 0"),
         ("losses", scenario.network.is_single_bus, "grid.network"),
         ("bill", not scenario.fleets, "[[fleet]]"),
     ):

@@ -11,7 +11,12 @@ from pydantic import ValidationError
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario import horizon, pricing, units
-from mosaik_ev.scenario.consistency import check_document, check_slack, review
+from mosaik_ev.scenario.consistency import (
+    check_document,
+    check_emission_factors,
+    check_slack,
+    review,
+)
 from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
 from mosaik_ev.scenario.forecast import Forecast, read_forecast
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
@@ -72,6 +77,7 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     check_document(document, inputs)
     scenario = _build(document, source, inputs)
     check_slack(scenario, document, inputs)
+    check_emission_factors(scenario, document, inputs)
     if inputs.problems:
         raise refusal(inputs.problems, source)
     review(scenario, document, notes)

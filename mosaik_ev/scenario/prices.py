@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.scenario.demand_charge import DemandCharge
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,13 +14,10 @@ class Prices:
 
     import_price: Floats
     export_price: Floats
-    emission_kg_per_kwh: Floats  # of imported energy
+    emission_kg_per_kwh: Floats  # of imported energy; NaN where it is unknown
+    demand: DemandCharge
     slope_per_kw: float = 0.0  # the price is import_price + slope x P + curvature x P^2
     curvature_per_kw2: float = 0.0
-    demand_charge_per_kw: float = 0.0  # the amount that applies to this horizon
-    demand_window_steps: int = 1  # the peak is the largest mean over such blocks
-    demand_window_offset: int = 0  # how many steps of the first block lie before the horizon
-    peak_so_far_kw: float = 0.0
 
     def bought_per_hour(self, import_kw: Floats) -> Floats:
         """Per step: the rising price, integrated over the import."""
@@ -29,18 +27,6 @@ class Prices:
 
     def sold_per_hour(self, import_kw: Floats) -> Floats:
         return self.export_price * np.maximum(-import_kw, 0)
-
-    @property
-    def demand_block(self) -> Ints:
-        """Per step, the number of the block whose mean import counts towards the peak."""
-        return (np.arange(len(self.import_price)) + self.demand_window_offset) // (
-            self.demand_window_steps
-        )
-
-    def billed_peak_kw(self, import_kw: Floats) -> float:
-        block = self.demand_block
-        means_kw = np.bincount(block, np.maximum(import_kw, 0)) / np.bincount(block)
-        return float(max(means_kw.max(), self.peak_so_far_kw))
 
 
 @dataclass(frozen=True, eq=False)

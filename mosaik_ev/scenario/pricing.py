@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.scenario.demand_charge import DemandCharge, DemandState
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.schema.document import GridTable, OwnersTariffTable
@@ -14,64 +16,77 @@ from mosaik_ev.scenario.toml_file import Key
 
 
 def make_prices(grid: GridTable, inputs: Inputs) -> Prices:
-    window_steps, window_offset = 1, 0
-    with collecting(inputs.problems, "grid", "demand_window_minutes"):
-        window_steps, window_offset = _demand_window(grid.demand_window_minutes, inputs)
+    emission_kg_per_kwh = np.full(inputs.clock.steps, np.nan)
+    if grid.emission_kg_per_kwh is not None:
+        key = ("grid", "emission_kg_per_kwh")
+        emission_kg_per_kwh = inputs.series(grid.emission_kg_per_kwh, Kind.EMISSION, key, least=0)
     return Prices(
         import_price=inputs.series(grid.import_price, Kind.PRICE, ("grid", "import_price")),
         export_price=inputs.series(grid.export_price, Kind.PRICE, ("grid", "export_price")),
-        emission_kg_per_kwh=inputs.series(
-            grid.emission_kg_per_kwh, Kind.EMISSION, ("grid", "emission_kg_per_kwh"), least=0
-        ),
+        emission_kg_per_kwh=emission_kg_per_kwh,
+        demand=_demand_charge(grid, inputs),
         slope_per_kw=grid.price_slope_per_kw,
         curvature_per_kw2=grid.price_curvature_per_kw2,
-        demand_charge_per_kw=_demand_charge_per_kw(grid, inputs),
-        demand_window_steps=window_steps,
-        demand_window_offset=window_offset,
-        peak_so_far_kw=grid.peak_so_far_kw,
     )
 
 
-def _demand_charge_per_kw(grid: GridTable, inputs: Inputs) -> float:
-    if not grid.demand_charge_per_kw:
-        return 0.0
-    key, period = "grid.demand_charge_per_kw", grid.demand_period
-    shares = [1.0] if period == "horizon" else _period_shares(inputs.clock, period)
-    if len(shares) > 1:
-        inputs.notes.warn(
-            key, f"the horizon touches {len(shares)} {period}s, and all are billed on its one peak"
-        )
-    return grid.demand_charge_per_kw * sum(shares)
+def _demand_charge(grid: GridTable, inputs: Inputs) -> DemandCharge:
+    clock, block_seconds = inputs.clock, inputs.clock.step_seconds
+    with collecting(inputs.problems, "grid", "demand_window_minutes"):
+        block_seconds *= _steps_per_block(grid.demand_window_minutes, inputs)
+    period, share = _billing_periods(clock, grid.demand_period)
+    prorated_per_kw = grid.demand_charge_per_kw * share
+    rise_per_kw = prorated_per_kw.copy()
+    if grid.peak_so_far_kw is not None:  # the run continues a real billing period
+        rise_per_kw[0] = grid.demand_charge_per_kw
+    return DemandCharge(
+        period=period,
+        block=_blocks(clock, block_seconds, period),
+        prorated_per_kw=prorated_per_kw,
+        rise_per_kw=rise_per_kw,
+        block_minutes=block_seconds / 60,
+        initial=DemandState(grid.peak_so_far_kw or 0.0),
+    )
 
 
-def _period_shares(clock: Clock, period: str) -> list[float]:
-    """For each calendar month or year that the horizon touches, the share of it that it covers."""
+def _billing_periods(clock: Clock, length: str) -> tuple[Ints, Floats]:
+    """The period in which each step begins, and the share of each period that its steps cover."""
+    if length == "horizon":
+        return np.zeros(clock.steps, dtype=np.int64), np.ones(1)
     start, end = clock.start.tz_localize(None), clock.end.tz_localize(None)
-    periods = pd.period_range(start, end, freq=period[0].upper())
+    periods = pd.period_range(start, end, freq=length[0].upper())
     naive = pd.DatetimeIndex([*periods.start_time, (periods[-1] + 1).start_time])
     edges = naive.tz_localize(
         clock.timezone, ambiguous=np.ones(len(naive), dtype=bool), nonexistent="shift_forward"
     )
-    edges_h = clock.hours_from_start(edges)
-    shares = np.diff(edges_h.clip(0, clock.hours)) / np.diff(edges_h)
-    return [share for share in shares.tolist() if share > 0]
+    touched, period, steps = np.unique(
+        edges.searchsorted(clock.times, side="right") - 1, return_inverse=True, return_counts=True
+    )
+    return period, steps * clock.step_hours / np.diff(clock.hours_from_start(edges))[touched]
 
 
-def _demand_window(minutes: float | None, inputs: Inputs) -> tuple[int, int]:
-    """Its steps, and how many of them have passed. Meters count their blocks from midnight."""
-    clock = inputs.clock
-    steps = 1.0 if minutes is None else minutes * 60 / clock.step_seconds
+def _steps_per_block(minutes: float | None, inputs: Inputs) -> int:
+    step_seconds = inputs.clock.step_seconds
+    steps = 1.0 if minutes is None else minutes * 60 / step_seconds
     if steps < 1:
         inputs.notes.warn(
             "grid.demand_window_minutes",
             "is shorter than a step, so peaks within a step are missed; shorten time.step_minutes",
         )
-        return 1, 0
+        return 1
     if abs(steps - round(steps)) > 1e-6:
-        raise InputError(f"must be a multiple of the {clock.step_seconds / 60:g}-minute step")
-    start = clock.start
-    since_midnight = start.hour * 3600 + start.minute * 60 + start.second
-    return round(steps), since_midnight // clock.step_seconds % round(steps)
+        raise InputError(f"must be a multiple of the {step_seconds / 60:g}-minute step")
+    return round(steps)
+
+
+def _blocks(clock: Clock, block_seconds: int, period: Ints) -> Ints:
+    """Per step, its block. Meters count blocks from midnight, by the local clock."""
+    local = clock.times.tz_localize(None)
+    seconds = np.asarray((local - local[0].normalize()).total_seconds()).round()
+    number, into_seconds = np.divmod(seconds, block_seconds)
+    # An hour that the clocks show twice begins a block twice, under one number.
+    begins = (np.diff(number) != 0) | (into_seconds[1:] < clock.step_seconds)
+    return np.concatenate([[0], np.cumsum(begins | (np.diff(period) != 0))])
 
 
 def make_tariff(

@@ -27,6 +27,11 @@ from mosaik_ev.scenario.schema.devices import (
 from mosaik_ev.scenario.series import Kind
 from mosaik_ev.scenario.toml_file import Key
 
+_EMISSION_FACTORS = (
+    *("emission_kg_per_hour", "emission_kg_per_kwh"),
+    *("emission_kg_per_kw2_hour", "emission_exp_kg_per_hour"),
+)
+
 
 def name_of(name: str | None, table: str, index: int) -> str:
     return name or f"{table}{index + 1}"
@@ -74,6 +79,7 @@ def make_renewable(table: RenewableTable, index: int, inputs: Inputs) -> Renewab
         available_kw=_available_kw(table, key, inputs),
         kvar_per_kw=kvar_per_kw(table.power_factor) * (1 if table.reactive == "supply" else -1),
         curtailable=table.curtailable,
+        rated_kw=table.rated_kw,
     )
 
 
@@ -136,6 +142,7 @@ def make_generator(table: GeneratorTable, index: int, inputs: Inputs) -> Generat
         initial=GeneratorState(hours, table.initial_kw),
         cost_curve=tuple(table.cost_curve or ()),
         must_run=must_run,
+        emissions_known=bool(table.given(*_EMISSION_FACTORS)),
         kvar_per_kw=kvar_per_kw(table.power_factor),
         network_gen=network_gen,
         is_slack=is_slack,

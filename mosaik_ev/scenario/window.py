@@ -10,6 +10,7 @@ from mosaik_ev.devices.charging import arrival_kwh
 from mosaik_ev.devices.fleet import Fleet, step_spans
 from mosaik_ev.devices.generator import GeneratorState
 from mosaik_ev.devices.store import StoreState
+from mosaik_ev.scenario.demand_charge import DemandState
 from mosaik_ev.scenario.model import Scenario
 
 Sliced = TypeVar("Sliced")
@@ -22,7 +23,7 @@ class State:
     vehicle_kwh: Floats  # by stay number, as `Batteries.energy_kwh`
     stores: tuple[StoreState, ...]
     generators: tuple[GeneratorState, ...]
-    billed_peak_kw: float
+    demand: DemandState
     done_h: Floats | None = None  # by stay number, as `Batteries.done_h`; None if none is done
 
     @classmethod
@@ -34,7 +35,7 @@ class State:
             vehicle_kwh,
             tuple(store.initial for store in scenario.stores),
             tuple(unit.initial for unit in scenario.generators),
-            scenario.prices.peak_so_far_kw,
+            scenario.prices.demand.initial,
         )
 
 
@@ -52,12 +53,7 @@ def window(scenario: Scenario, state: State, steps: range) -> Scenario:
     return replace(
         scenario,
         clock=scenario.clock.window(steps),
-        prices=replace(
-            _sliced(prices, steps),
-            demand_window_offset=(prices.demand_window_offset + steps.start)
-            % prices.demand_window_steps,
-            peak_so_far_kw=state.billed_peak_kw,
-        ),
+        prices=replace(_sliced(prices, steps), demand=prices.demand.window(steps, state.demand)),
         loads=scenario.loads.window(steps),
         feed_in=scenario.feed_in.window(steps),
         fleet=_fleet_window(scenario.fleet, state, steps),

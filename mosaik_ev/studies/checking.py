@@ -59,5 +59,7 @@ def _left_to_flags(scenario: Scenario, table: str) -> dict[str, Any]:
     if table != "pareto" or "objectives" in written:
         return {}
     weights, first = (written.get(key) for key in ("weights", "first"))
-    free = [name for name in FIGURES if not (isinstance(first, list) and name in first)]
+    # Emissions would ask for factors that the objectives of the flags may not need.
+    taken = ["emissions", *(first if isinstance(first, list) else ())]
+    free = [name for name in FIGURES if name not in taken]
     return {"objectives": free[: 3 if isinstance(weights, list) and len(weights) == 3 else 2]}

@@ -133,7 +133,7 @@ def _from_the_step(scenario: Scenario, job: dict[str, Any]) -> Scenario:
         vehicle_kwh,
         tuple(StoreState(kwh, kw, int(direction)) for kwh, kw, direction in job["stores"]),
         tuple(GeneratorState(*unit) for unit in job["generators"]),
-        scenario.prices.peak_so_far_kw,
+        scenario.prices.demand.initial,
     )
     opened = frozenset() if job["line"] is None else frozenset({("line", job["line"])})
     forecast = scenario.forecast

@@ -129,6 +129,7 @@ def pareto(scenario: Scenario | str | Path, runner: Runner | None = None, **give
 def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
     if settings.method == "nsga2":
         check_searchable(scenario)
+        checked(scenario, {"dispatch.objective": settings.objectives}, "[pareto]")
     else:
         checked(scenario, _job(scenario, settings, settings.objectives), "[pareto]")
 

@@ -89,7 +89,9 @@ def plan(scenario: Scenario | str | Path, runner: Runner | None = None, **given:
             ],
             ignore_index=True,
         ),
-        "history": pd.DataFrame(history, columns=["generation", *OBJECTIVES, "front_size"]),
+        "history": pd.DataFrame(history, columns=["generation", *OBJECTIVES, "front_size"]).assign(
+            lpsp=lambda table: table["worst_lost_load_share"]
+        ),
     }
     contents = Bundle.of(built).contents(without=["plan"])
     files = {f"scenario/{name}": data for name, data in contents.items()}

@@ -503,11 +503,11 @@ REVIEWED = {
     Store: "bus max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency min_kwh "
     "max_kwh initial keep_kwh cost_per_kwh | ramp_kw_per_hour cost_per_change | name capacity_kwh "
     "threshold_kw forms_grid rated_kva",
-    Renewable: "bus available_kw kvar_per_kw curtailable | | name",
+    Renewable: "bus available_kw kvar_per_kw curtailable | | name rated_kw",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw | | "
     "max_unbalance_percent",
-    Prices: "import_price export_price slope_per_kw demand_charge_per_kw demand_window_steps "
-    "demand_window_offset peak_so_far_kw | curvature_per_kw2 | emission_kg_per_kwh",
+    Prices: "import_price export_price slope_per_kw demand | curvature_per_kw2 | "
+    "emission_kg_per_kwh",
     DispatchSettings: "objective gap time_limit_seconds | caps min_satisfaction reserve_share "
     "ride_through_hours | strategy path reserve_basis reserve_from reserve_hours off_peak_hour "
     "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct",

@@ -168,7 +168,7 @@ def replay(scenario, plan):
     assert not violating(flows, scenario.limits).any()
     import_kw = flows.exchange_kw[:, 0]
     cost += hours * (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
-    cost += prices.demand_charge_per_kw * prices.billed_peak_kw(import_kw)
+    cost += prices.demand.cost(import_kw)
     owed_kwh = stays.target_kwh - charging.unreachable_kwh(fleet)
     missed_kwh = (owed_kwh - played.departure_kwh).clip(0) * (fleet.slots.count > 0)
     return Played(cost, flows, played.departure_kwh, store_kwh, missed_kwh, played.power_kw)

@@ -50,12 +50,12 @@ def test_a_stranded_trip_is_named_with_its_vehicle_and_time(make_scenario, strat
     assert "Stranded trips" in [section.title for section in describe_run(results).sections]
 
 
-@pytest.mark.parametrize(("so_far_kw", "peak_kw"), [(0, 50), (65, 65)])
+@pytest.mark.parametrize(("so_far_kw", "peak_kw"), [(None, 50), (65, 65)])
 def test_the_demand_charge_is_on_a_windows_mean_or_the_peak_so_far(
     make_scenario, so_far_kw, peak_kw
 ):
     grid = {"demand_charge_per_kw": 31 * 24, "demand_period": "month"}  # 1 per kW and hour
-    grid |= {"demand_window_minutes": 120, "peak_so_far_kw": so_far_kw}
+    grid |= {"demand_window_minutes": 120} | ({"peak_so_far_kw": so_far_kw} if so_far_kw else {})
     scenario = make_scenario(grid=grid, load=[{"power_kw": [80, 20, 30, 40]}])
     summary = run(scenario, "uncontrolled").summary
     assert summary["billed_peak_kw"] == pytest.approx(peak_kw)

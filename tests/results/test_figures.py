@@ -72,7 +72,8 @@ def test_every_objective_has_its_figure_in_every_run(make_scenario, play):
     )
     results = play(scenario, [-2, 10, 7, 0], pv=[0, 0, 12, 0])
     load, exchange = np.array([2, 10, -11, 6]), np.array([2, 10, -3, 6])
-    assert None not in [results.summary[key] for key in FIGURES.values()]
+    unknown = [key for key in FIGURES.values() if results.summary[key] is None]
+    assert unknown == ["losses_kwh"]  # a single bus has no power flow
     has(results, peak_load_kw=10, load_range_kw=21, load_variance_kw2=load.var())
     has(results, exchange_variance_kw2=exchange.var(), emissions_kg=9, curtailed_kwh=8)
     has(results, owners_bill=17 * 0.5 - 2 * 0.2, peak_import_kw=10, peak_export_kw=3)
@@ -215,7 +216,7 @@ def test_the_state_at_a_step_is_what_the_steps_before_left(make_scenario, play):
     scenario = make_scenario(sessions=[{}, {"arrival": 3}], storage=[store])
     state = play(scenario, [3, 4, 8, 0], b=[5, -1, 9, 0]).recording.state_at(2)
     assert state.vehicle_kwh.tolist() == pytest.approx([32, 25])
-    assert (state.stores[0].energy_kwh, state.billed_peak_kw) == pytest.approx((24, 8))
+    assert (state.stores[0].energy_kwh, state.demand.peak_kw) == pytest.approx((24, 8))
 
 
 def test_a_cap_that_a_rule_breaks_is_warned_of(make_scenario):

@@ -94,13 +94,13 @@ def test_a_voltage_level_can_have_its_own_band(make_scenario):
 def test_a_demand_charge_is_prorated_by_time(make_scenario, period, start, share):
     grid = {"demand_charge_per_kw": 120, "demand_period": period}
     prices = make_scenario(grid=grid, time={"start": start}).prices
-    assert prices.demand_charge_per_kw == pytest.approx(120 * share)
+    assert prices.demand.cost(np.ones(4)) == pytest.approx(120 * share)
 
 
 def test_demand_windows_keep_to_the_clock(make_scenario):
     grid = {"demand_charge_per_kw": 1, "demand_window_minutes": 30}
     time = {"start": "2025-01-06 00:15", "step_minutes": 15, "hours": 1}
-    assert make_scenario(grid=grid, time=time).prices.demand_block.tolist() == [0, 1, 1, 2]
+    assert make_scenario(grid=grid, time=time).prices.demand.block.tolist() == [0, 1, 1, 2]
 
 
 def test_a_fleets_tariff_falls_back_on_the_owners_and_then_the_grids(make_scenario):

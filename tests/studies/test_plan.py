@@ -59,6 +59,7 @@ def test_a_plan_costs_what_a_hand_calculation_gives_in_a_batch_and_in_mosaik(two
         "cost_operation": 0.2 * 45,
         "cost_stored_energy": -0.2 * 10,
         "cost_island_support": 2 / 24 * (0 + 5 * 1 + 10 * 2) / 2,
+        "worst_lost_load_share": 20 / 60,
         "lpsp": 20 / 60,
         "exchange_variance_kw2": 25**2,
     }
@@ -216,7 +217,7 @@ def test_the_chosen_plan_is_a_scenario_that_gives_the_same_figures_anywhere(tmp_
 
 
 def test_weights_move_the_choice_to_the_cheapest_or_the_safest_plan(two_hours):
-    for weights, figure in (([1, 0, 0], "cost"), ([0, 1, 0], "lpsp")):
+    for weights, figure in (([1, 0, 0], "cost"), ([0, 1, 0], "worst_lost_load_share")):
         study = plan(two_hours, weights=weights, population=8, generations=3)
         assert study.summary["chosen"][figure] == pytest.approx(study["front"][figure].min())
 
@@ -251,7 +252,7 @@ def test_an_optimiser_gets_every_plan_scored_in_mosaik(two_hours):
 def test_off_grid_the_lost_load_is_the_runs_own(two_hours):
     scenario = vary(two_hours, {"grid.max_import_kw": 0, "grid.max_export_kw": 0, "fleet": None})
     found = plan(scenario, search=False, given_plans={"mine": ONE_OF_EACH}).summary["chosen"]
-    assert found["lpsp"] == pytest.approx((60 - 20 - 10) / 60)
+    assert found["worst_lost_load_share"] == pytest.approx((60 - 20 - 10) / 60)
     assert found["feasible"]
 
 

@@ -64,11 +64,10 @@ def least_cycled(found: Candidate, units: Units, coordinator: Coordinator) -> Ca
 def _free_up_to_kw(prices: Prices, import_kw: Floats) -> Floats:
     """Per step: how high the import may go at no cost."""
     peak_kw = np.full(len(import_kw), np.inf)
-    if prices.demand_charge_per_kw:
-        block = prices.demand_block
+    if (demand := prices.demand).applies:
         bought_kw = import_kw.clip(0)
-        mean_kw = (np.bincount(block, bought_kw) / np.bincount(block))[block]
-        peak_kw = bought_kw + prices.billed_peak_kw(import_kw) - mean_kw
+        mean_kw = demand.block_means_kw(bought_kw)[demand.block]
+        peak_kw = bought_kw + demand.billed_peaks_kw(import_kw)[demand.period] - mean_kw
     is_free = (prices.import_price <= 0) & (not prices.slope_per_kw)
     level_kw = np.where(is_free, peak_kw, 0.0)
     return np.where((prices.export_price > 0) & (import_kw < 0), import_kw, level_kw)

@@ -5,6 +5,7 @@ drawn towards a copy that pays the charge, in the same way as a battery towards 
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,31 +23,37 @@ def water_level(heights: Floats, weights: Floats, volume: float) -> float:
 def free_energy(prices: Prices) -> Prices:
     nothing = np.zeros_like(prices.import_price)
     return replace(
-        prices, import_price=nothing, export_price=nothing, slope_per_kw=0, demand_charge_per_kw=0
+        prices,
+        import_price=nothing,
+        export_price=nothing,
+        slope_per_kw=0,
+        demand=prices.demand.free(),
     )
 
 
 class Meter:
     def __init__(self, prices: Prices, hours: float) -> None:
-        self.prices = prices
-        self._charge = prices.demand_charge_per_kw / hours
-        self._block = prices.demand_block
-        self._block_steps = np.bincount(self._block).astype(float)
-        steps = len(self._block)
+        self.prices, self._demand, self._hours = prices, prices.demand, hours
+        demand, steps = prices.demand, len(prices.import_price)
+        # Only the first block has steps that have passed, so that the others must fall further.
+        self._leverage = demand.block_steps / np.bincount(demand.block)
+        edges = np.searchsorted(demand.block_period, np.arange(len(demand.rise_per_kw) + 1))
+        self._blocks_of_period = [slice(*ends) for ends in pairwise(edges.tolist())]
         self._terms = np.zeros((steps, 4))
         self._buy, self._sell = prices.import_price, prices.export_price
         self._pull, self._copy_kw = 0.0, np.zeros(steps)
         self.peak_price = np.zeros(steps)  # the part of each step's price that is for the peak
-        self._fair_peak_price = np.zeros(steps)  # the same, adding up to the charge at most
+        # The same, adding up to each period's charge at most.
+        self._fair_peak_price = np.zeros(steps)
 
     @property
     def has_demand_charge(self) -> bool:
-        return self._charge > 0
+        return self._demand.applies
 
     def cost(self, import_kw: Floats) -> float:
         prices = self.prices
         energy = (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
-        return float(energy + (self._charge and self._charge * prices.billed_peak_kw(import_kw)))
+        return float(energy) + self._demand.cost(import_kw) / self._hours
 
     def marginal(self, import_kw: Floats) -> Floats:
         buy = self.prices.import_price + self.prices.slope_per_kw * import_kw
@@ -64,15 +71,25 @@ class Meter:
         self._pull = pull if self.has_demand_charge else 0.0
         if self.has_demand_charge:
             wanted_kw = import_kw + self.peak_price / pull
-            means_kw = np.bincount(self._block, wanted_kw) / self._block_steps
-            level_kw = water_level(means_kw, self._block_steps, self._charge / pull)
-            above_kw = np.maximum(means_kw - max(level_kw, self.prices.peak_so_far_kw), 0)
-            self._fair_peak_price = pull * above_kw[self._block]
-            self._copy_kw = wanted_kw - above_kw[self._block]
+            above_kw = self._above_peak_kw(wanted_kw, pull)
+            self._fair_peak_price = pull * above_kw
+            self._copy_kw = wanted_kw - above_kw
             offset = self.peak_price - pull * self._copy_kw
         self._terms[:, 0], self._terms[:, 1] = self._buy + offset, self._sell + offset
         self._terms[:, 2], self._terms[:, 3] = self.prices.slope_per_kw + self._pull, self._pull
         return self._terms
+
+    def _above_peak_kw(self, wanted_kw: Floats, pull: float) -> Floats:
+        """Per step, what the copy gives up: the proximal step of each period's charge."""
+        demand = self._demand
+        means_kw, weights = demand.block_means_kw(wanted_kw), demand.block_steps * self._leverage
+        volumes = demand.rise_per_kw / (self._hours * pull)
+        levels_kw = [
+            water_level(means_kw[blocks], weights[blocks], volume)
+            for blocks, volume in zip(self._blocks_of_period, volumes.tolist(), strict=True)
+        ]
+        peaks_kw = np.maximum(levels_kw, demand.peak_so_far_kw)[demand.block_period]
+        return np.asarray((np.maximum(means_kw - peaks_kw, 0) * self._leverage)[demand.block])
 
     def observe(self, import_kw: Floats) -> None:
         self.peak_price = self.peak_price + self._pull * (import_kw - self._copy_kw)
@@ -83,8 +100,13 @@ class Meter:
         energy_price = price - self.peak_price
         sided = replace(self.prices, import_price=self._buy, export_price=self._sell)
         constant = _least_surplus(sided, energy_price, least_kw, most_kw)
-        unspent = self._charge - self._fair_peak_price.sum()
-        return energy_price + self._fair_peak_price, constant + unspent * sided.peak_so_far_kw
+        # The charge is at least that of the peak so far, plus the blocks' priced rises above it.
+        demand, peak_price = self._demand, self._fair_peak_price
+        idle_kw = demand.block_means_kw(np.zeros(len(price)))
+        rise_kw = (idle_kw - demand.peak_so_far_kw[demand.block_period]) * self._leverage
+        constant += float(peak_price @ rise_kw[demand.block])
+        constant += float(demand.charges(demand.peak_so_far_kw).sum()) / self._hours
+        return energy_price + peak_price, constant
 
     def other_sides_gain(self, price: Floats, least_kw: Floats, most_kw: Floats) -> float:
         """How much lower that bound is if steps may change sides."""

@@ -34,7 +34,8 @@ class Problem:
         prices = self.scenario.prices
         energy = np.abs(Meter(prices, self.hours).marginal(self.network.base.import_kw)).mean()
         energy = max(energy, np.abs(prices.import_price).mean(), np.abs(prices.export_price).mean())
-        return float(energy + 3 * prices.demand_charge_per_kw / self.scenario.clock.hours) or 0.1
+        demand = 3 * prices.demand.rise_per_kw.sum() / self.scenario.clock.hours
+        return float(energy + demand) or 0.1
 
     def coordinator(
         self, responses: Responses, meter: Meter, tangents: Tangents | None, loose: float = 0.0

@@ -1,6 +1,7 @@
 """The terms that belong to no one device. Each is the figure that `settings.FIGURES` names."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.dispatch.model.balance import Balance
 from mosaik_ev.dispatch.model.frame import Model, Sums, Variables
 from mosaik_ev.dispatch.model.vehicles import Vehicles
-from mosaik_ev.dispatch.solvers.program import Linear
+from mosaik_ev.dispatch.solvers.program import NOTHING, Linear
 from mosaik_ev.scenario.settings import Objective
 
 
 def add_objectives(model: Model, balance: Balance, vehicles: Vehicles) -> None:
     imported = balance.exchange.take(np.arange(model.steps))
-    emitted = model.scenario.prices.emission_kg_per_kwh * model.hours
+    # A scenario that weighs emissions lacks the factor only where nothing can be bought.
+    emitted = np.nan_to_num(model.scenario.prices.emission_kg_per_kwh) * model.hours
     base_kw = model.scenario.base_net_load_kw
 
     def load(name: str) -> Variables:
@@ -45,17 +47,29 @@ def _energy_cost(model: Model, balance: Balance) -> Linear:
 
 
 def _demand_charge(model: Model, bought: Variables) -> Linear:
-    prices = model.scenario.prices
-    count = int(prices.demand_charge_per_kw > 0)
-    peak = model.variables("billed_peak_kw", np.full(count, prices.peak_so_far_kw), np.inf)
-    if count:
-        block = prices.demand_block
-        blocks = [bought.take(np.flatnonzero(block == number)) for number in np.unique(block)]
-        model.require("billed_peak", (pyo.quicksum(kw) <= len(kw) * peak[0] for kw in blocks))
-        model.derivations.append(
-            lambda point: point.put(peak.columns, prices.billed_peak_kw(point[bought.columns]))
-        )
-    return peak.times(prices.demand_charge_per_kw)
+    demand = model.scenario.prices.demand
+    if not demand.applies:
+        return NOTHING
+    peak = model.variables("billed_peak_kw", demand.peak_so_far_kw, np.inf)
+    blocks = zip(
+        np.split(np.arange(model.steps), np.flatnonzero(np.diff(demand.block)) + 1),
+        demand.block_steps.tolist(),
+        demand.block_means_kw(np.zeros(model.steps)).tolist(),
+        demand.block_period.tolist(),
+        strict=True,
+    )
+    model.require(
+        "billed_peak",
+        (
+            pyo.quicksum(bought.take(steps)) <= count * (peak[period] - metered_kw)
+            for steps, count, metered_kw, period in blocks
+        ),
+    )
+    model.derivations.append(
+        lambda point: point.put(peak.columns, demand.billed_peaks_kw(point[bought.columns]))
+    )
+    at_no_peak = float(demand.charges(np.zeros(len(peak))).sum())
+    return replace(peak.times(demand.rise_per_kw), constant=at_no_peak)
 
 
 def _bill(model: Model, vehicles: Vehicles) -> Linear:

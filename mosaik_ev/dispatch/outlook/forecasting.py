@@ -75,7 +75,7 @@ class Forecaster:
             return True
         return (
             forecast.import_price.method == forecast.export_price.method == "exact"
-            and not self._scenario.prices.demand_charge_per_kw  # the measured peak is news
+            and not self._scenario.prices.demand.applies  # the measured peak is news
             and all(series.is_steady for series in (self._loads, self._feed_in, self._renewables))
         )
 

@@ -82,7 +82,7 @@ class Cheapest(Strategy):
     ) -> None:
         """Plan some stays from a step to their end, window by window."""
         fleet, own = self.scenario.fleet, opened(_blind(self.scenario, rows))
-        state = State(vehicle_kwh.copy(), (), (), 0.0, done_h)
+        state = State(vehicle_kwh.copy(), (), (), own.prices.demand.initial, done_h)
         end = int(own.fleet.slots.step.max(initial=-1)) + 1
         while step < end:
             steps, until = self._windows.at(step)

@@ -189,7 +189,11 @@ class GeneratorTable(Device):
     ramp_kw_per_hour: Positive | None = Field(None, description="How fast its output may change.")
     must_run: bool = Field(False, description="It is never switched off.")
     emission_kg_per_hour: Number = Field(0.0, description="Emitted while it is on.")
-    emission_kg_per_kwh: Number = Field(0.0, description="Times P.")
+    emission_kg_per_kwh: Number = Field(
+        0.0,
+        description="Times P. If no emission factor is given, the unit's emissions are unknown; "
+        "write 0 for a unit that emits nothing.",
+    )
     emission_kg_per_kw2_hour: Amount = Field(0.0, description="Times P^2.")
     emission_exp_kg_per_hour: Amount = Field(0.0, description="Times the exponential below.")
     emission_exp_per_kw: Number = Field(0.0, description="The exponent is this times P.")

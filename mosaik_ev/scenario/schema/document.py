@@ -100,13 +100,21 @@ class GridTable(Table):
     price_curvature_per_kw2: Amount = Field(0.0, description="And by this times its square.")
     demand_charge_per_kw: Amount = Field(0.0, description="On the peak import.")
     demand_period: Literal["horizon", "month", "year"] = Field(
-        "horizon", description="What the charge is for. A month or year is prorated by time."
+        "horizon",
+        description="What the charge is for. Each calendar month or year is billed on its own "
+        "peak, prorated by the time covered.",
     )
     demand_window_minutes: Positive | None = Field(
         None, description="The peak is the largest mean over such blocks. By default one step."
     )
-    peak_so_far_kw: Amount = Field(0.0, description="The peak that the period has already had.")
-    emission_kg_per_kwh: Series = Field(0.0, description="Of imported energy.")
+    peak_so_far_kw: Amount | None = Field(
+        None,
+        description="The peak that the first period has already had, which may be 0. A rise above "
+        "it costs that period's full charge.",
+    )
+    emission_kg_per_kwh: Series | None = Field(
+        None, description="Of imported energy. Without it, the import's emissions are unknown."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -76,8 +76,7 @@ class Batch:
         import_kw = np.where(np.isnan(import_kw), power.real.sum(axis=2), import_kw)
         traded = prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)
         cost = traded.sum(axis=1) * clock.step_hours + stores.cost + self._wear
-        if prices.demand_charge_per_kw:
-            cost += [prices.demand_charge_per_kw * prices.billed_peak_kw(kw) for kw in import_kw]
+        cost += [prices.demand.cost(kw) for kw in import_kw]
 
         islands, overloaded = trials.tried(new_green, stores)
         broken = distance_from_limits(flows, scenario.limits).reshape(import_kw.shape) + overloaded

@@ -76,7 +76,7 @@ class Catalogue:
 
     @property
     def rated_kw(self) -> float:
-        """What LPSP is a share of."""
+        """The power that `worst_lost_load_share` is a share of."""
         peak_kw = float(self.scenario.loads.total_kw.max())
         return self.settings.rated_kw or (peak_kw if peak_kw > 0 else 1.0)
 

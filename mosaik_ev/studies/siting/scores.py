@@ -10,7 +10,7 @@ from mosaik_ev.results.costs import owners_price
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.studies.siting.catalogue import YEAR_HOURS, Catalogue, Layout
 
-OBJECTIVES = ["cost", "lpsp", "exchange_variance_kw2"]
+OBJECTIVES = ["cost", "worst_lost_load_share", "exchange_variance_kw2"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +58,15 @@ def score(catalogue: Catalogue, layouts: Sequence[Layout], run: Operation) -> di
         "cost_island_support": island_count * run.islands.cost_island_payments.mean(axis=1),
     }
     cost = np.sum(list(parts.values()), axis=0)
+    lost_share = run.islands.lost_load_kw.max(axis=1) / catalogue.rated_kw
     return {
         "cost": cost,
-        "lpsp": run.islands.lost_load_kw.max(axis=1) / catalogue.rated_kw,
+        "worst_lost_load_share": lost_share,
         "exchange_variance_kw2": run.exchange_variance_kw2,
         "violation": run.violation,
         "annual_cost": cost * YEAR_HOURS / scenario.clock.hours,
         **parts,
+        "lpsp": lost_share,  # its released name, which in a run is a share of energy
     }
 
 

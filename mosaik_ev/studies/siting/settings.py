@@ -82,12 +82,12 @@ class PlanSettings(StudySettings):
         None, description="For each gene. By default one gene of a plan changes, on average."
     )
     weights: tuple[Amount, Amount, Amount] = Field(
-        (1.0, 1.0, 1.0), description="Of cost, LPSP and exchange variance, in the fuzzy choice."
+        (1.0, 1.0, 1.0), description="Of cost, lost load and variance, in the fuzzy choice."
     )
     discount_rate: Share = Field(0.08, description="Per year.")
     lifetime_years: Positive = Field(20.0, description="Of candidates that state none.")
     rated_kw: Positive | None = Field(
-        None, description="LPSP is the worst lost load over this. By default the peak load."
+        None, description="The worst lost load is a share of this. By default the peak load."
     )
     island_hours: Positive | None = Field(
         None, description="How long the island from each step lasts. By default one step."

@@ -1,0 +1,123 @@
+"""The demand charge: the one billing rule that the results and every planner use.
+
+The meter takes the mean import over blocks of steps. Each billing period is charged on its own
+highest block.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class DemandState:
+    """What the meter remembers of the present billing period as a step begins."""
+
+    peak_kw: float = 0.0  # the highest mean of a finished block
+    block_steps: int = 0  # how many steps of the present block have passed
+    block_sum_kw: float = 0.0  # the sum of their imports
+
+
+@dataclass(frozen=True, eq=False)
+class DemandCharge:
+    """A period costs `prorated_per_kw` x its peak so far + `rise_per_kw` x the rise above that.
+
+    Periods and blocks are numbered from 0, and no block spans two periods. Only the first period
+    can have a peak so far.
+    """
+
+    period: Ints  # per step
+    block: Ints  # per step
+    prorated_per_kw: Floats  # per period: its charge, times the share of it that the steps cover
+    rise_per_kw: Floats  # per period
+    block_minutes: float  # the length of a whole block
+    initial: DemandState = DemandState()
+
+    @cached_property
+    def applies(self) -> bool:
+        return bool(self.rise_per_kw.any())
+
+    @cached_property
+    def block_period(self) -> Ints:
+        """Per block, the period that it belongs to."""
+        return self.period[np.flatnonzero(np.diff(self.block, prepend=-1))]
+
+    @cached_property
+    def block_steps(self) -> Floats:
+        """Per block, the steps that its mean is taken over, with those that have passed."""
+        steps = np.bincount(self.block).astype(float)
+        steps[0] += self.initial.block_steps
+        return steps
+
+    @cached_property
+    def peak_so_far_kw(self) -> Floats:
+        """Per period, the least peak that it is billed on."""
+        return np.concatenate([[self.initial.peak_kw], np.zeros(len(self.rise_per_kw) - 1)])
+
+    def block_means_kw(self, bought_kw: Floats) -> Floats:
+        """Per block, the mean of a power per step, with what the first has already metered."""
+        sums_kw = np.bincount(self.block, bought_kw)
+        sums_kw[0] += self.initial.block_sum_kw
+        return sums_kw / self.block_steps
+
+    def billed_peaks_kw(self, import_kw: Floats) -> Floats:
+        """Per period, the peak that it is billed on. An export counts as no import."""
+        peaks_kw = self.peak_so_far_kw.copy()
+        np.maximum.at(peaks_kw, self.block_period, self.block_means_kw(np.maximum(import_kw, 0)))
+        return peaks_kw
+
+    def charges(self, peaks_kw: Floats) -> Floats:
+        """Per period, what it costs with these billed peaks."""
+        so_far_kw = self.peak_so_far_kw
+        return self.prorated_per_kw * so_far_kw + self.rise_per_kw * (peaks_kw - so_far_kw)
+
+    def cost(self, import_kw: Floats) -> float:
+        """The demand charge of all periods, for an import in kW per step."""
+        return float(self.charges(self.billed_peaks_kw(import_kw)).sum()) if self.applies else 0.0
+
+    def after(self, state: DemandState, step: int, import_kw: float) -> DemandState:
+        """The meter once `step`, which it began in `state`, has imported `import_kw`."""
+        steps, sum_kw = state.block_steps + 1, state.block_sum_kw + max(import_kw, 0.0)
+        following = step + 1
+        if following < len(self.block):
+            if self.period[following] != self.period[step]:
+                return DemandState()
+            if self.block[following] == self.block[step]:
+                return DemandState(state.peak_kw, steps, sum_kw)
+        return DemandState(max(state.peak_kw, sum_kw / steps))
+
+    def state_at(self, step: int, import_kw: Floats) -> DemandState:
+        """The meter as `step` begins, from the import of every step before it."""
+        block, period = self.block[step], self.period[step]
+        passed = np.arange(len(self.block)) < step
+        means_kw = self.block_means_kw(np.maximum(import_kw, 0) * passed)
+        finished_kw = means_kw[:block][self.block_period[:block] == period]
+        to_come = np.count_nonzero(self.block[step:] == block)
+        return DemandState(
+            float(finished_kw.max(initial=self.peak_so_far_kw[period])),
+            int(self.block_steps[block] - to_come),
+            float(means_kw[block] * self.block_steps[block]),
+        )
+
+    def window(self, steps: range, state: DemandState) -> "DemandCharge":
+        """The charge on some steps. A rise of the peak in them costs what it costs the run."""
+        period, block = (part[steps.start : steps.stop] for part in (self.period, self.block))
+        periods = np.arange(period[0], period[-1] + 1)
+        whole_steps = np.diff(np.searchsorted(self.period, np.append(periods, periods[-1] + 1)))
+        share = np.bincount(period - period[0]) / whole_steps
+        return replace(
+            self,
+            period=period - period[0],
+            block=block - block[0],
+            prorated_per_kw=self.prorated_per_kw[periods] * share,
+            rise_per_kw=self.rise_per_kw[periods],
+            initial=state,
+        )
+
+    def free(self) -> "DemandCharge":
+        """The same meter, with nothing to pay."""
+        nothing = np.zeros_like(self.rise_per_kw)
+        return replace(self, prorated_per_kw=nothing, rise_per_kw=nothing)
