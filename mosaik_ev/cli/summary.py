@@ -10,7 +10,7 @@ from rich.text import Text
 
 from mosaik_ev.cli.terminal import console, plain
 from mosaik_ev.results.folder import REPORT
-from mosaik_ev.results.headline import counted, key_figures, moment, verdict_sentence
+from mosaik_ev.results.headline import counted, given_up, key_figures, moment, verdict_sentence
 
 _MOST_LINES = 8
 
@@ -26,14 +26,14 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     colour = "green" if summary["verdict"] == "pass" else "red"
     console.print(Text(verdict_sentence(summary), f"bold {colour}"))
     _print_sentences(summary["findings"], most=3 * _MOST_LINES)
-    for title, key, style in (
-        ("Given up", "given_up", "bold"),
-        ("Warnings", "warnings", "bold yellow"),
-        ("Not checked", "not_checked", "bold"),
+    for title, sentences, style in (
+        ("Given up", given_up(summary), "bold"),
+        ("Warnings", summary["warnings"], "bold yellow"),
+        ("Not checked", summary["not_checked"], "bold"),
     ):
-        if summary[key]:
+        if sentences:
             console.print(Text(f"\n{title}", style))
-            _print_sentences(summary[key], most=_MOST_LINES)
+            _print_sentences(sentences, most=_MOST_LINES)
     report = folder / REPORT
     where = f"\nResults are in {folder}" + (f". Start with {report}" if report.exists() else "")
     console.print(Text(plain(where)), soft_wrap=True)

@@ -1,11 +1,13 @@
 """A summary in words, for the terminal, the notebook and the report."""
 
+import json
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
 NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, is no failure
 RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have ratings that mean "none"
+_MOST_VALUE = 100  # characters
 
 FAILURES = {
     "voltage": "a voltage leaves its band",
@@ -78,6 +80,24 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         status = s["solver_status"].replace("_", " ") + ("" if s["solver_proven"] else " (local)")
         rows.append(("Plan", f"{status}{gap}, by {s['solver']} in {s['solver_seconds']:.1f} s"))
     return rows
+
+
+def given_up(summary: Mapping[str, Any]) -> list[str]:
+    """The sentences of `given_up`, for a list that has those words as its heading."""
+    return [sentence.replace("Given up: ", "", 1) for sentence in summary["given_up"]]
+
+
+def overrides_in_words(overrides: Mapping[str, Any]) -> list[str]:
+    """What was changed from outside the scenario's file, as `--set` writes it."""
+    return [
+        f"{key} is removed" if value is None else f"{key} = {_shortened(value)}"
+        for key, value in overrides.items()
+    ]
+
+
+def _shortened(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= _MOST_VALUE else f"{text[: _MOST_VALUE - 1]}…"
 
 
 def amount(value: float) -> str:

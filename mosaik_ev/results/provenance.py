@@ -2,13 +2,15 @@
 
 import platform
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, reduce
 from importlib import metadata
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.toml_file import Key
 
 _PACKAGES = ("mosaik-ev", "mosaik", "pandapower", "pyomo", "highspy", "clarabel", "numpy", "pandas")
 
@@ -31,19 +33,17 @@ def input_hashes(scenario: Scenario, more: Mapping[str, str] | None = None) -> d
 
 
 def describe_inputs(scenario: Scenario) -> dict[str, Any]:
-    source, limits, clock = scenario.source, scenario.limits, scenario.clock
+    source, clock = scenario.source, scenario.clock
     return {
         "format": FORMAT,
         "document": source.document,
         "network": scenario.network.name,
-        "limits": {
-            "vm_min_pu": limits.vm_min_pu.min(),
-            "vm_max_pu": limits.vm_max_pu.max(),
-            "max_loading_percent": limits.max_loading_percent,
-            "max_unbalance_percent": limits.max_unbalance_percent,
-            "max_import_kw": limits.max_import_kw,
-            "max_export_kw": limits.max_export_kw,
+        "overrides": {
+            ".".join(map(str, key)): _value_at(source.document, key)
+            for key in source.overridden
+            if key
         },
+        "limits": describe_limits(scenario),
         "notes": [vars(note) for note in source.notes],
         "outages": [
             {
@@ -56,3 +56,23 @@ def describe_inputs(scenario: Scenario) -> dict[str, Any]:
         ],
         "fleets": [{"name": terms.name, "strategy": terms.strategy} for terms in scenario.fleets],
     }
+
+
+def describe_limits(scenario: Scenario) -> dict[str, Any]:
+    limits = scenario.limits
+    return {
+        "vm_min_pu": limits.vm_min_pu.min(),
+        "vm_max_pu": limits.vm_max_pu.max(),
+        "max_loading_percent": limits.max_loading_percent,
+        "max_unbalance_percent": limits.max_unbalance_percent,
+        "max_import_kw": limits.max_import_kw,
+        "max_export_kw": limits.max_export_kw,
+    }
+
+
+def _value_at(document: Any, key: Key) -> Any:
+    """None for a key that an override has removed."""
+    try:
+        return reduce(getitem, key, document)
+    except (LookupError, TypeError):
+        return None

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.results.provenance import describe_limits
 from mosaik_ev.scenario.loading import as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
@@ -44,17 +45,13 @@ def compare(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
     finished = list(zip(cases, outcomes, strict=True))
     runs = _ranked(pd.DataFrame([case.labels | run_columns(run) for case, run in finished]))
     passing = runs[runs["verdict"] == "pass"]
-    limits = scenario.limits
     summary = {
         "headline": _headline(runs, scenario.currency),
         "best": passing["case"].iloc[0] if len(passing) else None,
         "ranking": runs["case"].tolist(),
         "failing": runs["case"][runs["verdict"] != "pass"].tolist(),
-        "limits": {
-            "vm_min_pu": float(np.min(limits.vm_min_pu)),
-            "vm_max_pu": float(np.max(limits.vm_max_pu)),
-            "max_loading_percent": limits.max_loading_percent,
-        },
+        "limits": describe_limits(scenario),
+        "case_limits": {case.name: describe_limits(case.scenario) for case in cases},
         **Tally(outcomes).summary(settings),
     }
     timings = [
@@ -112,7 +109,8 @@ def _headline(runs: pd.DataFrame, currency: str) -> str:
     if passing.empty:
         return f"{count}."
     best = passing.iloc[0]
-    cost = f"{best[RANKED_BY]:,.2f} {currency}".strip()
+    cost, paid = (f"{best[key]:,.2f} {currency}".strip() for key in (RANKED_BY, "cost_total"))
+    cost += f" ({paid} is paid)" * (paid != cost)
     if len(passing) == 1:
         return f'{count}. "{best["case"]}" passes, at an adjusted cost of {cost}.'
     return f'{count}. Of those that pass, "{best["case"]}" has the least adjusted cost: {cost}.'

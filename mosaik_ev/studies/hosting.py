@@ -144,7 +144,7 @@ def hosting(scenario: Scenario | str | Path, runner: Runner | None = None, **giv
     by_case = [draws[draws["case"] == case.name] for case in cases]
     capacity = pd.DataFrame([_capacity(own, settings.holding_share) for own in by_case])
     summary = {
-        "headline": " ".join(_sentence(row) for row in capacity.itertuples()),
+        "headline": " ".join(_sentence(row, settings.draws) for row in capacity.itertuples()),
         "holding_share": settings.holding_share,
         "draws": settings.draws,
         "capacity": dict(zip(capacity["case"], capacity["vehicles"].tolist(), strict=True)),
@@ -239,18 +239,20 @@ def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
             yield {"case": draws["case"].iloc[0], "vehicles": size, "holding_share": share}
 
 
-def _sentence(found: Any) -> str:
+def _sentence(found: Any, draws: int) -> str:
     cause = FAILURES.get(found.failure, "")
     if found.element and found.failure not in _NETWORK_FAILURES:
         cause += f", with {found.element} at its limit"
     elif found.failure in ("voltage", "loading"):
         cause += f" ({found.element})"
     case, count = f'With "{found.case}"', counted(found.vehicles, "vehicle")
+    holding = f"in {round(found.holding_share * draws):,} of {counted(draws, 'draw')}"
+    holding += f" ({100 * found.holding_share:.4g}%)"
     return {
-        "limited": f"{case} the network takes {count}; beyond that {cause}.",
-        "never_fails": f"{case} it still holds at {count}, where the search ends.",
+        "limited": f"{case} the network takes {count} {holding}; beyond that {cause}.",
+        "never_fails": f"{case} it still holds at {count}, where the search ends, {holding}.",
         "fails_without_vehicles": f"{case} it fails without any vehicle: {cause}.",
-        "error": f"{case} a run did not finish; {count} were seen to hold.",
+        "error": f"{case} a run did not finish; {count} were seen to hold {holding}.",
     }[found.status]
 
 

@@ -138,24 +138,29 @@ def _lines(scenario: Scenario, settings: OutagesSettings) -> list[int | None]:
     return list(dict.fromkeys(network.find_element("line", line) for line in settings.lines))
 
 
-def _worst_first(trials: pd.DataFrame) -> pd.DataFrame:
-    return trials.sort_values(
-        ["lost_critical_kwh", "lost_load_kwh"], ascending=False, kind="stable"
-    )
+def _worst_in(trials: pd.DataFrame, key: str) -> pd.Series:
+    """The trial with the most of one loss. The other loss decides between equals."""
+    order = list(dict.fromkeys([key, "lost_critical_kwh", "lost_load_kwh"]))
+    ranked = trials.sort_values(order, ascending=False, kind="stable", key=lambda kwh: kwh.round(6))
+    return ranked.iloc[0]
+
+
+def _whole(done: pd.DataFrame) -> pd.DataFrame:
+    """Without the trials that the horizon's end cuts short, which would lower a mean."""
+    return done[done.hours == done.hours.max()]
 
 
 def _figures(trials: pd.DataFrame) -> dict[str, Any]:
-    """Means leave out the trials that the horizon's end cuts short, which would lower them."""
     done = trials[trials.error == ""]
-    whole = done[done.hours == done.hours.max()]
-    worst = _worst_first(done)
+    whole = _whole(done)
     known = done.hold_hours[~done.hold_is_lower_bound].dropna()
     return {
         "expected_lost_load_kwh": whole.lost_load_kwh.mean(),
         "expected_lost_critical_kwh": whole.lost_critical_kwh.mean(),
         "worst_lost_load_kwh": done.lost_load_kwh.max(),
         "worst_lost_critical_kwh": done.lost_critical_kwh.max(),
-        "worst_time": worst.time.iloc[0] if len(worst) else pd.NaT,
+        "worst_time": _worst_in(done, "lost_critical_kwh").time if len(done) else pd.NaT,
+        "worst_load_time": _worst_in(done, "lost_load_kwh").time if len(done) else pd.NaT,
         "loss_share": (whole.lost_load_kwh > 0).mean(),
         "least_hold_hours": known.min() if len(known) else done.hold_hours.max(),
     }
@@ -180,11 +185,11 @@ def _summary(
         warnings.append("No load is critical. Set critical_share in [grid] or [[load]].")
     worst = None
     if len(done):
-        row = _worst_first(done).iloc[0]
+        row = _worst_in(done, "lost_critical_kwh")
         worst = {key: row[key] for key in ("element", "time", "lost_load_kwh", "lost_critical_kwh")}
     kept = ("expected_lost_load_kwh", "expected_lost_critical_kwh", "least_hold_hours")
     return {
-        "headline": _headline(worst, figures, hours, len(done), len(trials)),
+        "headline": _headline(trials, hours),
         "strategy": scenario.dispatch.strategy,
         **{key: None if np.isnan(figures[key]) else float(figures[key]) for key in kept},
         "worst": worst and worst | {"time": worst["time"].isoformat()},
@@ -195,20 +200,31 @@ def _summary(
     }
 
 
-def _headline(
-    worst: dict[str, Any] | None, figures: dict[str, Any], hours: float, done: int, tried: int
-) -> str:
-    if worst is None:
+def _headline(trials: pd.DataFrame, hours: float) -> str:
+    done = trials[trials.error == ""]
+    if done.empty:
         return "No trial could be finished."
-    unknown = f" {tried - done:,} other trials did not finish." * (done < tried)
-    if not figures["worst_lost_load_kwh"]:
-        return f"No load is cut off in the {counted(done, 'outage')} of {hours:g} h tried.{unknown}"
-    mean_kwh, most_kwh = figures["expected_lost_load_kwh"], figures["worst_lost_load_kwh"]
-    loses = f"An outage of {hours:g} h loses {amount(mean_kwh)} kWh on average"
-    loses += f", and at most {amount(most_kwh)}"
-    place = f"({worst['element']}, from {moment(worst['time'])})"
-    if critical_kwh := worst["lost_critical_kwh"]:
-        return (
-            f"{loses}. Of critical load it loses up to {amount(critical_kwh)} kWh {place}.{unknown}"
-        )
-    return f"{loses} {place}. No trial loses critical load.{unknown}"
+    unknown = f" {len(trials) - len(done):,} other trials did not finish." * (
+        len(done) < len(trials)
+    )
+    if not done.lost_load_kwh.max():
+        tried = counted(len(done), "outage")
+        return f"No load is cut off in the {tried} of {hours:g} h tried.{unknown}"
+
+    def most(key: str) -> str:
+        row = _worst_in(done, key)
+        return f"{amount(row[key])} kWh ({row.element}, from {moment(row.time)})"
+
+    whole = _whole(done)
+    loses = (
+        f"An outage of {hours:g} h loses {amount(whole.lost_load_kwh.mean())} kWh on average, "
+        f"and at most {most('lost_load_kwh')}."
+    )
+    critical = "No trial loses critical load."
+    if done.lost_critical_kwh.max():
+        critical = f"Of critical load it loses up to {most('lost_critical_kwh')}."
+    left_out = (
+        f" The average leaves out {len(done) - len(whole):,} of the {len(done):,} outages, "
+        "which the horizon's end cuts short."
+    ) * (len(whole) < len(done))
+    return f"{loses} {critical}{left_out}{unknown}"

@@ -11,7 +11,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.files import FORMAT, as_json, read_json, read_table, write_json, write_table
 from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder
-from mosaik_ev.results.provenance import input_hashes, versions
+from mosaik_ev.results.provenance import describe_inputs, input_hashes, versions
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import unpack
 
@@ -34,6 +34,7 @@ class Study:
         files: Mapping[str, bytes] | None = None,
     ) -> "Study":
         """Add what all summaries have to a study's own `summary`."""
+        inputs = describe_inputs(scenario)
         whole = {
             "format": FORMAT,
             "study": kind,
@@ -47,6 +48,8 @@ class Study:
             "error_count": 0,
             "warnings": [],
             "not_checked": [],
+            "overrides": inputs["overrides"],
+            "scenario": inputs["document"],
             **summary,
             "tables": list(tables),
             "runs": list(runs or {}),

@@ -30,6 +30,19 @@ def test_strategies_are_ranked_by_cost_and_the_best_is_the_cheapest_that_passes(
     assert steps["ev_kw"][steps["case"] == "uncontrolled"].tolist() == [20, 10, 0, 0]
 
 
+def test_the_summary_holds_the_scenario_its_overrides_and_what_is_paid(two_cars):
+    changed = vary(two_cars, {"grid.max_import_kw": 25, "fleet.soc_min": None})
+    summary = compare(changed, variants={"a": {}, "b": {"grid.max_import_kw": 5}}).summary
+    assert summary["overrides"] == {
+        "grid.max_import_kw": 25,
+        "fleet.0.soc_min": None,
+    }
+    assert summary["scenario"]["grid"]["import_price"] == [0.3, 0.1, 0.2, 0.4]
+    assert [summary["case_limits"][case]["max_import_kw"] for case in "ab"] == [25, 5]
+    # 20 kWh at 0.1 and 10 at 0.2; the 30 kWh in the batteries are worth 0.25 each.
+    assert summary["headline"].endswith("an adjusted cost of -3.50 (4.00 is paid).")
+
+
 def test_variants_may_use_bare_dotted_keys_and_leave_the_other_keys_alone(car_park_folder):
     with (car_park_folder / "scenario.toml").open("a") as file:
         file.write(

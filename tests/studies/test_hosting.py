@@ -26,6 +26,7 @@ def test_a_connection_takes_what_a_hand_calculation_gives(connection):
     assert study.summary["capacity"] == {"uncontrolled": 7, "even": 12, "optimal": 18}
     assert study["capacity"]["failure"].tolist() == ["exchange", "exchange", "unmet_energy"]
     assert study["capacity"]["element"].tolist() == ["connection"] * 3
+    assert "takes 7 vehicles in 1 of 1 draw (100%); beyond" in study.summary["headline"]
 
 
 def test_a_network_that_fails_on_its_own_is_named_as_such(connection):

@@ -33,10 +33,23 @@ def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
     assert list(trials.hold_is_lower_bound) == [True, True, False, False]
     assert study.summary["expected_lost_load_kwh"] == pytest.approx(40 / 3)
     assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
-    assert "13.3 kWh on average, and at most 30.0. " in study.summary["headline"]
+    assert "13.3 kWh on average, and at most 30.0 kWh " in study.summary["headline"]
     loaded = Study.load(study.write(tmp_path / "study", report=False))
     loaded.write(tmp_path / "study", report=False)
     assert len(loaded.runs["run"].steps) == 4
+
+
+def test_the_headline_gives_each_worst_case_its_own_time(make_scenario):
+    loads = [{"power_kw": [50, 0, 0, 0]}, {"power_kw": [0, 0, 4, 6], "critical_share": 1}]
+    study = outages(make_scenario(load=loads, dispatch={"strategy": "uncontrolled"}), hours=2)
+    # Nothing supplies the island: 50, 4 and 10 kWh are lost, and 6 in the last hour alone.
+    assert study.summary["headline"] == (
+        "An outage of 2 h loses 21.3 kWh on average, and at most 50.0 kWh (connection, from "
+        "2025-01-06 00:00). Of critical load it loses up to 10.0 kWh (connection, from 2025-01-06 "
+        "02:00). The average leaves out 1 of the 4 outages, which the horizon's end cuts short."
+    )
+    worst = study["elements"].iloc[0]
+    assert (worst["worst_load_time"].hour, worst["worst_time"].hour) == (0, 2)
 
 
 def test_an_outage_that_cuts_nothing_off_is_not_said_to_be_harmless(make_scenario):

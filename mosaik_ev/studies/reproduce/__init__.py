@@ -57,6 +57,8 @@ def reproduce(
         "remarks": [" ".join(remark.split()) for remark in contents.remarks],
         "quick": quick,
         "settings": settings,
+        "overrides": {},  # each experiment has a scenario of its own
+        "scenario": {},
         "experiments": {part.folder: part.title for part in parts},
         "redrawn_tables": [table.model_dump(include={"title", "note"}) for table in contents.table],
         "redrawn_figures": figures,
