@@ -130,3 +130,67 @@ def test_the_same_input_gives_the_same_output(case):
         untimed = {"solver_seconds": None}
         assert again.summary | untimed == results.summary | untimed
         pd.testing.assert_frame_equal(again.schedule, results.schedule, check_exact=True)
+
+
+def timetable(rng):
+    """Trips that the horizon's start and end cut, and one that spans the whole of it."""
+    trips = [{"vehicle": "coach", "departure": -2, "arrival": HOURS + 4, "trip_kwh": 24}]
+    for van in range(4):
+        times = np.sort(rng.choice(np.arange(-12, 4 * HOURS + 12), 6, replace=False)) / 4
+        trips += [
+            {"vehicle": f"van{van}", "departure": out, "arrival": back}
+            | {"trip_kwh": round(rng.uniform(1, 8), 2)}
+            for out, back in times.reshape(3, 2).tolist()
+        ]
+    return pd.DataFrame(trips)
+
+
+@pytest.mark.parametrize("strategy", ["uncontrolled", "even", "optimal"])
+@pytest.mark.parametrize("seed", range(3))
+def test_start_plus_charged_less_discharged_and_driven_is_the_end(make_scenario, seed, strategy):
+    rng = np.random.default_rng(seed)
+    trips, price = timetable(rng), rng.uniform(0.05, 0.5, HOURS).round(3).tolist()
+    fleet = {"charge_efficiency": 0.92, "discharge_efficiency": 0.88, "max_discharge_kw": 10}
+    scenario = make_scenario(
+        time={"hours": HOURS},
+        grid={"import_price": price, "export_price": price},
+        trips=trips.to_dict("records"),
+        fleet=fleet | {"soc_initial": 0.7},
+        storage=[{"capacity_kwh": 20, "max_charge_kw": 8}],
+    )
+    results = run(scenario, strategy, recheck=False)
+
+    def driven_kwh(own, until_h):
+        inside_h = own.arrival.clip(0, until_h) - own.departure.clip(0, until_h)
+        return (own.trip_kwh * inside_h / (own.arrival - own.departure)).sum()
+
+    store, store_kw = scenario.stores[0], results.steps.storage_kw
+    change_kwh = store_kw.clip(lower=0).sum() * store.charge_efficiency
+    change_kwh += store_kw.clip(upper=0).sum() / store.discharge_efficiency
+    for vehicle, own in trips.groupby("vehicle"):
+        rows = results.schedule[results.schedule.vehicle == vehicle]
+        gain_kwh = np.where(rows.power_kw > 0, rows.power_kw * 0.92, rows.power_kw / 0.88).sum()
+        change_kwh += gain_kwh - driven_kwh(own, HOURS)
+        if len(rows):
+            stay = rows.session.iloc[-1] - 1
+            left_h = min(scenario.fleet.stays.departure_h[stay], HOURS)
+            assert 50 * rows.soc.iloc[-1] == pytest.approx(35 + gain_kwh - driven_kwh(own, left_h))
+    summary = results.summary
+    assert summary["stored_change_kwh"] == pytest.approx(change_kwh, abs=1e-6)
+    value = change_kwh * np.mean(price)
+    assert summary["cost_adjusted"] == pytest.approx(summary["cost_total"] - value, abs=1e-6)
+
+
+@pytest.mark.parametrize("hour", [0, 12, 19])
+@pytest.mark.parametrize("charge_share", [1, 0.3])
+@pytest.mark.parametrize("pattern", ["depot", "workplace"])
+def test_a_generated_fleet_gains_what_it_charges_less_a_days_driving(
+    make_scenario, pattern, charge_share, hour
+):
+    generate = {"vehicles": 20, "pattern": pattern, "charge_share": charge_share}
+    generate |= {"distance_km": 50, "arrival_hour": 9, "departure_hour": 17, "days": "mon-sun"}
+    time = {"start": f"2025-01-08 {hour:02}:00", "hours": 24}
+    scenario = make_scenario(time=time, fleet={"generate": generate})
+    summary = run(scenario, "uncontrolled", recheck=False).summary
+    expected_kwh = 0.95 * summary["ev_energy_kwh"] - 20 * 50 * 0.18
+    assert summary["stored_change_kwh"] == pytest.approx(expected_kwh, abs=1e-6)

@@ -43,7 +43,8 @@ class Stays:
     wanted_kwh: Floats  # where a charger that is left alone stops
     enough_kwh: Floats  # the least with which it can be done, and be swapped
     keep_kwh: Floats  # an optimiser ends with this much where it can; missing it is no failure
-    trip_kwh: Floats  # used by the trip that follows
+    approach_kwh: Floats  # driven in the horizon before it, if it is its battery's first
+    trip_kwh: Floats  # used by the trip that follows, as far as that lies in the horizon
     stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
     max_charge_kw: Floats
     max_discharge_kw: Floats
@@ -182,6 +183,7 @@ class Fleet:
     dimmed_kw: Floats | None = None  # per step, a cap on every charger; inf for none
     station_max_kw: Floats = field(default_factory=lambda: np.zeros(0))  # inf for none
     swaps: tuple[Swap, ...] = ()  # their slots' limits are those of a vehicle that has a point
+    away_kwh: float = 0.0  # driven in the horizon by vehicles that have no stay in it
 
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, stays=self.stays.select(rows))

@@ -106,6 +106,24 @@ def draw_parking(habits: Habits, diary: Diary) -> Parking:
     return Parking(vehicle, day, arrival_h, departure_h, *per_day)
 
 
+def plugged_hours_a_day(habits: Habits) -> float:
+    """About how long a vehicle is plugged in on one of its `weekdays`, on average."""
+
+    def mean(distribution: Distribution) -> float:
+        return float(distribution.quantile(np.linspace(0.005, 0.995, 100)).mean())
+
+    if habits.departure_hour is None:
+        hours = min(mean(habits.stay_hours), 24)
+    else:
+        hours = (mean(habits.departure_hour) - mean(habits.arrival_hour)) % 24
+    if habits.pattern in ("workplace", "visits"):
+        return hours * (1 - habits.stay_home_share) * habits.charge_share
+    driving_h = mean(habits.distance_km) / habits.speed_kmh
+    away_h = min(max(24 - hours, driving_h), 24) * (1 - habits.stay_home_share)
+    by_day_h = max(away_h - driving_h, 0) * habits.daytime_parked_share
+    return (24 - away_h) * habits.charge_share + by_day_h
+
+
 def _next_day_h(first: Distribution, second: Distribution) -> float:
     """24 where the second time of day usually comes earlier, as for a night shift."""
     middle = np.array([0.5])

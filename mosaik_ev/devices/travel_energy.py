@@ -87,15 +87,6 @@ def within_range(chains: Chains, willing: Bools) -> tuple[Chains, Bools]:
     return replace(chains, trip_kwh=trip_kwh), plugs
 
 
-def only_plugged(chains: Chains, plugs: Bools) -> Chains:
-    """Leave out the other stays. The trips around one become one trip."""
-    if plugs.all():
-        return chains
-    starts = np.flatnonzero(plugs | chains.is_first)
-    trip_kwh = np.add.reduceat(chains.trip_kwh, starts)[plugs[starts]]
-    return replace(chains.select(plugs), trip_kwh=trip_kwh)
-
-
 def targets_kwh(chains: Chains) -> Floats:
     """Per stay, its goal, or what the trips ahead and the reserve need where that is more.
 

@@ -28,7 +28,7 @@ class VehicleFigures:
     unreachable_kwh: Floats
     stranded_kwh: Floats
     points: PointUse
-    stored_change_kwh: float  # in all batteries
+    stored_change_kwh: float  # end less start over every battery, parked or on the road
 
     @property
     def net_kw(self) -> Floats:
@@ -100,9 +100,8 @@ def _unreachable_kwh(fleet: Fleet, wanting: Bools) -> Floats:
 
 
 def _stored_change_kwh(recording: Recording, departure_kwh: Floats) -> float:
-    """The gain of every stay, less the trips between them. Help for the stranded is no gain."""
+    """The gain of every session, less all driving. Help for the stranded is no gain."""
     fleet = recording.scenario.fleet
     stays, present = fleet.stays, fleet.slots.count > 0
-    before = np.concatenate([stays.previous[present], stays.wraps_from[present]])
-    gain_kwh = (departure_kwh - recording.arrival_kwh - recording.lacking_drain_kwh)[present].sum()
-    return float(gain_kwh - stays.trip_kwh[before[before >= 0]].sum())
+    gain_kwh = departure_kwh - recording.arrival_kwh - recording.lacking_drain_kwh
+    return float((gain_kwh - stays.approach_kwh - stays.trip_kwh)[present].sum() - fleet.away_kwh)

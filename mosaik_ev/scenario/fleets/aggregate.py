@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.fleet import Driving, Stays
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns
@@ -22,8 +23,15 @@ def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sta
     def number(key: str, default: float = 0.0) -> float:
         return default if getattr(table, key) is None else float(getattr(table, key))
 
-    soc_initial = number("soc_initial", min(max(0.5, table.soc_min), table.soc_max))
-    soc_target = number("soc_target", min(table.soc_min, soc_initial))
+    driving = _driving(aggregate, each, fleet)
+    middle = min(max(0.5, table.soc_min), table.soc_max)
+    soc_level = number("soc_initial", max(middle, number("soc_target")))
+    soc_target = number("soc_target", min(table.soc_min, soc_level))
+    soc_initial = soc_level
+    if table.soc_initial is None and aggregate.vehicles and not clock.cyclic:
+        storing_kw = each * number("max_charge_kw") * table.charge_efficiency
+        behind = _behind_kwh(driving, storing_kw, clock) / (each * number("capacity_kwh"))
+        soc_initial = max(soc_level - behind, min(table.soc_min, soc_level))
     capacity_kwh = np.full(len(bus), each * number("capacity_kwh"))
     discharge_kw = number("max_discharge_kw")
     if table.v2g_share is not None:
@@ -37,7 +45,7 @@ def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sta
         wraps_from=np.arange(len(bus)) if clock.cyclic else -1,
         arrival_h=0.0,
         departure_h=clock.hours,
-        wanted_kwh=capacity_kwh * max(soc_initial, soc_target),
+        wanted_kwh=capacity_kwh * max(soc_level, soc_target),
         keep_kwh=capacity_kwh * (0.0 if clock.cyclic else soc_initial),
         max_charge_kw=each * number("max_charge_kw"),
         max_discharge_kw=each * discharge_kw,
@@ -47,7 +55,17 @@ def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sta
         priority=table.priority,
         **battery_columns(table, capacity_kwh, np.array(soc_initial), np.array(soc_target)),
     )
-    return stays, _driving(aggregate, each, fleet)
+    return stays, driving
+
+
+def _behind_kwh(driving: Driving, storing_kw: float, clock: Clock) -> float:
+    """The driving that uncontrolled charging has not yet made up for as the horizon begins.
+
+    The days before are taken to be like the horizon's own whole days.
+    """
+    steps = round(clock.hours // 24 * 24 / clock.step_hours)
+    net_kwh = driving.drain_kwh - storing_kw * driving.parked_share * clock.step_hours
+    return float(np.cumsum(net_kwh[:steps][::-1]).max(initial=0))
 
 
 def _driving(aggregate: AggregateTable, vehicles: float, fleet: FleetReading) -> Driving:

@@ -1,18 +1,21 @@
 """All [[fleet]], [[station]] and [dimming] tables as one Fleet."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.fleet import Driving, Fleet, Stays, Swap, step_spans
+from mosaik_ev.devices.fleet import Driving, Fleet, Stays, Swap
 from mosaik_ev.devices.queue import line_at, turn_h
 from mosaik_ev.scenario.fleets.aggregate import aggregate_stays
 from mosaik_ev.scenario.fleets.generated import generated_stays
 from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays
 from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.run_in import backlogs_kwh, is_held_up
+from mosaik_ev.scenario.fleets.size import FleetSize, expected_size
 from mosaik_ev.scenario.fleets.unlinked import passes_end
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.model import FleetTerms, Station
@@ -21,7 +24,6 @@ from mosaik_ev.scenario.pricing import make_tariff
 from mosaik_ev.scenario.schema.devices import DimmingTable, StationTable
 from mosaik_ev.scenario.schema.document import Document
 from mosaik_ev.scenario.schema.fleet import FleetTable
-from mosaik_ev.scenario.sizes import MAX_SESSIONS, MAX_VEHICLE_STEPS, check_size
 from mosaik_ev.scenario.units import name_of, or_no_limit, same_named
 
 
@@ -43,26 +45,37 @@ def make_terms(table: FleetTable, index: int, owners: Tariff, inputs: Inputs) ->
 
 
 def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs) -> Fleet:
-    clock = inputs.clock
+    clock, dimming = inputs.clock, document.dimming
+    dimming = dimming if dimming and dimming.windows else None
+    assemble = partial(_assembled, stations=stations, dimming=dimming)
+    fleets = [FleetReading(table, at, stations, inputs) for at, table in enumerate(document.fleet)]
+    held_up = [fleet for fleet in fleets if is_held_up(fleet, dimming is not None)]
+    if dimming:
+        with collecting(inputs.problems, "dimming", "windows"):
+            _check_windows(dimming, clock)
     parts: list[Stays] = []
     driving: dict[int, Driving] = {}
-    for index, table in enumerate(document.fleet):
-        with collecting(inputs.problems, "fleet", index):
-            count = sum(map(len, parts))
-            stays, drives = _stays(FleetReading(table, index, stations, inputs))
-            check_size(count + len(stays), MAX_SESSIONS, "sessions", "use fewer")
-            parts.append(stays)
-            if drives:
-                driving |= dict.fromkeys(range(count, count + len(stays)), drives)
-    stays = parts[0] if len(parts) == 1 else Stays.join(parts)
+    size, away_kwh = FleetSize(), 0.0
     with collecting(inputs.problems, "fleet"):
-        spans = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)
-        remedy = "use longer steps, fewer hours or fewer vehicles"
-        check_size(float(spans[1].sum()), MAX_VEHICLE_STEPS, "vehicle-steps", remedy)
-    dimmed_kw = None
-    if document.dimming and document.dimming.windows:
-        with collecting(inputs.problems, "dimming", "windows"):
-            dimmed_kw = _dimmed_kw(document.dimming, clock)
+        expected_size(fleets, held_up).check()
+        backlogs = backlogs_kwh(held_up, assemble)
+        for fleet in fleets:
+            with collecting(inputs.problems, *fleet.key):
+                backlog_kwh = backlogs.get(fleet.index, {})
+                stays, away, drives = _stays(replace(fleet, backlog_kwh=backlog_kwh))
+                if drives:
+                    first = sum(map(len, parts))
+                    driving |= dict.fromkeys(range(first, first + len(stays)), drives)
+                parts.append(stays)
+                size, away_kwh = size + FleetSize.of(stays, clock), away_kwh + away
+            size.check()
+    stays = parts[0] if len(parts) == 1 else Stays.join(parts)
+    return replace(assemble(stays, clock), driving=driving, away_kwh=away_kwh)
+
+
+def _assembled(
+    stays: Stays, clock: Clock, stations: tuple[Station, ...], dimming: DimmingTable | None
+) -> Fleet:
     # A session that outlasts the horizon owes only a share in it, but is not done with that.
     goes_on = passes_end(stays.departure_h, clock) & (stays.keep_kwh == 0)
     enough_kwh = np.where(goes_on, stays.wanted_kwh, stays.target_kwh)
@@ -70,10 +83,9 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
         replace(stays, plugged_h=queued_h(stays, stations), enough_kwh=enough_kwh),
         clock.steps,
         clock.step_hours,
-        driving,
-        dimmed_kw,
-        np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
-        tuple(
+        dimmed_kw=_dimmed_kw(dimming, clock) if dimming else None,
+        station_max_kw=np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
+        swaps=tuple(
             Swap(index, station.points, station.swap_hours)
             for index, station in enumerate(stations)
             if station.points is not None and station.swap_hours is not None
@@ -81,15 +93,17 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
     )
 
 
-def _stays(fleet: FleetReading) -> tuple[Stays, Driving | None]:
+def _stays(fleet: FleetReading) -> tuple[Stays, float, Driving | None]:
+    """The sessions, the kWh driven by vehicles that have none, and an aggregate's driving."""
     table = fleet.table
     if table.aggregate:
-        return aggregate_stays(table.aggregate, fleet)
+        stays, driving = aggregate_stays(table.aggregate, fleet)
+        return stays, 0.0, driving
     if table.generate:
-        return generated_stays(table.generate, fleet), None
+        return *generated_stays(table.generate, fleet), None
     if table.trips:
-        return timetable_stays(fleet.inputs.path(table.trips), fleet), None
-    return session_stays(fleet.inputs.path(table.sessions or ""), fleet), None
+        return *timetable_stays(fleet.inputs.path(table.trips), fleet), None
+    return session_stays(fleet.inputs.path(table.sessions or ""), fleet), 0.0, None
 
 
 def queued_h(stays: Stays, stations: tuple[Station, ...]) -> Floats:
@@ -106,17 +120,21 @@ def queued_h(stays: Stays, stations: tuple[Station, ...]) -> Floats:
     return plugged_h
 
 
+def _check_windows(table: DimmingTable, clock: Clock) -> None:
+    begins_s = np.round(clock.hour_of_day * 3600)
+    for edge_s in (round(hour * 3600) for window in table.windows for hour in window):
+        into_step_s = (edge_s - begins_s) % 86400
+        if ((into_step_s > 0) & (into_step_s < clock.step_seconds)).any():
+            raise InputError(
+                f"{edge_s // 3600:02}:{edge_s // 60 % 60:02} lies within a step; move it to "
+                "a step's start, or shorten time.step_minutes"
+            )
+
+
 def _dimmed_kw(table: DimmingTable, clock: Clock) -> Floats:
     begins_s = np.round(clock.hour_of_day * 3600)
     dimmed = np.zeros(clock.steps, dtype=bool)
     for window in table.windows:
         start_s, end_s = (round(hour * 3600) for hour in window)
-        for edge_s in (start_s, end_s):
-            into_step_s = (edge_s - begins_s) % 86400
-            if ((into_step_s > 0) & (into_step_s < clock.step_seconds)).any():
-                raise InputError(
-                    f"{edge_s // 3600:02}:{edge_s // 60 % 60:02} lies within a step; move it to "
-                    "a step's start, or shorten time.step_minutes"
-                )
         dimmed |= (begins_s - start_s) % 86400 < ((end_s - start_s) % 86400 or 86400)
     return np.where(dimmed, table.floor_kw, np.inf)

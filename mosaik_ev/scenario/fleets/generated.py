@@ -13,10 +13,10 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.fleet import Stays, step_spans
 from mosaik_ev.devices.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
-from mosaik_ev.devices.travel_energy import Chains, only_plugged, within_range
-from mosaik_ev.scenario.fleets.linked import linked_columns
+from mosaik_ev.devices.travel_energy import Chains, within_range
+from mosaik_ev.scenario.fleets.linked import linked_sessions
 from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon
+from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon, uncontrolled_kwh
 from mosaik_ev.scenario.schema.base import WEEK
 from mosaik_ev.scenario.schema.fleet import RANGES
 from mosaik_ev.scenario.schema.travel import (
@@ -24,7 +24,6 @@ from mosaik_ev.scenario.schema.travel import (
     distribution,
     hour_distribution,
 )
-from mosaik_ev.scenario.sizes import MAX_DRAWN_STAYS, MAX_SESSIONS, check_size
 
 _USUAL_CAR = {"capacity_kwh": 60.0, "max_charge_kw": 11.0, "max_discharge_kw": 0.0}
 _USUAL_KWH_PER_KM = 0.18
@@ -32,29 +31,29 @@ _MOST_DAYS_BEFORE = 14
 _MOST_CUT_SHARE = 0.1
 
 
-def generated_stays(generate: GenerateTable, fleet: FleetReading) -> Stays:
+def generated_stays(generate: GenerateTable, fleet: FleetReading) -> tuple[Stays, float]:
+    """The sessions, and the kWh that vehicles with none drive in the horizon."""
     clock, habits = fleet.inputs.clock, habits_of(generate)
     if clock.cyclic:
         _check_cycle(habits, clock)
-    days = _days(habits, clock)
-    breaks = 48 * habits.daytime_parked_share * (1 - habits.daytime_parked_share)
-    daily = generate.vehicles * (1 + bool(habits.daytime_parked_share) + breaks / 2)
-    remedy = "generate fewer vehicles or days, or use [fleet.aggregate]"
-    check_size(daily * clock.hours / 24, MAX_SESSIONS, "stays", remedy)
-    check_size(daily * len(days), MAX_DRAWN_STAYS, "stays, with the days around them,", remedy)
-
+    days = drawn_days(habits, clock)
     diary = Diary(fleet.chance, generate.vehicles, [_date(day, clock) for day in days])
     parking = _in_elapsed_hours(draw_parking(habits, diary), days, clock)
     _doubt_times(parking, fleet)
     cars = {key: _per_vehicle(key, generate.vehicles, fleet) for key in RANGES}
+    names = np.array([f"{fleet.name}-{n + 1}" for n in range(generate.vehicles)], dtype=object)
+    cars["backlog_kwh"] = np.array([fleet.backlog_kwh.get(name, 0.0) for name in names])
     if habits.pattern == "visits":
-        parking, columns = _visits(parking, cars, diary, fleet)
+        (parking, columns), away_kwh = _visits(parking, cars, diary, fleet), 0.0
     else:
-        parking, columns = _linked(parking, cars, generate, fleet)
+        parking, columns, away_kwh = _linked(parking, cars, generate, fleet)
+    columns["vehicle"] = names[parking.vehicle]
     stays = fleet.equip(
         _stays(parking, cars, columns, generate, fleet), parking.vehicle, diary.vehicles
     )
-    return onto_horizon(stays, clock) if habits.pattern == "visits" else stays
+    if habits.pattern == "visits":
+        stays = _visits_on_horizon(stays, cars["backlog_kwh"][parking.vehicle], clock)
+    return stays, away_kwh
 
 
 def habits_of(generate: GenerateTable) -> Habits:
@@ -82,7 +81,7 @@ def _check_cycle(habits: Habits, clock: Clock) -> None:
         )
 
 
-def _days(habits: Habits, clock: Clock) -> range:
+def drawn_days(habits: Habits, clock: Clock) -> range:
     """Counted from the start's date. Earlier ones set the first energies, later ones targets."""
     before = 2 + 7 - len(habits.weekdays)
     if habits.pattern != "visits":
@@ -90,7 +89,10 @@ def _days(habits: Habits, clock: Clock) -> range:
     elif habits.departure_hour is None:
         before = 1 + math.ceil(habits.stay_hours.quantile(np.array([0.999]))[0] / 24)
     last = (clock.end.date() - clock.start.date()).days
-    return range(-min(before, _MOST_DAYS_BEFORE), last + 2)
+    after = 2
+    if habits.pattern != "visits" and not clock.cyclic:  # up to the trip that ends the last session
+        after += 7 - len(habits.weekdays) + 2 * bool(habits.stay_home_share)
+    return range(-min(before, _MOST_DAYS_BEFORE), last + after)
 
 
 def _date(day: int, clock: Clock) -> date:
@@ -160,11 +162,22 @@ def _visits(
     return parking, times | battery_columns(table, capacity_kwh, soc_arrival, soc_target)
 
 
+def _visits_on_horizon(stays: Stays, backlog_kwh: Floats, clock: Clock) -> Stays:
+    """A visit that began before the horizon has charged uncontrolled since then."""
+    if clock.cyclic:
+        return onto_horizon(stays, clock)
+    start_kwh = np.maximum(uncontrolled_kwh(stays, 0) - backlog_kwh, stays.start_kwh)
+    from_start = replace(stays, start_kwh=start_kwh, arrival_h=stays.arrival_h.clip(0))
+    return replace(onto_horizon(from_start, clock), arrival_h=stays.arrival_h)
+
+
 def _linked(
     parking: Parking, cars: dict[str, Floats], generate: GenerateTable, fleet: FleetReading
-) -> tuple[Parking, dict[str, Any]]:
+) -> tuple[Parking, dict[str, Any], float]:
     clock = fleet.inputs.clock
     drawn = _chains(parking, cars, generate, fleet)
+    if generate.charge_share < 1:
+        drawn = _out_of_step(drawn, generate, fleet)
     leaves_inside = (drawn.departure_h >= 0) & (drawn.departure_h < clock.hours)
     chains = _sustainable(drawn, clock) if clock.cyclic else drawn
     chains, plugs = within_range(chains, parking.willing)
@@ -176,11 +189,30 @@ def _linked(
             f"{elsewhere_kwh:,.1f} of the {driven_kwh:,.1f} kWh driven are beyond what battery and "
             "charger can supply, and are taken to be charged outside this network",
         )
-    chains, parking = only_plugged(chains, plugs), parking.select(plugs)
     initial_kwh = (cars["soc_initial"] * cars["capacity_kwh"])[parking.vehicle]
-    rows, columns = linked_columns(chains, initial_kwh, clock)
-    parking = parking.select(rows)
-    return parking, columns | {"capacity_kwh": cars["capacity_kwh"][parking.vehicle]}
+    backlog_kwh = cars["backlog_kwh"][parking.vehicle]
+    linked = linked_sessions(chains, initial_kwh, clock, plugs, backlog_kwh)
+    parking = parking.select(linked.rows)
+    capacity_kwh = cars["capacity_kwh"][parking.vehicle]
+    return parking, linked.columns | {"capacity_kwh": capacity_kwh}, linked.away_kwh
+
+
+def _out_of_step(chains: Chains, generate: GenerateTable, fleet: FleetReading) -> Chains:
+    """Add to each first trip the driving of the days since the vehicle last plugged in.
+
+    If all began full, those who plug in only when they must would all do so on the same day.
+    """
+    first, vehicle = chains.is_first, chains.vehicle[chains.is_first]
+    chance = fleet.chance.uniform("days since charging", generate.vehicles)[vehicle]
+    days = np.floor(np.log1p(-chance) / math.log1p(-max(generate.charge_share, 1e-3)))
+    daily_kwh = np.bincount(chains.vehicle, chains.trip_kwh)[vehicle] / np.maximum(
+        np.bincount(chains.vehicle, chains.trip_kwh > 0)[vehicle], 1
+    )
+    usable_kwh = (chains.level_kwh - chains.floor_kwh - chains.reserve_kwh)[first]
+    days_per_charge = np.floor(usable_kwh / daily_kwh.clip(1e-6)).clip(1)
+    trip_kwh = chains.trip_kwh.copy()
+    trip_kwh[first] += (days % days_per_charge) * daily_kwh * (chains.departure_h[first] < -24)
+    return replace(chains, trip_kwh=trip_kwh)
 
 
 def _chains(
@@ -236,10 +268,8 @@ def _stays(
     away = _away(parking, generate)
     if generate.daytime_buses is not None:
         bus[away] = fleet.spread(generate.daytime_buses, count, "generate.daytime_buses")[own[away]]
-    names = np.array([f"{fleet.name}-{number}" for number in range(1, count + 1)], dtype=object)
     return Stays.of(
         len(own),
-        vehicle=names[own],
         bus=bus,
         station=np.where(away, -1, fleet.station),
         max_charge_kw=cars["max_charge_kw"][own],

@@ -1,86 +1,132 @@
-"""Cutting the part that lies in the horizon out of vehicles' chains of stays and trips."""
+"""Cutting the part that lies in the horizon out of vehicles' chains of sessions and trips."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.fleet import step_spans
 from mosaik_ev.devices.travel_energy import Chains, elapsed_share, targets_kwh, usual_kwh
 from mosaik_ev.scenario.fleets.unlinked import passes_end
 
 
-def linked_columns(
-    chains: Chains, initial_kwh: Floats, clock: Clock
-) -> tuple[Ints, dict[str, Any]]:
-    """The rows that lie in the horizon, and their columns of `Stays`.
+@dataclass(frozen=True, eq=False)
+class LinkedSessions:
+    rows: Ints  # of the chains
+    columns: dict[str, Any]  # of `Stays`
+    away_kwh: float = 0.0  # driven in the horizon by vehicles that have no session in it
+
+
+def linked_sessions(
+    chains: Chains,
+    initial_kwh: Floats,
+    clock: Clock,
+    plugs: Bools | bool = True,
+    backlog_kwh: Floats | float = 0.0,
+) -> LinkedSessions:
+    """The sessions that lie in the horizon.
 
     `initial_kwh` is the vehicle's energy as the horizon begins, on each of its rows. Where it is
-    NaN, the vehicle has met its targets before then.
+    NaN, the vehicle has what uncontrolled charging has left it with, less `backlog_kwh`. A row
+    where `plugs` is false is parking without a charger, and joins the trips around it.
     """
+    chains = replace(chains, storing_kw=chains.storing_kw * plugs, goal_kwh=chains.goal_kwh * plugs)
     target_kwh = targets_kwh(chains)
     wanted_kwh = np.maximum(target_kwh, chains.level_kwh)
     spans = step_spans(chains.arrival_h, chains.departure_h, clock.steps, clock.step_hours)
-    rows = np.flatnonzero(spans[1] > 0)
-    own = chains.select(rows)
-    cut = passes_end(own.departure_h, clock)
+    rows = np.flatnonzero((spans[1] > 0) & plugs)
+    own, away_kwh = chains.select(rows), 0.0
     if clock.cyclic:
-        start_kwh = _unmanaged_kwh(chains, wanted_kwh)[rows]
+        cut = passes_end(own.departure_h, clock)
         ends = {
-            "start_kwh": start_kwh,
+            "start_kwh": _uncontrolled_kwh(chains, wanted_kwh, wanted_kwh)[rows],
             "target_kwh": np.where(cut, own.floor_kwh, target_kwh[rows]),
             "trip_kwh": np.where(cut, 0.0, own.trip_kwh),
             "wraps_from": np.full(len(rows), -1),
         }
         ends["wraps_from"][own.is_first] = np.flatnonzero(own.is_last)
     else:
-        ends = _open_ends(chains, rows, own, target_kwh, initial_kwh[rows], clock)
-        start_kwh = ends["start_kwh"]
-    return rows, ends | {
+        approach_kwh, trip_kwh, away_kwh = _driven_kwh(chains, rows, clock)
+        alone_kwh = _uncontrolled_kwh(chains, wanted_kwh, chains.level_kwh)
+        run_in_kwh = np.maximum(alone_kwh - backlog_kwh, np.minimum(alone_kwh, chains.floor_kwh))
+        start = _Start(initial_kwh[rows], run_in_kwh[rows], approach_kwh)
+        ends = _open_ends(replace(own, trip_kwh=trip_kwh), target_kwh[rows], start, clock)
+    lowest_kwh = np.minimum(own.floor_kwh, ends["start_kwh"])
+    columns = {
         "previous": np.where(own.is_first, -1, np.arange(len(rows)) - 1),
         "arrival_h": own.arrival_h,
         "departure_h": own.departure_h,
-        "min_kwh": np.where(own.is_first, np.minimum(own.floor_kwh, start_kwh), own.floor_kwh),
+        "min_kwh": np.where(own.is_first, lowest_kwh, own.floor_kwh),
         "max_kwh": own.max_kwh,
         "wanted_kwh": wanted_kwh[rows],
         "stranded_below_kwh": own.floor_kwh,
     }
+    return LinkedSessions(rows, ends | columns, away_kwh)
 
 
-def _unmanaged_kwh(chains: Chains, wanted_kwh: Floats) -> Floats:
-    """The energy at each arrival, or at the horizon's start, when all charge at once."""
-    arrives_kwh, _ = usual_kwh(chains, wanted_kwh, wanted_kwh)
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """How vehicles begin. Each value is read at a vehicle's first session in the horizon."""
+
+    given_kwh: Floats  # as the horizon begins, or NaN
+    run_in_kwh: Floats  # at the session's first moment in the horizon
+    approach_kwh: Floats  # driven between those two moments
+
+
+def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> Floats:
+    """The energy at each arrival, or at the horizon's start, when all charge on arrival."""
+    arrives_kwh, _ = usual_kwh(chains, wanted_kwh, first_kwh)
     before = replace(chains, departure_h=chains.arrival_h.clip(0))
     return before.charged_kwh(np.arange(len(chains)), arrives_kwh, wanted_kwh)
 
 
-def _open_ends(
-    chains: Chains, rows: Ints, own: Chains, target_kwh: Floats, given_kwh: Floats, clock: Clock
-) -> dict[str, Any]:
-    """Prorate by time the stays and trips that the horizon's start and end cut."""
-    back_h = np.where(chains.is_last, np.inf, np.roll(chains.arrival_h, -1))
-    trip_left_kwh = chains.trip_kwh * (1 - elapsed_share(chains.departure_h, back_h, 0))
-    still_to_drive_kwh = np.where(chains.is_first[rows], 0.0, trip_left_kwh[rows - 1])
-    driven_share = elapsed_share(own.departure_h, back_h[rows], clock.hours)
-    cut = passes_end(own.departure_h, clock)
-    trip_kwh = np.where(cut, 0.0, own.trip_kwh * np.where(own.is_last, driven_share, 1.0))
+def _driven_kwh(chains: Chains, rows: Ints, clock: Clock) -> tuple[Floats, Floats, float]:
+    """The driving within the horizon. A trip that one of its ends cuts is prorated by time.
 
-    arrives_kwh, leaves_kwh = usual_kwh(chains, target_kwh, chains.level_kwh)
-    before = elapsed_share(own.arrival_h, own.departure_h, 0)
-    usual_start_kwh = arrives_kwh[rows] + (leaves_kwh - arrives_kwh)[rows] * before
-    initial_kwh = np.where(np.isnan(given_kwh), usual_start_kwh + still_to_drive_kwh, given_kwh)
-    first_kwh = np.maximum(initial_kwh - still_to_drive_kwh, np.minimum(own.floor_kwh, initial_kwh))
+    Returns what is driven before each of `rows` that is its vehicle's first, what is driven after
+    each, and the total of the vehicles that have none.
+    """
+    back_h = np.where(chains.is_last, np.inf, np.roll(chains.arrival_h, -1))
+    before, upto = (elapsed_share(chains.departure_h, back_h, at_h) for at_h in (0, clock.hours))
+    inside_kwh = chains.trip_kwh * (upto - before)
+    # The appended vehicle stands for "no such session", at either end.
+    vehicle = np.append(chains.vehicle[rows], -1)
+    latest = np.searchsorted(rows, np.arange(len(chains)), side="right") - 1
+    follows = vehicle[latest] == chains.vehicle
+    leads = ~follows & (vehicle[latest + 1] == chains.vehicle)
+    return (
+        np.bincount(latest[leads] + 1, inside_kwh[leads], len(rows)).astype(float),
+        np.bincount(latest[follows], inside_kwh[follows], len(rows)).astype(float),
+        float(inside_kwh[~follows & ~leads].sum()),
+    )
+
+
+def _open_ends(own: Chains, target_kwh: Floats, start: _Start, clock: Clock) -> dict[str, Any]:
+    """A session that the horizon's end cuts requires the share of its energy up to then."""
+    given = ~np.isnan(start.given_kwh)
+    left_kwh = np.maximum(
+        start.given_kwh - start.approach_kwh, np.minimum(own.floor_kwh, start.given_kwh)
+    )
+    first_kwh = np.where(given, left_kwh, start.run_in_kwh)
+    initial_kwh = np.where(given, start.given_kwh, first_kwh + start.approach_kwh)
 
     inside = replace(own, arrival_h=own.arrival_h.clip(0))
-    start_kwh, _ = usual_kwh(inside, target_kwh[rows], first_kwh)
+    cut = passes_end(own.departure_h, clock)
     later = np.where(cut, 1 - elapsed_share(inside.arrival_h, own.departure_h, clock.hours), 0.0)
-    keep_kwh = np.zeros(len(rows))
-    keep_kwh[own.is_last] = initial_kwh[own.is_first] + trip_kwh[own.is_last]
+    start_kwh, _ = usual_kwh(inside, target_kwh, first_kwh)
+
+    # A vehicle that came home early on the eve of the horizon begins full. If it comes home late
+    # on the last evening, only a burst of power would fill it again, so steady charging will do.
+    arrives_kwh, leaves_kwh = usual_kwh(inside, np.maximum(target_kwh, own.level_kwh), first_kwh)
+    steady_kwh = np.where(given, own.max_kwh, leaves_kwh - (leaves_kwh - arrives_kwh) * later)
+    keep_kwh = np.zeros(len(own))
+    keep_kwh[own.is_last] = initial_kwh[own.is_first] + own.trip_kwh[own.is_last]
     return {
         "start_kwh": start_kwh,
-        "target_kwh": target_kwh[rows] - np.maximum(target_kwh[rows] - start_kwh, 0) * later,
-        "keep_kwh": np.minimum(keep_kwh, own.max_kwh),
-        "trip_kwh": trip_kwh,
+        "target_kwh": target_kwh - np.maximum(target_kwh - start_kwh, 0) * later,
+        "keep_kwh": np.minimum(keep_kwh, steady_kwh),
+        "approach_kwh": start.approach_kwh,
+        "trip_kwh": np.where(cut, 0.0, own.trip_kwh),
     }

@@ -15,7 +15,7 @@ from mosaik_ev.devices.travel_energy import Chains
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.fleets.linked import linked_columns
+from mosaik_ev.scenario.fleets.linked import linked_sessions
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon
 from mosaik_ev.scenario.schema.fleet import RANGES
@@ -68,8 +68,11 @@ def session_stays(path: File, fleet: FleetReading) -> Stays:
     return onto_horizon(fleet.equip(stays, vehicle, len(names)), clock)
 
 
-def timetable_stays(path: File, fleet: FleetReading) -> Stays:
-    """A vehicle parks where its trip ends; before its first trip, where that one ends."""
+def timetable_stays(path: File, fleet: FleetReading) -> tuple[Stays, float]:
+    """The sessions between the trips, and the kWh that vehicles with none drive in the horizon.
+
+    A vehicle parks where its trip ends; before its first trip, where that one ends.
+    """
     clock = fleet.inputs.clock
     trips = _read(read_trips, path, fleet)
     vehicle, names = pd.factorize(trips["vehicle"])
@@ -105,12 +108,13 @@ def timetable_stays(path: File, fleet: FleetReading) -> Stays:
     needs |= {key: trips[key].to_numpy(float)[ahead] for key in ("capacity_kwh", "trip_kwh")}
     chains = _chains(times, needs, parked, is_last, fleet)
     capacity_kwh = needs["capacity_kwh"]
-    kept, columns = linked_columns(chains, needs["soc_initial"] * capacity_kwh, clock)
+    linked = linked_sessions(chains, needs["soc_initial"] * capacity_kwh, clock)
+    kept, columns = linked.rows, linked.columns
     parked = {key: values[kept] for key, values in parked.items()}
     stays = Stays.of(len(kept), capacity_kwh=capacity_kwh[kept], **parked, **columns)
     if not clock.cyclic:
         _note_beginnings(stays, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
-    return fleet.equip(stays, chains.vehicle[kept], len(names))
+    return fleet.equip(stays, chains.vehicle[kept], len(names)), linked.away_kwh
 
 
 def _note_beginnings(stays: Stays, has_initial: Bools, path: File, notes: Notes) -> None:

@@ -1,7 +1,8 @@
 """One [[fleet]] while it is being built: its table, its chargers and where they are."""
 
 import fnmatch
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,7 @@ class FleetReading:
     index: int
     stations: tuple[Station, ...]
     inputs: Inputs
+    backlog_kwh: Mapping[str, float] = field(default_factory=dict)  # by vehicle; see run_in.py
 
     @property
     def name(self) -> str:

@@ -42,6 +42,15 @@ def onto_horizon(stays: Stays, clock: Clock) -> Stays:
     )
 
 
+def uncontrolled_kwh(stays: Stays, at_h: float) -> Floats:
+    """The energy of sessions that have charged at full power from their arrival until a moment."""
+    gain_kwh = stays.max_charge_kw * stays.charge_efficiency * (at_h - stays.arrival_h).clip(0)
+    full_kwh = tapered_kwh(
+        stays.start_kwh, gain_kwh, stays.taper_knee_kwh, stays.taper_fall_per_kwh
+    )
+    return np.maximum(stays.start_kwh, np.minimum(full_kwh, stays.wanted_kwh))
+
+
 def passes_end(departure_h: Floats, clock: Clock) -> Any:
     return departure_h > clock.hours + 1e-6 * clock.step_hours
 
@@ -49,14 +58,10 @@ def passes_end(departure_h: Floats, clock: Clock) -> Any:
 def _wrapped(stays: Stays, heads: Any, clock: Clock) -> Stays:
     """The tails come after all other rows, so that those keep their numbers."""
     tails = stays.select(heads)
-    gain_kwh = tails.max_charge_kw * tails.charge_efficiency * (clock.hours - tails.arrival_h)
-    full_kwh = tapered_kwh(
-        tails.start_kwh, gain_kwh, tails.taper_knee_kwh, tails.taper_fall_per_kwh
-    )
     times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
     tails = replace(
         tails,
-        start_kwh=np.maximum(tails.start_kwh, np.minimum(full_kwh, tails.wanted_kwh)),
+        start_kwh=uncontrolled_kwh(tails, clock.hours),
         **{name: getattr(tails, name) - clock.hours for name in times},
     )
     whole = Stays.join([stays, tails])

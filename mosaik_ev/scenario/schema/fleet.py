@@ -78,8 +78,9 @@ class FleetKeys(Table):
     soc_arrival: Draw | None = Field(None, description="For sessions and visits.")
     soc_initial: Draw | None = Field(
         None,
-        description="For linked stays, as the horizon begins. By default what the days before "
-        "would leave; 0.5 for an aggregate.",
+        description="For linked stays, as the horizon begins. By default what uncontrolled "
+        "charging on the days before would leave. An aggregate was charged to 0.5, or to a "
+        "higher `soc_target`.",
     )
     soc_target: Draw | None = Field(
         None,

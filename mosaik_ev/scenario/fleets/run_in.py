@@ -1,0 +1,74 @@
+"""What shared stations and dimming have kept from generated vehicles as the horizon begins.
+
+A vehicle with a charger of its own has a closed form for its earlier days. Where vehicles hold
+each other up, those days are simulated.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.charging import arrival_kwh, uncontrolled
+from mosaik_ev.devices.fleet import Fleet, Stays
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.scenario.fleets.generated import generated_stays
+from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.unlinked import passes_end
+
+_HOURS = 72  # from a Monday morning, this reaches back to Friday's
+
+
+def run_in_clock(clock: Clock) -> Clock:
+    step_seconds = 3600 if clock.step_seconds >= 3600 else 900
+    start = clock.start - pd.Timedelta(hours=_HOURS)
+    return Clock(start, step_seconds, _HOURS * 3600 // step_seconds)
+
+
+def is_held_up(fleet: FleetReading, dimmed: bool) -> bool:
+    """Whether a fleet's start depends on more than its own chargers."""
+    table = fleet.table
+    if table.generate is None or table.soc_initial is not None or fleet.inputs.clock.cyclic:
+        return False
+    own = [station for station in fleet.stations if station.name == table.station]
+    return dimmed or any(s.points is not None or np.isfinite(s.max_kw) for s in own)
+
+
+def backlogs_kwh(
+    fleets: Sequence[FleetReading], assemble: Callable[[Stays, Clock], Fleet]
+) -> dict[int, dict[str, float]]:
+    """By fleet and vehicle, how much less it has than with a charger of its own.
+
+    Draws depend on the date, so an earlier horizon has the same vehicles' earlier days.
+    `assemble` puts sessions under the scenario's stations and dimming.
+    """
+    if not fleets:
+        return {}
+    clock = run_in_clock(fleets[0].inputs.clock)
+    inputs = replace(fleets[0].inputs, clock=clock, notes=Notes(), problems=[])
+    try:
+        stays = Stays.join(
+            [
+                generated_stays(fleet.table.generate, replace(fleet, inputs=inputs))[0]
+                for fleet in fleets
+                if fleet.table.generate
+            ]
+        )
+    except InputError:  # it comes again, with its key, when the horizon itself is drawn
+        return {}
+    alone = Fleet(stays, clock.steps, clock.step_hours)
+    lacking_kwh = _left_kwh(alone) - _left_kwh(assemble(stays, clock))
+    # A visit that has ended passes nothing on to the next.
+    lacking_kwh *= passes_end(stays.departure_h, clock) | (stays.keep_kwh > 0)
+    backlogs: dict[int, dict[str, float]] = {fleet.index: {} for fleet in fleets}
+    for row in np.flatnonzero(lacking_kwh > 1e-6):
+        backlogs[int(stays.fleet[row])][stays.vehicle[row]] = float(lacking_kwh[row])
+    return backlogs
+
+
+def _left_kwh(fleet: Fleet) -> Floats:
+    return arrival_kwh(fleet, np.arange(len(fleet.stays)), uncontrolled(fleet).departure_kwh)

@@ -1,0 +1,51 @@
+"""Size limits apply to the sum over all tables, and hold before anything is drawn."""
+
+import pytest
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.distributions import Chance
+from mosaik_ev.scenario import sizes
+from mosaik_ev.scenario.fleets.reading import FleetReading
+from mosaik_ev.scenario.fleets.size import FleetSize, expected_size
+from mosaik_ev.scenario.inputs import Inputs
+from mosaik_ev.scenario.schema.fleet import FleetTable
+
+
+@pytest.mark.parametrize(
+    ("vehicles", "time", "said"),
+    [
+        (1_000_000, {"hours": 24}, "8,000,000 sessions in all fleets"),
+        (1_000_000, {"hours": 1}, "with the days around the horizon"),
+        (30_000, {"hours": 24, "step_minutes": 1}, "vehicle-steps"),
+    ],
+)
+def test_fleets_that_are_too_large_together_are_not_drawn(
+    make_scenario, monkeypatch, vehicles, time, said
+):
+    monkeypatch.setattr(Chance, "uniform", lambda *_: pytest.fail("vehicles were drawn"))
+    with pytest.raises(InputError, match=said):
+        make_scenario(time=time, fleet=[{"generate": {"vehicles": vehicles}}] * 8)
+
+
+def test_the_sessions_of_files_count_together_and_are_refused_once(make_scenario, monkeypatch):
+    monkeypatch.setattr(sizes, "MAX_SESSIONS", 5)
+    with pytest.raises(InputError, match="6 sessions in all fleets") as refused:
+        make_scenario(sessions=[{}] * 3, fleet=[{"sessions": "sessions.csv"}] * 4)
+    assert str(refused.value).count("limit") == 1
+
+
+@pytest.mark.parametrize(
+    "generate",
+    [
+        *({"pattern": pattern} for pattern in ("home", "workplace", "depot", "visits")),
+        {"charge_share": 0.3},
+        {"daytime_parked_share": 0.8},
+    ],
+)
+def test_the_estimate_of_vehicle_steps_is_a_little_below_their_count(make_scenario, generate):
+    table = {"generate": generate | {"vehicles": 300}}
+    scenario = make_scenario(time={"hours": 168, "step_minutes": 5}, fleet=table)
+    inputs = Inputs(scenario.clock, scenario.source.folder, "", 0, notes=None)
+    fleet = FleetReading(FleetTable.model_validate(table), 0, (), inputs)
+    counted = FleetSize.of(scenario.fleet.stays, scenario.clock).vehicle_steps
+    assert 0.7 * counted < expected_size([fleet], []).vehicle_steps < counted
