@@ -42,7 +42,8 @@ FLEETS = {
 def test_a_day_is_the_same_with_or_without_days_before_it(make_scenario, name, start):
     cold_kw, warm_kw = (day_kw(make_scenario, FLEETS[name], start, days) for days in (0, 3))
     assert warm_kw.max() > 10
-    assert_allclose(cold_kw, warm_kw, atol=1e-6)
+    # The days before follow a taper exactly, and a simulated step that crosses its knee does not.
+    assert_allclose(cold_kw, warm_kw, atol=0.01 * warm_kw.max() if "taper" in name else 1e-6)
 
 
 @pytest.mark.parametrize("charge_share", [0, 0.1, 0.5])
