@@ -10,6 +10,7 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.scenario.inputs import Inputs
+from mosaik_ev.scenario.irradiance import measured_ghi, sky
 from mosaik_ev.scenario.problems import dotted
 from mosaik_ev.scenario.schema.devices import PvTable, WindTable
 from mosaik_ev.scenario.series import Kind
@@ -26,50 +27,36 @@ def _samples(clock: Clock, longest_seconds: int) -> tuple[pd.DatetimeIndex, int]
     return clock.start + pd.to_timedelta(seconds, unit="s"), parts
 
 
-@lru_cache(maxsize=8)
-def _sky(clock: Clock, latitude: float, longitude: float) -> tuple[Any, Any, int]:
-    from pvlib.location import Location
-
-    times, parts = _samples(clock, _SAMPLE_SECONDS)
-    place = Location(latitude, longitude, altitude=0)
-    sun = place.get_solarposition(times)
-    return sun, place.get_clearsky(times, solar_position=sun), parts
-
-
 def pv_profile(table: PvTable, key: Key, inputs: Inputs) -> Floats:
     """AC power per kW of modules: Ineichen's clear sky, Erbs' diffuse share, Hay and Davies'
     tilted plane, Faiman's cell temperature and PVWatts' power."""
     from pvlib import irradiance, pvsystem, temperature
 
-    sun, clear, parts = _sky(inputs.clock, table.latitude, table.longitude)
+    if table.irradiance is None:
+        parts = -(-inputs.clock.step_seconds // _SAMPLE_SECONDS)
+        sun = sky(inputs.clock, parts, table.latitude, table.longitude)
+    else:
+        ghi, sun = measured_ghi(table, key, inputs)
+        parts = len(ghi) // inputs.clock.steps
 
     def sampled(name: str, kind: Kind, least: float, most: float) -> Floats:
         values = inputs.series(getattr(table, name), kind, (*key, name), least, most)
         return np.repeat(values, parts)
 
-    clear_ghi = clear.ghi.to_numpy()
     if table.irradiance is None:
-        ghi = clear_ghi * sampled("clearness", Kind.FACTOR, 0, 1.5)
-    else:
-        # A step's mean is spread over it as the sun moves, so none is lost around sunrise.
-        mean_ghi = np.repeat(clear_ghi.reshape(-1, parts).mean(axis=1), parts)
-        shape = np.divide(clear_ghi, mean_ghi, out=np.ones(len(mean_ghi)), where=mean_ghi > 0)
-        ghi = sampled("irradiance", Kind.IRRADIANCE, -20, 1500).clip(0) * shape
-        if ghi[mean_ghi == 0].sum() > 0.02 * ghi.sum():
-            inputs.notes.warn(
-                dotted(key), "there is irradiance at night; check its time zone and the longitude"
-            )
+        ghi = sun.ghi.to_numpy() * sampled("clearness", Kind.FACTOR, 0, 1.5)
     zenith, day = sun.zenith.to_numpy(), sun.index.dayofyear.to_numpy()
-    split = irradiance.erbs(ghi, zenith, day)
+    # Erbs takes much light under a low sun for a beam that no atmosphere would let through.
+    dni = np.minimum(irradiance.erbs(ghi, zenith, day)["dni"], sun.most_dni.to_numpy())
     facing_equator = 180.0 if table.latitude >= 0 else 0.0
     plane = irradiance.get_total_irradiance(
         table.tilt,
         facing_equator if table.azimuth is None else table.azimuth,
         zenith,
         sun.azimuth.to_numpy(),
-        split["dni"],
+        dni,
         ghi,
-        split["dhi"],
+        ghi - dni * np.cos(np.radians(zenith)),
         dni_extra=irradiance.get_extra_radiation(day),
         model="haydavies",
     )["poa_global"]

@@ -70,8 +70,7 @@ def read_series(
 ) -> Floats:
     """One value per step, in the unit of `kind`. `key` names the series in messages."""
     if isinstance(spec, SeriesFile):
-        table = open_series(spec, folder, notes, [spec.column or ""])
-        header = table.column(spec.column) if spec.column else _only_numbers(table, spec, key)
+        table, header = _open_column(spec, folder, notes, key)
         values, unit = Timeline(table, spec, clock, [header]).read(header, kind, key)
         origin = f"{shown(header)} {_unit_text(unit, kind)}"
         notes.add(table.name, f"{key} is {origin}: {_summary(values, kind, clock)}")
@@ -106,6 +105,26 @@ def read_series(
     if may_be_other_unit and (doubt := doubt_about(values, kind, currency)):
         notes.warn(key, doubt)
     return values
+
+
+def _open_column(spec: SeriesFile, folder: Path, notes: Notes, key: str) -> tuple[Table, str]:
+    table = open_series(spec, folder, notes, [spec.column or ""])
+    return table, table.column(spec.column) if spec.column else _only_numbers(table, spec, key)
+
+
+def row_intervals(spec: SeriesFile, parts: int, clock: Clock, folder: Path, notes: Notes) -> Floats:
+    """When the row begins and ends that holds in the middle of each of a step's equal `parts`.
+
+    Both are seconds from the horizon's start. In a gap, both are that middle.
+    """
+    table, header = _open_column(spec, folder, notes, "the series")
+    rows = Timeline(table, spec, clock, [header])
+    middle_s = (np.arange(clock.steps * parts) + 0.5) * clock.step_seconds / parts
+    shift_s = np.repeat(rows.begins - np.arange(clock.steps) * clock.step_seconds, parts)
+    row = np.searchsorted(rows.starts, middle_s + shift_s, side="right") - 1
+    from_s = rows.starts[row] - shift_s
+    until_s = from_s + rows.spacing.lengths[row]
+    return np.where((row < 0) | (until_s < middle_s), middle_s, np.array([from_s, until_s]))
 
 
 def read_columns(
