@@ -12,14 +12,17 @@ from typing import Any
 import mosaik
 
 from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
+from mosaik_ev.dispatch.schedule import schedule_files
 from mosaik_ev.grid.unbalanced import check_three_phase_data
+from mosaik_ev.io.folder import check_writable
+from mosaik_ev.io.objects import ObjectName, texts_in
 from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess
-from mosaik_ev.results.folder import check_writable
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.results import check_table_format
-from mosaik_ev.scenario.loading import as_scenario
+from mosaik_ev.scenario.input_files import input_files
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
@@ -80,7 +83,7 @@ class Simulation:
 
 def add_scenario(
     world: Any,
-    scenario: Scenario | str | Path,
+    scenario: ScenarioLike,
     strategy: Any = None,
     *,
     schedule: Any = None,
@@ -104,9 +107,15 @@ def add_scenario(
     wiring = Wiring(world, scenario, name, processes or {}, False, timeout_seconds=timeout_seconds)
     if grid is not None and exact:
         raise InputError("`exact` sets how our grid solves. Leave it out with a grid of your own.")
+    objects = [text for text in texts_in(scenario.source.document) if isinstance(text, ObjectName)]
+    if wiring.processes and objects:
+        raise InputError(
+            f"A simulator in another process reads the scenario's files itself, so it cannot take "
+            f"{objects[0].label}. Save that as a file, or leave `processes` out."
+        )
     if "dispatcher" in wiring.processes:
         schedule = str(schedule.absolute()) if isinstance(schedule, Path) else schedule
-        if not isinstance(strategy or schedule, str | None):
+        if not all(isinstance(given, str | None) for given in (strategy, schedule)):
             raise InputError("A dispatcher in another process takes a strategy's name, or a path.")
     series = None if foreign is None else foreign_series(scenario, foreign)
     dispatch = {"strategy": strategy, "schedule": schedule, "foreign": series}
@@ -114,7 +123,7 @@ def add_scenario(
 
 
 def run(
-    scenario: Scenario | str | Path,
+    scenario: ScenarioLike,
     strategy: Any = None,
     *,
     schedule: Any = None,
@@ -128,9 +137,10 @@ def run(
 ) -> Results:
     """Simulate a scenario, file, folder or example in mosaik, and judge it.
 
-    `strategy` is a name or an object of your own; by default, the scenario's. `schedule` is a file
-    or a results folder to play in its place. Files are written only if `out` is given. `exact`
-    solves every step with `pandapower.runpp`; otherwise `recheck` does that for a sample.
+    `strategy` is a name or an object of your own; by default, the scenario's. `schedule` is a
+    file, a results folder or a DataFrame to simulate in its place. Files are written only if `out`
+    is given, and never over an input. `exact` solves every step with `pandapower.runpp`; otherwise
+    `recheck` does that for a sample.
     `unbalanced` replays the run with `pandapower.runpp_3ph`, and judges each phase too.
     """
     loaded = as_scenario(scenario)
@@ -138,7 +148,9 @@ def run(
     if unbalanced:
         check_three_phase_data(loaded.network)
     if out is not None:
-        check_writable(out)
+        given = schedule_files(schedule).values() if isinstance(schedule, str | Path) else ()
+        on_disk = [file for file in given if isinstance(file, Path)]
+        check_writable(out, [*input_files(loaded.source, strategy), *on_disk])
     alone = schedule is None and _needs_no_dispatcher(loaded, strategy)
     dispatch = None if alone else {"strategy": strategy, "schedule": schedule}
 

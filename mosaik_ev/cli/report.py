@@ -21,7 +21,7 @@ def register(app: typer.Typer) -> None:
 
 def report(folder: FolderArgument, opened: OpenOption = False) -> None:
     """Build report.html again from the tables in a folder of results."""
-    from mosaik_ev.results.folder import REPORT, add_file
+    from mosaik_ev.io.folder import REPORT, whole_folder
 
     try:
         page = _page(folder)
@@ -30,7 +30,8 @@ def report(folder: FolderArgument, opened: OpenOption = False) -> None:
             f"The results in {folder} are incomplete or were edited ({type(error).__name__}: "
             f"{error}). Run the scenario again."
         ) from error
-    add_file(folder, REPORT, page.encode())
+    with whole_folder(folder, adding=True) as staging:
+        (staging / REPORT).write_bytes(page.encode())
     console.print(f"Wrote {plain(folder / REPORT)}", soft_wrap=True)
     if opened:
         show(folder / REPORT)
@@ -44,10 +45,10 @@ def show(path: Path) -> None:
 
 
 def _page(folder: Path) -> str:
+    from mosaik_ev.io.folder import SUMMARY
     from mosaik_ev.report import run_page, study_page
     from mosaik_ev.results import Results
     from mosaik_ev.results.files import read_json
-    from mosaik_ev.results.folder import SUMMARY
 
     if "study" not in read_json(folder / SUMMARY):
         return run_page(Results.load(folder))

@@ -104,7 +104,7 @@ def _simulate(
     with progress_bar(source) as progress, announcing_compilation():
         from mosaik_ev import world
         from mosaik_ev.cli.summary import print_summary
-        from mosaik_ev.results.folder import REPORT
+        from mosaik_ev.io.folder import REPORT
 
         scenario = load(source, settings, strategy)
         played = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]

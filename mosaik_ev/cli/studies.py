@@ -1,6 +1,6 @@
 """The commands of the studies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -205,11 +205,11 @@ def _listed(texts: list[str] | None) -> list[str] | None:
 class StudyCommand:
     """One command's study, from its checked folder to its written and printed answer."""
 
-    def __init__(self, out: Path, show: bool, no_report: bool) -> None:
+    def __init__(self, out: Path, show: bool, no_report: bool, inputs: Iterable[Path] = ()) -> None:
         check_report_flags(show, no_report)
-        from mosaik_ev.results.folder import check_writable
+        from mosaik_ev.io.folder import check_writable
 
-        check_writable(out)
+        check_writable(out, inputs)
         self.out, self._show, self._report = out, show, not no_report
 
     def run(
@@ -243,7 +243,7 @@ class StudyCommand:
         discard(saved)
 
     def finish(self, study: "Study") -> None:
-        from mosaik_ev.results.folder import REPORT
+        from mosaik_ev.io.folder import REPORT
 
         study.write(self.out, self._report)
         self.print(study)
@@ -267,8 +267,11 @@ class _Job(StudyCommand):
         no_report: bool,
         strategy: str | None = None,
     ) -> None:
+        from mosaik_ev.scenario.input_files import input_files
+
         self.kind, self.scenario = kind, load(source, settings, strategy)
-        super().__init__(out or default_folder(self.scenario.name, kind), show, no_report)
+        out = out or default_folder(self.scenario.name, kind)
+        super().__init__(out, show, no_report, input_files(self.scenario.source))
         self.study = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
 
     def run_on(self, workers: int | None, scheduler: str | None, fresh: bool, **given: Any) -> None:

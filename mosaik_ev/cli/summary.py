@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mosaik_ev.cli.terminal import console, plain
-from mosaik_ev.results.folder import REPORT
+from mosaik_ev.io.folder import REPORT
 from mosaik_ev.results.headline import counted, given_up, key_figures, moment, verdict_sentence
 
 _MOST_LINES = 8

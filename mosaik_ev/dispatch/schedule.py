@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,15 @@ from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.dispatch.log import Refusal
 from mosaik_ev.grid.network import nearest_name
 from mosaik_ev.io import Table, read_table
+from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Note, Notes
+from mosaik_ev.io.objects import table_file
 from mosaik_ev.scenario.model import Scenario
 
 _ROUNDING_KW = 0.01
 _ROUNDING_SHARE = 1e-3
 _ON_STEP = 1e-6
+_TABLES = ("schedule", "devices", "lost_load")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +63,12 @@ def differs(asked_kw: Values, possible_kw: Values) -> Bools:
     return np.asarray(apart_kw > np.maximum(_ROUNDING_KW, _ROUNDING_SHARE * np.abs(possible_kw)))
 
 
-def read_schedule(path: Path | str, scenario: Scenario) -> Schedule:
-    """Read a file of vehicles, or a folder with `schedule.csv`, `devices.csv`, `lost_load.csv`."""
-    path, notes = Path(path), Notes()
-    files = {"schedule": path}
-    if path.is_dir():
-        files = {
-            name: path / (name + suffix)
-            for name in ("schedule", "devices", "lost_load")
-            for suffix in (".parquet", ".csv")
-            if (path / (name + suffix)).is_file()
-        }
-        if not files.keys() & {"schedule", "devices"}:
-            raise InputError(
-                f"{path} holds neither schedule.csv nor devices.csv; name the schedule's file"
-            )
+def read_schedule(given: Any, scenario: Scenario) -> Schedule:
+    """Read a table of vehicles, or the tables `schedule`, `devices` and `lost_load`.
+
+    The one table is a file or a DataFrame. The three are a folder, or a dict of DataFrames.
+    """
+    files, notes = schedule_files(given), Notes()
     schedule = Schedule.of(scenario, np.zeros(len(scenario.fleet.slots)))
     for name, columns, read in (
         ("schedule", ("time", "vehicle", "power_kw"), _with_vehicles),
@@ -86,6 +81,29 @@ def read_schedule(path: Path | str, scenario: Scenario) -> Schedule:
                 table.column(column)
             schedule = read(schedule, table, scenario) if len(table) else schedule
     return replace(schedule, files=notes.files, notes=tuple(notes.items))
+
+
+def schedule_files(given: Any) -> Mapping[str, File]:
+    """The tables that `read_schedule` reads, by their names."""
+    if isinstance(given, str | PathLike):
+        if not (path := Path(given)).is_dir():
+            return {"schedule": path}
+        found = (path / (name + suffix) for name in _TABLES for suffix in (".parquet", ".csv"))
+        files = {file.stem: file for file in found if file.is_file()}
+        if not files.keys() & {"schedule", "devices"}:
+            raise InputError(
+                f"{path} holds neither schedule.csv nor devices.csv; name the schedule's file"
+            )
+        return files
+    tables = given if isinstance(given, Mapping) else {"schedule": given}
+    if not tables or not all(
+        name in _TABLES and isinstance(table, pd.DataFrame) for name, table in tables.items()
+    ):
+        raise InputError(
+            "A schedule is a file, a folder, a DataFrame, or a dict of DataFrames with the keys "
+            f"{', '.join(_TABLES)}."
+        )
+    return {name: table_file(table, name) for name, table in tables.items()}
 
 
 def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:

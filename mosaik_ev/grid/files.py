@@ -1,5 +1,6 @@
 """Network files. Each reader returns a pandapower net."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,17 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.matpower import read_matpower
 from mosaik_ev.grid.network_tables import read_tables
+from mosaik_ev.grid.saved_classes import only_saved_classes
 from mosaik_ev.grid.workbook import read_workbook
 from mosaik_ev.io.text import read_text
 
 MAX_FILE_BYTES = 250_000_000
 _PICKLES = (".p", ".pkl", ".pickle")
+_DAMAGED = (
+    "it is damaged, or of another kind. It should be a MATPOWER case or TOML tables, or come from "
+    "pandapower's to_json or to_excel. If it does, open it in the pandapower that wrote it and "
+    "save it again with to_json"
+)
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _REQUIRED = {
@@ -29,8 +36,13 @@ _REQUIRED = {
 def _read_json(file: Path) -> Any:
     import pandapower as pp
 
-    # Controllers are not run, so one whose class is not installed here does no harm.
-    return pp.from_json_string(read_text(file), convert=True, ignore_unknown_objects=True)
+    try:
+        return pp.from_json_string(read_text(file), convert=True, ignore_unknown_objects=True)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{file.name} cannot be read as a network: the JSON is cut short or damaged in line "
+            f"{error.lineno}. Save the network again with pandapower.to_json"
+        ) from error
 
 
 READERS: dict[str, Callable[[Path], Any]] = {
@@ -43,7 +55,7 @@ READERS: dict[str, Callable[[Path], Any]] = {
 
 
 def read_net(file: Path) -> Any:
-    """The net in a file, checked."""
+    """The net in a file, as it was saved."""
     import pandapower as pp
 
     suffix = file.suffix.lower()
@@ -57,19 +69,33 @@ def read_net(file: Path) -> Any:
     if file.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"{file.name} is over the limit of {MAX_FILE_BYTES // 10**6} MB")
     try:
-        net = READERS[suffix](file)
-        if not isinstance(net, pp.pandapowerNet) or len(net.bus) == 0:
-            raise ValueError("it holds no buses")
-        _check_references(net, file.name)
-        _check_values(net, file.name)
+        with only_saved_classes(file.name):
+            net = READERS[suffix](file)
     except InputError:
         raise
+    except OSError as error:
+        raise InputError(f"{file.name} cannot be read: {error.strerror or _DAMAGED}") from error
     except Exception as error:  # pandapower's readers raise whatever they run into
-        raise InputError(
-            f"{file.name} cannot be read as a network: {str(error)[:300].rstrip('.')}. It should "
-            "be a MATPOWER case or TOML tables, or come from pandapower's to_json or to_excel"
-        ) from error
+        if "newer than the current" in str(error):
+            raise InputError(
+                f"{file.name} was saved by a newer pandapower than {pp.__version__}, which is "
+                "installed here. Run: pip install --upgrade pandapower"
+            ) from error
+        raise InputError(f"{file.name} cannot be read as a network: {_DAMAGED}") from error
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"{file.name} cannot be read as a network: {_DAMAGED}")
     return net
+
+
+def check_net(net: Any, name: str) -> None:
+    """Refuse a net, from a file or from memory, whose tables do not fit together."""
+    if len(net.bus) == 0:
+        raise InputError(f"{name} holds no buses")
+    for table, columns in _REQUIRED.items():
+        if missing := [c for c in (*columns, "in_service") if c not in net[table].columns]:
+            raise InputError(f"{name}: the table {table} lacks the column {listed(missing)}")
+    _check_references(net, name)
+    _check_values(net, name)
 
 
 def _check_references(net: Any, name: str) -> None:

@@ -1,5 +1,6 @@
-"""From the `network` of a scenario, a name or a file, to a `Network`."""
+"""From the `network` of a scenario, a name, a file or a net, to a `Network`."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -8,12 +9,13 @@ from pathlib import Path
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.shipped import GRID_MODELS
 from mosaik_ev.grid.adjustments import adjusted
-from mosaik_ev.grid.files import read_net
+from mosaik_ev.grid.files import check_net, read_net
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.library import SIMBENCH_CODE, library_net, shipped_networks
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.own_profiles import read_profiles
 from mosaik_ev.grid.reference import quietly
+from mosaik_ev.io.objects import ObjectName
 
 
 def load_network(
@@ -26,9 +28,10 @@ def load_network(
 ) -> Network:
     """Load a shipped network, one of `pandapower.networks`, a SimBench code or a file in `folder`.
 
-    The same arguments, and an unchanged file, give the same object again.
+    `source` may also name a net in memory. The same arguments, and an unchanged file, give the
+    same object again.
     """
-    file = _find_file(source, folder)
+    file = None if isinstance(source, ObjectName) else _find_file(source.replace("\\", "/"), folder)
     stamp = None if file is None else (file.stat().st_mtime_ns, file.stat().st_size)
     taps = tuple((tap_positions or {}).items())
     return _network(source, file, stamp, tuple(exclude), taps, generator_vm_pu)
@@ -74,15 +77,17 @@ def _network(
 @lru_cache(maxsize=32)
 def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> Network:
     """`stamp` is only there so that a changed file is read again."""
-    if file is None:
+    if isinstance(source, ObjectName):
+        name, net = source.label, copy.deepcopy(source.content("network"))
+    elif file is None:
         return from_pandapower(library_net(source), source)
-    name = source if source in shipped_networks() else file.name
-    net = read_net(file)
+    else:
+        name, net = source if source in shipped_networks() else file.name, read_net(file)
     try:
-        network = from_pandapower(net, name)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        check_net(net, name)
+        return replace(from_pandapower(net, name), file=file)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(
-            f"{name}: a table lacks a column or has a value of the wrong kind ({error}). "
-            "Save the network again with pandapower.to_json"
+            f"{name}: a table lacks a column or has a value of the wrong kind. Check that "
+            "pandapower.runpp solves the network"
         ) from error
-    return replace(network, file=file)

@@ -3,6 +3,7 @@
 pandapower's own reader takes an empty cell, and the text "False", for true: an open switch closes.
 """
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,18 @@ def read_workbook(file: Path) -> Any:
         if table in sheets and not str(table).startswith("res_"):
             dtypes = dict(zip(columns["column"], columns["dtype"], strict=True))
             sheets[table] = _tidied(sheets[table], dtypes, f"{file.name}, sheet {table}")
+    # pandapower 3 fails on the sheets in which version 2 kept coordinates. Lines' are not needed.
+    places = sheets.pop("bus_geodata", None)
+    sheets.pop("line_geodata", None)
     net = from_dict_of_dfs(sheets)
     pp.convert_format(net)
+    if places is not None:
+        xy = places.reindex(columns=["x", "y"]).apply(pd.to_numeric, errors="coerce").dropna()
+        points = {
+            bus: json.dumps({"coordinates": [float(x), float(y)], "type": "Point"})
+            for bus, x, y in xy.itertuples()
+        }
+        net.bus["geo"] = [points.get(bus) for bus in net.bus.index]
     return net
 
 

@@ -14,5 +14,8 @@ class MemoryFile:
     def read_bytes(self) -> bytes:
         return self.data
 
+    def __str__(self) -> str:
+        return self.name
+
 
 File = Path | MemoryFile

@@ -4,6 +4,8 @@ import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mosaik_ev.io.files import File, MemoryFile
+
 
 @dataclass(frozen=True)
 class Note:
@@ -16,7 +18,10 @@ class Note:
 
 @dataclass
 class Notes:
-    """Handed to every reader. `files` maps each file that was read to its SHA-256."""
+    """Handed to every reader. `files` maps each file that was read to its SHA-256.
+
+    A file on disk is there by its absolute path, and an object in memory by its name alone.
+    """
 
     items: list[Note] = field(default_factory=list)
     files: dict[Path, str] = field(default_factory=dict)
@@ -27,7 +32,10 @@ class Notes:
     def warn(self, source: str, text: str) -> None:
         self._keep(Note(source, text, warning=True))
 
-    def read(self, path: Path) -> None:
+    def read(self, path: File) -> None:
+        if isinstance(path, MemoryFile):
+            self.files[Path(path.name)] = hashlib.sha256(path.data).hexdigest()
+            return
         path = path.resolve()
         # Hundreds of loads may each name the same large file, which is hashed only once.
         if path not in self.files or path.stat().st_size < 1_000_000:

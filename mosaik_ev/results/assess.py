@@ -10,6 +10,7 @@ from mosaik_ev.results.provenance import describe_inputs
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.results import Results
 from mosaik_ev.results.summary import summarise
+from mosaik_ev.scenario.input_files import input_files
 
 _TABLES = (
     step_tables.steps,
@@ -40,4 +41,5 @@ def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False)
     rechecked = recheck_network(recording, judged.network) if recheck else None
     tables = {table.__name__: partial(table, judged) for table in _TABLES}
     summary = as_json(summarise(judged, rechecked) | {"tables": list(tables)})
-    return Results(summary, as_json(describe_inputs(scenario)), tables, recording)
+    read = input_files(scenario.source, recording.strategy, list(recording.extra_files))
+    return Results(summary, as_json(describe_inputs(scenario)), tables, recording, read)

@@ -89,7 +89,7 @@ def as_json(value: Any) -> Any:
         return sorted(as_json(item) for item in value)
     if isinstance(value, float):
         return value + 0.0 if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
+    if value is None or isinstance(value, int):
         return value
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 

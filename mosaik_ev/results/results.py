@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results import files
-from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results.headline import key_figures, verdict_sentence
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class Results:
     inputs: dict[str, Any]
     sources: Mapping[str, Blocks]
     recording: "Recording | None" = None  # the simulators' raw output; a folder does not keep it
+    input_files: frozenset[Path] = frozenset()  # which `write` never replaces
     _made: dict[str, pd.DataFrame] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -51,8 +52,8 @@ class Results:
         return cls(summary, files.read_json(folder / _INPUTS), sources)
 
     def write(self, folder: str | Path, report: bool = True, table_format: str = "csv") -> Path:
-        """Write the folder that `mosaik-ev run` writes, whole or not at all."""
-        with whole_folder(folder) as staging:
+        """Write the folder that `mosaik-ev run` writes, but never over a file of the input."""
+        with whole_folder(folder, self.input_files) as staging:
             self.write_files(staging, report, table_format)
         self.moved_to(folder)
         return Path(folder).absolute()

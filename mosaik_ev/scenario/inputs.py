@@ -12,6 +12,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import Network, single_bus
+from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.problems import Problem, dotted
 from mosaik_ev.scenario.schema.base import LARGEST
@@ -49,7 +50,7 @@ class Inputs:
     def refuse(self, key: Key, text: str) -> None:
         self.problems.append(Problem(key, text))
 
-    def path(self, name: str) -> Path:
+    def path(self, name: str) -> File:
         return named_file(self.folder, name)
 
     def series(
@@ -109,9 +110,9 @@ def _forget_the_oldest() -> None:
 
 
 def _unchanged(earlier: Notes) -> bool:
-    now = Notes()
+    now = Notes(files={path: sha for path, sha in earlier.files.items() if not path.is_absolute()})
     try:
-        for path in earlier.files:
+        for path in filter(Path.is_absolute, earlier.files):
             now.read(path)
     except OSError:
         return False

@@ -25,36 +25,44 @@ from mosaik_ev.scenario.model import Dimming, Scenario, Source
 from mosaik_ev.scenario.overrides import apply, plain
 from mosaik_ev.scenario.own_network import make_limits, make_network, own_profiles
 from mosaik_ev.scenario.prices import Tariff
-from mosaik_ev.scenario.problems import Problem, explain, refusal
+from mosaik_ev.scenario.problems import Problem, explain, refusal, with_series_tables
 from mosaik_ev.scenario.schema.document import FORMAT, STUDY_TABLES, Document
 from mosaik_ev.scenario.series import Kind
 from mosaik_ev.scenario.toml_file import FILE_NAME, find_file, read_document
 
+ScenarioLike = Scenario | str | Path | Mapping[str, Any]
+"""A loaded scenario, a file, a folder, an example's name, or the document as a mapping."""
+
 
 def load_scenario(
-    source: str | Path | Mapping[str, Any],
+    source: ScenarioLike,
     overrides: Mapping[str, Any] | None = None,
     *,
     folder: str | Path | None = None,
 ) -> Scenario:
     """Read and check a scenario, or raise an `InputError` that names all that is wrong with it.
 
-    `source` is a file, a folder with scenario.toml, a shipped example's name, or the document as
-    a mapping. `overrides` has dotted keys, such as `{"grid.vm_min_pu": 0.92}`; None removes one.
-    Paths in the document start at `folder`: by default the file's, or the working directory.
+    `source` is a file, a folder with scenario.toml, a shipped example's name, the document as a
+    mapping, or a `Scenario` to vary. `overrides` has dotted keys, such as
+    `{"grid.vm_min_pu": 0.92}`; None removes one. A pandapower net, a DataFrame, a Series or a
+    strategy object may stand in place of its file, and is copied. Paths in the document start at
+    `folder`: by default the file's, or the working directory.
     """
+    if isinstance(source, Scenario):
+        home = Path(folder or source.source.folder).resolve()
+        return _load(replace(source.source, folder=home), overrides)
     if isinstance(source, Mapping):
         return _load(Source(None, source, folder=Path(folder or "").resolve()), overrides)
     if not isinstance(source, str | Path):
-        raise InputError(f"a scenario is a path, a name or a mapping, not {type(source).__name__}")
+        raise InputError(f"a scenario is a path, a name or a dict, not {type(source).__name__}")
     path = find_file(source)
     document = read_document(path)
     path = path.parent.resolve() / path.name
     return _load(Source(path, document, folder=Path(folder or path.parent).resolve()), overrides)
 
 
-def as_scenario(given: Scenario | str | Path) -> Scenario:
-    """A scenario as it is, or loaded from a file, a folder or an example's name."""
+def as_scenario(given: ScenarioLike) -> Scenario:
+    """A scenario as it is, or else loaded."""
     return given if isinstance(given, Scenario) else load_scenario(given)
 
 
@@ -66,6 +74,7 @@ def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     written = plain(source.document)
     changed = (*source.overridden, *apply(written, overrides))
+    written = with_series_tables(plain(written), Document)
     source = replace(source, document=written, overridden=tuple(dict.fromkeys(changed)))
     document = _validated(source)
     notes = Notes()

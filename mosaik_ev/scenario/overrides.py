@@ -6,9 +6,11 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.io.objects import ObjectName, name_object, numbered
 from mosaik_ev.scenario.toml_file import Key, split_key
 
 ARRAYS = ("fleet", "station", "load", "renewable", "storage", "generator", "outage")
@@ -50,22 +52,33 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any] | None)
 
 def apply(document: dict[str, Any], overrides: Mapping[str, Any] | None) -> list[Key]:
     """Change the document in place, and return the full keys that were set."""
-    return [_set(document, str(key), plain(value)) for key, value in (overrides or {}).items()]
+    changes = plain({str(key): value for key, value in (overrides or {}).items()})
+    return [_set(document, str(key), changes.get(str(key))) for key in overrides or {}]
 
 
-def plain(value: Any, depth: int = 0) -> Any:
-    """A deep copy in the types that TOML has. A key whose value is None is left out."""
-    if isinstance(value, str | int | float) and not isinstance(value, np.generic):
-        return value
-    if depth > _DEEPEST:
-        raise InputError("the scenario is nested too deeply")
-    if isinstance(value, Mapping):
-        return {str(k): plain(v, depth + 1) for k, v in value.items() if v is not None}
-    if isinstance(value, list | tuple | range):
-        return [plain(item, depth + 1) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return str(value) if isinstance(value, PurePath) else value
+def plain(value: Any, *key: str) -> Any:
+    """A deep copy, in the types that TOML has, of the value at `key`.
+
+    A key whose value is None is left out. A table, a net or a strategy becomes an `ObjectName`.
+    """
+    strategies: list[ObjectName] = []
+
+    def copied(value: Any, key: Key) -> Any:
+        if type(value) in (str, int, float, bool):
+            return value
+        if len(key) > _DEEPEST:
+            raise InputError("the scenario is nested too deeply")
+        no_times = isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex)
+        if isinstance(value, np.ndarray | np.generic | pd.Index) or no_times:
+            return value.tolist()
+        value = numbered(name_object(value, ".".join(map(str, key))), strategies)
+        if isinstance(value, Mapping):
+            return {str(k): copied(v, (*key, k)) for k, v in value.items() if v is not None}
+        if isinstance(value, list | tuple | range):
+            return [copied(item, (*key, index)) for index, item in enumerate(value)]
+        return str(value) if isinstance(value, PurePath) else value
+
+    return copied(value, key)
 
 
 def _set(document: dict[str, Any], dotted: str, value: Any) -> Key:

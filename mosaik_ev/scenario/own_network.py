@@ -15,6 +15,7 @@ from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.scenario.generated_profiles import standard_load_share
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.schema.document import GridTable
@@ -29,7 +30,7 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
     if grid.network is None:
         return single_bus()
     network = load_network(
-        grid.network.replace("\\", "/"),
+        grid.network,
         folder,
         exclude=grid.exclude,
         tap_positions=grid.tap_positions,
@@ -37,6 +38,8 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
     )
     if network.file:
         notes.read(network.file)
+    elif isinstance(grid.network, ObjectName):
+        notes.files[Path(grid.network.label)] = grid.network.sha256
     for text in network.notes:
         notes.add(network.name, text)
     for text in network.warnings:
@@ -192,7 +195,8 @@ def _metered(loads: Profiles, spec: SeriesFile, critical_share: float, inputs: I
         q_kvar[rows] = q_kvar[rows] / total_kw if total_kw else 0.0
         column[rows] = loads.factors.shape[1] + number
     if (kept := np.count_nonzero(column < 0)) > 0:
-        inputs.notes.warn(spec.file, f"{kept:,} loads have no column, and keep their own power")
+        text = f"{kept:,} loads have no column, and keep their own power"
+        inputs.notes.warn(inputs.path(spec.file).name, text)
     loads = replace(
         loads,
         p_kw=p_kw,

@@ -8,6 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.scenario.model import Source
 from mosaik_ev.scenario.toml_file import Key, key_lines, read_text
 
@@ -75,6 +76,19 @@ def explain(
         problems.setdefault(key, []).append(text)
     listed = [Problem((*prefix, *key), texts[0]) for key, texts in problems.items()]
     return refusal(listed, source)
+
+
+def with_series_tables(value: Any, model: type[BaseModel], key: Key = ()) -> Any:
+    """Write each pandas object that stands for a whole series as `{ file = object }`."""
+    if isinstance(value, dict):
+        return {name: with_series_tables(v, model, (*key, name)) for name, v in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [with_series_tables(v, model, (*key, index)) for index, v in enumerate(value)]
+    if isinstance(value, ObjectName):
+        field = _follow(model, key)[1].model_fields.get(str(key[-1]))
+        if field and any("file" in table.model_fields for table in tables_in(field.annotation)):
+            return {"file": value}
+    return value
 
 
 def tables_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -16,6 +16,7 @@ from mosaik_ev.io import Table
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.moments import TimeReading, to_utc
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.objects import FileName
 from mosaik_ev.io.options import TableOptions, UnitName, open_table
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.time_axis import TIME_NAMES, read_starts, time_columns
@@ -29,7 +30,7 @@ from mosaik_ev.scenario.toml_file import named_file
 class SeriesFile(TableOptions):
     """A column of a table. Each value holds from its stamp until the next."""
 
-    file: str = Field(min_length=1, description="The table, relative to the scenario file.")
+    file: FileName = Field(description="The table, relative to the scenario file.")
     column: str | None = Field(
         default=None, description="Its header, with or without the unit. Default: the only numbers."
     )

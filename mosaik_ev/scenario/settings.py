@@ -10,7 +10,7 @@ from pydantic import (
     field_validator,
 )
 
-from mosaik_ev.scenario.schema.base import Table
+from mosaik_ev.scenario.schema.base import Name, Table
 
 Objective = Literal[
     "cost",
@@ -42,7 +42,7 @@ FIGURES: dict[Objective, str] = {
 class DispatchSettings(Table):
     """How the devices are controlled. [Strategies](strategies.md) says which reads what."""
 
-    strategy: str = Field("optimal", description="How the devices are controlled.")
+    strategy: Name = Field("optimal", description="How the devices are controlled.")
     objective: Objective | Weights | list[Objective | Weights] = Field(
         "cost",
         description="What is minimised: a name, a table of weights, or a list of these in rank.",

@@ -10,6 +10,8 @@ from typing import Any
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.shipped import SCENARIOS
+from mosaik_ev.io.files import File
+from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.io.text import decode, is_binary
 
 Key = tuple[str | int, ...]
@@ -57,8 +59,16 @@ def find_file(source: str | Path) -> Path:
     raise InputError(f"{source} is no file, folder or shipped example; {remedy}")
 
 
-def named_file(folder: Path, name: str) -> Path:
-    """A file that a scenario names, also if that was written on Windows or starts with ~."""
+def named_file(folder: Path, name: str) -> File:
+    """The table that a scenario names: an object in memory, or a file."""
+    if isinstance(name, ObjectName):
+        table: File = name.content("table")
+        return table
+    return named_path(folder, name)
+
+
+def named_path(folder: Path, name: str) -> Path:
+    """A path that a scenario names, also if that was written on Windows or starts with ~."""
     return Path(folder) / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111, never raises
 
 

@@ -1,21 +1,21 @@
 """What all of our simulators share: a scenario, its time grid, and one root entity."""
 
-import hashlib
-import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import mosaik_api_v3
 import numpy as np
 
 from mosaik_ev.core.errors import InputError, SimulationError
+from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.dispatch.delivery import Supply
 from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.grid.topology import Topology
+from mosaik_ev.io.objects import saved_part
 from mosaik_ev.results.files import as_json
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.model import Scenario, Source
 from mosaik_ev.simulators.connections import Connections, world_behind
 from mosaik_ev.simulators.messages import Message, decode, encode
 
@@ -182,16 +182,10 @@ def ticks_per_step(scenario: Scenario, time_resolution: float) -> int:
 
 
 def checksum(scenario: Scenario) -> str:
-    """Tells whether two processes have read the same scenario."""
-    digest = hashlib.sha256(repr((scenario.stores, scenario.generators)).encode())
-    digest.update(json.dumps(as_json(scenario.dispatch.model_dump())).encode())
-    numbers = [scenario.loads.total_kw, scenario.base_net_load_kw]
-    for record in (scenario.fleet.stays, scenario.prices, scenario.limits):
-        numbers += [np.asarray(getattr(record, column.name)) for column in fields(record)]
-    for values in numbers:
-        if values.dtype != object:
-            digest.update(values.astype(np.float32).tobytes())  # machines round differently
-    return digest.hexdigest()
+    """Tell whether two processes hold the same scenario: all of it but where it came from."""
+    net = scenario.network.net
+    network = replace(scenario.network, file=None, net=net and saved_part(net))
+    return fingerprint(replace(scenario, name="", source=Source(), network=network), rounded=True)
 
 
 def child(model: str, label: object, **info: Any) -> Child:

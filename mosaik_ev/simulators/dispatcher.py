@@ -1,7 +1,6 @@
 """The dispatcher, as a mosaik simulator."""
 
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,7 @@ class DispatcherSimulator(Adapter):
             if strategy is not None:
                 raise InputError("A schedule takes the place of a strategy. Give only one.")
             if not isinstance(schedule, Schedule):
-                schedule = read_schedule(Path(schedule), self.scenario)
+                schedule = read_schedule(schedule, self.scenario)
             self._files = {str(path): digest for path, digest in schedule.files.items()}
         self._foreign = foreign_profiles(self.scenario, foreign)
         played = strategy if schedule is None else schedule

@@ -7,10 +7,11 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.folder import check_writable
 from mosaik_ev.results.assess import assess
-from mosaik_ev.results.folder import check_writable
 from mosaik_ev.results.recording import GridOutput, ProfilesOutput, Recording
 from mosaik_ev.results.results import check_table_format
+from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.messages import DispatchAccount, FleetAccount, UnitsAccount
 
@@ -37,7 +38,7 @@ class RecorderSimulator(Adapter):
     ) -> list[Child]:
         check_table_format(table_format)
         if out is not None:
-            check_writable(out)
+            check_writable(out, input_files(self.scenario.source))
         self._destination = out, report, table_format
         self._progress = progress
         self.recording = Recording(self.scenario, "uncontrolled")

@@ -4,14 +4,17 @@ import contextlib
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.objects import ObjectName, object_hashes, texts_in
+from mosaik_ev.scenario.input_files import strategy_file
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.toml_file import named_path
 
 SCENARIO_FILE = "scenario.toml"
 
@@ -34,7 +37,7 @@ class Bundle:
         texts: dict[str, None] = {}
         for each in (scenario, *variants):
             read |= {path.resolve(): digest for path, digest in each.source.files.items()}
-            texts |= dict.fromkeys(_texts(each.source.document))
+            texts |= dict.fromkeys(texts_in(each.source.document))
         files: dict[str, bytes] = {}
         renamed: dict[str, str] = {}
         for text in texts:
@@ -42,7 +45,7 @@ class Bundle:
             if path is None:
                 continue
             data, name = _unchanged(path, read.get(path)), Path(written).as_posix()
-            outside = Path(name).anchor or ".." in Path(name).parts
+            outside = Path(name).anchor or ".." in Path(name).parts or name.startswith("~")
             if outside or name == SCENARIO_FILE:
                 name = f"inputs/{hashlib.sha256(data).hexdigest()[:8]}/{path.name}"
                 renamed[text] = name + text[len(written) :]
@@ -60,9 +63,19 @@ class Bundle:
         return value
 
     def contents(self, without: Iterable[str] = ()) -> dict[str, bytes]:
-        """Every file of a self-contained scenario folder, `without` some top-level tables."""
-        document = self.localised(self._document(without))
-        return {**self.files, SCENARIO_FILE: tomli_w.dumps(document).encode()}
+        """Every file of a self-contained scenario folder, `without` some top-level tables.
+
+        Tables and nets in memory become files. A strategy object leaves only its name.
+        """
+        document = self._document(without)
+        files, renamed = dict(self.files), dict(self.renamed)
+        for text in texts_in(document):
+            if isinstance(text, ObjectName) and text.kind != "strategy":
+                name, data = _as_file(text)
+                renamed[text] = f"inputs/{text.sha256[:8]}/{name}"
+                files[renamed[text]] = data
+        document = replace(self, renamed=renamed).localised(document)
+        return {**files, SCENARIO_FILE: tomli_w.dumps(document).encode()}
 
     def fingerprint(self, without: Iterable[str] = ()) -> str:
         hashes = {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()}
@@ -74,7 +87,8 @@ class Bundle:
 
 
 def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+    text = json.dumps([value, object_hashes(value)], sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def unpack(contents: Mapping[str, bytes], folder: Path) -> None:
@@ -83,12 +97,12 @@ def unpack(contents: Mapping[str, bytes], folder: Path) -> None:
         (folder / name).write_bytes(data)
 
 
-def _texts(value: Any) -> Iterable[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for inner in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(inner)
+def _as_file(given: ObjectName) -> tuple[str, bytes]:
+    if given.kind == "table":
+        return "table.parquet", given.value.data
+    import pandapower
+
+    return "network.json", pandapower.to_json(given.value).encode()
 
 
 def _named_file(text: str, folder: Path, read: Mapping[Path, str]) -> tuple[str, Path | None]:
@@ -96,10 +110,9 @@ def _named_file(text: str, folder: Path, read: Mapping[Path, str]) -> tuple[str,
     place = text.rpartition(":")[0]
     with contextlib.suppress(OSError, ValueError, RuntimeError):
         if place.endswith(".py"):  # a strategy, which is read only as a run begins
-            found = (home / place for home in (folder, Path.cwd()) if (home / place).is_file())
-            return place, next(found, None)
+            return place, strategy_file(place, folder)
         posix = text.replace("\\", "/")
-        if (path := (folder / posix).resolve()) in read:
+        if (path := named_path(folder, text).resolve()) in read:
             return posix, path
     return text, None
 

@@ -12,14 +12,15 @@ from pydantic import Field, field_validator
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.dispatch.strategies import check_name
-from mosaik_ev.dispatch.strategies.users import find_strategy
+from mosaik_ev.dispatch.strategies import STRATEGIES, check_name
+from mosaik_ev.dispatch.strategies.users import check_strategy, find_strategy
 from mosaik_ev.results import Results
 from mosaik_ev.results.findings import NOT_RECHECKED
 from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import overridden
+from mosaik_ev.scenario.schema.base import Name
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.settings import StudySettings, distinct
 
@@ -30,7 +31,7 @@ _NAMING_ENDS = ("_bus", "_time", "_element", "_phase")
 
 
 class CaseSettings(StudySettings):
-    strategies: list[str] = Field(
+    strategies: list[Name] = Field(
         [], description="The strategies to run. By default, the scenario's own."
     )
     variants: dict[str, dict[str, Any]] = Field(
@@ -49,7 +50,7 @@ class Case:
 
     @property
     def labels(self) -> dict[str, str]:
-        strategy = self.scenario.dispatch.strategy
+        strategy = str(self.scenario.dispatch.strategy)
         return {"case": self.name, "variant": self.variant, "strategy": strategy}
 
 
@@ -65,7 +66,7 @@ def list_cases(scenario: Scenario, settings: CaseSettings, table: str) -> list[C
             )
         for strategy in settings.strategies or [""]:
             overrides = changes | ({STRATEGY_KEY: strategy} if strategy else {})
-            name = ", ".join(filter(None, (variant, strategy))) or scenario.dispatch.strategy
+            name = str(", ".join(filter(None, (variant, strategy))) or scenario.dispatch.strategy)
             varied = checked(scenario, overrides, f"[{table}] {name}")
             cases.append(Case(name, variant, overrides, varied))
     return cases
@@ -82,11 +83,22 @@ def checked(scenario: Scenario, overrides: Mapping[str, Any], where: str) -> Sce
 
 
 def check_strategies(scenario: Scenario) -> None:
-    own = filter(None, (terms.strategy for terms in scenario.fleets))
-    for name in (scenario.dispatch.strategy, *own):
+    """Refuse a strategy that does not exist. None of the user's code is run."""
+    for name in _own_strategies(scenario):
         check_name(name)
-        if ":" in name:
-            find_strategy(name, scenario.source)
+        check_strategy(name, scenario.source)
+
+
+def import_strategies(scenario: Scenario) -> None:
+    """Import the user's strategies, so that a faulty one costs a study no runs."""
+    for name in _own_strategies(scenario):
+        check_name(name)
+        find_strategy(name, scenario.source)
+
+
+def _own_strategies(scenario: Scenario) -> list[str]:
+    names = (scenario.dispatch.strategy, *(terms.strategy for terms in scenario.fleets))
+    return [name for name in names if name and name not in STRATEGIES]
 
 
 def refuse_own_seeds(cases: Iterable[Case], table: str) -> None:

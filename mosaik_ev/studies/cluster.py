@@ -13,6 +13,7 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import dask
 import distributed
 
@@ -48,8 +49,9 @@ _ONE_AT_A_TIME = threading.Lock()  # solvers redirect the whole process's output
 class _Inputs(distributed.WorkerPlugin):  # type: ignore[misc]
     """Gives the scenario's files to every worker, also to one that joins or restarts later."""
 
-    def __init__(self, contents: Mapping[str, bytes]) -> None:
-        self.contents = contents
+    def __init__(self, bundle: Bundle) -> None:
+        self.contents = bundle.files
+        self.document = _pickled(bundle.localised(bundle.document))
         self.loaded: Scenario | None = None
 
     def setup(self, worker: Any) -> None:
@@ -65,7 +67,7 @@ def _work(plugin: str, task: Task, job: Any, expected: Mapping[str, Any]) -> str
     with _ONE_AT_A_TIME:
         if inputs.loaded is None:
             _check_versions(expected)
-            inputs.loaded = load_scenario(inputs.folder)
+            inputs.loaded = load_scenario(cloudpickle.loads(inputs.document), folder=inputs.folder)
         return attempt(task, inputs.loaded, job)
 
 
@@ -90,8 +92,9 @@ class Cluster:
 
     @contextlib.contextmanager
     def supplied(self) -> Iterator["Cluster"]:
+        inputs = _Inputs(self._bundle)
         try:
-            self._client.register_plugin(_Inputs(self._bundle.contents()), name=self._plugin)
+            self._client.register_plugin(inputs, name=self._plugin)
         except Exception as error:
             raise SimulationError(
                 f"The cluster could not take the study ({type(error).__name__}: {error}). "
@@ -164,10 +167,21 @@ class _Call:
     """Hides a job from Dask, which would search its lists and texts for other tasks."""
 
     def __init__(self, arguments: tuple[str, Task, Any, Mapping[str, Any]]) -> None:
-        self.arguments = arguments
+        self.arguments = _pickled(arguments)
 
     def __call__(self) -> str:
-        return _work(*self.arguments)
+        return _work(*cloudpickle.loads(self.arguments))
+
+
+def _pickled(value: Any) -> bytes:
+    """Only workers unpack this. A scheduler in this process would redefine a script's classes."""
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception as error:  # the user's class decides what it raises
+        raise InputError(
+            f"An object of the study cannot be sent to the workers ({error}). Make it one that "
+            "pickle can save, or use Runner(workers=1)."
+        ) from error
 
 
 @contextlib.contextmanager

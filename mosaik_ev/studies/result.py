@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results import Results
 from mosaik_ev.results.files import FORMAT, as_json, read_json, read_table, write_json, write_table
-from mosaik_ev.results.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results.provenance import describe_inputs, input_hashes, versions
+from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import unpack
 
@@ -22,6 +23,7 @@ class Study:
     tables: dict[str, pd.DataFrame]  # the first answers the study's question
     runs: dict[str, Results] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)  # by path within the folder
+    input_files: frozenset[Path] = frozenset()  # which `write` never replaces
 
     @classmethod
     def of(
@@ -57,7 +59,8 @@ class Study:
             "versions": versions(),
             "input_hashes": input_hashes(scenario),
         }
-        return cls(as_json(whole), dict(tables), dict(runs or {}), dict(files or {}))
+        read = input_files(scenario.source, summary.get("settings"))
+        return cls(as_json(whole), dict(tables), dict(runs or {}), dict(files or {}), read)
 
     @classmethod
     def load(cls, folder: str | Path) -> "Study":
@@ -104,8 +107,8 @@ class Study:
         return study_figures(self.summary, self.tables, self.runs)
 
     def write(self, folder: str | Path, report: bool = True) -> Path:
-        """Write the folder that the study's command writes, whole or not at all."""
-        with whole_folder(folder) as staging:
+        """Write the folder that the study's command writes, but never over one of its inputs."""
+        with whole_folder(folder, self.input_files) as staging:
             self.write_files(staging, report)
         for name, results in self.runs.items():
             results.moved_to(Path(folder, name))

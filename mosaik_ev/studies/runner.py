@@ -13,6 +13,7 @@ from mosaik_ev.results.provenance import versions
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.document import STUDY_TABLES
 from mosaik_ev.studies.bundle import Bundle, digest
+from mosaik_ev.studies.cases import import_strategies
 from mosaik_ev.studies.checkpoints import Checkpoints
 from mosaik_ev.studies.jobs import Outcome, Task, attempt
 
@@ -55,8 +56,14 @@ class Runner:
     @contextlib.contextmanager
     def session(self, scenario: Scenario, variants: Iterable[Scenario] = ()) -> Iterator["Session"]:
         """Work on one scenario. `variants` of it may read files that it does not."""
+
+        def imported() -> Iterator[Scenario]:
+            for variant in variants:
+                import_strategies(variant)
+                yield variant
+
         with contextlib.ExitStack() as stack:
-            yield Session(self, scenario, Bundle.of(scenario, variants), stack)
+            yield Session(self, scenario, Bundle.of(scenario, imported()), stack)
 
 
 IN_PROCESS = Runner(workers=1)

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import plain
-from mosaik_ev.scenario.problems import explain
+from mosaik_ev.scenario.problems import explain, with_series_tables
 from mosaik_ev.scenario.schema.base import Table
 
 
@@ -24,8 +24,9 @@ def read_settings(
     scenario: Scenario, table: str, model: type[Settings], given: Mapping[str, Any]
 ) -> Settings:
     """Check a study's table, with the caller's keyword arguments in place of its keys."""
+    written = written_table(scenario, table, given)
     try:
-        return model.model_validate(written_table(scenario, table, given))
+        return model.model_validate(with_series_tables(written, model))
     except ValidationError as error:
         overridden = (*scenario.source.overridden, *((table, key) for key in given))
         source = replace(scenario.source, overridden=overridden)
@@ -37,7 +38,7 @@ def written_table(scenario: Scenario, table: str, given: Mapping[str, Any]) -> d
     written = scenario.source.document.get(table, {})
     if not isinstance(written, Mapping):
         raise InputError(f"{scenario.source.path or 'The scenario'}: write {table} as [{table}].")
-    return dict(plain({**written, **given}))
+    return dict(plain({**written, **given}, table))
 
 
 def distinct(names: list[Any]) -> list[Any]:

@@ -95,10 +95,17 @@ def test_options_choose_the_strategy_the_folder_and_the_tables(yard):
     assert not (yard / "o" / "report.html").exists()
 
 
-def test_a_schedule_in_its_own_folder_can_be_validated_in_place(yard):
+@pytest.mark.parametrize("schedule", ["o", "o/schedule.csv"])
+def test_a_schedule_is_not_replaced_by_the_results_of_its_validation(yard, schedule):
     invoke("run", ".", "--out", "o", "--no-report")
-    assert invoke("validate", ".", "--schedule", "o", "--out", "o", "--no-report").exit_code == 0
-    summary = json.loads((yard / "o" / "summary.json").read_text())
+    before = {file: file.read_bytes() for file in (yard / "o").iterdir()}
+    with pytest.raises(OutputError, match="is an input"):
+        invoke("validate", ".", "--schedule", schedule, "--out", "o", "--no-report")
+    assert {file: file.read_bytes() for file in (yard / "o").iterdir()} == before
+    assert (
+        invoke("validate", ".", "--schedule", schedule, "--out", "p", "--no-report").exit_code == 0
+    )
+    summary = json.loads((yard / "p" / "summary.json").read_text())
     assert (summary["strategy"], summary["cost_total"]) == ("schedule", pytest.approx(2))
 
 

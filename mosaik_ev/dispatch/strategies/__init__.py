@@ -10,6 +10,7 @@ from mosaik_ev.dispatch.strategies.optimal import Optimal
 from mosaik_ev.dispatch.strategies.rolling import Rolling
 from mosaik_ev.dispatch.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.grid.network import nearest_name
+from mosaik_ev.io.objects import ObjectName
 
 STRATEGIES: dict[str, type[Strategy]] = {
     "uncontrolled": Uncontrolled,
@@ -24,7 +25,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
 
 def check_name(name: str) -> None:
     """Refuse text that is neither one of ours nor the place of a user's class."""
-    if name not in STRATEGIES and ":" not in name:
+    if name not in STRATEGIES and ":" not in name and not isinstance(name, ObjectName):
         raise InputError(
             f"there is no strategy {name!r}{nearest_name(name, STRATEGIES)}. Choose from "
             f"{', '.join(STRATEGIES)}, or name your own as file.py:Class"

@@ -1,11 +1,14 @@
 """Runs a user's own class: finds it, shows it each step and checks what it answers."""
 
+import ast
 import copy
 import importlib
 import importlib.util
+import symtable
 import sys
 import traceback
 from functools import cached_property
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -25,6 +28,8 @@ from mosaik_ev.dispatch.strategies.base import Strategy, Task
 from mosaik_ev.dispatch.strategies.even import Even
 from mosaik_ev.dispatch.strategies.step_cost import StepCost
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.io.objects import ObjectName
+from mosaik_ev.scenario.input_files import strategy_file
 from mosaik_ev.scenario.model import Scenario, Source
 
 
@@ -146,7 +151,13 @@ class Users(Strategy):
 
 
 def find_strategy(name: str, source: Source) -> UserStrategy:
-    """The class that `file.py:Class` or `package.module:Class` names. This runs its module."""
+    """The class that `file.py:Class` or `package.module:Class` names. This runs its module.
+
+    An object in a scenario is copied, so that no run begins with what another one left in it.
+    """
+    if isinstance(name, ObjectName):
+        fresh: UserStrategy = copy.deepcopy(name.content("strategy"))
+        return fresh
     place, _, attribute = name.rpartition(":")
     try:
         module = (
@@ -166,12 +177,57 @@ def find_strategy(name: str, source: Source) -> UserStrategy:
     return found
 
 
+def check_strategy(name: str, source: Source) -> None:
+    """Refuse a name that `find_strategy` would not find, without running any of the user's code."""
+    if isinstance(name, ObjectName):
+        name.content("strategy")
+        return
+    place, _, attribute = name.rpartition(":")
+    path = _file(place, source) if place.endswith(".py") else _module_file(place)
+    if path is None:
+        return
+    try:
+        code = importlib.util.decode_source(path.read_bytes())
+        tree, names = ast.parse(code), symtable.symtable(code, path.name, "exec").get_identifiers()
+    except (OSError, SyntaxError, ValueError) as error:
+        raise InputError(f"the strategy {name!r} cannot be loaded: {error}") from None
+    # With these, a module can have names that its text does not show.
+    is_open = "import *" in code or "globals()" in code or "__getattr__" in names
+    if attribute not in names and not is_open:
+        classes = [node.name for node in tree.body if isinstance(node, ast.ClassDef)]
+        raise InputError(
+            f"{place} has no {attribute!r}; its classes are: {', '.join(classes) or 'none'}"
+        )
+
+
+def _module_file(place: str) -> Path | None:
+    """A module's source, if it has one. `find_spec` of a dotted name would import its packages."""
+    if place in sys.modules:
+        return None
+    top, *inner = place.split(".")
+    spec = importlib.util.find_spec(top) if top else None
+    for part in inner:
+        spec = spec and PathFinder.find_spec(part, list(spec.submodule_search_locations or ()))
+    if spec is None:
+        raise InputError(
+            f"the strategy's module {place!r} cannot be loaded: Python does not find it. Install "
+            "it, or name its file, as in file.py:Class"
+        )
+    path = Path(spec.origin or "")
+    return path if path.suffix == ".py" and path.is_file() else None
+
+
+def _file(place: str, source: Source) -> Path:
+    if (path := strategy_file(place, source.folder)) is None:
+        folders = dict.fromkeys(map(str, (source.folder.resolve(), Path.cwd())))
+        raise InputError(f"the strategy's file {place} is not in {' or '.join(folders)}")
+    return path
+
+
 def _from_file(place: str, source: Source) -> ModuleType:
-    folders = list(dict.fromkeys([source.folder.resolve(), Path.cwd()]))
-    path = next((folder / place for folder in folders if (folder / place).is_file()), None)
-    spec = path and importlib.util.spec_from_file_location(f"mosaik_ev_strategy_{path.stem}", path)
-    if not spec or not spec.loader:
-        raise InputError(f"the strategy's file {place} is not in {' or '.join(map(str, folders))}")
+    path = _file(place, source)
+    spec = importlib.util.spec_from_file_location(f"mosaik_ev_strategy_{path.stem}", path)
+    assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

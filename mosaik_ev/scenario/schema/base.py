@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
+from mosaik_ev.io.objects import KEEP_OBJECT
+
 LARGEST = 1e15  # beyond any real quantity, and far from overflow in products
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -100,7 +102,7 @@ Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 Fraction = Annotated[float, Field(strict=True, gt=0, le=1)]
 Voltage = Annotated[float, Field(strict=True, gt=0, le=2)]
 Count = Annotated[int, Field(ge=0, lt=2**64), BeforeValidator(_not_a_flag)]
-Name = Annotated[str, Field(min_length=1, max_length=200)]
+Name = Annotated[str, Field(min_length=1, max_length=200), KEEP_OBJECT]
 Element = Annotated[int | str, PlainValidator(_index_or_name)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 ClockTime = Annotated[float, PlainValidator(_hour_of_day)]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.results import Results
+from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.studies.reproduce.comparison import compared
 from mosaik_ev.studies.reproduce.experiments import Part, list_parts, run_parts, verdicts
 from mosaik_ev.studies.reproduce.paper import Paper, load_paper
@@ -69,7 +70,11 @@ def reproduce(
     }
     made = Study.of("reproduce", parts[0].scenario(paper, {}), summary, tables)
     whole = made.summary | {"name": paper.name, "input_hashes": _inputs(paper, done)}
-    return Reproduction(whole, tables, experiments={p.folder: done[p] for p in parts})
+    read = input_files(paper.source).union(
+        map(Path, whole["input_hashes"]), *(outcome.input_files for outcome in done.values())
+    )
+    experiments = {part.folder: done[part] for part in parts}
+    return Reproduction(whole, tables, input_files=read, experiments=experiments)
 
 
 def _headline(tables: Mapping[str, pd.DataFrame]) -> str:

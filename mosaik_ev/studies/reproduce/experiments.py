@@ -15,7 +15,7 @@ from mosaik_ev.results import Results
 from mosaik_ev.results.files import write_table
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.toml_file import named_file
+from mosaik_ev.scenario.toml_file import named_path
 from mosaik_ev.studies.cases import check_strategies, dotted
 from mosaik_ev.studies.checking import STUDIES
 from mosaik_ev.studies.reproduce.formulas import evaluate, find_run
@@ -47,7 +47,7 @@ class Part:
         return f"{self.name}/{folder_name(self.case)}" if self.case else self.name
 
     def scenario(self, paper: Paper, taken: Changes) -> Scenario:
-        path = named_file(paper.source.folder, self.experiment.scenario)
+        path = named_path(paper.source.folder, self.experiment.scenario)
         changes = {
             key: None if isinstance(value, str) and not value else value
             for key, value in (self.changes | taken | self.departures).items()
@@ -126,7 +126,7 @@ def _replay(earlier: Results, scenario: Scenario) -> Results:
 def _run(paper: Paper, part: Part, scenario: Scenario, runner: Runner) -> Results | Study:
     kind, schedule = part.experiment.study, part.experiment.schedule
     if kind == RUN:
-        played = named_file(paper.source.folder, schedule) if schedule else None
+        played = named_path(paper.source.folder, schedule) if schedule else None
         return world.run(scenario, schedule=played)
     study: Callable[..., Study] = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
     if kind == "tariff_design":  # it has no runs

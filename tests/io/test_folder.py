@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from mosaik_ev.core.errors import OutputError
-from mosaik_ev.results.folder import MANIFEST, add_file, check_writable, whole_folder
+from mosaik_ev.io.folder import MANIFEST, check_writable, whole_folder
 
 
 def write(folder, **files):
@@ -16,6 +16,11 @@ def write(folder, **files):
             path = staging / name.replace("__", "/")
             path.parent.mkdir(exist_ok=True)
             path.write_text(text)
+
+
+def add_file(folder, name, data):
+    with whole_folder(folder, adding=True) as staging:
+        (staging / name).write_bytes(data)
 
 
 def contents(folder):
@@ -85,7 +90,7 @@ def test_a_read_only_folder_is_refused(tmp_path):
 def test_running_out_of_space_leaves_the_earlier_result(tmp_path):
     write(tmp_path, a="1")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    with pytest.raises(OutputError, match="Free some space"):
+    with pytest.raises(OutputError, match="File too large"):
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
         try:
             write(tmp_path, a="2" * 5000)
@@ -102,7 +107,7 @@ def test_ctrl_c_while_writing_leaves_the_earlier_result(tmp_path):
     assert contents(tmp_path) == {"a": "1"}
 
 
-def test_a_swap_that_fails_halfway_is_undone(tmp_path):
+def test_a_users_file_in_the_way_of_a_subfolder_leaves_the_earlier_result(tmp_path):
     write(tmp_path, a="1")
     (tmp_path / "run").write_text("mine")  # in the way of a new subfolder
     with pytest.raises(OutputError):
@@ -128,13 +133,17 @@ def test_a_process_killed_between_any_two_moves_leaves_no_mixture_that_looks_who
 ):
     names = ["summary.json", "z", "run__summary.json", "run__z"]
     write(tmp_path, **dict.fromkeys(names, "old"))
-    rename, seen = Path.rename, []
+    seen = []
 
-    def watched(source, destination):
-        rename(source, destination)
-        seen.append({name: text for name, text in contents(tmp_path).items() if name[0] != "."})
+    def watched(change):
+        def changed(*args, **options):
+            change(*args, **options)
+            seen.append({name: text for name, text in contents(tmp_path).items() if name[0] != "."})
 
-    monkeypatch.setattr(Path, "rename", watched)
+        return changed
+
+    for method in ("replace", "unlink"):
+        monkeypatch.setattr(Path, method, watched(getattr(Path, method)))
     write(tmp_path, **dict.fromkeys(names, "new"))
     assert len(seen) > 2 * len(names)
     for state in seen:
@@ -142,3 +151,40 @@ def test_a_process_killed_between_any_two_moves_leaves_no_mixture_that_looks_who
             assert state.get("run/z") == state["run/summary.json"]
         if "summary.json" in state:
             assert list(state.values()) == ["new"] * len(names)
+
+
+def test_every_file_is_on_the_disk_before_the_earlier_result_goes(tmp_path, monkeypatch):
+    write(tmp_path, a="old")
+    fsync, synced = os.fsync, set()
+
+    def watched(descriptor):
+        assert (tmp_path / "a").read_text() == "old"
+        synced.add(os.fstat(descriptor).st_ino)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watched)
+    write(tmp_path, a="new", run__b="new")
+    assert synced == {(tmp_path / name).stat().st_ino for name in ("a", "run/b", MANIFEST)}
+
+
+def test_ctrl_c_while_files_are_moved_waits_until_the_new_result_is_whole(tmp_path, monkeypatch):
+    write(tmp_path, a="1", b="1")
+    replace = Path.replace
+
+    def interrupted(source, destination):
+        if source.name == "a":
+            os.kill(os.getpid(), signal.SIGINT)
+        replace(source, destination)
+
+    monkeypatch.setattr(Path, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        write(tmp_path, a="2", b="2")
+    assert contents(tmp_path) == {"a": "2", "b": "2"}
+
+
+@pytest.mark.parametrize("named", ["out/run/b", "link", "out/../out/a"])
+def test_an_input_is_not_replaced_under_any_of_its_names(tmp_path, named):
+    write(tmp_path / "out", a="1", run__b="1")
+    (tmp_path / "link").symlink_to(tmp_path / "out" / "a")
+    with pytest.raises(OutputError, match="is an input"):
+        check_writable(tmp_path / "out", [tmp_path / named])
