@@ -45,6 +45,7 @@ class Stays:
     keep_kwh: Floats  # an optimiser ends with this much where it can; missing it is no failure
     approach_kwh: Floats  # driven in the horizon before it, if it is its battery's first
     trip_kwh: Floats  # used by the trip that follows, as far as that lies in the horizon
+    onward_kwh: Floats  # the rest of that trip, after the horizon's end
     stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
     max_charge_kw: Floats
     max_discharge_kw: Floats

@@ -13,6 +13,7 @@ from mosaik_ev.results.judgement import SUPPORT, Judgement
 from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.vehicles import cut_session_warnings
 from mosaik_ev.results.violations import worst_of
 
 Figures = dict[str, Any]
@@ -63,6 +64,7 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
         "versions": versions(),
         "input_hashes": input_hashes(scenario, recording.extra_files),
     }
+    summary["warnings"] += cut_session_warnings(recording, judged.vehicles)
     summary["warnings"] += findings.missed_goals(scenario.dispatch, summary)
     return summary
 

@@ -12,6 +12,7 @@ from mosaik_ev.results.points import PointUse, point_use
 from mosaik_ev.results.recording import Recording
 
 _ROUNDING_KWH = 1e-9
+_MOST_CUT_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,11 @@ def judge_vehicles(recording: Recording) -> VehicleFigures:
     departure_kwh = recording.departure_kwh
     missing_kwh = present * (stays.target_kwh - departure_kwh)
     unmet_kwh = np.where(missing_kwh > _ROUNDING_KWH, missing_kwh, 0.0)
-    stranded_kwh = charging.stranded_kwh(fleet, departure_kwh) + recording.lacking_drain_kwh
+    # A vehicle that has left with too little is stranded, even if only after the horizon's end.
+    trip_kwh = stays.trip_kwh + stays.onward_kwh
+    lacking_kwh = stays.stranded_below_kwh - (departure_kwh - trip_kwh)
+    stranded_kwh = present * (trip_kwh > 0) * lacking_kwh.clip(0)
+    stranded_kwh += recording.lacking_drain_kwh
     return VehicleFigures(
         charge_kw=charge_kw,
         discharge_kw=fleet.total_kw((-power_kw).clip(min=0)),
@@ -74,6 +79,38 @@ def judge_vehicles(recording: Recording) -> VehicleFigures:
         points=point_use(recording),
         stored_change_kwh=_stored_change_kwh(recording, departure_kwh),
     )
+
+
+def cut_session_warnings(recording: Recording, vehicles: VehicleFigures) -> list[str]:
+    """Name each generated fleet whose strategy can leave much of its charging for after the end.
+
+    Every strategy begins from the state that uncontrolled charging leaves. One that delays charging
+    then has nothing to do in the sessions that the start cuts, and less in those that the end cuts.
+    """
+    scenario, stays = recording.scenario, recording.scenario.fleet.stays
+    cut = vehicles.in_horizon & (stays.departure_h > scenario.clock.hours)
+    cut &= stays.target_kwh > recording.arrival_kwh
+    excused_kwh = cut * (stays.wanted_kwh - stays.target_kwh)
+    required_kwh = vehicles.in_horizon * (stays.target_kwh - recording.arrival_kwh).clip(0)
+    sentences = []
+    tables = scenario.source.document.get("fleet", [])
+    for index, (terms, table) in enumerate(zip(scenario.fleets, tables, strict=False)):
+        strategy, own = terms.strategy or recording.strategy, stays.fleet == index
+        share = excused_kwh[own].sum() / max((excused_kwh + required_kwh)[own].sum(), 1e-9)
+        delays = strategy not in ("uncontrolled", "schedule") and not scenario.clock.cyclic
+        if (
+            "generate" in table
+            and "soc_initial" not in table
+            and delays
+            and share > _MOST_CUT_SHARE
+        ):
+            sentences.append(
+                f"{terms.name}: {share:.0%} of its charging may wait until after the horizon, and "
+                f"it begins as uncontrolled charging left it, so {strategy} shows only a part of "
+                "its usual load. Start at an hour when few vehicles are parked, or set "
+                "time.cyclic = true."
+            )
+    return sentences
 
 
 def per_stay(fleet: Fleet, values: Floats | Bools) -> Floats:

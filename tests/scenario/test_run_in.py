@@ -87,3 +87,19 @@ def test_the_least_peak_from_midnight_is_near_that_of_a_longer_horizon(make_scen
         return run(scenario, "optimal", recheck=False).summary["peak_import_kw"]
 
     assert peak_kw(24) <= 1.2 * peak_kw(60)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "time", "warned"),
+    [
+        ("even", {}, True),
+        ("uncontrolled", {}, False),
+        ("even", {"start": "2025-01-06 12:00"}, False),
+        ("even", {"cyclic": True}, False),
+        ("even", {"hours": 96}, False),
+    ],
+)
+def test_a_strategy_that_sees_half_a_night_is_warned_of(make_scenario, strategy, time, warned):
+    scenario = make_scenario(fleet_of(100), time={"hours": 24} | time)
+    warnings = run(scenario, strategy, recheck=False).summary["warnings"]
+    assert any("may wait until after the horizon" in text for text in warnings) == warned

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.charging import charging_to, play, stranded_kwh, uncontrolled
+from mosaik_ev.world import run
 
 FEEDER = {"network": "case33bw"}
 
@@ -191,6 +192,15 @@ def test_trips_that_the_horizon_cuts_are_prorated(make_scenario):
     stays = make_scenario(trips=trips, fleet={"soc_initial": 0.6}).fleet.stays
     found = [stays.start_kwh, stays.target_kwh, stays.trip_kwh, stays.keep_kwh]
     assert_allclose(found, [[30 - 5], [16], [8], [30 + 8]])
+
+
+def test_a_trip_that_the_horizon_cuts_is_checked_for_stranding_in_full(make_scenario):
+    # It leaves with 5 + 30 kWh for a trip of 45, of which only 9 lie in the horizon.
+    trips = [{"departure": 3, "arrival": 8, "trip_kwh": 45}]
+    summary = run(make_scenario(trips=trips, fleet={"soc_initial": 0.1}), "uncontrolled").summary
+    assert summary["failures"] == ["stranded"]
+    assert summary["ev_stranded_kwh"] == pytest.approx(10)
+    assert summary["stored_change_kwh"] == pytest.approx(30 - 9)
 
 
 def test_a_vehicle_that_begins_too_empty_to_come_back_is_warned_of(make_scenario):

@@ -48,11 +48,13 @@ def linked_sessions(
         }
         ends["wraps_from"][own.is_first] = np.flatnonzero(own.is_last)
     else:
-        approach_kwh, trip_kwh, away_kwh = _driven_kwh(chains, rows, clock)
+        inside_kwh, onward_kwh = _driven_kwh(chains, clock)
+        approach_kwh, trip_kwh, away_kwh = _by_session(inside_kwh, chains, rows)
         alone_kwh = _uncontrolled_kwh(chains, wanted_kwh, chains.level_kwh)
         run_in_kwh = np.maximum(alone_kwh - backlog_kwh, np.minimum(alone_kwh, chains.floor_kwh))
         start = _Start(initial_kwh[rows], run_in_kwh[rows], approach_kwh)
         ends = _open_ends(replace(own, trip_kwh=trip_kwh), target_kwh[rows], start, clock)
+        ends["onward_kwh"] = _by_session(onward_kwh, chains, rows)[1]
     lowest_kwh = np.minimum(own.floor_kwh, ends["start_kwh"])
     columns = {
         "previous": np.where(own.is_first, -1, np.arange(len(rows)) - 1),
@@ -82,24 +84,29 @@ def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> 
     return before.charged_kwh(np.arange(len(chains)), arrives_kwh, wanted_kwh)
 
 
-def _driven_kwh(chains: Chains, rows: Ints, clock: Clock) -> tuple[Floats, Floats, float]:
-    """The driving within the horizon. A trip that one of its ends cuts is prorated by time.
-
-    Returns what is driven before each of `rows` that is its vehicle's first, what is driven after
-    each, and the total of the vehicles that have none.
-    """
+def _driven_kwh(chains: Chains, clock: Clock) -> tuple[Floats, Floats]:
+    """Each trip's part in the horizon, prorated by time, and the rest of one that its end cuts."""
     back_h = np.where(chains.is_last, np.inf, np.roll(chains.arrival_h, -1))
     before, upto = (elapsed_share(chains.departure_h, back_h, at_h) for at_h in (0, clock.hours))
-    inside_kwh = chains.trip_kwh * (upto - before)
+    has_left = chains.departure_h < clock.hours
+    return chains.trip_kwh * (upto - before), chains.trip_kwh * (1 - upto) * has_left
+
+
+def _by_session(driven_kwh: Floats, chains: Chains, rows: Ints) -> tuple[Floats, Floats, float]:
+    """Book driving on the sessions in `rows`.
+
+    Returns what is driven before each that is its vehicle's first, what is driven after each, and
+    the total of the vehicles that have none.
+    """
     # The appended vehicle stands for "no such session", at either end.
     vehicle = np.append(chains.vehicle[rows], -1)
     latest = np.searchsorted(rows, np.arange(len(chains)), side="right") - 1
     follows = vehicle[latest] == chains.vehicle
     leads = ~follows & (vehicle[latest + 1] == chains.vehicle)
     return (
-        np.bincount(latest[leads] + 1, inside_kwh[leads], len(rows)).astype(float),
-        np.bincount(latest[follows], inside_kwh[follows], len(rows)).astype(float),
-        float(inside_kwh[~follows & ~leads].sum()),
+        np.bincount(latest[leads] + 1, driven_kwh[leads], len(rows)).astype(float),
+        np.bincount(latest[follows], driven_kwh[follows], len(rows)).astype(float),
+        float(driven_kwh[~follows & ~leads].sum()),
     )
 
 
