@@ -4,7 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.fleet import Fleet, Stays
 from mosaik_ev.dispatch.following import planned_kwh
 from mosaik_ev.dispatch.outlook.deadlines import as_declared, in_turn
@@ -29,6 +29,10 @@ class Arrivals:
         self._expects = scenario.forecast.arrivals
         self._arrived_kwh = np.full(len(scenario.fleet.stays), np.nan)
         self._trust = 1.0  # the share of the expected vehicles' needs that is planned for
+        clock = scenario.clock
+        local = clock.times.tz_localize(None)
+        elapsed_h = np.arange(clock.steps) * clock.step_hours
+        self._clocks_ahead_h = np.asarray((local - local[0]).total_seconds()) / 3600 - elapsed_h
 
     def notice(self, now: Situation) -> None:
         new = now.stay[np.isnan(self._arrived_kwh[now.stay])]
@@ -95,17 +99,24 @@ class Arrivals:
         previous = whole.previous[rows]
         return np.union1d(rows, previous[previous >= 0])
 
+    def _a_day_later_h(self, time_h: Floats) -> Floats:
+        """When the local clock shows these times again, which is 23 to 25 hours later."""
+        step = np.array([time_h, time_h + _DAY_HOURS]) // self._declared.step_hours
+        before_h, after_h = self._clocks_ahead_h.take(step.astype(np.int64), mode="clip")
+        return np.asarray(time_h + _DAY_HOURS - np.round(after_h - before_h, 6))
+
     def _like_the_recent(self, from_h: float, until_h: float) -> Stays:
         """Yesterday's arrivals again. On the first day, those of the last few hours again."""
         whole = self._declared.stays
         seen = np.flatnonzero(~np.isnan(self._arrived_kwh) & (whole.arrival_h > 0))
         arrival_h = whole.arrival_h[seen]
         lately = (arrival_h >= from_h - RECENT_HOURS) & (arrival_h + RECENT_HOURS < _DAY_HOURS)
-        yesterday = arrival_h >= from_h - _DAY_HOURS
+        yesterday = self._a_day_later_h(arrival_h) >= from_h
         rows = np.r_[seen[lately], seen[yesterday]]
         daily = np.arange(len(rows)) >= lately.sum()
-        arrival_h = whole.arrival_h[rows] + np.where(daily, _DAY_HOURS, RECENT_HOURS)
-        departure_h = whole.departure_h[rows] + daily * _DAY_HOURS
+        arrival_h, departure_h = whole.arrival_h[rows], whole.departure_h[rows]
+        arrival_h = np.where(daily, self._a_day_later_h(arrival_h), arrival_h + RECENT_HOURS)
+        departure_h = np.where(daily, self._a_day_later_h(departure_h), departure_h)
         kept = np.flatnonzero((arrival_h < until_h) & (arrival_h < departure_h))
         stays, start_kwh = whole.select(rows[kept]), self._arrived_kwh[rows[kept]]
         arrival_h, departure_h = arrival_h[kept], departure_h[kept]

@@ -147,9 +147,12 @@ class _Series:
         self._factor = np.ones(clock.steps)
         if outlook.method == "error":
             self._factor = (1 + outlook.error * _noise(outlook, clock, seed)).clip(0)
-        self._is_weekend = np.zeros(0, dtype=bool)
         if outlook.method == "similar_days":
             self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
+            local = clock.times.tz_localize(None)
+            self._local_seconds = np.asarray((local - local[0]).total_seconds())
+            # In the hour that the clocks show twice, this stands still and so stays sorted.
+            self._sorted_seconds = np.maximum.accumulate(self._local_seconds)
 
     @property
     def is_steady(self) -> bool:
@@ -185,14 +188,14 @@ class _Series:
         return self._table[rows] * self._factor[rows, None]
 
     def _similar_days(self, step: Ints, latest: int) -> Floats:
-        """The mean at this time of the last working days or weekend days; of any, if none."""
+        """The mean at this local time on the last working days or weekend days, else on any."""
         days = self._outlook.days
         back = np.arange(1, 4 * days + 8 + len(step) * self._clock.step_seconds // _DAY_SECONDS)
-        earlier = step[:, None] - np.rint(back * _DAY_SECONDS / self._clock.step_seconds).astype(
-            int
-        )
-        known = (earlier >= 0) & (earlier <= latest)
-        alike = known & (self._is_weekend[earlier.clip(0)] == self._is_weekend[step, None])
+        half_step = self._clock.step_seconds / 2
+        seconds = self._local_seconds[step, None] - back * _DAY_SECONDS
+        earlier = np.searchsorted(self._sorted_seconds, seconds - half_step)
+        known = (seconds >= -half_step) & (earlier <= latest)
+        alike = known & (self._is_weekend[earlier] == self._is_weekend[step, None])
         used = np.where(alike.any(axis=1, keepdims=True), alike, known)
         used &= used.cumsum(axis=1) <= days
         total = np.zeros((len(step), self._table.shape[1]))
