@@ -40,6 +40,8 @@ DEFAULT_FIGURES = [
     "violating_steps",
     "lost_load_kwh",
 ]
+# Where one of these is null it is unknown, and the draws in which it is known are no fair sample.
+_TOTALS = ("emissions_kg", "emissions_grid_kg", "emissions_units_kg", "losses_kwh")
 
 
 class MonteCarloSettings(CaseSettings):
@@ -145,16 +147,22 @@ class _Draws:
                 }
             yield row
 
+    def _sample(self, column: int) -> Floats:
+        """One case's draws by figures, without any total that a finished draw does not know."""
+        values = self.values[:, column]
+        has_unknown = np.isnan(values[~self.unfinished[:, column]]).any(axis=0)
+        return np.where(has_unknown & np.isin(self.settings.figures, _TOTALS), np.nan, values)
+
     def statistics(self) -> Iterator[dict[str, Any]]:
         confidence, quantiles = self.settings.confidence, self.settings.quantiles
         for column, case in enumerate(self.cases):
-            for values, figure in zip(self.values[:, column].T, self.settings.figures, strict=True):
+            for values, figure in zip(self._sample(column).T, self.settings.figures, strict=True):
                 yield {"case": case, "figure": figure} | describe(values, confidence, quantiles)
 
     def differences(self) -> Iterator[tuple[Any, ...]]:
         """Paired by draw, which tells cases apart far sooner than their own intervals do."""
         for column, case in enumerate(self.cases[1:], start=1):
-            gaps = self.values[:, column] - self.values[:, 0]
+            gaps = self._sample(column) - self._sample(0)
             for values, figure in zip(gaps.T, self.settings.figures, strict=True):
                 known = values[~np.isnan(values)]
                 mean = known.mean() if len(known) else np.nan

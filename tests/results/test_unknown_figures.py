@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mosaik_ev import InputError, compare, pareto, run
+from mosaik_ev import InputError, compare, monte_carlo, pareto, run
 
 LOAD = [{"power_kw": 10}]
 CHEAP = {"max_kw": 4, "cost_per_kwh": 0.1}
@@ -62,6 +62,7 @@ def test_a_study_leaves_unknown_figures_empty(make_scenario, tmp_path):
     assert stored["runs"][["emissions_kg", "losses_kwh"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_losses_are_unknown_if_a_step_has_no_power_flow(make_scenario):
     grid = {"network": "case33bw", "load_scale": [1, 1, 30, 1]}
     summary = run(make_scenario(grid=grid), "uncontrolled").summary
@@ -72,3 +73,16 @@ def test_a_renewables_rating_is_the_one_given_and_else_unknown(make_scenario):
     plants = [{"rated_kw": 100, "profile": [0, 0.2, 0.4, 0]}, {"power_kw": [0, 5, 9, 0]}]
     units = run(make_scenario(renewable=plants), "uncontrolled").units
     np.testing.assert_array_equal(units.rated_kw, [100, np.nan])
+
+
+def test_a_mean_of_emissions_is_unknown_if_any_draws_are(make_scenario):
+    # The generator, which has no factor, runs only when the car is at home in the dear hour.
+    scenario = make_scenario(
+        time={"start": "2025-01-06 12:00", "hours": 24},
+        grid={"import_price": [0.1] * 7 + [9] + [0.1] * 16, "emission_kg_per_kwh": 0.4},
+        fleet={"generate": {"vehicles": 1}},
+        generator=[{"max_kw": 20, "cost_per_kwh": 0.2, "cost_per_hour": 0.01}],
+    )
+    study = monte_carlo(scenario, draws=8, strategies=["uncontrolled"], figures=["emissions_kg"])
+    assert 0 < study["runs"].emissions_kg.count() < 8
+    assert study["statistics"]["mean"].isna().all()
