@@ -15,6 +15,7 @@ from mosaik_ev.io.objects import ObjectName, object_hashes, texts_in
 from mosaik_ev.scenario.input_files import strategy_file
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.toml_file import named_path
+from mosaik_ev.studies.own_code import code_hashes
 
 SCENARIO_FILE = "scenario.toml"
 
@@ -24,6 +25,7 @@ class Bundle:
     document: Mapping[str, Any]
     files: Mapping[str, bytes]  # by path, relative to the scenario file
     renamed: Mapping[str, str]  # paths that led out of the scenario's folder, and their new names
+    code: tuple[str, ...] = ()  # the hashes of the modules behind the user's strategies
 
     @classmethod
     def of(cls, scenario: Scenario, variants: Iterable[Scenario] = ()) -> "Bundle":
@@ -50,7 +52,7 @@ class Bundle:
                 name = f"inputs/{hashlib.sha256(data).hexdigest()[:8]}/{path.name}"
                 renamed[text] = name + text[len(written) :]
             files[name] = data
-        return cls(source.document, files, renamed)
+        return cls(source.document, files, renamed, tuple(code_hashes(texts, source.folder)))
 
     def localised(self, value: Any) -> Any:
         """`value`, with every path in it pointing into the bundle."""
@@ -79,7 +81,7 @@ class Bundle:
 
     def fingerprint(self, without: Iterable[str] = ()) -> str:
         hashes = {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()}
-        return digest([self._document(without), hashes])
+        return digest([self._document(without), hashes, self.code])
 
     def _document(self, without: Iterable[str]) -> dict[str, Any]:
         left_out = set(without)

@@ -49,6 +49,21 @@ def test_a_changed_input_file_is_noticed(car_park_folder, tmp_path):
     assert seen[-1].outdated == 1
 
 
+@pytest.mark.parametrize("strategy", ["mine.py:Mine", "mine:Mine"])
+def test_a_change_in_a_module_that_the_strategy_imports_is_noticed(
+    car_park_folder, tmp_path, monkeypatch, strategy
+):
+    (car_park_folder / "mine.py").write_text("import numpy\nfrom my_rules import Mine\n")
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code" / "my_rules.py").write_text("import my_limits\n")
+    monkeypatch.syspath_prepend(tmp_path / "code")
+    scenario = load_scenario(car_park_folder, {"dispatch.strategy": strategy})
+    for limit_kw, done in ((3, [10]), (3, []), (4, [10])):
+        (tmp_path / "code" / "my_limits.py").write_text(f"LIMIT_KW = {limit_kw}\n")
+        mapped(scenario, [10], checkpoints=tmp_path / "saved")
+        assert done == DONE
+
+
 def test_a_changed_key_is_noticed_but_more_draws_build_on_the_earlier_ones(car_park, tmp_path):
     mapped(car_park, [10], checkpoints=tmp_path / "saved")
     mapped(vary(car_park, {"monte_carlo.draws": 500}), [10], checkpoints=tmp_path / "saved")
