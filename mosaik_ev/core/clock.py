@@ -17,6 +17,7 @@ class Clock:
     step_seconds: int
     steps: int
     cyclic: bool = False
+    country: str = "none"  # whose public holidays hold, such as "DE" or "DE-BY"
 
     @property
     def timezone(self) -> str:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import Network, OwnProfiles, names_of
 
 _TIMEZONE = "Europe/Berlin"
+_WEEK = np.timedelta64(7, "D")
 _TABLES = ("load", "sgen", "gen", "storage")
 
 
@@ -47,6 +48,31 @@ def read_profiles(network: Network) -> OwnProfiles | None:
         ) from error
     column = np.array([numbers[key] for key in keys], dtype=np.int64)
     return OwnProfiles(times.to_numpy("datetime64[s]"), _TIMEZONE, p_factor, q_factor, column)
+
+
+def rows_at(profiles: OwnProfiles, times: Any) -> Ints:
+    """The rows with the weekday and wall-clock time of these zoned times, and nearly their date.
+
+    People and their loads keep to the local clock, so the rule is the same in every year and zone.
+    A year that the profiles lack is moved onto theirs by whole weeks.
+    """
+    import pandas as pd
+
+    recorded = pd.DatetimeIndex(profiles.times, tz="UTC").tz_convert(profiles.timezone)
+    interval = recorded[1] - recorded[0] if len(recorded) > 1 else pd.Timedelta(_WEEK)
+    first, end = (time.tz_localize(None) for time in (recorded[0], recorded[-1] + interval))
+    wall, year = times.tz_localize(None), np.asarray(times.year)
+    years = year - year.clip(recorded[0].year, recorded[-1].year)
+    moved = wall - np.round(years * 365.2425 / 7).astype(np.int64) * _WEEK
+    moved += ((moved < first).astype(np.int64) - (moved >= end)) * _WEEK
+    if ((moved < first) | (moved >= end)).any():
+        span = f"{recorded[0]:%Y-%m-%d} to {recorded[-1]:%Y-%m-%d}"
+        raise InputError(f"the profiles cover only {span}; move [time], or set this to false")
+    # When the clocks go back, the second pass through an hour gets the profiles' second pass.
+    first_pass = wall.tz_localize(times.tz, ambiguous=np.ones(len(wall), dtype=bool)) == times
+    hour = pd.Timedelta(hours=1)
+    instants = moved.tz_localize(profiles.timezone, ambiguous=first_pass, nonexistent=hour)
+    return np.asarray(recorded.searchsorted(instants, side="right") - 1)
 
 
 def _factors(columns: dict[str, Any], name: str) -> Floats:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.listing import listed
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.irradiance import measured_ghi, sky
 from mosaik_ev.scenario.problems import dotted
+from mosaik_ev.scenario.public_holidays import public_holidays
 from mosaik_ev.scenario.schema.devices import PvTable, WindTable
 from mosaik_ev.scenario.series import Kind
 from mosaik_ev.scenario.toml_file import Key
@@ -81,34 +83,51 @@ def wind_profile(table: WindTable, key: Key, inputs: Inputs) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def _standard_year(year: int) -> Any:
-    """BDEW's profiles by wall-clock quarter hour, each with a mean of 1."""
+def _standard_year(year: int, country: str) -> Any:
+    """BDEW's profiles by wall-clock quarter hour, each with a mean of 1. Holidays are Sundays."""
     with warnings.catch_warnings():  # which also undoes demandlib's own change of the filters
         warnings.simplefilter("ignore")
         from demandlib import bdew
 
-        profiles = bdew.ElecSlp(year).get_profiles()
+        profiles = bdew.ElecSlp(
+            year, holidays=dict.fromkeys(public_holidays(country, year))
+        ).get_profiles()
     profiles["h0"] = profiles["h0_dyn"]  # BDEW's households include the seasonal factor
     return profiles / profiles.mean()
 
 
-def _standard(name: str, clock: Clock, by_peak: bool) -> Floats:
+def _note_holidays(inputs: Inputs) -> None:
+    clock = inputs.clock
+    first, last = clock.start.date(), clock.time_of(clock.steps - 1).date()
+    years = range(first.year, last.year + 1)
+    days = [day for year in years for day in public_holidays(clock.country, year)]
+    inside = [str(day) for day in days if first <= day <= last]
+    text = "no public holidays are known; time.country names a calendar"
+    if days:
+        text = f"the public holidays of {clock.country} count as Sundays: "
+        text += listed(inside) if inside else "none is in the horizon"
+    inputs.notes.add("standard load profiles", text)
+
+
+def _standard(name: str, inputs: Inputs, by_peak: bool) -> Floats:
+    clock = inputs.clock
+    _note_holidays(inputs)
     aligned = _SAMPLE_SECONDS % clock.step_seconds == 0 or clock.step_seconds % _SAMPLE_SECONDS == 0
     times, parts = _samples(clock, _SAMPLE_SECONDS if aligned else 60)
     wall = times.tz_localize(None)
     quarter = np.asarray((wall.dayofyear - 1) * 96 + wall.hour * 4 + wall.minute // 15)
     years, values = np.asarray(wall.year), np.empty(len(wall))
     for year in np.unique(years).tolist():
-        shape = _standard_year(year)[name].to_numpy()
+        shape = _standard_year(year, clock.country)[name].to_numpy()
         divisor = shape.max() if by_peak else len(shape) / 4
         values[years == year] = shape[quarter[years == year]] / divisor
     return np.asarray(values.reshape(-1, parts).mean(axis=1))
 
 
-def standard_load_kw(name: str, clock: Clock, annual_kwh: float) -> Floats:
-    return annual_kwh * _standard(name, clock, by_peak=False)
+def standard_load_kw(name: str, inputs: Inputs, annual_kwh: float) -> Floats:
+    return annual_kwh * _standard(name, inputs, by_peak=False)
 
 
-def standard_load_share(name: str, clock: Clock) -> Floats:
+def standard_load_share(name: str, inputs: Inputs) -> Floats:
     """As a share of the year's highest quarter hour."""
-    return _standard(name, clock, by_peak=True)
+    return _standard(name, inputs, by_peak=True)

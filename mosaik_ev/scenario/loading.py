@@ -26,8 +26,10 @@ from mosaik_ev.scenario.overrides import apply, plain
 from mosaik_ev.scenario.own_network import make_limits, make_network, own_profiles
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.problems import Problem, explain, refusal, with_series_tables
+from mosaik_ev.scenario.public_holidays import check_country, country_of
 from mosaik_ev.scenario.schema.document import FORMAT, STUDY_TABLES, Document
 from mosaik_ev.scenario.series import Kind
+from mosaik_ev.scenario.sizes import check_series
 from mosaik_ev.scenario.toml_file import FILE_NAME, find_file, read_document
 
 ScenarioLike = Scenario | str | Path | Mapping[str, Any]
@@ -119,9 +121,17 @@ def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
     with collecting(problems, "time", "hours"):
         if not problems:
             clock = horizon.make_clock(start, step_seconds, time.hours, time.cyclic)
+            clock = replace(clock, country=time.country or country_of(time.timezone))
+    with collecting(problems, "time", "country"):
+        if time.country:
+            check_country(time.country)
     with collecting(problems, "grid", "network"):
         if not problems:
             network = make_network(document.grid, source.folder, notes)
+    with collecting(problems, "time", "hours"):
+        if not problems:
+            recorded = network.own_profiles if document.grid.own_profiles else None
+            check_series(document, clock.steps, recorded.p_factor.shape[1] if recorded else 0)
     if problems:
         raise refusal(problems, source)
     return Inputs(clock, source.folder, document.currency, document.seed, notes, network)

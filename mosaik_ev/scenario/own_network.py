@@ -7,20 +7,19 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.profiles import Profiles
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
+from mosaik_ev.grid.own_profiles import rows_at
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.scenario.generated_profiles import standard_load_share
 from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.schema.document import GridTable
 from mosaik_ev.scenario.series import Kind, SeriesFile, onto_steps, read_columns
-from mosaik_ev.scenario.sizes import MAX_PROFILE_VALUES, check_size
 from mosaik_ev.scenario.units import or_no_limit
 
 _WEEK = np.timedelta64(7, "D")
@@ -99,7 +98,7 @@ def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
 
     loads = part(np.flatnonzero(own.is_load), grid.critical_share)
     if grid.load_standard:
-        loads = _scaled(loads, standard_load_share(grid.load_standard, inputs.clock))
+        loads = _scaled(loads, standard_load_share(grid.load_standard, inputs))
     if grid.load_kw:
         with collecting(inputs.problems, "grid", "load_kw"):
             loads = _metered(loads, grid.load_kw, grid.critical_share, inputs)
@@ -128,35 +127,17 @@ def _scaled(loads: Profiles, scale: Floats) -> Profiles:
 def _recorded(profiles: OwnProfiles, inputs: Inputs, notes: Notes) -> Floats:
     """The factors for P, then those for Q."""
     clock, times = inputs.clock, profiles.times
-    values = clock.steps * 2 * profiles.p_factor.shape[1]
-    check_size(values, MAX_PROFILE_VALUES, "profile values", "use fewer steps")
     interval = pd.Timedelta(times[1] - times[0] if len(times) > 1 else _WEEK)
     start, end = (time.tz_convert("UTC") for time in (clock.start, clock.end))
     stamps = pd.date_range(start.floor(interval), end.ceil(interval), freq=interval)
-    instants = stamps.tz_localize(None).to_numpy("datetime64[s]")
-    if times[0] <= instants[0] and instants[-2] <= times[-1]:
-        rows = np.searchsorted(times, instants, side="right") - 1
-        notes.add(inputs.network.name, "its elements follow their own profiles")
-    else:
-        rows = _like_times(profiles, stamps, clock)
-        first = pd.Timestamp(times[rows[0]], tz="UTC").tz_convert(profiles.timezone)
-        text = f"moved by whole weeks so that the horizon begins on {first:%A %Y-%m-%d %H:%M}"
-        notes.add(inputs.network.name, f"its elements follow their own profiles, {text}")
+    rows = rows_at(profiles, stamps[:-1].tz_convert(clock.timezone))
+    rows = np.append(rows, rows[-1])  # the last stamp only ends the interval before it
+    first = pd.Timestamp(times[rows[0]], tz="UTC").tz_convert(profiles.timezone)
+    text = (
+        f"its elements follow their own profiles by the local clock, from {first:%A %Y-%m-%d %H:%M}"
+    )
+    notes.add(inputs.network.name, text)
     return onto_steps(stamps, np.hstack([profiles.p_factor[rows], profiles.q_factor[rows]]), clock)
-
-
-def _like_times(profiles: OwnProfiles, stamps: pd.DatetimeIndex, clock: Clock) -> Ints:
-    """The profiles' rows with the same weekday and clock time, and nearly the same date."""
-    recorded = pd.DatetimeIndex(profiles.times, tz="UTC").tz_convert(profiles.timezone)
-    walls = np.maximum.accumulate(recorded.tz_localize(None).to_numpy("datetime64[s]"))
-    local = stamps.tz_convert(clock.timezone).tz_localize(None)
-    weeks = np.round((np.asarray(local.year) - recorded[0].year) * 365.2425 / 7).astype(np.int64)
-    moved = local.to_numpy("datetime64[s]") - weeks * _WEEK
-    moved += _WEEK * (moved < walls[0]).astype(int) - _WEEK * (moved > walls[-1]).astype(int)
-    if ((moved < walls[0]) | (moved > walls[-1])).any():
-        span = f"{recorded[0]:%Y-%m-%d} to {recorded[-1]:%Y-%m-%d}"
-        raise InputError(f"the profiles cover only {span}; move [time], or set this to false")
-    return np.asarray(np.searchsorted(walls, moved, side="left"))
 
 
 def _metered(loads: Profiles, spec: SeriesFile, critical_share: float, inputs: Inputs) -> Profiles:

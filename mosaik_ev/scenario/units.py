@@ -56,7 +56,7 @@ def make_loads(tables: list[LoadTable], inputs: Inputs) -> Profiles:
         return Profiles.none(inputs.clock.steps)
     p_kw = np.column_stack(
         [
-            standard_load_kw(load.standard, inputs.clock, load.annual_kwh or 0.0)
+            standard_load_kw(load.standard, inputs, load.annual_kwh or 0.0)
             if load.standard
             else inputs.series(load.power_kw, Kind.POWER, ("load", i, "power_kw"))
             for i, load in enumerate(tables)

@@ -49,3 +49,17 @@ def test_the_estimate_of_vehicle_steps_is_a_little_below_their_count(make_scenar
     fleet = FleetReading(FleetTable.model_validate(table), 0, (), inputs)
     counted = FleetSize.of(scenario.fleet.stays, scenario.clock).vehicle_steps
     assert 0.7 * counted < expected_size([fleet], []).vehicle_steps < counted
+
+
+@pytest.mark.parametrize(
+    ("table", "keys"),
+    [
+        ("load", {"power_kw": 1}),
+        ("renewable", {"power_kw": 1}),
+        ("storage", {"capacity_kwh": 1, "max_charge_kw": 1}),
+        ("fleet", {"aggregate": {"vehicles": 1}, "capacity_kwh": 1, "max_charge_kw": 1}),
+    ],
+)
+def test_the_series_of_repeated_tables_count_together(make_scenario, table, keys):
+    with pytest.raises(InputError, match="series are more than the limit of 200,000,000"):
+        make_scenario({table: [keys] * 400}, time={"hours": 8760, "step_minutes": 1})

@@ -45,6 +45,11 @@ class TimeTable(Table):
     step_minutes: Positive = Field(description="A whole number of seconds.")
     hours: Positive = Field(description="A whole number of steps.")
     cyclic: bool = Field(False, description="Stays that pass the end go on at the start.")
+    country: Name | None = Field(
+        None,
+        description="Whose public holidays standard load profiles keep: an ISO 3166 code such as "
+        '"DE" or "DE-BY", or "none". By default the country of the time zone.',
+    )
 
 
 class LevelTable(Table):

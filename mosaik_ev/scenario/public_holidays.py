@@ -1,0 +1,55 @@
+"""The country of a scenario, and its public holidays."""
+
+from datetime import date
+from functools import cache
+from importlib import resources
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+
+NO_COUNTRY = "none"
+
+
+def check_country(code: str) -> None:
+    """Raise an `InputError` unless the code is "none", or like "DE" or "DE-BY" and known."""
+    from holidays import list_supported_countries
+
+    if code == NO_COUNTRY:
+        return
+    country, _, region = code.partition("-")
+    regions = list_supported_countries().get(country)
+    if regions is None:
+        raise InputError(
+            f"no public holidays are known for {code!r}; write an ISO 3166 code such as "
+            f'"DE" or "DE-BY", or "{NO_COUNTRY}"'
+        )
+    if region and region not in regions:
+        known = f"its regions are {listed(regions)}" if regions else f'write "{country}"'
+        raise InputError(f"{country} has no region {region!r}; {known}")
+
+
+@cache
+def country_of(timezone: str) -> str:
+    """The country that the IANA database gives for a zone, or "none", as for UTC and CET."""
+
+    def rows(name: str) -> list[list[str]]:
+        text = resources.files("tzdata").joinpath("zoneinfo", name).read_text(encoding="utf-8")
+        return [line.split() for line in text.splitlines() if line and line[0] != "#"]
+
+    countries = {row[2]: row[0] for row in rows("zone.tab")}
+    if timezone not in countries and not (timezone.isupper() and timezone.endswith("T")):
+        # An older name, such as US/Eastern, is a link. So is CET, which means no one country.
+        timezone = {row[2]: row[1] for row in rows("tzdata.zi") if row[0] == "L"}.get(timezone, "")
+    return countries.get(timezone, NO_COUNTRY)
+
+
+@cache
+def public_holidays(code: str, year: int) -> tuple[date, ...]:
+    """A year's holidays in a country or region. There are none where its calendar is not known."""
+    from holidays import country_holidays
+
+    country, _, region = code.partition("-")
+    try:
+        return tuple(sorted(country_holidays(country, subdiv=region or None, years=year)))
+    except NotImplementedError:
+        return ()

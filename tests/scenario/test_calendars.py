@@ -1,0 +1,76 @@
+"""Public holidays in standard load profiles, and SimBench's profiles in other years and zones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.grid.network import OwnProfiles
+from mosaik_ev.grid.own_profiles import rows_at
+from mosaik_ev.scenario.public_holidays import country_of
+
+SHOP = [{"standard": "g0", "annual_kwh": 50_000}]
+
+
+@pytest.mark.parametrize(
+    ("time", "holiday"),
+    [
+        ({"start": "2025-10-03"}, True),
+        ({"start": "2025-10-03", "timezone": "Europe/Paris"}, False),
+        ({"start": "2025-10-03", "timezone": "UTC"}, False),
+        ({"start": "2025-10-03", "timezone": "UTC", "country": "DE"}, True),
+        ({"start": "2025-10-03", "country": "none"}, False),
+        ({"start": "2025-07-04", "timezone": "US/Eastern"}, True),
+        ({"start": "2025-08-15"}, False),
+        ({"start": "2025-08-15", "country": "DE-SL"}, True),
+    ],
+)
+def test_a_friday_that_is_a_public_holiday_has_sundays_load(make_scenario, time, holiday):
+    scenario = make_scenario(time=time | {"hours": 192}, load=SHOP)
+    days_kw = scenario.loads.total_kw.reshape(8, 24)
+    assert days_kw[2].sum() < 0.7 * days_kw[7].sum()
+    assert_allclose(days_kw[0], days_kw[2 if holiday else 7])
+    assert any(time["start"] in note.text for note in scenario.source.notes) == holiday
+
+
+def test_a_networks_standard_loads_keep_the_holidays_too(make_scenario):
+    grid = {"network": "case33bw", "load_standard": "g0"}
+    load_kw = make_scenario(time={"start": "2025-10-03", "hours": 72}, grid=grid).loads.total_kw
+    assert_allclose(load_kw[:24], load_kw[48:])
+
+
+@pytest.mark.parametrize(
+    ("zone", "country"),
+    [("Europe/Oslo", "NO"), ("Asia/Calcutta", "IN"), ("CET", "none"), ("Etc/GMT-1", "none")],
+)
+def test_a_time_zone_implies_its_country(zone, country):
+    assert country_of(zone) == country
+
+
+@pytest.mark.parametrize(("country", "said"), [("Germany", "ISO 3166"), ("DE-XX", "regions are")])
+def test_an_unknown_country_is_refused(make_scenario, country, said):
+    with pytest.raises(InputError, match=rf"time\.country.*{said}"):
+        make_scenario(time={"country": country})
+
+
+YEAR = pd.date_range("2016-01-01", "2017-01-01", freq="15min", tz="Europe/Berlin")[:-1]
+ONES = np.ones((len(YEAR), 1))
+PROFILES = OwnProfiles(
+    YEAR.tz_convert(None).to_numpy("datetime64[s]"), "Europe/Berlin", ONES, ONES, np.zeros(1, int)
+)
+
+
+@pytest.mark.parametrize("year", [2010, 2016, 2025])
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC", "America/New_York", "Asia/Kolkata"])
+def test_simbench_profiles_keep_weekday_and_clock_time_in_any_year_and_zone(year, zone):
+    times = pd.date_range(str(year), str(year + 1), freq="15min", tz=zone)[:-1]
+    found = YEAR[rows_at(PROFILES, times)]
+    assert (found.weekday == times.weekday).all()
+    # Only the hour that Berlin's clocks skipped in 2016 has to be borrowed.
+    assert np.count_nonzero(found.time != times.time) <= 4
+    assert np.abs(found.dayofyear - times.dayofyear).max() <= 8
+
+
+def test_simbenchs_own_year_gets_every_row_once():
+    assert (rows_at(PROFILES, YEAR) == np.arange(len(YEAR))).all()
