@@ -1,4 +1,5 @@
 import copy
+import json
 import random
 import threading
 
@@ -235,3 +236,34 @@ def test_another_threads_random_numbers_do_not_change_a_kerber_network():
         assert library_net(name).line.std_type.tolist() == expected
     finally:
         done.set()
+
+
+def test_a_workbook_of_pandapower_2_keeps_its_coordinates(two_buses, tmp_path):
+    sheets = to_dict_of_dfs(two_buses, include_std_types=False, include_empty_tables=False)
+    sheets["parameters"] = pd.DataFrame({"version": ["2.10.1"], "f_hz": 50, "sn_mva": 1})
+    sheets |= {table: sheets[table].drop(columns="geo") for table in ("bus", "line")}
+    sheets["bus_geodata"] = pd.DataFrame({"x": [3, 1], "y": [4, 2], "coords": None}, [1, 0])
+    sheets["line_geodata"] = pd.DataFrame({"x0": [1], "y0": 2, "x1": 3, "y1": 4})
+    with pd.ExcelWriter(tmp_path / "net.xlsx") as writer:
+        for name, sheet in sheets.items():
+            sheet.to_excel(writer, sheet_name=name)
+    assert load_network("net.xlsx", tmp_path).coordinates.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": "1.5", "format_version": "1.5", "bus": 3}, "it is damaged, or of another"),
+        ({"version": "99.0", "format_version": "99.0"}, "saved by a newer pandapower"),
+        ({"switch": None}, "a table lacks a column"),
+    ],
+)
+def test_a_network_that_pandapower_cannot_use_gets_a_plain_message(
+    two_buses, tmp_path, changes, message
+):
+    saved = json.loads(pp.to_json(two_buses))
+    saved["_object"] |= changes
+    (tmp_path / "net.json").write_text(json.dumps(saved))
+    with pytest.raises(InputError, match=f"net.json.*{message}") as refusal:
+        load_network("net.json", tmp_path)
+    assert "object" not in str(refusal.value)  # as in "'int' object has no attribute"

@@ -47,3 +47,38 @@ def test_check_shows_totals_warnings_and_the_users_text_as_text(folder, capsys):
 def test_check_refuses_an_unknown_strategy(folder):
     with pytest.raises(InputError, match="optimal"):
         check(folder, ["dispatch.strategy=optiml"])
+
+
+@pytest.fixture
+def own_code(folder, tmp_path, monkeypatch):
+    """A file and a package, each of which leaves a mark if it is run."""
+    code = f"open({str(tmp_path / 'ran')!r}, 'w').close()\nclass Mine:\n    decide = print\n"
+    (tmp_path / "package").mkdir()
+    for name in ("mine.py", "package/__init__.py", "package/inner.py"):
+        (tmp_path / name).write_text(code)
+    (tmp_path / "broken.py").write_text("class Mine\n")
+    monkeypatch.syspath_prepend(folder)
+    yield folder
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("name", ["mine.py:Mine", "mine:Mine", "package.inner:Mine"])
+def test_check_runs_none_of_the_users_code(own_code, name, capsys):
+    keys = [f"dispatch.strategy={name}", f"fleet.strategy={name}", f"compare.strategies=['{name}']"]
+    check(own_code, keys)
+    assert "tables are in order: compare" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("mine.py:Mien", "has no 'Mien'; its classes are: Mine"),
+        ("package.inner:Mien", "has no 'Mien'"),
+        ("package.absent:Mine", "Python does not find it"),
+        ("absent.py:Mine", "absent.py is not in"),
+        ("broken.py:Mine", "line 1"),
+    ],
+)
+def test_check_still_finds_a_misspelt_strategy(own_code, name, message):
+    with pytest.raises(InputError, match=message):
+        check(own_code, [f"dispatch.strategy={name}"])
