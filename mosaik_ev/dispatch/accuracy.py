@@ -1,5 +1,7 @@
 """How close to the optimum a plan must be."""
 
+from dataclasses import replace
+
 from mosaik_ev.scenario.model import Scenario
 
 SMALL_SLOTS = 2500
@@ -7,6 +9,7 @@ SMALL_SLOTS_ON_A_NETWORK = 300  # tangents close the last of the gap slowly on m
 SHARE_OF_COST = 1e-4
 SHARE_OF_SAVING = 5e-3
 EXACT = 1e-7  # relative; what solvers can tell apart
+OVERTIME_SECONDS = 10.0  # beyond the time limit, while no plan serves everyone
 
 
 def is_small(scenario: Scenario) -> bool:
@@ -14,6 +17,13 @@ def is_small(scenario: Scenario) -> bool:
     stationary = len(scenario.stores) + len(scenario.generators) + len(scenario.renewables)
     most = SMALL_SLOTS if scenario.network.is_single_bus else SMALL_SLOTS_ON_A_NETWORK
     return len(scenario.fleet.slots) + stationary * scenario.clock.steps <= most
+
+
+def with_less_time(scenario: Scenario, seconds: float) -> Scenario:
+    """Return the scenario with these seconds taken off its time limit."""
+    left = max(scenario.dispatch.time_limit_seconds - seconds, 0.0)
+    settings = scenario.dispatch.model_copy(update={"time_limit_seconds": left})
+    return replace(scenario, dispatch=settings)
 
 
 def allowed_gap(scenario: Scenario, value: float, uncontrolled_value: float | None) -> float:

@@ -6,20 +6,27 @@ from typing import Any, Literal
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.fleet import Fleet
 
+# `optimal` means that the asked gap was met. `local` means that no plan nearby is better, but that
+# the gap to all plans is wider than asked, or unknown.
+Status = Literal["optimal", "local", "time_limit", "iteration_limit"]
+UNFINISHED = "; the search stopped early, so a better plan may exist"
+
 
 @dataclass(frozen=True)
 class SolverReport:
     path: Literal["general", "decomposition"]
     reason: str  # why this path ran
     solver: str
-    status: Literal["optimal", "time_limit", "iteration_limit", "rounded"]
+    status: Status
     objective: float
     gap: float | None  # relative, between the objective and its lower bound
-    proven: bool  # False where the problem is not convex, and the optimum is local
+    proven: bool  # False where there is no gap, or the problem is not convex
     seconds: float
     # Only where drivers go short. Priorities weigh them as in `model/drivers.py`.
     worst_share_gap: float | None = None  # no plan lowers the worst share missed by more
     unmet_gap_kwh: float | None = None  # nor, at that share, the total
+    allowed: float = 0.0  # the asked gap, in the objective's unit
+    rule: str | None = None  # the rule whose plan this is, where the search found none better
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """The one entry to planning. Perfect foresight is one call of it; rolling control is many."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import tee
 from typing import Any
 
 from mosaik_ev.dispatch import accuracy, decomposition, swapping
 from mosaik_ev.dispatch.plan import Plan
+from mosaik_ev.dispatch.starts import Start, rule_starts
 from mosaik_ev.scenario.model import Outage, Scenario
 from mosaik_ev.scenario.window import State, window
 
@@ -30,9 +33,12 @@ def plan(
     return replace(_solve(problem, warm_start), first_step=steps.start)
 
 
-def _solve(problem: Scenario, warm_start: Any) -> Plan:
+def _solve(problem: Scenario, warm_start: Any, starts: Iterable[Start] | None = None) -> Plan:
+    """A search that does not finish is no worse than the `starts`: by default, the rules."""
     if problem.fleet.swaps:
         return swapping.solve(problem, _solve, warm_start)
+    began, earlier = time.monotonic(), None
+    starts, same_starts = tee(rule_starts(problem) if starts is None else starts)
     path = problem.dispatch.path
     if path == "general":
         reason = "dispatch.path asks for it"
@@ -42,12 +48,22 @@ def _solve(problem: Scenario, warm_start: Any) -> Plan:
         reason = obstacle
     else:
         try:
-            return decomposition.solve(problem, warm_start)
+            return decomposition.solve(problem, warm_start, same_starts)
         except decomposition.GaveUp as failure:
-            reason = f"the decomposition gave up: {failure}"
+            reason, earlier = f"the decomposition gave up: {failure}", failure.plan
+    spent_seconds = time.monotonic() - began
     from mosaik_ev.dispatch.model.solve import solve  # Pyomo takes a while to import
 
-    return solve(problem, reason, warm_start)
+    made = solve(accuracy.with_less_time(problem, spent_seconds), reason, starts, warm_start)
+    report, seconds = made.report, spent_seconds + made.report.seconds
+    if earlier and report.status != "optimal" and _is_better(earlier, made):
+        made, report = earlier, replace(earlier.report, status=report.status)
+    return replace(made, report=replace(report, seconds=seconds))
+
+
+def _is_better(plan: Plan, other: Plan) -> bool:
+    is_cheaper = plan.report.objective < other.report.objective
+    return not plan.given_up and (is_cheaper or bool(other.given_up))
 
 
 def _with_insurance_cost(problem: Scenario, insured: Plan) -> Plan:
@@ -56,6 +72,8 @@ def _with_insurance_cost(problem: Scenario, insured: Plan) -> Plan:
         return insured
     uninsured = settings.model_copy(update={"ride_through_hours": 0.0})
     plain = _solve(replace(problem, dispatch=uninsured), None)
+    if any(made.report.status != "optimal" for made in (insured, plain)):
+        return insured  # the difference would hold what the searches missed
     return replace(
         insured, insurance_cost=max(insured.report.objective - plain.report.objective, 0)
     )

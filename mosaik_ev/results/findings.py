@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.dispatch.plan import SolverReport
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
 from mosaik_ev.results.judgement import Judgement
@@ -14,6 +15,11 @@ from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
 NOT_RECHECKED = "The power flow against pandapower.runpp."
 
+_STOPPED = {
+    "time_limit": "stopped at its time limit",
+    "iteration_limit": "stopped at its iteration limit",
+    "local": "reached only a local optimum",
+}
 _NAMED = 3
 _GOAL_SHARE = 1e-3
 _AGREEMENT_PU = 1e-6
@@ -79,16 +85,7 @@ def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
         if note.warning and not outdated.get(note.source)
     ]
     sentences += log.notes
-    if stopped := [solve for solve in log.solves if solve.status != "optimal"]:
-        gaps = [solve.gap for solve in stopped if solve.gap is not None]
-        gap = f"up to {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
-        how = f"stopped at its {stopped[0].status.replace('_', ' ')}"
-        if stopped[0].status == "rounded":
-            how = "rounded the chargers, with too little time to search them all,"
-        sentences.append(
-            f"The solver {how} in "
-            f"{counted(len(stopped), 'plan')}. The best one found may miss the optimum by {gap}."
-        )
+    sentences += _missed_gaps(log.solves)
     if log.fallbacks:
         step, reason = log.fallbacks[0]
         sentences.append(
@@ -132,6 +129,29 @@ def not_checked_of(judged: Judgement, rechecked: Differences | None) -> list[str
     sentences += network.unchecked
     if rechecked is None and recording.solved_by != "pandapower":
         sentences.append(NOT_RECHECKED)
+    return sentences
+
+
+def _missed_gaps(solves: list[SolverReport]) -> list[str]:
+    """A sentence for each way in which plans missed the asked gap."""
+    sentences = []
+    for status, how in _STOPPED.items():
+        if not (stopped := [solve for solve in solves if solve.status == status]):
+            continue
+        gaps = [solve.gap for solve in stopped if solve.gap is not None]
+        gap = f"up to {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
+        is_unproven = any(solve.gap is not None and not solve.proven for solve in stopped)
+        doubt = " That gap is not proven." * (is_unproven and status != "local")
+        sentences.append(
+            f"The solver {how} in {counted(len(stopped), 'plan')}. "
+            f"The best one found may miss the optimum by {gap}.{doubt}"
+        )
+    if rules := [solve.rule for solve in solves if solve.rule]:
+        names = " or ".join(f"'{rule}'" for rule in dict.fromkeys(rules))
+        sentences.append(
+            f"In {counted(len(rules), 'plan')} the solver found nothing better than the rule "
+            f"{names}, so the vehicles follow that."
+        )
     return sentences
 
 

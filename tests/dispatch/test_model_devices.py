@@ -7,7 +7,7 @@ import pandapower as pp
 import pandapower.networks
 import pytest
 
-from mosaik_ev import SolverError, run
+from mosaik_ev import run
 
 PRICES = {"import_price": [0.3, 0.1, 0.2, 0.4]}
 OFF_GRID = {"max_import_kw": 0, "max_export_kw": 0}
@@ -259,18 +259,6 @@ def test_the_marginal_price_is_the_tariff_times_pandapowers_loss_factor(make_sce
         imports_kw.append(net.res_ext_grid.p_mw.sum() * 1e3)
     price = run(scenario).marginal_prices["17"][0]
     assert price == pytest.approx(0.2 * np.diff(imports_kw)[0] / 2, rel=1e-4)
-
-
-def test_a_solver_with_no_time_says_so(make_scenario):
-    sessions = [{"max_discharge_kw": 5}] * 40
-    scenario = make_scenario(
-        time={"hours": 48},
-        grid={"import_price": list(np.linspace(0.1, 0.3, 48)), "max_import_kw": 30},
-        sessions=sessions,
-        dispatch={"time_limit_seconds": 1e-6},
-    )
-    with pytest.raises(SolverError, match="time limit"):
-        run(scenario)
 
 
 def test_a_driver_who_needs_nothing_is_not_drained_for_a_higher_priority(make_scenario):

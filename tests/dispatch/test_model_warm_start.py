@@ -8,6 +8,7 @@ from mosaik_ev import load_scenario
 from mosaik_ev.dispatch import planning
 from mosaik_ev.dispatch.model.build import build
 from mosaik_ev.dispatch.model.priorities import Priorities
+from mosaik_ev.dispatch.solvers.program import Program
 from mosaik_ev.scenario.window import State, window
 
 
@@ -22,7 +23,8 @@ def test_a_warm_start_saves_most_pivots_and_keeps_the_optimum(feeder):
     later = window(scenario, State.initial(scenario), range(1, 22))
     pivots, values = [], []
     for warm in (False, True):
-        solved = Priorities(build(later))
+        blocks = build(later)
+        solved = Priorities(blocks, Program(blocks.model.pyomo), seconds=300)
         if warm:
             earlier.warm_start.pass_to(solved.model, solved.truth, solved.refinement)
         values.append(solved.solve().value)

@@ -1,18 +1,21 @@
 """The fast path: exact plans per battery, coordinated through prices per bus and step."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from mosaik_ev.dispatch.decomposition.scope import GaveUp, obstacle
 from mosaik_ev.dispatch.plan import Plan
+from mosaik_ev.dispatch.starts import Start
 from mosaik_ev.scenario.model import Scenario
 
 __all__ = ["GaveUp", "obstacle", "solve"]
 
 
-def solve(scenario: Scenario, warm_start: Any = None) -> Plan:
+def solve(scenario: Scenario, warm_start: Any = None, starts: Iterable[Start] = ()) -> Plan:
     """Plan a scenario that has no `obstacle`, or raise `GaveUp`.
 
-    `warm_start` is that of an earlier plan. One from another solver is ignored.
+    `warm_start` is that of an earlier plan. One from another solver is ignored. If the search
+    does not finish, the plan is no worse than the `starts`.
     """
     reason = obstacle(scenario)
     if reason is not None:
@@ -21,4 +24,4 @@ def solve(scenario: Scenario, warm_start: Any = None) -> Plan:
 
     if "bill" in scenario.dispatch.stages[0]:
         return bills.least_bills(scenario)
-    return costs.least_cost(scenario, warm_start)
+    return costs.least_cost(scenario, warm_start, starts)

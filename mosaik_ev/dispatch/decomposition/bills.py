@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mosaik_ev.dispatch.accuracy import allowed_gap
 from mosaik_ev.dispatch.decomposition.plans import make_plan
 from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
-from mosaik_ev.dispatch.decomposition.units import lay_out
+from mosaik_ev.dispatch.decomposition.units import lay_out, uncontrolled_kw
 from mosaik_ev.dispatch.plan import Plan, SolverReport
 from mosaik_ev.scenario.model import Scenario
 
@@ -26,6 +27,7 @@ def least_bills(scenario: Scenario) -> Plan:
     if cheapest.mixed.any():
         raise GaveUp("a vehicle has too many ways to alternate between buying and selling")
     bill = buy[cell] @ cheapest.power_kw.clip(0) + sell[cell] @ cheapest.power_kw.clip(max=0)
+    at_once = buy[cell] @ uncontrolled_kw(scenario, units)
     report = SolverReport(
         path="decomposition",
         reason="each vehicle is planned on its own",
@@ -35,5 +37,6 @@ def least_bills(scenario: Scenario) -> Plan:
         gap=0.0,
         proven=True,
         seconds=time.monotonic() - began,
+        allowed=allowed_gap(scenario, bill * fleet.step_hours, at_once * fleet.step_hours),
     )
     return make_plan(scenario, cheapest.power_kw, report)

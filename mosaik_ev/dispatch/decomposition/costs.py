@@ -1,14 +1,16 @@
 """The plan of least total cost."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mosaik_ev.dispatch.accuracy import SMALL_SLOTS
+from mosaik_ev.dispatch.accuracy import OVERTIME_SECONDS, SMALL_SLOTS
 from mosaik_ev.dispatch.decomposition.curtailment import least_curtailed
 from mosaik_ev.dispatch.decomposition.cycling import least_cycled
+from mosaik_ev.dispatch.decomposition.from_start import Starts
 from mosaik_ev.dispatch.decomposition.iteration import Iteration
 from mosaik_ev.dispatch.decomposition.meter import Meter
 from mosaik_ev.dispatch.decomposition.plans import binding_limits, make_plan, marginal_prices
@@ -16,52 +18,85 @@ from mosaik_ev.dispatch.decomposition.problem import Problem
 from mosaik_ev.dispatch.decomposition.responses import Responses
 from mosaik_ev.dispatch.decomposition.scope import GaveUp
 from mosaik_ev.dispatch.decomposition.search import Result, Search
+from mosaik_ev.dispatch.decomposition.shortage.claims import Stage, list_claims
 from mosaik_ev.dispatch.decomposition.shortage.stages import Shortage
 from mosaik_ev.dispatch.decomposition.warm_start import WarmStart
-from mosaik_ev.dispatch.plan import Plan, SolverReport
+from mosaik_ev.dispatch.plan import Plan, SolverReport, Status
+from mosaik_ev.dispatch.starts import Start
 from mosaik_ev.scenario.model import Scenario
 
 _EXACT_SHORTAGE_SLOTS = 10_000  # one that may discharge counts twice
+_NOTHING = 1e-7
 _ALREADY_BROKEN = (
     "Network limits are broken even without vehicles, where no device can help. "
     "The vehicles do not make it worse."
 )
 
 
-def least_cost(scenario: Scenario, warm_start: Any) -> Plan:
+def least_cost(scenario: Scenario, warm_start: Any, starts: Iterable[Start]) -> Plan:
     problem = Problem(scenario)
-    result = _serve(problem, warm_start)
+    rules = Starts(problem, starts)
+    result = _serve(problem, warm_start, rules)
+    if result.ending != "optimal":
+        result = rules.improved(result)
     search, coordinator, found = result.search, result.search.coordinator, result.found
-    cost = found.value * problem.hours
-    gap = max(found.value - result.bound, 0.0) * problem.hours / max(abs(cost), 1e-9)
-    if not problem.is_large and result.ending == "iteration_limit":
-        raise GaveUp("the gap did not close")
-    if not problem.is_large and coordinator.other_sides_gain() > 0:
-        raise GaveUp("export pays more than import costs, and a step could do either")
-    assert result.ending != "impossible"
-    marginal_price = marginal_prices(coordinator)
-    report = SolverReport(
-        path="decomposition",
-        reason="the batteries meet only through the network and the meter",
-        solver="ADMM",
-        status=result.ending,
-        objective=cost,
-        gap=float(gap) if np.isfinite(gap) else None,
-        proven=result.is_convex and (scenario.network.is_single_bus or scenario.network.is_radial),
-        seconds=time.monotonic() - problem.began,
-        worst_share_gap=result.worst_share_gap,
-        unmet_gap_kwh=result.unmet_gap_kwh,
-    )
-    return replace(
-        make_plan(scenario, found.power_kw, report),
-        marginal_price=marginal_price,
-        binding=binding_limits(coordinator),
+    plan = replace(
+        make_plan(scenario, found.power_kw, _report(problem, result)),
         given_up=(_ALREADY_BROKEN,) * problem.network.is_broken_anyway + result.given_up,
         warm_start=WarmStart.of(scenario, search, found.power_kw),
     )
+    if result.rule is None:
+        prices, binding = marginal_prices(coordinator), binding_limits(coordinator)
+        plan = replace(plan, marginal_price=prices, binding=binding)
+    if not problem.is_large and result.ending == "iteration_limit":
+        raise GaveUp("the gap did not close", plan)
+    if not problem.is_large and result.ending == "optimal" and coordinator.other_sides_gain() > 0:
+        raise GaveUp("export pays more than import costs, and a step could do either", plan)
+    return plan
 
 
-def _serve(problem: Problem, warm_start: Any) -> Result:
+def _report(problem: Problem, result: Result) -> SolverReport:
+    network, value = problem.scenario.network, result.found.value
+    excess, allowed = max(value - result.bound, 0.0), problem.allowed(value)
+    gap = excess / max(abs(value), 1e-9 / problem.hours)
+    assert result.ending != "impossible"
+    status: Status = result.ending
+    if status == "optimal" and excess > allowed * (1 + 1e-6):
+        # The search ended by a bound for plans nearby, or by the wider aim of a long search.
+        status = "iteration_limit" if result.is_convex else "local"
+    is_convex = result.is_convex and (network.is_single_bus or network.is_radial)
+    worst_share_gap, unmet_gap_kwh = _shortage_gaps(problem, result)
+    return SolverReport(
+        path="decomposition",
+        reason="the batteries meet only through the network and the meter",
+        solver="ADMM",
+        status=status,
+        objective=value * problem.hours,
+        gap=float(gap) if np.isfinite(gap) else None,
+        proven=bool(is_convex and np.isfinite(gap)),
+        seconds=time.monotonic() - problem.began,
+        worst_share_gap=worst_share_gap,
+        unmet_gap_kwh=unmet_gap_kwh,
+        allowed=allowed * problem.hours,
+        rule=result.rule,
+    )
+
+
+def _shortage_gaps(problem: Problem, result: Result) -> tuple[float | None, float | None]:
+    if result.least_missed is None:
+        return None, None
+    claims = list_claims(problem.scenario, problem.units)
+    missed = claims.missed(problem.units.energy(result.found.power_kw))
+    if not (missed[claims.owed] > _NOTHING).any():
+        return None, None
+    worst, total = (
+        max(claims.measure(stage, missed) - least, 0.0)
+        for stage, least in zip((Stage.WORST, Stage.TOTAL), result.least_missed, strict=True)
+    )
+    return worst / float(claims.needs.sum()), total * problem.hours
+
+
+def _serve(problem: Problem, warm_start: Any, rules: Starts) -> Result:
     """Try to serve everyone, and share out the shortage if that fails."""
     scenario, network, units = problem.scenario, problem.network, problem.units
     meter = Meter(scenario.prices, problem.hours)
@@ -74,18 +109,20 @@ def _serve(problem: Problem, warm_start: Any) -> Result:
     with Responses(units, network.cells, start_kw) as responses:
         coordinator = problem.coordinator(responses, meter, tangents)
         search = Search(Iteration(responses, coordinator, problem.price_scale), problem.allowed)
-        ending = search.run(problem.deadline)
+        ending = search.run(
+            problem.deadline, lambda: OVERTIME_SECONDS * (not rules.serve_everyone())
+        )
         if search.best is not None:
             found = least_curtailed(
                 least_cycled(search.best, units, coordinator), units, coordinator
             )
             return Result(search, ending, found, search.true_bound(), search.is_convex)
-    if ending == "time_limit":
-        raise GaveUp("time ran out before a plan held")
-    if warm_start is None and _is_quick_exactly(problem):
+        if ending == "time_limit" and rules.serve_everyone():
+            return rules.in_place_of(search)
+    if ending != "time_limit" and warm_start is None and _is_quick_exactly(problem):
         raise GaveUp("not everything can be had, and the problem is small enough to share exactly")
     del search, responses, start_kw  # a large fleet's memory is needed again
-    return Shortage(problem, coordinator).share_out()
+    return Shortage(problem, coordinator, OVERTIME_SECONDS).share_out()
 
 
 def _is_quick_exactly(problem: Problem) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.scenario.model import Scenario
 
 MOST_LIMITED_STATIONS = 200
@@ -11,6 +12,11 @@ MOST_LIMITED_STATIONS = 200
 
 class GaveUp(Exception):  # noqa: N818 - no error: the general path takes over
     """The decomposition could not reach a plan within the limits and the gap. It says why."""
+
+    def __init__(self, reason: str, plan: Plan | None = None) -> None:
+        """`plan` is the best that it found within the limits."""
+        super().__init__(reason)
+        self.plan = plan
 
 
 def obstacle(scenario: Scenario) -> str | None:

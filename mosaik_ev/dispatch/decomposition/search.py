@@ -55,7 +55,8 @@ class Search:
         self._jumps, self._next_bound = 0, 0
         self._latest_bound, self._regret = -np.inf, 0.0
 
-    def run(self, deadline: float) -> Ending:
+    def run(self, deadline: float, overtime: Callable[[], float] = lambda: 0.0) -> Ending:
+        """`overtime` gives the seconds beyond the deadline for finding a first plan."""
         iteration, value = self.iteration, np.inf
         if self._starts_at_the_optimum():
             return "optimal"
@@ -72,7 +73,11 @@ class Search:
             elif iteration.count % (4 * _ROUND) == 0 and self._is_impossible():
                 return "impossible"
             if time.monotonic() > deadline:
-                return "time_limit"
+                if self.best is not None:
+                    return "time_limit"
+                if time.monotonic() > deadline + overtime():
+                    self._raise_bound()
+                    return "time_limit"
         return "iteration_limit"
 
     def judge(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
@@ -188,5 +193,6 @@ class Result:
     bound: float  # under shortage, for plans that leave no battery with less than `found` does
     is_convex: bool  # in every search that led here
     given_up: tuple[str, ...] = ()
-    worst_share_gap: float | None = None
-    unmet_gap_kwh: float | None = None
+    rule: str | None = None  # the rule whose plan `found` is
+    # Under shortage, a bound on the drivers' worst shares and one on their total.
+    least_missed: tuple[float, float] | None = None

@@ -9,7 +9,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.listing import listed
 from mosaik_ev.dispatch.model.frame import Need
 from mosaik_ev.dispatch.model.priorities import Priorities
-from mosaik_ev.dispatch.plan import BindingLimit
+from mosaik_ev.dispatch.plan import UNFINISHED, BindingLimit
 from mosaik_ev.dispatch.solvers.refinement import Found
 from mosaik_ev.scenario.settings import FIGURES
 
@@ -76,26 +76,32 @@ def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[Bind
     return tuple(sorted(limits, key=lambda limit: limit.step))
 
 
-def given_up(solved: Priorities, point: Floats) -> tuple[str, ...]:
-    """A sentence for each need that the plan misses, with the limits that stood in its way."""
+def given_up(solved: Priorities, point: Floats, by_rule: bool) -> tuple[str, ...]:
+    """A sentence for each need that the plan misses, with the limits that stood in its way.
+
+    Only a search that has finished shows that a need cannot be met.
+    """
     sentences = []
+    is_unfinished = by_rule or None in solved.unfinished
     if solved.truth.allows_violations() or solved.blocks.ac.blind.any():
+        rest = UNFINISHED if is_unfinished else ", and no device can mend all of that"
         sentences.append(
-            "Network limits are broken even without vehicles, and no device can mend all of that. "
+            f"Network limits are broken even without vehicles{rest}. "
             "The vehicles do not make it worse."
         )
     for need, found in solved.missed.items():
+        is_open = by_rule or need in solved.unfinished
         if isinstance(need, Need):
-            sentence = _what_is_missed(solved, need, point)
+            sentence = _what_is_missed(solved, need, point, is_open)
         else:
             least = solved.model.terms[need].at(point)
-            cap = solved.scenario.dispatch.caps[need]
-            sentence = f"The cap of {cap:g} on {need} cannot be met: {FIGURES[need]} is {least:g}"
-        sentences.append(f"{sentence}{_because(solved, found)}.")
+            cap, verb = solved.scenario.dispatch.caps[need], "was not" if is_open else "cannot be"
+            sentence = f"The cap of {cap:g} on {need} {verb} met: {FIGURES[need]} is {least:g}"
+        sentences.append(f"{sentence}{UNFINISHED if is_open else _because(solved, found)}.")
     return tuple(sentences)
 
 
-def _what_is_missed(solved: Priorities, need: Need, point: Floats) -> str:
+def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool) -> str:
     total = solved.model.shortfalls[need]
     missed = point[total.columns]
     in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
@@ -104,7 +110,8 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats) -> str:
         starts = np.unique(solved.blocks.ride_through_starts[missed > missed.max() / 1000])
         times = [f"{solved.scenario.clock.time_of(step):%Y-%m-%d %H:%M}" for step in starts]
         return (
-            f"Ride-through cannot be had for an outage from {listed(times, 3)}: "
+            f"Ride-through {'is not held' if is_open else 'cannot be had'} "
+            f"for an outage from {listed(times, 3)}: "
             f"up to {missed.max():,.1f} kW of critical load would be lost"
         )
     sentence = f"Given up: {amount_kwh:,.3f} kWh of {need.value}"

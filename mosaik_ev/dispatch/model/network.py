@@ -108,6 +108,14 @@ class NetworkTruth:
         branches = Linear(self._slack[step, limit], _PERCENT[self.ac.kind[limit]].astype(float))
         return branches + Linear(self._beyond, 100 / self._exchange_size_kw)
 
+    def violation_percent(self, point: Floats) -> float:
+        """The sum of all violations at `point` that are more than rounding."""
+        beyond_kw = self.observe(point)[0][self._beyond]
+        beyond_kw *= beyond_kw > 2 * self._exchange_tolerance_kw
+        excess = self._observed.excess
+        excess = np.where(excess > 2 * self._tolerance, excess, 0) * _PERCENT[self.ac.kind]
+        return float(excess.sum() + 100 * (beyond_kw / self._exchange_size_kw).sum())
+
     def has_unwatched_violations(self, point: Floats, violation: Linear) -> bool:
         """Whether one of the worst violations at `point` is missing from the sum."""
         self.observe(point)

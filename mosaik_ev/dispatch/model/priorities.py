@@ -2,11 +2,14 @@
 
 First comes a try with nothing given up. If that fails, each need in turn is met as far as it can
 be and then held there: network limits, load, drivers, reserve, caps, and last the objectives.
+
+A search that runs out of time before it has any point gets overtime, unless a plan that serves
+everyone is known already.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,21 +17,22 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.dispatch import accuracy
+from mosaik_ev.dispatch.model.aims import ROOM_FOR_CURVES, Aims
 from mosaik_ev.dispatch.model.build import Blocks
 from mosaik_ev.dispatch.model.frame import Need
 from mosaik_ev.dispatch.model.modes import ChargerModes
 from mosaik_ev.dispatch.model.network import NetworkTruth
+from mosaik_ev.dispatch.plan import Status
 from mosaik_ev.dispatch.solvers.program import NOTHING, Linear, Program
-from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Held, Refinement, Status
+from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Held, Refinement
 from mosaik_ev.dispatch.solvers.search import Search
 from mosaik_ev.scenario.settings import Objective, Weights
 
 _TIE_BREAK = 1e-5  # of a typical price
-_NOTHING_MISSED = 1e-6
-_ROOM_FOR_CURVES = 2e-6  # tangents cannot find a smaller region around a smooth optimum
+NOTHING_MISSED = 1e-6
+_FIRST_OVERTIME_SECONDS = 0.1
 _WIDENINGS = 2
 _SAME_ARGUMENT = 1e-7  # of its range
-_FEW_INTEGERS = 100
 _RELIEF_ROUNDS = 5
 _BEFORE_VEHICLES_HELP = (
     Need.RAMPS,
@@ -39,20 +43,50 @@ _BEFORE_VEHICLES_HELP = (
 )
 
 
+class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
+    """The time ran out before the search had a point, and a rule serves everyone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The search for one objective."""
+
+    total: Linear  # in its own unit
+    scale: float
+    searched: Linear  # the total over its scale, with the tie-break
+    bound: float  # on `searched`
+    allowed: float = 0.0  # the asked gap, in the total's unit
+    point: Floats | None = None  # where the search ended
+    has_duals: bool = False
+
+    def excess(self, point: Floats) -> float:
+        """How far the total at `point` may be from the least. Later stages may have raised it."""
+        own = point if self.point is None else self.point
+        excess = (self.searched.at(own) - self.bound) * self.scale
+        return max(excess + self.total.at(point) - self.total.at(own), 0.0)
+
+
 class Priorities:
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(
+        self,
+        blocks: Blocks,
+        program: Program,
+        seconds: float,
+        has_other_plan: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """`has_other_plan` tells whether one that serves everyone is known."""
         self.blocks, self.model, self.scenario = blocks, blocks.model, blocks.model.scenario
-        self.program = program = Program(self.model.pyomo)
-        self.truth = NetworkTruth(blocks, program)
-        curves, seconds = self.model.curves, self.scenario.dispatch.time_limit_seconds
+        self.program, self.truth = program, NetworkTruth(blocks, program)
+        curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
         # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
         conic = self.scenario.network.is_single_bus or len(curves) > 20 * self.model.steps
         self.modes = ChargerModes(blocks, program)
         self.refinement = Refinement(
-            program, curves, self.model.pairs, self.truth, seconds, conic, self.modes.is_whole
+            program, curves, pairs, self.truth, seconds, conic, self.modes.is_whole
         )
         self.search = Search(self.refinement, self.modes)
-        self._exact = accuracy.is_small(self.scenario) and self.scenario.dispatch.gap is None
+        self._aims = Aims(blocks, self.refinement, self.modes)
+        self._has_other_plan, self._overtime_seconds = has_other_plan, 0.0
         self._room = {need: program.upper[s.columns] for need, s in self.model.shortfalls.items()}
         self._spare_collapsed_steps()
         self._caps = {
@@ -61,7 +95,9 @@ class Priorities:
         self.found: Found | None = None
         self.missed: dict[Need | Objective, Found] = {}  # with the solve that shows why
         self.least: dict[Linear, float] = {}  # a bound on each measure of what was missed
-        self.outcomes: list[tuple[Linear, float, Found]] = []  # per objective, with its scale
+        self.unfinished: set[Need | Objective | None] = set()  # None stands for network limits
+        self.outcomes: list[Outcome] = []  # per objective
+        self.first_try: Outcome | None = None  # its bound holds for plans that give up nothing
         self.status: Status = "optimal"
 
     def solve(self) -> Found:
@@ -79,6 +115,11 @@ class Priorities:
             self._minimise(weights, last=number == len(stages))
         assert self.found is not None
         return self.found
+
+    def measures(self, need: Need) -> tuple[Linear, ...]:
+        """What is minimised, in turn, where a need cannot be met."""
+        is_drivers = need is Need.DRIVERS
+        return self.blocks.drivers.in_turn if is_drivers else (self.model.shortfalls[need],)
 
     @contextmanager
     def _capped(self) -> Iterator[None]:
@@ -105,7 +146,9 @@ class Priorities:
         for name, (excess, held, cap) in self._caps.items():
             self.program.upper[excess.columns] = np.inf
             self._enforce(held, cap)
-            self.found = self._search(excess, self._need_gap) or self.found
+            found = self._search(excess, self._aims.for_need)
+            self._note(found, name)
+            self._advance(found)
             assert self.found is not None
             point = self.found.point
             over = max(held.total.at(point) + excess.at(point) - cap, 0.0)
@@ -120,18 +163,21 @@ class Priorities:
         most_kw, program.upper[powers] = program.upper[powers], 0
         for allow in (self.truth.allow_idle_violations, self.truth.allow_any_violation):
             allow()
-            if self._relieve():
+            if self._relieve() or self.search.out_of_time:
                 break
         program.upper[powers] = most_kw
         if self.found is None:
-            raise SolverError(self._no_plan())
+            raise self._no_plan()
 
     def _relieve(self) -> bool:
         found = self.found
         for _ in range(_RELIEF_ROUNDS):
             violation = self.truth.violation(found.point if found else None)
-            found = self._search(violation, self._need_gap, relieving=True)
-            if found is None:
+            found = self._search(violation, self._aims.for_need, relieving=True)
+            if found is None and self.found is None:
+                break
+            self._note(found, None)
+            if found is None or (self.found and self.found.feasible and not found.feasible):
                 break
             self.found = found
             if not self.truth.has_unwatched_violations(found.point, violation):
@@ -143,40 +189,52 @@ class Priorities:
     def _meet(self, need: Need) -> None:
         total = self.model.shortfalls[need]
         assert self.found is not None
-        in_turn = self.blocks.drivers.in_turn if need is Need.DRIVERS else (total,)
-        for measure in in_turn:
-            if total.at(self.found.point) <= _NOTHING_MISSED:
+        for measure in self.measures(need):
+            if total.at(self.found.point) <= NOTHING_MISSED:
                 self.program.upper[total.columns] = self.found.point[total.columns].clip(0)
                 return
             self.least[measure] = 0.0
             if measure.at(self.found.point) > 0:
-                found = self._search(measure, self._need_gap)
-                self._advance(found)
-                self.least[measure] = max(found.bound, 0) if found else 0.0
+                found = self._search(measure, self._aims.for_need)
+                self._note(found, need)
+                self._advance(found, measure)
+                self.least[measure] = max(self.search.bound, 0)
             value = measure.at(self.found.point)
             self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
-        if total.at(self.found.point) > _NOTHING_MISSED:
+        if total.at(self.found.point) > NOTHING_MISSED:
             self.missed[need] = self.found
 
     def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
         total = sum((self.model.terms[name] * weight for name, weight in weights.items()), NOTHING)
         scale = self._typical_price(total)
         objective = total * (1 / scale) + self.model.tie_break * (_TIE_BREAK * last)
-        gap = partial(self._objective_gap, total, scale, last=last)
+        gap = partial(self._aims.for_objective, total, scale, last=last)
         found = self._search(objective, gap)
         for _ in range(_WIDENINGS):
             if self.outcomes and not (found and found.feasible) and not self.search.out_of_time:
                 self._widen_earlier_stages()
                 found = self._search(objective, gap)
-        if must_hold and not (found and (found.feasible or found.status == "time_limit")):
-            if self.search.out_of_time:
-                raise SolverError(self._no_plan())
-            return False
-        self._advance(found)
+        outcome = Outcome(total, scale, objective, self.search.bound)
+        if must_hold:
+            self.first_try = outcome
+            if not (found and found.feasible):
+                if self.search.out_of_time and self._has_other_plan():
+                    raise self._no_plan()
+                if self.search.out_of_time:  # it is not known that anything must be given up
+                    self.status = "time_limit"
+                return False
+        self._note(found)
+        self._advance(found, objective)
         assert self.found is not None
-        # A point that an earlier stage found has that stage's bound, which says nothing here.
-        own = self.found if self.found is found else replace(self.found, bound=-np.inf)
-        self.outcomes.append((total, scale, own))
+        self.outcomes.append(
+            replace(
+                outcome,
+                allowed=self._aims.for_objective(total, scale, found or self.found, True).enough
+                * scale,
+                point=self.found.point,
+                has_duals=self.found is found,
+            )
+        )
         if not last:
             least = accuracy.EXACT * max(abs(total.at(self.found.point)) / scale, 1)
             self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))
@@ -187,7 +245,7 @@ class Priorities:
         assert self.found is not None
         program, curves, point = self.program, self.refinement.curves, self.found.point
         lossless = self.scenario.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
-        if self._has_curves(total) and lossless:
+        if self._aims.has_curves(total) and lossless:
             # Strictly convex curves have one optimum, which a limit on their sum would blur.
             own = np.isin(curves.height, total.columns)
             argument, margin = curves.argument[own], _SAME_ARGUMENT * curves.scale[own]
@@ -196,8 +254,8 @@ class Priorities:
             program.upper[argument] = np.clip(point[argument] + margin, lower, upper)
             straight = ~np.isin(total.columns, curves.height)
             total = Linear(total.columns[straight], total.weights[straight])
-        elif self._has_curves(total):
-            room = max(room, _ROOM_FOR_CURVES * max(abs(total.at(point)), 1))
+        elif self._aims.has_curves(total):
+            room = max(room, ROOM_FOR_CURVES * max(abs(total.at(point)), 1))
         self._enforce(Held(total, program.add_limit(total, np.inf), room), total.at(point) + room)
 
     def _widen_earlier_stages(self) -> None:
@@ -211,79 +269,54 @@ class Priorities:
         self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
     ) -> Found | None:
         incumbent = self.found.point if self.found else None
-        self.truth.begin_stage(incumbent, relieving)
-        try:
-            return self.search.minimise(objective, gap, incumbent)
-        except SolverError:
-            if incumbent is None:
-                raise
-            return None  # the plan so far stands, and its status says that a stage failed
+        while True:
+            self.truth.begin_stage(incumbent, relieving)
+            try:
+                found = self.search.minimise(objective, gap, incumbent)
+            except SolverError:
+                if incumbent is None:
+                    raise
+                self.search.bound = -np.inf
+                return None  # the plan so far stands, and its status says that a stage failed
+            if (found and found.feasible) or not self.search.out_of_time:
+                return found
+            if not self._gets_overtime(has_no_point=relieving and incumbent is None):
+                return None
 
-    def _advance(self, found: Found | None) -> None:
+    def _gets_overtime(self, has_no_point: bool) -> bool:
+        """Double the overtime. Only the search for a very first point may have any amount."""
+        if self.outcomes or self._has_other_plan():
+            return False
+        left = np.inf if has_no_point else accuracy.OVERTIME_SECONDS - self._overtime_seconds
+        seconds = min(max(self._overtime_seconds, _FIRST_OVERTIME_SECONDS), left)
+        if seconds > 0:
+            self._overtime_seconds += seconds
+            self.refinement.extend(seconds)
+        return seconds > 0
+
+    def _note(self, found: Found | None, *subject: Need | Objective | None) -> None:
+        """Keep the status of a search that did not finish."""
+        if found and found.feasible and found.status == "optimal":
+            return
+        self.unfinished.update(subject)
+        timed_out = self.search.out_of_time or self.status == "time_limit"
+        self.status = "time_limit" if timed_out else "iteration_limit"
+
+    def _advance(self, found: Found | None, objective: Linear | None = None) -> None:
         """Take a stage's point unless it is worse, and let later stages reach it again."""
         if found is None:
-            self.status = "time_limit" if self.search.out_of_time else "iteration_limit"
             return
-        if found.status != "optimal":
-            self.status = found.status
-        if found.feasible or self.found is None or not self.found.feasible:
-            self.found = found
+        if self.found and self.found.feasible:
+            is_cut = objective is not None and found.status != "optimal"
+            before = objective.at(self.found.point) if objective and is_cut else np.inf
+            if not found.feasible or before < found.value:
+                return
+        self.found = found
         if found.feasible:
             self.truth.allow_violations_of(found.point, at_least_as_before=True)
             for held in self.refinement.held:
                 reached = held.total.at(found.point) - held.total.constant
                 self.program.row_upper[held.row] = max(self.program.row_upper[held.row], reached)
-
-    def _need_gap(self, found: Found) -> Gap:
-        share = self.scenario.dispatch.gap or (accuracy.EXACT if self._is_exact() else 1e-3)
-        aim = max(share * abs(found.value), 1e-4)
-        return Gap(aim, max(aim, 1e-2 * abs(found.value), 1e-2), share_of_time=0.25)
-
-    def _objective_gap(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
-        value = total.at(found.point)
-        allowed = accuracy.allowed_gap(
-            self.scenario, value, self._uncontrolled(value, scale, found)
-        )
-        enough = max(allowed, 10 * accuracy.EXACT * max(abs(value), scale))
-        aim = enough
-        if self._is_exact():
-            lossless = self.scenario.network.is_single_bus
-            aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
-            if self._has_curves(total) and self._integer_count():
-                aim = max(aim, _ROOM_FOR_CURVES * max(abs(value), scale))
-        return Gap(
-            aim / scale,
-            max(3 * aim if self._is_exact() else aim, enough) / scale,
-            share_of_time=0.9 if last else 0.5,
-        )
-
-    def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
-        """The objective under uncontrolled charging. First order understates the saving."""
-        fleet, steps = self.scenario.fleet, self.model.steps
-        if not len(fleet.slots):
-            return None
-        moved_kw = self.blocks.uncontrolled_kw - fleet.total_kw(
-            self.blocks.vehicles.power_kw(found.point)
-        )
-        balance_step = self.model.zoning.balance_step
-        prices = np.bincount(balance_step, self._balance_duals(found), steps)
-        saving = float(prices @ moved_kw) * scale
-        return value + saving if abs(saving) > 0 else None
-
-    def _balance_duals(self, found: Found) -> Floats:
-        zoning = self.model.zoning
-        supplied = (zoning.balance_zone > 0) | zoning.connected[zoning.balance_step]
-        return np.asarray(found.duals[self.program.rows["balance"]] * supplied)
-
-    def _has_curves(self, total: Linear) -> bool:
-        return bool(np.isin(total.columns, self.refinement.curves.height).any())
-
-    def _is_exact(self) -> bool:
-        return self._exact and self._integer_count() <= _FEW_INTEGERS
-
-    def _integer_count(self) -> int:
-        pending = self.modes.count * self.modes.are_pending
-        return int(self.refinement.free_integers.sum()) + pending
 
     def _typical_price(self, total: Linear) -> float:
         """The objective's usual slope per kW. Dividing by it suits the solvers' tolerances."""
@@ -322,14 +355,11 @@ class Priorities:
         collapsed = self.blocks.ac.blind[self.scenario.fleet.slots.step]
         self.program.upper[self.blocks.vehicles.charge.columns[collapsed]] = 0
 
-    def _no_plan(self) -> str:
+    def _no_plan(self) -> SolverError:
         if self.search.out_of_time:
-            seconds = self.scenario.dispatch.time_limit_seconds
-            return (
-                f"The solver found no plan within its time limit of {seconds:g} s. "
-                "Raise dispatch.time_limit_seconds, or shorten the horizon."
-            )
-        return (
+            self.status = "time_limit"
+            return NoPlanInTime()
+        return SolverError(
             "The solver found no plan even with every limit relaxed. Look for inputs of very "
             "different sizes, such as a price or power in the wrong unit."
         )

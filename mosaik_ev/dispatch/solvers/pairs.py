@@ -30,6 +30,10 @@ class Pairs:
         self.first, self.second, self._harmful = first, second, harmful
         self.switch = np.full(len(first), -1)  # a binary column: 1 allows the first
 
+    def without_switches(self) -> "Pairs":
+        """Return the same pairs for another program."""
+        return Pairs(self.first, self.second, self._harmful, self._first_yields)
+
     def misused(self, point: Floats) -> Bools:
         both = np.minimum(point[self.first], point[self.second]) > BOTH_KW
         return both & self._harmful(point) if self._harmful and both.any() else both

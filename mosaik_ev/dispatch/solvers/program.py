@@ -1,5 +1,6 @@
 """A linear program in sparse matrices that can grow between solves, and its bridge from Pyomo."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -70,6 +71,12 @@ class Program:
         for family in model.component_objects(pyo.Constraint):
             if family.name not in self.rows:
                 self.rows[family.name] = self._add_constraints(list(family.values()))
+
+    def copy(self) -> "Program":
+        """Return one that can be edited and grown on its own."""
+        other = copy.copy(self)
+        vars(other).update({name: copy.copy(part) for name, part in vars(self).items()})
+        return other
 
     @property
     def width(self) -> int:

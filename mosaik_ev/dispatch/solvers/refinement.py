@@ -8,12 +8,13 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.errors import SolverError
+from mosaik_ev.dispatch.plan import Status
 from mosaik_ev.dispatch.solvers.conic import Bend, solve_conic
 from mosaik_ev.dispatch.solvers.curves import Curves
 from mosaik_ev.dispatch.solvers.highs import Highs
@@ -29,8 +30,6 @@ _ROUNDS_PER_NEWTON = 10
 _COLUMNS_PER_ROUND = 600
 _NEWTON_STEPS = 3
 _CENTRE_WEIGHT = 0.6
-
-Status = Literal["optimal", "time_limit", "iteration_limit", "rounded"]
 
 
 class Truth(Protocol):
@@ -123,6 +122,10 @@ class Refinement:
     @property
     def seconds_left(self) -> float:
         return max(self._deadline - time.monotonic(), 0.0)
+
+    def extend(self, seconds: float) -> None:
+        """Allow this much more time, from now if it has run out."""
+        self._deadline = max(self._deadline, time.monotonic()) + seconds
 
     @property
     def free_integers(self) -> Bools:

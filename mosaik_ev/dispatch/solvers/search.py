@@ -11,8 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.dispatch.plan import Status
 from mosaik_ev.dispatch.solvers.program import Linear
-from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, Status, better
+from mosaik_ev.dispatch.solvers.refinement import Found, Gap, Refinement, better
 
 _MOST_ROUNDS = 30
 _DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)  # the shares that are whole after each part
@@ -20,7 +21,6 @@ _DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)  # the shares that are whole after each par
 _ATTEMPTS = ((0.001, 0.0, (1.0,)), (0.01, 0.5, _DIVE), (0.3, 1.0, _DIVE), (10.0, 1.5, _DIVE))
 _MOST_RETREATS = 20
 _ROUNDS_FOR_AIM = 4
-_SECONDS_PER_INTEGER = 0.05  # with less time, branching does not improve on rounding
 
 
 class LateIntegers(Protocol):
@@ -28,10 +28,6 @@ class LateIntegers(Protocol):
 
     @property
     def are_pending(self) -> bool: ...
-
-    @property
-    def count(self) -> int:
-        """About how many there are."""
 
     def hold_at(self, point: Floats, share: float = 1.0) -> None:
         """Bound the program to the choices of a point in which the first `share` is whole."""
@@ -58,6 +54,7 @@ class LateIntegers(Protocol):
 class Search:
     def __init__(self, refinement: Refinement, late: LateIntegers) -> None:
         self._refinement, self._late = refinement, late
+        self.bound = -np.inf  # of the latest search, whether or not it found a point
         self._integers_timed_out = self._has_rounded = False
 
     @property
@@ -75,8 +72,13 @@ class Search:
         refinement.aim_at(objective, gap)
         self._integers_timed_out = self._has_rounded = False
         relaxed = refinement.refine(diving=False)
-        if relaxed is None or relaxed.feasible:
-            return relaxed
+        self.bound = relaxed.bound if relaxed else -np.inf
+        if relaxed is None:
+            return None
+        if relaxed.feasible:
+            is_open = relaxed.value - relaxed.bound > refinement.gap(relaxed).enough
+            stalled = is_open and relaxed.status == "optimal"
+            return replace(relaxed, status=self._why_stopped()) if stalled else relaxed
         has_integers = refinement.free_integers.any() or self._late.are_pending
         if not has_integers or relaxed.status == "time_limit":
             return relaxed if relaxed.whole else None
@@ -90,19 +92,19 @@ class Search:
         best = self._rounded(relaxed.point, best, good_enough, by_side=True)
         return self._branch(relaxed, best)
 
+    def _why_stopped(self) -> Status:
+        return "time_limit" if self.out_of_time else "iteration_limit"
+
     def _branch(self, relaxed: Found, best: Found | None) -> Found | None:
         refinement, bound = self._refinement, relaxed.bound
-        status: Status = "iteration_limit"
         for round_ in range(_MOST_ROUNDS):
             gap = refinement.gap(replace(best or relaxed, duals=relaxed.duals))
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
             if best and best.feasible and best.value - bound <= allowed:
                 break
+            if not refinement.seconds_left:
+                break
             if (round_ or self._has_rounded) and self._late.are_pending:
-                needed_seconds = _SECONDS_PER_INTEGER * self._late.count
-                if best and best.feasible and refinement.seconds_left < needed_seconds:
-                    status = "rounded"
-                    break
                 self._late.declare()
             pending, changes = self._late.are_pending, refinement.changes
             if pending and not refinement.free_integers.any():
@@ -125,15 +127,16 @@ class Search:
                     best = self._rounded(whole.point, best, bound + allowed)
                     continue
                 best = better(best, self._with_integers_of(whole.point, by_side=False))
-            if whole.status == "time_limit":
-                self._integers_timed_out, status = True, "time_limit"
+            self._integers_timed_out = whole.status == "time_limit"
             if whole.status != "optimal" or changes == refinement.changes:
                 break
+        self.bound = bound
         if best is None:
             return None
         gap = refinement.gap(replace(best, duals=relaxed.duals))
         closed = best.feasible and best.value - bound <= gap.enough
-        return replace(best, bound=min(bound, best.value), status="optimal" if closed else status)
+        status: Status = "optimal" if closed else self._why_stopped()
+        return replace(best, bound=min(bound, best.value), status=status)
 
     def _rounded(
         self, point: Floats, best: Found | None, good_enough: float, by_side: bool = False
@@ -152,7 +155,9 @@ class Search:
         for penalty, leeway, shares in _ATTEMPTS:
             self._late.ease(relaxed.point, leeway)
             best = better(best, self._dive(relaxed, penalty, shares))
-            if best and best.feasible and best.value <= good_enough:
+            if not refinement.seconds_left or (
+                best and best.feasible and best.value <= good_enough
+            ):
                 break
         return best
 

@@ -4,7 +4,7 @@ A plan without the queue comes first. It bounds the optimum, and stands if the q
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,16 +16,17 @@ from mosaik_ev.devices import charging
 from mosaik_ev.devices.fleet import Fleet
 from mosaik_ev.devices.queue import is_swapped, settled
 from mosaik_ev.dispatch import accuracy
-from mosaik_ev.dispatch.plan import Plan, SolverReport
+from mosaik_ev.dispatch.plan import Plan, SolverReport, Status
+from mosaik_ev.dispatch.starts import Start, rule_starts
 from mosaik_ev.dispatch.swapping import handovers
 from mosaik_ev.dispatch.swapping.bargaining import at_the_plans_prices
 from mosaik_ev.scenario.model import Scenario
 
-Solve = Callable[[Scenario, Any], Plan]
-"""Plans a scenario that has no swapping, from a warm start."""
+Solve = Callable[[Scenario, Any, Iterable[Start] | None], Plan]
+"""Plans a scenario that has no swapping, from a warm start, and no worse than some starts."""
 
 EXACT_STAYS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
-_EXACT_SECONDS = 20.0
+_EXACT_SHARE_OF_TIME = 0.8  # the rest is for the local search, if the exact one does not finish
 _SAME_KWH = 2e-3
 _CUTS = (0.1, 0.3, 0.6, 1.0)  # of what vehicles take beyond what they are owed
 _REPAIRS = 3
@@ -75,24 +76,29 @@ class _Search:
         stays = problem.fleet.stays
         self._enough_kwh = np.minimum(stays.enough_kwh, stays.wanted_kwh)
         unqueued = _without_queues(problem.fleet)
-        plan = solve_plainly(replace(problem, fleet=unqueued), earlier and earlier.unqueued)
+        plan = solve_plainly(replace(problem, fleet=unqueued), earlier and earlier.unqueued, None)
         self._bound = _tried(unqueued, plan)
         self._tried_h: list[Floats] = []
         self._best: _Trial | None = None
+        self._timed_out = plan.report.status == "time_limit"
 
     def run(self) -> Plan:
         unqueued = _tried(self._fleet, self._bound.plan)
-        if unqueued.holds:
+        if unqueued.holds and not self._timed_out:
             return self._handed_on(unqueued, unqueued.plan.report)
         exact = self._exact()
         if exact and exact.holds and exact.plan.report.status == "optimal":
             return self._handed_on(exact, exact.plan.report)
         self._best = exact
+        if unqueued.holds and (exact is None or unqueued.beats(exact)):
+            self._best = unqueued
         for done_h in self._guesses():
             self._try(done_h)
             if self._is_over():
                 break
         self._improve()
+        for start in rule_starts(self._problem) if self._is_late() else ():
+            self._try_rule(start)
         assert self._best is not None
         return self._handed_on(self._best, self._report(self._best))
 
@@ -103,12 +109,15 @@ class _Search:
         small = np.count_nonzero(count) <= EXACT_STAYS and count.sum() <= EXACT_SLOTS
         if not (small and accuracy.is_small(problem)) or problem.dispatch.path == "decomposition":
             return None
-        seconds = min(problem.dispatch.time_limit_seconds, _EXACT_SECONDS)
-        settings = problem.dispatch.model_copy(update={"time_limit_seconds": seconds})
+        if not (left := self._seconds_left()):
+            return None
+        spared_seconds = problem.dispatch.time_limit_seconds - _EXACT_SHARE_OF_TIME * left
         try:
-            plan = solve(replace(problem, dispatch=settings), "the queue is short, so it is exact")
+            hurried = accuracy.with_less_time(problem, spared_seconds)
+            plan = solve(hurried, "the queue is short, so it is exact", rule_starts(problem))
         except SolverError:
             return None
+        self._timed_out |= plan.report.status == "time_limit"
         return _tried(self._fleet, plan)
 
     def _guesses(self) -> Iterator[Floats]:
@@ -174,16 +183,27 @@ class _Search:
         for repair in range(_REPAIRS + 1):
             hands_over = (done_h < np.inf) & np.isposinf(stays.done_h) & is_swapped(self._fleet)
             windows = self._windows(done_h, hands_over, first=repair > 0)
-            plan = self._solve(replace(self._problem, fleet=windows), None)
-            trial = _tried(self._fleet, plan)
-            if self._best is None or trial.beats(self._best):
-                self._best = trial
+            trial = self._plan_in(windows, None)
+            plan = trial.plan
             missing_kwh = self._enough_kwh - _tried(windows, plan).played.departure_kwh
             short = hands_over & (missing_kwh > _SAME_KWH / 4) & (windows.slots.count > 0)
-            if trial.holds or not short.any() or (self._best.holds and not self._is_short()):
+            if trial.holds or not short.any() or not self._is_short():
                 return
             if repair:
                 done_h = self._lengthened(windows, plan, np.where(short, missing_kwh, 0.0))
+
+    def _try_rule(self, start: Start) -> None:
+        """Plan in the windows that a rule's own run has, and no worse than that rule."""
+        self._plan_in(settled(self._fleet, start.done_h), [start])
+
+    def _plan_in(self, windows: Fleet, starts: Iterable[Start] | None) -> _Trial:
+        problem = replace(self._problem, fleet=windows)
+        problem = accuracy.with_less_time(problem, time.perf_counter() - self._started)
+        trial = _tried(self._fleet, self._solve(problem, None, starts))
+        self._timed_out |= trial.plan.report.status == "time_limit"
+        if self._best is None or trial.beats(self._best):
+            self._best = trial
+        return trial
 
     def _windows(self, done_h: Floats, hands_over: Bools, first: bool) -> Fleet:
         windows = settled(self._fleet, done_h)
@@ -214,8 +234,15 @@ class _Search:
         best, bound_kwh = self._best, self._bound.lacking_kwh
         return not (best and best.holds and (best.lacking_kwh <= bound_kwh + _SAME_KWH)[:2].all())
 
+    def _seconds_left(self) -> float:
+        spent_seconds = time.perf_counter() - self._started
+        return max(self._problem.dispatch.time_limit_seconds - spent_seconds, 0.0)
+
+    def _is_late(self) -> bool:
+        return self._timed_out or not self._seconds_left()
+
     def _is_over(self) -> bool:
-        if time.perf_counter() - self._started > self._problem.dispatch.time_limit_seconds:
+        if not self._seconds_left():
             return True
         return self._best is not None and self._report(self._best).status == "optimal"
 
@@ -227,11 +254,13 @@ class _Search:
         if same and bound.gap is not None and len(self._problem.dispatch.stages) == 1:
             above = max(report.objective - bound.objective + bound.gap * abs(bound.objective), 0)
             gap = above / max(abs(report.objective), 1e-9)
-            close = above <= accuracy.allowed_gap(self._problem, report.objective, None)
+            close = above <= bound.allowed
+        stopped: Status = "time_limit" if self._is_late() else "iteration_limit"
+        finished = report.status if bound.status == "optimal" else bound.status
         return replace(
             report,
             reason=f"the hand-overs at its stations were searched for, and {report.reason}",
-            status=report.status if close else "iteration_limit",
+            status=finished if close else stopped,
             gap=gap,
             proven=close and bound.proven,
         )

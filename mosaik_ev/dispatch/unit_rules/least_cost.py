@@ -33,7 +33,7 @@ class UnitRule:
     ) -> None:
         self._scenario, self._expected, self._log = scenario, expected, log
         self._schedule = schedule
-        self._stores = _Stores(scenario)
+        self._stores = ThresholdStores(scenario)
         self._windows: Windows | None = None
         self._course: UnitCourse | None = None
         self._until = 0
@@ -90,14 +90,15 @@ class UnitRule:
         vehicles = foreseen(known.fleet, self._expected, now.state.vehicle_kwh, steps, every)
         local = window(known, now.state, steps)
         local = around(local, np.zeros(len(local.fleet.stays), dtype=bool), vehicles)
+        rows, schedule = slice(steps.start, steps.stop), self._schedule
+        given_kw = None if schedule is None else schedule.store_kw[rows]
         fixed = Profiles.of_series(
             [store.name for store in local.stores],
             buses_of(local.stores),
-            self._foresee_stores(known, now, steps, vehicles),
+            self._stores.foresee(known, now.state.stores, steps, vehicles, given_kw),
         )
         renewables = [replace(unit, curtailable=False) for unit in local.renewables]
         if self._schedule is not None:
-            rows = slice(steps.start, steps.stop)
             given = [
                 unit for unit, kept in zip(local.generators, open_units, strict=True) if not kept
             ]
@@ -121,27 +122,8 @@ class UnitRule:
             dispatch=_for_generators(local.dispatch),
         )
 
-    def _foresee_stores(
-        self, known: Scenario, now: Situation, steps: range, vehicles: Profiles
-    ) -> Floats:
-        """The stores' power, as steps by stores."""
-        power_kw = np.full((len(steps), len(known.stores)), np.nan)
-        if self._schedule is not None:
-            power_kw[:] = self._schedule.store_kw[steps.start : steps.stop]
-        states, vehicle_kw = now.state.stores, vehicles.power(range(len(steps)))[0]
-        for row, step in enumerate(steps if known.stores else ()):
-            zone = find_zones(known.network, topology_at(known, step))
-            power_kw[row] = self._stores.power_kw(
-                step, zone, states, power_kw[row], vehicles.bus, vehicle_kw[row]
-            )
-            states = tuple(
-                store.after(state, power, known.clock.step_hours)
-                for store, state, power in zip(known.stores, states, power_kw[row], strict=True)
-            )
-        return power_kw
 
-
-class _Stores:
+class ThresholdStores:
     """Applies the threshold rule in each zone, to that zone's own deficit."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -169,6 +151,30 @@ class _Stores:
                 [states[row] for row in rows],
                 deficit_kw,
                 self._scenario.clock.step_hours,
+            )
+        return power_kw
+
+    def foresee(
+        self,
+        known: Scenario,
+        states: tuple[StoreState, ...],
+        steps: range,
+        vehicles: Profiles,
+        given_kw: Floats | None = None,
+    ) -> Floats:
+        """The stores' power, as steps by stores. `given_kw` stands where it is a number."""
+        power_kw = np.full((len(steps), len(known.stores)), np.nan)
+        if given_kw is not None:
+            power_kw[:] = given_kw
+        vehicle_kw = vehicles.power(range(len(steps)))[0]
+        for row, step in enumerate(steps if known.stores else ()):
+            zone = find_zones(known.network, topology_at(known, step))
+            power_kw[row] = self.power_kw(
+                step, zone, states, power_kw[row], vehicles.bus, vehicle_kw[row]
+            )
+            states = tuple(
+                store.after(state, power, known.clock.step_hours)
+                for store, state, power in zip(known.stores, states, power_kw[row], strict=True)
             )
         return power_kw
 

@@ -14,6 +14,7 @@ _LEAST_KWH = 1e-3
 def given_up(
     scenario: Scenario, claims: Claims, missed: Floats, causes: dict[Stage, str]
 ) -> tuple[str, ...]:
+    """Each cause is the end of a sentence."""
     missed_kwh = missed * scenario.clock.step_hours
     sentences = []
     if (short := np.flatnonzero(claims.owed & (missed_kwh > _LEAST_KWH))).size:
@@ -22,14 +23,14 @@ def given_up(
         sentences.append(
             f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
             f"({listed(names, _NAMED)}), at most {claims.worst_shares(missed).max():.1%} "
-            f"of a need, held back by {causes[Stage.TOTAL]}."
+            f"of a need{causes[Stage.TOTAL]}."
         )
     # What a battery lacks below its driver's target has been counted.
     counted_kwh = np.bincount(claims.slot, missed_kwh * claims.owed)[claims.slot]
     lacking_kwh = (missed_kwh - counted_kwh)[~claims.owed]
     if (lacking_kwh > _LEAST_KWH).any():
         sentences.append(
-            f"Given up: {lacking_kwh.clip(0).sum():,.3f} kWh of what batteries held at the start, "
-            f"held back by {causes[Stage.KEEP]}."
+            f"Given up: {lacking_kwh.clip(0).sum():,.3f} kWh of what batteries held at the start"
+            f"{causes[Stage.KEEP]}."
         )
     return tuple(sentences)

@@ -23,6 +23,7 @@ from mosaik_ev.dispatch.decomposition.shortage.sentences import given_up
 from mosaik_ev.dispatch.decomposition.shortage.shortfall import Held, Shortfall
 from mosaik_ev.dispatch.decomposition.shortage.top_up import topped_up
 from mosaik_ev.dispatch.decomposition.units import SIZE, Units
+from mosaik_ev.dispatch.plan import UNFINISHED
 
 _AIM = {Stage.WORST: 1e-4, Stage.TOTAL: 5e-4, Stage.KEEP: 1e-3}  # as a share of all needs
 _SHARE_OF_SHORTAGE = 0.02
@@ -41,8 +42,9 @@ _NOTHING = 1e-7
 
 
 class Shortage:
-    def __init__(self, problem: Problem, failed: Coordinator) -> None:
-        self._problem, self._before = problem, failed
+    def __init__(self, problem: Problem, failed: Coordinator, overtime_seconds: float) -> None:
+        """The searches for the least shortage may pass the time limit by `overtime_seconds`."""
+        self._problem, self._before, self._overtime_seconds = problem, failed, overtime_seconds
         self._claims = claims = list_claims(problem.scenario, problem.units)
         self._most_missed = claims.level - claims.least[claims.slot]
         self._power_kw, self._missed = np.zeros(len(problem.units.cell)), self._most_missed
@@ -70,18 +72,8 @@ class Shortage:
         if np.isfinite(bound) and search.is_convex:
             bound = self._raised(bound, found, missed, search)
         sentences = given_up(problem.scenario, claims, missed, self._causes)
-        result = Result(search, self._ending, found, bound, self._is_convex, sentences)
-        if not (missed[claims.owed] > _NOTHING).any():
-            return result
-        worst, total = (
-            max(claims.measure(stage, missed) - self._bounds.get(stage, 0.0), 0.0)
-            for stage in drivers
-        )
-        return replace(
-            result,
-            worst_share_gap=worst / self._need(Stage.WORST),
-            unmet_gap_kwh=total * problem.hours,
-        )
+        least = self._bounds.get(Stage.WORST, 0.0), self._bounds.get(Stage.TOTAL, 0.0)
+        return Result(search, self._ending, found, bound, self._is_convex, sentences, None, least)
 
     def _topped_up(self, found: Candidate, coordinator: Coordinator, shares: Floats) -> Candidate:
         units = self._problem.units
@@ -131,7 +123,9 @@ class Shortage:
         self._bounds[stage] = max(float(search.true_bound()), 0.0)
         counts = Counter(limit.element for limit in binding_limits(search.coordinator))
         names = " and ".join(name for name, _ in counts.most_common(2))
-        self._causes[stage] = f"the limits of {names or 'the network'}"
+        self._causes[stage] = f", held back by the limits of {names or 'the network'}"
+        if self._ending != "optimal":
+            self._causes[stage] = UNFINISHED
         if found.value <= _FINEST_SHARE_OF_NEED * self._need(stage):  # nothing needs to be missed
             self._most_missed[claims.owed != (stage == Stage.KEEP)] = 0
             return
@@ -170,7 +164,7 @@ class Shortage:
             )
             search = Search(iteration, partial(self._allowed, stage, iteration), forgiven)
             search.judge(start_kw, forgiven)
-            ending = search.run(problem.deadline)
+            ending = search.run(problem.deadline + self._overtime_seconds * (not priced))
         if search.best is None:
             raise GaveUp("no plan within the limits was found")
         if ending == "iteration_limit" and not problem.is_large:
