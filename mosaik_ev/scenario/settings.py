@@ -77,7 +77,10 @@ class DispatchSettings(Table):
         "the saving over `uncontrolled` where that is less; small problems are solved exactly.",
     )
     time_limit_seconds: float = Field(
-        300.0, gt=0, description="For one plan. The best found by then is kept, with its gap."
+        300.0,
+        gt=0,
+        description="For one plan. The best found by then is kept, with its gap, unless a "
+        "rule's plan is better.",
     )
     off_peak_hour: float = Field(
         22.0, ge=0, lt=24, description="When `off_peak` starts each day, by the local clock."

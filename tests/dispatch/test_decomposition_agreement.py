@@ -300,9 +300,15 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         return
     plan = decomposition.solve(scenario)
     fast, played = plan.report, replay(scenario, plan)
-    assert (fast.path, fast.status) == ("decomposition", "optimal")
+    assert fast.path == "decomposition"
     assert fast.objective == pytest.approx(played.cost, rel=1e-8, abs=1e-6)
     allowed, stated = allowed_gap(scenario, played.cost, None), fast.gap * abs(played.cost)
+    if fast.status == "optimal":
+        assert stated <= allowed * (1 + 1e-5)
+    else:  # only a shortage or a problem that is not convex may leave the gap open
+        assert stated > fast.allowed
+        assert plan.given_up if fast.status == "iteration_limit" else fast.status == "local"
+        assert not (fast.status == "local" and fast.proven)
     # Where a network makes the problem hard, an exact reference can take minutes.
     gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
     if played.missed_kwh.max() > 1e-3:

@@ -61,6 +61,7 @@ def test_on_off_chargers_keep_a_voltage_limit_that_binds():
     assert whole.summary["cost_total"] == pytest.approx(continuous["cost_total"], rel=5e-4)
 
 
+@pytest.mark.slow
 def test_a_shortage_among_on_off_chargers_leaves_nobody_out(make_scenario):
     # 25 kW for 12 hours are 300 of the 600 kWh needed, so each driver could have a half.
     socs = np.linspace(0.4, 0.6, 40).round(4)
@@ -70,7 +71,7 @@ def test_a_shortage_among_on_off_chargers_leaves_nobody_out(make_scenario):
             grid={"import_price": 0.2, "max_import_kw": 25},
             fleet={"charger": "on_off", "max_charge_kw": 4},
             sessions=[{"soc_arrival": soc} for soc in socs],
-            dispatch={"time_limit_seconds": 45},
+            dispatch={"time_limit_seconds": 20},
         )
     )
     worst = (results.sessions.unmet_kwh / ((0.8 - socs) * 50)).max()

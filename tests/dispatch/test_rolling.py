@@ -217,15 +217,11 @@ def test_local_controllers_each_fill_the_valley_alone(make_scenario):
         assert total_kw(alone) == pytest.approx([2 * 2, 2 * 8], abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_failed_solve_falls_back_to_even_charging_and_is_recorded(make_scenario):
-    scenario = make_scenario(
-        grid=PRICES | {"max_import_kw": 3000},
-        sessions=[{"max_charge_kw": 10 + k / 70, "max_discharge_kw": 5} for k in range(500)],
-        dispatch={"time_limit_seconds": 1e-9},
-    )
-    results = run(scenario, "rolling")
-    assert (results.steps.ev_kw[0], results.passed) == (pytest.approx(500 * 3.75), True)
+    # HiGHS refuses the coefficient that this efficiency gives.
+    storage = {"capacity_kwh": 10, "max_charge_kw": 1, "discharge_efficiency": 1e-18}
+    results = run(make_scenario(sessions=[{}], storage=[storage]), "rolling")
+    assert (results.steps.ev_kw[0], results.passed) == (pytest.approx(15 / 4), True)
     assert results.summary["fallbacks"] > 0
 
 

@@ -36,8 +36,13 @@ KINDS = {
         "sessions": [car | {"station": "yard"} for car in CARS],
     },
 }
-PATHS = [(kind, "general") for kind in KINDS] + [
-    (kind, "decomposition") for kind in ("site", "feeder", "v2g", "storage", "swapping")
+QUICK = [("feeder", "general"), ("storage", "decomposition")]
+PATHS = [
+    pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow)
+    for case in [
+        *((kind, "general") for kind in KINDS),
+        *((kind, "decomposition") for kind in ("site", "feeder", "v2g", "storage", "swapping")),
+    ]
 ]
 
 
@@ -113,6 +118,12 @@ def test_at_negative_prices_the_status_is_optimal_only_with_the_gap(make_scenari
     found = summary(make_scenario, KINDS["v2g"] | {"grid": grid}, path=path)
     is_met = found["solver_gap"] is not None and found["solver_gap"] <= 1e-4
     assert found["solver_status"] == ("optimal" if is_met else "local")
+    assert not found["solver_proven"]
+
+
+def test_a_later_objective_does_not_prove_an_earlier_local_optimum(make_scenario):
+    grid = FEEDER["grid"] | {"import_price": [0.1, -0.2, -0.1, 0.05, -0.15, 0.1], "vm_min_pu": 0.9}
+    found = summary(make_scenario, FEEDER | {"grid": grid}, objective=["cost", "losses"], gap=0.01)
     assert not found["solver_proven"]
 
 

@@ -99,6 +99,7 @@ class Priorities:
         self.outcomes: list[Outcome] = []  # per objective
         self.first_try: Outcome | None = None  # its bound holds for plans that give up nothing
         self.status: Status = "optimal"
+        self.was_convex = True  # in every search so far
 
     def solve(self) -> Found:
         stages = self.scenario.dispatch.stages
@@ -278,6 +279,7 @@ class Priorities:
                     raise
                 self.search.bound = -np.inf
                 return None  # the plan so far stands, and its status says that a stage failed
+            self.was_convex &= self.truth.is_convex
             if (found and found.feasible) or not self.search.out_of_time:
                 return found
             if not self._gets_overtime(has_no_point=relieving and incumbent is None):

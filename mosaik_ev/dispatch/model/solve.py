@@ -107,7 +107,7 @@ def _report(searched: Priorities, solved: Priorities, reason: str) -> SolverRepo
     gap = float((excess / size).max()) if solved.found.feasible else np.inf
     allowed = np.array([outcome.allowed for outcome in asked])
     is_met = (excess <= np.maximum(allowed, _PRECISION * size)).all()
-    convex = searched.truth.is_convex and not searched.refinement.curves.leaves_convex_part(point)
+    convex = searched.was_convex and not searched.refinement.curves.leaves_convex_part(point)
     share_gap, unmet_gap_kwh = _shortage_gaps(searched, solved, point)
     return SolverReport(
         path="general",
