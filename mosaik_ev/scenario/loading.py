@@ -74,9 +74,10 @@ def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
-    written = plain(source.document)
+    written = with_series_tables(plain(source.document), Document)
     changed = (*source.overridden, *apply(written, overrides))
-    written = with_series_tables(plain(written), Document)
+    if overrides:  # they may have brought further objects
+        written = with_series_tables(plain(written), Document)
     source = replace(source, document=written, overridden=tuple(dict.fromkeys(changed)))
     document = _validated(source)
     notes = Notes()

@@ -1,7 +1,6 @@
 """Strategies, or named variants, side by side on the same vehicles."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.results.provenance import describe_limits
-from mosaik_ev.scenario.loading import as_scenario, vary
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
     Case,
@@ -30,7 +29,7 @@ DEFAULT_STRATEGIES = ["uncontrolled", "off_peak", "even", "cheapest", "optimal"]
 RANKED_BY = "cost_adjusted"
 
 
-def compare(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run every strategy and variant of [compare], and rank them by `cost_adjusted`.
 
     Keyword arguments replace the table's keys: `strategies`, `variants`.

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +13,7 @@ from pydantic import Field
 from mosaik_ev import world
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import FAILURES, counted
-from mosaik_ev.scenario.loading import as_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.base import Count, Element, Fraction
 from mosaik_ev.studies.cases import (
@@ -115,7 +114,7 @@ class _Search:
         return {"case": self.case.name, "draw": self.draw, "seed": self.seed} | found | self.cause
 
 
-def hosting(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Grow a fleet under every case of [hosting] until the run fails.
 
     Keyword arguments replace the table's keys: `strategies`, `variants`, `fleet`, `max_vehicles`,

@@ -3,7 +3,6 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from functools import cache
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from pydantic import Field, field_validator
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.scenario.loading import as_scenario, load_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, load_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
     Case,
@@ -57,9 +56,7 @@ class MonteCarloSettings(CaseSettings):
     _distinct_figures = field_validator("figures")(distinct)
 
 
-def monte_carlo(
-    scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any
-) -> Study:
+def monte_carlo(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run every case of [monte_carlo] on the same draws, and give the figures' distributions.
 
     Keyword arguments replace the table's keys: `draws`, `strategies`, `variants`, `confidence`,

@@ -1,7 +1,6 @@
 """What is lost if an outage begins in any step of a run."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -12,7 +11,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import amount, counted, moment
 from mosaik_ev.results.judgement import SUPPORT
-from mosaik_ev.scenario.loading import as_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.outage_trials import trial, trial_job
 from mosaik_ev.studies.result import Study
@@ -53,7 +52,7 @@ class OutagesSettings(StudySettings):
     )
 
 
-def outages(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run the scenario once, then try an unannounced outage from each step's recorded state.
 
     Keyword arguments replace the keys of [outages]: `hours`, `lines`, `every_hours`, `hold_hours`.

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.results import Results
-from mosaik_ev.scenario.loading import as_scenario, vary
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.base import Amount, Count
 from mosaik_ev.scenario.settings import FIGURES, Objective, Weights
@@ -81,7 +80,7 @@ class _Compromise:
     files: dict[str, bytes]
 
 
-def pareto(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Find the front of [pareto]'s objectives. Every point on it is a run in mosaik.
 
     Keyword arguments replace the table's keys: `objectives`, `weights`, `method`, `points`,

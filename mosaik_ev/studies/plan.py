@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ import pandas as pd
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SimulationError
-from mosaik_ev.scenario.loading import as_scenario
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.studies.bundle import Bundle
 from mosaik_ev.studies.evolution import UNSCORED, evolve
 from mosaik_ev.studies.fronts import membership, on_front
@@ -28,7 +26,7 @@ _AGREEMENT = 1e-5  # relative, between a batch and mosaik
 _SAME = 1e-9  # relative; plans this close in every objective are one point
 
 
-def plan(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Search for the plans of [plan] that nothing beats, choose one, and check it in mosaik.
 
     Keyword arguments replace the table's keys, such as `generations` or `given_plans`.

@@ -5,14 +5,13 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.scenario.loading import as_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
     STRATEGY_KEY,
@@ -58,7 +57,7 @@ class SweepSettings(CaseSettings):
         return self
 
 
-def sweep(scenario: Scenario | str | Path, runner: Runner | None = None, **given: Any) -> Study:
+def sweep(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run every case of [sweep] at every value.
 
     Keyword arguments replace the table's keys: `values`, `combine`, `strategies`, `variants`.

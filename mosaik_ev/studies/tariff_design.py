@@ -1,7 +1,6 @@
 """Peak, flat and valley periods from k-means on the net load."""
 
 import itertools
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.charging import uncontrolled
-from mosaik_ev.scenario.loading import as_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.base import Count, Number, Share
 from mosaik_ev.studies.bundle import Bundle
@@ -47,7 +46,7 @@ class TariffSettings(StudySettings):
         return self
 
 
-def tariff_design(scenario: Scenario | str | Path, **given: Any) -> Study:
+def tariff_design(scenario: ScenarioLike, **given: Any) -> Study:
     """Sort the times of day into three periods, and price them.
 
     `summary["tariff"]` is a time-of-use tariff that any price key takes. Keyword arguments

@@ -169,6 +169,8 @@ def test_overrides_build_on_a_loaded_scenario_and_leave_it_as_it_was():
     first = load_scenario({"time": TIME}, {"grid.import_price": pd.Series(PRICES, HOURS[:4])})
     second = load_scenario(first, {"grid.import_price.scale": 2})
     assert second.prices.import_price == pytest.approx([0.6, 0.2, 0.4, 0.8])
+    document = {"time": TIME, "grid": {"import_price": pd.Series(PRICES, HOURS[:4])}}
+    assert load_scenario(document, {"grid.import_price.offset": 1}).prices.import_price[0] == 1.3
     assert load_scenario(first).prices.import_price == pytest.approx(PRICES)
 
 
