@@ -1,5 +1,6 @@
 """A schedule from any tool, read onto a scenario's slots and units."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -16,14 +17,21 @@ from mosaik_ev.devices.fleet import Stays
 from mosaik_ev.dispatch.log import Refusal
 from mosaik_ev.grid.network import nearest_name
 from mosaik_ev.io import Table, read_table
+from mosaik_ev.io.column_units import column_unit
 from mosaik_ev.io.files import File
+from mosaik_ev.io.moments import read_times
 from mosaik_ev.io.notes import Note, Notes
 from mosaik_ev.io.objects import table_file
+from mosaik_ev.io.units import Dimension
 from mosaik_ev.scenario.model import Scenario
 
 _ROUNDING_KW = 0.01
 _ROUNDING_SHARE = 1e-3
 _ON_STEP = 1e-6
+_NO_KEYS = (
+    "A schedule takes no such key, so write its times like 2025-01-31T18:00+01:00 and its numbers "
+    "like 1234.5."
+)
 _TABLES = ("schedule", "devices", "lost_load")
 
 
@@ -79,7 +87,12 @@ def read_schedule(given: Any, scenario: Scenario) -> Schedule:
             table = read_table(files[name], notes, expected=columns)
             for column in columns:
                 table.column(column)
-            schedule = read(schedule, table, scenario) if len(table) else schedule
+            try:
+                schedule = read(schedule, table, scenario) if len(table) else schedule
+            except InputError as error:
+                if not re.search("`(date_|timezone|decimal)", str(error)):
+                    raise
+                raise InputError(f"{error}\n{_NO_KEYS}") from None
     return replace(schedule, files=notes.files, notes=tuple(notes.items))
 
 
@@ -145,7 +158,7 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     share = weight / per_key(of_slot, weight)[of_slot]
     vehicle_kw = per_key(of_row, power_kw)[of_slot] * share
     if table.find("delayed_kw"):
-        delayed_kw = np.nan_to_num(table.numbers("delayed_kw"))
+        delayed_kw = np.nan_to_num(_converted(table, "delayed_kw"))
         schedule = replace(schedule, delayed_kw=per_key(of_row, delayed_kw)[of_slot] * share)
     absent = tuple(
         Refusal(int(step[row]), names[row], float(power_kw[row]), 0.0, "it is not plugged in")
@@ -155,7 +168,7 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     wraps = np.flatnonzero((stays.wraps_from >= 0) & (slots.count > 0))
     if len(wraps) and table.find("soc"):
         soc, first = np.full(len(keys), np.nan), slots.first[wraps]
-        soc[of_row] = table.numbers("soc")
+        soc[of_row] = _converted(table, "soc")
         efficiencies = stays.charge_efficiency[wraps], stays.discharge_efficiency[wraps]
         gain_kwh = stored_kwh(vehicle_kw[first], fleet.step_hours, *efficiencies)
         after_kwh = soc[of_slot[first]] * stays.capacity_kwh[wraps]
@@ -225,7 +238,7 @@ def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
 def _steps(table: Table, scenario: Scenario, owner: str) -> Ints:
     """A local hour that comes twice is read in the order of each `owner`'s own rows."""
     clock = scenario.clock
-    times = table.times("time", clock, within=table.text(owner))
+    times = read_times(table, "time", clock, within=table.text(owner))
     position = clock.hours_from_start(times) / clock.step_hours
     step = np.rint(position).astype(np.int64)
     wrong = (np.abs(position - step) > _ON_STEP) | (step < 0) | (step >= clock.steps)
@@ -241,8 +254,18 @@ def _steps(table: Table, scenario: Scenario, owner: str) -> Ints:
     return step
 
 
+def _converted(table: Table, column: str) -> Floats:
+    """A column of power in kW, or of shares of 1, whichever unit the file shows for it."""
+    header, wanted = table.column(column), Dimension.SHARE if column == "soc" else Dimension.POWER
+    remedy = f"Give {column} in {wanted.value}, and show no other unit for it."
+    unit = column_unit(table, header, [wanted], remedy)
+    if unit and unit.dimension is not wanted:
+        raise InputError(f"{table.name}: {header} is in {unit.text}. {remedy}")
+    return table.numbers(header, unit=unit) * (unit.factor if unit else 1.0)
+
+
 def _numbers(table: Table, column: str) -> Floats:
-    values = table.numbers(column)
+    values = _converted(table, column) if column.endswith("_kw") else table.numbers(column)
     if not np.isfinite(values).all():
         _refuse(table, int(np.isfinite(values).argmin()), f"{column} needs a number")
     return values

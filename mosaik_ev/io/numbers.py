@@ -1,6 +1,6 @@
-"""Cells to numbers: decimal commas, thousands marks, percent signs and units."""
+"""Cells to numbers: decimal commas, thousands marks, and units beside them."""
 
-import unicodedata
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.io.cells import MISSING, distinct, matches
+from mosaik_ev.io.cells import MISSING, distinct, extract, matches
 from mosaik_ev.io.units import Unit, parse_unit
 
-_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_WITH_POINT = r"^[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$"
-_WITH_COMMA = r"^[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?$"
+# pandas drops a thousands mark wherever it stands, and would read 12,34.5 and 1,5 as numbers.
+_NUMBER = r"^[-+]?((\d+|[1-9]\d?\d?([GROUP ']\d\d\d)+)(POINT\d*)?|POINT\d+)([eE][-+]?\d+)?$"
 _PARTS = (
-    r"^(?P<sign>[-+]?)(?P<before>[$€£]?) ?"
+    r"^'?(?P<sign>[-+]?)(?P<before>[$€£]?) ?"
     r"(?P<digits>[-+]?[\d.,' ]*\d\.?(?:[eE][-+]?\d+)?) ?(?P<after>[^\d.,].*)?$"
+)
+_REWRITES = (
+    ("[\u2212\u2013]", "-"),
+    ("\u2019", "'"),
+    (r"^\((.*\d.*)\)$|^([\d.,]+)-$", r"-\1\2"),  # as accountants write negative numbers
 )
 
 
@@ -27,8 +31,8 @@ class Numbers:
     with_point: Floats
     with_comma: Floats
     empty: Bools
-    unit_index: Ints  # of the unit written beside each number, or -1
-    units: tuple[Unit, ...]
+    units: list[Unit | None]  # written beside the numbers
+    unit_index: Ints
 
     @property
     def ambiguous(self) -> Bools:
@@ -50,61 +54,26 @@ class Numbers:
 
 def parse_numbers(cells: pa.Array) -> Numbers:
     texts, places = distinct(cells)
-    plain = matches(texts, _PLAIN)
-    empty = ~plain
-    empty[~plain] = matches(texts.filter(~plain), MISSING)
-    unit_index = np.full(len(texts), -1)
-    units: list[Unit] = []
-    if (plain | empty).all():
-        # The usual case needs the slower patterns only for numbers like 1.234.
-        with_point = _floats(pc.if_else(empty, None, texts))
-        with_comma = np.where(np.asarray(pc.match_substring(texts, ".")), np.nan, with_point)
-        points = np.asarray(pc.find_substring(texts, "."))
-        grouped = (points > 0) & (points == np.asarray(pc.binary_length(texts)) - 4)
-        with_comma[grouped] = _read(texts.filter(grouped), _WITH_COMMA, ".")
-    else:
-        texts, beside = _split_units(_ascii_digits(texts))
-        names, name_places = distinct(beside)
-        found = [parse_unit(name) if name else None for name in names.to_pylist()]
-        units = [unit for unit in found if unit]
-        known = np.array([unit is not None for unit in found], dtype=bool)
-        unit_index = np.where(known, np.cumsum(known) - 1, -1)[name_places]
-        texts = pc.if_else((unit_index < 0) & matches(beside, "."), "", texts)
-        with_point, with_comma = _read(texts, _WITH_POINT, ","), _read(texts, _WITH_COMMA, ".")
-    return Numbers(
-        with_point=with_point[places],
-        with_comma=with_comma[places],
-        empty=empty[places],
-        unit_index=unit_index[places],
-        units=tuple(units),
-    )
+    empty = matches(texts, MISSING)
+    units: list[Unit | None] = [None]
+    unit_index = np.zeros(len(texts), dtype=np.int64)
+    if not (matches(texts, r"^-?[\d.,]+([eE][-+]?\d+)?$") | empty).all():
+        texts = pc.utf8_normalize(texts, "NFKC")
+        for pattern, replacement in _REWRITES:
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+        sign, before, digits, after = extract(texts, _PARTS)
+        names, unit_index = distinct(pc.binary_join_element_wise(before, after, ""))
+        units = [parse_unit(name) for name in names.to_pylist()]
+        unknown = matches(names, ".") & np.array([unit is None for unit in units])
+        texts = pc.if_else(unknown[unit_index], "", pc.binary_join_element_wise(sign, digits, ""))
+    with_point, with_comma = _floats(texts, ".", ",")[places], _floats(texts, ",", ".")[places]
+    return Numbers(with_point, with_comma, empty[places], units, unit_index[places])
 
 
-def _ascii_digits(texts: pa.Array) -> pa.Array:
-    if pc.all(pc.string_is_ascii(texts)).as_py():
-        return texts
-    signs = str.maketrans("\u2212\u2013\u2019", "--'")
-    plain = [unicodedata.normalize("NFKC", text).translate(signs) for text in texts.to_pylist()]
-    return pa.array(plain, pa.string())
-
-
-def _split_units(texts: pa.Array) -> tuple[pa.Array, pa.Array]:
-    texts = pc.replace_substring_regex(texts, r"^\((.*\d.*)\)$", r"-\1")  # as accountants write
-    texts = pc.replace_substring_regex(texts, r"^([\d.,]+)-$", r"-\1")
-    parts = pc.extract_regex(pc.utf8_ltrim(texts, "'"), _PARTS)
-    sign, before, digits, after = (pc.fill_null(part, "") for part in parts.flatten())
-    return pc.binary_join_element_wise(sign, digits, ""), pc.binary_join_element_wise(
-        before, after, ""
-    )
-
-
-def _read(texts: pa.Array, pattern: str, thousands: str) -> Floats:
+def _floats(texts: pa.Array, point: str, group: str) -> Floats:
+    pattern = _NUMBER.replace("GROUP", group).replace("POINT", re.escape(point))
     valid = pc.if_else(matches(texts, pattern), texts, None)
-    for mark in (thousands, " ", "'"):
-        valid = pc.replace_substring(valid, mark, "")
-    return _floats(pc.replace_substring(valid, ",", "."))
-
-
-def _floats(texts: pa.Array) -> Floats:
-    values = np.asarray(texts.cast(pa.float64()).to_numpy(zero_copy_only=False), dtype=float)
+    for mark, replacement in ((group, ""), (" ", ""), ("'", ""), (",", ".")):
+        valid = pc.replace_substring(valid, mark, replacement)
+    values = valid.cast(pa.float64()).to_numpy(zero_copy_only=False)
     return np.where(np.abs(values) < 1e100, values, np.nan)

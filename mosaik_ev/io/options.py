@@ -1,16 +1,13 @@
 """The scenario keys that say how any table is read, where the file leaves it open."""
 
-from collections.abc import Iterable
+import re
+from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from mosaik_ev.io.files import File
-from mosaik_ev.io.notes import Notes
-from mosaik_ev.io.reading import read_table
-from mosaik_ev.io.table import Table
 from mosaik_ev.io.timezones import find_zone, zone_remedy
-from mosaik_ev.io.units import parse_unit
+from mosaik_ev.io.units import Dimension, parse_unit
 
 
 def _known_zone(name: str) -> str:
@@ -22,11 +19,24 @@ def _known_zone(name: str) -> str:
 
 
 def _known_unit(text: str) -> str:
-    if parse_unit(text) is None:
+    if (unit := parse_unit(text)) is None or unit.dimension is Dimension.OTHER:
         raise ValueError(f'{text!r} is not a known unit; write it like "kW", "Wh" or "EUR/MWh"')
     return text
 
 
+def _whole_date(pattern: str) -> str:
+    try:
+        read_back = datetime.strptime(_SOME_TIME.strftime(pattern), pattern).date()
+    except (ValueError, re.error):
+        read_back = None
+    if read_back != _SOME_TIME.date():
+        raise ValueError(
+            f'{pattern!r} gives no year, month and day; write it like "%d/%m/%Y %H:%M"'
+        )
+    return pattern
+
+
+_SOME_TIME = datetime(2025, 3, 14, 18, 30, tzinfo=UTC)
 UnitName = Annotated[str, AfterValidator(_known_unit)]
 
 
@@ -42,6 +52,10 @@ class TableOptions(BaseModel):
     date_order: Literal["day_first", "month_first"] | None = Field(
         default=None, description="How to read dates like 01/02/2025. Default: from the evidence."
     )
+    date_format: Annotated[str, AfterValidator(_whole_date)] | None = Field(
+        default=None,
+        description='The form of unusual times, like "%y-%m-%d %H:%M". Default: recognised.',
+    )
     decimal: Literal[".", ","] | None = Field(
         default=None, description="The decimal mark. Default: from the file's numbers."
     )
@@ -50,17 +64,4 @@ class TableOptions(BaseModel):
     )
     sheet: str | None = Field(
         default=None, description="Sheet of a workbook. Default: the one that has the columns."
-    )
-
-
-def open_table(path: File, options: TableOptions, notes: Notes, expected: Iterable[str]) -> Table:
-    """Read a table with a scenario's options. The caller reports overfull rows with its own."""
-    return read_table(
-        path,
-        notes,
-        expected=expected,
-        sheet=options.sheet,
-        decimal=options.decimal,
-        encoding=options.encoding,
-        keep_overfull=True,
     )

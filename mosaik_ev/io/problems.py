@@ -1,25 +1,39 @@
 """Everything that is wrong with a table's rows, gathered so that one message names it all."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-
-if TYPE_CHECKING:
-    from mosaik_ev.io.table import Table
 
 _ROWS_EXPLAINED = 40
 _ROWS_NAMED = 2000
 
 
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Where a table's rows stand in its file."""
+
+    name: str
+    row_word: str
+    lines: Ints
+    overfull: Bools  # the row has more cells than there are columns
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> str:
+        """The start of a message about a row, such as `sessions.csv, line 3`."""
+        return f"{self.name}, {self.row_word} {self.lines[row]}"
+
+
 class Problems:
     """Messages are made only for the rows that are shown, since a million may be bad."""
 
-    def __init__(self, table: "Table") -> None:
+    def __init__(self, table: Rows) -> None:
         self.table = table
         self.bad: Bools = np.zeros(len(table), dtype=bool)
         self._found: list[tuple[Bools, Callable[[int], str]]] = []
@@ -32,8 +46,8 @@ class Problems:
 
     def flag_overfull(self) -> None:
         self.flag(
-            self.table.layout.overfull,
-            f"more cells than the {len(self.table.header)} columns of the header. Put quotes "
+            self.table.overfull,
+            "more cells than the header has columns. Put quotes "
             "around a cell that holds the separator, such as a number with a decimal comma",
         )
 
@@ -60,4 +74,4 @@ class Problems:
     def _explain(self, row: int) -> str:
         messages = [message(row).rstrip(".") for found, message in self._found if found[row]]
         # Shifted cells make every later finding in the row meaningless.
-        return "; ".join(messages[:1] if self.table.layout.overfull[row] else messages)
+        return "; ".join(messages[:1] if self.table.overfull[row] else messages)

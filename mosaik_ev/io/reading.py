@@ -6,6 +6,7 @@ import io
 import zipfile
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from mosaik_ev.io.files import File
 from mosaik_ev.io.headers import fold, spellings
 from mosaik_ev.io.layout import Layout, lay_out
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import TableOptions
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.records import looks_like_json, read_json, read_parquet
 from mosaik_ev.io.table import Table
@@ -29,13 +31,11 @@ _recent: deque[tuple[object, frozenset[str], Cells, Layout]] = deque(maxlen=8)
 
 
 def read_table(
-    path: File,
+    file: File,
     notes: Notes,
+    options: TableOptions | None = None,
     *,
     expected: Iterable[str] = (),
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
     keep_overfull: bool = False,
 ) -> Table:
     """Read CSV, Excel, Parquet or JSON, told apart by content.
@@ -43,21 +43,23 @@ def read_table(
     `expected` names help to find the header row. Rows with more cells than the header are refused,
     unless the caller keeps them to report along with its own findings.
     """
+    options, name = options or TableOptions(), file.name
     try:
-        if isinstance(path, Path):
-            if not path.is_file():
-                fault = "is not a file" if path.exists() else "does not exist"
-                raise InputError(f"{path} {fault}. Paths are relative to the scenario file.")
-            check_bytes(path.name, path.stat().st_size)
-        notes.read(path)  # type: ignore[arg-type,unused-ignore]
-        names = frozenset(filter(None, map(fold, expected)))
-        sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
-        cells, layout = _load(path, sha256, path.name, names, sheet, encoding)
+        if isinstance(file, Path):
+            if not file.is_file():
+                fault = "is not a file" if file.exists() else "does not exist"
+                raise InputError(f"{file} {fault}. Paths are relative to the scenario file.")
+            check_bytes(name, file.stat().st_size)
+        notes.read(file)
+        data = file.read_bytes()
     except (OSError, ValueError) as error:
         raise InputError(
-            f"{path} cannot be read: {error}. Check the path and its rights."
+            f"{file} cannot be read: {error}. Check the path and its rights."
         ) from None
-    table = Table(path.name, cells, layout, notes, decimal)
+    cells, layout = _load(data, name, frozenset(filter(None, map(fold, expected))), options)
+    overfull = cells.filled(len(layout.header))[layout.body] * bool(cells.separator) > 0
+    lines = cells.lines[layout.body]
+    table = Table(name, cells.row_word, lines, overfull, cells, layout, notes, options)
     _describe(table, cells, layout)
     if not keep_overfull:
         problems = Problems(table)
@@ -67,21 +69,15 @@ def read_table(
 
 
 def _load(
-    path: File,
-    sha256: str,
-    name: str,
-    expected: frozenset[str],
-    sheet: str | None,
-    encoding: str | None,
+    data: bytes, name: str, expected: frozenset[str], options: TableOptions
 ) -> tuple[Cells, Layout]:
     """A recent reading of the same bytes serves again if its header has all that is sought."""
-    key = (sha256, sheet, encoding)
+    key = (hashlib.sha256(data).digest(), options.sheet, options.encoding)
     for known, sought, cells, layout in list(_recent):
         if known == key and expected ^ sought <= {s for h in layout.header for s in spellings(h)}:
             return cells, layout
-    data = path.read_bytes()
     try:
-        cells = _cells(_unpack(data, name), name, expected, sheet, encoding)
+        cells = _cells(_unpack(data, name), name, expected, options.sheet, options.encoding)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each format's library has its own errors for a damaged file
@@ -127,16 +123,14 @@ def _cells(
         raise InputError(f"{name} is not a workbook, so it has no sheets. Remove `sheet`.")
     if data.startswith(b"PAR1"):
         return read_parquet(data, name)
-    text, encoding, guessed = decode(data, name, encoding)
+    text, encoding = decode(data, name, encoding)
     if is_binary(text):
         raise InputError(f"{name} is not a table. Save it as CSV, Excel (.xlsx), Parquet or JSON.")
-    doubts = (f"not UTF-8, and read as {encoding}. If names look wrong, set `encoding`.",) * guessed
     if looks_like_json(text):
-        return read_json(text, name).described("JSON", doubts)
+        return replace(read_json(text, name), form=f"{encoding} JSON")
     if text.lstrip()[:14].lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError(f"{name} is a web page or XML, not a table. Download it as CSV.")
-    cells = split_text(text, expected, name)
-    return cells.described(f"{encoding} text separated by {cells.form}", doubts)
+    return split_text(text, expected, name, encoding)
 
 
 def _describe(table: Table, cells: Cells, layout: Layout) -> None:
@@ -145,16 +139,17 @@ def _describe(table: Table, cells: Cells, layout: Layout) -> None:
     if layout.header_line > 1:
         text += f" under the header in {word} {layout.header_line}"
     if len(layout.left_out):
-        text += f"; comments, totals or footer left out: {word} {listed(list(layout.left_out))}"
+        text += f"; comments, totals or footer left out: {word} {listed(layout.left_out, 2000)}"
     notes.add(table.name, text)
-    for doubt in cells.doubts:
-        notes.warn(table.name, doubt)
-    if layout.data_above:
-        notes.warn(
-            table.name, f"rows above {word} {layout.header_line} look like data, but are not read."
-        )
-    if layout.short.any():
-        lines = listed(list(table.lines[np.flatnonzero(layout.short)]))
-        notes.warn(
-            table.name, f"fewer cells than usual in line {lines}; the last are taken as empty."
-        )
+    if not table.options.encoding and not cells.form.startswith(("utf", "Excel", "Parquet")):
+        text = f"not UTF-8, and read as {cells.form.split()[0]}"
+        notes.warn(table.name, f"{text}. If names or units look wrong, set `encoding`.")
+    if len(layout.like_data):
+        lines = listed(layout.like_data, 2000)
+        notes.warn(table.name, f"these rows look like data, but are not read: {word} {lines}.")
+    widths = cells.widths[layout.body]
+    if cells.separator and len(table):
+        usual = min(np.median(widths), len(layout.header))
+        if short := listed(table.lines[widths < usual]):
+            text = f"fewer cells than usual in line {short}; the last are taken as empty."
+            notes.warn(table.name, text)

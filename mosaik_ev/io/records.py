@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import Cells, check_bytes, check_shape, pack, shown
+from mosaik_ev.io.cells import Cells, check_bytes, check_shape, shown, to_columns
 
 
 def read_parquet(data: bytes, name: str) -> Cells:
@@ -29,18 +29,16 @@ def read_parquet(data: bytes, name: str) -> Cells:
         for field, column in zip(table.schema, table.columns, strict=True)
         if not pa.types.is_nested(field.type)
     ]
-    height, width = table.num_rows + 1, len(columns)
-    by_row = np.arange(height * width).reshape(width, height).T.ravel()
-    values = pa.concat_arrays(columns).take(by_row)
-    rows = pa.ListArray.from_arrays(np.arange(height + 1, dtype=np.int32) * width, values)
-    return Cells(rows, np.arange(height), "Parquet", row_word="row", named=True)
+    lines = np.arange(table.num_rows + 1)
+    widths = np.full(len(lines), len(columns))
+    return Cells(columns, lines, widths, "Parquet", row_word="row", named=True)
 
 
 def _as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_timestamp(column.type) and column.type.tz:
         utc = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
         return pc.fill_null(pc.binary_join_element_wise(utc, "Z", ""), "")
-    return pc.fill_null(column.cast(pa.string()), "")
+    return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
 
 
 def looks_like_json(text: str) -> bool:
@@ -54,9 +52,10 @@ def read_json(text: str, name: str) -> Cells:
     header = list(dict.fromkeys(chain.from_iterable(records)))
     check_shape(name, len(records), len(records) * len(header))
     body = ([record.get(key, "") for key in header] for record in records)
-    rows = pack(chain([header], body), name)
+    columns, widths = to_columns(chain([header], body), name)
     remarks = tuple(islice(_remarks(document), 100))
-    return Cells(rows, np.arange(len(rows)), "JSON", row_word="record", named=True, remarks=remarks)
+    lines = np.arange(len(widths))
+    return Cells(columns, lines, widths, "JSON", row_word="record", named=True, remarks=remarks)
 
 
 def _remarks(node: Any) -> Iterator[str]:
@@ -77,7 +76,7 @@ def _parse(text: str, name: str) -> Any:
             return decoder.decode(text)
         except json.JSONDecodeError as error:
             if error.msg == "Extra data":
-                return list(_one_after_another(decoder, text))
+                return decoder.decode("[" + re.sub(r"}\s*\n\s*{", "},\n{", text) + "]")
             # ACN-Data's web export stops after the last record, without closing its brackets.
             if '"_items"' in text and error.pos >= len(text.rstrip()) - 1:
                 return decoder.decode(text.rstrip().rstrip(",") + "]}")
@@ -86,14 +85,6 @@ def _parse(text: str, name: str) -> Any:
         raise InputError(
             f"{name}, line {error.lineno}: not valid JSON ({error.msg}). Export it again."
         ) from None
-
-
-def _one_after_another(decoder: json.JSONDecoder, text: str) -> Iterator[Any]:
-    ink = re.compile(r"\S")
-    place = 0
-    while start := ink.search(text, place):
-        record, place = decoder.raw_decode(text, start.start())
-        yield record
 
 
 def _find_records(document: Any, name: str) -> list[dict[str, Any]]:

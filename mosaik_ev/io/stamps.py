@@ -1,170 +1,171 @@
-"""Cells to the parts of a date and time, before the date order and the zone are known."""
+"""Cells to dates and times of day, before the date order and the zone are known.
+
+A log has few different dates and clock times, so the two are parted and each is parsed once.
+"""
 
 import re
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from dateutil.parser import parser, parserinfo
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.io.cells import MISSING, distinct, matches
-from mosaik_ev.io.timezones import offset_seconds
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.io.cells import MISSING, distinct, extract, matches
+from mosaik_ev.io.timezones import Walls
 
-Walls = NDArray[np.datetime64]
+DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(3)
+NO_DATE = "1900-01-01"  # stands in before a clock time that has no date of its own
+
 
 _MONTHS = (
-    "jan(?:uary?|vier|v|uari)?|jän(?:ner)?|ene(?:ro)?",
-    "feb(?:ruary?|ruari|rero)?|f[eé]vr?(?:ier)?",
-    "mar(?:ch|s|zo)?|märz?|mrz|maart|mrt",
-    "apr(?:il)?|avr(?:il)?|abr(?:il)?",
-    "mayo?|mai|mei|maj",
-    "jun(?:e|i|io)?|juin",
-    "jul(?:y|i|io)?|juil(?:let)?",
-    "aug(?:ust|ustus)?|ao[uû]t|ago(?:sto)?",
-    "sep(?:t|tember|tembre|tiembre)?",
-    "o[ck]t(?:ober|obre|ubre)?",
-    "nov(?:ember|embre|iembre)?",
-    "d[eé][cz](?:ember|embre)?|dic(?:iembre)?",
+    "jan january januar januari janv janvier jän jänner ene enero",
+    "feb february februar februari febrero fév févr février fev fevr fevrier",
+    "mar march mars marzo mär märz mrz maart mrt",
+    "apr april avr avril abr abril",
+    "may mayo mai mei maj",
+    "jun june juni junio juin",
+    "jul july juli julio juil juillet",
+    "aug august augustus août aout ago agosto",
+    "sep sept september septembre septiembre",
+    "oct october octobre octubre okt oktober",
+    "nov november novembre noviembre",
+    "dec december déc décembre dez dezember dic diciembre",
 )
-_WEEKDAY = (
-    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*"
-    r"|mo|di|mi|do|fr|sa|so)\.?,? +"
+_PARSER = parser(type("Months", (parserinfo,), {"MONTHS": [tuple(m.split()) for m in _MONTHS]})())
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*|[mdfs][oira])"
+_PART = r"(?:\d{1,4}|[a-zäéû]{3,10})"
+_DATE_AND_REST = rf"^(?P<date>{_PART}[-/., ]*{_PART}[-/., ]*{_PART}\.?)(?P<rest>.*)$"
+_CLOCK = (
+    r"^(?P<all>(?:(?:t|_|,? (?:at |um |kl\.? ?|- )?|,|:)(?P<hour>\d\d?)"
+    r"(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-6]\d(?:[.,]\d+)?))?)?"
+    r" ?(?P<half>[ap]\.?m\b\.?)?(?: ?uhr| ?h\b)?)?"
+    r" ?\(?(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|[a-z]+(?:/[\w/+-]+)?)?\)?"
+    r"(?P<name> [a-z]{3,5}| ?\(.*\)|\[.*\])?;)$"
 )
-_STAMP = (
-    r"^(?P<a>\d{1,4})(?P<mark>[-/.]) ?(?P<b>\d{1,2})[-/.] ?(?P<c>\d{1,4})\.?"
-    r"(?:(?:t|_|,? +|,| - |:)(?P<hour>\d{1,2})"
-    r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?"
-    r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr| ?h)?)?"
-    r" ?\(?(?P<zone>[a-z]{1,5}|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?)?\)?(?: utc|\[[\w/+-]+\])?$"
+_REWRITES = (
+    (rf"^'|^{_WEEKDAY}\.?,? +", ""),
+    (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
+    (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "),
+    (r"^(\d{4})(\d\d)(\d\d)(?:[t:_ ]?(\d\d(?::?\d\d|$).*))?$", r"\1-\2-\3 \4"),
+    (r"^([a-z]{3}) +(\d\d?) (\d\d:.*) (\d{4})$", r"\1 \2 \4 \3"),  # as C's ctime writes
+    (r" $", ""),
 )
-_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
 
 
 @dataclass(frozen=True)
 class Stamps:
-    """`first` and `second` are the day and month, in either order where `open_order` holds."""
+    """`dates` has a row for each date order. They differ only for dates like 01/02/25."""
 
-    year: Ints  # -1 where the cell is not a time
-    first: Ints
-    second: Ints
-    seconds: Floats  # since midnight
-    offset: Floats  # seconds ahead of UTC; NaN where the cell does not say
-    open_order: Bools
-    dotted: Bools
-    has_time: Bools
+    dates: Walls
+    seconds: Floats  # since midnight; NaN where a cell has no time of day
+    zones: pd.Categorical  # as written after the time, or ""
     empty: Bools
+    dotted: bool  # every date is written with points
 
-    def take(self, places: Ints) -> "Stamps":
-        return Stamps(*(getattr(self, field.name)[places] for field in fields(self)))
+    @property
+    def valid(self) -> Bools:
+        return np.asarray(~np.isnat(self.dates).all(axis=0))
 
-    def walls(self, *, month_first: bool = False, unswap: bool = False) -> Walls:
-        """What a clock on the wall showed. `unswap` exchanges day and month where both fit."""
-        flip = self.open_order & month_first
-        day = np.where(flip, self.second, self.first)
-        month = np.where(flip, self.first, self.second)
+    def take(self, rows: slice) -> "Stamps":
+        parts = self.seconds[rows], self.zones[rows], self.empty[rows]
+        return Stamps(self.dates[:, rows], *parts, self.dotted)
+
+    def walls(self, order: int = DAY_FIRST, *, unswap: bool = False) -> Walls:
+        """`unswap` exchanges day and month where both fit."""
+        dates = self.dates[order]
         if unswap:
-            day, month = np.where(day <= 12, month, day), np.where(day <= 12, day, month)
-        valid = (self.year >= 1900) & (self.year <= 2200) & (month >= 1) & (month <= 12) & (day > 0)
-        months = np.where(valid, (self.year - 1970) * 12 + month - 1, 0).astype("datetime64[M]")
-        dates = months.astype("datetime64[D]") + np.where(valid, day - 1, 0)
-        valid &= dates.astype("datetime64[M]") == months
-        clock = np.round(self.seconds * 1000).astype("timedelta64[ms]")
-        return np.where(valid, dates + clock, np.datetime64("NaT")).astype("datetime64[ns]")
+            years, months = dates.astype("M8[Y]"), dates.astype("M8[M]")
+            day, month = (dates - months).astype(int), (months - years).astype(int)
+            swapped = (years.astype("M8[M]") + day.clip(0, 11)).astype("M8[D]") + month.clip(0, 11)
+            dates = np.where(day < 12, swapped, dates)
+        clock = np.round(np.nan_to_num(self.seconds) * 1000).astype("m8[ms]")
+        return np.asarray((dates + clock).astype("M8[ns]"))
 
 
-def parse_stamps(cells: pa.Array, zone: str) -> Stamps:
-    """`zone` settles abbreviations that mean different things in different places."""
-    texts, places = distinct(cells)
-    empty = matches(texts, MISSING)
-    texts = _without_ends(texts)
-    stamps = _plain_iso(texts, empty) or _any_form(_normalise(texts, empty), empty, zone)
-    return stamps.take(places)
+def parse_stamps(cells: pa.Array) -> Stamps:
+    texts = pc.utf8_lower(cells)
+    unusual = ~matches(texts, r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(t| |$)")
+    empty = unusual.copy()
+    if unusual.any():
+        empty[unusual] = matches(texts.filter(unusual), MISSING)
+        rewritten = _from_numbers(texts.filter(unusual & ~empty))
+        for pattern, replacement in _REWRITES:
+            rewritten = pc.replace_substring_regex(rewritten, pattern, replacement)
+        texts = pc.replace_with_mask(texts, pa.array(unusual & ~empty), rewritten)
+    (days, day), (clocks, clock) = map(distinct, extract(texts, _DATE_AND_REST))
+    dates = np.array([_dates(text) for text in days.to_pylist()], "M8[D]").reshape(-1, 3).T
+    seconds, zones, valid = _times_of_day(clocks)
+    return Stamps(
+        dates=np.where(valid[clock], dates[:, day], np.datetime64("NaT")),
+        seconds=seconds[clock],
+        zones=pd.Categorical(zones.dictionary_encode().to_pandas()).take(clock),
+        empty=empty,
+        dotted=not matches(days, r"^\d\d?[-/ ]").any(),
+    )
 
 
-def _without_ends(texts: pa.Array) -> pa.Array:
-    """In `04:00-05:00`, the tail is an interval's end and no offset if it moves from row to row."""
-    pattern = r"( \d\d?:\d\d)-(\d\d?:\d\d)$"
-    tailed = texts.filter(matches(texts, pattern))
-    tails = pc.unique(pc.utf8_slice_codeunits(tailed, -5))
-    if len(tails) > 2 or matches(tailed, r"^\d\d?\.|-(00|1[3-9]|2\d):\d\d$").any():
-        return pc.replace_substring_regex(texts, pattern, r"\1")
-    return texts
+@lru_cache(maxsize=65536)
+def _dates(text: str) -> list[datetime | None]:
+    """A date read with its day, its month and its year first."""
+    parts = re.findall(r"\d+|[^\W\d]+", text)
+    text, is_numeric = " ".join(parts), all(map(str.isdigit, parts))
+    if len(parts) != 3:
+        return [None] * 3
+    if not is_numeric:
+        return [_named(text, year_first=False)] * 2 + [_named(text, year_first=len(parts[2]) < 3)]
+    if len(parts[0]) == 4:  # some exports write the year 2014 as 0014
+        return [_strptime(text[2:], "%y %m %d") if text < "01" else _strptime(text, "%Y %m %d")] * 3
+    year = "%Y" if len(parts[2]) == 4 else "%y"
+    orders = (f"%d %m {year}", f"%m %d {year}", "%y %m %d")
+    return [_strptime(text, order) for order in orders]
 
 
-def _plain_iso(texts: pa.Array, empty: Bools) -> Stamps | None:
-    """The usual case, which Arrow reads many times faster than the general pattern."""
-    if not (matches(texts, _ISO) | empty).all():
-        return None
-    held = pc.if_else(empty, None, texts)
-    for zone, offset in ((None, np.nan), ("UTC", 0.0)):
-        try:
-            times = held.cast(pa.timestamp("us", zone))
-        except pa.ArrowInvalid:
-            continue
-        if zone and matches(texts, r"[-+]\d\d(:?\d\d)?$").any():
-            return None  # the date as written is needed, should day and month be swapped
-        year, month, day = (_whole(part(times)) for part in (pc.year, pc.month, pc.day))
-        seconds = _whole(times.cast(pa.int64()).fill_null(0)) % 86_400_000_000 / 1e6
-        never = np.zeros(len(texts), dtype=bool)
-        offsets = np.full(len(texts), offset)
-        return Stamps(_full_year(year), day, month, seconds, offsets, never, never, ~empty, empty)
+def _strptime(text: str, pattern: str) -> datetime | None:
+    with suppress(ValueError):
+        date = datetime.strptime(text, pattern)
+        return date if 1900 <= date.year <= 2200 else None
     return None
 
 
-def _whole(numbers: pa.Array) -> Ints:
-    return np.asarray(pc.fill_null(numbers, -1), dtype=np.int64)
+def _named(text: str, *, year_first: bool) -> datetime | None:
+    """dateutil fills in what a text lacks, which shows in two readings that differ."""
+    with suppress(ValueError, OverflowError):
+        one, other = (
+            _PARSER.parse(text, datetime(year, year - 2000, year - 2000), yearfirst=year_first)
+            for year in (2001, 2003)
+        )
+        return one if one == other and 1900 <= one.year <= 2200 else None
+    return None
 
 
-def _full_year(year: Ints) -> Ints:
-    return np.where((year >= 0) & (year < 100), year + np.where(year < 70, 2000, 1900), year)
+def _times_of_day(texts: pa.Array) -> tuple[Floats, pa.Array, Bools]:
+    """The seconds since midnight, the zone, and whether the text is a time or empty."""
+    texts = pc.replace_substring_regex(texts, r"[\s\x{a0}\x{202f}]+", " ")
+    whole, *clock, half, zone, name = extract(pc.binary_join_element_wise(texts, ";", ""), _CLOCK)
+    padded = (
+        pc.binary_join_element_wise("0", pc.replace_substring(p, ",", "."), "") for p in clock
+    )
+    hour, minute, second = (np.asarray(part.cast(pa.float64())) for part in padded)
+    twelve = matches(half, ".")
+    valid = matches(whole, ".") & (~twelve | (hour <= 12))
+    valid &= matches(zone, r"\d|^(z|utc|gmt)$") | ~matches(name, ".")
+    hour = np.where(twelve, hour % 12 + 12 * matches(half, "p"), hour)
+    seconds = np.where(matches(clock[0], "."), hour * 3600 + minute * 60 + second, np.nan)
+    return seconds, zone, valid & ~(seconds > 86400)
 
 
-def _normalise(texts: pa.Array, empty: Bools) -> pa.Array:
-    """Rewrite intervals, names of months and compact forms as the one general pattern."""
-    texts = pc.utf8_lower(_from_numbers(texts, empty))
-    for pattern, replacement in (
-        (r"[\s\x{a0}\x{202f}]{2,}|[\t\x{a0}\x{202f}]|^'", " "),
-        (r"^ |" + _WEEKDAY, ""),
-        (r"^(.*\d:\d\d.*?)(?: (?:-|\x{2013}|to|bis) | ?\x{2013} ?|/)\d.*$", r"\1"),
-        (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "),
-        (r"^(\d{4})(\d\d)(\d\d)[t:_ ]?(\d\d)(\d\d)(\d\d)(\D|$)", r"\1-\2-\3 \4:\5:\6\7"),
-        (r"^(\d{4})(\d\d)(\d\d)[t:_ ]?(\d\d)(\d\d)(\D|$)", r"\1-\2-\3 \4:\5\6"),
-        (r"^(\d{4})(\d\d)(\d\d)([t ]|$)", r"\1-\2-\3\4"),
-        (r"^(\S+) (\d\d?)(\d\d)$", r"\1 \2:\3"),
-    ):
-        if matches(texts, pattern).any():
-            texts = pc.replace_substring_regex(texts, pattern, replacement)
-    if matches(texts, r"^[^:]*[^\d\s[:punct:]]{3}").any():  # \pL is slow to compile
-        texts = _number_months(texts)
-    return pc.utf8_trim_whitespace(texts)
-
-
-def _number_months(texts: pa.Array) -> pa.Array:
-    for number, names in enumerate(_MONTHS, 1):
-        if not matches(texts, names).any():
-            continue
-        day, month = r"(\d\d?)(?:st|nd|rd|th|\.)?", rf"(?:{names})\.?"
-        for pattern, replacement in (
-            (rf"^{day}[-/ ]?{month}[-/, ]*(\d{{4}})", rf"\2-{number}-\1"),
-            (rf"^{day}[-/ ]?{month}[-/, ]*(\d\d)( |$)", rf"00\2-{number}-\1\3"),
-            (rf"^{month}[- ]{day},?[- ](\d{{4}})(?: at)?", rf"\2-{number}-\1"),
-            (rf"^{month} {day} (\d\d:.*) (\d{{4}})$", rf"\3-{number}-\1 \2"),
-            (rf"^(\d{{4}})[-/ ]{month}[-/ ](\d\d?)", rf"\1-{number}-\2"),
-        ):
-            texts = pc.replace_substring_regex(texts, pattern, replacement)
-    return texts
-
-
-def _from_numbers(texts: pa.Array, empty: Bools) -> pa.Array:
+def _from_numbers(texts: pa.Array) -> pa.Array:
     """Spreadsheet day numbers and Unix time, as ISO text."""
-    hourly = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)([01]\d|2[0-4])$"
-    if (matches(texts, hourly) | empty).all():
-        return pc.replace_substring_regex(texts, hourly, r"\1-\2-\3 \4:00")
     serial = matches(texts, r"^[2-7]\d{4}([.,]\d+)?$")
-    unix = matches(texts, r"^(\d{9,10}|\d{13}|\d{16}|\d{19})(\.\d+)?$|^1\.\d{7,}[eE]\+?(0?9|12)$")
-    if not (serial | unix).any():
+    unix = matches(texts, r"^(\d{9,10}|\d{13}|\d{16}|\d{19})(\.\d+)?$|^1\.\d{7,}e\+?(0?9|12)$")
+    hourly = matches(texts, r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([01]\d|2[0-4])$").all()
+    if hourly or not (serial | unix).any():
         return texts
     digits = pc.replace_substring(pc.if_else(serial | unix, texts, "1"), ",", ".")
     numbers = np.asarray(digits.cast(pa.float64()))
@@ -175,47 +176,51 @@ def _from_numbers(texts: pa.Array, empty: Bools) -> pa.Array:
     slack = np.minimum(43200 * 10.0 ** -places.clip(0, 9) * 1.01, 30)
     minutes = np.round(days / 60) * 60
     days = np.where(np.abs(days - minutes) <= slack, minutes, np.round(days))
-    millis = np.round(np.where(serial, days, seconds) * 1000).astype(np.int64)
-    written = pa.array(millis.astype("datetime64[ms]")).cast(pa.string())
-    written = pc.binary_join_element_wise(written, pc.if_else(unix, "z", ""), "")
+    millis = np.round(np.where(serial, days, seconds) * 1000).astype("M8[ms]")
+    zones = pc.if_else(unix, "z", "")
+    written = pc.binary_join_element_wise(pa.array(millis).cast(pa.string()), zones, "")
     return pc.if_else(serial | unix, written, texts)
 
 
-def _any_form(texts: pa.Array, empty: Bools, zone: str) -> Stamps:
-    found = pc.extract_regex(texts, _STAMP)
-    parts = {
-        field.name: pc.fill_null(part, "")
-        for field, part in zip(found.type, found.flatten(), strict=True)
-    }
-    a, b, c, hour, minute = (
-        _number(parts[key]).astype(np.int64) for key in ("a", "b", "c", "hour", "minute")
-    )
-    second = _number(pc.replace_substring(parts["second"], ",", "."))
-    a_length, c_length = (np.asarray(pc.utf8_length(parts[key])) for key in "ac")
-    year_first = (a_length == 4) & (c_length <= 2)
-    valid = year_first | ((a_length <= 2) & np.isin(c_length, (2, 4)))
-    twelve = matches(parts["half"], ".")
-    valid &= ~twelve | (hour <= 12)
-    hour = np.where(twelve, hour % 12 + 12 * matches(parts["half"], "p"), hour)
-    seconds = hour * 3600 + minute * 60 + second
-    valid &= (minute < 60) & (second < 61) & (seconds <= 86400)
-    names, places = distinct(parts["zone"])
-    offsets = [offset_seconds(name, zone) if name else np.nan for name in names.to_pylist()]
-    offset = np.array([np.inf if found is None else found for found in offsets])[places]
-    valid &= ~np.isinf(offset)
-    return Stamps(
-        year=np.where(valid, _full_year(np.where(year_first, a, c)), -1),
-        first=np.where(year_first, c, a),
-        second=b,
-        seconds=seconds,
-        offset=np.where(valid, offset, np.nan),
-        open_order=valid & ~year_first,
-        dotted=matches(parts["mark"], re.escape(".")),
-        has_time=matches(parts["hour"], "."),
-        empty=empty,
+def by_format(cells: pa.Array, date_format: str) -> pa.Array:
+    """The cells as ISO text, and "?" where one does not have the user's format."""
+    texts, places = distinct(cells)
+    has_zone = re.search("%[zZ]", date_format) is not None
+    times = pd.to_datetime(texts.to_pylist(), format=date_format, errors="coerce", utc=has_zone)
+    clock = " %H:%M:%S.%f%z" if re.search("%[HIXc]", date_format) else ""
+    written = pa.array(times.strftime("%Y-%m-%d" + clock).fillna("?"), pa.string())
+    return pc.if_else(matches(texts, MISSING), "", written).take(places)
+
+
+def split_intervals(cells: pa.Array, *, likely: bool = False) -> tuple[pa.Array, pa.Array | None]:
+    """Cells like `16.01.2025 18:00 - 19:00` as starts and ends, or unchanged and None.
+
+    `likely` says that `04:00-05:00` is an interval even where it could be a time and its offset.
+    """
+    if not matches(cells, r"[ T,.]\d\d?(:\d\d)? ?-|\x{2013}|:\d\d.*( - | to | bis |/\d)").any():
+        return cells, None
+    hours = r"([ .])(\d\d?) ?[-\x{2013}] ?(\d\d?)$"
+    cells = pc.replace_substring_regex(cells, hours, r"\1\2:00 - \3:00")
+    glued = r"[ T](?P<clock>\d\d?:\d\d)-(?P<tail>\d\d?:\d\d)$"
+    rows = matches(cells, glued)
+    if rows.any() and (likely or _are_intervals(cells.filter(rows), glued)):
+        cells = pc.replace_substring_regex(cells, r"(:\d\d)-(\d\d?:\d\d)$", r"\1 - \2")
+    pattern = r"^(?P<start>.*?\d:\d\d.*?)(?: (?:-|to|bis) | ?\x{2013} ?|/)(?P<end>\d.*)$"
+    starts, ends = extract(cells, pattern)
+    if not (rows := matches(ends, ".")).any():
+        return cells, None
+    return pc.if_else(rows, starts, cells), pc.replace_substring_regex(
+        ends, r"^(\d\d?:\d\d)", rf"{NO_DATE} \1"
     )
 
 
-def _number(texts: pa.Array) -> Floats:
-    padded = pc.binary_join_element_wise("0", texts, "")
-    return np.asarray(padded.cast(pa.float64()), dtype=float)
+def _are_intervals(cells: pa.Array, pattern: str) -> bool:
+    """An interval ends after it begins, and where another begins or where no offset could."""
+    clock, tail = (pc.utf8_lpad(part, 5, "0") for part in extract(cells, pattern))
+    forward = np.asarray(pc.greater(tail, clock)) | matches(tail, "00:00")
+    chained = np.asarray(pc.equal(tail[:-1], clock[1:])) | np.asarray(
+        pc.equal(tail[1:], clock[:-1])
+    )
+    no_offset = ~matches(tail, r"^(0\d|1[0-2]):[03]0$") | ~matches(cells, r"^\d{4}")
+    moves = len(pc.unique(tail)) > 1 and chained.mean() > 0.6
+    return bool(forward.mean() > 0.7 and (moves or no_offset.any()))

@@ -1,61 +1,47 @@
-"""A table's columns as text, numbers and times, with the line that each row came from."""
+"""A table's columns as text and numbers, with the line that each row came from."""
 
 import difflib
 import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import (
-    MISSING,
-    Cells,
-    as_texts,
-    distinct,
-    matches,
-    shown,
-)
+from mosaik_ev.io.cells import MISSING, Cells, distinct, matches, shown
 from mosaik_ev.io.escaping import unescape_cell
 from mosaik_ev.io.headers import HeaderIndex, fold
 from mosaik_ev.io.layout import Layout
-from mosaik_ev.io.moments import TimeReading, read_moments
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.numbers import Numbers, parse_numbers
-from mosaik_ev.io.problems import Problems
-from mosaik_ev.io.units import Dimension, Unit, parse_unit, split_unit
+from mosaik_ev.io.options import TableOptions
+from mosaik_ev.io.problems import Problems, Rows
+from mosaik_ev.io.units import Dimension, Unit, split_unit
 
 
-class Table:
+@dataclass(frozen=True, eq=False)
+class Table(Rows):
     """Columns are found by name, whatever the header's case, spacing or unit."""
 
-    def __init__(
-        self, name: str, cells: Cells, layout: Layout, notes: Notes, decimal: str | None = None
-    ) -> None:
-        self.name = name
-        self.layout = layout
-        self.header = layout.header
-        self.lines: Ints = cells.lines[layout.body]
-        self.row_word = cells.row_word
-        self.notes = notes
-        self._cells = cells
-        self._decimal = decimal
-        self._index = HeaderIndex(layout.header)
+    source: Cells
+    layout: Layout
+    notes: Notes
+    options: TableOptions
 
-    def __len__(self) -> int:
-        return len(self.lines)
+    @property
+    def header(self) -> tuple[str, ...]:
+        return self.layout.header
 
-    def where(self, row: int) -> str:
-        """The start of a message about a row, such as `sessions.csv, line 3`."""
-        return f"{self.name}, {self.row_word} {self.lines[row]}"
+    @cached_property
+    def _index(self) -> HeaderIndex:
+        return HeaderIndex(self.header)
 
     def only(self, rows: Bools) -> "Table":
-        layout = self.layout.only(rows)
-        return Table(self.name, self._cells, layout, self.notes, self._decimal)
+        layout = replace(self.layout, body=self.layout.body[rows])
+        return replace(self, lines=self.lines[rows], overfull=self.overfull[rows], layout=layout)
 
     def fitting(self, name: str) -> list[str]:
         """Every header that fits `name` as well as any other does."""
@@ -91,10 +77,22 @@ class Table:
 
     def cells(self, name: str) -> pa.Array:
         unnamed = name == "" and "" in self.header  # as pandas writes its index
-        return self.cells_at(self.header.index(name if unnamed else self.column(name)))
+        place = self.header.index(name if unnamed else self.column(name))
+        return self.source.columns[place].take(self.layout.body)
 
-    def cells_at(self, place: int, most: int | None = None) -> pa.Array:
-        return self._cells.column(place, self.layout.body[:most])
+    @cached_property
+    def samples(self) -> dict[str, pa.Array]:
+        """Some filled cells from all over each column, which tell what it holds."""
+        body = self.layout.body
+        rows = np.union1d(
+            body[:50], body[np.linspace(0, len(body), 250, False, dtype=int)[: len(body)]]
+        )
+        taken = [column.take(rows) for column in self.source.columns[: len(self.header)]]
+        filled = [cells.filter(~matches(cells, MISSING)) for cells in taken]
+        return dict(zip(self.header, filled, strict=True))
+
+    def holds_numbers(self, header: str) -> bool:
+        return bool((~np.isnan(parse_numbers(self.samples[header]).read(None))).any())
 
     def empty(self, name: str) -> Bools:
         """Which cells are blank, or hold a mark such as NA or a dash."""
@@ -103,7 +101,7 @@ class Table:
     def text(self, name: str) -> Texts:
         """The cells as written, so `007` stays `007`. An empty cell is an empty string."""
         texts, places = distinct(self.cells(name))
-        values = as_texts(texts)
+        values = np.asarray(texts.to_numpy(zero_copy_only=False), dtype=object)
         for place in np.flatnonzero(matches(texts, "^('|=\")")):
             quoted = re.fullmatch(r'="(\d+)"', values[place])  # keeps zeros in a spreadsheet
             values[place] = quoted[1] if quoted else unescape_cell(values[place])
@@ -120,11 +118,12 @@ class Table:
         cells = self.cells(header)
         parsed = parse_numbers(cells)
         values = parsed.read(self._decimal_mark(header, parsed))
-        unit = unit or self.unit(header)
+        unit = unit or split_unit(header)[1]
         for index, beside in enumerate(parsed.units):
-            values[parsed.unit_index == index] *= _ratio(beside, unit)
+            if beside:
+                values[parsed.unit_index == index] *= _ratio(beside, unit)
         found = problems or Problems(self)
-        kind = f"a number in {unit.text}" if unit and parsed.units else "a number"
+        kind = f"a number in {unit.text}" if unit and any(parsed.units) else "a number"
         found.flag(
             np.isnan(values) & ~parsed.empty,
             lambda row: f"{header} is {shown(cells[row].as_py())}, which is not {kind}",
@@ -133,81 +132,43 @@ class Table:
             found.refuse()
         return values
 
-    def times(
-        self,
-        name: str,
-        clock: Clock,
-        timezone: str | None = None,
-        date_order: str | None = None,
-        within: Texts | None = None,
-    ) -> pd.DatetimeIndex:
-        """A column of times in the clock's zone. Empty and unreadable cells are refused.
-
-        A repeated local hour is read in the file's direction, among rows with equal `within`.
-        """
-        problems = Problems(self)
-        reading = TimeReading(clock.timezone, clock.start, clock.end, timezone, date_order)
-        moments = read_moments(self, {name: (self.column(name),)}, reading, problems)[name]
-        problems.flag(moments.empty, f"{name} is empty")
-        moments.flag_skipped(problems)
-        problems.refuse()
-        return moments.in_sequence(within).tz_convert(clock.start.tz)
-
-    def unit(self, header: str) -> Unit | None:
-        """The unit in the header, else in the text around the table."""
-        if unit := split_unit(header)[1]:
-            return unit
-        remark = self.remark_on(header)
-        return parse_unit(remark) or split_unit(remark)[1] if remark else None
-
-    def unit_in_cells(self, header: str) -> Unit | None:
-        """The unit that is written beside the numbers, if they all have the same one."""
-        if not matches(self.cells(header)[:1000], r"[^\d.,eE+-]").any():
-            return None
-        parsed = parse_numbers(self.cells(header))
-        alike = len(parsed.units) == 1 and ((parsed.unit_index == 0) | parsed.empty).all()
-        return parsed.units[0] if alike else None
-
-    def remark_on(self, header: str) -> str:
-        """What a legend says of a column: `P: power (W)`, or `time in UTC, power in kW`."""
-        name = re.escape(header)
-        legend = re.compile(rf"^\W*{name}: (.+)|(?:^|[\s:,]){name} in ([^\s,;]+)")
-        found = next(filter(None, map(legend.search, self.layout.remarks)), None)
+    def legend(self, header: str) -> str:
+        """What the text around the table says of a column: `P: power (W)`, or `power in kW`."""
+        found = next(filter(None, map(_legend_of(header).search, self.layout.remarks)), None)
         return (found[1] or found[2]) if found else ""
+
+    @cached_property
+    def general_remarks(self) -> list[str]:
+        """The text around the table, less what it says of single columns."""
+        remarks = [remark for remark in self.layout.remarks if "{" not in remark]
+        for header in filter(None, self.header[:60] if remarks else ()):
+            remarks = [_legend_of(header).sub("", remark) for remark in remarks]
+        return remarks
 
     def _decimal_mark(self, header: str, parsed: Numbers) -> str | None:
         """What settles 1.234: the user, the column, the other columns, and then the format."""
-        if self._decimal or not parsed.ambiguous.any():
-            return self._decimal
+        if self.options.decimal or not parsed.ambiguous.any():
+            return self.options.decimal
+        row, cells = int(np.argmax(parsed.ambiguous)), self.cells(header)
+        written = "," if matches(cells.filter(parsed.ambiguous), ",").any() else "."
+        separator, cell = self.source.separator, cells[row].as_py()
         marks = parsed.evident_marks or self._evident_marks
-        row = int(np.argmax(parsed.ambiguous))
-        cell = self.cells(header)[row].as_py()
-        has_comma = matches(self.cells(header).filter(parsed.ambiguous), ",").any()
-        separator = self._cells.separator
-        if separator is None and not has_comma and not parsed.evident_marks:
-            return "."
-        if separator is None and has_comma:
-            marks = marks - {"."}  # a workbook's true numbers say nothing of those typed as text
-        if (
-            separator == ","
-            and not has_comma
-            and marks != {","}
-            and "," not in parsed.evident_marks
-        ):
-            return "."
+        if separator is None:  # a workbook's true numbers say nothing of those typed as text
+            marks = marks - {"."} if written == "," else parsed.evident_marks or {"."}
+        elif separator == "," and written == "." and not parsed.evident_marks and marks != {","}:
+            marks = {"."}
         if len(marks) == 1:
-            if ("," if has_comma else ".") not in marks:
+            if written not in marks:
                 value = parsed.read(min(marks))[row]
                 self.notes.add(self.name, f"{header}: {cell} is {value:g}, by the other numbers")
             return min(marks)
         # Spreadsheets separate by semicolons exactly where the comma is their decimal mark.
-        if not marks and has_comma == (separator == ";"):
-            mark = "," if has_comma else "."
-            german = matches(self.cells_at(0, 1), r"^\d\d\.\d\d\.\d\d").all()
-            say = self.notes.add if german == has_comma else self.notes.warn
-            value = parsed.read(mark)[row]
+        if not marks and (written == ",") == (separator == ";"):
+            german = matches(self.samples[self.header[0]][:1], r"^\d\d\.\d\d\.\d\d").any()
+            say = self.notes.add if german == (written == ",") else self.notes.warn
+            value = parsed.read(written)[row]
             say(self.name, f"{header}: {cell} is read as {value:g}. If it is not, set `decimal`.")
-            return mark
+            return written
         raise InputError(
             f"{self.where(row)}: {header} is {shown(cell)}, which may mean "
             f"{parsed.with_point[row]:g} or {parsed.with_comma[row]:g}. "
@@ -216,12 +177,14 @@ class Table:
 
     @cached_property
     def _evident_marks(self) -> set[str]:
-        marks: set[str] = set()
-        for place in range(min(len(self.header), 100)):
-            parsed = parse_numbers(self.cells_at(place, 5000))
-            if (~np.isnan(parsed.read(None)) | parsed.empty).mean() > 0.9:
-                marks |= parsed.evident_marks
-        return marks
+        columns = [parse_numbers(self.samples[header]) for header in self.header[:100]]
+        numeric = [c for c in columns if np.isnan(c.read(None)).sum() < 0.1 * len(c.empty)]
+        return {mark for column in numeric for mark in column.evident_marks}
+
+
+def _legend_of(header: str) -> re.Pattern[str]:
+    name = re.escape(header)
+    return re.compile(rf"^\W*{name}: (.+)|(?:^|[\s:,]){name} in ([^\s,;]+)", re.IGNORECASE)
 
 
 def _ratio(beside: Unit, column: Unit | None) -> float:

@@ -1,40 +1,51 @@
 """When each row of a series begins: finding its time columns and reading their convention."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.io.cells import shown
+from mosaik_ev.io.cells import matches, shown
 from mosaik_ev.io.headers import spellings
-from mosaik_ev.io.moments import (
-    Moments,
-    TimeReading,
+from mosaik_ev.io.interval_ends import stated_lengths
+from mosaik_ev.io.moments import Moments, read_moments
+from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.table import Table
+from mosaik_ev.io.time_cells import (
+    END_WORD,
+    SIDE_WORD,
     holds_clock_times,
     holds_dates,
     lacks_clock_times,
-    read_moments,
-    to_utc,
 )
-from mosaik_ev.io.problems import Problems
-from mosaik_ev.io.table import Table
+from mosaik_ev.io.timezones import to_utc
 
 TIME_NAMES = (
     "time", "timestamp", "datetime", "date", "start", "from", "hour", "mtu", "zeit", "datum",
     "zeitstempel", "datum von", "uhrzeit", "von",
 )  # fmt: skip
 _TIME_WORD = re.compile(r"(?i)time|date|stamp|start|zeit|datum|epoch|unix|utc|mtu|^(t|ts|__.*)?$")
-_END_WORD = re.compile(r"(?i)(?<![a-z])(end|ending|ende|bis|to|until|he)(?![a-z])|(?-i:End|END)")
-_SIDE_WORD = re.compile(r"(?i)creat|publi|updat|issue|modif|export")
+_START_WORD = re.compile(r"(?i)start|begin|from|von")
 _PERIOD_NAME = re.compile(
     r"(delivery|settlement|trading|opr)?(hour|hr|he|stunde|hora|ora|heure|uur|period|periodo"
     r"|interval)(s|ending|beginning|end|start|ofday|number)?"
 )
 _HOUR = np.timedelta64(3600, "s")
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """The interval of each row of a series."""
+
+    starts: pd.DatetimeIndex  # NaT where a row has no time
+    lengths: Floats  # in seconds; NaN where the row does not state its end
+    zone: str
+    by_ends: bool  # the file dates its rows by the ends of their intervals
 
 
 def time_columns(table: Table, named: str | list[str] | None, values: set[str]) -> tuple[str, ...]:
@@ -48,7 +59,7 @@ def time_columns(table: Table, named: str | list[str] | None, values: set[str]) 
     date = table.column(named) if named else _date_column(table, others)
     if not lacks_clock_times(table, date):
         return (date,)
-    others = sorted((h for h in others if h != date), key=lambda h: bool(_END_WORD.search(h)))
+    others = sorted((h for h in others if h != date), key=lambda h: bool(END_WORD.search(h)))
     for header in others:
         if holds_clock_times(table, header) and _is_clock(table, header):
             return date, header
@@ -58,62 +69,65 @@ def time_columns(table: Table, named: str | list[str] | None, values: set[str]) 
 
 def _is_clock(table: Table, header: str) -> bool:
     """A column of prices like 12.30 is not one of times."""
-    first = table.cells_at(table.header.index(header), 1)[0].as_py()
-    return "." not in first or bool(_TIME_WORD.search(header))
+    return not matches(table.samples[header][:1], r"^\d+\.").any() or bool(
+        _TIME_WORD.search(header)
+    )
 
 
 def _date_column(table: Table, headers: list[str]) -> str:
-    def plausible(header: str) -> bool:
-        first = table.cells_at(table.header.index(header), 1)[0].as_py()
-        bare_number = re.fullmatch(r"\d+([.,]\d+)?", first)
-        return not bare_number or header == table.header[0] or bool(_TIME_WORD.search(header))
-
-    dated = [header for header in headers if plausible(header) and holds_dates(table, header)]
-    if not dated:
-        first = shown(table.cells_at(0, 1)[0].as_py())
+    """Written dates come before numbers that could be dates, as a meter's number can."""
+    numeric = {h for h in headers if matches(table.samples[h], r"^\d+([.,]\d+)?$").all()}
+    likely = (
+        h for h in headers if h not in numeric or h == table.header[0] or _TIME_WORD.search(h)
+    )
+    if not (dated := [header for header in likely if holds_dates(table, header)]):
+        first = shown(table.source.rows(table.layout.body[:1])[0][0])
         raise InputError(
             f"{table.where(0)}: no column holds dates (the row begins with {first}). Values are "
             "matched by time, so add a column like 2025-01-31 18:00, or name it with "
-            f"`time_column`. {table.columns_text}"
+            f"`time_column` and give its `date_format`. {table.columns_text}"
         )
-    return min(dated, key=lambda h: (bool(_SIDE_WORD.search(h)), bool(_END_WORD.search(h))))
+    unnamed = {header for header in numeric if not _TIME_WORD.search(header)}
+    return min(
+        dated, key=lambda h: (h in unnamed, bool(SIDE_WORD.search(h)), bool(END_WORD.search(h)))
+    )
 
 
-def read_starts(
-    table: Table,
-    headers: tuple[str, ...],
-    reading: TimeReading,
-    stamps: str | None,
-    has_value: Bools,
-) -> tuple[pd.DatetimeIndex, str]:
-    """When each row's interval begins, and the file's zone. Rows without a time are NaT."""
+def read_axis(
+    table: Table, headers: tuple[str, ...], clock: Clock, stamps: str | None, values: set[str]
+) -> TimeAxis:
+    """When each row's interval begins and how long it is. `values` are the columns of data."""
+    has_value: Bools = np.any([~table.empty(header) for header in values], axis=0)
     problems = Problems(table)
     problems.flag_overfull()
-    numbered = len(headers) in (2, 4) and not holds_clock_times(table, headers[-1])
-    label = headers[0]
-    moments = read_moments(
-        table, {label: headers[:-1] if numbered else headers}, reading, problems
-    )[label]
-    if not numbered:
-        moments = _closing_midnights(moments)
-    problems.flag(moments.empty & has_value, f"the row has a value, but no {label}")
-    numbers = table.numbers(headers[-1], problems) if numbered else None
-    if numbers is not None:
+    label, last = headers[0], headers[-1]
+    numbered = len(headers) in (2, 4) and not holds_clock_times(table, last)
+    numbered &= not re.search("%[HI]", table.options.date_format or "")
+    dated_by = headers[:-1] if numbered else headers
+    moments = read_moments(table, {label: dated_by}, clock, problems)[label]
+    problems.flag(moments.stamps.empty & has_value, f"the row has a value, but no {label}")
+    lengths, by_ends = np.full(len(table), np.nan), False
+    if numbered:
+        numbers = table.numbers(last, problems)
         wrong = ~((numbers >= 0) & (numbers <= 300) & (numbers == np.round(numbers)))
-        problems.flag(wrong & has_value, f"{headers[-1]} is not the number of an hour or period")
-        numbers[wrong] = np.nan
-    problems.refuse()
-    if numbers is not None:
-        moments = _numbered(table, headers[-1], moments, numbers, stamps)
-    elif stamps == "end" or (stamps is None and _marks_ends(table, headers[-1], moments)):
-        table.notes.add(table.name, f"{headers[-1]} marks the end of each interval")
-        moments = _from_ends(moments)
-    elif stamps is None and _looks_like_ends(moments):
-        table.notes.warn(
-            table.name,
-            f"{headers[-1]} begins one interval after midnight and ends at midnight, as times do "
-            'that mark the end of their interval. They are read as starts; set `stamps = "end"` '
-            'or "start" to be sure.',
+        problems.flag(wrong & has_value, f"{last} is not the number of an hour or period")
+        problems.refuse()
+        moments, by_ends = _numbered(table, last, moments, np.where(wrong, np.nan, numbers), stamps)
+    else:
+        problems.refuse()
+        moments = _closing_midnights(moments)
+        by_ends = stamps == "end" or (stamps is None and _marks_ends(last, moments))
+        if by_ends:
+            table.notes.add(table.name, f"{last} marks the end of each interval")
+            moments = _from_ends(moments)
+        else:
+            lengths = stated_lengths(table, headers, moments, values, clock.timezone)
+    is_open = stamps is None and not (numbered or by_ends or _START_WORD.search(last))
+    if is_open and np.isnan(lengths).all() and _looks_like_ends(moments, clock):
+        raise InputError(
+            f"{table.name}: {last} begins one interval after midnight and ends at midnight, as "
+            'times do that mark the end of their interval. Set `stamps = "end"` if they do, or '
+            '`stamps = "start"`.'
         )
     moments.flag_skipped(problems, has_value)
     problems.refuse()
@@ -123,7 +137,7 @@ def read_starts(
             "the rows are in no order, so the two passes through the hour that the clock change "
             "repeats may be exchanged. Give the times an offset.",
         )
-    return moments.in_sequence(), moments.zone
+    return TimeAxis(moments.in_sequence(), lengths, moments.zone, by_ends)
 
 
 def _closing_midnights(moments: Moments) -> Moments:
@@ -138,22 +152,27 @@ def _closing_midnights(moments: Moments) -> Moments:
     return replace(moments, stamps=stamps, walls=moments.walls + closing * 24 * _HOUR)
 
 
-def _marks_ends(table: Table, header: str, moments: Moments) -> bool:
-    first = table.cells(header)[0].as_py()
-    if re.search(r":\d\d.*( - |\u2013| to | bis )\d|^\d\d?(:\d\d)? ?- ?\d\d?(:\d\d)?$", first):
-        return False  # an interval, of which the start was read
+def _marks_ends(header: str, moments: Moments) -> bool:
     seconds = moments.stamps.seconds[~np.isnat(moments.walls)]
     ends_at_24 = bool((seconds == 86400).any() and not (seconds == 0).any())
-    names_start = re.search(r"(?i)start|begin|from|von", header)
-    return ends_at_24 or bool(_END_WORD.search(header) and not names_start)
+    names_end = bool(END_WORD.search(header) and not _START_WORD.search(header))
+    return moments.ends is None and (ends_at_24 or names_end)
 
 
-def _looks_like_ends(moments: Moments) -> bool:
-    walls = np.unique(moments.walls[~np.isnat(moments.walls)])
-    if len(walls) < 4:
-        return False
-    first, last = (wall - wall.astype("datetime64[D]") for wall in walls[[0, -1]])
-    return bool(not last and first == walls[1] - walls[0])
+def _looks_like_ends(moments: Moments, clock: Clock) -> bool:
+    """Whether the times run from one interval after midnight to midnight, as written or locally."""
+    local = moments.instants().tz_convert(clock.start.tz).tz_localize(None).values
+    for times in (moments.walls, local):
+        walls = np.unique(times[~np.isnat(times)])
+        first, last = (walls - walls.astype("M8[D]"))[[0, -1]] if len(walls) >= 4 else (0, 0)
+        if not first or (not last and first == walls[1] - walls[0]):
+            return bool(first)
+    return False
+
+
+def _in_utc(moments: Moments, rows: Bools) -> pd.Categorical:
+    """The rows' zones, once the walls of `rows` have been replaced by UTC."""
+    return pd.Categorical(np.where(rows, "UTC", moments.own_zones.astype(object)))
 
 
 def _from_ends(moments: Moments) -> Moments:
@@ -175,15 +194,14 @@ def _from_ends(moments: Moments) -> Moments:
     )
     lengths = np.where(repeats, before, np.minimum(before, interval))
     places = np.searchsorted(known, ends).clip(max=len(known) - 1)
-    stamps = replace(moments.stamps, offset=np.where(moments.skipped, np.nan, 0.0))
     walls = np.where(moments.skipped, moments.walls, ends - lengths[places])
-    return replace(moments, stamps=stamps, walls=walls)
+    return replace(moments, walls=walls, own_zones=_in_utc(moments, ~moments.skipped))
 
 
 def _numbered(
     table: Table, header: str, days: Moments, numbers: Floats, stamps: str | None
-) -> Moments:
-    """Hours, half hours or quarter hours that are counted through each day."""
+) -> tuple[Moments, bool]:
+    """Hours, half hours or quarter hours that are counted through each day, and whether from 1."""
     low, high = np.nanmin(numbers, initial=300), np.nanmax(numbers, initial=0)
     per_day = next((n for n in (24, 48, 96, 288) if high <= n + n // 24), 288)
     length = 86400 // per_day
@@ -196,7 +214,7 @@ def _numbered(
         )
     if stamps is None and (low == 0 or high >= np.nanmin(periods, initial=per_day)):
         stamps = "end" if low > 0 else "start"
-    elif stamps is None and not _END_WORD.search(header):
+    elif stamps is None and not END_WORD.search(header):
         if not re.search("(?i)begin|start", header):
             raise InputError(
                 f"{table.name}: {header} runs from {low:g} to {high:g}, so it may count from 0 or "
@@ -213,8 +231,6 @@ def _numbered(
     midnights = np.where(np.isnan(index), np.datetime64("NaT"), days.walls)
     # On the day of a clock change, some count on to 23 or 25, and some follow the wall clock.
     last = pd.Series(index).groupby(midnights).transform("max").to_numpy()
-    counted = (periods != per_day) & (last == periods - 1)
+    counted = (periods != per_day) & (last == periods - 1) & days.own_zones.isna()
     walls = np.where(counted, begins, midnights) + elapsed
-    return replace(
-        days, walls=walls, stamps=replace(days.stamps, offset=np.where(counted, 0.0, np.nan))
-    )
+    return replace(days, walls=walls, own_zones=_in_utc(days, counted)), from_one

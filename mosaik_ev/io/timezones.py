@@ -1,28 +1,33 @@
-"""Time zones as headers and cells name them."""
+"""Time zones as headers and cells name them, and local times in UTC."""
 
 import difflib
 import re
+from collections.abc import Collection
 from datetime import datetime, timedelta, timezone, tzinfo
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
-_HOURS_AHEAD = {
-    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1,
-    "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7,
-    "mdt": -6, "pst": -8, "pdt": -7, "hst": -10, "jst": 9, "aest": 10, "aedt": 11, "awst": 8,
-    "nzst": 12, "nzdt": 13,
-}  # fmt: skip
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
+Walls = NDArray[np.datetime64]  # what a clock on the wall shows
+
+# The zone database has none of these abbreviations for these places.
+_ALSO_CALLED = {
+    "Europe/Berlin": ("MEZ", "MESZ"), "Asia/Riyadh": ("AST", "AST"), "Asia/Dhaka": ("BST", "BST"),
+    "Asia/Singapore": ("SST", "SST"),
+}  # fmt: skip
 # In a header, publishers write CET for the local time of central Europe, summer and winter.
 _LOCAL_TIMES = {
     "CET|CEST|MEZ|MESZ": "Europe/Brussels",
     "EET|EEST": "Europe/Athens",
-    "WET": "Europe/Lisbon",
+    "WET|WEST": "Europe/Lisbon",
     "BST": "Europe/London",
-    "EDT|EPT": "America/New_York",
-    "CDT|CPT": "America/Chicago",
-    "MDT|MPT": "America/Denver",
-    "PDT|PPT": "America/Los_Angeles",
+    "EDT|EPT|ET": "America/New_York",
+    "CDT|CPT|CT": "America/Chicago",
+    "MDT|MPT|MT": "America/Denver",
+    "PDT|PPT|PT": "America/Los_Angeles",
 }
 _OFFSET = r"([-+])(\d\d?)(?::?(\d\d))?"
 
@@ -35,7 +40,7 @@ def _names() -> dict[str, str]:
 @cache
 def find_zone(name: str) -> tzinfo | None:
     """A zone by its name, like Europe/Berlin, or by its offset, like UTC+1 or -05:00."""
-    if name.upper() == "UTC":
+    if name.upper() in ("UTC", "Z"):
         return ZoneInfo("UTC")
     if fixed := re.fullmatch(rf"(?i)(?:utc|gmt)? ?{_OFFSET}", name.strip()):
         ahead = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
@@ -67,31 +72,127 @@ def pandas_zone(name: str) -> str | tzinfo | None:
     return zone.key if isinstance(zone, ZoneInfo) else zone
 
 
-def offset_seconds(name: str, zone: str) -> float | None:
-    """How far the offset or abbreviation after a time is ahead of UTC."""
-    if re.search(r"\d", name):
-        fixed = find_zone(name)
-        ahead = fixed.utcoffset(None) if fixed else None
-        return None if ahead is None else ahead.total_seconds()
-    for month in (1, 7):
-        local = datetime(2020, month, 1, tzinfo=find_zone(zone))
-        if (local.tzname() or "").casefold() == name:
-            return (local.utcoffset() or timedelta()).total_seconds()
-    return _HOURS_AHEAD[name] * 3600.0 if name in _HOURS_AHEAD else None
+def both_passes(walls: Walls, zone: str) -> tuple[Walls, Walls]:
+    """Local times in UTC, on the first and second pass of a repeated hour. NaT in a skipped one."""
+    index, local = pd.DatetimeIndex(walls), pandas_zone(zone)
+    one, other = (
+        index.tz_localize(local, ambiguous=np.full(len(index), summer), nonexistent="NaT").values
+        for summer in (True, False)
+    )
+    return np.minimum(one, other), np.maximum(one, other)
 
 
-def zone_in(text: str) -> str | None:
-    """The zone that a header names: `HourUTC`, `MTU (CET/CEST)`, `time [Europe/Oslo]`."""
-    for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", text):
-        if find_zone(name):
-            return str(name)
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text).upper()
-    if (fixed := re.search(rf"\b(?:UTC|GMT) ?{_OFFSET}", words)) and find_zone(fixed[0]):
-        return fixed[0]
-    for names, zone in _LOCAL_TIMES.items():
-        if re.search(rf"\b({names})\b", words):
-            return zone
-    if re.search(r"UTC\b|\b(UTC|GMT)", words):
+def to_utc(walls: Walls, zone: str, later: NDArray[np.bool_] | bool = False) -> Walls:
+    first, second = both_passes(walls, zone)
+    return np.where(later, second, first)
+
+
+class UnclearZoneError(ValueError):
+    """An abbreviation is unknown, or has several meanings and does not fit the scenario's zone."""
+
+
+def fixed_zone(seconds_ahead: float) -> str:
+    return str(timezone(timedelta(seconds=seconds_ahead)))
+
+
+@cache
+def _seasons(zone: str) -> dict[str, float]:
+    """A zone's abbreviations in January and July, with their seconds ahead of UTC."""
+    times = [datetime(2024, month, 1, tzinfo=find_zone(zone)) for month in (1, 7)]
+    ahead = [(time.utcoffset() or timedelta()).total_seconds() for time in times]
+    own = {str(time.tzname()): seconds for time, seconds in zip(times, ahead, strict=True)}
+    return own | dict(zip(_ALSO_CALLED.get(zone, ()), ahead, strict=False))
+
+
+@cache
+def _users(abbreviation: str) -> list[str]:
+    """The zones of the database that go by this abbreviation."""
+    if not re.fullmatch("[A-Z]{3,4}", abbreviation):
+        return []
+    return sorted(zone for zone in _names().values() if abbreviation in _seasons(zone))
+
+
+def _meaning(abbreviation: str, home: str, others: Collection[str]) -> float:
+    """Seconds ahead of UTC. The scenario's zone settles doubt, or else the file's `others`."""
+    if abbreviation in (seasons := _seasons(home)):
+        return seasons[abbreviation]
+    users = _users(abbreviation)
+    meanings = {_seasons(zone)[abbreviation] for zone in users}
+    paired = {
+        _seasons(z)[abbreviation]
+        for z in users
+        if (_seasons(z).keys() - {abbreviation}) & {*others}
+    }
+    unnamed = {seconds for name, seconds in seasons.items() if not name.isalpha()}
+    for fitting in (meanings, meanings & unnamed, paired):
+        if len(fitting) == 1:
+            return min(fitting)
+    choices = " or ".join(map(fixed_zone, sorted(meanings)))
+    raise UnclearZoneError(
+        f"{abbreviation} may mean {choices}, and is not the name of the time in {home}"
+        if meanings
+        else f"{abbreviation} looks like a time zone, but is not a known one"
+    )
+
+
+def zone_of_cell(text: str, home: str, others: Collection[str] = ()) -> str | None:
+    """The zone that an offset, a name or an abbreviation after a time stands for."""
+    name = text.upper()
+    if name in ("Z", "UTC", "GMT"):
         return "UTC"
-    standard = re.search(r"\b(EST|CST|MST|PST|AEST|JST)\b", words)
-    return f"UTC{_HOURS_AHEAD[standard[1].lower()]:+}" if standard else None
+    if not name.isalpha():
+        return text if re.search(r"[-+/]", text) and find_zone(text) else None
+    is_known = name in _seasons(home) or _users(name)
+    return fixed_zone(_meaning(name, home, others)) if is_known else None
+
+
+def zones_in(text: str, home: str) -> list[str]:
+    """The zones that a header or remark names: `HourUTC`, `MTU (CET/CEST)`, `[Europe/Oslo]`."""
+    zones = [
+        name for name in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w-]+)+", text) if find_zone(name)
+    ]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text).replace("\u2212", "-")
+    offsets = re.finditer(rf"(?i)(?:(?:UTC|GMT) ?|(?<=[\[(])(?=[-+]\d\d:\d\d\W*$)){_OFFSET}", words)
+    if zones := zones + [offset[0] for offset in offsets if find_zone(offset[0])]:
+        return zones
+    if names := _abbreviations(words, home):
+        seconds = {_meaning(name, home, names) for name in names if not re.fullmatch(".P?T", name)}
+        local = [z for n in names for key, z in _LOCAL_TIMES.items() if re.fullmatch(key, n)]
+        fits = set(names) <= _seasons(home).keys()
+        if local or len(seconds) > 1 or (fits and names[0].endswith("DT")):
+            both = [zone for zone in _users(names[0]) if set(names) <= _seasons(zone).keys()]
+            return [home] if fits else (local or both)[:1] or sorted(map(fixed_zone, seconds))
+        if seconds:
+            return [fixed_zone(min(seconds))]
+    return ["UTC"] if re.search(r"(?i)UTC\b|\b(UTC|GMT|Zulu\b)", words) else []
+
+
+def _abbreviations(text: str, home: str) -> list[str]:
+    """Words are zones by their place and case, so `Est. departure` and `West gate` name none."""
+    text = re.sub(
+        r"(?i)\b(eastern|central|mountain|pacific|british)( european)?"
+        r"( standard| daylight| summer| prevailing)? time\b",
+        lambda name: "({})".format("".join(word[0] for word in name[0].upper().split())),
+        text,
+    )
+    names = []
+    for word in re.finditer(r"\b[A-Za-z]{2,4}\b(?!\. ?\w)", text):
+        name, before, after = word[0].upper(), text[: word.start()], text[word.end() :]
+        enclosed = bool(re.search(r"[\[(/] ?$", before) and re.match(r" ?[\])/]", after))
+        follows_time = re.search(r"(?i)(time|stamp|date|hour|zone|zeit)\W*$", before)
+        if name in ("UTC", "GMT") or not name.endswith(("T", "Z", "MSK", "WIB")):
+            continue
+        if re.fullmatch("[ECMP]P?T", name):
+            names += [name] * bool(word[0].isupper() and (enclosed or follows_time))
+        elif not (word[0].isupper() or enclosed or (before and not after)):
+            continue
+        elif name in _seasons(home) or _users(name):
+            is_plain = (
+                enclosed or follows_time or (word[0].isupper() and before and not text.isupper())
+            )
+            if not is_plain and name not in _seasons(home) and name not in ("CET", "CEST"):
+                raise UnclearZoneError(f"{word[0]} may be a time zone or a word")
+            names.append(name)
+        elif enclosed and re.fullmatch("(?!OUT|DST)[A-Z]{2,3}T", word[0]):
+            names.append(name)  # to be refused as unknown
+    return names

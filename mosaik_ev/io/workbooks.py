@@ -14,7 +14,7 @@ import numpy as np
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import Cells, pack, shown
+from mosaik_ev.io.cells import Cells, shown, to_columns
 from mosaik_ev.io.headers import fold
 from mosaik_ev.io.layout import HEAD_ROWS, find_header
 
@@ -34,7 +34,9 @@ def read_workbook(data: bytes, expected: frozenset[str], sheet: str | None, name
                 [value or formula for value, formula in zip(*pair, strict=True)]
                 for pair in zip(rows, _rows(formulas), strict=True)
             )
-        return _cells(rows, title, name)
+        columns, widths = to_columns(rows, name)
+    lines, form = np.arange(len(widths)) + 1, f"Excel, sheet {shown(title)}"
+    return Cells(columns, lines, widths, form, row_word="row", remarks=(f"sheet {title}",))
 
 
 def _choose_sheet(book: Any, expected: frozenset[str], sheet: str | None, name: str) -> str:
@@ -47,18 +49,13 @@ def _choose_sheet(book: Any, expected: frozenset[str], sheet: str | None, name: 
         return sheet if sheet in fitting else fitting[0]
     scores = {}
     for title in [title for title in titles if book[title].sheet_state == "visible"] or titles:
-        head = _cells(islice(_rows(book[title]), HEAD_ROWS), title, name)
+        head = list(islice(_rows(book[title]), HEAD_ROWS))
         scores[title] = find_header(head, expected)[1][:2]
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1 and any(scores[best[0]]):
         known = listed([shown(title) for title in best])
         raise InputError(f"{name}: the sheets {known} all fit. Choose one with `sheet`.")
     return best[0]
-
-
-def _cells(rows: Iterator[list[str]], title: str, name: str) -> Cells:
-    packed = pack(rows, name)
-    return Cells(packed, np.arange(len(packed)) + 1, f"Excel, sheet {shown(title)}", row_word="row")
 
 
 def _rows(page: Any) -> Iterator[list[str]]:
@@ -83,7 +80,7 @@ def _text(cell: Any) -> str:
             return f"{value * 100:.15g}%"
         if re.fullmatch("00+", pattern) and value == int(value):
             return f"{int(value):0{len(pattern)}}"
-    return unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ")
+    return unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ").strip()
 
 
 def _has_uncalculated_formulas(data: bytes) -> bool:

@@ -13,15 +13,15 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io import Table
 from mosaik_ev.io.cells import shown
-from mosaik_ev.io.moments import holds_dates
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.io.numbers import parse_numbers
+from mosaik_ev.io.resampling import onto_steps
+from mosaik_ev.io.series_units import Kind, currency_codes, doubt_about
 from mosaik_ev.io.time_axis import time_columns
+from mosaik_ev.io.time_cells import holds_dates
+from mosaik_ev.io.timeline import Timeline
 from mosaik_ev.io.units import Dimension, Unit
-from mosaik_ev.scenario.resampling import onto_steps
 from mosaik_ev.scenario.schema.base import Number
-from mosaik_ev.scenario.series_file import SeriesFile, Timeline, open_series
-from mosaik_ev.scenario.series_units import Kind, doubt_about
+from mosaik_ev.scenario.series_file import SeriesFile, open_series
 from mosaik_ev.scenario.tariffs import TimeOfUse
 
 __all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_columns", "read_series"]
@@ -86,7 +86,8 @@ def read_series(
                 "factor only for a plant of 1 kW. Set `scale` to one over the plant's kW.",
             )
         _check_currency(table, spec, unit, key, currency)
-        if doubt := doubt_about(values - spec.offset, kind, (unit and unit.currency) or currency):
+        own = min(unit.currencies) if unit and len(unit.currencies) == 1 else None
+        if doubt := doubt_about(values - spec.offset, kind, currency or own):
             notes.warn(table.name, f"{key}: {doubt}")
         return values
     if isinstance(spec, TimeOfUse):
@@ -192,7 +193,7 @@ def _number_columns(table: Table, spec: SeriesFile, taken: set[str]) -> list[str
         for place, header in enumerate(table.header)
         if header
         and header not in taken
-        and not np.isnan(parse_numbers(table.cells_at(place, 200)).read(None)).all()
+        and table.holds_numbers(header)
         and not (place == 0 and holds_dates(table, header))
     ]
 
@@ -218,11 +219,11 @@ def _summary(values: Floats, kind: Kind, clock: Clock) -> str:
 def _check_currency(
     table: Table, spec: SeriesFile, unit: Unit | None, key: str, currency: str | None
 ) -> None:
-    own = unit.currency if unit else None
-    is_code = currency is not None and len(currency) == 3
-    if own and currency and is_code and own != currency.upper() and spec.scale == 1:
-        table.notes.warn(
-            table.name,
-            f"{key} is in {own}, but the scenario's currency is {currency}. Nothing is converted: "
-            "set `currency`, or give the exchange rate as `scale`.",
-        )
+    wanted = currency_codes(currency)
+    if unit and unit.currencies and wanted and wanted.isdisjoint(unit.currencies):
+        text = f"{key} is in {unit.text}, but the scenario's currency is {currency}"
+        if "scale" not in spec.model_fields_set:
+            raise InputError(
+                f"{table.name}: {text}. Give the exchange rate as `scale`, or change `currency`."
+            )
+        table.notes.add(table.name, f"{text}; `scale` is taken as the exchange rate")

@@ -1,73 +1,37 @@
-"""A series from a file: its columns, laid on the scenario's steps by time."""
+"""A series from a file: its keys, and the rows that they choose."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
 
-import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io import Table
+from mosaik_ev.io import Table, read_table
 from mosaik_ev.io.cells import shown
-from mosaik_ev.io.moments import TimeReading, to_utc
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.objects import FileName
-from mosaik_ev.io.options import TableOptions, UnitName, open_table
-from mosaik_ev.io.problems import Problems
-from mosaik_ev.io.time_axis import TIME_NAMES, read_starts, time_columns
-from mosaik_ev.io.timezones import pandas_zone
-from mosaik_ev.io.units import Dimension, Unit
-from mosaik_ev.scenario.resampling import Fill, Pieces, spacing_of
-from mosaik_ev.scenario.series_units import Kind, column_unit
+from mosaik_ev.io.time_axis import TIME_NAMES
+from mosaik_ev.io.timeline import SeriesOptions
 from mosaik_ev.scenario.toml_file import named_file
 
 
-class SeriesFile(TableOptions):
+class SeriesFile(SeriesOptions):
     """A column of a table. Each value holds from its stamp until the next."""
 
     file: FileName = Field(description="The table, relative to the scenario file.")
     column: str | None = Field(
         default=None, description="Its header, with or without the unit. Default: the only numbers."
     )
-    unit: UnitName | None = Field(
-        default=None,
-        description="Like W, MW, kWh (per interval), EUR/MWh or ct/kWh. Default: the file's.",
-    )
-    scale: float = Field(default=1.0, description="Multiplies the values.")
-    offset: float = Field(
-        default=0.0, description="Added after scaling, in kW or per kWh, as for fees."
-    )
-    fill: Fill | None = Field(
-        default=None, description="How to fill gaps. Default: a gap is an error."
-    )
-    shift_weeks: int = Field(
-        default=0,
-        ge=-5200,
-        le=5200,
-        description="Moves the data later by whole weeks; 52 is about a year.",
-    )
-    time_column: str | Annotated[list[str], Field(min_length=1, max_length=2)] | None = Field(
-        default=None,
-        description="The column of times, or [date, time]. Default: the first with dates.",
-    )
-    stamps: Literal["start", "end"] | None = Field(
-        default=None,
-        description="Which end of its interval a time marks. Default: as the file shows.",
-    )
-    where: dict[str, str | int] = Field(
-        default={}, description='Keeps only rows with these cells, like { PriceArea = "DK2" }.'
-    )
 
 
 def open_series(spec: SeriesFile, folder: Path, notes: Notes, columns: Sequence[str]) -> Table:
     named = [spec.time_column] if isinstance(spec.time_column, str) else spec.time_column or []
     expected = [*columns, *named, *spec.where, *TIME_NAMES]
-    table = open_table(named_file(folder, spec.file), spec, notes, expected)
+    table = read_table(
+        named_file(folder, spec.file), notes, spec, expected=expected, keep_overfull=True
+    )
     for name, wanted in spec.where.items():
         cells = table.text(name)
         if len(cells) and not (cells == str(wanted)).any():
@@ -79,167 +43,3 @@ def open_series(spec: SeriesFile, folder: Path, notes: Notes, columns: Sequence[
     if not len(table):
         raise InputError(f"{table.name} has column names, but no rows of data. Export it again.")
     return table
-
-
-class Timeline:
-    """A table's rows in order of time, in seconds from the start of the horizon."""
-
-    def __init__(
-        self, table: Table, spec: SeriesFile, clock: Clock, headers: Sequence[str]
-    ) -> None:
-        self.table, self.spec, self.clock = table, spec, clock
-        shift = pd.Timedelta(weeks=spec.shift_weeks)
-        reading = TimeReading(
-            clock.timezone, clock.start - shift, clock.end - shift, spec.timezone, spec.date_order
-        )
-        has_value = np.zeros(len(table), dtype=bool)
-        for header in headers:
-            has_value |= ~table.empty(header)
-        columns = time_columns(table, spec.time_column, set(headers))
-        times, zone = read_starts(table, columns, reading, spec.stamps, has_value)
-        seconds = np.asarray((times - clock.start).total_seconds(), dtype=float)
-        self.rows: Ints = np.argsort(seconds, kind="stable")[: np.count_nonzero(~times.isna())]
-        if not len(self.rows):
-            raise InputError(f"{table.name} has no row with a time. Export it again.")
-        self.starts, self.first, self.group = np.unique(
-            seconds[self.rows], return_index=True, return_inverse=True
-        )
-        self.spacing = spacing_of(self.starts, clock.step_seconds)
-        self.spacing.lengths[-1] = self._last_length(zone)
-        self.begins = self._step_begins(zone)
-        self._describe(columns)
-
-    def read(self, header: str, kind: Kind, key: str) -> tuple[Floats, Unit | None]:
-        """A column's mean in each step, converted, scaled and offset, and the unit it was in."""
-        unit = column_unit(self.table, header, self.spec.unit, kind, key)
-        problems = Problems(self.table)
-        written = self.table.numbers(header, problems, unit)[self.rows]
-        values = written[self.first] * (unit.factor if unit else 1.0)
-        if unit and unit.dimension is Dimension.ENERGY:
-            values /= self.spacing.lengths / 3600
-        seconds = self.clock.step_seconds
-        span = np.array([self.begins.min(), self.begins.max() + seconds])
-        pieces = Pieces.of(self.starts, self.spacing.lengths, values, span)
-        touched = pieces.touched(self.begins, seconds)
-        used = np.isin(self.group, pieces.rows[touched])
-        if self.spec.fill is None:
-            problems.keep(np.isin(np.arange(len(self.table)), self.rows[used]))
-            problems.refuse("Mend the file, or set `fill` to treat such cells as gaps.")
-        self._check_repeats(header, written, used)
-        if (marked := used & np.isin(written, (-999, -9999, -99999))).any():
-            where = self.table.lines[self.rows[np.argmax(marked)]]
-            self.table.notes.warn(
-                self.table.name,
-                f"{header} is {written[marked][0]:g} in {self.table.row_word} {where}. If that "
-                "stands for a missing value, empty such cells and set `fill`.",
-            )
-        if unit and unit.dimension is Dimension.ENERGY:
-            self._check_meter(header, written[self.first])
-            if len(self.starts) == 1:
-                text = f"{header} has one row, which is taken as the energy of one step."
-                self.table.notes.warn(self.table.name, text)
-        if (gaps := np.isnan(pieces.values) & touched).any():
-            pieces = self._fill(header, key, pieces, gaps, covered=bool((touched & ~gaps).any()))
-        return pieces.means(self.begins, seconds) * self.spec.scale + self.spec.offset, unit
-
-    def _last_length(self, zone: str) -> float:
-        """A last day or month is as long as the calendar makes it, not as the one before."""
-        seconds = float(self.spacing.lengths[-1])
-        days = seconds / 86400
-        if len(self.starts) < 2 or not (abs(days - 1) < 0.05 or 27.9 < days < 31.1):
-            return seconds
-        moments = self.clock.start + pd.to_timedelta(self.starts[-2:], unit="s")
-        before, last = moments.tz_convert(pandas_zone(zone)).tz_localize(None)
-        if before.time() != last.time() or (days > 2 and before.day != last.day):
-            # Months of another zone's calendar, unless the rows are simply equally far apart.
-            months = days > 2 and np.ptp(self.spacing.lengths) > 3600
-            return (last + pd.Timedelta(days=15)).days_in_month * 86400.0 if months else seconds
-        wall = last + (pd.DateOffset(months=1) if days > 2 else pd.DateOffset(days=1))
-        end = to_utc(np.array([wall.to_datetime64()]), zone)[0]
-        length = (end - moments[-1].to_datetime64()) / np.timedelta64(1, "s")
-        return seconds if np.isnan(length) else float(length)
-
-    def _step_begins(self, zone: str) -> Floats:
-        """Where each step lies in the file. A shift keeps the clock time of the file's zone."""
-        clock = self.clock
-        if not self.spec.shift_weeks:
-            return np.arange(clock.steps, dtype=float) * clock.step_seconds
-        walls = clock.times.tz_convert(pandas_zone(zone)).tz_localize(None).values
-        second_pass = to_utc(walls, zone) != clock.times.values
-        walls = walls - np.timedelta64(7 * self.spec.shift_weeks, "D")
-        utc = to_utc(walls, zone, second_pass)
-        utc = np.where(np.isnat(utc), to_utc(walls - np.timedelta64(1, "h"), zone), utc)
-        return np.asarray((utc - clock.start.to_datetime64()) / np.timedelta64(1, "s"))
-
-    def _time(self, seconds: float) -> str:
-        return f"{self.clock.start + pd.Timedelta(seconds=round(seconds)):%Y-%m-%d %H:%M %Z}"
-
-    @property
-    def _span_text(self) -> str:
-        end = self.starts[-1] + self.spacing.lengths[-1]
-        return f"{self._time(self.starts[0])} to {self._time(end)}"
-
-    def _describe(self, columns: tuple[str, ...]) -> None:
-        table, spacing = self.table, self.spacing
-        text = f"times from {' and '.join(map(shown, columns))}: {self._span_text}"
-        if spacing.regular:
-            text += f", every {spacing.usual / 60:g} min"
-        if self.spec.shift_weeks:
-            text += f", shifted by {self.spec.shift_weeks} weeks"
-        table.notes.add(table.name, text)
-        longest = spacing.lengths.max()
-        if not spacing.regular or longest > 1.5 * spacing.lengths.min():
-            table.notes.warn(
-                table.name,
-                f"the rows are {spacing.lengths.min() / 60:g} to {longest / 60:g} min apart. "
-                "Each value is held until the next.",
-            )
-
-    def _check_repeats(self, header: str, written: Floats, used: Bools) -> None:
-        first = self.first[self.group]
-        again = used & (first != np.arange(len(first)))
-        same = (written == written[first]) | (np.isnan(written) & np.isnan(written[first]))
-        table = self.table
-        if (again & ~same).any():
-            place = int(np.argmax(again & ~same))
-            raise InputError(
-                f"{table.where(self.rows[place])}: {self._time(self.starts[self.group[place]])} "
-                f"already has another {header} in {table.row_word} "
-                f"{table.lines[self.rows[first[place]]]}. Remove one, choose rows with `where`, "
-                "or set `timezone` if the clocks changed then."
-            )
-        if again.any():
-            lines = listed(table.lines[self.rows[again]].tolist())
-            table.notes.warn(table.name, f"repeated rows are read once: {table.row_word} {lines}.")
-
-    def _check_meter(self, header: str, energy: Floats) -> None:
-        rises = np.diff(energy[~np.isnan(energy)])
-        if len(rises) >= 12 and (rises >= 0).all() and (rises > 0).mean() > 0.3:
-            self.table.notes.warn(
-                self.table.name,
-                f"{header} only ever rises, like a meter's reading, but is read as the energy of "
-                "each interval. If it is a reading, give the differences.",
-            )
-
-    def _fill(self, header: str, key: str, pieces: Pieces, gaps: Bools, covered: bool) -> Pieces:
-        table, fill = self.table, self.spec.fill
-        edges = pieces.edges.clip(self.begins.min(), self.begins.max() + self.clock.step_seconds)
-        place = int(np.argmax(gaps))
-        hours = np.diff(edges)[gaps].sum() / 3600
-        missing = f"{header} has no value for {self._time(edges[place])}"
-        inside = 0 < place < len(gaps) - 1
-        if fill and (covered or (inside and not np.isnan(pieces.values).all())):
-            table.notes.warn(table.name, f"{key}: {missing}; {hours:g} h are filled ({fill}).")
-            return pieces.filled(fill, self.begins)
-        where = table.name
-        remedy = 'Add the values, or set `fill` to "hold", "linear" or "zero".'
-        if inside:
-            row = pieces.rows[place] if pieces.rows[place] >= 0 else pieces.rows[place + 1]
-            where = table.where(self.rows[self.first[row]])
-        elif not covered:
-            weeks = self.spec.shift_weeks + int((self.begins.min() - self.starts[0]) // 604800)
-            remedy = f"Change [time], or lay the data on the horizon with `shift_weeks = {weeks}`."
-        raise InputError(
-            f"{where}: {missing}, and {key} lacks {hours:g} h of the horizon in all. "
-            f"The file runs from {self._span_text}. {remedy}"
-        )

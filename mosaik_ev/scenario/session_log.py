@@ -1,6 +1,7 @@
 """A log of charging sessions, as one checked row per stay."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.files import File
+from mosaik_ev.io.log_columns import SESSION_NAMES
+from mosaik_ev.io.log_rows import FindBuses, LogOptions, LogRows
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.log_columns import SESSION_NAMES
-from mosaik_ev.scenario.log_rows import FindBuses, LogOptions, LogRows
 
 __all__ = ["FindBuses", "LogOptions", "read_sessions"]
 
@@ -64,8 +65,35 @@ def read_sessions(
         **rows.connection(),
     }
     rows.flag_overlaps(vehicle, times["arrival"], times["departure"], ~metered, "stay")
-    sessions = rows.usable(columns)
+    sessions = _without_duplicates(rows, columns)
     _describe(sessions, rows)
+    return sessions
+
+
+def _without_duplicates(rows: LogRows, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The usable rows. Exports that overlap give a session twice, which must not count twice."""
+    table, choice = rows.table, rows.options.duplicates
+    keys = ("arrival", "departure", "energy_kwh", "bus", "station", "vehicle")
+    # Few sessions of a long log share their arrival, and only those need comparing.
+    alike = columns["arrival"].duplicated(keep=False) & (columns["energy_kwh"] > 0)
+    alike = np.flatnonzero(alike & ~rows.problems.bad & (choice != "keep"))
+    log = pd.DataFrame({key: columns[key][alike] for key in keys}).set_axis(alike)
+    # Equal rows with no name, station or seconds are how people write several equal vehicles.
+    nameless = log["vehicle"] == [f"{table.row_word} {line}" for line in table.lines[log.index]]
+    is_logged = (log["station"] != "") | (log["arrival"].dt.second > 0)
+    log = log.assign(vehicle=log["vehicle"].mask(nameless & is_logged, ""))
+    again = np.isin(np.arange(len(table)), log.index[log.duplicated()])
+    if choice is None:
+        rows.problems.flag(
+            again,
+            'the session repeats an earlier one. Set `duplicates = "drop"` to read it once, or '
+            '"keep" to count both',
+        )
+    sessions = rows.usable(columns)
+    if choice == "drop" and again.any():
+        lines = listed(table.lines[again].tolist(), 2000)
+        table.notes.add(table.name, f"repeated sessions are read once: {table.row_word} {lines}")
+        return sessions[~sessions["line"].isin(table.lines[again])].reset_index(drop=True)
     return sessions
 
 
@@ -147,14 +175,6 @@ def _doubt_stays(sessions: pd.DataFrame, rows: LogRows) -> None:
             f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their "
             "mean power and cannot be shifted. Real chargers draw more for a shorter time, so "
             "peaks are likely too low. Give the fleet a `max_charge_kw`.",
-        )
-    named = sessions[(sessions["energy_kwh"] > 0)]
-    if (
-        twice := named.duplicated(["vehicle", "station", "arrival", "departure", "energy_kwh"])
-    ).any():
-        lines = listed(named["line"][twice].tolist())
-        notes.warn(
-            name, f"sessions that repeat an earlier one count twice: {rows.table.row_word} {lines}."
         )
     if (long := (hours > 24 * 21)).any():
         lines = listed(sessions["line"][long].tolist())

@@ -51,13 +51,14 @@ def test_weather_files_give_what_their_numbers_would(make_scenario, header, valu
     assert not warned(scenario)
 
 
-def test_a_day_stamped_from_one_to_midnight_is_warned_of(make_scenario):
+def test_a_day_stamped_from_one_to_midnight_needs_the_key(make_scenario):
     scenario = make_scenario(
         time={"start": "2025-01-06 01:00", "hours": 2},
-        load=[{"power_kw": {"file": "meter.csv"}}],
+        load=[{"power_kw": {"file": "meter.csv", "stamps": "end"}}],
         files={"meter.csv": hourly("kW", *range(1, 25), first=1)},
     )
-    assert 'stamps = "end"' in warned(scenario)
+    with pytest.raises(InputError, match='stamps = "end"'):
+        vary(scenario, {"load.power_kw": {"file": "meter.csv"}})
     for stamps, power_kw in (("start", [1, 2]), ("end", [2, 3])):
         settled = vary(scenario, {"load.power_kw.stamps": stamps})
         assert (settled.loads.total_kw.tolist(), warned(settled)) == (power_kw, "")

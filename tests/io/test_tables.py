@@ -14,6 +14,7 @@ import pytest
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io import cells, escape_cell, read_table
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import TableOptions
 from mosaik_ev.io.units import Dimension, split_unit
 
 PLAIN = "name,time,power_kw\n007,2025-01-06 00:00,1.5\nMüller,2025-01-06 01:00,-2\n"
@@ -26,7 +27,9 @@ def read(tmp_path):
         path = tmp_path / "data.csv"
         if content is not None:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, notes or Notes(), expected=["name", "time", "power_kw"], **keys)
+        return read_table(
+            path, notes or Notes(), TableOptions(**keys), expected=["name", "time", "power_kw"]
+        )
 
     return read
 
@@ -166,6 +169,32 @@ def test_true_numbers_do_not_settle_those_stored_as_text(read):
     assert read('name,power_kw,b\na,1.234,"0,5"\n').numbers("power_kw") == [1234]
 
 
+def test_a_name_may_begin_with_a_hash_but_a_time_may_not(read):
+    assert list(read(PLAIN.replace("007", "# 12")).text("name")) == ["# 12", "Müller"]
+    notes = Notes()
+    table = read(
+        "time,power_kw\n2025-01-06 00:00,1\n# 2025-01-06 01:00,2\n2025-01-06 02:00,3", notes
+    )
+    assert list(table.numbers("power_kw")) == [1, 3]
+    assert any(note.warning and "line 3" in note.text for note in notes.items)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("£5 Muñoz", "cp1252"),
+        ("20 °C, 3 øre", "cp1252"),
+        ("Dvořák Přemysl, Šťastný Jiří a Řehoř Čeněk", "cp1250"),
+        ("東京電力の充電器", "cp932"),
+    ],
+)
+def test_a_code_page_is_detected_and_named(read, name, encoding):
+    notes = Notes()
+    table = read(PLAIN.replace("Müller", f'"{name}"').encode(encoding), notes)
+    assert table.text("name")[1] == name
+    assert any(note.warning and encoding in note.text for note in notes.items)
+
+
 def test_a_damaged_row_is_not_mistaken_for_a_total(read):
     table = read(f"{HEAD}\n{FIRST}\nTotal Energies,,4\nSum,,5.5\nMax,,1\n{SECOND}\n")
     assert list(table.text("name")) == ["007", "Total Energies", "Max", "Müller"]
@@ -247,6 +276,28 @@ def test_names_that_look_like_formulas_are_written_as_text_and_read_back(read, t
         ("Price (EUR / MWh, net)", Dimension.PRICE, 1e-3),
         ("wind_speed_10m (km/h)", Dimension.SPEED, 1 / 3.6),
         ("SoC%", Dimension.SHARE, 0.01),
+        ("KWH/hh (per half hour)", Dimension.POWER, 2),
+        ("Power W (avg)", Dimension.POWER, 1e-3),
+        ("W avg", Dimension.POWER, 1e-3),
+        ("ActivePowerW", Dimension.POWER, 1e-3),
+        ("TOTALMW", Dimension.POWER, 1000),
+        ("usage-kwh", Dimension.ENERGY, 1),
+        ("energykwh", Dimension.ENERGY, 1),
+        ("Verbrauch in Kilowattstunden", Dimension.ENERGY, 1),
+        ("Usage (kilowatt-hours)", Dimension.ENERGY, 1),
+        ("Нагрузка, МВт", Dimension.POWER, 1000),
+        ("Leistung MWel", Dimension.POWER, 1000),
+        ("price \uff08EUR/MWh\uff09", Dimension.PRICE, 1e-3),
+        ("load {MW}", Dimension.POWER, 1000),
+        ("実績(万kW)", Dimension.OTHER, 1),
+        ("Load (1000 kWh)", Dimension.OTHER, 1),
+        ("Demand kWh/a", Dimension.OTHER, 1),
+        ("Hinta (snt/kWh)", Dimension.OTHER, 1),
+        ("PV 5 MW plant", Dimension.OTHER, 1),
+        ("x (kW) [MW]", Dimension.OTHER, 1),
+        ("Load w/o EV", None, None),
+        ("PV_10kW", None, None),
+        ("BMW", None, None),
         ("Feeder A", None, None),
         ("W", None, None),
     ],

@@ -13,15 +13,17 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
+from mosaik_ev.io.column_units import column_unit
 from mosaik_ev.io.date_order import looks_swapped
 from mosaik_ev.io.durations import read_hours
 from mosaik_ev.io.files import File
-from mosaik_ev.io.moments import Moments, TimeReading, read_moments
+from mosaik_ev.io.log_columns import TIME_COLUMNS, Names, find_columns
+from mosaik_ev.io.moments import Moments, read_moments
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.io.options import TableOptions, UnitName, open_table
+from mosaik_ev.io.options import TableOptions, UnitName
 from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.reading import read_table
 from mosaik_ev.io.units import Dimension, Unit, parse_unit
-from mosaik_ev.scenario.log_columns import TIME_COLUMNS, Names, find_columns
 
 MAX_LOG_ROWS = 2_000_000
 
@@ -41,6 +43,9 @@ class LogOptions(TableOptions):
     swapped_dates: bool = Field(
         default=False,
         description="Exchange day and month where both are 12 or less, to mend a log.",
+    )
+    duplicates: Literal["keep", "drop"] | None = Field(
+        default=None, description="What to do with repeated sessions. Default: they are bad rows."
     )
     on_bad_rows: Literal["error", "skip"] = Field(
         "error", description="Refuse a file with bad rows, or skip, count and list them."
@@ -94,7 +99,7 @@ class LogRows:
     ) -> None:
         mapped = [n for v in options.columns.values() for n in ([v] if isinstance(v, str) else v)]
         expected = [*mapped, *(name for names in usual.values() for name in names)]
-        self.table = table = open_table(path, options, notes, expected)
+        self.table = table = read_table(path, notes, options, expected=expected, keep_overfull=True)
         if len(table) > MAX_LOG_ROWS:
             raise InputError(
                 f"{table.name} has {len(table):,} rows, and the limit is {MAX_LOG_ROWS:,}. "
@@ -188,13 +193,9 @@ class LogRows:
 
     def span(self, first: str, last: str) -> dict[str, pd.DatetimeIndex]:
         """The time columns in the clock's zone, with `last` checked to follow `first`."""
-        options, clock = self.options, self.clock
-        reading = TimeReading(
-            clock.timezone, clock.start, clock.end, options.timezone, options.date_order,
-            options.swapped_dates,
-        )  # fmt: skip
+        clock, unswap = self.clock, self.options.swapped_dates
         columns = {key: self.headers[key] for key in TIME_COLUMNS if key in self.headers}
-        moments = read_moments(self.table, columns, reading, self.problems)
+        moments = read_moments(self.table, columns, clock, self.problems, unswap=unswap)
         for key in set(columns) - {first}:
             if len(columns[key]) == 2 and columns[key][0] == columns[first][0]:
                 moments[key] = self._overnight(moments[first], moments[key])
@@ -206,7 +207,7 @@ class LogRows:
                 clock.start.tz
             )
         for key in (first, last) if last in moments else (first,):
-            self.problems.flag(moments[key].empty, f"{key} is empty")
+            self.problems.flag(moments[key].stamps.empty, f"{key} is empty")
         if last not in moments:
             hours = read_hours(self.table, self.headers["stay_hours"][0], self.problems)
             times[last] = times[first] + pd.to_timedelta(np.round(hours * 3600), unit="s")
@@ -304,12 +305,16 @@ class LogRows:
             self.problems.refuse(remedy + (f" The {_SWAP_HINT}" if self._looks_swapped else ""))
         elif bad.any():
             table.notes.warn(table.name, f"{count} are skipped:\n{self.problems.report()}")
-        return pd.DataFrame({"line": table.lines, **columns})[~bad].reset_index(drop=True)
+        rows = pd.DataFrame({"line": table.lines, **columns}, copy=False)
+        return rows[~bad].reset_index(drop=True) if bad.any() else rows
 
     def _unit(self, key: str, header: str) -> Unit:
         dimension = _QUANTITIES[key].dimension
         stated = self.options.units.get(key)
-        unit = parse_unit(stated) if stated else self.table.unit(header)
+        remedy = f'Set `units`, like {{ {key} = "{dimension.value}" }}.'
+        unit = (
+            parse_unit(stated) if stated else column_unit(self.table, header, [dimension], remedy)
+        )
         if unit is None:
             return Unit(dimension.value, dimension)
         if unit.dimension is not dimension:
@@ -348,7 +353,7 @@ class LogRows:
     def _doubt_times(self, first: Moments, last: Moments) -> None:
         table = self.table
         if not self.options.swapped_dates:
-            self._looks_swapped = looks_swapped(first.stamps, last.stamps, first.month_first)
+            self._looks_swapped = looks_swapped(first.stamps, last.stamps, first.order)
         if self._looks_swapped:
             table.notes.warn(table.name, _SWAP_HINT)
         if (repeated := first.repeated | last.repeated).any():
@@ -358,7 +363,9 @@ class LogRows:
                 f"fits: {table.row_word} {listed(table.lines[repeated].tolist())}",
             )
         for found in (first, last):
-            if (dateless := ~found.stamps.has_time & ~np.isnat(found.walls)).sum() * 2 > len(table):
+            if (
+                dateless := np.isnan(found.stamps.seconds) & ~np.isnat(found.walls)
+            ).sum() * 2 > len(table):
                 table.notes.warn(
                     table.name,
                     f"{found.label} has no time of day in {dateless.sum():,} rows, so midnight is "

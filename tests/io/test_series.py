@@ -104,9 +104,8 @@ def test_a_unit_of_another_kind_is_refused(read):
     [
         ("x", 85, Kind.PRICE, {}, "per MWh"),
         ("x", 0.3, Kind.PRICE, {"unit": "EUR/MWh"}, "1,000"),
-        ("x [DKK/MWh]", 900, Kind.PRICE, {}, "Nothing is converted"),
         ("x [MW]", 5, Kind.POWER, {"unit": "kW"}, "`unit` says kW"),
-        ("x [hp]", 5, Kind.POWER, {}, "not a known unit"),
+        ("x [PS]", 5, Kind.POWER, {}, "not a known unit"),
         ("x", -5, Kind.POWER, {}, "scale = -1"),
         ("x", -999, Kind.PRICE, {}, "missing value"),
         ("x", 80, Kind.FACTOR, {}, "percent"),
@@ -118,9 +117,190 @@ def test_implausible_values_are_warned_of(read, notes, header, value, kind, keys
     assert says in warnings(notes)
 
 
-def test_a_meters_running_total_is_warned_of(read, notes):
-    read(rows(range(100, 124), "x_kwh"))
-    assert "meter" in warnings(notes)
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [("x [DKK/MWh]", 900), ("x ($/MWh)", 900), ("x (per MWh),paid in", "900,PLN")],
+)
+def test_a_price_in_another_currency_needs_its_exchange_rate(read, header, value):
+    with pytest.raises(InputError, match=r"currency is EUR.*`scale`"):
+        read(rows([value] * 4, header), kind=Kind.PRICE)
+    assert read(rows([value] * 4, header), kind=Kind.PRICE, scale=0.1) == [0.09] * 4
+
+
+@pytest.mark.parametrize(
+    ("header", "first"), [("x_kwh", 0), ("x_kwh", 81_000), ("x", 81_000), ("Zählerstand", 0)]
+)
+def test_a_meters_running_total_is_read_by_its_rises_once_that_is_settled(read, header, first):
+    readings = first + np.cumsum([0, *[1, 2, 0, 3] * 4])
+    text = rows(readings, header, every="30min")
+    with pytest.raises(InputError, match="cumulative = true"):
+        read(text)
+    assert read(text, cumulative=True) == [3] * 4
+    assert read(text, clock(1, 30), cumulative=False, unit="kW") == [first]
+
+
+def test_a_running_total_spans_a_missing_reading_and_never_falls(read):
+    assert read(rows([10, 11, None, 15, 16], "kWh"), cumulative=True) == [1, 2, 2, 1]
+    assert read(rows([10, 11, 13, 16, 20], "kWh"), cumulative=True, stamps="end") == [1, 2, 3, 4]
+    with pytest.raises(InputError, match="line 4: kWh falls"):
+        read(rows([10, 11, 3, 4, 5], "kWh"), cumulative=True)
+
+
+@pytest.mark.parametrize(
+    ("above", "header", "cell", "kw"),
+    [
+        ("", "x,Eenheid", "{},kWh", 4),
+        ("", "Yksikkö,meter,x", "Wh,7001,{}", 0.004),
+        ("", "x,UOM,y,UOM 2", "{0},MW,{0},kWh", 1000),
+        ("", "x,quality", "{},A", 1),
+        ("", "x,y [MW]", "{0},{0}", 1),
+        ("Total Usage,4.0\nUOM,kWh\n", "x", "{}", 4),
+        ("Enhet;MWh\n", "x", "{}", 4000),
+        ("Consumption, kWh, site 7\n", "x", "{}", 4),
+        ("All values are W\n", "x", "{}", 0.001),
+        ("site,grid,measure\nA7,north,Wh\n\n", "x", "{}", 0.004),
+        (",kWh,MW\n", "x,y", "{0},{0}", 4),
+        ("PV plant of 10 kW\n", "x", "{}", 1),
+        ("y: energy (kWh)\n", "x,y", "{0},{0}", 1),
+    ],
+)
+def test_a_unit_is_known_by_being_one_wherever_it_stands(read, above, header, cell, kw):
+    text = above + rows([cell.format(n) for n in (1, 3, 2, 2)], header, every="15min")
+    assert read(text, clock(1), column="x") == [2 * kw]
+
+
+@pytest.mark.parametrize(
+    ("above", "header", "cell"),
+    [
+        ("Total: 8 kWh\n", "x", "{}"),
+        ("Total usage (kWh),8\n", "x", "{}"),
+        ("Energy in kWh and MWh\nPeak in MW\n", "x", "{}"),
+        ("Unit: barrels\n", "x", "{}"),
+        ("", "x,y,Eenheid", "{0},{0},kWh"),
+        ("", "x [kWh],Eenheid", "{},Wh"),
+        ("", "x,Eenheid", "{},m³"),
+        ("", "x [hp]", "{}"),
+    ],
+)
+def test_a_unit_that_cannot_be_tied_to_the_column_needs_the_key(read, above, header, cell):
+    text = above + rows([cell.format(n) for n in (1, 3, 2, 2)], header, every="15min")
+    with pytest.raises(InputError, match="`unit`"):
+        read(text, clock(1), column="x")
+    assert read(text, clock(1), column="x", unit="kWh") == [8]
+
+
+def test_the_halves_of_a_prices_unit_may_stand_apart(read):
+    assert read(rows([80] * 4, "x (EUR/MWh)\n,€"), kind=Kind.PRICE) == [0.08] * 4
+    assert read("Prices per MWh\n" + rows([80] * 4, "x (EUR)"), kind=Kind.PRICE) == [0.08] * 4
+    assert read(rows(["80,EUR,MWh"] * 4, "x,a,b"), kind=Kind.PRICE) == [0.08] * 4
+
+
+@pytest.mark.parametrize(
+    ("above", "first"),
+    [
+        ("lat,utc_offset_seconds,timezone,timezone_abbreviation\n50,7200,Europe/Berlin,GMT+2\n", 4),
+        ("Source,Time Zone,Local Time Zone\nNSRDB,-1,3\n", 1),
+        ("Tijdzone: UTC\n", 2),
+        ("UTC offset,+03:00\n", 5),
+        ("Meter export (Europe/Helsinki)\n", 4),
+        ("Time zone: (UTC+01:00) Amsterdam, Berlin\n", 3),
+        ("WEST SUBSTATION\n", 3),
+    ],
+)
+def test_a_zone_above_the_table_holds(read, above, first):
+    assert read(above + rows(range(9), start="2025-01-05 21:00"), clock(1)) == [first]
+
+
+@pytest.mark.parametrize("above", ["Time zone: Mars\n", "Timezone: Europe/Berlin (UTC+2)\n"])
+def test_a_zone_above_the_table_that_is_unknown_or_contradictory_needs_the_key(read, above):
+    with pytest.raises(InputError, match="`timezone`"):
+        read(above + rows([1] * 4))
+
+
+def beside(header, hours_apart):
+    times = pd.date_range("2025-01-05 20:00", periods=9, freq="h")
+    apart = pd.Timedelta(hours=hours_apart)
+    return f"{header},x\n" + "".join(f"{t},{t + apart},{n}\n" for n, t in enumerate(times))
+
+
+def test_a_second_column_of_times_shows_which_is_utc(read):
+    assert read(beside("time,local_time", 1), clock(1)) == [3]
+    assert read(beside("time,local_time", 0), clock(1)) == [4]
+    assert read(beside("time,time_utc", -3), clock(1)) == [6]
+    with pytest.raises(InputError, match="`timezone`"):
+        read(beside("time,local_time", 5))
+
+
+def test_a_column_of_zones_is_known_by_its_cells(read):
+    text = rows([f"{n},Europe/Helsinki" for n in range(4)], "x,vyöhyke")
+    assert read(text, clock(1)) == [1]
+
+
+SPANS = [("00:00", "02:00", 2), ("02:00", "02:30", 1), ("02:30", "06:30", 12)]
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("From,To", "2025-01-06 {0},2025-01-06 {1}"),
+        ("Alku,Loppu", "2025-01-06T{0}+01:00,2025-01-06T{1}+01:00"),
+        ("Van datum,Van tijd,Tot datum,Tot tijd", "06-01-2025,{0},06-01-2025,{1}"),
+        ("Date,Start,End", "2025-01-06,{0},{1}"),
+        ("Date,Period", "2025-01-06,{0}-{1}"),
+        ("MTU", "06.01.2025 {0} - 06.01.2025 {1}"),
+        ("time,Duration (min)", "2025-01-06 {0},{2}"),
+        ("time,Resoluutio", "2025-01-06 {0},PT{2}M"),
+    ],
+)
+def test_a_row_lasts_until_the_end_that_it_states(read, header, form):
+    lines = [
+        f"{form.format(*span[:2], n)},{span[2]}"
+        for span, n in zip(SPANS, (120, 30, 240), strict=True)
+    ]
+    text = "\n".join([f"{header},kWh", *lines])
+    assert read(text, clock(13, 30), column="kWh") == [1] * 4 + [2] + [3] * 8
+    with pytest.raises(InputError, match="no value for 2025-01-06 06:30"):
+        read(text, clock(14, 30), column="kWh")
+
+
+def test_an_end_may_be_the_last_minute_or_day_of_its_interval(read):
+    quarters = "".join(f"2025-01-06,00:{m:02},00:{m + 14},1\n" for m in range(0, 60, 15))
+    assert read("Date,Start,End,kWh\n" + quarters, clock(1)) == [4]
+    bills = "From,To,kWh\n2025-01-01,2025-01-06,144\n2025-01-07,2025-01-08,96\n"
+    assert read(bills, clock(72)) == [1] * 24 + [2] * 48
+
+
+def test_rows_that_state_their_ends_leave_gaps_and_must_not_overlap(read):
+    text = "From,To,kWh\n2025-01-06 00:00,2025-01-06 {},1\n2025-01-06 02:00,2025-01-06 04:00,4\n"
+    assert read(text.format("01:00"), fill="zero") == [1, 0, 2, 2]
+    with pytest.raises(InputError, match="line 2: the row ends after the next one begins"):
+        read(text.format("03:00"))
+
+
+@pytest.mark.parametrize(
+    ("day", "spans"),
+    [
+        ("2024-10-27", ["00-01", "01-02", "02-02", "02-03", "03-04"]),
+        ("2024-10-27", ["00-01", "01-02", "02-03", "02-03", "03-04"]),
+        ("2024-03-31", ["00-01", "01-03", "03-04"]),
+        ("2024-03-31", ["00-01", "01-02", "03-04"]),
+    ],
+)
+def test_an_hour_at_a_clock_change_is_one_hour_however_its_end_is_written(read, day, spans):
+    text = "Dato,kWh\n" + "".join(f"{day} Kl. {span},{n}\n" for n, span in enumerate(spans))
+    assert read(text, clock(len(spans), start=day)) == list(range(len(spans)))
+
+
+@pytest.mark.parametrize("meter", ["06512345", "20221114", "1234567890", "45123"])
+def test_a_meters_number_is_no_time(read, meter):
+    text = "Meter,Date,Start Time,x\n" + "".join(f"{meter},1/6/2025,{h}:00,{h}\n" for h in range(4))
+    assert read(text, column="x") == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("date_format", ["%d%m%y", "%d%m%y %H:%M"])
+def test_a_date_format_may_cover_a_date_column_with_or_without_its_clock(read, date_format):
+    text = "Date,Time,x\n" + "".join(f"060125,{h:02}:00,{h}\n" for h in range(4))
+    assert read(text, date_format=date_format) == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("hole", [None, "", "NA"])

@@ -6,17 +6,19 @@ import pytest
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io import read_table
+from mosaik_ev.io.moments import read_times
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import TableOptions
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(*cells, header="time", start="2025-01-06", notes=None, **keys):
+    def read(*cells, header="time", start="2025-01-06", zone="Europe/Berlin", notes=None, **keys):
         path = tmp_path / "data.csv"
         path.write_text(f"{header};x\n" + "".join(f"{cell};1\n" for cell in cells), "utf-8")
-        clock = Clock(pd.Timestamp(start, tz="Europe/Berlin"), 3600, 24)
-        table = read_table(path, notes or Notes(), expected=["x"])
-        return list(table.times(header, clock, **keys).tz_convert("UTC").strftime("%Y-%m-%d %H:%M"))
+        clock = Clock(pd.Timestamp(start, tz=zone), 3600, 24)
+        table = read_table(path, notes or Notes(), TableOptions(**keys), expected=["x"])
+        return list(read_times(table, header, clock).tz_convert("UTC").strftime("%Y-%m-%d %H:%M"))
 
     return read
 
@@ -35,6 +37,9 @@ def read(tmp_path):
         "16.01.2025 18:30 - 16.01.2025 18:45", "16.01.2025 18:30 - 18:45", "16.01.2025 18:30-18:45",
         "16/01/2025 18:30:00 (CET) - 16/01/2025 18:45:00 (CET)", "2025年1月16日 18:30",
         "2025-01-16T17:30Z/2025-01-16T17:45Z", "2025-01-16T18:30+01:00[Europe/Berlin]",
+        "Thu Jan 16 2025 18:30:00 GMT+0100 (CET)", "2025-01-16 Kl. 18.30",
+        "Thu Jan 16 2025 09:30:00 GMT-0800 (Pacific Standard Time)", "2025-01-16 18:30 +0100 CET",
+        "2025-01-17 02:30 Asia/Tokyo", "2025-01-17 02:30 KST", "January 16th, 2025 at 6:30 PM",
     ],
 )  # fmt: skip
 def test_one_moment_has_many_spellings(read, cell):
@@ -105,6 +110,69 @@ def test_the_date_order_can_be_set(read):
 )
 def test_the_zone_is_the_keys_then_the_headers_then_the_scenarios(read, header, timezone, utc):
     assert read("2025-07-01 12:00", header=header, timezone=timezone) == [f"2025-07-01 {utc}"]
+
+
+@pytest.mark.parametrize(
+    ("header", "zone", "utc"),
+    [
+        ("Est. departure", "Europe/Berlin", "10:00"),
+        ("EST. DEPARTURE", "Europe/Berlin", "10:00"),
+        ("est_departure", "Europe/Berlin", "10:00"),
+        ("West gate time", "Europe/Berlin", "10:00"),
+        ("arrival (CST)", "Asia/Shanghai", "04:00"),
+        ("arrival (CST)", "America/Chicago", "18:00"),
+        ("arrival (IST)", "Asia/Kolkata", "06:30"),
+        ("arrival (AST)", "Asia/Riyadh", "09:00"),
+        ("arrival HKT", "Europe/Berlin", "04:00"),
+        ("time (GMT/BST)", "Europe/London", "11:00"),
+        ("time (AEST/AEDT)", "Australia/Sydney", "02:00"),
+        ("time (Eastern Time)", "Europe/Berlin", "16:00"),
+        ("time (+05:30)", "Europe/Berlin", "06:30"),
+    ],
+)
+def test_a_header_names_a_zone_only_where_it_means_one(read, header, zone, utc):
+    assert read("2025-07-01 12:00", header=header, zone=zone) == [f"2025-07-01 {utc}"]
+
+
+@pytest.mark.parametrize(
+    ("header", "tail"),
+    [("arrival (CST)", ""), ("arrival (SGT)", ""), ("departure_est", ""), ("time", " IST")],
+)
+def test_an_abbreviation_with_several_meanings_or_none_needs_the_key(read, header, tail):
+    with pytest.raises(InputError, match="`timezone`"):
+        read(f"2025-07-01 12:00{tail}", header=header)
+    assert read(f"2025-07-01 12:00{tail}", header=header, timezone="Asia/Kolkata") == [
+        "2025-07-01 06:30"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cells", "utc"),
+    [
+        (["08:00-05:00", "08:00-06:00", "08:00-08:00"], ["13:00", "14:00", "16:00"]),
+        (["01:00-05:00", "02:00-06:00", "03:00-08:00"], ["06:00", "08:00", "11:00"]),
+        (["03:00-04:00", "04:00-04:00", "05:00-04:00"], ["07:00", "08:00", "09:00"]),
+        (["03:00-04:00", "04:00-05:00", "05:00-06:00"], ["02:00", "03:00", "04:00"]),
+    ],
+)
+def test_a_tail_is_an_offset_unless_the_next_row_begins_then(read, cells, utc):
+    assert read(*(f"2025-01-06 {cell}" for cell in cells)) == [f"2025-01-06 {t}" for t in utc]
+
+
+def test_a_date_format_reads_what_is_not_recognised(read):
+    assert read("2025|016 18h", date_format="%Y|%j %Hh") == ["2025-01-16 17:00"]
+    assert read("16012025 1830+0000", date_format="%d%m%Y %H%M%z") == ["2025-01-16 18:30"]
+    with pytest.raises(InputError, match=r"line 3: .* does not have the `date_format`"):
+        read("16012025", "2025-01-17", date_format="%d%m%Y")
+    with pytest.raises(ValueError, match="no year, month and day"):
+        TableOptions(date_format="DD/MM/YYYY")
+
+
+def test_a_two_digit_year_that_seems_to_come_first_needs_the_format(read):
+    cells = ("25-01-24 10:00", "25-01-25 10:00")
+    with pytest.raises(InputError, match="date_format"):
+        read(*cells, start="2025-01-24")
+    assert read(*cells, date_format="%y-%m-%d %H:%M") == ["2025-01-24 09:00", "2025-01-25 09:00"]
 
 
 def test_a_repeated_hour_is_read_in_the_files_direction(read):

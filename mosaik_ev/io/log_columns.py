@@ -6,15 +6,21 @@ from collections.abc import Mapping
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io import Table
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.headers import fold, spellings
-from mosaik_ev.io.moments import holds_clock_times, holds_dates, lacks_clock_times
+from mosaik_ev.io.table import Table
+from mosaik_ev.io.time_cells import holds_clock_times, holds_dates, lacks_clock_times
 from mosaik_ev.io.units import split_unit
 
 Names = Mapping[str, tuple[str, ...]]
 TIME_COLUMNS = ("arrival", "departure", "declared_departure")
 _ENDS = ("departure", "stay_hours")  # a log needs only one of them
+
+# Keys of a fleet, or columns of the other kind of table. Left unread, they would change results.
+_READ_ELSEWHERE = (
+    "soc_initial", "soc_arrival", "soc_min", "soc_max", "energy_kwh", "trip_kwh", "min_power_kw",
+    "charge_efficiency", "discharge_efficiency", "power_factor", "taper_soc", "wear_cost_per_kwh",
+)  # fmt: skip
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -110,7 +116,7 @@ def find_columns(
     """The header of each column that the table has. A time may have two: its date and its time."""
     found: dict[str, tuple[str, ...]] = {}
     for key, names in given.items():
-        if key not in usual:
+        if key not in usual and not (key in _READ_ELSEWHERE and names == ""):
             near = difflib.get_close_matches(key, usual, n=1)
             hint = f"Did you mean {near[0]}?" if near else f"Use {listed(list(usual), 20)}."
             raise InputError(f"{table.name}: `columns` cannot map {shown(key)}. {hint}")
@@ -130,9 +136,24 @@ def find_columns(
     for key in TIME_COLUMNS:
         if len(found.get(key, ())) == 1:
             found[key] = _with_partner(table, found[key][0], usual[key], found)
+    _refuse_unread(table, usual, given, found)
     settled = {*given, *(_ENDS if found.keys() & set(_ENDS) else ())}
     _describe(table, [key for key in usual if key not in settled], found)
     return found
+
+
+def _refuse_unread(
+    table: Table, usual: Names, given: Mapping[str, object], found: Mapping[str, tuple[str, ...]]
+) -> None:
+    used = {header for headers in found.values() for header in headers}
+    for key in _READ_ELSEWHERE:
+        unread = [header for header in table.fitting(key) if header not in used]
+        if unread and key not in usual and key not in given:
+            raise InputError(
+                f"{table.name}: the column {shown(unread[0])} is not read in this kind of table. "
+                f"Map it in `columns` to one of {listed(list(usual), 20)}; or leave it unread "
+                f'with `columns = {{ {key} = "" }}` and give the fleet one value for all.'
+            )
 
 
 def _recognise(table: Table, key: str, names: tuple[str, ...], taken: set[str]) -> str | None:
@@ -150,7 +171,10 @@ def _recognise(table: Table, key: str, names: tuple[str, ...], taken: set[str]) 
             h for h in table.header if _without_zone(h) in map(fold, names) and h not in taken
         ]
         timed = [h for h in headers if holds_dates(table, h) or holds_clock_times(table, h)]
-        headers = timed or [h for h in headers if not len(table) or fold(h) == fold(key)]
+        # Where no cell can be read as a time, the message about the cells helps most.
+        headers = timed or [
+            h for h in headers if not table.holds_numbers(h) or fold(h) == fold(key)
+        ]
     if not headers:
         return None
     name = next((name for name in names if headers[0] in table.fitting(name)), headers[0])

@@ -8,8 +8,8 @@ import pytest
 
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.log_columns import SESSION_NAMES
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.log_columns import SESSION_NAMES
 from mosaik_ev.scenario.session_log import LogOptions, read_sessions
 from mosaik_ev.scenario.timetable import read_station_buses, read_trips
 
@@ -157,13 +157,40 @@ def test_a_stay_may_begin_as_the_vehicles_last_one_ends(read):
         ("arrival,departure\n", "no sessions"),
         (f"arrival,departure,energy\n{STAY},7500\n", "factor of 1,000"),
         (f"arrival,departure,max_dischrge_kw\n{STAY},11\n", "If it is max_discharge_kw"),
-        (f"card,arrival,departure,kWh\na,{STAY},5\na,{STAY},5\n", "count twice"),
         ("arrival,departure\n2025-01-06,2025-01-07\n", "no time of day"),
     ],
 )
 def test_a_doubtful_log_is_warned_of(read, notes, text, says):
     read(text)
     assert says in warnings(notes)
+
+
+@pytest.mark.parametrize("header", ["card", "station"])
+def test_a_session_that_is_there_twice_needs_a_choice(read, header):
+    text = f"{header},arrival,departure,kWh\na,{STAY},5\nb,{STAY},5\na,{STAY},5\n"
+    with pytest.raises(InputError, match=r"line 4: .*duplicates"):
+        read(text)
+    assert list(read(text, duplicates="drop").line) == [2, 3]
+    assert list(read(text, duplicates="keep").line) == [2, 3, 4]
+
+
+def test_equal_rows_without_names_are_several_vehicles(read):
+    assert len(read(f"arrival,departure,kWh\n{STAY},5\n{STAY},5\n")) == 2
+
+
+@pytest.mark.parametrize("key", ["soc_initial", "soc_min", "charge_efficiency"])
+def test_a_known_column_that_is_not_read_here_is_refused_until_it_is_set_aside(read, key):
+    text = f"arrival,departure,soc_arrival,{key}\n{STAY},0.2,0.4\n"
+    with pytest.raises(InputError, match=f'columns = {{ {key} = "" }}'):
+        read(text)
+    assert read(text, columns={key: ""}).soc_arrival[0] == 0.2
+
+
+def test_a_logs_unit_may_stand_in_a_column_or_above_it(read):
+    assert read(f"arrival,departure,energy,UOM\n{STAY},900,Wh\n").energy_kwh[0] == 0.9
+    assert read(f"Energy in Wh\narrival,departure,energy\n{STAY},900\n").energy_kwh[0] == 0.9
+    with pytest.raises(InputError, match="`units`"):
+        read(f"Total 0.9 MWh\narrival,departure,energy\n{STAY},900\n")
 
 
 def test_partly_swapped_dates_are_flagged_and_can_be_undone(read, notes):
