@@ -52,7 +52,7 @@ def row(name: str, field: FieldInfo) -> str:
 def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
     about = " ".join((table.__doc__ or "").split())
     rows, inner = [], []
-    for name, field in table.model_fields.items():
+    for name, field in sorted(table.model_fields.items(), key=lambda key: not key[1].is_required()):
         own = [t for t in tables_in(field.annotation) if t not in INLINE]
         if not own:
             rows.append(row(name, field))
