@@ -42,6 +42,13 @@ class Course:
         if self._fleet.swaps:
             self.done_kwh[slot] = done_kwh_of(plan.fleet, plan.vehicle_kw)[real]
 
+    def advance(self, vehicle_kwh: Floats, steps: range) -> None:
+        """Move the energies, by session number, to where the plan has them after these steps."""
+        fleet = self._fleet
+        for step in steps:
+            slot = fleet.slots_at(step)
+            vehicle_kwh[fleet.stays.number[fleet.slots.stay[slot]]] = self.after_kwh[slot]
+
     def strayed(self, now: Situation) -> Ints:
         """The stays whose energy is not what was planned, and that still have a future."""
         if now.step == 0:

@@ -1,6 +1,7 @@
 """What the dispatcher did and why, for the results to tell."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class Log:
     dimmed_hours: Floats  # per stay
     deferred_kwh: Floats
     solves: list[SolverReport] = field(default_factory=list)
+    # Why the plans' gaps say nothing about the whole run, if that is so.
+    piecewise: Literal["windowed", "replanned"] | None = None
     marginal_price: Floats | None = None  # steps by buses, NaN where unknown
     binding: list[BindingLimit] = field(default_factory=list)
     given_up: list[str] = field(default_factory=list)

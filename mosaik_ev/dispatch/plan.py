@@ -50,6 +50,7 @@ class Plan:
     renewable_kw: Floats
     report: SolverReport
     first_step: int = 0
+    import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
     shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands that it knew of
     shed_critical_kw: Floats | None = None
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load

@@ -78,7 +78,9 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if s["solver"]:
         gap = "" if s["solver_gap"] is None else f", gap {s['solver_gap']:.3%}"
         status = s["solver_status"].replace("_", " ").replace("local", "local optimum")
-        if not s["solver_proven"] and s["solver_status"] != "local":
+        if s["solver_status"] in ("windowed", "replanned"):
+            status += f" ({counted(s['solves'], 'plan')}), gap of the whole run unknown"
+        elif not s["solver_proven"] and s["solver_status"] != "local":
             status += " (local)" if status == "optimal" else " (not proven)"
         rows.append(("Plan", f"{status}{gap}, by {s['solver']} in {s['solver_seconds']:.1f} s"))
     return rows

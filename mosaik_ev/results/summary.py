@@ -201,21 +201,27 @@ def _security(judged: Judgement) -> Figures:
 
 
 def _dispatch(recording: Recording) -> Figures:
-    """Over many plans: the worst status and gap, and the time of all."""
+    """Over many plans: the worst status and gap, and the time of all.
+
+    Plans that each cover a part of the run, or a forecast of it, prove nothing about the whole.
+    """
     log, solves = recording.log, recording.log.solves
     gaps = [solve.gap for solve in solves if solve.gap is not None]
     worst = next(
         (solve for solve in solves if solve.status != "optimal"), solves[0] if solves else None
     )
+    status, gap = worst and worst.status, max(gaps) if gaps and len(gaps) == len(solves) else None
+    of_run = [] if log.piecewise else solves
     return {
         "solver": ", ".join(dict.fromkeys(solve.solver for solve in solves)) or None,
         "solver_path": worst and worst.path,
         "solver_reason": worst and worst.reason,
-        "solver_status": worst and worst.status,
-        "solver_gap": max(gaps) if gaps and len(gaps) == len(solves) else None,
-        "solver_worst_share_gap": _most(solve.worst_share_gap for solve in solves),
-        "solver_unmet_gap_kwh": _most(solve.unmet_gap_kwh for solve in solves),
-        "solver_proven": worst and all(solve.proven for solve in solves),
+        "solver_status": log.piecewise if log.piecewise and status == "optimal" else status,
+        "solver_gap": None if log.piecewise else gap,
+        "solver_window_gap": gap if log.piecewise else None,
+        "solver_worst_share_gap": _most(solve.worst_share_gap for solve in of_run),
+        "solver_unmet_gap_kwh": _most(solve.unmet_gap_kwh for solve in of_run),
+        "solver_proven": worst and not log.piecewise and all(solve.proven for solve in solves),
         "solver_seconds": worst and sum(solve.seconds for solve in solves),
         "solves": len(solves),
         "correction_rounds": log.correction_rounds.sum(),

@@ -25,8 +25,7 @@ class DemandState:
 class DemandCharge:
     """A period costs `prorated_per_kw` x its peak so far + `rise_per_kw` x the rise above that.
 
-    Periods and blocks are numbered from 0, and no block spans two periods. Only the first period
-    can have a peak so far.
+    Periods and blocks are numbered from 0, and no block spans two periods.
     """
 
     period: Ints  # per step
@@ -35,6 +34,8 @@ class DemandCharge:
     rise_per_kw: Floats  # per period
     block_minutes: float  # the length of a whole block
     initial: DemandState = DemandState()
+    # Per period, a peak that the run reaches outside these steps. It counts as a peak so far.
+    expected_peak_kw: Floats | float = 0.0
 
     @cached_property
     def applies(self) -> bool:
@@ -55,7 +56,8 @@ class DemandCharge:
     @cached_property
     def peak_so_far_kw(self) -> Floats:
         """Per period, the least peak that it is billed on."""
-        return np.concatenate([[self.initial.peak_kw], np.zeros(len(self.rise_per_kw) - 1)])
+        metered_kw = np.concatenate([[self.initial.peak_kw], np.zeros(len(self.rise_per_kw) - 1)])
+        return np.asarray(np.maximum(metered_kw, self.expected_peak_kw))
 
     def block_means_kw(self, bought_kw: Floats) -> Floats:
         """Per block, the mean of a power per step, with what the first has already metered."""
@@ -115,6 +117,7 @@ class DemandCharge:
             prorated_per_kw=self.prorated_per_kw[periods] * share,
             rise_per_kw=self.rise_per_kw[periods],
             initial=state,
+            expected_peak_kw=np.broadcast_to(self.expected_peak_kw, len(self.rise_per_kw))[periods],
         )
 
     def free(self) -> "DemandCharge":

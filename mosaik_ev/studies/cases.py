@@ -26,6 +26,7 @@ from mosaik_ev.studies.settings import StudySettings, distinct
 
 STRATEGY_KEY = "dispatch.strategy"
 MAX_RUNS = 1_000_000
+_FINISHED = (None, "optimal", "windowed", "replanned")
 _NOT_FIGURES = {"format", "seed", "steps", "step_minutes", "solver_seconds"}
 _NAMING_ENDS = ("_bus", "_time", "_element", "_phase")
 
@@ -164,7 +165,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
 def remarks_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     """What a `Tally` passes on from a run."""
     return {
-        "cut_short": summary["solver_status"] not in (None, "optimal") or summary["fallbacks"] > 0,
+        "cut_short": summary["solver_status"] not in _FINISHED or summary["fallbacks"] > 0,
         "warnings": summary["warnings"],
         "not_checked": summary["not_checked"],
     }

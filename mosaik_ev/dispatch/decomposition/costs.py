@@ -42,6 +42,7 @@ def least_cost(scenario: Scenario, warm_start: Any, starts: Iterable[Start]) -> 
     search, coordinator, found = result.search, result.search.coordinator, result.found
     plan = replace(
         make_plan(scenario, found.power_kw, _report(problem, result)),
+        import_kw=found.point.import_kw,
         given_up=(_ALREADY_BROKEN,) * problem.network.is_broken_anyway + result.given_up,
         warm_start=WarmStart.of(scenario, search, found.power_kw),
     )

@@ -81,6 +81,7 @@ def _read(solved: Priorities, report: SolverReport) -> Plan:
         generator_on=on & blocks.model.zoning.live[:, [unit.bus for unit in scenario.generators]],
         generator_kw=table([point[unit.power.columns] for unit in blocks.generators]) * on,
         renewable_kw=table([point[unit.columns] for unit in blocks.renewables]),
+        import_kw=point[blocks.balance.exchange.columns][:steps],
         shed_ordinary_kw=blocks.ordinary.table_kw(point) if in_islands else None,
         shed_critical_kw=blocks.critical.table_kw(point) if in_islands else None,
         marginal_price=explain.marginal_prices(solved, found, scale)

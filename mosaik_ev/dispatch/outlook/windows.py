@@ -6,11 +6,15 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools
 from mosaik_ev.dispatch.log import Log
+from mosaik_ev.dispatch.outlook.peaks import PeakValue
 from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.scenario.model import Scenario
 
 LONG_WINDOW_HOURS = 96.0
 _LARGEST_PROBLEM = 150_000  # in slots, or what takes as long to solve
+_LARGEST_DECOMPOSED = 5_000_000  # in slots, which need about 1 GB
+_SLOTS_PER_BUS_STEP = 5  # by the memory that the decomposition needs
+_LOSS_OF_WINDOWS = 0.01  # about the most that windows add to the cost
 _SLOTS_PER_UNIT_STEP = 50  # a generator's step has integers, which cost far more than a slot
 
 
@@ -24,6 +28,8 @@ def solve(
     steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
     made = plan(local, steps=steps, outages=local.outages, warm_start=last and last.warm_start)
     log.solves.append(made.report)
+    if first_step > 0:
+        log.piecewise = log.piecewise or "replanned"
     return replace(made, first_step=first_step)
 
 
@@ -59,17 +65,40 @@ class Windows:
         self._length = clock.steps if hours is None else max(round(hours / clock.step_hours), 1)
         self._overlap = min(round(settings.overlap_hours / clock.step_hours), self._length // 2)
         self.is_split = self._length < clock.steps
-        if self.is_split:
-            log.note(
-                f"{name} was planned in windows of {self._length * clock.step_hours:g} hours that "
-                f"overlap by {self._overlap * clock.step_hours:g}. Its gap holds for each window, "
-                "not for the whole horizon; dispatch.window_hours sets their length."
-            )
+        self._is_forced = settings.window_hours is not None
+        self._log, self.peaks = log, PeakValue(scenario.prices.demand)
+        self._note = (
+            f"{name} was planned in windows of {self._length * clock.step_hours:g} hours that "
+            f"overlap by {self._overlap * clock.step_hours:g}, so the gap of the whole run is "
+            "unknown. dispatch.window_hours sets their length."
+        )
+
+    def plan_at_once(self, whole: Scenario) -> Plan | None:
+        """Plan a horizon that is too large for the general path, if the decomposition can."""
+        from mosaik_ev.dispatch import decomposition, starts  # rules must not wait for these
+
+        units, buses = len(whole.stores) + len(whole.renewables), whole.network.bus_count
+        size = len(whole.fleet.slots) + whole.clock.steps * (units + _SLOTS_PER_BUS_STEP * buses)
+        if self._is_forced or whole.dispatch.path == "general" or size > _LARGEST_DECOMPOSED:
+            return None
+        try:
+            plan = decomposition.solve(whole, None, starts.rule_starts(whole))
+        except decomposition.GaveUp:
+            return None
+        report = plan.report
+        if report.status == "time_limit" and (report.gap is None or report.gap > _LOSS_OF_WINDOWS):
+            return None
+        self._log.solves.append(report)
+        return plan
 
     def at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan is followed."""
         stop = min(step + self._length, self._end)
-        return range(step, stop), stop if stop == self._end else stop - self._overlap
+        if stop == self._end:
+            return range(step, stop), stop
+        self._log.note(self._note)
+        self._log.piecewise = self._log.piecewise or "windowed"
+        return range(step, stop), stop - self._overlap
 
 
 def _is_too_large(scenario: Scenario) -> bool:

@@ -37,6 +37,8 @@ class Cheapest(Strategy):
             start_kwh = stays.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
+        elif self._windows.is_split and (whole := self._windows.plan_at_once(own)):
+            self._course.enter(whole)
         else:
             self._plan(task.own, State.initial(self.scenario).vehicle_kwh, 0)
         return self.scenario
@@ -81,7 +83,7 @@ class Cheapest(Strategy):
         self, rows: Bools, vehicle_kwh: Floats, step: int, done_h: Floats | None = None
     ) -> None:
         """Plan some stays from a step to their end, window by window."""
-        fleet, own = self.scenario.fleet, opened(_blind(self.scenario, rows))
+        own = opened(_blind(self.scenario, rows))
         state = State(vehicle_kwh.copy(), (), (), own.prices.demand.initial, done_h)
         end = int(own.fleet.slots.step.max(initial=-1)) + 1
         while step < end:
@@ -89,11 +91,8 @@ class Cheapest(Strategy):
             local = window(own, state, range(step, min(steps.stop, end)))
             if len(local.fleet.slots):
                 self._course.enter(solve(local, step, self.task.log))
-            for passed in range(step, until) if until < end else ():
-                slot = fleet.slots_at(passed)
-                state.vehicle_kwh[fleet.stays.number[fleet.slots.stay[slot]]] = (
-                    self._course.after_kwh[slot]
-                )
+            if until < end:
+                self._course.advance(state.vehicle_kwh, range(step, until))
             step = until
 
 

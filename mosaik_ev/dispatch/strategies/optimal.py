@@ -6,7 +6,9 @@ import numpy as np
 
 from mosaik_ev.dispatch.outlook.cycle import opened, repeated, starting_with
 from mosaik_ev.dispatch.outlook.fixed_load import around, foreseen
+from mosaik_ev.dispatch.outlook.trial_plan import planned_import_kw
 from mosaik_ev.dispatch.outlook.windows import Windows, solve, without_units
+from mosaik_ev.dispatch.plan import Plan
 from mosaik_ev.dispatch.situation import Situation, announced
 from mosaik_ev.dispatch.strategies.base import Task, combined
 from mosaik_ev.dispatch.strategies.planner import Planner
@@ -25,9 +27,9 @@ class Optimal(Planner):
         if self._windows.is_split:
             self.scenario = repeated(known, self.task.own, self._safe.power_kw, log)
             known = opened(self.scenario)
-        steps, self._until = self._windows.at(0)
-        local = self._cut(replace(known, outages=announced(known)), State.initial(known), steps)
-        plan = solve(local, 0, log, whole=not self._windows.is_split)
+        steps = range(known.clock.steps)
+        whole = self._cut(replace(known, outages=announced(known)), State.initial(known), steps)
+        plan, local, self._until = self._first_plan(whole)
         self._follow(plan, local)
         log.explain(plan, self._until)
         log.give_up(plan.given_up)
@@ -39,6 +41,21 @@ class Optimal(Planner):
             self.scenario = starting_with(self.scenario, start_kwh)
         return self.scenario
 
+    def _first_plan(self, whole: Scenario) -> tuple[Plan, Scenario, int]:
+        """The plan, the part of the horizon that it is for, and the step up to which it holds."""
+        log, windows = self.task.log, self._windows
+        if not windows.is_split:
+            return solve(whole, 0, log, whole=True), whole, whole.clock.steps
+        if plan := windows.plan_at_once(whole):
+            if plan.import_kw is not None:  # for the windows that follow any surprise
+                windows.peaks.expect(plan.import_kw)
+            return plan, whole, whole.clock.steps
+        if whole.prices.demand.applies:
+            windows.peaks.expect(planned_import_kw(whole, windows, log))
+        steps, until = windows.at(0)
+        local = windows.peaks.priced(window(whole, State.initial(whole), steps), 0)
+        return solve(local, 0, log), local, until
+
     @property
     def _foresees_others(self) -> bool:
         rules = [other.task.own for other in self.task.others if other.is_rule]
@@ -48,7 +65,8 @@ class Optimal(Planner):
         return self._windows.at(step)
 
     def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
-        return self._cut(opened(known), now.state, steps)
+        local = self._cut(opened(known), now.state, steps)
+        return self._windows.peaks.priced(local, steps.start)
 
     def _cut(self, known: Scenario, state: State, steps: range) -> Scenario:
         task, fleet = self.task, self.scenario.fleet

@@ -153,6 +153,7 @@ class Planner(Strategy):
             plan = self._solve(local, now)
         except SolverError as error:
             log.fallbacks.append((now.step, f"No plan at {when}, so charging was even: {error}"))
+            log.piecewise = log.piecewise or "replanned"
             self._has_failed, self._until = True, now.step + 1
             return
         self._follow(plan, local)

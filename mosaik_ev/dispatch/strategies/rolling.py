@@ -28,6 +28,7 @@ class Rolling(Planner):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario = task.scenario
+        task.log.piecewise = "replanned"  # even a single plan is only that for its forecast
         self._forecaster = Forecaster(scenario, task.log, task.foreign)
         self._local = LocalControllers(scenario, task.runs_units, task.log)
         self._known: Fleet | None = None  # as the latest plan saw it

@@ -77,7 +77,7 @@ class UnitRule:
             )
             steps, self._until = self._windows.at(now.step)
             local = self._only_generators(now, steps, open_units)
-            local = connected_part(local, watched)
+            local = self._windows.peaks.priced(connected_part(local, watched), now.step)
             plan = solve(local, now.step, self._log)
             self._log.explain(plan, self._until)
             self._course, self._surprise = UnitCourse(plan, local), now.surprise
