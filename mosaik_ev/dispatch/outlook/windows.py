@@ -14,7 +14,7 @@ LONG_WINDOW_HOURS = 96.0
 _LARGEST_PROBLEM = 150_000  # in slots, or what takes as long to solve
 _LARGEST_DECOMPOSED = 5_000_000  # in slots, which need about 1 GB
 _SLOTS_PER_BUS_STEP = 5  # by the memory that the decomposition needs
-_LOSS_OF_WINDOWS = 0.01  # about the most that windows add to the cost
+_LOSS_OF_WINDOWS = 0.01  # about what windows add to the cost
 _SLOTS_PER_UNIT_STEP = 50  # a generator's step has integers, which cost far more than a slot
 
 
