@@ -8,6 +8,7 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.document import Document
+from mosaik_ev.scenario.sizes import MAX_PROFILE_VALUES, check_size
 from mosaik_ev.scenario.units import name_of
 
 _PLAUSIBLE = {
@@ -16,6 +17,18 @@ _PLAUSIBLE = {
     "max_discharge_kw": (0.1, 1500),
     "kwh_per_km": (0.005, 5),
 }
+
+
+def check_series(document: Document, steps: int, own_profiles: int = 0) -> None:
+    """Refuse tables whose values per step are too many together.
+
+    `own_profiles` counts those of the network. A load, and such a profile, has P and Q.
+    """
+    series = 2 * (own_profiles + len(document.load))
+    series += len(document.renewable) + len(document.storage) + len(document.generator)
+    series += sum(2 * bool(f.tariff) + 2 * bool(f.aggregate) for f in document.fleet)
+    what = f"values in {series:,} series"
+    check_size(series * steps, MAX_PROFILE_VALUES, what, "use fewer steps, or join some devices")
 
 
 def check_document(document: Document, inputs: Inputs) -> None:

@@ -14,6 +14,7 @@ from mosaik_ev.scenario import horizon, pricing, units
 from mosaik_ev.scenario.consistency import (
     check_document,
     check_emission_factors,
+    check_series,
     check_slack,
     review,
 )
@@ -29,7 +30,6 @@ from mosaik_ev.scenario.problems import Problem, explain, refusal, with_series_t
 from mosaik_ev.scenario.public_holidays import check_country, country_of
 from mosaik_ev.scenario.schema.document import FORMAT, STUDY_TABLES, Document
 from mosaik_ev.scenario.series import Kind
-from mosaik_ev.scenario.sizes import check_series
 from mosaik_ev.scenario.toml_file import FILE_NAME, find_file, read_document
 
 ScenarioLike = Scenario | str | Path | Mapping[str, Any]

@@ -22,6 +22,7 @@ from mosaik_ev.io.timeline import Timeline
 from mosaik_ev.io.units import Dimension, Unit
 from mosaik_ev.scenario.schema.base import Number
 from mosaik_ev.scenario.series_file import SeriesFile, open_series
+from mosaik_ev.scenario.sizes import MAX_PROFILE_VALUES, check_size
 from mosaik_ev.scenario.tariffs import TimeOfUse
 
 __all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_columns", "read_series"]
@@ -148,6 +149,8 @@ def read_columns(
             f"{table.name}: no column is named after one of {listed([shown(n) for n in names])}, "
             f"as {key} needs. {table.columns_text}"
         )
+    what, remedy = f"values in {len(headers):,} columns", "use fewer steps"
+    check_size(len(headers) * clock.steps, MAX_PROFILE_VALUES, what, remedy)
     timeline = Timeline(table, spec, clock, list(headers.values()))
     read = {name: timeline.read(header, kind, key) for name, header in headers.items()}
     series = {name: values for name, (values, _) in read.items()}

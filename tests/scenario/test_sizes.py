@@ -63,3 +63,11 @@ def test_the_estimate_of_vehicle_steps_is_a_little_below_their_count(make_scenar
 def test_the_series_of_repeated_tables_count_together(make_scenario, table, keys):
     with pytest.raises(InputError, match="series are more than the limit of 200,000,000"):
         make_scenario({table: [keys] * 400}, time={"hours": 8760, "step_minutes": 1})
+
+
+def test_the_columns_of_a_file_of_loads_count_together(make_scenario):
+    header = ",".join(f"bus {bus}" for bus in range(250))
+    files = {"loads.csv": f"time,{header}\n2025-01-06 00:00{',1' * 250}\n"}
+    grid = {"network": "create_kerber_vorstadtnetz_kabel_1", "load_kw": {"file": "loads.csv"}}
+    with pytest.raises(InputError, match="columns are more than the limit"):
+        make_scenario(time={"hours": 16_000, "step_minutes": 1}, grid=grid, files=files)

@@ -107,3 +107,16 @@ def test_the_bound_on_the_share_follows_the_deciding_rank(connection):
 def test_a_variant_cannot_have_a_seed_that_the_draws_would_replace(connection):
     with pytest.raises(InputError, match="cannot set the seed"):
         hosting(connection, variants={"other": {"seed": 3}})
+
+
+@pytest.mark.slow
+def test_the_capacity_for_home_charging_does_not_depend_on_the_start(make_scenario):
+    def capacity(**time):
+        fleet = {"generate": {"vehicles": 40}}
+        scenario = make_scenario(time={"hours": 24} | time, grid={"max_import_kw": 80}, fleet=fleet)
+        return hosting(scenario, strategies=["uncontrolled"], draws=5)["draws"].vehicles.mean()
+
+    cyclic = capacity(cyclic=True)
+    assert cyclic > 4 * 80 / 11  # far more than could charge at once
+    assert capacity() == pytest.approx(cyclic, rel=0.1)
+    assert capacity(start="2025-01-06 12:00") == pytest.approx(cyclic, rel=0.1)
