@@ -1,20 +1,21 @@
 """The unit of a column, wherever its file shows it."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import pyarrow.compute as pc
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import matches, shown
+from mosaik_ev.io.cells import MISSING, matches, shown
 from mosaik_ev.io.numbers import parse_numbers
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.units import Dimension, Unit, parse_unit, split_unit
 
-# These words are needed only for a unit that is itself unknown, or a single letter.
+# These words are needed only for a unit that is itself unknown.
 _SAYS_UNIT = r"(?i)\W*(units?( of measure(ment)?)?|uom|einheit)\b[\s:=,]*"
+_STATES_UNIT = re.compile(rf"{_SAYS_UNIT}[\[(]?(?P<unit>[^\s\d\[(][^\s\d\])]+\d?)[\])]?$")
 _PARTS_OF_PRICE = (Dimension.MONEY, Dimension.ENERGY)
 
 
@@ -45,16 +46,9 @@ def column_unit(
     """
     is_price = Dimension.PRICE in dimensions
     own = own_unit(table, header)
-    if (
-        own
-        and Dimension.POWER not in dimensions
-        and Dimension.ENERGY not in dimensions
-        and not is_price
-    ):
-        return own
     wanted = {*dimensions, *(_PARTS_OF_PRICE if is_price else ())}
     found = [own] if own else []
-    found += _from_columns(table, header, wanted, remedy, together, has_own=own is not None)
+    found += _from_columns(table, header, wanted, remedy, together, own)
     if not found or (is_price and all(unit.dimension in _PARTS_OF_PRICE for unit in found)):
         found += _from_remarks(table, header, wanted, remedy)
     if is_price:
@@ -83,87 +77,107 @@ def _from_columns(
     wanted: set[Dimension],
     remedy: str,
     together: Collection[str],
-    *,
-    has_own: bool,
+    own: Unit | None,
 ) -> list[Unit]:
-    """A column of units belongs to the numbers beside it, or to the only ones that vary."""
-    found, doubtful = [], []
+    """A column of units belongs to the numbers beside it, or to the only ones without a unit."""
+    found: list[Unit] = []
+    doubts = []
     for place, name in enumerate(table.header):
-        cells = table.samples[name]
-        if not len(cells) or name == header or cells[0].as_py()[0].isdigit():
-            continue
-        is_named = re.fullmatch(_SAYS_UNIT, name) is not None
-        if not is_named and not parse_unit(cells[0].as_py()):
-            continue
-        texts = sorted(set(table.text(name)[~table.empty(name)]))
-        units = [parse_unit(t) or split_unit(t)[1] or Unit(t, Dimension.OTHER) for t in texts]
+        units = _units_in_column(table, place) if name != header else []
         fitting = [unit for unit in units if unit.dimension in wanted]
-        if not is_named and any(len(t) == 1 and t.isalpha() and t != "W" for t in texts):
-            continue  # flags, such as A for an actual reading
-        if is_named and not any(map(parse_unit, texts)) and (len(texts) > 1 or has_own):
-            continue  # the names of generating units, or of flats
-        before = table.header[place - 1]
-        beside = (
-            before if place and _varies(table, before) else "".join(table.header[place + 1 :][:1])
-        )
-        others = (h for h in table.header if h not in (header, *together) and _varies(table, h))
-        is_alone = not any(own_unit(table, other) is None for other in others)
-        is_money = bool(fitting) and all(unit.dimension is Dimension.MONEY for unit in units)
-        if has_own and not is_money and not (fitting and beside == header):
+        is_money = all(unit.dimension is Dimension.MONEY for unit in units)
+        if not fitting and (is_money or own):
             continue
-        if is_money or header in (before, beside) or (is_alone and (fitting or is_named)):
-            if len({(u.dimension, u.factor, u.currencies) for u in units}) > 1:
+        before, after = ["", *table.header, ""][place : place + 3 : 2]
+        is_beside = header == (before if before == header or _varies(table, before) else after)
+        rivals = (h for h in table.header if h not in (header, *together) and _varies(table, h))
+        is_alone = not own and all(own_unit(table, rival) for rival in rivals)
+        if is_money or is_beside or (is_alone and (fitting or re.fullmatch(_SAYS_UNIT, name))):
+            if len({(unit.dimension, unit.factor, unit.currencies) for unit in units}) > 1:
                 raise InputError(
-                    f"{table.name}: {name} differs by row ({listed(texts)}). "
+                    f"{table.name}: {name} differs by row ({listed(u.text for u in units)}). "
                     "Keep the rows of one unit; a series chooses them with `where`."
                 )
-            is_foreign = units[0].dimension is Dimension.MONEY and not fitting
-            found += [] if is_foreign else units[:1]
-        elif fitting:
-            doubtful.append(f"{texts[0]} in the column {shown(name)}")
-    if doubtful and not has_own and all(unit.dimension is Dimension.MONEY for unit in found):
-        raise InputError(_untied(table, header, doubtful[0], remedy))
+            found.append(units[0])
+        elif not all(_is_default(unit, wanted) for unit in fitting):
+            doubts.append(f"{fitting[0].text} in the column {shown(name)}")
+    if doubts and not own and all(unit.dimension is Dimension.MONEY for unit in found):
+        raise InputError(_untied(table, header, doubts[0], remedy))
     return found
+
+
+def _units_in_column(table: Table, place: int) -> list[Unit]:
+    """The different units in a column, if it holds units or labels like `Import (kWh)`."""
+    name = table.header[place]
+    is_named, first = re.fullmatch(_SAYS_UNIT, name), table.samples[name][:1].to_pylist()
+    if not first or first[0][0].isdigit() or not (is_named or _unit_of_label(first[0])):
+        return []
+    texts = pc.unique(table.cells_at(place))
+    texts = texts.filter(~matches(texts, MISSING)).to_pylist()[:100]
+    units = [unit for unit in map(_unit_of_label, texts) if unit]
+    if is_named and not units and len(texts) == 1 and len(texts[0]) > 1:
+        return [Unit(texts[0], Dimension.OTHER)]
+    return units if len(units) == len(texts) or is_named else []
+
+
+def _unit_of_label(text: str) -> Unit | None:
+    """A single letter is a flag, such as A for an actual reading. `Type 2, 22 kW` is a rating."""
+    unit = parse_unit(text)
+    if unit is None and not re.search(r"\d ?[kMG]?W|\w W$", text):
+        unit = split_unit(text)[1]
+    return unit if unit and (unit.text == "W" or not re.fullmatch("[A-Za-z]", unit.text)) else None
 
 
 def _varies(table: Table, header: str) -> bool:
     """Whether a column holds measurements, as opposed to text or a meter's number."""
-    cells = table.samples[header]
-    return table.holds_numbers(header) and (len(cells) == 1 or len(pc.unique(cells)) > 1)
+    cells = table.samples.get(header, ())
+    varies = len(cells) == 1 or (len(cells) > 1 and len(pc.unique(cells)) > 1)
+    return varies and table.holds_numbers(header)
 
 
 def _from_remarks(table: Table, header: str, wanted: set[Dimension], remedy: str) -> list[Unit]:
     """`Load in MW` and `UOM,kWh` state the table's unit. `Total: 4 kWh` only shows one."""
-    stated: list[Unit] = []
-    mentioned: list[Unit] = []
-    for remark in table.general_remarks:
-        said = re.match(rf"{_SAYS_UNIT}(?P<unit>\S+)$", remark)
-        if said and not re.search(r"^\d|\d\d", said["unit"]):
-            stated.append(
-                parse_unit(said["unit"].strip("[]()")) or Unit(said["unit"], Dimension.OTHER)
-            )
-            continue
-        for part in re.finditer(r"(?:[^,;:]|,(?=\d))+", re.sub(r"\S+://\S+", "", remark)):
-            text = re.sub(r"(?<=\d)(?=[kMG]?Wh?\b)", " ", part[0].strip(" #."))
-            unit = parse_unit(text) or split_unit(text)[1]
-            if unit and unit.dimension is Dimension.OTHER:
-                unit = next(filter(None, map(parse_unit, unit.text.split())), unit)
-            if unit and unit.dimension in wanted:
-                counted = re.search(rf"\d ?{re.escape(unit.text)}", text)
-                is_figure = counted or re.match(r"[,;:]\s*-?[\d.,]+(\s|$)", remark[part.end() :])
-                (mentioned if is_figure else stated).append(unit)
-    for unit in [] if stated else mentioned:
-        # A figure in the unit that is the default anyway raises no doubt.
-        is_default = unit.factor == 1 and not (
-            unit.dimension is Dimension.ENERGY and Dimension.POWER in wanted
-        )
-        if (
-            not is_default
-            and unit.dimension not in (Dimension.SHARE, Dimension.MONEY)
-            and unit.text != "m"
-        ):
-            raise InputError(_untied(table, header, f"{unit.text} beside the table", remedy))
+    found = [pair for remark in table.general_remarks for pair in _units_in_remark(remark)]
+    has_rivals = bool(found) and any(_varies(table, h) for h in table.header if h != header)
+    stated, mentioned = [], []
+    for unit, is_stated in found:
+        is_half_price = Dimension.PRICE in wanted and unit.dimension is Dimension.ENERGY
+        if unit.dimension in wanted and is_stated and not (is_half_price and has_rivals):
+            stated.append(unit)
+        elif unit.dimension in wanted and not _is_default(unit, wanted):
+            mentioned.append(unit)
+    # Parameters like `Losses (%): 14` and `Height (m): 26` are too common to raise doubt.
+    common = (Dimension.SHARE, Dimension.MONEY)
+    doubts = [u.text for u in mentioned if u.dimension not in common and u.text != "m"]
+    for said in filter(None, map(_STATES_UNIT.match, table.general_remarks)):
+        unit = parse_unit(said["unit"]) or Unit(said["unit"], Dimension.OTHER)
+        if unit.dimension is Dimension.OTHER or (unit.dimension not in wanted and not has_rivals):
+            doubts.append(unit.text)
+    if doubts and not stated:
+        raise InputError(_untied(table, header, f"{doubts[0]} beside the table", remedy))
     return stated
+
+
+def _units_in_remark(remark: str) -> Iterator[tuple[Unit, bool]]:
+    """Each unit, and whether it stands free of any figure."""
+    remark = re.sub(r"\S+://\S+|\d ?°? ?[NS]\b.{0,20}?W\b", "", remark)  # addresses and places
+    for part in re.finditer(r"(?:[^,;:]|,(?=\d))+", remark):
+        text = re.sub(r"(?<=\d)(?=[kMG]?Wh?\b)", " ", part[0].strip(" #."))
+        unit = parse_unit(text) or split_unit(text)[1]
+        if unit and unit.dimension is Dimension.OTHER:
+            unit = next(filter(None, map(parse_unit, unit.text.split())), unit)
+        if unit is None or (unit.text in "Ww" and re.search(r"(?i)\bW \w", text)):
+            continue
+        is_letter = unit.text in "Ww" and not re.search(r"(?i)(^|\bin |\bare |[\[(])W\b", text)
+        counted = re.search(rf"\d ?{re.escape(unit.text)}", text)
+        valued = re.match(r"[,;:]\s*-?[\d.,]+(\s|$)", remark[part.end() :])
+        yield unit, not (is_letter or counted or valued)
+
+
+def _is_default(unit: Unit, wanted: set[Dimension]) -> bool:
+    """Whether a column without a unit is read in this one anyway."""
+    is_energy_for_power = unit.dimension is Dimension.ENERGY and Dimension.POWER in wanted
+    return unit.factor == 1 and not is_energy_for_power
 
 
 def _untied(table: Table, header: str, what: str, remedy: str) -> str:

@@ -45,7 +45,7 @@ def looks_year_first(stamps: Stamps, order: int, start: pd.Timestamp, end: pd.Ti
         return False
     read = read[~np.isnat(read)]
     closer = _days_spanned(other) * 8 < _days_spanned(read)
-    return closer or (_meets(other, start, end) and not _meets(read, start, end))
+    return _meets(other, start, end) and (closer or not _meets(read, start, end))
 
 
 def looks_swapped(starts: Stamps, ends: Stamps, order: int) -> bool:

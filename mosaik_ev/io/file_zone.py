@@ -13,16 +13,20 @@ from mosaik_ev.io.stamps import parse_stamps
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import END_WORD, SIDE_WORD, holds_dates, lacks_clock_times
 from mosaik_ev.io.timezones import (
+    WORDS,
     UnclearZoneError,
     Walls,
     both_passes,
     find_zone,
     fixed_zone,
+    passes_by_row,
     zone_of_cell,
     zones_in,
+    zones_of_cells,
 )
 
 _SAYS_ZONE = re.compile(r"(?i)time[ _]?zone|zeitzone|(?<![a-z])tz(?![a-z])|(utc|gmt)[ _]?offset")
+_HAS_OFFSET = r":\d\d(\.\d+)? ?(Z|UTC|[-+]\d\d:?\d\d)$"
 _LOCAL = re.compile(r"(?i)lo[ck]aa?l|ortszeit")
 _TIME_WORDS = re.compile(r"utc|gmt|ce?s?t$|lo[ck]aa?le?|orts|time|stamp|date|hour|zeit")
 
@@ -45,7 +49,13 @@ def zone_column(table: Table, header: str, home: str) -> pd.Categorical | None:
     word, place = re.split(r"[\W_]", header)[0], table.header.index(header)
     column = max(columns, key=lambda h: (h.startswith(word), table.header.index(h) > place))
     texts = pd.Categorical(np.where(table.empty(column), "", table.text(column)))
-    return pd.Categorical(texts.map(lambda text: _offset(column, text) or text, None))
+    zones = [
+        "" if _LOCAL.match(text) else _offset(column, text) or text for text in texts.categories
+    ]
+    for zone in filter(None, zones):
+        if not (find_zone(zone) or re.fullmatch("[A-Za-z]{3,4}", zone)):
+            raise UnclearZoneError(f"{shown(zone)} in {shown(column)} is no known time zone")
+    return pd.Categorical(zones).take(texts.codes)
 
 
 def _holds_zones(table: Table, header: str, home: str) -> bool:
@@ -56,17 +66,19 @@ def _holds_zones(table: Table, header: str, home: str) -> bool:
     if not len(cells) or not matches(cells, form).all():
         return False
     texts = pc.unique(cells).to_pylist()
-    # `WEST` and `EST` are also areas, and count only where they fit the scenario's zone.
-    return all(zone_of_cell(text, home, texts) for text in texts) and all(
-        zones_in(text, home) or not text.isalpha() for text in texts
+    if any(text in WORDS for text in texts) and not all(zones_in(text, home) for text in texts):
+        return False
+    # `EST` is also Estonia, and `zones_in` refuses it unless it fits the scenario's zone.
+    return all(
+        zone_of_cell(t, home, texts) and (not t.isalpha() or zones_in(t, home)) for t in texts
     )
 
 
 def _offset(name: str, text: str) -> str | None:
     """A bare offset, like `Time Zone: -7` or `utc_offset_seconds: 7200`."""
     if re.fullmatch(r"[-+]?\d{1,5}(\.\d+)?", text):
-        seconds = float(text) * (
-            1 if "sec" in name.lower() else 60 if "min" in name.lower() else 3600
+        seconds = float(text) * next(
+            (n for s, n in (("sec", 1), ("min", 60)) if s in name.lower()), 3600
         )
         if abs(seconds) <= 14 * 3600 and not seconds % 900:
             return fixed_zone(seconds)
@@ -80,6 +92,8 @@ def twin_columns(table: Table, header: str, home: str) -> list[str]:
         return _TIME_WORDS.sub("", fold(re.split(r"[\[(]", name)[0]))
 
     def clock(name: str) -> object:
+        if matches(table.samples[name], _HAS_OFFSET).any():
+            return "its own"
         with suppress(UnclearZoneError):
             return zones_in(name, home) or bool(_LOCAL.search(name))
         return False
@@ -101,20 +115,17 @@ def zones_by_twin(
 ) -> tuple[pd.Categorical, str] | None:
     """Each row's offset, from how far its time is from that of a twin in a known zone."""
     for twin in twin_columns(table, header, home):
-        other, named = parse_stamps(table.cells(twin)).walls(order), zones_in(twin, home)
-        if not named and not _LOCAL.search(twin):
-            continue
-        first, second = both_passes(other, named[0] if named else home)
+        stamps, named = parse_stamps(table.cells(twin)), zones_in(twin, home)
+        other, own = stamps.walls(order), zones_of_cells(stamps.zones, home)
+        first, second = passes_by_row(other, own, named[0] if named else home)
         ahead = pd.Series((walls - first) / np.timedelta64(1, "s"))
         known = ahead.dropna()
-        if (
-            not len(known)
-            or (known % 900).any()
-            or np.ptp(known) > 3600
-            or known.abs().max() > 50400
-        ):
+        has_zone = bool(named) or own.notna().any()
+        if not (len(known) and (has_zone or _LOCAL.search(twin))):
             continue
-        if named:
+        if (known % 900).any() or np.ptp(known) > 3600 or known.abs().max() > 14 * 3600:
+            continue  # no two clocks differ like this
+        if has_zone:
             return pd.Categorical(ahead.ffill().bfill()).map(fixed_zone, None), twin
         if (walls == other)[known.index].all():
             return None
@@ -128,30 +139,21 @@ def zones_by_twin(
 
 def zone_of_remarks(table: Table, walls: Walls, home: str) -> str | None:
     """The zone that the text around the table states. One that it only mentions is warned of."""
-    stated: list[str] = []
-    mentioned: list[str] = []
+    found: dict[str, list[str]] = {"labelled": [], "free": [], "aside": []}
     for remark in table.general_remarks:
         name, _, value = re.sub("[,=]", ":", remark, count=1).partition(":")
-        says_zone = _SAYS_ZONE.search(remark) and not _LOCAL.search(name)
-        if says_zone and (offset := _offset(name, value.strip())):
-            if re.search("(?i)offset", name):
-                return offset  # it was applied to the times, whichever zone was asked for
-            stated.append(offset)
-            continue
-        try:
-            zones = zones_in(re.sub(r"[:,=] *([A-Z/]+)$", r" (\1)", remark), home)
-        except UnclearZoneError:
-            if says_zone or re.search(r"(?i)\btimes?\b", remark):
-                raise
-            continue
-        if re.search(r"\((UTC|GMT)[-+][\d:]+\) \w", remark):
-            zones.append(home)  # Windows labels a zone by its offset in winter
-        if says_zone and not zones and value.strip() and not _LOCAL.search(value):
+        value, is_local = value.strip(), _LOCAL.search(name)
+        says_zone = _SAYS_ZONE.search(remark) and not is_local
+        is_offset = re.search("(?i)offset", name) and (says_zone or ":" in value)
+        if is_offset and (offset := _offset(name, value)):
+            return offset  # it was applied to the times, whichever zone was asked for
+        offset = _offset(name, value) if says_zone else None
+        zones = [offset] if offset else _zones_in_remark(remark, home)
+        if says_zone and not zones and value and not _LOCAL.search(value):
             raise UnclearZoneError(f"{shown(remark)} names no known time zone")
-        is_aside = re.search(r"\d:\d\d(:\d\d)? ?([AP]M )?\(?[A-Z]{3}", remark) or _LOCAL.search(
-            name
-        )
-        (mentioned if is_aside and not says_zone else stated).extend(zones)
+        is_aside = is_local or re.search(r"\d:\d\d ?([AP]M )?\(?[A-Z]{3}", remark)
+        found["labelled" if says_zone else "aside" if is_aside else "free"] += zones
+    stated, mentioned = found["labelled"] or found["free"], found["aside"]
     known = walls[~np.isnat(walls)][:: len(walls) // 1000 + 1]
     if len({both_passes(known, zone)[0].tobytes() for zone in stated}) > 1:
         raise UnclearZoneError(f"the text around the table names {' and '.join(stated)}")
@@ -159,3 +161,18 @@ def zone_of_remarks(table: Table, walls: Walls, home: str) -> str | None:
         text = f"the text around the table mentions {min(others)}, but times are read in {home}."
         table.notes.warn(table.name, f"{text} Set `timezone` to be sure.")
     return stated[0] if stated else None
+
+
+def _zones_in_remark(remark: str, home: str) -> list[str]:
+    """Capitals that could be a zone are refused only where the remark is about time."""
+    about_time = _SAYS_ZONE.search(remark) or re.search(r"(?i)\btimes?\b|timestamp", remark)
+    if last := re.search(r"[:,=] *([A-Z/]+)$", remark):
+        return zones_in(f"time ({last[1]})" if about_time else last[1], home)
+    try:
+        zones = zones_in(remark, home)
+    except UnclearZoneError:
+        if about_time:
+            raise
+        return []
+    # Windows labels a zone by its offset in winter, so the label must agree with the scenario.
+    return zones + [home] * bool(re.search(r"\((UTC|GMT)[-+][\d:]+\) \w", remark))

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow.compute as pc
 
 from mosaik_ev.core.arrays import Floats
@@ -24,7 +23,7 @@ from mosaik_ev.io.time_cells import (
     lacks_clock_times,
     time_texts,
 )
-from mosaik_ev.io.timezones import zone_of_cell
+from mosaik_ev.io.timezones import zones_of_cells
 
 _SECOND = np.timedelta64(1, "s")
 _DURATION = re.compile(r"(?i)duration|dauer|resolution|interval.?length")
@@ -85,8 +84,7 @@ def _lengths(starts: Moments, stamps: Stamps) -> tuple[Floats, bool]:
     slacks += [day] * bool(np.isnan(stamps.seconds).all())
     chained = [np.isin(walls + slack, starts.walls).sum() for slack in slacks]
     walls = walls + slacks[int(np.argmax(chained))]
-    meant = [zone_of_cell(name, starts.zone) for name in stamps.zones.categories]
-    own = pd.Categorical(meant).take(stamps.zones.codes)
+    own = zones_of_cells(stamps.zones, starts.zone)
     ends = replace(starts, walls=walls, own_zones=own if own.notna().any() else starts.own_zones)
     begin = starts.in_sequence().values
     elapsed = (ends.instants(np.asarray(ends.instants().values <= begin)).values - begin) / _SECOND

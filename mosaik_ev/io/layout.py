@@ -53,7 +53,7 @@ def find_header(
     """The likeliest header row, and a score that says how much the rows look like a table."""
     held = [(index, list(filter(None, row))) for index, row in enumerate(rows) if any(row)]
     values = [sum(map(is_value, row[:50])) for _, row in held]
-    best, best_score = None, (0, False, False, False, 0)
+    best, best_score = None, (0, False, False, False, False, 0)
     for place, (index, row) in enumerate(held):
         numbered = place == 0 and not rows[index][0]  # as pandas heads unnamed columns: `,0,1`
         if (values[place] == len(row) and not numbered) or any(map(_MOMENT.fullmatch, row[:3])):
@@ -61,7 +61,11 @@ def find_header(
         named = len({fold(cell) for cell in row if expected.intersection(spellings(cell))})
         below = place + 1 + (place + 1 < len(held) and _is_unit_row(rows[held[place + 1][0]]))
         on_data = below < len(held) and values[below] > 0
-        score = (named * (len(row) > 1), len(row) > 1, not values[place], on_data, len(row))
+        # Names over one row of parameters are soon followed by the table's own header.
+        following = range(below, min(below + 3, len(held)))
+        on_more = all(values[n] or held[n][1] == row or len(held[n][1]) < 2 for n in following)
+        wide = len(row) > 1
+        score = (named * wide, wide, not values[place], on_data, on_more, len(row))
         if score > best_score:
             best, best_score = index, score
     if best is None:
@@ -92,15 +96,15 @@ def lay_out(cells: Cells, expected: frozenset[str], name: str) -> Layout:
         is_data[is_data] = ~_footer(cells, body[is_data], filled)
     aside = body[~is_data]
     unread = np.append(held[: len(above)], aside)
-    unread = unread[filled[unread] >= max(filled[held[top]] - 1, 2)]
-    dated = [_is_dated(row) and _has_values(row) for row in cells.rows(unread)]
+    shapes = set(map(_shape, cells.rows(body[is_data][:20])))
+    like_data = [_is_dated(row) and _shape(row) in shapes for row in cells.rows(unread)]
     return Layout(
         header=tuple(header),
         header_line=int(cells.lines[held[top]]),
         body=body[is_data],
         remarks=cells.remarks + _remarks(above) + _remarks(cells.rows(aside[-50:])),
         left_out=cells.lines[aside],
-        like_data=cells.lines[unread[np.array(dated, dtype=bool)]],
+        like_data=cells.lines[unread[np.array(like_data, dtype=bool)]],
     )
 
 
@@ -158,7 +162,7 @@ def _interruptions(cells: Cells, body: Ints, header: list[str]) -> Bools:
                 _SUBTOTAL.fullmatch(row[0]) and dated and not _is_dated(row)
             )
         # `# 12` may be a vehicle, and then the rest of its row holds data.
-        is_remark = re.match(r"(#+|//) ", row[0]) and (first_is_time or not _has_values(row))
+        is_remark = re.match(r"(#+|//) ", row[0]) and (first_is_time or not any(_shape(row)[1:]))
         return bool(is_remark or not (any(map(is_value, row)) or (any(row[1:]) and not dated)))
 
     found[found] = [interrupts(row) for row in cells.rows(body[found])]
@@ -170,8 +174,9 @@ def _is_dated(row: list[str]) -> bool:
     return any(_MOMENT.fullmatch(text) or _DAY_NUMBER.fullmatch(text) for text in texts)
 
 
-def _has_values(row: list[str]) -> bool:
-    return any(map(is_value, row[1:]))
+def _shape(row: list[str]) -> tuple[bool, ...]:
+    """Which cells hold numbers or times, behind any mark of a comment."""
+    return tuple(is_value(cell.lstrip("#/ ")) for cell in row)
 
 
 def _footer(cells: Cells, body: Ints, filled: Ints) -> Bools:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import shown
+from mosaik_ev.io.cells import matches, shown
 from mosaik_ev.io.headers import fold, spellings
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import holds_clock_times, holds_dates, lacks_clock_times
@@ -172,9 +172,8 @@ def _recognise(table: Table, key: str, names: tuple[str, ...], taken: set[str]) 
         ]
         timed = [h for h in headers if holds_dates(table, h) or holds_clock_times(table, h)]
         # Where no cell can be read as a time, the message about the cells helps most.
-        headers = timed or [
-            h for h in headers if not table.holds_numbers(h) or fold(h) == fold(key)
-        ]
+        odd = [h for h in headers if matches(table.samples[h], r"\d\D+\d+\D+\d|\d{6}").all()]
+        headers = timed or odd or [h for h in headers if fold(h) == fold(key)]
     if not headers:
         return None
     name = next((name for name in names if headers[0] in table.fitting(name)), headers[0])

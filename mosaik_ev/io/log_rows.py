@@ -12,7 +12,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import shown
+from mosaik_ev.io.cells import distinct, shown
 from mosaik_ev.io.column_units import column_unit
 from mosaik_ev.io.date_order import looks_swapped
 from mosaik_ev.io.durations import read_hours
@@ -23,6 +23,7 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import TableOptions, UnitName
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.reading import read_table
+from mosaik_ev.io.table import Table
 from mosaik_ev.io.units import Dimension, Unit, parse_unit
 
 MAX_LOG_ROWS = 2_000_000
@@ -105,6 +106,8 @@ class LogRows:
                 f"{table.name} has {len(table):,} rows, and the limit is {MAX_LOG_ROWS:,}. "
                 "Keep only the period that you need."
             )
+        if options.duplicates == "drop":
+            self.table = table = _without_repeats(table)
         self.options, self.clock = options, clock
         self.defaults = {key: value for key, value in defaults.items() if value is not None}
         self.headers = find_columns(table, usual, options.columns)
@@ -371,6 +374,15 @@ class LogRows:
                     f"{found.label} has no time of day in {dateless.sum():,} rows, so midnight is "
                     f'taken. For a second column, set `columns.{found.label} = ["date", "time"]`.',
                 )
+
+
+def _without_repeats(table: Table) -> Table:
+    codes = {place: distinct(table.cells_at(place))[1] for place in range(len(table.header))}
+    again = pd.DataFrame(codes).duplicated().to_numpy()
+    if again.any():
+        lines = listed(table.lines[again].tolist(), 2000)
+        table.notes.add(table.name, f"repeated rows are read once: {table.row_word} {lines}")
+    return table.only(~again)
 
 
 def locate_buses(texts: Texts, find_buses: FindBuses, problems: Problems) -> Ints:

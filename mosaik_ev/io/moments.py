@@ -17,7 +17,7 @@ from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.stamps import DAY_FIRST, MONTH_FIRST, Stamps, parse_stamps
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import time_texts
-from mosaik_ev.io.timezones import UnclearZoneError, Walls, both_passes, zone_of_cell
+from mosaik_ev.io.timezones import UnclearZoneError, Walls, passes_by_row, zones_of_cells
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,7 @@ class Moments:
 
     @cached_property
     def _passes(self) -> tuple[Walls, Walls]:
-        first, second = self.walls.copy(), self.walls.copy()
-        for code, zone in enumerate([self.zone, *self.own_zones.categories], -1):
-            if (rows := self.own_zones.codes == code).any():
-                first[rows], second[rows] = both_passes(self.walls[rows], zone)
-        return first, second
+        return passes_by_row(self.walls, self.own_zones, self.zone)
 
     def in_sequence(self, within: Texts | None = None) -> pd.DatetimeIndex:
         """The times in UTC, with a repeated hour read in the file's direction."""
@@ -165,8 +161,7 @@ def _zones(
 ) -> tuple[pd.Categorical, str]:
     """Each row's own zone, and that of the rows without one."""
     zone = table.options.timezone or home
-    meant = pd.Categorical([zone_of_cell(name, zone, names) for name in written.categories])
-    own = meant.take(written.codes)
+    own = zones_of_cells(written, zone, names)
     if not ((written == "") & ~np.isnat(walls)).any():
         if own.notna().any():
             table.notes.add(table.name, "times carry their own offset from UTC, or their zone")

@@ -60,6 +60,10 @@ def series_unit(
         dimensions = _DIMENSIONS[kind][: 1 if kind is Kind.FACTOR else None]
         unit = column_unit(table, header, dimensions, remedy, together)
     if unit is None:
+        kelvin = r"|[\s_(\[]([KF]|(?i:kelvin|fahrenheit))\W*$" * (kind is Kind.TEMPERATURE)
+        if unknown := re.search(r"[\[(]\w{1,3}/\w{1,3}[\])]" + kelvin, header):
+            text = f"{unknown[0].strip(' _')} in {shown(header)} is not a known unit"
+            raise InputError(f"{table.name}: {text}. {remedy} `scale` and `offset` convert others.")
         if bracket := re.search(r"\[(.+)\]|\((.+/.+)\)", header):
             text = f"{key}: {bracket[0]} is not a known unit, so set `unit` to be sure."
             table.notes.warn(table.name, text)

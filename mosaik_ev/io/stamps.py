@@ -89,6 +89,13 @@ class Stamps:
 
 
 def parse_stamps(cells: pa.Array) -> Stamps:
+    if matches(cells, r"^(19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?$").all():
+        with suppress(pa.ArrowInvalid):  # the usual form, which Arrow reads several times faster
+            times = np.asarray(cells.cast(pa.timestamp("s")))
+            dates, never = times.astype("M8[D]"), np.zeros(len(times), dtype=bool)
+            zones = pd.Categorical.from_codes(never.astype(int), [""])
+            seconds = (times - dates).astype(float)
+            return Stamps(np.broadcast_to(dates, (3, len(dates))), seconds, zones, never, False)
     texts = pc.utf8_lower(cells)
     unusual = ~matches(texts, r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(t| |$)")
     empty = unusual.copy()

@@ -77,7 +77,9 @@ class Table(Rows):
 
     def cells(self, name: str) -> pa.Array:
         unnamed = name == "" and "" in self.header  # as pandas writes its index
-        place = self.header.index(name if unnamed else self.column(name))
+        return self.cells_at(self.header.index(name if unnamed else self.column(name)))
+
+    def cells_at(self, place: int) -> pa.Array:
         return self.source.columns[place].take(self.layout.body)
 
     @cached_property
@@ -154,7 +156,8 @@ class Table(Rows):
         separator, cell = self.source.separator, cells[row].as_py()
         marks = parsed.evident_marks or self._evident_marks
         if separator is None:  # a workbook's true numbers say nothing of those typed as text
-            marks = marks - {"."} if written == "," else parsed.evident_marks or {"."}
+            typed = {"."} if matches(cells, r",\d+\.").any() else marks - {"."}
+            marks = typed if written == "," else parsed.evident_marks or {"."}
         elif separator == "," and written == "." and not parsed.evident_marks and marks != {","}:
             marks = {"."}
         if len(marks) == 1:

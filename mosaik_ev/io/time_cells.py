@@ -12,7 +12,7 @@ from mosaik_ev.io.stamps import Stamps, by_format, parse_stamps, split_intervals
 from mosaik_ev.io.table import Table
 
 END_WORD = re.compile(
-    r"(?i)(?<![a-z])(end|ending|ende|bis|to|until|he)(?![a-z])|(?-i:End|END|[a-z]To\b)"
+    r"(?i)(?<![a-z])(end|ending|ende|bis|to|tot|till|until|he)(?![a-z])|(?-i:End|END|[a-z]To\b)"
 )
 SIDE_WORD = re.compile(r"(?i)creat|publi|updat|issue|modif|export")
 _CLOCK_TIME = r"(?i)^(kl\.? ?)?\d\d?(:\d\d|\.\d\d$| ?[ap]\.?m|h\d\d| ?[-\x{2013}] ?\d\d?$)"
@@ -28,6 +28,8 @@ def holds_clock_times(table: Table, header: str) -> bool:
     """Whether a column's cells are mostly times of day without a date."""
     cells = table.samples[header]
     is_clock = len(cells) and matches(cells, _CLOCK_TIME).mean() >= 0.5
+    if re.search("(?i)time|zeit|hhmm", header) and matches(cells, r"^0\d{3}$").any():
+        is_clock = matches(cells, r"^[0-2]\d[0-5]\d$").all()
     return bool(is_clock and not holds_dates(table, header))
 
 

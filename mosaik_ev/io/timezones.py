@@ -29,6 +29,7 @@ _LOCAL_TIMES = {
     "MDT|MPT|MT": "America/Denver",
     "PDT|PPT|PT": "America/Los_Angeles",
 }
+WORDS = ("WEST", "WET", "CAT", "EAT")  # abbreviations of zones, but far more often words
 _OFFSET = r"([-+])(\d\d?)(?::?(\d\d))?"
 
 
@@ -80,6 +81,15 @@ def both_passes(walls: Walls, zone: str) -> tuple[Walls, Walls]:
         for summer in (True, False)
     )
     return np.minimum(one, other), np.maximum(one, other)
+
+
+def passes_by_row(walls: Walls, zones: pd.Categorical, default: str) -> tuple[Walls, Walls]:
+    """`both_passes` where each row has its own zone, or else the `default`."""
+    first, second = walls.copy(), walls.copy()
+    for code, zone in enumerate([default, *zones.categories], -1):
+        if (rows := zones.codes == code).any():
+            first[rows], second[rows] = both_passes(walls[rows], zone)
+    return first, second
 
 
 def to_utc(walls: Walls, zone: str, later: NDArray[np.bool_] | bool = False) -> Walls:
@@ -146,6 +156,14 @@ def zone_of_cell(text: str, home: str, others: Collection[str] = ()) -> str | No
     return fixed_zone(_meaning(name, home, others)) if is_known else None
 
 
+def zones_of_cells(
+    texts: pd.Categorical, home: str, others: Collection[str] = ()
+) -> pd.Categorical:
+    """`zone_of_cell` for a column. A row without a known zone is missing."""
+    zones = [zone_of_cell(text, home, others) for text in texts.categories]
+    return pd.Categorical(zones).take(texts.codes)
+
+
 def zones_in(text: str, home: str) -> list[str]:
     """The zones that a header or remark names: `HourUTC`, `MTU (CET/CEST)`, `[Europe/Oslo]`."""
     zones = [
@@ -175,12 +193,14 @@ def _abbreviations(text: str, home: str) -> list[str]:
         lambda name: "({})".format("".join(word[0] for word in name[0].upper().split())),
         text,
     )
-    names = []
+    names, about_time = [], re.search(r"(?i)time|stamp|date|zeit|mtu|WET/WEST", text)
     for word in re.finditer(r"\b[A-Za-z]{2,4}\b(?!\. ?\w)", text):
         name, before, after = word[0].upper(), text[: word.start()], text[word.end() :]
         enclosed = bool(re.search(r"[\[(/] ?$", before) and re.match(r" ?[\])/]", after))
-        follows_time = re.search(r"(?i)(time|stamp|date|hour|zone|zeit)\W*$", before)
+        follows_time = re.search(r"(?i)(time|stamp|date|hour|time ?zone|zeit)\W*$", before)
         if name in ("UTC", "GMT") or not name.endswith(("T", "Z", "MSK", "WIB")):
+            continue
+        if name in WORDS and name not in _seasons(home) and not (enclosed and about_time):
             continue
         if re.fullmatch("[ECMP]P?T", name):
             names += [name] * bool(word[0].isupper() and (enclosed or follows_time))

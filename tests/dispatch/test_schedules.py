@@ -34,6 +34,13 @@ def test_a_missing_row_is_no_power(play):
     assert (list(results.steps.ev_kw), results.passed) == ([10, 0, 5, 0], True)
 
 
+def test_a_schedule_in_watts_is_converted_and_one_in_energy_is_refused(play):
+    results = play(["00:00,v0,10000,W", "02:00,v0,5000,W"], header="time,vehicle,power_kw [W],note")
+    assert list(results.steps.ev_kw) == [10, 0, 5, 0]
+    with pytest.raises(InputError, match="is in kWh"):
+        play(["00:00,v0,10"], header="time,vehicle,power_kw [kWh]")
+
+
 @pytest.mark.parametrize("last", ["03:00,v0,1", "02:00,v0,11", "02:00,v0,-1", "02:00,v0,10"])
 def test_what_a_vehicle_cannot_do_is_a_failure(play, last):
     # It has left; its charger is too weak; it cannot discharge; its battery is full.

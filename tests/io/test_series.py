@@ -152,6 +152,10 @@ def test_a_running_total_spans_a_missing_reading_and_never_falls(read):
         ("", "x,Eenheid", "{},kWh", 4),
         ("", "Yksikkö,meter,x", "Wh,7001,{}", 0.004),
         ("", "x,UOM,y,UOM 2", "{0},MW,{0},kWh", 1000),
+        ("", "x,Read Type", "{},Active Import (kWh)", 4),
+        ("", "w,unit,x,unit", "{0},kWh,{0},MW", 1000),
+        ("Address,12 W Main St\n", "x", "{}", 1),
+        ("meter,kind,step,Unite\n17,curve,15,W\n", "x", "{}", 0.001),
         ("", "x,quality", "{},A", 1),
         ("", "x,y [MW]", "{0},{0}", 1),
         ("Total Usage,4.0\nUOM,kWh\n", "x", "{}", 4),
@@ -205,6 +209,9 @@ def test_the_halves_of_a_prices_unit_may_stand_apart(read):
         ("Meter export (Europe/Helsinki)\n", 4),
         ("Time zone: (UTC+01:00) Amsterdam, Berlin\n", 3),
         ("WEST SUBSTATION\n", 3),
+        ("Zone: WEST\n", 3),
+        ("Offset: +02:00\n", 4),
+        ("All times are UTC\n", 2),
     ],
 )
 def test_a_zone_above_the_table_holds(read, above, first):
@@ -234,6 +241,7 @@ def test_a_second_column_of_times_shows_which_is_utc(read):
 def test_a_column_of_zones_is_known_by_its_cells(read):
     text = rows([f"{n},Europe/Helsinki" for n in range(4)], "x,vyöhyke")
     assert read(text, clock(1)) == [1]
+    assert read(rows([f"{n},WEST" for n in range(4)], "x,zone"), clock(1)) == [0]
 
 
 SPANS = [("00:00", "02:00", 2), ("02:00", "02:30", 1), ("02:30", "06:30", 12)]
@@ -373,6 +381,7 @@ def test_a_shift_of_a_file_in_utc_keeps_the_suns_time(read):
         ("period_end", lambda h: pd.Timestamp("2025-01-06 01:00") + pd.Timedelta(hours=h)),
         ("Year,Month,Day,Hour,Minute", lambda h: f"2025,1,6,{h},0"),
         ("Year,Month,Day,Hour", lambda h: f"2025,1,6,{h + 1}"),
+        ("Date,Time", lambda h: f"20250106,{h:02}00"),
         ("", lambda h: f"2025-01-06 {h:02}:00:00+01:00"),
         ("id,epoch", lambda h: f"{h},{1736118000 + 3600 * h}"),
     ],

@@ -174,6 +174,12 @@ def test_a_session_that_is_there_twice_needs_a_choice(read, header):
     assert list(read(text, duplicates="keep").line) == [2, 3, 4]
 
 
+def test_a_repeated_trip_can_be_read_once(read):
+    defaults = {"kwh_per_km": 2, "max_charge_kw": 50}
+    trips = read(TRIPS + TRIPS.splitlines()[1], defaults, read_trips, duplicates="drop")
+    assert list(trips.line) == [2, 3]
+
+
 def test_equal_rows_without_names_are_several_vehicles(read):
     assert len(read(f"arrival,departure,kWh\n{STAY},5\n{STAY},5\n")) == 2
 
