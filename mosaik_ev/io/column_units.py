@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import pyarrow.compute as pc
 
@@ -82,11 +83,11 @@ def _from_columns(
     """A column of units belongs to the numbers beside it, or to the only ones without a unit."""
     found: list[Unit] = []
     doubts = []
-    for place, name in enumerate(table.header):
-        units = _units_in_column(table, place) if name != header else []
+    for place, units in _unit_columns(table).items():
+        name = table.header[place]
         fitting = [unit for unit in units if unit.dimension in wanted]
         is_money = all(unit.dimension is Dimension.MONEY for unit in units)
-        if not fitting and (is_money or own):
+        if name == header or (not fitting and (is_money or own)):
             continue
         before, after = ["", *table.header, ""][place : place + 3 : 2]
         is_beside = header == (before if before == header or _varies(table, before) else after)
@@ -104,6 +105,12 @@ def _from_columns(
     if doubts and not own and all(unit.dimension is Dimension.MONEY for unit in found):
         raise InputError(_untied(table, header, doubts[0], remedy))
     return found
+
+
+@lru_cache(maxsize=1)  # a file with a column for each of many loads asks once for each
+def _unit_columns(table: Table) -> dict[int, list[Unit]]:
+    found = {place: _units_in_column(table, place) for place in range(len(table.header))}
+    return {place: units for place, units in found.items() if units}
 
 
 def _units_in_column(table: Table, place: int) -> list[Unit]:

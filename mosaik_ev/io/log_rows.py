@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
@@ -20,7 +18,7 @@ from mosaik_ev.io.files import File
 from mosaik_ev.io.log_columns import TIME_COLUMNS, Names, find_columns
 from mosaik_ev.io.moments import Moments, read_moments
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.io.options import TableOptions, UnitName
+from mosaik_ev.io.options import LogOptions
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.reading import read_table
 from mosaik_ev.io.table import Table
@@ -29,28 +27,6 @@ from mosaik_ev.io.units import Dimension, Unit, parse_unit
 MAX_LOG_ROWS = 2_000_000
 
 FindBuses = Callable[[Texts], tuple[Ints, Mapping[str, str]]]
-
-
-class LogOptions(TableOptions):
-    """How a session log or a timetable is read."""
-
-    columns: dict[str, str | Annotated[list[str], Field(min_length=1, max_length=2)]] = Field(
-        default={},
-        description='Unusual headers, like { arrival = ["Day", "In"] }. "" leaves a column unread.',
-    )
-    units: dict[str, UnitName] = Field(
-        default={}, description='Units that the headers lack, like { energy_kwh = "Wh" }.'
-    )
-    swapped_dates: bool = Field(
-        default=False,
-        description="Exchange day and month where both are 12 or less, to mend a log.",
-    )
-    duplicates: Literal["keep", "drop"] | None = Field(
-        default=None, description="What to do with repeated sessions. Default: they are bad rows."
-    )
-    on_bad_rows: Literal["error", "skip"] = Field(
-        "error", description="Refuse a file with bad rows, or skip, count and list them."
-    )
 
 
 @dataclass(frozen=True)

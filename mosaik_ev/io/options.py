@@ -65,3 +65,25 @@ class TableOptions(BaseModel):
     sheet: str | None = Field(
         default=None, description="Sheet of a workbook. Default: the one that has the columns."
     )
+
+
+class LogOptions(TableOptions):
+    """How a session log or a timetable is read."""
+
+    columns: dict[str, str | Annotated[list[str], Field(min_length=1, max_length=2)]] = Field(
+        default={},
+        description='Unusual headers, like { arrival = ["Day", "In"] }. "" leaves a column unread.',
+    )
+    units: dict[str, UnitName] = Field(
+        default={}, description='Units that the headers lack, like { energy_kwh = "Wh" }.'
+    )
+    swapped_dates: bool = Field(
+        default=False,
+        description="Exchange day and month where both are 12 or less, to mend a log.",
+    )
+    duplicates: Literal["keep", "drop"] | None = Field(
+        default=None, description="What to do with repeated sessions. Default: they are bad rows."
+    )
+    on_bad_rows: Literal["error", "skip"] = Field(
+        "error", description="Refuse a file with bad rows, or skip, count and list them."
+    )

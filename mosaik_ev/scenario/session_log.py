@@ -12,8 +12,9 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.files import File
 from mosaik_ev.io.log_columns import SESSION_NAMES
-from mosaik_ev.io.log_rows import FindBuses, LogOptions, LogRows
+from mosaik_ev.io.log_rows import FindBuses, LogRows
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import LogOptions
 
 __all__ = ["FindBuses", "LogOptions", "read_sessions"]
 

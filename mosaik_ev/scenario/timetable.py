@@ -12,8 +12,9 @@ from mosaik_ev.io import read_table
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.files import File
 from mosaik_ev.io.log_columns import TRIP_NAMES
-from mosaik_ev.io.log_rows import FindBuses, LogOptions, LogRows, locate_buses
+from mosaik_ev.io.log_rows import FindBuses, LogRows, locate_buses
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import LogOptions
 from mosaik_ev.io.problems import Problems
 
 
