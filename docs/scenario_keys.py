@@ -8,12 +8,13 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from mosaik_ev.devices.placement import PlacementTable
+from mosaik_ev.io.schema import ClockTime
+from mosaik_ev.io.series import SeriesFile, TimeOfUse
 from mosaik_ev.scenario.forecast import OutlookTable
 from mosaik_ev.scenario.problems import tables_in
-from mosaik_ev.scenario.schema.base import ClockTime
-from mosaik_ev.scenario.schema.document import Document
-from mosaik_ev.scenario.schema.travel import DistributionTable, PlacementTable
-from mosaik_ev.scenario.series import SeriesFile, TimeOfUse
+from mosaik_ev.scenario.schema.document import WHOLE_DOCUMENT
+from mosaik_ev.scenario.schema.travel import DistributionTable
 
 MARK = "<!-- The rest of this page is written by docs/scenario_keys.py. -->\n"
 INLINE: dict[type[BaseModel], tuple[str, str]] = {
@@ -66,7 +67,7 @@ def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
 
 
 def updated(page: str) -> str:
-    parts = list(sections("Top", Document, ""))
+    parts = list(sections("Top", WHOLE_DOCUMENT, ""))
     for table, (title, _) in INLINE.items():
         parts += sections(title, table, "")
     return page.partition(MARK)[0] + MARK + "\n" + "\n\n".join(parts) + "\n"

@@ -16,7 +16,7 @@ from mosaik_ev.core.errors import (
 )
 
 if TYPE_CHECKING:
-    from mosaik_ev.dispatch.observation import Action, Observation
+    from mosaik_ev.control.observation import Action, Observation
     from mosaik_ev.results import Results
     from mosaik_ev.scenario.loading import load_scenario
     from mosaik_ev.scenario.model import Scenario
@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from mosaik_ev.world import Simulation, add_scenario, run
 
 _MODULES = {
-    "Action": "dispatch.observation",
-    "Observation": "dispatch.observation",
+    "Action": "control.observation",
+    "Observation": "control.observation",
     "Results": "results",
     "Runner": "studies.runner",
     "Scenario": "scenario.model",

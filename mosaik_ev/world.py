@@ -11,11 +11,12 @@ from typing import Any
 
 import mosaik
 
+from mosaik_ev.control.schedule import schedule_files
 from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
-from mosaik_ev.dispatch.schedule import schedule_files
 from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.io.objects import ObjectName, texts_in
+from mosaik_ev.plant.units import with_entities
 from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.headline import in_words
@@ -211,7 +212,7 @@ def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:
     names = {strategy or scenario.dispatch.strategy} if isinstance(strategy, str | None) else {""}
     names |= {terms.strategy for terms in scenario.fleets if terms.strategy}
     controlled = (
-        scenario.stores or scenario.generators or scenario.stations or scenario.dimming,
+        with_entities(scenario).any() or scenario.stations or scenario.dimming,
         scenario.outages or scenario.off_grid or scenario.clock.cyclic,
     )
     return names == {"uncontrolled"} and not any(controlled)

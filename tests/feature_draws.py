@@ -13,7 +13,7 @@ NETWORKS = {
 }
 
 
-def draw_tables(seed):
+def draw_tables(seed, every_device=False):
     """Keyword arguments for the `make_scenario` fixture."""
     rng = np.random.default_rng(seed)
 
@@ -83,14 +83,14 @@ def draw_tables(seed):
         ]
     tables["fleet"] = fleet
 
-    if rng.random() < 0.4:
+    if rng.random() < 0.4 or every_device:
         plant = {"rated_kw": kw * pick(3, 12), "profile": series(0, 1)}
         tables["renewable"] = [plant | at_a_bus() | sometimes(0.2, power_factor=0.95)]
-    if rng.random() < 0.4:
+    if rng.random() < 0.4 or every_device:
         store = {"capacity_kwh": 2 * kw * hours / 2, "max_charge_kw": 2 * kw, "soc_initial": 0.6}
         store |= sometimes(0.2, ramp_kw_per_hour=2 * kw) | sometimes(0.2, cost_per_change=kw / 50)
         tables["storage"] = [store | at_a_bus()]
-    if rng.random() < 0.35:
+    if rng.random() < 0.35 or every_device:
         unit = {"max_kw": 4 * kw, "min_kw": pick(0, kw), "cost_per_kwh": number(0.1, 0.3)}
         unit |= {"emission_kg_per_kwh": 0.6} | sometimes(0.4, cost_per_kw2_hour=0.01 / kw)
         unit |= sometimes(0.4, min_up_hours=hours / 3, min_down_hours=hours / 4, hot_start_cost=1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev import run
+from mosaik_ev.devices.storage import Storage
 from tests.feature_draws import draw_tables
 
 SEEDS = [*range(25), *(pytest.param(s, marks=pytest.mark.exhaustive) for s in range(25, 200))]
@@ -46,7 +47,7 @@ def check_vehicles(scenario, results):
 
 
 def check_stores(scenario, results):
-    for store in scenario.stores:
+    for store in scenario.units.of(Storage):
         rows = results.devices[results.devices.device == store.name]
         power_kw = rows.power_kw.to_numpy()
         gain_kwh = np.where(power_kw > 0, power_kw * 0.95, power_kw / 0.95)

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev.dispatch.strategies import STRATEGIES
+from mosaik_ev.control.strategies import STRATEGIES
+from mosaik_ev.devices.storage import Storage
 from mosaik_ev.world import run
 
 SEEDS = range(6)
@@ -164,7 +165,7 @@ def test_start_plus_charged_less_discharged_and_driven_is_the_end(make_scenario,
         inside_h = own.arrival.clip(0, until_h) - own.departure.clip(0, until_h)
         return (own.trip_kwh * inside_h / (own.arrival - own.departure)).sum()
 
-    store, store_kw = scenario.stores[0], results.steps.storage_kw
+    store, store_kw = scenario.units.of(Storage).select(0), results.steps.storage_kw
     change_kwh = store_kw.clip(lower=0).sum() * store.charge_efficiency
     change_kwh += store_kw.clip(upper=0).sum() / store.discharge_efficiency
     for vehicle, own in trips.groupby("vehicle"):

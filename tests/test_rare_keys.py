@@ -5,12 +5,13 @@ import pandapower.networks
 import pytest
 
 from mosaik_ev import run
+from mosaik_ev.devices.renewables import Renewables
 
 
 def test_a_turbine_works_between_its_own_speeds(make_scenario):
     wind = {"speed": [1, 2, 4, 6], "cut_in_speed": 1, "rated_speed": 3, "cut_out_speed": 5}
     scenario = make_scenario(renewable=[{"rated_kw": 27 - 1, "wind": wind}])
-    assert scenario.renewables[0].available_kw == pytest.approx([0, 8 - 1, 26, 0])
+    assert scenario.units.of(Renewables).select(0).available_kw == pytest.approx([0, 8 - 1, 26, 0])
 
 
 def test_pv_loses_its_loss_share_and_gives_less_under_clouds(make_scenario):
@@ -20,7 +21,7 @@ def test_pv_loses_its_loss_share_and_gives_less_under_clouds(make_scenario):
         time={"start": "2025-03-20 11:00", "hours": 1},
         renewable=[{"rated_kw": 10, "pv": place | own} for own in keys],
     )
-    whole_kw, lossy_kw, cloudy_kw = (unit.available_kw[0] for unit in scenario.renewables)
+    whole_kw, lossy_kw, cloudy_kw = (unit.available_kw[0] for unit in scenario.units.of(Renewables))
     assert lossy_kw == pytest.approx(whole_kw / 2)
     assert 0.5 < cloudy_kw / whole_kw < 0.55  # half the light, on cooler cells
 

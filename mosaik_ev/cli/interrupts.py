@@ -12,7 +12,7 @@ from typing import NoReturn
 
 INTERRUPTED = 130
 _PATIENCE_SECONDS = 2.0
-_SOLVERS = "mosaik_ev.dispatch.solvers."
+_SOLVERS = "mosaik_ev.optimization.solvers."
 
 
 def stop_on_signals(last_words: Callable[[], None]) -> None:

@@ -1,4 +1,4 @@
-"""The one battery model, shared by vehicles and stores.
+"""The one battery model, shared by vehicles and storage units.
 
 Power is measured at the plug, as the mean of a step, and charging is positive.
 """
@@ -17,6 +17,13 @@ def stored_kwh(
     power = np.asarray(power_kw, dtype=float)
     gain_kw = np.where(power > 0, power * charge_efficiency, power / discharge_efficiency)
     return np.asarray(gain_kw * hours)
+
+
+def stored_per_kw(
+    hours: float, charge_efficiency: Floats, discharge_efficiency: Floats
+) -> tuple[Floats, Floats]:
+    """Return the kWh that a step stores for each kW charged, and takes for each kW discharged."""
+    return hours * charge_efficiency, hours / discharge_efficiency
 
 
 def plug_kw(

@@ -52,6 +52,10 @@ class Breach:
     limit: Floats | float  # per element, or for all
 
 
+def or_no_limit(limit: float | None) -> float:
+    return np.inf if limit is None else limit
+
+
 def violating(flows: Flows, limits: Limits) -> Bools:
     """Which points break a limit or have no power flow."""
     broken = ~flows.converged
@@ -107,10 +111,11 @@ def _breaches(flows: Flows, limits: Limits) -> list[Breach]:
     most, least = limits.max_import_kw, -limits.max_export_kw
     return [
         *element_breaches(flows.vm_pu, flows.loading_percent, limits),
-        Breach("exchange", import_kw > most + _margin_kw(most), import_kw, most),
-        Breach("exchange", import_kw < least - _margin_kw(least), import_kw, least),
+        Breach("exchange", import_kw > most + power_tolerance_kw(most), import_kw, most),
+        Breach("exchange", import_kw < least - power_tolerance_kw(least), import_kw, least),
     ]
 
 
-def _margin_kw(limit_kw: float) -> float:
+def power_tolerance_kw(limit_kw: float) -> float:
+    """Return how far a power may pass its limit before that is a violation."""
     return max(RELATIVE_TOLERANCE * abs(limit_kw), EXCHANGE_TOLERANCE_KW)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.results.vehicles import per_stay
 
 _NO_IMPORT_KW = 1e-6  # a solver's rounding, which must not make the emissions unknown
@@ -21,10 +21,7 @@ class Costs:
     island_payments: Floats
     grid_kg: Floats  # NaN where something emits whose factor is unknown
     units_kg: Floats
-    running: Floats  # steps by generators
-    starts: Floats
-    start_count: int
-    storage: Floats  # steps by stores
+    units: Floats
     billed_peaks_kw: Floats  # per billing period
     demand_charges: Floats
     bill: Floats  # per stay, at its owner's tariff
@@ -32,46 +29,27 @@ class Costs:
     @property
     def per_step(self) -> Floats:
         """All but the demand charge."""
-        units = self.running.sum(axis=1) + self.starts.sum(axis=1) + self.storage.sum(axis=1)
-        return np.asarray(self.bought - self.sold + self.wear + self.island_payments + units)
+        return np.asarray(self.bought - self.sold + self.wear + self.island_payments + self.units)
 
     @property
     def total(self) -> float:
         return float(self.per_step.sum() + self.demand_charges.sum())
 
 
-def count_costs(recording: Recording) -> Costs:
+def count_costs(recording: Recording, units: UnitHistory) -> Costs:
     scenario, import_kw = recording.scenario, recording.import_kw
     prices, hours = scenario.prices, scenario.clock.step_hours
-    running, starts, emitted_kg = np.zeros((3, *recording.generator_kw.shape))
-    start_count = 0
-    for at, unit in enumerate(scenario.generators):
-        on, power_kw = recording.generator_on[:, at], recording.generator_kw[:, at]
-        running[:, at] = on * unit.running_cost_per_hour(power_kw) * hours
-        kg_per_hour = unit.emitted_kg_per_hour(power_kw) if unit.emissions_known else np.nan
-        emitted_kg[:, at] = np.where(on, kg_per_hour * hours, 0.0)
-        before = [unit.initial, *(states.generators[at] for states in recording.unit_states)]
-        starting = [step for step in np.flatnonzero(on) if not before[step].on]
-        starts[starting, at] = [unit.start_cost(before[step]) for step in starting]
-        start_count += len(starting)
-    storage = np.zeros(recording.store_kw.shape)
-    for at, store in enumerate(scenario.stores):
-        states = [store.initial, *(states.stores[at] for states in recording.unit_states)]
-        storage[:, at] = [store.cost(*pair, hours) for pair in pairwise(states)]
     billed_peaks_kw = prices.demand.billed_peaks_kw(import_kw)
     return Costs(
         bought=prices.bought_per_hour(import_kw) * hours,
         sold=prices.sold_per_hour(import_kw) * hours,
         wear=_wear(recording),
-        island_payments=recording.log.island_payments,
+        island_payments=recording.island_payments,
         grid_kg=np.where(
             import_kw > _NO_IMPORT_KW, prices.emission_kg_per_kwh * import_kw * hours, 0.0
         ),
-        units_kg=emitted_kg.sum(axis=1),
-        running=running,
-        starts=starts,
-        start_count=start_count,
-        storage=storage,
+        units_kg=units.table(lambda own: own.kind.emitted_kg(own.after)).sum(axis=1),
+        units=units.cost.sum(axis=1),
         billed_peaks_kw=billed_peaks_kw,
         demand_charges=prices.demand.charges(billed_peaks_kw),
         bill=per_stay(scenario.fleet, owners_price(recording) * recording.vehicle_kw) * hours,

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.dispatch.delivery import buses_of
 from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.reasons import station_kw
@@ -52,8 +51,8 @@ def sessions(judged: Judgement) -> Tables:
             "plugged": times(vehicles.points.plugged_h.clip(0)),
             "unplugged": times(vehicles.points.unplugged_h),
             "waiting_hours": vehicles.waiting_hours,
-            "dimmed_hours": recording.log.dimmed_hours,
-            "deferred_kwh": recording.log.deferred_kwh,
+            "dimmed_hours": recording.dimmed_hours,
+            "deferred_kwh": recording.deferred_kwh,
             "reason": judged.reasons,
         }
     )
@@ -68,33 +67,17 @@ def customers(judged: Judgement) -> Tables:
 
 
 def units(judged: Judgement) -> Tables:
-    recording, costs, scenario = judged.recording, judged.costs, judged.recording.scenario
-    generators, stores, renewables = scenario.generators, scenario.stores, scenario.renewables
-    sizes = [len(generators), len(stores), len(renewables)]
-    bus = buses_of([*generators, *stores, *renewables])
-    given_kw = [recording.generator_kw, (-recording.store_kw).clip(min=0), recording.renewable_kw]
-    spent = [costs.running + costs.starts, costs.storage, 0 * recording.renewable_kw]
+    network, units = judged.recording.scenario.network, judged.recording.scenario.units
+    columns = judged.units.columns(lambda own: own.figures.units)
     yield pd.DataFrame(
         {
-            "device": np.array(
-                [u.name for g in (generators, stores, renewables) for u in g], object
-            ),
-            "kind": np.repeat(np.array(["generator", "storage", "renewable"], object), sizes),
-            "bus": scenario.network.bus_index[bus],
-            "bus_name": scenario.network.bus_names[bus],
-            "rated_kw": np.array(
-                [unit.max_kw for unit in generators]
-                + [store.max_discharge_kw for store in stores]
-                + [unit.rated_kw for unit in renewables],
-                dtype=float,
-            ),
-            "capacity_kwh": np.r_[
-                np.full(sizes[0], np.nan),
-                [store.capacity_kwh for store in stores],
-                np.full(sizes[2], np.nan),
-            ],
-            "energy_kwh": np.hstack(given_kw).sum(axis=0) * scenario.clock.step_hours,
-            "cost": np.hstack(spent).sum(axis=0),
+            "device": units.name,
+            "kind": units.each(lambda kind: kind.key, object),
+            "bus": network.bus_index[units.bus],
+            "bus_name": network.bus_names[units.bus],
+            **{name: columns.pop(name) for name in ("rated_kw", "capacity_kwh", "energy_kwh")},
+            "cost": judged.units.cost.sum(axis=0),
+            **columns,
         }
     )
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.dispatch.plan import SolverReport
 from mosaik_ev.grid.flows import Differences
+from mosaik_ev.optimization.plan import SolverReport
 from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
 from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.violations import worst_of

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.dispatch.delivery import buses_of
+from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.grid.topology import find_zones
+from mosaik_ev.plant.zones import FLEET
 from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.recording import Recording
 
 _NO_LOSS_KW = 1e-9
 _POWERS = (
-    *("load_kw", "lost_load_kw", "lost_critical_kw", "ev_kw", "storage_kw", "generator_kw"),
-    *("renewable_kw", "feed_in_kw", "losses_kw"),
+    *("load_kw", "lost_load_kw", "lost_critical_kw", "ev_kw"),
+    *(f"{kind.key}_kw" for kind in KINDS),
+    *("feed_in_kw", "losses_kw"),
 )
 
 
@@ -42,11 +44,8 @@ def lost_load(judged: Judgement) -> Iterator[pd.DataFrame]:
 
 def islands(judged: Judgement) -> Iterator[pd.DataFrame]:
     recording, scenario = judged.recording, judged.recording.scenario
-    names = {
-        "generator": [unit.name for unit in scenario.generators],
-        "store": [store.name for store in scenario.stores],
-        "fleet": [terms.name for terms in scenario.fleets],
-    }
+    names = {kind.label: list(kind.name) for kind in scenario.units.kinds}
+    names[FLEET] = [terms.name for terms in scenario.fleets]
     steps, numbers, sizes, formers, powers = [], [], [], [], [np.zeros((len(_POWERS), 0))]
     for step, found in recording.islands.items():
         zone = _zones(recording, step)
@@ -56,7 +55,7 @@ def islands(judged: Judgement) -> Iterator[pd.DataFrame]:
             numbers.append(number)
             sizes.append((zone == number).sum())
             formers.append(formed.get(number, ""))
-        powers.append(_balances(recording, step, zone)[:, 1:])
+        powers.append(_balances(judged, step, zone)[:, 1:])
     yield pd.DataFrame(
         {
             "time": scenario.clock.times[steps],
@@ -73,9 +72,9 @@ def _zones(recording: Recording, step: int) -> Ints:
     return find_zones(recording.scenario.network, topology)
 
 
-def _balances(recording: Recording, step: int, zone: Ints) -> Floats:
+def _balances(judged: Judgement, step: int, zone: Ints) -> Floats:
     """`_POWERS` by zones."""
-    scenario, fleet = recording.scenario, recording.scenario.fleet
+    recording, fleet = judged.recording, judged.recording.scenario.fleet
     asked_kw, ordinary_kw, critical_kw, feed_in_kw = recording.island_buses(step)
     every, slot = np.arange(len(zone)), fleet.slots_at(step)
     parts = (
@@ -83,9 +82,7 @@ def _balances(recording: Recording, step: int, zone: Ints) -> Floats:
         (every, ordinary_kw + critical_kw),
         (every, critical_kw),
         (fleet.stays.bus[fleet.slots.stay[slot]], recording.vehicle_kw[slot]),
-        (buses_of(scenario.stores), recording.store_kw[step]),
-        (buses_of(scenario.generators), recording.generator_kw[step]),
-        (buses_of(scenario.renewables), recording.renewable_kw[step]),
+        *((own.kind.bus, own.after.power_kw[step]) for own in judged.units.kinds),
         (every, feed_in_kw),
     )
     sums = [np.bincount(zone[bus].clip(min=0), power, zone.max() + 1) for bus, power in parts]

@@ -14,17 +14,9 @@ from mosaik_ev.results.phases import PhaseFigures, judge_phases
 from mosaik_ev.results.reasons import shortfall_reasons
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.reserve import Reserve, judge_reserve
+from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.results.vehicles import VehicleFigures, judge_vehicles
 from mosaik_ev.results.violations import list_violations
-
-SUPPORT = {
-    "support_generator": "generators",
-    "support_storage": "storage",
-    "support_renewable": "renewables",
-    "support_ev_delay": "delay",
-    "support_ev_discharge": "discharge",
-}
-"""The name of each kind of island support in the results, and in the dispatcher's log."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +24,18 @@ class Judgement:
     recording: Recording
     network: NetworkFigures
     vehicles: VehicleFigures
+    units: UnitHistory
     costs: Costs
     reserve: Reserve
     phases: PhaseFigures | None = None
 
     @classmethod
     def of(cls, recording: Recording, unbalanced: bool = False) -> "Judgement":
-        vehicles = judge_vehicles(recording)
-        costs, reserve = count_costs(recording), judge_reserve(recording, vehicles)
+        vehicles, units = judge_vehicles(recording), UnitHistory.of(recording)
+        costs, reserve = count_costs(recording, units), judge_reserve(recording, vehicles, units)
         network, phases = judge_network(recording), judge_phases(recording) if unbalanced else None
         network = phases.joined_with(network) if phases else network
-        return cls(recording, network, vehicles, costs, reserve, phases)
+        return cls(recording, network, vehicles, units, costs, reserve, phases)
 
     @cached_property
     def violations(self) -> pd.DataFrame:
@@ -64,10 +57,5 @@ class Judgement:
     def net_load_kw(self) -> Floats:
         """The load whose peak, range and variance the objectives mean."""
         recording = self.recording
-        flexible_kw = self.vehicles.net_kw + recording.store_kw.sum(axis=1)
+        flexible_kw = self.vehicles.net_kw + self.units.shifted_kw
         return np.asarray(recording.scenario.base_net_load_kw + recording.foreign_kw + flexible_kw)
-
-    @property
-    def curtailed_kw(self) -> Floats:
-        available_kw = sum(unit.available_kw for unit in self.recording.scenario.renewables)
-        return np.asarray(available_kw - self.recording.renewable_kw.sum(axis=1))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.devices.queue import freed_h, settled
+from mosaik_ev.devices.vehicles.queue import freed_h, settled
 from mosaik_ev.results.recording import Recording
 
 

@@ -8,9 +8,9 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
+from mosaik_ev.io.keys import Key
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.toml_file import Key
 
 _PACKAGES = ("mosaik-ev", "mosaik", "pandapower", "pyomo", "highspy", "clarabel", "numpy", "pandas")
 

@@ -39,7 +39,7 @@ def shortfall_reasons(
     held_back = recording.vehicle_kw < slots.charge_kw * _AT_LIMIT
     islanded = np.isin(slots.step, list(recording.islands))
     explain(vehicles.waiting_hours > 0, "it had to wait for a free point")
-    explain(recording.log.dimmed_hours > 0, "its charger was dimmed")
+    explain(recording.dimmed_hours > 0, "its charger was dimmed")
     explain(per_stay(fleet, islanded & held_back) > 0, "it was plugged in while an island formed")
     explain(recording.strategy == "schedule", "the schedule gives it too little")
     explain(

@@ -1,80 +1,27 @@
-"""What the simulators put out in each step, and all of that for a run."""
+"""What the plant put out in each step of a run."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.charging import Delivery
-from mosaik_ev.devices.generator import GeneratorState
-from mosaik_ev.devices.store import StoreState
-from mosaik_ev.dispatch.log import Log
+from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
+from mosaik_ev.plant.grid import GridOutput
+from mosaik_ev.plant.plant import DeviceOutputs
+from mosaik_ev.plant.signals import Overload
+from mosaik_ev.plant.vehicles import VehicleOutput
+from mosaik_ev.plant.zones import GridFormingUnit
+from mosaik_ev.results.island_support import SUPPORT, island_support
 from mosaik_ev.results.spool import Spool
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.window import State
-from mosaik_ev.scenario.zones import Former
-
-
-@dataclass(frozen=True)
-class Overload:
-    """An island asked more of its forming unit than that can give, or take."""
-
-    step: int
-    device: str
-    value: float
-    limit: float
-    unit: str
-
-
-@dataclass(frozen=True, eq=False)
-class FleetOutput:
-    delivery: Delivery
-    overloads: tuple[Overload, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class UnitsOutput:
-    """The states at the step's end, which hold its powers."""
-
-    stores: tuple[StoreState, ...]
-    generators: tuple[GeneratorState, ...]
-    overloads: tuple[Overload, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class ProfilesOutput:
-    load_kw: float  # asked for
-    renewable_kw: Floats  # per unit
-    feed_in_kw: Floats  # per bus, as is the rest; generation is positive
-    asked_kw: Floats
-    lost_ordinary_kw: Floats
-    lost_critical_kw: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class GridOutput:
-    """Where no power flow exists, the exchange is the lossless sum and the rest is NaN."""
-
-    topology: Topology
-    formers: tuple[Former, ...]
-    converged: bool
-    p_kw: Floats  # per bus
-    q_kvar: Floats
-    vm_pu: Floats
-    loading_percent: Floats
-    exchange_kw: Floats  # per zone
-    losses_kw: Floats
-    own_kw: Floats | None = None  # per bus, where the network's own loads follow the voltage
-    own_kvar: Floats | None = None
-    foreign_kw: Floats | None = None  # per bus, from other people's simulators
-    foreign_kvar: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class IslandStep:
-    formers: tuple[Former, ...]
+    formers: tuple[GridFormingUnit, ...]
     losses_kw: Floats  # per zone
     row: int  # in the recording's tables of island steps
 
@@ -97,11 +44,11 @@ class Recording:
         self.arrival_kwh = fleet.stays.start_kwh.copy()
         self.done_h = fleet.stays.done_h.copy()
         self.lacking_drain_kwh = np.zeros(len(fleet.stays))
-        self.store_kw, self.store_kwh = np.zeros((2, steps, len(scenario.stores)))
-        self.generator_kw = np.zeros((steps, len(scenario.generators)))
-        self.generator_on: Bools = np.zeros(self.generator_kw.shape, dtype=bool)
-        self.renewable_kw = np.zeros((steps, len(scenario.renewables)))
-        self.unit_states: list[UnitsOutput] = []
+        self.dimmed_hours, self.deferred_kwh, self._behind_kwh = np.zeros((3, len(fleet.stays)))
+        has_islands = scenario.outages or scenario.off_grid
+        self.delayed_kw = np.zeros(len(fleet.slots)) if has_islands else None  # by an island
+        self.support_kw, self.island_payments = np.zeros((steps, len(SUPPORT))), np.zeros(steps)
+        self.unit_states: list[UnitStates] = []  # at each step's end
         self.overloads: list[Overload] = []
 
         self.load_kw, self.feed_in_kw, self.foreign_kw = np.zeros((3, steps))
@@ -127,24 +74,20 @@ class Recording:
         energy_kwh[slots.count > 0] = self.vehicle_kwh[slots.last[slots.count > 0]]
         return energy_kwh
 
-    def add(
-        self,
-        fleet: FleetOutput | None,
-        units: UnitsOutput | None,
-        profiles: ProfilesOutput,
-        grid: GridOutput,
-    ) -> None:
+    def add(self, devices: DeviceOutputs, grid: GridOutput) -> None:
         """Record the next step."""
-        step = self.steps_done
-        if fleet is not None:
-            self._add_fleet(fleet)
-        if units is not None:
-            self._add_units(step, units)
-        self.load_kw[step], self.feed_in_kw[step] = profiles.load_kw, profiles.feed_in_kw.sum()
-        self.renewable_kw[step] = profiles.renewable_kw
+        step, profiles = self.steps_done, devices.profiles
+        self._add_fleet(step, devices.vehicles)
+        if len(self.scenario.units):
+            self.unit_states.append(devices.unit_states)
+        self.overloads += devices.vehicles.overloads + devices.units.overloads
+        self.load_kw[step], self.feed_in_kw[step] = (
+            profiles.asked_kw.sum(),
+            profiles.feed_in_kw.sum(),
+        )
         self._add_grid(step, grid)
         if len(grid.exchange_kw) > 1:
-            self._add_islands(step, profiles, grid)
+            self._add_islands(step, devices, grid)
         self.steps_done += 1
 
     def points(self, steps: range) -> OperatingPoints:
@@ -160,27 +103,9 @@ class Recording:
         row = self.islands[step].row
         return self._island_buses.rows(range(row, row + 1)).reshape(4, -1)
 
-    def state_at(self, step: int) -> State:
-        """The devices as `step` begins."""
-        scenario, slots = self.scenario, self.scenario.fleet.slots
-        initial = State.initial(scenario)
-        if step == 0:
-            return initial
-        rows = np.flatnonzero(slots.count > 0)
-        passed = np.minimum(step - slots.step[slots.first[rows]], slots.count[rows])
-        rows, passed = rows[passed > 0], passed[passed > 0]
-        vehicle_kwh = initial.vehicle_kwh
-        vehicle_kwh[scenario.fleet.stays.number[rows]] = self.vehicle_kwh[
-            slots.first[rows] + passed - 1
-        ]
-        units = self.unit_states[step - 1] if self.unit_states else initial
-        demand = scenario.prices.demand.state_at(step, self.import_kw)
-        done_h = np.where(self.done_h <= step * scenario.clock.step_hours, self.done_h, np.inf)
-        return State(vehicle_kwh, units.stores, units.generators, demand, done_h)
-
-    def _add_fleet(self, output: FleetOutput) -> None:
+    def _add_fleet(self, step: int, output: VehicleOutput) -> None:
         fleet, delivery = self.scenario.fleet, output.delivery
-        slot = fleet.slots_at(delivery.step)
+        slot = fleet.slots_at(step)
         stay = fleet.slots.stay[slot]
         self.vehicle_kw[slot], self.vehicle_kwh[slot] = delivery.power_kw, delivery.after_kwh
         arrives = fleet.slots.first[stay] == slot
@@ -189,15 +114,25 @@ class Recording:
             self.done_h[stay] = delivery.done_h
         if fleet.driving:
             self.lacking_drain_kwh[stay] += delivery.lacking_kwh * (fleet.slots.drain_kwh[slot] > 0)
-        self.overloads += output.overloads
+        if self.delayed_kw is not None and output.delayed_kw is not None:
+            self.delayed_kw[slot] = output.delayed_kw
+        if self.scenario.dimming is not None:
+            self._add_dimming(stay, output)
 
-    def _add_units(self, step: int, output: UnitsOutput) -> None:
-        self.store_kw[step] = [state.power_kw for state in output.stores]
-        self.store_kwh[step] = [state.energy_kwh for state in output.stores]
-        self.generator_on[step] = [state.on for state in output.generators]
-        self.generator_kw[step] = [state.power_kw for state in output.generators]
-        self.unit_states.append(output)
-        self.overloads += output.overloads
+    def _add_dimming(self, stay: Ints, output: VehicleOutput) -> None:
+        """Energy counts as deferred once, and only if it is still missing when dimming ends."""
+        stays, hours = self.scenario.fleet.stays, self.scenario.clock.step_hours
+        behind_kwh = self._behind_kwh[stay]  # at the plug
+        withheld_kwh = 0.0 if output.withheld_kw is None else output.withheld_kw * hours
+        # Undimmed, a vehicle would be further on, and would have stopped at what it wants.
+        wanted_kwh = (stays.wanted_kwh[stay] - output.delivery.after_kwh).clip(0)
+        later_kwh = np.minimum(
+            behind_kwh + withheld_kwh, wanted_kwh / stays.charge_efficiency[stay]
+        )
+        if output.dimmed_share is not None:
+            self.dimmed_hours[stay] += output.dimmed_share * hours
+            self.deferred_kwh[stay] = (self.deferred_kwh[stay] + later_kwh - behind_kwh).clip(0)
+        self._behind_kwh[stay] = later_kwh
 
     def _add_grid(self, step: int, output: GridOutput) -> None:
         self.converged[step] = output.converged
@@ -213,7 +148,12 @@ class Recording:
             self.foreign[step] = buses, output.foreign_kw[buses], output.foreign_kvar[buses]
             self.foreign_kw[step] = output.foreign_kw.sum()
 
-    def _add_islands(self, step: int, profiles: ProfilesOutput, grid: GridOutput) -> None:
+    def _add_islands(self, step: int, devices: DeviceOutputs, grid: GridOutput) -> None:
+        profiles, support = (
+            devices.profiles,
+            island_support(self.scenario, step, devices, grid.topology),
+        )
+        self.support_kw[step], self.island_payments[step] = support
         foreign_kw = 0.0 if grid.foreign_kw is None else grid.foreign_kw
         dark = ~live_buses(self.scenario.network, grid.topology)
         ordinary_kw = profiles.lost_ordinary_kw + dark * foreign_kw

@@ -8,6 +8,7 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.battery import reserve_kw
 from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE
 from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.results.vehicles import VehicleFigures
 
 
@@ -30,29 +31,20 @@ class Reserve:
         return (self.required_kw > 0) & (self.margin_kw < -tolerance_kw)
 
 
-def judge_reserve(recording: Recording, vehicles: VehicleFigures) -> Reserve:
+def judge_reserve(recording: Recording, vehicles: VehicleFigures, units: UnitHistory) -> Reserve:
     scenario, settings = recording.scenario, recording.scenario.dispatch
-    rated_kw = np.array([unit.max_kw for unit in scenario.generators])
-    held_kw = (recording.generator_on * (rated_kw - recording.generator_kw)).sum(axis=1)
+    sources, hours = settings.reserve_from, settings.reserve_hours
+    held_kw = units.table(lambda own: own.kind.reserve_kw(own.after, sources, hours)).sum(axis=1)
     connected = np.array([topology.connected for topology in recording.topologies])
     headroom_kw = scenario.limits.max_import_kw - recording.import_kw
     held_kw = held_kw + np.where(connected[recording.topology_number], headroom_kw, 0)
-    if "storage" in settings.reserve_from:
-        for at, store in enumerate(scenario.stores):
-            held_kw += reserve_kw(
-                recording.store_kw[:, at],
-                store.max_discharge_kw,
-                recording.store_kwh[:, at] - store.min_kwh,
-                store.discharge_efficiency,
-                settings.reserve_hours,
-            )
     emergency_kw = _vehicles_reserve_kw(recording)
     if "vehicles" in settings.reserve_from:
         held_kw += emergency_kw
 
     basis_kw = scenario.loads.total_kw + recording.foreign_kw + vehicles.net_kw
     if settings.reserve_basis == "net_load":
-        basis_kw = basis_kw - sum(unit.available_kw for unit in scenario.renewables)
+        basis_kw = basis_kw - scenario.available_kw
     outage = np.zeros(scenario.clock.steps, dtype=bool)
     for event in scenario.outages:
         outage[max(event.steps.start, 0) : max(event.steps.stop, 0)] = True

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_ev.control.forecasts.forecasting import Forecaster
+from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.dispatch.log import Log
-from mosaik_ev.dispatch.outlook.forecasting import Forecaster
+from mosaik_ev.plant.zones import FLEET
 from mosaik_ev.results.files import BLOCK_CELLS
-from mosaik_ev.results.judgement import SUPPORT, Judgement
+from mosaik_ev.results.island_support import SUPPORT
+from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.network import Extreme, slots_in, step_blocks
 from mosaik_ev.results.phases import phase_table
 from mosaik_ev.results.vehicles import soc_of
@@ -34,10 +36,7 @@ def steps(judged: Judgement) -> Tables:
             "ev_charge_kw": vehicles.charge_kw,
             "ev_discharge_kw": vehicles.discharge_kw,
             "ev_uncontrolled_kw": vehicles.uncontrolled_kw,
-            "storage_kw": recording.store_kw.sum(axis=1),
-            "generator_kw": recording.generator_kw.sum(axis=1),
-            "renewable_kw": recording.renewable_kw.sum(axis=1),
-            "curtailed_kw": judged.curtailed_kw,
+            **judged.units.steps,
             "losses_kw": np.where(recording.converged, recording.losses_kw, np.nan),
             "lost_load_kw": judged.lost_kw,
             "lost_critical_kw": recording.lost_critical_kw,
@@ -61,7 +60,7 @@ def steps(judged: Judgement) -> Tables:
             "reserve_kw": reserve.held_kw,
             "reserve_required_kw": reserve.required_kw,
             "emergency_reserve_kw": reserve.emergency_kw,
-            **{f"{name}_kw": log.support_kw[kind] for name, kind in SUPPORT.items()},
+            **{f"{name}_kw": kw for name, kw in zip(SUPPORT, recording.support_kw.T, strict=True)},
             "correction_rounds": log.correction_rounds,
         }
     )
@@ -69,7 +68,7 @@ def steps(judged: Judgement) -> Tables:
 
 def schedule(judged: Judgement) -> Tables:
     recording, fleet = judged.recording, judged.recording.scenario.fleet
-    stays, slots, delayed_kw = fleet.stays, fleet.slots, recording.log.delayed_kw
+    stays, slots, delayed_kw = fleet.stays, fleet.slots, recording.delayed_kw
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
         slot = slots_in(recording, span)
         stay = slots.stay[slot]
@@ -87,32 +86,22 @@ def schedule(judged: Judgement) -> Tables:
 
 def devices(judged: Judgement) -> Tables:
     recording, scenario = judged.recording, judged.recording.scenario
-    groups = scenario.generators, scenario.stores, scenario.renewables
-    names = np.array([unit.name for group in groups for unit in group], dtype=object)
-    sizes, count = [len(group) for group in groups], scenario.clock.steps
-    kinds = np.repeat(np.array(["generator", "storage", "renewable"], dtype=object), sizes)
-    on, soc, available_kw = np.full((3, count, len(names)), np.nan)
-    on[:, kinds == "generator"] = recording.generator_on
-    soc[:, kinds == "storage"] = recording.store_kwh / [
-        store.capacity_kwh or np.nan for store in scenario.stores
-    ]
-    for at, unit in enumerate(scenario.renewables, sum(sizes[:2])):
-        available_kw[:, at] = unit.available_kw
-    forming = np.zeros(on.shape, dtype=bool)
+    units, count = scenario.units, scenario.clock.steps
+    columns = judged.units.columns(
+        lambda own: {**own.kind.columns(own.after), **own.figures.devices}
+    )
+    forming = np.zeros((count, len(units)), dtype=bool)
     for step, islands in recording.islands.items():
         for former in islands.formers:
-            if former.kind != "fleet":
-                forming[step, former.index + sizes[0] * (former.kind == "store")] = True
-    power_kw = np.hstack([recording.generator_kw, recording.store_kw, recording.renewable_kw])
+            if former.kind != FLEET:
+                forming[step, units.row_of(former.kind, former.index)] = True
     yield pd.DataFrame(
         {
-            "time": scenario.clock.times.repeat(len(names)),
-            "device": np.tile(names, count),
-            "kind": np.tile(kinds, count),
-            "power_kw": power_kw.ravel(),
-            "on": on.ravel(),
-            "soc": soc.ravel(),
-            "available_kw": available_kw.ravel(),
+            "time": scenario.clock.times.repeat(len(units)),
+            "device": np.tile(units.name, count),
+            "kind": np.tile(units.each(lambda kind: kind.key, object), count),
+            "power_kw": judged.units.power_kw.ravel(),
+            **{name: table.ravel() for name, table in columns.items()},
             "forming": forming.ravel(),
         }
     )

@@ -9,7 +9,8 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
 from mosaik_ev.results.files import FORMAT
-from mosaik_ev.results.judgement import SUPPORT, Judgement
+from mosaik_ev.results.island_support import SUPPORT
+from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
@@ -71,17 +72,14 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
 
 def _money(judged: Judgement) -> Figures:
     recording, costs, scenario = judged.recording, judged.costs, judged.recording.scenario
-    stored_kwh = recording.store_kwh[-1].sum() - sum(s.initial.energy_kwh for s in scenario.stores)
-    change_kwh = judged.vehicles.stored_change_kwh + stored_kwh
+    change_kwh = judged.vehicles.stored_change_kwh + judged.units.stored_change_kwh.sum()
     return {
         "cost_total": costs.total,
         "cost_energy_bought": costs.bought.sum(),
         "revenue_energy_sold": costs.sold.sum(),
         "cost_demand_charge": costs.demand_charges.sum(),
         "demand_charges": _demand_charges(judged),
-        "cost_generation": costs.running.sum(),
-        "cost_starts": costs.starts.sum(),
-        "cost_storage": costs.storage.sum(),
+        **{name: table.sum() for name, table in judged.units.costs.items()},
         "cost_wear": costs.wear.sum(),
         "cost_island_payments": costs.island_payments.sum(),
         "cost_adjusted": costs.total - change_kwh * scenario.prices.import_price.mean(),
@@ -124,12 +122,7 @@ def _power(judged: Judgement) -> Figures:
         "exchange_variance_kw2": import_kw.var(),
         "load_kwh": recording.load_kw.sum() * hours,
         "losses_kwh": recording.losses_kw.sum() * hours if knows_losses else None,
-        "generation_kwh": recording.generator_kw.sum() * hours,
-        "generator_starts": judged.costs.start_count,
-        "renewable_kwh": recording.renewable_kw.sum() * hours,
-        "curtailed_kwh": judged.curtailed_kw.sum() * hours,
-        "storage_charged_kwh": recording.store_kw.clip(min=0).sum() * hours,
-        "storage_discharged_kwh": (-recording.store_kw).clip(min=0).sum() * hours,
+        **judged.units.summary,
     }
 
 
@@ -155,7 +148,7 @@ def _network(judged: Judgement) -> Figures:
 
 
 def _vehicles(judged: Judgement) -> Figures:
-    vehicles, log = judged.vehicles, judged.recording.log
+    vehicles, recording = judged.vehicles, judged.recording
     stays, present = judged.recording.scenario.fleet.stays, vehicles.in_horizon
     return {
         "vehicles": len(
@@ -169,8 +162,8 @@ def _vehicles(judged: Judgement) -> Figures:
         "ev_stranded_kwh": vehicles.stranded_kwh.sum(),
         "sessions_short": vehicles.short.sum(),
         "trips_stranded": vehicles.stranded.sum(),
-        "ev_deferred_kwh": log.deferred_kwh.sum(),
-        "dimmed_hours": log.dimmed_hours.sum(),
+        "ev_deferred_kwh": recording.deferred_kwh.sum(),
+        "dimmed_hours": recording.dimmed_hours.sum(),
         "waiting_hours": vehicles.waiting_hours.sum(),
         "max_waiting_hours": vehicles.waiting_hours.max(initial=0),
         "satisfaction_min": vehicles.satisfaction.min(),
@@ -195,8 +188,8 @@ def _security(judged: Judgement) -> Figures:
         "outage_hours": reserve.outage.sum() * hours,
         "lpsp": judged.lost_kw.sum() / asked_kw if asked_kw else None,
     } | {
-        f"{name}_kwh": recording.log.support_kw[kind].sum() * hours
-        for name, kind in SUPPORT.items()
+        f"{name}_kwh": power_kw.sum() * hours
+        for name, power_kw in zip(SUPPORT, recording.support_kw.T, strict=True)
     }
 
 

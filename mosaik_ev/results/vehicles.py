@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices import charging
-from mosaik_ev.devices.fleet import Fleet
+from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.points import PointUse, point_use
 from mosaik_ev.results.recording import Recording

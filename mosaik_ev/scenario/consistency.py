@@ -3,13 +3,15 @@
 import numpy as np
 
 from mosaik_ev.core.listing import listed
+from mosaik_ev.core.sizes import MAX_PROFILE_VALUES, check_size
+from mosaik_ev.devices.generators import Generators
+from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.placement import most_placed, name_of
+from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.grid.caveats import look_like_chargers
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.schema.document import Document
-from mosaik_ev.scenario.sizes import MAX_PROFILE_VALUES, check_size
-from mosaik_ev.scenario.units import name_of
+from mosaik_ev.scenario.schema.document import Document, tables_of
 
 _PLAUSIBLE = {
     "capacity_kwh": (0.3, 2000),
@@ -19,21 +21,24 @@ _PLAUSIBLE = {
 }
 
 
-def check_series(document: Document, steps: int, own_profiles: int = 0) -> None:
+def check_series(
+    document: Document, steps: int, own_profiles: int = 0, load_buses: int = 0
+) -> None:
     """Refuse tables whose values per step are too many together.
 
     `own_profiles` counts those of the network. A load, and such a profile, has P and Q.
+    A placement picks at most all of the network's `load_buses`.
     """
     series = 2 * (own_profiles + len(document.load))
-    series += len(document.renewable) + len(document.storage) + len(document.generator)
+    series += sum(most_placed(t, load_buses) for kind in KINDS for t in tables_of(document, kind))
     series += sum(2 * bool(f.tariff) + 2 * bool(f.aggregate) for f in document.fleet)
     what = f"values in {series:,} series"
     check_size(series * steps, MAX_PROFILE_VALUES, what, "use fewer steps, or join some devices")
 
 
 def check_document(document: Document, inputs: Inputs) -> None:
-    # Schedules name their devices, so these three share one set of names.
-    for tables in (("renewable", "storage", "generator"), ("fleet",), ("station",), ("load",)):
+    # Schedules name their units, so all kinds share one set of names.
+    for tables in (tuple(kind.key for kind in KINDS), ("fleet",), ("station",), ("load",)):
         _check_names(document, tables, inputs)
     for index, fleet in enumerate(document.fleet):
         if document.time.cyclic and fleet.soc_initial is not None and not fleet.aggregate:
@@ -56,10 +61,19 @@ def _check_names(document: Document, tables: tuple[str, ...], inputs: Inputs) ->
             seen.add(name)
 
 
+def check_unit_names(scenario: Scenario, inputs: Inputs) -> None:
+    """The numbered units of one table may take a name that another table has."""
+    names, counts = np.unique(scenario.units.name, return_counts=True)
+    if (counts > 1).any() and not inputs.problems:
+        inputs.refuse(
+            (), f"two units are named {names[counts > 1][0]!r}; give one table another name"
+        )
+
+
 def check_slack(scenario: Scenario, document: Document, inputs: Inputs) -> None:
-    slacks = [index for index, unit in enumerate(scenario.generators) if unit.is_slack]
+    slacks = [index for index, unit in enumerate(scenario.units.of(Generators)) if unit.is_slack]
     for index in slacks[1:]:
-        key = document.generator[index].given("gen", "ext_grid")
+        key = tables_of(document, Generators)[index].given("gen", "ext_grid")
         inputs.refuse(("generator", index, *key), "only one generator can be the slack")
     for name in document.grid.given("max_import_kw", "max_export_kw", "slack_vm_pu"):
         if slacks and getattr(document.grid, name):
@@ -75,7 +89,7 @@ def check_emission_factors(scenario: Scenario, document: Document, inputs: Input
     can_import = not scenario.off_grid and scenario.limits.max_import_kw > 0
     if can_import and document.grid.emission_kg_per_kwh is None:
         inputs.refuse(("grid", "emission_kg_per_kwh"), text.format("the imported energy"))
-    for index, unit in enumerate(scenario.generators):
+    for index, unit in enumerate(scenario.units.of(Generators)):
         if not unit.emissions_known:
             inputs.refuse(("generator", index, "emission_kg_per_kwh"), text.format(unit.name))
 
@@ -126,12 +140,7 @@ def _review_fleets(scenario: Scenario, document: Document, notes: Notes) -> None
 
 
 def _review_units(scenario: Scenario, notes: Notes) -> None:
-    for store in scenario.stores:
-        power_kw = max(store.max_charge_kw, store.max_discharge_kw)
-        if power_kw and store.capacity_kwh and not 0.02 < store.capacity_kwh / power_kw < 200:
-            hours = store.capacity_kwh / power_kw
-            notes.warn(store.name, f"it holds {hours:,.3g} hours of its power; check kW and kWh")
     dearest = max(np.abs(scenario.prices.import_price).max(), 0.1)
-    for unit in scenario.generators:
-        if unit.cost_per_kwh > 100 * dearest:
-            notes.warn(unit.name, f"cost_per_kwh is {unit.cost_per_kwh:g}; is that per MWh?")
+    for kind in scenario.units.kinds:
+        for name, text in kind.doubts(dearest):
+            notes.warn(name, text)

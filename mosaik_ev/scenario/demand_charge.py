@@ -91,19 +91,6 @@ class DemandCharge:
                 return DemandState(state.peak_kw, steps, sum_kw)
         return DemandState(max(state.peak_kw, sum_kw / steps))
 
-    def state_at(self, step: int, import_kw: Floats) -> DemandState:
-        """The meter as `step` begins, from the import of every step before it."""
-        block, period = self.block[step], self.period[step]
-        passed = np.arange(len(self.block)) < step
-        means_kw = self.block_means_kw(np.maximum(import_kw, 0) * passed)
-        finished_kw = means_kw[:block][self.block_period[:block] == period]
-        to_come = np.count_nonzero(self.block[step:] == block)
-        return DemandState(
-            float(finished_kw.max(initial=self.peak_so_far_kw[period])),
-            int(self.block_steps[block] - to_come),
-            float(means_kw[block] * self.block_steps[block]),
-        )
-
     def window(self, steps: range, state: DemandState) -> "DemandCharge":
         """The charge on some steps. A rise of the peak in them costs what it costs the run."""
         period, block = (part[steps.start : steps.stop] for part in (self.period, self.block))

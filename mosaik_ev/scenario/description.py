@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.core.listing import listed
-from mosaik_ev.devices.fleet import Stays, step_spans
+from mosaik_ev.core.arrays import Ints
+from mosaik_ev.core.listing import listed, number, power_in_words, span
+from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
 from mosaik_ev.scenario.model import Scenario
+
+_MOST_SHOWN = 20
 
 
 def describe(scenario: Scenario) -> list[tuple[str, list[str]]]:
@@ -29,21 +31,8 @@ def describe(scenario: Scenario) -> list[tuple[str, list[str]]]:
     return [(title, list(lines)) for title, lines in (*sections.items(), *by_source.items())]
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value + 0.0:,.5g}"
-
-
-def _span(values: Floats) -> str:
-    least, most = _number(values.min()), _number(values.max())
-    return least if least == most else f"{least} to {most}"
-
-
 def _count(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun[-1] in "sh" else "s")
-
-
-def _power(power_kw: Floats, scenario: Scenario) -> str:
-    return f"{_span(power_kw)} kW, {_number(power_kw.sum() * scenario.clock.step_hours)} kWh"
 
 
 def _at(bus: int, scenario: Scenario) -> str:
@@ -74,26 +63,26 @@ def _network(scenario: Scenario) -> Iterator[str]:
             yield f"not checked, for lack of a rating: {listed(unrated)}"
         yield from (f"not checked: {text[0].lower()}{text[1:-1]}" for text in network.unchecked)
     if scenario.slack_vm_pu is not None:
-        yield f"slack voltage {_span(scenario.slack_vm_pu)} pu"
+        yield f"slack voltage {span(scenario.slack_vm_pu)} pu"
     if scenario.off_grid:
         yield "off grid: nothing is bought or sold"
         return
     for way, limit_kw in (("import", limits.max_import_kw), ("export", limits.max_export_kw)):
         if math.isfinite(limit_kw):
-            yield f"{way} up to {_number(limit_kw)} kW"
+            yield f"{way} up to {number(limit_kw)} kW"
 
 
 def _prices(scenario: Scenario) -> Iterator[str]:
     prices, money = scenario.prices, f" {scenario.currency}".rstrip()
-    yield f"import {_span(prices.import_price)}{money} per kWh"
-    yield f"export {_span(prices.export_price)}{money} per kWh"
+    yield f"import {span(prices.import_price)}{money} per kWh"
+    yield f"export {span(prices.export_price)}{money} per kWh"
     if prices.slope_per_kw or prices.curvature_per_kw2:
         yield f"rising by {prices.slope_per_kw:g} per kW and {prices.curvature_per_kw2:g} per kW^2"
     if prices.demand.applies:
         yield from _demand_charge(scenario, money)
     for terms in scenario.fleets:
         if not np.array_equal(terms.tariff.import_price, prices.import_price):
-            yield f"{terms.name} pays {_span(terms.tariff.import_price)}{money} per kWh"
+            yield f"{terms.name} pays {span(terms.tariff.import_price)}{money} per kWh"
 
 
 def _demand_charge(scenario: Scenario, money: str) -> Iterator[str]:
@@ -101,13 +90,13 @@ def _demand_charge(scenario: Scenario, money: str) -> Iterator[str]:
     periods = len(demand.rise_per_kw)
     covered = "this horizon" if periods == 1 else f"each of {periods} billing periods"
     yield (
-        f"demand charge {_span(demand.prorated_per_kw)}{money} per kW for {covered}, "
+        f"demand charge {span(demand.prorated_per_kw)}{money} per kW for {covered}, "
         f"on {'the' if periods == 1 else 'its own'} highest {demand.block_minutes:g}-minute mean"
     )
     if demand.initial.peak_kw or demand.rise_per_kw[0] != demand.prorated_per_kw[0]:
         yield (
-            f"a rise above the peak so far of {_number(demand.initial.peak_kw)} kW costs "
-            f"{_number(demand.rise_per_kw[0])}{money} per kW"
+            f"a rise above the peak so far of {number(demand.initial.peak_kw)} kW costs "
+            f"{number(demand.rise_per_kw[0])}{money} per kW"
         )
 
 
@@ -145,46 +134,37 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
 def _needs(stays: Stays, rows: Ints, scenario: Scenario) -> Iterator[str]:
     own = stays.select(rows)
     able = len(set(own.vehicle[own.max_discharge_kw > 0]))
-    yield f"chargers of {_span(own.max_charge_kw)} kW" + f", {able:,} with V2G" * bool(able)
+    yield f"chargers of {span(own.max_charge_kw)} kW" + f", {able:,} with V2G" * bool(able)
     if not own.metered.all():
-        yield f"batteries of {_span(own.capacity_kwh[~own.metered])} kWh"
+        yield f"batteries of {span(own.capacity_kwh[~own.metered])} kWh"
     driving = scenario.fleet.driving
     drives = [driving[row] for row in rows.tolist() if row in driving] if driving else []
     if drives:
         drain_kwh = sum(drive.drain_kwh.sum() for drive in drives)
-        parked = _span(drives[0].parked_share * 100)
-        yield f"an aggregate, {parked}% parked; driving takes {_number(drain_kwh)} kWh"
+        parked = span(drives[0].parked_share * 100)
+        yield f"an aggregate, {parked}% parked; driving takes {number(drain_kwh)} kWh"
     elif own.trip_kwh.any() or (own.previous >= 0).any():
-        yield f"linked; trips that leave in the horizon use {_number(own.trip_kwh.sum())} kWh in it"
+        yield f"linked; trips that leave in the horizon use {number(own.trip_kwh.sum())} kWh in it"
     else:
         came = np.where(own.wraps_from >= 0, own.wraps_from, np.arange(len(own)))
         owed_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()
-        yield f"{_number(owed_kwh)} kWh are owed within the horizon"
+        yield f"{number(owed_kwh)} kWh are owed within the horizon"
 
 
 def _devices(scenario: Scenario) -> Iterator[str]:
-    loads, feed_in = scenario.loads, scenario.feed_in
+    loads, feed_in, hours = scenario.loads, scenario.feed_in, scenario.clock.step_hours
     if len(loads):
-        yield f"{_count(len(loads), 'load')}: {_power(loads.total_kw, scenario)}"
+        yield f"{_count(len(loads), 'load')}: {power_in_words(loads.total_kw, hours)}"
     if len(feed_in):
         own = _count(len(feed_in), "fixed injection")
-        yield f"{own} of the network: {_power(-feed_in.total_kw, scenario)}"
-    for source in scenario.renewables:
-        available = _power(source.available_kw, scenario)
-        yield f"{source.name}{_at(source.bus, scenario)}: {available} available"
-    for store in scenario.stores:
-        yield (
-            f"{store.name}{_at(store.bus, scenario)}: {_number(store.capacity_kwh)} kWh, "
-            f"{_number(store.max_charge_kw)} kW in and {_number(store.max_discharge_kw)} kW out, "
-            f"holding {_number(store.initial.energy_kwh)} kWh"
+        yield f"{own} of the network: {power_in_words(-feed_in.total_kw, hours)}"
+    for kind, _ in scenario.units.present:
+        units = list(zip(kind.name, kind.bus.tolist(), kind.described(), strict=True))
+        yield from (
+            f"{name}{_at(bus, scenario)}: {text}" for name, bus, text in units[:_MOST_SHOWN]
         )
-    for unit in scenario.generators:
-        per_kwh = float(unit.running_cost_per_hour(unit.max_kw)) / unit.max_kw
-        yield (
-            f"{unit.name}{_at(unit.bus, scenario)}: {_number(unit.min_kw)} to "
-            f"{_number(unit.max_kw)} kW, {_number(per_kwh)} per kWh at full power, "
-            f"{'the slack' if unit.is_slack else 'running' if unit.initial.on else 'off'}"
-        )
+        if len(units) > _MOST_SHOWN:
+            yield f"and {len(units) - _MOST_SHOWN:,} more of [[{kind.key}]]"
 
 
 def _outages(scenario: Scenario) -> Iterator[str]:

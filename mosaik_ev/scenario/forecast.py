@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.schema.base import Amount, Count, Share, Table
-from mosaik_ev.scenario.series import Kind, Series, read_series
+from mosaik_ev.io.schema import Amount, Count, Share, Table
+from mosaik_ev.io.series import Kind, Series, read_series
 
 Method = Literal["exact", "given", "persistence", "similar_days", "error"]
 Arrivals = Literal["none", "recent", "timetable"]

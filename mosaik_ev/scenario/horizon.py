@@ -6,8 +6,8 @@ import pandas as pd
 
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.sizes import MAX_STEPS, check_size
 from mosaik_ev.io.timezones import find_zone, zone_remedy
-from mosaik_ev.scenario.sizes import MAX_STEPS, check_size
 
 _YEARS = range(1900, 2200)
 

@@ -9,9 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mosaik_ev.devices.generators import Generators
+from mosaik_ev.devices.renewables import Renewables
+from mosaik_ev.devices.storage import Storage
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.schema import Table
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.schema.base import Table
 from mosaik_ev.scenario.schema.document import STUDY_TABLES, Document
 
 Idle = Iterator[tuple[list[str], str]]
@@ -100,7 +103,7 @@ def _unread(scenario: Scenario, document: Document) -> Idle:
             kinds = {_OWN if ":" in name else name for name in used}
             for key, readers in keys.items():
                 is_read = not kinds.isdisjoint(readers)
-                if not (is_read or (scenario.generators and key in _READ_FOR_GENERATORS)):
+                if not (is_read or (scenario.units.of(Generators) and key in _READ_FOR_GENERATORS)):
                     reason = f"under {' and '.join(sorted(used))}; it is for {', '.join(readers)}"
                     yield _changed(place, table, key), reason
 
@@ -159,13 +162,13 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
         yield dispatch("reserve_share"), reason
     if not scenario.loads.critical_share.any():
         yield dispatch("ride_through_hours"), "without a critical_share of some load"
-    if "storage" in settings.reserve_from and not scenario.stores:
+    if "storage" in settings.reserve_from and not scenario.units.of(Storage):
         yield ["dispatch.reserve_from"], 'through "storage" without [[storage]]'
     if settings.groups == "station" and not scenario.stations:
         yield ["dispatch.groups"], 'beyond that of "bus" without [[station]]'
     emits = (scenario.prices.emission_kg_per_kwh > 0).any() or any(
         np.any(unit.emitted_kg_per_hour(np.array([unit.min_kw, unit.max_kw])))
-        for unit in scenario.generators
+        for unit in scenario.units.of(Generators)
     )
     for name, is_nothing, cause in (
         ("emissions", not emits, "an emission factor above 0"),
@@ -188,7 +191,7 @@ def _without_devices(scenario: Scenario, document: Document) -> Idle:
             "without [[fleet]]",
         )
         yield ["dimming"] * bool(document.dimming), "without [[fleet]]"
-    if not scenario.renewables:
+    if not scenario.units.of(Renewables):
         yield _changed("forecast", document.forecast, "renewables"), "without [[renewable]]"
     stays = scenario.fleet.stays
     used = np.bincount(stays.station + 1, minlength=len(scenario.stations) + 1)[1:]

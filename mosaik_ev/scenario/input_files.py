@@ -4,9 +4,9 @@ import os.path
 from pathlib import Path
 from typing import Any
 
+from mosaik_ev.io.keys import named_path
 from mosaik_ev.io.objects import texts_in
 from mosaik_ev.scenario.model import Source
-from mosaik_ev.scenario.toml_file import named_path
 
 
 def input_files(source: Source, *settings: Any) -> frozenset[Path]:

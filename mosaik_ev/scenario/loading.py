@@ -9,27 +9,39 @@ from typing import Any
 from pydantic import ValidationError
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.public_holidays import check_country, country_of
+from mosaik_ev.devices.inputs import Inputs, collecting
+from mosaik_ev.devices.loads.table import read_loads
+from mosaik_ev.devices.registry import KINDS
+from mosaik_ev.devices.units import AnyKind, Units
+from mosaik_ev.io.keys import Problem
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario import horizon, pricing, units
+from mosaik_ev.io.series import Kind
+from mosaik_ev.scenario import horizon, pricing
 from mosaik_ev.scenario.consistency import (
     check_document,
     check_emission_factors,
     check_series,
     check_slack,
+    check_unit_names,
     review,
 )
 from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
 from mosaik_ev.scenario.forecast import Forecast, read_forecast
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
-from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.model import Dimming, Scenario, Source
+from mosaik_ev.scenario.outages import make_outage
 from mosaik_ev.scenario.overrides import apply, plain
 from mosaik_ev.scenario.own_network import make_limits, make_network, own_profiles
 from mosaik_ev.scenario.prices import Tariff
-from mosaik_ev.scenario.problems import Problem, explain, refusal, with_series_tables
-from mosaik_ev.scenario.public_holidays import check_country, country_of
-from mosaik_ev.scenario.schema.document import FORMAT, STUDY_TABLES, Document
-from mosaik_ev.scenario.series import Kind
+from mosaik_ev.scenario.problems import explain, refusal, with_series_tables
+from mosaik_ev.scenario.schema.document import (
+    FORMAT,
+    STUDY_TABLES,
+    WHOLE_DOCUMENT,
+    Document,
+    tables_of,
+)
 from mosaik_ev.scenario.toml_file import FILE_NAME, find_file, read_document
 
 ScenarioLike = Scenario | str | Path | Mapping[str, Any]
@@ -74,10 +86,10 @@ def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
-    written = with_series_tables(plain(source.document), Document)
+    written = with_series_tables(plain(source.document), WHOLE_DOCUMENT)
     changed = (*source.overridden, *apply(written, overrides))
     if overrides:  # they may have brought further objects
-        written = with_series_tables(plain(written), Document)
+        written = with_series_tables(plain(written), WHOLE_DOCUMENT)
     source = replace(source, document=written, overridden=tuple(dict.fromkeys(changed)))
     document = _validated(source)
     notes = Notes()
@@ -88,6 +100,7 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     inputs = _inputs(document, source, notes)
     check_document(document, inputs)
     scenario = _build(document, source, inputs)
+    check_unit_names(scenario, inputs)
     check_slack(scenario, document, inputs)
     check_emission_factors(scenario, document, inputs)
     if inputs.problems:
@@ -104,9 +117,9 @@ def _validated(source: Source) -> Document:
         raise refusal([Problem(("format",), text)], source)
     try:
         own = {key: value for key, value in source.document.items() if key not in STUDY_TABLES}
-        return Document.model_validate(own)
+        return WHOLE_DOCUMENT.model_validate(own)
     except ValidationError as error:
-        raise explain(error, Document, source, others=STUDY_TABLES) from None
+        raise explain(error, WHOLE_DOCUMENT, source, others=STUDY_TABLES) from None
 
 
 def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
@@ -132,7 +145,8 @@ def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
     with collecting(problems, "time", "hours"):
         if not problems:
             recorded = network.own_profiles if document.grid.own_profiles else None
-            check_series(document, clock.steps, recorded.p_factor.shape[1] if recorded else 0)
+            own = recorded.p_factor.shape[1] if recorded else 0
+            check_series(document, clock.steps, own, len(set(network.own.bus.tolist())))
     if problems:
         raise refusal(problems, source)
     return Inputs(clock, source.folder, document.currency, document.seed, notes, network)
@@ -143,7 +157,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         return tuple(make(table, index, *more, inputs) for index, table in enumerate(tables))
 
     grid, dimming = document.grid, document.dimming
-    generators = each(units.make_generator, document.generator)  # these may change the network
+    stationary = _units(document, inputs)  # these may change the network
     own_loads, feed_in = own_profiles(grid, inputs)
     prices = pricing.make_prices(grid, inputs)
     at_connection = Tariff(prices.import_price, prices.export_price)
@@ -162,15 +176,13 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         network=inputs.network,
         limits=make_limits(grid, inputs),
         prices=prices,
-        loads=own_loads + units.make_loads(document.load, inputs),
+        loads=own_loads + read_loads(document.load, inputs),
         feed_in=feed_in,
         fleet=make_fleet(document, stations, inputs),
         fleets=each(make_terms, document.fleet, owners),
-        renewables=each(units.make_renewable, document.renewable),
-        stores=each(units.make_store, document.storage),
-        generators=generators,
+        units=stationary,
         stations=stations,
-        outages=each(units.make_outage, document.outage),
+        outages=each(make_outage, document.outage),
         dimming=Dimming(dimming.floor_kw, dimming.on_violation) if dimming else None,
         guide_price=pricing.make_guide_price(document.tariff, inputs),
         slack_vm_pu=slack_vm_pu,
@@ -178,6 +190,15 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         forecast=_forecast(document, inputs),
         source=source,
     )
+
+
+def _units(document: Document, inputs: Inputs) -> Units:
+    def read(kind: type[AnyKind]) -> AnyKind:
+        tables = enumerate(tables_of(document, kind))
+        units = [unit for i, table in tables for unit in kind.read(table, (kind.key, i), inputs)]
+        return kind.of(inputs.clock, units)
+
+    return Units(tuple(map(read, KINDS)))
 
 
 def _forecast(document: Document, inputs: Inputs) -> Forecast:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.fleet import Fleet
-from mosaik_ev.devices.generator import Generator, Renewable
-from mosaik_ev.devices.profiles import Demand, Profiles
-from mosaik_ev.devices.store import Store
+from mosaik_ev.core.records import Immutable
+from mosaik_ev.devices.loads.profiles import Demand, Profiles
+from mosaik_ev.devices.units import Units
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.notes import Note
@@ -78,7 +80,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(Immutable):
     name: str
     currency: str
     seed: int
@@ -89,10 +91,8 @@ class Scenario:
     loads: Profiles  # the network's own and [[load]]
     feed_in: Profiles  # the network's own generators and storages, at their setpoints
     fleet: Fleet
+    units: Units
     fleets: tuple[FleetTerms, ...] = ()
-    renewables: tuple[Renewable, ...] = ()
-    stores: tuple[Store, ...] = ()
-    generators: tuple[Generator, ...] = ()
     stations: tuple[Station, ...] = ()
     outages: tuple[Outage, ...] = ()
     dimming: Dimming | None = None
@@ -105,21 +105,38 @@ class Scenario:
     @property
     def off_grid(self) -> bool:
         no_exchange = self.limits.max_import_kw == 0 and self.limits.max_export_kw == 0
-        return no_exchange or any(unit.is_slack for unit in self.generators)
+        return no_exchange or self.units.replace_connection
 
     def demand(self, steps: range | None = None) -> Demand:
         steps = range(self.clock.steps) if steps is None else steps
         return Demand.of(self.loads, self.feed_in, steps, self.network.bus_count)
 
-    @property
+    def base_points(self, steps: range | None = None) -> OperatingPoints:
+        """Return the loads, the feed-in and all renewable power, with every battery at rest."""
+        steps = range(self.clock.steps) if steps is None else steps
+        demand, slack_vm_pu = self.demand(steps), self.slack_vm_pu
+        p_kw, q_kvar = self.units.at_buses(self.units.baseline_kw(steps), self.network.bus_count)
+        return OperatingPoints(
+            demand.p_kw + p_kw,
+            demand.q_kvar + q_kvar,
+            None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop],
+            demand.own_kw,
+            demand.own_kvar,
+        )
+
+    @cached_property
+    def available_kw(self) -> Floats:
+        """Per step, all the renewable power that is available."""
+        return -self.units.baseline_kw(range(self.clock.steps)) @ self.units.sign
+
+    @cached_property
     def base_net_load_kw(self) -> Floats:
         """Per step: loads, less fixed feed-in and all the renewable power that is available.
 
-        With vehicles and stores added, this is the load whose peak, range and variance are
-        reported. Curtailment does not enter, so it cannot flatten the curve.
+        With vehicles and the units that shift load added, this is the load whose peak, range and
+        variance are reported. Curtailment does not enter, so it cannot flatten it.
         """
-        available_kw = sum(unit.available_kw for unit in self.renewables)
-        return self.loads.total_kw + self.feed_in.total_kw - available_kw
+        return self.loads.total_kw + self.feed_in.total_kw - self.available_kw
 
     def per_stay(self, term: str) -> Floats:
         """A number of `FleetTerms`, such as "wear_cost_per_kwh", for every stay."""

@@ -10,10 +10,12 @@ import pandas as pd
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.devices.registry import KINDS
+from mosaik_ev.io.keys import Key
 from mosaik_ev.io.objects import ObjectName, name_object, numbered
-from mosaik_ev.scenario.toml_file import Key, split_key
+from mosaik_ev.scenario.toml_file import split_key
 
-ARRAYS = ("fleet", "station", "load", "renewable", "storage", "generator", "outage")
+ARRAYS = ("fleet", "station", "load", *(kind.key for kind in KINDS), "outage")
 """The tables that a file may hold several of. Without a name, the first fleet is `fleet1`."""
 
 _DEEPEST = 20

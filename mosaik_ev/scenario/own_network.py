@@ -9,18 +9,17 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.devices.profiles import Profiles
-from mosaik_ev.grid.limits import Limits
+from mosaik_ev.devices.inputs import Inputs, collecting
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.loads.standard import standard_load_share
+from mosaik_ev.grid.limits import Limits, or_no_limit
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
 from mosaik_ev.grid.own_profiles import rows_at
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.objects import ObjectName
-from mosaik_ev.scenario.generated_profiles import standard_load_share
-from mosaik_ev.scenario.inputs import Inputs, collecting
+from mosaik_ev.io.series import Kind, SeriesFile, onto_steps, read_columns
 from mosaik_ev.scenario.schema.document import GridTable
-from mosaik_ev.scenario.series import Kind, SeriesFile, onto_steps, read_columns
-from mosaik_ev.scenario.units import or_no_limit
 
 _WEEK = np.timedelta64(7, "D")
 

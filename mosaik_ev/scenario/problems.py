@@ -2,27 +2,17 @@
 
 import difflib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.keys import Key, Problem, dotted
 from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.scenario.model import Source
-from mosaik_ev.scenario.toml_file import Key, key_lines, read_text
+from mosaik_ev.scenario.toml_file import key_lines, read_text
 
 _MOST_SHOWN = 30
-
-
-@dataclass(frozen=True)
-class Problem:
-    key: Key  # empty for a problem in another file, whose text says where
-    text: str
-
-
-def dotted(key: Key) -> str:
-    return ".".join(map(str, key))
 
 
 def refusal(problems: Sequence[Problem], source: Source) -> InputError:

@@ -10,7 +10,7 @@ from pydantic import (
     field_validator,
 )
 
-from mosaik_ev.scenario.schema.base import Name, Table
+from mosaik_ev.io.schema import Name, Table
 
 Objective = Literal[
     "cost",

@@ -1,7 +1,6 @@
 """Finding and reading a scenario file, and the line on which each of its keys stands."""
 
 import difflib
-import os.path
 import re
 import tomllib
 from pathlib import Path
@@ -10,11 +9,8 @@ from typing import Any
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.shipped import SCENARIOS
-from mosaik_ev.io.files import File
-from mosaik_ev.io.objects import ObjectName
+from mosaik_ev.io.keys import Key
 from mosaik_ev.io.text import decode, is_binary
-
-Key = tuple[str | int, ...]
 
 FILE_NAME = "scenario.toml"
 MAX_BYTES = 50_000_000
@@ -57,19 +53,6 @@ def find_file(source: str | Path) -> Path:
     close = difflib.get_close_matches(str(source), examples, n=1)
     remedy = f"did you mean {close[0]}?" if close else "`mosaik-ev examples` lists the examples"
     raise InputError(f"{source} is no file, folder or shipped example; {remedy}")
-
-
-def named_file(folder: Path, name: str) -> File:
-    """The table that a scenario names: an object in memory, or a file."""
-    if isinstance(name, ObjectName):
-        table: File = name.content("table")
-        return table
-    return named_path(folder, name)
-
-
-def named_path(folder: Path, name: str) -> Path:
-    """A path that a scenario names, also if that was written on Windows or starts with ~."""
-    return Path(folder) / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111, never raises
 
 
 def read_text(path: Path) -> str:

@@ -10,14 +10,11 @@ import numpy as np
 
 from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.core.fingerprint import fingerprint
-from mosaik_ev.dispatch.delivery import Supply
-from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.grid.topology import Topology
 from mosaik_ev.io.objects import saved_part
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario, Source
 from mosaik_ev.simulators.connections import Connections, world_behind
-from mosaik_ev.simulators.messages import Message, decode, encode
+from mosaik_ev.simulators.messages import Message, from_message, to_message
 
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by entity, attribute and sender
 Outputs = dict[str, dict[str, Any]]  # by entity and attribute
@@ -41,7 +38,6 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__({})
         self._outputs: Outputs = {}
-        self._supplies: dict[Topology, Supply] = {}
 
     def models(self) -> dict[str, dict[str, Any]]:
         raise NotImplementedError
@@ -113,10 +109,11 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
         data: Outputs = {}
+        units = self.scenario.units
         for eid, attributes in outputs.items():
             values = self._outputs.get(eid, {})
             data[eid] = {
-                name: values[name] if self._by_reference else encode(values[name])
+                name: values[name] if self._by_reference else to_message(values[name], units)
                 for name in attributes
                 if name in values
             }
@@ -139,12 +136,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         if len(values) > 1:
             raise InputError(f"{self.sid} takes `{attribute}` from one entity, not {len(values)}.")
         (value,) = values.values()
-        return decode(kind, value) if value else None
-
-    def supply(self, setpoints: Setpoints) -> Supply:
-        if setpoints.topology not in self._supplies:
-            self._supplies[setpoints.topology] = Supply.of(self.scenario, setpoints)
-        return self._supplies[setpoints.topology]
+        return from_message(kind, value, self.scenario.units) if value else None
 
     def _load(self) -> Scenario:
         from mosaik_ev.scenario.loading import load_scenario, vary

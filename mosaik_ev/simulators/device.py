@@ -4,51 +4,48 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.dispatch.signals import Setpoints
-from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE
 from mosaik_ev.grid.network import KW_PER_MW
-from mosaik_ev.grid.topology import INTACT, Topology
-from mosaik_ev.results.recording import Overload
-from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.zones import topology_at
+from mosaik_ev.plant.signals import BusPower, Exchange, Setpoints
+from mosaik_ev.plant.state import State
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child
-from mosaik_ev.simulators.messages import BusPower, Exchange
 
 
 class DeviceSimulator(Adapter):
-    """With `same_step`, it reports its state as a step begins, and power in answer to setpoints.
+    """Runs one part of the plant.
 
+    With `same_step`, it reports its state as a step begins, and power in answer to setpoints.
     Otherwise it delivers once a step, and its state is that of the next step's beginning.
     """
+
+    part: Any  # of the plant; `build` sets it, and `state`
+    state: State
+    _setpoints: Setpoints
 
     def __init__(self) -> None:
         super().__init__()
         self._step = -1
         self._is_commanded = False
         self._buses: dict[str, int] = {}
+        self._power: BusPower | None = None
+        self._output: Any = None
 
-    def state(self, step: int) -> Any:
-        """What the devices report as `step` begins."""
+    def reading(self) -> Any:
+        """Return what the devices report of `state`."""
         raise NotImplementedError
 
-    def deliver(self, step: int, setpoints: Setpoints | None, inputs: Inputs) -> BusPower:
-        """Work out the step. It may be worked out again, until `commit`."""
-        raise NotImplementedError
+    def deliver(self, setpoints: Setpoints, is_given: bool, inputs: Inputs) -> tuple[BusPower, Any]:
+        """Work out the step. Setpoints that are not given stand for a step with no dispatcher."""
+        delivered: tuple[BusPower, Any] = self.part.deliver(self.state, setpoints)
+        return delivered
 
-    def balance(self, exchange: Exchange) -> None:
-        """Add what their islands took from the forming units."""
-
-    def commit(self) -> None:
-        """Let the step pass."""
-
-    def output(self) -> Any:
-        """What the recorder keeps of the step."""
-        raise NotImplementedError
+    def account(self) -> Any:
+        """Return what the recorder keeps of the step."""
+        return self._output
 
     def details(self) -> Outputs:
-        """Further attributes, of the root entity and of single devices."""
+        """Return further attributes, of the root entity and of single devices."""
         return {}
 
     def root_model(self, *outputs: str) -> dict[str, Any]:
@@ -62,37 +59,46 @@ class DeviceSimulator(Adapter):
         return list(buses.values())
 
     def play(self, step: int, inputs: Inputs) -> Outputs:
-        setpoints = self.received(inputs, "setpoints", Setpoints)
-        self._is_commanded |= setpoints is not None
-        self._power: BusPower | None = None
-        if not self.same_step:
-            if setpoints is not None and setpoints.formers:
-                raise InputError(
-                    "An island's forming unit learns its output from the grid within the step. "
-                    "Start the simulators with same_step=True, or use add_scenario."
+        given = self.received(inputs, "setpoints", Setpoints)
+        self._is_commanded |= given is not None
+        begins, self._step, self._power = step > self._step, step, None
+        if self.same_step and begins:
+            self._advance(step)
+            return {self.root: {"state": self.reading()}}
+        if self.same_step and given is None:
+            if (exchange := self.received(inputs, "exchange", Exchange)) is not None:
+                self._output = self.part.balance(
+                    self.state, self._setpoints, self._output, exchange
                 )
-            self._step, self._power = step, self.deliver(step, setpoints, inputs)
-            self.commit()
-            return {self.root: {"power": self._power, "output": self.output()}}
-        if step > self._step:
-            self.commit()
-            self._step = step
-            return {self.root: {"state": self.state(step)}}
-        if setpoints is not None:
-            self._power = self.deliver(step, setpoints, inputs)
-            return {self.root: {"power": self._power, "output": self.output()}}
-        if (exchange := self.received(inputs, "exchange", Exchange)) is not None:
-            self.balance(exchange)
-        return {self.root: {"output": self.output()}}
+            return {self.root: {"output": self.account()}}
+        if not self.same_step and given is not None and given.formers:
+            raise InputError(
+                "An island's grid-forming unit learns its output from the grid within the step. "
+                "Start the simulators with same_step=True, or use add_scenario."
+            )
+        self._setpoints = given or Setpoints.none(self.scenario, step)
+        self._power, self._output = self.deliver(self._setpoints, given is not None, inputs)
+        if not self.same_step:
+            self._advance(step + 1)
+        return {self.root: {"power": self._power, "output": self.account()}}
+
+    def _advance(self, step: int) -> None:
+        if step > self.state.step:
+            if self._output is None:
+                raise InputError(
+                    f"{self.sid} got no setpoints in step {self.state.step}. With same_step=True, "
+                    "connect a dispatcher's `setpoints` to it."
+                )
+            self.state = self.part.advance(self.state, self._output)
 
     def get_data(self, outputs: Any) -> Outputs:
         """Work out the attributes that cost something only if they are connected."""
         asked = outputs.get(self.root, ())
         if "state" in asked and not self.same_step and self._step >= 0:
             more = self._step + 1 < self.scenario.clock.steps
-            self._outputs[self.root]["state"] = self.state(self._step + 1) if more else None
+            self._outputs[self.root]["state"] = self.reading() if more else None
         others = len(outputs) > bool(asked) or not {"state", "power", "output"}.issuperset(asked)
-        if others and self._step >= 0 and (power := self._power) is not None:
+        if others and (power := self._power) is not None:
             self._outputs[self.root] |= in_mw(power.p_kw.sum(), power.q_kvar.sum())
             for eid, at in self._buses.items():
                 self._outputs[eid] = in_mw(power.p_kw[at], power.q_kvar[at])
@@ -103,36 +109,3 @@ class DeviceSimulator(Adapter):
 
 def in_mw(p_kw: float, q_kvar: float) -> dict[str, Any]:
     return {P: float(p_kw) / KW_PER_MW, Q: float(q_kvar) / KW_PER_MW}
-
-
-def at_buses(scenario: Scenario, bus: Ints, values: Floats) -> Floats:
-    return np.bincount(bus, values, scenario.network.bus_count).astype(float, copy=False)
-
-
-def unformed_topology(scenario: Scenario, step: int) -> Topology:
-    """How the network is switched if nobody forms an island."""
-    return topology_at(scenario, step) if scenario.outages or scenario.off_grid else INTACT
-
-
-def no_commands(scenario: Scenario, step: int) -> Setpoints:
-    """Without a dispatcher: units rest, renewables give what they have, and islands are dark."""
-    units = len(scenario.generators)
-    return Setpoints(
-        stay=np.zeros(0, dtype=np.int64),
-        vehicle_kw=np.zeros(0),
-        store_kw=np.zeros(len(scenario.stores)),
-        generator_on=np.zeros(units, dtype=bool),
-        generator_kw=np.zeros(units),
-        renewable_kw=np.array([np.inf] * len(scenario.renewables)),
-        topology=unformed_topology(scenario, step),
-    )
-
-
-def overloads(
-    step: int, device: str, value: float, span: tuple[float, float], unit: str = "kW"
-) -> tuple[Overload, ...]:
-    """One overload if `value` is outside `span` by more than the verdict's tolerance."""
-    limit = min(max(value, span[0]), span[1])
-    margin = max(RELATIVE_TOLERANCE * max(abs(span[0]), abs(span[1])), EXCHANGE_TOLERANCE_KW)
-    broken = abs(value - limit) > margin
-    return (Overload(step, device, float(value), float(limit), unit),) if broken else ()

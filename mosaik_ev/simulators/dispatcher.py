@@ -1,18 +1,17 @@
 """The dispatcher, as a mosaik simulator."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.charging import Batteries
-from mosaik_ev.devices.profiles import Profiles
-from mosaik_ev.dispatch.signals import Measurement, Reading
+from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import Topology
-from mosaik_ev.simulators import fleet, units
+from mosaik_ev.plant.plant import metered
+from mosaik_ev.plant.signals import Measurement
+from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
-from mosaik_ev.simulators.device import unformed_topology
 from mosaik_ev.simulators.foreign import foreign_profiles
 from mosaik_ev.simulators.messages import DispatchAccount, FleetState, UnitsState
 
@@ -22,6 +21,7 @@ class DispatcherSimulator(Adapter):
 
     root = "Dispatcher"
     params = ("strategy", "schedule", "foreign")
+    _measurement: Measurement | None
 
     def models(self) -> dict[str, dict[str, Any]]:
         self.meta["extra_methods"] = ["settled"]
@@ -31,8 +31,8 @@ class DispatcherSimulator(Adapter):
     def build(
         self, strategy: Any = None, schedule: Any = None, foreign: Any = None, **_: Any
     ) -> list[Child]:
-        from mosaik_ev.dispatch.dispatcher import Dispatcher
-        from mosaik_ev.dispatch.schedule import Schedule, read_schedule
+        from mosaik_ev.control.dispatcher import Dispatcher
+        from mosaik_ev.control.schedule import Schedule, read_schedule
 
         self._files = {}
         if schedule is not None:
@@ -44,6 +44,7 @@ class DispatcherSimulator(Adapter):
         self._foreign = foreign_profiles(self.scenario, foreign)
         played = strategy if schedule is None else schedule
         self.dispatcher = Dispatcher(self.scenario, played, foreign=self._foreign)
+        self._state, self._measurement = self.dispatcher.plant.initial, None
         self._step, self._has_told_settled = -1, False
         return []
 
@@ -65,12 +66,16 @@ class DispatcherSimulator(Adapter):
                 "Pass what its method settled() returns as `settled` to the fleet and the recorder."
             )
         measurement = self.received(inputs, "measurement", Measurement)
-        setpoints = None
+        self._measurement, setpoints = measurement or self._measurement, None
         if step > self._step:
             self._step = step
             if measurement is not None:  # its step is over, and cannot be corrected
                 self.dispatcher.remember(measurement)
-            setpoints = self.dispatcher.decide(self._reading(step, inputs))
+            self._read(step, inputs)
+            topology = self.received(inputs, "topology", Topology)
+            setpoints = self.dispatcher.decide(
+                self._state, topology or topology_at(self.scenario, step)
+            )
         elif measurement is not None:
             setpoints = self.dispatcher.correct(measurement)
         sent: dict[str, Any] = {} if setpoints is None else {"setpoints": setpoints}
@@ -87,29 +92,21 @@ class DispatcherSimulator(Adapter):
         told = foreign.bus, foreign.power(range(steps))[0]
         return DispatchAccount(self.dispatcher.name, self.dispatcher.log, self._files, *told)
 
-    def _reading(self, step: int, inputs: Inputs) -> Reading:
-        scenario = self.dispatcher.scenario
+    def _read(self, step: int, inputs: Inputs) -> None:
+        """Put the plant's state together from what the devices and the grid have reported."""
+        scenario, state, measurement = self.scenario, self._state, self._measurement
+        if measurement is not None and measurement.step == step - 1:
+            state = metered(scenario, state, measurement)
         vehicles = self.received(inputs, "vehicles", FleetState)
-        others = self.received(inputs, "units", UnitsState)
-        for name, state, needed in (
+        units = self.received(inputs, "units", UnitsState)
+        for name, reading, needed in (
             ("vehicles", vehicles, len(scenario.fleet.stays)),
-            ("units", others, scenario.stores or scenario.generators),
+            ("units", units, self.dispatcher.plant.units.rows.any()),
         ):
-            if (step and needed) if state is None else state.step != step:
+            if (step and needed) if reading is None else reading.step != step:
                 raise InputError(
                     f"{self.sid} has no state of its {name} for step {step}. Connect their `state` "
                     f"to its `{name}`, time-shifted unless they run with same_step=True."
                 )
-        vehicles = vehicles or fleet.first_state(Batteries(scenario.fleet))
-        others = others or units.first_state(scenario)
-        return Reading(
-            step,
-            vehicles.stay,
-            vehicles.vehicle_kwh,
-            vehicles.last_stay,
-            vehicles.last_vehicle_kwh,
-            others.stores,
-            others.generators,
-            self.received(inputs, "topology", Topology) or unformed_topology(scenario, step),
-            vehicles.last_done_h,
-        )
+            state = state if reading is None else reading.entered_in(state)
+        self._state = replace(state, step=step)

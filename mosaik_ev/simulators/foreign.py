@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.profiles import Profiles
+from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.model import Scenario
 

@@ -9,17 +9,17 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SimulationError
-from mosaik_ev.dispatch.signals import Measurement
 from mosaik_ev.grid.flows import Flows, OperatingPoints
-from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, live_buses
-from mosaik_ev.results.recording import GridOutput, ProfilesOutput
+from mosaik_ev.plant.codec import decode
+from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point
+from mosaik_ev.plant.profiles import ProfilePart, ProfilesOutput
+from mosaik_ev.plant.signals import BusPower, Setpoints
+from mosaik_ev.plant.state import State
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child, child
-from mosaik_ev.simulators.device import in_mw, no_commands
-from mosaik_ev.simulators.messages import BusPower, Exchange, decode
-from mosaik_ev.simulators.profiles import ProfilePlayer
+from mosaik_ev.simulators.device import in_mw
 
 VOLTAGE, LOADING = "Vm[pu]", "loading[%]"
 CONNECTION = "ExternalGrid-0"
@@ -55,7 +55,7 @@ class GridSimulator(Adapter):
     ) -> list[Child]:
         network = self.scenario.network
         self._exact, self._plays_loads = exact, loads
-        self._player = ProfilePlayer(self.scenario)
+        self._profiles, self._state = ProfilePart(self.scenario), State.initial(self.scenario)
         self._foreign: dict[tuple[int, str, str], float] = {}
         self._played: ProfilesOutput | None = None
         self._flows: Flows | None = None
@@ -80,30 +80,14 @@ class GridSimulator(Adapter):
         # Devices without a dispatcher know the outages, but not who forms the islands.
         self._switched = max(powers, key=lambda power: len(power.formers))
         topology, formers = self._switched.topology, self._switched.formers
-        given = self._points(step, powers)
+        given = operating_point(self.scenario, step, powers)
         foreign = self.foreign_power(given, topology)
         points = given
         if foreign is not None:
             points = replace(given, p_kw=given.p_kw + foreign[0], q_kvar=given.q_kvar + foreign[1])
         self._flows = flows = self.solve(points, topology)
-        converged, p_kw, q_kvar = bool(flows.converged[0]), points.p_kw[0], points.q_kvar[0]
-        exchange = Exchange(step, flows.exchange_kw[0], flows.exchange_kvar[0])
-        if not converged:
-            exchange = Exchange(step, _lossless(flows, p_kw), _lossless(flows, q_kvar))
-        own = [None if part is None else part[0] for part in (points.own_kw, points.own_kvar)]
-        output = GridOutput(
-            topology,
-            formers,
-            converged,
-            p_kw,
-            q_kvar,
-            flows.vm_pu[0],
-            flows.loading_percent[0],
-            exchange.p_kw,
-            flows.losses_kw[0],
-            *own,
-            *(() if foreign is None else foreign),
-        )
+        exchange = exchange_of(step, flows)
+        output = GridOutput.of(flows, self._switched, exchange, foreign)
         self._step = step
         sent: dict[str, Any] = {"output": output, "profiles": self._played}
         if formers or not self.same_step:  # within a step, it makes the devices step again
@@ -155,48 +139,27 @@ class GridSimulator(Adapter):
         if any(len(power.p_kw) != scenario.network.bus_count for power in powers):
             raise InputError(f"{self.sid} got power for another network. Give all the same `grid`.")
         if all(power.own_kw is None for power in powers):
-            setpoints = no_commands(scenario, step)
+            setpoints = Setpoints.none(scenario, step)
             if powers and powers[0].formers:
                 raise InputError(f"{self.sid} needs the profiles simulator to shed islands' load.")
             if self._plays_loads:
-                power, self._played = self._player.play(step, setpoints, self.supply(setpoints))
+                power, self._played = self._profiles.deliver(
+                    replace(self._state, step=step), setpoints
+                )
             else:
                 none = np.zeros(scenario.network.bus_count)
                 power = BusPower(step, none, none, setpoints.topology, (), none, none)
             powers.append(power)
         return powers
 
-    def _points(self, step: int, powers: list[BusPower]) -> OperatingPoints:
-        scenario = self.scenario
-        p_kw, q_kvar = powers[0].p_kw, powers[0].q_kvar
-        for power in powers[1:]:
-            p_kw, q_kvar = p_kw + power.p_kw, q_kvar + power.q_kvar
-        slack = None if scenario.slack_vm_pu is None else scenario.slack_vm_pu[step : step + 1]
-        own = []
-        if scenario.network.has_voltage_dependent_loads:
-            parts = [(power.own_kw, power.own_kvar) for power in powers if power.own_kw is not None]
-            own = list(np.array(parts, dtype=float).sum(axis=0)[:, None])
-        return OperatingPoints(p_kw[None], q_kvar[None], slack, *own)
-
     def _figures(self, flows: Flows, scalars: bool) -> dict[str, Any]:
-        converged, points = bool(flows.converged[0]), flows.points
-        violated = bool(violating(flows, self.scenario.limits)[0])
-        measurement = Measurement(
-            self._step,
-            converged,
-            violated,
-            points.p_kw[0],
-            points.q_kvar[0],
-            flows.vm_pu[0],
-            flows.loading_percent[0],
-            flows.exchange_kw[0],
-        )
+        measurement = measure(self._step, flows, self.scenario.limits)
         if not scalars:
             return {"measurement": measurement}
         return {
             "measurement": measurement,
-            "converged": converged,
-            "violated": violated,
+            "converged": measurement.converged,
+            "violated": measurement.violated,
             "P_loss[MW]": float(flows.losses_kw.sum()) / KW_PER_MW,
             "Vm_min[pu]": float(np.fmin.reduce(flows.vm_pu[0])),
             "Vm_max[pu]": float(np.fmax.reduce(flows.vm_pu[0])),
@@ -216,8 +179,3 @@ class GridSimulator(Adapter):
                 if at < len(current_ka):
                     outputs[eid]["I[kA]"] = float(current_ka[at])
         return outputs
-
-
-def _lossless(flows: Flows, power: Floats) -> Floats:
-    zones = flows.exchange_kw.shape[1]
-    return np.bincount(flows.zone[flows.live], power[flows.live], zones).astype(float)

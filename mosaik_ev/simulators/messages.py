@@ -1,28 +1,28 @@
-"""What the simulators send one another, and its form as JSON between processes."""
+"""What the simulators send one another, in the form that docs/simulators.md describes."""
 
-from dataclasses import dataclass, fields, is_dataclass
-from functools import cache
-from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.generator import GeneratorState
-from mosaik_ev.devices.store import StoreState
-from mosaik_ev.dispatch.log import Log
-from mosaik_ev.grid.topology import Topology
-from mosaik_ev.results.recording import FleetOutput, UnitsOutput
-from mosaik_ev.scenario.zones import Former
+from mosaik_ev.control.log import Log
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.plant.codec import decode, encode
+from mosaik_ev.plant.signals import Setpoints
+from mosaik_ev.plant.state import State
+from mosaik_ev.plant.units import UnitsOutput
+from mosaik_ev.plant.vehicles import VehicleOutput
 
 Message = TypeVar("Message")
-
-_DTYPES = {Floats: float, Ints: np.int64, Bools: bool}
 
 
 @dataclass(frozen=True, eq=False)
 class FleetState:
-    """The vehicles' part of a `Reading`."""
+    """The vehicles' part of the state: those that are there now, and those of the last step."""
 
     step: int
     stay: Ints
@@ -31,44 +31,37 @@ class FleetState:
     last_vehicle_kwh: Floats
     last_done_h: Floats | None = None
 
+    def entered_in(self, state: State) -> State:
+        vehicle_kwh, done_h = state.vehicle_kwh.copy(), state.done_h
+        vehicle_kwh[self.stay] = self.vehicle_kwh
+        vehicle_kwh[self.last_stay] = self.last_vehicle_kwh
+        if self.last_done_h is not None:
+            done_h = done_h.copy()
+            done_h[self.last_stay] = self.last_done_h
+        return replace(state, vehicle_kwh=vehicle_kwh, done_h=done_h)
+
 
 @dataclass(frozen=True, eq=False)
 class UnitsState:
-    step: int
-    stores: tuple[StoreState, ...]
-    generators: tuple[GeneratorState, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class BusPower:
-    """What one simulator's devices draw at each bus, and how they find the network switched."""
+    """The state of the kinds that the Units simulator runs."""
 
     step: int
-    p_kw: Floats
-    q_kvar: Floats
-    topology: Topology
-    formers: tuple[Former, ...] = ()
-    own_kw: Floats | None = None  # the network's own loads, which only the profiles play
-    own_kvar: Floats | None = None
+    states: UnitStates
+
+    def entered_in(self, state: State) -> State:
+        return replace(state, units={**state.units, **self.states})
 
 
 @dataclass(frozen=True, eq=False)
-class Exchange:
-    """Per zone, what the unit that forms it must add to its setpoint."""
-
-    step: int
-    p_kw: Floats
-    q_kvar: Floats
+class FleetAccount:
+    output: VehicleOutput
+    is_commanded: bool  # somebody sent it setpoints
 
 
 @dataclass(frozen=True, eq=False)
-class FleetAccount(FleetOutput):
-    is_commanded: bool = False  # somebody sent it setpoints
-
-
-@dataclass(frozen=True, eq=False)
-class UnitsAccount(UnitsOutput):
-    is_commanded: bool = False
+class UnitsAccount:
+    output: UnitsOutput
+    is_commanded: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,42 +75,54 @@ class DispatchAccount:
     foreign_kw: Floats
 
 
-def encode(value: Any) -> Any:
-    """Dicts, lists and numbers. Nothing is shared with `value`, and floats keep every bit."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if is_dataclass(value):
-        return {column.name: encode(getattr(value, column.name)) for column in fields(value)}
-    if isinstance(value, dict):
-        return {key: encode(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | frozenset):
-        return [encode(item) for item in value]
-    return value
+def to_message(value: Any, units: Units) -> Any:
+    """Return a record as plain data. Setpoints and states have a key for each kind of unit."""
+    data = encode(value)
+    if isinstance(value, Setpoints):
+        command = data.pop("units")
+        for kind in units.kinds:
+            data[f"{kind.label}_kw"] = command["power_kw"][units.rows[kind.key]]
+            if kind.is_switched:
+                data[f"{kind.label}_on"] = command["on"][units.rows[kind.key]]
+    if isinstance(value, UnitsState):
+        states = data.pop("states")
+        for kind in (kind for kind in units.kinds if kind.key in states):
+            columns = states[kind.key].items()
+            data[f"{kind.label}s"] = [
+                {name: None if np.isnan(values[row]) else values[row] for name, values in columns}
+                for row in range(len(kind))
+            ]
+    return data
 
 
-def decode(kind: type[Message], value: Any) -> Message:
-    """The message itself, whether it came by reference or encoded."""
-    message: Message = value if isinstance(value, kind) else _decode(kind, value)
-    return message
+def from_message(record: type[Message], data: Any, units: Units) -> Message:
+    """Return the record that `data` stands for, unless it came by reference and is one already."""
+    if isinstance(data, record):
+        return data
+    if record is Setpoints:
+        of_units = {f"{kind.label}_{part}" for kind in units.kinds for part in ("kw", "on")}
+        rest = {key: value for key, value in data.items() if key not in of_units}
+        data = rest | {"units": _command(data, units)}
+    if record is UnitsState:
+        rows = {kind.key: data.get(f"{kind.label}s") for kind, _ in units.present}
+        states = {
+            k: {n: [unit[n] for unit in own] for n in own[0]} for k, own in rows.items() if own
+        }
+        data = {"step": data["step"], "states": states}
+    return decode(record, data)
 
 
-def _decode(hint: Any, value: Any) -> Any:
-    origin, parts = get_origin(hint), get_args(hint)
-    if value is None:
-        return None
-    if origin is UnionType or type(None) in parts:
-        return _decode(parts[0], value)
-    if origin is np.ndarray or hint in _DTYPES:
-        return np.array(value, dtype=_DTYPES[hint])
-    if origin is dict:
-        return {key: _decode(parts[1], item) for key, item in value.items()}
-    if origin in (list, frozenset) or (origin is tuple and parts[-1] is Ellipsis):
-        return origin(_decode(parts[0], item) for item in value)
-    if origin is tuple:
-        return tuple(value)
-    if isinstance(hint, type) and is_dataclass(hint):
-        return hint(**{name: _decode(_hints(hint)[name], item) for name, item in value.items()})
-    return value
-
-
-_hints = cache(get_type_hints)
+def _command(data: Mapping[str, Any], units: Units) -> Command:
+    """A kind for which a dispatcher gives no setpoints is left alone."""
+    command = Command.open(len(units))
+    for kind, rows in units.present:
+        for part, values in (("kw", command.power_kw), ("on", command.on)):
+            given = data.get(key := f"{kind.label}_{part}", ())
+            if len(given) not in (0, len(kind)):
+                raise InputError(
+                    f"The setpoints have {len(given)} values for `{key}`, where {len(kind)} are "
+                    f"needed. Give the dispatcher and the devices the same `{kind.key}` tables."
+                )
+            if len(given):
+                values[rows] = given
+    return command

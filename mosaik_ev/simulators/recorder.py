@@ -8,8 +8,13 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.folder import check_writable
+from mosaik_ev.plant.grid import GridOutput
+from mosaik_ev.plant.plant import DeviceOutputs
+from mosaik_ev.plant.profiles import ProfilesOutput
+from mosaik_ev.plant.units import NO_UNITS, with_entities
+from mosaik_ev.plant.vehicles import NO_VEHICLES
 from mosaik_ev.results.assess import assess
-from mosaik_ev.results.recording import GridOutput, ProfilesOutput, Recording
+from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.results import check_table_format
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
@@ -40,7 +45,7 @@ class RecorderSimulator(Adapter):
         if out is not None:
             check_writable(out, input_files(self.scenario.source))
         self._destination = out, report, table_format
-        self._progress = progress
+        self._progress, self._has_units = progress, with_entities(self.scenario).any()
         self.recording = Recording(self.scenario, "uncontrolled")
         return []
 
@@ -64,19 +69,22 @@ class RecorderSimulator(Adapter):
             profiles is None
             or grid is None
             or (fleet is None and len(scenario.fleet.stays))
-            or (units is None and (scenario.stores or scenario.generators))
+            or (units is None and self._has_units)
         ):
             raise InputError(
                 f"{self.sid} lacks a simulator's `output` in step {step}. Connect those of the "
                 "fleet, the units, the profiles and the grid to its inputs of these names."
             )
-        if fleet is not None and fleet.delivery.step != step:
+        if fleet is not None and fleet.output.delivery.step != step:
             raise InputError(
                 f"{self.sid} and the fleet differ in their steps. Give both one `time`."
             )
+        devices = DeviceOutputs(
+            fleet.output if fleet else NO_VEHICLES, units.output if units else NO_UNITS, profiles
+        )
         if not (self._by_reference or grid.formers):  # a forming unit's output is not its setpoint
-            self._check_balance(step, fleet, units, profiles, grid)
-        recording.add(fleet, units, profiles, grid)
+            self._check_balance(step, devices, grid)
+        recording.add(devices, grid)
         if self._progress is not None:
             self._progress(step + 1, scenario.clock.steps)
         if recording.complete:
@@ -87,23 +95,14 @@ class RecorderSimulator(Adapter):
                 assess(recording).write(out, report=report, table_format=table_format)
         return {}
 
-    def _check_balance(
-        self,
-        step: int,
-        fleet: FleetAccount | None,
-        units: UnitsAccount | None,
-        profiles: ProfilesOutput,
-        grid: GridOutput,
-    ) -> None:
+    def _check_balance(self, step: int, devices: DeviceOutputs, grid: GridOutput) -> None:
         """A grid that was never sent the vehicles' power would pass any plan."""
+        profiles = devices.profiles
         lost_kw = profiles.lost_ordinary_kw + profiles.lost_critical_kw
-        drawn_kw = profiles.load_kw - (lost_kw + profiles.feed_in_kw).sum()
-        drawn_kw -= profiles.renewable_kw.sum()
-        if fleet is not None:
-            drawn_kw += fleet.delivery.power_kw.sum()
-        if units is not None:
-            drawn_kw += sum(state.power_kw or 0.0 for state in units.stores)
-            drawn_kw -= sum(state.power_kw or 0.0 for state in units.generators)
+        drawn_kw = (profiles.asked_kw - lost_kw - profiles.feed_in_kw).sum()
+        drawn_kw += devices.vehicles.delivery.power_kw.sum()
+        for kind, _ in self.scenario.units.present:
+            drawn_kw += kind.sign * devices.unit_states[kind.key].power_kw.sum()
         given_kw = grid.p_kw.sum() - (0.0 if grid.foreign_kw is None else grid.foreign_kw.sum())
         if abs(given_kw - drawn_kw) > _BALANCED_KW:
             raise InputError(

@@ -17,6 +17,7 @@ from mosaik_ev import simulators
 from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.grid.reference import switched_net
 from mosaik_ev.grid.topology import INTACT
+from mosaik_ev.plant.units import with_entities
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import P, Q, checksum
@@ -106,7 +107,7 @@ class Wiring:
         scenario = self.scenario
         if scenario.fleets or len(scenario.fleet.stays):
             self.start("fleet", buses=buses, vehicles=vehicles)
-        if scenario.stores or scenario.generators:
+        if with_entities(scenario).any():
             self.start("units", buses=buses)
         if "dispatcher" in self.roots:  # with nobody to shed or curtail, the grid plays them itself
             self.start("profiles", buses=buses)

@@ -11,10 +11,10 @@ from typing import Any
 import tomli_w
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.keys import named_path
 from mosaik_ev.io.objects import ObjectName, object_hashes, texts_in
 from mosaik_ev.scenario.input_files import strategy_file
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.toml_file import named_path
 from mosaik_ev.studies.own_code import code_hashes
 
 SCENARIO_FILE = "scenario.toml"

@@ -10,17 +10,17 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from mosaik_ev import world
+from mosaik_ev.control.strategies import STRATEGIES, check_name
+from mosaik_ev.control.strategies.users import check_strategy, find_strategy
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.dispatch.strategies import STRATEGIES, check_name
-from mosaik_ev.dispatch.strategies.users import check_strategy, find_strategy
+from mosaik_ev.io.schema import Name
 from mosaik_ev.results import Results
 from mosaik_ev.results.findings import NOT_RECHECKED
 from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import overridden
-from mosaik_ev.scenario.schema.base import Name
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.settings import StudySettings, distinct
 

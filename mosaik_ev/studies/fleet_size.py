@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Ints, Texts
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.fleet import Stays
+from mosaik_ev.devices.vehicles.fleet import Stays
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 

@@ -11,11 +11,11 @@ import pandas as pd
 from pydantic import Field
 
 from mosaik_ev import world
+from mosaik_ev.io.schema import Count, Element, Fraction
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import FAILURES, counted
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.schema.base import Count, Element, Fraction
 from mosaik_ev.studies.cases import (
     Case,
     CaseSettings,

@@ -10,10 +10,10 @@ from pydantic import AfterValidator, Field
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import amount, counted, moment
-from mosaik_ev.results.judgement import SUPPORT
+from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.outage_trials import trial, trial_job
+from mosaik_ev.studies.outage_trials import trial
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
 from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
@@ -53,7 +53,7 @@ class OutagesSettings(StudySettings):
 
 
 def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Run the scenario once, then try an unannounced outage from each step's recorded state.
+    """Run the scenario once, then try an unannounced outage from each of its steps.
 
     Keyword arguments replace the keys of [outages]: `hours`, `lines`, `every_hours`, `hold_hours`.
     """
@@ -62,13 +62,11 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     lines, starts, steps = prepare(scenario, chosen)
     hold_steps = int(min(chosen.hold_hours, clock.hours) / clock.step_hours + 1e-9)
     results = run(scenario)
-    assert results.recording is not None
-    recording = results.recording
 
     def jobs() -> Iterator[dict[str, Any]]:
-        for line in lines:
-            for step in starts:
-                yield trial_job(recording, step, steps, hold_steps) | {"line": line}
+        for step in starts:
+            for line in lines:
+                yield {"step": step, "steps": steps, "line": line, "hold_steps": hold_steps}
 
     with (runner or IN_PROCESS).session(scenario) as session:
         rows = [
@@ -80,6 +78,7 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
             }
             for done in session.map(trial, jobs(), "Outages", len(lines) * len(starts))
         ]
+    rows = [row for first in range(len(lines)) for row in rows[first :: len(lines)]]
     columns = ["element", "time", *_FIGURES, "hold_is_lower_bound", "error"]
     trials = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_FIGURES, float))
     elements = pd.DataFrame(

@@ -12,11 +12,11 @@ from pydantic import Field, field_validator, model_validator
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SolverError
+from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.schema.base import Amount, Count
 from mosaik_ev.scenario.settings import FIGURES, Objective, Weights
 from mosaik_ev.studies.bundle import Bundle
 from mosaik_ev.studies.cases import STRATEGY_KEY, Tally, checked, figures_of, run_columns, simulate

@@ -7,44 +7,42 @@ from dataclasses import replace
 
 import numpy as np
 
+from mosaik_ev.control.forecasts.cycle import repeated
+from mosaik_ev.control.forecasts.deadlines import Deadlines, running_kw
+from mosaik_ev.control.log import Log
+from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.battery import plug_kw
-from mosaik_ev.devices.charging import charging_to, play
-from mosaik_ev.devices.generator import GeneratorState
-from mosaik_ev.devices.store import Store
-from mosaik_ev.dispatch.log import Log
-from mosaik_ev.dispatch.outlook.cycle import repeated
-from mosaik_ev.dispatch.outlook.deadlines import Deadlines, running_kw
-from mosaik_ev.dispatch.schedule import Schedule
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.devices.vehicles.charging import charging_to, play
 from mosaik_ev.scenario.model import Scenario
 
 
 def gene_counts(scenario: Scenario) -> list[int]:
-    """How many genes are for vehicles, for stores, for generators' output, and for switching."""
-    steps, switched = scenario.clock.steps, sum(not unit.must_run for unit in scenario.generators)
-    units = len(scenario.stores), len(scenario.generators), switched
-    return [len(scenario.fleet.slots), *(steps * count for count in units)]
+    """How many genes are for vehicles, for units that shift load, for output, and for switching."""
+    units, steps = scenario.units, scenario.clock.steps
+    groups = units.shifts_load, units.is_switched, _may_switch(units)
+    return [len(scenario.fleet.slots), *(steps * int(group.sum()) for group in groups)]
 
 
 def schedule_of(scenario: Scenario, genome: Floats) -> Schedule:
-    steps = scenario.clock.steps
-    vehicles, *units = np.split(genome, np.cumsum(gene_counts(scenario))[:-1])
-    stores, output, switching = (genes.reshape(-1, steps) for genes in units)
+    units, steps = scenario.units, scenario.clock.steps
+    vehicles, *rest = np.split(genome, np.cumsum(gene_counts(scenario))[:-1])
+    shifting, output, switching = (genes.reshape(-1, steps).T for genes in rest)
     vehicle_kw, start_kwh = _vehicles(scenario, vehicles)
-    store_kw = np.zeros((steps, len(stores)))
-    for column, (store, genes) in enumerate(zip(scenario.stores, stores, strict=True)):
-        store_kw[:, column] = _store(store, genes, scenario.clock.step_hours)
-    load_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(vehicle_kw) + store_kw.sum(axis=1)
+    schedule = replace(Schedule.of(scenario, vehicle_kw), start_kwh=start_kwh)
+    shifts, switched, commands = units.shifts_load, units.is_switched, schedule.commands
+    commands.power_kw[:, shifts] = shifted_kw = _shifting(units.select(shifts), shifting)
+    load_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(vehicle_kw)
     wish = np.ones_like(output)
-    wish[[not unit.must_run for unit in scenario.generators]] = switching
-    on, generator_kw = _generators(scenario, output.T, wish.T, load_kw)
-    return replace(
-        Schedule.of(scenario, vehicle_kw),
-        start_kwh=start_kwh,
-        store_kw=store_kw,
-        generator_on=on,
-        generator_kw=generator_kw,
-    )
+    wish[:, _may_switch(units)[switched]] = switching
+    run = _generators(scenario, output, wish, load_kw + shifted_kw @ units.sign[shifts])
+    commands.power_kw[:, switched], commands.on[:, switched] = run.power_kw, run.on
+    return schedule
+
+
+def _may_switch(units: Units) -> Bools:
+    return np.asarray(units.is_switched & ~units.each(lambda kind: kind.always_on(), bool))
 
 
 def _vehicles(scenario: Scenario, genes: Floats) -> tuple[Floats, Floats]:
@@ -67,49 +65,41 @@ def _vehicles(scenario: Scenario, genes: Floats) -> tuple[Floats, Floats]:
     return play(settled, rule).power_kw, settled.stays.start_kwh
 
 
-def _store(store: Store, genes: Floats, hours: float) -> Floats:
-    """Like an optimised store, it ends as full as it began."""
-    state, power_kw = store.initial, np.zeros(len(genes))
-    efficiencies = store.charge_efficiency, store.discharge_efficiency
-    step_kwh = store.max_charge_kw * store.charge_efficiency * hours
-    for step, gene in enumerate(genes):
-        floor_kwh = store.keep_kwh - step_kwh * (len(genes) - 1 - step)
-        needed_kw = float(plug_kw(floor_kwh - state.energy_kwh, hours, *efficiencies))
-        asked_kw = gene * (store.max_charge_kw + store.max_discharge_kw) - store.max_discharge_kw
-        power_kw[step] = np.clip(max(asked_kw, needed_kw), *store.range_kw(state, hours))
-        state = store.after(state, power_kw[step], hours)
-    return power_kw
+def _shifting(units: Units, genes: Floats) -> Floats:
+    """Like optimised units, they end as full as they began."""
+    every, connected = np.ones(len(units), dtype=bool), np.zeros(units.bus.max(initial=0) + 1, bool)
+
+    def command(step: int, states: UnitStates) -> Command:
+        least_kw, most_kw = units.range_kw(step, states, every, connected)
+        left = len(genes) - 1 - step
+        needed_kw = units.each(lambda kind: kind.to_keep_kw(step, states[kind.key], left))
+        return Command(np.maximum(least_kw + genes[step] * (most_kw - least_kw), needed_kw), every)
+
+    return units.simulate(range(len(genes)), units.initial, command).power_kw
 
 
-def _generators(
-    scenario: Scenario, output: Floats, wish: Floats, load_kw: Floats
-) -> tuple[Bools, Floats]:
+def _generators(scenario: Scenario, output: Floats, wish: Floats, load_kw: Floats) -> Command:
     """Which units run, and their output, moved together until the connection can take the rest."""
-    units, hours, limits = scenario.generators, scenario.clock.step_hours, scenario.limits
-    on, power_kw = np.zeros(output.shape, dtype=bool), np.zeros(output.shape)
+    units, limits = scenario.units.select(scenario.units.is_switched), scenario.limits
+    every, connected = np.ones(len(units), dtype=bool), np.zeros(scenario.network.bus_count, bool)
     import_kw, export_kw = (
         (0, 0) if scenario.off_grid else (limits.max_import_kw, limits.max_export_kw)
     )
-    states: list[GeneratorState] = [unit.initial for unit in units]
-    for step in range(len(load_kw) if units else 0):
-        pairs = list(zip(units, states, strict=True))
-        least_kw, most_kw = np.array([unit.range_kw(state, hours) for unit, state in pairs]).T
-        able = np.array([unit.may_run(state) for unit, state in pairs])
-        bound = np.array([not unit.may_rest(state, hours) for unit, state in pairs])
-        running = bound | (able & (wish[step] >= 0.5))
+
+    def command(step: int, states: UnitStates) -> Command:
+        least_kw, most_kw = units.range_kw(step, states, every, connected)
+        switching = units.commitment(states)
+        running = ~switching.may_rest | (switching.may_run & (wish[step] >= 0.5))
         needed_kw = load_kw[step] * (1 + scenario.dispatch.reserve_share) - import_kw
         for unit in np.argsort(-wish[step]):
-            running[unit] |= able[unit] and most_kw[running].sum() < needed_kw
+            running[unit] |= switching.may_run[unit] and most_kw[running].sum() < needed_kw
         least_kw, most_kw = least_kw * running, most_kw * running
         given_kw = least_kw + output[step] * (most_kw - least_kw)
         total_kw = np.clip(given_kw.sum(), load_kw[step] - import_kw, load_kw[step] + export_kw)
         missing_kw = total_kw - given_kw.sum()
-        room_kw = (most_kw if missing_kw > 0 else least_kw) - given_kw
-        if room_kw.any():
-            given_kw += room_kw * min(missing_kw / room_kw.sum(), 1)
-        on[step], power_kw[step] = running, given_kw
-        states = [
-            unit.after(state, bool(running[i]), given_kw[i], hours)
-            for i, (unit, state) in enumerate(pairs)
-        ]
-    return on, power_kw
+        headroom_kw = (most_kw if missing_kw > 0 else least_kw) - given_kw
+        if headroom_kw.any():
+            given_kw += headroom_kw * min(missing_kw / headroom_kw.sum(), 1)
+        return Command(given_kw, running)
+
+    return units.simulate(range(len(load_kw)), units.initial, command)

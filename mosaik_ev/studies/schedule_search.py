@@ -9,6 +9,7 @@ from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.results import Results
+from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES, Objective
 from mosaik_ev.studies.cases import distance_from_passing, figures_of, row_of
@@ -80,7 +81,7 @@ def _judge(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
         "satisfaction": settings.min_satisfaction - (summary["satisfaction_min"] or 0.0)
         if len(scenario.fleet.slots)
         else 0.0,
-        "stored_energy": _stores_short(scenario, results),
+        "stored_energy": _stores_short(results),
     }
     missed = {name: share for name, share in shortfalls.items() if share > _ROUNDING}
     failures = [*row["failures"], *missed]
@@ -91,8 +92,8 @@ def _judge(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
     }
 
 
-def _stores_short(scenario: Scenario, results: Results) -> float:
-    """What the stores end below the level that an optimiser must keep, as shares of them."""
+def _stores_short(results: Results) -> float:
+    """What units end below the energy that an optimiser must keep, as shares of their capacity."""
     assert results.recording is not None
-    ends = zip(scenario.stores, results.recording.store_kwh[-1], strict=True)
-    return float(sum(max(s.keep_kwh - kwh, 0) / max(s.capacity_kwh, 1.0) for s, kwh in ends))
+    lacking_kwh = (-UnitHistory.of(results.recording).stored_change_kwh).clip(0)
+    return float((lacking_kwh / np.fmax(results.table("units").capacity_kwh.to_numpy(), 1.0)).sum())

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.schema import Table
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import plain
 from mosaik_ev.scenario.problems import explain, with_series_tables
-from mosaik_ev.scenario.schema.base import Table
 
 
 class StudySettings(Table):

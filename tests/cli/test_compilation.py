@@ -15,6 +15,6 @@ def test_only_our_own_compilation_is_announced_and_only_once(capsys):
     with announcing_compilation():
         compile_one("pandapower")
         assert capsys.readouterr().err == ""
-        compile_one("mosaik_ev.dispatch")
-        compile_one("mosaik_ev.dispatch")
+        compile_one("mosaik_ev.control")
+        compile_one("mosaik_ev.control")
     assert capsys.readouterr().err.count("Compiling") == 1

@@ -137,7 +137,7 @@ def test_a_strategy_that_fails_exits_with_3_and_leaves_no_results(yard):
 SOLVING = """
 from pathlib import Path
 import numpy as np
-from mosaik_ev.dispatch.solvers.highs import Highs
+from mosaik_ev.optimization.solvers.highs import Highs
 
 class Slow:
     def decide(self, seen):

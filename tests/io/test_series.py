@@ -10,14 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.series import (
-    Kind,
-    Series,
-    SeriesFile,
-    onto_steps,
-    read_columns,
-    read_series,
-)
+from mosaik_ev.io.series import Kind, Series, SeriesFile, onto_steps, read_columns, read_series
 
 
 def clock(steps=4, minutes=60, start="2025-01-06"):

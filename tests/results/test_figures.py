@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mosaik_ev.plant.signals import Overload
 from mosaik_ev.results.assess import assess
-from mosaik_ev.results.recording import Overload
 from mosaik_ev.scenario.settings import FIGURES
 from mosaik_ev.world import run
 
@@ -209,14 +209,6 @@ def test_an_overloaded_forming_unit_fails_the_run(make_scenario):
     assert (summary["failures"], summary["violating_steps"]) == (["loading"], 1)
     assert summary["violating_steps_without_ev"] == 1
     assert "diesel" in summary["findings"][0]
-
-
-def test_the_state_at_a_step_is_what_the_steps_before_left(make_scenario, play):
-    store = STORE | LOSSLESS | {"name": "b", "soc_initial": 0.5}
-    scenario = make_scenario(sessions=[{}, {"arrival": 3}], storage=[store])
-    state = play(scenario, [3, 4, 8, 0], b=[5, -1, 9, 0]).recording.state_at(2)
-    assert state.vehicle_kwh.tolist() == pytest.approx([32, 25])
-    assert (state.stores[0].energy_kwh, state.demand.peak_kw) == pytest.approx((24, 8))
 
 
 def test_a_cap_that_a_rule_breaks_is_warned_of(make_scenario):

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.public_holidays import country_of
 from mosaik_ev.grid.network import OwnProfiles
 from mosaik_ev.grid.own_profiles import rows_at
-from mosaik_ev.scenario.public_holidays import country_of
 
 SHOP = [{"standard": "g0", "annual_kwh": 50_000}]
 

@@ -8,10 +8,10 @@ import pytest
 from scipy.optimize import linprog
 
 from mosaik_ev import run
-from mosaik_ev.dispatch.planning import plan
+from mosaik_ev.optimization.planning import plan
+from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.demand_charge import DemandState
 from mosaik_ev.scenario.loading import vary
-from mosaik_ev.scenario.window import State
 
 PATHS = ["general", "decomposition"]
 NEW_MONTH = {"start": "2025-01-31 22:00"}  # two hours of January, and two of February
@@ -65,7 +65,6 @@ def test_the_meters_state_carries_the_whole_bill_across_any_cut(make_scenario):
     peaks_kw = bought.groupby(bought.index.month).max().tolist()
     state = demand.initial
     for step in range(24):
-        assert vars(demand.state_at(step, import_kw)) == pytest.approx(vars(state))
         rest_kw = demand.window(range(step, 24), state).billed_peaks_kw(import_kw[step:])
         assert rest_kw == pytest.approx(peaks_kw if step < 11 else peaks_kw[1:])
         state = demand.after(state, step, import_kw[step])

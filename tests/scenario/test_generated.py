@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mosaik_ev.devices.charging import charging_to, play, stranded_kwh, uncontrolled
-from mosaik_ev.devices.distributions import Chance, Choice, Lognormal
-from mosaik_ev.devices.travel import USUAL_HABITS, Diary, draw_parking
+from mosaik_ev.core.distributions import Chance, Choice, Lognormal
+from mosaik_ev.devices.renewables import Renewables
+from mosaik_ev.devices.vehicles.charging import charging_to, play, stranded_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, draw_parking
 from mosaik_ev.scenario.loading import vary
 
 DAY = {"hours": 24}
@@ -167,11 +168,11 @@ def test_pv_peaks_at_solar_noon_and_is_dark_at_night(make_scenario):
     pv = {"latitude": 52, "longitude": 15}
     time = {"start": "2025-06-14 00:30", "hours": 24}
     scenario = make_scenario(time=time, renewable=[{"rated_kw": 10, "pv": pv}])
-    power_kw = scenario.renewables[0].available_kw
+    power_kw = scenario.units.of(Renewables).select(0).available_kw
     assert power_kw.argmax() == 12
     assert_allclose(power_kw[6:12], power_kw[18:12:-1], rtol=0.02)
     assert not power_kw[:3].any()
-    east = vary(scenario, {"renewable.pv.azimuth": 90}).renewables[0].available_kw
+    east = vary(scenario, {"renewable.pv.azimuth": 90}).units.of(Renewables).select(0).available_kw
     assert east.argmax() < 12
 
 
@@ -181,16 +182,18 @@ def test_flat_pv_turns_measured_irradiance_into_power(make_scenario):
     scenario = make_scenario(time=time, renewable=[{"rated_kw": 10, "pv": pv}])
     cell_celsius = 20 + 800 / (25 + 6.84)  # Faiman, at 1 m/s
     expected_kw = 10 * 0.8 * (1 - 0.004 * (cell_celsius - 25)) * 0.86
-    assert scenario.renewables[0].available_kw[0] == pytest.approx(expected_kw, rel=2e-3)
+    assert scenario.units.of(Renewables).select(0).available_kw[0] == pytest.approx(
+        expected_kw, rel=2e-3
+    )
 
 
 def test_wind_power_follows_its_curve(make_scenario):
     scenario = make_scenario(renewable=[{"rated_kw": 1701, "wind": {"speed": [2, 6, 13, 26]}}])
-    assert_allclose(scenario.renewables[0].available_kw, [0, 216 - 27, 1701, 0])
+    assert_allclose(scenario.units.of(Renewables).select(0).available_kw, [0, 216 - 27, 1701, 0])
     wind = {"speed": [1, 3, 5, 11], "power_curve": [[4, 0], [8, 0.5], [20, 0.5]]}
     wind |= {"measured_height_m": 10, "hub_height_m": 40, "shear_exponent": 0.5}
     raised = vary(scenario, {"renewable.wind": wind, "renewable.rated_kw": 100})
-    assert_allclose(raised.renewables[0].available_kw, [0, 25, 50, 0])
+    assert_allclose(raised.units.of(Renewables).select(0).available_kw, [0, 25, 50, 0])
 
 
 def test_a_standard_load_draws_its_annual_energy_and_peaks_in_the_evening(make_scenario):

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.generators import Generators
+from mosaik_ev.devices.storage import Storage
 from mosaik_ev.scenario.loading import load_scenario, vary
 
 FEEDER = {"network": "case33bw"}
@@ -119,7 +121,7 @@ def test_a_fleets_tariff_falls_back_on_the_owners_and_then_the_grids(make_scenar
 
 def test_a_store_is_to_end_as_full_as_it_began(make_scenario):
     table = {"capacity_kwh": 80, "max_charge_kw": 30, "soc_initial": 0.25, "cost_per_change": 7}
-    (store,) = make_scenario(storage=[table]).stores
+    (store,) = make_scenario(storage=[table]).units.of(Storage)
     assert (store.min_kwh, store.initial.energy_kwh, store.keep_kwh) == (8, 20, 20)
     assert (store.max_discharge_kw, store.cost_per_change, store.name) == (30, 7, "storage1")
 
@@ -128,7 +130,7 @@ def test_generators_take_over_the_networks_own(make_scenario):
     units = [{"ext_grid": 0, "max_kw": 8e4}, {"gen": 0, "max_kw": 8e4, "vm_pu": 1.02}]
     plain = make_scenario(grid={"network": "case30"})
     scenario = vary(plain, {"generator": units})
-    slack, second = scenario.generators
+    slack, second = scenario.units.of(Generators)
     assert scenario.off_grid
     assert (slack.is_slack, slack.must_run, slack.initial.on, slack.bus) == (True, True, True, 0)
     assert (second.is_slack, second.network_gen, second.vm_pu, second.bus) == (False, 0, 1.02, 1)

@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from pvlib.location import Location
 
+from mosaik_ev.devices.renewables import Renewables
+
 BERLIN = {"latitude": 52.5, "longitude": 13.4}
 
 
@@ -20,7 +22,12 @@ def facade_kw(make_scenario, time, azimuth=90, table=None, **keys):
     plant = {"rated_kw": 100, "pv": BERLIN | {"tilt": 90, "azimuth": azimuth} | keys}
     files = {} if table is None else {"ghi.csv": table.to_csv(index=False)}
     time = {"start": "2025-03-20 00:00", "step_minutes": 15, "hours": 24} | time
-    return make_scenario(time=time, renewable=[plant], files=files).renewables[0].available_kw
+    return (
+        make_scenario(time=time, renewable=[plant], files=files)
+        .units.of(Renewables)
+        .select(0)
+        .available_kw
+    )
 
 
 @pytest.mark.parametrize("azimuth", [90, 270])

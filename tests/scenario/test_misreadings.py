@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.renewables import Renewables
 from mosaik_ev.scenario.loading import vary
 
 
@@ -47,7 +48,7 @@ def test_weather_files_give_what_their_numbers_would(make_scenario, header, valu
             "air.csv": hourly("T2m (°C)", 30, 30, first=11),
         },
     )
-    assert_allclose(*(unit.available_kw for unit in scenario.renewables))
+    assert_allclose(*(unit.available_kw for unit in scenario.units.of(Renewables)))
     assert not warned(scenario)
 
 

@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.storage import Storage
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.scenario.overrides import overridden, parse_settings
 
@@ -163,7 +164,7 @@ def test_overrides_find_a_table_by_index_name_or_being_alone(write):
     texts = ["storage.a.capacity_kwh=1", "storage.1.capacity_kwh = 2", "fleet.generate.vehicles=0"]
     texts += ["dispatch.strategy=even", "load.power_kw=[1, 2, 3, 4]", "grid.import_price="]
     scenario = load_scenario(write(), parse_settings(texts))
-    assert [store.capacity_kwh for store in scenario.stores] == [1, 2]
+    assert [store.capacity_kwh for store in scenario.units.of(Storage)] == [1, 2]
     assert (len(scenario.fleet.stays), scenario.dispatch.strategy) == (0, "even")
     assert scenario.loads.total_kw.tolist() == [1, 2, 3, 4]
     assert not scenario.prices.import_price.any()
@@ -172,7 +173,7 @@ def test_overrides_find_a_table_by_index_name_or_being_alone(write):
 def test_varying_leaves_the_original_and_passes_studies_through(write):
     scenario = load_scenario(write(f"{TEXT}[sweep]\nanything = 1\n"))
     varied = vary(scenario, {"storage.0": None, "seed": np.int64(3)})
-    assert (len(varied.stores), varied.seed) == (1, 3)
+    assert (len(varied.units.of(Storage)), varied.seed) == (1, 3)
     assert varied.source.document["sweep"] == {"anything": 1}
     assert len(scenario.source.document["storage"]) == 2
 

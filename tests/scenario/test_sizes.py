@@ -2,12 +2,12 @@
 
 import pytest
 
+from mosaik_ev.core import sizes
+from mosaik_ev.core.distributions import Chance
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.distributions import Chance
-from mosaik_ev.scenario import sizes
+from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.size import FleetSize, expected_size
-from mosaik_ev.scenario.inputs import Inputs
 from mosaik_ev.scenario.schema.fleet import FleetTable
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.charging import charging_to, play, stranded_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.charging import charging_to, play, stranded_kwh, uncontrolled
 from mosaik_ev.world import run
 
 FEEDER = {"network": "case33bw"}

@@ -6,10 +6,10 @@ from importlib.metadata import entry_points
 
 import pytest
 
-from mosaik_ev import simulators
-from mosaik_ev.dispatch.signals import Measurement, Setpoints
+from mosaik_ev import InputError, simulators
 from mosaik_ev.grid.topology import Topology
-from mosaik_ev.simulators.messages import BusPower, Exchange, FleetState, UnitsState
+from mosaik_ev.plant.signals import BusPower, Exchange, Measurement, Setpoints
+from mosaik_ev.simulators.messages import FleetState, UnitsState, from_message, to_message
 
 POWER = "P[MW] Q[MVar]"
 DEVICE = f"state power output setpoints exchange {POWER}"
@@ -43,10 +43,7 @@ ATTRIBUTES = {
 }
 FIELDS = {
     FleetState: "step stay vehicle_kwh last_stay last_vehicle_kwh last_done_h",
-    UnitsState: "step stores generators",
     Topology: "opened connected idle_gens forming",
-    Setpoints: "stay vehicle_kw store_kw generator_on generator_kw renewable_kw topology formers "
-    "vehicle_cap_kw ordinary_share critical_share feed_in_share done_kwh",
     BusPower: "step p_kw q_kvar topology formers own_kw own_kvar",
     Measurement: "step converged violated p_kw q_kvar vm_pu loading_percent exchange_kw",
     Exchange: "step p_kw q_kvar",
@@ -80,6 +77,47 @@ def test_a_vehicle_keeps_its_setpoint_and_the_dispatcher_its_method():
 @pytest.mark.parametrize("kind", FIELDS)
 def test_a_message_keeps_its_fields(kind):
     assert not missing(FIELDS[kind], [column.name for column in fields(kind)])
+
+
+@pytest.fixture
+def equipped(make_scenario):
+    return make_scenario(
+        storage=[{"capacity_kwh": 40, "max_charge_kw": 20}],
+        generator=[{"max_kw": 9, "initial_hours": -2}],
+        renewable=[{"power_kw": 5}],
+    )
+
+
+def test_setpoints_keep_a_key_for_each_kind_of_unit(equipped):
+    sent = to_message(Setpoints.none(equipped, 0), equipped.units)
+    assert not missing("stay vehicle_kw topology formers vehicle_cap_kw done_kwh", sent)
+    assert not missing("ordinary_share critical_share feed_in_share", sent)
+    units = {
+        "store_kw": [1.0],
+        "generator_on": [True],
+        "generator_kw": [2.0],
+        "renewable_kw": [3.0],
+    }
+    given = {"stay": [], "vehicle_kw": [], "topology": sent["topology"]} | units
+    again = to_message(from_message(Setpoints, given, equipped.units), equipped.units)
+    assert {key: again[key] for key in units} == units
+
+
+def test_setpoints_for_another_number_of_units_are_refused(equipped):
+    given = to_message(Setpoints.none(equipped, 0), equipped.units) | {"store_kw": [1.0, 2.0]}
+    with pytest.raises(InputError, match="2 values for `store_kw`, where 1"):
+        from_message(Setpoints, given, equipped.units)
+
+
+def test_the_units_state_keeps_a_record_for_each_unit(equipped):
+    sent = to_message(UnitsState(0, equipped.units.initial), equipped.units)
+    assert sent["step"] == 0
+    assert sent["stores"] == [{"energy_kwh": 20, "power_kw": 0, "direction": 0}]
+    assert sent["generators"] == [{"hours": -2, "power_kw": None}]
+    assert (
+        to_message(from_message(UnitsState, sent, equipped.units), equipped.units)["generators"]
+        == sent["generators"]
+    )
 
 
 @pytest.mark.parametrize("root", PARAMETERS)

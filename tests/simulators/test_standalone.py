@@ -13,11 +13,10 @@ from mosaik.starters import PythonStarter
 
 from mosaik_ev import Results, simulators
 from mosaik_ev.core.errors import InputError, SimulationError
-from mosaik_ev.dispatch.signals import Setpoints
 from mosaik_ev.grid.topology import Topology
-from mosaik_ev.scenario.zones import Former
-from mosaik_ev.simulators.device import no_commands
-from mosaik_ev.simulators.messages import Exchange, decode, encode
+from mosaik_ev.plant.codec import decode, encode
+from mosaik_ev.plant.signals import Exchange, Setpoints
+from mosaik_ev.plant.zones import GridFormingUnit
 from mosaik_ev.world import add_scenario, run
 
 TIME = {"start": "2025-01-06 00:00", "timezone": "Europe/Berlin", "step_minutes": 60, "hours": 4}
@@ -318,7 +317,7 @@ def test_a_message_is_the_same_after_a_trip_through_json():
         np.array([5.0]),
         np.array([np.inf]),
         topology,
-        (Former(1, "store", 0, 7),),
+        (GridFormingUnit(1, "store", 0, 7),),
         vehicle_cap_kw=np.array([np.inf, 0]),
     )
     got = decode(Setpoints, json.loads(json.dumps(encode(sent))))
@@ -345,16 +344,16 @@ def formed(simulator, scenario, former, exchange_kw, exchange_kvar=0.0):
     root = simulator.create(1, simulator.root)[0]["eid"]
     stay = np.arange(len(scenario.fleet.stays))
     setpoints = replace(
-        no_commands(scenario, 0),
+        Setpoints.none(scenario, 0),
         stay=stay,
         vehicle_kw=0.0 * stay,
         topology=Topology(connected=False, forming=((0, 1.0),)),
-        formers=(Former(1, former, 0, 0),),
+        formers=(GridFormingUnit(1, former, 0, 0),),
     )
     exchange = Exchange(0, np.array([0, exchange_kw]), np.array([0, exchange_kvar]))
     for inputs in ({}, {"setpoints": {"d": setpoints}}, {"exchange": {"g": exchange}}):
         simulator.step(0, {root: inputs}, 0)
-    return simulator.get_data({root: ["output"]})[root]["output"]
+    return simulator.get_data({root: ["output"]})[root]["output"].output
 
 
 @pytest.mark.parametrize(
@@ -371,7 +370,7 @@ def test_a_forming_store_books_the_exchange_and_flags_what_is_beyond_it(
 ):
     scenario = make_scenario(storage=[STORE | {"rated_kva": 25}], outage=OUTAGE)
     output = formed(simulators.UnitsSimulator(), scenario, "store", p_kw, q_kvar)
-    assert output.stores[0].power_kw == -p_kw
+    assert output.states["storage"].power_kw.tolist() == [-p_kw]
     assert [(found.value, found.limit, found.unit) for found in output.overloads] == overloads
 
 

@@ -6,6 +6,7 @@ from mosaik_ev import InputError, load_scenario, run
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.outages import outages
 from mosaik_ev.studies.result import Study
+from tests.feature_draws import draw_tables
 
 STORE = {
     "capacity_kwh": 100,
@@ -83,6 +84,45 @@ def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
     assert trial.lost_load_kwh > 0
     assert [trial.lost_load_kwh, trial.lost_critical_kwh] == pytest.approx(
         [whole["lost_load_kwh"], whole["lost_critical_kwh"]], abs=0.01
+    )
+
+
+def assert_trials_equal_runs(scenario, hours, lines=None):
+    trials = outages(scenario, hours=hours, hold_hours=0, **({"lines": lines} if lines else {}))[
+        "trials"
+    ]
+    assert (trials.error == "").all()
+    figures = [name for name in trials if name.endswith("_kwh") or name.startswith("cost_")]
+    for _, trial in trials.iterrows():
+        outage = {"start": trial.time.isoformat(), "hours": hours, "lines": lines or []}
+        whole = run(vary(scenario, {"outage": [outage]}), recheck=False).summary
+        assert dict(trial[figures]) == pytest.approx({key: whole[key] for key in figures}, abs=2e-3)
+    return trials
+
+
+def test_a_trial_knows_which_vehicle_has_given_up_its_point(make_scenario):
+    done = {"soc_arrival": 0.8, "soc_target": 0.82, "max_discharge_kw": 10}
+    scenario = make_scenario(
+        station=[{"name": "yard", "points": 1, "swap_minutes": 0}],
+        fleet={"station": "yard"},
+        sessions=[done, {"arrival": 0.1, "soc_arrival": 0.2, "max_discharge_kw": 0}],
+        load=[{"power_kw": 10}],
+        generator=[{"max_kw": 1, "cost_per_kwh": 1}],
+        dispatch={"strategy": "even"},
+    )
+    # The finished car has no point, so the generator's 1 kW is all there is for 10 kW of load.
+    assert assert_trials_equal_runs(scenario, 1).lost_load_kwh.iloc[-1] == pytest.approx(9)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 16))]
+)
+def test_every_trial_equals_the_run_with_that_outage(make_scenario, seed):
+    tables = draw_tables(3000 + seed, every_device=seed % 2) | {"outage": []}
+    tables["grid"].pop("max_export_kw", None)  # off grid, there is no connection to lose
+    lines = [5] if "network" in tables["grid"] and seed % 3 == 0 else None
+    assert_trials_equal_runs(
+        make_scenario(**tables), 2 * tables["time"]["step_minutes"] / 60, lines
     )
 
 

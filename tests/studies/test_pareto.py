@@ -6,6 +6,7 @@ from scipy import optimize
 
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.generators import Generators
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.pareto import pareto
 from mosaik_ev.studies.schedule_genome import gene_counts
@@ -35,10 +36,10 @@ def assert_none_dominated(study):
 
 def least_cost(scenario, most_kg):
     """The same problem for scipy, in units of 100 MW."""
-    units = scenario.generators
+    units = scenario.units.of(Generators)
 
     def total(curve, power):
-        return sum(getattr(unit, curve)(1e5 * p) for unit, p in zip(units, power, strict=True))
+        return getattr(units, curve)(1e5 * power).sum()
 
     return optimize.minimize(
         lambda p: total("running_cost_per_hour", p),
@@ -119,7 +120,7 @@ def test_any_genome_is_a_schedule_that_the_devices_follow_and_that_serves_everyo
     for genome in np.random.default_rng(0).random((6, sum(gene_counts(scenario)))):
         results = simulate_genome(scenario, genome)
         assert results.summary["failures"] == []
-        assert results.recording.store_kwh[-1, 0] >= 20 - 1e-9
+        assert results.devices.soc.dropna().iloc[-1] >= 0.5 - 1e-9
 
 
 @pytest.mark.parametrize(("weights", "peak_kw"), [([2, 1], 10), ([1, 2], 7.5)])

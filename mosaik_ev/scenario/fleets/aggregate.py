@@ -3,12 +3,12 @@
 import numpy as np
 
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.fleet import Driving, Stays
+from mosaik_ev.devices.placement import ALL_LOAD_BUSES, kvar_per_kw
+from mosaik_ev.devices.vehicles.fleet import Driving, Stays
+from mosaik_ev.io.series import Kind
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns
-from mosaik_ev.scenario.schema.travel import ALL_LOAD_BUSES, AggregateTable
-from mosaik_ev.scenario.series import Kind
-from mosaik_ev.scenario.units import kvar_per_kw
+from mosaik_ev.scenario.schema.travel import AggregateTable
 
 
 def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Stays, Driving]:

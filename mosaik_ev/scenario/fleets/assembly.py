@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.fleet import Driving, Fleet, Stays, Swap
-from mosaik_ev.devices.queue import line_at, turn_h
+from mosaik_ev.devices.inputs import Inputs, collecting
+from mosaik_ev.devices.placement import name_of
+from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Stays, Swap
+from mosaik_ev.devices.vehicles.queue import line_at, turn_h
+from mosaik_ev.grid.limits import or_no_limit
+from mosaik_ev.io.schema import Table
 from mosaik_ev.scenario.fleets.aggregate import aggregate_stays
 from mosaik_ev.scenario.fleets.generated import generated_stays
 from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays
@@ -17,14 +22,18 @@ from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.run_in import backlogs_kwh, is_held_up
 from mosaik_ev.scenario.fleets.size import FleetSize, expected_size
 from mosaik_ev.scenario.fleets.unlinked import passes_end
-from mosaik_ev.scenario.inputs import Inputs, collecting
 from mosaik_ev.scenario.model import FleetTerms, Station
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.pricing import make_tariff
 from mosaik_ev.scenario.schema.devices import DimmingTable, StationTable
 from mosaik_ev.scenario.schema.document import Document
 from mosaik_ev.scenario.schema.fleet import FleetTable
-from mosaik_ev.scenario.units import name_of, or_no_limit, same_named
+
+
+def _same_named(table: Table, record: type, *but: str) -> dict[str, Any]:
+    """The keys that a record takes as they are. Those with no value are left to its defaults."""
+    names = (name for name in record.__annotations__ if name not in ("name", "bus", *but))
+    return {name: v for name in names if (v := getattr(table, name, None)) is not None}
 
 
 def make_station(table: StationTable, index: int, inputs: Inputs) -> Station:
@@ -32,7 +41,7 @@ def make_station(table: StationTable, index: int, inputs: Inputs) -> Station:
         name=table.name,
         bus=inputs.bus(table.bus, ("station", index, "bus")),
         swap_hours=None if table.swap_minutes is None else table.swap_minutes / 60,
-        **same_named(table, Station),
+        **_same_named(table, Station),
     )
 
 
@@ -40,7 +49,7 @@ def make_terms(table: FleetTable, index: int, owners: Tariff, inputs: Inputs) ->
     return FleetTerms(
         name=name_of(table.name, "fleet", index),
         tariff=make_tariff(table.tariff, owners, inputs, ("fleet", index, "tariff")),
-        **same_named(table, FleetTerms, "tariff"),
+        **_same_named(table, FleetTerms, "tariff"),
     )
 
 

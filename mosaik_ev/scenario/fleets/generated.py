@@ -11,13 +11,13 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.fleet import Stays, step_spans
-from mosaik_ev.devices.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
-from mosaik_ev.devices.travel_energy import Chains, within_range
+from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
+from mosaik_ev.devices.vehicles.travel_energy import Chains, within_range
+from mosaik_ev.io.schema import WEEK
 from mosaik_ev.scenario.fleets.linked import linked_sessions
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon, uncontrolled_kwh
-from mosaik_ev.scenario.schema.base import WEEK
 from mosaik_ev.scenario.schema.fleet import RANGES
 from mosaik_ev.scenario.schema.travel import (
     GenerateTable,

@@ -10,8 +10,8 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.devices.fleet import Stays
-from mosaik_ev.devices.travel_energy import Chains
+from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.devices.vehicles.travel_energy import Chains
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes

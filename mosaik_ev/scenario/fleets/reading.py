@@ -1,6 +1,5 @@
 """One [[fleet]] while it is being built: its table, its chargers and where they are."""
 
-import fnmatch
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.distributions import Chance, Normal
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.devices.distributions import Chance, Normal
-from mosaik_ev.devices.fleet import Stays
-from mosaik_ev.scenario.inputs import Inputs
+from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.placement import (
+    ALL_LOAD_BUSES,
+    PlacementTable,
+    bus_choices,
+    kvar_per_kw,
+    name_of,
+)
+from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.io.keys import Key
 from mosaik_ev.scenario.model import Station
 from mosaik_ev.scenario.schema.fleet import FleetTable
-from mosaik_ev.scenario.schema.travel import ALL_LOAD_BUSES, PlacementTable
-from mosaik_ev.scenario.toml_file import Key
-from mosaik_ev.scenario.units import kvar_per_kw, name_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,7 @@ class FleetReading:
         return np.resize(choices, count)
 
     def choices(self, buses: list[int | str] | PlacementTable, topic: str) -> Ints:
-        """The buses that a list names, or that a table picks. A larger share keeps a smaller's."""
-        if isinstance(buses, list):
-            key = (*self.key, *topic.split("."))
-            return np.array([self.inputs.bus(bus, key) for bus in buses])
-        matching = _load_buses(buses, self.inputs)
-        order = np.argsort(self.chance.uniform(f"{topic} share", len(matching)))
-        return matching[order[: max(1, int(buses.share * len(matching) + 0.5))]]
+        return bus_choices(buses, (*self.key, *topic.split(".")), self.inputs, self.chance, topic)
 
     def point_kw(self, station: Ints) -> Floats:
         return np.array([*(own.point_kw for own in self.stations), np.inf])[station]
@@ -134,30 +132,3 @@ def _phases_in_turn(stays: Stays, vehicle: Ints, vehicles: int) -> Ints:
         turn = np.arange(len(bus)) - np.searchsorted(bus, bus)
         phase[open_rows] = ((turn + bus) % 3)[which]
     return phase
-
-
-def _load_buses(table: PlacementTable, inputs: Inputs) -> Ints:
-    network, own = inputs.network, inputs.network.own
-    if network.is_single_bus:
-        if table.model_fields_set:
-            raise InputError("buses has no effect without grid.network")
-        return np.zeros(1, dtype=np.int64)
-
-    def matches(texts: Any, pattern: str) -> Bools:
-        literal = pattern.lower().replace("[", "[[]")
-        return np.array([fnmatch.fnmatchcase(text.lower(), literal) for text in texts], dtype=bool)
-
-    keep = own.is_load & network.supplied[own.bus]
-    if not keep.any():
-        raise InputError(f"{network.name} has no loads to place vehicles at; give bus or buses")
-    for what, pattern, texts in (
-        ("name", table.name, (own.name, network.bus_names[own.bus])),
-        ("profile", table.profile, (own.profile,)),
-    ):
-        found = keep & np.any([matches(column, pattern or "*") for column in texts], axis=0)
-        if not found.any():
-            known = sorted({text for column in texts for text in column[keep] if text})
-            some = f"some are {listed(known)}" if known else "its loads have none"
-            raise InputError(f"no load of {network.name} has the {what} {pattern!r}; {some}")
-        keep = found
-    return np.unique(own.bus[keep])

@@ -13,8 +13,8 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.charging import arrival_kwh, uncontrolled
-from mosaik_ev.devices.fleet import Fleet, Stays
+from mosaik_ev.devices.vehicles.charging import arrival_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.fleet import Fleet, Stays
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.fleets.generated import generated_stays
 from mosaik_ev.scenario.fleets.reading import FleetReading

@@ -5,10 +5,10 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from mosaik_ev.core import sizes
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.fleet import Stays, step_spans
-from mosaik_ev.devices.travel import Habits, plugged_hours_a_day
-from mosaik_ev.scenario import sizes
+from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.travel import Habits, plugged_hours_a_day
 from mosaik_ev.scenario.fleets.generated import drawn_days, habits_of
 from mosaik_ev.scenario.fleets.reading import FleetReading
 from mosaik_ev.scenario.fleets.run_in import run_in_clock

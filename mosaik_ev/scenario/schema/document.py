@@ -1,32 +1,19 @@
 """The file as a whole, with [time], [grid] and [tariff]."""
 
-from typing import Annotated, Literal, Self
+from types import GenericAlias
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, create_model, model_validator
 
+from mosaik_ev.devices.loads.standard import StandardLoad
+from mosaik_ev.devices.loads.table import LoadTable
+from mosaik_ev.devices.registry import KINDS
+from mosaik_ev.devices.units import AnyKind
+from mosaik_ev.io.schema import Amount, Count, Moment, Name, Positive, Share, Table, Voltage
+from mosaik_ev.io.series import Series, SeriesFile
 from mosaik_ev.scenario.forecast import ForecastTable
-from mosaik_ev.scenario.schema.base import (
-    Amount,
-    Count,
-    Moment,
-    Name,
-    Positive,
-    Share,
-    Table,
-    Voltage,
-)
-from mosaik_ev.scenario.schema.devices import (
-    DimmingTable,
-    GeneratorTable,
-    LoadTable,
-    OutageTable,
-    RenewableTable,
-    StandardLoad,
-    StationTable,
-    StorageTable,
-)
+from mosaik_ev.scenario.schema.devices import DimmingTable, OutageTable, StationTable
 from mosaik_ev.scenario.schema.fleet import FleetTable
-from mosaik_ev.scenario.series import Series, SeriesFile
 from mosaik_ev.scenario.settings import DispatchSettings
 
 FORMAT = 1
@@ -167,9 +154,6 @@ class Document(Table):
     station: list[StationTable] = Field([], description="Shared charge points.")
     dimming: DimmingTable | None = Field(None, description="The operator's cap on chargers.")
     load: list[LoadTable] = Field([], description="Consumers.")
-    renewable: list[RenewableTable] = Field([], description="PV and wind.")
-    storage: list[StorageTable] = Field([], description="Stationary batteries.")
-    generator: list[GeneratorTable] = Field([], description="Dispatchable units.")
     outage: list[OutageTable] = Field([], description="Failures.")
     dispatch: DispatchSettings = Field(
         default_factory=DispatchSettings.model_construct, description="Control."
@@ -177,3 +161,13 @@ class Document(Table):
     forecast: ForecastTable = Field(
         default_factory=ForecastTable.model_construct, description="For `rolling`."
     )
+
+
+_OF_KINDS: dict[str, Any] = {kind.key: (GenericAlias(list, kind.table), []) for kind in KINDS}
+WHOLE_DOCUMENT = create_model("Document", __base__=Document, __doc__=Document.__doc__, **_OF_KINDS)
+"""The document with an array of tables for each kind of unit."""
+
+
+def tables_of(document: Document, kind: type[AnyKind]) -> list[Any]:
+    tables: list[Any] = getattr(document, kind.key)
+    return tables

@@ -5,19 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from mosaik_ev.devices.distributions import Choice, Distribution, Lognormal, Normal, Uniform
-from mosaik_ev.scenario.schema.base import (
+from mosaik_ev.core.distributions import Choice, Distribution, Lognormal, Normal, Uniform
+from mosaik_ev.devices.placement import Buses
+from mosaik_ev.io.schema import (
     Amount,
     Count,
-    Element,
-    Name,
     Number,
     Positive,
     Share,
     Table,
     Weekdays,
 )
-from mosaik_ev.scenario.series import Series
+from mosaik_ev.io.series import Series
 
 _SHAPES = ({"mean", "sd"}, {"log_mean", "log_sd"}, {"values"}, {"values", "weights"})
 
@@ -96,31 +95,6 @@ def hour_distribution(draw: float | DistributionTable) -> Distribution:
         high = draw.mean + 12 if draw.max is None else draw.max
         return Normal(draw.mean, draw.sd or 0.0, min(low, high), high)
     return distribution(draw, 0, 48)
-
-
-class PlacementTable(Table):
-    """Written inline as `buses`: the buses that have loads, or some of them."""
-
-    name: Name | None = Field(
-        None, description="Only loads whose name, or bus name, matches. `*` stands for any text."
-    )
-    profile: Name | None = Field(None, description='Only loads with this SimBench profile: "H0*".')
-    share: Share = Field(1.0, gt=0, description="A seeded share of those buses.")
-    even: bool = Field(False, description="Deal the vehicles out in turn, not at random.")
-
-
-ALL_LOAD_BUSES = PlacementTable.model_construct()
-
-
-def _list_or_table(value: Any) -> str:
-    return "<placement>" if isinstance(value, dict | PlacementTable) else "<list>"
-
-
-Buses = Annotated[
-    Annotated[list[Element], Field(min_length=1), Tag("<list>")]
-    | Annotated[PlacementTable, Tag("<placement>")],
-    Discriminator(_list_or_table),
-]
 
 
 class GenerateTable(Table):

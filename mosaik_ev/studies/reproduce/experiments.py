@@ -11,11 +11,11 @@ import pandas as pd
 
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.keys import named_path
 from mosaik_ev.results import Results
 from mosaik_ev.results.files import write_table
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.toml_file import named_path
 from mosaik_ev.studies.cases import check_strategies, dotted
 from mosaik_ev.studies.checking import STUDIES
 from mosaik_ev.studies.reproduce.formulas import evaluate, find_run

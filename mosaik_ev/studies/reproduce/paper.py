@@ -11,11 +11,12 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.shipped import SCENARIOS
+from mosaik_ev.io.keys import Key, Problem
+from mosaik_ev.io.schema import Name, Number, Table
 from mosaik_ev.scenario.model import Source
-from mosaik_ev.scenario.problems import Problem, explain, refusal
-from mosaik_ev.scenario.schema.base import Name, Number, Table
+from mosaik_ev.scenario.problems import explain, refusal
 from mosaik_ev.scenario.schema.document import STUDY_TABLES
-from mosaik_ev.scenario.toml_file import FILE_NAME, Key, read_document
+from mosaik_ev.scenario.toml_file import FILE_NAME, read_document
 from mosaik_ev.studies.reproduce.formulas import check_formula, formulas_in, names_in
 from mosaik_ev.studies.settings import distinct
 

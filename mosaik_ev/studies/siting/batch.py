@@ -11,14 +11,15 @@ import numpy as np
 
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.devices.generator import Renewable
+from mosaik_ev.devices.renewables import Renewables
+from mosaik_ev.devices.storage import Storage
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
 from mosaik_ev.studies.siting.batch_islands import IslandTrials, distance_from_limits
+from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
 from mosaik_ev.studies.siting.scores import Operation, discharge_revenue
-from mosaik_ev.studies.siting.stores import Stores
 
 
 def obstacle(catalogue: Catalogue) -> str:
@@ -27,7 +28,10 @@ def obstacle(catalogue: Catalogue) -> str:
     reasons = {
         "the strategy plans around what is built": not catalogue.vehicles_follow_rules,
         "the scenario is off grid": scenario.off_grid,
-        "the scenario has generators": scenario.generators,
+        **{
+            f"the scenario has [[{kind.key}]]": not isinstance(kind, Storage | Renewables)
+            for kind, _ in scenario.units.present
+        },
         "the scenario asks for reserve": scenario.dispatch.reserve_share,
         "dimming follows the network": scenario.dimming and scenario.dimming.on_violation,
         "a fleet can form the grid": any(terms.forms_grid for terms in scenario.fleets),
@@ -44,7 +48,8 @@ class Batch:
         unbuilt = world.run(catalogue.scenario, recheck=False)
         recording = unbuilt.recording
         assert recording is not None
-        self._scenario, self._units = recording.scenario, catalogue.units()
+        self._scenario, self._catalogue = recording.scenario, catalogue
+        self._shown = catalogue.showroom().units
         self._wear, self._revenue = unbuilt.summary["cost_wear"], discharge_revenue(recording)
         self._trials = IslandTrials(recording)
         scenario = self._scenario
@@ -57,15 +62,21 @@ class Batch:
         clock, prices = scenario.clock, scenario.prices
         new_green, energy_kwh = self._renewables(layouts)
         deficit_kw = self._net_load_kw + new_green.real.sum(axis=2)
-        stores = Stores.played(scenario.stores, self._units, layouts, deficit_kw, clock.step_hours)
-        passed_kwh = np.abs(stores.power_kw).sum(axis=1) * clock.step_hours
-        for candidate in range(len(self._units)):
-            energy_kwh[:, candidate] += (passed_kwh * (stores.candidate == candidate)).sum(axis=1)
+        rows = self._catalogue.rows(Storage.key)
+        storage = BatchStorage.simulated(self._shown.of(Storage), rows, layouts, deficit_kw)
+        spent = np.sum(
+            list(storage.units.costs(storage.before, storage.after).values()), axis=(0, 1)
+        )
+        passed_kwh = np.abs(storage.after.power_kw).sum(axis=0) * clock.step_hours
+        for candidate in rows:
+            energy_kwh[:, candidate] += storage.per_plan(
+                passed_kwh * (storage.candidate == candidate)
+            )
 
         power = (
             trials.connected
             + new_green
-            + stores.at_buses(stores.power_kw, scenario.network.bus_count)
+            + storage.at_buses(storage.after.power_kw, scenario.network.bus_count)
         )
         step = np.tile(np.arange(clock.steps), len(layouts))
         points = trials.points(power.reshape(len(step), -1), step)
@@ -75,15 +86,17 @@ class Batch:
         import_kw = flows.exchange_kw[:, 0].reshape(len(layouts), -1)
         import_kw = np.where(np.isnan(import_kw), power.real.sum(axis=2), import_kw)
         traded = prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)
-        cost = traded.sum(axis=1) * clock.step_hours + stores.cost + self._wear
+        cost = traded.sum(axis=1) * clock.step_hours + storage.per_plan(spent) + self._wear
         cost += [prices.demand.cost(kw) for kw in import_kw]
 
-        islands, overloaded = trials.tried(new_green, stores)
+        islands, overloaded = trials.tried(new_green, storage)
         broken = distance_from_limits(flows, scenario.limits).reshape(import_kw.shape) + overloaded
         return Operation(
             cost_total=cost,
             discharge_revenue=np.full(len(layouts), self._revenue),
-            stored_change_kwh=stores.gain_kwh,
+            stored_change_kwh=storage.per_plan(
+                storage.after.energy_kwh[-1] - storage.before.energy_kwh[0]
+            ),
             energy_kwh=energy_kwh,
             exchange_variance_kw2=import_kw.var(axis=1),
             violation=broken.sum(axis=1),
@@ -93,13 +106,15 @@ class Batch:
     def _renewables(self, layouts: Sequence[Layout]) -> tuple[Phasors, Floats]:
         """The new ones' power as plans by steps by buses, and their energy by candidate."""
         scenario = self._scenario
-        units = np.zeros((len(layouts), len(self._units), scenario.network.bus_count))
+        units = np.zeros(
+            (len(layouts), len(self._catalogue.candidates), scenario.network.bus_count)
+        )
         for row, layout in enumerate(layouts):
             for candidate, bus, count in layout:
                 units[row, candidate, bus] = count
-        output = np.zeros((scenario.clock.steps, len(self._units)), dtype=complex)
-        for candidate, unit in enumerate(self._units):
-            if isinstance(unit, Renewable):
-                output[:, candidate] = unit.available_kw * (1 + 1j * unit.kvar_per_kw)
+        output = np.zeros((scenario.clock.steps, len(self._catalogue.candidates)), dtype=complex)
+        shown = self._shown.of(Renewables)
+        for candidate, row in self._catalogue.rows(Renewables.key).items():
+            output[:, candidate] = shown.available_kw[:, row] * (1 + 1j * shown.kvar_per_kw[row])
         energy_kwh = units.sum(axis=2) * output.real.sum(axis=0) * scenario.clock.step_hours
         return np.asarray(-output @ units, dtype=complex), energy_kwh

@@ -4,31 +4,30 @@ It climbs the dispatcher's order of support. Where the dispatcher would go on to
 voltage or a line, the plan counts as infeasible instead.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.islands.vehicles import Offers
+from mosaik_ev.control.redispatch.variables import take_in_order
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.strategies import STRATEGIES
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.charging import Batteries
-from mosaik_ev.dispatch.correction.levers import take_in_order
-from mosaik_ev.dispatch.islands.vehicles import Offers
-from mosaik_ev.dispatch.situation import Situation
-from mosaik_ev.dispatch.strategies import STRATEGIES
 from mosaik_ev.grid.flows import Flows, OperatingPoints, Phasors
 from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, Limits, violations
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
+from mosaik_ev.plant.plant import Plant
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.scenario.window import State
+from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.scores import Islands
-from mosaik_ev.studies.siting.stores import Stores
 
 # The rungs that meet a deficit, and then those that take a surplus, each in their order of use.
 STORAGE, DELAY, DISCHARGE, ORDINARY, CRITICAL, STORING, FILLING, CURTAILING = range(8)
 _RUNGS = 8
 _ISLAND = 1
 _BALANCED_KW = 1e-6
-_EMPTY_KWH = 1e-9
 _MOST_ITERATIONS = 60
 
 
@@ -52,10 +51,10 @@ class IslandTrials:
         green = feed_in * (feed_in.real < 0)
         self._moves = np.zeros((steps, _RUNGS, len(supplied)), dtype=complex)
         self._moves[:, ORDINARY], self._moves[:, CRITICAL] = green - feed_in - ordinary, -critical
-        for unit in scenario.renewables:
-            output = unit.available_kw * (1 + 1j * unit.kvar_per_kw)
-            feed_in[:, unit.bus] -= output
-            green[:, unit.bus] -= output
+        p_kw, q_kvar = scenario.units.at_buses(
+            scenario.units.baseline_kw(range(steps)), len(supplied)
+        )
+        feed_in, green = feed_in + p_kw + 1j * q_kvar, green + p_kw + 1j * q_kvar
         self._moves[:, CURTAILING] = -green
         self._load_kw = np.stack([ordinary.real.sum(axis=1), critical.real.sum(axis=1)], axis=1)
         self._payments = np.zeros((steps, _RUNGS))
@@ -71,7 +70,8 @@ class IslandTrials:
             DELAY: scenario.per_stay("island_delay_payment_per_kwh"),
             DISCHARGE: scenario.per_stay("island_discharge_payment_per_kwh"),
         }
-        batteries, state, cut = Batteries(fleet), State.initial(scenario), Topology(connected=False)
+        plant, cut = Plant(scenario), Topology(connected=False)
+        state = plant.initial
         zone = find_zones(scenario.network, cut)
 
         def firm(slot: Ints, energy_kwh: Floats) -> Floats:
@@ -80,9 +80,17 @@ class IslandTrials:
         for step in np.unique(fleet.slots.step).tolist():
             slot = fleet.slots_at(step)
             stay, played_kw = fleet.slots.stay[slot], recording.vehicle_kw[slot]
-            now = Situation(step, slot, stay, state, batteries, cut, zone)
+            state = replace(state, step=step)
+            now = Situation(
+                step, slot, stay, state, plant, plant.vehicles.batteries(state), cut, zone
+            )
             offers = Offers.of(scenario, now, played_kw, firm, responds[fleet.stays.fleet[stay]])
-            batteries.energy_kwh[stay] = recording.vehicle_kwh[slot]
+            vehicle_kwh = state.vehicle_kwh.copy()
+            vehicle_kwh[stay] = recording.vehicle_kwh[slot]
+            done_h = np.where(
+                recording.done_h <= (step + 1) * fleet.step_hours, recording.done_h, np.inf
+            )
+            state = replace(state, vehicle_kwh=vehicle_kwh, done_h=done_h)
             # An island voids a planned discharge, and asks for it again only when it is needed.
             base_kw = played_kw.clip(0)
             gives = offers.responds & (offers.may_delay | (base_kw == 0))
@@ -113,28 +121,28 @@ class IslandTrials:
         own = demand.own_kw[step] * served, demand.own_kvar[step] * served
         return OperatingPoints(power.real, power.imag, None, *own)
 
-    def tried(self, new_green: Phasors, stores: Stores) -> tuple[Islands, Floats]:
+    def tried(self, new_green: Phasors, storage: BatchStorage) -> tuple[Islands, Floats]:
         """The islands, and how far each is from its limits."""
         plans, steps, buses = new_green.shape
-        least_kw, most_kw = stores.least_kw, stores.most_kw
+        least_kw, most_kw = storage.island_range_kw()
         moves = np.tile(self._moves, (plans, 1, 1, 1))
-        moves[:, :, STORAGE] = stores.at_buses(least_kw, buses)
-        moves[:, :, STORING] = stores.at_buses(most_kw, buses)
+        moves[:, :, STORAGE] = storage.at_buses(least_kw, buses)
+        moves[:, :, STORING] = storage.at_buses(most_kw, buses)
         moves[:, :, CURTAILING] -= new_green
         moves = moves.reshape(plans * steps, _RUNGS, buses)
         base = (self._unsupported + new_green).reshape(-1, buses)
-        plan, step = np.divmod(np.arange(plans * steps), steps)
-        former, lit = _formers(stores)
+        step, (former, lit) = np.arange(plans * steps) % steps, storage.grid_forming()
 
         used, broken, kvar = np.zeros((len(step), _RUNGS)), *np.zeros((2, len(step)))
-        for bus in np.unique(stores.bus[plan, former][lit]).tolist():
-            rows = np.flatnonzero(lit & (stores.bus[plan, former] == bus))
+        at_bus = np.append(storage.units.bus, -1)[former]
+        for bus in np.unique(at_bus[lit]).tolist():
+            rows = np.flatnonzero(lit & (at_bus == bus))
             found = self._balance(bus, base[rows], moves[rows], step[rows])
             used[rows], lit[rows], broken[rows], kvar[rows] = found
         used[~lit] = np.isin(np.arange(_RUNGS), [ORDINARY, CRITICAL])
-        at = plan, step, former
-        former_kw = used[:, STORAGE] * least_kw[at] + used[:, STORING] * most_kw[at]
-        loading = lit * np.hypot(former_kw, kvar) / stores.number("rated_kva")[plan, former]
+        at, loading = (step[lit], former[lit]), np.zeros(len(step))
+        former_kw = used[lit, STORAGE] * least_kw[at] + used[lit, STORING] * most_kw[at]
+        loading[lit] = np.hypot(former_kw, kvar[lit]) / storage.units.rated_kva[former[lit]]
         broken += np.where(loading > 1 + RELATIVE_TOLERANCE, loading - 1, 0.0)
 
         given_kw = used * np.abs(moves.real.sum(axis=2))
@@ -177,13 +185,3 @@ class IslandTrials:
         held = np.abs(missing_kw) <= 100 * _BALANCED_KW
         broken = held * distance_from_limits(flows, self._scenario.limits) + unsettled
         return used, held, broken, np.nan_to_num(flows.exchange_kvar[:, _ISLAND])
-
-
-def _formers(stores: Stores) -> tuple[Ints, Bools]:
-    """Per plan and step: the largest store that can form the grid, a charged one if any is."""
-    forms, least_kwh, size_kw = (
-        stores.number(name)[:, None] for name in ("forms_grid", "min_kwh", "max_discharge_kw")
-    )
-    charged = (forms > 0) & (stores.before_kwh > least_kwh + _EMPTY_KWH)
-    able = np.where(charged.any(axis=-1, keepdims=True), charged, forms > 0)
-    return np.where(able, size_kw, -1).argmax(axis=-1).ravel(), np.ravel(able.any(axis=-1))

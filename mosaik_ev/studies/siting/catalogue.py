@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.strategies import STRATEGIES
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.generator import Renewable
-from mosaik_ev.devices.store import Store
-from mosaik_ev.dispatch.strategies import STRATEGIES
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import checked
@@ -115,14 +113,11 @@ class Catalogue:
         layout = tuple((c, int(self.buses(c)[0]), 1) for c in range(len(self.candidates)))
         return checked(self.scenario, self._additions(layout), "[[plan.candidate]]")
 
-    def units(self) -> list[Renewable | Store]:
-        """One unit of each candidate, as the loader makes it."""
-        shown, scenario = self.showroom(), self.scenario
-        added: dict[str, Any] = {
-            "renewable": iter(shown.renewables[len(scenario.renewables) :]),
-            "storage": iter(shown.stores[len(scenario.stores) :]),
-        }
-        return [next(added[candidate.kind]) for candidate in self.candidates]
+    def rows(self, key: str) -> dict[int, int]:
+        """Return where each candidate of a kind is among that kind's units in the showroom."""
+        own = self.scenario.units.rows[key]
+        of_kind = [c for c, candidate in enumerate(self.candidates) if candidate.kind == key]
+        return {c: own.stop - own.start + place for place, c in enumerate(of_kind)}
 
     def built(self, layout: Layout) -> Scenario:
         return vary(self.scenario, self._additions(layout))

@@ -5,8 +5,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from mosaik_ev.scenario.schema.base import Amount, Count, Element, Name, Positive, Share, Table
-from mosaik_ev.scenario.schema.devices import RenewableTable, StorageTable
+from mosaik_ev.devices.renewables.table import RenewableTable
+from mosaik_ev.devices.storage.table import StorageTable
+from mosaik_ev.io.schema import Amount, Count, Element, Name, Positive, Share, Table
 from mosaik_ev.studies.settings import StudySettings, distinct
 
 MAX_UNITS = 1_000_000
@@ -36,7 +37,9 @@ class CandidateTable(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         unit = getattr(self, self.one_of("renewable", "storage"))
-        unit.refuse(["name", "bus"], "on a candidate, which the plan names and places")
+        unit.refuse(
+            ["name", "bus", "buses", "count"], "on a candidate, which the plan names and places"
+        )
         if self.renewable is not None and self.renewable.rated_kw is None:
             raise ValueError("describe one renewable unit by rated_kw and a profile")
         return self

@@ -1,0 +1,1 @@
+"""Strategies, forecasts, corrective redispatch, island support and dimming."""

@@ -1,0 +1,49 @@
+"""A cap on every charger, in clock-time windows or while the network is over a limit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.grid.limits import (
+    element_breaches,
+    power_tolerance_kw,
+)
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.signals import Measurement, Setpoints
+from mosaik_ev.scenario.model import Dimming, Scenario
+
+_NOISE_KW = 1e-6
+
+
+class Dimmer:
+    def __init__(self, dimming: Dimming, scenario: Scenario) -> None:
+        self._dimming, self._fleet, self._limits = dimming, scenario.fleet, scenario.limits
+        self._dimmed_step = -1
+
+    def react(
+        self, now: Situation, setpoints: Setpoints, measurement: Measurement
+    ) -> Setpoints | None:
+        """Dim, once a step, if the measured network is over a limit that less load relieves."""
+        if not self._dimming.on_violation or self._dimmed_step == now.step:
+            return None
+        floor_kw = self._dimming.floor_kw * self._fleet.slots.share[now.slot]
+        over = setpoints.vehicle_kw > floor_kw + _NOISE_KW
+        over &= now.zone[self._fleet.stays.bus[now.stay]] == MAIN_GRID  # an island sheds instead
+        if not (over.any() and self._is_overloaded(measurement)):
+            return None
+        self._dimmed_step = now.step
+        cap_kw = np.where(over, floor_kw, np.inf)
+        if setpoints.vehicle_cap_kw is not None:
+            cap_kw = np.minimum(cap_kw, setpoints.vehicle_cap_kw)
+        return replace(setpoints, vehicle_cap_kw=cap_kw, dimmed_kw=self._dimming.floor_kw)
+
+    def _is_overloaded(self, measurement: Measurement) -> bool:
+        if not measurement.violated:
+            return False
+        low, _, loaded = element_breaches(
+            measurement.vm_pu[None], measurement.loading_percent[None], self._limits
+        )
+        most_kw = self._limits.max_import_kw
+        imports = measurement.exchange_kw[0] > most_kw + power_tolerance_kw(most_kw)
+        return bool(not measurement.converged or low.broken.any() or loaded.broken.any() or imports)

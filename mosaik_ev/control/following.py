@@ -1,0 +1,112 @@
+"""Following a plan through the steps, and noticing when the devices have left it."""
+
+import numpy as np
+
+from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.battery import stored_kwh
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.devices.vehicles.charging import done_kwh_of
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.optimization.plan import Plan
+
+_VEHICLE_DRIFT_KWH = 5e-4  # half of what the verdict calls a shortfall
+
+
+class Course:
+    """The planned power and energy of each of a real fleet's slots."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, self._by_number = fleet, np.argsort(fleet.stays.number)
+        self.power_kw = np.zeros(len(fleet.slots))
+        self.after_kwh = np.full(len(fleet.slots), np.nan)
+        self.done_kwh = fleet.stays.wanted_kwh[fleet.slots.stay]
+
+    def enter(self, plan: Plan) -> None:
+        """Take over the slots that a plan shares with the real fleet."""
+        stays, slots = self._fleet.stays, self._fleet.slots
+        if not len(slots):
+            return
+        number = plan.fleet.stays.number[plan.fleet.slots.stay]
+        order = self._by_number
+        stay = order[np.searchsorted(stays.number, number, sorter=order).clip(max=len(stays) - 1)]
+        first = slots.first[stay].clip(max=len(slots) - 1)
+        place = plan.fleet.slots.step + plan.first_step - slots.step[first]
+        real = (stays.number[stay] == number) & (place >= 0) & (place < slots.count[stay])
+        slot = (first + place)[real]
+        self.power_kw[slot] = plan.vehicle_kw[real]
+        self.after_kwh[slot] = planned_kwh(plan)[real]
+        if self._fleet.swaps:
+            self.done_kwh[slot] = done_kwh_of(plan.fleet, plan.vehicle_kw)[real]
+
+    def advance(self, vehicle_kwh: Floats, steps: range) -> None:
+        """Move the energies, by session number, to where the plan has them after these steps."""
+        fleet = self._fleet
+        for step in steps:
+            slot = fleet.slots_at(step)
+            vehicle_kwh[fleet.stays.number[fleet.slots.stay[slot]]] = self.after_kwh[slot]
+
+    def strayed(self, now: Situation) -> Ints:
+        """The stays whose energy is not what was planned, and that still have a future."""
+        if now.step == 0:
+            return np.zeros(0, dtype=np.int64)
+        slots, battery = self._fleet.slots, self._fleet.stays.battery
+        slot = self._fleet.slots_at(now.step - 1)
+        off_kwh = np.abs(now.state.vehicle_kwh[slots.stay[slot]] - self.after_kwh[slot])
+        slot = slot[(off_kwh > _VEHICLE_DRIFT_KWH) & (slot + 1 < len(slots))]
+        stay: Ints = slots.stay[slot]
+        goes_on: Bools = battery[slots.stay[slot + 1]] == battery[stay]
+        return stay[goes_on]
+
+
+def planned_kwh(plan: Plan) -> Floats:
+    """Per slot of a plan, its battery's energy at the end."""
+    stays, slots, stay = plan.fleet.stays, plan.fleet.slots, plan.fleet.slots.stay
+    efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
+    gain_kwh = stored_kwh(plan.vehicle_kw, plan.fleet.step_hours, *efficiencies) - slots.drain_kwh
+    back = np.flatnonzero((stays.previous >= 0) & (slots.count > 0))
+    gain_kwh[slots.first[back]] -= stays.trip_kwh[stays.previous[back]]
+    total_kwh, first = np.cumsum(gain_kwh), stays.battery[stay]
+    return plan.start_kwh[first] + total_kwh - (total_kwh - gain_kwh)[slots.first[first]]
+
+
+class UnitCourse:
+    """What one plan asks of the stationary units. Those that it did not plan are left open."""
+
+    def __init__(self, plan: Plan, units: Units) -> None:
+        self._plan, self._count, self._rows = plan, len(units), units.rows_of(plan.units)
+        self._kept = np.isin(np.arange(len(units)), self._rows)
+        self._all, self._real = units, units if self._kept.all() else units.select(self._kept)
+        self._expected = [plan.units.initial]  # as each of its steps begins
+
+    def at(self, now: Situation) -> UnitRequest:
+        plan, row = self._plan, now.step - self._plan.first_step
+        found, planned = self._found(now), self._states_at(row + 1)
+        command = Command.open(self._count)
+        command.on[self._rows] = plan.commands.on[row]
+        command.power_kw[self._rows] = self._real.each(
+            lambda kind: kind.follow_kw(now.step, found[kind.key], planned[kind.key])
+        )
+        # Critical load is never shed on a plan's word: an island serves it for as long as it can.
+        shed_kw = None if plan.shed_ordinary_kw is None else plan.shed_ordinary_kw[row]
+        return UnitRequest(command, "plan", shed_kw)
+
+    def has_strayed(self, now: Situation, watched: Bools) -> bool:
+        """Whether a unit at a `watched` bus did something else in the last step."""
+        found, planned = self._found(now), self._states_at(now.step - self._plan.first_step)
+        return any(
+            (watched[kind.bus] & kind.strays(planned[kind.key], found[kind.key])).any()
+            for kind, _ in self._real.present
+        )
+
+    def _found(self, now: Situation) -> UnitStates:
+        if self._real is self._all:
+            return now.state.units
+        return self._all.select_states(now.state.units, self._kept)
+
+    def _states_at(self, row: int) -> UnitStates:
+        plan, expected = self._plan, self._expected
+        for passed in range(len(expected) - 1, row):
+            expected.append(plan.units.advance(passed, expected[-1], plan.commands[passed]))
+        return expected[row]

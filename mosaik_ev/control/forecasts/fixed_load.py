@@ -1,0 +1,56 @@
+"""Vehicles and loads that a planner does not control, as the load that it plans around."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.vehicles.charging import Batteries, Rule
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.scenario.model import Scenario
+
+
+def foreseen(fleet: Fleet, rule: Rule, energy_kwh: Floats, steps: range, stays: Bools) -> Profiles:
+    """What some stays draw at their buses in `steps`, if all follow `rule` from these energies."""
+    batteries = Batteries(fleet, energy_kwh)
+    slot, power_kw = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
+    for step in steps if stays.any() else ():
+        delivery = batteries.deliver(step, rule)
+        batteries.commit(delivery)
+        counted = stays[fleet.slots.stay[fleet.slots_at(step)]]
+        slot.append(fleet.slots_at(step)[counted])
+        power_kw.append(delivery.power_kw[counted])
+    return as_profiles(fleet, np.concatenate(slot), np.concatenate(power_kw), steps)
+
+
+def as_profiles(fleet: Fleet, slot: Ints, power_kw: Floats, steps: range) -> Profiles:
+    """The power of some slots, as one load per bus."""
+    stay = fleet.slots.stay[slot]
+    buses, column = np.unique(fleet.stays.bus[stay], return_inverse=True)
+    p_kw, q_kvar = np.zeros((2, len(steps), len(buses)))
+    cell = fleet.slots.step[slot] - steps.start, column
+    np.add.at(p_kw, cell, power_kw)
+    np.add.at(q_kvar, cell, power_kw * fleet.stays.kvar_per_kw[stay])
+    return Profiles.of_series(["vehicles"] * len(buses), buses, p_kw, q_kvar)
+
+
+def around(scenario: Scenario, kept: Bools, load: Profiles) -> Scenario:
+    """The scenario with only the `kept` stays, and `load` in place of the others."""
+    fleet = scenario.fleet if kept.all() else scenario.fleet.select(np.flatnonzero(kept))
+    return replace(
+        scenario, fleet=fleet, loads=scenario.loads + load if len(load) else scenario.loads
+    )
+
+
+def with_foreign(local: Scenario, now: Situation, at_once: bool = True) -> Scenario:
+    """Expect a measured foreign load to go on, from this step or the next. Generation may not."""
+    if now.foreign is None:
+        return local
+    buses = np.flatnonzero(now.foreign.any(axis=0))
+    power = now.foreign[:, None, buses]
+    table = np.repeat(power * (power[0] > 0), local.clock.steps, axis=1)
+    table[:, :1] = power if now.is_measured else table[:, :1] * at_once
+    load = Profiles.of_series(["foreign load"] * len(buses), buses, table[0], table[1])
+    return replace(local, loads=local.loads + load)

@@ -1,0 +1,247 @@
+"""What a controller without foresight believes of loads, renewables and prices."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.control.log import Log
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.units import AnyKind
+from mosaik_ev.scenario.forecast import Forecast, Outlook
+from mosaik_ev.scenario.model import Scenario
+
+_STREAM = 102  # keeps these draws apart from the others that the seed makes
+_DAY_SECONDS = 86_400
+_WINDOW_HOURS = 24.0
+
+
+def look_ahead(scenario: Scenario, step: int) -> range:
+    """The steps that are forecast in `step`."""
+    clock, hours = scenario.clock, scenario.dispatch.window_hours or _WINDOW_HOURS
+    return range(step, min(step + max(round(hours / clock.step_hours), 1), clock.steps))
+
+
+class Forecaster:
+    """Powers are measured up to the step before the present; prices up to the present.
+
+    `foreign` are the last of the scenario's loads. Their series are forecasts already.
+    """
+
+    def __init__(self, scenario: Scenario, log: Log, foreign: Profiles | None = None) -> None:
+        forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
+        self._scenario = scenario
+        own_feed = Outlook() if forecast.renewables.method == "given" else forecast.renewables
+
+        def series(outlook: Outlook, table: Floats, kw: Floats, stream: int) -> _Series:
+            return _Series(outlook, table, kw, clock, [scenario.seed, _STREAM, stream])
+
+        loads, feed_in = scenario.loads, scenario.feed_in
+        own = loads.factors.shape[1] - (0 if foreign is None else foreign.factors.shape[1])
+        self._foreign = loads.factors[:, own:]
+        self._loads = series(forecast.load, loads.factors[:, :own], _column_kw(loads)[:own], 0)
+        self._feed_in = series(own_feed, feed_in.factors, _column_kw(feed_in), 1)
+        self._tables = {  # by the kind and the field that each is of
+            (kind.key, name): series(outlook, getattr(kind, name), np.ones(len(kind)), stream)
+            for kind, _ in scenario.units.present
+            for key, name in kind.forecast.items()
+            for outlook, stream in [_of_units(forecast, key)]
+        }
+        self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
+        self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
+        # An owner's tariff is a known contract, unless it passes the operator's price on.
+        self._passed_on = [
+            (
+                np.array_equal(terms.tariff.import_price, prices.import_price),
+                np.array_equal(terms.tariff.export_price, prices.export_price),
+            )
+            for terms in scenario.fleets
+        ]
+        if any(outlook.method == "similar_days" for outlook in forecast.outlooks):
+            log.note(
+                "Forecasts from similar days use the run's own past, so on its first day they "
+                "repeat the last value."
+            )
+
+    @property
+    def knows_powers(self) -> bool:
+        forecast = self._scenario.forecast
+        return forecast.load.method == forecast.renewables.method == "exact"
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether nothing that it tells of a step changes as that step comes nearer."""
+        forecast = self._scenario.forecast
+        if all(outlook.method == "exact" for outlook in forecast.outlooks):
+            return True
+        return (
+            forecast.import_price.method == forecast.export_price.method == "exact"
+            and not self._scenario.prices.demand.applies  # the measured peak is news
+            and all(
+                series.is_steady for series in (self._loads, self._feed_in, *self._tables.values())
+            )
+        )
+
+    def believed(self, local: Scenario, steps: range, measured: bool = False) -> Scenario:
+        """Replace the truth in a window of the scenario by what is forecast at its first step.
+
+        That step's powers stay true if they have been `measured`.
+        """
+        if all(outlook.method == "exact" for outlook in self._scenario.forecast.outlooks):
+            return local
+        buy, sell = self.prices(steps)
+        fleets = [
+            replace(
+                terms,
+                tariff=replace(
+                    terms.tariff,
+                    import_price=buy if buys else terms.tariff.import_price,
+                    export_price=sell if sells else terms.tariff.export_price,
+                ),
+            )
+            for terms, (buys, sells) in zip(local.fleets, self._passed_on, strict=True)
+        ]
+        return replace(
+            local,
+            loads=replace(local.loads, factors=self._load_factors(steps, measured)),
+            feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps, measured)),
+            units=local.units.changed(lambda kind: self._believed(kind, steps, measured)),
+            prices=replace(local.prices, import_price=buy, export_price=sell),
+            fleets=tuple(fleets),
+        )
+
+    def prices(self, steps: range) -> tuple[Floats, Floats]:
+        """The operator's import and export prices."""
+        return self._buy.prices(steps), self._sell.prices(steps)
+
+    def marginal_price(self, steps: range) -> Floats:
+        """What one more kWh would cost on top of the forecast load."""
+        prices, price = self._scenario.prices, self._buy.prices(steps)
+        if not (prices.slope_per_kw or prices.curvature_per_kw2):
+            return price
+        import_kw = np.subtract(*self.powers_kw(steps)).clip(0)
+        return np.asarray(
+            price + prices.slope_per_kw * import_kw + prices.curvature_per_kw2 * import_kw**2
+        )
+
+    def powers_kw(self, steps: range) -> tuple[Floats, Floats]:
+        """All loads, and all that renewables and the network's own generators can give."""
+        loads = replace(self._scenario.loads, factors=self._load_factors(steps))
+        feed_in = replace(self._scenario.feed_in, factors=self._feed_in.powers(steps))
+        units = self._scenario.units
+        units = units.window(steps, units.initial).changed(lambda kind: self._believed(kind, steps))
+        return loads.total_kw, -units.baseline_kw(range(len(steps))) @ units.sign - feed_in.total_kw
+
+    def _believed(self, kind: AnyKind, steps: range, measured: bool = False) -> AnyKind:
+        """Replace the tables of a kind, which is cut to `steps`, by their forecasts."""
+        tables: dict[str, Any] = {
+            name: self._tables[kind.key, name].powers(steps, measured).clip(0)
+            for name in kind.forecast.values()
+        }
+        return replace(kind, **tables)
+
+    def _load_factors(self, steps: range, measured: bool = False) -> Floats:
+        foreign = self._foreign[steps.start : steps.stop]
+        return np.hstack([self._loads.powers(steps, measured), foreign])
+
+
+def _of_units(forecast: Forecast, key: str) -> tuple[Outlook, int]:
+    """Return how a unit's table is forecast, and the stream of random errors that it shares.
+
+    A series that is given for the load is the sum of the loads alone, so it says nothing of units.
+    """
+    if key == "renewables":
+        return forecast.renewables, 1
+    return Outlook(method="similar_days") if forecast.load.method == "given" else forecast.load, 0
+
+
+def _column_kw(profiles: Profiles) -> Floats:
+    return np.bincount(profiles.p_column, profiles.p_kw, profiles.factors.shape[1]).astype(float)
+
+
+class _Series:
+    """A table of steps by columns, where a column's value of 1 stands for its `column_kw`."""
+
+    def __init__(
+        self, outlook: Outlook, table: Floats, column_kw: Floats, clock: Clock, seed: list[int]
+    ) -> None:
+        self._outlook, self._table, self._column_kw, self._clock = outlook, table, column_kw, clock
+        self._factor = np.ones(clock.steps)
+        if outlook.method == "error":
+            self._factor = (1 + outlook.error * _noise(outlook, clock, seed)).clip(0)
+        if outlook.method == "similar_days":
+            self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
+            local = clock.times.tz_localize(None)
+            self._local_seconds = np.asarray((local - local[0]).total_seconds())
+            # In the hour that the clocks show twice, this stands still and so stays sorted.
+            self._sorted_seconds = np.maximum.accumulate(self._local_seconds)
+
+    @property
+    def is_steady(self) -> bool:
+        method = self._outlook.method
+        return method in ("exact", "error") or (method == "given" and self._table.shape[1] <= 1)
+
+    def powers(self, steps: range, measured: bool = False) -> Floats:
+        given = self._outlook.series
+        if given is None:
+            table = self._guess(steps, max(steps.start - 1, 0))
+        else:
+            table = np.outer(given[steps.start : steps.stop], self._shares(steps.start))
+        if measured:
+            table[0] = self._table[steps.start]
+        return table
+
+    def prices(self, steps: range) -> Floats:
+        given = self._outlook.series
+        ahead = (
+            self._guess(steps, steps.start)[:, 0]
+            if given is None
+            else given[steps.start : steps.stop]
+        )
+        return np.concatenate([self._table[steps.start], ahead[1:]])
+
+    def _guess(self, steps: range, latest: int) -> Floats:
+        """`latest` is the last step whose value is known."""
+        if self._outlook.method == "persistence":
+            return np.tile(self._table[latest], (len(steps), 1))
+        if self._outlook.method == "similar_days":
+            return self._similar_days(np.arange(steps.start, steps.stop), latest)
+        rows = slice(steps.start, steps.stop)
+        return self._table[rows] * self._factor[rows, None]
+
+    def _similar_days(self, step: Ints, latest: int) -> Floats:
+        """The mean at this local time on the last working days or weekend days, else on any."""
+        days = self._outlook.days
+        back = np.arange(1, 4 * days + 8 + len(step) * self._clock.step_seconds // _DAY_SECONDS)
+        half_step = self._clock.step_seconds / 2
+        seconds = self._local_seconds[step, None] - back * _DAY_SECONDS
+        earlier = np.searchsorted(self._sorted_seconds, seconds - half_step)
+        known = (seconds >= -half_step) & (earlier <= latest)
+        alike = known & (self._is_weekend[earlier] == self._is_weekend[step, None])
+        used = np.where(alike.any(axis=1, keepdims=True), alike, known)
+        used &= used.cumsum(axis=1) <= days
+        total = np.zeros((len(step), self._table.shape[1]))
+        for day in np.flatnonzero(used.any(axis=0)):
+            total[used[:, day]] += self._table[earlier[used[:, day], day]]
+        count = used.sum(axis=1, keepdims=True)
+        return np.asarray(np.where(count > 0, total / count.clip(1), self._table[latest]))
+
+    def _shares(self, step: int) -> Floats:
+        """Each column per unit of the total: over the last day, else so far, else evenly."""
+        for first in (max(step - _DAY_SECONDS // self._clock.step_seconds, 0), 0):
+            seen = self._table[first : step + 1].sum(axis=0)
+            if abs(seen @ self._column_kw) > 1e-9:
+                return np.asarray(seen / (seen @ self._column_kw))
+        return np.asarray((self._column_kw != 0) / (self._column_kw.sum() or np.inf))
+
+
+def _noise(outlook: Outlook, clock: Clock, seed: list[int]) -> Floats:
+    """A standard normal value per step, each correlated with the one before."""
+    draws = np.random.default_rng(seed).standard_normal(clock.steps)
+    hours = outlook.correlation_hours
+    kept = np.exp(-clock.step_hours / hours) if hours > 0 else 0.0
+    for step in range(1, clock.steps):
+        draws[step] = kept * draws[step - 1] + np.sqrt(1 - kept**2) * draws[step]
+    return draws

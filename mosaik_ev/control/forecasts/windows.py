@@ -1,0 +1,111 @@
+"""The steps and the devices that one plan covers, and the call that makes it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.peaks import PeakValue
+from mosaik_ev.control.log import Log
+from mosaik_ev.core.arrays import Bools
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.scenario.model import Scenario
+
+LONG_WINDOW_HOURS = 96.0
+_LARGEST_PROBLEM = 150_000  # in slots, or what takes as long to solve
+_LARGEST_DECOMPOSED = 5_000_000  # in slots, which need about 1 GB
+_SLOTS_PER_BUS_STEP = 5  # by the memory that the decomposition needs
+_LOSS_OF_WINDOWS = 0.01  # about what windows add to the cost
+_SLOTS_PER_UNIT_STEP = 50  # a generator's step has integers, which cost far more than a slot
+
+
+def solve(
+    local: Scenario, first_step: int, log: Log, last: Plan | None = None, whole: bool = False
+) -> Plan:
+    """Plan a scenario that has been cut to a window, and holds only the outages that are known."""
+    from mosaik_ev.optimization.planning import plan  # the solvers load slowly, and rules need none
+
+    # Naming the steps spares the second solve that prices ride-through, which only a whole run has.
+    steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
+    made = plan(local, steps=steps, outages=local.outages, warm_start=last and last.warm_start)
+    log.solves.append(made.report)
+    if first_step > 0:
+        log.piecewise = log.piecewise or "replanned"
+    return replace(made, first_step=first_step)
+
+
+def without_units(local: Scenario) -> Scenario:
+    """For a planner that does not run them: units that shift load are left alone, as is the sun."""
+    units, steps = local.units, range(local.clock.steps)
+    loads = units.select(units.is_load)
+    if len(loads):
+        alone = loads.simulate(steps, loads.initial, lambda *_: Command.open(len(loads)))
+        local = replace(local, loads=local.loads + loads.as_profiles(alone.power_kw))
+    return replace(local, units=units.select(~units.shifts_load).changed(lambda kind: kind.fixed()))
+
+
+def connected_part(local: Scenario, connected: Bools) -> Scenario:
+    """Leave a plan nothing to decide in the islands of a surprise, which follow their own rule."""
+    fleet = local.fleet.select(np.flatnonzero(connected[local.fleet.stays.bus]))
+    return replace(local, fleet=fleet, units=local.units.select(connected[local.units.bus]))
+
+
+class Windows:
+    """The steps that each plan covers: the rest of the horizon, unless that is too large."""
+
+    def __init__(self, scenario: Scenario, name: str, log: Log) -> None:
+        clock, settings = scenario.clock, scenario.dispatch
+        hours = settings.window_hours
+        if hours is None and clock.hours > 2 * LONG_WINDOW_HOURS and _is_too_large(scenario):
+            hours = LONG_WINDOW_HOURS
+        self._end = clock.steps
+        self._length = clock.steps if hours is None else max(round(hours / clock.step_hours), 1)
+        self._overlap = min(round(settings.overlap_hours / clock.step_hours), self._length // 2)
+        self.is_split = self._length < clock.steps
+        self._is_forced = settings.window_hours is not None
+        self._log, self.peaks = log, PeakValue(scenario.prices.demand)
+        self._note = (
+            f"{name} was planned in windows of {self._length * clock.step_hours:g} hours that "
+            f"overlap by {self._overlap * clock.step_hours:g}, so the gap of the whole run is "
+            "unknown. dispatch.window_hours sets their length."
+        )
+
+    def plan_at_once(self, whole: Scenario) -> Plan | None:
+        """Plan a horizon that is too large for the general path, if the decomposition can."""
+        from mosaik_ev.optimization import (
+            decomposition,  # rules must not wait for these
+            starts,  # rules must not wait for these
+        )
+
+        units, buses = len(whole.units), whole.network.bus_count
+        size = len(whole.fleet.slots) + whole.clock.steps * (units + _SLOTS_PER_BUS_STEP * buses)
+        if self._is_forced or whole.dispatch.path == "general" or size > _LARGEST_DECOMPOSED:
+            return None
+        try:
+            plan = decomposition.solve(whole, None, starts.rule_starts(whole))
+        except decomposition.GaveUp:
+            return None
+        report = plan.report
+        if report.status == "time_limit" and (report.gap is None or report.gap > _LOSS_OF_WINDOWS):
+            return None
+        self._log.solves.append(report)
+        return plan
+
+    def at(self, step: int) -> tuple[range, int]:
+        """The steps to plan, and the step up to which that plan is followed."""
+        stop = min(step + self._length, self._end)
+        if stop == self._end:
+            return range(step, stop), stop
+        self._log.note(self._note)
+        self._log.piecewise = self._log.piecewise or "windowed"
+        return range(step, stop), stop - self._overlap
+
+
+def _is_too_large(scenario: Scenario) -> bool:
+    per_step = (
+        len(scenario.units)
+        + int(scenario.units.shifts_load.sum())
+        + _SLOTS_PER_UNIT_STEP * int(scenario.units.is_switched.sum())
+        + min(scenario.network.bus_count, 100)
+    )
+    return len(scenario.fleet.slots) + per_step * scenario.clock.steps > _LARGEST_PROBLEM

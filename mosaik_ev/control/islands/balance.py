@@ -1,0 +1,104 @@
+"""One island with a given forming unit: its balance in AC, then its voltages and lines."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_ev.control.redispatch.cheapest_moves import Margins, Rating, Relief
+from mosaik_ev.control.redispatch.variables import Ladder, Levers, Rung, moves
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.grid.flows import Flows
+from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.plant.zones import FLEET, GridFormingUnit
+from mosaik_ev.scenario.model import Scenario
+
+_BALANCED_KW = 1e-7
+_NEARLY_BALANCED_KW = 1e-4  # the power flow's own rounding may allow no better
+_ROUNDING = 1e-13  # of the powers that are summed
+_MOST_ITERATIONS = 40
+_HALVINGS = 10
+
+
+class Balance:
+    """`topology` has this island's forming unit alone, so that no other island can fail it."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        levers: Levers,
+        topology: Topology,
+        former: GridFormingUnit,
+        rungs: tuple[Sequence[Rung], Sequence[Rung]],
+    ) -> None:
+        self._deficit, self._surplus = rungs
+        self._levers, self._rating = (
+            levers.formed_by(scenario.units, former),
+            _rating(scenario, former),
+        )
+        power_flow = power_flow_for(scenario.network, topology)
+        self._buses = power_flow.zone == former.zone
+        self._margins = Margins(
+            power_flow, scenario.limits, self._levers, former.zone, self._rating
+        )
+        self._losses_kw = 0.0
+        self._flows: Flows | None = None
+
+    def settle(self, base: Floats) -> Floats | None:
+        """Values at which the former has nothing to add. None if the island cannot be held."""
+        margins, levers = self._margins, self._levers
+        balanced = self._close(base)
+        if balanced is not None and self._flows and margins.holds(self._flows, balanced):
+            return balanced
+        start = self._lighter(base) if balanced is None else balanced
+        if start is None:
+            return None
+        steps = [*moves(levers, base, self._deficit, -1), *moves(levers, base, self._surplus, 1)]
+        relieved = Relief(margins, base, steps).find(start, self._close)
+        values = balanced if relieved is None else relieved
+        if values is None or self._rating is None:
+            return values
+        overloaded = margins.excess(margins.solve(values), values)[-1] > margins.tolerance[-1]
+        return None if overloaded else values
+
+    def _close(self, start: Floats) -> Floats | None:
+        """Climb the ladder from `start` until the sources give the load and the losses."""
+        levers, self._flows = self._levers, None
+        up = Ladder(levers, start, moves(levers, start, self._deficit, -1))
+        down = Ladder(levers, start, moves(levers, start, self._surplus, 1))
+        power_kw = start * levers.kw * self._buses[levers.bus]
+        lossless_kw = power_kw.sum() + levers.foreign_kw @ self._buses
+        close_kw = _BALANCED_KW + _ROUNDING * np.abs(power_kw).sum()
+        need_kw, slope, last = lossless_kw + self._losses_kw, 1.0, None
+        for _ in range(_MOST_ITERATIONS):
+            need_kw = min(max(need_kw, -down.room_kw), up.room_kw) * (abs(need_kw) > close_kw)
+            values = up.climbed(need_kw) if need_kw > 0 else down.climbed(-need_kw)
+            flows = self._margins.solve(values)
+            if not flows.converged[0]:
+                return None
+            missing_kw = float(flows.exchange_kw[0, self._margins.zone])
+            if abs(missing_kw) <= close_kw or (last and need_kw == last[0]):
+                break
+            if last:
+                slope = min(max((last[1] - missing_kw) / (need_kw - last[0]), 0.3), 3.0)
+            last, need_kw = (need_kw, missing_kw), need_kw + missing_kw / slope
+        if abs(missing_kw) > max(_NEARLY_BALANCED_KW, close_kw):
+            return None
+        self._flows, self._losses_kw = flows, float(flows.losses_kw[0, self._margins.zone])
+        return values
+
+    def _lighter(self, base: Floats) -> Floats | None:
+        """A point with a power flow, to find gradients at, where the balance may have none."""
+        for share in 0.5 ** np.arange(_HALVINGS):
+            if self._margins.solve(base * share).converged[0]:
+                return np.asarray(base * share)
+        return None
+
+
+def _rating(scenario: Scenario, former: GridFormingUnit) -> Rating | None:
+    if former.kind == FLEET:
+        return None
+    row = scenario.units.row_of(former.kind, former.index)
+    kva = scenario.units.each(lambda kind: kind.rated_kva)[row]
+    return None if math.isinf(kva) else Rating(row, kva)

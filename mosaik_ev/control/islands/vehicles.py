@@ -1,0 +1,74 @@
+"""What each vehicle offers an island."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.devices.battery import Values, plug_kw
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to, held_at
+from mosaik_ev.scenario.model import Scenario
+
+_NOISE_KWH = 1e-9
+
+
+def may_delay(energy_kwh: Values, capacity_kwh: Values, delay_soc: Values) -> Bools:
+    """Whether a driver agrees to wait."""
+    return np.asarray(energy_kwh >= np.multiply(delay_soc, capacity_kwh) - _NOISE_KWH)
+
+
+def spare_kw(
+    energy_kwh: Values,
+    floor_kwh: Values,
+    max_discharge_kw: Values,
+    efficiency: Values,
+    hours: float,
+) -> Floats:
+    """The power that a battery can give for a whole step and stay above `floor_kwh`."""
+    above_kwh = np.maximum(np.subtract(energy_kwh, floor_kwh), 0)
+    return np.asarray(np.minimum(-plug_kw(-above_kwh, hours, 1.0, efficiency), max_discharge_kw))
+
+
+@dataclass(frozen=True, eq=False)
+class Offers:
+    """A value for each of a step's slots."""
+
+    asked_kw: Floats  # what its strategy asks, as far as its charger can
+    firm_kw: Floats  # the part of that for which stores are drawn on
+    responds: Bools
+    may_delay: Bools
+    lowest_kw: Floats  # it discharges down to this, which is never positive
+    highest_kw: Floats  # and charges up to this from a surplus
+
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario,
+        now: Situation,
+        asked_kw: Floats,
+        firm: Rule,
+        responds: Bools,
+        given: bool = False,
+    ) -> "Offers":
+        """A `given` schedule may run an on/off charger for a part of the step."""
+        fleet, stays, stay = scenario.fleet, scenario.fleet.stays, now.stay
+
+        def term(name: str) -> Floats:
+            return np.array([getattr(terms, name) for terms in scenario.fleets])[stays.fleet[stay]]
+
+        capacity_kwh = stays.capacity_kwh[stay]
+        held = np.full(len(stay), given)
+        asked = now.batteries.deliver(now.step, *held_at(fleet, now.slot, asked_kw, held))
+        emptying = now.batteries.deliver(now.step, np.full(len(stay), -1e12))
+        filling = now.batteries.deliver(now.step, charging_to(fleet, stays.wanted_kwh))
+        spare = spare_kw(
+            emptying.before_kwh - fleet.slots.drain_kwh[now.slot],
+            term("island_discharge_soc") * capacity_kwh,
+            -emptying.power_kw,
+            stays.discharge_efficiency[stay],
+            fleet.step_hours,
+        )
+        agrees = may_delay(asked.before_kwh, capacity_kwh, term("island_delay_soc"))
+        firm_kw = np.minimum(asked.power_kw, firm(now.slot, asked.before_kwh))
+        return cls(asked.power_kw, firm_kw, responds, responds & agrees, -spare, filling.power_kw)

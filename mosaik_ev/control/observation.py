@@ -1,0 +1,67 @@
+"""What a user's own strategy sees in each step, and what it may answer."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.plant.signals import Measurement
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Copies of what a real controller could know. Changing them changes nothing.
+
+    Arrays of vehicles keep their length and order throughout a run, and hold 0 where `present`
+    is false. A vehicle that has two stays within one step has two places. Forecasts begin with
+    this step and reach over `dispatch.window_hours`, or 24 hours, but not beyond the horizon.
+    """
+
+    step: int
+    time: pd.Timestamp
+    step_hours: float
+
+    vehicles: Texts
+    present: Bools
+    bus: Ints  # a position in `buses`
+    energy_kwh: Floats
+    capacity_kwh: Floats
+    needed_kwh: Floats  # at the plug, to reach the driver's target
+    hours_left: Floats  # from the start of this step to the declared departure
+    max_charge_kw: Floats  # as means of this step, so less for one that is here for a part of it
+    max_discharge_kw: Floats
+    urgent_kw: Floats  # the charging that cannot wait for a later step
+
+    import_price: Floats  # forecasts
+    export_price: Floats
+    load_kw: Floats
+    renewable_kw: Floats
+
+    stores: tuple[str, ...]
+    store_kwh: Floats
+    generators: tuple[str, ...]
+    generator_on: Bools
+    renewables: tuple[str, ...]
+
+    buses: Ints  # pandapower indices, in the order of every array per bus
+    branches: Texts  # such as "line 3", in the order of the measured loadings
+    islanded: Bools  # per bus
+    measurement: Measurement | None  # of the last step
+    last_cost: float | None  # energy, fuel, starts, storage and wear in the last step
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """For a strategy that also runs stationary devices. A kind left out follows its rule."""
+
+    vehicle_kw: ArrayLike
+    store_kw: ArrayLike | None = None  # charging is positive
+    generator_kw: ArrayLike | None = None  # 0 turns a unit off
+    renewable_kw: ArrayLike | None = None  # a cap
+
+
+class UserStrategy(Protocol):
+    def decide(self, observation: Observation) -> ArrayLike | Action:
+        """The mean power of each of `observation.vehicles` in this step. Charging is positive."""

@@ -1,0 +1,139 @@
+"""Which strategy controls which vehicles, and the order in which they decide."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.control.log import Log
+from mosaik_ev.control.observation import UserStrategy
+from mosaik_ev.control.schedule import Schedule
+from mosaik_ev.control.shared_queues import in_unforeseen_queues
+from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.strategies import STRATEGIES, check_name
+from mosaik_ev.control.strategies.base import Strategy, Task, combined
+from mosaik_ev.control.strategies.given import Given
+from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.control.strategies.rolling import Rolling
+from mosaik_ev.control.strategies.users import Users, find_strategy
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.plant.signals import Measurement, Setpoints
+from mosaik_ev.scenario.model import Scenario
+
+Choice = str | UserStrategy | Schedule | partial[Any]
+"""The last makes a strategy of our own kind that has no name, from its task."""
+
+
+class Team:
+    """The main strategy runs the stationary devices, and every fleet that names no other.
+
+    Rules decide first and the main strategy last, so each planner knows what it plans around.
+    A schedule covers all the fleets.
+    """
+
+    def __init__(
+        self, scenario: Scenario, main: Choice, log: Log, foreign: Profiles | None
+    ) -> None:
+        self.schedule = main if isinstance(main, Schedule) else None
+        self.name = _name_of(main)
+        of_fleet = [
+            None if self.schedule or terms.strategy == main else terms.strategy
+            for terms in scenario.fleets
+        ]
+        choices = sorted(
+            dict.fromkeys([*filter(None, of_fleet), None]), key=lambda name: _rank(name or main)
+        )
+        self._members: list[Strategy] = []
+        for name in choices:
+            fleets = [index for index, chosen in enumerate(of_fleet) if chosen == name]
+            own = np.isin(scenario.fleet.stays.fleet, fleets)
+            task = Task(scenario, own, log, name is None, tuple(self._members), foreign)
+            self._members.append(_maker(name or main, scenario)(task))
+            scenario = self._members[-1].start()
+        self.scenario, members = scenario, self._members
+        if scenario.dispatch.ride_through_hours and not any(
+            isinstance(member, Planner) and member.task.runs_units for member in members
+        ):
+            log.note(
+                f"Only optimal and rolling hold energy for ride-through; {self.name} does not."
+            )
+        self._unforeseen = in_unforeseen_queues(members, log)
+        parts = [(m.task.own & ~self._unforeseen, m.power_kw) for m in members]
+        self.power_kw = combined(scenario.fleet, parts)
+        self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
+        self.firm_kw = combined(scenario.fleet, [(m.task.own, m.firm_kw) for m in members])
+        self.responds = np.any([m.task.own & m.responds for m in members], axis=0)
+        self._correcting = [
+            m for m in members if isinstance(m, Planner) and scenario.dispatch.correct
+        ]
+        self.corrects = bool(self._correcting)
+        self.corrects_units = any(member.task.runs_units for member in self._correcting)
+        self.learns_foreign = any(isinstance(member, Rolling) for member in members)
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        """Let each look at the step. Returns what the main strategy asks of the units."""
+        request = None
+        for member in self._members:
+            request = member.prepare(now) or request
+        return request
+
+    def look_ahead(self) -> None:
+        """Work out now what each strategy would work out when first asked, so copies share it."""
+        for member in self._members:
+            _ = member.deadlines
+
+    def tell_when_done(self, now: Situation) -> Floats:
+        """Per slot, the energy at which its vehicle may be swapped. `now.batteries` are told."""
+        done_kwh = self.scenario.fleet.stays.wanted_kwh[now.stay]
+        for member in self._members:
+            own = member.task.own[now.stay] & ~self._unforeseen[now.stay]
+            done_kwh[own] = member.done_kwh(now.slot[own])
+        now.batteries.finish_at(now.stay, done_kwh)
+        return done_kwh
+
+    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+        for member in self._members:
+            member.close(now, setpoints, measurement)
+
+    def least_kw(self, now: Situation) -> Floats:
+        """Per slot, the least power that keeps it on course; NaN where nobody corrects it."""
+        least_kw = np.full(len(now.slot), np.nan)
+        energy_kwh = now.batteries.deliver(now.step, np.zeros(len(now.slot))).before_kwh
+        for member in self._correcting:
+            own = member.task.own[now.stay]
+            least_kw[own] = member.deadlines.least_kw(now.slot[own], energy_kwh[own])
+        return least_kw
+
+    def has_planned(self, now: Situation, delivered_kw: Floats) -> bool:
+        return all(member.has_planned(now, delivered_kw) for member in self._correcting)
+
+    def informed_kw(self, now: Situation) -> Floats:
+        """Per slot, what its planner would have asked had it known the measured step."""
+        power_kw = np.zeros(len(now.slot))
+        for member in self._correcting:
+            if (own := member.task.own[now.stay]).any():
+                power_kw[own] = member.informed_kw(now)[own]
+        return power_kw
+
+
+def _name_of(choice: Choice) -> str:
+    if isinstance(choice, Schedule):
+        return "schedule"
+    return choice if isinstance(choice, str) else getattr(choice, "__name__", type(choice).__name__)
+
+
+def _rank(choice: Choice) -> bool:
+    return not (isinstance(choice, str) and choice in STRATEGIES and STRATEGIES[choice].is_rule)
+
+
+def _maker(choice: Choice, scenario: Scenario) -> Callable[[Task], Strategy]:
+    if isinstance(choice, Schedule):
+        return partial(Given, schedule=choice)
+    if isinstance(choice, partial):
+        return choice
+    if not isinstance(choice, str):
+        return partial(Users, strategy=choice)
+    check_name(choice)
+    return STRATEGIES.get(choice) or partial(Users, strategy=find_strategy(choice, scenario.source))

@@ -1,0 +1,245 @@
+"""The cheapest moves after which one zone's AC power flow holds: LPs on its gradients."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.control.redispatch.variables import Levers, Move
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.flows import Flows, Quantity
+from mosaik_ev.grid.limits import (
+    EXCHANGE_TOLERANCE_KW,
+    RELATIVE_TOLERANCE,
+    VOLTAGE_TOLERANCE_PU,
+    Limits,
+)
+from mosaik_ev.grid.power_flow import PowerFlow
+from mosaik_ev.grid.topology import MAIN_GRID
+
+TOLERATED_WEIGHT = 1e2  # per kW at the bus that helps most; rungs are weighed against these
+_BROKEN_WEIGHT = 1e8
+_MOST_ITERATIONS = 40
+_NEW_ROWS = 8
+_CLOSE_ENOUGH = 0.4  # of the verdict's tolerance
+_NO_SLOPE = 1e-13
+
+
+@dataclass(frozen=True)
+class Rating:
+    """The apparent power that an island's forming unit may give."""
+
+    lever: int
+    kva: float
+
+
+class Margins:
+    """Every limit of one zone, as rows that hold while their excess is at most zero.
+
+    The rows are lower and upper voltages, loadings, import, export and the former's rating.
+    """
+
+    def __init__(
+        self,
+        power_flow: PowerFlow,
+        limits: Limits,
+        levers: Levers,
+        zone: int,
+        rating: Rating | None = None,
+    ) -> None:
+        self.levers, self.zone = levers, zone
+        self._power_flow, self._rating = power_flow, rating
+        self._buses = power_flow.zone == zone
+        buses, branches = len(self._buses), power_flow.network.branch_count
+        self._own_branches = (
+            self._buses[power_flow.network.branch_from] | self._buses[power_flow.network.branch_to]
+        )
+        sizes = (buses, buses, branches, 1, 1, 1)
+        kinds = (*(Quantity.VOLTAGE,) * 2, Quantity.LOADING, *(Quantity.EXCHANGE,) * 2)
+        self._quantity = np.repeat([*kinds, Quantity.EXCHANGE_KVAR], sizes)
+        self._element = np.r_[:buses, :buses, :branches, zone, zone, zone]
+        self._sign = np.repeat([-1.0, 1.0, 1.0, 1.0, -1.0, 1.0], sizes)
+        self.is_convex = np.repeat([True, False, True, True, False, True], sizes)
+        exchange_kw = np.array([limits.max_import_kw, limits.max_export_kw])
+        ratings = np.r_[
+            np.full(branches, limits.max_loading_percent),
+            exchange_kw if zone == MAIN_GRID else [np.inf, np.inf],
+            np.inf if rating is None else rating.kva,
+        ]
+        self._limit = np.r_[-limits.vm_min_pu, limits.vm_max_pu, ratings]
+        self.tolerance = np.r_[
+            np.full(2 * buses, VOLTAGE_TOLERANCE_PU), RELATIVE_TOLERANCE * ratings
+        ]
+        self.tolerance[-3:-1] = self.tolerance[-3:-1].clip(EXCHANGE_TOLERANCE_KW)
+        self.tolerance[-1] /= 100
+
+    def solve(self, values: Floats) -> Flows:
+        return self._power_flow.solve(self.levers.points(values, self._buses), fallback=False)
+
+    def excess(self, flows: Flows, values: Floats) -> Floats:
+        rating = self._rating
+        kva = 0 if rating is None else np.hypot(values[rating.lever], self._kvar(flows))
+        return self.excess_of(
+            flows.vm_pu[0], flows.loading_percent[0], flows.exchange_kw[0, self.zone], kva
+        )
+
+    def excess_of(self, vm_pu: Floats, loading: Floats, import_kw: float, kva: float = 0) -> Floats:
+        """From measured values. What is dark, unrated or in another zone has -inf."""
+        vm_pu = np.where(self._buses, vm_pu, np.nan)
+        loading = np.where(self._own_branches, loading, np.nan)
+        excess = (
+            np.concatenate([-vm_pu, vm_pu, loading, [import_kw, -import_kw, kva]]) - self._limit
+        )
+        return np.where(np.isnan(excess), -np.inf, excess)
+
+    def holds(self, flows: Flows, values: Floats) -> bool:
+        return bool(flows.converged[0] and (self.excess(flows, values) <= self.tolerance).all())
+
+    def shift(self, excess: Floats) -> None:
+        """Add to each row what a measurement has shown beyond this power flow."""
+        self._limit = self._limit - excess
+
+    def slopes(self, flows: Flows, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        """Per unit of each lever: the slopes of some rows' excess, and of the zone's exchange."""
+        levers = self.levers
+        d_dp, d_dq = self._power_flow.gradients(
+            flows,
+            np.zeros(len(rows) + 1, dtype=np.int64),
+            np.r_[self._quantity[rows], Quantity.EXCHANGE],
+            np.r_[self._element[rows], self.zone],
+            np.arange(len(self._buses)),
+        )
+        slopes = d_dp[:, levers.bus] * levers.kw + d_dq[:, levers.bus] * levers.kvar
+        of_rows = slopes[:-1] * self._sign[rows, None]
+        if self._rating is not None and len(self._limit) - 1 in rows:
+            kw, kvar = values[self._rating.lever], self._kvar(flows)
+            of_rating = of_rows[np.flatnonzero(rows == len(self._limit) - 1)[0]]
+            of_rating *= kvar
+            of_rating[self._rating.lever] += kw
+            of_rating /= max(np.hypot(kw, kvar), 1e-9)
+        return of_rows, slopes[-1]
+
+    def _kvar(self, flows: Flows) -> float:
+        return float(flows.exchange_kvar[0, self.zone])
+
+
+@dataclass(frozen=True, eq=False)
+class _Cuts:
+    """Tangents `slope @ moved <= bound`, each of one row of the margins."""
+
+    row: Ints
+    slope: Floats
+    bound: Floats
+
+    def renewed(self, kept: Bools, new: "_Cuts") -> "_Cuts":
+        keep = kept[self.row]
+        return _Cuts(
+            np.r_[self.row[keep], new.row],
+            np.vstack([self.slope[keep], new.slope]),
+            np.r_[self.bound[keep], new.bound],
+        )
+
+
+class Relief:
+    """Moves from `base`. A row may keep its `tolerated` excess for `TOLERATED_WEIGHT`."""
+
+    def __init__(
+        self, margins: Margins, base: Floats, moves: Sequence[Move], tolerated: Floats | None = None
+    ) -> None:
+        self._margins, self._base = margins, base
+        self._tolerated = np.zeros(len(margins.tolerance)) if tolerated is None else tolerated
+        self._effect, self._room_kw, self._weight = _columns(margins.levers, moves)
+
+    def find(
+        self, start: Floats, balance: Callable[[Floats], Floats | None] | None = None
+    ) -> Floats | None:
+        """Search from a point that has a power flow. The result breaks the limits least.
+
+        With `balance`, which closes an island's balance from a point near it, the exchange is 0.
+        """
+        margins, values, last = self._margins, start, start
+        cuts = _Cuts(np.zeros(0, dtype=np.int64), np.zeros((0, len(self._room_kw))), np.zeros(0))
+        best, least_excess, usable = None, np.inf, False
+        allowed, costs = np.zeros(len(margins.tolerance)), [np.inf, -np.inf]
+        for iteration in range(_MOST_ITERATIONS):
+            flows = margins.solve(values)
+            if not flows.converged[0]:
+                values, usable = (values + last) / 2, False
+                continue
+            last, excess = values, margins.excess(flows, values)
+            broken = np.maximum(excess, 0) / margins.tolerance
+            if usable:
+                settled = iteration > 8 or np.isclose(costs[0], costs[1], rtol=1e-4, atol=1e-6)
+                if settled and (excess - allowed <= _CLOSE_ENOUGH * margins.tolerance).all():
+                    return values
+                if broken.max() <= least_excess:
+                    best, least_excess = values, broken.max()
+            broken[cuts.row] = 0
+            worst = np.argsort(-broken)[:_NEW_ROWS]
+            rows = np.union1d(cuts.row, worst[broken[worst] > 0])
+            slopes, exchange_slope = margins.slopes(flows, values, rows)
+            bound = slopes @ (values - self._base) - excess[rows]
+            cuts = cuts.renewed(margins.is_convex, _Cuts(rows, slopes @ self._effect, bound))
+            exchange_kw = (
+                exchange_slope @ (values - self._base) - flows.exchange_kw[0, margins.zone]
+            )
+            solved = self._cheapest(cuts, balance and (exchange_slope @ self._effect, exchange_kw))
+            if solved is None:
+                break
+            values, allowed, costs = solved[0], solved[1], [costs[1], solved[2]]
+            balanced = values if balance is None else balance(values)
+            usable = balanced is not None
+            values = values if balanced is None else balanced
+        return best
+
+    def _cheapest(
+        self, cuts: _Cuts, exchange: tuple[Floats, float] | None
+    ) -> tuple[Floats, Floats, float] | None:
+        """The values, the excess that each row is left with, and the cost of the moves."""
+        from scipy.optimize import linprog  # loads slowly, and most runs never need it
+
+        rows, of_cut = np.unique(cuts.row, return_inverse=True)
+        scale = np.full(len(rows), _NO_SLOPE)
+        np.maximum.at(scale, of_cut, np.abs(cuts.slope).max(axis=1, initial=0.0))
+        helped = scale[of_cut] > _NO_SLOPE
+        slack = -np.eye(len(rows))[of_cut]
+        count, free = len(self._room_kw), np.zeros(2 * len(rows))
+        if count == 0:
+            return None
+        result = linprog(
+            np.r_[self._weight, np.repeat([TOLERATED_WEIGHT, _BROKEN_WEIGHT], len(rows))],
+            A_ub=np.hstack([cuts.slope / scale[of_cut, None], slack, slack])[helped],
+            b_ub=(cuts.bound / scale[of_cut])[helped],
+            A_eq=None if exchange is None else np.r_[exchange[0], free][None],
+            b_eq=None if exchange is None else [exchange[1]],
+            bounds=np.c_[
+                np.zeros(count + len(free)),
+                np.r_[self._room_kw, self._tolerated[rows] / scale, np.full(len(rows), np.inf)],
+            ],
+        )
+        if not result.success:
+            return None
+        moved_kw = result.x[:count].clip(0, self._room_kw)
+        allowed = np.zeros(len(self._tolerated))
+        left = result.x[count:].reshape(2, -1).sum(axis=0) * scale
+        allowed[rows] = np.where(scale > _NO_SLOPE, left, np.inf)
+        return self._base + self._effect @ moved_kw, allowed, float(self._weight @ moved_kw)
+
+
+def _columns(levers: Levers, moves: Sequence[Move]) -> tuple[sparse.csc_array, Floats, Floats]:
+    """A variable in kW for each move and bus: its effect on the levers, its room and its weight."""
+    effects, rooms, weights = [sparse.csc_array((len(levers.bus), 0))], [], []
+    for move in moves:
+        # Purely reactive loads can be shed too, so they need a size.
+        size_kw = np.maximum(abs(levers.kw[move.lever]), 0.1 * abs(levers.kvar[move.lever]))
+        size_kw = size_kw * abs(move.change)
+        real = size_kw > 1e-12
+        move = replace(move, lever=move.lever[real], change=move.change[real])
+        buses, column = np.unique(levers.bus[move.lever], return_inverse=True)
+        room_kw = np.bincount(column, size_kw[real], len(buses))
+        entries = move.change / room_kw[column], (move.lever, column)
+        effects.append(sparse.csc_array(entries, (len(levers.bus), len(buses))))
+        rooms += room_kw.tolist()
+        weights += [move.weight] * len(buses)
+    return sparse.hstack(effects, format="csc"), np.array(rooms), np.array(weights)

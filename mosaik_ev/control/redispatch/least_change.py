@@ -1,0 +1,181 @@
+"""The least change of a step's setpoints after which the connected network holds."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.redispatch.cheapest_moves import TOLERATED_WEIGHT, Margins, Relief
+from mosaik_ev.control.redispatch.variables import Levers, Rung, UnitOffers, delivered, moves
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.flexibility import Resource
+from mosaik_ev.devices.vehicles.charging import power_floors_kw
+from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.signals import Measurement, Setpoints
+from mosaik_ev.scenario.model import Scenario
+
+_NOISE_KW = 1e-6
+_HALVINGS = 8
+_SPARED_SHARE = 0.4  # of the verdict's tolerance: no driver goes short to remove less than this
+# Dearer than a violation that is there without any vehicle, cheaper than one that vehicles cause.
+_RISKY_WEIGHT, _DRIVERS_WEIGHT = 10 * TOLERATED_WEIGHT, 100 * TOLERATED_WEIGHT
+_UNIT_WEIGHTS = {
+    Resource.STORED: 1.5,
+    Resource.FUEL: 2.5,
+    Resource.RENEWABLE: 3.0,
+    Resource.LOAD: 100 * _DRIVERS_WEIGHT,
+}
+
+
+class Correction:
+    """One round in one step. `least_kw` keeps each vehicle on course; NaN marks another's."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        now: Situation,
+        levers: Levers,
+        setpoints: Setpoints,
+        least_kw: Floats,
+        runs_units: bool,
+    ) -> None:
+        self._scenario, self._now, self._levers = scenario, now, levers
+        self._setpoints, self._least_kw, self._runs_units = setpoints, least_kw, runs_units
+        on, self._base = delivered(now, setpoints)
+        self._offers = UnitOffers(now, on)
+        self._connected = now.zone[levers.bus] == MAIN_GRID
+        self._own = ~np.isnan(least_kw) & self._connected[levers.vehicles]
+        power_flow = power_flow_for(scenario.network, replace(setpoints.topology, forming=()))
+        self._margins = Margins(power_flow, scenario.limits, levers, MAIN_GRID)
+
+    def setpoints(
+        self,
+        measurement: Measurement,
+        was_planned: Callable[[Floats], bool],
+        informed_kw: Callable[[], Floats],
+    ) -> Setpoints | None:
+        """None if nothing helps. A plan that knew the step is left with what it could not avoid.
+
+        Drivers come before a violation that is there without them, so for that they discharge
+        only as far as `informed_kw`: a plan that knows of it, and makes their energy up.
+        """
+        margins, base = self._margins, self._base
+        flows = margins.solve(base)
+        if measurement.converged and flows.converged[0]:
+            measured = margins.excess_of(
+                measurement.vm_pu, measurement.loading_percent, measurement.exchange_kw[0]
+            )
+            if (measured <= margins.tolerance).all():
+                return None
+            both = np.isfinite(measured) & np.isfinite(modelled := margins.excess(flows, base))
+            margins.shift(np.where(both, measured, 0) - np.where(both, modelled, 0))
+        idle = base.copy()
+        idle[self._levers.vehicles[self._own]] = 0
+        loads, off_kw = self._offered(Resource.LOAD, -1)
+        idle[loads] = off_kw
+        without = margins.solve(idle)
+        is_broken_anyway, vehicles = not margins.holds(without, idle), self._levers.vehicles
+        if is_broken_anyway and was_planned(base[vehicles]):
+            return None
+        start = self._solvable(idle)
+        if start is None:
+            return None
+        tolerated = margins.excess(without, idle).clip(0) + _SPARED_SHARE * margins.tolerance
+        on_course_kw, highest_kw = self._vehicle_range_kw()
+        levers, own, spare_kw, origin = self._levers, vehicles[self._own], on_course_kw, base.copy()
+        if is_broken_anyway and (on_course_kw < 0).any():
+            spare_kw = np.maximum(on_course_kw, informed_kw()[self._own].clip(max=0))
+            origin[own] = np.maximum(base[own], spare_kw.clip(max=0))
+        less, more = self._rungs(on_course_kw, spare_kw, highest_kw)
+        steps = [*moves(levers, origin, less, -1), *moves(levers, origin, more, 1)]
+        values = Relief(margins, origin, steps, tolerated).find(start)
+        if values is None or np.abs(values - base).max() < _NOISE_KW:
+            return None
+        return self._commanding(values)
+
+    def _solvable(self, idle: Floats) -> Floats | None:
+        """The setpoints, or the first point halfway back to no charging that has a power flow."""
+        for share in (*0.5 ** np.arange(_HALVINGS), 0.0):
+            values: Floats = idle + share * (self._base - idle)
+            if self._margins.solve(values).converged[0]:
+                return values
+        return None
+
+    def _vehicle_range_kw(self) -> tuple[Floats, Floats]:
+        """Of its own vehicles: the least power that keeps each on course, and the most."""
+        now, own, cap_kw = self._now, self._own, self._setpoints.vehicle_cap_kw
+        lowest_kw, highest_kw = (
+            now.batteries.deliver(now.step, np.where(own, far, 0.0), cap_kw).power_kw[own]
+            for far in (-1e12, 1e12)
+        )
+        return np.maximum(self._least_kw[own], lowest_kw), highest_kw
+
+    def _rungs(
+        self, on_course_kw: Floats, spare_kw: Floats, highest_kw: Floats
+    ) -> tuple[list[Rung], list[Rung]]:
+        """The ways to consume less, and those to consume more."""
+        vehicles = self._levers.vehicles[self._own]
+        less = [
+            Rung(vehicles, on_course_kw.clip(0), 1.0),
+            Rung(vehicles, spare_kw, 2.0),
+            Rung(vehicles, on_course_kw, _RISKY_WEIGHT),
+            Rung(vehicles, 0.0, _DRIVERS_WEIGHT),
+        ]
+        more = [Rung(vehicles, 0.0, 1.0), Rung(vehicles, highest_kw, 1.5)]
+        for resource, weight in _UNIT_WEIGHTS.items():
+            for rungs, direction in ((less, -1), (more, 1)):
+                rows, target_kw = self._offered(resource, direction)
+                # Generators at one bus are not bound to move together.
+                groups = (
+                    np.arange(len(rows))[:, None] if resource is Resource.FUEL else [slice(None)]
+                )
+                rungs += [Rung(rows[group], target_kw[group], weight) for group in groups]
+        return less, more
+
+    def _offered(self, resource: Resource, direction: int) -> tuple[Ints, Floats]:
+        """The offers of the connected units, if the strategy that corrects runs them."""
+        rows, target_kw = self._offers.of(resource, direction)
+        usable = self._connected[rows] & self._runs_units
+        return rows[usable], target_kw[usable]
+
+    def _commanding(self, values: Floats) -> Setpoints:
+        levers, setpoints = self._levers, self._setpoints
+        values[levers.vehicles] = self._in_whole_chargers(values[levers.vehicles])
+        moved = np.abs(values - self._base) > _NOISE_KW
+
+        def changed(lever: Ints, asked: Floats) -> Floats:
+            return np.where(moved[lever], values[lever], asked)
+
+        return replace(
+            setpoints,
+            vehicle_kw=changed(levers.vehicles, setpoints.vehicle_kw),
+            units=replace(
+                setpoints.units, power_kw=changed(levers.units, setpoints.units.power_kw)
+            ),
+        )
+
+    def _in_whole_chargers(self, power_kw: Floats) -> Floats:
+        """Chargers with a minimum power give a bus's change one by one, the least urgent first."""
+        fleet, now = self._scenario.fleet, self._now
+        before_kw, bus = self._base[self._levers.vehicles], fleet.stays.bus[now.stay]
+        stepped: Bools = (fleet.stays.min_power_kw[now.stay] > 0) & (
+            np.abs(power_kw - before_kw) > _NOISE_KW
+        )
+        floors_kw = power_floors_kw(fleet, now.slot)
+        for direction in (-1.0, 1.0):
+            rows = np.flatnonzero(stepped & (direction * (power_kw - before_kw) > 0))
+            owed_kw = np.bincount(bus[rows], direction * (power_kw - before_kw)[rows]).astype(float)
+            for row in rows[np.argsort(-direction * self._least_kw[rows], kind="stable")]:
+                # It goes no further than to rest, unless it was itself asked to turn round.
+                furthest_kw = max(direction * power_kw[row], 0.0)
+                start_kw = direction * before_kw[row]
+                level_kw = min(start_kw + max(owed_kw[bus[row]], 0.0), furthest_kw)
+                if owed_kw[bus[row]] > _NOISE_KW:
+                    floor_kw = floors_kw[int(direction * level_kw < 0)][row]
+                    if _NOISE_KW < abs(level_kw) < floor_kw:
+                        level_kw = floor_kw if level_kw > 0 else 0.0
+                owed_kw[bus[row]] -= level_kw - start_kw
+                power_kw[row] = direction * level_kw
+        return power_kw

@@ -1,0 +1,175 @@
+"""Everything that can be changed within one step, as one vector, and ordered ways to move it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.battery import Values
+from mosaik_ev.devices.flexibility import Resource
+from mosaik_ev.devices.loads.profiles import Demand
+from mosaik_ev.devices.units import Units
+from mosaik_ev.grid.flows import OperatingPoints
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.profiles import served_shares
+from mosaik_ev.plant.signals import Setpoints
+from mosaik_ev.plant.zones import FLEET, GridFormingUnit, supply
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Levers:
+    """A lever's value is a device's own power, or the share of a bus's load that is served."""
+
+    bus: Ints
+    kw: Floats  # consumed per unit of its value
+    kvar: Floats
+    units: Ints  # where each group lies in the vector. A unit's place is its row in the scenario
+    vehicles: Ints
+    ordinary: Ints
+    critical: Ints
+    feed_in: Ints
+    demand: Demand
+    slack_vm_pu: Floats | None
+    foreign_kw: Floats  # per bus: measured, but none of the scenario's
+    foreign_kvar: Floats
+
+    @classmethod
+    def of(cls, scenario: Scenario, now: Situation) -> "Levers":
+        demand, stays = scenario.demand(range(now.step, now.step + 1)), scenario.fleet.stays
+        every = np.arange(scenario.network.bus_count)
+        units = scenario.units
+        kinds: list[tuple[Ints, Values, Values]] = [
+            (units.bus, units.sign, units.sign * units.kvar_per_kw),
+            (stays.bus[now.stay], 1.0, stays.kvar_per_kw[now.stay]),
+            (every, demand.ordinary_kw[0], demand.ordinary_kvar[0]),
+            (every, demand.critical_kw[0], demand.critical_kvar[0]),
+            (every, demand.feed_in_kw[0], demand.feed_in_kvar[0]),
+        ]
+        bus = np.concatenate([bus for bus, _, _ in kinds])
+        parts = np.split(np.arange(len(bus)), np.cumsum([len(kind[0]) for kind in kinds[:-1]]))
+        kw, kvar = np.zeros((2, len(bus)))
+        for part, (_, part_kw, part_kvar) in zip(parts, kinds, strict=True):
+            kw[part], kvar[part] = part_kw, part_kvar
+        vm_pu = scenario.slack_vm_pu
+        of_units, vehicles, ordinary, critical, feed_in = parts
+        return cls(
+            *(bus, kw, kvar, of_units, vehicles, ordinary, critical, feed_in),
+            demand=demand,
+            slack_vm_pu=None if vm_pu is None else vm_pu[now.step : now.step + 1],
+            foreign_kw=np.zeros(len(every)),
+            foreign_kvar=np.zeros(len(every)),
+        )
+
+    def formed_by(self, units: Units, former: GridFormingUnit) -> "Levers":
+        """A grid-forming unit's reactive power is whatever its island needs."""
+        if former.kind == FLEET:
+            return self
+        kvar = self.kvar.copy()
+        kvar[units.row_of(former.kind, former.index)] = 0
+        return replace(self, kvar=kvar)
+
+    def points(self, values: Floats, buses: Bools) -> OperatingPoints:
+        """What `buses` consume. The others consume nothing, so that they cannot fail a flow."""
+        demand = self.demand
+        p_kw = np.bincount(self.bus, values * self.kw) + self.foreign_kw
+        q_kvar = np.bincount(self.bus, values * self.kvar) + self.foreign_kvar
+        load_kw = demand.ordinary_kw + demand.critical_kw
+        critical_share = demand.critical_kw / np.where(load_kw > 0, load_kw, 1)
+        served = (
+            values[self.ordinary] * (1 - critical_share) + values[self.critical] * critical_share
+        )
+        return OperatingPoints(
+            p_kw[None] * buses,
+            q_kvar[None] * buses,
+            self.slack_vm_pu,
+            demand.own_kw * served * buses,
+            demand.own_kvar * served * buses,
+        )
+
+
+def delivered(now: Situation, setpoints: Setpoints) -> tuple[Bools, Floats]:
+    """Return which units run, and every lever's value, if the devices are given `setpoints`."""
+    scenario, state = now.plant.scenario, now.state
+    live, islanded = supply(scenario.network, setpoints.topology)
+    units = scenario.units.deliver(now.step, state.units, setpoints.units, live, islanded)
+    vehicle_kw = now.plant.vehicles.deliver(state, setpoints)[1].delivery.power_kw
+    return units.on, np.concatenate([units.power_kw, vehicle_kw, *served_shares(setpoints, live)])
+
+
+class UnitOffers:
+    """What the stationary units offer in one step, while those in `on` run."""
+
+    def __init__(self, now: Situation, on: Bools) -> None:
+        self._units = units = now.plant.scenario.units
+        self._offers = units.offers(now.step, now.state.units, on, now.zone > MAIN_GRID)
+
+    def of(self, resource: Resource, direction: int) -> tuple[Ints, Floats]:
+        """Return the units that offer a resource, from the cheapest, and where each can move to.
+
+        `direction` is 1 to consume more, and -1 to consume less.
+        """
+        target_kw = np.full(len(self._units), np.nan)
+        for rows, offer in self._offers:
+            end_kw = offer.more_kw if direction > 0 else offer.less_kw
+            if offer.resource is resource and end_kw is not None:
+                target_kw[rows] = end_kw
+        order = self._units.merit_order
+        order = order[~np.isnan(target_kw[order])]
+        return order, target_kw[order]
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """Levers that move together, and at most to their targets. `weight` is what a kW costs."""
+
+    lever: Ints
+    target: Values
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    lever: Ints
+    change: Floats
+    weight: float
+
+
+def moves(levers: Levers, values: Floats, rungs: Sequence[Rung], direction: int) -> list[Move]:
+    """What each rung adds to those before it. `direction` is 1 to consume more, -1 for less."""
+    reached, made = values.copy(), []
+    for rung in rungs:
+        change = rung.target - reached[rung.lever]
+        useful = (direction * change * levers.kw[rung.lever] >= 0) & (change != 0)
+        if useful.any():
+            made.append(Move(rung.lever[useful], change[useful], rung.weight))
+            reached[rung.lever[useful]] += change[useful]
+    return made
+
+
+def take_in_order(need_kw: Values, rooms_kw: Floats) -> Floats:
+    """How much each room along the last axis gives, if each is used up before the next."""
+    before_kw = np.cumsum(rooms_kw, axis=-1) - rooms_kw
+    return np.asarray(np.clip(np.asarray(need_kw)[..., None] - before_kw, 0, rooms_kw))
+
+
+class Ladder:
+    """Moves in their order of use, from one starting point."""
+
+    def __init__(self, levers: Levers, values: Floats, steps: Sequence[Move]) -> None:
+        self._values, self._moves = values, steps
+        self._rooms_kw = np.array([abs(move.change @ levers.kw[move.lever]) for move in steps])
+        self.room_kw = float(self._rooms_kw.sum())
+
+    def climbed(self, need_kw: float) -> Floats:
+        """The values after `need_kw` have been moved. Levers of one rung share in proportion."""
+        values, left_kw = self._values.copy(), need_kw
+        taken = take_in_order(need_kw, self._rooms_kw)
+        for move, room_kw, taken_kw in zip(self._moves, self._rooms_kw, taken, strict=True):
+            if left_kw <= 0:
+                break
+            values[move.lever] += move.change * (taken_kw / room_kw if room_kw > 0 else 1.0)
+            left_kw -= room_kw
+        return values

@@ -1,0 +1,102 @@
+"""What every strategy offers the dispatcher."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.cycle import repeated
+from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.log import Log
+from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.plant.signals import Measurement, Setpoints
+from mosaik_ev.scenario.forecast import Forecast
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The part of a scenario that one strategy is given."""
+
+    scenario: Scenario
+    own: Bools  # per stay
+    log: Log
+    runs_units: bool = False  # the stationary units are its own too
+    others: tuple["Strategy", ...] = ()  # those that decide before it
+    foreign: Profiles | None = None  # the last of the scenario's loads, which others simulate
+
+
+class Strategy:
+    """A rule needs only `power_kw`. A strategy that looks around also overrides `prepare`."""
+
+    is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
+    plans_queues: ClassVar[bool] = False  # it chooses when its vehicles are swapped
+    responds: Bools | bool = True  # its vehicles, or which of the stays, support an island
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.scenario = task, task.scenario
+
+    @cached_property
+    def deadlines(self) -> Deadlines:
+        return Deadlines(self.scenario.fleet)
+
+    def start(self) -> Scenario:
+        """Get ready, and return the scenario with the energies at which its vehicles begin."""
+        task = self.task
+        self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log)
+        return self.scenario
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        """Called once a step, before `power_kw`. None leaves the units to their rule."""
+        return None
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """What to ask for in some of its own slots, given their batteries' energy."""
+        raise NotImplementedError
+
+    def expected_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """The same for later steps, as far as it can tell: what others plan around."""
+        return self.power_kw(slot, energy_kwh)
+
+    def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """What it asks beyond this in an island, it takes only from generators and renewables."""
+        return np.full(len(slot), np.inf)
+
+    def done_kwh(self, slot: Ints) -> Floats:
+        """The energy at which each may be swapped. It is raised to what the vehicle is owed."""
+        return self.scenario.fleet.stays.wanted_kwh[self.scenario.fleet.slots.stay[slot]]
+
+    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+        """Learn how a step ended, while `now` still holds the state in which it began."""
+
+    def on(self, local: Scenario) -> "Strategy":
+        """The same rule for a window whose series are already forecasts."""
+        local = replace(local, forecast=Forecast())
+        own = np.isin(local.fleet.stays.fleet, self.task.scenario.fleet.stays.fleet[self.task.own])
+        again = type(self)(Task(local, own, Log.of(local)))
+        again.start()
+        return again
+
+
+def combined(fleet: Fleet, parts: Sequence[tuple[Bools, Rule]]) -> Rule:
+    """One rule from several, each for its own stays. The other stays charge uncontrolled."""
+    if len(parts) == 1 and parts[0][0].all():
+        return parts[0][1]
+    # Not a closure, so that a copy of a dispatcher calls its own strategies.
+    return partial(_combined_kw, fleet, charging_to(fleet, fleet.stays.wanted_kwh), parts)
+
+
+def _combined_kw(
+    fleet: Fleet, usual: Rule, parts: Sequence[tuple[Bools, Rule]], slot: Ints, energy_kwh: Floats
+) -> Floats:
+    power_kw, stay = usual(slot, energy_kwh), fleet.slots.stay[slot]
+    for own, part in parts:
+        rows = np.flatnonzero(own[stay])
+        power_kw[rows] = part(slot[rows], energy_kwh[rows])
+    return power_kw

@@ -1,0 +1,121 @@
+"""Each owner's least bill at their own tariff, blind to the network."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.following import Course
+from mosaik_ev.control.forecasts.cycle import opened, starting_with
+from mosaik_ev.control.forecasts.windows import Windows, solve
+from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.grid.limits import Limits
+from mosaik_ev.grid.network import single_bus
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.optimization.problem import window
+from mosaik_ev.plant.state import State
+from mosaik_ev.scenario.model import Scenario
+
+
+class Cheapest(Strategy):
+    plans_queues = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._course = Course(task.scenario.fleet)
+        self._behind = np.zeros(len(task.own), dtype=bool)
+        own = _blind(task.scenario, task.own)
+        self._windows = Windows(own, "cheapest", task.log)
+
+    def start(self) -> Scenario:
+        task, stays = self.task, self.scenario.fleet.stays
+        own = _blind(self.scenario, task.own)
+        if (own.fleet.stays.wraps_from >= 0).any() and not self._windows.is_split:
+            plan = solve(own, 0, task.log)
+            self._course.enter(plan)
+            start_kwh = stays.start_kwh.copy()
+            start_kwh[task.own] = plan.start_kwh
+            self.scenario = starting_with(self.scenario, start_kwh)
+        elif self._windows.is_split and (whole := self._windows.plan_at_once(own)):
+            self._course.enter(whole)
+        else:
+            self._plan(task.own, State.initial(self.scenario))
+        return self.scenario
+
+    def prepare(self, now: Situation) -> None:
+        """An owner who was dimmed, or cut off, plans again as soon as the supply is back."""
+        stays = self.scenario.fleet.stays
+        self._behind[self._course.strayed(now)] = True
+        here = now.stay[self.task.own[now.stay]]
+        supplied = here[(now.zone[stays.bus[here]] == MAIN_GRID) | self.scenario.off_grid]
+        if not self._behind.any() or not len(supplied):
+            return
+        due = np.intersect1d(stays.battery[supplied], stays.battery[self._behind])
+        if len(due):
+            rows = self._bound_up_with(np.isin(stays.battery, due))
+            self._behind[rows] = False
+            self._plan(rows, now.state)
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        planned_kw = self._course.power_kw[slot]
+        behind = self._behind[self.scenario.fleet.slots.stay[slot]]
+        if not behind.any():
+            return planned_kw
+        return np.where(
+            behind, np.maximum(planned_kw, self.deadlines.urgent_kw(slot, energy_kwh)), planned_kw
+        )
+
+    def done_kwh(self, slot: Ints) -> Floats:
+        return self._course.done_kwh[slot]
+
+    def _bound_up_with(self, rows: Bools) -> Bools:
+        """These stays, and those whose best plan depends on theirs."""
+        fleet, own = self.scenario.fleet, self.task.own
+        if self.scenario.guide_price is not None:
+            return own
+        limited = np.flatnonzero(np.isfinite(fleet.station_max_kw))
+        limited = np.union1d(limited, [swap.station for swap in fleet.swaps])
+        shared = np.isin(fleet.stays.station, np.intersect1d(limited, fleet.stays.station[rows]))
+        return own & np.isin(fleet.stays.battery, fleet.stays.battery[rows | shared])
+
+    def _plan(self, rows: Bools, state: State) -> None:
+        """Plan some stays from a state to their end, window by window."""
+        own = opened(_blind(self.scenario, rows))
+        state = replace(state, vehicle_kwh=state.vehicle_kwh.copy(), units=own.units.initial)
+        step, end = state.step, int(own.fleet.slots.step.max(initial=-1)) + 1
+        while step < end:
+            steps, until = self._windows.at(step)
+            local = window(own, state, range(step, min(steps.stop, end)))
+            if len(local.fleet.slots):
+                self._course.enter(solve(local, step, self.task.log))
+            if until < end:
+                self._course.advance(state.vehicle_kwh, range(step, until))
+            step = until
+
+
+def _blind(scenario: Scenario, rows: Bools) -> Scenario:
+    """Some stays on a single bus with no limits. The load stays, for a price that follows it."""
+    stays, steps = scenario.fleet.stays.select(np.flatnonzero(rows)), scenario.clock.steps
+    stays = replace(stays, bus=np.zeros(len(stays), dtype=np.int64))
+    settings = {
+        "objective": "bill",
+        "caps": {},
+        "min_satisfaction": 0.0,
+        "reserve_share": 0.0,
+        "ride_through_hours": 0.0,
+    }
+    return replace(
+        scenario,
+        network=single_bus(),
+        limits=Limits(np.array([-np.inf]), np.array([np.inf])),
+        loads=Profiles.of_series(["load"], np.zeros(1, np.int64), scenario.loads.total_kw[:, None]),
+        feed_in=Profiles.none(steps),
+        fleet=replace(scenario.fleet, stays=stays),
+        stations=tuple(replace(station, bus=0) for station in scenario.stations),
+        units=scenario.units.select(np.zeros(len(scenario.units), dtype=bool)),
+        outages=(),
+        slack_vm_pu=None,
+        dispatch=scenario.dispatch.model_copy(update=settings),
+    )

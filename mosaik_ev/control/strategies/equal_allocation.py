@@ -1,0 +1,75 @@
+"""One constant absolute power, with an hour of discharge where the forecast price is highest.
+
+It is the baseline of Zhang, Shen, Ge, Liu and Dai, doi 10.19783/j.cnki.pspc.190408.
+"""
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.deadlines import as_declared
+from mosaik_ev.control.forecasts.forecasting import Forecaster
+from mosaik_ev.control.strategies.base import Task
+from mosaik_ev.control.strategies.even import Even
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.battery import stored_kwh
+from mosaik_ev.devices.vehicles.fleet import Fleet
+
+_NOISE = 1e-9
+
+
+class EqualAllocation(Even):
+    """A stay is `even` if it has no such hour within its charger's and its battery's limits."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        fleet, stays = task.scenario.fleet, task.scenario.fleet.stays
+        declared = as_declared(fleet)
+        forecaster = Forecaster(task.scenario, task.log, task.foreign)
+        self._power_kw = np.full(len(fleet.slots), np.nan)
+        # The others' energy at arrival is not known ahead, or their charger has no such power.
+        plain = (stays.previous < 0) & (stays.wraps_from < 0) & (stays.min_power_kw == 0)
+        for stay in np.flatnonzero(task.own & plain & (stays.max_discharge_kw > 0)).tolist():
+            count = int(declared.slots.count[stay])
+            if count < 2 or not fleet.slots.count[stay]:
+                continue
+            first = int(declared.slots.step[declared.slots.first[stay]])
+            power_kw = _allocation_kw(
+                declared, stay, forecaster.marginal_price(range(first, first + count))
+            )
+            if power_kw is not None:
+                kept, slot = min(count, fleet.slots.count[stay]), fleet.slots.first[stay]
+                self._power_kw[slot : slot + kept] = power_kw[:kept]
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        allocated_kw = self._power_kw[slot]
+        on_course_kw = np.maximum(allocated_kw, self.deadlines.least_kw(slot, energy_kwh))
+        return np.where(np.isnan(allocated_kw), super().power_kw(slot, energy_kwh), on_course_kw)
+
+
+def _allocation_kw(fleet: Fleet, stay: int, price: Floats) -> Floats | None:
+    """The power of each of a stay's slots, discharging in the dearest hour that it can afford."""
+    stays, slots, hours = fleet.stays, fleet.slots, fleet.step_hours
+    own = slice(slots.first[stay], slots.first[stay] + slots.count[stay])
+    length = max(round(1 / hours), 1)
+    if len(price) <= length:
+        return None
+    efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
+    need_kwh = stays.target_kwh[stay] - stays.start_kwh[stay] + slots.drain_kwh[own].sum()
+    hourly = np.convolve(price, np.ones(length), mode="valid")
+    for begin in np.argsort(-hourly, kind="stable")[: 24 * length]:
+        signed = slots.share[own].copy()
+        signed[begin : begin + length] *= -1
+        gain_per_kw = stored_kwh(signed, hours, *efficiencies)
+        if need_kwh <= 0 or gain_per_kw.sum() <= 0:
+            continue
+        level_kw = need_kwh / gain_per_kw.sum()
+        energy_kwh = stays.start_kwh[stay] + np.cumsum(
+            level_kw * gain_per_kw - slots.drain_kwh[own]
+        )
+        limit_kw = np.where(signed > 0, slots.charge_kw[own], slots.discharge_kw[own])
+        if (
+            (level_kw * np.abs(signed) <= limit_kw + _NOISE).all()
+            and energy_kwh.min() >= stays.min_kwh[stay] - _NOISE
+            and energy_kwh.max() <= stays.max_kwh[stay] + _NOISE
+        ):
+            return np.asarray(level_kw * signed)
+    return None

@@ -1,0 +1,38 @@
+"""One constant power, which reaches the target at the declared departure."""
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.deadlines import running_kw
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.vehicles.charging import charging_to, power_floors_kw
+from mosaik_ev.devices.vehicles.fleet import Fleet
+
+_GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515  # their multiples spread evenly
+
+
+class Even(Strategy):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._at_once = charging_to(task.scenario.fleet, task.scenario.fleet.stays.wanted_kwh)
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        fleet, deadlines = self.scenario.fleet, self.deadlines
+        stays, stay = fleet.stays, fleet.slots.stay[slot]
+        missing_kwh = stays.wanted_kwh[stay] - energy_kwh + deadlines.drain_left_kwh[slot]
+        rate_kw = (
+            missing_kwh / stays.charge_efficiency[stay] / deadlines.hours_left[slot].clip(1e-9)
+        )
+        even_kw = (rate_kw * fleet.slots.share[slot]).clip(0, self._at_once(slot, energy_kwh))
+        even_kw = pulsed_kw(fleet, slot, energy_kwh, even_kw)
+        return np.maximum(even_kw, deadlines.urgent_kw(slot, energy_kwh))
+
+
+def pulsed_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
+    """A charger that cannot run this low runs in a matching share of the steps, out of turn."""
+    stay = fleet.slots.stay[slot]
+    if not fleet.stays.min_power_kw[stay].any():
+        return mean_kw
+    phase = (fleet.slots.step[slot] * _GOLDEN + fleet.stays.number[stay] * _SILVER) % 1
+    runs = phase * power_floors_kw(fleet, slot)[0] < mean_kw
+    return running_kw(fleet, slot, energy_kwh, mean_kw * runs)

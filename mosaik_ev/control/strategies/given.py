@@ -1,0 +1,107 @@
+"""Plays a schedule from any tool as it is, and notes what the devices cannot do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.cycle import repeated, starting_with
+from mosaik_ev.control.log import Refusal
+from mosaik_ev.control.schedule import Schedule, differs
+from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.vehicles.charging import done_kwh_of, held_at
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.scenario.model import Scenario
+
+
+class Given(Strategy):
+    responds = False
+
+    def __init__(self, task: Task, schedule: Schedule) -> None:
+        super().__init__(task)
+        self.schedule = schedule
+        self._done_kwh = done_kwh_of(task.scenario.fleet, schedule.vehicle_kw)
+        task.log.refused += schedule.absent
+        task.log.notes += [note.text for note in schedule.notes if note.warning]
+
+    def start(self) -> Scenario:
+        """On a cyclic horizon a vehicle begins as the schedule says, if that much comes round."""
+        stays, stated_kwh = self.scenario.fleet.stays, self.schedule.start_kwh
+        stated = (stays.wraps_from >= 0) & ~np.isnan(stated_kwh)
+        if stated.any():
+            start_kwh = np.where(stated, stated_kwh.clip(0, stays.max_kwh), stays.start_kwh)
+            self.scenario = starting_with(self.scenario, start_kwh)
+        most_kwh = np.where(stated, stated_kwh, np.inf)
+        task = self.task
+        self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log, most_kwh)
+        return self.scenario
+
+    def prepare(self, now: Situation) -> UnitRequest:
+        schedule, step = self.schedule, now.step
+        request = UnitRequest(
+            schedule.commands[step],
+            islands="given",
+            delayed_kw=None if schedule.delayed_kw is None else schedule.delayed_kw[now.slot],
+        )
+        self._check_vehicles(now, now.zone == MAIN_GRID)
+        self._check_units(now, request, now.zone > MAIN_GRID)
+        if step not in schedule.shed_kw:
+            return request
+        ordinary_kw, critical_kw = schedule.shed_kw[step]
+        return replace(request, shed_ordinary_kw=ordinary_kw, shed_critical_kw=critical_kw)
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        return self.schedule.vehicle_kw[slot]
+
+    def done_kwh(self, slot: Ints) -> Floats:
+        return self._done_kwh[slot]
+
+    def _check_vehicles(self, now: Situation, connected: Bools) -> None:
+        fleet, asked_kw = self.scenario.fleet, self.schedule.vehicle_kw[now.slot]
+        if not asked_kw.any():
+            return
+        # In an island, and when dimmed, even an on/off charger is held to less than its rating.
+        held = ~connected[fleet.stays.bus[now.stay]]
+        if self.scenario.dimming is not None:
+            held |= ~differs(asked_kw, self.scenario.dimming.floor_kw * fleet.slots.share[now.slot])
+        command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)
+        now.batteries.finish_at(now.stay, self.done_kwh(now.slot))
+        possible = now.batteries.deliver(now.step, command_kw, cap_kw)
+        possible_kw = possible.power_kw
+        for row in np.flatnonzero(differs(asked_kw, possible_kw)):
+            slot, asked = now.slot[row], float(asked_kw[row])
+            limit_kw = (fleet.slots.charge_kw if asked > 0 else fleet.slots.discharge_kw)[slot]
+            reason = "its battery, its charger's steps or its station's limit do not allow it"
+            if abs(asked) > limit_kw:
+                reason = f"its charger's limit in this step is {limit_kw:g} kW"
+            elif (
+                possible.share is not None and possible.share[row] < fleet.slots.share[slot] - 1e-9
+            ):
+                reason = "it has no point for all or a part of this step"
+            name = str(fleet.stays.vehicle[now.stay[row]])
+            self.task.log.refused.append(
+                Refusal(now.step, name, asked, float(possible_kw[row]), reason)
+            )
+
+    def _check_units(self, now: Situation, request: UnitRequest, islanded: Bools) -> None:
+        units, asked, live = (
+            self.scenario.units,
+            request.command,
+            np.ones(len(islanded), dtype=bool),
+        )
+        # Ramps and minimum times hold off grid too. Only an outage lets a generator break them.
+        in_outage = any(now.step in outage.steps for outage in self.scenario.outages)
+        usual_kw, strict_kw = (
+            units.deliver(now.step, now.state.units, asked, live, where).power_kw
+            for where in (islanded, islanded & in_outage)
+        )
+        possible_kw = np.where(units.is_switched, strict_kw, usual_kw)
+        reasons = units.each(lambda kind: kind.limits_in_words, object)
+        self.task.log.refused += [
+            Refusal(
+                now.step, units.name[row], float(asked_kw), float(possible_kw[row]), reasons[row]
+            )
+            for row, asked_kw in enumerate(asked.power_kw)
+            if np.isfinite(asked_kw) and differs(asked_kw, possible_kw[row])
+        ]

@@ -1,0 +1,94 @@
+"""Local controllers: each plans for its own vehicles, and knows nothing of the others'."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.control.following import Course
+from mosaik_ev.control.forecasts.fixed_load import around, as_profiles
+from mosaik_ev.control.forecasts.windows import solve, without_units
+from mosaik_ev.control.log import Log
+from mosaik_ev.core.arrays import Bools, Ints
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.problem import window
+from mosaik_ev.plant.state import State
+from mosaik_ev.scenario.model import Scenario
+
+
+class LocalControllers:
+    """After Zhang, Shen, Ge, Liu and Dai. The stationary devices are planned around them."""
+
+    def __init__(self, scenario: Scenario, runs_units: bool, log: Log) -> None:
+        self._group, self._runs_units, self._log = _groups(scenario), runs_units, log
+        self._plans: dict[int, Plan] = {}  # each group's latest, while it still holds
+        self._had_outages = False
+
+    def forget(self, stays: Ints) -> None:
+        for group in self._group[stays].tolist():
+            self._plans.pop(group, None)
+
+    def forget_all(self) -> None:
+        self._plans.clear()
+
+    def plan(self, local: Scenario, step: int) -> Plan:
+        """One plan for a window that begins at `step`, made of all the groups' own."""
+        if local.outages or self._had_outages:
+            self.forget_all()
+        self._had_outages = bool(local.outages)
+        fleet, course = local.fleet, Course(local.fleet)
+        group = self._group[fleet.stays.number % max(len(self._group), 1)]
+        plans = [
+            self._plan_of(number, group == number, local, step)
+            for number in np.unique(group).tolist()
+        ]
+        for plan in plans:
+            course.enter(replace(plan, first_step=plan.first_step - step))
+        if len(local.units) and self._runs_units:
+            steps = range(fleet.steps)
+            load = as_profiles(fleet, np.arange(len(fleet.slots)), course.power_kw, steps)
+            whole = solve(around(local, np.zeros(len(group), dtype=bool), load), step, self._log)
+        else:
+            nothing, units = np.zeros(0), local.units.select(np.zeros(len(local.units), dtype=bool))
+            commands = Command.open(fleet.steps, 0)
+            whole = Plan(fleet, nothing, nothing, units, commands, plans[0].report, step)
+        return replace(
+            whole,
+            given_up=tuple(text for plan in (*plans, whole) for text in plan.given_up),
+            fleet=fleet,
+            vehicle_kw=course.power_kw,
+            start_kwh=fleet.stays.start_kwh,
+        )
+
+    def _plan_of(self, group: int, members: Bools, local: Scenario, step: int) -> Plan:
+        """A group looks as far as its last departure, and plans again when it has news."""
+        fleet, last = local.fleet.select(np.flatnonzero(members)), self._plans.get(group)
+        if last is not None and step - last.first_step < last.fleet.steps:
+            slots = last.fleet.slots
+            ends = slots.step[slots.last] + last.first_step
+            staying = dict(
+                zip(
+                    last.fleet.stays.number[ends >= step].tolist(),
+                    ends[ends >= step].tolist(),
+                    strict=True,
+                )
+            )
+            now_ends = fleet.slots.step[fleet.slots.last] + step
+            if staying == dict(zip(fleet.stays.number.tolist(), now_ends.tolist(), strict=True)):
+                return last
+        own = without_units(replace(local, fleet=fleet))
+        own = window(own, State.initial(own), range(int(fleet.slots.step.max()) + 1))
+        self._plans[group] = solve(own, step, self._log, last)
+        return self._plans[group]
+
+
+def _groups(scenario: Scenario) -> Ints:
+    """Per stay, its controller. Groups of a size are filled in the order of the input."""
+    stays, groups = scenario.fleet.stays, scenario.dispatch.groups
+    if groups == "station":  # a vehicle at no station has its bus's controller
+        return np.where(stays.station >= 0, stays.station, len(scenario.stations) + stays.bus)
+    if not isinstance(groups, int) or not len(stays):
+        return stays.bus
+    vehicle, _ = pd.factorize(pd.factorize(stays.vehicle)[0] * len(scenario.fleets) + stays.fleet)
+    return np.asarray(vehicle // groups, dtype=np.int64)

@@ -1,0 +1,42 @@
+"""A timer: full power in each day's off-peak period, and outside it only what cannot wait."""
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.deadlines import running_kw
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.vehicles.charging import charging_to
+
+_STREAM = 101  # keeps these draws apart from the others that the seed makes
+
+
+class OffPeak(Strategy):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        scenario, fleet = task.scenario, task.scenario.fleet
+        stays, slots, settings = fleet.stays, fleet.slots, scenario.dispatch
+        self._at_once = charging_to(fleet, stays.wanted_kwh)
+        draws = np.random.default_rng([scenario.seed, _STREAM]).random(
+            stays.number.max(initial=0) + 1
+        )
+        spread_h = min(settings.off_peak_spread_hours, settings.off_peak_hours)
+        delay_h = (draws[stays.number] * spread_h)[slots.stay]
+
+        def period_hours(until_h: Floats) -> Floats:
+            """How much of a stay's periods lies before a time, counted from an off-peak hour."""
+            days, rest_h = np.divmod(until_h, 24)
+            length_h = settings.off_peak_hours - delay_h
+            return np.asarray(days * length_h + np.clip(rest_h - delay_h, 0, length_h))
+
+        begins_h = slots.step * fleet.step_hours
+        clock_h = scenario.clock.hour_of_day[slots.step] - settings.off_peak_hour
+        from_h = (stays.plugged_h[slots.stay] - begins_h).clip(0, fleet.step_hours)
+        to_h = (stays.departure_h[slots.stay] - begins_h).clip(from_h, fleet.step_hours)
+        inside_h = period_hours(clock_h + to_h) - period_hours(clock_h + from_h)
+        inside_share = inside_h / np.maximum(to_h - from_h, 1e-12)
+        self._most_kw = inside_share * slots.share * stays.max_charge_kw[slots.stay]
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        timed_kw = np.minimum(self._at_once(slot, energy_kwh), self._most_kw[slot])
+        timed_kw = running_kw(self.scenario.fleet, slot, energy_kwh, timed_kw)
+        return np.maximum(timed_kw, self.deadlines.urgent_kw(slot, energy_kwh))

@@ -1,0 +1,79 @@
+"""The best plan under perfect foresight of everything but unannounced outages."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.cycle import opened, repeated, starting_with
+from mosaik_ev.control.forecasts.fixed_load import around, foreseen
+from mosaik_ev.control.forecasts.trial_plan import planned_import_kw
+from mosaik_ev.control.forecasts.windows import Windows, solve, without_units
+from mosaik_ev.control.step_context import Situation, announced
+from mosaik_ev.control.strategies.base import Task, combined
+from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.problem import window
+from mosaik_ev.plant.state import State
+from mosaik_ev.scenario.model import Scenario
+
+
+class Optimal(Planner):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._windows = Windows(task.scenario, "optimal", task.log)
+
+    def start(self) -> Scenario:
+        """Make the first plan, which also chooses the energies that go round a cyclic horizon."""
+        log, known = self.task.log, self.scenario
+        if self._windows.is_split:
+            self.scenario = repeated(known, self.task.own, self._safe.power_kw, log)
+            known = opened(self.scenario)
+        steps = range(known.clock.steps)
+        whole = self._cut(replace(known, outages=announced(known)), State.initial(known), steps)
+        plan, self._until = self._first_plan(whole)
+        self._follow(plan)
+        log.explain(plan, self._until)
+        log.give_up(plan.given_up)
+        log.insurance_cost = plan.insurance_cost
+        wraps = np.flatnonzero(plan.fleet.stays.wraps_from >= 0)
+        if len(wraps):
+            start_kwh = known.fleet.stays.start_kwh.copy()
+            start_kwh[plan.fleet.stays.number[wraps]] = plan.start_kwh[wraps]
+            self.scenario = starting_with(self.scenario, start_kwh)
+        return self.scenario
+
+    def _first_plan(self, whole: Scenario) -> tuple[Plan, int]:
+        """The plan, the part of the horizon that it is for, and the step up to which it holds."""
+        log, windows = self.task.log, self._windows
+        if not windows.is_split:
+            return solve(whole, 0, log, whole=True), whole.clock.steps
+        if plan := windows.plan_at_once(whole):
+            if plan.import_kw is not None:  # for the windows that follow any surprise
+                windows.peaks.expect(plan.import_kw)
+            return plan, whole.clock.steps
+        if whole.prices.demand.applies:
+            windows.peaks.expect(planned_import_kw(whole, windows, log))
+        steps, until = windows.at(0)
+        local = windows.peaks.priced(window(whole, State.initial(whole), steps), 0)
+        return solve(local, 0, log), until
+
+    @property
+    def _foresees_others(self) -> bool:
+        rules = [other.task.own for other in self.task.others if other.is_rule]
+        return bool(np.any([self.task.own, *rules], axis=0).all())
+
+    def _window_at(self, step: int) -> tuple[range, int]:
+        return self._windows.at(step)
+
+    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+        local = self._cut(opened(known), now.state, steps)
+        return self._windows.peaks.priced(local, steps.start)
+
+    def _cut(self, known: Scenario, state: State, steps: range) -> Scenario:
+        task, fleet = self.task, self.scenario.fleet
+        local = window(known, state, steps)
+        if not task.own.all():
+            parts = [(other.task.own, other.expected_kw) for other in task.others]
+            load = foreseen(fleet, combined(fleet, parts), state.vehicle_kwh, steps, ~task.own)
+            local = around(local, task.own[local.fleet.stays.number], load)
+        return local if task.runs_units else without_units(local)

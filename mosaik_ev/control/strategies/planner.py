@@ -1,0 +1,202 @@
+"""What `optimal` and `rolling` share: when to plan again, and what to assume of an outage."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.following import Course, UnitCourse
+from mosaik_ev.control.forecasts.fixed_load import with_foreign
+from mosaik_ev.control.forecasts.windows import connected_part, solve
+from mosaik_ev.control.step_context import Situation, Surprise, UnitRequest, assuming
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.control.strategies.even import Even
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.scenario.model import Scenario
+
+_OFF_KW = 0.01
+_LOSS_MARGIN = 2e-3  # of a battery's energy, for the losses that a ride-through plan may miss
+
+
+class Planner(Strategy):
+    """Its setpoints are corrected when the grid reports a violation."""
+
+    is_rule = False
+    plans_queues = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._course = Course(task.scenario.fleet)
+        self._safe = Even(task)
+        self._plan: Plan | None = None
+        self._units: UnitCourse | None = None
+        self._until = 0
+        self._surprise: Surprise = frozenset()
+        self._ride_until = 0  # the step up to which the present outage must be ridden through
+        self._watched = np.ones(task.scenario.network.bus_count, dtype=bool)  # the plan holds here
+        self._has_failed = False
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        if self._notice_outage(now) or now.step >= self._until or self._has_news(now):
+            self._plan_again(now)
+        if self._has_failed:
+            return self._safe_units(now)
+        if self._units is None or not self.task.runs_units:
+            return None
+        request = self._units.at(now)
+        return request if self._watched.all() else replace(request, islands="rule")
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        if self._has_failed:
+            return self._safe.power_kw(slot, energy_kwh)
+        planned_kw = self._course.power_kw[slot]
+        if self._watched.all():
+            return planned_kw
+        return np.where(self._is_planned(slot), planned_kw, self._safe.power_kw(slot, energy_kwh))
+
+    def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """In an island that nobody planned, drivers need only what cannot wait."""
+        return np.where(self._is_planned(slot), np.inf, self.deadlines.urgent_kw(slot, energy_kwh))
+
+    def _is_planned(self, slot: Ints) -> Bools:
+        fleet = self.scenario.fleet
+        return self._watched[fleet.stays.bus[fleet.slots.stay[slot]]]
+
+    def done_kwh(self, slot: Ints) -> Floats:
+        follows = not self._has_failed and self._watched.all()
+        return self._course.done_kwh[slot] if follows else super().done_kwh(slot)
+
+    def has_planned(self, now: Situation, delivered_kw: Floats) -> bool:
+        """Whether its plan knew this step as it was measured, and its vehicles follow that."""
+        own, task = self.task.own[now.stay], self.task
+        if self._has_failed or now.foreign is not None or not self._foresees_others:
+            return False
+        off_kw = np.abs(delivered_kw - self._course.power_kw[now.slot])[own]
+        return bool(
+            (task.runs_units or not self.scenario.units.shifts_load.any())
+            and (off_kw < _OFF_KW).all()
+        )
+
+    def informed_kw(self, now: Situation) -> Floats:
+        """Per slot, its power in a plan that knows what this step's power flow has shown."""
+        course = Course(self.scenario.fleet)
+        local = with_foreign(self._believed(now, self._window_at(now.step)[0]), now)
+        with suppress(SolverError):  # with no plan to make the energy up, nobody discharges
+            course.enter(solve(self._trusted(local), now.step, self.task.log))
+        return course.power_kw[now.slot]
+
+    @property
+    def _foresees_others(self) -> bool:
+        """Whether it knows the scenario's loads, and the vehicles that are not its own."""
+        raise NotImplementedError
+
+    def _trusted(self, local: Scenario) -> Scenario:
+        """A window as it is to be solved."""
+        return local
+
+    def _window_at(self, step: int) -> tuple[range, int]:
+        """The steps to plan, and the step up to which that plan may be followed."""
+        raise NotImplementedError
+
+    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+        """What it believes of these steps, with the vehicles that are not its own as load."""
+        raise NotImplementedError
+
+    def _has_news(self, now: Situation) -> bool:
+        """Whether something has happened that the plan did not expect."""
+        bus = self.scenario.fleet.stays.bus
+        if self._watched[bus[self._course.strayed(now)]].any():
+            return True
+        units = self._units if self.task.runs_units else None
+        return units is not None and units.has_strayed(now, self._watched)
+
+    def _notice_outage(self, now: Situation) -> bool:
+        """Whether an unannounced outage has begun or ended, or outlasted the ride-through."""
+        changed = now.surprise != self._surprise
+        if changed and not self._surprise:
+            hours = self.scenario.dispatch.ride_through_hours * self.task.runs_units
+            self._ride_until = now.step + math.ceil(hours / self.scenario.clock.step_hours - 1e-9)
+        self._surprise = now.surprise
+        if not now.surprise and not changed:
+            return False
+        self._watched = self._planned_buses(now)
+        return changed or now.step == self._ride_until
+
+    def _planned_buses(self, now: Situation) -> Bools:
+        riding = now.step < self._ride_until
+        return np.asarray((now.zone <= MAIN_GRID) | riding | (not now.surprise))
+
+    def _believed(self, now: Situation, steps: range) -> Scenario:
+        """Its view of these steps, with what it assumes of an outage."""
+        scenario = self.scenario
+        riding = bool(now.surprise) and now.step < self._ride_until
+        if riding:
+            steps = range(now.step, min(max(steps.stop, self._ride_until), scenario.clock.steps))
+        lasts = range(now.step, self._ride_until if riding else scenario.clock.steps)
+        local = self._view(assuming(scenario, now.surprise, lasts), now, steps)
+        if now.surprise:
+            settings = local.dispatch.model_copy(update={"ride_through_hours": 0.0})
+            local = replace(local, dispatch=settings)  # what was held is now there to be spent
+            local = _with_margin(local) if riding else connected_part(local, self._watched)
+        return local
+
+    def _plan_again(self, now: Situation) -> None:
+        scenario, log = self.scenario, self.task.log
+        steps, self._until = self._window_at(now.step)
+        if now.islands_only and now.surprise and now.step >= self._ride_until:
+            self._plan = self._units = None
+            return
+        local, self._has_failed = self._believed(now, steps), False
+        if not (len(local.fleet.slots) or (len(local.units) and self._watched.any())):
+            self._plan = self._units = None
+            return
+        when = f"{scenario.clock.time_of(now.step):%Y-%m-%d %H:%M}"
+        try:
+            plan = self._solve(local, now)
+        except SolverError as error:
+            log.fallbacks.append((now.step, f"No plan at {when}, so charging was even: {error}"))
+            log.piecewise = log.piecewise or "replanned"
+            self._has_failed, self._until = True, now.step + 1
+            return
+        self._follow(plan)
+        if not now.surprise and self.task.runs_units:
+            log.give_up(plan.given_up, when)
+        log.explain(
+            replace(plan, marginal_price=None, binding=()) if now.surprise else plan, self._until
+        )
+
+    def _solve(self, local: Scenario, now: Situation) -> Plan:
+        return solve(local, now.step, self.task.log, self._plan)
+
+    def _follow(self, plan: Plan) -> None:
+        self._plan, self._units = plan, UnitCourse(plan, self.scenario.units)
+        self._course.enter(plan)
+
+    def _safe_units(self, now: Situation) -> UnitRequest | None:
+        """With no plan, storage follows its rule and generators carry on as they are."""
+        if not self.task.runs_units:
+            return None
+        units, states = self.scenario.units, now.state.units
+        power_kw = np.where(units.is_switched, np.nan_to_num(units.power_kw(states)), np.nan)
+        return UnitRequest(Command(power_kw, units.commitment(states).is_on))
+
+
+def _with_margin(local: Scenario) -> Scenario:
+    """Keep a little of every battery out of the plan, so that critical load never lacks it."""
+    if local.network.is_single_bus:
+        return local
+    stays = local.fleet.stays
+    spare_kwh = np.where(stays.previous < 0, stays.start_kwh - stays.min_kwh, 0.0).clip(0)
+    stays = replace(stays, min_kwh=stays.min_kwh + _LOSS_MARGIN * spare_kwh)
+    units = local.units.changed(lambda kind: kind.holding_back(_LOSS_MARGIN))
+    fleets = [
+        replace(f, island_discharge_soc=min(f.island_discharge_soc * (1 + _LOSS_MARGIN), 1.0))
+        for f in local.fleets
+    ]
+    fleet = replace(local.fleet, stays=stays)
+    return replace(local, fleet=fleet, units=units, fleets=tuple(fleets))

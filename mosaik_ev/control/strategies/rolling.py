@@ -1,0 +1,133 @@
+"""Control without foresight: plan a window from the measured state, and apply its first step."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.arrivals import Arrivals
+from mosaik_ev.control.forecasts.cycle import opened, repeated
+from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
+from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
+from mosaik_ev.control.forecasts.windows import without_units
+from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.strategies.base import Task, combined
+from mosaik_ev.control.strategies.local_control import LocalControllers
+from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.problem import window
+from mosaik_ev.scenario.model import Scenario
+
+_FEW_STEPS = 24
+_FEW_SLOTS = 300
+
+
+class Rolling(Planner):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        scenario = task.scenario
+        task.log.piecewise = "replanned"  # even a single plan is only that for its forecast
+        self._forecaster = Forecaster(scenario, task.log, task.foreign)
+        self._local = LocalControllers(scenario, task.runs_units, task.log)
+        self._known: Fleet | None = None  # as the latest plan saw it
+        self._known_from = 0
+        self._expects_foreign = False
+
+    @cached_property
+    def deadlines(self) -> Deadlines:
+        return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
+
+    def start(self) -> Scenario:
+        """It cannot be played ahead of the run, so `even` stands in for it to settle a cycle."""
+        self._safe.deadlines = self.deadlines
+        self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
+        self._arrivals = Arrivals(opened(self.scenario))
+        return self.scenario
+
+    def prepare(self, now: Situation) -> UnitRequest | None:
+        self._arrivals.notice(now)
+        return super().prepare(now)
+
+    @property
+    def _foresees_others(self) -> bool:
+        is_alone = self.task.own.all() and self.scenario.dispatch.groups is None
+        return bool(is_alone and self._forecaster.knows_powers and not self._expects_foreign)
+
+    def _window_at(self, step: int) -> tuple[range, int]:
+        """A plan to the horizon's end stays the best one until there is news."""
+        steps = look_ahead(self.scenario, step)
+        lasts = steps.stop == self.scenario.clock.steps and self._is_steady
+        return steps, steps.stop if lasts else step + 1
+
+    @property
+    def _is_steady(self) -> bool:
+        return self._forecaster.is_steady and self.scenario.forecast.arrivals != "recent"
+
+    def _has_news(self, now: Situation) -> bool:
+        known = self._known
+        if known is None or self._expects_foreign or _has_foreign(now) or super()._has_news(now):
+            return True
+        expected = known.stays.number[known.slots.stay[known.slots_at(now.step - self._known_from)]]
+        return not np.array_equal(np.sort(expected), np.sort(now.stay))
+
+    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+        task, fleet = self.task, self._arrivals.fleet(now, steps)
+        vehicle_kwh = now.state.vehicle_kwh
+        if fleet.stays.number.max(initial=-1) >= len(vehicle_kwh):
+            vehicle_kwh = np.resize(vehicle_kwh, fleet.stays.number.max() + 1)
+        state = replace(now.state, vehicle_kwh=vehicle_kwh)
+        local = window(replace(known, fleet=fleet), state, steps)
+        local = self._with_path(self._forecaster.believed(local, steps, now.is_measured))
+        self._known, self._known_from = local.fleet, now.step
+        if not (self._is_steady and task.own.all()):
+            self._local.forget_all()
+        self._local.forget(self._course.strayed(now))
+        own = task.own[local.fleet.stays.number % max(len(task.own), 1)]
+        if not own.all():
+            rules = [other.on(local) for other in task.others if other.is_rule]
+            rule = combined(local.fleet, [(other.task.own, other.power_kw) for other in rules])
+            start_kwh = local.fleet.stays.start_kwh
+            local = around(
+                local, own, foreseen(local.fleet, rule, start_kwh, range(len(steps)), ~own)
+            )
+        return local if task.runs_units else without_units(local)
+
+    def _with_path(self, local: Scenario) -> Scenario:
+        """Exact solves of many windows take long. The choice must not depend on later vehicles."""
+        is_large = len(local.fleet.slots) > _FEW_SLOTS or not local.network.is_single_bus
+        if local.dispatch.path != "auto" or self.scenario.clock.steps <= _FEW_STEPS or not is_large:
+            return local
+        return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
+
+    def _trusted(self, local: Scenario) -> Scenario:
+        return replace(local, fleet=self._arrivals.tempered(local.fleet))
+
+    def _solve(self, local: Scenario, now: Situation) -> Plan:
+        """Nobody goes short for a foreign load that may have ended: this step is corrected."""
+        if self._expects_foreign or _has_foreign(now):
+            self._local.forget_all()
+        self._expects_foreign = _has_foreign(now)
+        if not self._expects_foreign:
+            return self._fitted(local, now)
+        plan = self._fitted(with_foreign(local, now), now)
+        if not (plan.given_up and now.is_correctable):
+            return plan
+        self._local.forget_all()
+        return self._fitted(with_foreign(local, now, at_once=False), now)
+
+    def _fitted(self, local: Scenario, now: Situation) -> Plan:
+        """Nobody goes short for a vehicle that may never come: expect less until all fit."""
+        while True:
+            if local.dispatch.groups is None:
+                plan = super()._solve(self._trusted(local), now)
+            else:
+                plan = self._local.plan(self._trusted(local), now.step)
+            if not self._arrivals.expects_less_after(plan):
+                return plan
+            self._local.forget_all()
+
+
+def _has_foreign(now: Situation) -> bool:
+    return now.foreign is not None and bool((now.foreign[0] > 0).any())

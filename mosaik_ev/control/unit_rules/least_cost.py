@@ -1,0 +1,117 @@
+"""Stationary units that no strategy runs: each kind's rule, and generators at least cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.following import UnitCourse
+from mosaik_ev.control.forecasts.fixed_load import around, foreseen
+from mosaik_ev.control.forecasts.windows import Windows, connected_part, solve
+from mosaik_ev.control.log import Log
+from mosaik_ev.control.schedule import Schedule
+from mosaik_ev.control.step_context import Situation, Surprise, UnitRequest, assuming
+from mosaik_ev.control.unit_rules.rules import foreseen_kw, ruled_kw
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.vehicles.charging import Rule
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.optimization.problem import window
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.settings import DispatchSettings, Objective
+
+_OF_GENERATORS: tuple[Objective, ...] = ("cost", "emissions")
+
+
+class UnitRule:
+    """`expected` is what the vehicles are expected to ask. A `schedule` may fix some units."""
+
+    def __init__(
+        self, scenario: Scenario, expected: Rule, log: Log, schedule: Schedule | None = None
+    ) -> None:
+        self._scenario, self._expected, self._log = scenario, expected, log
+        self._units, self._schedule = scenario.units, schedule
+        self._windows: Windows | None = None
+        self._course: UnitCourse | None = None
+        self._until = 0
+        self._surprise: Surprise = frozenset()
+
+    def complete(self, now: Situation, request: UnitRequest, vehicle_kw: Floats) -> UnitRequest:
+        """Fill in what `request` leaves open, given what the vehicles ask in this step."""
+        units, asked = self._units, request.command
+        if not (is_open := np.isnan(asked.power_kw)).any():
+            return request
+        if (is_open & units.shifts_load).any():
+            vehicle_kw = now.batteries.deliver(now.step, vehicle_kw).power_kw
+        bus = self._scenario.fleet.stays.bus[now.stay]
+        power_kw = ruled_kw(
+            self._scenario, now.step, now.zone, now.state.units, asked.power_kw, (bus, vehicle_kw)
+        )
+        command, switched = Command(power_kw, asked.on.copy()), is_open & units.is_switched
+        is_connected = (now.zone[units.bus[switched]] == MAIN_GRID).any() and not now.islands_only
+        if switched.any() and (is_connected or not now.surprise):
+            planned = self._least_cost(now, switched).at(now).command[switched]
+            command.power_kw[switched] = np.nan_to_num(planned.power_kw)
+            command.on[switched] = planned.on
+        else:
+            self._course = None  # all of them are in islands that nobody planned
+        return replace(request, command=command)
+
+    def _least_cost(self, now: Situation, switched: Bools) -> UnitCourse:
+        scenario = self._scenario
+        watched = (now.zone == MAIN_GRID) | (not now.surprise)
+        if (
+            self._course is None
+            or now.step >= self._until
+            or now.surprise != self._surprise
+            or self._course.has_strayed(now, watched)
+        ):
+            self._windows = self._windows or Windows(
+                replace(scenario, fleet=scenario.fleet.select(np.zeros(0, dtype=np.int64))),
+                "The generators' output",
+                self._log,
+            )
+            steps, self._until = self._windows.at(now.step)
+            local = connected_part(self._only(switched, now, steps), watched)
+            plan = solve(self._windows.peaks.priced(local, now.step), now.step, self._log)
+            self._log.explain(plan, self._until)
+            self._course, self._surprise = UnitCourse(plan, self._units), now.surprise
+        return self._course
+
+    def _only(self, switched: Bools, now: Situation, steps: range) -> Scenario:
+        """Return a window in which everything but the `switched` units is a fixed power."""
+        known = assuming(self._scenario, now.surprise, range(now.step, self._scenario.clock.steps))
+        every = np.ones(len(known.fleet.stays), dtype=bool)
+        vehicles = foreseen(known.fleet, self._expected, now.state.vehicle_kwh, steps, every)
+        local = window(known, now.state, steps)
+        local = around(local, np.zeros(len(local.fleet.stays), dtype=bool), vehicles)
+        units, given = local.units, Command.open(len(steps), len(local.units))
+        if self._schedule is not None:
+            given = self._schedule.commands[steps.start : steps.stop]
+        fixed = units.shifts_load | (units.is_switched & ~switched)
+        power_kw = given.power_kw
+        if units.shifts_load.any():
+            by_rule_kw = foreseen_kw(known, now.state.units, steps, vehicles, given)
+            power_kw = np.where(np.isnan(power_kw), by_rule_kw, power_kw)
+        capped = units.changed(lambda kind: kind.fixed(given.power_kw[:, units.rows[kind.key]]))
+        return replace(
+            local,
+            feed_in=local.feed_in + units.select(fixed).as_profiles(power_kw[:, fixed]),
+            units=capped.select(~fixed),
+            dispatch=_for_generators(local.dispatch),
+        )
+
+
+def _for_generators(settings: DispatchSettings) -> DispatchSettings:
+    """Least cost, or the trade-off with emissions where the scenario asks for one."""
+    stages = [
+        {name: weight for name, weight in stage.items() if name in _OF_GENERATORS}
+        for stage in settings.stages
+    ]
+    return settings.model_copy(
+        update={
+            "objective": [stage for stage in stages if stage] or "cost",
+            "caps": {name: cap for name, cap in settings.caps.items() if name == "emissions"},
+            "min_satisfaction": 0.0,
+            "ride_through_hours": 0.0,
+        }
+    )

@@ -1,0 +1,20 @@
+"""The order in which things are given up when not everything can be had."""
+
+from enum import Enum
+
+
+class Need(Enum):
+    """What may have to be given up, from the most important down.
+
+    The network's limits come before all of these, and the objective comes after them.
+    """
+
+    RAMPS = "the storage units' ramp limits"
+    CRITICAL_LOAD = "critical load"
+    ORDINARY_LOAD = "ordinary load"
+    TRIPS = "energy for trips"
+    DRIVERS = "drivers' energy"
+    SATISFACTION = "drivers' satisfaction"
+    RESERVE = "spinning reserve"
+    RIDE_THROUGH = "ride-through for critical load"
+    END_ENERGY = "the stored energy at the end"

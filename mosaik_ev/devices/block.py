@@ -1,0 +1,77 @@
+"""What a kind's block of the optimisation model may use, and what it hands back."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from numpy.typing import ArrayLike
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.linear import Linear, Sums, Variables
+from mosaik_ev.core.shortage import Need
+
+
+class Model(Protocol):
+    """The Pyomo model, as a block sees it. Names of variables and constraints must be unique."""
+
+    steps: int
+    hours: float  # of one step
+    zone: Ints  # steps by buses: 0 on the main grid, 1 and up in islands
+    live: Bools  # steps by buses: whether the bus is energised
+    reserve_from: Collection[str]
+    reserve_hours: float
+    reserve_kw: Sums  # per step, the spinning reserve that is held
+    terms: dict[str, Linear]  # by objective, such as "cost"
+    shortfalls: dict[Need, Linear]  # slack variables, which are minimised in the order of `Need`
+    tie_break: Linear  # in kW; of equally good plans, the one with the least of this is taken
+
+    def wants(self, objective: str) -> bool:
+        """Whether an objective is minimised or capped."""
+
+    def variables(
+        self, name: str, lower: ArrayLike, upper: ArrayLike, binary: bool = False
+    ) -> Variables:
+        """Add a variable for each pair of bounds."""
+
+    def require(self, name: str, relations: Iterable[Any]) -> None:
+        """Add linear constraints."""
+
+    def exclude(
+        self, first: Variables, second: Variables, harmful: Callable[[Floats], Bools]
+    ) -> None:
+        """Allow only one of each pair to be positive, wherever `harmful` says that it matters."""
+
+    def polynomial(
+        self,
+        name: str,
+        argument: Variables,
+        square: ArrayLike,
+        cube: ArrayLike = 0.0,
+        switch: Variables | None = None,
+    ) -> Linear:
+        """Return the sum of `square x^2 + cube x^3` over the arguments."""
+
+    def exponential(
+        self, name: str, argument: Variables, factor: float, rate: float, switch: Variables
+    ) -> Linear:
+        """Return the sum of `factor x exp(rate x)` over the arguments whose switch is on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One unit in the model. The model connects its variables, one per step, to its bus.
+
+    `backup` takes the first step of some outages and how many steps of each have passed, and
+    returns the kW that the unit could then give. It is called only for ride-through.
+    """
+
+    consumed_kw: Variables | None = None
+    supplied_kw: Variables | None = None
+    on: Variables | None = None  # of a unit that is switched on and off
+    backup: Callable[[Ints, Ints], Sequence[Any]] | None = None
+
+
+def whole_steps(hours: Floats | float, step_hours: float) -> int:
+    """Return how many steps it takes for `hours` to pass."""
+    return max(math.ceil(max(float(hours), 0) / step_hours - 1e-9), 0)

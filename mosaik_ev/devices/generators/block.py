@@ -1,0 +1,161 @@
+"""A generator in the optimisation model.
+
+Starts and stops follow the formulation of Rajan and Takriti (2005).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.linear import Variables
+from mosaik_ev.devices.block import Block, Model, whole_steps
+from mosaik_ev.devices.generators.physics import GeneratorData
+
+
+@dataclass(frozen=True, eq=False)
+class _Variables:
+    on: Variables
+    power: Variables
+    start: Variables
+    stop: Variables
+
+
+def add_generator(model: Model, name: str, unit: GeneratorData) -> Block:
+    steps = np.arange(model.steps)
+    live = model.live[:, unit.bus]
+    block = _Variables(
+        on=model.variables(f"{name}_on", *_commitment_bounds(model, unit), binary=True),
+        power=model.variables(f"{name}_kw", 0, unit.max_kw * live),
+        start=model.variables(f"{name}_start", np.zeros(model.steps), 1),
+        stop=model.variables(f"{name}_stop", np.zeros(model.steps), 1),
+    )
+    on, power, min_kw, max_kw = block.on, block.power, float(unit.min_kw), float(unit.max_kw)
+    model.require(f"{name}_least", (power[t] >= min_kw * on[t] for t in steps[live]))
+    model.require(f"{name}_most", (power[t] <= max_kw * on[t] for t in steps))
+    _commit(model, name, unit, block)
+    _limit_ramps(model, name, unit, block)
+    _add_costs(model, name, unit, block)
+    if model.wants("emissions"):
+        _add_emissions(model, name, unit, block)
+    model.reserve_kw.add(steps, on, power.upper)
+    model.reserve_kw.add(steps, power, -1)
+    return Block(supplied_kw=power, on=on, backup=partial(_backup_kw, model, unit, block))
+
+
+def _commitment_bounds(model: Model, unit: GeneratorData) -> tuple[Floats, Floats]:
+    state = unit.initial
+    free_to_idle = not (
+        unit.min_kw
+        or unit.hot_start_cost
+        or unit.cold_start_cost
+        or unit.cost_per_hour + max((at for at, _ in unit.cost_lines), default=0)
+        or unit.emission_kg_per_hour + unit.emission_exp_kg_per_hour
+    )
+    lower = np.full(model.steps, float(unit.must_run or free_to_idle))
+    upper = np.ones(model.steps)
+    if state.on:
+        lower[: whole_steps(unit.min_up_hours - state.hours, model.hours)] = 1
+        lower[0] = max(lower[0], not unit.may_rest(state))
+    else:
+        upper[: whole_steps(unit.min_down_hours + state.hours, model.hours)] = 0
+    return np.minimum(lower, upper), upper
+
+
+def _commit(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
+    steps, on, start, stop = range(model.steps), block.on, block.start, block.stop
+    was = [float(unit.initial.on), *on]
+    up = max(whole_steps(unit.min_up_hours, model.hours), 1)
+    down = max(whole_steps(unit.min_down_hours, model.hours), 1)
+    model.require(f"{name}_switches", (start[t] - stop[t] == on[t] - was[t] for t in steps))
+    model.require(
+        f"{name}_stays_up",
+        (sum(start.items[max(t - up + 1, 0) : t + 1]) <= on[t] for t in steps),
+    )
+    model.require(
+        f"{name}_stays_down",
+        (sum(stop.items[max(t - down + 1, 0) : t + 1]) <= 1 - on[t] for t in steps),
+    )
+
+
+def _limit_ramps(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
+    if not math.isfinite(unit.ramp_kw_per_hour):
+        return
+    on, power, live = block.on, block.power, model.live[:, unit.bus]
+    ramp_kw, edge_kw = float(unit.ramp_kw_per_hour * model.hours), float(unit.switching_kw)
+    least_kw, most_kw = map(float, unit.ramped_range_kw(unit.initial))
+    if live[0]:
+        model.require(f"{name}_first", [power[0] >= least_kw * on[0], power[0] <= most_kw])
+    steps = (1 + np.flatnonzero(live[1:] & live[:-1])).tolist()
+    model.require(
+        f"{name}_ramp_up",
+        (power[t] - power[t - 1] <= ramp_kw * on[t - 1] + edge_kw * block.start[t] for t in steps),
+    )
+    model.require(
+        f"{name}_ramp_down",
+        (power[t - 1] - power[t] <= ramp_kw * on[t] + edge_kw * block.stop[t] for t in steps),
+    )
+
+
+def _add_costs(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
+    steps, hours, on, power = range(model.steps), model.hours, block.on, block.power
+    running = on.times(unit.cost_per_hour) + power.times(unit.cost_per_kwh)
+    running += model.polynomial(f"{name}_fuel", power, unit.cost_per_kw2_hour, switch=on)
+    if unit.cost_lines:
+        curve = model.variables(f"{name}_curve_cost", np.full(model.steps, -np.inf), np.inf)
+        model.require(
+            f"{name}_cost_curve",
+            (
+                curve[t] >= at * on[t] + slope * power[t]
+                for at, slope in unit.cost_lines
+                for t in steps
+            ),
+        )
+        running += curve.times(1)
+    model.terms["cost"] += running * hours + block.start.times(unit.cold_start_cost)
+    if unit.hot_start_cost == unit.cold_start_cost:
+        return
+
+    # A start is hot if the unit stopped within its hot hours, in the horizon or before it.
+    hot = model.variables(f"{name}_hot_start", np.zeros(model.steps), 1)
+    recent = int(unit.hot_hours / hours)
+    still_warm = [
+        t * hours - unit.initial.hours <= unit.hot_hours and not unit.initial.on for t in steps
+    ]
+    model.require(f"{name}_hot_is_a_start", (hot[t] <= block.start[t] for t in steps))
+    model.require(
+        f"{name}_hot_after_stop",
+        (
+            hot[t] <= sum(block.stop.items[max(t - recent, 0) : t])
+            for t in steps
+            if not still_warm[t]
+        ),
+    )
+    model.terms["cost"] += hot.times(unit.hot_start_cost - unit.cold_start_cost)
+
+
+def _add_emissions(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
+    on, power = block.on, block.power
+    per_hour = on.times(unit.emission_kg_per_hour) + power.times(unit.emission_kg_per_kwh)
+    per_hour += model.polynomial(
+        f"{name}_emissions", power, unit.emission_kg_per_kw2_hour, switch=on
+    )
+    factor, rate = float(unit.emission_exp_kg_per_hour), float(unit.emission_exp_per_kw)
+    per_hour += model.exponential(f"{name}_rising_emissions", power, factor, rate, on)
+    model.terms["emissions"] += per_hour * model.hours
+
+
+def _backup_kw(
+    model: Model, unit: GeneratorData, block: _Variables, start: Ints, since: Ints
+) -> list[Any]:
+    """In an outage it ramps up from rest, once its down time has passed."""
+    down = whole_steps(unit.min_down_hours, model.hours)
+    ramp_kw = np.minimum(unit.ramp_kw_per_hour * model.hours, unit.max_kw)
+    most_kw = np.minimum(unit.switching_kw + ramp_kw * since, unit.max_kw)
+    return [
+        kw * (float(block.on.upper[t]) - sum(block.stop.items[max(t - down + 1, 0) : t]))
+        for t, kw in zip(start.tolist(), most_kw.tolist(), strict=True)
+    ]

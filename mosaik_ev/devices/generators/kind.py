@@ -1,0 +1,104 @@
+"""The flexibility and figures of dispatchable generators."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.listing import number
+from mosaik_ev.devices.block import Block, Model
+from mosaik_ev.devices.flexibility import Commitment, GridFormingOffer, Offer, Resource
+from mosaik_ev.devices.generators.block import add_generator
+from mosaik_ev.devices.generators.physics import GeneratorData, GeneratorState
+from mosaik_ev.devices.generators.table import GeneratorTable, read_generator
+from mosaik_ev.devices.interface import Figures
+
+
+class Generators(GeneratorData):
+    table, read = GeneratorTable, staticmethod(read_generator)
+
+    def described(self) -> list[str]:
+        role = np.select([self.is_slack, self.initial.on], ["the slack", "running"], "off")
+        return [
+            f"{number(least)} to {number(most)} kW, {number(cost)} per kWh at full power, {is_now}"
+            for least, most, cost, is_now in zip(
+                self.min_kw, self.max_kw, self.merit(), role, strict=True
+            )
+        ]
+
+    def doubts(self, dearest_price: float) -> list[tuple[str, str]]:
+        return [
+            (name, f"cost_per_kwh is {cost:g}; is that per MWh?")
+            for name, cost in zip(self.name, self.cost_per_kwh, strict=True)
+            if cost > 100 * dearest_price
+        ]
+
+    def observed(self, state: GeneratorState) -> Mapping[str, Bools]:
+        return {"on": state.on}
+
+    def offers(self, step: int, state: GeneratorState, on: Bools, islanded: Bools) -> list[Offer]:
+        least_kw, most_kw = self.ramped_range_kw(state)
+        return [
+            Offer(Resource.FUEL, less_kw=most_kw * on, more_kw=least_kw * on),
+            Offer(Resource.RAMP, more_kw=self.min_kw * on),
+        ]
+
+    def merit(self) -> Floats:
+        """What a kWh costs at full output."""
+        return self.running_cost_per_hour(self.max_kw) / self.max_kw
+
+    def commitment(self, state: GeneratorState) -> Commitment:
+        binds = (self.min_down_hours > self.step_hours) | (self.hot_start_cost > 0)
+        return Commitment(
+            state.on, self.may_run(state), self.may_rest(state), state.on & binds, self.min_kw
+        )
+
+    def always_on(self) -> Bools:
+        return self.must_run
+
+    def grid_forming(self, state: GeneratorState | None, on: Bools) -> list[GridFormingOffer]:
+        """Of those that run, the slack comes first and then the largest."""
+        return [
+            GridFormingOffer(
+                (0, not self.is_slack[row], -self.max_kw[row]), row, float(self.vm_pu[row])
+            )
+            for row in np.flatnonzero(self.forms_grid & on).tolist()
+        ]
+
+    def network_gens(self) -> Ints:
+        return self.network_gen
+
+    def replaces_connection(self) -> bool:
+        return bool(self.is_slack.any())
+
+    def add_to(self, model: Model, name: str) -> Block:
+        return add_generator(model, name, self)
+
+    def strays(self, planned: GeneratorState, found: GeneratorState) -> Bools:
+        return np.asarray(planned.on != found.on)
+
+    def costs(self, before: GeneratorState, after: GeneratorState) -> Mapping[str, Floats]:
+        running = self.running_cost_per_hour(after.power_kw) * self.step_hours
+        start = np.where(-before.hours <= self.hot_hours, self.hot_start_cost, self.cold_start_cost)
+        return {
+            "cost_generation": after.on * running,
+            "cost_starts": start * (after.on & ~before.on),
+        }
+
+    def emitted_kg(self, after: GeneratorState) -> Floats:
+        per_hour = np.where(self.emissions_known, self.emitted_kg_per_hour(after.power_kw), np.nan)
+        return np.where(after.on, per_hour * self.step_hours, 0.0)
+
+    def reserve_kw(self, after: GeneratorState, sources: Collection[str], hours: float) -> Floats:
+        return np.asarray(after.on * (self.max_kw - after.power_kw))
+
+    def columns(self, after: GeneratorState) -> Mapping[str, Bools]:
+        return {"on": after.on}
+
+    def figures(self, before: GeneratorState, after: GeneratorState) -> Figures:
+        energy_kwh = after.power_kw.sum(axis=0) * self.step_hours
+        starts = int((after.on & ~before.on).sum())
+        return Figures(
+            summary={"generation_kwh": energy_kwh.sum(), "generator_starts": starts},
+            units={"rated_kw": self.max_kw, "energy_kwh": energy_kwh},
+        )

@@ -1,0 +1,76 @@
+"""BDEW's standard load profiles, from demandlib."""
+
+import warnings
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.listing import listed
+from mosaik_ev.core.public_holidays import public_holidays
+from mosaik_ev.devices.inputs import Inputs
+
+StandardLoad = Literal["h0", "g0", "g1", "g2", "g3", "g4", "g5", "g6", "l0", "l1", "l2"]
+
+_SAMPLE_SECONDS = 900
+
+
+def _samples(clock: Clock, longest_seconds: int) -> tuple[pd.DatetimeIndex, int]:
+    """The middles of equal parts of every step, and how many parts a step has."""
+    parts = -(-clock.step_seconds // longest_seconds)
+    seconds = (np.arange(clock.steps * parts) + 0.5) * clock.step_seconds / parts
+    return clock.start + pd.to_timedelta(seconds, unit="s"), parts
+
+
+@lru_cache(maxsize=4)
+def _standard_year(year: int, country: str) -> Any:
+    """BDEW's profiles by wall-clock quarter hour, each with a mean of 1. Holidays are Sundays."""
+    with warnings.catch_warnings():  # which also undoes demandlib's own change of the filters
+        warnings.simplefilter("ignore")
+        from demandlib import bdew
+
+        profiles = bdew.ElecSlp(
+            year, holidays=dict.fromkeys(public_holidays(country, year))
+        ).get_profiles()
+    profiles["h0"] = profiles["h0_dyn"]  # BDEW's households include the seasonal factor
+    return profiles / profiles.mean()
+
+
+def _note_holidays(inputs: Inputs) -> None:
+    clock = inputs.clock
+    first, last = clock.start.date(), clock.time_of(clock.steps - 1).date()
+    years = range(first.year, last.year + 1)
+    days = [day for year in years for day in public_holidays(clock.country, year)]
+    inside = [str(day) for day in days if first <= day <= last]
+    text = "no public holidays are known; time.country names a calendar"
+    if days:
+        text = f"the public holidays of {clock.country} count as Sundays: "
+        text += listed(inside) if inside else "none is in the horizon"
+    inputs.notes.add("standard load profiles", text)
+
+
+def _standard(name: str, inputs: Inputs, by_peak: bool) -> Floats:
+    clock = inputs.clock
+    _note_holidays(inputs)
+    aligned = _SAMPLE_SECONDS % clock.step_seconds == 0 or clock.step_seconds % _SAMPLE_SECONDS == 0
+    times, parts = _samples(clock, _SAMPLE_SECONDS if aligned else 60)
+    wall = times.tz_localize(None)
+    quarter = np.asarray((wall.dayofyear - 1) * 96 + wall.hour * 4 + wall.minute // 15)
+    years, values = np.asarray(wall.year), np.empty(len(wall))
+    for year in np.unique(years).tolist():
+        shape = _standard_year(year, clock.country)[name].to_numpy()
+        divisor = shape.max() if by_peak else len(shape) / 4
+        values[years == year] = shape[quarter[years == year]] / divisor
+    return np.asarray(values.reshape(-1, parts).mean(axis=1))
+
+
+def standard_load_kw(name: str, inputs: Inputs, annual_kwh: float) -> Floats:
+    return annual_kwh * _standard(name, inputs, by_peak=False)
+
+
+def standard_load_share(name: str, inputs: Inputs) -> Floats:
+    """As a share of the year's highest quarter hour."""
+    return _standard(name, inputs, by_peak=True)

@@ -1,0 +1,5 @@
+"""PV and wind plants."""
+
+from mosaik_ev.devices.renewables.kind import Renewables
+
+__all__ = ["Renewables"]

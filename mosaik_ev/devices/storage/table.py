@@ -1,0 +1,57 @@
+"""[[storage]], and the units that it stands for."""
+
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.placement import Several, name_of, placed
+from mosaik_ev.io.schema import Amount, Fraction, Positive, Share
+
+
+class StorageTable(Several):
+    """A stationary battery. An optimiser leaves it at least as full as it began."""
+
+    capacity_kwh: Amount = Field(description="The energy between empty and full.")
+    max_charge_kw: Amount = Field(description="At the plug.")
+    max_discharge_kw: Amount | None = Field(None, description="By default `max_charge_kw`.")
+    charge_efficiency: Fraction = Field(0.95, description="Stored, of the energy drawn.")
+    discharge_efficiency: Fraction = Field(0.95, description="Delivered, of the energy taken.")
+    soc_initial: Share | None = Field(None, description="By default 0.5, held within the band.")
+    soc_min: Share = Field(0.1, description="The least state of charge.")
+    soc_max: Share = Field(1.0, description="The most.")
+    ramp_kw_per_hour: Positive | None = Field(None, description="How fast its power may change.")
+    cost_per_kwh: Amount = Field(0.0, description="At the plug, in either direction.")
+    cost_per_change: Amount = Field(0.0, description="For a turn between the two directions.")
+    threshold_kw: Amount = Field(
+        0.0, description="Under a rule it stores surplus, and rests until the deficit exceeds this."
+    )
+    forms_grid: bool = Field(True, description="Whether it can hold an island's voltage.")
+    rated_kva: Positive | None = Field(None, description="Its apparent power when it does.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.in_order("soc_min", "soc_initial", "soc_max")
+        return self
+
+
+def read_storage(table: StorageTable, key: tuple[str, int], inputs: Inputs) -> list[dict[str, Any]]:
+    middle = min(max(0.5, table.soc_min), table.soc_max)
+    initial_kwh = table.capacity_kwh * (middle if table.soc_initial is None else table.soc_initial)
+    unit = dict(table) | {
+        "min_kwh": table.capacity_kwh * table.soc_min,
+        "max_kwh": table.capacity_kwh * table.soc_max,
+        "energy_kwh": initial_kwh,
+        "keep_kwh": initial_kwh,
+    }
+    if table.max_discharge_kw is None:
+        unit["max_discharge_kw"] = table.max_charge_kw
+    power_kw = max(unit["max_charge_kw"], unit["max_discharge_kw"])
+    if (
+        power_kw
+        and table.capacity_kwh
+        and not 0.02 < (hours := table.capacity_kwh / power_kw) < 200
+    ):
+        text = f"it holds {hours:,.3g} hours of its power; check kW and kWh"
+        inputs.notes.warn(name_of(table.name, *key), text)
+    return [unit | place for place in placed(table, key, inputs)]

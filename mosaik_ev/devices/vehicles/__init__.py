@@ -1,0 +1,1 @@
+"""Vehicles, their charging sessions and chargers, and how they travel."""

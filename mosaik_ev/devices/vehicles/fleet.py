@@ -1,0 +1,273 @@
+"""Who is plugged in, where and when, and what each driver needs.
+
+Energy belongs to a vehicle; power belongs to a *slot*: one stay in one step. Only plugged-in
+steps are stored. Times are hours from the start of the horizon, and buses are positions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.records import Immutable
+from mosaik_ev.devices.battery import taper_line
+
+_INSTANT_STEPS = 1e-9  # a time this close to a step's edge is on it
+_BLOCK_SLOTS = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Stays:
+    """A row per stay, in input order. A stay outside the horizon has no slot and owes nothing."""
+
+    number: Ints  # the row in the whole scenario, which survives selections and windows
+    vehicle: Texts
+    fleet: Ints
+    bus: Ints
+    station: Ints  # -1 for none
+    previous: Ints  # the stay whose battery this one continues after its trip, or -1
+    wraps_from: Ints  # on a cyclic horizon, the stay at its end that this one continues, or -1
+    arrival_h: Floats
+    plugged_h: Floats  # later than the arrival for a vehicle that queues
+    done_h: Floats  # when it stops charging to be swapped, if that is settled; else inf
+    departure_h: Floats
+    declared_departure_h: Floats
+    metered: Bools  # no battery data: the "battery" is the metered energy, at efficiency 1
+    capacity_kwh: Floats
+    min_kwh: Floats  # the band, widened to include the arrival and target values
+    max_kwh: Floats
+    start_kwh: Floats  # at its first moment in the horizon; unused if it has a previous stay
+    target_kwh: Floats  # owed at its last moment in the horizon
+    wanted_kwh: Floats  # where a charger that is left alone stops
+    enough_kwh: Floats  # the least with which it can be done, and be swapped
+    keep_kwh: Floats  # an optimiser ends with this much where it can; missing it is no failure
+    approach_kwh: Floats  # driven in the horizon before it, if it is its battery's first
+    trip_kwh: Floats  # used by the trip that follows, as far as that lies in the horizon
+    onward_kwh: Floats  # the rest of that trip, after the horizon's end
+    stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    min_power_kw: Floats  # the charger runs at this or more, or not at all; inf for on/off
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    kvar_per_kw: Floats
+    taper_knee_kwh: Floats
+    taper_fall_per_kwh: Floats  # share of the rated power lost per kWh above the knee; 0 for none
+    priority: Floats  # higher is served first
+    phases: Ints  # 1 or 3
+    phase: Ints  # 0, 1 or 2, for a single-phase charger
+
+    @classmethod
+    def of(cls, count: int, **columns: Any) -> "Stays":
+        """Make `count` stays from arrays or scalars. What is left out takes its plainest value.
+
+        `arrival_h`, `departure_h`, `capacity_kwh`, `start_kwh`, `target_kwh` and `max_charge_kw`
+        are required.
+        """
+        plain = {
+            "number": np.arange(count),
+            "vehicle": np.arange(count).astype(str),
+            "station": -1,
+            "previous": -1,
+            "wraps_from": -1,
+            "plugged_h": columns["arrival_h"],
+            "done_h": np.inf,
+            "enough_kwh": columns["target_kwh"],
+            "declared_departure_h": columns["departure_h"],
+            "max_kwh": columns["capacity_kwh"],
+            "wanted_kwh": columns["target_kwh"],
+            "charge_efficiency": 1.0,
+            "discharge_efficiency": 1.0,
+            "phases": 3,
+        }
+        types: dict[Any, type] = {Ints: np.int64, Floats: float, Bools: bool, Texts: object}
+        made: dict[str, Any] = {c.name: np.zeros(count, types[c.type]) for c in fields(cls)}
+        for name, values in (plain | columns).items():
+            made[name][:] = values
+        return cls(**made)
+
+    @classmethod
+    def none(cls) -> "Stays":
+        required = ("arrival_h", "departure_h", "capacity_kwh", "start_kwh", "target_kwh")
+        return cls.of(0, max_charge_kw=0, **dict.fromkeys(required, 0))
+
+    @classmethod
+    def join(cls, parts: Sequence["Stays"]) -> "Stays":
+        """Put tables one after another, and number the stays anew."""
+        parts = [cls.none(), *parts]
+        sizes = [len(part) for part in parts]
+        offset = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        made: dict[str, Any] = {
+            c.name: np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(cls)
+        }
+        for link in ("previous", "wraps_from"):
+            made[link] = np.where(made[link] >= 0, made[link] + offset, -1)
+        made["number"] = np.arange(sum(sizes))
+        return cls(**made)
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+    def select(self, rows: Ints) -> "Stays":
+        """Keep these rows. A link to a stay that is left out is cut."""
+        moved = np.full(len(self) + 1, -1)
+        moved[rows] = np.arange(len(rows))
+        made = {column.name: getattr(self, column.name)[rows] for column in fields(self)}
+        return Stays(**made | {link: moved[made[link]] for link in ("previous", "wraps_from")})
+
+    @cached_property
+    def battery(self) -> Ints:
+        """For each stay, the first of the linked stays that share its battery."""
+        first = np.where(self.previous >= 0, self.previous, np.arange(len(self)))
+        while not np.array_equal(first, first[first]):
+            first = first[first]
+        return first
+
+
+@dataclass(frozen=True, eq=False)
+class Driving:
+    """Per step, how a fleet that is modelled as one battery comes and goes."""
+
+    parked_share: Floats
+    drain_kwh: Floats
+
+
+@dataclass(frozen=True)
+class Swap:
+    """A station whose vehicles give up their points when they are done."""
+
+    station: int
+    points: int
+    hours: float  # from one being done until the next can charge
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """A row per stay and step. A battery's slots are adjacent, and in order of time."""
+
+    stay: Ints
+    step: Ints
+    share: Floats  # the part of the step in which it is plugged in
+    charge_kw: Floats  # limits, as means of the step
+    discharge_kw: Floats
+    drain_kwh: Floats
+    first: Ints  # per stay: its first slot
+    count: Ints  # per stay: how many it has; one, with no share, if it has no length
+
+    def __len__(self) -> int:
+        return len(self.stay)
+
+    @property
+    def last(self) -> Ints:
+        """Per stay, its last slot. It has no meaning where `count` is 0."""
+        return self.first + self.count - 1
+
+    def in_blocks(self, formula: Callable[[slice], Floats]) -> Floats:
+        """A value per slot, a block at a time, so that a year's temporaries stay small."""
+        values = np.empty(len(self))
+        for start in range(0, len(self), _BLOCK_SLOTS):
+            block = slice(start, start + _BLOCK_SLOTS)
+            values[block] = formula(block)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet(Immutable):
+    """All of a scenario's stays, on its time grid."""
+
+    stays: Stays
+    steps: int
+    step_hours: float
+    driving: Mapping[int, Driving] = field(default_factory=dict)  # by stay number
+    dimmed_kw: Floats | None = None  # per step, a cap on every charger; inf for none
+    station_max_kw: Floats = field(default_factory=lambda: np.zeros(0))  # inf for none
+    swaps: tuple[Swap, ...] = ()  # their slots' limits are those of a vehicle that has a point
+    away_kwh: float = 0.0  # driven in the horizon by vehicles that have no stay in it
+
+    def select(self, rows: Ints) -> "Fleet":
+        return replace(self, stays=self.stays.select(rows))
+
+    @cached_property
+    def slots(self) -> Slots:
+        stays = self.stays
+        begin, count = step_spans(stays.arrival_h, stays.departure_h, self.steps, self.step_hours)
+        order = np.lexsort((stays.departure_h, stays.arrival_h, stays.battery))
+        first = np.empty(len(stays), dtype=np.int64)
+        first[order] = np.cumsum(count[order]) - count[order]
+        stay = np.repeat(order, count[order])
+        step = np.arange(len(stay)) + (begin - first)[stay]
+        until_h = np.minimum(stays.departure_h, stays.done_h)
+        leaves = np.minimum((until_h / self.step_hours)[stay] - step, 1)
+        plugs = np.maximum((stays.plugged_h / self.step_hours)[stay] - step, 0)
+        share = np.maximum(leaves - plugs, 0)
+        drain_kwh = np.zeros(len(stay))
+        for row in np.flatnonzero(np.isin(stays.number, list(self.driving))):
+            own = slice(first[row], first[row] + count[row])
+            driving = self.driving[int(stays.number[row])]
+            share[own] *= driving.parked_share[step[own]]
+            drain_kwh[own] = driving.drain_kwh[step[own]]
+        rated_kw = stays.max_charge_kw[stay]
+        if self.dimmed_kw is not None:
+            rated_kw = np.minimum(rated_kw, self.dimmed_kw[step])
+        discharge_kw = share * stays.max_discharge_kw[stay]
+        return Slots(stay, step, share, share * rated_kw, discharge_kw, drain_kwh, first, count)
+
+    @cached_property
+    def _by_step(self) -> tuple[Ints, Ints]:
+        order = np.argsort(self.slots.step, kind="stable")
+        return order, np.r_[0, np.cumsum(np.bincount(self.slots.step, minlength=self.steps))]
+
+    def slots_at(self, step: int) -> Ints:
+        """The slots of one step. Every per-step array of vehicles is in this order."""
+        order, edges = self._by_step
+        return order[edges[step] : edges[step + 1]]
+
+    def stays_at(self, step: int) -> Ints:
+        """The stay of each of that step's slots."""
+        return self.slots.stay[self.slots_at(step)]
+
+    def total_kw(self, power_kw: Floats) -> Floats:
+        """Sum a value per slot into one per step."""
+        return np.bincount(self.slots.step, power_kw, minlength=self.steps).astype(float)
+
+    def bus_kw(self, power_kw: Floats, bus_count: int) -> Floats:
+        """Sum a value per slot into a table of steps by buses."""
+        cell = self.slots.step * bus_count + self.stays.bus[self.slots.stay]
+        sums = np.bincount(cell, power_kw, minlength=self.steps * bus_count)
+        return sums.astype(float).reshape(self.steps, bus_count)
+
+    def taper(self, slot: Ints, part: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """For slots whose charger tapers: a and b in `power <= a - b x energy at the start`.
+
+        `part` is how much of its slot a vehicle has a point for.
+        """
+        stays, stay = self.stays, self.slots.stay[slot]
+        return taper_line(
+            stays.max_charge_kw[stay],
+            stays.charge_efficiency[stay],
+            stays.taper_knee_kwh[stay],
+            stays.taper_fall_per_kwh[stay],
+            self.slots.share[slot] * part * self.step_hours,
+            self.step_hours,
+        )
+
+    @cached_property
+    def rated_kw(self) -> float:
+        """The charging power of all vehicles together, each counted once."""
+        stays, present = self.stays, self.slots.count > 0
+        names = zip(stays.fleet[present], stays.vehicle[present], strict=True)
+        return float(sum(dict(zip(names, stays.max_charge_kw[present], strict=True)).values()))
+
+
+def step_spans(
+    arrival_h: Floats, departure_h: Floats, steps: int, step_hours: float
+) -> tuple[Ints, Ints]:
+    """The first step that each stay touches, and how many it touches."""
+    arrives, leaves = arrival_h / step_hours, departure_h / step_hours
+    begin = np.clip(np.floor(arrives + _INSTANT_STEPS), 0, steps).astype(np.int64)
+    end = np.clip(np.ceil(leaves - _INSTANT_STEPS), 0, steps).astype(np.int64)
+    starts_inside = (arrives > -_INSTANT_STEPS) & (begin < steps)
+    return begin, np.maximum(end - begin, starts_inside)

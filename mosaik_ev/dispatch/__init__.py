@@ -1,1 +1,0 @@
-"""Strategies: rules, the optimisation model, solvers, decomposition, rolling control."""

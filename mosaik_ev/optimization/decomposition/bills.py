@@ -1,0 +1,42 @@
+"""The least bill for every owner, where nothing ties the vehicles together."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.optimization.accuracy import allowed_gap
+from mosaik_ev.optimization.decomposition.plans import make_plan
+from mosaik_ev.optimization.decomposition.responses import Responses
+from mosaik_ev.optimization.decomposition.scope import GaveUp
+from mosaik_ev.optimization.decomposition.units import lay_out, uncontrolled_kw
+from mosaik_ev.optimization.plan import Plan, SolverReport
+from mosaik_ev.scenario.model import Scenario
+
+
+def least_bills(scenario: Scenario) -> Plan:
+    """Of equally cheap steps, a vehicle charges in the earliest."""
+    began, fleet = time.monotonic(), scenario.fleet
+    units, _ = lay_out(scenario)
+    buy = np.array([terms.tariff.import_price for terms in scenario.fleets]).ravel()
+    sell = np.array([terms.tariff.export_price for terms in scenario.fleets]).ravel()
+    cell = fleet.stays.fleet[fleet.slots.stay] * fleet.steps + fleet.slots.step
+    with Responses(replace(units.with_wear(0), cell=cell), len(buy)) as responses:
+        cheapest = responses.cheapest(buy, sell)
+        responses.unmix(cheapest, buy, sell)
+    if cheapest.mixed.any():
+        raise GaveUp("a vehicle has too many ways to alternate between buying and selling")
+    bill = buy[cell] @ cheapest.power_kw.clip(0) + sell[cell] @ cheapest.power_kw.clip(max=0)
+    at_once = buy[cell] @ uncontrolled_kw(scenario, units)
+    report = SolverReport(
+        path="decomposition",
+        reason="each vehicle is planned on its own",
+        solver="dynamic programming",
+        status="optimal",
+        objective=float(bill) * fleet.step_hours,
+        gap=0.0,
+        proven=True,
+        seconds=time.monotonic() - began,
+        allowed=allowed_gap(scenario, bill * fleet.step_hours, at_once * fleet.step_hours),
+    )
+    return make_plan(scenario, cheapest.power_kw, report)

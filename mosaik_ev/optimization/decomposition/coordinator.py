@@ -1,0 +1,170 @@
+"""The network's side of the bargain: it grants power to each port, and sets the prices."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.kernels.steps import factorise, solve_steps
+from mosaik_ev.optimization.decomposition.meter import Meter
+from mosaik_ev.optimization.decomposition.network import KINDS, Point, PortNetwork
+from mosaik_ev.optimization.decomposition.scope import GaveUp
+from mosaik_ev.optimization.decomposition.tangents import Tangents, renew
+
+
+class Coordinator:
+    """Works on a quadratic model of the AC network, which `linearise` moves along."""
+
+    def __init__(
+        self, network: PortNetwork, meter: Meter, sizes: Floats, tangents: Tangents
+    ) -> None:
+        self.network, self.meter, self.sizes = network, meter, sizes
+        self.point = network.base
+        self.granted_kw = np.zeros(network.shape)
+        self.import_slopes = np.ones(network.shape)
+        self.tangents, self.meter_price = tangents, np.zeros(network.shape[0])
+        self.least_rho = 0.0
+        self._typical_size = max(float(sizes.sum(axis=1).mean()), 1e-3)
+
+    def linearise(self, power_kw: Floats) -> None:
+        """Move the model to this power, or as near to it as the voltage does not collapse."""
+        self.move_to(self.network.short_of_collapse(power_kw, self.point))
+
+    def move_to(self, point: Point) -> None:
+        self.point = point
+        self.import_slopes, self.tangents = renew(self.network, self.tangents, point)
+        if not (np.isfinite(self.import_slopes).all() and np.isfinite(self.tangents.bound).all()):
+            raise GaveUp("the plan is at the point of voltage collapse")
+        self._import_offset_kw = point.import_kw - (self.import_slopes * point.power_kw).sum(axis=1)
+
+    def prepare(self, rho: float, margin: float) -> None:
+        """Set up the steps' problems. They aim `margin` scales inside each limit that has room."""
+        network, tangents = self.network, self.tangents
+        steps, ports = network.shape
+        self._rho = rho
+        counts = np.bincount(tangents.step, minlength=steps) + 1
+        self._edges = np.concatenate([[0], np.cumsum(counts)])
+        self._meter_rows = self._edges[:-1]
+        self._limit_rows = np.arange(len(tangents.step)) + tangents.step + 1
+        where = tangents.step, tangents.limit
+        room = (network.bounds[where] - network.base.values[where]) / network.scale[tangents.limit]
+        inside = np.where(room >= 0, np.minimum(margin, room / 2), margin)
+        self._rows = self._interleave(self.import_slopes, tangents.slopes)
+        self._bounds = self._interleave(-self._import_offset_kw, tangents.bound - inside)
+        self._multiplier = self._interleave(self.meter_price, tangents.multiplier)
+
+        # A limit's own curvature is like that of the losses, active and reactive, at its price.
+        modes, resistive, left_out = network.loss_modes
+        scarcity = np.abs(self.limit_prices()).max(axis=1, initial=0.0)
+        curvature = 2 * (np.outer(np.abs(self.meter_price), resistive) + scarcity[:, None])
+        # Below this, the curvature that is left out would make the iteration swing.
+        level = np.abs(self.meter_price) + scarcity
+        self.least_rho = left_out * float((level * self.sizes.mean(axis=1)).max()) if ports else 0.0
+        self._diagonal = self.sizes / rho
+        self._outer = np.empty((steps, len(modes), ports))
+        self._response = np.empty_like(self._rows)
+        self._gram = np.empty((len(self._rows), counts.max()))
+        outputs = self._outer, self._response, self._gram
+        factorise(self._diagonal, modes, curvature, self._edges, self._rows, *outputs)
+        self.meter.take_sides(self.point.import_kw)
+        self._set_meter(self.point.import_kw)
+
+    def grant(self, asked_kw: Floats, shift: Floats, scaled_price: Floats) -> None:
+        """One iteration. Each array is steps by ports, and the last two are updated."""
+        solve_steps(
+            self._rho,
+            self._diagonal,
+            self._outer,
+            self._edges,
+            self._rows,
+            self._response,
+            self._gram,
+            self._bounds,
+            self._meter_terms,
+            self.point.power_kw,
+            asked_kw,
+            self._multiplier,
+            self.granted_kw,
+            shift,
+            scaled_price,
+        )
+        if self.meter.has_demand_charge:
+            import_kw = self.import_kw(self.granted_kw)
+            self.meter.observe(import_kw)
+            self._set_meter(import_kw)
+
+    def collect(self) -> None:
+        """Read out the multipliers, after a run of iterations."""
+        self.meter_price = self._multiplier[self._meter_rows]
+        self.tangents = replace(self.tangents, multiplier=self._multiplier[self._limit_rows])
+
+    def import_kw(self, power_kw: Floats) -> Floats:
+        """Along the tangent."""
+        return np.asarray(self._import_offset_kw + (self.import_slopes * power_kw).sum(axis=1))
+
+    def import_range_kw(self) -> tuple[Floats, Floats]:
+        network, limits = self.network, self.network.scenario.limits
+        least_kw, most_kw = self.import_kw(network.least_kw), self.import_kw(network.most_kw)
+        idle_kw = network.base.import_kw
+        least_kw = np.maximum(least_kw, np.minimum(idle_kw, -limits.max_export_kw))
+        return least_kw, np.maximum(most_kw, least_kw)
+
+    def limit_prices(self) -> Floats:
+        """Steps by ports: what the limits add to the price."""
+        tangents = self.tangents
+        edges = np.searchsorted(tangents.step, np.arange(self.network.shape[0] + 1))
+        by_step = sparse.csr_array(
+            (tangents.multiplier, np.arange(len(tangents.step)), edges),
+            (self.network.shape[0], len(tangents.step)),
+        )
+        return np.asarray(by_step @ tangents.slopes)
+
+    @property
+    def worth_of_room(self) -> float:
+        """What the objective would gain if every limit moved out by its scale."""
+        return float(self.tangents.multiplier.sum())
+
+    def worth_of_tolerance(self, point: Point) -> float:
+        """The same, with each kind of limit as far out as `point` passes any of that kind."""
+        network, tangents = self.network, self.tangents
+        passed, excess = np.zeros(len(KINDS)), np.nan_to_num(point.values - network.strict_bounds)
+        np.maximum.at(passed, network.kind, excess.max(axis=0))
+        where = tangents.step, tangents.limit
+        loose = network.bounds[where] - network.strict_bounds[where]
+        moved = (passed[network.kind[tangents.limit]] - loose) / network.scale[tangents.limit]
+        return float(tangents.multiplier @ moved)
+
+    def limits_worth(self) -> float:
+        return float(self.tangents.multiplier @ self.tangents.bound)
+
+    def bound(self) -> tuple[Floats, float]:
+        """Prices per cell and a constant. No power within the limits costs less than they say."""
+        price, constant = self.meter.bound(self.meter_price, *self.import_range_kw())
+        constant += float(price @ self._import_offset_kw) - self.limits_worth()
+        return price[:, None] * self.import_slopes + self.limit_prices(), constant
+
+    def bounding_meter_price(self) -> Floats:
+        """Per step: the price of the import in `bound`."""
+        return self.meter.bound(self.meter_price, *self.import_range_kw())[0]
+
+    def other_sides_gain(self) -> float:
+        return self.meter.other_sides_gain(self.meter_price, *self.import_range_kw())
+
+    def is_convex(self) -> bool:
+        """Whether the tangents underestimate: losses are not paid for, nor do they ease a limit."""
+        network, tangents = self.network, self.tangents
+        if self.other_sides_gain() > 0:
+            return False
+        if network.is_lossless:
+            return True
+        concave = network.is_concave(tangents.limit[tangents.multiplier > 0])
+        return not concave.any() and not (self.meter_price[self.sizes.any(axis=1)] < -1e-9).any()
+
+    def _set_meter(self, import_kw: Floats) -> None:
+        self._meter_terms = self.meter.terms(import_kw, self._rho / self._typical_size)
+
+    def _interleave(self, per_step: Floats, per_tangent: Floats) -> Floats:
+        rows = np.empty((self._edges[-1], *per_step.shape[1:]))
+        rows[self._meter_rows], rows[self._limit_rows] = per_step, per_tangent
+        return rows

@@ -1,0 +1,42 @@
+"""Where export earns nothing, curtailment is free, so a search may leave more than it needs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.coordinator import Coordinator
+from mosaik_ev.optimization.decomposition.search import Candidate
+from mosaik_ev.optimization.decomposition.stationary import stationary
+from mosaik_ev.optimization.decomposition.units import Units
+
+_HALVINGS = 14
+
+
+def least_curtailed(found: Candidate, units: Units, coordinator: Coordinator) -> Candidate:
+    """Scale each step's curtailment down, as far as no limit and no cost stands against it."""
+    network, meter = coordinator.network, coordinator.meter
+    scenario, steps = network.scenario, network.shape[0]
+    curtails = np.repeat(stationary(scenario).is_curtailment, steps)
+    own = len(scenario.fleet.slots) + np.flatnonzero(curtails)
+    if not found.power_kw[own].any():
+        return found
+    curtailed_kw = np.bincount(units.cell[own], found.power_kw[own], network.cells)
+    curtailed_kw = curtailed_kw.reshape(network.shape)
+
+    def costs(import_kw: Floats) -> Floats:
+        return meter.prices.bought_per_hour(import_kw) - meter.prices.sold_per_hour(import_kw)
+
+    before, most = found.point, np.fmax(network.bounds, found.point.values)
+    freed, tried = np.zeros(steps), np.ones(steps)
+    for halving in range(1, _HALVINGS + 1):
+        point = network.at(before.power_kw - tried[:, None] * curtailed_kw, before)
+        fine = ~(point.values > most).any(axis=1) & (point.import_kw <= before.import_kw)
+        fine &= costs(point.import_kw) <= costs(before.import_kw)
+        freed = np.where(fine, tried, freed)
+        tried = np.minimum(freed + 0.5**halving, 1)
+    point = network.at(before.power_kw - freed[:, None] * curtailed_kw, before)
+    power_kw = found.power_kw.copy()
+    power_kw[own] *= np.tile(1 - freed, len(own) // steps)
+    saved = meter.cost(before.import_kw) - meter.cost(point.import_kw)
+    return replace(found, power_kw=power_kw, point=point, value=found.value - saved)

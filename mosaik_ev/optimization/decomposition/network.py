@@ -1,0 +1,238 @@
+"""The AC network as the batteries meet it: power per port in, import and limits out.
+
+Every limit is a column of one table, signed so that its value must not exceed its bound.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from mosaik_ev.grid.power_flow import Flows, PowerFlow, Quantity, power_flow_for
+from mosaik_ev.optimization.decomposition.scope import GaveUp
+from mosaik_ev.optimization.decomposition.units import Ports, Units
+from mosaik_ev.scenario.model import Scenario
+
+Kind = Literal["vm_min", "vm_max", "loading", "import", "export", "station"]
+KINDS: tuple[Kind, ...] = ("vm_min", "vm_max", "loading", "import", "export", "station", "station")
+VM_MIN, VM_MAX, LOADING, IMPORT, EXPORT, STATION_IN, STATION_OUT = range(7)
+_SIGN = np.array([-1.0, 1, 1, 1, -1, 1, -1])
+_QUANTITY = np.array([Quantity.VOLTAGE] * 2 + [Quantity.LOADING] + [Quantity.EXCHANGE] * 4)
+_STATION_TOLERANCE_KW = 1e-4  # past this, the chargers would not follow the plan
+_FEWEST_MODES, _MOST_MODES = 16, 32
+_ROOM_FOR_LOSSES = 2.0
+_MOST_HALVINGS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The network with some power at the ports."""
+
+    power_kw: Floats  # steps by ports
+    flows: Flows
+    values: Floats  # steps by limits
+
+    @property
+    def import_kw(self) -> Floats:
+        return self.flows.exchange_kw[:, 0]
+
+
+class PortNetwork:
+    def __init__(self, scenario: Scenario, units: Units, ports: Ports) -> None:
+        self.scenario, self.ports = scenario, ports
+        self.shape = scenario.clock.steps, len(ports)
+        self.is_lossless = scenario.network.is_single_bus
+        self.cells = self.shape[0] * self.shape[1]
+        self.most_kw = units.cell_sums(units.most_in, self.cells).reshape(self.shape)
+        self.least_kw = -units.cell_sums(units.most_out, self.cells).reshape(self.shape)
+        self.power_flow = power_flow_for(scenario.network)
+        self._idle = scenario.base_points()
+        self._at_buses = sparse.csr_array(
+            (1 + 1j * ports.kvar_per_kw, (ports.bus, np.arange(len(ports)))),
+            (scenario.network.bus_count, len(ports)),
+        )
+        stations = np.unique(ports.station[ports.station >= 0])
+        self._in_station = (ports.station == stations[:, None]).astype(float)
+        self._list_limits(stations)
+        self.base = self.at(np.zeros(self.shape))
+        if not self.base.flows.converged.all():
+            raise GaveUp("a step has no power flow even without vehicles")
+        self.bounds, self.must_relieve = self._bounds()
+        self.strict_bounds = self.bounds  # which `loosened` leaves as they are
+        eased = np.isfinite(self.bounds) & (self.bounds > self._limit + self.tolerance)
+        self.is_broken_anyway = bool(eased.any())
+
+    def at(self, power_kw: Floats, near: Point | None = None, step: Ints | None = None) -> Point:
+        """`power_kw` has a row for every step, or for each of `step`."""
+        added = (self._at_buses @ power_kw.T).T
+        idle = self._idle if step is None else self._idle.select(step)
+        points = replace(idle, p_kw=idle.p_kw + added.real, q_kvar=idle.q_kvar + added.imag)
+        flows = self.power_flow.solve(points, fallback=False, start=near.flows if near else None)
+        exchange_kw, station_kw = flows.exchange_kw[:, :1], power_kw @ self._in_station.T
+        tables = [flows.vm_pu] * 2 + [flows.loading_percent] + [exchange_kw] * 2 + [station_kw] * 2
+        values = np.hstack(tables)[:, self._columns] * _SIGN[self.kind]
+        return Point(power_kw, flows, values)
+
+    def short_of_collapse(self, power_kw: Floats, safe: Point) -> Point:
+        """At this power, drawn back towards `safe` in the steps that have no power flow."""
+        for _ in range(_MOST_HALVINGS):
+            point = self.at(power_kw, safe)
+            if point.flows.converged.all():
+                return point
+            halfway_kw = (power_kw + safe.power_kw) / 2
+            power_kw = np.where(point.flows.converged[:, None], power_kw, halfway_kw)
+        raise GaveUp("the power flow has no solution near the plan")
+
+    def loosened(self, share: float) -> "PortNetwork":
+        """With this share of the verdict's tolerance on the voltages and loadings that hold."""
+        loose = copy.copy(self)
+        holds = (self.kind <= LOADING) & (self.base.values <= self._limit)
+        loose.bounds = self.bounds + share * self.tolerance * holds
+        return loose
+
+    def is_concave(self, limit: Ints) -> Bools:
+        """Losses ease these limits, so their tangents shut out plans that keep them."""
+        return np.isin(self.kind[limit], (VM_MAX, EXPORT)) & (not self.is_lossless)
+
+    def slopes(self, point: Point, step: Ints, limit: Ints) -> Floats:
+        """Gradients by port: of the import in every step, then of these limits in these steps."""
+        steps, ports = self.shape[0], self.ports
+        kind, element = self.kind[limit], self.element[limit]
+        asked = kind <= LOADING
+        slopes = np.ones((steps + len(step), len(ports)))
+        if not self.is_lossless:
+            by_kw, by_kvar = self.power_flow.gradients(
+                point.flows,
+                np.concatenate([np.arange(steps), step[asked]]),
+                np.concatenate([np.full(steps, Quantity.EXCHANGE), _QUANTITY[kind[asked]]]),
+                np.concatenate([np.zeros(steps, dtype=np.int64), element[asked]]),
+                ports.bus,
+            )
+            slopes[np.append(np.ones(steps, bool), asked)] = by_kw + by_kvar * ports.kvar_per_kw
+        rows, stations = slopes[steps:], kind >= STATION_IN
+        rows[~asked] = slopes[step[~asked]]
+        rows[stations] = ports.station == element[stations, None]
+        rows *= _SIGN[kind, None]
+        return slopes
+
+    def bus_prices(
+        self, point: Point, meter_price: Floats, step: Ints, limit: Ints, multiplier: Floats
+    ) -> Floats:
+        """Steps by buses: what a kWh of load costs, through the import and these limits."""
+        steps, buses = self.shape[0], np.arange(self.scenario.network.bus_count)
+        felt = self.kind[limit] < STATION_IN
+        kind = self.kind[limit[felt]]
+        step = np.concatenate([np.arange(steps), step[felt]])
+        by_kw, _ = self.power_flow.gradients(
+            point.flows,
+            step,
+            np.concatenate([np.full(steps, Quantity.EXCHANGE), _QUANTITY[kind]]),
+            np.concatenate([np.zeros(steps, dtype=np.int64), self.element[limit[felt]]]),
+            buses,
+        )
+        weight = np.concatenate([meter_price, multiplier[felt] * _SIGN[kind]])
+        return np.asarray(sparse.csr_array((weight, (step, np.arange(len(step))))) @ by_kw)
+
+    def label(self, limit: int) -> str:
+        kind, element = self.kind[limit], int(self.element[limit])
+        if kind <= VM_MAX:
+            return self.scenario.network.bus_label(element)
+        if kind == LOADING:
+            return str(self.scenario.network.branch_labels[element])
+        if kind >= STATION_IN:
+            return self.scenario.stations[element].name
+        return "the connection"
+
+    @property
+    def loss_modes(self) -> tuple[Floats, Floats, float]:
+        """The main directions of R + X as rows, the share of R in each, and the strength of the
+        first that is left out."""
+        ports = self.ports
+        return _loss_modes(self.power_flow, tuple(ports.bus), tuple(ports.kvar_per_kw))
+
+    @cached_property
+    def exposed(self) -> Bools:
+        """Steps by limits: those of the connection and the stations that full power may break."""
+        members = np.vstack([np.ones(self.shape[1]), self._in_station])
+        rise_kw, fall_kw = self.most_kw @ members.T, -self.least_kw @ members.T
+        reach_kw = np.hstack([rise_kw[:, :1], fall_kw[:, :1], rise_kw[:, 1:], fall_kw[:, 1:]])
+        first = 2 * self.scenario.network.bus_count + self.scenario.network.branch_count
+        own = self.kind >= IMPORT
+        reach_kw = reach_kw[:, self._columns[own] - first]
+        exposed = np.zeros(self.bounds.shape, dtype=bool)
+        room_kw = (self.bounds - self.base.values)[:, own]
+        exposed[:, own] = _ROOM_FOR_LOSSES * reach_kw > room_kw
+        return exposed
+
+    @cached_property
+    def neighbours(self) -> tuple[Ints, Ints]:
+        """Pairs of voltage limits of one kind at the two ends of a branch, in both orders."""
+        network = self.scenario.network
+        limit = np.full((2, network.bus_count), -1)
+        voltages = np.flatnonzero(self.kind <= VM_MAX)
+        limit[self.kind[voltages], self.element[voltages]] = voltages
+        one, other = limit[:, network.branch_from].ravel(), limit[:, network.branch_to].ravel()
+        both = (one >= 0) & (other >= 0)
+        return np.append(one[both], other[both]), np.append(other[both], one[both])
+
+    def _list_limits(self, stations: Ints) -> None:
+        """`tolerance` is what the verdict forgives. `scale` is a small distance from the limit."""
+        scenario, limits = self.scenario, self.scenario.limits
+        station_kw = scenario.fleet.station_max_kw[stations]
+        ratings = np.full(scenario.network.branch_count, limits.max_loading_percent)
+        exchanges = np.array([[limits.max_import_kw], [limits.max_export_kw]])
+        groups = [-limits.vm_min_pu, limits.vm_max_pu, ratings, *exchanges, station_kw, station_kw]
+        elements = [np.arange(len(group)) for group in groups[:STATION_IN]] + [stations] * 2
+        self._columns = np.flatnonzero(np.isfinite(np.concatenate(groups)))
+        self.kind = np.repeat(np.arange(7), [len(group) for group in groups])[self._columns]
+        self.element = np.concatenate(elements)[self._columns]
+        self._limit = np.concatenate(groups)[self._columns]
+        relative = RELATIVE_TOLERANCE * self._limit
+        swing_kw = RELATIVE_TOLERANCE * float((self.most_kw - self.least_kw).sum(axis=1).max()) / 10
+        cases = [self.kind <= VM_MAX, self.kind == LOADING, self.kind <= EXPORT]
+        exchange_kw = np.maximum(relative, EXCHANGE_TOLERANCE_KW)
+        tolerances: list[Floats | float] = [VOLTAGE_TOLERANCE_PU, relative, exchange_kw]
+        self.tolerance: Floats = np.select(cases, tolerances, _STATION_TOLERANCE_KW)
+        scales: list[Floats | float] = [
+            VOLTAGE_TOLERANCE_PU,
+            relative,
+            np.maximum(exchange_kw, swing_kw),
+        ]
+        self.scale: Floats = np.select(cases, scales, exchange_kw)
+
+    def _bounds(self) -> tuple[Floats, Bools]:
+        """Steps by limits. A limit that is broken anyway, and that no device can relieve, must
+        only get no worse. Also returns where devices must remove such a violation."""
+        values = self.base.values
+        bounds = np.where(np.isnan(values), np.inf, self._limit)
+        broken = values > bounds
+        step, limit = np.nonzero(broken)
+        if len(step):
+            slopes = self.slopes(self.base, step, limit)[self.shape[0] :]
+            relief = -np.minimum(slopes * self.least_kw[step], slopes * self.most_kw[step]).sum(1)
+            stuck = relief < 0.1 * self.tolerance[limit]
+            bounds[step[stuck], limit[stuck]] = values[step[stuck], limit[stuck]]
+            broken[step[stuck], limit[stuck]] = False
+        return bounds, broken
+
+
+@lru_cache(maxsize=8)
+def _loss_modes(
+    power_flow: PowerFlow, buses: tuple[int, ...], kvar_per_kw: tuple[float, ...]
+) -> tuple[Floats, Floats, float]:
+    """The curvature only steers the search, so the strongest few modes are enough."""
+    resistance, reactance = power_flow.impedance(np.array(buses, dtype=np.int64))
+    apparent = 1 + np.outer(kvar_per_kw, kvar_per_kw)
+    strength, directions = np.linalg.eigh((resistance + reactance) * apparent)
+    count = int(np.clip(len(buses) // 4, _FEWEST_MODES, _MOST_MODES))
+    kept = np.flatnonzero(strength > 1e-9 * strength.max(initial=0.0) + 1e-30)[-count:]
+    root, directions = np.sqrt(strength[kept]), directions[:, kept]
+    whitened = (directions / root).T @ (resistance * apparent) @ (directions / root)
+    share, turn = np.linalg.eigh(whitened)
+    left_out = float(strength[: len(strength) - len(kept)].max(initial=0.0))
+    return np.ascontiguousarray(((directions * root) @ turn).T), share.clip(0, 1), left_out

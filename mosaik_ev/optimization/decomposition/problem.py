@@ -1,0 +1,70 @@
+"""One scenario, laid out for the searches that its stages need."""
+
+import time
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.optimization.accuracy import allowed_gap
+from mosaik_ev.optimization.decomposition.coordinator import Coordinator
+from mosaik_ev.optimization.decomposition.meter import Meter
+from mosaik_ev.optimization.decomposition.network import PortNetwork
+from mosaik_ev.optimization.decomposition.responses import Responses
+from mosaik_ev.optimization.decomposition.tangents import Tangents
+from mosaik_ev.optimization.decomposition.units import SIZE, lay_out, uncontrolled_kw
+from mosaik_ev.scenario.model import Scenario
+
+# From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
+LARGE_SLOTS = 50_000
+
+
+class Problem:
+    def __init__(self, scenario: Scenario) -> None:
+        self.began = time.monotonic()
+        self.deadline = self.began + scenario.dispatch.time_limit_seconds
+        self.scenario, self.hours = scenario, scenario.clock.step_hours
+        self.units, ports = lay_out(scenario)
+        self.is_large = len(self.units.cell) >= LARGE_SLOTS
+        self.network = PortNetwork(scenario, self.units, ports)
+
+    @cached_property
+    def price_scale(self) -> float:
+        """A typical price per kWh, with the demand charge spread over a third of the horizon."""
+        prices = self.scenario.prices
+        energy = np.abs(Meter(prices, self.hours).marginal(self.network.base.import_kw)).mean()
+        energy = max(energy, np.abs(prices.import_price).mean(), np.abs(prices.export_price).mean())
+        demand = 3 * prices.demand.rise_per_kw.sum() / self.scenario.clock.hours
+        return float(energy + demand) or 0.1
+
+    def coordinator(
+        self, responses: Responses, meter: Meter, tangents: Tangents | None, loose: float = 0.0
+    ) -> Coordinator:
+        """One that is linearised where the batteries start."""
+        network, units = self.network.loosened(loose), responses.units
+        sizes = responses.totals(np.repeat(units.terms[:, SIZE], units.count))[0]
+        power_kw = responses.totals(responses.relaxed_kw)[0]
+        sizes, power_kw = (
+            sums[: network.cells].reshape(network.shape) for sums in (sizes, power_kw)
+        )
+        tangents = tangents or Tangents.none(network.shape[1])
+        coordinator = Coordinator(network, meter, sizes, tangents)
+        if power_kw.any():
+            coordinator.linearise(power_kw)
+        else:
+            coordinator.move_to(network.base)
+        coordinator.meter_price = meter.marginal(coordinator.point.import_kw) + meter.peak_price
+        meter.take_sides(coordinator.point.import_kw)
+        return coordinator
+
+    @cached_property
+    def allowed(self) -> Callable[[float], float]:
+        """The gap at which a cost is good enough, both per hour of a step."""
+        scenario, hours, uncontrolled = self.scenario, self.hours, None
+        if scenario.dispatch.gap is None:
+            responses = Responses(self.units, self.network.cells)
+            port_kw, wear = responses.totals(uncontrolled_kw(scenario, self.units))
+            point = self.network.at(port_kw.reshape(self.network.shape), self.network.base)
+            if point.flows.converged.all():
+                uncontrolled = hours * (Meter(scenario.prices, hours).cost(point.import_kw) + wear)
+        return lambda value: allowed_gap(scenario, value * hours, uncontrolled) / hours

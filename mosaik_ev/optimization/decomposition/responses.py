@@ -1,0 +1,147 @@
+"""How all the batteries answer prices, worked out on all cores for a large fleet."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from types import TracebackType
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.decomposition.kernels.cheapest import cheapest_plans
+from mosaik_ev.optimization.decomposition.kernels.nearest import (
+    REMEMBERED,
+    distances,
+    nearest_plans,
+    plan_sums,
+)
+from mosaik_ev.optimization.decomposition.kernels.one_way import one_way_plans
+from mosaik_ev.optimization.decomposition.units import WEAR_IN, WEAR_OUT, Units
+
+_SLOTS_PER_PART = 20_000
+_MOST_PARTS = 32
+_TIE_BREAK = 1e-10  # per kWh, so that no battery cycles for nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Cheapest:
+    power_kw: Floats  # per slot
+    cost: Floats  # per battery, per hour of a step
+    mixed: Bools  # per battery: it charges and discharges at once, so `cost` is only a bound
+
+
+class Responses:
+    """Holds each battery's plan. Threads live only inside a `with` block.
+
+    The parts depend on the fleet alone, so the result does not depend on the number of cores.
+    """
+
+    def __init__(self, units: Units, cells: int, start_kw: Floats | None = None) -> None:
+        self.units = units
+        slots = len(units.cell)
+        self.relaxed_kw = np.zeros(slots) if start_kw is None else start_kw.copy()
+        self._anchor_kw, self.power_kw = self.relaxed_kw.copy(), np.zeros(slots)
+        self._values = np.zeros((len(units.count), REMEMBERED))
+        parts = int(np.clip(slots // _SLOTS_PER_PART, 1, _MOST_PARTS))
+        self._cuts: Ints = np.searchsorted(units.edges, np.linspace(0, slots, parts + 1))
+        self._sums = np.zeros((parts, cells))
+        self._threads = min(parts, _cores())
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> "Responses":
+        if self._threads > 1:
+            self._pool = ThreadPoolExecutor(self._threads - 1, "mosaik-ev-batteries")
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+            self._pool = None
+
+    def advance(
+        self, shift: Floats, scaled_price: Floats, rho: float, tether: float
+    ) -> tuple[Floats, float]:
+        """One iteration. Returns what the batteries ask for in each cell, and the residual."""
+        units = self.units
+        inputs = units.edges, units.terms, *units.limits, shift, scaled_price, rho, tether
+        state = self._anchor_kw, self._values, self.relaxed_kw, self.power_kw
+        residuals = np.zeros(len(self._sums))
+
+        def move(part: int, begin: int, end: int) -> None:
+            residuals[part] = nearest_plans(begin, end, *inputs, *state, self._sums[part])
+
+        self._each(move)
+        return self._sums.sum(axis=0), float(np.sqrt(residuals.sum()))
+
+    def set_anchor(self) -> None:
+        self._anchor_kw[:] = self.relaxed_kw
+
+    def distances(self, price_change: Floats) -> tuple[float, float]:
+        """How far the powers are from their anchor, and the size of a change in price per cell."""
+        units, powers = self.units, (self.relaxed_kw, self._anchor_kw)
+        return distances(units.edges, units.terms, units.cell, *powers, price_change)
+
+    def costs(self, price: Floats) -> Floats:
+        """Per battery: what its plan costs at these prices per cell."""
+        units, power_kw = self.units, self.power_kw
+        paid, taken, given = (
+            np.add.reduceat(values, units.edges[:-1])
+            for values in (price[units.cell] * power_kw, power_kw.clip(0), -power_kw.clip(max=0))
+        )
+        return paid + taken * units.terms[:, WEAR_IN] + given * units.terms[:, WEAR_OUT]
+
+    def totals(self, power_kw: Floats) -> tuple[Floats, float]:
+        """A plan's power in each cell, and its wear per hour of a step."""
+        inputs = self.units.edges, self.units.terms, self.units.cell, power_kw
+        wear = np.zeros(len(self._sums))
+
+        def add_up(part: int, begin: int, end: int) -> None:
+            wear[part] = plan_sums(begin, end, *inputs, self._sums[part])
+
+        self._each(add_up)
+        return self._sums.sum(axis=0), float(wear.sum())
+
+    def cheapest(self, buy: Floats, sell: Floats, *, wear: bool = True) -> Cheapest:
+        """Each battery's linear program, at prices per cell."""
+        units = self.units.with_wear(wear, _TIE_BREAK)
+        count = len(units.count)
+        found = Cheapest(np.empty(len(units.cell)), np.empty(count), np.empty(count, dtype=bool))
+        arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
+        self._each(lambda _, *span: cheapest_plans(*span, *arguments))
+        return found
+
+    def unmix(self, found: Cheapest, buy: Floats, sell: Floats) -> None:
+        """Put the best plans that chargers can follow in place of the mixed ones."""
+        if found.mixed.any():
+            units = self.units.with_wear(1, _TIE_BREAK)
+            arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
+            self._each(lambda _, *span: one_way_plans(*span, *arguments))
+
+    def least_cost(self, price: Floats) -> float:
+        """No plans that chargers can follow cost less in all."""
+        found = self.cheapest(price, price)
+        self.unmix(found, price, price)
+        return float(found.cost.sum())
+
+    def _each(self, work: Callable[[int, int, int], None]) -> None:
+        cuts = self._cuts.tolist()
+        waiting = iter(range(len(cuts) - 1))
+
+        def drain() -> None:
+            for part in waiting:
+                work(part, cuts[part], cuts[part + 1])
+
+        pool = self._pool
+        others = [pool.submit(drain) for _ in range(self._threads - 1)] if pool else []
+        drain()
+        for other in others:
+            other.result()
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,52 @@
+"""Change a plan that holds, battery by battery, within the room that its limits leave."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.decomposition.coordinator import Coordinator
+from mosaik_ev.optimization.decomposition.responses import Responses
+from mosaik_ev.optimization.decomposition.search import Candidate
+from mosaik_ev.optimization.decomposition.tangents import Tangents, renew
+from mosaik_ev.optimization.decomposition.units import Units
+
+_MOST_ROUNDS = 12
+_NOISE = 0.01  # of the verdict's tolerance
+
+# Takes each step's first row, and the rows' slopes and room. Returns the new power per slot.
+Change = Callable[[Ints, Floats, Floats], Floats]
+
+
+def within_room(
+    found: Candidate, units: Units, coordinator: Coordinator, change: Change
+) -> tuple[Candidate, Bools]:
+    """The changed plan, and the steps in which it passes a limit further than `found` does.
+
+    Room is measured along tangents, and a trial that breaks a limit in AC adds its own to the next.
+    """
+    network, before = coordinator.network, found.point
+    most = np.fmax(network.strict_bounds, before.values)
+    none = Tangents.none(network.shape[1])
+    tangents = renew(network, none, before)[1]
+    for _ in range(_MOST_ROUNDS):
+        where = tangents.step, tangents.limit
+        passed = (most[where] - network.bounds[where]) / network.scale[tangents.limit]
+        room = (passed - tangents.excess(before.power_kw)).clip(0)
+        rows = np.searchsorted(tangents.step, np.arange(network.shape[0] + 1))
+        tried = priced(change(rows, tangents.slopes, room), units, coordinator)
+        broken = (tried.point.values > most + _NOISE * network.tolerance).any(axis=1)
+        broken |= ~tried.point.flows.converged
+        if not broken.any():
+            break
+        cuts = renew(network, none, network.short_of_collapse(tried.point.power_kw, before))[1]
+        tangents += cuts.select(broken[cuts.step])
+        tangents = tangents.select(np.argsort(tangents.step, kind="stable"))
+    return tried, np.asarray(broken)
+
+
+def priced(power_kw: Floats, units: Units, coordinator: Coordinator) -> Candidate:
+    network = coordinator.network
+    port_kw, wear = Responses(units, network.cells).totals(power_kw)
+    point = network.at(port_kw.reshape(network.shape), coordinator.point)
+    return Candidate(power_kw, point, wear + coordinator.meter.cost(point.import_kw))

@@ -1,0 +1,198 @@
+"""Iterate until a plan holds in AC, and a lower bound shows that it is good enough."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.envelope import bound_everywhere
+from mosaik_ev.optimization.decomposition.iteration import Iteration
+from mosaik_ev.optimization.decomposition.network import Point
+from mosaik_ev.optimization.decomposition.responses import Cheapest
+
+Ending = Literal["optimal", "impossible", "iteration_limit", "time_limit"]
+
+_ROUND = 6  # iterations between power flows, and twice that in a long search
+_LONG_SEARCH = 120
+_MOST_ITERATIONS = 2000
+_MOST_JUMPS = 8
+_JUMP_EVERY = 60
+_JUMPING_SHARE = 0.6  # of those at the jump before
+_WIDEST_MARGIN = 2.0  # in units of a limit's scale
+_MARGIN_SHARE_OF_GAP = 0.4
+_MOST_DISAGREEMENT = 0.7  # of the gap; it includes the margin
+_FIRST_FORGIVEN = 0.01  # of the verdict's tolerance; it doubles every 50 iterations
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A plan that holds in AC."""
+
+    power_kw: Floats  # per slot
+    point: Point
+    value: float
+
+
+class Search:
+    """Values are per hour of a step. `allowed` gives the gap at which one is good enough.
+
+    The iteration aims a little inside the limits, so that its plans soon keep them strictly. Only
+    a long search may use the share `most_forgiven` of the verdict's tolerance.
+    """
+
+    def __init__(
+        self, iteration: Iteration, allowed: Callable[[float], float], most_forgiven: float = 0.5
+    ) -> None:
+        self.iteration, self._allowed, self._most_forgiven = iteration, allowed, most_forgiven
+        self.responses, self.coordinator = iteration.responses, iteration.coordinator
+        self.network, self._shortfall = self.coordinator.network, iteration.shortfall
+        self.best: Candidate | None = None
+        self.bound = -np.inf
+        self.is_convex = False  # whether the bound holds for every plan, or only for those nearby
+        self._jumps, self._next_bound = 0, 0
+        self._latest_bound, self._regret = -np.inf, 0.0
+
+    def run(self, deadline: float, overtime: Callable[[], float] = lambda: 0.0) -> Ending:
+        """`overtime` gives the seconds beyond the deadline for finding a first plan."""
+        iteration, value = self.iteration, np.inf
+        if self._starts_at_the_optimum():
+            return "optimal"
+        while iteration.count < _MOST_ITERATIONS and self._jumps <= _MOST_JUMPS:
+            count = _ROUND if iteration.count < _LONG_SEARCH else 2 * _ROUND
+            iteration.advance(count, self._margin(value))
+            value = self.judge(self.responses.power_kw)
+            if self.best is not None:
+                if iteration.count >= self._next_bound:
+                    self._raise_bound()
+                    self._steer(value)
+                if self._is_done():
+                    return "optimal"
+            elif iteration.count % (4 * _ROUND) == 0 and self._is_impossible():
+                return "impossible"
+            if time.monotonic() > deadline:
+                if self.best is not None:
+                    return "time_limit"
+                if time.monotonic() > deadline + overtime():
+                    self._raise_bound()
+                    return "time_limit"
+        return "iteration_limit"
+
+    def judge(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
+        """A plan's value. It is kept if it holds; only a promising one gets a power flow."""
+        coordinator, network, tangents = self.coordinator, self.network, self.coordinator.tangents
+        if forgiven_share is None:
+            grown = _FIRST_FORGIVEN * 2 ** (self.iteration.count / 50)
+            forgiven_share = min(grown, self._most_forgiven)
+        if self._shortfall:
+            power_kw = self._shortfall.squared(power_kw)
+        sums_kw, value = self.responses.totals(power_kw)
+        port_kw = sums_kw[: network.cells].reshape(network.shape)
+        forgiven = network.tolerance * forgiven_share
+        promising = (tangents.excess(port_kw) <= (forgiven / network.scale)[tangents.limit]).all()
+        if self._shortfall:
+            value += self._shortfall.cost(power_kw)
+            promising &= self._shortfall.holds(power_kw)
+        if promising or self.iteration.count == 0:
+            point = network.at(port_kw, coordinator.point)
+            holds = not (point.values > network.bounds + forgiven).any()
+            if holds and point.flows.converged.all():
+                value += coordinator.meter.cost(point.import_kw)
+                if self.best is None or value < self.best.value:
+                    self.best = Candidate(power_kw.copy(), point, value)
+                return value
+        return value + coordinator.meter.cost(coordinator.import_kw(port_kw))
+
+    def _starts_at_the_optimum(self) -> bool:
+        """On a single bus whose limits do not bind, each battery's cheapest plan is the answer."""
+        if self._shortfall or not self.network.is_lossless:
+            return False
+        self.judge(self._raise_bound().power_kw)
+        return self._is_done()
+
+    def true_bound(self) -> float:
+        """One that holds for all plans, also where `bound` does only for those nearby."""
+        if self.is_convex:
+            return self.bound
+        found = bound_everywhere(self.coordinator)
+        if found is None:
+            return -np.inf
+        price, constant = self._with_shortfall(*found)
+        return constant + self.responses.least_cost(price)
+
+    def _with_shortfall(self, at_ports: Floats, constant: float) -> tuple[Floats, float]:
+        if not self._shortfall:
+            return at_ports.ravel(), constant
+        at_gaps, more = self._shortfall.bound()
+        return np.concatenate([at_ports.ravel(), at_gaps]), constant + more
+
+    def _is_done(self) -> bool:
+        best = self.best
+        spared = self._shortfall.worth_of_slack if self._shortfall else 0.0
+        return best is not None and best.value - self.bound <= self._allowed(best.value) + spared
+
+    def _steer(self, value: float) -> None:
+        """A gap is the batteries' regret, which a small rho lowers, and their disagreement with
+        the coordinators, which a large one does."""
+        spared = self._shortfall.worth_of_slack if self._shortfall else 0.0
+        disagreement = abs(value - self._latest_bound - self._regret - spared)
+        lags = disagreement > max(self._regret, _MOST_DISAGREEMENT * self._allowed(value))
+        self.iteration.must_stiffen = lags
+
+    def _margin(self, value: float) -> float:
+        worth = self.coordinator.worth_of_room
+        if not worth or not np.isfinite(value):
+            return 0.0 if worth else _WIDEST_MARGIN
+        return min(_WIDEST_MARGIN, _MARGIN_SHARE_OF_GAP * self._allowed(value) / worth)
+
+    def _raise_bound(self) -> Cheapest:
+        """The Lagrangian: every battery's exact optimum at the coordinators' prices."""
+        price, bound = self._with_shortfall(*self.coordinator.bound())
+        cheapest = self.responses.cheapest(price, price)
+        if cheapest.mixed.any():
+            self.responses.unmix(cheapest, price, price)
+            self._jump(cheapest, price)
+        sums_kw, wear = self.responses.totals(self.responses.power_kw)
+        self._regret = float(price @ sums_kw) + wear - float(cheapest.cost.sum())
+        self._latest_bound = bound = bound + float(cheapest.cost.sum())
+        bound = max(bound, self._shortfall.least_cost) if self._shortfall else bound
+        convex = self.coordinator.is_convex()
+        self.bound = max(self.bound, bound) if convex and self.is_convex else bound
+        self.is_convex = convex
+        return cheapest
+
+    def _jump(self, cheapest: Cheapest, price: Floats) -> None:
+        """Where it pays to waste energy, the iteration settles on any pattern of charging and
+        discharging. Give ever fewer batteries their best pattern, the worst off first."""
+        self._jumps += 1
+        self._next_bound = self.iteration.count + _JUMP_EVERY
+        regret = self.responses.costs(price) - cheapest.cost
+        regret[cheapest.mixed] = 0
+        threshold = np.quantile(regret, 1 - _JUMPING_SHARE ** (self._jumps - 1))
+        chosen = (regret > 0) & (regret >= threshold)
+        self.iteration.jump(np.repeat(chosen, self.responses.units.count), cheapest.power_kw)
+
+    def _is_impossible(self) -> bool:
+        """Farkas: at the limits' prices, even the cheapest plans cost more than the limits give."""
+        price = np.zeros(len(self.iteration.price))
+        price[: self.network.cells] = self.coordinator.limit_prices().ravel()
+        least = float(self.responses.cheapest(price, price, wear=False).cost.sum())
+        forgiven = _FIRST_FORGIVEN * self.coordinator.worth_of_room
+        return least > self.coordinator.limits_worth() + forgiven
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What the last of one or more searches led to."""
+
+    search: Search
+    ending: Ending
+    found: Candidate  # with a power per slot of the problem's own units
+    bound: float  # under shortage, for plans that leave no battery with less than `found` does
+    is_convex: bool  # in every search that led here
+    given_up: tuple[str, ...] = ()
+    rule: str | None = None  # the rule whose plan `found` is
+    # Under shortage, a bound on the drivers' worst shares and one on their total.
+    least_missed: tuple[float, float] | None = None

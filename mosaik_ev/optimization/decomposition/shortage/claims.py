@@ -1,0 +1,112 @@
+"""What the batteries are owed, and the measures of going without it."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.decomposition.stationary import stationary
+from mosaik_ev.optimization.decomposition.units import Units, least_kwh, origin_kwh
+from mosaik_ev.scenario.model import Scenario
+
+_NOTHING = 1e-9
+_LEAST_NEED_KWH = 1e-3
+
+
+class Stage(Enum):
+    """What a search minimises."""
+
+    WORST = auto()  # per priority, the largest share of a need that is missed, times all its needs
+    TOTAL = auto()  # all that drivers miss, weighted by priority
+    KEEP = auto()  # what batteries lack of `keep_kwh`
+    COST = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Claims:
+    """Energies that a battery should hold as a stay ends, in the order of their slots."""
+
+    slot: Ints
+    battery: Ints
+    stay: Ints  # -1 for a stationary unit
+    level: Floats
+    need: Floats  # what a driver must gain; 0 in a claim to `keep_kwh`
+    rank: Ints  # 0 for the lowest priority
+    least: Floats  # per slot of the units: the floor that no shortage lowers
+
+    @cached_property
+    def owed(self) -> Bools:
+        """Whether each is a driver's."""
+        return self.need > 0
+
+    @cached_property
+    def needs(self) -> Floats:
+        """Per rank."""
+        return np.bincount(self.rank, self.need, 1).astype(float)
+
+    @cached_property
+    def weights(self) -> dict[Stage, Floats]:
+        """Per claim, for the measures that are sums."""
+        return {Stage.TOTAL: self.owed * (1.0 + self.rank), Stage.KEEP: 1.0 - self.owed}
+
+    def missed(self, energy: Floats) -> Floats:
+        """Per claim, from the energy per slot."""
+        return (self.level - energy[self.slot]).clip(0)
+
+    def worst_shares(self, missed: Floats) -> Floats:
+        """Per rank."""
+        worst, owed = np.zeros(len(self.needs)), self.owed
+        np.maximum.at(worst, self.rank[owed], missed[owed] / self.need[owed])
+        return worst
+
+    def measure(self, stage: Stage, missed: Floats) -> float:
+        """An energy."""
+        if stage == Stage.WORST:
+            return float(self.needs @ self.worst_shares(missed))
+        return float(self.weights[stage] @ missed)
+
+    def floor(self, most_missed: Floats) -> Floats:
+        """Per slot of the units."""
+        floor = self.least.copy()
+        np.maximum.at(floor, self.slot, self.level - most_missed)
+        return floor
+
+
+def list_claims(scenario: Scenario, units: Units) -> Claims:
+    """A driver who needs nothing keeps the target: any loss would be the worst share of all."""
+    fleet, hours = scenario.fleet, scenario.clock.step_hours
+    stays, stay = fleet.stays, np.flatnonzero(fleet.slots.count > 0)
+    slot, from_kwh = fleet.slots.last[stay], origin_kwh(scenario)[stay]
+
+    def reachable(kwh: Floats) -> Floats:
+        return np.minimum((kwh[stay] - from_kwh) / hours, units.floor[slot])
+
+    target, keep = reachable(stays.target_kwh), reachable(stays.keep_kwh)
+    start_kwh = np.maximum(np.where(stays.previous >= 0, 0, stays.start_kwh), stays.min_kwh)
+    need = target - (start_kwh[stay] - from_kwh) / hours
+    need[need * hours <= _LEAST_NEED_KWH] = 0
+    least = units.floor.copy()
+    least[slot] = np.maximum(reachable(least_kwh(stays)[1]), np.where(need > 0, -np.inf, target))
+
+    end_floor_kwh = stationary(scenario).floor_kwh[-1]
+    ends = len(fleet.slots) - 1 + fleet.steps * np.arange(1, len(end_floor_kwh) + 1)
+    least[ends] = end_floor_kwh / hours
+
+    none = np.zeros(len(stay) + len(ends))
+    slots = np.concatenate([slot, slot, ends])
+    levels, needs = np.concatenate([target, keep, units.floor[ends]]), np.append(need, none)
+    rows = np.flatnonzero((needs > 0) | (levels > least[slots] + _NOTHING))
+    rows = rows[np.argsort(slots[rows], kind="stable")]
+    priorities = np.unique(stays.priority[stay[stays.target_kwh[stay] > 0]])
+    rank = np.searchsorted(priorities, stays.priority[stay]) * (need > 0)
+    return Claims(
+        slot=slots[rows],
+        battery=np.searchsorted(units.edges, slots[rows], side="right") - 1,
+        stay=np.concatenate([stay, stay, np.full(len(ends), -1)])[rows],
+        level=levels[rows],
+        need=needs[rows],
+        rank=np.append(rank, none).astype(np.int64)[rows],
+        least=least,
+    )

@@ -1,0 +1,36 @@
+"""What a shortage cost, in words."""
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.listing import listed
+from mosaik_ev.optimization.decomposition.shortage.claims import Claims, Stage
+from mosaik_ev.scenario.model import Scenario
+
+_NAMED = 5
+_LEAST_KWH = 1e-3
+
+
+def given_up(
+    scenario: Scenario, claims: Claims, missed: Floats, causes: dict[Stage, str]
+) -> tuple[str, ...]:
+    """Each cause is the end of a sentence."""
+    missed_kwh = missed * scenario.clock.step_hours
+    sentences = []
+    if (short := np.flatnonzero(claims.owed & (missed_kwh > _LEAST_KWH))).size:
+        stay = claims.stay[short[np.argsort(-missed[short])]]
+        names = list(dict.fromkeys(scenario.fleet.stays.vehicle[stay]))
+        sentences.append(
+            f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
+            f"({listed(names, _NAMED)}), at most {claims.worst_shares(missed).max():.1%} "
+            f"of a need{causes[Stage.TOTAL]}."
+        )
+    # What a battery lacks below its driver's target has been counted.
+    counted_kwh = np.bincount(claims.slot, missed_kwh * claims.owed)[claims.slot]
+    lacking_kwh = (missed_kwh - counted_kwh)[~claims.owed]
+    if (lacking_kwh > _LEAST_KWH).any():
+        sentences.append(
+            f"Given up: {lacking_kwh.clip(0).sum():,.3f} kWh of what batteries held at the start"
+            f"{causes[Stage.KEEP]}."
+        )
+    return tuple(sentences)

@@ -1,0 +1,202 @@
+"""One search for each measure of shortage, in the order of what matters, and last the cost."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.coordinator import Coordinator
+from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
+from mosaik_ev.optimization.decomposition.cycling import least_cycled
+from mosaik_ev.optimization.decomposition.envelope import bound_everywhere
+from mosaik_ev.optimization.decomposition.iteration import Iteration
+from mosaik_ev.optimization.decomposition.meter import Meter, free_energy
+from mosaik_ev.optimization.decomposition.plans import binding_limits
+from mosaik_ev.optimization.decomposition.problem import Problem
+from mosaik_ev.optimization.decomposition.responses import Responses
+from mosaik_ev.optimization.decomposition.scope import GaveUp
+from mosaik_ev.optimization.decomposition.search import Candidate, Ending, Result, Search
+from mosaik_ev.optimization.decomposition.shortage.claims import Stage, list_claims
+from mosaik_ev.optimization.decomposition.shortage.sentences import given_up
+from mosaik_ev.optimization.decomposition.shortage.shortfall import Held, Shortfall
+from mosaik_ev.optimization.decomposition.shortage.top_up import topped_up
+from mosaik_ev.optimization.decomposition.units import SIZE, Units
+from mosaik_ev.optimization.plan import UNFINISHED
+
+_AIM = {Stage.WORST: 1e-4, Stage.TOTAL: 5e-4, Stage.KEEP: 1e-3}  # as a share of all needs
+_SHARE_OF_SHORTAGE = 0.02
+_FINEST_SHARE_OF_NEED = 1e-6
+_PATIENCE, _AIM_DOUBLES_EVERY = 300, 100  # iterations
+_WIDEST_AIM, _WIDEST_COST_AIM = 10, 100  # times the first
+_ROOM = 2  # what the later stages may add to a shortage, in units of its accuracy
+# The plans that are left after a stage lie in a sliver, so each search gets a little more of the
+# verdict's tolerance than the one before. That for the cost aims into it.
+_FORGIVEN = (0.02, 0.1, 0.2)
+_LOOSE_FOR_COST, _FORGIVEN_FOR_COST = 0.6, 0.2
+_LEAST_SCARCITY = 0.03  # of the mean
+_FAIR_LEVELS = 20
+_SETTLING_ROUNDS, _SETTLING_ROUND = 8, 12  # of iterations
+_NOTHING = 1e-7
+
+
+class Shortage:
+    def __init__(self, problem: Problem, failed: Coordinator, overtime_seconds: float) -> None:
+        """The searches for the least shortage may pass the time limit by `overtime_seconds`."""
+        self._problem, self._before, self._overtime_seconds = problem, failed, overtime_seconds
+        self._claims = claims = list_claims(problem.scenario, problem.units)
+        self._most_missed = claims.level - claims.least[claims.slot]
+        self._power_kw, self._missed = np.zeros(len(problem.units.cell)), self._most_missed
+        self._held: dict[Stage, Held] = {}
+        self._bounds: dict[Stage, float] = {}
+        self._causes: dict[Stage, str] = {}
+        self._is_convex = True
+        self._ending: Ending = "optimal"
+
+    def share_out(self) -> Result:
+        problem, claims = self._problem, self._claims
+        drivers = [Stage.WORST, Stage.TOTAL]
+        for stage in drivers[::-1] if claims.rank.any() else drivers:
+            if self._most_missed[claims.owed].any():
+                self._minimise(stage)
+        shares = claims.worst_shares(self._missed)
+        # The room that later stages have must not come from a driver who is served in full.
+        self._most_missed[claims.owed & (self._missed <= _NOTHING)] = 0
+        if not claims.owed.all():
+            self._minimise(Stage.KEEP)
+        search, found = self._search(Stage.COST)
+        found = self._topped_up(found, search.coordinator, shares)
+        missed = claims.missed(problem.units.energy(found.power_kw))
+        bound = self._cost_bound(search.coordinator, found, missed)
+        if np.isfinite(bound) and search.is_convex:
+            bound = self._raised(bound, found, missed, search)
+        sentences = given_up(problem.scenario, claims, missed, self._causes)
+        least = self._bounds.get(Stage.WORST, 0.0), self._bounds.get(Stage.TOTAL, 0.0)
+        return Result(search, self._ending, found, bound, self._is_convex, sentences, None, least)
+
+    def _topped_up(self, found: Candidate, coordinator: Coordinator, shares: Floats) -> Candidate:
+        units = self._problem.units
+        found = least_curtailed(least_cycled(found, units, coordinator), units, coordinator)
+        # The least worst shares are in this range. Small steps keep like drivers alike.
+        steps = np.linspace(0, (1 + _ROOM) * _AIM[Stage.WORST], _FAIR_LEVELS)
+        fair = [(shares - step).clip(0) for step in steps if shares.max() > step]
+        return topped_up(found, units, coordinator, self._claims, fair)
+
+    def _raised(self, bound: float, found: Candidate, missed: Floats, last: Search) -> float:
+        """If the top-up has widened the gap, look briefly for prices that prove a closer bound."""
+        problem = self._problem
+        if found.value - bound <= self._allowed(Stage.COST, last.iteration, found.value):
+            return bound
+        units = replace(problem.units, floor=self._claims.floor(missed))
+        with Responses(units, problem.network.cells, found.power_kw) as responses:
+            meter, tangents = (
+                Meter(problem.scenario.prices, problem.hours),
+                last.coordinator.tangents,
+            )
+            coordinator = problem.coordinator(responses, meter, tangents, _LOOSE_FOR_COST)
+            iteration = Iteration(responses, coordinator, problem.price_scale)
+            for _ in range(_SETTLING_ROUNDS):
+                iteration.advance(_SETTLING_ROUND, 0.0)
+                bound = max(bound, self._cost_bound(coordinator, found, missed))
+                if found.value - bound <= problem.allowed(found.value):
+                    break
+        return bound
+
+    def _cost_bound(self, coordinator: Coordinator, found: Candidate, missed: Floats) -> float:
+        """For plans that miss no claim by more than `found`, and use no more of the tolerance.
+
+        Within the strict limits there may be no such plan, and then a bound would say nothing.
+        """
+        priced = coordinator.bound() if coordinator.is_convex() else bound_everywhere(coordinator)
+        if priced is None:
+            return -np.inf
+        units = replace(self._problem.units, floor=self._claims.floor(missed))
+        with Responses(units, coordinator.network.cells) as responses:
+            bound = priced[1] + responses.least_cost(priced[0].ravel())
+        return bound - coordinator.worth_of_tolerance(found.point)
+
+    def _minimise(self, stage: Stage) -> None:
+        """Find the least of a measure, and hold later stages near it."""
+        claims, problem = self._claims, self._problem
+        search, found = self._search(stage)
+        self._bounds[stage] = max(float(search.true_bound()), 0.0)
+        counts = Counter(limit.element for limit in binding_limits(search.coordinator))
+        names = " and ".join(name for name, _ in counts.most_common(2))
+        self._causes[stage] = f", held back by the limits of {names or 'the network'}"
+        if self._ending != "optimal":
+            self._causes[stage] = UNFINISHED
+        if found.value <= _FINEST_SHARE_OF_NEED * self._need(stage):  # nothing needs to be missed
+            self._most_missed[claims.owed != (stage == Stage.KEEP)] = 0
+            return
+        if stage != Stage.KEEP and problem.network.must_relieve.any():
+            raise GaveUp(
+                "a limit is broken without vehicles, and relieving it leaves drivers short"
+            )
+        room = _ROOM * self._allowed(stage, search.iteration, found.value)
+        if stage == Stage.WORST:
+            shares = claims.worst_shares(self._missed) + room / claims.needs.sum()
+            most = np.minimum(self._most_missed, shares[claims.rank] * claims.need)
+            self._most_missed = np.where(claims.owed, most, self._most_missed)
+        else:
+            self._held[stage] = Held(found.value + room, room / 3)
+        if stage == Stage.TOTAL:
+            served = claims.worst_shares(self._missed * (self._missed > _NOTHING)) == 0
+            self._most_missed[claims.owed & served[claims.rank]] = 0
+
+    def _search(self, stage: Stage) -> tuple[Search, Candidate]:
+        problem, priced = self._problem, stage == Stage.COST
+        units = self._stiffened(problem.units.with_wear(priced))
+        prices = problem.scenario.prices if priced else free_energy(problem.scenario.prices)
+        shortfall = Shortfall(
+            units, problem.network.cells, self._claims, self._most_missed, stage, dict(self._held)
+        )
+        start_kw, tangents = shortfall.with_loans(self._power_kw), self._before.tangents
+        tangents = replace(tangents, multiplier=np.zeros(len(tangents.step)))
+        loose = _LOOSE_FOR_COST * priced
+        forgiven = _FORGIVEN_FOR_COST if priced else _FORGIVEN[len(self._bounds)]
+        with Responses(shortfall.units, shortfall.cells, start_kw) as responses:
+            coordinator = problem.coordinator(
+                responses, Meter(prices, problem.hours), tangents, loose
+            )
+            iteration = Iteration(
+                responses, coordinator, problem.price_scale if priced else 1.0, shortfall
+            )
+            search = Search(iteration, partial(self._allowed, stage, iteration), forgiven)
+            search.judge(start_kw, forgiven)
+            ending = search.run(problem.deadline + self._overtime_seconds * (not priced))
+        if search.best is None:
+            raise GaveUp("no plan within the limits was found")
+        if ending == "iteration_limit" and not problem.is_large:
+            raise GaveUp("a gap did not close under shortage")
+        self._ending = ending if ending != "optimal" else self._ending
+        self._before, self._missed = coordinator, shortfall.missed(search.best.power_kw)
+        self._power_kw = shortfall.without_loans(search.best.power_kw)
+        self._is_convex &= search.is_convex
+        return search, replace(search.best, power_kw=self._power_kw)
+
+    def _stiffened(self, units: Units) -> Units:
+        """Scarcity prices differ by orders of magnitude along a feeder. A battery that meets high
+        ones should take a small share of each correction."""
+        scarcity = np.abs(self._before.limit_prices()).ravel()[units.cell]
+        scarcity = np.add.reduceat(scarcity, units.edges[:-1]) / units.count
+        if not scarcity.any():
+            return units
+        terms = units.terms.copy()
+        terms[:, SIZE] /= np.maximum(scarcity / scarcity.mean(), _LEAST_SCARCITY)
+        return replace(units, terms=terms)
+
+    def _allowed(self, stage: Stage, iteration: Iteration, value: float) -> float:
+        """The last digits can take thousands of iterations, so a long search settles for less."""
+        patience = 0 if self._problem.is_large else _PATIENCE
+        widened = 2.0 ** (max(iteration.count - patience, 0) / _AIM_DOUBLES_EVERY)
+        if stage == Stage.COST:
+            return self._problem.allowed(value) * min(widened, _WIDEST_COST_AIM)
+        need = self._need(stage)
+        aim = min(_AIM[stage] * need, _SHARE_OF_SHORTAGE * value) * min(widened, _WIDEST_AIM)
+        return max(aim, _FINEST_SHARE_OF_NEED * need)
+
+    def _need(self, stage: Stage) -> float:
+        claims = self._claims
+        to_keep = (claims.level - claims.least[claims.slot])[~claims.owed]
+        return float((to_keep if stage == Stage.KEEP else claims.needs).sum())

@@ -1,0 +1,85 @@
+"""The limits that matter so far, each as a tangent: `slopes @ power <= bound` in one step."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.decomposition.network import LOADING, Point, PortNetwork
+
+_NEAR = 50.0  # in units of a limit's scale: 0.005 pu, or 5% of a rating
+_FEWEST_NEW, _MOST_NEW = 3, 12  # per step and round, for small and for large networks
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """Slopes and bounds are in units of their limit's `scale`."""
+
+    step: Ints
+    limit: Ints
+    slopes: Floats
+    bound: Floats
+    multiplier: Floats
+    lasting: Bools  # it was once active or broken; dropping those can cycle
+
+    @classmethod
+    def none(cls, ports: int) -> "Tangents":
+        index, nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
+        return cls(index, index, np.zeros((0, ports)), nothing, nothing, nothing > 0)
+
+    def select(self, rows: Ints | Bools) -> "Tangents":
+        return Tangents(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def __add__(self, other: "Tangents") -> "Tangents":
+        pairs = ((getattr(self, c.name), getattr(other, c.name)) for c in fields(self))
+        return Tangents(*(np.concatenate(pair) for pair in pairs))
+
+    def excess(self, power_kw: Floats) -> Floats:
+        return np.asarray(np.einsum("rp,rp->r", self.slopes, power_kw[self.step]) - self.bound)
+
+
+def renew(network: PortNetwork, old: Tangents, point: Point) -> tuple[Floats, Tangents]:
+    """The import's slopes at `point`, and tangents there for the active and the nearest limits.
+
+    Other lasting tangents stay as they are. So does one whose branch now carries power the other
+    way, since that is another side of the limit.
+    """
+    excess = np.nan_to_num((point.values - network.bounds) / network.scale, nan=-np.inf)
+    wanted = _nearest(network, excess) | network.exposed
+    active = old.multiplier > 0
+    wanted[old.step[active], old.limit[active]] = True
+    step, limit = np.nonzero(wanted)
+    slopes = network.slopes(point, step, limit)
+    steps = network.shape[0]
+    rows = slopes[steps:] / network.scale[limit, None]
+    bound = np.einsum("rp,rp->r", rows, point.power_kw[step]) - excess[step, limit]
+
+    renewed = np.flatnonzero(wanted[old.step, old.limit])
+    width = wanted.shape[1]
+    heir = np.searchsorted(step * width + limit, (old.step * width + old.limit)[renewed])
+    same_side = np.einsum("rp,rp->r", old.slopes[renewed], rows[heir]) >= 0
+    renewed, heir = renewed[same_side], heir[same_side]
+    multiplier = np.bincount(heir, old.multiplier[renewed], len(step)).astype(float)
+    kept = old.lasting | active
+    lasting = excess[step, limit] > 0
+    lasting[heir] |= kept[renewed]
+    kept[renewed] = False
+    stale = old.select(kept)
+    stale.lasting[:] = True
+    both = Tangents(step, limit, rows, bound, multiplier, lasting) + stale
+    return slopes[:steps], both.select(np.argsort(both.step, kind="stable"))
+
+
+def _nearest(network: PortNetwork, excess: Floats) -> Bools:
+    """Steps by limits. A voltage counts only where no neighbour's is worse."""
+    near = (excess > -_NEAR) & (network.most_kw > network.least_kw).any(axis=1, keepdims=True)
+    one, other = network.neighbours
+    step, pair = np.nonzero(near[:, one] & (excess[:, one] < excess[:, other]))
+    near[step, one[pair]] = False
+    near &= network.kind <= LOADING
+    most = int(np.clip(excess.shape[1] // 40, _FEWEST_NEW, _MOST_NEW))
+    crowded = np.flatnonzero(near.sum(axis=1) > most)
+    if len(crowded):
+        ranked = np.where(near[crowded], excess[crowded], -np.inf)
+        near[crowded[:, None], np.argpartition(-ranked, most, axis=1)[:, most:]] = False
+    return near

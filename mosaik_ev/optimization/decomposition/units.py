@@ -1,0 +1,216 @@
+"""Vehicles and stationary units as one table of batteries, in the kernels' units.
+
+A battery's energy is what it has gained since the horizon began, in kW x steps. Trips are folded
+into its floor and ceiling.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.flexibility import Batteries
+from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.optimization.decomposition.kernels.reach import (
+    accumulate,
+    charge_at_once,
+    keep_within,
+    lower_floors,
+)
+from mosaik_ev.optimization.decomposition.scope import GaveUp
+from mosaik_ev.optimization.decomposition.stationary import stationary
+from mosaik_ev.scenario.model import Scenario
+
+STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `Units.terms`
+UNIT_SIZE_KW = 10.0
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Ports:
+    """The places that the network tells apart. A *cell* is a port in a step."""
+
+    bus: Ints
+    kvar_per_kw: Floats
+    station: Ints  # -1 unless it has a limit
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Vehicles come first, with the fleet's slots in order, and then the stationary units."""
+
+    # Per battery
+    count: Ints  # of slots
+    terms: Floats
+    # Per slot
+    cell: Ints
+    most_in: Floats
+    most_out: Floats
+    floor: Floats
+    ceiling: Floats
+
+    @cached_property
+    def edges(self) -> Ints:
+        return np.concatenate([[0], np.cumsum(self.count)]).astype(np.int64)
+
+    @property
+    def limits(self) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+        """The arrays per slot, as the kernels take them."""
+        return self.cell, self.most_in, self.most_out, self.floor, self.ceiling
+
+    def cell_sums(self, values: Floats, cells: int) -> Floats:
+        return np.bincount(self.cell, values, cells).astype(float)
+
+    def energy(self, power_kw: Floats) -> Floats:
+        """Per slot: what its battery has gained by its end."""
+        energy = np.empty(len(power_kw))
+        accumulate(self.edges, self.terms, power_kw, energy)
+        return energy
+
+    def within_band(self, power_kw: Floats) -> Floats:
+        """This power, changed where it would miss a floor or pass a ceiling."""
+        power_kw = power_kw.copy()
+        keep_within(self.edges, self.terms, *self.limits[1:], power_kw)
+        return power_kw
+
+    def with_wear(self, share: float, more: float = 0.0) -> "Units":
+        """With this share of the wear costs, and `more` for each kWh in or out."""
+        terms = self.terms.copy()
+        terms[:, [WEAR_IN, WEAR_OUT]] = share * terms[:, [WEAR_IN, WEAR_OUT]] + more
+        return replace(self, terms=terms)
+
+
+def lay_out(scenario: Scenario) -> tuple[Units, Ports]:
+    """Every floor comes out reachable, so unreachable energy is left aside from here on."""
+    stays, steps = scenario.fleet.stays, scenario.clock.steps
+    batteries, units_of = stationary(scenario), scenario.units
+    limited = np.append(np.isfinite(scenario.fleet.station_max_kw), False)
+    station = np.where(stays.station < len(limited), stays.station, -1)
+    ports, port = _ports(
+        np.concatenate([stays.bus, units_of.bus[batteries.rows]]),
+        np.concatenate([stays.kvar_per_kw, units_of.kvar_per_kw[batteries.rows]]),
+        np.where(limited[station], station, -1),
+    )
+    units = _vehicles(scenario, port, len(ports))
+    if batteries.rows.any():
+        cell = np.arange(steps)[:, None] * len(ports) + port[len(stays) :]
+        parts = units, _stationary(batteries, cell, scenario.clock.step_hours)
+        units = Units(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Units)))
+    if lower_floors(units.edges, units.terms, *units.limits[1:]) > _ROUNDING:
+        raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
+    _refuse_stranded(scenario, units)
+    return units, ports
+
+
+def uncontrolled_kw(scenario: Scenario, units: Units) -> Floats:
+    """Per slot: vehicles at full power until they have what they want, and the rest idle."""
+    level, power_kw = np.zeros((2, len(units.cell)))
+    fleet = scenario.fleet
+    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - origin_kwh(scenario)
+    level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.stay]
+    charge_at_once(units.edges, units.terms, units.most_in, level, power_kw)
+    return power_kw
+
+
+def least_kwh(stays: Stays) -> tuple[Floats, Floats]:
+    """Per stay: the least that its battery may hold during it, and at its end for the trip."""
+    during = np.where(
+        stays.previous >= 0, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh)
+    )
+    during = np.where(stays.max_discharge_kw > 0, during, 0.0)  # the band only stops V2G
+    trip_kwh = np.where(stays.trip_kwh > 0, stays.trip_kwh + stays.stranded_below_kwh, -np.inf)
+    return during, np.maximum(during, trip_kwh)
+
+
+def _ports(bus: Floats, kvar_per_kw: Floats, station: Ints) -> tuple[Ports, Ints]:
+    station = np.concatenate([station, np.full(len(bus) - len(station), -1)])
+    ratios, ratio = np.unique(kvar_per_kw, return_inverse=True)
+    key = (bus.astype(np.int64) * len(ratios) + ratio) * (station.max(initial=0) + 2) + station
+    _, first, port = np.unique(key, return_index=True, return_inverse=True)
+    return Ports(bus[first].astype(np.int64), kvar_per_kw[first], station[first]), port
+
+
+def _in_order(scenario: Scenario) -> tuple[Ints, Bools]:
+    """The stays that have slots, in the order of those, and which of them begin a battery."""
+    slots = scenario.fleet.slots
+    present = np.flatnonzero(slots.count > 0)
+    order = present[np.argsort(slots.first[present], kind="stable")]
+    return order, scenario.fleet.stays.previous[order] < 0
+
+
+def origin_kwh(scenario: Scenario) -> Floats:
+    """Per stay, what its battery would hold had it never been plugged in."""
+    stays = scenario.fleet.stays
+    order, begins = _in_order(scenario)
+    used_kwh = np.cumsum(stays.trip_kwh[order]) - stays.trip_kwh[order]
+    first = np.flatnonzero(begins)[np.cumsum(begins) - 1]
+    held_kwh = np.zeros(len(stays))
+    held_kwh[order] = stays.start_kwh[order][first] - (used_kwh - used_kwh[first])
+    return held_kwh
+
+
+def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
+    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    order, begins = _in_order(scenario)
+    ends = np.roll(begins, -1)
+    battery, last = np.cumsum(begins) - 1, order[ends]
+    from_kwh = origin_kwh(scenario)
+
+    def level(kwh: Floats) -> Floats:
+        return (kwh - from_kwh) / fleet.step_hours
+
+    linked = stays.previous >= 0
+    most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
+    during_kwh, leaving_kwh = least_kwh(stays)
+    owed_kwh = np.maximum(leaving_kwh, np.maximum(stays.target_kwh, stays.keep_kwh))
+    floor = level(during_kwh)[slots.stay]
+    floor[slots.last[order]] = level(owed_kwh)[order]
+    terms = np.empty((len(last), 5))
+    terms[:, STORED] = stays.charge_efficiency[last]
+    terms[:, DRAWN] = 1 / stays.discharge_efficiency[last]
+    terms[:, WEAR_IN] = scenario.per_stay("charge_wear_cost_per_kwh")[last]
+    terms[:, WEAR_OUT] = scenario.per_stay("wear_cost_per_kwh")[last]
+    terms[:, SIZE] = _size(np.maximum(stays.max_charge_kw, stays.max_discharge_kw)[last])
+    return Units(
+        count=np.bincount(battery, slots.count[order]).astype(np.int64),
+        terms=terms,
+        cell=slots.step * port_count + port[slots.stay],
+        most_in=slots.charge_kw,
+        most_out=slots.discharge_kw,
+        floor=floor,
+        ceiling=level(most_kwh)[slots.stay],
+    )
+
+
+def _stationary(batteries: Batteries, cell: Ints, hours: float) -> Units:
+    floor_kwh = batteries.floor_kwh.astype(float)
+    floor_kwh[-1] = np.maximum(floor_kwh[-1], batteries.keep_kwh)
+    terms = np.empty((cell.shape[1], 5))
+    terms[:, STORED], terms[:, DRAWN] = batteries.efficiency_in, 1 / batteries.efficiency_out
+    terms[:, WEAR_IN] = terms[:, WEAR_OUT] = batteries.cost_per_kwh
+    terms[:, SIZE] = _size(np.maximum(batteries.max_in_kw, batteries.max_out_kw).max(axis=0))
+    powers_kw = batteries.max_in_kw, batteries.max_out_kw
+    tables: tuple[Any, ...] = cell, *powers_kw, floor_kwh / hours, batteries.ceiling_kwh / hours
+    return Units(np.full(len(terms), len(cell)), terms, *(table.T.ravel() for table in tables))
+
+
+def _size(rated_kw: Floats) -> Floats:
+    """A battery takes a share of each correction in proportion to its power."""
+    return np.maximum(rated_kw, 0.1) / UNIT_SIZE_KW
+
+
+def _refuse_stranded(scenario: Scenario, units: Units) -> None:
+    """A stranded vehicle is helped home, with energy that its floors and ceilings do not count."""
+    fleet, stays = scenario.fleet, scenario.fleet.stays
+    left = stays.previous[(stays.previous >= 0) & (fleet.slots.count > 0)]
+    left = left[stays.trip_kwh[left] > 0]
+    if len(left):
+        held_kwh = units.floor[fleet.slots.last[left]] * fleet.step_hours
+        after_kwh = held_kwh + (origin_kwh(scenario) - stays.trip_kwh)[left]
+        if (after_kwh < stays.stranded_below_kwh[left] - _ROUNDING).any():
+            raise GaveUp("a vehicle cannot charge enough for a trip")

@@ -1,0 +1,79 @@
+"""What one window's search hands to the next: its plans, and the prices of its limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.core.arrays import Floats, Ints, places_in
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.optimization.decomposition.network import KINDS, PortNetwork
+from mosaik_ev.optimization.decomposition.search import Search
+from mosaik_ev.optimization.decomposition.tangents import Tangents
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """Only a first guess, so one that fits badly costs time and nothing else."""
+
+    start: pd.Timestamp
+    step_seconds: int
+    fleet: Fleet
+    power_kw: Floats  # per slot of the fleet, then of the other devices
+    limit_step: Ints  # per active limit
+    limit_name: Ints
+    limit_price: Floats  # per unit of the limit
+    peak_price: Floats  # per step
+
+    @classmethod
+    def of(cls, scenario: Scenario, search: Search, power_kw: Floats) -> "WarmStart":
+        network, tangents = search.network, search.coordinator.tangents
+        active = tangents.select(tangents.multiplier > 0)
+        return cls(
+            scenario.clock.start,
+            scenario.clock.step_seconds,
+            scenario.fleet,
+            power_kw,
+            active.step,
+            _limit_names(network)[active.limit],
+            active.multiplier / network.scale[active.limit],
+            search.coordinator.meter.peak_price,
+        )
+
+    def steps_until(self, scenario: Scenario) -> int | None:
+        """How many steps later the scenario starts, if it overlaps this on the same time grid."""
+        clock = scenario.clock
+        steps, rest = divmod((clock.start - self.start).total_seconds(), self.step_seconds)
+        fits = clock.step_seconds == self.step_seconds and not rest
+        return int(steps) if fits and 0 <= steps < len(self.peak_price) else None
+
+    def plans_kw(self, scenario: Scenario, slots: int, later: int) -> Floats:
+        width = self.fleet.steps + scenario.clock.steps
+        known = _slot_names(self.fleet, len(self.power_kw), width)
+        place = places_in(known, _slot_names(scenario.fleet, slots, width) + later)
+        return np.append(self.power_kw, 0.0)[place]
+
+    def tangents(self, network: PortNetwork, later: int) -> Tangents:
+        """The active limits, without slopes yet."""
+        steps, ports = network.shape
+        step, limit = self.limit_step - later, places_in(_limit_names(network), self.limit_name)
+        kept = (step >= 0) & (step < steps) & (limit >= 0)
+        kept[kept] = np.isfinite(network.bounds[step[kept], limit[kept]])
+        count, multiplier = int(kept.sum()), self.limit_price[kept] * network.scale[limit[kept]]
+        unknown = np.zeros((count, ports)), np.zeros(count)
+        return Tangents(step[kept], limit[kept], *unknown, multiplier, np.ones(count, dtype=bool))
+
+    def peak_prices(self, steps: int, later: int) -> Floats:
+        return np.concatenate([self.peak_price[later:], np.zeros(steps)])[:steps]
+
+
+def _slot_names(fleet: Fleet, slots: int, width: int) -> Ints:
+    """Owner x `width` + step. Stays go by their number, and the other devices by -1, -2, ..."""
+    device, step = np.divmod(np.arange(slots - len(fleet.slots)), fleet.steps)
+    owner = np.concatenate([fleet.stays.number[fleet.slots.stay], -1 - device])
+    return np.asarray(owner * width + np.concatenate([fleet.slots.step, step]))
+
+
+def _limit_names(network: PortNetwork) -> Ints:
+    return network.element * len(KINDS) + network.kind

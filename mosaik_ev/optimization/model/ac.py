@@ -1,0 +1,137 @@
+"""The AC power flow of a whole plan, as one table of how far each limit is broken."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.loads.profiles import Demand
+from mosaik_ev.grid.power_flow import Flows, OperatingPoints, PowerFlow, Quantity, power_flow_for
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.optimization.model.zoning import Zoning
+from mosaik_ev.scenario.model import Scenario
+
+_HALVINGS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The flows of every step. A step that collapsed was solved at a point drawn back from it."""
+
+    power: Floats  # steps by [kW per bus, kvar per bus]: what the devices add to the demand
+    drawn_back: Bools
+    solved: Bools
+    excess: Floats  # steps by limits: positive is broken; -inf where there is nothing to break
+    losses_kw: Floats  # per balance of the zoning
+    parts: list[tuple[PowerFlow, Ints, Flows]]  # with the steps that each one solved
+
+
+class AcNetwork:
+    """Limits are numbered: the buses' lower voltages, their upper ones, then the loadings."""
+
+    def __init__(self, scenario: Scenario, zoning: Zoning, demand: Demand) -> None:
+        self._scenario, self._zoning, self._demand = scenario, zoning, demand
+        network, limits = scenario.network, scenario.limits
+        self.buses, branches = network.bus_count, network.branch_count
+        counts = [self.buses, self.buses, branches]
+        self.kind = np.repeat(np.arange(3), counts)
+        self.element = np.concatenate([np.arange(count) for count in counts])
+        self._sign = np.where(self.kind == 0, -1.0, 1.0)
+        self._limit = np.r_[
+            limits.vm_min_pu, limits.vm_max_pu, np.full(branches, limits.max_loading_percent)
+        ]
+        self._fixed = np.hstack([demand.p_kw, demand.q_kvar])
+        self._all_running = np.ones((scenario.clock.steps, len(scenario.units)), dtype=bool)
+
+        idle, helping = self._starting_points()
+        self.idle = self._solve(idle, self._all_running)
+        # Each step keeps a point with a power flow, to fall back towards.
+        self._anchor, self.blind = idle, ~self.idle.solved
+        for power in helping:
+            if self.blind.any():
+                cured = self.blind & self._solve(power, self._all_running).solved
+                self._anchor = np.where(cured[:, None], power, self._anchor)
+                self.blind &= ~cured
+        self.first = (
+            self.idle if self.idle.solved.all() else self._solve(self._anchor, self._all_running)
+        )
+
+    def observe(self, power: Floats, running: Bools) -> Observed:
+        observed = self._solve(power, running)
+        collapsed = ~observed.solved & ~self.blind
+        if not collapsed.any():
+            return observed
+        good, bad = np.where(collapsed[:, None], self._anchor, power), power
+        for _ in range(_HALVINGS):
+            middle = (good + bad) / 2
+            solved = self._solve(middle, running, collapsed).solved[:, None]
+            good, bad = np.where(solved, middle, good), np.where(solved, bad, middle)
+        observed = self._solve(np.where(collapsed[:, None], good, power), running)
+        observed.drawn_back[collapsed] = True
+        return observed
+
+    def limit_gradients(self, observed: Observed, step: Ints, limit: Ints, buses: Ints) -> Floats:
+        """The slope of each excess by kW at `buses`, then by kvar."""
+        quantity = np.where(self.kind[limit] == 2, Quantity.LOADING, Quantity.VOLTAGE)
+        slopes = _gradients(observed, step, quantity, self.element[limit], buses)
+        return slopes * self._sign[limit, None]
+
+    def exchange_gradients(self, observed: Observed, balance: Ints, buses: Ints) -> Floats:
+        step, zone = self._zoning.balance_step[balance], self._zoning.balance_zone[balance]
+        return _gradients(observed, step, np.full(len(step), Quantity.EXCHANGE), zone, buses)
+
+    def _starting_points(self) -> tuple[Floats, list[Floats]]:
+        """Nothing controlled and nothing curtailed; then ways to relieve a step that collapses."""
+        scenario, islanded = self._scenario, np.tile(self._zoning.islanded, 2)
+        unloaded = -self._fixed * islanded
+        units, steps = scenario.units, range(scenario.clock.steps)
+        renewable = np.hstack(units.at_buses(units.baseline_kw(steps), self.buses))
+        sources = np.zeros(2 * self.buses)
+        np.add.at(sources, units.bus, -units.each(lambda kind: kind.firm_kw()))
+        idle = unloaded + renewable * ~islanded
+        return idle, [unloaded, *(idle + share * sources * ~islanded for share in (0.5, 1))]
+
+    def _solve(self, power: Floats, running: Bools, only: Bools | None = None) -> Observed:
+        scenario, zoning, steps = self._scenario, self._zoning, len(power)
+        groups: dict[Topology, list[int]] = defaultdict(list)
+        for step in range(steps) if only is None else np.flatnonzero(only).tolist():
+            groups[zoning.topology(step, running[step].tolist())].append(step)
+        solved = np.zeros(steps, dtype=bool)
+        excess = np.full((steps, len(self.kind)), -np.inf)
+        losses_kw = np.zeros((steps, zoning.zone.max() + 1))
+        parts = []
+        for topology, group in groups.items():
+            rows, power_flow = np.array(group), power_flow_for(scenario.network, topology)
+            flows = power_flow.solve(self._points(power, rows), fallback=False)
+            values = np.hstack([flows.vm_pu, flows.vm_pu, flows.loading_percent])
+            solved[rows] = flows.converged
+            excess[rows] = np.nan_to_num(
+                self._sign * (values - self._limit), nan=-np.inf, neginf=-np.inf
+            )
+            losses_kw[rows, : flows.losses_kw.shape[1]] = np.nan_to_num(flows.losses_kw)
+            parts.append((power_flow, rows, flows))
+        per_balance = losses_kw[zoning.balance_step, zoning.balance_zone]
+        return Observed(power, np.zeros(steps, dtype=bool), solved, excess, per_balance, parts)
+
+    def _points(self, power: Floats, rows: Ints) -> OperatingPoints:
+        p_kw, q_kvar = np.hsplit(self._fixed[rows] + power[rows], 2)
+        slack_vm_pu = self._scenario.slack_vm_pu
+        own = self._demand.own_kw[rows], self._demand.own_kvar[rows]
+        return OperatingPoints(
+            p_kw, q_kvar, None if slack_vm_pu is None else slack_vm_pu[rows], *own
+        )
+
+
+def _gradients(
+    observed: Observed, step: Ints, quantity: Ints, element: Ints, buses: Ints
+) -> Floats:
+    slopes = np.zeros((len(step), 2 * len(buses)))
+    for power_flow, steps, flows in observed.parts:
+        own = np.flatnonzero(np.isin(step, steps))
+        if len(own) and len(buses):
+            point = np.searchsorted(steps, step[own])
+            slopes[own] = np.hstack(
+                power_flow.gradients(flows, point, quantity[own], element[own], buses)
+            )
+    return np.nan_to_num(slopes)

@@ -1,0 +1,71 @@
+"""How close each search of the general path must come to its bound."""
+
+import numpy as np
+
+from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization import accuracy
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.modes import ChargerModes
+from mosaik_ev.optimization.model.units import commands
+from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement
+
+ROOM_FOR_CURVES = 2e-6  # tangents cannot find a smaller region around a smooth optimum
+_FEW_INTEGERS = 100
+_SHARE_BEFORE_OTHERS = 0.9  # of the gap; the rest is room for the objectives that follow
+
+
+class Aims:
+    def __init__(self, blocks: Blocks, refinement: Refinement, modes: ChargerModes) -> None:
+        self._blocks, self._refinement, self._modes = blocks, refinement, modes
+        self._scenario = scenario = blocks.model.scenario
+        self._exact = accuracy.is_small(scenario) and scenario.dispatch.gap is None
+
+    def for_need(self, found: Found) -> Gap:
+        share = self._scenario.dispatch.gap or (accuracy.EXACT if self._is_exact() else 1e-3)
+        aim = max(share * abs(found.value), 1e-4)
+        return Gap(aim, max(aim, 1e-2 * abs(found.value), 1e-2), share_of_time=0.75)
+
+    def for_objective(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
+        value = total.at(found.point)
+        allowed = accuracy.allowed_gap(
+            self._scenario, value, self._uncontrolled(value, scale, found)
+        )
+        allowed *= 1 if last else _SHARE_BEFORE_OTHERS
+        enough = max(allowed, 10 * accuracy.EXACT * max(abs(value), scale))
+        aim = enough
+        if self._is_exact():
+            lossless = self._scenario.network.is_single_bus
+            aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
+            if self.has_curves(total) and self._integer_count():
+                aim = max(aim, ROOM_FOR_CURVES * max(abs(value), scale))
+        return Gap(
+            aim / scale,
+            max(3 * aim if self._is_exact() else aim, enough) / scale,
+            share_of_time=0.9 if last else 0.75,
+        )
+
+    def has_curves(self, total: Linear) -> bool:
+        return bool(np.isin(total.columns, self._refinement.curves.height).any())
+
+    def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
+        """The objective under uncontrolled charging. First order understates the saving.
+
+        Without vehicles, the saving is that over storage units that rest.
+        """
+        blocks, fleet, zoning = self._blocks, self._scenario.fleet, self._blocks.model.zoning
+        moved_kw = blocks.uncontrolled_kw - fleet.total_kw(blocks.vehicles.power_kw(found.point))
+        if not len(fleet.slots):
+            units = self._scenario.units
+            unit_kw = commands(blocks.model, blocks.units, found.point).power_kw
+            moved_kw = moved_kw - unit_kw @ (units.sign * (units.shifts_load & ~units.is_load))
+        supplied = (zoning.balance_zone > 0) | zoning.connected[zoning.balance_step]
+        duals = found.duals[self._refinement.program.rows["balance"]] * supplied
+        saving = float(np.bincount(zoning.balance_step, duals, fleet.steps) @ moved_kw) * scale
+        return value + saving if abs(saving) > 0 else None
+
+    def _is_exact(self) -> bool:
+        return self._exact and self._integer_count() <= _FEW_INTEGERS
+
+    def _integer_count(self) -> int:
+        pending = self._modes.count * self._modes.are_pending
+        return int(self._refinement.free_integers.sum()) + pending

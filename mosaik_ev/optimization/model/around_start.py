@@ -1,0 +1,98 @@
+"""A rule's plan as a point of the model, so that it can be ranked against the search's own."""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.lexicographic import NOTHING_MISSED, Priorities
+from mosaik_ev.optimization.model.units import commands
+from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.starts import Merit, Start, stored_value
+
+_SETTLED = 1e-5  # kW or kWh; a rule closes a cyclic horizon only nearly
+
+
+class AroundStart(Priorities):
+    """The vehicles follow a rule. The other devices are planned around them, as in its own run."""
+
+    def __init__(
+        self, blocks: Blocks, program: Program, seconds: float, start: Start, plans_units: bool
+    ) -> None:
+        super().__init__(blocks, program, seconds)
+        self.start, vehicles = start, blocks.vehicles
+        self.modes.are_pending = False  # the chargers have delivered these powers
+        wraps = self.scenario.fleet.stays.wraps_from >= 0
+        cyclic = np.full(len(start.vehicle_kw), wraps.any())
+        self._fix(vehicles.charge.columns, start.vehicle_kw, cyclic)
+        self._fix(vehicles.discharge.columns, -start.vehicle_kw[vehicles.giving], False)
+        self._fix(vehicles.start.columns[wraps], start.start_kwh[wraps], True)
+        units = self.scenario.units
+        for row in np.flatnonzero(units.shifts_load & (not plans_units)).tolist():
+            block, consumed_kw = blocks.units[row], start.unit_kw[:, row] * units.sign[row]
+            for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
+                if power is not None:
+                    self._fix(power.columns, sign * consumed_kw, False)
+
+    def _fix(self, columns: Ints, values: Floats, nearly: Bools | bool) -> None:
+        program, margin = self.program, _SETTLED * (nearly & (values > 0))
+        bounds = program.lower[columns], program.upper[columns]
+        program.lower[columns] = (values - margin).clip(*bounds)
+        program.upper[columns] = (values + margin).clip(*bounds)
+
+    def _keep_network_limits(self) -> None:
+        self.truth.allow_idle_violations()
+        if not (self._relieve() and self.found and self.found.feasible):
+            raise SolverError(f"The rule {self.start.rule} breaks a limit.")
+
+
+class Starts:
+    """The best of the rules that hold the limits. They are tried only when it is asked for."""
+
+    def __init__(self, blocks: Blocks, program: Program, starts: Iterable[Start]) -> None:
+        self._blocks, self._program, self._starts = blocks, program.copy(), starts
+
+    def serve_everyone(self) -> bool:
+        return self.best is not None and merit(self.best).is_complete
+
+    @cached_property
+    def best(self) -> AroundStart | None:
+        best, deadline = None, time.monotonic() + OVERTIME_SECONDS
+        shifts = self._blocks.model.scenario.units.shifts_load.any()
+        for start in self._starts:
+            for plans_units in (False, True) if shifts else (False,):
+                seconds = max(deadline - time.monotonic(), 0) / 2
+                tried = AroundStart(self._blocks, self._program.copy(), seconds, start, plans_units)
+                with suppress(SolverError):
+                    if tried.solve().feasible and (best is None or merit(tried).beats(merit(best))):
+                        best = tried
+        return best
+
+
+def merit(solved: Priorities, most_gain: float = np.inf) -> Merit:
+    assert solved.found is not None
+    blocks, model, point = solved.blocks, solved.model, solved.found.point
+    lacks = [float(not solved.found.feasible), solved.truth.violation_percent(point)]
+    for need in Need:
+        if need is not Need.END_ENERGY:
+            is_missed = model.shortfalls[need].at(point) > NOTHING_MISSED
+            lacks += [measure.at(point) * is_missed for measure in solved.measures(need)]
+    lacks += [
+        max(model.terms[name].at(point) - cap, 0.0) * (name in solved.missed)
+        for name, cap in solved.scenario.dispatch.caps.items()
+    ]
+    unit_kw = commands(model, blocks.units, point).power_kw
+    return Merit(
+        tuple(lacks),
+        model.shortfalls[Need.END_ENERGY].at(point),
+        tuple(outcome.total.at(point) for outcome in solved.outcomes),
+        stored_value(solved.scenario, blocks.vehicles.power_kw(point), unit_kw),
+        most_gain,
+    )

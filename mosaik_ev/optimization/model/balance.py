@@ -1,0 +1,146 @@
+"""The power balance of every zone and step, the meter at the connection, and reserve."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.linear import Sums, Variables
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.devices.loads.profiles import Demand
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.solvers.pairs import Pairs
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """All but the bus powers have a row per balance of the zoning. The main grid's come first."""
+
+    p_columns: Ints  # steps by buses; -1 where nothing is controlled
+    q_columns: Ints
+    losses: Variables
+    exchange: Variables  # the import, or what an island lacks
+    over: Variables  # beyond the import limit
+    under: Variables  # beyond the export limit
+    most_kw: Floats
+    least_kw: Floats
+    size_kw: Floats  # how much power could flow
+    bought: Variables  # per step
+    sold: Variables
+
+
+def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance:
+    scenario, zoning, steps = model.scenario, model.zoning, model.steps
+    bus_kw, p_columns = _bus_powers(model, "bus_kw", model.bus_kw)
+    _, q_columns = _bus_powers(model, "bus_kvar", model.bus_kvar)
+    fixed_kw = zoning.per_balance(demand.p_kw)
+    lowest_kw = fixed_kw + zoning.per_balance(model.bus_kw.lower)
+    highest_kw = fixed_kw + zoning.per_balance(model.bus_kw.upper)
+    spread_kw = np.maximum(model.bus_kw.upper, -model.bus_kw.lower)
+    size_kw = zoning.per_balance(np.abs(demand.p_kw).ravel() + spread_kw)
+
+    main = zoning.balance_zone == 0
+    lossy = (~main | zoning.connected[zoning.balance_step]) & (not scenario.network.is_single_bus)
+    # Wide enough for any solvable power flow; it only keeps the program bounded.
+    room_kw = lossy * (size_kw + 3 * np.abs(idle_losses_kw) + 1)
+    losses = model.variables("losses_kw", -room_kw, room_kw)
+    exchange = model.variables("exchange_kw", lowest_kw - room_kw, highest_kw + room_kw)
+    members: dict[tuple[int, int], list[object]] = {}
+    for cell, power in zip(model.bus_kw.used.tolist(), bus_kw, strict=True):
+        members.setdefault((cell // zoning.zone.shape[1], int(zoning.zone.flat[cell])), []).append(
+            power
+        )
+    zones = zip(zoning.balance_step.tolist(), zoning.balance_zone.tolist(), strict=True)
+    model.require(
+        "balance",
+        (
+            exchange[row] - losses[row] - pyo.quicksum(members.get(zone, []))
+            == float(fixed_kw[row])
+            for row, zone in enumerate(zones)
+        ),
+    )
+
+    most_kw = np.where(main, scenario.limits.max_import_kw, 0.0)
+    least_kw = np.where(main, -scenario.limits.max_export_kw, 0.0)
+    over = _limit(model, "import_limit", exchange, most_kw, 1)
+    under = _limit(model, "export_limit", exchange, least_kw, -1)
+    least_import_kw = (lowest_kw + np.minimum(idle_losses_kw, 0))[:steps]
+    bought, sold = _meter(model, exchange, least_import_kw)
+    if model.wants("losses"):
+        model.terms["losses"] += losses.times(model.hours)
+    return Balance(
+        p_columns,
+        q_columns,
+        losses,
+        exchange,
+        over,
+        under,
+        most_kw,
+        least_kw,
+        size_kw,
+        bought,
+        sold,
+    )
+
+
+def add_reserve(model: Model, balance: Balance) -> Ints:
+    """Running units, the connection and chosen batteries hold a share of the load.
+
+    Returns the step of each row of "reserve".
+    """
+    scenario, settings = model.scenario, model.scenario.dispatch
+    headroom_kw = 0.0 if scenario.off_grid else scenario.limits.max_import_kw
+    required = settings.reserve_share > 0 and math.isfinite(headroom_kw)
+    steps = np.flatnonzero(required & ~model.zoning.in_outage)
+    load_kw = scenario.loads.total_kw
+    if settings.reserve_basis == "net_load":
+        load_kw = load_kw - scenario.available_kw
+    lacking = model.variables("reserve_lacks_kw", np.zeros(len(steps)), np.inf)
+    model.shortfalls[Need.RESERVE] += lacking.times(model.hours)
+    model.require(
+        "reserve",
+        (
+            settings.reserve_share * (float(load_kw[t]) + model.vehicle_kw[t])
+            - (model.reserve_kw[t] + headroom_kw - balance.exchange[t] + lack)
+            <= 0
+            for t, lack in zip(steps.tolist(), lacking, strict=True)
+        ),
+    )
+    return steps
+
+
+def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
+    cells = sums.used
+    step, bus = np.divmod(cells, model.scenario.network.bus_count)
+    power = model.variables(name, sums.lower[cells], sums.upper[cells], key=model.key(bus, step))
+    places = zip(power, cells.tolist(), strict=True)
+    model.require(f"{name}_sum", (total == sums[cell] for total, cell in places))
+    columns = np.full(model.zoning.zone.shape, -1)
+    columns.flat[cells] = power.columns
+    return power, columns
+
+
+def _limit(model: Model, name: str, exchange: Variables, limit_kw: Floats, sign: int) -> Variables:
+    """A row for each finite limit. How far it may be broken is decided while solving."""
+    beyond = model.variables(f"beyond_{name}_kw", np.zeros(len(exchange)), 0)
+    rows = np.flatnonzero(np.isfinite(limit_kw)).tolist()
+    model.require(name, (sign * (exchange[r] - float(limit_kw[r])) - beyond[r] <= 0 for r in rows))
+    return beyond
+
+
+def _meter(model: Model, exchange: Variables, least_kw: Floats) -> tuple[Variables, Variables]:
+    prices, steps = model.scenario.prices, model.steps
+    bought = model.variables("bought_kw", 0, exchange.upper[:steps].clip(0))
+    sold = model.variables("sold_kw", 0, (-least_kw).clip(0))
+    model.require("meter", (bought[t] - sold[t] == exchange[t] for t in range(steps)))
+    pays_both_ways = prices.export_price > prices.import_price
+    model.pairs.append(Pairs(bought.columns[pays_both_ways], sold.columns[pays_both_ways]))
+
+    def read(point: Floats) -> None:
+        import_kw = point[exchange.columns[:steps]]
+        point[bought.columns], point[sold.columns] = import_kw.clip(0), (-import_kw).clip(0)
+
+    model.derivations.append(read)
+    return bought, sold

@@ -1,0 +1,72 @@
+"""Put the blocks together."""
+
+from dataclasses import dataclass
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.block import Block
+from mosaik_ev.devices.vehicles.charging import uncontrolled
+from mosaik_ev.optimization.model import chargers, islands
+from mosaik_ev.optimization.model.ac import AcNetwork
+from mosaik_ev.optimization.model.balance import Balance, add_balance, add_reserve
+from mosaik_ev.optimization.model.drivers import Drivers, add_drivers, add_satisfaction
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.objectives import add_objectives
+from mosaik_ev.optimization.model.queue import add_queues
+from mosaik_ev.optimization.model.ride_through import add_ride_through
+from mosaik_ev.optimization.model.units import add_units
+from mosaik_ev.optimization.model.vehicles import Vehicles, add_vehicles
+from mosaik_ev.optimization.model.zoning import Zoning
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    model: Model
+    ac: AcNetwork
+    vehicles: Vehicles
+    drivers: Drivers
+    units: list[Block]
+    ordinary: islands.Shed
+    critical: islands.Shed
+    balance: Balance
+    station_keys: Ints
+    reserve_steps: Ints
+    ride_through_starts: Ints
+    uncontrolled_kw: Floats  # per step
+
+
+def build(scenario: Scenario) -> Blocks:
+    zoning, demand, fleet = Zoning(scenario), scenario.demand(), scenario.fleet
+    model, ac = Model(scenario, zoning), AcNetwork(scenario, zoning, demand)
+    uncontrolled_kw = fleet.total_kw(uncontrolled(fleet).power_kw)
+
+    vehicles = add_vehicles(model)
+    drivers = add_drivers(model, vehicles)
+    add_satisfaction(model, uncontrolled_kw)
+    chargers.add_tapers(model, vehicles)
+    station_keys = chargers.add_stations(model, vehicles)
+    add_queues(model, vehicles)
+    units = add_units(model)
+
+    ordinary, critical = islands.add_shedding(model, demand)
+    islands.require_formers(model, units)
+    islands.limit_island_discharge(model, vehicles)
+    ride_through_starts = add_ride_through(model, demand, vehicles, units)
+
+    balance = add_balance(model, demand, ac.idle.losses_kw)
+    reserve_steps = add_reserve(model, balance)
+    add_objectives(model, balance, vehicles)
+    return Blocks(
+        model,
+        ac,
+        vehicles,
+        drivers,
+        units,
+        ordinary,
+        critical,
+        balance,
+        station_keys,
+        reserve_steps,
+        ride_through_starts,
+        uncontrolled_kw,
+    )

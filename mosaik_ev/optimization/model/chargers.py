@@ -1,0 +1,42 @@
+"""What real chargers add: tapers, and limits that a station shares. See also modes.py."""
+
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Ints
+from mosaik_ev.core.linear import Sums
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before
+
+
+def add_tapers(model: Model, vehicles: Vehicles) -> None:
+    slot, limits = taper_limits(model, vehicles, np.arange(len(vehicles.charge)))
+    model.require(
+        "taper", (vehicles.charge[k] <= limit for k, limit in zip(slot, limits, strict=True))
+    )
+
+
+def add_stations(model: Model, vehicles: Vehicles) -> Ints:
+    """Returns `station x steps + step` for each row of "station_limit"."""
+    fleet = model.scenario.fleet
+    station = fleet.stays.station[fleet.slots.stay]
+    limited = np.isin(station, np.flatnonzero(np.isfinite(fleet.station_max_kw)))
+    key = np.where(limited, station * model.steps + fleet.slots.step, 0)
+    total = Sums(len(fleet.station_max_kw) * model.steps)
+    total.add(key, vehicles.charge, limited)
+    total.add(key[vehicles.giving], vehicles.discharge, -1.0 * limited[vehicles.giving])
+    most_kw = fleet.station_max_kw[total.used // model.steps].tolist()
+    model.require(
+        "station_limit",
+        ((-most, total[key], most) for key, most in zip(total.used.tolist(), most_kw, strict=True)),
+    )
+    return total.used
+
+
+def taper_limits(model: Model, vehicles: Vehicles, among: Ints) -> tuple[Ints, list[Any]]:
+    fleet = model.scenario.fleet
+    slot = among[fleet.stays.taper_fall_per_kwh[fleet.slots.stay[among]] > 0]
+    before = energy_before(model, vehicles, slot)
+    lines = zip(before, *(part.tolist() for part in fleet.taper(slot)), strict=True)
+    return slot, [constant - slope * kwh for kwh, constant, slope in lines]

@@ -1,0 +1,86 @@
+"""What drivers are owed, and how a shortage is shared among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.linear import Linear, Variables
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.devices.vehicles.charging import reachable_kwh
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.vehicles import Vehicles
+
+_LEAST_NEED_KWH = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Drivers:
+    stay: Ints
+    missing: Variables  # at departure, leaving aside what the charger cannot reach
+    evenly: Linear  # each priority's worst share missed, times its need
+    by_priority: Linear  # the energy missed, weighted by rank
+    in_turn: tuple[Linear, ...]  # what to minimise, in this order, when some must be short
+
+
+def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
+    fleet = model.scenario.fleet
+    stays, last = fleet.stays, fleet.slots.last
+    present = fleet.slots.count > 0
+    most_kwh = reachable_kwh(fleet)
+
+    def falls_short(name: str, stay: Ints, level_kwh: Floats) -> Variables:
+        missing = model.variables(
+            f"{name}_missing_kwh", 0, level_kwh[stay], key=model.key(stays.number[stay])
+        )
+        places = zip(last[stay], missing, level_kwh[stay].tolist(), strict=True)
+        model.require(name, (vehicles.after(k) + miss >= level for k, miss, level in places))
+        return missing
+
+    # On a cyclic horizon the end is tied to the start, which says more than `keep_kwh`.
+    keeps = present & (stays.keep_kwh > 0) & ~np.isin(np.arange(len(stays)), stays.wraps_from)
+    kept = falls_short("end_energy", np.flatnonzero(keeps), np.minimum(stays.keep_kwh, most_kwh))
+    model.shortfalls[Need.END_ENERGY] += kept.times(1)
+
+    owed_kwh = np.minimum(stays.target_kwh, most_kwh)
+    stay = np.flatnonzero(present & (owed_kwh > 0))
+    missing = falls_short("target", stay, owed_kwh)
+    model.shortfalls[Need.DRIVERS] += missing.times(1)
+
+    need_kwh = (owed_kwh - np.maximum(vehicles.start.lower, stays.min_kwh))[stay]
+    # A driver who needs nothing is drained for no other driver. An island may drain them for its
+    # load, and that loss must not be the share that all others are measured by.
+    least_need_kwh = owed_kwh[stay] if model.zoning.islanded.any() else _LEAST_NEED_KWH
+    drained = missing.times(need_kwh <= _LEAST_NEED_KWH)
+    need_kwh = np.where(need_kwh > _LEAST_NEED_KWH, need_kwh, least_need_kwh)
+    levels, rank = np.unique(stays.priority[stay], return_inverse=True)
+    worst = model.variables("worst_share_missed", np.zeros(len(levels)), np.inf)
+    model.require(
+        "share_missed",
+        (
+            miss <= need * worst[r]
+            for miss, need, r in zip(missing, need_kwh.tolist(), rank, strict=True)
+        ),
+    )
+    evenly = worst.times(np.bincount(rank, need_kwh, len(levels)))
+    by_priority = missing.times(1 + rank)
+    in_turn = (drained, by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
+    return Drivers(stay, missing, evenly, by_priority, in_turn)
+
+
+def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:
+    """1 - |power - uncontrolled power| / (2 x rated power) stays above its minimum."""
+    least = model.scenario.dispatch.min_satisfaction
+    if not least:
+        return
+    room_kw = 2 * model.scenario.fleet.rated_kw * (1 - least)
+    beyond = model.variables("dissatisfaction_kw", np.zeros(model.steps), np.inf)
+    model.shortfalls[Need.SATISFACTION] += beyond.times(1)
+    model.require(
+        "satisfaction",
+        (
+            sign * (model.vehicle_kw[step] - wished_kw) <= room_kw + beyond[step]
+            for step, wished_kw in enumerate(uncontrolled_kw.tolist())
+            for sign in (1, -1)
+        ),
+    )

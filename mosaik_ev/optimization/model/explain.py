@@ -1,0 +1,132 @@
+"""Why a plan costs what it does, and why it gave something up: from the program's duals."""
+
+from collections import Counter
+from typing import Literal
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.listing import listed
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.model.lexicographic import Priorities
+from mosaik_ev.optimization.plan import UNFINISHED, BindingLimit
+from mosaik_ev.optimization.solvers.refinement import Found
+from mosaik_ev.scenario.settings import FIGURES
+
+_BINDS = 1e-4  # of a typical price; tie-breaks are smaller
+_NAMED = 5
+_SHORT_KWH = 1e-3
+_KINDS: tuple[Literal["vm_min", "vm_max", "loading"], ...] = ("vm_min", "vm_max", "loading")
+_PHRASES = {
+    "vm_min": "the lower voltage limit at {}",
+    "vm_max": "the upper voltage limit at {}",
+    "loading": "the rating of {}",
+    "import": "the import limit of {}",
+    "export": "the export limit of {}",
+    "station": "the limit of station {}",
+    "reserve": "the {}",
+}
+
+
+def marginal_prices(solved: Priorities, found: Found, scale: float) -> Floats:
+    """Steps by buses: what one more kWh of load would cost."""
+    rows, model = solved.program.rows, solved.model
+    prices = solved.truth.marginal_prices(found.point, found.duals, found.duals[rows["balance"]])
+    more_reserve = -found.duals[rows["reserve"]] * solved.scenario.dispatch.reserve_share
+    prices[solved.blocks.reserve_steps] += more_reserve[:, None]
+    return prices * scale / model.hours
+
+
+def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[BindingLimit, ...]:
+    scenario, blocks, rows, ac = (
+        solved.scenario,
+        solved.blocks,
+        solved.program.rows,
+        solved.blocks.ac,
+    )
+    network, zoning, steps = scenario.network, solved.model.zoning, solved.model.steps
+    limits = []
+    for step, limit, worth in zip(*solved.truth.binding(found.duals), strict=True):
+        kind, element = _KINDS[ac.kind[limit]], ac.element[limit]
+        name = network.branch_labels[element] if kind == "loading" else network.bus_label(element)
+        limits.append(BindingLimit(int(step), kind, str(name), float(worth * scale)))
+
+    def priced(name: str) -> list[tuple[int, float]]:
+        worth = np.abs(found.duals[rows[name]])
+        return [(int(row), float(worth[row] * scale)) for row in np.flatnonzero(worth > _BINDS)]
+
+    sides: dict[Literal["import", "export"], Floats] = {
+        "import": blocks.balance.most_kw,
+        "export": blocks.balance.least_kw,
+    }
+    for side, limit_kw in sides.items():
+        balances = np.flatnonzero(np.isfinite(limit_kw))
+        limits += [
+            BindingLimit(int(balances[row]), side, "the connection", worth)
+            for row, worth in priced(f"{side}_limit")
+            if balances[row] < steps and zoning.connected[balances[row]]
+        ]
+    for row, worth in priced("station_limit"):
+        station, step = divmod(int(blocks.station_keys[row]), steps)
+        limits.append(BindingLimit(step, "station", scenario.stations[station].name, worth))
+    limits += [
+        BindingLimit(int(blocks.reserve_steps[row]), "reserve", "spinning reserve", worth)
+        for row, worth in priced("reserve")
+    ]
+    return tuple(sorted(limits, key=lambda limit: limit.step))
+
+
+def given_up(solved: Priorities, point: Floats, by_rule: bool) -> tuple[str, ...]:
+    """A sentence for each need that the plan misses, with the limits that stood in its way.
+
+    Only a search that has finished shows that a need cannot be met.
+    """
+    sentences = []
+    is_unfinished = by_rule or None in solved.unfinished
+    if solved.truth.allows_violations() or solved.blocks.ac.blind.any():
+        rest = UNFINISHED if is_unfinished else ", and no device can mend all of that"
+        sentences.append(
+            f"Network limits are broken even without vehicles{rest}. "
+            "The vehicles do not make it worse."
+        )
+    for need, found in solved.missed.items():
+        is_open = by_rule or need in solved.unfinished
+        if isinstance(need, Need):
+            sentence = _what_is_missed(solved, need, point, is_open)
+        else:
+            least = solved.model.terms[need].at(point)
+            cap, verb = solved.scenario.dispatch.caps[need], "was not" if is_open else "cannot be"
+            sentence = f"The cap of {cap:g} on {need} {verb} met: {FIGURES[need]} is {least:g}"
+        sentences.append(f"{sentence}{UNFINISHED if is_open else _because(solved, found)}.")
+    return tuple(sentences)
+
+
+def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool) -> str:
+    total = solved.model.shortfalls[need]
+    missed = point[total.columns]
+    in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
+    amount_kwh = missed.sum() * (1 if in_kwh else solved.model.hours)
+    if need is Need.RIDE_THROUGH:
+        starts = np.unique(solved.blocks.ride_through_starts[missed > missed.max() / 1000])
+        times = [f"{solved.scenario.clock.time_of(step):%Y-%m-%d %H:%M}" for step in starts]
+        return (
+            f"Ride-through {'is not held' if is_open else 'cannot be had'} "
+            f"for an outage from {listed(times, 3)}: "
+            f"up to {missed.max():,.1f} kW of critical load would be lost"
+        )
+    sentence = f"Given up: {amount_kwh:,.3f} kWh of {need.value}"
+    if need is Need.DRIVERS:
+        short = solved.blocks.drivers.stay[missed > _SHORT_KWH]
+        names = list(dict.fromkeys(solved.scenario.fleet.stays.vehicle[short]))
+        sentence += f" ({listed(names, _NAMED)})" if names else ""
+    return sentence
+
+
+def _because(solved: Priorities, found: Found) -> str:
+    limits = [limit for limit in binding_limits(solved, found, 1.0) if limit.kind != "reserve"]
+    counts = Counter(_PHRASES[limit.kind].format(limit.element) for limit in limits)
+    if counts:
+        return ", held back by " + " and ".join(phrase for phrase, _ in counts.most_common(2))
+    if (solved.model.zoning.zone > 0).any():
+        return ", for lack of supply while cut off from the main grid"
+    return ", held back by the devices' own limits"

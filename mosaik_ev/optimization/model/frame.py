@@ -1,0 +1,154 @@
+"""What every block of the model writes into: variables, constraints, named sums and terms."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.linear import NOTHING, Linear, Sums, Variables
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.model.zoning import Zoning
+from mosaik_ev.optimization.solvers.curves import Curves
+from mosaik_ev.optimization.solvers.pairs import Pairs
+from mosaik_ev.scenario.model import Scenario
+
+
+class Model:
+    def __init__(self, scenario: Scenario, zoning: Zoning) -> None:
+        self.scenario, self.zoning = scenario, zoning
+        self.steps, self.hours = scenario.clock.steps, scenario.clock.step_hours
+        self.zone, self.live = zoning.zone, zoning.live
+        self.reserve_from: Collection[str] = scenario.dispatch.reserve_from
+        self.reserve_hours = scenario.dispatch.reserve_hours
+        self.pyomo = pyo.ConcreteModel(scenario.name)
+        cells = self.steps * scenario.network.bus_count
+        self.bus_kw, self.bus_kvar = Sums(cells), Sums(cells)  # consumed, by `cell`
+        self.supply_kw = Sums(cells)  # given by sources that need a formed grid
+        self.vehicle_kw, self.reserve_kw = Sums(self.steps), Sums(self.steps)
+        self.shifted_kw = Sums(self.steps)  # consumed by the units that shift load
+        self.terms: dict[str, Linear] = defaultdict(lambda: NOTHING)
+        self.shortfalls: dict[Need, Linear] = defaultdict(lambda: NOTHING)
+        self.tie_break = NOTHING  # in kW, so that equal plans differ by needless activity
+        self.pairs: list[Pairs] = []
+        self.derivations: list[Callable[[Floats], None]] = []  # make a point's dependents true
+        self.first_step = int(scenario.clock.start.timestamp()) // scenario.clock.step_seconds
+        self.keys: dict[str, tuple[Ints, Ints]] = {}  # columns, and what they are in any window
+        self._curves: list[list[Any]] = []
+        self._width = 0
+
+    def wants(self, objective: str) -> bool:
+        settings = self.scenario.dispatch
+        return any(objective in weights for weights in [*settings.stages, settings.caps])
+
+    def cell(self, step: Ints, bus: Ints | int) -> Ints:
+        return step * self.scenario.network.bus_count + bus
+
+    def key(self, owner: Ints | int, step: Ints | None = None) -> Ints:
+        """What tells a stay's or a bus's variable from the others, in any window."""
+        return np.asarray(owner * 2**32 + (0 if step is None else self.first_step + step))
+
+    def variables(
+        self,
+        name: str,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        binary: bool = False,
+        key: Ints | None = None,
+    ) -> Variables:
+        """A `key` lets the next window start from their values. By default it is the step."""
+        low, high = (np.array(b, dtype=float).ravel() for b in np.broadcast_arrays(lower, upper))
+        bounds = list(zip(low.tolist(), high.tolist(), strict=True))
+        domain = pyo.Binary if binary else pyo.Reals
+        family = pyo.Var(range(len(bounds)), domain=domain, bounds=lambda _, i: bounds[i])
+        self.pyomo.add_component(name, family)
+        columns = self._width + np.arange(len(bounds))
+        self._width += len(bounds)
+        if key is not None or len(bounds) - self.steps in (0, 1):
+            self.keys[name] = columns, self.key(0, np.arange(len(bounds))) if key is None else key
+        return Variables(list(family.values()), columns, low, high)
+
+    def continue_after(self, width: int) -> None:
+        """Number further variables from here, because the program has grown columns of its own."""
+        self._width = width
+
+    def require(self, name: str, relations: Iterable[Any]) -> None:
+        """Add constraints. Their rows are `Program.rows[name]`, in this order."""
+        family = pyo.ConstraintList()
+        self.pyomo.add_component(name, family)
+        for relation in relations:
+            family.add(relation)
+
+    def exclude(
+        self, first: Variables, second: Variables, harmful: Callable[[Floats], Bools]
+    ) -> None:
+        """Allow only one of each pair to be positive, wherever `harmful` says that it matters."""
+        self.pairs.append(Pairs(first.columns, second.columns, harmful))
+
+    def inject(
+        self,
+        step: Ints,
+        bus: Ints | int,
+        variables: Variables,
+        sign: float,
+        kvar_per_kw: ArrayLike = 0.0,
+    ) -> None:
+        """Connect powers to buses. `sign` is 1 for consumption and -1 for supply."""
+        cell = self.cell(step, bus)
+        self.bus_kw.add(cell, variables, sign)
+        self.bus_kvar.add(cell, variables, sign * np.asarray(kvar_per_kw, dtype=float))
+
+    def polynomial(
+        self,
+        name: str,
+        argument: Variables,
+        square: ArrayLike,
+        cube: ArrayLike = 0.0,
+        switch: Variables | None = None,
+    ) -> Linear:
+        """The sum of `square x^2 + cube x^3` over the arguments."""
+        scale = _scale(argument)
+        at_scale = np.asarray(square) * scale**2, np.asarray(cube) * scale**3
+        weight = np.abs(at_scale).sum(axis=0)
+        shape = [part / np.where(weight > 0, weight, 1) for part in at_scale]
+        return self._curve(name, argument, weight, switch, *shape, 0 * scale)
+
+    def exponential(
+        self, name: str, argument: Variables, factor: float, rate: float, switch: Variables
+    ) -> Linear:
+        """The sum of `factor x exp(rate x)` over the arguments whose switch is on."""
+        if rate == 0:
+            return switch.times(factor)
+        scale = _scale(argument)
+        none = 0 * scale
+        return self._curve(name, argument, none + factor, switch, none, none, rate * scale)
+
+    @property
+    def curves(self) -> Curves:
+        empty = [np.zeros(0, np.int64 if c.type == Ints else float) for c in fields(Curves)]
+        return Curves(*(np.concatenate(parts) for parts in zip(empty, *self._curves, strict=True)))
+
+    def _curve(
+        self,
+        name: str,
+        argument: Variables,
+        weight: Floats,
+        switch: Variables | None,
+        *shape: Floats,
+    ) -> Linear:
+        rows = np.flatnonzero(weight)
+        least = np.where(shape[1][rows] > 0, -np.inf, 0)
+        height = self.variables(name, least, np.inf)
+        switches = np.full(len(rows), -1) if switch is None else switch.columns[rows]
+        numbers = [part[rows] for part in (_scale(argument), *shape)]
+        self._curves.append([height.columns, argument.columns[rows], switches, *numbers])
+        return height.times(weight[rows])
+
+
+def _scale(argument: Variables) -> Floats:
+    size = np.maximum(np.abs(argument.lower), np.abs(argument.upper))
+    return np.where(size > 1e-6, size, 1.0)

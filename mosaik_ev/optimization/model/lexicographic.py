@@ -1,0 +1,368 @@
+"""Solve the model in the order of what matters, so that it is never simply infeasible.
+
+First comes a try with nothing given up. If that fails, each need in turn is met as far as it can
+be and then held there: network limits, load, drivers, reserve, caps, and last the objectives.
+
+A search that runs out of time before it has any point gets overtime, unless a plan that serves
+everyone is known already.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.linear import NOTHING, Linear
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization import accuracy
+from mosaik_ev.optimization.model.aims import ROOM_FOR_CURVES, Aims
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.modes import ChargerModes
+from mosaik_ev.optimization.model.network import NetworkTruth
+from mosaik_ev.optimization.plan import Status
+from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held, Refinement
+from mosaik_ev.optimization.solvers.search import Search
+from mosaik_ev.scenario.settings import Objective, Weights
+
+_TIE_BREAK = 1e-5  # of a typical price
+NOTHING_MISSED = 1e-6
+_FIRST_OVERTIME_SECONDS = 0.1
+_WIDENINGS = 2
+_SAME_ARGUMENT = 1e-7  # of its range
+_RELIEF_ROUNDS = 5
+_BEFORE_VEHICLES_HELP = (
+    Need.RAMPS,
+    Need.CRITICAL_LOAD,
+    Need.ORDINARY_LOAD,
+    Need.TRIPS,
+    Need.DRIVERS,
+)
+
+
+class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
+    """The time ran out before the search had a point, and a rule serves everyone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The search for one objective."""
+
+    total: Linear  # in its own unit
+    scale: float
+    searched: Linear  # the total over its scale, with the tie-break
+    bound: float  # on `searched`
+    allowed: float = 0.0  # the asked gap, in the total's unit
+    point: Floats | None = None  # where the search ended
+    has_duals: bool = False
+
+    def excess(self, point: Floats) -> float:
+        """How far the total at `point` may be from the least. Later stages may have raised it."""
+        own = point if self.point is None else self.point
+        excess = (self.searched.at(own) - self.bound) * self.scale
+        return max(excess + self.total.at(point) - self.total.at(own), 0.0)
+
+
+class Priorities:
+    def __init__(
+        self,
+        blocks: Blocks,
+        program: Program,
+        seconds: float,
+        has_other_plan: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """`has_other_plan` tells whether one that serves everyone is known."""
+        self.blocks, self.model, self.scenario = blocks, blocks.model, blocks.model.scenario
+        self.program, self.truth = program, NetworkTruth(blocks, program)
+        curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
+        # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
+        conic = self.scenario.network.is_single_bus or len(curves) > 20 * self.model.steps
+        self.modes = ChargerModes(blocks, program)
+        self.refinement = Refinement(
+            program, curves, pairs, self.truth, seconds, conic, self.modes.is_whole
+        )
+        self.search = Search(self.refinement, self.modes)
+        self._aims = Aims(blocks, self.refinement, self.modes)
+        self._has_other_plan, self._overtime_seconds = has_other_plan, 0.0
+        self._room = {need: program.upper[s.columns] for need, s in self.model.shortfalls.items()}
+        self._spare_collapsed_steps()
+        self._caps = {
+            name: self._add_cap(name, cap) for name, cap in self.scenario.dispatch.caps.items()
+        }
+        self.found: Found | None = None
+        self.missed: dict[Need | Objective, Found] = {}  # with the solve that shows why
+        self.least: dict[Linear, float] = {}  # a bound on each measure of what was missed
+        self.unfinished: set[Need | Objective | None] = set()  # None stands for network limits
+        self.outcomes: list[Outcome] = []  # per objective
+        self.first_try: Outcome | None = None  # its bound holds for plans that give up nothing
+        self.status: Status = "optimal"
+        self.was_convex = True  # in every search so far
+
+    def solve(self) -> Found:
+        stages = self.scenario.dispatch.stages
+        if not any("cost" in weights for weights in stages):
+            stages.append({"cost": 1.0})  # of equally good plans, take the cheapest
+        self._open_needs(False)
+        with self._capped():
+            if not self._minimise(stages[0], last=len(stages) == 1, must_hold=True):
+                self.found = None
+        if self.found is None:
+            self._give_up_in_order()
+            self._minimise(stages[0], last=len(stages) == 1)
+        for number, weights in enumerate(stages[1:], start=2):
+            self._minimise(weights, last=number == len(stages))
+        assert self.found is not None
+        return self.found
+
+    def measures(self, need: Need) -> tuple[Linear, ...]:
+        """What is minimised, in turn, where a need cannot be met."""
+        is_drivers = need is Need.DRIVERS
+        return self.blocks.drivers.in_turn if is_drivers else (self.model.shortfalls[need],)
+
+    @contextmanager
+    def _capped(self) -> Iterator[None]:
+        """Hold the caps, and keep them if a plan is found."""
+        for _, held, cap in self._caps.values():
+            self._enforce(held, cap)
+        yield
+        if self.found is None:
+            self.program.retire(
+                np.array([held.row for held in self.refinement.held], dtype=np.int64)
+            )
+            self.refinement.held.clear()
+
+    def _give_up_in_order(self) -> None:
+        self._open_needs(True)
+        self._keep_network_limits()
+        for need in _BEFORE_VEHICLES_HELP:
+            self._meet(need)
+        if self.truth.allows_violations() and len(self.blocks.vehicles.charge):
+            self._relieve()
+        for need in Need:
+            if need not in _BEFORE_VEHICLES_HELP:
+                self._meet(need)
+        for name, (excess, held, cap) in self._caps.items():
+            self.program.upper[excess.columns] = np.inf
+            self._enforce(held, cap)
+            found = self._search(excess, self._aims.for_need)
+            self._note(found, name)
+            self._advance(found)
+            assert self.found is not None
+            point = self.found.point
+            over = max(held.total.at(point) + excess.at(point) - cap, 0.0)
+            self.program.upper[excess.columns] = over
+            if over > 2 * held.tolerance:
+                self.missed[name] = self.found
+
+    def _keep_network_limits(self) -> None:
+        """Find how far the limits can be kept without vehicles. They must not make it worse."""
+        vehicles, program = self.blocks.vehicles, self.program
+        powers = np.r_[vehicles.charge.columns, vehicles.discharge.columns]
+        most_kw, program.upper[powers] = program.upper[powers], 0
+        for allow in (self.truth.allow_idle_violations, self.truth.allow_any_violation):
+            allow()
+            if self._relieve() or self.search.out_of_time:
+                break
+        program.upper[powers] = most_kw
+        if self.found is None:
+            raise self._no_plan()
+
+    def _relieve(self) -> bool:
+        found = self.found
+        for _ in range(_RELIEF_ROUNDS):
+            violation = self.truth.violation(found.point if found else None)
+            found = self._search(violation, self._aims.for_need, relieving=True)
+            if found is None and self.found is None:
+                break
+            self._note(found, None)
+            if found is None or (self.found and self.found.feasible and not found.feasible):
+                break
+            self.found = found
+            if not self.truth.has_unwatched_violations(found.point, violation):
+                break
+        if self.found is not None:
+            self.truth.allow_violations_of(self.found.point)
+        return self.found is not None
+
+    def _meet(self, need: Need) -> None:
+        total = self.model.shortfalls[need]
+        assert self.found is not None
+        for measure in self.measures(need):
+            if total.at(self.found.point) <= NOTHING_MISSED:
+                self.program.upper[total.columns] = self.found.point[total.columns].clip(0)
+                return
+            self.least[measure] = 0.0
+            if measure.at(self.found.point) > 0:
+                found = self._search(measure, self._aims.for_need)
+                self._note(found, need)
+                self._advance(found, measure)
+                self.least[measure] = max(self.search.bound, 0)
+            value = measure.at(self.found.point)
+            self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
+        if total.at(self.found.point) > NOTHING_MISSED:
+            self.missed[need] = self.found
+
+    def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
+        total = sum((self.model.terms[name] * weight for name, weight in weights.items()), NOTHING)
+        scale = self._typical_price(total)
+        objective = total * (1 / scale) + self.model.tie_break * (_TIE_BREAK * last)
+        gap = partial(self._aims.for_objective, total, scale, last=last)
+        found = self._search(objective, gap)
+        for _ in range(_WIDENINGS):
+            if self.outcomes and not (found and found.feasible) and not self.search.out_of_time:
+                self._widen_earlier_stages()
+                found = self._search(objective, gap)
+        outcome = Outcome(total, scale, objective, self.search.bound)
+        if must_hold:
+            self.first_try = outcome
+            if not (found and found.feasible):
+                if self.search.out_of_time and self._has_other_plan():
+                    raise self._no_plan()
+                if self.search.out_of_time:  # it is not known that anything must be given up
+                    self.status = "time_limit"
+                return False
+        self._note(found)
+        self._advance(found, objective)
+        assert self.found is not None
+        self.outcomes.append(
+            replace(
+                outcome,
+                allowed=self._aims.for_objective(total, scale, found or self.found, True).enough
+                * scale,
+                point=self.found.point,
+                has_duals=self.found is found,
+            )
+        )
+        if not last:
+            least = accuracy.EXACT * max(abs(total.at(self.found.point)) / scale, 1)
+            self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))
+        return True
+
+    def _hold(self, weights: Weights, total: Linear, room: float) -> None:
+        """Keep an objective at the value it has reached, while later ones are minimised."""
+        assert self.found is not None
+        program, curves, point = self.program, self.refinement.curves, self.found.point
+        lossless = self.scenario.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
+        if self._aims.has_curves(total) and lossless:
+            # Strictly convex curves have one optimum, which a limit on their sum would blur.
+            own = np.isin(curves.height, total.columns)
+            argument, margin = curves.argument[own], _SAME_ARGUMENT * curves.scale[own]
+            lower, upper = program.lower[argument], program.upper[argument]
+            program.lower[argument] = np.clip(point[argument] - margin, lower, upper)
+            program.upper[argument] = np.clip(point[argument] + margin, lower, upper)
+            straight = ~np.isin(total.columns, curves.height)
+            total = Linear(total.columns[straight], total.weights[straight])
+        elif self._aims.has_curves(total):
+            room = max(room, ROOM_FOR_CURVES * max(abs(total.at(point)), 1))
+        self._enforce(Held(total, program.add_limit(total, np.inf), room), total.at(point) + room)
+
+    def _widen_earlier_stages(self) -> None:
+        """Around a flat optimum, the room that was left can be below the solvers' precision."""
+        for number in range(len(self._caps), len(self.refinement.held)):
+            held = self.refinement.held[number]
+            self.program.row_upper[held.row] += 10 * held.tolerance
+            self.refinement.held[number] = replace(held, tolerance=10 * held.tolerance)
+
+    def _search(
+        self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
+    ) -> Found | None:
+        incumbent = self.found.point if self.found else None
+        while True:
+            self.truth.begin_stage(incumbent, relieving)
+            try:
+                found = self.search.minimise(objective, gap, incumbent)
+            except SolverError:
+                if incumbent is None:
+                    raise
+                self.search.bound = -np.inf
+                return None  # the plan so far stands, and its status says that a stage failed
+            self.was_convex &= self.truth.is_convex
+            if (found and found.feasible) or not self.search.out_of_time:
+                return found
+            if not self._gets_overtime(has_no_point=relieving and incumbent is None):
+                return None
+
+    def _gets_overtime(self, has_no_point: bool) -> bool:
+        """Double the overtime. Only the search for a very first point may have any amount."""
+        if self.outcomes or self._has_other_plan():
+            return False
+        left = np.inf if has_no_point else accuracy.OVERTIME_SECONDS - self._overtime_seconds
+        seconds = min(max(self._overtime_seconds, _FIRST_OVERTIME_SECONDS), left)
+        if seconds > 0:
+            self._overtime_seconds += seconds
+            self.refinement.extend(seconds)
+        return seconds > 0
+
+    def _note(self, found: Found | None, *subject: Need | Objective | None) -> None:
+        """Keep the status of a search that did not finish."""
+        if found and found.feasible and found.status == "optimal":
+            return
+        self.unfinished.update(subject)
+        timed_out = self.search.out_of_time or self.status == "time_limit"
+        self.status = "time_limit" if timed_out else "iteration_limit"
+
+    def _advance(self, found: Found | None, objective: Linear | None = None) -> None:
+        """Take a stage's point unless it is worse, and let later stages reach it again."""
+        if found is None:
+            return
+        if self.found and self.found.feasible:
+            is_cut = objective is not None and found.status != "optimal"
+            before = objective.at(self.found.point) if objective and is_cut else np.inf
+            if not found.feasible or before < found.value:
+                return
+        self.found = found
+        if found.feasible:
+            self.truth.allow_violations_of(found.point, at_least_as_before=True)
+            for held in self.refinement.held:
+                reached = held.total.at(found.point) - held.total.constant
+                self.program.row_upper[held.row] = max(self.program.row_upper[held.row], reached)
+
+    def _typical_price(self, total: Linear) -> float:
+        """The objective's usual slope per kW. Dividing by it suits the solvers' tolerances."""
+        curves, program = self.refinement.curves, self.program
+        slope = np.abs(total.dense(program.width))
+        slope[curves.height] /= curves.scale
+        slope = slope[(slope > 0) & (program.upper != 1)]
+        return float(np.median(slope)) if len(slope) else 1.0
+
+    def _open_needs(self, is_open: bool) -> None:
+        for need, room in self._room.items():
+            self.program.upper[self.model.shortfalls[need].columns] = room if is_open else 0
+
+    def _add_cap(self, name: Objective, cap: float) -> tuple[Linear, Held, float]:
+        term = self.model.terms[name]
+        scale = self._typical_price(term)
+        excess = Linear(self.program.add_columns(np.zeros(1), np.zeros(1)), np.ones(1))
+        total = term * (1 / scale) + excess * -1
+        tolerance = (
+            accuracy.EXACT
+            * (1 if self.scenario.network.is_single_bus else 50)
+            * max(abs(cap), scale)
+        )
+        return (
+            excess,
+            Held(total, self.program.add_limit(total, np.inf), tolerance / scale),
+            cap / scale,
+        )
+
+    def _enforce(self, held: Held, upper: float) -> None:
+        self.program.row_upper[held.row] = upper - held.total.constant
+        self.refinement.held.append(held)
+
+    def _spare_collapsed_steps(self) -> None:
+        """Where no power flow exists at all, charging can only make it worse."""
+        collapsed = self.blocks.ac.blind[self.scenario.fleet.slots.step]
+        self.program.upper[self.blocks.vehicles.charge.columns[collapsed]] = 0
+
+    def _no_plan(self) -> SolverError:
+        if self.search.out_of_time:
+            self.status = "time_limit"
+            return NoPlanInTime()
+        return SolverError(
+            "The solver found no plan even with every limit relaxed. Look for inputs of very "
+            "different sizes, such as a price or power in the wrong unit."
+        )

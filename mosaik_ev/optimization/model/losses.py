@@ -1,0 +1,143 @@
+"""The network's losses in the program.
+
+Losses are convex in the bus powers, so a plan that pays for them sits on the highest of their
+tangents. Where it would gain from losses that do not exist (a negative price, a binding export
+limit, an island with a surplus), the balance is *pinned* to its latest tangent instead.
+"""
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.model.ac import Observed
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.tangents import Tangents
+from mosaik_ev.optimization.solvers.program import Program
+
+_NOISE = 1e-9  # of the power that could flow
+_WORTH_A_ROW = 0.02  # of the largest error
+_SETTLING_REACH = 5  # how far each power may move, per kW of error
+_FREE_MOVES = 3  # after these, a pinned step that does not settle is boxed in
+
+
+class Losses:
+    def __init__(self, blocks: Blocks, program: Program, buses: Ints, columns: Ints) -> None:
+        self._blocks, self._program = blocks, program
+        self._buses, self._columns = buses, columns
+        zoning, self._height = blocks.model.zoning, blocks.balance.losses.columns
+        self._step = zoning.balance_step
+        self.lossy = (blocks.balance.losses.upper > 0) & ~blocks.ac.blind[self._step]
+        program.lower[self._height[~self.lossy]] = program.upper[self._height[~self.lossy]] = 0
+        self._noise_kw = _NOISE * blocks.balance.size_kw + 1e-7
+        self._bounds = program.lower[columns], program.upper[columns]
+        self.tangents = Tangents(program, columns)
+        self.pinned = np.zeros(len(self._step), dtype=bool)
+        self._settling = np.zeros(len(self._step), dtype=bool)  # pinned only to converge
+        self.was_not_convex = False
+        self._last_power = np.zeros(columns.shape)
+        self._radius_kw = np.full(len(columns), np.inf)
+        self.reset()
+        self._add(blocks.ac.first, self.lossy)
+
+    def reset(self) -> None:
+        """Unpin every balance, since another objective may pay for losses again."""
+        self.tangents.restore(self.tangents.kept)
+        self.pinned[:] = False
+        self._moves = np.zeros(len(self._step), dtype=np.int64)
+        self._last_error_kw = np.full(len(self._step), np.inf)
+        self.open_boxes()
+
+    def open_boxes(self) -> bool:
+        was_boxed = bool(np.isfinite(self._radius_kw).any())
+        self._radius_kw[:] = np.inf
+        self.tangents.restore(self._settling[self.tangents.subject])
+        self.pinned &= ~self._settling
+        self._settling[:] = False
+        self._box(self._last_power)
+        return was_boxed
+
+    def tighten(self, observed: Observed, power: Floats, planned_kw: Floats, gains: Bools) -> int:
+        """`gains` marks the balances in which overstated losses would flatter the plan."""
+        tangents, true_kw = self.tangents, observed.losses_kw
+        judged = self.lossy & observed.solved[self._step]
+        exact = judged & ~observed.drawn_back[self._step]
+        error_kw = planned_kw - true_kw
+        values = tangents.values(power)
+        subject = tangents.subject
+
+        excess_kw = values - true_kw[subject]
+        untrue = tangents.kept & exact[subject] & (excess_kw > 100 * self._noise_kw[subject])
+        self.was_not_convex |= bool((untrue & ~self.pinned[subject]).any())
+        highest_kw = self._highest_kw(power)
+        tangents.drop(untrue)
+
+        inflated = planned_kw > np.maximum(highest_kw, true_kw) + self._noise_kw
+        newly = exact & gains & inflated & ~self.pinned
+        astray = self.pinned & judged & (np.abs(error_kw) > self._noise_kw)
+        self.pinned |= newly
+        self._shrink_boxes(astray, np.abs(error_kw), power)
+        renewed = np.isin(np.arange(len(true_kw)), subject[untrue])
+        wanted = judged & ((error_kw < -self._noise_kw) | ~exact | newly | astray | renewed)
+        self._add(observed, wanted)
+        return int(wanted.sum())
+
+    @property
+    def is_convex(self) -> bool:
+        return not (self.was_not_convex or (self.pinned & ~self._settling).any())
+
+    def settle(self, observed: Observed, power: Floats, off_kw: Floats) -> bool:
+        """Close the last error of some balances by Newton steps, from nearby.
+
+        An objective that hardly depends on the losses would wander among the tangents for ever.
+        """
+        which = self.lossy & (off_kw > 0) & (observed.solved & ~observed.drawn_back)[self._step]
+        self._settling |= which & ~self.pinned
+        self.pinned |= which
+        np.minimum.at(self._radius_kw, self._step[which], _SETTLING_REACH * off_kw[which])
+        self._box(power)
+        self._add(observed, which)
+        return bool(which.any())
+
+    def deepen(self, observed: Observed, power: Floats) -> None:
+        """Add tangents in the balances whose losses are underestimated most at this point."""
+        exact = self.lossy & (observed.solved & ~observed.drawn_back)[self._step]
+        error_kw = np.where(exact, observed.losses_kw - self._highest_kw(power), 0)
+        self._add(observed, error_kw > np.maximum(self._noise_kw, _WORTH_A_ROW * error_kw.max()))
+
+    def _highest_kw(self, power: Floats) -> Floats:
+        tangents, highest_kw = self.tangents, np.full(len(self._step), -np.inf)
+        kept = tangents.kept
+        np.maximum.at(highest_kw, tangents.subject[kept], tangents.values(power)[kept])
+        return highest_kw
+
+    def add_everywhere(self, observed: Observed) -> None:
+        self._add(observed, self.lossy & observed.solved[self._step])
+
+    def pin_again(self, observed: Observed) -> None:
+        self._add(observed, self.pinned & observed.solved[self._step])
+
+    def _add(self, observed: Observed, which: Bools) -> None:
+        blocks, buses, tangents = self._blocks, self._buses, self.tangents
+        balance = np.flatnonzero(which)
+        step = self._step[balance]
+        slopes = blocks.ac.exchange_gradients(observed, balance, buses)
+        zoning = blocks.model.zoning
+        slopes[:, : len(buses)] -= zoning.zone[step][:, buses] == zoning.balance_zone[balance, None]
+        at = observed.power[:, np.r_[buses, buses + blocks.ac.buses]]
+        tangents.suspend((which & self.pinned)[tangents.subject])
+        value = observed.losses_kw[balance]
+        added = tangents.add(step, balance, self._height[balance], value, slopes, at)
+        tangents.make_exact(added[self.pinned[balance]])
+
+    def _shrink_boxes(self, astray: Bools, error_kw: Floats, power: Floats) -> None:
+        self._moves += astray
+        restless = astray & (self._moves > _FREE_MOVES) & (error_kw > self._last_error_kw / 2)
+        step = self._step[restless]
+        self._radius_kw[step] = np.abs(power - self._last_power)[step].max(axis=1, initial=0) / 2
+        self._last_error_kw, self._last_power = error_kw, power
+        self._box(power)
+
+    def _box(self, centre: Floats) -> None:
+        used, (lower, upper) = self._columns >= 0, self._bounds
+        radius_kw = self._radius_kw[:, None]
+        self._program.lower[self._columns[used]] = np.clip(centre - radius_kw, lower, upper)[used]
+        self._program.upper[self._columns[used]] = np.clip(centre + radius_kw, lower, upper)[used]

@@ -1,0 +1,66 @@
+"""What a charger with a minimum power can do in a slot."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.battery import plug_kw
+from mosaik_ev.devices.vehicles.charging import power_floors_kw
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.optimization.model.whole_plans import SAME
+
+REST, UNUSABLE = -1, -2
+
+
+class Mode(IntEnum):
+    """Anything but rest."""
+
+    CHARGES = 0  # at its minimum or more
+    DISCHARGES = 1
+    FILLS = 2  # it stops by itself, within the step
+    MEETS_TARGET = 3
+    EMPTIES = 4
+    TAPERS = 5  # the battery takes less than the minimum
+
+
+class ModeRules:
+    """Which powers a charger can really deliver, as `charging.Batteries` has it."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self.fleet = fleet
+        stays, every = fleet.stays, np.arange(len(fleet.slots))
+        self.floors_kw = power_floors_kw(fleet, every)
+        self.stops_kwh = {
+            Mode.FILLS: stays.max_kwh,
+            Mode.MEETS_TARGET: stays.target_kwh,
+            Mode.EMPTIES: stays.min_kwh,
+        }
+        self._stops_kwh = np.array(list(self.stops_kwh.values()))
+        tapers = stays.taper_fall_per_kwh[fleet.slots.stay] > 0
+        self.taper = np.array([np.full(len(every), np.inf), np.zeros(len(every))])
+        self.taper[:, tapers] = fleet.taper(every[tapers])
+
+    def mode_of(self, slot: Ints, energy_kwh: Floats, power_kw: Floats) -> Ints:
+        up, down = (floor_kw[slot] for floor_kw in self.floors_kw)
+        full, target, empty, tapered = np.abs(power_kw - self._ends_kw(slot, energy_kwh)) < SAME
+        charges = power_kw > 0
+        tests = {
+            REST: np.abs(power_kw) < SAME,
+            Mode.CHARGES: charges & (power_kw > up - SAME),
+            Mode.DISCHARGES: ~charges & (power_kw < SAME - down),
+            Mode.FILLS: charges & full,
+            Mode.MEETS_TARGET: charges & target,
+            Mode.EMPTIES: ~charges & empty,
+            Mode.TAPERS: charges & tapered,
+        }
+        return np.select(list(tests.values()), list(tests), UNUSABLE)
+
+    def _ends_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """The powers that end at each stop, and that of the taper."""
+        fleet, stays = self.fleet, self.fleet.stays
+        stay = fleet.slots.stay[slot]
+        gains_kwh = self._stops_kwh[:, stay] - energy_kwh + fleet.slots.drain_kwh[slot]
+        efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
+        tapered_kw = self.taper[0, slot] - self.taper[1, slot] * energy_kwh
+        return np.concatenate([plug_kw(gains_kwh, fleet.step_hours, *efficiencies), [tapered_kw]])

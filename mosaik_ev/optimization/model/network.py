@@ -1,0 +1,345 @@
+"""Keep the program true to the AC power flow: judge each point, and add tangents where it errs.
+
+Every limit may be broken by its *allowance*, which is 0 unless no plan can keep it.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization.model.ac import Observed
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.losses import Losses
+from mosaik_ev.optimization.model.tangents import Tangents
+from mosaik_ev.optimization.model.units import switches
+from mosaik_ev.optimization.solvers.conic import Bend
+from mosaik_ev.optimization.solvers.program import Program
+
+# Per kind of limit. The tolerances are a tenth of the verdict's.
+_TOLERANCE = np.array([1e-5, 1e-5, 1e-2])
+_PERCENT = np.array([100, 100, 1])
+_EXCHANGE_TOLERANCE = 1e-4  # of the limit
+_BALANCE_TOLERANCE = 1e-6  # of the power that could flow
+_RESERVE_TOLERANCE_KW = 5e-3
+_WORST_PER_STEP = 4
+_RELIEVED_PER_STEP = 40
+_ROUNDS_OF_DROPPING = 20
+_MOST_BEND_ENTRIES = 1_000_000
+_NEAR = 50  # tolerances; a Newton step does not reach a limit that is further off
+_RECENTRINGS = 3
+
+
+class NetworkTruth:
+    def __init__(self, blocks: Blocks, program: Program) -> None:
+        self._blocks, self._program, self.ac = blocks, program, blocks.ac
+        balance = blocks.balance
+        self._all_columns = np.hstack([balance.p_columns, balance.q_columns])
+        self._buses = np.flatnonzero(
+            ((balance.p_columns >= 0) | (balance.q_columns >= 0)).any(axis=0)
+        )
+        self._controlled = np.r_[self._buses, self._buses + self.ac.buses]
+        columns = self._all_columns[:, self._controlled]
+        self.losses = Losses(blocks, program, self._buses, columns)
+        self.tangents = Tangents(program, columns)
+        self._tolerance = _TOLERANCE[self.ac.kind]
+        self._allowance = np.zeros(self.ac.idle.excess.shape)
+        self._slack = np.full(self._allowance.shape, -1)  # its column, once a limit has a tangent
+        self._beyond = np.r_[balance.over.columns, balance.under.columns]
+        limit_kw = np.nan_to_num(np.abs(np.r_[balance.most_kw, balance.least_kw]), posinf=0)
+        size_kw = np.tile(balance.size_kw, 2)
+        self._exchange_size_kw = np.maximum(np.where(limit_kw > 0, limit_kw, size_kw), 1e-3)
+        self._exchange_tolerance_kw = np.where(
+            limit_kw > 0, _EXCHANGE_TOLERANCE * limit_kw, _BALANCE_TOLERANCE * size_kw.clip(max=1e3)
+        ).clip(1e-4)
+        self._reserve = program.matrix()[program.rows["reserve"]]
+        self._relieving = False
+        self._incumbent: Floats | None = None
+        self._rounds = self._recentrings = 0
+        self.was_not_convex = False
+
+    def begin_stage(self, incumbent: Floats | None, relieving: bool = False) -> None:
+        """`incumbent` is a point that is known to be good. `relieving` minimises `violation`."""
+        self._incumbent, self._relieving = incumbent, relieving
+        self._rounds = self._recentrings = 0
+        self.losses.reset()
+
+    def linearise_at(self, point: Floats, step: Ints, limit: Ints) -> None:
+        """Add tangents of the losses and of these limits, at a guess of the optimum."""
+        self.observe(point)
+        observed = self._observed
+        self.losses.add_everywhere(observed)
+        measured = np.isfinite(observed.excess[step, limit])
+        self._add(observed, step[measured], limit[measured])
+
+    def allow_idle_violations(self) -> None:
+        """No limit may be broken further than it is when every device rests."""
+        idle, zoning, balance = self.ac.idle, self._blocks.model.zoning, self._blocks.balance
+        demand_kw = self._blocks.model.scenario.demand().p_kw
+        exchange_kw = (
+            zoning.per_balance(demand_kw + idle.power[:, : self.ac.buses]) + idle.losses_kw
+        )
+        excess = np.where(idle.solved[:, None], idle.excess, np.inf)
+        self._allow(excess, np.r_[exchange_kw - balance.most_kw, balance.least_kw - exchange_kw])
+
+    def allow_any_violation(self) -> None:
+        self._allow(np.full(self._slack.shape, np.inf), np.full(len(self._beyond), np.inf))
+
+    def allow_violations_of(self, point: Floats, at_least_as_before: bool = False) -> None:
+        """Allow each limit to be broken as far as it is at this point."""
+        beyond_kw = self.observe(point)[0][self._beyond]
+        excess = self._observed.excess
+        if at_least_as_before:
+            excess = np.maximum(excess, self._allowance)
+            beyond_kw = np.maximum(beyond_kw, self._program.upper[self._beyond])
+        self._allow(excess, beyond_kw)
+
+    def allows_violations(self) -> bool:
+        beyond = self._program.upper[self._beyond] > 2 * self._exchange_tolerance_kw
+        return bool((self._allowance > 2 * self._tolerance).any() or beyond.any())
+
+    def violation(self, point: Floats | None) -> Linear:
+        """The sum of violations in percent, after adding the worst at `point` to the program."""
+        observed = self.ac.first
+        if point is not None:
+            self.observe(point)
+            observed = self._observed
+        step, limit = _worst(observed.excess / self._tolerance, _RELIEVED_PER_STEP)
+        self._add(observed, step, limit)
+        step, limit = np.nonzero(self._slack >= 0)
+        branches = Linear(self._slack[step, limit], _PERCENT[self.ac.kind[limit]].astype(float))
+        return branches + Linear(self._beyond, 100 / self._exchange_size_kw)
+
+    def violation_percent(self, point: Floats) -> float:
+        """The sum of all violations at `point` that are more than rounding."""
+        beyond_kw = self.observe(point)[0][self._beyond]
+        beyond_kw *= beyond_kw > 2 * self._exchange_tolerance_kw
+        excess = self._observed.excess
+        excess = np.where(excess > 2 * self._tolerance, excess, 0) * _PERCENT[self.ac.kind]
+        return float(excess.sum() + 100 * (beyond_kw / self._exchange_size_kw).sum())
+
+    def has_unwatched_violations(self, point: Floats, violation: Linear) -> bool:
+        """Whether one of the worst violations at `point` is missing from the sum."""
+        self.observe(point)
+        step, limit = _worst(self._observed.excess / self._tolerance, _RELIEVED_PER_STEP)
+        return not np.isin(self._slack[step, limit], violation.columns).all()
+
+    def observe(self, point: Floats) -> tuple[Floats, bool]:
+        blocks, balance = self._blocks, self._blocks.balance
+        self._point = point = np.r_[point, np.zeros(self._program.width - len(point))]
+        power = np.where(self._all_columns >= 0, point[self._all_columns], 0.0)
+        running = switches(blocks.model, blocks.units, point) > 1e-6
+        self._observed = observed = self.ac.observe(power, running)
+        self._power = power[:, self._controlled]
+
+        settled = point.copy()
+        error_kw = (observed.losses_kw - point[balance.losses.columns]) * self.losses.lossy
+        settled[balance.losses.columns] += error_kw
+        settled[balance.exchange.columns] += error_kw
+        self._exchange_kw = exchange_kw = settled[balance.exchange.columns]
+        beyond_kw = np.r_[exchange_kw - balance.most_kw, balance.least_kw - exchange_kw].clip(0)
+        settled[self._beyond] = beyond_kw
+        self._off_kw = beyond_kw - self._program.upper[self._beyond]
+        watched = self._slack >= 0
+        settled[self._slack[watched]] = observed.excess[watched].clip(0)
+        for derive in blocks.model.derivations:
+            derive(settled)
+
+        rows = self._program.rows["reserve"]
+        reserve_lacks_kw = (
+            self._reserve @ settled[: self._reserve.shape[1]] - self._program.row_upper[rows]
+        )
+        return settled, bool(
+            (observed.solved & ~observed.drawn_back | self.ac.blind).all()
+            and (observed.excess <= self._allowance + self._tolerance).all()
+            and (self._off_kw <= self._exchange_tolerance_kw).all()
+            and (reserve_lacks_kw <= _RESERVE_TOLERANCE_KW).all()
+        )
+
+    def is_stale(self) -> bool:
+        return bool(self._stale(binding_only=True).any())
+
+    def tighten(self) -> int:
+        observed, balance = self._observed, self._blocks.balance
+        self._rounds += 1
+        planned_kw = self._point[balance.losses.columns]
+        changes = self.losses.tighten(observed, self._power, planned_kw, self._gains_from_losses())
+
+        allowed = self._allowance
+        if self._relieving:
+            allowed = np.where(self._slack >= 0, self._point[self._slack], allowed)
+        # Half the tolerance, so that a limit is mended before it decides on feasibility.
+        with np.errstate(invalid="ignore"):
+            broken = np.nan_to_num(2 * (observed.excess - allowed) / self._tolerance, nan=0)
+        step, limit = _worst(broken, _RELIEVED_PER_STEP if self._relieving else _WORST_PER_STEP)
+        self._add(observed, step, limit)
+        guarded = self._guard(observed.drawn_back & ~np.isin(np.arange(len(broken)), step))
+        return changes + len(step) + guarded + self._renew(self._stale(binding_only=True))
+
+    def settle(self) -> bool:
+        off_kw = np.where(self._off_kw > self._exchange_tolerance_kw, self._off_kw, 0)
+        return self.losses.settle(self._observed, self._power, off_kw.reshape(2, -1).max(axis=0))
+
+    def is_steady(self) -> bool:
+        return bool(self.losses.lossy.any() and not self.losses.pinned.any())
+
+    def deepen(self) -> None:
+        observed = self._observed
+        self.losses.deepen(observed, self._power)
+        broken = 2 * (observed.excess - self._allowance.clip(max=1e9)) / self._tolerance
+        self._add(observed, *_worst(broken, _WORST_PER_STEP))
+
+    def bend(self, duals: Floats) -> Bend | None:
+        """Losses and limits bend like the bus impedances, times what each is worth."""
+        columns = self._all_columns[:, self._controlled]
+        if ((columns >= 0).sum(axis=1) ** 2).sum() > _MOST_BEND_ENTRIES:
+            return None
+        losses, limits = self.losses.tangents, self.tangents
+        on_losses = np.bincount(losses.step, losses.prices(duals).clip(0), len(columns))
+        on_limits = np.bincount(limits.step, limits.prices(duals) * limits.scale, len(columns))
+        entries = []
+        for power_flow, steps, _ in self._observed.parts:
+            r, x = (np.kron(np.eye(2), _semidefinite(z)) for z in power_flow.impedance(self._buses))
+            for step in steps:
+                used = np.flatnonzero(columns[step] >= 0)
+                block = 2 * (on_losses[step] + on_limits[step]) * r + 2 * on_limits[step] * x
+                places = np.meshgrid(columns[step, used], columns[step, used])
+                entries.append([block[np.ix_(used, used)].ravel(), *(p.ravel() for p in places)])
+        values, row, column = (np.concatenate(part) for part in zip(*entries, strict=True))
+
+        older = losses.row.copy()
+        self.losses.add_everywhere(self._observed)
+        far = limits.values(self._power) < -_NEAR * self._tolerance[limits.subject]
+        width = self._program.width
+        centre = np.r_[self._point, np.zeros(width - len(self._point))]
+        matrix = sparse.csr_array((values, (row, column)), (width, width))
+        return Bend(matrix, centre, np.r_[older, limits.row[far]])
+
+    def let_go(self) -> bool:
+        return self.losses.open_boxes()
+
+    def loosen(self) -> bool:
+        """Tangents far from the incumbent may have cut it off, where the truth is not convex."""
+        if self.let_go():
+            return True
+        if self._incumbent is None or self._recentrings >= _RECENTRINGS:
+            return False
+        self._recentrings += 1
+        self.observe(self._incumbent)
+        self.losses.pin_again(self._observed)
+        return bool(self._renew(self._stale(binding_only=False)) or self.losses.pinned.any())
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every tangent was a valid cut, so that the program's bound is a true one."""
+        network = self._blocks.model.scenario.network
+        if network.is_single_bus:
+            return True
+        upper_voltage = (self.ac.kind[self.tangents.subject] == 1).any()
+        return (
+            network.is_radial
+            and self.losses.is_convex
+            and not (upper_voltage or self.was_not_convex)
+        )
+
+    def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:
+        """Steps by buses: the objective's rise per kW of load, by losses and binding limits."""
+        self.observe(point)
+        zoning, every = self._blocks.model.zoning, np.arange(self.ac.buses)
+        balances = np.arange(len(balance_duals))
+        inside = zoning.zone[zoning.balance_step] == zoning.balance_zone[:, None]
+        slopes = self.ac.exchange_gradients(self._observed, balances, every)[:, : len(every)]
+        slopes = np.where(self.losses.lossy[:, None], slopes, inside)
+        prices = np.zeros(zoning.zone.shape)
+        np.add.at(prices, zoning.balance_step, balance_duals[:, None] * slopes)
+        step, limit, value = self.binding(duals)
+        slopes = self.ac.limit_gradients(self._observed, step, limit, every)[:, : len(every)]
+        np.add.at(prices, step, value[:, None] * slopes)
+        return np.where(zoning.live & ~self.ac.blind[:, None], prices, np.nan)
+
+    def binding(self, duals: Floats) -> tuple[Ints, Ints, Floats]:
+        """The step and number of each limit that binds, and what a unit more of it is worth."""
+        worth = np.zeros(self._slack.shape)
+        np.add.at(worth, (self.tangents.step, self.tangents.subject), self.tangents.prices(duals))
+        step, limit = np.nonzero(worth > 0)
+        return step, limit, worth[step, limit]
+
+    def _allow(self, excess: Floats, beyond_kw: Floats) -> None:
+        self._allowance = excess.clip(0)
+        watched = self._slack >= 0
+        self._program.upper[self._slack[watched]] = self._allowance[watched]
+        self._program.upper[self._beyond] = beyond_kw.clip(0)
+
+    def _add(self, observed: Observed, step: Ints, limit: Ints) -> None:
+        new = self._slack[step, limit] < 0
+        room = self._allowance[step[new], limit[new]]
+        self._slack[step[new], limit[new]] = self._program.add_columns(np.zeros(len(room)), room)
+        slopes = self.ac.limit_gradients(observed, step, limit, self._buses)
+        at = observed.power[:, self._controlled]
+        self.tangents.add(
+            step, limit, self._slack[step, limit], observed.excess[step, limit], slopes, at
+        )
+
+    def _guard(self, collapsing: Bools) -> int:
+        """Where the network collapses before any limit is reached, stay on the solvable side."""
+        observed, step = self._observed, np.flatnonzero(collapsing & self._observed.solved)
+        at = observed.power[step][:, self._controlled]
+        towards = self._power[step] - at
+        towards /= np.abs(towards).max(axis=1, keepdims=True, initial=1e-12)
+        columns = self._all_columns[step][:, self._controlled]
+        self._program.add_rows(columns, towards, -np.inf, (towards * at).sum(axis=1))
+        self.was_not_convex |= len(step) > 0
+        return len(step)
+
+    def _stale(self, binding_only: bool) -> Bools:
+        """Tangents that lie above the truth at the observed point."""
+        tangents, observed = self.tangents, self._observed
+        step, limit = tangents.step, tangents.subject
+        values, tolerance = tangents.values(self._power), self._tolerance[limit]
+        exact = (observed.solved & ~observed.drawn_back)[step] & (
+            tangents.height < len(self._point)
+        )
+        stale = tangents.kept & exact & (values > observed.excess[step, limit] + tolerance)
+        if binding_only:
+            allowed = self._allowance[step, limit]
+            if self._relieving:
+                allowed = self._point[tangents.height.clip(max=len(self._point) - 1)]
+            stale &= values > allowed - tolerance / 10
+        return np.asarray(stale)
+
+    def _renew(self, stale: Bools) -> int:
+        tangents, observed = self.tangents, self._observed
+        step, limit = np.unique([tangents.step[stale], tangents.subject[stale]], axis=1)
+        above = tangents.values(self._power) - observed.excess[tangents.step, tangents.subject]
+        # Dropping can go round in circles. Lowering keeps what was learnt, and so it ends.
+        lowered = stale & np.isfinite(above) & (self._rounds > _ROUNDS_OF_DROPPING)
+        tangents.lower_by(lowered, above)
+        tangents.drop(stale & ~lowered)
+        measured = np.isfinite(observed.excess[step, limit])
+        self._add(observed, step[measured], limit[measured])
+        self.was_not_convex |= bool(stale.any())
+        return len(step)
+
+    def _gains_from_losses(self) -> Bools:
+        model, balance = self._blocks.model, self._blocks.balance
+        prices, step = model.scenario.prices, model.zoning.balance_step
+        exchange_kw, main = self._exchange_kw, model.zoning.balance_zone == 0
+        paid = (prices.import_price[step] < 0) | (
+            (prices.export_price[step] < 0) & (exchange_kw < 0)
+        )
+        paid |= model.wants("exchange_variance")
+        return np.asarray((main & paid) | (exchange_kw < balance.least_kw))
+
+
+def _semidefinite(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * values.clip(0) @ vectors.T)
+
+
+def _worst(score: Floats, count: int) -> tuple[Ints, Ints]:
+    """The step and limit of each step's highest scores above 1."""
+    steps = np.flatnonzero((score > 1).any(axis=1))
+    limit = np.argsort(-score[steps], axis=1, kind="stable")[:, :count]
+    step = np.broadcast_to(steps[:, None], limit.shape)
+    chosen = score[step, limit] > 1
+    return step[chosen], limit[chosen]

@@ -1,0 +1,134 @@
+"""The terms that belong to no one device. Each is the figure that `settings.FIGURES` names."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.linear import NOTHING, Linear, Sums, Variables
+from mosaik_ev.optimization.model.balance import Balance
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.vehicles import Vehicles
+from mosaik_ev.scenario.settings import Objective
+
+
+def add_objectives(model: Model, balance: Balance, vehicles: Vehicles) -> None:
+    imported = balance.exchange.take(np.arange(model.steps))
+    # A scenario that weighs emissions lacks the factor only where nothing can be bought.
+    emitted = np.nan_to_num(model.scenario.prices.emission_kg_per_kwh) * model.hours
+    base_kw = model.scenario.base_net_load_kw
+
+    def load(name: str) -> Variables:
+        return _per_step(model, f"{name}_load_kw", base_kw, model.vehicle_kw, model.shifted_kw)
+
+    terms: dict[Objective, Callable[[], Linear]] = {
+        "bill": lambda: _bill(model, vehicles),
+        "emissions": lambda: balance.bought.times(emitted),
+        "peak": lambda: _extreme(model, "peak_kw", balance.bought, 1),
+        "peak_load": lambda: _extreme(model, "peak_load_kw", load("peak_of"), 1),
+        "range": lambda: _range(model, load("range_of")),
+        "load_variance": lambda: _variance(model, "load", load("variance_of")),
+        "exchange_variance": lambda: _variance(model, "exchange", imported),
+    }
+    model.terms["cost"] += _energy_cost(model, balance) + _demand_charge(model, balance.bought)
+    for objective, term in terms.items():
+        if model.wants(objective):
+            model.terms[objective] += term()
+
+
+def _energy_cost(model: Model, balance: Balance) -> Linear:
+    prices = model.scenario.prices
+    rise = prices.slope_per_kw / 2, prices.curvature_per_kw2 / 3
+    per_hour = balance.bought.times(prices.import_price) + balance.sold.times(-prices.export_price)
+    return (per_hour + model.polynomial("price_rise", balance.bought, *rise)) * model.hours
+
+
+def _demand_charge(model: Model, bought: Variables) -> Linear:
+    demand = model.scenario.prices.demand
+    if not demand.applies:
+        return NOTHING
+    peak = model.variables("billed_peak_kw", demand.peak_so_far_kw, np.inf)
+    blocks = zip(
+        np.split(np.arange(model.steps), np.flatnonzero(np.diff(demand.block)) + 1),
+        demand.block_steps.tolist(),
+        demand.block_means_kw(np.zeros(model.steps)).tolist(),
+        demand.block_period.tolist(),
+        strict=True,
+    )
+    model.require(
+        "billed_peak",
+        (
+            pyo.quicksum(bought.take(steps)) <= count * (peak[period] - metered_kw)
+            for steps, count, metered_kw, period in blocks
+        ),
+    )
+    model.derivations.append(
+        lambda point: point.put(peak.columns, demand.billed_peaks_kw(point[bought.columns]))
+    )
+    at_no_peak = float(demand.charges(np.zeros(len(peak))).sum())
+    return replace(peak.times(demand.rise_per_kw), constant=at_no_peak)
+
+
+def _bill(model: Model, vehicles: Vehicles) -> Linear:
+    scenario, giving = model.scenario, vehicles.giving
+    slots = scenario.fleet.slots
+    fleet = scenario.fleet.stays.fleet[slots.stay]
+    shape = len(scenario.fleets), model.steps
+    buy = np.reshape([terms.tariff.import_price for terms in scenario.fleets], shape)
+    sell = np.reshape([terms.tariff.export_price for terms in scenario.fleets], shape)
+    per_hour = vehicles.charge.times(buy[fleet, slots.step])
+    per_hour += vehicles.discharge.times(-sell[fleet[giving], slots.step[giving]])
+    if guide := scenario.guide_price:
+        # price(base + x) times x, multiplied out
+        base_kw, curvature = scenario.loads.total_kw, guide.curvature_per_kw2
+        total = _per_step(model, "fleet_kw", np.zeros(model.steps), model.vehicle_kw)
+        square = guide.slope_per_kw + 2 * curvature * base_kw
+        per_hour += total.times(guide.per_kwh(base_kw))
+        per_hour += model.polynomial("guide_price", total, square.clip(0), curvature)
+    return per_hour * model.hours
+
+
+def _per_step(model: Model, name: str, base_kw: Floats, *sums: Sums) -> Variables:
+    lower, upper = base_kw + sum(s.lower for s in sums), base_kw + sum(s.upper for s in sums)
+    total = model.variables(name, lower, upper)
+    model.require(
+        f"{name}_sum",
+        (total[t] == base + sum(s[t] for s in sums) for t, base in enumerate(base_kw.tolist())),
+    )
+    return total
+
+
+def _extreme(model: Model, name: str, values: Variables, sign: int) -> Linear:
+    """The largest of the values if `sign` is 1, or minus the smallest if it is -1."""
+    reach = max(np.abs(values.lower).max(), np.abs(values.upper).max())
+    top = model.variables(name, -reach, reach)
+    model.require(f"{name}_covers", (sign * value <= top[0] for value in values))
+    model.derivations.append(
+        lambda point: point.put(top.columns, (sign * point[values.columns]).max())
+    )
+    return top.times(1)
+
+
+def _range(model: Model, load: Variables) -> Linear:
+    return _extreme(model, "range_top_kw", load, 1) + _extreme(model, "range_bottom_kw", load, -1)
+
+
+def _variance(model: Model, name: str, values: Variables) -> Linear:
+    """The mean square distance from a free level, which is least at the mean."""
+    lowest_kw, highest_kw = values.lower.min(), values.upper.max()
+    level = model.variables(f"{name}_mean_kw", lowest_kw, highest_kw)
+    deviation = model.variables(
+        f"{name}_deviation_kw", values.lower - highest_kw, values.upper - lowest_kw
+    )
+    places: Any = zip(deviation, values, strict=True)
+    model.require(f"{name}_deviations", (away == value - level[0] for away, value in places))
+
+    def centre(point: Floats) -> None:
+        point[level.columns] = point[values.columns].mean()
+        point[deviation.columns] = point[values.columns] - point[level.columns]
+
+    model.derivations.append(centre)
+    return model.polynomial(f"{name}_squares", deviation, 1 / model.steps)

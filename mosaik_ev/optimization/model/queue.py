@@ -1,0 +1,119 @@
+"""Stations that swap: when each vehicle gets its point, and when it is done, chosen exactly.
+
+It takes two binaries for a slot and one for a pair of stays, so it suits small problems.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.linear import Variables
+from mosaik_ev.devices.vehicles.fleet import Swap
+from mosaik_ev.devices.vehicles.queue import line_at
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.vehicles import Vehicles
+
+
+def add_queues(model: Model, vehicles: Vehicles) -> None:
+    fleet = model.scenario.fleet
+    for swap in fleet.swaps:
+        line = line_at(fleet.stays, swap.station)
+        line = line[(fleet.slots.count[line] > 0) & ~np.isneginf(fleet.stays.done_h[line])]
+        if len(line) > swap.points:
+            _Queue(model, vehicles, swap, line).add()
+
+
+class _Queue:
+    """Stays are numbered by their place in the line."""
+
+    def __init__(self, model: Model, vehicles: Vehicles, swap: Swap, line: Ints) -> None:
+        self._model, self._vehicles, self._swap, self._line = model, vehicles, swap, line
+        self._name, stays = f"station{swap.station}", model.scenario.fleet.stays
+        self._from_h = stays.arrival_h[line].clip(0)
+        self._until_h = stays.departure_h[line].clip(max=model.steps * model.hours)
+        self._was_done = np.isfinite(stays.done_h[line])
+        nobody = np.zeros(len(line))
+        self._idle = self._variables("idle", nobody, 1, binary=True)  # it is never plugged in
+        self._stays_on = self._variables("stays_on", nobody, 1, binary=True)  # until it leaves
+        self._frees = self._variables("frees_h", self._from_h, self._until_h)
+
+    def add(self) -> None:
+        plugs, dones, power = [], [], []
+        for place in range(len(self._line)):
+            before, plugs_h = self._moment("plugs", place)
+            until, done_h = self._moment("done", place)
+            plugs.append(plugs_h)
+            dones.append(done_h)
+            if not self._was_done[place]:
+                power += self._power_limits(place, before, until)
+        self._model.require(f"{self._name}_power", power)
+        self._free_points(dones)
+        self._wait_in_line(plugs)
+
+    def _variables(self, name: str, lower: Any, upper: Any, binary: bool = False) -> Variables:
+        return self._model.variables(f"{self._name}_{name}", lower, upper, binary)
+
+    def _slots(self, place: int) -> Ints:
+        slots, stay = self._model.scenario.fleet.slots, self._line[place]
+        return np.arange(slots.first[stay], slots.last[stay] + 1)
+
+    def _moment(self, name: str, place: int) -> tuple[Variables, Any]:
+        """A time in a stay, and the part of each of its slots that lies before it."""
+        share: Floats = self._model.scenario.fleet.slots.share[self._slots(place)]
+        part = self._variables(f"{name}{place}", 0 * share, 1)
+        past = self._variables(f"{name}{place}_past", 0 * share[1:], 1, binary=True)
+        self._model.require(
+            f"{self._name}_{name}{place}_in_order",
+            (row for k, gone in enumerate(past) for row in (part[k] >= gone, part[k + 1] <= gone)),
+        )
+        hours = (share * self._model.hours).tolist()
+        elapsed = pyo.quicksum(h * gone for h, gone in zip(hours, part, strict=True))
+        return part, float(self._from_h[place]) + elapsed
+
+    def _power_limits(self, place: int, before: Variables, until: Variables) -> list[Any]:
+        vehicles, slots, rows = self._vehicles, self._model.scenario.fleet.slots, []
+        for k, slot in enumerate(self._slots(place).tolist()):
+            powers = [(vehicles.charge[slot], float(slots.charge_kw[slot]))]
+            if (giving := vehicles.discharge_of[slot]) >= 0:
+                powers.append((vehicles.discharge[giving], float(slots.discharge_kw[slot])))
+            used = pyo.quicksum(kw / most_kw for kw, most_kw in powers if most_kw > 0)
+            rows += [used <= until[k] - before[k], used <= 1 - self._idle[place]]
+        return rows
+
+    def _free_points(self, dones: list[Any]) -> None:
+        """A point is free once its vehicle has left, or has enough and has been swapped."""
+        fleet, rows = self._model.scenario.fleet, []
+        stays, swap_h = fleet.stays, self._swap.hours
+        for place, stay in enumerate(self._line.tolist()):
+            frees, stays_on = self._frees[place], self._stays_on[place]
+            from_h, until_h = float(self._from_h[place]), float(self._until_h[place])
+            if self._was_done[place]:
+                rows.append(frees >= min(float(stays.done_h[stay]) + swap_h, until_h))
+                continue
+            enough_kwh = float(min(stays.enough_kwh[stay], stays.wanted_kwh[stay]))
+            rows += [
+                frees >= from_h + (until_h - from_h) * stays_on,
+                frees >= dones[place] + swap_h * (1 - self._idle[place] - stays_on),
+                self._vehicles.after(fleet.slots.last[stay]) >= enough_kwh * (1 - stays_on),
+            ]
+        self._model.require(f"{self._name}_frees", rows)
+
+    def _wait_in_line(self, plugs: list[Any]) -> None:
+        """When a vehicle is plugged in, fewer than `points` of those before it are still there."""
+        rows = []
+        for place in np.flatnonzero(~self._was_done).tolist():
+            ahead = np.flatnonzero(self._until_h[:place] > self._from_h[place])
+            if len(ahead) < self._swap.points:
+                continue
+            there = self._variables(f"ahead_of{place}", 0 * ahead, 1, binary=True)
+            overlap_h = (self._until_h[ahead] - self._from_h[place]).tolist()
+            rows += [
+                plugs[place] >= self._frees[other] - hours * still
+                for other, hours, still in zip(ahead.tolist(), overlap_h, there, strict=True)
+            ]
+            rows.append(
+                pyo.quicksum(there) <= self._swap.points - 1 + len(ahead) * self._idle[place]
+            )
+        self._model.require(f"{self._name}_in_line", rows)

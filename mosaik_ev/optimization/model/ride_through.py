@@ -1,0 +1,98 @@
+"""Insurance: from every step on, enough is held to carry critical load through an outage.
+
+For each starting step the model has a small island plan of its own, which draws on the energy
+that the real plan holds then.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.linear import Sums
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.devices.block import Block, whole_steps
+from mosaik_ev.devices.loads.profiles import Demand
+from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, stay_above
+from mosaik_ev.plant.zones import lay_out
+
+_LOSS_MARGIN = 2  # sources away from the forming unit can cause more losses than it does
+
+
+def add_ride_through(
+    model: Model,
+    demand: Demand,
+    vehicles: Vehicles,
+    units: Sequence[Block],
+) -> Ints:
+    """Returns the start of each shortfall. A key is `start x length + steps since the start`."""
+    scenario = model.scenario
+    length = whole_steps(scenario.dispatch.ride_through_hours, model.hours)
+    if not length or scenario.off_grid:
+        return np.zeros(0, dtype=np.int64)
+    start, since = np.divmod(np.arange(model.steps * length), length)
+    keys = np.flatnonzero((start + since < model.steps) & ~model.zoning.in_outage[start])
+    need_kw, can_form = _island_need_kw(model, demand)
+    keys = keys[need_kw[(start + since)[keys]] > 0]
+    support = Sums(model.steps * length)
+    backups = [unit.backup(start[keys], since[keys]) for unit in units if unit.backup and can_form]
+    if can_form:
+        _draw_on_vehicles(model, vehicles, keys, length, support)
+    lacking = model.variables("ride_through_lacks_kw", 0, need_kw[(start + since)[keys]])
+    model.shortfalls[Need.RIDE_THROUGH] += lacking.times(model.hours)
+    standby = [sum(given[row] for given in backups) for row in range(len(keys))]
+    places = zip(keys.tolist(), standby, lacking, lacking.upper.tolist(), strict=True)
+    model.require(
+        "ride_through", (support[key] + firm + lack >= need for key, firm, lack, need in places)
+    )
+    return np.asarray(start[keys])
+
+
+def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
+    """Per step: critical load and its losses, less what the sun and wind give."""
+    scenario = model.scenario
+    everyone = np.flatnonzero(scenario.fleet.stays.max_discharge_kw > 0)
+    running = np.ones(len(scenario.units), dtype=bool)
+    layout = lay_out(scenario, Topology(connected=False), None, running, everyone)
+    critical_kw = demand.critical_kw.sum(axis=1)
+    if not layout.formers:
+        return critical_kw, False
+    points = OperatingPoints(demand.critical_kw, demand.critical_kvar)
+    flows = power_flow_for(scenario.network, layout.topology).solve(points, fallback=False)
+    losses_kw = np.where(flows.converged, flows.losses_kw.sum(axis=1), critical_kw)
+    free_kw = scenario.loads.total_kw - scenario.base_net_load_kw
+    return np.where(
+        critical_kw > 0, critical_kw + _LOSS_MARGIN * losses_kw - free_kw.clip(0), 0
+    ), True
+
+
+def _draw_on_vehicles(
+    model: Model, vehicles: Vehicles, keys: Ints, length: int, support: Sums
+) -> None:
+    """Only vehicles that are there as the outage begins count, with what is above their floor."""
+    scenario = model.scenario
+    stays, slots = scenario.fleet.stays, scenario.fleet.slots
+    slot, since = (
+        np.repeat(vehicles.giving, length),
+        np.tile(np.arange(length), len(vehicles.giving)),
+    )
+    key = slots.step[slot] * length + since
+    wanted = (slot + since <= slots.last[slots.stay[slot]]) & np.isin(key, keys)
+    slot, since, key = slot[wanted], since[wanted], key[wanted]
+    given = model.variables("vehicle_ride_through_kw", 0, slots.discharge_kw[slot + since])
+    support.add(key, given)
+    drawn = Sums(len(slots))
+    drawn.add(slot, given, model.hours / stays.discharge_efficiency[slots.stay[slot]])
+
+    stay = slots.stay[drawn.used]
+    floor_kwh = np.maximum(
+        scenario.per_stay("island_discharge_soc") * stays.capacity_kwh, stays.min_kwh
+    )[stay]
+    usable = model.variables("vehicle_usable_kwh", 0, drawn.upper[drawn.used])
+    places = zip(usable, drawn.used.tolist(), strict=True)
+    model.require("vehicle_ride_through", (kwh == drawn[k] for kwh, k in places))
+    before = energy_before(model, vehicles, drawn.used)
+    stay_above(model, "ride_through_floor", before, floor_kwh, when=usable, less=1)

@@ -1,0 +1,144 @@
+"""The general path: build the model, solve it by priority, and read the plan from it."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.model import explain
+from mosaik_ev.optimization.model.around_start import AroundStart, Starts, merit
+from mosaik_ev.optimization.model.build import build
+from mosaik_ev.optimization.model.lexicographic import NoPlanInTime, Outcome, Priorities
+from mosaik_ev.optimization.model.units import commands
+from mosaik_ev.optimization.model.warm_start import WarmStart
+from mosaik_ev.optimization.plan import Plan, SolverReport
+from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.starts import Start
+from mosaik_ev.scenario.model import Scenario
+
+_PRECISION = 1e-5  # relative; ranked objectives and tie-breaks blur a gap by up to this
+
+
+def solve(
+    scenario: Scenario, reason: str, starts: Iterable[Start], warm_start: object = None
+) -> Plan:
+    """Plan a scenario. If the search does not finish, the plan is no worse than the `starts`."""
+    started = time.perf_counter()
+    with PauseGC():  # the collector would walk the growing model again and again
+        blocks = build(scenario)
+        program = Program(blocks.model.pyomo)
+        rules = Starts(blocks, program, starts)
+        seconds = scenario.dispatch.time_limit_seconds
+        searched = Priorities(blocks, program, seconds, rules.serve_everyone)
+    if isinstance(warm_start, WarmStart):
+        warm_start.pass_to(blocks.model, searched.truth, searched.refinement)
+    solved = _best(searched, rules)
+    plan = _read(solved, _report(searched, solved, reason))
+    if isinstance(solved, AroundStart):
+        live = blocks.vehicles.charge.upper + (solved.start.vehicle_kw < 0) > 0
+        plan = replace(
+            plan, vehicle_kw=solved.start.vehicle_kw * live, start_kwh=solved.start.start_kwh
+        )
+    return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
+
+
+def _best(searched: Priorities, rules: Starts) -> Priorities:
+    try:
+        point = searched.solve().point
+    except NoPlanInTime:
+        assert rules.best is not None
+        return rules.best
+    if searched.status == "optimal" or rules.best is None:
+        return searched
+    own = merit(searched, searched.outcomes[0].excess(point))
+    return rules.best if merit(rules.best).beats(own) else searched
+
+
+def _read(solved: Priorities, report: SolverReport) -> Plan:
+    scenario, blocks, found = solved.scenario, solved.blocks, solved.found
+    assert found is not None
+    point, steps, by_rule = found.point, scenario.clock.steps, report.rule is not None
+    in_islands = bool((blocks.model.zoning.zone > 0).any())
+    scale, priced = solved.outcomes[-1].scale, solved.outcomes[-1].has_duals and not by_rule
+    only_cost = scenario.dispatch.stages == [{"cost": 1.0}]
+    return Plan(
+        fleet=scenario.fleet,
+        vehicle_kw=blocks.vehicles.power_kw(point),
+        start_kwh=np.where(
+            scenario.fleet.stays.wraps_from >= 0,
+            point[blocks.vehicles.start.columns],
+            scenario.fleet.stays.start_kwh,
+        ),
+        units=scenario.units,
+        commands=commands(blocks.model, blocks.units, point),
+        import_kw=point[blocks.balance.exchange.columns][:steps],
+        shed_ordinary_kw=blocks.ordinary.table_kw(point) if in_islands else None,
+        shed_critical_kw=blocks.critical.table_kw(point) if in_islands else None,
+        marginal_price=explain.marginal_prices(solved, found, scale)
+        if only_cost and priced
+        else None,
+        binding=explain.binding_limits(solved, found, scale) if priced else (),
+        given_up=explain.given_up(solved, point, by_rule),
+        report=report,
+        warm_start=None
+        if by_rule
+        else WarmStart.of(blocks.model, solved.truth, solved.refinement, found),
+    )
+
+
+def _report(searched: Priorities, solved: Priorities, reason: str) -> SolverReport:
+    """The bounds of the search, against the point that was chosen.
+
+    The objective is the first in rank. The gap is the widest of those that were asked for.
+    """
+    assert solved.found is not None
+    point, asked = solved.found.point, _bounded(searched, solved)
+    excess = np.array([outcome.excess(point) for outcome in asked])
+    size = np.array([max(abs(outcome.total.at(point)), outcome.scale) for outcome in asked])
+    gap = float((excess / size).max()) if solved.found.feasible else np.inf
+    allowed = np.array([outcome.allowed for outcome in asked])
+    is_met = (excess <= np.maximum(allowed, _PRECISION * size)).all()
+    convex = searched.was_convex and not searched.refinement.curves.leaves_convex_part(point)
+    share_gap, unmet_gap_kwh = _shortage_gaps(searched, solved, point)
+    return SolverReport(
+        path="general",
+        reason=reason,
+        solver=" and ".join(sorted(searched.refinement.solvers)),
+        status=searched.status if is_met or searched.status != "optimal" else "iteration_limit",
+        objective=asked[0].total.at(point),
+        gap=gap if np.isfinite(gap) else None,
+        proven=bool(convex and np.isfinite(gap)),
+        seconds=0.0,
+        worst_share_gap=share_gap,
+        unmet_gap_kwh=unmet_gap_kwh,
+        allowed=float(allowed[0]),
+        rule=solved.start.rule if isinstance(solved, AroundStart) else None,
+    )
+
+
+def _bounded(searched: Priorities, solved: Priorities) -> list[Outcome]:
+    """The objectives that were asked for, each with a bound that holds for the chosen plan."""
+    asked = solved.outcomes[: len(solved.scenario.dispatch.stages)]
+    if solved is searched:
+        return asked
+    asked = [replace(outcome, bound=-np.inf) for outcome in asked]
+    if searched.first_try and not (solved.missed or solved.truth.allows_violations()):
+        asked[0] = replace(searched.first_try, allowed=asked[0].allowed)
+    return asked
+
+
+def _shortage_gaps(
+    searched: Priorities, solved: Priorities, point: Floats
+) -> tuple[float | None, float | None]:
+    if Need.DRIVERS not in solved.missed:
+        return None, None
+    drivers = solved.blocks.drivers
+    evenly, total = (
+        max(measure.at(point) - searched.least.get(measure, 0.0), 0.0)
+        for measure in (drivers.evenly, drivers.by_priority)
+    )
+    return evenly / float(drivers.evenly.weights.sum()), total

@@ -1,0 +1,321 @@
+"""Vehicles: power in each slot, and energy along each battery's stays."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.linear import Variables
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.solvers.pairs import Pairs
+
+_OVERFLOW_KWH = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Vehicles:
+    charge: Variables  # per slot
+    discharge: Variables  # per slot in `giving`
+    giving: Ints
+    discharge_of: Ints  # per slot, its row in `discharge` or -1
+    energy: Variables  # after each slot in `tracked`; every stay's last slot is there
+    tracked: Ints
+    energy_of: Ints  # per slot, its row in `energy` or -1
+    start: Variables  # per stay
+
+    def power(self, slot: int | np.integer[Any]) -> Any:
+        row = self.discharge_of[slot]
+        return self.charge[slot] - self.discharge[row] if row >= 0 else self.charge[slot]
+
+    def after(self, slot: int) -> Any:
+        return self.energy[self.energy_of[slot]]
+
+    def power_kw(self, point: Floats) -> Floats:
+        charge_kw, discharge_kw = self.both_ways(point)
+        return np.asarray(charge_kw - discharge_kw)
+
+    def both_ways(self, per_column: Floats) -> Floats:
+        """A row for charging and one for discharging, with a value per slot."""
+        table = np.zeros((2, len(self.charge)))
+        table[0] = per_column[self.charge.columns]
+        table[1, self.giving] = per_column[self.discharge.columns]
+        return table
+
+
+def add_vehicles(model: Model) -> Vehicles:
+    vehicles = _declare(model)
+    _balance_energy(model, vehicles)
+    _link_stays(model, vehicles)
+    _connect(model, vehicles)
+    _add_wear(model, vehicles)
+    _keep_directions_apart(model, vehicles)
+    if "vehicles" in model.scenario.dispatch.reserve_from:
+        _hold_reserve(model, vehicles)
+    return vehicles
+
+
+def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
+    """The energy as each of these slots begins. Their stays must be tracked in every slot."""
+    slots, start, energy = model.scenario.fleet.slots, vehicles.start, vehicles.energy
+    stay = slots.stay[slot]
+    both = Variables(
+        start.items + energy.items,
+        np.r_[start.columns, energy.columns],
+        np.r_[start.lower, energy.lower],
+        np.r_[start.upper, energy.upper],
+    )
+    later = len(start) + vehicles.energy_of[slot] - 1
+    return both.take(np.where(slots.first[stay] == slot, stay, later))
+
+
+def stay_above(
+    model: Model, name: str, energy: Variables, floor_kwh: Floats, when: Variables, less: float
+) -> Variables:
+    """While `when` is positive, `energy - less x when` is at least the floor.
+
+    Returns how far under the floor it may be otherwise.
+    """
+    under = model.variables(f"{name}_under_kwh", 0, (floor_kwh - energy.lower).clip(0))
+    places = zip(energy, when, under, floor_kwh.tolist(), strict=True)
+    model.require(name, (kwh - less * use + below >= floor for kwh, use, below, floor in places))
+
+    def is_under(point: Floats) -> Bools:
+        return point[energy.columns] - less * point[when.columns] < floor_kwh - _OVERFLOW_KWH
+
+    model.pairs.append(Pairs(when.columns, under.columns, is_under, first_yields=not less))
+    return under
+
+
+def _declare(model: Model) -> Vehicles:
+    fleet = model.scenario.fleet
+    stays, slots = fleet.stays, fleet.slots
+    live = model.zoning.live[slots.step, stays.bus[slots.stay]]
+    giving = np.flatnonzero(slots.discharge_kw * live > 0)
+
+    # A battery that only fills needs no more than its last value.
+    falls = (stays.max_discharge_kw > 0) | np.isin(stays.number, list(fleet.driving))
+    followed = falls | (stays.taper_fall_per_kwh > 0) | (stays.min_power_kw > 0)
+    followed |= "vehicles" in model.scenario.dispatch.reserve_from
+    tracked = np.flatnonzero(
+        followed[slots.stay] | (slots.last[slots.stay] == np.arange(len(slots)))
+    )
+
+    linked = (stays.previous >= 0) | (stays.wraps_from >= 0)
+    most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
+    least_kwh = np.where(linked, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh))
+    owner, key = slots.stay[tracked], model.key(stays.number[slots.stay], slots.step)
+    return Vehicles(
+        charge=model.variables("vehicle_charge_kw", 0, slots.charge_kw * live, key=key),
+        discharge=model.variables(
+            "vehicle_discharge_kw", 0, slots.discharge_kw[giving], key=key[giving]
+        ),
+        giving=giving,
+        discharge_of=_rows(giving, len(slots)),
+        energy=model.variables(
+            "vehicle_kwh", (least_kwh * falls)[owner], most_kwh[owner], key=key[tracked]
+        ),
+        tracked=tracked,
+        energy_of=_rows(tracked, len(slots)),
+        start=model.variables(
+            "vehicle_start_kwh",
+            np.where(linked, least_kwh * (stays.wraps_from >= 0), stays.start_kwh),
+            np.where(linked, most_kwh, stays.start_kwh),
+            key=model.key(stays.number),
+        ),
+    )
+
+
+def _balance_energy(model: Model, vehicles: Vehicles) -> None:
+    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    kwh_per_charge = (stays.charge_efficiency * model.hours).tolist()
+    kwh_per_discharge = (model.hours / stays.discharge_efficiency).tolist()
+    driven = np.flatnonzero(slots.drain_kwh > 0)
+    lacking = model.variables("driving_lacks_kwh", 0, slots.drain_kwh[driven])
+    model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, driven))
+    energy = vehicles.energy.take(vehicles.energy_of[driven])
+    spare = model.variables("driving_spare_kwh", 0, energy.upper - energy.lower)
+    places = zip(energy, energy.lower.tolist(), spare, strict=True)
+    model.require("driving", (kwh == least + more for kwh, least, more in places))
+    _forbid_free_energy(model, lacking, spare)
+    drains = {
+        slot: float(slots.drain_kwh[slot]) - lack
+        for slot, lack in zip(driven.tolist(), lacking, strict=True)
+    }
+
+    def balance(row: int, slot: int, stay: int, since: int) -> Any:
+        first = int(slots.first[stay])
+        before = vehicles.energy[row - 1] if since > first else vehicles.start[stay]
+        charging = vehicles.charge.items[max(since, first) : slot + 1]
+        after = before + pyo.quicksum(kwh_per_charge[stay] * charge for charge in charging)
+        if vehicles.discharge_of[slot] >= 0:
+            after -= kwh_per_discharge[stay] * vehicles.discharge[vehicles.discharge_of[slot]]
+        return vehicles.energy[row] == after - drains.get(slot, 0)
+
+    tracked = vehicles.tracked
+    rows = np.array(
+        [np.arange(len(tracked)), tracked, slots.stay[tracked], np.r_[0, tracked + 1][:-1]]
+    )
+    model.require("vehicle_energy", (balance(*row) for row in rows.T.tolist()))
+
+
+def _link_stays(model: Model, vehicles: Vehicles) -> None:
+    """A trip takes its energy. What it lacks to end above the floor is added, at a high rank."""
+    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    leaving = np.flatnonzero((stays.trip_kwh > 0) & (slots.count > 0))
+    floor_kwh = stays.stranded_below_kwh
+    lacking = model.variables("trip_lacks_kwh", 0, (stays.trip_kwh + floor_kwh)[leaving])
+    model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, slots.last[leaving]))
+    lacks = dict(zip(leaving.tolist(), lacking, strict=True))
+    last, trip_kwh = slots.last, stays.trip_kwh.tolist()
+
+    def after_trip(stay: int) -> Any:
+        return vehicles.after(last[stay]) - trip_kwh[stay] + lacks.get(stay, 0)
+
+    spare = model.variables("trip_spare_kwh", 0, (vehicles.start.upper + stays.max_kwh)[leaving])
+    places = zip(lacks, spare, floor_kwh[leaving].tolist(), strict=True)
+    model.require("trip", (after_trip(stay) == floor + more for stay, more, floor in places))
+    _forbid_free_energy(model, lacking, spare)
+    earlier = np.maximum(stays.previous, stays.wraps_from).tolist()
+    # Whole steps cannot close a cycle exactly, so a charger with a minimum may end it fuller.
+    fuller = (stays.wraps_from >= 0) & (stays.min_power_kw > 0)
+    model.require(
+        "linked_stays",
+        (
+            (0, after_trip(left) - vehicles.start[stay], None if fuller[stay] else 0)
+            for stay, left in enumerate(earlier)
+            if left >= 0
+        ),
+    )
+
+
+def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> None:
+    """Energy lacks only in an empty battery. Else it could be invented for a higher priority."""
+    stays = model.scenario.fleet.stays
+    outranked = model.zoning.islanded.any() or len(np.unique(stays.priority)) > 1
+    if outranked and stays.max_discharge_kw.any():
+        model.pairs.append(Pairs(lacking.columns, spare.columns))
+
+
+def _urgency(model: Model, slot: Ints) -> Floats:
+    """By priority; and energy counts as lacking only when the battery has run out, not before."""
+    fleet = model.scenario.fleet
+    rank = np.unique(fleet.stays.priority, return_inverse=True)[1]
+    return np.asarray(
+        1 + rank[fleet.slots.stay[slot]] + 1e-3 * (1 - fleet.slots.step[slot] / model.steps)
+    )
+
+
+def _connect(model: Model, vehicles: Vehicles) -> None:
+    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    directions = (
+        (np.arange(len(slots)), vehicles.charge, 1),
+        (vehicles.giving, vehicles.discharge, -1),
+    )
+    for slot, power, sign in directions:
+        step, stay = slots.step[slot], slots.stay[slot]
+        model.inject(step, stays.bus[stay], power, sign, stays.kvar_per_kw[stay])
+        model.vehicle_kw.add(step, power, sign)
+        model.tie_break += power.times(1)
+    if model.zoning.islanded.any():
+        giving = vehicles.giving
+        cell = model.cell(slots.step[giving], stays.bus[slots.stay[giving]])
+        model.supply_kw.add(cell, vehicles.discharge)
+
+
+def _add_wear(model: Model, vehicles: Vehicles) -> None:
+    scenario, slots, hours = model.scenario, model.scenario.fleet.slots, model.hours
+
+    def per_slot(term: str) -> Floats:
+        return scenario.per_stay(term)[slots.stay]
+
+    model.terms["cost"] += vehicles.charge.times(per_slot("charge_wear_cost_per_kwh") * hours)
+    wear = per_slot("wear_cost_per_kwh")[vehicles.giving]
+    model.terms["cost"] += vehicles.discharge.times(wear * hours)
+
+    on_power, on_change = per_slot("wear_cost_per_kw2_hour"), per_slot("wear_cost_per_change_kw2")
+    worn = np.flatnonzero(on_power)
+    power = model.variables("vehicle_kw", -slots.discharge_kw[worn], slots.charge_kw[worn])
+    model.require(
+        "vehicle_net_power",
+        (net == vehicles.power(slot) for net, slot in zip(power, worn, strict=True)),
+    )
+    model.terms["cost"] += model.polynomial("power_wear", power, on_power[worn] * hours)
+
+    later = np.flatnonzero(on_change * (slots.first[slots.stay] < np.arange(len(slots))))
+    change = model.variables(
+        "vehicle_change_kw",
+        -slots.discharge_kw[later] - slots.charge_kw[later - 1],
+        slots.charge_kw[later] + slots.discharge_kw[later - 1],
+    )
+    model.require(
+        "vehicle_change",
+        (
+            step_up == vehicles.power(slot) - vehicles.power(slot - 1)
+            for step_up, slot in zip(change, later, strict=True)
+        ),
+    )
+    model.terms["cost"] += model.polynomial("change_wear", change, on_change[later])
+
+
+def _keep_directions_apart(model: Model, vehicles: Vehicles) -> None:
+    charge, discharge = vehicles.charge.columns[vehicles.giving], vehicles.discharge.columns
+    model.pairs.append(Pairs(charge, discharge, partial(_netting_harms, model, vehicles)))
+
+
+def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
+    """Netting charge against discharge keeps the plug's power, and leaves more in the battery.
+
+    That harms where the battery overflows or tapers, or its owner sells dearer than they buy.
+    """
+    scenario, giving = model.scenario, vehicles.giving
+    stays, slots = scenario.fleet.stays, scenario.fleet.slots
+    stay, battery = slots.stay[giving], stays.battery[slots.stay]
+    both_kw = np.minimum(point[vehicles.charge.columns[giving]], point[vehicles.discharge.columns])
+    spared_kwh = np.zeros(len(slots))
+    waste = 1 / stays.discharge_efficiency - stays.charge_efficiency
+    spared_kwh[giving] = both_kw * model.hours * waste[stay]
+    extra_kwh = np.cumsum(spared_kwh)
+    extra_kwh -= (extra_kwh - spared_kwh)[slots.first[battery]]
+
+    tracked, energy = vehicles.tracked, vehicles.energy
+    room_kwh = energy.upper - point[energy.columns]
+    exact = (stays.taper_fall_per_kwh > 0) | np.isin(
+        stays.battery, stays.battery[stays.wraps_from >= 0]
+    )
+    room_kwh[exact[slots.stay[tracked]]] = 0
+    overflowing = battery[tracked[extra_kwh[tracked] > room_kwh + _OVERFLOW_KWH]]
+    harms = np.isin(battery[giving], overflowing)
+    if model.wants("bill"):
+        spreads = np.array([f.tariff.export_price - f.tariff.import_price for f in scenario.fleets])
+        harms |= spreads[stays.fleet[stay], slots.step[giving]] > 0
+    return harms
+
+
+def _hold_reserve(model: Model, vehicles: Vehicles) -> None:
+    """As `battery.reserve_kw`."""
+    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    reserve = model.variables("vehicle_reserve_kw", 0, slots.charge_kw + slots.discharge_kw)
+    model.reserve_kw.add(slots.step, reserve)
+    most_kw = slots.discharge_kw.tolist()
+    least_kwh = np.minimum(stays.min_kwh, vehicles.start.upper)[slots.stay].tolist()
+    per_kwh = (stays.discharge_efficiency / model.scenario.dispatch.reserve_hours)[
+        slots.stay
+    ].tolist()
+    model.require(
+        "vehicle_reserve_power",
+        (held <= most_kw[k] + vehicles.power(k) for k, held in enumerate(reserve)),
+    )
+    model.require(
+        "vehicle_reserve_energy",
+        (held <= per_kwh[k] * (vehicles.after(k) - least_kwh[k]) for k, held in enumerate(reserve)),
+    )
+
+
+def _rows(chosen: Ints, count: int) -> Ints:
+    rows = np.full(count, -1)
+    rows[chosen] = np.arange(len(chosen))
+    return rows

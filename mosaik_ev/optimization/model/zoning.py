@@ -1,0 +1,62 @@
+"""The zones of every step, as far as a plan can know them."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.topology import INTACT, Topology
+from mosaik_ev.plant.zones import Layout, lay_out, topology_at
+from mosaik_ev.scenario.model import Scenario
+
+
+class Zoning:
+    """An island counts as live if it holds any unit that could form its grid."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._laid_out = cache(self._lay_out)
+        steps = range(scenario.clock.steps)
+        self.switching = [topology_at(scenario, step) for step in steps]
+        self._forming_stays = [self._forming_stays_at(step) for step in steps]
+        self._all_running = (True,) * len(scenario.units)
+        self.layouts = [self.layout(step, self._all_running) for step in steps]
+        self.zone: Ints = np.array([layout.zone for layout in self.layouts])  # steps by buses
+        self.live: Bools = np.array([layout.live for layout in self.layouts])
+        self.islanded: Bools = self.live & (self.zone > 0)
+        self.connected: Bools = (self.zone == 0).any(axis=1)
+        self.in_outage: Bools = np.array(
+            [any(step in o.steps for o in scenario.outages) for step in steps]
+        )
+        islands = [(step, f.zone) for step in steps for f in self.layouts[step].formers]
+        # One balance per step for the main grid, even if nothing hangs on it, then the islands'.
+        self.balance_step, self.balance_zone = np.array([(step, 0) for step in steps] + islands).T
+
+    def layout(self, step: int, running: Sequence[bool]) -> Layout:
+        return self._laid_out(self.switching[step], tuple(running), self._forming_stays[step])
+
+    def topology(self, step: int, running: Sequence[bool]) -> Topology:
+        """The step's topology with these generators on, or with all if that leaves more live."""
+        layout = self.layout(step, running)
+        complete = len(layout.formers) == len(self.layouts[step].formers)
+        return (layout if complete else self.layouts[step]).topology
+
+    def per_balance(self, per_bus: Floats) -> Floats:
+        """Sum a table of steps by buses, or its flat form, over each balance's buses."""
+        table = per_bus.reshape(self.zone.shape)[self.balance_step]
+        inside = self.zone[self.balance_step] == self.balance_zone[:, None]
+        return np.asarray((table * inside).sum(axis=1))
+
+    def _lay_out(
+        self, topology: Topology, running: tuple[bool, ...], stays: tuple[int, ...]
+    ) -> Layout:
+        on, able = np.array(running, dtype=bool), np.array(stays, dtype=np.int64)
+        return lay_out(self._scenario, topology, None, on, able)
+
+    def _forming_stays_at(self, step: int) -> tuple[int, ...]:
+        scenario, fleet = self._scenario, self._scenario.fleet
+        if self.switching[step] == INTACT or not any(f.forms_grid for f in scenario.fleets):
+            return ()
+        slot = fleet.slots_at(step)
+        return tuple(fleet.slots.stay[slot[fleet.slots.discharge_kw[slot] > 0]].tolist())

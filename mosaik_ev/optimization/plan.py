@@ -1,0 +1,61 @@
+"""What an optimiser hands to the dispatcher."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.records import Immutable
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.units import Units
+from mosaik_ev.devices.vehicles.fleet import Fleet
+
+# `optimal` means that the asked gap was met. `local` means that no plan nearby is better, but that
+# the gap to all plans is wider than asked, or unknown.
+Status = Literal["optimal", "local", "time_limit", "iteration_limit"]
+UNFINISHED = "; the search stopped early, so a better plan may exist"
+
+
+@dataclass(frozen=True)
+class SolverReport:
+    path: Literal["general", "decomposition"]
+    reason: str  # why this path ran
+    solver: str
+    status: Status
+    objective: float
+    gap: float | None  # relative, between the objective and its lower bound
+    proven: bool  # False where there is no gap, or the problem is not convex
+    seconds: float
+    # Only where drivers go short. Priorities weigh them as in `model/drivers.py`.
+    worst_share_gap: float | None = None  # no plan lowers the worst share missed by more
+    unmet_gap_kwh: float | None = None  # nor, at that share, the total
+    allowed: float = 0.0  # the asked gap, in the objective's unit
+    rule: str | None = None  # the rule whose plan this is, where the search found none better
+
+
+@dataclass(frozen=True)
+class BindingLimit:
+    step: int
+    kind: Literal["vm_min", "vm_max", "loading", "import", "export", "station", "reserve"]
+    element: str  # such as "bus 17" or "trafo 0"
+    value_per_unit: float  # what the objective gains per pu, percent or kW of extra room
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Immutable):
+    """Setpoints for a window. Steps count from `first_step`; tables are steps by devices."""
+
+    fleet: Fleet  # the stays that were planned, whose `number` is their row in the scenario
+    vehicle_kw: Floats  # per slot of `fleet`
+    start_kwh: Floats  # per stay of `fleet`; it differs from theirs only on a cyclic horizon
+    units: Units  # the stationary units that were planned
+    commands: Command  # their power and switching
+    report: SolverReport
+    first_step: int = 0
+    import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
+    shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands that it knew of
+    shed_critical_kw: Floats | None = None
+    marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
+    binding: tuple[BindingLimit, ...] = ()
+    given_up: tuple[str, ...] = ()  # sentences: what could not be had, and which limit is why
+    insurance_cost: float | None = None  # what ride-through adds to the cost
+    warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window

@@ -1,0 +1,127 @@
+"""A linear program in sparse matrices that can grow between solves, and its bridge from Pyomo."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.linear import Linear
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A row's dual is the objective's rise per unit that its binding bound is raised."""
+
+    status: Literal["optimal", "infeasible", "time_limit"]
+    point: Floats | None = None
+    bound: float = -np.inf  # nothing feasible has a lower objective
+    duals: Floats = field(default_factory=lambda: np.zeros(0))
+
+
+class Program:
+    """`lower <= x <= upper` and `row_lower <= A x <= row_upper`. Bounds may be edited in place.
+
+    Rows are never removed, so their numbers hold: a row is retired by freeing its bounds.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.lower, self.upper, self.row_lower, self.row_upper = np.zeros((4, 0))
+        self.integer: Bools = np.zeros(0, dtype=bool)
+        self.rows: dict[str, Ints] = {}
+        self._column: dict[int, int] = {}
+        self._blocks: list[Any] = []
+        self.take_in(model)
+
+    def take_in(self, model: Any) -> None:
+        """Add what is new in a Pyomo model. Columns follow the order of its declarations."""
+        every = model.component_data_objects(pyo.Var, sort=False)
+        variables = [variable for variable in every if id(variable) not in self._column]
+        columns = self.add_columns(*_bounds([variable.bounds for variable in variables]))
+        self._column.update(zip(map(id, variables), columns.tolist(), strict=True))
+        self.integer[columns] = [variable.domain is pyo.Binary for variable in variables]
+        for family in model.component_objects(pyo.Constraint):
+            if family.name not in self.rows:
+                self.rows[family.name] = self._add_constraints(list(family.values()))
+
+    def copy(self) -> "Program":
+        """Return one that can be edited and grown on its own."""
+        other = copy.copy(self)
+        vars(other).update({name: copy.copy(part) for name, part in vars(self).items()})
+        return other
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def height(self) -> int:
+        return len(self.row_lower)
+
+    def add_columns(self, lower: Floats, upper: Floats, integer: bool = False) -> Ints:
+        added = self.width + np.arange(len(lower))
+        self.lower, self.upper = np.r_[self.lower, lower], np.r_[self.upper, upper]
+        self.integer = np.r_[self.integer, np.full(len(lower), integer)]
+        return added
+
+    def add_rows(
+        self, columns: Ints, weights: Floats, lower: Floats | float, upper: Floats | float
+    ) -> Ints:
+        """Add a row for each row of these two tables. A column of -1 is left out."""
+        row, place = np.nonzero((columns >= 0) & (weights != 0))
+        entries = (weights[row, place], (row, columns[row, place]))
+        return self._append(sparse.csr_array(entries, (len(columns), self.width)), lower, upper)
+
+    def add_limit(self, total: Linear, upper: float) -> int:
+        """Add the row `total <= upper`."""
+        table = total.columns[None], total.weights[None]
+        return int(self.add_rows(*table, -np.inf, upper - total.constant)[0])
+
+    def retire(self, rows: Ints) -> None:
+        self.row_lower[rows], self.row_upper[rows] = -np.inf, np.inf
+
+    def matrix(self, from_row: int = 0) -> Any:
+        """A's rows from `from_row` on, which must be where an addition began."""
+        blocks, rows = [], self.height
+        for block in reversed(self._blocks):
+            if rows <= from_row:
+                break
+            block.resize((block.shape[0], self.width))
+            blocks.append(block)
+            rows -= block.shape[0]
+        return sparse.vstack([sparse.csr_array((0, self.width)), *blocks[::-1]], format="csr")
+
+    def _append(self, block: Any, lower: Floats | float, upper: Floats | float) -> Ints:
+        added = self.height + np.arange(block.shape[0])
+        self._blocks.append(block)
+        self.row_lower = np.r_[self.row_lower, np.broadcast_to(lower, len(added))]
+        self.row_upper = np.r_[self.row_upper, np.broadcast_to(upper, len(added))]
+        return added
+
+    def _add_constraints(self, constraints: list[Any]) -> Ints:
+        columns: list[int] = []
+        weights: list[float] = []
+        ends, constants, bounds = [0], [], []
+        for constraint in constraints:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            form = generate_standard_repn(body, quadratic=False)
+            if not form.is_linear():
+                raise TypeError(f"{constraint.name} is not linear. Use Model.polynomial.")
+            columns += [self._column[id(variable)] for variable in form.linear_vars]
+            weights += form.linear_coefs
+            ends.append(len(columns))
+            constants.append(form.constant)
+            bounds.append((lower, upper))
+        entries = (np.array(weights, dtype=float), np.array(columns, dtype=np.int64), ends)
+        lowers, uppers = _bounds(bounds)
+        block = sparse.csr_array(entries, (len(constraints), self.width))
+        return self._append(block, lowers - constants, uppers - constants)
+
+
+def _bounds(pairs: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:
+    lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)

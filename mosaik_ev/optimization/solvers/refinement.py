@@ -1,0 +1,308 @@
+"""Refine the linear program until it agrees with the truth at its own optimum.
+
+The truth is the curves and the AC power flow. Integers are relaxed to their bounds here.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.linear import NOTHING, Linear
+from mosaik_ev.optimization.plan import Status
+from mosaik_ev.optimization.solvers.conic import Bend, solve_conic
+from mosaik_ev.optimization.solvers.curves import Curves
+from mosaik_ev.optimization.solvers.highs import Highs
+from mosaik_ev.optimization.solvers.pairs import Pairs
+from mosaik_ev.optimization.solvers.program import Program, Solution
+
+_MOST_ROUNDS = 300
+_ROUNDS_FOR_AIM = 40
+_ROUNDS_BEFORE_INTEGERS = 12
+_ROUNDS_BEFORE_SETTLING = 5
+_MOST_SETTLINGS = 3
+_ROUNDS_PER_NEWTON = 10
+_COLUMNS_PER_ROUND = 600
+_NEWTON_STEPS = 3
+_CENTRE_WEIGHT = 0.6
+
+
+class Truth(Protocol):
+    """The part of the problem that the program only approximates."""
+
+    def observe(self, point: Floats) -> tuple[Floats, bool]:
+        """The point with its true dependent values, and whether it keeps the limits."""
+
+    def is_stale(self) -> bool:
+        """Whether an approximation held the last observed point back where the truth does not."""
+
+    def tighten(self) -> int:
+        """Mend the program at the last observed point. Returns the number of changes."""
+
+    def settle(self) -> bool:
+        """Hold the next point near the last, to close its balances. Returns whether it had to."""
+
+    def is_steady(self) -> bool:
+        """Whether the program underestimates a smooth truth, so that means of points are useful."""
+
+    def deepen(self) -> None:
+        """Learn from the last observed point, which is no optimum of the program."""
+
+    def bend(self, duals: Floats) -> Bend | None:
+        """The truth's curvature at the last observed point, or None if that is too large."""
+
+    def let_go(self) -> bool:
+        """Undo what only served convergence. Returns whether there was any."""
+
+    def loosen(self) -> bool:
+        """Undo what may have made the program infeasible. Returns whether there was any."""
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    point: Floats  # with true values
+    value: float
+    bound: float
+    duals: Floats
+    within_limits: bool
+    whole: bool
+    status: Status = "optimal"
+
+    @property
+    def feasible(self) -> bool:
+        return self.within_limits and self.whole
+
+
+@dataclass(frozen=True)
+class Gap:
+    aim: float  # worth some more rounds
+    enough: float
+    share_of_time: float  # of what is left, for the search among integers
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A limit on a sum that may contain curves or losses, so that only the truth can judge it."""
+
+    total: Linear
+    row: int
+    tolerance: float
+
+
+class Refinement:
+    def __init__(
+        self,
+        program: Program,
+        curves: Curves,
+        pairs: Sequence[Pairs],
+        truth: Truth,
+        seconds: float,
+        prefers_conic: bool,
+        is_whole: Callable[[Floats], bool],
+    ) -> None:
+        """`is_whole` judges integers that the program does not hold."""
+        self.program, self.curves, self.pairs, self.truth = program, curves, pairs, truth
+        self.highs = Highs(program)
+        self.held: list[Held] = []
+        self.solvers: set[str] = set()
+        self.changes = 0
+        self.objective = NOTHING
+        self._deadline = time.monotonic() + seconds
+        self._prefers_conic = prefers_conic and not curves.cube.any()
+        self._is_whole = is_whole
+        self._largest = program.upper.copy()
+        self._has_tangents = np.zeros(len(curves), dtype=bool)
+        self._curves_exact = False
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    def extend(self, seconds: float) -> None:
+        """Allow this much more time, from now if it has run out."""
+        self._deadline = max(self._deadline, time.monotonic()) + seconds
+
+    @property
+    def free_integers(self) -> Bools:
+        return self.program.integer & (self.program.lower < self.program.upper)
+
+    @property
+    def switches(self) -> Bools:
+        """The columns that are the pairs' binaries."""
+        columns = np.concatenate([pairs.switch for pairs in self.pairs])
+        return np.isin(np.arange(self.program.width), columns)
+
+    def aim_at(self, objective: Linear, gap: Callable[[Found], Gap]) -> None:
+        self.objective, self.gap = objective, gap
+        totals = [objective, *(held.total for held in self.held)]
+        self._used = np.isin(self.curves.height, np.concatenate([t.columns for t in totals]))
+
+    def refine(self, diving: bool) -> Found | None:
+        """None means infeasible, or no time. Diving holds each misused pair to its larger side."""
+        best: Found | None = None
+        centre: Found | None = None
+        free_bound, settlings = math.inf, 0  # the bound from before points were held near
+        # Newton steps wait until the rounds have cost about as much as they will.
+        rounds_per_newton = _ROUNDS_PER_NEWTON + self.program.width // _COLUMNS_PER_ROUND
+        for round_ in range(_MOST_ROUNDS):
+            solution = self._solve()
+            if solution.status == "infeasible" and self.truth.loosen():
+                free_bound, settlings = math.inf, settlings + 1
+                continue
+            if solution.point is None:
+                if solution.status == "time_limit":
+                    return best and replace(best, status="time_limit")
+                return best if best and best.feasible else None
+            point, found = solution.point, self._judge(solution)
+            switched = self._switch_misused(point, diving)
+            gap = self.gap(found)
+            allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
+            error = abs(found.value - found.bound)
+            if not found.whole and not switched:
+                close = found.within_limits and error <= allowed / 5
+                if close or round_ >= _ROUNDS_BEFORE_INTEGERS or not self._tighten(point):
+                    return found
+                continue
+            found = replace(found, bound=min(found.bound, free_bound))
+            fresh = not self.truth.is_stale()
+            if fresh and found.feasible and error <= allowed:
+                if found.value - found.bound <= gap.enough or settlings >= _MOST_SETTLINGS:
+                    return found
+                best, free_bound, settlings = better(best, found), math.inf, settlings + 1
+                self.truth.let_go()
+                continue
+            best, changes = better(best, found), self._tighten(point)
+            may_settle = round_ >= _ROUNDS_BEFORE_SETTLING * (1 + settlings) and not switched
+            if may_settle and error <= allowed and self.truth.settle():
+                free_bound = found.bound
+            elif not changes and not switched:
+                closed = found.feasible and found.value - found.bound <= gap.enough
+                return found if closed else replace(best or found, status="iteration_limit")
+            centre = self._between(centre, found) if self.truth.is_steady() else None
+            if centre and (round_ + 1) % rounds_per_newton == 0:
+                centre = self._newton(centre)
+            best = replace(better(best, centre) or found, bound=found.bound, duals=found.duals)
+            if fresh and best.feasible and 0 <= best.value - best.bound <= allowed:
+                return best
+        return best and replace(best, status="iteration_limit")
+
+    @contextmanager
+    def for_now(self) -> Iterator[None]:
+        """Undo, afterwards, every bound that is set in between."""
+        program = self.program
+        lower, upper = program.lower.copy(), program.upper.copy()
+        try:
+            yield
+        finally:
+            program.lower[program.integer], program.upper[program.integer] = 0, 1
+            program.lower[: len(lower)], program.upper[: len(upper)] = lower, upper
+
+    def learn_from(self, point: Floats) -> None:
+        self.truth.observe(point)
+        self._curves_exact = False
+        self._tighten(point)
+
+    def add_first_tangents(self) -> None:
+        bare = self._used & ~self._has_tangents
+        if bare.any():
+            self.curves.add_first_tangents(self.program, bare)
+            self._has_tangents |= bare
+
+    def has_whole_integers(self, point: Floats) -> bool:
+        """Leaving aside the pairs' switches, which only matter while a pair is misused."""
+        own = self.program.integer & ~self.switches
+        values = point[own[: len(point)]]
+        return bool(np.abs(values - values.round()).max(initial=0) < 1e-7) and self._is_whole(point)
+
+    def _between(self, centre: Found | None, found: Found) -> Found:
+        """Vertices zigzag around a smooth optimum. Their running mean gets there much sooner."""
+        if centre is None or self.free_integers.any():
+            return found
+        point = found.point.copy()
+        shared = len(centre.point)
+        weight = _CENTRE_WEIGHT if centre.feasible else _CENTRE_WEIGHT / 2
+        point[:shared] += weight * (centre.point - point[:shared])
+        middle = self._judge(Solution("optimal", point, found.bound, found.duals))
+        self.truth.deepen()
+        return middle
+
+    def _newton(self, centre: Found) -> Found:
+        """On many buses tangents find the optimum slowly, but tangents *at* it prove it at once."""
+        if self.free_integers.any() or self.curves.cube.any():
+            return centre
+        for _ in range(_NEWTON_STEPS):
+            self.truth.observe(centre.point)
+            bend = self.truth.bend(centre.duals)
+            if bend is None:
+                break
+            problem = self.program, self.curves, self._used, self.objective
+            step = solve_conic(*problem, self.seconds_left, bend)
+            if step is None or step.point is None:
+                break
+            centre = self._judge(replace(step, bound=centre.bound, duals=centre.duals))
+            self.truth.deepen()
+        return centre
+
+    def _solve(self) -> Solution:
+        if self._prefers_conic and self._used.any() and not self.free_integers.any():
+            seconds = self.seconds_left
+            solution = solve_conic(self.program, self.curves, self._used, self.objective, seconds)
+            if solution is not None:
+                self.solvers.add("Clarabel")
+                self._curves_exact = True
+                return solution
+        self.add_first_tangents()
+        self.solvers.add("HiGHS")
+        self._curves_exact = False
+        try:
+            return self.highs.solve(self.objective, self.seconds_left)
+        except SolverError:
+            # A program that tight boxes have made barely infeasible can be beyond HiGHS to judge.
+            if not self.truth.loosen():
+                raise
+            return self._solve()
+
+    def _judge(self, solution: Solution) -> Found:
+        assert solution.point is not None
+        point, within_limits = self.truth.observe(solution.point)
+        point[self.curves.height] = self.curves.values(point)
+        upper = self.program.row_upper
+        within_limits &= all(
+            held.total.at(point) - held.total.constant <= upper[held.row] + held.tolerance
+            for held in self.held
+        )
+        misused = any(pairs.misused(solution.point).any() for pairs in self.pairs)
+        whole = not misused and self.has_whole_integers(solution.point)
+        value = self.objective.at(point)
+        return Found(point, value, solution.bound, solution.duals, within_limits, whole)
+
+    def _tighten(self, point: Floats) -> int:
+        changes = self.truth.tighten()
+        if not self._curves_exact:
+            changes += self.curves.add_tangents(self.program, point, self._used)
+        self.changes += changes
+        return changes
+
+    def _switch_misused(self, point: Floats, diving: bool) -> int:
+        switched = 0
+        for pairs in self.pairs:
+            misused = pairs.misused(point)
+            switched += pairs.add_switches(self.program, misused, self._largest)
+            if diving:
+                pairs.fix_switches(self.program, misused, point)
+        self.changes += switched
+        return switched
+
+
+def better(old: Found | None, new: Found | None) -> Found | None:
+    """A feasible point beats an infeasible one; of two infeasible ones, the later is closer."""
+    if old is None or new is None:
+        return old or new
+    new_value = new.value if new.feasible else math.inf
+    return old if old.feasible and old.value <= new_value else new

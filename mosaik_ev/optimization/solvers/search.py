@@ -1,0 +1,210 @@
+"""Minimise one objective with its integers whole.
+
+A mixed-integer program gives the bound and the integers. Refinement, with those held, gives the
+plan and the tangents for the next round.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization.plan import Status
+from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement, better
+
+_MOST_ROUNDS = 30
+_DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)  # the shares that are whole after each part
+# Each attempt's penalty, leeway and parts.
+_ATTEMPTS = ((0.001, 0.0, (1.0,)), (0.01, 0.5, _DIVE), (0.3, 1.0, _DIVE), (10.0, 1.5, _DIVE))
+_MOST_RETREATS = 20
+_ROUNDS_FOR_AIM = 4
+
+
+class LateIntegers(Protocol):
+    """Integers so many that they are rounded first, and enter the program only if that fails."""
+
+    @property
+    def are_pending(self) -> bool: ...
+
+    def hold_at(self, point: Floats, share: float = 1.0) -> None:
+        """Bound the program to the choices of a point in which the first `share` is whole."""
+
+    def ease(self, relaxed: Floats, leeway: float) -> None:
+        """Ask `leeway` whole steps less of what is short already, since not all can round up."""
+
+    def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
+        """A point whose first `share` is whole. The `penalty` keeps it near the relaxed one."""
+
+    def forbid_rounding_up(self, relaxed: Floats, rounded: Floats) -> bool:
+        """Close what was rounded up, by the program's bounds. Returns whether there was any."""
+
+    def least_cost(self, objective: Linear, relaxed: Found) -> float:
+        """What making them whole must add to the relaxed bound, at the least."""
+
+    def declare(self) -> None:
+        """Add them to the program."""
+
+    def completed(self, point: Floats) -> Floats:
+        """A whole point, with their columns filled in."""
+
+
+class Search:
+    def __init__(self, refinement: Refinement, late: LateIntegers) -> None:
+        self._refinement, self._late = refinement, late
+        self.bound = -np.inf  # of the latest search, whether or not it found a point
+        self._integers_timed_out = self._has_rounded = False
+
+    @property
+    def out_of_time(self) -> bool:
+        return self._refinement.seconds_left == 0 or self._integers_timed_out
+
+    def minimise(
+        self, objective: Linear, gap: Callable[[Found], Gap], incumbent: Floats | None
+    ) -> Found | None:
+        """None means infeasible, or, if `out_of_time`, that there was no time for any point.
+
+        The integers of `incumbent`, a point that is known to be feasible, are tried first.
+        """
+        refinement = self._refinement
+        refinement.aim_at(objective, gap)
+        self._integers_timed_out = self._has_rounded = False
+        relaxed = refinement.refine(diving=False)
+        self.bound = relaxed.bound if relaxed else -np.inf
+        if relaxed is None:
+            return None
+        if relaxed.feasible:
+            is_open = relaxed.value - relaxed.bound > refinement.gap(relaxed).enough
+            stalled = is_open and relaxed.status == "optimal"
+            return replace(relaxed, status=self._why_stopped()) if stalled else relaxed
+        has_integers = refinement.free_integers.any() or self._late.are_pending
+        if not has_integers or relaxed.status == "time_limit":
+            return relaxed if relaxed.whole else None
+        if self._late.are_pending:
+            relaxed = replace(
+                relaxed, bound=relaxed.bound + self._late.least_cost(objective, relaxed)
+            )
+        best = None if incumbent is None else self._with_integers_of(incumbent, by_side=True)
+        # The relaxed integers, rounded, are often good enough, and cost only a few pivots.
+        good_enough = relaxed.bound + refinement.gap(relaxed).aim
+        best = self._rounded(relaxed.point, best, good_enough, by_side=True)
+        return self._branch(relaxed, best)
+
+    def _why_stopped(self) -> Status:
+        return "time_limit" if self.out_of_time else "iteration_limit"
+
+    def _branch(self, relaxed: Found, best: Found | None) -> Found | None:
+        refinement, bound = self._refinement, relaxed.bound
+        for round_ in range(_MOST_ROUNDS):
+            gap = refinement.gap(replace(best or relaxed, duals=relaxed.duals))
+            allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
+            if best and best.feasible and best.value - bound <= allowed:
+                break
+            if not refinement.seconds_left:
+                break
+            if (round_ or self._has_rounded) and self._late.are_pending:
+                self._late.declare()
+            pending, changes = self._late.are_pending, refinement.changes
+            if pending and not refinement.free_integers.any():
+                continue
+            refinement.truth.let_go()
+            refinement.add_first_tangents()
+            # Some of the gap is left for what follows, and so is some of the time.
+            whole = refinement.highs.solve_integer(
+                refinement.objective,
+                seconds=gap.share_of_time * refinement.seconds_left / (1 + pending),
+                gap=allowed * (0.4 if pending else 0.7),
+                start=self._late.completed(best.point) if best and best.feasible else None,
+            )
+            if whole.status == "infeasible" and refinement.truth.loosen():
+                continue
+            bound = max(bound, whole.bound)
+            if whole.point is not None:
+                refinement.learn_from(whole.point)
+                if pending:
+                    best = self._rounded(whole.point, best, bound + allowed)
+                    continue
+                best = better(best, self._with_integers_of(whole.point, by_side=False))
+            self._integers_timed_out = whole.status == "time_limit"
+            if whole.status != "optimal" or changes == refinement.changes:
+                break
+        self.bound = bound
+        if best is None:
+            return None
+        gap = refinement.gap(replace(best, duals=relaxed.duals))
+        closed = best.feasible and best.value - bound <= gap.enough
+        status: Status = "optimal" if closed else self._why_stopped()
+        return replace(best, bound=min(bound, best.value), status=status)
+
+    def _rounded(
+        self, point: Floats, best: Found | None, good_enough: float, by_side: bool = False
+    ) -> Found | None:
+        """Hold the program's integers near `point`, then round the late ones."""
+        refinement = self._refinement
+        with refinement.for_now():
+            self._hold_integers(point, by_side)
+            relaxed = refinement.refine(diving=True)
+        if relaxed is None or relaxed.whole or not self._late.are_pending:
+            return better(best, relaxed if relaxed and relaxed.whole else None)
+        allowed = refinement.gap(relaxed).aim
+        if by_side and relaxed.bound > good_enough - allowed / 2:
+            return best  # other integers must be found first
+        self._has_rounded = True
+        for penalty, leeway, shares in _ATTEMPTS:
+            self._late.ease(relaxed.point, leeway)
+            best = better(best, self._dive(relaxed, penalty, shares))
+            if not refinement.seconds_left or (
+                best and best.feasible and best.value <= good_enough
+            ):
+                break
+        return best
+
+    def _dive(self, relaxed: Found, penalty: float, shares: tuple[float, ...]) -> Found | None:
+        """Round part after part, and let the rest make up for the error each time."""
+        refinement = self._refinement
+        found: Found | None = relaxed
+        with refinement.for_now():
+            self._hold(relaxed.point, refinement.free_integers & ~refinement.switches)
+            for share in shares:
+                found = found and self._round_part(found, penalty, share, len(shares) > 1)
+        return found if found and found.whole else None
+
+    def _round_part(
+        self, relaxed: Found, penalty: float, share: float, persists: bool
+    ) -> Found | None:
+        """Where rounding up breaks a limit, the program must find room in other steps."""
+        refinement, late = self._refinement, self._late
+        for _ in range(_MOST_RETREATS if persists else 1):
+            rounded = late.rounded(refinement.objective, relaxed, penalty, share)
+            with refinement.for_now():
+                late.hold_at(rounded, share)
+                found = refinement.refine(diving=True)
+            if found is not None:
+                late.hold_at(rounded, share)
+                return found
+            if not late.forbid_rounding_up(relaxed.point, rounded):
+                break
+            if (found := refinement.refine(diving=True)) is None:
+                break
+            relaxed = found
+        return None
+
+    def _with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
+        with self._refinement.for_now():
+            if self._late.are_pending:
+                self._late.hold_at(point)
+            self._hold_integers(self._late.completed(point) if by_side else point, by_side)
+            return self._refinement.refine(diving=True)
+
+    def _hold_integers(self, point: Floats, by_side: bool) -> None:
+        """`by_side` sets each pair's switch by its larger side, not by the switch's own value."""
+        program = self._refinement.program
+        self._hold(point, self._refinement.free_integers)
+        for pairs in self._refinement.pairs:
+            pairs.fix_switches(program, pairs.switch >= (0 if by_side else len(point)), point)
+
+    def _hold(self, point: Floats, which: Bools) -> None:
+        program, columns = self._refinement.program, np.flatnonzero(which[: len(point)])
+        program.lower[columns] = program.upper[columns] = point[columns].round()

@@ -1,0 +1,125 @@
+"""Move one hand-over at a time to where a plan's prices make its station's energy cheapest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
+from mosaik_ev.devices.vehicles.queue import freed_h, line_at, turn_h
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.scenario.model import Scenario
+
+_SWEEPS = 6
+_LONGEST_CHAIN = 3
+_MOST_EDGES = 12  # of steps, that one hand-over tries
+_MOST_WORK = 1_000_000  # stays times slots at one station
+
+
+def at_the_plans_prices(problem: Scenario, plan: Plan, done_h: Floats) -> Floats:
+    """Every stay keeps room for the energy that it has in `plan`."""
+    fleet, done_h = problem.fleet, done_h.copy()
+    for swap in fleet.swaps:
+        line = line_at(fleet.stays, swap.station)
+        line = line[fleet.slots.count[line] > 0]
+        if 0 < len(line) * fleet.slots.count[line].sum() <= _MOST_WORK:
+            market = _Market(fleet, swap, line, _price(problem, plan), plan.vehicle_kw)
+            done_h[line] = market.bargain(done_h[line])
+    return done_h
+
+
+def _price(problem: Scenario, plan: Plan) -> Floats:
+    """Per slot, what a kWh costs."""
+    stays, slots = problem.fleet.stays, problem.fleet.slots
+    if "bill" in problem.dispatch.stages[0]:
+        tariffs = np.array([terms.tariff.import_price for terms in problem.fleets])
+        return np.asarray(tariffs[stays.fleet[slots.stay], slots.step])
+    price = problem.prices.import_price[slots.step]
+    if plan.marginal_price is None:
+        return price
+    marginal = plan.marginal_price[slots.step, stays.bus[slots.stay]]
+    return np.where(np.isnan(marginal), price, marginal)
+
+
+class _Market:
+    """One station's stays, by their place in line, each with its slots from the cheapest up."""
+
+    def __init__(
+        self, fleet: Fleet, swap: Swap, line: Ints, price: Floats, power_kw: Floats
+    ) -> None:
+        self._fleet, self._swap, self._line = fleet, swap, line
+        slots, place = fleet.slots, np.full(len(fleet.stays), -1)
+        place[line] = np.arange(len(line))
+        slot = np.flatnonzero(place[slots.stay] >= 0)
+        slot = slot[np.lexsort((price[slot], place[slots.stay[slot]]))]
+        self._place, self._price = place[slots.stay[slot]], price[slot]
+        self._first = np.searchsorted(self._place, self._place)
+        self._begins_h = slots.step[slot] * fleet.step_hours
+        self._rate_kw = slots.charge_kw[slot] / slots.share[slot].clip(1e-12)
+        drawn_kw = np.bincount(self._place, power_kw[slot].clip(0), len(line))
+        self._need_kwh = drawn_kw * fleet.step_hours
+        fastest_kw = np.maximum.reduceat(self._rate_kw, np.unique(self._first))
+        self._hours = self._need_kwh / fastest_kw.clip(1e-9)
+        self._dear = 1e3 * (np.abs(self._price).max() + 1)
+
+    def bargain(self, done_h: Floats) -> Floats:
+        """Move one hand-over at a time; when that gains nothing, take those behind it along."""
+        movable = np.isposinf(self._fleet.stays.done_h[self._line]) & ~np.isneginf(done_h)
+        least, takes_along = self._cost(done_h), False
+        for sweep in range(_SWEEPS):
+            before = least
+            for place in np.flatnonzero(movable)[:: 1 if sweep % 2 else -1].tolist():
+                behind = movable & (np.arange(len(movable)) > place) & takes_along
+                for time_h in self._choices_h(place, done_h):
+                    for tried_h in self._moved(done_h, place, time_h, behind):
+                        if (cost := self._cost(tried_h)) < least - 1e-9:
+                            least, done_h = cost, tried_h
+            if least == before and takes_along:
+                break
+            takes_along = least == before
+        return done_h
+
+    def _moved(self, done_h: Floats, place: int, time_h: float, behind: Bools) -> Iterator[Floats]:
+        """With one new time. Those `behind` whose turn it shifts are then done at the earliest."""
+        moved_h = done_h.copy()
+        moved_h[place] = time_h
+        if not behind.any():
+            yield moved_h
+            return
+        was_h = self._plugged_h(done_h)
+        for _ in range(_LONGEST_CHAIN):
+            plugged_h = self._plugged_h(moved_h)
+            shifted = np.flatnonzero(behind & (plugged_h != was_h))
+            if not len(shifted):
+                return
+            first, moved_h = shifted[0], moved_h.copy()
+            moved_h[first] = max(plugged_h[first], 0) + self._hours[first]
+            behind = behind & (np.arange(len(behind)) > first)
+            yield moved_h
+
+    def _choices_h(self, place: int, done_h: Floats) -> list[float]:
+        """Near steps' edges, as it or the next sees them, and with just the time for its need."""
+        own, stays, stay = self._place == place, self._fleet.stays, self._line[place]
+        now_h = min(done_h[place], stays.departure_h[stay], self._begins_h[own].max())
+        edges_h = self._begins_h[own]
+        edges_h = edges_h[np.argsort(np.abs(edges_h - now_h), kind="stable")[:_MOST_EDGES]]
+        hours = self._hours[place]
+        soonest_h = max(self._plugged_h(done_h)[place], 0) + hours
+        edges = [edges_h, edges_h - self._swap.hours, edges_h + hours % self._fleet.step_hours]
+        choices_h = np.unique(np.r_[np.concatenate(edges), soonest_h])
+        return [float(time_h) for time_h in choices_h[choices_h >= soonest_h]]
+
+    def _plugged_h(self, done_h: Floats) -> Floats:
+        stays, line, swap = self._fleet.stays, self._line, self._swap
+        return turn_h(stays, line, swap.points, freed_h(stays, line, done_h, swap))
+
+    def _cost(self, done_h: Floats) -> float:
+        until_h = np.minimum(done_h, self._fleet.stays.departure_h[self._line])[self._place]
+        from_h = np.maximum(self._plugged_h(done_h)[self._place], self._begins_h)
+        hours = np.minimum(until_h, self._begins_h + self._fleet.step_hours) - from_h
+        room_kwh = hours.clip(0) * self._rate_kw
+        cheaper_kwh = np.cumsum(room_kwh) - room_kwh
+        left_kwh = self._need_kwh[self._place] - (cheaper_kwh - cheaper_kwh[self._first])
+        taken_kwh = np.clip(left_kwh, 0, room_kwh)
+        missing_kwh = max(self._need_kwh.sum() - taken_kwh.sum() - 1e-6, 0)
+        return float(taken_kwh @ self._price + self._dear * missing_kwh)

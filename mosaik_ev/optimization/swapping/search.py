@@ -1,0 +1,316 @@
+"""The search for hand-over times. Every plan is judged by playing it against the real queue.
+
+A plan without the queue comes first. It bounds the optimum, and stands if the queue lets it.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.queue import is_swapped, settled
+from mosaik_ev.optimization import accuracy
+from mosaik_ev.optimization.plan import Plan, SolverReport, Status
+from mosaik_ev.optimization.starts import Start, rule_starts
+from mosaik_ev.optimization.swapping import handovers
+from mosaik_ev.optimization.swapping.local_search import at_the_plans_prices
+from mosaik_ev.scenario.model import Scenario
+
+Solve = Callable[[Scenario, Any, Iterable[Start] | None], Plan]
+"""Plans a scenario that has no swapping, from a warm start, and no worse than some starts."""
+
+EXACT_STAYS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
+_EXACT_SHARE_OF_TIME = 0.8  # the rest is for the local search, if the exact one does not finish
+_SAME_KWH = 2e-3
+_CUTS = (0.1, 0.3, 0.6, 1.0)  # of what vehicles take beyond what they are owed
+_REPAIRS = 3
+_IMPROVEMENTS = 9
+
+
+@dataclass(frozen=True, eq=False)
+class _Earlier:
+    """The last plan's hand-overs, for the next window."""
+
+    start: Any
+    number: Ints
+    done_h: Floats
+    unqueued: Any  # the solver's own warm start
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    plan: Plan
+    played: charging.Played
+    lacking_kwh: Floats  # for trips, for drivers and at the end, as played
+    holds: bool  # the queue lets every vehicle have what was planned
+
+    def lacks_more(self, other: "_Trial") -> bool:
+        more_kwh = self.lacking_kwh - other.lacking_kwh
+        differs = np.flatnonzero(np.abs(more_kwh) > _SAME_KWH)
+        return bool(len(differs) and more_kwh[differs[0]] > 0)
+
+    def beats(self, other: "_Trial") -> bool:
+        if self.lacks_more(other) or other.lacks_more(self):
+            return other.lacks_more(self)
+        if self.holds != other.holds:
+            return self.holds
+        theirs = other.plan.report.objective
+        return self.plan.report.objective < theirs - accuracy.EXACT * max(abs(theirs), 1)
+
+
+def solve(problem: Scenario, solve_plainly: Solve, warm_start: Any) -> Plan:
+    earlier = warm_start if isinstance(warm_start, _Earlier) else None
+    return _Search(problem, solve_plainly, earlier).run()
+
+
+class _Search:
+    def __init__(self, problem: Scenario, solve_plainly: Solve, earlier: _Earlier | None) -> None:
+        self._problem, self._fleet, self._solve = problem, problem.fleet, solve_plainly
+        self._earlier, self._started = earlier, time.perf_counter()
+        stays = problem.fleet.stays
+        self._enough_kwh = np.minimum(stays.enough_kwh, stays.wanted_kwh)
+        unqueued = _without_queues(problem.fleet)
+        plan = solve_plainly(replace(problem, fleet=unqueued), earlier and earlier.unqueued, None)
+        self._bound = _tried(unqueued, plan)
+        self._tried_h: list[Floats] = []
+        self._best: _Trial | None = None
+        self._timed_out = plan.report.status == "time_limit"
+
+    def run(self) -> Plan:
+        unqueued = _tried(self._fleet, self._bound.plan)
+        if unqueued.holds and not self._timed_out:
+            return self._handed_on(unqueued, unqueued.plan.report)
+        exact = self._exact()
+        if exact and exact.holds and exact.plan.report.status == "optimal":
+            return self._handed_on(exact, exact.plan.report)
+        self._best = exact
+        if unqueued.holds and (exact is None or unqueued.beats(exact)):
+            self._best = unqueued
+        for done_h in self._guesses():
+            self._try(done_h)
+            if self._is_over():
+                break
+        self._improve()
+        for start in rule_starts(self._problem) if self._is_late() else ():
+            self._try_rule(start)
+        assert self._best is not None
+        return self._handed_on(self._best, self._report(self._best))
+
+    def _exact(self) -> _Trial | None:
+        from mosaik_ev.optimization.model.solve import solve  # Pyomo takes a while to import
+
+        problem, count = self._problem, self._fleet.slots.count[is_swapped(self._fleet)]
+        small = np.count_nonzero(count) <= EXACT_STAYS and count.sum() <= EXACT_SLOTS
+        if not (small and accuracy.is_small(problem)) or problem.dispatch.path == "decomposition":
+            return None
+        if not (left := self._seconds_left()):
+            return None
+        spared_seconds = problem.dispatch.time_limit_seconds - _EXACT_SHARE_OF_TIME * left
+        try:
+            hurried = accuracy.with_less_time(problem, spared_seconds)
+            plan = solve(hurried, "the queue is short, so it is exact", rule_starts(problem))
+        except SolverError:
+            return None
+        self._timed_out |= plan.report.status == "time_limit"
+        return _tried(self._fleet, plan)
+
+    def _guesses(self) -> Iterator[Floats]:
+        """Hand-over times, the most promising first. The later ones are for a shortage."""
+        fleet, stays, wished = self._fleet, self._fleet.stays, self._bound.played
+        if self._earlier is not None:
+            done_h, knows_all = self._as_before(self._earlier)
+            yield handovers.widened(fleet, done_h)
+            if knows_all and not self._is_short():
+                return
+        level_kwh = np.maximum(wished.departure_kwh, self._enough_kwh)
+        gentle = _at_most(fleet, wished.power_kw)
+        quick = [self._quickest(paced, level_kwh) for paced in (gentle, fleet)]
+        for played in quick:
+            yield handovers.in_step_with(fleet, played, wished.power_kw)
+            if self._earlier is not None and not self._is_short():
+                return
+        # Uncontrolled charging fits into these windows, so the plan in them does no worse.
+        yield handovers.widened(fleet, charging.uncontrolled(fleet).done_h)
+        kept_kwh = np.maximum(self._enough_kwh, stays.keep_kwh)
+        leaner = [level_kwh + cut * (self._enough_kwh - level_kwh) for cut in _CUTS]
+        for number, level in enumerate([level_kwh, kept_kwh, *leaner]):
+            if number > 2 and not self._fails_someone():
+                return
+            for paced, share in ((gentle, 0.0), (fleet, 0.0), (fleet, 0.5)):
+                if not self._is_short():
+                    return
+                yield handovers.spread(fleet, self._quickest(paced, level).done_h, share)
+
+    def _as_before(self, earlier: _Earlier) -> tuple[Floats, bool]:
+        passed_h = (self._problem.clock.start - earlier.start).total_seconds() / 3600
+        known = dict(zip(earlier.number.tolist(), earlier.done_h - passed_h, strict=True))
+        numbers = self._fleet.stays.number.tolist()
+        done_h = np.array([known.get(number, np.inf) for number in numbers], dtype=float)
+        return done_h, set(numbers) <= set(known)
+
+    def _quickest(self, fleet: Fleet, level_kwh: Floats) -> charging.Played:
+        fleet = _starting_as(fleet, self._bound.plan)
+        rule = charging.charging_to(fleet, level_kwh)
+        return charging.play(fleet, rule, level_kwh[fleet.slots.stay])
+
+    def _improve(self) -> None:
+        """Move hand-overs by the plan's prices; give unused time to those after, or before."""
+        fleet, failures = self._fleet, 0
+        for turn in range(_IMPROVEMENTS if self._earlier is None else 0):
+            best = self._best
+            if best is None or failures == 3 or self._is_over():
+                return
+            done_h, needed_h = best.played.done_h, None
+            if turn % 3 == 0:
+                done_h = at_the_plans_prices(self._problem, best.plan, done_h)
+            elif turn % 3 == 2:
+                needed_h = handovers.first_needed_h(settled(fleet, done_h), best.played.power_kw)
+            self._try(handovers.widened(fleet, done_h, needed_h))
+            failures = failures + 1 if self._best is best else 0
+
+    def _try(self, done_h: Floats) -> None:
+        """Plan in these windows. One left short would keep its point, so it gets more of both."""
+        if any(np.allclose(done_h, tried_h, rtol=0, atol=1e-6) for tried_h in self._tried_h):
+            return
+        self._tried_h.append(done_h)
+        stays = self._fleet.stays
+        for repair in range(_REPAIRS + 1):
+            hands_over = (done_h < np.inf) & np.isposinf(stays.done_h) & is_swapped(self._fleet)
+            windows = self._windows(done_h, hands_over, first=repair > 0)
+            trial = self._plan_in(windows, None)
+            plan = trial.plan
+            missing_kwh = self._enough_kwh - _tried(windows, plan).played.departure_kwh
+            short = hands_over & (missing_kwh > _SAME_KWH / 4) & (windows.slots.count > 0)
+            if trial.holds or not short.any() or not self._is_short():
+                return
+            if repair:
+                done_h = self._lengthened(windows, plan, np.where(short, missing_kwh, 0.0))
+
+    def _try_rule(self, start: Start) -> None:
+        """Plan in the windows that a rule's own run has, and no worse than that rule."""
+        self._plan_in(settled(self._fleet, start.done_h), [start])
+
+    def _plan_in(self, windows: Fleet, starts: Iterable[Start] | None) -> _Trial:
+        problem = replace(self._problem, fleet=windows)
+        problem = accuracy.with_less_time(problem, time.perf_counter() - self._started)
+        trial = _tried(self._fleet, self._solve(problem, None, starts))
+        self._timed_out |= trial.plan.report.status == "time_limit"
+        if self._best is None or trial.beats(self._best):
+            self._best = trial
+        return trial
+
+    def _windows(self, done_h: Floats, hands_over: Bools, first: bool) -> Fleet:
+        windows = settled(self._fleet, done_h)
+        stays = windows.stays
+        stays = replace(
+            stays,
+            target_kwh=np.maximum(stays.target_kwh, hands_over * self._enough_kwh),
+            priority=stays.priority + first * hands_over * (np.ptp(stays.priority) + 1),
+        )
+        return replace(windows, stays=stays)
+
+    def _lengthened(self, windows: Fleet, plan: Plan, missing_kwh: Floats) -> Floats:
+        """Long enough for what is missing, at the pace that the plan has managed."""
+        stays, slots = windows.stays, windows.slots
+        given_kw, share = (
+            np.bincount(slots.stay, v, len(stays)) for v in (plan.vehicle_kw, slots.share)
+        )
+        pace_kw = np.maximum(given_kw / share.clip(1e-9), stays.max_charge_kw / 10).clip(1e-9)
+        more_h = 1.2 * missing_kwh / stays.charge_efficiency / pace_kw
+        longer_h = np.maximum(stays.done_h, stays.plugged_h.clip(0)) + more_h
+        return handovers.widened(self._fleet, np.where(missing_kwh > 0, longer_h, stays.done_h))
+
+    def _is_short(self) -> bool:
+        return self._best is None or not self._best.holds or self._best.lacks_more(self._bound)
+
+    def _fails_someone(self) -> bool:
+        """Whether trips or drivers go short, which matters more than the energy at the end."""
+        best, bound_kwh = self._best, self._bound.lacking_kwh
+        return not (best and best.holds and (best.lacking_kwh <= bound_kwh + _SAME_KWH)[:2].all())
+
+    def _seconds_left(self) -> float:
+        spent_seconds = time.perf_counter() - self._started
+        return max(self._problem.dispatch.time_limit_seconds - spent_seconds, 0.0)
+
+    def _is_late(self) -> bool:
+        return self._timed_out or not self._seconds_left()
+
+    def _is_over(self) -> bool:
+        if not self._seconds_left():
+            return True
+        return self._best is not None and self._report(self._best).status == "optimal"
+
+    def _report(self, best: _Trial) -> SolverReport:
+        """The gap is to the plan without a queue, and exists only if both serve the same needs."""
+        report, bound = best.plan.report, self._bound.plan.report
+        same = best.holds and not (best.lacks_more(self._bound) or self._bound.lacks_more(best))
+        gap, close = None, False
+        if same and bound.gap is not None and len(self._problem.dispatch.stages) == 1:
+            above = max(report.objective - bound.objective + bound.gap * abs(bound.objective), 0)
+            gap = above / max(abs(report.objective), 1e-9)
+            close = above <= bound.allowed
+        stopped: Status = "time_limit" if self._is_late() else "iteration_limit"
+        finished = report.status if bound.status == "optimal" else bound.status
+        return replace(
+            report,
+            reason=f"the hand-overs at its stations were searched for, and {report.reason}",
+            status=finished if close else stopped,
+            gap=gap,
+            proven=close and bound.proven,
+        )
+
+    def _handed_on(self, trial: _Trial, report: SolverReport) -> Plan:
+        number, unqueued = self._fleet.stays.number, self._bound.plan.warm_start
+        return replace(
+            trial.plan,
+            fleet=self._fleet,
+            report=replace(report, seconds=time.perf_counter() - self._started),
+            warm_start=_Earlier(self._problem.clock.start, number, trial.played.done_h, unqueued),
+        )
+
+
+def _without_queues(fleet: Fleet) -> Fleet:
+    """All that is left of a station's points is the power that they can carry together."""
+    stays, most_kw = fleet.stays, fleet.station_max_kw.copy()
+    rated_kw = np.maximum(stays.max_charge_kw, stays.max_discharge_kw)
+    for swap in fleet.swaps:
+        own_kw = np.sort(rated_kw[stays.station == swap.station])
+        if len(own_kw) > swap.points:
+            most_kw[swap.station] = min(most_kw[swap.station], own_kw[-swap.points :].sum())
+    return replace(fleet, station_max_kw=most_kw, swaps=())
+
+
+def _at_most(fleet: Fleet, power_kw: Floats) -> Fleet:
+    """With each swapping station held to the most that it draws in `power_kw`."""
+    most_kw, station = fleet.station_max_kw.copy(), fleet.stays.station[fleet.slots.stay]
+    for swap in fleet.swaps:
+        peak_kw = fleet.total_kw(power_kw * (station == swap.station)).max()
+        most_kw[swap.station] = peak_kw if peak_kw > 0 else most_kw[swap.station]
+    return replace(fleet, station_max_kw=most_kw)
+
+
+def _starting_as(fleet: Fleet, plan: Plan) -> Fleet:
+    if (fleet.stays.wraps_from < 0).all():
+        return fleet
+    return replace(fleet, stays=replace(fleet.stays, start_kwh=plan.start_kwh))
+
+
+def _tried(fleet: Fleet, plan: Plan) -> _Trial:
+    fleet = _starting_as(fleet, plan)
+    stays, slots = fleet.stays, fleet.slots
+    played = charging.play(fleet, plan.vehicle_kw, charging.done_kwh_of(fleet, plan.vehicle_kw))
+    weight = (slots.count > 0) * (1 + np.unique(stays.priority, return_inverse=True)[1])
+    lacking_kwh = [
+        weight @ charging.stranded_kwh(fleet, played.departure_kwh),
+        weight @ (stays.target_kwh - played.departure_kwh).clip(0),
+        (slots.count > 0) @ (stays.keep_kwh - played.departure_kwh).clip(0),
+    ]
+    off_kw = np.bincount(slots.stay, np.abs(played.power_kw - plan.vehicle_kw), len(stays))
+    holds = (off_kw[is_swapped(fleet)] * fleet.step_hours <= _SAME_KWH / 4).all()
+    return _Trial(plan, played, np.array(lacking_kwh), bool(holds))

@@ -1,0 +1,1 @@
+"""The devices and the network, stepped by one pure function: `Plant.step`."""

@@ -1,0 +1,112 @@
+"""What passes between the devices, the dispatcher and the grid within one step.
+
+Arrays of vehicles have a value for each of `fleet.slots_at(step)`, and `stay` names them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.grid.limits import power_tolerance_kw
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.plant.zones import GridFormingUnit, topology_at
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Setpoints:
+    """What the dispatcher asks for. Devices deliver what physics allows."""
+
+    stay: Ints
+    vehicle_kw: Floats
+    units: Command
+    topology: Topology  # with the grid-forming units; an island without one is de-energised
+    formers: tuple[GridFormingUnit, ...] = ()
+    vehicle_cap_kw: Floats | None = None  # dimming, or being shed: not the vehicle's own choice
+    ordinary_share: Floats | None = None  # per bus, the share that is served; None is all
+    critical_share: Floats | None = None
+    feed_in_share: Floats | None = None
+    done_kwh: Floats | None = None  # where vehicles are swapped: the energy at which each is done
+    undelayed_kw: Floats | None = None  # what a vehicle that an island asks to wait would draw
+    dimmed_kw: float | None = None  # the cap on every charger, while a violation causes dimming
+
+    @classmethod
+    def none(cls, scenario: Scenario, step: int) -> "Setpoints":
+        """Return the setpoints of a step with no dispatcher. They command no device."""
+        nobody, units = np.zeros(0, dtype=np.int64), Command.open(len(scenario.units))
+        return cls(nobody, np.zeros(0), units, topology_at(scenario, step))
+
+
+@dataclass(frozen=True, eq=False)
+class BusPower:
+    """What some devices consume at each bus, and how they find the network switched."""
+
+    step: int
+    p_kw: Floats
+    q_kvar: Floats
+    topology: Topology
+    formers: tuple[GridFormingUnit, ...] = ()
+    own_kw: Floats | None = None  # the network's own loads, which only the profiles have
+    own_kvar: Floats | None = None
+
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario,
+        step: int,
+        setpoints: Setpoints,
+        bus: Ints,
+        p_kw: Floats,
+        q_kvar: Floats,
+    ) -> "BusPower":
+        """Sum the consumption of devices at their buses."""
+        count = scenario.network.bus_count
+        p_kw, q_kvar = (
+            np.bincount(bus, v, count).astype(float, copy=False) for v in (p_kw, q_kvar)
+        )
+        return cls(step, p_kw, q_kvar, setpoints.topology, setpoints.formers)
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """Per zone: the import, and then what each grid-forming unit must add to its setpoint."""
+
+    step: int
+    p_kw: Floats
+    q_kvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """What the grid found. Powers per bus are all that it was given, foreign ones included."""
+
+    step: int
+    converged: bool
+    violated: bool
+    p_kw: Floats
+    q_kvar: Floats
+    vm_pu: Floats
+    loading_percent: Floats
+    exchange_kw: Floats  # per zone: the import, then what each grid-forming unit must add
+
+
+@dataclass(frozen=True)
+class Overload:
+    """An island asked more of its grid-forming unit than that can give, or take."""
+
+    step: int
+    device: str
+    value: float
+    limit: float
+    unit: str
+
+
+def overloads(
+    step: int, device: str, value: float, span: tuple[float, float], unit: str = "kW"
+) -> tuple[Overload, ...]:
+    """Return one overload if `value` is outside `span` by more than the verdict's tolerance."""
+    limit = min(max(value, span[0]), span[1])
+    broken = abs(value - limit) > power_tolerance_kw(max(abs(span[0]), abs(span[1])))
+    return (Overload(step, device, float(value), float(limit), unit),) if broken else ()

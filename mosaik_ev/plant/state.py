@@ -1,0 +1,33 @@
+"""Everything that the plant remembers from one step to the next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.records import Immutable
+from mosaik_ev.devices.units import UnitStates
+from mosaik_ev.scenario.demand_charge import DemandState
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class State(Immutable):
+    """The plant as `step` begins. Its arrays are never changed.
+
+    It holds only numbers and arrays, so it can be pickled, or written as JSON by `plant.codec`.
+    """
+
+    step: int
+    vehicle_kwh: Floats  # by session number; of a session that is over, its energy at departure
+    done_h: Floats  # by session number: when it gave up its point at a station that swaps, or inf
+    units: UnitStates
+    demand: DemandState
+
+    @classmethod
+    def initial(cls, scenario: Scenario) -> "State":
+        stays = scenario.fleet.stays
+        count = stays.number.max(initial=-1) + 1
+        vehicle_kwh, done_h = np.zeros(count), np.full(count, np.inf)
+        vehicle_kwh[stays.number], done_h[stays.number] = stays.start_kwh, stays.done_h
+        return cls(0, vehicle_kwh, done_h, scenario.units.initial, scenario.prices.demand.initial)

@@ -1,0 +1,84 @@
+"""The part of a step that belongs to some kinds of stationary unit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.units import UnitStates
+from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
+from mosaik_ev.plant.state import State
+from mosaik_ev.plant.zones import GridFormingUnit, supply
+from mosaik_ev.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class UnitsOutput:
+    """Arrays have a value for each of the part's units, in the direction of its own power."""
+
+    delivered: Command
+    reactive_kvar: Floats
+    states: UnitStates  # at the step's end, of the kinds that have units
+    overloads: tuple[Overload, ...] = ()
+
+
+NO_UNITS = UnitsOutput(Command.open(0), np.zeros(0), {})
+
+
+def with_entities(scenario: Scenario) -> Bools:
+    """Return which units the Units simulator runs. The others are run with the profiles."""
+    return np.asarray(scenario.units.each(lambda kind: kind.entity is not None, bool))
+
+
+class UnitPart:
+    """`rows` marks its units among the scenario's. It takes all of a kind or none."""
+
+    def __init__(self, scenario: Scenario, rows: Bools) -> None:
+        self._scenario, self.rows, self.units = scenario, rows, scenario.units.select(rows)
+        self._labels = {kind.label for kind, _ in self.units.present}
+
+    def deliver(self, state: State, setpoints: Setpoints) -> tuple[BusPower, UnitsOutput]:
+        """Work out the step. What a grid-forming unit adds for its island comes later."""
+        units, step = self.units, state.step
+        live, islanded = supply(self._scenario.network, setpoints.topology)
+        done = units.deliver(step, state.units, setpoints.units[self.rows], live, islanded)
+        kvar = done.power_kw * units.kvar_per_kw
+        kvar[[row for row, _ in self._formers(setpoints)]] = 0.0
+        consumed = units.sign * done.power_kw, units.sign * kvar
+        power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed)
+        return power, UnitsOutput(done, kvar, units.advance(step, state.units, done))
+
+    def balance(
+        self, state: State, setpoints: Setpoints, output: UnitsOutput, exchange: Exchange
+    ) -> UnitsOutput:
+        """A grid-forming unit has no choice, so what it cannot give is recorded as an overload."""
+        if not (formers := self._formers(setpoints)):
+            return output
+        units, step, on = self.units, state.step, output.delivered.on
+        _, islanded = supply(self._scenario.network, setpoints.topology)
+        ends_kw = -units.sign * units.range_kw(step, state.units, on, islanded)
+        rated_kva, power_kw = (
+            units.each(lambda kind: kind.rated_kva),
+            output.delivered.power_kw.copy(),
+        )
+        found: tuple[Overload, ...] = ()
+        for row, former in formers:
+            power_kw[row] -= units.sign[row] * exchange.p_kw[former.zone]
+            given_kw, name = -units.sign[row] * power_kw[row], units.name[row]
+            apparent_kva = math.hypot(given_kw, exchange.q_kvar[former.zone])
+            found += overloads(step, name, given_kw, (min(ends_kw[:, row]), max(ends_kw[:, row])))
+            found += overloads(step, name, apparent_kva, (0.0, rated_kva[row]), "kVA")
+        done = Command(power_kw, on)
+        return UnitsOutput(
+            done, output.reactive_kvar, units.advance(step, state.units, done), found
+        )
+
+    def advance(self, state: State, output: UnitsOutput) -> State:
+        """Return the state in which the next step begins."""
+        return replace(state, step=state.step + 1, units={**state.units, **output.states})
+
+    def _formers(self, setpoints: Setpoints) -> list[tuple[int, GridFormingUnit]]:
+        own = [former for former in setpoints.formers if former.kind in self._labels]
+        return [(self.units.row_of(former.kind, former.index), former) for former in own]

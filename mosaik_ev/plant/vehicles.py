@@ -1,0 +1,130 @@
+"""The vehicles' part of a step."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
+from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
+from mosaik_ev.plant.state import State
+from mosaik_ev.plant.zones import FLEET, supply
+from mosaik_ev.scenario.model import Scenario
+
+_BALANCED_KW = 1e-7
+_NOISE_KW = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class VehicleOutput:
+    """Arrays have a value for each of the step's slots. They are None where nothing happened."""
+
+    delivery: Delivery
+    overloads: tuple[Overload, ...] = ()
+    delayed_kw: Floats | None = None  # the charging that an island put off
+    dimmed_share: Floats | None = None  # the part of the step in which dimming held it back
+    withheld_kw: Floats | None = None  # what it would have drawn beyond that without dimming
+
+
+NO_VEHICLES = VehicleOutput(Delivery(-1, *np.zeros((5, 0))))
+
+
+class VehiclePart:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._fleet = scenario, scenario.fleet
+        self._batteries = Batteries(self._fleet)
+        self.uncontrolled = charging_to(self._fleet, self._fleet.stays.wanted_kwh)
+
+    @cached_property
+    def _undimmed(self) -> Batteries:
+        return Batteries(replace(self._fleet, dimmed_kw=None))
+
+    def batteries(self, state: State, done_kwh: Floats | None = None) -> Batteries:
+        """Return the batteries in `state`, to try commands on. `done_kwh` is as in `Setpoints`."""
+        batteries = self._batteries.holding(state.vehicle_kwh, state.done_h)
+        if done_kwh is not None:
+            batteries.finish_at(self._fleet.stays_at(state.step), done_kwh)
+        return batteries
+
+    def deliver(
+        self, state: State, setpoints: Setpoints, rule: Rule | None = None
+    ) -> tuple[BusPower, VehicleOutput]:
+        """Work out the step. Vehicles with no dispatcher follow `rule` in place of setpoints."""
+        stays, stay = self._fleet.stays, self._fleet.stays_at(state.step)
+        live, _ = supply(self._scenario.network, setpoints.topology)
+        cap_kw = np.inf if setpoints.vehicle_cap_kw is None else setpoints.vehicle_cap_kw
+        batteries, bus = self.batteries(state, setpoints.done_kwh), stays.bus[stay]
+        command = setpoints.vehicle_kw if rule is None else rule
+        delivery = batteries.deliver(state.step, command, np.where(live[bus], cap_kw, 0.0))
+        output = self._with_dimming(VehicleOutput(delivery), batteries, setpoints, stay)
+        power_kw = delivery.power_kw
+        if setpoints.undelayed_kw is not None:
+            output = replace(output, delayed_kw=(setpoints.undelayed_kw - power_kw.clip(0)).clip(0))
+        q_kvar = power_kw * stays.kvar_per_kw[stay]
+        return BusPower.of(self._scenario, state.step, setpoints, bus, power_kw, q_kvar), output
+
+    def balance(
+        self, state: State, setpoints: Setpoints, output: VehicleOutput, exchange: Exchange
+    ) -> VehicleOutput:
+        """A grid-forming fleet's vehicles share the remainder, by how much headroom each has."""
+        step, stays, stay = state.step, self._fleet.stays, self._fleet.stays_at(state.step)
+        batteries = self.batteries(state, setpoints.done_kwh)
+        for former in setpoints.formers:
+            if former.kind != FLEET or abs(exchange.p_kw[former.zone]) < _BALANCED_KW:
+                continue
+            power_kw, needed_kw = output.delivery.power_kw, exchange.p_kw[former.zone]
+            own = (stays.fleet[stay] == former.index) & (stays.bus[stay] == former.bus)
+            flat_out_kw = np.where(own, np.copysign(np.inf, -needed_kw), power_kw)
+            cap_kw = np.where(own, np.inf, np.abs(power_kw))
+            headroom_kw = own * (batteries.deliver(step, flat_out_kw, cap_kw).power_kw - power_kw)
+            if abs(headroom_kw[power_kw < 0].sum()) >= abs(needed_kw):
+                headroom_kw *= power_kw < 0  # those that already discharge come first
+            taken = min(abs(needed_kw) / max(abs(headroom_kw.sum()), 1e-12), 1.0)
+            delivery = batteries.deliver(step, power_kw + taken * headroom_kw, cap_kw)
+            asked_kw, given_kw = needed_kw - power_kw[own].sum(), -delivery.power_kw[own].sum()
+            name = self._scenario.fleets[former.index].name
+            output = replace(
+                output,
+                delivery=replace(delivery, commanded_kw=output.delivery.commanded_kw),
+                overloads=output.overloads + overloads(step, name, asked_kw, (given_kw, given_kw)),
+            )
+        return output
+
+    def advance(self, state: State, output: VehicleOutput) -> State:
+        """Return the state in which the next step begins."""
+        done_h = state.done_h if output.delivery.done_h is None else state.done_h.copy()
+        batteries = self._batteries.holding(state.vehicle_kwh.copy(), done_h)
+        batteries.commit(output.delivery)
+        after = replace(state, step=state.step + 1, vehicle_kwh=batteries.energy_kwh, done_h=done_h)
+        return self.with_arrivals(after)
+
+    def with_arrivals(self, state: State) -> State:
+        """Take their trips off the batteries of the vehicles that come back in this step."""
+        fleet = self._fleet
+        if state.step >= fleet.steps or not self._batteries.has_links:
+            return state
+        slot, stay = fleet.slots_at(state.step), fleet.stays_at(state.step)
+        if not ((fleet.slots.first[stay] == slot) & (fleet.stays.previous[stay] >= 0)).any():
+            return state
+        vehicle_kwh, at_rest = state.vehicle_kwh.copy(), np.zeros(len(stay))
+        vehicle_kwh[stay] = self.batteries(state).deliver(state.step, at_rest).before_kwh
+        return replace(state, vehicle_kwh=vehicle_kwh)
+
+    def _with_dimming(
+        self, output: VehicleOutput, batteries: Batteries, setpoints: Setpoints, stay: Ints
+    ) -> VehicleOutput:
+        """Compare the step with the same commands on chargers that are not dimmed."""
+        fleet, given, step = self._fleet, output.delivery, output.delivery.step
+        cap_kw = np.inf if fleet.dimmed_kw is None else float(fleet.dimmed_kw[step])
+        cap_kw = cap_kw if setpoints.dimmed_kw is None else min(cap_kw, setpoints.dimmed_kw)
+        if cap_kw == np.inf:
+            return output
+        undimmed = self._undimmed.holding(batteries.energy_kwh, batteries.done_h)
+        undimmed.done_kwh = batteries.done_kwh
+        free_kw = undimmed.deliver(step, given.commanded_kw).power_kw
+        share = fleet.slots.share[fleet.slots_at(step)] if given.share is None else given.share
+        held = (given.power_kw > cap_kw * share - _NOISE_KW) & (share > 0)
+        held &= (free_kw > _NOISE_KW) & (fleet.stays.max_charge_kw[stay] > cap_kw)
+        withheld_kw = held * (free_kw - given.power_kw).clip(0)
+        return replace(output, dimmed_share=held * share, withheld_kw=withheld_kw)

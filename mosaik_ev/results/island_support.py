@@ -1,0 +1,41 @@
+"""What held the islands in one step, from what the devices did."""
+
+import numpy as np
+
+from mosaik_ev.devices.registry import KINDS
+from mosaik_ev.grid.topology import Topology
+from mosaik_ev.plant.plant import DeviceOutputs
+from mosaik_ev.plant.zones import supply
+from mosaik_ev.scenario.model import Scenario
+
+SUPPORT = (
+    *(f"support_{kind.key}" for kind in KINDS if not kind.is_load),
+    *("support_ev_delay", "support_ev_discharge"),
+)
+"""The kinds of support, as results name them before their unit."""
+
+
+def island_support(
+    scenario: Scenario, step: int, devices: DeviceOutputs, topology: Topology
+) -> tuple[list[float], float]:
+    """Return the kW of each kind of `SUPPORT`, and what the vehicles' owners are paid."""
+    _, islanded = supply(scenario.network, topology)
+    states, stays, stay = devices.unit_states, scenario.fleet.stays, scenario.fleet.stays_at(step)
+    given_kw = [
+        float((-kind.sign * states[kind.key].power_kw).clip(0) @ islanded[kind.bus])
+        if len(kind)
+        else 0.0
+        for kind in scenario.units.kinds
+        if not kind.is_load
+    ]
+    vehicles = devices.vehicles
+    delayed_kw = np.zeros(len(stay)) if vehicles.delayed_kw is None else vehicles.delayed_kw
+    discharged_kw = (-vehicles.delivery.power_kw).clip(0) * islanded[stays.bus[stay]]
+    fleet, count = stays.fleet[stay], len(scenario.fleets)
+    delayed, discharged = (np.bincount(fleet, kw, count) for kw in (delayed_kw, discharged_kw))
+    paid = scenario.clock.step_hours * sum(
+        terms.island_delay_payment_per_kwh * delayed[index]
+        + terms.island_discharge_payment_per_kwh * discharged[index]
+        for index, terms in enumerate(scenario.fleets)
+    )
+    return [*given_kw, float(delayed_kw.sum()), float(discharged_kw.sum())], float(paid)

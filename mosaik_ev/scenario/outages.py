@@ -1,0 +1,39 @@
+"""Outages, from their tables."""
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.inputs import Inputs, collecting
+from mosaik_ev.grid.network import Network
+from mosaik_ev.scenario.horizon import step_of, whole_steps
+from mosaik_ev.scenario.model import Outage
+from mosaik_ev.scenario.schema.devices import OutageTable
+
+
+def make_outage(table: OutageTable, index: int, inputs: Inputs) -> Outage:
+    key, clock = ("outage", index), inputs.clock
+    first, count, opened = 0, 1, set()
+    with collecting(inputs.problems, *key, "start"):
+        first = step_of(table.start, clock)
+    with collecting(inputs.problems, *key, "hours"):
+        count = whole_steps(table.hours, clock.step_seconds)
+    steps = range(max(first, 0), min(first + count, clock.steps))
+    if not steps:
+        span = f"{clock.start:%Y-%m-%d %H:%M} to {clock.end:%Y-%m-%d %H:%M}"
+        inputs.refuse((*key, "start"), f"the outage lies outside the horizon, {span}")
+    for name in ("lines", "transformers", "switches"):
+        for element in getattr(table, name):
+            with collecting(inputs.problems, *key, name):
+                opened.add(_find_element(inputs.network, name, element))
+    return Outage(steps, frozenset(opened), table.announced)
+
+
+def _find_element(network: Network, kind: str, element: int | str) -> tuple[str, int]:
+    if network.is_single_bus:
+        raise InputError(f"a single bus has no {kind}; leave them out to lose the connection")
+    if kind == "transformers":
+        table, index = network.find_transformer(element)
+    else:
+        table = "line" if kind == "lines" else "switch"
+        index = network.find_element(table, element)
+    if not network.net[table].at[index, "closed" if table == "switch" else "in_service"]:
+        raise InputError(f"{table} {index} of {network.name} is open already")
+    return table, index

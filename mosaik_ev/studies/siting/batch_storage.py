@@ -1,0 +1,75 @@
+"""The storage units of many plans, simulated side by side with each plan as a zone of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.records import stacked, with_arrays
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.storage import Storage
+from mosaik_ev.devices.storage.physics import StorageState
+from mosaik_ev.studies.siting.catalogue import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class BatchStorage:
+    """The units are those of the first plan, then of the second. Tables are steps by units."""
+
+    units: Storage
+    plan: Ints  # per unit
+    candidate: Ints  # per unit; -1 for the scenario's own
+    before: StorageState
+    after: StorageState
+    plans: int
+
+    @classmethod
+    def simulated(
+        cls, shown: Storage, rows: dict[int, int], layouts: Sequence[Layout], deficit_kw: Floats
+    ) -> "BatchStorage":
+        """Follow the threshold rule through the horizon.
+
+        `shown` holds the scenario's own units, and then one unit of each storage candidate. `rows`
+        tells where each such candidate is in it. `deficit_kw`, as plans by steps, is loads and
+        vehicles less renewables.
+        """
+        own = [(row, shown.bus[row], 1, -1) for row in range(len(shown) - len(rows))]
+        sites = [
+            (plan, *site)
+            for plan, layout in enumerate(layouts)
+            for site in own + [(rows[c], bus, count, c) for c, bus, count in layout if c in rows]
+        ]
+        plan, row, bus, count, candidate = np.array(sites, dtype=np.int64).reshape(-1, 5).T
+        units = replace(shown.select(row).scaled(count.astype(float)), bus=bus)
+        states, on = [units.initial], np.ones(len(units), dtype=bool)
+        for step in range(deficit_kw.shape[1]):
+            power_kw = units.rule_kw(step, states[-1], plan, deficit_kw[:, step])
+            states.append(units.advance(step, states[-1], Command(power_kw, on)))
+        whole = stacked(states)
+        before, after = with_arrays(whole, lambda v: v[:-1]), with_arrays(whole, lambda v: v[1:])
+        return cls(units, plan, candidate, before, after, len(layouts))
+
+    def per_plan(self, values: Floats) -> Floats:
+        """Sum a value per unit."""
+        return np.bincount(self.plan, values, self.plans).astype(float)
+
+    def at_buses(self, power_kw: Floats, bus_count: int) -> Floats:
+        """Sum a table of steps by units into plans by steps by buses."""
+        sums = np.zeros((self.plans, bus_count, len(power_kw)))
+        np.add.at(sums, (self.plan, self.units.bus), power_kw.T)
+        return sums.transpose(0, 2, 1)
+
+    def island_range_kw(self) -> tuple[Floats, Floats]:
+        """Return the least and the most power that each could have in an island instead."""
+        return self.units.range_kw(0, self.before, np.ones(len(self.units), dtype=bool))
+
+    def grid_forming(self) -> tuple[Ints, Bools]:
+        """Return, per plan and step, the unit that would form the grid and whether there is one."""
+        suits = self.units.suitability(self.before)
+        best = np.full((self.plans, len(suits)), -np.inf)
+        np.maximum.at(best, self.plan, suits.T)
+        row = np.full(best.shape, len(self.units))
+        every = np.arange(len(self.units))[:, None]
+        np.minimum.at(row, self.plan, np.where(best[self.plan] == suits.T, every, len(self.units)))
+        return row.ravel(), np.isfinite(best).ravel()

@@ -1,0 +1,331 @@
+"""The decomposition against the general path, on seeded random fleets."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pandas as pd
+import pytest
+
+from mosaik_ev.devices.battery import stored_kwh
+from mosaik_ev.devices.storage import Storage
+from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.grid.limits import violating
+from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
+from mosaik_ev.optimization import decomposition, planning
+from mosaik_ev.optimization.accuracy import allowed_gap
+
+NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against a car
+    "single": (None, [0], 0.9, 1),
+    "radial": ("case33bw", range(1, 33), 0.95, 12),
+    "meshed": ("meshed", range(1, 33), 0.97, 20),
+    "low_voltage": ("create_cigre_network_lv", [12, 16, 17, 18, 19, 22, 35, 36, 40, 43], 0.92, 2),
+}
+SEEDS = {"plain": 11, "devices": 8, "negative": 9, "shortage": 3, "priorities": 2, "trips": 2}
+CONDITIONS, SHORT = tuple(SEEDS), ("shortage", "priorities", "trips")
+FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
+HANDED_OVER = {}  # fleets on which the decomposition gives up, with its reason
+STEPS, START = 16, pd.Timestamp("2025-01-06 00:00")
+
+
+@cache
+def meshed_network():
+    net = pandapower.networks.case33bw()
+    net.line.in_service = True
+    return pp.to_json(net)
+
+
+def random_scenario(make_scenario, network, condition, seed):
+    rng = np.random.default_rng([seed, list(NETWORKS).index(network), CONDITIONS.index(condition)])
+    name, buses, vm_min_pu, size = NETWORKS[network]
+    count = int(rng.integers(12, 30))
+    size *= 4 if condition in SHORT and name else 1
+
+    def place():
+        return {"bus": int(rng.choice(buses))} if name else {}
+
+    price = 0.25 + 0.1 * np.sin(np.arange(STEPS) / 2.5 + rng.uniform(0, 6))
+    price += rng.normal(0, 0.02, STEPS) - 0.22 * (condition == "negative")
+    export = np.minimum(price, rng.choice([0, 0.1, 1]) * np.abs(price))
+    grid = {"import_price": price.tolist(), "export_price": export.tolist()}
+    tables = {"time": {"step_minutes": 30, "hours": STEPS / 2}, "grid": grid, "files": {}}
+    if name:
+        grid |= {"network": name, "vm_min_pu": vm_min_pu, "vm_max_pu": 1.05}
+        grid["load_scale"] = rng.uniform(0.3, 0.5, STEPS).tolist()
+    else:
+        tables["load"] = [{"power_kw": (count * rng.uniform(0.5, 1.5, STEPS)).tolist()}]
+        grid["max_import_kw"] = count * (2.0 if condition in SHORT else 5.5)
+    if name == "meshed":
+        grid["network"], tables["files"]["meshed.json"] = "meshed.json", meshed_network()
+    v2g_share = rng.choice([0, 0.5, 1])
+    tables["sessions"] = [
+        place()
+        | {
+            "arrival": rng.uniform(-0.5, 3),
+            "departure": rng.uniform(5, 8.5),
+            "capacity_kwh": size * rng.choice([30, 40, 60]),
+            "soc_arrival": rng.uniform(0.15, 0.8),
+            "soc_target": rng.uniform(0.6, 0.95),
+            "max_charge_kw": size * (rated_kw := rng.choice([3.7, 11, 22])),
+            "max_discharge_kw": size * rated_kw * (rng.random() < v2g_share),
+        }
+        for _ in range(count)
+    ]
+    tables["fleet"] = [
+        {
+            "charge_efficiency": rng.uniform(0.88, 1),
+            "discharge_efficiency": rng.uniform(0.88, 1),
+            "soc_min": 0.2,
+            "soc_max": 0.9,
+            "wear_cost_per_kwh": rng.choice([0, 0.01, 0.04]),
+            "charge_wear_cost_per_kwh": rng.choice([0, 0.01]),
+            "power_factor": rng.choice([1, 0.95]),
+        }
+    ]
+    if condition == "devices":
+        add_devices(tables, rng, place, size)
+    if condition == "priorities":
+        for session in tables["sessions"]:
+            session["priority"] = int(rng.integers(3))
+    if condition == "trips":
+        add_store(tables, place, size / 4)
+        add_vans(tables, rng, place, size, soc_target=0.7)
+    return make_scenario(**tables)
+
+
+def add_store(tables, place, size):
+    store = {"capacity_kwh": 100 * size, "max_charge_kw": 40 * size, "cost_per_kwh": 0.005}
+    tables["storage"] = [place() | store]
+
+
+def add_devices(tables, rng, place, size):
+    grid = tables["grid"]
+    add_store(tables, place, size)
+    sun_kw = 150 * size * np.sin(np.linspace(0, np.pi, STEPS)) ** 2
+    tables["renewable"] = [place() | {"power_kw": sun_kw.tolist(), "power_factor": 0.98}]
+    grid["max_export_kw"] = 20 * size
+    if rng.random() < 0.6:
+        grid["demand_charge_per_kw"] = rng.uniform(0.1, 1)
+    if rng.random() < 0.4:
+        grid["price_slope_per_kw"] = 3e-4 / size
+    tables["station"] = [(bus := place()) | {"name": "yard", "max_kw": 30 * size}]
+    for session in tables["sessions"][:4]:
+        session |= bus | {"station": "yard"}
+    add_vans(tables, rng, place, size)
+
+
+def add_vans(tables, rng, place, size, **keys):
+    trips = ["vehicle,departure,arrival,trip_kwh"]
+    for vehicle in range(3):
+        hours = np.array([1.5, 2.5, 4.5, 5.5]) + rng.uniform(-0.4, 0.4, 4)
+        times = (START + pd.to_timedelta(hours, unit="h")).round("min").astype(str)
+        trips += [
+            f"van{vehicle},{a},{b},{size * rng.uniform(3, 12)}" for a, b in (times[:2], times[2:])
+        ]
+    tables["files"]["vans.csv"] = "\n".join(trips)
+    vans = {"capacity_kwh": 40 * size, "max_charge_kw": 11 * size, "max_discharge_kw": 11 * size}
+    tables["fleet"].append(place() | vans | {"trips": "vans.csv", "soc_initial": 0.5} | keys)
+
+
+@dataclass
+class Played:
+    cost: float
+    flows: Flows
+    departure_kwh: np.ndarray
+    store_kwh: list  # at the end
+    missed_kwh: np.ndarray  # per stay
+    vehicle_kw: np.ndarray
+
+
+def replay(scenario, plan):
+    """Play a plan with the devices' own physics, and check that it holds."""
+    fleet, hours, prices = scenario.fleet, scenario.clock.step_hours, scenario.prices
+    stays, buses = fleet.stays, scenario.network.bus_count
+    played = charging.play(fleet, plan.vehicle_kw)
+    assert played.power_kw == pytest.approx(plan.vehicle_kw, abs=1e-5)
+    assert charging.stranded_kwh(fleet, played.departure_kwh).max() < 1e-5
+    demand, stay = scenario.demand(), fleet.slots.stay
+    p_kw = demand.p_kw + fleet.bus_kw(played.power_kw, buses)
+    q_kvar = demand.q_kvar + fleet.bus_kw(played.power_kw * stays.kvar_per_kw[stay], buses)
+    cost = hours * scenario.per_stay("charge_wear_cost_per_kwh")[stay] @ played.power_kw.clip(0)
+    cost -= hours * scenario.per_stay("wear_cost_per_kwh")[stay] @ played.power_kw.clip(max=0)
+    units, storage = scenario.units, scenario.units.of(Storage)
+    done = units.simulate(range(fleet.steps), units.initial, lambda step, _: plan.commands[step])
+    assert done.power_kw == pytest.approx(plan.commands.power_kw, abs=1e-4)
+    p_kw, q_kvar = np.add((p_kw, q_kvar), units.at_buses(done.power_kw, buses))
+    storage_kw = done.power_kw[:, units.rows["storage"]]
+    efficiencies = storage.charge_efficiency, storage.discharge_efficiency
+    store_kwh = storage.initial.energy_kwh + stored_kwh(storage_kw, hours, *efficiencies).sum(
+        axis=0
+    )
+    assert plan.given_up or (store_kwh > storage.keep_kwh - 1e-4).all()
+    cost += hours * storage.cost_per_kwh @ np.abs(storage_kw).sum(axis=0)
+    flows = power_flow_for(scenario.network).solve(OperatingPoints(p_kw, q_kvar))
+    assert not violating(flows, scenario.limits).any()
+    import_kw = flows.exchange_kw[:, 0]
+    cost += hours * (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
+    cost += prices.demand.cost(import_kw)
+    owed_kwh = stays.target_kwh - charging.unreachable_kwh(fleet)
+    missed_kwh = (owed_kwh - played.departure_kwh).clip(0) * (fleet.slots.count > 0)
+    return Played(cost, flows, played.departure_kwh, store_kwh, missed_kwh, played.power_kw)
+
+
+def shortage(scenario, missed_kwh):
+    """The worst share missed and the total. With priorities, the mean of each one's worst share,
+    weighted by its needs, and the total weighted by 1, 2, 3..."""
+    stays = scenario.fleet.stays
+    owed_kwh = stays.target_kwh - charging.unreachable_kwh(scenario.fleet)
+    need_kwh = owed_kwh - np.maximum(stays.start_kwh * (stays.previous < 0), stays.min_kwh)
+    needy, rank = need_kwh > 1e-3, np.unique(stays.priority, return_inverse=True)[1]
+    ranks = [needy & (rank == each) for each in np.unique(rank[needy])]
+    worst_kwh = sum((missed_kwh[own] / need_kwh[own]).max() * need_kwh[own].sum() for own in ranks)
+    return worst_kwh / need_kwh[needy].sum(), (1 + rank) @ missed_kwh
+
+
+def with_settings(scenario, **settings):
+    return replace(scenario, dispatch=scenario.dispatch.model_copy(update=settings))
+
+
+def with_what_was_given(scenario, played):
+    """Every battery is owed what this plan gave it, and limits are as wide as it took them."""
+    stays, limits, flows = scenario.fleet.stays, scenario.limits, played.flows
+    given_kwh, import_kw = played.departure_kwh - 1e-6, flows.exchange_kw[:, 0]
+    owed = {
+        name: np.minimum(getattr(stays, name), given_kwh) for name in ("target_kwh", "keep_kwh")
+    }
+    storage = scenario.units.of(Storage)
+    storage = replace(storage, keep_kwh=np.minimum(storage.keep_kwh, played.store_kwh - 1e-6))
+    return replace(
+        scenario,
+        fleet=replace(scenario.fleet, stays=replace(stays, **owed)),
+        units=scenario.units.changed(lambda kind: storage if kind.key == "storage" else kind),
+        limits=replace(
+            limits,
+            vm_min_pu=limits.vm_min_pu - (limits.vm_min_pu - flows.vm_pu).max(initial=0),
+            vm_max_pu=limits.vm_max_pu + (flows.vm_pu - limits.vm_max_pu).max(initial=0),
+            max_loading_percent=np.nanmax(
+                flows.loading_percent, initial=limits.max_loading_percent
+            ),
+            max_import_kw=import_kw.max(initial=limits.max_import_kw),
+        ),
+    )
+
+
+def reference(scenario, gap):
+    """Its time limit is never reached, so that no outcome depends on the machine's speed."""
+    plan = planning.plan(with_settings(scenario, path="general", gap=gap, time_limit_seconds=1e4))
+    assert (plan.report.path, plan.report.status) == ("general", "optimal")
+    return plan.report, replay(scenario, plan)
+
+
+def least(report):
+    return report.objective - report.gap * abs(report.objective)
+
+
+def compare_costs(scenario, fast, gap):
+    """Neither plan costs less than the other says that any can."""
+    report, best = reference(scenario, gap)
+    noise = 0.1 * allowed_gap(scenario, best.cost, None)  # the reference passes limits by a hair
+    assert best.missed_kwh.max() < 1e-3
+    assert least(fast) <= best.cost + noise
+    # Where the general path's gap holds only nearby, it may be off by the decomposition's.
+    lowest = least(report)
+    if not report.proven:
+        lowest = min(lowest, best.cost - fast.gap * abs(fast.objective))
+    assert lowest <= fast.objective + 10 * noise  # the decomposition may use the tolerance
+    return best.cost
+
+
+def missed_within_the_limits(scenario, played):
+    """A plan may pass limits by a hair. This is what it misses with that part of a step cut."""
+    demand, limits, flows, fleet = scenario.demand(), scenario.limits, played.flows, scenario.fleet
+    idle = power_flow_for(scenario.network).solve(OperatingPoints(demand.p_kw, demand.q_kvar))
+    values, before = (
+        np.hstack([-f.vm_pu, f.loading_percent, f.exchange_kw]) for f in (flows, idle)
+    )
+    ratings = np.full(flows.loading_percent.shape[1], limits.max_loading_percent)
+    passed, moved = (
+        values - np.r_[-limits.vm_min_pu, ratings, limits.max_import_kw],
+        values - before,
+    )
+    part = np.divide(passed, moved, np.zeros_like(moved), where=passed > 0).max(axis=1)
+    cut_kwh = part[fleet.slots.step] * played.vehicle_kw.clip(0) * fleet.step_hours
+    battery = fleet.stays.battery
+    return (
+        played.missed_kwh + np.bincount(battery[fleet.slots.stay], cut_kwh, len(battery))[battery]
+    )
+
+
+def compare_shortages(scenario, fast, played, gap):
+    """The reference is no fairer, and serves no more, than the plan says that any can."""
+    report, best = reference(scenario, gap)
+    worst, unmet_kwh = shortage(scenario, played.missed_kwh)
+    their_worst, their_kwh = shortage(scenario, missed_within_the_limits(scenario, best))
+    assert worst - fast.worst_share_gap <= their_worst + 1e-6
+    assert unmet_kwh - fast.unmet_gap_kwh <= their_kwh + 1e-4
+    # In what ranks first, the same holds the other way round, and the gap says something.
+    their_worst, their_kwh = shortage(scenario, best.missed_kwh)
+    strict_worst, strict_kwh = shortage(scenario, missed_within_the_limits(scenario, played))
+    if np.ptp(scenario.fleet.stays.priority):
+        assert their_kwh - report.unmet_gap_kwh <= strict_kwh + 1e-4
+        assert fast.unmet_gap_kwh <= 0.01 * unmet_kwh
+    else:
+        assert their_worst - report.worst_share_gap <= strict_worst + 1e-6
+        assert fast.worst_share_gap <= 1e-3
+
+
+def cases():
+    for fleet in FLEETS:
+        network, condition, seed = fleet
+        is_quick = seed == 1 and (condition not in SHORT[1:] or network == "single")
+        is_long = network != "single" and (condition in SHORT or seed > 5)
+        later = pytest.mark.exhaustive if is_long else pytest.mark.slow
+        yield pytest.param(*fleet, marks=() if is_quick else later)
+
+
+def test_a_hundred_fleets_on_networks_are_solved_by_the_decomposition():
+    assert set(HANDED_OVER) <= set(FLEETS)
+    assert sum(fleet[0] != "single" and fleet not in HANDED_OVER for fleet in FLEETS) >= 100
+
+
+@pytest.mark.parametrize(("network", "condition", "seed"), list(cases()))
+def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, condition, seed):
+    scenario = random_scenario(make_scenario, network, condition, seed)
+    if reason := HANDED_OVER.get((network, condition, seed)):
+        with pytest.raises(decomposition.GaveUp, match=reason):
+            decomposition.solve(scenario)
+        return
+    plan = decomposition.solve(scenario)
+    fast, played = plan.report, replay(scenario, plan)
+    assert fast.path == "decomposition"
+    assert fast.objective == pytest.approx(played.cost, rel=1e-8, abs=1e-6)
+    allowed, stated = allowed_gap(scenario, played.cost, None), fast.gap * abs(played.cost)
+    if fast.status == "optimal":
+        assert stated <= allowed * (1 + 1e-5)
+    else:  # only a shortage or a problem that is not convex may leave the gap open
+        assert stated > fast.allowed
+        assert plan.given_up if fast.status == "iteration_limit" else fast.status == "local"
+        assert not (fast.status == "local" and fast.proven)
+    # Where a network makes the problem hard, an exact reference can take minutes.
+    gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
+    if played.missed_kwh.max() > 1e-3:
+        assert plan.given_up
+        stays = scenario.fleet.stays
+        arrive_served = (stays.previous < 0) & (stays.start_kwh >= stays.target_kwh)
+        assert played.missed_kwh[arrive_served].max(initial=0) < 1e-5
+        compare_shortages(scenario, fast, played, gap)
+        compare_costs(with_what_was_given(scenario, played), fast, gap)
+        return
+    assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
+    best_cost = compare_costs(scenario, fast, gap)
+    if fast.proven or condition == "plain":
+        assert stated <= allowed * (1 + 1e-9)
+    else:  # the stated gap is wide, yet the two local optima are close
+        moved_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(np.abs(plan.vehicle_kw))
+        turnover = (
+            np.abs(scenario.prices.import_price) @ np.abs(moved_kw) * scenario.clock.step_hours
+        )
+        close = 1e-3 * turnover if condition == "negative" else 2 * allowed
+        assert played.cost == pytest.approx(best_cost, abs=close)

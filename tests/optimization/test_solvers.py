@@ -1,0 +1,77 @@
+"""What the general path assumes of Pyomo, HiGHS and Clarabel: signs, statuses and constants."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization.solvers.conic import solve_conic
+from mosaik_ev.optimization.solvers.curves import Curves
+from mosaik_ev.optimization.solvers.highs import Highs
+from mosaik_ev.optimization.solvers.program import Program
+
+NO_CURVES = Curves(*np.zeros((3, 0), dtype=np.int64), *np.zeros((4, 0)))
+COST = Linear(np.arange(3), np.array([1.0, 2.0, 5.0]), constant=100)
+
+
+def program_of(relations, domain=pyo.Reals, upper=10):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(3), domain=domain, bounds=(0, upper))
+    model.rows = pyo.ConstraintList()
+    for relation in relations(*model.x.values()):
+        model.rows.add(relation)
+    return Program(model)
+
+
+def by_highs(program):
+    return Highs(program).solve(COST, seconds=60)
+
+
+def by_clarabel(program):
+    return solve_conic(program, NO_CURVES, np.zeros(0, dtype=bool), COST, seconds=60)
+
+
+@pytest.mark.parametrize("solve", [by_highs, by_clarabel])
+def test_a_dual_is_the_rise_per_unit_that_the_bound_is_raised(solve):
+    # One more in total comes from y at 2. One more of x replaces y, and one more of z does too.
+    found = solve(program_of(lambda x, y, z: [x + y + z + 1 == 10, 2 * x <= 8, z >= 1]))
+    assert found.point == pytest.approx([4, 4, 1], abs=1e-7)
+    assert found.bound == pytest.approx(117)
+    assert found.duals == pytest.approx([2, (1 - 2) / 2, 5 - 2], abs=1e-7)
+
+
+def test_only_highs_calls_a_program_infeasible():
+    program = program_of(lambda x, y, z: [x + y + z >= 31])
+    assert by_highs(program).status == "infeasible"
+    assert by_clarabel(program) is None
+
+
+def test_highs_follows_changed_bounds_and_added_rows():
+    program = program_of(lambda x, y, z: [x + y + z == 9])
+    highs = Highs(program)
+    assert highs.solve(COST, 60).bound == pytest.approx(109)
+    program.upper[0] = 4
+    row = program.add_limit(Linear(np.array([1]), np.ones(1)), 3)
+    assert highs.solve(COST, 60).bound == pytest.approx(100 + 4 + 6 + 10)
+    program.retire(np.array([row]))
+    assert highs.solve(COST, 60).bound == pytest.approx(100 + 4 + 10)
+
+
+def test_an_integer_bound_includes_the_constant():
+    program = program_of(lambda x, y, z: [x + y + z >= 1.5], pyo.Binary, upper=1)
+    highs = Highs(program)
+    assert highs.solve(COST, 60).bound == pytest.approx(102)
+    whole = highs.solve_integer(COST, 60, gap=1e-9, start=np.ones(3))
+    assert (whole.status, whole.bound) == ("optimal", pytest.approx(103))
+    assert whole.point == pytest.approx([1, 1, 0])
+
+
+def test_a_row_that_highs_refuses_is_an_error():
+    with pytest.raises(SolverError, match="wrong unit"):
+        by_highs(program_of(lambda x, y, z: [1e16 * x + y + z >= 1]))
+
+
+def test_a_product_of_variables_is_not_dropped_from_its_row():
+    with pytest.raises(TypeError, match="not linear"):
+        program_of(lambda x, y, z: [x * y + z >= 1])

@@ -1,0 +1,270 @@
+"""Stations whose vehicles give up their points when they are done."""
+
+import itertools
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from mosaik_ev.control.closed_loop import closed_loop
+from mosaik_ev.control.dispatcher import Dispatcher
+from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.optimization.problem import window
+from mosaik_ev.optimization.swapping import search
+from mosaik_ev.world import run
+
+PRICES = {"import_price": [0.3, 0.1, 0.2, 0.4]}
+NEEDS = {"a": 7.5, "b": 12.5, "c": 10}
+STRATEGIES = ["uncontrolled", "even", "off_peak", "cheapest", "optimal", "rolling"]
+
+
+def yard(points=1, swap_minutes=0, **keys):
+    return [{"name": "yard", "points": points, "swap_minutes": swap_minutes, **keys}]
+
+
+def visit(name, arrival, kwh, departure=4, **keys):
+    times = {"arrival": arrival, "departure": departure}
+    return {"vehicle": name, "station": "yard", "soc_target": 0.5 + kwh / 50, **times, **keys}
+
+
+def drawn(make_scenario, seed, count, points, grid=None, **tables):
+    """Visits at whole minutes of twelve hours, with prices that change every hour."""
+    draw = np.random.default_rng(seed)
+    arrivals = np.sort(draw.choice(420, count, replace=False)) / 60
+    sessions = [
+        visit(f"v{n}", at, int(draw.integers(2, 20)), min(at + int(draw.integers(2, 9)), 12))
+        for n, at in enumerate(arrivals.tolist())
+    ]
+    return make_scenario(
+        time={"hours": 12},
+        grid={"import_price": draw.uniform(0.1, 0.4, 12).round(2).tolist()} | (grid or {}),
+        station=yard(points, int(draw.choice([0, 10, 45]))),
+        sessions=sessions,
+        **tables,
+    )
+
+
+def replayed(scenario, power_kw):
+    """The queue as events in continuous time, from each hour's energy alone.
+
+    A vehicle takes the point that is free first, and draws each step's energy at full power.
+    Returns when each was plugged in, and fails if one draws more than its time at a point allows.
+    """
+    fleet, station = scenario.fleet, scenario.stations[0]
+    stays, free_h, plugged_h = fleet.stays, [0.0] * station.points, {}
+    for stay in np.argsort(stays.arrival_h, kind="stable"):
+        point = int(np.argmin(free_h))
+        start_h = plugged_h[stay] = max(free_h[point], stays.arrival_h[stay])
+        end_h, kwh = start_h, stays.start_kwh[stay]
+        for slot in np.flatnonzero((fleet.slots.stay == stay) & (np.abs(power_kw) > 1e-4)):
+            step = fleet.slots.step[slot]
+            end_h = max(start_h, step) + abs(power_kw[slot]) / stays.max_charge_kw[stay]
+            assert end_h <= min(step + 1, stays.departure_h[stay]) + 1e-4, "it has no point"
+            kwh += power_kw[slot]
+        done = kwh >= stays.target_kwh[stay] - 1e-3
+        leaves_h = min(end_h + station.swap_hours if done else np.inf, stays.departure_h[stay])
+        free_h[point] = max(free_h[point], leaves_h)
+    return np.minimum([plugged_h[stay] for stay in range(len(stays))], stays.departure_h)
+
+
+def test_a_swap_takes_its_time_within_a_step(make_scenario):
+    # a is done at 0:30 and swapped by 0:45; b is done at 1:45 and swapped by 2:00.
+    sessions = [visit("a", 0, 5), visit("b", 0.25, 10), visit("c", 0.5, 2)]
+    results = run(make_scenario(station=yard(1, 15), sessions=sessions), "uncontrolled")
+    assert list(results.steps.ev_kw) == pytest.approx([5 + 2.5, 7.5, 2, 0])
+    assert list(results.sessions.waiting_hours) == pytest.approx([0, 0.5, 1.5])
+    assert [f"{time:%H:%M}" for time in results.sessions.unplugged] == ["00:45", "02:00", "02:27"]
+    assert list(results.steps.points_in_use) == pytest.approx([1, 1, 0.45, 0])
+    assert list(results.steps.vehicles_waiting) == pytest.approx([1, 1, 0, 0])
+    assert results.stations.utilisation[0] == pytest.approx(2.45 / 4)
+
+
+@pytest.mark.parametrize("strategy", ["uncontrolled", "optimal"])
+def test_without_swapping_the_next_waits_for_a_departure(make_scenario, strategy):
+    sessions = [visit("a", 0, 5, 2.5), visit("b", 0.25, 10), visit("c", 1, 2, 3)]
+    results = run(
+        make_scenario(station=[{"name": "yard", "points": 1}], sessions=sessions), strategy
+    )
+    assert list(results.sessions.waiting_hours) == pytest.approx([0, 2.25, 2])
+    assert list(results.steps.vehicles_plugged) == [1, 1, 1, 1]
+    assert results.stations.utilisation[0] == 1
+
+
+def test_a_vehicle_that_needs_nothing_takes_no_point(make_scenario):
+    sessions = [visit("full", 0, 0), visit("b", 0.25, 10)]
+    results = run(make_scenario(station=yard(1, 60), sessions=sessions), "uncontrolled")
+    assert list(results.sessions.waiting_hours) == [0, 0]
+    assert results.sessions.plugged.isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_nobody_is_swapped_before_being_done(make_scenario, strategy):
+    # a is done at 1:00 and swapped by 2:00, which leaves b half an hour.
+    sessions = [visit("a", 0, 10, 2.5), visit("b", 0.1, 10, 2.5)]
+    results = run(make_scenario(grid=PRICES, station=yard(1, 60), sessions=sessions), strategy)
+    assert list(results.sessions.unmet_kwh) == pytest.approx([0, 5], abs=2e-3)
+    assert "wait for a free point" in results.summary["findings"][0]
+
+
+def test_dimming_and_tapering_keep_a_point_longer(make_scenario):
+    sessions, dimming = [visit("a", 0, 2), visit("b", 0, 5)], {"windows": [["00:00", "01:00"]]}
+    dimmed = make_scenario(station=yard(), sessions=sessions, dimming=dimming | {"floor_kw": 4})
+    results = run(dimmed, "uncontrolled")
+    assert list(results.sessions.waiting_hours) == pytest.approx([0, 2 / 4])
+    assert list(results.sessions.dimmed_hours) == pytest.approx([0.5, 0.5])
+    # From 10 kW at 25 kWh to 5 kW at 50: the power is 15 - E / 5, so 5 kWh take 5 ln(10 / 9) h.
+    sessions, taper = [visit("a", 0, 5), visit("b", 0, 5)], {"taper_end_share": 0.5}
+    tapered = make_scenario(station=yard(), sessions=sessions, fleet=taper | {"taper_soc": 0.5})
+    waiting_hours = run(tapered, "uncontrolled").sessions.waiting_hours
+    assert waiting_hours[1] == pytest.approx(5 * np.log(10 / 9))
+
+
+def test_a_schedule_cannot_use_a_point_that_is_taken(make_scenario, tmp_path):
+    scenario = make_scenario(station=yard(), sessions=[visit("a", 0, 10), visit("b", 0, 10)])
+    rows = "time,vehicle,power_kw\n2025-01-06 00:00,a,10\n2025-01-06 00:00,b,10\n"
+    (tmp_path / "both.csv").write_text(rows)
+    results = run(scenario, schedule=tmp_path / "both.csv")
+    assert list(results.steps.ev_kw) == pytest.approx([10, 0, 0, 0])
+    assert "setpoint" in results.summary["failures"]
+    assert "no point" in results.violations.name[0]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_uncontrolled_waiting_equals_an_event_replay(make_scenario, seed):
+    scenario = drawn(make_scenario, seed, 14, 1 + seed % 3)
+    results = run(scenario, "uncontrolled")
+    waiting_h = replayed(scenario, results.recording.vehicle_kw) - scenario.fleet.stays.arrival_h
+    assert list(results.sessions.waiting_hours) == pytest.approx(waiting_h, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_command_gets_more_points_than_exist(make_scenario, seed):
+    scenario = drawn(make_scenario, seed, 14, 2)
+    asked_kw = np.random.default_rng(seed).uniform(-5, 25, len(scenario.fleet.slots))
+    replayed(scenario, charging.play(scenario.fleet, asked_kw).power_kw)
+
+
+@pytest.mark.parametrize(("seed", "strategy"), list(enumerate(STRATEGIES[1:])))
+def test_no_strategy_uses_more_points_than_exist(make_scenario, seed, strategy):
+    scenario = drawn(make_scenario, seed, 9, 2)
+    results = run(scenario, strategy)
+    replayed(scenario, results.recording.vehicle_kw)
+    assert results.steps.points_in_use.max() <= 2 + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_optimal_serves_all_that_uncontrolled_does_within_its_peak(make_scenario, seed):
+    free = run(drawn(make_scenario, seed, 10, 3), "uncontrolled").summary
+    grid = {"max_import_kw": free["peak_import_kw"]}
+    best = run(drawn(make_scenario, seed, 10, 3, grid), "optimal").summary
+    assert best["violating_steps"] == 0 and best["solves"] == 1
+    assert best["sessions_short"] <= free["sessions_short"]
+    assert best["ev_unmet_kwh"] <= free["ev_unmet_kwh"] + 5e-3
+    assert best["cost_total"] <= free["cost_total"] + 1e-3
+
+
+def test_the_exact_plan_equals_an_enumeration_of_hand_overs(make_scenario):
+    prices = [0.3, 0.12, 0.25, 0.4, 0.1, 0.2]
+    sessions = [visit(name, 0.25 * n, kwh, 6) for n, (name, kwh) in enumerate(NEEDS.items())]
+    tables = {"time": {"hours": 6}, "grid": {"import_price": prices}, "station": yard(1, 30)}
+    summary = run(make_scenario(sessions=sessions, **tables), "optimal").summary
+
+    def cost(begin, end, kwh):  # in quarter hours of 2.5 kWh
+        cheapest = sorted(np.repeat(prices, 4)[begin:end])[: round(kwh / 2.5)]
+        return 2.5 * sum(cheapest) if 2.5 * len(cheapest) == kwh else np.inf
+
+    least = min(
+        cost(0, a, NEEDS["a"]) + cost(a + 2, b, NEEDS["b"]) + cost(b + 2, 24, NEEDS["c"])
+        for a, b in itertools.combinations(range(25), 2)
+    )
+    assert summary["cost_total"] == pytest.approx(least)
+    assert summary["solver_proven"] and summary["solver_status"] == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_claims_no_gap_that_it_does_not_have(make_scenario, seed, monkeypatch):
+    scenario = drawn(make_scenario, seed, 5, 2)
+    exact = run(scenario, "optimal").summary
+    monkeypatch.setattr(search, "EXACT_STAYS", 0)
+    found = run(scenario, "optimal").summary
+    assert found["ev_unmet_kwh"] == pytest.approx(exact["ev_unmet_kwh"], abs=5e-3)
+    assert found["cost_total"] >= exact["cost_total"] - 2e-3
+    if found["solver_gap"] is not None:
+        assert found["cost_total"] * (1 - found["solver_gap"]) <= exact["cost_total"] + 2e-3
+    if found["solver_proven"]:
+        assert found["cost_total"] == pytest.approx(exact["cost_total"], abs=2e-3)
+
+
+def test_the_search_moves_a_hand_over_together_with_those_behind_it(make_scenario, monkeypatch):
+    scenario = drawn(make_scenario, 24, 6, 2)  # no single move gains anything here
+    exact = run(scenario, "optimal").summary["cost_total"]
+    monkeypatch.setattr(search, "EXACT_STAYS", 0)
+    assert run(scenario, "optimal").summary["cost_total"] == pytest.approx(exact, abs=2e-3)
+
+
+def test_a_planned_bus_is_swapped_with_what_its_trip_needs(make_scenario):
+    # Each needs 20 kWh. Filling the first takes the three hours that both have.
+    trips = [
+        {"vehicle": name, "station": "yard", "departure": 3, "arrival": 5, "trip_kwh": 20}
+        for name in "ab"
+    ]
+    fleet = {"capacity_kwh": 60, "soc_initial": 0, "max_charge_kw": 20}
+    scenario = make_scenario(grid=PRICES, station=yard(), trips=trips, fleet=fleet)
+    assert "stranded" in run(scenario, "uncontrolled").summary["failures"]
+    best = run(scenario, "optimal").summary
+    assert best["verdict"] == "pass" and best["cost_total"] == pytest.approx(20 * 0.1 + 20 * 0.2)
+
+
+def test_a_vehicle_that_still_has_to_discharge_is_not_done(make_scenario):
+    # a buys at 0.1 and sells at 0.5; then b buys at 0.2.
+    prices = [0.1, 0.5, 0.2, 0.3]
+    sessions = [visit("a", 0, 0, max_discharge_kw=10), visit("b", 0.5, 10)]
+    grid = {"import_price": prices, "export_price": prices}
+    results = run(make_scenario(grid=grid, station=yard(), sessions=sessions), "optimal")
+    assert list(results.steps.ev_kw) == pytest.approx([10, -10, 10, 0], abs=1e-4)
+
+
+def test_optimal_plans_the_queue_again_after_an_outage(make_scenario):
+    sessions, outage = [visit("a", 0, 10), visit("b", 0.5, 10)], {"hours": 1}
+    outages = [outage | {"start": "2025-01-06 01:00"}]
+    scenario = make_scenario(grid=PRICES, station=yard(), sessions=sessions, outage=outages)
+    results = run(scenario, "optimal")
+    assert list(results.steps.ev_kw) == pytest.approx([0, 0, 10, 10], abs=1e-4)
+    assert list(results.sessions.waiting_hours) == pytest.approx([0, 2.5], abs=1e-4)
+
+
+def test_a_saved_queue_goes_on_as_it_would_have(make_scenario):
+    scenario = drawn(make_scenario, 1, 14, 2)
+    recording = run(scenario, "uncontrolled").recording
+    dispatcher = Dispatcher(scenario, "uncontrolled")
+    for state, _ in islice(closed_loop(dispatcher, dispatcher.plant.initial), 11):
+        step = state.step
+        rest = window(scenario, state, range(step, 12)).fleet
+        whole_kw = scenario.fleet.total_kw(recording.vehicle_kw)[step:]
+        assert rest.total_kw(charging.uncontrolled(rest).power_kw) == pytest.approx(whole_kw)
+
+
+def test_a_written_plan_validates_to_the_same_queue(make_scenario, tmp_path):
+    scenario = drawn(make_scenario, 3, 9, 2)
+    planned = run(scenario, "optimal", out=tmp_path / "plan", report=False)
+    again = run(scenario, schedule=tmp_path / "plan")
+    assert "setpoint" not in again.summary["failures"]
+    waiting_hours = list(planned.sessions.waiting_hours)
+    assert list(again.sessions.waiting_hours) == pytest.approx(waiting_hours, abs=1e-5)
+
+
+def test_a_planner_charges_at_once_in_a_queue_that_it_shares(make_scenario):
+    others = "vehicle,station,arrival,departure,energy_kwh,max_charge_kw\n"
+    others += "b,yard,2025-01-06 00:30,2025-01-06 02:00,10,10\n"
+    results = run(
+        make_scenario(
+            grid=PRICES,
+            station=yard(),
+            sessions=[visit("a", 0, 10)],
+            fleet=[{}, {"sessions": "others.csv", "strategy": "uncontrolled"}],
+            files={"others.csv": others},
+        ),
+        "optimal",
+    )
+    assert list(results.steps.ev_kw) == pytest.approx([10, 10, 0, 0])
+    assert any("not planned together" in text for text in results.summary["warnings"])

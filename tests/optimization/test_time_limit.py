@@ -1,0 +1,153 @@
+"""What holds wherever a search is cut. No test here depends on the machine's speed."""
+
+import numpy as np
+import pytest
+
+from mosaik_ev import run
+from mosaik_ev.optimization import planning
+
+NO_TIME = 1e-9
+LIMITS = [NO_TIME, 0.01, 0.05]
+RULES = ["uncontrolled", "off_peak", "even"]
+PRICE = [0.3, 0.28, 0.1, 0.12, 0.35, 0.2]
+CARS = [{"soc_arrival": 0.3 + 0.03 * k, "departure": 5 + k % 2} for k in range(8)]
+SITE = {
+    "time": {"hours": 6},
+    "grid": {"import_price": PRICE, "max_import_kw": 45},
+    "sessions": CARS,
+}
+# At full power these would pull the end of the feeder down to 0.97 pu.
+FEEDER = SITE | {
+    "grid": {"import_price": PRICE, "network": "case33bw", "load_scale": 0.01, "vm_min_pu": 0.98},
+    "sessions": [car | {"bus": 10 + k} for k, car in enumerate(CARS)],
+    "fleet": {"capacity_kwh": 350, "max_charge_kw": 70},
+}
+GENERATOR = {"max_kw": 50, "min_kw": 15, "cost_per_kwh": 0.22, "hot_start_cost": 1}
+KINDS = {
+    "site": SITE,
+    "feeder": FEEDER,
+    "v2g": FEEDER | {"fleet": FEEDER["fleet"] | {"max_discharge_kw": 70}},
+    "storage": SITE | {"storage": [{"capacity_kwh": 40, "max_charge_kw": 20, "soc_initial": 0.1}]},
+    "generator": SITE | {"generator": [GENERATOR]},
+    "on_off": SITE | {"grid": SITE["grid"] | {"max_import_kw": 75}, "fleet": {"charger": "on_off"}},
+    "swapping": SITE
+    | {
+        "station": [{"name": "yard", "points": 4, "swap_minutes": 5}],
+        "sessions": [car | {"station": "yard"} for car in CARS],
+    },
+}
+QUICK = [("feeder", "general"), ("storage", "decomposition")]
+PATHS = [
+    pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow)
+    for case in [
+        *((kind, "general") for kind in KINDS),
+        *((kind, "decomposition") for kind in ("site", "feeder", "v2g", "storage", "swapping")),
+    ]
+]
+
+
+def summary(make_scenario, tables, strategy="optimal", **dispatch):
+    return run(make_scenario(**tables, dispatch=dispatch), strategy, recheck=False).summary
+
+
+@pytest.mark.parametrize(("kind", "path"), PATHS)
+def test_a_cut_search_is_no_worse_than_any_rule_and_its_gap_is_true(make_scenario, kind, path):
+    best = summary(make_scenario, KINDS[kind], path=path)
+    rules = [summary(make_scenario, KINDS[kind], rule) for rule in RULES]
+    least = min(rule["cost_adjusted"] for rule in rules if not rule["failures"])
+    for seconds in LIMITS:
+        cut = summary(make_scenario, KINDS[kind], path=path, time_limit_seconds=seconds)
+        assert (cut["failures"], cut["fallbacks"], cut["correction_rounds"]) == ([], 0, 0)
+        assert cut["cost_adjusted"] <= least + 1e-4
+        if cut["solver_gap"] is not None:
+            assert 1 - best["cost_total"] / cut["cost_total"] <= cut["solver_gap"] + 2e-5
+        if cut["solver_status"] == "optimal":
+            assert cut["solver_gap"] <= 1e-4
+        else:
+            assert any("may miss the optimum" in warning for warning in cut["warnings"])
+
+
+@pytest.mark.parametrize("strategy", ["rolling", "cheapest"])
+def test_the_other_planners_have_a_plan_with_no_time(make_scenario, strategy):
+    tables = KINDS["on_off"] | {"grid": {"import_price": PRICE}}
+    cut = summary(make_scenario, tables, strategy, time_limit_seconds=NO_TIME)
+    assert (cut["failures"], cut["fallbacks"]) == ([], 0)
+    assert cut["cost_total"] <= summary(make_scenario, tables, "even")["cost_total"] + 1e-6
+
+
+def test_a_rule_has_a_plan_for_its_generators_with_no_time(make_scenario):
+    tables = KINDS["generator"] | {"grid": {"max_import_kw": 0, "max_export_kw": 0}}
+    tables |= {"load": [{"power_kw": 16}]}
+    assert summary(make_scenario, tables, "even", time_limit_seconds=NO_TIME)["failures"] == []
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+def test_with_no_time_everyone_is_served_where_no_rule_holds(make_scenario, path):
+    # Both need 15 kWh, and one leaves after 2 hours: `even` draws 7.5 + 3.75 kW of the 8.
+    tables = {"grid": {"import_price": 0.2, "max_import_kw": 8}, "sessions": [{"departure": 2}, {}]}
+    assert all(summary(make_scenario, tables, rule)["failures"] for rule in RULES)
+    cut = summary(make_scenario, tables, path=path, time_limit_seconds=NO_TIME)
+    assert (cut["failures"], cut["cost_total"]) == ([], pytest.approx(30 * 0.2, rel=1e-3))
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+@pytest.mark.parametrize("seconds", LIMITS)
+def test_a_cut_search_under_shortage_uses_the_connection(make_scenario, path, seconds):
+    # 10 kW for 4 hours are 40 of the 120 kWh that eight drivers need.
+    tables = {"grid": {"import_price": 0.2, "max_import_kw": 10}, "sessions": [{}] * 8}
+    cut = summary(make_scenario, tables, path=path, time_limit_seconds=seconds)
+    assert cut["failures"] == ["unmet_energy"]
+    assert cut["ev_unmet_kwh"] == pytest.approx(80, abs=0.5)
+    assert cut["ev_unmet_kwh"] - cut["solver_unmet_gap_kwh"] <= 80 + 1e-3
+
+
+@pytest.mark.parametrize("seconds", LIMITS)
+def test_only_a_finished_search_says_that_a_cap_cannot_be_met(make_scenario, seconds):
+    # The cars need 158 kWh in 6 hours, so no peak is below 26.3 kW, and one of 40 is possible.
+    tables = KINDS["on_off"]
+    cut = summary(make_scenario, tables, caps={"peak": 40}, time_limit_seconds=seconds)
+    assert not any("cannot be met" in sentence for sentence in cut["given_up"])
+    assert cut["peak_import_kw"] <= 40.001 or cut["solver_status"] != "optimal"
+    whole = summary(make_scenario, SITE, caps={"peak": 20})
+    assert "cannot be met" in whole["given_up"][0]
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+def test_at_negative_prices_the_status_is_optimal_only_with_the_gap(make_scenario, path):
+    grid = FEEDER["grid"] | {"import_price": [0.1, -0.2, -0.1, 0.05, -0.15, 0.1], "vm_min_pu": 0.9}
+    found = summary(make_scenario, KINDS["v2g"] | {"grid": grid}, path=path)
+    is_met = found["solver_gap"] is not None and found["solver_gap"] <= 1e-4
+    assert found["solver_status"] == ("optimal" if is_met else "local")
+    assert not found["solver_proven"]
+
+
+def test_a_later_objective_does_not_prove_an_earlier_local_optimum(make_scenario):
+    grid = FEEDER["grid"] | {"import_price": [0.1, -0.2, -0.1, 0.05, -0.15, 0.1], "vm_min_pu": 0.9}
+    found = summary(make_scenario, FEEDER | {"grid": grid}, objective=["cost", "losses"], gap=0.01)
+    assert not found["solver_proven"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_among_chargers_ends_at_its_gap_or_its_time_limit(make_scenario, seed):
+    rng = np.random.default_rng(seed)
+    scenario = make_scenario(
+        time={"hours": 8},
+        grid={"import_price": rng.uniform(0.02, 0.4, 8).tolist(), "max_import_kw": 26},
+        fleet={"min_power_kw": 9},
+        sessions=[{"soc_arrival": soc} for soc in rng.uniform(0.4, 0.7, 8).round(2)],
+        dispatch={"time_limit_seconds": 1},
+    )
+    report = planning.plan(scenario).report
+    assert report.status in ("optimal", "time_limit")
+    assert report.status == "time_limit" or report.gap <= 1e-4
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+def test_the_networks_own_load_does_not_widen_the_default_gap(make_scenario, path):
+    # The load costs 13,500, of which 0.01% is more than the whole saving.
+    tables = SITE | {"grid": {"import_price": [0.225 + p / 1000 for p in PRICE]}}
+    tables |= {"load": [{"power_kw": 10_000}]}
+    report = planning.plan(make_scenario(**tables, dispatch={"path": path})).report
+    saving = summary(make_scenario, tables, "uncontrolled")["cost_total"] - report.objective
+    assert 0 < saving < 1e-4 * report.objective
+    assert report.allowed <= max(5e-3 * saving, 1e-6 * report.objective) * 1.001
