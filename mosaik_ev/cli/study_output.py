@@ -20,6 +20,7 @@ _MOST_ROWS = 40
 _RUN = {
     "verdict": "verdict",
     "cost_adjusted": "cost,\nadjusted",
+    "cost_total": "cost,\npaid",
     "ev_energy_kwh": "charged\nkWh",
     "peak_import_kw": "peak\nkW",
     "vm_min_pu": "lowest\npu",
@@ -104,7 +105,12 @@ class StudyProgress:
 
 
 def print_study(study: "Study", out: Path) -> None:
+    from mosaik_ev.results.headline import overrides_in_words
+
+    console.print(Text(plain(f"{study.summary['name']}, {study.kind.replace('_', ' ')}"), "dim"))
     console.print(Text(plain(study.summary["headline"]), style="bold"), soft_wrap=True)
+    if overrides := overrides_in_words(study.summary["overrides"]):
+        console.print(Text(plain(f"Overrides: {'; '.join(overrides)}")), soft_wrap=True)
     first = next(iter(study.tables))
     shown = _SHOWN.get(study.kind, {first: {key: key for key in study[first].columns}})
     for name, columns in shown.items():

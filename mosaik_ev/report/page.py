@@ -6,6 +6,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.report.quantities import Quantity
+
 Tone = Literal["pass", "fail", "neutral"]
 Figure = dict[str, Any]
 """A plotly figure as plain data: `data`, `layout` and perhaps `frames`."""
@@ -19,6 +22,14 @@ class Chart:
     note: str = ""
 
 
+@dataclass(frozen=True)
+class Link:
+    """Leads to a row of a `Lookup`."""
+
+    lookup: str  # its name
+    row: int  # in its frame's index
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A column named as in the results gets that quantity's label, unit and decimals."""
@@ -28,6 +39,36 @@ class Table:
     note: str = ""
     most_rows: int = 200
     folded: bool = False  # shown on a click
+    links: Sequence[Link | None] = ()  # for the first cell of each row
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One line of a lookup's figure, for each row that has curves."""
+
+    label: str  # markup that begins its line of a hover
+    quantity: Quantity
+    values: Floats  # rows by intervals, or by one column if they are constant
+    missing: Sequence[str]  # for each interval, what a hover says in place of a value
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    figure: Figure  # its first traces are empty, and take the `lines` of the chosen row
+    lines: Sequence[Curve]
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """A table to search and sort. Choosing a row shows its curves and details."""
+
+    name: str
+    title: str
+    frame: pd.DataFrame  # the first column names a row, and the rows that matter most come first
+    curves: Curves  # of the first rows
+    note: str = ""
+    details: Table | None = None  # its index is that of the rows to which they belong
 
 
 @dataclass(frozen=True)
@@ -53,7 +94,7 @@ class Remarks:
     sentences: Sequence[str]
 
 
-Block = str | Chart | Table | Facts | Remarks
+Block = str | Chart | Table | Lookup | Facts | Remarks
 """A string is a paragraph."""
 
 

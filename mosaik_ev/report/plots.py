@@ -4,22 +4,22 @@ Plotly reads HTML and `%{...}` templates in its labels. Every text that enters h
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mosaik_ev.core.arrays import Texts
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Figure
 from mosaik_ev.report.palette import Style
-from mosaik_ev.report.quantities import printable
+from mosaik_ev.report.quantities import CSV_DECIMALS, Quantity, printable
 
 FONT = 'system-ui, -apple-system, "Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif'
-NUMBER = ",.6~r"  # in hovers
 _ENTITIES = {ord(mark): f"&#{ord(mark)};" for mark in "&<>{$"}
 _MOST_LABEL = 44
 _DIGITS = 7
-_CSV_DECIMALS = 9  # so that tables read back from disk give the same figure
 _BESIDE = {"showarrow": False, "xanchor": "left", "xshift": 3, "bgcolor": palette.PAPER}
 
 
@@ -30,11 +30,26 @@ def literal(text: object, most: int = _MOST_LABEL) -> str:
 
 def numbers(values: ArrayLike, digits: int = _DIGITS) -> Any:
     """Nested lists with `digits` digits of the largest value, and None where there is no value."""
-    array = np.asarray(values, dtype=float).round(_CSV_DECIMALS)
+    array = np.asarray(values, dtype=float).round(CSV_DECIMALS)
     known = np.isfinite(array)
     largest = np.abs(array[known]).max(initial=1e-3)
     rounded = array.round(max(digits - 1 - int(np.floor(np.log10(largest))), 0)) + 0.0
     return np.ma.masked_array(rounded, ~known).tolist()
+
+
+def hover_label(name: str, colour: str) -> str:
+    """What begins a series' line in a hover."""
+    return f'<span style="color:{colour}">■</span> {literal(name)}: '
+
+
+def hover_texts(quantity: Quantity, values: ArrayLike) -> Texts:
+    """Of values that are in the unit of their axis already."""
+    return replace(quantity, unit=literal(quantity.unit), scale=1.0).hovers(values)
+
+
+def leading_to(lookup: str, rows: Iterable[int]) -> dict[str, Any]:
+    """Settings by which a click on a trace's point, or a heat map's row, chooses a lookup's row."""
+    return {"meta": {"lookup": lookup, "rows": [int(row) for row in rows]}}
 
 
 def axis(title: str = "", **settings: Any) -> dict[str, Any]:
@@ -76,11 +91,13 @@ def colour_bar(title: str) -> dict[str, Any]:
 
 
 class Plot:
-    """A figure on two axes, each titled with its unit. `layout` and `traces` are plotly's."""
+    """A figure of two quantities, in the units shown. `layout` and `traces` are plotly's."""
 
-    def __init__(self, x_title: str, y_title: str, height: int = 320) -> None:
+    def __init__(self, x: Quantity, y: Quantity, height: int = 320) -> None:
+        self.x, self.y = x, y
         self.traces: list[dict[str, Any]] = []
         self._groups: dict[str, str] = {}
+        self._places: Texts = np.zeros(0, dtype=object)
         self.layout: dict[str, Any] = {
             "height": height,
             "margin": {"l": 68, "r": 12, "t": 12, "b": 44},
@@ -89,7 +106,8 @@ class Plot:
             "plot_bgcolor": palette.PAPER,
             "hovermode": "closest",
             "hoverlabel": {
-                "namelength": -1,
+                "align": "left",
+                "bordercolor": palette.FAINT,
                 "bgcolor": palette.PAPER,
                 "font": {"color": palette.INK},
             },
@@ -101,17 +119,22 @@ class Plot:
                 "y": 1.02,
                 "yanchor": "bottom",
             },
-            "xaxis": axis(x_title, showline=True, ticks="outside", tickcolor="#c3cad1"),
-            "yaxis": axis(y_title),
+            "xaxis": axis(
+                x.title, showline=True, zeroline=False, ticks="outside", tickcolor="#c3cad1"
+            ),
+            "yaxis": axis(y.title),
             "shapes": [],
         }
-        self.layout["xaxis"] |= {"hoverformat": NUMBER, "zeroline": False}
-        self.layout["yaxis"] |= {"hoverformat": NUMBER}
 
     def add(self, name: str, **trace: Any) -> dict[str, Any]:
         """Add any trace. Traces with one name share an entry in the legend; "" has none."""
         self.traces.append({"type": "scatter", **self._entry(name), **trace})
         return self.traces[-1]
+
+    def name_places(self, names: Sequence[object]) -> None:
+        """Let 0, 1, 2 and so on stand for these names, on the x axis and in later hovers."""
+        self.layout["xaxis"] |= named_ticks(names)
+        self._places = np.array([literal(name) for name in names], dtype=object)
 
     def line(
         self, name: str, x: ArrayLike, y: ArrayLike, style: Style, *, markers: bool = True
@@ -123,7 +146,30 @@ class Plot:
             mode="lines+markers" if markers else "lines",
             line={"color": style.colour, "dash": style.dash, "width": 2},
             marker={"color": style.colour, "symbol": style.symbol, "size": 7},
+            **self.hovers(name, x, y),
         )
+
+    def hovers(
+        self, name: str, x: ArrayLike, y: ArrayLike, labels: Iterable[object] = ()
+    ) -> dict[str, Any]:
+        """Settings for hovers that give a trace's name, each point's label, and its values."""
+        lines = [[literal(label, 120) for label in labels]]
+        across = self._places[np.asarray(x, int)] if len(self._places) else hover_texts(self.x, x)
+        for quantity, texts in ((self.x, across), (self.y, hover_texts(self.y, y))):
+            lines.append(list(f"{literal(quantity.label)}: " + texts))
+        points = zip(*filter(None, lines), strict=True)
+        hovers = ["<br>".join(filter(None, (literal(name), *point))) for point in points]
+        return {"hovertext": hovers, "hoverinfo": "text"}
+
+    def stairs(self, name: str, x: ArrayLike, y: ArrayLike, style: Style, data: slice) -> None:
+        """A line of steps. Only the points in `data` have a hover; the others close the line."""
+        line = self.line(name, x, y, style, markers=False)
+        line["line"]["shape"] = "hv"
+        own = {key: line[key][data] for key in ("x", "y")} | {
+            "hovertext": line.pop("hovertext")[data]
+        }
+        self.add(name, mode="markers", marker={"opacity": 0}, hoverinfo="text", **own)
+        line["hoverinfo"] = "skip"
 
     def points(
         self,
@@ -136,10 +182,8 @@ class Plot:
         labels: Iterable[object] = (),
     ) -> dict[str, Any]:
         marker = {"color": style.colour, "symbol": style.symbol, "size": size}
-        trace = self.add(name, x=numbers(x), y=numbers(y), mode="markers", marker=marker)
-        if texts := [literal(label, 120) for label in labels]:
-            trace["hovertext"] = texts
-        return trace
+        hovers = self.hovers(name, x, y, labels)
+        return self.add(name, x=numbers(x), y=numbers(y), mode="markers", marker=marker, **hovers)
 
     def limit(self, name: str, value: float, *, upright: bool = False) -> None:
         """A dashed line across the plot. The axis grows to include it."""
@@ -174,9 +218,9 @@ class Plot:
 class RowPlot(Plot):
     """A row for each name, the first at the top."""
 
-    def __init__(self, x_title: str, names: Iterable[object]) -> None:
+    def __init__(self, x: Quantity, names: Iterable[object]) -> None:
         self.names = list(names)
-        super().__init__(x_title, "", height=96 + 26 * len(self.names))
+        super().__init__(x, Quantity(""), height=96 + 26 * len(self.names))
         self.rows = list(range(len(self.names)))
         span = {"range": [len(self.names) - 0.4, -0.6], "fixedrange": True}
         self.layout["yaxis"] |= named_ticks(self.names, most=len(self.names) or 1) | span
@@ -209,9 +253,12 @@ class RowPlot(Plot):
             )
             reach = {"array": numbers(high), "arrayminus": numbers(-low)}
             dots["error_x"] = reach | {"color": palette.MUTED, "thickness": 1.2, "width": 4}
+            ends = (hover_texts(self.x, end) for end in interval)
+            dots["hovertext"] = list(map("{}<br>from {} to {}".format, dots["hovertext"], *ends))
         return dots
 
     def _in_rows(self, name: str, values: ArrayLike, **trace: Any) -> dict[str, Any]:
         labels = [literal(label, 120) for label in self.names]
-        hover = {"hovertext": labels, "hovertemplate": "%{hovertext}: %{x}<extra></extra>"}
+        texts = list(map("{}: {}".format, labels, hover_texts(self.x, values)))
+        hover = {"hovertext": texts, "hoverinfo": "text"}
         return self.add(name, x=numbers(values), y=self.rows, **hover, **trace)

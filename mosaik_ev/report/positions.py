@@ -1,8 +1,8 @@
-"""Where to draw each bus."""
+"""Where to draw each bus, and each branch's mark."""
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 
 _MOST_CHECKED = 500  # branches; looking for crossings takes their square
 
@@ -68,6 +68,24 @@ def tree_positions(count: int, ends: Ints, roots: Ints) -> Floats:
             longest_last = sorted(children[bus], key=lambda child: (length[child], -child))
             waiting += [(child, depth + 1, child != longest_last[-1]) for child in longest_last]
     return xy
+
+
+def branch_marks(xy: Floats, ends: Ints, is_transformer: Bools, distance: float) -> Floats:
+    """Each branch's middle. On a map a transformer has no length, so its mark stands beside it.
+
+    It stands `distance` away, on the side where the buses and the other marks leave most space.
+    """
+    marks = np.asarray(xy[ends].mean(axis=1))
+    lengths = np.linalg.norm(xy[ends[:, 0]] - xy[ends[:, 1]], axis=1)
+    angles = np.arange(12) * np.pi / 6
+    around = distance * np.c_[np.cos(angles), np.sin(angles)]
+    taken = xy
+    for branch in np.flatnonzero(is_transformer & (lengths < distance / 2)):
+        places = marks[branch] + around
+        space = np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+        marks[branch] = places[space.round(6).argmax()]
+        taken = np.vstack([taken, marks[branch]])
+    return marks
 
 
 def _spanning_tree(root: int, neighbours: list[list[int]]) -> dict[int, list[int]]:

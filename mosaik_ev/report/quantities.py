@@ -5,9 +5,14 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+from mosaik_ev.core.arrays import Floats, Texts
 
 MISSING = "\N{EN DASH}"
+CSV_DECIMALS = 9  # rounding to these first gives tables read back from disk the same page
 
 _LABELS = {
     "annual_cost": "Cost per year",
@@ -41,7 +46,9 @@ _LABELS = {
     "expected_lost_critical_kwh": "Expected critical loss",
     "expected_lost_load_kwh": "Expected loss",
     "generation_kwh": "Generators",
+    "former": "Grid-forming unit",
     "given_kwh": "Energy given",
+    "holding_share": "Draws that hold",
     "least_hold_hours": "Critical load holds for at least",
     "loss_share": "Starts with a loss",
     "loss_of_load_hours": "Time with lost load",
@@ -68,10 +75,16 @@ _LABELS = {
     "support_renewable_kwh": "Support by renewables",
     "support_storage_kwh": "Support by storage",
     "violating_steps_without_ev": "Violating steps without vehicles",
+    "vm_max_limit_pu": "Upper limit",
     "vm_max_pu": "Highest voltage",
+    "vm_min_limit_pu": "Lower limit",
     "vm_min_pu": "Lowest voltage",
+    "vn_kv": "Nominal voltage",
+    "worst_load_time": "Start of the worst loss",
     "worst_lost_critical_kwh": "Worst critical loss",
     "worst_lost_load_kwh": "Worst loss",
+    "worst_lost_load_share": "Worst island's lost load",
+    "worst_time": "Start of the worst critical loss",
 }
 _UNITS = {  # by suffix: the unit, and decimals if they are fixed
     "_kwh": ("kWh", None),
@@ -87,6 +100,7 @@ _UNITS = {  # by suffix: the unit, and decimals if they are fixed
 _MONEY = re.compile(r"(cost|revenue)(_.*)?|(.*_)?(cost|bill)")
 _PRICE = re.compile(r"(.*_)?price|.*_per_kwh")
 _SHARE = re.compile(r"soc(_.*)?|lpsp|solver_(.*_)?gap|utilisation|.*_(share|probability)")
+_SHARE_DECIMALS = {"lpsp": 2, "worst_lost_load_share": 2, "solver_gap": 3, "solver_window_gap": 3}
 _IDENTIFIERS = ("bus", "seed", "session", "draw", "point", "line", "index")
 # Controls, marks that reorder text, and halves of characters.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -125,6 +139,27 @@ class Quantity:
         text = self.text(value)
         return text if text == MISSING else f"{text}{' ' * (self.unit != '%')}{self.unit}".strip()
 
+    def rounded(self, values: ArrayLike) -> Floats:
+        """To the digits of a hover, which leave out a solver's noise."""
+        array = np.asarray(values, dtype=float).round(CSV_DECIMALS)
+        if self.decimals is not None:
+            return array.round(self.decimals + round(math.log10(self.scale)))
+        if not self.unit:
+            return array
+        return np.where(np.abs(array) >= 1, array.round(1), array.round(3))
+
+    def hovers(self, values: ArrayLike) -> Texts:
+        """Each value rounded, with its unit, in an array of the same shape."""
+        distinct, codes = np.unique(self.rounded(values), return_inverse=True)
+        return np.array([self.with_unit(value) for value in distinct.tolist()], dtype=object)[codes]
+
+
+POWER = Quantity("Power", "kW")
+VOLTAGE = Quantity("Voltage", "pu", 4)
+LOADING = Quantity("Loading", "%", 1)
+CHARGE = Quantity("Charge", "%", 1)
+VEHICLES = Quantity("Vehicles", decimals=1)
+
 
 def quantity(key: str, currency: str = "") -> Quantity:
     """A name that is not in snake case, such as a scenario key or a heading, stays as it is."""
@@ -133,26 +168,50 @@ def quantity(key: str, currency: str = "") -> Quantity:
     suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
     label = _LABELS.get(key) or key.removesuffix(suffix).replace("_", " ").capitalize()
     if _PRICE.fullmatch(key):
-        return Quantity(label.removesuffix(" per"), per_kwh(currency), 4)
+        return Quantity(label.removesuffix(" per"), f"{currency}/kWh" if currency else "per kWh", 4)
     if suffix:
         return Quantity(label, *_UNITS[suffix])
     if _MONEY.fullmatch(key):
         return Quantity(label, currency, 2)
     if _SHARE.fullmatch(key):
-        return Quantity(label, "%", {"lpsp": 2, "solver_gap": 3}.get(key, 1), 100)
+        return Quantity(label, "%", _SHARE_DECIMALS.get(key, 1), 100)
     return Quantity(label, is_identifier=key in _IDENTIFIERS or key.endswith("_bus"))
 
 
-def per_kwh(currency: str) -> str:
-    return f"{currency}/kWh" if currency else "per kWh"
+def price(currency: str) -> Quantity:
+    return quantity("price", currency)
 
 
 def local_time(time: str | datetime, timezone: str | None = None) -> str:
-    """A time as the clocks show it, with the zone's name in the hour that they show twice."""
-    moment = pd.Timestamp(time).tz_convert(timezone) if timezone else pd.Timestamp(time)
-    wall = moment.to_pydatetime()
-    repeated = wall.tzinfo and moment.tz_localize(None).tz_localize(wall.tzinfo, "NaT") is pd.NaT
-    return f"{wall:%Y-%m-%d %H:%M}" + (f" {wall.tzname()}" if repeated else "")
+    times = pd.DatetimeIndex([time])
+    return local_times(times.tz_convert(timezone) if timezone else times)[0]
+
+
+def local_times(times: pd.DatetimeIndex, *, seconds: bool = False) -> list[str]:
+    """Times as the clocks show them, with the zone's name in the hour that they show twice."""
+    wall = times.tz_localize(None)
+    written = np.datetime_as_string(wall.to_numpy(), unit="s" if seconds else "m").tolist()
+    texts: list[str] = [MISSING if text == "NaT" else text.replace("T", " ") for text in written]
+    if times.tz is not None:
+        for at in np.flatnonzero(wall.tz_localize(times.tz, "NaT").isna() & wall.notna()):
+            texts[at] += f" {times[at].tzname()}"
+    return texts
+
+
+def time_spans(
+    starts: pd.DatetimeIndex, ends: pd.DatetimeIndex, seconds: bool = False
+) -> list[str]:
+    """Such as "2025-01-14 03:00 to 04:00". One end of a span may be unknown."""
+    texts = []
+    firsts, lasts = (local_times(times, seconds=seconds) for times in (starts, ends))
+    for first, last, hours in zip(
+        firsts, lasts, (ends - starts) / pd.Timedelta(hours=1), strict=True
+    ):
+        if math.isnan(hours):
+            texts.append(f"until {last}" if first == MISSING else f"from {first}")
+        else:
+            texts.append(f"{first} to {last.partition(' ')[2] if hours <= 12 else last}")
+    return texts
 
 
 def duration(minutes: float) -> str:

@@ -3,37 +3,24 @@
 import base64
 import hashlib
 import html
-import json
 import re
-from dataclasses import dataclass
-from datetime import datetime
 from functools import cache
 from importlib import util
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
-import pandas as pd
 
-from mosaik_ev.report.page import Chart, Facts, Page, Table
+from mosaik_ev.report.cells import columns_of
+from mosaik_ev.report.packing import lookup_data, packed
+from mosaik_ev.report.page import Facts, Page
 from mosaik_ev.report.plots import literal
-from mosaik_ev.report.quantities import MISSING, Quantity, local_time, printable, quantity
+from mosaik_ev.report.quantities import printable, quantity
 
 _ASSETS = Path(__file__).parent / "assets"
-_MOST_CELL = 300
-_NUMERIC = re.compile(rf"{MISSING}|-?\d[\d,.]*(e[-+]\d+)?")
+_SCRIPTS = ("chart.js", "lookup.js", "page.js")
 _TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d")
 _FIGURE_KEYS = ("data", "layout", "frames")
-
-
-@dataclass(frozen=True)
-class _Column:
-    key: str
-    quantity: Quantity
-    is_numeric: bool
-    cells: list[str]
 
 
 def page_html(page: Page) -> str:
@@ -83,9 +70,10 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"quantity": quantity, "columns": _columns, "figure_json": _figure_json}
+    environment.globals |= {"quantity": quantity, "columns": columns_of, "lookup_data": lookup_data}
     environment.filters |= {
         "text": printable,
+        "packed": packed,
         "sentence": _sentence,
         "kind": lambda block: "text" if isinstance(block, str) else type(block).__name__,
         "anchor": lambda title: re.sub(r"\W+", "-", printable(title).lower()).strip("-"),
@@ -98,7 +86,8 @@ def _scripts() -> dict[str, str]:
     """The page's scripts by their hashes. Its content security policy lets no others run."""
     plotly = util.find_spec("plotly")  # importing it would take longer than the whole report
     assert plotly is not None and plotly.origin is not None
-    files = Path(plotly.origin).parent / "package_data" / "plotly.min.js", _ASSETS / "page.js"
+    files = [Path(plotly.origin).parent / "package_data" / "plotly.min.js"]
+    files += [_ASSETS / name for name in _SCRIPTS]
     texts = [file.read_text(encoding="utf-8") for file in files]
     return {base64.b64encode(hashlib.sha256(t.encode()).digest()).decode(): t for t in texts}
 
@@ -106,32 +95,3 @@ def _scripts() -> dict[str, str]:
 def _sentence(text: str) -> str:
     """Escaped, with each time kept on one line."""
     return _TIME.sub(r"<time>\g<0></time>", html.escape(printable(text)))
-
-
-def _figure_json(chart: Chart) -> str:
-    """With no `<`, so that nothing in it can end the element that holds it."""
-    return json.dumps(chart.figure, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-
-
-def _columns(table: Table, currency: str) -> list[_Column]:
-    columns = []
-    for key, cells in table.frame.head(table.most_rows).items():
-        kind = quantity(str(key), currency)
-        values = [None if _is_missing(cell) else cell for cell in cells.astype(object)]
-        texts = [_cell(value, kind) for value in values]
-        columns.append(_Column(str(key), kind, all(map(_NUMERIC.fullmatch, texts)), texts))
-    return columns
-
-
-def _is_missing(cell: object) -> bool:
-    return pd.api.types.is_scalar(cell) and bool(pd.isna(cell))
-
-
-def _cell(value: Any, kind: Quantity) -> str:
-    if value is None:
-        return MISSING
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, datetime):
-        return local_time(value)
-    return kind.text(float(value)) if isinstance(value, Real) else printable(value, _MOST_CELL)

@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.report.quantities import duration, local_time
+from mosaik_ev.report.quantities import duration, time_spans
+
+Statistic = Literal["mean", "lowest", "highest"]
 
 MOST_INTERVALS = 1500
 _DAY = 1440
@@ -38,6 +40,9 @@ class Timeline:
         index = pd.DatetimeIndex(times)
         minutes = (index[1] - index[0]).total_seconds() / 60 if len(index) > 1 else 60
         return cls(index, minutes, most_intervals)
+
+    def part(self, steps: slice) -> "Timeline":
+        return Timeline(self.times[steps], self.step_minutes)
 
     @cached_property
     def interval_minutes(self) -> float:
@@ -71,6 +76,12 @@ class Timeline:
         length = "day" if self.interval_minutes == _DAY else duration(self.interval_minutes)
         return f"Thinned to one value per {length}: {shown}."
 
+    def kept(self, statistic: Statistic, values: ArrayLike) -> Floats:
+        """A value per interval, from a value per step."""
+        return {"mean": self.mean, "lowest": self.lowest, "highest": self.highest}[statistic](
+            values
+        )
+
     def lowest(self, values: ArrayLike) -> Floats:
         return np.asarray(np.fmin.reduceat(np.asarray(values, dtype=float), self.firsts))
 
@@ -83,6 +94,10 @@ class Timeline:
         known = np.add.reduceat(~np.isnan(steps), self.firsts, dtype=float)
         total = np.add.reduceat(np.nan_to_num(steps), self.firsts)
         return np.asarray(total / np.where(known > 0, known, np.nan))
+
+
+def interval_names(edges: pd.DatetimeIndex) -> list[str]:
+    return time_spans(edges[:-1], edges[1:], seconds=bool(edges.second.to_numpy().any()))
 
 
 def on_axis(times: pd.DatetimeIndex, origin: pd.Timestamp) -> list[str]:
@@ -102,17 +117,13 @@ def time_axis(edges: pd.DatetimeIndex, origin: pd.Timestamp) -> tuple[dict[str, 
         "type": "date",
         "title": {"text": f"Local time ({edges.tz})"},
         "range": [places[0], places[-1]],
-        "hoverformat": "%Y-%m-%d %H:%M",
-        "showgrid": False,
     }
     offsets = edges.tz_localize(None) - edges.tz_convert(None)
     if (offsets == origin.utcoffset()).all():
         return axis, []
-    aliases = {place[:16]: local_time(edge) for place, edge in zip(places, edges, strict=True)}
     levels = list(_tick_levels(edges[0], edges[-1], origin))
     fitting = next((at for at in levels if len(at["tickvals"]) <= _MOST_TICKS), levels[-1])
-    shifted = {place: text for place, text in aliases.items() if place != text}
-    return axis | fitting | {"labelalias": shifted}, levels
+    return axis | fitting, levels
 
 
 def _tick_levels(

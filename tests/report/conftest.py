@@ -1,23 +1,21 @@
-"""Runs and studies that the report's tests share, and a browser."""
+"""Runs and studies that the report's tests share."""
 
-import os
-import shutil
+from functools import partial
 from importlib import import_module
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from mosaik_ev import world
+from mosaik_ev.results import Results
 from mosaik_ev.scenario.loading import load_scenario
+from tests.report.browsing import browser  # noqa: F401
 
 HOSTILE = (
     "</script><img src=x onerror=alert(1)>",
     '<a href="x.html">a</a> &amp; <b>b',
     "%{x} $y$ {{7*7}} <!--<script>",
-)
-_BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome")
-_QUIET = (
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
-    *("--disable-component-update", "--disable-sync"),
 )
 
 
@@ -69,6 +67,69 @@ def microgrid(make_scenario):
 
 
 @pytest.fixture(scope="session")
+def depot(make_scenario):
+    """Two vehicles and one point of 10 kW. Each needs 15 kWh, and "bus10" waits for "bus1".
+
+    "bus1" charges from 00:30 to 02:00 and comes back at 05:00. "bus10" charges from 02:00 to 03:30.
+    """
+    scenario = make_scenario(
+        time={"hours": 8, "step_minutes": 30},
+        grid={"import_price": 0.2},
+        station=[{"name": "yard", "points": 1, "swap_minutes": 0}],
+        fleet={"station": "yard"},
+        sessions=[
+            {"vehicle": "bus1", "arrival": 0.5, "departure": 3},
+            {"vehicle": "bus10", "arrival": 1, "departure": 4},
+            {"vehicle": "bus1", "arrival": 5, "departure": 7, "soc_arrival": 0.7},
+        ],
+    )
+    return world.run(scenario, "uncontrolled")
+
+
+@pytest.fixture(scope="session")
+def blackout(make_scenario):
+    """The 33-bus feeder, de-energised in its second hour."""
+    scenario = make_scenario(
+        grid={"network": "case33bw", "load_scale": [0.4, 0.5, 0.6, 1.0]},
+        outage=[{"start": "2025-01-06 01:00", "hours": 1}],
+    )
+    return world.run(scenario, "uncontrolled")
+
+
+@pytest.fixture(scope="session")
+def crowd(feeder):
+    """Makes results with so many vehicles, always plugged in, whose numbers do not compress."""
+
+    def make(count, steps):
+        rng = np.random.default_rng(1)
+        times = pd.date_range(feeder.steps["time"][0], periods=steps, freq="15min")
+        names, numbers = np.array([f"ev{n}" for n in range(count)], object), np.arange(count) + 1
+        tables = {name: feeder.table(name) for name in feeder.table_names}
+        for name in ("steps", "bus_vm_pu", "branch_loading_percent", "marginal_prices"):
+            rows = tables[name].iloc[np.arange(steps) % len(tables[name])]
+            tables[name] = rows.assign(time=times).reset_index(drop=True)
+        for name in ("sessions", "customers"):
+            rows = tables[name].iloc[[0] * count].reset_index(drop=True).assign(vehicle=names)
+            keys = ["energy_kwh", "discharged_kwh", "bill", "waiting_hours", "deferred_kwh"]
+            rows[keys] = rng.uniform(0, 90, (count, len(keys)))
+            tables[name] = rows
+        tables["sessions"]["session"] = numbers
+        tables["schedule"] = pd.DataFrame(
+            {
+                "time": times.repeat(count),
+                "session": np.tile(numbers, steps),
+                "power_kw": rng.uniform(-150, 150, count * steps),
+                "soc": rng.uniform(0, 1, count * steps),
+            }
+        )
+        summary = feeder.summary | {"steps": steps, "step_minutes": 15}
+        sources = {name: partial(iter, [table]) for name, table in tables.items()}
+        return Results(summary, feeder.inputs, sources)
+
+    return make
+
+
+@pytest.fixture(scope="session")
 def studies(make_scenario):
     """Makes one small study of each kind, once."""
 
@@ -115,22 +176,3 @@ def studies(make_scenario):
 )
 def kind(request):
     return request.param
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, _BROWSERS)), None)
-    try:
-        from playwright.sync_api import sync_playwright
-    except ImportError:
-        _do_without("playwright is not installed")
-    if path is None:
-        _do_without(f"none of {', '.join(_BROWSERS)} is on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=_QUIET)
-
-
-def _do_without(reason):
-    if os.environ.get("MOSAIK_EV_REQUIRE_BROWSER") == "1":
-        pytest.fail(f"MOSAIK_EV_REQUIRE_BROWSER is set, but {reason}")
-    pytest.skip(reason)

@@ -1,5 +1,8 @@
 """Thinning, local time, number formats, the network's layout, and a page made by hand."""
 
+import base64
+import gzip
+import json
 import re
 
 import numpy as np
@@ -12,7 +15,7 @@ from mosaik_ev.report.page import Chart, Page, Section, Table
 from mosaik_ev.report.palette import Style
 from mosaik_ev.report.plots import Plot
 from mosaik_ev.report.positions import crosses, given_positions, tree_positions
-from mosaik_ev.report.quantities import local_time, printable, quantity
+from mosaik_ev.report.quantities import POWER, Quantity, local_time, printable, quantity
 from mosaik_ev.report.rendering import page_html
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
@@ -35,7 +38,7 @@ def test_thinning_keeps_the_extremes_and_the_energy(count, minutes, zone):
     assert timeline.highest(values).max() == values.max()
     lengths = np.diff(timeline.edges) / pd.Timedelta(minutes=minutes)
     assert timeline.mean(values) @ lengths.astype(float) == pytest.approx(values.sum(), abs=1e-6)
-    plot = TimePlot(timeline, "Power (kW)")
+    plot = TimePlot(timeline, POWER)
     plot.series("Load", values, "#000000")
     x = plot.figure()["data"][0]["x"]
     assert x == sorted(set(x))
@@ -48,7 +51,7 @@ def test_the_days_of_a_year_begin_at_local_midnight():
 
 
 def test_the_hour_that_the_clocks_skip_has_no_place_on_the_axis():
-    figure = TimePlot(Timeline(steps("2025-03-29 23:00", 4, 60), 60), "").figure()
+    figure = TimePlot(Timeline(steps("2025-03-29 23:00", 4, 60), 60), POWER).figure()
     axis = figure["layout"]["xaxis"]
     assert [text[:5] for text in axis["ticktext"]] == ["00:00", "01:00", "03:00", "04:00", "05:00"]
     assert list(np.diff(pd.to_datetime(axis["tickvals"]))) == [np.timedelta64(1, "h")] * 4
@@ -110,7 +113,7 @@ def test_coordinates_are_used_unless_they_are_missing_or_a_tangle():
 
 
 def test_a_page_is_made_of_titled_tables_and_charts():
-    plot = Plot("Hour (h)", "Load (MW)")
+    plot = Plot(Quantity("Hour", "h"), Quantity("Load", "MW"))
     plot.line("Computed", [1, 2], [3.0, np.nan], Style("#0072b2"))
     frame = pd.DataFrame({"quantity": ["fuel", None], "Published": [600.1114, np.nan]})
     blocks = [Table("Table 5", frame), Chart("load", "Figure 3", plot.figure())]
@@ -118,7 +121,32 @@ def test_a_page_is_made_of_titled_tables_and_charts():
     html = page_html(Page("A paper", "It is reproduced.", sections)).partition("<footer>")[0]
     assert re.findall("<h[123]>(.*?)<", html) == ["A paper", "Results", "Table 5", "Figure 3"]
     assert re.findall("<td.*?>(.*?)<", html) == ["fuel", "600.1114", *"\N{EN DASH}" * 2]
-    assert '"y":[3.0,null]' in html
+    packed = re.search("<script.*?>(.*?)<", html)[1]
+    (line,) = json.loads(gzip.decompress(base64.b64decode(packed)))["data"]
+    assert line["y"] == [3.0, None]
+    assert line["hovertext"][0] == "Computed<br>Hour: 1.0 h<br>Load: 3.0 MW"
+
+
+def test_a_hover_names_the_step_of_each_case_whatever_its_length():
+    hours, halves = (Timeline(steps("2025-01-05 23:00", n, 120 // n), 120 // n) for n in (2, 4))
+    plot = TimePlot(hours, POWER)
+    plot.steps("a", [1, 2], "#000000")
+    plot.follow(halves)
+    plot.steps("b", [3, np.nan, 5, 6.04], "#000000")
+    (texts,) = plot.figure()["data"][-1]["text"]
+    assert [re.sub("<span.*?span> ", "", text) for text in texts[1::2]] == [
+        "2025-01-06 00:30 to 01:00<br>a: 1.0 kW<br>b: no value",
+        "2025-01-06 01:30 to 02:00<br>a: 2.0 kW<br>b: 6.0 kW",
+    ]
+
+
+def test_a_thinned_hover_says_what_it_kept():
+    plot = TimePlot(Timeline(steps("2025-01-05 23:00", 4, 30), 30, most_intervals=2), POWER)
+    plot.series("Load", [1, 3, 5, 5], "#000000")
+    assert re.sub("<span.*?span> ", "", plot.figure()["data"][-1]["text"][0][0]).split("<br>") == [
+        *("2025-01-06 00:00 to 01:00", "Load, mean: 2.0 kW"),
+        *("Load, highest: 3.0 kW", "Load, lowest: 1.0 kW"),
+    ]
 
 
 def test_a_page_without_charts_carries_no_script():

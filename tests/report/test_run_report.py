@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 from mosaik_ev import report, world
 from mosaik_ev.cli.app import app
+from mosaik_ev.cli.summary import print_summary
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Table
@@ -71,14 +72,14 @@ def test_the_network_marks_what_the_verdict_found(microgrid):
     names = [trace["name"] for trace in figure["data"]]
     assert {"voltage", "loading"} <= set(broken["kind"])
     for time, frame in zip(microgrid.steps["time"], figure["frames"], strict=True):
-        for kind, name, points in (
-            ("voltage", "Outside its band", 1),
-            ("loading", "Overloaded", 2),
+        now = broken[broken["time"] == time]
+        branches = now["element"][now["kind"] == "loading"]
+        for name, points in (
+            ("Outside its band", (now["kind"] == "voltage").sum()),
+            # A branch has two ends, and a transformer its mark between them.
+            ("Overloaded", 2 * len(branches) + branches.str.startswith("trafo").sum()),
         ):
-            marked = [x for x in frame["data"][names.index(name)]["x"] if x is not None]
-            assert (
-                len(marked) == points * ((broken["time"] == time) & (broken["kind"] == kind)).sum()
-            )
+            assert sum(x is not None for x in frame["data"][names.index(name)]["x"]) == points
 
 
 def test_a_failed_line_and_the_buses_behind_it_are_drawn_dead(make_scenario):
@@ -93,6 +94,52 @@ def test_a_failed_line_and_the_buses_behind_it_are_drawn_dead(make_scenario):
 
     assert marked("No supply") == [0, 2, 0, 0]
     assert marked("Open or dead") == [10, 14, 10, 10]  # the ends of five tie lines, and two more
+
+
+def test_an_island_shows_its_grid_forming_unit_and_the_load_that_it_sheds(make_scenario):
+    battery = {
+        "name": "cell",
+        "bus": 5,
+        "capacity_kwh": 900,
+        "max_charge_kw": 100,
+        "soc_initial": 1,
+    }
+    scenario = make_scenario(
+        grid={"network": "case33bw", "critical_share": 0.5},
+        storage=[battery],
+        outage=[{"start": "2025-01-06 01:00", "hours": 2}],
+    )
+    results = world.run(scenario, "uncontrolled")
+    (island,) = table(results, "Islands").to_dict("records")
+    assert (island["former"], island["start"].hour, island["end"].hour) == ("cell", 1, 3)
+    # Baran and Wu's load is 3,715 kW, of which the battery serves 100 kW less the losses.
+    assert (island["load_kwh"], island["lost_load_kwh"]) == pytest.approx((7430, 7230), abs=1)
+    outages = next(s for s in report.describe_run(results).sections if s.title == "Outages")
+    facts = {fact.key: fact.value for fact in outages.blocks[0].items}
+    assert (facts["lost_load_kwh"], facts["lost_ordinary_kwh"]) == pytest.approx(
+        (7230, 3715), abs=1
+    )
+    figure = charts(results)["network"]
+    before, during = (
+        {
+            trace["name"]: change.get("x")
+            for trace, change in zip(figure["data"], f["data"], strict=False)
+        }
+        for f in figure["frames"][:2]
+    )
+    assert before["Load shed"] == before["Connection lost"] == during["Connection"] == [None]
+    assert (len(during["Load shed"]), during["Connection lost"]) == (32, before["Connection"])
+    buses = next(trace for trace in figure["data"] if "colorbar" in trace.get("marker", {}))
+    assert during["Grid-forming unit"] == [buses["x"][5]]
+    assert re.search(r"connection.*\(97.3%\) · grid formed by cell", figure["frames"][1]["name"])
+
+
+def test_a_heading_is_not_repeated_in_its_sentences(make_scenario, tmp_path, capsys):
+    results = world.run(make_scenario(grid={"max_import_kw": 1}, sessions=[{}]), "optimal")
+    print_summary(results.summary, tmp_path)
+    for text in (capsys.readouterr().out, report.run_page(results).partition("<footer>")[0]):
+        assert text.count("Given up") == 1
+        assert "11.000 kWh of drivers" in text  # 15 kWh wanted, and four hours of 1 kW
 
 
 def test_steps_with_no_power_flow_are_gaps(make_scenario):
@@ -142,7 +189,11 @@ def test_every_axis_with_numbers_has_a_unit(request, run):
 
 def test_vehicles_have_one_colour_throughout(microgrid):
     figures = charts(microgrid)
-    own = [("power", "Vehicles"), ("vehicle_power", "Charging"), ("state_of_charge", "Mean")]
+    own = [
+        ("power", "Vehicles charging"),
+        ("vehicle_power", "Charging"),
+        ("state_of_charge", "Mean"),
+    ]
     assert {traces(figures[n], name)[0]["line"]["color"] for n, name in own} == {palette.VEHICLES}
 
 
@@ -217,7 +268,7 @@ def test_a_year_stays_small_and_keeps_its_extremes(microgrid):
     page = report.describe_run(year)
     figures = {chart.name: chart.figure for chart in page.charts()}
     assert len(report.page_html(page).encode()) < 8e6
-    assert min(traces(figures["voltage"], "All buses, lowest")[0]["y"]) == 0.61
+    assert min(traces(figures["voltage"], "Live buses, lowest")[0]["y"]) == 0.61
     assert max(traces(figures["power"], "Import, highest")[0]["y"]) == 987
     assert max(traces(figures["tightest_day"], "Import")[0]["y"]) == 987
     by_day = figures["bus_voltages"]["data"][0]["z"][9]

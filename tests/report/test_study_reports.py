@@ -1,6 +1,8 @@
 """What the studies' reports show, without a browser."""
 
 import json
+import re
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +11,9 @@ from typer.testing import CliRunner
 
 from mosaik_ev import Study, report
 from mosaik_ev.cli.app import app
+from mosaik_ev.cli.study_output import print_study
+from mosaik_ev.scenario.loading import vary
+from mosaik_ev.studies.compare import compare
 
 
 def charts(study):
@@ -42,6 +47,33 @@ def test_the_compromise_is_marked_on_the_front(studies):
     assert figure["layout"]["xaxis"]["title"]["text"] == "Total cost (USD)"
 
 
+def test_a_comparison_shows_its_overrides_each_limit_and_what_is_paid(
+    make_scenario, tmp_path, capsys
+):
+    scenario = make_scenario(grid={"import_price": [0.3, 0.1, 0.2, 0.4]}, sessions=[{}])
+    variants = {"a": {}, "b": {"grid.max_import_kw": 8}, "c": {"grid.max_import_kw": 900}}
+    study = compare(vary(scenario, {"grid.max_import_kw": 12}), variants=variants)
+    lines = charts(study)["import_kw"]["layout"]["shapes"]
+    assert {line["name"]: line["y0"] for line in lines} == {
+        "Limit 8.0 kW of b": 8,
+        "Limit 12.0 kW of a": 12,
+    }
+    html = report.study_page(study.summary, study.tables, study.runs).partition("<footer>")[0]
+    assert "Limit 900.0 kW of c: far beyond" in html
+    print_study(study, tmp_path)
+    for text in (html, capsys.readouterr().out):
+        assert "grid.max_import_kw = 12" in text
+        assert re.search(r"\b2\.20?\b", text)  # "b" pays for 8 kWh at 0.1 and 7 at 0.2
+
+
+@pytest.mark.parametrize("folder", ["results", "compare"])
+def test_the_report_of_stored_results_is_built_again(folder, tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "format_1" / folder, tmp_path / folder)
+    assert CliRunner().invoke(app, ["report", str(tmp_path / folder)]).exit_code == 0
+    html = (tmp_path / folder / "report.html").read_text(encoding="utf-8")
+    assert {"results": "lookup-vehicles", "compare": "chart-cost_paid"}[folder] in html
+
+
 def test_a_sweep_marks_the_runs_that_fail(studies):
     study = studies("sweep")
     failing = study["runs"].query("verdict == 'fail'")
@@ -56,7 +88,7 @@ def test_a_sweep_marks_the_runs_that_fail(studies):
 def test_a_sweep_over_two_keys_has_a_curve_per_fixed_value(studies, combine, curves):
     values = {"fleet.charger": ["continuous", "on_off"], "grid.max_import_kw": [80, 90]}
     study = studies("sweep", strategies=["uncontrolled"], values=values, combine=combine)
-    figures = [figure for name, figure in charts(study).items() if name.startswith("cost")]
+    figures = [figure for name, figure in charts(study).items() if name.startswith("cost_total")]
     assert [len(figure["data"]) for figure in figures] == curves
     assert figures[0]["layout"]["xaxis"]["ticktext"] == ["continuous", "on_off"]
 

@@ -8,7 +8,7 @@ import pandas as pd
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
 from mosaik_ev.report.plots import RowPlot
-from mosaik_ev.report.quantities import per_kwh, quantity
+from mosaik_ev.report.quantities import price, quantity
 from mosaik_ev.report.run.view import Run
 
 _PARTS = {
@@ -39,6 +39,7 @@ def cost(run: Run) -> Iterator[Block]:
         )
     if len(parts) > 1:
         yield _parts(run, parts)
+    yield from _demand_charges(run)
     yield from _marginal_prices(run)
     yield from _binding_limits(run)
 
@@ -46,9 +47,17 @@ def cost(run: Run) -> Iterator[Block]:
 def _parts(run: Run, parts: list[str]) -> Chart:
     money = quantity("cost", run.currency)
     values = [run.summary[key] * (-1 if key.startswith("revenue") else 1) for key in parts]
-    plot = RowPlot(money.title, [quantity(key).label for key in parts])
+    plot = RowPlot(money, [quantity(key).label for key in parts])
     plot.bars("", values, [_PARTS[key] for key in parts], map(money.text, values))
     return Chart("cost", "Parts of the cost", plot.figure())
+
+
+def _demand_charges(run: Run) -> Iterator[Block]:
+    if rows := run.summary.get("demand_charges"):  # stored results may lack the key
+        periods = pd.DataFrame(rows)
+        yield Table(
+            "Demand charge by billing period", periods.assign(start=periods["start"].map(run.when))
+        )
 
 
 def _marginal_prices(run: Run) -> Iterator[Block]:
@@ -57,7 +66,7 @@ def _marginal_prices(run: Run) -> Iterator[Block]:
     lowest, highest = np.hstack(ranges)
     if not (np.abs([lowest, highest]) > 1e-6).any():
         return
-    plot = run.time_plot(f"Price ({per_kwh(run.currency)})", height=260)
+    plot = run.time_plot(price(run.currency), height=260)
     if np.nanmax(highest - lowest) > 1e-6:
         plot.band("Marginal price, all buses", lowest, highest, palette.GRID, outlined=True)
     else:
@@ -70,7 +79,7 @@ def _marginal_prices(run: Run) -> Iterator[Block]:
 
 
 def _binding_limits(run: Run) -> Iterator[Block]:
-    limits = run.table("binding_limits").groupby(["kind", "element"])
+    limits = run.table("binding_limits").groupby(["element", "kind"])
     if limits.ngroups:
         frame = pd.DataFrame(
             {
@@ -84,4 +93,10 @@ def _binding_limits(run: Run) -> Iterator[Block]:
             {"vm_min": "lower voltage", "vm_max": "upper voltage"}
         )
         note = "Easing one would improve the plan; the table binding_limits says by how much."
-        yield Table("Limits that bind the plan", frame, note, most_rows=10)
+        yield Table(
+            "Limits that bind the plan",
+            frame,
+            note,
+            most_rows=10,
+            links=run.links(frame["element"]),
+        )

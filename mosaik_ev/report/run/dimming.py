@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
-from mosaik_ev.report.plots import RowPlot
-from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.plots import RowPlot, leading_to
+from mosaik_ev.report.quantities import quantity
+from mosaik_ev.report.run.view import VEHICLES, Run
 
 _MOST_ROWS = 15
 
@@ -13,7 +14,7 @@ _MOST_ROWS = 15
 def dimming(run: Run) -> Iterator[Block]:
     if "dimming" not in run.results.inputs["document"]:
         return
-    customers = run.table("customers")
+    customers = run.vehicles
     dimmed = customers[customers["dimmed_hours"] > 0]
     if dimmed.empty:
         yield "No charger is held back by dimming."
@@ -21,10 +22,17 @@ def dimming(run: Run) -> Iterator[Block]:
     yield run.facts("dimmed_hours", "ev_deferred_kwh")
     dimmed = dimmed.sort_values(["dimmed_hours", "deferred_kwh"], ascending=False, kind="stable")
     most = dimmed.head(_MOST_ROWS)
-    bars = RowPlot("Dimmed (h)", most["vehicle"])
+    bars = RowPlot(quantity("dimmed_hours"), most["vehicle"])
     hours = most["dimmed_hours"]
-    bars.bars("", hours, [palette.VEHICLES] * len(most), [f"{value:,.2f}" for value in hours])
+    trace = bars.bars("", hours, palette.VEHICLES, map(bars.x.text, hours))
+    trace |= leading_to(VEHICLES, most.index)
     yield Chart("dimmed_hours", "The customers who are dimmed longest", bars.figure())
     columns = ["vehicle", "fleet", "dimmed_hours", "deferred_kwh", "energy_kwh", "unmet_kwh"]
-    note = f"{len(dimmed):,} of {len(customers):,} are dimmed. The table customers has them all."
-    yield Table("Dimmed customers", dimmed[columns], note, most_rows=_MOST_ROWS)
+    note = f"{len(dimmed):,} of {len(customers):,} are dimmed. The table of vehicles has them all."
+    yield Table(
+        "Dimmed customers",
+        dimmed[columns],
+        note,
+        most_rows=_MOST_ROWS,
+        links=run.vehicle_links(most.index),
+    )

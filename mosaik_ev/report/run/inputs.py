@@ -30,7 +30,7 @@ def _assumptions(run: Run) -> Iterator[str]:
         yield "Everything is at a single bus, so there is no power flow."
     else:
         network = f"{run.results.inputs['network']} ({len(run.buses):,} buses)"
-        yield f"Each step is judged by a {s['power_flow']} AC power flow of {network}."
+        yield f"Each step is checked by a {s['power_flow']} AC power flow of {network}."
     if check := s["recheck"]:
         yield (
             f"pandapower.runpp solved {counted(check['steps'], 'step')} again; its voltages differ "
@@ -41,6 +41,8 @@ def _assumptions(run: Run) -> Iterator[str]:
     if s["solver"]:
         gap = "" if s["solver_gap"] is None else f", with a gap of {s['solver_gap']:.3%}"
         local = "" if s["solver_proven"] else " The optimum is local; a better plan may exist."
+        if s["solver_status"] in ("windowed", "replanned"):
+            local = " Each covers a part of the horizon, so a better plan for the whole may exist."
         status = s["solver_status"].replace("_", " ")
         yield f"{s['solver']} made {counted(s['solves'], 'plan')}. Status: {status}{gap}.{local}"
     yield "The figures come from the simulators' record of what the devices did."

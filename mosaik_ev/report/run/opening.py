@@ -6,7 +6,13 @@ from mosaik_ev.report.page import Fact, Facts, Page, Remarks
 from mosaik_ev.report.quantities import duration
 from mosaik_ev.report.run.view import Run, band_share
 from mosaik_ev.results import Results
-from mosaik_ev.results.headline import NEGLIGIBLE_KWH, counted, verdict_sentence
+from mosaik_ev.results.headline import (
+    NEGLIGIBLE_KWH,
+    counted,
+    given_up,
+    overrides_in_words,
+    verdict_sentence,
+)
 
 _SIDES = {"vm_min": -1, "vm_max": 1}
 
@@ -25,7 +31,8 @@ def run_opening(results: Results) -> Page:
         reasons=[f"The tightest limit is {text}." for _, text in tightest] + summary["findings"],
         opening=[
             Facts(list(key_facts(run))),
-            Remarks("Given up", summary["given_up"]),
+            Remarks("Overrides", overrides_in_words(results.inputs.get("overrides", {}))),
+            Remarks("Given up", given_up(summary)),
             Remarks("Warnings", summary["warnings"]),
             Remarks("Not checked", summary["not_checked"]),
         ],

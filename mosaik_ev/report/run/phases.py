@@ -6,7 +6,9 @@ import pandas as pd
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
+from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.timeline import Statistic
 from mosaik_ev.results.headline import RATED_PERCENT
 
 _DASHES = ("solid", "dash", "dot")
@@ -24,24 +26,23 @@ def phases(run: Run) -> Iterator[Block]:
     worst = each.agg({"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"})
     worst["Vehicles' peak (kW)"] = each["ev_kw"].max().round(1)
     yield Table("The extremes of each phase", worst.reset_index())
-    yield _chart(run, table, "vm_min_pu", "Lowest voltage", "pu", palette.VOLTAGE)
+    yield _chart(run, table, "vm_min_pu", "lowest", palette.VOLTAGE)
     if table["max_loading_percent"].max() >= RATED_PERCENT:
-        yield _chart(run, table, "max_loading_percent", "Highest loading", "%", palette.LOADING)
+        yield _chart(run, table, "max_loading_percent", "highest", palette.LOADING)
 
-    plot = run.time_plot("Unbalance (%)", height=240)
-    highest = timeline.highest(table["max_unbalance_percent"].to_numpy()[::3])
-    plot.steps("Highest of all buses", highest, palette.VOLTAGE)
+    plot = run.flow_plot(Quantity("Unbalance", "%", 2), height=240)
+    percent = table["max_unbalance_percent"].to_numpy()[::3]
+    plot.steps("Highest of all buses", percent, palette.VOLTAGE, kept="highest")
     plot.limit("Limit", run.limits["max_unbalance_percent"] or 0.0)
     plot.layout["yaxis"]["rangemode"] = "tozero"
     note = f"Negative- over positive-sequence voltage. {timeline.note('the highest')}"
     yield Chart("unbalance", "Voltage unbalance", plot.figure(), note.strip())
 
 
-def _chart(run: Run, table: pd.DataFrame, column: str, title: str, unit: str, colour: str) -> Chart:
-    plot = run.time_plot(f"{title} ({unit})", height=260)
-    extreme = run.timeline.lowest if unit == "pu" else run.timeline.highest
+def _chart(run: Run, table: pd.DataFrame, column: str, kept: Statistic, colour: str) -> Chart:
+    plot = run.flow_plot(quantity(column), height=260)
     for (phase, rows), dash in zip(table.groupby("phase"), _DASHES, strict=True):
-        plot.steps(str(phase), extreme(rows[column].to_numpy()), colour, dash)
+        plot.steps(str(phase), rows[column], colour, dash, kept=kept)
     plot.limit("Limit", run.limits[column] or 0.0)
-    note = run.timeline.note(f"the {title.split()[0].lower()}")
-    return Chart(f"phase_{column}", f"{title} of each phase", plot.figure(), note)
+    note = run.timeline.note(f"the {kept}")
+    return Chart(f"phase_{column}", f"{plot.y.label} of each phase", plot.figure(), note)

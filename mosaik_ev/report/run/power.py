@@ -6,7 +6,7 @@ import pandas as pd
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart
-from mosaik_ev.report.quantities import per_kwh
+from mosaik_ev.report.quantities import POWER, price
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
@@ -16,22 +16,20 @@ _CLOSE_UP_AFTER_DAYS = 7
 
 def power(run: Run) -> Iterator[Block]:
     note = "Use is stacked above zero, and local supply below it. "
-    note += "The import makes up the difference. " * (
+    note += "The import makes up the difference, and is negative while power is exported. " * (
         run.has("import_kwh") or run.has("export_kwh")
     )
     note += run.timeline.note("the mean, with a band out to the extremes of each line")
     plot = _balance(run, run.steps, run.timeline)
     yield Chart("power", "Power by source and use", plot.figure(), note)
-    day = max(round(1440 / run.timeline.step_minutes), 1)
-    if len(run.steps) > _CLOSE_UP_AFTER_DAYS * day:
-        tight = run.tightness.any()
-        step = run.tightness.argmax() if tight else run.steps["import_kw"].argmax()
-        first = min(max(step - day // 2, 0), len(run.steps) - day)
-        steps = run.steps.iloc[first : first + day]
-        timeline = Timeline(run.timeline.times[first : first + day], run.timeline.step_minutes)
-        title = f"The 24 hours around the {'tightest step' if tight else 'peak import'}"
-        note = timeline.note("the mean")
-        yield Chart("tightest_day", title, _balance(run, steps, timeline).figure(), note)
+    if len(run.steps) * run.timeline.step_minutes > _CLOSE_UP_AFTER_DAYS * 1440:
+        day = run.close_up(hours=24)
+        timeline = run.timeline.part(day)
+        around = "tightest step" if run.tightness.any() else "peak import"
+        figure = _balance(run, run.steps.iloc[day], timeline).figure()
+        yield Chart(
+            "tightest_day", f"The 24 hours around the {around}", figure, timeline.note("the mean")
+        )
     yield run.facts(
         *("load_kwh", "import_kwh", "export_kwh", "peak_export_kw", "renewable_kwh"),
         *("generation_kwh", "storage_discharged_kwh", "ev_discharged_kwh", "losses_kwh"),
@@ -40,15 +38,30 @@ def power(run: Run) -> Iterator[Block]:
 
 
 def _balance(run: Run, steps: pd.DataFrame, timeline: Timeline) -> TimePlot:
-    plot = TimePlot(timeline, "Power (kW)", height=340)
-    plot.stack("Load", steps["load_kw"] - steps["lost_load_kw"], palette.LOAD)
+    plot = TimePlot(timeline, POWER, height=340)
+    plot.stack(
+        "Load served" if run.has("lost_load_kwh") else "Load",
+        steps["load_kw"] - steps["lost_load_kw"],
+        palette.LOAD,
+    )
     plot.stack("Other simulators", steps["foreign_kw"], palette.OTHER)
-    plot.stack("Network's own generation", -steps["feed_in_kw"], palette.RENEWABLES, hatched=True)
-    plot.stack("Renewables", -steps["renewable_kw"], palette.RENEWABLES)
-    plot.stack("Generators", -steps["generator_kw"], palette.GENERATORS)
-    plot.stack("Vehicles", steps["ev_charge_kw"], palette.VEHICLES)
-    plot.stack("Vehicles", -steps["ev_discharge_kw"], palette.VEHICLES)
-    plot.stack("Storage", steps["storage_kw"], palette.STORAGE)
+    plot.stack(
+        "Network's own generation",
+        steps["feed_in_kw"],
+        palette.RENEWABLES,
+        hatched=True,
+        below=True,
+    )
+    plot.stack("Renewables", steps["renewable_kw"], palette.RENEWABLES, below=True)
+    plot.stack("Generators", steps["generator_kw"], palette.GENERATORS, below=True)
+    for name, colour, charging_kw, discharging_kw in (
+        ("Vehicles", palette.VEHICLES, steps["ev_charge_kw"], steps["ev_discharge_kw"]),
+        ("Storage", palette.STORAGE, steps["storage_kw"], -steps["storage_kw"]),
+    ):
+        plot.stack(f"{name} charging", charging_kw.clip(lower=0), colour)
+        plot.stack(
+            f"{name} discharging", discharging_kw.clip(lower=0), colour, hatched=True, below=True
+        )
     plot.stack("Losses", steps["losses_kw"], palette.LOSSES)
     plot.stack("Lost load", steps["lost_load_kw"], palette.FAILURE, hatched=True)
     if steps["import_kw"].abs().max() > 1e-3:
@@ -60,7 +73,7 @@ def _balance(run: Run, steps: pd.DataFrame, timeline: Timeline) -> TimePlot:
     if not steps["outage"].all():
         plot.shade("Outage", steps["outage"])
     if steps["import_price"].any() or steps["export_price"].any():
-        plot.panel(per_kwh(run.currency))
+        plot.panel(price(run.currency))
         plot.series("Import price", steps["import_price"], palette.PRICE)
         if run.has("export_kwh"):
             plot.series("Export price", steps["export_price"], palette.PRICE, dash="dot")

@@ -10,9 +10,15 @@ from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 def stranded_trips(run: Run) -> Iterator[Block]:
     if not run.summary["trips_stranded"]:
         return
-    sessions = run.table("sessions")
+    sessions = run.sessions
     trips = sessions[sessions["stranded_kwh"] >= NEGLIGIBLE_KWH].sort_values("departure")
     frame = trips[["vehicle", "departure", "soc_departure", "stranded_kwh", "reason"]]
     note = "A stranded vehicle comes back at its lowest allowed charge, and its day goes on."
     frame = frame.rename(columns={"stranded_kwh": "ev_stranded_kwh"})
-    yield Table("Trips that end below the lowest allowed charge", frame, note, most_rows=30)
+    yield Table(
+        "Trips that end below the lowest allowed charge",
+        frame,
+        note,
+        most_rows=30,
+        links=run.vehicle_links(trips["rank"]),
+    )

@@ -8,7 +8,9 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
+from mosaik_ev.report.quantities import CHARGE, POWER, Quantity, quantity
 from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.time_plot import TimePlot
 
 _MOST_GENERATORS = 30
 _MOST_ROWS = 30
@@ -44,46 +46,49 @@ def _commitment(run: Run, generators: pd.DataFrame) -> Chart:
         100 * _by_unit(run, "generator", "power_kw") / np.where(rated_kw > 0, rated_kw, np.inf)
     )
     running = np.where(_by_unit(run, "generator", "on") > 0, percent, np.nan)[:, chosen]
-    plot = run.time_plot("", height=170 + 24 * len(chosen))
+    plot = run.with_outages(TimePlot(run.timeline, Quantity(""), 170 + 24 * len(chosen), "off"))
     names, values = generators["device"].iloc[chosen].tolist(), run.timeline.highest(running)
     colours = {"colorscale": palette.shades(palette.GENERATORS), "zmin": 0, "zmax": 100}
-    plot.heat_map("Output (% of rated)", names, values, ygap=3, **colours)
+    plot.heat_map(Quantity("Output", "% of rated", 1), names, values, "highest", ygap=3, **colours)
     largest = f"The {len(chosen)} largest of {len(rated_kw):,}. " * (len(chosen) < len(rated_kw))
     note = f"Blank while a generator is off. {largest}{run.timeline.note('the highest')}"
     return Chart("commitment", "Generators", plot.figure(), note)
 
 
 def _storage(run: Run, stores: pd.DataFrame) -> Chart:
-    plot, capacity_kwh = run.time_plot("Power (kW)", height=230), stores["capacity_kwh"].to_numpy()
+    plot, capacity_kwh = run.time_plot(POWER, height=230), stores["capacity_kwh"].to_numpy()
     power_kw = _by_unit(run, "storage", "power_kw")
     plot.stack("Charging", power_kw.clip(min=0).sum(axis=1), palette.STORAGE)
-    plot.stack("Discharging", power_kw.clip(max=0).sum(axis=1), palette.STORAGE, hatched=True)
+    plot.stack(
+        "Discharging", -power_kw.clip(max=0).sum(axis=1), palette.STORAGE, hatched=True, below=True
+    )
     if run.timeline.is_thinned:
-        plot.band("Range", run.steps["storage_kw"], run.steps["storage_kw"], palette.STORAGE)
-    plot.panel("Charge (%)")
+        plot.band("Net power", run.steps["storage_kw"], run.steps["storage_kw"], palette.STORAGE)
+    plot.panel(CHARGE)
     stored_kwh = np.nan_to_num(_by_unit(run, "storage", "soc")) @ capacity_kwh
     plot.series(
         "State of charge", 100 * stored_kwh / (capacity_kwh.sum() or np.inf), palette.STORAGE
     )
     plot.layout["yaxis2"]["range"] = [0, 104]
-    note = f"All {len(stores):,} stores together. " * (len(stores) > 1)
+    note = f"All {len(stores):,} storage units together. " * (len(stores) > 1)
     note += "The state of charge is that at the end of each step. "
     note += run.timeline.note("the mean, with bands out to the extremes")
     return Chart("storage", "Storage", plot.figure(), note)
 
 
 def _curtailment(run: Run) -> Chart:
-    plot = run.time_plot("Power (kW)", height=240)
+    plot = run.time_plot(POWER, height=240)
     plot.stack("Used", run.steps["renewable_kw"], palette.RENEWABLES)
     plot.stack("Curtailed", run.steps["curtailed_kw"], palette.RENEWABLES, hatched=True)
     if run.timeline.is_thinned:
-        most_kw = run.timeline.highest(run.steps["curtailed_kw"])
-        plot.steps("Most curtailed", most_kw, palette.INK, width=1)
+        plot.steps(
+            "Most curtailed", run.steps["curtailed_kw"], palette.INK, width=1, kept="highest"
+        )
     return Chart("curtailment", "Renewables", plot.figure(), run.timeline.note("the mean"))
 
 
 def _reserve(run: Run) -> Chart:
-    plot = run.time_plot("Reserve (kW)", height=240)
+    plot = run.time_plot(quantity("reserve_kw"), height=240)
     held_kw = run.steps["reserve_kw"].replace(np.inf, np.nan)
     plot.series("Held", held_kw, palette.GENERATORS)
     plot.series("Required", run.steps["reserve_required_kw"], palette.FAILURE, dash="dash")

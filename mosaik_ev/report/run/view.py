@@ -3,23 +3,27 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.report.page import Fact, Facts
-from mosaik_ev.report.quantities import local_time, quantity
+from mosaik_ev.report.page import Fact, Facts, Link
+from mosaik_ev.report.quantities import Quantity, local_time, quantity
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
 from mosaik_ev.results import Results
-from mosaik_ev.results.headline import RATED_PERCENT
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH, RATED_PERCENT
 
-_MOST_BUS_ROWS = 120
-_MOST_BRANCH_ROWS = 12
+BUSES, BRANCHES, VEHICLES = "buses", "branches", "vehicles"  # the names of the lookups
+MOST_BUS_ROWS = 120  # of the heat map
+
+_MOST_CURVE_VALUES = 250_000  # in the curves of all buses, and again of all branches
 _MOST_FRAMES = 400
 _FRAME_CELLS = 100_000  # buses and branches in all the frames of the network's slider
+_VEHICLE = ["vehicle", "fleet"]  # two fleets may use one name
+_Plot = TypeVar("_Plot", bound=TimePlot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,11 @@ class Digest:
     lowest: Floats  # intervals by the chosen elements
     highest: Floats
     frames: Floats  # the chosen steps by all elements
+
+    @property
+    def count(self) -> int:
+        """How many elements were chosen."""
+        return int(self.lowest.shape[1])
 
     @classmethod
     def of(
@@ -84,12 +93,42 @@ class Run:
     def has(self, key: str) -> bool:
         return bool(abs(self.summary[key] or 0) >= 1e-6)
 
-    def time_plot(self, y_title: str, height: int = 300) -> TimePlot:
-        """With the outages shaded."""
-        plot = TimePlot(self.timeline, y_title, height)
+    def time_plot(self, y: Quantity, height: int = 300) -> TimePlot:
+        return self.with_outages(TimePlot(self.timeline, y, height))
+
+    def flow_plot(self, y: Quantity, height: int = 300) -> TimePlot:
+        """For a result of the power flow, whose hovers say why a step has none."""
+        return self.with_outages(TimePlot(self.timeline, y, height, self.why_no_flow))
+
+    def with_outages(self, plot: _Plot) -> _Plot:
         if not self.steps["outage"].all():
             plot.shade("Outage", self.steps["outage"])
         return plot
+
+    def close_up(self, hours: float) -> slice:
+        """The steps of so many hours around the tightest one, or else around the peak import."""
+        count = int(np.clip(round(hours * 60 / self.timeline.step_minutes), 1, len(self.steps)))
+        step = self.tightness.argmax() if self.tightness.any() else self.steps["import_kw"].argmax()
+        first = int(np.clip(step - count // 2, 0, len(self.steps) - count))
+        return slice(first, first + count)
+
+    def links(self, elements: Iterable[str]) -> list[Link | None]:
+        """To the lookups of these buses and branches, such as "bus 3" and "line 0"."""
+        return [self._links.get(element) for element in elements]
+
+    @cached_property
+    def _links(self) -> dict[str, Link]:
+        buses = self.buses["bus"].items() if self.has_voltages else ()
+        branches = self.branches["element"][self.branch_order].items() if self.has_ratings else ()
+        return {f"bus {bus}": Link(BUSES, row) for row, bus in buses} | {
+            element: Link(BRANCHES, row) for row, element in branches
+        }
+
+    @cached_property
+    def why_no_flow(self) -> list[str]:
+        """For each interval, why an element has no voltage or loading in it."""
+        solved = self.timeline.highest(self.steps["converged"]) > 0
+        return ["de-energised" if flow else "no power flow" for flow in solved]
 
     @property
     def has_voltages(self) -> bool:
@@ -120,21 +159,47 @@ class Run:
 
     @cached_property
     def branches(self) -> pd.DataFrame:
-        """With a `label`. A three-winding transformer has two rows."""
+        """With a `label` and a flag `closed`. A three-winding transformer has two rows."""
         branches = self.table("branches")
         labels = [named(*row) for row in branches[["element", "name"]].to_numpy()]
-        return branches.assign(label=pd.Series(labels, dtype=object))
+        closed = branches["in_service"].to_numpy(bool) & ~branches["open"].to_numpy(bool)
+        return branches.assign(label=pd.Series(labels, dtype=object), closed=closed)
 
     @cached_property
-    def tightest_buses(self) -> Ints:
-        """As many as a heat map can show, in the network's order."""
-        share = self.buses[["lower", "upper"]].max(axis=1).dropna()
-        return np.sort(share.nlargest(_MOST_BUS_ROWS).index.to_numpy(np.int64))
+    def vehicles(self) -> pd.DataFrame:
+        """The table `customers`, with those that matter most first. The index is their rank."""
+        vehicles = self.table("customers")
+        short_kwh = vehicles["unmet_kwh"] + vehicles["stranded_kwh"]
+        keys = [vehicles["energy_kwh"], vehicles["dimmed_hours"], vehicles["waiting_hours"]]
+        keys += [short_kwh.where(short_kwh >= NEGLIGIBLE_KWH, 0), self._avoidable_kwh(vehicles)]
+        order = np.lexsort([-key.to_numpy(float).round(6) for key in keys])
+        return vehicles.iloc[order].reset_index(drop=True)
+
+    def _avoidable_kwh(self, vehicles: pd.DataFrame) -> pd.Series:
+        sessions = self.table("sessions")
+        keys = [sessions[key] for key in _VEHICLE]
+        total_kwh = avoidable_kwh(sessions).groupby(keys).sum()
+        return total_kwh.reindex(pd.MultiIndex.from_frame(vehicles[_VEHICLE]))
 
     @cached_property
-    def busiest_branches(self) -> Ints:
-        loading = self.branches.drop_duplicates("element")["max_loading_percent"].dropna()
-        return np.asarray(loading.astype(float).nlargest(_MOST_BRANCH_ROWS).index, np.int64)
+    def sessions(self) -> pd.DataFrame:
+        """With the `rank` of their vehicle, which is NaN if it is never there in the horizon."""
+        ranks = self.vehicles[_VEHICLE].reset_index(names="rank")
+        return self.table("sessions").merge(ranks, how="left", on=_VEHICLE)
+
+    def vehicle_links(self, ranks: Iterable[float]) -> list[Link | None]:
+        return [None if np.isnan(rank) else Link(VEHICLES, int(rank)) for rank in ranks]
+
+    @cached_property
+    def bus_order(self) -> Ints:
+        """The rows of all buses, those nearest to a limit first."""
+        return _largest_first(self.buses[["lower", "upper"]].max(axis=1))
+
+    @cached_property
+    def branch_order(self) -> Ints:
+        """The rows of the branches whose loading is measured, the most loaded first."""
+        measured = self.branches.dropna(subset="limit_percent")
+        return _largest_first(measured["max_loading_percent"])
 
     @cached_property
     def tightness(self) -> Floats:
@@ -167,15 +232,34 @@ class Run:
 
     @cached_property
     def voltages(self) -> Digest:
-        columns = self.buses["bus"].astype(str).tolist()
-        blocks = self.results.blocks("bus_vm_pu")
-        return Digest.of(blocks, self.timeline, columns, self.tightest_buses, self.frame_steps)
+        return self._digest("bus_vm_pu", self.buses["bus"].astype(str).tolist(), self.bus_order)
 
     @cached_property
     def loadings(self) -> Digest:
         columns = self.branches["element"].tolist()
-        blocks = self.results.blocks("branch_loading_percent")
-        return Digest.of(blocks, self.timeline, columns, self.busiest_branches, self.frame_steps)
+        return self._digest("branch_loading_percent", columns, self.branch_order)
+
+    def _digest(self, table: str, columns: list[str], order: Ints) -> Digest:
+        values = len(self.timeline.firsts) * (1 + self.timeline.is_thinned)
+        chosen = order[: max(_MOST_CURVE_VALUES // values, MOST_BUS_ROWS)]
+        blocks = self.results.blocks(table)
+        return Digest.of(blocks, self.timeline, columns, chosen, self.frame_steps)
+
+
+def avoidable_kwh(sessions: pd.DataFrame) -> pd.Series:
+    """The missing energy that is a failure, as a charger could have delivered it."""
+    missing_kwh = sessions["unmet_kwh"] - sessions["unreachable_kwh"] + sessions["stranded_kwh"]
+    return missing_kwh.where(missing_kwh >= NEGLIGIBLE_KWH, 0)
+
+
+def with_values(frame: pd.DataFrame, keys: Iterable[str]) -> list[str]:
+    """Those of these columns that are not zero or empty throughout."""
+    return [key for key in keys if (frame[key].abs() > 1e-6).any()]
+
+
+def _largest_first(values: pd.Series) -> Ints:
+    ranked = values.astype(float).round(6).sort_values(ascending=False, kind="stable")
+    return np.asarray(ranked.index, np.int64)
 
 
 def band_share(vm_pu: Any, low_pu: Any, high_pu: Any) -> Any:

@@ -30,8 +30,8 @@ def violations(run: Run) -> Iterator[Block]:
             "Kind": [_KINDS.get(kind, kind) for kind in shown["kind"]],
         }
     )
-    more = f"The worst {_MOST_ROWS} of {len(worst):,} places. " * (len(worst) > _MOST_ROWS)
-    yield Table("Where limits are broken", frame, f"{more}The table violations has every step.")
+    more = f"The worst {_MOST_ROWS} of {len(worst):,} places." * (len(worst) > _MOST_ROWS)
+    yield Table("Where limits are broken", frame, more, links=run.links(shown["element"]))
 
 
 def _counted(blocks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart
-from mosaik_ev.report.run.view import Run, band_share
-from mosaik_ev.report.time_plot import TimePlot
+from mosaik_ev.report.plots import leading_to
+from mosaik_ev.report.quantities import VOLTAGE, Quantity
+from mosaik_ev.report.run.view import BUSES, MOST_BUS_ROWS, Run, band_share
 
 
 def voltage(run: Run) -> Iterator[Block]:
@@ -25,8 +26,14 @@ def voltage_colours(run: Run) -> tuple[list[Any], float, float]:
 
 
 def _envelope(run: Run) -> Chart:
-    plot, steps, buses = run.time_plot("Voltage (pu)"), run.steps, run.buses
-    plot.band("All buses", steps["vm_min_pu"], steps["vm_max_pu"], palette.VOLTAGE, outlined=True)
+    plot, steps, buses = run.flow_plot(VOLTAGE), run.steps, run.buses
+    plot.band(
+        "Live buses" if steps["outage"].any() else "All buses",
+        steps["vm_min_pu"],
+        steps["vm_max_pu"],
+        palette.VOLTAGE,
+        outlined=True,
+    )
     for side, key in (("lower", "vm_min_limit_pu"), ("upper", "vm_max_limit_pu")):
         plot.limit("Band", float(buses[key][buses[side].idxmax()]))
     plot.shade("No power flow", ~steps["converged"], palette.FAILURE)
@@ -39,17 +46,20 @@ def _envelope(run: Run) -> Chart:
 
 
 def _by_bus(run: Run) -> Chart:
-    buses, digest = run.buses.iloc[run.tightest_buses], run.voltages
+    live = int(run.buses["vm_min_pu"].notna().sum())
+    ranks = np.argsort(run.bus_order[: min(live, MOST_BUS_ROWS)])  # into the network's order
+    buses = run.buses.iloc[run.bus_order[ranks]]
+    lowest, highest = run.voltages.lowest[:, ranks], run.voltages.highest[:, ranks]
     band = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
-    low_is_worse = -band_share(digest.lowest, *band) >= band_share(digest.highest, *band)
-    plot = TimePlot(run.timeline, "Bus", height=int(np.clip(170 + 8 * len(buses), 260, 520)))
+    values = np.where(-band_share(lowest, *band) >= band_share(highest, *band), lowest, highest)
+    height = int(np.clip(170 + 8 * len(buses), 260, 520))
+    plot = run.flow_plot(Quantity(""), height)
     plot.layout["plot_bgcolor"] = palette.LOSSES  # white would pass for a nominal voltage
     scale, least, most = voltage_colours(run)
-    values = np.where(low_is_worse, digest.lowest, digest.highest)
-    names = buses["bus"].tolist()
-    plot.heat_map("Voltage (pu)", names, values, colorscale=scale, zmin=least, zmax=most)
-    live = run.buses["vm_min_pu"].notna().sum()
-    note = f"The {len(buses)} of {live:,} buses that come nearest to a limit. " * int(
+    trace = {"colorscale": scale, "zmin": least, "zmax": most} | leading_to(BUSES, buses.index)
+    names = [f"bus {bus}" for bus in buses["bus"]]
+    plot.heat_map(VOLTAGE, names, values, "nearest to a limit", **trace)
+    note = f"The {len(buses)} of {live:,} buses that come nearest to a limit. " * (
         len(buses) < live
     )
     note += "A dark grey cell has no supply or no power flow. " * int(np.isnan(values).any())

@@ -19,7 +19,7 @@ from mosaik_ev.report.studies.sweep import sweep
 from mosaik_ev.report.studies.tariff_design import tariff_design
 from mosaik_ev.report.studies.view import StudyView
 from mosaik_ev.results import Results
-from mosaik_ev.results.headline import counted
+from mosaik_ev.results.headline import counted, overrides_in_words
 
 KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
     "compare": ("Comparison", compare),
@@ -46,6 +46,7 @@ def describe_study(
     settings = settings_table("Settings", summary["settings"])
     inputs = [
         replace(settings, folded=len(settings.frame) > 12),
+        settings_table("Scenario", summary.get("scenario", {})),  # stored studies may lack it
         files_table(summary["input_hashes"]),
         versions_table(summary["versions"]),
     ]
@@ -54,6 +55,7 @@ def describe_study(
         subtitle=" · ".join([title, *size, f"seed {summary['seed']}"]),
         answer=summary["headline"],
         opening=[
+            Remarks("Overrides", overrides_in_words(summary.get("overrides", {}))),
             Remarks("Warnings", summary["warnings"]),
             Remarks("Not checked", summary["not_checked"]),
         ],

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mosaik_ev.report.page import Block, Chart, Section, Table
 from mosaik_ev.report.plots import Plot, RowPlot
+from mosaik_ev.report.quantities import Quantity
 from mosaik_ev.report.studies.view import StudyView, first_cases
 
 _STATUS = {
@@ -18,17 +19,17 @@ def hosting(study: StudyView) -> Iterator[Section]:
     capacity, curve = study.tables["capacity"], study.tables["curve"]
     styles, note = first_cases(capacity["case"])
     percent, shown = 100 * study.summary["holding_share"], capacity.head(len(styles))
-    bars = RowPlot("Vehicles", shown["case"])
+    bars = RowPlot(Quantity("Vehicles"), shown["case"])
     texts = [f"{row.vehicles:,}{_STATUS[row.status]}" for row in shown.itertuples()]
     bars.bars("", shown["vehicles"], [style.colour for style in styles.values()], texts)
-    curves = Plot("Vehicles", "Draws that hold (%)")
+    curves = Plot(bars.x, Quantity("Draws that hold", "%", 1))
     for case, style in styles.items():
         own = curve[curve["case"] == case]
         curves.line(case, own["vehicles"], 100 * own["holding_share"], style)
     curves.limit("Share asked for", percent)
-    frame = capacity[["case", "vehicles", "failure", "element", "fewest", "median", "most"]].assign(
-        failure=capacity["failure"].str.replace("_", " ")
-    )
+    frame = capacity[
+        ["case", "vehicles", "holding_share", "failure", "element", "fewest", "median", "most"]
+    ].assign(failure=capacity["failure"].str.replace("_", " "))
     spread = f"Fewest, median and most are over the {study.summary['draws']:,} random fleets."
     blocks: list[Block] = [
         Chart("capacity", f"Vehicles that hold in {percent:g}% of the draws", bars.figure(), note),

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mosaik_ev.report.page import Block, Chart, Section, Table
 from mosaik_ev.report.plots import Plot, RowPlot, numbers
+from mosaik_ev.report.quantities import Quantity
 from mosaik_ev.report.studies.view import StudyView, first_cases
 
 _MOST_QUANTILES = 400
@@ -47,7 +48,7 @@ def _risk(study: StudyView, confidence: str) -> Iterator[Block]:
     ):
         if event == "failure" and risk["failure_count"].equals(risk["violation_count"]):
             break
-        plot = RowPlot("Probability (%)", shown["case"])
+        plot = RowPlot(Quantity("Probability", "%", 1), shown["case"])
         middle, low, high = (
             100 * shown[f"{event}_{end}"] for end in ("probability", "low", "high")
         )
@@ -69,13 +70,13 @@ def _distributions(study: StudyView) -> Iterator[Block]:
         values, kind = study.shown(runs, figure), study.quantity(figure)
         if not values.max() - values.min() > 1e-9:
             continue
-        plot = Plot(kind.title, "Draws at or below (%)", height=270)
+        plot = Plot(kind, Quantity("Draws at or below", "%", 1), height=270)
         for case, style in styles.items():
             own = np.sort(values[runs["case"] == case].dropna())
             if len(own):
                 ranks = np.unique(np.linspace(0, len(own) - 1, _MOST_QUANTILES).round().astype(int))
                 x, y = np.r_[own[0], own[ranks]], np.r_[0, 100 * (ranks + 1) / len(own)]
-                plot.line(case, x, y, style, markers=False)["line"]["shape"] = "hv"
+                plot.stairs(case, x, y, style, data=slice(1, None))
         margin = (values.max() - values.min()) / 40
         plot.layout["xaxis"]["range"] = numbers([values.min() - margin, values.max() + margin])
         yield Chart(figure, kind.label, plot.figure(), note)

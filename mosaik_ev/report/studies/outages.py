@@ -1,19 +1,23 @@
 """Loss against the time at which an outage begins."""
 
 from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Fact, Facts, Section, Table
-from mosaik_ev.report.quantities import local_time
+from mosaik_ev.report.quantities import Quantity, local_time, quantity
 from mosaik_ev.report.run.power import power
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.report.studies.view import StudyView, verdict_of
-from mosaik_ev.report.time_plot import TimePlot
+from mosaik_ev.report.support import stack_support
+from mosaik_ev.report.time_plot import StartsPlot
 from mosaik_ev.report.timeline import Timeline
+from mosaik_ev.results.headline import counted
 
+_LOST = quantity("lost_load_kwh")
 _MOST_ELEMENTS = 40
 _WORST_FIRST = ["worst_lost_critical_kwh", "worst_lost_load_kwh"]
 
@@ -35,11 +39,15 @@ def outages(study: StudyView) -> Iterator[Section]:
 
 
 def _facts(study: StudyView) -> Iterator[Fact]:
-    trials = study.tables["trials"]
-    for key in ("lost_load_kwh", "lost_critical_kwh"):
-        worst = trials.loc[trials[key].round(6).idxmax()]
+    trials = study.tables["trials"].dropna(subset="hours")
+    whole = int((trials["hours"] == trials["hours"].max()).sum())
+    mean = f"the mean of {counted(whole, 'outage')}"
+    mean += f"; {len(trials) - whole:,} cut short by the horizon left out" * (whole < len(trials))
+    for key, other in permutations(("lost_load_kwh", "lost_critical_kwh")):
+        # As in the headline, the other loss decides between equals.
+        worst = trials.round(6).sort_values([key, other], ascending=False, kind="stable").iloc[0]
         where = f"{worst['element']}, from {local_time(worst['time'])}" * int(worst[key] > 1e-6)
-        yield Fact(f"expected_{key}", study.summary[f"expected_{key}"], "the mean over the starts")
+        yield Fact(f"expected_{key}", study.summary[f"expected_{key}"], mean)
         yield Fact(f"worst_{key}", worst[key], where)
     if (hours := study.summary["least_hold_hours"]) is not None:
         yield Fact("least_hold_hours", hours)
@@ -47,11 +55,11 @@ def _facts(study: StudyView) -> Iterator[Fact]:
 
 def _loss(trials: pd.DataFrame, hours: float) -> Chart:
     timeline, element = Timeline.of(trials["time"]), trials["element"].iloc[0]
-    plot = TimePlot(timeline, "Lost load (kWh)", height=280)
+    plot = StartsPlot(timeline, _LOST, height=280)
     ordinary_kwh = trials["lost_load_kwh"] - trials["lost_critical_kwh"]
     plot.stack("Critical", trials["lost_critical_kwh"], palette.FAILURE)
     plot.stack("Ordinary", ordinary_kwh, palette.FAILURE, hatched=True)
-    plot.steps("All", timeline.highest(trials["lost_load_kwh"]), palette.FAILURE, width=1.2)
+    plot.steps("All", trials["lost_load_kwh"], palette.FAILURE, width=1.2, kept="highest")
     plot.layout["yaxis"]["rangemode"] = "nonnegative"
     plot.shade("Cut short by the horizon", trials["hours"] < hours - 1e-9)
     failing = f"the {element}" if element == "connection" else element
@@ -60,12 +68,8 @@ def _loss(trials: pd.DataFrame, hours: float) -> Chart:
 
 
 def _support(trials: pd.DataFrame) -> Iterator[Chart]:
-    plot = TimePlot(Timeline.of(trials["time"]), "Energy (kWh)", height=280)
-    plot.stack("Renewables", trials["support_renewable_kwh"], palette.RENEWABLES)
-    plot.stack("Generators", trials["support_generator_kwh"], palette.GENERATORS)
-    plot.stack("Storage", trials["support_storage_kwh"], palette.STORAGE)
-    plot.stack("Vehicles discharging", trials["support_ev_discharge_kwh"], palette.VEHICLES)
-    plot.stack("Charging delayed", trials["support_ev_delay_kwh"], palette.VEHICLES, hatched=True)
+    plot = StartsPlot(Timeline.of(trials["time"]), quantity("energy_kwh"), height=280)
+    stack_support(plot, trials)
     if plot.traces:
         note = plot.timeline.note("the mean")
         yield Chart("support", "Support during that outage", plot.figure(), note)
@@ -75,8 +79,8 @@ def _hold(trials: pd.DataFrame) -> Iterator[Chart]:
     if trials["hold_hours"].isna().all():
         return
     timeline, unended = Timeline.of(trials["time"]), trials["hold_is_lower_bound"]
-    plot = TimePlot(timeline, "Time held (h)", height=260)
-    plot.steps("Critical load held", timeline.lowest(trials["hold_hours"]), palette.INK)
+    plot = StartsPlot(timeline, quantity("time_held_hours"), height=260)
+    plot.steps("Critical load held", trials["hold_hours"], palette.INK, kept="lowest")
     plot.shade("At least this long", unended)
     plot.layout["yaxis"]["rangemode"] = "tozero"
     note = "Where shaded, it still held when the trial or the horizon ended. " * int(unended.any())
@@ -88,11 +92,11 @@ def _by_element(trials: pd.DataFrame, elements: list[str]) -> Chart:
     names = elements[:_MOST_ELEMENTS]
     lost_load_kwh = trials.pivot(index="time", columns="element", values="lost_load_kwh")[names]
     timeline = Timeline.of(lost_load_kwh.index)
-    plot = TimePlot(timeline, "", height=170 + 22 * len(names))
+    plot = StartsPlot(timeline, Quantity(""), height=170 + 22 * len(names))
     values = timeline.highest(lost_load_kwh)
     most_kwh = float(np.nanmax(values, initial=1e-3))
     scale = palette.shades(palette.FAILURE, palest=0.0)
-    plot.heat_map("Lost load (kWh)", names, values, colorscale=scale, zmin=0, zmax=most_kwh, ygap=2)
+    plot.heat_map(_LOST, names, values, "highest", colorscale=scale, zmin=0, zmax=most_kwh, ygap=2)
     note = f"The worst {len(names)} of {len(elements):,}. " * (len(names) < len(elements))
     note += timeline.note("the highest")
     return Chart("loss_by_line", "Load lost, by line and time", plot.figure(), note)

@@ -1,6 +1,7 @@
 """The chosen plan on the network, its costs, and the front that it came from."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Fact, Facts, Section, Table
 from mosaik_ev.report.palette import Style
 from mosaik_ev.report.plots import RowPlot, literal
+from mosaik_ev.report.quantities import quantity
+from mosaik_ev.report.run.elements import element_lookups
 from mosaik_ev.report.run.network import Drawing
 from mosaik_ev.report.run.power import power
 from mosaik_ev.report.run.view import Run
@@ -24,11 +27,12 @@ _RINGS = {"renewable": ("Renewables", palette.RENEWABLES), "storage": ("Storage"
 
 
 def plan(study: StudyView) -> Iterator[Section]:
+    study = _with_present_names(study)
     plans, units, run = study.tables["plans"], study.tables["units"], Run(study.runs["run"])
     figures, chosen = study.summary["figures"], units[units["plan"] == "chosen"]
     details = {
         "cost": "over the horizon",
-        "lpsp": f"in the worst island, of {study.summary['rated_kw']:,.0f} kW",
+        "worst_lost_load_share": f"in the worst island, of {study.summary['rated_kw']:,.0f} kW",
     }
     keys, scores = ("annual_cost", *figures), study.summary["chosen"]
     facts = Facts([Fact(key, scores[key], details.get(key, "")) for key in keys])
@@ -50,29 +54,44 @@ def plan(study: StudyView) -> Iterator[Section]:
         *_islands(study),
     ]
     yield Section("Alternatives", blocks)
-    yield Section("The chosen plan, simulated", [*verdict_of(run.results), *power(run)])
+    blocks = [*verdict_of(run.results), *power(run), *element_lookups(run)]
+    yield Section("The chosen plan, simulated", blocks)
+
+
+def _with_present_names(study: StudyView) -> StudyView:
+    """A stored study may call the worst island's share `lpsp`, which means another in a run."""
+    names = {"lpsp": "worst_lost_load_share"}
+    if "lpsp" not in study.summary["figures"]:
+        return study
+    summary = {
+        **study.summary,
+        "figures": [names.get(key, key) for key in study.summary["figures"]],
+        "chosen": {names.get(key, key): value for key, value in study.summary["chosen"].items()},
+    }
+    tables = {name: table.rename(columns=names) for name, table in study.tables.items()}
+    return StudyView(summary, tables, study.runs)
 
 
 def _on_the_network(run: Run, chosen: pd.DataFrame) -> Iterator[Block]:
     if not run.has_voltages or len(run.buses) < 2:
         return
     drawing = Drawing(run)
-    for number, (kind, (name, colour)) in enumerate(_RINGS.items()):
-        sites = chosen[chosen["kind"] == kind].groupby("bus")["rated_kw"].sum()
-        if len(sites):
-            x, y = np.array([drawing.position(bus) for bus in sites.index]).T
-            labels = [f"{name} at bus {bus}: {kw:,.0f} kW" for bus, kw in sites.items()]
-            style = Style(colour, symbol="circle-open")
-            rings = drawing.plot.points(name, x, y, style, size=24 + 9 * number)
-            rings |= {"hovertext": [literal(label, 80) for label in labels], "hoverinfo": "text"}
-            rings["marker"]["line"] = {"width": 3.5}
+    for number, (kind, units) in enumerate(chosen.groupby("kind")):
+        name, colour = _RINGS.get(kind, (quantity(kind).label, palette.OTHER))
+        sites = units.groupby("bus")["rated_kw"].sum()
+        x, y = np.array([drawing.position(bus) for bus in sites.index]).T
+        labels = [f"{name} at bus {bus}: {kw:,.0f} kW" for bus, kw in sites.items()]
+        style = Style(colour, symbol="circle-open")
+        rings = drawing.plot.points(name, x, y, style, size=24 + 9 * number)
+        rings["hovertext"] = [literal(label, 80) for label in labels]
+        rings["marker"]["line"] = {"width": 3.5}
     yield Chart("network", "The plan on the network", drawing.figure(), drawing.note)
 
 
 def _costs(study: StudyView) -> Chart:
     chosen, money = study.summary["chosen"], study.quantity("cost")
     plot = RowPlot(
-        f"Cost over the horizon ({money.unit})".removesuffix(" ()"),
+        replace(money, label="Cost over the horizon"),
         [study.quantity(key).label for key in _COSTS],
     )
     values = [chosen[key] for key in _COSTS]
@@ -86,9 +105,9 @@ def _islands(study: StudyView) -> Iterator[Block]:
     if not islands["lost_load_kw"].max() > 1e-6:
         return
     timeline = Timeline.of(islands["time"][islands["plan"] == "chosen"])
-    plot = TimePlot(timeline, "Lost load (kW)", height=280)
+    plot = TimePlot(timeline, quantity("lost_load_kw"), height=280)
     for name, style in styles.items():
-        lost_kw = timeline.highest(islands["lost_load_kw"][islands["plan"] == name])
-        plot.steps(name, lost_kw, style.colour, style.dash)
+        lost_kw = islands["lost_load_kw"][islands["plan"] == name]
+        plot.steps(name, lost_kw, style.colour, style.dash, kept="highest")
     note += timeline.note("the highest")
     yield Chart("islands", "Load lost if the connection fails in that step", plot.figure(), note)

@@ -11,6 +11,7 @@ from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Remarks, Section, Table
 from mosaik_ev.report.palette import Style, case_styles
 from mosaik_ev.report.plots import Plot, numbers
+from mosaik_ev.report.quantities import Quantity
 from mosaik_ev.report.studies.view import StudyView
 
 _BASIS = (
@@ -66,7 +67,11 @@ def _orderings(rows: pd.DataFrame) -> Iterator[Block]:
 
 def _chart(number: int, figure: Mapping[str, Any], curves: pd.DataFrame) -> Chart:
     points, kind = curves[curves["figure"] == number], figure["kind"]
-    plot = Plot(figure["x_title"], figure["y_title"], height=440 if kind == "points" else 320)
+    plot = Plot(
+        Quantity(figure["x_title"]),
+        Quantity(figure["y_title"]),
+        height=440 if kind == "points" else 320,
+    )
     for name, style in _styles(points).items():
         x, y = points.loc[points["name"].astype(str) == name, ["x", "y"]].to_numpy(float).T
         if kind == "points":
@@ -74,11 +79,18 @@ def _chart(number: int, figure: Mapping[str, Any], curves: pd.DataFrame) -> Char
             if len(x) <= _MOST_LARGE_POINTS:
                 trace["marker"]["line"] = {"color": palette.INK, "width": 1}
         elif kind == "bars":
-            plot.add(name, type="bar", x=numbers(x), y=numbers(y), marker={"color": style.colour})
+            plot.add(
+                name,
+                type="bar",
+                x=numbers(x),
+                y=numbers(y),
+                marker={"color": style.colour},
+                **plot.hovers(name, x, y),
+            )
             plot.layout |= {"barmode": "relative", "bargap": 0.1}
         elif kind == "steps" and len(x) > 1:
             x, y = np.r_[x, 2 * x[-1] - x[-2]], np.r_[y, y[-1]]  # the last step has a length too
-            plot.line(name, x, y, style, markers=False)["line"]["shape"] = "hv"
+            plot.stairs(name, x, y, style, data=slice(-1))
         else:
             plot.line(name, x, y, style, markers=len(x) <= _MOST_MARKERS)
     if len(plot.traces) == 1:

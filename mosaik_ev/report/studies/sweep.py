@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.report.page import Block, Chart, Section
-from mosaik_ev.report.plots import Plot, named_ticks
+from mosaik_ev.report.plots import Plot
+from mosaik_ev.report.quantities import Quantity
 from mosaik_ev.report.studies.view import FAILING, StudyView, first_cases, main_figures, runs_table
 
 
@@ -46,7 +47,9 @@ def _curves(
     failing = runs[runs["verdict"] == "fail"]
     for figure in main_figures(runs):
         kind = study.quantity(figure)
-        plot = Plot(key, kind.title, height=280)
+        plot = Plot(Quantity(key), kind, height=280)
+        if not is_numeric:
+            plot.name_places(names.tolist())
         for curve, style in styles.items():
             own = runs[runs["curve"] == curve]
             plot.line(curve, own["place"], study.shown(own, figure), style)
@@ -54,8 +57,6 @@ def _curves(
             place = failing["place"], study.shown(failing, figure)
             crosses = plot.points("Fails", *place, FAILING, size=11, labels=failing["failures"])
             crosses["marker"]["line"] = {"width": 1.5}
-        if not is_numeric:
-            plot.layout["xaxis"] |= named_ticks(names.tolist())
-        elif (np.mod(runs["place"], 1) == 0).all() and np.ptp(runs["place"]) < 8:
+        if is_numeric and (np.mod(runs["place"], 1) == 0).all() and np.ptp(runs["place"]) < 8:
             plot.layout["xaxis"]["dtick"] = 1
         yield Chart(figure + suffix, kind.label, plot.figure(), note)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Section, Table
-from mosaik_ev.report.quantities import per_kwh
+from mosaik_ev.report.quantities import price, quantity
 from mosaik_ev.report.studies.view import StudyView
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
@@ -15,12 +15,12 @@ _SHADES = {"valley": palette.LOAD, "flat": palette.FAINT, "peak": palette.LOSSES
 def tariff_design(study: StudyView) -> Iterator[Section]:
     steps = study.tables["steps"]
     timeline = Timeline.of(steps["time"])
-    plot = TimePlot(timeline, "Net load (kW)")
+    plot = TimePlot(timeline, quantity("net_load_kw"))
     for period, colour in _SHADES.items():
         plot.stack(period.capitalize(), steps["net_load_kw"] * (steps["period"] == period), colour)
     if timeline.is_thinned:
-        plot.band("Range", steps["net_load_kw"], steps["net_load_kw"], palette.LOSSES)
-    plot.panel(per_kwh(study.currency))
+        plot.band("Net load", steps["net_load_kw"], steps["net_load_kw"], palette.LOSSES)
+    plot.panel(price(study.currency))
     plot.series("Price", steps["price"], palette.PRICE)
     note = timeline.note("the mean, with bands out to the extremes")
     blocks: list[Block] = [

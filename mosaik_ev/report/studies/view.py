@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mosaik_ev.report import palette
-from mosaik_ev.report.page import Block, Chart, Table
+from mosaik_ev.report.page import Block, Chart, Remarks, Table
 from mosaik_ev.report.palette import Style
 from mosaik_ev.report.plots import Plot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
@@ -20,8 +20,15 @@ MOST_CURVES = 12
 FAILING = Style(palette.FAILURE, symbol="x-thin-open")
 CHOSEN = Style(palette.INK, symbol="star")
 _MAIN_FIGURES = (
-    *("cost_adjusted", "peak_import_kw", "vm_min_pu", "max_loading_percent", "violating_steps"),
-    *("ev_energy_kwh", "ev_unmet_kwh", "lost_load_kwh", "curtailed_kwh", "emissions_kg"),
+    *("cost_adjusted", "cost_total", "peak_import_kw", "vm_min_pu", "max_loading_percent"),
+    *(
+        "violating_steps",
+        "ev_energy_kwh",
+        "ev_unmet_kwh",
+        "lost_load_kwh",
+        "curtailed_kwh",
+        "emissions_kg",
+    ),
 )
 _MOST_POINTS = 3000
 
@@ -53,7 +60,8 @@ def main_figures(runs: pd.DataFrame) -> list[str]:
 
 def runs_table(title: str, runs: pd.DataFrame, labels: Sequence[str], note: str = "") -> Table:
     frame = runs.assign(verdict=verdicts(runs))
-    return Table(title, frame[[*labels, "verdict", *main_figures(runs)]], note)
+    note += " The total cost is what is paid." * ("cost_total" in main_figures(runs))
+    return Table(title, frame[[*labels, "verdict", *main_figures(runs)]], note.strip())
 
 
 def verdicts(runs: pd.DataFrame) -> pd.Series:
@@ -86,7 +94,7 @@ def front_charts(
     }
     for x, y in combinations(figures, 2):
         across, up = study.quantity(x), study.quantity(y)
-        plot = Plot(across.title, up.title, height=400 if len(figures) == 2 else 320)
+        plot = Plot(across, up, height=400 if len(figures) == 2 else 320)
         for name, (rows, style) in groups.items():
             if len(rows):
                 place = study.shown(rows, x), study.shown(rows, y)
@@ -110,4 +118,5 @@ def verdict_of(results: Results) -> Iterator[Block]:
     """The top of a run's own report."""
     page = run_opening(results)
     yield " ".join([page.answer, *page.reasons[:4]])
-    yield from page.opening
+    # The study's own opening lists the overrides.
+    yield from (b for b in page.opening if not (isinstance(b, Remarks) and b.title == "Overrides"))

@@ -12,8 +12,7 @@ from mosaik_ev.results import Results
 from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.formulas import check_formula, evaluate, judge
 from mosaik_ev.studies.result import Study
-from tests.report.conftest import browser  # noqa: F401
-from tests.report.test_browser import PHONE, draw_all, fits_the_screen, opened
+from tests.report.browsing import PHONE, browser, opened  # noqa: F401
 
 # The vehicle needs 10 kWh: 3.00 in the first hour, or 1.00 in the second.
 SCENARIO = """
@@ -154,7 +153,8 @@ def test_a_replayed_schedule_is_judged_by_the_new_limits(study):
 
 def test_tables_and_figures_are_redrawn_from_the_results(study):
     assert study["table1"]["Cost"].tolist() == pytest.approx([3, 1])
-    early, late, half_early, _ = study.figures["figure1"].data
+    lines = [line for line in study.figures["figure1"].data if line.mode != "markers"]
+    early, late, half_early, _ = lines
     assert early.line.color == half_early.line.color != late.line.color
     assert early.line.dash != half_early.line.dash
     assert (list(early.x), list(early.y), list(late.y)) == ([0, 1, 2], [10, 0, 0], [0, 10, 10])
@@ -167,16 +167,18 @@ def test_a_case_in_the_title_gives_a_figure_for_each(study):
 
 
 @pytest.mark.browser
+@pytest.mark.slow
 def test_the_report_shows_the_comparison_and_draws_every_figure(browser, study, tmp_path):  # noqa: F811
     with opened(browser, study.write(tmp_path / "out") / "report.html", PHONE) as page:
-        assert page.locator("#verdict").text_content() == study.summary["headline"]
-        cells = page.locator("#comparison tbody tr").first.locator("td").all_text_contents()
+        assert page.text("#verdict") == study.summary["headline"]
+        cells = page.texts("#comparison tbody tr:first-child td")
         assert cells == ["Cost, early", "3.1", "3", "0.9677", "exact"]
-        missed = page.locator(".table", has_text="claims that do not")
-        assert missed.locator("td").all_text_contents() == ["Early is cheaper", "3 > 1"]
-        draw_all(page)
-        assert page.locator("figure[data-drawn]").count() == 3
-        assert fits_the_screen(page)
+        assert "claims that do not" in page.texts("#orderings h3")[1]
+        assert page.texts("#orderings .table:nth-of-type(2) td") == ["Early is cheaper", "3 > 1"]
+        page.drawn("#chart-figure1")
+        assert page.fits_the_screen()
+        page.draw_all()
+        assert len(page.all("figure[data-drawn]")) == 3
 
 
 def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
