@@ -5,6 +5,8 @@ import numpy as np
 from mosaik_ev.scenario.settings import FIGURES
 
 STRATEGIES = ["uncontrolled", "off_peak", "even", "cheapest", "optimal", "optimal", "rolling"]
+# A plan that is cut short by the clock differs from run to run.
+REPEATABLE = {"time_limit_seconds": 3600, "gap": 0.01}
 # Each network with buses that may hold devices, and the size of a vehicle's charger there in kW.
 NETWORKS = {
     None: ([0], 10),

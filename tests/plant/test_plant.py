@@ -19,7 +19,7 @@ from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.recording import Recording
-from tests.feature_draws import draw_tables
+from tests.feature_draws import REPEATABLE, draw_tables
 
 SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 30))]
 
@@ -35,7 +35,9 @@ def stepped_directly(scenario):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_mosaik_and_direct_stepping_give_the_same_results(make_scenario, seed):
-    scenario = make_scenario(**draw_tables(1000 + seed, every_device=True))
+    tables = draw_tables(1000 + seed, every_device=True)
+    tables["dispatch"] |= REPEATABLE
+    scenario = make_scenario(**tables)
     assert [kind.key for kind, _ in scenario.units.present] == [kind.key for kind in KINDS]
     in_mosaik, directly = run(scenario, recheck=False), stepped_directly(scenario)
     for name in in_mosaik.table_names:

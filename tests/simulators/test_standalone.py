@@ -13,6 +13,7 @@ from mosaik.starters import PythonStarter
 
 from mosaik_ev import Results, simulators
 from mosaik_ev.core.errors import InputError, SimulationError
+from mosaik_ev.devices.interface import Command
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.codec import decode, encode
 from mosaik_ev.plant.signals import Exchange, Setpoints
@@ -312,10 +313,7 @@ def test_a_message_is_the_same_after_a_trip_through_json():
     sent = Setpoints(
         np.array([3, 4]),
         np.array([0.1 + 0.2, -1 / 3]),
-        np.zeros(0),
-        np.array([True]),
-        np.array([5.0]),
-        np.array([np.inf]),
+        Command(np.array([5.0, np.inf]), np.array([True, False])),
         topology,
         (GridFormingUnit(1, "store", 0, 7),),
         vehicle_cap_kw=np.array([np.inf, 0]),

@@ -6,7 +6,7 @@ from mosaik_ev import InputError, load_scenario, run
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.outages import outages
 from mosaik_ev.studies.result import Study
-from tests.feature_draws import draw_tables
+from tests.feature_draws import REPEATABLE, draw_tables
 
 STORE = {
     "capacity_kwh": 100,
@@ -119,6 +119,7 @@ def test_a_trial_knows_which_vehicle_has_given_up_its_point(make_scenario):
 )
 def test_every_trial_equals_the_run_with_that_outage(make_scenario, seed):
     tables = draw_tables(3000 + seed, every_device=seed % 2) | {"outage": []}
+    tables["dispatch"] |= REPEATABLE
     tables["grid"].pop("max_export_kw", None)  # off grid, there is no connection to lose
     lines = [5] if "network" in tables["grid"] and seed % 3 == 0 else None
     assert_trials_equal_runs(
