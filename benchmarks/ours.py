@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mosaik_ev.optimization.planning import plan
+from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.scenario.loading import load_scenario
 
 Figures = dict[str, Any]

@@ -12,11 +12,11 @@ from mosaik_ev.control.islands.order import Order
 from mosaik_ev.control.islands.support import Support
 from mosaik_ev.control.islands.vehicles import Offers
 from mosaik_ev.control.log import Log
+from mosaik_ev.control.open_units import UnitRule
 from mosaik_ev.control.per_fleet import Choice, Team
 from mosaik_ev.control.redispatch.least_change import Correction
 from mosaik_ev.control.redispatch.variables import Levers
 from mosaik_ev.control.step_context import Situation, UnitRequest, surprise_in
-from mosaik_ev.control.unit_rules.least_cost import UnitRule
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import MAIN_GRID, Topology, find_zones

@@ -1,45 +1,30 @@
 """The one entry to planning. Perfect foresight is one call of it; rolling control is many."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import tee
 from typing import Any
 
 from mosaik_ev.optimization import accuracy, decomposition, swapping
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import window
-from mosaik_ev.optimization.starts import Start, rule_starts
-from mosaik_ev.plant.state import State
-from mosaik_ev.scenario.model import Outage, Scenario
+from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.starts import Rules, Start
 
 
-def plan(
-    forecast: Scenario,
-    state: State | None = None,
-    steps: range | None = None,
-    outages: Sequence[Outage] | None = None,
-    warm_start: Any = None,
+def solve(
+    problem: Problem, warm_start: Any = None, starts: Iterable[Start] | None = None, *, rules: Rules
 ) -> Plan:
-    """Plan `steps` of `forecast`, from the devices' `state`, knowing of these `outages`.
+    """Plan a problem on the path that suits it.
 
-    By default that is the whole horizon, from its start, with the announced outages.
+    `warm_start` is that of an earlier plan. A search that does not finish is no worse than the
+    `starts`, which by default are those that `rules` makes.
     """
-    known = [o for o in forecast.outages if o.announced] if outages is None else outages
-    problem = replace(forecast, outages=tuple(known))
-    if state is None and steps is None:
-        return _with_insurance_cost(problem, _solve(problem, warm_start))
-    steps = range(forecast.clock.steps) if steps is None else steps
-    problem = window(problem, state or State.initial(forecast), steps)
-    return replace(_solve(problem, warm_start), first_step=steps.start)
-
-
-def _solve(problem: Scenario, warm_start: Any, starts: Iterable[Start] | None = None) -> Plan:
-    """A search that does not finish is no worse than the `starts`: by default, the rules."""
     if problem.fleet.swaps:
-        return swapping.solve(problem, _solve, warm_start)
+        return swapping.solve(problem, partial(solve, rules=rules), rules, warm_start)
     began, earlier = time.monotonic(), None
-    starts, same_starts = tee(rule_starts(problem) if starts is None else starts)
+    starts, same_starts = tee(rules(problem) if starts is None else starts)
     path = problem.dispatch.path
     if path == "general":
         reason = "dispatch.path asks for it"
@@ -53,9 +38,11 @@ def _solve(problem: Scenario, warm_start: Any, starts: Iterable[Start] | None = 
         except decomposition.GaveUp as failure:
             reason, earlier = f"the decomposition gave up: {failure}", failure.plan
     spent_seconds = time.monotonic() - began
-    from mosaik_ev.optimization.model.solve import solve  # Pyomo takes a while to import
+    from mosaik_ev.optimization.model import solve as general  # Pyomo takes a while to import
 
-    made = solve(accuracy.with_less_time(problem, spent_seconds), reason, starts, warm_start)
+    made = general.solve(
+        accuracy.with_less_time(problem, spent_seconds), reason, starts, warm_start
+    )
     report, seconds = made.report, spent_seconds + made.report.seconds
     if earlier and report.status != "optimal" and _is_better(earlier, made):
         made, report = earlier, replace(earlier.report, status=report.status)
@@ -67,12 +54,13 @@ def _is_better(plan: Plan, other: Plan) -> bool:
     return not plan.given_up and (is_cheaper or bool(other.given_up))
 
 
-def _with_insurance_cost(problem: Scenario, insured: Plan) -> Plan:
+def with_insurance_cost(problem: Problem, insured: Plan, rules: Rules) -> Plan:
+    """Add to a plan what its ride-through costs, by planning once more without it."""
     settings = problem.dispatch
     if not settings.ride_through_hours or settings.stages != [{"cost": 1.0}]:
         return insured
     uninsured = settings.model_copy(update={"ride_through_hours": 0.0})
-    plain = _solve(replace(problem, dispatch=uninsured), None)
+    plain = solve(replace(problem, dispatch=uninsured), rules=rules)
     if any(made.report.status != "optimal" for made in (insured, plain)):
         return insured  # the difference would hold what the searches missed
     return replace(

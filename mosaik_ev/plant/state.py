@@ -8,7 +8,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.scenario.demand_charge import DemandState
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.model import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class State(Immutable):
     demand: DemandState
 
     @classmethod
-    def initial(cls, scenario: Scenario) -> "State":
+    def initial(cls, scenario: System) -> "State":
         stays = scenario.fleet.stays
         count = stays.number.max(initial=-1) + 1
         vehicle_kwh, done_h = np.zeros(count), np.full(count, np.inf)

@@ -9,7 +9,7 @@ from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, find_zones, live_buses
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.model import System
 
 FLEET = "fleet"
 
@@ -41,7 +41,7 @@ def supply(network: Network, topology: Topology) -> tuple[Bools, Bools]:
     return live_buses(network, topology), find_zones(network, topology) > MAIN_GRID
 
 
-def topology_at(scenario: Scenario, step: int) -> Topology:
+def topology_at(scenario: System, step: int) -> Topology:
     """Return what the outages have opened in this step. No island is formed yet."""
     active = [outage for outage in scenario.outages if step in outage.steps]
     if not (active or scenario.off_grid):
@@ -53,7 +53,7 @@ def topology_at(scenario: Scenario, step: int) -> Topology:
 
 
 def lay_out(
-    scenario: Scenario, topology: Topology, states: UnitStates | None, on: Bools, able_stays: Ints
+    scenario: System, topology: Topology, states: UnitStates | None, on: Bools, able_stays: Ints
 ) -> Layout:
     """Give each island its grid-forming unit. An island that has none is de-energised.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -79,11 +79,13 @@ class Source:
     overridden: tuple[tuple[str | int, ...], ...] = ()  # the keys that are not the file's
 
 
-@dataclass(frozen=True, eq=False)
-class Scenario(Immutable):
-    name: str
-    currency: str
-    seed: int
+@dataclass(frozen=True, eq=False, kw_only=True)
+class System(Immutable):
+    """The network, the devices and the prices over a horizon, and what is asked of them.
+
+    It is what a `Scenario` and an optimiser's `Problem` have in common.
+    """
+
     clock: Clock
     network: Network
     limits: Limits
@@ -95,12 +97,13 @@ class Scenario(Immutable):
     fleets: tuple[FleetTerms, ...] = ()
     stations: tuple[Station, ...] = ()
     outages: tuple[Outage, ...] = ()
-    dimming: Dimming | None = None
     guide_price: GuidePrice | None = None
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
-    forecast: Forecast = field(default_factory=Forecast)
-    source: Source = field(default_factory=Source)
+
+    def parts(self) -> dict[str, Any]:
+        """Return the fields that every system has, by name."""
+        return {part.name: getattr(self, part.name) for part in fields(System)}
 
     @property
     def off_grid(self) -> bool:
@@ -142,3 +145,15 @@ class Scenario(Immutable):
         """A number of `FleetTerms`, such as "wear_cost_per_kwh", for every stay."""
         values = np.array([getattr(terms, term) for terms in self.fleets], dtype=float)
         return values[self.fleet.stays.fleet]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario(System):
+    """A system as the user gave it, with all that will happen to it and what is known of that."""
+
+    name: str
+    currency: str
+    seed: int
+    dimming: Dimming | None = None
+    forecast: Forecast = field(default_factory=Forecast)
+    source: Source = field(default_factory=Source)

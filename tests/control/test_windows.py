@@ -3,7 +3,7 @@
 import pytest
 
 from mosaik_ev import run
-from mosaik_ev.control.forecasts import windows
+from mosaik_ev.control.strategies.planning import windows
 from mosaik_ev.results.headline import key_figures
 
 DAYS = 10

@@ -11,19 +11,19 @@ import pandapower as pp
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.devices.renewables import Renewables
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.vehicles import charging
 from mosaik_ev.devices.vehicles.fleet import Fleet, Slots, Stays
 from mosaik_ev.grid.limits import Limits
-from mosaik_ev.optimization import planning
-from mosaik_ev.optimization.decomposition import GaveUp, obstacle, problem, responses, solve
+from mosaik_ev.optimization.decomposition import GaveUp, obstacle, responses, solve, split
+from mosaik_ev.optimization.decomposition.claims import list_claims
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.search import Candidate
-from mosaik_ev.optimization.decomposition.shortage.claims import list_claims
 from mosaik_ev.optimization.decomposition.shortage.top_up import topped_up
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import FleetTerms, Scenario
 from mosaik_ev.scenario.prices import Prices
@@ -218,7 +218,7 @@ def behind_a_weak_line(make_scenario, rated_kw):
 @pytest.mark.parametrize("rated_kw", [100, 1000])
 def test_the_top_up_stops_at_the_ac_limit_from_far_below_it(make_scenario, rated_kw):
     """The voltage's tangent at rest would allow 40 kW, and past 200 kW there is no power flow."""
-    laid_out = problem.Problem(behind_a_weak_line(make_scenario, rated_kw))
+    laid_out = split.SplitProblem(behind_a_weak_line(make_scenario, rated_kw))
     units, network = laid_out.units, laid_out.network
     meter = Meter(laid_out.scenario.prices, laid_out.hours)
     coordinator = laid_out.coordinator(responses.Responses(units, network.cells), meter, None)
@@ -286,7 +286,7 @@ def test_a_modest_shortage_on_one_bus_is_shared_exactly(make_scenario, settings,
         sessions=[{}] * 30,
         dispatch=settings,
     )
-    plan = planning.plan(scenario)
+    plan = solving.plan(scenario)
     assert plan.report.path == path
     within_kwh = 1e-4 if path == "general" else 0.003 * 15
     assert gains_kwh(scenario, plan) == pytest.approx(min(limit_kw * 24 / 30, 15), abs=within_kwh)
@@ -360,7 +360,7 @@ def test_what_it_cannot_settle_is_handed_on(make_scenario, tables, reason):
 
 
 def test_a_large_fleet_keeps_a_local_optimum_and_says_so(make_scenario, monkeypatch):
-    monkeypatch.setattr(problem, "LARGE_SLOTS", 1)
+    monkeypatch.setattr(split, "LARGE_SLOTS", 1)
     grid = {"import_price": [0.1, 0.3, 0.3, 0.3], "export_price": 0.2}
     assert not solve(make_scenario(grid=grid, sessions=[{"max_discharge_kw": 10}])).report.proven
 

@@ -9,12 +9,13 @@ import pandapower.networks
 import pandas as pd
 import pytest
 
+from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.vehicles import charging
 from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
-from mosaik_ev.optimization import decomposition, planning
+from mosaik_ev.optimization import decomposition
 from mosaik_ev.optimization.accuracy import allowed_gap
 
 NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against a car
@@ -215,7 +216,7 @@ def with_what_was_given(scenario, played):
 
 def reference(scenario, gap):
     """Its time limit is never reached, so that no outcome depends on the machine's speed."""
-    plan = planning.plan(with_settings(scenario, path="general", gap=gap, time_limit_seconds=1e4))
+    plan = solving.plan(with_settings(scenario, path="general", gap=gap, time_limit_seconds=1e4))
     assert (plan.report.path, plan.report.status) == ("general", "optimal")
     return plan.report, replay(scenario, plan)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev import load_scenario, run
-from mosaik_ev.optimization import planning
+from mosaik_ev.control.strategies.planning import solving
 
 STEPS, RATED_KW, FULL_KWH, GAIN, YIELD = 6, 7.0, 40.0, 0.9, 0.93
 
@@ -45,7 +45,7 @@ def test_chargers_that_share_nothing_are_rounded_and_bounded_exactly(make_scenar
         dispatch={"gap": 1e-3, "time_limit_seconds": 30},
     )
     least = 50 * sum(price) + sum(cheapest_by_enumeration(price, *kwh) for kwh in socs * FULL_KWH)
-    report = planning.plan(scenario).report
+    report = solving.plan(scenario).report
     assert report.status == "optimal"
     assert report.objective * (1 - report.gap) == pytest.approx(least, rel=2e-5)
     assert least - 1e-6 <= report.objective <= least * 1.001

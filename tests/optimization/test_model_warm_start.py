@@ -5,18 +5,18 @@ from dataclasses import replace
 import pytest
 
 from mosaik_ev import load_scenario
-from mosaik_ev.optimization import planning
+from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.lexicographic import Priorities
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
 
 
 @pytest.fixture(scope="module")
 def feeder():
     scenario = load_scenario("feeder33_v2g", {"dispatch.path": "general", "time.step_minutes": 60})
-    return scenario, planning.plan(scenario, steps=range(22))
+    return scenario, solving.plan(scenario, steps=range(22))
 
 
 def test_a_warm_start_saves_most_pivots_and_keeps_the_optimum(feeder):
@@ -41,5 +41,5 @@ def test_a_warm_start_from_another_problem_changes_nothing(feeder, make_scenario
         grid={"import_price": [0.3, 0.1, 0.2, 0.4]}, sessions=[{}], dispatch={"path": path}
     )
     scenario = replace(scenario, clock=replace(scenario.clock, start=feeder[0].clock.start))
-    plan = planning.plan(scenario, warm_start=feeder[1].warm_start)
+    plan = solving.plan(scenario, warm_start=feeder[1].warm_start)
     assert plan.vehicle_kw == pytest.approx([0, 10, 5, 0], abs=1e-2)

@@ -9,8 +9,8 @@ import pytest
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.devices.vehicles import charging
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.optimization.swapping import search
+from mosaik_ev.plant.window import window
 from mosaik_ev.world import run
 
 PRICES = {"import_price": [0.3, 0.1, 0.2, 0.4]}

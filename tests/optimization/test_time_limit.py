@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev import run
-from mosaik_ev.optimization import planning
+from mosaik_ev.control.strategies.planning import solving
 
 NO_TIME = 1e-9
 LIMITS = [NO_TIME, 0.01, 0.05]
@@ -137,7 +137,7 @@ def test_a_search_among_chargers_ends_at_its_gap_or_its_time_limit(make_scenario
         sessions=[{"soc_arrival": soc} for soc in rng.uniform(0.4, 0.7, 8).round(2)],
         dispatch={"time_limit_seconds": 1},
     )
-    report = planning.plan(scenario).report
+    report = solving.plan(scenario).report
     assert report.status in ("optimal", "time_limit")
     assert report.status == "time_limit" or report.gap <= 1e-4
 
@@ -147,7 +147,7 @@ def test_the_networks_own_load_does_not_widen_the_default_gap(make_scenario, pat
     # The load costs 13,500, of which 0.01% is more than the whole saving.
     tables = SITE | {"grid": {"import_price": [0.225 + p / 1000 for p in PRICE]}}
     tables |= {"load": [{"power_kw": 10_000}]}
-    report = planning.plan(make_scenario(**tables, dispatch={"path": path})).report
+    report = solving.plan(make_scenario(**tables, dispatch={"path": path})).report
     saving = summary(make_scenario, tables, "uncontrolled")["cost_total"] - report.objective
     assert 0 < saving < 1e-4 * report.objective
     assert report.allowed <= max(5e-3 * saving, 1e-6 * report.objective) * 1.001

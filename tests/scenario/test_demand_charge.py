@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from mosaik_ev import run
-from mosaik_ev.optimization.planning import plan
+from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.demand_charge import DemandState
 from mosaik_ev.scenario.loading import vary

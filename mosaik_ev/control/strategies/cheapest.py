@@ -6,16 +6,16 @@ import numpy as np
 
 from mosaik_ev.control.following import Course
 from mosaik_ev.control.forecasts.cycle import opened, starting_with
-from mosaik_ev.control.forecasts.windows import Windows, solve
 from mosaik_ev.control.step_context import Situation
 from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.topology import MAIN_GRID
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from mosaik_ev.control.following import Course
 from mosaik_ev.control.forecasts.fixed_load import around, as_profiles
-from mosaik_ev.control.forecasts.windows import solve, without_units
 from mosaik_ev.control.log import Log
+from mosaik_ev.control.strategies.planning.windows import solve, without_units
 from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from mosaik_ev.control.forecasts.cycle import opened, repeated, starting_with
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
-from mosaik_ev.control.forecasts.trial_plan import planned_import_kw
-from mosaik_ev.control.forecasts.windows import Windows, solve, without_units
 from mosaik_ev.control.step_context import Situation, announced
 from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.control.strategies.planning.trial_plan import planned_import_kw
+from mosaik_ev.control.strategies.planning.windows import Windows, solve, without_units
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 
 

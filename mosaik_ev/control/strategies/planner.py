@@ -8,10 +8,10 @@ import numpy as np
 
 from mosaik_ev.control.following import Course, UnitCourse
 from mosaik_ev.control.forecasts.fixed_load import with_foreign
-from mosaik_ev.control.forecasts.windows import connected_part, solve
 from mosaik_ev.control.step_context import Situation, Surprise, UnitRequest, assuming
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.even import Even
+from mosaik_ev.control.strategies.planning.windows import connected_part, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.interface import Command

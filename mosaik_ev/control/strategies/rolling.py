@@ -10,14 +10,14 @@ from mosaik_ev.control.forecasts.cycle import opened, repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
-from mosaik_ev.control.forecasts.windows import without_units
 from mosaik_ev.control.step_context import Situation, UnitRequest
 from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.local_control import LocalControllers
 from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.control.strategies.planning.windows import without_units
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import window
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 
 _FEW_STEPS = 24

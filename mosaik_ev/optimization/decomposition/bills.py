@@ -11,15 +11,15 @@ from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.units import lay_out, uncontrolled_kw
 from mosaik_ev.optimization.plan import Plan, SolverReport
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 
-def least_bills(scenario: Scenario) -> Plan:
+def least_bills(problem: Problem) -> Plan:
     """Of equally cheap steps, a vehicle charges in the earliest."""
-    began, fleet = time.monotonic(), scenario.fleet
-    units, _ = lay_out(scenario)
-    buy = np.array([terms.tariff.import_price for terms in scenario.fleets]).ravel()
-    sell = np.array([terms.tariff.export_price for terms in scenario.fleets]).ravel()
+    began, fleet = time.monotonic(), problem.fleet
+    units, _ = lay_out(problem)
+    buy = np.array([terms.tariff.import_price for terms in problem.fleets]).ravel()
+    sell = np.array([terms.tariff.export_price for terms in problem.fleets]).ravel()
     cell = fleet.stays.fleet[fleet.slots.stay] * fleet.steps + fleet.slots.step
     with Responses(replace(units.with_wear(0), cell=cell), len(buy)) as responses:
         cheapest = responses.cheapest(buy, sell)
@@ -27,7 +27,7 @@ def least_bills(scenario: Scenario) -> Plan:
     if cheapest.mixed.any():
         raise GaveUp("a vehicle has too many ways to alternate between buying and selling")
     bill = buy[cell] @ cheapest.power_kw.clip(0) + sell[cell] @ cheapest.power_kw.clip(max=0)
-    at_once = buy[cell] @ uncontrolled_kw(scenario, units)
+    at_once = buy[cell] @ uncontrolled_kw(problem, units)
     report = SolverReport(
         path="decomposition",
         reason="each vehicle is planned on its own",
@@ -37,6 +37,6 @@ def least_bills(scenario: Scenario) -> Plan:
         gap=0.0,
         proven=True,
         seconds=time.monotonic() - began,
-        allowed=allowed_gap(scenario, bill * fleet.step_hours, at_once * fleet.step_hours),
+        allowed=allowed_gap(problem, bill * fleet.step_hours, at_once * fleet.step_hours),
     )
-    return make_plan(scenario, cheapest.power_kw, report)
+    return make_plan(problem, cheapest.power_kw, report)

@@ -104,7 +104,7 @@ class Coordinator:
         return np.asarray(self._import_offset_kw + (self.import_slopes * power_kw).sum(axis=1))
 
     def import_range_kw(self) -> tuple[Floats, Floats]:
-        network, limits = self.network, self.network.scenario.limits
+        network, limits = self.network, self.network.problem.limits
         least_kw, most_kw = self.import_kw(network.least_kw), self.import_kw(network.most_kw)
         idle_kw = network.base.import_kw
         least_kw = np.maximum(least_kw, np.minimum(idle_kw, -limits.max_export_kw))

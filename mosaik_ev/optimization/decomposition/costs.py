@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS
+from mosaik_ev.optimization.decomposition.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
 from mosaik_ev.optimization.decomposition.from_start import Starts
 from mosaik_ev.optimization.decomposition.iteration import Iteration
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.plans import binding_limits, make_plan, marginal_prices
-from mosaik_ev.optimization.decomposition.problem import Problem
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.search import Result, Search
-from mosaik_ev.optimization.decomposition.shortage.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.shortage.stages import Shortage
+from mosaik_ev.optimization.decomposition.split import SplitProblem
 from mosaik_ev.optimization.decomposition.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport, Status
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Start
-from mosaik_ev.scenario.model import Scenario
 
 _EXACT_SHORTAGE_SLOTS = 10_000  # one that may discharge counts twice
 _NOTHING = 1e-7
@@ -33,86 +33,84 @@ _ALREADY_BROKEN = (
 )
 
 
-def least_cost(scenario: Scenario, warm_start: Any, starts: Iterable[Start]) -> Plan:
-    problem = Problem(scenario)
-    rules = Starts(problem, starts)
-    result = _serve(problem, warm_start, rules)
+def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Plan:
+    split = SplitProblem(problem)
+    rules = Starts(split, starts)
+    result = _serve(split, warm_start, rules)
     if result.ending != "optimal":
         result = rules.improved(result)
     search, coordinator, found = result.search, result.search.coordinator, result.found
     plan = replace(
-        make_plan(scenario, found.power_kw, _report(problem, result)),
+        make_plan(problem, found.power_kw, _report(split, result)),
         import_kw=found.point.import_kw,
-        given_up=(_ALREADY_BROKEN,) * problem.network.is_broken_anyway + result.given_up,
-        warm_start=WarmStart.of(scenario, search, found.power_kw),
+        given_up=(_ALREADY_BROKEN,) * split.network.is_broken_anyway + result.given_up,
+        warm_start=WarmStart.of(problem, search, found.power_kw),
     )
     if result.rule is None:
         prices, binding = marginal_prices(coordinator), binding_limits(coordinator)
         plan = replace(plan, marginal_price=prices, binding=binding)
-    if not problem.is_large and result.ending == "iteration_limit":
+    if not split.is_large and result.ending == "iteration_limit":
         raise GaveUp("the gap did not close", plan)
-    if not problem.is_large and result.ending == "optimal" and coordinator.other_sides_gain() > 0:
+    if not split.is_large and result.ending == "optimal" and coordinator.other_sides_gain() > 0:
         raise GaveUp("export pays more than import costs, and a step could do either", plan)
     return plan
 
 
-def _report(problem: Problem, result: Result) -> SolverReport:
-    network, value = problem.scenario.network, result.found.value
-    excess, allowed = max(value - result.bound, 0.0), problem.allowed(value)
-    gap = excess / max(abs(value), 1e-9 / problem.hours)
+def _report(split: SplitProblem, result: Result) -> SolverReport:
+    network, value = split.problem.network, result.found.value
+    excess, allowed = max(value - result.bound, 0.0), split.allowed(value)
+    gap = excess / max(abs(value), 1e-9 / split.hours)
     assert result.ending != "impossible"
     status: Status = result.ending
     if status == "optimal" and excess > allowed * (1 + 1e-6):
         # The search ended by a bound for plans nearby, or by the wider aim of a long search.
         status = "iteration_limit" if result.is_convex else "local"
     is_convex = result.is_convex and (network.is_single_bus or network.is_radial)
-    worst_share_gap, unmet_gap_kwh = _shortage_gaps(problem, result)
+    worst_share_gap, unmet_gap_kwh = _shortage_gaps(split, result)
     return SolverReport(
         path="decomposition",
         reason="the batteries meet only through the network and the meter",
         solver="ADMM",
         status=status,
-        objective=value * problem.hours,
+        objective=value * split.hours,
         gap=float(gap) if np.isfinite(gap) else None,
         proven=bool(is_convex and np.isfinite(gap)),
-        seconds=time.monotonic() - problem.began,
+        seconds=time.monotonic() - split.began,
         worst_share_gap=worst_share_gap,
         unmet_gap_kwh=unmet_gap_kwh,
-        allowed=allowed * problem.hours,
+        allowed=allowed * split.hours,
         rule=result.rule,
     )
 
 
-def _shortage_gaps(problem: Problem, result: Result) -> tuple[float | None, float | None]:
+def _shortage_gaps(split: SplitProblem, result: Result) -> tuple[float | None, float | None]:
     if result.least_missed is None:
         return None, None
-    claims = list_claims(problem.scenario, problem.units)
-    missed = claims.missed(problem.units.energy(result.found.power_kw))
+    claims = list_claims(split.problem, split.units)
+    missed = claims.missed(split.units.energy(result.found.power_kw))
     if not (missed[claims.owed] > _NOTHING).any():
         return None, None
     worst, total = (
         max(claims.measure(stage, missed) - least, 0.0)
         for stage, least in zip((Stage.WORST, Stage.TOTAL), result.least_missed, strict=True)
     )
-    return worst / float(claims.needs.sum()), total * problem.hours
+    return worst / float(claims.needs.sum()), total * split.hours
 
 
-def _serve(problem: Problem, warm_start: Any, rules: Starts) -> Result:
+def _serve(split: SplitProblem, warm_start: Any, rules: Starts) -> Result:
     """Try to serve everyone, and share out the shortage if that fails."""
-    scenario, network, units = problem.scenario, problem.network, problem.units
-    meter = Meter(scenario.prices, problem.hours)
+    problem, network, units = split.problem, split.network, split.units
+    meter = Meter(problem.prices, split.hours)
     start_kw, tangents = np.zeros(len(units.cell)), None
-    later = warm_start.steps_until(scenario) if isinstance(warm_start, WarmStart) else None
+    later = warm_start.steps_until(problem) if isinstance(warm_start, WarmStart) else None
     if later is not None:
-        start_kw = warm_start.plans_kw(scenario, len(units.cell), later)
+        start_kw = warm_start.plans_kw(problem, len(units.cell), later)
         tangents = warm_start.tangents(network, later)
-        meter.peak_price = warm_start.peak_prices(scenario.clock.steps, later)
+        meter.peak_price = warm_start.peak_prices(problem.clock.steps, later)
     with Responses(units, network.cells, start_kw) as responses:
-        coordinator = problem.coordinator(responses, meter, tangents)
-        search = Search(Iteration(responses, coordinator, problem.price_scale), problem.allowed)
-        ending = search.run(
-            problem.deadline, lambda: OVERTIME_SECONDS * (not rules.serve_everyone())
-        )
+        coordinator = split.coordinator(responses, meter, tangents)
+        search = Search(Iteration(responses, coordinator, split.price_scale), split.allowed)
+        ending = search.run(split.deadline, lambda: OVERTIME_SECONDS * (not rules.serve_everyone()))
         if search.best is not None:
             found = least_curtailed(
                 least_cycled(search.best, units, coordinator), units, coordinator
@@ -120,18 +118,18 @@ def _serve(problem: Problem, warm_start: Any, rules: Starts) -> Result:
             return Result(search, ending, found, search.true_bound(), search.is_convex)
         if ending == "time_limit" and rules.serve_everyone():
             return rules.in_place_of(search)
-    if ending != "time_limit" and warm_start is None and _is_quick_exactly(problem):
+    if ending != "time_limit" and warm_start is None and _is_quick_exactly(split):
         raise GaveUp("not everything can be had, and the problem is small enough to share exactly")
     del search, responses, start_kw  # a large fleet's memory is needed again
-    return Shortage(problem, coordinator, OVERTIME_SECONDS).share_out()
+    return Shortage(split, coordinator, OVERTIME_SECONDS).share_out()
 
 
-def _is_quick_exactly(problem: Problem) -> bool:
+def _is_quick_exactly(split: SplitProblem) -> bool:
     """The general path leaves no warm start, so rolling control would never come back from it."""
-    scenario, settings = problem.scenario, problem.scenario.dispatch
+    problem, settings = split.problem, split.problem.dispatch
     is_free = settings.path == "auto" and settings.strategy != "rolling"
-    slots = len(problem.units.cell)
-    weight = slots + int(np.count_nonzero(problem.units.most_out))
+    slots = len(split.units.cell)
+    weight = slots + int(np.count_nonzero(split.units.most_out))
     # A small problem is here only because the caller chose this path.
     fits = slots > SMALL_SLOTS and weight <= _EXACT_SHORTAGE_SLOTS
-    return is_free and fits and scenario.network.is_single_bus
+    return is_free and fits and problem.network.is_single_bus

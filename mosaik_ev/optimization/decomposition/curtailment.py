@@ -8,17 +8,17 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.stationary import stationary
-from mosaik_ev.optimization.decomposition.units import Units
+from mosaik_ev.optimization.decomposition.units import BatteryTable
 
 _HALVINGS = 14
 
 
-def least_curtailed(found: Candidate, units: Units, coordinator: Coordinator) -> Candidate:
+def least_curtailed(found: Candidate, units: BatteryTable, coordinator: Coordinator) -> Candidate:
     """Scale each step's curtailment down, as far as no limit and no cost stands against it."""
     network, meter = coordinator.network, coordinator.meter
-    scenario, steps = network.scenario, network.shape[0]
-    curtails = np.repeat(stationary(scenario).is_curtailment, steps)
-    own = len(scenario.fleet.slots) + np.flatnonzero(curtails)
+    problem, steps = network.problem, network.shape[0]
+    curtails = np.repeat(stationary(problem).is_curtailment, steps)
+    own = len(problem.fleet.slots) + np.flatnonzero(curtails)
     if not found.power_kw[own].any():
         return found
     curtailed_kw = np.bincount(units.cell[own], found.power_kw[own], network.cells)

@@ -7,7 +7,7 @@ from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.kernels.room import drop_surplus, move_energy
 from mosaik_ev.optimization.decomposition.room import within_room
 from mosaik_ev.optimization.decomposition.search import Candidate
-from mosaik_ev.optimization.decomposition.units import Units
+from mosaik_ev.optimization.decomposition.units import BatteryTable
 from mosaik_ev.scenario.prices import Prices
 
 _WORTH_A_TRY = 0.01  # of what the batteries could give in a step
@@ -16,10 +16,10 @@ _LEAST_LOSS_RATIO = 0.75  # between what a kW adds to the import at two ports
 _ROUNDING = 1e-9
 
 
-def least_cycled(found: Candidate, units: Units, coordinator: Coordinator) -> Candidate:
+def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator) -> Candidate:
     """Take back discharging, and charging that is then not needed, where that costs nothing."""
     network, import_kw = coordinator.network, found.point.import_kw
-    prices, could_give_kw = network.scenario.prices, -network.least_kw.sum(axis=1)
+    prices, could_give_kw = network.problem.prices, -network.least_kw.sum(axis=1)
     rise_kw = (_free_up_to_kw(prices, import_kw) - import_kw).clip(0)
     rise_kw[(rise_kw < _WORTH_A_TRY * could_give_kw) | (could_give_kw == 0)] = 0
     if not rise_kw.any() or found.power_kw.min() > -_ROUNDING:

@@ -30,7 +30,7 @@ def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
     constant += float(concave.multiplier @ concave.bound)
     metered, offset_kw = coordinator.bounding_meter_price(), coordinator.import_kw(0 * price)
     bent = np.union1d(concave.step, np.flatnonzero(metered < 0))
-    affordable = len(bent) * network.shape[1] * network.scenario.network.bus_count <= _MOST_VOLTAGES
+    affordable = len(bent) * network.shape[1] * network.problem.network.bus_count <= _MOST_VOLTAGES
     for step in bent:
         own = concave.select(concave.step == step)
         plane = _plane(coordinator, step, metered[step], own) if affordable else None

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.claims import Claims, Stage, list_claims
 from mosaik_ev.optimization.decomposition.meter import Meter
-from mosaik_ev.optimization.decomposition.problem import Problem
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.search import Candidate, Result, Search
-from mosaik_ev.optimization.decomposition.shortage.claims import Claims, Stage, list_claims
 from mosaik_ev.optimization.decomposition.shortage.sentences import given_up
+from mosaik_ev.optimization.decomposition.split import SplitProblem
 from mosaik_ev.optimization.decomposition.stationary import as_slots, as_units
 from mosaik_ev.optimization.plan import UNFINISHED
 from mosaik_ev.optimization.starts import Merit, Start, stored_value
@@ -30,15 +30,15 @@ class _Tried:
 class Starts:
     """The best of the rules that hold the limits. They are tried only when it is asked for."""
 
-    def __init__(self, problem: Problem, starts: Iterable[Start]) -> None:
-        self._problem, self._starts = problem, starts
+    def __init__(self, split: SplitProblem, starts: Iterable[Start]) -> None:
+        self._split, self._starts = split, starts
 
     def serve_everyone(self) -> bool:
         return self._best is not None and self._best.merit.is_complete
 
     def improved(self, result: Result) -> Result:
         """The result, with the best rule's plan if that is better."""
-        most_gain = (result.found.value - result.bound) * self._problem.hours
+        most_gain = (result.found.value - result.bound) * self._split.hours
         own = self._merit(result.found, most_gain)
         if self._best is None or result.rule or not self._best.merit.beats(own):
             return result
@@ -53,7 +53,7 @@ class Starts:
 
     def _with(self, best: _Tried, result: Result) -> Result:
         causes = dict.fromkeys(Stage, UNFINISHED)
-        sentences = given_up(self._problem.scenario, self._claims, self._missed(best.found), causes)
+        sentences = given_up(self._split.problem, self._claims, self._missed(best.found), causes)
         return replace(
             result,
             found=best.found,
@@ -65,7 +65,7 @@ class Starts:
 
     @cached_property
     def _claims(self) -> Claims:
-        return list_claims(self._problem.scenario, self._problem.units)
+        return list_claims(self._split.problem, self._split.units)
 
     @cached_property
     def _best(self) -> _Tried | None:
@@ -78,31 +78,31 @@ class Starts:
 
     def _candidate(self, start: Start) -> Candidate | None:
         """None if the rule breaks a limit. It curtails nothing."""
-        problem, network = self._problem, self._problem.network
-        power_kw = np.concatenate([start.vehicle_kw, as_slots(problem.scenario, start.unit_kw)])
-        with Responses(problem.units, network.cells) as responses:
+        split, network = self._split, self._split.network
+        power_kw = np.concatenate([start.vehicle_kw, as_slots(split.problem, start.unit_kw)])
+        with Responses(split.units, network.cells) as responses:
             port_kw, wear = responses.totals(power_kw)
         point = network.at(port_kw.reshape(network.shape), network.base)
         broken = point.values > network.bounds + _FORGIVEN * network.tolerance
         if broken.any() or not point.flows.converged.all():
             return None
-        meter = Meter(problem.scenario.prices, problem.hours)
+        meter = Meter(split.problem.prices, split.hours)
         return Candidate(power_kw, point, wear + meter.cost(point.import_kw))
 
     def _missed(self, found: Candidate) -> Floats:
-        return self._claims.missed(self._problem.units.energy(found.power_kw))
+        return self._claims.missed(self._split.units.energy(found.power_kw))
 
     def _merit(self, found: Candidate, most_gain: float = np.inf) -> Merit:
-        scenario, hours, claims = self._problem.scenario, self._problem.hours, self._claims
-        missed_kwh, slots = self._missed(found) * hours, len(scenario.fleet.slots)
-        for_trips = (claims.least - self._problem.units.energy(found.power_kw)).clip(0).sum()
+        problem, hours, claims = self._split.problem, self._split.hours, self._claims
+        missed_kwh, slots = self._missed(found) * hours, len(problem.fleet.slots)
+        for_trips = (claims.least - self._split.units.energy(found.power_kw)).clip(0).sum()
         drivers = [claims.measure(stage, missed_kwh) for stage in (Stage.WORST, Stage.TOTAL)]
         return Merit(
             (for_trips * hours, *(drivers[::-1] if claims.rank.any() else drivers)),
             claims.measure(Stage.KEEP, missed_kwh),
             (found.value * hours,),
             stored_value(
-                scenario, found.power_kw[:slots], as_units(scenario, found.power_kw[slots:])
+                problem, found.power_kw[:slots], as_units(problem, found.power_kw[slots:])
             ),
             most_gain,
         )

@@ -12,7 +12,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.responses import Responses
-from mosaik_ev.optimization.decomposition.shortage.shortfall import Shortfall
+from mosaik_ev.optimization.decomposition.shortfall import Shortfall
 
 _FIRST_RHO = 0.06  # per kW, as a share of a typical price
 _RHO_BIAS, _RHO_STRIDE, _RHO_RANGE = 1.2, 3.0, 1e4

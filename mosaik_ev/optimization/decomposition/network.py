@@ -15,8 +15,8 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from mosaik_ev.grid.power_flow import Flows, PowerFlow, Quantity, power_flow_for
 from mosaik_ev.optimization.decomposition.scope import GaveUp
-from mosaik_ev.optimization.decomposition.units import Ports, Units
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.decomposition.units import BatteryTable, Ports
+from mosaik_ev.optimization.problem import Problem
 
 Kind = Literal["vm_min", "vm_max", "loading", "import", "export", "station"]
 KINDS: tuple[Kind, ...] = ("vm_min", "vm_max", "loading", "import", "export", "station", "station")
@@ -43,18 +43,18 @@ class Point:
 
 
 class PortNetwork:
-    def __init__(self, scenario: Scenario, units: Units, ports: Ports) -> None:
-        self.scenario, self.ports = scenario, ports
-        self.shape = scenario.clock.steps, len(ports)
-        self.is_lossless = scenario.network.is_single_bus
+    def __init__(self, problem: Problem, units: BatteryTable, ports: Ports) -> None:
+        self.problem, self.ports = problem, ports
+        self.shape = problem.clock.steps, len(ports)
+        self.is_lossless = problem.network.is_single_bus
         self.cells = self.shape[0] * self.shape[1]
         self.most_kw = units.cell_sums(units.most_in, self.cells).reshape(self.shape)
         self.least_kw = -units.cell_sums(units.most_out, self.cells).reshape(self.shape)
-        self.power_flow = power_flow_for(scenario.network)
-        self._idle = scenario.base_points()
+        self.power_flow = power_flow_for(problem.network)
+        self._idle = problem.base_points()
         self._at_buses = sparse.csr_array(
             (1 + 1j * ports.kvar_per_kw, (ports.bus, np.arange(len(ports)))),
-            (scenario.network.bus_count, len(ports)),
+            (problem.network.bus_count, len(ports)),
         )
         stations = np.unique(ports.station[ports.station >= 0])
         self._in_station = (ports.station == stations[:, None]).astype(float)
@@ -124,7 +124,7 @@ class PortNetwork:
         self, point: Point, meter_price: Floats, step: Ints, limit: Ints, multiplier: Floats
     ) -> Floats:
         """Steps by buses: what a kWh of load costs, through the import and these limits."""
-        steps, buses = self.shape[0], np.arange(self.scenario.network.bus_count)
+        steps, buses = self.shape[0], np.arange(self.problem.network.bus_count)
         felt = self.kind[limit] < STATION_IN
         kind = self.kind[limit[felt]]
         step = np.concatenate([np.arange(steps), step[felt]])
@@ -141,11 +141,11 @@ class PortNetwork:
     def label(self, limit: int) -> str:
         kind, element = self.kind[limit], int(self.element[limit])
         if kind <= VM_MAX:
-            return self.scenario.network.bus_label(element)
+            return self.problem.network.bus_label(element)
         if kind == LOADING:
-            return str(self.scenario.network.branch_labels[element])
+            return str(self.problem.network.branch_labels[element])
         if kind >= STATION_IN:
-            return self.scenario.stations[element].name
+            return self.problem.stations[element].name
         return "the connection"
 
     @property
@@ -161,7 +161,7 @@ class PortNetwork:
         members = np.vstack([np.ones(self.shape[1]), self._in_station])
         rise_kw, fall_kw = self.most_kw @ members.T, -self.least_kw @ members.T
         reach_kw = np.hstack([rise_kw[:, :1], fall_kw[:, :1], rise_kw[:, 1:], fall_kw[:, 1:]])
-        first = 2 * self.scenario.network.bus_count + self.scenario.network.branch_count
+        first = 2 * self.problem.network.bus_count + self.problem.network.branch_count
         own = self.kind >= IMPORT
         reach_kw = reach_kw[:, self._columns[own] - first]
         exposed = np.zeros(self.bounds.shape, dtype=bool)
@@ -172,7 +172,7 @@ class PortNetwork:
     @cached_property
     def neighbours(self) -> tuple[Ints, Ints]:
         """Pairs of voltage limits of one kind at the two ends of a branch, in both orders."""
-        network = self.scenario.network
+        network = self.problem.network
         limit = np.full((2, network.bus_count), -1)
         voltages = np.flatnonzero(self.kind <= VM_MAX)
         limit[self.kind[voltages], self.element[voltages]] = voltages
@@ -182,9 +182,9 @@ class PortNetwork:
 
     def _list_limits(self, stations: Ints) -> None:
         """`tolerance` is what the verdict forgives. `scale` is a small distance from the limit."""
-        scenario, limits = self.scenario, self.scenario.limits
-        station_kw = scenario.fleet.station_max_kw[stations]
-        ratings = np.full(scenario.network.branch_count, limits.max_loading_percent)
+        problem, limits = self.problem, self.problem.limits
+        station_kw = problem.fleet.station_max_kw[stations]
+        ratings = np.full(problem.network.branch_count, limits.max_loading_percent)
         exchanges = np.array([[limits.max_import_kw], [limits.max_export_kw]])
         groups = [-limits.vm_min_pu, limits.vm_max_pu, ratings, *exchanges, station_kw, station_kw]
         elements = [np.arange(len(group)) for group in groups[:STATION_IN]] + [stations] * 2

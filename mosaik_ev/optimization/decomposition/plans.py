@@ -8,20 +8,20 @@ from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.network import KINDS
 from mosaik_ev.optimization.decomposition.stationary import as_units
 from mosaik_ev.optimization.plan import BindingLimit, Plan, SolverReport
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 _WORTHLESS = 1e-9
 
 
-def make_plan(scenario: Scenario, power_kw: Floats, report: SolverReport) -> Plan:
-    """`power_kw` has a value per slot of the scenario's `Units`."""
-    fleet = scenario.fleet
-    unit_kw = as_units(scenario, power_kw[len(fleet.slots) :])
+def make_plan(problem: Problem, power_kw: Floats, report: SolverReport) -> Plan:
+    """`power_kw` has a value per slot of the problem's `BatteryTable`."""
+    fleet = problem.fleet
+    unit_kw = as_units(problem, power_kw[len(fleet.slots) :])
     return Plan(
         fleet=fleet,
         vehicle_kw=power_kw[: len(fleet.slots)],
         start_kwh=fleet.stays.start_kwh,
-        units=scenario.units,
+        units=problem.units,
         commands=Command(unit_kw, np.ones(unit_kw.shape, dtype=bool)),
         report=report,
     )
@@ -38,7 +38,7 @@ def marginal_prices(coordinator: Coordinator) -> Floats:
 def binding_limits(coordinator: Coordinator) -> tuple[BindingLimit, ...]:
     network, tangents = coordinator.network, coordinator.tangents
     active = tangents.select(tangents.multiplier > _WORTHLESS)
-    values = active.multiplier / network.scale[active.limit] * network.scenario.clock.step_hours
+    values = active.multiplier / network.scale[active.limit] * network.problem.clock.step_hours
     names = {
         limit: (KINDS[network.kind[limit]], network.label(limit))
         for limit in set(active.limit.tolist())

@@ -17,7 +17,7 @@ from mosaik_ev.optimization.decomposition.kernels.nearest import (
     plan_sums,
 )
 from mosaik_ev.optimization.decomposition.kernels.one_way import one_way_plans
-from mosaik_ev.optimization.decomposition.units import WEAR_IN, WEAR_OUT, Units
+from mosaik_ev.optimization.decomposition.units import WEAR_IN, WEAR_OUT, BatteryTable
 
 _SLOTS_PER_PART = 20_000
 _MOST_PARTS = 32
@@ -37,7 +37,7 @@ class Responses:
     The parts depend on the fleet alone, so the result does not depend on the number of cores.
     """
 
-    def __init__(self, units: Units, cells: int, start_kw: Floats | None = None) -> None:
+    def __init__(self, units: BatteryTable, cells: int, start_kw: Floats | None = None) -> None:
         self.units = units
         slots = len(units.cell)
         self.relaxed_kw = np.zeros(slots) if start_kw is None else start_kw.copy()

@@ -9,7 +9,7 @@ from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.tangents import Tangents, renew
-from mosaik_ev.optimization.decomposition.units import Units
+from mosaik_ev.optimization.decomposition.units import BatteryTable
 
 _MOST_ROUNDS = 12
 _NOISE = 0.01  # of the verdict's tolerance
@@ -19,7 +19,7 @@ Change = Callable[[Ints, Floats, Floats], Floats]
 
 
 def within_room(
-    found: Candidate, units: Units, coordinator: Coordinator, change: Change
+    found: Candidate, units: BatteryTable, coordinator: Coordinator, change: Change
 ) -> tuple[Candidate, Bools]:
     """The changed plan, and the steps in which it passes a limit further than `found` does.
 
@@ -45,7 +45,7 @@ def within_room(
     return tried, np.asarray(broken)
 
 
-def priced(power_kw: Floats, units: Units, coordinator: Coordinator) -> Candidate:
+def priced(power_kw: Floats, units: BatteryTable, coordinator: Coordinator) -> Candidate:
     network = coordinator.network
     port_kw, wear = Responses(units, network.cells).totals(power_kw)
     point = network.at(port_kw.reshape(network.shape), coordinator.point)

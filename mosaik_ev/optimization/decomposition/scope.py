@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.optimization.decomposition.stationary import described, stationary
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 MOST_LIMITED_STATIONS = 200
 
@@ -20,27 +20,27 @@ class GaveUp(Exception):  # noqa: N818 - no error: the general path takes over
         self.plan = plan
 
 
-def obstacle(scenario: Scenario) -> str | None:
+def obstacle(problem: Problem) -> str | None:
     """Why the decomposition cannot take this problem, or None if it can."""
     checks = (_supply, _goals, _vehicles, _units, _bills)
-    return next((phrase for check in checks for found, phrase in check(scenario) if found), None)
+    return next((phrase for check in checks for found, phrase in check(problem) if found), None)
 
 
 Findings = Iterator[tuple[object, str]]
 
 
-def _supply(scenario: Scenario) -> Findings:
-    yield scenario.off_grid, "the network is off grid"
-    yield scenario.outages, "an outage is known"
-    yield scenario.clock.cyclic, "the horizon is cyclic"
-    yield scenario.prices.curvature_per_kw2, "the price curves with the import"
-    yield scenario.prices.slope_per_kw < 0, "the price falls with the import"
-    limited = np.isfinite(scenario.fleet.station_max_kw).sum()
+def _supply(problem: Problem) -> Findings:
+    yield problem.off_grid, "the network is off grid"
+    yield problem.outages, "an outage is known"
+    yield problem.clock.cyclic, "the horizon is cyclic"
+    yield problem.prices.curvature_per_kw2, "the price curves with the import"
+    yield problem.prices.slope_per_kw < 0, "the price falls with the import"
+    limited = np.isfinite(problem.fleet.station_max_kw).sum()
     yield limited > MOST_LIMITED_STATIONS, f"over {MOST_LIMITED_STATIONS} stations have a limit"
 
 
-def _goals(scenario: Scenario) -> Findings:
-    settings = scenario.dispatch
+def _goals(problem: Problem) -> Findings:
+    settings = problem.dispatch
     plain = settings.stages in ([{"cost": 1.0}], [{"bill": 1.0}])
     yield not plain, "the objective is neither the cost nor the bill alone"
     yield settings.caps, "an objective is capped"
@@ -49,15 +49,15 @@ def _goals(scenario: Scenario) -> Findings:
     yield settings.ride_through_hours, "energy is held for an outage"
 
 
-def _vehicles(scenario: Scenario) -> Findings:
-    fleet, stays = scenario.fleet, scenario.fleet.stays
+def _vehicles(problem: Problem) -> Findings:
+    fleet, stays = problem.fleet, problem.fleet.stays
     yield stays.min_power_kw.any(), "chargers have a minimum power"
     yield fleet.swaps, "vehicles are swapped at charge points"
     yield stays.taper_fall_per_kwh.any(), "chargers taper"
     yield (stays.wraps_from >= 0).any(), "the horizon is cyclic"
     yield np.isin(stays.number, list(fleet.driving)).any(), "a fleet is modelled as one battery"
     for term in ("wear_cost_per_kw2_hour", "wear_cost_per_change_kw2"):
-        yield scenario.per_stay(term).any(), "wear is quadratic"
+        yield problem.per_stay(term).any(), "wear is quadratic"
     later = np.flatnonzero(stays.previous >= 0)
     earlier = stays.previous[later]
     for column in (stays.fleet, stays.charge_efficiency, stays.discharge_efficiency):
@@ -67,19 +67,19 @@ def _vehicles(scenario: Scenario) -> Findings:
         yield ((count[later] > 0) & (count[earlier] == 0)).any(), "a trip began before the horizon"
 
 
-def _units(scenario: Scenario) -> Findings:
-    for reason in described(scenario):
+def _units(problem: Problem) -> Findings:
+    for reason in described(problem):
         if isinstance(reason, str):
             yield True, reason
 
 
-def _bills(scenario: Scenario) -> Findings:
+def _bills(problem: Problem) -> Findings:
     """Owners' bills are solved one by one, so nothing may tie the vehicles together."""
-    if "bill" not in scenario.dispatch.stages[0]:
+    if "bill" not in problem.dispatch.stages[0]:
         return
-    limits = scenario.limits
-    shared_kw = [limits.max_import_kw, limits.max_export_kw, *scenario.fleet.station_max_kw]
-    limited = not scenario.network.is_single_bus or np.isfinite(shared_kw).any()
+    limits = problem.limits
+    shared_kw = [limits.max_import_kw, limits.max_export_kw, *problem.fleet.station_max_kw]
+    limited = not problem.network.is_single_bus or np.isfinite(shared_kw).any()
     yield limited, "owners' bills are minimised under shared limits"
-    yield scenario.guide_price is not None, "owners' prices follow the load"
-    yield stationary(scenario).rows.any(), "owners' bills are minimised beside other devices"
+    yield problem.guide_price is not None, "owners' prices follow the load"
+    yield stationary(problem).rows.any(), "owners' bills are minimised beside other devices"

@@ -6,37 +6,37 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.flexibility import Batteries
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 _TABLES = ("max_in_kw", "max_out_kw", "floor_kwh", "ceiling_kwh")
 
 
-def described(scenario: Scenario) -> list[Batteries | str]:
+def described(problem: Problem) -> list[Batteries | str]:
     """Return each kind's description, or its reason for having none."""
-    return [kind.as_batteries(scenario.clock.steps) for kind, _ in scenario.units.present]
+    return [kind.as_batteries(problem.clock.steps) for kind, _ in problem.units.present]
 
 
-def stationary(scenario: Scenario) -> Batteries:
+def stationary(problem: Problem) -> Batteries:
     """Join the descriptions of all kinds, with an array in every field."""
-    parts = [part for part in described(scenario) if isinstance(part, Batteries)]
+    parts = [part for part in described(problem) if isinstance(part, Batteries)]
     joined = {"rows": np.concatenate([np.zeros(0, dtype=bool), *(part.rows for part in parts)])}
     for name in (column.name for column in fields(Batteries) if column.name != "rows"):
-        steps = [scenario.clock.steps] if name in _TABLES else []
+        steps = [problem.clock.steps] if name in _TABLES else []
         columns = [np.broadcast_to(getattr(p, name), (*steps, p.rows.sum())) for p in parts]
         joined[name] = np.concatenate([np.zeros((*steps, 0), dtype=bool), *columns], axis=-1)
     return Batteries(**joined)
 
 
-def as_units(scenario: Scenario, battery_kw: Floats) -> Floats:
+def as_units(problem: Problem, battery_kw: Floats) -> Floats:
     """Turn the batteries' power, one battery after another, into a table of steps by units."""
-    units, rows, steps = scenario.units, stationary(scenario).rows, scenario.clock.steps
+    units, rows, steps = problem.units, stationary(problem).rows, problem.clock.steps
     unit_kw = units.baseline_kw(range(steps))
     unit_kw[:, rows] += battery_kw.reshape(-1, steps).T * units.sign[rows]
     return unit_kw
 
 
-def as_slots(scenario: Scenario, unit_kw: Floats) -> Floats:
+def as_slots(problem: Problem, unit_kw: Floats) -> Floats:
     """The inverse of `as_units`."""
-    units, rows = scenario.units, stationary(scenario).rows
-    beyond_kw = unit_kw - units.baseline_kw(range(scenario.clock.steps))
+    units, rows = problem.units, stationary(problem).rows
+    beyond_kw = unit_kw - units.baseline_kw(range(problem.clock.steps))
     return np.asarray((beyond_kw * units.sign)[:, rows].T.ravel())

@@ -21,9 +21,9 @@ from mosaik_ev.optimization.decomposition.kernels.reach import (
 )
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.stationary import stationary
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
-STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `Units.terms`
+STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `BatteryTable.terms`
 UNIT_SIZE_KW = 10.0
 _ROUNDING = 1e-6
 
@@ -41,7 +41,7 @@ class Ports:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class BatteryTable:
     """Vehicles come first, with the fleet's slots in order, and then the stationary units."""
 
     # Per battery
@@ -78,40 +78,42 @@ class Units:
         keep_within(self.edges, self.terms, *self.limits[1:], power_kw)
         return power_kw
 
-    def with_wear(self, share: float, more: float = 0.0) -> "Units":
+    def with_wear(self, share: float, more: float = 0.0) -> "BatteryTable":
         """With this share of the wear costs, and `more` for each kWh in or out."""
         terms = self.terms.copy()
         terms[:, [WEAR_IN, WEAR_OUT]] = share * terms[:, [WEAR_IN, WEAR_OUT]] + more
         return replace(self, terms=terms)
 
 
-def lay_out(scenario: Scenario) -> tuple[Units, Ports]:
+def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
     """Every floor comes out reachable, so unreachable energy is left aside from here on."""
-    stays, steps = scenario.fleet.stays, scenario.clock.steps
-    batteries, units_of = stationary(scenario), scenario.units
-    limited = np.append(np.isfinite(scenario.fleet.station_max_kw), False)
+    stays, steps = problem.fleet.stays, problem.clock.steps
+    batteries, units_of = stationary(problem), problem.units
+    limited = np.append(np.isfinite(problem.fleet.station_max_kw), False)
     station = np.where(stays.station < len(limited), stays.station, -1)
     ports, port = _ports(
         np.concatenate([stays.bus, units_of.bus[batteries.rows]]),
         np.concatenate([stays.kvar_per_kw, units_of.kvar_per_kw[batteries.rows]]),
         np.where(limited[station], station, -1),
     )
-    units = _vehicles(scenario, port, len(ports))
+    units = _vehicles(problem, port, len(ports))
     if batteries.rows.any():
         cell = np.arange(steps)[:, None] * len(ports) + port[len(stays) :]
-        parts = units, _stationary(batteries, cell, scenario.clock.step_hours)
-        units = Units(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Units)))
+        parts = units, _stationary(batteries, cell, problem.clock.step_hours)
+        units = BatteryTable(
+            *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(BatteryTable))
+        )
     if lower_floors(units.edges, units.terms, *units.limits[1:]) > _ROUNDING:
         raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
-    _refuse_stranded(scenario, units)
+    _refuse_stranded(problem, units)
     return units, ports
 
 
-def uncontrolled_kw(scenario: Scenario, units: Units) -> Floats:
+def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
     """Per slot: vehicles at full power until they have what they want, and the rest idle."""
     level, power_kw = np.zeros((2, len(units.cell)))
-    fleet = scenario.fleet
-    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - origin_kwh(scenario)
+    fleet = problem.fleet
+    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - origin_kwh(problem)
     level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.stay]
     charge_at_once(units.edges, units.terms, units.most_in, level, power_kw)
     return power_kw
@@ -135,18 +137,18 @@ def _ports(bus: Floats, kvar_per_kw: Floats, station: Ints) -> tuple[Ports, Ints
     return Ports(bus[first].astype(np.int64), kvar_per_kw[first], station[first]), port
 
 
-def _in_order(scenario: Scenario) -> tuple[Ints, Bools]:
+def _in_order(problem: Problem) -> tuple[Ints, Bools]:
     """The stays that have slots, in the order of those, and which of them begin a battery."""
-    slots = scenario.fleet.slots
+    slots = problem.fleet.slots
     present = np.flatnonzero(slots.count > 0)
     order = present[np.argsort(slots.first[present], kind="stable")]
-    return order, scenario.fleet.stays.previous[order] < 0
+    return order, problem.fleet.stays.previous[order] < 0
 
 
-def origin_kwh(scenario: Scenario) -> Floats:
+def origin_kwh(problem: Problem) -> Floats:
     """Per stay, what its battery would hold had it never been plugged in."""
-    stays = scenario.fleet.stays
-    order, begins = _in_order(scenario)
+    stays = problem.fleet.stays
+    order, begins = _in_order(problem)
     used_kwh = np.cumsum(stays.trip_kwh[order]) - stays.trip_kwh[order]
     first = np.flatnonzero(begins)[np.cumsum(begins) - 1]
     held_kwh = np.zeros(len(stays))
@@ -154,12 +156,12 @@ def origin_kwh(scenario: Scenario) -> Floats:
     return held_kwh
 
 
-def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
-    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
-    order, begins = _in_order(scenario)
+def _vehicles(problem: Problem, port: Ints, port_count: int) -> BatteryTable:
+    fleet, stays, slots = problem.fleet, problem.fleet.stays, problem.fleet.slots
+    order, begins = _in_order(problem)
     ends = np.roll(begins, -1)
     battery, last = np.cumsum(begins) - 1, order[ends]
-    from_kwh = origin_kwh(scenario)
+    from_kwh = origin_kwh(problem)
 
     def level(kwh: Floats) -> Floats:
         return (kwh - from_kwh) / fleet.step_hours
@@ -173,10 +175,10 @@ def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
     terms = np.empty((len(last), 5))
     terms[:, STORED] = stays.charge_efficiency[last]
     terms[:, DRAWN] = 1 / stays.discharge_efficiency[last]
-    terms[:, WEAR_IN] = scenario.per_stay("charge_wear_cost_per_kwh")[last]
-    terms[:, WEAR_OUT] = scenario.per_stay("wear_cost_per_kwh")[last]
+    terms[:, WEAR_IN] = problem.per_stay("charge_wear_cost_per_kwh")[last]
+    terms[:, WEAR_OUT] = problem.per_stay("wear_cost_per_kwh")[last]
     terms[:, SIZE] = _size(np.maximum(stays.max_charge_kw, stays.max_discharge_kw)[last])
-    return Units(
+    return BatteryTable(
         count=np.bincount(battery, slots.count[order]).astype(np.int64),
         terms=terms,
         cell=slots.step * port_count + port[slots.stay],
@@ -187,7 +189,7 @@ def _vehicles(scenario: Scenario, port: Ints, port_count: int) -> Units:
     )
 
 
-def _stationary(batteries: Batteries, cell: Ints, hours: float) -> Units:
+def _stationary(batteries: Batteries, cell: Ints, hours: float) -> BatteryTable:
     floor_kwh = batteries.floor_kwh.astype(float)
     floor_kwh[-1] = np.maximum(floor_kwh[-1], batteries.keep_kwh)
     terms = np.empty((cell.shape[1], 5))
@@ -196,7 +198,9 @@ def _stationary(batteries: Batteries, cell: Ints, hours: float) -> Units:
     terms[:, SIZE] = _size(np.maximum(batteries.max_in_kw, batteries.max_out_kw).max(axis=0))
     powers_kw = batteries.max_in_kw, batteries.max_out_kw
     tables: tuple[Any, ...] = cell, *powers_kw, floor_kwh / hours, batteries.ceiling_kwh / hours
-    return Units(np.full(len(terms), len(cell)), terms, *(table.T.ravel() for table in tables))
+    return BatteryTable(
+        np.full(len(terms), len(cell)), terms, *(table.T.ravel() for table in tables)
+    )
 
 
 def _size(rated_kw: Floats) -> Floats:
@@ -204,13 +208,13 @@ def _size(rated_kw: Floats) -> Floats:
     return np.maximum(rated_kw, 0.1) / UNIT_SIZE_KW
 
 
-def _refuse_stranded(scenario: Scenario, units: Units) -> None:
+def _refuse_stranded(problem: Problem, units: BatteryTable) -> None:
     """A stranded vehicle is helped home, with energy that its floors and ceilings do not count."""
-    fleet, stays = scenario.fleet, scenario.fleet.stays
+    fleet, stays = problem.fleet, problem.fleet.stays
     left = stays.previous[(stays.previous >= 0) & (fleet.slots.count > 0)]
     left = left[stays.trip_kwh[left] > 0]
     if len(left):
         held_kwh = units.floor[fleet.slots.last[left]] * fleet.step_hours
-        after_kwh = held_kwh + (origin_kwh(scenario) - stays.trip_kwh)[left]
+        after_kwh = held_kwh + (origin_kwh(problem) - stays.trip_kwh)[left]
         if (after_kwh < stays.stranded_below_kwh[left] - _ROUNDING).any():
             raise GaveUp("a vehicle cannot charge enough for a trip")

@@ -10,7 +10,7 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.optimization.decomposition.network import KINDS, PortNetwork
 from mosaik_ev.optimization.decomposition.search import Search
 from mosaik_ev.optimization.decomposition.tangents import Tangents
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +27,13 @@ class WarmStart:
     peak_price: Floats  # per step
 
     @classmethod
-    def of(cls, scenario: Scenario, search: Search, power_kw: Floats) -> "WarmStart":
+    def of(cls, problem: Problem, search: Search, power_kw: Floats) -> "WarmStart":
         network, tangents = search.network, search.coordinator.tangents
         active = tangents.select(tangents.multiplier > 0)
         return cls(
-            scenario.clock.start,
-            scenario.clock.step_seconds,
-            scenario.fleet,
+            problem.clock.start,
+            problem.clock.step_seconds,
+            problem.fleet,
             power_kw,
             active.step,
             _limit_names(network)[active.limit],
@@ -41,17 +41,17 @@ class WarmStart:
             search.coordinator.meter.peak_price,
         )
 
-    def steps_until(self, scenario: Scenario) -> int | None:
-        """How many steps later the scenario starts, if it overlaps this on the same time grid."""
-        clock = scenario.clock
+    def steps_until(self, problem: Problem) -> int | None:
+        """How many steps later the problem starts, if it overlaps this on the same time grid."""
+        clock = problem.clock
         steps, rest = divmod((clock.start - self.start).total_seconds(), self.step_seconds)
         fits = clock.step_seconds == self.step_seconds and not rest
         return int(steps) if fits and 0 <= steps < len(self.peak_price) else None
 
-    def plans_kw(self, scenario: Scenario, slots: int, later: int) -> Floats:
-        width = self.fleet.steps + scenario.clock.steps
+    def plans_kw(self, problem: Problem, slots: int, later: int) -> Floats:
+        width = self.fleet.steps + problem.clock.steps
         known = _slot_names(self.fleet, len(self.power_kw), width)
-        place = places_in(known, _slot_names(scenario.fleet, slots, width) + later)
+        place = places_in(known, _slot_names(problem.fleet, slots, width) + later)
         return np.append(self.power_kw, 0.0)[place]
 
     def tangents(self, network: PortNetwork, later: int) -> Tangents:

@@ -10,7 +10,7 @@ from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, PowerFlow, Quantity, power_flow_for
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.optimization.model.zoning import Zoning
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 _HALVINGS = 5
 
@@ -30,9 +30,9 @@ class Observed:
 class AcNetwork:
     """Limits are numbered: the buses' lower voltages, their upper ones, then the loadings."""
 
-    def __init__(self, scenario: Scenario, zoning: Zoning, demand: Demand) -> None:
-        self._scenario, self._zoning, self._demand = scenario, zoning, demand
-        network, limits = scenario.network, scenario.limits
+    def __init__(self, problem: Problem, zoning: Zoning, demand: Demand) -> None:
+        self._problem, self._zoning, self._demand = problem, zoning, demand
+        network, limits = problem.network, problem.limits
         self.buses, branches = network.bus_count, network.branch_count
         counts = [self.buses, self.buses, branches]
         self.kind = np.repeat(np.arange(3), counts)
@@ -42,7 +42,7 @@ class AcNetwork:
             limits.vm_min_pu, limits.vm_max_pu, np.full(branches, limits.max_loading_percent)
         ]
         self._fixed = np.hstack([demand.p_kw, demand.q_kvar])
-        self._all_running = np.ones((scenario.clock.steps, len(scenario.units)), dtype=bool)
+        self._all_running = np.ones((problem.clock.steps, len(problem.units)), dtype=bool)
 
         idle, helping = self._starting_points()
         self.idle = self._solve(idle, self._all_running)
@@ -83,9 +83,9 @@ class AcNetwork:
 
     def _starting_points(self) -> tuple[Floats, list[Floats]]:
         """Nothing controlled and nothing curtailed; then ways to relieve a step that collapses."""
-        scenario, islanded = self._scenario, np.tile(self._zoning.islanded, 2)
+        problem, islanded = self._problem, np.tile(self._zoning.islanded, 2)
         unloaded = -self._fixed * islanded
-        units, steps = scenario.units, range(scenario.clock.steps)
+        units, steps = problem.units, range(problem.clock.steps)
         renewable = np.hstack(units.at_buses(units.baseline_kw(steps), self.buses))
         sources = np.zeros(2 * self.buses)
         np.add.at(sources, units.bus, -units.each(lambda kind: kind.firm_kw()))
@@ -93,7 +93,7 @@ class AcNetwork:
         return idle, [unloaded, *(idle + share * sources * ~islanded for share in (0.5, 1))]
 
     def _solve(self, power: Floats, running: Bools, only: Bools | None = None) -> Observed:
-        scenario, zoning, steps = self._scenario, self._zoning, len(power)
+        problem, zoning, steps = self._problem, self._zoning, len(power)
         groups: dict[Topology, list[int]] = defaultdict(list)
         for step in range(steps) if only is None else np.flatnonzero(only).tolist():
             groups[zoning.topology(step, running[step].tolist())].append(step)
@@ -102,7 +102,7 @@ class AcNetwork:
         losses_kw = np.zeros((steps, zoning.zone.max() + 1))
         parts = []
         for topology, group in groups.items():
-            rows, power_flow = np.array(group), power_flow_for(scenario.network, topology)
+            rows, power_flow = np.array(group), power_flow_for(problem.network, topology)
             flows = power_flow.solve(self._points(power, rows), fallback=False)
             values = np.hstack([flows.vm_pu, flows.vm_pu, flows.loading_percent])
             solved[rows] = flows.converged
@@ -116,7 +116,7 @@ class AcNetwork:
 
     def _points(self, power: Floats, rows: Ints) -> OperatingPoints:
         p_kw, q_kvar = np.hsplit(self._fixed[rows] + power[rows], 2)
-        slack_vm_pu = self._scenario.slack_vm_pu
+        slack_vm_pu = self._problem.slack_vm_pu
         own = self._demand.own_kw[rows], self._demand.own_kvar[rows]
         return OperatingPoints(
             p_kw, q_kvar, None if slack_vm_pu is None else slack_vm_pu[rows], *own

@@ -17,24 +17,24 @@ _SHARE_BEFORE_OTHERS = 0.9  # of the gap; the rest is room for the objectives th
 class Aims:
     def __init__(self, blocks: Blocks, refinement: Refinement, modes: ChargerModes) -> None:
         self._blocks, self._refinement, self._modes = blocks, refinement, modes
-        self._scenario = scenario = blocks.model.scenario
-        self._exact = accuracy.is_small(scenario) and scenario.dispatch.gap is None
+        self._problem = problem = blocks.model.problem
+        self._exact = accuracy.is_small(problem) and problem.dispatch.gap is None
 
     def for_need(self, found: Found) -> Gap:
-        share = self._scenario.dispatch.gap or (accuracy.EXACT if self._is_exact() else 1e-3)
+        share = self._problem.dispatch.gap or (accuracy.EXACT if self._is_exact() else 1e-3)
         aim = max(share * abs(found.value), 1e-4)
         return Gap(aim, max(aim, 1e-2 * abs(found.value), 1e-2), share_of_time=0.75)
 
     def for_objective(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
         value = total.at(found.point)
         allowed = accuracy.allowed_gap(
-            self._scenario, value, self._uncontrolled(value, scale, found)
+            self._problem, value, self._uncontrolled(value, scale, found)
         )
         allowed *= 1 if last else _SHARE_BEFORE_OTHERS
         enough = max(allowed, 10 * accuracy.EXACT * max(abs(value), scale))
         aim = enough
         if self._is_exact():
-            lossless = self._scenario.network.is_single_bus
+            lossless = self._problem.network.is_single_bus
             aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
             if self.has_curves(total) and self._integer_count():
                 aim = max(aim, ROOM_FOR_CURVES * max(abs(value), scale))
@@ -52,10 +52,10 @@ class Aims:
 
         Without vehicles, the saving is that over storage units that rest.
         """
-        blocks, fleet, zoning = self._blocks, self._scenario.fleet, self._blocks.model.zoning
+        blocks, fleet, zoning = self._blocks, self._problem.fleet, self._blocks.model.zoning
         moved_kw = blocks.uncontrolled_kw - fleet.total_kw(blocks.vehicles.power_kw(found.point))
         if not len(fleet.slots):
-            units = self._scenario.units
+            units = self._problem.units
             unit_kw = commands(blocks.model, blocks.units, found.point).power_kw
             moved_kw = moved_kw - unit_kw @ (units.sign * (units.shifts_load & ~units.is_load))
         supplied = (zoning.balance_zone > 0) | zoning.connected[zoning.balance_step]

@@ -29,12 +29,12 @@ class AroundStart(Priorities):
         super().__init__(blocks, program, seconds)
         self.start, vehicles = start, blocks.vehicles
         self.modes.are_pending = False  # the chargers have delivered these powers
-        wraps = self.scenario.fleet.stays.wraps_from >= 0
+        wraps = self.problem.fleet.stays.wraps_from >= 0
         cyclic = np.full(len(start.vehicle_kw), wraps.any())
         self._fix(vehicles.charge.columns, start.vehicle_kw, cyclic)
         self._fix(vehicles.discharge.columns, -start.vehicle_kw[vehicles.giving], False)
         self._fix(vehicles.start.columns[wraps], start.start_kwh[wraps], True)
-        units = self.scenario.units
+        units = self.problem.units
         for row in np.flatnonzero(units.shifts_load & (not plans_units)).tolist():
             block, consumed_kw = blocks.units[row], start.unit_kw[:, row] * units.sign[row]
             for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
@@ -65,7 +65,7 @@ class Starts:
     @cached_property
     def best(self) -> AroundStart | None:
         best, deadline = None, time.monotonic() + OVERTIME_SECONDS
-        shifts = self._blocks.model.scenario.units.shifts_load.any()
+        shifts = self._blocks.model.problem.units.shifts_load.any()
         for start in self._starts:
             for plans_units in (False, True) if shifts else (False,):
                 seconds = max(deadline - time.monotonic(), 0) / 2
@@ -86,13 +86,13 @@ def merit(solved: Priorities, most_gain: float = np.inf) -> Merit:
             lacks += [measure.at(point) * is_missed for measure in solved.measures(need)]
     lacks += [
         max(model.terms[name].at(point) - cap, 0.0) * (name in solved.missed)
-        for name, cap in solved.scenario.dispatch.caps.items()
+        for name, cap in solved.problem.dispatch.caps.items()
     ]
     unit_kw = commands(model, blocks.units, point).power_kw
     return Merit(
         tuple(lacks),
         model.shortfalls[Need.END_ENERGY].at(point),
         tuple(outcome.total.at(point) for outcome in solved.outcomes),
-        stored_value(solved.scenario, blocks.vehicles.power_kw(point), unit_kw),
+        stored_value(solved.problem, blocks.vehicles.power_kw(point), unit_kw),
         most_gain,
     )

@@ -32,7 +32,7 @@ class Balance:
 
 
 def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance:
-    scenario, zoning, steps = model.scenario, model.zoning, model.steps
+    problem, zoning, steps = model.problem, model.zoning, model.steps
     bus_kw, p_columns = _bus_powers(model, "bus_kw", model.bus_kw)
     _, q_columns = _bus_powers(model, "bus_kvar", model.bus_kvar)
     fixed_kw = zoning.per_balance(demand.p_kw)
@@ -42,7 +42,7 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
     size_kw = zoning.per_balance(np.abs(demand.p_kw).ravel() + spread_kw)
 
     main = zoning.balance_zone == 0
-    lossy = (~main | zoning.connected[zoning.balance_step]) & (not scenario.network.is_single_bus)
+    lossy = (~main | zoning.connected[zoning.balance_step]) & (not problem.network.is_single_bus)
     # Wide enough for any solvable power flow; it only keeps the program bounded.
     room_kw = lossy * (size_kw + 3 * np.abs(idle_losses_kw) + 1)
     losses = model.variables("losses_kw", -room_kw, room_kw)
@@ -62,8 +62,8 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
         ),
     )
 
-    most_kw = np.where(main, scenario.limits.max_import_kw, 0.0)
-    least_kw = np.where(main, -scenario.limits.max_export_kw, 0.0)
+    most_kw = np.where(main, problem.limits.max_import_kw, 0.0)
+    least_kw = np.where(main, -problem.limits.max_export_kw, 0.0)
     over = _limit(model, "import_limit", exchange, most_kw, 1)
     under = _limit(model, "export_limit", exchange, least_kw, -1)
     least_import_kw = (lowest_kw + np.minimum(idle_losses_kw, 0))[:steps]
@@ -90,13 +90,13 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
 
     Returns the step of each row of "reserve".
     """
-    scenario, settings = model.scenario, model.scenario.dispatch
-    headroom_kw = 0.0 if scenario.off_grid else scenario.limits.max_import_kw
+    problem, settings = model.problem, model.problem.dispatch
+    headroom_kw = 0.0 if problem.off_grid else problem.limits.max_import_kw
     required = settings.reserve_share > 0 and math.isfinite(headroom_kw)
     steps = np.flatnonzero(required & ~model.zoning.in_outage)
-    load_kw = scenario.loads.total_kw
+    load_kw = problem.loads.total_kw
     if settings.reserve_basis == "net_load":
-        load_kw = load_kw - scenario.available_kw
+        load_kw = load_kw - problem.available_kw
     lacking = model.variables("reserve_lacks_kw", np.zeros(len(steps)), np.inf)
     model.shortfalls[Need.RESERVE] += lacking.times(model.hours)
     model.require(
@@ -113,7 +113,7 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
 
 def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
     cells = sums.used
-    step, bus = np.divmod(cells, model.scenario.network.bus_count)
+    step, bus = np.divmod(cells, model.problem.network.bus_count)
     power = model.variables(name, sums.lower[cells], sums.upper[cells], key=model.key(bus, step))
     places = zip(power, cells.tolist(), strict=True)
     model.require(f"{name}_sum", (total == sums[cell] for total, cell in places))
@@ -131,7 +131,7 @@ def _limit(model: Model, name: str, exchange: Variables, limit_kw: Floats, sign:
 
 
 def _meter(model: Model, exchange: Variables, least_kw: Floats) -> tuple[Variables, Variables]:
-    prices, steps = model.scenario.prices, model.steps
+    prices, steps = model.problem.prices, model.steps
     bought = model.variables("bought_kw", 0, exchange.upper[:steps].clip(0))
     sold = model.variables("sold_kw", 0, (-least_kw).clip(0))
     model.require("meter", (bought[t] - sold[t] == exchange[t] for t in range(steps)))

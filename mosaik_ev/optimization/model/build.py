@@ -16,7 +16,7 @@ from mosaik_ev.optimization.model.ride_through import add_ride_through
 from mosaik_ev.optimization.model.units import add_units
 from mosaik_ev.optimization.model.vehicles import Vehicles, add_vehicles
 from mosaik_ev.optimization.model.zoning import Zoning
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,9 @@ class Blocks:
     uncontrolled_kw: Floats  # per step
 
 
-def build(scenario: Scenario) -> Blocks:
-    zoning, demand, fleet = Zoning(scenario), scenario.demand(), scenario.fleet
-    model, ac = Model(scenario, zoning), AcNetwork(scenario, zoning, demand)
+def build(problem: Problem) -> Blocks:
+    zoning, demand, fleet = Zoning(problem), problem.demand(), problem.fleet
+    model, ac = Model(problem, zoning), AcNetwork(problem, zoning, demand)
     uncontrolled_kw = fleet.total_kw(uncontrolled(fleet).power_kw)
 
     vehicles = add_vehicles(model)

@@ -24,7 +24,7 @@ class Drivers:
 
 
 def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
-    fleet = model.scenario.fleet
+    fleet = model.problem.fleet
     stays, last = fleet.stays, fleet.slots.last
     present = fleet.slots.count > 0
     most_kwh = reachable_kwh(fleet)
@@ -70,10 +70,10 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
 
 def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:
     """1 - |power - uncontrolled power| / (2 x rated power) stays above its minimum."""
-    least = model.scenario.dispatch.min_satisfaction
+    least = model.problem.dispatch.min_satisfaction
     if not least:
         return
-    room_kw = 2 * model.scenario.fleet.rated_kw * (1 - least)
+    room_kw = 2 * model.problem.fleet.rated_kw * (1 - least)
     beyond = model.variables("dissatisfaction_kw", np.zeros(model.steps), np.inf)
     model.shortfalls[Need.SATISFACTION] += beyond.times(1)
     model.require(

@@ -32,19 +32,19 @@ def marginal_prices(solved: Priorities, found: Found, scale: float) -> Floats:
     """Steps by buses: what one more kWh of load would cost."""
     rows, model = solved.program.rows, solved.model
     prices = solved.truth.marginal_prices(found.point, found.duals, found.duals[rows["balance"]])
-    more_reserve = -found.duals[rows["reserve"]] * solved.scenario.dispatch.reserve_share
+    more_reserve = -found.duals[rows["reserve"]] * solved.problem.dispatch.reserve_share
     prices[solved.blocks.reserve_steps] += more_reserve[:, None]
     return prices * scale / model.hours
 
 
 def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[BindingLimit, ...]:
-    scenario, blocks, rows, ac = (
-        solved.scenario,
+    problem, blocks, rows, ac = (
+        solved.problem,
         solved.blocks,
         solved.program.rows,
         solved.blocks.ac,
     )
-    network, zoning, steps = scenario.network, solved.model.zoning, solved.model.steps
+    network, zoning, steps = problem.network, solved.model.zoning, solved.model.steps
     limits = []
     for step, limit, worth in zip(*solved.truth.binding(found.duals), strict=True):
         kind, element = _KINDS[ac.kind[limit]], ac.element[limit]
@@ -68,7 +68,7 @@ def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[Bind
         ]
     for row, worth in priced("station_limit"):
         station, step = divmod(int(blocks.station_keys[row]), steps)
-        limits.append(BindingLimit(step, "station", scenario.stations[station].name, worth))
+        limits.append(BindingLimit(step, "station", problem.stations[station].name, worth))
     limits += [
         BindingLimit(int(blocks.reserve_steps[row]), "reserve", "spinning reserve", worth)
         for row, worth in priced("reserve")
@@ -95,7 +95,7 @@ def given_up(solved: Priorities, point: Floats, by_rule: bool) -> tuple[str, ...
             sentence = _what_is_missed(solved, need, point, is_open)
         else:
             least = solved.model.terms[need].at(point)
-            cap, verb = solved.scenario.dispatch.caps[need], "was not" if is_open else "cannot be"
+            cap, verb = solved.problem.dispatch.caps[need], "was not" if is_open else "cannot be"
             sentence = f"The cap of {cap:g} on {need} {verb} met: {FIGURES[need]} is {least:g}"
         sentences.append(f"{sentence}{UNFINISHED if is_open else _because(solved, found)}.")
     return tuple(sentences)
@@ -108,7 +108,7 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool
     amount_kwh = missed.sum() * (1 if in_kwh else solved.model.hours)
     if need is Need.RIDE_THROUGH:
         starts = np.unique(solved.blocks.ride_through_starts[missed > missed.max() / 1000])
-        times = [f"{solved.scenario.clock.time_of(step):%Y-%m-%d %H:%M}" for step in starts]
+        times = [f"{solved.problem.clock.time_of(step):%Y-%m-%d %H:%M}" for step in starts]
         return (
             f"Ride-through {'is not held' if is_open else 'cannot be had'} "
             f"for an outage from {listed(times, 3)}: "
@@ -117,7 +117,7 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool
     sentence = f"Given up: {amount_kwh:,.3f} kWh of {need.value}"
     if need is Need.DRIVERS:
         short = solved.blocks.drivers.stay[missed > _SHORT_KWH]
-        names = list(dict.fromkeys(solved.scenario.fleet.stays.vehicle[short]))
+        names = list(dict.fromkeys(solved.problem.fleet.stays.vehicle[short]))
         sentence += f" ({listed(names, _NAMED)})" if names else ""
     return sentence
 

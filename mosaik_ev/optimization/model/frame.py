@@ -13,20 +13,20 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import NOTHING, Linear, Sums, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model.zoning import Zoning
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.curves import Curves
 from mosaik_ev.optimization.solvers.pairs import Pairs
-from mosaik_ev.scenario.model import Scenario
 
 
 class Model:
-    def __init__(self, scenario: Scenario, zoning: Zoning) -> None:
-        self.scenario, self.zoning = scenario, zoning
-        self.steps, self.hours = scenario.clock.steps, scenario.clock.step_hours
+    def __init__(self, problem: Problem, zoning: Zoning) -> None:
+        self.problem, self.zoning = problem, zoning
+        self.steps, self.hours = problem.clock.steps, problem.clock.step_hours
         self.zone, self.live = zoning.zone, zoning.live
-        self.reserve_from: Collection[str] = scenario.dispatch.reserve_from
-        self.reserve_hours = scenario.dispatch.reserve_hours
-        self.pyomo = pyo.ConcreteModel(scenario.name)
-        cells = self.steps * scenario.network.bus_count
+        self.reserve_from: Collection[str] = problem.dispatch.reserve_from
+        self.reserve_hours = problem.dispatch.reserve_hours
+        self.pyomo = pyo.ConcreteModel()
+        cells = self.steps * problem.network.bus_count
         self.bus_kw, self.bus_kvar = Sums(cells), Sums(cells)  # consumed, by `cell`
         self.supply_kw = Sums(cells)  # given by sources that need a formed grid
         self.vehicle_kw, self.reserve_kw = Sums(self.steps), Sums(self.steps)
@@ -36,17 +36,17 @@ class Model:
         self.tie_break = NOTHING  # in kW, so that equal plans differ by needless activity
         self.pairs: list[Pairs] = []
         self.derivations: list[Callable[[Floats], None]] = []  # make a point's dependents true
-        self.first_step = int(scenario.clock.start.timestamp()) // scenario.clock.step_seconds
+        self.first_step = int(problem.clock.start.timestamp()) // problem.clock.step_seconds
         self.keys: dict[str, tuple[Ints, Ints]] = {}  # columns, and what they are in any window
         self._curves: list[list[Any]] = []
         self._width = 0
 
     def wants(self, objective: str) -> bool:
-        settings = self.scenario.dispatch
+        settings = self.problem.dispatch
         return any(objective in weights for weights in [*settings.stages, settings.caps])
 
     def cell(self, step: Ints, bus: Ints | int) -> Ints:
-        return step * self.scenario.network.bus_count + bus
+        return step * self.problem.network.bus_count + bus
 
     def key(self, owner: Ints | int, step: Ints | None = None) -> Ints:
         """What tells a stay's or a bus's variable from the others, in any window."""

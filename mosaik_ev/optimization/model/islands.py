@@ -58,11 +58,11 @@ def _switch_off(model: Model, name: str, p_kw: Floats, q_kvar: Floats) -> Shed:
 
 def require_formers(model: Model, units: Sequence[Block]) -> None:
     """An island that only a generator can form is dark while none of them runs."""
-    scenario, zoning = model.scenario, model.zoning
+    problem, zoning = model.problem, model.zoning
     resting, every = [False] * len(units), np.ones(len(units), dtype=bool)
-    offers = scenario.units.grid_forming(None, every)
-    able = [scenario.units.row_of(kind.label, offer.row) for kind, offer in offers]
-    switches = [(scenario.units.bus[row], on) for row in sorted(able) if (on := units[row].on)]
+    offers = problem.units.grid_forming(None, every)
+    able = [problem.units.row_of(kind.label, offer.row) for kind, offer in offers]
+    switches = [(problem.units.bus[row], on) for row in sorted(able) if (on := units[row].on)]
     relations = []
     for step, zone in zip(zoning.balance_step.tolist(), zoning.balance_zone.tolist(), strict=True):
         if zone == 0 or any(former.zone == zone for former in zoning.layout(step, resting).formers):
@@ -78,14 +78,14 @@ def require_formers(model: Model, units: Sequence[Block]) -> None:
 
 def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     """In an island a vehicle discharges only down to its fleet's floor, and is paid for it."""
-    scenario, giving = model.scenario, vehicles.giving
-    stays, slots = scenario.fleet.stays, scenario.fleet.slots
+    problem, giving = model.problem, vehicles.giving
+    stays, slots = problem.fleet.stays, problem.fleet.slots
     stay, step = slots.stay[giving], slots.step[giving]
     islanded = model.zoning.islanded[step, stays.bus[stay]]
-    payment = scenario.per_stay("island_discharge_payment_per_kwh")[stay]
+    payment = problem.per_stay("island_discharge_payment_per_kwh")[stay]
     model.terms["cost"] += vehicles.discharge.times(payment * islanded * model.hours)
 
-    floor_kwh = (scenario.per_stay("island_discharge_soc") * stays.capacity_kwh)[stay]
+    floor_kwh = (problem.per_stay("island_discharge_soc") * stays.capacity_kwh)[stay]
     rows = np.flatnonzero(islanded & (floor_kwh > stays.min_kwh[stay]))
     energy = vehicles.energy.take(vehicles.energy_of[giving[rows]])
     discharge = vehicles.discharge.take(rows)
@@ -102,7 +102,7 @@ def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     places = zip(entry, spare, short, entry_floor_kwh.tolist(), strict=True)
     model.require("island_entry", (kwh == floor + more - less for kwh, more, less, floor in places))
     model.pairs.append(Pairs(spare.columns, short.columns))
-    run, driven = np.cumsum(begins) - 1, np.isin(stays.number, list(scenario.fleet.driving))
+    run, driven = np.cumsum(begins) - 1, np.isin(stays.number, list(problem.fleet.driving))
     model.require(
         "island_floor_nears",
         (

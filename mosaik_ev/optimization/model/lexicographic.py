@@ -76,11 +76,11 @@ class Priorities:
         has_other_plan: Callable[[], bool] = lambda: False,
     ) -> None:
         """`has_other_plan` tells whether one that serves everyone is known."""
-        self.blocks, self.model, self.scenario = blocks, blocks.model, blocks.model.scenario
+        self.blocks, self.model, self.problem = blocks, blocks.model, blocks.model.problem
         self.program, self.truth = program, NetworkTruth(blocks, program)
         curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
         # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
-        conic = self.scenario.network.is_single_bus or len(curves) > 20 * self.model.steps
+        conic = self.problem.network.is_single_bus or len(curves) > 20 * self.model.steps
         self.modes = ChargerModes(blocks, program)
         self.refinement = Refinement(
             program, curves, pairs, self.truth, seconds, conic, self.modes.is_whole
@@ -91,7 +91,7 @@ class Priorities:
         self._room = {need: program.upper[s.columns] for need, s in self.model.shortfalls.items()}
         self._spare_collapsed_steps()
         self._caps = {
-            name: self._add_cap(name, cap) for name, cap in self.scenario.dispatch.caps.items()
+            name: self._add_cap(name, cap) for name, cap in self.problem.dispatch.caps.items()
         }
         self.found: Found | None = None
         self.missed: dict[Need | Objective, Found] = {}  # with the solve that shows why
@@ -103,7 +103,7 @@ class Priorities:
         self.was_convex = True  # in every search so far
 
     def solve(self) -> Found:
-        stages = self.scenario.dispatch.stages
+        stages = self.problem.dispatch.stages
         if not any("cost" in weights for weights in stages):
             stages.append({"cost": 1.0})  # of equally good plans, take the cheapest
         self._open_needs(False)
@@ -246,7 +246,7 @@ class Priorities:
         """Keep an objective at the value it has reached, while later ones are minimised."""
         assert self.found is not None
         program, curves, point = self.program, self.refinement.curves, self.found.point
-        lossless = self.scenario.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
+        lossless = self.problem.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
         if self._aims.has_curves(total) and lossless:
             # Strictly convex curves have one optimum, which a limit on their sum would blur.
             own = np.isin(curves.height, total.columns)
@@ -340,7 +340,7 @@ class Priorities:
         total = term * (1 / scale) + excess * -1
         tolerance = (
             accuracy.EXACT
-            * (1 if self.scenario.network.is_single_bus else 50)
+            * (1 if self.problem.network.is_single_bus else 50)
             * max(abs(cap), scale)
         )
         return (
@@ -355,7 +355,7 @@ class Priorities:
 
     def _spare_collapsed_steps(self) -> None:
         """Where no power flow exists at all, charging can only make it worse."""
-        collapsed = self.blocks.ac.blind[self.scenario.fleet.slots.step]
+        collapsed = self.blocks.ac.blind[self.problem.fleet.slots.step]
         self.program.upper[self.blocks.vehicles.charge.columns[collapsed]] = 0
 
     def _no_plan(self) -> SolverError:

@@ -38,7 +38,7 @@ class ChargerModes:
         model, vehicles = blocks.model, blocks.vehicles
         self._model, self._vehicles, self._program = model, vehicles, program
         self._drivers, self._eased = blocks.drivers, np.zeros(0)
-        self._fleet = fleet = model.scenario.fleet
+        self._fleet = fleet = model.problem.fleet
         self._rules = ModeRules(fleet)
         self.slot: Ints = np.flatnonzero(fleet.stays.min_power_kw[fleet.slots.stay] > 0)
         place, groups = np.zeros(len(fleet.slots)), batteries(fleet)

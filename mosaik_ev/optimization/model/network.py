@@ -75,7 +75,7 @@ class NetworkTruth:
     def allow_idle_violations(self) -> None:
         """No limit may be broken further than it is when every device rests."""
         idle, zoning, balance = self.ac.idle, self._blocks.model.zoning, self._blocks.balance
-        demand_kw = self._blocks.model.scenario.demand().p_kw
+        demand_kw = self._blocks.model.problem.demand().p_kw
         exchange_kw = (
             zoning.per_balance(demand_kw + idle.power[:, : self.ac.buses]) + idle.losses_kw
         )
@@ -232,7 +232,7 @@ class NetworkTruth:
     @property
     def is_convex(self) -> bool:
         """Whether every tangent was a valid cut, so that the program's bound is a true one."""
-        network = self._blocks.model.scenario.network
+        network = self._blocks.model.problem.network
         if network.is_single_bus:
             return True
         upper_voltage = (self.ac.kind[self.tangents.subject] == 1).any()
@@ -322,7 +322,7 @@ class NetworkTruth:
 
     def _gains_from_losses(self) -> Bools:
         model, balance = self._blocks.model, self._blocks.balance
-        prices, step = model.scenario.prices, model.zoning.balance_step
+        prices, step = model.problem.prices, model.zoning.balance_step
         exchange_kw, main = self._exchange_kw, model.zoning.balance_zone == 0
         paid = (prices.import_price[step] < 0) | (
             (prices.export_price[step] < 0) & (exchange_kw < 0)

@@ -18,8 +18,8 @@ from mosaik_ev.scenario.settings import Objective
 def add_objectives(model: Model, balance: Balance, vehicles: Vehicles) -> None:
     imported = balance.exchange.take(np.arange(model.steps))
     # A scenario that weighs emissions lacks the factor only where nothing can be bought.
-    emitted = np.nan_to_num(model.scenario.prices.emission_kg_per_kwh) * model.hours
-    base_kw = model.scenario.base_net_load_kw
+    emitted = np.nan_to_num(model.problem.prices.emission_kg_per_kwh) * model.hours
+    base_kw = model.problem.base_net_load_kw
 
     def load(name: str) -> Variables:
         return _per_step(model, f"{name}_load_kw", base_kw, model.vehicle_kw, model.shifted_kw)
@@ -40,14 +40,14 @@ def add_objectives(model: Model, balance: Balance, vehicles: Vehicles) -> None:
 
 
 def _energy_cost(model: Model, balance: Balance) -> Linear:
-    prices = model.scenario.prices
+    prices = model.problem.prices
     rise = prices.slope_per_kw / 2, prices.curvature_per_kw2 / 3
     per_hour = balance.bought.times(prices.import_price) + balance.sold.times(-prices.export_price)
     return (per_hour + model.polynomial("price_rise", balance.bought, *rise)) * model.hours
 
 
 def _demand_charge(model: Model, bought: Variables) -> Linear:
-    demand = model.scenario.prices.demand
+    demand = model.problem.prices.demand
     if not demand.applies:
         return NOTHING
     peak = model.variables("billed_peak_kw", demand.peak_so_far_kw, np.inf)
@@ -73,17 +73,17 @@ def _demand_charge(model: Model, bought: Variables) -> Linear:
 
 
 def _bill(model: Model, vehicles: Vehicles) -> Linear:
-    scenario, giving = model.scenario, vehicles.giving
-    slots = scenario.fleet.slots
-    fleet = scenario.fleet.stays.fleet[slots.stay]
-    shape = len(scenario.fleets), model.steps
-    buy = np.reshape([terms.tariff.import_price for terms in scenario.fleets], shape)
-    sell = np.reshape([terms.tariff.export_price for terms in scenario.fleets], shape)
+    problem, giving = model.problem, vehicles.giving
+    slots = problem.fleet.slots
+    fleet = problem.fleet.stays.fleet[slots.stay]
+    shape = len(problem.fleets), model.steps
+    buy = np.reshape([terms.tariff.import_price for terms in problem.fleets], shape)
+    sell = np.reshape([terms.tariff.export_price for terms in problem.fleets], shape)
     per_hour = vehicles.charge.times(buy[fleet, slots.step])
     per_hour += vehicles.discharge.times(-sell[fleet[giving], slots.step[giving]])
-    if guide := scenario.guide_price:
+    if guide := problem.guide_price:
         # price(base + x) times x, multiplied out
-        base_kw, curvature = scenario.loads.total_kw, guide.curvature_per_kw2
+        base_kw, curvature = problem.loads.total_kw, guide.curvature_per_kw2
         total = _per_step(model, "fleet_kw", np.zeros(model.steps), model.vehicle_kw)
         square = guide.slope_per_kw + 2 * curvature * base_kw
         per_hour += total.times(guide.per_kwh(base_kw))

@@ -17,7 +17,7 @@ from mosaik_ev.optimization.model.vehicles import Vehicles
 
 
 def add_queues(model: Model, vehicles: Vehicles) -> None:
-    fleet = model.scenario.fleet
+    fleet = model.problem.fleet
     for swap in fleet.swaps:
         line = line_at(fleet.stays, swap.station)
         line = line[(fleet.slots.count[line] > 0) & ~np.isneginf(fleet.stays.done_h[line])]
@@ -30,7 +30,7 @@ class _Queue:
 
     def __init__(self, model: Model, vehicles: Vehicles, swap: Swap, line: Ints) -> None:
         self._model, self._vehicles, self._swap, self._line = model, vehicles, swap, line
-        self._name, stays = f"station{swap.station}", model.scenario.fleet.stays
+        self._name, stays = f"station{swap.station}", model.problem.fleet.stays
         self._from_h = stays.arrival_h[line].clip(0)
         self._until_h = stays.departure_h[line].clip(max=model.steps * model.hours)
         self._was_done = np.isfinite(stays.done_h[line])
@@ -56,12 +56,12 @@ class _Queue:
         return self._model.variables(f"{self._name}_{name}", lower, upper, binary)
 
     def _slots(self, place: int) -> Ints:
-        slots, stay = self._model.scenario.fleet.slots, self._line[place]
+        slots, stay = self._model.problem.fleet.slots, self._line[place]
         return np.arange(slots.first[stay], slots.last[stay] + 1)
 
     def _moment(self, name: str, place: int) -> tuple[Variables, Any]:
         """A time in a stay, and the part of each of its slots that lies before it."""
-        share: Floats = self._model.scenario.fleet.slots.share[self._slots(place)]
+        share: Floats = self._model.problem.fleet.slots.share[self._slots(place)]
         part = self._variables(f"{name}{place}", 0 * share, 1)
         past = self._variables(f"{name}{place}_past", 0 * share[1:], 1, binary=True)
         self._model.require(
@@ -73,7 +73,7 @@ class _Queue:
         return part, float(self._from_h[place]) + elapsed
 
     def _power_limits(self, place: int, before: Variables, until: Variables) -> list[Any]:
-        vehicles, slots, rows = self._vehicles, self._model.scenario.fleet.slots, []
+        vehicles, slots, rows = self._vehicles, self._model.problem.fleet.slots, []
         for k, slot in enumerate(self._slots(place).tolist()):
             powers = [(vehicles.charge[slot], float(slots.charge_kw[slot]))]
             if (giving := vehicles.discharge_of[slot]) >= 0:
@@ -84,7 +84,7 @@ class _Queue:
 
     def _free_points(self, dones: list[Any]) -> None:
         """A point is free once its vehicle has left, or has enough and has been swapped."""
-        fleet, rows = self._model.scenario.fleet, []
+        fleet, rows = self._model.problem.fleet, []
         stays, swap_h = fleet.stays, self._swap.hours
         for place, stay in enumerate(self._line.tolist()):
             frees, stays_on = self._frees[place], self._stays_on[place]

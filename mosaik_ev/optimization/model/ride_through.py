@@ -29,9 +29,9 @@ def add_ride_through(
     units: Sequence[Block],
 ) -> Ints:
     """Returns the start of each shortfall. A key is `start x length + steps since the start`."""
-    scenario = model.scenario
-    length = whole_steps(scenario.dispatch.ride_through_hours, model.hours)
-    if not length or scenario.off_grid:
+    problem = model.problem
+    length = whole_steps(problem.dispatch.ride_through_hours, model.hours)
+    if not length or problem.off_grid:
         return np.zeros(0, dtype=np.int64)
     start, since = np.divmod(np.arange(model.steps * length), length)
     keys = np.flatnonzero((start + since < model.steps) & ~model.zoning.in_outage[start])
@@ -53,17 +53,17 @@ def add_ride_through(
 
 def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
     """Per step: critical load and its losses, less what the sun and wind give."""
-    scenario = model.scenario
-    everyone = np.flatnonzero(scenario.fleet.stays.max_discharge_kw > 0)
-    running = np.ones(len(scenario.units), dtype=bool)
-    layout = lay_out(scenario, Topology(connected=False), None, running, everyone)
+    problem = model.problem
+    everyone = np.flatnonzero(problem.fleet.stays.max_discharge_kw > 0)
+    running = np.ones(len(problem.units), dtype=bool)
+    layout = lay_out(problem, Topology(connected=False), None, running, everyone)
     critical_kw = demand.critical_kw.sum(axis=1)
     if not layout.formers:
         return critical_kw, False
     points = OperatingPoints(demand.critical_kw, demand.critical_kvar)
-    flows = power_flow_for(scenario.network, layout.topology).solve(points, fallback=False)
+    flows = power_flow_for(problem.network, layout.topology).solve(points, fallback=False)
     losses_kw = np.where(flows.converged, flows.losses_kw.sum(axis=1), critical_kw)
-    free_kw = scenario.loads.total_kw - scenario.base_net_load_kw
+    free_kw = problem.loads.total_kw - problem.base_net_load_kw
     return np.where(
         critical_kw > 0, critical_kw + _LOSS_MARGIN * losses_kw - free_kw.clip(0), 0
     ), True
@@ -73,8 +73,8 @@ def _draw_on_vehicles(
     model: Model, vehicles: Vehicles, keys: Ints, length: int, support: Sums
 ) -> None:
     """Only vehicles that are there as the outage begins count, with what is above their floor."""
-    scenario = model.scenario
-    stays, slots = scenario.fleet.stays, scenario.fleet.slots
+    problem = model.problem
+    stays, slots = problem.fleet.stays, problem.fleet.slots
     slot, since = (
         np.repeat(vehicles.giving, length),
         np.tile(np.arange(length), len(vehicles.giving)),
@@ -89,7 +89,7 @@ def _draw_on_vehicles(
 
     stay = slots.stay[drawn.used]
     floor_kwh = np.maximum(
-        scenario.per_stay("island_discharge_soc") * stays.capacity_kwh, stays.min_kwh
+        problem.per_stay("island_discharge_soc") * stays.capacity_kwh, stays.min_kwh
     )[stay]
     usable = model.variables("vehicle_usable_kwh", 0, drawn.upper[drawn.used])
     places = zip(usable, drawn.used.tolist(), strict=True)

@@ -16,23 +16,23 @@ from mosaik_ev.optimization.model.lexicographic import NoPlanInTime, Outcome, Pr
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.model.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.starts import Start
-from mosaik_ev.scenario.model import Scenario
 
 _PRECISION = 1e-5  # relative; ranked objectives and tie-breaks blur a gap by up to this
 
 
 def solve(
-    scenario: Scenario, reason: str, starts: Iterable[Start], warm_start: object = None
+    problem: Problem, reason: str, starts: Iterable[Start], warm_start: object = None
 ) -> Plan:
-    """Plan a scenario. If the search does not finish, the plan is no worse than the `starts`."""
+    """Plan a problem. If the search does not finish, the plan is no worse than the `starts`."""
     started = time.perf_counter()
     with PauseGC():  # the collector would walk the growing model again and again
-        blocks = build(scenario)
+        blocks = build(problem)
         program = Program(blocks.model.pyomo)
         rules = Starts(blocks, program, starts)
-        seconds = scenario.dispatch.time_limit_seconds
+        seconds = problem.dispatch.time_limit_seconds
         searched = Priorities(blocks, program, seconds, rules.serve_everyone)
     if isinstance(warm_start, WarmStart):
         warm_start.pass_to(blocks.model, searched.truth, searched.refinement)
@@ -59,21 +59,21 @@ def _best(searched: Priorities, rules: Starts) -> Priorities:
 
 
 def _read(solved: Priorities, report: SolverReport) -> Plan:
-    scenario, blocks, found = solved.scenario, solved.blocks, solved.found
+    problem, blocks, found = solved.problem, solved.blocks, solved.found
     assert found is not None
-    point, steps, by_rule = found.point, scenario.clock.steps, report.rule is not None
+    point, steps, by_rule = found.point, problem.clock.steps, report.rule is not None
     in_islands = bool((blocks.model.zoning.zone > 0).any())
     scale, priced = solved.outcomes[-1].scale, solved.outcomes[-1].has_duals and not by_rule
-    only_cost = scenario.dispatch.stages == [{"cost": 1.0}]
+    only_cost = problem.dispatch.stages == [{"cost": 1.0}]
     return Plan(
-        fleet=scenario.fleet,
+        fleet=problem.fleet,
         vehicle_kw=blocks.vehicles.power_kw(point),
         start_kwh=np.where(
-            scenario.fleet.stays.wraps_from >= 0,
+            problem.fleet.stays.wraps_from >= 0,
             point[blocks.vehicles.start.columns],
-            scenario.fleet.stays.start_kwh,
+            problem.fleet.stays.start_kwh,
         ),
-        units=scenario.units,
+        units=problem.units,
         commands=commands(blocks.model, blocks.units, point),
         import_kw=point[blocks.balance.exchange.columns][:steps],
         shed_ordinary_kw=blocks.ordinary.table_kw(point) if in_islands else None,
@@ -122,7 +122,7 @@ def _report(searched: Priorities, solved: Priorities, reason: str) -> SolverRepo
 
 def _bounded(searched: Priorities, solved: Priorities) -> list[Outcome]:
     """The objectives that were asked for, each with a bound that holds for the chosen plan."""
-    asked = solved.outcomes[: len(solved.scenario.dispatch.stages)]
+    asked = solved.outcomes[: len(solved.problem.dispatch.stages)]
     if solved is searched:
         return asked
     asked = [replace(outcome, bound=-np.inf) for outcome in asked]

@@ -11,9 +11,9 @@ from mosaik_ev.optimization.model.frame import Model
 
 
 def add_units(model: Model) -> list[Block]:
-    """Return a block for each of the scenario's units, in their order."""
+    """Return a block for each of the problem's units, in their order."""
     steps, blocks = np.arange(model.steps), []
-    for unit in model.scenario.units:
+    for unit in model.problem.units:
         blocks.append(block := unit.add_to(model, f"{unit.key}{unit.number}"))
         for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
             if power is None:
@@ -37,7 +37,7 @@ def switches(model: Model, blocks: Sequence[Block], point: Floats) -> Floats:
 
 def commands(model: Model, blocks: Sequence[Block], point: Floats) -> Command:
     """Return the units' power and switching at a solution, as steps by units."""
-    units, consumed_kw = model.scenario.units, np.zeros((model.steps, len(blocks)))
+    units, consumed_kw = model.problem.units, np.zeros((model.steps, len(blocks)))
     for column, block in enumerate(blocks):
         for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
             if power is not None:

@@ -53,14 +53,14 @@ def add_vehicles(model: Model) -> Vehicles:
     _connect(model, vehicles)
     _add_wear(model, vehicles)
     _keep_directions_apart(model, vehicles)
-    if "vehicles" in model.scenario.dispatch.reserve_from:
+    if "vehicles" in model.problem.dispatch.reserve_from:
         _hold_reserve(model, vehicles)
     return vehicles
 
 
 def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
     """The energy as each of these slots begins. Their stays must be tracked in every slot."""
-    slots, start, energy = model.scenario.fleet.slots, vehicles.start, vehicles.energy
+    slots, start, energy = model.problem.fleet.slots, vehicles.start, vehicles.energy
     stay = slots.stay[slot]
     both = Variables(
         start.items + energy.items,
@@ -91,7 +91,7 @@ def stay_above(
 
 
 def _declare(model: Model) -> Vehicles:
-    fleet = model.scenario.fleet
+    fleet = model.problem.fleet
     stays, slots = fleet.stays, fleet.slots
     live = model.zoning.live[slots.step, stays.bus[slots.stay]]
     giving = np.flatnonzero(slots.discharge_kw * live > 0)
@@ -99,7 +99,7 @@ def _declare(model: Model) -> Vehicles:
     # A battery that only fills needs no more than its last value.
     falls = (stays.max_discharge_kw > 0) | np.isin(stays.number, list(fleet.driving))
     followed = falls | (stays.taper_fall_per_kwh > 0) | (stays.min_power_kw > 0)
-    followed |= "vehicles" in model.scenario.dispatch.reserve_from
+    followed |= "vehicles" in model.problem.dispatch.reserve_from
     tracked = np.flatnonzero(
         followed[slots.stay] | (slots.last[slots.stay] == np.arange(len(slots)))
     )
@@ -130,7 +130,7 @@ def _declare(model: Model) -> Vehicles:
 
 
 def _balance_energy(model: Model, vehicles: Vehicles) -> None:
-    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
     kwh_per_charge = (stays.charge_efficiency * model.hours).tolist()
     kwh_per_discharge = (model.hours / stays.discharge_efficiency).tolist()
     driven = np.flatnonzero(slots.drain_kwh > 0)
@@ -164,7 +164,7 @@ def _balance_energy(model: Model, vehicles: Vehicles) -> None:
 
 def _link_stays(model: Model, vehicles: Vehicles) -> None:
     """A trip takes its energy. What it lacks to end above the floor is added, at a high rank."""
-    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
     leaving = np.flatnonzero((stays.trip_kwh > 0) & (slots.count > 0))
     floor_kwh = stays.stranded_below_kwh
     lacking = model.variables("trip_lacks_kwh", 0, (stays.trip_kwh + floor_kwh)[leaving])
@@ -194,7 +194,7 @@ def _link_stays(model: Model, vehicles: Vehicles) -> None:
 
 def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> None:
     """Energy lacks only in an empty battery. Else it could be invented for a higher priority."""
-    stays = model.scenario.fleet.stays
+    stays = model.problem.fleet.stays
     outranked = model.zoning.islanded.any() or len(np.unique(stays.priority)) > 1
     if outranked and stays.max_discharge_kw.any():
         model.pairs.append(Pairs(lacking.columns, spare.columns))
@@ -202,7 +202,7 @@ def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> N
 
 def _urgency(model: Model, slot: Ints) -> Floats:
     """By priority; and energy counts as lacking only when the battery has run out, not before."""
-    fleet = model.scenario.fleet
+    fleet = model.problem.fleet
     rank = np.unique(fleet.stays.priority, return_inverse=True)[1]
     return np.asarray(
         1 + rank[fleet.slots.stay[slot]] + 1e-3 * (1 - fleet.slots.step[slot] / model.steps)
@@ -210,7 +210,7 @@ def _urgency(model: Model, slot: Ints) -> Floats:
 
 
 def _connect(model: Model, vehicles: Vehicles) -> None:
-    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
     directions = (
         (np.arange(len(slots)), vehicles.charge, 1),
         (vehicles.giving, vehicles.discharge, -1),
@@ -227,10 +227,10 @@ def _connect(model: Model, vehicles: Vehicles) -> None:
 
 
 def _add_wear(model: Model, vehicles: Vehicles) -> None:
-    scenario, slots, hours = model.scenario, model.scenario.fleet.slots, model.hours
+    problem, slots, hours = model.problem, model.problem.fleet.slots, model.hours
 
     def per_slot(term: str) -> Floats:
-        return scenario.per_stay(term)[slots.stay]
+        return problem.per_stay(term)[slots.stay]
 
     model.terms["cost"] += vehicles.charge.times(per_slot("charge_wear_cost_per_kwh") * hours)
     wear = per_slot("wear_cost_per_kwh")[vehicles.giving]
@@ -271,8 +271,8 @@ def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
 
     That harms where the battery overflows or tapers, or its owner sells dearer than they buy.
     """
-    scenario, giving = model.scenario, vehicles.giving
-    stays, slots = scenario.fleet.stays, scenario.fleet.slots
+    problem, giving = model.problem, vehicles.giving
+    stays, slots = problem.fleet.stays, problem.fleet.slots
     stay, battery = slots.stay[giving], stays.battery[slots.stay]
     both_kw = np.minimum(point[vehicles.charge.columns[giving]], point[vehicles.discharge.columns])
     spared_kwh = np.zeros(len(slots))
@@ -290,19 +290,19 @@ def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
     overflowing = battery[tracked[extra_kwh[tracked] > room_kwh + _OVERFLOW_KWH]]
     harms = np.isin(battery[giving], overflowing)
     if model.wants("bill"):
-        spreads = np.array([f.tariff.export_price - f.tariff.import_price for f in scenario.fleets])
+        spreads = np.array([f.tariff.export_price - f.tariff.import_price for f in problem.fleets])
         harms |= spreads[stays.fleet[stay], slots.step[giving]] > 0
     return harms
 
 
 def _hold_reserve(model: Model, vehicles: Vehicles) -> None:
     """As `battery.reserve_kw`."""
-    stays, slots = model.scenario.fleet.stays, model.scenario.fleet.slots
+    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
     reserve = model.variables("vehicle_reserve_kw", 0, slots.charge_kw + slots.discharge_kw)
     model.reserve_kw.add(slots.step, reserve)
     most_kw = slots.discharge_kw.tolist()
     least_kwh = np.minimum(stays.min_kwh, vehicles.start.upper)[slots.stay].tolist()
-    per_kwh = (stays.discharge_efficiency / model.scenario.dispatch.reserve_hours)[
+    per_kwh = (stays.discharge_efficiency / model.problem.dispatch.reserve_hours)[
         slots.stay
     ].tolist()
     model.require(

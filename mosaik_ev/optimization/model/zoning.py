@@ -7,27 +7,27 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.topology import INTACT, Topology
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.plant.zones import Layout, lay_out, topology_at
-from mosaik_ev.scenario.model import Scenario
 
 
 class Zoning:
     """An island counts as live if it holds any unit that could form its grid."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._laid_out = cache(self._lay_out)
-        steps = range(scenario.clock.steps)
-        self.switching = [topology_at(scenario, step) for step in steps]
+        steps = range(problem.clock.steps)
+        self.switching = [topology_at(problem, step) for step in steps]
         self._forming_stays = [self._forming_stays_at(step) for step in steps]
-        self._all_running = (True,) * len(scenario.units)
+        self._all_running = (True,) * len(problem.units)
         self.layouts = [self.layout(step, self._all_running) for step in steps]
         self.zone: Ints = np.array([layout.zone for layout in self.layouts])  # steps by buses
         self.live: Bools = np.array([layout.live for layout in self.layouts])
         self.islanded: Bools = self.live & (self.zone > 0)
         self.connected: Bools = (self.zone == 0).any(axis=1)
         self.in_outage: Bools = np.array(
-            [any(step in o.steps for o in scenario.outages) for step in steps]
+            [any(step in o.steps for o in problem.outages) for step in steps]
         )
         islands = [(step, f.zone) for step in steps for f in self.layouts[step].formers]
         # One balance per step for the main grid, even if nothing hangs on it, then the islands'.
@@ -52,11 +52,11 @@ class Zoning:
         self, topology: Topology, running: tuple[bool, ...], stays: tuple[int, ...]
     ) -> Layout:
         on, able = np.array(running, dtype=bool), np.array(stays, dtype=np.int64)
-        return lay_out(self._scenario, topology, None, on, able)
+        return lay_out(self._problem, topology, None, on, able)
 
     def _forming_stays_at(self, step: int) -> tuple[int, ...]:
-        scenario, fleet = self._scenario, self._scenario.fleet
-        if self.switching[step] == INTACT or not any(f.forms_grid for f in scenario.fleets):
+        problem, fleet = self._problem, self._problem.fleet
+        if self.switching[step] == INTACT or not any(f.forms_grid for f in problem.fleets):
             return ()
         slot = fleet.slots_at(step)
         return tuple(fleet.slots.stay[slot[fleet.slots.discharge_kw[slot] > 0]].tolist())

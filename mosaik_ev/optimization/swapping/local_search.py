@@ -8,7 +8,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
 from mosaik_ev.devices.vehicles.queue import freed_h, line_at, turn_h
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 _SWEEPS = 6
 _LONGEST_CHAIN = 3
@@ -16,7 +16,7 @@ _MOST_EDGES = 12  # of steps, that one hand-over tries
 _MOST_WORK = 1_000_000  # stays times slots at one station
 
 
-def at_the_plans_prices(problem: Scenario, plan: Plan, done_h: Floats) -> Floats:
+def at_the_plans_prices(problem: Problem, plan: Plan, done_h: Floats) -> Floats:
     """Every stay keeps room for the energy that it has in `plan`."""
     fleet, done_h = problem.fleet, done_h.copy()
     for swap in fleet.swaps:
@@ -28,7 +28,7 @@ def at_the_plans_prices(problem: Scenario, plan: Plan, done_h: Floats) -> Floats
     return done_h
 
 
-def _price(problem: Scenario, plan: Plan) -> Floats:
+def _price(problem: Problem, plan: Plan) -> Floats:
     """Per slot, what a kWh costs."""
     stays, slots = problem.fleet.stays, problem.fleet.slots
     if "bill" in problem.dispatch.stages[0]:

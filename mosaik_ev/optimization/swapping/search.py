@@ -17,13 +17,13 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped, settled
 from mosaik_ev.optimization import accuracy
 from mosaik_ev.optimization.plan import Plan, SolverReport, Status
-from mosaik_ev.optimization.starts import Start, rule_starts
+from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.optimization.swapping import handovers
 from mosaik_ev.optimization.swapping.local_search import at_the_plans_prices
-from mosaik_ev.scenario.model import Scenario
 
-Solve = Callable[[Scenario, Any, Iterable[Start] | None], Plan]
-"""Plans a scenario that has no swapping, from a warm start, and no worse than some starts."""
+Solve = Callable[[Problem, Any, Iterable[Start] | None], Plan]
+"""Plans a problem that has no swapping, from a warm start, and no worse than some starts."""
 
 EXACT_STAYS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
 _EXACT_SHARE_OF_TIME = 0.8  # the rest is for the local search, if the exact one does not finish
@@ -64,15 +64,17 @@ class _Trial:
         return self.plan.report.objective < theirs - accuracy.EXACT * max(abs(theirs), 1)
 
 
-def solve(problem: Scenario, solve_plainly: Solve, warm_start: Any) -> Plan:
+def solve(problem: Problem, solve_plainly: Solve, rules: Rules, warm_start: Any) -> Plan:
     earlier = warm_start if isinstance(warm_start, _Earlier) else None
-    return _Search(problem, solve_plainly, earlier).run()
+    return _Search(problem, solve_plainly, rules, earlier).run()
 
 
 class _Search:
-    def __init__(self, problem: Scenario, solve_plainly: Solve, earlier: _Earlier | None) -> None:
+    def __init__(
+        self, problem: Problem, solve_plainly: Solve, rules: Rules, earlier: _Earlier | None
+    ) -> None:
         self._problem, self._fleet, self._solve = problem, problem.fleet, solve_plainly
-        self._earlier, self._started = earlier, time.perf_counter()
+        self._rules, self._earlier, self._started = rules, earlier, time.perf_counter()
         stays = problem.fleet.stays
         self._enough_kwh = np.minimum(stays.enough_kwh, stays.wanted_kwh)
         unqueued = _without_queues(problem.fleet)
@@ -97,7 +99,7 @@ class _Search:
             if self._is_over():
                 break
         self._improve()
-        for start in rule_starts(self._problem) if self._is_late() else ():
+        for start in self._rules(self._problem) if self._is_late() else ():
             self._try_rule(start)
         assert self._best is not None
         return self._handed_on(self._best, self._report(self._best))
@@ -114,7 +116,7 @@ class _Search:
         spared_seconds = problem.dispatch.time_limit_seconds - _EXACT_SHARE_OF_TIME * left
         try:
             hurried = accuracy.with_less_time(problem, spared_seconds)
-            plan = solve(hurried, "the queue is short, so it is exact", rule_starts(problem))
+            plan = solve(hurried, "the queue is short, so it is exact", self._rules(problem))
         except SolverError:
             return None
         self._timed_out |= plan.report.status == "time_limit"

@@ -4,22 +4,22 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.listing import listed
-from mosaik_ev.optimization.decomposition.shortage.claims import Claims, Stage
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.decomposition.claims import Claims, Stage
+from mosaik_ev.optimization.problem import Problem
 
 _NAMED = 5
 _LEAST_KWH = 1e-3
 
 
 def given_up(
-    scenario: Scenario, claims: Claims, missed: Floats, causes: dict[Stage, str]
+    problem: Problem, claims: Claims, missed: Floats, causes: dict[Stage, str]
 ) -> tuple[str, ...]:
     """Each cause is the end of a sentence."""
-    missed_kwh = missed * scenario.clock.step_hours
+    missed_kwh = missed * problem.clock.step_hours
     sentences = []
     if (short := np.flatnonzero(claims.owed & (missed_kwh > _LEAST_KWH))).size:
         stay = claims.stay[short[np.argsort(-missed[short])]]
-        names = list(dict.fromkeys(scenario.fleet.stays.vehicle[stay]))
+        names = list(dict.fromkeys(problem.fleet.stays.vehicle[stay]))
         sentences.append(
             f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
             f"({listed(names, _NAMED)}), at most {claims.worst_shares(missed).max():.1%} "

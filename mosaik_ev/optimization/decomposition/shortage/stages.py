@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
@@ -14,15 +15,14 @@ from mosaik_ev.optimization.decomposition.envelope import bound_everywhere
 from mosaik_ev.optimization.decomposition.iteration import Iteration
 from mosaik_ev.optimization.decomposition.meter import Meter, free_energy
 from mosaik_ev.optimization.decomposition.plans import binding_limits
-from mosaik_ev.optimization.decomposition.problem import Problem
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.search import Candidate, Ending, Result, Search
-from mosaik_ev.optimization.decomposition.shortage.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.shortage.sentences import given_up
-from mosaik_ev.optimization.decomposition.shortage.shortfall import Held, Shortfall
 from mosaik_ev.optimization.decomposition.shortage.top_up import topped_up
-from mosaik_ev.optimization.decomposition.units import SIZE, Units
+from mosaik_ev.optimization.decomposition.shortfall import Held, Shortfall
+from mosaik_ev.optimization.decomposition.split import SplitProblem
+from mosaik_ev.optimization.decomposition.units import SIZE, BatteryTable
 from mosaik_ev.optimization.plan import UNFINISHED
 
 _AIM = {Stage.WORST: 1e-4, Stage.TOTAL: 5e-4, Stage.KEEP: 1e-3}  # as a share of all needs
@@ -42,12 +42,12 @@ _NOTHING = 1e-7
 
 
 class Shortage:
-    def __init__(self, problem: Problem, failed: Coordinator, overtime_seconds: float) -> None:
+    def __init__(self, split: SplitProblem, failed: Coordinator, overtime_seconds: float) -> None:
         """The searches for the least shortage may pass the time limit by `overtime_seconds`."""
-        self._problem, self._before, self._overtime_seconds = problem, failed, overtime_seconds
-        self._claims = claims = list_claims(problem.scenario, problem.units)
+        self._split, self._before, self._overtime_seconds = split, failed, overtime_seconds
+        self._claims = claims = list_claims(split.problem, split.units)
         self._most_missed = claims.level - claims.least[claims.slot]
-        self._power_kw, self._missed = np.zeros(len(problem.units.cell)), self._most_missed
+        self._power_kw, self._missed = np.zeros(len(split.units.cell)), self._most_missed
         self._held: dict[Stage, Held] = {}
         self._bounds: dict[Stage, float] = {}
         self._causes: dict[Stage, str] = {}
@@ -55,7 +55,7 @@ class Shortage:
         self._ending: Ending = "optimal"
 
     def share_out(self) -> Result:
-        problem, claims = self._problem, self._claims
+        split, claims = self._split, self._claims
         drivers = [Stage.WORST, Stage.TOTAL]
         for stage in drivers[::-1] if claims.rank.any() else drivers:
             if self._most_missed[claims.owed].any():
@@ -67,16 +67,16 @@ class Shortage:
             self._minimise(Stage.KEEP)
         search, found = self._search(Stage.COST)
         found = self._topped_up(found, search.coordinator, shares)
-        missed = claims.missed(problem.units.energy(found.power_kw))
+        missed = claims.missed(split.units.energy(found.power_kw))
         bound = self._cost_bound(search.coordinator, found, missed)
         if np.isfinite(bound) and search.is_convex:
             bound = self._raised(bound, found, missed, search)
-        sentences = given_up(problem.scenario, claims, missed, self._causes)
+        sentences = given_up(split.problem, claims, missed, self._causes)
         least = self._bounds.get(Stage.WORST, 0.0), self._bounds.get(Stage.TOTAL, 0.0)
         return Result(search, self._ending, found, bound, self._is_convex, sentences, None, least)
 
     def _topped_up(self, found: Candidate, coordinator: Coordinator, shares: Floats) -> Candidate:
-        units = self._problem.units
+        units = self._split.units
         found = least_curtailed(least_cycled(found, units, coordinator), units, coordinator)
         # The least worst shares are in this range. Small steps keep like drivers alike.
         steps = np.linspace(0, (1 + _ROOM) * _AIM[Stage.WORST], _FAIR_LEVELS)
@@ -85,21 +85,21 @@ class Shortage:
 
     def _raised(self, bound: float, found: Candidate, missed: Floats, last: Search) -> float:
         """If the top-up has widened the gap, look briefly for prices that prove a closer bound."""
-        problem = self._problem
+        split = self._split
         if found.value - bound <= self._allowed(Stage.COST, last.iteration, found.value):
             return bound
-        units = replace(problem.units, floor=self._claims.floor(missed))
-        with Responses(units, problem.network.cells, found.power_kw) as responses:
+        units = replace(split.units, floor=self._claims.floor(missed))
+        with Responses(units, split.network.cells, found.power_kw) as responses:
             meter, tangents = (
-                Meter(problem.scenario.prices, problem.hours),
+                Meter(split.problem.prices, split.hours),
                 last.coordinator.tangents,
             )
-            coordinator = problem.coordinator(responses, meter, tangents, _LOOSE_FOR_COST)
-            iteration = Iteration(responses, coordinator, problem.price_scale)
+            coordinator = split.coordinator(responses, meter, tangents, _LOOSE_FOR_COST)
+            iteration = Iteration(responses, coordinator, split.price_scale)
             for _ in range(_SETTLING_ROUNDS):
                 iteration.advance(_SETTLING_ROUND, 0.0)
                 bound = max(bound, self._cost_bound(coordinator, found, missed))
-                if found.value - bound <= problem.allowed(found.value):
+                if found.value - bound <= split.allowed(found.value):
                     break
         return bound
 
@@ -111,14 +111,14 @@ class Shortage:
         priced = coordinator.bound() if coordinator.is_convex() else bound_everywhere(coordinator)
         if priced is None:
             return -np.inf
-        units = replace(self._problem.units, floor=self._claims.floor(missed))
+        units = replace(self._split.units, floor=self._claims.floor(missed))
         with Responses(units, coordinator.network.cells) as responses:
             bound = priced[1] + responses.least_cost(priced[0].ravel())
         return bound - coordinator.worth_of_tolerance(found.point)
 
     def _minimise(self, stage: Stage) -> None:
         """Find the least of a measure, and hold later stages near it."""
-        claims, problem = self._claims, self._problem
+        claims, split = self._claims, self._split
         search, found = self._search(stage)
         self._bounds[stage] = max(float(search.true_bound()), 0.0)
         counts = Counter(limit.element for limit in binding_limits(search.coordinator))
@@ -129,7 +129,7 @@ class Shortage:
         if found.value <= _FINEST_SHARE_OF_NEED * self._need(stage):  # nothing needs to be missed
             self._most_missed[claims.owed != (stage == Stage.KEEP)] = 0
             return
-        if stage != Stage.KEEP and problem.network.must_relieve.any():
+        if stage != Stage.KEEP and split.network.must_relieve.any():
             raise GaveUp(
                 "a limit is broken without vehicles, and relieving it leaves drivers short"
             )
@@ -145,29 +145,27 @@ class Shortage:
             self._most_missed[claims.owed & served[claims.rank]] = 0
 
     def _search(self, stage: Stage) -> tuple[Search, Candidate]:
-        problem, priced = self._problem, stage == Stage.COST
-        units = self._stiffened(problem.units.with_wear(priced))
-        prices = problem.scenario.prices if priced else free_energy(problem.scenario.prices)
+        split, priced = self._split, stage == Stage.COST
+        units = self._stiffened(split.units.with_wear(priced))
+        prices = split.problem.prices if priced else free_energy(split.problem.prices)
         shortfall = Shortfall(
-            units, problem.network.cells, self._claims, self._most_missed, stage, dict(self._held)
+            units, split.network.cells, self._claims, self._most_missed, stage, dict(self._held)
         )
         start_kw, tangents = shortfall.with_loans(self._power_kw), self._before.tangents
         tangents = replace(tangents, multiplier=np.zeros(len(tangents.step)))
         loose = _LOOSE_FOR_COST * priced
         forgiven = _FORGIVEN_FOR_COST if priced else _FORGIVEN[len(self._bounds)]
         with Responses(shortfall.units, shortfall.cells, start_kw) as responses:
-            coordinator = problem.coordinator(
-                responses, Meter(prices, problem.hours), tangents, loose
-            )
+            coordinator = split.coordinator(responses, Meter(prices, split.hours), tangents, loose)
             iteration = Iteration(
-                responses, coordinator, problem.price_scale if priced else 1.0, shortfall
+                responses, coordinator, split.price_scale if priced else 1.0, shortfall
             )
             search = Search(iteration, partial(self._allowed, stage, iteration), forgiven)
             search.judge(start_kw, forgiven)
-            ending = search.run(problem.deadline + self._overtime_seconds * (not priced))
+            ending = search.run(split.deadline + self._overtime_seconds * (not priced))
         if search.best is None:
             raise GaveUp("no plan within the limits was found")
-        if ending == "iteration_limit" and not problem.is_large:
+        if ending == "iteration_limit" and not split.is_large:
             raise GaveUp("a gap did not close under shortage")
         self._ending = ending if ending != "optimal" else self._ending
         self._before, self._missed = coordinator, shortfall.missed(search.best.power_kw)
@@ -175,7 +173,7 @@ class Shortage:
         self._is_convex &= search.is_convex
         return search, replace(search.best, power_kw=self._power_kw)
 
-    def _stiffened(self, units: Units) -> Units:
+    def _stiffened(self, units: BatteryTable) -> BatteryTable:
         """Scarcity prices differ by orders of magnitude along a feeder. A battery that meets high
         ones should take a small share of each correction."""
         scarcity = np.abs(self._before.limit_prices()).ravel()[units.cell]
@@ -188,10 +186,10 @@ class Shortage:
 
     def _allowed(self, stage: Stage, iteration: Iteration, value: float) -> float:
         """The last digits can take thousands of iterations, so a long search settles for less."""
-        patience = 0 if self._problem.is_large else _PATIENCE
+        patience = 0 if self._split.is_large else _PATIENCE
         widened = 2.0 ** (max(iteration.count - patience, 0) / _AIM_DOUBLES_EVERY)
         if stage == Stage.COST:
-            return self._problem.allowed(value) * min(widened, _WIDEST_COST_AIM)
+            return self._split.allowed(value) * min(widened, _WIDEST_COST_AIM)
         need = self._need(stage)
         aim = min(_AIM[stage] * need, _SHARE_OF_SHORTAGE * value) * min(widened, _WIDEST_AIM)
         return max(aim, _FINEST_SHARE_OF_NEED * need)

@@ -3,16 +3,20 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.optimization.decomposition.claims import Claims
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.kernels.room import fill_room
 from mosaik_ev.optimization.decomposition.room import priced, within_room
 from mosaik_ev.optimization.decomposition.search import Candidate
-from mosaik_ev.optimization.decomposition.shortage.claims import Claims
-from mosaik_ev.optimization.decomposition.units import Units
+from mosaik_ev.optimization.decomposition.units import BatteryTable
 
 
 def topped_up(
-    found: Candidate, units: Units, coordinator: Coordinator, claims: Claims, fair: list[Floats]
+    found: Candidate,
+    units: BatteryTable,
+    coordinator: Coordinator,
+    claims: Claims,
+    fair: list[Floats],
 ) -> Candidate:
     """Only adds power. No limit is passed, and none that the plan has passed gets worse.
 

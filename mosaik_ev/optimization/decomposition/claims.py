@@ -8,8 +8,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.decomposition.stationary import stationary
-from mosaik_ev.optimization.decomposition.units import Units, least_kwh, origin_kwh
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.decomposition.units import BatteryTable, least_kwh, origin_kwh
+from mosaik_ev.optimization.problem import Problem
 
 _NOTHING = 1e-9
 _LEAST_NEED_KWH = 1e-3
@@ -74,11 +74,11 @@ class Claims:
         return floor
 
 
-def list_claims(scenario: Scenario, units: Units) -> Claims:
+def list_claims(problem: Problem, units: BatteryTable) -> Claims:
     """A driver who needs nothing keeps the target: any loss would be the worst share of all."""
-    fleet, hours = scenario.fleet, scenario.clock.step_hours
+    fleet, hours = problem.fleet, problem.clock.step_hours
     stays, stay = fleet.stays, np.flatnonzero(fleet.slots.count > 0)
-    slot, from_kwh = fleet.slots.last[stay], origin_kwh(scenario)[stay]
+    slot, from_kwh = fleet.slots.last[stay], origin_kwh(problem)[stay]
 
     def reachable(kwh: Floats) -> Floats:
         return np.minimum((kwh[stay] - from_kwh) / hours, units.floor[slot])
@@ -90,7 +90,7 @@ def list_claims(scenario: Scenario, units: Units) -> Claims:
     least = units.floor.copy()
     least[slot] = np.maximum(reachable(least_kwh(stays)[1]), np.where(need > 0, -np.inf, target))
 
-    end_floor_kwh = stationary(scenario).floor_kwh[-1]
+    end_floor_kwh = stationary(problem).floor_kwh[-1]
     ends = len(fleet.slots) - 1 + fleet.steps * np.arange(1, len(end_floor_kwh) + 1)
     least[ends] = end_floor_kwh / hours
 

@@ -6,9 +6,12 @@ import numpy as np
 
 from mosaik_ev.control.forecasts.peaks import PeakValue
 from mosaik_ev.control.log import Log
+from mosaik_ev.control.strategies.planning.solving import plan
+from mosaik_ev.control.strategies.planning.starts import rule_starts
 from mosaik_ev.core.arrays import Bools
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.scenario.model import Scenario
 
 LONG_WINDOW_HOURS = 96.0
@@ -22,12 +25,10 @@ _SLOTS_PER_UNIT_STEP = 50  # a generator's step has integers, which cost far mor
 def solve(
     local: Scenario, first_step: int, log: Log, last: Plan | None = None, whole: bool = False
 ) -> Plan:
-    """Plan a scenario that has been cut to a window, and holds only the outages that are known."""
-    from mosaik_ev.optimization.planning import plan  # the solvers load slowly, and rules need none
-
+    """Plan a scenario that has been cut to a window, which begins at `first_step` of the run."""
     # Naming the steps spares the second solve that prices ride-through, which only a whole run has.
     steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
-    made = plan(local, steps=steps, outages=local.outages, warm_start=last and last.warm_start)
+    made = plan(local, steps=steps, warm_start=last and last.warm_start)
     log.solves.append(made.report)
     if first_step > 0:
         log.piecewise = log.piecewise or "replanned"
@@ -72,24 +73,22 @@ class Windows:
 
     def plan_at_once(self, whole: Scenario) -> Plan | None:
         """Plan a horizon that is too large for the general path, if the decomposition can."""
-        from mosaik_ev.optimization import (
-            decomposition,  # rules must not wait for these
-            starts,  # rules must not wait for these
-        )
+        from mosaik_ev.optimization import decomposition  # rules must not wait for it
 
         units, buses = len(whole.units), whole.network.bus_count
         size = len(whole.fleet.slots) + whole.clock.steps * (units + _SLOTS_PER_BUS_STEP * buses)
         if self._is_forced or whole.dispatch.path == "general" or size > _LARGEST_DECOMPOSED:
             return None
+        problem = Problem.of(whole)
         try:
-            plan = decomposition.solve(whole, None, starts.rule_starts(whole))
+            made = decomposition.solve(problem, None, rule_starts(whole, problem))
         except decomposition.GaveUp:
             return None
-        report = plan.report
+        report = made.report
         if report.status == "time_limit" and (report.gap is None or report.gap > _LOSS_OF_WINDOWS):
             return None
         self._log.solves.append(report)
-        return plan
+        return made
 
     def at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan is followed."""

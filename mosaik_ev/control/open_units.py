@@ -6,16 +6,16 @@ import numpy as np
 
 from mosaik_ev.control.following import UnitCourse
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
-from mosaik_ev.control.forecasts.windows import Windows, connected_part, solve
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import Situation, Surprise, UnitRequest, assuming
-from mosaik_ev.control.unit_rules.rules import foreseen_kw, ruled_kw
+from mosaik_ev.control.strategies.planning.windows import Windows, connected_part, solve
+from mosaik_ev.control.unit_rules import foreseen_kw, ruled_kw
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.vehicles.charging import Rule
 from mosaik_ev.grid.topology import MAIN_GRID
-from mosaik_ev.optimization.problem import window
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import DispatchSettings, Objective
 

@@ -1,4 +1,4 @@
-"""One scenario, laid out for the searches that its stages need."""
+"""One problem, laid out for the searches that its stages need."""
 
 import time
 from collections.abc import Callable
@@ -13,28 +13,28 @@ from mosaik_ev.optimization.decomposition.network import PortNetwork
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.tangents import Tangents
 from mosaik_ev.optimization.decomposition.units import SIZE, lay_out, uncontrolled_kw
-from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.optimization.problem import Problem
 
 # From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
 LARGE_SLOTS = 50_000
 
 
-class Problem:
-    def __init__(self, scenario: Scenario) -> None:
+class SplitProblem:
+    def __init__(self, problem: Problem) -> None:
         self.began = time.monotonic()
-        self.deadline = self.began + scenario.dispatch.time_limit_seconds
-        self.scenario, self.hours = scenario, scenario.clock.step_hours
-        self.units, ports = lay_out(scenario)
+        self.deadline = self.began + problem.dispatch.time_limit_seconds
+        self.problem, self.hours = problem, problem.clock.step_hours
+        self.units, ports = lay_out(problem)
         self.is_large = len(self.units.cell) >= LARGE_SLOTS
-        self.network = PortNetwork(scenario, self.units, ports)
+        self.network = PortNetwork(problem, self.units, ports)
 
     @cached_property
     def price_scale(self) -> float:
         """A typical price per kWh, with the demand charge spread over a third of the horizon."""
-        prices = self.scenario.prices
+        prices = self.problem.prices
         energy = np.abs(Meter(prices, self.hours).marginal(self.network.base.import_kw)).mean()
         energy = max(energy, np.abs(prices.import_price).mean(), np.abs(prices.export_price).mean())
-        demand = 3 * prices.demand.rise_per_kw.sum() / self.scenario.clock.hours
+        demand = 3 * prices.demand.rise_per_kw.sum() / self.problem.clock.hours
         return float(energy + demand) or 0.1
 
     def coordinator(
@@ -60,11 +60,11 @@ class Problem:
     @cached_property
     def allowed(self) -> Callable[[float], float]:
         """The gap at which a cost is good enough, both per hour of a step."""
-        scenario, hours, uncontrolled = self.scenario, self.hours, None
-        if scenario.dispatch.gap is None:
+        problem, hours, uncontrolled = self.problem, self.hours, None
+        if problem.dispatch.gap is None:
             responses = Responses(self.units, self.network.cells)
-            port_kw, wear = responses.totals(uncontrolled_kw(scenario, self.units))
+            port_kw, wear = responses.totals(uncontrolled_kw(problem, self.units))
             point = self.network.at(port_kw.reshape(self.network.shape), self.network.base)
             if point.flows.converged.all():
-                uncontrolled = hours * (Meter(scenario.prices, hours).cost(point.import_kw) + wear)
-        return lambda value: allowed_gap(scenario, value * hours, uncontrolled) / hours
+                uncontrolled = hours * (Meter(problem.prices, hours).cost(point.import_kw) + wear)
+        return lambda value: allowed_gap(problem, value * hours, uncontrolled) / hours

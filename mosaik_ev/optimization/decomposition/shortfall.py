@@ -11,9 +11,16 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.claims import Claims, Stage
 from mosaik_ev.optimization.decomposition.meter import water_level
-from mosaik_ev.optimization.decomposition.shortage.claims import Claims, Stage
-from mosaik_ev.optimization.decomposition.units import DRAWN, SIZE, STORED, WEAR_IN, WEAR_OUT, Units
+from mosaik_ev.optimization.decomposition.units import (
+    DRAWN,
+    SIZE,
+    STORED,
+    WEAR_IN,
+    WEAR_OUT,
+    BatteryTable,
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Shortfall:
 
     def __init__(
         self,
-        own: Units,
+        own: BatteryTable,
         cells: int,
         claims: Claims,
         most_missed: Floats,

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.control.following import Course
-from mosaik_ev.control.forecasts.windows import Windows, solve
 from mosaik_ev.control.log import Log
+from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SolverError
-from mosaik_ev.optimization.problem import window
 from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 
 

@@ -1,0 +1,1 @@
+"""How a strategy gets a plan from the optimiser."""

@@ -1,0 +1,130 @@
+"""The rules' plans for a problem. A search that is cut short never returns a worse one."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.forecasts.cycle import repeated
+from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.forecasts.fixed_load import as_profiles
+from mosaik_ev.control.log import Log
+from mosaik_ev.control.strategies.base import Task
+from mosaik_ev.control.strategies.equal_allocation import EqualAllocation
+from mosaik_ev.control.strategies.even import Even
+from mosaik_ev.control.strategies.off_peak import OffPeak
+from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
+from mosaik_ev.control.unit_rules import foreseen_kw
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to, play, power_floors_kw
+from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.starts import Start
+from mosaik_ev.scenario.forecast import Forecast
+from mosaik_ev.scenario.model import Scenario
+
+_RULES = {
+    "even": Even,
+    "off_peak": OffPeak,
+    "uncontrolled": Uncontrolled,
+    "equal_allocation": EqualAllocation,
+}
+_HALVINGS = 16
+
+
+def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
+    """Yield each different plan that the rules make. There is none without a battery.
+
+    `origin` is the scenario that the problem was made from. The rules draw from its seed.
+    """
+    if not (len(problem.fleet.slots) or problem.units.shifts_load.any()):
+        return
+    scenario = replace(origin, **problem.parts(), forecast=Forecast())  # it is a forecast already
+    steps, every = range(scenario.clock.steps), np.arange(len(scenario.fleet.slots))
+    known: list[Floats] = []
+    for name, settled, rule in _rules(scenario):
+        fleet = settled.fleet
+        played = play(fleet, rule)
+        if any(np.array_equal(played.power_kw, power_kw) for power_kw in known):
+            continue
+        known.append(played.power_kw)
+        load = as_profiles(fleet, every, played.power_kw, steps)
+        unit_kw = foreseen_kw(scenario, scenario.units.initial, steps, load)
+        yield Start(name, played.power_kw, fleet.stays.start_kwh, played.done_h, unit_kw)
+
+
+def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule]]:
+    """Each rule, and the problem with the energies at which it begins a cyclic horizon."""
+    own, log = np.ones(len(scenario.fleet.stays), dtype=bool), Log.of(scenario)
+    for name, make in _RULES.items():
+        strategy = make(Task(scenario, own, log))
+        yield name, strategy.start(), strategy.power_kw
+    rule = _MostUrgentFirst(scenario)
+    yield "most urgent first", repeated(scenario, own, rule, log), rule
+
+
+class _MostUrgentFirst:
+    """Full power for as many vehicles as the limits take, in the order of their laxity.
+
+    It is the start where every other rule breaks a limit.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, fleet = scenario, scenario.fleet
+        self._at_once = charging_to(fleet, fleet.stays.wanted_kwh)
+        self._deadlines, self._power_flow = Deadlines(fleet), power_flow_for(scenario.network)
+        self._given_kw = np.zeros(len(fleet.slots))
+        self._idle, firm_kw = (
+            scenario.base_points(),
+            scenario.units.each(lambda kind: kind.firm_kw()),
+        )
+        bought_kw = 0.0 if scenario.off_grid else scenario.limits.max_import_kw
+        self._supply_kw = bought_kw + firm_kw[scenario.units.is_switched].sum()
+
+    def __call__(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        fleet = self._scenario.fleet
+        wanted_kw = self._at_once(slot, energy_kwh)
+        self._given_kw[slot] = 0
+        if not wanted_kw.any():
+            return wanted_kw
+        stay, step = fleet.slots.stay[slot], int(fleet.slots.step[slot[0]])
+        rated_kw = fleet.stays.max_charge_kw[stay].clip(1e-9)
+        urgency = self._deadlines.least_kw(slot, energy_kwh) / rated_kw
+        order = np.lexsort((-urgency, -fleet.stays.priority[stay]))
+        ahead_kw = np.empty(len(slot))
+        ahead_kw[order] = np.cumsum(wanted_kw[order]) - wanted_kw[order]
+        floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], wanted_kw)
+        allowed = np.fmax(self._excess(step), 0)
+
+        def holds(total_kw: float) -> bool:
+            power_kw = (total_kw - ahead_kw).clip(0, wanted_kw)
+            self._given_kw[slot] = power_kw * (power_kw >= floor_kw)
+            return not (self._excess(step) > allowed).any()
+
+        low_kw, high_kw = 0.0, float(wanted_kw.sum()) + 1
+        if not holds(high_kw):
+            for _ in range(_HALVINGS):
+                middle_kw = (low_kw + high_kw) / 2
+                low_kw, high_kw = (middle_kw, high_kw) if holds(middle_kw) else (low_kw, middle_kw)
+            holds(low_kw)
+        return self._given_kw[slot]
+
+    def _excess(self, step: int) -> Floats:
+        """How far each limit that charging strains is broken, and 1 if there is no power flow."""
+        fleet, limits = self._scenario.fleet, self._scenario.limits
+        slot, idle = fleet.slots_at(step), self._idle.select(np.array([step]))
+        stay, buses = fleet.slots.stay[slot], self._scenario.network.bus_count
+        p_kw, q_kvar = (
+            np.bincount(fleet.stays.bus[stay], self._given_kw[slot] * per_kw, buses)
+            for per_kw in (1, fleet.stays.kvar_per_kw[stay])
+        )
+        points = replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar)
+        flows = self._power_flow.solve(points, fallback=False)
+        return np.concatenate(
+            [
+                limits.vm_min_pu - flows.vm_pu[0],
+                flows.loading_percent[0] - limits.max_loading_percent,
+                flows.exchange_kw[0, :1] - self._supply_kw,
+                1.0 - flows.converged,
+            ]
+        )

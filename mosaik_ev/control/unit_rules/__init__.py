@@ -1,1 +1,0 @@
-"""What stores and generators do when no strategy runs them."""

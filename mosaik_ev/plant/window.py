@@ -1,0 +1,99 @@
+"""A scenario seen from the middle of a run: some of its steps, from the devices' state."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.records import with_arrays
+from mosaik_ev.devices.vehicles.charging import arrival_kwh
+from mosaik_ev.devices.vehicles.fleet import Fleet, step_spans
+from mosaik_ev.plant.state import State
+from mosaik_ev.scenario.model import System
+
+Sliced = TypeVar("Sliced")
+Windowed = TypeVar("Windowed", bound=System)
+
+
+def window(scenario: Windowed, state: State, steps: range) -> Windowed:
+    """Return a copy whose step 0 is `steps.start`, and whose devices begin in `state`."""
+    prices = scenario.prices
+    outages = [
+        replace(
+            outage, steps=range(outage.steps.start - steps.start, outage.steps.stop - steps.start)
+        )
+        for outage in scenario.outages
+        if outage.steps.stop > steps.start and outage.steps.start < steps.stop
+    ]
+    slack_vm_pu = scenario.slack_vm_pu
+    return replace(
+        scenario,
+        clock=scenario.clock.window(steps),
+        prices=replace(_sliced(prices, steps), demand=prices.demand.window(steps, state.demand)),
+        loads=scenario.loads.window(steps),
+        feed_in=scenario.feed_in.window(steps),
+        fleet=_fleet_window(scenario.fleet, state, steps),
+        fleets=tuple(replace(f, tariff=_sliced(f.tariff, steps)) for f in scenario.fleets),
+        units=scenario.units.window(steps, state.units),
+        outages=tuple(outages),
+        guide_price=scenario.guide_price and _sliced(scenario.guide_price, steps),
+        slack_vm_pu=None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop],
+    )
+
+
+def _sliced(record: Sliced, steps: range) -> Sliced:
+    """Cut every array of a dataclass whose arrays all have a value per step."""
+    return with_arrays(record, lambda values: values[steps.start : steps.stop])
+
+
+def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
+    whole, vehicle_kwh = fleet.stays, state.vehicle_kwh
+    begin, count = step_spans(whole.arrival_h, whole.departure_h, fleet.steps, fleet.step_hours)
+    inside = (count > 0) & (begin + count > steps.start) & (begin < steps.stop)
+    rows = np.flatnonzero(inside)
+    stays = whole.select(rows)
+    start_h, stop_h = steps.start * fleet.step_hours, steps.stop * fleet.step_hours
+
+    start_kwh = np.where(begin[rows] < steps.start, vehicle_kwh[stays.number], stays.start_kwh)
+    previous = whole.previous[rows]
+    returning = (previous >= 0) & ~inside[previous] & (begin[rows] >= steps.start)
+    left = previous[returning]
+    start_kwh[returning] = arrival_kwh(fleet, left, vehicle_kwh[whole.number[left]])
+
+    # A stay that outlasts the window owes the share of its need that matches the time inside.
+    from_h = np.maximum(stays.arrival_h, start_h)
+    until_h = np.minimum(stays.departure_h, fleet.steps * fleet.step_hours)
+    cut = (begin + count)[rows] > steps.stop
+    inside_share = np.ones(len(rows))
+    inside_share[cut] = (stop_h - from_h[cut]) / (until_h - from_h)[cut]
+    base_kwh = np.where(stays.previous >= 0, stays.min_kwh, start_kwh)
+
+    done_h = stays.done_h.copy()
+    began = begin[rows] < steps.start
+    done_h[began] = state.done_h[stays.number[began]]
+
+    def owed(level_kwh: Floats) -> Floats:
+        return level_kwh - np.maximum(level_kwh - base_kwh, 0) * (1 - inside_share)
+
+    stays = replace(
+        stays,
+        wraps_from=stays.wraps_from if len(steps) == fleet.steps else np.full(len(rows), -1),
+        arrival_h=stays.arrival_h - start_h,
+        plugged_h=stays.plugged_h - start_h,
+        done_h=done_h - start_h,
+        departure_h=stays.departure_h - start_h,
+        declared_departure_h=stays.declared_departure_h - start_h,
+        start_kwh=start_kwh,
+        min_kwh=np.where(stays.previous >= 0, stays.min_kwh, stays.min_kwh.clip(max=start_kwh)),
+        target_kwh=owed(stays.target_kwh),
+        keep_kwh=owed(stays.keep_kwh),
+        trip_kwh=np.where(cut, 0.0, stays.trip_kwh),
+    )
+    return replace(
+        fleet,
+        stays=stays,
+        steps=len(steps),
+        driving={number: _sliced(driving, steps) for number, driving in fleet.driving.items()},
+        dimmed_kw=None if fleet.dimmed_kw is None else fleet.dimmed_kw[steps.start : steps.stop],
+    )
