@@ -5,10 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.control.step_context import Situation
-from mosaik_ev.grid.limits import (
-    element_breaches,
-    power_tolerance_kw,
-)
+from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Dimming, Scenario
@@ -18,7 +15,8 @@ _NOISE_KW = 1e-6
 
 class Dimmer:
     def __init__(self, dimming: Dimming, scenario: Scenario) -> None:
-        self._dimming, self._fleet, self._limits = dimming, scenario.fleet, scenario.limits
+        self._dimming, self._fleet = dimming, scenario.fleet
+        self._limits = limit_table(scenario.limits, scenario.network.branch_count).against_load
         self._dimmed_step = -1
 
     def react(
@@ -41,9 +39,4 @@ class Dimmer:
     def _is_overloaded(self, measurement: Measurement) -> bool:
         if not measurement.violated:
             return False
-        low, _, loaded = element_breaches(
-            measurement.vm_pu[None], measurement.loading_percent[None], self._limits
-        )
-        most_kw = self._limits.max_import_kw
-        imports = measurement.exchange_kw[0] > most_kw + power_tolerance_kw(most_kw)
-        return bool(not measurement.converged or low.broken.any() or loaded.broken.any() or imports)
+        return not measurement.converged or bool(self._limits.broken(measurement).any())

@@ -1,5 +1,6 @@
 """The order in which things are given up when not everything can be had."""
 
+from collections.abc import Collection
 from enum import Enum
 
 
@@ -18,3 +19,12 @@ class Need(Enum):
     RESERVE = "spinning reserve"
     RIDE_THROUGH = "ride-through for critical load"
     END_ENERGY = "the stored energy at the end"
+
+
+def weights(needs: Collection[Need], least: float, ratio: float) -> dict[Need, float]:
+    """Return weights that put `needs` in their order, for a method that has only one objective.
+
+    The least important weighs `least`, and each of the others `ratio` times the one below it.
+    """
+    rising = [need for need in reversed(Need) if need in needs]
+    return {need: least * ratio**place for place, need in enumerate(rising)}

@@ -1,11 +1,18 @@
-"""A network's limits, and the one rule for when a step violates them."""
+"""The one table of a network's limits, and the rule for when a step violates them.
 
-from dataclasses import dataclass
+The verdict, the optimisers and the controllers all read this table. A new kind of limit is a
+`LimitKind`, and a line in `limit_table`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.grid.flows import Flows
+from mosaik_ev.grid.flows import Flows, Quantity
+from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.topology import MAIN_GRID
 
 VOLTAGE_TOLERANCE_PU = 1e-4
 RELATIVE_TOLERANCE = 1e-3
@@ -21,7 +28,40 @@ class Limits:
     max_loading_percent: float = np.inf
     max_import_kw: float = np.inf
     max_export_kw: float = np.inf
-    max_unbalance_percent: float = 2.0  # only the three-phase power flow judges it
+    max_unbalance_percent: float = 2.0  # only the three-phase power flow checks it
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Something that is limited. Its tolerance is the larger of the two that are given."""
+
+    name: str  # as the table of violations calls it
+    field: str  # the array of a power flow or a measurement that holds it, by element
+    quantity: Quantity | None = None  # the gradient that gives its slopes
+    tolerance: float = 0.0
+    relative_tolerance: float = RELATIVE_TOLERANCE
+
+
+@dataclass(frozen=True)
+class LimitKind:
+    """A lower or an upper limit on a measure."""
+
+    name: str  # as the table of binding limits calls it
+    measure: Measure
+    sign: int = 1  # -1 for a lower limit
+    is_convex: bool = True  # false where losses ease it, so that its cuts shut out valid points
+    phrase: str = "the limit of {}"
+
+
+VOLTAGE = Measure("voltage", "vm_pu", Quantity.VOLTAGE, VOLTAGE_TOLERANCE_PU, 0.0)
+LOADING = Measure("loading", "loading_percent", Quantity.LOADING)
+EXCHANGE = Measure("exchange", "exchange_kw", Quantity.EXCHANGE, EXCHANGE_TOLERANCE_KW)
+
+VM_MIN = LimitKind("vm_min", VOLTAGE, -1, phrase="the lower voltage limit at {}")
+VM_MAX = LimitKind("vm_max", VOLTAGE, is_convex=False, phrase="the upper voltage limit at {}")
+RATING = LimitKind("loading", LOADING, phrase="the rating of {}")
+IMPORT = LimitKind("import", EXCHANGE, phrase="the import limit of {}")
+EXPORT = LimitKind("export", EXCHANGE, -1, is_convex=False, phrase="the export limit of {}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +83,146 @@ class Violations:
 
 
 @dataclass(frozen=True, eq=False)
-class Breach:
-    """Where one kind of limit is broken."""
+class LimitTable:
+    """A row per finite limit, signed so that it holds while its value is at most its `bound`.
 
-    kind: str
-    broken: Bools  # [points, elements]
-    value: Floats  # [points, elements]
-    limit: Floats | float  # per element, or for all
+    Methods that take `flows` also take a measurement, which has no axis of points. Arrays that
+    `flows` lacks are given as keywords, by the `field` of their measure.
+    """
+
+    kinds: tuple[LimitKind, ...]
+    kind: Ints  # per row, its place in `kinds`. The rows are sorted by it
+    element: Ints
+    bound: Floats
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def plus(self, kind: LimitKind, limit: Floats, element: Ints | None = None) -> "LimitTable":
+        """Return the table with one more kind. By default `limit` has a value for every element."""
+        finite = np.flatnonzero(np.isfinite(limit))
+        return LimitTable(
+            (*self.kinds, kind),
+            np.append(self.kind, np.full(len(finite), len(self.kinds))),
+            np.append(self.element, finite if element is None else element[finite]),
+            np.append(self.bound, kind.sign * limit[finite]),
+        )
+
+    def select(self, rows: Ints | Bools) -> "LimitTable":
+        return LimitTable(self.kinds, self.kind[rows], self.element[rows], self.bound[rows])
+
+    def on(self, *measures: Measure) -> Bools:
+        """Return which rows limit one of these measures."""
+        return np.array([kind.measure in measures for kind in self.kinds])[self.kind]
+
+    def of_zone(self, network: Network, zone: int, zone_of_bus: Ints) -> "LimitTable":
+        """Return the limits of one zone. Only the main grid has those of the connection."""
+        buses = zone_of_bus == zone
+        inside = {
+            Quantity.VOLTAGE: buses,
+            Quantity.LOADING: buses[network.branch_from] | buses[network.branch_to],
+            Quantity.EXCHANGE: np.array([zone == MAIN_GRID]),
+        }
+        kept = np.ones(len(self), dtype=bool)
+        for quantity, is_inside in inside.items():
+            rows = self.quantity == quantity
+            kept[rows] = is_inside[self.element[rows]]
+        return self.select(kept)
+
+    @cached_property
+    def against_load(self) -> "LimitTable":
+        """The limits that more load can break. Losses add to load, so these are the convex ones."""
+        return self.select(self.is_convex)
+
+    @cached_property
+    def sign(self) -> Floats:
+        return np.array([kind.sign for kind in self.kinds], dtype=float)[self.kind]
+
+    @cached_property
+    def is_convex(self) -> Bools:
+        return np.array([kind.is_convex for kind in self.kinds])[self.kind]
+
+    @cached_property
+    def quantity(self) -> Ints:
+        """Per row, the `Quantity` of its gradient, or -1 if the power flow has none for it."""
+        quantities = [kind.measure.quantity for kind in self.kinds]
+        return np.array([-1 if each is None else each for each in quantities])[self.kind]
+
+    @cached_property
+    def tolerance(self) -> Floats:
+        """Per row, the excess that is not yet a violation."""
+        pairs = [(kind.measure.tolerance, kind.measure.relative_tolerance) for kind in self.kinds]
+        absolute, relative = np.array(pairs)[self.kind].T
+        return np.asarray(np.maximum(absolute, relative * np.abs(self.bound)))
+
+    def values(self, flows: object, **arrays: Floats) -> Floats:
+        """Return the signed values, points by rows. They are NaN if de-energised or unrated."""
+        parts = [
+            (arrays[field] if field in arrays else getattr(flows, field))[..., element]
+            for field, element in self._sources
+        ]
+        return np.asarray(np.concatenate(parts, axis=-1) * self.sign)
+
+    def excess(self, flows: object, **arrays: Floats) -> Floats:
+        """Return how far each limit is passed, points by rows, and -inf where nothing is known."""
+        return np.asarray(np.fmax(self.values(flows, **arrays) - self.bound, -np.inf))
+
+    def broken(self, flows: object) -> Bools:
+        """Return which limits are passed by more than their tolerance, points by rows."""
+        return self.values(flows) - self.bound > self.tolerance
+
+    def violations(self, converged: Bools, values: Floats) -> Violations:
+        """List the broken limits among `values`, and the points that have no power flow."""
+        point, column = np.nonzero(np.c_[~converged, values - self.bound > self.tolerance])
+        names = np.array([kind.measure.name for kind in self.kinds], dtype=object)[self.kind]
+        is_limit, value = column > 0, np.full(len(point), np.nan)
+        row = column[is_limit] - 1
+        value[is_limit] = values[point[is_limit], row] * self.sign[row]
+        return Violations(
+            point,
+            kind=np.r_[["not_converged"], names][column],
+            element=np.r_[-1, self.element][column],
+            value=value,
+            limit=np.r_[np.nan, self.bound * self.sign][column],
+        )
+
+    def kind_of(self, row: int) -> LimitKind:
+        return self.kinds[int(self.kind[row])]
+
+    def label(self, row: int, network: Network) -> str:
+        """Return the name of a row's element, such as "bus 17" or "trafo 0"."""
+        if self.quantity[row] == Quantity.VOLTAGE:
+            return network.bus_label(self.element[row])
+        if self.quantity[row] == Quantity.LOADING:
+            return str(network.branch_labels[self.element[row]])
+        return "the connection"
+
+    def per_phase(self) -> "LimitTable":
+        """Return three rows for each, of which the element is 3 x its own, plus the phase."""
+        table = self.select(np.repeat(np.arange(len(self)), 3))
+        return replace(table, element=3 * table.element + np.arange(len(table)) % 3)
+
+    @cached_property
+    def _sources(self) -> list[tuple[str, Ints]]:
+        return [
+            (kind.measure.field, self.element[self.kind == place])
+            for place, kind in enumerate(self.kinds)
+            if place == 0 or place in self.kind  # the first gives an empty table its shape
+        ]
+
+
+@lru_cache(maxsize=8)
+def limit_table(limits: Limits, branch_count: int) -> LimitTable:
+    """Return every limit that a balanced power flow can check."""
+    no_rows = np.zeros(0, dtype=np.int64)
+    return (
+        LimitTable((), no_rows, no_rows, np.zeros(0))
+        .plus(VM_MIN, limits.vm_min_pu)
+        .plus(VM_MAX, limits.vm_max_pu)
+        .plus(RATING, np.full(branch_count, limits.max_loading_percent))
+        .plus(IMPORT, np.array([limits.max_import_kw]))
+        .plus(EXPORT, np.array([-limits.max_export_kw]))
+    )
 
 
 def or_no_limit(limit: float | None) -> float:
@@ -57,63 +230,15 @@ def or_no_limit(limit: float | None) -> float:
 
 
 def violating(flows: Flows, limits: Limits) -> Bools:
-    """Which points break a limit or have no power flow."""
-    broken = ~flows.converged
-    for breach in _breaches(flows, limits):
-        broken |= breach.broken.any(axis=1)
-    return broken
+    """Return which points break a limit or have no power flow."""
+    table = limit_table(limits, flows.loading_percent.shape[1])
+    return np.asarray(~flows.converged | table.broken(flows).any(axis=1))
 
 
 def violations(flows: Flows, limits: Limits) -> Violations:
-    """Every limit that is broken by more than its tolerance."""
-    return list_breaches(flows.converged, _breaches(flows, limits))
-
-
-def element_breaches(vm_pu: Floats, loading_percent: Floats, limits: Limits) -> list[Breach]:
-    """The tests of buses and branches. NaN, which means dark or unrated, breaks nothing."""
-    low, high, rating = limits.vm_min_pu, limits.vm_max_pu, limits.max_loading_percent
-    overloaded = loading_percent > rating * (1 + RELATIVE_TOLERANCE)
-    return [
-        Breach("voltage", vm_pu < low - VOLTAGE_TOLERANCE_PU, vm_pu, low),
-        Breach("voltage", vm_pu > high + VOLTAGE_TOLERANCE_PU, vm_pu, high),
-        Breach("loading", overloaded, loading_percent, rating),
-    ]
-
-
-def list_breaches(converged: Bools, breaches: list[Breach]) -> Violations:
-    unsolved = np.flatnonzero(~converged)
-    nothing = np.full(len(unsolved), np.nan)
-    points, elements = [unsolved], [np.full(len(unsolved), -1)]
-    values, bounds = [nothing], [nothing]
-    for breach in breaches:
-        point, element = np.nonzero(breach.broken)
-        points.append(point)
-        elements.append(element)
-        values.append(breach.value[point, element])
-        limit = breach.limit
-        bounds.append(
-            limit[element] if isinstance(limit, np.ndarray) else np.full(len(point), limit)
-        )
-    names = np.array(["not_converged", *(breach.kind for breach in breaches)], dtype=object)
-    kind = np.repeat(names, [len(point) for point in points])
-    order = np.argsort(np.concatenate(points), kind="stable")
-    return Violations(
-        point=np.concatenate(points)[order],
-        kind=kind[order],
-        element=np.concatenate(elements)[order],
-        value=np.concatenate(values)[order],
-        limit=np.concatenate(bounds)[order],
-    )
-
-
-def _breaches(flows: Flows, limits: Limits) -> list[Breach]:
-    import_kw = flows.exchange_kw[:, :1]
-    most, least = limits.max_import_kw, -limits.max_export_kw
-    return [
-        *element_breaches(flows.vm_pu, flows.loading_percent, limits),
-        Breach("exchange", import_kw > most + power_tolerance_kw(most), import_kw, most),
-        Breach("exchange", import_kw < least - power_tolerance_kw(least), import_kw, least),
-    ]
+    """Return every limit that is broken by more than its tolerance."""
+    table = limit_table(limits, flows.loading_percent.shape[1])
+    return table.violations(flows.converged, table.values(flows))
 
 
 def power_tolerance_kw(limit_kw: float) -> float:

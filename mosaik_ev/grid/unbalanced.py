@@ -8,18 +8,12 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.grid.limits import (
-    RELATIVE_TOLERANCE,
-    Breach,
-    Limits,
-    Violations,
-    element_breaches,
-    list_breaches,
-)
+from mosaik_ev.grid.limits import EXCHANGE, LimitKind, Limits, Measure, Violations, limit_table
 from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
 from mosaik_ev.grid.reference import quietly, switched_net
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
 
+_UNBALANCE = LimitKind("unbalance", Measure("unbalance", "unbalance_percent"))
 PHASES = ("a", "b", "c")
 
 _ZERO_SEQUENCE = {
@@ -205,21 +199,15 @@ def phase_violations(flows: PhaseFlows, limits: Limits) -> tuple[Violations, Tex
 
     The kinds are "voltage", "loading", "unbalance" (of a bus) and "not_converged".
     """
-    count, max_unbalance_percent = len(flows.converged), limits.max_unbalance_percent
-    per_phase = Limits(
-        np.repeat(limits.vm_min_pu, 3), np.repeat(limits.vm_max_pu, 3), limits.max_loading_percent
-    )
+    count, buses = flows.unbalance_percent.shape
+    table = limit_table(limits, flows.loading_percent.shape[1])
+    table = table.select(~table.on(EXCHANGE)).per_phase()
+    table = table.plus(_UNBALANCE, np.full(buses, limits.max_unbalance_percent))
     vm_pu, loading = (
         a.reshape(count, 3 * a.shape[1]) for a in (flows.vm_pu, flows.loading_percent)
     )
-    unbalanced = flows.unbalance_percent > max_unbalance_percent * (1 + RELATIVE_TOLERANCE)
-    found = list_breaches(
-        flows.converged,
-        [
-            *element_breaches(vm_pu, loading, per_phase),
-            Breach("unbalance", unbalanced, flows.unbalance_percent, max_unbalance_percent),
-        ],
-    )
+    values = table.values(flows, vm_pu=vm_pu, loading_percent=loading)
+    found = table.violations(flows.converged, values)
     has_phase = np.isin(found.kind, ["voltage", "loading"])
     phase = np.where(has_phase, np.array(PHASES, dtype=object)[found.element % 3], "")
     return replace(found, element=np.where(has_phase, found.element // 3, found.element)), phase

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev.grid.inventory import from_pandapower
-from mosaik_ev.grid.limits import Limits, violating, violations
+from mosaik_ev.grid.limits import Limits, limit_table, violating, violations
 from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow
 from mosaik_ev.grid.topology import Topology
@@ -59,3 +59,22 @@ def test_violations_say_when_where_and_by_how_much(two_buses):
 def test_neither_darkness_nor_an_islands_supply_is_a_violation(two_buses, forming):
     flows = solve(from_pandapower(two_buses, "line"), 10.0, connected=False, forming=forming)
     assert not violating(flows, Limits(np.full(2, 0.9), np.full(2, 1.1), 100.0, 0.0, 0.0)).any()
+
+
+def test_the_excess_is_positive_for_whatever_is_past_its_limit(two_buses):
+    network = from_pandapower(two_buses, "line")
+    limits = Limits(np.array([-np.inf, 0.95]), np.array([np.inf, 1.05]), 50.0, 70.0, 80.0)
+    table = limit_table(limits, network.branch_count)
+    names = [table.kind_of(row).name for row in range(len(table))]
+    assert names == ["vm_min", "vm_max", "loading", "import", "export"]
+    drawing, feeding, collapsed = table.excess(solve(network, 90.0, -110.0, 300.0))
+    np.testing.assert_allclose(drawing, [0.05, -0.15, 7.735, 30, -180], rtol=1e-4)
+    np.testing.assert_allclose(feeding, [-0.15, 0.05, 7.735, -170, 20], rtol=1e-4)
+    assert np.isneginf(collapsed).all()
+    assert table.against_load.bound.tolist() == [-0.95, 50, 70]
+
+
+def test_a_network_without_limits_violates_only_by_collapsing(two_buses):
+    flows = solve(from_pandapower(two_buses, "line"), 90.0, 300.0)
+    found = violations(flows, Limits(np.full(2, -np.inf), np.full(2, np.inf)))
+    assert (found.point.tolist(), found.kind.tolist()) == ([1], ["not_converged"])

@@ -18,7 +18,6 @@ _BALANCED_KW = 1e-7
 _NEARLY_BALANCED_KW = 1e-4  # the power flow's own rounding may allow no better
 _ROUNDING = 1e-13  # of the powers that are summed
 _MOST_ITERATIONS = 40
-_HALVINGS = 10
 
 
 class Balance:
@@ -51,9 +50,13 @@ class Balance:
         balanced = self._close(base)
         if balanced is not None and self._flows and margins.holds(self._flows, balanced):
             return balanced
-        start = self._lighter(base) if balanced is None else balanced
-        if start is None:
-            return None
+        start = balanced
+        if start is None:  # the search needs gradients, though the balance may have no power flow
+            start, flows = base, margins.solve(base)
+            if not flows.converged[0]:
+                start, flows = margins.back_off(base, np.zeros(len(base)))
+            if not flows.converged[0]:
+                return None
         steps = [*moves(levers, base, self._deficit, -1), *moves(levers, base, self._surplus, 1)]
         relieved = Relief(margins, base, steps).find(start, self._close)
         values = balanced if relieved is None else relieved
@@ -87,13 +90,6 @@ class Balance:
             return None
         self._flows, self._losses_kw = flows, float(flows.losses_kw[0, self._margins.zone])
         return values
-
-    def _lighter(self, base: Floats) -> Floats | None:
-        """A point with a power flow, to find gradients at, where the balance may have none."""
-        for share in 0.5 ** np.arange(_HALVINGS):
-            if self._margins.solve(base * share).converged[0]:
-                return np.asarray(base * share)
-        return None
 
 
 def _rating(scenario: Scenario, former: GridFormingUnit) -> Rating | None:

@@ -8,12 +8,17 @@ from mosaik_ev.control.islands.vehicles import Offers
 from mosaik_ev.control.redispatch.variables import Levers, Rung, UnitOffers
 from mosaik_ev.control.step_context import Situation, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.shortage import Need, weights
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.plant.zones import FLEET, GridFormingUnit
 from mosaik_ev.scenario.model import Scenario
 
-STORAGE, DELAY, DISCHARGE, ORDINARY, GIVEN, CRITICAL = 3.0, 10.0, 30.0, 1e3, 1e4, 1e6
-"""What a kW of each kind of support weighs where voltages or lines decide who can give it."""
+# What a kW of each kind of support weighs where voltages or lines decide who can give it.
+# Drivers who are willing give way before any load, because they have agreed to it and are paid.
+STORAGE, DELAY, DISCHARGE = 3.0, 10.0, 30.0
+_SHED = weights({Need.ORDINARY_LOAD, Need.CRITICAL_LOAD}, least=1e3, ratio=1e3)
+ORDINARY, CRITICAL = _SHED[Need.ORDINARY_LOAD], _SHED[Need.CRITICAL_LOAD]
+GIVEN = 10 * ORDINARY
 
 _SHED_NOISE_KW = 1e-4
 _SHED_NOISE_SHARE = 1e-6
@@ -116,10 +121,13 @@ class Order:
             rung(
                 vehicles[responds & (offers.may_delay | (base[vehicles] <= 0))], lowest, DISCHARGE
             ),
+        ]
+        shedding = [
             rung(*ordinary, ORDINARY),
             rung(scheduled, rest, GIVEN, inside),
             rung(levers.critical, rest, CRITICAL),
         ]
+        deficit += sorted(shedding, key=lambda each: each.weight)
         surplus = [
             rung(levers.critical, unshed, 0.5),
             rung(*offered(Resource.LOAD, 1, np.r_[levers.ordinary, vehicles], unshed), 0.5),

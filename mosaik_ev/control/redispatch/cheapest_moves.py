@@ -8,22 +8,20 @@ from scipy import sparse
 
 from mosaik_ev.control.redispatch.variables import Levers, Move
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.collapse import back_off
 from mosaik_ev.grid.flows import Flows, Quantity
-from mosaik_ev.grid.limits import (
-    EXCHANGE_TOLERANCE_KW,
-    RELATIVE_TOLERANCE,
-    VOLTAGE_TOLERANCE_PU,
-    Limits,
-)
+from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, LimitKind, Limits, Measure, limit_table
 from mosaik_ev.grid.power_flow import PowerFlow
-from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.signals import Measurement
 
 TOLERATED_WEIGHT = 1e2  # per kW at the bus that helps most; rungs are weighed against these
 _BROKEN_WEIGHT = 1e8
 _MOST_ITERATIONS = 40
+_MOST_COLLAPSES = 8
 _NEW_ROWS = 8
 _CLOSE_ENOUGH = 0.4  # of the verdict's tolerance
 _NO_SLOPE = 1e-13
+_APPARENT_POWER = Measure("rating", "kva", Quantity.EXCHANGE_KVAR, 0.0, RELATIVE_TOLERANCE / 100)
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Rating:
 class Margins:
     """Every limit of one zone, as rows that hold while their excess is at most zero.
 
-    The rows are lower and upper voltages, loadings, import, export and the former's rating.
+    The rows are those of the table of limits, and last the grid-forming unit's rating, if any.
     """
 
     def __init__(
@@ -51,54 +49,36 @@ class Margins:
         self.levers, self.zone = levers, zone
         self._power_flow, self._rating = power_flow, rating
         self._buses = power_flow.zone == zone
-        buses, branches = len(self._buses), power_flow.network.branch_count
-        self._own_branches = (
-            self._buses[power_flow.network.branch_from] | self._buses[power_flow.network.branch_to]
-        )
-        sizes = (buses, buses, branches, 1, 1, 1)
-        kinds = (*(Quantity.VOLTAGE,) * 2, Quantity.LOADING, *(Quantity.EXCHANGE,) * 2)
-        self._quantity = np.repeat([*kinds, Quantity.EXCHANGE_KVAR], sizes)
-        self._element = np.r_[:buses, :buses, :branches, zone, zone, zone]
-        self._sign = np.repeat([-1.0, 1.0, 1.0, 1.0, -1.0, 1.0], sizes)
-        self.is_convex = np.repeat([True, False, True, True, False, True], sizes)
-        exchange_kw = np.array([limits.max_import_kw, limits.max_export_kw])
-        ratings = np.r_[
-            np.full(branches, limits.max_loading_percent),
-            exchange_kw if zone == MAIN_GRID else [np.inf, np.inf],
-            np.inf if rating is None else rating.kva,
-        ]
-        self._limit = np.r_[-limits.vm_min_pu, limits.vm_max_pu, ratings]
-        self.tolerance = np.r_[
-            np.full(2 * buses, VOLTAGE_TOLERANCE_PU), RELATIVE_TOLERANCE * ratings
-        ]
-        self.tolerance[-3:-1] = self.tolerance[-3:-1].clip(EXCHANGE_TOLERANCE_KW)
-        self.tolerance[-1] /= 100
+        network = power_flow.network
+        table = limit_table(limits, network.branch_count).of_zone(network, zone, power_flow.zone)
+        if rating is not None:
+            table = table.plus(LimitKind("rating", _APPARENT_POWER), np.array([rating.kva]))
+        self._table, self.tolerance, self.is_convex = table, table.tolerance, table.is_convex
+        self._element = np.where(table.on(_APPARENT_POWER), zone, table.element)
+        self._unmodelled = np.zeros(len(table))
 
     def solve(self, values: Floats) -> Flows:
         return self._power_flow.solve(self.levers.points(values, self._buses), fallback=False)
 
+    def back_off(self, collapsed: Floats, safe: Floats) -> tuple[Floats, Flows]:
+        """Return values on the way to `safe` that have a power flow, if any has, and that flow."""
+        values = back_off(lambda values: self.solve(values).converged, collapsed, safe)
+        return values, self.solve(values)
+
     def excess(self, flows: Flows, values: Floats) -> Floats:
         rating = self._rating
         kva = 0 if rating is None else np.hypot(values[rating.lever], self._kvar(flows))
-        return self.excess_of(
-            flows.vm_pu[0], flows.loading_percent[0], flows.exchange_kw[0, self.zone], kva
-        )
+        return np.asarray(self._table.excess(flows, kva=np.array([[kva]]))[0] + self._unmodelled)
 
-    def excess_of(self, vm_pu: Floats, loading: Floats, import_kw: float, kva: float = 0) -> Floats:
-        """From measured values. What is dark, unrated or in another zone has -inf."""
-        vm_pu = np.where(self._buses, vm_pu, np.nan)
-        loading = np.where(self._own_branches, loading, np.nan)
-        excess = (
-            np.concatenate([-vm_pu, vm_pu, loading, [import_kw, -import_kw, kva]]) - self._limit
-        )
-        return np.where(np.isnan(excess), -np.inf, excess)
+    def measured_excess(self, measurement: Measurement) -> Floats:
+        return self._table.excess(measurement)
 
     def holds(self, flows: Flows, values: Floats) -> bool:
         return bool(flows.converged[0] and (self.excess(flows, values) <= self.tolerance).all())
 
     def shift(self, excess: Floats) -> None:
         """Add to each row what a measurement has shown beyond this power flow."""
-        self._limit = self._limit - excess
+        self._unmodelled += excess
 
     def slopes(self, flows: Flows, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
         """Per unit of each lever: the slopes of some rows' excess, and of the zone's exchange."""
@@ -106,15 +86,15 @@ class Margins:
         d_dp, d_dq = self._power_flow.gradients(
             flows,
             np.zeros(len(rows) + 1, dtype=np.int64),
-            np.r_[self._quantity[rows], Quantity.EXCHANGE],
+            np.r_[self._table.quantity[rows], Quantity.EXCHANGE],
             np.r_[self._element[rows], self.zone],
             np.arange(len(self._buses)),
         )
         slopes = d_dp[:, levers.bus] * levers.kw + d_dq[:, levers.bus] * levers.kvar
-        of_rows = slopes[:-1] * self._sign[rows, None]
-        if self._rating is not None and len(self._limit) - 1 in rows:
+        of_rows = slopes[:-1] * self._table.sign[rows, None]
+        if self._rating is not None and len(self._table) - 1 in rows:
             kw, kvar = values[self._rating.lever], self._kvar(flows)
-            of_rating = of_rows[np.flatnonzero(rows == len(self._limit) - 1)[0]]
+            of_rating = of_rows[np.flatnonzero(rows == len(self._table) - 1)[0]]
             of_rating *= kvar
             of_rating[self._rating.lever] += kw
             of_rating /= max(np.hypot(kw, kvar), 1e-9)
@@ -162,19 +142,21 @@ class Relief:
         cuts = _Cuts(np.zeros(0, dtype=np.int64), np.zeros((0, len(self._room_kw))), np.zeros(0))
         best, least_excess, usable = None, np.inf, False
         allowed, costs = np.zeros(len(margins.tolerance)), [np.inf, -np.inf]
+        collapses = 0
         for iteration in range(_MOST_ITERATIONS):
             flows = margins.solve(values)
             if not flows.converged[0]:
-                values, usable = (values + last) / 2, False
-                continue
+                if (collapses := collapses + 1) > _MOST_COLLAPSES:
+                    break
+                (values, flows), usable = margins.back_off(values, last), False
             last, excess = values, margins.excess(flows, values)
             broken = np.maximum(excess, 0) / margins.tolerance
             if usable:
                 settled = iteration > 8 or np.isclose(costs[0], costs[1], rtol=1e-4, atol=1e-6)
                 if settled and (excess - allowed <= _CLOSE_ENOUGH * margins.tolerance).all():
                     return values
-                if broken.max() <= least_excess:
-                    best, least_excess = values, broken.max()
+                if broken.max(initial=0) <= least_excess:
+                    best, least_excess = values, broken.max(initial=0)
             broken[cuts.row] = 0
             worst = np.argsort(-broken)[:_NEW_ROWS]
             rows = np.union1d(cuts.row, worst[broken[worst] > 0])

@@ -9,6 +9,7 @@ from mosaik_ev.control.redispatch.cheapest_moves import TOLERATED_WEIGHT, Margin
 from mosaik_ev.control.redispatch.variables import Levers, Rung, UnitOffers, delivered, moves
 from mosaik_ev.control.step_context import Situation
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.shortage import Need, weights
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.vehicles.charging import power_floors_kw
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -17,15 +18,15 @@ from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Scenario
 
 _NOISE_KW = 1e-6
-_HALVINGS = 8
 _SPARED_SHARE = 0.4  # of the verdict's tolerance: no driver goes short to remove less than this
 # Dearer than a violation that is there without any vehicle, cheaper than one that vehicles cause.
-_RISKY_WEIGHT, _DRIVERS_WEIGHT = 10 * TOLERATED_WEIGHT, 100 * TOLERATED_WEIGHT
+_RISKY_WEIGHT = 10 * TOLERATED_WEIGHT
+_NEED_WEIGHTS = weights({Need.DRIVERS, Need.ORDINARY_LOAD}, least=10 * _RISKY_WEIGHT, ratio=100)
 _UNIT_WEIGHTS = {
     Resource.STORED: 1.5,
     Resource.FUEL: 2.5,
     Resource.RENEWABLE: 3.0,
-    Resource.LOAD: 100 * _DRIVERS_WEIGHT,
+    Resource.LOAD: _NEED_WEIGHTS[Need.ORDINARY_LOAD],
 }
 
 
@@ -64,9 +65,7 @@ class Correction:
         margins, base = self._margins, self._base
         flows = margins.solve(base)
         if measurement.converged and flows.converged[0]:
-            measured = margins.excess_of(
-                measurement.vm_pu, measurement.loading_percent, measurement.exchange_kw[0]
-            )
+            measured = margins.measured_excess(measurement)
             if (measured <= margins.tolerance).all():
                 return None
             both = np.isfinite(measured) & np.isfinite(modelled := margins.excess(flows, base))
@@ -79,8 +78,8 @@ class Correction:
         is_broken_anyway, vehicles = not margins.holds(without, idle), self._levers.vehicles
         if is_broken_anyway and was_planned(base[vehicles]):
             return None
-        start = self._solvable(idle)
-        if start is None:
+        start, flows = (base, flows) if flows.converged[0] else margins.back_off(base, idle)
+        if not flows.converged[0]:
             return None
         tolerated = margins.excess(without, idle).clip(0) + _SPARED_SHARE * margins.tolerance
         on_course_kw, highest_kw = self._vehicle_range_kw()
@@ -94,14 +93,6 @@ class Correction:
         if values is None or np.abs(values - base).max() < _NOISE_KW:
             return None
         return self._commanding(values)
-
-    def _solvable(self, idle: Floats) -> Floats | None:
-        """The setpoints, or the first point halfway back to no charging that has a power flow."""
-        for share in (*0.5 ** np.arange(_HALVINGS), 0.0):
-            values: Floats = idle + share * (self._base - idle)
-            if self._margins.solve(values).converged[0]:
-                return values
-        return None
 
     def _vehicle_range_kw(self) -> tuple[Floats, Floats]:
         """Of its own vehicles: the least power that keeps each on course, and the most."""
@@ -121,7 +112,7 @@ class Correction:
             Rung(vehicles, on_course_kw.clip(0), 1.0),
             Rung(vehicles, spare_kw, 2.0),
             Rung(vehicles, on_course_kw, _RISKY_WEIGHT),
-            Rung(vehicles, 0.0, _DRIVERS_WEIGHT),
+            Rung(vehicles, 0.0, _NEED_WEIGHTS[Need.DRIVERS]),
         ]
         more = [Rung(vehicles, 0.0, 1.0), Rung(vehicles, highest_kw, 1.5)]
         for resource, weight in _UNIT_WEIGHTS.items():
