@@ -17,7 +17,7 @@ from mosaik_ev.core.errors import (
 
 if TYPE_CHECKING:
     from mosaik_ev.control.observation import Action, Observation
-    from mosaik_ev.results import Results
+    from mosaik_ev.run_results import Results
     from mosaik_ev.scenario.loading import load_scenario
     from mosaik_ev.scenario.model import Scenario
     from mosaik_ev.studies.compare import compare
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "Action": "control.observation",
     "Observation": "control.observation",
-    "Results": "results",
+    "Results": "run_results",
     "Runner": "studies.runner",
     "Scenario": "scenario.model",
     "Simulation": "world",

@@ -17,11 +17,10 @@ from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.io.objects import ObjectName, texts_in
 from mosaik_ev.plant.units import with_entities
-from mosaik_ev.results import Results
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.results import check_table_format
+from mosaik_ev.run_results import Results, check_table_format
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
@@ -79,7 +78,7 @@ class Simulation:
                 f"The run ended after {done:,} of {steps:,} steps, so it has no results. "
                 f"A whole run goes on until {self.until}."
             )
-        return assess(self._recording, recheck, unbalanced)
+        return Results.of(assess(self._recording, recheck, unbalanced))
 
 
 def add_scenario(

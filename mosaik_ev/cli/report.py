@@ -47,8 +47,8 @@ def show(path: Path) -> None:
 def _page(folder: Path) -> str:
     from mosaik_ev.io.folder import SUMMARY
     from mosaik_ev.report import run_page, study_page
-    from mosaik_ev.results import Results
     from mosaik_ev.results.files import read_json
+    from mosaik_ev.run_results import Results
 
     if "study" not in read_json(folder / SUMMARY):
         return run_page(Results.load(folder))

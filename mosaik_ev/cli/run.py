@@ -22,7 +22,7 @@ from mosaik_ev.cli.terminal import progress_bar
 from mosaik_ev.core.errors import InputError
 
 if TYPE_CHECKING:
-    from mosaik_ev.results import Results
+    from mosaik_ev.run_results import Results
 
 ExactOption = Annotated[
     bool, typer.Option("--exact", help="Solve every step with pandapower.runpp. It is slower.")

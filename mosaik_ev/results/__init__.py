@@ -1,5 +1,7 @@
 """Tables, figures of merit, the verdict, and their files."""
 
-from mosaik_ev.results.results import Results
+from mosaik_ev.results.run_tables import RunTables
 
-__all__ = ["Results"]
+Results = RunTables
+
+__all__ = ["Results", "RunTables"]

@@ -1,4 +1,4 @@
-"""From what the simulators recorded to Results. No figure comes from an optimiser's variables."""
+"""From what the simulators recorded to tables. No figure comes from an optimiser's variables."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.network import recheck_network
 from mosaik_ev.results.provenance import describe_inputs
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.results import Results
+from mosaik_ev.results.run_tables import RunTables
 from mosaik_ev.results.summary import summarise
 from mosaik_ev.scenario.input_files import input_files
 
@@ -34,7 +34,7 @@ _TABLES = (
 )
 
 
-def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False) -> Results:
+def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False) -> RunTables:
     """`recheck` solves the worst steps and a sample again with `pandapower.runpp`."""
     judged, scenario = Judgement.of(recording, unbalanced), recording.scenario
     recheck &= recording.solved_by != "pandapower" and not scenario.network.is_single_bus
@@ -42,4 +42,4 @@ def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False)
     tables = {table.__name__: partial(table, judged) for table in _TABLES}
     summary = as_json(summarise(judged, rechecked) | {"tables": list(tables)})
     read = input_files(scenario.source, recording.strategy, list(recording.extra_files))
-    return Results(summary, as_json(describe_inputs(scenario)), tables, recording, read)
+    return RunTables(summary, as_json(describe_inputs(scenario)), tables, recording, read)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.results import Results
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.model import Scenario
 
 Foreign = Mapping[int | str, Any] | list[dict[str, Any]] | Results | str | Path

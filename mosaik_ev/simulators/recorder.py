@@ -15,7 +15,7 @@ from mosaik_ev.plant.units import NO_UNITS, with_entities
 from mosaik_ev.plant.vehicles import NO_VEHICLES
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.results import check_table_format
+from mosaik_ev.run_results import Results, check_table_format
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.messages import DispatchAccount, FleetAccount, UnitsAccount
@@ -92,7 +92,7 @@ class RecorderSimulator(Adapter):
             self._take_in(self.received(inputs, "log", DispatchAccount), commanded)
             out, report, table_format = self._destination
             if out is not None:
-                assess(recording).write(out, report=report, table_format=table_format)
+                Results.of(assess(recording)).write(out, report=report, table_format=table_format)
         return {}
 
     def _check_balance(self, step: int, devices: DeviceOutputs, grid: GridOutput) -> None:

@@ -14,7 +14,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
-from mosaik_ev.results import Results
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES, Objective, Weights

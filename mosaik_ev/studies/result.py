@@ -9,9 +9,9 @@ import pandas as pd
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
-from mosaik_ev.results import Results
 from mosaik_ev.results.files import FORMAT, as_json, read_json, read_table, write_json, write_table
 from mosaik_ev.results.provenance import describe_inputs, input_hashes, versions
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.bundle import unpack

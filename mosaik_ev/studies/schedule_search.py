@@ -8,8 +8,8 @@ import numpy as np
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SimulationError
-from mosaik_ev.results import Results
 from mosaik_ev.results.units import UnitHistory
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES, Objective
 from mosaik_ev.studies.cases import distance_from_passing, figures_of, row_of

@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 from mosaik_ev.core.errors import InputError, OutputError
-from mosaik_ev.results import Results, files
+from mosaik_ev.results import files
 from mosaik_ev.results.spool import Spool
+from mosaik_ev.run_results import Results
 from mosaik_ev.world import run
 
 NAMES = ["=1+1", "-5", "@home", 'a,"b"', "007", "NA", "Zoë"]

@@ -11,7 +11,7 @@ import pytest
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.shipped import SCENARIOS
-from mosaik_ev.results import Results
+from mosaik_ev.run_results import Results
 from mosaik_ev.world import add_scenario, run
 
 pytestmark = pytest.mark.ecosystem

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.results import Results
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.studies.reproduce.comparison import compared
 from mosaik_ev.studies.reproduce.experiments import Part, list_parts, run_parts, verdicts

@@ -12,8 +12,8 @@ import pandas as pd
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.keys import named_path
-from mosaik_ev.results import Results
 from mosaik_ev.results.files import write_table
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import load_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import check_strategies, dotted

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.results import Results
+from mosaik_ev.run_results import Results
 from mosaik_ev.studies.result import Study
 
 Value = TypeVar("Value")

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.results import Results
 from mosaik_ev.results.units import UnitHistory
+from mosaik_ev.run_results import Results
 from mosaik_ev.studies.cases import distance_from_passing
 from mosaik_ev.studies.outage_trials import Trials
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from mosaik_ev.cli.app import app
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.results import Results
+from mosaik_ev.run_results import Results
 from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.formulas import check_formula, evaluate, judge
 from mosaik_ev.studies.result import Study

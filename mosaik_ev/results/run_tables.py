@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
+from mosaik_ev.io.folder import SUMMARY
 from mosaik_ev.results import files
 from mosaik_ev.results.headline import key_figures, verdict_sentence
 
@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 Blocks = Callable[[], Iterator[pd.DataFrame]]
 """Makes a table, in one or more pieces."""
 
-_INPUTS = "inputs.json"
+INPUTS = "inputs.json"
 
 
 @dataclass(eq=False, repr=False)
-class Results:
+class RunTables:
     """Each table is also an attribute, such as `results.steps`, and is made when first used."""
 
     summary: dict[str, Any]
@@ -34,7 +34,7 @@ class Results:
     _made: dict[str, pd.DataFrame] = field(default_factory=dict, init=False)
 
     @classmethod
-    def load(cls, folder: str | Path) -> "Results":
+    def load(cls, folder: str | Path) -> Self:
         """Open a folder that a run wrote."""
         folder = Path(folder).absolute()
         summary = files.read_json(folder / SUMMARY)
@@ -49,32 +49,7 @@ class Results:
             for name in summary["tables"]
             if name.isidentifier()
         }
-        return cls(summary, files.read_json(folder / _INPUTS), sources)
-
-    def write(self, folder: str | Path, report: bool = True, table_format: str = "csv") -> Path:
-        """Write the folder that `mosaik-ev run` writes, but never over a file of the input."""
-        with whole_folder(folder, self.input_files) as staging:
-            self.write_files(staging, report, table_format)
-        self.moved_to(folder)
-        return Path(folder).absolute()
-
-    def write_files(self, folder: Path, report: bool = False, table_format: str = "csv") -> None:
-        """Write into a folder that is being staged, such as a part of a study's."""
-        check_table_format(table_format)
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in self.table_names:
-            files.write_table(self.blocks(name), folder / f"{name}.{table_format}")
-        files.write_json(self.inputs, folder / _INPUTS)
-        if report:
-            from mosaik_ev import report as reports
-
-            (folder / REPORT).write_bytes(reports.run_page(self).encode())
-        files.write_json(self.summary | {"tables": self.table_names}, folder / SUMMARY)
-
-    def moved_to(self, folder: str | Path) -> None:
-        """Read on from a new copy, since it may have replaced the files that were loaded."""
-        if self.recording is None:
-            self.sources = Results.load(folder).sources
+        return cls(summary, files.read_json(folder / INPUTS), sources)
 
     @property
     def passed(self) -> bool:
@@ -95,13 +70,6 @@ class Results:
             raise InputError(f"There is no table {name!r}. Choose from {', '.join(self.sources)}.")
         return self.sources[name]()
 
-    @property
-    def figures(self) -> dict[str, Any]:
-        """The report's plotly figures, by name."""
-        from mosaik_ev import report
-
-        return report.run_figures(self)
-
     def __getattr__(self, name: str) -> pd.DataFrame:
         if name in self.__dict__.get("sources", ()):
             return self.table(name)
@@ -114,16 +82,6 @@ class Results:
         title = f"{self.summary['name']}, {self.summary['strategy']}"
         figures = (f"  {label}: {text}" for label, text in key_figures(self.summary))
         return "\n".join([f"{title}. {verdict_sentence(self.summary)}", *figures])
-
-    def _repr_html_(self) -> str:
-        from mosaik_ev import report
-
-        return report.run_notebook_summary(self)
-
-
-def check_table_format(table_format: str) -> None:
-    if table_format not in files.TABLE_FORMATS:
-        raise InputError(f"Tables are written as csv or parquet, not as {table_format!r}.")
 
 
 def _stored(path: Path, timezone: str, written: int | None) -> Iterator[pd.DataFrame]:

@@ -1,0 +1,61 @@
+"""The results as users get them: a run's tables, joined with their report."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
+from mosaik_ev.results import files
+from mosaik_ev.results.run_tables import INPUTS, RunTables
+
+
+class Results(RunTables):
+    """Each table is also an attribute, such as `results.steps`, and is made when first used."""
+
+    # The report is imported only when it is asked for, because plotly loads slowly.
+
+    @classmethod
+    def of(cls, run: RunTables) -> Self:
+        return cls(run.summary, run.inputs, run.sources, run.recording, run.input_files)
+
+    def write(self, folder: str | Path, report: bool = True, table_format: str = "csv") -> Path:
+        """Write the folder that `mosaik-ev run` writes, but never over a file of the input."""
+        with whole_folder(folder, self.input_files) as staging:
+            self.write_files(staging, report, table_format)
+        self.moved_to(folder)
+        return Path(folder).absolute()
+
+    def write_files(self, folder: Path, report: bool = False, table_format: str = "csv") -> None:
+        """Write into a folder that is being staged, such as a part of a study's."""
+        check_table_format(table_format)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in self.table_names:
+            files.write_table(self.blocks(name), folder / f"{name}.{table_format}")
+        files.write_json(self.inputs, folder / INPUTS)
+        if report:
+            from mosaik_ev import report as reports
+
+            (folder / REPORT).write_bytes(reports.run_page(self).encode())
+        files.write_json(self.summary | {"tables": self.table_names}, folder / SUMMARY)
+
+    def moved_to(self, folder: str | Path) -> None:
+        """Read on from a new copy, since it may have replaced the files that were loaded."""
+        if self.recording is None:
+            self.sources = Results.load(folder).sources
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """The report's plotly figures, by name."""
+        from mosaik_ev import report
+
+        return report.run_figures(self)
+
+    def _repr_html_(self) -> str:
+        from mosaik_ev import report
+
+        return report.run_notebook_summary(self)
+
+
+def check_table_format(table_format: str) -> None:
+    if table_format not in files.TABLE_FORMATS:
+        raise InputError(f"Tables are written as csv or parquet, not as {table_format!r}.")
