@@ -19,7 +19,13 @@ from mosaik_ev.grid.topology import INTACT, Topology, find_zones, forming_units,
 
 __all__ = ["Differences", "Flows", "OperatingPoints", "PowerFlow", "Quantity", "power_flow_for"]
 
-_POWER_ELECTRONICS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+# pandapower itself solves a network that has any other element in service.
+_ELEMENTS = (
+    *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward"),
+    *("ext_grid", "gen", "sgen", "load", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
+    *("controller", "protection"),  # neither route runs these
+    *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
+)
 _LOAD_ITERATIONS = 60
 _LOAD_TOLERANCE_PU = 1e-9
 _DIFFERENCE_STEP_PU = 1e-4
@@ -317,8 +323,9 @@ _cached = lru_cache(maxsize=128)(PowerFlow)
 def _beyond_circuit(reference: Reference) -> str:
     """What only pandapower can solve in this net; empty if there is nothing."""
     net = reference.net
-    for table in _POWER_ELECTRONICS:
-        if table in net and net[table].in_service.any():
+    for table, rows in net.items():
+        is_other = table not in _ELEMENTS and "in_service" in getattr(rows, "columns", ())
+        if is_other and rows.in_service.any():
             return f"the network has an element of type {table}"
     if net.user_pf_options.get("trafo_loading", "current") != "current":
         return "the network rates its transformers by power"

@@ -179,6 +179,13 @@ def test_voltage_dependent_loads_give_pandapowers_answer(saved_load, runpp, asse
     assert_matches(flows, runpp(net))
 
 
+def test_an_unknown_kind_of_element_goes_to_pandapower():
+    net = copy.deepcopy(load_network("case33bw").net)
+    assert not PowerFlow(from_pandapower(net, "plain")).method.startswith("pandapower")
+    net["novel"] = net.load.iloc[:1].copy()
+    assert "type novel" in PowerFlow(from_pandapower(net, "novel")).method
+
+
 def test_power_electronics_go_to_pandapower(saved_load, runpp, assert_matches):
     net = copy.deepcopy(load_network("case33bw").net)
     pp.create_svc(net, 17, 100, -200, 0.93, 140)
