@@ -56,12 +56,16 @@ class LimitKind:
 VOLTAGE = Measure("voltage", "vm_pu", Quantity.VOLTAGE, VOLTAGE_TOLERANCE_PU, 0.0)
 LOADING = Measure("loading", "loading_percent", Quantity.LOADING)
 EXCHANGE = Measure("exchange", "exchange_kw", Quantity.EXCHANGE, EXCHANGE_TOLERANCE_KW)
+# Only the optimisers check a station: past this tolerance, its chargers turn themselves down.
+STATION = Measure("station", "station_kw", None, 1e-4, 0.0)
 
 VM_MIN = LimitKind("vm_min", VOLTAGE, -1, phrase="the lower voltage limit at {}")
 VM_MAX = LimitKind("vm_max", VOLTAGE, is_convex=False, phrase="the upper voltage limit at {}")
 RATING = LimitKind("loading", LOADING, phrase="the rating of {}")
 IMPORT = LimitKind("import", EXCHANGE, phrase="the import limit of {}")
 EXPORT = LimitKind("export", EXCHANGE, -1, is_convex=False, phrase="the export limit of {}")
+STATION_IN = LimitKind("station", STATION, phrase="the limit of station {}")
+STATION_OUT = replace(STATION_IN, sign=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,6 +245,6 @@ def violations(flows: Flows, limits: Limits) -> Violations:
     return table.violations(flows.converged, table.values(flows))
 
 
-def power_tolerance_kw(limit_kw: float) -> float:
+def power_tolerance_kw(limit_kw: Floats | float) -> Floats:
     """Return how far a power may pass its limit before that is a violation."""
-    return max(RELATIVE_TOLERANCE * abs(limit_kw), EXCHANGE_TOLERANCE_KW)
+    return np.asarray(np.maximum(RELATIVE_TOLERANCE * np.abs(limit_kw), EXCHANGE_TOLERANCE_KW))

@@ -35,7 +35,7 @@ class SolverReport:
 @dataclass(frozen=True)
 class BindingLimit:
     step: int
-    kind: Literal["vm_min", "vm_max", "loading", "import", "export", "station", "reserve"]
+    kind: str  # the name of a kind in the table of limits, or "reserve"
     element: str  # such as "bus 17" or "trafo 0"
     value_per_unit: float  # what the objective gains per pu, percent or kW of extra room
 

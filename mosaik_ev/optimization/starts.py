@@ -1,11 +1,13 @@
 """Plans that a search is given to start from, and how it ranks them against its own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.optimization.problem import Problem
@@ -32,11 +34,18 @@ Rules = Callable[[Problem], Iterable[Start]]
 class Merit:
     """What plans are ranked by. Less is better throughout."""
 
-    lacks: tuple[float, ...]  # violations and missed needs, the most important first
-    end_lack_kwh: float  # what the batteries lack of their energy at the start
+    missed: Mapping[Need, tuple[float, ...]]  # the measures of each need, in their turn
     objectives: tuple[float, ...]  # in rank
     stored_value: float  # what `cost_adjusted` takes off the first objective
     most_gain: float = np.inf  # how far a finished search could still lower the first objective
+    violations: tuple[float, ...] = ()  # of the network's limits
+    over_caps: tuple[float, ...] = ()
+
+    @property
+    def lacks(self) -> tuple[float, ...]:
+        """All that ranks before the objectives, in order. The stored energy is valued instead."""
+        needs = (self.missed.get(need, ()) for need in Need if need is not Need.END_ENERGY)
+        return (*self.violations, *chain.from_iterable(needs), *self.over_caps)
 
     @property
     def is_complete(self) -> bool:
@@ -51,8 +60,8 @@ class Merit:
         if gain <= other.most_gain:
             return (-gain, *self.objectives[1:]) < (0.0, *other.objectives[1:])
         # This plan would beat the optimum too, and so only by ending with other energies.
-        refills = self.end_lack_kwh <= other.end_lack_kwh + _SAME_LACK
-        return refills and self.objectives < other.objectives
+        own_kwh, their_kwh = (sum(merit.missed[Need.END_ENERGY]) for merit in (self, other))
+        return own_kwh <= their_kwh + _SAME_LACK and self.objectives < other.objectives
 
 
 def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.decomposition.stationary import stationary
 from mosaik_ev.optimization.decomposition.units import BatteryTable, least_kwh, origin_kwh
 from mosaik_ev.optimization.problem import Problem
@@ -50,6 +51,15 @@ class Claims:
     def weights(self) -> dict[Stage, Floats]:
         """Per claim, for the measures that are sums."""
         return {Stage.TOTAL: self.owed * (1.0 + self.rank), Stage.KEEP: 1.0 - self.owed}
+
+    @cached_property
+    def stages(self) -> dict[Need, tuple[Stage, ...]]:
+        """The measures of each need that may be missed, in their turn. Priorities come first."""
+        drivers = Stage.WORST, Stage.TOTAL
+        return {
+            Need.DRIVERS: drivers[::-1] if self.rank.any() else drivers,
+            Need.END_ENERGY: (Stage.KEEP,),
+        }
 
     def missed(self, energy: Floats) -> Floats:
         """Per claim, from the energy per slot."""

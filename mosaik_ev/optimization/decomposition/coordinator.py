@@ -8,7 +8,7 @@ from scipy import sparse
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.decomposition.kernels.steps import factorise, solve_steps
 from mosaik_ev.optimization.decomposition.meter import Meter
-from mosaik_ev.optimization.decomposition.network import KINDS, Point, PortNetwork
+from mosaik_ev.optimization.decomposition.network import Point, PortNetwork
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.tangents import Tangents, renew
 
@@ -128,11 +128,11 @@ class Coordinator:
     def worth_of_tolerance(self, point: Point) -> float:
         """The same, with each kind of limit as far out as `point` passes any of that kind."""
         network, tangents = self.network, self.tangents
-        passed, excess = np.zeros(len(KINDS)), np.nan_to_num(point.values - network.strict_bounds)
-        np.maximum.at(passed, network.kind, excess.max(axis=0))
+        kind, passed = network.limits.kind, np.zeros(len(network.limits.kinds))
+        np.maximum.at(passed, kind, np.nan_to_num(point.values - network.strict_bounds).max(axis=0))
         where = tangents.step, tangents.limit
         loose = network.bounds[where] - network.strict_bounds[where]
-        moved = (passed[network.kind[tangents.limit]] - loose) / network.scale[tangents.limit]
+        moved = (passed[kind[tangents.limit]] - loose) / network.scale[tangents.limit]
         return float(tangents.multiplier @ moved)
 
     def limits_worth(self) -> float:

@@ -9,8 +9,8 @@ between them too.
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.grid.limits import EXCHANGE
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
-from mosaik_ev.optimization.decomposition.network import EXPORT
 from mosaik_ev.optimization.decomposition.tangents import Tangents
 
 _MOST_VOLTAGES = 1e7  # buses x corners: some seconds of work
@@ -46,8 +46,8 @@ def _plane(coordinator: Coordinator, step: int, metered: float, limits: Tangents
     """One below the import at the price `metered` plus these limits at their multipliers."""
     network, point = coordinator.network, coordinator.point
     weight = limits.multiplier / network.scale[limits.limit]
-    export = network.kind[limits.limit] == EXPORT
-    metered -= weight @ export
+    export = network.limits.on(EXCHANGE)[limits.limit]  # its only concave limit
+    metered -= float(weight @ export)
     slopes = max(metered, 0.0) * coordinator.import_slopes[step]
     constant = max(metered, 0.0) * point.import_kw[step] - slopes @ point.power_kw[step]
     constant -= weight @ network.bounds[step, limits.limit]

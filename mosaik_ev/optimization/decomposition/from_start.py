@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.decomposition.claims import Claims, Stage, list_claims
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.responses import Responses
@@ -96,10 +97,12 @@ class Starts:
         problem, hours, claims = self._split.problem, self._split.hours, self._claims
         missed_kwh, slots = self._missed(found) * hours, len(problem.fleet.slots)
         for_trips = (claims.least - self._split.units.energy(found.power_kw)).clip(0).sum()
-        drivers = [claims.measure(stage, missed_kwh) for stage in (Stage.WORST, Stage.TOTAL)]
+        missed = {
+            need: tuple(claims.measure(stage, missed_kwh) for stage in stages)
+            for need, stages in claims.stages.items()
+        }
         return Merit(
-            (for_trips * hours, *(drivers[::-1] if claims.rank.any() else drivers)),
-            claims.measure(Stage.KEEP, missed_kwh),
+            missed | {Need.TRIPS: (for_trips * hours,)},
             (found.value * hours,),
             stored_value(
                 problem, found.power_kw[:slots], as_units(problem, found.power_kw[slots:])

@@ -1,32 +1,34 @@
 """The AC network as the batteries meet it: power per port in, import and limits out.
 
-Every limit is a column of one table, signed so that its value must not exceed its bound.
+Its limits are those of the network's table, and those of the charging stations.
 """
 
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from mosaik_ev.grid.collapse import back_off
+from mosaik_ev.grid.limits import (
+    EXCHANGE,
+    RELATIVE_TOLERANCE,
+    STATION,
+    STATION_IN,
+    STATION_OUT,
+    VOLTAGE,
+    limit_table,
+    power_tolerance_kw,
+)
 from mosaik_ev.grid.power_flow import Flows, PowerFlow, Quantity, power_flow_for
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.units import BatteryTable, Ports
 from mosaik_ev.optimization.problem import Problem
 
-Kind = Literal["vm_min", "vm_max", "loading", "import", "export", "station"]
-KINDS: tuple[Kind, ...] = ("vm_min", "vm_max", "loading", "import", "export", "station", "station")
-VM_MIN, VM_MAX, LOADING, IMPORT, EXPORT, STATION_IN, STATION_OUT = range(7)
-_SIGN = np.array([-1.0, 1, 1, 1, -1, 1, -1])
-_QUANTITY = np.array([Quantity.VOLTAGE] * 2 + [Quantity.LOADING] + [Quantity.EXCHANGE] * 4)
-_STATION_TOLERANCE_KW = 1e-4  # past this, the chargers would not follow the plan
 _FEWEST_MODES, _MOST_MODES = 16, 32
 _ROOM_FOR_LOSSES = 2.0
-_MOST_HALVINGS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +58,15 @@ class PortNetwork:
             (1 + 1j * ports.kvar_per_kw, (ports.bus, np.arange(len(ports)))),
             (problem.network.bus_count, len(ports)),
         )
-        stations = np.unique(ports.station[ports.station >= 0])
-        self._in_station = (ports.station == stations[:, None]).astype(float)
-        self._list_limits(stations)
+        every_station = np.arange(len(problem.fleet.station_max_kw))
+        self._in_station = (ports.station == every_station[:, None]).astype(float)
+        self._list_limits()
         self.base = self.at(np.zeros(self.shape))
         if not self.base.flows.converged.all():
             raise GaveUp("a step has no power flow even without vehicles")
         self.bounds, self.must_relieve = self._bounds()
         self.strict_bounds = self.bounds  # which `loosened` leaves as they are
-        eased = np.isfinite(self.bounds) & (self.bounds > self._limit + self.tolerance)
+        eased = np.isfinite(self.bounds) & (self.bounds > self.limits.bound + self.tolerance)
         self.is_broken_anyway = bool(eased.any())
 
     def at(self, power_kw: Floats, near: Point | None = None, step: Ints | None = None) -> Point:
@@ -73,51 +75,53 @@ class PortNetwork:
         idle = self._idle if step is None else self._idle.select(step)
         points = replace(idle, p_kw=idle.p_kw + added.real, q_kvar=idle.q_kvar + added.imag)
         flows = self.power_flow.solve(points, fallback=False, start=near.flows if near else None)
-        exchange_kw, station_kw = flows.exchange_kw[:, :1], power_kw @ self._in_station.T
-        tables = [flows.vm_pu] * 2 + [flows.loading_percent] + [exchange_kw] * 2 + [station_kw] * 2
-        values = np.hstack(tables)[:, self._columns] * _SIGN[self.kind]
+        values = self.limits.values(flows, station_kw=power_kw @ self._in_station.T)
         return Point(power_kw, flows, values)
 
     def short_of_collapse(self, power_kw: Floats, safe: Point) -> Point:
         """At this power, drawn back towards `safe` in the steps that have no power flow."""
-        for _ in range(_MOST_HALVINGS):
+        point = self.at(power_kw, safe)
+        if not point.flows.converged.all():
+
+            def has_flow(power_kw: Floats) -> Bools:
+                return self.at(power_kw, safe).flows.converged
+
+            power_kw = back_off(has_flow, power_kw, safe.power_kw, ~point.flows.converged)
             point = self.at(power_kw, safe)
-            if point.flows.converged.all():
-                return point
-            halfway_kw = (power_kw + safe.power_kw) / 2
-            power_kw = np.where(point.flows.converged[:, None], power_kw, halfway_kw)
-        raise GaveUp("the power flow has no solution near the plan")
+        if not point.flows.converged.all():
+            raise GaveUp("the power flow has no solution near the plan")
+        return point
 
     def loosened(self, share: float) -> "PortNetwork":
         """With this share of the verdict's tolerance on the voltages and loadings that hold."""
         loose = copy.copy(self)
-        holds = (self.kind <= LOADING) & (self.base.values <= self._limit)
+        holds = ~self.is_on_power & (self.base.values <= self.limits.bound)
         loose.bounds = self.bounds + share * self.tolerance * holds
         return loose
 
     def is_concave(self, limit: Ints) -> Bools:
         """Losses ease these limits, so their tangents shut out plans that keep them."""
-        return np.isin(self.kind[limit], (VM_MAX, EXPORT)) & (not self.is_lossless)
+        return ~self.limits.is_convex[limit] & (not self.is_lossless)
 
     def slopes(self, point: Point, step: Ints, limit: Ints) -> Floats:
         """Gradients by port: of the import in every step, then of these limits in these steps."""
         steps, ports = self.shape[0], self.ports
-        kind, element = self.kind[limit], self.element[limit]
-        asked = kind <= LOADING
+        limits = self.limits
+        element, asked = limits.element[limit], ~self.is_on_power[limit]
         slopes = np.ones((steps + len(step), len(ports)))
         if not self.is_lossless:
             by_kw, by_kvar = self.power_flow.gradients(
                 point.flows,
                 np.concatenate([np.arange(steps), step[asked]]),
-                np.concatenate([np.full(steps, Quantity.EXCHANGE), _QUANTITY[kind[asked]]]),
+                np.concatenate([np.full(steps, Quantity.EXCHANGE), limits.quantity[limit[asked]]]),
                 np.concatenate([np.zeros(steps, dtype=np.int64), element[asked]]),
                 ports.bus,
             )
             slopes[np.append(np.ones(steps, bool), asked)] = by_kw + by_kvar * ports.kvar_per_kw
-        rows, stations = slopes[steps:], kind >= STATION_IN
+        rows, stations = slopes[steps:], limits.on(STATION)[limit]
         rows[~asked] = slopes[step[~asked]]
         rows[stations] = ports.station == element[stations, None]
-        rows *= _SIGN[kind, None]
+        rows *= limits.sign[limit, None]
         return slopes
 
     def bus_prices(
@@ -125,28 +129,23 @@ class PortNetwork:
     ) -> Floats:
         """Steps by buses: what a kWh of load costs, through the import and these limits."""
         steps, buses = self.shape[0], np.arange(self.problem.network.bus_count)
-        felt = self.kind[limit] < STATION_IN
-        kind = self.kind[limit[felt]]
+        limits, felt = self.limits, ~self.limits.on(STATION)[limit]
+        limit = limit[felt]
         step = np.concatenate([np.arange(steps), step[felt]])
         by_kw, _ = self.power_flow.gradients(
             point.flows,
             step,
-            np.concatenate([np.full(steps, Quantity.EXCHANGE), _QUANTITY[kind]]),
-            np.concatenate([np.zeros(steps, dtype=np.int64), self.element[limit[felt]]]),
+            np.concatenate([np.full(steps, Quantity.EXCHANGE), limits.quantity[limit]]),
+            np.concatenate([np.zeros(steps, dtype=np.int64), limits.element[limit]]),
             buses,
         )
-        weight = np.concatenate([meter_price, multiplier[felt] * _SIGN[kind]])
+        weight = np.concatenate([meter_price, multiplier[felt] * limits.sign[limit]])
         return np.asarray(sparse.csr_array((weight, (step, np.arange(len(step))))) @ by_kw)
 
     def label(self, limit: int) -> str:
-        kind, element = self.kind[limit], int(self.element[limit])
-        if kind <= VM_MAX:
-            return self.problem.network.bus_label(element)
-        if kind == LOADING:
-            return str(self.problem.network.branch_labels[element])
-        if kind >= STATION_IN:
-            return self.problem.stations[element].name
-        return "the connection"
+        if self.limits.kind_of(limit).measure is STATION:
+            return self.problem.stations[int(self.limits.element[limit])].name
+        return self.limits.label(limit, self.problem.network)
 
     @property
     def loss_modes(self) -> tuple[Floats, Floats, float]:
@@ -158,12 +157,10 @@ class PortNetwork:
     @cached_property
     def exposed(self) -> Bools:
         """Steps by limits: those of the connection and the stations that full power may break."""
-        members = np.vstack([np.ones(self.shape[1]), self._in_station])
-        rise_kw, fall_kw = self.most_kw @ members.T, -self.least_kw @ members.T
-        reach_kw = np.hstack([rise_kw[:, :1], fall_kw[:, :1], rise_kw[:, 1:], fall_kw[:, 1:]])
-        first = 2 * self.problem.network.bus_count + self.problem.network.branch_count
-        own = self.kind >= IMPORT
-        reach_kw = reach_kw[:, self._columns[own] - first]
+        own, limits = self.is_on_power, self.limits
+        members = self.ports.station == limits.element[own, None]
+        members = (members | limits.on(EXCHANGE)[own, None]).T.astype(float)
+        reach_kw = np.where(limits.sign[own] > 0, self.most_kw @ members, -self.least_kw @ members)
         exposed = np.zeros(self.bounds.shape, dtype=bool)
         room_kw = (self.bounds - self.base.values)[:, own]
         exposed[:, own] = _ROOM_FOR_LOSSES * reach_kw > room_kw
@@ -174,42 +171,29 @@ class PortNetwork:
         """Pairs of voltage limits of one kind at the two ends of a branch, in both orders."""
         network = self.problem.network
         limit = np.full((2, network.bus_count), -1)
-        voltages = np.flatnonzero(self.kind <= VM_MAX)
-        limit[self.kind[voltages], self.element[voltages]] = voltages
+        voltages = np.flatnonzero(self.limits.on(VOLTAGE))
+        is_upper = (self.limits.sign[voltages] > 0).astype(int)
+        limit[is_upper, self.limits.element[voltages]] = voltages
         one, other = limit[:, network.branch_from].ravel(), limit[:, network.branch_to].ravel()
         both = (one >= 0) & (other >= 0)
         return np.append(one[both], other[both]), np.append(other[both], one[both])
 
-    def _list_limits(self, stations: Ints) -> None:
+    def _list_limits(self) -> None:
         """`tolerance` is what the verdict forgives. `scale` is a small distance from the limit."""
-        problem, limits = self.problem, self.problem.limits
-        station_kw = problem.fleet.station_max_kw[stations]
-        ratings = np.full(problem.network.branch_count, limits.max_loading_percent)
-        exchanges = np.array([[limits.max_import_kw], [limits.max_export_kw]])
-        groups = [-limits.vm_min_pu, limits.vm_max_pu, ratings, *exchanges, station_kw, station_kw]
-        elements = [np.arange(len(group)) for group in groups[:STATION_IN]] + [stations] * 2
-        self._columns = np.flatnonzero(np.isfinite(np.concatenate(groups)))
-        self.kind = np.repeat(np.arange(7), [len(group) for group in groups])[self._columns]
-        self.element = np.concatenate(elements)[self._columns]
-        self._limit = np.concatenate(groups)[self._columns]
-        relative = RELATIVE_TOLERANCE * self._limit
+        problem = self.problem
+        station_kw = np.where(self._in_station.any(axis=1), problem.fleet.station_max_kw, np.inf)
+        table = limit_table(problem.limits, problem.network.branch_count)
+        self.limits = table = table.plus(STATION_IN, station_kw).plus(STATION_OUT, -station_kw)
+        self.tolerance, self.is_on_power = table.tolerance, table.on(EXCHANGE, STATION)
         swing_kw = RELATIVE_TOLERANCE * float((self.most_kw - self.least_kw).sum(axis=1).max()) / 10
-        cases = [self.kind <= VM_MAX, self.kind == LOADING, self.kind <= EXPORT]
-        exchange_kw = np.maximum(relative, EXCHANGE_TOLERANCE_KW)
-        tolerances: list[Floats | float] = [VOLTAGE_TOLERANCE_PU, relative, exchange_kw]
-        self.tolerance: Floats = np.select(cases, tolerances, _STATION_TOLERANCE_KW)
-        scales: list[Floats | float] = [
-            VOLTAGE_TOLERANCE_PU,
-            relative,
-            np.maximum(exchange_kw, swing_kw),
-        ]
-        self.scale: Floats = np.select(cases, scales, exchange_kw)
+        scale_kw = np.maximum(power_tolerance_kw(table.bound), swing_kw * table.on(EXCHANGE))
+        self.scale: Floats = np.where(self.is_on_power, scale_kw, table.tolerance)
 
     def _bounds(self) -> tuple[Floats, Bools]:
         """Steps by limits. A limit that is broken anyway, and that no device can relieve, must
         only get no worse. Also returns where devices must remove such a violation."""
         values = self.base.values
-        bounds = np.where(np.isnan(values), np.inf, self._limit)
+        bounds = np.where(np.isnan(values), np.inf, self.limits.bound)
         broken = values > bounds
         step, limit = np.nonzero(broken)
         if len(step):

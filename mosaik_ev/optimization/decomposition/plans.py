@@ -5,7 +5,6 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
-from mosaik_ev.optimization.decomposition.network import KINDS
 from mosaik_ev.optimization.decomposition.stationary import as_units
 from mosaik_ev.optimization.plan import BindingLimit, Plan, SolverReport
 from mosaik_ev.optimization.problem import Problem
@@ -40,7 +39,7 @@ def binding_limits(coordinator: Coordinator) -> tuple[BindingLimit, ...]:
     active = tangents.select(tangents.multiplier > _WORTHLESS)
     values = active.multiplier / network.scale[active.limit] * network.problem.clock.step_hours
     names = {
-        limit: (KINDS[network.kind[limit]], network.label(limit))
+        limit: (network.limits.kind_of(limit).name, network.label(limit))
         for limit in set(active.limit.tolist())
     }
     rows = zip(active.step.tolist(), active.limit.tolist(), values.tolist(), strict=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.optimization.decomposition.network import LOADING, Point, PortNetwork
+from mosaik_ev.optimization.decomposition.network import Point, PortNetwork
 
 _NEAR = 50.0  # in units of a limit's scale: 0.005 pu, or 5% of a rating
 _FEWEST_NEW, _MOST_NEW = 3, 12  # per step and round, for small and for large networks
@@ -76,7 +76,7 @@ def _nearest(network: PortNetwork, excess: Floats) -> Bools:
     one, other = network.neighbours
     step, pair = np.nonzero(near[:, one] & (excess[:, one] < excess[:, other]))
     near[step, one[pair]] = False
-    near &= network.kind <= LOADING
+    near &= ~network.is_on_power
     most = int(np.clip(excess.shape[1] // 40, _FEWEST_NEW, _MOST_NEW))
     crowded = np.flatnonzero(near.sum(axis=1) > most)
     if len(crowded):

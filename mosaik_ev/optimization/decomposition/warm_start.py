@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Ints, places_in
 from mosaik_ev.devices.vehicles.fleet import Fleet
-from mosaik_ev.optimization.decomposition.network import KINDS, PortNetwork
+from mosaik_ev.optimization.decomposition.network import PortNetwork
 from mosaik_ev.optimization.decomposition.search import Search
 from mosaik_ev.optimization.decomposition.tangents import Tangents
 from mosaik_ev.optimization.problem import Problem
@@ -76,4 +76,4 @@ def _slot_names(fleet: Fleet, slots: int, width: int) -> Ints:
 
 
 def _limit_names(network: PortNetwork) -> Ints:
-    return network.element * len(KINDS) + network.kind
+    return network.limits.element * len(network.limits.kinds) + network.limits.kind

@@ -7,12 +7,12 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Demand
+from mosaik_ev.grid.collapse import back_off
+from mosaik_ev.grid.limits import EXCHANGE, limit_table
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, PowerFlow, Quantity, power_flow_for
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.optimization.model.zoning import Zoning
 from mosaik_ev.optimization.problem import Problem
-
-_HALVINGS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +28,14 @@ class Observed:
 
 
 class AcNetwork:
-    """Limits are numbered: the buses' lower voltages, their upper ones, then the loadings."""
+    """`limits` leaves out those of the connection, which are linear rows of the model."""
 
     def __init__(self, problem: Problem, zoning: Zoning, demand: Demand) -> None:
         self._problem, self._zoning, self._demand = problem, zoning, demand
-        network, limits = problem.network, problem.limits
-        self.buses, branches = network.bus_count, network.branch_count
-        counts = [self.buses, self.buses, branches]
-        self.kind = np.repeat(np.arange(3), counts)
-        self.element = np.concatenate([np.arange(count) for count in counts])
-        self._sign = np.where(self.kind == 0, -1.0, 1.0)
-        self._limit = np.r_[
-            limits.vm_min_pu, limits.vm_max_pu, np.full(branches, limits.max_loading_percent)
-        ]
+        self.buses = problem.network.bus_count
+        table = limit_table(problem.limits, problem.network.branch_count)
+        self.limits = table.select(~table.on(EXCHANGE))
+        self.kind, self.element = self.limits.kind, self.limits.element
         self._fixed = np.hstack([demand.p_kw, demand.q_kvar])
         self._all_running = np.ones((problem.clock.steps, len(problem.units)), dtype=bool)
 
@@ -62,20 +57,20 @@ class AcNetwork:
         collapsed = ~observed.solved & ~self.blind
         if not collapsed.any():
             return observed
-        good, bad = np.where(collapsed[:, None], self._anchor, power), power
-        for _ in range(_HALVINGS):
-            middle = (good + bad) / 2
-            solved = self._solve(middle, running, collapsed).solved[:, None]
-            good, bad = np.where(solved, middle, good), np.where(solved, bad, middle)
-        observed = self._solve(np.where(collapsed[:, None], good, power), running)
+
+        def has_flow(power: Floats) -> Bools:
+            return self._solve(power, running, collapsed).solved
+
+        power = back_off(has_flow, power, self._anchor, collapsed, to_the_edge=True)
+        observed = self._solve(power, running)
         observed.drawn_back[collapsed] = True
         return observed
 
     def limit_gradients(self, observed: Observed, step: Ints, limit: Ints, buses: Ints) -> Floats:
         """The slope of each excess by kW at `buses`, then by kvar."""
-        quantity = np.where(self.kind[limit] == 2, Quantity.LOADING, Quantity.VOLTAGE)
-        slopes = _gradients(observed, step, quantity, self.element[limit], buses)
-        return slopes * self._sign[limit, None]
+        limits = self.limits
+        slopes = _gradients(observed, step, limits.quantity[limit], limits.element[limit], buses)
+        return slopes * limits.sign[limit, None]
 
     def exchange_gradients(self, observed: Observed, balance: Ints, buses: Ints) -> Floats:
         step, zone = self._zoning.balance_step[balance], self._zoning.balance_zone[balance]
@@ -98,17 +93,13 @@ class AcNetwork:
         for step in range(steps) if only is None else np.flatnonzero(only).tolist():
             groups[zoning.topology(step, running[step].tolist())].append(step)
         solved = np.zeros(steps, dtype=bool)
-        excess = np.full((steps, len(self.kind)), -np.inf)
+        excess = np.full((steps, len(self.limits)), -np.inf)
         losses_kw = np.zeros((steps, zoning.zone.max() + 1))
         parts = []
         for topology, group in groups.items():
             rows, power_flow = np.array(group), power_flow_for(problem.network, topology)
             flows = power_flow.solve(self._points(power, rows), fallback=False)
-            values = np.hstack([flows.vm_pu, flows.vm_pu, flows.loading_percent])
-            solved[rows] = flows.converged
-            excess[rows] = np.nan_to_num(
-                self._sign * (values - self._limit), nan=-np.inf, neginf=-np.inf
-            )
+            solved[rows], excess[rows] = flows.converged, self.limits.excess(flows)
             losses_kw[rows, : flows.losses_kw.shape[1]] = np.nan_to_num(flows.losses_kw)
             parts.append((power_flow, rows, flows))
         per_balance = losses_kw[zoning.balance_step, zoning.balance_zone]

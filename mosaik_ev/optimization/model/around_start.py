@@ -79,20 +79,19 @@ class Starts:
 def merit(solved: Priorities, most_gain: float = np.inf) -> Merit:
     assert solved.found is not None
     blocks, model, point = solved.blocks, solved.model, solved.found.point
-    lacks = [float(not solved.found.feasible), solved.truth.violation_percent(point)]
+    missed = {}
     for need in Need:
-        if need is not Need.END_ENERGY:
-            is_missed = model.shortfalls[need].at(point) > NOTHING_MISSED
-            lacks += [measure.at(point) * is_missed for measure in solved.measures(need)]
-    lacks += [
-        max(model.terms[name].at(point) - cap, 0.0) * (name in solved.missed)
-        for name, cap in solved.problem.dispatch.caps.items()
-    ]
+        is_missed = model.shortfalls[need].at(point) > NOTHING_MISSED
+        missed[need] = tuple(measure.at(point) * is_missed for measure in solved.measures(need))
     unit_kw = commands(model, blocks.units, point).power_kw
     return Merit(
-        tuple(lacks),
-        model.shortfalls[Need.END_ENERGY].at(point),
+        missed,
         tuple(outcome.total.at(point) for outcome in solved.outcomes),
         stored_value(solved.problem, blocks.vehicles.power_kw(point), unit_kw),
         most_gain,
+        violations=(float(not solved.found.feasible), solved.truth.violation_percent(point)),
+        over_caps=tuple(
+            max(model.terms[name].at(point) - cap, 0.0) * (name in solved.missed)
+            for name, cap in solved.problem.dispatch.caps.items()
+        ),
     )

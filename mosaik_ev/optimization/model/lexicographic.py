@@ -35,13 +35,6 @@ _FIRST_OVERTIME_SECONDS = 0.1
 _WIDENINGS = 2
 _SAME_ARGUMENT = 1e-7  # of its range
 _RELIEF_ROUNDS = 5
-_BEFORE_VEHICLES_HELP = (
-    Need.RAMPS,
-    Need.CRITICAL_LOAD,
-    Need.ORDINARY_LOAD,
-    Need.TRIPS,
-    Need.DRIVERS,
-)
 
 
 class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
@@ -138,13 +131,12 @@ class Priorities:
     def _give_up_in_order(self) -> None:
         self._open_needs(True)
         self._keep_network_limits()
-        for need in _BEFORE_VEHICLES_HELP:
-            self._meet(need)
-        if self.truth.allows_violations() and len(self.blocks.vehicles.charge):
-            self._relieve()
         for need in Need:
-            if need not in _BEFORE_VEHICLES_HELP:
-                self._meet(need)
+            self._meet(need)
+            # Once their drivers are served, vehicles help with violations that they did not cause.
+            helps = need is Need.DRIVERS and len(self.blocks.vehicles.charge)
+            if helps and self.truth.allows_violations():
+                self._relieve()
         for name, (excess, held, cap) in self._caps.items():
             self.program.upper[excess.columns] = np.inf
             self._enforce(held, cap)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Linear
+from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE
 from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.model.losses import Losses
@@ -16,10 +17,8 @@ from mosaik_ev.optimization.model.units import switches
 from mosaik_ev.optimization.solvers.conic import Bend
 from mosaik_ev.optimization.solvers.program import Program
 
-# Per kind of limit. The tolerances are a tenth of the verdict's.
-_TOLERANCE = np.array([1e-5, 1e-5, 1e-2])
-_PERCENT = np.array([100, 100, 1])
-_EXCHANGE_TOLERANCE = 1e-4  # of the limit
+_SHARE_OF_TOLERANCE = 0.1  # of the verdict's
+_EXCHANGE_TOLERANCE = _SHARE_OF_TOLERANCE * RELATIVE_TOLERANCE  # of the limit
 _BALANCE_TOLERANCE = 1e-6  # of the power that could flow
 _RESERVE_TOLERANCE_KW = 5e-3
 _WORST_PER_STEP = 4
@@ -42,7 +41,8 @@ class NetworkTruth:
         columns = self._all_columns[:, self._controlled]
         self.losses = Losses(blocks, program, self._buses, columns)
         self.tangents = Tangents(program, columns)
-        self._tolerance = _TOLERANCE[self.ac.kind]
+        self._tolerance = _SHARE_OF_TOLERANCE * self.ac.limits.tolerance
+        self._percent = np.where(self.ac.limits.on(VOLTAGE), 100.0, 1.0)  # per unit of a limit
         self._allowance = np.zeros(self.ac.idle.excess.shape)
         self._slack = np.full(self._allowance.shape, -1)  # its column, once a limit has a tangent
         self._beyond = np.r_[balance.over.columns, balance.under.columns]
@@ -107,7 +107,7 @@ class NetworkTruth:
         step, limit = _worst(observed.excess / self._tolerance, _RELIEVED_PER_STEP)
         self._add(observed, step, limit)
         step, limit = np.nonzero(self._slack >= 0)
-        branches = Linear(self._slack[step, limit], _PERCENT[self.ac.kind[limit]].astype(float))
+        branches = Linear(self._slack[step, limit], self._percent[limit])
         return branches + Linear(self._beyond, 100 / self._exchange_size_kw)
 
     def violation_percent(self, point: Floats) -> float:
@@ -115,7 +115,7 @@ class NetworkTruth:
         beyond_kw = self.observe(point)[0][self._beyond]
         beyond_kw *= beyond_kw > 2 * self._exchange_tolerance_kw
         excess = self._observed.excess
-        excess = np.where(excess > 2 * self._tolerance, excess, 0) * _PERCENT[self.ac.kind]
+        excess = np.where(excess > 2 * self._tolerance, excess, 0) * self._percent
         return float(excess.sum() + 100 * (beyond_kw / self._exchange_size_kw).sum())
 
     def has_unwatched_violations(self, point: Floats, violation: Linear) -> bool:
@@ -235,12 +235,8 @@ class NetworkTruth:
         network = self._blocks.model.problem.network
         if network.is_single_bus:
             return True
-        upper_voltage = (self.ac.kind[self.tangents.subject] == 1).any()
-        return (
-            network.is_radial
-            and self.losses.is_convex
-            and not (upper_voltage or self.was_not_convex)
-        )
+        cuts_hold = self.ac.limits.is_convex[self.tangents.subject].all() and self.losses.is_convex
+        return bool(network.is_radial and cuts_hold and not self.was_not_convex)
 
     def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:
         """Steps by buses: the objective's rise per kW of load, by losses and binding limits."""

@@ -45,7 +45,7 @@ class WarmStart:
         column, row = _match(self.column_names, columns), _match(self.row_names, rows)
         is_equation = program.row_lower == program.row_upper
         step = self.limit_step + self.first_step - model.first_step
-        kept = (step >= 0) & (step < model.steps) & (self.limit < len(truth.ac.kind))
+        kept = (step >= 0) & (step < model.steps) & (self.limit < len(truth.ac.limits))
         point = _taken(self.point, column, 0).clip(program.lower, program.upper)
         truth.linearise_at(point, step[kept], self.limit[kept])
         if self.basis is not None:

@@ -17,6 +17,7 @@ from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.control.unit_rules import foreseen_kw
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to, play, power_floors_kw
+from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Start
@@ -79,7 +80,9 @@ class _MostUrgentFirst:
             scenario.units.each(lambda kind: kind.firm_kw()),
         )
         bought_kw = 0.0 if scenario.off_grid else scenario.limits.max_import_kw
-        self._supply_kw = bought_kw + firm_kw[scenario.units.is_switched].sum()
+        supply_kw = bought_kw + firm_kw[scenario.units.is_switched].sum()
+        limits = replace(scenario.limits, max_import_kw=supply_kw)
+        self._limits = limit_table(limits, scenario.network.branch_count).against_load
 
     def __call__(self, slot: Ints, energy_kwh: Floats) -> Floats:
         fleet = self._scenario.fleet
@@ -111,7 +114,7 @@ class _MostUrgentFirst:
 
     def _excess(self, step: int) -> Floats:
         """How far each limit that charging strains is broken, and 1 if there is no power flow."""
-        fleet, limits = self._scenario.fleet, self._scenario.limits
+        fleet = self._scenario.fleet
         slot, idle = fleet.slots_at(step), self._idle.select(np.array([step]))
         stay, buses = fleet.slots.stay[slot], self._scenario.network.bus_count
         p_kw, q_kvar = (
@@ -120,11 +123,4 @@ class _MostUrgentFirst:
         )
         points = replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar)
         flows = self._power_flow.solve(points, fallback=False)
-        return np.concatenate(
-            [
-                limits.vm_min_pu - flows.vm_pu[0],
-                flows.loading_percent[0] - limits.max_loading_percent,
-                flows.exchange_kw[0, :1] - self._supply_kw,
-                1.0 - flows.converged,
-            ]
-        )
+        return np.append(self._limits.excess(flows), 1.0 - flows.converged)

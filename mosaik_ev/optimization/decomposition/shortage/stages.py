@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.decomposition.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
@@ -56,15 +57,14 @@ class Shortage:
 
     def share_out(self) -> Result:
         split, claims = self._split, self._claims
-        drivers = [Stage.WORST, Stage.TOTAL]
-        for stage in drivers[::-1] if claims.rank.any() else drivers:
-            if self._most_missed[claims.owed].any():
-                self._minimise(stage)
-        shares = claims.worst_shares(self._missed)
-        # The room that later stages have must not come from a driver who is served in full.
-        self._most_missed[claims.owed & (self._missed <= _NOTHING)] = 0
-        if not claims.owed.all():
-            self._minimise(Stage.KEEP)
+        for need in Need:
+            for stage in claims.stages.get(need, ()):
+                if self._most_missed[claims.owed == (need is Need.DRIVERS)].any():
+                    self._minimise(stage)
+            if need is Need.DRIVERS:
+                shares = claims.worst_shares(self._missed)
+                # The room that later stages have must not come from a driver who is served in full.
+                self._most_missed[claims.owed & (self._missed <= _NOTHING)] = 0
         search, found = self._search(Stage.COST)
         found = self._topped_up(found, search.coordinator, shares)
         missed = claims.missed(split.units.energy(found.power_kw))
