@@ -4,7 +4,6 @@ import numpy as np
 
 from mosaik_ev.control.step_context import Situation, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
 from mosaik_ev.devices.vehicles.charging import done_kwh_of
@@ -63,8 +62,7 @@ class Course:
 def planned_kwh(plan: Plan) -> Floats:
     """Per slot of a plan, its battery's energy at the end."""
     stays, slots, stay = plan.fleet.stays, plan.fleet.slots, plan.fleet.slots.stay
-    efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
-    gain_kwh = stored_kwh(plan.vehicle_kw, plan.fleet.step_hours, *efficiencies) - slots.drain_kwh
+    gain_kwh = stays.stored_kwh(plan.vehicle_kw, plan.fleet.step_hours, stay) - slots.drain_kwh
     back = np.flatnonzero((stays.previous >= 0) & (slots.count > 0))
     gain_kwh[slots.first[back]] -= stays.trip_kwh[stays.previous[back]]
     total_kwh, first = np.cumsum(gain_kwh), stays.battery[stay]

@@ -13,7 +13,7 @@ import pandas as pd
 from mosaik_ev.control.log import Refusal
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.battery import Values, stored_kwh
+from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.vehicles.fleet import Stays
 from mosaik_ev.grid.network import nearest_name
@@ -164,8 +164,7 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     if len(wraps) and table.find("soc"):
         soc, first = np.full(len(keys), np.nan), slots.first[wraps]
         soc[of_row] = _converted(table, "soc")
-        efficiencies = stays.charge_efficiency[wraps], stays.discharge_efficiency[wraps]
-        gain_kwh = stored_kwh(vehicle_kw[first], fleet.step_hours, *efficiencies)
+        gain_kwh = stays.stored_kwh(vehicle_kw[first], fleet.step_hours, wraps)
         after_kwh = soc[of_slot[first]] * stays.capacity_kwh[wraps]
         start_kwh[wraps] = after_kwh - gain_kwh + slots.drain_kwh[first]
     return replace(schedule, vehicle_kw=vehicle_kw, start_kwh=start_kwh, absent=absent)

@@ -10,8 +10,13 @@ from mosaik_ev.core.arrays import Floats
 Values = Floats | float
 
 
+def storing_kw(power_kw: Values, charge_efficiency: Values) -> Floats:
+    """Return the rate at which a battery fills while it is charged with `power_kw`."""
+    return np.asarray(np.multiply(power_kw, charge_efficiency))
+
+
 def stored_kwh(
-    power_kw: Values, hours: float, charge_efficiency: Values, discharge_efficiency: Values
+    power_kw: Values, hours: Values, charge_efficiency: Values, discharge_efficiency: Values
 ) -> Floats:
     """What a battery gains: power x efficiency when charging, power / efficiency otherwise."""
     power = np.asarray(power_kw, dtype=float)
@@ -27,7 +32,7 @@ def stored_per_kw(
 
 
 def plug_kw(
-    gain_kwh: Values, hours: float, charge_efficiency: Values, discharge_efficiency: Values
+    gain_kwh: Values, hours: Values, charge_efficiency: Values, discharge_efficiency: Values
 ) -> Floats:
     """The power that changes a battery's energy by `gain_kwh`: the inverse of `stored_kwh`."""
     gain = np.asarray(gain_kwh, dtype=float)

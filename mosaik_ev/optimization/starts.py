@@ -8,7 +8,6 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.optimization.problem import Problem
 
@@ -67,10 +66,9 @@ class Merit:
 def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float:
     """What the energy that these powers store is worth in the first objective."""
     stays, stay, hours = problem.fleet.stays, problem.fleet.slots.stay, problem.clock.step_hours
-    efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
     units, done = problem.units, Command(unit_kw, unit_kw != 0)
     ended = units.after(range(len(unit_kw)), units.initial, done)
-    gain_kwh = stored_kwh(vehicle_kw, hours, *efficiencies).sum()
+    gain_kwh = stays.stored_kwh(vehicle_kw, hours, stay).sum()
     gain_kwh += (units.stored_kwh(ended) - units.stored_kwh(units.initial)).sum()
     weight = problem.dispatch.stages[0].get("cost", 0.0)
-    return float(weight * gain_kwh * problem.prices.import_price.mean())
+    return float(weight * problem.prices.stored_value(gain_kwh))

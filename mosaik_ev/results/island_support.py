@@ -7,6 +7,7 @@ from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.plant import DeviceOutputs
 from mosaik_ev.plant.zones import supply
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.vehicle_costs import island_payment
 
 SUPPORT = (
     *(f"support_{kind.key}" for kind in KINDS if not kind.is_load),
@@ -31,11 +32,5 @@ def island_support(
     vehicles = devices.vehicles
     delayed_kw = np.zeros(len(stay)) if vehicles.delayed_kw is None else vehicles.delayed_kw
     discharged_kw = (-vehicles.delivery.power_kw).clip(0) * islanded[stays.bus[stay]]
-    fleet, count = stays.fleet[stay], len(scenario.fleets)
-    delayed, discharged = (np.bincount(fleet, kw, count) for kw in (delayed_kw, discharged_kw))
-    paid = scenario.clock.step_hours * sum(
-        terms.island_delay_payment_per_kwh * delayed[index]
-        + terms.island_discharge_payment_per_kwh * discharged[index]
-        for index, terms in enumerate(scenario.fleets)
-    )
-    return [*given_kw, float(delayed_kw.sum()), float(discharged_kw.sum())], float(paid)
+    paid = island_payment(scenario, stay, delayed_kw, discharged_kw)
+    return [*given_kw, float(delayed_kw.sum()), float(discharged_kw.sum())], paid

@@ -126,9 +126,7 @@ class Recording:
         withheld_kwh = 0.0 if output.withheld_kw is None else output.withheld_kw * hours
         # Undimmed, a vehicle would be further on, and would have stopped at what it wants.
         wanted_kwh = (stays.wanted_kwh[stay] - output.delivery.after_kwh).clip(0)
-        later_kwh = np.minimum(
-            behind_kwh + withheld_kwh, wanted_kwh / stays.charge_efficiency[stay]
-        )
+        later_kwh = np.minimum(behind_kwh + withheld_kwh, stays.plug_kw(wanted_kwh, 1.0, stay))
         if output.dimmed_share is not None:
             self.dimmed_hours[stay] += output.dimmed_share * hours
             self.deferred_kwh[stay] = (self.deferred_kwh[stay] + later_kwh - behind_kwh).clip(0)

@@ -1,6 +1,6 @@
 """What energy and power cost, for the operator and for the vehicles' owners."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,25 @@ class Prices:
 
     def sold_per_hour(self, import_kw: Floats) -> Floats:
         return self.export_price * np.maximum(-import_kw, 0)
+
+    def traded_per_hour(self, import_kw: Floats) -> Floats:
+        """Return for each step what is bought, less what is sold."""
+        return self.bought_per_hour(import_kw) - self.sold_per_hour(import_kw)
+
+    def cost(self, import_kw: Floats, step_hours: float) -> float:
+        """Return the bill at the connection: the energy and the demand charge."""
+        energy = float(self.traded_per_hour(import_kw).sum()) * step_hours
+        return energy + self.demand.cost(import_kw)
+
+    def step_cost(self, step: int, import_kw: float, step_hours: float) -> float:
+        """Return the cost of one step's energy. The demand charge belongs to no single step."""
+        buy, sell = self.import_price[[step]], self.export_price[[step]]
+        alone = replace(self, import_price=buy, export_price=sell)
+        return float(alone.traded_per_hour(np.array([import_kw]))[0]) * step_hours
+
+    def stored_value(self, gain_kwh: Floats | float) -> Floats:
+        """Return what a change of the stored energy is worth, at the mean import price."""
+        return np.asarray(gain_kwh * self.import_price.mean())
 
 
 @dataclass(frozen=True, eq=False)

@@ -126,7 +126,7 @@ class Arrivals:
         )
         need_kwh = (stays.target_kwh - start_kwh).clip(0)
         share = np.where(daily[kept], inside_h / (departure_h - arrival_h), 1.0)
-        most_kwh = inside_h * stays.max_charge_kw * stays.charge_efficiency
+        most_kwh = stays.stored_kwh(stays.max_charge_kw, inside_h)
         return replace(
             stays,
             number=len(whole) * (1 + daily[kept]) + stays.number,

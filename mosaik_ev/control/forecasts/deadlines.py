@@ -6,7 +6,6 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.records import Immutable
-from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.vehicles.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet, Stays
 from mosaik_ev.devices.vehicles.queue import is_crowded
@@ -78,12 +77,8 @@ class Deadlines(Immutable):
     def least_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """The least power after which full power still meets every target. It may be negative."""
         fleet, stay = self._fleet, self._fleet.slots.stay[slot]
-        return plug_kw(
-            self.least_kwh[slot] - energy_kwh + fleet.slots.drain_kwh[slot],
-            fleet.step_hours,
-            fleet.stays.charge_efficiency[stay],
-            fleet.stays.discharge_efficiency[stay],
-        )
+        gain_kwh = self.least_kwh[slot] - energy_kwh + fleet.slots.drain_kwh[slot]
+        return fleet.stays.plug_kw(gain_kwh, fleet.step_hours, stay)
 
     def urgent_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """The charging that cannot wait, as a power at which the charger runs."""
@@ -102,7 +97,7 @@ def running_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, asked_kw: Floats) -
     if not stays.min_power_kw[stay].any():
         return asked_kw
     missing_kwh = stays.wanted_kwh[stay] - energy_kwh + fleet.slots.drain_kwh[slot]
-    landing_kw = missing_kwh / stays.charge_efficiency[stay] / fleet.step_hours
+    landing_kw = stays.plug_kw(missing_kwh, fleet.step_hours, stay)
     floor_kw = power_floors_kw(fleet, slot)[0]
     floor_kw = np.where(landing_kw > asked_kw - _NOISE_KW, floor_kw.clip(max=landing_kw), floor_kw)
     return np.where(asked_kw > _NOISE_KW, np.maximum(asked_kw, floor_kw), 0.0)
@@ -127,7 +122,7 @@ def _least_kwh(fleet: Fleet) -> Floats:
         (slots.drain_kwh > 0, stays.min_kwh[stay]),
     ):
         goal_kwh = np.where(applies, np.maximum(goal_kwh, level_kwh), goal_kwh)
-    gain_per_kw = stays.charge_efficiency[stay] * fleet.step_hours
+    gain_per_kw = stays.stored_per_kw(fleet.step_hours)[0][stay]
     full_gain_kwh = gain_per_kw * slots.charge_kw - slots.drain_kwh
     tapers = np.flatnonzero(stays.taper_fall_per_kwh[stay] > 0)
     taper_gain_kwh, kept_share = full_gain_kwh.copy(), np.ones(len(slots))

@@ -14,13 +14,10 @@ from mosaik_ev.scenario.model import Scenario
 
 def foreseen(fleet: Fleet, rule: Rule, energy_kwh: Floats, steps: range, stays: Bools) -> Profiles:
     """What some stays draw at their buses in `steps`, if all follow `rule` from these energies."""
-    batteries = Batteries(fleet, energy_kwh)
     slot, power_kw = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
-    for step in steps if stays.any() else ():
-        delivery = batteries.deliver(step, rule)
-        batteries.commit(delivery)
-        counted = stays[fleet.slots.stay[fleet.slots_at(step)]]
-        slot.append(fleet.slots_at(step)[counted])
+    for own, delivery in Batteries(fleet, energy_kwh).follow(rule, steps if stays.any() else ()):
+        counted = stays[fleet.slots.stay[own]]
+        slot.append(own[counted])
         power_kw.append(delivery.power_kw[counted])
     return as_profiles(fleet, np.concatenate(slot), np.concatenate(power_kw), steps)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.step_context import Situation
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.devices.battery import Values, plug_kw
+from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to, held_at
 from mosaik_ev.scenario.model import Scenario
 
@@ -16,18 +16,6 @@ _NOISE_KWH = 1e-9
 def may_delay(energy_kwh: Values, capacity_kwh: Values, delay_soc: Values) -> Bools:
     """Whether a driver agrees to wait."""
     return np.asarray(energy_kwh >= np.multiply(delay_soc, capacity_kwh) - _NOISE_KWH)
-
-
-def spare_kw(
-    energy_kwh: Values,
-    floor_kwh: Values,
-    max_discharge_kw: Values,
-    efficiency: Values,
-    hours: float,
-) -> Floats:
-    """The power that a battery can give for a whole step and stay above `floor_kwh`."""
-    above_kwh = np.maximum(np.subtract(energy_kwh, floor_kwh), 0)
-    return np.asarray(np.minimum(-plug_kw(-above_kwh, hours, 1.0, efficiency), max_discharge_kw))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +50,11 @@ class Offers:
         asked = now.batteries.deliver(now.step, *held_at(fleet, now.slot, asked_kw, held))
         emptying = now.batteries.deliver(now.step, np.full(len(stay), -1e12))
         filling = now.batteries.deliver(now.step, charging_to(fleet, stays.wanted_kwh))
-        spare = spare_kw(
-            emptying.before_kwh - fleet.slots.drain_kwh[now.slot],
-            term("island_discharge_soc") * capacity_kwh,
-            -emptying.power_kw,
-            stays.discharge_efficiency[stay],
-            fleet.step_hours,
-        )
+        floor_kwh = term("island_discharge_soc") * capacity_kwh
+        spare_kwh = (emptying.before_kwh - fleet.slots.drain_kwh[now.slot] - floor_kwh).clip(0)
+        lowest_kw = np.maximum(stays.plug_kw(-spare_kwh, fleet.step_hours, stay), emptying.power_kw)
         agrees = may_delay(asked.before_kwh, capacity_kwh, term("island_delay_soc"))
         firm_kw = np.minimum(asked.power_kw, firm(now.slot, asked.before_kwh))
-        return cls(asked.power_kw, firm_kw, responds, responds & agrees, -spare, filling.power_kw)
+        return cls(
+            asked.power_kw, firm_kw, responds, responds & agrees, lowest_kw, filling.power_kw
+        )

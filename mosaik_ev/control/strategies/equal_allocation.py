@@ -10,7 +10,6 @@ from mosaik_ev.control.forecasts.forecasting import Forecaster
 from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet
 
 _NOISE = 1e-9
@@ -52,13 +51,12 @@ def _allocation_kw(fleet: Fleet, stay: int, price: Floats) -> Floats | None:
     length = max(round(1 / hours), 1)
     if len(price) <= length:
         return None
-    efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
     need_kwh = stays.target_kwh[stay] - stays.start_kwh[stay] + slots.drain_kwh[own].sum()
     hourly = np.convolve(price, np.ones(length), mode="valid")
     for begin in np.argsort(-hourly, kind="stable")[: 24 * length]:
         signed = slots.share[own].copy()
         signed[begin : begin + length] *= -1
-        gain_per_kw = stored_kwh(signed, hours, *efficiencies)
+        gain_per_kw = stays.stored_kwh(signed, hours, stay)
         if need_kwh <= 0 or gain_per_kw.sum() <= 0:
             continue
         level_kw = need_kwh / gain_per_kw.sum()

@@ -20,9 +20,7 @@ class Even(Strategy):
         fleet, deadlines = self.scenario.fleet, self.deadlines
         stays, stay = fleet.stays, fleet.slots.stay[slot]
         missing_kwh = stays.wanted_kwh[stay] - energy_kwh + deadlines.drain_left_kwh[slot]
-        rate_kw = (
-            missing_kwh / stays.charge_efficiency[stay] / deadlines.hours_left[slot].clip(1e-9)
-        )
+        rate_kw = stays.plug_kw(missing_kwh, deadlines.hours_left[slot].clip(1e-9), stay)
         even_kw = (rate_kw * fleet.slots.share[slot]).clip(0, self._at_once(slot, energy_kwh))
         even_kw = pulsed_kw(fleet, slot, energy_kwh, even_kw)
         return np.maximum(even_kw, deadlines.urgent_kw(slot, energy_kwh))

@@ -1,13 +1,12 @@
 """What a fleet's chargers and batteries really do with the power that is asked of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.battery import plug_kw, stored_kwh
 from mosaik_ev.devices.vehicles import queue
 from mosaik_ev.devices.vehicles.fleet import Fleet
 
@@ -80,6 +79,18 @@ class Batteries:
         if delivery.done_h is not None:
             self.done_h[stay] = delivery.done_h
 
+    def follow(
+        self, command: Floats | Rule, steps: Iterable[int], done_kwh: Floats | None = None
+    ) -> Iterator[tuple[Ints, Delivery]]:
+        """Let `steps` pass, and yield each one's slots and delivery. Arrays are per slot."""
+        for step in steps:
+            slot = self.fleet.slots_at(step)
+            if done_kwh is not None:
+                self.done_kwh[self.fleet.slots.stay[slot]] = done_kwh[slot]
+            delivery = self.deliver(step, command if callable(command) else command[slot])
+            self.commit(delivery)
+            yield slot, delivery
+
     def _deliver_in_line(self, step: int, command: Floats | Rule, cap: Floats) -> Delivery:
         """Each vehicle that is done lets another in, so the step is worked out again for those."""
         fleet, stays, slot = self.fleet, self.fleet.stays, self.fleet.slots_at(step)
@@ -125,7 +136,7 @@ class Batteries:
             own, fall = stay[rows], stays.taper_fall_per_kwh[stay[rows]]
             top_kwh = stays.taper_knee_kwh[own] + 1 / fall
             left = [(top_kwh - kwh[rows]).clip(1e-12) for kwh in (made.before_kwh, made.after_kwh)]
-            pace = stays.charge_efficiency[own] * stays.max_charge_kw[own] * fall
+            pace = stays.stored_kwh(stays.max_charge_kw[own], 1.0, own) * fall
             hours[rows] = np.maximum(hours[rows], np.log(left[0] / left[1]) / pace)
         return np.asarray(hours)
 
@@ -158,12 +169,7 @@ class Batteries:
             else:
                 shared_kw = self._share_stations(own, allowed * np.isnan(final_kw[rows]), room_kw)
                 power[rows] = shared_kw + np.nan_to_num(final_kw[rows])
-            gain_kwh = stored_kwh(
-                power[rows],
-                fleet.step_hours,
-                stays.charge_efficiency[held],
-                stays.discharge_efficiency[held],
-            )
+            gain_kwh = stays.stored_kwh(power[rows], fleet.step_hours, held)
             reached_kwh = before[rows] + gain_kwh - fleet.slots.drain_kwh[own]
             drained = fleet.slots.drain_kwh[own] > 0
             after[rows] = np.where(drained, reached_kwh.clip(stays.min_kwh[held]), reached_kwh)
@@ -195,11 +201,10 @@ class Batteries:
     ) -> Floats:
         fleet, stays, slots = self.fleet, self.fleet.stays, self.fleet.slots
         stay = slots.stay[slot]
-        efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
         idle_kwh = energy_kwh - slots.drain_kwh[slot]
 
         def reaching_kw(level_kwh: Floats) -> Floats:
-            return plug_kw(level_kwh[stay] - idle_kwh, fleet.step_hours, *efficiencies)
+            return stays.plug_kw(level_kwh[stay] - idle_kwh, fleet.step_hours, stay)
 
         most_kw = np.minimum(slots.charge_kw[slot] * part, reaching_kw(stays.max_kwh))
         if self._has_tapers:
@@ -214,7 +219,7 @@ class Batteries:
             lands = (lands | (asked_kw > most_kw - _ROUNDING_KW)) & (asked_kw > 0)
             lands |= (asked_kw < 0) & (asked_kw < least_kw + _ROUNDING_KW)
             if fleet.swaps:  # and it may start when it gets its point, or stop to give that up
-                gain_kwh = stored_kwh(asked_kw, fleet.step_hours, *efficiencies)
+                gain_kwh = stays.stored_kwh(asked_kw, fleet.step_hours, stay)
                 ends = idle_kwh + gain_kwh >= self._done_level_kwh(stay)
                 lands |= self._swapped[stay] & (ends | (part < 1 - 1e-9))
             asked_kw = np.where(lands, asked_kw, self._off_or_running_kw(slot, asked_kw))
@@ -312,7 +317,7 @@ def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
     def rule(slot: Ints, energy_kwh: Floats) -> Floats:
         stay = fleet.slots.stay[slot]
         missing_kwh = level_kwh[stay] - energy_kwh + fleet.slots.drain_kwh[slot]
-        needed_kw = missing_kwh / fleet.stays.charge_efficiency[stay] / fleet.step_hours
+        needed_kw = fleet.stays.plug_kw(missing_kwh, fleet.step_hours, stay)
         return np.clip(needed_kw, 0, fleet.stays.max_charge_kw[stay] * fleet.slots.share[slot])
 
     return rule
@@ -335,12 +340,8 @@ def play(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -
     """
     batteries = Batteries(fleet)
     power_kw, after_kwh = np.zeros((2, len(fleet.slots)))
-    for step in np.flatnonzero(np.bincount(fleet.slots.step)).tolist():
-        slot = fleet.slots_at(step)
-        if done_kwh is not None:
-            batteries.done_kwh[fleet.slots.stay[slot]] = done_kwh[slot]
-        delivery = batteries.deliver(step, command if callable(command) else command[slot])
-        batteries.commit(delivery)
+    steps = np.flatnonzero(np.bincount(fleet.slots.step)).tolist()
+    for slot, delivery in batteries.follow(command, steps, done_kwh):
         power_kw[slot], after_kwh[slot] = delivery.power_kw, delivery.after_kwh
     return Played(power_kw, after_kwh, batteries.energy_kwh, batteries.done_h)
 

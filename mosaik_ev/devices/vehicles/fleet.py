@@ -13,10 +13,12 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.records import Immutable
-from mosaik_ev.devices.battery import taper_line
+from mosaik_ev.devices.battery import Values, plug_kw, stored_kwh, stored_per_kw, taper_line
 
 _INSTANT_STEPS = 1e-9  # a time this close to a step's edge is on it
 _BLOCK_SLOTS = 1 << 16
+_ALL = slice(None)
+Rows = Ints | slice | int
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +119,20 @@ class Stays:
         moved[rows] = np.arange(len(rows))
         made = {column.name: getattr(self, column.name)[rows] for column in fields(self)}
         return Stays(**made | {link: moved[made[link]] for link in ("previous", "wraps_from")})
+
+    def stored_kwh(self, power_kw: Values, hours: Values, rows: Rows = _ALL) -> Floats:
+        """Return what the batteries of `rows` gain from a power at the plug."""
+        losses = self.charge_efficiency[rows], self.discharge_efficiency[rows]
+        return stored_kwh(power_kw, hours, *losses)
+
+    def plug_kw(self, gain_kwh: Values, hours: Values, rows: Rows = _ALL) -> Floats:
+        """Return the power at the plug with which the batteries of `rows` gain an energy."""
+        losses = self.charge_efficiency[rows], self.discharge_efficiency[rows]
+        return plug_kw(gain_kwh, hours, *losses)
+
+    def stored_per_kw(self, hours: float, rows: Rows = _ALL) -> tuple[Floats, Floats]:
+        """Return the kWh that are stored for each kW charged, and taken for each kW discharged."""
+        return stored_per_kw(hours, self.charge_efficiency[rows], self.discharge_efficiency[rows])
 
     @cached_property
     def battery(self) -> Ints:

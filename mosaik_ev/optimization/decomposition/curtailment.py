@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.stationary import stationary
@@ -24,9 +23,7 @@ def least_curtailed(found: Candidate, units: BatteryTable, coordinator: Coordina
     curtailed_kw = np.bincount(units.cell[own], found.power_kw[own], network.cells)
     curtailed_kw = curtailed_kw.reshape(network.shape)
 
-    def costs(import_kw: Floats) -> Floats:
-        return meter.prices.bought_per_hour(import_kw) - meter.prices.sold_per_hour(import_kw)
-
+    costs = meter.prices.traded_per_hour
     before, most = found.point, np.fmax(network.bounds, found.point.values)
     freed, tried = np.zeros(steps), np.ones(steps)
     for halving in range(1, _HALVINGS + 1):

@@ -51,9 +51,7 @@ class Meter:
         return self._demand.applies
 
     def cost(self, import_kw: Floats) -> float:
-        prices = self.prices
-        energy = (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
-        return float(energy) + self._demand.cost(import_kw) / self._hours
+        return self.prices.cost(import_kw, self._hours) / self._hours
 
     def marginal(self, import_kw: Floats) -> Floats:
         buy = self.prices.import_price + self.prices.slope_per_kw * import_kw
@@ -123,5 +121,5 @@ def _least_surplus(prices: Prices, price: Floats, least_kw: Floats, most_kw: Flo
     if prices.slope_per_kw:
         turn_kw = np.maximum(price - prices.import_price, 0) / prices.slope_per_kw
     corners = np.clip([least_kw, most_kw, turn_kw, 0 * turn_kw], least_kw, most_kw)
-    costs = prices.bought_per_hour(corners) - prices.sold_per_hour(corners)
+    costs = prices.traded_per_hour(corners)
     return float((costs - price * corners).min(axis=0).sum())

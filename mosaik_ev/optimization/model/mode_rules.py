@@ -5,7 +5,6 @@ from enum import IntEnum
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.battery import plug_kw
 from mosaik_ev.devices.vehicles.charging import power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.optimization.model.whole_plans import SAME
@@ -61,6 +60,5 @@ class ModeRules:
         fleet, stays = self.fleet, self.fleet.stays
         stay = fleet.slots.stay[slot]
         gains_kwh = self._stops_kwh[:, stay] - energy_kwh + fleet.slots.drain_kwh[slot]
-        efficiencies = stays.charge_efficiency[stay], stays.discharge_efficiency[stay]
         tapered_kw = self.taper[0, slot] - self.taper[1, slot] * energy_kwh
-        return np.concatenate([plug_kw(gains_kwh, fleet.step_hours, *efficiencies), [tapered_kw]])
+        return np.concatenate([stays.plug_kw(gains_kwh, fleet.step_hours, stay), [tapered_kw]])

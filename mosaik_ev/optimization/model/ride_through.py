@@ -85,7 +85,7 @@ def _draw_on_vehicles(
     given = model.variables("vehicle_ride_through_kw", 0, slots.discharge_kw[slot + since])
     support.add(key, given)
     drawn = Sums(len(slots))
-    drawn.add(slot, given, model.hours / stays.discharge_efficiency[slots.stay[slot]])
+    drawn.add(slot, given, stays.stored_per_kw(model.hours, slots.stay[slot])[1])
 
     stay = slots.stay[drawn.used]
     floor_kwh = np.maximum(

@@ -224,7 +224,7 @@ class _Search:
             np.bincount(slots.stay, v, len(stays)) for v in (plan.vehicle_kw, slots.share)
         )
         pace_kw = np.maximum(given_kw / share.clip(1e-9), stays.max_charge_kw / 10).clip(1e-9)
-        more_h = 1.2 * missing_kwh / stays.charge_efficiency / pace_kw
+        more_h = 1.2 * missing_kwh / stays.stored_kwh(pace_kw, 1.0)
         longer_h = np.maximum(stays.done_h, stays.plugged_h.clip(0)) + more_h
         return handovers.widened(self._fleet, np.where(missing_kwh > 0, longer_h, stays.done_h))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mosaik_ev.core.clock import Clock
+from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.placement import ALL_LOAD_BUSES, kvar_per_kw
 from mosaik_ev.devices.vehicles.fleet import Driving, Stays
 from mosaik_ev.io.series import Kind
@@ -29,8 +30,8 @@ def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sta
     soc_target = number("soc_target", min(table.soc_min, soc_level))
     soc_initial = soc_level
     if table.soc_initial is None and aggregate.vehicles and not clock.cyclic:
-        storing_kw = each * number("max_charge_kw") * table.charge_efficiency
-        behind = _behind_kwh(driving, storing_kw, clock) / (each * number("capacity_kwh"))
+        filling_kw = float(storing_kw(each * number("max_charge_kw"), table.charge_efficiency))
+        behind = _behind_kwh(driving, filling_kw, clock) / (each * number("capacity_kwh"))
         soc_initial = max(soc_level - behind, min(table.soc_min, soc_level))
     capacity_kwh = np.full(len(bus), each * number("capacity_kwh"))
     discharge_kw = number("max_discharge_kw")

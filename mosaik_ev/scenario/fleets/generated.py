@@ -11,6 +11,7 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
 from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
 from mosaik_ev.devices.vehicles.travel_energy import Chains, within_range
@@ -237,7 +238,9 @@ def _chains(
         max_kwh=(capacity_kwh * highest)[own],
         goal_kwh=np.where(parking.daytime, 0.0, level_kwh),
         level_kwh=level_kwh,
-        storing_kw=np.minimum(cars["max_charge_kw"][own], point_kw) * table.charge_efficiency,
+        storing_kw=storing_kw(
+            np.minimum(cars["max_charge_kw"][own], point_kw), table.charge_efficiency
+        ),
         **fleet.taper(capacity_kwh[own]),
     )
 

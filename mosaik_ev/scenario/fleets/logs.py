@@ -10,6 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import Stays
 from mosaik_ev.devices.vehicles.travel_energy import Chains
 from mosaik_ev.grid.network import Network
@@ -147,7 +148,7 @@ def _chains(
         max_kwh=capacity_kwh * highest.groupby(times["vehicle"]).transform("max").to_numpy(),
         goal_kwh=np.where(is_last, 0.0, capacity_kwh * np.nan_to_num(soc_target)),
         level_kwh=capacity_kwh * np.nan_to_num(soc_target, nan=table.soc_max),
-        storing_kw=rated_kw * table.charge_efficiency,
+        storing_kw=storing_kw(rated_kw, table.charge_efficiency),
         **fleet.taper(capacity_kwh),
     )
 

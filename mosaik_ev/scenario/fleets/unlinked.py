@@ -44,7 +44,7 @@ def onto_horizon(stays: Stays, clock: Clock) -> Stays:
 
 def uncontrolled_kwh(stays: Stays, at_h: float) -> Floats:
     """The energy of sessions that have charged at full power from their arrival until a moment."""
-    gain_kwh = stays.max_charge_kw * stays.charge_efficiency * (at_h - stays.arrival_h).clip(0)
+    gain_kwh = stays.stored_kwh(stays.max_charge_kw, (at_h - stays.arrival_h).clip(0))
     full_kwh = tapered_kwh(
         stays.start_kwh, gain_kwh, stays.taper_knee_kwh, stays.taper_fall_per_kwh
     )

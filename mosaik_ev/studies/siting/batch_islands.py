@@ -20,6 +20,7 @@ from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
 from mosaik_ev.plant.plant import Plant
 from mosaik_ev.results.recording import Recording
+from mosaik_ev.scenario.vehicle_costs import island_payment
 from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.scores import Islands
 
@@ -66,10 +67,6 @@ class IslandTrials:
         scenario, fleet = self._scenario, self._scenario.fleet
         names = [terms.strategy or scenario.dispatch.strategy for terms in scenario.fleets]
         responds = np.array([STRATEGIES[name].responds for name in names], dtype=bool)
-        rates = {
-            DELAY: scenario.per_stay("island_delay_payment_per_kwh"),
-            DISCHARGE: scenario.per_stay("island_discharge_payment_per_kwh"),
-        }
         plant, cut = Plant(scenario), Topology(connected=False)
         state = plant.initial
         zone = find_zones(scenario.network, cut)
@@ -105,8 +102,9 @@ class IslandTrials:
             np.add.at(self._unsupported[step], bus, base_kw * kva_per_kw)
             for rung, change_kw in changes_kw.items():
                 np.add.at(self._moves[step, rung], bus, change_kw * kva_per_kw)
-            for rung, rate in rates.items():
-                self._payments[step, rung] = -changes_kw[rung] @ rate[stay] * fleet.step_hours
+            self._payments[step, DELAY] = island_payment(scenario, stay, -changes_kw[DELAY], 0)
+            given_kw = -changes_kw[DISCHARGE]
+            self._payments[step, DISCHARGE] = island_payment(scenario, stay, 0, given_kw)
 
     def points(self, power: Phasors, step: Ints, used: Floats | None = None) -> OperatingPoints:
         """`used` is the share of each rung, of which two shed the network's own loads."""
