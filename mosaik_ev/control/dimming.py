@@ -1,4 +1,4 @@
-"""A cap on every charger, in clock-time windows or while the network is over a limit."""
+"""A cap on chargers and customers' units, by the clock or while the network is over a limit."""
 
 from dataclasses import replace
 
@@ -28,13 +28,20 @@ class Dimmer:
         floor_kw = self._dimming.floor_kw * self._fleet.slots.share[now.slot]
         over = setpoints.vehicle_kw > floor_kw + _NOISE_KW
         over &= now.zone[self._fleet.stays.bus[now.stay]] == MAIN_GRID  # an island sheds instead
-        if not (over.any() and self._is_overloaded(measurement)):
+        units, asked, connected = now.plant.scenario.units, setpoints.units, now.zone == MAIN_GRID
+        unit_floor_kw = units.dimmed_kw(self._dimming.floor_kw)
+        drawn = units.deliver(now.step, now.state.units, asked, connected, now.zone > MAIN_GRID)
+        unit_over = drawn.power_kw > unit_floor_kw + _NOISE_KW
+        if not ((over.any() or unit_over.any()) and self._is_overloaded(measurement)):
             return None
         self._dimmed_step = now.step
         cap_kw = np.where(over, floor_kw, np.inf)
         if setpoints.vehicle_cap_kw is not None:
             cap_kw = np.minimum(cap_kw, setpoints.vehicle_cap_kw)
-        return replace(setpoints, vehicle_cap_kw=cap_kw, dimmed_kw=self._dimming.floor_kw)
+        dimmed = replace(asked, power_kw=np.where(unit_over, unit_floor_kw, asked.power_kw))
+        return replace(
+            setpoints, units=dimmed, vehicle_cap_kw=cap_kw, dimmed_kw=self._dimming.floor_kw
+        )
 
     def _is_overloaded(self, measurement: Measurement) -> bool:
         if not measurement.violated:

@@ -1,7 +1,8 @@
 """What a user's own strategy sees in each step, and what it may answer."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -51,6 +52,9 @@ class Observation:
     measurement: Measurement | None  # of the last step
     last_cost: float | None  # energy, fuel, starts, storage and wear in the last step
 
+    # By scenario table, such as "storage": `name`, `bus` and what else that kind shows.
+    units: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
 
 @dataclass(frozen=True, eq=False)
 class Action:
@@ -60,6 +64,7 @@ class Action:
     store_kw: ArrayLike | None = None  # charging is positive
     generator_kw: ArrayLike | None = None  # 0 turns a unit off
     renewable_kw: ArrayLike | None = None  # a cap
+    unit_kw: Mapping[str, ArrayLike] = field(default_factory=dict)  # by scenario table, any kind
 
 
 class UserStrategy(Protocol):

@@ -37,6 +37,9 @@ class Model(Protocol):
     def require(self, name: str, relations: Iterable[Any]) -> None:
         """Add linear constraints."""
 
+    def may_lack(self, need: Need, service: str, lacking_kw: Variables, weight: float) -> None:
+        """Rank a lack of some service with `need`, of which a kW of it counts as `weight` kW."""
+
     def exclude(
         self, first: Variables, second: Variables, harmful: Callable[[Floats], Bools]
     ) -> None:

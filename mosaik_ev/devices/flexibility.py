@@ -70,4 +70,7 @@ class Batteries:
     efficiency_in: Floats | float = 1.0
     efficiency_out: Floats | float = 1.0
     cost_per_kwh: Floats | float = 0.0  # at the plug, in either direction
+    gain: Floats | float = 1.0  # a table that multiplies `efficiency_in`, if it never discharges
+    left_alone_kwh: Floats | float = 0.0  # a table of the energy that it charges to when left alone
+    unmet_kwh: Floats | float = 0.0  # of its service, which its floors have already given up
     is_curtailment: Bools | bool = False  # charging wastes energy, so do no more of it than pays

@@ -73,6 +73,7 @@ class Kind(Immutable, ABC, Generic[State]):
     is_switched: ClassVar[bool] = False  # it is on or off, and a least-cost plan is its only rule
     shifts_load: ClassVar[bool] = False  # its power counts in the net load
     is_load: ClassVar[bool] = False  # it belongs to a customer, and gives an island nothing
+    service: ClassVar[str | None] = None  # what such a customer wants of it, such as "heat"
     forecast: ClassVar[Mapping[str, str]] = {}  # its tables, by the key of [forecast] for each
     limits_in_words: ClassVar[str]  # why a setpoint could not be followed
 
@@ -188,9 +189,19 @@ class Kind(Immutable, ABC, Generic[State]):
         """Return the least power with which each unit can still end as a plan must leave it."""
         return np.full(len(self), -np.inf)
 
-    def observed(self, state: State) -> Mapping[str, Floats | Bools]:
-        """Return what a user's strategy sees of a state, under names that follow `label`."""
+    def observed(self, step: int, state: State) -> Mapping[str, Floats | Bools]:
+        """Return what a user's strategy sees of the units as `step` begins."""
         return {}
+
+    # Dimming
+
+    def dimmed_kw(self, floor_kw: float) -> Floats:
+        """Return what each unit may still consume while every charger is dimmed to `floor_kw`."""
+        return np.full(len(self), np.inf)
+
+    def dimmed(self, floor_kw: Floats) -> Self:
+        """Return the units under dimming by the clock. `floor_kw` is infinite outside it."""
+        return self
 
     # Flexibility within one step
 
@@ -261,6 +272,10 @@ class Kind(Immutable, ABC, Generic[State]):
     def stored_kwh(self, state: State) -> Floats:
         """Return the electrical energy that each unit holds, or has spared by what it holds."""
         return np.zeros(state.power_kw.shape)
+
+    def unmet_kwh(self, after: State) -> Floats:
+        """Return how much of its `service` each unit failed to give. That fails the run."""
+        return np.zeros(after.power_kw.shape)
 
     def reserve_kw(self, after: State, sources: Collection[str], hours: float) -> Floats:
         """Return the spinning reserve that each unit holds for `hours`, if `sources` allow it."""

@@ -8,3 +8,6 @@ from mosaik_ev.devices.renewables import Renewables
 from mosaik_ev.devices.storage import Storage
 
 KINDS: tuple[type[Kind[Any]], ...] = (Generators, Storage, Renewables)
+
+SERVICES = tuple(kind.service for kind in KINDS if kind.service)
+"""Each has the figure `<service>_unmet_kwh` and the failure `unmet_<service>`."""

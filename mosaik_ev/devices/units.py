@@ -83,6 +83,9 @@ class Units(Immutable):
     def is_load(self) -> Bools:
         return np.asarray(self.each(lambda kind: kind.is_load, bool))
 
+    def dimmed_kw(self, floor_kw: float) -> Floats:
+        return np.asarray(self.each(lambda kind: kind.dimmed_kw(floor_kw)))
+
     @cached_property
     def merit_order(self) -> Ints:
         """All rows, from the unit whose kWh is cheapest."""
@@ -207,6 +210,13 @@ class Units(Immutable):
             done.power_kw[row], done.on[row] = own.power_kw, own.on
             states = {**states, **self.advance(step, states, own)}
         return done
+
+    def loads_left_alone_kw(self, steps: int) -> Floats:
+        """Return what customers' units draw when left alone, as steps by units. Others have 0."""
+        table, loads = np.zeros((steps, len(self))), self.select(self.is_load)
+        alone = loads.simulate(range(steps), loads.initial, lambda *_: Command.open(len(loads)))
+        table[:, self.is_load] = alone.power_kw
+        return table
 
     def offers(
         self, step: int, states: UnitStates, on: Bools, islanded: Bools

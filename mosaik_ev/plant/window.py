@@ -26,7 +26,7 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
         for outage in scenario.outages
         if outage.steps.stop > steps.start and outage.steps.start < steps.stop
     ]
-    slack_vm_pu = scenario.slack_vm_pu
+    slack_vm_pu, tariff_price = scenario.slack_vm_pu, scenario.tariff_price
     return replace(
         scenario,
         clock=scenario.clock.window(steps),
@@ -38,6 +38,7 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
         units=scenario.units.window(steps, state.units),
         outages=tuple(outages),
         guide_price=scenario.guide_price and _sliced(scenario.guide_price, steps),
+        tariff_price=None if tariff_price is None else tariff_price[steps.start : steps.stop],
         slack_vm_pu=None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop],
     )
 

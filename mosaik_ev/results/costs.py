@@ -25,6 +25,7 @@ class Costs:
     billed_peaks_kw: Floats  # per billing period
     demand_charges: Floats
     bill: Floats  # per stay, at its owner's tariff
+    units_bill: float  # of the units that belong to customers
 
     @property
     def per_step(self) -> Floats:
@@ -53,6 +54,8 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
         billed_peaks_kw=billed_peaks_kw,
         demand_charges=prices.demand.charges(billed_peaks_kw),
         bill=per_stay(scenario.fleet, owners_price(recording) * recording.vehicle_kw) * hours,
+        units_bill=float((scenario.customer_price + _surcharge(recording)) @ units.customers_kw)
+        * hours,
     )
 
 
@@ -74,6 +77,18 @@ def _wear(recording: Recording) -> Floats:
     return wear
 
 
+def _surcharge(recording: Recording) -> Floats | float:
+    """Per step, what a price that follows the load adds to every owner's tariff."""
+    scenario = recording.scenario
+    if scenario.guide_price is None:
+        return 0.0
+    flexible_kw = scenario.fleet.total_kw(recording.vehicle_kw)
+    flexible_kw = flexible_kw + UnitHistory.of(recording).customers_kw
+    return scenario.guide_price.per_kwh(
+        scenario.loads.total_kw + recording.foreign_kw + flexible_kw
+    )
+
+
 def owners_price(recording: Recording) -> Floats:
     """Per slot, what its owner pays for a kWh charged, or is paid for one discharged."""
     scenario, power_kw = recording.scenario, recording.vehicle_kw
@@ -82,7 +97,6 @@ def owners_price(recording: Recording) -> Floats:
         return np.zeros(0)
     prices = np.array([[t.tariff.export_price, t.tariff.import_price] for t in scenario.fleets])
     if scenario.guide_price is not None:
-        load_kw = scenario.loads.total_kw + recording.foreign_kw + fleet.total_kw(power_kw)
-        prices = prices + scenario.guide_price.per_kwh(load_kw)
+        prices = prices + _surcharge(recording)
     charging = (power_kw > 0).astype(np.int8)
     return np.asarray(prices[fleet.stays.fleet[slots.stay], charging, slots.step])

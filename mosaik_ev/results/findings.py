@@ -34,7 +34,11 @@ def failures_of(judged: Judgement) -> list[str]:
         ("stranded", judged.vehicles.stranded),
     ):
         found |= {failure} if happened.any() else set()
-    return [failure for failure in FAILURES if failure in found]
+    return [failure for failure in FAILURES if failure in found] + [
+        f"unmet_{service}"
+        for service, unmet_kwh in judged.units.unmet_kwh.items()
+        if (unmet_kwh >= NEGLIGIBLE_KWH).any()
+    ]
 
 
 def findings_of(judged: Judgement, failures: list[str]) -> list[str]:
@@ -46,6 +50,8 @@ def findings_of(judged: Judgement, failures: list[str]) -> list[str]:
             sentences += _unmet(judged)
         elif failure == "stranded":
             sentences += _stranded(judged)
+        elif (service := failure.removeprefix("unmet_")) in judged.units.unmet_kwh:
+            sentences.append(_unmet_service(judged, service))
         else:
             rows = judged.violations[judged.violations.kind == failure]
             sentences.append(_violation(worst_of(rows), counted(rows.time.nunique(), "step")))
@@ -196,6 +202,19 @@ def _lost_load(judged: Judgement) -> str:
     return (
         f"{amount(judged.lost_kw.sum() * clock.step_hours)} kWh of load are lost, {critical} of it "
         f"critical, in {counted(len(steps), 'step')} from {moment(clock.time_of(steps[0]))}."
+    )
+
+
+def _unmet_service(judged: Judgement, service: str) -> str:
+    unmet_kwh, scenario = judged.units.unmet_kwh[service], judged.recording.scenario
+    fails, unit_kwh = unmet_kwh >= NEGLIGIBLE_KWH, unmet_kwh.sum(axis=0)
+    steps, rows = np.flatnonzero(fails.any(axis=1)), np.flatnonzero(fails.any(axis=0))
+    most = rows[np.argsort(-unit_kwh[rows].round(6), kind="stable")][:_NAMED]
+    names = [f"{scenario.units.name[row]} ({amount(unit_kwh[row])} kWh)" for row in most]
+    return (
+        f"{amount(unmet_kwh.sum())} kWh of {service} are not delivered, in "
+        f"{counted(len(steps), 'step')} from {moment(scenario.clock.time_of(steps[0]))}: "
+        f"{in_words(names, len(rows))}."
     )
 
 

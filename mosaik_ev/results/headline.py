@@ -1,7 +1,7 @@
 """A summary in words, for the terminal, the notebook and the report."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -23,9 +23,21 @@ FAILURES = {
 }
 
 
+def failure_in_words(failure: str) -> str:
+    """A failure that is not listed is that of a kind of device, whose service was not given."""
+    service = failure.removeprefix("unmet_")
+    return FAILURES.get(failure, failure if service == failure else f"{service} is not delivered")
+
+
+def unmet_services(figures: Iterable[str]) -> dict[str, str]:
+    """Return the keys that say how much of a service was not given, with that service's name."""
+    names = {key: key.removesuffix("_unmet_kwh") for key in figures}
+    return {key: name for key, name in names.items() if name not in (key, "ev")}
+
+
 def verdict_sentence(summary: Mapping[str, Any]) -> str:
     if summary["failures"]:
-        reasons = [FAILURES.get(failure, failure) for failure in summary["failures"]]
+        reasons = [failure_in_words(failure) for failure in summary["failures"]]
         return f"Fail: {in_words(reasons, len(reasons))}."
     unchecked = summary["not_checked"] and summary["power_flow"] != "none"
     holds = f"Pass: every limit {'that was checked ' if unchecked else ''}holds"
@@ -64,6 +76,7 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Dimmed", f"{amount(s['dimmed_hours'])} charger-hours, {deferred}"))
     for label, key in (
         ("Unmet energy", "ev_unmet_kwh"),
+        *((f"Unmet {service}", key) for key, service in unmet_services(s).items()),
         ("Lost load", "lost_load_kwh"),
         ("Generated", "generation_kwh"),
         ("Curtailed", "curtailed_kwh"),

@@ -42,7 +42,7 @@ def judge_reserve(recording: Recording, vehicles: VehicleFigures, units: UnitHis
     if "vehicles" in settings.reserve_from:
         held_kw += emergency_kw
 
-    basis_kw = scenario.loads.total_kw + recording.foreign_kw + vehicles.net_kw
+    basis_kw = scenario.loads.total_kw + recording.foreign_kw + vehicles.net_kw + units.customers_kw
     if settings.reserve_basis == "net_load":
         basis_kw = basis_kw - scenario.available_kw
     outage = np.zeros(scenario.clock.steps, dtype=bool)

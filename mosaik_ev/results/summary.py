@@ -85,7 +85,7 @@ def _money(judged: Judgement) -> Figures:
         "cost_adjusted": costs.total - change_kwh * scenario.prices.import_price.mean(),
         "stored_change_kwh": change_kwh,
         "cost_insurance": recording.log.insurance_cost,
-        "owners_bill": costs.bill.sum(),
+        "owners_bill": costs.bill.sum() + costs.units_bill,
         "emissions_kg": costs.units_kg.sum() + costs.grid_kg.sum(),
         "emissions_units_kg": costs.units_kg.sum(),
         "emissions_grid_kg": costs.grid_kg.sum(),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.records import stacked, with_arrays
 from mosaik_ev.devices.interface import Figures, UnitState
+from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.devices.units import AnyKind, Units
 from mosaik_ev.results.recording import Recording
 
@@ -72,6 +73,16 @@ class UnitHistory:
         """Per step, what the units that shift load consume."""
         return self.power_kw @ (self.units.sign * self.units.shifts_load)
 
+    @property
+    def customers_kw(self) -> Floats:
+        """Per step, what the units that belong to customers consume."""
+        return self.power_kw @ (self.units.sign * self.units.is_load)
+
+    @cached_property
+    def unmet_kwh(self) -> dict[str, Floats]:
+        """By service, what the units failed to give."""
+        return {service: self.table(partial(_unmet_kwh, service=service)) for service in SERVICES}
+
     @cached_property
     def costs(self) -> dict[str, Floats]:
         """Tables by the key of the summary under which each is summed."""
@@ -90,10 +101,15 @@ class UnitHistory:
 
     @property
     def summary(self) -> dict[str, float]:
-        return {k: v for history in self.kinds for k, v in history.figures.summary.items()}
+        own = {k: v for history in self.kinds for k, v in history.figures.summary.items()}
+        return own | {f"{name}_unmet_kwh": kwh.sum() for name, kwh in self.unmet_kwh.items()}
 
     @property
     def steps(self) -> dict[str, Floats]:
         """The columns of steps.csv: each kind's power, and whatever else it reports."""
         powers = {f"{own.kind.key}_kw": own.after.power_kw.sum(axis=1) for own in self.kinds}
         return powers | {k: v for own in self.kinds for k, v in own.figures.steps.items()}
+
+
+def _unmet_kwh(history: KindHistory, service: str) -> Floats:
+    return history.kind.unmet_kwh(history.after) * (history.kind.service == service)

@@ -173,7 +173,7 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
     for name, is_nothing, cause in (
         ("emissions", not emits, "an emission factor above 0"),
         ("losses", scenario.network.is_single_bus, "grid.network"),
-        ("bill", not scenario.fleets, "[[fleet]]"),
+        ("bill", not (scenario.fleets or scenario.units.is_load.any()), "[[fleet]]"),
     ):
         asked = ["dispatch.objective"] * any(name in stage for stage in settings.stages)
         asked += ["dispatch.caps"] * (name in settings.caps)
@@ -181,21 +181,23 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
 
 
 def _without_devices(scenario: Scenario, document: Document) -> Idle:
+    has_loads = scenario.units.is_load.any()
     if not scenario.fleets:
-        yield (
-            _changed("tariff", document.tariff, *sorted(document.tariff.model_fields_set)),
-            "without [[fleet]]",
-        )
+        keys = sorted(document.tariff.model_fields_set)
+        idle = [key for key in keys if key == "export_price" or not has_loads]
+        yield _changed("tariff", document.tariff, *idle), "without [[fleet]]"
         yield (
             _changed("dispatch", document.dispatch, "min_satisfaction", "groups"),
             "without [[fleet]]",
         )
-        yield ["dimming"] * bool(document.dimming), "without [[fleet]]"
+        yield ["dimming"] * bool(document.dimming and not has_loads), "without [[fleet]]"
     if not scenario.units.of(Renewables):
         yield _changed("forecast", document.forecast, "renewables"), "without [[renewable]]"
     stays = scenario.fleet.stays
     used = np.bincount(stays.station + 1, minlength=len(scenario.stations) + 1)[1:]
     unused = [station.name for station, n in zip(scenario.stations, used, strict=True) if not n]
     yield unused, "while no vehicle uses this station; name it in a fleet or a log"
-    if scenario.dimming and len(stays) and scenario.dimming.floor_kw >= stays.max_charge_kw.max():
+    dims_only_chargers = len(stays) and not has_loads
+    dimming = scenario.dimming
+    if dimming and dims_only_chargers and dimming.floor_kw >= stays.max_charge_kw.max():
         yield ["dimming.floor_kw"], "unless it is below some charger's power"

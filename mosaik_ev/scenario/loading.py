@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.public_holidays import check_country, country_of
 from mosaik_ev.devices.inputs import Inputs, collecting
@@ -178,13 +179,14 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         prices=prices,
         loads=own_loads + read_loads(document.load, inputs),
         feed_in=feed_in,
-        fleet=make_fleet(document, stations, inputs),
+        fleet=(fleet := make_fleet(document, stations, inputs)),
         fleets=each(make_terms, document.fleet, owners),
-        units=stationary,
+        units=_dimmed(stationary, fleet.dimmed_kw),
         stations=stations,
         outages=each(make_outage, document.outage),
         dimming=Dimming(dimming.floor_kw, dimming.on_violation) if dimming else None,
         guide_price=pricing.make_guide_price(document.tariff, inputs),
+        tariff_price=None if document.tariff.import_price is None else owners.import_price,
         slack_vm_pu=slack_vm_pu,
         dispatch=document.dispatch,
         forecast=_forecast(document, inputs),
@@ -199,6 +201,10 @@ def _units(document: Document, inputs: Inputs) -> Units:
         return kind.of(inputs.clock, units)
 
     return Units(tuple(map(read, KINDS)))
+
+
+def _dimmed(units: Units, floor_kw: Floats | None) -> Units:
+    return units if floor_kw is None else units.changed(lambda kind: kind.dimmed(floor_kw))
 
 
 def _forecast(document: Document, inputs: Inputs) -> Forecast:

@@ -98,6 +98,7 @@ class System(Immutable):
     stations: tuple[Station, ...] = ()
     outages: tuple[Outage, ...] = ()
     guide_price: GuidePrice | None = None
+    tariff_price: Floats | None = None  # [tariff]'s import price, unless that is the connection's
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
 
@@ -109,6 +110,11 @@ class System(Immutable):
     def off_grid(self) -> bool:
         no_exchange = self.limits.max_import_kw == 0 and self.limits.max_export_kw == 0
         return no_exchange or self.units.replace_connection
+
+    @property
+    def customer_price(self) -> Floats:
+        """Per step, what a kWh costs the customer who owns a stationary unit."""
+        return self.prices.import_price if self.tariff_price is None else self.tariff_price
 
     def demand(self, steps: range | None = None) -> Demand:
         steps = range(self.clock.steps) if steps is None else steps

@@ -17,7 +17,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.schema import Name
 from mosaik_ev.results import Results
 from mosaik_ev.results.findings import NOT_RECHECKED
-from mosaik_ev.results.headline import counted
+from mosaik_ev.results.headline import counted, unmet_services
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import overridden
@@ -209,6 +209,7 @@ def distance_from_passing(results: Results, excused: Sequence[str] = ()) -> floa
     broken = results.table("violations")
     excess = (broken["excess"].abs() / broken["limit"].abs().clip(lower=1.0)).fillna(1.0).sum()
     short_kwh = summary["ev_unmet_kwh"] - summary["ev_unreachable_kwh"] + summary["lost_load_kwh"]
+    short_kwh += sum(summary[key] for key in unmet_services(summary))
     energy_kwh = summary["load_kwh"] + summary["ev_energy_kwh"]
     return float(len(failures) + excess + max(short_kwh, 0) / max(energy_kwh, 1.0))
 

@@ -4,16 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
 
 from mosaik_ev import world
+from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
 from mosaik_ev.results import Results
-from mosaik_ev.results.headline import FAILURES, counted
+from mosaik_ev.results.headline import counted, failure_in_words
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (
@@ -38,6 +39,13 @@ _AT_LIMIT_PU = 1e-3
 _AT_LIMIT_SHARE = 0.99
 
 
+if TYPE_CHECKING:
+    Excusable = str
+else:
+    _OF_UNITS = (f"unmet_{service}" for service in SERVICES)
+    Excusable = Literal["unmet_energy", "stranded", "lost_load", "reserve", *_OF_UNITS]
+
+
 class HostingSettings(CaseSettings):
     fleet: Element | None = Field(
         None, description="The fleet that grows, by name or position. Not needed with one fleet."
@@ -48,9 +56,7 @@ class HostingSettings(CaseSettings):
         0.95, description="The share of those that must hold at the capacity."
     )
     resolution: Count = Field(1, ge=1, description="The search stops within this many vehicles.")
-    ignore: list[Literal["unmet_energy", "stranded", "lost_load", "reserve"]] = Field(
-        [], description="Failures that do not count."
-    )
+    ignore: list[Excusable] = Field([], description="Failures that do not count.")
 
 
 @dataclass(eq=False)
@@ -239,7 +245,7 @@ def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
 
 def _sentence(found: Any, draws: int) -> str:
-    cause = FAILURES.get(found.failure, "")
+    cause = failure_in_words(found.failure) if isinstance(found.failure, str) else ""
     if found.element and found.failure not in _NETWORK_FAILURES:
         cause += f", with {found.element} at its limit"
     elif found.failure in ("voltage", "loading"):

@@ -19,6 +19,7 @@ from mosaik_ev.control.step_context import Situation, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import supply
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
@@ -38,6 +39,7 @@ class _IslandStep:
     lost_critical_kwh: float
     support_kwh: Floats
     paid: float
+    unmet_kwh: dict[str, float]  # by service, such as heat
 
 
 def trial(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,6 +96,7 @@ class Trials:
             "hours": len(tried) * clock.step_hours,
             "lost_load_kwh": lost_kwh,
             "lost_critical_kwh": sum(step.lost_critical_kwh for step in tried),
+            **{f"{name}_unmet_kwh": sum(s.unmet_kwh[name] for s in tried) for name in SERVICES},
             "lpsp": lost_kwh / asked_kwh if asked_kwh else None,
             **{f"{name}_kwh": kwh for name, kwh in zip(SUPPORT, support_kwh, strict=True)},
             "cost_island_payments": sum(step.paid for step in tried),
@@ -149,6 +152,13 @@ def _island_steps(dispatcher: Dispatcher, state: State, cut: Scenario) -> Iterat
         lost_kw = profiles.lost_ordinary_kw + profiles.lost_critical_kw, profiles.lost_critical_kw
         lost_kwh = [float(power_kw @ islanded) * hours for power_kw in lost_kw]
         support_kw, paid = island_support(scenario, step, outcome.devices, topology)
+        unmet_kwh = dict.fromkeys(SERVICES, 0.0)
+        for kind, _ in scenario.units.present:
+            if kind.service:
+                kwh = kind.unmet_kwh(outcome.devices.unit_states[kind.key])
+                unmet_kwh[kind.service] += float(
+                    kwh @ (islanded[kind.bus] & (kwh >= NEGLIGIBLE_KWH))
+                )
         yield _IslandStep(
             float(profiles.asked_kw @ islanded) * hours,
             float(critical_kw @ islanded) * hours,
@@ -156,6 +166,7 @@ def _island_steps(dispatcher: Dispatcher, state: State, cut: Scenario) -> Iterat
             lost_kwh[1] * (lost_kwh[1] >= NEGLIGIBLE_KWH),
             np.array(support_kw) * hours,
             paid,
+            unmet_kwh,
         )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import AfterValidator, Field
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.results import Results
 from mosaik_ev.results.headline import amount, counted, moment
 from mosaik_ev.results.island_support import SUPPORT
@@ -28,6 +29,7 @@ _FIGURES = (
     "hours",
     "lost_load_kwh",
     "lost_critical_kwh",
+    *(f"{service}_unmet_kwh" for service in SERVICES),
     "lpsp",
     *(f"{name}_kwh" for name in SUPPORT),
     "cost_island_payments",
@@ -187,15 +189,28 @@ def _summary(
         worst = {key: row[key] for key in ("element", "time", "lost_load_kwh", "lost_critical_kwh")}
     kept = ("expected_lost_load_kwh", "expected_lost_critical_kwh", "least_hold_hours")
     return {
-        "headline": _headline(trials, hours),
+        "headline": " ".join([_headline(trials, hours), *_unmet_sentences(done)]),
         "strategy": scenario.dispatch.strategy,
         **{key: None if np.isnan(figures[key]) else float(figures[key]) for key in kept},
+        **{
+            f"expected_{key}": float(_whole(done)[key].mean()) if len(done) else None
+            for key in (f"{service}_unmet_kwh" for service in SERVICES)
+        },
         "worst": worst and worst | {"time": worst["time"].isoformat()},
         "run_count": len(trials),
         "error_count": len(trials) - len(done),
         "warnings": [*warnings, *base.summary["warnings"]],
         "not_checked": [_CONNECTED_PART] * int((trials.element != "connection").any()),
     }
+
+
+def _unmet_sentences(done: pd.DataFrame) -> list[str]:
+    return [
+        f"Of {service}, {amount(_whole(done)[key].mean())} kWh are not delivered on average, and "
+        f"at most {amount(done[key].max())} kWh."
+        for service in SERVICES
+        if done[key := f"{service}_unmet_kwh"].max() > 0
+    ]
 
 
 def _headline(trials: pd.DataFrame, hours: float) -> str:

@@ -55,7 +55,8 @@ def tariff_design(scenario: ScenarioLike, **given: Any) -> Study:
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "tariff_design", TariffSettings, given)
     clock, prices = scenario.clock, prepare(scenario, settings)
-    net_load_kw = scenario.base_net_load_kw
+    customers_kw = scenario.units.loads_left_alone_kw(clock.steps).sum(axis=1)
+    net_load_kw = scenario.base_net_load_kw + customers_kw
     if settings.with_vehicles:
         net_load_kw = net_load_kw + scenario.fleet.total_kw(uncontrolled(scenario.fleet).power_kw)
     day_kw = _mean_day(net_load_kw, clock, settings.block_minutes)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.following import Course
+from mosaik_ev.control.following import Course, UnitCourse
 from mosaik_ev.control.forecasts.cycle import opened, starting_with
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import Situation, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -28,6 +28,8 @@ class Cheapest(Strategy):
         self._behind = np.zeros(len(task.own), dtype=bool)
         own = _blind(task.scenario, task.own)
         self._windows = Windows(own, "cheapest", task.log)
+        self._units: UnitCourse | None = None
+        self._units_until = 0
 
     def start(self) -> Scenario:
         task, stays = self.task, self.scenario.fleet.stays
@@ -44,8 +46,31 @@ class Cheapest(Strategy):
             self._plan(task.own, State.initial(self.scenario))
         return self.scenario
 
-    def prepare(self, now: Situation) -> None:
+    def prepare(self, now: Situation) -> UnitRequest | None:
         """An owner who was dimmed, or cut off, plans again as soon as the supply is back."""
+        self._catch_up(now)
+        if not (self.task.runs_units and self.scenario.units.is_load.any()):
+            return None
+        supplied = (now.zone == MAIN_GRID) | self.scenario.off_grid
+        course = self._units
+        if course is None or now.step >= self._units_until or course.has_strayed(now, supplied):
+            course = self._units = self._plan_units(now)
+        return replace(course.at(now), islands="rule" if now.surprise else "plan")
+
+    def _plan_units(self, now: Situation) -> UnitCourse:
+        """Plan the customers' units. A price that follows the load includes the vehicles' plans."""
+        scenario, units = self.scenario, self.scenario.units
+        load_kw = scenario.loads.total_kw + scenario.fleet.total_kw(self._course.power_kw)
+        own = replace(
+            _blind(scenario, np.zeros(len(self.task.own), dtype=bool)),
+            loads=_one_load(load_kw),
+            units=units.select(units.is_load).changed(lambda kind: replace(kind, bus=0 * kind.bus)),
+        )
+        steps, self._units_until = Windows(own, "cheapest", self.task.log).at(now.step)
+        state = replace(now.state, units=units.select_states(now.state.units, units.is_load))
+        return UnitCourse(solve(window(own, state, steps), now.step, self.task.log), units)
+
+    def _catch_up(self, now: Situation) -> None:
         stays = self.scenario.fleet.stays
         self._behind[self._course.strayed(now)] = True
         here = now.stay[self.task.own[now.stay]]
@@ -99,6 +124,9 @@ def _blind(scenario: Scenario, rows: Bools) -> Scenario:
     """Some stays on a single bus with no limits. The load stays, for a price that follows it."""
     stays, steps = scenario.fleet.stays.select(np.flatnonzero(rows)), scenario.clock.steps
     stays = replace(stays, bus=np.zeros(len(stays), dtype=np.int64))
+    load_kw = scenario.loads.total_kw
+    if scenario.guide_price is not None:
+        load_kw = load_kw + scenario.units.loads_left_alone_kw(steps).sum(axis=1)
     settings = {
         "objective": "bill",
         "caps": {},
@@ -110,7 +138,7 @@ def _blind(scenario: Scenario, rows: Bools) -> Scenario:
         scenario,
         network=single_bus(),
         limits=Limits(np.array([-np.inf]), np.array([np.inf])),
-        loads=Profiles.of_series(["load"], np.zeros(1, np.int64), scenario.loads.total_kw[:, None]),
+        loads=_one_load(load_kw),
         feed_in=Profiles.none(steps),
         fleet=replace(scenario.fleet, stays=stays),
         stations=tuple(replace(station, bus=0) for station in scenario.stations),
@@ -119,3 +147,7 @@ def _blind(scenario: Scenario, rows: Bools) -> Scenario:
         slack_vm_pu=None,
         dispatch=scenario.dispatch.model_copy(update=settings),
     )
+
+
+def _one_load(load_kw: Floats) -> Profiles:
+    return Profiles.of_series(["load"], np.zeros(1, np.int64), load_kw[:, None])

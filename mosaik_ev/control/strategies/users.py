@@ -7,6 +7,7 @@ import importlib.util
 import symtable
 import sys
 import traceback
+from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
 from importlib.machinery import PathFinder
@@ -73,8 +74,15 @@ class Users(Strategy):
         self._asked_kw[stay] = vehicle_kw[self._place[stay]]
 
         power_kw = np.full(len(scenario.units), np.nan)
+        keys = scenario.units.rows
+        if not (isinstance(action.unit_kw, Mapping) and set(action.unit_kw) <= set(keys)):
+            raise InputError(
+                f"the strategy {when} must give unit_kw as a dict with keys among "
+                f"{', '.join(keys)}, but it gave {action.unit_kw!r:.200}"
+            )
         for kind in scenario.units.kinds:
-            if (given := getattr(action, f"{kind.label}_kw", None)) is None:
+            given = action.unit_kw.get(kind.key, getattr(action, f"{kind.label}_kw", None))
+            if given is None:
                 continue
             if not self.task.runs_units:
                 raise InputError(
@@ -132,7 +140,7 @@ class Users(Strategy):
             export_price=export_price,
             load_kw=load_kw,
             renewable_kw=renewable_kw,
-            **_of_units(scenario.units, now.state.units),
+            **_of_units(scenario.units, now.step, now.state.units),
             buses=scenario.network.bus_index.copy(),
             branches=scenario.network.branch_labels.copy(),
             islanded=now.zone > MAIN_GRID,
@@ -141,12 +149,14 @@ class Users(Strategy):
         )
 
 
-def _of_units(units: Units, states: UnitStates) -> dict[str, Any]:
+def _of_units(units: Units, step: int, states: UnitStates) -> dict[str, Any]:
     """Return the fields of `Observation` that show stationary units."""
-    shown: dict[str, Any] = {}
+    shown: dict[str, Any] = {"units": {}}
     for kind in units.kinds:
+        own = {name: v.copy() for name, v in kind.observed(step, states[kind.key]).items()}
+        shown["units"][kind.key] = {"name": tuple(kind.name), "bus": kind.bus.copy(), **own}
         shown[f"{kind.label}s"] = tuple(kind.name)
-        shown |= {f"{kind.label}_{k}": v.copy() for k, v in kind.observed(states[kind.key]).items()}
+        shown |= {f"{kind.label}_{name}": values for name, values in own.items()}
     return {
         column.name: shown[column.name] for column in fields(Observation) if column.name in shown
     }

@@ -33,7 +33,7 @@ class Generators(GeneratorData):
             if cost > 100 * dearest_price
         ]
 
-    def observed(self, state: GeneratorState) -> Mapping[str, Bools]:
+    def observed(self, step: int, state: GeneratorState) -> Mapping[str, Bools]:
         return {"on": state.on}
 
     def offers(self, step: int, state: GeneratorState, on: Bools, islanded: Bools) -> list[Offer]:

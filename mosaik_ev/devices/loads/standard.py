@@ -18,7 +18,7 @@ StandardLoad = Literal["h0", "g0", "g1", "g2", "g3", "g4", "g5", "g6", "l0", "l1
 _SAMPLE_SECONDS = 900
 
 
-def _samples(clock: Clock, longest_seconds: int) -> tuple[pd.DatetimeIndex, int]:
+def samples(clock: Clock, longest_seconds: int) -> tuple[pd.DatetimeIndex, int]:
     """The middles of equal parts of every step, and how many parts a step has."""
     parts = -(-clock.step_seconds // longest_seconds)
     seconds = (np.arange(clock.steps * parts) + 0.5) * clock.step_seconds / parts
@@ -56,7 +56,7 @@ def _standard(name: str, inputs: Inputs, by_peak: bool) -> Floats:
     clock = inputs.clock
     _note_holidays(inputs)
     aligned = _SAMPLE_SECONDS % clock.step_seconds == 0 or clock.step_seconds % _SAMPLE_SECONDS == 0
-    times, parts = _samples(clock, _SAMPLE_SECONDS if aligned else 60)
+    times, parts = samples(clock, _SAMPLE_SECONDS if aligned else 60)
     wall = times.tz_localize(None)
     quarter = np.asarray((wall.dayofyear - 1) * 96 + wall.hour * 4 + wall.minute // 15)
     years, values = np.asarray(wall.year), np.empty(len(wall))

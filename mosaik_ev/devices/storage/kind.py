@@ -35,7 +35,7 @@ class Storage(StorageData):
         least_kw, most_kw = self.range_kw(step, state, np.zeros(len(self), dtype=bool))
         return share_deficit(zone, deficit_kw, self.threshold_kw, least_kw, most_kw)
 
-    def observed(self, state: StorageState) -> Mapping[str, Floats]:
+    def observed(self, step: int, state: StorageState) -> Mapping[str, Floats]:
         return {"kwh": state.energy_kwh}
 
     def offers(self, step: int, state: StorageState, on: Bools, islanded: Bools) -> list[Offer]:

@@ -20,6 +20,7 @@ from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.search import Result, Search
 from mosaik_ev.optimization.decomposition.shortage.stages import Shortage
 from mosaik_ev.optimization.decomposition.split import SplitProblem
+from mosaik_ev.optimization.decomposition.stationary import out_of_reach
 from mosaik_ev.optimization.decomposition.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport, Status
 from mosaik_ev.optimization.problem import Problem
@@ -43,7 +44,9 @@ def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Pl
     plan = replace(
         make_plan(problem, found.power_kw, _report(split, result)),
         import_kw=found.point.import_kw,
-        given_up=(_ALREADY_BROKEN,) * split.network.is_broken_anyway + result.given_up,
+        given_up=(_ALREADY_BROKEN,) * split.network.is_broken_anyway
+        + out_of_reach(problem)
+        + result.given_up,
         warm_start=WarmStart.of(problem, search, found.power_kw),
     )
     if result.rule is None:

@@ -38,11 +38,21 @@ def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator
             left_kw[~open_steps] = 0
             fall_kw, ceiling = fall_kw * may_fall, units.ceiling
             move_energy(
-                *batteries, ceiling, wanted_kw, rows, slopes, room, left_kw, fall_kw, held, power_kw
+                *batteries,
+                ceiling,
+                wanted_kw,
+                rows,
+                slopes,
+                room,
+                left_kw,
+                fall_kw,
+                held,
+                power_kw,
+                units.gain,
             )
 
         for _ in range(_PASSES):
-            drop_surplus(*batteries, rows, slopes, room, may_fall, held, power_kw)
+            drop_surplus(*batteries, rows, slopes, room, may_fall, held, power_kw, units.gain)
             # Charging leaves the steps in which others discharge for it. Then those can stop.
             given_kw = np.bincount(step, (-power_kw).clip(0), len(rise_kw))
             move(units.most_in, given_kw <= _ROUNDING, given_kw / credit)

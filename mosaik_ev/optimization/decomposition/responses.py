@@ -71,7 +71,9 @@ class Responses:
         residuals = np.zeros(len(self._sums))
 
         def move(part: int, begin: int, end: int) -> None:
-            residuals[part] = nearest_plans(begin, end, *inputs, *state, self._sums[part])
+            residuals[part] = nearest_plans(
+                begin, end, *inputs, *state, self._sums[part], units.gain
+            )
 
         self._each(move)
         return self._sums.sum(axis=0), float(np.sqrt(residuals.sum()))
@@ -109,8 +111,9 @@ class Responses:
         units = self.units.with_wear(wear, _TIE_BREAK)
         count = len(units.count)
         found = Cheapest(np.empty(len(units.cell)), np.empty(count), np.empty(count, dtype=bool))
-        arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
-        self._each(lambda _, *span: cheapest_plans(*span, *arguments))
+        outputs = found.power_kw, found.cost, found.mixed
+        arguments = units.edges, units.terms, *units.limits, buy, sell, *outputs, units.gain
+        self._each(lambda _, begin, end: cheapest_plans(begin, end, *arguments))
         return found
 
     def unmix(self, found: Cheapest, buy: Floats, sell: Floats) -> None:

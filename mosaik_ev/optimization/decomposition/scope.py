@@ -82,4 +82,5 @@ def _bills(problem: Problem) -> Findings:
     limited = not problem.network.is_single_bus or np.isfinite(shared_kw).any()
     yield limited, "owners' bills are minimised under shared limits"
     yield problem.guide_price is not None, "owners' prices follow the load"
-    yield stationary(problem).rows.any(), "owners' bills are minimised beside other devices"
+    others = stationary(problem).rows & ~problem.units.is_load
+    yield others.any(), "owners' bills are minimised beside other devices"

@@ -66,6 +66,7 @@ class Shortfall:
             most_out=np.insert(own.most_out, self._before, (-most_kw).clip(0)),
             floor=np.insert(self._own.floor, self._before, floor),
             ceiling=np.insert(own.ceiling, self._before, own.ceiling[after]),
+            gain=np.insert(own.gain, self._before, 1.0) if len(own.gain) else own.gain,
         )
         self.cells = cells + len(claim)
         self._size, self._stiffness = terms[claim, SIZE], np.bincount(claim, self._kw**2)

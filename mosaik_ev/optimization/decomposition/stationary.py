@@ -8,7 +8,8 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.flexibility import Batteries
 from mosaik_ev.optimization.problem import Problem
 
-_TABLES = ("max_in_kw", "max_out_kw", "floor_kwh", "ceiling_kwh")
+_LEAST_KWH = 1e-3
+_TABLES = ("max_in_kw", "max_out_kw", "floor_kwh", "ceiling_kwh", "gain", "left_alone_kwh")
 
 
 def described(problem: Problem) -> list[Batteries | str]:
@@ -25,6 +26,16 @@ def stationary(problem: Problem) -> Batteries:
         columns = [np.broadcast_to(getattr(p, name), (*steps, p.rows.sum())) for p in parts]
         joined[name] = np.concatenate([np.zeros((*steps, 0), dtype=bool), *columns], axis=-1)
     return Batteries(**joined)
+
+
+def out_of_reach(problem: Problem) -> tuple[str, ...]:
+    """Return a sentence for each service that the units cannot give even at full power."""
+    parts = zip(problem.units.present, described(problem), strict=True)
+    return tuple(
+        f"Given up: {kwh:,.3f} kWh of {kind.service}, held back by the devices' own limits."
+        for (kind, _), part in parts
+        if isinstance(part, Batteries) and (kwh := np.sum(part.unmet_kwh)) > _LEAST_KWH
+    )
 
 
 def as_units(problem: Problem, battery_kw: Floats) -> Floats:

@@ -53,6 +53,7 @@ class BatteryTable:
     most_out: Floats
     floor: Floats
     ceiling: Floats
+    gain: Floats  # a factor on `STORED`; empty if it is 1 throughout
 
     @cached_property
     def edges(self) -> Ints:
@@ -69,13 +70,13 @@ class BatteryTable:
     def energy(self, power_kw: Floats) -> Floats:
         """Per slot: what its battery has gained by its end."""
         energy = np.empty(len(power_kw))
-        accumulate(self.edges, self.terms, power_kw, energy)
+        accumulate(self.edges, self.terms, power_kw, energy, self.gain)
         return energy
 
     def within_band(self, power_kw: Floats) -> Floats:
         """This power, changed where it would miss a floor or pass a ceiling."""
         power_kw = power_kw.copy()
-        keep_within(self.edges, self.terms, *self.limits[1:], power_kw)
+        keep_within(self.edges, self.terms, *self.limits[1:], power_kw, self.gain)
         return power_kw
 
     def with_wear(self, share: float, more: float = 0.0) -> "BatteryTable":
@@ -103,19 +104,26 @@ def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
         units = BatteryTable(
             *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(BatteryTable))
         )
-    if lower_floors(units.edges, units.terms, *units.limits[1:]) > _ROUNDING:
+        if not np.allclose(units.gain, 1, rtol=1e-12, atol=0):
+            units = replace(units, gain=np.r_[np.ones(len(problem.fleet.slots)), units.gain])
+        else:
+            units = replace(units, gain=np.zeros(0))
+    if lower_floors(units.edges, units.terms, *units.limits[1:], units.gain) > _ROUNDING:
         raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
     _refuse_stranded(problem, units)
     return units, ports
 
 
 def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
-    """Per slot: vehicles at full power until they have what they want, and the rest idle."""
+    """Per slot: vehicles at full power until they have what they want, and the rest left alone."""
     level, power_kw = np.zeros((2, len(units.cell)))
     fleet = problem.fleet
     wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - origin_kwh(problem)
     level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.stay]
-    charge_at_once(units.edges, units.terms, units.most_in, level, power_kw)
+    level[len(fleet.slots) :] = (
+        np.ravel(stationary(problem).left_alone_kwh, order="F") / fleet.step_hours
+    )
+    charge_at_once(units.edges, units.terms, units.most_in, level, power_kw, units.gain)
     return power_kw
 
 
@@ -186,6 +194,7 @@ def _vehicles(problem: Problem, port: Ints, port_count: int) -> BatteryTable:
         most_out=slots.discharge_kw,
         floor=floor,
         ceiling=level(most_kwh)[slots.stay],
+        gain=np.zeros(0),
     )
 
 
@@ -197,7 +206,8 @@ def _stationary(batteries: Batteries, cell: Ints, hours: float) -> BatteryTable:
     terms[:, WEAR_IN] = terms[:, WEAR_OUT] = batteries.cost_per_kwh
     terms[:, SIZE] = _size(np.maximum(batteries.max_in_kw, batteries.max_out_kw).max(axis=0))
     powers_kw = batteries.max_in_kw, batteries.max_out_kw
-    tables: tuple[Any, ...] = cell, *powers_kw, floor_kwh / hours, batteries.ceiling_kwh / hours
+    levels = floor_kwh / hours, batteries.ceiling_kwh / hours
+    tables: tuple[Any, ...] = cell, *powers_kw, *levels, np.asarray(batteries.gain, dtype=float)
     return BatteryTable(
         np.full(len(terms), len(cell)), terms, *(table.T.ravel() for table in tables)
     )

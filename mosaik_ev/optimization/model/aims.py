@@ -1,7 +1,10 @@
 """How close each search of the general path must come to its bound."""
 
+from functools import cached_property
+
 import numpy as np
 
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization import accuracy
 from mosaik_ev.optimization.model.build import Blocks
@@ -50,18 +53,22 @@ class Aims:
     def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
         """The objective under uncontrolled charging. First order understates the saving.
 
-        Without vehicles, the saving is that over storage units that rest.
+        Without vehicles, the saving is also that over storage units that rest.
         """
         blocks, fleet, zoning = self._blocks, self._problem.fleet, self._blocks.model.zoning
         moved_kw = blocks.uncontrolled_kw - fleet.total_kw(blocks.vehicles.power_kw(found.point))
-        if not len(fleet.slots):
-            units = self._problem.units
+        units = self._problem.units
+        if (counted := units.is_load if len(fleet.slots) else units.shifts_load).any():
             unit_kw = commands(blocks.model, blocks.units, found.point).power_kw
-            moved_kw = moved_kw - unit_kw @ (units.sign * (units.shifts_load & ~units.is_load))
+            moved_kw = moved_kw + (self._left_alone_kw - unit_kw) @ (units.sign * counted)
         supplied = (zoning.balance_zone > 0) | zoning.connected[zoning.balance_step]
         duals = found.duals[self._refinement.program.rows["balance"]] * supplied
         saving = float(np.bincount(zoning.balance_step, duals, fleet.steps) @ moved_kw) * scale
         return value + saving if abs(saving) > 0 else None
+
+    @cached_property
+    def _left_alone_kw(self) -> Floats:
+        return self._problem.units.loads_left_alone_kw(self._problem.clock.steps)
 
     def _is_exact(self) -> bool:
         return self._exact and self._integer_count() <= _FEW_INTEGERS

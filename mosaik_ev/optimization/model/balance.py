@@ -102,7 +102,8 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
     model.require(
         "reserve",
         (
-            settings.reserve_share * (float(load_kw[t]) + model.vehicle_kw[t])
+            settings.reserve_share
+            * (float(load_kw[t]) + model.vehicle_kw[t] + model.customer_kw[t])
             - (model.reserve_kw[t] + headroom_kw - balance.exchange[t] + lack)
             <= 0
             for t, lack in zip(steps.tolist(), lacking, strict=True)

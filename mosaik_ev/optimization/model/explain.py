@@ -114,7 +114,12 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool
             f"for an outage from {listed(times, 3)}: "
             f"up to {missed.max():,.1f} kW of critical load would be lost"
         )
-    sentence = f"Given up: {amount_kwh:,.3f} kWh of {need.value}"
+    services = solved.model.lacking[need].items()
+    parts_kwh = {name: lacking.at(point) * solved.model.hours for name, lacking in services}
+    parts_kwh = {need.value: amount_kwh - sum(parts_kwh.values())} | parts_kwh
+    least_kwh = min(max(parts_kwh.values()), _SHORT_KWH)
+    parts = [f"{kwh:,.3f} kWh of {name}" for name, kwh in parts_kwh.items() if kwh >= least_kwh]
+    sentence = f"Given up: {' and '.join(parts)}"
     if need is Need.DRIVERS:
         short = solved.blocks.drivers.stay[missed > _SHORT_KWH]
         names = list(dict.fromkeys(solved.problem.fleet.stays.vehicle[short]))

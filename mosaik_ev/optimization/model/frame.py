@@ -31,8 +31,11 @@ class Model:
         self.supply_kw = Sums(cells)  # given by sources that need a formed grid
         self.vehicle_kw, self.reserve_kw = Sums(self.steps), Sums(self.steps)
         self.shifted_kw = Sums(self.steps)  # consumed by the units that shift load
+        self.customer_kw = Sums(self.steps)  # by those of them that belong to customers
         self.terms: dict[str, Linear] = defaultdict(lambda: NOTHING)
         self.shortfalls: dict[Need, Linear] = defaultdict(lambda: NOTHING)
+        # By need and service, the part of a shortfall that is the lack of that service, in kW.
+        self.lacking: dict[Need, dict[str, Linear]] = defaultdict(dict)
         self.tie_break = NOTHING  # in kW, so that equal plans differ by needless activity
         self.pairs: list[Pairs] = []
         self.derivations: list[Callable[[Floats], None]] = []  # make a point's dependents true
@@ -82,6 +85,11 @@ class Model:
         self.pyomo.add_component(name, family)
         for relation in relations:
             family.add(relation)
+
+    def may_lack(self, need: Need, service: str, lacking_kw: Variables, weight: float) -> None:
+        """Rank a lack of some service with `need`, of which a kW of it counts as `weight` kW."""
+        self.shortfalls[need] += lacking_kw.times(weight * self.hours)
+        self.lacking[need][service] = self.lacking[need].get(service, NOTHING) + lacking_kw.times(1)
 
     def exclude(
         self, first: Variables, second: Variables, harmful: Callable[[Floats], Bools]

@@ -81,10 +81,15 @@ def _bill(model: Model, vehicles: Vehicles) -> Linear:
     sell = np.reshape([terms.tariff.export_price for terms in problem.fleets], shape)
     per_hour = vehicles.charge.times(buy[fleet, slots.step])
     per_hour += vehicles.discharge.times(-sell[fleet[giving], slots.step[giving]])
+    flexible = [model.vehicle_kw]
+    if len(model.customer_kw.used):
+        flexible.append(model.customer_kw)
+        drawn = _per_step(model, "customers_kw", np.zeros(model.steps), model.customer_kw)
+        per_hour += drawn.times(problem.customer_price)
     if guide := problem.guide_price:
         # price(base + x) times x, multiplied out
         base_kw, curvature = problem.loads.total_kw, guide.curvature_per_kw2
-        total = _per_step(model, "fleet_kw", np.zeros(model.steps), model.vehicle_kw)
+        total = _per_step(model, "fleet_kw", np.zeros(model.steps), *flexible)
         square = guide.slope_per_kw + 2 * curvature * base_kw
         per_hour += total.times(guide.per_kwh(base_kw))
         per_hour += model.polynomial("guide_price", total, square.clip(0), curvature)

@@ -21,6 +21,8 @@ def add_units(model: Model) -> list[Block]:
             model.inject(steps, unit.bus, power, sign, unit.kvar_per_kw)
             if unit.shifts_load:
                 model.shifted_kw.add(steps, power, sign)
+            if unit.is_load:
+                model.customer_kw.add(steps, power, sign)
             if sign < 0:
                 model.supply_kw.add(model.cell(steps, unit.bus), power)
     return blocks

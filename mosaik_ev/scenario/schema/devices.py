@@ -41,7 +41,7 @@ class OutageTable(Table):
 
 
 class DimmingTable(Table):
-    """The network operator caps every charger, on top of any strategy."""
+    """The network operator caps every charger and customer's unit, on top of any strategy."""
 
     floor_kw: Amount = Field(description="What each charger may still draw.")
     windows: list[tuple[ClockTime, ClockTime]] = Field(

@@ -9,7 +9,6 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.control.strategies.planning.starts import rule_starts
 from mosaik_ev.core.arrays import Bools
-from mosaik_ev.devices.interface import Command
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.scenario.model import Scenario
@@ -37,11 +36,10 @@ def solve(
 
 def without_units(local: Scenario) -> Scenario:
     """For a planner that does not run them: units that shift load are left alone, as is the sun."""
-    units, steps = local.units, range(local.clock.steps)
-    loads = units.select(units.is_load)
-    if len(loads):
-        alone = loads.simulate(steps, loads.initial, lambda *_: Command.open(len(loads)))
-        local = replace(local, loads=local.loads + loads.as_profiles(alone.power_kw))
+    units = local.units
+    if len(loads := units.select(units.is_load)):
+        alone_kw = loads.loads_left_alone_kw(local.clock.steps)
+        local = replace(local, loads=local.loads + loads.as_profiles(alone_kw))
     return replace(local, units=units.select(~units.shifts_load).changed(lambda kind: kind.fixed()))
 
 

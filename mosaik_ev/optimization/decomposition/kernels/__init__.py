@@ -1,13 +1,17 @@
 """The hot loops, compiled by numba.
 
 Energy is counted in kW x steps and money per hour of a step, so the step's length never appears.
-Kernels release the interpreter's lock and share nothing, so any thread may call them.
+`gain` multiplies each slot's charging efficiency. It is empty where none varies, and it is 1 in a
+battery that can discharge. Kernels release the interpreter's lock and share nothing, so
+any thread may call them.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from mosaik_ev.core.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,3 +26,9 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
+
+
+@kernel
+def stored_per_kw(terms: Floats, gain: Floats, battery: int, slot: int) -> float:
+    """The energy that a kW of charging stores in one slot."""
+    return float(terms[battery, 0] * gain[slot] if len(gain) else terms[battery, 0])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.optimization.decomposition.kernels import kernel
+from mosaik_ev.optimization.decomposition.kernels import kernel, stored_per_kw
 
 _NOTHING = 1e-9
 
@@ -24,6 +24,7 @@ def cheapest_plans(
     power: Floats,
     cost: Floats,
     mixed: Bools,
+    gain: Floats,
 ) -> None:
     """Solve the linear program of batteries `begin` to `end`, and fill in `power` and `cost`.
 
@@ -42,9 +43,10 @@ def cheapest_plans(
     chord = np.empty(longest, np.bool_)
     for battery in range(begin, end):
         first, last = edges[battery], edges[battery + 1]
-        stored, drawn = terms[battery, 0], terms[battery, 1]
+        drawn = terms[battery, 1]
         head, tail, lowest, highest, total = 0, 0, 0.0, 0.0, 0.0
         for slot in range(first, last):
+            stored = stored_per_kw(terms, gain, battery, slot)
             up, down = most_in[slot] * stored, most_out[slot] * drawn
             buy = (buy_price[cell[slot]] + terms[battery, 2]) / stored
             sell = (sell_price[cell[slot]] - terms[battery, 3]) / drawn
@@ -85,6 +87,6 @@ def cheapest_plans(
                 head += 1
         cost[battery], mixed[battery] = total, False
         for slot in range(first, last):
-            power[slot] /= stored if power[slot] > 0 else drawn
+            power[slot] /= stored_per_kw(terms, gain, battery, slot) if power[slot] > 0 else drawn
             if chord[slot - first]:
                 mixed[battery] |= _NOTHING - most_out[slot] < power[slot] < most_in[slot] - _NOTHING

@@ -37,6 +37,20 @@ def _gain(
 
 
 @kernel
+def _varying_gain(
+    wanted: Floats, most_in: Floats, gain: Floats, power: Floats, worth: float, wear: float
+) -> tuple[float, float]:
+    """As `_gain`, for slots that only charge and each store their own `gain` for a kW."""
+    total, slope = 0.0, 0.0
+    for slot in range(len(wanted)):
+        up = wanted[slot] + worth * gain[slot] - wear
+        power[slot] = min(max(up, 0.0), most_in[slot])
+        total += gain[slot] * power[slot]
+        slope += gain[slot] ** 2 if (up > 0.0) & (up < most_in[slot]) else 0.0
+    return total, slope
+
+
+@kernel
 def _meet(
     wanted: Floats,
     most_in: Floats,
@@ -47,6 +61,7 @@ def _meet(
     most: float,
     value: float,
     stride: float,
+    varying: Floats,
 ) -> float:
     """Find the value of energy at which a run of slots gains between `least` and `most`.
 
@@ -56,7 +71,11 @@ def _meet(
     below, above, exact = -_FAR, _FAR, _EXACT * stride
     for _ in range(200):
         push_in, push_out = value * stored - wear_in, value * drawn + wear_out
-        gain, slope = _gain(wanted, most_in, most_out, power, push_in, push_out, stored, drawn)
+        if len(varying):
+            gain, slope = _varying_gain(wanted, most_in, varying, power, value * stored, wear_in)
+            gain, slope = gain * stored, slope * stored**2
+        else:
+            gain, slope = _gain(wanted, most_in, most_out, power, push_in, push_out, stored, drawn)
         goal = least if value > 0 else most if value < 0 else min(max(gain, least), most)
         excess = gain - goal
         if abs(excess) < exact or above - below < 1e-15 * abs(value):
@@ -98,6 +117,7 @@ def nearest_plans(
     relaxed: Floats,
     power: Floats,
     sums: Floats,
+    gain: Floats,
 ) -> float:
     """Advance batteries `begin` to `end` by an iteration, and sum `relaxed` by cell into `sums`.
 
@@ -122,6 +142,8 @@ def nearest_plans(
         cells, copy, plan = cell[first:last], relaxed[first:last], power[first:last]
         ins, outs = most_in[first:last], most_out[first:last]
         lows, highs = floor[first:last], ceiling[first:last]
+        varies = len(gain) > 0 and (gain[first:last] != 1.0).any()
+        gains = gain[first:last] if varies else gain[:0]
         for slot in range(last - first):
             copy[slot] += size * shift[cells[slot]]
             wanted[slot] = copy[slot] - size * scaled_price[cells[slot]]
@@ -143,11 +165,13 @@ def nearest_plans(
                 most - level,
                 values[battery, memory] * scale,
                 size,
+                gains[start:stop],
             )
             values[battery, memory] = value / scale
             energy, worst, pin, pinned = level, 10 * _EXACT * size, -1, 0.0
             for slot in range(start, stop - 1):
-                energy += plan[slot] * (stored if plan[slot] > 0 else drawn)
+                gained = plan[slot] * (stored if plan[slot] > 0 else drawn)
+                energy += gained * gains[slot] if varies else gained
                 outside = max(lows[slot] - energy, energy - highs[slot])
                 if outside > worst:
                     worst, pin = outside, slot

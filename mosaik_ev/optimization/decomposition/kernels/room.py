@@ -4,7 +4,7 @@ Step `s` has the limits `rows[s]` to `rows[s + 1]`. `room`, `energy` and `power`
 """
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.optimization.decomposition.kernels import kernel
+from mosaik_ev.optimization.decomposition.kernels import kernel, stored_per_kw
 
 _NOTHING, _ALL = 1e-9, 1e300
 
@@ -42,6 +42,7 @@ def fill_room(
     room: Floats,
     energy: Floats,
     power: Floats,
+    gain: Floats,
 ) -> None:
     """Bring each battery of `turns` towards its goal by the end of the slot `due`.
 
@@ -49,7 +50,7 @@ def fill_room(
     """
     for turn in range(len(turns)):
         battery = turns[turn]
-        end, stored, drawn = edges[battery + 1], terms[battery, 0], terms[battery, 1]
+        end, drawn = edges[battery + 1], terms[battery, 1]
         for place in range(edges[battery], end):
             wanted, slot = goals[turn] - energy[due[turn]], by_price[place]
             if wanted <= _NOTHING:
@@ -63,6 +64,7 @@ def fill_room(
                 wanted = min(wanted, ceiling[later] - energy[later])
             if wanted <= _NOTHING:
                 continue
+            stored = stored_per_kw(terms, gain, battery, slot)
             spared = min(max(-power[slot], 0.0), more, wanted / drawn)  # by discharging less
             taken = min(more - spared, (wanted - spared * drawn) / stored)
             power[slot] += spared + taken
@@ -83,15 +85,17 @@ def drop_surplus(
     may_fall: Bools,
     energy: Floats,
     power: Floats,
+    gain: Floats,
 ) -> None:
     """Take back charging that no floor needs, the latest first, in the steps that `may_fall`."""
     for battery in range(len(edges) - 1):
-        end, stored, spare = edges[battery + 1], terms[battery, 0], _ALL
+        end, spare = edges[battery + 1], _ALL
         for slot in range(end - 1, edges[battery] - 1, -1):
             spare = min(spare, energy[slot] - floor[slot])
             if spare <= _NOTHING:
                 break
             if power[slot] > 0 and may_fall[cell[slot] // slopes.shape[1]]:
+                stored = stored_per_kw(terms, gain, battery, slot)
                 less = _fits(rows, slopes, room, cell[slot], -1.0, min(power[slot], spare / stored))
                 _take(rows, slopes, room, cell[slot], -less)
                 power[slot] -= less
@@ -115,6 +119,7 @@ def move_energy(
     fall: Floats,
     energy: Floats,
     power: Floats,
+    gain: Floats,
 ) -> None:
     """Raise each slot's power towards `wanted`, but not across zero, for less charging elsewhere.
 
@@ -123,9 +128,10 @@ def move_energy(
     """
     ports = slopes.shape[1]
     for battery in range(len(edges) - 1):
-        first, end, stored = edges[battery], edges[battery + 1], terms[battery, 0]
+        first, end = edges[battery], edges[battery + 1]
         for slot in range(first, end):
             step, gives = cell[slot] // ports, power[slot] < 0
+            stored = stored_per_kw(terms, gain, battery, slot)
             top, factor = (0.0, terms[battery, 1]) if gives else (wanted[slot], stored)
             for way, stop in ((1, end), (-1, first - 1), (1, end + 1 if gives else slot)):
                 most = min(min(top, wanted[slot]) - power[slot], rise[step])
@@ -139,6 +145,7 @@ def move_energy(
                         break
                     moved = most
                     if other < end:
+                        stored = stored_per_kw(terms, gain, battery, other)
                         less = min(power[other], most / stored, fall[cell[other] // ports])
                         if less <= 0:
                             continue

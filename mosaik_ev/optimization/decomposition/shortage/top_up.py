@@ -30,7 +30,7 @@ def topped_up(
     def filled(rows: Ints, slopes: Floats, room: Floats) -> Floats:
         power_kw = found.power_kw.copy()
         given = *turns, units.edges, units.terms, units.cell, by_price, units.most_in, units.ceiling
-        fill_room(*given, rows, slopes, room, energy.copy(), power_kw)
+        fill_room(*given, rows, slopes, room, energy.copy(), power_kw, units.gain)
         return power_kw
 
     fuller, broken = within_room(found, units, coordinator, filled)
