@@ -115,4 +115,11 @@ def draw_tables(seed, every_device=False):
         **sometimes(0.08, min_satisfaction=0.7),
         **sometimes(0.08, ride_through_hours=step_minutes / 30),
     }
+
+    if rng.random() < 0.35 or every_device:  # last, so that it changes no other draw of a seed
+        pump = {"max_kw": pick(0.4, 1, 1) * kw, "heat_kw": series(0, 2 * kw)}
+        pump |= pick({"cop": 3}, {"cop": series(2, 4.5)}, {"outdoor_temperature": series(-10, 12)})
+        store = {"store_kwh": number(0.2, 1) * kw * hours, "soc_initial": pick(0, 0.5, 1)}
+        pump |= sometimes(0.8, **store, standing_loss_kw=pick(0, 0.01 * kw))
+        tables["heat_pump"] = [pump | at_a_bus() | sometimes(0.2, power_factor=0.95)]
     return tables

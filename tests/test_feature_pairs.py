@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev import run
+from mosaik_ev.devices.heat_pumps import HeatPumps
 from mosaik_ev.devices.storage import Storage
 from tests.feature_draws import draw_tables
 
@@ -18,6 +19,7 @@ def test_a_drawn_scenario_balances_its_energy(make_scenario, seed):
     check_connection(results)
     check_vehicles(scenario, results)
     check_stores(scenario, results)
+    check_heat(scenario, results)
     summary = results.summary
     assert summary["fallbacks"] == 0
     if tables["dispatch"]["strategy"] == "optimal" and summary["violating_steps_without_ev"] == 0:
@@ -27,7 +29,7 @@ def test_a_drawn_scenario_balances_its_energy(make_scenario, seed):
 def check_connection(results):
     s = results.steps[results.steps.converged]
     given_kw = s.import_kw.fillna(0) + s.generator_kw + s.renewable_kw + s.feed_in_kw
-    taken_kw = s.load_kw - s.lost_load_kw + s.ev_kw + s.storage_kw + s.losses_kw
+    taken_kw = s.load_kw - s.lost_load_kw + s.ev_kw + s.storage_kw + s.heat_pump_kw + s.losses_kw
     assert given_kw.to_numpy() == pytest.approx(taken_kw.to_numpy(), abs=1e-3)
     assert (s.losses_kw >= -1e-4).all()
     assert (s.lost_critical_kw <= s.lost_load_kw + 1e-9).all()
@@ -54,3 +56,16 @@ def check_stores(scenario, results):
         soc = 0.6 + gain_kwh.cumsum() * scenario.clock.step_hours / store.capacity_kwh
         assert rows.soc.to_numpy() == pytest.approx(soc, abs=1e-6)
         assert 0.1 - 1e-6 <= soc.min() <= soc.max() <= 1 + 1e-6
+
+
+def check_heat(scenario, results):
+    for pump in scenario.units.of(HeatPumps):
+        rows = results.devices[results.devices.device == pump.name]
+        assert (rows.heat_kw + rows.heat_unmet_kw).to_numpy() == pytest.approx(pump.demand_kw)
+        assert rows.power_kw.between(0, pump.rated_kw).all()
+        stored_kwh = rows.soc.fillna(0).to_numpy() * pump.capacity_kwh
+        gain_kw = np.diff(stored_kwh, prepend=pump.initial.stored_kwh) / scenario.clock.step_hours
+        lost_kw = (rows.power_kw * rows.cop - rows.heat_kw).to_numpy() - gain_kw
+        assert lost_kw[stored_kwh > 0] == pytest.approx(pump.standing_loss_kw, abs=1e-6)
+        assert -1e-6 <= lost_kw.min() <= lost_kw.max() <= pump.standing_loss_kw + 1e-6
+        assert not rows.heat_unmet_kw[stored_kwh > 0].any()

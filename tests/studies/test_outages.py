@@ -1,8 +1,11 @@
 """An outage from every step."""
 
+import numpy as np
 import pytest
 
 from mosaik_ev import InputError, load_scenario, run
+from mosaik_ev.grid.topology import find_zones
+from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.outages import outages
 from mosaik_ev.studies.result import Study
@@ -87,6 +90,16 @@ def test_a_trial_loses_what_a_whole_run_with_that_outage_does(strategy):
     )
 
 
+def heat_cut_off_kwh(results):
+    scenario = results.recording.scenario
+    unmet_kw = results.devices.heat_unmet_kw.fillna(0).to_numpy()
+    zones = [
+        find_zones(scenario.network, topology_at(scenario, step))[scenario.units.bus]
+        for step in range(scenario.clock.steps)
+    ]
+    return unmet_kw @ (np.ravel(zones) > 0) * scenario.clock.step_hours
+
+
 def assert_trials_equal_runs(scenario, hours, lines=None):
     trials = outages(scenario, hours=hours, hold_hours=0, **({"lines": lines} if lines else {}))[
         "trials"
@@ -95,7 +108,9 @@ def assert_trials_equal_runs(scenario, hours, lines=None):
     figures = [name for name in trials if name.endswith("_kwh") or name.startswith("cost_")]
     for _, trial in trials.iterrows():
         outage = {"start": trial.time.isoformat(), "hours": hours, "lines": lines or []}
-        whole = run(vary(scenario, {"outage": [outage]}), recheck=False).summary
+        results = run(vary(scenario, {"outage": [outage]}), recheck=False)
+        # A run also lacks heat where the main grid feeds, if a pump is too small.
+        whole = results.summary | {"heat_unmet_kwh": heat_cut_off_kwh(results)}
         assert dict(trial[figures]) == pytest.approx({key: whole[key] for key in figures}, abs=2e-3)
     return trials
 

@@ -1,0 +1,5 @@
+"""Heat pumps, each with the heat demand of its building and an optional heat store."""
+
+from mosaik_ev.devices.heat_pumps.kind import HeatPumps
+
+__all__ = ["HeatPumps"]
