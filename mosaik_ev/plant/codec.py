@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
-from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
+from pydantic import ConfigDict, PlainValidator, TypeAdapter
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.devices.units import UnitStates
 
 Record = TypeVar("Record")
 
-_DTYPES = {Floats: float, Ints: np.int64, Bools: bool}
 _STATE_TYPES = {kind.key: kind.state_type for kind in KINDS}
 
 
@@ -33,29 +31,22 @@ def encode(value: Any) -> Any:
 
 def decode(kind: type[Record], value: Any) -> Record:
     """Return the record itself, whether `value` is that or its encoded form."""
-    record: Record = _decode(kind, value)
+    if isinstance(value, kind):
+        return value
+    hint: Any = kind
+    record: Record = _adapter(hint).validate_python(value)
     return record
 
 
-def _decode(hint: Any, value: Any) -> Any:
-    origin, parts = get_origin(hint), get_args(hint)
-    if value is None or is_dataclass(value):
-        return value
-    if origin is UnionType or type(None) in parts:
-        return _decode(parts[0], value)
-    if hint == UnitStates:
-        return {key: _decode(_STATE_TYPES[key], item) for key, item in value.items()}
-    if origin is np.ndarray or hint in _DTYPES:
-        return np.array(value, dtype=_DTYPES[hint])
-    if origin is dict:
-        return {key: _decode(parts[1], item) for key, item in value.items()}
-    if origin in (list, frozenset) or (origin is tuple and parts[-1] is Ellipsis):
-        return origin(_decode(parts[0], item) for item in value)
-    if origin is tuple:
-        return tuple(value)
-    if isinstance(hint, type) and is_dataclass(hint):
-        return hint(**{name: _decode(_hints(hint)[name], item) for name, item in value.items()})
-    return value
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    # pydantic takes no config for a dataclass itself, but does for a union that holds it.
+    return TypeAdapter(kind | None, config=ConfigDict(extra="forbid"))
 
 
-_hints = cache(get_type_hints)
+def _of_each_kind(states: Mapping[str, Any]) -> UnitStates:
+    return {key: decode(_STATE_TYPES[key], state) for key, state in states.items()}
+
+
+SavedStates = Annotated[UnitStates, PlainValidator(_of_each_kind)]
+"""The units' states in a record that is decoded. Each has the class that its kind names."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.records import Immutable
-from mosaik_ev.devices.units import UnitStates
+from mosaik_ev.plant.codec import SavedStates
 from mosaik_ev.scenario.demand_charge import DemandState
 from mosaik_ev.scenario.model import System
 
@@ -21,7 +21,7 @@ class State(Immutable):
     step: int
     vehicle_kwh: Floats  # by session number; of a session that is over, its energy at departure
     done_h: Floats  # by session number: when it gave up its point at a station that swaps, or inf
-    units: UnitStates
+    units: SavedStates
     demand: DemandState
 
     @classmethod

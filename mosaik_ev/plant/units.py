@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.interface import Command
-from mosaik_ev.devices.units import UnitStates
+from mosaik_ev.plant.codec import SavedStates
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import GridFormingUnit, supply
@@ -20,7 +20,7 @@ class UnitsOutput:
 
     delivered: Command
     reactive_kvar: Floats
-    states: UnitStates  # at the step's end, of the kinds that have units
+    states: SavedStates  # at the step's end, of the kinds that have units
     overloads: tuple[Overload, ...] = ()
 
 

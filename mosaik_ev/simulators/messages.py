@@ -10,8 +10,8 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.interface import Command
-from mosaik_ev.devices.units import Units, UnitStates
-from mosaik_ev.plant.codec import decode, encode
+from mosaik_ev.devices.units import Units
+from mosaik_ev.plant.codec import SavedStates, decode, encode
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.units import UnitsOutput
@@ -46,7 +46,7 @@ class UnitsState:
     """The state of the kinds that the Units simulator runs."""
 
     step: int
-    states: UnitStates
+    states: SavedStates
 
     def entered_in(self, state: State) -> State:
         return replace(state, units={**state.units, **self.states})

@@ -24,12 +24,17 @@ from tests.feature_draws import REPEATABLE, draw_tables
 SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 30))]
 
 
+def through_json(record):
+    return decode(type(record), json.loads(json.dumps(encode(record))))
+
+
 def stepped_directly(scenario):
+    """All that is recorded goes through JSON, as it does between processes."""
     dispatcher = Dispatcher(scenario)
     recording = Recording(dispatcher.scenario, dispatcher.name)
     for _, outcome in closed_loop(dispatcher, dispatcher.plant.initial):
-        recording.add(outcome.devices, outcome.grid)
-    recording.log = dispatcher.log
+        recording.add(through_json(outcome.devices), through_json(outcome.grid))
+    recording.log = through_json(dispatcher.log)
     return assess(recording, recheck=False)
 
 
