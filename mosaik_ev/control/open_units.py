@@ -33,6 +33,7 @@ class UnitRule:
         self._windows: Windows | None = None
         self._course: UnitCourse | None = None
         self._until = 0
+        self._planned_kw: Floats | None = None
         self._surprise: Surprise = frozenset()
 
     def complete(self, now: Situation, request: UnitRequest, vehicle_kw: Floats) -> UnitRequest:
@@ -40,6 +41,8 @@ class UnitRule:
         units, asked = self._units, request.command
         if not (is_open := np.isnan(asked.power_kw)).any():
             return request
+        if request.planned_kw is not self._planned_kw:
+            self._planned_kw, self._course = request.planned_kw, None
         if (is_open & units.shifts_load).any():
             vehicle_kw = now.batteries.deliver(now.step, vehicle_kw).power_kw
         bus = self._scenario.fleet.stays.bus[now.stay]
@@ -87,6 +90,8 @@ class UnitRule:
         units, given = local.units, Command.open(len(steps), len(local.units))
         if self._schedule is not None:
             given = self._schedule.commands[steps.start : steps.stop]
+        elif self._planned_kw is not None:
+            given = replace(given, power_kw=self._planned_kw[steps.start : steps.stop])
         fixed = units.shifts_load | (units.is_switched & ~switched)
         power_kw = given.power_kw
         if units.shifts_load.any():

@@ -51,6 +51,7 @@ class UnitRequest:
     shed_ordinary_kw: Floats | None = None  # per bus
     shed_critical_kw: Floats | None = None
     delayed_kw: Floats | None = None  # per slot: what a given schedule says that islands put off
+    planned_kw: Floats | None = None  # all steps by units, for generators to plan around; or NaN
 
     @classmethod
     def open(cls, scenario: Scenario) -> "UnitRequest":

@@ -7,6 +7,7 @@ import pytest
 from mosaik_ev import Action, InputError, run
 from mosaik_ev.devices.heat_pumps import HeatPumps
 from mosaik_ev.studies.outage_trials import Trials
+from mosaik_ev.studies.plan import plan
 
 PUMP = {"heat_kw": 6, "cop": 3, "max_kw": 5}
 WITH_STORE = PUMP | {"store_kwh": 12}
@@ -149,6 +150,30 @@ def test_heat_comes_after_the_network_and_before_drivers(ran, path, limit_kw, he
     assert results.summary["ev_unmet_kwh"] == pytest.approx(car_kwh, abs=0.02)
 
 
+def test_generators_are_planned_around_what_cheapest_draws(ran):
+    grid, generator = PRICES | {"max_import_kw": 3}, [{"max_kw": 5, "cost_per_kwh": 1}]
+    results = ran(WITH_STORE, "cheapest", grid=grid, generator=generator)
+    assert results.steps.generator_kw.tolist() == pytest.approx([1, 0, 0, 1], abs=1e-3)
+    assert results.passed
+
+
+def test_a_fleets_own_planner_leaves_room_for_pumps_that_it_does_not_run(ran):
+    grid, fleet = PRICES | {"max_import_kw": 7}, {"strategy": "optimal"}
+    results = ran(WITH_STORE, "uncontrolled", grid=grid, fleet=fleet, sessions=[{}])
+    assert results.steps.ev_kw[[0, 3]].tolist() == pytest.approx([5, 5], abs=1e-3)
+    assert results.passed
+
+
+def test_siting_scores_a_plan_with_the_pumps_load(make_scenario):
+    pv = {"name": "pv", "renewable": {"rated_kw": 1, "profile": 1.0}, "max_units": 2}
+    tables = {"candidate": [pv | {"investment_per_unit": 1}], "population": 4, "generations": 1}
+    scenario = make_scenario(
+        heat_pump=[PUMP], grid=PRICES, dispatch={"strategy": "even"}, plan=tables
+    )
+    chosen = plan(scenario).summary["chosen"]
+    assert chosen["cost_operation"] == pytest.approx(2 - int(chosen["layout"][0]))
+
+
 def test_rolling_serves_a_demand_that_it_did_not_foresee(ran):
     pump = PUMP | {"heat_kw": [3, 12, 3, 9]}
     results = ran(pump, "rolling", forecast={"load": "persistence"})
@@ -159,7 +184,8 @@ def test_rolling_serves_a_demand_that_it_did_not_foresee(ran):
 def test_redispatch_turns_the_pump_down_for_a_load_that_was_not_foreseen(ran):
     grid, load = PRICES | {"max_import_kw": 5}, [{"power_kw": [0, 4, 0, 0]}]
     results = ran(PUMP, "rolling", grid=grid, load=load, forecast={"load": "persistence"})
-    assert results.steps.heat_pump_kw[1] == pytest.approx(1, abs=0.02)
+    # In the third step it wrongly expects that load again.
+    assert results.steps.heat_pump_kw.tolist() == pytest.approx([2, 1, 2, 2], abs=0.02)
     assert results.summary["violating_steps"] == 0
 
 

@@ -30,6 +30,7 @@ class Cheapest(Strategy):
         self._windows = Windows(own, "cheapest", task.log)
         self._units: UnitCourse | None = None
         self._units_until = 0
+        self._units_kw: Floats | None = None
 
     def start(self) -> Scenario:
         task, stays = self.task, self.scenario.fleet.stays
@@ -55,7 +56,8 @@ class Cheapest(Strategy):
         course = self._units
         if course is None or now.step >= self._units_until or course.has_strayed(now, supplied):
             course = self._units = self._plan_units(now)
-        return replace(course.at(now), islands="rule" if now.surprise else "plan")
+        request = replace(course.at(now), planned_kw=self._units_kw)
+        return replace(request, islands="rule") if now.surprise else request
 
     def _plan_units(self, now: Situation) -> UnitCourse:
         """Plan the customers' units. A price that follows the load includes the vehicles' plans."""
@@ -68,7 +70,11 @@ class Cheapest(Strategy):
         )
         steps, self._units_until = Windows(own, "cheapest", self.task.log).at(now.step)
         state = replace(now.state, units=units.select_states(now.state.units, units.is_load))
-        return UnitCourse(solve(window(own, state, steps), now.step, self.task.log), units)
+        plan = solve(window(own, state, steps), now.step, self.task.log)
+        if units.is_switched.any():
+            self._units_kw = np.full((scenario.clock.steps, len(units)), np.nan)
+            self._units_kw[steps.start : steps.stop, units.is_load] = plan.commands.power_kw
+        return UnitCourse(plan, units)
 
     def _catch_up(self, now: Situation) -> None:
         stays = self.scenario.fleet.stays

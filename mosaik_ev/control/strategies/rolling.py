@@ -10,12 +10,15 @@ from mosaik_ev.control.forecasts.cycle import opened, repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
+from mosaik_ev.control.redispatch.variables import UnitOffers
 from mosaik_ev.control.step_context import Situation, UnitRequest
 from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.local_control import LocalControllers
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.windows import without_units
+from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
@@ -48,7 +51,13 @@ class Rolling(Planner):
 
     def prepare(self, now: Situation) -> UnitRequest | None:
         self._arrivals.notice(now)
-        return super().prepare(now)
+        request = super().prepare(now)
+        if request and now.is_correctable and not self._forecaster.knows_powers:
+            # No customer goes without for a forecast. If a limit does break, the step is corrected.
+            rows, served_kw = UnitOffers(now, request.command.on).of(Resource.LOAD, 1)
+            power_kw, zone = request.command.power_kw, now.zone[self.scenario.units.bus[rows]]
+            power_kw[rows] = np.maximum(power_kw[rows], served_kw * (zone == MAIN_GRID))
+        return request
 
     @property
     def _foresees_others(self) -> bool:
