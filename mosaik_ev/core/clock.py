@@ -18,6 +18,7 @@ class Clock:
     steps: int
     cyclic: bool = False
     country: str = "none"  # whose public holidays hold, such as "DE" or "DE-BY"
+    ends_early: bool = False  # it is a window that stops before the horizon does
 
     @property
     def timezone(self) -> str:
@@ -54,5 +55,10 @@ class Clock:
 
     def window(self, steps: range) -> "Clock":
         whole = len(steps) == self.steps
-        start = self.time_of(steps.start)
-        return replace(self, start=start, steps=len(steps), cyclic=self.cyclic and whole)
+        return replace(
+            self,
+            start=self.time_of(steps.start),
+            steps=len(steps),
+            cyclic=self.cyclic and whole,
+            ends_early=self.ends_early or steps.stop < self.steps,
+        )

@@ -81,6 +81,19 @@ def test_a_late_arrival_need_not_be_full_by_midnight(make_scenario):
     assert_allclose(run(scenario, "optimal").steps.ev_kw, [0] * 23 + [1], atol=1e-5)
 
 
+@pytest.mark.parametrize("strategy", ["optimal", "cheapest"])
+@pytest.mark.parametrize("pattern", ["depot", "visits"])
+def test_equal_prices_do_not_gather_the_last_evenings_charging_at_the_end(
+    make_scenario, pattern, strategy
+):
+    # Each is parked from 18:00 to 06:00 and needs 8 kWh. The half before midnight takes two steps.
+    keys = {"charge_efficiency": 1, "kwh_per_km": 0.2, "max_charge_kw": 8}
+    tables = fleet_of(3, keys, pattern=pattern, distance_km=40, arrival_hour=18, departure_hour=6)
+    time = {"hours": 24, "step_minutes": 15}
+    scenario = make_scenario(tables, time=time, grid={"import_price": 0.3})
+    assert_allclose(run(scenario, strategy).steps.ev_kw, [0] * 72 + [24] * 2 + [0] * 22, atol=1e-4)
+
+
 def test_the_least_peak_from_midnight_is_near_that_of_a_longer_horizon(make_scenario):
     def peak_kw(hours):
         scenario = make_scenario(fleet_of(), time={"hours": hours}, dispatch={"objective": "peak"})

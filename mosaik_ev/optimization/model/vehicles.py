@@ -220,10 +220,25 @@ def _connect(model: Model, vehicles: Vehicles) -> None:
         model.inject(step, stays.bus[stay], power, sign, stays.kvar_per_kw[stay])
         model.vehicle_kw.add(step, power, sign)
         model.tie_break += power.times(1)
+    model.tie_break += vehicles.charge.times(_lateness(model))
     if model.zoning.islanded.any():
         giving = vehicles.giving
         cell = model.cell(slots.step[giving], stays.bus[slots.stay[giving]])
         model.supply_kw.add(cell, vehicles.discharge)
+
+
+def _lateness(model: Model) -> Floats:
+    """Per slot, the share of its session that has passed, if the horizon's end cuts that session.
+
+    All such sessions share one deadline that their drivers do not have. At equal prices a solver
+    would otherwise put their energy into the last step. A window's end is left out, because
+    cheaper hours may come into view before it is reached.
+    """
+    clock, stays, slots = model.problem.clock, model.problem.fleet.stays, model.problem.fleet.slots
+    spare_steps = (clock.hours - stays.departure_h) / clock.step_hours
+    cut = np.where(stays.keep_kwh > 0, spare_steps < 1e-6, spare_steps < -1e-6)
+    passed = (np.arange(len(slots)) - slots.first[slots.stay]) / slots.count[slots.stay]
+    return np.asarray(passed * cut[slots.stay] * (not clock.ends_early))
 
 
 def _add_wear(model: Model, vehicles: Vehicles) -> None:
