@@ -26,7 +26,7 @@ from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
-from mosaik_ev.simulators.foreign import Foreign, foreign_series
+from mosaik_ev.simulators.foreign import Foreign, foreign_files, foreign_series
 from mosaik_ev.simulators.wiring import TIMEOUT_SECONDS, Entity, StartGrid, Wiring
 
 __all__ = ["Simulation", "add_scenario", "run"]
@@ -119,7 +119,9 @@ def add_scenario(
             raise InputError("A dispatcher in another process takes a strategy's name, or a path.")
     series = None if foreign is None else foreign_series(scenario, foreign)
     dispatch = {"strategy": strategy, "schedule": schedule, "foreign": series}
-    return _add(wiring, dispatch, exact, progress, grid=grid, children=True, vehicles=vehicles)
+    added = _add(wiring, dispatch, exact, progress, grid=grid, children=True, vehicles=vehicles)
+    wiring.local["recorder"].recording.extra_files |= foreign_files(foreign)
+    return added
 
 
 def run(

@@ -1,6 +1,7 @@
 """Series for the loads of other people's simulators, so that a plan can allow for them."""
 
 from collections.abc import Mapping
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,14 @@ def foreign_series(scenario: Scenario, foreign: Foreign) -> list[dict[str, Any]]
         _row(scenario, bus, given if isinstance(given, Mapping) else {"power_kw": given})
         for bus, given in foreign.items()
     ]
+
+
+def foreign_files(foreign: Foreign | None) -> dict[str, str]:
+    """Return the table that is read from an earlier run's folder, with its SHA-256."""
+    files = (
+        Path(foreign).resolve().glob("foreign_loads.*") if isinstance(foreign, str | Path) else ()
+    )
+    return {str(file): sha256(file.read_bytes()).hexdigest() for file in files}
 
 
 def _row(scenario: Scenario, bus: int | str, parts: Mapping[str, Any]) -> dict[str, Any]:

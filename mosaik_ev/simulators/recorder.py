@@ -124,7 +124,7 @@ class RecorderSimulator(Adapter):
                 "its `setpoints` to the fleet and the units."
             )
         recording.log, recording.strategy = account.log, account.strategy
-        recording.extra_files = account.files
+        recording.extra_files |= account.files
         recording.foreseen_foreign_kw = self._foreseen_kw(account)
 
     def _foreseen_kw(self, account: DispatchAccount) -> Floats:

@@ -12,7 +12,7 @@ import pytest
 from mosaik.starters import PythonStarter
 
 from mosaik_ev import Results, simulators
-from mosaik_ev.core.errors import InputError, SimulationError
+from mosaik_ev.core.errors import InputError, OutputError, SimulationError
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.codec import decode, encode
@@ -242,6 +242,17 @@ def test_a_foreign_load_is_corrected_for_and_then_foreseen_from_the_earlier_run(
     assert (surprised.summary["foresight"], prepared.summary["foresight"]) == ("partial", "perfect")
     assert surprised.summary["correction_rounds"] > 0
     assert prepared.summary["cost_total"] == pytest.approx(run(own).summary["cost_total"], abs=1e-3)
+
+
+def test_the_folder_that_gave_the_foreign_loads_is_an_input(make_scenario, tmp_path):
+    scenario = make_scenario(grid=FEEDER)
+    folder = with_load(scenario, [0.01] * 4).write(tmp_path / "recorded", report=False)
+    before = (folder / "foreign_loads.csv").read_bytes()
+    results = with_load(scenario, [0.02] * 4, foreign=folder)
+    with pytest.raises(OutputError, match="is an input"):
+        results.write(folder, report=False)
+    assert (folder / "foreign_loads.csv").read_bytes() == before
+    assert any(name.endswith("foreign_loads.csv") for name in results.summary["input_hashes"])
 
 
 def test_a_foreign_load_that_was_expected_at_another_bus_was_not_foreseen(make_scenario):
