@@ -18,6 +18,7 @@ KEYS = ("emissions_kg", "emissions_grid_kg", "emissions_units_kg")
         ({"emission_kg_per_kwh": 0.25}, CHEAP | {"emission_kg_per_kwh": 0}, [6, 6, 0]),
         # A source that is not used emits nothing, whatever its factor.
         ({"emission_kg_per_kwh": 0.25}, {"max_kw": 4, "cost_per_hour": 9}, [10, 10, 0]),
+        ({"emission_kg_per_kwh": 0.25}, {"max_kw": 4, "cost_per_kwh": 9}, [10, 10, 0]),
         ({}, CHEAP | {"max_kw": 10, "emission_kg_per_kwh": 0.5}, [20, 0, 20]),
     ],
 )

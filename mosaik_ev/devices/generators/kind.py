@@ -13,6 +13,8 @@ from mosaik_ev.devices.generators.physics import GeneratorData, GeneratorState
 from mosaik_ev.devices.generators.table import GeneratorTable, read_generator
 from mosaik_ev.devices.interface import Figures
 
+_IDLE_KW = 1e-6  # a solver's rounding, which must not make the emissions unknown
+
 
 class Generators(GeneratorData):
     table, read = GeneratorTable, staticmethod(read_generator)
@@ -87,7 +89,10 @@ class Generators(GeneratorData):
 
     def emitted_kg(self, after: GeneratorState) -> Floats:
         per_hour = np.where(self.emissions_known, self.emitted_kg_per_hour(after.power_kw), np.nan)
-        return np.where(after.on, per_hour * self.step_hours, 0.0)
+        # A unit that can idle for free always counts as on, though it may never be needed.
+        is_used = (after.power_kw > _IDLE_KW) | (self.running_cost_per_hour(after.power_kw * 0) > 0)
+        runs = after.on & (self.emissions_known | is_used)
+        return np.where(runs, per_hour * self.step_hours, 0.0)
 
     def reserve_kw(self, after: GeneratorState, sources: Collection[str], hours: float) -> Floats:
         return np.asarray(after.on * (self.max_kw - after.power_kw))
