@@ -14,7 +14,7 @@ from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.vehicles import charging
-from mosaik_ev.grid.limits import violating
+from mosaik_ev.grid.limits import limit_table, violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 from mosaik_ev.optimization import decomposition
 from mosaik_ev.optimization.accuracy import allowed_gap
@@ -38,10 +38,10 @@ def meshed_network():
 
 
 def random_scenario(make_scenario, network, condition, seed, small=False):
-    """A small one has half the steps, and a third of the cars at three times the size."""
+    """A small one has half the steps, and a third of the cars at four times the size."""
     rng = np.random.default_rng([seed, list(NETWORKS).index(network), CONDITIONS.index(condition)])
     name, buses, vm_min_pu, size = NETWORKS[network]
-    count, steps, pooled = int(rng.integers(12, 30)), *((8, 3) if small else (16, 1))
+    count, steps, pooled = int(rng.integers(12, 30)), *((8, 4) if small else (16, 1))
     size *= 4 if condition in SHORT and name else 1
 
     def place():
@@ -76,7 +76,7 @@ def random_scenario(make_scenario, network, condition, seed, small=False):
             "max_charge_kw": pooled * size * (rated_kw := rng.choice([3.7, 11, 22])),
             "max_discharge_kw": pooled * size * rated_kw * (rng.random() < v2g_share),
         }
-        for _ in range(count // pooled)
+        for _ in range(count // 3 if small else count)
     ]
     tables["fleet"] = [
         {
@@ -229,12 +229,25 @@ def least(report):
     return report.objective - report.gap * abs(report.objective)
 
 
-def compare_costs(scenario, fast, gap):
+def worth_of_passing(scenario, binding, flows):
+    """What these flows gain by passing limits within their tolerance, at a plan's shadow prices."""
+    table = limit_table(scenario.limits, scenario.network.branch_count)
+    names = [(table.kind_of(r).name, table.label(r, scenario.network)) for r in range(len(table))]
+    passed = dict(zip(names, table.excess(flows).clip(0).T, strict=True))
+    return sum(
+        limit.value_per_unit * passed[limit.kind, limit.element][limit.step]
+        for limit in binding
+        if limit.kind != "station"
+    )
+
+
+def compare_costs(scenario, fast, gap, binding=()):
     """Neither plan costs less than the other says that any can."""
     report, best = reference(scenario, gap)
     noise = 0.1 * allowed_gap(scenario, best.cost, None)  # the reference passes limits by a hair
     assert best.missed_kwh.max() < 1e-3
-    assert least(fast) <= best.cost + noise
+    # Under shortage a hair is worth much, and the bound is for plans that do not pass by it.
+    assert least(fast) <= best.cost + worth_of_passing(scenario, binding, best.flows) + noise
     # Where the general path's gap holds only nearby, it may be off by the decomposition's.
     lowest = least(report)
     if not report.proven:
@@ -318,7 +331,7 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         arrive_served = (stays.previous < 0) & (stays.start_kwh >= stays.target_kwh)
         assert played.missed_kwh[arrive_served].max(initial=0) < 1e-5
         compare_shortages(scenario, fast, played, gap)
-        compare_costs(with_what_was_given(scenario, played), fast, gap)
+        compare_costs(with_what_was_given(scenario, played), fast, gap, plan.binding)
         return
     assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
     best_cost = compare_costs(scenario, fast, gap)
