@@ -1,6 +1,5 @@
 """Money and emissions, from what was recorded."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.results.vehicles import per_stay
+from mosaik_ev.scenario.vehicle_costs import wear_cost
 
 _NO_IMPORT_KW = 1e-6  # a solver's rounding, which must not make the emissions unknown
 
@@ -61,20 +61,14 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
 
 def _wear(recording: Recording) -> Floats:
     scenario, power_kw = recording.scenario, recording.vehicle_kw
-    fleet, hours, stay = scenario.fleet, scenario.clock.step_hours, scenario.fleet.slots.stay
-    terms: dict[str, Callable[[], Floats]] = {
-        "wear_cost_per_kwh": lambda: (-power_kw).clip(min=0) * hours,
-        "charge_wear_cost_per_kwh": lambda: power_kw.clip(min=0) * hours,
-        "wear_cost_per_kw2_hour": lambda: power_kw**2 * hours,
-        "wear_cost_per_change_kw2": lambda: (
-            np.diff(power_kw, prepend=0) ** 2 * (np.diff(stay, prepend=-1) == 0)
-        ),
-    }
-    wear = np.zeros(fleet.steps)
-    for name, amount in terms.items():
-        if (rate := scenario.per_stay(name)).any():
-            wear += fleet.total_kw(rate[stay] * amount())
-    return wear
+    slots = scenario.fleet.slots
+
+    def of(block: slice) -> Floats:
+        stay, slot = slots.stay[block], np.arange(*block.indices(len(slots)))
+        change_kw = (power_kw[block] - power_kw[slot - 1]) * (slot > slots.first[stay])
+        return wear_cost(scenario, stay, power_kw[block], change_kw)
+
+    return scenario.fleet.total_kw(slots.in_blocks(of))
 
 
 def _surcharge(recording: Recording) -> Floats | float:

@@ -82,7 +82,7 @@ def _money(judged: Judgement) -> Figures:
         **{name: table.sum() for name, table in judged.units.costs.items()},
         "cost_wear": costs.wear.sum(),
         "cost_island_payments": costs.island_payments.sum(),
-        "cost_adjusted": costs.total - change_kwh * scenario.prices.import_price.mean(),
+        "cost_adjusted": costs.total - float(scenario.prices.stored_value(change_kwh)),
         "stored_change_kwh": change_kwh,
         "cost_insurance": recording.log.insurance_cost,
         "owners_bill": costs.bill.sum() + costs.units_bill,

@@ -245,6 +245,16 @@ def test_curtailment_removes_a_reverse_overload(make_scenario):
     assert summary["failures"] == []
 
 
+@pytest.mark.parametrize("percent", [0.5, 2])
+def test_a_low_loading_limit_is_kept_to_the_same_share_as_a_high_one(make_scenario, percent):
+    grid = {"network": "create_cigre_network_lv", "load_scale": 0, "max_loading_percent": percent}
+    sessions = [{"bus": bus, "max_charge_kw": 50, "capacity_kwh": 500} for bus in (12, 19, 36)]
+    scenario = make_scenario(grid=grid | PRICES, fleet={"power_factor": 0.9}, sessions=sessions)
+    summary = run(scenario).summary
+    assert summary["max_loading_percent"] == pytest.approx(percent, rel=1.1e-4)
+    assert summary["solver_path"] == "general"
+
+
 def test_the_marginal_price_is_the_tariff_times_pandapowers_loss_factor(make_scenario):
     scenario = make_scenario(
         time={"hours": 1},

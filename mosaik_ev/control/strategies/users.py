@@ -111,7 +111,7 @@ class Users(Strategy):
         own = self.task.own[now.stay]
         stays, slot, stay = fleet.stays, now.slot[own], now.stay[own]
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(own))).before_kwh[own]
-        needed_kwh = (stays.wanted_kwh[stay] - energy_kwh).clip(0) / stays.charge_efficiency[stay]
+        needed_kwh = stays.plug_kw((stays.wanted_kwh[stay] - energy_kwh).clip(0), 1.0, stay)
         hours_left = stays.declared_departure_h[stay] - now.step * clock.step_hours
         steps = look_ahead(scenario, now.step)
 

@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Sums, Variables
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.devices.battery import stored_per_kw
+from mosaik_ev.devices.battery import plug_kw, stored_per_kw
 from mosaik_ev.devices.block import Block, Model
 from mosaik_ev.devices.storage.physics import StorageData
 
@@ -128,7 +128,7 @@ def _hold_reserve(model: Model, name: str, unit: StorageData, block: _Variables)
     steps, least_kwh = range(model.steps), float(block.energy.lower[-1])
     reserve = model.variables(f"{name}_reserve_kw", 0, block.charge.upper + block.discharge.upper)
     model.reserve_kw.add(np.arange(model.steps), reserve)
-    per_kwh = float(unit.discharge_efficiency) / model.reserve_hours
+    per_kwh = -float(plug_kw(-1.0, model.reserve_hours, 1.0, unit.discharge_efficiency))
     model.require(
         f"{name}_reserve_power",
         (

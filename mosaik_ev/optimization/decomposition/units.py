@@ -181,8 +181,7 @@ def _vehicles(problem: Problem, port: Ints, port_count: int) -> BatteryTable:
     floor = level(during_kwh)[slots.stay]
     floor[slots.last[order]] = level(owed_kwh)[order]
     terms = np.empty((len(last), 5))
-    terms[:, STORED] = stays.charge_efficiency[last]
-    terms[:, DRAWN] = 1 / stays.discharge_efficiency[last]
+    terms[:, STORED], terms[:, DRAWN] = stays.stored_per_kw(1.0, last)
     terms[:, WEAR_IN] = problem.per_stay("charge_wear_cost_per_kwh")[last]
     terms[:, WEAR_OUT] = problem.per_stay("wear_cost_per_kwh")[last]
     terms[:, SIZE] = _size(np.maximum(stays.max_charge_kw, stays.max_discharge_kw)[last])

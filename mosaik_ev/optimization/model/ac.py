@@ -35,7 +35,6 @@ class AcNetwork:
         self.buses = problem.network.bus_count
         table = limit_table(problem.limits, problem.network.branch_count)
         self.limits = table.select(~table.on(EXCHANGE))
-        self.kind, self.element = self.limits.kind, self.limits.element
         self._fixed = np.hstack([demand.p_kw, demand.q_kvar])
         self._all_running = np.ones((problem.clock.steps, len(problem.units)), dtype=bool)
 

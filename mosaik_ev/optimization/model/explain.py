@@ -1,13 +1,13 @@
 """Why a plan costs what it does, and why it gave something up: from the program's duals."""
 
 from collections import Counter
-from typing import Literal
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.shortage import Need
+from mosaik_ev.grid.limits import EXPORT, IMPORT, STATION_IN
 from mosaik_ev.optimization.model.lexicographic import Priorities
 from mosaik_ev.optimization.plan import UNFINISHED, BindingLimit
 from mosaik_ev.optimization.solvers.refinement import Found
@@ -16,16 +16,6 @@ from mosaik_ev.scenario.settings import FIGURES
 _BINDS = 1e-4  # of a typical price; tie-breaks are smaller
 _NAMED = 5
 _SHORT_KWH = 1e-3
-_KINDS: tuple[Literal["vm_min", "vm_max", "loading"], ...] = ("vm_min", "vm_max", "loading")
-_PHRASES = {
-    "vm_min": "the lower voltage limit at {}",
-    "vm_max": "the upper voltage limit at {}",
-    "loading": "the rating of {}",
-    "import": "the import limit of {}",
-    "export": "the export limit of {}",
-    "station": "the limit of station {}",
-    "reserve": "the {}",
-}
 
 
 def marginal_prices(solved: Priorities, found: Found, scale: float) -> Floats:
@@ -38,27 +28,18 @@ def marginal_prices(solved: Priorities, found: Found, scale: float) -> Floats:
 
 
 def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[BindingLimit, ...]:
-    problem, blocks, rows, ac = (
-        solved.problem,
-        solved.blocks,
-        solved.program.rows,
-        solved.blocks.ac,
-    )
-    network, zoning, steps = problem.network, solved.model.zoning, solved.model.steps
+    problem, blocks, rows = solved.problem, solved.blocks, solved.program.rows
+    table, zoning, steps = blocks.ac.limits, solved.model.zoning, solved.model.steps
     limits = []
-    for step, limit, worth in zip(*solved.truth.binding(found.duals), strict=True):
-        kind, element = _KINDS[ac.kind[limit]], ac.element[limit]
-        name = network.branch_labels[element] if kind == "loading" else network.bus_label(element)
-        limits.append(BindingLimit(int(step), kind, str(name), float(worth * scale)))
+    for step, row, worth in zip(*solved.truth.binding(found.duals), strict=True):
+        kind, name = table.kind_of(row).name, table.label(row, problem.network)
+        limits.append(BindingLimit(int(step), kind, name, float(worth * scale)))
 
     def priced(name: str) -> list[tuple[int, float]]:
         worth = np.abs(found.duals[rows[name]])
         return [(int(row), float(worth[row] * scale)) for row in np.flatnonzero(worth > _BINDS)]
 
-    sides: dict[Literal["import", "export"], Floats] = {
-        "import": blocks.balance.most_kw,
-        "export": blocks.balance.least_kw,
-    }
+    sides = {IMPORT.name: blocks.balance.most_kw, EXPORT.name: blocks.balance.least_kw}
     for side, limit_kw in sides.items():
         balances = np.flatnonzero(np.isfinite(limit_kw))
         limits += [
@@ -68,7 +49,7 @@ def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[Bind
         ]
     for row, worth in priced("station_limit"):
         station, step = divmod(int(blocks.station_keys[row]), steps)
-        limits.append(BindingLimit(step, "station", problem.stations[station].name, worth))
+        limits.append(BindingLimit(step, STATION_IN.name, problem.stations[station].name, worth))
     limits += [
         BindingLimit(int(blocks.reserve_steps[row]), "reserve", "spinning reserve", worth)
         for row, worth in priced("reserve")
@@ -129,7 +110,8 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool
 
 def _because(solved: Priorities, found: Found) -> str:
     limits = [limit for limit in binding_limits(solved, found, 1.0) if limit.kind != "reserve"]
-    counts = Counter(_PHRASES[limit.kind].format(limit.element) for limit in limits)
+    phrases = {kind.name: kind.phrase for kind in (*solved.blocks.ac.limits.kinds, STATION_IN)}
+    counts = Counter(phrases[limit.kind].format(limit.element) for limit in limits)
     if counts:
         return ", held back by " + " and ".join(phrase for phrase, _ in counts.most_common(2))
     if (solved.model.zoning.zone > 0).any():

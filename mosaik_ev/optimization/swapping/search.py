@@ -12,6 +12,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.vehicles import charging
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped, settled
@@ -47,13 +48,15 @@ class _Earlier:
 class _Trial:
     plan: Plan
     played: charging.Played
-    lacking_kwh: Floats  # for trips, for drivers and at the end, as played
+    lacking_kwh: dict[Need, float]  # as simulated
     holds: bool  # the queue lets every vehicle have what was planned
 
     def lacks_more(self, other: "_Trial") -> bool:
-        more_kwh = self.lacking_kwh - other.lacking_kwh
-        differs = np.flatnonzero(np.abs(more_kwh) > _SAME_KWH)
-        return bool(len(differs) and more_kwh[differs[0]] > 0)
+        for need in Need:
+            more_kwh = self.lacking_kwh.get(need, 0.0) - other.lacking_kwh.get(need, 0.0)
+            if abs(more_kwh) > _SAME_KWH:
+                return more_kwh > 0
+        return False
 
     def beats(self, other: "_Trial") -> bool:
         if self.lacks_more(other) or other.lacks_more(self):
@@ -234,7 +237,10 @@ class _Search:
     def _fails_someone(self) -> bool:
         """Whether trips or drivers go short, which matters more than the energy at the end."""
         best, bound_kwh = self._best, self._bound.lacking_kwh
-        return not (best and best.holds and (best.lacking_kwh <= bound_kwh + _SAME_KWH)[:2].all())
+        if not (best and best.holds):
+            return True
+        needs = Need.TRIPS, Need.DRIVERS
+        return any(best.lacking_kwh[need] > bound_kwh[need] + _SAME_KWH for need in needs)
 
     def _seconds_left(self) -> float:
         spent_seconds = time.perf_counter() - self._started
@@ -308,11 +314,11 @@ def _tried(fleet: Fleet, plan: Plan) -> _Trial:
     stays, slots = fleet.stays, fleet.slots
     played = charging.play(fleet, plan.vehicle_kw, charging.done_kwh_of(fleet, plan.vehicle_kw))
     weight = (slots.count > 0) * (1 + np.unique(stays.priority, return_inverse=True)[1])
-    lacking_kwh = [
-        weight @ charging.stranded_kwh(fleet, played.departure_kwh),
-        weight @ (stays.target_kwh - played.departure_kwh).clip(0),
-        (slots.count > 0) @ (stays.keep_kwh - played.departure_kwh).clip(0),
-    ]
+    lacking_kwh = {
+        Need.TRIPS: float(weight @ charging.stranded_kwh(fleet, played.departure_kwh)),
+        Need.DRIVERS: float(weight @ (stays.target_kwh - played.departure_kwh).clip(0)),
+        Need.END_ENERGY: float((slots.count > 0) @ (stays.keep_kwh - played.departure_kwh).clip(0)),
+    }
     off_kw = np.bincount(slots.stay, np.abs(played.power_kw - plan.vehicle_kw), len(stays))
     holds = (off_kw[is_swapped(fleet)] * fleet.step_hours <= _SAME_KWH / 4).all()
-    return _Trial(plan, played, np.array(lacking_kwh), bool(holds))
+    return _Trial(plan, played, lacking_kwh, bool(holds))
