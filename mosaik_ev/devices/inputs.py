@@ -18,6 +18,10 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.schema import LARGEST
 from mosaik_ev.io.series import Kind, SeriesFile, read_series
 
+UNKNOWN_EMISSIONS = (
+    "is needed to minimise or cap emissions; give it, or write 0 if {} emits nothing"
+)
+
 Read = TypeVar("Read")
 
 _MOST_REMEMBERED = 256

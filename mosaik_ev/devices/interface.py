@@ -76,6 +76,8 @@ class Kind(Immutable, ABC, Generic[State]):
     service: ClassVar[str | None] = None  # what such a customer wants of it, such as "heat"
     forecast: ClassVar[Mapping[str, str]] = {}  # its tables, by the key of [forecast] for each
     limits_in_words: ClassVar[str]  # why a setpoint could not be followed
+    fast_path_fields: ClassVar[str] = ""  # its own fields, as scenario/fast_paths.py lists them
+    runs_alone: ClassVar[bool] = False  # under `uncontrolled` it needs no dispatcher
 
     step_hours: float
     number: Ints  # each unit's row in the whole scenario, which survives a selection
@@ -123,6 +125,13 @@ class Kind(Immutable, ABC, Generic[State]):
     def doubts(self, dearest_price: float) -> list[tuple[str, str]]:
         """Return the name of each unit whose values are implausible, and what to check."""
         return []
+
+    def check(self, tables: Sequence[Any], inputs: Inputs, weighs_emissions: bool) -> None:
+        """Refuse what the kind's tables contradict together, or lack for the objective."""
+
+    def may_emit(self) -> bool:
+        """Return whether some unit has emissions at some power."""
+        return False
 
     # Parts
 

@@ -2,7 +2,8 @@
 
 import fnmatch
 import math
-from typing import Annotated, Any, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
@@ -50,10 +51,18 @@ Buses = Annotated[
 
 
 class Device(Table):
+    # A user is warned of these keys where they have no effect.
+    needs: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # each acts only with one of some others
+    rule_keys: ClassVar[tuple[str, ...]] = ()  # only the kind's rule reads them, and no optimiser
+
     name: Name | None = Field(None, description="Its name in results and in `--set`.")
     bus: Element | None = Field(
         None, description="A pandapower index, or a bus name. Not needed without a network."
     )
+
+    def island_keys(self) -> Mapping[str, str]:
+        """Return the keys that have no effect without an outage, each with the reason."""
+        return {}
 
 
 class Several(Device):

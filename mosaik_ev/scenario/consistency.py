@@ -4,8 +4,7 @@ import numpy as np
 
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.sizes import MAX_PROFILE_VALUES, check_size
-from mosaik_ev.devices.generators import Generators
-from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.inputs import UNKNOWN_EMISSIONS, Inputs
 from mosaik_ev.devices.placement import most_placed, name_of
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.grid.caveats import look_like_chargers
@@ -70,28 +69,19 @@ def check_unit_names(scenario: Scenario, inputs: Inputs) -> None:
         )
 
 
-def check_slack(scenario: Scenario, document: Document, inputs: Inputs) -> None:
-    slacks = [index for index, unit in enumerate(scenario.units.of(Generators)) if unit.is_slack]
-    for index in slacks[1:]:
-        key = tables_of(document, Generators)[index].given("gen", "ext_grid")
-        inputs.refuse(("generator", index, *key), "only one generator can be the slack")
-    for name in document.grid.given("max_import_kw", "max_export_kw", "slack_vm_pu"):
-        if slacks and getattr(document.grid, name):
-            inputs.refuse(("grid", name), "has no effect where a generator is the slack")
-
-
-def check_emission_factors(scenario: Scenario, document: Document, inputs: Inputs) -> None:
-    """A source whose emissions are unknown would look clean to the optimiser."""
-    settings = scenario.dispatch
-    if not any("emissions" in named for named in (*settings.stages, settings.caps)):
-        return
-    text = "is needed to minimise or cap emissions; give it, or write 0 if {} emits nothing"
+def check_supply(scenario: Scenario, document: Document, inputs: Inputs) -> None:
+    """Refuse sources that contradict each other, or whose unknown emissions would look clean."""
+    settings, grid = scenario.dispatch, document.grid
+    weighs_emissions = any("emissions" in named for named in (*settings.stages, settings.caps))
     can_import = not scenario.off_grid and scenario.limits.max_import_kw > 0
-    if can_import and document.grid.emission_kg_per_kwh is None:
-        inputs.refuse(("grid", "emission_kg_per_kwh"), text.format("the imported energy"))
-    for index, unit in enumerate(scenario.units.of(Generators)):
-        if not unit.emissions_known:
-            inputs.refuse(("generator", index, "emission_kg_per_kwh"), text.format(unit.name))
+    if weighs_emissions and can_import and grid.emission_kg_per_kwh is None:
+        text = UNKNOWN_EMISSIONS.format("the imported energy")
+        inputs.refuse(("grid", "emission_kg_per_kwh"), text)
+    for kind, _ in scenario.units.present:
+        kind.check(tables_of(document, type(kind)), inputs, weighs_emissions)
+        for name in grid.given("max_import_kw", "max_export_kw", "slack_vm_pu"):
+            if kind.replaces_connection() and getattr(grid, name):
+                inputs.refuse(("grid", name), f"has no effect where a {kind.key} is the slack")
 
 
 def review(scenario: Scenario, document: Document, notes: Notes) -> None:

@@ -5,13 +5,12 @@ the strategy, which studies and `--set` vary, so the scenario still runs.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from mosaik_ev.devices.generators import Generators
-from mosaik_ev.devices.renewables import Renewables
-from mosaik_ev.devices.storage import Storage
+from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.schema import Table
 from mosaik_ev.scenario.model import Scenario
@@ -24,6 +23,7 @@ _OWN = "your own strategy"
 _PLANNERS = ("optimal", "rolling")
 _SOLVERS = (*_PLANNERS, "cheapest")
 _BY_THE_CLOCK = ("off_peak", "even", "equal_allocation")
+_RULES_FOR_UNITS = ("uncontrolled", "cheapest", *_BY_THE_CLOCK, _OWN)
 # The strategies that read a key.
 _READERS: dict[str, dict[str, tuple[str, ...]]] = {
     "dispatch": {
@@ -41,21 +41,14 @@ _READERS: dict[str, dict[str, tuple[str, ...]]] = {
         **dict.fromkeys(("import_price", "export_price"), ("rolling", "equal_allocation", _OWN)),
     },
     "fleet": {"departure_error_hours": ("rolling", *_BY_THE_CLOCK, _OWN)},
-    "storage": {"threshold_kw": ("uncontrolled", "cheapest", *_BY_THE_CLOCK, _OWN)},
+    **{kind.key: dict.fromkeys(kind.table.rule_keys, _RULES_FOR_UNITS) for kind in KINDS},
     "outage": {"announced": _PLANNERS},
 }
-# Generators are planned under every strategy.
-_READ_FOR_GENERATORS = ("objective", "path", "gap", "time_limit_seconds", "announced")
+# Switched units are planned under every strategy.
+_READ_FOR_SWITCHED = ("objective", "path", "gap", "time_limit_seconds", "announced")
 # Keys that act only if one of some others is set.
-_NEEDS: dict[str, dict[str, tuple[str, ...]]] = {
-    "generator": {
-        "initial_kw": ("ramp_kw_per_hour",),
-        "cold_start_hours": ("cold_start_cost",),
-        "emission_exp_per_kw": ("emission_exp_kg_per_hour",),
-        "rated_kva": ("forms_grid",),
-        "vm_pu": ("forms_grid", "gen", "ext_grid"),
-    },
-    "storage": {"rated_kva": ("forms_grid",)},
+_NEEDS: dict[str, Mapping[str, tuple[str, ...]]] = {
+    **{kind.key: kind.table.needs for kind in KINDS},
     "dispatch": {"reserve_basis": ("reserve_share",)},
 }
 
@@ -74,7 +67,7 @@ def warn_of_idle_keys(scenario: Scenario, document: Document, notes: Notes) -> N
             (notes.add if varied else notes.warn)("strategy", f"{key} has no effect {reason}")
 
 
-def _tables(document: Document, kind: str) -> list[tuple[str, Table]]:
+def _tables(document: Document, kind: str) -> list[tuple[str, Any]]:
     tables = getattr(document, kind)
     if isinstance(tables, list):
         return [(f"{kind}.{index}", table) for index, table in enumerate(tables)]
@@ -98,12 +91,14 @@ def _unread(scenario: Scenario, document: Document) -> Idle:
     for kind, keys in _READERS.items():
         for index, (place, table) in enumerate(_tables(document, kind)):
             used = {main, *of_fleet}
-            if kind in ("fleet", "storage"):
+            if kind == "fleet" or kind in scenario.units.rows:
                 used = {of_fleet[index] if kind == "fleet" else main}
             kinds = {_OWN if ":" in name else name for name in used}
             for key, readers in keys.items():
                 is_read = not kinds.isdisjoint(readers)
-                if not (is_read or (scenario.units.of(Generators) and key in _READ_FOR_GENERATORS)):
+                if not (
+                    is_read or (scenario.units.is_switched.any() and key in _READ_FOR_SWITCHED)
+                ):
                     reason = f"under {' and '.join(sorted(used))}; it is for {', '.join(readers)}"
                     yield _changed(place, table, key), reason
 
@@ -131,10 +126,9 @@ def _in_grid(scenario: Scenario, document: Document) -> Idle:
         lost = [f"outage.{i}" for i, outage in enumerate(scenario.outages) if not outage.opened]
         yield lost, "with no main grid to lose"
     elif not scenario.outages and "outages" not in scenario.source.document:
-        for place, unit in _tables(document, "generator"):
-            if not unit.given("gen"):
-                reason = "without an outage: a unit at a bus holds a voltage only in an island"
-                yield _changed(place, unit, "vm_pu"), reason
+        for place, unit in (entry for kind in KINDS for entry in _tables(document, kind.key)):
+            for key, reason in unit.island_keys().items():
+                yield _changed(place, unit, key), f"without an outage: {reason}"
 
 
 def _in_fleets(scenario: Scenario, document: Document) -> Idle:
@@ -162,13 +156,13 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
         yield dispatch("reserve_share"), reason
     if not scenario.loads.critical_share.any():
         yield dispatch("ride_through_hours"), "without a critical_share of some load"
-    if "storage" in settings.reserve_from and not scenario.units.of(Storage):
-        yield ["dispatch.reserve_from"], 'through "storage" without [[storage]]'
+    for kind in scenario.units.kinds:
+        if kind.key in settings.reserve_from and not len(kind):
+            yield ["dispatch.reserve_from"], f'through "{kind.key}" without [[{kind.key}]]'
     if settings.groups == "station" and not scenario.stations:
         yield ["dispatch.groups"], 'beyond that of "bus" without [[station]]'
     emits = (scenario.prices.emission_kg_per_kwh > 0).any() or any(
-        np.any(unit.emitted_kg_per_hour(np.array([unit.min_kw, unit.max_kw])))
-        for unit in scenario.units.of(Generators)
+        kind.may_emit() for kind, _ in scenario.units.present
     )
     for name, is_nothing, cause in (
         ("emissions", not emits, "an emission factor above 0"),
@@ -191,8 +185,10 @@ def _without_devices(scenario: Scenario, document: Document) -> Idle:
             "without [[fleet]]",
         )
         yield ["dimming"] * bool(document.dimming and not has_loads), "without [[fleet]]"
-    if not scenario.units.of(Renewables):
-        yield _changed("forecast", document.forecast, "renewables"), "without [[renewable]]"
+    read = {"load"}.union(*(kind.forecast for kind, _ in scenario.units.present))
+    for kind in KINDS:
+        unread = sorted(kind.forecast.keys() - read)
+        yield _changed("forecast", document.forecast, *unread), f"without [[{kind.key}]]"
     stays = scenario.fleet.stays
     used = np.bincount(stays.station + 1, minlength=len(scenario.stations) + 1)[1:]
     unused = [station.name for station, n in zip(scenario.stations, used, strict=True) if not n]

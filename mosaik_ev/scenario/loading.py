@@ -21,9 +21,8 @@ from mosaik_ev.io.series import Kind
 from mosaik_ev.scenario import horizon, pricing
 from mosaik_ev.scenario.consistency import (
     check_document,
-    check_emission_factors,
     check_series,
-    check_slack,
+    check_supply,
     check_unit_names,
     review,
 )
@@ -102,8 +101,7 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     check_document(document, inputs)
     scenario = _build(document, source, inputs)
     check_unit_names(scenario, inputs)
-    check_slack(scenario, document, inputs)
-    check_emission_factors(scenario, document, inputs)
+    check_supply(scenario, document, inputs)
     if inputs.problems:
         raise refusal(inputs.problems, source)
     review(scenario, document, notes)

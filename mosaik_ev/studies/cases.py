@@ -15,9 +15,9 @@ from mosaik_ev.control.strategies.users import check_strategy, find_strategy
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.schema import Name
-from mosaik_ev.results import Results
 from mosaik_ev.results.findings import NOT_RECHECKED
 from mosaik_ev.results.headline import counted, unmet_services
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.overrides import overridden

@@ -13,8 +13,8 @@ from pydantic import Field
 from mosaik_ev import world
 from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
-from mosaik_ev.results import Results
 from mosaik_ev.results.headline import counted, failure_in_words
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import (

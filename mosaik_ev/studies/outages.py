@@ -9,9 +9,9 @@ from pydantic import AfterValidator, Field
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.registry import SERVICES
-from mosaik_ev.results import Results
 from mosaik_ev.results.headline import amount, counted, moment
 from mosaik_ev.results.island_support import SUPPORT
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.outage_trials import trial

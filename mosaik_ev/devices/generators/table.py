@@ -1,7 +1,7 @@
 """[[generator]], and the unit that it stands for."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -26,6 +26,14 @@ _EMISSION_FACTORS = (
 
 class GeneratorTable(Device):
     """A dispatchable unit. While on at P kW it costs a + b P + c P^2 an hour."""
+
+    needs: ClassVar = {
+        "initial_kw": ("ramp_kw_per_hour",),
+        "cold_start_hours": ("cold_start_cost",),
+        "emission_exp_per_kw": ("emission_exp_kg_per_hour",),
+        "rated_kva": ("forms_grid",),
+        "vm_pu": ("forms_grid", "gen", "ext_grid"),
+    }
 
     min_kw: Amount = Field(0.0, description="The least output while it is on.")
     max_kw: Positive = Field(description="The most.")
@@ -80,6 +88,10 @@ class GeneratorTable(Device):
         description="In place of `bus`, the external grid that it replaces. It is then the slack, "
         "always runs, and nothing is bought or sold.",
     )
+
+    def island_keys(self) -> dict[str, str]:
+        reason = "a unit at a bus holds a voltage only in an island"
+        return {} if self.given("gen") else {"vm_pu": reason}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

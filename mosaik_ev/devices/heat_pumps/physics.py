@@ -28,6 +28,9 @@ class HeatPumpData(Kind[HeatPumpState]):
     shifts_load, is_load, service = True, True, "heat"
     forecast: ClassVar = {"load": "demand_kw"}
     limits_in_words = "it is beyond the heat pump's power, or the heat has nowhere to go"
+    fast_path_fields = (
+        "demand_kw cop max_kw rated_kw mean_cop capacity_kwh keep_kwh standing_loss_kw"
+    )
 
     demand_kw: Floats = field(metadata={"per_step": True})  # of heat
     cop: Floats = field(metadata={"per_step": True})

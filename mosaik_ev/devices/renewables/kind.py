@@ -29,6 +29,7 @@ class Renewables(Kind[RenewableState]):
     table = RenewableTable
     forecast: ClassVar = {"renewables": "available_kw"}
     limits_in_words = "that much is not available, or the unit cannot be curtailed"
+    fast_path_fields, runs_alone = "available_kw curtailable rated_kw", True
 
     available_kw: Floats = field(metadata={"per_step": True})
     curtailable: Bools  # while connected; in an island it always is

@@ -29,6 +29,11 @@ class StorageData(Kind[StorageState]):
     entity, entity_attributes = "Storage", ("soc",)
     shifts_load = True
     limits_in_words = "it is beyond the storage unit's power, ramp or energy"
+    fast_path_fields = (
+        "capacity_kwh max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency "
+        "min_kwh max_kwh keep_kwh ramp_kw_per_hour cost_per_kwh cost_per_change threshold_kw "
+        "forms_grid"
+    )
 
     capacity_kwh: Floats
     max_charge_kw: Floats

@@ -1,6 +1,6 @@
 """[[storage]], and the units that it stands for."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -11,6 +11,9 @@ from mosaik_ev.io.schema import Amount, Fraction, Positive, Share
 
 class StorageTable(Several):
     """A stationary battery. An optimiser leaves it at least as full as it began."""
+
+    needs: ClassVar = {"rated_kva": ("forms_grid",)}
+    rule_keys: ClassVar = ("threshold_kw",)
 
     capacity_kwh: Amount = Field(description="The energy between empty and full.")
     max_charge_kw: Amount = Field(description="At the plug.")

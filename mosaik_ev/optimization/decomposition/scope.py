@@ -1,4 +1,4 @@
-"""Which problems the decomposition takes. What it does not model is named here."""
+"""Which problems the decomposition takes. It declines all that is not listed for it."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_ev.optimization.decomposition.stationary import described, stationary
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.scenario.fast_paths import unlisted
 
 MOST_LIMITED_STATIONS = 200
 
@@ -23,7 +24,8 @@ class GaveUp(Exception):  # noqa: N818 - no error: the general path takes over
 def obstacle(problem: Problem) -> str | None:
     """Why the decomposition cannot take this problem, or None if it can."""
     checks = (_supply, _goals, _vehicles, _units, _bills)
-    return next((phrase for check in checks for found, phrase in check(problem) if found), None)
+    named = (phrase for check in checks for found, phrase in check(problem) if found)
+    return next(named, None) or unlisted(problem)
 
 
 Findings = Iterator[tuple[object, str]]

@@ -16,6 +16,7 @@ from mosaik_ev.devices.storage import Storage
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
+from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.studies.siting.batch_islands import IslandTrials, distance_from_limits
 from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
@@ -40,7 +41,8 @@ def obstacle(catalogue: Catalogue) -> str:
             find_zones(scenario.network, Topology(connected=False)).max() > 1
         ),
     }
-    return next((reason for reason, applies in reasons.items() if applies), "")
+    named = next((reason for reason, applies in reasons.items() if applies), "")
+    return named or unlisted(catalogue.showroom()) or ""
 
 
 class Batch:

@@ -1,0 +1,84 @@
+"""What the fast paths support, field by field.
+
+The fast paths are the decomposition, the siting study's batches and the world with no dispatcher.
+A field is listed for one of them if that path models it, declines the values that it cannot model,
+or gives the same result for any value. While a field is not listed, the path declines every
+scenario that has it, so a new feature takes the general path until somebody lists it.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+from pydantic import BaseModel
+
+from mosaik_ev.core.clock import Clock
+from mosaik_ev.devices.interface import Kind
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.vehicles.fleet import Fleet, Stays
+from mosaik_ev.grid.limits import Limits
+from mosaik_ev.scenario.demand_charge import DemandCharge
+from mosaik_ev.scenario.model import Dimming, FleetTerms, Scenario, Station, System
+from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
+from mosaik_ev.scenario.settings import DispatchSettings
+
+Listing = Mapping[type, str]
+"""For each class, the names of some of its fields, with spaces between them."""
+
+# A field that only some paths support belongs in their own listings, and not here.
+_ON_EVERY_PATH: Listing = {
+    System: "clock network limits prices loads feed_in fleet units fleets stations outages "
+    "guide_price tariff_price slack_vm_pu dispatch",
+    Scenario: "name currency seed dimming forecast source",
+    Clock: "start step_seconds steps cyclic country",
+    Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
+    "max_unbalance_percent",
+    Prices: "import_price export_price emission_kg_per_kwh demand slope_per_kw curvature_per_kw2",
+    DemandCharge: "period block prorated_per_kw rise_per_kw block_minutes initial expected_peak_kw",
+    Tariff: "import_price export_price",
+    GuidePrice: "slope_per_kw curvature_per_kw2",
+    Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
+    Fleet: "stays steps step_hours driving dimmed_kw station_max_kw swaps away_kwh",
+    Stays: "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
+    "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
+    "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
+    "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "
+    "kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
+    FleetTerms: "name tariff strategy wear_cost_per_kwh charge_wear_cost_per_kwh "
+    "wear_cost_per_kw2_hour wear_cost_per_change_kw2 island_delay_soc island_discharge_soc "
+    "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
+    Station: "name bus points point_kw max_kw swap_hours",
+    Dimming: "floor_kw on_violation",
+    DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
+    "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "
+    "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct",
+    Kind: "step_hours number name bus initial kvar_per_kw rated_kva",
+}
+
+
+def unlisted(system: System, own: Listing | None = None) -> str | None:
+    """Return why a fast path must decline a scenario or problem, if some field is not listed.
+
+    `own` lists what this path supports beyond the others. A kind of device lists its fields in
+    `fast_path_fields`.
+    """
+    kinds = [kind for kind, _ in system.units.present]
+    listings = _ON_EVERY_PATH, own or {}, {type(kind): kind.fast_path_fields for kind in kinds}
+    entries = [entry for listing in listings for entry in listing.items()]
+    names = (name for record in (system, *kinds) for name in _unlisted_in(record, entries))
+    return next((f"{name} is supported only on the general path" for name in names), None)
+
+
+def _unlisted_in(record: Any, entries: list[tuple[type, str]]) -> Iterator[str]:
+    """Look through a record of a listed class, and through those that it holds."""
+    if isinstance(record, tuple) and record:
+        record = record[0]  # the others are of the same class
+    if not (listed := [names for owner, names in entries if isinstance(record, owner)]):
+        return
+    known, kind = " ".join(listed).split(), type(record)
+    names = kind.model_fields if issubclass(kind, BaseModel) else [f.name for f in fields(kind)]
+    for name in names:
+        if name in known:
+            yield from _unlisted_in(getattr(record, name), entries)
+        else:
+            yield f"{kind.__name__}.{name}"
