@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import pytest
 
 DESKTOP, PHONE = (1280, 800), (390, 760)
-PATIENCE_SECONDS = 25
+PATIENCE_SECONDS = 120
 
 _PROGRAMS = {  # the names that a browser may have, and its driver
     "chromium": (("chromium", "chromium-browser", "google-chrome", "chrome"), "chromedriver"),

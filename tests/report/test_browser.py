@@ -1,5 +1,6 @@
 """The pages in headless Chromium and Firefox. What they show is compared with the tables."""
 
+import time
 from functools import cache
 
 import numpy as np
@@ -178,6 +179,35 @@ def test_a_bus_is_chosen_on_the_network_and_a_blackout_has_no_voltage(
         link = "#outages tbody tr:first-child a"
         page.click(link)
         assert page.text("#lookup-buses .chosen > h3") == page.text(link) == "bus 23"  # 420 kW
+
+
+@pytest.fixture
+def touch_screen(browser):
+    if browser.name != "chrome":
+        pytest.skip("only Chromium can emulate a touch screen")
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    yield browser
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
+
+
+def test_a_first_tap_shows_a_hover_and_a_second_chooses(touch_screen, written, blackout):
+    with opened(touch_screen, written(blackout)[0], PHONE) as page:
+        page.drawn("#chart-network")
+        x, y = centres(page, points_of(page, "buses"))[9]
+
+        def tap():
+            for kind, points in (("touchStart", [{"x": x, "y": y}]), ("touchEnd", [])):
+                event = {"type": kind, "touchPoints": points}
+                touch_screen.execute_cdp_cmd("Input.dispatchTouchEvent", event)
+
+        tap()
+        assert page.wait(lambda: page.texts("#chart-network .hovertext .line"))[0] == "bus 9"
+        time.sleep(0.5)  # or the two would be a double tap
+        assert page.text("#lookup-buses .chosen > h3") == "bus 17"  # the lowest voltage
+        tap()
+        page.wait(lambda: page.all("#lookup-buses tr[aria-current][data-row]:not([data-row='0'])"))
+        assert values(page.hover("#lookup-buses figure", 0.4))["Voltage"] == "de-energised"
+        assert page.text("#lookup-buses .chosen > h3") == "bus 9"
 
 
 @pytest.fixture(scope="session")

@@ -31,11 +31,22 @@ class Chart {
     Plotly.newPlot(this.plot, this.figure.data, { ...layout, width }, CONFIG);
     this.plot.on("plotly_relayout", () => this.chooseTicks());
     this.plot.on("plotly_afterplot", () => this.hideCrowdedLabels());
-    this.plot.on("plotly_click", ({ points: [{ data, pointNumber }] }) => {
-      // A heat map's point is its row and its column.
-      if (data.meta) lookUp(data.meta.lookup, data.meta.rows[[pointNumber].flat()[0]]);
-    });
+    this.plot.on("plotly_click", ({ points }) => this.follow(points[0]));
+    this.plot.addEventListener("pointerdown", ({ pointerType }) => (this.isTouched = pointerType === "touch"));
     if (sliders) this.connectSlider(sliders[0].active);
+  }
+
+  // A first tap shows a point's hover, and a second one leads to its row, as a click does.
+  follow({ data, curveNumber, pointNumber }) {
+    if (this.isTouched) {
+      // The browser would repeat the tap as a click, perhaps on what scrolls under the finger.
+      addEventListener("touchend", (event) => event.preventDefault(), { once: true });
+      const before = this.tapped;
+      this.tapped = `${curveNumber} ${pointNumber}`;
+      if (this.tapped !== before) return;
+    }
+    // A heat map's point is its row and its column.
+    if (data.meta) lookUp(data.meta.lookup, data.meta.rows[[pointNumber].flat()[0]]);
   }
 
   show(data) {

@@ -10,6 +10,15 @@ from mosaik_ev.report.quantities import quantity
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.results.headline import counted
 
+_UNPROVEN = " The gap is not proven."
+_DOUBTS = {  # by the status of a plan that is not proven to be the best
+    **dict.fromkeys(("optimal", "local"), " The optimum is local; a better plan may exist."),
+    **dict.fromkeys(
+        ("windowed", "replanned"),
+        " Each covers a part of the horizon, so a better plan for the whole may exist.",
+    ),
+}
+
 
 def inputs(run: Run) -> Iterator[Block]:
     summary, given = run.summary, run.results.inputs
@@ -40,11 +49,9 @@ def _assumptions(run: Run) -> Iterator[str]:
         yield "The plan knows all load, prices and arrivals in advance. No real controller does."
     if s["solver"]:
         gap = "" if s["solver_gap"] is None else f", with a gap of {s['solver_gap']:.3%}"
-        local = "" if s["solver_proven"] else " The optimum is local; a better plan may exist."
-        if s["solver_status"] in ("windowed", "replanned"):
-            local = " Each covers a part of the horizon, so a better plan for the whole may exist."
+        doubt = "" if s["solver_proven"] else _DOUBTS.get(s["solver_status"], _UNPROVEN)
         status = s["solver_status"].replace("_", " ")
-        yield f"{s['solver']} made {counted(s['solves'], 'plan')}. Status: {status}{gap}.{local}"
+        yield f"{s['solver']} made {counted(s['solves'], 'plan')}. Status: {status}{gap}.{doubt}"
     yield "The figures come from the simulators' record of what the devices did."
     yield f"Random draws follow seed {s['seed']}."
 

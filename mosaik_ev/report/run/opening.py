@@ -22,6 +22,8 @@ def run_opening(results: Results) -> Page:
     run, summary = Run(results), results.summary
     tightest = [] if summary["failures"] else sorted(_limits(run), reverse=True)[:1]
     minutes = summary["step_minutes"]
+    overrides = dict(results.inputs.get("overrides", {}))  # stored results may lack them
+    overrides.pop("dispatch.strategy", None)  # the subtitle names it
     return Page(
         title=summary["name"],
         subtitle=f"Strategy: {summary['strategy']} · {duration(summary['steps'] * minutes)} from "
@@ -31,7 +33,7 @@ def run_opening(results: Results) -> Page:
         reasons=[f"The tightest limit is {text}." for _, text in tightest] + summary["findings"],
         opening=[
             Facts(list(key_facts(run))),
-            Remarks("Overrides", overrides_in_words(results.inputs.get("overrides", {}))),
+            Remarks("Overrides", overrides_in_words(overrides)),
             Remarks("Given up", given_up(summary)),
             Remarks("Warnings", summary["warnings"]),
             Remarks("Not checked", summary["not_checked"]),
