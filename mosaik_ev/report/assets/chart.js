@@ -79,9 +79,9 @@ class Chart {
       const points = [...trace.querySelectorAll(".point")].map(centre);
       const shown = [];
       for (const label of trace.querySelectorAll(".textpoint text")) {
-        const box = label.getBoundingClientRect();
-        const [at, own] = [centre(label), label.parentNode.__data__.i];
-        const away = points.map((point) => Math.hypot(point.x - at.x, point.y - at.y));
+        const { width, height } = label.getBBox(); // unlike the client rectangle, without its halo
+        const [box, own] = [{ ...centre(label), width, height }, label.parentNode.__data__.i];
+        const away = points.map((point) => Math.hypot(point.x - box.x, point.y - box.y));
         const isClear = Math.min(...away) > away[own] - 0.5 && !shown.some((other) => overlap(box, other));
         label.style.visibility = isClear ? "" : "hidden";
         if (isClear) shown.push(box);
@@ -117,5 +117,8 @@ function centre(element) {
 
 function overlap(one, other) {
   const gap = 2;
-  return one.left < other.right + gap && other.left < one.right + gap && one.top < other.bottom && other.top < one.bottom;
+  return (
+    Math.abs(one.x - other.x) < (one.width + other.width) / 2 + gap &&
+    Math.abs(one.y - other.y) < (one.height + other.height) / 2
+  );
 }
