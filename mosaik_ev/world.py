@@ -16,11 +16,11 @@ from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
 from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.io.objects import ObjectName, texts_in
-from mosaik_ev.plant.units import with_entities
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results, check_table_format
+from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
@@ -212,11 +212,13 @@ def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:
     """With nothing to decide, the world has no loop, and runs about three times as fast."""
     names = {strategy or scenario.dispatch.strategy} if isinstance(strategy, str | None) else {""}
     names |= {terms.strategy for terms in scenario.fleets if terms.strategy}
-    controlled = (
-        with_entities(scenario).any() or scenario.stations or scenario.dimming,
-        scenario.outages or scenario.off_grid or scenario.clock.cyclic,
+    return (
+        names == {"uncontrolled"}
+        and all(kind.runs_alone for kind, _ in scenario.units.present)
+        and not (scenario.stations or scenario.dimming or scenario.outages)
+        and not (scenario.off_grid or scenario.clock.cyclic)
+        and not unlisted(scenario)
     )
-    return names == {"uncontrolled"} and not any(controlled)
 
 
 def _in_event_loop() -> bool:

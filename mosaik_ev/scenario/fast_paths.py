@@ -30,7 +30,7 @@ _ON_EVERY_PATH: Listing = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
     "guide_price tariff_price slack_vm_pu dispatch",
     Scenario: "name currency seed dimming forecast source",
-    Clock: "start step_seconds steps cyclic country",
+    Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
     "max_unbalance_percent",
     Prices: "import_price export_price emission_kg_per_kwh demand slope_per_kw curvature_per_kw2",

@@ -441,7 +441,7 @@ def test_obstacles_need_no_numba_and_kernels_need_no_cache_folder(tmp_path):
     (tmp_path / "file").touch()
     script = (
         "import sys, mosaik_ev.optimization.decomposition; assert 'numba' not in sys.modules\n"
-        "from mosaik_ev.dispatch.decomposition.kernels.steps import _dot, np\n"
+        "from mosaik_ev.optimization.decomposition.kernels.steps import _dot, np\n"
         "assert _dot(np.ones(2), np.ones(2)) == 2 and _dot.stats.cache_path is None"
     )
     nowhere = {

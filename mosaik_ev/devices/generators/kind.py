@@ -1,6 +1,6 @@
 """The flexibility and figures of dispatchable generators."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from mosaik_ev.devices.flexibility import Commitment, GridFormingOffer, Offer, R
 from mosaik_ev.devices.generators.block import add_generator
 from mosaik_ev.devices.generators.physics import GeneratorData, GeneratorState
 from mosaik_ev.devices.generators.table import GeneratorTable, read_generator
+from mosaik_ev.devices.inputs import UNKNOWN_EMISSIONS, Inputs
 from mosaik_ev.devices.interface import Figures
 
 _IDLE_KW = 1e-6  # a solver's rounding, which must not make the emissions unknown
@@ -34,6 +35,19 @@ class Generators(GeneratorData):
             for name, cost in zip(self.name, self.cost_per_kwh, strict=True)
             if cost > 100 * dearest_price
         ]
+
+    def check(
+        self, tables: Sequence[GeneratorTable], inputs: Inputs, weighs_emissions: bool
+    ) -> None:
+        for row in np.flatnonzero(self.is_slack)[1:].tolist():
+            key = (self.key, row, *tables[row].given("gen", "ext_grid"))
+            inputs.refuse(key, "only one generator can be the slack")
+        for row in np.flatnonzero(~self.emissions_known & weighs_emissions).tolist():
+            key = (self.key, row, "emission_kg_per_kwh")
+            inputs.refuse(key, UNKNOWN_EMISSIONS.format(self.name[row]))
+
+    def may_emit(self) -> bool:
+        return any(self.emitted_kg_per_hour(kw).any() for kw in (self.min_kw, self.max_kw))
 
     def observed(self, step: int, state: GeneratorState) -> Mapping[str, Bools]:
         return {"on": state.on}

@@ -1,13 +1,10 @@
 """The data, state and equations of dispatchable generators. Output is positive."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.devices.inputs import UNKNOWN_EMISSIONS, Inputs
 from mosaik_ev.devices.interface import Command, Kind, UnitState
 
 _INSTANT_HOURS = 1e-9
@@ -72,17 +69,6 @@ class GeneratorData(Kind[GeneratorState]):
             + self.emission_kg_per_kw2_hour * power_kw**2
             + self.emission_exp_kg_per_hour * np.exp(self.emission_exp_per_kw * power_kw)
         )
-
-    def check(self, tables: Sequence[Any], inputs: Inputs, weighs_emissions: bool) -> None:
-        for row in np.flatnonzero(self.is_slack)[1:].tolist():
-            key = (self.key, row, *tables[row].given("gen", "ext_grid"))
-            inputs.refuse(key, "only one generator can be the slack")
-        for row in np.flatnonzero(~self.emissions_known & weighs_emissions).tolist():
-            key = (self.key, row, "emission_kg_per_kwh")
-            inputs.refuse(key, UNKNOWN_EMISSIONS.format(self.name[row]))
-
-    def may_emit(self) -> bool:
-        return any(self.emitted_kg_per_hour(kw).any() for kw in (self.min_kw, self.max_kw))
 
     @property
     def hot_hours(self) -> Floats:
