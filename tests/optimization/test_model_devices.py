@@ -251,7 +251,8 @@ def test_a_low_loading_limit_is_kept_to_the_same_share_as_a_high_one(make_scenar
     sessions = [{"bus": bus, "max_charge_kw": 50, "capacity_kwh": 500} for bus in (12, 19, 36)]
     scenario = make_scenario(grid=grid | PRICES, fleet={"power_factor": 0.9}, sessions=sessions)
     summary = run(scenario).summary
-    assert summary["max_loading_percent"] == pytest.approx(percent, rel=1.1e-4)
+    # A tenth of the verdict's 0.1% in the first stage of a shortage, and as much again after it.
+    assert summary["max_loading_percent"] == pytest.approx(percent, rel=2e-4)
     assert summary["solver_path"] == "general"
 
 

@@ -131,8 +131,7 @@ def _declare(model: Model) -> Vehicles:
 
 def _balance_energy(model: Model, vehicles: Vehicles) -> None:
     stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
-    kwh_per_charge = (stays.charge_efficiency * model.hours).tolist()
-    kwh_per_discharge = (model.hours / stays.discharge_efficiency).tolist()
+    kwh_per_charge, kwh_per_discharge = (kwh.tolist() for kwh in stays.stored_per_kw(model.hours))
     driven = np.flatnonzero(slots.drain_kwh > 0)
     lacking = model.variables("driving_lacks_kwh", 0, slots.drain_kwh[driven])
     model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, driven))
@@ -291,8 +290,8 @@ def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
     stay, battery = slots.stay[giving], stays.battery[slots.stay]
     both_kw = np.minimum(point[vehicles.charge.columns[giving]], point[vehicles.discharge.columns])
     spared_kwh = np.zeros(len(slots))
-    waste = 1 / stays.discharge_efficiency - stays.charge_efficiency
-    spared_kwh[giving] = both_kw * model.hours * waste[stay]
+    gain_kwh, drop_kwh = stays.stored_per_kw(model.hours, stay)
+    spared_kwh[giving] = both_kw * (drop_kwh - gain_kwh)
     extra_kwh = np.cumsum(spared_kwh)
     extra_kwh -= (extra_kwh - spared_kwh)[slots.first[battery]]
 
@@ -317,9 +316,7 @@ def _hold_reserve(model: Model, vehicles: Vehicles) -> None:
     model.reserve_kw.add(slots.step, reserve)
     most_kw = slots.discharge_kw.tolist()
     least_kwh = np.minimum(stays.min_kwh, vehicles.start.upper)[slots.stay].tolist()
-    per_kwh = (stays.discharge_efficiency / model.problem.dispatch.reserve_hours)[
-        slots.stay
-    ].tolist()
+    per_kwh = (-stays.plug_kw(-1.0, model.problem.dispatch.reserve_hours, slots.stay)).tolist()
     model.require(
         "vehicle_reserve_power",
         (held <= most_kw[k] + vehicles.power(k) for k, held in enumerate(reserve)),
