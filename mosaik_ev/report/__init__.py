@@ -8,22 +8,22 @@ import pandas as pd
 from mosaik_ev.report.rendering import page_figures, page_html, page_summary
 from mosaik_ev.report.run import describe_run, run_opening
 from mosaik_ev.report.studies import describe_study
-from mosaik_ev.results import Results
+from mosaik_ev.results import RunTables
 
 Summary = Mapping[str, Any]
 Tables = Mapping[str, pd.DataFrame]
-Runs = Mapping[str, Results]
+Runs = Mapping[str, RunTables]
 
 
-def run_page(results: Results) -> str:
+def run_page(results: RunTables) -> str:
     return page_html(describe_run(results))
 
 
-def run_figures(results: Results) -> dict[str, Any]:
+def run_figures(results: RunTables) -> dict[str, Any]:
     return page_figures(describe_run(results))
 
 
-def run_notebook_summary(results: Results) -> str:
+def run_notebook_summary(results: RunTables) -> str:
     return page_summary(run_opening(results))
 
 

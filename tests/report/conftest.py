@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev import world
-from mosaik_ev.results import Results
+from mosaik_ev import Results, world
 from mosaik_ev.scenario.loading import load_scenario
 from tests.report.browsing import browser  # noqa: F401
 

@@ -11,13 +11,12 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from mosaik_ev import report, world
+from mosaik_ev import Results, report, world
 from mosaik_ev.cli.app import app
 from mosaik_ev.cli.summary import print_summary
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Table
-from mosaik_ev.results import Results
 
 
 def charts(results):

@@ -20,7 +20,7 @@ from mosaik_ev.report.run.vehicles import vehicles
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.report.run.violations import violations
 from mosaik_ev.report.run.voltage import voltage
-from mosaik_ev.results import Results
+from mosaik_ev.results import RunTables
 
 __all__ = ["SECTIONS", "describe_run", "run_opening"]
 
@@ -43,7 +43,7 @@ SECTIONS: dict[str, Callable[[Run], Iterable[Block]]] = {
 """Each yields its blocks, and none if the run lacks its subject."""
 
 
-def describe_run(results: Results) -> Page:
+def describe_run(results: RunTables) -> Page:
     run = Run(results)
     sections = [Section(title, list(blocks(run))) for title, blocks in SECTIONS.items()]
     return replace(run_opening(results), sections=[s for s in sections if s.blocks])

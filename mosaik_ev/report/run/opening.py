@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from mosaik_ev.report.page import Fact, Facts, Page, Remarks
 from mosaik_ev.report.quantities import duration
 from mosaik_ev.report.run.view import Run, band_share
-from mosaik_ev.results import Results
+from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import (
     NEGLIGIBLE_KWH,
     counted,
@@ -17,7 +17,7 @@ from mosaik_ev.results.headline import (
 _SIDES = {"vm_min": -1, "vm_max": 1}
 
 
-def run_opening(results: Results) -> Page:
+def run_opening(results: RunTables) -> Page:
     """The page without its sections."""
     run, summary = Run(results), results.summary
     tightest = [] if summary["failures"] else sorted(_limits(run), reverse=True)[:1]

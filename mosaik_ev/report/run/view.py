@@ -13,7 +13,7 @@ from mosaik_ev.report.page import Fact, Facts, Link
 from mosaik_ev.report.quantities import Quantity, local_time, quantity
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Timeline
-from mosaik_ev.results import Results
+from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH, RATED_PERCENT
 
 BUSES, BRANCHES, VEHICLES = "buses", "branches", "vehicles"  # the names of the lookups
@@ -64,7 +64,7 @@ class Digest:
 
 
 class Run:
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: RunTables) -> None:
         self.results, self.summary = results, results.summary
         self.limits: dict[str, float | None] = results.inputs["limits"]
         self.currency: str = results.summary["currency"]

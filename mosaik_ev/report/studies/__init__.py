@@ -18,7 +18,7 @@ from mosaik_ev.report.studies.reproduce import reproduce
 from mosaik_ev.report.studies.sweep import sweep
 from mosaik_ev.report.studies.tariff_design import tariff_design
 from mosaik_ev.report.studies.view import StudyView
-from mosaik_ev.results import Results
+from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import counted, overrides_in_words
 
 KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
@@ -36,7 +36,7 @@ KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
 
 
 def describe_study(
-    summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], runs: Mapping[str, Results]
+    summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], runs: Mapping[str, RunTables]
 ) -> Page:
     study = StudyView(summary, tables, runs)
     title, sections = KINDS[summary["study"]]

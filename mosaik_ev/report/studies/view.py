@@ -13,7 +13,7 @@ from mosaik_ev.report.palette import Style
 from mosaik_ev.report.plots import Plot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.opening import run_opening
-from mosaik_ev.results import Results
+from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import RATED_PERCENT
 
 MOST_CURVES = 12
@@ -37,7 +37,7 @@ _MOST_POINTS = 3000
 class StudyView:
     summary: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame]
-    runs: Mapping[str, Results]
+    runs: Mapping[str, RunTables]
 
     @property
     def currency(self) -> str:
@@ -114,7 +114,7 @@ def front_charts(
         yield Chart(f"front_{x}_{y}", title, plot.figure())
 
 
-def verdict_of(results: Results) -> Iterator[Block]:
+def verdict_of(results: RunTables) -> Iterator[Block]:
     """The top of a run's own report."""
     page = run_opening(results)
     yield " ".join([page.answer, *page.reasons[:4]])
