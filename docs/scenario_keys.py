@@ -9,12 +9,12 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from mosaik_ev.devices.placement import PlacementTable
+from mosaik_ev.devices.vehicles.travel_tables import DistributionTable
 from mosaik_ev.io.schema import ClockTime
 from mosaik_ev.io.series import SeriesFile, TimeOfUse
 from mosaik_ev.scenario.forecast import OutlookTable
 from mosaik_ev.scenario.problems import tables_in
 from mosaik_ev.scenario.schema.document import WHOLE_DOCUMENT
-from mosaik_ev.scenario.schema.travel import DistributionTable
 
 MARK = "<!-- The rest of this page is written by docs/scenario_keys.py. -->\n"
 INLINE: dict[type[BaseModel], tuple[str, str]] = {

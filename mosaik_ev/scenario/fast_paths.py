@@ -15,10 +15,10 @@ from pydantic import BaseModel
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.interface import Kind
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.devices.vehicles.fleet import Fleet, Stays
+from mosaik_ev.devices.vehicles.fleet import Fleet, Station, Stays
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.scenario.demand_charge import DemandCharge
-from mosaik_ev.scenario.model import Dimming, FleetTerms, Scenario, Station, System
+from mosaik_ev.scenario.model import Dimming, FleetTerms, Scenario, System
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.settings import DispatchSettings
 

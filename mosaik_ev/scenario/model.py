@@ -1,6 +1,5 @@
 """The Scenario: every input, checked and laid on one time grid. Buses are positions."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -14,7 +13,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.loads.profiles import Demand, Profiles
 from mosaik_ev.devices.units import Units
-from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.fleet import Fleet, Station
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import Network
@@ -40,16 +39,6 @@ class FleetTerms:
     island_delay_payment_per_kwh: float = 0.0
     island_discharge_payment_per_kwh: float = 0.0
     forms_grid: bool = False
-
-
-@dataclass(frozen=True)
-class Station:
-    name: str
-    bus: int
-    points: int | None = None  # None: one for every vehicle
-    point_kw: float = math.inf
-    max_kw: float = math.inf
-    swap_hours: float | None = None  # None: a vehicle holds its point until it leaves
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs, collecting
+from mosaik_ev.devices.vehicles.table import TariffTable
 from mosaik_ev.io.keys import Key
 from mosaik_ev.io.series import Kind
 from mosaik_ev.scenario.demand_charge import DemandCharge, DemandState
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.schema.document import GridTable, OwnersTariffTable
-from mosaik_ev.scenario.schema.fleet import TariffTable
 
 
 def make_prices(grid: GridTable, inputs: Inputs) -> Prices:

@@ -6,9 +6,9 @@ from mosaik_ev.core import sizes
 from mosaik_ev.core.distributions import Chance
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs
-from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.size import FleetSize, expected_size
-from mosaik_ev.scenario.schema.fleet import FleetTable
+from mosaik_ev.devices.vehicles.sources.reading import FleetReading
+from mosaik_ev.devices.vehicles.sources.size import FleetSize, expected_size
+from mosaik_ev.devices.vehicles.table import FleetTable
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ Energy belongs to a vehicle; power belongs to a *slot*: one stay in one step. On
 steps are stored. Times are hours from the start of the horizon, and buses are positions.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -149,6 +150,16 @@ class Driving:
 
     parked_share: Floats
     drain_kwh: Floats
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    bus: int
+    points: int | None = None  # None: one for every vehicle
+    point_kw: float = math.inf
+    max_kw: float = math.inf
+    swap_hours: float | None = None  # None: a vehicle holds its point until it leaves
 
 
 @dataclass(frozen=True)

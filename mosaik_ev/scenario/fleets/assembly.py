@@ -11,23 +11,23 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.placement import name_of
-from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Stays, Swap
+from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Station, Stays, Swap
 from mosaik_ev.devices.vehicles.queue import line_at, turn_h
+from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_stays
+from mosaik_ev.devices.vehicles.sources.generated import generated_stays
+from mosaik_ev.devices.vehicles.sources.reading import FleetReading
+from mosaik_ev.devices.vehicles.sources.run_in import backlogs_kwh, is_held_up
+from mosaik_ev.devices.vehicles.sources.size import FleetSize, expected_size
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
+from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.grid.limits import or_no_limit
 from mosaik_ev.io.schema import Table
-from mosaik_ev.scenario.fleets.aggregate import aggregate_stays
-from mosaik_ev.scenario.fleets.generated import generated_stays
 from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays
-from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.run_in import backlogs_kwh, is_held_up
-from mosaik_ev.scenario.fleets.size import FleetSize, expected_size
-from mosaik_ev.scenario.fleets.unlinked import passes_end
-from mosaik_ev.scenario.model import FleetTerms, Station
+from mosaik_ev.scenario.model import FleetTerms
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.pricing import make_tariff
 from mosaik_ev.scenario.schema.devices import DimmingTable, StationTable
 from mosaik_ev.scenario.schema.document import Document
-from mosaik_ev.scenario.schema.fleet import FleetTable
 
 
 def _same_named(table: Table, record: type, *but: str) -> dict[str, Any]:

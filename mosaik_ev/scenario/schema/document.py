@@ -9,11 +9,11 @@ from mosaik_ev.devices.loads.standard import StandardLoad
 from mosaik_ev.devices.loads.table import LoadTable
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.devices.units import AnyKind
+from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.io.schema import Amount, Count, Moment, Name, Positive, Share, Table, Voltage
 from mosaik_ev.io.series import Series, SeriesFile
 from mosaik_ev.scenario.forecast import ForecastTable
 from mosaik_ev.scenario.schema.devices import DimmingTable, OutageTable, StationTable
-from mosaik_ev.scenario.schema.fleet import FleetTable
 from mosaik_ev.scenario.settings import DispatchSettings
 
 FORMAT = 1

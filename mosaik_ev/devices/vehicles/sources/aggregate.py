@@ -6,10 +6,10 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.placement import ALL_LOAD_BUSES, kvar_per_kw
 from mosaik_ev.devices.vehicles.fleet import Driving, Stays
+from mosaik_ev.devices.vehicles.sources.reading import FleetReading
+from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns
+from mosaik_ev.devices.vehicles.travel_tables import AggregateTable
 from mosaik_ev.io.series import Kind
-from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.unlinked import battery_columns
-from mosaik_ev.scenario.schema.travel import AggregateTable
 
 
 def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Stays, Driving]:

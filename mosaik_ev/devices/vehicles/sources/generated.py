@@ -13,18 +13,22 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
+from mosaik_ev.devices.vehicles.sources.reading import FleetReading
+from mosaik_ev.devices.vehicles.sources.unlinked import (
+    battery_columns,
+    onto_horizon,
+    uncontrolled_kwh,
+)
+from mosaik_ev.devices.vehicles.table import RANGES
 from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
 from mosaik_ev.devices.vehicles.travel_energy import Chains, within_range
-from mosaik_ev.io.schema import WEEK
-from mosaik_ev.scenario.fleets.linked import linked_sessions
-from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.unlinked import battery_columns, onto_horizon, uncontrolled_kwh
-from mosaik_ev.scenario.schema.fleet import RANGES
-from mosaik_ev.scenario.schema.travel import (
+from mosaik_ev.devices.vehicles.travel_tables import (
     GenerateTable,
     distribution,
     hour_distribution,
 )
+from mosaik_ev.io.schema import WEEK
 
 _USUAL_CAR = {"capacity_kwh": 60.0, "max_charge_kw": 11.0, "max_discharge_kw": 0.0}
 _USUAL_KWH_PER_KM = 0.18

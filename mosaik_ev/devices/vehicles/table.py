@@ -6,16 +6,16 @@ from typing import Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mosaik_ev.devices.placement import Buses
-from mosaik_ev.io.schema import Amount, Element, Fraction, Name, Number, Positive, Share, Table
-from mosaik_ev.io.series import Series
-from mosaik_ev.scenario.schema.travel import (
+from mosaik_ev.devices.vehicles.travel_tables import (
     AggregateTable,
     DistributionTable,
     Draw,
     GenerateTable,
     distribution,
 )
-from mosaik_ev.scenario.session_log import LogOptions
+from mosaik_ev.io.options import LogOptions
+from mosaik_ev.io.schema import Amount, Element, Fraction, Name, Number, Positive, Share, Table
+from mosaik_ev.io.series import Series
 
 RANGES = {
     "capacity_kwh": (1e-3, math.inf),

@@ -19,10 +19,9 @@ from mosaik_ev.devices.placement import (
     kvar_per_kw,
     name_of,
 )
-from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.devices.vehicles.fleet import Station, Stays
+from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.io.keys import Key
-from mosaik_ev.scenario.model import Station
-from mosaik_ev.scenario.schema.fleet import FleetTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share, tapered_kwh
-from mosaik_ev.scenario.schema.fleet import FleetTable
 
 
 def battery_columns(

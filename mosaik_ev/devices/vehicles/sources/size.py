@@ -8,11 +8,11 @@ import numpy as np
 from mosaik_ev.core import sizes
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.sources.generated import drawn_days, habits_of
+from mosaik_ev.devices.vehicles.sources.reading import FleetReading
+from mosaik_ev.devices.vehicles.sources.run_in import run_in_clock
 from mosaik_ev.devices.vehicles.travel import Habits, plugged_hours_a_day
-from mosaik_ev.scenario.fleets.generated import drawn_days, habits_of
-from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.run_in import run_in_clock
-from mosaik_ev.scenario.schema.travel import GenerateTable
+from mosaik_ev.devices.vehicles.travel_tables import GenerateTable
 
 _SURE_SHARE = 0.9  # a fleet this near to the limit on vehicle-steps is drawn, and then counted
 

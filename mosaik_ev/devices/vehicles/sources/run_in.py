@@ -15,10 +15,10 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.vehicles.charging import arrival_kwh, uncontrolled
 from mosaik_ev.devices.vehicles.fleet import Fleet, Stays
+from mosaik_ev.devices.vehicles.sources.generated import generated_stays
+from mosaik_ev.devices.vehicles.sources.reading import FleetReading
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.scenario.fleets.generated import generated_stays
-from mosaik_ev.scenario.fleets.reading import FleetReading
-from mosaik_ev.scenario.fleets.unlinked import passes_end
 
 _HOURS = 72  # from a Monday morning, this reaches back to Friday's
 

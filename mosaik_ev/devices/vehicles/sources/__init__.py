@@ -1,0 +1,1 @@
+"""From a [[fleet]] table to its charging sessions."""
