@@ -120,3 +120,27 @@ def test_the_capacity_for_home_charging_does_not_depend_on_the_start(make_scenar
     assert cyclic > 4 * 80 / 11  # far more than could charge at once
     assert capacity() == pytest.approx(cyclic, rel=0.1)
     assert capacity(start="2025-01-06 12:00") == pytest.approx(cyclic, rel=0.1)
+
+
+@pytest.fixture
+def street(make_scenario):
+    """Cars need 10 kWh a night, from 18:00 to 06:00. The hour from 02:00 is the cheapest."""
+    habits = {"vehicles": 2, "pattern": "home", "arrival_hour": 18, "departure_hour": 6}
+    habits |= {"distance_km": 50, "stay_home_share": 0}
+    cars = {"max_charge_kw": 10, "kwh_per_km": 0.2, "charge_efficiency": 1, "generate": habits}
+    prices = [0.1 if hour == 2 else 0.2 if hour in (22, 23) else 0.3 for hour in range(24)]
+    grid = {"max_import_kw": 45, "import_price": prices}
+    return make_scenario(time={"hours": 24}, grid=grid, fleet=[cars])
+
+
+def test_a_strategy_that_delays_charging_meets_a_whole_night_from_midnight(street):
+    study = hosting(street, strategies=["uncontrolled", "cheapest", "even"], **ONE_DRAW)
+    # 45 kW / 10 kW, twice; 45 kW / (10 kWh in 12 hours).
+    assert study.summary["capacity"] == {"uncontrolled": 4, "cheapest": 4, "even": 54}
+    assert sum("ran on a cyclic horizon" in text for text in study.summary["warnings"]) == 2
+
+
+def test_half_a_night_that_cannot_repeat_is_refused(street):
+    morning = vary(street, {"time.hours": 12, "grid.import_price": 0.3})
+    with pytest.raises(InputError, match="are parked as the horizon begins"):
+        hosting(morning, strategies=["even"], **ONE_DRAW)
