@@ -2,6 +2,4 @@
 
 from mosaik_ev.results.run_tables import RunTables
 
-Results = RunTables
-
-__all__ = ["Results", "RunTables"]
+__all__ = ["RunTables"]
