@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 from mosaik_ev import Action, InputError, run
+from mosaik_ev.control.strategies.planning.starts import rule_starts
 from mosaik_ev.devices.heat_pumps import HeatPumps
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.studies.outage_trials import Trials
 from mosaik_ev.studies.plan import plan
 
@@ -172,6 +174,15 @@ def test_siting_scores_a_plan_with_the_pumps_load(make_scenario):
     )
     chosen = plan(scenario).summary["chosen"]
     assert chosen["cost_operation"] == pytest.approx(2 - int(chosen["layout"][0]))
+
+
+def test_the_fallback_for_an_unfinished_search_rations_the_pumps_within_the_limit(make_scenario):
+    pump, grid = WITH_STORE | {"heat_kw": [0, 12, 18, 6]}, PRICES | {"max_import_kw": 3}
+    scenario = make_scenario(heat_pump=[pump], grid=grid, sessions=[{}])
+    start = next(rule_starts(scenario, Problem.of(scenario)))
+    # It fills the store in the first hour, and the car gets the kW that is then left.
+    assert start.unit_kw[:, 0] == pytest.approx([2, 3, 3, 3], abs=1e-3)
+    assert start.vehicle_kw == pytest.approx([1, 0, 0, 0], abs=1e-3)
 
 
 def test_rolling_serves_a_demand_that_it_did_not_foresee(ran):

@@ -1,6 +1,6 @@
 """The rules' plans for a problem. A search that is cut short never returns a worse one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,11 @@ from mosaik_ev.control.strategies.off_peak import OffPeak
 from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.control.unit_rules import foreseen_kw
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.flexibility import Resource
+from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to, play, power_floors_kw
+from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.optimization.problem import Problem
@@ -43,31 +47,37 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
     scenario = replace(origin, **problem.parts(), forecast=Forecast())  # it is a forecast already
     steps, every = range(scenario.clock.steps), np.arange(len(scenario.fleet.slots))
     known: list[Floats] = []
-    for name, settled, rule in _rules(scenario):
+    for name, settled, rule, given in _rules(scenario):
         fleet = settled.fleet
         played = play(fleet, rule)
         if any(np.array_equal(played.power_kw, power_kw) for power_kw in known):
             continue
-        known.append(played.power_kw)
+        known += [] if given else [played.power_kw]
         load = as_profiles(fleet, every, played.power_kw, steps)
-        unit_kw = foreseen_kw(scenario, scenario.units.initial, steps, load)
+        unit_kw = foreseen_kw(scenario, scenario.units.initial, steps, load, given)
         yield Start(name, played.power_kw, fleet.stays.start_kwh, played.done_h, unit_kw)
 
 
-def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule]]:
-    """Each rule, and the problem with the energies at which it begins a cyclic horizon."""
+def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | None]]:
+    """Each rule, its scenario as a cyclic horizon begins, and what it asks of the units.
+
+    Time may run out before all are tried, so the one that rations customers' units comes first.
+    """
     own, log = np.ones(len(scenario.fleet.stays), dtype=bool), Log.of(scenario)
+    rule = _MostUrgentFirst(scenario)
+    if rule.rationed:
+        yield "most urgent first", repeated(scenario, own, rule, log), rule, rule.rationed
     for name, make in _RULES.items():
         strategy = make(Task(scenario, own, log))
-        yield name, strategy.start(), strategy.power_kw
-    rule = _MostUrgentFirst(scenario)
-    yield "most urgent first", repeated(scenario, own, rule, log), rule
+        yield name, strategy.start(), strategy.power_kw, None
+    if not rule.rationed:
+        yield "most urgent first", repeated(scenario, own, rule, log), rule, None
 
 
 class _MostUrgentFirst:
     """Full power for as many vehicles as the limits take, in the order of their laxity.
 
-    It is the start where every other rule breaks a limit.
+    It is the start where every other rule breaks a limit. Customers' units come before vehicles.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -83,6 +93,44 @@ class _MostUrgentFirst:
         supply_kw = bought_kw + firm_kw[scenario.units.is_switched].sum()
         limits = replace(scenario.limits, max_import_kw=supply_kw)
         self._limits = limit_table(limits, scenario.network.branch_count).against_load
+        self.rationed: Command | None = None
+        if (units := scenario.units).is_load.any():
+            unit_kw = units.loads_left_alone_kw(scenario.clock.steps)
+            if not all(self._takes(step, power_kw) for step, power_kw in enumerate(unit_kw)):
+                unit_kw = self._rationed_kw()
+                self.rationed = Command(np.where(units.is_load, unit_kw, np.nan), unit_kw > 0)
+            self._idle = self._with_units(self._idle, unit_kw)
+
+    def _with_units(self, points: OperatingPoints, unit_kw: Floats) -> OperatingPoints:
+        p_kw, q_kvar = self._scenario.units.at_buses(unit_kw, self._scenario.network.bus_count)
+        return replace(points, p_kw=points.p_kw + p_kw, q_kvar=points.q_kvar + q_kvar)
+
+    def _takes(self, step: int, unit_kw: Floats) -> bool:
+        """Whether the units can draw this without breaking a limit, or making a violation worse."""
+        idle = self._idle.select(np.array([step]))
+        excess = self._excess_at(self._with_units(idle, unit_kw[None]))
+        return not ((excess > 0).any() and (excess > np.fmax(self._excess_at(idle), 0)).any())
+
+    def _rationed_kw(self) -> Floats:
+        """Customers' units get equal shares of what cannot wait, and then store all they can."""
+        units, steps = self._scenario.units, range(self._scenario.clock.steps)
+        on, connected = units.is_load, np.zeros(self._scenario.network.bus_count, dtype=bool)
+
+        def command(step: int, states: UnitStates) -> Command:
+            urgent_kw, most_kw = (
+                np.zeros(len(units)),
+                units.range_kw(step, states, on, connected)[1],
+            )
+            for rows, offer in units.offers(step, states, on, connected):
+                if offer.resource is Resource.LOAD:
+                    urgent_kw[rows] = offer.more_kw
+
+            def power_kw(level: float) -> Floats:
+                return on * (min(level, 1) * urgent_kw + max(level - 1, 0) * (most_kw - urgent_kw))
+
+            return Command(power_kw(_most(lambda level: self._takes(step, power_kw(level)), 2)), on)
+
+        return units.simulate(steps, units.initial, command).power_kw * on
 
     def __call__(self, slot: Ints, energy_kwh: Floats) -> Floats:
         fleet = self._scenario.fleet
@@ -104,12 +152,9 @@ class _MostUrgentFirst:
             self._given_kw[slot] = power_kw * (power_kw >= floor_kw)
             return not (self._excess(step) > allowed).any()
 
-        low_kw, high_kw = 0.0, float(wanted_kw.sum()) + 1
-        if not holds(high_kw):
-            for _ in range(_HALVINGS):
-                middle_kw = (low_kw + high_kw) / 2
-                low_kw, high_kw = (middle_kw, high_kw) if holds(middle_kw) else (low_kw, middle_kw)
-            holds(low_kw)
+        all_kw = float(wanted_kw.sum()) + 1
+        if (total_kw := _most(holds, all_kw)) < all_kw:
+            holds(total_kw)
         return self._given_kw[slot]
 
     def _excess(self, step: int) -> Floats:
@@ -121,6 +166,19 @@ class _MostUrgentFirst:
             np.bincount(fleet.stays.bus[stay], self._given_kw[slot] * per_kw, buses)
             for per_kw in (1, fleet.stays.kvar_per_kw[stay])
         )
-        points = replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar)
+        return self._excess_at(replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar))
+
+    def _excess_at(self, points: OperatingPoints) -> Floats:
         flows = self._power_flow.solve(points, fallback=False)
         return np.append(self._limits.excess(flows), 1.0 - flows.converged)
+
+
+def _most(holds: Callable[[float], bool], high: float) -> float:
+    """Return the largest value from 0 to `high` that holds, by bisection."""
+    if holds(high):
+        return high
+    low = 0.0
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

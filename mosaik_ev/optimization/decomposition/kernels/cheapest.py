@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.optimization.decomposition.kernels import kernel, stored_per_kw
+from mosaik_ev.optimization.decomposition.kernels import kernel
 
 _NOTHING = 1e-9
 
@@ -35,7 +35,7 @@ def cheapest_plans(
     Where it pays to buy and sell at once, a slot is one offer along the chord. A battery that
     takes part of such an offer is `mixed`: its cost is a lower bound that no charger can reach.
     """
-    longest = 0
+    longest, varies = 0, len(gain) > 0
     for battery in range(begin, end):
         longest = max(longest, edges[battery + 1] - edges[battery])
     room = 2 * longest
@@ -43,10 +43,10 @@ def cheapest_plans(
     chord = np.empty(longest, np.bool_)
     for battery in range(begin, end):
         first, last = edges[battery], edges[battery + 1]
-        drawn = terms[battery, 1]
+        usual, drawn = terms[battery, 0], terms[battery, 1]
         head, tail, lowest, highest, total = 0, 0, 0.0, 0.0, 0.0
         for slot in range(first, last):
-            stored = stored_per_kw(terms, gain, battery, slot)
+            stored = usual * gain[slot] if varies else usual
             up, down = most_in[slot] * stored, most_out[slot] * drawn
             buy = (buy_price[cell[slot]] + terms[battery, 2]) / stored
             sell = (sell_price[cell[slot]] - terms[battery, 3]) / drawn
@@ -87,6 +87,7 @@ def cheapest_plans(
                 head += 1
         cost[battery], mixed[battery] = total, False
         for slot in range(first, last):
-            power[slot] /= stored_per_kw(terms, gain, battery, slot) if power[slot] > 0 else drawn
+            stored = usual * gain[slot] if varies else usual
+            power[slot] /= stored if power[slot] > 0 else drawn
             if chord[slot - first]:
                 mixed[battery] |= _NOTHING - most_out[slot] < power[slot] < most_in[slot] - _NOTHING
