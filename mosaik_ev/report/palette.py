@@ -15,6 +15,7 @@ LOAD = "#c5cbd1"
 VEHICLES = "#009e73"
 AT_A_POINT = "#a6ddcd"
 STORAGE = "#cc79a7"
+CUSTOMERS = "#332288"  # their own units, such as heat pumps
 GENERATORS = "#7a5230"
 RENEWABLES = "#e9bb2f"
 LOSSES = "#4a545e"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev import Action, InputError, run
+from mosaik_ev import Action, InputError, report, run
 from mosaik_ev.control.strategies.planning.starts import rule_starts
 from mosaik_ev.devices.heat_pumps import HeatPumps
 from mosaik_ev.optimization.problem import Problem
@@ -183,6 +183,20 @@ def test_the_fallback_for_an_unfinished_search_rations_the_pumps_within_the_limi
     # It fills the store in the first hour, and the car gets the kW that is then left.
     assert start.unit_kw[:, 0] == pytest.approx([2, 3, 3, 3], abs=1e-3)
     assert start.vehicle_kw == pytest.approx([1, 0, 0, 0], abs=1e-3)
+
+
+def test_the_report_draws_the_pumps_and_the_heat_that_they_lack(ran):
+    results = ran(WITH_STORE | {"max_kw": 1}, "uncontrolled")
+    page = report.describe_run(results)
+    charts = {chart.name: chart.figure for chart in page.charts()}
+
+    def shown(chart, name):
+        return next(list(t["y"])[:4] for t in charts[chart]["data"] if t["name"] == name)
+
+    assert page.answer == "Fail: heat is not delivered."
+    assert shown("power", "Heat pumps") == pytest.approx([1, 1, 1, 1])
+    assert shown("heat_pump", "State of charge") == pytest.approx([25, 0, 0, 0])
+    assert shown("heat", "Not delivered") == pytest.approx([0, 0, 3, 3])
 
 
 def test_rolling_serves_a_demand_that_it_did_not_foresee(ran):

@@ -19,6 +19,7 @@ TOGETHER = {
     "power": [
         *(palette.GRID, palette.LOAD, palette.VEHICLES, palette.STORAGE, palette.GENERATORS),
         *(palette.RENEWABLES, palette.LOSSES, palette.OTHER, palette.FAILURE),
+        palette.CUSTOMERS,
     ],
     "cases": [style.colour for style in palette.case_styles(STRATEGIES).values()],
 }

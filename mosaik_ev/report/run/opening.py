@@ -11,6 +11,7 @@ from mosaik_ev.results.headline import (
     counted,
     given_up,
     overrides_in_words,
+    unmet_services,
     verdict_sentence,
 )
 
@@ -76,6 +77,9 @@ def key_facts(run: Run) -> Iterator[Fact]:
         unreachable = s["ev_unreachable_kwh"] >= NEGLIGIBLE_KWH
         detail = f"{run.amount('ev_unreachable_kwh')} of it unreachable" * unreachable
         yield fact("ev_unmet_kwh", detail, "unmet_energy" in failures)
+    for key, service in unmet_services(s).items():
+        if run.has(key) or s.get(f"{service}_kwh"):
+            yield fact(key, failed=f"unmet_{service}" in failures)
     alone = s["violating_steps_without_ev"]
     without = f"; {alone:,} without the vehicles" if s["violating_steps"] and s["sessions"] else ""
     yield fact("violating_steps", f"of {s['steps']:,}{without}", s["violating_steps"] > 0)

@@ -44,6 +44,8 @@ def _balance(run: Run, steps: pd.DataFrame, timeline: Timeline) -> TimePlot:
         steps["load_kw"] - steps["lost_load_kw"],
         palette.LOAD,
     )
+    for kind, name in run.further_kinds.items():
+        plot.stack(name, steps[f"{kind}_kw"], palette.CUSTOMERS)
     plot.stack("Other simulators", steps["foreign_kw"], palette.OTHER)
     plot.stack(
         "Network's own generation",

@@ -11,6 +11,7 @@ from mosaik_ev.report.page import Block, Chart, Table
 from mosaik_ev.report.quantities import CHARGE, POWER, Quantity, quantity
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.report.time_plot import TimePlot
+from mosaik_ev.results.headline import unmet_services
 
 _MOST_GENERATORS = 30
 _MOST_ROWS = 30
@@ -23,13 +24,24 @@ def units(run: Run) -> Iterator[Block]:
         yield _commitment(run, generators)
     if len(stores):
         yield _storage(run, stores)
+    for kind, name in run.further_kinds.items():
+        yield _further_kind(run, kind, name, table[table["kind"] == kind])
+    for key, service in unmet_services(run.summary).items():
+        if run.has(key) or run.has(f"{service}_kwh"):
+            yield _service(run, service)
     if run.has("curtailed_kwh"):
         yield _curtailment(run)
     if run.steps["reserve_required_kw"].max() > 0:
         yield _reserve(run)
     if len(table):
         shown = ["device", "kind", "bus", "rated_kw", "capacity_kwh", "energy_kwh", "cost"]
-        frame = table[shown].dropna(axis=1, how="all").rename(columns={"energy_kwh": "given_kwh"})
+        frame = table[[*shown, *unmet_services(table.columns)]].dropna(axis=1, how="all")
+        drawn_kwh = frame["energy_kwh"].where(table["kind"].isin(list(run.further_kinds)))
+        frame = frame.rename(columns={"energy_kwh": "given_kwh"})
+        if drawn_kwh.notna().any():
+            frame["given_kwh"] = frame["given_kwh"].mask(drawn_kwh.notna())
+            frame.insert(len(frame.columns) - 1, "drawn_kwh", drawn_kwh)
+            frame = frame.dropna(axis=1, how="all")
         yield Table("All units", frame, most_rows=_MOST_ROWS)
 
 
@@ -64,16 +76,37 @@ def _storage(run: Run, stores: pd.DataFrame) -> Chart:
     )
     if run.timeline.is_thinned:
         plot.band("Net power", run.steps["storage_kw"], run.steps["storage_kw"], palette.STORAGE)
-    plot.panel(CHARGE)
-    stored_kwh = np.nan_to_num(_by_unit(run, "storage", "soc")) @ capacity_kwh
-    plot.series(
-        "State of charge", 100 * stored_kwh / (capacity_kwh.sum() or np.inf), palette.STORAGE
-    )
-    plot.layout["yaxis2"]["range"] = [0, 104]
+    _state_of_charge(plot, _by_unit(run, "storage", "soc"), capacity_kwh, palette.STORAGE)
     note = f"All {len(stores):,} storage units together. " * (len(stores) > 1)
     note += "The state of charge is that at the end of each step. "
     note += run.timeline.note("the mean, with bands out to the extremes")
     return Chart("storage", "Storage", plot.figure(), note)
+
+
+def _state_of_charge(plot: TimePlot, soc: Floats, capacity_kwh: Floats, colour: str) -> None:
+    plot.panel(CHARGE)
+    stored_kwh = np.nan_to_num(soc) @ capacity_kwh
+    plot.series("State of charge", 100 * stored_kwh / (capacity_kwh.sum() or np.inf), colour)
+    plot.layout["yaxis2"]["range"] = [0, 104]
+
+
+def _further_kind(run: Run, kind: str, name: str, own: pd.DataFrame) -> Chart:
+    plot, capacity_kwh = run.time_plot(POWER, height=230), own["capacity_kwh"].fillna(0).to_numpy()
+    plot.series("Electrical power", run.steps[f"{kind}_kw"], palette.CUSTOMERS)
+    plot.layout["yaxis"]["rangemode"] = "tozero"
+    note = f"All {len(own):,} together. " * (len(own) > 1)
+    if capacity_kwh.any():
+        _state_of_charge(plot, _by_unit(run, kind, "soc"), capacity_kwh, palette.STORAGE)
+        note += "The state of charge is that at the end of each step. "
+    note += run.timeline.note("the mean, with bands out to the extremes")
+    return Chart(kind, name, plot.figure(), note)
+
+
+def _service(run: Run, service: str) -> Chart:
+    plot = run.time_plot(POWER, height=230)
+    plot.stack("Delivered", run.steps[f"{service}_kw"], palette.LOAD)
+    plot.stack("Not delivered", run.steps[f"{service}_unmet_kw"], palette.FAILURE, hatched=True)
+    return Chart(service, service.capitalize(), plot.figure(), run.timeline.note("the mean"))
 
 
 def _curtailment(run: Run) -> Chart:

@@ -79,6 +79,16 @@ class Run:
     def table(self, name: str) -> pd.DataFrame:
         return self.results.table(name)
 
+    @cached_property
+    def further_kinds(self) -> dict[str, str]:
+        """The kinds of unit that have no chart of their own, with their names in the plural."""
+        kinds = self.table("units")["kind"].unique()
+        return {
+            kind: f"{kind.replace('_', ' ').capitalize()}s"
+            for kind in kinds
+            if kind not in ("generator", "storage", "renewable")
+        }
+
     def when(self, time: str) -> str:
         return local_time(time, self.summary["timezone"])
 

@@ -14,7 +14,7 @@ from mosaik_ev.report.plots import Plot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.opening import run_opening
 from mosaik_ev.results import RunTables
-from mosaik_ev.results.headline import RATED_PERCENT
+from mosaik_ev.results.headline import RATED_PERCENT, unmet_services
 
 MOST_CURVES = 12
 FAILING = Style(palette.FAILURE, symbol="x-thin-open")
@@ -54,7 +54,7 @@ class StudyView:
 def main_figures(runs: pd.DataFrame) -> list[str]:
     """The usual figures of a run, without those that are nothing in all of these."""
     least = {"max_loading_percent": RATED_PERCENT}
-    known = [key for key in _MAIN_FIGURES if key in runs]
+    known = [key for key in (*_MAIN_FIGURES, *unmet_services(runs.columns)) if key in runs]
     return [key for key in known if runs[key].astype(float).abs().max() >= least.get(key, 1e-6)]
 
 
