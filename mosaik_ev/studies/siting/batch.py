@@ -87,9 +87,8 @@ class Batch:
         flows = power_flow_for(scenario.network).solve(points, fallback=False)
         import_kw = flows.exchange_kw[:, 0].reshape(len(layouts), -1)
         import_kw = np.where(np.isnan(import_kw), power.real.sum(axis=2), import_kw)
-        traded = prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)
-        cost = traded.sum(axis=1) * clock.step_hours + storage.per_plan(spent) + self._wear
-        cost += [prices.demand.cost(kw) for kw in import_kw]
+        cost = storage.per_plan(spent) + self._wear
+        cost += [prices.cost(kw, clock.step_hours) for kw in import_kw]
 
         islands, overloaded = trials.tried(new_green, storage)
         broken = distance_from_limits(flows, scenario.limits).reshape(import_kw.shape) + overloaded
