@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import product
 
 import numpy as np
 import pandapower as pp
@@ -14,7 +13,7 @@ from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.vehicles import charging
-from mosaik_ev.grid.limits import limit_table, violating
+from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 from mosaik_ev.optimization import decomposition
 from mosaik_ev.optimization.accuracy import allowed_gap
@@ -27,7 +26,8 @@ NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against 
 }
 SEEDS = {"plain": 11, "devices": 8, "negative": 9, "shortage": 3, "priorities": 2, "trips": 2}
 CONDITIONS, SHORT = tuple(SEEDS), ("shortage", "priorities", "trips")
-START, HOURS = pd.Timestamp("2025-01-06 00:00"), 8
+FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
+STEPS, START = 16, pd.Timestamp("2025-01-06 00:00")
 
 
 @cache
@@ -37,30 +37,25 @@ def meshed_network():
     return pp.to_json(net)
 
 
-def random_scenario(make_scenario, network, condition, seed, small=False):
-    """A small one has half the steps, and a third of the cars at four times the size."""
+def random_scenario(make_scenario, network, condition, seed):
     rng = np.random.default_rng([seed, list(NETWORKS).index(network), CONDITIONS.index(condition)])
     name, buses, vm_min_pu, size = NETWORKS[network]
-    count, steps, pooled = int(rng.integers(12, 30)), *((8, 4) if small else (16, 1))
+    count = int(rng.integers(12, 30))
     size *= 4 if condition in SHORT and name else 1
 
     def place():
         return {"bus": int(rng.choice(buses))} if name else {}
 
-    price = 0.25 + 0.1 * np.sin(np.arange(steps) * 16 / steps / 2.5 + rng.uniform(0, 6))
-    price += rng.normal(0, 0.02, steps) - 0.22 * (condition == "negative")
+    price = 0.25 + 0.1 * np.sin(np.arange(STEPS) / 2.5 + rng.uniform(0, 6))
+    price += rng.normal(0, 0.02, STEPS) - 0.22 * (condition == "negative")
     export = np.minimum(price, rng.choice([0, 0.1, 1]) * np.abs(price))
     grid = {"import_price": price.tolist(), "export_price": export.tolist()}
-    tables = {
-        "time": {"step_minutes": 60 * HOURS // steps, "hours": HOURS},
-        "grid": grid,
-        "files": {},
-    }
+    tables = {"time": {"step_minutes": 30, "hours": STEPS / 2}, "grid": grid, "files": {}}
     if name:
         grid |= {"network": name, "vm_min_pu": vm_min_pu, "vm_max_pu": 1.05}
-        grid["load_scale"] = rng.uniform(0.3, 0.5, steps).tolist()
+        grid["load_scale"] = rng.uniform(0.3, 0.5, STEPS).tolist()
     else:
-        tables["load"] = [{"power_kw": (count * rng.uniform(0.5, 1.5, steps)).tolist()}]
+        tables["load"] = [{"power_kw": (count * rng.uniform(0.5, 1.5, STEPS)).tolist()}]
         grid["max_import_kw"] = count * (2.0 if condition in SHORT else 5.5)
     if name == "meshed":
         grid["network"], tables["files"]["meshed.json"] = "meshed.json", meshed_network()
@@ -70,13 +65,13 @@ def random_scenario(make_scenario, network, condition, seed, small=False):
         | {
             "arrival": rng.uniform(-0.5, 3),
             "departure": rng.uniform(5, 8.5),
-            "capacity_kwh": pooled * size * rng.choice([30, 40, 60]),
+            "capacity_kwh": size * rng.choice([30, 40, 60]),
             "soc_arrival": rng.uniform(0.15, 0.8),
             "soc_target": rng.uniform(0.6, 0.95),
-            "max_charge_kw": pooled * size * (rated_kw := rng.choice([3.7, 11, 22])),
-            "max_discharge_kw": pooled * size * rated_kw * (rng.random() < v2g_share),
+            "max_charge_kw": size * (rated_kw := rng.choice([3.7, 11, 22])),
+            "max_discharge_kw": size * rated_kw * (rng.random() < v2g_share),
         }
-        for _ in range(count // 3 if small else count)
+        for _ in range(count)
     ]
     tables["fleet"] = [
         {
@@ -108,7 +103,7 @@ def add_store(tables, place, size):
 def add_devices(tables, rng, place, size):
     grid = tables["grid"]
     add_store(tables, place, size)
-    sun_kw = 150 * size * np.sin(np.linspace(0, np.pi, len(grid["import_price"]))) ** 2
+    sun_kw = 150 * size * np.sin(np.linspace(0, np.pi, STEPS)) ** 2
     tables["renewable"] = [place() | {"power_kw": sun_kw.tolist(), "power_factor": 0.98}]
     grid["max_export_kw"] = 20 * size
     if rng.random() < 0.6:
@@ -229,25 +224,12 @@ def least(report):
     return report.objective - report.gap * abs(report.objective)
 
 
-def worth_of_passing(scenario, binding, flows):
-    """What these flows gain by passing limits within their tolerance, at a plan's shadow prices."""
-    table = limit_table(scenario.limits, scenario.network.branch_count)
-    names = [(table.kind_of(r).name, table.label(r, scenario.network)) for r in range(len(table))]
-    passed = dict(zip(names, table.excess(flows).clip(0).T, strict=True))
-    return sum(
-        limit.value_per_unit * passed[limit.kind, limit.element][limit.step]
-        for limit in binding
-        if limit.kind != "station"
-    )
-
-
-def compare_costs(scenario, fast, gap, binding=()):
+def compare_costs(scenario, fast, gap):
     """Neither plan costs less than the other says that any can."""
     report, best = reference(scenario, gap)
     noise = 0.1 * allowed_gap(scenario, best.cost, None)  # the reference passes limits by a hair
     assert best.missed_kwh.max() < 1e-3
-    # Under shortage a hair is worth much, and the bound is for plans that do not pass by it.
-    assert least(fast) <= best.cost + worth_of_passing(scenario, binding, best.flows) + noise
+    assert least(fast) <= best.cost + noise
     # Where the general path's gap holds only nearby, it may be off by the decomposition's.
     lowest = least(report)
     if not report.proven:
@@ -295,21 +277,15 @@ def compare_shortages(scenario, fast, played, gap):
 
 
 def cases():
-    """CI runs every condition on every network. Only further seeds and sizes are exhaustive."""
-    slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
-    for network, condition in product(NETWORKS, CONDITIONS):
-        for seed in range(1, SEEDS[condition] + 1):
-            is_quick = seed == 1 and (condition not in SHORT[1:] or network == "single")
-            is_long = network != "single" and (condition in SHORT or seed > 5)
-            marks = () if is_quick else exhaustive if is_long else slow
-            yield pytest.param(network, condition, seed, "large", marks=marks)
-            if network != "single" and condition in SHORT:
-                yield pytest.param(network, condition, seed, "small", marks=slow)
+    for fleet in FLEETS:
+        network, condition, seed = fleet
+        is_quick = seed == 1 and (condition not in SHORT[1:] or network == "single")
+        yield pytest.param(*fleet, marks=() if is_quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("network", "condition", "seed", "size"), list(cases()))
-def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, condition, seed, size):
-    scenario = random_scenario(make_scenario, network, condition, seed, size == "small")
+@pytest.mark.parametrize(("network", "condition", "seed"), list(cases()))
+def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, condition, seed):
+    scenario = random_scenario(make_scenario, network, condition, seed)
     plan = decomposition.solve(scenario)
     fast, played = plan.report, replay(scenario, plan)
     assert fast.path == "decomposition"
@@ -323,15 +299,13 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         assert not (fast.status == "local" and fast.proven)
     # Where a network makes the problem hard, an exact reference can take minutes.
     gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
-    if size == "small":  # it must be as short of energy as the large one that it stands for
-        assert played.missed_kwh.max() > 1e-3
     if played.missed_kwh.max() > 1e-3:
         assert plan.given_up
         stays = scenario.fleet.stays
         arrive_served = (stays.previous < 0) & (stays.start_kwh >= stays.target_kwh)
         assert played.missed_kwh[arrive_served].max(initial=0) < 1e-5
         compare_shortages(scenario, fast, played, gap)
-        compare_costs(with_what_was_given(scenario, played), fast, gap, plan.binding)
+        compare_costs(with_what_was_given(scenario, played), fast, gap)
         return
     assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
     best_cost = compare_costs(scenario, fast, gap)
