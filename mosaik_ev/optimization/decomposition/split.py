@@ -17,6 +17,7 @@ from mosaik_ev.optimization.problem import Problem
 
 # From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
 LARGE_SLOTS = 50_000
+_MORE_FOR_LOADS = 3  # there, a customer's unit has a shortfall in every step, which is slow
 
 
 class SplitProblem:
@@ -25,7 +26,8 @@ class SplitProblem:
         self.deadline = self.began + problem.dispatch.time_limit_seconds
         self.problem, self.hours = problem, problem.clock.step_hours
         self.units, ports = lay_out(problem)
-        self.is_large = len(self.units.cell) >= LARGE_SLOTS
+        load_slots = int(problem.units.is_load.sum()) * problem.clock.steps
+        self.is_large = len(self.units.cell) + _MORE_FOR_LOADS * load_slots >= LARGE_SLOTS
         self.network = PortNetwork(problem, self.units, ports)
 
     @cached_property

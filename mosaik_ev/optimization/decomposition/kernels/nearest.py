@@ -61,17 +61,20 @@ def _meet(
     most: float,
     value: float,
     stride: float,
-    varying: Floats,
+    gains: Floats,
+    offset: int,
 ) -> float:
     """Find the value of energy at which a run of slots gains between `least` and `most`.
 
     The gain is piecewise linear and rising in the value, so bracketed Newton steps end exactly.
+    The run's `gains` begin at `offset`, which is negative if they are all 1.
     """
     stored, drawn, wear_in, wear_out = terms
     below, above, exact = -_FAR, _FAR, _EXACT * stride
     for _ in range(200):
         push_in, push_out = value * stored - wear_in, value * drawn + wear_out
-        if len(varying):
+        if offset >= 0:
+            varying = gains[offset : offset + len(wanted)]
             gain, slope = _varying_gain(wanted, most_in, varying, power, value * stored, wear_in)
             gain, slope = gain * stored, slope * stored**2
         else:
@@ -142,8 +145,9 @@ def nearest_plans(
         cells, copy, plan = cell[first:last], relaxed[first:last], power[first:last]
         ins, outs = most_in[first:last], most_out[first:last]
         lows, highs = floor[first:last], ceiling[first:last]
-        varies = len(gain) > 0 and (gain[first:last] != 1.0).any()
-        gains = gain[first:last] if varies else gain[:0]
+        varies = False
+        for slot in range(first, min(last, len(gain))):
+            varies |= gain[slot] != 1.0
         for slot in range(last - first):
             copy[slot] += size * shift[cells[slot]]
             wanted[slot] = copy[slot] - size * scaled_price[cells[slot]]
@@ -165,13 +169,14 @@ def nearest_plans(
                 most - level,
                 values[battery, memory] * scale,
                 size,
-                gains[start:stop],
+                gain,
+                first + start if varies else -1,
             )
             values[battery, memory] = value / scale
             energy, worst, pin, pinned = level, 10 * _EXACT * size, -1, 0.0
             for slot in range(start, stop - 1):
                 gained = plan[slot] * (stored if plan[slot] > 0 else drawn)
-                energy += gained * gains[slot] if varies else gained
+                energy += gained * gain[first + slot] if varies else gained
                 outside = max(lows[slot] - energy, energy - highs[slot])
                 if outside > worst:
                     worst, pin = outside, slot
