@@ -174,6 +174,19 @@ def test_profiles_and_units_put_out_megawatts_with_consumption_positive():
     assert heard["on"] == [True, True, False, False]
 
 
+def test_each_placed_heat_pump_is_an_entity():
+    pump = {"name": "house", "count": 2, "heat_kw": [6, 18, 18, 6], "cop": 3, "max_kw": 4}
+    with new_world() as world:
+        listener, heard = neighbour(world)
+        units = world.start("Units", time=TIME, heat_pump=[pump | {"store_kwh": 12}]).Units()
+        entity = children(units)["HeatPump-house-2"]
+        world.connect(entity, listener, "P[MW]", "soc", "heat_unmet_kw")
+        world.run(4 * 3600, print_progress=False)
+    assert heard["P[MW]"] == pytest.approx([0.002, 0.004, 0.004, 0.004])
+    assert heard["soc"] == pytest.approx([0.5, 0, 0, 0.5])
+    assert heard["heat_unmet_kw"] == pytest.approx([0, 0, 6, 0])
+
+
 def wired_by_hand(scenario, out, without=None):
     with new_world() as world:
         fleet = world.start("Fleet", scenario=scenario).Fleet()
