@@ -1,61 +1,24 @@
-"""A file's cells as columns of text, before any row is known to be the header."""
+"""Columns of text, and the limits on their size."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mosaik_ev.core.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools
 from mosaik_ev.core.errors import InputError
 
 MAX_FILE_BYTES = 1_000_000_000
 MAX_ROWS = 20_000_000
 MAX_CELLS = 120_000_000
 
-MISSING = r"(?i)^(|-+|\x{2013}|\x{2014}|n/?a|n\.a\.|n/e|#n/a|#nv|nan|nat|null|none|<na>|\\n)$"
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Columns are Arrow arrays, which hold and search a million texts at little cost."""
-
-    columns: list[pa.Array]
-    lines: Ints  # where each row begins in the file
-    widths: Ints  # how many cells each row had
-    form: str  # how the file was read, for the notes
-    separator: str | None = None  # None where the format keeps numbers as numbers
-    row_word: str = "line"
-    named: bool = False  # the format says that the first row holds the names
-    remarks: tuple[str, ...] = ()  # what the file says outside its rows
-
-    def rows(self, places: Ints) -> list[list[str]]:
-        columns = (column.take(places).to_pylist() for column in self.columns)
-        return [list(row) for row in zip(*columns, strict=True)]
-
-    def filled(self, first_column: int = 0) -> Ints:
-        """How many cells of each row hold something, from `first_column` on."""
-        counts = np.zeros(len(self.lines), dtype=np.int64)
-        for column in self.columns[first_column:]:
-            counts += np.asarray(pc.binary_length(column)) > 0
-        return counts
-
-
-def to_columns(rows: Iterable[Sequence[str]], name: str) -> tuple[list[pa.Array], Ints]:
-    """Rows of any length as trimmed and padded columns, and each row's length."""
-    texts, source, width = [pa.array([], pa.string())], iter(rows), 1
-    lengths: list[int] = []
-    while batch := list(islice(source, 250)):  # so few that the garbage collector stays idle
-        texts.append(pa.array(list(chain.from_iterable(batch)), pa.string()))
-        lengths += map(len, batch)
-        width = max(width, *lengths[-len(batch) :])
-        check_shape(name, len(lengths), len(lengths) * width)
-    values, widths = pc.utf8_trim_whitespace(pa.concat_arrays(texts)), np.array(lengths, np.int64)
-    firsts = np.cumsum(widths) - widths
-    places = (pa.array(firsts + place, mask=widths <= place) for place in range(width))
-    return [values.take(cells).fill_null("") for cells in places], widths
+TEXT = pd.ArrowDtype(pa.string())  # searches a million texts without a loop in Python
+MISSING = {"-" * length for length in range(12)} | {
+    "\u2013", "\u2014", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "nan", "nat", "null", "none",
+    "<na>", r"\n",
+}  # fmt: skip
 
 
 def check_bytes(name: str, size: int) -> None:
@@ -74,19 +37,21 @@ def check_shape(name: str, rows: int, cells: int) -> None:
         )
 
 
-def matches(cells: pa.Array, pattern: str) -> Bools:
-    return np.asarray(pc.match_substring_regex(cells, pattern), dtype=bool)
+def matches(cells: pd.Series | Sequence[str], pattern: str) -> Bools:
+    """Like `Series.str.contains`, which warns of every pattern that has a group."""
+    texts = pa.array(cells.array if isinstance(cells, pd.Series) else cells, pa.string())
+    return np.asarray(pc.match_substring_regex(texts, pattern), dtype=bool)
 
 
-def extract(cells: pa.Array, pattern: str) -> list[pa.Array]:
-    """Each named group of the pattern, empty where it or the pattern does not match."""
-    return [part.fill_null("") for part in pc.extract_regex(cells, pattern).flatten()]
+def substitute(cells: pd.Series, pattern: str, replacement: str) -> pd.Series:
+    """Like `Series.str.replace`, which cannot refer to a group in Arrow's texts."""
+    texts = pc.replace_substring_regex(pa.array(cells.array), pattern, replacement)
+    return pd.Series(texts, cells.index, TEXT)
 
 
-def distinct(cells: pa.Array) -> tuple[pa.Array, Ints]:
-    """The different texts, and each cell's place among them. Parsing each once is faster."""
-    encoded = pc.dictionary_encode(cells)
-    return encoded.dictionary, np.asarray(encoded.indices, dtype=np.int64)
+def is_missing(cells: pd.Series) -> Bools:
+    """Which cells are blank, or hold a mark such as NA or a dash."""
+    return np.asarray(cells.str.lower().isin(MISSING), dtype=bool)
 
 
 def shown(text: object) -> str:

@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import lru_cache
 
-import pyarrow.compute as pc
+import pandas as pd
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import MISSING, matches, shown
-from mosaik_ev.io.numbers import parse_numbers
+from mosaik_ev.io.cells import MISSING, TEXT, shown
+from mosaik_ev.io.numbers import split_numbers
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.units import Dimension, Unit, parse_unit, split_unit
 
@@ -27,9 +27,10 @@ def own_unit(table: Table, header: str) -> Unit | None:
     if re.search(r"(^|[\s_])W$", header):  # which is the west beside `Feeder E`
         is_label = any(re.fullmatch(f"{re.escape(header[:-1])}[NSEUX]", h) for h in table.header)
         unit = None if is_label else unit or parse_unit("W")
-    if unit is None and matches(table.samples[header], r"[^\d.,eE+-]").any():
-        beside = parse_numbers(table.samples[header]).units
-        unit = beside[0] if None not in beside else None
+    if unit is None and re.search(r"[^\d.,eE+-]", "".join(cells := table.samples[header])):
+        beside = split_numbers(pd.Series(cells, dtype=TEXT))[1]
+        units = [parse_unit(text) for text in sorted(beside, key=lambda text: beside[text][0])]
+        unit = units[0] if all(units) and sum(map(len, beside.values())) == len(cells) else None
     return unit
 
 
@@ -116,11 +117,12 @@ def _unit_columns(table: Table) -> dict[int, list[Unit]]:
 def _units_in_column(table: Table, place: int) -> list[Unit]:
     """The different units in a column, if it holds units or labels like `Import (kWh)`."""
     name = table.header[place]
-    is_named, first = re.fullmatch(_SAYS_UNIT, name), table.samples[name][:1].to_pylist()
+    is_named, first = re.fullmatch(_SAYS_UNIT, name), table.samples[name][:1]
     if not first or first[0][0].isdigit() or not (is_named or _unit_of_label(first[0])):
         return []
-    texts = pc.unique(table.cells_at(place))
-    texts = texts.filter(~matches(texts, MISSING)).to_pylist()[:100]
+    texts = [
+        text for text in table.layout.cells[place].unique()[:100] if text.lower() not in MISSING
+    ]
     units = [unit for unit in map(_unit_of_label, texts) if unit]
     if is_named and not units and len(texts) == 1 and len(texts[0]) > 1:
         return [Unit(texts[0], Dimension.OTHER)]
@@ -138,7 +140,7 @@ def _unit_of_label(text: str) -> Unit | None:
 def _varies(table: Table, header: str) -> bool:
     """Whether a column holds measurements, as opposed to text or a meter's number."""
     cells = table.samples.get(header, ())
-    varies = len(cells) == 1 or (len(cells) > 1 and len(pc.unique(cells)) > 1)
+    varies = len(cells) == 1 or len(set(cells)) > 1
     return varies and table.holds_numbers(header)
 
 

@@ -1,23 +1,21 @@
-"""Text to cells, split by the csv module at the separator that gives the best header."""
+"""Text to rows, split by the csv module at the separator that gives the best header."""
 
 import csv
 import io
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.io.cells import Cells, check_shape, to_columns
-from mosaik_ev.io.layout import HEAD_ROWS, find_header
+from mosaik_ev.io.cells import check_shape
+from mosaik_ev.io.layout import HEAD_ROWS, Row, find_header
 
 # In a tie the earlier one wins: a comma may be a decimal mark, the others cannot.
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
-def split_text(text: str, expected: frozenset[str], name: str, encoding: str) -> Cells:
+def split_text(text: str, expected: frozenset[str], name: str) -> tuple[Iterator[Row], str]:
+    """A row for each line, and the separator."""
     check_shape(name, text.count("\n"), 0)
     if comments := re.match(r"(?:#[^\n]*\n|\n){1,200}", text):  # whose quotes need not pair up
         text = comments[0].replace('"', "") + text[comments.end() :]
@@ -29,45 +27,44 @@ def split_text(text: str, expected: frozenset[str], name: str, encoding: str) ->
         text = re.sub(r"(\d[-/.]\d\d?[-/.]\d{1,4}) (?=\d\d?:\d\d)", r"\1T", text)
     source = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # a quarter of StringIO's size
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
-    lines: list[int] = []
-    # Only quotes can make a record span lines, and following them takes time.
-    records = _records(reader, separator, name, lines) if '"' in text else reader
-    columns, widths = to_columns(records, name)
-    form = f"{encoding} text separated by {_SEPARATORS.get(separator, repr(separator))}"
-    return Cells(
-        columns, np.array(lines) if lines else np.arange(len(widths)) + 1, widths, form, separator
-    )
+    # Only quotes can make a row span lines, and following them takes time.
+    return _by_line(reader, separator, name) if '"' in text else reader, separator
 
 
-def _separator(head: list[str], expected: frozenset[str]) -> str:
-    """csv.Sniffer is misled by titles and decimal commas, so each separator is tried."""
-    scores: dict[str, tuple[int, ...]] = {",": ()}
-    for separator in (s for s in _SEPARATORS if s == "," or any(s in line for line in head)):
-        with suppress(csv.Error):
-            rows = csv.reader(head, delimiter=separator, skipinitialspace=True)
-            score = find_header([[cell.strip() for cell in row] for row in rows], expected)[1]
-            # Any sentence has spaces, so they count only where nothing else gives columns.
-            is_last_resort = not any(max(scores.values())[:2]) and all(score[1:3])
-            if score > max(scores.values()) and (separator != " " or is_last_resort):
-                scores[separator] = score if any(score[:2]) or separator == "," else ()
-    return max(scores, key=scores.__getitem__)
-
-
-def _records(reader: Any, separator: str, name: str, lines: list[int]) -> Iterator[list[str]]:
-    """The line on which each record begins is appended to `lines`."""
+def _by_line(reader: Any, separator: str, name: str) -> Iterator[Row]:
+    """A row that spans several lines is followed by empty ones, so that each keeps its line."""
     line, width = 1, 0
     try:
         for row in reader:
-            if reader.line_num > line and _swallows_rows(row, separator, width):
-                raise csv.Error
-            lines.append(line)
-            line, width = reader.line_num + 1, len(row)
             yield row
+            if reader.line_num > line:
+                if _swallows_rows(row, separator, width):
+                    raise csv.Error
+                yield from [[]] * (reader.line_num - line)
+            line, width = reader.line_num + 1, len(row)
     except csv.Error:
         raise InputError(
             f'{name}, line {line}: a quote (") opens here and does not close, or a cell is '
             "far too long. Close the quote or remove it."
         ) from None
+
+
+def _separator(head: list[str], expected: frozenset[str]) -> str:
+    """csv.Sniffer is misled by titles and decimal commas, so each separator is tried."""
+
+    def score(separator: str) -> tuple[int, ...]:
+        try:
+            rows = list(csv.reader(head, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return ()
+        return find_header([list(map(str.strip, row)) for row in rows], expected)[1]
+
+    scores = {mark: score(mark) for mark in "\t;|," if any(mark in line for line in head)}
+    if fitting := [mark for mark in scores if any(scores[mark][:2])]:
+        return max(fitting, key=scores.__getitem__)
+    # Any sentence has spaces, so they count only where nothing else gives columns.
+    spaced = score(" ")
+    return " " if spaced and all(spaced[1:3]) else max(scores, key=scores.__getitem__, default=",")
 
 
 def _swallows_rows(row: list[str], separator: str, width: int) -> bool:

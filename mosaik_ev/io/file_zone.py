@@ -5,11 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from mosaik_ev.io.cells import matches, shown
-from mosaik_ev.io.headers import fold
-from mosaik_ev.io.stamps import parse_stamps
+from mosaik_ev.io.layout import fold
+from mosaik_ev.io.stamps import parse_stamps, wall_times
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import END_WORD, SIDE_WORD, holds_dates, lacks_clock_times
 from mosaik_ev.io.timezones import (
@@ -65,7 +64,7 @@ def _holds_zones(table: Table, header: str, home: str) -> bool:
     form = r"^([A-Z]{2,3}[TZ]|UTC|(UTC|GMT)[-+][\d:]+|[-+]\d\d:\d\d|[A-Z][a-z]+/[A-Z][\w/-]+)$"
     if not len(cells) or not matches(cells, form).all():
         return False
-    texts = pc.unique(cells).to_pylist()
+    texts = sorted(set(cells))
     if any(text in WORDS for text in texts) and not all(zones_in(text, home) for text in texts):
         return False
     # `EST` is also Estonia, and `zones_in` refuses it unless it fits the scenario's zone.
@@ -111,12 +110,12 @@ def twin_columns(table: Table, header: str, home: str) -> list[str]:
 
 
 def zones_by_twin(
-    table: Table, header: str, walls: Walls, order: int, home: str
+    table: Table, header: str, walls: Walls, order: str, home: str
 ) -> tuple[pd.Categorical, str] | None:
     """Each row's offset, from how far its time is from that of a twin in a known zone."""
     for twin in twin_columns(table, header, home):
         stamps, named = parse_stamps(table.cells(twin)), zones_in(twin, home)
-        other, own = stamps.walls(order), zones_of_cells(stamps.zones, home)
+        other, own = wall_times(stamps, order), zones_of_cells(stamps["zone"].array, home)
         first, second = passes_by_row(other, own, named[0] if named else home)
         ahead = pd.Series((walls - first) / np.timedelta64(1, "s"))
         known = ahead.dropna()
@@ -159,7 +158,7 @@ def zone_of_remarks(table: Table, walls: Walls, home: str) -> str | None:
         raise UnclearZoneError(f"the text around the table names {' and '.join(stated)}")
     if not stated and (others := set(mentioned) - {home}):
         text = f"the text around the table mentions {min(others)}, but times are read in {home}."
-        table.notes.warn(table.name, f"{text} Set `timezone` to be sure.")
+        table.warn(f"{text} Set `timezone` to be sure.")
     return stated[0] if stated else None
 
 

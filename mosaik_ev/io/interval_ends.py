@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pyarrow.compute as pc
+import pandas as pd
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.io.cells import matches, shown
@@ -13,7 +13,7 @@ from mosaik_ev.io.durations import hours_per_number, read_hours
 from mosaik_ev.io.file_zone import twin_columns
 from mosaik_ev.io.moments import Moments
 from mosaik_ev.io.problems import Problems
-from mosaik_ev.io.stamps import NO_DATE, Stamps, parse_stamps
+from mosaik_ev.io.stamps import NO_DATE, parse_stamps, wall_times
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import (
     END_WORD,
@@ -44,7 +44,7 @@ def stated_lengths(
     for header, ends in _candidates(table, [h for h in others if not _DURATION.search(h)]):
         lengths, chained = _lengths(starts, ends)
         if (lengths > 0).mean() > 0.5 and (chained or END_WORD.search(header)):
-            table.notes.add(table.name, f"each row lasts until its {shown(header)}")
+            table.note(f"each row lasts until its {shown(header)}")
             return lengths
     for header in others:
         cells = table.samples[header]
@@ -52,12 +52,12 @@ def stated_lengths(
         if len(cells) and (
             matches(cells, r"^PT\d").all() or (_DURATION.search(header) and has_unit)
         ):
-            table.notes.add(table.name, f"each row lasts for its {shown(header)}")
+            table.note(f"each row lasts for its {shown(header)}")
             return read_hours(table, header, Problems(table)) * 3600
     return np.full(len(table), np.nan)
 
 
-def _candidates(table: Table, headers: list[str]) -> Iterator[tuple[str, Stamps]]:
+def _candidates(table: Table, headers: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
     clocks = [
         h for h in headers if holds_clock_times(table, h) and matches(table.samples[h], ":").any()
     ]
@@ -67,24 +67,26 @@ def _candidates(table: Table, headers: list[str]) -> Iterator[tuple[str, Stamps]
             clock = clocks[-1:] if lacks_clock_times(table, header) else []
             yield header, parse_stamps(time_texts(table, (header, *clock))[0])
     for header in clocks:
-        yield header, parse_stamps(pc.binary_join_element_wise(NO_DATE, table.cells(header), " "))
+        yield header, parse_stamps(f"{NO_DATE} " + table.cells(header))
 
 
-def _lengths(starts: Moments, stamps: Stamps) -> tuple[Floats, bool]:
+def _lengths(starts: Moments, stamps: pd.DataFrame) -> tuple[Floats, bool]:
     """The seconds to each end, and whether most ends are the start of another row."""
-    walls, day = stamps.walls(starts.order), np.timedelta64(1, "D")
-    dateless = stamps.dates[starts.order] == np.datetime64(NO_DATE)
+    walls, day = wall_times(stamps, starts.order), np.timedelta64(1, "D")
+    dateless = stamps[starts.order].to_numpy() == np.datetime64(NO_DATE)
     walls = np.where(
         dateless, starts.walls.astype("M8[D]") + (walls - np.datetime64(NO_DATE)), walls
     )
-    closes_day = (dateless | (stamps.seconds == 0)) & (walls < starts.walls) & ~starts.repeated
+    closes_day = (
+        (dateless | (stamps["seconds"].to_numpy() == 0)) & (walls < starts.walls) & ~starts.repeated
+    )
     walls = walls + closes_day * day
     # Some name the last second, minute or day that belongs to the interval.
     slacks = [np.timedelta64(millis, "ms") for millis in (0, 1, 1000, 60_000)]
-    slacks += [day] * bool(np.isnan(stamps.seconds).all())
-    chained = [np.isin(walls + slack, starts.walls).sum() for slack in slacks]
+    slacks += [day] * bool(np.isnan(stamps["seconds"].to_numpy()).all())
+    chained = [pd.Index(walls + slack).isin(starts.walls).sum() for slack in slacks]
     walls = walls + slacks[int(np.argmax(chained))]
-    own = zones_of_cells(stamps.zones, starts.zone)
+    own = zones_of_cells(stamps["zone"].array, starts.zone)
     ends = replace(starts, walls=walls, own_zones=own if own.notna().any() else starts.own_zones)
     begin = starts.in_sequence().values
     elapsed = (ends.instants(np.asarray(ends.instants().values <= begin)).values - begin) / _SECOND

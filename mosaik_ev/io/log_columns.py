@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import matches, shown
-from mosaik_ev.io.headers import fold, spellings
+from mosaik_ev.io.layout import fold, spellings
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import holds_clock_times, holds_dates, lacks_clock_times
 from mosaik_ev.io.units import split_unit
@@ -220,16 +220,15 @@ def _describe(table: Table, sought: list[str], found: Mapping[str, tuple[str, ..
         if fold("".join(headers)) != fold(key)
     ]
     if renamed:
-        table.notes.add(table.name, "; ".join(renamed))
+        table.note("; ".join(renamed))
     used = {header for headers in found.values() for header in headers}
     spare = [header for header in table.header if header and header not in used]
     if spare:
-        table.notes.add(table.name, f"columns not read: {listed([shown(h) for h in spare])}")
+        table.note(f"columns not read: {listed([shown(h) for h in spare])}")
     absent = {fold(key): key for key in sought if key not in found}
     for header in spare[:200]:
         if near := difflib.get_close_matches(fold(header), absent, n=1, cutoff=0.85):
-            table.notes.warn(
-                table.name,
+            table.warn(
                 f"the column {shown(header)} is not read. If it is {absent[near[0]]}, "
-                "rename it or map it in `columns`.",
+                "rename it or map it in `columns`."
             )

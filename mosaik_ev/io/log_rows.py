@@ -10,7 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import distinct, shown
+from mosaik_ev.io.cells import shown
 from mosaik_ev.io.column_units import column_unit
 from mosaik_ev.io.date_order import looks_swapped
 from mosaik_ev.io.durations import read_hours
@@ -151,16 +151,15 @@ class LogRows:
         empty = np.isnan(values)
         if key in self.headers and key in self.defaults and empty.any():
             count = f"{empty.sum():,} rows have no {key}"
-            self.table.notes.add(self.table.name, f"{count}, and take the fleet's {default:g}")
+            self.table.note(f"{count}, and take the fleet's {default:g}")
         elif key in self.defaults and len(values) and not empty.any():
             self.warn_of_unused_default(key)
         return np.where(empty, default, values)
 
     def warn_of_unused_default(self, key: str) -> None:
-        self.table.notes.warn(
-            self.table.name,
+        self.table.warn(
             f"the fleet's {key} has no effect, because every row has its own. To use it for all, "
-            f'set `columns = {{ {key} = "" }}`.',
+            f'set `columns = {{ {key} = "" }}`.'
         )
 
     def need(self, key: str, values: Floats, among: Bools | bool = True) -> None:
@@ -186,7 +185,7 @@ class LogRows:
                 clock.start.tz
             )
         for key in (first, last) if last in moments else (first,):
-            self.problems.flag(moments[key].stamps.empty, f"{key} is empty")
+            self.problems.flag(moments[key].stamps["blank"], f"{key} is empty")
         if last not in moments:
             hours = read_hours(self.table, self.headers["stay_hours"][0], self.problems)
             times[last] = times[first] + pd.to_timedelta(np.round(hours * 3600), unit="s")
@@ -283,7 +282,7 @@ class LogRows:
             remedy += "." if bad.all() else ', or leave them out with `on_bad_rows = "skip"`.'
             self.problems.refuse(remedy + (f" The {_SWAP_HINT}" if self._looks_swapped else ""))
         elif bad.any():
-            table.notes.warn(table.name, f"{count} are skipped:\n{self.problems.report()}")
+            table.warn(f"{count} are skipped:\n{self.problems.report()}")
         rows = pd.DataFrame({"line": table.lines, **columns}, copy=False)
         return rows[~bad].reset_index(drop=True) if bad.any() else rows
 
@@ -302,14 +301,13 @@ class LogRows:
                 f"{dimension.value}. Map another column in `columns`, or correct it in `units`."
             )
         if unit.factor != 1:
-            self.table.notes.add(self.table.name, f"{key} is converted from {unit.text}")
+            self.table.note(f"{key} is converted from {unit.text}")
         return unit
 
     def _doubt_size(self, key: str, values: Floats, quantity: _Quantity) -> None:
         table, positive = self.table, values[values > 0]
         if (large := values > quantity.plausible).any():
-            lines = listed(table.lines[large].tolist(), 5)
-            doubt = f"reaches {positive.max():,g} ({table.row_word} {lines})"
+            doubt = f"reaches {positive.max():,g} ({table.list_lines(large, 5)})"
         elif len(positive) and positive.max() < (0.011 if quantity is _SHARE else 0.3):
             if key == "kwh_per_km":
                 return
@@ -317,16 +315,14 @@ class LogRows:
         else:
             return
         factor = "100" if quantity is _SHARE else "1,000"
-        table.notes.warn(
-            table.name, f"{key} {doubt}. If that is off by a factor of {factor}, set `units`."
-        )
+        table.warn(f"{key} {doubt}. If that is off by a factor of {factor}, set `units`.")
 
     def _overnight(self, first: Moments, last: Moments) -> Moments:
         """With one date for both times, an earlier clock time is on the next day."""
         next_day = last.walls < first.walls
         if next_day.any():
             count = f"{next_day.sum():,} rows"
-            self.table.notes.add(self.table.name, f"{last.label} is on the next day in {count}")
+            self.table.note(f"{last.label} is on the next day in {count}")
         return replace(last, walls=last.walls + next_day * np.timedelta64(1, "D"))
 
     def _doubt_times(self, first: Moments, last: Moments) -> None:
@@ -334,30 +330,25 @@ class LogRows:
         if not self.options.swapped_dates:
             self._looks_swapped = looks_swapped(first.stamps, last.stamps, first.order)
         if self._looks_swapped:
-            table.notes.warn(table.name, _SWAP_HINT)
+            table.warn(_SWAP_HINT)
         if (repeated := first.repeated | last.repeated).any():
-            table.notes.add(
-                table.name,
+            table.note(
                 "a time in the hour that the clock change repeats is taken as the earliest that "
-                f"fits: {table.row_word} {listed(table.lines[repeated].tolist())}",
+                f"fits: {table.list_lines(repeated)}"
             )
         for found in (first, last):
             if (
-                dateless := np.isnan(found.stamps.seconds) & ~np.isnat(found.walls)
+                dateless := np.isnan(found.stamps["seconds"]) & ~np.isnat(found.walls)
             ).sum() * 2 > len(table):
-                table.notes.warn(
-                    table.name,
+                table.warn(
                     f"{found.label} has no time of day in {dateless.sum():,} rows, so midnight is "
-                    f'taken. For a second column, set `columns.{found.label} = ["date", "time"]`.',
+                    f'taken. For a second column, set `columns.{found.label} = ["date", "time"]`.'
                 )
 
 
 def _without_repeats(table: Table) -> Table:
-    codes = {place: distinct(table.cells_at(place))[1] for place in range(len(table.header))}
-    again = pd.DataFrame(codes).duplicated().to_numpy()
-    if again.any():
-        lines = listed(table.lines[again].tolist(), 2000)
-        table.notes.add(table.name, f"repeated rows are read once: {table.row_word} {lines}")
+    if (again := table.layout.cells.duplicated().to_numpy()).any():
+        table.note(f"repeated rows are read once: {table.list_lines(again, 2000)}")
     return table.only(~again)
 
 

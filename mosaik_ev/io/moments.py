@@ -14,7 +14,7 @@ from mosaik_ev.io.cells import shown
 from mosaik_ev.io.date_order import decide_order, looks_year_first
 from mosaik_ev.io.file_zone import named_zone, zone_column, zone_of_remarks, zones_by_twin
 from mosaik_ev.io.problems import Problems
-from mosaik_ev.io.stamps import DAY_FIRST, MONTH_FIRST, Stamps, parse_stamps
+from mosaik_ev.io.stamps import has_date, parse_stamps, wall_times
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import time_texts
 from mosaik_ev.io.timezones import UnclearZoneError, Walls, passes_by_row, zones_of_cells
@@ -25,12 +25,12 @@ class Moments:
     """Times as written, each in its own zone or else in `zone`, where an hour may repeat."""
 
     label: str
-    stamps: Stamps
-    order: int
+    stamps: pd.DataFrame  # as `parse_stamps` gives them
+    order: str
     walls: Walls
     own_zones: pd.Categorical  # missing where a row has none
     zone: str
-    ends: Stamps | None = None  # where the cells are intervals
+    ends: pd.DataFrame | None = None  # where the cells are intervals
 
     @property
     def skipped(self) -> Bools:
@@ -98,7 +98,7 @@ def read_times(
     """
     problems = Problems(table)
     moments = read_moments(table, {name: (table.column(name),)}, clock, problems)[name]
-    problems.flag(moments.stamps.empty, f"{name} is empty")
+    problems.flag(moments.stamps["blank"], f"{name} is empty")
     moments.flag_skipped(problems)
     problems.refuse()
     return moments.in_sequence(within).tz_convert(clock.start.tz)
@@ -125,10 +125,10 @@ def read_moments(
         written = {key: _written_zones(table, columns[key], stamps[key], clock) for key in columns}
         names = {name.upper() for zones in written.values() for name in zones.categories}
         for label, headers in columns.items():
-            walls = stamps[label].walls(order, unswap=unswap)
+            walls = wall_times(stamps[label], order, unswap=unswap)
             own, zone = _zones(table, headers, walls, order, written[label], names, clock.timezone)
             walls[own.isna() & (written[label] != "")] = np.datetime64("NaT")
-            _flag_unread(table, label, headers, np.isnat(walls) & ~stamps[label].empty, problems)
+            _flag_unread(table, label, headers, np.isnat(walls) & ~stamps[label]["blank"], problems)
             ends = None if (cells := texts[label][1]) is None else parse_stamps(cells)
             moments[label] = Moments(label, stamps[label], order, walls, own, zone, ends)
     except UnclearZoneError as error:
@@ -139,22 +139,22 @@ def read_moments(
 
 
 def _written_zones(
-    table: Table, headers: tuple[str, ...], stamps: Stamps, clock: Clock
+    table: Table, headers: tuple[str, ...], stamps: pd.DataFrame, clock: Clock
 ) -> pd.Categorical:
     """What stands after each time, or else in a column of zones."""
-    bare = (stamps.zones == "") & stamps.valid
+    bare = (stamps["zone"] == "") & has_date(stamps)
     if bare.any() and not named_zone(table, headers, clock.timezone):
         column = zone_column(table, headers[0], clock.timezone)
         if column is not None:
-            return pd.Categorical(np.where(bare, column, stamps.zones))
-    return stamps.zones
+            return pd.Categorical(np.where(bare, column, stamps["zone"]))
+    return stamps["zone"].array
 
 
 def _zones(
     table: Table,
     headers: tuple[str, ...],
     walls: Walls,
-    order: int,
+    order: str,
     written: pd.Categorical,
     names: set[str],
     home: str,
@@ -164,7 +164,7 @@ def _zones(
     own = zones_of_cells(written, zone, names)
     if not ((written == "") & ~np.isnat(walls)).any():
         if own.notna().any():
-            table.notes.add(table.name, "times carry their own offset from UTC, or their zone")
+            table.note("times carry their own offset from UTC, or their zone")
         places = [name for name in own.categories if "/" in name]
         return own, places[0] if len(places) == 1 else zone
     reason = "the scenario's zone"
@@ -176,13 +176,12 @@ def _zones(
     elif stated := zone_of_remarks(table, walls, home):
         zone, reason = stated, "as the text around the table says"
     where = " and ".join(own.categories) if own.notna().all() else zone
-    table.notes.add(table.name, f"times without an offset are in {where} ({reason})")
+    table.note(f"times without an offset are in {where} ({reason})")
     return own, zone
 
 
 def _cell(table: Table, headers: tuple[str, ...], row: int) -> str:
-    cells = table.source.rows(table.layout.body[row : row + 1])[0]
-    return shown(" ".join(cells[table.header.index(header)] for header in headers))
+    return shown(" ".join(table.cells(header)[row] for header in headers))
 
 
 def _flag_unread(
@@ -195,17 +194,18 @@ def _flag_unread(
 
 
 def _date_order(
-    table: Table, columns: Mapping[str, tuple[str, ...]], stamps: Mapping[str, Stamps], clock: Clock
-) -> int:
-    order, given = DAY_FIRST, table.options.date_order
-    is_open = {
-        k: s.dates[DAY_FIRST].view(int) != s.dates[MONTH_FIRST].view(int) for k, s in stamps.items()
-    }
+    table: Table,
+    columns: Mapping[str, tuple[str, ...]],
+    stamps: Mapping[str, pd.DataFrame],
+    clock: Clock,
+) -> str:
+    order, given = "day_first", table.options.date_order
+    is_open = {k: s[order].array.asi8 != s["month_first"].array.asi8 for k, s in stamps.items()}
     if label := next((label for label, rows in is_open.items() if rows.any()), None):
         decision = (
-            (MONTH_FIRST if given == "month_first" else DAY_FIRST, "set by `date_order`")
+            (given, "set by `date_order`")
             if given
-            else decide_order(list(stamps.values()), clock.start, clock.end)
+            else decide_order(pd.concat(stamps.values()), clock)
         )
         if decision is None:
             row = int(np.argmax(is_open[label]))
@@ -215,11 +215,10 @@ def _date_order(
                 '`date_order = "day_first"` or `date_order = "month_first"`, or `date_format`.'
             )
         order, evidence = decision
-        first = "month" if order == MONTH_FIRST else "day"
-        table.notes.add(table.name, f"dates are read {first} first: {evidence}")
+        table.note(f"dates are read {order.replace('_', ' ')}: {evidence}")
     for label, found in stamps.items():
-        if not given and looks_year_first(found, order, clock.start, clock.end):
-            row = int(np.argmax(found.valid))
+        if not given and looks_year_first(found, order, clock):
+            row = int(np.argmax(has_date(found)))
             raise InputError(
                 f"{table.where(row)}: {label} is {_cell(table, columns[label], row)}, which seems "
                 'to begin with its year. If so, set `date_format`, like "%y-%m-%d %H:%M". '

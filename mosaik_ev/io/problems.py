@@ -29,6 +29,10 @@ class Rows:
         """The start of a message about a row, such as `sessions.csv, line 3`."""
         return f"{self.name}, {self.row_word} {self.lines[row]}"
 
+    def list_lines(self, rows: Bools | Ints, most: int = 12) -> str:
+        """Rows as a message names them, such as `line 3, 8`."""
+        return f"{self.row_word} {listed(self.lines[rows].tolist(), most)}"
+
 
 class Problems:
     """Messages are made only for the rows that are shown, since a million may be bad."""

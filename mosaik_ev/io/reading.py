@@ -14,11 +14,10 @@ import numpy as np
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io import cells as limits
-from mosaik_ev.io.cells import Cells, check_bytes
-from mosaik_ev.io.delimited import split_text
+from mosaik_ev.io.cells import check_bytes, matches, shown
+from mosaik_ev.io.delimited import SEPARATORS, split_text
 from mosaik_ev.io.files import File
-from mosaik_ev.io.headers import fold, spellings
-from mosaik_ev.io.layout import Layout, lay_out
+from mosaik_ev.io.layout import Layout, fold, lay_out, spellings
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import TableOptions
 from mosaik_ev.io.problems import Problems
@@ -27,7 +26,9 @@ from mosaik_ev.io.table import Table
 from mosaik_ev.io.text import decode, is_binary
 from mosaik_ev.io.workbooks import read_workbook
 
-_recent: deque[tuple[object, frozenset[str], Cells, Layout]] = deque(maxlen=8)
+Reading = tuple[Layout, str, str | None]  # also how the file was read, and its separator
+
+_recent: deque[tuple[object, frozenset[str], Reading]] = deque(maxlen=8)
 
 
 def read_table(
@@ -56,11 +57,14 @@ def read_table(
         raise InputError(
             f"{file} cannot be read: {error}. Check the path and its rights."
         ) from None
-    cells, layout = _load(data, name, frozenset(filter(None, map(fold, expected))), options)
-    overfull = cells.filled(len(layout.header))[layout.body] * bool(cells.separator) > 0
-    lines = cells.lines[layout.body]
-    table = Table(name, cells.row_word, lines, overfull, cells, layout, notes, options)
-    _describe(table, cells, layout)
+    layout, form, separator = _load(
+        data, name, frozenset(filter(None, map(fold, expected))), options
+    )
+    lines, overfull = layout.lines, np.zeros(len(layout.lines), dtype=bool)
+    for place in layout.cells.columns[len(layout.header) :] if separator else ():
+        overfull |= matches(layout.cells[place], ".")
+    table = Table(name, layout.row_word, lines, overfull, layout, separator, notes, options)
+    _describe(table, form)
     if not keep_overfull:
         problems = Problems(table)
         problems.flag_overfull()
@@ -68,25 +72,24 @@ def read_table(
     return table
 
 
-def _load(
-    data: bytes, name: str, expected: frozenset[str], options: TableOptions
-) -> tuple[Cells, Layout]:
+def _load(data: bytes, name: str, expected: frozenset[str], options: TableOptions) -> Reading:
     """A recent reading of the same bytes serves again if its header has all that is sought."""
     key = (hashlib.sha256(data).digest(), options.sheet, options.encoding)
-    for known, sought, cells, layout in list(_recent):
-        if known == key and expected ^ sought <= {s for h in layout.header for s in spellings(h)}:
-            return cells, layout
+    for known, sought, reading in list(_recent):
+        if known == key and expected ^ sought <= {
+            s for h in reading[0].header for s in spellings(h)
+        }:
+            return reading
     try:
-        cells = _cells(_unpack(data, name), name, expected, options.sheet, options.encoding)
+        reading = _read(_unpack(data, name), name, expected, options)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each format's library has its own errors for a damaged file
         raise InputError(
             f"{name} is damaged or not a table ({str(error)[:200]}). Save or export it again."
         ) from error
-    layout = lay_out(cells, expected, name)
-    _recent.appendleft((key, expected, cells, layout))
-    return cells, layout
+    _recent.appendleft((key, expected, reading))
+    return reading
 
 
 def _unpack(data: bytes, name: str) -> bytes:
@@ -112,44 +115,52 @@ def _unpack(data: bytes, name: str) -> bytes:
     return data
 
 
-def _cells(
-    data: bytes, name: str, expected: frozenset[str], sheet: str | None, encoding: str | None
-) -> Cells:
+def _read(data: bytes, name: str, expected: frozenset[str], options: TableOptions) -> Reading:
     if data.startswith(b"PK\x03\x04"):
-        return read_workbook(data, expected, sheet, name)
+        rows, title = read_workbook(data, expected, options.sheet, name)
+        layout = lay_out(rows, expected, name)
+        remarks = (f"sheet {title}", *layout.remarks)
+        return (
+            replace(layout, row_word="row", remarks=remarks, short=()),
+            f"Excel, sheet {shown(title)}",
+            None,
+        )
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if sheet is not None:
+    if options.sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheets. Remove `sheet`.")
     if data.startswith(b"PAR1"):
-        return read_parquet(data, name)
-    text, encoding = decode(data, name, encoding)
+        return read_parquet(data, name), "Parquet", None
+    text, encoding = decode(data, name, options.encoding)
     if is_binary(text):
         raise InputError(f"{name} is not a table. Save it as CSV, Excel (.xlsx), Parquet or JSON.")
     if looks_like_json(text):
-        return replace(read_json(text, name), form=f"{encoding} JSON")
+        return read_json(text, name), f"{encoding} JSON", None
     if text.lstrip()[:14].lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError(f"{name} is a web page or XML, not a table. Download it as CSV.")
-    return split_text(text, expected, name, encoding)
+    rows, separator = split_text(text, expected, name)
+    form = f"{encoding} text separated by {SEPARATORS.get(separator, repr(separator))}"
+    return lay_out(rows, expected, name), form, separator
 
 
-def _describe(table: Table, cells: Cells, layout: Layout) -> None:
-    word, notes = cells.row_word, table.notes
-    text = f"{cells.form}; {len(table):,} rows"
+def _describe(table: Table, form: str) -> None:
+    layout, word = table.layout, table.row_word
+    text = f"{form}; {len(table):,} rows"
     if layout.header_line > 1:
         text += f" under the header in {word} {layout.header_line}"
-    if len(layout.left_out):
+    if layout.left_out:
         text += f"; comments, totals or footer left out: {word} {listed(layout.left_out, 2000)}"
-    notes.add(table.name, text)
-    if not table.options.encoding and not cells.form.startswith(("utf", "Excel", "Parquet")):
-        text = f"not UTF-8, and read as {cells.form.split()[0]}"
-        notes.warn(table.name, f"{text}. If names or units look wrong, set `encoding`.")
-    if len(layout.like_data):
+    table.note(text)
+    if not table.options.encoding and not form.startswith(("utf", "Excel", "Parquet")):
+        table.warn(
+            f"not UTF-8, and read as {form.split()[0]}. If names or units look wrong, set "
+            '`encoding`, such as "cp1250" for central Europe.'
+        )
+    if layout.like_data:
         lines = listed(layout.like_data, 2000)
-        notes.warn(table.name, f"these rows look like data, but are not read: {word} {lines}.")
-    widths = cells.widths[layout.body]
-    if cells.separator and len(table):
-        usual = min(np.median(widths), len(layout.header))
-        if short := listed(table.lines[widths < usual]):
-            text = f"fewer cells than usual in line {short}; the last are taken as empty."
-            notes.warn(table.name, text)
+        table.warn(f"these rows look like data, but are not read: {word} {lines}.")
+    if layout.short:
+        text = (
+            f"fewer cells than usual in line {listed(layout.short)}; the last are taken as empty."
+        )
+        table.warn(text)

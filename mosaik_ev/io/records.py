@@ -1,22 +1,22 @@
-"""Parquet and JSON to cells."""
+"""Parquet and JSON, whose formats say which names the columns have."""
 
 import json
 import re
-import unicodedata
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import Cells, check_bytes, check_shape, shown, to_columns
+from mosaik_ev.io.cells import TEXT, check_bytes, check_shape, shown
+from mosaik_ev.io.layout import Layout
 
 
-def read_parquet(data: bytes, name: str) -> Cells:
+def read_parquet(data: bytes, name: str) -> Layout:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(pa.BufferReader(data))
@@ -24,38 +24,51 @@ def read_parquet(data: bytes, name: str) -> Cells:
     check_shape(name, about.num_rows, about.num_rows * about.num_columns)
     check_bytes(name, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
     table = file.read()
-    columns = [
-        pa.concat_arrays([pa.array([field.name]), _as_text(column.combine_chunks())])
-        for field, column in zip(table.schema, table.columns, strict=True)
-        if not pa.types.is_nested(field.type)
-    ]
-    lines = np.arange(table.num_rows + 1)
-    widths = np.full(len(lines), len(columns))
-    return Cells(columns, lines, widths, "Parquet", row_word="row", named=True)
+    table = table.select([n for n, field in enumerate(table.schema) if not field.type.num_fields])
+    return _layout(
+        pd.DataFrame(dict(enumerate(map(_as_text, table.columns)))), table.column_names, "row"
+    )
 
 
-def _as_text(column: pa.Array) -> pa.Array:
-    if pa.types.is_timestamp(column.type) and column.type.tz:
-        utc = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
-        return pc.fill_null(pc.binary_join_element_wise(utc, "Z", ""), "")
-    return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+def _as_text(column: pa.ChunkedArray) -> pd.Series:
+    if getattr(column.type, "tz", None):  # Arrow writes a zone's offsets ten times more slowly
+        return _as_text(column.cast(pa.timestamp(column.type.unit))) + "Z"
+    return pd.Series(column.cast(pa.string()), dtype=TEXT)
+
+
+def _layout(
+    cells: pd.DataFrame, names: list[Any], word: str, remarks: tuple[str, ...] = ()
+) -> Layout:
+    header = tuple(" ".join(str(name).split()) for name in names)
+    texts = {
+        place: column.fillna("").str.strip() for place, (_, column) in enumerate(cells.items())
+    }
+    return Layout(header, pd.DataFrame(texts), np.arange(len(cells)) + 1, word, remarks=remarks)
 
 
 def looks_like_json(text: str) -> bool:
     return re.match(r'\s*(//.*\n\s*)*(\{\s*["}]|\[\s*[\[{\]])', text) is not None
 
 
-def read_json(text: str, name: str) -> Cells:
+def read_json(text: str, name: str) -> Layout:
     """A list of records, bare or inside an object; one record a line; or a list per column."""
     document = _parse(text, name)
-    records = [_flat(record) for record in _find_records(document, name)]
-    header = list(dict.fromkeys(chain.from_iterable(records)))
-    check_shape(name, len(records), len(records) * len(header))
-    body = ([record.get(key, "") for key in header] for record in records)
-    columns, widths = to_columns(chain([header], body), name)
-    remarks = tuple(islice(_remarks(document), 100))
-    lines = np.arange(len(widths))
-    return Cells(columns, lines, widths, "JSON", row_word="record", named=True, remarks=remarks)
+    found = dict(_tables(document, name))
+    found = {key: table for key, table in found.items() if len(table) or len(found) == 1}
+    usual = [key for key in found if key.split(".")[-1] in ("_items", "data", "records", "items")]
+    if not found:
+        raise InputError(
+            f'{name} holds no table. Write a list of records: [{{"name": value}}, ...].'
+        )
+    if len(found) > 1 and len(usual) != 1:
+        keys = listed([shown(key) for key in found])
+        raise InputError(f"{name} holds several tables ({keys}). Keep only the one you need.")
+    table = found[(usual or list(found))[0]]
+    if table.columns.empty:
+        raise InputError(f"{name} is empty. It needs records with names and values.")
+    cells = table.astype(str).mask(table.isna(), "").astype(TEXT)
+    cells = cells.apply(lambda column: column.str.normalize("NFC"))
+    return _layout(cells, list(table), "record", tuple(islice(_remarks(document), 100)))
 
 
 def _remarks(node: Any) -> Iterator[str]:
@@ -87,63 +100,32 @@ def _parse(text: str, name: str) -> Any:
         ) from None
 
 
-def _find_records(document: Any, name: str) -> list[dict[str, Any]]:
-    found = dict(_tables(document, "", 0))
-    if len(found) > 1:
-        found = {key: records for key, records in found.items() if records}
-    usual = [key for key in found if key.split(".")[-1] in ("_items", "data", "records", "items")]
-    if len(found) == 1 or len(usual) == 1:
-        return found[(usual or list(found))[0]]
-    if found:
-        keys = listed([shown(key) for key in found])
-        raise InputError(f"{name} holds several tables ({keys}). Keep only the one you need.")
-    raise InputError(f'{name} holds no table. Write a list of records: [{{"name": value}}, ...].')
-
-
-def _tables(node: Any, path: str, depth: int) -> Iterator[tuple[str, list[dict[str, Any]]]]:
-    if isinstance(node, list):
-        if all(isinstance(item, dict) for item in node):
-            yield path, node
-        elif all(isinstance(item, list) and len(item) == len(node[0]) for item in node):
-            yield path, [dict(zip(map(str, node[0]), row, strict=True)) for row in node[1:]]
-    elif isinstance(node, dict) and depth < 4:
-        lists = {key: value for key, value in node.items() if _is_column(value)}
-        if isinstance(node.get("data"), list) and _is_column(node.get("columns")):
-            yield from _tables([node["columns"], *node["data"]], path, depth)
-        elif keyed := _keyed_rows(node):
-            yield path, keyed
-        elif len(lists) > 1 and len({len(values) for values in lists.values()}) == 1:
-            rows = zip(*lists.values(), strict=True)
-            yield path, [dict(zip(lists, row, strict=True)) for row in rows]
+def _tables(node: Any, name: str, path: str = "") -> Iterator[tuple[str, pd.DataFrame]]:
+    if _all(node, dict):
+        check_shape(name, len(node), len(node) * len(set(chain.from_iterable(node))))
+        # Of a list of entries within a record, the last is the current one.
+        records = [{k: v[-1] if v and _all(v, dict) else v for k, v in r.items()} for r in node]
+        yield path, pd.json_normalize(records)
+    elif _all(node, list) and len(set(map(len, node))) == 1:
+        yield path, pd.DataFrame(node[1:], columns=node[0])
+    elif isinstance(node, dict) and path.count(".") < 3:
+        columns = {
+            k: v for k, v in node.items() if isinstance(v, list) and not _all(v, dict | list)
+        }
+        nested = bool(node) and _all(list(node.values()), dict)
+        if "columns" in columns and isinstance(node.get("data"), list):
+            yield from _tables([node["columns"], *node["data"]], name, path)
+        elif nested and all(key[:1].isdigit() for key in node):
+            yield from _tables([{"index": key} | row for key, row in node.items()], name, path)
+        elif nested and all(key[:1].isdigit() for inner in node.values() for key in inner):
+            yield path, pd.DataFrame(node).reset_index()
+        elif len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
+            yield path, pd.DataFrame(columns)
         else:
             for key, value in node.items():
-                yield from _tables(value, f"{path}.{key}".lstrip("."), depth + 1)
+                yield from _tables(value, name, f"{path}.{key}".lstrip("."))
 
 
-def _keyed_rows(node: dict[str, Any]) -> list[dict[str, Any]]:
-    """Rows or columns as objects keyed by a number or a time, as pandas writes them."""
-    if not all(isinstance(inner, dict) for inner in node.values()):
-        return []
-    if all(key[:1].isdigit() for key in node):
-        return [{"index": key} | row for key, row in node.items()]
-    keys = dict.fromkeys(chain.from_iterable(node.values()))
-    if not all(key[:1].isdigit() for key in keys):
-        return []
-    return [{"index": key} | {name: cells.get(key) for name, cells in node.items()} for key in keys]
-
-
-def _is_column(node: Any) -> bool:
-    return isinstance(node, list) and bool(node) and not isinstance(node[0], dict | list)
-
-
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """Nested fields become `outer.inner`. Of a list of entries, the last is the current one."""
-    flat: dict[str, str] = {}
-    for key, value in record.items():
-        if isinstance(value, list) and value and isinstance(value[-1], dict):
-            value = value[-1]
-        if isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = "" if value is None else unicodedata.normalize("NFC", str(value))
-    return flat
+def _all(node: Any, kind: Any) -> bool:
+    """Whether the node is a list of only this kind of item."""
+    return isinstance(node, list) and all(isinstance(item, kind) for item in node)

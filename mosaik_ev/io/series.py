@@ -5,27 +5,38 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from pydantic import Discriminator, Tag
+import pandas as pd
+from pydantic import Discriminator, Field, Tag
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.sizes import MAX_PROFILE_VALUES, check_size
-from mosaik_ev.io import Table
+from mosaik_ev.io import Table, read_table
 from mosaik_ev.io.cells import shown
+from mosaik_ev.io.keys import named_file
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.objects import FileName
 from mosaik_ev.io.resampling import onto_steps
 from mosaik_ev.io.schema import Number
-from mosaik_ev.io.series_file import SeriesFile, open_series
 from mosaik_ev.io.series_units import Kind, currency_codes, doubt_about
-from mosaik_ev.io.time_axis import time_columns
+from mosaik_ev.io.time_axis import TIME_NAMES, time_columns
 from mosaik_ev.io.time_cells import holds_dates
 from mosaik_ev.io.time_of_use import TimeOfUse
-from mosaik_ev.io.timeline import Timeline
+from mosaik_ev.io.timeline import SeriesOptions, Timeline
 from mosaik_ev.io.units import Dimension, Unit
 
 __all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_columns", "read_series"]
+
+
+class SeriesFile(SeriesOptions):
+    """A column of a table. Each value holds from its stamp until the next."""
+
+    file: FileName = Field(description="The table, relative to the scenario file.")
+    column: str | None = Field(
+        default=None, description="Its header, with or without the unit. Default: the only numbers."
+    )
 
 
 def _form(value: object) -> str | None:
@@ -74,22 +85,21 @@ def read_series(
         table, header = _open_column(spec, folder, notes, key)
         values, unit = Timeline(table, spec, clock, [header]).read(header, kind, key)
         origin = f"{shown(header)} {_unit_text(unit, kind)}"
-        notes.add(table.name, f"{key} is {origin}: {_summary(values, kind, clock)}")
+        table.note(f"{key} is {origin}: {_summary(values, kind, clock)}")
         if (
             kind is Kind.FACTOR
             and unit
             and unit.dimension is Dimension.POWER
             and values.max() > 1.2
         ):
-            notes.warn(
-                table.name,
+            table.warn(
                 f"{key} reaches {values.max():g}, but {shown(header)} is a power, which is a "
-                "factor only for a plant of 1 kW. Set `scale` to one over the plant's kW.",
+                "factor only for a plant of 1 kW. Set `scale` to one over the plant's kW."
             )
         _check_currency(table, spec, unit, key, currency)
         own = min(unit.currencies) if unit and len(unit.currencies) == 1 else None
         if doubt := doubt_about(values - spec.offset, kind, currency or own):
-            notes.warn(table.name, f"{key}: {doubt}")
+            table.warn(f"{key}: {doubt}")
         return values
     if isinstance(spec, TimeOfUse):
         values = spec.on_steps(clock)
@@ -109,8 +119,27 @@ def read_series(
     return values
 
 
+def _open_table(spec: SeriesFile, folder: Path, notes: Notes, columns: Sequence[str]) -> Table:
+    named = [spec.time_column] if isinstance(spec.time_column, str) else spec.time_column or []
+    expected = [*columns, *named, *spec.where, *TIME_NAMES]
+    table = read_table(
+        named_file(folder, spec.file), notes, spec, expected=expected, keep_overfull=True
+    )
+    for name, wanted in spec.where.items():
+        cells = table.text(name)
+        if len(cells) and not (cells == str(wanted)).any():
+            raise InputError(
+                f"{table.name}: no row has {shown(wanted)} in {shown(name)}. Set `where` to one "
+                f"of {listed([shown(cell) for cell in pd.unique(cells)])}."
+            )
+        table = table.only(cells == str(wanted))
+    if not len(table):
+        raise InputError(f"{table.name} has column names, but no rows of data. Export it again.")
+    return table
+
+
 def _open_column(spec: SeriesFile, folder: Path, notes: Notes, key: str) -> tuple[Table, str]:
-    table = open_series(spec, folder, notes, [spec.column or ""])
+    table = _open_table(spec, folder, notes, [spec.column or ""])
     return table, table.column(spec.column) if spec.column else _only_numbers(table, spec, key)
 
 
@@ -142,7 +171,7 @@ def read_columns(
     """The series of those `names` that have a column. Columns that match no name are warned of."""
     if spec.column is not None:
         raise InputError(f"{key} reads a column for each name. Remove `column`.")
-    table = open_series(spec, folder, notes, names)
+    table = _open_table(spec, folder, notes, names)
     headers = _match_names(table, names)
     if not headers:
         raise InputError(
@@ -156,17 +185,14 @@ def read_columns(
     series = {name: values for name, (values, _) in read.items()}
     units = listed(sorted({_unit_text(unit, kind) for _, unit in read.values()}))
     together = (np.sum if kind is Kind.POWER else np.mean)(list(series.values()), axis=0)
-    notes.add(
-        table.name,
-        f"{key}: {len(series):,} columns {units}; together {_summary(together, kind, clock)}",
+    table.note(
+        f"{key}: {len(series):,} columns {units}; together {_summary(together, kind, clock)}"
     )
     if doubt := doubt_about(together, kind, None):
-        notes.warn(table.name, f"{key}: {doubt}")
+        table.warn(f"{key}: {doubt}")
     if spare := _number_columns(table, spec, set(headers.values())):
         spare_text = listed([shown(header) for header in spare])
-        notes.warn(
-            table.name, f"{key}: these columns match no name and are not read: {spare_text}."
-        )
+        table.warn(f"{key}: these columns match no name and are not read: {spare_text}.")
     return series
 
 
@@ -229,4 +255,4 @@ def _check_currency(
             raise InputError(
                 f"{table.name}: {text}. Give the exchange rate as `scale`, or change `currency`."
             )
-        table.notes.add(table.name, f"{text}; `scale` is taken as the exchange rate")
+        table.note(f"{text}; `scale` is taken as the exchange rate")

@@ -54,7 +54,7 @@ def series_unit(
         unit, own = parse_unit(stated), own_unit(table, header)
         if unit and own and _contradicts(own, unit):
             text = f"{key}: the file gives {header} in {own.text}, but `unit` says {unit.text}."
-            table.notes.warn(table.name, text)
+            table.warn(text)
     else:
         # A title's kW is the size of the plant, and not the unit of its profile.
         dimensions = _DIMENSIONS[kind][: 1 if kind is Kind.FACTOR else None]
@@ -65,8 +65,7 @@ def series_unit(
             text = f"{unknown[0].strip(' _')} in {shown(header)} is not a known unit"
             raise InputError(f"{table.name}: {text}. {remedy} `scale` and `offset` convert others.")
         if bracket := re.search(r"\[(.+)\]|\((.+/.+)\)", header):
-            text = f"{key}: {bracket[0]} is not a known unit, so set `unit` to be sure."
-            table.notes.warn(table.name, text)
+            table.warn(f"{key}: {bracket[0]} is not a known unit, so set `unit` to be sure.")
     elif unit.dimension not in _DIMENSIONS[kind]:
         raise InputError(
             f"{table.name}: {shown(header)} is in {unit.text}, which does not fit {key}. "

@@ -3,31 +3,30 @@
 import difflib
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import MISSING, Cells, distinct, matches, shown
+from mosaik_ev.io.cells import MISSING, TEXT, is_missing, matches, shown
 from mosaik_ev.io.escaping import unescape_cell
-from mosaik_ev.io.headers import HeaderIndex, fold
-from mosaik_ev.io.layout import Layout
+from mosaik_ev.io.layout import Layout, fold, spellings
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.io.numbers import Numbers, parse_numbers
+from mosaik_ev.io.numbers import AMBIGUOUS, evident_marks, split_numbers, to_floats
 from mosaik_ev.io.options import TableOptions
 from mosaik_ev.io.problems import Problems, Rows
-from mosaik_ev.io.units import Dimension, Unit, split_unit
+from mosaik_ev.io.units import Dimension, Unit, parse_unit, split_unit
 
 
 @dataclass(frozen=True, eq=False)
 class Table(Rows):
     """Columns are found by name, whatever the header's case, spacing or unit."""
 
-    source: Cells
     layout: Layout
+    separator: str | None  # None where the format keeps numbers as numbers
     notes: Notes
     options: TableOptions
 
@@ -36,16 +35,28 @@ class Table(Rows):
         return self.layout.header
 
     @cached_property
-    def _index(self) -> HeaderIndex:
-        return HeaderIndex(self.header)
+    def _spelt(self) -> dict[tuple[int, str], list[str]]:
+        """The headers by each of their spellings, and by how strict that spelling is."""
+        found: dict[tuple[int, str], list[str]] = {}
+        for header in self.header:
+            for key in enumerate(spellings(header)):
+                found.setdefault(key, []).append(header)
+        return found
+
+    def note(self, text: str) -> None:
+        self.notes.add(self.name, text)
+
+    def warn(self, text: str) -> None:
+        self.notes.warn(self.name, text)
 
     def only(self, rows: Bools) -> "Table":
-        layout = replace(self.layout, body=self.layout.body[rows])
+        layout = replace(self.layout, cells=self.layout.cells[rows].reset_index(drop=True))
         return replace(self, lines=self.lines[rows], overfull=self.overfull[rows], layout=layout)
 
     def fitting(self, name: str) -> list[str]:
         """Every header that fits `name` as well as any other does."""
-        return [self.header[place] for place in self._index.places(name)]
+        keys = enumerate((name.strip(), fold(name), fold(name), fold(name)))
+        return next((list(self._spelt[key]) for key in keys if key[1] and key in self._spelt), [])
 
     def find(self, *names: str) -> str | None:
         """The header for the first of `names` that the table has."""
@@ -75,39 +86,35 @@ class Table(Rows):
         names = listed([shown(header) for header in self.header if header], 30)
         return f"Its columns ({self.row_word} {self.layout.header_line or 1}) are {names}."
 
-    def cells(self, name: str) -> pa.Array:
+    def cells(self, name: str) -> pd.Series:
         unnamed = name == "" and "" in self.header  # as pandas writes its index
-        return self.cells_at(self.header.index(name if unnamed else self.column(name)))
-
-    def cells_at(self, place: int) -> pa.Array:
-        return self.source.columns[place].take(self.layout.body)
+        return self.layout.cells[self.header.index(name if unnamed else self.column(name))]
 
     @cached_property
-    def samples(self) -> dict[str, pa.Array]:
+    def samples(self) -> dict[str, tuple[str, ...]]:
         """Some filled cells from all over each column, which tell what it holds."""
-        body = self.layout.body
-        rows = np.union1d(
-            body[:50], body[np.linspace(0, len(body), 250, False, dtype=int)[: len(body)]]
-        )
-        taken = [column.take(rows) for column in self.source.columns[: len(self.header)]]
-        filled = [cells.filter(~matches(cells, MISSING)) for cells in taken]
-        return dict(zip(self.header, filled, strict=True))
+        spread = np.linspace(0, len(self), 250, False, dtype=int)[: len(self)]
+        rows = np.union1d(np.arange(min(len(self), 50)), spread)
+        columns = self.layout.cells.iloc[rows].to_numpy(object).T
+        return {
+            header: tuple(cell for cell in column if cell.lower() not in MISSING)
+            for header, column in zip(self.header, columns, strict=False)
+        }
 
     def holds_numbers(self, header: str) -> bool:
-        return bool((~np.isnan(parse_numbers(self.samples[header]).read(None))).any())
+        return _share_of_numbers(self.samples[header]) > 0
 
     def empty(self, name: str) -> Bools:
-        """Which cells are blank, or hold a mark such as NA or a dash."""
-        return matches(self.cells(name), MISSING)
+        return is_missing(self.cells(name))
 
     def text(self, name: str) -> Texts:
         """The cells as written, so `007` stays `007`. An empty cell is an empty string."""
-        texts, places = distinct(self.cells(name))
-        values = np.asarray(texts.to_numpy(zero_copy_only=False), dtype=object)
-        for place in np.flatnonzero(matches(texts, "^('|=\")")):
+        places, texts = pd.factorize(self.cells(name))
+        values = texts.to_numpy(object)
+        for place in np.flatnonzero(matches(pd.Series(texts), "^('|=\")")):
             quoted = re.fullmatch(r'="(\d+)"', values[place])  # keeps zeros in a spreadsheet
             values[place] = quoted[1] if quoted else unescape_cell(values[place])
-        return values[places]
+        return np.asarray(values[places])
 
     def numbers(
         self, name: str, problems: Problems | None = None, unit: Unit | None = None
@@ -118,17 +125,18 @@ class Table(Rows):
         """
         header = self.column(name)
         cells = self.cells(header)
-        parsed = parse_numbers(cells)
-        values = parsed.read(self._decimal_mark(header, parsed))
+        digits, beside = split_numbers(cells)
+        values = to_floats(digits, self.options.decimal or self._decimal_mark(header, digits))
         unit = unit or split_unit(header)[1]
-        for index, beside in enumerate(parsed.units):
-            if beside:
-                values[parsed.unit_index == index] *= _ratio(beside, unit)
+        for text, rows in beside.items():
+            values[rows] *= _ratio(parse_unit(text), unit)
+        if not np.isnan(values).any():
+            return values
         found = problems or Problems(self)
-        kind = f"a number in {unit.text}" if unit and any(parsed.units) else "a number"
+        kind = f"a number in {unit.text}" if unit and any(map(parse_unit, beside)) else "a number"
         found.flag(
-            np.isnan(values) & ~parsed.empty,
-            lambda row: f"{header} is {shown(cells[row].as_py())}, which is not {kind}",
+            np.isnan(values) & ~is_missing(cells),
+            lambda row: f"{header} is {shown(cells[row])}, which is not {kind}",
         )
         if problems is None:
             found.refuse()
@@ -136,7 +144,8 @@ class Table(Rows):
 
     def legend(self, header: str) -> str:
         """What the text around the table says of a column: `P: power (W)`, or `power in kW`."""
-        found = next(filter(None, map(_legend_of(header).search, self.layout.remarks)), None)
+        remarks = (remark for remark in self.layout.remarks if header.lower() in remark.lower())
+        found = next(filter(None, (_legend_of(header).search(text) for text in remarks)), None)
         return (found[1] or found[2]) if found else ""
 
     @cached_property
@@ -147,42 +156,56 @@ class Table(Rows):
             remarks = [_legend_of(header).sub("", remark) for remark in remarks]
         return remarks
 
-    def _decimal_mark(self, header: str, parsed: Numbers) -> str | None:
-        """What settles 1.234: the user, the column, the other columns, and then the format."""
-        if self.options.decimal or not parsed.ambiguous.any():
-            return self.options.decimal
-        row, cells = int(np.argmax(parsed.ambiguous)), self.cells(header)
-        written = "," if matches(cells.filter(parsed.ambiguous), ",").any() else "."
-        separator, cell = self.source.separator, cells[row].as_py()
-        marks = parsed.evident_marks or self._evident_marks
+    def _decimal_mark(self, header: str, digits: pd.Series) -> str | None:
+        """What settles 1.234: its own column, the other columns, and then the format."""
+        if not (ambiguous := matches(digits, AMBIGUOUS)).any():
+            return None
+        row, separator = int(np.argmax(ambiguous)), self.separator
+        cell, written = (
+            digits[row],
+            "," if matches(digits, AMBIGUOUS.replace(".,", ",")).any() else ".",
+        )
+        value = {
+            mark: float(cell.replace(",", ".")) * (1 if mark in cell else 1000) for mark in ".,"
+        }
+        own = evident_marks(digits)
+        marks = own or self._evident_marks
         if separator is None:  # a workbook's true numbers say nothing of those typed as text
-            typed = {"."} if matches(cells, r",\d+\.").any() else marks - {"."}
-            marks = typed if written == "," else parsed.evident_marks or {"."}
-        elif separator == "," and written == "." and not parsed.evident_marks and marks != {","}:
+            typed = {"."} if matches(digits, r",\d+\.").any() else marks - {"."}
+            marks = typed if written == "," else own or {"."}
+        elif separator == "," and written == "." and not own and marks != {","}:
             marks = {"."}
         if len(marks) == 1:
             if written not in marks:
-                value = parsed.read(min(marks))[row]
-                self.notes.add(self.name, f"{header}: {cell} is {value:g}, by the other numbers")
+                text = f"{header}: {cell} is {value[min(marks)]:g}, by the other numbers"
+                self.note(text)
             return min(marks)
         # Spreadsheets separate by semicolons exactly where the comma is their decimal mark.
         if not marks and (written == ",") == (separator == ";"):
             german = matches(self.samples[self.header[0]][:1], r"^\d\d\.\d\d\.\d\d").any()
-            say = self.notes.add if german == (written == ",") else self.notes.warn
-            value = parsed.read(written)[row]
-            say(self.name, f"{header}: {cell} is read as {value:g}. If it is not, set `decimal`.")
+            say = self.note if german == (written == ",") else self.warn
+            text = f"{header}: {cell} is read as {value[written]:g}. If it is not, set `decimal`."
+            say(text)
             return written
         raise InputError(
-            f"{self.where(row)}: {header} is {shown(cell)}, which may mean "
-            f"{parsed.with_point[row]:g} or {parsed.with_comma[row]:g}. "
-            'Set `decimal = "."` or `decimal = ","`.'
+            f"{self.where(row)}: {header} is {shown(cell)}, which may mean {value['.']:g} or "
+            f'{value[","]:g}. Set `decimal = "."` or `decimal = ","`.'
         )
 
     @cached_property
     def _evident_marks(self) -> set[str]:
-        columns = [parse_numbers(self.samples[header]) for header in self.header[:100]]
-        numeric = [c for c in columns if np.isnan(c.read(None)).sum() < 0.1 * len(c.empty)]
-        return {mark for column in numeric for mark in column.evident_marks}
+        numeric = (s for s in list(self.samples.values())[:100] if _share_of_numbers(s) > 0.9)
+        cells = pd.Series([cell for sample in numeric for cell in sample], dtype=TEXT)
+        return evident_marks(split_numbers(cells)[0])
+
+
+@lru_cache(maxsize=256)
+def _share_of_numbers(sample: tuple[str, ...]) -> float:
+    digits, beside = split_numbers(pd.Series(sample, dtype=TEXT))
+    valid = ~np.isnan(to_floats(digits))
+    for text, rows in beside.items():
+        valid[rows] &= parse_unit(text) is not None
+    return float(valid.sum() / max(len(sample), 1))
 
 
 def _legend_of(header: str) -> re.Pattern[str]:
@@ -190,8 +213,10 @@ def _legend_of(header: str) -> re.Pattern[str]:
     return re.compile(rf"^\W*{name}: (.+)|(?:^|[\s:,]){name} in ([^\s,;]+)", re.IGNORECASE)
 
 
-def _ratio(beside: Unit, column: Unit | None) -> float:
+def _ratio(beside: Unit | None, column: Unit | None) -> float:
     """From the unit beside a number to its column's. NaN if one cannot stand for the other."""
+    if beside is None:
+        return np.nan
     if column is None:
         return beside.factor if beside.dimension is Dimension.SHARE else np.nan
     if beside.dimension is column.dimension:

@@ -3,16 +3,14 @@
 import re
 import unicodedata
 
-from charset_normalizer import CharsetMatch, from_bytes
+from charset_normalizer import from_bytes
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.files import File
 
-# A table is mostly digits, so several encodings often fit it equally. The earliest then wins.
-_ENCODINGS = [
-    "utf_8", "utf_16", "utf_32", "cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030",
-    "cp949", "big5", "utf_16_le", "utf_16_be",
-]  # fmt: skip
+# A table has too few letters to tell code pages apart: offered a second one, the library garbles up
+# to half of all Western European tables. With "ascii" listed, it prefers plausible UTF-8.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
 
 
 def read_text(file: File) -> str:
@@ -22,12 +20,15 @@ def read_text(file: File) -> str:
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
     """The text, rid of what editors add unseen, and its encoding."""
     if encoding is None:
-        found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=10, preemptive_behaviour=False)
-        if not found:
+        best = from_bytes(
+            data, chunk_size=64, threshold=0.1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        ).best()
+        if best is None:
             raise InputError(
-                f"{name} is not a text file, so it is not a table or a scenario. Save it as UTF-8."
+                f"{name} is not a text file in Unicode or Windows-1252, so it is not a table or a "
+                'scenario. Save it as UTF-8, or give a table its `encoding`, such as "cp1251".'
             )
-        encoding = min(found, key=_rank).encoding
+        encoding = best.encoding.replace("ascii", "utf_8")
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -44,12 +45,6 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     if text.startswith("```"):  # copied from a page or a chat with its code fence
         text = re.sub(r"(?m)^```\w*$", "", text)
     return unicodedata.normalize("NFC", text.replace("\u00a0", " ")), encoding.replace("_", "-")
-
-
-def _rank(match: CharsetMatch) -> tuple[bool, float, float, int]:
-    place = min(map(_ENCODINGS.index, match.could_be_from_charset))
-    is_unicode = place < 3 and match.chaos < 2
-    return not is_unicode, round(match.chaos, 2), -round(match.coherence, 1), place
 
 
 def is_binary(text: str) -> bool:

@@ -11,8 +11,8 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.cells import matches, shown
-from mosaik_ev.io.headers import spellings
 from mosaik_ev.io.interval_ends import stated_lengths
+from mosaik_ev.io.layout import spellings
 from mosaik_ev.io.moments import Moments, read_moments
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.table import Table
@@ -81,7 +81,7 @@ def _date_column(table: Table, headers: list[str]) -> str:
         h for h in headers if h not in numeric or h == table.header[0] or _TIME_WORD.search(h)
     )
     if not (dated := [header for header in likely if holds_dates(table, header)]):
-        first = shown(table.source.rows(table.layout.body[:1])[0][0])
+        first = shown(table.layout.cells[0][0])
         raise InputError(
             f"{table.where(0)}: no column holds dates (the row begins with {first}). Values are "
             "matched by time, so add a column like 2025-01-31 18:00, or name it with "
@@ -97,7 +97,10 @@ def read_axis(
     table: Table, headers: tuple[str, ...], clock: Clock, stamps: str | None, values: set[str]
 ) -> TimeAxis:
     """When each row's interval begins and how long it is. `values` are the columns of data."""
-    has_value: Bools = np.any([~table.empty(header) for header in values], axis=0)
+    has_value: Bools = np.zeros(len(table), dtype=bool)
+    for header in values:
+        if not has_value.all():
+            has_value |= ~table.empty(header)
     problems = Problems(table)
     problems.flag_overfull()
     label, last = headers[0], headers[-1]
@@ -105,7 +108,7 @@ def read_axis(
     numbered &= not re.search("%[HI]", table.options.date_format or "")
     dated_by = headers[:-1] if numbered else headers
     moments = read_moments(table, {label: dated_by}, clock, problems)[label]
-    problems.flag(moments.stamps.empty & has_value, f"the row has a value, but no {label}")
+    problems.flag(moments.stamps["blank"] & has_value, f"the row has a value, but no {label}")
     lengths, by_ends = np.full(len(table), np.nan), False
     if numbered:
         numbers = table.numbers(last, problems)
@@ -118,7 +121,7 @@ def read_axis(
         moments = _closing_midnights(moments)
         by_ends = stamps == "end" or (stamps is None and _marks_ends(last, moments))
         if by_ends:
-            table.notes.add(table.name, f"{last} marks the end of each interval")
+            table.note(f"{last} marks the end of each interval")
             moments = _from_ends(moments)
         else:
             lengths = stated_lengths(table, headers, moments, values, clock.timezone)
@@ -132,28 +135,27 @@ def read_axis(
     moments.flag_skipped(problems, has_value)
     problems.refuse()
     if moments.repeated.any() and abs(moments.direction) < 0.7 and len(table) > 12:
-        table.notes.warn(
-            table.name,
+        table.warn(
             "the rows are in no order, so the two passes through the hour that the clock change "
-            "repeats may be exchanged. Give the times an offset.",
+            "repeats may be exchanged. Give the times an offset."
         )
     return TimeAxis(moments.in_sequence(), lengths, moments.zone, by_ends)
 
 
 def _closing_midnights(moments: Moments) -> Moments:
     """A day that runs from 00:15 to 00:00 under one date ends at 24:00."""
-    seconds, dates = moments.stamps.seconds, moments.walls.astype("datetime64[D]")
+    seconds, dates = moments.stamps["seconds"].to_numpy(), moments.walls.astype("datetime64[D]")
     closing = np.append(
         False, (seconds[1:] == 0) & (seconds[:-1] >= 82800) & (dates[1:] == dates[:-1])
     )
     if not closing.any() or moments.direction < 0.7:
         return moments
-    stamps = replace(moments.stamps, seconds=np.where(closing, 86400.0, seconds))
+    stamps = moments.stamps.assign(seconds=np.where(closing, 86400.0, seconds))
     return replace(moments, stamps=stamps, walls=moments.walls + closing * 24 * _HOUR)
 
 
 def _marks_ends(header: str, moments: Moments) -> bool:
-    seconds = moments.stamps.seconds[~np.isnat(moments.walls)]
+    seconds = moments.stamps["seconds"].to_numpy()[~np.isnat(moments.walls)]
     ends_at_24 = bool((seconds == 86400).any() and not (seconds == 0).any())
     names_end = bool(END_WORD.search(header) and not _START_WORD.search(header))
     return moments.ends is None and (ends_at_24 or names_end)
@@ -223,9 +225,8 @@ def _numbered(
         stamps = "start"
     from_one = stamps != "start"
     index = numbers - from_one
-    table.notes.add(
-        table.name,
-        f"{header} counts periods of {length // 60} min, and {int(from_one)} begins at midnight",
+    table.note(
+        f"{header} counts periods of {length // 60} min, and {int(from_one)} begins at midnight"
     )
     elapsed = (np.nan_to_num(index) * length).astype("timedelta64[s]")
     midnights = np.where(np.isnan(index), np.datetime64("NaT"), days.walls)

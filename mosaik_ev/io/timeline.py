@@ -11,7 +11,6 @@ from pydantic import Field
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.options import TableOptions, UnitName
 from mosaik_ev.io.problems import Problems
@@ -116,20 +115,18 @@ class Timeline:
         pieces = Pieces.of(starts, lengths, values, span)
         touched = pieces.touched(self.begins, seconds)
         used = np.isin(self.group, pieces.rows[touched])
-        if self.spec.fill is None:
+        if self.spec.fill is None and problems.bad.any():
             problems.keep(np.isin(np.arange(len(self.table)), self.rows[used]))
             problems.refuse("Mend the file, or set `fill` to treat such cells as gaps.")
         self._check_repeats(header, written, used)
         if (marked := used & np.isin(written, (-999, -9999, -99999))).any():
-            where = self.table.lines[self.rows[np.argmax(marked)]]
-            self.table.notes.warn(
-                self.table.name,
-                f"{header} is {written[marked][0]:g} in {self.table.row_word} {where}. If that "
-                "stands for a missing value, empty such cells and set `fill`.",
+            where = self.table.list_lines(self.rows[marked][:1])
+            self.table.warn(
+                f"{header} is {written[marked][0]:g} in {where}. If that "
+                "stands for a missing value, empty such cells and set `fill`."
             )
         if is_energy and len(self.starts) == 1 and not self._read_at_ends:
-            text = f"{header} has one row, which is taken as the energy of one step."
-            self.table.notes.warn(self.table.name, text)
+            self.table.warn(f"{header} has one row, which is taken as the energy of one step.")
         if (gaps := np.isnan(pieces.values) & touched).any():
             pieces = self._fill(header, key, pieces, gaps, covered=bool((touched & ~gaps).any()))
         return pieces.means(self.begins, seconds) * self.spec.scale + self.spec.offset, unit
@@ -144,9 +141,8 @@ class Timeline:
                 '`stamps = "start"` to leave the ends unread.'
             )
         if (stated <= 0).any():  # SMARD writes such an end when the clocks go forward
-            lines = listed(self.table.lines[self.rows[self.first[stated <= 0]]])
-            text = f"an end that is not after its start is not read: {self.table.row_word} {lines}"
-            self.table.notes.add(self.table.name, text)
+            lines = self.table.list_lines(self.rows[self.first[stated <= 0]])
+            self.table.note(f"an end that is not after its start is not read: {lines}")
         known = (stated > 0) & ~overlaps.any()
         self.spacing.lengths[known] = np.minimum(stated, until_next)[known]
         return bool(known.any())
@@ -213,13 +209,12 @@ class Timeline:
             text += f", every {spacing.usual / 60:g} min"
         if self.spec.shift_weeks:
             text += f", shifted by {self.spec.shift_weeks} weeks"
-        table.notes.add(table.name, text)
+        table.note(text)
         longest = spacing.lengths.max()
         if not stated and (not spacing.regular or longest > 1.5 * spacing.lengths.min()):
-            table.notes.warn(
-                table.name,
+            table.warn(
                 f"the rows are {spacing.lengths.min() / 60:g} to {longest / 60:g} min apart. "
-                "Each value is held until the next.",
+                "Each value is held until the next."
             )
 
     def _check_repeats(self, header: str, written: Floats, used: Bools) -> None:
@@ -236,8 +231,7 @@ class Timeline:
                 "or set `timezone` if the clocks changed then."
             )
         if again.any():
-            lines = listed(table.lines[self.rows[again]].tolist())
-            table.notes.warn(table.name, f"repeated rows are read once: {table.row_word} {lines}.")
+            table.warn(f"repeated rows are read once: {table.list_lines(self.rows[again])}.")
 
     def _fill(self, header: str, key: str, pieces: Pieces, gaps: Bools, covered: bool) -> Pieces:
         table, fill = self.table, self.spec.fill
@@ -247,7 +241,7 @@ class Timeline:
         missing = f"{header} has no value for {self._time(edges[place])}"
         inside = 0 < place < len(gaps) - 1
         if fill and (covered or (inside and not np.isnan(pieces.values).all())):
-            table.notes.warn(table.name, f"{key}: {missing}; {hours:g} h are filled ({fill}).")
+            table.warn(f"{key}: {missing}; {hours:g} h are filled ({fill}).")
             return pieces.filled(fill, self.begins)
         where = table.name
         remedy = 'Add the values, or set `fill` to "hold", "linear" or "zero".'

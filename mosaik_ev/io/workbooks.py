@@ -1,4 +1,8 @@
-"""Excel workbooks to cells."""
+"""Excel workbooks to rows of text.
+
+`pandas.read_excel` is no help: it gives 0.5 for a cell that shows 50%, 7 for 007, and an empty cell
+for a formula that was never calculated.
+"""
 
 import io
 import re
@@ -10,17 +14,16 @@ from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.io.cells import Cells, shown, to_columns
-from mosaik_ev.io.headers import fold
-from mosaik_ev.io.layout import HEAD_ROWS, find_header
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.layout import HEAD_ROWS, Row, find_header, fold
 
 
-def read_workbook(data: bytes, expected: frozenset[str], sheet: str | None, name: str) -> Cells:
-    """The named sheet, or else the one that has the expected columns."""
+def read_workbook(
+    data: bytes, expected: frozenset[str], sheet: str | None, name: str
+) -> tuple[Iterator[Row], str]:
+    """The rows and the title of the named sheet, or else of the one with the expected columns."""
     import openpyxl
 
     with warnings.catch_warnings():
@@ -34,9 +37,7 @@ def read_workbook(data: bytes, expected: frozenset[str], sheet: str | None, name
                 [value or formula for value, formula in zip(*pair, strict=True)]
                 for pair in zip(rows, _rows(formulas), strict=True)
             )
-        columns, widths = to_columns(rows, name)
-    lines, form = np.arange(len(widths)) + 1, f"Excel, sheet {shown(title)}"
-    return Cells(columns, lines, widths, form, row_word="row", remarks=(f"sheet {title}",))
+    return rows, title
 
 
 def _choose_sheet(book: Any, expected: frozenset[str], sheet: str | None, name: str) -> str:
@@ -58,9 +59,9 @@ def _choose_sheet(book: Any, expected: frozenset[str], sheet: str | None, name: 
     return best[0]
 
 
-def _rows(page: Any) -> Iterator[list[str]]:
+def _rows(page: Any) -> Iterator[Row]:
     page.reset_dimensions()  # some programs write a wrong size, which would hide rows
-    return ([_text(cell) for cell in row] for row in page.iter_rows())
+    return (list(map(_text, row)) for row in page.iter_rows())
 
 
 def _text(cell: Any) -> str:

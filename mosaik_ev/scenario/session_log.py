@@ -92,8 +92,7 @@ def _without_duplicates(rows: LogRows, columns: Mapping[str, Any]) -> pd.DataFra
         )
     sessions = rows.usable(columns)
     if choice == "drop" and again.any():
-        lines = listed(table.lines[again].tolist(), 2000)
-        table.notes.add(table.name, f"repeated sessions are read once: {table.row_word} {lines}")
+        table.note(f"repeated sessions are read once: {table.list_lines(again, 2000)}")
         return sessions[~sessions["line"].isin(table.lines[again])].reset_index(drop=True)
     return sessions
 
@@ -113,8 +112,7 @@ def _needs(rows: LogRows) -> tuple[dict[str, Floats], Bools]:
         rows.need(key, values, ~metered)
     rows.problems.flag(~metered & (battery["capacity_kwh"] == 0), "capacity_kwh must be above 0")
     if (both := ~metered & ~np.isnan(energy_kwh)).any():
-        text = f"{both.sum():,} rows have battery data, so their energy_kwh is not used"
-        rows.table.notes.add(rows.table.name, text)
+        rows.table.note(f"{both.sum():,} rows have battery data, so their energy_kwh is not used")
     needs = {key: np.where(metered, np.nan, values) for key, values in battery.items()}
     return needs | {"energy_kwh": np.where(metered, energy_kwh, np.nan)}, metered
 
@@ -124,22 +122,20 @@ def _vehicles(rows: LogRows) -> Texts:
     if "vehicle" in rows.headers:
         marks = vehicle[table.empty(rows.headers["vehicle"][0]) & (vehicle != "")]
         if len(marks) > len(set(marks)):
-            table.notes.warn(
-                table.name,
+            table.warn(
                 f"{shown(marks[0])} is read as the name of one vehicle, which is placed at one "
-                "bus. If it stands for no name, empty those cells.",
+                "bus. If it stands for no name, empty those cells."
             )
     if (nameless := vehicle == "").any():
         vehicle[nameless] = [f"{table.row_word} {line}" for line in table.lines[nameless]]
-        text = f"{nameless.sum():,} rows name no vehicle, so each is a vehicle of its own"
-        table.notes.add(table.name, text)
+        table.note(f"{nameless.sum():,} rows name no vehicle, so each is a vehicle of its own")
     return vehicle
 
 
 def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
-    name, notes, clock = rows.table.name, rows.table.notes, rows.clock
+    table, name, clock = rows.table, rows.table.name, rows.clock
     if sessions.empty:
-        notes.warn(name, "the file has no sessions, so there is no stay in the horizon.")
+        table.warn("the file has no sessions, so there is no stay in the horizon.")
         return
     arrival, departure = sessions["arrival"], sessions["departure"]
     inside = (arrival < clock.end) & ((departure > clock.start) | (arrival >= clock.start))
@@ -150,35 +146,33 @@ def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
     wanted = (sessions["soc_target"] - sessions["soc_arrival"]).clip(0) * sessions["capacity_kwh"]
     if wanted.notna().any():
         text += f"; {wanted.sum():,.3f} kWh wanted in batteries"
-    notes.add(name, f"{text}; {inside.sum():,} in the horizon")
+    table.note(f"{text}; {inside.sum():,} in the horizon")
     if not inside.any():
-        notes.warn(
-            name,
+        table.warn(
             f"no stay of {name} is in the horizon, which begins {clock.start:%Y-%m-%d %H:%M}. "
-            f"Its stays run from {span}.",
+            f"Its stays run from {span}."
         )
     _doubt_stays(sessions[inside], rows)
 
 
 def _doubt_stays(sessions: pd.DataFrame, rows: LogRows) -> None:
-    name, notes = rows.table.name, rows.table.notes
+    table = rows.table
     hours = (sessions["departure"] - sessions["arrival"]).dt.total_seconds() / 3600
     fast = (hours > 0) & (sessions["energy_kwh"] > sessions["max_charge_kw"] * hours)
     if fast.any():
         text = f"{fast.sum():,} metered sessions drew more than max_charge_kw, and keep their mean"
         far = (sessions["energy_kwh"] > 2 * sessions["max_charge_kw"] * hours)[fast].any()
-        (notes.warn if far else notes.add)(
-            name, f"{text} power of up to {(sessions['energy_kwh'] / hours)[fast].max():.4g} kW"
+        (table.warn if far else table.note)(
+            f"{text} power of up to {(sessions['energy_kwh'] / hours)[fast].max():.4g} kW"
         )
     if (unrated := sessions["max_charge_kw"].isna()).any():
-        notes.warn(
-            name,
+        table.warn(
             f"{unrated.sum():,} metered sessions have no max_charge_kw, so they keep their "
             "mean power and cannot be shifted. Real chargers draw more for a shorter time, so "
-            "peaks are likely too low. Give the fleet a `max_charge_kw`.",
+            "peaks are likely too low. Give the fleet a `max_charge_kw`."
         )
     if (long := (hours > 24 * 21)).any():
         lines = listed(sessions["line"][long].tolist())
-        notes.warn(
-            name, f"stays of over three weeks, in {rows.table.row_word} {lines}. Check their dates."
+        table.warn(
+            f"stays of over three weeks, in {rows.table.row_word} {lines}. Check their dates."
         )

@@ -72,8 +72,7 @@ def _of_vehicle(rows: LogRows, key: str, vehicle: Texts, absent: float = np.nan)
 def _trip_kwh(rows: LogRows, vehicle: Texts) -> Floats:
     own, distance_km = rows.written("trip_kwh"), rows.number("distance_km")
     if "kwh_per_km" in rows.defaults and len(own) and not np.isnan(own).any():
-        text = "the fleet's kwh_per_km has no effect, because every row has its trip_kwh."
-        rows.table.notes.warn(rows.table.name, text)
+        rows.table.warn("the fleet's kwh_per_km has no effect, because every row has its trip_kwh.")
     driven = distance_km * _of_vehicle(rows, "kwh_per_km", vehicle)
     trip_kwh = rows.or_default("trip_kwh", np.where(np.isnan(own), driven, own))
     rows.problems.flag(
@@ -103,21 +102,20 @@ def _batteries(rows: LogRows, vehicle: Texts) -> dict[str, Floats]:
 
 
 def _describe(trips: pd.DataFrame, rows: LogRows) -> None:
-    name, notes, clock = rows.table.name, rows.table.notes, rows.clock
+    table, name, clock = rows.table, rows.table.name, rows.clock
     if trips.empty:
-        notes.warn(name, "the file has no trips, so the fleet has no vehicles.")
+        table.warn("the file has no trips, so the fleet has no vehicles.")
         return
     inside = (trips["departure"] < clock.end) & (trips["arrival"] >= clock.start)
     span = (
         f"{trips['departure'].min():%Y-%m-%d %H:%M} to {trips['arrival'].max():%Y-%m-%d %H:%M %Z}"
     )
-    notes.add(
-        name,
+    table.note(
         f"{len(trips):,} trips of {trips['vehicle'].nunique():,} vehicles, {span}; "
-        f"{trips['trip_kwh'].sum():,.3f} kWh; {inside.sum():,} in the horizon",
+        f"{trips['trip_kwh'].sum():,.3f} kWh; {inside.sum():,} in the horizon"
     )
     if not inside.any():
-        notes.warn(name, f"no trip of {name} is in the horizon. Its trips run from {span}.")
+        table.warn(f"no trip of {name} is in the horizon. Its trips run from {span}.")
 
 
 def read_station_buses(path: File, notes: Notes, *, find_buses: FindBuses) -> dict[str, int]:
@@ -137,5 +135,5 @@ def read_station_buses(path: File, notes: Notes, *, find_buses: FindBuses) -> di
         lambda row: f"station {shown(station[row])} already has another bus. Keep one of them",
     )
     problems.refuse()
-    notes.add(table.name, f"{len(set(station)):,} stations at {len(set(bus)):,} buses")
+    table.note(f"{len(set(station)):,} stations at {len(set(bus)):,} buses")
     return dict(zip(station, bus.tolist(), strict=True))

@@ -123,11 +123,22 @@ def test_a_workbook_gives_the_sheet_with_the_columns_and_keeps_cell_formats(read
         read(None, sheet="x")
 
 
-def test_a_script_other_than_latin_is_detected_with_a_warning(read):
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Зарядная станция на улице Ленина", "cp1251"), ("東京電力の充電器", "cp932")],
+)
+def test_a_script_other_than_latin_needs_its_code_page(read, name, encoding):
+    data = PLAIN.replace("Müller", name).encode(encoding)
+    with pytest.raises(InputError, match="`encoding`"):
+        read(data)
+    assert read(data, encoding=encoding).text("name")[1] == name
+    assert read(data.decode(encoding)).text("name")[1] == name
+
+
+def test_a_central_european_file_is_not_read_as_western_without_a_warning(read):
     notes = Notes()
-    text = PLAIN.replace("Müller", "Зарядная станция на улице Ленина")
-    assert read(text.encode("cp1251"), notes).text("name")[1].startswith("Зарядная")
-    assert any(note.warning and "encoding" in note.text for note in notes.items)
+    read(PLAIN.replace("ü", "ř").encode("cp1250"), notes)
+    assert any(note.warning and '`encoding`, such as "cp1250"' in note.text for note in notes.items)
     assert (
         read(PLAIN.replace("ü", "ř").encode("cp1250"), encoding="cp1250").text("name")[1]
         == "Mřller"
@@ -184,8 +195,7 @@ def test_a_name_may_begin_with_a_hash_but_a_time_may_not(read):
     [
         ("£5 Muñoz", "cp1252"),
         ("20 °C, 3 øre", "cp1252"),
-        ("Dvořák Přemysl, Šťastný Jiří a Řehoř Čeněk", "cp1250"),
-        ("東京電力の充電器", "cp932"),
+        ("Zählerstand im März, Hélène", "cp1252"),
     ],
 )
 def test_a_code_page_is_detected_and_named(read, name, encoding):
