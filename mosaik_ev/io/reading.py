@@ -6,7 +6,6 @@ import io
 import zipfile
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -117,14 +116,8 @@ def _unpack(data: bytes, name: str) -> bytes:
 
 def _read(data: bytes, name: str, expected: frozenset[str], options: TableOptions) -> Reading:
     if data.startswith(b"PK\x03\x04"):
-        rows, title = read_workbook(data, expected, options.sheet, name)
-        layout = lay_out(rows, expected, name)
-        remarks = (f"sheet {title}", *layout.remarks)
-        return (
-            replace(layout, row_word="row", remarks=remarks, short=()),
-            f"Excel, sheet {shown(title)}",
-            None,
-        )
+        layout, title = read_workbook(data, expected, options.sheet, name)
+        return layout, f"Excel, sheet {shown(title)}", None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if options.sheet is not None:

@@ -9,8 +9,10 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.files import File
 
 # A table has too few letters to tell code pages apart: offered a second one, the library garbles up
-# to half of all Western European tables. With "ascii" listed, it prefers plausible UTF-8.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+# to half of all Western European tables.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
+# Other scripts give runs of accented letters, and UTF-16 without its mark gives broken pairs.
+_GARBLED = re.compile(r"[\xa1-\xff]{3}|\0.\0.\0[^\0]{2}|[^\0]{2}\0.\0.\0")
 
 
 def read_text(file: File) -> str:
@@ -20,10 +22,18 @@ def read_text(file: File) -> str:
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
     """The text, rid of what editors add unseen, and its encoding."""
     if encoding is None:
+        # Judging more than one letter, the library takes valid UTF-8 like `gCO₂eq` for cp1252.
         best = from_bytes(
-            data, chunk_size=64, threshold=0.1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+            data,
+            steps=1,
+            chunk_size=1,
+            threshold=10,
+            cp_isolation=_ENCODINGS,
+            preemptive_behaviour=False,
         ).best()
-        if best is None:
+        if best is None or (
+            (best.encoding == "cp1252" or "\0" in str(best)) and _GARBLED.search(str(best))
+        ):
             raise InputError(
                 f"{name} is not a text file in Unicode or Windows-1252, so it is not a table or a "
                 'scenario. Save it as UTF-8, or give a table its `encoding`, such as "cp1251".'

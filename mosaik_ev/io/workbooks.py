@@ -10,6 +10,7 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import Any
@@ -17,13 +18,13 @@ from typing import Any
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
-from mosaik_ev.io.layout import HEAD_ROWS, Row, find_header, fold
+from mosaik_ev.io.layout import HEAD_ROWS, Layout, Row, find_header, fold, lay_out
 
 
 def read_workbook(
     data: bytes, expected: frozenset[str], sheet: str | None, name: str
-) -> tuple[Iterator[Row], str]:
-    """The rows and the title of the named sheet, or else of the one with the expected columns."""
+) -> tuple[Layout, str]:
+    """The table and the title of the named sheet, or else of the one with the expected columns."""
     import openpyxl
 
     with warnings.catch_warnings():
@@ -37,7 +38,9 @@ def read_workbook(
                 [value or formula for value, formula in zip(*pair, strict=True)]
                 for pair in zip(rows, _rows(formulas), strict=True)
             )
-    return rows, title
+        layout = lay_out(rows, expected, name)
+    remarks = (f"sheet {title}", *layout.remarks)
+    return replace(layout, row_word="row", remarks=remarks, short=()), title
 
 
 def _choose_sheet(book: Any, expected: frozenset[str], sheet: str | None, name: str) -> str:

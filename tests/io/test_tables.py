@@ -125,7 +125,12 @@ def test_a_workbook_gives_the_sheet_with_the_columns_and_keeps_cell_formats(read
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("Зарядная станция на улице Ленина", "cp1251"), ("東京電力の充電器", "cp932")],
+    [
+        ("Зарядная станция на улице Ленина", "cp1251"),
+        ("東京電力の充電器", "cp932"),
+        ("充电站", "gb18030"),
+        ("Иван", "utf-16-le"),
+    ],
 )
 def test_a_script_other_than_latin_needs_its_code_page(read, name, encoding):
     data = PLAIN.replace("Müller", name).encode(encoding)
@@ -133,6 +138,13 @@ def test_a_script_other_than_latin_needs_its_code_page(read, name, encoding):
         read(data)
     assert read(data, encoding=encoding).text("name")[1] == name
     assert read(data.decode(encoding)).text("name")[1] == name
+
+
+@pytest.mark.parametrize("name", ["gCO₂eq/kWh", "€/MWh", "²°µ€", "18 ℃ № 80"])
+def test_valid_utf_8_is_never_taken_for_a_code_page(read, name):
+    notes = Notes()
+    assert read(f"name\n{name}\n", notes).text("name")[0] == name
+    assert not any(note.warning for note in notes.items)
 
 
 def test_a_central_european_file_is_not_read_as_western_without_a_warning(read):
