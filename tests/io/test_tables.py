@@ -143,7 +143,7 @@ def test_a_script_other_than_latin_needs_its_code_page(read, name, encoding):
 @pytest.mark.parametrize("name", ["gCO₂eq/kWh", "€/MWh", "²°µ€", "18 ℃ № 80"])
 def test_valid_utf_8_is_never_taken_for_a_code_page(read, name):
     notes = Notes()
-    assert read(f"name\n{name}\n", notes).text("name")[0] == name
+    assert read(PLAIN.replace("Müller", name), notes).text("name")[1] == name
     assert not any(note.warning for note in notes.items)
 
 
