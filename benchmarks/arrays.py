@@ -12,7 +12,7 @@ from mosaik_ev.scenario.loading import load_scenario
 def export(source: Path, path: Path) -> None:
     """For a scenario with one fleet, on a single bus or on a feeder of lines numbered outwards."""
     scenario = load_scenario(source)
-    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    fleet, sessions, slots = scenario.fleet, scenario.fleet.sessions, scenario.fleet.slots
     demand = scenario.demand()
     arrays: dict[str, Any] = {
         "step_hours": fleet.step_hours,
@@ -23,12 +23,14 @@ def export(source: Path, path: Path) -> None:
         "vm_min_pu": scenario.limits.vm_min_pu[0],
         "vm_max_pu": scenario.limits.vm_max_pu[0],
         "wear": scenario.fleets[0].wear_cost_per_kwh,
-        "charge_efficiency": stays.charge_efficiency[0],
-        "discharge_efficiency": stays.discharge_efficiency[0],
-        "target_kwh": stays.target_kwh - unreachable_kwh(fleet),
+        "charge_efficiency": sessions.charge_efficiency[0],
+        "discharge_efficiency": sessions.discharge_efficiency[0],
+        "target_kwh": sessions.target_kwh - unreachable_kwh(fleet),
     }
-    arrays |= {name: getattr(stays, name) for name in ("bus", "start_kwh", "min_kwh", "max_kwh")}
-    arrays |= {name: getattr(slots, name) for name in ("stay", "step", "charge_kw", "discharge_kw")}
+    arrays |= {name: getattr(sessions, name) for name in ("bus", "start_kwh", "min_kwh", "max_kwh")}
+    arrays |= {
+        name: getattr(slots, name) for name in ("session", "step", "charge_kw", "discharge_kw")
+    }
     if not scenario.network.is_single_bus:
         net = scenario.network.net
         lines = net.line[net.line.in_service].sort_values("to_bus")

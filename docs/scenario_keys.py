@@ -12,7 +12,7 @@ from mosaik_ev.devices.placement import PlacementTable
 from mosaik_ev.devices.vehicles.travel_tables import DistributionTable
 from mosaik_ev.io.schema import ClockTime
 from mosaik_ev.io.series import SeriesFile, TimeOfUse
-from mosaik_ev.scenario.forecast import OutlookTable
+from mosaik_ev.scenario.forecast import ForecastMethodTable
 from mosaik_ev.scenario.problems import tables_in
 from mosaik_ev.scenario.schema.document import WHOLE_DOCUMENT
 
@@ -22,7 +22,7 @@ INLINE: dict[type[BaseModel], tuple[str, str]] = {
     TimeOfUse: ("Series by clock time", "series"),
     DistributionTable: ("Distribution", "distribution"),
     PlacementTable: ("Placement", "placement"),
-    OutlookTable: ("Forecast of one quantity", "forecast"),
+    ForecastMethodTable: ("Forecast of one quantity", "forecast"),
 }
 
 

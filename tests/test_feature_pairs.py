@@ -36,15 +36,15 @@ def check_connection(results):
 
 
 def check_vehicles(scenario, results):
-    stays, rows = scenario.fleet.stays, results.sessions
+    sessions, rows = scenario.fleet.sessions, results.sessions
     gain_kwh = rows.energy_kwh * 0.92 - rows.discharged_kwh / 0.9
-    held_kwh = (rows.soc_departure - rows.soc_arrival) * stays.capacity_kwh
+    held_kwh = (rows.soc_departure - rows.soc_arrival) * sessions.capacity_kwh
     assert held_kwh.to_numpy() == pytest.approx(gain_kwh.to_numpy(), abs=1e-6)
     assert results.schedule.soc.between(0.1 - 1e-9, 1 + 1e-9).all()
-    later = np.flatnonzero(stays.previous >= 0)
-    earlier = stays.previous[later]
-    left_kwh = rows.soc_departure * stays.capacity_kwh - stays.trip_kwh + rows.stranded_kwh
-    back_kwh = rows.soc_arrival * stays.capacity_kwh
+    later = np.flatnonzero(sessions.previous >= 0)
+    earlier = sessions.previous[later]
+    left_kwh = rows.soc_departure * sessions.capacity_kwh - sessions.trip_kwh + rows.stranded_kwh
+    back_kwh = rows.soc_arrival * sessions.capacity_kwh
     assert back_kwh[later].to_numpy() == pytest.approx(left_kwh[earlier].to_numpy(), abs=1e-6)
 
 

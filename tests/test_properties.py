@@ -173,8 +173,8 @@ def test_start_plus_charged_less_discharged_and_driven_is_the_end(make_scenario,
         gain_kwh = np.where(rows.power_kw > 0, rows.power_kw * 0.92, rows.power_kw / 0.88).sum()
         change_kwh += gain_kwh - driven_kwh(own, HOURS)
         if len(rows):
-            stay = rows.session.iloc[-1] - 1
-            left_h = min(scenario.fleet.stays.departure_h[stay], HOURS)
+            session = rows.session.iloc[-1] - 1
+            left_h = min(scenario.fleet.sessions.departure_h[session], HOURS)
             assert 50 * rows.soc.iloc[-1] == pytest.approx(35 + gain_kwh - driven_kwh(own, left_h))
     summary = results.summary
     assert summary["stored_change_kwh"] == pytest.approx(change_kwh, abs=1e-6)

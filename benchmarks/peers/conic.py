@@ -23,27 +23,27 @@ def ones_at(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
 
 def vehicles(data: Any, buses: int) -> tuple[Any, Any, list[Any]]:
     """Their power as steps by buses, their wear, and their constraints."""
-    stay, hours, steps = data["stay"], float(data["step_hours"]), len(data["price"])
-    slots, giving = len(stay), np.flatnonzero(data["discharge_kw"])
+    session, hours, steps = data["session"], float(data["step_hours"]), len(data["price"])
+    slots, giving = len(session), np.flatnonzero(data["discharge_kw"])
     charge = cp.Variable(slots, bounds=[0, data["charge_kw"]])
     power, gain, wear = charge, hours * float(data["charge_efficiency"]) * charge, 0.0
-    by_stay = ones_at(stay, np.arange(slots), (len(data["start_kwh"]), slots))
+    by_stay = ones_at(session, np.arange(slots), (len(data["start_kwh"]), slots))
     constraints = []
     if len(giving):
         discharge = cp.Variable(len(giving), bounds=[0, data["discharge_kw"][giving]])
         given = ones_at(giving, np.arange(len(giving)), (slots, len(giving))) @ discharge
         power, gain = power - given, gain - hours / float(data["discharge_efficiency"]) * given
         wear = hours * float(data["wear"]) * cp.sum(discharge)
-        first = np.diff(stay, prepend=-1) != 0
-        least = np.where(np.roll(first, -1), data["target_kwh"][stay], data["min_kwh"][stay])
-        energy = cp.Variable(slots, bounds=[least, data["max_kwh"][stay]])
+        first = np.diff(session, prepend=-1) != 0
+        least = np.where(np.roll(first, -1), data["target_kwh"][session], data["min_kwh"][session])
+        energy = cp.Variable(slots, bounds=[least, data["max_kwh"][session]])
         later = np.flatnonzero(~first)
         before = ones_at(later, later - 1, (slots, slots)) @ energy
-        constraints.append(energy == before + first * data["start_kwh"][stay] + gain)
+        constraints.append(energy == before + first * data["start_kwh"][session] + gain)
     else:
         end = data["start_kwh"] + by_stay @ gain
         constraints += [end >= data["target_kwh"], end <= data["max_kwh"]]
-    cell = data["step"] * buses + data["bus"][stay]
+    cell = data["step"] * buses + data["bus"][session]
     at_cells = ones_at(cell, np.arange(slots), (steps * buses, slots)) @ power / KW_PER_MW
     return cp.reshape(at_cells, (steps, buses), order="C"), wear, constraints
 

@@ -16,17 +16,17 @@ SETTINGS = {"solver": "ipm", "run_crossover": "off", "ipm_optimality_tolerance":
 
 def build(data: Any) -> Any:
     """A unit's state of charge counts from the bottom of the vehicle's band."""
-    stay, step, steps = data["stay"], data["step"], len(data["price"])
+    session, step, steps = data["session"], data["step"], len(data["price"])
     names = pd.Index([f"vehicle {number}" for number in range(len(data["start_kwh"]))])
     network = pypsa.Network(snapshots=range(steps))
     network.snapshot_weightings *= float(data["step_hours"])
 
     def table(values: Any, rows: Any, empty: float) -> Any:
         cells = np.full((steps, len(names)), empty)
-        cells[step[rows], stay[rows]] = values[rows]
+        cells[step[rows], session[rows]] = values[rows]
         return pd.DataFrame(cells, network.snapshots, names)
 
-    every, last = slice(None), np.diff(stay, append=-1) != 0
+    every, last = slice(None), np.diff(session, append=-1) != 0
     network.add("Bus", "bus")
     network.add("Load", "load", bus="bus", p_set=data["load_kw"][:, 0])
     limit_kw = float(data["max_import_kw"])
@@ -44,7 +44,7 @@ def build(data: Any) -> Any:
         efficiency_dispatch=float(data["discharge_efficiency"]),
         marginal_cost=float(data["wear"]),
         state_of_charge_initial=data["start_kwh"] - data["min_kwh"],
-        state_of_charge_set=table((data["target_kwh"] - data["min_kwh"])[stay], last, np.nan),
+        state_of_charge_set=table((data["target_kwh"] - data["min_kwh"])[session], last, np.nan),
     )
     return network
 

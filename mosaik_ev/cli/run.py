@@ -107,8 +107,8 @@ def _simulate(
         from mosaik_ev.io.folder import REPORT
 
         scenario = load(source, settings, strategy)
-        played = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
-        out = out or default_folder(scenario.name, played)
+        simulated = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
+        out = out or default_folder(scenario.name, simulated)
         results = world.run(
             scenario,
             schedule=schedule,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Measurement, Setpoints
@@ -20,14 +20,16 @@ class Dimmer:
         self._dimmed_step = -1
 
     def react(
-        self, now: Situation, setpoints: Setpoints, measurement: Measurement
+        self, now: StepContext, setpoints: Setpoints, measurement: Measurement
     ) -> Setpoints | None:
         """Dim, once a step, if the measured network is over a limit that less load relieves."""
         if not self._dimming.on_violation or self._dimmed_step == now.step:
             return None
         floor_kw = self._dimming.floor_kw * self._fleet.slots.share[now.slot]
         over = setpoints.vehicle_kw > floor_kw + _NOISE_KW
-        over &= now.zone[self._fleet.stays.bus[now.stay]] == MAIN_GRID  # an island sheds instead
+        over &= (
+            now.zone[self._fleet.sessions.bus[now.session]] == MAIN_GRID
+        )  # an island sheds instead
         units, asked, connected = now.plant.scenario.units, setpoints.units, now.zone == MAIN_GRID
         unit_floor_kw = units.dimmed_kw(self._dimming.floor_kw)
         drawn = units.deliver(now.step, now.state.units, asked, connected, now.zone > MAIN_GRID)

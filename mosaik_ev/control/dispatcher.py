@@ -13,10 +13,10 @@ from mosaik_ev.control.islands.support import Support
 from mosaik_ev.control.islands.vehicles import Offers
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.open_units import UnitRule
-from mosaik_ev.control.per_fleet import Choice, Team
+from mosaik_ev.control.per_fleet import Choice, FleetStrategies
 from mosaik_ev.control.redispatch.least_change import Correction
-from mosaik_ev.control.redispatch.variables import Levers
-from mosaik_ev.control.step_context import Situation, UnitRequest, surprise_in
+from mosaik_ev.control.redispatch.variables import ControlVariables
+from mosaik_ev.control.step_context import StepContext, UnitRequest, unplanned_outages_in
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import MAIN_GRID, Topology, find_zones
@@ -44,16 +44,18 @@ class Dispatcher:
     ) -> None:
         self.log = Log.of(scenario)
         known = scenario if foreign is None else replace(scenario, loads=scenario.loads + foreign)
-        self._team = Team(
+        self._strategies = FleetStrategies(
             known, scenario.dispatch.strategy if strategy is None else strategy, self.log, foreign
         )
         self._foreign = foreign
-        self.name, self.responds = self._team.name, self._team.responds
-        known = self._team.scenario
+        self.name, self.responds = self._strategies.name, self._strategies.responds
+        known = self._strategies.scenario
         self.scenario = scenario = (
             known if foreign is None else replace(known, loads=scenario.loads)
         )
-        self._units = UnitRule(known, self._team.expected_kw, self.log, self._team.schedule)
+        self._units = UnitRule(
+            known, self._strategies.expected_kw, self.log, self._strategies.schedule
+        )
         self._no_request = UnitRequest.open(scenario)
         self.plant, self._islands_only = Plant(scenario), False
         self._dimmer = scenario.dimming and Dimmer(scenario.dimming, scenario)
@@ -66,7 +68,7 @@ class Dispatcher:
 
         It plans and corrects nothing in the part of the network that stays connected.
         """
-        self._team.look_ahead()
+        self._strategies.look_ahead()
         twin = deepcopy(self, {id(self.log): Log.of(self.scenario)})
         twin._islands_only = True
         return twin
@@ -74,26 +76,26 @@ class Dispatcher:
     def decide(self, state: State, topology: Topology) -> Setpoints:
         """Return the first setpoints of the step that begins in `state`, switched as `topology`."""
         last, late, foreign = self._open_step, self._measurement, None
-        if self._team.learns_foreign and last and late and late.step == last.now.step:
+        if self._strategies.learns_foreign and last and late and late.step == last.now.step:
             foreign = self._unforeseen(last.now, self._foreign_power(last, late))
         self._close_step()
         now, scenario = self._observe(state, topology, foreign), self.scenario
-        asked = self._team.prepare(now) or self._no_request
-        done_kwh = self._team.tell_when_done(now) if scenario.fleet.swaps else None
+        asked = self._strategies.prepare(now) or self._no_request
+        done_kwh = self._strategies.tell_when_done(now) if scenario.fleet.swaps else None
         if now.batteries.has_links:  # a second session in a step begins with what the first leaves
-            vehicle_kw = now.batteries.deliver(now.step, self._team.power_kw).commanded_kw
+            vehicle_kw = now.batteries.deliver(now.step, self._strategies.power_kw).commanded_kw
         else:
-            vehicle_kw = self._team.power_kw(now.slot, state.vehicle_kwh[now.stay])
+            vehicle_kw = self._strategies.power_kw(now.slot, state.vehicle_kwh[now.session])
         request = self._units.complete(now, asked, vehicle_kw)
-        setpoints = Setpoints(now.stay, vehicle_kw, request.command, topology, done_kwh=done_kwh)
+        setpoints = Setpoints(now.session, vehicle_kw, request.command, topology, done_kwh=done_kwh)
         if scenario.units.is_switched.any():
             setpoints = self._with_running_units(now, setpoints)
         order = None
         if now.zone.max() > MAIN_GRID:
-            team = self._team
-            responds, given = team.responds[now.stay], asked.islands == "given"
-            offers = Offers.of(scenario, now, vehicle_kw, team.firm_kw, responds, given)
-            order = Order(scenario, now, Levers.of(scenario, now), offers, asked, request)
+            strategies = self._strategies
+            responds, given = strategies.responds[now.session], asked.islands == "given"
+            offers = Offers.of(scenario, now, vehicle_kw, strategies.firm_kw, responds, given)
+            order = Order(scenario, now, ControlVariables.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints)
         self._open_step = step = _Step(now, setpoints, order)
         if self._dimmer and late and self._is_measured_late:
@@ -114,7 +116,7 @@ class Dispatcher:
         if self.log.correction_rounds[measurement.step] >= MAX_ROUNDS:
             return None
         remedies: tuple[Callable[[_Step, Measurement], Setpoints | None], ...]
-        remedies = self._rebalanced, self._relieved, self._dimmed
+        remedies = self._rebalanced, self._redispatched, self._dimmed
         for remedy in remedies if measurement.violated or step.order else ():
             setpoints = remedy(step, measurement)
             if setpoints is not None:
@@ -123,25 +125,25 @@ class Dispatcher:
                 return setpoints
         return None
 
-    def _observe(self, state: State, topology: Topology, foreign: Floats | None) -> Situation:
+    def _observe(self, state: State, topology: Topology, foreign: Floats | None) -> StepContext:
         scenario = self.scenario
-        return Situation(
+        return StepContext(
             step=state.step,
             slot=scenario.fleet.slots_at(state.step),
-            stay=scenario.fleet.stays_at(state.step),
+            session=scenario.fleet.sessions_at(state.step),
             state=state,
             plant=self.plant,
             batteries=self.plant.vehicles.batteries(state),
             topology=topology,
             zone=find_zones(scenario.network, topology),
-            surprise=surprise_in(scenario, topology, state.step),
+            unplanned=unplanned_outages_in(scenario, topology, state.step),
             islands_only=self._islands_only,
             measurement=self._measurement,
             foreign=foreign,
-            is_correctable=self._team.corrects and not self._is_measured_late,
+            is_correctable=self._strategies.corrects and not self._is_measured_late,
         )
 
-    def _with_running_units(self, now: Situation, setpoints: Setpoints) -> Setpoints:
+    def _with_running_units(self, now: StepContext, setpoints: Setpoints) -> Setpoints:
         """Only the generators that really run control their voltage."""
         scenario, live, islanded = self.scenario, now.zone >= MAIN_GRID, now.zone > MAIN_GRID
         on = scenario.units.deliver(now.step, now.state.units, setpoints.units, live, islanded).on
@@ -151,7 +153,7 @@ class Dispatcher:
     def _close_step(self) -> None:
         step, self._open_step = self._open_step, None
         if step is not None:
-            self._team.close(step.now, step.setpoints, self._measurement)
+            self._strategies.close(step.now, step.setpoints, self._measurement)
 
     def _foreign_power(self, step: "_Step", measurement: Measurement) -> Floats:
         """Return the kW and kvar that were measured at each bus beyond the scenario's devices."""
@@ -161,7 +163,7 @@ class Dispatcher:
         rest = np.nan_to_num(np.array([measurement.p_kw, measurement.q_kvar]) - ours) * live
         return np.asarray(rest * (np.abs(rest) > _FOREIGN_KW + _FOREIGN_SHARE * np.abs(ours)))
 
-    def _unforeseen(self, now: Situation, foreign: Floats) -> Floats | None:
+    def _unforeseen(self, now: StepContext, foreign: Floats) -> Floats | None:
         """The kW and kvar on each connected bus that no plan was told of, if there are any."""
         power, known = foreign.copy(), self._foreign
         if known is not None:
@@ -173,7 +175,7 @@ class Dispatcher:
     def _rebalanced(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
         """An island must also carry the foreign loads that its power flow has revealed."""
         order, islanded = step.order, step.now.zone > MAIN_GRID
-        if order is None or not step.setpoints.formers or step.is_rebalanced:
+        if order is None or not step.setpoints.forming_units or step.is_rebalanced:
             return None
         balanced = np.abs(measurement.exchange_kw[1:]).max() < 10 * _FOREIGN_KW
         if balanced and not measurement.violated:
@@ -182,24 +184,26 @@ class Dispatcher:
         if np.abs(foreign[:, islanded]).max() <= _FOREIGN_KW:
             return None
         step.is_rebalanced = True
-        levers = replace(order.levers, foreign_kw=foreign[0], foreign_kvar=foreign[1])
-        return Support(replace(order, levers=levers)).apply(step.setpoints)
+        controls = replace(order.controls, foreign_kw=foreign[0], foreign_kvar=foreign[1])
+        return Support(replace(order, controls=controls)).apply(step.setpoints)
 
-    def _relieved(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
-        team, now = self._team, step.now
+    def _redispatched(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
+        strategies, now = self._strategies, step.now
         is_connected = (now.zone == MAIN_GRID).any() and not now.islands_only
-        if not (measurement.violated and team.corrects and is_connected):
+        if not (measurement.violated and strategies.corrects and is_connected):
             return None
         foreign = self._foreign_power(step, measurement)
-        levers = Levers.of(self.scenario, now)
-        levers = replace(levers, foreign_kw=foreign[0], foreign_kvar=foreign[1])
-        least_kw = team.least_kw(now)
+        controls = ControlVariables.of(self.scenario, now)
+        controls = replace(controls, foreign_kw=foreign[0], foreign_kvar=foreign[1])
+        least_kw = strategies.least_kw(now)
         correction = Correction(
-            self.scenario, now, levers, step.setpoints, least_kw, team.corrects_units
+            self.scenario, now, controls, step.setpoints, least_kw, strategies.corrects_units
         )
         now = replace(now, measurement=measurement, foreign=self._unforeseen(now, foreign))
-        step.informed_kw = step.informed_kw or cache(partial(team.informed_kw, now))
-        return correction.setpoints(measurement, partial(team.has_planned, now), step.informed_kw)
+        step.informed_kw = step.informed_kw or cache(partial(strategies.informed_kw, now))
+        return correction.setpoints(
+            measurement, partial(strategies.has_planned, now), step.informed_kw
+        )
 
     def _dimmed(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
         return self._dimmer.react(step.now, step.setpoints, measurement) if self._dimmer else None
@@ -208,7 +212,7 @@ class Dispatcher:
 class _Step:
     """A step that is not over yet."""
 
-    def __init__(self, now: Situation, setpoints: Setpoints, order: Order | None) -> None:
+    def __init__(self, now: StepContext, setpoints: Setpoints, order: Order | None) -> None:
         self.now, self.setpoints, self.order = now, setpoints, order
         self.is_rebalanced = False
         self.informed_kw: Callable[[], Floats] | None = None  # plans at most once

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
@@ -17,22 +17,24 @@ class Course:
     """The planned power and energy of each of a real fleet's slots."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._by_number = fleet, np.argsort(fleet.stays.number)
+        self._fleet, self._by_number = fleet, np.argsort(fleet.sessions.number)
         self.power_kw = np.zeros(len(fleet.slots))
         self.after_kwh = np.full(len(fleet.slots), np.nan)
-        self.done_kwh = fleet.stays.wanted_kwh[fleet.slots.stay]
+        self.done_kwh = fleet.sessions.wanted_kwh[fleet.slots.session]
 
     def enter(self, plan: Plan) -> None:
         """Take over the slots that a plan shares with the real fleet."""
-        stays, slots = self._fleet.stays, self._fleet.slots
+        sessions, slots = self._fleet.sessions, self._fleet.slots
         if not len(slots):
             return
-        number = plan.fleet.stays.number[plan.fleet.slots.stay]
+        number = plan.fleet.sessions.number[plan.fleet.slots.session]
         order = self._by_number
-        stay = order[np.searchsorted(stays.number, number, sorter=order).clip(max=len(stays) - 1)]
-        first = slots.first[stay].clip(max=len(slots) - 1)
+        session = order[
+            np.searchsorted(sessions.number, number, sorter=order).clip(max=len(sessions) - 1)
+        ]
+        first = slots.first[session].clip(max=len(slots) - 1)
         place = plan.fleet.slots.step + plan.first_step - slots.step[first]
-        real = (stays.number[stay] == number) & (place >= 0) & (place < slots.count[stay])
+        real = (sessions.number[session] == number) & (place >= 0) & (place < slots.count[session])
         slot = (first + place)[real]
         self.power_kw[slot] = plan.vehicle_kw[real]
         self.after_kwh[slot] = planned_kwh(plan)[real]
@@ -44,28 +46,30 @@ class Course:
         fleet = self._fleet
         for step in steps:
             slot = fleet.slots_at(step)
-            vehicle_kwh[fleet.stays.number[fleet.slots.stay[slot]]] = self.after_kwh[slot]
+            vehicle_kwh[fleet.sessions.number[fleet.slots.session[slot]]] = self.after_kwh[slot]
 
-    def strayed(self, now: Situation) -> Ints:
+    def strayed(self, now: StepContext) -> Ints:
         """The stays whose energy is not what was planned, and that still have a future."""
         if now.step == 0:
             return np.zeros(0, dtype=np.int64)
-        slots, battery = self._fleet.slots, self._fleet.stays.battery
+        slots, battery = self._fleet.slots, self._fleet.sessions.battery
         slot = self._fleet.slots_at(now.step - 1)
-        off_kwh = np.abs(now.state.vehicle_kwh[slots.stay[slot]] - self.after_kwh[slot])
+        off_kwh = np.abs(now.state.vehicle_kwh[slots.session[slot]] - self.after_kwh[slot])
         slot = slot[(off_kwh > _VEHICLE_DRIFT_KWH) & (slot + 1 < len(slots))]
-        stay: Ints = slots.stay[slot]
-        goes_on: Bools = battery[slots.stay[slot + 1]] == battery[stay]
-        return stay[goes_on]
+        session: Ints = slots.session[slot]
+        goes_on: Bools = battery[slots.session[slot + 1]] == battery[session]
+        return session[goes_on]
 
 
 def planned_kwh(plan: Plan) -> Floats:
     """Per slot of a plan, its battery's energy at the end."""
-    stays, slots, stay = plan.fleet.stays, plan.fleet.slots, plan.fleet.slots.stay
-    gain_kwh = stays.stored_kwh(plan.vehicle_kw, plan.fleet.step_hours, stay) - slots.drain_kwh
-    back = np.flatnonzero((stays.previous >= 0) & (slots.count > 0))
-    gain_kwh[slots.first[back]] -= stays.trip_kwh[stays.previous[back]]
-    total_kwh, first = np.cumsum(gain_kwh), stays.battery[stay]
+    sessions, slots, session = plan.fleet.sessions, plan.fleet.slots, plan.fleet.slots.session
+    gain_kwh = (
+        sessions.stored_kwh(plan.vehicle_kw, plan.fleet.step_hours, session) - slots.drain_kwh
+    )
+    back = np.flatnonzero((sessions.previous >= 0) & (slots.count > 0))
+    gain_kwh[slots.first[back]] -= sessions.trip_kwh[sessions.previous[back]]
+    total_kwh, first = np.cumsum(gain_kwh), sessions.battery[session]
     return plan.start_kwh[first] + total_kwh - (total_kwh - gain_kwh)[slots.first[first]]
 
 
@@ -78,7 +82,7 @@ class UnitCourse:
         self._all, self._real = units, units if self._kept.all() else units.select(self._kept)
         self._expected = [plan.units.initial]  # as each of its steps begins
 
-    def at(self, now: Situation) -> UnitRequest:
+    def at(self, now: StepContext) -> UnitRequest:
         plan, row = self._plan, now.step - self._plan.first_step
         found, planned = self._found(now), self._states_at(row + 1)
         command = Command.open(self._count)
@@ -90,7 +94,7 @@ class UnitCourse:
         shed_kw = None if plan.shed_ordinary_kw is None else plan.shed_ordinary_kw[row]
         return UnitRequest(command, "plan", shed_kw)
 
-    def has_strayed(self, now: Situation, watched: Bools) -> bool:
+    def has_strayed(self, now: StepContext, watched: Bools) -> bool:
         """Whether a unit at a `watched` bus did something else in the last step."""
         found, planned = self._found(now), self._states_at(now.step - self._plan.first_step)
         return any(
@@ -98,7 +102,7 @@ class UnitCourse:
             for kind, _ in self._real.present
         )
 
-    def _found(self, now: Situation) -> UnitStates:
+    def _found(self, now: StepContext) -> UnitStates:
         if self._real is self._all:
             return now.state.units
         return self._all.select_states(now.state.units, self._kept)

@@ -8,7 +8,7 @@ from mosaik_ev.control.following import UnitCourse
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.schedule import Schedule
-from mosaik_ev.control.step_context import Situation, Surprise, UnitRequest, assuming
+from mosaik_ev.control.step_context import StepContext, UnitRequest, UnplannedOutages, assuming
 from mosaik_ev.control.strategies.planning.windows import Windows, connected_part, solve
 from mosaik_ev.control.unit_rules import foreseen_kw, ruled_kw
 from mosaik_ev.core.arrays import Bools, Floats
@@ -34,9 +34,9 @@ class UnitRule:
         self._course: UnitCourse | None = None
         self._until = 0
         self._planned_kw: Floats | None = None
-        self._surprise: Surprise = frozenset()
+        self._unplanned: UnplannedOutages = frozenset()
 
-    def complete(self, now: Situation, request: UnitRequest, vehicle_kw: Floats) -> UnitRequest:
+    def complete(self, now: StepContext, request: UnitRequest, vehicle_kw: Floats) -> UnitRequest:
         """Fill in what `request` leaves open, given what the vehicles ask in this step."""
         units, asked = self._units, request.command
         if not (is_open := np.isnan(asked.power_kw)).any():
@@ -45,13 +45,13 @@ class UnitRule:
             self._planned_kw, self._course = request.planned_kw, None
         if (is_open & units.shifts_load).any():
             vehicle_kw = now.batteries.deliver(now.step, vehicle_kw).power_kw
-        bus = self._scenario.fleet.stays.bus[now.stay]
+        bus = self._scenario.fleet.sessions.bus[now.session]
         power_kw = ruled_kw(
             self._scenario, now.step, now.zone, now.state.units, asked.power_kw, (bus, vehicle_kw)
         )
         command, switched = Command(power_kw, asked.on.copy()), is_open & units.is_switched
         is_connected = (now.zone[units.bus[switched]] == MAIN_GRID).any() and not now.islands_only
-        if switched.any() and (is_connected or not now.surprise):
+        if switched.any() and (is_connected or not now.unplanned):
             planned = self._least_cost(now, switched).at(now).command[switched]
             command.power_kw[switched] = np.nan_to_num(planned.power_kw)
             command.on[switched] = planned.on
@@ -59,13 +59,13 @@ class UnitRule:
             self._course = None  # all of them are in islands that nobody planned
         return replace(request, command=command)
 
-    def _least_cost(self, now: Situation, switched: Bools) -> UnitCourse:
+    def _least_cost(self, now: StepContext, switched: Bools) -> UnitCourse:
         scenario = self._scenario
-        watched = (now.zone == MAIN_GRID) | (not now.surprise)
+        watched = (now.zone == MAIN_GRID) | (not now.unplanned)
         if (
             self._course is None
             or now.step >= self._until
-            or now.surprise != self._surprise
+            or now.unplanned != self._unplanned
             or self._course.has_strayed(now, watched)
         ):
             self._windows = self._windows or Windows(
@@ -77,16 +77,16 @@ class UnitRule:
             local = connected_part(self._only(switched, now, steps), watched)
             plan = solve(self._windows.peaks.priced(local, now.step), now.step, self._log)
             self._log.explain(plan, self._until)
-            self._course, self._surprise = UnitCourse(plan, self._units), now.surprise
+            self._course, self._unplanned = UnitCourse(plan, self._units), now.unplanned
         return self._course
 
-    def _only(self, switched: Bools, now: Situation, steps: range) -> Scenario:
+    def _only(self, switched: Bools, now: StepContext, steps: range) -> Scenario:
         """Return a window in which everything but the `switched` units is a fixed power."""
-        known = assuming(self._scenario, now.surprise, range(now.step, self._scenario.clock.steps))
-        every = np.ones(len(known.fleet.stays), dtype=bool)
+        known = assuming(self._scenario, now.unplanned, range(now.step, self._scenario.clock.steps))
+        every = np.ones(len(known.fleet.sessions), dtype=bool)
         vehicles = foreseen(known.fleet, self._expected, now.state.vehicle_kwh, steps, every)
         local = window(known, now.state, steps)
-        local = around(local, np.zeros(len(local.fleet.stays), dtype=bool), vehicles)
+        local = around(local, np.zeros(len(local.fleet.sessions), dtype=bool), vehicles)
         units, given = local.units, Command.open(len(steps), len(local.units))
         if self._schedule is not None:
             given = self._schedule.commands[steps.start : steps.stop]

@@ -10,7 +10,7 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.control.observation import UserStrategy
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.shared_queues import in_unforeseen_queues
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies import STRATEGIES, check_name
 from mosaik_ev.control.strategies.base import Strategy, Task, combined
 from mosaik_ev.control.strategies.given import Given
@@ -26,7 +26,7 @@ Choice = str | UserStrategy | Schedule | partial[Any]
 """The last makes a strategy of our own kind that has no name, from its task."""
 
 
-class Team:
+class FleetStrategies:
     """The main strategy runs the stationary devices, and every fleet that names no other.
 
     Rules decide first and the main strategy last, so each planner knows what it plans around.
@@ -48,7 +48,7 @@ class Team:
         self._members: list[Strategy] = []
         for name in choices:
             fleets = [index for index, chosen in enumerate(of_fleet) if chosen == name]
-            own = np.isin(scenario.fleet.stays.fleet, fleets)
+            own = np.isin(scenario.fleet.sessions.fleet, fleets)
             task = Task(scenario, own, log, name is None, tuple(self._members), foreign)
             self._members.append(_maker(name or main, scenario)(task))
             scenario = self._members[-1].start()
@@ -72,7 +72,7 @@ class Team:
         self.corrects_units = any(member.task.runs_units for member in self._correcting)
         self.learns_foreign = any(isinstance(member, Rolling) for member in members)
 
-    def prepare(self, now: Situation) -> UnitRequest | None:
+    def prepare(self, now: StepContext) -> UnitRequest | None:
         """Let each look at the step. Returns what the main strategy asks of the units."""
         request = None
         for member in self._members:
@@ -84,36 +84,38 @@ class Team:
         for member in self._members:
             _ = member.deadlines
 
-    def tell_when_done(self, now: Situation) -> Floats:
+    def tell_when_done(self, now: StepContext) -> Floats:
         """Per slot, the energy at which its vehicle may be swapped. `now.batteries` are told."""
-        done_kwh = self.scenario.fleet.stays.wanted_kwh[now.stay]
+        done_kwh = self.scenario.fleet.sessions.wanted_kwh[now.session]
         for member in self._members:
-            own = member.task.own[now.stay] & ~self._unforeseen[now.stay]
+            own = member.task.own[now.session] & ~self._unforeseen[now.session]
             done_kwh[own] = member.done_kwh(now.slot[own])
-        now.batteries.finish_at(now.stay, done_kwh)
+        now.batteries.finish_at(now.session, done_kwh)
         return done_kwh
 
-    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+    def close(
+        self, now: StepContext, setpoints: Setpoints, measurement: Measurement | None
+    ) -> None:
         for member in self._members:
             member.close(now, setpoints, measurement)
 
-    def least_kw(self, now: Situation) -> Floats:
+    def least_kw(self, now: StepContext) -> Floats:
         """Per slot, the least power that keeps it on course; NaN where nobody corrects it."""
         least_kw = np.full(len(now.slot), np.nan)
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(now.slot))).before_kwh
         for member in self._correcting:
-            own = member.task.own[now.stay]
+            own = member.task.own[now.session]
             least_kw[own] = member.deadlines.least_kw(now.slot[own], energy_kwh[own])
         return least_kw
 
-    def has_planned(self, now: Situation, delivered_kw: Floats) -> bool:
+    def has_planned(self, now: StepContext, delivered_kw: Floats) -> bool:
         return all(member.has_planned(now, delivered_kw) for member in self._correcting)
 
-    def informed_kw(self, now: Situation) -> Floats:
+    def informed_kw(self, now: StepContext) -> Floats:
         """Per slot, what its planner would have asked had it known the measured step."""
         power_kw = np.zeros(len(now.slot))
         for member in self._correcting:
-            if (own := member.task.own[now.stay]).any():
+            if (own := member.task.own[now.session]).any():
                 power_kw[own] = member.informed_kw(now)[own]
         return power_kw
 

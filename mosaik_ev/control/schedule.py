@@ -15,7 +15,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.interface import Command
-from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.grid.network import nearest_name
 from mosaik_ev.io import Table, read_table
 from mosaik_ev.io.column_units import column_unit
@@ -55,7 +55,7 @@ class Schedule:
         steps = scenario.clock.steps
         return cls(
             vehicle_kw=vehicle_kw,
-            start_kwh=np.full(len(scenario.fleet.stays), np.nan),
+            start_kwh=np.full(len(scenario.fleet.sessions), np.nan),
             commands=Command.open(steps, len(scenario.units)),
         )
 
@@ -115,19 +115,19 @@ def schedule_files(given: Any) -> Mapping[str, File]:
 
 
 def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
-    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
+    fleet, sessions, slots = scenario.fleet, scenario.fleet.sessions, scenario.fleet.slots
     step, power_kw, names = (
         _steps(table, scenario, "vehicle"),
         _numbers(table, "power_kw"),
         table.text("vehicle"),
     )
-    name_of_stay, known = pd.factorize(stays.vehicle)
+    name_of_session, known = pd.factorize(sessions.vehicle)
     name = _find(table, "vehicle", names, list(known))
-    row_key, slot_key = name, name_of_stay[slots.stay]
+    row_key, slot_key = name, name_of_session[slots.session]
     if table.find("session") and not np.isnan(table.numbers("session")).all():
-        row_key, slot_key = _sessions(table, name, name_of_stay), slots.stay
+        row_key, slot_key = _sessions(table, name, name_of_session), slots.session
     else:
-        _refuse_namesakes(table, names, stays)
+        _refuse_namesakes(table, names, sessions)
     row_key, slot_key = row_key * fleet.steps + step, slot_key * fleet.steps + slots.step
     keys, index = np.unique(np.r_[row_key, slot_key], return_inverse=True)
     of_row, of_slot = index[: len(table)], index[len(table) :]
@@ -135,15 +135,15 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     def per_key(key: Ints, values: Floats | None = None) -> Floats:
         return np.bincount(key, values, len(keys)).astype(float)
 
-    stay_count = per_key(of_slot)
-    _refuse_repeats(table, of_row, stay_count.clip(1)[of_row], names)
-    is_absent = stay_count[of_row] == 0
+    session_count = per_key(of_slot)
+    _refuse_repeats(table, of_row, session_count.clip(1)[of_row], names)
+    is_absent = session_count[of_row] == 0
     # A vehicle's stays in one step take a row each, in order of arrival, or else share their rows.
-    apart = (per_key(of_row) == stay_count) & (stay_count > 1)
+    apart = (per_key(of_row) == session_count) & (session_count > 1)
     if apart.any():
         turn, by_arrival = (
             np.empty_like(of_slot),
-            stays.arrival_h[slots.stay].argsort(kind="stable"),
+            sessions.arrival_h[slots.session].argsort(kind="stable"),
         )
         turn[by_arrival] = _turns(of_slot[by_arrival])
         turn = np.r_[_turns(of_row), turn] * apart[index]
@@ -160,20 +160,20 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
         for row in np.flatnonzero(is_absent & differs(power_kw, 0.0))
     )
     start_kwh = schedule.start_kwh.copy()
-    wraps = np.flatnonzero((stays.wraps_from >= 0) & (slots.count > 0))
+    wraps = np.flatnonzero((sessions.wraps_from >= 0) & (slots.count > 0))
     if len(wraps) and table.find("soc"):
         soc, first = np.full(len(keys), np.nan), slots.first[wraps]
         soc[of_row] = _converted(table, "soc")
-        gain_kwh = stays.stored_kwh(vehicle_kw[first], fleet.step_hours, wraps)
-        after_kwh = soc[of_slot[first]] * stays.capacity_kwh[wraps]
+        gain_kwh = sessions.stored_kwh(vehicle_kw[first], fleet.step_hours, wraps)
+        after_kwh = soc[of_slot[first]] * sessions.capacity_kwh[wraps]
         start_kwh[wraps] = after_kwh - gain_kwh + slots.drain_kwh[first]
     return replace(schedule, vehicle_kw=vehicle_kw, start_kwh=start_kwh, absent=absent)
 
 
-def _sessions(table: Table, name: Ints, name_of_stay: Ints) -> Ints:
+def _sessions(table: Table, name: Ints, name_of_session: Ints) -> Ints:
     number = _numbers(table, "session")
-    stay = number.clip(1, len(name_of_stay)).astype(np.int64) - 1
-    wrong = (stay + 1 != number) | (name_of_stay[stay] != name)
+    session = number.clip(1, len(name_of_session)).astype(np.int64) - 1
+    wrong = (session + 1 != number) | (name_of_session[session] != name)
     if wrong.any():
         row = int(wrong.argmax())
         _refuse(
@@ -182,7 +182,7 @@ def _sessions(table: Table, name: Ints, name_of_stay: Ints) -> Ints:
             f"session {number[row]:g} is not a stay of vehicle {table.text('vehicle')[row]!r}; "
             "sessions count from 1 in the order of the input, or leave the column out",
         )
-    return stay
+    return session
 
 
 def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
@@ -271,8 +271,8 @@ def _turns(key: Ints) -> Ints:
     return np.asarray(pd.Series(key).groupby(key).cumcount(), dtype=np.int64)
 
 
-def _refuse_namesakes(table: Table, names: Texts, stays: Stays) -> None:
-    fleets = pd.Series(stays.fleet).groupby(stays.vehicle).nunique()
+def _refuse_namesakes(table: Table, names: Texts, sessions: Sessions) -> None:
+    fleets = pd.Series(sessions.fleet).groupby(sessions.vehicle).nunique()
     shared = pd.Index(names).isin(fleets.index[fleets > 1])
     if shared.any():
         row = int(shared.argmax())

@@ -13,12 +13,12 @@ from mosaik_ev.core.arrays import Bools
 def in_unforeseen_queues(members: Sequence[Strategy], log: Log) -> Bools:
     """The planners' stays at such stations. They charge at once, which holds nobody up."""
     scenario = members[-1].scenario
-    stays, present = scenario.fleet.stays, scenario.fleet.slots.count > 0
-    unforeseen = np.zeros(len(stays), dtype=bool)
+    sessions, present = scenario.fleet.sessions, scenario.fleet.slots.count > 0
+    unforeseen = np.zeros(len(sessions), dtype=bool)
     for member in members:
         in_groups = isinstance(member, Rolling) and isinstance(scenario.dispatch.groups, int)
         for swap in scenario.fleet.swaps if member.plans_queues else ():
-            here = present & (stays.station == swap.station)
+            here = present & (sessions.station == swap.station)
             own = here & member.task.own
             if own.any() and (in_groups or (here & ~own).any()):
                 unforeseen |= own

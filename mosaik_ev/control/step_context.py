@@ -12,21 +12,21 @@ from mosaik_ev.plant.signals import Measurement
 from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.model import Outage, Scenario
 
-Surprise = frozenset[frozenset[tuple[str, int]]]
+UnplannedOutages = frozenset[frozenset[tuple[str, int]]]
 """What each unannounced outage has opened. An empty set is the loss of the connection."""
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
+class StepContext:
     step: int
     slot: Ints
-    stay: Ints
+    session: Ints
     state: State
     plant: Plant
     batteries: Batteries  # in `state`, to try commands on
     topology: Topology
     zone: Ints  # per bus
-    surprise: Surprise = frozenset()
+    unplanned: UnplannedOutages = frozenset()
     measurement: Measurement | None = None  # the latest
     foreign: Floats | None = None  # kW and kvar by buses, that it showed and nobody had foreseen
     is_correctable: bool = False  # its setpoints can still change once it has been measured
@@ -63,7 +63,7 @@ def announced(scenario: Scenario) -> tuple[Outage, ...]:
     return tuple(outage for outage in scenario.outages if outage.announced)
 
 
-def surprise_in(scenario: Scenario, topology: Topology, step: int) -> Surprise:
+def unplanned_outages_in(scenario: Scenario, topology: Topology, step: int) -> UnplannedOutages:
     """What is open now beyond what was announced."""
     if not topology.opened and (topology.connected or scenario.off_grid):
         return frozenset()
@@ -75,7 +75,7 @@ def surprise_in(scenario: Scenario, topology: Topology, step: int) -> Surprise:
     return frozenset(found)
 
 
-def assuming(scenario: Scenario, surprise: Surprise, steps: range) -> Scenario:
+def assuming(scenario: Scenario, unplanned: UnplannedOutages, steps: range) -> Scenario:
     """The scenario with only the outages that are known, and a surprise that lasts for `steps`."""
-    assumed = (Outage(steps, opened, announced=True) for opened in sorted(surprise, key=len))
+    assumed = (Outage(steps, opened, announced=True) for opened in sorted(unplanned, key=len))
     return replace(scenario, outages=(*announced(scenario), *assumed))

@@ -45,8 +45,8 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
         at = number[gens[:, GEN_BUS].astype(int)]
         return np.bincount(at, gens[:, column], len(order)) / base_mva
 
-    ends, lit, rated_ka = _branch_ends(net, sparse.vstack(at_ends).tocsr(), number >= 0)
-    ka_per_percent = np.where(lit, np.nan_to_num(rated_ka[0], nan=_UNRATED_KA) / 100, np.nan)
+    ends, energised, rated_ka = _branch_ends(net, sparse.vstack(at_ends).tocsr(), number >= 0)
+    ka_per_percent = np.where(energised, np.nan_to_num(rated_ka[0], nan=_UNRATED_KA) / 100, np.nan)
     circuit = Circuit(
         base_kw=base_mva * KW_PER_MW,
         admittance=sparse.csr_array(admittance)[order][:, order],
@@ -59,7 +59,7 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
         fixed_load=-gen_sum(PG),
         ends=ends[:, order],
         end_count=len(rated_ka),
-        unmeasured=np.where(lit & np.isfinite(rated_ka).all(axis=0), 0.0, np.nan),
+        unmeasured=np.where(energised & np.isfinite(rated_ka).all(axis=0), 0.0, np.nan),
         line_ka_per_percent=ka_per_percent[: len(net.line)],
     )
     return circuit, order
@@ -125,5 +125,5 @@ def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, Bools, Flo
         (100 * base_ka / np.nan_to_num(rated_ka[used], nan=_UNRATED_KA), (used, source)),
         (len(row), currents.shape[0]),
     )
-    lit = is_live[at].reshape(end_count, -1).all(axis=0)
-    return sparse.csr_array(scale @ currents), lit, rated_ka.reshape(end_count, -1)
+    energised = is_live[at].reshape(end_count, -1).all(axis=0)
+    return sparse.csr_array(scale @ currents), energised, rated_ka.reshape(end_count, -1)

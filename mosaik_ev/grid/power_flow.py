@@ -61,7 +61,7 @@ class PowerFlow:
         self._bus_zones = ((self.zone[:, None] == zones) & self.live[:, None]).astype(float)
         self._slack_zones = (circuit.slack_zone[:, None] == zones) * (circuit.base_kw + 0j)
         self._slack_rows = circuit.admittance[circuit.free_count :].toarray().T
-        self._dark = np.where(self.live, 0.0, np.nan)
+        self._de_energised = np.where(self.live, 0.0, np.nan)
 
     @property
     def method(self) -> str:
@@ -143,13 +143,13 @@ class PowerFlow:
         def largest(ours: Floats, theirs: Floats) -> float:
             return float(np.nan_to_num(np.abs(ours - theirs)[both]).max(initial=0.0))
 
-        differently_dark = (np.isnan(flows.vm_pu) != np.isnan(again.vm_pu)).any(axis=1)
+        differently_energised = (np.isnan(flows.vm_pu) != np.isnan(again.vm_pu)).any(axis=1)
         return Differences(
             points=len(points),
             vm_pu=largest(flows.vm_pu, again.vm_pu),
             loading_percent=largest(flows.loading_percent, again.loading_percent),
             exchange_kw=largest(flows.exchange_kw, again.exchange_kw),
-            disagreements=int(((flows.converged != again.converged) | differently_dark).sum()),
+            disagreements=int(((flows.converged != again.converged) | differently_energised).sum()),
         )
 
     @cached_property
@@ -215,7 +215,7 @@ class PowerFlow:
         exchange = source @ self._slack_zones
         converged = np.isfinite(exchange[:, 0])
         at_bus = voltage[:, circuit.node] if circuit.node_count else np.zeros(points.p_kw.shape)
-        at_bus = at_bus + self._dark
+        at_bus = at_bus + self._de_energised
         loading = self._worst_ends(voltage) + circuit.unmeasured
         if not converged.all():
             at_bus[~converged] = loading[~converged] = np.nan

@@ -65,10 +65,14 @@ class Merit:
 
 def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float:
     """What the energy that these powers store is worth in the first objective."""
-    stays, stay, hours = problem.fleet.stays, problem.fleet.slots.stay, problem.clock.step_hours
+    sessions, session, hours = (
+        problem.fleet.sessions,
+        problem.fleet.slots.session,
+        problem.clock.step_hours,
+    )
     units, done = problem.units, Command(unit_kw, unit_kw != 0)
     ended = units.after(range(len(unit_kw)), units.initial, done)
-    gain_kwh = stays.stored_kwh(vehicle_kw, hours, stay).sum()
+    gain_kwh = sessions.stored_kwh(vehicle_kw, hours, session).sum()
     gain_kwh += (units.stored_kwh(ended) - units.stored_kwh(units.initial)).sum()
     weight = problem.dispatch.stages[0].get("cost", 0.0)
     return float(weight * problem.prices.stored_value(gain_kwh))

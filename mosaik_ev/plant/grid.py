@@ -19,7 +19,7 @@ class GridOutput:
     """Where no power flow exists, the exchange is the lossless sum and the rest is NaN."""
 
     topology: Topology
-    formers: tuple[GridFormingUnit, ...]
+    forming_units: tuple[GridFormingUnit, ...]
     converged: bool
     p_kw: Floats  # per bus
     q_kvar: Floats
@@ -40,7 +40,7 @@ class GridOutput:
         points = flows.points
         return cls(
             switched.topology,
-            switched.formers,
+            switched.forming_units,
             bool(flows.converged[0]),
             points.p_kw[0],
             points.q_kvar[0],

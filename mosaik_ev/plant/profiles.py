@@ -60,7 +60,7 @@ class ProfilePart:
             power, units = self.units.deliver(state, setpoints)
             p_kw, q_kvar = p_kw + power.p_kw, q_kvar + power.q_kvar
         return (
-            BusPower(step, p_kw, q_kvar, setpoints.topology, setpoints.formers, *own),
+            BusPower(step, p_kw, q_kvar, setpoints.topology, setpoints.forming_units, *own),
             ProfilesOutput(asked_kw, *lost, fed_kw, units),
         )
 

@@ -1,6 +1,6 @@
 """What passes between the devices, the dispatcher and the grid within one step.
 
-Arrays of vehicles have a value for each of `fleet.slots_at(step)`, and `stay` names them.
+Arrays of vehicles have a value for each of `fleet.slots_at(step)`, and `session` names them.
 """
 
 from dataclasses import dataclass
@@ -19,11 +19,11 @@ from mosaik_ev.scenario.model import Scenario
 class Setpoints:
     """What the dispatcher asks for. Devices deliver what physics allows."""
 
-    stay: Ints
+    session: Ints
     vehicle_kw: Floats
     units: Command
     topology: Topology  # with the grid-forming units; an island without one is de-energised
-    formers: tuple[GridFormingUnit, ...] = ()
+    forming_units: tuple[GridFormingUnit, ...] = ()
     vehicle_cap_kw: Floats | None = None  # dimming, or being shed: not the vehicle's own choice
     ordinary_share: Floats | None = None  # per bus, the share that is served; None is all
     critical_share: Floats | None = None
@@ -47,7 +47,7 @@ class BusPower:
     p_kw: Floats
     q_kvar: Floats
     topology: Topology
-    formers: tuple[GridFormingUnit, ...] = ()
+    forming_units: tuple[GridFormingUnit, ...] = ()
     own_kw: Floats | None = None  # the network's own loads, which only the profiles have
     own_kvar: Floats | None = None
 
@@ -66,7 +66,7 @@ class BusPower:
         p_kw, q_kvar = (
             np.bincount(bus, v, count).astype(float, copy=False) for v in (p_kw, q_kvar)
         )
-        return cls(step, p_kw, q_kvar, setpoints.topology, setpoints.formers)
+        return cls(step, p_kw, q_kvar, setpoints.topology, setpoints.forming_units)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,8 +26,8 @@ class State(Immutable):
 
     @classmethod
     def initial(cls, scenario: System) -> "State":
-        stays = scenario.fleet.stays
-        count = stays.number.max(initial=-1) + 1
+        sessions = scenario.fleet.sessions
+        count = sessions.number.max(initial=-1) + 1
         vehicle_kwh, done_h = np.zeros(count), np.full(count, np.inf)
-        vehicle_kwh[stays.number], done_h[stays.number] = stays.start_kwh, stays.done_h
+        vehicle_kwh[sessions.number], done_h[sessions.number] = sessions.start_kwh, sessions.done_h
         return cls(0, vehicle_kwh, done_h, scenario.units.initial, scenario.prices.demand.initial)

@@ -45,7 +45,7 @@ class UnitPart:
         live, islanded = supply(self._scenario.network, setpoints.topology)
         done = units.deliver(step, state.units, setpoints.units[self.rows], live, islanded)
         kvar = done.power_kw * units.kvar_per_kw
-        kvar[[row for row, _ in self._formers(setpoints)]] = 0.0
+        kvar[[row for row, _ in self._forming_units(setpoints)]] = 0.0
         consumed = units.sign * done.power_kw, units.sign * kvar
         power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed)
         return power, UnitsOutput(done, kvar, units.advance(step, state.units, done))
@@ -54,7 +54,7 @@ class UnitPart:
         self, state: State, setpoints: Setpoints, output: UnitsOutput, exchange: Exchange
     ) -> UnitsOutput:
         """A grid-forming unit has no choice, so what it cannot give is recorded as an overload."""
-        if not (formers := self._formers(setpoints)):
+        if not (forming_units := self._forming_units(setpoints)):
             return output
         units, step, on = self.units, state.step, output.delivered.on
         _, islanded = supply(self._scenario.network, setpoints.topology)
@@ -64,10 +64,10 @@ class UnitPart:
             output.delivered.power_kw.copy(),
         )
         found: tuple[Overload, ...] = ()
-        for row, former in formers:
-            power_kw[row] -= units.sign[row] * exchange.p_kw[former.zone]
+        for row, forming_unit in forming_units:
+            power_kw[row] -= units.sign[row] * exchange.p_kw[forming_unit.zone]
             given_kw, name = -units.sign[row] * power_kw[row], units.name[row]
-            apparent_kva = math.hypot(given_kw, exchange.q_kvar[former.zone])
+            apparent_kva = math.hypot(given_kw, exchange.q_kvar[forming_unit.zone])
             found += overloads(step, name, given_kw, (min(ends_kw[:, row]), max(ends_kw[:, row])))
             found += overloads(step, name, apparent_kva, (0.0, rated_kva[row]), "kVA")
         done = Command(power_kw, on)
@@ -79,6 +79,13 @@ class UnitPart:
         """Return the state in which the next step begins."""
         return replace(state, step=state.step + 1, units={**state.units, **output.states})
 
-    def _formers(self, setpoints: Setpoints) -> list[tuple[int, GridFormingUnit]]:
-        own = [former for former in setpoints.formers if former.kind in self._labels]
-        return [(self.units.row_of(former.kind, former.index), former) for former in own]
+    def _forming_units(self, setpoints: Setpoints) -> list[tuple[int, GridFormingUnit]]:
+        own = [
+            forming_unit
+            for forming_unit in setpoints.forming_units
+            if forming_unit.kind in self._labels
+        ]
+        return [
+            (self.units.row_of(forming_unit.kind, forming_unit.index), forming_unit)
+            for forming_unit in own
+        ]

@@ -34,7 +34,7 @@ class VehiclePart:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._fleet = scenario, scenario.fleet
         self._batteries = Batteries(self._fleet)
-        self.uncontrolled = charging_to(self._fleet, self._fleet.stays.wanted_kwh)
+        self.uncontrolled = charging_to(self._fleet, self._fleet.sessions.wanted_kwh)
 
     @cached_property
     def _undimmed(self) -> Batteries:
@@ -44,37 +44,43 @@ class VehiclePart:
         """Return the batteries in `state`, to try commands on. `done_kwh` is as in `Setpoints`."""
         batteries = self._batteries.holding(state.vehicle_kwh, state.done_h)
         if done_kwh is not None:
-            batteries.finish_at(self._fleet.stays_at(state.step), done_kwh)
+            batteries.finish_at(self._fleet.sessions_at(state.step), done_kwh)
         return batteries
 
     def deliver(
         self, state: State, setpoints: Setpoints, rule: Rule | None = None
     ) -> tuple[BusPower, VehicleOutput]:
         """Work out the step. Vehicles with no dispatcher follow `rule` in place of setpoints."""
-        stays, stay = self._fleet.stays, self._fleet.stays_at(state.step)
+        sessions, session = self._fleet.sessions, self._fleet.sessions_at(state.step)
         live, _ = supply(self._scenario.network, setpoints.topology)
         cap_kw = np.inf if setpoints.vehicle_cap_kw is None else setpoints.vehicle_cap_kw
-        batteries, bus = self.batteries(state, setpoints.done_kwh), stays.bus[stay]
+        batteries, bus = self.batteries(state, setpoints.done_kwh), sessions.bus[session]
         command = setpoints.vehicle_kw if rule is None else rule
         delivery = batteries.deliver(state.step, command, np.where(live[bus], cap_kw, 0.0))
-        output = self._with_dimming(VehicleOutput(delivery), batteries, setpoints, stay)
+        output = self._with_dimming(VehicleOutput(delivery), batteries, setpoints, session)
         power_kw = delivery.power_kw
         if setpoints.undelayed_kw is not None:
             output = replace(output, delayed_kw=(setpoints.undelayed_kw - power_kw.clip(0)).clip(0))
-        q_kvar = power_kw * stays.kvar_per_kw[stay]
+        q_kvar = power_kw * sessions.kvar_per_kw[session]
         return BusPower.of(self._scenario, state.step, setpoints, bus, power_kw, q_kvar), output
 
     def balance(
         self, state: State, setpoints: Setpoints, output: VehicleOutput, exchange: Exchange
     ) -> VehicleOutput:
         """A grid-forming fleet's vehicles share the remainder, by how much headroom each has."""
-        step, stays, stay = state.step, self._fleet.stays, self._fleet.stays_at(state.step)
+        step, sessions, session = (
+            state.step,
+            self._fleet.sessions,
+            self._fleet.sessions_at(state.step),
+        )
         batteries = self.batteries(state, setpoints.done_kwh)
-        for former in setpoints.formers:
-            if former.kind != FLEET or abs(exchange.p_kw[former.zone]) < _BALANCED_KW:
+        for forming_unit in setpoints.forming_units:
+            if forming_unit.kind != FLEET or abs(exchange.p_kw[forming_unit.zone]) < _BALANCED_KW:
                 continue
-            power_kw, needed_kw = output.delivery.power_kw, exchange.p_kw[former.zone]
-            own = (stays.fleet[stay] == former.index) & (stays.bus[stay] == former.bus)
+            power_kw, needed_kw = output.delivery.power_kw, exchange.p_kw[forming_unit.zone]
+            own = (sessions.fleet[session] == forming_unit.index) & (
+                sessions.bus[session] == forming_unit.bus
+            )
             flat_out_kw = np.where(own, np.copysign(np.inf, -needed_kw), power_kw)
             cap_kw = np.where(own, np.inf, np.abs(power_kw))
             headroom_kw = own * (batteries.deliver(step, flat_out_kw, cap_kw).power_kw - power_kw)
@@ -83,7 +89,7 @@ class VehiclePart:
             taken = min(abs(needed_kw) / max(abs(headroom_kw.sum()), 1e-12), 1.0)
             delivery = batteries.deliver(step, power_kw + taken * headroom_kw, cap_kw)
             asked_kw, given_kw = needed_kw - power_kw[own].sum(), -delivery.power_kw[own].sum()
-            name = self._scenario.fleets[former.index].name
+            name = self._scenario.fleets[forming_unit.index].name
             output = replace(
                 output,
                 delivery=replace(delivery, commanded_kw=output.delivery.commanded_kw),
@@ -104,15 +110,17 @@ class VehiclePart:
         fleet = self._fleet
         if state.step >= fleet.steps or not self._batteries.has_links:
             return state
-        slot, stay = fleet.slots_at(state.step), fleet.stays_at(state.step)
-        if not ((fleet.slots.first[stay] == slot) & (fleet.stays.previous[stay] >= 0)).any():
+        slot, session = fleet.slots_at(state.step), fleet.sessions_at(state.step)
+        if not (
+            (fleet.slots.first[session] == slot) & (fleet.sessions.previous[session] >= 0)
+        ).any():
             return state
-        vehicle_kwh, at_rest = state.vehicle_kwh.copy(), np.zeros(len(stay))
-        vehicle_kwh[stay] = self.batteries(state).deliver(state.step, at_rest).before_kwh
+        vehicle_kwh, at_rest = state.vehicle_kwh.copy(), np.zeros(len(session))
+        vehicle_kwh[session] = self.batteries(state).deliver(state.step, at_rest).before_kwh
         return replace(state, vehicle_kwh=vehicle_kwh)
 
     def _with_dimming(
-        self, output: VehicleOutput, batteries: Batteries, setpoints: Setpoints, stay: Ints
+        self, output: VehicleOutput, batteries: Batteries, setpoints: Setpoints, session: Ints
     ) -> VehicleOutput:
         """Compare the step with the same commands on chargers that are not dimmed."""
         fleet, given, step = self._fleet, output.delivery, output.delivery.step
@@ -125,6 +133,6 @@ class VehiclePart:
         free_kw = undimmed.deliver(step, given.commanded_kw).power_kw
         share = fleet.slots.share[fleet.slots_at(step)] if given.share is None else given.share
         held = (given.power_kw > cap_kw * share - _NOISE_KW) & (share > 0)
-        held &= (free_kw > _NOISE_KW) & (fleet.stays.max_charge_kw[stay] > cap_kw)
+        held &= (free_kw > _NOISE_KW) & (fleet.sessions.max_charge_kw[session] > cap_kw)
         withheld_kw = held * (free_kw - given.power_kw).clip(0)
         return replace(output, dimmed_share=held * share, withheld_kw=withheld_kw)

@@ -49,51 +49,55 @@ def _sliced(record: Sliced, steps: range) -> Sliced:
 
 
 def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
-    whole, vehicle_kwh = fleet.stays, state.vehicle_kwh
+    whole, vehicle_kwh = fleet.sessions, state.vehicle_kwh
     begin, count = step_spans(whole.arrival_h, whole.departure_h, fleet.steps, fleet.step_hours)
     inside = (count > 0) & (begin + count > steps.start) & (begin < steps.stop)
     rows = np.flatnonzero(inside)
-    stays = whole.select(rows)
+    sessions = whole.select(rows)
     start_h, stop_h = steps.start * fleet.step_hours, steps.stop * fleet.step_hours
 
-    start_kwh = np.where(begin[rows] < steps.start, vehicle_kwh[stays.number], stays.start_kwh)
+    start_kwh = np.where(
+        begin[rows] < steps.start, vehicle_kwh[sessions.number], sessions.start_kwh
+    )
     previous = whole.previous[rows]
     returning = (previous >= 0) & ~inside[previous] & (begin[rows] >= steps.start)
     left = previous[returning]
     start_kwh[returning] = arrival_kwh(fleet, left, vehicle_kwh[whole.number[left]])
 
     # A stay that outlasts the window owes the share of its need that matches the time inside.
-    from_h = np.maximum(stays.arrival_h, start_h)
-    until_h = np.minimum(stays.departure_h, fleet.steps * fleet.step_hours)
+    from_h = np.maximum(sessions.arrival_h, start_h)
+    until_h = np.minimum(sessions.departure_h, fleet.steps * fleet.step_hours)
     cut = (begin + count)[rows] > steps.stop
     inside_share = np.ones(len(rows))
     inside_share[cut] = (stop_h - from_h[cut]) / (until_h - from_h)[cut]
-    base_kwh = np.where(stays.previous >= 0, stays.min_kwh, start_kwh)
+    base_kwh = np.where(sessions.previous >= 0, sessions.min_kwh, start_kwh)
 
-    done_h = stays.done_h.copy()
+    done_h = sessions.done_h.copy()
     began = begin[rows] < steps.start
-    done_h[began] = state.done_h[stays.number[began]]
+    done_h[began] = state.done_h[sessions.number[began]]
 
-    def owed(level_kwh: Floats) -> Floats:
+    def required(level_kwh: Floats) -> Floats:
         return level_kwh - np.maximum(level_kwh - base_kwh, 0) * (1 - inside_share)
 
-    stays = replace(
-        stays,
-        wraps_from=stays.wraps_from if len(steps) == fleet.steps else np.full(len(rows), -1),
-        arrival_h=stays.arrival_h - start_h,
-        plugged_h=stays.plugged_h - start_h,
+    sessions = replace(
+        sessions,
+        wraps_from=sessions.wraps_from if len(steps) == fleet.steps else np.full(len(rows), -1),
+        arrival_h=sessions.arrival_h - start_h,
+        plugged_h=sessions.plugged_h - start_h,
         done_h=done_h - start_h,
-        departure_h=stays.departure_h - start_h,
-        declared_departure_h=stays.declared_departure_h - start_h,
+        departure_h=sessions.departure_h - start_h,
+        declared_departure_h=sessions.declared_departure_h - start_h,
         start_kwh=start_kwh,
-        min_kwh=np.where(stays.previous >= 0, stays.min_kwh, stays.min_kwh.clip(max=start_kwh)),
-        target_kwh=owed(stays.target_kwh),
-        keep_kwh=owed(stays.keep_kwh),
-        trip_kwh=np.where(cut, 0.0, stays.trip_kwh),
+        min_kwh=np.where(
+            sessions.previous >= 0, sessions.min_kwh, sessions.min_kwh.clip(max=start_kwh)
+        ),
+        target_kwh=required(sessions.target_kwh),
+        keep_kwh=required(sessions.keep_kwh),
+        trip_kwh=np.where(cut, 0.0, sessions.trip_kwh),
     )
     return replace(
         fleet,
-        stays=stays,
+        sessions=sessions,
         steps=len(steps),
         driving={number: _sliced(driving, steps) for number, driving in fleet.driving.items()},
         dimmed_kw=None if fleet.dimmed_kw is None else fleet.dimmed_kw[steps.start : steps.stop],

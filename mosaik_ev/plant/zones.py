@@ -28,11 +28,13 @@ class GridFormingUnit:
 class Layout:
     topology: Topology  # ready for a power flow
     zone: Ints  # per bus: 0 on the main grid, 1 and up in islands, -1 never connected
-    formers: tuple[GridFormingUnit, ...]
+    forming_units: tuple[GridFormingUnit, ...]
 
     @property
     def live(self) -> Bools:
-        return np.isin(self.zone, [MAIN_GRID, *(former.zone for former in self.formers)])
+        return np.isin(
+            self.zone, [MAIN_GRID, *(forming_unit.zone for forming_unit in self.forming_units)]
+        )
 
 
 @lru_cache(maxsize=256)
@@ -53,12 +55,12 @@ def topology_at(scenario: System, step: int) -> Topology:
 
 
 def lay_out(
-    scenario: System, topology: Topology, states: UnitStates | None, on: Bools, able_stays: Ints
+    scenario: System, topology: Topology, states: UnitStates | None, on: Bools, able_sessions: Ints
 ) -> Layout:
     """Give each island its grid-forming unit. An island that has none is de-energised.
 
     The stationary unit that suits best is taken, or else a vehicle of a fleet that may form a grid.
-    `on` says which units run. `able_stays` are the sessions that are plugged in and have energy to
+    `on` says which units run. `able_sessions` are those that are plugged in and have energy to
     give.
     """
     zone = find_zones(scenario.network, topology)
@@ -67,8 +69,12 @@ def lay_out(
         for kind, offer in scenario.units.grid_forming(states, on)
     ]
     if any(terms.forms_grid for terms in scenario.fleets):
-        stays = scenario.fleet.stays
-        places = zip(stays.fleet[able_stays].tolist(), stays.bus[able_stays].tolist(), strict=True)
+        sessions = scenario.fleet.sessions
+        places = zip(
+            sessions.fleet[able_sessions].tolist(),
+            sessions.bus[able_sessions].tolist(),
+            strict=True,
+        )
         candidates += [
             (FLEET, fleet, bus, 1.0)
             for fleet, bus in sorted(set(places))
@@ -79,6 +85,6 @@ def lay_out(
         for kind, index, bus, vm_pu in reversed(candidates)
     }
     islands = [chosen[number] for number in sorted(chosen) if number > MAIN_GRID]
-    forming = tuple((former.bus, vm_pu) for former, vm_pu in islands)
+    forming = tuple((forming_unit.bus, vm_pu) for forming_unit, vm_pu in islands)
     formed = replace(topology, idle_gens=scenario.units.idle_gens(on), forming=forming)
-    return Layout(formed, zone, tuple(former for former, _ in islands))
+    return Layout(formed, zone, tuple(forming_unit for forming_unit, _ in islands))

@@ -3,8 +3,8 @@
 from functools import partial
 
 from mosaik_ev.results import element_tables, island_tables, step_tables
+from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.files import as_json
-from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.network import recheck_network
 from mosaik_ev.results.provenance import describe_inputs
 from mosaik_ev.results.recording import Recording
@@ -36,10 +36,10 @@ _TABLES = (
 
 def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False) -> RunTables:
     """`recheck` solves the worst steps and a sample again with `pandapower.runpp`."""
-    judged, scenario = Judgement.of(recording, unbalanced), recording.scenario
+    assessed, scenario = Assessment.of(recording, unbalanced), recording.scenario
     recheck &= recording.solved_by != "pandapower" and not scenario.network.is_single_bus
-    rechecked = recheck_network(recording, judged.network) if recheck else None
-    tables = {table.__name__: partial(table, judged) for table in _TABLES}
-    summary = as_json(summarise(judged, rechecked) | {"tables": list(tables)})
+    rechecked = recheck_network(recording, assessed.network) if recheck else None
+    tables = {table.__name__: partial(table, assessed) for table in _TABLES}
+    summary = as_json(summarise(assessed, rechecked) | {"tables": list(tables)})
     read = input_files(scenario.source, recording.strategy, list(recording.extra_files))
     return RunTables(summary, as_json(describe_inputs(scenario)), tables, recording, read)

@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.units import UnitHistory
-from mosaik_ev.results.vehicles import per_stay
+from mosaik_ev.results.vehicles import per_session
 from mosaik_ev.scenario.vehicle_costs import wear_cost
 
 _NO_IMPORT_KW = 1e-6  # a solver's rounding, which must not make the emissions unknown
@@ -53,7 +53,7 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
         units=units.cost.sum(axis=1),
         billed_peaks_kw=billed_peaks_kw,
         demand_charges=prices.demand.charges(billed_peaks_kw),
-        bill=per_stay(scenario.fleet, owners_price(recording) * recording.vehicle_kw) * hours,
+        bill=per_session(scenario.fleet, owners_price(recording) * recording.vehicle_kw) * hours,
         units_bill=float((scenario.customer_price + _surcharge(recording)) @ units.customers_kw)
         * hours,
     )
@@ -64,9 +64,9 @@ def _wear(recording: Recording) -> Floats:
     slots = scenario.fleet.slots
 
     def of(block: slice) -> Floats:
-        stay, slot = slots.stay[block], np.arange(*block.indices(len(slots)))
-        change_kw = (power_kw[block] - power_kw[slot - 1]) * (slot > slots.first[stay])
-        return wear_cost(scenario, stay, power_kw[block], change_kw)
+        session, slot = slots.session[block], np.arange(*block.indices(len(slots)))
+        change_kw = (power_kw[block] - power_kw[slot - 1]) * (slot > slots.first[session])
+        return wear_cost(scenario, session, power_kw[block], change_kw)
 
     return scenario.fleet.total_kw(slots.in_blocks(of))
 
@@ -93,4 +93,4 @@ def owners_price(recording: Recording) -> Floats:
     if scenario.guide_price is not None:
         prices = prices + _surcharge(recording)
     charging = (power_kw > 0).astype(np.int8)
-    return np.asarray(prices[fleet.stays.fleet[slots.stay], charging, slots.step])
+    return np.asarray(prices[fleet.sessions.fleet[slots.session], charging, slots.step])

@@ -7,21 +7,25 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.network import Network, names_of
-from mosaik_ev.results.judgement import Judgement
+from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.reasons import station_kw
-from mosaik_ev.results.vehicles import per_stay, soc_of
+from mosaik_ev.results.vehicles import per_session, soc_of
 
 Tables = Iterator[pd.DataFrame]
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # by the code in net.switch.et
 
 
-def sessions(judged: Judgement) -> Tables:
-    recording, vehicles, scenario = judged.recording, judged.vehicles, judged.recording.scenario
-    fleet, stays, network = scenario.fleet, scenario.fleet.stays, scenario.network
+def sessions(assessed: Assessment) -> Tables:
+    recording, vehicles, scenario = (
+        assessed.recording,
+        assessed.vehicles,
+        assessed.recording.scenario,
+    )
+    fleet, sessions, network = scenario.fleet, scenario.fleet.sessions, scenario.network
 
     def soc(energy_kwh: Floats) -> Floats:
-        share = soc_of(fleet, np.arange(len(stays)), energy_kwh)
+        share = soc_of(fleet, np.arange(len(sessions)), energy_kwh)
         return np.where(vehicles.in_horizon, share, np.nan)
 
     def times(hours: Floats) -> pd.DatetimeIndex:
@@ -30,14 +34,16 @@ def sessions(judged: Judgement) -> Tables:
 
     yield pd.DataFrame(
         {
-            "session": stays.number + 1,
-            "vehicle": stays.vehicle,
-            "fleet": np.array([terms.name for terms in scenario.fleets], object)[stays.fleet],
-            "bus": network.bus_index[stays.bus],
-            "bus_name": network.bus_names[stays.bus],
-            "station": np.array([*(s.name for s in scenario.stations), ""], object)[stays.station],
-            "arrival": times(stays.arrival_h),
-            "departure": times(stays.departure_h),
+            "session": sessions.number + 1,
+            "vehicle": sessions.vehicle,
+            "fleet": np.array([terms.name for terms in scenario.fleets], object)[sessions.fleet],
+            "bus": network.bus_index[sessions.bus],
+            "bus_name": network.bus_names[sessions.bus],
+            "station": np.array([*(s.name for s in scenario.stations), ""], object)[
+                sessions.station
+            ],
+            "arrival": times(sessions.arrival_h),
+            "departure": times(sessions.departure_h),
             "in_horizon": vehicles.in_horizon,
             "energy_kwh": vehicles.charged_kwh,
             "discharged_kwh": vehicles.discharged_kwh,
@@ -45,30 +51,30 @@ def sessions(judged: Judgement) -> Tables:
             "unreachable_kwh": vehicles.unreachable_kwh,
             "stranded_kwh": vehicles.stranded_kwh,
             "soc_arrival": soc(recording.arrival_kwh),
-            "soc_target": soc(stays.target_kwh),
+            "soc_target": soc(sessions.target_kwh),
             "soc_departure": soc(vehicles.departure_kwh),
-            "bill": judged.costs.bill,
+            "bill": assessed.costs.bill,
             "plugged": times(vehicles.points.plugged_h.clip(0)),
             "unplugged": times(vehicles.points.unplugged_h),
             "waiting_hours": vehicles.waiting_hours,
             "dimmed_hours": recording.dimmed_hours,
             "deferred_kwh": recording.deferred_kwh,
-            "reason": judged.reasons,
+            "reason": assessed.reasons,
         }
     )
 
 
-def customers(judged: Judgement) -> Tables:
+def customers(assessed: Assessment) -> Tables:
     """Each vehicle's sessions, summed."""
-    rows = next(sessions(judged)).query("in_horizon").assign(sessions=1)
+    rows = next(sessions(assessed)).query("in_horizon").assign(sessions=1)
     energies = ["energy_kwh", "discharged_kwh", "unmet_kwh", "stranded_kwh"]
     summed = ["sessions", *energies, "bill", "waiting_hours", "dimmed_hours", "deferred_kwh"]
     yield rows.groupby(["vehicle", "fleet"], sort=False)[summed].sum().reset_index()
 
 
-def units(judged: Judgement) -> Tables:
-    network, units = judged.recording.scenario.network, judged.recording.scenario.units
-    columns = judged.units.columns(lambda own: own.figures.units)
+def units(assessed: Assessment) -> Tables:
+    network, units = assessed.recording.scenario.network, assessed.recording.scenario.units
+    columns = assessed.units.columns(lambda own: own.figures.units)
     yield pd.DataFrame(
         {
             "device": units.name,
@@ -76,17 +82,17 @@ def units(judged: Judgement) -> Tables:
             "bus": network.bus_index[units.bus],
             "bus_name": network.bus_names[units.bus],
             **{name: columns.pop(name) for name in ("rated_kw", "capacity_kwh", "energy_kwh")},
-            "cost": judged.units.cost.sum(axis=0),
+            "cost": assessed.units.cost.sum(axis=0),
             **columns,
         }
     )
 
 
-def stations(judged: Judgement) -> Tables:
-    scenario, vehicles = judged.recording.scenario, judged.vehicles
+def stations(assessed: Assessment) -> Tables:
+    scenario, vehicles = assessed.recording.scenario, assessed.vehicles
     fleet, count = scenario.fleet, len(scenario.stations)
-    own = vehicles.in_horizon & (fleet.stays.station >= 0)
-    station = fleet.stays.station[own]
+    own = vehicles.in_horizon & (fleet.sessions.station >= 0)
+    station = fleet.sessions.station[own]
 
     def total(values: Floats) -> Floats:
         return np.bincount(station, values[own], count).astype(float)
@@ -103,22 +109,23 @@ def stations(judged: Judgement) -> Tables:
             "points": points,
             "sessions": visits,
             "energy_kwh": total(vehicles.charged_kwh),
-            "peak_kw": station_kw(judged.recording)[:, :-1].max(axis=0),
-            "utilisation": total(per_stay(fleet, vehicles.points.holding)) / (points * fleet.steps),
+            "peak_kw": station_kw(assessed.recording)[:, :-1].max(axis=0),
+            "utilisation": total(per_session(fleet, vehicles.points.holding))
+            / (points * fleet.steps),
             "mean_waiting_hours": total(vehicles.waiting_hours) / np.maximum(visits, 1),
             "max_waiting_hours": longest,
         }
     )
 
 
-def buses(judged: Judgement) -> Tables:
-    recording, scenario = judged.recording, judged.recording.scenario
+def buses(assessed: Assessment) -> Tables:
+    recording, scenario = assessed.recording, assessed.recording.scenario
     network, count = scenario.network, scenario.network.bus_count
     xy = np.full((count, 2), np.nan) if network.coordinates is None else network.coordinates
     lost_kwh = np.zeros((2, count))
-    for step in np.flatnonzero(judged.lost_kw).tolist():
+    for step in np.flatnonzero(assessed.lost_kw).tolist():
         lost_kwh += recording.island_buses(step)[1:3] * scenario.clock.step_hours
-    charged_kwh = np.bincount(scenario.fleet.stays.bus, judged.vehicles.charged_kwh, count)
+    charged_kwh = np.bincount(scenario.fleet.sessions.bus, assessed.vehicles.charged_kwh, count)
     yield pd.DataFrame(
         {
             "bus": network.bus_index,
@@ -129,8 +136,8 @@ def buses(judged: Judgement) -> Tables:
             "slack": np.isin(np.arange(count), network.connection_buses),
             "vm_min_limit_pu": scenario.limits.vm_min_pu,
             "vm_max_limit_pu": scenario.limits.vm_max_pu,
-            "vm_min_pu": judged.network.vm_min.per_element,
-            "vm_max_pu": judged.network.vm_max.per_element,
+            "vm_min_pu": assessed.network.vm_min.per_element,
+            "vm_max_pu": assessed.network.vm_max.per_element,
             "ev_energy_kwh": charged_kwh.astype(float),
             "lost_load_kwh": lost_kwh.sum(axis=0),
             "lost_critical_kwh": lost_kwh[1],
@@ -138,9 +145,9 @@ def buses(judged: Judgement) -> Tables:
     )
 
 
-def branches(judged: Judgement) -> Tables:
+def branches(assessed: Assessment) -> Tables:
     """After the measured branches come the other links that a drawing of the network needs."""
-    network, limits = judged.recording.scenario.network, judged.recording.scenario.limits
+    network, limits = assessed.recording.scenario.network, assessed.recording.scenario.limits
     types = {"element": object, "name": object, "from_bus": int, "to_bus": int, "in_service": bool}
     table = pd.DataFrame(list(_links(network)), columns=list(types)).astype(types)
     parts = [label.split() for label in table.element]
@@ -150,7 +157,7 @@ def branches(judged: Judgement) -> Tables:
     is_open = [any((kind, index, bus) in cuts for bus in ends) for kind, index, *ends in links]
     limit, highest = np.full((2, len(table)), np.nan)
     limit[: network.branch_count] = limits.max_loading_percent
-    highest[: network.branch_count] = judged.network.loading.per_element
+    highest[: network.branch_count] = assessed.network.loading.per_element
     yield table.assign(
         open=np.array(is_open, dtype=bool), limit_percent=limit, max_loading_percent=highest
     )

@@ -8,8 +8,8 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.optimization.plan import SolverReport
+from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
-from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.violations import worst_of
 from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
@@ -26,40 +26,40 @@ _AGREEMENT_PU = 1e-6
 _AGREEMENT_PERCENT = 1e-2
 
 
-def failures_of(judged: Judgement) -> list[str]:
-    found = set(judged.violations.kind.unique())
+def failures_of(assessed: Assessment) -> list[str]:
+    found = set(assessed.violations.kind.unique())
     for failure, happened in (
-        ("lost_load", judged.loses_load),
-        ("unmet_energy", judged.vehicles.short),
-        ("stranded", judged.vehicles.stranded),
+        ("lost_load", assessed.loses_load),
+        ("unmet_energy", assessed.vehicles.short),
+        ("stranded", assessed.vehicles.stranded),
     ):
         found |= {failure} if happened.any() else set()
     return [failure for failure in FAILURES if failure in found] + [
         f"unmet_{service}"
-        for service, unmet_kwh in judged.units.unmet_kwh.items()
+        for service, unmet_kwh in assessed.units.unmet_kwh.items()
         if (unmet_kwh >= NEGLIGIBLE_KWH).any()
     ]
 
 
-def findings_of(judged: Judgement, failures: list[str]) -> list[str]:
+def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
     sentences = []
     for failure in failures:
         if failure == "lost_load":
-            sentences.append(_lost_load(judged))
+            sentences.append(_lost_load(assessed))
         elif failure == "unmet_energy":
-            sentences += _unmet(judged)
+            sentences += _unmet(assessed)
         elif failure == "stranded":
-            sentences += _stranded(judged)
-        elif (service := failure.removeprefix("unmet_")) in judged.units.unmet_kwh:
-            sentences.append(_unmet_service(judged, service))
+            sentences += _stranded(assessed)
+        elif (service := failure.removeprefix("unmet_")) in assessed.units.unmet_kwh:
+            sentences.append(_unmet_service(assessed, service))
         else:
-            rows = judged.violations[judged.violations.kind == failure]
+            rows = assessed.violations[assessed.violations.kind == failure]
             sentences.append(_violation(worst_of(rows), counted(rows.time.nunique(), "step")))
-    vehicles = judged.vehicles
+    vehicles = assessed.vehicles
     if (unreachable := vehicles.unreachable_kwh >= NEGLIGIBLE_KWH).any():
         sentences.append(
             f"{amount(vehicles.unreachable_kwh.sum())} kWh cannot be delivered even at full power, "
-            f"which is no failure: {_names(judged, unreachable, vehicles.unreachable_kwh)}."
+            f"which is no failure: {_names(assessed, unreachable, vehicles.unreachable_kwh)}."
         )
     return sentences
 
@@ -78,11 +78,11 @@ def missed_goals(settings: DispatchSettings, figures: dict[str, Any]) -> list[st
     return sentences
 
 
-def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
-    recording, log = judged.recording, judged.recording.log
+def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str]:
+    recording, log = assessed.recording, assessed.recording.log
     scenario = recording.scenario
     outdated = {
-        "phases": judged.phases,
+        "phases": assessed.phases,
         "strategy": recording.strategy != scenario.dispatch.strategy,
     }
     sentences = [
@@ -98,7 +98,7 @@ def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
             f"The dispatcher fell back to a rule {counted(len(log.fallbacks), 'time')}, first at "
             f"{moment(scenario.clock.time_of(step))}: {reason}"
         )
-    if foresight_of(judged) == "partial":
+    if foresight_of(assessed) == "partial":
         sentences.append(
             "Foresight was partial: other simulators drew power that the plan did not know of. "
             "Give their series as `foreign`."
@@ -118,15 +118,15 @@ def warnings_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
     return sentences
 
 
-def not_checked_of(judged: Judgement, rechecked: Differences | None) -> list[str]:
-    recording, network = judged.recording, judged.recording.scenario.network
+def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[str]:
+    recording, network = assessed.recording, assessed.recording.scenario.network
     sentences = list(recording.unmeasured)
     if network.is_single_bus:
         return [*sentences, "Voltages, loading and losses: the scenario has no network."]
     if not recording.converged.all():
         steps = counted(int((~recording.converged).sum()), "step")
         sentences.append(f"Voltages, loading and losses in the {steps} with no power flow.")
-    unrated = np.isnan(judged.network.loading.per_element) | network.branch_unrated
+    unrated = np.isnan(assessed.network.loading.per_element) | network.branch_unrated
     unrated &= network.branch_in_service
     unrated &= network.supplied[network.branch_from] & network.supplied[network.branch_to]
     if unrated.any() and recording.converged.any() and recording.solved_by != "theirs":
@@ -161,8 +161,8 @@ def _missed_gaps(solves: list[SolverReport]) -> list[str]:
     return sentences
 
 
-def foresight_of(judged: Judgement) -> str:
-    recording = judged.recording
+def foresight_of(assessed: Assessment) -> str:
+    recording = assessed.recording
     own = [terms.strategy for terms in recording.scenario.fleets]
     if recording.strategy == "schedule" or "optimal" not in (recording.strategy, *own):
         return "none"
@@ -194,19 +194,19 @@ def _violation(row: Any, steps: str) -> str:
     }[row.kind]
 
 
-def _lost_load(judged: Judgement) -> str:
-    clock = judged.recording.scenario.clock
-    critical_kwh = judged.recording.lost_critical_kw.sum() * clock.step_hours
+def _lost_load(assessed: Assessment) -> str:
+    clock = assessed.recording.scenario.clock
+    critical_kwh = assessed.recording.lost_critical_kw.sum() * clock.step_hours
     critical = f"{amount(critical_kwh)} kWh" if critical_kwh >= NEGLIGIBLE_KWH else "none"
-    steps = np.flatnonzero(judged.loses_load)
+    steps = np.flatnonzero(assessed.loses_load)
     return (
-        f"{amount(judged.lost_kw.sum() * clock.step_hours)} kWh of load are lost, {critical} of it "
-        f"critical, in {counted(len(steps), 'step')} from {moment(clock.time_of(steps[0]))}."
+        f"{amount(assessed.lost_kw.sum() * clock.step_hours)} kWh of load are lost, {critical} "
+        f"of it critical, in {counted(len(steps), 'step')} from {moment(clock.time_of(steps[0]))}."
     )
 
 
-def _unmet_service(judged: Judgement, service: str) -> str:
-    unmet_kwh, scenario = judged.units.unmet_kwh[service], judged.recording.scenario
+def _unmet_service(assessed: Assessment, service: str) -> str:
+    unmet_kwh, scenario = assessed.units.unmet_kwh[service], assessed.recording.scenario
     fails, unit_kwh = unmet_kwh >= NEGLIGIBLE_KWH, unmet_kwh.sum(axis=0)
     steps, rows = np.flatnonzero(fails.any(axis=1)), np.flatnonzero(fails.any(axis=0))
     most = rows[np.argsort(-unit_kwh[rows].round(6), kind="stable")][:_NAMED]
@@ -218,40 +218,40 @@ def _unmet_service(judged: Judgement, service: str) -> str:
     )
 
 
-def _unmet(judged: Judgement) -> list[str]:
-    vehicles, sentences = judged.vehicles, {}
+def _unmet(assessed: Assessment) -> list[str]:
+    vehicles, sentences = assessed.vehicles, {}
     missing_kwh = vehicles.unmet_kwh - vehicles.unreachable_kwh
-    for reason in sorted(set(judged.reasons[vehicles.short])):
-        own = vehicles.short & (judged.reasons == reason)
+    for reason in sorted(set(assessed.reasons[vehicles.short])):
+        own = vehicles.short & (assessed.reasons == reason)
         sentence = (
             f"{amount(missing_kwh[own].sum())} kWh are missing in {counted(own.sum(), 'session')}, "
             f"where {reason.replace('it ', 'the vehicle ', 1) if reason[:3] == 'it ' else reason}: "
-            f"{_names(judged, own, missing_kwh)}."
+            f"{_names(assessed, own, missing_kwh)}."
         )
         sentences[sentence] = -missing_kwh[own].sum()
     return sorted(sentences, key=sentences.__getitem__)[: 2 * _NAMED]
 
 
-def _stranded(judged: Judgement) -> list[str]:
-    scenario, lacking_kwh = judged.recording.scenario, judged.vehicles.stranded_kwh
-    stays, rows = scenario.fleet.stays, np.flatnonzero(judged.vehicles.stranded)
+def _stranded(assessed: Assessment) -> list[str]:
+    scenario, lacking_kwh = assessed.recording.scenario, assessed.vehicles.stranded_kwh
+    sessions, rows = scenario.fleet.sessions, np.flatnonzero(assessed.vehicles.stranded)
     sentences = []
     for row in rows[np.argsort(-lacking_kwh[rows], kind="stable")][:_NAMED]:
         leaves = moment(
-            scenario.clock.start + timedelta(seconds=round(stays.departure_h[row] * 3600))
+            scenario.clock.start + timedelta(seconds=round(sessions.departure_h[row] * 3600))
         )
-        trip = f"on its trip at {leaves}" if stays.trip_kwh[row] else "while driving"
+        trip = f"on its trip at {leaves}" if sessions.trip_kwh[row] else "while driving"
         sentences.append(
-            f"{stays.vehicle[row]} is stranded {trip}, {amount(lacking_kwh[row])} kWh short: "
-            f"{judged.reasons[row]}."
+            f"{sessions.vehicle[row]} is stranded {trip}, {amount(lacking_kwh[row])} kWh short: "
+            f"{assessed.reasons[row]}."
         )
     if len(rows) > _NAMED:
         sentences.append(f"sessions.csv has {counted(len(rows) - _NAMED, 'more stranded trip')}.")
     return sentences
 
 
-def _names(judged: Judgement, chosen: Bools, energy_kwh: Floats) -> str:
+def _names(assessed: Assessment, chosen: Bools, energy_kwh: Floats) -> str:
     rows = np.flatnonzero(chosen)
     most = rows[np.argsort(-energy_kwh[rows].round(6), kind="stable")][:_NAMED]
-    vehicle = judged.recording.scenario.fleet.stays.vehicle
+    vehicle = assessed.recording.scenario.fleet.sessions.vehicle
     return in_words([f"{vehicle[row]} ({amount(energy_kwh[row])} kWh)" for row in most], len(rows))

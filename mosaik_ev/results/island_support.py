@@ -21,7 +21,11 @@ def island_support(
 ) -> tuple[list[float], float]:
     """Return the kW of each kind of `SUPPORT`, and what the vehicles' owners are paid."""
     _, islanded = supply(scenario.network, topology)
-    states, stays, stay = devices.unit_states, scenario.fleet.stays, scenario.fleet.stays_at(step)
+    states, sessions, session = (
+        devices.unit_states,
+        scenario.fleet.sessions,
+        scenario.fleet.sessions_at(step),
+    )
     given_kw = [
         float((-kind.sign * states[kind.key].power_kw).clip(0) @ islanded[kind.bus])
         if len(kind)
@@ -30,7 +34,7 @@ def island_support(
         if not kind.is_load
     ]
     vehicles = devices.vehicles
-    delayed_kw = np.zeros(len(stay)) if vehicles.delayed_kw is None else vehicles.delayed_kw
-    discharged_kw = (-vehicles.delivery.power_kw).clip(0) * islanded[stays.bus[stay]]
-    paid = island_payment(scenario, stay, delayed_kw, discharged_kw)
+    delayed_kw = np.zeros(len(session)) if vehicles.delayed_kw is None else vehicles.delayed_kw
+    discharged_kw = (-vehicles.delivery.power_kw).clip(0) * islanded[sessions.bus[session]]
+    paid = island_payment(scenario, session, delayed_kw, discharged_kw)
     return [*given_kw, float(delayed_kw.sum()), float(discharged_kw.sum())], paid

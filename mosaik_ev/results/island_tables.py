@@ -9,7 +9,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.grid.topology import find_zones
 from mosaik_ev.plant.zones import FLEET
-from mosaik_ev.results.judgement import Judgement
+from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.recording import Recording
 
 _NO_LOSS_KW = 1e-9
@@ -20,10 +20,10 @@ _POWERS = (
 )
 
 
-def lost_load(judged: Judgement) -> Iterator[pd.DataFrame]:
-    recording, network = judged.recording, judged.recording.scenario.network
+def lost_load(assessed: Assessment) -> Iterator[pd.DataFrame]:
+    recording, network = assessed.recording, assessed.recording.scenario.network
     parts = [np.zeros((5, 0))]
-    for step in np.flatnonzero(judged.lost_kw > _NO_LOSS_KW).tolist():
+    for step in np.flatnonzero(assessed.lost_kw > _NO_LOSS_KW).tolist():
         _, ordinary_kw, critical_kw, _ = recording.island_buses(step)
         lost_kw, zone = ordinary_kw + critical_kw, _zones(recording, step)
         at = np.flatnonzero(lost_kw > _NO_LOSS_KW)
@@ -42,26 +42,26 @@ def lost_load(judged: Judgement) -> Iterator[pd.DataFrame]:
     )
 
 
-def islands(judged: Judgement) -> Iterator[pd.DataFrame]:
-    recording, scenario = judged.recording, judged.recording.scenario
+def islands(assessed: Assessment) -> Iterator[pd.DataFrame]:
+    recording, scenario = assessed.recording, assessed.recording.scenario
     names = {kind.label: list(kind.name) for kind in scenario.units.kinds}
     names[FLEET] = [terms.name for terms in scenario.fleets]
-    steps, numbers, sizes, formers, powers = [], [], [], [], [np.zeros((len(_POWERS), 0))]
+    steps, numbers, sizes, forming_units, powers = [], [], [], [], [np.zeros((len(_POWERS), 0))]
     for step, found in recording.islands.items():
         zone = _zones(recording, step)
-        formed = {one.zone: names[one.kind][one.index] for one in found.formers}
+        formed = {one.zone: names[one.kind][one.index] for one in found.forming_units}
         for number in range(1, zone.max() + 1):
             steps.append(step)
             numbers.append(number)
             sizes.append((zone == number).sum())
-            formers.append(formed.get(number, ""))
-        powers.append(_balances(judged, step, zone)[:, 1:])
+            forming_units.append(formed.get(number, ""))
+        powers.append(_balances(assessed, step, zone)[:, 1:])
     yield pd.DataFrame(
         {
             "time": scenario.clock.times[steps],
             "island": np.array(numbers, dtype=np.int64),
             "buses": np.array(sizes, dtype=np.int64),
-            "former": np.array(formers, dtype=object),
+            "former": np.array(forming_units, dtype=object),
         }
         | dict(zip(_POWERS, np.hstack(powers), strict=True))
     )
@@ -72,17 +72,17 @@ def _zones(recording: Recording, step: int) -> Ints:
     return find_zones(recording.scenario.network, topology)
 
 
-def _balances(judged: Judgement, step: int, zone: Ints) -> Floats:
+def _balances(assessed: Assessment, step: int, zone: Ints) -> Floats:
     """`_POWERS` by zones."""
-    recording, fleet = judged.recording, judged.recording.scenario.fleet
+    recording, fleet = assessed.recording, assessed.recording.scenario.fleet
     asked_kw, ordinary_kw, critical_kw, feed_in_kw = recording.island_buses(step)
     every, slot = np.arange(len(zone)), fleet.slots_at(step)
     parts = (
         (every, asked_kw),
         (every, ordinary_kw + critical_kw),
         (every, critical_kw),
-        (fleet.stays.bus[fleet.slots.stay[slot]], recording.vehicle_kw[slot]),
-        *((own.kind.bus, own.after.power_kw[step]) for own in judged.units.kinds),
+        (fleet.sessions.bus[fleet.slots.session[slot]], recording.vehicle_kw[slot]),
+        *((own.kind.bus, own.after.power_kw[step]) for own in assessed.units.kinds),
         (every, feed_in_kw),
     )
     sums = [np.bincount(zone[bus].clip(min=0), power, zone.max() + 1) for bus, power in parts]

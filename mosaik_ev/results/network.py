@@ -55,7 +55,7 @@ class NetworkFigures:
     violating_without_ev: Bools
 
 
-def judge_network(recording: Recording) -> NetworkFigures:
+def assess_network(recording: Recording) -> NetworkFigures:
     scenario = recording.scenario
     network, steps = scenario.network, scenario.clock.steps
     vm_min, vm_max = (Extreme.none(steps, network.bus_count, sign) for sign in (-1, 1))
@@ -154,10 +154,10 @@ def slots_in(recording: Recording, span: range) -> Ints:
 def _vehicles_at_buses(recording: Recording, span: range) -> tuple[Floats, Floats]:
     fleet, buses = recording.scenario.fleet, recording.scenario.network.bus_count
     slot = slots_in(recording, span)
-    stay, power_kw = fleet.slots.stay[slot], recording.vehicle_kw[slot]
-    cell = (fleet.slots.step[slot] - span.start) * buses + fleet.stays.bus[stay]
+    session, power_kw = fleet.slots.session[slot], recording.vehicle_kw[slot]
+    cell = (fleet.slots.step[slot] - span.start) * buses + fleet.sessions.bus[session]
     p_kw, q_kvar = (
         np.bincount(cell, power, len(span) * buses).astype(float).reshape(len(span), buses)
-        for power in (power_kw, power_kw * fleet.stays.kvar_per_kw[stay])
+        for power in (power_kw, power_kw * fleet.sessions.kvar_per_kw[session])
     )
     return p_kw, q_kvar

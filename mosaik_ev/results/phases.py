@@ -45,7 +45,7 @@ class PhaseFigures:
         return replace(balanced, violating=violating, violating_without_ev=without_ev)
 
 
-def judge_phases(recording: Recording) -> PhaseFigures:
+def assess_phases(recording: Recording) -> PhaseFigures:
     scenario = recording.scenario
     network, steps = scenario.network, scenario.clock.steps
     vm_min, vm_max = (Extreme.none(3 * steps, network.bus_count, sign) for sign in (-1, 1))
@@ -149,11 +149,15 @@ def _replayed(recording: Recording) -> Iterator[tuple[Ints, UnbalancedFlow, Any,
 
 def _vehicles_kva(recording: Recording, span: range) -> Any:
     fleet, slot = recording.scenario.fleet, slots_in(recording, span)
-    stays, stay = fleet.stays, fleet.slots.stay[slot]
-    split = np.where((stays.phases[stay] == 1)[:, None], np.eye(3)[stays.phase[stay]], 1 / 3)
-    kva = recording.vehicle_kw[slot] * (1 + 1j * stays.kvar_per_kw[stay])
+    sessions, session = fleet.sessions, fleet.slots.session[slot]
+    split = np.where(
+        (sessions.phases[session] == 1)[:, None], np.eye(3)[sessions.phase[session]], 1 / 3
+    )
+    kva = recording.vehicle_kw[slot] * (1 + 1j * sessions.kvar_per_kw[session])
     total = np.zeros((len(span), recording.scenario.network.bus_count, 3), dtype=complex)
-    np.add.at(total, (fleet.slots.step[slot] - span.start, stays.bus[stay]), kva[:, None] * split)
+    np.add.at(
+        total, (fleet.slots.step[slot] - span.start, sessions.bus[session]), kva[:, None] * split
+    )
     return total
 
 

@@ -20,28 +20,35 @@ class PointUse:
 
 def point_use(recording: Recording) -> PointUse:
     fleet = recording.scenario.fleet
-    stays, slots = settled(fleet, recording.done_h).stays, fleet.slots
-    from_h, until_h = np.minimum(stays.plugged_h, stays.departure_h), stays.departure_h.copy()
+    sessions, slots = settled(fleet, recording.done_h).sessions, fleet.slots
+    from_h, until_h = (
+        np.minimum(sessions.plugged_h, sessions.departure_h),
+        sessions.departure_h.copy(),
+    )
     for swap in fleet.swaps:
-        rows = np.flatnonzero(stays.station == swap.station)
-        until_h[rows] = np.maximum(freed_h(stays, rows, stays.done_h[rows], swap), from_h[rows])
+        rows = np.flatnonzero(sessions.station == swap.station)
+        until_h[rows] = np.maximum(
+            freed_h(sessions, rows, sessions.done_h[rows], swap), from_h[rows]
+        )
 
     def share(begin_h: Floats, end_h: Floats) -> Floats:
         def of(block: slice) -> Floats:
-            stay, step = slots.stay[block], slots.step[block]
-            begin, end = (h[stay] / fleet.step_hours - step for h in (begin_h, end_h))
+            session, step = slots.session[block], slots.step[block]
+            begin, end = (h[session] / fleet.step_hours - step for h in (begin_h, end_h))
             return np.asarray((end.clip(0, 1) - begin.clip(0, 1)).round(12))
 
         return slots.in_blocks(of)
 
     holding = share(from_h, until_h)
     holding *= slots.share > 0  # an aggregate may all be driving
-    waiting = share(stays.arrival_h, from_h)
-    had = np.bincount(slots.stay, holding, len(stays)) > 0
+    waiting = share(sessions.arrival_h, from_h)
+    had = np.bincount(slots.session, holding, len(sessions)) > 0
     return PointUse(
         plugged_h=np.where(had, from_h, np.nan),
         unplugged_h=np.where(had & (until_h <= fleet.steps * fleet.step_hours), until_h, np.nan),
-        waiting_hours=np.bincount(slots.stay, waiting * fleet.step_hours, len(stays)).astype(float),
+        waiting_hours=np.bincount(slots.session, waiting * fleet.step_hours, len(sessions)).astype(
+            float
+        ),
         holding=holding,
         waiting=waiting,
     )

@@ -6,7 +6,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import NetworkFigures
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.vehicles import VehicleFigures, per_stay
+from mosaik_ev.results.vehicles import VehicleFigures, per_session
 
 _AT_LIMIT = 0.998
 _NEAR_PU = 5e-4
@@ -23,8 +23,8 @@ def shortfall_reasons(
 ) -> Texts:
     """Per stay, a clause; empty if it lacks nothing."""
     scenario, fleet = recording.scenario, recording.scenario.fleet
-    stays, slots = fleet.stays, fleet.slots
-    reasons = np.full(len(stays), "", dtype=object)
+    sessions, slots = fleet.sessions, fleet.slots
+    reasons = np.full(len(sessions), "", dtype=object)
     unreachable = vehicles.unreachable_kwh >= NEGLIGIBLE_KWH
     reasons[unreachable] = "the stay is too short for its charger"
     open_ = vehicles.short | (vehicles.stranded & ~unreachable)
@@ -40,18 +40,22 @@ def shortfall_reasons(
     islanded = np.isin(slots.step, list(recording.islands))
     explain(vehicles.waiting_hours > 0, "it had to wait for a free point")
     explain(recording.dimmed_hours > 0, "its charger was dimmed")
-    explain(per_stay(fleet, islanded & held_back) > 0, "it was plugged in while an island formed")
+    explain(
+        per_session(fleet, islanded & held_back) > 0, "it was plugged in while an island formed"
+    )
     explain(recording.strategy == "schedule", "the schedule gives it too little")
     explain(
-        per_stay(fleet, _station_full(recording) & held_back) > 0, "its station was at its limit"
+        per_session(fleet, _station_full(recording) & held_back) > 0, "its station was at its limit"
     )
-    explain(stays.departure_h < stays.declared_departure_h, "it left earlier than it had declared")
+    explain(
+        sessions.departure_h < sessions.declared_departure_h, "it left earlier than it had declared"
+    )
     tight = _tight_limits(recording, network)
     limited = np.flatnonzero(held_back & (tight != "")[slots.step])
-    limit = np.full(len(stays), "", dtype=object)
-    limit[slots.stay[limited]] = "it was held back by " + tight[slots.step[limited]]
+    limit = np.full(len(sessions), "", dtype=object)
+    limit[slots.session[limited]] = "it was held back by " + tight[slots.step[limited]]
     own = [terms.strategy or recording.strategy for terms in scenario.fleets]
-    explain((limit != "") & ~np.isin(own, _BLIND)[stays.fleet], limit)
+    explain((limit != "") & ~np.isin(own, _BLIND)[sessions.fleet], limit)
     explain(
         vehicles.stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on"
     )
@@ -80,7 +84,7 @@ def _tight_limits(recording: Recording, network: NetworkFigures) -> Texts:
 def station_kw(recording: Recording) -> Floats:
     """Steps by stations, and a last column for the vehicles that have none."""
     fleet, width = recording.scenario.fleet, len(recording.scenario.stations) + 1
-    cell = fleet.slots.step * width + fleet.stays.station[fleet.slots.stay] % width
+    cell = fleet.slots.step * width + fleet.sessions.station[fleet.slots.session] % width
     sums = np.bincount(cell, recording.vehicle_kw, fleet.steps * width)
     return sums.astype(float).reshape(fleet.steps, width)
 
@@ -89,4 +93,4 @@ def _station_full(recording: Recording) -> Bools:
     scenario, slots = recording.scenario, recording.scenario.fleet.slots
     limit_kw = np.array([*(station.max_kw for station in scenario.stations), np.inf])
     full = station_kw(recording) >= limit_kw * _AT_LIMIT
-    return np.asarray(full[slots.step, scenario.fleet.stays.station[slots.stay]])
+    return np.asarray(full[slots.step, scenario.fleet.sessions.station[slots.session]])

@@ -21,7 +21,7 @@ from mosaik_ev.scenario.model import Scenario
 
 @dataclass(frozen=True, eq=False)
 class IslandStep:
-    formers: tuple[GridFormingUnit, ...]
+    forming_units: tuple[GridFormingUnit, ...]
     losses_kw: Floats  # per zone
     row: int  # in the recording's tables of island steps
 
@@ -41,10 +41,10 @@ class Recording:
 
         fleet, steps, buses = scenario.fleet, scenario.clock.steps, scenario.network.bus_count
         self.vehicle_kw, self.vehicle_kwh = np.zeros((2, len(fleet.slots)))  # at the step's end
-        self.arrival_kwh = fleet.stays.start_kwh.copy()
-        self.done_h = fleet.stays.done_h.copy()
-        self.lacking_drain_kwh = np.zeros(len(fleet.stays))
-        self.dimmed_hours, self.deferred_kwh, self._behind_kwh = np.zeros((3, len(fleet.stays)))
+        self.arrival_kwh = fleet.sessions.start_kwh.copy()
+        self.done_h = fleet.sessions.done_h.copy()
+        self.lacking_drain_kwh = np.zeros(len(fleet.sessions))
+        self.dimmed_hours, self.deferred_kwh, self._behind_kwh = np.zeros((3, len(fleet.sessions)))
         has_islands = scenario.outages or scenario.off_grid
         self.delayed_kw = np.zeros(len(fleet.slots)) if has_islands else None  # by an island
         self.support_kw, self.island_payments = np.zeros((steps, len(SUPPORT))), np.zeros(steps)
@@ -106,31 +106,37 @@ class Recording:
     def _add_fleet(self, step: int, output: VehicleOutput) -> None:
         fleet, delivery = self.scenario.fleet, output.delivery
         slot = fleet.slots_at(step)
-        stay = fleet.slots.stay[slot]
+        session = fleet.slots.session[slot]
         self.vehicle_kw[slot], self.vehicle_kwh[slot] = delivery.power_kw, delivery.after_kwh
-        arrives = fleet.slots.first[stay] == slot
-        self.arrival_kwh[stay[arrives]] = delivery.before_kwh[arrives]
+        arrives = fleet.slots.first[session] == slot
+        self.arrival_kwh[session[arrives]] = delivery.before_kwh[arrives]
         if delivery.done_h is not None:
-            self.done_h[stay] = delivery.done_h
+            self.done_h[session] = delivery.done_h
         if fleet.driving:
-            self.lacking_drain_kwh[stay] += delivery.lacking_kwh * (fleet.slots.drain_kwh[slot] > 0)
+            self.lacking_drain_kwh[session] += delivery.lacking_kwh * (
+                fleet.slots.drain_kwh[slot] > 0
+            )
         if self.delayed_kw is not None and output.delayed_kw is not None:
             self.delayed_kw[slot] = output.delayed_kw
         if self.scenario.dimming is not None:
-            self._add_dimming(stay, output)
+            self._add_dimming(session, output)
 
-    def _add_dimming(self, stay: Ints, output: VehicleOutput) -> None:
+    def _add_dimming(self, session: Ints, output: VehicleOutput) -> None:
         """Energy counts as deferred once, and only if it is still missing when dimming ends."""
-        stays, hours = self.scenario.fleet.stays, self.scenario.clock.step_hours
-        behind_kwh = self._behind_kwh[stay]  # at the plug
+        sessions, hours = self.scenario.fleet.sessions, self.scenario.clock.step_hours
+        behind_kwh = self._behind_kwh[session]  # at the plug
         withheld_kwh = 0.0 if output.withheld_kw is None else output.withheld_kw * hours
         # Undimmed, a vehicle would be further on, and would have stopped at what it wants.
-        wanted_kwh = (stays.wanted_kwh[stay] - output.delivery.after_kwh).clip(0)
-        later_kwh = np.minimum(behind_kwh + withheld_kwh, stays.plug_kw(wanted_kwh, 1.0, stay))
+        wanted_kwh = (sessions.wanted_kwh[session] - output.delivery.after_kwh).clip(0)
+        later_kwh = np.minimum(
+            behind_kwh + withheld_kwh, sessions.plug_kw(wanted_kwh, 1.0, session)
+        )
         if output.dimmed_share is not None:
-            self.dimmed_hours[stay] += output.dimmed_share * hours
-            self.deferred_kwh[stay] = (self.deferred_kwh[stay] + later_kwh - behind_kwh).clip(0)
-        self._behind_kwh[stay] = later_kwh
+            self.dimmed_hours[session] += output.dimmed_share * hours
+            self.deferred_kwh[session] = (self.deferred_kwh[session] + later_kwh - behind_kwh).clip(
+                0
+            )
+        self._behind_kwh[session] = later_kwh
 
     def _add_grid(self, step: int, output: GridOutput) -> None:
         self.converged[step] = output.converged
@@ -153,11 +159,11 @@ class Recording:
         )
         self.support_kw[step], self.island_payments[step] = support
         foreign_kw = 0.0 if grid.foreign_kw is None else grid.foreign_kw
-        dark = ~live_buses(self.scenario.network, grid.topology)
-        ordinary_kw = profiles.lost_ordinary_kw + dark * foreign_kw
+        de_energised = ~live_buses(self.scenario.network, grid.topology)
+        ordinary_kw = profiles.lost_ordinary_kw + de_energised * foreign_kw
         self.lost_ordinary_kw[step] = ordinary_kw.sum()
         self.lost_critical_kw[step] = profiles.lost_critical_kw.sum()
-        self.islands[step] = IslandStep(grid.formers, grid.losses_kw, len(self._island_buses))
+        self.islands[step] = IslandStep(grid.forming_units, grid.losses_kw, len(self._island_buses))
         asked_kw = profiles.asked_kw + foreign_kw
         parts = asked_kw, ordinary_kw, profiles.lost_critical_kw, profiles.feed_in_kw
         self._island_buses.append(np.concatenate(parts))

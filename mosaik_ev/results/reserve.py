@@ -31,7 +31,7 @@ class Reserve:
         return (self.required_kw > 0) & (self.margin_kw < -tolerance_kw)
 
 
-def judge_reserve(recording: Recording, vehicles: VehicleFigures, units: UnitHistory) -> Reserve:
+def assess_reserve(recording: Recording, vehicles: VehicleFigures, units: UnitHistory) -> Reserve:
     scenario, settings = recording.scenario, recording.scenario.dispatch
     sources, hours = settings.reserve_from, settings.reserve_hours
     held_kw = units.table(lambda own: own.kind.reserve_kw(own.after, sources, hours)).sum(axis=1)
@@ -56,15 +56,15 @@ def judge_reserve(recording: Recording, vehicles: VehicleFigures, units: UnitHis
 
 def _vehicles_reserve_kw(recording: Recording) -> Floats:
     fleet = recording.scenario.fleet
-    stays, slots = fleet.stays, fleet.slots
+    sessions, slots = fleet.sessions, fleet.slots
 
     def of(block: slice) -> Floats:
-        stay = slots.stay[block]
+        session = slots.session[block]
         return reserve_kw(
             recording.vehicle_kw[block],
             slots.discharge_kw[block],
-            recording.vehicle_kwh[block] - stays.min_kwh[stay],
-            stays.discharge_efficiency[stay],
+            recording.vehicle_kwh[block] - sessions.min_kwh[session],
+            sessions.discharge_efficiency[session],
             recording.scenario.dispatch.reserve_hours,
         )
 

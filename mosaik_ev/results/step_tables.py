@@ -10,9 +10,9 @@ from mosaik_ev.control.forecasts.forecasting import Forecaster
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.plant.zones import FLEET
+from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.files import BLOCK_CELLS
 from mosaik_ev.results.island_support import SUPPORT
-from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.network import Extreme, slots_in, step_blocks
 from mosaik_ev.results.phases import phase_table
 from mosaik_ev.results.vehicles import soc_of
@@ -20,27 +20,27 @@ from mosaik_ev.results.vehicles import soc_of
 Tables = Iterator[pd.DataFrame]
 
 
-def steps(judged: Judgement) -> Tables:
-    recording, vehicles, network = judged.recording, judged.vehicles, judged.network
-    scenario, log, reserve = recording.scenario, recording.log, judged.reserve
+def steps(assessed: Assessment) -> Tables:
+    recording, vehicles, network = assessed.recording, assessed.vehicles, assessed.network
+    scenario, log, reserve = recording.scenario, recording.log, assessed.reserve
     buses, branches = scenario.network.bus_index, scenario.network.branch_labels
     yield pd.DataFrame(
         {
             "time": scenario.clock.times,
             "import_kw": recording.import_kw,
             "load_kw": recording.load_kw,
-            "load_forecast_kw": _load_forecast_kw(judged),
+            "load_forecast_kw": _load_forecast_kw(assessed),
             "feed_in_kw": recording.feed_in_kw,
             "foreign_kw": recording.foreign_kw,
             "ev_kw": vehicles.net_kw,
             "ev_charge_kw": vehicles.charge_kw,
             "ev_discharge_kw": vehicles.discharge_kw,
             "ev_uncontrolled_kw": vehicles.uncontrolled_kw,
-            **judged.units.steps,
+            **assessed.units.steps,
             "losses_kw": np.where(recording.converged, recording.losses_kw, np.nan),
-            "lost_load_kw": judged.lost_kw,
+            "lost_load_kw": assessed.lost_kw,
             "lost_critical_kw": recording.lost_critical_kw,
-            "net_load_kw": judged.net_load_kw,
+            "net_load_kw": assessed.net_load_kw,
             "vm_min_pu": network.vm_min.per_step,
             "vm_min_bus": _where(network.vm_min, buses, np.nan),
             "vm_max_pu": network.vm_max.per_step,
@@ -53,9 +53,9 @@ def steps(judged: Judgement) -> Tables:
             "outage": reserve.outage,
             "import_price": scenario.prices.import_price,
             "export_price": scenario.prices.export_price,
-            "cost": judged.costs.per_step,
-            "emissions_kg": judged.costs.grid_kg + judged.costs.units_kg,
-            **_batteries(judged),
+            "cost": assessed.costs.per_step,
+            "emissions_kg": assessed.costs.grid_kg + assessed.costs.units_kg,
+            **_batteries(assessed),
             "satisfaction": vehicles.satisfaction,
             "reserve_kw": reserve.held_kw,
             "reserve_required_kw": reserve.required_kw,
@@ -66,77 +66,77 @@ def steps(judged: Judgement) -> Tables:
     )
 
 
-def schedule(judged: Judgement) -> Tables:
-    recording, fleet = judged.recording, judged.recording.scenario.fleet
-    stays, slots, delayed_kw = fleet.stays, fleet.slots, recording.delayed_kw
+def schedule(assessed: Assessment) -> Tables:
+    recording, fleet = assessed.recording, assessed.recording.scenario.fleet
+    sessions, slots, delayed_kw = fleet.sessions, fleet.slots, recording.delayed_kw
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
         slot = slots_in(recording, span)
-        stay = slots.stay[slot]
+        session = slots.session[slot]
         yield pd.DataFrame(
             {
                 "time": recording.scenario.clock.times[slots.step[slot]],
-                "vehicle": stays.vehicle[stay],
-                "session": stays.number[stay] + 1,
+                "vehicle": sessions.vehicle[session],
+                "session": sessions.number[session] + 1,
                 "power_kw": recording.vehicle_kw[slot],
-                "soc": soc_of(fleet, stay, recording.vehicle_kwh[slot]),
+                "soc": soc_of(fleet, session, recording.vehicle_kwh[slot]),
             }
             | ({} if delayed_kw is None else {"delayed_kw": delayed_kw[slot]})
         )
 
 
-def devices(judged: Judgement) -> Tables:
-    recording, scenario = judged.recording, judged.recording.scenario
+def devices(assessed: Assessment) -> Tables:
+    recording, scenario = assessed.recording, assessed.recording.scenario
     units, count = scenario.units, scenario.clock.steps
-    columns = judged.units.columns(
+    columns = assessed.units.columns(
         lambda own: {**own.kind.columns(own.after), **own.figures.devices}
     )
     forming = np.zeros((count, len(units)), dtype=bool)
     for step, islands in recording.islands.items():
-        for former in islands.formers:
-            if former.kind != FLEET:
-                forming[step, units.row_of(former.kind, former.index)] = True
+        for forming_unit in islands.forming_units:
+            if forming_unit.kind != FLEET:
+                forming[step, units.row_of(forming_unit.kind, forming_unit.index)] = True
     yield pd.DataFrame(
         {
             "time": scenario.clock.times.repeat(len(units)),
             "device": np.tile(units.name, count),
             "kind": np.tile(units.each(lambda kind: kind.key, object), count),
-            "power_kw": judged.units.power_kw.ravel(),
+            "power_kw": assessed.units.power_kw.ravel(),
             **{name: table.ravel() for name, table in columns.items()},
             "forming": forming.ravel(),
         }
     )
 
 
-def phases(judged: Judgement) -> Tables:
-    yield phase_table(judged.recording, judged.phases)
+def phases(assessed: Assessment) -> Tables:
+    yield phase_table(assessed.recording, assessed.phases)
 
 
-def violations(judged: Judgement) -> Tables:
-    yield judged.violations
+def violations(assessed: Assessment) -> Tables:
+    yield assessed.violations
 
 
-def bus_vm_pu(judged: Judgement) -> Tables:
-    network = judged.recording.scenario.network
-    rows = None if network.is_single_bus else judged.recording.vm_pu.rows
-    return _wide(judged, network.bus_index.astype(str).tolist(), rows)
+def bus_vm_pu(assessed: Assessment) -> Tables:
+    network = assessed.recording.scenario.network
+    rows = None if network.is_single_bus else assessed.recording.vm_pu.rows
+    return _wide(assessed, network.bus_index.astype(str).tolist(), rows)
 
 
-def branch_loading_percent(judged: Judgement) -> Tables:
-    labels = judged.recording.scenario.network.branch_labels.tolist()
-    return _wide(judged, labels, judged.recording.loading_percent.rows if labels else None)
+def branch_loading_percent(assessed: Assessment) -> Tables:
+    labels = assessed.recording.scenario.network.branch_labels.tolist()
+    return _wide(assessed, labels, assessed.recording.loading_percent.rows if labels else None)
 
 
-def marginal_prices(judged: Judgement) -> Tables:
-    prices = judged.recording.log.marginal_price
-    names = judged.recording.scenario.network.bus_index.astype(str).tolist()
-    return _wide(judged, names, None if prices is None else lambda s: prices[s.start : s.stop])
+def marginal_prices(assessed: Assessment) -> Tables:
+    prices = assessed.recording.log.marginal_price
+    names = assessed.recording.scenario.network.bus_index.astype(str).tolist()
+    return _wide(assessed, names, None if prices is None else lambda s: prices[s.start : s.stop])
 
 
-def binding_limits(judged: Judgement) -> Tables:
-    binding = judged.recording.log.binding
+def binding_limits(assessed: Assessment) -> Tables:
+    binding = assessed.recording.log.binding
     yield pd.DataFrame(
         {
-            "time": judged.recording.scenario.clock.times[[limit.step for limit in binding]],
+            "time": assessed.recording.scenario.clock.times[[limit.step for limit in binding]],
             "kind": np.array([limit.kind for limit in binding], dtype=object),
             "element": np.array([limit.element for limit in binding], dtype=object),
             "value_per_unit": np.array([limit.value_per_unit for limit in binding], dtype=float),
@@ -144,8 +144,8 @@ def binding_limits(judged: Judgement) -> Tables:
     )
 
 
-def foreign_loads(judged: Judgement) -> Tables:
-    scenario, foreign = judged.recording.scenario, judged.recording.foreign
+def foreign_loads(assessed: Assessment) -> Tables:
+    scenario, foreign = assessed.recording.scenario, assessed.recording.foreign
     nothing = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
     bus, p_kw, q_kvar = map(np.concatenate, zip(nothing, *foreign.values(), strict=True))
     step = [step for step, (buses, _, _) in foreign.items() for _ in buses]
@@ -161,9 +161,9 @@ def foreign_loads(judged: Judgement) -> Tables:
 
 
 def _wide(
-    judged: Judgement, names: Sequence[str], rows: Callable[[range], Floats] | None
+    assessed: Assessment, names: Sequence[str], rows: Callable[[range], Floats] | None
 ) -> Tables:
-    times = judged.recording.scenario.clock.times
+    times = assessed.recording.scenario.clock.times
     for span in [range(0)] if rows is None else step_blocks(len(times), len(names), BLOCK_CELLS):
         values = np.zeros((0, len(names))) if rows is None else rows(span)
         table = pd.DataFrame(values, columns=names)
@@ -171,11 +171,11 @@ def _wide(
         yield table
 
 
-def _load_forecast_kw(judged: Judgement) -> Floats:
+def _load_forecast_kw(assessed: Assessment) -> Floats:
     """What [forecast] expects of each step's load as that step begins."""
-    scenario = judged.recording.scenario
+    scenario = assessed.recording.scenario
     if scenario.forecast.load.method == "exact":
-        return judged.recording.load_kw
+        return assessed.recording.load_kw
     forecaster, steps = Forecaster(scenario, Log.of(scenario)), range(scenario.clock.steps)
     return np.array([forecaster.powers_kw(range(step, step + 1))[0][0] for step in steps])
 
@@ -184,11 +184,11 @@ def _where(extreme: Extreme, labels: Any, nowhere: Any) -> Any:
     return np.append(labels, nowhere)[np.where(np.isnan(extreme.per_step), -1, extreme.element)]
 
 
-def _batteries(judged: Judgement) -> dict[str, Any]:
+def _batteries(assessed: Assessment) -> dict[str, Any]:
     """Per step, how many vehicles are plugged in, and their state of charge at its end."""
-    fleet = judged.recording.scenario.fleet
+    fleet = assessed.recording.scenario.fleet
     slots = fleet.slots
-    soc = soc_of(fleet, slots.stay, judged.recording.vehicle_kwh)
+    soc = soc_of(fleet, slots.session, assessed.recording.vehicle_kwh)
     known = ~np.isnan(soc)
     step, soc = slots.step[known], soc[known]
     lowest, highest = np.full(fleet.steps, np.inf), np.full(fleet.steps, -np.inf)
@@ -196,9 +196,9 @@ def _batteries(judged: Judgement) -> dict[str, Any]:
     np.maximum.at(highest, step, soc)
     count = np.bincount(step, minlength=fleet.steps)
     unknown = np.where(count > 0, 1.0, np.nan)
-    use, stations = judged.vehicles.points, judged.recording.scenario.stations
+    use, stations = assessed.vehicles.points, assessed.recording.scenario.stations
     has_points = np.array([*(station.points is not None for station in stations), False])
-    shares = has_points[fleet.stays.station[slots.stay]]  # several may take turns in a step
+    shares = has_points[fleet.sessions.station[slots.session]]  # several may take turns in a step
     in_use = fleet.total_kw(use.holding * shares)
     others = np.bincount(slots.step[~shares & (use.holding > 0)], minlength=fleet.steps)
     return {

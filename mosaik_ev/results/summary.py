@@ -8,9 +8,9 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
+from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.results.island_support import SUPPORT
-from mosaik_ev.results.judgement import Judgement
 from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
@@ -25,9 +25,9 @@ _NO_PHASES = dict.fromkeys(
 )
 
 
-def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
-    recording, scenario = judged.recording, judged.recording.scenario
-    clock, failures = scenario.clock, findings.failures_of(judged)
+def summarise(assessed: Assessment, rechecked: Differences | None) -> Figures:
+    recording, scenario = assessed.recording, assessed.recording.scenario
+    clock, failures = scenario.clock, findings.failures_of(assessed)
     summary: Figures = {
         "format": FORMAT,
         "name": scenario.name,
@@ -40,18 +40,18 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
         "seed": scenario.seed,
         "verdict": "fail" if failures else "pass",
         "failures": failures,
-        "findings": findings.findings_of(judged, failures),
+        "findings": findings.findings_of(assessed, failures),
         "given_up": recording.log.given_up,
-        "warnings": findings.warnings_of(judged, rechecked),
-        "not_checked": findings.not_checked_of(judged, rechecked),
+        "warnings": findings.warnings_of(assessed, rechecked),
+        "not_checked": findings.not_checked_of(assessed, rechecked),
         "power_flow": "none" if scenario.network.is_single_bus else "balanced",
-        "foresight": findings.foresight_of(judged),
-        **_money(judged),
-        **_power(judged),
-        **_network(judged),
-        **(phase_summary(recording, judged.phases) if judged.phases else _NO_PHASES),
-        **_vehicles(judged),
-        **_security(judged),
+        "foresight": findings.foresight_of(assessed),
+        **_money(assessed),
+        **_power(assessed),
+        **_network(assessed),
+        **(phase_summary(recording, assessed.phases) if assessed.phases else _NO_PHASES),
+        **_vehicles(assessed),
+        **_security(assessed),
         **_dispatch(recording),
         "exact": recording.solved_by == "pandapower",
         "recheck": rechecked
@@ -65,21 +65,21 @@ def summarise(judged: Judgement, rechecked: Differences | None) -> Figures:
         "versions": versions(),
         "input_hashes": input_hashes(scenario, recording.extra_files),
     }
-    summary["warnings"] += cut_session_warnings(recording, judged.vehicles)
+    summary["warnings"] += cut_session_warnings(recording, assessed.vehicles)
     summary["warnings"] += findings.missed_goals(scenario.dispatch, summary)
     return summary
 
 
-def _money(judged: Judgement) -> Figures:
-    recording, costs, scenario = judged.recording, judged.costs, judged.recording.scenario
-    change_kwh = judged.vehicles.stored_change_kwh + judged.units.stored_change_kwh.sum()
+def _money(assessed: Assessment) -> Figures:
+    recording, costs, scenario = assessed.recording, assessed.costs, assessed.recording.scenario
+    change_kwh = assessed.vehicles.stored_change_kwh + assessed.units.stored_change_kwh.sum()
     return {
         "cost_total": costs.total,
         "cost_energy_bought": costs.bought.sum(),
         "revenue_energy_sold": costs.sold.sum(),
         "cost_demand_charge": costs.demand_charges.sum(),
-        "demand_charges": _demand_charges(judged),
-        **{name: table.sum() for name, table in judged.units.costs.items()},
+        "demand_charges": _demand_charges(assessed),
+        **{name: table.sum() for name, table in assessed.units.costs.items()},
         "cost_wear": costs.wear.sum(),
         "cost_island_payments": costs.island_payments.sum(),
         "cost_adjusted": costs.total - float(scenario.prices.stored_value(change_kwh)),
@@ -92,9 +92,9 @@ def _money(judged: Judgement) -> Figures:
     }
 
 
-def _demand_charges(judged: Judgement) -> list[Figures]:
+def _demand_charges(assessed: Assessment) -> list[Figures]:
     """One row for each billing period, with the time at which the run enters it."""
-    scenario, costs = judged.recording.scenario, judged.costs
+    scenario, costs = assessed.recording.scenario, assessed.costs
     demand = scenario.prices.demand
     first_steps = np.flatnonzero(np.diff(demand.period, prepend=-1)).tolist()
     rows = zip(first_steps, costs.billed_peaks_kw, costs.demand_charges, strict=True)
@@ -105,16 +105,16 @@ def _demand_charges(judged: Judgement) -> list[Figures]:
     ]
 
 
-def _power(judged: Judgement) -> Figures:
-    recording, hours = judged.recording, judged.recording.scenario.clock.step_hours
-    import_kw, load_kw, solved = recording.import_kw, judged.net_load_kw, recording.converged
+def _power(assessed: Assessment) -> Figures:
+    recording, hours = assessed.recording, assessed.recording.scenario.clock.step_hours
+    import_kw, load_kw, solved = recording.import_kw, assessed.net_load_kw, recording.converged
     knows_losses = solved.all() and not recording.scenario.network.is_single_bus
     return {
         "import_kwh": import_kw.clip(min=0).sum() * hours,
         "export_kwh": (-import_kw).clip(min=0).sum() * hours,
         "peak_import_kw": _highest(import_kw[solved].clip(min=0)),
         "peak_export_kw": _highest((-import_kw[solved]).clip(min=0)),
-        "billed_peak_kw": judged.costs.billed_peaks_kw.max(),
+        "billed_peak_kw": assessed.costs.billed_peaks_kw.max(),
         "peak_load_kw": load_kw.max(),
         "min_load_kw": load_kw.min(),
         "load_range_kw": np.ptp(load_kw),
@@ -122,12 +122,12 @@ def _power(judged: Judgement) -> Figures:
         "exchange_variance_kw2": import_kw.var(),
         "load_kwh": recording.load_kw.sum() * hours,
         "losses_kwh": recording.losses_kw.sum() * hours if knows_losses else None,
-        **judged.units.summary,
+        **assessed.units.summary,
     }
 
 
-def _network(judged: Judgement) -> Figures:
-    scenario, network = judged.recording.scenario, judged.network
+def _network(assessed: Assessment) -> Figures:
+    scenario, network = assessed.recording.scenario, assessed.network
     figures: Figures = {}
     for name, unit, place, extreme, labels in (
         ("vm_min", "pu", "bus", network.vm_min, scenario.network.bus_index),
@@ -138,21 +138,21 @@ def _network(judged: Judgement) -> Figures:
         figures[f"{name}_{unit}"] = None if step is None else extreme.per_step[step]
         figures[f"{name}_{place}"] = None if step is None else labels[extreme.element[step]]
         figures[f"{name}_time"] = None if step is None else scenario.clock.time_of(step)
-    broken = judged.violations[~judged.violations.kind.isin(["reserve", "setpoint"])]
+    broken = assessed.violations[~assessed.violations.kind.isin(["reserve", "setpoint"])]
     return figures | {
         "violating_steps": network.violating.sum(),
         "violating_steps_without_ev": network.violating_without_ev.sum(),
-        "not_converged_steps": (~judged.recording.converged).sum(),
+        "not_converged_steps": (~assessed.recording.converged).sum(),
         "worst_violation": worst_of(broken).to_dict() if len(broken) else None,
     }
 
 
-def _vehicles(judged: Judgement) -> Figures:
-    vehicles, recording = judged.vehicles, judged.recording
-    stays, present = judged.recording.scenario.fleet.stays, vehicles.in_horizon
+def _vehicles(assessed: Assessment) -> Figures:
+    vehicles, recording = assessed.vehicles, assessed.recording
+    sessions, present = assessed.recording.scenario.fleet.sessions, vehicles.in_horizon
     return {
         "vehicles": len(
-            set(zip(stays.fleet[present].tolist(), stays.vehicle[present], strict=True))
+            set(zip(sessions.fleet[present].tolist(), sessions.vehicle[present], strict=True))
         ),
         "sessions": present.sum(),
         "ev_energy_kwh": vehicles.charged_kwh.sum(),
@@ -171,8 +171,8 @@ def _vehicles(judged: Judgement) -> Figures:
     }
 
 
-def _security(judged: Judgement) -> Figures:
-    recording, reserve = judged.recording, judged.reserve
+def _security(assessed: Assessment) -> Figures:
+    recording, reserve = assessed.recording, assessed.reserve
     hours = recording.scenario.clock.step_hours
     asked_kw = recording.load_kw.sum() + recording.foreign_kw.clip(min=0).sum()
     return {
@@ -180,13 +180,13 @@ def _security(judged: Judgement) -> Figures:
         "reserve_margin_min_kw": np.fmin.reduce(reserve.margin_kw),
         "emergency_reserve_min_kw": reserve.emergency_kw.min(),
         "emergency_reserve_mean_kw": reserve.emergency_kw.mean(),
-        "lost_load_kwh": judged.lost_kw.sum() * hours,
+        "lost_load_kwh": assessed.lost_kw.sum() * hours,
         "lost_critical_kwh": recording.lost_critical_kw.sum() * hours,
         "lost_ordinary_kwh": recording.lost_ordinary_kw.sum() * hours,
-        "peak_lost_load_kw": judged.lost_kw.max(),
-        "loss_of_load_hours": judged.loses_load.sum() * hours,
+        "peak_lost_load_kw": assessed.lost_kw.max(),
+        "loss_of_load_hours": assessed.loses_load.sum() * hours,
         "outage_hours": reserve.outage.sum() * hours,
-        "lpsp": judged.lost_kw.sum() / asked_kw if asked_kw else None,
+        "lpsp": assessed.lost_kw.sum() / asked_kw if asked_kw else None,
     } | {
         f"{name}_kwh": power_kw.sum() * hours
         for name, power_kw in zip(SUPPORT, recording.support_kw.T, strict=True)

@@ -49,19 +49,19 @@ class VehicleFigures:
         return self.stranded_kwh >= NEGLIGIBLE_KWH
 
 
-def judge_vehicles(recording: Recording) -> VehicleFigures:
+def assess_vehicles(recording: Recording) -> VehicleFigures:
     fleet, power_kw = recording.scenario.fleet, recording.vehicle_kw
-    stays, present = fleet.stays, fleet.slots.count > 0
+    sessions, present = fleet.sessions, fleet.slots.count > 0
     net_kw, charge_kw = fleet.total_kw(power_kw), fleet.total_kw(power_kw.clip(min=0))
     uncontrolled_kw = net_kw
     if not recording.left_alone:
         uncontrolled_kw = fleet.total_kw(charging.uncontrolled(fleet).power_kw)
     departure_kwh = recording.departure_kwh
-    missing_kwh = present * (stays.target_kwh - departure_kwh)
+    missing_kwh = present * (sessions.target_kwh - departure_kwh)
     unmet_kwh = np.where(missing_kwh > _ROUNDING_KWH, missing_kwh, 0.0)
     # A vehicle that has left with too little is stranded, even if only after the horizon's end.
-    trip_kwh = stays.trip_kwh + stays.onward_kwh
-    lacking_kwh = stays.stranded_below_kwh - (departure_kwh - trip_kwh)
+    trip_kwh = sessions.trip_kwh + sessions.onward_kwh
+    lacking_kwh = sessions.stranded_below_kwh - (departure_kwh - trip_kwh)
     stranded_kwh = present * (trip_kwh > 0) * lacking_kwh.clip(0)
     stranded_kwh += recording.lacking_drain_kwh
     return VehicleFigures(
@@ -70,8 +70,8 @@ def judge_vehicles(recording: Recording) -> VehicleFigures:
         uncontrolled_kw=uncontrolled_kw,
         satisfaction=1 - np.abs(net_kw - uncontrolled_kw) / (2 * fleet.rated_kw or np.nan),
         in_horizon=present,
-        charged_kwh=per_stay(fleet, power_kw.clip(min=0)) * fleet.step_hours,
-        discharged_kwh=per_stay(fleet, (-power_kw).clip(min=0)) * fleet.step_hours,
+        charged_kwh=per_session(fleet, power_kw.clip(min=0)) * fleet.step_hours,
+        discharged_kwh=per_session(fleet, (-power_kw).clip(min=0)) * fleet.step_hours,
         departure_kwh=departure_kwh,
         unmet_kwh=unmet_kwh,
         unreachable_kwh=np.minimum(_unreachable_kwh(fleet, unmet_kwh > 0), unmet_kwh),
@@ -87,15 +87,15 @@ def cut_session_warnings(recording: Recording, vehicles: VehicleFigures) -> list
     Every strategy begins from the state that uncontrolled charging leaves. One that delays charging
     then has nothing to do in the sessions that the start cuts, and less in those that the end cuts.
     """
-    scenario, stays = recording.scenario, recording.scenario.fleet.stays
-    cut = vehicles.in_horizon & (stays.departure_h > scenario.clock.hours)
-    cut &= stays.target_kwh > recording.arrival_kwh
-    excused_kwh = cut * (stays.wanted_kwh - stays.target_kwh)
-    required_kwh = vehicles.in_horizon * (stays.target_kwh - recording.arrival_kwh).clip(0)
+    scenario, sessions = recording.scenario, recording.scenario.fleet.sessions
+    cut = vehicles.in_horizon & (sessions.departure_h > scenario.clock.hours)
+    cut &= sessions.target_kwh > recording.arrival_kwh
+    excused_kwh = cut * (sessions.wanted_kwh - sessions.target_kwh)
+    required_kwh = vehicles.in_horizon * (sessions.target_kwh - recording.arrival_kwh).clip(0)
     sentences = []
     tables = scenario.source.document.get("fleet", [])
     for index, (terms, table) in enumerate(zip(scenario.fleets, tables, strict=False)):
-        strategy, own = terms.strategy or recording.strategy, stays.fleet == index
+        strategy, own = terms.strategy or recording.strategy, sessions.fleet == index
         share = excused_kwh[own].sum() / max((excused_kwh + required_kwh)[own].sum(), 1e-9)
         delays = strategy not in ("uncontrolled", "schedule") and not scenario.clock.cyclic
         if (
@@ -113,25 +113,25 @@ def cut_session_warnings(recording: Recording, vehicles: VehicleFigures) -> list
     return sentences
 
 
-def per_stay(fleet: Fleet, values: Floats | Bools) -> Floats:
+def per_session(fleet: Fleet, values: Floats | Bools) -> Floats:
     """Sum a value per slot into one per stay."""
-    return np.bincount(fleet.slots.stay, values, len(fleet.stays)).astype(float)
+    return np.bincount(fleet.slots.session, values, len(fleet.sessions)).astype(float)
 
 
-def soc_of(fleet: Fleet, stay: Ints, energy_kwh: Floats) -> Floats:
+def soc_of(fleet: Fleet, session: Ints, energy_kwh: Floats) -> Floats:
     """NaN for a metered session, which has no battery data."""
-    stays = fleet.stays
-    unknown = stays.metered[stay] | (stays.capacity_kwh[stay] <= 0)
-    return energy_kwh / np.where(unknown, np.nan, stays.capacity_kwh[stay])
+    sessions = fleet.sessions
+    unknown = sessions.metered[session] | (sessions.capacity_kwh[session] <= 0)
+    return energy_kwh / np.where(unknown, np.nan, sessions.capacity_kwh[session])
 
 
 def _unreachable_kwh(fleet: Fleet, wanting: Bools) -> Floats:
     """Play only the batteries that have a stay in want, and those that they continue."""
-    stays, unreachable_kwh = fleet.stays, np.zeros(len(fleet.stays))
+    sessions, unreachable_kwh = fleet.sessions, np.zeros(len(fleet.sessions))
     if wanting.any():
-        own = np.isin(stays.battery, stays.battery[wanting])
-        earlier = stays.wraps_from[own & (stays.wraps_from >= 0)]
-        rows = np.flatnonzero(own | np.isin(stays.battery, stays.battery[earlier]))
+        own = np.isin(sessions.battery, sessions.battery[wanting])
+        earlier = sessions.wraps_from[own & (sessions.wraps_from >= 0)]
+        rows = np.flatnonzero(own | np.isin(sessions.battery, sessions.battery[earlier]))
         unreachable_kwh[rows] = charging.unreachable_kwh(fleet.select(rows))
     return unreachable_kwh
 
@@ -139,6 +139,8 @@ def _unreachable_kwh(fleet: Fleet, wanting: Bools) -> Floats:
 def _stored_change_kwh(recording: Recording, departure_kwh: Floats) -> float:
     """The gain of every session, less all driving. Help for the stranded is no gain."""
     fleet = recording.scenario.fleet
-    stays, present = fleet.stays, fleet.slots.count > 0
+    sessions, present = fleet.sessions, fleet.slots.count > 0
     gain_kwh = departure_kwh - recording.arrival_kwh - recording.lacking_drain_kwh
-    return float((gain_kwh - stays.approach_kwh - stays.trip_kwh)[present].sum() - fleet.away_kwh)
+    return float(
+        (gain_kwh - sessions.approach_kwh - sessions.trip_kwh)[present].sum() - fleet.away_kwh
+    )

@@ -105,7 +105,7 @@ def _review_network(scenario: Scenario, notes: Notes) -> None:
             "Some loads depend on voltage. What they draw beyond their nominal power is counted "
             "with the losses.",
         )
-    single = np.count_nonzero(scenario.fleet.stays.phases == 1)
+    single = np.count_nonzero(scenario.fleet.sessions.phases == 1)
     causes = [f"{single:,} single-phase stays"] * bool(single)
     causes += ["asymmetric loads or generators"] * scenario.network.has_asymmetric_elements
     if causes and not scenario.network.is_single_bus:
@@ -117,15 +117,15 @@ def _review_network(scenario: Scenario, notes: Notes) -> None:
 
 
 def _review_fleets(scenario: Scenario, document: Document, notes: Notes) -> None:
-    stays = scenario.fleet.stays
+    sessions = scenario.fleet.sessions
     for index, (table, terms) in enumerate(zip(document.fleet, scenario.fleets, strict=True)):
-        own = stays.fleet == index
+        own = sessions.fleet == index
         for key, (least, most) in _PLAUSIBLE.items():
             value = getattr(table, key)
             if isinstance(value, float) and value and not least <= value <= most:
                 notes.warn(terms.name, f"{key} is {value:,g}; is it in the unit of its name?")
-        usable_kwh = stays.max_kwh - stays.stranded_below_kwh
-        if too_long := np.count_nonzero(own & (stays.trip_kwh > usable_kwh + 1e-3)):
+        usable_kwh = sessions.max_kwh - sessions.stranded_below_kwh
+        if too_long := np.count_nonzero(own & (sessions.trip_kwh > usable_kwh + 1e-3)):
             notes.warn(terms.name, f"{too_long:,} trips need more than a full battery can give")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.listing import listed, number, power_in_words, span
-from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_SHOWN = 20
@@ -101,24 +101,26 @@ def _demand_charge(scenario: Scenario, money: str) -> Iterator[str]:
 
 
 def _vehicles(scenario: Scenario) -> Iterator[str]:
-    stays, clock = scenario.fleet.stays, scenario.clock
-    inside = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)[1] > 0
+    sessions, clock = scenario.fleet.sessions, scenario.clock
+    inside = (
+        step_spans(sessions.arrival_h, sessions.departure_h, clock.steps, clock.step_hours)[1] > 0
+    )
     for index, terms in enumerate(scenario.fleets):
-        rows = np.flatnonzero(inside & (stays.fleet == index))
+        rows = np.flatnonzero(inside & (sessions.fleet == index))
         strategy = f", strategy {terms.strategy}" if terms.strategy else ""
         if not len(rows):
             yield f"{terms.name}: no stay in the horizon"
             continue
         yield (
             f"{terms.name}: {_count(len(rows), 'stay')} of "
-            f"{_count(len(set(stays.vehicle[rows])), 'vehicle')} at "
-            f"{_count(len(set(stays.bus[rows])), 'bus')}{strategy}"
+            f"{_count(len(set(sessions.vehicle[rows])), 'vehicle')} at "
+            f"{_count(len(set(sessions.bus[rows])), 'bus')}{strategy}"
         )
-        yield from (f"  {line}" for line in _needs(stays, rows, scenario))
+        yield from (f"  {line}" for line in _needs(sessions, rows, scenario))
     for index, station in enumerate(scenario.stations):
-        own = inside & (stays.station == index)
+        own = inside & (sessions.station == index)
         points = "a point each" if station.points is None else _count(station.points, "point")
-        waits = np.count_nonzero(own & (stays.plugged_h > stays.arrival_h))
+        waits = np.count_nonzero(own & (sessions.plugged_h > sessions.arrival_h))
         queue = f", of which {waits:,} must queue" * bool(waits)
         if station.swap_hours is not None:
             queue = f", swapped {station.swap_hours * 60:g} minutes after they are done"
@@ -131,8 +133,8 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
         yield f"dimmed to {dimming.floor_kw:g} kW for {hours:g} h{also}"
 
 
-def _needs(stays: Stays, rows: Ints, scenario: Scenario) -> Iterator[str]:
-    own = stays.select(rows)
+def _needs(sessions: Sessions, rows: Ints, scenario: Scenario) -> Iterator[str]:
+    own = sessions.select(rows)
     able = len(set(own.vehicle[own.max_discharge_kw > 0]))
     yield f"chargers of {span(own.max_charge_kw)} kW" + f", {able:,} with V2G" * bool(able)
     if not own.metered.all():
@@ -147,8 +149,8 @@ def _needs(stays: Stays, rows: Ints, scenario: Scenario) -> Iterator[str]:
         yield f"linked; trips that leave in the horizon use {number(own.trip_kwh.sum())} kWh in it"
     else:
         came = np.where(own.wraps_from >= 0, own.wraps_from, np.arange(len(own)))
-        owed_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()
-        yield f"{number(owed_kwh)} kWh are owed within the horizon"
+        required_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()
+        yield f"{number(required_kwh)} kWh are owed within the horizon"
 
 
 def _devices(scenario: Scenario) -> Iterator[str]:

@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.interface import Kind
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.devices.vehicles.fleet import Fleet, Station, Stays
+from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions, Station
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.scenario.demand_charge import DemandCharge
 from mosaik_ev.scenario.model import Dimming, FleetTerms, Scenario, System
@@ -38,8 +38,8 @@ _ON_EVERY_PATH: Listing = {
     Tariff: "import_price export_price",
     GuidePrice: "slope_per_kw curvature_per_kw2",
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
-    Fleet: "stays steps step_hours driving dimmed_kw station_max_kw swaps away_kwh",
-    Stays: "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
+    Fleet: "sessions steps step_hours driving dimmed_kw station_max_kw swaps away_kwh",
+    Sessions: "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "

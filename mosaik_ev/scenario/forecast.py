@@ -24,7 +24,7 @@ _METHOD_OF_KEY = {
 }
 
 
-class OutlookTable(Table):
+class ForecastMethodTable(Table):
     """How one quantity is forecast. The name of a method alone stands for the table."""
 
     method: Method = Field("exact", description="It follows from the other keys, if any is given.")
@@ -54,19 +54,19 @@ class OutlookTable(Table):
 class ForecastTable(Table):
     """What `rolling`, or your own strategy, expects. By default that is the truth."""
 
-    load: OutlookTable = Field(
-        default_factory=OutlookTable.model_construct,
+    load: ForecastMethodTable = Field(
+        default_factory=ForecastMethodTable.model_construct,
         description="Of all loads. A series is their total, in kW.",
     )
-    renewables: OutlookTable = Field(
-        default_factory=OutlookTable.model_construct,
+    renewables: ForecastMethodTable = Field(
+        default_factory=ForecastMethodTable.model_construct,
         description="Of the available power. A series is the total of [[renewable]], in kW.",
     )
-    import_price: OutlookTable = Field(
-        default_factory=OutlookTable.model_construct, description="Of grid.import_price."
+    import_price: ForecastMethodTable = Field(
+        default_factory=ForecastMethodTable.model_construct, description="Of grid.import_price."
     )
-    export_price: OutlookTable = Field(
-        default_factory=OutlookTable.model_construct, description="Of grid.export_price."
+    export_price: ForecastMethodTable = Field(
+        default_factory=ForecastMethodTable.model_construct, description="Of grid.export_price."
     )
     arrivals: Arrivals = Field(
         "none",
@@ -76,7 +76,7 @@ class ForecastTable(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ForecastMethod:
     method: Method = "exact"
     series: Floats | None = None  # per step of the whole run
     days: int = 7
@@ -86,34 +86,36 @@ class Outlook:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    load: Outlook = field(default_factory=Outlook)
-    renewables: Outlook = field(default_factory=Outlook)
-    import_price: Outlook = field(default_factory=Outlook)
-    export_price: Outlook = field(default_factory=Outlook)
+    load: ForecastMethod = field(default_factory=ForecastMethod)
+    renewables: ForecastMethod = field(default_factory=ForecastMethod)
+    import_price: ForecastMethod = field(default_factory=ForecastMethod)
+    export_price: ForecastMethod = field(default_factory=ForecastMethod)
     arrivals: Arrivals = "none"
 
     @property
-    def outlooks(self) -> tuple[Outlook, ...]:
+    def methods(self) -> tuple[ForecastMethod, ...]:
         return self.load, self.renewables, self.import_price, self.export_price
 
 
 def read_forecast(
     table: ForecastTable, clock: Clock, folder: Path, notes: Notes, currency: str | None
 ) -> Forecast:
-    def outlook(name: str, kind: Kind) -> Outlook:
-        given: OutlookTable = getattr(table, name)
+    def how(name: str, kind: Kind) -> ForecastMethod:
+        given: ForecastMethodTable = getattr(table, name)
         series = None
         if given.series is not None:
             key = f"forecast.{name}.series"
             series = read_series(
                 given.series, kind, clock, folder, notes, key=key, currency=currency
             )
-        return Outlook(given.method, series, given.days, given.error, given.correlation_hours)
+        return ForecastMethod(
+            given.method, series, given.days, given.error, given.correlation_hours
+        )
 
     return Forecast(
-        load=outlook("load", Kind.POWER),
-        renewables=outlook("renewables", Kind.POWER),
-        import_price=outlook("import_price", Kind.PRICE),
-        export_price=outlook("export_price", Kind.PRICE),
+        load=how("load", Kind.POWER),
+        renewables=how("renewables", Kind.POWER),
+        import_price=how("import_price", Kind.PRICE),
+        export_price=how("export_price", Kind.PRICE),
         arrivals=table.arrivals,
     )

@@ -132,13 +132,13 @@ def _in_grid(scenario: Scenario, document: Document) -> Idle:
 
 
 def _in_fleets(scenario: Scenario, document: Document) -> Idle:
-    stays = scenario.fleet.stays
+    sessions = scenario.fleet.sessions
     for index, table in enumerate(document.fleet):
-        place, own = f"fleet.{index}", stays.fleet == index
-        if own.any() and not stays.max_discharge_kw[own].any() and table.v2g_share is None:
+        place, own = f"fleet.{index}", sessions.fleet == index
+        if own.any() and not sessions.max_discharge_kw[own].any() and table.v2g_share is None:
             keys = ("forms_grid", "island_discharge_soc", "island_discharge_payment_per_kwh")
             yield _changed(place, table, *keys), "without max_discharge_kw or v2g_share"
-        if own.any() and (stays.phases[own] == 3).all():
+        if own.any() and (sessions.phases[own] == 3).all():
             yield _changed(place, table, "phase"), "without a single-phase charger"
         if table.generate and table.generate.daytime_parked_share == 0:
             keys_by_day = _changed(f"{place}.generate", table.generate, "daytime_buses")
@@ -189,11 +189,11 @@ def _without_devices(scenario: Scenario, document: Document) -> Idle:
     for kind in KINDS:
         unread = sorted(kind.forecast.keys() - read)
         yield _changed("forecast", document.forecast, *unread), f"without [[{kind.key}]]"
-    stays = scenario.fleet.stays
-    used = np.bincount(stays.station + 1, minlength=len(scenario.stations) + 1)[1:]
+    sessions = scenario.fleet.sessions
+    used = np.bincount(sessions.station + 1, minlength=len(scenario.stations) + 1)[1:]
     unused = [station.name for station, n in zip(scenario.stations, used, strict=True) if not n]
     yield unused, "while no vehicle uses this station; name it in a fleet or a log"
-    dims_only_chargers = len(stays) and not has_loads
+    dims_only_chargers = len(sessions) and not has_loads
     dimming = scenario.dimming
-    if dimming and dims_only_chargers and dimming.floor_kw >= stays.max_charge_kw.max():
+    if dimming and dims_only_chargers and dimming.floor_kw >= sessions.max_charge_kw.max():
         yield ["dimming.floor_kw"], "unless it is below some charger's power"

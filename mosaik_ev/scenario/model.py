@@ -25,7 +25,7 @@ from mosaik_ev.scenario.settings import DispatchSettings
 
 @dataclass(frozen=True, eq=False)
 class FleetTerms:
-    """What holds for one [[fleet]] as a whole. `Stays.fleet` points here."""
+    """What holds for one [[fleet]] as a whole. `Sessions.fleet` points here."""
 
     name: str
     tariff: Tariff
@@ -136,10 +136,10 @@ class System(Immutable):
         """
         return self.loads.total_kw + self.feed_in.total_kw - self.available_kw
 
-    def per_stay(self, term: str) -> Floats:
+    def per_session(self, term: str) -> Floats:
         """A number of `FleetTerms`, such as "wear_cost_per_kwh", for every stay."""
         values = np.array([getattr(terms, term) for terms in self.fleets], dtype=float)
-        return values[self.fleet.stays.fleet]
+        return values[self.fleet.sessions.fleet]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -152,10 +152,10 @@ def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
             f"no stay of {name} is in the horizon, which begins {clock.start:%Y-%m-%d %H:%M}. "
             f"Its stays run from {span}."
         )
-    _doubt_stays(sessions[inside], rows)
+    _doubt_sessions(sessions[inside], rows)
 
 
-def _doubt_stays(sessions: pd.DataFrame, rows: LogRows) -> None:
+def _doubt_sessions(sessions: pd.DataFrame, rows: LogRows) -> None:
     table = rows.table
     hours = (sessions["departure"] - sessions["arrival"]).dt.total_seconds() / 3600
     fast = (hours > 0) & (sessions["energy_kwh"] > sessions["max_charge_kw"] * hours)

@@ -24,7 +24,7 @@ P, Q = "P[MW]", "Q[MVar]"
 
 
 class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
-    """A subclass describes its models, makes its children in `build` and steps in `play`.
+    """A subclass describes its models, makes its children in `build` and steps in `simulate`.
 
     None of them is event-based: mosaik keeps a future for each step in which such a simulator has
     no next step, and a long run then takes quadratic time.
@@ -45,7 +45,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def build(self, **params: Any) -> list[Child]:
         raise NotImplementedError
 
-    def play(self, step: int, inputs: Inputs) -> Outputs:
+    def simulate(self, step: int, inputs: Inputs) -> Outputs:
         raise NotImplementedError
 
     def init(
@@ -102,7 +102,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
                 f"world until {steps * self.step_size}, or raise time.hours."
             )
         try:
-            self._outputs = self.play(step, inputs)
+            self._outputs = self.simulate(step, inputs)
         except TypeError as error:  # mosaik would take it for a message that is not JSON
             raise SimulationError(f"The simulator {self.sid} failed: TypeError: {error}") from error
         return (step + 1) * self.step_size
@@ -157,9 +157,11 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
             )
         if not self._settled:
             return scenario
-        stays = scenario.fleet.stays
-        columns = {k: np.array(v, getattr(stays, k).dtype) for k, v in self._settled.items()}
-        return replace(scenario, fleet=replace(scenario.fleet, stays=replace(stays, **columns)))
+        sessions = scenario.fleet.sessions
+        columns = {k: np.array(v, getattr(sessions, k).dtype) for k, v in self._settled.items()}
+        return replace(
+            scenario, fleet=replace(scenario.fleet, sessions=replace(sessions, **columns))
+        )
 
 
 def ticks_per_step(scenario: Scenario, time_resolution: float) -> int:

@@ -58,7 +58,7 @@ class DeviceSimulator(Adapter):
         self._buses = {entity["eid"]: position for position, entity in buses.items()}
         return list(buses.values())
 
-    def play(self, step: int, inputs: Inputs) -> Outputs:
+    def simulate(self, step: int, inputs: Inputs) -> Outputs:
         given = self.received(inputs, "setpoints", Setpoints)
         self._is_commanded |= given is not None
         begins, self._step, self._power = step > self._step, step, None
@@ -71,7 +71,7 @@ class DeviceSimulator(Adapter):
                     self.state, self._setpoints, self._output, exchange
                 )
             return {self.root: {"output": self.account()}}
-        if not self.same_step and given is not None and given.formers:
+        if not self.same_step and given is not None and given.forming_units:
             raise InputError(
                 "An island's grid-forming unit learns its output from the grid within the step. "
                 "Start the simulators with same_step=True, or use add_scenario."

@@ -42,8 +42,8 @@ class DispatcherSimulator(Adapter):
                 schedule = read_schedule(schedule, self.scenario)
             self._files = {str(path): digest for path, digest in schedule.files.items()}
         self._foreign = foreign_profiles(self.scenario, foreign)
-        played = strategy if schedule is None else schedule
-        self.dispatcher = Dispatcher(self.scenario, played, foreign=self._foreign)
+        simulated = strategy if schedule is None else schedule
+        self.dispatcher = Dispatcher(self.scenario, simulated, foreign=self._foreign)
         self._state, self._measurement = self.dispatcher.plant.initial, None
         self._step, self._has_told_settled = -1, False
         return []
@@ -51,7 +51,7 @@ class DispatcherSimulator(Adapter):
     def settled(self) -> dict[str, list[Any]]:
         """What the plan fixed of the stays, such as a cyclic horizon's start energies."""
         self._has_told_settled = True
-        given, planned = self.scenario.fleet.stays, self.dispatcher.scenario.fleet.stays
+        given, planned = self.scenario.fleet.sessions, self.dispatcher.scenario.fleet.sessions
         columns = {column.name: getattr(planned, column.name) for column in fields(planned)}
         return {
             name: values.tolist()
@@ -59,7 +59,7 @@ class DispatcherSimulator(Adapter):
             if not np.array_equal(values, getattr(given, name))
         }
 
-    def play(self, step: int, inputs: Inputs) -> Outputs:
+    def simulate(self, step: int, inputs: Inputs) -> Outputs:
         if step == 0 and not self._has_told_settled and self.settled():
             raise InputError(
                 f"{self.sid} has chosen the energies with which vehicles begin the cyclic horizon. "
@@ -100,7 +100,7 @@ class DispatcherSimulator(Adapter):
         vehicles = self.received(inputs, "vehicles", FleetState)
         units = self.received(inputs, "units", UnitsState)
         for name, reading, needed in (
-            ("vehicles", vehicles, len(scenario.fleet.stays)),
+            ("vehicles", vehicles, len(scenario.fleet.sessions)),
             ("units", units, self.dispatcher.plant.units.rows.any()),
         ):
             if (step and needed) if reading is None else reading.step != step:

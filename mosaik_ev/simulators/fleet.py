@@ -37,16 +37,16 @@ class FleetSimulator(DeviceSimulator):
         self.part = VehiclePart(self.scenario)
         self.state = self.part.with_arrivals(State.initial(self.scenario))
         self._vehicles: dict[str, int] = {}
-        children = self.bus_children(self.scenario.fleet.stays.bus) if buses else []
+        children = self.bus_children(self.scenario.fleet.sessions.bus) if buses else []
         return children + (self._vehicle_children() if vehicles else [])
 
     def reading(self) -> FleetState:
         fleet, state, step = self.scenario.fleet, self.state, self.state.step
-        stay = fleet.stays_at(step)
-        last = fleet.stays_at(step - 1) if step else stay[:0]
+        session = fleet.sessions_at(step)
+        last = fleet.sessions_at(step - 1) if step else session[:0]
         done_h = state.done_h[last] if fleet.swaps and step else None
         return FleetState(
-            step, stay, state.vehicle_kwh[stay], last, state.vehicle_kwh[last], done_h
+            step, session, state.vehicle_kwh[session], last, state.vehicle_kwh[last], done_h
         )
 
     def deliver(
@@ -56,7 +56,7 @@ class FleetSimulator(DeviceSimulator):
             return self.part.deliver(self.state, setpoints, self._own_rule(inputs))
         if inputs.keys() & self._vehicles.keys():
             raise InputError(f"{self.sid} takes a dispatcher's setpoints or {_SETPOINT}, not both.")
-        if not np.array_equal(setpoints.stay, self.scenario.fleet.stays_at(self.state.step)):
+        if not np.array_equal(setpoints.session, self.scenario.fleet.sessions_at(self.state.step)):
             raise InputError(
                 f"{self.sid} got setpoints for other vehicles than are plugged in. Give the "
                 "dispatcher and the fleet the same `time` and `fleet` tables."
@@ -68,19 +68,19 @@ class FleetSimulator(DeviceSimulator):
 
     def details(self) -> Outputs:
         fleet, delivery = self.scenario.fleet, self._output.delivery
-        stay = fleet.stays_at(delivery.step)
+        session = fleet.sessions_at(delivery.step)
         parked = fleet.slots.share[fleet.slots_at(delivery.step)]
         plugged = (parked if delivery.share is None else delivery.share) > 0
-        known = ~fleet.stays.metered[stay]
+        known = ~fleet.sessions.metered[session]
         stored_mwh = float(delivery.after_kwh[plugged & known].sum()) / KW_PER_MW
         outputs: Outputs = {self.root: {"plugged": int(plugged.sum()), "E[MWh]": stored_mwh}}
         if not self._vehicles:
             return outputs
-        owner, count, stays = self._owner[stay], len(self._vehicles), fleet.stays
+        owner, count, sessions = self._owner[session], len(self._vehicles), fleet.sessions
         p_kw = np.bincount(owner, delivery.power_kw, count)
-        q_kvar = np.bincount(owner, delivery.power_kw * stays.kvar_per_kw[stay], count)
+        q_kvar = np.bincount(owner, delivery.power_kw * sessions.kvar_per_kw[session], count)
         present = np.bincount(owner, plugged, count) > 0
-        socs = delivery.after_kwh[known] / stays.capacity_kwh[stay[known]]
+        socs = delivery.after_kwh[known] / sessions.capacity_kwh[session[known]]
         soc = dict(zip(owner[known].tolist(), socs.tolist(), strict=True))
         for eid, at in self._vehicles.items():
             state = {"plugged": bool(present[at]), "soc": soc.get(at)}
@@ -88,13 +88,13 @@ class FleetSimulator(DeviceSimulator):
         return outputs
 
     def _vehicle_children(self) -> list[Child]:
-        scenario, stays = self.scenario, self.scenario.fleet.stays
+        scenario, sessions = self.scenario, self.scenario.fleet.sessions
         children: dict[str, Child] = {}
-        self._owner = np.zeros(len(stays), dtype=np.int64)
-        for row, name in enumerate(stays.vehicle):
-            fleet = scenario.fleets[stays.fleet[row]].name
+        self._owner = np.zeros(len(sessions), dtype=np.int64)
+        for row, name in enumerate(sessions.vehicle):
+            fleet = scenario.fleets[sessions.fleet[row]].name
             label = name if len(scenario.fleets) == 1 else f"{fleet}-{name}"
-            bus = scenario.network.bus_index[stays.bus[row]]
+            bus = scenario.network.bus_index[sessions.bus[row]]
             entity = children.setdefault(label, child("Vehicle", label, name=name, bus=bus))
             self._owner[row] = self._vehicles.setdefault(entity["eid"], len(self._vehicles))
         return list(children.values())
@@ -113,7 +113,7 @@ class FleetSimulator(DeviceSimulator):
                 self._is_commanded = True
 
         def rule(slot: Ints, energy_kwh: Floats) -> Floats:
-            own_kw = asked_kw[self._owner[self.scenario.fleet.slots.stay[slot]]]
+            own_kw = asked_kw[self._owner[self.scenario.fleet.slots.session[slot]]]
             return np.where(np.isnan(own_kw), self.part.uncontrolled(slot, energy_kwh), own_kw)
 
         return rule

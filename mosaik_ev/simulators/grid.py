@@ -13,13 +13,13 @@ from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, live_buses
-from mosaik_ev.plant.codec import decode
 from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point
 from mosaik_ev.plant.profiles import ProfilePart, ProfilesOutput
 from mosaik_ev.plant.signals import BusPower, Setpoints
 from mosaik_ev.plant.state import State
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child, child
 from mosaik_ev.simulators.device import in_mw
+from mosaik_ev.simulators.messages import from_message
 
 VOLTAGE, LOADING = "Vm[pu]", "loading[%]"
 CONNECTION = "ExternalGrid-0"
@@ -54,10 +54,10 @@ class GridSimulator(Adapter):
         self, elements: bool = True, exact: bool = False, loads: bool = True, **_: Any
     ) -> list[Child]:
         network = self.scenario.network
-        self._exact, self._plays_loads = exact, loads
+        self._exact, self._has_loads = exact, loads
         self._profiles, self._state = ProfilePart(self.scenario), State.initial(self.scenario)
         self._foreign: dict[tuple[int, str, str], float] = {}
-        self._played: ProfilesOutput | None = None
+        self._profile_output: ProfilesOutput | None = None
         self._flows: Flows | None = None
         self.buses = {f"Bus-{index}": at for at, index in enumerate(network.bus_index)}
         self.branches: dict[str, int] = {}
@@ -71,15 +71,15 @@ class GridSimulator(Adapter):
             self.branches[children[-1]["eid"]] = at
         return [*children, {"eid": CONNECTION, "type": "ExternalGrid"}]
 
-    def play(self, step: int, inputs: Inputs) -> Outputs:
+    def simulate(self, step: int, inputs: Inputs) -> Outputs:
         self.listen(inputs)
         powers = self._powers(step, inputs)
         self._flows = None
         if not powers:
             return {}
         # Devices without a dispatcher know the outages, but not who forms the islands.
-        self._switched = max(powers, key=lambda power: len(power.formers))
-        topology, formers = self._switched.topology, self._switched.formers
+        self._switched = max(powers, key=lambda power: len(power.forming_units))
+        topology, forming_units = self._switched.topology, self._switched.forming_units
         given = operating_point(self.scenario, step, powers)
         foreign = self.foreign_power(given, topology)
         points = given
@@ -89,8 +89,8 @@ class GridSimulator(Adapter):
         exchange = exchange_of(step, flows)
         output = GridOutput.of(flows, self._switched, exchange, foreign)
         self._step = step
-        sent: dict[str, Any] = {"output": output, "profiles": self._played}
-        if formers or not self.same_step:  # within a step, it makes the devices step again
+        sent: dict[str, Any] = {"output": output, "profiles": self._profile_output}
+        if forming_units or not self.same_step:  # within a step, it makes the devices step again
             sent["exchange"] = exchange
         return {self.root: sent}
 
@@ -132,7 +132,8 @@ class GridSimulator(Adapter):
 
     def _powers(self, step: int, inputs: Inputs) -> list[BusPower]:
         senders = inputs.get(self.root, {}).get("power", {})
-        powers = [decode(BusPower, senders[name]) for name in sorted(senders) if senders[name]]
+        sent = [senders[name] for name in sorted(senders) if senders[name]]
+        powers = [from_message(BusPower, data, self.scenario.units) for data in sent]
         if self.same_step and not powers:
             return []
         scenario = self.scenario
@@ -140,10 +141,10 @@ class GridSimulator(Adapter):
             raise InputError(f"{self.sid} got power for another network. Give all the same `grid`.")
         if all(power.own_kw is None for power in powers):
             setpoints = Setpoints.none(scenario, step)
-            if powers and powers[0].formers:
+            if powers and powers[0].forming_units:
                 raise InputError(f"{self.sid} needs the profiles simulator to shed islands' load.")
-            if self._plays_loads:
-                power, self._played = self._profiles.deliver(
+            if self._has_loads:
+                power, self._profile_output = self._profiles.deliver(
                     replace(self._state, step=step), setpoints
                 )
             else:

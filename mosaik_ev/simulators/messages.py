@@ -19,25 +19,29 @@ from mosaik_ev.plant.vehicles import VehicleOutput
 
 Message = TypeVar("Message")
 
+# The fields whose key in a message is another word.
+_KEYS = {"session": "stay", "last_session": "last_stay", "forming_units": "formers"}
+_FIELDS = {key: name for name, key in _KEYS.items()}
+
 
 @dataclass(frozen=True, eq=False)
 class FleetState:
     """The vehicles' part of the state: those that are there now, and those of the last step."""
 
     step: int
-    stay: Ints
+    session: Ints
     vehicle_kwh: Floats
-    last_stay: Ints
+    last_session: Ints
     last_vehicle_kwh: Floats
     last_done_h: Floats | None = None
 
     def entered_in(self, state: State) -> State:
         vehicle_kwh, done_h = state.vehicle_kwh.copy(), state.done_h
-        vehicle_kwh[self.stay] = self.vehicle_kwh
-        vehicle_kwh[self.last_stay] = self.last_vehicle_kwh
+        vehicle_kwh[self.session] = self.vehicle_kwh
+        vehicle_kwh[self.last_session] = self.last_vehicle_kwh
         if self.last_done_h is not None:
             done_h = done_h.copy()
-            done_h[self.last_stay] = self.last_done_h
+            done_h[self.last_session] = self.last_done_h
         return replace(state, vehicle_kwh=vehicle_kwh, done_h=done_h)
 
 
@@ -92,7 +96,7 @@ def to_message(value: Any, units: Units) -> Any:
                 {name: None if np.isnan(values[row]) else values[row] for name, values in columns}
                 for row in range(len(kind))
             ]
-    return data
+    return _renamed(data, _KEYS)
 
 
 def from_message(record: type[Message], data: Any, units: Units) -> Message:
@@ -109,7 +113,13 @@ def from_message(record: type[Message], data: Any, units: Units) -> Message:
             k: {n: [unit[n] for unit in own] for n in own[0]} for k, own in rows.items() if own
         }
         data = {"step": data["step"], "states": states}
-    return decode(record, data)
+    return decode(record, _renamed(data, _FIELDS))
+
+
+def _renamed(data: Any, names: Mapping[str, str]) -> Any:
+    if not isinstance(data, Mapping):
+        return data
+    return {names.get(key, key): value for key, value in data.items()}
 
 
 def _command(data: Mapping[str, Any], units: Units) -> Command:

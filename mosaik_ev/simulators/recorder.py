@@ -59,7 +59,7 @@ class RecorderSimulator(Adapter):
                 "time.hours."
             )
 
-    def play(self, step: int, inputs: Inputs) -> Outputs:
+    def simulate(self, step: int, inputs: Inputs) -> Outputs:
         scenario, recording = self.scenario, self.recording
         fleet = self.received(inputs, "fleet", FleetAccount)
         units = self.received(inputs, "units", UnitsAccount)
@@ -68,7 +68,7 @@ class RecorderSimulator(Adapter):
         if (
             profiles is None
             or grid is None
-            or (fleet is None and len(scenario.fleet.stays))
+            or (fleet is None and len(scenario.fleet.sessions))
             or (units is None and self._has_units)
         ):
             raise InputError(
@@ -82,7 +82,9 @@ class RecorderSimulator(Adapter):
         devices = DeviceOutputs(
             fleet.output if fleet else NO_VEHICLES, units.output if units else NO_UNITS, profiles
         )
-        if not (self._by_reference or grid.formers):  # a forming unit's output is not its setpoint
+        if not (
+            self._by_reference or grid.forming_units
+        ):  # a forming unit's output is not its setpoint
             self._check_balance(step, devices, grid)
         recording.add(devices, grid)
         if self._progress is not None:

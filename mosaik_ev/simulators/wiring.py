@@ -105,7 +105,7 @@ class Wiring:
 
     def start_devices(self, buses: bool, vehicles: bool) -> None:
         scenario = self.scenario
-        if scenario.fleets or len(scenario.fleet.stays):
+        if scenario.fleets or len(scenario.fleet.sessions):
             self.start("fleet", buses=buses, vehicles=vehicles)
         if with_entities(scenario).any():
             self.start("units", buses=buses)
@@ -117,7 +117,7 @@ class Wiring:
         from mosaik_ev.simulators.meter import MeterSimulator
 
         network = self.scenario.network
-        _check_their_grid_can_play(self.scenario, self.processes)
+        _check_their_grid_fits(self.scenario, self.processes)
         net = switched_net(network, INTACT)
         if self.scenario.slack_vm_pu is not None:
             net.ext_grid["vm_pu"] = self.scenario.slack_vm_pu[0]
@@ -179,7 +179,7 @@ def _starter(role: str, place: str) -> Any:
     return CmdStarter(command, posix=True, connect_timeout=_START_SECONDS)
 
 
-def _check_their_grid_can_play(scenario: Scenario, processes: Mapping[str, str]) -> None:
+def _check_their_grid_fits(scenario: Scenario, processes: Mapping[str, str]) -> None:
     network, slack_vm_pu = scenario.network, scenario.slack_vm_pu
     for found, what in (
         (network.is_single_bus, "no grid.network"),

@@ -16,7 +16,7 @@ from mosaik_ev.studies.siting.settings import PlanSettings
 def _prepare_plan(scenario: Scenario, settings: PlanSettings) -> None:
     catalogue = Catalogue.of(scenario, {})
     catalogue.given_plans()
-    catalogue.showroom()
+    catalogue.with_one_of_each()
 
 
 def _prepare_sweep(scenario: Scenario, settings: sweep.SweepSettings) -> None:

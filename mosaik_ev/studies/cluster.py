@@ -111,7 +111,7 @@ class Cluster:
                     self._client.unregister_worker_plugin(self._plugin)
 
     @property
-    def has_room(self) -> bool:
+    def has_capacity(self) -> bool:
         """A short queue keeps every worker busy, and memory flat however many jobs wait."""
         return not self._suspects and len(self._running) < 2 * self.size + 2
 

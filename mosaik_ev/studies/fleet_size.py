@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Ints, Texts
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 
@@ -42,22 +42,24 @@ def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: 
     varied = vary(scenario, overrides)
     if table := _size_key(varied, fleet):
         return vary(varied, {f"fleet.{fleet}.{table}.vehicles": size})
-    stays = varied.fleet.stays
+    sessions = varied.fleet.sessions
     order = np.random.default_rng([varied.seed, fleet]).permutation(_vehicles(varied, fleet))
-    others = np.flatnonzero(stays.fleet != fleet)
+    others = np.flatnonzero(sessions.fleet != fleet)
     copies, rest = divmod(size, len(order))
-    every, some = (stays.select(_rows(stays, fleet, names)) for names in (order, order[:rest]))
+    every, some = (
+        sessions.select(_rows(sessions, fleet, names)) for names in (order, order[:rest])
+    )
     parts = [
         replace(part, vehicle=part.vehicle + (f" ({copy + 1})" if copy else ""))
         for copy, part in enumerate([*[every] * copies, some])
     ]
     driving = {
         row: varied.fleet.driving[number]
-        for row, number in enumerate(stays.number[others].tolist())
+        for row, number in enumerate(sessions.number[others].tolist())
         if number in varied.fleet.driving
     }
-    joined = Stays.join([stays.select(others), *parts])
-    return replace(varied, fleet=replace(varied.fleet, stays=joined, driving=driving))
+    joined = Sessions.join([sessions.select(others), *parts])
+    return replace(varied, fleet=replace(varied.fleet, sessions=joined, driving=driving))
 
 
 def _size_key(scenario: Scenario, fleet: int) -> str | None:
@@ -66,20 +68,20 @@ def _size_key(scenario: Scenario, fleet: int) -> str | None:
 
 
 def _vehicles(scenario: Scenario, fleet: int) -> Texts:
-    stays = scenario.fleet.stays
-    return np.unique(stays.vehicle[(stays.fleet == fleet) & (scenario.fleet.slots.count > 0)])
+    sessions = scenario.fleet.sessions
+    return np.unique(sessions.vehicle[(sessions.fleet == fleet) & (scenario.fleet.slots.count > 0)])
 
 
-def _rows(stays: Stays, fleet: int, vehicles: Texts) -> Ints:
+def _rows(sessions: Sessions, fleet: int, vehicles: Texts) -> Ints:
     chosen = set(vehicles.tolist())
-    return np.flatnonzero((stays.fleet == fleet) & [name in chosen for name in stays.vehicle])
+    return np.flatnonzero((sessions.fleet == fleet) & [name in chosen for name in sessions.vehicle])
 
 
 def _check_copyable(scenario: Scenario, fleet: int) -> None:
-    name, stays = scenario.fleets[fleet].name, scenario.fleet.stays
+    name, sessions = scenario.fleets[fleet].name, scenario.fleet.sessions
     if not len(_vehicles(scenario, fleet)):
         raise InputError(f"[hosting] {name} has no vehicle in the horizon, so none can be copied.")
-    used = np.unique(stays.station[(stays.fleet == fleet) & (stays.station >= 0)])
+    used = np.unique(sessions.station[(sessions.fleet == fleet) & (sessions.station >= 0)])
     if any(scenario.stations[station].points is not None for station in used):
         raise InputError(
             f"[hosting] vehicles from a file cannot be copied into the queue of a station with "

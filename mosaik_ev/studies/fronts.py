@@ -22,13 +22,13 @@ def on_front(points: Floats, tolerance: Floats | float = 0.0) -> Bools:
     for row in known[np.lexsort(points[known].T[::-1])].tolist():
         if not (points[kept] <= points[row]).all(axis=1).any():
             kept.append(row)
-    stays = np.zeros(len(points), dtype=bool)
-    stays[kept] = True
+    sessions = np.zeros(len(points), dtype=bool)
+    sessions[kept] = True
     if np.any(tolerance):
         for row in reversed(kept):
-            stays[row] = False
-            stays[row] = not (points[stays] <= points[row] + tolerance).all(axis=1).any()
-    return stays
+            sessions[row] = False
+            sessions[row] = not (points[sessions] <= points[row] + tolerance).all(axis=1).any()
+    return sessions
 
 
 def membership(front: Floats, weights: Sequence[float] | None = None) -> Floats:

@@ -190,10 +190,10 @@ def _with_whole_sessions(case: Case, fleet: int) -> Case:
     short = not scenario.clock.cyclic and scenario.clock.hours < 48
     if not (delays and short and "generate" in table and "soc_initial" not in table):
         return case
-    stays = resized(scenario, {}, fleet, _SAMPLE_VEHICLES).fleet.stays
-    leaves = (stays.fleet == fleet) & (stays.departure_h > 0)
-    cut = leaves & (stays.arrival_h < 0) & (stays.departure_h <= scenario.clock.hours)
-    whole = leaves & (stays.arrival_h >= 0) & (stays.departure_h <= scenario.clock.hours)
+    sessions = resized(scenario, {}, fleet, _SAMPLE_VEHICLES).fleet.sessions
+    leaves = (sessions.fleet == fleet) & (sessions.departure_h > 0)
+    cut = leaves & (sessions.arrival_h < 0) & (sessions.departure_h <= scenario.clock.hours)
+    whole = leaves & (sessions.arrival_h >= 0) & (sessions.departure_h <= scenario.clock.hours)
     if cut.sum() <= _MOST_CUT_SHARE * (cut | whole).sum():
         return case
     where = (

@@ -15,7 +15,7 @@ import numpy as np
 
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
@@ -180,7 +180,7 @@ class _NoCharging(Strategy):
     def start(self) -> Scenario:
         return self.scenario
 
-    def prepare(self, now: Situation) -> UnitRequest:
+    def prepare(self, now: StepContext) -> UnitRequest:
         count = len(self.scenario.units)
         return UnitRequest(Command(np.zeros(count), np.zeros(count, dtype=bool)))
 

@@ -97,7 +97,7 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
             outcomes, run_count = search_schedules(scenario, session, settings.objectives, *size)
     tally = Tally(outcomes)
     tally.runs = run_count  # a search keeps only its best and its unfinished runs
-    runs = _judged(outcomes, settings)
+    runs = _assessed(outcomes, settings)
     front = runs.loc[runs["on_front"], ["point", *settings.figures, "verdict"]]
     front = front.sort_values(settings.figures, ignore_index=True)
     share = membership(front[settings.figures].to_numpy(float), settings.weights)
@@ -212,7 +212,7 @@ def _tolerance(points: Floats) -> Floats:
     return np.asarray(_SAME * np.fmax(np.nanmax(np.abs(points), axis=0), 1.0))
 
 
-def _judged(outcomes: list[Outcome], settings: ParetoSettings) -> pd.DataFrame:
+def _assessed(outcomes: list[Outcome], settings: ParetoSettings) -> pd.DataFrame:
     """Every run, and whether it is on the front. One that fails is only where none passes."""
     runs = pd.DataFrame([run_columns(outcome) for outcome in outcomes])
     points = figures_of(outcomes, settings.figures)

@@ -35,15 +35,15 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
     catalogue = Catalogue.of(scenario, given)
     settings = catalogue.settings
     named = catalogue.given_plans()
-    with (runner or IN_PROCESS).session(scenario, [catalogue.showroom()]) as session:
+    with (runner or IN_PROCESS).session(scenario, [catalogue.with_one_of_each()]) as session:
         scorer = Scorer(catalogue, session)
         outcomes = dict(zip(named, scorer.simulate(list(named.values())), strict=True))
-        judged = {name: run.value for name, run in outcomes.items() if run.error is None}
+        assessed = {name: run.value for name, run in outcomes.items() if run.error is None}
         history: list[dict[str, Any]] = []
         if settings.search:
             scores, evaluations = _search(catalogue, scorer, session, history)
         else:
-            scores, evaluations = {named[name]: _row(run) for name, run in judged.items()}, 0
+            scores, evaluations = {named[name]: _row(run) for name, run in assessed.items()}, 0
     if not scores:
         raise SimulationError(f"No plan could be scored. {scorer.tally.first_error}")
     layouts, front = _front(catalogue, scores)
@@ -51,18 +51,18 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
     built = catalogue.built(chosen)
     results = world.run(built)
     scorer.tally.hear(results.summary)
-    named, judged = (
+    named, assessed = (
         {"chosen": chosen} | named,
-        {"chosen": simulated(catalogue, chosen, results)} | judged,
+        {"chosen": simulated(catalogue, chosen, results)} | assessed,
     )
-    final = _row(judged["chosen"])
+    final = _row(assessed["chosen"])
     agrees = all(
         math.isclose(final[key], value, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT)
         for key, value in scores[chosen].items()
         if key != "violation"
     ) and (final["violation"] == 0) == (scores[chosen]["violation"] == 0)
     failures = results.summary["failures"]
-    warnings = [*_outdone(judged), *_warnings(scorer, settings.search, front, agrees, failures)]
+    warnings = [*_outdone(assessed), *_warnings(scorer, settings.search, front, agrees, failures)]
     summary = {
         "headline": _headline(catalogue, chosen, front, final["violation"] == 0),
         "figures": OBJECTIVES,
@@ -77,13 +77,13 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
         "settings": catalogue.written,
     }
     tables = {
-        "plans": pd.DataFrame([_plan_row(name, judged.get(name)) for name in named]),
+        "plans": pd.DataFrame([_plan_row(name, assessed.get(name)) for name in named]),
         "units": _units(catalogue, named),
         "front": front,
         "islands": pd.concat(
             [
                 pd.DataFrame({"plan": name, "time": scenario.clock.times} | run["islands"])
-                for name, run in judged.items()
+                for name, run in assessed.items()
             ],
             ignore_index=True,
         ),
@@ -181,10 +181,10 @@ def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame, holds: 
     return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}.{but}"
 
 
-def _outdone(judged: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+def _outdone(assessed: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
     """Given plans take no part in a search, so it can miss one that is simply better."""
-    chosen = _row(judged["chosen"])
-    for name, run in judged.items():
+    chosen = _row(assessed["chosen"])
+    for name, run in assessed.items():
         row = _row(run)
         gain = np.array([(chosen[key] - row[key]) / max(abs(chosen[key]), 1) for key in OBJECTIVES])
         better = gain.min() > -_AGREEMENT and gain.max() > _AGREEMENT

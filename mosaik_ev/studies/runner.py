@@ -131,7 +131,7 @@ class Session:
                 finish(number, text, resumed=True)
             elif cluster := self._workers_for(count - number):
                 cluster.submit(number, task, job)
-                while not cluster.has_room:
+                while not cluster.has_capacity:
                     finish(*cluster.next_finished())
             else:
                 finish(number, attempt(task, self._scenario, job))

@@ -14,7 +14,7 @@ from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
-from mosaik_ev.devices.vehicles.charging import charging_to, play
+from mosaik_ev.devices.vehicles.charging import charging_to, simulate
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -47,12 +47,14 @@ def _may_switch(units: Units) -> Bools:
 
 def _vehicles(scenario: Scenario, genes: Floats) -> tuple[Floats, Floats]:
     """Power per slot, raised wherever a target would be missed; and the energies at the start."""
-    fleet, stays, slots = scenario.fleet, scenario.fleet.stays, scenario.fleet.slots
-    owed_kwh = np.maximum(stays.target_kwh, stays.keep_kwh)
-    known = replace(stays, target_kwh=owed_kwh, declared_departure_h=stays.departure_h)
-    deadlines = Deadlines(replace(fleet, stays=known))
-    full_kwh = np.maximum(stays.wanted_kwh, owed_kwh)
-    filling = charging_to(fleet, np.where(stays.max_discharge_kw > 0, stays.max_kwh, full_kwh))
+    fleet, sessions, slots = scenario.fleet, scenario.fleet.sessions, scenario.fleet.slots
+    required_kwh = np.maximum(sessions.target_kwh, sessions.keep_kwh)
+    known = replace(sessions, target_kwh=required_kwh, declared_departure_h=sessions.departure_h)
+    deadlines = Deadlines(replace(fleet, sessions=known))
+    full_kwh = np.maximum(sessions.wanted_kwh, required_kwh)
+    filling = charging_to(
+        fleet, np.where(sessions.max_discharge_kw > 0, sessions.max_kwh, full_kwh)
+    )
     asked_kw = genes * (slots.charge_kw + slots.discharge_kw) - slots.discharge_kw
 
     def rule(slot: Ints, energy_kwh: Floats) -> Floats:
@@ -61,8 +63,8 @@ def _vehicles(scenario: Scenario, genes: Floats) -> tuple[Floats, Floats]:
         power_kw = np.maximum(power_kw, least_kw)
         return np.where(least_kw > 0, running_kw(fleet, slot, energy_kwh, power_kw), power_kw)
 
-    settled = repeated(scenario, np.ones(len(stays), dtype=bool), rule, Log.of(scenario)).fleet
-    return play(settled, rule).power_kw, settled.stays.start_kwh
+    settled = repeated(scenario, np.ones(len(sessions), dtype=bool), rule, Log.of(scenario)).fleet
+    return simulate(settled, rule).power_kw, settled.sessions.start_kwh
 
 
 def _shifting(units: Units, genes: Floats) -> Floats:

@@ -48,7 +48,7 @@ def search_schedules(
 
     def score(genomes: Floats) -> tuple[Floats, Floats]:
         nonlocal count
-        outcomes = list(session.map(_judge, genomes.tolist(), "Schedules"))
+        outcomes = list(session.map(_check, genomes.tolist(), "Schedules"))
         if not count and all(run.error is not None for run in outcomes):
             raise SimulationError(f"No schedule could be simulated. {outcomes[0].error}")
         count += len(outcomes)
@@ -69,7 +69,7 @@ def simulate_genome(scenario: Scenario, genome: Sequence[float], recheck: bool =
     return world.run(scenario, schedule=schedule_of(scenario, np.array(genome)), recheck=recheck)
 
 
-def _judge(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
+def _check(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
     results = simulate_genome(scenario, genome, recheck=False)
     summary, settings = results.summary, scenario.dispatch
     row = row_of(summary)
@@ -81,7 +81,7 @@ def _judge(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
         "satisfaction": settings.min_satisfaction - (summary["satisfaction_min"] or 0.0)
         if len(scenario.fleet.slots)
         else 0.0,
-        "stored_energy": _stores_short(results),
+        "stored_energy": _end_energy_short(results),
     }
     missed = {name: share for name, share in shortfalls.items() if share > _ROUNDING}
     failures = [*row["failures"], *missed]
@@ -92,7 +92,7 @@ def _judge(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
     }
 
 
-def _stores_short(results: Results) -> float:
+def _end_energy_short(results: Results) -> float:
     """What units end below the energy that an optimiser must keep, as shares of their capacity."""
     assert results.recording is not None
     lacking_kwh = (-UnitHistory.of(results.recording).stored_change_kwh).clip(0)

@@ -183,7 +183,7 @@ def test_version_names_the_program():
 def test_a_listed_example_can_be_copied_but_not_over_a_users_files(yard):
     assert "feeder33_v2g" in invoke("examples").output
     invoke("init", "mine", "--example", "feeder33_v2g")
-    assert len(load_scenario("mine").fleet.stays) == 200
+    assert len(load_scenario("mine").fleet.sessions) == 200
     with pytest.raises(OutputError, match="already exists"):
         invoke("init", ".")
     assert not (yard / "profiles.csv").exists()

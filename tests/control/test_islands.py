@@ -112,7 +112,7 @@ def test_a_replayed_schedule_is_paid_for_its_delay_as_the_run_was(make_scenario,
         assert results.summary["support_ev_delay_kwh"] == pytest.approx(3)
 
 
-def played(make_scenario, tmp_path, rows, **tables):
+def simulated(make_scenario, tmp_path, rows, **tables):
     lines = [f"2025-01-06 00:00,{vehicle},{power_kw}" for vehicle, power_kw in rows.items()]
     (tmp_path / "given.csv").write_text("\n".join(["time,vehicle,power_kw", *lines]))
     scenario = make_scenario(load=[{"power_kw": 3}], outage=outage(0), **tables)
@@ -124,13 +124,13 @@ def test_a_schedule_can_run_an_on_off_charger_for_a_part_of_an_island_step(
     make_scenario, tmp_path, power_kw
 ):
     tables = {"sessions": [{"max_discharge_kw": 10}], "fleet": {"charger": "on_off"}}
-    first = played(make_scenario, tmp_path, {"v0": power_kw}, storage=[store(500, 30)], **tables)
+    first = simulated(make_scenario, tmp_path, {"v0": power_kw}, storage=[store(500, 30)], **tables)
     assert (first.ev_kw, first.storage_kw) == pytest.approx((power_kw, -3 - power_kw))
 
 
 def test_a_scheduled_fleet_holds_an_island_while_its_forming_vehicle_rests(make_scenario, tmp_path):
     tables = {"sessions": [{"max_discharge_kw": 10}, {}], "fleet": {"forms_grid": True}}
-    first = played(make_scenario, tmp_path, {"v1": 4}, renewable=[{"power_kw": 7}], **tables)
+    first = simulated(make_scenario, tmp_path, {"v1": 4}, renewable=[{"power_kw": 7}], **tables)
     assert (first.ev_kw, first.lost_load_kw) == pytest.approx((4, 0))
 
 
@@ -290,8 +290,8 @@ def island_by_pandapower(net, lines, results, step, sessions_bus):
         pp.create_load(net, row.bus, row.power_kw / 1e3 * (1 if row.kind == "storage" else -1))
     for row in results.schedule[results.schedule.time == time].itertuples():
         pp.create_load(net, sessions_bus[row.session - 1], row.power_kw / 1e3)
-    for former in devices[devices.forming.astype(bool)].itertuples():
-        net.ext_grid.bus = former.bus
+    for forming_unit in devices[devices.forming.astype(bool)].itertuples():
+        net.ext_grid.bus = forming_unit.bus
         pp.runpp(net, numba=False, tolerance_mva=1e-10)
         yield (
             net.res_bus.vm_pu.dropna(),
@@ -318,7 +318,7 @@ def test_each_island_balances_and_matches_its_own_pandapower_run(make_scenario, 
             assert 0.95 - 1e-4 <= vm_pu.min() <= vm_pu.max() <= 1.04 + 1e-4
             assert not loading > 100.1
             checked += 1
-    assert checked == (results.islands.former != "").sum() > 0
+    assert checked == (results.islands.forming_unit != "").sum() > 0
     assert "setpoint" not in results.summary["failures"]
 
 

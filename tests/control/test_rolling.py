@@ -63,7 +63,7 @@ def test_a_generator_s_up_time_carries_over_between_short_windows(make_scenario)
 def test_no_later_fact_changes_what_rolling_has_done(make_scenario, seed):
     steps, cut = 8, 2 + seed % 4
 
-    def played(future):
+    def simulated(future):
         same, other = np.random.default_rng(seed), np.random.default_rng([seed, future])
 
         def series(low, high):
@@ -114,15 +114,15 @@ def test_no_later_fact_changes_what_rolling_has_done(make_scenario, seed):
             for table in (results.schedule, results.devices)
         ], list(results.steps.ev_kw)
 
-    (vehicles, units), whole = played(0)
+    (vehicles, units), whole = simulated(0)
     for future in (1, 2):
-        (other_vehicles, other_units), other_whole = played(future)
+        (other_vehicles, other_units), other_whole = simulated(future)
         assert other_vehicles + other_units == pytest.approx(vehicles + units, abs=1e-6)
         assert other_whole != whole
 
 
 def test_a_later_trip_that_changes_no_present_target_changes_nothing(make_scenario):
-    def first_stay_kw(later):
+    def first_session_kw(later):
         scenario = make_scenario(
             time={"hours": 8},
             grid={"import_price": [0.3, 0.2, 0.4, 0.5, 0.1, 0.5, 0.6, 0.3]},
@@ -132,7 +132,7 @@ def test_a_later_trip_that_changes_no_present_target_changes_nothing(make_scenar
         return ev_kw(scenario)[:3]
 
     for later in ([], [{"departure": 6, "arrival": 7, "trip_kwh": 28}]):
-        assert first_stay_kw(later) == pytest.approx([0, 5, 0])
+        assert first_session_kw(later) == pytest.approx([0, 5, 0])
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_a_linked_stay_is_planned_by_its_declared_departure(
         fleet={"soc_initial": 0.5, "soc_target": 0.62},
         forecast={"arrivals": arrivals},
     )
-    scenario.fleet.stays.declared_departure_h[0] = declared_h
+    scenario.fleet.sessions.declared_departure_h[0] = declared_h
     assert ev_kw(scenario, strategy)[:2] == pytest.approx(expected_kw)
 
 

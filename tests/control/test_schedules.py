@@ -14,8 +14,8 @@ STORE = {
 
 
 @pytest.fixture
-def play(make_scenario, tmp_path):
-    def play(rows, devices=None, header="time,vehicle,power_kw", **tables):
+def simulate(make_scenario, tmp_path):
+    def simulate(rows, devices=None, header="time,vehicle,power_kw", **tables):
         def write(name, header, rows):
             lines = [header, *(f"2025-01-06 {row}" for row in rows)]
             (tmp_path / name).write_text("\n".join(lines) + "\n")
@@ -26,34 +26,36 @@ def play(make_scenario, tmp_path):
         scenario = make_scenario(**{"sessions": [{"departure": 3}]} | tables)
         return run(scenario, schedule=tmp_path)
 
-    return play
+    return simulate
 
 
-def test_a_missing_row_is_no_power(play):
-    results = play(["00:00,v0,10", "02:00,v0,5"])
+def test_a_missing_row_is_no_power(simulate):
+    results = simulate(["00:00,v0,10", "02:00,v0,5"])
     assert (list(results.steps.ev_kw), results.passed) == ([10, 0, 5, 0], True)
 
 
-def test_a_schedule_in_watts_is_converted_and_one_in_energy_is_refused(play):
-    results = play(["00:00,v0,10000,W", "02:00,v0,5000,W"], header="time,vehicle,power_kw [W],note")
+def test_a_schedule_in_watts_is_converted_and_one_in_energy_is_refused(simulate):
+    results = simulate(
+        ["00:00,v0,10000,W", "02:00,v0,5000,W"], header="time,vehicle,power_kw [W],note"
+    )
     assert list(results.steps.ev_kw) == [10, 0, 5, 0]
     with pytest.raises(InputError, match="is in kWh"):
-        play(["00:00,v0,10"], header="time,vehicle,power_kw [kWh]")
+        simulate(["00:00,v0,10"], header="time,vehicle,power_kw [kWh]")
 
 
 @pytest.mark.parametrize("last", ["03:00,v0,1", "02:00,v0,11", "02:00,v0,-1", "02:00,v0,10"])
-def test_what_a_vehicle_cannot_do_is_a_failure(play, last):
+def test_what_a_vehicle_cannot_do_is_a_failure(simulate, last):
     # It has left; its charger is too weak; it cannot discharge; its battery is full.
-    assert play(["00:00,v0,10", "01:00,v0,10", last]).summary["failures"] == ["setpoint"]
+    assert simulate(["00:00,v0,10", "01:00,v0,10", last]).summary["failures"] == ["setpoint"]
 
 
-def test_an_outage_is_not_the_schedule_s_fault(play):
+def test_an_outage_is_not_the_schedule_s_fault(simulate):
     outage = [{"start": "2025-01-06 02:00", "hours": 1}]
-    assert play(["00:00,v0,10", "01:00,v0,5", "02:00,v0,5"], outage=outage).passed
+    assert simulate(["00:00,v0,10", "01:00,v0,5", "02:00,v0,5"], outage=outage).passed
 
 
-def test_a_device_with_rows_obeys_and_one_without_follows_its_rule(play):
-    results = play(
+def test_a_device_with_rows_obeys_and_one_without_follows_its_rule(simulate):
+    results = simulate(
         [],
         ["01:00,store,-5"],
         sessions=[],
@@ -67,13 +69,13 @@ def test_a_device_with_rows_obeys_and_one_without_follows_its_rule(play):
 
 
 @pytest.mark.parametrize("row", ["00:00,store,25", "00:00,diesel,2", "00:00,pv,9"])
-def test_what_a_unit_cannot_do_is_a_failure(play, row):
+def test_what_a_unit_cannot_do_is_a_failure(simulate, row):
     units = {
         "storage": [STORE],
         "generator": [{"name": "diesel", "min_kw": 5, "max_kw": 10}],
         "renewable": [{"name": "pv", "power_kw": 8}],
     }
-    assert play([], [row], sessions=[], **units).summary["failures"] == ["setpoint"]
+    assert simulate([], [row], sessions=[], **units).summary["failures"] == ["setpoint"]
 
 
 @pytest.mark.parametrize(
@@ -86,26 +88,26 @@ def test_what_a_unit_cannot_do_is_a_failure(play, row):
         ("01:00,v0,", "line 3: power_kw needs a number"),
     ],
 )
-def test_a_row_that_cannot_be_meant_is_refused(play, row, says):
+def test_a_row_that_cannot_be_meant_is_refused(simulate, row, says):
     with pytest.raises(InputError, match=says):
-        play(["00:00,v0,1", row])
+        simulate(["00:00,v0,1", row])
 
 
 @pytest.mark.parametrize(("rows_kw", "expected_kwh"), [([1, 4], [4, 1]), ([5], [2.5, 2.5])])
-def test_two_stays_in_one_step_take_a_row_each_or_share_one(play, rows_kw, expected_kwh):
+def test_two_stays_in_one_step_take_a_row_each_or_share_one(simulate, rows_kw, expected_kwh):
     sessions = [{"vehicle": "v0", "arrival": 0.5}, {"vehicle": "v0", "departure": 0.5}]
-    results = play([f"00:00,v0,{kw}" for kw in rows_kw], sessions=sessions)
+    results = simulate([f"00:00,v0,{kw}" for kw in rows_kw], sessions=sessions)
     assert list(results.sessions.energy_kwh) == pytest.approx(expected_kwh)
 
 
-def test_a_name_that_two_fleets_use_needs_its_session(play):
+def test_a_name_that_two_fleets_use_needs_its_session(simulate):
     with pytest.raises(InputError, match="line 2: several fleets have a vehicle 'v0'"):
-        play(["00:00,v0,10"], fleet=[{}, {"sessions": "sessions.csv"}])
+        simulate(["00:00,v0,10"], fleet=[{}, {"sessions": "sessions.csv"}])
 
 
-def test_a_session_must_belong_to_its_vehicle(play):
+def test_a_session_must_belong_to_its_vehicle(simulate):
     with pytest.raises(InputError, match="session 2 is not a stay of vehicle 'v0'"):
-        play(["00:00,v0,2,1"], header="time,vehicle,session,power_kw", sessions=[{}, {}])
+        simulate(["00:00,v0,2,1"], header="time,vehicle,session,power_kw", sessions=[{}, {}])
 
 
 @pytest.mark.parametrize("strategy", ["even", "optimal"])

@@ -23,7 +23,7 @@ def every_request(flows):
     return np.repeat(list(Quantity), sizes), np.concatenate([np.arange(size) for size in sizes])
 
 
-def assert_slopes(power_flow, judge, points, buses, step_kw):
+def assert_slopes(power_flow, check, points, buses, step_kw):
     flows = power_flow.solve(points)
     quantity, element = every_request(flows)
     slopes = power_flow.gradients(flows, np.zeros_like(element), quantity, element, buses)
@@ -32,7 +32,7 @@ def assert_slopes(power_flow, judge, points, buses, step_kw):
         getattr(nudged, field)[np.arange(2 * len(buses)), np.tile(buses, 2)] += np.repeat(
             [step_kw, -step_kw], len(buses)
         )
-        up, down = np.split(figures(judge.solve(nudged)), 2)
+        up, down = np.split(figures(check.solve(nudged)), 2)
         expected = np.nan_to_num(up - down).T / (2 * step_kw)
         for kind in Quantity:
             rows = quantity == kind
@@ -52,22 +52,22 @@ def assert_slopes(power_flow, judge, points, buses, step_kw):
 )
 def test_gradients_match_finite_differences_of_pandapower(name, buses, step_kw, saved_load):
     network = load_network(name)
-    judge = power_flow_for(network, exact=True)
-    assert_slopes(power_flow_for(network), judge, saved_load(network), np.array(buses), step_kw)
+    check = power_flow_for(network, exact=True)
+    assert_slopes(power_flow_for(network), check, saved_load(network), np.array(buses), step_kw)
 
 
 def test_the_exact_route_has_the_same_gradients(saved_load):
     network = load_network("case30")
-    exact, judge = power_flow_for(network, exact=True), power_flow_for(network)
-    assert_slopes(exact, judge, saved_load(network), np.arange(30), 10.0)
+    exact, check = power_flow_for(network, exact=True), power_flow_for(network)
+    assert_slopes(exact, check, saved_load(network), np.arange(30), 10.0)
 
 
 def test_a_gen_at_its_reactive_limit_lets_its_voltage_move(saved_load):
     net = copy.deepcopy(load_network("case30").net)
     net.gen["max_q_mvar"] = 5.0
     network, bus, _ = take_over(from_pandapower(net, "tight"), "gen", 1)
-    judge = PowerFlow(network, exact=True)
-    assert_slopes(PowerFlow(network), judge, saved_load(network), np.array([bus]), 20.0)
+    check = PowerFlow(network, exact=True)
+    assert_slopes(PowerFlow(network), check, saved_load(network), np.array([bus]), 20.0)
 
 
 def test_gradients_stay_inside_their_island(saved_load):

@@ -49,19 +49,19 @@ def test_each_island_matches_its_own_pandapower_run(name, seed, saved_load, runp
     topology = Topology(random_cuts(network.net, rng, 2), connected=seed == 0)
     zone = find_zones(network, topology)
     islands = range(1, zone.max() + 1)
-    formers = [int(rng.choice(np.flatnonzero(zone == island))) for island in islands]
+    forming_units = [int(rng.choice(np.flatnonzero(zone == island))) for island in islands]
     points = replace(saved_load(network, [0.1]), slack_vm_pu=np.array([1.05]))
-    topology = replace(topology, forming=tuple((bus, 1.0) for bus in formers))
+    topology = replace(topology, forming=tuple((bus, 1.0) for bus in forming_units))
 
     flows = PowerFlow(network, topology).solve(points, fallback=False)
 
-    assert formers
+    assert forming_units
     net = opened_net(network, topology.opened)
     net.load["scaling"] = 0.1
     net.ext_grid["in_service"] = False
-    for island, former in zip(islands, formers, strict=True):
+    for island, forming_unit in zip(islands, forming_units, strict=True):
         part = select_subnet(net, network.bus_index[zone == island])
-        slack = pp.create_ext_grid(part, network.bus_index[former])
+        slack = pp.create_ext_grid(part, network.bus_index[forming_unit])
         part = runpp(part)
         vm_pu = part.res_bus.vm_pu[network.bus_index[zone == island]]
         np.testing.assert_allclose(flows.vm_pu[0, zone == island], vm_pu, atol=1e-7)

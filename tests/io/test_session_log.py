@@ -15,7 +15,7 @@ from mosaik_ev.scenario.timetable import read_station_buses, read_trips
 
 CLOCK = Clock(pd.Timestamp("2025-01-06", tz="Europe/Berlin"), 3600, 48)
 BATTERY = {"capacity_kwh": 50, "soc_arrival": 0.5, "soc_target": 0.8, "max_charge_kw": 11}
-STAY = "2025-01-06 08:00,2025-01-06 10:00"
+SESSION = "2025-01-06 08:00,2025-01-06 10:00"
 
 
 def local(text):
@@ -51,7 +51,7 @@ def warnings(notes):
 
 
 def test_empty_cells_and_absent_columns_take_the_fleets_default(read):
-    text = f"vehicle,bus,arrival,departure,soc_arrival\n007,5.0,{STAY},20%\nb,,{STAY},\n"
+    text = f"vehicle,bus,arrival,departure,soc_arrival\n007,5.0,{SESSION},20%\nb,,{SESSION},\n"
     sessions = read(text, BATTERY | {"bus": "north"})
     assert set(sessions) == {"line", *SESSION_NAMES} - {"stay_hours"}
     chosen = sessions[["line", "vehicle", "bus", "soc_arrival", "max_discharge_kw"]]
@@ -74,12 +74,12 @@ def test_usual_headers_and_their_units_need_no_map(read):
 
 def test_a_map_names_other_headers_and_can_leave_one_unread(read):
     columns = {"vehicle": "Bus", "arrival": "In", "departure": "Out", "phase": ""}
-    row = read(f"Bus,In,Out,Phase\n12,{STAY},pilot\n", columns=columns).iloc[0]
+    row = read(f"Bus,In,Out,Phase\n12,{SESSION},pilot\n", columns=columns).iloc[0]
     assert (row.vehicle, row.bus, row.phase) == ("12", -1, 0)
     with pytest.raises(InputError, match="Did you mean arrival"):
-        read(f"Bus,In,Out\n12,{STAY}\n", columns={"arival": "In"})
+        read(f"Bus,In,Out\n12,{SESSION}\n", columns={"arival": "In"})
     with pytest.raises(InputError, match=r"no column for arrival, departure.*'In', 'Out'"):
-        read(f"Bus,In,Out\n12,{STAY}\n")
+        read(f"Bus,In,Out\n12,{SESSION}\n")
 
 
 def test_with_one_date_an_earlier_departure_is_on_the_next_day(read):
@@ -99,15 +99,15 @@ def test_a_stay_within_a_repeated_hour_does_not_run_backwards(read):
 
 
 BAD = f"""vehicle,bus,station,arrival,departure,soc_arrival
-a,5,,{STAY},0.5
-b,99,,{STAY},0.5
+a,5,,{SESSION},0.5
+b,99,,{SESSION},0.5
 c,5,,2025-01-06 10:00,2025-01-06 08:00,0.5
-d,,yard,{STAY},0.5
-e,5,,{STAY},80
+d,,yard,{SESSION},0.5
+e,5,,{SESSION},80
 a,5,,2025-01-06 09:00,2025-01-06 11:00,0.5
-f,5,,{STAY},0,5
+f,5,,{SESSION},0,5
 g,5,,never,,half
-h,,depot,{STAY},0.5
+h,,depot,{SESSION},0.5
 """
 
 
@@ -130,22 +130,22 @@ def test_bad_rows_can_be_skipped_and_are_then_counted_and_listed(read, notes):
 
 
 def test_percent_without_a_sign_is_read_once_it_is_declared(read):
-    assert read(f"arrival,departure,soc_arrival (%)\n{STAY},35\n").soc_arrival[0] == pytest.approx(
-        0.35
-    )
-    text = f"arrival,departure,soc_target\n{STAY},100\n"
+    assert read(f"arrival,departure,soc_arrival (%)\n{SESSION},35\n").soc_arrival[
+        0
+    ] == pytest.approx(0.35)
+    text = f"arrival,departure,soc_target\n{SESSION},100\n"
     assert read(text, units={"soc_target": "%"}).soc_target[0] == 1
 
 
 def test_metered_stays_may_overlap_or_have_no_length_or_energy(read):
     instant = "2025-01-06 09:00,2025-01-06 09:00"
-    text = f"vehicle,arrival,departure,kWh\na,{STAY},5\na,{STAY},0\na,{instant},0.01\n"
+    text = f"vehicle,arrival,departure,kWh\na,{SESSION},5\na,{SESSION},0\na,{instant},0.01\n"
     assert list(read(text).energy_kwh) == [5, 0, 0.01]
 
 
 def test_a_stay_may_begin_as_the_vehicles_last_one_ends(read):
     assert (
-        len(read(f"vehicle,arrival,departure\na,2025-01-06 10:00,2025-01-06 12:00\na,{STAY}\n"))
+        len(read(f"vehicle,arrival,departure\na,2025-01-06 10:00,2025-01-06 12:00\na,{SESSION}\n"))
         == 2
     )
 
@@ -155,8 +155,8 @@ def test_a_stay_may_begin_as_the_vehicles_last_one_ends(read):
     [
         ("arrival,departure\n2024-01-06 08:00,2024-01-06 10:00\n", "no stay of log.csv"),
         ("arrival,departure\n", "no sessions"),
-        (f"arrival,departure,energy\n{STAY},7500\n", "factor of 1,000"),
-        (f"arrival,departure,max_dischrge_kw\n{STAY},11\n", "If it is max_discharge_kw"),
+        (f"arrival,departure,energy\n{SESSION},7500\n", "factor of 1,000"),
+        (f"arrival,departure,max_dischrge_kw\n{SESSION},11\n", "If it is max_discharge_kw"),
         ("arrival,departure\n2025-01-06,2025-01-07\n", "no time of day"),
     ],
 )
@@ -167,7 +167,7 @@ def test_a_doubtful_log_is_warned_of(read, notes, text, says):
 
 @pytest.mark.parametrize("header", ["card", "station"])
 def test_a_session_that_is_there_twice_needs_a_choice(read, header):
-    text = f"{header},arrival,departure,kWh\na,{STAY},5\nb,{STAY},5\na,{STAY},5\n"
+    text = f"{header},arrival,departure,kWh\na,{SESSION},5\nb,{SESSION},5\na,{SESSION},5\n"
     with pytest.raises(InputError, match=r"line 4: .*duplicates"):
         read(text)
     assert list(read(text, duplicates="drop").line) == [2, 3]
@@ -181,22 +181,22 @@ def test_a_repeated_trip_can_be_read_once(read):
 
 
 def test_equal_rows_without_names_are_several_vehicles(read):
-    assert len(read(f"arrival,departure,kWh\n{STAY},5\n{STAY},5\n")) == 2
+    assert len(read(f"arrival,departure,kWh\n{SESSION},5\n{SESSION},5\n")) == 2
 
 
 @pytest.mark.parametrize("key", ["soc_initial", "soc_min", "charge_efficiency"])
 def test_a_known_column_that_is_not_read_here_is_refused_until_it_is_set_aside(read, key):
-    text = f"arrival,departure,soc_arrival,{key}\n{STAY},0.2,0.4\n"
+    text = f"arrival,departure,soc_arrival,{key}\n{SESSION},0.2,0.4\n"
     with pytest.raises(InputError, match=f'columns = {{ {key} = "" }}'):
         read(text)
     assert read(text, columns={key: ""}).soc_arrival[0] == 0.2
 
 
 def test_a_logs_unit_may_stand_in_a_column_or_above_it(read):
-    assert read(f"arrival,departure,energy,UOM\n{STAY},900,Wh\n").energy_kwh[0] == 0.9
-    assert read(f"Energy in Wh\narrival,departure,energy\n{STAY},900\n").energy_kwh[0] == 0.9
+    assert read(f"arrival,departure,energy,UOM\n{SESSION},900,Wh\n").energy_kwh[0] == 0.9
+    assert read(f"Energy in Wh\narrival,departure,energy\n{SESSION},900\n").energy_kwh[0] == 0.9
     with pytest.raises(InputError, match="`units`"):
-        read(f"Total 0.9 MWh\narrival,departure,energy\n{STAY},900\n")
+        read(f"Total 0.9 MWh\narrival,departure,energy\n{SESSION},900\n")
 
 
 def test_partly_swapped_dates_are_flagged_and_can_be_undone(read, notes):
@@ -233,12 +233,12 @@ def test_acn_data_is_read_as_exported(read, text):
 
 
 def test_a_named_phase_makes_a_charger_single_phase(read):
-    sessions = read(f"arrival,departure,phase\n{STAY},L2\n{STAY},\n")
+    sessions = read(f"arrival,departure,phase\n{SESSION},L2\n{SESSION},\n")
     assert sessions[["phases", "phase"]].values.tolist() == [[1, 2], [3, 0]]
 
 
 TRIPS = f"""vehicle,departure,arrival,distance (mi),trip_kwh,capacity_kwh
-a,{STAY},10,,300
+a,{SESSION},10,,300
 a,2025-01-06 12:00,2025-01-06 14:00,10,7,
 """
 
@@ -255,7 +255,7 @@ def test_trips_use_their_own_energy_or_their_distance(read):
         ("a,2025-01-06 13:00,2025-01-06 15:00,,1,", "overlaps the one in line 3"),
         ("a,2025-01-06 18:00,2025-01-06 19:00,,1,200", "capacity_kwh differs"),
         ("b,2025-01-06 18:00,2025-01-06 17:00,,1,200", "arrival .* is before departure"),
-        (f"b,{STAY},,,200", "no trip_kwh"),
+        (f"b,{SESSION},,,200", "no trip_kwh"),
     ],
 )
 def test_an_impossible_trip_is_refused(read, row, says):

@@ -70,9 +70,9 @@ def test_a_damaged_file_gives_a_clean_result_or_an_input_error(path, content, fi
         assert np.isfinite(values).all()
     options = LogOptions(on_bad_rows="skip")
     with suppress(InputError):
-        stays = read_sessions(path, options, CLOCK, Notes(), defaults=DEFAULTS, find_buses=None)
-        assert (stays.arrival <= stays.departure).all()
-        assert (stays.soc_arrival.between(0, 1) ^ (stays.energy_kwh >= 0)).all()
+        sessions = read_sessions(path, options, CLOCK, Notes(), defaults=DEFAULTS, find_buses=None)
+        assert (sessions.arrival <= sessions.departure).all()
+        assert (sessions.soc_arrival.between(0, 1) ^ (sessions.energy_kwh >= 0)).all()
     with suppress(InputError):
         trips = read_trips(path, options, CLOCK, Notes(), defaults=DEFAULTS, find_buses=None)
         assert ((trips.departure <= trips.arrival) & (trips.trip_kwh >= 0)).all()

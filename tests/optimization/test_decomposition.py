@@ -73,7 +73,7 @@ def test_a_shortage_is_shared_in_proportion_to_need(make_scenario):
     grid = {"import_price": 0.2, "max_import_kw": 5}
     scenario = make_scenario(time=TWO_HOURS, grid=grid, sessions=sessions)
     plan = solve(scenario)
-    gained_kwh = charging.play(scenario.fleet, plan.vehicle_kw).departure_kwh - 25
+    gained_kwh = charging.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh - 25
     assert gained_kwh == pytest.approx([7.5, 2.5], abs=0.06)
     assert "v0, v1" in plan.given_up[0] and "the connection" in plan.given_up[0]
 
@@ -81,13 +81,13 @@ def test_a_shortage_is_shared_in_proportion_to_need(make_scenario):
 def test_those_who_can_be_served_are_not_held_to_the_worst_share(make_scenario):
     sessions = [{"departure": 1, "soc_target": 0.7}, {"arrival": 1, "soc_target": 0.7}]
     scenario = make_scenario(grid={"import_price": 0.2, "max_import_kw": 5}, sessions=sessions)
-    gained_kwh = charging.play(scenario.fleet, solve(scenario).vehicle_kw).departure_kwh - 25
+    gained_kwh = charging.simulate(scenario.fleet, solve(scenario).vehicle_kw).departure_kwh - 25
     assert gained_kwh == pytest.approx([5, 10], abs=0.06)
 
 
 def gains_kwh(scenario, plan):
     fleet = scenario.fleet
-    return charging.play(fleet, plan.vehicle_kw).departure_kwh - fleet.stays.start_kwh
+    return charging.simulate(fleet, plan.vehicle_kw).departure_kwh - fleet.sessions.start_kwh
 
 
 def test_a_shortage_leaves_no_room_unused_and_its_gap_is_true(make_scenario):
@@ -130,7 +130,7 @@ def test_what_one_stay_misses_is_still_missing_in_the_next(make_scenario):
         trips=[{}, {"departure": 4, "arrival": 5, "trip_kwh": 1}],
     )
     plan = solve(scenario)
-    departure_kwh = charging.play(scenario.fleet, plan.vehicle_kw).departure_kwh
+    departure_kwh = charging.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh
     assert departure_kwh[:2] == pytest.approx([29, 27], abs=0.02)
     assert "drivers' energy (v0)" in plan.given_up[0]
 
@@ -147,7 +147,7 @@ def test_a_trip_comes_before_a_driver_and_a_driver_before_a_vans_last_energy(mak
         sessions=[{"soc_target": 0.9}],
     )
     plan = solve(scenario)
-    departure_kwh = charging.play(scenario.fleet, plan.vehicle_kw).departure_kwh
+    departure_kwh = charging.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh
     assert departure_kwh == pytest.approx([40, 10, 0], abs=0.03)
     assert departure_kwh[1] >= 10 - 1e-6 and "at the start" in plan.given_up[1]
 
@@ -358,24 +358,30 @@ def test_a_large_fleet_keeps_a_local_optimum_and_says_so(make_scenario, monkeypa
     assert not solve(make_scenario(grid=grid, sessions=[{"max_discharge_kw": 10}])).report.proven
 
 
-def least_bill(fleet, stay, buy, sell):
+def least_bill(fleet, session, buy, sell):
     """With a binary per slot for its direction."""
-    stays, own = fleet.stays, fleet.slots.stay == stay
+    sessions, own = fleet.sessions, fleet.slots.session == session
     step, most_in, most_out = (
         getattr(fleet.slots, n)[own] for n in ("step", "charge_kw", "discharge_kw")
     )
     count, hours = len(step), fleet.step_hours
     sums, one, none = np.tri(count) * hours, np.eye(count), np.zeros((count, count))
-    gain = [sums * stays.charge_efficiency[stay], -sums / stays.discharge_efficiency[stay], none]
-    lowest = np.full(count, stays.min_kwh[stay])
-    lowest[-1] = stays.target_kwh[stay] - charging.unreachable_kwh(fleet)[stay] - 1e-9
-    start_kwh = stays.start_kwh[stay]
+    gain = [
+        sums * sessions.charge_efficiency[session],
+        -sums / sessions.discharge_efficiency[session],
+        none,
+    ]
+    lowest = np.full(count, sessions.min_kwh[session])
+    lowest[-1] = sessions.target_kwh[session] - charging.unreachable_kwh(fleet)[session] - 1e-9
+    start_kwh = sessions.start_kwh[session]
     return milp(
         np.r_[buy[step], -sell[step], np.zeros(count)] * hours,
         integrality=np.repeat([0, 0, 1], count),
         bounds=Bounds(0, np.r_[most_in, most_out, np.ones(count)]),
         constraints=[
-            LinearConstraint(np.hstack(gain), lowest - start_kwh, stays.max_kwh[stay] - start_kwh),
+            LinearConstraint(
+                np.hstack(gain), lowest - start_kwh, sessions.max_kwh[session] - start_kwh
+            ),
             LinearConstraint(np.hstack([one, none, -np.diag(most_in)]), ub=0),
             LinearConstraint(np.hstack([none, one, np.diag(most_out)]), ub=most_out),
         ],
@@ -407,8 +413,10 @@ def test_each_owners_bill_is_the_least_that_a_charger_can_reach(make_scenario, s
         dispatch={"objective": "bill"},
     )
     plan, fleet = solve(scenario), scenario.fleet
-    power_kw, step = charging.play(fleet, plan.vehicle_kw).power_kw, fleet.slots.step
-    bills = np.bincount(fleet.slots.stay, np.where(power_kw > 0, buy[step], sell[step]) * power_kw)
+    power_kw, step = charging.simulate(fleet, plan.vehicle_kw).power_kw, fleet.slots.step
+    bills = np.bincount(
+        fleet.slots.session, np.where(power_kw > 0, buy[step], sell[step]) * power_kw
+    )
     assert bills == pytest.approx([least_bill(fleet, s, buy, sell) for s in range(5)], abs=1e-5)
     assert plan.report.objective == pytest.approx(bills.sum(), abs=1e-7)
 

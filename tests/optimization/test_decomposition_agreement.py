@@ -130,7 +130,7 @@ def add_vans(tables, rng, place, size, **keys):
 
 
 @dataclass
-class Played:
+class FleetRun:
     cost: float
     flows: Flows
     departure_kwh: np.ndarray
@@ -142,15 +142,21 @@ class Played:
 def replay(scenario, plan):
     """Play a plan with the devices' own physics, and check that it holds."""
     fleet, hours, prices = scenario.fleet, scenario.clock.step_hours, scenario.prices
-    stays, buses = fleet.stays, scenario.network.bus_count
-    played = charging.play(fleet, plan.vehicle_kw)
-    assert played.power_kw == pytest.approx(plan.vehicle_kw, abs=1e-5)
-    assert charging.stranded_kwh(fleet, played.departure_kwh).max() < 1e-5
-    demand, stay = scenario.demand(), fleet.slots.stay
-    p_kw = demand.p_kw + fleet.bus_kw(played.power_kw, buses)
-    q_kvar = demand.q_kvar + fleet.bus_kw(played.power_kw * stays.kvar_per_kw[stay], buses)
-    cost = hours * scenario.per_stay("charge_wear_cost_per_kwh")[stay] @ played.power_kw.clip(0)
-    cost -= hours * scenario.per_stay("wear_cost_per_kwh")[stay] @ played.power_kw.clip(max=0)
+    sessions, buses = fleet.sessions, scenario.network.bus_count
+    simulated = charging.simulate(fleet, plan.vehicle_kw)
+    assert simulated.power_kw == pytest.approx(plan.vehicle_kw, abs=1e-5)
+    assert charging.stranded_kwh(fleet, simulated.departure_kwh).max() < 1e-5
+    demand, session = scenario.demand(), fleet.slots.session
+    p_kw = demand.p_kw + fleet.bus_kw(simulated.power_kw, buses)
+    q_kvar = demand.q_kvar + fleet.bus_kw(simulated.power_kw * sessions.kvar_per_kw[session], buses)
+    cost = (
+        hours
+        * scenario.per_session("charge_wear_cost_per_kwh")[session]
+        @ simulated.power_kw.clip(0)
+    )
+    cost -= (
+        hours * scenario.per_session("wear_cost_per_kwh")[session] @ simulated.power_kw.clip(max=0)
+    )
     units, storage = scenario.units, scenario.units.of(Storage)
     done = units.simulate(range(fleet.steps), units.initial, lambda step, _: plan.commands[step])
     assert done.power_kw == pytest.approx(plan.commands.power_kw, abs=1e-4)
@@ -167,18 +173,20 @@ def replay(scenario, plan):
     import_kw = flows.exchange_kw[:, 0]
     cost += hours * (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
     cost += prices.demand.cost(import_kw)
-    owed_kwh = stays.target_kwh - charging.unreachable_kwh(fleet)
-    missed_kwh = (owed_kwh - played.departure_kwh).clip(0) * (fleet.slots.count > 0)
-    return Played(cost, flows, played.departure_kwh, store_kwh, missed_kwh, played.power_kw)
+    required_kwh = sessions.target_kwh - charging.unreachable_kwh(fleet)
+    missed_kwh = (required_kwh - simulated.departure_kwh).clip(0) * (fleet.slots.count > 0)
+    return FleetRun(cost, flows, simulated.departure_kwh, store_kwh, missed_kwh, simulated.power_kw)
 
 
 def shortage(scenario, missed_kwh):
     """The worst share missed and the total. With priorities, the mean of each one's worst share,
     weighted by its needs, and the total weighted by 1, 2, 3..."""
-    stays = scenario.fleet.stays
-    owed_kwh = stays.target_kwh - charging.unreachable_kwh(scenario.fleet)
-    need_kwh = owed_kwh - np.maximum(stays.start_kwh * (stays.previous < 0), stays.min_kwh)
-    needy, rank = need_kwh > 1e-3, np.unique(stays.priority, return_inverse=True)[1]
+    sessions = scenario.fleet.sessions
+    required_kwh = sessions.target_kwh - charging.unreachable_kwh(scenario.fleet)
+    need_kwh = required_kwh - np.maximum(
+        sessions.start_kwh * (sessions.previous < 0), sessions.min_kwh
+    )
+    needy, rank = need_kwh > 1e-3, np.unique(sessions.priority, return_inverse=True)[1]
     ranks = [needy & (rank == each) for each in np.unique(rank[needy])]
     worst_kwh = sum((missed_kwh[own] / need_kwh[own]).max() * need_kwh[own].sum() for own in ranks)
     return worst_kwh / need_kwh[needy].sum(), (1 + rank) @ missed_kwh
@@ -188,18 +196,18 @@ def with_settings(scenario, **settings):
     return replace(scenario, dispatch=scenario.dispatch.model_copy(update=settings))
 
 
-def with_what_was_given(scenario, played):
+def with_what_was_given(scenario, simulated):
     """Every battery is owed what this plan gave it, and limits are as wide as it took them."""
-    stays, limits, flows = scenario.fleet.stays, scenario.limits, played.flows
-    given_kwh, import_kw = played.departure_kwh - 1e-6, flows.exchange_kw[:, 0]
-    owed = {
-        name: np.minimum(getattr(stays, name), given_kwh) for name in ("target_kwh", "keep_kwh")
+    sessions, limits, flows = scenario.fleet.sessions, scenario.limits, simulated.flows
+    given_kwh, import_kw = simulated.departure_kwh - 1e-6, flows.exchange_kw[:, 0]
+    required = {
+        name: np.minimum(getattr(sessions, name), given_kwh) for name in ("target_kwh", "keep_kwh")
     }
     storage = scenario.units.of(Storage)
-    storage = replace(storage, keep_kwh=np.minimum(storage.keep_kwh, played.store_kwh - 1e-6))
+    storage = replace(storage, keep_kwh=np.minimum(storage.keep_kwh, simulated.store_kwh - 1e-6))
     return replace(
         scenario,
-        fleet=replace(scenario.fleet, stays=replace(stays, **owed)),
+        fleet=replace(scenario.fleet, sessions=replace(sessions, **required)),
         units=scenario.units.changed(lambda kind: storage if kind.key == "storage" else kind),
         limits=replace(
             limits,
@@ -238,9 +246,14 @@ def compare_costs(scenario, fast, gap):
     return best.cost
 
 
-def missed_within_the_limits(scenario, played):
+def missed_within_the_limits(scenario, simulated):
     """A plan may pass limits by a hair. This is what it misses with that part of a step cut."""
-    demand, limits, flows, fleet = scenario.demand(), scenario.limits, played.flows, scenario.fleet
+    demand, limits, flows, fleet = (
+        scenario.demand(),
+        scenario.limits,
+        simulated.flows,
+        scenario.fleet,
+    )
     idle = power_flow_for(scenario.network).solve(OperatingPoints(demand.p_kw, demand.q_kvar))
     values, before = (
         np.hstack([-f.vm_pu, f.loading_percent, f.exchange_kw]) for f in (flows, idle)
@@ -251,24 +264,25 @@ def missed_within_the_limits(scenario, played):
         values - before,
     )
     part = np.divide(passed, moved, np.zeros_like(moved), where=passed > 0).max(axis=1)
-    cut_kwh = part[fleet.slots.step] * played.vehicle_kw.clip(0) * fleet.step_hours
-    battery = fleet.stays.battery
+    cut_kwh = part[fleet.slots.step] * simulated.vehicle_kw.clip(0) * fleet.step_hours
+    battery = fleet.sessions.battery
     return (
-        played.missed_kwh + np.bincount(battery[fleet.slots.stay], cut_kwh, len(battery))[battery]
+        simulated.missed_kwh
+        + np.bincount(battery[fleet.slots.session], cut_kwh, len(battery))[battery]
     )
 
 
-def compare_shortages(scenario, fast, played, gap):
+def compare_shortages(scenario, fast, simulated, gap):
     """The reference is no fairer, and serves no more, than the plan says that any can."""
     report, best = reference(scenario, gap)
-    worst, unmet_kwh = shortage(scenario, played.missed_kwh)
+    worst, unmet_kwh = shortage(scenario, simulated.missed_kwh)
     their_worst, their_kwh = shortage(scenario, missed_within_the_limits(scenario, best))
     assert worst - fast.worst_share_gap <= their_worst + 1e-6
     assert unmet_kwh - fast.unmet_gap_kwh <= their_kwh + 1e-4
     # In what ranks first, the same holds the other way round, and the gap says something.
     their_worst, their_kwh = shortage(scenario, best.missed_kwh)
-    strict_worst, strict_kwh = shortage(scenario, missed_within_the_limits(scenario, played))
-    if np.ptp(scenario.fleet.stays.priority):
+    strict_worst, strict_kwh = shortage(scenario, missed_within_the_limits(scenario, simulated))
+    if np.ptp(scenario.fleet.sessions.priority):
         assert their_kwh - report.unmet_gap_kwh <= strict_kwh + 1e-4
         assert fast.unmet_gap_kwh <= 0.01 * unmet_kwh
     else:
@@ -287,10 +301,10 @@ def cases():
 def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, condition, seed):
     scenario = random_scenario(make_scenario, network, condition, seed)
     plan = decomposition.solve(scenario)
-    fast, played = plan.report, replay(scenario, plan)
+    fast, simulated = plan.report, replay(scenario, plan)
     assert fast.path == "decomposition"
-    assert fast.objective == pytest.approx(played.cost, rel=1e-8, abs=1e-6)
-    allowed, stated = allowed_gap(scenario, played.cost, None), fast.gap * abs(played.cost)
+    assert fast.objective == pytest.approx(simulated.cost, rel=1e-8, abs=1e-6)
+    allowed, stated = allowed_gap(scenario, simulated.cost, None), fast.gap * abs(simulated.cost)
     if fast.status == "optimal":
         assert stated <= allowed * (1 + 1e-5)
     else:  # only a shortage or a problem that is not convex may leave the gap open
@@ -299,13 +313,13 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         assert not (fast.status == "local" and fast.proven)
     # Where a network makes the problem hard, an exact reference can take minutes.
     gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
-    if played.missed_kwh.max() > 1e-3:
+    if simulated.missed_kwh.max() > 1e-3:
         assert plan.given_up
-        stays = scenario.fleet.stays
-        arrive_served = (stays.previous < 0) & (stays.start_kwh >= stays.target_kwh)
-        assert played.missed_kwh[arrive_served].max(initial=0) < 1e-5
-        compare_shortages(scenario, fast, played, gap)
-        compare_costs(with_what_was_given(scenario, played), fast, gap)
+        sessions = scenario.fleet.sessions
+        arrive_served = (sessions.previous < 0) & (sessions.start_kwh >= sessions.target_kwh)
+        assert simulated.missed_kwh[arrive_served].max(initial=0) < 1e-5
+        compare_shortages(scenario, fast, simulated, gap)
+        compare_costs(with_what_was_given(scenario, simulated), fast, gap)
         return
     assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
     best_cost = compare_costs(scenario, fast, gap)
@@ -317,4 +331,4 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
             np.abs(scenario.prices.import_price) @ np.abs(moved_kw) * scenario.clock.step_hours
         )
         close = 1e-3 * turnover if condition == "negative" else 2 * allowed
-        assert played.cost == pytest.approx(best_cost, abs=close)
+        assert simulated.cost == pytest.approx(best_cost, abs=close)

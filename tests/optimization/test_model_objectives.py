@@ -156,13 +156,13 @@ def test_an_objective_matches_a_general_nonlinear_solver(make_scenario, objectiv
             return x[8] - x[9] * (objective == "range")
         return case.figures(x[:4], x[4:8], 1)[objective]
 
-    def room(x):
+    def headroom(x):
         held = 6 + np.cumsum(x[:4])
         return np.r_[held, 20 - held, held[-1] - 16, x[8] - load(x), load(x) - x[9]]
 
     bounds = [(-8, 10)] * 4 + [(0, 12)] * 4 + [(0, 100)] * 2
     start = np.r_[[2.5] * 4, [6] * 4, 100, 0]
-    constraint = {"type": "ineq", "fun": room}
+    constraint = {"type": "ineq", "fun": headroom}
     best = minimize(value, start, bounds=bounds, constraints=constraint, tol=1e-12)
     assert summary[FIGURES[objective]] == pytest.approx(best.fun, rel=1e-5, abs=1e-4)
 

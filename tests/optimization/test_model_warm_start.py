@@ -7,7 +7,7 @@ import pytest
 from mosaik_ev import load_scenario
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.optimization.model.build import build
-from mosaik_ev.optimization.model.lexicographic import Priorities
+from mosaik_ev.optimization.model.lexicographic import Lexicographic
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
@@ -25,9 +25,9 @@ def test_a_warm_start_saves_most_pivots_and_keeps_the_optimum(feeder):
     pivots, values = [], []
     for warm in (False, True):
         blocks = build(later)
-        solved = Priorities(blocks, Program(blocks.model.pyomo), seconds=300)
+        solved = Lexicographic(blocks, Program(blocks.model.pyomo), seconds=300)
         if warm:
-            earlier.warm_start.pass_to(solved.model, solved.truth, solved.refinement)
+            earlier.warm_start.pass_to(solved.model, solved.ac_check, solved.refinement)
         values.append(solved.solve().value)
         pivots.append(solved.refinement.highs.pivots)
     assert values[1] == pytest.approx(values[0], rel=1e-4)

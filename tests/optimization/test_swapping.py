@@ -51,20 +51,24 @@ def replayed(scenario, power_kw):
     Returns when each was plugged in, and fails if one draws more than its time at a point allows.
     """
     fleet, station = scenario.fleet, scenario.stations[0]
-    stays, free_h, plugged_h = fleet.stays, [0.0] * station.points, {}
-    for stay in np.argsort(stays.arrival_h, kind="stable"):
+    sessions, free_h, plugged_h = fleet.sessions, [0.0] * station.points, {}
+    for session in np.argsort(sessions.arrival_h, kind="stable"):
         point = int(np.argmin(free_h))
-        start_h = plugged_h[stay] = max(free_h[point], stays.arrival_h[stay])
-        end_h, kwh = start_h, stays.start_kwh[stay]
-        for slot in np.flatnonzero((fleet.slots.stay == stay) & (np.abs(power_kw) > 1e-4)):
+        start_h = plugged_h[session] = max(free_h[point], sessions.arrival_h[session])
+        end_h, kwh = start_h, sessions.start_kwh[session]
+        for slot in np.flatnonzero((fleet.slots.session == session) & (np.abs(power_kw) > 1e-4)):
             step = fleet.slots.step[slot]
-            end_h = max(start_h, step) + abs(power_kw[slot]) / stays.max_charge_kw[stay]
-            assert end_h <= min(step + 1, stays.departure_h[stay]) + 1e-4, "it has no point"
+            end_h = max(start_h, step) + abs(power_kw[slot]) / sessions.max_charge_kw[session]
+            assert end_h <= min(step + 1, sessions.departure_h[session]) + 1e-4, "it has no point"
             kwh += power_kw[slot]
-        done = kwh >= stays.target_kwh[stay] - 1e-3
-        leaves_h = min(end_h + station.swap_hours if done else np.inf, stays.departure_h[stay])
+        done = kwh >= sessions.target_kwh[session] - 1e-3
+        leaves_h = min(
+            end_h + station.swap_hours if done else np.inf, sessions.departure_h[session]
+        )
         free_h[point] = max(free_h[point], leaves_h)
-    return np.minimum([plugged_h[stay] for stay in range(len(stays))], stays.departure_h)
+    return np.minimum(
+        [plugged_h[session] for session in range(len(sessions))], sessions.departure_h
+    )
 
 
 def test_a_swap_takes_its_time_within_a_step(make_scenario):
@@ -133,7 +137,7 @@ def test_a_schedule_cannot_use_a_point_that_is_taken(make_scenario, tmp_path):
 def test_uncontrolled_waiting_equals_an_event_replay(make_scenario, seed):
     scenario = drawn(make_scenario, seed, 14, 1 + seed % 3)
     results = run(scenario, "uncontrolled")
-    waiting_h = replayed(scenario, results.recording.vehicle_kw) - scenario.fleet.stays.arrival_h
+    waiting_h = replayed(scenario, results.recording.vehicle_kw) - scenario.fleet.sessions.arrival_h
     assert list(results.sessions.waiting_hours) == pytest.approx(waiting_h, abs=1e-6)
 
 
@@ -141,7 +145,7 @@ def test_uncontrolled_waiting_equals_an_event_replay(make_scenario, seed):
 def test_no_command_gets_more_points_than_exist(make_scenario, seed):
     scenario = drawn(make_scenario, seed, 14, 2)
     asked_kw = np.random.default_rng(seed).uniform(-5, 25, len(scenario.fleet.slots))
-    replayed(scenario, charging.play(scenario.fleet, asked_kw).power_kw)
+    replayed(scenario, charging.simulate(scenario.fleet, asked_kw).power_kw)
 
 
 @pytest.mark.parametrize(("seed", "strategy"), list(enumerate(STRATEGIES[1:])))

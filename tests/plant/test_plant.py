@@ -52,9 +52,11 @@ def test_mosaik_and_direct_stepping_give_the_same_results(make_scenario, seed):
 
 
 def at_random(scenario, step, rng):
-    stay, count = scenario.fleet.stays_at(step), len(scenario.units)
+    session, count = scenario.fleet.sessions_at(step), len(scenario.units)
     units = Command(rng.uniform(-50, 50, count), rng.random(count) < 0.7)
-    return Setpoints(stay, rng.uniform(-30, 30, len(stay)), units, topology_at(scenario, step))
+    return Setpoints(
+        session, rng.uniform(-30, 30, len(session)), units, topology_at(scenario, step)
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))

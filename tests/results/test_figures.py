@@ -16,7 +16,7 @@ LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1}
 
 
 @pytest.fixture
-def play(tmp_path):
+def simulate(tmp_path):
     def run_given(scenario, vehicle_kw=(), **device_kw):
         times = [time.isoformat() for time in scenario.clock.times]
         for name, column, powers in (
@@ -37,7 +37,7 @@ def has(results, **expected):
     assert {key: results.summary[key] for key in expected} == pytest.approx(expected, abs=1e-6)
 
 
-def test_cost_is_energy_bought_less_sold_plus_the_demand_charge_and_wear(make_scenario, play):
+def test_cost_is_energy_bought_less_sold_plus_the_demand_charge_and_wear(make_scenario, simulate):
     scenario = make_scenario(
         grid={
             "import_price": PRICE,
@@ -56,13 +56,13 @@ def test_cost_is_energy_bought_less_sold_plus_the_demand_charge_and_wear(make_sc
     bought = 10 * 0.1 + 10 * 0.2 + 2 * 0.01 * 10**2 / 2
     wear = 5 * 0.03 + 20 * 0.01 + 0.001 * (25 + 100 + 100) + 0.0001 * (15**2 + 0 + 10**2)
     total = bought - 0.25 + 20 + wear
-    results = play(scenario, [-5, 10, 10, 0])
+    results = simulate(scenario, [-5, 10, 10, 0])
     has(results, cost_energy_bought=bought, revenue_energy_sold=0.25, cost_demand_charge=20)
     has(results, cost_wear=wear, cost_total=total, cost_adjusted=total - 15 * 0.25)
     assert results.steps.cost.sum() == pytest.approx(total - 20)
 
 
-def test_every_objective_has_its_figure_in_every_run(make_scenario, play):
+def test_every_objective_has_its_figure_in_every_run(make_scenario, simulate):
     scenario = make_scenario(
         grid={"import_price": PRICE, "emission_kg_per_kwh": 0.5},
         load=[{"power_kw": [4, 0, 2, 6]}],
@@ -70,7 +70,7 @@ def test_every_objective_has_its_figure_in_every_run(make_scenario, play):
         fleet={"tariff": {"import_price": 0.5, "export_price": 0.2}},
         sessions=[V2G],
     )
-    results = play(scenario, [-2, 10, 7, 0], pv=[0, 0, 12, 0])
+    results = simulate(scenario, [-2, 10, 7, 0], pv=[0, 0, 12, 0])
     load, exchange = np.array([2, 10, -11, 6]), np.array([2, 10, -3, 6])
     unknown = [key for key in FIGURES.values() if results.summary[key] is None]
     assert unknown == ["losses_kwh"]  # a single bus has no power flow
@@ -81,26 +81,30 @@ def test_every_objective_has_its_figure_in_every_run(make_scenario, play):
     assert results.steps.satisfaction.tolist() == pytest.approx([0.4, 0.75, 0.65, 1])
 
 
-def test_generators_pay_for_running_and_for_hot_and_cold_starts(make_scenario, play):
+def test_generators_pay_for_running_and_for_hot_and_cold_starts(make_scenario, simulate):
     unit = {"name": "diesel", "min_kw": 5, "max_kw": 30, "cost_per_hour": 1, "cost_per_kwh": 0.2}
     unit |= {"cost_per_kw2_hour": 0.01, "hot_start_cost": 3, "cold_start_cost": 7}
     unit |= {"cold_start_hours": 1, "initial_hours": -5, "emission_kg_per_kwh": 0.8}
-    results = play(make_scenario(load=[{"power_kw": 25}], generator=[unit]), diesel=[10, 0, 20, 20])
+    results = simulate(
+        make_scenario(load=[{"power_kw": 25}], generator=[unit]), diesel=[10, 0, 20, 20]
+    )
     has(results, cost_generation=4 + 9 + 9, cost_starts=7 + 3, generator_starts=2)
     has(results, generation_kwh=50, emissions_units_kg=40, import_kwh=50)
     assert results.units.cost.tolist() == pytest.approx([32])
 
 
-def test_energy_taken_from_a_store_is_charged_for_in_the_adjusted_cost(make_scenario, play):
+def test_energy_taken_from_a_store_is_charged_for_in_the_adjusted_cost(make_scenario, simulate):
     store = STORE | LOSSLESS | {"name": "b", "soc_initial": 0.5}
     store |= {"cost_per_kwh": 0.01, "cost_per_change": 0.5}
     scenario = make_scenario(grid={"import_price": 0.2}, load=[{"power_kw": 10}], storage=[store])
-    results = play(scenario, b=[4, -10, -10, 0])
+    results = simulate(scenario, b=[4, -10, -10, 0])
     has(results, cost_storage=0.24 + 0.5, stored_change_kwh=-16, cost_adjusted=40 * 0.2 + 0.74)
     assert results.devices.soc.tolist() == pytest.approx([0.6, 0.35, 0.1, 0.1])
 
 
-def test_reserve_counts_the_connection_and_only_the_batteries_that_are_named(make_scenario, play):
+def test_reserve_counts_the_connection_and_only_the_batteries_that_are_named(
+    make_scenario, simulate
+):
     def held(*sources):
         scenario = make_scenario(
             grid={"max_import_kw": 30},
@@ -108,7 +112,7 @@ def test_reserve_counts_the_connection_and_only_the_batteries_that_are_named(mak
             sessions=[{"max_discharge_kw": 4}],
             dispatch={"reserve_share": 0.25, "reserve_from": list(sources)},
         )
-        return play(scenario, [10, 5, 0, 0])
+        return simulate(scenario, [10, 5, 0, 0])
 
     alone, helped = held(), held("vehicles")
     assert alone.steps.reserve_required_kw.tolist() == pytest.approx([7.5, 6.25, 5, 5])
@@ -126,9 +130,9 @@ def test_a_figure_that_does_not_exist_is_none_and_said_to_be_unchecked(make_scen
     assert "no network" in summary["not_checked"][0]
 
 
-def test_unreachable_energy_is_named_but_only_the_rest_is_a_failure(make_scenario, play):
+def test_unreachable_energy_is_named_but_only_the_rest_is_a_failure(make_scenario, simulate):
     scenario = make_scenario(sessions=[{"departure": 1}])
-    flat_out, slow = play(scenario, [10]), play(scenario, [6])
+    flat_out, slow = simulate(scenario, [10]), simulate(scenario, [6])
     has(flat_out, ev_unmet_kwh=5, ev_unreachable_kwh=5)
     assert flat_out.passed
     assert "v0 (5.0 kWh)" in flat_out.summary["findings"][0]
@@ -143,9 +147,9 @@ def test_a_short_vehicle_is_told_which_limit_held_it_back(make_scenario):
     assert "v0 (7.0 kWh)" in results.summary["findings"][0]
 
 
-def test_a_stranded_vehicle_is_named_with_its_trip(make_scenario, play):
+def test_a_stranded_vehicle_is_named_with_its_trip(make_scenario, simulate):
     trip = {"trip_kwh": 30, "soc_initial": 0.4}
-    results = play(make_scenario(trips=[trip]), [4])
+    results = simulate(make_scenario(trips=[trip]), [4])
     has(results, ev_stranded_kwh=6, trips_stranded=1, stored_change_kwh=4 - 30)
     assert any(
         "v0 is stranded on its trip at 2025-01-06 01:00" in f for f in results.summary["findings"]

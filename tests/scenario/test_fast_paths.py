@@ -29,7 +29,9 @@ def with_new_field(record):
 
 NEW_FEATURES = {
     "Limits": lambda s: replace(s, limits=with_new_field(s.limits)),
-    "Stays": lambda s: replace(s, fleet=replace(s.fleet, stays=with_new_field(s.fleet.stays))),
+    "Sessions": lambda s: replace(
+        s, fleet=replace(s.fleet, sessions=with_new_field(s.fleet.sessions))
+    ),
     "FleetTerms": lambda s: replace(s, fleets=tuple(map(with_new_field, s.fleets))),
     "Renewables": lambda s: replace(s, units=Units(tuple(map(with_new_field, s.units.kinds)))),
     "Settings": lambda s: replace(
@@ -80,7 +82,7 @@ def test_batches_decline_a_new_field_of_a_candidate(make_scenario, monkeypatch):
     candidate = {"name": "battery", "storage": BATTERY, "investment_per_unit": 1, "max_units": 1}
     catalogue = Catalogue.of(scenario, {"candidate": [candidate]})
     assert not batch.obstacle(catalogue)
-    ((kind, _),) = catalogue.showroom().units.present
+    ((kind, _),) = catalogue.with_one_of_each().units.present
     shorter = kind.fast_path_fields.replace("threshold_kw", "")
     monkeypatch.setattr(type(kind), "fast_path_fields", shorter)
     assert "Storage.threshold_kw" in batch.obstacle(catalogue)

@@ -84,5 +84,5 @@ def test_a_fleets_default_that_no_row_takes_is_warned_of(make_scenario, key, own
     assert said(load(own, own), key)
     assert not said(load(own, ""), key)
     remedied = load(own, own, columns={key: ""})
-    assert getattr(remedied.fleet.stays, key).tolist() == [default, default]
+    assert getattr(remedied.fleet.sessions, key).tolist() == [default, default]
     assert not said(remedied, key)

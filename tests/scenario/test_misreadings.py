@@ -82,7 +82,7 @@ def test_bus_numbers_that_could_also_be_names_are_warned_of(make_scenario):
 def test_a_v2g_share_gives_no_power_to_a_vehicle_that_states_none(make_scenario):
     def discharge_kw(*cells):
         rows = [{"max_discharge_kw": cell} for cell in cells]
-        return make_scenario(sessions=rows, fleet={"v2g_share": 1}).fleet.stays.max_discharge_kw
+        return make_scenario(sessions=rows, fleet={"v2g_share": 1}).fleet.sessions.max_discharge_kw
 
     assert discharge_kw(5, 0).tolist() == [5, 0]
     assert discharge_kw("", "").tolist() == [10, 10]
@@ -104,7 +104,7 @@ def lasting(make_scenario, header, cell):
         time={"start": "2025-03-30 00:00", "hours": 48},  # 02:00 to 03:00 does not exist
         fleet={"sessions": "log.csv", "max_charge_kw": 11},
         files={"log.csv": f"Start,{header},kWh\n2025-03-30 01:00,{cell},5\n"},
-    ).fleet.stays.departure_h.tolist()
+    ).fleet.sessions.departure_h.tolist()
 
 
 @pytest.mark.parametrize(

@@ -97,9 +97,11 @@ def test_a_tables_index_and_mixed_columns_keep_their_meaning(net):
         },
         pd.Index(["007", "b"], name="vehicle"),
     )
-    stays = load(grid={"network": net}, fleet=[{"sessions": cars, "max_charge_kw": 9}]).fleet.stays
-    assert (list(stays.vehicle), list(stays.bus)) == (["007", "b"], [1, 0])
-    assert list(stays.arrival_h) == [1, 2]
+    sessions = load(
+        grid={"network": net}, fleet=[{"sessions": cars, "max_charge_kw": 9}]
+    ).fleet.sessions
+    assert (list(sessions.vehicle), list(sessions.bus)) == (["007", "b"], [1, 0])
+    assert list(sessions.arrival_h) == [1, 2]
 
 
 def test_trips_take_their_energy_from_a_dataframe():

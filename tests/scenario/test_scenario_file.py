@@ -165,7 +165,7 @@ def test_overrides_find_a_table_by_index_name_or_being_alone(write):
     texts += ["dispatch.strategy=even", "load.power_kw=[1, 2, 3, 4]", "grid.import_price="]
     scenario = load_scenario(write(), parse_settings(texts))
     assert [store.capacity_kwh for store in scenario.units.of(Storage)] == [1, 2]
-    assert (len(scenario.fleet.stays), scenario.dispatch.strategy) == (0, "even")
+    assert (len(scenario.fleet.sessions), scenario.dispatch.strategy) == (0, "even")
     assert scenario.loads.total_kw.tolist() == [1, 2, 3, 4]
     assert not scenario.prices.import_price.any()
 
@@ -224,8 +224,8 @@ def test_any_value_anywhere_loads_soundly_or_is_an_input_error(key, value):
         node = node[part]
     node[key[-1]] = value
     with contextlib.suppress(InputError):
-        stays = load_scenario(document).fleet.stays
-        assert np.isfinite([stays.start_kwh, stays.target_kwh, stays.arrival_h]).all()
+        sessions = load_scenario(document).fleet.sessions
+        assert np.isfinite([sessions.start_kwh, sessions.target_kwh, sessions.arrival_h]).all()
 
 
 def test_the_document_that_is_disturbed_above_is_valid():

@@ -26,7 +26,7 @@ def test_the_first_example_reads_its_price_file_and_its_log(tmp_path):
     (tmp_path / "scenario.toml").write_text(f"{TIME}hours = 2\n{blocks('toml')[0]}", "utf-8")
     scenario = load_scenario(tmp_path)
     assert list(scenario.prices.import_price) == pytest.approx([0.30, 0.26])
-    assert list(scenario.fleet.stays.vehicle) == ["0042"]
+    assert list(scenario.fleet.sessions.vehicle) == ["0042"]
     assert any("7.500 kWh metered" in note.text for note in scenario.source.notes)
 
 

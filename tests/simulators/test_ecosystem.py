@@ -77,7 +77,7 @@ def test_a_faster_foreign_load_on_their_grid_is_found_and_corrected_for(tmp_path
     def start_grid(world, net):
         return world.start("Grid", step_size=None).Grid(net=net).children
 
-    def played(grid):
+    def simulated(grid):
         config = THEIR_GRID | {"CSV": {"python": "mosaik_csv:CSV"}}
         with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
             ev = add_scenario(world, EXAMPLE, grid=grid)
@@ -85,7 +85,7 @@ def test_a_faster_foreign_load_on_their_grid_is_found_and_corrected_for(tmp_path
             world.connect(table.Load(), ev.buses[17], ("P", "P_load[MW]"))
             return ev.run()
 
-    theirs, on_ours = played(start_grid), played(None)
+    theirs, on_ours = simulated(start_grid), simulated(None)
     assert theirs.steps.foreign_kw.tolist() == pytest.approx([0, 0, 0, 60, 60, 60, 0, 0], abs=1e-4)
     assert (theirs.summary["violating_steps"], theirs.summary["correction_rounds"] > 0) == (0, True)
     assert np.abs(voltages(theirs) - voltages(on_ours)).max() < 1e-6

@@ -9,7 +9,7 @@ import pytest
 from mosaik_ev import InputError, simulators
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.signals import BusPower, Exchange, Measurement, Setpoints
-from mosaik_ev.simulators.messages import FleetState, UnitsState, from_message, to_message
+from mosaik_ev.simulators.messages import _KEYS, FleetState, UnitsState, from_message, to_message
 
 POWER = "P[MW] Q[MVar]"
 DEVICE = f"state power output setpoints exchange {POWER}"
@@ -76,7 +76,7 @@ def test_a_vehicle_keeps_its_setpoint_and_the_dispatcher_its_method():
 
 @pytest.mark.parametrize("kind", FIELDS)
 def test_a_message_keeps_its_fields(kind):
-    assert not missing(FIELDS[kind], [column.name for column in fields(kind)])
+    assert not missing(FIELDS[kind], [_KEYS.get(part.name, part.name) for part in fields(kind)])
 
 
 @pytest.fixture

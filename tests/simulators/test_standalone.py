@@ -360,17 +360,17 @@ def test_an_island_carries_a_foreign_load_or_goes_dark(make_scenario, foreign_kw
     assert results.summary["lost_load_kwh"] == pytest.approx(foreign_kw - served_kw)
 
 
-def formed(simulator, scenario, former, exchange_kw, exchange_kvar=0.0):
+def formed(simulator, scenario, forming_unit, exchange_kw, exchange_kvar=0.0):
     """What a simulator books when its island takes more than the setpoints of zero."""
     simulator.init("it", scenario=scenario, same_step=True, by_reference=True)
     root = simulator.create(1, simulator.root)[0]["eid"]
-    stay = np.arange(len(scenario.fleet.stays))
+    session = np.arange(len(scenario.fleet.sessions))
     setpoints = replace(
         Setpoints.none(scenario, 0),
-        stay=stay,
-        vehicle_kw=0.0 * stay,
+        session=session,
+        vehicle_kw=0.0 * session,
         topology=Topology(connected=False, forming=((0, 1.0),)),
-        formers=(GridFormingUnit(1, former, 0, 0),),
+        forming_units=(GridFormingUnit(1, forming_unit, 0, 0),),
     )
     exchange = Exchange(0, np.array([0, exchange_kw]), np.array([0, exchange_kvar]))
     for inputs in ({}, {"setpoints": {"d": setpoints}}, {"exchange": {"g": exchange}}):

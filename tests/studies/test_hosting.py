@@ -86,7 +86,7 @@ def test_the_capacity_is_held_by_the_asked_share_of_random_fleets(car_park):
 
 def test_a_larger_fleet_from_a_file_contains_the_smaller_one(make_scenario):
     scenario = make_scenario(sessions=[{"vehicle": name} for name in "abc"])
-    names = [set(resized(scenario, {}, 0, size).fleet.stays.vehicle) for size in range(8)]
+    names = [set(resized(scenario, {}, 0, size).fleet.sessions.vehicle) for size in range(8)]
     assert [len(own) for own in names] == list(range(8))
     assert all(names[size] < names[size + 1] for size in range(7))
 

@@ -99,7 +99,7 @@ def test_a_written_scenario_folder_holds_its_objects_as_files(tmp_path):
     unpack(Bundle.of(scenario).contents(), tmp_path)
     again = load_scenario(tmp_path)
     assert again.prices.import_price.tolist() == PRICE.tolist()
-    assert (again.network.bus_count, list(again.fleet.stays.vehicle)) == (33, ["a"])
+    assert (again.network.bus_count, list(again.fleet.sessions.vehicle)) == (33, ["a"])
 
 
 def test_a_study_replaces_neither_its_scenario_nor_a_variants_file(tmp_path):

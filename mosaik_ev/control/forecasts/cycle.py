@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.devices.vehicles.charging import Rule, arrival_kwh, play
+from mosaik_ev.devices.vehicles.charging import Rule, arrival_kwh, simulate
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_CYCLES = 200
@@ -14,8 +14,8 @@ _SETTLED_KWH = 1e-6
 
 
 def starting_with(scenario: Scenario, start_kwh: Floats) -> Scenario:
-    stays = replace(scenario.fleet.stays, start_kwh=start_kwh)
-    return replace(scenario, fleet=replace(scenario.fleet, stays=stays))
+    sessions = replace(scenario.fleet.sessions, start_kwh=start_kwh)
+    return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
 
 
 def repeated(
@@ -27,14 +27,14 @@ def repeated(
 ) -> Scenario:
     """Play a rule round the horizon until the stays in `own` begin as they end."""
     fleet = scenario.fleet
-    wraps = np.flatnonzero(own & (fleet.stays.wraps_from >= 0))
+    wraps = np.flatnonzero(own & (fleet.sessions.wraps_from >= 0))
     if not len(wraps):
         return scenario
-    last = fleet.stays.wraps_from[wraps]
-    ceiling_kwh = np.minimum(most_kwh, fleet.stays.max_kwh)[wraps]
+    last = fleet.sessions.wraps_from[wraps]
+    ceiling_kwh = np.minimum(most_kwh, fleet.sessions.max_kwh)[wraps]
     for _ in range(_MOST_CYCLES):
-        start_kwh = scenario.fleet.stays.start_kwh.copy()
-        ended_kwh = arrival_kwh(fleet, last, play(scenario.fleet, rule).departure_kwh[last])
+        start_kwh = scenario.fleet.sessions.start_kwh.copy()
+        ended_kwh = arrival_kwh(fleet, last, simulate(scenario.fleet, rule).departure_kwh[last])
         moved_kwh = np.abs(np.minimum(ended_kwh, ceiling_kwh) - start_kwh[wraps]).max()
         if moved_kwh < _SETTLED_KWH:
             return scenario
@@ -49,12 +49,14 @@ def repeated(
 
 def opened(scenario: Scenario) -> Scenario:
     """Fix the energies at the start, and ask the end to come back to them where it can."""
-    stays = scenario.fleet.stays
-    wraps = np.flatnonzero(stays.wraps_from >= 0)
+    sessions = scenario.fleet.sessions
+    wraps = np.flatnonzero(sessions.wraps_from >= 0)
     if not len(wraps):
         return scenario
-    last, keep_kwh = stays.wraps_from[wraps], stays.keep_kwh.copy()
-    back_kwh = np.minimum(stays.start_kwh[wraps] + stays.trip_kwh[last], stays.max_kwh[last])
+    last, keep_kwh = sessions.wraps_from[wraps], sessions.keep_kwh.copy()
+    back_kwh = np.minimum(
+        sessions.start_kwh[wraps] + sessions.trip_kwh[last], sessions.max_kwh[last]
+    )
     keep_kwh[last] = np.maximum(keep_kwh[last], back_kwh)
-    stays = replace(stays, wraps_from=np.full(len(stays), -1), keep_kwh=keep_kwh)
-    return replace(scenario, fleet=replace(scenario.fleet, stays=stays))
+    sessions = replace(sessions, wraps_from=np.full(len(sessions), -1), keep_kwh=keep_kwh)
+    return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import Batteries, Rule
@@ -12,11 +12,13 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.scenario.model import Scenario
 
 
-def foreseen(fleet: Fleet, rule: Rule, energy_kwh: Floats, steps: range, stays: Bools) -> Profiles:
+def foreseen(
+    fleet: Fleet, rule: Rule, energy_kwh: Floats, steps: range, sessions: Bools
+) -> Profiles:
     """What some stays draw at their buses in `steps`, if all follow `rule` from these energies."""
     slot, power_kw = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
-    for own, delivery in Batteries(fleet, energy_kwh).follow(rule, steps if stays.any() else ()):
-        counted = stays[fleet.slots.stay[own]]
+    for own, delivery in Batteries(fleet, energy_kwh).follow(rule, steps if sessions.any() else ()):
+        counted = sessions[fleet.slots.session[own]]
         slot.append(own[counted])
         power_kw.append(delivery.power_kw[counted])
     return as_profiles(fleet, np.concatenate(slot), np.concatenate(power_kw), steps)
@@ -24,12 +26,12 @@ def foreseen(fleet: Fleet, rule: Rule, energy_kwh: Floats, steps: range, stays: 
 
 def as_profiles(fleet: Fleet, slot: Ints, power_kw: Floats, steps: range) -> Profiles:
     """The power of some slots, as one load per bus."""
-    stay = fleet.slots.stay[slot]
-    buses, column = np.unique(fleet.stays.bus[stay], return_inverse=True)
+    session = fleet.slots.session[slot]
+    buses, column = np.unique(fleet.sessions.bus[session], return_inverse=True)
     p_kw, q_kvar = np.zeros((2, len(steps), len(buses)))
     cell = fleet.slots.step[slot] - steps.start, column
     np.add.at(p_kw, cell, power_kw)
-    np.add.at(q_kvar, cell, power_kw * fleet.stays.kvar_per_kw[stay])
+    np.add.at(q_kvar, cell, power_kw * fleet.sessions.kvar_per_kw[session])
     return Profiles.of_series(["vehicles"] * len(buses), buses, p_kw, q_kvar)
 
 
@@ -41,7 +43,7 @@ def around(scenario: Scenario, kept: Bools, load: Profiles) -> Scenario:
     )
 
 
-def with_foreign(local: Scenario, now: Situation, at_once: bool = True) -> Scenario:
+def with_foreign(local: Scenario, now: StepContext, at_once: bool = True) -> Scenario:
     """Expect a measured foreign load to go on, from this step or the next. Generation may not."""
     if now.foreign is None:
         return local

@@ -10,7 +10,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.units import AnyKind
-from mosaik_ev.scenario.forecast import Forecast, Outlook
+from mosaik_ev.scenario.forecast import Forecast, ForecastMethod
 from mosaik_ev.scenario.model import Scenario
 
 _STREAM = 102  # keeps these draws apart from the others that the seed makes
@@ -33,10 +33,12 @@ class Forecaster:
     def __init__(self, scenario: Scenario, log: Log, foreign: Profiles | None = None) -> None:
         forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
         self._scenario = scenario
-        own_feed = Outlook() if forecast.renewables.method == "given" else forecast.renewables
+        own_feed = (
+            ForecastMethod() if forecast.renewables.method == "given" else forecast.renewables
+        )
 
-        def series(outlook: Outlook, table: Floats, kw: Floats, stream: int) -> _Series:
-            return _Series(outlook, table, kw, clock, [scenario.seed, _STREAM, stream])
+        def series(how: ForecastMethod, table: Floats, kw: Floats, stream: int) -> _Series:
+            return _Series(how, table, kw, clock, [scenario.seed, _STREAM, stream])
 
         loads, feed_in = scenario.loads, scenario.feed_in
         own = loads.factors.shape[1] - (0 if foreign is None else foreign.factors.shape[1])
@@ -44,10 +46,10 @@ class Forecaster:
         self._loads = series(forecast.load, loads.factors[:, :own], _column_kw(loads)[:own], 0)
         self._feed_in = series(own_feed, feed_in.factors, _column_kw(feed_in), 1)
         self._tables = {  # by the kind and the field that each is of
-            (kind.key, name): series(outlook, getattr(kind, name), np.ones(len(kind)), stream)
+            (kind.key, name): series(how, getattr(kind, name), np.ones(len(kind)), stream)
             for kind, _ in scenario.units.present
             for key, name in kind.forecast.items()
-            for outlook, stream in [_of_units(forecast, key)]
+            for how, stream in [_of_units(forecast, key)]
         }
         self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
         self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
@@ -59,7 +61,7 @@ class Forecaster:
             )
             for terms in scenario.fleets
         ]
-        if any(outlook.method == "similar_days" for outlook in forecast.outlooks):
+        if any(how.method == "similar_days" for how in forecast.methods):
             log.note(
                 "Forecasts from similar days use the run's own past, so on its first day they "
                 "repeat the last value."
@@ -74,7 +76,7 @@ class Forecaster:
     def is_steady(self) -> bool:
         """Whether nothing that it tells of a step changes as that step comes nearer."""
         forecast = self._scenario.forecast
-        if all(outlook.method == "exact" for outlook in forecast.outlooks):
+        if all(how.method == "exact" for how in forecast.methods):
             return True
         return (
             forecast.import_price.method == forecast.export_price.method == "exact"
@@ -89,7 +91,7 @@ class Forecaster:
 
         That step's powers stay true if they have been `measured`.
         """
-        if all(outlook.method == "exact" for outlook in self._scenario.forecast.outlooks):
+        if all(how.method == "exact" for how in self._scenario.forecast.methods):
             return local
         buy, sell = self.prices(steps)
         fleets = [
@@ -147,14 +149,16 @@ class Forecaster:
         return np.hstack([self._loads.powers(steps, measured), foreign])
 
 
-def _of_units(forecast: Forecast, key: str) -> tuple[Outlook, int]:
+def _of_units(forecast: Forecast, key: str) -> tuple[ForecastMethod, int]:
     """Return how a unit's table is forecast, and the stream of random errors that it shares.
 
     A series that is given for the load is the sum of the loads alone, so it says nothing of units.
     """
     if key == "renewables":
         return forecast.renewables, 1
-    return Outlook(method="similar_days") if forecast.load.method == "given" else forecast.load, 0
+    return ForecastMethod(
+        method="similar_days"
+    ) if forecast.load.method == "given" else forecast.load, 0
 
 
 def _column_kw(profiles: Profiles) -> Floats:
@@ -165,13 +169,13 @@ class _Series:
     """A table of steps by columns, where a column's value of 1 stands for its `column_kw`."""
 
     def __init__(
-        self, outlook: Outlook, table: Floats, column_kw: Floats, clock: Clock, seed: list[int]
+        self, how: ForecastMethod, table: Floats, column_kw: Floats, clock: Clock, seed: list[int]
     ) -> None:
-        self._outlook, self._table, self._column_kw, self._clock = outlook, table, column_kw, clock
+        self._how, self._table, self._column_kw, self._clock = how, table, column_kw, clock
         self._factor = np.ones(clock.steps)
-        if outlook.method == "error":
-            self._factor = (1 + outlook.error * _noise(outlook, clock, seed)).clip(0)
-        if outlook.method == "similar_days":
+        if how.method == "error":
+            self._factor = (1 + how.error * _noise(how, clock, seed)).clip(0)
+        if how.method == "similar_days":
             self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
             local = clock.times.tz_localize(None)
             self._local_seconds = np.asarray((local - local[0]).total_seconds())
@@ -180,11 +184,11 @@ class _Series:
 
     @property
     def is_steady(self) -> bool:
-        method = self._outlook.method
+        method = self._how.method
         return method in ("exact", "error") or (method == "given" and self._table.shape[1] <= 1)
 
     def powers(self, steps: range, measured: bool = False) -> Floats:
-        given = self._outlook.series
+        given = self._how.series
         if given is None:
             table = self._guess(steps, max(steps.start - 1, 0))
         else:
@@ -194,7 +198,7 @@ class _Series:
         return table
 
     def prices(self, steps: range) -> Floats:
-        given = self._outlook.series
+        given = self._how.series
         ahead = (
             self._guess(steps, steps.start)[:, 0]
             if given is None
@@ -204,16 +208,16 @@ class _Series:
 
     def _guess(self, steps: range, latest: int) -> Floats:
         """`latest` is the last step whose value is known."""
-        if self._outlook.method == "persistence":
+        if self._how.method == "persistence":
             return np.tile(self._table[latest], (len(steps), 1))
-        if self._outlook.method == "similar_days":
+        if self._how.method == "similar_days":
             return self._similar_days(np.arange(steps.start, steps.stop), latest)
         rows = slice(steps.start, steps.stop)
         return self._table[rows] * self._factor[rows, None]
 
     def _similar_days(self, step: Ints, latest: int) -> Floats:
         """The mean at this local time on the last working days or weekend days, else on any."""
-        days = self._outlook.days
+        days = self._how.days
         back = np.arange(1, 4 * days + 8 + len(step) * self._clock.step_seconds // _DAY_SECONDS)
         half_step = self._clock.step_seconds / 2
         seconds = self._local_seconds[step, None] - back * _DAY_SECONDS
@@ -237,10 +241,10 @@ class _Series:
         return np.asarray((self._column_kw != 0) / (self._column_kw.sum() or np.inf))
 
 
-def _noise(outlook: Outlook, clock: Clock, seed: list[int]) -> Floats:
+def _noise(how: ForecastMethod, clock: Clock, seed: list[int]) -> Floats:
     """A standard normal value per step, each correlated with the one before."""
     draws = np.random.default_rng(seed).standard_normal(clock.steps)
-    hours = outlook.correlation_hours
+    hours = how.correlation_hours
     kept = np.exp(-clock.step_hours / hours) if hours > 0 else 0.0
     for step in range(1, clock.steps):
         draws[step] = kept * draws[step - 1] + np.sqrt(1 - kept**2) * draws[step]

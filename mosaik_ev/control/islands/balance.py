@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_ev.control.redispatch.cheapest_moves import Margins, Rating, Relief
-from mosaik_ev.control.redispatch.variables import Ladder, Levers, Rung, moves
+from mosaik_ev.control.redispatch.cheapest_moves import CheapestMoves, Margins, Rating
+from mosaik_ev.control.redispatch.variables import Adjustment, ControlVariables, MeritOrder, moves
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Flows
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -26,27 +26,27 @@ class Balance:
     def __init__(
         self,
         scenario: Scenario,
-        levers: Levers,
+        controls: ControlVariables,
         topology: Topology,
-        former: GridFormingUnit,
-        rungs: tuple[Sequence[Rung], Sequence[Rung]],
+        forming_unit: GridFormingUnit,
+        adjustments: tuple[Sequence[Adjustment], Sequence[Adjustment]],
     ) -> None:
-        self._deficit, self._surplus = rungs
-        self._levers, self._rating = (
-            levers.formed_by(scenario.units, former),
-            _rating(scenario, former),
+        self._deficit, self._surplus = adjustments
+        self._controls, self._rating = (
+            controls.formed_by(scenario.units, forming_unit),
+            _rating(scenario, forming_unit),
         )
         power_flow = power_flow_for(scenario.network, topology)
-        self._buses = power_flow.zone == former.zone
+        self._buses = power_flow.zone == forming_unit.zone
         self._margins = Margins(
-            power_flow, scenario.limits, self._levers, former.zone, self._rating
+            power_flow, scenario.limits, self._controls, forming_unit.zone, self._rating
         )
         self._losses_kw = 0.0
         self._flows: Flows | None = None
 
     def settle(self, base: Floats) -> Floats | None:
         """Values at which the former has nothing to add. None if the island cannot be held."""
-        margins, levers = self._margins, self._levers
+        margins, controls = self._margins, self._controls
         balanced = self._close(base)
         if balanced is not None and self._flows and margins.holds(self._flows, balanced):
             return balanced
@@ -57,9 +57,12 @@ class Balance:
                 start, flows = margins.back_off(base, np.zeros(len(base)))
             if not flows.converged[0]:
                 return None
-        steps = [*moves(levers, base, self._deficit, -1), *moves(levers, base, self._surplus, 1)]
-        relieved = Relief(margins, base, steps).find(start, self._close)
-        values = balanced if relieved is None else relieved
+        steps = [
+            *moves(controls, base, self._deficit, -1),
+            *moves(controls, base, self._surplus, 1),
+        ]
+        redispatched = CheapestMoves(margins, base, steps).find(start, self._close)
+        values = balanced if redispatched is None else redispatched
         if values is None or self._rating is None:
             return values
         overloaded = margins.excess(margins.solve(values), values)[-1] > margins.tolerance[-1]
@@ -67,16 +70,18 @@ class Balance:
 
     def _close(self, start: Floats) -> Floats | None:
         """Climb the ladder from `start` until the sources give the load and the losses."""
-        levers, self._flows = self._levers, None
-        up = Ladder(levers, start, moves(levers, start, self._deficit, -1))
-        down = Ladder(levers, start, moves(levers, start, self._surplus, 1))
-        power_kw = start * levers.kw * self._buses[levers.bus]
-        lossless_kw = power_kw.sum() + levers.foreign_kw @ self._buses
+        controls, self._flows = self._controls, None
+        up = MeritOrder(controls, start, moves(controls, start, self._deficit, -1))
+        down = MeritOrder(controls, start, moves(controls, start, self._surplus, 1))
+        power_kw = start * controls.kw * self._buses[controls.bus]
+        lossless_kw = power_kw.sum() + controls.foreign_kw @ self._buses
         close_kw = _BALANCED_KW + _ROUNDING * np.abs(power_kw).sum()
         need_kw, slope, last = lossless_kw + self._losses_kw, 1.0, None
         for _ in range(_MOST_ITERATIONS):
-            need_kw = min(max(need_kw, -down.room_kw), up.room_kw) * (abs(need_kw) > close_kw)
-            values = up.climbed(need_kw) if need_kw > 0 else down.climbed(-need_kw)
+            need_kw = min(max(need_kw, -down.headroom_kw), up.headroom_kw) * (
+                abs(need_kw) > close_kw
+            )
+            values = up.used_for(need_kw) if need_kw > 0 else down.used_for(-need_kw)
             flows = self._margins.solve(values)
             if not flows.converged[0]:
                 return None
@@ -92,9 +97,9 @@ class Balance:
         return values
 
 
-def _rating(scenario: Scenario, former: GridFormingUnit) -> Rating | None:
-    if former.kind == FLEET:
+def _rating(scenario: Scenario, forming_unit: GridFormingUnit) -> Rating | None:
+    if forming_unit.kind == FLEET:
         return None
-    row = scenario.units.row_of(former.kind, former.index)
+    row = scenario.units.row_of(forming_unit.kind, forming_unit.index)
     kva = scenario.units.each(lambda kind: kind.rated_kva)[row]
     return None if math.isinf(kva) else Rating(row, kva)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to, held_at
@@ -33,26 +33,30 @@ class Offers:
     def of(
         cls,
         scenario: Scenario,
-        now: Situation,
+        now: StepContext,
         asked_kw: Floats,
         firm: Rule,
         responds: Bools,
         given: bool = False,
     ) -> "Offers":
         """A `given` schedule may run an on/off charger for a part of the step."""
-        fleet, stays, stay = scenario.fleet, scenario.fleet.stays, now.stay
+        fleet, sessions, session = scenario.fleet, scenario.fleet.sessions, now.session
 
         def term(name: str) -> Floats:
-            return np.array([getattr(terms, name) for terms in scenario.fleets])[stays.fleet[stay]]
+            return np.array([getattr(terms, name) for terms in scenario.fleets])[
+                sessions.fleet[session]
+            ]
 
-        capacity_kwh = stays.capacity_kwh[stay]
-        held = np.full(len(stay), given)
+        capacity_kwh = sessions.capacity_kwh[session]
+        held = np.full(len(session), given)
         asked = now.batteries.deliver(now.step, *held_at(fleet, now.slot, asked_kw, held))
-        emptying = now.batteries.deliver(now.step, np.full(len(stay), -1e12))
-        filling = now.batteries.deliver(now.step, charging_to(fleet, stays.wanted_kwh))
+        emptying = now.batteries.deliver(now.step, np.full(len(session), -1e12))
+        filling = now.batteries.deliver(now.step, charging_to(fleet, sessions.wanted_kwh))
         floor_kwh = term("island_discharge_soc") * capacity_kwh
         spare_kwh = (emptying.before_kwh - fleet.slots.drain_kwh[now.slot] - floor_kwh).clip(0)
-        lowest_kw = np.maximum(stays.plug_kw(-spare_kwh, fleet.step_hours, stay), emptying.power_kw)
+        lowest_kw = np.maximum(
+            sessions.plug_kw(-spare_kwh, fleet.step_hours, session), emptying.power_kw
+        )
         agrees = may_delay(asked.before_kwh, capacity_kwh, term("island_delay_soc"))
         firm_kw = np.minimum(asked.power_kw, firm(now.slot, asked.before_kwh))
         return cls(

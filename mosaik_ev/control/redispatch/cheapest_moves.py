@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mosaik_ev.control.redispatch.variables import Levers, Move
+from mosaik_ev.control.redispatch.variables import ControlVariables, Move
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.collapse import back_off
 from mosaik_ev.grid.flows import Flows, Quantity
@@ -28,7 +28,7 @@ _APPARENT_POWER = Measure("rating", "kva", Quantity.EXCHANGE_KVAR, 0.0, RELATIVE
 class Rating:
     """The apparent power that an island's forming unit may give."""
 
-    lever: int
+    control: int
     kva: float
 
 
@@ -42,11 +42,11 @@ class Margins:
         self,
         power_flow: PowerFlow,
         limits: Limits,
-        levers: Levers,
+        controls: ControlVariables,
         zone: int,
         rating: Rating | None = None,
     ) -> None:
-        self.levers, self.zone = levers, zone
+        self.controls, self.zone = controls, zone
         self._power_flow, self._rating = power_flow, rating
         self._buses = power_flow.zone == zone
         network = power_flow.network
@@ -58,7 +58,7 @@ class Margins:
         self._unmodelled = np.zeros(len(table))
 
     def solve(self, values: Floats) -> Flows:
-        return self._power_flow.solve(self.levers.points(values, self._buses), fallback=False)
+        return self._power_flow.solve(self.controls.points(values, self._buses), fallback=False)
 
     def back_off(self, collapsed: Floats, safe: Floats) -> tuple[Floats, Flows]:
         """Return values on the way to `safe` that have a power flow, if any has, and that flow."""
@@ -67,7 +67,7 @@ class Margins:
 
     def excess(self, flows: Flows, values: Floats) -> Floats:
         rating = self._rating
-        kva = 0 if rating is None else np.hypot(values[rating.lever], self._kvar(flows))
+        kva = 0 if rating is None else np.hypot(values[rating.control], self._kvar(flows))
         return np.asarray(self._table.excess(flows, kva=np.array([[kva]]))[0] + self._unmodelled)
 
     def measured_excess(self, measurement: Measurement) -> Floats:
@@ -82,7 +82,7 @@ class Margins:
 
     def slopes(self, flows: Flows, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
         """Per unit of each lever: the slopes of some rows' excess, and of the zone's exchange."""
-        levers = self.levers
+        controls = self.controls
         d_dp, d_dq = self._power_flow.gradients(
             flows,
             np.zeros(len(rows) + 1, dtype=np.int64),
@@ -90,13 +90,13 @@ class Margins:
             np.r_[self._element[rows], self.zone],
             np.arange(len(self._buses)),
         )
-        slopes = d_dp[:, levers.bus] * levers.kw + d_dq[:, levers.bus] * levers.kvar
+        slopes = d_dp[:, controls.bus] * controls.kw + d_dq[:, controls.bus] * controls.kvar
         of_rows = slopes[:-1] * self._table.sign[rows, None]
         if self._rating is not None and len(self._table) - 1 in rows:
-            kw, kvar = values[self._rating.lever], self._kvar(flows)
+            kw, kvar = values[self._rating.control], self._kvar(flows)
             of_rating = of_rows[np.flatnonzero(rows == len(self._table) - 1)[0]]
             of_rating *= kvar
-            of_rating[self._rating.lever] += kw
+            of_rating[self._rating.control] += kw
             of_rating /= max(np.hypot(kw, kvar), 1e-9)
         return of_rows, slopes[-1]
 
@@ -121,7 +121,7 @@ class _Cuts:
         )
 
 
-class Relief:
+class CheapestMoves:
     """Moves from `base`. A row may keep its `tolerated` excess for `TOLERATED_WEIGHT`."""
 
     def __init__(
@@ -129,7 +129,7 @@ class Relief:
     ) -> None:
         self._margins, self._base = margins, base
         self._tolerated = np.zeros(len(margins.tolerance)) if tolerated is None else tolerated
-        self._effect, self._room_kw, self._weight = _columns(margins.levers, moves)
+        self._effect, self._headroom_kw, self._weight = _columns(margins.controls, moves)
 
     def find(
         self, start: Floats, balance: Callable[[Floats], Floats | None] | None = None
@@ -139,7 +139,9 @@ class Relief:
         With `balance`, which closes an island's balance from a point near it, the exchange is 0.
         """
         margins, values, last = self._margins, start, start
-        cuts = _Cuts(np.zeros(0, dtype=np.int64), np.zeros((0, len(self._room_kw))), np.zeros(0))
+        cuts = _Cuts(
+            np.zeros(0, dtype=np.int64), np.zeros((0, len(self._headroom_kw))), np.zeros(0)
+        )
         best, least_excess, usable = None, np.inf, False
         allowed, costs = np.zeros(len(margins.tolerance)), [np.inf, -np.inf]
         collapses = 0
@@ -186,7 +188,7 @@ class Relief:
         np.maximum.at(scale, of_cut, np.abs(cuts.slope).max(axis=1, initial=0.0))
         helped = scale[of_cut] > _NO_SLOPE
         slack = -np.eye(len(rows))[of_cut]
-        count, free = len(self._room_kw), np.zeros(2 * len(rows))
+        count, free = len(self._headroom_kw), np.zeros(2 * len(rows))
         if count == 0:
             return None
         result = linprog(
@@ -197,31 +199,33 @@ class Relief:
             b_eq=None if exchange is None else [exchange[1]],
             bounds=np.c_[
                 np.zeros(count + len(free)),
-                np.r_[self._room_kw, self._tolerated[rows] / scale, np.full(len(rows), np.inf)],
+                np.r_[self._headroom_kw, self._tolerated[rows] / scale, np.full(len(rows), np.inf)],
             ],
         )
         if not result.success:
             return None
-        moved_kw = result.x[:count].clip(0, self._room_kw)
+        moved_kw = result.x[:count].clip(0, self._headroom_kw)
         allowed = np.zeros(len(self._tolerated))
         left = result.x[count:].reshape(2, -1).sum(axis=0) * scale
         allowed[rows] = np.where(scale > _NO_SLOPE, left, np.inf)
         return self._base + self._effect @ moved_kw, allowed, float(self._weight @ moved_kw)
 
 
-def _columns(levers: Levers, moves: Sequence[Move]) -> tuple[sparse.csc_array, Floats, Floats]:
+def _columns(
+    controls: ControlVariables, moves: Sequence[Move]
+) -> tuple[sparse.csc_array, Floats, Floats]:
     """A variable in kW for each move and bus: its effect on the levers, its room and its weight."""
-    effects, rooms, weights = [sparse.csc_array((len(levers.bus), 0))], [], []
+    effects, headrooms, weights = [sparse.csc_array((len(controls.bus), 0))], [], []
     for move in moves:
         # Purely reactive loads can be shed too, so they need a size.
-        size_kw = np.maximum(abs(levers.kw[move.lever]), 0.1 * abs(levers.kvar[move.lever]))
+        size_kw = np.maximum(abs(controls.kw[move.control]), 0.1 * abs(controls.kvar[move.control]))
         size_kw = size_kw * abs(move.change)
         real = size_kw > 1e-12
-        move = replace(move, lever=move.lever[real], change=move.change[real])
-        buses, column = np.unique(levers.bus[move.lever], return_inverse=True)
-        room_kw = np.bincount(column, size_kw[real], len(buses))
-        entries = move.change / room_kw[column], (move.lever, column)
-        effects.append(sparse.csc_array(entries, (len(levers.bus), len(buses))))
-        rooms += room_kw.tolist()
+        move = replace(move, control=move.control[real], change=move.change[real])
+        buses, column = np.unique(controls.bus[move.control], return_inverse=True)
+        headroom_kw = np.bincount(column, size_kw[real], len(buses))
+        entries = move.change / headroom_kw[column], (move.control, column)
+        effects.append(sparse.csc_array(entries, (len(controls.bus), len(buses))))
+        headrooms += headroom_kw.tolist()
         weights += [move.weight] * len(buses)
-    return sparse.hstack(effects, format="csc"), np.array(rooms), np.array(weights)
+    return sparse.hstack(effects, format="csc"), np.array(headrooms), np.array(weights)

@@ -5,9 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.redispatch.cheapest_moves import TOLERATED_WEIGHT, Margins, Relief
-from mosaik_ev.control.redispatch.variables import Levers, Rung, UnitOffers, delivered, moves
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.redispatch.cheapest_moves import TOLERATED_WEIGHT, CheapestMoves, Margins
+from mosaik_ev.control.redispatch.variables import (
+    Adjustment,
+    ControlVariables,
+    UnitOffers,
+    delivered,
+    moves,
+)
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.shortage import Need, weights
 from mosaik_ev.devices.flexibility import Resource
@@ -36,20 +42,20 @@ class Correction:
     def __init__(
         self,
         scenario: Scenario,
-        now: Situation,
-        levers: Levers,
+        now: StepContext,
+        controls: ControlVariables,
         setpoints: Setpoints,
         least_kw: Floats,
         runs_units: bool,
     ) -> None:
-        self._scenario, self._now, self._levers = scenario, now, levers
+        self._scenario, self._now, self._controls = scenario, now, controls
         self._setpoints, self._least_kw, self._runs_units = setpoints, least_kw, runs_units
         on, self._base = delivered(now, setpoints)
         self._offers = UnitOffers(now, on)
-        self._connected = now.zone[levers.bus] == MAIN_GRID
-        self._own = ~np.isnan(least_kw) & self._connected[levers.vehicles]
+        self._connected = now.zone[controls.bus] == MAIN_GRID
+        self._own = ~np.isnan(least_kw) & self._connected[controls.vehicles]
         power_flow = power_flow_for(scenario.network, replace(setpoints.topology, forming=()))
-        self._margins = Margins(power_flow, scenario.limits, levers, MAIN_GRID)
+        self._margins = Margins(power_flow, scenario.limits, controls, MAIN_GRID)
 
     def setpoints(
         self,
@@ -71,11 +77,11 @@ class Correction:
             both = np.isfinite(measured) & np.isfinite(modelled := margins.excess(flows, base))
             margins.shift(np.where(both, measured, 0) - np.where(both, modelled, 0))
         idle = base.copy()
-        idle[self._levers.vehicles[self._own]] = 0
+        idle[self._controls.vehicles[self._own]] = 0
         loads, off_kw = self._offered(Resource.LOAD, -1)
         idle[loads] = off_kw
         without = margins.solve(idle)
-        is_broken_anyway, vehicles = not margins.holds(without, idle), self._levers.vehicles
+        is_broken_anyway, vehicles = not margins.holds(without, idle), self._controls.vehicles
         if is_broken_anyway and was_planned(base[vehicles]):
             return None
         start, flows = (base, flows) if flows.converged[0] else margins.back_off(base, idle)
@@ -83,13 +89,18 @@ class Correction:
             return None
         tolerated = margins.excess(without, idle).clip(0) + _SPARED_SHARE * margins.tolerance
         on_course_kw, highest_kw = self._vehicle_range_kw()
-        levers, own, spare_kw, origin = self._levers, vehicles[self._own], on_course_kw, base.copy()
+        controls, own, spare_kw, origin = (
+            self._controls,
+            vehicles[self._own],
+            on_course_kw,
+            base.copy(),
+        )
         if is_broken_anyway and (on_course_kw < 0).any():
             spare_kw = np.maximum(on_course_kw, informed_kw()[self._own].clip(max=0))
             origin[own] = np.maximum(base[own], spare_kw.clip(max=0))
-        less, more = self._rungs(on_course_kw, spare_kw, highest_kw)
-        steps = [*moves(levers, origin, less, -1), *moves(levers, origin, more, 1)]
-        values = Relief(margins, origin, steps, tolerated).find(start)
+        less, more = self._adjustments(on_course_kw, spare_kw, highest_kw)
+        steps = [*moves(controls, origin, less, -1), *moves(controls, origin, more, 1)]
+        values = CheapestMoves(margins, origin, steps, tolerated).find(start)
         if values is None or np.abs(values - base).max() < _NOISE_KW:
             return None
         return self._commanding(values)
@@ -103,26 +114,28 @@ class Correction:
         )
         return np.maximum(self._least_kw[own], lowest_kw), highest_kw
 
-    def _rungs(
+    def _adjustments(
         self, on_course_kw: Floats, spare_kw: Floats, highest_kw: Floats
-    ) -> tuple[list[Rung], list[Rung]]:
+    ) -> tuple[list[Adjustment], list[Adjustment]]:
         """The ways to consume less, and those to consume more."""
-        vehicles = self._levers.vehicles[self._own]
+        vehicles = self._controls.vehicles[self._own]
         less = [
-            Rung(vehicles, on_course_kw.clip(0), 1.0),
-            Rung(vehicles, spare_kw, 2.0),
-            Rung(vehicles, on_course_kw, _RISKY_WEIGHT),
-            Rung(vehicles, 0.0, _NEED_WEIGHTS[Need.DRIVERS]),
+            Adjustment(vehicles, on_course_kw.clip(0), 1.0),
+            Adjustment(vehicles, spare_kw, 2.0),
+            Adjustment(vehicles, on_course_kw, _RISKY_WEIGHT),
+            Adjustment(vehicles, 0.0, _NEED_WEIGHTS[Need.DRIVERS]),
         ]
-        more = [Rung(vehicles, 0.0, 1.0), Rung(vehicles, highest_kw, 1.5)]
+        more = [Adjustment(vehicles, 0.0, 1.0), Adjustment(vehicles, highest_kw, 1.5)]
         for resource, weight in _UNIT_WEIGHTS.items():
-            for rungs, direction in ((less, -1), (more, 1)):
+            for adjustments, direction in ((less, -1), (more, 1)):
                 rows, target_kw = self._offered(resource, direction)
                 # Generators at one bus are not bound to move together.
                 groups = (
                     np.arange(len(rows))[:, None] if resource is Resource.FUEL else [slice(None)]
                 )
-                rungs += [Rung(rows[group], target_kw[group], weight) for group in groups]
+                adjustments += [
+                    Adjustment(rows[group], target_kw[group], weight) for group in groups
+                ]
         return less, more
 
     def _offered(self, resource: Resource, direction: int) -> tuple[Ints, Floats]:
@@ -132,41 +145,43 @@ class Correction:
         return rows[usable], target_kw[usable]
 
     def _commanding(self, values: Floats) -> Setpoints:
-        levers, setpoints = self._levers, self._setpoints
-        values[levers.vehicles] = self._in_whole_chargers(values[levers.vehicles])
+        controls, setpoints = self._controls, self._setpoints
+        values[controls.vehicles] = self._in_whole_chargers(values[controls.vehicles])
         moved = np.abs(values - self._base) > _NOISE_KW
 
-        def changed(lever: Ints, asked: Floats) -> Floats:
-            return np.where(moved[lever], values[lever], asked)
+        def changed(control: Ints, asked: Floats) -> Floats:
+            return np.where(moved[control], values[control], asked)
 
         return replace(
             setpoints,
-            vehicle_kw=changed(levers.vehicles, setpoints.vehicle_kw),
+            vehicle_kw=changed(controls.vehicles, setpoints.vehicle_kw),
             units=replace(
-                setpoints.units, power_kw=changed(levers.units, setpoints.units.power_kw)
+                setpoints.units, power_kw=changed(controls.units, setpoints.units.power_kw)
             ),
         )
 
     def _in_whole_chargers(self, power_kw: Floats) -> Floats:
         """Chargers with a minimum power give a bus's change one by one, the least urgent first."""
         fleet, now = self._scenario.fleet, self._now
-        before_kw, bus = self._base[self._levers.vehicles], fleet.stays.bus[now.stay]
-        stepped: Bools = (fleet.stays.min_power_kw[now.stay] > 0) & (
+        before_kw, bus = self._base[self._controls.vehicles], fleet.sessions.bus[now.session]
+        stepped: Bools = (fleet.sessions.min_power_kw[now.session] > 0) & (
             np.abs(power_kw - before_kw) > _NOISE_KW
         )
         floors_kw = power_floors_kw(fleet, now.slot)
         for direction in (-1.0, 1.0):
             rows = np.flatnonzero(stepped & (direction * (power_kw - before_kw) > 0))
-            owed_kw = np.bincount(bus[rows], direction * (power_kw - before_kw)[rows]).astype(float)
+            required_kw = np.bincount(bus[rows], direction * (power_kw - before_kw)[rows]).astype(
+                float
+            )
             for row in rows[np.argsort(-direction * self._least_kw[rows], kind="stable")]:
                 # It goes no further than to rest, unless it was itself asked to turn round.
                 furthest_kw = max(direction * power_kw[row], 0.0)
                 start_kw = direction * before_kw[row]
-                level_kw = min(start_kw + max(owed_kw[bus[row]], 0.0), furthest_kw)
-                if owed_kw[bus[row]] > _NOISE_KW:
+                level_kw = min(start_kw + max(required_kw[bus[row]], 0.0), furthest_kw)
+                if required_kw[bus[row]] > _NOISE_KW:
                     floor_kw = floors_kw[int(direction * level_kw < 0)][row]
                     if _NOISE_KW < abs(level_kw) < floor_kw:
                         level_kw = floor_kw if level_kw > 0 else 0.0
-                owed_kw[bus[row]] -= level_kw - start_kw
+                required_kw[bus[row]] -= level_kw - start_kw
                 power_kw[row] = direction * level_kw
         return power_kw

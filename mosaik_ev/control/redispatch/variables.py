@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.flexibility import Resource
@@ -20,7 +20,7 @@ from mosaik_ev.scenario.model import Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class Levers:
+class ControlVariables:
     """A lever's value is a device's own power, or the share of a bus's load that is served."""
 
     bus: Ints
@@ -37,13 +37,13 @@ class Levers:
     foreign_kvar: Floats
 
     @classmethod
-    def of(cls, scenario: Scenario, now: Situation) -> "Levers":
-        demand, stays = scenario.demand(range(now.step, now.step + 1)), scenario.fleet.stays
+    def of(cls, scenario: Scenario, now: StepContext) -> "ControlVariables":
+        demand, sessions = scenario.demand(range(now.step, now.step + 1)), scenario.fleet.sessions
         every = np.arange(scenario.network.bus_count)
         units = scenario.units
         kinds: list[tuple[Ints, Values, Values]] = [
             (units.bus, units.sign, units.sign * units.kvar_per_kw),
-            (stays.bus[now.stay], 1.0, stays.kvar_per_kw[now.stay]),
+            (sessions.bus[now.session], 1.0, sessions.kvar_per_kw[now.session]),
             (every, demand.ordinary_kw[0], demand.ordinary_kvar[0]),
             (every, demand.critical_kw[0], demand.critical_kvar[0]),
             (every, demand.feed_in_kw[0], demand.feed_in_kvar[0]),
@@ -63,12 +63,12 @@ class Levers:
             foreign_kvar=np.zeros(len(every)),
         )
 
-    def formed_by(self, units: Units, former: GridFormingUnit) -> "Levers":
+    def formed_by(self, units: Units, forming_unit: GridFormingUnit) -> "ControlVariables":
         """A grid-forming unit's reactive power is whatever its island needs."""
-        if former.kind == FLEET:
+        if forming_unit.kind == FLEET:
             return self
         kvar = self.kvar.copy()
-        kvar[units.row_of(former.kind, former.index)] = 0
+        kvar[units.row_of(forming_unit.kind, forming_unit.index)] = 0
         return replace(self, kvar=kvar)
 
     def points(self, values: Floats, buses: Bools) -> OperatingPoints:
@@ -90,7 +90,7 @@ class Levers:
         )
 
 
-def delivered(now: Situation, setpoints: Setpoints) -> tuple[Bools, Floats]:
+def delivered(now: StepContext, setpoints: Setpoints) -> tuple[Bools, Floats]:
     """Return which units run, and every lever's value, if the devices are given `setpoints`."""
     scenario, state = now.plant.scenario, now.state
     live, islanded = supply(scenario.network, setpoints.topology)
@@ -102,7 +102,7 @@ def delivered(now: Situation, setpoints: Setpoints) -> tuple[Bools, Floats]:
 class UnitOffers:
     """What the stationary units offer in one step, while those in `on` run."""
 
-    def __init__(self, now: Situation, on: Bools) -> None:
+    def __init__(self, now: StepContext, on: Bools) -> None:
         self._units = units = now.plant.scenario.units
         self._offers = units.offers(now.step, now.state.units, on, now.zone > MAIN_GRID)
 
@@ -122,54 +122,60 @@ class UnitOffers:
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
+class Adjustment:
     """Levers that move together, and at most to their targets. `weight` is what a kW costs."""
 
-    lever: Ints
+    control: Ints
     target: Values
     weight: float
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    lever: Ints
+    control: Ints
     change: Floats
     weight: float
 
 
-def moves(levers: Levers, values: Floats, rungs: Sequence[Rung], direction: int) -> list[Move]:
+def moves(
+    controls: ControlVariables, values: Floats, adjustments: Sequence[Adjustment], direction: int
+) -> list[Move]:
     """What each rung adds to those before it. `direction` is 1 to consume more, -1 for less."""
     reached, made = values.copy(), []
-    for rung in rungs:
-        change = rung.target - reached[rung.lever]
-        useful = (direction * change * levers.kw[rung.lever] >= 0) & (change != 0)
+    for adjustment in adjustments:
+        change = adjustment.target - reached[adjustment.control]
+        useful = (direction * change * controls.kw[adjustment.control] >= 0) & (change != 0)
         if useful.any():
-            made.append(Move(rung.lever[useful], change[useful], rung.weight))
-            reached[rung.lever[useful]] += change[useful]
+            made.append(Move(adjustment.control[useful], change[useful], adjustment.weight))
+            reached[adjustment.control[useful]] += change[useful]
     return made
 
 
-def take_in_order(need_kw: Values, rooms_kw: Floats) -> Floats:
+def take_in_order(need_kw: Values, headrooms_kw: Floats) -> Floats:
     """How much each room along the last axis gives, if each is used up before the next."""
-    before_kw = np.cumsum(rooms_kw, axis=-1) - rooms_kw
-    return np.asarray(np.clip(np.asarray(need_kw)[..., None] - before_kw, 0, rooms_kw))
+    before_kw = np.cumsum(headrooms_kw, axis=-1) - headrooms_kw
+    return np.asarray(np.clip(np.asarray(need_kw)[..., None] - before_kw, 0, headrooms_kw))
 
 
-class Ladder:
+class MeritOrder:
     """Moves in their order of use, from one starting point."""
 
-    def __init__(self, levers: Levers, values: Floats, steps: Sequence[Move]) -> None:
+    def __init__(self, controls: ControlVariables, values: Floats, steps: Sequence[Move]) -> None:
         self._values, self._moves = values, steps
-        self._rooms_kw = np.array([abs(move.change @ levers.kw[move.lever]) for move in steps])
-        self.room_kw = float(self._rooms_kw.sum())
+        self._headrooms_kw = np.array(
+            [abs(move.change @ controls.kw[move.control]) for move in steps]
+        )
+        self.headroom_kw = float(self._headrooms_kw.sum())
 
-    def climbed(self, need_kw: float) -> Floats:
+    def used_for(self, need_kw: float) -> Floats:
         """The values after `need_kw` have been moved. Levers of one rung share in proportion."""
         values, left_kw = self._values.copy(), need_kw
-        taken = take_in_order(need_kw, self._rooms_kw)
-        for move, room_kw, taken_kw in zip(self._moves, self._rooms_kw, taken, strict=True):
+        taken = take_in_order(need_kw, self._headrooms_kw)
+        for move, headroom_kw, taken_kw in zip(self._moves, self._headrooms_kw, taken, strict=True):
             if left_kw <= 0:
                 break
-            values[move.lever] += move.change * (taken_kw / room_kw if room_kw > 0 else 1.0)
-            left_kw -= room_kw
+            values[move.control] += move.change * (
+                taken_kw / headroom_kw if headroom_kw > 0 else 1.0
+            )
+            left_kw -= headroom_kw
         return values

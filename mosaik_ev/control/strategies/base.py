@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.log import Log
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to
@@ -52,7 +52,7 @@ class Strategy:
         self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log)
         return self.scenario
 
-    def prepare(self, now: Situation) -> UnitRequest | None:
+    def prepare(self, now: StepContext) -> UnitRequest | None:
         """Called once a step, before `power_kw`. None leaves the units to their rule."""
         return None
 
@@ -70,15 +70,19 @@ class Strategy:
 
     def done_kwh(self, slot: Ints) -> Floats:
         """The energy at which each may be swapped. It is raised to what the vehicle is owed."""
-        return self.scenario.fleet.stays.wanted_kwh[self.scenario.fleet.slots.stay[slot]]
+        return self.scenario.fleet.sessions.wanted_kwh[self.scenario.fleet.slots.session[slot]]
 
-    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+    def close(
+        self, now: StepContext, setpoints: Setpoints, measurement: Measurement | None
+    ) -> None:
         """Learn how a step ended, while `now` still holds the state in which it began."""
 
     def on(self, local: Scenario) -> "Strategy":
         """The same rule for a window whose series are already forecasts."""
         local = replace(local, forecast=Forecast())
-        own = np.isin(local.fleet.stays.fleet, self.task.scenario.fleet.stays.fleet[self.task.own])
+        own = np.isin(
+            local.fleet.sessions.fleet, self.task.scenario.fleet.sessions.fleet[self.task.own]
+        )
         again = type(self)(Task(local, own, Log.of(local)))
         again.start()
         return again
@@ -89,14 +93,14 @@ def combined(fleet: Fleet, parts: Sequence[tuple[Bools, Rule]]) -> Rule:
     if len(parts) == 1 and parts[0][0].all():
         return parts[0][1]
     # Not a closure, so that a copy of a dispatcher calls its own strategies.
-    return partial(_combined_kw, fleet, charging_to(fleet, fleet.stays.wanted_kwh), parts)
+    return partial(_combined_kw, fleet, charging_to(fleet, fleet.sessions.wanted_kwh), parts)
 
 
 def _combined_kw(
     fleet: Fleet, usual: Rule, parts: Sequence[tuple[Bools, Rule]], slot: Ints, energy_kwh: Floats
 ) -> Floats:
-    power_kw, stay = usual(slot, energy_kwh), fleet.slots.stay[slot]
+    power_kw, session = usual(slot, energy_kwh), fleet.slots.session[slot]
     for own, part in parts:
-        rows = np.flatnonzero(own[stay])
+        rows = np.flatnonzero(own[session])
         power_kw[rows] = part(slot[rows], energy_kwh[rows])
     return power_kw

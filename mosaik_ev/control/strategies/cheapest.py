@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.following import Course, UnitCourse
 from mosaik_ev.control.forecasts.cycle import opened, starting_with
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -33,12 +33,12 @@ class Cheapest(Strategy):
         self._units_kw: Floats | None = None
 
     def start(self) -> Scenario:
-        task, stays = self.task, self.scenario.fleet.stays
+        task, sessions = self.task, self.scenario.fleet.sessions
         own = _blind(self.scenario, task.own)
-        if (own.fleet.stays.wraps_from >= 0).any() and not self._windows.is_split:
+        if (own.fleet.sessions.wraps_from >= 0).any() and not self._windows.is_split:
             plan = solve(own, 0, task.log)
             self._course.enter(plan)
-            start_kwh = stays.start_kwh.copy()
+            start_kwh = sessions.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
         elif self._windows.is_split and (whole := self._windows.plan_at_once(own)):
@@ -47,7 +47,7 @@ class Cheapest(Strategy):
             self._plan(task.own, State.initial(self.scenario))
         return self.scenario
 
-    def prepare(self, now: Situation) -> UnitRequest | None:
+    def prepare(self, now: StepContext) -> UnitRequest | None:
         """An owner who was dimmed, or cut off, plans again as soon as the supply is back."""
         self._catch_up(now)
         if not (self.task.runs_units and self.scenario.units.is_load.any()):
@@ -57,9 +57,9 @@ class Cheapest(Strategy):
         if course is None or now.step >= self._units_until or course.has_strayed(now, supplied):
             course = self._units = self._plan_units(now)
         request = replace(course.at(now), planned_kw=self._units_kw)
-        return replace(request, islands="rule") if now.surprise else request
+        return replace(request, islands="rule") if now.unplanned else request
 
-    def _plan_units(self, now: Situation) -> UnitCourse:
+    def _plan_units(self, now: StepContext) -> UnitCourse:
         """Plan the customers' units. A price that follows the load includes the vehicles' plans."""
         scenario, units = self.scenario, self.scenario.units
         load_kw = scenario.loads.total_kw + scenario.fleet.total_kw(self._course.power_kw)
@@ -76,22 +76,22 @@ class Cheapest(Strategy):
             self._units_kw[steps.start : steps.stop, units.is_load] = plan.commands.power_kw
         return UnitCourse(plan, units)
 
-    def _catch_up(self, now: Situation) -> None:
-        stays = self.scenario.fleet.stays
+    def _catch_up(self, now: StepContext) -> None:
+        sessions = self.scenario.fleet.sessions
         self._behind[self._course.strayed(now)] = True
-        here = now.stay[self.task.own[now.stay]]
-        supplied = here[(now.zone[stays.bus[here]] == MAIN_GRID) | self.scenario.off_grid]
+        here = now.session[self.task.own[now.session]]
+        supplied = here[(now.zone[sessions.bus[here]] == MAIN_GRID) | self.scenario.off_grid]
         if not self._behind.any() or not len(supplied):
             return
-        due = np.intersect1d(stays.battery[supplied], stays.battery[self._behind])
+        due = np.intersect1d(sessions.battery[supplied], sessions.battery[self._behind])
         if len(due):
-            rows = self._bound_up_with(np.isin(stays.battery, due))
+            rows = self._bound_up_with(np.isin(sessions.battery, due))
             self._behind[rows] = False
             self._plan(rows, now.state)
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         planned_kw = self._course.power_kw[slot]
-        behind = self._behind[self.scenario.fleet.slots.stay[slot]]
+        behind = self._behind[self.scenario.fleet.slots.session[slot]]
         if not behind.any():
             return planned_kw
         return np.where(
@@ -108,8 +108,10 @@ class Cheapest(Strategy):
             return own
         limited = np.flatnonzero(np.isfinite(fleet.station_max_kw))
         limited = np.union1d(limited, [swap.station for swap in fleet.swaps])
-        shared = np.isin(fleet.stays.station, np.intersect1d(limited, fleet.stays.station[rows]))
-        return own & np.isin(fleet.stays.battery, fleet.stays.battery[rows | shared])
+        shared = np.isin(
+            fleet.sessions.station, np.intersect1d(limited, fleet.sessions.station[rows])
+        )
+        return own & np.isin(fleet.sessions.battery, fleet.sessions.battery[rows | shared])
 
     def _plan(self, rows: Bools, state: State) -> None:
         """Plan some stays from a state to their end, window by window."""
@@ -128,8 +130,8 @@ class Cheapest(Strategy):
 
 def _blind(scenario: Scenario, rows: Bools) -> Scenario:
     """Some stays on a single bus with no limits. The load stays, for a price that follows it."""
-    stays, steps = scenario.fleet.stays.select(np.flatnonzero(rows)), scenario.clock.steps
-    stays = replace(stays, bus=np.zeros(len(stays), dtype=np.int64))
+    sessions, steps = scenario.fleet.sessions.select(np.flatnonzero(rows)), scenario.clock.steps
+    sessions = replace(sessions, bus=np.zeros(len(sessions), dtype=np.int64))
     load_kw = scenario.loads.total_kw
     if scenario.guide_price is not None:
         load_kw = load_kw + scenario.units.loads_left_alone_kw(steps).sum(axis=1)
@@ -146,7 +148,7 @@ def _blind(scenario: Scenario, rows: Bools) -> Scenario:
         limits=Limits(np.array([-np.inf]), np.array([np.inf])),
         loads=_one_load(load_kw),
         feed_in=Profiles.none(steps),
-        fleet=replace(scenario.fleet, stays=stays),
+        fleet=replace(scenario.fleet, sessions=sessions),
         stations=tuple(replace(station, bus=0) for station in scenario.stations),
         units=scenario.units.select(np.zeros(len(scenario.units), dtype=bool)),
         outages=(),

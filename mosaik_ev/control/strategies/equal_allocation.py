@@ -20,22 +20,22 @@ class EqualAllocation(Even):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        fleet, stays = task.scenario.fleet, task.scenario.fleet.stays
+        fleet, sessions = task.scenario.fleet, task.scenario.fleet.sessions
         declared = as_declared(fleet)
         forecaster = Forecaster(task.scenario, task.log, task.foreign)
         self._power_kw = np.full(len(fleet.slots), np.nan)
         # The others' energy at arrival is not known ahead, or their charger has no such power.
-        plain = (stays.previous < 0) & (stays.wraps_from < 0) & (stays.min_power_kw == 0)
-        for stay in np.flatnonzero(task.own & plain & (stays.max_discharge_kw > 0)).tolist():
-            count = int(declared.slots.count[stay])
-            if count < 2 or not fleet.slots.count[stay]:
+        plain = (sessions.previous < 0) & (sessions.wraps_from < 0) & (sessions.min_power_kw == 0)
+        for session in np.flatnonzero(task.own & plain & (sessions.max_discharge_kw > 0)).tolist():
+            count = int(declared.slots.count[session])
+            if count < 2 or not fleet.slots.count[session]:
                 continue
-            first = int(declared.slots.step[declared.slots.first[stay]])
+            first = int(declared.slots.step[declared.slots.first[session]])
             power_kw = _allocation_kw(
-                declared, stay, forecaster.marginal_price(range(first, first + count))
+                declared, session, forecaster.marginal_price(range(first, first + count))
             )
             if power_kw is not None:
-                kept, slot = min(count, fleet.slots.count[stay]), fleet.slots.first[stay]
+                kept, slot = min(count, fleet.slots.count[session]), fleet.slots.first[session]
                 self._power_kw[slot : slot + kept] = power_kw[:kept]
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
@@ -44,30 +44,32 @@ class EqualAllocation(Even):
         return np.where(np.isnan(allocated_kw), super().power_kw(slot, energy_kwh), on_course_kw)
 
 
-def _allocation_kw(fleet: Fleet, stay: int, price: Floats) -> Floats | None:
+def _allocation_kw(fleet: Fleet, session: int, price: Floats) -> Floats | None:
     """The power of each of a stay's slots, discharging in the dearest hour that it can afford."""
-    stays, slots, hours = fleet.stays, fleet.slots, fleet.step_hours
-    own = slice(slots.first[stay], slots.first[stay] + slots.count[stay])
+    sessions, slots, hours = fleet.sessions, fleet.slots, fleet.step_hours
+    own = slice(slots.first[session], slots.first[session] + slots.count[session])
     length = max(round(1 / hours), 1)
     if len(price) <= length:
         return None
-    need_kwh = stays.target_kwh[stay] - stays.start_kwh[stay] + slots.drain_kwh[own].sum()
+    need_kwh = (
+        sessions.target_kwh[session] - sessions.start_kwh[session] + slots.drain_kwh[own].sum()
+    )
     hourly = np.convolve(price, np.ones(length), mode="valid")
     for begin in np.argsort(-hourly, kind="stable")[: 24 * length]:
         signed = slots.share[own].copy()
         signed[begin : begin + length] *= -1
-        gain_per_kw = stays.stored_kwh(signed, hours, stay)
+        gain_per_kw = sessions.stored_kwh(signed, hours, session)
         if need_kwh <= 0 or gain_per_kw.sum() <= 0:
             continue
         level_kw = need_kwh / gain_per_kw.sum()
-        energy_kwh = stays.start_kwh[stay] + np.cumsum(
+        energy_kwh = sessions.start_kwh[session] + np.cumsum(
             level_kw * gain_per_kw - slots.drain_kwh[own]
         )
         limit_kw = np.where(signed > 0, slots.charge_kw[own], slots.discharge_kw[own])
         if (
             (level_kw * np.abs(signed) <= limit_kw + _NOISE).all()
-            and energy_kwh.min() >= stays.min_kwh[stay] - _NOISE
-            and energy_kwh.max() <= stays.max_kwh[stay] + _NOISE
+            and energy_kwh.min() >= sessions.min_kwh[session] - _NOISE
+            and energy_kwh.max() <= sessions.max_kwh[session] + _NOISE
         ):
             return np.asarray(level_kw * signed)
     return None

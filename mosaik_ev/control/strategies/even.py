@@ -14,13 +14,13 @@ _GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515  # their multiples sp
 class Even(Strategy):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._at_once = charging_to(task.scenario.fleet, task.scenario.fleet.stays.wanted_kwh)
+        self._at_once = charging_to(task.scenario.fleet, task.scenario.fleet.sessions.wanted_kwh)
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         fleet, deadlines = self.scenario.fleet, self.deadlines
-        stays, stay = fleet.stays, fleet.slots.stay[slot]
-        missing_kwh = stays.wanted_kwh[stay] - energy_kwh + deadlines.drain_left_kwh[slot]
-        rate_kw = stays.plug_kw(missing_kwh, deadlines.hours_left[slot].clip(1e-9), stay)
+        sessions, session = fleet.sessions, fleet.slots.session[slot]
+        missing_kwh = sessions.wanted_kwh[session] - energy_kwh + deadlines.drain_left_kwh[slot]
+        rate_kw = sessions.plug_kw(missing_kwh, deadlines.hours_left[slot].clip(1e-9), session)
         even_kw = (rate_kw * fleet.slots.share[slot]).clip(0, self._at_once(slot, energy_kwh))
         even_kw = pulsed_kw(fleet, slot, energy_kwh, even_kw)
         return np.maximum(even_kw, deadlines.urgent_kw(slot, energy_kwh))
@@ -28,9 +28,9 @@ class Even(Strategy):
 
 def pulsed_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
     """A charger that cannot run this low runs in a matching share of the steps, out of turn."""
-    stay = fleet.slots.stay[slot]
-    if not fleet.stays.min_power_kw[stay].any():
+    session = fleet.slots.session[slot]
+    if not fleet.sessions.min_power_kw[session].any():
         return mean_kw
-    phase = (fleet.slots.step[slot] * _GOLDEN + fleet.stays.number[stay] * _SILVER) % 1
+    phase = (fleet.slots.step[slot] * _GOLDEN + fleet.sessions.number[session] * _SILVER) % 1
     runs = phase * power_floors_kw(fleet, slot)[0] < mean_kw
     return running_kw(fleet, slot, energy_kwh, mean_kw * runs)

@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.control.forecasts.cycle import repeated, starting_with
 from mosaik_ev.control.log import Refusal
 from mosaik_ev.control.schedule import Schedule, differs
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.charging import done_kwh_of, held_at
@@ -27,17 +27,17 @@ class Given(Strategy):
 
     def start(self) -> Scenario:
         """On a cyclic horizon a vehicle begins as the schedule says, if that much comes round."""
-        stays, stated_kwh = self.scenario.fleet.stays, self.schedule.start_kwh
-        stated = (stays.wraps_from >= 0) & ~np.isnan(stated_kwh)
+        sessions, stated_kwh = self.scenario.fleet.sessions, self.schedule.start_kwh
+        stated = (sessions.wraps_from >= 0) & ~np.isnan(stated_kwh)
         if stated.any():
-            start_kwh = np.where(stated, stated_kwh.clip(0, stays.max_kwh), stays.start_kwh)
+            start_kwh = np.where(stated, stated_kwh.clip(0, sessions.max_kwh), sessions.start_kwh)
             self.scenario = starting_with(self.scenario, start_kwh)
         most_kwh = np.where(stated, stated_kwh, np.inf)
         task = self.task
         self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log, most_kwh)
         return self.scenario
 
-    def prepare(self, now: Situation) -> UnitRequest:
+    def prepare(self, now: StepContext) -> UnitRequest:
         schedule, step = self.schedule, now.step
         request = UnitRequest(
             schedule.commands[step],
@@ -57,16 +57,16 @@ class Given(Strategy):
     def done_kwh(self, slot: Ints) -> Floats:
         return self._done_kwh[slot]
 
-    def _check_vehicles(self, now: Situation, connected: Bools) -> None:
+    def _check_vehicles(self, now: StepContext, connected: Bools) -> None:
         fleet, asked_kw = self.scenario.fleet, self.schedule.vehicle_kw[now.slot]
         if not asked_kw.any():
             return
         # In an island, and when dimmed, even an on/off charger is held to less than its rating.
-        held = ~connected[fleet.stays.bus[now.stay]]
+        held = ~connected[fleet.sessions.bus[now.session]]
         if self.scenario.dimming is not None:
             held |= ~differs(asked_kw, self.scenario.dimming.floor_kw * fleet.slots.share[now.slot])
         command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)
-        now.batteries.finish_at(now.stay, self.done_kwh(now.slot))
+        now.batteries.finish_at(now.session, self.done_kwh(now.slot))
         possible = now.batteries.deliver(now.step, command_kw, cap_kw)
         possible_kw = possible.power_kw
         for row in np.flatnonzero(differs(asked_kw, possible_kw)):
@@ -79,12 +79,12 @@ class Given(Strategy):
                 possible.share is not None and possible.share[row] < fleet.slots.share[slot] - 1e-9
             ):
                 reason = "it has no point for all or a part of this step"
-            name = str(fleet.stays.vehicle[now.stay[row]])
+            name = str(fleet.sessions.vehicle[now.session[row]])
             self.task.log.refused.append(
                 Refusal(now.step, name, asked, float(possible_kw[row]), reason)
             )
 
-    def _check_units(self, now: Situation, request: UnitRequest, islanded: Bools) -> None:
+    def _check_units(self, now: StepContext, request: UnitRequest, islanded: Bools) -> None:
         units, asked, live = (
             self.scenario.units,
             request.command,

@@ -25,8 +25,8 @@ class LocalControllers:
         self._plans: dict[int, Plan] = {}  # each group's latest, while it still holds
         self._had_outages = False
 
-    def forget(self, stays: Ints) -> None:
-        for group in self._group[stays].tolist():
+    def forget(self, sessions: Ints) -> None:
+        for group in self._group[sessions].tolist():
             self._plans.pop(group, None)
 
     def forget_all(self) -> None:
@@ -38,7 +38,7 @@ class LocalControllers:
             self.forget_all()
         self._had_outages = bool(local.outages)
         fleet, course = local.fleet, Course(local.fleet)
-        group = self._group[fleet.stays.number % max(len(self._group), 1)]
+        group = self._group[fleet.sessions.number % max(len(self._group), 1)]
         plans = [
             self._plan_of(number, group == number, local, step)
             for number in np.unique(group).tolist()
@@ -58,7 +58,7 @@ class LocalControllers:
             given_up=tuple(text for plan in (*plans, whole) for text in plan.given_up),
             fleet=fleet,
             vehicle_kw=course.power_kw,
-            start_kwh=fleet.stays.start_kwh,
+            start_kwh=fleet.sessions.start_kwh,
         )
 
     def _plan_of(self, group: int, members: Bools, local: Scenario, step: int) -> Plan:
@@ -69,13 +69,13 @@ class LocalControllers:
             ends = slots.step[slots.last] + last.first_step
             staying = dict(
                 zip(
-                    last.fleet.stays.number[ends >= step].tolist(),
+                    last.fleet.sessions.number[ends >= step].tolist(),
                     ends[ends >= step].tolist(),
                     strict=True,
                 )
             )
             now_ends = fleet.slots.step[fleet.slots.last] + step
-            if staying == dict(zip(fleet.stays.number.tolist(), now_ends.tolist(), strict=True)):
+            if staying == dict(zip(fleet.sessions.number.tolist(), now_ends.tolist(), strict=True)):
                 return last
         own = without_units(replace(local, fleet=fleet))
         own = window(own, State.initial(own), range(int(fleet.slots.step.max()) + 1))
@@ -85,10 +85,14 @@ class LocalControllers:
 
 def _groups(scenario: Scenario) -> Ints:
     """Per stay, its controller. Groups of a size are filled in the order of the input."""
-    stays, groups = scenario.fleet.stays, scenario.dispatch.groups
+    sessions, groups = scenario.fleet.sessions, scenario.dispatch.groups
     if groups == "station":  # a vehicle at no station has its bus's controller
-        return np.where(stays.station >= 0, stays.station, len(scenario.stations) + stays.bus)
-    if not isinstance(groups, int) or not len(stays):
-        return stays.bus
-    vehicle, _ = pd.factorize(pd.factorize(stays.vehicle)[0] * len(scenario.fleets) + stays.fleet)
+        return np.where(
+            sessions.station >= 0, sessions.station, len(scenario.stations) + sessions.bus
+        )
+    if not isinstance(groups, int) or not len(sessions):
+        return sessions.bus
+    vehicle, _ = pd.factorize(
+        pd.factorize(sessions.vehicle)[0] * len(scenario.fleets) + sessions.fleet
+    )
     return np.asarray(vehicle // groups, dtype=np.int64)

@@ -14,13 +14,13 @@ class OffPeak(Strategy):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario, fleet = task.scenario, task.scenario.fleet
-        stays, slots, settings = fleet.stays, fleet.slots, scenario.dispatch
-        self._at_once = charging_to(fleet, stays.wanted_kwh)
+        sessions, slots, settings = fleet.sessions, fleet.slots, scenario.dispatch
+        self._at_once = charging_to(fleet, sessions.wanted_kwh)
         draws = np.random.default_rng([scenario.seed, _STREAM]).random(
-            stays.number.max(initial=0) + 1
+            sessions.number.max(initial=0) + 1
         )
         spread_h = min(settings.off_peak_spread_hours, settings.off_peak_hours)
-        delay_h = (draws[stays.number] * spread_h)[slots.stay]
+        delay_h = (draws[sessions.number] * spread_h)[slots.session]
 
         def period_hours(until_h: Floats) -> Floats:
             """How much of a stay's periods lies before a time, counted from an off-peak hour."""
@@ -30,11 +30,11 @@ class OffPeak(Strategy):
 
         begins_h = slots.step * fleet.step_hours
         clock_h = scenario.clock.hour_of_day[slots.step] - settings.off_peak_hour
-        from_h = (stays.plugged_h[slots.stay] - begins_h).clip(0, fleet.step_hours)
-        to_h = (stays.departure_h[slots.stay] - begins_h).clip(from_h, fleet.step_hours)
+        from_h = (sessions.plugged_h[slots.session] - begins_h).clip(0, fleet.step_hours)
+        to_h = (sessions.departure_h[slots.session] - begins_h).clip(from_h, fleet.step_hours)
         inside_h = period_hours(clock_h + to_h) - period_hours(clock_h + from_h)
         inside_share = inside_h / np.maximum(to_h - from_h, 1e-12)
-        self._most_kw = inside_share * slots.share * stays.max_charge_kw[slots.stay]
+        self._most_kw = inside_share * slots.share * sessions.max_charge_kw[slots.session]
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         timed_kw = np.minimum(self._at_once(slot, energy_kwh), self._most_kw[slot])

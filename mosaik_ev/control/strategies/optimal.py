@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.forecasts.cycle import opened, repeated, starting_with
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
-from mosaik_ev.control.step_context import Situation, announced
+from mosaik_ev.control.step_context import StepContext, announced
 from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.trial_plan import planned_import_kw
@@ -35,10 +35,10 @@ class Optimal(Planner):
         log.explain(plan, self._until)
         log.give_up(plan.given_up)
         log.insurance_cost = plan.insurance_cost
-        wraps = np.flatnonzero(plan.fleet.stays.wraps_from >= 0)
+        wraps = np.flatnonzero(plan.fleet.sessions.wraps_from >= 0)
         if len(wraps):
-            start_kwh = known.fleet.stays.start_kwh.copy()
-            start_kwh[plan.fleet.stays.number[wraps]] = plan.start_kwh[wraps]
+            start_kwh = known.fleet.sessions.start_kwh.copy()
+            start_kwh[plan.fleet.sessions.number[wraps]] = plan.start_kwh[wraps]
             self.scenario = starting_with(self.scenario, start_kwh)
         return self.scenario
 
@@ -65,7 +65,7 @@ class Optimal(Planner):
     def _window_at(self, step: int) -> tuple[range, int]:
         return self._windows.at(step)
 
-    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+    def _view(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
         local = self._cut(opened(known), now.state, steps)
         return self._windows.peaks.priced(local, steps.start)
 
@@ -75,5 +75,5 @@ class Optimal(Planner):
         if not task.own.all():
             parts = [(other.task.own, other.expected_kw) for other in task.others]
             load = foreseen(fleet, combined(fleet, parts), state.vehicle_kwh, steps, ~task.own)
-            local = around(local, task.own[local.fleet.stays.number], load)
+            local = around(local, task.own[local.fleet.sessions.number], load)
         return local if task.runs_units else without_units(local)

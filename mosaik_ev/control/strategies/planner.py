@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.control.following import Course, UnitCourse
 from mosaik_ev.control.forecasts.fixed_load import with_foreign
-from mosaik_ev.control.step_context import Situation, Surprise, UnitRequest, assuming
+from mosaik_ev.control.step_context import StepContext, UnitRequest, UnplannedOutages, assuming
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.planning.windows import connected_part, solve
@@ -36,12 +36,12 @@ class Planner(Strategy):
         self._plan: Plan | None = None
         self._units: UnitCourse | None = None
         self._until = 0
-        self._surprise: Surprise = frozenset()
+        self._unplanned: UnplannedOutages = frozenset()
         self._ride_until = 0  # the step up to which the present outage must be ridden through
         self._watched = np.ones(task.scenario.network.bus_count, dtype=bool)  # the plan holds here
         self._has_failed = False
 
-    def prepare(self, now: Situation) -> UnitRequest | None:
+    def prepare(self, now: StepContext) -> UnitRequest | None:
         if self._notice_outage(now) or now.step >= self._until or self._has_news(now):
             self._plan_again(now)
         if self._has_failed:
@@ -65,15 +65,15 @@ class Planner(Strategy):
 
     def _is_planned(self, slot: Ints) -> Bools:
         fleet = self.scenario.fleet
-        return self._watched[fleet.stays.bus[fleet.slots.stay[slot]]]
+        return self._watched[fleet.sessions.bus[fleet.slots.session[slot]]]
 
     def done_kwh(self, slot: Ints) -> Floats:
         follows = not self._has_failed and self._watched.all()
         return self._course.done_kwh[slot] if follows else super().done_kwh(slot)
 
-    def has_planned(self, now: Situation, delivered_kw: Floats) -> bool:
+    def has_planned(self, now: StepContext, delivered_kw: Floats) -> bool:
         """Whether its plan knew this step as it was measured, and its vehicles follow that."""
-        own, task = self.task.own[now.stay], self.task
+        own, task = self.task.own[now.session], self.task
         if self._has_failed or now.foreign is not None or not self._foresees_others:
             return False
         off_kw = np.abs(delivered_kw - self._course.power_kw[now.slot])[own]
@@ -82,7 +82,7 @@ class Planner(Strategy):
             and (off_kw < _OFF_KW).all()
         )
 
-    def informed_kw(self, now: Situation) -> Floats:
+    def informed_kw(self, now: StepContext) -> Floats:
         """Per slot, its power in a plan that knows what this step's power flow has shown."""
         course = Course(self.scenario.fleet)
         local = with_foreign(self._believed(now, self._window_at(now.step)[0]), now)
@@ -103,52 +103,52 @@ class Planner(Strategy):
         """The steps to plan, and the step up to which that plan may be followed."""
         raise NotImplementedError
 
-    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+    def _view(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
         """What it believes of these steps, with the vehicles that are not its own as load."""
         raise NotImplementedError
 
-    def _has_news(self, now: Situation) -> bool:
+    def _has_news(self, now: StepContext) -> bool:
         """Whether something has happened that the plan did not expect."""
-        bus = self.scenario.fleet.stays.bus
+        bus = self.scenario.fleet.sessions.bus
         if self._watched[bus[self._course.strayed(now)]].any():
             return True
         units = self._units if self.task.runs_units else None
         return units is not None and units.has_strayed(now, self._watched)
 
-    def _notice_outage(self, now: Situation) -> bool:
+    def _notice_outage(self, now: StepContext) -> bool:
         """Whether an unannounced outage has begun or ended, or outlasted the ride-through."""
-        changed = now.surprise != self._surprise
-        if changed and not self._surprise:
+        changed = now.unplanned != self._unplanned
+        if changed and not self._unplanned:
             hours = self.scenario.dispatch.ride_through_hours * self.task.runs_units
             self._ride_until = now.step + math.ceil(hours / self.scenario.clock.step_hours - 1e-9)
-        self._surprise = now.surprise
-        if not now.surprise and not changed:
+        self._unplanned = now.unplanned
+        if not now.unplanned and not changed:
             return False
         self._watched = self._planned_buses(now)
         return changed or now.step == self._ride_until
 
-    def _planned_buses(self, now: Situation) -> Bools:
+    def _planned_buses(self, now: StepContext) -> Bools:
         riding = now.step < self._ride_until
-        return np.asarray((now.zone <= MAIN_GRID) | riding | (not now.surprise))
+        return np.asarray((now.zone <= MAIN_GRID) | riding | (not now.unplanned))
 
-    def _believed(self, now: Situation, steps: range) -> Scenario:
+    def _believed(self, now: StepContext, steps: range) -> Scenario:
         """Its view of these steps, with what it assumes of an outage."""
         scenario = self.scenario
-        riding = bool(now.surprise) and now.step < self._ride_until
+        riding = bool(now.unplanned) and now.step < self._ride_until
         if riding:
             steps = range(now.step, min(max(steps.stop, self._ride_until), scenario.clock.steps))
         lasts = range(now.step, self._ride_until if riding else scenario.clock.steps)
-        local = self._view(assuming(scenario, now.surprise, lasts), now, steps)
-        if now.surprise:
+        local = self._view(assuming(scenario, now.unplanned, lasts), now, steps)
+        if now.unplanned:
             settings = local.dispatch.model_copy(update={"ride_through_hours": 0.0})
             local = replace(local, dispatch=settings)  # what was held is now there to be spent
             local = _with_margin(local) if riding else connected_part(local, self._watched)
         return local
 
-    def _plan_again(self, now: Situation) -> None:
+    def _plan_again(self, now: StepContext) -> None:
         scenario, log = self.scenario, self.task.log
         steps, self._until = self._window_at(now.step)
-        if now.islands_only and now.surprise and now.step >= self._ride_until:
+        if now.islands_only and now.unplanned and now.step >= self._ride_until:
             self._plan = self._units = None
             return
         local, self._has_failed = self._believed(now, steps), False
@@ -164,20 +164,20 @@ class Planner(Strategy):
             self._has_failed, self._until = True, now.step + 1
             return
         self._follow(plan)
-        if not now.surprise and self.task.runs_units:
+        if not now.unplanned and self.task.runs_units:
             log.give_up(plan.given_up, when)
         log.explain(
-            replace(plan, marginal_price=None, binding=()) if now.surprise else plan, self._until
+            replace(plan, marginal_price=None, binding=()) if now.unplanned else plan, self._until
         )
 
-    def _solve(self, local: Scenario, now: Situation) -> Plan:
+    def _solve(self, local: Scenario, now: StepContext) -> Plan:
         return solve(local, now.step, self.task.log, self._plan)
 
     def _follow(self, plan: Plan) -> None:
         self._plan, self._units = plan, UnitCourse(plan, self.scenario.units)
         self._course.enter(plan)
 
-    def _safe_units(self, now: Situation) -> UnitRequest | None:
+    def _safe_units(self, now: StepContext) -> UnitRequest | None:
         """With no plan, storage follows its rule and generators carry on as they are."""
         if not self.task.runs_units:
             return None
@@ -190,13 +190,13 @@ def _with_margin(local: Scenario) -> Scenario:
     """Keep a little of every battery out of the plan, so that critical load never lacks it."""
     if local.network.is_single_bus:
         return local
-    stays = local.fleet.stays
-    spare_kwh = np.where(stays.previous < 0, stays.start_kwh - stays.min_kwh, 0.0).clip(0)
-    stays = replace(stays, min_kwh=stays.min_kwh + _LOSS_MARGIN * spare_kwh)
+    sessions = local.fleet.sessions
+    spare_kwh = np.where(sessions.previous < 0, sessions.start_kwh - sessions.min_kwh, 0.0).clip(0)
+    sessions = replace(sessions, min_kwh=sessions.min_kwh + _LOSS_MARGIN * spare_kwh)
     units = local.units.changed(lambda kind: kind.holding_back(_LOSS_MARGIN))
     fleets = [
         replace(f, island_discharge_soc=min(f.island_discharge_soc * (1 + _LOSS_MARGIN), 1.0))
         for f in local.fleets
     ]
-    fleet = replace(local.fleet, stays=stays)
+    fleet = replace(local.fleet, sessions=sessions)
     return replace(local, fleet=fleet, units=units, fleets=tuple(fleets))

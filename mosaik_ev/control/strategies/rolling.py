@@ -11,7 +11,7 @@ from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.redispatch.variables import UnitOffers
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.local_control import LocalControllers
 from mosaik_ev.control.strategies.planner import Planner
@@ -49,7 +49,7 @@ class Rolling(Planner):
         self._arrivals = Arrivals(opened(self.scenario))
         return self.scenario
 
-    def prepare(self, now: Situation) -> UnitRequest | None:
+    def prepare(self, now: StepContext) -> UnitRequest | None:
         self._arrivals.notice(now)
         request = super().prepare(now)
         if request and now.is_correctable and not self._forecaster.knows_powers:
@@ -74,18 +74,20 @@ class Rolling(Planner):
     def _is_steady(self) -> bool:
         return self._forecaster.is_steady and self.scenario.forecast.arrivals != "recent"
 
-    def _has_news(self, now: Situation) -> bool:
+    def _has_news(self, now: StepContext) -> bool:
         known = self._known
         if known is None or self._expects_foreign or _has_foreign(now) or super()._has_news(now):
             return True
-        expected = known.stays.number[known.slots.stay[known.slots_at(now.step - self._known_from)]]
-        return not np.array_equal(np.sort(expected), np.sort(now.stay))
+        expected = known.sessions.number[
+            known.slots.session[known.slots_at(now.step - self._known_from)]
+        ]
+        return not np.array_equal(np.sort(expected), np.sort(now.session))
 
-    def _view(self, known: Scenario, now: Situation, steps: range) -> Scenario:
+    def _view(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
         task, fleet = self.task, self._arrivals.fleet(now, steps)
         vehicle_kwh = now.state.vehicle_kwh
-        if fleet.stays.number.max(initial=-1) >= len(vehicle_kwh):
-            vehicle_kwh = np.resize(vehicle_kwh, fleet.stays.number.max() + 1)
+        if fleet.sessions.number.max(initial=-1) >= len(vehicle_kwh):
+            vehicle_kwh = np.resize(vehicle_kwh, fleet.sessions.number.max() + 1)
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
         local = window(replace(known, fleet=fleet), state, steps)
         local = self._with_path(self._forecaster.believed(local, steps, now.is_measured))
@@ -93,11 +95,11 @@ class Rolling(Planner):
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
         self._local.forget(self._course.strayed(now))
-        own = task.own[local.fleet.stays.number % max(len(task.own), 1)]
+        own = task.own[local.fleet.sessions.number % max(len(task.own), 1)]
         if not own.all():
             rules = [other.on(local) for other in task.others if other.is_rule]
             rule = combined(local.fleet, [(other.task.own, other.power_kw) for other in rules])
-            start_kwh = local.fleet.stays.start_kwh
+            start_kwh = local.fleet.sessions.start_kwh
             local = around(
                 local, own, foreseen(local.fleet, rule, start_kwh, range(len(steps)), ~own)
             )
@@ -113,7 +115,7 @@ class Rolling(Planner):
     def _trusted(self, local: Scenario) -> Scenario:
         return replace(local, fleet=self._arrivals.tempered(local.fleet))
 
-    def _solve(self, local: Scenario, now: Situation) -> Plan:
+    def _solve(self, local: Scenario, now: StepContext) -> Plan:
         """Nobody goes short for a foreign load that may have ended: this step is corrected."""
         if self._expects_foreign or _has_foreign(now):
             self._local.forget_all()
@@ -126,7 +128,7 @@ class Rolling(Planner):
         self._local.forget_all()
         return self._fitted(with_foreign(local, now, at_once=False), now)
 
-    def _fitted(self, local: Scenario, now: Situation) -> Plan:
+    def _fitted(self, local: Scenario, now: StepContext) -> Plan:
         """Nobody goes short for a vehicle that may never come: expect less until all fit."""
         while True:
             if local.dispatch.groups is None:
@@ -138,5 +140,5 @@ class Rolling(Planner):
             self._local.forget_all()
 
 
-def _has_foreign(now: Situation) -> bool:
+def _has_foreign(now: StepContext) -> bool:
     return now.foreign is not None and bool((now.foreign[0] > 0).any())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.vehicle_costs import wear_cost
@@ -13,9 +13,9 @@ class StepCost:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._last_kw = np.full(len(scenario.fleet.stays), np.nan)
+        self._last_kw = np.full(len(scenario.fleet.sessions), np.nan)
 
-    def of(self, now: Situation, setpoints: Setpoints, measurement: Measurement) -> float:
+    def of(self, now: StepContext, setpoints: Setpoints, measurement: Measurement) -> float:
         scenario, hours = self._scenario, self._scenario.clock.step_hours
         _, devices = now.plant.deliver(now.state, setpoints)
         cost = scenario.prices.step_cost(now.step, measurement.exchange_kw[0], hours)
@@ -24,6 +24,6 @@ class StepCost:
             cost += float(sum(own.sum() for own in costs.values()))
 
         power_kw = devices.vehicles.delivery.power_kw
-        change_kw = np.nan_to_num(power_kw - self._last_kw[now.stay])
-        self._last_kw[now.stay] = power_kw
-        return cost + float(wear_cost(scenario, now.stay, power_kw, change_kw).sum())
+        change_kw = np.nan_to_num(power_kw - self._last_kw[now.session])
+        self._last_kw[now.session] = power_kw
+        return cost + float(wear_cost(scenario, now.session, power_kw, change_kw).sum())

@@ -10,7 +10,7 @@ class Uncontrolled(Strategy):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._rule = charging_to(task.scenario.fleet, task.scenario.fleet.stays.wanted_kwh)
+        self._rule = charging_to(task.scenario.fleet, task.scenario.fleet.sessions.wanted_kwh)
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         return self._rule(slot, energy_kwh)

@@ -21,7 +21,7 @@ from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.observation import Action, Observation, UserStrategy
-from mosaik_ev.control.step_context import Situation, UnitRequest
+from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.step_cost import StepCost
@@ -60,7 +60,7 @@ class Users(Strategy):
         self.scenario = repeated(self.scenario, self.task.own, self.expected_kw, self.task.log)
         return self.scenario
 
-    def prepare(self, now: Situation) -> UnitRequest | None:
+    def prepare(self, now: StepContext) -> UnitRequest | None:
         scenario, observation = self.scenario, self._observe(now)
         when = f"{self._name} at {observation.time:%Y-%m-%d %H:%M}"
         try:
@@ -68,10 +68,10 @@ class Users(Strategy):
         except Exception as error:
             raise SimulationError(f"the strategy {when} failed: {_described(error)}") from error
         action = answer if isinstance(answer, Action) else Action(answer)
-        stay = now.stay[self.task.own[now.stay]]
-        present = np.isin(np.arange(len(self._names)), self._place[stay])
+        session = now.session[self.task.own[now.session]]
+        present = np.isin(np.arange(len(self._names)), self._place[session])
         vehicle_kw = _checked(action.vehicle_kw, present, "vehicle", when)
-        self._asked_kw[stay] = vehicle_kw[self._place[stay]]
+        self._asked_kw[session] = vehicle_kw[self._place[session]]
 
         power_kw = np.full(len(scenario.units), np.nan)
         keys = scenario.units.rows
@@ -91,33 +91,37 @@ class Users(Strategy):
                 )
             every = np.ones(len(kind), dtype=bool)
             power_kw[scenario.units.rows[kind.key]] = _checked(given, every, kind.label, when)
-        request = UnitRequest(Command(power_kw, power_kw > 0), "rule" if now.surprise else "plan")
+        request = UnitRequest(Command(power_kw, power_kw > 0), "rule" if now.unplanned else "plan")
         return request if self.task.runs_units else None
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        return self._asked_kw[self.scenario.fleet.slots.stay[slot]]
+        return self._asked_kw[self.scenario.fleet.slots.session[slot]]
 
     def expected_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         return self._even.power_kw(slot, energy_kwh)
 
-    def close(self, now: Situation, setpoints: Setpoints, measurement: Measurement | None) -> None:
+    def close(
+        self, now: StepContext, setpoints: Setpoints, measurement: Measurement | None
+    ) -> None:
         measured = measurement and measurement.step == now.step and measurement.converged
         self._last_cost = (
             self._cost.of(now, setpoints, measurement) if measurement and measured else None
         )
 
-    def _observe(self, now: Situation) -> Observation:
+    def _observe(self, now: StepContext) -> Observation:
         scenario, fleet, clock = self.scenario, self.scenario.fleet, self.scenario.clock
-        own = self.task.own[now.stay]
-        stays, slot, stay = fleet.stays, now.slot[own], now.stay[own]
+        own = self.task.own[now.session]
+        sessions, slot, session = fleet.sessions, now.slot[own], now.session[own]
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(own))).before_kwh[own]
-        needed_kwh = stays.plug_kw((stays.wanted_kwh[stay] - energy_kwh).clip(0), 1.0, stay)
-        hours_left = stays.declared_departure_h[stay] - now.step * clock.step_hours
+        needed_kwh = sessions.plug_kw(
+            (sessions.wanted_kwh[session] - energy_kwh).clip(0), 1.0, session
+        )
+        hours_left = sessions.declared_departure_h[session] - now.step * clock.step_hours
         steps = look_ahead(scenario, now.step)
 
         def placed(values: Any) -> Any:
             every = np.zeros(len(self._names), dtype=values.dtype)
-            every[self._place[stay]] = values
+            every[self._place[session]] = values
             return every
 
         import_price, export_price = self._forecaster.prices(steps)
@@ -127,10 +131,10 @@ class Users(Strategy):
             time=clock.time_of(now.step),
             step_hours=clock.step_hours,
             vehicles=self._names.copy(),
-            present=placed(np.ones(len(stay), dtype=bool)),
-            bus=placed(stays.bus[stay]),
+            present=placed(np.ones(len(session), dtype=bool)),
+            bus=placed(sessions.bus[session]),
             energy_kwh=placed(energy_kwh),
-            capacity_kwh=placed(stays.capacity_kwh[stay]),
+            capacity_kwh=placed(sessions.capacity_kwh[session]),
             needed_kwh=placed(needed_kwh),
             hours_left=placed(hours_left.clip(0)),
             max_charge_kw=placed(fleet.slots.charge_kw[slot]),
@@ -284,19 +288,21 @@ def _checked(answer: Any, used: Bools, kind: str, when: str) -> Floats:
 
 def _places(fleet: Fleet, own: Bools) -> tuple[Ints, Texts]:
     """Each stay's place in the observation, and the name at each place, in input order."""
-    stays, slots = fleet.stays, fleet.slots
+    sessions, slots = fleet.sessions, fleet.slots
     rows = np.flatnonzero(own & (slots.count > 0))
-    begin = np.zeros(len(stays), dtype=np.int64)
+    begin = np.zeros(len(sessions), dtype=np.int64)
     begin[rows] = slots.step[slots.first[rows]]
     free_from: dict[tuple[int, str], list[int]] = {
-        (stays.fleet[row], stays.vehicle[row]): [] for row in rows
+        (sessions.fleet[row], sessions.vehicle[row]): [] for row in rows
     }
-    lane = np.zeros(len(stays), dtype=np.int64)
-    for row in rows[np.argsort(stays.arrival_h[rows], kind="stable")]:
-        lanes = free_from[stays.fleet[row], stays.vehicle[row]]
+    lane = np.zeros(len(sessions), dtype=np.int64)
+    for row in rows[np.argsort(sessions.arrival_h[rows], kind="stable")]:
+        lanes = free_from[sessions.fleet[row], sessions.vehicle[row]]
         lane[row] = next((k for k, step in enumerate(lanes) if step <= begin[row]), len(lanes))
         lanes[lane[row] : lane[row] + 1] = [begin[row] + slots.count[row]]
     sizes = [len(lanes) for lanes in free_from.values()]
     first = dict(zip(free_from, np.cumsum(sizes) - sizes, strict=True))
-    lane[rows] += np.array([first[stays.fleet[r], stays.vehicle[r]] for r in rows], dtype=np.int64)
+    lane[rows] += np.array(
+        [first[sessions.fleet[r], sessions.vehicle[r]] for r in rows], dtype=np.int64
+    )
     return lane, np.repeat(np.array([name for _, name in free_from], dtype=object), sizes)

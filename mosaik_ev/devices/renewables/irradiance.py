@@ -69,8 +69,8 @@ def measured_ghi(table: PvTable, key: Key, inputs: Inputs) -> tuple[Floats, Any]
     edges_s = (np.arange(len(sun) + 1) - margin) * seconds
     area = np.append(0, sun.ghi.cumsum() * seconds)
     from_s, until_s = (edge_s.clip(edges_s[0], edges_s[-1]) for edge_s in (from_s, until_s))
-    lit = np.interp(until_s, edges_s, area) - np.interp(from_s, edges_s, area)
-    clear_mean, sun = lit / (until_s - from_s), sun.iloc[margin : len(sun) - margin]
+    energised = np.interp(until_s, edges_s, area) - np.interp(from_s, edges_s, area)
+    clear_mean, sun = energised / (until_s - from_s), sun.iloc[margin : len(sun) - margin]
     night = clear_mean < 1e-6
     ghi = mean * np.divide(sun.ghi.to_numpy(), clear_mean, out=np.ones(len(mean)), where=~night)
     if ghi[night].sum() > 0.02 * ghi.sum():

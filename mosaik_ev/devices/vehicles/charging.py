@@ -42,13 +42,13 @@ class Batteries:
         self, fleet: Fleet, energy_kwh: Floats | None = None, done_h: Floats | None = None
     ) -> None:
         self.fleet = fleet
-        self.energy_kwh = (fleet.stays.start_kwh if energy_kwh is None else energy_kwh).copy()
-        self.done_h = (fleet.stays.done_h if done_h is None else done_h).copy()
-        self.done_kwh = fleet.stays.wanted_kwh.copy()
+        self.energy_kwh = (fleet.sessions.start_kwh if energy_kwh is None else energy_kwh).copy()
+        self.done_h = (fleet.sessions.done_h if done_h is None else done_h).copy()
+        self.done_kwh = fleet.sessions.wanted_kwh.copy()
         self._swapped = queue.is_swapped(fleet)
-        self._has_floors = bool(fleet.stays.min_power_kw.any())
-        self._has_tapers = bool(fleet.stays.taper_fall_per_kwh.any())
-        self.has_links = bool((fleet.stays.previous >= 0).any())
+        self._has_floors = bool(fleet.sessions.min_power_kw.any())
+        self._has_tapers = bool(fleet.sessions.taper_fall_per_kwh.any())
+        self.has_links = bool((fleet.sessions.previous >= 0).any())
 
     def holding(self, energy_kwh: Floats, done_h: Floats) -> "Batteries":
         """Return the same batteries with these very arrays as their state. Nothing is copied."""
@@ -56,10 +56,10 @@ class Batteries:
         batteries.energy_kwh, batteries.done_h = energy_kwh, done_h
         return batteries
 
-    def finish_at(self, stay: Ints, done_kwh: Floats) -> None:
+    def finish_at(self, session: Ints, done_kwh: Floats) -> None:
         """Set the energy at which these stays are done. Batteries that share the array keep it."""
         self.done_kwh = self.done_kwh.copy()
-        self.done_kwh[stay] = done_kwh
+        self.done_kwh[session] = done_kwh
 
     def deliver(self, step: int, command: Floats | Rule, cap_kw: Floats | None = None) -> Delivery:
         """Work out a step without changing anything, so it can be tried with other commands.
@@ -74,10 +74,10 @@ class Batteries:
 
     def commit(self, delivery: Delivery) -> None:
         """Let the step pass."""
-        stay = self.fleet.stays_at(delivery.step)
-        self.energy_kwh[stay] = delivery.after_kwh
+        session = self.fleet.sessions_at(delivery.step)
+        self.energy_kwh[session] = delivery.after_kwh
         if delivery.done_h is not None:
-            self.done_h[stay] = delivery.done_h
+            self.done_h[session] = delivery.done_h
 
     def follow(
         self, command: Floats | Rule, steps: Iterable[int], done_kwh: Floats | None = None
@@ -86,22 +86,22 @@ class Batteries:
         for step in steps:
             slot = self.fleet.slots_at(step)
             if done_kwh is not None:
-                self.done_kwh[self.fleet.slots.stay[slot]] = done_kwh[slot]
+                self.done_kwh[self.fleet.slots.session[slot]] = done_kwh[slot]
             delivery = self.deliver(step, command if callable(command) else command[slot])
             self.commit(delivery)
             yield slot, delivery
 
     def _deliver_in_line(self, step: int, command: Floats | Rule, cap: Floats) -> Delivery:
         """Each vehicle that is done lets another in, so the step is worked out again for those."""
-        fleet, stays, slot = self.fleet, self.fleet.stays, self.fleet.slots_at(step)
-        stay, parked = fleet.slots.stay[slot], fleet.slots.share[slot].clip(1e-12)
+        fleet, sessions, slot = self.fleet, self.fleet.sessions, self.fleet.slots_at(step)
+        session, parked = fleet.slots.session[slot], fleet.slots.share[slot].clip(1e-12)
         begin_h, end_h = step * fleet.step_hours, (step + 1) * fleet.step_hours
-        swapped, level_kwh = self._swapped[stay], self._done_level_kwh(stay)
-        done_h, final_kw = self.done_h[stay], np.full(len(slot), np.nan)
+        swapped, level_kwh = self._swapped[session], self._done_level_kwh(session)
+        done_h, final_kw = self.done_h[session], np.full(len(slot), np.nan)
         while True:
-            plugged_h = queue.plugged_h(fleet, stay, done_h)
+            plugged_h = queue.plugged_h(fleet, session, done_h)
             from_h = plugged_h.clip(begin_h)
-            until_h = np.minimum(stays.departure_h[stay], done_h).clip(max=end_h)
+            until_h = np.minimum(sessions.departure_h[session], done_h).clip(max=end_h)
             share = np.where(swapped, (until_h - from_h).clip(0) / fleet.step_hours, parked)
             part = (share / parked).clip(max=1)
             made = self._deliver(step, command, cap * part.clip(1e-12), part, final_kw)
@@ -119,24 +119,28 @@ class Batteries:
             ends &= needs_none | (from_h <= max(ends_h[ends].min(), begin_h))
             done_h[ends], final_kw[ends] = ends_h[ends], (made.power_kw * ~needs_none)[ends]
 
-    def _done_level_kwh(self, stay: Ints) -> Floats:
+    def _done_level_kwh(self, session: Ints) -> Floats:
         """Nobody is swapped short of what they are owed, whatever the setting."""
-        stays = self.fleet.stays
-        owed_kwh = np.minimum(stays.enough_kwh[stay], stays.wanted_kwh[stay])
-        return np.asarray(np.maximum(self.done_kwh[stay], owed_kwh) - _DONE_KWH)
+        sessions = self.fleet.sessions
+        required_kwh = np.minimum(sessions.enough_kwh[session], sessions.wanted_kwh[session])
+        return np.asarray(np.maximum(self.done_kwh[session], required_kwh) - _DONE_KWH)
 
     def _running_hours(self, slot: Ints, made: Delivery, cap_kw: Floats) -> Floats:
         """How long each charger needs for a step's energy, at the most that it may draw."""
-        stays, slots, stay = self.fleet.stays, self.fleet.slots, self.fleet.slots.stay[slot]
+        sessions, slots, session = (
+            self.fleet.sessions,
+            self.fleet.slots,
+            self.fleet.slots.session[slot],
+        )
         limit_kw = np.where(made.power_kw > 0, slots.charge_kw[slot], slots.discharge_kw[slot])
         rate_kw = np.minimum(limit_kw / slots.share[slot].clip(1e-12), cap_kw)
         hours = np.abs(made.power_kw) * self.fleet.step_hours / rate_kw.clip(1e-12)
         if self._has_tapers:
-            rows = np.flatnonzero((stays.taper_fall_per_kwh[stay] > 0) & (made.power_kw > 0))
-            own, fall = stay[rows], stays.taper_fall_per_kwh[stay[rows]]
-            top_kwh = stays.taper_knee_kwh[own] + 1 / fall
+            rows = np.flatnonzero((sessions.taper_fall_per_kwh[session] > 0) & (made.power_kw > 0))
+            own, fall = session[rows], sessions.taper_fall_per_kwh[session[rows]]
+            top_kwh = sessions.taper_knee_kwh[own] + 1 / fall
             left = [(top_kwh - kwh[rows]).clip(1e-12) for kwh in (made.before_kwh, made.after_kwh)]
-            pace = stays.stored_kwh(stays.max_charge_kw[own], 1.0, own) * fall
+            pace = sessions.stored_kwh(sessions.max_charge_kw[own], 1.0, own) * fall
             hours[rows] = np.maximum(hours[rows], np.log(left[0] / left[1]) / pace)
         return np.asarray(hours)
 
@@ -149,39 +153,41 @@ class Batteries:
         final_kw: Floats | None = None,
     ) -> Delivery:
         """Each has a point for a `part` of its slot. `final_kw` stands where it is a number."""
-        fleet, stays = self.fleet, self.fleet.stays
+        fleet, sessions = self.fleet, self.fleet.sessions
         slot = fleet.slots_at(step)
-        stay = fleet.slots.stay[slot]
+        session = fleet.slots.session[slot]
         commanded, power, before, after, lacking = np.zeros((5, len(slot)))
-        before[:] = self.energy_kwh[stay]
-        room_kw = fleet.station_max_kw.copy()
+        before[:] = self.energy_kwh[session]
+        headroom_kw = fleet.station_max_kw.copy()
         if final_kw is not None:
-            self._take_room(stay, np.nan_to_num(final_kw), room_kw)
-        for turn, rows in enumerate(self._turns(stay)):
-            own, held = slot[rows], stay[rows]
+            self._take_headroom(session, np.nan_to_num(final_kw), headroom_kw)
+        for turn, rows in enumerate(self._turns(session)):
+            own, held = slot[rows], session[rows]
             if self.has_links:
-                left_kwh = after[rows - 1] if turn else self.energy_kwh[stays.previous[held]]
+                left_kwh = after[rows - 1] if turn else self.energy_kwh[sessions.previous[held]]
                 self._arrive(own, left_kwh, before, lacking, rows)
             commanded[rows] = command(own, before[rows]) if callable(command) else command[rows]
             allowed = self._allowed_kw(own, before[rows], commanded[rows], cap[rows], part[rows])
             if final_kw is None:
-                power[rows] = self._share_stations(own, allowed, room_kw)
+                power[rows] = self._share_stations(own, allowed, headroom_kw)
             else:
-                shared_kw = self._share_stations(own, allowed * np.isnan(final_kw[rows]), room_kw)
+                shared_kw = self._share_stations(
+                    own, allowed * np.isnan(final_kw[rows]), headroom_kw
+                )
                 power[rows] = shared_kw + np.nan_to_num(final_kw[rows])
-            gain_kwh = stays.stored_kwh(power[rows], fleet.step_hours, held)
+            gain_kwh = sessions.stored_kwh(power[rows], fleet.step_hours, held)
             reached_kwh = before[rows] + gain_kwh - fleet.slots.drain_kwh[own]
             drained = fleet.slots.drain_kwh[own] > 0
-            after[rows] = np.where(drained, reached_kwh.clip(stays.min_kwh[held]), reached_kwh)
+            after[rows] = np.where(drained, reached_kwh.clip(sessions.min_kwh[held]), reached_kwh)
             lacking[rows] += after[rows] - reached_kwh
         return Delivery(step, commanded, power, before, after, lacking)
 
-    def _turns(self, stay: Ints) -> list[Ints]:
+    def _turns(self, session: Ints) -> list[Ints]:
         """Split a step's rows so that a vehicle's second stay in it comes after its first."""
-        rows = np.arange(len(stay))
-        if not self.has_links or not len(stay):
+        rows = np.arange(len(session))
+        if not self.has_links or not len(session):
             return [rows]
-        opens = np.r_[True, self.fleet.stays.previous[stay[1:]] != stay[:-1]]
+        opens = np.r_[True, self.fleet.sessions.previous[session[1:]] != session[:-1]]
         turn = rows - np.maximum.accumulate(np.where(opens, rows, 0))
         return [rows[turn == number] for number in range(turn.max() + 1)]
 
@@ -189,39 +195,39 @@ class Batteries:
         self, slot: Ints, left_kwh: Floats, before: Floats, lacking: Floats, rows: Ints
     ) -> None:
         """Fill in the energy of the vehicles that come back from a trip in these slots."""
-        stays, slots = self.fleet.stays, self.fleet.slots
-        previous = stays.previous[slots.stay[slot]]
-        back = (previous >= 0) & (slots.first[slots.stay[slot]] == slot)
-        remaining_kwh = (left_kwh - stays.trip_kwh[previous])[back]
+        sessions, slots = self.fleet.sessions, self.fleet.slots
+        previous = sessions.previous[slots.session[slot]]
+        back = (previous >= 0) & (slots.first[slots.session[slot]] == slot)
+        remaining_kwh = (left_kwh - sessions.trip_kwh[previous])[back]
         before[rows[back]] = arrival_kwh(self.fleet, previous[back], left_kwh[back])
         lacking[rows[back]] = before[rows[back]] - remaining_kwh
 
     def _allowed_kw(
         self, slot: Ints, energy_kwh: Floats, asked_kw: Floats, cap: Floats, part: Floats
     ) -> Floats:
-        fleet, stays, slots = self.fleet, self.fleet.stays, self.fleet.slots
-        stay = slots.stay[slot]
+        fleet, sessions, slots = self.fleet, self.fleet.sessions, self.fleet.slots
+        session = slots.session[slot]
         idle_kwh = energy_kwh - slots.drain_kwh[slot]
 
         def reaching_kw(level_kwh: Floats) -> Floats:
-            return stays.plug_kw(level_kwh[stay] - idle_kwh, fleet.step_hours, stay)
+            return sessions.plug_kw(level_kwh[session] - idle_kwh, fleet.step_hours, session)
 
-        most_kw = np.minimum(slots.charge_kw[slot] * part, reaching_kw(stays.max_kwh))
+        most_kw = np.minimum(slots.charge_kw[slot] * part, reaching_kw(sessions.max_kwh))
         if self._has_tapers:
-            tapers = stays.taper_fall_per_kwh[stay] > 0
+            tapers = sessions.taper_fall_per_kwh[session] > 0
             constant_kw, slope = fleet.taper(slot[tapers], part[tapers])
             most_kw[tapers] = np.minimum(most_kw[tapers], constant_kw - slope * energy_kwh[tapers])
-        least_kw = np.maximum(-slots.discharge_kw[slot] * part, reaching_kw(stays.min_kwh))
+        least_kw = np.maximum(-slots.discharge_kw[slot] * part, reaching_kw(sessions.min_kwh))
         if self._has_floors:
             # A charger stops by itself, within the step, when it gets to one of these.
-            stops = [reaching_kw(level) for level in (stays.target_kwh, stays.wanted_kwh)]
+            stops = [reaching_kw(level) for level in (sessions.target_kwh, sessions.wanted_kwh)]
             lands = np.isclose(asked_kw, stops, rtol=0, atol=_ROUNDING_KW).any(axis=0)
             lands = (lands | (asked_kw > most_kw - _ROUNDING_KW)) & (asked_kw > 0)
             lands |= (asked_kw < 0) & (asked_kw < least_kw + _ROUNDING_KW)
             if fleet.swaps:  # and it may start when it gets its point, or stop to give that up
-                gain_kwh = stays.stored_kwh(asked_kw, fleet.step_hours, stay)
-                ends = idle_kwh + gain_kwh >= self._done_level_kwh(stay)
-                lands |= self._swapped[stay] & (ends | (part < 1 - 1e-9))
+                gain_kwh = sessions.stored_kwh(asked_kw, fleet.step_hours, session)
+                ends = idle_kwh + gain_kwh >= self._done_level_kwh(session)
+                lands |= self._swapped[session] & (ends | (part < 1 - 1e-9))
             asked_kw = np.where(lands, asked_kw, self._off_or_running_kw(slot, asked_kw))
         return np.asarray(np.clip(asked_kw, least_kw.clip(-cap, 0), most_kw.clip(0, cap)))
 
@@ -229,36 +235,38 @@ class Batteries:
         """An on/off charger takes any command as "on". Others pause below their minimum."""
         charge_floor_kw, discharge_floor_kw = power_floors_kw(self.fleet, slot)
         floor_kw = np.where(asked_kw > 0, charge_floor_kw, discharge_floor_kw)
-        on_off = np.isinf(self.fleet.stays.min_power_kw[self.fleet.slots.stay[slot]])
+        on_off = np.isinf(self.fleet.sessions.min_power_kw[self.fleet.slots.session[slot]])
         runs = np.abs(asked_kw) > np.where(on_off, _ROUNDING_KW, floor_kw - _ROUNDING_KW)
         return np.where(runs, np.sign(asked_kw) * np.maximum(np.abs(asked_kw), floor_kw), 0.0)
 
-    def _share_stations(self, slot: Ints, power_kw: Floats, room_kw: Floats) -> Floats:
-        """Hold each station's net power within its limit, and take it out of `room_kw`."""
-        if not np.isfinite(room_kw).any():
+    def _share_stations(self, slot: Ints, power_kw: Floats, headroom_kw: Floats) -> Floats:
+        """Hold each station's net power within its limit, and take it out of `headroom_kw`."""
+        if not np.isfinite(headroom_kw).any():
             return power_kw
-        stays, stay = self.fleet.stays, self.fleet.slots.stay[slot]
-        station = stays.station[stay]
-        net_kw = np.bincount(station + 1, power_kw, minlength=len(room_kw) + 1)[1:]
-        for over in np.flatnonzero(np.abs(net_kw) > room_kw + _ROUNDING_KW):
-            excess_kw = abs(net_kw[over]) - room_kw[over]
+        sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
+        station = sessions.station[session]
+        net_kw = np.bincount(station + 1, power_kw, minlength=len(headroom_kw) + 1)[1:]
+        for over in np.flatnonzero(np.abs(net_kw) > headroom_kw + _ROUNDING_KW):
+            excess_kw = abs(net_kw[over]) - headroom_kw[over]
             rows = np.flatnonzero((station == over) & (power_kw * net_kw[over] > 0))
-            for priority in np.unique(stays.priority[stay[rows]]):  # the lowest gives way first
-                own = rows[stays.priority[stay[rows]] == priority]
+            for priority in np.unique(
+                sessions.priority[session[rows]]
+            ):  # the lowest gives way first
+                own = rows[sessions.priority[session[rows]] == priority]
                 kept_kw = self._turned_down_kw(slot[own], power_kw[own], excess_kw)
                 excess_kw -= np.abs(power_kw[own] - kept_kw).sum()
                 power_kw[own] = kept_kw
-        self._take_room(stay, power_kw, room_kw)
+        self._take_headroom(session, power_kw, headroom_kw)
         return power_kw
 
     def _turned_down_kw(self, slot: Ints, power_kw: Floats, excess_kw: float) -> Floats:
         """Powers of one direction, less `excess_kw` in all if they have that much."""
-        stays, stay = self.fleet.stays, self.fleet.slots.stay[slot]
-        if not stays.min_power_kw[stay].any():
+        sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
+        if not sessions.min_power_kw[session].any():
             return np.asarray(power_kw * np.clip(1 - excess_kw / np.abs(power_kw).sum(), 0, 1))
         # Chargers with a minimum power cannot share evenly: the last to arrive wait.
         power_kw = power_kw.copy()
-        for row in np.argsort(-stays.arrival_h[stay], kind="stable"):
+        for row in np.argsort(-sessions.arrival_h[session], kind="stable"):
             if excess_kw <= _ROUNDING_KW:
                 break
             floor_kw = power_floors_kw(self.fleet, slot[[row]])[int(power_kw[row] < 0)][0]
@@ -268,15 +276,17 @@ class Batteries:
             power_kw[row] = np.sign(power_kw[row]) * kept_kw
         return power_kw
 
-    def _take_room(self, stay: Ints, power_kw: Floats, room_kw: Floats) -> None:
-        net_kw = np.bincount(self.fleet.stays.station[stay] + 1, power_kw, len(room_kw) + 1)[1:]
-        room_kw[:] = np.maximum(room_kw - np.abs(net_kw), 0)
+    def _take_headroom(self, session: Ints, power_kw: Floats, headroom_kw: Floats) -> None:
+        net_kw = np.bincount(
+            self.fleet.sessions.station[session] + 1, power_kw, len(headroom_kw) + 1
+        )[1:]
+        headroom_kw[:] = np.maximum(headroom_kw - np.abs(net_kw), 0)
 
 
 def power_floors_kw(fleet: Fleet, slot: Ints) -> tuple[Floats, Floats]:
     """The least mean power at which each slot's charger charges, and discharges."""
     slots = fleet.slots
-    minimum_kw = fleet.stays.min_power_kw[slots.stay[slot]]
+    minimum_kw = fleet.sessions.min_power_kw[slots.session[slot]]
     floor_kw = np.where(slots.share[slot] > 0, minimum_kw, 0) * slots.share[slot]
     return floor_kw.clip(max=slots.charge_kw[slot]), floor_kw.clip(max=slots.discharge_kw[slot])
 
@@ -294,20 +304,22 @@ def held_at(fleet: Fleet, slot: Ints, power_kw: Floats, held: Bools) -> tuple[Fl
     )
 
 
-def arrival_kwh(fleet: Fleet, stay: Ints, departure_kwh: Floats) -> Floats:
+def arrival_kwh(fleet: Fleet, session: Ints, departure_kwh: Floats) -> Floats:
     """The energy after the trips that follow these stays.
 
     A stranded vehicle is helped home, so that one failure does not cause all the later ones.
     """
-    stays = fleet.stays
-    floor_kwh = np.where(stays.trip_kwh[stay] > 0, stays.stranded_below_kwh[stay], -np.inf)
-    return np.maximum(departure_kwh - stays.trip_kwh[stay], floor_kwh)
+    sessions = fleet.sessions
+    floor_kwh = np.where(
+        sessions.trip_kwh[session] > 0, sessions.stranded_below_kwh[session], -np.inf
+    )
+    return np.maximum(departure_kwh - sessions.trip_kwh[session], floor_kwh)
 
 
 def stranded_kwh(fleet: Fleet, departure_kwh: Floats) -> Floats:
     """Per stay, the energy that the trip after it lacks."""
-    every = np.arange(len(fleet.stays))
-    lacking = arrival_kwh(fleet, every, departure_kwh) - (departure_kwh - fleet.stays.trip_kwh)
+    every = np.arange(len(fleet.sessions))
+    lacking = arrival_kwh(fleet, every, departure_kwh) - (departure_kwh - fleet.sessions.trip_kwh)
     return np.where(fleet.slots.count > 0, lacking, 0.0)
 
 
@@ -315,16 +327,18 @@ def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
     """The rule "full power until `level_kwh`". To `wanted_kwh`, that is uncontrolled charging."""
 
     def rule(slot: Ints, energy_kwh: Floats) -> Floats:
-        stay = fleet.slots.stay[slot]
-        missing_kwh = level_kwh[stay] - energy_kwh + fleet.slots.drain_kwh[slot]
-        needed_kw = fleet.stays.plug_kw(missing_kwh, fleet.step_hours, stay)
-        return np.clip(needed_kw, 0, fleet.stays.max_charge_kw[stay] * fleet.slots.share[slot])
+        session = fleet.slots.session[slot]
+        missing_kwh = level_kwh[session] - energy_kwh + fleet.slots.drain_kwh[slot]
+        needed_kw = fleet.sessions.plug_kw(missing_kwh, fleet.step_hours, session)
+        return np.clip(
+            needed_kw, 0, fleet.sessions.max_charge_kw[session] * fleet.slots.share[slot]
+        )
 
     return rule
 
 
 @dataclass(frozen=True, eq=False)
-class Played:
+class FleetRun:
     """A whole horizon of a fleet on its own."""
 
     power_kw: Floats  # per slot
@@ -333,7 +347,7 @@ class Played:
     done_h: Floats  # per stay
 
 
-def play(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -> Played:
+def simulate(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -> FleetRun:
     """Follow a rule, or a power per slot, through the horizon, with every bus live.
 
     `done_kwh` is the energy at which a vehicle is swapped, per slot; by default what it wants.
@@ -343,22 +357,22 @@ def play(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -
     steps = np.flatnonzero(np.bincount(fleet.slots.step)).tolist()
     for slot, delivery in batteries.follow(command, steps, done_kwh):
         power_kw[slot], after_kwh[slot] = delivery.power_kw, delivery.after_kwh
-    return Played(power_kw, after_kwh, batteries.energy_kwh, batteries.done_h)
+    return FleetRun(power_kw, after_kwh, batteries.energy_kwh, batteries.done_h)
 
 
 def done_kwh_of(fleet: Fleet, power_kw: Floats) -> Floats:
     """Per slot of a schedule: a vehicle is done with its last power, if it then has enough."""
     slots, runs = fleet.slots, np.cumsum(np.abs(power_kw) > _ROUNDING_KW)
-    return np.where(runs[slots.last[slots.stay]] > runs, np.inf, 0.0)
+    return np.where(runs[slots.last[slots.session]] > runs, np.inf, 0.0)
 
 
-def uncontrolled(fleet: Fleet) -> Played:
-    return play(fleet, charging_to(fleet, fleet.stays.wanted_kwh))
+def uncontrolled(fleet: Fleet) -> FleetRun:
+    return simulate(fleet, charging_to(fleet, fleet.sessions.wanted_kwh))
 
 
 def unreachable_kwh(fleet: Fleet) -> Floats:
     """Per stay, the part of its target that its charger cannot deliver even at full power."""
-    missing_kwh = np.maximum(fleet.stays.target_kwh - reachable_kwh(fleet), 0)
+    missing_kwh = np.maximum(fleet.sessions.target_kwh - reachable_kwh(fleet), 0)
     return np.where(fleet.slots.count > 0, missing_kwh, 0.0)
 
 
@@ -367,14 +381,14 @@ def reachable_kwh(fleet: Fleet) -> Floats:
 
     Queues, dimming and shared limits are not the charger's, so they do not count.
     """
-    never_h = np.full(len(fleet.stays), np.inf)
-    stays = replace(fleet.stays, plugged_h=fleet.stays.arrival_h, done_h=never_h)
-    alone = Fleet(stays, fleet.steps, fleet.step_hours, fleet.driving)
-    most_kwh = play(alone, charging_to(alone, stays.max_kwh)).departure_kwh
-    wraps = np.flatnonzero(stays.wraps_from >= 0)
+    never_h = np.full(len(fleet.sessions), np.inf)
+    sessions = replace(fleet.sessions, plugged_h=fleet.sessions.arrival_h, done_h=never_h)
+    alone = Fleet(sessions, fleet.steps, fleet.step_hours, fleet.driving)
+    most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
+    wraps = np.flatnonzero(sessions.wraps_from >= 0)
     if len(wraps):  # the most that can come round the cycle
-        start_kwh, last = stays.start_kwh.copy(), stays.wraps_from[wraps]
+        start_kwh, last = sessions.start_kwh.copy(), sessions.wraps_from[wraps]
         start_kwh[wraps] = arrival_kwh(alone, last, most_kwh[last])
-        alone = replace(alone, stays=replace(stays, start_kwh=start_kwh))
-        most_kwh = play(alone, charging_to(alone, stays.max_kwh)).departure_kwh
+        alone = replace(alone, sessions=replace(sessions, start_kwh=start_kwh))
+        most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
     return most_kwh

@@ -23,7 +23,7 @@ Rows = Ints | slice | int
 
 
 @dataclass(frozen=True, eq=False)
-class Stays:
+class Sessions:
     """A row per stay, in input order. A stay outside the horizon has no slot and owes nothing."""
 
     number: Ints  # the row in the whole scenario, which survives selections and windows
@@ -64,7 +64,7 @@ class Stays:
     phase: Ints  # 0, 1 or 2, for a single-phase charger
 
     @classmethod
-    def of(cls, count: int, **columns: Any) -> "Stays":
+    def of(cls, count: int, **columns: Any) -> "Sessions":
         """Make `count` stays from arrays or scalars. What is left out takes its plainest value.
 
         `arrival_h`, `departure_h`, `capacity_kwh`, `start_kwh`, `target_kwh` and `max_charge_kw`
@@ -93,12 +93,12 @@ class Stays:
         return cls(**made)
 
     @classmethod
-    def none(cls) -> "Stays":
+    def none(cls) -> "Sessions":
         required = ("arrival_h", "departure_h", "capacity_kwh", "start_kwh", "target_kwh")
         return cls.of(0, max_charge_kw=0, **dict.fromkeys(required, 0))
 
     @classmethod
-    def join(cls, parts: Sequence["Stays"]) -> "Stays":
+    def join(cls, parts: Sequence["Sessions"]) -> "Sessions":
         """Put tables one after another, and number the stays anew."""
         parts = [cls.none(), *parts]
         sizes = [len(part) for part in parts]
@@ -114,12 +114,12 @@ class Stays:
     def __len__(self) -> int:
         return len(self.number)
 
-    def select(self, rows: Ints) -> "Stays":
+    def select(self, rows: Ints) -> "Sessions":
         """Keep these rows. A link to a stay that is left out is cut."""
         moved = np.full(len(self) + 1, -1)
         moved[rows] = np.arange(len(rows))
         made = {column.name: getattr(self, column.name)[rows] for column in fields(self)}
-        return Stays(**made | {link: moved[made[link]] for link in ("previous", "wraps_from")})
+        return Sessions(**made | {link: moved[made[link]] for link in ("previous", "wraps_from")})
 
     def stored_kwh(self, power_kw: Values, hours: Values, rows: Rows = _ALL) -> Floats:
         """Return what the batteries of `rows` gain from a power at the plug."""
@@ -175,7 +175,7 @@ class Swap:
 class Slots:
     """A row per stay and step. A battery's slots are adjacent, and in order of time."""
 
-    stay: Ints
+    session: Ints
     step: Ints
     share: Floats  # the part of the step in which it is plugged in
     charge_kw: Floats  # limits, as means of the step
@@ -185,7 +185,7 @@ class Slots:
     count: Ints  # per stay: how many it has; one, with no share, if it has no length
 
     def __len__(self) -> int:
-        return len(self.stay)
+        return len(self.session)
 
     @property
     def last(self) -> Ints:
@@ -205,7 +205,7 @@ class Slots:
 class Fleet(Immutable):
     """All of a scenario's stays, on its time grid."""
 
-    stays: Stays
+    sessions: Sessions
     steps: int
     step_hours: float
     driving: Mapping[int, Driving] = field(default_factory=dict)  # by stay number
@@ -215,32 +215,34 @@ class Fleet(Immutable):
     away_kwh: float = 0.0  # driven in the horizon by vehicles that have no stay in it
 
     def select(self, rows: Ints) -> "Fleet":
-        return replace(self, stays=self.stays.select(rows))
+        return replace(self, sessions=self.sessions.select(rows))
 
     @cached_property
     def slots(self) -> Slots:
-        stays = self.stays
-        begin, count = step_spans(stays.arrival_h, stays.departure_h, self.steps, self.step_hours)
-        order = np.lexsort((stays.departure_h, stays.arrival_h, stays.battery))
-        first = np.empty(len(stays), dtype=np.int64)
+        sessions = self.sessions
+        begin, count = step_spans(
+            sessions.arrival_h, sessions.departure_h, self.steps, self.step_hours
+        )
+        order = np.lexsort((sessions.departure_h, sessions.arrival_h, sessions.battery))
+        first = np.empty(len(sessions), dtype=np.int64)
         first[order] = np.cumsum(count[order]) - count[order]
-        stay = np.repeat(order, count[order])
-        step = np.arange(len(stay)) + (begin - first)[stay]
-        until_h = np.minimum(stays.departure_h, stays.done_h)
-        leaves = np.minimum((until_h / self.step_hours)[stay] - step, 1)
-        plugs = np.maximum((stays.plugged_h / self.step_hours)[stay] - step, 0)
+        session = np.repeat(order, count[order])
+        step = np.arange(len(session)) + (begin - first)[session]
+        until_h = np.minimum(sessions.departure_h, sessions.done_h)
+        leaves = np.minimum((until_h / self.step_hours)[session] - step, 1)
+        plugs = np.maximum((sessions.plugged_h / self.step_hours)[session] - step, 0)
         share = np.maximum(leaves - plugs, 0)
-        drain_kwh = np.zeros(len(stay))
-        for row in np.flatnonzero(np.isin(stays.number, list(self.driving))):
+        drain_kwh = np.zeros(len(session))
+        for row in np.flatnonzero(np.isin(sessions.number, list(self.driving))):
             own = slice(first[row], first[row] + count[row])
-            driving = self.driving[int(stays.number[row])]
+            driving = self.driving[int(sessions.number[row])]
             share[own] *= driving.parked_share[step[own]]
             drain_kwh[own] = driving.drain_kwh[step[own]]
-        rated_kw = stays.max_charge_kw[stay]
+        rated_kw = sessions.max_charge_kw[session]
         if self.dimmed_kw is not None:
             rated_kw = np.minimum(rated_kw, self.dimmed_kw[step])
-        discharge_kw = share * stays.max_discharge_kw[stay]
-        return Slots(stay, step, share, share * rated_kw, discharge_kw, drain_kwh, first, count)
+        discharge_kw = share * sessions.max_discharge_kw[session]
+        return Slots(session, step, share, share * rated_kw, discharge_kw, drain_kwh, first, count)
 
     @cached_property
     def _by_step(self) -> tuple[Ints, Ints]:
@@ -252,9 +254,9 @@ class Fleet(Immutable):
         order, edges = self._by_step
         return order[edges[step] : edges[step + 1]]
 
-    def stays_at(self, step: int) -> Ints:
+    def sessions_at(self, step: int) -> Ints:
         """The stay of each of that step's slots."""
-        return self.slots.stay[self.slots_at(step)]
+        return self.slots.session[self.slots_at(step)]
 
     def total_kw(self, power_kw: Floats) -> Floats:
         """Sum a value per slot into one per step."""
@@ -262,7 +264,7 @@ class Fleet(Immutable):
 
     def bus_kw(self, power_kw: Floats, bus_count: int) -> Floats:
         """Sum a value per slot into a table of steps by buses."""
-        cell = self.slots.step * bus_count + self.stays.bus[self.slots.stay]
+        cell = self.slots.step * bus_count + self.sessions.bus[self.slots.session]
         sums = np.bincount(cell, power_kw, minlength=self.steps * bus_count)
         return sums.astype(float).reshape(self.steps, bus_count)
 
@@ -271,12 +273,12 @@ class Fleet(Immutable):
 
         `part` is how much of its slot a vehicle has a point for.
         """
-        stays, stay = self.stays, self.slots.stay[slot]
+        sessions, session = self.sessions, self.slots.session[slot]
         return taper_line(
-            stays.max_charge_kw[stay],
-            stays.charge_efficiency[stay],
-            stays.taper_knee_kwh[stay],
-            stays.taper_fall_per_kwh[stay],
+            sessions.max_charge_kw[session],
+            sessions.charge_efficiency[session],
+            sessions.taper_knee_kwh[session],
+            sessions.taper_fall_per_kwh[session],
             self.slots.share[slot] * part * self.step_hours,
             self.step_hours,
         )
@@ -284,9 +286,9 @@ class Fleet(Immutable):
     @cached_property
     def rated_kw(self) -> float:
         """The charging power of all vehicles together, each counted once."""
-        stays, present = self.stays, self.slots.count > 0
-        names = zip(stays.fleet[present], stays.vehicle[present], strict=True)
-        return float(sum(dict(zip(names, stays.max_charge_kw[present], strict=True)).values()))
+        sessions, present = self.sessions, self.slots.count > 0
+        names = zip(sessions.fleet[present], sessions.vehicle[present], strict=True)
+        return float(sum(dict(zip(names, sessions.max_charge_kw[present], strict=True)).values()))
 
 
 def step_spans(

@@ -180,15 +180,17 @@ def _daytime(share: float, diary: Diary, day: int, from_h: Floats, until_h: Floa
     arrival_h = np.maximum(origin_h + begin / 2, from_h[vehicle])
     departure_h = np.minimum(origin_h + end / 2, until_h[vehicle])
     yes = np.ones(len(vehicle), dtype=bool)
-    stays = Parking(vehicle, day * yes, arrival_h, departure_h, 0.0 * yes, yes, yes)
-    return stays.select(departure_h > arrival_h + 1e-9)
+    sessions = Parking(vehicle, day * yes, arrival_h, departure_h, 0.0 * yes, yes, yes)
+    return sessions.select(departure_h > arrival_h + 1e-9)
 
 
 def _interleaved(parts: list[Parking], distance_km: Floats) -> Parking:
     """Half of a day's distance is driven in its first trip and half in its last (Miao et al.)."""
-    stays = Parking(*(np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(Parking)))
-    stays = stays.select(np.lexsort((stays.daytime, stays.day, stays.vehicle)))
-    before_daytime = np.roll(stays.daytime, -1)
-    halved = np.flatnonzero(stays.daytime != before_daytime)
-    stays.distance_km[halved] = distance_km[stays.vehicle[halved], stays.day[halved]] / 2
-    return stays
+    sessions = Parking(
+        *(np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(Parking))
+    )
+    sessions = sessions.select(np.lexsort((sessions.daytime, sessions.day, sessions.vehicle)))
+    before_daytime = np.roll(sessions.daytime, -1)
+    halved = np.flatnonzero(sessions.daytime != before_daytime)
+    sessions.distance_km[halved] = distance_km[sessions.vehicle[halved], sessions.day[halved]] / 2
+    return sessions

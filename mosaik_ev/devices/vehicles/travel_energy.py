@@ -65,8 +65,8 @@ def tapered_kwh(from_kwh: Floats, gain_kwh: Floats, knee_kwh: Floats, fall: Floa
         return from_kwh + gain_kwh
     steady_kwh = np.where(fall > 0, np.clip(knee_kwh - from_kwh, 0, gain_kwh), gain_kwh)
     fall = np.where(fall > 0, fall, 1.0)
-    room_kwh = knee_kwh + 1 / fall - from_kwh - steady_kwh
-    return from_kwh + steady_kwh - room_kwh * np.expm1(-fall * (gain_kwh - steady_kwh))
+    headroom_kwh = knee_kwh + 1 / fall - from_kwh - steady_kwh
+    return from_kwh + steady_kwh - headroom_kwh * np.expm1(-fall * (gain_kwh - steady_kwh))
 
 
 def within_range(chains: Chains, willing: Bools) -> tuple[Chains, Bools]:

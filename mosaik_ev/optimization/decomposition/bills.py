@@ -25,7 +25,9 @@ def least_bills(problem: Problem) -> Plan:
     of_units = (
         len(tariffs) * fleet.steps + np.arange(len(units.cell) - len(fleet.slots)) % fleet.steps
     )
-    cell = np.r_[fleet.stays.fleet[fleet.slots.stay] * fleet.steps + fleet.slots.step, of_units]
+    cell = np.r_[
+        fleet.sessions.fleet[fleet.slots.session] * fleet.steps + fleet.slots.step, of_units
+    ]
     with Responses(replace(units.with_wear(0), cell=cell), len(buy)) as responses:
         cheapest = responses.cheapest(buy, sell)
         responses.unmix(cheapest, buy, sell)

@@ -31,14 +31,14 @@ class Claims:
 
     slot: Ints
     battery: Ints
-    stay: Ints  # -1 for a stationary unit
+    session: Ints  # -1 for a stationary unit
     level: Floats
     need: Floats  # what a driver must gain; 0 in a claim to `keep_kwh`
     rank: Ints  # 0 for the lowest priority
     least: Floats  # per slot of the units: the floor that no shortage lowers
 
     @cached_property
-    def owed(self) -> Bools:
+    def required(self) -> Bools:
         """Whether each is a driver's."""
         return self.need > 0
 
@@ -50,7 +50,7 @@ class Claims:
     @cached_property
     def weights(self) -> dict[Stage, Floats]:
         """Per claim, for the measures that are sums."""
-        return {Stage.TOTAL: self.owed * (1.0 + self.rank), Stage.KEEP: 1.0 - self.owed}
+        return {Stage.TOTAL: self.required * (1.0 + self.rank), Stage.KEEP: 1.0 - self.required}
 
     @cached_property
     def stages(self) -> dict[Need, tuple[Stage, ...]]:
@@ -67,8 +67,8 @@ class Claims:
 
     def worst_shares(self, missed: Floats) -> Floats:
         """Per rank."""
-        worst, owed = np.zeros(len(self.needs)), self.owed
-        np.maximum.at(worst, self.rank[owed], missed[owed] / self.need[owed])
+        worst, required = np.zeros(len(self.needs)), self.required
+        np.maximum.at(worst, self.rank[required], missed[required] / self.need[required])
         return worst
 
     def measure(self, stage: Stage, missed: Floats) -> float:
@@ -87,34 +87,36 @@ class Claims:
 def list_claims(problem: Problem, units: BatteryTable) -> Claims:
     """A driver who needs nothing keeps the target: any loss would be the worst share of all."""
     fleet, hours = problem.fleet, problem.clock.step_hours
-    stays, stay = fleet.stays, np.flatnonzero(fleet.slots.count > 0)
-    slot, from_kwh = fleet.slots.last[stay], origin_kwh(problem)[stay]
+    sessions, session = fleet.sessions, np.flatnonzero(fleet.slots.count > 0)
+    slot, from_kwh = fleet.slots.last[session], origin_kwh(problem)[session]
 
     def reachable(kwh: Floats) -> Floats:
-        return np.minimum((kwh[stay] - from_kwh) / hours, units.floor[slot])
+        return np.minimum((kwh[session] - from_kwh) / hours, units.floor[slot])
 
-    target, keep = reachable(stays.target_kwh), reachable(stays.keep_kwh)
-    start_kwh = np.maximum(np.where(stays.previous >= 0, 0, stays.start_kwh), stays.min_kwh)
-    need = target - (start_kwh[stay] - from_kwh) / hours
+    target, keep = reachable(sessions.target_kwh), reachable(sessions.keep_kwh)
+    start_kwh = np.maximum(
+        np.where(sessions.previous >= 0, 0, sessions.start_kwh), sessions.min_kwh
+    )
+    need = target - (start_kwh[session] - from_kwh) / hours
     need[need * hours <= _LEAST_NEED_KWH] = 0
     least = units.floor.copy()
-    least[slot] = np.maximum(reachable(least_kwh(stays)[1]), np.where(need > 0, -np.inf, target))
+    least[slot] = np.maximum(reachable(least_kwh(sessions)[1]), np.where(need > 0, -np.inf, target))
 
     end_floor_kwh = stationary(problem).floor_kwh[-1]
     ends = len(fleet.slots) - 1 + fleet.steps * np.arange(1, len(end_floor_kwh) + 1)
     least[ends] = end_floor_kwh / hours
 
-    none = np.zeros(len(stay) + len(ends))
+    none = np.zeros(len(session) + len(ends))
     slots = np.concatenate([slot, slot, ends])
     levels, needs = np.concatenate([target, keep, units.floor[ends]]), np.append(need, none)
     rows = np.flatnonzero((needs > 0) | (levels > least[slots] + _NOTHING))
     rows = rows[np.argsort(slots[rows], kind="stable")]
-    priorities = np.unique(stays.priority[stay[stays.target_kwh[stay] > 0]])
-    rank = np.searchsorted(priorities, stays.priority[stay]) * (need > 0)
+    priorities = np.unique(sessions.priority[session[sessions.target_kwh[session] > 0]])
+    rank = np.searchsorted(priorities, sessions.priority[session]) * (need > 0)
     return Claims(
         slot=slots[rows],
         battery=np.searchsorted(units.edges, slots[rows], side="right") - 1,
-        stay=np.concatenate([stay, stay, np.full(len(ends), -1)])[rows],
+        session=np.concatenate([session, session, np.full(len(ends), -1)])[rows],
         level=levels[rows],
         need=needs[rows],
         rank=np.append(rank, none).astype(np.int64)[rows],

@@ -6,24 +6,22 @@ import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.decomposition.cuts import Cuts, renew
 from mosaik_ev.optimization.decomposition.kernels.steps import factorise, solve_steps
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.network import Point, PortNetwork
 from mosaik_ev.optimization.decomposition.scope import GaveUp
-from mosaik_ev.optimization.decomposition.tangents import Tangents, renew
 
 
 class Coordinator:
     """Works on a quadratic model of the AC network, which `linearise` moves along."""
 
-    def __init__(
-        self, network: PortNetwork, meter: Meter, sizes: Floats, tangents: Tangents
-    ) -> None:
+    def __init__(self, network: PortNetwork, meter: Meter, sizes: Floats, cuts: Cuts) -> None:
         self.network, self.meter, self.sizes = network, meter, sizes
         self.point = network.base
         self.granted_kw = np.zeros(network.shape)
         self.import_slopes = np.ones(network.shape)
-        self.tangents, self.meter_price = tangents, np.zeros(network.shape[0])
+        self.cuts, self.meter_price = cuts, np.zeros(network.shape[0])
         self.least_rho = 0.0
         self._typical_size = max(float(sizes.sum(axis=1).mean()), 1e-3)
 
@@ -33,26 +31,26 @@ class Coordinator:
 
     def move_to(self, point: Point) -> None:
         self.point = point
-        self.import_slopes, self.tangents = renew(self.network, self.tangents, point)
-        if not (np.isfinite(self.import_slopes).all() and np.isfinite(self.tangents.bound).all()):
+        self.import_slopes, self.cuts = renew(self.network, self.cuts, point)
+        if not (np.isfinite(self.import_slopes).all() and np.isfinite(self.cuts.bound).all()):
             raise GaveUp("the plan is at the point of voltage collapse")
         self._import_offset_kw = point.import_kw - (self.import_slopes * point.power_kw).sum(axis=1)
 
     def prepare(self, rho: float, margin: float) -> None:
         """Set up the steps' problems. They aim `margin` scales inside each limit that has room."""
-        network, tangents = self.network, self.tangents
+        network, cuts = self.network, self.cuts
         steps, ports = network.shape
         self._rho = rho
-        counts = np.bincount(tangents.step, minlength=steps) + 1
+        counts = np.bincount(cuts.step, minlength=steps) + 1
         self._edges = np.concatenate([[0], np.cumsum(counts)])
         self._meter_rows = self._edges[:-1]
-        self._limit_rows = np.arange(len(tangents.step)) + tangents.step + 1
-        where = tangents.step, tangents.limit
-        room = (network.bounds[where] - network.base.values[where]) / network.scale[tangents.limit]
-        inside = np.where(room >= 0, np.minimum(margin, room / 2), margin)
-        self._rows = self._interleave(self.import_slopes, tangents.slopes)
-        self._bounds = self._interleave(-self._import_offset_kw, tangents.bound - inside)
-        self._multiplier = self._interleave(self.meter_price, tangents.multiplier)
+        self._limit_rows = np.arange(len(cuts.step)) + cuts.step + 1
+        where = cuts.step, cuts.limit
+        headroom = (network.bounds[where] - network.base.values[where]) / network.scale[cuts.limit]
+        inside = np.where(headroom >= 0, np.minimum(margin, headroom / 2), margin)
+        self._rows = self._interleave(self.import_slopes, cuts.slopes)
+        self._bounds = self._interleave(-self._import_offset_kw, cuts.bound - inside)
+        self._multiplier = self._interleave(self.meter_price, cuts.multiplier)
 
         # A limit's own curvature is like that of the losses, active and reactive, at its price.
         modes, resistive, left_out = network.loss_modes
@@ -97,7 +95,7 @@ class Coordinator:
     def collect(self) -> None:
         """Read out the multipliers, after a run of iterations."""
         self.meter_price = self._multiplier[self._meter_rows]
-        self.tangents = replace(self.tangents, multiplier=self._multiplier[self._limit_rows])
+        self.cuts = replace(self.cuts, multiplier=self._multiplier[self._limit_rows])
 
     def import_kw(self, power_kw: Floats) -> Floats:
         """Along the tangent."""
@@ -112,31 +110,31 @@ class Coordinator:
 
     def limit_prices(self) -> Floats:
         """Steps by ports: what the limits add to the price."""
-        tangents = self.tangents
-        edges = np.searchsorted(tangents.step, np.arange(self.network.shape[0] + 1))
+        cuts = self.cuts
+        edges = np.searchsorted(cuts.step, np.arange(self.network.shape[0] + 1))
         by_step = sparse.csr_array(
-            (tangents.multiplier, np.arange(len(tangents.step)), edges),
-            (self.network.shape[0], len(tangents.step)),
+            (cuts.multiplier, np.arange(len(cuts.step)), edges),
+            (self.network.shape[0], len(cuts.step)),
         )
-        return np.asarray(by_step @ tangents.slopes)
+        return np.asarray(by_step @ cuts.slopes)
 
     @property
-    def worth_of_room(self) -> float:
+    def worth_of_headroom(self) -> float:
         """What the objective would gain if every limit moved out by its scale."""
-        return float(self.tangents.multiplier.sum())
+        return float(self.cuts.multiplier.sum())
 
     def worth_of_tolerance(self, point: Point) -> float:
         """The same, with each kind of limit as far out as `point` passes any of that kind."""
-        network, tangents = self.network, self.tangents
+        network, cuts = self.network, self.cuts
         kind, passed = network.limits.kind, np.zeros(len(network.limits.kinds))
         np.maximum.at(passed, kind, np.nan_to_num(point.values - network.strict_bounds).max(axis=0))
-        where = tangents.step, tangents.limit
+        where = cuts.step, cuts.limit
         loose = network.bounds[where] - network.strict_bounds[where]
-        moved = (passed[kind[tangents.limit]] - loose) / network.scale[tangents.limit]
-        return float(tangents.multiplier @ moved)
+        moved = (passed[kind[cuts.limit]] - loose) / network.scale[cuts.limit]
+        return float(cuts.multiplier @ moved)
 
     def limits_worth(self) -> float:
-        return float(self.tangents.multiplier @ self.tangents.bound)
+        return float(self.cuts.multiplier @ self.cuts.bound)
 
     def bound(self) -> tuple[Floats, float]:
         """Prices per cell and a constant. No power within the limits costs less than they say."""
@@ -153,18 +151,18 @@ class Coordinator:
 
     def is_convex(self) -> bool:
         """Whether the tangents underestimate: losses are not paid for, nor do they ease a limit."""
-        network, tangents = self.network, self.tangents
+        network, cuts = self.network, self.cuts
         if self.other_sides_gain() > 0:
             return False
         if network.is_lossless:
             return True
-        concave = network.is_concave(tangents.limit[tangents.multiplier > 0])
+        concave = network.is_concave(cuts.limit[cuts.multiplier > 0])
         return not concave.any() and not (self.meter_price[self.sizes.any(axis=1)] < -1e-9).any()
 
     def _set_meter(self, import_kw: Floats) -> None:
         self._meter_terms = self.meter.terms(import_kw, self._rho / self._typical_size)
 
-    def _interleave(self, per_step: Floats, per_tangent: Floats) -> Floats:
+    def _interleave(self, per_step: Floats, per_cut: Floats) -> Floats:
         rows = np.empty((self._edges[-1], *per_step.shape[1:]))
-        rows[self._meter_rows], rows[self._limit_rows] = per_step, per_tangent
+        rows[self._meter_rows], rows[self._limit_rows] = per_step, per_cut
         return rows

@@ -91,7 +91,7 @@ def _shortage_gaps(split: SplitProblem, result: Result) -> tuple[float | None, f
         return None, None
     claims = list_claims(split.problem, split.units)
     missed = claims.missed(split.units.energy(result.found.power_kw))
-    if not (missed[claims.owed] > _NOTHING).any():
+    if not (missed[claims.required] > _NOTHING).any():
         return None, None
     worst, total = (
         max(claims.measure(stage, missed) - least, 0.0)
@@ -104,14 +104,14 @@ def _serve(split: SplitProblem, warm_start: Any, rules: Starts) -> Result:
     """Try to serve everyone, and share out the shortage if that fails."""
     problem, network, units = split.problem, split.network, split.units
     meter = Meter(problem.prices, split.hours)
-    start_kw, tangents = np.zeros(len(units.cell)), None
+    start_kw, cuts = np.zeros(len(units.cell)), None
     later = warm_start.steps_until(problem) if isinstance(warm_start, WarmStart) else None
     if later is not None:
         start_kw = warm_start.plans_kw(problem, len(units.cell), later)
-        tangents = warm_start.tangents(network, later)
+        cuts = warm_start.cuts(network, later)
         meter.peak_price = warm_start.peak_prices(problem.clock.steps, later)
     with Responses(units, network.cells, start_kw) as responses:
-        coordinator = split.coordinator(responses, meter, tangents)
+        coordinator = split.coordinator(responses, meter, cuts)
         search = Search(Iteration(responses, coordinator, split.price_scale), split.allowed)
         ending = search.run(split.deadline, lambda: OVERTIME_SECONDS * (not rules.serve_everyone()))
         if search.best is not None:

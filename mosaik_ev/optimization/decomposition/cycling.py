@@ -4,8 +4,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
-from mosaik_ev.optimization.decomposition.kernels.room import drop_surplus, move_energy
-from mosaik_ev.optimization.decomposition.room import within_room
+from mosaik_ev.optimization.decomposition.headroom import within_headroom
+from mosaik_ev.optimization.decomposition.kernels.headroom import drop_surplus, move_energy
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.units import BatteryTable
 from mosaik_ev.scenario.prices import Prices
@@ -29,7 +29,7 @@ def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator
     batteries: tuple[Ints, Floats, Ints, Floats] = units.edges, units.terms, units.cell, units.floor
     credit = 1.0 if network.is_lossless else _LEAST_LOSS_RATIO
 
-    def cancelled(rows: Ints, slopes: Floats, room: Floats) -> Floats:
+    def cancelled(rows: Ints, slopes: Floats, headroom: Floats) -> Floats:
         power_kw, held = found.power_kw.copy(), energy.copy()
 
         def move(wanted_kw: Floats, open_steps: Bools, fall_kw: Floats) -> None:
@@ -43,7 +43,7 @@ def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator
                 wanted_kw,
                 rows,
                 slopes,
-                room,
+                headroom,
                 left_kw,
                 fall_kw,
                 held,
@@ -52,7 +52,7 @@ def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator
             )
 
         for _ in range(_PASSES):
-            drop_surplus(*batteries, rows, slopes, room, may_fall, held, power_kw, units.gain)
+            drop_surplus(*batteries, rows, slopes, headroom, may_fall, held, power_kw, units.gain)
             # Charging leaves the steps in which others discharge for it. Then those can stop.
             given_kw = np.bincount(step, (-power_kw).clip(0), len(rise_kw))
             move(units.most_in, given_kw <= _ROUNDING, given_kw / credit)
@@ -60,7 +60,7 @@ def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator
         return power_kw
 
     for _ in range(_MOST_TRIES):
-        calmer, broken = within_room(found, units, coordinator, cancelled)
+        calmer, broken = within_headroom(found, units, coordinator, cancelled)
         if broken.any():
             break
         if calmer.value <= found.value + _ROUNDING * abs(found.value):

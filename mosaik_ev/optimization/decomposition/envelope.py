@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.limits import EXCHANGE
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
-from mosaik_ev.optimization.decomposition.tangents import Tangents
+from mosaik_ev.optimization.decomposition.cuts import Cuts
 
 _MOST_VOLTAGES = 1e7  # buses x corners: some seconds of work
 
@@ -20,12 +20,12 @@ Plane = tuple[Floats, float]  # a price per port, and a constant
 
 def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
     """As `Coordinator.bound`. None if a negative price meets a corner that has no power flow."""
-    network, tangents = coordinator.network, coordinator.tangents
+    network, cuts = coordinator.network, coordinator.cuts
     price, constant = coordinator.bound()
     constant -= coordinator.other_sides_gain()
     if network.is_lossless:
         return price, constant
-    concave = tangents.select(network.is_concave(tangents.limit) & (tangents.multiplier > 0))
+    concave = cuts.select(network.is_concave(cuts.limit) & (cuts.multiplier > 0))
     np.subtract.at(price, concave.step, concave.multiplier[:, None] * concave.slopes)
     constant += float(concave.multiplier @ concave.bound)
     metered, offset_kw = coordinator.bounding_meter_price(), coordinator.import_kw(0 * price)
@@ -42,7 +42,7 @@ def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
     return price, constant
 
 
-def _plane(coordinator: Coordinator, step: int, metered: float, limits: Tangents) -> Plane | None:
+def _plane(coordinator: Coordinator, step: int, metered: float, limits: Cuts) -> Plane | None:
     """One below the import at the price `metered` plus these limits at their multipliers."""
     network, point = coordinator.network, coordinator.point
     weight = limits.multiplier / network.scale[limits.limit]

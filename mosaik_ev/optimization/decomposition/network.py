@@ -28,7 +28,7 @@ from mosaik_ev.optimization.decomposition.units import BatteryTable, Ports
 from mosaik_ev.optimization.problem import Problem
 
 _FEWEST_MODES, _MOST_MODES = 16, 32
-_ROOM_FOR_LOSSES = 2.0
+_MARGIN_FOR_LOSSES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class PortNetwork:
         self.base = self.at(np.zeros(self.shape))
         if not self.base.flows.converged.all():
             raise GaveUp("a step has no power flow even without vehicles")
-        self.bounds, self.must_relieve = self._bounds()
+        self.bounds, self.must_be_eased = self._bounds()
         self.strict_bounds = self.bounds  # which `loosened` leaves as they are
         eased = np.isfinite(self.bounds) & (self.bounds > self.limits.bound + self.tolerance)
         self.is_broken_anyway = bool(eased.any())
@@ -162,8 +162,8 @@ class PortNetwork:
         members = (members | limits.on(EXCHANGE)[own, None]).T.astype(float)
         reach_kw = np.where(limits.sign[own] > 0, self.most_kw @ members, -self.least_kw @ members)
         exposed = np.zeros(self.bounds.shape, dtype=bool)
-        room_kw = (self.bounds - self.base.values)[:, own]
-        exposed[:, own] = _ROOM_FOR_LOSSES * reach_kw > room_kw
+        headroom_kw = (self.bounds - self.base.values)[:, own]
+        exposed[:, own] = _MARGIN_FOR_LOSSES * reach_kw > headroom_kw
         return exposed
 
     @cached_property
@@ -198,8 +198,8 @@ class PortNetwork:
         step, limit = np.nonzero(broken)
         if len(step):
             slopes = self.slopes(self.base, step, limit)[self.shape[0] :]
-            relief = -np.minimum(slopes * self.least_kw[step], slopes * self.most_kw[step]).sum(1)
-            stuck = relief < 0.1 * self.tolerance[limit]
+            easing = -np.minimum(slopes * self.least_kw[step], slopes * self.most_kw[step]).sum(1)
+            stuck = easing < 0.1 * self.tolerance[limit]
             bounds[step[stuck], limit[stuck]] = values[step[stuck], limit[stuck]]
             broken[step[stuck], limit[stuck]] = False
         return bounds, broken

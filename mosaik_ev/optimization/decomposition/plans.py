@@ -19,7 +19,7 @@ def make_plan(problem: Problem, power_kw: Floats, report: SolverReport) -> Plan:
     return Plan(
         fleet=fleet,
         vehicle_kw=power_kw[: len(fleet.slots)],
-        start_kwh=fleet.stays.start_kwh,
+        start_kwh=fleet.sessions.start_kwh,
         units=problem.units,
         commands=Command(unit_kw, np.ones(unit_kw.shape, dtype=bool)),
         report=report,
@@ -27,16 +27,16 @@ def make_plan(problem: Problem, power_kw: Floats, report: SolverReport) -> Plan:
 
 
 def marginal_prices(coordinator: Coordinator) -> Floats:
-    network, tangents = coordinator.network, coordinator.tangents
-    active = tangents.select(tangents.multiplier > 0)
+    network, cuts = coordinator.network, coordinator.cuts
+    active = cuts.select(cuts.multiplier > 0)
     per_unit = active.multiplier / network.scale[active.limit]
     price = coordinator.meter_price
     return network.bus_prices(coordinator.point, price, active.step, active.limit, per_unit)
 
 
 def binding_limits(coordinator: Coordinator) -> tuple[BindingLimit, ...]:
-    network, tangents = coordinator.network, coordinator.tangents
-    active = tangents.select(tangents.multiplier > _WORTHLESS)
+    network, cuts = coordinator.network, coordinator.cuts
+    active = cuts.select(cuts.multiplier > _WORTHLESS)
     values = active.multiplier / network.scale[active.limit] * network.problem.clock.step_hours
     names = {
         limit: (network.limits.kind_of(limit).name, network.label(limit))

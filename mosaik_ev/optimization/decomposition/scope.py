@@ -52,17 +52,17 @@ def _goals(problem: Problem) -> Findings:
 
 
 def _vehicles(problem: Problem) -> Findings:
-    fleet, stays = problem.fleet, problem.fleet.stays
-    yield stays.min_power_kw.any(), "chargers have a minimum power"
+    fleet, sessions = problem.fleet, problem.fleet.sessions
+    yield sessions.min_power_kw.any(), "chargers have a minimum power"
     yield fleet.swaps, "vehicles are swapped at charge points"
-    yield stays.taper_fall_per_kwh.any(), "chargers taper"
-    yield (stays.wraps_from >= 0).any(), "the horizon is cyclic"
-    yield np.isin(stays.number, list(fleet.driving)).any(), "a fleet is modelled as one battery"
+    yield sessions.taper_fall_per_kwh.any(), "chargers taper"
+    yield (sessions.wraps_from >= 0).any(), "the horizon is cyclic"
+    yield np.isin(sessions.number, list(fleet.driving)).any(), "a fleet is modelled as one battery"
     for term in ("wear_cost_per_kw2_hour", "wear_cost_per_change_kw2"):
-        yield problem.per_stay(term).any(), "wear is quadratic"
-    later = np.flatnonzero(stays.previous >= 0)
-    earlier = stays.previous[later]
-    for column in (stays.fleet, stays.charge_efficiency, stays.discharge_efficiency):
+        yield problem.per_session(term).any(), "wear is quadratic"
+    later = np.flatnonzero(sessions.previous >= 0)
+    earlier = sessions.previous[later]
+    for column in (sessions.fleet, sessions.charge_efficiency, sessions.discharge_efficiency):
         yield (column[later] != column[earlier]).any(), "a vehicle's losses differ between stays"
     if len(later):
         count = fleet.slots.count

@@ -63,7 +63,7 @@ class Search:
         while iteration.count < _MOST_ITERATIONS and self._jumps <= _MOST_JUMPS:
             count = _ROUND if iteration.count < _LONG_SEARCH else 2 * _ROUND
             iteration.advance(count, self._margin(value))
-            value = self.judge(self.responses.power_kw)
+            value = self.check(self.responses.power_kw)
             if self.best is not None:
                 if iteration.count >= self._next_bound:
                     self._raise_bound()
@@ -80,9 +80,9 @@ class Search:
                     return "time_limit"
         return "iteration_limit"
 
-    def judge(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
+    def check(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
         """A plan's value. It is kept if it holds; only a promising one gets a power flow."""
-        coordinator, network, tangents = self.coordinator, self.network, self.coordinator.tangents
+        coordinator, network, cuts = self.coordinator, self.network, self.coordinator.cuts
         if forgiven_share is None:
             grown = _FIRST_FORGIVEN * 2 ** (self.iteration.count / 50)
             forgiven_share = min(grown, self._most_forgiven)
@@ -91,7 +91,7 @@ class Search:
         sums_kw, value = self.responses.totals(power_kw)
         port_kw = sums_kw[: network.cells].reshape(network.shape)
         forgiven = network.tolerance * forgiven_share
-        promising = (tangents.excess(port_kw) <= (forgiven / network.scale)[tangents.limit]).all()
+        promising = (cuts.excess(port_kw) <= (forgiven / network.scale)[cuts.limit]).all()
         if self._shortfall:
             value += self._shortfall.cost(power_kw)
             promising &= self._shortfall.holds(power_kw)
@@ -109,7 +109,7 @@ class Search:
         """On a single bus whose limits do not bind, each battery's cheapest plan is the answer."""
         if self._shortfall or not self.network.is_lossless:
             return False
-        self.judge(self._raise_bound().power_kw)
+        self.check(self._raise_bound().power_kw)
         return self._is_done()
 
     def true_bound(self) -> float:
@@ -142,7 +142,7 @@ class Search:
         self.iteration.must_stiffen = lags
 
     def _margin(self, value: float) -> float:
-        worth = self.coordinator.worth_of_room
+        worth = self.coordinator.worth_of_headroom
         if not worth or not np.isfinite(value):
             return 0.0 if worth else _WIDEST_MARGIN
         return min(_WIDEST_MARGIN, _MARGIN_SHARE_OF_GAP * self._allowed(value) / worth)
@@ -179,7 +179,7 @@ class Search:
         price = np.zeros(len(self.iteration.price))
         price[: self.network.cells] = self.coordinator.limit_prices().ravel()
         least = float(self.responses.cheapest(price, price, wear=False).cost.sum())
-        forgiven = _FIRST_FORGIVEN * self.coordinator.worth_of_room
+        forgiven = _FIRST_FORGIVEN * self.coordinator.worth_of_headroom
         return least > self.coordinator.limits_worth() + forgiven
 
 

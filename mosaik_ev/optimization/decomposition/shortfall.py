@@ -75,7 +75,7 @@ class Shortfall:
         self._refund = np.bincount(claim, wear * np.abs(self._kw))
         self._cost = claims.weights.get(stage, 0) - self._refund
         self._ranks = [
-            np.flatnonzero(claims.owed & (claims.rank == r)) for r in range(len(claims.needs))
+            np.flatnonzero(claims.required & (claims.rank == r)) for r in range(len(claims.needs))
         ]
         self.prices = np.where(lends, self._cost[claim] / self._kw, 0)
         self.least_cost = -np.inf if stage == Stage.COST else 0.0

@@ -8,10 +8,10 @@ import numpy as np
 
 from mosaik_ev.optimization.accuracy import allowed_gap
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
+from mosaik_ev.optimization.decomposition.cuts import Cuts
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.network import PortNetwork
 from mosaik_ev.optimization.decomposition.responses import Responses
-from mosaik_ev.optimization.decomposition.tangents import Tangents
 from mosaik_ev.optimization.decomposition.units import SIZE, lay_out, uncontrolled_kw
 from mosaik_ev.optimization.problem import Problem
 
@@ -40,7 +40,7 @@ class SplitProblem:
         return float(energy + demand) or 0.1
 
     def coordinator(
-        self, responses: Responses, meter: Meter, tangents: Tangents | None, loose: float = 0.0
+        self, responses: Responses, meter: Meter, cuts: Cuts | None, loose: float = 0.0
     ) -> Coordinator:
         """One that is linearised where the batteries start."""
         network, units = self.network.loosened(loose), responses.units
@@ -49,8 +49,8 @@ class SplitProblem:
         sizes, power_kw = (
             sums[: network.cells].reshape(network.shape) for sums in (sizes, power_kw)
         )
-        tangents = tangents or Tangents.none(network.shape[1])
-        coordinator = Coordinator(network, meter, sizes, tangents)
+        cuts = cuts or Cuts.none(network.shape[1])
+        coordinator = Coordinator(network, meter, sizes, cuts)
         if power_kw.any():
             coordinator.linearise(power_kw)
         else:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.flexibility import Batteries
-from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.optimization.decomposition.kernels.reach import (
     accumulate,
     charge_at_once,
@@ -88,18 +88,18 @@ class BatteryTable:
 
 def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
     """Every floor comes out reachable, so unreachable energy is left aside from here on."""
-    stays, steps = problem.fleet.stays, problem.clock.steps
+    sessions, steps = problem.fleet.sessions, problem.clock.steps
     batteries, units_of = stationary(problem), problem.units
     limited = np.append(np.isfinite(problem.fleet.station_max_kw), False)
-    station = np.where(stays.station < len(limited), stays.station, -1)
+    station = np.where(sessions.station < len(limited), sessions.station, -1)
     ports, port = _ports(
-        np.concatenate([stays.bus, units_of.bus[batteries.rows]]),
-        np.concatenate([stays.kvar_per_kw, units_of.kvar_per_kw[batteries.rows]]),
+        np.concatenate([sessions.bus, units_of.bus[batteries.rows]]),
+        np.concatenate([sessions.kvar_per_kw, units_of.kvar_per_kw[batteries.rows]]),
         np.where(limited[station], station, -1),
     )
     units = _vehicles(problem, port, len(ports))
     if batteries.rows.any():
-        cell = np.arange(steps)[:, None] * len(ports) + port[len(stays) :]
+        cell = np.arange(steps)[:, None] * len(ports) + port[len(sessions) :]
         parts = units, _stationary(batteries, cell, problem.clock.step_hours)
         units = BatteryTable(
             *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(BatteryTable))
@@ -118,8 +118,8 @@ def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
     """Per slot: vehicles at full power until they have what they want, and the rest left alone."""
     level, power_kw = np.zeros((2, len(units.cell)))
     fleet = problem.fleet
-    wanted = np.minimum(fleet.stays.wanted_kwh, fleet.stays.max_kwh) - origin_kwh(problem)
-    level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.stay]
+    wanted = np.minimum(fleet.sessions.wanted_kwh, fleet.sessions.max_kwh) - origin_kwh(problem)
+    level[: len(fleet.slots)] = (wanted / fleet.step_hours)[fleet.slots.session]
     level[len(fleet.slots) :] = (
         np.ravel(stationary(problem).left_alone_kwh, order="F") / fleet.step_hours
     )
@@ -127,13 +127,15 @@ def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
     return power_kw
 
 
-def least_kwh(stays: Stays) -> tuple[Floats, Floats]:
+def least_kwh(sessions: Sessions) -> tuple[Floats, Floats]:
     """Per stay: the least that its battery may hold during it, and at its end for the trip."""
     during = np.where(
-        stays.previous >= 0, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh)
+        sessions.previous >= 0, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh)
     )
-    during = np.where(stays.max_discharge_kw > 0, during, 0.0)  # the band only stops V2G
-    trip_kwh = np.where(stays.trip_kwh > 0, stays.trip_kwh + stays.stranded_below_kwh, -np.inf)
+    during = np.where(sessions.max_discharge_kw > 0, during, 0.0)  # the band only stops V2G
+    trip_kwh = np.where(
+        sessions.trip_kwh > 0, sessions.trip_kwh + sessions.stranded_below_kwh, -np.inf
+    )
     return during, np.maximum(during, trip_kwh)
 
 
@@ -150,22 +152,22 @@ def _in_order(problem: Problem) -> tuple[Ints, Bools]:
     slots = problem.fleet.slots
     present = np.flatnonzero(slots.count > 0)
     order = present[np.argsort(slots.first[present], kind="stable")]
-    return order, problem.fleet.stays.previous[order] < 0
+    return order, problem.fleet.sessions.previous[order] < 0
 
 
 def origin_kwh(problem: Problem) -> Floats:
     """Per stay, what its battery would hold had it never been plugged in."""
-    stays = problem.fleet.stays
+    sessions = problem.fleet.sessions
     order, begins = _in_order(problem)
-    used_kwh = np.cumsum(stays.trip_kwh[order]) - stays.trip_kwh[order]
+    used_kwh = np.cumsum(sessions.trip_kwh[order]) - sessions.trip_kwh[order]
     first = np.flatnonzero(begins)[np.cumsum(begins) - 1]
-    held_kwh = np.zeros(len(stays))
-    held_kwh[order] = stays.start_kwh[order][first] - (used_kwh - used_kwh[first])
+    held_kwh = np.zeros(len(sessions))
+    held_kwh[order] = sessions.start_kwh[order][first] - (used_kwh - used_kwh[first])
     return held_kwh
 
 
 def _vehicles(problem: Problem, port: Ints, port_count: int) -> BatteryTable:
-    fleet, stays, slots = problem.fleet, problem.fleet.stays, problem.fleet.slots
+    fleet, sessions, slots = problem.fleet, problem.fleet.sessions, problem.fleet.slots
     order, begins = _in_order(problem)
     ends = np.roll(begins, -1)
     battery, last = np.cumsum(begins) - 1, order[ends]
@@ -174,25 +176,25 @@ def _vehicles(problem: Problem, port: Ints, port_count: int) -> BatteryTable:
     def level(kwh: Floats) -> Floats:
         return (kwh - from_kwh) / fleet.step_hours
 
-    linked = stays.previous >= 0
-    most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
-    during_kwh, leaving_kwh = least_kwh(stays)
-    owed_kwh = np.maximum(leaving_kwh, np.maximum(stays.target_kwh, stays.keep_kwh))
-    floor = level(during_kwh)[slots.stay]
-    floor[slots.last[order]] = level(owed_kwh)[order]
+    linked = sessions.previous >= 0
+    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
+    during_kwh, leaving_kwh = least_kwh(sessions)
+    required_kwh = np.maximum(leaving_kwh, np.maximum(sessions.target_kwh, sessions.keep_kwh))
+    floor = level(during_kwh)[slots.session]
+    floor[slots.last[order]] = level(required_kwh)[order]
     terms = np.empty((len(last), 5))
-    terms[:, STORED], terms[:, DRAWN] = stays.stored_per_kw(1.0, last)
-    terms[:, WEAR_IN] = problem.per_stay("charge_wear_cost_per_kwh")[last]
-    terms[:, WEAR_OUT] = problem.per_stay("wear_cost_per_kwh")[last]
-    terms[:, SIZE] = _size(np.maximum(stays.max_charge_kw, stays.max_discharge_kw)[last])
+    terms[:, STORED], terms[:, DRAWN] = sessions.stored_per_kw(1.0, last)
+    terms[:, WEAR_IN] = problem.per_session("charge_wear_cost_per_kwh")[last]
+    terms[:, WEAR_OUT] = problem.per_session("wear_cost_per_kwh")[last]
+    terms[:, SIZE] = _size(np.maximum(sessions.max_charge_kw, sessions.max_discharge_kw)[last])
     return BatteryTable(
         count=np.bincount(battery, slots.count[order]).astype(np.int64),
         terms=terms,
-        cell=slots.step * port_count + port[slots.stay],
+        cell=slots.step * port_count + port[slots.session],
         most_in=slots.charge_kw,
         most_out=slots.discharge_kw,
         floor=floor,
-        ceiling=level(most_kwh)[slots.stay],
+        ceiling=level(most_kwh)[slots.session],
         gain=np.zeros(0),
     )
 
@@ -219,11 +221,11 @@ def _size(rated_kw: Floats) -> Floats:
 
 def _refuse_stranded(problem: Problem, units: BatteryTable) -> None:
     """A stranded vehicle is helped home, with energy that its floors and ceilings do not count."""
-    fleet, stays = problem.fleet, problem.fleet.stays
-    left = stays.previous[(stays.previous >= 0) & (fleet.slots.count > 0)]
-    left = left[stays.trip_kwh[left] > 0]
+    fleet, sessions = problem.fleet, problem.fleet.sessions
+    left = sessions.previous[(sessions.previous >= 0) & (fleet.slots.count > 0)]
+    left = left[sessions.trip_kwh[left] > 0]
     if len(left):
         held_kwh = units.floor[fleet.slots.last[left]] * fleet.step_hours
-        after_kwh = held_kwh + (origin_kwh(problem) - stays.trip_kwh)[left]
-        if (after_kwh < stays.stranded_below_kwh[left] - _ROUNDING).any():
+        after_kwh = held_kwh + (origin_kwh(problem) - sessions.trip_kwh)[left]
+        if (after_kwh < sessions.stranded_below_kwh[left] - _ROUNDING).any():
             raise GaveUp("a vehicle cannot charge enough for a trip")

@@ -7,9 +7,9 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Ints, places_in
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.optimization.decomposition.cuts import Cuts
 from mosaik_ev.optimization.decomposition.network import PortNetwork
 from mosaik_ev.optimization.decomposition.search import Search
-from mosaik_ev.optimization.decomposition.tangents import Tangents
 from mosaik_ev.optimization.problem import Problem
 
 
@@ -28,8 +28,8 @@ class WarmStart:
 
     @classmethod
     def of(cls, problem: Problem, search: Search, power_kw: Floats) -> "WarmStart":
-        network, tangents = search.network, search.coordinator.tangents
-        active = tangents.select(tangents.multiplier > 0)
+        network, cuts = search.network, search.coordinator.cuts
+        active = cuts.select(cuts.multiplier > 0)
         return cls(
             problem.clock.start,
             problem.clock.step_seconds,
@@ -54,7 +54,7 @@ class WarmStart:
         place = places_in(known, _slot_names(problem.fleet, slots, width) + later)
         return np.append(self.power_kw, 0.0)[place]
 
-    def tangents(self, network: PortNetwork, later: int) -> Tangents:
+    def cuts(self, network: PortNetwork, later: int) -> Cuts:
         """The active limits, without slopes yet."""
         steps, ports = network.shape
         step, limit = self.limit_step - later, places_in(_limit_names(network), self.limit_name)
@@ -62,7 +62,7 @@ class WarmStart:
         kept[kept] = np.isfinite(network.bounds[step[kept], limit[kept]])
         count, multiplier = int(kept.sum()), self.limit_price[kept] * network.scale[limit[kept]]
         unknown = np.zeros((count, ports)), np.zeros(count)
-        return Tangents(step[kept], limit[kept], *unknown, multiplier, np.ones(count, dtype=bool))
+        return Cuts(step[kept], limit[kept], *unknown, multiplier, np.ones(count, dtype=bool))
 
     def peak_prices(self, steps: int, later: int) -> Floats:
         return np.concatenate([self.peak_price[later:], np.zeros(steps)])[:steps]
@@ -71,7 +71,7 @@ class WarmStart:
 def _slot_names(fleet: Fleet, slots: int, width: int) -> Ints:
     """Owner x `width` + step. Stays go by their number, and the other devices by -1, -2, ..."""
     device, step = np.divmod(np.arange(slots - len(fleet.slots)), fleet.steps)
-    owner = np.concatenate([fleet.stays.number[fleet.slots.stay], -1 - device])
+    owner = np.concatenate([fleet.sessions.number[fleet.slots.session], -1 - device])
     return np.asarray(owner * width + np.concatenate([fleet.slots.step, step]))
 
 

@@ -12,7 +12,7 @@ from mosaik_ev.optimization.model.modes import ChargerModes
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement
 
-ROOM_FOR_CURVES = 2e-6  # tangents cannot find a smaller region around a smooth optimum
+TOLERANCE_FOR_CURVES = 2e-6  # tangents cannot find a smaller region around a smooth optimum
 _FEW_INTEGERS = 100
 _SHARE_BEFORE_OTHERS = 0.9  # of the gap; the rest is room for the objectives that follow
 
@@ -40,7 +40,7 @@ class Aims:
             lossless = self._problem.network.is_single_bus
             aim = accuracy.EXACT * max(abs(value), scale) if lossless else allowed / 50
             if self.has_curves(total) and self._integer_count():
-                aim = max(aim, ROOM_FOR_CURVES * max(abs(value), scale))
+                aim = max(aim, TOLERANCE_FOR_CURVES * max(abs(value), scale))
         return Gap(
             aim / scale,
             max(3 * aim if self._is_exact() else aim, enough) / scale,

@@ -12,7 +12,7 @@ from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS
 from mosaik_ev.optimization.model.build import Blocks
-from mosaik_ev.optimization.model.lexicographic import NOTHING_MISSED, Priorities
+from mosaik_ev.optimization.model.lexicographic import NOTHING_MISSED, Lexicographic
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.starts import Merit, Start, stored_value
@@ -20,7 +20,7 @@ from mosaik_ev.optimization.starts import Merit, Start, stored_value
 _SETTLED = 1e-5  # kW or kWh; a rule closes a cyclic horizon only nearly
 
 
-class AroundStart(Priorities):
+class AroundStart(Lexicographic):
     """The vehicles follow a rule. The other devices are planned around them, as in its own run."""
 
     def __init__(
@@ -29,7 +29,7 @@ class AroundStart(Priorities):
         super().__init__(blocks, program, seconds)
         self.start, vehicles = start, blocks.vehicles
         self.modes.are_pending = False  # the chargers have delivered these powers
-        wraps = self.problem.fleet.stays.wraps_from >= 0
+        wraps = self.problem.fleet.sessions.wraps_from >= 0
         cyclic = np.full(len(start.vehicle_kw), wraps.any())
         self._fix(vehicles.charge.columns, start.vehicle_kw, cyclic)
         self._fix(vehicles.discharge.columns, -start.vehicle_kw[vehicles.giving], False)
@@ -48,8 +48,8 @@ class AroundStart(Priorities):
         program.upper[columns] = (values + margin).clip(*bounds)
 
     def _keep_network_limits(self) -> None:
-        self.truth.allow_idle_violations()
-        if not (self._relieve() and self.found and self.found.feasible):
+        self.ac_check.allow_idle_violations()
+        if not (self._ease_violations() and self.found and self.found.feasible):
             raise SolverError(f"The rule {self.start.rule} breaks a limit.")
 
 
@@ -76,7 +76,7 @@ class Starts:
         return best
 
 
-def merit(solved: Priorities, most_gain: float = np.inf) -> Merit:
+def merit(solved: Lexicographic, most_gain: float = np.inf) -> Merit:
     assert solved.found is not None
     blocks, model, point = solved.blocks, solved.model, solved.found.point
     missed = {}
@@ -89,7 +89,7 @@ def merit(solved: Priorities, most_gain: float = np.inf) -> Merit:
         tuple(outcome.total.at(point) for outcome in solved.outcomes),
         stored_value(solved.problem, blocks.vehicles.power_kw(point), unit_kw),
         most_gain,
-        violations=(float(not solved.found.feasible), solved.truth.violation_percent(point)),
+        violations=(float(not solved.found.feasible), solved.ac_check.violation_percent(point)),
         over_caps=tuple(
             max(model.terms[name].at(point) - cap, 0.0) * (name in solved.missed)
             for name, cap in solved.problem.dispatch.caps.items()

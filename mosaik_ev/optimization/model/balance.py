@@ -44,9 +44,11 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
     main = zoning.balance_zone == 0
     lossy = (~main | zoning.connected[zoning.balance_step]) & (not problem.network.is_single_bus)
     # Wide enough for any solvable power flow; it only keeps the program bounded.
-    room_kw = lossy * (size_kw + 3 * np.abs(idle_losses_kw) + 1)
-    losses = model.variables("losses_kw", -room_kw, room_kw)
-    exchange = model.variables("exchange_kw", lowest_kw - room_kw, highest_kw + room_kw)
+    most_losses_kw = lossy * (size_kw + 3 * np.abs(idle_losses_kw) + 1)
+    losses = model.variables("losses_kw", -most_losses_kw, most_losses_kw)
+    exchange = model.variables(
+        "exchange_kw", lowest_kw - most_losses_kw, highest_kw + most_losses_kw
+    )
     members: dict[tuple[int, int], list[object]] = {}
     for cell, power in zip(model.bus_kw.used.tolist(), bus_kw, strict=True):
         members.setdefault((cell // zoning.zone.shape[1], int(zoning.zone.flat[cell])), []).append(

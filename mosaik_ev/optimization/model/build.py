@@ -49,7 +49,7 @@ def build(problem: Problem) -> Blocks:
     units = add_units(model)
 
     ordinary, critical = islands.add_shedding(model, demand)
-    islands.require_formers(model, units)
+    islands.require_forming_units(model, units)
     islands.limit_island_discharge(model, vehicles)
     ride_through_starts = add_ride_through(model, demand, vehicles, units)
 

@@ -20,7 +20,7 @@ def add_tapers(model: Model, vehicles: Vehicles) -> None:
 def add_stations(model: Model, vehicles: Vehicles) -> Ints:
     """Returns `station x steps + step` for each row of "station_limit"."""
     fleet = model.problem.fleet
-    station = fleet.stays.station[fleet.slots.stay]
+    station = fleet.sessions.station[fleet.slots.session]
     limited = np.isin(station, np.flatnonzero(np.isfinite(fleet.station_max_kw)))
     key = np.where(limited, station * model.steps + fleet.slots.step, 0)
     total = Sums(len(fleet.station_max_kw) * model.steps)
@@ -36,7 +36,7 @@ def add_stations(model: Model, vehicles: Vehicles) -> Ints:
 
 def taper_limits(model: Model, vehicles: Vehicles, among: Ints) -> tuple[Ints, list[Any]]:
     fleet = model.problem.fleet
-    slot = among[fleet.stays.taper_fall_per_kwh[fleet.slots.stay[among]] > 0]
+    slot = among[fleet.sessions.taper_fall_per_kwh[fleet.slots.session[among]] > 0]
     before = energy_before(model, vehicles, slot)
     lines = zip(before, *(part.tolist() for part in fleet.taper(slot)), strict=True)
     return slot, [constant - slope * kwh for kwh, constant, slope in lines]

@@ -16,7 +16,7 @@ _LEAST_NEED_KWH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Drivers:
-    stay: Ints
+    session: Ints
     missing: Variables  # at departure, leaving aside what the charger cannot reach
     evenly: Linear  # each priority's worst share missed, times its need
     by_priority: Linear  # the energy missed, weighted by rank
@@ -25,35 +25,37 @@ class Drivers:
 
 def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     fleet = model.problem.fleet
-    stays, last = fleet.stays, fleet.slots.last
+    sessions, last = fleet.sessions, fleet.slots.last
     present = fleet.slots.count > 0
     most_kwh = reachable_kwh(fleet)
 
-    def falls_short(name: str, stay: Ints, level_kwh: Floats) -> Variables:
+    def falls_short(name: str, session: Ints, level_kwh: Floats) -> Variables:
         missing = model.variables(
-            f"{name}_missing_kwh", 0, level_kwh[stay], key=model.key(stays.number[stay])
+            f"{name}_missing_kwh", 0, level_kwh[session], key=model.key(sessions.number[session])
         )
-        places = zip(last[stay], missing, level_kwh[stay].tolist(), strict=True)
+        places = zip(last[session], missing, level_kwh[session].tolist(), strict=True)
         model.require(name, (vehicles.after(k) + miss >= level for k, miss, level in places))
         return missing
 
     # On a cyclic horizon the end is tied to the start, which says more than `keep_kwh`.
-    keeps = present & (stays.keep_kwh > 0) & ~np.isin(np.arange(len(stays)), stays.wraps_from)
-    kept = falls_short("end_energy", np.flatnonzero(keeps), np.minimum(stays.keep_kwh, most_kwh))
+    keeps = (
+        present & (sessions.keep_kwh > 0) & ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
+    )
+    kept = falls_short("end_energy", np.flatnonzero(keeps), np.minimum(sessions.keep_kwh, most_kwh))
     model.shortfalls[Need.END_ENERGY] += kept.times(1)
 
-    owed_kwh = np.minimum(stays.target_kwh, most_kwh)
-    stay = np.flatnonzero(present & (owed_kwh > 0))
-    missing = falls_short("target", stay, owed_kwh)
+    required_kwh = np.minimum(sessions.target_kwh, most_kwh)
+    session = np.flatnonzero(present & (required_kwh > 0))
+    missing = falls_short("target", session, required_kwh)
     model.shortfalls[Need.DRIVERS] += missing.times(1)
 
-    need_kwh = (owed_kwh - np.maximum(vehicles.start.lower, stays.min_kwh))[stay]
+    need_kwh = (required_kwh - np.maximum(vehicles.start.lower, sessions.min_kwh))[session]
     # A driver who needs nothing is drained for no other driver. An island may drain them for its
     # load, and that loss must not be the share that all others are measured by.
-    least_need_kwh = owed_kwh[stay] if model.zoning.islanded.any() else _LEAST_NEED_KWH
+    least_need_kwh = required_kwh[session] if model.zoning.islanded.any() else _LEAST_NEED_KWH
     drained = missing.times(need_kwh <= _LEAST_NEED_KWH)
     need_kwh = np.where(need_kwh > _LEAST_NEED_KWH, need_kwh, least_need_kwh)
-    levels, rank = np.unique(stays.priority[stay], return_inverse=True)
+    levels, rank = np.unique(sessions.priority[session], return_inverse=True)
     worst = model.variables("worst_share_missed", np.zeros(len(levels)), np.inf)
     model.require(
         "share_missed",
@@ -65,7 +67,7 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     evenly = worst.times(np.bincount(rank, need_kwh, len(levels)))
     by_priority = missing.times(1 + rank)
     in_turn = (drained, by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
-    return Drivers(stay, missing, evenly, by_priority, in_turn)
+    return Drivers(session, missing, evenly, by_priority, in_turn)
 
 
 def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:
@@ -73,13 +75,13 @@ def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:
     least = model.problem.dispatch.min_satisfaction
     if not least:
         return
-    room_kw = 2 * model.problem.fleet.rated_kw * (1 - least)
+    headroom_kw = 2 * model.problem.fleet.rated_kw * (1 - least)
     beyond = model.variables("dissatisfaction_kw", np.zeros(model.steps), np.inf)
     model.shortfalls[Need.SATISFACTION] += beyond.times(1)
     model.require(
         "satisfaction",
         (
-            sign * (model.vehicle_kw[step] - wished_kw) <= room_kw + beyond[step]
+            sign * (model.vehicle_kw[step] - wished_kw) <= headroom_kw + beyond[step]
             for step, wished_kw in enumerate(uncontrolled_kw.tolist())
             for sign in (1, -1)
         ),

@@ -8,7 +8,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.grid.limits import EXPORT, IMPORT, STATION_IN
-from mosaik_ev.optimization.model.lexicographic import Priorities
+from mosaik_ev.optimization.model.lexicographic import Lexicographic
 from mosaik_ev.optimization.plan import UNFINISHED, BindingLimit
 from mosaik_ev.optimization.solvers.refinement import Found
 from mosaik_ev.scenario.settings import FIGURES
@@ -18,20 +18,20 @@ _NAMED = 5
 _SHORT_KWH = 1e-3
 
 
-def marginal_prices(solved: Priorities, found: Found, scale: float) -> Floats:
+def marginal_prices(solved: Lexicographic, found: Found, scale: float) -> Floats:
     """Steps by buses: what one more kWh of load would cost."""
     rows, model = solved.program.rows, solved.model
-    prices = solved.truth.marginal_prices(found.point, found.duals, found.duals[rows["balance"]])
+    prices = solved.ac_check.marginal_prices(found.point, found.duals, found.duals[rows["balance"]])
     more_reserve = -found.duals[rows["reserve"]] * solved.problem.dispatch.reserve_share
     prices[solved.blocks.reserve_steps] += more_reserve[:, None]
     return prices * scale / model.hours
 
 
-def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[BindingLimit, ...]:
+def binding_limits(solved: Lexicographic, found: Found, scale: float) -> tuple[BindingLimit, ...]:
     problem, blocks, rows = solved.problem, solved.blocks, solved.program.rows
     table, zoning, steps = blocks.ac.limits, solved.model.zoning, solved.model.steps
     limits = []
-    for step, row, worth in zip(*solved.truth.binding(found.duals), strict=True):
+    for step, row, worth in zip(*solved.ac_check.binding(found.duals), strict=True):
         kind, name = table.kind_of(row).name, table.label(row, problem.network)
         limits.append(BindingLimit(int(step), kind, name, float(worth * scale)))
 
@@ -57,14 +57,14 @@ def binding_limits(solved: Priorities, found: Found, scale: float) -> tuple[Bind
     return tuple(sorted(limits, key=lambda limit: limit.step))
 
 
-def given_up(solved: Priorities, point: Floats, by_rule: bool) -> tuple[str, ...]:
+def given_up(solved: Lexicographic, point: Floats, by_rule: bool) -> tuple[str, ...]:
     """A sentence for each need that the plan misses, with the limits that stood in its way.
 
     Only a search that has finished shows that a need cannot be met.
     """
     sentences = []
     is_unfinished = by_rule or None in solved.unfinished
-    if solved.truth.allows_violations() or solved.blocks.ac.blind.any():
+    if solved.ac_check.allows_violations() or solved.blocks.ac.blind.any():
         rest = UNFINISHED if is_unfinished else ", and no device can mend all of that"
         sentences.append(
             f"Network limits are broken even without vehicles{rest}. "
@@ -82,7 +82,7 @@ def given_up(solved: Priorities, point: Floats, by_rule: bool) -> tuple[str, ...
     return tuple(sentences)
 
 
-def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool) -> str:
+def _what_is_missed(solved: Lexicographic, need: Need, point: Floats, is_open: bool) -> str:
     total = solved.model.shortfalls[need]
     missed = point[total.columns]
     in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
@@ -102,13 +102,13 @@ def _what_is_missed(solved: Priorities, need: Need, point: Floats, is_open: bool
     parts = [f"{kwh:,.3f} kWh of {name}" for name, kwh in parts_kwh.items() if kwh >= least_kwh]
     sentence = f"Given up: {' and '.join(parts)}"
     if need is Need.DRIVERS:
-        short = solved.blocks.drivers.stay[missed > _SHORT_KWH]
-        names = list(dict.fromkeys(solved.problem.fleet.stays.vehicle[short]))
+        short = solved.blocks.drivers.session[missed > _SHORT_KWH]
+        names = list(dict.fromkeys(solved.problem.fleet.sessions.vehicle[short]))
         sentence += f" ({listed(names, _NAMED)})" if names else ""
     return sentence
 
 
-def _because(solved: Priorities, found: Found) -> str:
+def _because(solved: Lexicographic, found: Found) -> str:
     limits = [limit for limit in binding_limits(solved, found, 1.0) if limit.kind != "reserve"]
     phrases = {kind.name: kind.phrase for kind in (*solved.blocks.ac.limits.kinds, STATION_IN)}
     counts = Counter(phrases[limit.kind].format(limit.element) for limit in limits)

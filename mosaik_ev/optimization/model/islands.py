@@ -22,10 +22,10 @@ class Shed:
 
     cell: Ints
     power: Variables
-    dark_kw: Floats  # lost whatever the plan does
+    de_energised_kw: Floats  # lost whatever the plan does
 
     def table_kw(self, point: Floats) -> Floats:
-        shed_kw = self.dark_kw.copy()
+        shed_kw = self.de_energised_kw.copy()
         shed_kw.flat[self.cell] = point[self.power.columns].clip(0)
         return shed_kw
 
@@ -56,7 +56,7 @@ def _switch_off(model: Model, name: str, p_kw: Floats, q_kvar: Floats) -> Shed:
     return Shed(model.cell(step, bus), power, p_kw * (~zoning.live & (zoning.zone > 0)))
 
 
-def require_formers(model: Model, units: Sequence[Block]) -> None:
+def require_forming_units(model: Model, units: Sequence[Block]) -> None:
     """An island that only a generator can form is dark while none of them runs."""
     problem, zoning = model.problem, model.zoning
     resting, every = [False] * len(units), np.ones(len(units), dtype=bool)
@@ -65,28 +65,30 @@ def require_formers(model: Model, units: Sequence[Block]) -> None:
     switches = [(problem.units.bus[row], on) for row in sorted(able) if (on := units[row].on)]
     relations = []
     for step, zone in zip(zoning.balance_step.tolist(), zoning.balance_zone.tolist(), strict=True):
-        if zone == 0 or any(former.zone == zone for former in zoning.layout(step, resting).formers):
+        if zone == 0 or any(
+            forming_unit.zone == zone for forming_unit in zoning.layout(step, resting).forming_units
+        ):
             continue
         inside = zoning.zone[step] == zone
-        formers = [on[step] for bus, on in switches if inside[bus]]
+        forming_units = [on[step] for bus, on in switches if inside[bus]]
         cells = model.cell(np.array([step]), np.flatnonzero(inside))
         supplied = pyo.quicksum(model.supply_kw[cell] for cell in cells.tolist())
         most_kw = float(model.supply_kw.upper[cells].sum())
-        relations.append(supplied <= most_kw * pyo.quicksum(formers))
+        relations.append(supplied <= most_kw * pyo.quicksum(forming_units))
     model.require("island_is_formed", relations)
 
 
 def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     """In an island a vehicle discharges only down to its fleet's floor, and is paid for it."""
     problem, giving = model.problem, vehicles.giving
-    stays, slots = problem.fleet.stays, problem.fleet.slots
-    stay, step = slots.stay[giving], slots.step[giving]
-    islanded = model.zoning.islanded[step, stays.bus[stay]]
-    payment = problem.per_stay("island_discharge_payment_per_kwh")[stay]
+    sessions, slots = problem.fleet.sessions, problem.fleet.slots
+    session, step = slots.session[giving], slots.step[giving]
+    islanded = model.zoning.islanded[step, sessions.bus[session]]
+    payment = problem.per_session("island_discharge_payment_per_kwh")[session]
     model.terms["cost"] += vehicles.discharge.times(payment * islanded * model.hours)
 
-    floor_kwh = (problem.per_stay("island_discharge_soc") * stays.capacity_kwh)[stay]
-    rows = np.flatnonzero(islanded & (floor_kwh > stays.min_kwh[stay]))
+    floor_kwh = (problem.per_session("island_discharge_soc") * sessions.capacity_kwh)[session]
+    rows = np.flatnonzero(islanded & (floor_kwh > sessions.min_kwh[session]))
     energy = vehicles.energy.take(vehicles.energy_of[giving[rows]])
     discharge = vehicles.discharge.take(rows)
     under = stay_above(model, "island_floor", energy, floor_kwh[rows], when=discharge, less=0)
@@ -94,7 +96,7 @@ def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     # It follows that a vehicle is never further under its floor than when the island began.
     # Saying so leaves little for the search among integers.
     slot = giving[rows]
-    begins = (np.diff(slot, prepend=-2) > 1) | (slots.first[stay[rows]] == slot)
+    begins = (np.diff(slot, prepend=-2) > 1) | (slots.first[session[rows]] == slot)
     entry = energy_before(model, vehicles, slot[begins])
     entry_floor_kwh = floor_kwh[rows][begins]
     spare = model.variables("island_entry_spare_kwh", 0, (entry.upper - entry_floor_kwh).clip(0))
@@ -102,11 +104,11 @@ def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     places = zip(entry, spare, short, entry_floor_kwh.tolist(), strict=True)
     model.require("island_entry", (kwh == floor + more - less for kwh, more, less, floor in places))
     model.pairs.append(Pairs(spare.columns, short.columns))
-    run, driven = np.cumsum(begins) - 1, np.isin(stays.number, list(problem.fleet.driving))
+    run, driven = np.cumsum(begins) - 1, np.isin(sessions.number, list(problem.fleet.driving))
     model.require(
         "island_floor_nears",
         (
             under[k] <= (short[run[k]] if begins[k] else under[k - 1])
-            for k in np.flatnonzero(~driven[stay[rows]])
+            for k in np.flatnonzero(~driven[session[rows]])
         ),
     )

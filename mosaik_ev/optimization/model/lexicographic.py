@@ -19,10 +19,10 @@ from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.linear import NOTHING, Linear
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization import accuracy
-from mosaik_ev.optimization.model.aims import ROOM_FOR_CURVES, Aims
+from mosaik_ev.optimization.model.aims import TOLERANCE_FOR_CURVES, Aims
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.model.modes import ChargerModes
-from mosaik_ev.optimization.model.network import NetworkTruth
+from mosaik_ev.optimization.model.network import AcCheck
 from mosaik_ev.optimization.plan import Status
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held, Refinement
@@ -34,7 +34,7 @@ NOTHING_MISSED = 1e-6
 _FIRST_OVERTIME_SECONDS = 0.1
 _WIDENINGS = 2
 _SAME_ARGUMENT = 1e-7  # of its range
-_RELIEF_ROUNDS = 5
+_EASING_ROUNDS = 5
 
 
 class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
@@ -60,7 +60,7 @@ class Outcome:
         return max(excess + self.total.at(point) - self.total.at(own), 0.0)
 
 
-class Priorities:
+class Lexicographic:
     def __init__(
         self,
         blocks: Blocks,
@@ -70,18 +70,20 @@ class Priorities:
     ) -> None:
         """`has_other_plan` tells whether one that serves everyone is known."""
         self.blocks, self.model, self.problem = blocks, blocks.model, blocks.model.problem
-        self.program, self.truth = program, NetworkTruth(blocks, program)
+        self.program, self.ac_check = program, AcCheck(blocks, program)
         curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
         # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
         conic = self.problem.network.is_single_bus or len(curves) > 20 * self.model.steps
         self.modes = ChargerModes(blocks, program)
         self.refinement = Refinement(
-            program, curves, pairs, self.truth, seconds, conic, self.modes.is_whole
+            program, curves, pairs, self.ac_check, seconds, conic, self.modes.is_whole
         )
         self.search = Search(self.refinement, self.modes)
         self._aims = Aims(blocks, self.refinement, self.modes)
         self._has_other_plan, self._overtime_seconds = has_other_plan, 0.0
-        self._room = {need: program.upper[s.columns] for need, s in self.model.shortfalls.items()}
+        self._slack_upper = {
+            need: program.upper[s.columns] for need, s in self.model.shortfalls.items()
+        }
         self._spare_collapsed_steps()
         self._caps = {
             name: self._add_cap(name, cap) for name, cap in self.problem.dispatch.caps.items()
@@ -135,8 +137,8 @@ class Priorities:
             self._meet(need)
             # Once their drivers are served, vehicles help with violations that they did not cause.
             helps = need is Need.DRIVERS and len(self.blocks.vehicles.charge)
-            if helps and self.truth.allows_violations():
-                self._relieve()
+            if helps and self.ac_check.allows_violations():
+                self._ease_violations()
         for name, (excess, held, cap) in self._caps.items():
             self.program.upper[excess.columns] = np.inf
             self._enforce(held, cap)
@@ -155,29 +157,29 @@ class Priorities:
         vehicles, program = self.blocks.vehicles, self.program
         powers = np.r_[vehicles.charge.columns, vehicles.discharge.columns]
         most_kw, program.upper[powers] = program.upper[powers], 0
-        for allow in (self.truth.allow_idle_violations, self.truth.allow_any_violation):
+        for allow in (self.ac_check.allow_idle_violations, self.ac_check.allow_any_violation):
             allow()
-            if self._relieve() or self.search.out_of_time:
+            if self._ease_violations() or self.search.out_of_time:
                 break
         program.upper[powers] = most_kw
         if self.found is None:
             raise self._no_plan()
 
-    def _relieve(self) -> bool:
+    def _ease_violations(self) -> bool:
         found = self.found
-        for _ in range(_RELIEF_ROUNDS):
-            violation = self.truth.violation(found.point if found else None)
-            found = self._search(violation, self._aims.for_need, relieving=True)
+        for _ in range(_EASING_ROUNDS):
+            violation = self.ac_check.violation(found.point if found else None)
+            found = self._search(violation, self._aims.for_need, easing=True)
             if found is None and self.found is None:
                 break
             self._note(found, None)
             if found is None or (self.found and self.found.feasible and not found.feasible):
                 break
             self.found = found
-            if not self.truth.has_unwatched_violations(found.point, violation):
+            if not self.ac_check.has_unwatched_violations(found.point, violation):
                 break
         if self.found is not None:
-            self.truth.allow_violations_of(self.found.point)
+            self.ac_check.allow_violations_of(self.found.point)
         return self.found is not None
 
     def _meet(self, need: Need) -> None:
@@ -234,7 +236,7 @@ class Priorities:
             self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))
         return True
 
-    def _hold(self, weights: Weights, total: Linear, room: float) -> None:
+    def _hold(self, weights: Weights, total: Linear, headroom: float) -> None:
         """Keep an objective at the value it has reached, while later ones are minimised."""
         assert self.found is not None
         program, curves, point = self.program, self.refinement.curves, self.found.point
@@ -249,8 +251,10 @@ class Priorities:
             straight = ~np.isin(total.columns, curves.height)
             total = Linear(total.columns[straight], total.weights[straight])
         elif self._aims.has_curves(total):
-            room = max(room, ROOM_FOR_CURVES * max(abs(total.at(point)), 1))
-        self._enforce(Held(total, program.add_limit(total, np.inf), room), total.at(point) + room)
+            headroom = max(headroom, TOLERANCE_FOR_CURVES * max(abs(total.at(point)), 1))
+        self._enforce(
+            Held(total, program.add_limit(total, np.inf), headroom), total.at(point) + headroom
+        )
 
     def _widen_earlier_stages(self) -> None:
         """Around a flat optimum, the room that was left can be below the solvers' precision."""
@@ -260,11 +264,11 @@ class Priorities:
             self.refinement.held[number] = replace(held, tolerance=10 * held.tolerance)
 
     def _search(
-        self, objective: Linear, gap: Callable[[Found], Gap], relieving: bool = False
+        self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
     ) -> Found | None:
         incumbent = self.found.point if self.found else None
         while True:
-            self.truth.begin_stage(incumbent, relieving)
+            self.ac_check.begin_stage(incumbent, easing)
             try:
                 found = self.search.minimise(objective, gap, incumbent)
             except SolverError:
@@ -272,10 +276,10 @@ class Priorities:
                     raise
                 self.search.bound = -np.inf
                 return None  # the plan so far stands, and its status says that a stage failed
-            self.was_convex &= self.truth.is_convex
+            self.was_convex &= self.ac_check.is_convex
             if (found and found.feasible) or not self.search.out_of_time:
                 return found
-            if not self._gets_overtime(has_no_point=relieving and incumbent is None):
+            if not self._gets_overtime(has_no_point=easing and incumbent is None):
                 return None
 
     def _gets_overtime(self, has_no_point: bool) -> bool:
@@ -308,7 +312,7 @@ class Priorities:
                 return
         self.found = found
         if found.feasible:
-            self.truth.allow_violations_of(found.point, at_least_as_before=True)
+            self.ac_check.allow_violations_of(found.point, at_least_as_before=True)
             for held in self.refinement.held:
                 reached = held.total.at(found.point) - held.total.constant
                 self.program.row_upper[held.row] = max(self.program.row_upper[held.row], reached)
@@ -322,8 +326,8 @@ class Priorities:
         return float(np.median(slope)) if len(slope) else 1.0
 
     def _open_needs(self, is_open: bool) -> None:
-        for need, room in self._room.items():
-            self.program.upper[self.model.shortfalls[need].columns] = room if is_open else 0
+        for need, headroom in self._slack_upper.items():
+            self.program.upper[self.model.shortfalls[need].columns] = headroom if is_open else 0
 
     def _add_cap(self, name: Objective, cap: float) -> tuple[Linear, Held, float]:
         term = self.model.terms[name]

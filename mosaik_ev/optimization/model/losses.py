@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
-from mosaik_ev.optimization.model.tangents import Tangents
+from mosaik_ev.optimization.model.cuts import Cuts
 from mosaik_ev.optimization.solvers.program import Program
 
 _NOISE = 1e-9  # of the power that could flow
@@ -29,7 +29,7 @@ class Losses:
         program.lower[self._height[~self.lossy]] = program.upper[self._height[~self.lossy]] = 0
         self._noise_kw = _NOISE * blocks.balance.size_kw + 1e-7
         self._bounds = program.lower[columns], program.upper[columns]
-        self.tangents = Tangents(program, columns)
+        self.cuts = Cuts(program, columns)
         self.pinned = np.zeros(len(self._step), dtype=bool)
         self._settling = np.zeros(len(self._step), dtype=bool)  # pinned only to converge
         self.was_not_convex = False
@@ -40,7 +40,7 @@ class Losses:
 
     def reset(self) -> None:
         """Unpin every balance, since another objective may pay for losses again."""
-        self.tangents.restore(self.tangents.kept)
+        self.cuts.restore(self.cuts.kept)
         self.pinned[:] = False
         self._moves = np.zeros(len(self._step), dtype=np.int64)
         self._last_error_kw = np.full(len(self._step), np.inf)
@@ -49,7 +49,7 @@ class Losses:
     def open_boxes(self) -> bool:
         was_boxed = bool(np.isfinite(self._radius_kw).any())
         self._radius_kw[:] = np.inf
-        self.tangents.restore(self._settling[self.tangents.subject])
+        self.cuts.restore(self._settling[self.cuts.subject])
         self.pinned &= ~self._settling
         self._settling[:] = False
         self._box(self._last_power)
@@ -57,26 +57,26 @@ class Losses:
 
     def tighten(self, observed: Observed, power: Floats, planned_kw: Floats, gains: Bools) -> int:
         """`gains` marks the balances in which overstated losses would flatter the plan."""
-        tangents, true_kw = self.tangents, observed.losses_kw
-        judged = self.lossy & observed.solved[self._step]
-        exact = judged & ~observed.drawn_back[self._step]
+        cuts, true_kw = self.cuts, observed.losses_kw
+        assessed = self.lossy & observed.solved[self._step]
+        exact = assessed & ~observed.drawn_back[self._step]
         error_kw = planned_kw - true_kw
-        values = tangents.values(power)
-        subject = tangents.subject
+        values = cuts.values(power)
+        subject = cuts.subject
 
         excess_kw = values - true_kw[subject]
-        untrue = tangents.kept & exact[subject] & (excess_kw > 100 * self._noise_kw[subject])
+        untrue = cuts.kept & exact[subject] & (excess_kw > 100 * self._noise_kw[subject])
         self.was_not_convex |= bool((untrue & ~self.pinned[subject]).any())
         highest_kw = self._highest_kw(power)
-        tangents.drop(untrue)
+        cuts.drop(untrue)
 
         inflated = planned_kw > np.maximum(highest_kw, true_kw) + self._noise_kw
         newly = exact & gains & inflated & ~self.pinned
-        astray = self.pinned & judged & (np.abs(error_kw) > self._noise_kw)
+        astray = self.pinned & assessed & (np.abs(error_kw) > self._noise_kw)
         self.pinned |= newly
         self._shrink_boxes(astray, np.abs(error_kw), power)
         renewed = np.isin(np.arange(len(true_kw)), subject[untrue])
-        wanted = judged & ((error_kw < -self._noise_kw) | ~exact | newly | astray | renewed)
+        wanted = assessed & ((error_kw < -self._noise_kw) | ~exact | newly | astray | renewed)
         self._add(observed, wanted)
         return int(wanted.sum())
 
@@ -104,9 +104,9 @@ class Losses:
         self._add(observed, error_kw > np.maximum(self._noise_kw, _WORTH_A_ROW * error_kw.max()))
 
     def _highest_kw(self, power: Floats) -> Floats:
-        tangents, highest_kw = self.tangents, np.full(len(self._step), -np.inf)
-        kept = tangents.kept
-        np.maximum.at(highest_kw, tangents.subject[kept], tangents.values(power)[kept])
+        cuts, highest_kw = self.cuts, np.full(len(self._step), -np.inf)
+        kept = cuts.kept
+        np.maximum.at(highest_kw, cuts.subject[kept], cuts.values(power)[kept])
         return highest_kw
 
     def add_everywhere(self, observed: Observed) -> None:
@@ -116,17 +116,17 @@ class Losses:
         self._add(observed, self.pinned & observed.solved[self._step])
 
     def _add(self, observed: Observed, which: Bools) -> None:
-        blocks, buses, tangents = self._blocks, self._buses, self.tangents
+        blocks, buses, cuts = self._blocks, self._buses, self.cuts
         balance = np.flatnonzero(which)
         step = self._step[balance]
         slopes = blocks.ac.exchange_gradients(observed, balance, buses)
         zoning = blocks.model.zoning
         slopes[:, : len(buses)] -= zoning.zone[step][:, buses] == zoning.balance_zone[balance, None]
         at = observed.power[:, np.r_[buses, buses + blocks.ac.buses]]
-        tangents.suspend((which & self.pinned)[tangents.subject])
+        cuts.suspend((which & self.pinned)[cuts.subject])
         value = observed.losses_kw[balance]
-        added = tangents.add(step, balance, self._height[balance], value, slopes, at)
-        tangents.make_exact(added[self.pinned[balance]])
+        added = cuts.add(step, balance, self._height[balance], value, slopes, at)
+        cuts.make_exact(added[self.pinned[balance]])
 
     def _shrink_boxes(self, astray: Bools, error_kw: Floats, power: Floats) -> None:
         self._moves += astray

@@ -28,15 +28,15 @@ class ModeRules:
 
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
-        stays, every = fleet.stays, np.arange(len(fleet.slots))
+        sessions, every = fleet.sessions, np.arange(len(fleet.slots))
         self.floors_kw = power_floors_kw(fleet, every)
         self.stops_kwh = {
-            Mode.FILLS: stays.max_kwh,
-            Mode.MEETS_TARGET: stays.target_kwh,
-            Mode.EMPTIES: stays.min_kwh,
+            Mode.FILLS: sessions.max_kwh,
+            Mode.MEETS_TARGET: sessions.target_kwh,
+            Mode.EMPTIES: sessions.min_kwh,
         }
         self._stops_kwh = np.array(list(self.stops_kwh.values()))
-        tapers = stays.taper_fall_per_kwh[fleet.slots.stay] > 0
+        tapers = sessions.taper_fall_per_kwh[fleet.slots.session] > 0
         self.taper = np.array([np.full(len(every), np.inf), np.zeros(len(every))])
         self.taper[:, tapers] = fleet.taper(every[tapers])
 
@@ -57,8 +57,10 @@ class ModeRules:
 
     def _ends_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """The powers that end at each stop, and that of the taper."""
-        fleet, stays = self.fleet, self.fleet.stays
-        stay = fleet.slots.stay[slot]
-        gains_kwh = self._stops_kwh[:, stay] - energy_kwh + fleet.slots.drain_kwh[slot]
+        fleet, sessions = self.fleet, self.fleet.sessions
+        session = fleet.slots.session[slot]
+        gains_kwh = self._stops_kwh[:, session] - energy_kwh + fleet.slots.drain_kwh[slot]
         tapered_kw = self.taper[0, slot] - self.taper[1, slot] * energy_kwh
-        return np.concatenate([stays.plug_kw(gains_kwh, fleet.step_hours, stay), [tapered_kw]])
+        return np.concatenate(
+            [sessions.plug_kw(gains_kwh, fleet.step_hours, session), [tapered_kw]]
+        )

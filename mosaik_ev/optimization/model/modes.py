@@ -40,7 +40,7 @@ class ChargerModes:
         self._drivers, self._eased = blocks.drivers, np.zeros(0)
         self._fleet = fleet = model.problem.fleet
         self._rules = ModeRules(fleet)
-        self.slot: Ints = np.flatnonzero(fleet.stays.min_power_kw[fleet.slots.stay] > 0)
+        self.slot: Ints = np.flatnonzero(fleet.sessions.min_power_kw[fleet.slots.session] > 0)
         place, groups = np.zeros(len(fleet.slots)), batteries(fleet)
         for number, slot in enumerate(groups):
             place[slot] = number / len(groups)
@@ -54,13 +54,13 @@ class ChargerModes:
         return not (self.are_pending and (self._modes_at(point) == UNUSABLE).any())
 
     def hold_at(self, point: Floats, share: float = 1.0) -> None:
-        program, vehicles, stays = self._program, self._vehicles, self._fleet.stays
+        program, vehicles, sessions = self._program, self._vehicles, self._fleet.sessions
         held = self._place < share
         slot, mode = self.slot[held], self._modes_at(point)[held]
-        stay = self._fleet.slots.stay[slot]
+        session = self._fleet.slots.session[slot]
         power_kw = vehicles.power_kw(point)[slot]
         # Following a taper is an equation, not a bound, so those batteries keep their powers.
-        tapers = np.isin(stays.battery[stay], stays.battery[stay[mode == Mode.TAPERS]])
+        tapers = np.isin(sessions.battery[session], sessions.battery[session[mode == Mode.TAPERS]])
         giving = vehicles.discharge_of[slot] >= 0
         discharge = vehicles.discharge.columns[vehicles.discharge_of[slot[giving]]]
         sides = (
@@ -81,15 +81,19 @@ class ChargerModes:
         for stop, level_kwh in self._rules.stops_kwh.items():
             stops = (mode == stop) & ~tapers
             columns = vehicles.energy.columns[vehicles.energy_of[slot[stops]]]
-            program.lower[columns] = program.upper[columns] = level_kwh[stay[stops]]
+            program.lower[columns] = program.upper[columns] = level_kwh[session[stops]]
 
     def ease(self, relaxed: Floats, leeway: float) -> None:
-        stays, vehicles, drivers = self._fleet.stays, self._vehicles, self._drivers
-        missing_kwh = relaxed[drivers.missing.columns] * (stays.min_power_kw[drivers.stay] > 0)
+        sessions, vehicles, drivers = self._fleet.sessions, self._vehicles, self._drivers
+        missing_kwh = relaxed[drivers.missing.columns] * (
+            sessions.min_power_kw[drivers.session] > 0
+        )
         short = np.flatnonzero(missing_kwh > SAME)
-        stay, missing_kwh = drivers.stay[short], missing_kwh[short]
-        step_kwh = np.minimum(stays.min_power_kw, stays.max_charge_kw)[stay] * self._model.hours
-        at_departure = vehicles.energy.columns[vehicles.energy_of[self._fleet.slots.last[stay]]]
+        session, missing_kwh = drivers.session[short], missing_kwh[short]
+        step_kwh = (
+            np.minimum(sessions.min_power_kw, sessions.max_charge_kw)[session] * self._model.hours
+        )
+        at_departure = vehicles.energy.columns[vehicles.energy_of[self._fleet.slots.last[session]]]
         self._eased = relaxed.copy()
         if len(short):  # in proportion, so that the shares stay even
             self._eased[at_departure] -= leeway * step_kwh.sum() * missing_kwh / missing_kwh.sum()
@@ -131,7 +135,7 @@ class ChargerModes:
 
     def declare(self) -> None:
         model, vehicles, slot, rules = self._model, self._vehicles, self.slot, self._rules
-        stays, stay = self._fleet.stays, self._fleet.slots.stay
+        sessions, session = self._fleet.sessions, self._fleet.slots.session
         model.continue_after(self._program.width)
         self._up: dict[int, list[Any]] = defaultdict(list)  # each slot's binaries, by direction
         self._down: dict[int, list[Any]] = defaultdict(list)
@@ -139,15 +143,15 @@ class ChargerModes:
         giving = slot[vehicles.discharge_of[slot] >= 0]
         charge = vehicles.charge.take(charging)
         discharge = vehicles.discharge.take(vehicles.discharge_of[giving])
-        lowest_kwh = np.where(stays.max_discharge_kw > 0, stays.min_kwh, vehicles.start.lower)
-        has_target = (stays.target_kwh < stays.max_kwh - _SAME_KWH) & (
-            stays.target_kwh > lowest_kwh
+        lowest_kwh = np.where(sessions.max_discharge_kw > 0, sessions.min_kwh, vehicles.start.lower)
+        has_target = (sessions.target_kwh < sessions.max_kwh - _SAME_KWH) & (
+            sessions.target_kwh > lowest_kwh
         )
 
         self._run(Mode.CHARGES, charging, charge, rules.floors_kw[0])
         self._run(Mode.DISCHARGES, giving, discharge, rules.floors_kw[1])
         self._stop(Mode.FILLS, charging)
-        self._stop(Mode.MEETS_TARGET, charging[has_target[stay[charging]]])
+        self._stop(Mode.MEETS_TARGET, charging[has_target[session[charging]]])
         self._stop(Mode.EMPTIES, giving)
         self._follow_taper(charging)
         up, down = self._up, self._down
@@ -177,7 +181,7 @@ class ChargerModes:
 
     def _stop(self, mode: Mode, slot: Ints) -> None:
         energy = self._vehicles.energy.take(self._vehicles.energy_of[slot])
-        level_kwh = self._rules.stops_kwh[mode][self._fleet.slots.stay[slot]]
+        level_kwh = self._rules.stops_kwh[mode][self._fleet.slots.session[slot]]
         stops = self._binaries(mode, slot)
         for side, bound, sign in (("above", energy.lower, 1), ("below", energy.upper, -1)):
             places = zip(energy, bound.tolist(), (level_kwh - bound).tolist(), stops, strict=True)

@@ -11,10 +11,10 @@ from mosaik_ev.core.linear import Linear
 from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE
 from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.cuts import Cuts
 from mosaik_ev.optimization.model.losses import Losses
-from mosaik_ev.optimization.model.tangents import Tangents
 from mosaik_ev.optimization.model.units import switches
-from mosaik_ev.optimization.solvers.conic import Bend
+from mosaik_ev.optimization.solvers.conic import Hessian
 from mosaik_ev.optimization.solvers.program import Program
 
 _SHARE_OF_TOLERANCE = 0.1  # of the verdict's
@@ -22,14 +22,14 @@ _EXCHANGE_TOLERANCE = _SHARE_OF_TOLERANCE * RELATIVE_TOLERANCE  # of the limit
 _BALANCE_TOLERANCE = 1e-6  # of the power that could flow
 _RESERVE_TOLERANCE_KW = 5e-3
 _WORST_PER_STEP = 4
-_RELIEVED_PER_STEP = 40
+_EASED_PER_STEP = 40
 _ROUNDS_OF_DROPPING = 20
-_MOST_BEND_ENTRIES = 1_000_000
+_MOST_HESSIAN_ENTRIES = 1_000_000
 _NEAR = 50  # tolerances; a Newton step does not reach a limit that is further off
 _RECENTRINGS = 3
 
 
-class NetworkTruth:
+class AcCheck:
     def __init__(self, blocks: Blocks, program: Program) -> None:
         self._blocks, self._program, self.ac = blocks, program, blocks.ac
         balance = blocks.balance
@@ -40,7 +40,7 @@ class NetworkTruth:
         self._controlled = np.r_[self._buses, self._buses + self.ac.buses]
         columns = self._all_columns[:, self._controlled]
         self.losses = Losses(blocks, program, self._buses, columns)
-        self.tangents = Tangents(program, columns)
+        self.cuts = Cuts(program, columns)
         self._tolerance = _SHARE_OF_TOLERANCE * self.ac.limits.tolerance
         self._percent = np.where(self.ac.limits.on(VOLTAGE), 100.0, 1.0)  # per unit of a limit
         self._allowance = np.zeros(self.ac.idle.excess.shape)
@@ -53,14 +53,14 @@ class NetworkTruth:
             limit_kw > 0, _EXCHANGE_TOLERANCE * limit_kw, _BALANCE_TOLERANCE * size_kw.clip(max=1e3)
         ).clip(1e-4)
         self._reserve = program.matrix()[program.rows["reserve"]]
-        self._relieving = False
+        self._easing = False
         self._incumbent: Floats | None = None
         self._rounds = self._recentrings = 0
         self.was_not_convex = False
 
-    def begin_stage(self, incumbent: Floats | None, relieving: bool = False) -> None:
-        """`incumbent` is a point that is known to be good. `relieving` minimises `violation`."""
-        self._incumbent, self._relieving = incumbent, relieving
+    def begin_stage(self, incumbent: Floats | None, easing: bool = False) -> None:
+        """`incumbent` is a point that is known to be good. `easing` minimises `violation`."""
+        self._incumbent, self._easing = incumbent, easing
         self._rounds = self._recentrings = 0
         self.losses.reset()
 
@@ -104,7 +104,7 @@ class NetworkTruth:
         if point is not None:
             self.observe(point)
             observed = self._observed
-        step, limit = _worst(observed.excess / self._tolerance, _RELIEVED_PER_STEP)
+        step, limit = _worst(observed.excess / self._tolerance, _EASED_PER_STEP)
         self._add(observed, step, limit)
         step, limit = np.nonzero(self._slack >= 0)
         branches = Linear(self._slack[step, limit], self._percent[limit])
@@ -121,7 +121,7 @@ class NetworkTruth:
     def has_unwatched_violations(self, point: Floats, violation: Linear) -> bool:
         """Whether one of the worst violations at `point` is missing from the sum."""
         self.observe(point)
-        step, limit = _worst(self._observed.excess / self._tolerance, _RELIEVED_PER_STEP)
+        step, limit = _worst(self._observed.excess / self._tolerance, _EASED_PER_STEP)
         return not np.isin(self._slack[step, limit], violation.columns).all()
 
     def observe(self, point: Floats) -> tuple[Floats, bool]:
@@ -166,12 +166,12 @@ class NetworkTruth:
         changes = self.losses.tighten(observed, self._power, planned_kw, self._gains_from_losses())
 
         allowed = self._allowance
-        if self._relieving:
+        if self._easing:
             allowed = np.where(self._slack >= 0, self._point[self._slack], allowed)
         # Half the tolerance, so that a limit is mended before it decides on feasibility.
         with np.errstate(invalid="ignore"):
             broken = np.nan_to_num(2 * (observed.excess - allowed) / self._tolerance, nan=0)
-        step, limit = _worst(broken, _RELIEVED_PER_STEP if self._relieving else _WORST_PER_STEP)
+        step, limit = _worst(broken, _EASED_PER_STEP if self._easing else _WORST_PER_STEP)
         self._add(observed, step, limit)
         guarded = self._guard(observed.drawn_back & ~np.isin(np.arange(len(broken)), step))
         return changes + len(step) + guarded + self._renew(self._stale(binding_only=True))
@@ -189,12 +189,12 @@ class NetworkTruth:
         broken = 2 * (observed.excess - self._allowance.clip(max=1e9)) / self._tolerance
         self._add(observed, *_worst(broken, _WORST_PER_STEP))
 
-    def bend(self, duals: Floats) -> Bend | None:
+    def hessian(self, duals: Floats) -> Hessian | None:
         """Losses and limits bend like the bus impedances, times what each is worth."""
         columns = self._all_columns[:, self._controlled]
-        if ((columns >= 0).sum(axis=1) ** 2).sum() > _MOST_BEND_ENTRIES:
+        if ((columns >= 0).sum(axis=1) ** 2).sum() > _MOST_HESSIAN_ENTRIES:
             return None
-        losses, limits = self.losses.tangents, self.tangents
+        losses, limits = self.losses.cuts, self.cuts
         on_losses = np.bincount(losses.step, losses.prices(duals).clip(0), len(columns))
         on_limits = np.bincount(limits.step, limits.prices(duals) * limits.scale, len(columns))
         entries = []
@@ -213,7 +213,7 @@ class NetworkTruth:
         width = self._program.width
         centre = np.r_[self._point, np.zeros(width - len(self._point))]
         matrix = sparse.csr_array((values, (row, column)), (width, width))
-        return Bend(matrix, centre, np.r_[older, limits.row[far]])
+        return Hessian(matrix, centre, np.r_[older, limits.row[far]])
 
     def let_go(self) -> bool:
         return self.losses.open_boxes()
@@ -235,7 +235,7 @@ class NetworkTruth:
         network = self._blocks.model.problem.network
         if network.is_single_bus:
             return True
-        cuts_hold = self.ac.limits.is_convex[self.tangents.subject].all() and self.losses.is_convex
+        cuts_hold = self.ac.limits.is_convex[self.cuts.subject].all() and self.losses.is_convex
         return bool(network.is_radial and cuts_hold and not self.was_not_convex)
 
     def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:
@@ -256,7 +256,7 @@ class NetworkTruth:
     def binding(self, duals: Floats) -> tuple[Ints, Ints, Floats]:
         """The step and number of each limit that binds, and what a unit more of it is worth."""
         worth = np.zeros(self._slack.shape)
-        np.add.at(worth, (self.tangents.step, self.tangents.subject), self.tangents.prices(duals))
+        np.add.at(worth, (self.cuts.step, self.cuts.subject), self.cuts.prices(duals))
         step, limit = np.nonzero(worth > 0)
         return step, limit, worth[step, limit]
 
@@ -268,11 +268,13 @@ class NetworkTruth:
 
     def _add(self, observed: Observed, step: Ints, limit: Ints) -> None:
         new = self._slack[step, limit] < 0
-        room = self._allowance[step[new], limit[new]]
-        self._slack[step[new], limit[new]] = self._program.add_columns(np.zeros(len(room)), room)
+        headroom = self._allowance[step[new], limit[new]]
+        self._slack[step[new], limit[new]] = self._program.add_columns(
+            np.zeros(len(headroom)), headroom
+        )
         slopes = self.ac.limit_gradients(observed, step, limit, self._buses)
         at = observed.power[:, self._controlled]
-        self.tangents.add(
+        self.cuts.add(
             step, limit, self._slack[step, limit], observed.excess[step, limit], slopes, at
         )
 
@@ -289,28 +291,26 @@ class NetworkTruth:
 
     def _stale(self, binding_only: bool) -> Bools:
         """Tangents that lie above the truth at the observed point."""
-        tangents, observed = self.tangents, self._observed
-        step, limit = tangents.step, tangents.subject
-        values, tolerance = tangents.values(self._power), self._tolerance[limit]
-        exact = (observed.solved & ~observed.drawn_back)[step] & (
-            tangents.height < len(self._point)
-        )
-        stale = tangents.kept & exact & (values > observed.excess[step, limit] + tolerance)
+        cuts, observed = self.cuts, self._observed
+        step, limit = cuts.step, cuts.subject
+        values, tolerance = cuts.values(self._power), self._tolerance[limit]
+        exact = (observed.solved & ~observed.drawn_back)[step] & (cuts.height < len(self._point))
+        stale = cuts.kept & exact & (values > observed.excess[step, limit] + tolerance)
         if binding_only:
             allowed = self._allowance[step, limit]
-            if self._relieving:
-                allowed = self._point[tangents.height.clip(max=len(self._point) - 1)]
+            if self._easing:
+                allowed = self._point[cuts.height.clip(max=len(self._point) - 1)]
             stale &= values > allowed - tolerance / 10
         return np.asarray(stale)
 
     def _renew(self, stale: Bools) -> int:
-        tangents, observed = self.tangents, self._observed
-        step, limit = np.unique([tangents.step[stale], tangents.subject[stale]], axis=1)
-        above = tangents.values(self._power) - observed.excess[tangents.step, tangents.subject]
+        cuts, observed = self.cuts, self._observed
+        step, limit = np.unique([cuts.step[stale], cuts.subject[stale]], axis=1)
+        above = cuts.values(self._power) - observed.excess[cuts.step, cuts.subject]
         # Dropping can go round in circles. Lowering keeps what was learnt, and so it ends.
         lowered = stale & np.isfinite(above) & (self._rounds > _ROUNDS_OF_DROPPING)
-        tangents.lower_by(lowered, above)
-        tangents.drop(stale & ~lowered)
+        cuts.lower_by(lowered, above)
+        cuts.drop(stale & ~lowered)
         measured = np.isfinite(observed.excess[step, limit])
         self._add(observed, step[measured], limit[measured])
         self.was_not_convex |= bool(stale.any())

@@ -75,7 +75,7 @@ def _demand_charge(model: Model, bought: Variables) -> Linear:
 def _bill(model: Model, vehicles: Vehicles) -> Linear:
     problem, giving = model.problem, vehicles.giving
     slots = problem.fleet.slots
-    fleet = problem.fleet.stays.fleet[slots.stay]
+    fleet = problem.fleet.sessions.fleet[slots.session]
     shape = len(problem.fleets), model.steps
     buy = np.reshape([terms.tariff.import_price for terms in problem.fleets], shape)
     sell = np.reshape([terms.tariff.export_price for terms in problem.fleets], shape)

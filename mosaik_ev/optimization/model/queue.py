@@ -19,8 +19,8 @@ from mosaik_ev.optimization.model.vehicles import Vehicles
 def add_queues(model: Model, vehicles: Vehicles) -> None:
     fleet = model.problem.fleet
     for swap in fleet.swaps:
-        line = line_at(fleet.stays, swap.station)
-        line = line[(fleet.slots.count[line] > 0) & ~np.isneginf(fleet.stays.done_h[line])]
+        line = line_at(fleet.sessions, swap.station)
+        line = line[(fleet.slots.count[line] > 0) & ~np.isneginf(fleet.sessions.done_h[line])]
         if len(line) > swap.points:
             _Queue(model, vehicles, swap, line).add()
 
@@ -30,10 +30,10 @@ class _Queue:
 
     def __init__(self, model: Model, vehicles: Vehicles, swap: Swap, line: Ints) -> None:
         self._model, self._vehicles, self._swap, self._line = model, vehicles, swap, line
-        self._name, stays = f"station{swap.station}", model.problem.fleet.stays
-        self._from_h = stays.arrival_h[line].clip(0)
-        self._until_h = stays.departure_h[line].clip(max=model.steps * model.hours)
-        self._was_done = np.isfinite(stays.done_h[line])
+        self._name, sessions = f"station{swap.station}", model.problem.fleet.sessions
+        self._from_h = sessions.arrival_h[line].clip(0)
+        self._until_h = sessions.departure_h[line].clip(max=model.steps * model.hours)
+        self._was_done = np.isfinite(sessions.done_h[line])
         nobody = np.zeros(len(line))
         self._idle = self._variables("idle", nobody, 1, binary=True)  # it is never plugged in
         self._stays_on = self._variables("stays_on", nobody, 1, binary=True)  # until it leaves
@@ -56,8 +56,8 @@ class _Queue:
         return self._model.variables(f"{self._name}_{name}", lower, upper, binary)
 
     def _slots(self, place: int) -> Ints:
-        slots, stay = self._model.problem.fleet.slots, self._line[place]
-        return np.arange(slots.first[stay], slots.last[stay] + 1)
+        slots, session = self._model.problem.fleet.slots, self._line[place]
+        return np.arange(slots.first[session], slots.last[session] + 1)
 
     def _moment(self, name: str, place: int) -> tuple[Variables, Any]:
         """A time in a stay, and the part of each of its slots that lies before it."""
@@ -85,18 +85,18 @@ class _Queue:
     def _free_points(self, dones: list[Any]) -> None:
         """A point is free once its vehicle has left, or has enough and has been swapped."""
         fleet, rows = self._model.problem.fleet, []
-        stays, swap_h = fleet.stays, self._swap.hours
-        for place, stay in enumerate(self._line.tolist()):
+        sessions, swap_h = fleet.sessions, self._swap.hours
+        for place, session in enumerate(self._line.tolist()):
             frees, stays_on = self._frees[place], self._stays_on[place]
             from_h, until_h = float(self._from_h[place]), float(self._until_h[place])
             if self._was_done[place]:
-                rows.append(frees >= min(float(stays.done_h[stay]) + swap_h, until_h))
+                rows.append(frees >= min(float(sessions.done_h[session]) + swap_h, until_h))
                 continue
-            enough_kwh = float(min(stays.enough_kwh[stay], stays.wanted_kwh[stay]))
+            enough_kwh = float(min(sessions.enough_kwh[session], sessions.wanted_kwh[session]))
             rows += [
                 frees >= from_h + (until_h - from_h) * stays_on,
                 frees >= dones[place] + swap_h * (1 - self._idle[place] - stays_on),
-                self._vehicles.after(fleet.slots.last[stay]) >= enough_kwh * (1 - stays_on),
+                self._vehicles.after(fleet.slots.last[session]) >= enough_kwh * (1 - stays_on),
             ]
         self._model.require(f"{self._name}_frees", rows)
 

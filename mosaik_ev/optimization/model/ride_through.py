@@ -54,11 +54,11 @@ def add_ride_through(
 def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
     """Per step: critical load and its losses, less what the sun and wind give."""
     problem = model.problem
-    everyone = np.flatnonzero(problem.fleet.stays.max_discharge_kw > 0)
+    everyone = np.flatnonzero(problem.fleet.sessions.max_discharge_kw > 0)
     running = np.ones(len(problem.units), dtype=bool)
     layout = lay_out(problem, Topology(connected=False), None, running, everyone)
     critical_kw = demand.critical_kw.sum(axis=1)
-    if not layout.formers:
+    if not layout.forming_units:
         return critical_kw, False
     points = OperatingPoints(demand.critical_kw, demand.critical_kvar)
     flows = power_flow_for(problem.network, layout.topology).solve(points, fallback=False)
@@ -74,23 +74,23 @@ def _draw_on_vehicles(
 ) -> None:
     """Only vehicles that are there as the outage begins count, with what is above their floor."""
     problem = model.problem
-    stays, slots = problem.fleet.stays, problem.fleet.slots
+    sessions, slots = problem.fleet.sessions, problem.fleet.slots
     slot, since = (
         np.repeat(vehicles.giving, length),
         np.tile(np.arange(length), len(vehicles.giving)),
     )
     key = slots.step[slot] * length + since
-    wanted = (slot + since <= slots.last[slots.stay[slot]]) & np.isin(key, keys)
+    wanted = (slot + since <= slots.last[slots.session[slot]]) & np.isin(key, keys)
     slot, since, key = slot[wanted], since[wanted], key[wanted]
     given = model.variables("vehicle_ride_through_kw", 0, slots.discharge_kw[slot + since])
     support.add(key, given)
     drawn = Sums(len(slots))
-    drawn.add(slot, given, stays.stored_per_kw(model.hours, slots.stay[slot])[1])
+    drawn.add(slot, given, sessions.stored_per_kw(model.hours, slots.session[slot])[1])
 
-    stay = slots.stay[drawn.used]
+    session = slots.session[drawn.used]
     floor_kwh = np.maximum(
-        problem.per_stay("island_discharge_soc") * stays.capacity_kwh, stays.min_kwh
-    )[stay]
+        problem.per_session("island_discharge_soc") * sessions.capacity_kwh, sessions.min_kwh
+    )[session]
     usable = model.variables("vehicle_usable_kwh", 0, drawn.upper[drawn.used])
     places = zip(usable, drawn.used.tolist(), strict=True)
     model.require("vehicle_ride_through", (kwh == drawn[k] for kwh, k in places))

@@ -49,12 +49,12 @@ class Rounding:
         for slot in self._batteries:
             if not chosen[slot].any():
                 continue
-            step, stay = slots.step[slot], slots.stay[slot]
+            step, session = slots.step[slot], slots.session[slot]
             plan = self._best_plan(slot, relaxed_kw[slot] - error_kw[step], penalty)
             power_kw, before_kwh, point[self._energy(slot)] = plan
-            opens, giving = slots.first[stay] == slot, vehicles.discharge_of[slot] >= 0
+            opens, giving = slots.first[session] == slot, vehicles.discharge_of[slot] >= 0
             discharge = vehicles.discharge.columns[vehicles.discharge_of[slot[giving]]]
-            point[vehicles.start.columns[stay[opens]]] = before_kwh[opens]
+            point[vehicles.start.columns[session[opens]]] = before_kwh[opens]
             point[vehicles.charge.columns[slot]] = power_kw.clip(0)
             point[discharge] = (-power_kw[giving]).clip(0)
             np.add.at(error_kw, step, power_kw - relaxed_kw[slot])
@@ -62,44 +62,48 @@ class Rounding:
 
     def least_cost(self) -> float:
         """How much dearer the on/off chargers' best whole plans are than their relaxed ones."""
-        vehicles, stays, relaxed = self._vehicles, self._fleet.stays, self._relaxed
-        on_off = stays.min_power_kw >= np.maximum(stays.max_charge_kw, stays.max_discharge_kw)
+        vehicles, sessions, relaxed = self._vehicles, self._fleet.sessions, self._relaxed
+        on_off = sessions.min_power_kw >= np.maximum(
+            sessions.max_charge_kw, sessions.max_discharge_kw
+        )
         relaxed_cost = (self._prices * vehicles.both_ways(relaxed)).sum(axis=0)
         total = 0.0
         for slot in self._batteries:
-            stay, energy = self._fleet.slots.stay[slot], self._energy(slot)
-            start, terms = vehicles.start.take(stay), self._terms(slot)
+            session, energy = self._fleet.slots.session[slot], self._energy(slot)
+            start, terms = vehicles.start.take(session), self._terms(slot)
             start_kwh = start.upper[0]
-            if self._is_cycle(slot) and (turn := self._turn(slot, terms.owed_kwh)):
+            if self._is_cycle(slot) and (turn := self._turn(slot, terms.required_kwh)):
                 slot, terms, start_kwh = self._turned(slot, terms, turn)
             elif start.lower[0] < start_kwh:
                 continue
             fuller_is_better = min(terms.charge_price.min(), -terms.energy_price.max()) > -1e-9
             start_is_free = not self._cost[start.columns[start.lower < start.upper]].any()
-            if on_off[stay].all() and fuller_is_better and start_is_free:
+            if on_off[session].all() and fuller_is_better and start_is_free:
                 whole = whole_plans.least_cost(self._own(slot), terms, start_kwh)
                 part = relaxed_cost[slot].sum() + self._cost[energy] @ relaxed[energy]
                 total += max(whole - part, 0)
         return total
 
     def _best_plan(self, slot: Ints, wished_kw: Floats, penalty: float) -> Floats:
-        stay, terms, turn = self._fleet.slots.stay[slot], self._terms(slot), 0
-        start_kwh = self._relaxed[self._vehicles.start.columns[stay[0]]]
+        session, terms, turn = self._fleet.slots.session[slot], self._terms(slot), 0
+        start_kwh = self._relaxed[self._vehicles.start.columns[session[0]]]
         if self._is_cycle(slot):
             if turn := self._turn(slot, self._relaxed[self._energy(slot)]):
                 slot, terms, start_kwh = self._turned(slot, terms, turn)
             else:
                 back_kwh = start_kwh + self._slots.trip_kwh[slot[-1]] - SAME / 10
-                terms.owed_kwh[-1] = max(terms.owed_kwh[-1], back_kwh)
-        weights = penalty / self._fleet.stays.max_charge_kw[self._fleet.slots.stay[slot]].clip(SAME)
+                terms.required_kwh[-1] = max(terms.required_kwh[-1], back_kwh)
+        weights = penalty / self._fleet.sessions.max_charge_kw[
+            self._fleet.slots.session[slot]
+        ].clip(SAME)
         plan = whole_plans.best_plan(
             self._own(slot), terms, start_kwh, np.roll(wished_kw, -turn), weights
         )
         return np.roll(plan, turn, axis=1)
 
     def _is_cycle(self, slot: Ints) -> bool:
-        first, last = self._fleet.slots.stay[slot[[0, -1]]]
-        return bool(self._fleet.stays.wraps_from[first] == last)
+        first, last = self._fleet.slots.session[slot[[0, -1]]]
+        return bool(self._fleet.sessions.wraps_from[first] == last)
 
     def _turn(self, slot: Ints, energy_kwh: Floats) -> int:
         """How many slots pass until the battery is full; 0 if it never is."""
@@ -110,23 +114,24 @@ class Rounding:
         """A cycle that runs from full to full: whole steps can close no other exactly."""
         slot, terms = np.roll(slot, -turn), Terms(*(np.roll(part, -turn) for part in terms))
         full_kwh = self._slots.full_kwh[slot[-1]]
-        terms.owed_kwh[-1] = full_kwh - SAME / 10
-        left_kwh = arrival_kwh(self._fleet, self._fleet.slots.stay[slot[-1:]], full_kwh)[0]
+        terms.required_kwh[-1] = full_kwh - SAME / 10
+        left_kwh = arrival_kwh(self._fleet, self._fleet.slots.session[slot[-1:]], full_kwh)[0]
         return slot, terms, left_kwh if self._slots.trip_kwh[slot[-1]] else full_kwh
 
     def _terms(self, slot: Ints) -> Terms:
-        stays, slots = self._fleet.stays, self._fleet.slots
-        stay, energy = slots.stay[slot], self._energy(slot)
+        sessions, slots = self._fleet.sessions, self._fleet.slots
+        session, energy = slots.session[slot], self._energy(slot)
         needs_kwh = [
-            stays.target_kwh[stay],
-            stays.keep_kwh[stay] * ~np.isin(stay, stays.wraps_from[stay]),
-            (stays.trip_kwh + stays.stranded_below_kwh)[stay] * (stays.trip_kwh[stay] > 0),
+            sessions.target_kwh[session],
+            sessions.keep_kwh[session] * ~np.isin(session, sessions.wraps_from[session]),
+            (sessions.trip_kwh + sessions.stranded_below_kwh)[session]
+            * (sessions.trip_kwh[session] > 0),
         ]
-        leaves = slots.last[stay] == slot
-        owed_kwh = np.where(leaves, np.max(needs_kwh, axis=0), stays.min_kwh[stay])
-        owed_kwh = np.minimum(owed_kwh, self._reach[energy]) - SAME / 10
+        leaves = slots.last[session] == slot
+        required_kwh = np.where(leaves, np.max(needs_kwh, axis=0), sessions.min_kwh[session])
+        required_kwh = np.minimum(required_kwh, self._reach[energy]) - SAME / 10
         charge_price, discharge_price = np.ascontiguousarray(self._prices[:, slot])
-        return Terms(charge_price, discharge_price, self._cost[energy], owed_kwh)
+        return Terms(charge_price, discharge_price, self._cost[energy], required_kwh)
 
     def _own(self, slot: Ints) -> Slots:
         return Slots(*(values[slot] for values in self._slots))
@@ -137,16 +142,20 @@ class Rounding:
 
 def batteries(fleet: Fleet) -> list[Ints]:
     """The slots of each battery whose charger has a minimum power, in the order it lives them."""
-    stays = fleet.stays
-    wraps_from = stays.wraps_from[stays.battery]  # a stay that the cycle's end cuts is one battery
-    owner = np.where(wraps_from >= 0, stays.battery[wraps_from], stays.battery)[fleet.slots.stay]
-    slot = np.flatnonzero(stays.min_power_kw[fleet.slots.stay] > 0)
-    slot = slot[np.lexsort((wraps_from[fleet.slots.stay[slot]] >= 0, owner[slot]))]
+    sessions = fleet.sessions
+    wraps_from = sessions.wraps_from[
+        sessions.battery
+    ]  # a stay that the cycle's end cuts is one battery
+    owner = np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)[
+        fleet.slots.session
+    ]
+    slot = np.flatnonzero(sessions.min_power_kw[fleet.slots.session] > 0)
+    slot = slot[np.lexsort((wraps_from[fleet.slots.session[slot]] >= 0, owner[slot]))]
     return np.split(slot, 1 + np.flatnonzero(np.diff(owner[slot])))
 
 
 def _slots_of(rules: ModeRules, charge_kw: Floats, discharge_kw: Floats) -> Slots:
-    fleet, stays, stay = rules.fleet, rules.fleet.stays, rules.fleet.slots.stay
+    fleet, sessions, session = rules.fleet, rules.fleet.sessions, rules.fleet.slots.session
     return Slots(
         charge_kw=charge_kw,
         discharge_kw=discharge_kw,
@@ -154,12 +163,13 @@ def _slots_of(rules: ModeRules, charge_kw: Floats, discharge_kw: Floats) -> Slot
         least_discharge_kw=rules.floors_kw[1],
         taper_kw=rules.taper[0],
         taper_kw_per_kwh=rules.taper[1],
-        gain_kwh_per_kw=stays.stored_kwh(1.0, fleet.step_hours, stay),
-        drop_kwh_per_kw=-stays.stored_kwh(-1.0, fleet.step_hours, stay),
+        gain_kwh_per_kw=sessions.stored_kwh(1.0, fleet.step_hours, session),
+        drop_kwh_per_kw=-sessions.stored_kwh(-1.0, fleet.step_hours, session),
         drain_kwh=fleet.slots.drain_kwh,
-        full_kwh=stays.max_kwh[stay],
-        target_kwh=stays.target_kwh[stay],
-        empty_kwh=stays.min_kwh[stay],
-        trip_kwh=stays.trip_kwh[stay] * (fleet.slots.last[stay] == np.arange(len(stay))),
-        stranded_below_kwh=stays.stranded_below_kwh[stay],
+        full_kwh=sessions.max_kwh[session],
+        target_kwh=sessions.target_kwh[session],
+        empty_kwh=sessions.min_kwh[session],
+        trip_kwh=sessions.trip_kwh[session]
+        * (fleet.slots.last[session] == np.arange(len(session))),
+        stranded_below_kwh=sessions.stranded_below_kwh[session],
     )

@@ -12,7 +12,7 @@ from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model import explain
 from mosaik_ev.optimization.model.around_start import AroundStart, Starts, merit
 from mosaik_ev.optimization.model.build import build
-from mosaik_ev.optimization.model.lexicographic import NoPlanInTime, Outcome, Priorities
+from mosaik_ev.optimization.model.lexicographic import Lexicographic, NoPlanInTime, Outcome
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.model.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport
@@ -33,9 +33,9 @@ def solve(
         program = Program(blocks.model.pyomo)
         rules = Starts(blocks, program, starts)
         seconds = problem.dispatch.time_limit_seconds
-        searched = Priorities(blocks, program, seconds, rules.serve_everyone)
+        searched = Lexicographic(blocks, program, seconds, rules.serve_everyone)
     if isinstance(warm_start, WarmStart):
-        warm_start.pass_to(blocks.model, searched.truth, searched.refinement)
+        warm_start.pass_to(blocks.model, searched.ac_check, searched.refinement)
     solved = _best(searched, rules)
     plan = _read(solved, _report(searched, solved, reason))
     if isinstance(solved, AroundStart):
@@ -46,7 +46,7 @@ def solve(
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
 
 
-def _best(searched: Priorities, rules: Starts) -> Priorities:
+def _best(searched: Lexicographic, rules: Starts) -> Lexicographic:
     try:
         point = searched.solve().point
     except NoPlanInTime:
@@ -58,7 +58,7 @@ def _best(searched: Priorities, rules: Starts) -> Priorities:
     return rules.best if merit(rules.best).beats(own) else searched
 
 
-def _read(solved: Priorities, report: SolverReport) -> Plan:
+def _read(solved: Lexicographic, report: SolverReport) -> Plan:
     problem, blocks, found = solved.problem, solved.blocks, solved.found
     assert found is not None
     point, steps, by_rule = found.point, problem.clock.steps, report.rule is not None
@@ -69,9 +69,9 @@ def _read(solved: Priorities, report: SolverReport) -> Plan:
         fleet=problem.fleet,
         vehicle_kw=blocks.vehicles.power_kw(point),
         start_kwh=np.where(
-            problem.fleet.stays.wraps_from >= 0,
+            problem.fleet.sessions.wraps_from >= 0,
             point[blocks.vehicles.start.columns],
-            problem.fleet.stays.start_kwh,
+            problem.fleet.sessions.start_kwh,
         ),
         units=problem.units,
         commands=commands(blocks.model, blocks.units, point),
@@ -86,11 +86,11 @@ def _read(solved: Priorities, report: SolverReport) -> Plan:
         report=report,
         warm_start=None
         if by_rule
-        else WarmStart.of(blocks.model, solved.truth, solved.refinement, found),
+        else WarmStart.of(blocks.model, solved.ac_check, solved.refinement, found),
     )
 
 
-def _report(searched: Priorities, solved: Priorities, reason: str) -> SolverReport:
+def _report(searched: Lexicographic, solved: Lexicographic, reason: str) -> SolverReport:
     """The bounds of the search, against the point that was chosen.
 
     The objective is the first in rank. The gap is the widest of those that were asked for.
@@ -120,19 +120,19 @@ def _report(searched: Priorities, solved: Priorities, reason: str) -> SolverRepo
     )
 
 
-def _bounded(searched: Priorities, solved: Priorities) -> list[Outcome]:
+def _bounded(searched: Lexicographic, solved: Lexicographic) -> list[Outcome]:
     """The objectives that were asked for, each with a bound that holds for the chosen plan."""
     asked = solved.outcomes[: len(solved.problem.dispatch.stages)]
     if solved is searched:
         return asked
     asked = [replace(outcome, bound=-np.inf) for outcome in asked]
-    if searched.first_try and not (solved.missed or solved.truth.allows_violations()):
+    if searched.first_try and not (solved.missed or solved.ac_check.allows_violations()):
         asked[0] = replace(searched.first_try, allowed=asked[0].allowed)
     return asked
 
 
 def _shortage_gaps(
-    searched: Priorities, solved: Priorities, point: Floats
+    searched: Lexicographic, solved: Lexicographic, point: Floats
 ) -> tuple[float | None, float | None]:
     if Need.DRIVERS not in solved.missed:
         return None, None

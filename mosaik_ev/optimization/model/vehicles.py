@@ -49,7 +49,7 @@ class Vehicles:
 def add_vehicles(model: Model) -> Vehicles:
     vehicles = _declare(model)
     _balance_energy(model, vehicles)
-    _link_stays(model, vehicles)
+    _link_sessions(model, vehicles)
     _connect(model, vehicles)
     _add_wear(model, vehicles)
     _keep_directions_apart(model, vehicles)
@@ -61,7 +61,7 @@ def add_vehicles(model: Model) -> Vehicles:
 def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
     """The energy as each of these slots begins. Their stays must be tracked in every slot."""
     slots, start, energy = model.problem.fleet.slots, vehicles.start, vehicles.energy
-    stay = slots.stay[slot]
+    session = slots.session[slot]
     both = Variables(
         start.items + energy.items,
         np.r_[start.columns, energy.columns],
@@ -69,7 +69,7 @@ def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
         np.r_[start.upper, energy.upper],
     )
     later = len(start) + vehicles.energy_of[slot] - 1
-    return both.take(np.where(slots.first[stay] == slot, stay, later))
+    return both.take(np.where(slots.first[session] == slot, session, later))
 
 
 def stay_above(
@@ -92,22 +92,22 @@ def stay_above(
 
 def _declare(model: Model) -> Vehicles:
     fleet = model.problem.fleet
-    stays, slots = fleet.stays, fleet.slots
-    live = model.zoning.live[slots.step, stays.bus[slots.stay]]
+    sessions, slots = fleet.sessions, fleet.slots
+    live = model.zoning.live[slots.step, sessions.bus[slots.session]]
     giving = np.flatnonzero(slots.discharge_kw * live > 0)
 
     # A battery that only fills needs no more than its last value.
-    falls = (stays.max_discharge_kw > 0) | np.isin(stays.number, list(fleet.driving))
-    followed = falls | (stays.taper_fall_per_kwh > 0) | (stays.min_power_kw > 0)
+    falls = (sessions.max_discharge_kw > 0) | np.isin(sessions.number, list(fleet.driving))
+    followed = falls | (sessions.taper_fall_per_kwh > 0) | (sessions.min_power_kw > 0)
     followed |= "vehicles" in model.problem.dispatch.reserve_from
     tracked = np.flatnonzero(
-        followed[slots.stay] | (slots.last[slots.stay] == np.arange(len(slots)))
+        followed[slots.session] | (slots.last[slots.session] == np.arange(len(slots)))
     )
 
-    linked = (stays.previous >= 0) | (stays.wraps_from >= 0)
-    most_kwh = np.where(linked, stays.max_kwh, np.maximum(stays.max_kwh, stays.start_kwh))
-    least_kwh = np.where(linked, stays.min_kwh, np.minimum(stays.min_kwh, stays.start_kwh))
-    owner, key = slots.stay[tracked], model.key(stays.number[slots.stay], slots.step)
+    linked = (sessions.previous >= 0) | (sessions.wraps_from >= 0)
+    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
+    least_kwh = np.where(linked, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh))
+    owner, key = slots.session[tracked], model.key(sessions.number[slots.session], slots.step)
     return Vehicles(
         charge=model.variables("vehicle_charge_kw", 0, slots.charge_kw * live, key=key),
         discharge=model.variables(
@@ -122,16 +122,18 @@ def _declare(model: Model) -> Vehicles:
         energy_of=_rows(tracked, len(slots)),
         start=model.variables(
             "vehicle_start_kwh",
-            np.where(linked, least_kwh * (stays.wraps_from >= 0), stays.start_kwh),
-            np.where(linked, most_kwh, stays.start_kwh),
-            key=model.key(stays.number),
+            np.where(linked, least_kwh * (sessions.wraps_from >= 0), sessions.start_kwh),
+            np.where(linked, most_kwh, sessions.start_kwh),
+            key=model.key(sessions.number),
         ),
     )
 
 
 def _balance_energy(model: Model, vehicles: Vehicles) -> None:
-    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
-    kwh_per_charge, kwh_per_discharge = (kwh.tolist() for kwh in stays.stored_per_kw(model.hours))
+    sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
+    kwh_per_charge, kwh_per_discharge = (
+        kwh.tolist() for kwh in sessions.stored_per_kw(model.hours)
+    )
     driven = np.flatnonzero(slots.drain_kwh > 0)
     lacking = model.variables("driving_lacks_kwh", 0, slots.drain_kwh[driven])
     model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, driven))
@@ -145,47 +147,47 @@ def _balance_energy(model: Model, vehicles: Vehicles) -> None:
         for slot, lack in zip(driven.tolist(), lacking, strict=True)
     }
 
-    def balance(row: int, slot: int, stay: int, since: int) -> Any:
-        first = int(slots.first[stay])
-        before = vehicles.energy[row - 1] if since > first else vehicles.start[stay]
+    def balance(row: int, slot: int, session: int, since: int) -> Any:
+        first = int(slots.first[session])
+        before = vehicles.energy[row - 1] if since > first else vehicles.start[session]
         charging = vehicles.charge.items[max(since, first) : slot + 1]
-        after = before + pyo.quicksum(kwh_per_charge[stay] * charge for charge in charging)
+        after = before + pyo.quicksum(kwh_per_charge[session] * charge for charge in charging)
         if vehicles.discharge_of[slot] >= 0:
-            after -= kwh_per_discharge[stay] * vehicles.discharge[vehicles.discharge_of[slot]]
+            after -= kwh_per_discharge[session] * vehicles.discharge[vehicles.discharge_of[slot]]
         return vehicles.energy[row] == after - drains.get(slot, 0)
 
     tracked = vehicles.tracked
     rows = np.array(
-        [np.arange(len(tracked)), tracked, slots.stay[tracked], np.r_[0, tracked + 1][:-1]]
+        [np.arange(len(tracked)), tracked, slots.session[tracked], np.r_[0, tracked + 1][:-1]]
     )
     model.require("vehicle_energy", (balance(*row) for row in rows.T.tolist()))
 
 
-def _link_stays(model: Model, vehicles: Vehicles) -> None:
+def _link_sessions(model: Model, vehicles: Vehicles) -> None:
     """A trip takes its energy. What it lacks to end above the floor is added, at a high rank."""
-    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
-    leaving = np.flatnonzero((stays.trip_kwh > 0) & (slots.count > 0))
-    floor_kwh = stays.stranded_below_kwh
-    lacking = model.variables("trip_lacks_kwh", 0, (stays.trip_kwh + floor_kwh)[leaving])
+    sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
+    leaving = np.flatnonzero((sessions.trip_kwh > 0) & (slots.count > 0))
+    floor_kwh = sessions.stranded_below_kwh
+    lacking = model.variables("trip_lacks_kwh", 0, (sessions.trip_kwh + floor_kwh)[leaving])
     model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, slots.last[leaving]))
     lacks = dict(zip(leaving.tolist(), lacking, strict=True))
-    last, trip_kwh = slots.last, stays.trip_kwh.tolist()
+    last, trip_kwh = slots.last, sessions.trip_kwh.tolist()
 
-    def after_trip(stay: int) -> Any:
-        return vehicles.after(last[stay]) - trip_kwh[stay] + lacks.get(stay, 0)
+    def after_trip(session: int) -> Any:
+        return vehicles.after(last[session]) - trip_kwh[session] + lacks.get(session, 0)
 
-    spare = model.variables("trip_spare_kwh", 0, (vehicles.start.upper + stays.max_kwh)[leaving])
+    spare = model.variables("trip_spare_kwh", 0, (vehicles.start.upper + sessions.max_kwh)[leaving])
     places = zip(lacks, spare, floor_kwh[leaving].tolist(), strict=True)
-    model.require("trip", (after_trip(stay) == floor + more for stay, more, floor in places))
+    model.require("trip", (after_trip(session) == floor + more for session, more, floor in places))
     _forbid_free_energy(model, lacking, spare)
-    earlier = np.maximum(stays.previous, stays.wraps_from).tolist()
+    earlier = np.maximum(sessions.previous, sessions.wraps_from).tolist()
     # Whole steps cannot close a cycle exactly, so a charger with a minimum may end it fuller.
-    fuller = (stays.wraps_from >= 0) & (stays.min_power_kw > 0)
+    fuller = (sessions.wraps_from >= 0) & (sessions.min_power_kw > 0)
     model.require(
         "linked_stays",
         (
-            (0, after_trip(left) - vehicles.start[stay], None if fuller[stay] else 0)
-            for stay, left in enumerate(earlier)
+            (0, after_trip(left) - vehicles.start[session], None if fuller[session] else 0)
+            for session, left in enumerate(earlier)
             if left >= 0
         ),
     )
@@ -193,36 +195,36 @@ def _link_stays(model: Model, vehicles: Vehicles) -> None:
 
 def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> None:
     """Energy lacks only in an empty battery. Else it could be invented for a higher priority."""
-    stays = model.problem.fleet.stays
-    outranked = model.zoning.islanded.any() or len(np.unique(stays.priority)) > 1
-    if outranked and stays.max_discharge_kw.any():
+    sessions = model.problem.fleet.sessions
+    outranked = model.zoning.islanded.any() or len(np.unique(sessions.priority)) > 1
+    if outranked and sessions.max_discharge_kw.any():
         model.pairs.append(Pairs(lacking.columns, spare.columns))
 
 
 def _urgency(model: Model, slot: Ints) -> Floats:
     """By priority; and energy counts as lacking only when the battery has run out, not before."""
     fleet = model.problem.fleet
-    rank = np.unique(fleet.stays.priority, return_inverse=True)[1]
+    rank = np.unique(fleet.sessions.priority, return_inverse=True)[1]
     return np.asarray(
-        1 + rank[fleet.slots.stay[slot]] + 1e-3 * (1 - fleet.slots.step[slot] / model.steps)
+        1 + rank[fleet.slots.session[slot]] + 1e-3 * (1 - fleet.slots.step[slot] / model.steps)
     )
 
 
 def _connect(model: Model, vehicles: Vehicles) -> None:
-    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
+    sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
     directions = (
         (np.arange(len(slots)), vehicles.charge, 1),
         (vehicles.giving, vehicles.discharge, -1),
     )
     for slot, power, sign in directions:
-        step, stay = slots.step[slot], slots.stay[slot]
-        model.inject(step, stays.bus[stay], power, sign, stays.kvar_per_kw[stay])
+        step, session = slots.step[slot], slots.session[slot]
+        model.inject(step, sessions.bus[session], power, sign, sessions.kvar_per_kw[session])
         model.vehicle_kw.add(step, power, sign)
         model.tie_break += power.times(1)
     model.tie_break += vehicles.charge.times(_lateness(model))
     if model.zoning.islanded.any():
         giving = vehicles.giving
-        cell = model.cell(slots.step[giving], stays.bus[slots.stay[giving]])
+        cell = model.cell(slots.step[giving], sessions.bus[slots.session[giving]])
         model.supply_kw.add(cell, vehicles.discharge)
 
 
@@ -233,18 +235,22 @@ def _lateness(model: Model) -> Floats:
     would otherwise put their energy into the last step. A window's end is left out, because
     cheaper hours may come into view before it is reached.
     """
-    clock, stays, slots = model.problem.clock, model.problem.fleet.stays, model.problem.fleet.slots
-    spare_steps = (clock.hours - stays.departure_h) / clock.step_hours
-    cut = np.where(stays.keep_kwh > 0, spare_steps < 1e-6, spare_steps < -1e-6)
-    passed = (np.arange(len(slots)) - slots.first[slots.stay]) / slots.count[slots.stay]
-    return np.asarray(passed * cut[slots.stay] * (not clock.ends_early))
+    clock, sessions, slots = (
+        model.problem.clock,
+        model.problem.fleet.sessions,
+        model.problem.fleet.slots,
+    )
+    spare_steps = (clock.hours - sessions.departure_h) / clock.step_hours
+    cut = np.where(sessions.keep_kwh > 0, spare_steps < 1e-6, spare_steps < -1e-6)
+    passed = (np.arange(len(slots)) - slots.first[slots.session]) / slots.count[slots.session]
+    return np.asarray(passed * cut[slots.session] * (not clock.ends_early))
 
 
 def _add_wear(model: Model, vehicles: Vehicles) -> None:
     problem, slots, hours = model.problem, model.problem.fleet.slots, model.hours
 
     def per_slot(term: str) -> Floats:
-        return problem.per_stay(term)[slots.stay]
+        return problem.per_session(term)[slots.session]
 
     model.terms["cost"] += vehicles.charge.times(per_slot("charge_wear_cost_per_kwh") * hours)
     wear = per_slot("wear_cost_per_kwh")[vehicles.giving]
@@ -259,7 +265,7 @@ def _add_wear(model: Model, vehicles: Vehicles) -> None:
     )
     model.terms["cost"] += model.polynomial("power_wear", power, on_power[worn] * hours)
 
-    later = np.flatnonzero(on_change * (slots.first[slots.stay] < np.arange(len(slots))))
+    later = np.flatnonzero(on_change * (slots.first[slots.session] < np.arange(len(slots))))
     change = model.variables(
         "vehicle_change_kw",
         -slots.discharge_kw[later] - slots.charge_kw[later - 1],
@@ -286,37 +292,39 @@ def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
     That harms where the battery overflows or tapers, or its owner sells dearer than they buy.
     """
     problem, giving = model.problem, vehicles.giving
-    stays, slots = problem.fleet.stays, problem.fleet.slots
-    stay, battery = slots.stay[giving], stays.battery[slots.stay]
+    sessions, slots = problem.fleet.sessions, problem.fleet.slots
+    session, battery = slots.session[giving], sessions.battery[slots.session]
     both_kw = np.minimum(point[vehicles.charge.columns[giving]], point[vehicles.discharge.columns])
     spared_kwh = np.zeros(len(slots))
-    gain_kwh, drop_kwh = stays.stored_per_kw(model.hours, stay)
+    gain_kwh, drop_kwh = sessions.stored_per_kw(model.hours, session)
     spared_kwh[giving] = both_kw * (drop_kwh - gain_kwh)
     extra_kwh = np.cumsum(spared_kwh)
     extra_kwh -= (extra_kwh - spared_kwh)[slots.first[battery]]
 
     tracked, energy = vehicles.tracked, vehicles.energy
-    room_kwh = energy.upper - point[energy.columns]
-    exact = (stays.taper_fall_per_kwh > 0) | np.isin(
-        stays.battery, stays.battery[stays.wraps_from >= 0]
+    headroom_kwh = energy.upper - point[energy.columns]
+    exact = (sessions.taper_fall_per_kwh > 0) | np.isin(
+        sessions.battery, sessions.battery[sessions.wraps_from >= 0]
     )
-    room_kwh[exact[slots.stay[tracked]]] = 0
-    overflowing = battery[tracked[extra_kwh[tracked] > room_kwh + _OVERFLOW_KWH]]
+    headroom_kwh[exact[slots.session[tracked]]] = 0
+    overflowing = battery[tracked[extra_kwh[tracked] > headroom_kwh + _OVERFLOW_KWH]]
     harms = np.isin(battery[giving], overflowing)
     if model.wants("bill"):
         spreads = np.array([f.tariff.export_price - f.tariff.import_price for f in problem.fleets])
-        harms |= spreads[stays.fleet[stay], slots.step[giving]] > 0
+        harms |= spreads[sessions.fleet[session], slots.step[giving]] > 0
     return harms
 
 
 def _hold_reserve(model: Model, vehicles: Vehicles) -> None:
     """As `battery.reserve_kw`."""
-    stays, slots = model.problem.fleet.stays, model.problem.fleet.slots
+    sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
     reserve = model.variables("vehicle_reserve_kw", 0, slots.charge_kw + slots.discharge_kw)
     model.reserve_kw.add(slots.step, reserve)
     most_kw = slots.discharge_kw.tolist()
-    least_kwh = np.minimum(stays.min_kwh, vehicles.start.upper)[slots.stay].tolist()
-    per_kwh = (-stays.plug_kw(-1.0, model.problem.dispatch.reserve_hours, slots.stay)).tolist()
+    least_kwh = np.minimum(sessions.min_kwh, vehicles.start.upper)[slots.session].tolist()
+    per_kwh = (
+        -sessions.plug_kw(-1.0, model.problem.dispatch.reserve_hours, slots.session)
+    ).tolist()
     model.require(
         "vehicle_reserve_power",
         (held <= most_kw[k] + vehicles.power(k) for k, held in enumerate(reserve)),

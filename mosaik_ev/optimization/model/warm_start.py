@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mosaik_ev.core.arrays import Floats, Ints, places_in
 from mosaik_ev.optimization.model.frame import Model
-from mosaik_ev.optimization.model.network import NetworkTruth
+from mosaik_ev.optimization.model.network import AcCheck
 from mosaik_ev.optimization.solvers.highs import Basis, Place
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found, Refinement
@@ -31,27 +31,27 @@ class WarmStart:
 
     @classmethod
     def of(
-        cls, model: Model, truth: NetworkTruth, refinement: Refinement, found: Found
+        cls, model: Model, ac_check: AcCheck, refinement: Refinement, found: Found
     ) -> "WarmStart":
         columns, rows = _names(model, refinement.program)
-        step, limit, _ = truth.binding(found.duals)
+        step, limit, _ = ac_check.binding(found.duals)
         basis = refinement.highs.basis()
         return cls(model.first_step, columns, rows, found.point, basis, step, limit)
 
-    def pass_to(self, model: Model, truth: NetworkTruth, refinement: Refinement) -> None:
+    def pass_to(self, model: Model, ac_check: AcCheck, refinement: Refinement) -> None:
         """Linearise the network at the earlier point, and start the solver from its basis."""
         program = refinement.program
         columns, rows = _names(model, program)
         column, row = _match(self.column_names, columns), _match(self.row_names, rows)
         is_equation = program.row_lower == program.row_upper
         step = self.limit_step + self.first_step - model.first_step
-        kept = (step >= 0) & (step < model.steps) & (self.limit < len(truth.ac.limits))
+        kept = (step >= 0) & (step < model.steps) & (self.limit < len(ac_check.ac.limits))
         point = _taken(self.point, column, 0).clip(program.lower, program.upper)
-        truth.linearise_at(point, step[kept], self.limit[kept])
+        ac_check.linearise_at(point, step[kept], self.limit[kept])
         if self.basis is not None:
             own = _taken(self.basis.rows, row, np.where(is_equation, Place.LOWER, Place.BASIC))
-            tangents = np.full(program.height - len(row), Place.UPPER)  # they bound before
-            places = _taken(self.basis.columns, column, Place.LOWER), np.r_[own, tangents]
+            cuts = np.full(program.height - len(row), Place.UPPER)  # they bound before
+            places = _taken(self.basis.columns, column, Place.LOWER), np.r_[own, cuts]
             refinement.highs.start_from(Basis(*places))
 
 

@@ -39,7 +39,7 @@ class Terms(NamedTuple):
     charge_price: Floats
     discharge_price: Floats
     energy_price: Floats  # for what it holds after the slot
-    owed_kwh: Floats
+    required_kwh: Floats
 
 
 @kernel
@@ -66,7 +66,7 @@ def best_plan(
                 after_kwh = _after_kwh(slots, k, before_kwh, power_kw)
                 total = cost[state] + _cost(terms, k, power_kw, after_kwh)
                 total += penalty[k] * (power_kw - wished_kw[k]) ** 2
-                total += _SHORT * max(terms.owed_kwh[k] - after_kwh, 0)
+                total += _SHORT * max(terms.required_kwh[k] - after_kwh, 0)
                 if after_kwh > trail[k, fullest, 2] + SAME / 10:
                     best[fullest] = np.inf
                 own = min(max(round(after_kwh * per_kwh), 0), _LEVELS)
@@ -96,7 +96,7 @@ def least_cost(slots: Slots, terms: Terms, start_kwh: float) -> float:
     an emptier one at no more cost. So only the states that no fuller, cheaper one beats are kept.
     """
     energy_kwh, cost, choices_kw = np.full(1, start_kwh), np.zeros(1), np.zeros(_CHOICES)
-    for k in range(len(terms.owed_kwh)):
+    for k in range(len(terms.required_kwh)):
         reached_kwh, total = np.zeros((2, _ON_OFF_CHOICES * len(cost)))
         count = 0
         for state in range(len(cost)):
@@ -104,7 +104,7 @@ def least_cost(slots: Slots, terms: Terms, start_kwh: float) -> float:
             for choice in range(_ON_OFF_CHOICES):
                 power_kw = choices_kw[choice]
                 after_kwh = _after_kwh(slots, k, energy_kwh[state], power_kw)
-                if after_kwh >= terms.owed_kwh[k] and (power_kw != 0 or choice == 0):
+                if after_kwh >= terms.required_kwh[k] and (power_kw != 0 or choice == 0):
                     reached_kwh[count] = after_kwh
                     total[count] = cost[state] + _cost(terms, k, power_kw, after_kwh)
                     count += 1

@@ -19,7 +19,7 @@ class Zoning:
         self._laid_out = cache(self._lay_out)
         steps = range(problem.clock.steps)
         self.switching = [topology_at(problem, step) for step in steps]
-        self._forming_stays = [self._forming_stays_at(step) for step in steps]
+        self._forming_sessions = [self._forming_sessions_at(step) for step in steps]
         self._all_running = (True,) * len(problem.units)
         self.layouts = [self.layout(step, self._all_running) for step in steps]
         self.zone: Ints = np.array([layout.zone for layout in self.layouts])  # steps by buses
@@ -29,17 +29,17 @@ class Zoning:
         self.in_outage: Bools = np.array(
             [any(step in o.steps for o in problem.outages) for step in steps]
         )
-        islands = [(step, f.zone) for step in steps for f in self.layouts[step].formers]
+        islands = [(step, f.zone) for step in steps for f in self.layouts[step].forming_units]
         # One balance per step for the main grid, even if nothing hangs on it, then the islands'.
         self.balance_step, self.balance_zone = np.array([(step, 0) for step in steps] + islands).T
 
     def layout(self, step: int, running: Sequence[bool]) -> Layout:
-        return self._laid_out(self.switching[step], tuple(running), self._forming_stays[step])
+        return self._laid_out(self.switching[step], tuple(running), self._forming_sessions[step])
 
     def topology(self, step: int, running: Sequence[bool]) -> Topology:
         """The step's topology with these generators on, or with all if that leaves more live."""
         layout = self.layout(step, running)
-        complete = len(layout.formers) == len(self.layouts[step].formers)
+        complete = len(layout.forming_units) == len(self.layouts[step].forming_units)
         return (layout if complete else self.layouts[step]).topology
 
     def per_balance(self, per_bus: Floats) -> Floats:
@@ -49,14 +49,14 @@ class Zoning:
         return np.asarray((table * inside).sum(axis=1))
 
     def _lay_out(
-        self, topology: Topology, running: tuple[bool, ...], stays: tuple[int, ...]
+        self, topology: Topology, running: tuple[bool, ...], sessions: tuple[int, ...]
     ) -> Layout:
-        on, able = np.array(running, dtype=bool), np.array(stays, dtype=np.int64)
+        on, able = np.array(running, dtype=bool), np.array(sessions, dtype=np.int64)
         return lay_out(self._problem, topology, None, on, able)
 
-    def _forming_stays_at(self, step: int) -> tuple[int, ...]:
+    def _forming_sessions_at(self, step: int) -> tuple[int, ...]:
         problem, fleet = self._problem, self._problem.fleet
         if self.switching[step] == INTACT or not any(f.forms_grid for f in problem.fleets):
             return ()
         slot = fleet.slots_at(step)
-        return tuple(fleet.slots.stay[slot[fleet.slots.discharge_kw[slot] > 0]].tolist())
+        return tuple(fleet.slots.session[slot[fleet.slots.discharge_kw[slot] > 0]].tolist())

@@ -17,7 +17,7 @@ _ON_BOUND = 1e-7  # of a column's size: an interior point never quite gets there
 
 
 @dataclass(frozen=True, eq=False)
-class Bend:
+class Hessian:
     """`(x - centre)' matrix (x - centre) / 2`, which stands in for some rows."""
 
     matrix: Any
@@ -31,23 +31,23 @@ def solve_conic(
     used: Bools,
     objective: Linear,
     seconds: float,
-    bend: Bend | None = None,
+    hessian: Hessian | None = None,
 ) -> Solution | None:
     """Solve with the `used` curves exact. None means that Clarabel could not tell."""
     matrix, cost = program.matrix(), objective.dense(program.width)
     row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
     quadratic = sparse.csr_array((program.width, program.width))
-    if bend is not None:
-        row_lower[bend.replaces], row_upper[bend.replaces] = -np.inf, np.inf
-        quadratic, cost = bend.matrix, cost - bend.matrix @ bend.centre
+    if hessian is not None:
+        row_lower[hessian.replaces], row_upper[hessian.replaces] = -np.inf, np.inf
+        quadratic, cost = hessian.matrix, cost - hessian.matrix @ hessian.centre
     kept = np.isfinite(row_lower) | np.isfinite(row_upper)
     in_rows = abs(matrix[kept]).sum(axis=0)[curves.height] > 0
     used = used & ((curves.switch < 0) | (program.upper[curves.switch] > 0))
     # A square that only the objective uses needs no cone.
     direct = used & (curves.rate == 0) & ~in_rows
-    hessian = np.zeros(program.width)
+    diagonal = np.zeros(program.width)
     second = 2 * cost[curves.height] * curves.square / curves.scale**2
-    np.add.at(hessian, curves.argument[direct], second[direct])
+    np.add.at(diagonal, curves.argument[direct], second[direct])
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[curves.height[~used | direct]] = upper[curves.height[~used | direct]] = 0
 
@@ -65,7 +65,7 @@ def solve_conic(
     curve_rows, curve_sides, curve_cones = _cones(curves, used & ~direct, size)
     weight = max(np.abs(cost * size).max(), 1e-300)
     sizes = sparse.diags_array(size)
-    quadratic = sizes @ (quadratic + sparse.diags_array(hessian)) @ sizes / weight
+    quadratic = sizes @ (quadratic + sparse.diags_array(diagonal)) @ sizes / weight
 
     found = clarabel.DefaultSolver(
         sparse.csc_matrix(sparse.triu(quadratic)),

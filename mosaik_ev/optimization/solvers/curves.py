@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.solvers.program import Program
 
-_FIRST_TANGENTS = 9
+_FIRST_CUTS = 9
 _CLOSE = 1e-10
 
 
@@ -35,19 +35,19 @@ class Curves:
 
     def values(self, point: Floats) -> Floats:
         on, at = self._place(point)
-        intercept, slope = self._tangent(at)
+        intercept, slope = self._cut(at)
         return on * (intercept + slope * at)
 
     def leaves_convex_part(self, point: Floats) -> bool:
         return bool((self._place(point)[1] < self._inflection() - 1e-9).any())
 
-    def add_first_tangents(self, program: Program, which: Bools) -> None:
+    def add_first_cuts(self, program: Program, which: Bools) -> None:
         lower = np.maximum(program.lower[self.argument] / self.scale, -1)
         upper = np.minimum(program.upper[self.argument] / self.scale, 1)
-        for share in np.linspace(0, 1, _FIRST_TANGENTS):
+        for share in np.linspace(0, 1, _FIRST_CUTS):
             self._add(program, lower + share * (upper - lower), which)
 
-    def add_tangents(self, program: Program, point: Floats, which: Bools) -> int:
+    def add_cuts(self, program: Program, point: Floats, which: Bools) -> int:
         """Cut off `point` wherever it lies under a curve. Returns how many rows that took."""
         under = which & (self.values(point) - point[self.height] > _CLOSE)
         self._add(program, self._place(point)[1], under)
@@ -62,7 +62,7 @@ class Curves:
         nowhere = np.full(len(self), -np.inf)
         return np.asarray(np.divide(-self.square, 3 * self.cube, out=nowhere, where=self.cube > 0))
 
-    def _tangent(self, at: Floats) -> tuple[Floats, Floats]:
+    def _cut(self, at: Floats) -> tuple[Floats, Floats]:
         at = np.maximum(at, self._inflection())
         growth = np.where(self.rate != 0, np.exp(self.rate * at), 0.0)
         value = self.square * at**2 + self.cube * at**3 + growth
@@ -70,7 +70,7 @@ class Curves:
         return value - slope * at, slope
 
     def _add(self, program: Program, at: Floats, which: Bools) -> None:
-        intercept, slope = (values[which] for values in self._tangent(at))
+        intercept, slope = (values[which] for values in self._cut(at))
         switch, scale = self.switch[which], self.scale[which]
         # Rows are in the argument's units, where the solver's tolerance is small enough.
         program.add_rows(

@@ -16,7 +16,7 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.linear import NOTHING, Linear
 from mosaik_ev.optimization.plan import Status
-from mosaik_ev.optimization.solvers.conic import Bend, solve_conic
+from mosaik_ev.optimization.solvers.conic import Hessian, solve_conic
 from mosaik_ev.optimization.solvers.curves import Curves
 from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.pairs import Pairs
@@ -33,7 +33,7 @@ _NEWTON_STEPS = 3
 _CENTRE_WEIGHT = 0.6
 
 
-class Truth(Protocol):
+class FeasibilityCheck(Protocol):
     """The part of the problem that the program only approximates."""
 
     def observe(self, point: Floats) -> tuple[Floats, bool]:
@@ -54,7 +54,7 @@ class Truth(Protocol):
     def deepen(self) -> None:
         """Learn from the last observed point, which is no optimum of the program."""
 
-    def bend(self, duals: Floats) -> Bend | None:
+    def hessian(self, duals: Floats) -> Hessian | None:
         """The truth's curvature at the last observed point, or None if that is too large."""
 
     def let_go(self) -> bool:
@@ -101,13 +101,13 @@ class Refinement:
         program: Program,
         curves: Curves,
         pairs: Sequence[Pairs],
-        truth: Truth,
+        ac_check: FeasibilityCheck,
         seconds: float,
         prefers_conic: bool,
         is_whole: Callable[[Floats], bool],
     ) -> None:
         """`is_whole` judges integers that the program does not hold."""
-        self.program, self.curves, self.pairs, self.truth = program, curves, pairs, truth
+        self.program, self.curves, self.pairs, self.ac_check = program, curves, pairs, ac_check
         self.highs = Highs(program)
         self.held: list[Held] = []
         self.solvers: set[str] = set()
@@ -117,7 +117,7 @@ class Refinement:
         self._prefers_conic = prefers_conic and not curves.cube.any()
         self._is_whole = is_whole
         self._largest = program.upper.copy()
-        self._has_tangents = np.zeros(len(curves), dtype=bool)
+        self._has_cuts = np.zeros(len(curves), dtype=bool)
         self._curves_exact = False
 
     @property
@@ -152,14 +152,14 @@ class Refinement:
         rounds_per_newton = _ROUNDS_PER_NEWTON + self.program.width // _COLUMNS_PER_ROUND
         for round_ in range(_MOST_ROUNDS):
             solution = self._solve()
-            if solution.status == "infeasible" and self.truth.loosen():
+            if solution.status == "infeasible" and self.ac_check.loosen():
                 free_bound, settlings = math.inf, settlings + 1
                 continue
             if solution.point is None:
                 if solution.status == "time_limit":
                     return best and replace(best, status="time_limit")
                 return best if best and best.feasible else None
-            point, found = solution.point, self._judge(solution)
+            point, found = solution.point, self._check(solution)
             switched = self._switch_misused(point, diving)
             gap = self.gap(found)
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
@@ -170,21 +170,21 @@ class Refinement:
                     return found
                 continue
             found = replace(found, bound=min(found.bound, free_bound))
-            fresh = not self.truth.is_stale()
+            fresh = not self.ac_check.is_stale()
             if fresh and found.feasible and error <= allowed:
                 if found.value - found.bound <= gap.enough or settlings >= _MOST_SETTLINGS:
                     return found
                 best, free_bound, settlings = better(best, found), math.inf, settlings + 1
-                self.truth.let_go()
+                self.ac_check.let_go()
                 continue
             best, changes = better(best, found), self._tighten(point)
             may_settle = round_ >= _ROUNDS_BEFORE_SETTLING * (1 + settlings) and not switched
-            if may_settle and error <= allowed and self.truth.settle():
+            if may_settle and error <= allowed and self.ac_check.settle():
                 free_bound = found.bound
             elif not changes and not switched:
                 closed = found.feasible and found.value - found.bound <= gap.enough
                 return found if closed else replace(best or found, status="iteration_limit")
-            centre = self._between(centre, found) if self.truth.is_steady() else None
+            centre = self._between(centre, found) if self.ac_check.is_steady() else None
             if centre and (round_ + 1) % rounds_per_newton == 0:
                 centre = self._newton(centre)
             best = replace(better(best, centre) or found, bound=found.bound, duals=found.duals)
@@ -204,15 +204,15 @@ class Refinement:
             program.lower[: len(lower)], program.upper[: len(upper)] = lower, upper
 
     def learn_from(self, point: Floats) -> None:
-        self.truth.observe(point)
+        self.ac_check.observe(point)
         self._curves_exact = False
         self._tighten(point)
 
-    def add_first_tangents(self) -> None:
-        bare = self._used & ~self._has_tangents
+    def add_first_cuts(self) -> None:
+        bare = self._used & ~self._has_cuts
         if bare.any():
-            self.curves.add_first_tangents(self.program, bare)
-            self._has_tangents |= bare
+            self.curves.add_first_cuts(self.program, bare)
+            self._has_cuts |= bare
 
     def has_whole_integers(self, point: Floats) -> bool:
         """Leaving aside the pairs' switches, which only matter while a pair is misused."""
@@ -228,8 +228,8 @@ class Refinement:
         shared = len(centre.point)
         weight = _CENTRE_WEIGHT if centre.feasible else _CENTRE_WEIGHT / 2
         point[:shared] += weight * (centre.point - point[:shared])
-        middle = self._judge(Solution("optimal", point, found.bound, found.duals))
-        self.truth.deepen()
+        middle = self._check(Solution("optimal", point, found.bound, found.duals))
+        self.ac_check.deepen()
         return middle
 
     def _newton(self, centre: Found) -> Found:
@@ -237,16 +237,16 @@ class Refinement:
         if self.free_integers.any() or self.curves.cube.any():
             return centre
         for _ in range(_NEWTON_STEPS):
-            self.truth.observe(centre.point)
-            bend = self.truth.bend(centre.duals)
-            if bend is None:
+            self.ac_check.observe(centre.point)
+            hessian = self.ac_check.hessian(centre.duals)
+            if hessian is None:
                 break
             problem = self.program, self.curves, self._used, self.objective
-            step = solve_conic(*problem, self.seconds_left, bend)
+            step = solve_conic(*problem, self.seconds_left, hessian)
             if step is None or step.point is None:
                 break
-            centre = self._judge(replace(step, bound=centre.bound, duals=centre.duals))
-            self.truth.deepen()
+            centre = self._check(replace(step, bound=centre.bound, duals=centre.duals))
+            self.ac_check.deepen()
         return centre
 
     def _solve(self) -> Solution:
@@ -257,20 +257,20 @@ class Refinement:
                 self.solvers.add("Clarabel")
                 self._curves_exact = True
                 return solution
-        self.add_first_tangents()
+        self.add_first_cuts()
         self.solvers.add("HiGHS")
         self._curves_exact = False
         try:
             return self.highs.solve(self.objective, self.seconds_left)
         except SolverError:
             # A program that tight boxes have made barely infeasible can be beyond HiGHS to judge.
-            if not self.truth.loosen():
+            if not self.ac_check.loosen():
                 raise
             return self._solve()
 
-    def _judge(self, solution: Solution) -> Found:
+    def _check(self, solution: Solution) -> Found:
         assert solution.point is not None
-        point, within_limits = self.truth.observe(solution.point)
+        point, within_limits = self.ac_check.observe(solution.point)
         point[self.curves.height] = self.curves.values(point)
         upper = self.program.row_upper
         within_limits &= all(
@@ -283,9 +283,9 @@ class Refinement:
         return Found(point, value, solution.bound, solution.duals, within_limits, whole)
 
     def _tighten(self, point: Floats) -> int:
-        changes = self.truth.tighten()
+        changes = self.ac_check.tighten()
         if not self._curves_exact:
-            changes += self.curves.add_tangents(self.program, point, self._used)
+            changes += self.curves.add_cuts(self.program, point, self._used)
         self.changes += changes
         return changes
 

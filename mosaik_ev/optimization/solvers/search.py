@@ -109,8 +109,8 @@ class Search:
             pending, changes = self._late.are_pending, refinement.changes
             if pending and not refinement.free_integers.any():
                 continue
-            refinement.truth.let_go()
-            refinement.add_first_tangents()
+            refinement.ac_check.let_go()
+            refinement.add_first_cuts()
             # Some of the gap is left for what follows, and so is some of the time.
             whole = refinement.highs.solve_integer(
                 refinement.objective,
@@ -118,7 +118,7 @@ class Search:
                 gap=allowed * (0.4 if pending else 0.7),
                 start=self._late.completed(best.point) if best and best.feasible else None,
             )
-            if whole.status == "infeasible" and refinement.truth.loosen():
+            if whole.status == "infeasible" and refinement.ac_check.loosen():
                 continue
             bound = max(bound, whole.bound)
             if whole.point is not None:

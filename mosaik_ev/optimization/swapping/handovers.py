@@ -8,7 +8,7 @@ import heapq
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.vehicles.charging import Played
+from mosaik_ev.devices.vehicles.charging import FleetRun
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
 from mosaik_ev.devices.vehicles.queue import line_at, settled
 
@@ -16,16 +16,16 @@ _NOISE_KW = 1e-4
 _INSTANT_HOURS = 1e-9
 
 
-def in_step_with(fleet: Fleet, quickest: Played, wished_kw: Floats) -> Floats:
+def in_step_with(fleet: Fleet, quickest: FleetRun, wished_kw: Floats) -> Floats:
     """Slow a quick run down until each station's energy flows as in `wished_kw`, where it can."""
-    wished_h, station = quickest.done_h.copy(), fleet.stays.station[fleet.slots.stay]
+    wished_h, station = quickest.done_h.copy(), fleet.sessions.station[fleet.slots.session]
     edges_h = np.arange(fleet.steps + 1) * fleet.step_hours
     for swap in fleet.swaps:
         quick, wished = (
             np.r_[0, np.cumsum(fleet.total_kw(kw.clip(0) * (station == swap.station)))]
             for kw in (quickest.power_kw, wished_kw)
         )
-        rows = np.flatnonzero((fleet.stays.station == swap.station) & np.isfinite(wished_h))
+        rows = np.flatnonzero((fleet.sessions.station == swap.station) & np.isfinite(wished_h))
         flowed = np.interp(wished_h[rows], edges_h, quick) * wished[-1] / max(quick[-1], _NOISE_KW)
         wished_h[rows] = np.interp(flowed, wished + _NOISE_KW * edges_h, edges_h)
     return nearest(fleet, quickest.done_h, wished_h)
@@ -42,71 +42,77 @@ def spread(fleet: Fleet, quickest_h: Floats, share: float) -> Floats:
 def nearest(fleet: Fleet, quickest_h: Floats, wished_h: Floats) -> Floats:
     """The wished times, moved until everyone has as long at a point as in the quick run."""
     hours, by_h = _as_quick_as(fleet, quickest_h)
-    latest_h, stays, done_h = _latest(fleet, quickest_h, hours, by_h), fleet.stays, wished_h.copy()
+    latest_h, sessions, done_h = (
+        _latest(fleet, quickest_h, hours, by_h),
+        fleet.sessions,
+        wished_h.copy(),
+    )
     for swap in fleet.swaps:
-        free_h = [0.0] * min(swap.points, len(stays))
-        for stay in _line(fleet, swap, quickest_h).tolist():
-            if np.isposinf(stays.done_h[stay]):
-                earliest_h = max(stays.arrival_h[stay], free_h[0]) + hours[stay]
-                done_h[stay] = min(max(wished_h[stay], earliest_h), latest_h[stay])
-            frees_h = min(done_h[stay] + swap.hours, stays.departure_h[stay])
+        free_h = [0.0] * min(swap.points, len(sessions))
+        for session in _line(fleet, swap, quickest_h).tolist():
+            if np.isposinf(sessions.done_h[session]):
+                earliest_h = max(sessions.arrival_h[session], free_h[0]) + hours[session]
+                done_h[session] = min(max(wished_h[session], earliest_h), latest_h[session])
+            frees_h = min(done_h[session] + swap.hours, sessions.departure_h[session])
             heapq.heapreplace(free_h, max(free_h[0], frees_h))
     return widened(fleet, np.where(np.isfinite(quickest_h), done_h, quickest_h))
 
 
 def widened(fleet: Fleet, done_h: Floats, needed_from_h: Floats | None = None) -> Floats:
     """Let each keep its point until the next needs it: by default, until that one gets it now."""
-    done_h = np.where(np.isposinf(fleet.stays.done_h), done_h, fleet.stays.done_h)
-    by_h = settled(fleet, done_h).stays.plugged_h
+    done_h = np.where(np.isposinf(fleet.sessions.done_h), done_h, fleet.sessions.done_h)
+    by_h = settled(fleet, done_h).sessions.plugged_h
     by_h = by_h if needed_from_h is None else np.fmax(by_h, needed_from_h)
     done_h = np.maximum(done_h, _latest(fleet, done_h, np.zeros(len(done_h)), by_h))
     done_h[_never_in_the_way(fleet)] = np.inf
-    return np.where(np.isposinf(fleet.stays.done_h), done_h, fleet.stays.done_h)
+    return np.where(np.isposinf(fleet.sessions.done_h), done_h, fleet.sessions.done_h)
 
 
 def first_needed_h(windows: Fleet, power_kw: Floats) -> Floats:
     """Per stay, the latest start that still gives it this power. NaN if it has none."""
-    stays, slots = windows.stays, windows.slots
+    sessions, slots = windows.sessions, windows.slots
     slot = np.flatnonzero(np.abs(power_kw) > _NOISE_KW)
-    stay, first = np.unique(slots.stay[slot], return_index=True)
-    slot, needed_h = slot[first], np.full(len(stays), np.nan)
+    session, first = np.unique(slots.session[slot], return_index=True)
+    slot, needed_h = slot[first], np.full(len(sessions), np.nan)
     limit_kw = np.where(power_kw[slot] > 0, slots.charge_kw[slot], slots.discharge_kw[slot])
     spare = (1 - np.abs(power_kw[slot]) / limit_kw.clip(_NOISE_KW)).clip(0) * slots.share[slot]
-    from_h = np.maximum(stays.plugged_h[stay], slots.step[slot] * windows.step_hours)
-    needed_h[stay] = from_h + spare * windows.step_hours
+    from_h = np.maximum(sessions.plugged_h[session], slots.step[slot] * windows.step_hours)
+    needed_h[session] = from_h + spare * windows.step_hours
     return needed_h
 
 
 def _leaves_h(fleet: Fleet) -> Floats:
-    return fleet.stays.departure_h.clip(max=fleet.steps * fleet.step_hours)
+    return fleet.sessions.departure_h.clip(max=fleet.steps * fleet.step_hours)
 
 
 def _line(fleet: Fleet, swap: Swap, done_h: Floats) -> Ints:
-    line = line_at(fleet.stays, swap.station)
+    line = line_at(fleet.sessions, swap.station)
     return line[(fleet.slots.count[line] > 0) & ~np.isneginf(done_h[line])]
 
 
 def _as_quick_as(fleet: Fleet, done_h: Floats) -> tuple[Floats, Floats]:
     """How long each had its point; and the start of those that were never done, and cannot wait."""
-    from_h = settled(fleet, done_h).stays.plugged_h.clip(0)
+    from_h = settled(fleet, done_h).sessions.plugged_h.clip(0)
     is_done = np.isfinite(done_h)
     return np.where(is_done, done_h - from_h, 0.0).clip(0), np.where(is_done, np.inf, from_h)
 
 
 def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats:
     """The latest times that give each its point by `by_h`, and for `hours`, in the same order."""
-    stays, leaves_h = fleet.stays, _leaves_h(fleet)
+    sessions, leaves_h = fleet.sessions, _leaves_h(fleet)
     latest_h = np.where(np.isneginf(done_h), -np.inf, np.inf)
     for swap in fleet.swaps:
-        points, takes_over = [(-np.inf, -1)] * min(swap.points, len(stays)), []
-        for stay in _line(fleet, swap, done_h).tolist():
-            if points[0][0] < leaves_h[stay]:
-                frees_h = min(done_h[stay] + swap.hours, stays.departure_h[stay])
-                last = heapq.heapreplace(points, (max(points[0][0], frees_h), stay))[1]
-                takes_over.append((stay, last))
+        points, takes_over = [(-np.inf, -1)] * min(swap.points, len(sessions)), []
+        for session in _line(fleet, swap, done_h).tolist():
+            if points[0][0] < leaves_h[session]:
+                frees_h = min(done_h[session] + swap.hours, sessions.departure_h[session])
+                last = heapq.heapreplace(points, (max(points[0][0], frees_h), session))[1]
+                takes_over.append((session, last))
         starts_h = np.inf  # nobody starts after one that came later
-        for stay, last in reversed(takes_over):
-            starts_h = min(starts_h, by_h[stay], min(latest_h[stay], leaves_h[stay]) - hours[stay])
+        for session, last in reversed(takes_over):
+            starts_h = min(
+                starts_h, by_h[session], min(latest_h[session], leaves_h[session]) - hours[session]
+            )
             if last >= 0 and starts_h < leaves_h[last] - _INSTANT_HOURS:
                 latest_h[last] = max(starts_h - swap.hours, done_h[last])
     return latest_h
@@ -114,10 +120,10 @@ def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats
 
 def _never_in_the_way(fleet: Fleet) -> Bools:
     """The stays during which their station has a point for everyone."""
-    stays, slots = fleet.stays, fleet.slots
-    in_the_way = np.zeros(len(stays), dtype=bool)
+    sessions, slots = fleet.sessions, fleet.slots
+    in_the_way = np.zeros(len(sessions), dtype=bool)
     for swap in fleet.swaps:
-        slot = np.flatnonzero(stays.station[slots.stay] == swap.station)
+        slot = np.flatnonzero(sessions.station[slots.session] == swap.station)
         over = np.bincount(slots.step[slot], minlength=fleet.steps) > swap.points
-        in_the_way[slots.stay[slot[over[slots.step[slot]]]]] = True
+        in_the_way[slots.session[slot[over[slots.step[slot]]]]] = True
     return ~in_the_way

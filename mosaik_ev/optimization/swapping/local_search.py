@@ -20,24 +20,24 @@ def at_the_plans_prices(problem: Problem, plan: Plan, done_h: Floats) -> Floats:
     """Every stay keeps room for the energy that it has in `plan`."""
     fleet, done_h = problem.fleet, done_h.copy()
     for swap in fleet.swaps:
-        line = line_at(fleet.stays, swap.station)
+        line = line_at(fleet.sessions, swap.station)
         line = line[fleet.slots.count[line] > 0]
         if 0 < len(line) * fleet.slots.count[line].sum() <= _MOST_WORK:
             market = _Market(fleet, swap, line, _price(problem, plan), plan.vehicle_kw)
-            done_h[line] = market.bargain(done_h[line])
+            done_h[line] = market.search_locally(done_h[line])
     return done_h
 
 
 def _price(problem: Problem, plan: Plan) -> Floats:
     """Per slot, what a kWh costs."""
-    stays, slots = problem.fleet.stays, problem.fleet.slots
+    sessions, slots = problem.fleet.sessions, problem.fleet.slots
     if "bill" in problem.dispatch.stages[0]:
         tariffs = np.array([terms.tariff.import_price for terms in problem.fleets])
-        return np.asarray(tariffs[stays.fleet[slots.stay], slots.step])
+        return np.asarray(tariffs[sessions.fleet[slots.session], slots.step])
     price = problem.prices.import_price[slots.step]
     if plan.marginal_price is None:
         return price
-    marginal = plan.marginal_price[slots.step, stays.bus[slots.stay]]
+    marginal = plan.marginal_price[slots.step, sessions.bus[slots.session]]
     return np.where(np.isnan(marginal), price, marginal)
 
 
@@ -48,11 +48,11 @@ class _Market:
         self, fleet: Fleet, swap: Swap, line: Ints, price: Floats, power_kw: Floats
     ) -> None:
         self._fleet, self._swap, self._line = fleet, swap, line
-        slots, place = fleet.slots, np.full(len(fleet.stays), -1)
+        slots, place = fleet.slots, np.full(len(fleet.sessions), -1)
         place[line] = np.arange(len(line))
-        slot = np.flatnonzero(place[slots.stay] >= 0)
-        slot = slot[np.lexsort((price[slot], place[slots.stay[slot]]))]
-        self._place, self._price = place[slots.stay[slot]], price[slot]
+        slot = np.flatnonzero(place[slots.session] >= 0)
+        slot = slot[np.lexsort((price[slot], place[slots.session[slot]]))]
+        self._place, self._price = place[slots.session[slot]], price[slot]
         self._first = np.searchsorted(self._place, self._place)
         self._begins_h = slots.step[slot] * fleet.step_hours
         self._rate_kw = slots.charge_kw[slot] / slots.share[slot].clip(1e-12)
@@ -62,9 +62,9 @@ class _Market:
         self._hours = self._need_kwh / fastest_kw.clip(1e-9)
         self._dear = 1e3 * (np.abs(self._price).max() + 1)
 
-    def bargain(self, done_h: Floats) -> Floats:
+    def search_locally(self, done_h: Floats) -> Floats:
         """Move one hand-over at a time; when that gains nothing, take those behind it along."""
-        movable = np.isposinf(self._fleet.stays.done_h[self._line]) & ~np.isneginf(done_h)
+        movable = np.isposinf(self._fleet.sessions.done_h[self._line]) & ~np.isneginf(done_h)
         least, takes_along = self._cost(done_h), False
         for sweep in range(_SWEEPS):
             before = least
@@ -99,8 +99,8 @@ class _Market:
 
     def _choices_h(self, place: int, done_h: Floats) -> list[float]:
         """Near steps' edges, as it or the next sees them, and with just the time for its need."""
-        own, stays, stay = self._place == place, self._fleet.stays, self._line[place]
-        now_h = min(done_h[place], stays.departure_h[stay], self._begins_h[own].max())
+        own, sessions, session = self._place == place, self._fleet.sessions, self._line[place]
+        now_h = min(done_h[place], sessions.departure_h[session], self._begins_h[own].max())
         edges_h = self._begins_h[own]
         edges_h = edges_h[np.argsort(np.abs(edges_h - now_h), kind="stable")[:_MOST_EDGES]]
         hours = self._hours[place]
@@ -110,16 +110,16 @@ class _Market:
         return [float(time_h) for time_h in choices_h[choices_h >= soonest_h]]
 
     def _plugged_h(self, done_h: Floats) -> Floats:
-        stays, line, swap = self._fleet.stays, self._line, self._swap
-        return turn_h(stays, line, swap.points, freed_h(stays, line, done_h, swap))
+        sessions, line, swap = self._fleet.sessions, self._line, self._swap
+        return turn_h(sessions, line, swap.points, freed_h(sessions, line, done_h, swap))
 
     def _cost(self, done_h: Floats) -> float:
-        until_h = np.minimum(done_h, self._fleet.stays.departure_h[self._line])[self._place]
+        until_h = np.minimum(done_h, self._fleet.sessions.departure_h[self._line])[self._place]
         from_h = np.maximum(self._plugged_h(done_h)[self._place], self._begins_h)
         hours = np.minimum(until_h, self._begins_h + self._fleet.step_hours) - from_h
-        room_kwh = hours.clip(0) * self._rate_kw
-        cheaper_kwh = np.cumsum(room_kwh) - room_kwh
+        headroom_kwh = hours.clip(0) * self._rate_kw
+        cheaper_kwh = np.cumsum(headroom_kwh) - headroom_kwh
         left_kwh = self._need_kwh[self._place] - (cheaper_kwh - cheaper_kwh[self._first])
-        taken_kwh = np.clip(left_kwh, 0, room_kwh)
+        taken_kwh = np.clip(left_kwh, 0, headroom_kwh)
         missing_kwh = max(self._need_kwh.sum() - taken_kwh.sum() - 1e-6, 0)
         return float(taken_kwh @ self._price + self._dear * missing_kwh)

@@ -26,7 +26,7 @@ from mosaik_ev.optimization.swapping.local_search import at_the_plans_prices
 Solve = Callable[[Problem, Any, Iterable[Start] | None], Plan]
 """Plans a problem that has no swapping, from a warm start, and no worse than some starts."""
 
-EXACT_STAYS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
+EXACT_SESSIONS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
 _EXACT_SHARE_OF_TIME = 0.8  # the rest is for the local search, if the exact one does not finish
 _SAME_KWH = 2e-3
 _CUTS = (0.1, 0.3, 0.6, 1.0)  # of what vehicles take beyond what they are owed
@@ -47,7 +47,7 @@ class _Earlier:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     plan: Plan
-    played: charging.Played
+    simulated: charging.FleetRun
     lacking_kwh: dict[Need, float]  # as simulated
     holds: bool  # the queue lets every vehicle have what was planned
 
@@ -78,8 +78,8 @@ class _Search:
     ) -> None:
         self._problem, self._fleet, self._solve = problem, problem.fleet, solve_plainly
         self._rules, self._earlier, self._started = rules, earlier, time.perf_counter()
-        stays = problem.fleet.stays
-        self._enough_kwh = np.minimum(stays.enough_kwh, stays.wanted_kwh)
+        sessions = problem.fleet.sessions
+        self._enough_kwh = np.minimum(sessions.enough_kwh, sessions.wanted_kwh)
         unqueued = _without_queues(problem.fleet)
         plan = solve_plainly(replace(problem, fleet=unqueued), earlier and earlier.unqueued, None)
         self._bound = _tried(unqueued, plan)
@@ -111,7 +111,7 @@ class _Search:
         from mosaik_ev.optimization.model.solve import solve  # Pyomo takes a while to import
 
         problem, count = self._problem, self._fleet.slots.count[is_swapped(self._fleet)]
-        small = np.count_nonzero(count) <= EXACT_STAYS and count.sum() <= EXACT_SLOTS
+        small = np.count_nonzero(count) <= EXACT_SESSIONS and count.sum() <= EXACT_SLOTS
         if not (small and accuracy.is_small(problem)) or problem.dispatch.path == "decomposition":
             return None
         if not (left := self._seconds_left()):
@@ -127,7 +127,7 @@ class _Search:
 
     def _guesses(self) -> Iterator[Floats]:
         """Hand-over times, the most promising first. The later ones are for a shortage."""
-        fleet, stays, wished = self._fleet, self._fleet.stays, self._bound.played
+        fleet, sessions, wished = self._fleet, self._fleet.sessions, self._bound.simulated
         if self._earlier is not None:
             done_h, knows_all = self._as_before(self._earlier)
             yield handovers.widened(fleet, done_h)
@@ -136,13 +136,13 @@ class _Search:
         level_kwh = np.maximum(wished.departure_kwh, self._enough_kwh)
         gentle = _at_most(fleet, wished.power_kw)
         quick = [self._quickest(paced, level_kwh) for paced in (gentle, fleet)]
-        for played in quick:
-            yield handovers.in_step_with(fleet, played, wished.power_kw)
+        for simulated in quick:
+            yield handovers.in_step_with(fleet, simulated, wished.power_kw)
             if self._earlier is not None and not self._is_short():
                 return
         # Uncontrolled charging fits into these windows, so the plan in them does no worse.
         yield handovers.widened(fleet, charging.uncontrolled(fleet).done_h)
-        kept_kwh = np.maximum(self._enough_kwh, stays.keep_kwh)
+        kept_kwh = np.maximum(self._enough_kwh, sessions.keep_kwh)
         leaner = [level_kwh + cut * (self._enough_kwh - level_kwh) for cut in _CUTS]
         for number, level in enumerate([level_kwh, kept_kwh, *leaner]):
             if number > 2 and not self._fails_someone():
@@ -155,14 +155,14 @@ class _Search:
     def _as_before(self, earlier: _Earlier) -> tuple[Floats, bool]:
         passed_h = (self._problem.clock.start - earlier.start).total_seconds() / 3600
         known = dict(zip(earlier.number.tolist(), earlier.done_h - passed_h, strict=True))
-        numbers = self._fleet.stays.number.tolist()
+        numbers = self._fleet.sessions.number.tolist()
         done_h = np.array([known.get(number, np.inf) for number in numbers], dtype=float)
         return done_h, set(numbers) <= set(known)
 
-    def _quickest(self, fleet: Fleet, level_kwh: Floats) -> charging.Played:
+    def _quickest(self, fleet: Fleet, level_kwh: Floats) -> charging.FleetRun:
         fleet = _starting_as(fleet, self._bound.plan)
         rule = charging.charging_to(fleet, level_kwh)
-        return charging.play(fleet, rule, level_kwh[fleet.slots.stay])
+        return charging.simulate(fleet, rule, level_kwh[fleet.slots.session])
 
     def _improve(self) -> None:
         """Move hand-overs by the plan's prices; give unused time to those after, or before."""
@@ -171,11 +171,11 @@ class _Search:
             best = self._best
             if best is None or failures == 3 or self._is_over():
                 return
-            done_h, needed_h = best.played.done_h, None
+            done_h, needed_h = best.simulated.done_h, None
             if turn % 3 == 0:
                 done_h = at_the_plans_prices(self._problem, best.plan, done_h)
             elif turn % 3 == 2:
-                needed_h = handovers.first_needed_h(settled(fleet, done_h), best.played.power_kw)
+                needed_h = handovers.first_needed_h(settled(fleet, done_h), best.simulated.power_kw)
             self._try(handovers.widened(fleet, done_h, needed_h))
             failures = failures + 1 if self._best is best else 0
 
@@ -184,13 +184,13 @@ class _Search:
         if any(np.allclose(done_h, tried_h, rtol=0, atol=1e-6) for tried_h in self._tried_h):
             return
         self._tried_h.append(done_h)
-        stays = self._fleet.stays
+        sessions = self._fleet.sessions
         for repair in range(_REPAIRS + 1):
-            hands_over = (done_h < np.inf) & np.isposinf(stays.done_h) & is_swapped(self._fleet)
+            hands_over = (done_h < np.inf) & np.isposinf(sessions.done_h) & is_swapped(self._fleet)
             windows = self._windows(done_h, hands_over, first=repair > 0)
             trial = self._plan_in(windows, None)
             plan = trial.plan
-            missing_kwh = self._enough_kwh - _tried(windows, plan).played.departure_kwh
+            missing_kwh = self._enough_kwh - _tried(windows, plan).simulated.departure_kwh
             short = hands_over & (missing_kwh > _SAME_KWH / 4) & (windows.slots.count > 0)
             if trial.holds or not short.any() or not self._is_short():
                 return
@@ -212,24 +212,24 @@ class _Search:
 
     def _windows(self, done_h: Floats, hands_over: Bools, first: bool) -> Fleet:
         windows = settled(self._fleet, done_h)
-        stays = windows.stays
-        stays = replace(
-            stays,
-            target_kwh=np.maximum(stays.target_kwh, hands_over * self._enough_kwh),
-            priority=stays.priority + first * hands_over * (np.ptp(stays.priority) + 1),
+        sessions = windows.sessions
+        sessions = replace(
+            sessions,
+            target_kwh=np.maximum(sessions.target_kwh, hands_over * self._enough_kwh),
+            priority=sessions.priority + first * hands_over * (np.ptp(sessions.priority) + 1),
         )
-        return replace(windows, stays=stays)
+        return replace(windows, sessions=sessions)
 
     def _lengthened(self, windows: Fleet, plan: Plan, missing_kwh: Floats) -> Floats:
         """Long enough for what is missing, at the pace that the plan has managed."""
-        stays, slots = windows.stays, windows.slots
+        sessions, slots = windows.sessions, windows.slots
         given_kw, share = (
-            np.bincount(slots.stay, v, len(stays)) for v in (plan.vehicle_kw, slots.share)
+            np.bincount(slots.session, v, len(sessions)) for v in (plan.vehicle_kw, slots.share)
         )
-        pace_kw = np.maximum(given_kw / share.clip(1e-9), stays.max_charge_kw / 10).clip(1e-9)
-        more_h = 1.2 * missing_kwh / stays.stored_kwh(pace_kw, 1.0)
-        longer_h = np.maximum(stays.done_h, stays.plugged_h.clip(0)) + more_h
-        return handovers.widened(self._fleet, np.where(missing_kwh > 0, longer_h, stays.done_h))
+        pace_kw = np.maximum(given_kw / share.clip(1e-9), sessions.max_charge_kw / 10).clip(1e-9)
+        more_h = 1.2 * missing_kwh / sessions.stored_kwh(pace_kw, 1.0)
+        longer_h = np.maximum(sessions.done_h, sessions.plugged_h.clip(0)) + more_h
+        return handovers.widened(self._fleet, np.where(missing_kwh > 0, longer_h, sessions.done_h))
 
     def _is_short(self) -> bool:
         return self._best is None or not self._best.holds or self._best.lacks_more(self._bound)
@@ -274,21 +274,23 @@ class _Search:
         )
 
     def _handed_on(self, trial: _Trial, report: SolverReport) -> Plan:
-        number, unqueued = self._fleet.stays.number, self._bound.plan.warm_start
+        number, unqueued = self._fleet.sessions.number, self._bound.plan.warm_start
         return replace(
             trial.plan,
             fleet=self._fleet,
             report=replace(report, seconds=time.perf_counter() - self._started),
-            warm_start=_Earlier(self._problem.clock.start, number, trial.played.done_h, unqueued),
+            warm_start=_Earlier(
+                self._problem.clock.start, number, trial.simulated.done_h, unqueued
+            ),
         )
 
 
 def _without_queues(fleet: Fleet) -> Fleet:
     """All that is left of a station's points is the power that they can carry together."""
-    stays, most_kw = fleet.stays, fleet.station_max_kw.copy()
-    rated_kw = np.maximum(stays.max_charge_kw, stays.max_discharge_kw)
+    sessions, most_kw = fleet.sessions, fleet.station_max_kw.copy()
+    rated_kw = np.maximum(sessions.max_charge_kw, sessions.max_discharge_kw)
     for swap in fleet.swaps:
-        own_kw = np.sort(rated_kw[stays.station == swap.station])
+        own_kw = np.sort(rated_kw[sessions.station == swap.station])
         if len(own_kw) > swap.points:
             most_kw[swap.station] = min(most_kw[swap.station], own_kw[-swap.points :].sum())
     return replace(fleet, station_max_kw=most_kw, swaps=())
@@ -296,7 +298,7 @@ def _without_queues(fleet: Fleet) -> Fleet:
 
 def _at_most(fleet: Fleet, power_kw: Floats) -> Fleet:
     """With each swapping station held to the most that it draws in `power_kw`."""
-    most_kw, station = fleet.station_max_kw.copy(), fleet.stays.station[fleet.slots.stay]
+    most_kw, station = fleet.station_max_kw.copy(), fleet.sessions.station[fleet.slots.session]
     for swap in fleet.swaps:
         peak_kw = fleet.total_kw(power_kw * (station == swap.station)).max()
         most_kw[swap.station] = peak_kw if peak_kw > 0 else most_kw[swap.station]
@@ -304,21 +306,25 @@ def _at_most(fleet: Fleet, power_kw: Floats) -> Fleet:
 
 
 def _starting_as(fleet: Fleet, plan: Plan) -> Fleet:
-    if (fleet.stays.wraps_from < 0).all():
+    if (fleet.sessions.wraps_from < 0).all():
         return fleet
-    return replace(fleet, stays=replace(fleet.stays, start_kwh=plan.start_kwh))
+    return replace(fleet, sessions=replace(fleet.sessions, start_kwh=plan.start_kwh))
 
 
 def _tried(fleet: Fleet, plan: Plan) -> _Trial:
     fleet = _starting_as(fleet, plan)
-    stays, slots = fleet.stays, fleet.slots
-    played = charging.play(fleet, plan.vehicle_kw, charging.done_kwh_of(fleet, plan.vehicle_kw))
-    weight = (slots.count > 0) * (1 + np.unique(stays.priority, return_inverse=True)[1])
+    sessions, slots = fleet.sessions, fleet.slots
+    simulated = charging.simulate(
+        fleet, plan.vehicle_kw, charging.done_kwh_of(fleet, plan.vehicle_kw)
+    )
+    weight = (slots.count > 0) * (1 + np.unique(sessions.priority, return_inverse=True)[1])
     lacking_kwh = {
-        Need.TRIPS: float(weight @ charging.stranded_kwh(fleet, played.departure_kwh)),
-        Need.DRIVERS: float(weight @ (stays.target_kwh - played.departure_kwh).clip(0)),
-        Need.END_ENERGY: float((slots.count > 0) @ (stays.keep_kwh - played.departure_kwh).clip(0)),
+        Need.TRIPS: float(weight @ charging.stranded_kwh(fleet, simulated.departure_kwh)),
+        Need.DRIVERS: float(weight @ (sessions.target_kwh - simulated.departure_kwh).clip(0)),
+        Need.END_ENERGY: float(
+            (slots.count > 0) @ (sessions.keep_kwh - simulated.departure_kwh).clip(0)
+        ),
     }
-    off_kw = np.bincount(slots.stay, np.abs(played.power_kw - plan.vehicle_kw), len(stays))
+    off_kw = np.bincount(slots.session, np.abs(simulated.power_kw - plan.vehicle_kw), len(sessions))
     holds = (off_kw[is_swapped(fleet)] * fleet.step_hours <= _SAME_KWH / 4).all()
-    return _Trial(plan, played, lacking_kwh, bool(holds))
+    return _Trial(plan, simulated, lacking_kwh, bool(holds))

@@ -9,7 +9,7 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.results.files import joined
 
-_NO_FORMER = "none: de-energised"
+_NO_FORMING_UNIT = "none: de-energised"
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Supply:
 
     connection_lost: bool
     opened: list[str]  # the elements that have failed
-    formers: list[str]  # the names of the grid-forming units
+    forming_units: list[str]  # the names of the grid-forming units
     forming: Bools  # per bus. A fleet that forms a grid has no one bus
     lost_kw: Floats  # per bus
 
@@ -31,13 +31,13 @@ class Supply:
         supplies = []
         for time in times:
             active = [event for event in run.outages if event["start"] <= time < event["end"]]
-            formers = islands["former"][(islands["time"] == time) & (islands["former"] != "")]
+            forming_units = islands["former"][(islands["time"] == time) & (islands["former"] != "")]
             lost_kw = lost[lost["time"] == time].set_index("bus")["lost_load_kw"]
             supplies.append(
                 cls(
                     connection_lost=any(not event["opened"] for event in active),
                     opened=[element for event in active for element in event["opened"]],
-                    formers=formers.tolist(),
+                    forming_units=forming_units.tolist(),
                     forming=buses.isin(formed["bus"][formed["time"] == time]).to_numpy(),
                     lost_kw=lost_kw.reindex(buses, fill_value=0.0).to_numpy(float),
                 )
@@ -66,7 +66,7 @@ def island_periods(run: Run) -> pd.DataFrame:
     energies = groups[["load_kw", "lost_load_kw", "lost_critical_kw"]].sum().add_suffix("h")
     periods = pd.DataFrame(
         {
-            "former": groups["former"].first().replace("", _NO_FORMER),
+            "former": groups["former"].first().replace("", _NO_FORMING_UNIT),
             "start": groups["time"].first(),
             "end": groups["time"].last() + step,
             "buses": groups["buses"].first(),

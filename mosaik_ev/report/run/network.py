@@ -189,9 +189,9 @@ class Drawing:
         run, buses = self._run, self._run.buses
         vm_pu, percent = run.voltages.frames[number], run.loadings.frames[number]
         step = run.steps.iloc[run.frame_steps[number]]
-        dark, shed = np.isnan(vm_pu), supply.lost_kw > _LEAST_LOST_KW
+        de_energised, shed = np.isnan(vm_pu), supply.lost_kw > _LEAST_LOST_KW
         opened = ~self._closed | run.branches["element"].isin(supply.opened).to_numpy()
-        off = opened | dark[self._ends].any(axis=1)
+        off = opened | de_energised[self._ends].any(axis=1)
         shares = np.nan_to_num(percent / (run.limits["max_loading_percent"] or np.inf))
         level = np.where(off, 4, np.searchsorted(_LOADING_SHARES, shares))
         low, high = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
@@ -205,14 +205,16 @@ class Drawing:
             *(self._segments(level == own) for own in range(len(_LEVEL_COLOURS))),
             {"customdata": np.select([opened, off], ["open", why_none], loadings).tolist()},
             {
-                "customdata": (np.where(dark, why_none, VOLTAGE.hovers(vm_pu)) + lost).tolist(),
+                "customdata": (
+                    np.where(de_energised, why_none, VOLTAGE.hovers(vm_pu)) + lost
+                ).tolist(),
                 "marker": {"color": numbers(vm_pu.round(4)) if step["converged"] else "white"},
             },
             {"marker": {"color": [_LEVEL_COLOURS[own] for own in level[self._is_transformer]]}},
             _at(self._middles[busiest & run.has_ratings]),
             _at(self._xy[outside]),
-            _at(self._xy[dark & step["converged"]]),
-            _at(self._xy[shed & ~dark]),
+            _at(self._xy[de_energised & step["converged"]]),
+            _at(self._xy[shed & ~de_energised]),
             _at(self._xy[supply.forming]),
             _at(self._xy[slack & (not supply.connection_lost)]),
             _at(self._xy[slack & supply.connection_lost]),
@@ -253,8 +255,10 @@ def _caption(step: Any, supply: Supply, has_ratings: bool) -> str:
     if step["lost_load_kw"] > _LEAST_LOST_KW:
         share = step["lost_load_kw"] / step["load_kw"]
         parts.append(f"{POWER.with_unit(step['lost_load_kw'])} of load lost ({share:.1%})")
-    if supply.formers:
-        parts.append(f"grid formed by {in_words(supply.formers[:2], len(supply.formers))}")
+    if supply.forming_units:
+        parts.append(
+            f"grid formed by {in_words(supply.forming_units[:2], len(supply.forming_units))}"
+        )
     if step["vm_min_pu"] > 0:
         parts.append(f"{step['vm_min_pu']:.4f} to {step['vm_max_pu']:.4f} pu")
     if has_ratings and step["max_loading_percent"] >= 0:

@@ -35,8 +35,8 @@ def reproduce(study: StudyView) -> Iterator[Section]:
     yield Section("Tables", [Table(t["title"], tables[f"table{n}"], t["note"]) for n, t in redrawn])
     verdicts = tables["verdicts"].fillna("")
     findings = [f"{row.experiment}: {row.finding}" for row in verdicts.itertuples() if row.finding]
-    played = Table("The schedules, played in mosaik", verdicts.drop(columns="finding"))
-    yield Section("Verdicts", [played, Remarks("What fails", findings)])
+    simulated = Table("The schedules, played in mosaik", verdicts.drop(columns="finding"))
+    yield Section("Verdicts", [simulated, Remarks("What fails", findings)])
 
 
 def _comparison(rows: pd.DataFrame) -> Table:

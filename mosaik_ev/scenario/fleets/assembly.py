@@ -11,10 +11,10 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.placement import name_of
-from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Station, Stays, Swap
+from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Sessions, Station, Swap
 from mosaik_ev.devices.vehicles.queue import line_at, turn_h
-from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_stays
-from mosaik_ev.devices.vehicles.sources.generated import generated_stays
+from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_sessions
+from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.run_in import backlogs_kwh, is_held_up
 from mosaik_ev.devices.vehicles.sources.size import FleetSize, expected_size
@@ -22,7 +22,7 @@ from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.grid.limits import or_no_limit
 from mosaik_ev.io.schema import Table
-from mosaik_ev.scenario.fleets.logs import session_stays, timetable_stays
+from mosaik_ev.scenario.fleets.logs import session_sessions, timetable_sessions
 from mosaik_ev.scenario.model import FleetTerms
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.pricing import make_tariff
@@ -62,7 +62,7 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
     if dimming:
         with collecting(inputs.problems, "dimming", "windows"):
             _check_windows(dimming, clock)
-    parts: list[Stays] = []
+    parts: list[Sessions] = []
     driving: dict[int, Driving] = {}
     size, away_kwh = FleetSize(), 0.0
     with collecting(inputs.problems, "fleet"):
@@ -71,25 +71,25 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
         for fleet in fleets:
             with collecting(inputs.problems, *fleet.key):
                 backlog_kwh = backlogs.get(fleet.index, {})
-                stays, away, drives = _stays(replace(fleet, backlog_kwh=backlog_kwh))
+                sessions, away, drives = _sessions(replace(fleet, backlog_kwh=backlog_kwh))
                 if drives:
                     first = sum(map(len, parts))
-                    driving |= dict.fromkeys(range(first, first + len(stays)), drives)
-                parts.append(stays)
-                size, away_kwh = size + FleetSize.of(stays, clock), away_kwh + away
+                    driving |= dict.fromkeys(range(first, first + len(sessions)), drives)
+                parts.append(sessions)
+                size, away_kwh = size + FleetSize.of(sessions, clock), away_kwh + away
             size.check()
-    stays = parts[0] if len(parts) == 1 else Stays.join(parts)
-    return replace(assemble(stays, clock), driving=driving, away_kwh=away_kwh)
+    sessions = parts[0] if len(parts) == 1 else Sessions.join(parts)
+    return replace(assemble(sessions, clock), driving=driving, away_kwh=away_kwh)
 
 
 def _assembled(
-    stays: Stays, clock: Clock, stations: tuple[Station, ...], dimming: DimmingTable | None
+    sessions: Sessions, clock: Clock, stations: tuple[Station, ...], dimming: DimmingTable | None
 ) -> Fleet:
     # A session that outlasts the horizon owes only a share in it, but is not done with that.
-    goes_on = passes_end(stays.departure_h, clock) & (stays.keep_kwh == 0)
-    enough_kwh = np.where(goes_on, stays.wanted_kwh, stays.target_kwh)
+    goes_on = passes_end(sessions.departure_h, clock) & (sessions.keep_kwh == 0)
+    enough_kwh = np.where(goes_on, sessions.wanted_kwh, sessions.target_kwh)
     return Fleet(
-        replace(stays, plugged_h=queued_h(stays, stations), enough_kwh=enough_kwh),
+        replace(sessions, plugged_h=queued_h(sessions, stations), enough_kwh=enough_kwh),
         clock.steps,
         clock.step_hours,
         dimmed_kw=_dimmed_kw(dimming, clock) if dimming else None,
@@ -102,30 +102,30 @@ def _assembled(
     )
 
 
-def _stays(fleet: FleetReading) -> tuple[Stays, float, Driving | None]:
+def _sessions(fleet: FleetReading) -> tuple[Sessions, float, Driving | None]:
     """The sessions, the kWh driven by vehicles that have none, and an aggregate's driving."""
     table = fleet.table
     if table.aggregate:
-        stays, driving = aggregate_stays(table.aggregate, fleet)
-        return stays, 0.0, driving
+        sessions, driving = aggregate_sessions(table.aggregate, fleet)
+        return sessions, 0.0, driving
     if table.generate:
-        return *generated_stays(table.generate, fleet), None
+        return *generated_sessions(table.generate, fleet), None
     if table.trips:
-        return *timetable_stays(fleet.inputs.path(table.trips), fleet), None
-    return session_stays(fleet.inputs.path(table.sessions or ""), fleet), 0.0, None
+        return *timetable_sessions(fleet.inputs.path(table.trips), fleet), None
+    return session_sessions(fleet.inputs.path(table.sessions or ""), fleet), 0.0, None
 
 
-def queued_h(stays: Stays, stations: tuple[Station, ...]) -> Floats:
+def queued_h(sessions: Sessions, stations: tuple[Station, ...]) -> Floats:
     """When each stay gets a point: its departure if it never does.
 
     Where vehicles hold their points until they leave, no plan can change the queue.
     """
-    plugged_h = stays.arrival_h.copy()
+    plugged_h = sessions.arrival_h.copy()
     for index, station in enumerate(stations):
         if station.points is None or station.swap_hours is not None:
             continue
-        line = line_at(stays, index)
-        plugged_h[line] = turn_h(stays, line, station.points, stays.departure_h[line])
+        line = line_at(sessions, index)
+        plugged_h[line] = turn_h(sessions, line, station.points, sessions.departure_h[line])
     return plugged_h
 
 

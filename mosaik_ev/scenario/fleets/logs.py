@@ -11,7 +11,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.battery import storing_kw
-from mosaik_ev.devices.vehicles.fleet import Stays
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns, onto_horizon
@@ -31,7 +31,7 @@ _NEED_A_BATTERY = (
 )
 
 
-def session_stays(path: File, fleet: FleetReading) -> Stays:
+def session_sessions(path: File, fleet: FleetReading) -> Sessions:
     table, clock = fleet.table, fleet.inputs.clock
     log = _read(read_sessions, path, fleet)
     arrival_h, departure_h, declared_h = (
@@ -54,7 +54,7 @@ def session_stays(path: File, fleet: FleetReading) -> Stays:
         np.where(metered, value, log[key].to_numpy(float))
         for key, value in (("capacity_kwh", energy_kwh), ("soc_arrival", 0), ("soc_target", 1))
     )
-    stays = Stays.of(
+    sessions = Sessions.of(
         len(log),
         arrival_h=arrival_h,
         departure_h=departure_h,
@@ -65,11 +65,11 @@ def session_stays(path: File, fleet: FleetReading) -> Stays:
         **_connection(log, path, fleet) | {"max_charge_kw": np.fmax(log["max_charge_kw"], mean_kw)},
         **battery_columns(table, *battery),
     )
-    vehicle, names = pd.factorize(stays.vehicle, sort=table.v2g_share is not None)
-    return onto_horizon(fleet.equip(stays, vehicle, len(names)), clock)
+    vehicle, names = pd.factorize(sessions.vehicle, sort=table.v2g_share is not None)
+    return onto_horizon(fleet.equip(sessions, vehicle, len(names)), clock)
 
 
-def timetable_stays(path: File, fleet: FleetReading) -> tuple[Stays, float]:
+def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float]:
     """The sessions between the trips, and the kWh that vehicles with none drive in the horizon.
 
     A vehicle parks where its trip ends; before its first trip, where that one ends.
@@ -112,17 +112,19 @@ def timetable_stays(path: File, fleet: FleetReading) -> tuple[Stays, float]:
     linked = linked_sessions(chains, needs["soc_initial"] * capacity_kwh, clock)
     kept, columns = linked.rows, linked.columns
     parked = {key: values[kept] for key, values in parked.items()}
-    stays = Stays.of(len(kept), capacity_kwh=capacity_kwh[kept], **parked, **columns)
+    sessions = Sessions.of(len(kept), capacity_kwh=capacity_kwh[kept], **parked, **columns)
     if not clock.cyclic:
-        _note_beginnings(stays, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
-    return fleet.equip(stays, chains.vehicle[kept], len(names)), linked.away_kwh
+        _note_beginnings(sessions, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
+    return fleet.equip(sessions, chains.vehicle[kept], len(names)), linked.away_kwh
 
 
-def _note_beginnings(stays: Stays, has_initial: Bools, path: File, notes: Notes) -> None:
+def _note_beginnings(sessions: Sessions, has_initial: Bools, path: File, notes: Notes) -> None:
     if not has_initial.all():
         notes.add(path.name, "vehicles with no soc_initial begin the timetable fully charged")
-    on_the_road = has_initial & (stays.previous < 0) & (stays.arrival_h > 0)
-    if len(empty := stays.vehicle[on_the_road & (stays.start_kwh <= stays.stranded_below_kwh)]):
+    on_the_road = has_initial & (sessions.previous < 0) & (sessions.arrival_h > 0)
+    if len(
+        empty := sessions.vehicle[on_the_road & (sessions.start_kwh <= sessions.stranded_below_kwh)]
+    ):
         notes.warn(
             path.name,
             f"soc_initial leaves nothing to spare on the trip that {listed(empty)} began "
@@ -218,7 +220,7 @@ def _doubt_numbers(texts: Texts, found: Ints, network: Network, path: File, note
 
 
 def _connection(log: pd.DataFrame, path: File, fleet: FleetReading) -> dict[str, Any]:
-    """The columns of `Stays` that say who is plugged in where."""
+    """The columns of `Sessions` that say who is plugged in where."""
     numbers = {station.name: number for number, station in enumerate(fleet.stations)}
     station = log["station"].map(numbers).to_numpy(float, na_value=-1).astype(np.int64)
     if numbers and len(strays := log["station"][(station < 0) & (log["station"] != "")].unique()):

@@ -78,14 +78,14 @@ def reproduce(
 
 
 def _headline(tables: Mapping[str, pd.DataFrame]) -> str:
-    orderings, played = tables["orderings"], tables["verdicts"]
+    orderings, simulated = tables["orderings"], tables["verdicts"]
     claims, checks = (orderings["holds"][orderings["published"] == own] for own in (True, False))
     is_exact = tables["comparison"]["basis"] == "exact"
     counts = {
         "The paper's orderings that come out": (claims.sum(), len(claims)),
         "Further checks that hold": (checks.sum(), len(checks)),
         "Quantities from printed inputs alone": (is_exact.sum(), len(is_exact)),
-        "Schedules that pass in mosaik": (played["passed"].sum(), played["runs"].sum()),
+        "Schedules that pass in mosaik": (simulated["passed"].sum(), simulated["runs"].sum()),
     }
     return " ".join(f"{what}: {part:,} of {n:,}." for what, (part, n) in counts.items() if n)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.studies.reproduce.experiments import Outcomes
-from mosaik_ev.studies.reproduce.formulas import evaluate, fill, judge
+from mosaik_ev.studies.reproduce.formulas import check, evaluate, fill
 from mosaik_ev.studies.reproduce.paper import (
     CASE,
     Figure,
@@ -47,10 +47,10 @@ def compared(
     points = [(n, *point) for n, (_, drawn) in enumerate(charts, start=1) for point in drawn]
     redrawn = enumerate(each("table", contents.table, _table), start=1)
     comparison = pd.DataFrame(quantities, columns=["quantity", "published", "computed", "basis"])
-    judged = ["claim", "published", "holds", "computed", "reason"]
+    assessed = ["claim", "published", "holds", "computed", "reason"]
     tables = {
         "comparison": comparison.astype({"published": float}),
-        "orderings": pd.DataFrame(orderings, columns=judged),
+        "orderings": pd.DataFrame(orderings, columns=assessed),
         "curves": pd.DataFrame(points, columns=["figure", "name", "case", "x", "y"]),
         **{f"table{number}": table for number, table in redrawn},
     }
@@ -74,7 +74,7 @@ def _quantity(quantity: Quantity, outcomes: Outcomes) -> list[tuple[Any, ...]]:
 def _ordering(ordering: Ordering, outcomes: Outcomes) -> list[tuple[Any, ...]]:
     rows = []
     for case, names in _cases(ordering, outcomes):
-        found = judge(ordering.holds, names)
+        found = check(ordering.holds, names)
         claim = ordering.claim.replace(CASE, case)
         reason = fill(ordering.reason, names) or NO_REASON
         rows.append(

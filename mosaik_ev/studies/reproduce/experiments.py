@@ -126,8 +126,8 @@ def _replay(earlier: Results, scenario: Scenario) -> Results:
 def _run(paper: Paper, part: Part, scenario: Scenario, runner: Runner) -> Results | Study:
     kind, schedule = part.experiment.study, part.experiment.schedule
     if kind == RUN:
-        played = named_path(paper.source.folder, schedule) if schedule else None
-        return world.run(scenario, schedule=played)
+        simulated = named_path(paper.source.folder, schedule) if schedule else None
+        return world.run(scenario, schedule=simulated)
     study: Callable[..., Study] = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
     if kind == "tariff_design":  # it has no runs
         return study(scenario)

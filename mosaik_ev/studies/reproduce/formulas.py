@@ -112,7 +112,7 @@ def find_run(text: str, names: Mapping[str, Any]) -> Results:
     return found
 
 
-def judge(text: str, names: Mapping[str, Any]) -> Finding:
+def check(text: str, names: Mapping[str, Any]) -> Finding:
     """An ordering is a chain like `a < b <= c`, or `rising(values)` or `falling(values)`."""
     return _explained(text, lambda: _finding(_parsed(text), names))
 

@@ -42,7 +42,7 @@ def obstacle(catalogue: Catalogue) -> str:
         ),
     }
     named = next((reason for reason, applies in reasons.items() if applies), "")
-    return named or unlisted(catalogue.showroom()) or ""
+    return named or unlisted(catalogue.with_one_of_each()) or ""
 
 
 class Batch:
@@ -51,7 +51,7 @@ class Batch:
         recording = unbuilt.recording
         assert recording is not None
         self._scenario, self._catalogue = recording.scenario, catalogue
-        self._shown = catalogue.showroom().units
+        self._shown = catalogue.with_one_of_each().units
         self._wear, self._revenue = unbuilt.summary["cost_wear"], discharge_revenue(recording)
         self._trials = IslandTrials(recording)
         scenario = self._scenario

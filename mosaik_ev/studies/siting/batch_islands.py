@@ -11,7 +11,7 @@ import numpy as np
 
 from mosaik_ev.control.islands.vehicles import Offers
 from mosaik_ev.control.redispatch.variables import take_in_order
-from mosaik_ev.control.step_context import Situation
+from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.control.strategies import STRATEGIES
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.flows import Flows, OperatingPoints, Phasors
@@ -26,7 +26,7 @@ from mosaik_ev.studies.siting.scores import Islands
 
 # The rungs that meet a deficit, and then those that take a surplus, each in their order of use.
 STORAGE, DELAY, DISCHARGE, ORDINARY, CRITICAL, STORING, FILLING, CURTAILING = range(8)
-_RUNGS = 8
+_RESOURCES = 8
 _ISLAND = 1
 _BALANCED_KW = 1e-6
 _MOST_ITERATIONS = 60
@@ -50,7 +50,7 @@ class IslandTrials:
         critical = (demand.critical_kw + 1j * demand.critical_kvar) * supplied
         feed_in = (demand.feed_in_kw + 1j * demand.feed_in_kvar) * supplied
         green = feed_in * (feed_in.real < 0)
-        self._moves = np.zeros((steps, _RUNGS, len(supplied)), dtype=complex)
+        self._moves = np.zeros((steps, _RESOURCES, len(supplied)), dtype=complex)
         self._moves[:, ORDINARY], self._moves[:, CRITICAL] = green - feed_in - ordinary, -critical
         p_kw, q_kvar = scenario.units.at_buses(
             scenario.units.baseline_kw(range(steps)), len(supplied)
@@ -58,7 +58,7 @@ class IslandTrials:
         feed_in, green = feed_in + p_kw + 1j * q_kvar, green + p_kw + 1j * q_kvar
         self._moves[:, CURTAILING] = -green
         self._load_kw = np.stack([ordinary.real.sum(axis=1), critical.real.sum(axis=1)], axis=1)
-        self._payments = np.zeros((steps, _RUNGS))
+        self._payments = np.zeros((steps, _RESOURCES))
         self.connected: Phasors = ordinary + critical + feed_in  # with all but the stores
         self._unsupported = self.connected.copy()
         self._add_vehicles(recording)
@@ -76,20 +76,22 @@ class IslandTrials:
 
         for step in np.unique(fleet.slots.step).tolist():
             slot = fleet.slots_at(step)
-            stay, played_kw = fleet.slots.stay[slot], recording.vehicle_kw[slot]
+            session, simulated_kw = fleet.slots.session[slot], recording.vehicle_kw[slot]
             state = replace(state, step=step)
-            now = Situation(
-                step, slot, stay, state, plant, plant.vehicles.batteries(state), cut, zone
+            now = StepContext(
+                step, slot, session, state, plant, plant.vehicles.batteries(state), cut, zone
             )
-            offers = Offers.of(scenario, now, played_kw, firm, responds[fleet.stays.fleet[stay]])
+            offers = Offers.of(
+                scenario, now, simulated_kw, firm, responds[fleet.sessions.fleet[session]]
+            )
             vehicle_kwh = state.vehicle_kwh.copy()
-            vehicle_kwh[stay] = recording.vehicle_kwh[slot]
+            vehicle_kwh[session] = recording.vehicle_kwh[slot]
             done_h = np.where(
                 recording.done_h <= (step + 1) * fleet.step_hours, recording.done_h, np.inf
             )
             state = replace(state, vehicle_kwh=vehicle_kwh, done_h=done_h)
             # An island voids a planned discharge, and asks for it again only when it is needed.
-            base_kw = played_kw.clip(0)
+            base_kw = simulated_kw.clip(0)
             gives = offers.responds & (offers.may_delay | (base_kw == 0))
             changes_kw = {
                 DELAY: -base_kw * offers.may_delay,
@@ -97,14 +99,17 @@ class IslandTrials:
                 ORDINARY: -base_kw * ~offers.may_delay,
                 FILLING: (offers.highest_kw - base_kw).clip(0) * offers.responds,
             }
-            bus, kva_per_kw = fleet.stays.bus[stay], 1 + 1j * fleet.stays.kvar_per_kw[stay]
-            np.add.at(self.connected[step], bus, played_kw * kva_per_kw)
+            bus, kva_per_kw = (
+                fleet.sessions.bus[session],
+                1 + 1j * fleet.sessions.kvar_per_kw[session],
+            )
+            np.add.at(self.connected[step], bus, simulated_kw * kva_per_kw)
             np.add.at(self._unsupported[step], bus, base_kw * kva_per_kw)
-            for rung, change_kw in changes_kw.items():
-                np.add.at(self._moves[step, rung], bus, change_kw * kva_per_kw)
-            self._payments[step, DELAY] = island_payment(scenario, stay, -changes_kw[DELAY], 0)
+            for adjustment, change_kw in changes_kw.items():
+                np.add.at(self._moves[step, adjustment], bus, change_kw * kva_per_kw)
+            self._payments[step, DELAY] = island_payment(scenario, session, -changes_kw[DELAY], 0)
             given_kw = -changes_kw[DISCHARGE]
-            self._payments[step, DISCHARGE] = island_payment(scenario, stay, 0, given_kw)
+            self._payments[step, DISCHARGE] = island_payment(scenario, session, 0, given_kw)
 
     def points(self, power: Phasors, step: Ints, used: Floats | None = None) -> OperatingPoints:
         """`used` is the share of each rung, of which two shed the network's own loads."""
@@ -127,27 +132,31 @@ class IslandTrials:
         moves[:, :, STORAGE] = storage.at_buses(least_kw, buses)
         moves[:, :, STORING] = storage.at_buses(most_kw, buses)
         moves[:, :, CURTAILING] -= new_green
-        moves = moves.reshape(plans * steps, _RUNGS, buses)
+        moves = moves.reshape(plans * steps, _RESOURCES, buses)
         base = (self._unsupported + new_green).reshape(-1, buses)
-        step, (former, lit) = np.arange(plans * steps) % steps, storage.grid_forming()
+        step, (forming_unit, energised) = np.arange(plans * steps) % steps, storage.grid_forming()
 
-        used, broken, kvar = np.zeros((len(step), _RUNGS)), *np.zeros((2, len(step)))
-        at_bus = np.append(storage.units.bus, -1)[former]
-        for bus in np.unique(at_bus[lit]).tolist():
-            rows = np.flatnonzero(lit & (at_bus == bus))
+        used, broken, kvar = np.zeros((len(step), _RESOURCES)), *np.zeros((2, len(step)))
+        at_bus = np.append(storage.units.bus, -1)[forming_unit]
+        for bus in np.unique(at_bus[energised]).tolist():
+            rows = np.flatnonzero(energised & (at_bus == bus))
             found = self._balance(bus, base[rows], moves[rows], step[rows])
-            used[rows], lit[rows], broken[rows], kvar[rows] = found
-        used[~lit] = np.isin(np.arange(_RUNGS), [ORDINARY, CRITICAL])
-        at, loading = (step[lit], former[lit]), np.zeros(len(step))
-        former_kw = used[lit, STORAGE] * least_kw[at] + used[lit, STORING] * most_kw[at]
-        loading[lit] = np.hypot(former_kw, kvar[lit]) / storage.units.rated_kva[former[lit]]
+            used[rows], energised[rows], broken[rows], kvar[rows] = found
+        used[~energised] = np.isin(np.arange(_RESOURCES), [ORDINARY, CRITICAL])
+        at, loading = (step[energised], forming_unit[energised]), np.zeros(len(step))
+        forming_kw = (
+            used[energised, STORAGE] * least_kw[at] + used[energised, STORING] * most_kw[at]
+        )
+        loading[energised] = (
+            np.hypot(forming_kw, kvar[energised]) / storage.units.rated_kva[forming_unit[energised]]
+        )
         broken += np.where(loading > 1 + RELATIVE_TOLERANCE, loading - 1, 0.0)
 
         given_kw = used * np.abs(moves.real.sum(axis=2))
         lost_kw = used[:, [ORDINARY, CRITICAL]] * self._load_kw[step]
         figures = (
             *(lost_kw.sum(axis=1), lost_kw[:, 1]),
-            *(given_kw[:, rung] for rung in (STORAGE, DELAY, DISCHARGE)),
+            *(given_kw[:, adjustment] for adjustment in (STORAGE, DELAY, DISCHARGE)),
             (used * self._payments[step]).sum(axis=1),
         )
         shape = plans, steps
@@ -163,15 +172,17 @@ class IslandTrials:
         """
         network = self._scenario.network
         power_flow = power_flow_for(network, Topology(connected=False, forming=((bus, 1.0),)))
-        rooms_kw = np.abs(moves.real.sum(axis=2))
-        raising, lowering = rooms_kw[:, :STORING], rooms_kw[:, STORING:]
+        headrooms_kw = np.abs(moves.real.sum(axis=2))
+        raising, lowering = headrooms_kw[:, :STORING], headrooms_kw[:, STORING:]
         bounds = -lowering.sum(axis=1), raising.sum(axis=1)
         need_kw, flows = base.real.sum(axis=1).clip(*bounds), None
         for _ in range(_MOST_ITERATIONS):
             taken_kw = np.hstack(
                 [take_in_order(need_kw, raising), take_in_order(-need_kw, lowering)]
             )
-            used = np.divide(taken_kw, rooms_kw, out=np.zeros_like(taken_kw), where=rooms_kw > 0)
+            used = np.divide(
+                taken_kw, headrooms_kw, out=np.zeros_like(taken_kw), where=headrooms_kw > 0
+            )
             power = base + (used[:, None] @ moves)[:, 0]
             flows = power_flow.solve(self.points(power, step, used), fallback=False, start=flows)
             missing_kw = np.nan_to_num(flows.exchange_kw[:, _ISLAND])

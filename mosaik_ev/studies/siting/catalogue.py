@@ -108,7 +108,7 @@ class Catalogue:
             for plan, sites in self.settings.given_plans.items()
         }
 
-    def showroom(self) -> Scenario:
+    def with_one_of_each(self) -> Scenario:
         """The scenario with one unit of every candidate, which reads all of their files."""
         layout = tuple((c, int(self.buses(c)[0]), 1) for c in range(len(self.candidates)))
         return checked(self.scenario, self._additions(layout), "[[plan.candidate]]")

@@ -11,7 +11,7 @@ from scipy import stats
 
 from mosaik_ev.core.distributions import Chance, Choice, Lognormal
 from mosaik_ev.devices.renewables import Renewables
-from mosaik_ev.devices.vehicles.charging import charging_to, play, stranded_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.charging import charging_to, simulate, stranded_kwh, uncontrolled
 from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, draw_parking
 from mosaik_ev.scenario.loading import vary
 
@@ -54,14 +54,14 @@ def test_visits_follow_their_distributions(make_scenario):
     }
     fleet = {"generate": generate, "departure_error_hours": 0.5, "soc_target": 0.9}
     fleet |= {"soc_arrival": {"min": 0, "max": 0.8}, "max_charge_kw": {"min": 2, "max": 3}}
-    stays = make_scenario(time=DAY | {"cyclic": True}, fleet=fleet).fleet.stays
-    stays = stays.select(np.flatnonzero(stays.wraps_from < 0))
-    assert len(stays) / MANY == pytest.approx(0.2, abs=0.01)
-    assert follows(stays.departure_h - stays.arrival_h, stats.uniform(4, 8))
-    assert follows(stays.start_kwh / 60, stats.uniform(0, 0.8))
-    assert follows(stays.max_charge_kw, stats.uniform(2, 1))
-    assert follows(stays.declared_departure_h - stays.departure_h, stats.norm(0, 0.5))
-    assert follows((stays.arrival_h - 5.6) % 24 + 5.6, stats.norm(17.6, 3.4))
+    sessions = make_scenario(time=DAY | {"cyclic": True}, fleet=fleet).fleet.sessions
+    sessions = sessions.select(np.flatnonzero(sessions.wraps_from < 0))
+    assert len(sessions) / MANY == pytest.approx(0.2, abs=0.01)
+    assert follows(sessions.departure_h - sessions.arrival_h, stats.uniform(4, 8))
+    assert follows(sessions.start_kwh / 60, stats.uniform(0, 0.8))
+    assert follows(sessions.max_charge_kw, stats.uniform(2, 1))
+    assert follows(sessions.declared_departure_h - sessions.departure_h, stats.norm(0, 0.5))
+    assert follows((sessions.arrival_h - 5.6) % 24 + 5.6, stats.norm(17.6, 3.4))
 
 
 def test_daytime_half_hours_are_parked_with_their_chance(make_scenario):
@@ -72,17 +72,17 @@ def test_daytime_half_hours_are_parked_with_their_chance(make_scenario):
     parked = fleet.total_kw(fleet.slots.share) / 2000
     assert_allclose(parked[[13, 14, 37, 38]], [1, 0, 0, 1])
     assert parked[15:37].mean() == pytest.approx(0.88, abs=0.005)
-    stays = fleet.stays
-    assert stays.trip_kwh.sum() == pytest.approx(2000 * 8)
-    going_home = (stays.trip_kwh > 0) & (stays.arrival_h > 7)
-    assert_allclose(stays.target_kwh[going_home], 15 + 6.4 + 4)
+    sessions = fleet.sessions
+    assert sessions.trip_kwh.sum() == pytest.approx(2000 * 8)
+    going_home = (sessions.trip_kwh > 0) & (sessions.arrival_h > 7)
+    assert_allclose(sessions.target_kwh[going_home], 15 + 6.4 + 4)
 
 
 def test_a_vehicle_can_park_at_another_bus_by_day(make_scenario):
     generate = {"vehicles": 30, "pattern": "depot", "daytime_buses": [20]}
     fleet = {"generate": generate, "bus": 5}
-    stays = make_scenario(time=DAY, grid={"network": "case33bw"}, fleet=fleet).fleet.stays
-    assert stays.bus.tolist() == [5, 20, 5] * 30
+    sessions = make_scenario(time=DAY, grid={"network": "case33bw"}, fleet=fleet).fleet.sessions
+    assert sessions.bus.tolist() == [5, 20, 5] * 30
 
 
 def test_workplaces_are_empty_at_weekends(make_scenario):
@@ -94,21 +94,21 @@ def test_workplaces_are_empty_at_weekends(make_scenario):
 def test_drivers_keep_to_the_wall_clock_when_it_changes(make_scenario):
     generate = {"vehicles": 1, "pattern": "depot", "departure_hour": 7, "arrival_hour": 18}
     time = {"start": "2025-03-29 00:00", "hours": 47}
-    stays = make_scenario(time=time, fleet={"generate": generate}).fleet.stays
-    assert_allclose(stays.departure_h[:2], [7, 30])
+    sessions = make_scenario(time=time, fleet={"generate": generate}).fleet.sessions
+    assert_allclose(sessions.departure_h[:2], [7, 30])
 
 
 def test_more_vehicles_days_or_fleets_leave_the_first_ones_as_they_were(make_scenario):
     fleet = {"generate": {"vehicles": 30, "daytime_parked_share": 0.9}}
     fleet |= {"capacity_kwh": {"min": 40, "max": 80}}
     scenario = make_scenario(time=DAY, grid={"network": "case33bw"}, fleet=fleet)
-    few = scenario.fleet.stays
-    more = vary(scenario, {"fleet.0.generate.vehicles": 90, "fleet.1": fleet}).fleet.stays
+    few = scenario.fleet.sessions
+    more = vary(scenario, {"fleet.0.generate.vehicles": 90, "fleet.1": fleet}).fleet.sessions
     for name in ("arrival_h", "bus", "capacity_kwh", "start_kwh", "target_kwh", "trip_kwh"):
         assert_allclose(getattr(more, name)[: len(few)], getattr(few, name))
     assert not set(more.arrival_h[more.fleet == 1]) >= set(few.arrival_h)
-    assert set(vary(scenario, {"time.hours": 72}).fleet.stays.arrival_h) > set(few.arrival_h)
-    assert set(vary(scenario, {"seed": 1}).fleet.stays.arrival_h) != set(few.arrival_h)
+    assert set(vary(scenario, {"time.hours": 72}).fleet.sessions.arrival_h) > set(few.arrival_h)
+    assert set(vary(scenario, {"seed": 1}).fleet.sessions.arrival_h) != set(few.arrival_h)
 
 
 @pytest.mark.parametrize("charge_share", [1, 0.3])
@@ -123,7 +123,7 @@ def test_a_fleet_charges_what_it_drives(make_scenario, charge_share):
 def test_driving_beyond_the_battery_is_cut_and_warned_of(make_scenario):
     generate = {"vehicles": 5, "pattern": "depot", "distance_km": 400}
     scenario = make_scenario(time=DAY, fleet={"generate": generate})
-    assert scenario.fleet.stays.trip_kwh.max() == pytest.approx(48)
+    assert scenario.fleet.sessions.trip_kwh.max() == pytest.approx(48)
     assert any(n.warning and "120.0 of the 360.0 kWh" in n.text for n in scenario.source.notes)
 
 
@@ -147,20 +147,25 @@ def test_generated_chains_are_sound_and_strand_nobody(
     keys = {"capacity_kwh": 30, "max_charge_kw": power_kw, "soc_target": soc_target}
     time = {"start": f"2025-01-06 {hour:02}:00", "hours": 24 * days, "cyclic": cyclic}
     fleet = make_scenario(time=time, fleet={"generate": generate} | keys).fleet
-    stays = fleet.stays
-    later = np.flatnonzero(stays.previous >= 0)
+    sessions = fleet.sessions
+    later = np.flatnonzero(sessions.previous >= 0)
     assert (fleet.slots.count > 0).all()
-    assert (stays.arrival_h <= stays.departure_h).all()
-    assert (stays.departure_h[stays.previous[later]] <= stays.arrival_h[later]).all()
-    assert (stays.min_kwh[later] <= stays.stranded_below_kwh[stays.previous[later]]).all()
-    for level_kwh in (stays.start_kwh, stays.target_kwh, stays.wanted_kwh, stays.keep_kwh):
-        assert (level_kwh <= stays.max_kwh + 1e-9).all()
-    assert (stays.wraps_from >= 0).sum() == cyclic * len(set(stays.vehicle))
-    for level_kwh in [stays.max_kwh] if cyclic else [stays.target_kwh, stays.wanted_kwh]:
-        left_kwh = play(fleet, charging_to(fleet, level_kwh)).departure_kwh
+    assert (sessions.arrival_h <= sessions.departure_h).all()
+    assert (sessions.departure_h[sessions.previous[later]] <= sessions.arrival_h[later]).all()
+    assert (sessions.min_kwh[later] <= sessions.stranded_below_kwh[sessions.previous[later]]).all()
+    for level_kwh in (
+        sessions.start_kwh,
+        sessions.target_kwh,
+        sessions.wanted_kwh,
+        sessions.keep_kwh,
+    ):
+        assert (level_kwh <= sessions.max_kwh + 1e-9).all()
+    assert (sessions.wraps_from >= 0).sum() == cyclic * len(set(sessions.vehicle))
+    for level_kwh in [sessions.max_kwh] if cyclic else [sessions.target_kwh, sessions.wanted_kwh]:
+        left_kwh = simulate(fleet, charging_to(fleet, level_kwh)).departure_kwh
         assert stranded_kwh(fleet, left_kwh).max() < 1e-6
-        spare_kwh = left_kwh - stays.trip_kwh - stays.stranded_below_kwh
-        assert (spare_kwh[stays.trip_kwh > 0] > 0.18 * reserve_km - 1e-6).all()
+        spare_kwh = left_kwh - sessions.trip_kwh - sessions.stranded_below_kwh
+        assert (spare_kwh[sessions.trip_kwh > 0] > 0.18 * reserve_km - 1e-6).all()
 
 
 def test_pv_peaks_at_solar_noon_and_is_dark_at_night(make_scenario):

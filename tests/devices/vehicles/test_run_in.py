@@ -68,7 +68,7 @@ def test_an_aggregate_begins_at_its_target_less_the_driving_not_yet_made_up(make
     aggregate["drain_kw"] = [2 * a for a in away]
     keys = {"capacity_kwh": 50, "max_charge_kw": 3, "soc_target": 0.9, "charge_efficiency": 1}
     fleet = make_scenario(time={"hours": 24}, fleet={"aggregate": aggregate} | keys).fleet
-    assert_allclose(fleet.stays.start_kwh, 450 - 40)
+    assert_allclose(fleet.sessions.start_kwh, 450 - 40)
     assert_allclose(fleet.total_kw(uncontrolled(fleet).power_kw), [30, 10] + [0] * 22)
 
 

@@ -100,8 +100,8 @@ def test_no_emissions_come_cheaper_with_nsga2():
     def score(genes):
         kw = unit["min_kw"] + genes.reshape(-1, 24, 6) * (unit["max_kw"] - unit["min_kw"])
         missing_kw = load_kw - kw.sum(axis=2, keepdims=True)
-        room_kw = np.where(missing_kw > 0, unit["max_kw"], unit["min_kw"]) - kw
-        kw += room_kw * missing_kw / room_kw.sum(axis=2, keepdims=True)
+        headroom_kw = np.where(missing_kw > 0, unit["max_kw"], unit["min_kw"]) - kw
+        kw += headroom_kw * missing_kw / headroom_kw.sum(axis=2, keepdims=True)
         cost = unit["cost_per_hour"] + unit["cost_per_kwh"] * kw + unit["cost_per_kw2_hour"] * kw**2
         kg = unit["emission_kg_per_hour"] + unit["emission_kg_per_kwh"] * kw
         kg += unit["emission_kg_per_kw2_hour"] * kw**2

@@ -10,7 +10,7 @@ from mosaik_ev.cli.app import app
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.run_results import Results
 from mosaik_ev.studies.reproduce import reproduce
-from mosaik_ev.studies.reproduce.formulas import check_formula, evaluate, judge
+from mosaik_ev.studies.reproduce.formulas import check, check_formula, evaluate
 from mosaik_ev.studies.result import Study
 from tests.report.browsing import PHONE, browser, opened  # noqa: F401
 
@@ -295,14 +295,14 @@ def test_text_that_is_no_formula_is_refused():
     ],
 )
 def test_an_ordering_holds_only_beyond_rounding(ordering, holds):
-    assert judge(ordering, NAMES).holds is holds
+    assert check(ordering, NAMES).holds is holds
 
 
 def test_an_ordering_shows_as_many_digits_as_tell_its_numbers_apart():
-    assert judge("1 / 3 < 499062.2", NAMES).text == "0.33333 < 499,062"
-    assert judge("1000.001 < 1000.004", NAMES).text == "1,000.001 < 1,000.004"
+    assert check("1 / 3 < 499062.2", NAMES).text == "0.33333 < 499,062"
+    assert check("1000.001 < 1000.004", NAMES).text == "1,000.001 < 1,000.004"
 
 
 def test_one_number_is_no_ordering():
     with pytest.raises(InputError, match="at least two numbers"):
-        judge("rising(runs(case='a').cost)", NAMES)
+        check("rising(runs(case='a').cost)", NAMES)

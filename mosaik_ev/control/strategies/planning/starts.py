@@ -19,7 +19,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.devices.vehicles.charging import Rule, charging_to, play, power_floors_kw
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to, power_floors_kw, simulate
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -49,13 +49,13 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
     known: list[Floats] = []
     for name, settled, rule, given in _rules(scenario):
         fleet = settled.fleet
-        played = play(fleet, rule)
-        if any(np.array_equal(played.power_kw, power_kw) for power_kw in known):
+        simulated = simulate(fleet, rule)
+        if any(np.array_equal(simulated.power_kw, power_kw) for power_kw in known):
             continue
-        known += [] if given else [played.power_kw]
-        load = as_profiles(fleet, every, played.power_kw, steps)
+        known += [] if given else [simulated.power_kw]
+        load = as_profiles(fleet, every, simulated.power_kw, steps)
         unit_kw = foreseen_kw(scenario, scenario.units.initial, steps, load, given)
-        yield Start(name, played.power_kw, fleet.stays.start_kwh, played.done_h, unit_kw)
+        yield Start(name, simulated.power_kw, fleet.sessions.start_kwh, simulated.done_h, unit_kw)
 
 
 def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | None]]:
@@ -63,7 +63,7 @@ def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | 
 
     Time may run out before all are tried, so the one that rations customers' units comes first.
     """
-    own, log = np.ones(len(scenario.fleet.stays), dtype=bool), Log.of(scenario)
+    own, log = np.ones(len(scenario.fleet.sessions), dtype=bool), Log.of(scenario)
     rule = _MostUrgentFirst(scenario)
     if rule.rationed:
         yield "most urgent first", repeated(scenario, own, rule, log), rule, rule.rationed
@@ -82,7 +82,7 @@ class _MostUrgentFirst:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, fleet = scenario, scenario.fleet
-        self._at_once = charging_to(fleet, fleet.stays.wanted_kwh)
+        self._at_once = charging_to(fleet, fleet.sessions.wanted_kwh)
         self._deadlines, self._power_flow = Deadlines(fleet), power_flow_for(scenario.network)
         self._given_kw = np.zeros(len(fleet.slots))
         self._idle, firm_kw = (
@@ -138,10 +138,10 @@ class _MostUrgentFirst:
         self._given_kw[slot] = 0
         if not wanted_kw.any():
             return wanted_kw
-        stay, step = fleet.slots.stay[slot], int(fleet.slots.step[slot[0]])
-        rated_kw = fleet.stays.max_charge_kw[stay].clip(1e-9)
+        session, step = fleet.slots.session[slot], int(fleet.slots.step[slot[0]])
+        rated_kw = fleet.sessions.max_charge_kw[session].clip(1e-9)
         urgency = self._deadlines.least_kw(slot, energy_kwh) / rated_kw
-        order = np.lexsort((-urgency, -fleet.stays.priority[stay]))
+        order = np.lexsort((-urgency, -fleet.sessions.priority[session]))
         ahead_kw = np.empty(len(slot))
         ahead_kw[order] = np.cumsum(wanted_kw[order]) - wanted_kw[order]
         floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], wanted_kw)
@@ -161,10 +161,10 @@ class _MostUrgentFirst:
         """How far each limit that charging strains is broken, and 1 if there is no power flow."""
         fleet = self._scenario.fleet
         slot, idle = fleet.slots_at(step), self._idle.select(np.array([step]))
-        stay, buses = fleet.slots.stay[slot], self._scenario.network.bus_count
+        session, buses = fleet.slots.session[slot], self._scenario.network.bus_count
         p_kw, q_kvar = (
-            np.bincount(fleet.stays.bus[stay], self._given_kw[slot] * per_kw, buses)
-            for per_kw in (1, fleet.stays.kvar_per_kw[stay])
+            np.bincount(fleet.sessions.bus[session], self._given_kw[slot] * per_kw, buses)
+            for per_kw in (1, fleet.sessions.kvar_per_kw[session])
         )
         return self._excess_at(replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar))
 

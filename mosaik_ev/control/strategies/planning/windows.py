@@ -45,7 +45,7 @@ def without_units(local: Scenario) -> Scenario:
 
 def connected_part(local: Scenario, connected: Bools) -> Scenario:
     """Leave a plan nothing to decide in the islands of a surprise, which follow their own rule."""
-    fleet = local.fleet.select(np.flatnonzero(connected[local.fleet.stays.bus]))
+    fleet = local.fleet.select(np.flatnonzero(connected[local.fleet.sessions.bus]))
     return replace(local, fleet=fleet, units=local.units.select(connected[local.units.bus]))
 
 

@@ -5,14 +5,14 @@ import numpy as np
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.placement import ALL_LOAD_BUSES, kvar_per_kw
-from mosaik_ev.devices.vehicles.fleet import Driving, Stays
+from mosaik_ev.devices.vehicles.fleet import Driving, Sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns
 from mosaik_ev.devices.vehicles.travel_tables import AggregateTable
 from mosaik_ev.io.series import Kind
 
 
-def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Stays, Driving]:
+def aggregate_sessions(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sessions, Driving]:
     table, clock = fleet.table, fleet.inputs.clock
     if table.bus is None:
         bus = np.sort(fleet.choices(table.buses or ALL_LOAD_BUSES, "buses"))
@@ -38,7 +38,7 @@ def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sta
     if table.v2g_share is not None:
         discharge_kw = table.v2g_share * (discharge_kw or number("max_charge_kw"))
     names = [f"{fleet.name}-{part + 1}" for part in range(len(bus))]
-    stays = Stays.of(
+    sessions = Sessions.of(
         len(bus),
         vehicle=fleet.name if len(bus) == 1 else names,
         fleet=fleet.index,
@@ -56,7 +56,7 @@ def aggregate_stays(aggregate: AggregateTable, fleet: FleetReading) -> tuple[Sta
         priority=table.priority,
         **battery_columns(table, capacity_kwh, np.array(soc_initial), np.array(soc_target)),
     )
-    return stays, driving
+    return sessions, driving
 
 
 def _behind_kwh(driving: Driving, storing_kw: float, clock: Clock) -> float:

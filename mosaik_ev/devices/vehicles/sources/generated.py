@@ -12,7 +12,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import storing_kw
-from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import (
@@ -36,7 +36,7 @@ _MOST_DAYS_BEFORE = 14
 _MOST_CUT_SHARE = 0.1
 
 
-def generated_stays(generate: GenerateTable, fleet: FleetReading) -> tuple[Stays, float]:
+def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Sessions, float]:
     """The sessions, and the kWh that vehicles with none drive in the horizon."""
     clock, habits = fleet.inputs.clock, habits_of(generate)
     if clock.cyclic:
@@ -53,12 +53,12 @@ def generated_stays(generate: GenerateTable, fleet: FleetReading) -> tuple[Stays
     else:
         parking, columns, away_kwh = _linked(parking, cars, generate, fleet)
     columns["vehicle"] = names[parking.vehicle]
-    stays = fleet.equip(
-        _stays(parking, cars, columns, generate, fleet), parking.vehicle, diary.vehicles
+    sessions = fleet.equip(
+        _sessions(parking, cars, columns, generate, fleet), parking.vehicle, diary.vehicles
     )
     if habits.pattern == "visits":
-        stays = _visits_on_horizon(stays, cars["backlog_kwh"][parking.vehicle], clock)
-    return stays, away_kwh
+        sessions = _visits_on_horizon(sessions, cars["backlog_kwh"][parking.vehicle], clock)
+    return sessions, away_kwh
 
 
 def habits_of(generate: GenerateTable) -> Habits:
@@ -167,13 +167,13 @@ def _visits(
     return parking, times | battery_columns(table, capacity_kwh, soc_arrival, soc_target)
 
 
-def _visits_on_horizon(stays: Stays, backlog_kwh: Floats, clock: Clock) -> Stays:
+def _visits_on_horizon(sessions: Sessions, backlog_kwh: Floats, clock: Clock) -> Sessions:
     """A visit that began before the horizon has charged uncontrolled since then."""
     if clock.cyclic:
-        return onto_horizon(stays, clock)
-    start_kwh = np.maximum(uncontrolled_kwh(stays, 0) - backlog_kwh, stays.start_kwh)
-    from_start = replace(stays, start_kwh=start_kwh, arrival_h=stays.arrival_h.clip(0))
-    return replace(onto_horizon(from_start, clock), arrival_h=stays.arrival_h)
+        return onto_horizon(sessions, clock)
+    start_kwh = np.maximum(uncontrolled_kwh(sessions, 0) - backlog_kwh, sessions.start_kwh)
+    from_start = replace(sessions, start_kwh=start_kwh, arrival_h=sessions.arrival_h.clip(0))
+    return replace(onto_horizon(from_start, clock), arrival_h=sessions.arrival_h)
 
 
 def _linked(
@@ -263,19 +263,19 @@ def _away(parking: Parking, generate: GenerateTable) -> Any:
     return parking.daytime & (generate.daytime_buses is not None)
 
 
-def _stays(
+def _sessions(
     parking: Parking,
     cars: dict[str, Floats],
     columns: dict[str, Any],
     generate: GenerateTable,
     fleet: FleetReading,
-) -> Stays:
+) -> Sessions:
     table, own, count = fleet.table, parking.vehicle, generate.vehicles
     bus: Ints = fleet.own_buses(count)[own]
     away = _away(parking, generate)
     if generate.daytime_buses is not None:
         bus[away] = fleet.spread(generate.daytime_buses, count, "generate.daytime_buses")[own[away]]
-    return Stays.of(
+    return Sessions.of(
         len(own),
         bus=bus,
         station=np.where(away, -1, fleet.station),

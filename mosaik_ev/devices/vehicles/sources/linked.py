@@ -15,7 +15,7 @@ from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share, targ
 @dataclass(frozen=True, eq=False)
 class LinkedSessions:
     rows: Ints  # of the chains
-    columns: dict[str, Any]  # of `Stays`
+    columns: dict[str, Any]  # of `Sessions`
     away_kwh: float = 0.0  # driven in the horizon by vehicles that have no session in it
 
 

@@ -19,7 +19,7 @@ from mosaik_ev.devices.placement import (
     kvar_per_kw,
     name_of,
 )
-from mosaik_ev.devices.vehicles.fleet import Station, Stays
+from mosaik_ev.devices.vehicles.fleet import Sessions, Station
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.io.keys import Key
 
@@ -86,46 +86,46 @@ class FleetReading:
             np.divide(lost_share, (1 - soc) * capacity_kwh, out=fall_per_kwh, where=tapers)
         return {"taper_knee_kwh": knee_kwh, "taper_fall_per_kwh": fall_per_kwh}
 
-    def equip(self, stays: Stays, vehicle: Ints, vehicles: int) -> Stays:
+    def equip(self, sessions: Sessions, vehicle: Ints, vehicles: int) -> Sessions:
         """Add all that follows from the fleet's keys. `vehicle` numbers each stay's vehicle."""
-        table, real = self.table, ~stays.metered
-        point_kw = self.point_kw(stays.station)
-        discharge_kw = stays.max_discharge_kw
+        table, real = self.table, ~sessions.metered
+        point_kw = self.point_kw(sessions.station)
+        discharge_kw = sessions.max_discharge_kw
         if table.v2g_share is not None:
             rank = np.argsort(np.argsort(self.chance.uniform("v2g", vehicles)))
             able = rank[vehicle] < int(table.v2g_share * vehicles + 0.5)
             # Where some vehicles state a discharging power, the 0 of the others stands.
-            discharge_kw = able * (discharge_kw if discharge_kw.any() else stays.max_charge_kw)
+            discharge_kw = able * (discharge_kw if discharge_kw.any() else sessions.max_charge_kw)
         same: dict[str, Any] = {
             "fleet": self.index,
             "min_power_kw": np.inf if table.charger == "on_off" else table.min_power_kw,
             "kvar_per_kw": kvar_per_kw(table.power_factor),
         }
-        changes: dict[str, Any] = {name: np.full(len(stays), v) for name, v in same.items()}
+        changes: dict[str, Any] = {name: np.full(len(sessions), v) for name, v in same.items()}
         return replace(
-            stays,
-            max_charge_kw=np.minimum(stays.max_charge_kw, point_kw),
+            sessions,
+            max_charge_kw=np.minimum(sessions.max_charge_kw, point_kw),
             max_discharge_kw=np.minimum(discharge_kw, point_kw) * real,
             charge_efficiency=np.where(real, table.charge_efficiency, 1.0),
             discharge_efficiency=np.where(real, table.discharge_efficiency, 1.0),
-            declared_departure_h=self._declared_h(stays),
-            phase=_phases_in_turn(stays, vehicle, vehicles),
-            **changes | self.taper(stays.capacity_kwh, real),
+            declared_departure_h=self._declared_h(sessions),
+            phase=_phases_in_turn(sessions, vehicle, vehicles),
+            **changes | self.taper(sessions.capacity_kwh, real),
         )
 
-    def _declared_h(self, stays: Stays) -> Floats:
+    def _declared_h(self, sessions: Sessions) -> Floats:
         if not self.table.departure_error_hours:
-            return stays.declared_departure_h
+            return sessions.declared_departure_h
         error = Normal(0, self.table.departure_error_hours)
-        error_h = error.quantile(self.chance.uniform("declared departure", len(stays)))
-        return np.maximum(stays.declared_departure_h + error_h, stays.arrival_h)
+        error_h = error.quantile(self.chance.uniform("declared departure", len(sessions)))
+        return np.maximum(sessions.declared_departure_h + error_h, sessions.arrival_h)
 
 
-def _phases_in_turn(stays: Stays, vehicle: Ints, vehicles: int) -> Ints:
+def _phases_in_turn(sessions: Sessions, vehicle: Ints, vehicles: int) -> Ints:
     """Where a single-phase charger has no phase (-1), its bus deals one out."""
-    phase = np.where(stays.phases == 1, stays.phase, 0)
+    phase = np.where(sessions.phases == 1, sessions.phase, 0)
     if (open_rows := np.flatnonzero(phase < 0)).size:
-        places = stays.bus[open_rows] * vehicles + vehicle[open_rows]
+        places = sessions.bus[open_rows] * vehicles + vehicle[open_rows]
         distinct, which = np.unique(places, return_inverse=True)
         bus = distinct // vehicles
         turn = np.arange(len(bus)) - np.searchsorted(bus, bus)

@@ -14,8 +14,8 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.vehicles.charging import arrival_kwh, uncontrolled
-from mosaik_ev.devices.vehicles.fleet import Fleet, Stays
-from mosaik_ev.devices.vehicles.sources.generated import generated_stays
+from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.io.notes import Notes
@@ -39,7 +39,7 @@ def is_held_up(fleet: FleetReading, dimmed: bool) -> bool:
 
 
 def backlogs_kwh(
-    fleets: Sequence[FleetReading], assemble: Callable[[Stays, Clock], Fleet]
+    fleets: Sequence[FleetReading], assemble: Callable[[Sessions, Clock], Fleet]
 ) -> dict[int, dict[str, float]]:
     """By fleet and vehicle, how much less it has than with a charger of its own.
 
@@ -51,24 +51,24 @@ def backlogs_kwh(
     clock = run_in_clock(fleets[0].inputs.clock)
     inputs = replace(fleets[0].inputs, clock=clock, notes=Notes(), problems=[])
     try:
-        stays = Stays.join(
+        sessions = Sessions.join(
             [
-                generated_stays(fleet.table.generate, replace(fleet, inputs=inputs))[0]
+                generated_sessions(fleet.table.generate, replace(fleet, inputs=inputs))[0]
                 for fleet in fleets
                 if fleet.table.generate
             ]
         )
     except InputError:  # it comes again, with its key, when the horizon itself is drawn
         return {}
-    alone = Fleet(stays, clock.steps, clock.step_hours)
-    lacking_kwh = _left_kwh(alone) - _left_kwh(assemble(stays, clock))
+    alone = Fleet(sessions, clock.steps, clock.step_hours)
+    lacking_kwh = _left_kwh(alone) - _left_kwh(assemble(sessions, clock))
     # A visit that has ended passes nothing on to the next.
-    lacking_kwh *= passes_end(stays.departure_h, clock) | (stays.keep_kwh > 0)
+    lacking_kwh *= passes_end(sessions.departure_h, clock) | (sessions.keep_kwh > 0)
     backlogs: dict[int, dict[str, float]] = {fleet.index: {} for fleet in fleets}
     for row in np.flatnonzero(lacking_kwh > 1e-6):
-        backlogs[int(stays.fleet[row])][stays.vehicle[row]] = float(lacking_kwh[row])
+        backlogs[int(sessions.fleet[row])][sessions.vehicle[row]] = float(lacking_kwh[row])
     return backlogs
 
 
 def _left_kwh(fleet: Fleet) -> Floats:
-    return arrival_kwh(fleet, np.arange(len(fleet.stays)), uncontrolled(fleet).departure_kwh)
+    return arrival_kwh(fleet, np.arange(len(fleet.sessions)), uncontrolled(fleet).departure_kwh)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core import sizes
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
 from mosaik_ev.devices.vehicles.sources.generated import drawn_days, habits_of
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.run_in import run_in_clock
@@ -24,9 +24,9 @@ class FleetSize:
     drawn_sessions: float = 0.0
 
     @classmethod
-    def of(cls, stays: Stays, clock: Clock) -> "FleetSize":
-        spans = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)
-        return cls(len(stays), float(spans[1].sum()))
+    def of(cls, columns: Sessions, clock: Clock) -> "FleetSize":
+        spans = step_spans(columns.arrival_h, columns.departure_h, clock.steps, clock.step_hours)
+        return cls(len(columns), float(spans[1].sum()))
 
     def __add__(self, other: "FleetSize") -> "FleetSize":
         return FleetSize(*np.add(astuple(self), astuple(other)))
@@ -36,7 +36,7 @@ class FleetSize:
         fewer = "use fewer vehicles or days, or [fleet.aggregate]"
         sizes.check_size(self.sessions, sizes.MAX_SESSIONS, "sessions in all fleets", fewer)
         what = "generated sessions, with the days around the horizon,"
-        sizes.check_size(self.drawn_sessions, sizes.MAX_DRAWN_STAYS, what, fewer)
+        sizes.check_size(self.drawn_sessions, sizes.MAX_DRAWN_SESSIONS, what, fewer)
         what, remedy = "vehicle-steps", "use longer steps, fewer hours or fewer vehicles"
         sizes.check_size(self.vehicle_steps, sizes.MAX_VEHICLE_STEPS, what, remedy)
 

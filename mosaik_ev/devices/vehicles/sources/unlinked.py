@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import Stays, step_spans
+from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share, tapered_kwh
 
@@ -25,46 +25,52 @@ def battery_columns(
     }
 
 
-def onto_horizon(stays: Stays, clock: Clock) -> Stays:
+def onto_horizon(sessions: Sessions, clock: Clock) -> Sessions:
     """A stay has had the share of its need that matches its time before the horizon, and owes
     the share up to the horizon's end. On a cyclic horizon it goes on at the start instead."""
-    inside = step_spans(stays.arrival_h, stays.departure_h, clock.steps, clock.step_hours)[1] > 0
-    stays = replace(stays, target_kwh=np.where(inside, stays.target_kwh, stays.start_kwh))
+    inside = (
+        step_spans(sessions.arrival_h, sessions.departure_h, clock.steps, clock.step_hours)[1] > 0
+    )
+    sessions = replace(
+        sessions, target_kwh=np.where(inside, sessions.target_kwh, sessions.start_kwh)
+    )
     if clock.cyclic:
-        return _wrapped(stays, np.flatnonzero(inside & passes_end(stays.departure_h, clock)), clock)
-    need_kwh = np.maximum(stays.target_kwh - stays.start_kwh, 0)
-    before = elapsed_share(stays.arrival_h, stays.departure_h, 0)
-    after = 1 - elapsed_share(stays.arrival_h, stays.departure_h, clock.hours)
+        return _wrapped(
+            sessions, np.flatnonzero(inside & passes_end(sessions.departure_h, clock)), clock
+        )
+    need_kwh = np.maximum(sessions.target_kwh - sessions.start_kwh, 0)
+    before = elapsed_share(sessions.arrival_h, sessions.departure_h, 0)
+    after = 1 - elapsed_share(sessions.arrival_h, sessions.departure_h, clock.hours)
     return replace(
-        stays,
-        start_kwh=stays.start_kwh + need_kwh * before,
-        target_kwh=stays.target_kwh - need_kwh * after,
+        sessions,
+        start_kwh=sessions.start_kwh + need_kwh * before,
+        target_kwh=sessions.target_kwh - need_kwh * after,
     )
 
 
-def uncontrolled_kwh(stays: Stays, at_h: float) -> Floats:
+def uncontrolled_kwh(sessions: Sessions, at_h: float) -> Floats:
     """The energy of sessions that have charged at full power from their arrival until a moment."""
-    gain_kwh = stays.stored_kwh(stays.max_charge_kw, (at_h - stays.arrival_h).clip(0))
+    gain_kwh = sessions.stored_kwh(sessions.max_charge_kw, (at_h - sessions.arrival_h).clip(0))
     full_kwh = tapered_kwh(
-        stays.start_kwh, gain_kwh, stays.taper_knee_kwh, stays.taper_fall_per_kwh
+        sessions.start_kwh, gain_kwh, sessions.taper_knee_kwh, sessions.taper_fall_per_kwh
     )
-    return np.maximum(stays.start_kwh, np.minimum(full_kwh, stays.wanted_kwh))
+    return np.maximum(sessions.start_kwh, np.minimum(full_kwh, sessions.wanted_kwh))
 
 
 def passes_end(departure_h: Floats, clock: Clock) -> Any:
     return departure_h > clock.hours + 1e-6 * clock.step_hours
 
 
-def _wrapped(stays: Stays, heads: Any, clock: Clock) -> Stays:
+def _wrapped(sessions: Sessions, heads: Any, clock: Clock) -> Sessions:
     """The tails come after all other rows, so that those keep their numbers."""
-    tails = stays.select(heads)
+    tails = sessions.select(heads)
     times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
     tails = replace(
         tails,
         start_kwh=uncontrolled_kwh(tails, clock.hours),
         **{name: getattr(tails, name) - clock.hours for name in times},
     )
-    whole = Stays.join([stays, tails])
+    whole = Sessions.join([sessions, tails])
     whole.target_kwh[heads] = whole.min_kwh[heads]
-    whole.wraps_from[len(stays) :] = heads
+    whole.wraps_from[len(sessions) :] = heads
     return whole

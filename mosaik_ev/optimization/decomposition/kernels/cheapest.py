@@ -38,8 +38,8 @@ def cheapest_plans(
     longest, varies = 0, len(gain) > 0
     for battery in range(begin, end):
         longest = max(longest, edges[battery + 1] - edges[battery])
-    room = 2 * longest
-    prices, amounts, owners = np.empty(room), np.empty(room), np.empty(room, np.int64)
+    headroom = 2 * longest
+    prices, amounts, owners = np.empty(headroom), np.empty(headroom), np.empty(headroom, np.int64)
     chord = np.empty(longest, np.bool_)
     for battery in range(begin, end):
         first, last = edges[battery], edges[battery + 1]

@@ -17,17 +17,17 @@ def given_up(
     """Each cause is the end of a sentence."""
     missed_kwh = missed * problem.clock.step_hours
     sentences = []
-    if (short := np.flatnonzero(claims.owed & (missed_kwh > _LEAST_KWH))).size:
-        stay = claims.stay[short[np.argsort(-missed[short])]]
-        names = list(dict.fromkeys(problem.fleet.stays.vehicle[stay]))
+    if (short := np.flatnonzero(claims.required & (missed_kwh > _LEAST_KWH))).size:
+        session = claims.session[short[np.argsort(-missed[short])]]
+        names = list(dict.fromkeys(problem.fleet.sessions.vehicle[session]))
         sentences.append(
             f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
             f"({listed(names, _NAMED)}), at most {claims.worst_shares(missed).max():.1%} "
             f"of a need{causes[Stage.TOTAL]}."
         )
     # What a battery lacks below its driver's target has been counted.
-    counted_kwh = np.bincount(claims.slot, missed_kwh * claims.owed)[claims.slot]
-    lacking_kwh = (missed_kwh - counted_kwh)[~claims.owed]
+    counted_kwh = np.bincount(claims.slot, missed_kwh * claims.required)[claims.slot]
+    lacking_kwh = (missed_kwh - counted_kwh)[~claims.required]
     if (lacking_kwh > _LEAST_KWH).any():
         sentences.append(
             f"Given up: {lacking_kwh.clip(0).sum():,.3f} kWh of what batteries held at the start"

@@ -31,7 +31,7 @@ _SHARE_OF_SHORTAGE = 0.02
 _FINEST_SHARE_OF_NEED = 1e-6
 _PATIENCE, _AIM_DOUBLES_EVERY = 300, 100  # iterations
 _WIDEST_AIM, _WIDEST_COST_AIM = 10, 100  # times the first
-_ROOM = 2  # what the later stages may add to a shortage, in units of its accuracy
+_ALLOWANCE = 2  # what the later stages may add to a shortage, in units of its accuracy
 # The plans that are left after a stage lie in a sliver, so each search gets a little more of the
 # verdict's tolerance than the one before. That for the cost aims into it.
 _FORGIVEN = (0.02, 0.1, 0.2)
@@ -59,12 +59,12 @@ class Shortage:
         split, claims = self._split, self._claims
         for need in Need:
             for stage in claims.stages.get(need, ()):
-                if self._most_missed[claims.owed == (need is Need.DRIVERS)].any():
+                if self._most_missed[claims.required == (need is Need.DRIVERS)].any():
                     self._minimise(stage)
             if need is Need.DRIVERS:
                 shares = claims.worst_shares(self._missed)
                 # The room that later stages have must not come from a driver who is served in full.
-                self._most_missed[claims.owed & (self._missed <= _NOTHING)] = 0
+                self._most_missed[claims.required & (self._missed <= _NOTHING)] = 0
         search, found = self._search(Stage.COST)
         found = self._topped_up(found, search.coordinator, shares)
         missed = claims.missed(split.units.energy(found.power_kw))
@@ -79,7 +79,7 @@ class Shortage:
         units = self._split.units
         found = least_curtailed(least_cycled(found, units, coordinator), units, coordinator)
         # The least worst shares are in this range. Small steps keep like drivers alike.
-        steps = np.linspace(0, (1 + _ROOM) * _AIM[Stage.WORST], _FAIR_LEVELS)
+        steps = np.linspace(0, (1 + _ALLOWANCE) * _AIM[Stage.WORST], _FAIR_LEVELS)
         fair = [(shares - step).clip(0) for step in steps if shares.max() > step]
         return topped_up(found, units, coordinator, self._claims, fair)
 
@@ -90,11 +90,11 @@ class Shortage:
             return bound
         units = replace(split.units, floor=self._claims.floor(missed))
         with Responses(units, split.network.cells, found.power_kw) as responses:
-            meter, tangents = (
+            meter, cuts = (
                 Meter(split.problem.prices, split.hours),
-                last.coordinator.tangents,
+                last.coordinator.cuts,
             )
-            coordinator = split.coordinator(responses, meter, tangents, _LOOSE_FOR_COST)
+            coordinator = split.coordinator(responses, meter, cuts, _LOOSE_FOR_COST)
             iteration = Iteration(responses, coordinator, split.price_scale)
             for _ in range(_SETTLING_ROUNDS):
                 iteration.advance(_SETTLING_ROUND, 0.0)
@@ -127,22 +127,22 @@ class Shortage:
         if self._ending != "optimal":
             self._causes[stage] = UNFINISHED
         if found.value <= _FINEST_SHARE_OF_NEED * self._need(stage):  # nothing needs to be missed
-            self._most_missed[claims.owed != (stage == Stage.KEEP)] = 0
+            self._most_missed[claims.required != (stage == Stage.KEEP)] = 0
             return
-        if stage != Stage.KEEP and split.network.must_relieve.any():
+        if stage != Stage.KEEP and split.network.must_be_eased.any():
             raise GaveUp(
                 "a limit is broken without vehicles, and relieving it leaves drivers short"
             )
-        room = _ROOM * self._allowed(stage, search.iteration, found.value)
+        headroom = _ALLOWANCE * self._allowed(stage, search.iteration, found.value)
         if stage == Stage.WORST:
-            shares = claims.worst_shares(self._missed) + room / claims.needs.sum()
+            shares = claims.worst_shares(self._missed) + headroom / claims.needs.sum()
             most = np.minimum(self._most_missed, shares[claims.rank] * claims.need)
-            self._most_missed = np.where(claims.owed, most, self._most_missed)
+            self._most_missed = np.where(claims.required, most, self._most_missed)
         else:
-            self._held[stage] = Held(found.value + room, room / 3)
+            self._held[stage] = Held(found.value + headroom, headroom / 3)
         if stage == Stage.TOTAL:
             served = claims.worst_shares(self._missed * (self._missed > _NOTHING)) == 0
-            self._most_missed[claims.owed & served[claims.rank]] = 0
+            self._most_missed[claims.required & served[claims.rank]] = 0
 
     def _search(self, stage: Stage) -> tuple[Search, Candidate]:
         split, priced = self._split, stage == Stage.COST
@@ -151,17 +151,17 @@ class Shortage:
         shortfall = Shortfall(
             units, split.network.cells, self._claims, self._most_missed, stage, dict(self._held)
         )
-        start_kw, tangents = shortfall.with_loans(self._power_kw), self._before.tangents
-        tangents = replace(tangents, multiplier=np.zeros(len(tangents.step)))
+        start_kw, cuts = shortfall.with_loans(self._power_kw), self._before.cuts
+        cuts = replace(cuts, multiplier=np.zeros(len(cuts.step)))
         loose = _LOOSE_FOR_COST * priced
         forgiven = _FORGIVEN_FOR_COST if priced else _FORGIVEN[len(self._bounds)]
         with Responses(shortfall.units, shortfall.cells, start_kw) as responses:
-            coordinator = split.coordinator(responses, Meter(prices, split.hours), tangents, loose)
+            coordinator = split.coordinator(responses, Meter(prices, split.hours), cuts, loose)
             iteration = Iteration(
                 responses, coordinator, split.price_scale if priced else 1.0, shortfall
             )
             search = Search(iteration, partial(self._allowed, stage, iteration), forgiven)
-            search.judge(start_kw, forgiven)
+            search.check(start_kw, forgiven)
             ending = search.run(split.deadline + self._overtime_seconds * (not priced))
         if search.best is None:
             raise GaveUp("no plan within the limits was found")
@@ -196,5 +196,5 @@ class Shortage:
 
     def _need(self, stage: Stage) -> float:
         claims = self._claims
-        to_keep = (claims.level - claims.least[claims.slot])[~claims.owed]
+        to_keep = (claims.level - claims.least[claims.slot])[~claims.required]
         return float((to_keep if stage == Stage.KEEP else claims.needs).sum())

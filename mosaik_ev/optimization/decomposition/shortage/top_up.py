@@ -5,8 +5,8 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.optimization.decomposition.claims import Claims
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
-from mosaik_ev.optimization.decomposition.kernels.room import fill_room
-from mosaik_ev.optimization.decomposition.room import priced, within_room
+from mosaik_ev.optimization.decomposition.headroom import priced, within_headroom
+from mosaik_ev.optimization.decomposition.kernels.headroom import fill_headroom
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.units import BatteryTable
 
@@ -27,13 +27,13 @@ def topped_up(
     battery = np.repeat(np.arange(len(units.count)), units.count)
     by_price = np.lexsort((coordinator.bound()[0].ravel()[units.cell], battery))
 
-    def filled(rows: Ints, slopes: Floats, room: Floats) -> Floats:
+    def filled(rows: Ints, slopes: Floats, headroom: Floats) -> Floats:
         power_kw = found.power_kw.copy()
         given = *turns, units.edges, units.terms, units.cell, by_price, units.most_in, units.ceiling
-        fill_room(*given, rows, slopes, room, energy.copy(), power_kw, units.gain)
+        fill_headroom(*given, rows, slopes, headroom, energy.copy(), power_kw, units.gain)
         return power_kw
 
-    fuller, broken = within_room(found, units, coordinator, filled)
+    fuller, broken = within_headroom(found, units, coordinator, filled)
     if not broken.any():
         return fuller
     undone = broken[units.cell // coordinator.network.shape[1]]
@@ -47,8 +47,10 @@ def _turns(claims: Claims, missed: Floats, fair: list[Floats]) -> tuple[Ints, In
     """
     shares = np.array([*fair, np.zeros(len(claims.needs))])
     left = shares[:, claims.rank] * claims.need
-    turn, claim = np.nonzero((missed > left) & (claims.owed | ~shares.any(axis=1, keepdims=True)))
+    turn, claim = np.nonzero(
+        (missed > left) & (claims.required | ~shares.any(axis=1, keepdims=True))
+    )
     left = left[turn, claim]
-    order = np.lexsort((missed[claim] - left, turn, -claims.rank[claim], ~claims.owed[claim]))
+    order = np.lexsort((missed[claim] - left, turn, -claims.rank[claim], ~claims.required[claim]))
     claim = claim[order]
     return claims.battery[claim], claims.slot[claim], claims.level[claim] - left[order]

@@ -6,9 +6,9 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
+from mosaik_ev.optimization.decomposition.cuts import Cuts, renew
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.search import Candidate
-from mosaik_ev.optimization.decomposition.tangents import Tangents, renew
 from mosaik_ev.optimization.decomposition.units import BatteryTable
 
 _MOST_ROUNDS = 12
@@ -18,7 +18,7 @@ _NOISE = 0.01  # of the verdict's tolerance
 Change = Callable[[Ints, Floats, Floats], Floats]
 
 
-def within_room(
+def within_headroom(
     found: Candidate, units: BatteryTable, coordinator: Coordinator, change: Change
 ) -> tuple[Candidate, Bools]:
     """The changed plan, and the steps in which it passes a limit further than `found` does.
@@ -27,21 +27,21 @@ def within_room(
     """
     network, before = coordinator.network, found.point
     most = np.fmax(network.strict_bounds, before.values)
-    none = Tangents.none(network.shape[1])
-    tangents = renew(network, none, before)[1]
+    none = Cuts.none(network.shape[1])
+    cuts = renew(network, none, before)[1]
     for _ in range(_MOST_ROUNDS):
-        where = tangents.step, tangents.limit
-        passed = (most[where] - network.bounds[where]) / network.scale[tangents.limit]
-        room = (passed - tangents.excess(before.power_kw)).clip(0)
-        rows = np.searchsorted(tangents.step, np.arange(network.shape[0] + 1))
-        tried = priced(change(rows, tangents.slopes, room), units, coordinator)
+        where = cuts.step, cuts.limit
+        passed = (most[where] - network.bounds[where]) / network.scale[cuts.limit]
+        headroom = (passed - cuts.excess(before.power_kw)).clip(0)
+        rows = np.searchsorted(cuts.step, np.arange(network.shape[0] + 1))
+        tried = priced(change(rows, cuts.slopes, headroom), units, coordinator)
         broken = (tried.point.values > most + _NOISE * network.tolerance).any(axis=1)
         broken |= ~tried.point.flows.converged
         if not broken.any():
             break
-        cuts = renew(network, none, network.short_of_collapse(tried.point.power_kw, before))[1]
-        tangents += cuts.select(broken[cuts.step])
-        tangents = tangents.select(np.argsort(tangents.step, kind="stable"))
+        latest = renew(network, none, network.short_of_collapse(tried.point.power_kw, before))[1]
+        cuts += latest.select(broken[latest.step])
+        cuts = cuts.select(np.argsort(cuts.step, kind="stable"))
     return tried, np.asarray(broken)
 
 

@@ -1,6 +1,6 @@
 """Change the batteries' plans, one after another, where the limits leave room.
 
-Step `s` has the limits `rows[s]` to `rows[s + 1]`. `room`, `energy` and `power` are updated.
+Step `s` has the limits `rows[s]` to `rows[s + 1]`. `headroom`, `energy` and `power` are updated.
 """
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -10,24 +10,26 @@ _NOTHING, _ALL = 1e-9, 1e300
 
 
 @kernel
-def _fits(rows: Ints, slopes: Floats, room: Floats, cell: int, sign: float, most: float) -> float:
+def _fits(
+    rows: Ints, slopes: Floats, headroom: Floats, cell: int, sign: float, most: float
+) -> float:
     """How far, up to `most`, the power in a cell may rise (sign 1) or fall (-1)."""
     step, port = divmod(cell, slopes.shape[1])
     for row in range(rows[step], rows[step + 1]):
         if sign * slopes[row, port] > _NOTHING:
-            most = min(most, max(room[row], 0.0) / (sign * slopes[row, port]))
+            most = min(most, max(headroom[row], 0.0) / (sign * slopes[row, port]))
     return most
 
 
 @kernel
-def _take(rows: Ints, slopes: Floats, room: Floats, cell: int, power: float) -> None:
+def _take(rows: Ints, slopes: Floats, headroom: Floats, cell: int, power: float) -> None:
     step, port = divmod(cell, slopes.shape[1])
     for row in range(rows[step], rows[step + 1]):
-        room[row] -= slopes[row, port] * power
+        headroom[row] -= slopes[row, port] * power
 
 
 @kernel
-def fill_room(
+def fill_headroom(
     turns: Ints,
     due: Ints,
     goals: Floats,
@@ -39,7 +41,7 @@ def fill_room(
     ceiling: Floats,
     rows: Ints,
     slopes: Floats,
-    room: Floats,
+    headroom: Floats,
     energy: Floats,
     power: Floats,
     gain: Floats,
@@ -57,7 +59,7 @@ def fill_room(
                 break
             if slot > due[turn]:
                 continue
-            more = _fits(rows, slopes, room, cell[slot], 1.0, most_in[slot] - power[slot])
+            more = _fits(rows, slopes, headroom, cell[slot], 1.0, most_in[slot] - power[slot])
             if more <= _NOTHING:
                 continue
             for later in range(slot, end):
@@ -70,7 +72,7 @@ def fill_room(
             power[slot] += spared + taken
             for later in range(slot, end):
                 energy[later] += spared * drawn + taken * stored
-            _take(rows, slopes, room, cell[slot], spared + taken)
+            _take(rows, slopes, headroom, cell[slot], spared + taken)
 
 
 @kernel
@@ -81,7 +83,7 @@ def drop_surplus(
     floor: Floats,
     rows: Ints,
     slopes: Floats,
-    room: Floats,
+    headroom: Floats,
     may_fall: Bools,
     energy: Floats,
     power: Floats,
@@ -96,8 +98,10 @@ def drop_surplus(
                 break
             if power[slot] > 0 and may_fall[cell[slot] // slopes.shape[1]]:
                 stored = stored_per_kw(terms, gain, battery, slot)
-                less = _fits(rows, slopes, room, cell[slot], -1.0, min(power[slot], spare / stored))
-                _take(rows, slopes, room, cell[slot], -less)
+                less = _fits(
+                    rows, slopes, headroom, cell[slot], -1.0, min(power[slot], spare / stored)
+                )
+                _take(rows, slopes, headroom, cell[slot], -less)
                 power[slot] -= less
                 spare -= less * stored
                 for later in range(slot, end):
@@ -114,7 +118,7 @@ def move_energy(
     wanted: Floats,
     rows: Ints,
     slopes: Floats,
-    room: Floats,
+    headroom: Floats,
     rise: Floats,
     fall: Floats,
     energy: Floats,
@@ -135,7 +139,7 @@ def move_energy(
             top, factor = (0.0, terms[battery, 1]) if gives else (wanted[slot], stored)
             for way, stop in ((1, end), (-1, first - 1), (1, end + 1 if gives else slot)):
                 most = min(min(top, wanted[slot]) - power[slot], rise[step])
-                most = factor * _fits(rows, slopes, room, cell[slot], 1.0, most)
+                most = factor * _fits(rows, slopes, headroom, cell[slot], 1.0, most)
                 for other in range(slot + way, stop, way):
                     if way > 0:
                         most = min(most, ceiling[other - 1] - energy[other - 1])
@@ -149,12 +153,12 @@ def move_energy(
                         less = min(power[other], most / stored, fall[cell[other] // ports])
                         if less <= 0:
                             continue
-                        less = _fits(rows, slopes, room, cell[other], -1.0, less)
-                        _take(rows, slopes, room, cell[other], -less)
+                        less = _fits(rows, slopes, headroom, cell[other], -1.0, less)
+                        _take(rows, slopes, headroom, cell[other], -less)
                         power[other] -= less
                         fall[cell[other] // ports] -= less
                         moved = less * stored
-                    _take(rows, slopes, room, cell[slot], moved / factor)
+                    _take(rows, slopes, headroom, cell[slot], moved / factor)
                     power[slot] += moved / factor
                     rise[step] -= moved / factor
                     for between in range(min(slot, other), max(slot, other)):

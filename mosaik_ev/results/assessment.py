@@ -9,18 +9,18 @@ import pandas as pd
 from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.results.costs import Costs, count_costs
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
-from mosaik_ev.results.network import NetworkFigures, judge_network
-from mosaik_ev.results.phases import PhaseFigures, judge_phases
+from mosaik_ev.results.network import NetworkFigures, assess_network
+from mosaik_ev.results.phases import PhaseFigures, assess_phases
 from mosaik_ev.results.reasons import shortfall_reasons
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.reserve import Reserve, judge_reserve
+from mosaik_ev.results.reserve import Reserve, assess_reserve
 from mosaik_ev.results.units import UnitHistory
-from mosaik_ev.results.vehicles import VehicleFigures, judge_vehicles
+from mosaik_ev.results.vehicles import VehicleFigures, assess_vehicles
 from mosaik_ev.results.violations import list_violations
 
 
 @dataclass(frozen=True, eq=False)
-class Judgement:
+class Assessment:
     recording: Recording
     network: NetworkFigures
     vehicles: VehicleFigures
@@ -30,10 +30,13 @@ class Judgement:
     phases: PhaseFigures | None = None
 
     @classmethod
-    def of(cls, recording: Recording, unbalanced: bool = False) -> "Judgement":
-        vehicles, units = judge_vehicles(recording), UnitHistory.of(recording)
-        costs, reserve = count_costs(recording, units), judge_reserve(recording, vehicles, units)
-        network, phases = judge_network(recording), judge_phases(recording) if unbalanced else None
+    def of(cls, recording: Recording, unbalanced: bool = False) -> "Assessment":
+        vehicles, units = assess_vehicles(recording), UnitHistory.of(recording)
+        costs, reserve = count_costs(recording, units), assess_reserve(recording, vehicles, units)
+        network, phases = (
+            assess_network(recording),
+            assess_phases(recording) if unbalanced else None,
+        )
         network = phases.joined_with(network) if phases else network
         return cls(recording, network, vehicles, units, costs, reserve, phases)
 

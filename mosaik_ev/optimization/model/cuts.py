@@ -8,7 +8,7 @@ from mosaik_ev.optimization.solvers.program import Program
 _NEGLIGIBLE = 1e-9  # of a row's steepest slope
 
 
-class Tangents:
+class Cuts:
     """Each row is `(constant + slopes . power - height) / scale <= 0`."""
 
     def __init__(self, program: Program, columns: Ints) -> None:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import charging_to, play, stranded_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.charging import charging_to, simulate, stranded_kwh, uncontrolled
 from mosaik_ev.world import run
 
 FEEDER = {"network": "case33bw"}
@@ -13,16 +13,16 @@ FEEDER = {"network": "case33bw"}
 
 def test_the_band_widens_to_include_arrival_and_target(make_scenario):
     rows = [{"soc_arrival": 0.1, "soc_target": 0.5}, {"soc_arrival": 0.5, "soc_target": 1.0}]
-    stays = make_scenario(sessions=rows, fleet={"soc_min": 0.2, "soc_max": 0.9}).fleet.stays
-    assert_allclose(stays.min_kwh, [5, 10])
-    assert_allclose(stays.max_kwh, [45, 50])
+    sessions = make_scenario(sessions=rows, fleet={"soc_min": 0.2, "soc_max": 0.9}).fleet.sessions
+    assert_allclose(sessions.min_kwh, [5, 10])
+    assert_allclose(sessions.max_kwh, [45, 50])
 
 
 def test_a_metered_session_draws_its_energy_at_no_less_than_its_mean_power(make_scenario):
     rows = [{"energy_kwh": 60, "max_discharge_kw": 5}, {"energy_kwh": 8}, {"energy_kwh": 0}]
     fleet = make_scenario(sessions=rows, fleet={"taper_soc": 0.5}).fleet
-    assert_allclose(fleet.stays.max_charge_kw, [15, 10, 10])
-    assert not fleet.stays.max_discharge_kw.any()
+    assert_allclose(fleet.sessions.max_charge_kw, [15, 10, 10])
+    assert not fleet.sessions.max_discharge_kw.any()
     assert_allclose(fleet.total_kw(uncontrolled(fleet).power_kw), [23, 15, 15, 15])
 
 
@@ -33,19 +33,21 @@ def test_battery_keys_on_a_metered_log_are_warned_of(make_scenario):
 
 def test_the_horizon_prorates_the_sessions_that_it_cuts(make_scenario):
     spans = [(-2, 4), (2, 8), (-4, 8), (-5, -1), (4, 6), (1, 1)]
-    stays = make_scenario(sessions=[{"arrival": a, "departure": d} for a, d in spans]).fleet.stays
-    assert_allclose(stays.start_kwh, [30, 25, 30, 25, 25, 25])
-    assert_allclose(stays.target_kwh, [40, 30, 35, 25, 25, 40])
-    assert_allclose(stays.wanted_kwh, 40)
+    sessions = make_scenario(
+        sessions=[{"arrival": a, "departure": d} for a, d in spans]
+    ).fleet.sessions
+    assert_allclose(sessions.start_kwh, [30, 25, 30, 25, 25, 25])
+    assert_allclose(sessions.target_kwh, [40, 30, 35, 25, 25, 40])
+    assert_allclose(sessions.wanted_kwh, 40)
 
 
 def test_a_cyclic_horizon_continues_a_session_at_its_start(make_scenario):
     rows = [{"arrival": 3, "departure": 6}, {"arrival": 0, "departure": 4}]
     fleet = make_scenario(sessions=rows, time={"cyclic": True}).fleet
-    assert fleet.stays.wraps_from.tolist() == [-1, -1, 0]
+    assert fleet.sessions.wraps_from.tolist() == [-1, -1, 0]
     assert fleet.slots.count.tolist() == [1, 4, 2]
-    assert_allclose(fleet.stays.target_kwh, [0, 40, 40])
-    assert fleet.stays.start_kwh[2] == 35
+    assert_allclose(fleet.sessions.target_kwh, [0, 40, 40])
+    assert fleet.sessions.start_kwh[2] == 35
 
 
 @pytest.mark.parametrize("row", [{"arrival": -1}, {"arrival": 1, "departure": 6}])
@@ -61,9 +63,9 @@ def test_vehicles_queue_by_arrival_and_hold_their_point(make_scenario):
         fleet={"station": "yard"},
         station=[{"name": "yard", "points": 2, "point_kw": 7, "max_kw": 12}],
     )
-    stays = scenario.fleet.stays
-    assert_allclose(stays.plugged_h, [2, 0, 1.5, 3, 0.2])
-    assert_allclose([stays.max_charge_kw, stays.max_discharge_kw], 7)
+    sessions = scenario.fleet.sessions
+    assert_allclose(sessions.plugged_h, [2, 0, 1.5, 3, 0.2])
+    assert_allclose([sessions.max_charge_kw, sessions.max_discharge_kw], 7)
     assert_allclose(scenario.fleet.station_max_kw, [12])
 
 
@@ -79,7 +81,7 @@ def test_stations_find_their_buses_in_a_table(make_scenario):
         fleet={"station_buses": "map.csv"},
         files={"map.csv": "station,bus\nA,3\nB,17\n"},
     )
-    assert scenario.fleet.stays.bus.tolist() == [17, 3, 9]
+    assert scenario.fleet.sessions.bus.tolist() == [17, 3, 9]
 
 
 def test_stations_are_spread_over_a_share_of_the_load_buses(make_scenario):
@@ -87,7 +89,7 @@ def test_stations_are_spread_over_a_share_of_the_load_buses(make_scenario):
 
     def buses(share):
         fleet = {"buses": {"share": share, "even": True}}
-        return make_scenario(grid=FEEDER, sessions=rows, fleet=fleet).fleet.stays.bus
+        return make_scenario(grid=FEEDER, sessions=rows, fleet=fleet).fleet.sessions.bus
 
     few, more = buses(0.25), buses(0.5)
     assert (few[:40] == few[40:]).all()
@@ -113,7 +115,7 @@ def test_the_notes_say_who_was_placed_and_whether_by_chance(make_scenario):
 def test_a_log_without_charger_power_warns_that_its_peaks_are_too_low(make_scenario):
     log = "arrival,departure,energy_kwh\n2025-01-06 00:00,2025-01-06 04:00,8\n"
     scenario = make_scenario(files={"log.csv": log}, fleet={"sessions": "log.csv"})
-    assert scenario.fleet.stays.max_charge_kw.tolist() == [2]
+    assert scenario.fleet.sessions.max_charge_kw.tolist() == [2]
     assert any("peaks are likely too low" in note.text for note in scenario.source.notes)
 
 
@@ -122,7 +124,7 @@ def test_buses_can_be_picked_by_the_names_of_their_loads(make_scenario):
         grid={"network": "create_cigre_network_lv"},
         fleet={"generate": {"vehicles": 40}, "buses": {"name": "load r*"}},
     )
-    names = set(scenario.network.bus_names[scenario.fleet.stays.bus])
+    names = set(scenario.network.bus_names[scenario.fleet.sessions.bus])
     assert names == {f"Bus R{number}" for number in (1, 11, 15, 16, 17, 18)}
 
 
@@ -133,8 +135,8 @@ def test_sessions_on_a_network_need_a_bus(make_scenario):
 
 def test_a_larger_v2g_share_keeps_the_vehicles_of_a_smaller(make_scenario):
     def able(share):
-        stays = make_scenario(sessions=[{}] * 20, fleet={"v2g_share": share}).fleet.stays
-        return set(stays.vehicle[stays.max_discharge_kw == 10])
+        sessions = make_scenario(sessions=[{}] * 20, fleet={"v2g_share": share}).fleet.sessions
+        return set(sessions.vehicle[sessions.max_discharge_kw == 10])
 
     assert [len(able(share)) for share in (0, 0.25, 0.6, 1)] == [0, 5, 12, 20]
     assert able(0.25) < able(0.6)
@@ -142,16 +144,16 @@ def test_a_larger_v2g_share_keeps_the_vehicles_of_a_smaller(make_scenario):
 
 def test_a_tapering_charger_gives_its_end_share_to_a_full_battery(make_scenario):
     keys = {"taper_soc": 0.8, "taper_end_share": 0.25, "power_factor": 0.8, "charger": "on_off"}
-    stays = make_scenario(sessions=[{}], fleet=keys).fleet.stays
-    assert_allclose(1 - stays.taper_fall_per_kwh * (50 - stays.taper_knee_kwh), 0.25)
-    assert_allclose([stays.taper_knee_kwh, stays.kvar_per_kw], [[40], [0.75]])
-    assert np.isinf(stays.min_power_kw).all()
+    sessions = make_scenario(sessions=[{}], fleet=keys).fleet.sessions
+    assert_allclose(1 - sessions.taper_fall_per_kwh * (50 - sessions.taper_knee_kwh), 0.25)
+    assert_allclose([sessions.taper_knee_kwh, sessions.kvar_per_kw], [[40], [0.75]])
+    assert np.isinf(sessions.min_power_kw).all()
 
 
 def test_single_phase_chargers_are_dealt_out_over_the_phases(make_scenario):
     rows = [{}] * 6 + [{"phase": 3}]
     scenario = make_scenario(grid=FEEDER, sessions=rows, fleet={"phases": 1, "bus": 5})
-    assert np.bincount(scenario.fleet.stays.phase).tolist() == [2, 2, 3]
+    assert np.bincount(scenario.fleet.sessions.phase).tolist() == [2, 2, 3]
     assert any("--unbalanced" in note.text for note in scenario.source.notes if note.warning)
 
 
@@ -166,10 +168,10 @@ def test_a_timetable_owes_what_its_trips_need(make_scenario):
         trips=[{"departure": 2, "arrival": 3, "trip_kwh": 30}],
         fleet={"soc_initial": 0.3, "soc_min": 0.2},
     ).fleet
-    stays = fleet.stays
-    assert stays.previous.tolist() == [-1, 0]
-    assert_allclose([stays.arrival_h, stays.departure_h], [[0, 3], [2, 4]])
-    assert_allclose([stays.target_kwh, stays.keep_kwh], [[40, 10], [0, 15]])
+    sessions = fleet.sessions
+    assert sessions.previous.tolist() == [-1, 0]
+    assert_allclose([sessions.arrival_h, sessions.departure_h], [[0, 3], [2, 4]])
+    assert_allclose([sessions.target_kwh, sessions.keep_kwh], [[40, 10], [0, 15]])
     assert_allclose(stranded_kwh(fleet, uncontrolled(fleet).departure_kwh), [5, 0])
 
 
@@ -179,9 +181,9 @@ def test_a_short_stay_passes_its_shortfall_to_the_one_before(make_scenario):
         {"departure": 3, "arrival": 3.5, "trip_kwh": 20},
     ]
     fleet = make_scenario(trips=trips, fleet={"soc_initial": 0.2}).fleet
-    assert_allclose(fleet.stays.target_kwh, [25, 20, 0])
-    played = play(fleet, charging_to(fleet, fleet.stays.target_kwh))
-    assert not stranded_kwh(fleet, played.departure_kwh).any()
+    assert_allclose(fleet.sessions.target_kwh, [25, 20, 0])
+    simulated = simulate(fleet, charging_to(fleet, fleet.sessions.target_kwh))
+    assert not stranded_kwh(fleet, simulated.departure_kwh).any()
 
 
 def test_trips_that_the_horizon_cuts_are_prorated(make_scenario):
@@ -189,8 +191,8 @@ def test_trips_that_the_horizon_cuts_are_prorated(make_scenario):
         {"departure": -3, "arrival": 1, "trip_kwh": 20},
         {"departure": 3, "arrival": 5, "trip_kwh": 16},
     ]
-    stays = make_scenario(trips=trips, fleet={"soc_initial": 0.6}).fleet.stays
-    found = [stays.start_kwh, stays.target_kwh, stays.trip_kwh, stays.keep_kwh]
+    sessions = make_scenario(trips=trips, fleet={"soc_initial": 0.6}).fleet.sessions
+    found = [sessions.start_kwh, sessions.target_kwh, sessions.trip_kwh, sessions.keep_kwh]
     assert_allclose(found, [[30 - 5], [16], [8], [30 + 8]])
 
 
@@ -206,21 +208,21 @@ def test_a_trip_that_the_horizon_cuts_is_checked_for_stranding_in_full(make_scen
 def test_a_vehicle_that_begins_too_empty_to_come_back_is_warned_of(make_scenario):
     trips = [{"departure": -1, "arrival": 1, "trip_kwh": 20}]
     scenario = make_scenario(trips=trips, fleet={"soc_initial": 0.1})
-    assert scenario.fleet.stays.start_kwh.tolist() == [0]
+    assert scenario.fleet.sessions.start_kwh.tolist() == [0]
     assert any(note.warning and "v0" in note.text for note in scenario.source.notes)
 
 
 def test_a_trip_beyond_the_horizon_is_owed_in_part(make_scenario):
     trips = [{"departure": 8, "arrival": 9, "trip_kwh": 30}]
-    stays = make_scenario(trips=trips, fleet={"soc_initial": 0.2}).fleet.stays
-    assert_allclose([stays.target_kwh, stays.trip_kwh], [[20], [0]])
+    sessions = make_scenario(trips=trips, fleet={"soc_initial": 0.2}).fleet.sessions
+    assert_allclose([sessions.target_kwh, sessions.trip_kwh], [[20], [0]])
 
 
 def test_a_vehicle_parks_where_its_trip_ends(make_scenario):
     trips = [{"bus": 3}, {"vehicle": "w", "bus": 8}, {"departure": 2.5, "arrival": 3, "bus": 5}]
-    stays = make_scenario(grid=FEEDER, trips=trips).fleet.stays
-    assert stays.bus.tolist() == [3, 3, 5, 8, 8]
-    assert stays.previous.tolist() == [-1, 0, 1, -1, 3]
+    sessions = make_scenario(grid=FEEDER, trips=trips).fleet.sessions
+    assert sessions.bus.tolist() == [3, 3, 5, 8, 8]
+    assert sessions.previous.tolist() == [-1, 0, 1, -1, 3]
 
 
 @pytest.mark.parametrize(
@@ -232,16 +234,16 @@ def test_a_vehicle_parks_where_its_trip_ends(make_scenario):
     ],
 )
 def test_a_cyclic_timetable_drives_each_trip_once(make_scenario, trip, wraps_from, trip_kwh):
-    stays = make_scenario(trips=[trip], time={"cyclic": True}).fleet.stays
-    assert stays.wraps_from.tolist() == wraps_from
-    assert_allclose(stays.trip_kwh, trip_kwh)
-    assert not stays.keep_kwh.any()
+    sessions = make_scenario(trips=[trip], time={"cyclic": True}).fleet.sessions
+    assert sessions.wraps_from.tolist() == wraps_from
+    assert_allclose(sessions.trip_kwh, trip_kwh)
+    assert not sessions.keep_kwh.any()
 
 
 @pytest.mark.parametrize("kind", ["sessions", "trips"])
 def test_a_file_with_no_rows_gives_no_stays_and_a_warning(make_scenario, kind):
     scenario = make_scenario(**{kind: []})
-    assert len(scenario.fleet.stays) == 0
+    assert len(scenario.fleet.sessions) == 0
     assert any(note.warning for note in scenario.source.notes)
 
 
@@ -253,7 +255,7 @@ def test_an_aggregate_is_one_battery_shared_over_its_buses(make_scenario):
         sessions=[{"bus": 1}],
         fleet=[{}, {"aggregate": aggregate, "buses": [3, 4]} | car],
     ).fleet
-    assert_allclose(fleet.stays.keep_kwh, [0, 750, 750])
+    assert_allclose(fleet.sessions.keep_kwh, [0, 750, 750])
     assert_allclose(fleet.total_kw(fleet.slots.drain_kwh), [0, 80, 400, 0])
     assert_allclose(fleet.total_kw(fleet.slots.charge_kw), [510, 460, 260, 510])
     assert_allclose(fleet.total_kw(fleet.slots.discharge_kw), [200, 180, 100, 200])
@@ -269,4 +271,4 @@ def test_sessions_that_name_their_buses_need_no_loads_in_the_network(make_scenar
     scenario = make_scenario(
         grid={"network": "net.json"}, files={"net.json": pp.to_json(net)}, sessions=[{"bus": 1}]
     )
-    assert scenario.fleet.stays.bus.tolist() == [1]
+    assert scenario.fleet.sessions.bus.tolist() == [1]

@@ -12,7 +12,7 @@ _FEWEST_NEW, _MOST_NEW = 3, 12  # per step and round, for small and for large ne
 
 
 @dataclass(frozen=True, eq=False)
-class Tangents:
+class Cuts:
     """Slopes and bounds are in units of their limit's `scale`."""
 
     step: Ints
@@ -23,22 +23,22 @@ class Tangents:
     lasting: Bools  # it was once active or broken; dropping those can cycle
 
     @classmethod
-    def none(cls, ports: int) -> "Tangents":
+    def none(cls, ports: int) -> "Cuts":
         index, nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
         return cls(index, index, np.zeros((0, ports)), nothing, nothing, nothing > 0)
 
-    def select(self, rows: Ints | Bools) -> "Tangents":
-        return Tangents(*(getattr(self, column.name)[rows] for column in fields(self)))
+    def select(self, rows: Ints | Bools) -> "Cuts":
+        return Cuts(*(getattr(self, column.name)[rows] for column in fields(self)))
 
-    def __add__(self, other: "Tangents") -> "Tangents":
+    def __add__(self, other: "Cuts") -> "Cuts":
         pairs = ((getattr(self, c.name), getattr(other, c.name)) for c in fields(self))
-        return Tangents(*(np.concatenate(pair) for pair in pairs))
+        return Cuts(*(np.concatenate(pair) for pair in pairs))
 
     def excess(self, power_kw: Floats) -> Floats:
         return np.asarray(np.einsum("rp,rp->r", self.slopes, power_kw[self.step]) - self.bound)
 
 
-def renew(network: PortNetwork, old: Tangents, point: Point) -> tuple[Floats, Tangents]:
+def renew(network: PortNetwork, old: Cuts, point: Point) -> tuple[Floats, Cuts]:
     """The import's slopes at `point`, and tangents there for the active and the nearest limits.
 
     Other lasting tangents stay as they are. So does one whose branch now carries power the other
@@ -66,7 +66,7 @@ def renew(network: PortNetwork, old: Tangents, point: Point) -> tuple[Floats, Ta
     kept[renewed] = False
     stale = old.select(kept)
     stale.lasting[:] = True
-    both = Tangents(step, limit, rows, bound, multiplier, lasting) + stale
+    both = Cuts(step, limit, rows, bound, multiplier, lasting) + stale
     return slopes[:steps], both.select(np.argsort(both.step, kind="stable"))
 
 
