@@ -15,6 +15,7 @@ from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Sessions, Station, 
 from mosaik_ev.devices.vehicles.queue import line_at, turn_h
 from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_sessions
 from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
+from mosaik_ev.devices.vehicles.sources.logs import session_sessions, timetable_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.run_in import backlogs_kwh, is_held_up
 from mosaik_ev.devices.vehicles.sources.size import FleetSize, expected_size
@@ -22,7 +23,6 @@ from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.grid.limits import or_no_limit
 from mosaik_ev.io.schema import Table
-from mosaik_ev.scenario.fleets.logs import session_sessions, timetable_sessions
 from mosaik_ev.scenario.model import FleetTerms
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.pricing import make_tariff
