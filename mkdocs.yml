@@ -1,5 +1,5 @@
 site_name: mosaik-ev
-site_description: Plan EV charging, play it in mosaik and judge it by AC power flow
+site_description: Plan EV charging, simulate it in mosaik and check it by AC power flow
 theme:
   name: readthedocs
   highlightjs: false
