@@ -1,4 +1,4 @@
-"""The time grid that every series and stay is laid on."""
+"""The time grid that all series and charging sessions share."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +17,7 @@ class Clock:
     step_seconds: int
     steps: int
     cyclic: bool = False
-    country: str = "none"  # whose public holidays hold, such as "DE" or "DE-BY"
+    country: str = "none"  # whose public holidays apply, such as "DE" or "DE-BY"
     ends_early: bool = False  # it is a window that stops before the horizon does
 
     @property

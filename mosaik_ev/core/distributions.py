@@ -1,4 +1,4 @@
-"""Random quantities, each as a function of one uniform number, so that draws can be kept."""
+"""Random distributions, sampled by inverse transform so that the uniform draws can be reused."""
 
 import math
 import zlib
@@ -21,7 +21,7 @@ class Uniform:
 
 @dataclass(frozen=True)
 class Normal:
-    """Truncated to `low`..`high`."""
+    """A normal distribution, truncated to `low`..`high`."""
 
     mean: float
     sd: float
@@ -36,7 +36,7 @@ class Normal:
 
 @dataclass(frozen=True)
 class Lognormal:
-    """Its logarithm is normal. It is truncated to `low`..`high`."""
+    """A lognormal distribution, truncated to `low`..`high`."""
 
     log_mean: float
     log_sd: float
@@ -68,7 +68,7 @@ Distribution = Uniform | Normal | Lognormal | Choice
 
 @dataclass(frozen=True)
 class Chance:
-    """Uniform numbers from a stream for each owner and topic.
+    """Seeded uniform random numbers, with a separate stream for each owner and topic.
 
     Streams are independent, so changing one setting redraws nothing else, and asking a stream for
     more rows leaves the first ones as they were.

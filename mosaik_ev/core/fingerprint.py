@@ -1,4 +1,4 @@
-"""One hash of all that a value holds, which is the same in every process."""
+"""A hash of a value's whole content, which is the same in every process."""
 
 import contextlib
 import dataclasses
@@ -15,9 +15,9 @@ import pandas as pd
 
 
 def fingerprint(value: Any, rounded: bool = False) -> str:
-    """Return a SHA-256 that follows every field, so that one added later is covered too.
+    """Return a SHA-256 of every field, so that a field that is added later is covered too.
 
-    With `rounded`, arrays count in single precision, since machines differ in the last digits.
+    With `rounded`, arrays are hashed in single precision, as machines differ in the last digits.
     """
     digest = hashlib.sha256()
     for part in _parts(value, rounded, ()):
@@ -71,7 +71,7 @@ def _members(value: Any) -> list[Any]:
 
 
 class _Code(cloudpickle.Pickler):  # type: ignore[misc]
-    """A script's own class or function counts with its code and the variables that it uses."""
+    """A script's own class or function is hashed with its code and the variables that it uses."""
 
     @classmethod
     def of(cls, code: Any) -> bytes:

@@ -59,13 +59,16 @@ class Variables:
         return Variables(items, self.columns[rows], self.lower[rows], self.upper[rows])
 
     def times(self, weights: ArrayLike) -> Linear:
-        """Their weighted sum."""
+        """Return the sum of the variables, each multiplied by its weight."""
         full = np.zeros(len(self)) + np.asarray(weights, dtype=float)
         return Linear(self.columns[full != 0], full[full != 0])
 
 
 class Sums:
-    """A linear sum per key, such as the power at each bus and step. Devices meet only in these."""
+    """A linear sum for each key, such as the power at each bus and step.
+
+    These sums are the only coupling between devices.
+    """
 
     def __init__(self, keys: int) -> None:
         self.lower, self.upper = np.zeros((2, keys))

@@ -1,4 +1,4 @@
-"""Many things in one short message."""
+"""Short forms of lists, numbers and ranges, for messages."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ from mosaik_ev.core.arrays import Floats
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
-    """The first few, and how many more there are."""
+    """Return the first `most` items as text, and how many more there are."""
     items = list(items)
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(str(item) for item in items[:most]) + more

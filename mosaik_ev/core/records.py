@@ -1,4 +1,4 @@
-"""Frozen dataclasses whose arrays have a value for each of several things."""
+"""Functions for frozen dataclasses whose fields are arrays."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace

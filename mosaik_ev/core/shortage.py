@@ -1,4 +1,4 @@
-"""The order in which things are given up when not everything can be had."""
+"""The order in which requirements are given up when they cannot all be met."""
 
 from collections.abc import Collection
 from enum import Enum
@@ -22,7 +22,7 @@ class Need(Enum):
 
 
 def weights(needs: Collection[Need], least: float, ratio: float) -> dict[Need, float]:
-    """Return weights that put `needs` in their order, for a method that has only one objective.
+    """Return weights that put `needs` in their order, for a method with a single objective.
 
     The least important weighs `least`, and each of the others `ratio` times the one below it.
     """

@@ -1,4 +1,4 @@
-"""The largest scenario that is accepted. More is refused before memory is taken for it."""
+"""The largest scenario that is accepted. A larger one is refused before it is allocated."""
 
 from mosaik_ev.core.errors import InputError
 

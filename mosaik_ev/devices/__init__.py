@@ -1,1 +1,1 @@
-"""Physics, in numpy: batteries, chargers, travel behaviour, generators."""
+"""The devices: their scenario tables, their physics and their flexibility."""

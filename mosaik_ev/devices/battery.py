@@ -18,7 +18,10 @@ def storing_kw(power_kw: Values, charge_efficiency: Values) -> Floats:
 def stored_kwh(
     power_kw: Values, hours: Values, charge_efficiency: Values, discharge_efficiency: Values
 ) -> Floats:
-    """What a battery gains: power x efficiency when charging, power / efficiency otherwise."""
+    """Return a battery's gain in kWh, with the charging or discharging loss taken into account.
+
+    The gain is power x efficiency x hours when charging, and power / efficiency x hours otherwise.
+    """
     power = np.asarray(power_kw, dtype=float)
     gain_kw = np.where(power > 0, power * charge_efficiency, power / discharge_efficiency)
     return np.asarray(gain_kw * hours)
@@ -52,7 +55,7 @@ def taper_line(
 
     Above the knee, power is `rated x (1 - fall x (energy - knee))`, so energy approaches
     `knee + 1 / fall` exponentially. Integrated over the plugged time, the gain is linear in the
-    energy at the step's start. That is exact above the knee, and slightly generous in the one
+    energy at the step's start. That is exact above the knee, and slightly too high in the one
     step that crosses it. `fall_per_kwh` must be positive.
     """
     closed_share = -np.expm1(-efficiency * rated_kw * fall_per_kwh * plugged_hours)
@@ -67,7 +70,7 @@ def reserve_kw(
     discharge_efficiency: Values,
     reserve_hours: float,
 ) -> Floats:
-    """How far a battery can turn down at once, and stay there for `reserve_hours`.
+    """Return the upward reserve in kW that a battery can give at once and for `reserve_hours`.
 
     `usable_kwh` is its energy above the minimum, at the step's end.
     """

@@ -1,4 +1,4 @@
-"""What a kind's block of the optimisation model may use, and what it hands back."""
+"""The interface between the optimisation model and each device's block of it."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -38,12 +38,12 @@ class Model(Protocol):
         """Add linear constraints."""
 
     def may_lack(self, need: Need, service: str, lacking_kw: Variables, weight: float) -> None:
-        """Rank a lack of some service with `need`, of which a kW of it counts as `weight` kW."""
+        """Add slack variables for an unmet service, ranked with `need` and scaled by `weight`."""
 
     def exclude(
         self, first: Variables, second: Variables, harmful: Callable[[Floats], Bools]
     ) -> None:
-        """Allow only one of each pair to be positive, wherever `harmful` says that it matters."""
+        """Add complementarity: only one of each pair may be positive, where `harmful` is true."""
 
     def polynomial(
         self,

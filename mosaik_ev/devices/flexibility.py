@@ -15,9 +15,9 @@ class Resource(Enum):
 
     RENEWABLE = auto()  # power that is free, and is lost when it is curtailed
     FUEL = auto()  # generation, used one unit at a time in merit order
-    STORED = auto()  # energy that was stored, or room to store it
+    STORED = auto()  # energy that was stored, or free capacity to store it
     RAMP = auto()  # a ramp limit, which only an island may break
-    LOAD = auto()  # consumption that a customer goes without
+    LOAD = auto()  # a customer's demand, which is then not served
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Offer:
     """The setpoints to which units can move. Reactive power follows their `kvar_per_kw`.
 
     `less_kw` is the setpoint at which each unit consumes least, or generates most, and `more_kw` is
-    the opposite. None means that the offer does not go that way.
+    the opposite. None means that nothing is offered in that direction.
     """
 
     resource: Resource
@@ -46,7 +46,7 @@ class Commitment:
 
 @dataclass(frozen=True, order=True)
 class GridFormingOffer:
-    """A unit that could hold an island's voltage. Of an island's offers, the least is taken."""
+    """A unit that could form an island's grid. The offer with the lowest rank is taken."""
 
     rank: tuple[float, ...]
     row: int
@@ -55,7 +55,7 @@ class GridFormingOffer:
 
 @dataclass(frozen=True, eq=False)
 class Batteries:
-    """Units in the one form that the decomposition plans: batteries with a power in and out.
+    """Units as equivalent batteries, which is the only form that the decomposition can plan.
 
     A battery's power is what its unit consumes beyond its baseline. Its energy is counted from the
     start of the horizon. Tables are steps by batteries, and the rest has a value per battery.
@@ -71,6 +71,6 @@ class Batteries:
     efficiency_out: Floats | float = 1.0
     cost_per_kwh: Floats | float = 0.0  # at the plug, in either direction
     gain: Floats | float = 1.0  # a table that multiplies `efficiency_in`, if it never discharges
-    left_alone_kwh: Floats | float = 0.0  # a table of the energy that it charges to when left alone
-    unmet_kwh: Floats | float = 0.0  # of its service, which its floors have already given up
-    is_curtailment: Bools | bool = False  # charging wastes energy, so do no more of it than pays
+    left_alone_kwh: Floats | float = 0.0  # a table of its energy under uncontrolled operation
+    unmet_kwh: Floats | float = 0.0  # unservable demand, already deducted from `floor_kwh`
+    is_curtailment: Bools | bool = False  # charging wastes energy, so it is kept to a minimum

@@ -40,7 +40,11 @@ def collecting(problems: list[Problem], *key: str | int) -> Iterator[None]:
 
 @dataclass
 class Inputs:
-    """A method that meets a problem notes it and returns a stand-in; the loader then refuses."""
+    """The context in which tables are read.
+
+    A method that meets a problem records it and returns a placeholder value. The loader then raises
+    one error for all problems.
+    """
 
     clock: Clock
     folder: Path
@@ -83,14 +87,14 @@ class Inputs:
         return 0
 
     def remember(self, what: Hashable, read: Callable[[Notes], Read]) -> Read:
-        """Read once what a study will load thousands of times. Callers must not change it."""
+        """Cache a read, which a study may repeat thousands of times. Never change the result."""
         return remember(
             (what, self.clock, self.clock.timezone, self.folder, self.currency), read, self.notes
         )
 
 
 def remember(what: Hashable, read: Callable[[Notes], Read], notes: Notes) -> Read:
-    """The earlier result and its notes, if the files that it came from have the same content."""
+    """Return the cached result and repeat its notes, or read again if its files have changed."""
     entry = _remembered.pop(what, None)
     if entry is None or not _unchanged(entry[1]):
         own = Notes()

@@ -1,4 +1,4 @@
-"""The one interface behind which every kind of stationary device stands.
+"""The interface that every kind of stationary device implements.
 
 An instance of `Kind` holds all of a scenario's units of that kind, in arrays that have a value per
 unit, or are tables of steps by units. A unit's power is positive in its own direction, which `sign`
@@ -25,14 +25,14 @@ _DTYPES: dict[Any, type] = {Floats: float, Ints: np.int64, Bools: bool, Texts: o
 
 @dataclass(frozen=True, eq=False)
 class Command:
-    """Power and switching, per unit or as steps by units. A power of NaN leaves a unit alone."""
+    """Power and switching, per unit or as steps by units. A power of NaN means no setpoint."""
 
     power_kw: Floats
     on: Bools  # it matters only to a kind that is switched
 
     @classmethod
     def open(cls, *shape: int) -> "Command":
-        """Leave every unit alone."""
+        """Return a command that gives no unit a setpoint."""
         return cls(np.full(shape, np.nan), np.zeros(shape, dtype=bool))
 
     def __getitem__(self, index: Any) -> "Command":
@@ -41,7 +41,7 @@ class Command:
 
 @dataclass(frozen=True, eq=False)
 class UnitState:
-    """What units remember as a step begins. A kind's subclass adds further arrays."""
+    """The units' state as a step begins. A kind's subclass adds further arrays."""
 
     power_kw: Floats = field(metadata={"usual": 0.0})  # in the step before
 
@@ -127,7 +127,7 @@ class Kind(Immutable, ABC, Generic[State]):
         return []
 
     def check(self, tables: Sequence[Any], inputs: Inputs, weighs_emissions: bool) -> None:
-        """Refuse what the kind's tables contradict together, or lack for the objective."""
+        """Refuse tables that contradict each other, or lack data that the objective needs."""
 
     def may_emit(self) -> bool:
         """Return whether some unit has emissions at some power."""
@@ -195,7 +195,7 @@ class Kind(Immutable, ABC, Generic[State]):
         return self.left_alone_kw(step, state)
 
     def to_keep_kw(self, step: int, state: State, steps_left: int) -> Floats:
-        """Return the least power with which each unit can still end as a plan must leave it."""
+        """Return the least power with which each unit can still reach its required final energy."""
         return np.full(len(self), -np.inf)
 
     def observed(self, step: int, state: State) -> Mapping[str, Floats | Bools]:
@@ -254,7 +254,7 @@ class Kind(Immutable, ABC, Generic[State]):
         return f"there are {self.key.replace('_', ' ')}s"
 
     def fixed(self, cap_kw: Floats | float = np.inf) -> Self:
-        """Return the units as a planner sees them that may not curtail them below `cap_kw`."""
+        """Return the units with their output capped at `cap_kw`, and no further curtailment."""
         return self
 
     def holding_back(self, share: float) -> Self:
@@ -279,7 +279,7 @@ class Kind(Immutable, ABC, Generic[State]):
         return np.zeros(after.power_kw.shape)
 
     def stored_kwh(self, state: State) -> Floats:
-        """Return the electrical energy that each unit holds, or has spared by what it holds."""
+        """Return each unit's stored energy, as electricity or its electrical equivalent."""
         return np.zeros(state.power_kw.shape)
 
     def unmet_kwh(self, after: State) -> Floats:
@@ -291,7 +291,7 @@ class Kind(Immutable, ABC, Generic[State]):
         return np.zeros(after.power_kw.shape)
 
     def columns(self, after: State) -> Mapping[str, Floats | Bools]:
-        """Return what a state shows beside the power, for devices.csv and for mosaik entities."""
+        """Return the state's values other than power, for devices.csv and for mosaik entities."""
         return {}
 
     @abstractmethod

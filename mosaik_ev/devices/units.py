@@ -1,4 +1,4 @@
-"""All of a scenario's stationary units, of whatever kind, as one row of devices."""
+"""All of a scenario's stationary units, of whatever kind, in one common order."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
@@ -88,7 +88,7 @@ class Units(Immutable):
 
     @cached_property
     def merit_order(self) -> Ints:
-        """All rows, from the unit whose kWh is cheapest."""
+        """All rows, in order of rising cost per kWh."""
         return np.argsort(self.each(lambda kind: kind.merit()), kind="stable")
 
     @cached_property
@@ -212,7 +212,7 @@ class Units(Immutable):
         return done
 
     def loads_left_alone_kw(self, steps: int) -> Floats:
-        """Return what customers' units draw when left alone, as steps by units. Others have 0."""
+        """Return the uncontrolled power of customers' units, as steps by units. Others have 0."""
         table, loads = np.zeros((steps, len(self))), self.select(self.is_load)
         alone = loads.simulate(range(steps), loads.initial, lambda *_: Command.open(len(loads)))
         table[:, self.is_load] = alone.power_kw

@@ -96,7 +96,7 @@ def _review_network(scenario: Scenario, notes: Notes) -> None:
         (notes.warn if scenario.fleets else notes.add)(
             network.name,
             f"The network already holds what look like chargers, of {own.p_kw[chargers].sum():,.1f}"
-            " kW in all; they stay as load unless grid.exclude names them: "
+            " kW in all; they remain as load unless grid.exclude names them: "
             f"{listed(own.names_or_labels[chargers])}.",
         )
     if network.has_voltage_dependent_loads:
@@ -106,7 +106,7 @@ def _review_network(scenario: Scenario, notes: Notes) -> None:
             "with the losses.",
         )
     single = np.count_nonzero(scenario.fleet.sessions.phases == 1)
-    causes = [f"{single:,} single-phase stays"] * bool(single)
+    causes = [f"{single:,} single-phase sessions"] * bool(single)
     causes += ["asymmetric loads or generators"] * scenario.network.has_asymmetric_elements
     if causes and not scenario.network.is_single_bus:
         notes.warn(

@@ -14,7 +14,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class DemandState:
-    """What the meter remembers of the present billing period as a step begins."""
+    """The meter's state in the present billing period, as a step begins."""
 
     peak_kw: float = 0.0  # the highest mean of a finished block
     block_steps: int = 0  # how many steps of the present block have passed
@@ -81,7 +81,7 @@ class DemandCharge:
         return float(self.charges(self.billed_peaks_kw(import_kw)).sum()) if self.applies else 0.0
 
     def after(self, state: DemandState, step: int, import_kw: float) -> DemandState:
-        """The meter once `step`, which it began in `state`, has imported `import_kw`."""
+        """Return the meter's state after `step`, from its `state` before and the step's import."""
         steps, sum_kw = state.block_steps + 1, state.block_sum_kw + max(import_kw, 0.0)
         following = step + 1
         if following < len(self.block):
@@ -92,7 +92,7 @@ class DemandCharge:
         return DemandState(max(state.peak_kw, sum_kw / steps))
 
     def window(self, steps: range, state: DemandState) -> "DemandCharge":
-        """The charge on some steps. A rise of the peak in them costs what it costs the run."""
+        """Return the charge for some steps. A higher peak costs as much as in the whole run."""
         period, block = (part[steps.start : steps.stop] for part in (self.period, self.block))
         periods = np.arange(period[0], period[-1] + 1)
         whole_steps = np.diff(np.searchsorted(self.period, np.append(periods, periods[-1] + 1)))

@@ -109,10 +109,10 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
         rows = np.flatnonzero(inside & (sessions.fleet == index))
         strategy = f", strategy {terms.strategy}" if terms.strategy else ""
         if not len(rows):
-            yield f"{terms.name}: no stay in the horizon"
+            yield f"{terms.name}: no session in the horizon"
             continue
         yield (
-            f"{terms.name}: {_count(len(rows), 'stay')} of "
+            f"{terms.name}: {_count(len(rows), 'session')} of "
             f"{_count(len(set(sessions.vehicle[rows])), 'vehicle')} at "
             f"{_count(len(set(sessions.bus[rows])), 'bus')}{strategy}"
         )
@@ -124,7 +124,7 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
         queue = f", of which {waits:,} must queue" * bool(waits)
         if station.swap_hours is not None:
             queue = f", swapped {station.swap_hours * 60:g} minutes after they are done"
-        served = _count(int(own.sum()), "stay")
+        served = _count(int(own.sum()), "session")
         yield f"station {station.name}{_at(station.bus, scenario)}: {points}, {served}{queue}"
     if dimming := scenario.dimming:
         dimmed_kw = scenario.fleet.dimmed_kw
@@ -150,7 +150,7 @@ def _needs(sessions: Sessions, rows: Ints, scenario: Scenario) -> Iterator[str]:
     else:
         came = np.where(own.wraps_from >= 0, own.wraps_from, np.arange(len(own)))
         required_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()
-        yield f"{number(required_kwh)} kWh are owed within the horizon"
+        yield f"{number(required_kwh)} kWh are required within the horizon"
 
 
 def _devices(scenario: Scenario) -> Iterator[str]:

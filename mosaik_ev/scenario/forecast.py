@@ -1,4 +1,4 @@
-"""The [forecast] table: what a controller without foresight believes about the future."""
+"""The [forecast] table: the forecasts of a controller without perfect foresight."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -52,7 +52,7 @@ class ForecastMethodTable(Table):
 
 
 class ForecastTable(Table):
-    """What `rolling`, or your own strategy, expects. By default that is the truth."""
+    """The forecasts that `rolling`, or your own strategy, uses. By default they are exact."""
 
     load: ForecastMethodTable = Field(
         default_factory=ForecastMethodTable.model_construct,
@@ -100,7 +100,7 @@ class Forecast:
 def read_forecast(
     table: ForecastTable, clock: Clock, folder: Path, notes: Notes, currency: str | None
 ) -> Forecast:
-    def how(name: str, kind: Kind) -> ForecastMethod:
+    def read_method(name: str, kind: Kind) -> ForecastMethod:
         given: ForecastMethodTable = getattr(table, name)
         series = None
         if given.series is not None:
@@ -113,9 +113,9 @@ def read_forecast(
         )
 
     return Forecast(
-        load=how("load", Kind.POWER),
-        renewables=how("renewables", Kind.POWER),
-        import_price=how("import_price", Kind.PRICE),
-        export_price=how("export_price", Kind.PRICE),
+        load=read_method("load", Kind.POWER),
+        renewables=read_method("renewables", Kind.POWER),
+        import_price=read_method("import_price", Kind.PRICE),
+        export_price=read_method("export_price", Kind.PRICE),
         arrivals=table.arrivals,
     )

@@ -81,7 +81,11 @@ def as_scenario(given: ScenarioLike) -> Scenario:
 
 
 def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
-    """The scenario's document with other values, loaded anew. Unchanged files are not reread."""
+    """Return the scenario loaded again with `overrides`. Unchanged files are not read again.
+
+    `overrides` has dotted keys, as for `load_scenario`. Raises an `InputError` if the result is not
+    a valid scenario.
+    """
     return _load(scenario.source, overrides)
 
 
@@ -122,7 +126,7 @@ def _validated(source: Source) -> Document:
 
 
 def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
-    """Everything else is read against the clock and the network, so these must be sound first."""
+    """Everything else is read against the clock and the network, so those are checked first."""
     time = document.time
     problems: list[Problem] = []
     with collecting(problems, "time", "timezone"):

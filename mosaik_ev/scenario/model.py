@@ -33,9 +33,9 @@ class FleetTerms:
     wear_cost_per_kwh: float = 0.0  # discharged, at the plug
     charge_wear_cost_per_kwh: float = 0.0
     wear_cost_per_kw2_hour: float = 0.0  # on each vehicle's power squared
-    wear_cost_per_change_kw2: float = 0.0  # on its change between the steps of a stay, squared
+    wear_cost_per_change_kw2: float = 0.0  # on the squared change of power within a session
     island_delay_soc: float = 0.0  # in an island, vehicles above this stop charging
-    island_discharge_soc: float = 0.0  # and discharge down to this, or to their band's end
+    island_discharge_soc: float = 0.0  # and discharge down to this, but not below their band
     island_delay_payment_per_kwh: float = 0.0
     island_discharge_payment_per_kwh: float = 0.0
     forms_grid: bool = False
@@ -110,7 +110,7 @@ class System(Immutable):
         return Demand.of(self.loads, self.feed_in, steps, self.network.bus_count)
 
     def base_points(self, steps: range | None = None) -> OperatingPoints:
-        """Return the loads, the feed-in and all renewable power, with every battery at rest."""
+        """Return the loads, the feed-in and all renewable power, with every battery idle."""
         steps = range(self.clock.steps) if steps is None else steps
         demand, slack_vm_pu = self.demand(steps), self.slack_vm_pu
         p_kw, q_kvar = self.units.at_buses(self.units.baseline_kw(steps), self.network.bus_count)
@@ -137,14 +137,14 @@ class System(Immutable):
         return self.loads.total_kw + self.feed_in.total_kw - self.available_kw
 
     def per_session(self, term: str) -> Floats:
-        """A number of `FleetTerms`, such as "wear_cost_per_kwh", for every stay."""
+        """Return a field of `FleetTerms`, such as "wear_cost_per_kwh", for every session."""
         values = np.array([getattr(terms, term) for terms in self.fleets], dtype=float)
         return values[self.fleet.sessions.fleet]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario(System):
-    """A system as the user gave it, with all that will happen to it and what is known of that."""
+    """A system as the user gave it, with its actual time series and the forecasts of them."""
 
     name: str
     currency: str

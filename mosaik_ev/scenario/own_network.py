@@ -106,7 +106,7 @@ def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
 
 
 def _warn_of_constant_injections(inputs: Inputs) -> None:
-    """A saved network is one moment. PV that shines all night would make room for vehicles."""
+    """A saved network is a snapshot. Constant PV output would give false headroom at night."""
     own = inputs.network.own
     steady = np.isin(own.table, ["sgen", "asymmetric_sgen", "storage"]) & (own.p_kw != 0)
     if steady.any() and inputs.clock.steps > 1:

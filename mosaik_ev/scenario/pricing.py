@@ -84,7 +84,7 @@ def _blocks(clock: Clock, block_seconds: int, period: Ints) -> Ints:
     local = clock.times.tz_localize(None)
     seconds = np.asarray((local - local[0].normalize()).total_seconds()).round()
     number, into_seconds = np.divmod(seconds, block_seconds)
-    # An hour that the clocks show twice begins a block twice, under one number.
+    # When daylight saving time ends, the repeated hour begins new blocks with the same numbers.
     begins = (np.diff(number) != 0) | (into_seconds[1:] < clock.step_seconds)
     return np.concatenate([[0], np.cumsum(begins | (np.diff(period) != 0))])
 

@@ -16,6 +16,7 @@ _MOST_SHOWN = 30
 
 
 def refusal(problems: Sequence[Problem], source: Source) -> InputError:
+    """Return one `InputError` that lists the problems, each with its file, line and key."""
     try:
         lines = key_lines(read_text(source.path)) if source.path else {}
     except InputError:

@@ -45,7 +45,8 @@ class DispatchSettings(Table):
     strategy: Name = Field("optimal", description="How the devices are controlled.")
     objective: Objective | Weights | list[Objective | Weights] = Field(
         "cost",
-        description="What is minimised: a name, a table of weights, or a list of these in rank.",
+        description="What is minimised: a name, a table of weights, or a list of these in "
+        "lexicographic order.",
     )
     caps: dict[Objective, float] = Field(
         {}, description="Upper limits on objectives, in the units of their figures."
@@ -87,7 +88,7 @@ class DispatchSettings(Table):
     )
     off_peak_hours: float = Field(8.0, gt=0, le=24, description="How long its period lasts.")
     off_peak_spread_hours: float = Field(
-        1.0, ge=0, le=24, description="Each stay starts later by a seeded share of this."
+        1.0, ge=0, le=24, description="Each session starts later by a seeded share of this."
     )
     window_hours: float | None = Field(
         None,

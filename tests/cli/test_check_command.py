@@ -37,7 +37,7 @@ def test_check_shows_totals_warnings_and_the_users_text_as_text(folder, capsys):
     shown = capsys.readouterr().out
     assert "demand charge 0.027397 per kW" in shown
     assert "32 loads: 1,857.5 kW, 3,715 kWh" in shown
-    assert "6 kWh are owed" in shown
+    assert "6 kWh are required" in shown
     assert "[red]vans[/bold]\\x1b[2J" in shown
     warnings = shown.partition("Warnings")[2]
     assert "single-phase" in warnings

@@ -159,7 +159,7 @@ def test_generators_are_planned_around_what_cheapest_draws(ran):
     assert results.passed
 
 
-def test_a_fleets_own_planner_leaves_room_for_pumps_that_it_does_not_run(ran):
+def test_a_fleets_own_planner_leaves_headroom_for_pumps_that_it_does_not_run(ran):
     grid, fleet = PRICES | {"max_import_kw": 7}, {"strategy": "optimal"}
     results = ran(WITH_STORE, "uncontrolled", grid=grid, fleet=fleet, sessions=[{}])
     assert results.steps.ev_kw[[0, 3]].tolist() == pytest.approx([5, 5], abs=1e-3)

@@ -153,7 +153,7 @@ def test_a_stay_may_begin_as_the_vehicles_last_one_ends(read):
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("arrival,departure\n2024-01-06 08:00,2024-01-06 10:00\n", "no stay of log.csv"),
+        ("arrival,departure\n2024-01-06 08:00,2024-01-06 10:00\n", "no session of log.csv"),
         ("arrival,departure\n", "no sessions"),
         (f"arrival,departure,energy\n{SESSION},7500\n", "factor of 1,000"),
         (f"arrival,departure,max_dischrge_kw\n{SESSION},11\n", "If it is max_discharge_kw"),

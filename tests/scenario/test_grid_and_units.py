@@ -119,7 +119,7 @@ def test_a_fleets_tariff_falls_back_on_the_owners_and_then_the_grids(make_scenar
     assert_allclose(scenario.guide_price.per_kwh(np.full(4, 10.0)), 0.1)
 
 
-def test_a_store_is_to_end_as_full_as_it_began(make_scenario):
+def test_a_storage_unit_is_to_end_as_full_as_it_began(make_scenario):
     table = {"capacity_kwh": 80, "max_charge_kw": 30, "soc_initial": 0.25, "cost_per_change": 7}
     (store,) = make_scenario(storage=[table]).units.of(Storage)
     assert (store.min_kwh, store.initial.energy_kwh, store.keep_kwh) == (8, 20, 20)

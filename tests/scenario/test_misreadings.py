@@ -191,4 +191,4 @@ def test_a_log_that_may_mean_something_else_is_warned_of(make_scenario, row, wor
 )
 def test_generated_hours_that_contradict_each_other_are_warned_of(make_scenario, keys, cut):
     scenario = make_scenario(time={"hours": 48}, fleet={"generate": {"vehicles": 200} | keys})
-    assert ("stays are cut" in warned(scenario)) == cut
+    assert ("sessions are cut" in warned(scenario)) == cut

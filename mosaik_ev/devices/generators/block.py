@@ -25,6 +25,7 @@ class _Variables:
 
 
 def add_generator(model: Model, name: str, unit: GeneratorData) -> Block:
+    """Add one generator's unit commitment, ramp limits, costs and emissions to the model."""
     steps = np.arange(model.steps)
     live = model.live[:, unit.bus]
     block = _Variables(
@@ -72,11 +73,11 @@ def _commit(model: Model, name: str, unit: GeneratorData, block: _Variables) -> 
     down = max(whole_steps(unit.min_down_hours, model.hours), 1)
     model.require(f"{name}_switches", (start[t] - stop[t] == on[t] - was[t] for t in steps))
     model.require(
-        f"{name}_stays_up",
+        f"{name}_min_up",
         (sum(start.items[max(t - up + 1, 0) : t + 1]) <= on[t] for t in steps),
     )
     model.require(
-        f"{name}_stays_down",
+        f"{name}_min_down",
         (sum(stop.items[max(t - down + 1, 0) : t + 1]) <= 1 - on[t] for t in steps),
     )
 
@@ -151,7 +152,7 @@ def _add_emissions(model: Model, name: str, unit: GeneratorData, block: _Variabl
 def _backup_kw(
     model: Model, unit: GeneratorData, block: _Variables, start: Ints, since: Ints
 ) -> list[Any]:
-    """In an outage it ramps up from rest, once its down time has passed."""
+    """Return its power in an outage: it ramps up from zero once its minimum down time is over."""
     down = whole_steps(unit.min_down_hours, model.hours)
     ramp_kw = np.minimum(unit.ramp_kw_per_hour * model.hours, unit.max_kw)
     most_kw = np.minimum(unit.switching_kw + ramp_kw * since, unit.max_kw)

@@ -60,7 +60,7 @@ class Generators(GeneratorData):
         ]
 
     def merit(self) -> Floats:
-        """What a kWh costs at full output."""
+        """Return each unit's average cost per kWh at full output."""
         return self.running_cost_per_hour(self.max_kw) / self.max_kw
 
     def commitment(self, state: GeneratorState) -> Commitment:
@@ -73,7 +73,7 @@ class Generators(GeneratorData):
         return self.must_run
 
     def grid_forming(self, state: GeneratorState | None, on: Bools) -> list[GridFormingOffer]:
-        """Of those that run, the slack comes first and then the largest."""
+        """Offer the running units: first the slack, and then the others from the largest down."""
         return [
             GridFormingOffer(
                 (0, not self.is_slack[row], -self.max_kw[row]), row, float(self.vm_pu[row])

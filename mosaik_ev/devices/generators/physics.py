@@ -12,7 +12,7 @@ _INSTANT_HOURS = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class GeneratorState(UnitState):
-    """A power of NaN leaves the first step free of ramp limits."""
+    """The generators' state. A power of NaN leaves the first step free of ramp limits."""
 
     hours: Floats  # how long it has been on (positive) or off (negative)
 
@@ -72,12 +72,12 @@ class GeneratorData(Kind[GeneratorState]):
 
     @property
     def hot_hours(self) -> Floats:
-        """A start is hot after at most this long off."""
+        """The longest time off after which a start is still a hot start."""
         return self.min_down_hours + self.cold_start_hours + _INSTANT_HOURS
 
     @property
     def switching_kw(self) -> Floats:
-        """The most that a unit gives in its first step on, and in its last."""
+        """The start-up and shut-down limit: the most output in a unit's first and last step on."""
         return np.clip(self.ramp_kw_per_hour * self.step_hours, self.min_kw, self.max_kw)
 
     def firm_kw(self) -> Floats:
@@ -102,14 +102,14 @@ class GeneratorData(Kind[GeneratorState]):
         )
 
     def range_kw(self, step: int, state: GeneratorState, islanded: Bools) -> tuple[Floats, Floats]:
-        """In an island a unit can always throttle back."""
+        """Return the least and the most output. In an island the ramp-down limit does not apply."""
         least_kw, most_kw = self.ramped_range_kw(state)
         return np.where(islanded, self.min_kw, least_kw), most_kw
 
     def deliver(
         self, step: int, state: GeneratorState, command: Command, live: Bools, islanded: Bools
     ) -> Command:
-        """In an island a unit can always trip."""
+        """Return the actual output. In an island a unit may trip within its minimum up time."""
         on = live & ((command.on & self.may_run(state)) | ~(islanded | self.may_rest(state)))
         return super().deliver(step, state, command, on, islanded)
 

@@ -36,7 +36,7 @@ class GeneratorTable(Device):
     }
 
     min_kw: Amount = Field(0.0, description="The least output while it is on.")
-    max_kw: Positive = Field(description="The most.")
+    max_kw: Positive = Field(description="The greatest output.")
     cost_per_hour: Amount = Field(0.0, description="The constant a.")
     cost_per_kwh: Number = Field(0.0, description="The factor b.")
     cost_per_kw2_hour: Amount = Field(0.0, description="The factor c.")
@@ -46,12 +46,12 @@ class GeneratorTable(Device):
         description="Pairs of kW and cost per hour, convex and from `min_kw` to `max_kw`. "
         "It adds to the above.",
     )
-    min_up_hours: Amount = Field(0.0, description="Once started, it runs this long.")
-    min_down_hours: Amount = Field(0.0, description="Once stopped, it rests this long.")
-    hot_start_cost: Amount = Field(0.0, description="For a start after a short rest.")
+    min_up_hours: Amount = Field(0.0, description="The minimum up time.")
+    min_down_hours: Amount = Field(0.0, description="The minimum down time.")
+    hot_start_cost: Amount = Field(0.0, description="The cost of a start after a short time off.")
     cold_start_cost: Amount | None = Field(None, description="By default `hot_start_cost`.")
     cold_start_hours: Amount = Field(
-        0.0, description="A start is hot after at most `min_down_hours` and this much rest."
+        0.0, description="A start is hot after at most `min_down_hours` plus this time off."
     )
     initial_hours: Number | None = Field(
         None,
@@ -71,12 +71,12 @@ class GeneratorTable(Device):
     emission_exp_kg_per_hour: Amount = Field(0.0, description="Times the exponential below.")
     emission_exp_per_kw: Number = Field(0.0, description="The exponent is this times P.")
     power_factor: Fraction = Field(1.0, description="It supplies reactive power in this ratio.")
-    forms_grid: bool = Field(True, description="Whether it can hold an island's voltage.")
-    rated_kva: Positive | None = Field(None, description="Its apparent power when it does.")
+    forms_grid: bool = Field(True, description="Whether it can be an island's grid-forming unit.")
+    rated_kva: Positive | None = Field(None, description="Its apparent power limit in that role.")
     vm_pu: Voltage | None = Field(
         None,
-        description="What it holds as the former of an island, or always with `gen` or `ext_grid`. "
-        "By default 1, or that of what it takes over.",
+        description="Its voltage setpoint as an island's grid-forming unit, or at all times with "
+        "`gen` or `ext_grid`. By default 1, or that of what it takes over.",
     )
     gen: Element | None = Field(
         None,
@@ -134,7 +134,10 @@ class GeneratorTable(Device):
 def read_generator(
     table: GeneratorTable, key: tuple[str, int], inputs: Inputs
 ) -> list[dict[str, Any]]:
-    """A unit that takes over a part of the network changes `inputs.network`."""
+    """Return the fields of the generator that a table describes.
+
+    A unit that takes over a `gen` or an `ext_grid` changes `inputs.network`.
+    """
     unit = dict(table) | {"name": name_of(table.name, *key), "bus": 0, "vm_pu": table.vm_pu or 1.0}
     is_slack = table.ext_grid is not None
     for part in table.given("gen", "ext_grid"):

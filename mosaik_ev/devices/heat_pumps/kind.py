@@ -38,7 +38,7 @@ class HeatPumps(HeatPumpData):
         }
 
     def offers(self, step: int, state: HeatPumpState, on: Bools, islanded: Bools) -> list[Offer]:
-        """The heat store gives first. Below that power, the building goes without."""
+        """Offer the heat store's flexibility first. Less power than that leaves heat unmet."""
         off_kw, most_kw = self.range_kw(step, state, islanded)
         urgent_kw = self.reaching_kw(step, state, 0.0)
         return [Offer(Resource.STORED, urgent_kw, most_kw), Offer(Resource.LOAD, off_kw, urgent_kw)]
@@ -50,9 +50,9 @@ class HeatPumps(HeatPumpData):
         return as_batteries(self)
 
     def follow_kw(self, step: int, state: HeatPumpState, planned: HeatPumpState) -> Floats:
-        """The store takes up a forecast's error, and the pump what the store cannot.
+        """Follow the plan. The heat store absorbs forecast errors, and the pump covers the rest.
 
-        Where the plan gives up heat, a limit stands in the way, so its power is not exceeded.
+        Where the plan leaves heat unmet, some limit binds, so the planned power is not exceeded.
         """
         gives_up = planned.lacking_kw * self.step_hours > _DRIFT_KWH
         least_kw = np.where(gives_up, 0.0, self.reaching_kw(step, state, 0.0))

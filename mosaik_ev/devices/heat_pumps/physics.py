@@ -64,7 +64,7 @@ class HeatPumpData(Kind[HeatPumpState]):
         return HeatPumpState(delivered.power_kw, stored_kwh, heat_kw, unmet_kw, lacking_kw)
 
     def left_alone_kw(self, step: int, state: HeatPumpState) -> Floats:
-        """It follows the demand, and puts back what the store has had to give."""
+        """Return the power that meets the demand and refills the heat store to `keep_kwh`."""
         return self.reaching_kw(step, state, self.keep_kwh)
 
     def to_keep_kw(self, step: int, state: HeatPumpState, steps_left: int) -> Floats:
@@ -72,7 +72,7 @@ class HeatPumpData(Kind[HeatPumpState]):
 
     @cached_property
     def _least_levels_kwh(self) -> Floats:
-        """What must be stored after each step, if full power is to serve the rest and refill."""
+        """The least heat after each step from which full power can meet demand and refill."""
         spare_kwh = (self.max_kw * self.cop - self.drain_kw) * self.step_hours
         levels_kwh = np.tile(self.keep_kwh, (len(spare_kwh), 1))
         for step in range(len(spare_kwh) - 1, 0, -1):

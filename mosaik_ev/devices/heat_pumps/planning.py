@@ -1,4 +1,7 @@
-"""Heat pumps as the two solver paths see them. Both weigh heat as electricity at the mean COP."""
+"""Heat pumps in the full model and in the decomposition.
+
+Both convert heat into equivalent electricity at the mean COP.
+"""
 
 import numpy as np
 
@@ -36,7 +39,7 @@ def add_heat_pump(model: Model, name: str, unit: HeatPumpData) -> Block:
 
 
 def as_batteries(pumps: HeatPumpData) -> Batteries:
-    """A heat pump is a battery that only charges, between bounds that rise with the heat used.
+    """Model each pump as a battery that only charges, whose bounds rise with the heat used.
 
     Heat that even full power cannot give is taken out of the demand first.
     """

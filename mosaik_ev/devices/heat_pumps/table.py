@@ -25,7 +25,7 @@ class HeatPumpTable(Several):
     """A [heat pump](heat-pumps.md), with its building's heat demand and an optional heat store."""
 
     max_kw: Amount = Field(description="The most electrical power that it draws.")
-    heat_kw: Series | None = Field(None, description="The heat that is wanted.")
+    heat_kw: Series | None = Field(None, description="The heat demand.")
     standard: StandardHeat | None = Field(
         None,
         description="In place of `heat_kw`, a BDEW standard profile: a house (efh), a block of "

@@ -89,7 +89,7 @@ class Profiles:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """What the profiles ask for, as steps by buses, in the classes that an island sheds."""
+    """The profiles' power, as steps by buses, split into the classes of load shedding."""
 
     ordinary_kw: Floats
     ordinary_kvar: Floats

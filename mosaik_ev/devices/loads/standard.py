@@ -72,5 +72,5 @@ def standard_load_kw(name: str, inputs: Inputs, annual_kwh: float) -> Floats:
 
 
 def standard_load_share(name: str, inputs: Inputs) -> Floats:
-    """As a share of the year's highest quarter hour."""
+    """Return a standard profile per step, as a share of the year's highest quarter hour."""
     return _standard(name, inputs, by_peak=True)

@@ -38,7 +38,7 @@ class LoadTable(Several):
 
 
 def read_loads(tables: list[LoadTable], inputs: Inputs) -> Profiles:
-    """The loads of one table share its series."""
+    """Return the loads of all [[load]] tables. The loads of one table share its series."""
     if not tables:
         return Profiles.none(inputs.clock.steps)
     p_kw = np.column_stack(

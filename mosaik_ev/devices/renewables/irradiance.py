@@ -1,4 +1,4 @@
-"""The sun's position, and measured irradiance laid under it."""
+"""The sun's position, and measured irradiance resampled to follow it."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -61,7 +61,7 @@ def measured_ghi(table: PvTable, key: Key, inputs: Inputs) -> tuple[Floats, Any]
     from_s = np.minimum(from_s, middle_s - seconds / 2)
     until_s = np.maximum(until_s, middle_s + seconds / 2)
 
-    # An interval may reach beyond the horizon. A day of it tells its mean well enough.
+    # An interval may reach beyond the horizon. One day of it is enough to estimate its mean.
     margin = int(
         np.ceil(min(max(-from_s.min(), until_s.max() - clock.hours * 3600), 86400) / seconds)
     )
@@ -69,8 +69,8 @@ def measured_ghi(table: PvTable, key: Key, inputs: Inputs) -> tuple[Floats, Any]
     edges_s = (np.arange(len(sun) + 1) - margin) * seconds
     area = np.append(0, sun.ghi.cumsum() * seconds)
     from_s, until_s = (edge_s.clip(edges_s[0], edges_s[-1]) for edge_s in (from_s, until_s))
-    energised = np.interp(until_s, edges_s, area) - np.interp(from_s, edges_s, area)
-    clear_mean, sun = energised / (until_s - from_s), sun.iloc[margin : len(sun) - margin]
+    clear_sum = np.interp(until_s, edges_s, area) - np.interp(from_s, edges_s, area)
+    clear_mean, sun = clear_sum / (until_s - from_s), sun.iloc[margin : len(sun) - margin]
     night = clear_mean < 1e-6
     ghi = mean * np.divide(sun.ghi.to_numpy(), clear_mean, out=np.ones(len(mean)), where=~night)
     if ghi[night].sum() > 0.02 * ghi.sum():

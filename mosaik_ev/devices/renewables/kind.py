@@ -32,7 +32,7 @@ class Renewables(Kind[RenewableState]):
     fast_path_fields, runs_alone = "available_kw curtailable rated_kw", True
 
     available_kw: Floats = field(metadata={"per_step": True})
-    curtailable: Bools  # while connected; in an island it always is
+    curtailable: Bools  # while connected; in an island every unit is curtailable
     rated_kw: Floats = field(metadata={"usual": np.nan})  # unknown where only the power was given
 
     @staticmethod
@@ -74,7 +74,7 @@ class Renewables(Kind[RenewableState]):
         return Block(supplied_kw=power)
 
     def as_batteries(self, steps: int) -> Batteries:
-        """Curtailment is a battery that only charges, and is never full."""
+        """Model curtailment as a battery that only charges, and is never full."""
         available_kw = self.available_kw[:, self.curtailable]
         margin_kwh = np.full(available_kw.shape, self.step_hours)
         return Batteries(
@@ -92,7 +92,7 @@ class Renewables(Kind[RenewableState]):
         return replace(self, available_kw=available_kw, curtailable=np.zeros(len(self), dtype=bool))
 
     def follow_kw(self, step: int, state: RenewableState, planned: RenewableState) -> Floats:
-        """A unit that the plan does not curtail gives what it has, whatever was forecast."""
+        """Cap only the units that the plan curtails. The others give all that is available."""
         is_curtailed = planned.curtailed_kw > 1e-6 + 1e-9 * planned.power_kw
         return np.where(is_curtailed, planned.power_kw, np.inf)
 

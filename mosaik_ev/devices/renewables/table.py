@@ -77,7 +77,7 @@ class RenewableTable(Several):
     reactive: Literal["absorb", "supply"] = Field(
         "absorb", description="What it does with reactive power. Absorbing lowers the voltage."
     )
-    curtailable: bool = Field(True, description="Whether a dispatcher may turn it down.")
+    curtailable: bool = Field(True, description="Whether a dispatcher may curtail it.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -14,8 +14,12 @@ _POWER_PER_KELVIN = -0.004  # crystalline silicon
 
 
 def pv_profile(table: PvTable, key: Key, inputs: Inputs) -> Floats:
-    """AC power per kW of modules: Ineichen's clear sky, Erbs' diffuse share, Hay and Davies'
-    tilted plane, Faiman's cell temperature and PVWatts' power."""
+    """Return the AC power per kW of modules, for each step.
+
+    The models are pvlib's: clear sky by Ineichen and Perez (2002), diffuse fraction by Erbs et al.
+    (1982), transposition by Hay and Davies (1980), cell temperature by Faiman (2008), and DC power
+    by PVWatts (Dobos, 2014).
+    """
     from pvlib import irradiance, pvsystem, temperature
 
     if table.irradiance is None:
@@ -32,7 +36,7 @@ def pv_profile(table: PvTable, key: Key, inputs: Inputs) -> Floats:
     if table.irradiance is None:
         ghi = sun.ghi.to_numpy() * sampled("clearness", Kind.FACTOR, 0, 1.5)
     zenith, day = sun.zenith.to_numpy(), sun.index.dayofyear.to_numpy()
-    # Erbs takes much light under a low sun for a beam that no atmosphere would let through.
+    # At a low sun, the Erbs model can give more direct irradiance than the clearest sky allows.
     dni = np.minimum(irradiance.erbs(ghi, zenith, day)["dni"], sun.most_dni.to_numpy())
     facing_equator = 180.0 if table.latitude >= 0 else 0.0
     plane = irradiance.get_total_irradiance(
@@ -81,7 +85,7 @@ def available_kw(table: RenewableTable, key: Key, inputs: Inputs) -> Floats:
 
 
 def _without_standby(values: Floats, key: Key, inputs: Inputs) -> Floats:
-    """Measured output is slightly negative at night. More than that is the wrong sign."""
+    """Clip the standby consumption in measured output. Refuse large negative values."""
     if values.min() < -0.05 * values.max(initial=0):
         inputs.refuse(key, f"falls to {values.min():g}, but output is positive; try scale = -1")
     elif values.min() < 0:

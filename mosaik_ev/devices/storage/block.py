@@ -27,6 +27,7 @@ class _Variables:
 
 
 def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
+    """Add one storage unit's power, energy balance, costs and reserve to the model."""
     steps, hours, start_kwh = range(model.steps), model.hours, float(unit.initial.energy_kwh)
     live = model.live[:, unit.bus]
     charge = model.variables(f"{name}_charge_kw", 0, unit.max_charge_kw * live)
@@ -67,7 +68,7 @@ def _overflows(block: _Variables, point: Floats) -> Bools:
 
 
 def _limit_ramps(model: Model, name: str, unit: StorageData, block: _Variables) -> None:
-    """The limit yields in an island, and to a battery that runs full or empty as it slows."""
+    """Add a soft ramp limit, except in islands. A full or empty battery may have to exceed it."""
     ramp_kw, first_kw = float(unit.ramp_kw_per_hour * model.hours), float(unit.initial.power_kw)
     power = [first_kw, *(c - d for c, d in zip(block.charge, block.discharge, strict=True))]
     steps = np.flatnonzero(model.zone[:, unit.bus] == 0).tolist()
@@ -84,10 +85,11 @@ def _limit_ramps(model: Model, name: str, unit: StorageData, block: _Variables) 
 
 
 def _count_changes(model: Model, name: str, unit: StorageData, block: _Variables) -> None:
-    """The battery is in one of two modes, and its energy is split between them as they are.
+    """Price each change between the charging and the discharging mode.
 
-    For whole modes the split says nothing new. Without it, a relaxed battery is half in each mode
-    all day and never pays for a change, which leaves the search with a useless bound.
+    The energy is split between the two modes, as in a convex hull formulation. For integer modes
+    the split is redundant. Without it, the LP relaxation is half in each mode all day and never
+    pays for a change, which gives branch and bound a useless lower bound.
     """
     steps, was, none = range(model.steps), unit.initial.direction, np.zeros(model.steps)
     least, most = float(block.energy.lower[-1]), float(block.energy.upper[-1])
@@ -124,7 +126,7 @@ def _count_changes(model: Model, name: str, unit: StorageData, block: _Variables
 
 
 def _hold_reserve(model: Model, name: str, unit: StorageData, block: _Variables) -> None:
-    """As `battery.reserve_kw`."""
+    """Add the unit's spinning reserve, with the same limits as `battery.reserve_kw`."""
     steps, least_kwh = range(model.steps), float(block.energy.lower[-1])
     reserve = model.variables(f"{name}_reserve_kw", 0, block.charge.upper + block.discharge.upper)
     model.reserve_kw.add(np.arange(model.steps), reserve)

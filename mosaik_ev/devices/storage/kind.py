@@ -42,16 +42,16 @@ class Storage(StorageData):
         return [Offer(Resource.STORED, *self.range_kw(step, state, islanded))]
 
     def suitability(self, state: StorageState | None) -> Floats:
-        """Return how well each unit suits to form a grid; minus infinity where it cannot.
+        """Return each unit's suitability as a grid-forming unit, or minus infinity for none.
 
-        The largest charged unit suits best. An empty one can hold a voltage that others feed.
+        The largest charged unit is best. An empty one can hold the voltage if others supply power.
         """
         size = self.max_discharge_kw / (1 + self.max_discharge_kw.max(initial=0))
         charged = True if state is None else self.is_charged(state)
         return np.where(self.forms_grid, charged + size, -np.inf)
 
     def grid_forming(self, state: StorageState | None, on: Bools) -> list[GridFormingOffer]:
-        """They come after any generator."""
+        """Offer the grid-forming storage units, which rank after all generators."""
         suits = self.suitability(state)
         return [
             GridFormingOffer((1, -suits[row]), row)

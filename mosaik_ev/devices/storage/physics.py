@@ -45,12 +45,12 @@ class StorageData(Kind[StorageState]):
     keep_kwh: Floats  # an optimiser ends with this much where it can
     ramp_kw_per_hour: Floats = field(metadata={"usual": np.inf})
     cost_per_kwh: Floats  # at the plug, in either direction
-    cost_per_change: Floats  # for each turn between charging and discharging
-    threshold_kw: Floats  # under a rule, it rests while the deficit is below this
+    cost_per_change: Floats  # for each change between charging and discharging
+    threshold_kw: Floats  # under a rule, it is idle while the deficit is below this
     forms_grid: Bools
 
     def scaled(self, count: Floats) -> Self:
-        """Return each unit as `count` of its like, side by side."""
+        """Return each unit scaled up to `count` identical units in parallel."""
         initial = replace(self.initial, energy_kwh=self.initial.energy_kwh * count)
         return replace(self, initial=initial, **{n: getattr(self, n) * count for n in _SCALED})
 
@@ -66,7 +66,7 @@ class StorageData(Kind[StorageState]):
         return plug_kw(gain_kwh, self.step_hours, self.charge_efficiency, self.discharge_efficiency)
 
     def range_kw(self, step: int, state: StorageState, islanded: Bools) -> tuple[Floats, Floats]:
-        """The ramp limit yields in an island."""
+        """Return the least and the most power. In an island the ramp limit does not apply."""
         least_kw = self._reaching_kw(self.min_kwh, state).clip(-self.max_discharge_kw, 0.0)
         most_kw = self._reaching_kw(self.max_kwh, state).clip(0.0, self.max_charge_kw)
         ramp_kw = np.where(islanded, np.inf, self.ramp_kw_per_hour * self.step_hours)

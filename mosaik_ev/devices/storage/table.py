@@ -18,19 +18,24 @@ class StorageTable(Several):
     capacity_kwh: Amount = Field(description="The energy between empty and full.")
     max_charge_kw: Amount = Field(description="At the plug.")
     max_discharge_kw: Amount | None = Field(None, description="By default `max_charge_kw`.")
-    charge_efficiency: Fraction = Field(0.95, description="Stored, of the energy drawn.")
-    discharge_efficiency: Fraction = Field(0.95, description="Delivered, of the energy taken.")
+    charge_efficiency: Fraction = Field(0.95, description="The stored share of the energy drawn.")
+    discharge_efficiency: Fraction = Field(
+        0.95, description="The delivered share of the energy taken from the battery."
+    )
     soc_initial: Share | None = Field(None, description="By default 0.5, held within the band.")
     soc_min: Share = Field(0.1, description="The least state of charge.")
-    soc_max: Share = Field(1.0, description="The most.")
+    soc_max: Share = Field(1.0, description="The highest state of charge.")
     ramp_kw_per_hour: Positive | None = Field(None, description="How fast its power may change.")
     cost_per_kwh: Amount = Field(0.0, description="At the plug, in either direction.")
-    cost_per_change: Amount = Field(0.0, description="For a turn between the two directions.")
-    threshold_kw: Amount = Field(
-        0.0, description="Under a rule it stores surplus, and rests until the deficit exceeds this."
+    cost_per_change: Amount = Field(
+        0.0, description="For each change between charging and discharging."
     )
-    forms_grid: bool = Field(True, description="Whether it can hold an island's voltage.")
-    rated_kva: Positive | None = Field(None, description="Its apparent power when it does.")
+    threshold_kw: Amount = Field(
+        0.0,
+        description="Under a rule it stores surplus, and discharges only at a deficit above this.",
+    )
+    forms_grid: bool = Field(True, description="Whether it can be an island's grid-forming unit.")
+    rated_kva: Positive | None = Field(None, description="Its apparent power limit in that role.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

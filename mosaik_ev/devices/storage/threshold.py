@@ -8,7 +8,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 def share_deficit(
     zone: Ints, deficit_kw: Floats, threshold_kw: Floats, least_kw: Floats, most_kw: Floats
 ) -> Floats:
-    """Charge from a surplus, rest in a deficit under the threshold, and cover a larger one.
+    """Charge from a surplus, and discharge to cover a deficit that reaches the threshold.
 
     The rule is that of Zhang, Li, Du and Ouyang (2017), section 1.3. Where a zone has several
     units, each takes what those before it leave.
@@ -16,7 +16,7 @@ def share_deficit(
     Parameters
     ----------
     zone
-        Each unit's position in `deficit_kw`, or -1 for a unit that is to rest.
+        Each unit's position in `deficit_kw`, or -1 for a unit that must remain idle.
     deficit_kw
         Per zone, loads and vehicles less renewables.
     threshold_kw, least_kw, most_kw

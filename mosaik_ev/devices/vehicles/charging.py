@@ -1,4 +1,4 @@
-"""What a fleet's chargers and batteries really do with the power that is asked of them."""
+"""The power that a fleet's chargers and batteries deliver for a given command."""
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
@@ -11,7 +11,7 @@ from mosaik_ev.devices.vehicles import queue
 from mosaik_ev.devices.vehicles.fleet import Fleet
 
 Rule = Callable[[Ints, Floats], Floats]
-"""From slots and their batteries' energy to the power to ask for."""
+"""A function from slots and their batteries' energy in kWh to the commanded power in kW."""
 
 _ROUNDING_KW = 1e-4  # solvers and files round; a command this close to a threshold meets it
 _DONE_KWH = 5e-4  # half of what the verdict calls a shortfall
@@ -27,15 +27,16 @@ class Delivery:
     before_kwh: Floats
     after_kwh: Floats
     lacking_kwh: Floats  # driving energy that the battery did not have
-    done_h: Floats | None = None  # where vehicles are swapped: when, or inf if not yet
-    share: Floats | None = None  # and the part of the step in which each had a point
+    done_h: Floats | None = None  # at swapping stations: when each finished, or inf if not yet
+    share: Floats | None = None  # and the part of the step in which each had a charge point
 
 
 class Batteries:
     """A fleet's state: copy `energy_kwh` and `done_h` to save it, pass them back to restore.
 
-    They hold a value per stay: the energy now, or at departure for a stay that has ended, and when
-    it was done at a station that swaps. `done_kwh` is a setting: the energy at which it will be.
+    Both have a value per session. `energy_kwh` is the present energy, or that at departure for a
+    session that has ended. `done_h` is when the session finished charging at a swapping station.
+    `done_kwh` is a setting: the energy at which a session counts as finished.
     """
 
     def __init__(
@@ -51,20 +52,21 @@ class Batteries:
         self.has_links = bool((fleet.sessions.previous >= 0).any())
 
     def holding(self, energy_kwh: Floats, done_h: Floats) -> "Batteries":
-        """Return the same batteries with these very arrays as their state. Nothing is copied."""
+        """Return the same batteries with the given arrays as their state. Nothing is copied."""
         batteries = copy(self)
         batteries.energy_kwh, batteries.done_h = energy_kwh, done_h
         return batteries
 
     def finish_at(self, session: Ints, done_kwh: Floats) -> None:
-        """Set the energy at which these stays are done. Batteries that share the array keep it."""
+        """Set the energy at which these sessions finish. Other copies keep their own setting."""
         self.done_kwh = self.done_kwh.copy()
         self.done_kwh[session] = done_kwh
 
     def deliver(self, step: int, command: Floats | Rule, cap_kw: Floats | None = None) -> Delivery:
-        """Work out a step without changing anything, so it can be tried with other commands.
+        """Compute one step without changing the state, so that other commands can be tried.
 
-        `cap_kw` lowers each slot's limit in both directions: 0 on a dark bus, for example.
+        `command` is a power in kW for each of the step's slots, or a rule that gives it. `cap_kw`
+        lowers each slot's limit in both directions, for example to 0 on a de-energised bus.
         """
         slot = self.fleet.slots_at(step)
         cap = np.full(len(slot), np.inf) if cap_kw is None else cap_kw
@@ -73,7 +75,7 @@ class Batteries:
         return self._deliver(step, command, cap, np.ones(len(slot)))
 
     def commit(self, delivery: Delivery) -> None:
-        """Let the step pass."""
+        """Advance the state by the step that `delivery` describes."""
         session = self.fleet.sessions_at(delivery.step)
         self.energy_kwh[session] = delivery.after_kwh
         if delivery.done_h is not None:
@@ -82,7 +84,7 @@ class Batteries:
     def follow(
         self, command: Floats | Rule, steps: Iterable[int], done_kwh: Floats | None = None
     ) -> Iterator[tuple[Ints, Delivery]]:
-        """Let `steps` pass, and yield each one's slots and delivery. Arrays are per slot."""
+        """Simulate `steps`, and yield each one's slots and delivery. Arrays are per slot."""
         for step in steps:
             slot = self.fleet.slots_at(step)
             if done_kwh is not None:
@@ -92,7 +94,7 @@ class Batteries:
             yield slot, delivery
 
     def _deliver_in_line(self, step: int, command: Floats | Rule, cap: Floats) -> Delivery:
-        """Each vehicle that is done lets another in, so the step is worked out again for those."""
+        """Compute a step with swapping. It is repeated whenever a vehicle frees a charge point."""
         fleet, sessions, slot = self.fleet, self.fleet.sessions, self.fleet.slots_at(step)
         session, parked = fleet.slots.session[slot], fleet.slots.share[slot].clip(1e-12)
         begin_h, end_h = step * fleet.step_hours, (step + 1) * fleet.step_hours
@@ -115,12 +117,12 @@ class Batteries:
             ends &= needs_none | (share > 0)
             if not ends.any():
                 return replace(made, done_h=done_h, share=part * fleet.slots.share[slot])
-            # One that is plugged in after the first is done may yet get its point sooner.
+            # A vehicle that plugs in after the first finish may still get its point earlier.
             ends &= needs_none | (from_h <= max(ends_h[ends].min(), begin_h))
             done_h[ends], final_kw[ends] = ends_h[ends], (made.power_kw * ~needs_none)[ends]
 
     def _done_level_kwh(self, session: Ints) -> Floats:
-        """Nobody is swapped short of what they are owed, whatever the setting."""
+        """A vehicle keeps its plug until it has its required energy, whatever the setting."""
         sessions = self.fleet.sessions
         required_kwh = np.minimum(sessions.enough_kwh[session], sessions.wanted_kwh[session])
         return np.asarray(np.maximum(self.done_kwh[session], required_kwh) - _DONE_KWH)
@@ -152,7 +154,10 @@ class Batteries:
         part: Floats,
         final_kw: Floats | None = None,
     ) -> Delivery:
-        """Each has a point for a `part` of its slot. `final_kw` stands where it is a number."""
+        """Compute a step in which each vehicle has a charge point for `part` of its slot.
+
+        Where `final_kw` is not NaN, that power is already fixed.
+        """
         fleet, sessions = self.fleet, self.fleet.sessions
         slot = fleet.slots_at(step)
         session = fleet.slots.session[slot]
@@ -183,7 +188,7 @@ class Batteries:
         return Delivery(step, commanded, power, before, after, lacking)
 
     def _turns(self, session: Ints) -> list[Ints]:
-        """Split a step's rows so that a vehicle's second stay in it comes after its first."""
+        """Split a step's rows so that a vehicle's second session in it comes after its first."""
         rows = np.arange(len(session))
         if not self.has_links or not len(session):
             return [rows]
@@ -219,12 +224,12 @@ class Batteries:
             most_kw[tapers] = np.minimum(most_kw[tapers], constant_kw - slope * energy_kwh[tapers])
         least_kw = np.maximum(-slots.discharge_kw[slot] * part, reaching_kw(sessions.min_kwh))
         if self._has_floors:
-            # A charger stops by itself, within the step, when it gets to one of these.
+            # A charger stops by itself, within the step, when it reaches one of these levels.
             stops = [reaching_kw(level) for level in (sessions.target_kwh, sessions.wanted_kwh)]
             lands = np.isclose(asked_kw, stops, rtol=0, atol=_ROUNDING_KW).any(axis=0)
             lands = (lands | (asked_kw > most_kw - _ROUNDING_KW)) & (asked_kw > 0)
             lands |= (asked_kw < 0) & (asked_kw < least_kw + _ROUNDING_KW)
-            if fleet.swaps:  # and it may start when it gets its point, or stop to give that up
+            if fleet.swaps:  # it may also start or stop within the step, at a swap
                 gain_kwh = sessions.stored_kwh(asked_kw, fleet.step_hours, session)
                 ends = idle_kwh + gain_kwh >= self._done_level_kwh(session)
                 lands |= self._swapped[session] & (ends | (part < 1 - 1e-9))
@@ -249,9 +254,8 @@ class Batteries:
         for over in np.flatnonzero(np.abs(net_kw) > headroom_kw + _ROUNDING_KW):
             excess_kw = abs(net_kw[over]) - headroom_kw[over]
             rows = np.flatnonzero((station == over) & (power_kw * net_kw[over] > 0))
-            for priority in np.unique(
-                sessions.priority[session[rows]]
-            ):  # the lowest gives way first
+            # The lowest priority is reduced first.
+            for priority in np.unique(sessions.priority[session[rows]]):
                 own = rows[sessions.priority[session[rows]] == priority]
                 kept_kw = self._turned_down_kw(slot[own], power_kw[own], excess_kw)
                 excess_kw -= np.abs(power_kw[own] - kept_kw).sum()
@@ -260,7 +264,7 @@ class Batteries:
         return power_kw
 
     def _turned_down_kw(self, slot: Ints, power_kw: Floats, excess_kw: float) -> Floats:
-        """Powers of one direction, less `excess_kw` in all if they have that much."""
+        """Reduce powers of one direction by `excess_kw` in total, but not past zero."""
         sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
         if not sessions.min_power_kw[session].any():
             return np.asarray(power_kw * np.clip(1 - excess_kw / np.abs(power_kw).sum(), 0, 1))
@@ -294,7 +298,7 @@ def power_floors_kw(fleet: Fleet, slot: Ints) -> tuple[Floats, Floats]:
 def held_at(fleet: Fleet, slot: Ints, power_kw: Floats, held: Bools) -> tuple[Floats, Floats]:
     """Return the command and cap that give `power_kw` in the `held` slots, whatever their charger.
 
-    One that cannot run so low runs for a part of the step.
+    A charger whose minimum power is higher runs for a part of the step.
     """
     floor_kw = np.where(power_kw > 0, *power_floors_kw(fleet, slot))
     pulsed = held & (np.abs(power_kw) < floor_kw)
@@ -305,9 +309,9 @@ def held_at(fleet: Fleet, slot: Ints, power_kw: Floats, held: Bools) -> tuple[Fl
 
 
 def arrival_kwh(fleet: Fleet, session: Ints, departure_kwh: Floats) -> Floats:
-    """The energy after the trips that follow these stays.
+    """The energy after the trips that follow these sessions.
 
-    A stranded vehicle is helped home, so that one failure does not cause all the later ones.
+    A stranded vehicle arrives with its minimum energy, so that one failure does not cause more.
     """
     sessions = fleet.sessions
     floor_kwh = np.where(
@@ -317,14 +321,14 @@ def arrival_kwh(fleet: Fleet, session: Ints, departure_kwh: Floats) -> Floats:
 
 
 def stranded_kwh(fleet: Fleet, departure_kwh: Floats) -> Floats:
-    """Per stay, the energy that the trip after it lacks."""
+    """Per session, the energy that the trip after it lacks."""
     every = np.arange(len(fleet.sessions))
     lacking = arrival_kwh(fleet, every, departure_kwh) - (departure_kwh - fleet.sessions.trip_kwh)
     return np.where(fleet.slots.count > 0, lacking, 0.0)
 
 
 def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
-    """The rule "full power until `level_kwh`". To `wanted_kwh`, that is uncontrolled charging."""
+    """Return the rule "full power until `level_kwh`", which is uncontrolled at `wanted_kwh`."""
 
     def rule(slot: Ints, energy_kwh: Floats) -> Floats:
         session = fleet.slots.session[slot]
@@ -339,18 +343,20 @@ def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
 
 @dataclass(frozen=True, eq=False)
 class FleetRun:
-    """A whole horizon of a fleet on its own."""
+    """The result of simulating a fleet over the whole horizon, without the network."""
 
     power_kw: Floats  # per slot
     after_kwh: Floats  # per slot
-    departure_kwh: Floats  # per stay
-    done_h: Floats  # per stay
+    departure_kwh: Floats  # per session
+    done_h: Floats  # per session
 
 
 def simulate(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -> FleetRun:
-    """Follow a rule, or a power per slot, through the horizon, with every bus live.
+    """Simulate a fleet over the whole horizon, with every bus energised.
 
-    `done_kwh` is the energy at which a vehicle is swapped, per slot; by default what it wants.
+    `command` is a rule, or a power in kW per slot. `done_kwh` is the energy per slot at which a
+    vehicle gives up its point at a swapping station; the default is its `wanted_kwh`. Returns the
+    delivered power and the batteries' energy.
     """
     batteries = Batteries(fleet)
     power_kw, after_kwh = np.zeros((2, len(fleet.slots)))
@@ -361,7 +367,7 @@ def simulate(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = Non
 
 
 def done_kwh_of(fleet: Fleet, power_kw: Floats) -> Floats:
-    """Per slot of a schedule: a vehicle is done with its last power, if it then has enough."""
+    """Return the `done_kwh` per slot that makes vehicles finish after their last planned power."""
     slots, runs = fleet.slots, np.cumsum(np.abs(power_kw) > _ROUNDING_KW)
     return np.where(runs[slots.last[slots.session]] > runs, np.inf, 0.0)
 
@@ -371,22 +377,22 @@ def uncontrolled(fleet: Fleet) -> FleetRun:
 
 
 def unreachable_kwh(fleet: Fleet) -> Floats:
-    """Per stay, the part of its target that its charger cannot deliver even at full power."""
+    """Per session, the part of its target that its charger cannot deliver even at full power."""
     missing_kwh = np.maximum(fleet.sessions.target_kwh - reachable_kwh(fleet), 0)
     return np.where(fleet.slots.count > 0, missing_kwh, 0.0)
 
 
 def reachable_kwh(fleet: Fleet) -> Floats:
-    """Per stay, the most that its battery can hold at departure.
+    """Per session, the most that its battery can hold at departure.
 
-    Queues, dimming and shared limits are not the charger's, so they do not count.
+    Queues, dimming and shared limits are ignored, because they are not limits of the charger.
     """
     never_h = np.full(len(fleet.sessions), np.inf)
     sessions = replace(fleet.sessions, plugged_h=fleet.sessions.arrival_h, done_h=never_h)
     alone = Fleet(sessions, fleet.steps, fleet.step_hours, fleet.driving)
     most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
     wraps = np.flatnonzero(sessions.wraps_from >= 0)
-    if len(wraps):  # the most that can come round the cycle
+    if len(wraps):  # start again with the most energy that the end of the cycle can leave
         start_kwh, last = sessions.start_kwh.copy(), sessions.wraps_from[wraps]
         start_kwh[wraps] = arrival_kwh(alone, last, most_kwh[last])
         alone = replace(alone, sessions=replace(sessions, start_kwh=start_kwh))

@@ -1,6 +1,6 @@
 """Who is plugged in, where and when, and what each driver needs.
 
-Energy belongs to a vehicle; power belongs to a *slot*: one stay in one step. Only plugged-in
+Energy belongs to a vehicle; power belongs to a *slot*: one session in one step. Only plugged-in
 steps are stored. Times are hours from the start of the horizon, and buses are positions.
 """
 
@@ -24,30 +24,33 @@ Rows = Ints | slice | int
 
 @dataclass(frozen=True, eq=False)
 class Sessions:
-    """A row per stay, in input order. A stay outside the horizon has no slot and owes nothing."""
+    """A row per charging session, in input order.
+
+    A session outside the horizon has no slot and requires no energy.
+    """
 
     number: Ints  # the row in the whole scenario, which survives selections and windows
     vehicle: Texts
     fleet: Ints
     bus: Ints
     station: Ints  # -1 for none
-    previous: Ints  # the stay whose battery this one continues after its trip, or -1
-    wraps_from: Ints  # on a cyclic horizon, the stay at its end that this one continues, or -1
+    previous: Ints  # the session whose battery this one continues after its trip, or -1
+    wraps_from: Ints  # on a cyclic horizon, the final session that this one continues, or -1
     arrival_h: Floats
     plugged_h: Floats  # later than the arrival for a vehicle that queues
-    done_h: Floats  # when it stops charging to be swapped, if that is settled; else inf
+    done_h: Floats  # when it stops charging to be swapped, if that is fixed; else inf
     departure_h: Floats
     declared_departure_h: Floats
     metered: Bools  # no battery data: the "battery" is the metered energy, at efficiency 1
     capacity_kwh: Floats
     min_kwh: Floats  # the band, widened to include the arrival and target values
     max_kwh: Floats
-    start_kwh: Floats  # at its first moment in the horizon; unused if it has a previous stay
-    target_kwh: Floats  # owed at its last moment in the horizon
-    wanted_kwh: Floats  # where a charger that is left alone stops
-    enough_kwh: Floats  # the least with which it can be done, and be swapped
+    start_kwh: Floats  # at its first moment in the horizon; unused after a previous session
+    target_kwh: Floats  # required at its last moment in the horizon
+    wanted_kwh: Floats  # where uncontrolled charging stops
+    enough_kwh: Floats  # the least energy with which it may be swapped
     keep_kwh: Floats  # an optimiser ends with this much where it can; missing it is no failure
-    approach_kwh: Floats  # driven in the horizon before it, if it is its battery's first
+    approach_kwh: Floats  # driven in the horizon before a battery's first session
     trip_kwh: Floats  # used by the trip that follows, as far as that lies in the horizon
     onward_kwh: Floats  # the rest of that trip, after the horizon's end
     stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
@@ -65,7 +68,7 @@ class Sessions:
 
     @classmethod
     def of(cls, count: int, **columns: Any) -> "Sessions":
-        """Make `count` stays from arrays or scalars. What is left out takes its plainest value.
+        """Make `count` sessions from arrays or scalars. What is left out takes a neutral default.
 
         `arrival_h`, `departure_h`, `capacity_kwh`, `start_kwh`, `target_kwh` and `max_charge_kw`
         are required.
@@ -99,7 +102,7 @@ class Sessions:
 
     @classmethod
     def join(cls, parts: Sequence["Sessions"]) -> "Sessions":
-        """Put tables one after another, and number the stays anew."""
+        """Put tables one after another, and number the sessions anew."""
         parts = [cls.none(), *parts]
         sizes = [len(part) for part in parts]
         offset = np.repeat(np.cumsum(sizes) - sizes, sizes)
@@ -115,7 +118,7 @@ class Sessions:
         return len(self.number)
 
     def select(self, rows: Ints) -> "Sessions":
-        """Keep these rows. A link to a stay that is left out is cut."""
+        """Keep these rows. A link to a session that is left out is removed."""
         moved = np.full(len(self) + 1, -1)
         moved[rows] = np.arange(len(rows))
         made = {column.name: getattr(self, column.name)[rows] for column in fields(self)}
@@ -137,7 +140,7 @@ class Sessions:
 
     @cached_property
     def battery(self) -> Ints:
-        """For each stay, the first of the linked stays that share its battery."""
+        """For each session, the first of the linked sessions that share its battery."""
         first = np.where(self.previous >= 0, self.previous, np.arange(len(self)))
         while not np.array_equal(first, first[first]):
             first = first[first]
@@ -146,7 +149,7 @@ class Sessions:
 
 @dataclass(frozen=True, eq=False)
 class Driving:
-    """Per step, how a fleet that is modelled as one battery comes and goes."""
+    """Per step, the parked share and driving energy of a fleet that is one aggregate battery."""
 
     parked_share: Floats
     drain_kwh: Floats
@@ -164,16 +167,16 @@ class Station:
 
 @dataclass(frozen=True)
 class Swap:
-    """A station whose vehicles give up their points when they are done."""
+    """A station whose vehicles give up their points when they finish charging."""
 
     station: int
     points: int
-    hours: float  # from one being done until the next can charge
+    hours: float  # from one vehicle's finish until the next can charge
 
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """A row per stay and step. A battery's slots are adjacent, and in order of time."""
+    """A row per session and step. A battery's slots are adjacent, and in order of time."""
 
     session: Ints
     step: Ints
@@ -181,15 +184,15 @@ class Slots:
     charge_kw: Floats  # limits, as means of the step
     discharge_kw: Floats
     drain_kwh: Floats
-    first: Ints  # per stay: its first slot
-    count: Ints  # per stay: how many it has; one, with no share, if it has no length
+    first: Ints  # per session: its first slot
+    count: Ints  # per session: its number of slots; 1, with a share of 0, at zero length
 
     def __len__(self) -> int:
         return len(self.session)
 
     @property
     def last(self) -> Ints:
-        """Per stay, its last slot. It has no meaning where `count` is 0."""
+        """Per session, its last slot. It has no meaning where `count` is 0."""
         return self.first + self.count - 1
 
     def in_blocks(self, formula: Callable[[slice], Floats]) -> Floats:
@@ -203,16 +206,16 @@ class Slots:
 
 @dataclass(frozen=True, eq=False)
 class Fleet(Immutable):
-    """All of a scenario's stays, on its time grid."""
+    """All of a scenario's sessions, on its time grid."""
 
     sessions: Sessions
     steps: int
     step_hours: float
-    driving: Mapping[int, Driving] = field(default_factory=dict)  # by stay number
+    driving: Mapping[int, Driving] = field(default_factory=dict)  # by session number
     dimmed_kw: Floats | None = None  # per step, a cap on every charger; inf for none
     station_max_kw: Floats = field(default_factory=lambda: np.zeros(0))  # inf for none
     swaps: tuple[Swap, ...] = ()  # their slots' limits are those of a vehicle that has a point
-    away_kwh: float = 0.0  # driven in the horizon by vehicles that have no stay in it
+    away_kwh: float = 0.0  # driven in the horizon by vehicles that have no session in it
 
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, sessions=self.sessions.select(rows))
@@ -255,7 +258,7 @@ class Fleet(Immutable):
         return order[edges[step] : edges[step + 1]]
 
     def sessions_at(self, step: int) -> Ints:
-        """The stay of each of that step's slots."""
+        """The session of each of that step's slots."""
         return self.slots.session[self.slots_at(step)]
 
     def total_kw(self, power_kw: Floats) -> Floats:
@@ -294,7 +297,7 @@ class Fleet(Immutable):
 def step_spans(
     arrival_h: Floats, departure_h: Floats, steps: int, step_hours: float
 ) -> tuple[Ints, Ints]:
-    """The first step that each stay touches, and how many it touches."""
+    """The first step that each session touches, and how many it touches."""
     arrives, leaves = arrival_h / step_hours, departure_h / step_hours
     begin = np.clip(np.floor(arrives + _INSTANT_STEPS), 0, steps).astype(np.int64)
     end = np.clip(np.ceil(leaves - _INSTANT_STEPS), 0, steps).astype(np.int64)

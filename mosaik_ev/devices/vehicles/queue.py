@@ -1,7 +1,7 @@
-"""Who has a station's points, and when. Vehicles get them in order of arrival.
+"""The queue for a station's charge points. Vehicles get them in order of arrival.
 
-Where vehicles are swapped, the queue's whole state is when each was done. A vehicle that needed
-no point was done at minus infinity.
+At a swapping station, the queue's whole state is the time at which each vehicle finished charging.
+That time is minus infinity for a vehicle that needed no point.
 """
 
 import heapq
@@ -19,13 +19,16 @@ def in_line(sessions: Sessions, rows: Ints) -> Ints:
 
 
 def line_at(sessions: Sessions, station: int) -> Ints:
-    """A station's stays, in the queue's order."""
+    """A station's sessions, in the queue's order."""
     rows = np.flatnonzero(sessions.station == station)
     return rows[in_line(sessions, rows)]
 
 
 def turn_h(sessions: Sessions, line: Ints, points: int, frees_h: Floats) -> Floats:
-    """When each of a line gets a point that it frees at `frees_h`; its departure if never."""
+    """Return when each session of `line` gets a point, or its departure if it never does.
+
+    `frees_h` is when each session gives its point up again.
+    """
     if len(line) <= points:
         return sessions.arrival_h[line]
     free_h, turns = [-np.inf] * points, []
@@ -35,12 +38,12 @@ def turn_h(sessions: Sessions, line: Ints, points: int, frees_h: Floats) -> Floa
 
 
 def freed_h(sessions: Sessions, rows: Ints, done_h: Floats, swap: Swap) -> Floats:
-    """When their points are free for the next."""
+    """Return when the points of these sessions become free for the next vehicles."""
     return np.minimum(done_h + swap.hours, sessions.departure_h[rows])
 
 
 def plugged_h(fleet: Fleet, rows: Ints, done_h: Floats) -> Floats:
-    """When each of these stays is plugged in, if they are done at these times."""
+    """When each of these sessions is plugged in, if they are done at these times."""
     sessions = fleet.sessions
     plugged = sessions.plugged_h[rows]
     for swap in fleet.swaps:
@@ -52,7 +55,7 @@ def plugged_h(fleet: Fleet, rows: Ints, done_h: Floats) -> Floats:
 
 
 def settled(fleet: Fleet, done_h: Floats) -> Fleet:
-    """The same slots with no swapping left open: each stay has its point until `done_h`."""
+    """Return the fleet with its swaps fixed: each session has its point until `done_h`."""
     if not fleet.swaps:
         return fleet
     rows, plugged = np.flatnonzero(fleet.slots.count > 0), fleet.sessions.plugged_h.copy()
@@ -63,12 +66,12 @@ def settled(fleet: Fleet, done_h: Floats) -> Fleet:
 
 
 def is_swapped(fleet: Fleet) -> Bools:
-    """Per stay, whether its station swaps."""
+    """Per session, whether its station swaps."""
     return np.isin(fleet.sessions.station, [swap.station for swap in fleet.swaps])
 
 
 def is_crowded(fleet: Fleet) -> Bools:
-    """Per slot, whether a swapping station has more vehicles than points, and one is behind it."""
+    """Per slot, whether its swapping station is overfull and a vehicle is queued behind it."""
     sessions, slots = fleet.sessions, fleet.slots
     crowded = np.zeros(len(slots), dtype=bool)
     for swap in fleet.swaps:

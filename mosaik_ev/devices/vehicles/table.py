@@ -1,4 +1,4 @@
-"""[[fleet]]."""
+"""The keys of [[fleet]]."""
 
 import math
 from typing import Literal, Self
@@ -43,8 +43,10 @@ class TariffTable(Table):
 
 class FleetKeys(Table):
     name: Name | None = Field(None, description="Its name in results and in `--set`.")
-    sessions: Name | None = Field(None, description="A table with a row per stay.")
-    trips: Name | None = Field(None, description="A timetable. The stays between trips are linked.")
+    sessions: Name | None = Field(None, description="A table with a row per session.")
+    trips: Name | None = Field(
+        None, description="A timetable. The sessions between its trips are linked."
+    )
     generate: GenerateTable | None = Field(None, description="Vehicles drawn by seed.")
     aggregate: AggregateTable | None = Field(None, description="The fleet as one battery.")
     strategy: Name | None = Field(None, description="Its own, in place of that of [dispatch].")
@@ -53,7 +55,7 @@ class FleetKeys(Table):
     bus: Element | None = Field(None, description="For vehicles that name none.")
     buses: Buses | None = Field(
         None,
-        description="Or a list of buses, dealt out in turn to stations or else to vehicles, or a "
+        description="Or a list of buses, assigned in turn to stations or else to vehicles, or a "
         "placement. Generated and aggregate fleets use all load buses by default.",
     )
     station: Name | None = Field(None, description="Or the [[station]] that they use.")
@@ -69,22 +71,26 @@ class FleetKeys(Table):
     soc_arrival: Draw | None = Field(None, description="For sessions and visits.")
     soc_initial: Draw | None = Field(
         None,
-        description="For linked stays, as the horizon begins. By default what uncontrolled "
+        description="For linked sessions, as the horizon begins. By default what uncontrolled "
         "charging on the days before would leave. An aggregate was charged to 0.5, or to a "
         "higher `soc_target`.",
     )
     soc_target: Draw | None = Field(
         None,
-        description="Owed at departure. If generated, `soc_max` by default. A timetable owes only "
-        "what its trips need by default.",
+        description="Required at departure. If generated, `soc_max` by default. A timetable "
+        "requires only what its trips need by default.",
     )
     energy_kwh: Amount | None = Field(None, description="For metered sessions.")
     kwh_per_km: Positive | None = Field(None, description="Used by driving. 0.18 if generated.")
     priority: Number = Field(0.0, description="Higher is served first when not all can be.")
-    soc_min: Share = Field(0.2, description="The band widens to include arrival and target.")
-    soc_max: Fraction = Field(1.0, description="The band's top.")
-    charge_efficiency: Fraction = Field(0.95, description="Stored, of the energy drawn.")
-    discharge_efficiency: Fraction = Field(0.95, description="Delivered, of the energy taken.")
+    soc_min: Share = Field(
+        0.2, description="The least state of charge. The band widens to include arrival and target."
+    )
+    soc_max: Fraction = Field(1.0, description="The highest state of charge.")
+    charge_efficiency: Fraction = Field(0.95, description="The stored share of the energy drawn.")
+    discharge_efficiency: Fraction = Field(
+        0.95, description="The delivered share of the energy taken from the battery."
+    )
     v2g_share: Share | None = Field(
         None, description="Only this share of the vehicles may discharge. They are picked by seed."
     )
@@ -105,9 +111,9 @@ class FleetKeys(Table):
     taper_end_share: Share = Field(
         0.1, lt=1, description="The share of the rated power that is left at a full battery."
     )
-    phases: Literal[1, 3] = Field(3, description="How many a charger uses.")
+    phases: Literal[1, 3] = Field(3, description="How many phases a charger uses.")
     phase: Literal[1, 2, 3] | None = Field(
-        None, description="Which, if one. By default each bus deals them out in turn."
+        None, description="The phase of a single-phase charger. By default they rotate at each bus."
     )
 
     wear_cost_per_kwh: Amount = Field(0.0, description="Per kWh discharged.")
@@ -118,12 +124,12 @@ class FleetKeys(Table):
     )
     island_delay_soc: Share = Field(0.0, description="In an island, vehicles above this can wait.")
     island_discharge_soc: Share = Field(
-        0.0, description="They discharge down to this, or to their band's end."
+        0.0, description="They discharge down to this, but not below their band."
     )
     island_delay_payment_per_kwh: Amount = Field(0.0, description="Paid for waiting.")
     island_discharge_payment_per_kwh: Amount = Field(0.0, description="Paid for discharging.")
     forms_grid: bool = Field(
-        False, description="Whether its vehicles can hold an island's voltage."
+        False, description="Whether its vehicles can be an island's grid-forming units."
     )
 
 

@@ -49,7 +49,7 @@ USUAL_HABITS = {
 
 @dataclass(frozen=True, eq=False)
 class Parking:
-    """A row per stay, by vehicle and then by time."""
+    """A row per session, by vehicle and then by time."""
 
     vehicle: Ints
     day: Ints  # the day whose draws made it
@@ -133,7 +133,7 @@ def _next_day_h(first: Distribution, second: Distribution) -> float:
 def _overnight(
     habits: Habits, diary: Diary, drives: Bools, distance_km: Floats, willing: Bools
 ) -> Parking:
-    """Stays from each day's last arrival to the next first departure, and any in between."""
+    """Sessions from each day's last arrival to the next first departure, and any in between."""
     assert habits.departure_hour is not None
     vehicles, days = drives.shape
     leaves_h = diary.times_h("departure", habits.departure_hour)
@@ -146,7 +146,7 @@ def _overnight(
         back_h[:, now] = np.maximum(back_h[:, now], leaves_h[:, now] + driving_h[:, now])
         since_h = np.where(drives[:, now], back_h[:, now], since_h)
 
-    # A stay ends with each day's first trip, and one more with the diary.
+    # A session ends with each day's first trip, and one more at the end of the last day.
     vehicle, day = np.nonzero(np.column_stack([drives, np.ones(vehicles, dtype=bool)]))
     is_last, within = day == days, day.clip(max=days - 1)
     is_first = np.roll(is_last, 1)
@@ -172,7 +172,7 @@ def _overnight(
 
 
 def _daytime(share: float, diary: Diary, day: int, from_h: Floats, until_h: Floats) -> Parking:
-    """Each half hour is parked with this chance. Parked neighbours make one stay."""
+    """Draw each half hour as parked with probability `share`. Adjacent ones form a session."""
     parked = diary.chance.uniform(f"parked {diary.dates[day]}", diary.vehicles, _HALF_HOURS) < share
     edges = np.diff(parked.astype(np.int8), axis=1, prepend=np.int8(0), append=np.int8(0))
     (vehicle, begin), (_, end) = np.nonzero(edges > 0), np.nonzero(edges < 0)

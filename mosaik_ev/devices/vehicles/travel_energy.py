@@ -1,4 +1,4 @@
-"""What a chain of stays and trips asks of a battery."""
+"""The battery energy along each vehicle's chain of sessions and trips."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,17 +10,17 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """A row per stay, by vehicle and then by time. It may reach beyond the horizon."""
+    """A row per session, by vehicle and then by time. It may reach beyond the horizon."""
 
     vehicle: Ints
     arrival_h: Floats
     departure_h: Floats
     trip_kwh: Floats  # of the trip that follows
     floor_kwh: Floats  # a trip that ends lower is stranded
-    reserve_kwh: Floats  # the driver wants this much more than that
+    reserve_kwh: Floats  # the driver's margin above `floor_kwh`
     max_kwh: Floats
-    goal_kwh: Floats  # owed at departure, whatever the trip
-    level_kwh: Floats  # where a charger that is left alone stops, unless the trips need more
+    goal_kwh: Floats  # required at departure, whatever the trip
+    level_kwh: Floats  # where uncontrolled charging stops, unless the trips need more
     storing_kw: Floats  # at full power
     taper_knee_kwh: Floats
     taper_fall_per_kwh: Floats
@@ -41,7 +41,7 @@ class Chains:
 
     @cached_property
     def turns(self) -> list[Ints]:
-        """All vehicles' first stays, then their second ones, and so on."""
+        """All vehicles' first sessions, then their second ones, and so on."""
         rows, turns = np.flatnonzero(self.is_first), []
         while len(rows):
             turns.append(rows)
@@ -53,7 +53,7 @@ class Chains:
         return self.storing_kw * (self.departure_h - self.arrival_h)
 
     def charged_kwh(self, rows: Ints, from_kwh: Floats, to_kwh: Floats) -> Floats:
-        """The energy after charging at full power towards `to_kwh` for the whole stay."""
+        """The energy after charging at full power towards `to_kwh` for the whole session."""
         knee, fall = self.taper_knee_kwh[rows], self.taper_fall_per_kwh[rows]
         reached = tapered_kwh(from_kwh, self.most_gain_kwh[rows], knee, fall)
         return np.maximum(from_kwh, np.minimum(reached, to_kwh))
@@ -70,9 +70,9 @@ def tapered_kwh(from_kwh: Floats, gain_kwh: Floats, knee_kwh: Floats, fall: Floa
 
 
 def within_range(chains: Chains, willing: Bools) -> tuple[Chains, Bools]:
-    """Cut each trip to what the charger could have put in, and say which stays are plugged in.
+    """Limit each trip to the energy that can be charged, and say which sessions plug in.
 
-    Drawn distances know nothing of batteries. A real driver would charge elsewhere on a longer
+    Distances are drawn without regard to range. A real driver would charge elsewhere on a longer
     trip, and would plug in before one that the battery could not make otherwise.
     """
     trip_kwh, plugs = chains.trip_kwh.copy(), willing.copy()
@@ -88,9 +88,9 @@ def within_range(chains: Chains, willing: Bools) -> tuple[Chains, Bools]:
 
 
 def targets_kwh(chains: Chains) -> Floats:
-    """Per stay, its goal, or what the trips ahead and the reserve need where that is more.
+    """Per session, its goal, or what the trips ahead and the reserve need where that is more.
 
-    A short stay cannot make up for everything, so the ones before it owe the rest.
+    What a short session cannot charge is required of the sessions before it.
     """
     need_kwh = np.zeros(len(chains))
     for rows in reversed(chains.turns):
@@ -103,9 +103,9 @@ def targets_kwh(chains: Chains) -> Floats:
 
 
 def usual_kwh(chains: Chains, level_kwh: Floats, first_kwh: Floats) -> tuple[Floats, Floats]:
-    """The energy at each arrival and departure, if every stay charges up to `level_kwh`.
+    """The energy at each arrival and departure, if every session charges up to `level_kwh`.
 
-    `first_kwh` is read at each vehicle's first stay.
+    `first_kwh` is read at each vehicle's first session.
     """
     arrives_kwh, leaves_kwh = first_kwh.copy(), np.zeros(len(chains))
     for turn, rows in enumerate(chains.turns):

@@ -34,7 +34,9 @@ class DistributionTable(Table):
     )
     log_sd: Positive | None = Field(None, le=10, description="And its logarithm's deviation.")
     values: list[Number] | None = Field(None, min_length=1, description="One of these values.")
-    weights: list[Amount] | None = Field(None, description="How often each comes. Equal if absent.")
+    weights: list[Amount] | None = Field(
+        None, description="Their relative frequencies. Equal by default."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -102,16 +104,18 @@ class GenerateTable(Table):
 
     vehicles: Count = Field(description="How many. Adding some leaves the others as they were.")
     pattern: Literal["home", "workplace", "depot", "visits"] = Field(
-        "home", description="Where they charge. The stays of `visits` are not linked."
+        "home", description="Where they charge. The sessions of `visits` are not linked."
     )
     days: Weekdays | None = Field(
         None, description='The days on which they drive, like ["sat", "sun"] or "mon-fri".'
     )
-    stay_home_share: Share | None = Field(None, description="Do not drive on such a day.")
+    stay_home_share: Share | None = Field(
+        None, description="The share that does not drive on such a day."
+    )
     departure_hour: Draw | None = Field(None, description="When they leave, in local hours.")
     arrival_hour: Draw | None = Field(None, description="When they arrive.")
     stay_hours: Draw | None = Field(
-        None, description="For `visits`, how long they stay, in place of `departure_hour`."
+        None, description="For `visits`, how long they park, in place of `departure_hour`."
     )
     distance_km: Draw | None = Field(None, description="Driven in a day.")
     speed_kmh: Positive = Field(40.0, description="Sets how long the trips take.")
@@ -119,7 +123,7 @@ class GenerateTable(Table):
         0.0, description="Drivers leave with this much beyond their trip and `soc_min`."
     )
     charge_share: Share = Field(
-        1.0, description="Plug in on a day. A linked vehicle also does whenever it has to."
+        1.0, description="The daily chance of plugging in. A linked vehicle also does when it must."
     )
     daytime_parked_share: Share | None = Field(
         None,

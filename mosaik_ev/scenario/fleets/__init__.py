@@ -1,1 +1,1 @@
-"""From [[fleet]] tables to the stays of a Fleet."""
+"""From [[fleet]] tables to the sessions of a Fleet."""

@@ -15,7 +15,7 @@ from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Sessions, Station, 
 from mosaik_ev.devices.vehicles.queue import line_at, turn_h
 from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_sessions
 from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
-from mosaik_ev.devices.vehicles.sources.logs import session_sessions, timetable_sessions
+from mosaik_ev.devices.vehicles.sources.logs import logged_sessions, timetable_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.run_in import backlogs_kwh, is_held_up
 from mosaik_ev.devices.vehicles.sources.size import FleetSize, expected_size
@@ -54,6 +54,10 @@ def make_terms(table: FleetTable, index: int, owners: Tariff, inputs: Inputs) ->
 
 
 def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs) -> Fleet:
+    """Return the sessions of all [[fleet]] tables, under their stations and dimming.
+
+    Input errors are collected in `inputs.problems`, and are not raised.
+    """
     clock, dimming = inputs.clock, document.dimming
     dimming = dimming if dimming and dimming.windows else None
     assemble = partial(_assembled, stations=stations, dimming=dimming)
@@ -85,7 +89,7 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
 def _assembled(
     sessions: Sessions, clock: Clock, stations: tuple[Station, ...], dimming: DimmingTable | None
 ) -> Fleet:
-    # A session that outlasts the horizon owes only a share in it, but is not done with that.
+    # A session that outlasts the horizon requires only a share in it, but is not finished then.
     goes_on = passes_end(sessions.departure_h, clock) & (sessions.keep_kwh == 0)
     enough_kwh = np.where(goes_on, sessions.wanted_kwh, sessions.target_kwh)
     return Fleet(
@@ -112,11 +116,11 @@ def _sessions(fleet: FleetReading) -> tuple[Sessions, float, Driving | None]:
         return *generated_sessions(table.generate, fleet), None
     if table.trips:
         return *timetable_sessions(fleet.inputs.path(table.trips), fleet), None
-    return session_sessions(fleet.inputs.path(table.sessions or ""), fleet), 0.0, None
+    return logged_sessions(fleet.inputs.path(table.sessions or ""), fleet), 0.0, None
 
 
 def queued_h(sessions: Sessions, stations: tuple[Station, ...]) -> Floats:
-    """When each stay gets a point: its departure if it never does.
+    """When each session gets a point: its departure if it never does.
 
     Where vehicles hold their points until they leave, no plan can change the queue.
     """

@@ -17,8 +17,8 @@ class StationTable(Device):
     max_kw: Amount | None = Field(None, description="The limit of all points together.")
     swap_minutes: Amount | None = Field(
         None,
-        description="A vehicle that is done gives up its point, which takes this long. By default "
-        "it holds the point until it leaves.",
+        description="A vehicle that has finished charging frees its point after this long. By "
+        "default it holds the point until it leaves.",
     )
 
     @model_validator(mode="after")

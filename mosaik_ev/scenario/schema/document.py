@@ -31,10 +31,10 @@ class TimeTable(Table):
     timezone: Name = Field(description='An IANA name, such as "Europe/Berlin" or "UTC".')
     step_minutes: Positive = Field(description="A whole number of seconds.")
     hours: Positive = Field(description="A whole number of steps.")
-    cyclic: bool = Field(False, description="Stays that pass the end go on at the start.")
+    cyclic: bool = Field(False, description="Sessions that pass the end continue at the start.")
     country: Name | None = Field(
         None,
-        description="Whose public holidays standard load profiles keep: an ISO 3166 code such as "
+        description="The public holidays of standard load profiles: an ISO 3166 code such as "
         '"DE" or "DE-BY", or "none". By default the country of the time zone.',
     )
 
@@ -56,14 +56,16 @@ class GridTable(Table):
         "file. Without it there is a single bus.",
     )
     vm_min_pu: Voltage = Field(0.9, description="The lowest voltage allowed.")
-    vm_max_pu: Voltage = Field(1.1, description="The highest.")
+    vm_max_pu: Voltage = Field(1.1, description="The highest voltage allowed.")
     level: list[LevelTable] = Field([], description="Bands for single voltage levels.")
     max_loading_percent: Positive = Field(100.0, description="Of lines and transformers.")
     max_unbalance_percent: Positive = Field(
         2.0, description="Negative- over positive-sequence voltage, for `validate --unbalanced`."
     )
-    max_import_kw: Amount | None = Field(None, description="The connection's limit.")
-    max_export_kw: Amount | None = Field(None, description="With both at 0 it is off grid.")
+    max_import_kw: Amount | None = Field(None, description="The connection's import limit.")
+    max_export_kw: Amount | None = Field(
+        None, description="Its export limit. With both limits at 0 the site is off grid."
+    )
     slack_vm_pu: Series | None = Field(None, description="By default the network's own.")
     tap_positions: dict[str, int] = Field({}, description="By transformer name or index.")
     generator_vm_pu: Voltage | None = Field(
@@ -142,7 +144,7 @@ class Document(Table):
     currency: Annotated[str, Field(max_length=20)] = Field(
         "", description='Such as "EUR". Nothing is converted.'
     )
-    seed: Count = Field(0, description="For everything that is drawn.")
+    seed: Count = Field(0, description="For all random draws.")
     time: TimeTable = Field(description="The time grid.")
     grid: GridTable = Field(
         default_factory=GridTable.model_construct, description="The network and prices."

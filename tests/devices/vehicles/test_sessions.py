@@ -163,7 +163,7 @@ def test_dimming_windows_wrap_midnight(make_scenario):
     assert scenario.fleet.dimmed_kw.tolist() == [np.inf, 4.2, 4.2, np.inf]
 
 
-def test_a_timetable_owes_what_its_trips_need(make_scenario):
+def test_a_timetable_requires_what_its_trips_need(make_scenario):
     fleet = make_scenario(
         trips=[{"departure": 2, "arrival": 3, "trip_kwh": 30}],
         fleet={"soc_initial": 0.3, "soc_min": 0.2},
@@ -175,7 +175,7 @@ def test_a_timetable_owes_what_its_trips_need(make_scenario):
     assert_allclose(stranded_kwh(fleet, uncontrolled(fleet).departure_kwh), [5, 0])
 
 
-def test_a_short_stay_passes_its_shortfall_to_the_one_before(make_scenario):
+def test_a_short_session_passes_its_shortfall_to_the_one_before(make_scenario):
     trips = [
         {"departure": 2, "arrival": 2.5, "trip_kwh": 10},
         {"departure": 3, "arrival": 3.5, "trip_kwh": 20},
@@ -212,7 +212,7 @@ def test_a_vehicle_that_begins_too_empty_to_come_back_is_warned_of(make_scenario
     assert any(note.warning and "v0" in note.text for note in scenario.source.notes)
 
 
-def test_a_trip_beyond_the_horizon_is_owed_in_part(make_scenario):
+def test_a_trip_beyond_the_horizon_is_required_in_part(make_scenario):
     trips = [{"departure": 8, "arrival": 9, "trip_kwh": 30}]
     sessions = make_scenario(trips=trips, fleet={"soc_initial": 0.2}).fleet.sessions
     assert_allclose([sessions.target_kwh, sessions.trip_kwh], [[20], [0]])
@@ -241,7 +241,7 @@ def test_a_cyclic_timetable_drives_each_trip_once(make_scenario, trip, wraps_fro
 
 
 @pytest.mark.parametrize("kind", ["sessions", "trips"])
-def test_a_file_with_no_rows_gives_no_stays_and_a_warning(make_scenario, kind):
+def test_a_file_with_no_rows_gives_no_sessions_and_a_warning(make_scenario, kind):
     scenario = make_scenario(**{kind: []})
     assert len(scenario.fleet.sessions) == 0
     assert any(note.warning for note in scenario.source.notes)

@@ -1,4 +1,4 @@
-"""The stays of [fleet.aggregate]: one battery, or an equal part of it at each of several buses."""
+"""The sessions of [fleet.aggregate]: one battery, split equally among its buses."""
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def aggregate_sessions(aggregate: AggregateTable, fleet: FleetReading) -> tuple[
 
 
 def _behind_kwh(driving: Driving, storing_kw: float, clock: Clock) -> float:
-    """The driving that uncontrolled charging has not yet made up for as the horizon begins.
+    """The driving energy that uncontrolled charging has not replaced when the horizon begins.
 
     The days before are taken to be like the horizon's own whole days.
     """

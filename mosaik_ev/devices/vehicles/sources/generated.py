@@ -1,4 +1,4 @@
-"""The stays of [fleet.generate]."""
+"""The sessions of [fleet.generate]."""
 
 import math
 from dataclasses import replace
@@ -37,7 +37,11 @@ _MOST_CUT_SHARE = 0.1
 
 
 def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Sessions, float]:
-    """The sessions, and the kWh that vehicles with none drive in the horizon."""
+    """Draw a fleet's sessions from its seed.
+
+    Returns the sessions, and the kWh driven in the horizon by vehicles that have no session in it.
+    Raises an `InputError` if the travel pattern does not fit the horizon or the batteries.
+    """
     clock, habits = fleet.inputs.clock, habits_of(generate)
     if clock.cyclic:
         _check_cycle(habits, clock)
@@ -87,7 +91,10 @@ def _check_cycle(habits: Habits, clock: Clock) -> None:
 
 
 def drawn_days(habits: Habits, clock: Clock) -> range:
-    """Counted from the start's date. Earlier ones set the first energies, later ones targets."""
+    """Return the days to draw, counted from the start's date.
+
+    Days before the horizon set the initial energies, and days after it set the last targets.
+    """
     before = 2 + 7 - len(habits.weekdays)
     if habits.pattern != "visits":
         before += math.ceil(3 / max(habits.charge_share, 0.01)) - 3
@@ -125,7 +132,7 @@ def _in_elapsed_hours(parking: Parking, days: range, clock: Clock) -> Parking:
 
 
 def _doubt_times(parking: Parking, fleet: FleetReading) -> None:
-    """Times are drawn one by one, and those that contradict each other are cut to fit."""
+    """Warn if many sessions were shortened because their independently drawn times conflict."""
     meets_next = np.zeros(len(parking.day), dtype=bool)
     meets_next[:-1] = (parking.departure_h[:-1] == parking.arrival_h[1:]) & (
         np.diff(parking.vehicle) == 0
@@ -135,8 +142,8 @@ def _doubt_times(parking: Parking, fleet: FleetReading) -> None:
     if cut.sum() > max(_MOST_CUT_SHARE * inside.sum(), 1):
         fleet.inputs.notes.warn(
             fleet.name,
-            f"{cut.sum():,} of {inside.sum():,} stays are cut, because they would end before they "
-            "begin or after the vehicle's next arrival; check the hours of [fleet.generate]",
+            f"{cut.sum():,} of {inside.sum():,} sessions are cut, because they would end before "
+            "they begin or after the vehicle's next arrival; check the hours of [fleet.generate]",
         )
 
 
@@ -182,7 +189,7 @@ def _linked(
     clock = fleet.inputs.clock
     drawn = _chains(parking, cars, generate, fleet)
     if generate.charge_share < 1:
-        drawn = _out_of_step(drawn, generate, fleet)
+        drawn = _desynchronised(drawn, generate, fleet)
     leaves_inside = (drawn.departure_h >= 0) & (drawn.departure_h < clock.hours)
     chains = _sustainable(drawn, clock) if clock.cyclic else drawn
     chains, plugs = within_range(chains, parking.willing)
@@ -202,7 +209,7 @@ def _linked(
     return parking, linked.columns | {"capacity_kwh": capacity_kwh}, linked.away_kwh
 
 
-def _out_of_step(chains: Chains, generate: GenerateTable, fleet: FleetReading) -> Chains:
+def _desynchronised(chains: Chains, generate: GenerateTable, fleet: FleetReading) -> Chains:
     """Add to each first trip the driving of the days since the vehicle last plugged in.
 
     If all began full, those who plug in only when they must would all do so on the same day.
@@ -250,7 +257,7 @@ def _chains(
 
 
 def _sustainable(chains: Chains, clock: Clock) -> Chains:
-    """A day that repeats cannot use more than its stays can charge."""
+    """Scale trips down, so that a repeating day uses no more than its sessions can charge."""
     hours = chains.departure_h.clip(0, clock.hours) - chains.arrival_h.clip(0, clock.hours)
     leaves = (chains.departure_h >= 0) & (chains.departure_h < clock.hours)
     gain_kwh = np.bincount(chains.vehicle, chains.storing_kw * hours)

@@ -1,4 +1,4 @@
-"""Cutting the part that lies in the horizon out of vehicles' chains of sessions and trips."""
+"""The part of each vehicle's chain of sessions and trips that lies in the horizon."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -93,7 +93,7 @@ def _driven_kwh(chains: Chains, clock: Clock) -> tuple[Floats, Floats]:
 
 
 def _by_session(driven_kwh: Floats, chains: Chains, rows: Ints) -> tuple[Floats, Floats, float]:
-    """Book driving on the sessions in `rows`.
+    """Assign driving energy to the sessions in `rows`.
 
     Returns what is driven before each that is its vehicle's first, what is driven after each, and
     the total of the vehicles that have none.
@@ -124,8 +124,8 @@ def _open_ends(own: Chains, target_kwh: Floats, start: _Start, clock: Clock) -> 
     later = np.where(cut, 1 - elapsed_share(inside.arrival_h, own.departure_h, clock.hours), 0.0)
     start_kwh, _ = usual_kwh(inside, target_kwh, first_kwh)
 
-    # A vehicle that came home early on the eve of the horizon begins full. If it comes home late
-    # on the last evening, only a burst of power would fill it again, so steady charging will do.
+    # A vehicle that came home early on the day before the horizon begins full. If it comes home
+    # late on the last evening, refilling it would cause a peak, so only steady charging is asked.
     arrives_kwh, leaves_kwh = usual_kwh(inside, np.maximum(target_kwh, own.level_kwh), first_kwh)
     steady_kwh = np.where(given, own.max_kwh, leaves_kwh - (leaves_kwh - arrives_kwh) * later)
     keep_kwh = np.zeros(len(own))

@@ -1,4 +1,4 @@
-"""The stays of a session log, and those between the trips of a timetable."""
+"""The sessions of a session log, and those between the trips of a timetable."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -31,7 +31,11 @@ _NEED_A_BATTERY = (
 )
 
 
-def session_sessions(path: File, fleet: FleetReading) -> Sessions:
+def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
+    """Read a fleet's session log, and return its sessions on the scenario's horizon.
+
+    Raises an `InputError` that names the lines which cannot be used.
+    """
     table, clock = fleet.table, fleet.inputs.clock
     log = _read(read_sessions, path, fleet)
     arrival_h, departure_h, declared_h = (
@@ -42,7 +46,7 @@ def session_sessions(path: File, fleet: FleetReading) -> Sessions:
         _refuse(log, early, path, "a cyclic horizon has no time before its start; move it later")
         endless = (arrival_h >= 0) & (arrival_h < clock.hours)
         endless &= departure_h - arrival_h > clock.hours + 1e-9
-        _refuse(log, endless, path, "the stay is longer than the cyclic horizon; shorten it")
+        _refuse(log, endless, path, "the session is longer than the cyclic horizon; shorten it")
     energy_kwh = log["energy_kwh"].to_numpy(float)
     metered = ~np.isnan(energy_kwh)
     if metered.any() and metered.all() and (idle := table.given(*_NEED_A_BATTERY)):
@@ -91,7 +95,7 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     order = np.lexsort((back_h[row] + shift_h, leaves_h[row] + shift_h, vehicle[row]))
     row, shift_h = row[order], shift_h[order]
 
-    # A stay comes before each trip, and one more after a vehicle's last.
+    # A session comes before each trip, and one more after a vehicle's last.
     ends = np.flatnonzero(np.diff(vehicle[row], append=-1)) + 1
     ahead = np.insert(np.arange(len(row)), ends, ends - 1)
     is_last = np.insert(np.zeros(len(row), dtype=bool), ends, True)
@@ -260,7 +264,7 @@ def _buses(log: pd.DataFrame, path: File, fleet: FleetReading) -> Ints:
 
 
 def _placement(rows: pd.DataFrame, bus: Ints, fleet: FleetReading) -> str:
-    """A verdict can hang on where the vehicles land, so say how they did."""
+    """Describe where the vehicles were placed, because the verdict can depend on it."""
     at_station = rows["station"] != ""
     counts = {
         "station": rows["station"][at_station].nunique(),

@@ -87,14 +87,14 @@ class FleetReading:
         return {"taper_knee_kwh": knee_kwh, "taper_fall_per_kwh": fall_per_kwh}
 
     def equip(self, sessions: Sessions, vehicle: Ints, vehicles: int) -> Sessions:
-        """Add all that follows from the fleet's keys. `vehicle` numbers each stay's vehicle."""
+        """Add the charger data from the fleet's keys. `vehicle` numbers each session's vehicle."""
         table, real = self.table, ~sessions.metered
         point_kw = self.point_kw(sessions.station)
         discharge_kw = sessions.max_discharge_kw
         if table.v2g_share is not None:
             rank = np.argsort(np.argsort(self.chance.uniform("v2g", vehicles)))
             able = rank[vehicle] < int(table.v2g_share * vehicles + 0.5)
-            # Where some vehicles state a discharging power, the 0 of the others stands.
+            # Where some vehicles state a discharging power, the others keep their 0.
             discharge_kw = able * (discharge_kw if discharge_kw.any() else sessions.max_charge_kw)
         same: dict[str, Any] = {
             "fleet": self.index,
@@ -122,7 +122,7 @@ class FleetReading:
 
 
 def _phases_in_turn(sessions: Sessions, vehicle: Ints, vehicles: int) -> Ints:
-    """Where a single-phase charger has no phase (-1), its bus deals one out."""
+    """Assign phases in rotation at each bus, to single-phase chargers that have none (-1)."""
     phase = np.where(sessions.phases == 1, sessions.phase, 0)
     if (open_rows := np.flatnonzero(phase < 0)).size:
         places = sessions.bus[open_rows] * vehicles + vehicle[open_rows]

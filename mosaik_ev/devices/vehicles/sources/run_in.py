@@ -1,7 +1,7 @@
-"""What shared stations and dimming have kept from generated vehicles as the horizon begins.
+"""The energy that generated vehicles lack at the start, because of stations and dimming.
 
-A vehicle with a charger of its own has a closed form for its earlier days. Where vehicles hold
-each other up, those days are simulated.
+For a vehicle with its own charger, the days before the horizon have a closed form. Where vehicles
+delay each other, those days are simulated as a warm-up period.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +41,7 @@ def is_held_up(fleet: FleetReading, dimmed: bool) -> bool:
 def backlogs_kwh(
     fleets: Sequence[FleetReading], assemble: Callable[[Sessions, Clock], Fleet]
 ) -> dict[int, dict[str, float]]:
-    """By fleet and vehicle, how much less it has than with a charger of its own.
+    """By fleet and vehicle, how many kWh less it starts with than with a charger of its own.
 
     Draws depend on the date, so an earlier horizon has the same vehicles' earlier days.
     `assemble` puts sessions under the scenario's stations and dimming.
@@ -58,7 +58,7 @@ def backlogs_kwh(
                 if fleet.table.generate
             ]
         )
-    except InputError:  # it comes again, with its key, when the horizon itself is drawn
+    except InputError:  # it is raised again, with its key, when the horizon itself is drawn
         return {}
     alone = Fleet(sessions, clock.steps, clock.step_hours)
     lacking_kwh = _left_kwh(alone) - _left_kwh(assemble(sessions, clock))

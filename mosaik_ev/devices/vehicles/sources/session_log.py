@@ -1,4 +1,4 @@
-"""A log of charging sessions, as one checked row per stay."""
+"""A log of charging sessions, as one checked row per session."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -65,7 +65,7 @@ def read_sessions(
         "max_discharge_kw": np.where(metered, 0.0, rows.number("max_discharge_kw", 0.0)),
         **rows.connection(),
     }
-    rows.flag_overlaps(vehicle, times["arrival"], times["departure"], ~metered, "stay")
+    rows.flag_overlaps(vehicle, times["arrival"], times["departure"], ~metered, "session")
     sessions = _without_duplicates(rows, columns)
     _describe(sessions, rows)
     return sessions
@@ -135,7 +135,7 @@ def _vehicles(rows: LogRows) -> Texts:
 def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
     table, name, clock = rows.table, rows.table.name, rows.clock
     if sessions.empty:
-        table.warn("the file has no sessions, so there is no stay in the horizon.")
+        table.warn("the file has no sessions, so no session is in the horizon.")
         return
     arrival, departure = sessions["arrival"], sessions["departure"]
     inside = (arrival < clock.end) & ((departure > clock.start) | (arrival >= clock.start))
@@ -149,8 +149,8 @@ def _describe(sessions: pd.DataFrame, rows: LogRows) -> None:
     table.note(f"{text}; {inside.sum():,} in the horizon")
     if not inside.any():
         table.warn(
-            f"no stay of {name} is in the horizon, which begins {clock.start:%Y-%m-%d %H:%M}. "
-            f"Its stays run from {span}."
+            f"no session of {name} is in the horizon, which begins {clock.start:%Y-%m-%d %H:%M}. "
+            f"Its sessions run from {span}."
         )
     _doubt_sessions(sessions[inside], rows)
 
@@ -174,5 +174,5 @@ def _doubt_sessions(sessions: pd.DataFrame, rows: LogRows) -> None:
     if (long := (hours > 24 * 21)).any():
         lines = listed(sessions["line"][long].tolist())
         table.warn(
-            f"stays of over three weeks, in {rows.table.row_word} {lines}. Check their dates."
+            f"sessions of over three weeks, in {rows.table.row_word} {lines}. Check their dates."
         )

@@ -1,4 +1,4 @@
-"""Stays that each bring their own energy, and how the horizon's ends cut or wrap them."""
+"""Sessions that are not linked by trips, and how the horizon's ends cut or wrap them."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,8 +26,11 @@ def battery_columns(
 
 
 def onto_horizon(sessions: Sessions, clock: Clock) -> Sessions:
-    """A stay has had the share of its need that matches its time before the horizon, and owes
-    the share up to the horizon's end. On a cyclic horizon it goes on at the start instead."""
+    """Prorate the required energy of the sessions that the horizon cuts.
+
+    A session has already received the share that matches its time before the horizon, and requires
+    only the share up to the horizon's end. On a cyclic horizon it continues at the start instead.
+    """
     inside = (
         step_spans(sessions.arrival_h, sessions.departure_h, clock.steps, clock.step_hours)[1] > 0
     )
@@ -62,7 +65,7 @@ def passes_end(departure_h: Floats, clock: Clock) -> Any:
 
 
 def _wrapped(sessions: Sessions, heads: Any, clock: Clock) -> Sessions:
-    """The tails come after all other rows, so that those keep their numbers."""
+    """Continue the sessions `heads` at the start, in new last rows that keep others' numbers."""
     tails = sessions.select(heads)
     times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
     tails = replace(
