@@ -129,11 +129,8 @@ class Batteries:
 
     def _running_hours(self, slot: Ints, made: Delivery, cap_kw: Floats) -> Floats:
         """How long each charger needs for a step's energy, at the most that it may draw."""
-        sessions, slots, session = (
-            self.fleet.sessions,
-            self.fleet.slots,
-            self.fleet.slots.session[slot],
-        )
+        sessions, slots = self.fleet.sessions, self.fleet.slots
+        session = slots.session[slot]
         limit_kw = np.where(made.power_kw > 0, slots.charge_kw[slot], slots.discharge_kw[slot])
         rate_kw = np.minimum(limit_kw / slots.share[slot].clip(1e-12), cap_kw)
         hours = np.abs(made.power_kw) * self.fleet.step_hours / rate_kw.clip(1e-12)
