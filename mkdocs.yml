@@ -45,6 +45,7 @@ nav:
       - results.md
       - report.md
       - simulators.md
+      - glossary.md
   - Methods:
       - equations.md
       - power-flow.md

@@ -53,7 +53,7 @@ def paragraphs(study: Study) -> Iterator[str]:
     yield "## Verdicts in mosaik"
     passed, runs = study["verdicts"][["passed", "runs"]].sum()
     failing = [row for row in verdicts if row.passed < row.runs]
-    yield f"Of the {runs:,} schedules played, {passed:,} pass." + " These do not:" * bool(failing)
+    yield f"Of {runs:,} simulated schedules, {passed:,} pass." + " These do not:" * bool(failing)
     if failing:
         yield table(
             ["experiment", "pass", "failures"],

@@ -14,7 +14,7 @@ SIMULATORS = {"Grid": {"python": "mosaik_components.pandapower:Simulator"}}
 
 
 def start_grid(world: mosaik.World, net: Any) -> Any:
-    """`net` is the scenario's network without its loads, which our profiles play."""
+    """`net` is the scenario's network without its loads, which our profiles simulate."""
     return world.start("Grid", step_size=None).Grid(net=net).children
 
 

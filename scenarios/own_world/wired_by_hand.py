@@ -38,7 +38,7 @@ with mosaik.World(SIMULATORS, skip_greetings=True, configure_logging=False) as w
     grid = world.start("Grid", **TABLES).Grid()
     recorder = world.start("Recorder", **TABLES).Recorder(out="results/wired_by_hand")
 
-    # The dispatcher hears of each step in the next. Before the first, it has heard nothing.
+    # The dispatcher gets each step's data in the next step, so the first step's data is empty.
     late = {"time_shifted": True, "initial_data": {"state": {}, "measurement": {}}}
     world.connect(fleet, dispatcher, ("state", "vehicles"), **late)
     world.connect(grid, dispatcher, "measurement", **late)
