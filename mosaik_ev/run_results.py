@@ -19,7 +19,11 @@ class Results(RunTables):
         return cls(run.summary, run.inputs, run.sources, run.recording, run.input_files)
 
     def write(self, folder: str | Path, report: bool = True, table_format: str = "csv") -> Path:
-        """Write the folder that `mosaik-ev run` writes, but never over a file of the input."""
+        """Write the folder that `mosaik-ev run` writes, and return its absolute path.
+
+        `report` adds report.html, and `table_format` is "csv" or "parquet". An input file is never
+        replaced. Raises `OutputError` if the folder cannot be written.
+        """
         with whole_folder(folder, self.input_files) as staging:
             self.write_files(staging, report, table_format)
         self.moved_to(folder)
@@ -39,7 +43,7 @@ class Results(RunTables):
         files.write_json(self.summary | {"tables": self.table_names}, folder / SUMMARY)
 
     def moved_to(self, folder: str | Path) -> None:
-        """Read on from a new copy, since it may have replaced the files that were loaded."""
+        """Read tables from the new copy, since it may have replaced the loaded files."""
         if self.recording is None:
             self.sources = Results.load(folder).sources
 

@@ -20,7 +20,7 @@ _DEBUG = "MOSAIK_EV_DEBUG"
 
 app = typer.Typer(
     name="mosaik-ev",
-    help="Plan electric vehicle charging, play it in mosaik and judge it by AC power flow.",
+    help="Plan electric vehicle charging, simulate it in mosaik and check it by AC power flow.",
     epilog="Exit status: 0 finished, 1 validate found a failure, 2 bad input, "
     "3 a solver or simulator failed.",
     no_args_is_help=True,

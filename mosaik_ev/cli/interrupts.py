@@ -11,29 +11,30 @@ from types import FrameType
 from typing import NoReturn
 
 INTERRUPTED = 130
-_PATIENCE_SECONDS = 2.0
+_GRACE_SECONDS = 2.0
 _SOLVERS = "mosaik_ev.optimization.solvers."
 
 
-def stop_on_signals(last_words: Callable[[], None]) -> None:
-    """Python handles a signal only once a solver calls back, which HiGHS may not do for minutes.
+def stop_on_signals(before_exit: Callable[[], None]) -> None:
+    """Make SIGINT and SIGTERM end the process, even while a solver runs.
 
-    So a thread hears of it too, and ends the process if the solver is still at work. No result
-    is being written then.
+    Python handles a signal only once a solver calls back, which HiGHS may not do for minutes. So a
+    thread is notified too. If the solver is still running, it calls `before_exit` and ends the
+    process. No result is being written then.
     """
     signal.signal(signal.SIGTERM, _terminate)
-    heard, told = socket.socketpair()
-    told.setblocking(False)
-    signal.set_wakeup_fd(told.fileno(), warn_on_full_buffer=False)
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
 
     def watch() -> None:
-        with heard, told:
-            while number := heard.recv(1):
+        with receiver, sender:
+            while number := receiver.recv(1):
                 if number[0] in (signal.SIGINT, signal.SIGTERM):
-                    time.sleep(_PATIENCE_SECONDS)
+                    time.sleep(_GRACE_SECONDS)
                     if _is_solving():
                         try:
-                            last_words()
+                            before_exit()
                         finally:
                             os._exit(INTERRUPTED)
 

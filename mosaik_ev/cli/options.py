@@ -53,8 +53,8 @@ def load(source: str, settings: list[str] | None, strategy: str | None = None) -
     if strategy is not None:
         overrides["dispatch.strategy"] = strategy
     scenario = load_scenario(source, overrides)
-    # Collecting the libraries at exit takes up to a second. A user's strategy is imported later,
-    # so it is still collected, and files that it left open are flushed.
+    # Garbage collection of the libraries at exit takes up to a second. A user's strategy is
+    # imported later, so it is still collected, and files that it left open are flushed.
     gc.freeze()
     return scenario
 

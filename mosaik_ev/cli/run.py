@@ -31,7 +31,7 @@ UnbalancedOption = Annotated[
     bool,
     typer.Option(
         "--unbalanced",
-        help="Replay the run with pandapower.runpp_3ph, and judge each phase and the unbalance.",
+        help="Replay the run with pandapower.runpp_3ph, and check each phase and the unbalance.",
     ),
 ]
 ParquetOption = Annotated[
@@ -42,8 +42,8 @@ ScheduleOption = Annotated[
     typer.Option(
         "--schedule",
         metavar="FILE",
-        help="Play this schedule in place of a strategy: a table of time, vehicle and power_kw, "
-        "or a folder with schedule.csv and devices.csv.",
+        help="Simulate this schedule in place of a strategy: a table of time, vehicle and "
+        "power_kw, or a folder with schedule.csv and devices.csv.",
     ),
 ]
 
@@ -107,8 +107,8 @@ def _simulate(
         from mosaik_ev.io.folder import REPORT
 
         scenario = load(source, settings, strategy)
-        simulated = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
-        out = out or default_folder(scenario.name, simulated)
+        label = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
+        out = out or default_folder(scenario.name, label)
         results = world.run(
             scenario,
             schedule=schedule,

@@ -44,7 +44,7 @@ def crosses(xy: Floats, ends: Ints) -> bool:
 def tree_positions(count: int, ends: Ints, roots: Ints) -> Floats:
     """Feeders run from left to right, each branch's longest path straight on, with no crossing.
 
-    `ends` are the closed branches. One that closes a loop plays no part in the layout.
+    `ends` are the closed branches. One that closes a loop has no effect on the layout.
     """
     neighbours = _neighbours(count, ends)
     xy, seen = np.zeros((count, 2)), np.zeros(count, dtype=bool)

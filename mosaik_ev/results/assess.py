@@ -35,7 +35,11 @@ _TABLES = (
 
 
 def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False) -> RunTables:
-    """`recheck` solves the worst steps and a sample again with `pandapower.runpp`."""
+    """Return the summary and the tables of a recorded run.
+
+    `recheck` solves the worst steps and a sample again with `pandapower.runpp`. `unbalanced` also
+    checks every step by an unbalanced three-phase power flow.
+    """
     assessed, scenario = Assessment.of(recording, unbalanced), recording.scenario
     recheck &= recording.solved_by != "pandapower" and not scenario.network.is_single_bus
     rechecked = recheck_network(recording, assessed.network) if recheck else None

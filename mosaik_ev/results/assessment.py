@@ -58,7 +58,7 @@ class Assessment:
 
     @property
     def net_load_kw(self) -> Floats:
-        """The load whose peak, range and variance the objectives mean."""
+        """The net load, whose peak, range and variance the objectives minimise."""
         recording = self.recording
         flexible_kw = self.vehicles.net_kw + self.units.shifted_kw
         return np.asarray(recording.scenario.base_net_load_kw + recording.foreign_kw + flexible_kw)

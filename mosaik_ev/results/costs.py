@@ -15,7 +15,7 @@ _NO_IMPORT_KW = 1e-6  # a solver's rounding, which must not make the emissions u
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    bought: Floats  # per step, as is what follows
+    bought: Floats  # per step, like all fields up to `units`
     sold: Floats
     wear: Floats
     island_payments: Floats
@@ -24,12 +24,12 @@ class Costs:
     units: Floats
     billed_peaks_kw: Floats  # per billing period
     demand_charges: Floats
-    bill: Floats  # per stay, at its owner's tariff
+    bill: Floats  # per session, at its owner's tariff
     units_bill: float  # of the units that belong to customers
 
     @property
     def per_step(self) -> Floats:
-        """All but the demand charge."""
+        """The cost of each step, without the demand charge."""
         return np.asarray(self.bought - self.sold + self.wear + self.island_payments + self.units)
 
     @property

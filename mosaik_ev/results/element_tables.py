@@ -153,8 +153,11 @@ def branches(assessed: Assessment) -> Tables:
     parts = [label.split() for label in table.element]
     table.insert(1, "kind", np.array([part[0] for part in parts], dtype=object))
     table.insert(2, "index", np.array([part[1] for part in parts], dtype=np.int64))
-    cuts, links = _open_ends(network), table[["kind", "index", "from_bus", "to_bus"]].to_numpy()
-    is_open = [any((kind, index, bus) in cuts for bus in ends) for kind, index, *ends in links]
+    open_ends, links = (
+        _open_ends(network),
+        table[["kind", "index", "from_bus", "to_bus"]].to_numpy(),
+    )
+    is_open = [any((kind, index, bus) in open_ends for bus in ends) for kind, index, *ends in links]
     limit, highest = np.full((2, len(table)), np.nan)
     limit[: network.branch_count] = limits.max_loading_percent
     highest[: network.branch_count] = assessed.network.loading.per_element
@@ -176,7 +179,7 @@ def _open_ends(network: Network) -> set[tuple[str, int, int]]:
 
 
 def _links(network: Network) -> Iterator[tuple[str, str, int, int, bool]]:
-    """The label, name, two buses and service of each. A switch is in service even if it is open."""
+    """Yield each link's label, name, buses and service status. An open switch is in service."""
     ends = network.bus_index[network.branch_from], network.bus_index[network.branch_to]
     yield from zip(
         network.branch_labels, network.branch_names, *ends, network.branch_in_service, strict=True

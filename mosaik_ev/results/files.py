@@ -48,7 +48,7 @@ def joined(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
 
 
 def read_blocks(path: Path, timezone: str = "UTC") -> Iterator[pd.DataFrame]:
-    """A table that `write_table` wrote, in at least one piece."""
+    """Read a table that `write_table` wrote, and yield it in one or more blocks."""
     try:
         yield from _read_parquet(path) if path.suffix == ".parquet" else _read_csv(path, timezone)
     except (OSError, ValueError) as error:

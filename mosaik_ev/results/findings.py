@@ -1,4 +1,4 @@
-"""The verdict's grounds, in sentences that name the place, the time and the vehicle."""
+"""The reasons for the verdict, in sentences that name the place, the time and the vehicle."""
 
 from datetime import timedelta
 from typing import Any
@@ -65,7 +65,10 @@ def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
 
 
 def missed_goals(settings: DispatchSettings, figures: dict[str, Any]) -> list[str]:
-    """Caps and satisfaction are no part of the verdict, and rules do not look at them."""
+    """Return a warning for each cap or minimum satisfaction that the run misses.
+
+    These are not part of the verdict, and rule-based strategies ignore them.
+    """
     sentences = [
         f"{FIGURES[name]} is {value:,.6g}, which is above its cap of {cap:,.6g}."
         for name, cap in settings.caps.items()
@@ -139,9 +142,9 @@ def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[
 
 
 def _missed_gaps(solves: list[SolverReport]) -> list[str]:
-    """A sentence for each way in which plans missed the asked gap."""
+    """Return a sentence for each way in which plans missed the requested optimality gap."""
     sentences = []
-    for status, how in _STOPPED.items():
+    for status, ending in _STOPPED.items():
         if not (stopped := [solve for solve in solves if solve.status == status]):
             continue
         gaps = [solve.gap for solve in stopped if solve.gap is not None]
@@ -149,7 +152,7 @@ def _missed_gaps(solves: list[SolverReport]) -> list[str]:
         is_unproven = any(solve.gap is not None and not solve.proven for solve in stopped)
         doubt = " That gap is not proven." * (is_unproven and status != "local")
         sentences.append(
-            f"The solver {how} in {counted(len(stopped), 'plan')}. "
+            f"The solver {ending} in {counted(len(stopped), 'plan')}. "
             f"The best one found may miss the optimum by {gap}.{doubt}"
         )
     if rules := [solve.rule for solve in solves if solve.rule]:

@@ -24,7 +24,7 @@ FAILURES = {
 
 
 def failure_in_words(failure: str) -> str:
-    """A failure that is not listed is that of a kind of device, whose service was not given."""
+    """Describe a failure. One that is not in `FAILURES` is an unmet service, such as heat."""
     service = failure.removeprefix("unmet_")
     return FAILURES.get(failure, failure if service == failure else f"{service} is not delivered")
 
@@ -48,7 +48,7 @@ def verdict_sentence(summary: Mapping[str, Any]) -> str:
 
 
 def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Labels and values. A figure appears only if the run has its subject."""
+    """Return the labels and values of the key figures, leaving out those that do not apply."""
     s = summary
     rows = [("Cost", f"{round(s['cost_total'], 2) + 0.0:,.2f} {s['currency']}".strip())]
     if s["vm_min_pu"] is not None:

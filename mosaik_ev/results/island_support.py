@@ -1,4 +1,4 @@
-"""What held the islands in one step, from what the devices did."""
+"""The power with which each kind of device supported the islands in one step."""
 
 import numpy as np
 

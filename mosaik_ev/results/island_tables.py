@@ -73,7 +73,7 @@ def _zones(recording: Recording, step: int) -> Ints:
 
 
 def _balances(assessed: Assessment, step: int, zone: Ints) -> Floats:
-    """`_POWERS` by zones."""
+    """Return one step's power balance, with a row for each of `_POWERS` and a column per zone."""
     recording, fleet = assessed.recording, assessed.recording.scenario.fleet
     asked_kw, ordinary_kw, critical_kw, feed_in_kw = recording.island_buses(step)
     every, slot = np.arange(len(zone)), fleet.slots_at(step)

@@ -1,4 +1,4 @@
-"""The recorded power flows, judged: extremes, violations, and the same steps without vehicles."""
+"""Check the recorded power flows: extremes, violations, and the same steps without vehicles."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -35,8 +35,8 @@ class Extreme:
         if values.size:
             at = np.nan_to_num(self.sign * values, nan=-np.inf).argmax(axis=1)
             self.per_step[steps], self.element[steps] = values[np.arange(len(at)), at], at
-            further = np.fmax if self.sign > 0 else np.fmin
-            further(self.per_element, further.reduce(values), out=self.per_element)
+            extreme_of = np.fmax if self.sign > 0 else np.fmin
+            extreme_of(self.per_element, extreme_of.reduce(values), out=self.per_element)
 
     @property
     def step(self) -> int | None:

@@ -1,4 +1,4 @@
-"""A recorded run replayed phase by phase, and judged on each."""
+"""Check a recorded run by unbalanced power flow, against the limits of each phase."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -34,7 +34,7 @@ class PhaseFigures:
     unbalance: Extreme  # per step
     ev_kw: Floats  # steps by phases
     violations: Violations  # `point` is the step
-    phase: Texts  # of each violation; empty if it is not of one
+    phase: Texts  # of each violation; empty if it belongs to no single phase
     violating_without_ev: Bools
 
     def joined_with(self, balanced: NetworkFigures) -> NetworkFigures:
@@ -97,7 +97,7 @@ def phase_summary(recording: Recording, phases: PhaseFigures) -> dict[str, Any]:
 
 
 def phase_table(recording: Recording, phases: PhaseFigures | None) -> pd.DataFrame:
-    """A row per step and phase. It has none unless the run was replayed."""
+    """Return a row per step and phase, or no rows if no unbalanced power flow was solved."""
     network, clock = recording.scenario.network, recording.scenario.clock
     steps = 0 if phases is None else clock.steps
     nothing = Extreme.none(0, 0, 1)
@@ -122,7 +122,7 @@ def phase_table(recording: Recording, phases: PhaseFigures | None) -> pd.DataFra
 
 
 def _solve(recording: Recording, flow: UnbalancedFlow, step: Ints, kva: Any) -> PhaseFlows:
-    """Steps that are alike are solved once."""
+    """Solve the unbalanced power flow of these steps. Identical steps are solved once."""
     slack_vm_pu = recording.scenario.slack_vm_pu
     slack = np.ones(len(step)) if slack_vm_pu is None else slack_vm_pu[step]
     seen: dict[tuple[bytes, float], int] = {}
@@ -133,7 +133,7 @@ def _solve(recording: Recording, flow: UnbalancedFlow, step: Ints, kva: Any) -> 
 
 
 def _replayed(recording: Recording) -> Iterator[tuple[Ints, UnbalancedFlow, Any, Any]]:
-    """Steps of one topology, with the complex power of all else and of the vehicles, by phase."""
+    """Yield steps of one topology, its power flow, and the other and the vehicles' kVA by phase."""
     network = recording.scenario.network
     flows = [UnbalancedFlow(network, topology) for topology in recording.topologies]
     width = 3 * (network.bus_count + network.branch_count)
@@ -162,7 +162,7 @@ def _vehicles_kva(recording: Recording, span: range) -> Any:
 
 
 def _own_imbalance_kva(recording: Recording, span: range) -> Any:
-    """What the network's asymmetric elements draw beyond a third on each phase, as served."""
+    """Return each phase's deviation from a third of the asymmetric elements' served power."""
     scenario = recording.scenario
     network, own = scenario.network, scenario.network.own
     total = np.zeros((len(span), network.bus_count, 3), dtype=complex)

@@ -1,4 +1,4 @@
-"""How the stations' points were used, from when each vehicle was recorded to be done."""
+"""The use of the stations' charging points, from the recorded times at which charging ended."""
 
 from dataclasses import dataclass
 
@@ -11,11 +11,11 @@ from mosaik_ev.results.recording import Recording
 
 @dataclass(frozen=True, eq=False)
 class PointUse:
-    plugged_h: Floats  # per stay; NaN if it never had a point
+    plugged_h: Floats  # per session; NaN if it never had a point
     unplugged_h: Floats  # when its point was free again; NaN if not before the horizon's end
     waiting_hours: Floats  # within the horizon
     holding: Floats  # per slot, the part of the step in which it held a point
-    waiting: Floats  # and waited for one
+    waiting: Floats  # per slot, the part of the step in which it waited for one
 
 
 def point_use(recording: Recording) -> PointUse:
@@ -40,7 +40,7 @@ def point_use(recording: Recording) -> PointUse:
         return slots.in_blocks(of)
 
     holding = share(from_h, until_h)
-    holding *= slots.share > 0  # an aggregate may all be driving
+    holding *= slots.share > 0  # all vehicles of an aggregate may be driving
     waiting = share(sessions.arrival_h, from_h)
     had = np.bincount(slots.session, holding, len(sessions)) > 0
     return PointUse(

@@ -1,4 +1,4 @@
-"""What results were made from. They are passed around, so they name no folder of this machine."""
+"""The inputs and versions behind results. Results are shared, so they name no local folder."""
 
 import platform
 from collections.abc import Mapping

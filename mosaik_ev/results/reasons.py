@@ -1,4 +1,4 @@
-"""Why each vehicle that is short is short."""
+"""The reason why each session did not get its required energy."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mosaik_ev.results.vehicles import VehicleFigures, per_session
 
 _AT_LIMIT = 0.998
 _NEAR_PU = 5e-4
-_BLIND = ("uncontrolled", "off_peak", "even", "cheapest", "schedule")
+_NOT_GRID_AWARE = ("uncontrolled", "off_peak", "even", "cheapest", "schedule")
 _BINDING = {
     "vm_min": "the lower voltage limit at {}",
     "loading": "the loading limit of {}",
@@ -21,20 +21,20 @@ _BINDING = {
 def shortfall_reasons(
     recording: Recording, vehicles: VehicleFigures, network: NetworkFigures
 ) -> Texts:
-    """Per stay, a clause; empty if it lacks nothing."""
+    """Return, per session, a clause that gives the reason; empty if no energy is missing."""
     scenario, fleet = recording.scenario, recording.scenario.fleet
     sessions, slots = fleet.sessions, fleet.slots
     reasons = np.full(len(sessions), "", dtype=object)
     unreachable = vehicles.unreachable_kwh >= NEGLIGIBLE_KWH
-    reasons[unreachable] = "the stay is too short for its charger"
-    open_ = vehicles.short | (vehicles.stranded & ~unreachable)
-    if not open_.any():
+    reasons[unreachable] = "the session is too short for its charger"
+    unexplained = vehicles.short | (vehicles.stranded & ~unreachable)
+    if not unexplained.any():
         return reasons
 
     def explain(applies: Bools | bool, reason: str | Texts) -> None:
-        rows = open_ & applies
+        rows = unexplained & applies
         reasons[rows] = reason if isinstance(reason, str) else reason[rows]
-        open_[rows] = False
+        unexplained[rows] = False
 
     held_back = recording.vehicle_kw < slots.charge_kw * _AT_LIMIT
     islanded = np.isin(slots.step, list(recording.islands))
@@ -50,12 +50,12 @@ def shortfall_reasons(
     explain(
         sessions.departure_h < sessions.declared_departure_h, "it left earlier than it had declared"
     )
-    tight = _tight_limits(recording, network)
-    limited = np.flatnonzero(held_back & (tight != "")[slots.step])
+    binding = _binding_limits(recording, network)
+    limited = np.flatnonzero(held_back & (binding != "")[slots.step])
     limit = np.full(len(sessions), "", dtype=object)
-    limit[slots.session[limited]] = "it was held back by " + tight[slots.step[limited]]
+    limit[slots.session[limited]] = "it was held back by " + binding[slots.step[limited]]
     own = [terms.strategy or recording.strategy for terms in scenario.fleets]
-    explain((limit != "") & ~np.isin(own, _BLIND)[sessions.fleet], limit)
+    explain((limit != "") & ~np.isin(own, _NOT_GRID_AWARE)[sessions.fleet], limit)
     explain(
         vehicles.stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on"
     )
@@ -63,26 +63,26 @@ def shortfall_reasons(
     return reasons
 
 
-def _tight_limits(recording: Recording, network: NetworkFigures) -> Texts:
+def _binding_limits(recording: Recording, network: NetworkFigures) -> Texts:
     """Per step, the limit that keeps the vehicles from taking more; empty if there is none."""
     scenario = recording.scenario
-    tight = np.full(scenario.clock.steps, "", dtype=object)
+    binding = np.full(scenario.clock.steps, "", dtype=object)
     limits, bus, branch = scenario.limits, network.vm_min.element, network.loading.element
     for step in np.flatnonzero(network.vm_min.per_step < limits.vm_min_pu[bus] + _NEAR_PU):
-        tight[step] = _BINDING["vm_min"].format(scenario.network.bus_label(bus[step]))
+        binding[step] = _BINDING["vm_min"].format(scenario.network.bus_label(bus[step]))
     for step in np.flatnonzero(network.loading.per_step > limits.max_loading_percent * _AT_LIMIT):
-        tight[step] = _BINDING["loading"].format(scenario.network.branch_labels[branch[step]])
+        binding[step] = _BINDING["loading"].format(scenario.network.branch_labels[branch[step]])
     if not scenario.off_grid:
         full = recording.import_kw >= limits.max_import_kw * _AT_LIMIT
-        tight[full] = _BINDING["import"]
+        binding[full] = _BINDING["import"]
     for limit in recording.log.binding:
         if limit.kind in _BINDING:
-            tight[limit.step] = _BINDING[limit.kind].format(limit.element)
-    return tight
+            binding[limit.step] = _BINDING[limit.kind].format(limit.element)
+    return binding
 
 
 def station_kw(recording: Recording) -> Floats:
-    """Steps by stations, and a last column for the vehicles that have none."""
+    """Return the power as steps by stations, with a last column for vehicles at no station."""
     fleet, width = recording.scenario.fleet, len(recording.scenario.stations) + 1
     cell = fleet.slots.step * width + fleet.sessions.station[fleet.slots.session] % width
     sums = np.bincount(cell, recording.vehicle_kw, fleet.steps * width)

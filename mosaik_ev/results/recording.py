@@ -1,4 +1,4 @@
-"""What the plant put out in each step of a run."""
+"""The output of the devices and the grid in each step of a run."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class Recording:
         self.scenario, self.strategy = scenario, strategy
         self.log = Log.of(scenario)
         self.steps_done = 0
-        self.left_alone = False  # every vehicle charged uncontrolled, with nothing in its way
+        self.left_alone = False  # every vehicle charged uncontrolled, and nothing limited it
         self.solved_by = "ours"  # or "pandapower" in every step, or "theirs": another simulator
         self.foreseen_foreign_kw: Floats | float = 0.0
         self.extra_files: dict[str, str] = {}  # inputs beyond the scenario's, with their SHA-256
@@ -69,7 +69,7 @@ class Recording:
 
     @property
     def departure_kwh(self) -> Floats:
-        """Per stay, the energy at its last moment in the horizon."""
+        """Per session, the energy at its last moment in the horizon."""
         slots, energy_kwh = self.scenario.fleet.slots, self.arrival_kwh.copy()
         energy_kwh[slots.count > 0] = self.vehicle_kwh[slots.last[slots.count > 0]]
         return energy_kwh
@@ -91,7 +91,7 @@ class Recording:
         self.steps_done += 1
 
     def points(self, steps: range) -> OperatingPoints:
-        """What the grid was given."""
+        """Return the bus powers with which the power flows of these steps were solved."""
         count, slack_vm_pu = self.scenario.network.bus_count, self.scenario.slack_vm_pu
         rows = self._points.rows(steps)
         p_kw, q_kvar, *own = (rows[:, at : at + count] for at in range(0, rows.shape[1], count))
@@ -99,7 +99,7 @@ class Recording:
         return OperatingPoints(p_kw, q_kvar, slack, *own)
 
     def island_buses(self, step: int) -> Floats:
-        """In a step with islands: asked, lost ordinary, lost critical and fed-in kW per bus."""
+        """Return an island step's kW per bus: demand, lost ordinary, lost critical and feed-in."""
         row = self.islands[step].row
         return self._island_buses.rows(range(row, row + 1)).reshape(4, -1)
 
@@ -126,7 +126,7 @@ class Recording:
         sessions, hours = self.scenario.fleet.sessions, self.scenario.clock.step_hours
         behind_kwh = self._behind_kwh[session]  # at the plug
         withheld_kwh = 0.0 if output.withheld_kw is None else output.withheld_kw * hours
-        # Undimmed, a vehicle would be further on, and would have stopped at what it wants.
+        # Without dimming, a vehicle would have charged more, but only up to the energy it wants.
         wanted_kwh = (sessions.wanted_kwh[session] - output.delivery.after_kwh).clip(0)
         later_kwh = np.minimum(
             behind_kwh + withheld_kwh, sessions.plug_kw(wanted_kwh, 1.0, session)

@@ -14,12 +14,12 @@ from mosaik_ev.results.vehicles import VehicleFigures
 
 @dataclass(frozen=True, eq=False)
 class Reserve:
-    """Per step."""
+    """The reserve in each step."""
 
-    held_kw: Floats  # NaN while a connection with no limit holds it
+    held_kw: Floats  # NaN while connected with no import limit, which makes it unlimited
     required_kw: Floats
     emergency_kw: Floats  # what the parked vehicles could give
-    outage: Bools  # reserve is there to be used in an outage, so it is not judged then
+    outage: Bools  # reserve is there to be used in an outage, so it is not checked then
 
     @property
     def margin_kw(self) -> Floats:

@@ -35,7 +35,10 @@ class RunTables:
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
-        """Open a folder that a run wrote."""
+        """Open a folder that a run wrote. Each table is read when it is first used.
+
+        Raises `InputError` if the folder holds no run, or one of a newer format.
+        """
         folder = Path(folder).absolute()
         summary = files.read_json(folder / SUMMARY)
         if "study" in summary:
@@ -60,12 +63,13 @@ class RunTables:
         return list(self.sources)
 
     def table(self, name: str) -> pd.DataFrame:
+        """Return the table with this name. Raises `InputError` if there is none."""
         if name not in self._made:
             self._made[name] = files.joined(self.blocks(name))
         return self._made[name]
 
     def blocks(self, name: str) -> Iterator[pd.DataFrame]:
-        """A table piece by piece, so that a long one never has to fit in memory."""
+        """Yield a table in blocks of rows, so that a long one never has to fit in memory."""
         if name not in self.sources:
             raise InputError(f"There is no table {name!r}. Choose from {', '.join(self.sources)}.")
         return self.sources[name]()
@@ -85,7 +89,7 @@ class RunTables:
 
 
 def _stored(path: Path, timezone: str, written: int | None) -> Iterator[pd.DataFrame]:
-    """Tables are read late, and one of a newer run must not appear beside the older summary."""
+    """Read a table on demand. One from a newer run must not appear beside the older summary."""
     if _written_at(path.parent) not in (written, None):
         raise InputError(f"{path.parent} has been rewritten since it was loaded. Load it again.")
     return files.read_blocks(path, timezone)

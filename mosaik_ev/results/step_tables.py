@@ -172,7 +172,7 @@ def _wide(
 
 
 def _load_forecast_kw(assessed: Assessment) -> Floats:
-    """What [forecast] expects of each step's load as that step begins."""
+    """Return the forecast of each step's load, as made at the start of that step."""
     scenario = assessed.recording.scenario
     if scenario.forecast.load.method == "exact":
         return assessed.recording.load_kw

@@ -194,7 +194,7 @@ def _security(assessed: Assessment) -> Figures:
 
 
 def _dispatch(recording: Recording) -> Figures:
-    """Over many plans: the worst status and gap, and the time of all.
+    """Return the solver's figures. Of several plans: the worst status and gap, and the total time.
 
     Plans that each cover a part of the run, or a forecast of it, prove nothing about the whole.
     """

@@ -1,4 +1,4 @@
-"""The stationary units' part of the results, gathered from what each kind says of its run."""
+"""The stationary units' part of the results, collected from each kind of device."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class UnitHistory:
         return np.hstack([of(history) for history in self.kinds])
 
     def columns(self, of: Callable[[KindHistory], Mapping[str, Any]]) -> dict[str, Floats]:
-        """Join what each kind gives by name, per unit or as steps by units. The rest is NaN."""
+        """Join all kinds' named arrays over all units, with NaN where a kind has none."""
         joined: dict[str, Floats] = {}
         for history in self.kinds:
             for name, values in of(history).items():
@@ -80,7 +80,7 @@ class UnitHistory:
 
     @cached_property
     def unmet_kwh(self) -> dict[str, Floats]:
-        """By service, what the units failed to give."""
+        """The energy that the units did not deliver, by service, such as heat."""
         return {service: self.table(partial(_unmet_kwh, service=service)) for service in SERVICES}
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What the vehicles got, and who was left short."""
+"""The vehicles' charged, unmet and stranded energy."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ class VehicleFigures:
     discharge_kw: Floats
     uncontrolled_kw: Floats
     satisfaction: Floats  # NaN with no vehicles
-    in_horizon: Bools  # per stay
+    in_horizon: Bools  # per session
     charged_kwh: Floats
     discharged_kwh: Floats
     departure_kwh: Floats
@@ -41,7 +41,7 @@ class VehicleFigures:
 
     @property
     def short(self) -> Bools:
-        """Stays that miss energy which their charger could have delivered."""
+        """Sessions that miss energy which their charger could have delivered."""
         return self.unmet_kwh - self.unreachable_kwh >= NEGLIGIBLE_KWH
 
     @property
@@ -114,22 +114,26 @@ def cut_session_warnings(recording: Recording, vehicles: VehicleFigures) -> list
 
 
 def per_session(fleet: Fleet, values: Floats | Bools) -> Floats:
-    """Sum a value per slot into one per stay."""
+    """Sum a value per slot into one per session."""
     return np.bincount(fleet.slots.session, values, len(fleet.sessions)).astype(float)
 
 
 def soc_of(fleet: Fleet, session: Ints, energy_kwh: Floats) -> Floats:
-    """NaN for a metered session, which has no battery data."""
+    """Return the state of charge. It is NaN for a metered session, which has no battery data."""
     sessions = fleet.sessions
     unknown = sessions.metered[session] | (sessions.capacity_kwh[session] <= 0)
     return energy_kwh / np.where(unknown, np.nan, sessions.capacity_kwh[session])
 
 
-def _unreachable_kwh(fleet: Fleet, wanting: Bools) -> Floats:
-    """Play only the batteries that have a stay in want, and those that they continue."""
+def _unreachable_kwh(fleet: Fleet, has_unmet: Bools) -> Floats:
+    """Return, per session, the required energy that even full power cannot deliver.
+
+    Only the batteries with a session in `has_unmet` are simulated, and those that they continue on
+    a cyclic horizon.
+    """
     sessions, unreachable_kwh = fleet.sessions, np.zeros(len(fleet.sessions))
-    if wanting.any():
-        own = np.isin(sessions.battery, sessions.battery[wanting])
+    if has_unmet.any():
+        own = np.isin(sessions.battery, sessions.battery[has_unmet])
         earlier = sessions.wraps_from[own & (sessions.wraps_from >= 0)]
         rows = np.flatnonzero(own | np.isin(sessions.battery, sessions.battery[earlier]))
         unreachable_kwh[rows] = charging.unreachable_kwh(fleet.select(rows))
@@ -137,7 +141,10 @@ def _unreachable_kwh(fleet: Fleet, wanting: Bools) -> Floats:
 
 
 def _stored_change_kwh(recording: Recording, departure_kwh: Floats) -> float:
-    """The gain of every session, less all driving. Help for the stranded is no gain."""
+    """Return the energy gained in all sessions, less all driving.
+
+    Energy that a stranded vehicle is given to drive on does not count as a gain.
+    """
     fleet = recording.scenario.fleet
     sessions, present = fleet.sessions, fleet.slots.count > 0
     gain_kwh = departure_kwh - recording.arrival_kwh - recording.lacking_drain_kwh

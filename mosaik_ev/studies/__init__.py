@@ -1,1 +1,1 @@
-"""Questions that take many runs."""
+"""Studies: analyses that need many runs of a scenario."""

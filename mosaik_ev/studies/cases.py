@@ -143,7 +143,7 @@ def simulate(scenario: Scenario, overrides: Mapping[str, Any]) -> dict[str, Any]
 
 
 def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """A run's verdict and figures, with its solver's time apart: that is no result."""
+    """Return a run's verdict and figures. The solver's time is not reproducible, so it is apart."""
     figures = {
         key: value
         for key, value in summary.items()
@@ -163,7 +163,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def remarks_of(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """What a `Tally` passes on from a run."""
+    """Return a run's warnings, what it did not check, and whether its solver stopped early."""
     return {
         "cut_short": summary["solver_status"] not in _FINISHED or summary["fallbacks"] > 0,
         "warnings": summary["warnings"],
@@ -172,7 +172,7 @@ def remarks_of(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def run_columns(outcome: Outcome) -> dict[str, Any]:
-    """What the table of runs says of one, whether it finished or not."""
+    """Return a run's columns in the table of runs, whether it finished or not."""
     if outcome.error is not None:
         return {"verdict": "error", "failures": "", "error": outcome.error}
     run = outcome.value
@@ -186,7 +186,7 @@ def run_columns(outcome: Outcome) -> dict[str, Any]:
 
 
 def verdict_count(verdicts: Iterable[str], noun: str) -> str:
-    """A run that did not finish has neither passed nor failed."""
+    """Say how many runs pass. A run that did not finish has neither passed nor failed."""
     count = Counter(verdicts)
     passing = (
         f"{count['pass']:,} of {counted(count.total(), noun)} pass{'es' * (count['pass'] == 1)}"
@@ -201,7 +201,10 @@ def figures_of(outcomes: list[Outcome], names: list[str]) -> Floats:
 
 
 def distance_from_passing(results: Results, excused: Sequence[str] = ()) -> float:
-    """0 for a pass. Among runs that fail, it leads a search towards the smaller failures."""
+    """Return a run's constraint violation: 0 for a pass, and more for a larger failure.
+
+    It guides a search among runs that fail. The failures in `excused` alone give 0.
+    """
     summary = results.summary
     failures = [failure for failure in summary["failures"] if failure not in excused]
     if not failures:
@@ -233,9 +236,9 @@ class Tally:
             self.first_error = self.first_error or outcome.error
             return
         self.cut_short += outcome.value.get("cut_short", False)
-        self.hear(outcome.value)
+        self.add_remarks(outcome.value)
 
-    def hear(self, run: Mapping[str, Any]) -> None:
+    def add_remarks(self, run: Mapping[str, Any]) -> None:
         """Keep the first sentences, and one more to show that there were others."""
         for key, kept in self._sentences.items():
             new = [text for text in run.get(key, ()) if text not in (*kept, NOT_RECHECKED)]
@@ -250,7 +253,7 @@ class Tally:
                 f"In {self.cut_short:,} {of_all} a solver stopped short of its gap or gave way to "
                 "a rule, so better plans may exist."
             )
-        heard = {
+        remarks = {
             key: kept[: self.MOST_SENTENCES]
             + ["The runs have more; run one alone to see its own."]
             * (len(kept) > self.MOST_SENTENCES)
@@ -260,6 +263,6 @@ class Tally:
             "settings": settings.model_dump(mode="json"),
             "run_count": self.runs,
             "error_count": self.errors,
-            "warnings": [*own, *warnings, *heard["warnings"]],
-            "not_checked": heard["not_checked"],
+            "warnings": [*own, *warnings, *remarks["warnings"]],
+            "not_checked": remarks["not_checked"],
         }

@@ -38,9 +38,10 @@ STUDIES: dict[str, tuple[type[StudySettings], Callable[[Scenario, Any], object]]
 
 
 def check_studies(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    """Each study that has a table, and why it does not fit the scenario; empty if it does.
+    """Yield each study that has a table, and why it does not fit the scenario; empty if it does.
 
-    That leaves the scenario fit to run. A table that is wrong in itself is an `InputError`.
+    A study that does not fit still lets the scenario run. Raises `InputError` for a table that is
+    invalid in itself.
     """
     for table, (model, prepare) in STUDIES.items():
         if table in scenario.source.document:
@@ -54,7 +55,7 @@ def check_studies(scenario: Scenario) -> Iterator[tuple[str, str]]:
 
 
 def _left_to_flags(scenario: Scenario, table: str) -> dict[str, Any]:
-    """Stand-ins for the objectives of a [pareto] that leaves them to --objective."""
+    """Return placeholder objectives for a [pareto] table that leaves them to --objective."""
     written = written_table(scenario, table, {})
     if table != "pareto" or "objectives" in written:
         return {}

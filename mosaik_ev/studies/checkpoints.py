@@ -43,7 +43,7 @@ class Checkpoints:
         except OSError as error:
             raise OutputError(
                 f"Finished runs cannot be saved in {self._folder}: {error.strerror}. "
-                "Make room there, or choose another folder."
+                "Free some space there, or choose another folder."
             ) from None
 
     def _path(self, key: str) -> Path:

@@ -33,6 +33,10 @@ def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     """Run every strategy and variant of [compare], and rank them by `cost_adjusted`.
 
     Keyword arguments replace the table's keys: `strategies`, `variants`.
+
+    `scenario` is a `Scenario` or what `load_scenario` takes. `runner` says where the runs are done;
+    by default in this process. Returns a `Study` whose first table is `runs`. Raises `InputError`
+    for invalid settings.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "compare", CaseSettings, given)

@@ -1,4 +1,4 @@
-"""pymoo's NSGA-II, with each generation scored as a batch and the best ever seen kept."""
+"""NSGA-II (Deb et al., 2002) from pymoo, with batch scoring and a non-dominated archive."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ from mosaik_ev.studies.fronts import on_front
 UNSCORED = 1e30  # worse than any candidate that has a score
 
 Score = Callable[[Floats], tuple[Floats, Floats]]
-"""From genomes, a row each, to their objectives and how far each is from feasible."""
+"""Maps genomes, one per row, to their objectives and their constraint violation."""
 
 
 @dataclass(frozen=True, eq=False)
 class Archive:
-    """The feasible candidates that nothing beats; until there is one, the least infeasible."""
+    """The non-dominated feasible candidates; until one is feasible, the least infeasible."""
 
     genomes: Floats
     objectives: Floats

@@ -37,7 +37,7 @@ def size_of(scenario: Scenario, fleet: int) -> int:
 def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: int) -> Scenario:
     """Vary a scenario, and give one fleet `size` vehicles. A larger fleet contains a smaller one.
 
-    Vehicles from a file are taken in an order that the seed shuffles, again and again.
+    Vehicles from a file are taken in a seeded random order, and copied if more are needed.
     """
     varied = vary(scenario, overrides)
     if table := _size_key(varied, fleet):

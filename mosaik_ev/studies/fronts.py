@@ -11,31 +11,33 @@ from mosaik_ev.core.arrays import Bools, Floats
 
 
 def on_front(points: Floats, tolerance: Floats | float = 0.0) -> Bools:
-    """Which points no other beats. Of equal points the first counts, and one with a NaN never.
+    """Return which points are non-dominated.
 
-    A point also leaves if one that stays is nowhere worse by more than `tolerance`, which can
-    differ by objective: solvers cannot tell such points apart.
+    Of equal points only the first counts, and a point with a NaN never does. A point is also
+    dropped if a remaining one is nowhere worse by more than `tolerance`, which can differ by
+    objective: solvers cannot tell such points apart.
     """
     known = np.flatnonzero(~np.isnan(points).any(axis=1))
     kept: list[int] = []
-    # Whatever beats a point sorts before it.
+    # In lexicographic order, a point comes after every point that dominates it.
     for row in known[np.lexsort(points[known].T[::-1])].tolist():
         if not (points[kept] <= points[row]).all(axis=1).any():
             kept.append(row)
-    sessions = np.zeros(len(points), dtype=bool)
-    sessions[kept] = True
+    remains = np.zeros(len(points), dtype=bool)
+    remains[kept] = True
     if np.any(tolerance):
         for row in reversed(kept):
-            sessions[row] = False
-            sessions[row] = not (points[sessions] <= points[row] + tolerance).all(axis=1).any()
-    return sessions
+            remains[row] = False
+            remains[row] = not (points[remains] <= points[row] + tolerance).all(axis=1).any()
+    return remains
 
 
 def membership(front: Floats, weights: Sequence[float] | None = None) -> Floats:
-    """Each point's fuzzy membership. They sum to 1, and the compromise has the largest.
+    """Return each point's fuzzy membership. They sum to 1; the best compromise has the largest.
 
-    An objective satisfies fully at its best value on the front, not at all at its worst, and
-    linearly in between. A point's membership is the weighted sum of these.
+    An objective's membership is 1 at its best value on the front, 0 at its worst, and linear in
+    between. A point's is the weighted sum of these, normalised over the front. With equal weights
+    this is the best compromise solution of Abido (2003).
     """
     best, worst = front.min(axis=0), front.max(axis=0)
     satisfied = np.divide(worst - front, worst - best, out=np.ones_like(front), where=worst > best)

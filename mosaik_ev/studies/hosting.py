@@ -1,4 +1,4 @@
-"""How many vehicles a network takes, and what gives out first."""
+"""Hosting capacity: how many vehicles a network can supply, and which limit is reached first."""
 
 import math
 from collections import Counter
@@ -71,8 +71,8 @@ class _Search:
     seed: int
     fleet: int
     settings: HostingSettings
-    holds: int = -1  # the most vehicles seen to hold
-    fails: int | None = None  # and the fewest seen to fail
+    holds: int = -1  # the largest fleet size that has passed
+    fails: int | None = None  # the smallest fleet size that has failed
     cause: dict[str, str] = field(default_factory=lambda: {"failure": "", "element": ""})
     unfinished: bool = False
 
@@ -128,6 +128,9 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
 
     Keyword arguments replace the table's keys: `strategies`, `variants`, `fleet`, `max_vehicles`,
     `draws`, `holding_share`, `resolution`, `ignore`.
+
+    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `capacity`.
+    Raises `InputError` for invalid settings.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "hosting", HostingSettings, given)
@@ -215,13 +218,16 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     if worst and worst["kind"] in _NETWORK_FAILURES:
         broken = {"failure": worst["kind"], "element": worst["element"] or ""}
     binding = "" if results.passed or broken else _binding_element(grown, results)
-    # A fleet of no vehicles, which every search begins with, is no fault of the user's.
+    # Every search begins with an empty fleet, whose warnings do not concern the user.
     row: dict[str, Any] = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
     return row | {"broken": broken, "binding": binding}
 
 
 def _binding_element(scenario: Scenario, results: Results) -> str:
-    """A strategy that keeps the limits leaves drivers short instead. Which limit held it back?"""
+    """Return the element that is most often at its limit, or else a station that is full.
+
+    A grid-aware strategy violates no limit but leaves energy unmet, and this element is the cause.
+    """
     steps, limits = results.table("steps"), scenario.limits
     at_limit: Counter[str] = Counter()
     loaded = steps["max_loading_percent"] >= _AT_LIMIT_SHARE * limits.max_loading_percent
@@ -244,9 +250,9 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
 
 
 def _capacity(draws: pd.DataFrame, share: float) -> dict[str, Any]:
-    """The most vehicles that a `share` of one case's draws hold.
+    """Return the largest fleet size at which a `share` of one case's draws pass.
 
-    A draw whose search broke off counts with what it was seen to hold.
+    A draw whose search ended in an error counts with the largest size that passed before.
     """
     holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
     ranked = draws.loc[holds.sort_values(ascending=False, kind="stable").index]
@@ -267,7 +273,7 @@ def _capacity(draws: pd.DataFrame, share: float) -> dict[str, Any]:
 
 
 def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    """The share of the draws that hold, on both sides of every size at which it falls."""
+    """Yield the share of draws that pass, on both sides of every size at which it falls."""
     holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
     failing = draws["vehicles"][draws["status"] == "limited"] + 1
     unbounded = draws["vehicles"][draws["status"] == "never_fails"]

@@ -1,4 +1,4 @@
-"""Many draws of all that is random in a scenario, the same for every strategy."""
+"""Monte Carlo study of a scenario's random inputs, with the same draws for every strategy."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -61,6 +61,9 @@ def monte_carlo(scenario: ScenarioLike, runner: Runner | None = None, **given: A
 
     Keyword arguments replace the table's keys: `draws`, `strategies`, `variants`, `confidence`,
     `quantiles`, `figures`.
+
+    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `risk`.
+    Raises `InputError` for invalid settings.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "monte_carlo", MonteCarloSettings, given)
@@ -157,7 +160,7 @@ class _Draws:
                 yield {"case": case, "figure": figure} | describe(values, confidence, quantiles)
 
     def differences(self) -> Iterator[tuple[Any, ...]]:
-        """Paired by draw, which tells cases apart far sooner than their own intervals do."""
+        """Yield the differences from the first case, paired by draw for narrower intervals."""
         for column, case in enumerate(self.cases[1:], start=1):
             gaps = self._sample(column) - self._sample(0)
             for values, figure in zip(gaps.T, self.settings.figures, strict=True):
@@ -192,7 +195,7 @@ class _Draws:
 
 @cache
 def _known_figures() -> list[str]:
-    """Every run has the same, so the smallest one tells them."""
+    """Return the names of a run's figures. All runs have the same, so an empty one is used."""
     time = {"start": "2025-01-01 00:00", "timezone": "UTC", "step_minutes": 60, "hours": 1}
     empty = load_scenario({"time": time, "dispatch": {"strategy": "uncontrolled"}})
     return list(simulate(empty, {})["figures"])

@@ -54,7 +54,7 @@ def trial(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Trials:
-    """A run that can be moved forward, and interrupted on trial where it stands."""
+    """A run that advances step by step, and can try an outage from its present step."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._dispatcher = scenario, Dispatcher(scenario)
@@ -79,7 +79,7 @@ class Trials:
         line
             The index of the line that fails. With None, the connection is lost.
         hold_steps
-            For how long, at most, holding the critical load alone is tried.
+            The most steps for which supplying only the critical load is simulated.
 
         Returns
         -------
@@ -88,8 +88,10 @@ class Trials:
         clock = self.scenario.clock
         opened = frozenset() if line is None else frozenset({("line", line)})
         outages = (*self.scenario.outages, Outage(range(self.step, clock.steps), opened))
-        cut = replace(self.scenario, outages=outages)
-        tried = list(islice(_island_steps(self._dispatcher.fork(), self._state, cut), steps))
+        interrupted = replace(self.scenario, outages=outages)
+        tried = list(
+            islice(_island_steps(self._dispatcher.fork(), self._state, interrupted), steps)
+        )
         asked_kwh, lost_kwh = sum(s.asked_kwh for s in tried), sum(s.lost_kwh for s in tried)
         support_kwh = np.sum([step.support_kwh for step in tried], axis=0).tolist()
         return {
@@ -100,21 +102,23 @@ class Trials:
             "lpsp": lost_kwh / asked_kwh if asked_kwh else None,
             **{f"{name}_kwh": kwh for name, kwh in zip(SUPPORT, support_kwh, strict=True)},
             "cost_island_payments": sum(step.paid for step in tried),
-            **self._hold(cut, tried, min(hold_steps, clock.steps - self.step)),
+            **self._hold(interrupted, tried, min(hold_steps, clock.steps - self.step)),
         }
 
-    def _hold(self, cut: Scenario, tried: list[_IslandStep], most_steps: int) -> dict[str, Any]:
+    def _hold(
+        self, interrupted: Scenario, tried: list[_IslandStep], most_steps: int
+    ) -> dict[str, Any]:
         """Return how long critical load lasts when nothing else is served, in whole steps."""
         if not most_steps or not any(step.critical_kwh > 0 for step in tried):
             return {"hold_hours": None, "hold_is_lower_bound": False}
         units = self.scenario.units
         state = replace(self._state, units=units.select_states(self._state.units, ~units.is_load))
-        alone = islice(_island_steps(self._critical_only.fork(), state, cut), most_steps)
+        alone = islice(_island_steps(self._critical_only.fork(), state, interrupted), most_steps)
 
         def held(steps: Any, otherwise: int) -> int:
             return next((n for n, step in enumerate(steps) if step.lost_critical_kwh), otherwise)
 
-        # The trial itself may do better, where a plan has shared the batteries' energy out in time.
+        # The trial itself may last longer, if a plan has spread the batteries' energy over time.
         steps = max(held(alone, most_steps), held(tried, len(tried)))
         hours = steps * self.scenario.clock.step_hours
         return {"hold_hours": hours, "hold_is_lower_bound": steps >= most_steps}
@@ -142,10 +146,12 @@ class Trials:
         return Dispatcher(bare, partial(_NoCharging, responds=self._dispatcher.responds))
 
 
-def _island_steps(dispatcher: Dispatcher, state: State, cut: Scenario) -> Iterator[_IslandStep]:
-    """Simulate from `state` with the outages of `cut`. Negligible losses count as none."""
-    scenario, hours = dispatcher.scenario, cut.clock.step_hours
-    for _, outcome in closed_loop(dispatcher, state, cut):
+def _island_steps(
+    dispatcher: Dispatcher, state: State, interrupted: Scenario
+) -> Iterator[_IslandStep]:
+    """Simulate from `state` with the outages of `interrupted`. Negligible losses count as none."""
+    scenario, hours = dispatcher.scenario, interrupted.clock.step_hours
+    for _, outcome in closed_loop(dispatcher, state, interrupted):
         step, topology = outcome.measurement.step, outcome.grid.topology
         profiles, (_, islanded) = outcome.devices.profiles, supply(scenario.network, topology)
         critical_kw = scenario.demand(range(step, step + 1)).critical_kw[0]
@@ -171,7 +177,7 @@ def _island_steps(dispatcher: Dispatcher, state: State, cut: Scenario) -> Iterat
 
 
 class _NoCharging(Strategy):
-    """No vehicle asks for power, and every unit is left to the islands' order of support."""
+    """No vehicle asks for power, and every unit follows the merit order of island support."""
 
     def __init__(self, task: Task, responds: Bools) -> None:
         super().__init__(task)

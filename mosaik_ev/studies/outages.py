@@ -58,6 +58,9 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     """Run the scenario once, then try an unannounced outage from each of its steps.
 
     Keyword arguments replace the keys of [outages]: `hours`, `lines`, `every_hours`, `hold_hours`.
+
+    `scenario` and `runner` are as for `compare`. Returns a `Study` with the tables `elements` and
+    `trials`. Raises `InputError` for invalid settings.
     """
     scenario = as_scenario(scenario)
     chosen, clock = read_settings(scenario, "outages", OutagesSettings, given), scenario.clock
@@ -96,7 +99,7 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
 
 
 def prepare(scenario: Scenario, chosen: OutagesSettings) -> tuple[list[int | None], range, int]:
-    """What fails, from which steps, and for how many."""
+    """Return the lines that fail (None for the connection), the start steps and the step count."""
     clock = scenario.clock
     usual_h = scenario.dispatch.ride_through_hours or 1.0
     steps = min(int(np.ceil(usual_h / clock.step_hours - 1e-9)), clock.steps)

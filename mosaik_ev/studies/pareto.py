@@ -29,7 +29,7 @@ from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
 
 _SAME = 1e-6  # relative; figures this close are one point
 _TIP_WEIGHT = 1e-4
-_TIP_REACH = 0.05  # of an objective's range; an end that moves further has lost a tie
+_TIP_REACH = 0.05  # of an objective's range; a larger move means that a tie was broken badly
 _STAGE_KEPT = 1e-3  # relative; how much of an earlier stage's optimum a point may give up
 
 
@@ -85,25 +85,29 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
 
     Keyword arguments replace the table's keys: `objectives`, `weights`, `method`, `points`,
     `first`, `population`, `generations`.
+
+    `scenario` and `runner` are as for `compare`. Returns a `Study` with the tables `front` and
+    `runs`, and the run `compromise`. Raises `InputError` for invalid settings, and `SolverError` if
+    an end of the front cannot be found.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
     prepare(scenario, settings)
     with (runner or IN_PROCESS).session(scenario) as session:
         if settings.method == "epsilon":
-            outcomes, run_count = _under_caps(scenario, settings, session)
+            outcomes, run_count = _epsilon_constraint(scenario, settings, session)
         else:
             size = settings.population, settings.generations
             outcomes, run_count = search_schedules(scenario, session, settings.objectives, *size)
     tally = Tally(outcomes)
     tally.runs = run_count  # a search keeps only its best and its unfinished runs
-    runs = _assessed(outcomes, settings)
+    runs = _runs_table(outcomes, settings)
     front = runs.loc[runs["on_front"], ["point", *settings.figures, "verdict"]]
     front = front.sort_values(settings.figures, ignore_index=True)
     share = membership(front[settings.figures].to_numpy(float), settings.weights)
     front = front.assign(membership=share, chosen=np.arange(len(front)) == share.argmax())
     point = int(front["point"].iloc[share.argmax()])
-    compromise = _in_full(scenario, settings, outcomes[point - 1].job)
+    compromise = _run_compromise(scenario, settings, outcomes[point - 1].job)
     figures = {key: compromise.results.summary[key] for key in (*settings.figures, "verdict")}
     shown = {key: quantity(key, scenario.currency) for key in settings.figures}
     values = "; ".join(f"{q.label.lower()} {q.with_unit(figures[key])}" for key, q in shown.items())
@@ -133,12 +137,13 @@ def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
         checked(scenario, _job(scenario, settings, settings.objectives), "[pareto]")
 
 
-def _under_caps(
+def _epsilon_constraint(
     scenario: Scenario, settings: ParetoSettings, session: Session
 ) -> tuple[list[Outcome], int]:
-    """Find the ends; then minimise the first objective under caps that span the others' ranges.
+    """Return the runs of the epsilon-constraint method (Haimes et al., 1971), and their number.
 
-    Ties are always broken by the remaining objectives, so no point is merely weakly optimal.
+    It finds the ends of the front, then minimises the first objective under caps that span the
+    others' ranges. The remaining objectives break ties, so no point is only weakly Pareto optimal.
     """
     objectives = settings.objectives
     inner = settings.points - 2 if len(objectives) == 2 else settings.points**2 - 1
@@ -181,8 +186,8 @@ def _ends(
     spans = np.ptp(payoff, axis=0)
     if (spans <= _TIP_WEIGHT * np.abs(payoff).max(axis=0)).any():
         return ends, len(ends)
-    # A later stage may give up a solver's tolerance of the first, which on a curved front slides
-    # far from its tip. A slight weight on the other objectives breaks ties and stays there.
+    # A later lexicographic stage may worsen the first by the solver's tolerance, which on a curved
+    # front moves the point far from the end. A small weight on the others breaks ties without that.
     weights = np.where(np.eye(len(spans)), 1.0, _TIP_WEIGHT * spans[:, None] / spans)
     stages = [dict(zip(objectives, row, strict=True)) for row in weights.tolist()]
     tips = list(session.map(simulate, [_job(scenario, settings, [stage]) for stage in stages]))
@@ -212,8 +217,8 @@ def _tolerance(points: Floats) -> Floats:
     return np.asarray(_SAME * np.fmax(np.nanmax(np.abs(points), axis=0), 1.0))
 
 
-def _assessed(outcomes: list[Outcome], settings: ParetoSettings) -> pd.DataFrame:
-    """Every run, and whether it is on the front. One that fails is only where none passes."""
+def _runs_table(outcomes: list[Outcome], settings: ParetoSettings) -> pd.DataFrame:
+    """Return every run and whether it is on the front. Failing runs count only if none passes."""
     runs = pd.DataFrame([run_columns(outcome) for outcome in outcomes])
     points = figures_of(outcomes, settings.figures)
     eligible = ~np.isnan(points).any(axis=1)
@@ -234,7 +239,7 @@ def _assessed(outcomes: list[Outcome], settings: ParetoSettings) -> pd.DataFrame
     return runs
 
 
-def _in_full(scenario: Scenario, settings: ParetoSettings, job: Any) -> _Compromise:
+def _run_compromise(scenario: Scenario, settings: ParetoSettings, job: Any) -> _Compromise:
     if settings.method == "nsga2":
         return _Compromise(simulate_genome(scenario, job), {})
     chosen = vary(scenario, job)

@@ -1,4 +1,4 @@
-"""Where to put wind, PV and storage, and how much."""
+"""Siting and sizing of wind, PV and storage."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -27,9 +27,12 @@ _SAME = 1e-9  # relative; plans this close in every objective are one point
 
 
 def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Search for the plans of [plan] that nothing beats, choose one, and check it in mosaik.
+    """Search for the non-dominated plans of [plan], choose one, and check it in mosaik.
 
     Keyword arguments replace the table's keys, such as `generations` or `given_plans`.
+
+    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `plans`.
+    Raises `InputError` for invalid settings, and `SimulationError` if no plan can be scored.
     """
     scenario = as_scenario(scenario)
     catalogue = Catalogue.of(scenario, given)
@@ -50,7 +53,7 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
     chosen = layouts[int(front["chosen"].argmax())]
     built = catalogue.built(chosen)
     results = world.run(built)
-    scorer.tally.hear(results.summary)
+    scorer.tally.add_remarks(results.summary)
     named, assessed = (
         {"chosen": chosen} | named,
         {"chosen": simulated(catalogue, chosen, results)} | assessed,
@@ -62,7 +65,10 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
         if key != "violation"
     ) and (final["violation"] == 0) == (scores[chosen]["violation"] == 0)
     failures = results.summary["failures"]
-    warnings = [*_outdone(assessed), *_warnings(scorer, settings.search, front, agrees, failures)]
+    warnings = [
+        *_better_given_plans(assessed),
+        *_warnings(scorer, settings.search, front, agrees, failures),
+    ]
     summary = {
         "headline": _headline(catalogue, chosen, front, final["violation"] == 0),
         "figures": OBJECTIVES,
@@ -99,7 +105,7 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
 def _search(
     catalogue: Catalogue, scorer: Scorer, session: Session, history: list[dict[str, Any]]
 ) -> tuple[Scores, int]:
-    """The best plans that NSGA-II meets, and how many it scored. `history` gets its progress."""
+    """Return NSGA-II's best plans, and how many it scored. Its progress is added to `history`."""
     from mosaik_ev.studies.siting.genetics import Encoding, operators
 
     settings, encoding = catalogue.settings, Encoding.of(catalogue)
@@ -131,7 +137,7 @@ def _search(
 
 
 def _front(catalogue: Catalogue, scores: Scores) -> tuple[list[Layout], pd.DataFrame]:
-    """The feasible plans that nothing beats, cheapest first; else the least infeasible."""
+    """Return the non-dominated feasible plans, cheapest first; else the least infeasible."""
     layouts = sorted(scores, key=lambda layout: [scores[layout][key] for key in OBJECTIVES])
     rows = pd.DataFrame([scores[layout] for layout in layouts])
     rows = rows[rows["violation"] == rows["violation"].min()]
@@ -181,8 +187,8 @@ def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame, holds: 
     return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}.{but}"
 
 
-def _outdone(assessed: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
-    """Given plans take no part in a search, so it can miss one that is simply better."""
+def _better_given_plans(assessed: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """Warn of given plans that dominate the chosen one. They take no part in the search."""
     chosen = _row(assessed["chosen"])
     for name, run in assessed.items():
         row = _row(run)

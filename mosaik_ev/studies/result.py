@@ -64,6 +64,7 @@ class Study:
 
     @classmethod
     def load(cls, folder: str | Path) -> "Study":
+        """Open a folder that a study wrote. Raises `InputError` if it holds no complete study."""
         folder = Path(folder)
         summary = read_json(folder / SUMMARY)
         if "study" not in summary:
@@ -107,7 +108,11 @@ class Study:
         return study_figures(self.summary, self.tables, self.runs)
 
     def write(self, folder: str | Path, report: bool = True) -> Path:
-        """Write the folder that the study's command writes, but never over one of its inputs."""
+        """Write the folder that the study's command writes, and return its absolute path.
+
+        `report` adds report.html. An input file is never replaced. Raises `OutputError` if the
+        folder cannot be written.
+        """
         with whole_folder(folder, self.input_files) as staging:
             self.write_files(staging, report)
         for name, results in self.runs.items():

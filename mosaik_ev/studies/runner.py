@@ -55,7 +55,7 @@ class Runner:
 
     @contextlib.contextmanager
     def session(self, scenario: Scenario, variants: Iterable[Scenario] = ()) -> Iterator["Session"]:
-        """Work on one scenario. `variants` of it may read files that it does not."""
+        """Open a session for one scenario. The files of its `variants` go to the workers too."""
 
         def imported() -> Iterator[Scenario]:
             for variant in variants:

@@ -34,9 +34,9 @@ def schedule_of(scenario: Scenario, genome: Floats) -> Schedule:
     shifts, switched, commands = units.shifts_load, units.is_switched, schedule.commands
     commands.power_kw[:, shifts] = shifted_kw = _shifting(units.select(shifts), shifting)
     load_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(vehicle_kw)
-    wish = np.ones_like(output)
-    wish[:, _may_switch(units)[switched]] = switching
-    run = _generators(scenario, output, wish, load_kw + shifted_kw @ units.sign[shifts])
+    commitment_genes = np.ones_like(output)
+    commitment_genes[:, _may_switch(units)[switched]] = switching
+    run = _generators(scenario, output, commitment_genes, load_kw + shifted_kw @ units.sign[shifts])
     commands.power_kw[:, switched], commands.on[:, switched] = run.power_kw, run.on
     return schedule
 
@@ -68,7 +68,7 @@ def _vehicles(scenario: Scenario, genes: Floats) -> tuple[Floats, Floats]:
 
 
 def _shifting(units: Units, genes: Floats) -> Floats:
-    """Like optimised units, they end as full as they began."""
+    """Return the power of the units that shift load, which end as full as they began."""
     every, connected = np.ones(len(units), dtype=bool), np.zeros(units.bus.max(initial=0) + 1, bool)
 
     def command(step: int, states: UnitStates) -> Command:
@@ -80,8 +80,10 @@ def _shifting(units: Units, genes: Floats) -> Floats:
     return units.simulate(range(len(genes)), units.initial, command).power_kw
 
 
-def _generators(scenario: Scenario, output: Floats, wish: Floats, load_kw: Floats) -> Command:
-    """Which units run, and their output, moved together until the connection can take the rest."""
+def _generators(
+    scenario: Scenario, output: Floats, commitment_genes: Floats, load_kw: Floats
+) -> Command:
+    """Return the generators' commitment and output, adjusted to keep the connection's limits."""
     units, limits = scenario.units.select(scenario.units.is_switched), scenario.limits
     every, connected = np.ones(len(units), dtype=bool), np.zeros(scenario.network.bus_count, bool)
     import_kw, export_kw = (
@@ -91,9 +93,9 @@ def _generators(scenario: Scenario, output: Floats, wish: Floats, load_kw: Float
     def command(step: int, states: UnitStates) -> Command:
         least_kw, most_kw = units.range_kw(step, states, every, connected)
         switching = units.commitment(states)
-        running = ~switching.may_rest | (switching.may_run & (wish[step] >= 0.5))
+        running = ~switching.may_rest | (switching.may_run & (commitment_genes[step] >= 0.5))
         needed_kw = load_kw[step] * (1 + scenario.dispatch.reserve_share) - import_kw
-        for unit in np.argsort(-wish[step]):
+        for unit in np.argsort(-commitment_genes[step]):
             running[unit] |= switching.may_run[unit] and most_kw[running].sum() < needed_kw
         least_kw, most_kw = least_kw * running, most_kw * running
         given_kw = least_kw + output[step] * (most_kw - least_kw)

@@ -1,4 +1,4 @@
-"""NSGA-II over schedules. Each one is played in mosaik, so it has the figures of any other run."""
+"""NSGA-II over schedules. Each is simulated in mosaik, so it has the figures of any other run."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,8 +26,8 @@ def check_searchable(scenario: Scenario) -> None:
     genes = sum(gene_counts(scenario))
     if not 0 < genes <= MAX_GENES:
         raise InputError(
-            f"[pareto] NSGA-II takes 1 to {MAX_GENES:,} powers of vehicles, stores and generators, "
-            f'and this scenario has {genes:,}. Use method = "epsilon".'
+            f"[pareto] NSGA-II takes 1 to {MAX_GENES:,} powers of vehicles, storage units and "
+            f'generators, and this scenario has {genes:,}. Use method = "epsilon".'
         )
     if scenario.dispatch.ride_through_hours:
         raise InputError('[pareto] NSGA-II cannot keep ride_through_hours. Use method = "epsilon".')
@@ -40,7 +40,7 @@ def search_schedules(
     population: int,
     generations: int,
 ) -> tuple[list[Outcome], int]:
-    """The runs that nothing beats, then those that did not finish; and how many there were."""
+    """Return the non-dominated runs, then those that did not finish, and the number of all runs."""
     genes = sum(gene_counts(scenario))
     runs: dict[bytes, Outcome] = {}
     unfinished: list[Outcome] = []
@@ -93,7 +93,7 @@ def _check(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
 
 
 def _end_energy_short(results: Results) -> float:
-    """What units end below the energy that an optimiser must keep, as shares of their capacity."""
+    """Return how far the units end below their initial energy, summed as shares of capacity."""
     assert results.recording is not None
     lacking_kwh = (-UnitHistory.of(results.recording).stored_change_kwh).clip(0)
     return float((lacking_kwh / np.fmax(results.table("units").capacity_kwh.to_numpy(), 1.0)).sum())

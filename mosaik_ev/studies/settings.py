@@ -34,7 +34,7 @@ def read_settings(
 
 
 def written_table(scenario: Scenario, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The same, unchecked and in TOML's types. An argument of None removes its key."""
+    """Return a study's table with `given`, unchecked and in TOML's types. None removes a key."""
     written = scenario.source.document.get(table, {})
     if not isinstance(written, Mapping):
         raise InputError(f"{scenario.source.path or 'The scenario'}: write {table} as [{table}].")

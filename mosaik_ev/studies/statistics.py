@@ -25,7 +25,7 @@ def mean_interval(values: Floats, confidence: float) -> tuple[float, float]:
 def share_interval(
     hits: int, count: int, confidence: float, unknown: int = 0
 ) -> tuple[float, float]:
-    """Clopper and Pearson's exact interval for a probability.
+    """Return the exact confidence interval of a probability (Clopper and Pearson, 1934).
 
     `unknown` of the `count` trials have no result. The interval holds whichever way they went.
     """

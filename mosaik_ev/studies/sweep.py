@@ -1,4 +1,4 @@
-"""Any scenario keys, over lists of values."""
+"""A parameter sweep: runs over lists of values for any scenario keys."""
 
 import itertools
 import json
@@ -61,6 +61,9 @@ def sweep(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) ->
     """Run every case of [sweep] at every value.
 
     Keyword arguments replace the table's keys: `values`, `combine`, `strategies`, `variants`.
+
+    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `runs`.
+    Raises `InputError` for invalid settings.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "sweep", SweepSettings, given)
@@ -95,7 +98,7 @@ def prepare(
     for case in cases:
         if both := sorted(case.overrides.keys() & settings.values.keys()):
             raise InputError(f"[sweep] {case.name} sets {both[0]}, which is swept. Remove one.")
-    if STRATEGY_KEY in settings.values:  # a case is not to bear the name of a strategy it lacks
+    if STRATEGY_KEY in settings.values:  # a case must not be named after a strategy it does not use
         cases = [replace(case, name=case.variant or "scenario") for case in cases]
     points = _points(settings, len(cases))
     return cases, points, _loaded(scenario, cases, points)

@@ -51,6 +51,9 @@ def tariff_design(scenario: ScenarioLike, **given: Any) -> Study:
 
     `summary["tariff"]` is a time-of-use tariff that any price key takes. Keyword arguments
     replace the keys of [tariff_design], such as `price` and `spread`.
+
+    Returns a `Study` with the tables `periods` and `steps`. Raises `InputError` for invalid
+    settings, or if the net load has fewer than three different values.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "tariff_design", TariffSettings, given)
@@ -109,8 +112,8 @@ def prepare(scenario: Scenario, settings: TariffSettings) -> tuple[float, ...]:
 def three_means(values: Floats) -> Ints:
     """The k-means clusters for k = 3, numbered from the lowest.
 
-    On a line the clusters are intervals, so trying every pair of cuts finds the true optimum,
-    where Lloyd's iteration depends on its start.
+    In one dimension the clusters are intervals, so trying every pair of boundaries finds the global
+    optimum. Lloyd's algorithm (1982) would find a local one that depends on its start.
     """
     levels, which, counts = np.unique(values.round(9), return_inverse=True, return_counts=True)
     if len(levels) < 3:
@@ -120,8 +123,8 @@ def three_means(values: Floats) -> Ints:
         )
     size = np.r_[0, np.cumsum(counts)]
     total = np.r_[0, np.cumsum(counts * (levels - values.mean()))]
-    low, high = (cut + 1 for cut in np.triu_indices(len(levels) - 1, k=1))
-    # The squares within the clusters are least where those between them are most.
+    low, high = (edge + 1 for edge in np.triu_indices(len(levels) - 1, k=1))
+    # Minimising the sum of squares within the clusters maximises that between them.
     between = sum(
         (total[stop] - total[start]) ** 2 / (size[stop] - size[start])
         for start, stop in ((0 * low, low), (low, high), (high, 0 * low - 1))

@@ -93,7 +93,7 @@ def test_generators_pay_for_running_and_for_hot_and_cold_starts(make_scenario, s
     assert results.units.cost.tolist() == pytest.approx([32])
 
 
-def test_energy_taken_from_a_store_is_charged_for_in_the_adjusted_cost(make_scenario, simulate):
+def test_energy_taken_from_storage_is_charged_for_in_the_adjusted_cost(make_scenario, simulate):
     store = STORE | LOSSLESS | {"name": "b", "soc_initial": 0.5}
     store |= {"cost_per_kwh": 0.01, "cost_per_change": 0.5}
     scenario = make_scenario(grid={"import_price": 0.2}, load=[{"power_kw": 10}], storage=[store])
@@ -190,7 +190,7 @@ def test_lost_load_adds_up_alike_per_step_bus_and_island(make_scenario):
     assert results.buses.lost_load_kwh[17] == pytest.approx(90)
 
 
-def test_a_forming_store_is_drained_by_its_islands_load_and_losses(make_scenario):
+def test_a_grid_forming_battery_is_drained_by_its_islands_load_and_losses(make_scenario):
     store = {"bus": 18, "capacity_kwh": 900, "max_charge_kw": 1, "max_discharge_kw": 400}
     scenario = make_scenario(
         time={"hours": 1},

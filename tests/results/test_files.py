@@ -146,7 +146,7 @@ def test_the_manual_names_every_key_and_column(results):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_spool_with_no_room_left_says_where_to_make_some(monkeypatch):
+def test_a_spool_on_a_full_disk_says_where_to_free_space(monkeypatch):
     monkeypatch.setattr("mosaik_ev.results.spool._IN_MEMORY_BYTES", 100)
     spool, limits = Spool(100), resource.getrlimit(resource.RLIMIT_FSIZE)
     spool.append(np.ones(100))

@@ -22,7 +22,7 @@ STORE = {
 }
 
 
-def test_losses_follow_the_store_s_recorded_energy(make_scenario, tmp_path):
+def test_losses_follow_the_storage_units_recorded_energy(make_scenario, tmp_path):
     scenario = make_scenario(
         load=[{"power_kw": 20, "critical_share": 0.5}],
         storage=[STORE],

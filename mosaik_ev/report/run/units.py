@@ -19,11 +19,11 @@ _MOST_ROWS = 30
 
 def units(run: Run) -> Iterator[Block]:
     table = run.table("units")
-    generators, stores = table[table["kind"] == "generator"], table[table["kind"] == "storage"]
+    generators, storage = table[table["kind"] == "generator"], table[table["kind"] == "storage"]
     if len(generators):
         yield _commitment(run, generators)
-    if len(stores):
-        yield _storage(run, stores)
+    if len(storage):
+        yield _storage(run, storage)
     for kind, name in run.further_kinds.items():
         yield _further_kind(run, kind, name, table[table["kind"] == kind])
     for key, service in unmet_services(run.summary).items():
@@ -67,8 +67,8 @@ def _commitment(run: Run, generators: pd.DataFrame) -> Chart:
     return Chart("commitment", "Generators", plot.figure(), note)
 
 
-def _storage(run: Run, stores: pd.DataFrame) -> Chart:
-    plot, capacity_kwh = run.time_plot(POWER, height=230), stores["capacity_kwh"].to_numpy()
+def _storage(run: Run, storage: pd.DataFrame) -> Chart:
+    plot, capacity_kwh = run.time_plot(POWER, height=230), storage["capacity_kwh"].to_numpy()
     power_kw = _by_unit(run, "storage", "power_kw")
     plot.stack("Charging", power_kw.clip(min=0).sum(axis=1), palette.STORAGE)
     plot.stack(
@@ -77,7 +77,7 @@ def _storage(run: Run, stores: pd.DataFrame) -> Chart:
     if run.timeline.is_thinned:
         plot.band("Net power", run.steps["storage_kw"], run.steps["storage_kw"], palette.STORAGE)
     _state_of_charge(plot, _by_unit(run, "storage", "soc"), capacity_kwh, palette.STORAGE)
-    note = f"All {len(stores):,} storage units together. " * (len(stores) > 1)
+    note = f"All {len(storage):,} storage units together. " * (len(storage) > 1)
     note += "The state of charge is that at the end of each step. "
     note += run.timeline.note("the mean, with bands out to the extremes")
     return Chart("storage", "Storage", plot.figure(), note)

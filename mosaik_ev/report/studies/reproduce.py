@@ -35,7 +35,7 @@ def reproduce(study: StudyView) -> Iterator[Section]:
     yield Section("Tables", [Table(t["title"], tables[f"table{n}"], t["note"]) for n, t in redrawn])
     verdicts = tables["verdicts"].fillna("")
     findings = [f"{row.experiment}: {row.finding}" for row in verdicts.itertuples() if row.finding]
-    simulated = Table("The schedules, played in mosaik", verdicts.drop(columns="finding"))
+    simulated = Table("The schedules, simulated in mosaik", verdicts.drop(columns="finding"))
     yield Section("Verdicts", [simulated, Remarks("What fails", findings)])
 
 

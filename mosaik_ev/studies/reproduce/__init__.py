@@ -43,6 +43,9 @@ def reproduce(
 
     `overrides` has scenario keys that begin with an experiment's name, such as
     `{"days.monte_carlo.draws": 100}`. `announce` gets the title of each experiment as it begins.
+
+    `quick` uses fewer draws, points and generations. Returns a `Reproduction`, which compares the
+    results with the printed ones. Raises `InputError` if the paper's file is invalid.
     """
     paper = paper if isinstance(paper, Paper) else load_paper(paper)
     contents, parts = paper.contents, list_parts(paper, quick, overrides or {})

@@ -47,10 +47,10 @@ def compared(
     points = [(n, *point) for n, (_, drawn) in enumerate(charts, start=1) for point in drawn]
     redrawn = enumerate(each("table", contents.table, _table), start=1)
     comparison = pd.DataFrame(quantities, columns=["quantity", "published", "computed", "basis"])
-    assessed = ["claim", "published", "holds", "computed", "reason"]
+    ordering_columns = ["claim", "published", "holds", "computed", "reason"]
     tables = {
         "comparison": comparison.astype({"published": float}),
-        "orderings": pd.DataFrame(orderings, columns=assessed),
+        "orderings": pd.DataFrame(orderings, columns=ordering_columns),
         "curves": pd.DataFrame(points, columns=["figure", "name", "case", "x", "y"]),
         **{f"table{number}": table for number, table in redrawn},
     }

@@ -72,7 +72,7 @@ class Part:
 
 
 def list_parts(paper: Paper, quick: bool, overrides: Mapping[str, Any]) -> list[Part]:
-    """Each is loaded now where that is possible, so that bad input costs no runs."""
+    """List every case of every experiment. Each is loaded now, so that bad input costs no runs."""
     contents = paper.contents
     given: dict[str, Changes] = {name: {} for name in contents.experiment}
     for key, value in overrides.items():
@@ -126,8 +126,8 @@ def _replay(earlier: Results, scenario: Scenario) -> Results:
 def _run(paper: Paper, part: Part, scenario: Scenario, runner: Runner) -> Results | Study:
     kind, schedule = part.experiment.study, part.experiment.schedule
     if kind == RUN:
-        simulated = named_path(paper.source.folder, schedule) if schedule else None
-        return world.run(scenario, schedule=simulated)
+        path = named_path(paper.source.folder, schedule) if schedule else None
+        return world.run(scenario, schedule=path)
     study: Callable[..., Study] = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
     if kind == "tariff_design":  # it has no runs
         return study(scenario)

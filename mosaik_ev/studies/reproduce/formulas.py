@@ -1,7 +1,7 @@
 """The small formulas with which a paper's file picks numbers out of its experiments.
 
-They are written like Python, but are walked here and never executed, so a file can reach nothing
-besides the results.
+They are written like Python, but only their syntax tree is interpreted. They are never executed, so
+a file can reach nothing besides the results.
 """
 
 import ast
@@ -66,7 +66,7 @@ class Finding:
 
 
 def check_formula(text: str, names: Iterable[str], is_ordering: bool = False) -> None:
-    """Raise a ValueError for what can be told before anything has run."""
+    """Raise a ValueError for any mistake in a formula that shows before the experiments run."""
     known = [*names, *_FUNCTIONS, *_TRENDS]
     for node in ast.walk(_parsed(text)):
         if not isinstance(node, _SYNTAX):

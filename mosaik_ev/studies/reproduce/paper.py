@@ -47,8 +47,8 @@ class Experiment(Repeated):
     title: Name
     scenario: str = FILE_NAME
     study: str = RUN
-    schedule: str | None = Field(None, description="For a run, a schedule to play.")
-    replay: Formula | None = Field(None, description="Or an earlier run, to play its schedule.")
+    schedule: str | None = Field(None, description="For a run, a schedule to simulate.")
+    replay: Formula | None = Field(None, description="Or an earlier run, to use its schedule.")
     use: list[Name] = Field([], description="Tables of [changes] that apply first.")
     set: Changes = Field({}, description='Scenario keys, as for --set; "" removes one.')
     take: dict[str, Formula] = Field({}, description="Keys set from earlier experiments.")

@@ -51,7 +51,7 @@ class Batch:
         recording = unbuilt.recording
         assert recording is not None
         self._scenario, self._catalogue = recording.scenario, catalogue
-        self._shown = catalogue.with_one_of_each().units
+        self._one_of_each = catalogue.with_one_of_each().units
         self._wear, self._revenue = unbuilt.summary["cost_wear"], discharge_revenue(recording)
         self._trials = IslandTrials(recording)
         scenario = self._scenario
@@ -62,10 +62,10 @@ class Batch:
     def operate(self, layouts: Sequence[Layout]) -> Operation:
         scenario, trials = self._scenario, self._trials
         clock, prices = scenario.clock, scenario.prices
-        new_green, energy_kwh = self._renewables(layouts)
-        deficit_kw = self._net_load_kw + new_green.real.sum(axis=2)
+        new_renewables, energy_kwh = self._renewables(layouts)
+        deficit_kw = self._net_load_kw + new_renewables.real.sum(axis=2)
         rows = self._catalogue.rows(Storage.key)
-        storage = BatchStorage.simulated(self._shown.of(Storage), rows, layouts, deficit_kw)
+        storage = BatchStorage.simulated(self._one_of_each.of(Storage), rows, layouts, deficit_kw)
         spent = np.sum(
             list(storage.units.costs(storage.before, storage.after).values()), axis=(0, 1)
         )
@@ -77,7 +77,7 @@ class Batch:
 
         power = (
             trials.connected
-            + new_green
+            + new_renewables
             + storage.at_buses(storage.after.power_kw, scenario.network.bus_count)
         )
         step = np.tile(np.arange(clock.steps), len(layouts))
@@ -90,7 +90,7 @@ class Batch:
         cost = storage.per_plan(spent) + self._wear
         cost += [prices.cost(kw, clock.step_hours) for kw in import_kw]
 
-        islands, overloaded = trials.tried(new_green, storage)
+        islands, overloaded = trials.tried(new_renewables, storage)
         broken = distance_from_limits(flows, scenario.limits).reshape(import_kw.shape) + overloaded
         return Operation(
             cost_total=cost,
@@ -105,7 +105,7 @@ class Batch:
         )
 
     def _renewables(self, layouts: Sequence[Layout]) -> tuple[Phasors, Floats]:
-        """The new ones' power as plans by steps by buses, and their energy by candidate."""
+        """Return the new renewables' power as plans by steps by buses, and energy by candidate."""
         scenario = self._scenario
         units = np.zeros(
             (len(layouts), len(self._catalogue.candidates), scenario.network.bus_count)
@@ -114,8 +114,10 @@ class Batch:
             for candidate, bus, count in layout:
                 units[row, candidate, bus] = count
         output = np.zeros((scenario.clock.steps, len(self._catalogue.candidates)), dtype=complex)
-        shown = self._shown.of(Renewables)
+        renewables = self._one_of_each.of(Renewables)
         for candidate, row in self._catalogue.rows(Renewables.key).items():
-            output[:, candidate] = shown.available_kw[:, row] * (1 + 1j * shown.kvar_per_kw[row])
+            output[:, candidate] = renewables.available_kw[:, row] * (
+                1 + 1j * renewables.kvar_per_kw[row]
+            )
         energy_kwh = units.sum(axis=2) * output.real.sum(axis=0) * scenario.clock.step_hours
         return np.asarray(-output @ units, dtype=complex), energy_kwh

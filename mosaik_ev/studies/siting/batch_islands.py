@@ -1,7 +1,7 @@
 """An unannounced island of one step, from every step of many plans, balanced in AC.
 
-It climbs the dispatcher's order of support. Where the dispatcher would go on to shed load for a
-voltage or a line, the plan counts as infeasible instead.
+It follows the dispatcher's merit order of island support. Where the dispatcher would go on to shed
+load for a voltage or loading limit, the plan counts as infeasible instead.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ from mosaik_ev.scenario.vehicle_costs import island_payment
 from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.scores import Islands
 
-# The rungs that meet a deficit, and then those that take a surplus, each in their order of use.
+# The resources that cover a deficit, and then those that absorb a surplus, each in merit order.
 STORAGE, DELAY, DISCHARGE, ORDINARY, CRITICAL, STORING, FILLING, CURTAILING = range(8)
 _RESOURCES = 8
 _ISLAND = 1
@@ -49,17 +49,20 @@ class IslandTrials:
         ordinary = (demand.ordinary_kw + 1j * demand.ordinary_kvar) * supplied
         critical = (demand.critical_kw + 1j * demand.critical_kvar) * supplied
         feed_in = (demand.feed_in_kw + 1j * demand.feed_in_kvar) * supplied
-        green = feed_in * (feed_in.real < 0)
+        renewables = feed_in * (feed_in.real < 0)
         self._moves = np.zeros((steps, _RESOURCES, len(supplied)), dtype=complex)
-        self._moves[:, ORDINARY], self._moves[:, CRITICAL] = green - feed_in - ordinary, -critical
+        self._moves[:, ORDINARY], self._moves[:, CRITICAL] = (
+            renewables - feed_in - ordinary,
+            -critical,
+        )
         p_kw, q_kvar = scenario.units.at_buses(
             scenario.units.baseline_kw(range(steps)), len(supplied)
         )
-        feed_in, green = feed_in + p_kw + 1j * q_kvar, green + p_kw + 1j * q_kvar
-        self._moves[:, CURTAILING] = -green
+        feed_in, renewables = feed_in + p_kw + 1j * q_kvar, renewables + p_kw + 1j * q_kvar
+        self._moves[:, CURTAILING] = -renewables
         self._load_kw = np.stack([ordinary.real.sum(axis=1), critical.real.sum(axis=1)], axis=1)
         self._payments = np.zeros((steps, _RESOURCES))
-        self.connected: Phasors = ordinary + critical + feed_in  # with all but the stores
+        self.connected: Phasors = ordinary + critical + feed_in  # without the storage units
         self._unsupported = self.connected.copy()
         self._add_vehicles(recording)
 
@@ -67,19 +70,19 @@ class IslandTrials:
         scenario, fleet = self._scenario, self._scenario.fleet
         names = [terms.strategy or scenario.dispatch.strategy for terms in scenario.fleets]
         responds = np.array([STRATEGIES[name].responds for name in names], dtype=bool)
-        plant, cut = Plant(scenario), Topology(connected=False)
+        plant, islanded = Plant(scenario), Topology(connected=False)
         state = plant.initial
-        zone = find_zones(scenario.network, cut)
+        zone = find_zones(scenario.network, islanded)
 
         def firm(slot: Ints, energy_kwh: Floats) -> Floats:
-            return recording.vehicle_kw[slot]  # a rule insists on all that it asks for
+            return recording.vehicle_kw[slot]  # all power that a rule requests is firm
 
         for step in np.unique(fleet.slots.step).tolist():
             slot = fleet.slots_at(step)
             session, simulated_kw = fleet.slots.session[slot], recording.vehicle_kw[slot]
             state = replace(state, step=step)
             now = StepContext(
-                step, slot, session, state, plant, plant.vehicles.batteries(state), cut, zone
+                step, slot, session, state, plant, plant.vehicles.batteries(state), islanded, zone
             )
             offers = Offers.of(
                 scenario, now, simulated_kw, firm, responds[fleet.sessions.fleet[session]]
@@ -90,7 +93,7 @@ class IslandTrials:
                 recording.done_h <= (step + 1) * fleet.step_hours, recording.done_h, np.inf
             )
             state = replace(state, vehicle_kwh=vehicle_kwh, done_h=done_h)
-            # An island voids a planned discharge, and asks for it again only when it is needed.
+            # An island cancels a planned discharge, and asks for it again only when it is needed.
             base_kw = simulated_kw.clip(0)
             gives = offers.responds & (offers.may_delay | (base_kw == 0))
             changes_kw = {
@@ -105,14 +108,14 @@ class IslandTrials:
             )
             np.add.at(self.connected[step], bus, simulated_kw * kva_per_kw)
             np.add.at(self._unsupported[step], bus, base_kw * kva_per_kw)
-            for adjustment, change_kw in changes_kw.items():
-                np.add.at(self._moves[step, adjustment], bus, change_kw * kva_per_kw)
+            for resource, change_kw in changes_kw.items():
+                np.add.at(self._moves[step, resource], bus, change_kw * kva_per_kw)
             self._payments[step, DELAY] = island_payment(scenario, session, -changes_kw[DELAY], 0)
             given_kw = -changes_kw[DISCHARGE]
             self._payments[step, DISCHARGE] = island_payment(scenario, session, 0, given_kw)
 
     def points(self, power: Phasors, step: Ints, used: Floats | None = None) -> OperatingPoints:
-        """`used` is the share of each rung, of which two shed the network's own loads."""
+        """`used` is the share used of each resource, of which two shed the network's own loads."""
         demand = self._demand
         if not self._scenario.network.has_voltage_dependent_loads:
             return OperatingPoints(power.real, power.imag)
@@ -124,16 +127,16 @@ class IslandTrials:
         own = demand.own_kw[step] * served, demand.own_kvar[step] * served
         return OperatingPoints(power.real, power.imag, None, *own)
 
-    def tried(self, new_green: Phasors, storage: BatchStorage) -> tuple[Islands, Floats]:
+    def tried(self, new_renewables: Phasors, storage: BatchStorage) -> tuple[Islands, Floats]:
         """The islands, and how far each is from its limits."""
-        plans, steps, buses = new_green.shape
+        plans, steps, buses = new_renewables.shape
         least_kw, most_kw = storage.island_range_kw()
         moves = np.tile(self._moves, (plans, 1, 1, 1))
         moves[:, :, STORAGE] = storage.at_buses(least_kw, buses)
         moves[:, :, STORING] = storage.at_buses(most_kw, buses)
-        moves[:, :, CURTAILING] -= new_green
+        moves[:, :, CURTAILING] -= new_renewables
         moves = moves.reshape(plans * steps, _RESOURCES, buses)
-        base = (self._unsupported + new_green).reshape(-1, buses)
+        base = (self._unsupported + new_renewables).reshape(-1, buses)
         step, (forming_unit, energised) = np.arange(plans * steps) % steps, storage.grid_forming()
 
         used, broken, kvar = np.zeros((len(step), _RESOURCES)), *np.zeros((2, len(step)))
@@ -156,7 +159,7 @@ class IslandTrials:
         lost_kw = used[:, [ORDINARY, CRITICAL]] * self._load_kw[step]
         figures = (
             *(lost_kw.sum(axis=1), lost_kw[:, 1]),
-            *(given_kw[:, adjustment] for adjustment in (STORAGE, DELAY, DISCHARGE)),
+            *(given_kw[:, resource] for resource in (STORAGE, DELAY, DISCHARGE)),
             (used * self._payments[step]).sum(axis=1),
         )
         shape = plans, steps
@@ -165,15 +168,15 @@ class IslandTrials:
     def _balance(
         self, bus: int, base: Phasors, moves: Phasors, step: Ints
     ) -> tuple[Floats, Bools, Floats, Floats]:
-        """Climb the rungs until the unit that forms the grid at `bus` has nothing to add.
+        """Use the resources in merit order until the slack power at the grid-forming `bus` is zero.
 
-        Returns the share used of each rung, which islands can be held at all, their distance
-        from the limits, and the forming unit's reactive power.
+        Returns the share used of each resource, which islands can be balanced at all, their
+        distance from the limits, and the forming unit's reactive power.
         """
         network = self._scenario.network
         power_flow = power_flow_for(network, Topology(connected=False, forming=((bus, 1.0),)))
-        headrooms_kw = np.abs(moves.real.sum(axis=2))
-        raising, lowering = headrooms_kw[:, :STORING], headrooms_kw[:, STORING:]
+        headroom_kw = np.abs(moves.real.sum(axis=2))
+        raising, lowering = headroom_kw[:, :STORING], headroom_kw[:, STORING:]
         bounds = -lowering.sum(axis=1), raising.sum(axis=1)
         need_kw, flows = base.real.sum(axis=1).clip(*bounds), None
         for _ in range(_MOST_ITERATIONS):
@@ -181,7 +184,7 @@ class IslandTrials:
                 [take_in_order(need_kw, raising), take_in_order(-need_kw, lowering)]
             )
             used = np.divide(
-                taken_kw, headrooms_kw, out=np.zeros_like(taken_kw), where=headrooms_kw > 0
+                taken_kw, headroom_kw, out=np.zeros_like(taken_kw), where=headroom_kw > 0
             )
             power = base + (used[:, None] @ moves)[:, 0]
             flows = power_flow.solve(self.points(power, step, used), fallback=False, start=flows)

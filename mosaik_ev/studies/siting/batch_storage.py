@@ -26,22 +26,22 @@ class BatchStorage:
 
     @classmethod
     def simulated(
-        cls, shown: Storage, rows: dict[int, int], layouts: Sequence[Layout], deficit_kw: Floats
+        cls, types: Storage, rows: dict[int, int], layouts: Sequence[Layout], deficit_kw: Floats
     ) -> "BatchStorage":
         """Follow the threshold rule through the horizon.
 
-        `shown` holds the scenario's own units, and then one unit of each storage candidate. `rows`
+        `types` holds the scenario's own units, and then one unit of each storage candidate. `rows`
         tells where each such candidate is in it. `deficit_kw`, as plans by steps, is loads and
         vehicles less renewables.
         """
-        own = [(row, shown.bus[row], 1, -1) for row in range(len(shown) - len(rows))]
+        own = [(row, types.bus[row], 1, -1) for row in range(len(types) - len(rows))]
         sites = [
             (plan, *site)
             for plan, layout in enumerate(layouts)
             for site in own + [(rows[c], bus, count, c) for c, bus, count in layout if c in rows]
         ]
         plan, row, bus, count, candidate = np.array(sites, dtype=np.int64).reshape(-1, 5).T
-        units = replace(shown.select(row).scaled(count.astype(float)), bus=bus)
+        units = replace(types.select(row).scaled(count.astype(float)), bus=bus)
         states, on = [units.initial], np.ones(len(units), dtype=bool)
         for step in range(deficit_kw.shape[1]):
             power_kw = units.rule_kw(step, states[-1], plan, deficit_kw[:, step])

@@ -80,7 +80,7 @@ class Catalogue:
 
     @property
     def vehicles_follow_rules(self) -> bool:
-        """Whether vehicles, and stores too, take no notice of an optimiser or of what is built."""
+        """Whether all strategies are rules, so that no optimiser plans around what is built."""
         scenario = self.scenario
         names = {scenario.dispatch.strategy, *(t.strategy for t in scenario.fleets if t.strategy)}
         return all(name in STRATEGIES and STRATEGIES[name].is_rule for name in names)
@@ -98,7 +98,7 @@ class Catalogue:
         return np.array(list(dict.fromkeys(self._find_bus(bus, where) for bus in table.buses)))
 
     def given_plans(self) -> dict[str, Layout]:
-        """The user's own. They are not bound by the limits of the search."""
+        """Return the user's own plans, which are not bound by the limits of the search."""
         names = [candidate.name for candidate in self.candidates]
         return {
             plan: layout_of(
@@ -114,7 +114,7 @@ class Catalogue:
         return checked(self.scenario, self._additions(layout), "[[plan.candidate]]")
 
     def rows(self, key: str) -> dict[int, int]:
-        """Return where each candidate of a kind is among that kind's units in the showroom."""
+        """Return the row of each candidate of a kind among its units in `with_one_of_each()`."""
         own = self.scenario.units.rows[key]
         of_kind = [c for c, candidate in enumerate(self.candidates) if candidate.kind == key]
         return {c: own.stop - own.start + place for place, c in enumerate(of_kind)}

@@ -55,8 +55,8 @@ class Encoding:
         place, units = random.integers(self.places[kind]), random.integers(self.max_units[kind] + 1)
         return np.stack([kind, place, units], axis=-1)
 
-    def tidied(self, genes: Ints) -> Ints:
-        """Bring genes within their type's limits, and like sites into like positions."""
+    def repaired(self, genes: Ints) -> Ints:
+        """Repair genes: keep them within their type's limits, sort the sites, and empty repeats."""
         kind = genes[..., TYPE]
         genes[..., PLACE] %= self.places[kind]
         genes[..., UNITS] = genes[..., UNITS].clip(0, self.max_units[kind])
@@ -72,17 +72,17 @@ def operators(
 ) -> dict[str, Any]:
     """The arguments of pymoo's NSGA2. No plan in `scored`, which the caller fills, comes again."""
     return {
-        "sampling": _Drawing(encoding),
+        "sampling": _SiteSampling(encoding),
         "crossover": _SiteCrossover(encoding, crossover),
         "mutation": _SiteMutation(
             encoding, 1 / (3 * encoding.sites) if mutation is None else mutation
         ),
-        "repair": _Tidying(encoding),
+        "repair": _SiteRepair(encoding),
         "eliminate_duplicates": _NewPlans(encoding, scored),
     }
 
 
-class _Drawing(Sampling):  # type: ignore[misc]
+class _SiteSampling(Sampling):  # type: ignore[misc]
     def __init__(self, encoding: Encoding) -> None:
         super().__init__()
         self.encoding = encoding
@@ -125,13 +125,13 @@ class _SiteMutation(Mutation):  # type: ignore[misc]
         return np.where(changes, fresh, genes).reshape(len(genes), -1)
 
 
-class _Tidying(Repair):  # type: ignore[misc]
+class _SiteRepair(Repair):  # type: ignore[misc]
     def __init__(self, encoding: Encoding) -> None:
         super().__init__()
         self.encoding = encoding
 
     def _do(self, problem: Any, genomes: Any, **_: Any) -> Ints:
-        return self.encoding.tidied(self.encoding.genes(genomes)).reshape(len(genomes), -1)
+        return self.encoding.repaired(self.encoding.genes(genomes)).reshape(len(genomes), -1)
 
 
 class _NewPlans(DuplicateElimination):  # type: ignore[misc]

@@ -31,8 +31,8 @@ class Operation:
 
     cost_total: Floats
     discharge_revenue: Floats
-    stored_change_kwh: Floats  # of the stores
-    energy_kwh: Floats  # plans by candidates: generated, or passed through a store's plug
+    stored_change_kwh: Floats  # of the storage units
+    energy_kwh: Floats  # plans by candidates: generated, or charged plus discharged
     exchange_variance_kw2: Floats
     violation: Floats  # 0 where every limit holds
     islands: Islands

@@ -18,7 +18,7 @@ from mosaik_ev.studies.siting.scores import OBJECTIVES, score
 from mosaik_ev.studies.siting.settings import PlanSettings
 from mosaik_ev.studies.siting.simulated import operation_of
 
-_BATCH_CELLS = 100_000  # plans x steps x buses; it bounds the memory, and never follows the workers
+_BATCH_CELLS = 100_000  # plans x steps x buses; bounds memory, whatever the number of workers
 # Jobs hold only these, so that other weights or more generations reuse the saved scores.
 _SCORING_KEYS = (
     *("candidate", "discount_rate", "lifetime_years", "rated_kw", "island_hours"),

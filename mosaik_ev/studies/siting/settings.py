@@ -30,7 +30,7 @@ class CandidateTable(Table):
     investment_per_unit: Amount = Field(description="Paid off as an annuity over its lifetime.")
     installation_per_unit: Amount = Field(0.0, description="Spread evenly over its lifetime.")
     maintenance_per_kwh: Amount = Field(
-        0.0, description="Per kWh generated, or per kWh at a store's plug in either direction."
+        0.0, description="Per kWh generated, or per kWh that storage charges or discharges."
     )
     lifetime_years: Positive | None = Field(None, description="By default that of [plan].")
 
@@ -50,7 +50,7 @@ class CandidateTable(Table):
 
     @property
     def rated_kw(self) -> float:
-        """One unit's. A store is rated by its discharge."""
+        """The rating of one unit. That of a storage unit is its discharge power."""
         if self.storage is None:
             return (self.renewable and self.renewable.rated_kw) or 0.0
         discharge_kw = self.storage.max_discharge_kw
@@ -103,7 +103,7 @@ class PlanSettings(StudySettings):
     )
     value_stored_energy: bool = Field(
         True,
-        description="Charge for the energy that stores lose over the horizon, or credit a gain.",
+        description="Charge for the energy that storage loses over the horizon, or credit a gain.",
     )
 
     @model_validator(mode="after")

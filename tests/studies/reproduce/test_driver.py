@@ -144,7 +144,7 @@ def test_further_checks_are_counted_apart_from_the_papers_claims(study):
     assert "come out: 1 of 2. Further checks that hold: 1 of 1." in study.summary["headline"]
 
 
-def test_a_replayed_schedule_is_judged_by_the_new_limits(study):
+def test_a_replayed_schedule_is_checked_against_the_new_limits(study):
     rows = study["verdicts"].set_index("experiment")
     assert rows.loc["The day, late", "passed"] == 1
     assert rows.loc["Prices, cheapest", ["runs", "passed"]].tolist() == [3, 3]

@@ -226,7 +226,7 @@ def test_dispatched_vehicles_keep_their_32_km_in_every_step():
 
 
 @slow
-def test_no_island_is_dark_for_want_of_a_store():
+def test_no_island_is_de_energised_for_lack_of_storage():
     # Eq. 38: the worst hour is 10:00, when 1,200 kW of wind at 32% leave 556 of 940 kW unmet.
     wind = [{"candidate": "wind", "bus": bus, "units": 40} for bus in (3, 4, 10)]
     no_vehicles = load_scenario(
