@@ -1,4 +1,4 @@
-"""The benchmarks' scenarios, made by seed."""
+"""The benchmarks' scenarios, generated from a fixed seed."""
 
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,7 @@ def _year(_: Path, days: int) -> dict[str, Any]:
 
 
 def _day_after_day(folder: Path, vehicles: int, days: int, buses: Any) -> tuple[Any, Any]:
-    """V2G vehicles that come home every evening and must leave at the top of their band."""
+    """V2G vehicles that come home every evening and must leave at their highest state of charge."""
     rng, count = np.random.default_rng(7), vehicles * days
     day_h = 24 * np.repeat(np.arange(days), vehicles)
 

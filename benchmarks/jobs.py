@@ -26,7 +26,10 @@ class Measured:
 
 
 def measure(*command: str | Path) -> Measured:
-    """If the last line is JSON with `seconds`, those count; otherwise the whole process does."""
+    """Run a command, and measure its time and peak memory.
+
+    If its last line is JSON with `seconds`, that time counts. Otherwise the whole process is timed.
+    """
     began = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=HERE.parent) as process:
         assert process.stdout is not None

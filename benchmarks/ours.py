@@ -32,7 +32,7 @@ def export(source: str, path: str) -> Figures:
 
 
 def dispatch(source: str, path: str) -> Figures:
-    """The median of a few plans, each of a freshly read scenario."""
+    """Return the median time of a few plans, each of a freshly read scenario."""
     overrides = {"dispatch.path": path}
     plan(load_scenario("feeder33", overrides))
     seconds: list[float] = []

@@ -14,8 +14,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.devices.vehicles import charging
 from mosaik_ev.optimization.decomposition import GaveUp, obstacle, responses, solve, split
-from mosaik_ev.optimization.decomposition.claims import list_claims
 from mosaik_ev.optimization.decomposition.meter import Meter
+from mosaik_ev.optimization.decomposition.requirements import list_requirements
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.shortage.top_up import topped_up
 from mosaik_ev.plant.state import State
@@ -90,7 +90,7 @@ def gains_kwh(scenario, plan):
     return charging.simulate(fleet, plan.vehicle_kw).departure_kwh - fleet.sessions.start_kwh
 
 
-def test_a_shortage_leaves_no_room_unused_and_its_gap_is_true(make_scenario):
+def test_a_shortage_leaves_no_headroom_unused_and_its_gap_is_true(make_scenario):
     """Needs of 10 and 30 kWh. 5 kW for four hours gives half of each, and costs 5."""
     sessions = [{"soc_arrival": 0, "soc_target": share} for share in (0.2, 0.6)]
     scenario = make_scenario(grid={"import_price": PRICES, "max_import_kw": 5}, sessions=sessions)
@@ -122,7 +122,7 @@ def test_a_higher_priority_is_served_first_and_the_rest_share_evenly(make_scenar
     assert gained_kwh[1:] == pytest.approx([9.75, 3.25], abs=0.02)
 
 
-def test_what_one_stay_misses_is_still_missing_in_the_next(make_scenario):
+def test_what_one_session_misses_is_still_missing_in_the_next(make_scenario):
     """From 25 kWh, 4 kW gives 29 of the 40 wanted. The trip takes 10, and two hours add 8."""
     scenario = make_scenario(
         grid={"import_price": PRICES, "max_import_kw": 4},
@@ -210,14 +210,14 @@ def behind_a_weak_line(make_scenario, rated_kw):
 
 @pytest.mark.parametrize("rated_kw", [100, 1000])
 def test_the_top_up_stops_at_the_ac_limit_from_far_below_it(make_scenario, rated_kw):
-    """The voltage's tangent at rest would allow 40 kW, and past 200 kW there is no power flow."""
+    """Linearised at no load, the voltage would allow 40 kW. Past 200 kW there is no power flow."""
     laid_out = split.SplitProblem(behind_a_weak_line(make_scenario, rated_kw))
     units, network = laid_out.units, laid_out.network
     meter = Meter(laid_out.problem.prices, laid_out.hours)
     coordinator = laid_out.coordinator(responses.Responses(units, network.cells), meter, None)
     coordinator.prepare(1, 0)
-    claims = list_claims(laid_out.problem, units)
-    found = topped_up(Candidate(np.zeros(4), network.base, 0), units, coordinator, claims, [])
+    requirements = list_requirements(laid_out.problem, units)
+    found = topped_up(Candidate(np.zeros(4), network.base, 0), units, coordinator, requirements, [])
     assert found.power_kw == pytest.approx([38, 38, 10, 0], abs=1e-3)
     assert found.value == pytest.approx(0.1 * 50 + 0.3 * 40, abs=1e-3)
 
@@ -285,7 +285,7 @@ def test_a_modest_shortage_on_one_bus_is_shared_exactly(make_scenario, settings,
     assert gains_kwh(scenario, plan) == pytest.approx(min(limit_kw * 24 / 30, 15), abs=within_kwh)
 
 
-def test_drivers_come_before_a_stores_last_energy(make_scenario):
+def test_drivers_come_before_a_storage_units_last_energy(make_scenario):
     """The connection gives 12 of the 15 kWh, so the store ends 3 kWh lower."""
     grid = {"import_price": 0.2, "max_import_kw": 3}
     plan = solve(make_scenario(grid=grid, sessions=[{}], storage=[STORE]))
@@ -347,7 +347,7 @@ def test_a_scenario_with_nothing_to_plan_costs_its_load(make_scenario):
         ),
     ],
 )
-def test_what_it_cannot_settle_is_handed_on(make_scenario, tables, reason):
+def test_what_it_cannot_solve_is_handed_on(make_scenario, tables, reason):
     with pytest.raises(GaveUp, match=reason):
         solve(make_scenario(**tables))
 

@@ -135,7 +135,7 @@ class FleetRun:
     flows: Flows
     departure_kwh: np.ndarray
     store_kwh: list  # at the end
-    missed_kwh: np.ndarray  # per stay
+    missed_kwh: np.ndarray  # per session
     vehicle_kw: np.ndarray
 
 
@@ -197,7 +197,7 @@ def with_settings(scenario, **settings):
 
 
 def with_what_was_given(scenario, simulated):
-    """Every battery is owed what this plan gave it, and limits are as wide as it took them."""
+    """Every battery requires what this plan gave it, and limits are as wide as it used them."""
     sessions, limits, flows = scenario.fleet.sessions, scenario.limits, simulated.flows
     given_kwh, import_kw = simulated.departure_kwh - 1e-6, flows.exchange_kw[:, 0]
     required = {

@@ -1,4 +1,9 @@
-"""The fast path: exact plans per battery, coordinated through prices per bus and step."""
+"""The fast path: each battery is planned on its own, and prices per bus and step coordinate them.
+
+A *battery* is a vehicle or a stationary unit, and a *slot* is one battery in one step. A *port*
+groups the batteries that have the same effect on the network, and a *cell* is one port in one step.
+The method is ADMM (see `iteration`).
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,10 +17,13 @@ __all__ = ["GaveUp", "obstacle", "solve"]
 
 
 def solve(problem: Problem, warm_start: Any = None, starts: Iterable[Start] = ()) -> Plan:
-    """Plan a problem that has no `obstacle`, or raise `GaveUp`.
+    """Return the plan of least cost, or of the least bills, for a problem that has no `obstacle`.
 
-    `warm_start` is that of an earlier plan. One from another solver is ignored. If the search
-    does not finish, the plan is no worse than the `starts`.
+    `warm_start` is that of an earlier plan. One from another solver is ignored. `starts` are the
+    plans of rule-based strategies. If the search does not finish, the result is no worse than they
+    are.
+
+    Raises `GaveUp`, with the reason, if the problem needs the general path.
     """
     reason = obstacle(problem)
     if reason is not None:

@@ -1,4 +1,4 @@
-"""The least bill for every owner, where nothing ties the vehicles together."""
+"""The least bill for every owner, where no constraint couples the vehicles."""
 
 import time
 from dataclasses import replace
@@ -16,7 +16,7 @@ from mosaik_ev.optimization.problem import Problem
 
 
 def least_bills(problem: Problem) -> Plan:
-    """Of equally cheap steps, a vehicle charges in the earliest."""
+    """Plan each battery at its own tariff. Of equally cheap steps, it charges in the earliest."""
     began, fleet = time.monotonic(), problem.fleet
     units, _ = lay_out(problem)
     tariffs = [terms.tariff for terms in problem.fleets]

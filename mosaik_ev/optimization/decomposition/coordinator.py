@@ -1,4 +1,4 @@
-"""The network's side of the bargain: it grants power to each port, and sets the prices."""
+"""The network's subproblem in ADMM: it sets the power of each port and updates the prices."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from mosaik_ev.optimization.decomposition.scope import GaveUp
 
 
 class Coordinator:
-    """Works on a quadratic model of the AC network, which `linearise` moves along."""
+    """Solves a quadratic model of the AC network, whose operating point `linearise` moves."""
 
     def __init__(self, network: PortNetwork, meter: Meter, sizes: Floats, cuts: Cuts) -> None:
         self.network, self.meter, self.sizes = network, meter, sizes
@@ -26,7 +26,7 @@ class Coordinator:
         self._typical_size = max(float(sizes.sum(axis=1).mean()), 1e-3)
 
     def linearise(self, power_kw: Floats) -> None:
-        """Move the model to this power, or as near to it as the voltage does not collapse."""
+        """Linearise at this power, or as near to it as is possible without voltage collapse."""
         self.move_to(self.network.short_of_collapse(power_kw, self.point))
 
     def move_to(self, point: Point) -> None:
@@ -37,7 +37,11 @@ class Coordinator:
         self._import_offset_kw = point.import_kw - (self.import_slopes * point.power_kw).sum(axis=1)
 
     def prepare(self, rho: float, margin: float) -> None:
-        """Set up the steps' problems. They aim `margin` scales inside each limit that has room."""
+        """Set up each step's quadratic program for the penalty parameter `rho`.
+
+        Limits are tightened by `margin` times their scale, but by at most half of any headroom that
+        they have with idle batteries.
+        """
         network, cuts = self.network, self.cuts
         steps, ports = network.shape
         self._rho = rho
@@ -52,11 +56,11 @@ class Coordinator:
         self._bounds = self._interleave(-self._import_offset_kw, cuts.bound - inside)
         self._multiplier = self._interleave(self.meter_price, cuts.multiplier)
 
-        # A limit's own curvature is like that of the losses, active and reactive, at its price.
+        # A limit's Hessian is approximated by that of the active and reactive losses.
         modes, resistive, left_out = network.loss_modes
         scarcity = np.abs(self.limit_prices()).max(axis=1, initial=0.0)
         curvature = 2 * (np.outer(np.abs(self.meter_price), resistive) + scarcity[:, None])
-        # Below this, the curvature that is left out would make the iteration swing.
+        # With a smaller rho, the curvature that is left out would make the iteration oscillate.
         level = np.abs(self.meter_price) + scarcity
         self.least_rho = left_out * float((level * self.sizes.mean(axis=1)).max()) if ports else 0.0
         self._diagonal = self.sizes / rho
@@ -69,7 +73,10 @@ class Coordinator:
         self._set_meter(self.point.import_kw)
 
     def grant(self, asked_kw: Floats, shift: Floats, scaled_price: Floats) -> None:
-        """One iteration. Each array is steps by ports, and the last two are updated."""
+        """Do the network's update of one iteration.
+
+        Each array is steps by ports. `shift` and `scaled_price` are updated in place.
+        """
         solve_steps(
             self._rho,
             self._diagonal,
@@ -98,7 +105,7 @@ class Coordinator:
         self.cuts = replace(self.cuts, multiplier=self._multiplier[self._limit_rows])
 
     def import_kw(self, power_kw: Floats) -> Floats:
-        """Along the tangent."""
+        """Return the import per step in the linearised model."""
         return np.asarray(self._import_offset_kw + (self.import_slopes * power_kw).sum(axis=1))
 
     def import_range_kw(self) -> tuple[Floats, Floats]:
@@ -109,7 +116,7 @@ class Coordinator:
         return least_kw, np.maximum(most_kw, least_kw)
 
     def limit_prices(self) -> Floats:
-        """Steps by ports: what the limits add to the price."""
+        """Return the congestion part of the price, as steps by ports."""
         cuts = self.cuts
         edges = np.searchsorted(cuts.step, np.arange(self.network.shape[0] + 1))
         by_step = sparse.csr_array(
@@ -120,11 +127,11 @@ class Coordinator:
 
     @property
     def worth_of_headroom(self) -> float:
-        """What the objective would gain if every limit moved out by its scale."""
+        """What the objective would gain if every limit were relaxed by its scale."""
         return float(self.cuts.multiplier.sum())
 
     def worth_of_tolerance(self, point: Point) -> float:
-        """The same, with each kind of limit as far out as `point` passes any of that kind."""
+        """Return the gain if each kind of limit were relaxed by its largest excess at `point`."""
         network, cuts = self.network, self.cuts
         kind, passed = network.limits.kind, np.zeros(len(network.limits.kinds))
         np.maximum.at(passed, kind, np.nan_to_num(point.values - network.strict_bounds).max(axis=0))
@@ -137,20 +144,27 @@ class Coordinator:
         return float(self.cuts.multiplier @ self.cuts.bound)
 
     def bound(self) -> tuple[Floats, float]:
-        """Prices per cell and a constant. No power within the limits costs less than they say."""
+        """Return the network's part of the Lagrangian bound: a price per cell and a constant.
+
+        They define an affine function that underestimates the cost of any power within the limits.
+        """
         price, constant = self.meter.bound(self.meter_price, *self.import_range_kw())
         constant += float(price @ self._import_offset_kw) - self.limits_worth()
         return price[:, None] * self.import_slopes + self.limit_prices(), constant
 
     def bounding_meter_price(self) -> Floats:
-        """Per step: the price of the import in `bound`."""
+        """Return the price of the import that `bound` uses in each step."""
         return self.meter.bound(self.meter_price, *self.import_range_kw())[0]
 
     def other_sides_gain(self) -> float:
         return self.meter.other_sides_gain(self.meter_price, *self.import_range_kw())
 
     def is_convex(self) -> bool:
-        """Whether the tangents underestimate: losses are not paid for, nor do they ease a limit."""
+        """Whether the linearisation underestimates the cost, so that the bound is global.
+
+        It does not if losses earn money or ease a binding limit, or if a step would gain by
+        changing between import and export.
+        """
         network, cuts = self.network, self.cuts
         if self.other_sides_gain() > 0:
             return False

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS
-from mosaik_ev.optimization.decomposition.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
 from mosaik_ev.optimization.decomposition.from_start import Starts
 from mosaik_ev.optimization.decomposition.iteration import Iteration
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.plans import binding_limits, make_plan, marginal_prices
+from mosaik_ev.optimization.decomposition.requirements import Stage, list_requirements
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.search import Result, Search
@@ -35,6 +35,7 @@ _ALREADY_BROKEN = (
 
 
 def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Plan:
+    """Return the plan of least cost. The arguments and errors are those of `solve`."""
     split = SplitProblem(problem)
     rules = Starts(split, starts)
     result = _serve(split, warm_start, rules)
@@ -66,7 +67,7 @@ def _report(split: SplitProblem, result: Result) -> SolverReport:
     assert result.ending != "impossible"
     status: Status = result.ending
     if status == "optimal" and excess > allowed * (1 + 1e-6):
-        # The search ended by a bound for plans nearby, or by the wider aim of a long search.
+        # The search ended on a local bound, or on the wider gap that a long search accepts.
         status = "iteration_limit" if result.is_convex else "local"
     is_convex = result.is_convex and (network.is_single_bus or network.is_radial)
     worst_share_gap, unmet_gap_kwh = _shortage_gaps(split, result)
@@ -89,19 +90,19 @@ def _report(split: SplitProblem, result: Result) -> SolverReport:
 def _shortage_gaps(split: SplitProblem, result: Result) -> tuple[float | None, float | None]:
     if result.least_missed is None:
         return None, None
-    claims = list_claims(split.problem, split.units)
-    missed = claims.missed(split.units.energy(result.found.power_kw))
-    if not (missed[claims.required] > _NOTHING).any():
+    requirements = list_requirements(split.problem, split.units)
+    missed = requirements.missed(split.units.energy(result.found.power_kw))
+    if not (missed[requirements.of_driver] > _NOTHING).any():
         return None, None
     worst, total = (
-        max(claims.measure(stage, missed) - least, 0.0)
+        max(requirements.measure(stage, missed) - least, 0.0)
         for stage, least in zip((Stage.WORST, Stage.TOTAL), result.least_missed, strict=True)
     )
-    return worst / float(claims.needs.sum()), total * split.hours
+    return worst / float(requirements.needs.sum()), total * split.hours
 
 
 def _serve(split: SplitProblem, warm_start: Any, rules: Starts) -> Result:
-    """Try to serve everyone, and share out the shortage if that fails."""
+    """Try to meet every energy requirement, and share out the shortage if that fails."""
     problem, network, units = split.problem, split.network, split.units
     meter = Meter(problem.prices, split.hours)
     start_kw, cuts = np.zeros(len(units.cell)), None
@@ -121,14 +122,18 @@ def _serve(split: SplitProblem, warm_start: Any, rules: Starts) -> Result:
             return Result(search, ending, found, search.true_bound(), search.is_convex)
         if ending == "time_limit" and rules.serve_everyone():
             return rules.in_place_of(search)
-    if ending != "time_limit" and warm_start is None and _is_quick_exactly(split):
+    if ending != "time_limit" and warm_start is None and _suits_general_path(split):
         raise GaveUp("not everything can be had, and the problem is small enough to share exactly")
     del search, responses, start_kw  # a large fleet's memory is needed again
     return Shortage(split, coordinator, OVERTIME_SECONDS).share_out()
 
 
-def _is_quick_exactly(split: SplitProblem) -> bool:
-    """The general path leaves no warm start, so rolling control would never come back from it."""
+def _suits_general_path(split: SplitProblem) -> bool:
+    """Whether the general path should take this shortage, because it solves it quickly.
+
+    Rolling control is excluded: the general path leaves no warm start for the decomposition, so the
+    later windows would not return to it.
+    """
     problem, settings = split.problem, split.problem.dispatch
     is_free = settings.path == "auto" and settings.strategy != "rolling"
     slots = len(split.units.cell)

@@ -1,4 +1,4 @@
-"""Where export earns nothing, curtailment is free, so a search may leave more than it needs."""
+"""Remove needless curtailment, which a search may leave where export earns nothing."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ _HALVINGS = 14
 
 
 def least_curtailed(found: Candidate, units: BatteryTable, coordinator: Coordinator) -> Candidate:
-    """Scale each step's curtailment down, as far as no limit and no cost stands against it."""
+    """Reduce each step's curtailment by bisection, while the limits hold and no cost rises."""
     network, meter = coordinator.network, coordinator.meter
     problem, steps = network.problem, network.shape[0]
     curtails = np.repeat(stationary(problem).is_curtailment, steps)

@@ -1,4 +1,4 @@
-"""The limits that matter so far, each as a tangent: `slopes @ power <= bound` in one step."""
+"""The limits that matter so far, each as a linear cut `slopes @ power <= bound` in one step."""
 
 from dataclasses import dataclass, fields
 
@@ -20,7 +20,7 @@ class Cuts:
     slopes: Floats
     bound: Floats
     multiplier: Floats
-    lasting: Bools  # it was once active or broken; dropping those can cycle
+    lasting: Bools  # it was once active or violated, so dropping it could cause cycling
 
     @classmethod
     def none(cls, ports: int) -> "Cuts":
@@ -39,10 +39,10 @@ class Cuts:
 
 
 def renew(network: PortNetwork, old: Cuts, point: Point) -> tuple[Floats, Cuts]:
-    """The import's slopes at `point`, and tangents there for the active and the nearest limits.
+    """Return the import's gradient at `point`, and cuts there for the active and nearest limits.
 
-    Other lasting tangents stay as they are. So does one whose branch now carries power the other
-    way, since that is another side of the limit.
+    Other lasting cuts are kept unchanged. So is a cut whose branch flow has reversed, because it
+    bounds the flow in the other direction.
     """
     excess = np.nan_to_num((point.values - network.bounds) / network.scale, nan=-np.inf)
     wanted = _nearest(network, excess) | network.exposed
@@ -56,13 +56,13 @@ def renew(network: PortNetwork, old: Cuts, point: Point) -> tuple[Floats, Cuts]:
 
     renewed = np.flatnonzero(wanted[old.step, old.limit])
     width = wanted.shape[1]
-    heir = np.searchsorted(step * width + limit, (old.step * width + old.limit)[renewed])
-    same_side = np.einsum("rp,rp->r", old.slopes[renewed], rows[heir]) >= 0
-    renewed, heir = renewed[same_side], heir[same_side]
-    multiplier = np.bincount(heir, old.multiplier[renewed], len(step)).astype(float)
+    successor = np.searchsorted(step * width + limit, (old.step * width + old.limit)[renewed])
+    same_side = np.einsum("rp,rp->r", old.slopes[renewed], rows[successor]) >= 0
+    renewed, successor = renewed[same_side], successor[same_side]
+    multiplier = np.bincount(successor, old.multiplier[renewed], len(step)).astype(float)
     kept = old.lasting | active
     lasting = excess[step, limit] > 0
-    lasting[heir] |= kept[renewed]
+    lasting[successor] |= kept[renewed]
     kept[renewed] = False
     stale = old.select(kept)
     stale.lasting[:] = True
@@ -71,7 +71,10 @@ def renew(network: PortNetwork, old: Cuts, point: Point) -> tuple[Floats, Cuts]:
 
 
 def _nearest(network: PortNetwork, excess: Floats) -> Bools:
-    """Steps by limits. A voltage counts only where no neighbour's is worse."""
+    """Mark the limits that are nearest to binding, as steps by limits.
+
+    A voltage limit counts only where no neighbouring bus is worse.
+    """
     near = (excess > -_NEAR) & (network.most_kw > network.least_kw).any(axis=1, keepdims=True)
     one, other = network.neighbours
     step, pair = np.nonzero(near[:, one] & (excess[:, one] < excess[:, other]))

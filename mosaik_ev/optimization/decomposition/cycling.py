@@ -1,4 +1,4 @@
-"""Where energy is free, so is a cycle, and a search may leave some that gain nothing."""
+"""Remove needless battery cycling, which a search may leave where energy is free."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 
 def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator) -> Candidate:
-    """Take back discharging, and charging that is then not needed, where that costs nothing."""
+    """Cancel discharging, and the charging that it made necessary, where that costs nothing."""
     network, import_kw = coordinator.network, found.point.import_kw
     prices, could_give_kw = network.problem.prices, -network.least_kw.sum(axis=1)
     rise_kw = (_free_up_to_kw(prices, import_kw) - import_kw).clip(0)
@@ -53,26 +53,26 @@ def least_cycled(found: Candidate, units: BatteryTable, coordinator: Coordinator
 
         for _ in range(_PASSES):
             drop_surplus(*batteries, rows, slopes, headroom, may_fall, held, power_kw, units.gain)
-            # Charging leaves the steps in which others discharge for it. Then those can stop.
+            # First move charging out of the steps in which others discharge. Then cancel that.
             given_kw = np.bincount(step, (-power_kw).clip(0), len(rise_kw))
             move(units.most_in, given_kw <= _ROUNDING, given_kw / credit)
             move(np.zeros(len(step)), given_kw > 0, network.most_kw.sum(axis=1))
         return power_kw
 
     for _ in range(_MOST_TRIES):
-        calmer, broken = within_headroom(found, units, coordinator, cancelled)
+        reduced, broken = within_headroom(found, units, coordinator, cancelled)
         if broken.any():
             break
-        if calmer.value <= found.value + _ROUNDING * abs(found.value):
-            return calmer
+        if reduced.value <= found.value + _ROUNDING * abs(found.value):
+            return reduced
         # The import has also risen by the losses.
-        beyond_kw = (calmer.point.import_kw - import_kw - rise_kw).clip(0)
+        beyond_kw = (reduced.point.import_kw - import_kw - rise_kw).clip(0)
         rise_kw = (rise_kw - 2 * beyond_kw).clip(0)
     return found
 
 
 def _free_up_to_kw(prices: Prices, import_kw: Floats) -> Floats:
-    """Per step: how high the import may go at no cost."""
+    """Return how high the import may rise in each step at no extra cost."""
     peak_kw = np.full(len(import_kw), np.inf)
     if (demand := prices.demand).applies:
         bought_kw = import_kw.clip(0)

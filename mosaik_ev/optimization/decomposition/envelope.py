@@ -1,9 +1,9 @@
-"""A lower bound that also holds where losses earn money, or ease a limit.
+"""A lower bound that also holds where losses earn money or ease a limit.
 
-There the priced import and limits are concave in the ports' power, and fall faster with one port
-the more the others draw (they are submodular). So raise the ports from least to full power, one
-after another: the plane through these corners is below the function at all corners, and so
-between them too.
+There the priced import and limits are concave and submodular in the ports' power: they fall faster
+with one port the more the others draw. The ports are raised from least to full power, one after
+another. The plane through these corners is a piece of the Lovász extension (Lovász, 1983). It is
+below the function at all corners of the box, and by concavity also between them.
 """
 
 import numpy as np
@@ -19,7 +19,11 @@ Plane = tuple[Floats, float]  # a price per port, and a constant
 
 
 def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
-    """As `Coordinator.bound`. None if a negative price meets a corner that has no power flow."""
+    """Return prices and a constant as `Coordinator.bound` does, but valid for all plans.
+
+    Returns None if a step with a negative price has no plane, because the power flow fails at a
+    corner or there are too many corners to compute.
+    """
     network, cuts = coordinator.network, coordinator.cuts
     price, constant = coordinator.bound()
     constant -= coordinator.other_sides_gain()
@@ -29,9 +33,11 @@ def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
     np.subtract.at(price, concave.step, concave.multiplier[:, None] * concave.slopes)
     constant += float(concave.multiplier @ concave.bound)
     metered, offset_kw = coordinator.bounding_meter_price(), coordinator.import_kw(0 * price)
-    bent = np.union1d(concave.step, np.flatnonzero(metered < 0))
-    affordable = len(bent) * network.shape[1] * network.problem.network.bus_count <= _MOST_VOLTAGES
-    for step in bent:
+    concave_steps = np.union1d(concave.step, np.flatnonzero(metered < 0))
+    affordable = (
+        len(concave_steps) * network.shape[1] * network.problem.network.bus_count <= _MOST_VOLTAGES
+    )
+    for step in concave_steps:
         own = concave.select(concave.step == step)
         plane = _plane(coordinator, step, metered[step], own) if affordable else None
         if plane is not None:
@@ -43,7 +49,7 @@ def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
 
 
 def _plane(coordinator: Coordinator, step: int, metered: float, limits: Cuts) -> Plane | None:
-    """One below the import at the price `metered` plus these limits at their multipliers."""
+    """Return a plane below the import at the price `metered` plus `limits` at their multipliers."""
     network, point = coordinator.network, coordinator.point
     weight = limits.multiplier / network.scale[limits.limit]
     export = network.limits.on(EXCHANGE)[limits.limit]  # its only concave limit

@@ -1,4 +1,4 @@
-"""A rule's plan in the decomposition's terms, so that it can be ranked against the search's own."""
+"""Plans of rule-based strategies, converted so that they can be compared with the search's plan."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.optimization.decomposition.claims import Claims, Stage, list_claims
 from mosaik_ev.optimization.decomposition.meter import Meter
+from mosaik_ev.optimization.decomposition.requirements import Requirements, Stage, list_requirements
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.search import Candidate, Result, Search
 from mosaik_ev.optimization.decomposition.shortage.sentences import given_up
@@ -18,7 +18,7 @@ from mosaik_ev.optimization.decomposition.stationary import as_slots, as_units
 from mosaik_ev.optimization.plan import UNFINISHED
 from mosaik_ev.optimization.starts import Merit, Start, stored_value
 
-_FORGIVEN = 0.9  # of the verdict's tolerance
+_TOLERATED = 0.9  # of the verdict's tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class _Tried:
 
 
 class Starts:
-    """The best of the rules that hold the limits. They are tried only when it is asked for."""
+    """The best rule-based plan that keeps the limits. The rules are evaluated on first use."""
 
     def __init__(self, split: SplitProblem, starts: Iterable[Start]) -> None:
         self._split, self._starts = split, starts
@@ -38,7 +38,7 @@ class Starts:
         return self._best is not None and self._best.merit.is_complete
 
     def improved(self, result: Result) -> Result:
-        """The result, with the best rule's plan if that is better."""
+        """Return the result, with the best rule's plan in it if that is better."""
         most_gain = (result.found.value - result.bound) * self._split.hours
         own = self._merit(result.found, most_gain)
         if self._best is None or result.rule or not self._best.merit.beats(own):
@@ -46,7 +46,7 @@ class Starts:
         return self._with(self._best, result)
 
     def in_place_of(self, search: Search) -> Result:
-        """The best rule's plan, for a search that ran out of time with none."""
+        """Return the best rule's plan, for a search that ran out of time without a plan."""
         best = self._best
         assert best is not None
         bound = search.true_bound()
@@ -54,7 +54,9 @@ class Starts:
 
     def _with(self, best: _Tried, result: Result) -> Result:
         causes = dict.fromkeys(Stage, UNFINISHED)
-        sentences = given_up(self._split.problem, self._claims, self._missed(best.found), causes)
+        sentences = given_up(
+            self._split.problem, self._requirements, self._missed(best.found), causes
+        )
         return replace(
             result,
             found=best.found,
@@ -65,8 +67,8 @@ class Starts:
         )
 
     @cached_property
-    def _claims(self) -> Claims:
-        return list_claims(self._split.problem, self._split.units)
+    def _requirements(self) -> Requirements:
+        return list_requirements(self._split.problem, self._split.units)
 
     @cached_property
     def _best(self) -> _Tried | None:
@@ -78,28 +80,28 @@ class Starts:
         return best
 
     def _candidate(self, start: Start) -> Candidate | None:
-        """None if the rule breaks a limit. It curtails nothing."""
+        """Evaluate a rule's plan, which curtails nothing. Returns None if it violates a limit."""
         split, network = self._split, self._split.network
         power_kw = np.concatenate([start.vehicle_kw, as_slots(split.problem, start.unit_kw)])
         with Responses(split.units, network.cells) as responses:
             port_kw, wear = responses.totals(power_kw)
         point = network.at(port_kw.reshape(network.shape), network.base)
-        broken = point.values > network.bounds + _FORGIVEN * network.tolerance
+        broken = point.values > network.bounds + _TOLERATED * network.tolerance
         if broken.any() or not point.flows.converged.all():
             return None
         meter = Meter(split.problem.prices, split.hours)
         return Candidate(power_kw, point, wear + meter.cost(point.import_kw))
 
     def _missed(self, found: Candidate) -> Floats:
-        return self._claims.missed(self._split.units.energy(found.power_kw))
+        return self._requirements.missed(self._split.units.energy(found.power_kw))
 
     def _merit(self, found: Candidate, most_gain: float = np.inf) -> Merit:
-        problem, hours, claims = self._split.problem, self._split.hours, self._claims
+        problem, hours, requirements = self._split.problem, self._split.hours, self._requirements
         missed_kwh, slots = self._missed(found) * hours, len(problem.fleet.slots)
-        for_trips = (claims.least - self._split.units.energy(found.power_kw)).clip(0).sum()
+        for_trips = (requirements.least - self._split.units.energy(found.power_kw)).clip(0).sum()
         missed = {
-            need: tuple(claims.measure(stage, missed_kwh) for stage in stages)
-            for need, stages in claims.stages.items()
+            need: tuple(requirements.measure(stage, missed_kwh) for stage in stages)
+            for need, stages in requirements.stages.items()
         }
         return Merit(
             missed | {Need.TRIPS: (for_trips * hours,)},

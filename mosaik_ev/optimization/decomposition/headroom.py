@@ -1,4 +1,4 @@
-"""Change a plan that holds, battery by battery, within the room that its limits leave."""
+"""Change a feasible plan, battery by battery, within the headroom of the network's limits."""
 
 from collections.abc import Callable
 
@@ -14,16 +14,17 @@ from mosaik_ev.optimization.decomposition.units import BatteryTable
 _MOST_ROUNDS = 12
 _NOISE = 0.01  # of the verdict's tolerance
 
-# Takes each step's first row, and the rows' slopes and room. Returns the new power per slot.
+# Takes each step's first row, and the rows' slopes and headroom. Returns the new power per slot.
 Change = Callable[[Ints, Floats, Floats], Floats]
 
 
 def within_headroom(
     found: Candidate, units: BatteryTable, coordinator: Coordinator, change: Change
 ) -> tuple[Candidate, Bools]:
-    """The changed plan, and the steps in which it passes a limit further than `found` does.
+    """Return the changed plan, and the steps in which it exceeds a limit more than `found` does.
 
-    Room is measured along tangents, and a trial that breaks a limit in AC adds its own to the next.
+    Headroom is measured on the linearised limits. A trial that violates a limit in the AC power
+    flow adds cuts for the next trial.
     """
     network, before = coordinator.network, found.point
     most = np.fmax(network.strict_bounds, before.values)
@@ -46,6 +47,7 @@ def within_headroom(
 
 
 def priced(power_kw: Floats, units: BatteryTable, coordinator: Coordinator) -> Candidate:
+    """Return the plan with its AC power flow and its cost."""
     network = coordinator.network
     port_kw, wear = Responses(units, network.cells).totals(power_kw)
     point = network.at(port_kw.reshape(network.shape), coordinator.point)

@@ -1,10 +1,11 @@
 """The ADMM iteration between the batteries and their coordinators.
 
-On a linear program, plain ADMM circles its solution for a long time. So each step is reflected
-and then drawn towards an anchor (Halpern's iteration), and the anchor is moved now and then.
+This is ADMM for the sharing problem (Boyd et al., 2011). On a linear program it spirals slowly
+towards the solution. So each step is reflected and then averaged with an anchor point (Halpern,
+1967), and the anchor is reset at restarts, as Lu and Yang (2024) do for PDHG.
 
-Under shortage the plans often rest in a corner while the prices creep towards the values that
-would move them. Such a drift is followed in growing leaps.
+Under shortage the plans often stay at a vertex while the prices drift slowly towards the values
+that would move them. Such a drift is extrapolated in growing steps.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from mosaik_ev.optimization.decomposition.shortfall import Shortfall
 
 _FIRST_RHO = 0.06  # per kW, as a share of a typical price
 _RHO_BIAS, _RHO_STRIDE, _RHO_RANGE = 1.2, 3.0, 1e4
-_STIFFENING = 1.2
+_LEAST_RHO_RISE = 1.2
 _GOOD_PROGRESS, _SOME_PROGRESS = 0.2, 0.8  # of the residual, since the anchor was set
 _LONGEST_EPOCH = 0.25  # of all iterations so far
 _STEADY, _SAME_DIRECTION = 0.03, 0.95  # a change in the residual; a cosine
@@ -39,17 +40,17 @@ class Iteration:
         price = np.concatenate([price, shortfall.prices]) if shortfall else price
         self._scaled_price, self._shift = price / self.rho, np.zeros(len(price))
         self._anchor = self._scaled_price.copy()
-        self.must_stiffen = False  # whether rho must grow with the next anchor
+        self.must_raise_rho = False  # whether rho must grow with the next anchor
         self._age, self._leap, self._drift = 0, 0.0, self._shift.copy()
         self._first_residual = self._earlier_residual = self._residual = np.inf
 
     @property
     def price(self) -> Floats:
-        """Per cell."""
+        """The price of energy in each cell."""
         return self._scaled_price * self.rho
 
     def advance(self, count: int, margin: float) -> None:
-        """Iterate on the network's present model, and then move that to where the power went."""
+        """Do `count` iterations on the network's model, and linearise it again at the result."""
         coordinator, responses = self.coordinator, self.responses
         cells, shape = coordinator.network.cells, coordinator.network.shape
         shift, price = self._shift, self._scaled_price
@@ -58,10 +59,10 @@ class Iteration:
         earlier_price = price.copy()
         coordinator.prepare(self.rho, margin)
         for _ in range(count):
-            tether = 1 / (self._age + 1) if self._age else 0.0
-            asked_kw, self._residual = responses.advance(shift, price, self.rho, tether)
+            anchor_weight = 1 / (self._age + 1) if self._age else 0.0
+            asked_kw, self._residual = responses.advance(shift, price, self.rho, anchor_weight)
             if self._age:
-                price += tether * (self._anchor - price)
+                price += anchor_weight * (self._anchor - price)
             else:
                 self._anchor, self._first_residual = price.copy(), self._residual
                 responses.set_anchor()
@@ -92,7 +93,11 @@ class Iteration:
         return abs(self._residual - self._earlier_residual) < _STEADY * self._residual
 
     def _restart_if_due(self) -> None:
-        """With a new anchor, rho moves towards the ratio of how far prices and powers went."""
+        """Restart from a new anchor if the residual has fallen enough or the run has grown long.
+
+        At a restart, rho moves towards the ratio of the distances that the prices and the powers
+        have moved.
+        """
         now, first, earlier = self._residual, self._first_residual, self._earlier_residual
         stalls = self.shortfall is not None and self._age >= _LONGEST_DRIFT and self._is_steady()
         self._earlier_residual = now
@@ -102,7 +107,7 @@ class Iteration:
         self._age = 0
         power, price = self.responses.distances(self.rho * (self._scaled_price - self._anchor))
         wanted = _RHO_BIAS * price / max(power, 1e-30)
-        least = _STIFFENING if self.must_stiffen else 1 / _RHO_STRIDE
+        least = _LEAST_RHO_RISE if self.must_raise_rho else 1 / _RHO_STRIDE
         factor = float(np.clip(np.sqrt(wanted / self.rho), least, _RHO_STRIDE))
         rho = max(self.rho * factor, self.coordinator.least_rho)
         rho = min(max(rho, self._first_rho / _RHO_RANGE), self._first_rho * _RHO_RANGE)

@@ -1,7 +1,7 @@
-"""What the import costs: energy bought and sold, and the demand charge.
+"""The cost of the import: energy bought and sold, and the demand charge.
 
-Money is per hour of a step. The demand charge ties the steps together, so each step's import is
-drawn towards a copy that pays the charge, in the same way as a battery towards its port.
+Costs are divided by the step's length in hours. The demand charge couples the steps, so it is put
+on a copy of the import, and an ADMM consensus constraint makes the two equal.
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from mosaik_ev.scenario.prices import Prices
 
 
 def water_level(heights: Floats, weights: Floats, volume: float) -> float:
-    """The level above which the weighted heights add up to `volume`."""
+    """Return the level above which the weighted heights add up to `volume` (water-filling)."""
     order = np.argsort(-heights)
     levels = (np.cumsum((weights * heights)[order]) - volume) / np.cumsum(weights[order])
     return float(levels.max())
@@ -35,7 +35,7 @@ class Meter:
     def __init__(self, prices: Prices, hours: float) -> None:
         self.prices, self._demand, self._hours = prices, prices.demand, hours
         demand, steps = prices.demand, len(prices.import_price)
-        # Only the first block has steps that have passed, so that the others must fall further.
+        # Past steps of the first block are fixed, so its remaining steps must fall further.
         self._leverage = demand.block_steps / np.bincount(demand.block)
         edges = np.searchsorted(demand.block_period, np.arange(len(demand.rise_per_kw) + 1))
         self._blocks_of_period = [slice(*ends) for ends in pairwise(edges.tolist())]
@@ -43,7 +43,7 @@ class Meter:
         self._buy, self._sell = prices.import_price, prices.export_price
         self._pull, self._copy_kw = 0.0, np.zeros(steps)
         self.peak_price = np.zeros(steps)  # the part of each step's price that is for the peak
-        # The same, adding up to each period's charge at most.
+        # The same, but dual feasible: it adds up to at most each period's charge.
         self._fair_peak_price = np.zeros(steps)
 
     @property
@@ -58,13 +58,16 @@ class Meter:
         return np.where(import_kw >= 0, buy, self.prices.export_price)
 
     def take_sides(self, import_kw: Floats) -> None:
-        """Where selling pays more than buying costs, price a step as the side that it is on."""
+        """Where export pays more than import costs, price a step by its present direction."""
         buy, sell = self.prices.import_price, self.prices.export_price
         side = np.where(import_kw >= 0, buy, sell)
         self._buy, self._sell = np.where(sell > buy, side, buy), np.where(sell > buy, side, sell)
 
     def terms(self, import_kw: Floats, pull: float) -> Floats:
-        """Steps by: the price of buying and of selling at no import, and how each rises with it."""
+        """Return a row per step: the buying and selling prices at zero import, and their slopes.
+
+        `pull` is the penalty parameter of the consensus constraint.
+        """
         offset: Floats | float = 0.0
         self._pull = pull if self.has_demand_charge else 0.0
         if self.has_demand_charge:
@@ -78,7 +81,7 @@ class Meter:
         return self._terms
 
     def _above_peak_kw(self, wanted_kw: Floats, pull: float) -> Floats:
-        """Per step, what the copy gives up: the proximal step of each period's charge."""
+        """Return how far the proximal step of the demand charge lowers the copy in each step."""
         demand = self._demand
         means_kw, weights = demand.block_means_kw(wanted_kw), demand.block_steps * self._leverage
         volumes = demand.rise_per_kw / (self._hours * pull)
@@ -93,8 +96,11 @@ class Meter:
         self.peak_price = self.peak_price + self._pull * (import_kw - self._copy_kw)
 
     def bound(self, price: Floats, least_kw: Floats, most_kw: Floats) -> tuple[Floats, float]:
-        """A price per step near `price`, and a constant. No import between `least_kw` and
-        `most_kw` costs less than they say, while the steps keep their sides."""
+        """Return a price per step near `price`, and a constant, that underestimate the cost.
+
+        This holds for every import between `least_kw` and `most_kw`, as long as the steps keep the
+        directions that `take_sides` gave them.
+        """
         energy_price = price - self.peak_price
         sided = replace(self.prices, import_price=self._buy, export_price=self._sell)
         constant = _least_surplus(sided, energy_price, least_kw, most_kw)
@@ -107,7 +113,7 @@ class Meter:
         return energy_price + peak_price, constant
 
     def other_sides_gain(self, price: Floats, least_kw: Floats, most_kw: Floats) -> float:
-        """How much lower that bound is if steps may change sides."""
+        """Return how much lower `bound` is if steps may change between import and export."""
         if not (self.prices.export_price > self.prices.import_price).any():
             return 0.0
         sided = replace(self.prices, import_price=self._buy, export_price=self._sell)
@@ -116,7 +122,7 @@ class Meter:
 
 
 def _least_surplus(prices: Prices, price: Floats, least_kw: Floats, most_kw: Floats) -> float:
-    """The least, over all imports in the range, of their cost less their worth at `price`."""
+    """Return the minimum, over the imports in the range, of their cost less `price` times them."""
     turn_kw = np.zeros(len(price))
     if prices.slope_per_kw:
         turn_kw = np.maximum(price - prices.import_price, 0) / prices.slope_per_kw

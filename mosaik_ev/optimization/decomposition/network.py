@@ -1,4 +1,4 @@
-"""The AC network as the batteries meet it: power per port in, import and limits out.
+"""The AC network as a function from the power per port to the import and the limited quantities.
 
 Its limits are those of the network's table, and those of the charging stations.
 """
@@ -33,7 +33,7 @@ _MARGIN_FOR_LOSSES = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The network with some power at the ports."""
+    """An operating point: the power at the ports, and the resulting power flow."""
 
     power_kw: Floats  # steps by ports
     flows: Flows
@@ -70,7 +70,7 @@ class PortNetwork:
         self.is_broken_anyway = bool(eased.any())
 
     def at(self, power_kw: Floats, near: Point | None = None, step: Ints | None = None) -> Point:
-        """`power_kw` has a row for every step, or for each of `step`."""
+        """Solve the power flow. `power_kw` has a row for every step, or for each of `step`."""
         added = (self._at_buses @ power_kw.T).T
         idle = self._idle if step is None else self._idle.select(step)
         points = replace(idle, p_kw=idle.p_kw + added.real, q_kvar=idle.q_kvar + added.imag)
@@ -79,7 +79,7 @@ class PortNetwork:
         return Point(power_kw, flows, values)
 
     def short_of_collapse(self, power_kw: Floats, safe: Point) -> Point:
-        """At this power, drawn back towards `safe` in the steps that have no power flow."""
+        """Solve at this power, backing off towards `safe` in steps whose power flow fails."""
         point = self.at(power_kw, safe)
         if not point.flows.converged.all():
 
@@ -93,14 +93,17 @@ class PortNetwork:
         return point
 
     def loosened(self, share: float) -> "PortNetwork":
-        """With this share of the verdict's tolerance on the voltages and loadings that hold."""
+        """Return a copy with wider voltage and loading limits, by `share` of their tolerance.
+
+        A limit that is violated with idle batteries is not widened.
+        """
         loose = copy.copy(self)
         holds = ~self.is_on_power & (self.base.values <= self.limits.bound)
         loose.bounds = self.bounds + share * self.tolerance * holds
         return loose
 
     def is_concave(self, limit: Ints) -> Bools:
-        """Losses ease these limits, so their tangents shut out plans that keep them."""
+        """Mark the limits that losses ease. Their cuts can exclude feasible plans."""
         return ~self.limits.is_convex[limit] & (not self.is_lossless)
 
     def slopes(self, point: Point, step: Ints, limit: Ints) -> Floats:
@@ -127,7 +130,7 @@ class PortNetwork:
     def bus_prices(
         self, point: Point, meter_price: Floats, step: Ints, limit: Ints, multiplier: Floats
     ) -> Floats:
-        """Steps by buses: what a kWh of load costs, through the import and these limits."""
+        """Return the locational marginal price per kWh of load, as steps by buses."""
         steps, buses = self.shape[0], np.arange(self.problem.network.bus_count)
         limits, felt = self.limits, ~self.limits.on(STATION)[limit]
         limit = limit[felt]
@@ -149,14 +152,17 @@ class PortNetwork:
 
     @property
     def loss_modes(self) -> tuple[Floats, Floats, float]:
-        """The main directions of R + X as rows, the share of R in each, and the strength of the
-        first that is left out."""
+        """A low-rank approximation of R + X, from the bus impedance matrix.
+
+        It consists of the main directions as rows, the share of R in each, and the largest
+        eigenvalue that is left out.
+        """
         ports = self.ports
         return _loss_modes(self.power_flow, tuple(ports.bus), tuple(ports.kvar_per_kw))
 
     @cached_property
     def exposed(self) -> Bools:
-        """Steps by limits: those of the connection and the stations that full power may break."""
+        """The connection and station limits that full power may violate, as steps by limits."""
         own, limits = self.is_on_power, self.limits
         members = self.ports.station == limits.element[own, None]
         members = (members | limits.on(EXCHANGE)[own, None]).T.astype(float)
@@ -179,7 +185,7 @@ class PortNetwork:
         return np.append(one[both], other[both]), np.append(other[both], one[both])
 
     def _list_limits(self) -> None:
-        """`tolerance` is what the verdict forgives. `scale` is a small distance from the limit."""
+        """Set the limits, the verdict's `tolerance` on each, and a small distance as `scale`."""
         problem = self.problem
         station_kw = np.where(self._in_station.any(axis=1), problem.fleet.station_max_kw, np.inf)
         table = limit_table(problem.limits, problem.network.branch_count)
@@ -190,8 +196,11 @@ class PortNetwork:
         self.scale: Floats = np.where(self.is_on_power, scale_kw, table.tolerance)
 
     def _bounds(self) -> tuple[Floats, Bools]:
-        """Steps by limits. A limit that is broken anyway, and that no device can relieve, must
-        only get no worse. Also returns where devices must remove such a violation."""
+        """Return the bounds as steps by limits, and where devices must remove a violation.
+
+        A limit that is violated with idle batteries, and that no device can ease, must only get no
+        worse.
+        """
         values = self.base.values
         bounds = np.where(np.isnan(values), np.inf, self.limits.bound)
         broken = values > bounds
@@ -209,7 +218,7 @@ class PortNetwork:
 def _loss_modes(
     power_flow: PowerFlow, buses: tuple[int, ...], kvar_per_kw: tuple[float, ...]
 ) -> tuple[Floats, Floats, float]:
-    """The curvature only steers the search, so the strongest few modes are enough."""
+    """Keep only the largest eigenvalues, since the Hessian affects convergence and nothing else."""
     resistance, reactance = power_flow.impedance(np.array(buses, dtype=np.int64))
     apparent = 1 + np.outer(kvar_per_kw, kvar_per_kw)
     strength, directions = np.linalg.eigh((resistance + reactance) * apparent)

@@ -1,4 +1,4 @@
-"""How all the batteries answer prices, worked out on all cores for a large fleet."""
+"""The batteries' subproblems: their best plans at given prices, in parallel for a large fleet."""
 
 import os
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from mosaik_ev.optimization.decomposition.units import WEAR_IN, WEAR_OUT, Batter
 
 _SLOTS_PER_PART = 20_000
 _MOST_PARTS = 32
-_TIE_BREAK = 1e-10  # per kWh, so that no battery cycles for nothing
+_TIE_BREAK = 1e-10  # per kWh, so that no battery cycles without a gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Cheapest:
 class Responses:
     """Holds each battery's plan. Threads live only inside a `with` block.
 
-    The parts depend on the fleet alone, so the result does not depend on the number of cores.
+    The division into parts depends only on the fleet, so any number of cores gives one result.
     """
 
     def __init__(self, units: BatteryTable, cells: int, start_kw: Floats | None = None) -> None:
@@ -44,7 +44,7 @@ class Responses:
         self._anchor_kw, self.power_kw = self.relaxed_kw.copy(), np.zeros(slots)
         self._values = np.zeros((len(units.count), REMEMBERED))
         parts = int(np.clip(slots // _SLOTS_PER_PART, 1, _MOST_PARTS))
-        self._cuts: Ints = np.searchsorted(units.edges, np.linspace(0, slots, parts + 1))
+        self._part_edges: Ints = np.searchsorted(units.edges, np.linspace(0, slots, parts + 1))
         self._sums = np.zeros((parts, cells))
         self._threads = min(parts, _cores())
         self._pool: ThreadPoolExecutor | None = None
@@ -62,11 +62,11 @@ class Responses:
             self._pool = None
 
     def advance(
-        self, shift: Floats, scaled_price: Floats, rho: float, tether: float
+        self, shift: Floats, scaled_price: Floats, rho: float, anchor_weight: float
     ) -> tuple[Floats, float]:
-        """One iteration. Returns what the batteries ask for in each cell, and the residual."""
+        """Do the batteries' update of an iteration. Return the power per cell and the residual."""
         units = self.units
-        inputs = units.edges, units.terms, *units.limits, shift, scaled_price, rho, tether
+        inputs = units.edges, units.terms, *units.limits, shift, scaled_price, rho, anchor_weight
         state = self._anchor_kw, self._values, self.relaxed_kw, self.power_kw
         residuals = np.zeros(len(self._sums))
 
@@ -107,7 +107,7 @@ class Responses:
         return self._sums.sum(axis=0), float(wear.sum())
 
     def cheapest(self, buy: Floats, sell: Floats, *, wear: bool = True) -> Cheapest:
-        """Each battery's linear program, at prices per cell."""
+        """Solve each battery's linear program at these prices per cell."""
         units = self.units.with_wear(wear, _TIE_BREAK)
         count = len(units.count)
         found = Cheapest(np.empty(len(units.cell)), np.empty(count), np.empty(count, dtype=bool))
@@ -117,25 +117,25 @@ class Responses:
         return found
 
     def unmix(self, found: Cheapest, buy: Floats, sell: Floats) -> None:
-        """Put the best plans that chargers can follow in place of the mixed ones."""
+        """Replace plans that charge and discharge at once by the best plans that do not."""
         if found.mixed.any():
             units = self.units.with_wear(1, _TIE_BREAK)
             arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
             self._each(lambda _, *span: one_way_plans(*span, *arguments))
 
     def least_cost(self, price: Floats) -> float:
-        """No plans that chargers can follow cost less in all."""
+        """Return a lower bound on the batteries' total cost at these prices per cell."""
         found = self.cheapest(price, price)
         self.unmix(found, price, price)
         return float(found.cost.sum())
 
     def _each(self, work: Callable[[int, int, int], None]) -> None:
-        cuts = self._cuts.tolist()
-        waiting = iter(range(len(cuts) - 1))
+        part_edges = self._part_edges.tolist()
+        waiting = iter(range(len(part_edges) - 1))
 
         def drain() -> None:
             for part in waiting:
-                work(part, cuts[part], cuts[part + 1])
+                work(part, part_edges[part], part_edges[part + 1])
 
         pool = self._pool
         others = [pool.submit(drain) for _ in range(self._threads - 1)] if pool else []

@@ -1,4 +1,4 @@
-"""Which problems the decomposition takes. It declines all that is not listed for it."""
+"""Which problems the decomposition accepts. It declines every feature that is not listed for it."""
 
 from collections.abc import Iterator
 
@@ -16,13 +16,13 @@ class GaveUp(Exception):  # noqa: N818 - no error: the general path takes over
     """The decomposition could not reach a plan within the limits and the gap. It says why."""
 
     def __init__(self, reason: str, plan: Plan | None = None) -> None:
-        """`plan` is the best that it found within the limits."""
+        """`plan` is the best plan that was found within the limits, if there is one."""
         super().__init__(reason)
         self.plan = plan
 
 
 def obstacle(problem: Problem) -> str | None:
-    """Why the decomposition cannot take this problem, or None if it can."""
+    """Return the reason why the decomposition cannot solve this problem, or None if it can."""
     checks = (_supply, _goals, _vehicles, _units, _bills)
     named = (phrase for check in checks for found, phrase in check(problem) if found)
     return next(named, None) or unlisted(problem)
@@ -63,7 +63,7 @@ def _vehicles(problem: Problem) -> Findings:
     later = np.flatnonzero(sessions.previous >= 0)
     earlier = sessions.previous[later]
     for column in (sessions.fleet, sessions.charge_efficiency, sessions.discharge_efficiency):
-        yield (column[later] != column[earlier]).any(), "a vehicle's losses differ between stays"
+        yield (column[later] != column[earlier]).any(), "a vehicle's losses differ by session"
     if len(later):
         count = fleet.slots.count
         yield ((count[later] > 0) & (count[earlier] == 0)).any(), "a trip began before the horizon"
@@ -76,7 +76,7 @@ def _units(problem: Problem) -> Findings:
 
 
 def _bills(problem: Problem) -> Findings:
-    """Owners' bills are solved one by one, so nothing may tie the vehicles together."""
+    """Owners' bills are minimised one by one, so no constraint may couple the vehicles."""
     if "bill" not in problem.dispatch.stages[0]:
         return
     limits = problem.limits

@@ -1,4 +1,4 @@
-"""Iterate until a plan holds in AC, and a lower bound shows that it is good enough."""
+"""Iterate until a plan is feasible in AC, and a lower bound shows that it is within the gap."""
 
 import time
 from collections.abc import Callable
@@ -24,12 +24,12 @@ _JUMPING_SHARE = 0.6  # of those at the jump before
 _WIDEST_MARGIN = 2.0  # in units of a limit's scale
 _MARGIN_SHARE_OF_GAP = 0.4
 _MOST_DISAGREEMENT = 0.7  # of the gap; it includes the margin
-_FIRST_FORGIVEN = 0.01  # of the verdict's tolerance; it doubles every 50 iterations
+_FIRST_TOLERATED = 0.01  # of the verdict's tolerance; it doubles every 50 iterations
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A plan that holds in AC."""
+    """A plan with its AC power flow and its objective value."""
 
     power_kw: Floats  # per slot
     point: Point
@@ -37,16 +37,17 @@ class Candidate:
 
 
 class Search:
-    """Values are per hour of a step. `allowed` gives the gap at which one is good enough.
+    """One ADMM run. Objective values are divided by the step's length in hours.
 
-    The iteration aims a little inside the limits, so that its plans soon keep them strictly. Only
-    a long search may use the share `most_forgiven` of the verdict's tolerance.
+    `allowed` gives the absolute gap that is accepted at a value. The iteration tightens the limits
+    slightly, so that its plans soon keep them strictly. Only a long search may use the share
+    `most_tolerated` of the verdict's tolerance.
     """
 
     def __init__(
-        self, iteration: Iteration, allowed: Callable[[float], float], most_forgiven: float = 0.5
+        self, iteration: Iteration, allowed: Callable[[float], float], most_tolerated: float = 0.5
     ) -> None:
-        self.iteration, self._allowed, self._most_forgiven = iteration, allowed, most_forgiven
+        self.iteration, self._allowed, self._most_tolerated = iteration, allowed, most_tolerated
         self.responses, self.coordinator = iteration.responses, iteration.coordinator
         self.network, self._shortfall = self.coordinator.network, iteration.shortfall
         self.best: Candidate | None = None
@@ -56,7 +57,11 @@ class Search:
         self._latest_bound, self._regret = -np.inf, 0.0
 
     def run(self, deadline: float, overtime: Callable[[], float] = lambda: 0.0) -> Ending:
-        """`overtime` gives the seconds beyond the deadline for finding a first plan."""
+        """Iterate until the gap closes or a limit is reached, and return why the search ended.
+
+        `deadline` is a time of `time.monotonic`. `overtime` gives the seconds beyond it that may be
+        spent on finding a first feasible plan.
+        """
         iteration, value = self.iteration, np.inf
         if self._starts_at_the_optimum():
             return "optimal"
@@ -80,24 +85,27 @@ class Search:
                     return "time_limit"
         return "iteration_limit"
 
-    def check(self, power_kw: Floats, forgiven_share: float | None = None) -> float:
-        """A plan's value. It is kept if it holds; only a promising one gets a power flow."""
+    def check(self, power_kw: Floats, tolerated_share: float | None = None) -> float:
+        """Return a plan's value, and keep the plan if it is feasible and the best so far.
+
+        After the start, only a plan that satisfies the cuts gets a power flow.
+        """
         coordinator, network, cuts = self.coordinator, self.network, self.coordinator.cuts
-        if forgiven_share is None:
-            grown = _FIRST_FORGIVEN * 2 ** (self.iteration.count / 50)
-            forgiven_share = min(grown, self._most_forgiven)
+        if tolerated_share is None:
+            grown = _FIRST_TOLERATED * 2 ** (self.iteration.count / 50)
+            tolerated_share = min(grown, self._most_tolerated)
         if self._shortfall:
-            power_kw = self._shortfall.squared(power_kw)
+            power_kw = self._shortfall.balanced(power_kw)
         sums_kw, value = self.responses.totals(power_kw)
         port_kw = sums_kw[: network.cells].reshape(network.shape)
-        forgiven = network.tolerance * forgiven_share
-        promising = (cuts.excess(port_kw) <= (forgiven / network.scale)[cuts.limit]).all()
+        tolerated = network.tolerance * tolerated_share
+        promising = (cuts.excess(port_kw) <= (tolerated / network.scale)[cuts.limit]).all()
         if self._shortfall:
             value += self._shortfall.cost(power_kw)
             promising &= self._shortfall.holds(power_kw)
         if promising or self.iteration.count == 0:
             point = network.at(port_kw, coordinator.point)
-            holds = not (point.values > network.bounds + forgiven).any()
+            holds = not (point.values > network.bounds + tolerated).any()
             if holds and point.flows.converged.all():
                 value += coordinator.meter.cost(point.import_kw)
                 if self.best is None or value < self.best.value:
@@ -113,7 +121,7 @@ class Search:
         return self._is_done()
 
     def true_bound(self) -> float:
-        """One that holds for all plans, also where `bound` does only for those nearby."""
+        """Return a global lower bound, also where `bound` is only a local one."""
         if self.is_convex:
             return self.bound
         found = bound_everywhere(self.coordinator)
@@ -130,16 +138,19 @@ class Search:
 
     def _is_done(self) -> bool:
         best = self.best
-        spared = self._shortfall.worth_of_slack if self._shortfall else 0.0
+        spared = self._shortfall.worth_of_margin if self._shortfall else 0.0
         return best is not None and best.value - self.bound <= self._allowed(best.value) + spared
 
     def _steer(self, value: float) -> None:
-        """A gap is the batteries' regret, which a small rho lowers, and their disagreement with
-        the coordinators, which a large one does."""
-        spared = self._shortfall.worth_of_slack if self._shortfall else 0.0
+        """Ask for a larger rho if the gap is mainly primal infeasibility.
+
+        The gap has two parts. A small rho lowers the batteries' regret, which is their cost above
+        their optimum at the prices. A large rho lowers their disagreement with the coordinators.
+        """
+        spared = self._shortfall.worth_of_margin if self._shortfall else 0.0
         disagreement = abs(value - self._latest_bound - self._regret - spared)
         lags = disagreement > max(self._regret, _MOST_DISAGREEMENT * self._allowed(value))
-        self.iteration.must_stiffen = lags
+        self.iteration.must_raise_rho = lags
 
     def _margin(self, value: float) -> float:
         worth = self.coordinator.worth_of_headroom
@@ -148,7 +159,7 @@ class Search:
         return min(_WIDEST_MARGIN, _MARGIN_SHARE_OF_GAP * self._allowed(value) / worth)
 
     def _raise_bound(self) -> Cheapest:
-        """The Lagrangian: every battery's exact optimum at the coordinators' prices."""
+        """Update the Lagrangian bound from every battery's exact optimum at the present prices."""
         price, bound = self._with_shortfall(*self.coordinator.bound())
         cheapest = self.responses.cheapest(price, price)
         if cheapest.mixed.any():
@@ -164,8 +175,11 @@ class Search:
         return cheapest
 
     def _jump(self, cheapest: Cheapest, price: Floats) -> None:
-        """Where it pays to waste energy, the iteration settles on any pattern of charging and
-        discharging. Give ever fewer batteries their best pattern, the worst off first."""
+        """Give the batteries with the largest regret their optimal plans, fewer at each call.
+
+        Where wasting energy pays, the problem is not convex, and the iteration may converge to any
+        pattern of charging and discharging.
+        """
         self._jumps += 1
         self._next_bound = self.iteration.count + _JUMP_EVERY
         regret = self.responses.costs(price) - cheapest.cost
@@ -175,17 +189,20 @@ class Search:
         self.iteration.jump(np.repeat(chosen, self.responses.units.count), cheapest.power_kw)
 
     def _is_impossible(self) -> bool:
-        """Farkas: at the limits' prices, even the cheapest plans cost more than the limits give."""
+        """Whether the limits' multipliers prove infeasibility, by Farkas' lemma.
+
+        They do if even the cheapest plans at these prices cost more than the priced bounds.
+        """
         price = np.zeros(len(self.iteration.price))
         price[: self.network.cells] = self.coordinator.limit_prices().ravel()
         least = float(self.responses.cheapest(price, price, wear=False).cost.sum())
-        forgiven = _FIRST_FORGIVEN * self.coordinator.worth_of_headroom
-        return least > self.coordinator.limits_worth() + forgiven
+        tolerated = _FIRST_TOLERATED * self.coordinator.worth_of_headroom
+        return least > self.coordinator.limits_worth() + tolerated
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What the last of one or more searches led to."""
+    """The outcome of the last of one or more searches."""
 
     search: Search
     ending: Ending

@@ -1,8 +1,10 @@
-"""Energy that a battery goes without, as a loan: an extra slot that draws from nowhere.
+"""Unmet energy as a slack variable with its own price.
 
-If the battery has more to do after the claim, a second extra slot pays the loan back. Each such
-slot has a cell of its own, after the network's. `Shortfall` is their coordinator: it prices them
-so as to minimise one measure of shortage, to hold the earlier ones, and to have loans repaid.
+The slack is an extra slot that charges the battery without drawing from the network. If the battery
+has further slots or requirements, a second extra slot withdraws that energy again. Each extra slot
+has a cell of its own, after the network's cells. `Shortfall` is their coordinator in ADMM. Its
+prices minimise one measure of shortage, keep the earlier measures within their bounds, and make
+each withdrawal equal to its slack.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +13,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.optimization.decomposition.claims import Claims, Stage
 from mosaik_ev.optimization.decomposition.meter import water_level
+from mosaik_ev.optimization.decomposition.requirements import Requirements, Stage
 from mosaik_ev.optimization.decomposition.units import (
     DRAWN,
     SIZE,
@@ -25,129 +27,139 @@ from mosaik_ev.optimization.decomposition.units import (
 
 @dataclass(frozen=True)
 class Held:
-    """A measure must stay at or below `most`. The iteration aims `slack` lower."""
+    """An upper bound `most` on a measure. The iteration aims `margin` below it."""
 
     most: float
-    slack: float
+    margin: float
 
 
 class Shortfall:
-    """`units` has the extra slots. No claim is missed by more than its `most_missed`."""
+    """The slacks' coordinator. `units` has the extra slots, and `most_missed` bounds each slack."""
 
     def __init__(
         self,
         own: BatteryTable,
         cells: int,
-        claims: Claims,
+        requirements: Requirements,
         most_missed: Floats,
         stage: Stage,
         held: dict[Stage, Held],
     ) -> None:
-        self._claims, self._stage, self._held = claims, stage, held
-        self._own = replace(own, floor=claims.floor(most_missed))
-        terms = own.terms[claims.battery]
+        self._requirements, self._stage, self._held = requirements, stage, held
+        self._own = replace(own, floor=requirements.floor(most_missed))
+        terms = own.terms[requirements.battery]
         self._stored, self._drawn = terms[:, STORED], terms[:, DRAWN]
-        is_last = np.diff(claims.slot, append=-1) != 0
-        repaid = ~is_last | (claims.slot + 1 < own.edges[claims.battery + 1])
-        # Per extra slot: its claim, and its power for a unit of energy that is lent.
-        self._claim = claim = np.repeat(np.arange(len(repaid)), 1 + repaid)
-        lends = np.diff(claim, prepend=-1) != 0
-        self._kw = np.where(lends, 1 / self._stored[claim], -1 / self._drawn[claim])
-        after = claims.slot[claim]
-        self._slot, self._before = after + 1 + np.arange(len(claim)), after + 1
-        self._loans = self._slot[lends]
-        most_kw = most_missed[claim] * self._kw
-        floor = np.where(lends, claims.level[claim], self._own.floor[after])
+        is_last = np.diff(requirements.slot, append=-1) != 0
+        withdrawn = ~is_last | (requirements.slot + 1 < own.edges[requirements.battery + 1])
+        # Per extra slot: its requirement, and its power for a unit of unmet energy.
+        self._requirement = requirement = np.repeat(np.arange(len(withdrawn)), 1 + withdrawn)
+        supplies = np.diff(requirement, prepend=-1) != 0
+        self._kw = np.where(supplies, 1 / self._stored[requirement], -1 / self._drawn[requirement])
+        after = requirements.slot[requirement]
+        self._slot, self._before = after + 1 + np.arange(len(requirement)), after + 1
+        self._slack_slots = self._slot[supplies]
+        most_kw = most_missed[requirement] * self._kw
+        floor = np.where(supplies, requirements.level[requirement], self._own.floor[after])
         self.units = replace(
             own,
-            count=own.count + np.bincount(claims.battery[claim], minlength=len(own.count)),
-            cell=np.insert(own.cell, self._before, cells + np.arange(len(claim))),
+            count=own.count
+            + np.bincount(requirements.battery[requirement], minlength=len(own.count)),
+            cell=np.insert(own.cell, self._before, cells + np.arange(len(requirement))),
             most_in=np.insert(own.most_in, self._before, most_kw.clip(0)),
             most_out=np.insert(own.most_out, self._before, (-most_kw).clip(0)),
             floor=np.insert(self._own.floor, self._before, floor),
             ceiling=np.insert(own.ceiling, self._before, own.ceiling[after]),
             gain=np.insert(own.gain, self._before, 1.0) if len(own.gain) else own.gain,
         )
-        self.cells = cells + len(claim)
-        self._size, self._stiffness = terms[claim, SIZE], np.bincount(claim, self._kw**2)
-        # These slots wear nothing, so what their battery charges for them is given back.
-        wear = np.where(lends, terms[claim, WEAR_IN], terms[claim, WEAR_OUT])
-        self._refund = np.bincount(claim, wear * np.abs(self._kw))
-        self._cost = claims.weights.get(stage, 0) - self._refund
+        self.cells = cells + len(requirement)
+        self._size, self._stiffness = (
+            terms[requirement, SIZE],
+            np.bincount(requirement, self._kw**2),
+        )
+        # These slots cause no wear, so the wear cost that their battery counts is refunded.
+        wear = np.where(supplies, terms[requirement, WEAR_IN], terms[requirement, WEAR_OUT])
+        self._refund = np.bincount(requirement, wear * np.abs(self._kw))
+        self._cost = requirements.weights.get(stage, 0) - self._refund
         self._ranks = [
-            np.flatnonzero(claims.required & (claims.rank == r)) for r in range(len(claims.needs))
+            np.flatnonzero(requirements.of_driver & (requirements.rank == r))
+            for r in range(len(requirements.needs))
         ]
-        self.prices = np.where(lends, self._cost[claim] / self._kw, 0)
+        self.prices = np.where(supplies, self._cost[requirement] / self._kw, 0)
         self.least_cost = -np.inf if stage == Stage.COST else 0.0
-        self.worth = dict.fromkeys(held, 0.0)  # of each held measure
+        self.worth = dict.fromkeys(held, 0.0)  # the multiplier of each bounded measure
 
-    def with_loans(self, own_kw: Floats) -> Floats:
-        """From a power per own slot: the nearest that keeps the floors, and the loans it needs."""
+    def with_slacks(self, own_kw: Floats) -> Floats:
+        """Bring a plan within the energy limits, and insert the slacks that it then needs."""
         own_kw = self._own.within_band(own_kw)
-        missed = self._claims.missed(self._own.energy(own_kw))
-        return np.insert(own_kw, self._before, missed[self._claim] * self._kw)
+        missed = self._requirements.missed(self._own.energy(own_kw))
+        return np.insert(own_kw, self._before, missed[self._requirement] * self._kw)
 
-    def without_loans(self, power_kw: Floats) -> Floats:
+    def without_slacks(self, power_kw: Floats) -> Floats:
         return np.delete(power_kw, self._slot)
 
-    def squared(self, power_kw: Floats) -> Floats:
-        """The iteration repays loans only nearly. This plan does so exactly."""
-        return self.with_loans(self.without_loans(power_kw))
+    def balanced(self, power_kw: Floats) -> Floats:
+        """Recompute the slacks exactly, since the iteration balances them only approximately."""
+        return self.with_slacks(self.without_slacks(power_kw))
 
     def missed(self, power_kw: Floats) -> Floats:
-        return np.asarray(power_kw[self._loans] * self._stored)
+        return np.asarray(power_kw[self._slack_slots] * self._stored)
 
     def cost(self, power_kw: Floats) -> float:
         missed = self.missed(power_kw)
-        measure = 0.0 if self._stage == Stage.COST else self._claims.measure(self._stage, missed)
+        measure = (
+            0.0 if self._stage == Stage.COST else self._requirements.measure(self._stage, missed)
+        )
         return measure - float(self._refund @ missed)
 
     def holds(self, power_kw: Floats) -> bool:
         missed = self.missed(power_kw)
         return all(
-            self._claims.measure(kind, missed) <= held.most for kind, held in self._held.items()
+            self._requirements.measure(kind, missed) <= held.most
+            for kind, held in self._held.items()
         )
 
     @property
-    def worth_of_slack(self) -> float:
-        return sum(self.worth[kind] * held.slack for kind, held in self._held.items())
+    def worth_of_margin(self) -> float:
+        return sum(self.worth[kind] * held.margin for kind, held in self._held.items())
 
     def bound(self) -> tuple[Floats, float]:
-        """Prices and a constant. No shortfall that keeps what is held costs less than they say."""
+        """Return the slacks' part of the Lagrangian bound: a price per cell and a constant."""
         return self.prices, -sum(self.worth[kind] * held.most for kind, held in self._held.items())
 
     def grant(self, asked_kw: Floats, shift: Floats, scaled_price: Floats, rho: float) -> None:
-        """One iteration. The last two arrays are updated."""
+        """Do the slacks' update of one iteration. `shift` and `scaled_price` change in place."""
         unpriced_kw, give_kw = asked_kw + self._size * scaled_price, self._size / rho
-        unpriced = np.bincount(self._claim, unpriced_kw * self._kw) / self._stiffness
-        give = np.bincount(self._claim, give_kw * self._kw**2) / self._stiffness**2
-        lent = unpriced - give * self._cost
+        unpriced = np.bincount(self._requirement, unpriced_kw * self._kw) / self._stiffness
+        give = np.bincount(self._requirement, give_kw * self._kw**2) / self._stiffness**2
+        unmet = unpriced - give * self._cost
         for kind, held in self._held.items():
-            weights = self._claims.weights[kind]
-            self.worth[kind] = self._worth(lent, give, weights, held.most - held.slack)
-            lent -= give * weights * self.worth[kind]
-        self.prices = (unpriced_kw - self._levelled(lent, give)[self._claim] * self._kw) / give_kw
+            weights = self._requirements.weights[kind]
+            self.worth[kind] = self._worth(unmet, give, weights, held.most - held.margin)
+            unmet -= give * weights * self.worth[kind]
+        self.prices = (
+            unpriced_kw - self._levelled(unmet, give)[self._requirement] * self._kw
+        ) / give_kw
         shift[:] = scaled_price - self.prices / rho
         scaled_price[:] = self.prices / rho
 
-    def _levelled(self, lent: Floats, give: Floats) -> Floats:
-        """Where the worst shares are minimised, cut each rank's highest until that is worth it."""
+    def _levelled(self, unmet: Floats, give: Floats) -> Floats:
+        """Apply the proximal step of the worst shares, which caps the highest in each rank."""
         if self._stage != Stage.WORST:
-            return lent
-        lent = lent.copy()
+            return unmet
+        unmet = unmet.copy()
         for members in filter(len, self._ranks):
-            need = self._claims.need[members]
-            level = water_level(lent[members] / need, need**2 / give[members], need.sum())
-            lent[members] = np.minimum(lent[members], max(level, 0.0) * need)
-        return lent
+            need = self._requirements.need[members]
+            level = water_level(unmet[members] / need, need**2 / give[members], need.sum())
+            unmet[members] = np.minimum(unmet[members], max(level, 0.0) * need)
+        return unmet
 
-    def _worth(self, lent: Floats, give: Floats, weights: Floats, most: float) -> float:
-        """The least price at which a weighted sum of the loans is at `most`."""
+    def _worth(self, unmet: Floats, give: Floats, weights: Floats, most: float) -> float:
+        """Return the least multiplier at which the weighted sum of the slacks is within `most`."""
 
         def excess(price: float) -> float:
-            return float(weights @ self._levelled(lent - give * weights * price, give)) - most
+            return float(weights @ self._levelled(unmet - give * weights * price, give)) - most
 
-        enough = max(float(weights @ lent) - most, 0.0) / float(weights**2 @ give)
+        enough = max(float(weights @ unmet) - most, 0.0) / float(weights**2 @ give)
         if self._stage != Stage.WORST or excess(enough) >= 0:
             return enough
         return float(brentq(excess, 0, enough, xtol=1e-9 * enough)) if excess(0) > 0 else 0.0

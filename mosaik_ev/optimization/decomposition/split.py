@@ -1,4 +1,4 @@
-"""One problem, laid out for the searches that its stages need."""
+"""The data of one problem that all of its searches share."""
 
 import time
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from mosaik_ev.optimization.problem import Problem
 
 # From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
 LARGE_SLOTS = 50_000
-_MORE_FOR_LOADS = 3  # there, a customer's unit has a shortfall in every step, which is slow
+_MORE_FOR_LOADS = 3  # the general path gives a flexible load a slack in every step, which is slow
 
 
 class SplitProblem:
@@ -42,7 +42,7 @@ class SplitProblem:
     def coordinator(
         self, responses: Responses, meter: Meter, cuts: Cuts | None, loose: float = 0.0
     ) -> Coordinator:
-        """One that is linearised where the batteries start."""
+        """Return a coordinator that is linearised at the batteries' starting plans."""
         network, units = self.network.loosened(loose), responses.units
         sizes = responses.totals(np.repeat(units.terms[:, SIZE], units.count))[0]
         power_kw = responses.totals(responses.relaxed_kw)[0]
@@ -61,7 +61,7 @@ class SplitProblem:
 
     @cached_property
     def allowed(self) -> Callable[[float], float]:
-        """The gap at which a cost is good enough, both per hour of a step."""
+        """The accepted gap as a function of the cost, both divided by the step's hours."""
         problem, hours, uncontrolled = self.problem, self.hours, None
         if problem.dispatch.gap is None:
             responses = Responses(self.units, self.network.cells)

@@ -1,4 +1,4 @@
-"""The stationary units as batteries, as each kind describes them."""
+"""The stationary units as equivalent batteries, as each kind of device describes them."""
 
 from dataclasses import fields
 

@@ -30,7 +30,10 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Ports:
-    """The places that the network tells apart. A *cell* is a port in a step."""
+    """Groups of batteries with the same bus, power factor and limited station.
+
+    A *cell* is a port in a step.
+    """
 
     bus: Ints
     kvar_per_kw: Floats
@@ -68,26 +71,30 @@ class BatteryTable:
         return np.bincount(self.cell, values, cells).astype(float)
 
     def energy(self, power_kw: Floats) -> Floats:
-        """Per slot: what its battery has gained by its end."""
+        """Return the energy that each slot's battery has gained by the end of that slot."""
         energy = np.empty(len(power_kw))
         accumulate(self.edges, self.terms, power_kw, energy, self.gain)
         return energy
 
     def within_band(self, power_kw: Floats) -> Floats:
-        """This power, changed where it would miss a floor or pass a ceiling."""
+        """Return this power, corrected where the energy would leave its floor or ceiling."""
         power_kw = power_kw.copy()
         keep_within(self.edges, self.terms, *self.limits[1:], power_kw, self.gain)
         return power_kw
 
     def with_wear(self, share: float, more: float = 0.0) -> "BatteryTable":
-        """With this share of the wear costs, and `more` for each kWh in or out."""
+        """Return a copy with this share of the wear costs, plus `more` per kWh in or out."""
         terms = self.terms.copy()
         terms[:, [WEAR_IN, WEAR_OUT]] = share * terms[:, [WEAR_IN, WEAR_OUT]] + more
         return replace(self, terms=terms)
 
 
 def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
-    """Every floor comes out reachable, so unreachable energy is left aside from here on."""
+    """Return the problem's batteries and ports.
+
+    Every floor is lowered to what full power can reach, so later steps can ignore unreachable
+    energy. Raises `GaveUp` if a vehicle cannot keep its energy limits or make a trip.
+    """
     sessions, steps = problem.fleet.sessions, problem.clock.steps
     batteries, units_of = stationary(problem), problem.units
     limited = np.append(np.isfinite(problem.fleet.station_max_kw), False)
@@ -109,13 +116,13 @@ def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
         else:
             units = replace(units, gain=np.zeros(0))
     if lower_floors(units.edges, units.terms, *units.limits[1:], units.gain) > _ROUNDING:
-        raise GaveUp("a vehicle cannot stay within its band from one stay to the next")
+        raise GaveUp("a vehicle cannot keep its state-of-charge limits between sessions")
     _refuse_stranded(problem, units)
     return units, ports
 
 
 def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
-    """Per slot: vehicles at full power until they have what they want, and the rest left alone."""
+    """Return the power per slot without control: vehicles charge at once, at full power."""
     level, power_kw = np.zeros((2, len(units.cell)))
     fleet = problem.fleet
     wanted = np.minimum(fleet.sessions.wanted_kwh, fleet.sessions.max_kwh) - origin_kwh(problem)
@@ -128,11 +135,11 @@ def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
 
 
 def least_kwh(sessions: Sessions) -> tuple[Floats, Floats]:
-    """Per stay: the least that its battery may hold during it, and at its end for the trip."""
+    """Return each session's least energy while plugged in, and at departure for the next trip."""
     during = np.where(
         sessions.previous >= 0, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh)
     )
-    during = np.where(sessions.max_discharge_kw > 0, during, 0.0)  # the band only stops V2G
+    during = np.where(sessions.max_discharge_kw > 0, during, 0.0)  # the minimum only limits V2G
     trip_kwh = np.where(
         sessions.trip_kwh > 0, sessions.trip_kwh + sessions.stranded_below_kwh, -np.inf
     )
@@ -148,7 +155,7 @@ def _ports(bus: Floats, kvar_per_kw: Floats, station: Ints) -> tuple[Ports, Ints
 
 
 def _in_order(problem: Problem) -> tuple[Ints, Bools]:
-    """The stays that have slots, in the order of those, and which of them begin a battery."""
+    """Return the sessions that have slots, in slot order, and which are a battery's first."""
     slots = problem.fleet.slots
     present = np.flatnonzero(slots.count > 0)
     order = present[np.argsort(slots.first[present], kind="stable")]
@@ -156,7 +163,7 @@ def _in_order(problem: Problem) -> tuple[Ints, Bools]:
 
 
 def origin_kwh(problem: Problem) -> Floats:
-    """Per stay, what its battery would hold had it never been plugged in."""
+    """Return, per session, the energy that its battery would hold had it never been plugged in."""
     sessions = problem.fleet.sessions
     order, begins = _in_order(problem)
     used_kwh = np.cumsum(sessions.trip_kwh[order]) - sessions.trip_kwh[order]
@@ -220,7 +227,7 @@ def _size(rated_kw: Floats) -> Floats:
 
 
 def _refuse_stranded(problem: Problem, units: BatteryTable) -> None:
-    """A stranded vehicle is helped home, with energy that its floors and ceilings do not count."""
+    """Give up if a vehicle would be stranded: the table does not model the energy of its rescue."""
     fleet, sessions = problem.fleet, problem.fleet.sessions
     left = sessions.previous[(sessions.previous >= 0) & (fleet.slots.count > 0)]
     left = left[sessions.trip_kwh[left] > 0]

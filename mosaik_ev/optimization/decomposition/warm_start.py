@@ -1,4 +1,4 @@
-"""What one window's search hands to the next: its plans, and the prices of its limits."""
+"""What one window's search passes to the next: its plans, and the multipliers of its limits."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from mosaik_ev.optimization.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """Only a first guess, so one that fits badly costs time and nothing else."""
+    """A starting point for the iteration. A poor one only makes the search slower."""
 
     start: pd.Timestamp
     step_seconds: int
@@ -69,7 +69,10 @@ class WarmStart:
 
 
 def _slot_names(fleet: Fleet, slots: int, width: int) -> Ints:
-    """Owner x `width` + step. Stays go by their number, and the other devices by -1, -2, ..."""
+    """Return a key per slot: owner x `width` + step.
+
+    The owner is a session's number, or -1, -2, ... for the other devices.
+    """
     device, step = np.divmod(np.arange(slots - len(fleet.slots)), fleet.steps)
     owner = np.concatenate([fleet.sessions.number[fleet.slots.session], -1 - device])
     return np.asarray(owner * width + np.concatenate([fleet.slots.step, step]))

@@ -13,12 +13,12 @@ from mosaik_ev.optimization.solvers.curves import Curves
 from mosaik_ev.optimization.solvers.program import Program, Solution
 
 _TOLERANCE = 1e-10
-_ON_BOUND = 1e-7  # of a column's size: an interior point never quite gets there
+_ON_BOUND = 1e-7  # of a column's size: an interior point never quite reaches a bound
 
 
 @dataclass(frozen=True, eq=False)
 class Hessian:
-    """`(x - centre)' matrix (x - centre) / 2`, which stands in for some rows."""
+    """The quadratic term `(x - centre)' matrix (x - centre) / 2`, used in place of some rows."""
 
     matrix: Any
     centre: Floats
@@ -33,7 +33,10 @@ def solve_conic(
     seconds: float,
     hessian: Hessian | None = None,
 ) -> Solution | None:
-    """Solve with the `used` curves exact. None means that Clarabel could not tell."""
+    """Minimise `objective` within `seconds`, with the `used` curves as exact cones.
+
+    Returns None if Clarabel ends with neither a solution nor a time-out.
+    """
     matrix, cost = program.matrix(), objective.dense(program.width)
     row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
     quadratic = sparse.csr_array((program.width, program.width))
@@ -83,7 +86,7 @@ def solve_conic(
     if found.status == status.MaxTime:
         return Solution("time_limit")
     if found.status not in (status.Solved, status.AlmostSolved):
-        return None  # HiGHS is the surer judge of infeasibility, too
+        return None  # HiGHS also detects infeasibility more reliably
 
     point = np.array(found.x) * size
     for bound in (lower, upper):
@@ -107,7 +110,7 @@ def _column_sizes(lower: Floats, upper: Floats) -> Floats:
 
 
 def _cones(curves: Curves, which: Bools, size: Floats) -> tuple[Any, Floats, list[Any]]:
-    """Three rows a curve, in Clarabel's form `sides - rows x in cone`."""
+    """Return three rows per curve, in Clarabel's form `sides - rows x in cone`."""
     row: list[int] = []
     column: list[Ints] = []
     weight: list[float] = []

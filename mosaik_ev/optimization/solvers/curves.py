@@ -1,6 +1,7 @@
-"""Convex functions of one variable, each held as `height >= f(argument / scale)`.
+"""Convex functions of one variable, each modelled as `height >= f(argument / scale)`.
 
-Clarabel takes squares and exponentials as they are. For HiGHS they are refined by tangents.
+Clarabel takes squares and exponentials as they are. For HiGHS they are approximated by cutting
+planes (Kelley, 1960). A curve with a switch gets perspective cuts (Frangioni and Gentile, 2006).
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ _CLOSE = 1e-10
 class Curves:
     """With u = argument / scale, f is `square u^2 + cube u^3`, or `exp(rate u)` if it has a rate.
 
-    A cubic is convex only above its inflection. Below it, it is continued by its tangent there,
+    A cubic is convex only above its inflection. Below it, it is continued linearly,
     which overestimates it.
     """
 
@@ -35,7 +36,7 @@ class Curves:
 
     def values(self, point: Floats) -> Floats:
         on, at = self._place(point)
-        intercept, slope = self._cut(at)
+        intercept, slope = self._linearise(at)
         return on * (intercept + slope * at)
 
     def leaves_convex_part(self, point: Floats) -> bool:
@@ -62,7 +63,7 @@ class Curves:
         nowhere = np.full(len(self), -np.inf)
         return np.asarray(np.divide(-self.square, 3 * self.cube, out=nowhere, where=self.cube > 0))
 
-    def _cut(self, at: Floats) -> tuple[Floats, Floats]:
+    def _linearise(self, at: Floats) -> tuple[Floats, Floats]:
         at = np.maximum(at, self._inflection())
         growth = np.where(self.rate != 0, np.exp(self.rate * at), 0.0)
         value = self.square * at**2 + self.cube * at**3 + growth
@@ -70,7 +71,7 @@ class Curves:
         return value - slope * at, slope
 
     def _add(self, program: Program, at: Floats, which: Bools) -> None:
-        intercept, slope = (values[which] for values in self._cut(at))
+        intercept, slope = (values[which] for values in self._linearise(at))
         switch, scale = self.switch[which], self.scale[which]
         # Rows are in the argument's units, where the solver's tolerance is small enough.
         program.add_rows(

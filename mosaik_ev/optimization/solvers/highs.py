@@ -62,7 +62,7 @@ class Highs:
         return Basis(*sides) if found.valid else None
 
     def start_from(self, basis: Basis) -> None:
-        """Begin the next solve here. HiGHS mends a basis that is singular or of the wrong size."""
+        """Start the next solve from this basis. HiGHS repairs a singular or wrongly sized one."""
         self._start = basis
 
     def solve(self, objective: Linear, seconds: float) -> Solution:
@@ -115,7 +115,7 @@ class Highs:
         highs.setOptionValue("time_limit", max(time_limit, 1e-3))
         highs.run()
         self._has_stalled |= highs.getModelStatus() == _Status.kIterationLimit
-        # Nearly parallel tangents can make a basis useless, or the simplex method stall.
+        # Nearly parallel cuts can make a basis ill-conditioned, or the simplex method stall.
         for remedy in _REMEDIES:
             if highs.getModelStatus() not in _ANSWERS:
                 usual = {name: highs.getOptionValue(name)[1] for name in remedy}
@@ -166,6 +166,6 @@ class Highs:
 
 
 def _accepted(status: object) -> None:
-    """HiGHS raises nothing: it would go on to solve the program without what it refused."""
+    """Raise on an error status. HiGHS itself would solve on without the data that it refused."""
     if status == highspy.HighsStatus.kError:
         raise SolverError(f"HiGHS refused the program's numbers. {_LOOK_AT_UNITS}")

@@ -1,7 +1,8 @@
-"""Pairs of variables of which only one may be positive, such as charging and discharging.
+"""Complementary pairs of variables, of which only one may be positive: charging and discharging.
 
-Most such pairs need no integer: the optimum keeps them apart, or netting them does no harm.
-A pair gets its binary only after a solution has misused it.
+Most pairs need no binary variable, because the optimum uses only one side or netting the two does
+no harm. A pair gets its binary (its switch) only after a solution has *misused* it, by making both
+sides positive where that matters.
 """
 
 from collections.abc import Callable
@@ -39,7 +40,10 @@ class Pairs:
         return both & self._harmful(point) if self._harmful and both.any() else both
 
     def add_switches(self, program: Program, which: Bools, largest: Floats) -> int:
-        """`largest` is each column's upper bound, whatever it is held to for the moment."""
+        """Add a binary and its big-M rows to each of these pairs, and return how many are new.
+
+        `largest` is each column's original upper bound, regardless of any temporary bound.
+        """
         new = which & (self.switch < 0)
         count = int(new.sum())
         if count:
@@ -53,7 +57,7 @@ class Pairs:
         return count
 
     def fix_switches(self, program: Program, which: Bools, point: Floats) -> None:
-        """Hold each of these pairs to the side that it is rounded to at `point`."""
+        """Fix each of these pairs to the side that it is rounded to at `point`."""
         switch = self.switch[which]
         side = point[self.first] >= point[self.second]
         if self._first_yields and self._harmful:

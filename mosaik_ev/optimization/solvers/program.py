@@ -49,7 +49,7 @@ class Program:
                 self.rows[family.name] = self._add_constraints(list(family.values()))
 
     def copy(self) -> "Program":
-        """Return one that can be edited and grown on its own."""
+        """Return a copy that can be edited and extended independently."""
         other = copy.copy(self)
         vars(other).update({name: copy.copy(part) for name, part in vars(self).items()})
         return other

@@ -1,6 +1,7 @@
-"""Refine the linear program until it agrees with the truth at its own optimum.
+"""Add cuts to the linear program until its optimum agrees with the nonlinear model.
 
-The truth is the curves and the AC power flow. Integers are relaxed to their bounds here.
+This is the cutting-plane method (Kelley, 1960). The nonlinear model consists of the convex curves
+and the AC power flow. Integers are relaxed to their bounds here.
 """
 
 import math
@@ -34,31 +35,31 @@ _CENTRE_WEIGHT = 0.6
 
 
 class FeasibilityCheck(Protocol):
-    """The part of the problem that the program only approximates."""
+    """The AC feasibility check: the part of the problem that the program only approximates."""
 
     def observe(self, point: Floats) -> tuple[Floats, bool]:
-        """The point with its true dependent values, and whether it keeps the limits."""
+        """Return the point with its exact dependent values, and whether it keeps the limits."""
 
     def is_stale(self) -> bool:
-        """Whether an approximation held the last observed point back where the truth does not."""
+        """Whether a cut binds at the last observed point although the AC model would not."""
 
     def tighten(self) -> int:
-        """Mend the program at the last observed point. Returns the number of changes."""
+        """Add or renew cuts at the last observed point. Returns the number of changes."""
 
     def settle(self) -> bool:
-        """Hold the next point near the last, to close its balances. Returns whether it had to."""
+        """Set a trust region at the last point to close its balances. Returns whether it did."""
 
     def is_steady(self) -> bool:
-        """Whether the program underestimates a smooth truth, so that means of points are useful."""
+        """Whether the cuts underestimate a smooth function, so that averaging points helps."""
 
     def deepen(self) -> None:
-        """Learn from the last observed point, which is no optimum of the program."""
+        """Add cuts at the last observed point, which is not an optimum of the program."""
 
     def hessian(self, duals: Floats) -> Hessian | None:
-        """The truth's curvature at the last observed point, or None if that is too large."""
+        """Return the approximate Hessian at the last observed point, or None if it is too large."""
 
     def let_go(self) -> bool:
-        """Undo what only served convergence. Returns whether there was any."""
+        """Remove the trust regions, which only serve convergence. Returns whether any existed."""
 
     def loosen(self) -> bool:
         """Undo what may have made the program infeasible. Returns whether there was any."""
@@ -66,7 +67,9 @@ class FeasibilityCheck(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    point: Floats  # with true values
+    """A solution, evaluated in the nonlinear model. It is `whole` if it is integer feasible."""
+
+    point: Floats  # with the exact values of the curves and the power flow
     value: float
     bound: float
     duals: Floats
@@ -81,14 +84,14 @@ class Found:
 
 @dataclass(frozen=True)
 class Gap:
-    aim: float  # worth some more rounds
-    enough: float
-    share_of_time: float  # of what is left, for the search among integers
+    aim: float  # the gap that some extra rounds try to reach
+    enough: float  # the gap that counts as optimal
+    share_of_time: float  # of the remaining time, for the mixed-integer search
 
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """A limit on a sum that may contain curves or losses, so that only the truth can judge it."""
+    """A limit on a sum that may contain curves or losses, so it is checked on the exact values."""
 
     total: Linear
     row: int
@@ -106,7 +109,7 @@ class Refinement:
         prefers_conic: bool,
         is_whole: Callable[[Floats], bool],
     ) -> None:
-        """`is_whole` judges integers that the program does not hold."""
+        """`is_whole` checks the integer conditions that are not in the program."""
         self.program, self.curves, self.pairs, self.ac_check = program, curves, pairs, ac_check
         self.highs = Highs(program)
         self.held: list[Held] = []
@@ -138,16 +141,19 @@ class Refinement:
         columns = np.concatenate([pairs.switch for pairs in self.pairs])
         return np.isin(np.arange(self.program.width), columns)
 
-    def aim_at(self, objective: Linear, gap: Callable[[Found], Gap]) -> None:
+    def set_objective(self, objective: Linear, gap: Callable[[Found], Gap]) -> None:
         self.objective, self.gap = objective, gap
         totals = [objective, *(held.total for held in self.held)]
         self._used = np.isin(self.curves.height, np.concatenate([t.columns for t in totals]))
 
     def refine(self, diving: bool) -> Found | None:
-        """None means infeasible, or no time. Diving holds each misused pair to its larger side."""
+        """Solve and add cuts until the gap closes. Returns None if infeasible or out of time.
+
+        With `diving`, each misused pair is fixed to the side that it is rounded to.
+        """
         best: Found | None = None
         centre: Found | None = None
-        free_bound, settlings = math.inf, 0  # the bound from before points were held near
+        free_bound, settlings = math.inf, 0  # the bound from before the trust regions
         # Newton steps wait until the rounds have cost about as much as they will.
         rounds_per_newton = _ROUNDS_PER_NEWTON + self.program.width // _COLUMNS_PER_ROUND
         for round_ in range(_MOST_ROUNDS):
@@ -193,8 +199,8 @@ class Refinement:
         return best and replace(best, status="iteration_limit")
 
     @contextmanager
-    def for_now(self) -> Iterator[None]:
-        """Undo, afterwards, every bound that is set in between."""
+    def temporary_bounds(self) -> Iterator[None]:
+        """Restore, on leaving, every column bound that was changed inside the block."""
         program = self.program
         lower, upper = program.lower.copy(), program.upper.copy()
         try:
@@ -215,13 +221,19 @@ class Refinement:
             self._has_cuts |= bare
 
     def has_whole_integers(self, point: Floats) -> bool:
-        """Leaving aside the pairs' switches, which only matter while a pair is misused."""
+        """Whether the integers are integral, apart from the pairs' switches.
+
+        Those only matter while a pair is misused.
+        """
         own = self.program.integer & ~self.switches
         values = point[own[: len(point)]]
         return bool(np.abs(values - values.round()).max(initial=0) < 1e-7) and self._is_whole(point)
 
     def _between(self, centre: Found | None, found: Found) -> Found:
-        """Vertices zigzag around a smooth optimum. Their running mean gets there much sooner."""
+        """Add cuts at the running mean of the solutions, and return it.
+
+        The vertices zigzag around a smooth optimum, and their mean approaches it much sooner.
+        """
         if centre is None or self.free_integers.any():
             return found
         point = found.point.copy()
@@ -233,7 +245,10 @@ class Refinement:
         return middle
 
     def _newton(self, centre: Found) -> Found:
-        """On many buses tangents find the optimum slowly, but tangents *at* it prove it at once."""
+        """Take a few steps of sequential quadratic programming, and add cuts at each.
+
+        On a large network cuts find the optimum slowly, but cuts at the optimum prove it at once.
+        """
         if self.free_integers.any() or self.curves.cube.any():
             return centre
         for _ in range(_NEWTON_STEPS):
@@ -263,7 +278,7 @@ class Refinement:
         try:
             return self.highs.solve(self.objective, self.seconds_left)
         except SolverError:
-            # A program that tight boxes have made barely infeasible can be beyond HiGHS to judge.
+            # HiGHS can fail on a program that tight trust regions have made barely infeasible.
             if not self.ac_check.loosen():
                 raise
             return self._solve()
@@ -301,7 +316,7 @@ class Refinement:
 
 
 def better(old: Found | None, new: Found | None) -> Found | None:
-    """A feasible point beats an infeasible one; of two infeasible ones, the later is closer."""
+    """Return the better point. A feasible one wins, and of two infeasible ones the later."""
     if old is None or new is None:
         return old or new
     new_value = new.value if new.feasible else math.inf

@@ -1,7 +1,8 @@
-"""Minimise one objective with its integers whole.
+"""Minimise one objective subject to the integer conditions.
 
-A mixed-integer program gives the bound and the integers. Refinement, with those held, gives the
-plan and the tangents for the next round.
+The method is outer approximation (Duran and Grossmann, 1986). A mixed-integer linear program gives
+the bound and the integers. Refinement with those integers fixed gives the plan, and the cuts for
+the next round. Rounding and diving heuristics are tried first.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,13 @@ from mosaik_ev.optimization.plan import Status
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement, better
 
 _MOST_ROUNDS = 30
-_DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)  # the shares that are whole after each part
+_DIVE = (
+    0.6,
+    0.85,
+    0.95,
+    0.98,
+    1.0,
+)  # the share of the late integers that is rounded after each part
 # Each attempt's penalty, leeway and parts.
 _ATTEMPTS = ((0.001, 0.0, (1.0,)), (0.01, 0.5, _DIVE), (0.3, 1.0, _DIVE), (10.0, 1.5, _DIVE))
 _MOST_RETREATS = 20
@@ -24,31 +31,31 @@ _ROUNDS_FOR_AIM = 4
 
 
 class LateIntegers(Protocol):
-    """Integers so many that they are rounded first, and enter the program only if that fails."""
+    """Integers that are so numerous that they enter the program only if rounding them fails."""
 
     @property
     def are_pending(self) -> bool: ...
 
     def hold_at(self, point: Floats, share: float = 1.0) -> None:
-        """Bound the program to the choices of a point in which the first `share` is whole."""
+        """Fix the program to the choices of a point whose first `share` is integral."""
 
     def ease(self, relaxed: Floats, leeway: float) -> None:
-        """Ask `leeway` whole steps less of what is short already, since not all can round up."""
+        """Lower the demands that are already unmet by `leeway` steps, as not all can round up."""
 
     def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
-        """A point whose first `share` is whole. The `penalty` keeps it near the relaxed one."""
+        """Return a point whose first `share` is integral. `penalty` keeps it near `relaxed`."""
 
     def forbid_rounding_up(self, relaxed: Floats, rounded: Floats) -> bool:
-        """Close what was rounded up, by the program's bounds. Returns whether there was any."""
+        """Exclude, by bounds, the choices that were rounded up. Returns whether there were any."""
 
     def least_cost(self, objective: Linear, relaxed: Found) -> float:
-        """What making them whole must add to the relaxed bound, at the least."""
+        """Return the least amount that integrality adds to the bound of the relaxation."""
 
     def declare(self) -> None:
         """Add them to the program."""
 
     def completed(self, point: Floats) -> Floats:
-        """A whole point, with their columns filled in."""
+        """Return an integer-feasible point with the columns of these integers filled in."""
 
 
 class Search:
@@ -64,12 +71,14 @@ class Search:
     def minimise(
         self, objective: Linear, gap: Callable[[Found], Gap], incumbent: Floats | None
     ) -> Found | None:
-        """None means infeasible, or, if `out_of_time`, that there was no time for any point.
+        """Return the best point that is found for `objective`, with its bound and status.
 
-        The integers of `incumbent`, a point that is known to be feasible, are tried first.
+        `gap` gives the absolute gaps to reach at a point. The integers of `incumbent`, a point that
+        is known to be feasible, are tried first. None means that the problem is infeasible or, if
+        `out_of_time`, that no point was found in time.
         """
         refinement = self._refinement
-        refinement.aim_at(objective, gap)
+        refinement.set_objective(objective, gap)
         self._integers_timed_out = self._has_rounded = False
         relaxed = refinement.refine(diving=False)
         self.bound = relaxed.bound if relaxed else -np.inf
@@ -141,9 +150,9 @@ class Search:
     def _rounded(
         self, point: Floats, best: Found | None, good_enough: float, by_side: bool = False
     ) -> Found | None:
-        """Hold the program's integers near `point`, then round the late ones."""
+        """Fix the program's integers near `point`, and then round the late ones."""
         refinement = self._refinement
-        with refinement.for_now():
+        with refinement.temporary_bounds():
             self._hold_integers(point, by_side)
             relaxed = refinement.refine(diving=True)
         if relaxed is None or relaxed.whole or not self._late.are_pending:
@@ -162,10 +171,10 @@ class Search:
         return best
 
     def _dive(self, relaxed: Found, penalty: float, shares: tuple[float, ...]) -> Found | None:
-        """Round part after part, and let the rest make up for the error each time."""
+        """Round one part at a time, and solve again so that the rest makes up for the error."""
         refinement = self._refinement
         found: Found | None = relaxed
-        with refinement.for_now():
+        with refinement.temporary_bounds():
             self._hold(relaxed.point, refinement.free_integers & ~refinement.switches)
             for share in shares:
                 found = found and self._round_part(found, penalty, share, len(shares) > 1)
@@ -174,11 +183,11 @@ class Search:
     def _round_part(
         self, relaxed: Found, penalty: float, share: float, persists: bool
     ) -> Found | None:
-        """Where rounding up breaks a limit, the program must find room in other steps."""
+        """Round one part. If rounding up violates a limit, move that energy to other steps."""
         refinement, late = self._refinement, self._late
         for _ in range(_MOST_RETREATS if persists else 1):
             rounded = late.rounded(refinement.objective, relaxed, penalty, share)
-            with refinement.for_now():
+            with refinement.temporary_bounds():
                 late.hold_at(rounded, share)
                 found = refinement.refine(diving=True)
             if found is not None:
@@ -192,7 +201,7 @@ class Search:
         return None
 
     def _with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
-        with self._refinement.for_now():
+        with self._refinement.temporary_bounds():
             if self._late.are_pending:
                 self._late.hold_at(point)
             self._hold_integers(self._late.completed(point) if by_side else point, by_side)

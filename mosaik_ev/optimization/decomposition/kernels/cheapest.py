@@ -30,7 +30,7 @@ def cheapest_plans(
 
     The least cost of holding an energy is convex and piecewise linear: a list of offers, sorted
     by price. Starting from full discharge, a floor takes the cheapest offers and a ceiling
-    withdraws the dearest.
+    withdraws the most expensive.
 
     Where it pays to buy and sell at once, a slot is one offer along the chord. A battery that
     takes part of such an offer is `mixed`: its cost is a lower bound that no charger can reach.
@@ -38,8 +38,12 @@ def cheapest_plans(
     longest, varies = 0, len(gain) > 0
     for battery in range(begin, end):
         longest = max(longest, edges[battery + 1] - edges[battery])
-    headroom = 2 * longest
-    prices, amounts, owners = np.empty(headroom), np.empty(headroom), np.empty(headroom, np.int64)
+    most_offers = 2 * longest
+    prices, amounts, owners = (
+        np.empty(most_offers),
+        np.empty(most_offers),
+        np.empty(most_offers, np.int64),
+    )
     chord = np.empty(longest, np.bool_)
     for battery in range(begin, end):
         first, last = edges[battery], edges[battery + 1]

@@ -1,4 +1,4 @@
-"""Change the batteries' plans, one after another, where the limits leave room.
+"""Change the batteries' plans, one after another, within the headroom of the limits.
 
 Step `s` has the limits `rows[s]` to `rows[s + 1]`. `headroom`, `energy` and `power` are updated.
 """
@@ -89,7 +89,7 @@ def drop_surplus(
     power: Floats,
     gain: Floats,
 ) -> None:
-    """Take back charging that no floor needs, the latest first, in the steps that `may_fall`."""
+    """Cancel charging that no floor needs, the latest first, in the steps that `may_fall`."""
     for battery in range(len(edges) - 1):
         end, spare = edges[battery + 1], _ALL
         for slot in range(end - 1, edges[battery] - 1, -1):
@@ -127,7 +127,7 @@ def move_energy(
 ) -> None:
     """Raise each slot's power towards `wanted`, but not across zero, for less charging elsewhere.
 
-    Later charging yields first, then earlier. What is no longer discharged may also stay in the
+    Later charging is reduced first, then earlier. Energy no longer discharged may also stay in the
     battery. A step's power may go up by `rise` and down by `fall`, which are used up.
     """
     ports = slopes.shape[1]

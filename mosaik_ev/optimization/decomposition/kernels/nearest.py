@@ -1,11 +1,11 @@
-"""Each battery's best plan near a wanted one: the proximal step of ADMM."""
+"""The proximal step of ADMM: each battery's best plan near a given one."""
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.optimization.decomposition.kernels import kernel
 
-REMEMBERED = 12  # energy values kept per battery, to start the next search from
+REMEMBERED = 12  # marginal values of energy kept per battery, to start the next search from
 _EXACT = 1e-9
 _FAR = 1e13
 
@@ -21,7 +21,7 @@ def _gain(
     stored: float,
     drawn: float,
 ) -> tuple[float, float]:
-    """Fill in the power at one value of energy. Return the energy gained, and its derivative."""
+    """Fill in the power at a marginal value of energy. Return the energy gained and its slope."""
     total, slope = 0.0, 0.0
     for slot in range(len(wanted)):
         up, down = wanted[slot] + push_in, -wanted[slot] - push_out
@@ -64,7 +64,7 @@ def _meet(
     gains: Floats,
     offset: int,
 ) -> float:
-    """Find the value of energy at which a run of slots gains between `least` and `most`.
+    """Find the marginal value of energy at which a run of slots gains between `least` and `most`.
 
     The gain is piecewise linear and rising in the value, so bracketed Newton steps end exactly.
     The run's `gains` begin at `offset`, which is negative if they are all 1.
@@ -114,7 +114,7 @@ def nearest_plans(
     shift: Floats,
     scaled_price: Floats,
     rho: float,
-    tether: float,
+    anchor_weight: float,
     anchor: Floats,
     values: Floats,
     relaxed: Floats,
@@ -124,11 +124,12 @@ def nearest_plans(
 ) -> float:
     """Advance batteries `begin` to `end` by an iteration, and sum `relaxed` by cell into `sums`.
 
-    `relaxed` is reflected in the new plan, and drawn towards `anchor` by the share `tether`.
-    Returns the square of how far the plans were from it.
+    `relaxed` is reflected in the new plan, and averaged with `anchor` by `anchor_weight`. Returns
+    the squared residual between the new plans and `relaxed`.
 
-    A run of slots shares one value of energy. Where its energy leaves the band, the worst slot
-    lies on the bound at the optimum, so it is pinned there and both sides are solved again.
+    A run of slots shares one marginal value of energy. If its energy leaves the limits, the slot
+    with the largest violation is on its bound at the optimum. That slot is fixed there, and the
+    runs before and after it are solved again.
     """
     longest, residual = 0, 0.0
     for battery in range(begin, end):
@@ -192,7 +193,7 @@ def nearest_plans(
             change = plan[slot] - copy[slot]
             moved += change * change
             copy[slot] += 2 * change
-            copy[slot] += tether * (held[slot] - copy[slot])
+            copy[slot] += anchor_weight * (held[slot] - copy[slot])
         residual += moved / size
         for slot in range(last - first):
             sums[cells[slot]] += copy[slot]

@@ -1,7 +1,7 @@
 """The exact cheapest plan of a battery that would gain by charging and discharging at once.
 
-No charger can, so the least cost of holding an energy is piecewise linear but not convex. It is
-carried from slot to slot as its corners.
+No charger can do both, so the least cost of holding an energy is piecewise linear but not convex.
+Dynamic programming carries its breakpoints (corners) from slot to slot.
 """
 
 import numpy as np
@@ -48,9 +48,10 @@ def _best_move(energy: Floats, cost: Floats, offer: Offer, goal: float) -> tuple
 def _ways(
     energy: Floats, cost: Floats, offer: Offer, left: float, right: float, ends: Floats
 ) -> None:
-    """Five ways into an interval, each linear in it: their costs at its two ends.
+    """Fill `ends` with the costs of five ways to reach the energies `left` and `right`.
 
-    They are full charge, full discharge, rest, and part power up or down from a corner.
+    They are full charge, full discharge, idling, and partial charge or discharge from a corner.
+    Each cost is linear between the two energies.
     """
     up, down, buy, sell = offer
     middle = (left + right) / 2

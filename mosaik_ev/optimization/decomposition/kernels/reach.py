@@ -1,4 +1,4 @@
-"""What each battery can do on its own."""
+"""The energy that each battery can reach within its own limits, without the network."""
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.optimization.decomposition.kernels import kernel, stored_per_kw

@@ -45,7 +45,10 @@ def factorise(
     response: Floats,
     gram: Floats,
 ) -> None:
-    """Fill in W by rank-one updates, how power answers each row's price, and how the rows do."""
+    """Fill in W (`outer`) by Sherman-Morrison updates, and the sensitivities to the multipliers.
+
+    `response` is that of the ports' power, and `gram` is that of the rows' values.
+    """
     for step in range(len(diagonal)):
         for rank in range(len(modes)):
             new = outer[step, rank]
@@ -64,7 +67,7 @@ def factorise(
 
 @kernel
 def _meter_price(unpriced_kw: float, give: float, terms: Floats) -> float:
-    """The marginal cost at which the import, `unpriced_kw - give x price`, comes to rest."""
+    """Return the price that equals the marginal cost of the import `unpriced_kw - give x price`."""
     buy, sell, buy_slope, sell_slope = terms[0], terms[1], terms[2], terms[3]
     if unpriced_kw >= give * buy:
         return float((buy + buy_slope * unpriced_kw) / (1 + buy_slope * give))
@@ -75,10 +78,10 @@ def _meter_price(unpriced_kw: float, give: float, terms: Floats) -> float:
 
 @kernel
 def _settle(gram: Floats, meter: Floats, excess: Floats, multiplier: Floats) -> None:
-    """Raise the dual by moving the multiplier that gains most, again and again.
+    """Maximise the dual by greedy coordinate ascent on the multipliers.
 
-    Limits of neighbouring elements are nearly parallel, and would take turns for ever. So each
-    move is also tried as a trade against one other active limit.
+    Limits of neighbouring elements are nearly parallel, so single moves would zigzag between them.
+    Each move is therefore also tried together with an opposite move of one other active limit.
     """
     count, enough = len(excess), 0.0
     for move in range(_MOST_MOVES):
@@ -134,9 +137,10 @@ def solve_steps(
     shift: Floats,
     scaled_price: Floats,
 ) -> None:
-    """Grant each port the power nearest to `asked` that is worth its price, and update the prices.
+    """Solve the network's proximal step from the power `asked`, and update the prices.
 
-    `shift` is the difference, per unit of the size of the port's batteries.
+    `granted` receives the power per port. `shift` receives its difference from `asked`, per unit of
+    the size of the port's batteries.
     """
     ports = diagonal.shape[1]
     pull, excesses = np.empty(ports), np.empty(gram.shape[1])

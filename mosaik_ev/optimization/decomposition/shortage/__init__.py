@@ -1,1 +1,1 @@
-"""When not every battery can be served: who goes without, and how much."""
+"""Sharing a shortage: which energy requirements are left unmet, and by how much."""

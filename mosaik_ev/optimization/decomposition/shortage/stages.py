@@ -1,4 +1,4 @@
-"""One search for each measure of shortage, in the order of what matters, and last the cost."""
+"""Lexicographic optimisation: one search for each measure of shortage, and a last for the cost."""
 
 from collections import Counter
 from dataclasses import replace
@@ -8,7 +8,6 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.optimization.decomposition.claims import Stage, list_claims
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
@@ -16,6 +15,7 @@ from mosaik_ev.optimization.decomposition.envelope import bound_everywhere
 from mosaik_ev.optimization.decomposition.iteration import Iteration
 from mosaik_ev.optimization.decomposition.meter import Meter, free_energy
 from mosaik_ev.optimization.decomposition.plans import binding_limits
+from mosaik_ev.optimization.decomposition.requirements import Stage, list_requirements
 from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.search import Candidate, Ending, Result, Search
@@ -32,10 +32,10 @@ _FINEST_SHARE_OF_NEED = 1e-6
 _PATIENCE, _AIM_DOUBLES_EVERY = 300, 100  # iterations
 _WIDEST_AIM, _WIDEST_COST_AIM = 10, 100  # times the first
 _ALLOWANCE = 2  # what the later stages may add to a shortage, in units of its accuracy
-# The plans that are left after a stage lie in a sliver, so each search gets a little more of the
-# verdict's tolerance than the one before. That for the cost aims into it.
-_FORGIVEN = (0.02, 0.1, 0.2)
-_LOOSE_FOR_COST, _FORGIVEN_FOR_COST = 0.6, 0.2
+# Each stage leaves a very thin feasible set, so each search may use a little more of the
+# verdict's tolerance than the one before. The search for the cost has its limits widened too.
+_TOLERATED = (0.02, 0.1, 0.2)
+_LOOSE_FOR_COST, _TOLERATED_FOR_COST = 0.6, 0.2
 _LEAST_SCARCITY = 0.03  # of the mean
 _FAIR_LEVELS = 20
 _SETTLING_ROUNDS, _SETTLING_ROUND = 8, 12  # of iterations
@@ -46,8 +46,8 @@ class Shortage:
     def __init__(self, split: SplitProblem, failed: Coordinator, overtime_seconds: float) -> None:
         """The searches for the least shortage may pass the time limit by `overtime_seconds`."""
         self._split, self._before, self._overtime_seconds = split, failed, overtime_seconds
-        self._claims = claims = list_claims(split.problem, split.units)
-        self._most_missed = claims.level - claims.least[claims.slot]
+        self._requirements = requirements = list_requirements(split.problem, split.units)
+        self._most_missed = requirements.level - requirements.least[requirements.slot]
         self._power_kw, self._missed = np.zeros(len(split.units.cell)), self._most_missed
         self._held: dict[Stage, Held] = {}
         self._bounds: dict[Stage, float] = {}
@@ -56,39 +56,40 @@ class Shortage:
         self._ending: Ending = "optimal"
 
     def share_out(self) -> Result:
-        split, claims = self._split, self._claims
+        """Minimise each measure of shortage in turn, and then the cost."""
+        split, requirements = self._split, self._requirements
         for need in Need:
-            for stage in claims.stages.get(need, ()):
-                if self._most_missed[claims.required == (need is Need.DRIVERS)].any():
+            for stage in requirements.stages.get(need, ()):
+                if self._most_missed[requirements.of_driver == (need is Need.DRIVERS)].any():
                     self._minimise(stage)
             if need is Need.DRIVERS:
-                shares = claims.worst_shares(self._missed)
-                # The room that later stages have must not come from a driver who is served in full.
-                self._most_missed[claims.required & (self._missed <= _NOTHING)] = 0
+                shares = requirements.worst_shares(self._missed)
+                # The later stages' allowance must not come from a driver who is served in full.
+                self._most_missed[requirements.of_driver & (self._missed <= _NOTHING)] = 0
         search, found = self._search(Stage.COST)
         found = self._topped_up(found, search.coordinator, shares)
-        missed = claims.missed(split.units.energy(found.power_kw))
+        missed = requirements.missed(split.units.energy(found.power_kw))
         bound = self._cost_bound(search.coordinator, found, missed)
         if np.isfinite(bound) and search.is_convex:
             bound = self._raised(bound, found, missed, search)
-        sentences = given_up(split.problem, claims, missed, self._causes)
+        sentences = given_up(split.problem, requirements, missed, self._causes)
         least = self._bounds.get(Stage.WORST, 0.0), self._bounds.get(Stage.TOTAL, 0.0)
         return Result(search, self._ending, found, bound, self._is_convex, sentences, None, least)
 
     def _topped_up(self, found: Candidate, coordinator: Coordinator, shares: Floats) -> Candidate:
         units = self._split.units
         found = least_curtailed(least_cycled(found, units, coordinator), units, coordinator)
-        # The least worst shares are in this range. Small steps keep like drivers alike.
+        # The optimal worst shares are in this range. Small steps treat equal drivers equally.
         steps = np.linspace(0, (1 + _ALLOWANCE) * _AIM[Stage.WORST], _FAIR_LEVELS)
         fair = [(shares - step).clip(0) for step in steps if shares.max() > step]
-        return topped_up(found, units, coordinator, self._claims, fair)
+        return topped_up(found, units, coordinator, self._requirements, fair)
 
     def _raised(self, bound: float, found: Candidate, missed: Floats, last: Search) -> float:
-        """If the top-up has widened the gap, look briefly for prices that prove a closer bound."""
+        """If the top-up has widened the gap, iterate briefly to find a tighter bound."""
         split = self._split
         if found.value - bound <= self._allowed(Stage.COST, last.iteration, found.value):
             return bound
-        units = replace(split.units, floor=self._claims.floor(missed))
+        units = replace(split.units, floor=self._requirements.floor(missed))
         with Responses(units, split.network.cells, found.power_kw) as responses:
             meter, cuts = (
                 Meter(split.problem.prices, split.hours),
@@ -104,21 +105,21 @@ class Shortage:
         return bound
 
     def _cost_bound(self, coordinator: Coordinator, found: Candidate, missed: Floats) -> float:
-        """For plans that miss no claim by more than `found`, and use no more of the tolerance.
+        """Bound the cost of plans with no more unmet energy or use of the tolerance than `found`.
 
         Within the strict limits there may be no such plan, and then a bound would say nothing.
         """
         priced = coordinator.bound() if coordinator.is_convex() else bound_everywhere(coordinator)
         if priced is None:
             return -np.inf
-        units = replace(self._split.units, floor=self._claims.floor(missed))
+        units = replace(self._split.units, floor=self._requirements.floor(missed))
         with Responses(units, coordinator.network.cells) as responses:
             bound = priced[1] + responses.least_cost(priced[0].ravel())
         return bound - coordinator.worth_of_tolerance(found.point)
 
     def _minimise(self, stage: Stage) -> None:
-        """Find the least of a measure, and hold later stages near it."""
-        claims, split = self._claims, self._split
+        """Minimise one measure, and constrain the later stages to stay near that minimum."""
+        requirements, split = self._requirements, self._split
         search, found = self._search(stage)
         self._bounds[stage] = max(float(search.true_bound()), 0.0)
         counts = Counter(limit.element for limit in binding_limits(search.coordinator))
@@ -127,41 +128,46 @@ class Shortage:
         if self._ending != "optimal":
             self._causes[stage] = UNFINISHED
         if found.value <= _FINEST_SHARE_OF_NEED * self._need(stage):  # nothing needs to be missed
-            self._most_missed[claims.required != (stage == Stage.KEEP)] = 0
+            self._most_missed[requirements.of_driver != (stage == Stage.KEEP)] = 0
             return
         if stage != Stage.KEEP and split.network.must_be_eased.any():
             raise GaveUp(
                 "a limit is broken without vehicles, and relieving it leaves drivers short"
             )
-        headroom = _ALLOWANCE * self._allowed(stage, search.iteration, found.value)
+        allowance = _ALLOWANCE * self._allowed(stage, search.iteration, found.value)
         if stage == Stage.WORST:
-            shares = claims.worst_shares(self._missed) + headroom / claims.needs.sum()
-            most = np.minimum(self._most_missed, shares[claims.rank] * claims.need)
-            self._most_missed = np.where(claims.required, most, self._most_missed)
+            shares = requirements.worst_shares(self._missed) + allowance / requirements.needs.sum()
+            most = np.minimum(self._most_missed, shares[requirements.rank] * requirements.need)
+            self._most_missed = np.where(requirements.of_driver, most, self._most_missed)
         else:
-            self._held[stage] = Held(found.value + headroom, headroom / 3)
+            self._held[stage] = Held(found.value + allowance, allowance / 3)
         if stage == Stage.TOTAL:
-            served = claims.worst_shares(self._missed * (self._missed > _NOTHING)) == 0
-            self._most_missed[claims.required & served[claims.rank]] = 0
+            served = requirements.worst_shares(self._missed * (self._missed > _NOTHING)) == 0
+            self._most_missed[requirements.of_driver & served[requirements.rank]] = 0
 
     def _search(self, stage: Stage) -> tuple[Search, Candidate]:
         split, priced = self._split, stage == Stage.COST
-        units = self._stiffened(split.units.with_wear(priced))
+        units = self._preconditioned(split.units.with_wear(priced))
         prices = split.problem.prices if priced else free_energy(split.problem.prices)
         shortfall = Shortfall(
-            units, split.network.cells, self._claims, self._most_missed, stage, dict(self._held)
+            units,
+            split.network.cells,
+            self._requirements,
+            self._most_missed,
+            stage,
+            dict(self._held),
         )
-        start_kw, cuts = shortfall.with_loans(self._power_kw), self._before.cuts
+        start_kw, cuts = shortfall.with_slacks(self._power_kw), self._before.cuts
         cuts = replace(cuts, multiplier=np.zeros(len(cuts.step)))
         loose = _LOOSE_FOR_COST * priced
-        forgiven = _FORGIVEN_FOR_COST if priced else _FORGIVEN[len(self._bounds)]
+        tolerated = _TOLERATED_FOR_COST if priced else _TOLERATED[len(self._bounds)]
         with Responses(shortfall.units, shortfall.cells, start_kw) as responses:
             coordinator = split.coordinator(responses, Meter(prices, split.hours), cuts, loose)
             iteration = Iteration(
                 responses, coordinator, split.price_scale if priced else 1.0, shortfall
             )
-            search = Search(iteration, partial(self._allowed, stage, iteration), forgiven)
-            search.check(start_kw, forgiven)
+            search = Search(iteration, partial(self._allowed, stage, iteration), tolerated)
+            search.check(start_kw, tolerated)
             ending = search.run(split.deadline + self._overtime_seconds * (not priced))
         if search.best is None:
             raise GaveUp("no plan within the limits was found")
@@ -169,13 +175,15 @@ class Shortage:
             raise GaveUp("a gap did not close under shortage")
         self._ending = ending if ending != "optimal" else self._ending
         self._before, self._missed = coordinator, shortfall.missed(search.best.power_kw)
-        self._power_kw = shortfall.without_loans(search.best.power_kw)
+        self._power_kw = shortfall.without_slacks(search.best.power_kw)
         self._is_convex &= search.is_convex
         return search, replace(search.best, power_kw=self._power_kw)
 
-    def _stiffened(self, units: BatteryTable) -> BatteryTable:
-        """Scarcity prices differ by orders of magnitude along a feeder. A battery that meets high
-        ones should take a small share of each correction."""
+    def _preconditioned(self, units: BatteryTable) -> BatteryTable:
+        """Give a battery that faces high congestion prices a small share of each correction.
+
+        This is a preconditioner: such prices differ by orders of magnitude along a feeder.
+        """
         scarcity = np.abs(self._before.limit_prices()).ravel()[units.cell]
         scarcity = np.add.reduceat(scarcity, units.edges[:-1]) / units.count
         if not scarcity.any():
@@ -185,7 +193,7 @@ class Shortage:
         return replace(units, terms=terms)
 
     def _allowed(self, stage: Stage, iteration: Iteration, value: float) -> float:
-        """The last digits can take thousands of iterations, so a long search settles for less."""
+        """Return the accepted gap. It widens in a long search, since the last digits are slow."""
         patience = 0 if self._split.is_large else _PATIENCE
         widened = 2.0 ** (max(iteration.count - patience, 0) / _AIM_DOUBLES_EVERY)
         if stage == Stage.COST:
@@ -195,6 +203,8 @@ class Shortage:
         return max(aim, _FINEST_SHARE_OF_NEED * need)
 
     def _need(self, stage: Stage) -> float:
-        claims = self._claims
-        to_keep = (claims.level - claims.least[claims.slot])[~claims.required]
-        return float((to_keep if stage == Stage.KEEP else claims.needs).sum())
+        requirements = self._requirements
+        to_keep = (requirements.level - requirements.least[requirements.slot])[
+            ~requirements.of_driver
+        ]
+        return float((to_keep if stage == Stage.KEEP else requirements.needs).sum())

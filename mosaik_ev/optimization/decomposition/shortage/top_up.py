@@ -1,12 +1,12 @@
-"""A search under shortage leaves some room unused. The top-up hands it to those who are owed."""
+"""Give the headroom that a search under shortage leaves unused to batteries with unmet energy."""
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.optimization.decomposition.claims import Claims
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.headroom import priced, within_headroom
 from mosaik_ev.optimization.decomposition.kernels.headroom import fill_headroom
+from mosaik_ev.optimization.decomposition.requirements import Requirements
 from mosaik_ev.optimization.decomposition.search import Candidate
 from mosaik_ev.optimization.decomposition.units import BatteryTable
 
@@ -15,15 +15,16 @@ def topped_up(
     found: Candidate,
     units: BatteryTable,
     coordinator: Coordinator,
-    claims: Claims,
+    requirements: Requirements,
     fair: list[Floats],
 ) -> Candidate:
-    """Only adds power. No limit is passed, and none that the plan has passed gets worse.
+    """Return the plan with power added. No limit is newly exceeded, and no excess grows.
 
-    `fair` holds falling shares per rank. Drivers are brought to each before they get more.
+    `fair` holds decreasing unmet shares per rank. All drivers of a rank are brought to one share
+    before any is brought to the next.
     """
     energy = units.energy(found.power_kw)
-    turns = _turns(claims, claims.missed(energy), fair)
+    turns = _turns(requirements, requirements.missed(energy), fair)
     battery = np.repeat(np.arange(len(units.count)), units.count)
     by_price = np.lexsort((coordinator.bound()[0].ravel()[units.cell], battery))
 
@@ -40,17 +41,31 @@ def topped_up(
     return priced(np.where(undone, found.power_kw, fuller.power_kw), units, coordinator)
 
 
-def _turns(claims: Claims, missed: Floats, fair: list[Floats]) -> tuple[Ints, Ints, Floats]:
-    """Batteries, slots and goals. By priority, fair shares and then targets; last, what to keep.
+def _turns(
+    requirements: Requirements, missed: Floats, fair: list[Floats]
+) -> tuple[Ints, Ints, Floats]:
+    """Return the batteries, slots and energy goals in the order in which they are served.
 
-    The smallest lack comes first, so that the room serves as many as it can in full.
+    Drivers come by priority, first to the fair shares and then to their targets. The energy to keep
+    comes last. The smallest deficit goes first, so that as many as possible are met in full.
     """
-    shares = np.array([*fair, np.zeros(len(claims.needs))])
-    left = shares[:, claims.rank] * claims.need
-    turn, claim = np.nonzero(
-        (missed > left) & (claims.required | ~shares.any(axis=1, keepdims=True))
+    shares = np.array([*fair, np.zeros(len(requirements.needs))])
+    left = shares[:, requirements.rank] * requirements.need
+    turn, requirement = np.nonzero(
+        (missed > left) & (requirements.of_driver | ~shares.any(axis=1, keepdims=True))
     )
-    left = left[turn, claim]
-    order = np.lexsort((missed[claim] - left, turn, -claims.rank[claim], ~claims.required[claim]))
-    claim = claim[order]
-    return claims.battery[claim], claims.slot[claim], claims.level[claim] - left[order]
+    left = left[turn, requirement]
+    order = np.lexsort(
+        (
+            missed[requirement] - left,
+            turn,
+            -requirements.rank[requirement],
+            ~requirements.of_driver[requirement],
+        )
+    )
+    requirement = requirement[order]
+    return (
+        requirements.battery[requirement],
+        requirements.slot[requirement],
+        requirements.level[requirement] - left[order],
+    )

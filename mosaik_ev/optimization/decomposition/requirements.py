@@ -1,4 +1,4 @@
-"""What the batteries are owed, and the measures of going without it."""
+"""The energy that each battery is required to reach, and the measures of unmet energy."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -17,44 +17,50 @@ _LEAST_NEED_KWH = 1e-3
 
 
 class Stage(Enum):
-    """What a search minimises."""
+    """The objective of one search. The stages are minimised in lexicographic order."""
 
-    WORST = auto()  # per priority, the largest share of a need that is missed, times all its needs
-    TOTAL = auto()  # all that drivers miss, weighted by priority
+    WORST = auto()  # per priority, the largest unmet share of a need, times the sum of needs
+    TOTAL = auto()  # the drivers' total unmet energy, weighted by priority
     KEEP = auto()  # what batteries lack of `keep_kwh`
     COST = auto()
 
 
 @dataclass(frozen=True, eq=False)
-class Claims:
-    """Energies that a battery should hold as a stay ends, in the order of their slots."""
+class Requirements:
+    """The energies that batteries should hold at the end of a session or of the horizon.
+
+    The rows are sorted by slot. Energies are in the units of `BatteryTable`.
+    """
 
     slot: Ints
     battery: Ints
     session: Ints  # -1 for a stationary unit
     level: Floats
-    need: Floats  # what a driver must gain; 0 in a claim to `keep_kwh`
+    need: Floats  # what a driver must gain; 0 in a requirement for `keep_kwh`
     rank: Ints  # 0 for the lowest priority
     least: Floats  # per slot of the units: the floor that no shortage lowers
 
     @cached_property
-    def required(self) -> Bools:
-        """Whether each is a driver's."""
+    def of_driver(self) -> Bools:
+        """Whether each requirement is a driver's target."""
         return self.need > 0
 
     @cached_property
     def needs(self) -> Floats:
-        """Per rank."""
+        """The sum of the drivers' needs in each rank."""
         return np.bincount(self.rank, self.need, 1).astype(float)
 
     @cached_property
     def weights(self) -> dict[Stage, Floats]:
-        """Per claim, for the measures that are sums."""
-        return {Stage.TOTAL: self.required * (1.0 + self.rank), Stage.KEEP: 1.0 - self.required}
+        """The weight of each requirement, in the measures that are weighted sums."""
+        return {Stage.TOTAL: self.of_driver * (1.0 + self.rank), Stage.KEEP: 1.0 - self.of_driver}
 
     @cached_property
     def stages(self) -> dict[Need, tuple[Stage, ...]]:
-        """The measures of each need that may be missed, in their turn. Priorities come first."""
+        """The measures of each kind of need, in the order in which they are minimised.
+
+        With several priorities, the weighted total comes before the worst share.
+        """
         drivers = Stage.WORST, Stage.TOTAL
         return {
             Need.DRIVERS: drivers[::-1] if self.rank.any() else drivers,
@@ -62,30 +68,34 @@ class Claims:
         }
 
     def missed(self, energy: Floats) -> Floats:
-        """Per claim, from the energy per slot."""
+        """Return the unmet energy of each requirement, given the energy per slot."""
         return (self.level - energy[self.slot]).clip(0)
 
     def worst_shares(self, missed: Floats) -> Floats:
-        """Per rank."""
-        worst, required = np.zeros(len(self.needs)), self.required
-        np.maximum.at(worst, self.rank[required], missed[required] / self.need[required])
+        """Return the largest unmet share of a driver's need in each rank."""
+        worst, of_driver = np.zeros(len(self.needs)), self.of_driver
+        np.maximum.at(worst, self.rank[of_driver], missed[of_driver] / self.need[of_driver])
         return worst
 
     def measure(self, stage: Stage, missed: Floats) -> float:
-        """An energy."""
+        """Return the stage's measure of the unmet energy, in the unit of `missed`."""
         if stage == Stage.WORST:
             return float(self.needs @ self.worst_shares(missed))
         return float(self.weights[stage] @ missed)
 
     def floor(self, most_missed: Floats) -> Floats:
-        """Per slot of the units."""
+        """Return the least energy per slot if each requirement may be missed by `most_missed`."""
         floor = self.least.copy()
         np.maximum.at(floor, self.slot, self.level - most_missed)
         return floor
 
 
-def list_claims(problem: Problem, units: BatteryTable) -> Claims:
-    """A driver who needs nothing keeps the target: any loss would be the worst share of all."""
+def list_requirements(problem: Problem, units: BatteryTable) -> Requirements:
+    """List the requirements that a shortage may leave unmet.
+
+    The target of a driver who needs no energy is a hard limit, because any loss would be an
+    infinite share of that need.
+    """
     fleet, hours = problem.fleet, problem.clock.step_hours
     sessions, session = fleet.sessions, np.flatnonzero(fleet.slots.count > 0)
     slot, from_kwh = fleet.slots.last[session], origin_kwh(problem)[session]
@@ -113,7 +123,7 @@ def list_claims(problem: Problem, units: BatteryTable) -> Claims:
     rows = rows[np.argsort(slots[rows], kind="stable")]
     priorities = np.unique(sessions.priority[session[sessions.target_kwh[session] > 0]])
     rank = np.searchsorted(priorities, sessions.priority[session]) * (need > 0)
-    return Claims(
+    return Requirements(
         slot=slots[rows],
         battery=np.searchsorted(units.edges, slots[rows], side="right") - 1,
         session=np.concatenate([session, session, np.full(len(ends), -1)])[rows],
