@@ -13,10 +13,10 @@ from mosaik_ev.scenario.model import Scenario
 def closed_loop(
     dispatcher: Dispatcher, state: State, outages_of: Scenario | None = None
 ) -> Iterator[tuple[State, Outcome]]:
-    """Simulate from `state` to the horizon's end, for as long as steps are asked for.
+    """Simulate the steps from `state` to the end of the horizon, one at a time.
 
     The outages are those of the scenario `outages_of`, by default the dispatcher's own. Each step
-    yields the state in which the next one begins, and what happened.
+    yields the state in which the next one begins, and its outcome.
     """
     scenario = outages_of or dispatcher.scenario
     for step in range(state.step, scenario.clock.steps):

@@ -1,4 +1,4 @@
-"""A cap on chargers and customers' units, by the clock or while the network is over a limit."""
+"""Dimming caps the power of chargers and customers' units while the network is over a limit."""
 
 from dataclasses import replace
 
@@ -22,14 +22,17 @@ class Dimmer:
     def react(
         self, now: StepContext, setpoints: Setpoints, measurement: Measurement
     ) -> Setpoints | None:
-        """Dim, once a step, if the measured network is over a limit that less load relieves."""
+        """Return dimmed setpoints if the measurement shows a violation that less load would reduce.
+
+        It dims at most once in a step, and otherwise returns None.
+        """
         if not self._dimming.on_violation or self._dimmed_step == now.step:
             return None
         floor_kw = self._dimming.floor_kw * self._fleet.slots.share[now.slot]
         over = setpoints.vehicle_kw > floor_kw + _NOISE_KW
         over &= (
             now.zone[self._fleet.sessions.bus[now.session]] == MAIN_GRID
-        )  # an island sheds instead
+        )  # an island sheds load instead
         units, asked, connected = now.plant.scenario.units, setpoints.units, now.zone == MAIN_GRID
         unit_floor_kw = units.dimmed_kw(self._dimming.floor_kw)
         drawn = units.deliver(now.step, now.state.units, asked, connected, now.zone > MAIN_GRID)

@@ -1,4 +1,4 @@
-"""The dispatcher: from what the devices report to setpoints, and again if the grid objects."""
+"""The dispatcher turns the devices' state into setpoints, and corrects them after a violation."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -33,10 +33,11 @@ _UNFORESEEN_KW = 1e-3  # above the rounding of a recorded series
 
 
 class Dispatcher:
-    """Call `decide` once in each step, then `correct` after every power flow until it gives None.
+    """Gives the setpoints of all devices in each step.
 
+    Call `decide` once in each step, then `correct` after every power flow until it returns None.
     `strategy` is a name, a user's object or a schedule; None takes the scenario's. `foreign` are
-    loads that somebody else simulates, and that plans should allow for.
+    loads that another simulator models, and that plans must allow for.
     """
 
     def __init__(
@@ -64,9 +65,9 @@ class Dispatcher:
         self._open_step: _Step | None = None
 
     def fork(self) -> "Dispatcher":
-        """Return a copy that can go on from here with another outage, to try what islands lose.
+        """Return a copy that continues from this step with another outage, to find its lost load.
 
-        It plans and corrects nothing in the part of the network that stays connected.
+        The copy plans and corrects nothing in the part of the network that remains connected.
         """
         self._strategies.look_ahead()
         twin = deepcopy(self, {id(self.log): Log.of(self.scenario)})
@@ -81,7 +82,7 @@ class Dispatcher:
         self._close_step()
         now, scenario = self._observe(state, topology, foreign), self.scenario
         asked = self._strategies.prepare(now) or self._no_request
-        done_kwh = self._strategies.tell_when_done(now) if scenario.fleet.swaps else None
+        done_kwh = self._strategies.set_done_kwh(now) if scenario.fleet.swaps else None
         if now.batteries.has_links:  # a second session in a step begins with what the first leaves
             vehicle_kw = now.batteries.deliver(now.step, self._strategies.power_kw).commanded_kw
         else:
@@ -103,11 +104,11 @@ class Dispatcher:
         return step.setpoints
 
     def remember(self, measurement: Measurement) -> None:
-        """Take in the measurement of a step that is over. Dimming then acts a step late."""
+        """Record the measurement of a step that is over. Dimming then acts one step late."""
         self._measurement, self._is_measured_late = measurement, True
 
     def correct(self, measurement: Measurement) -> Setpoints | None:
-        """New setpoints for the step that was measured, or None if these stand."""
+        """Return corrected setpoints for the measured step, or None if the last ones are final."""
         step = self._open_step
         self.remember(measurement)
         if step is None or measurement.step != step.now.step:
@@ -144,7 +145,7 @@ class Dispatcher:
         )
 
     def _with_running_units(self, now: StepContext, setpoints: Setpoints) -> Setpoints:
-        """Only the generators that really run control their voltage."""
+        """Return setpoints in which only the generators that really run control their voltage."""
         scenario, live, islanded = self.scenario, now.zone >= MAIN_GRID, now.zone > MAIN_GRID
         on = scenario.units.deliver(now.step, now.state.units, setpoints.units, live, islanded).on
         topology = replace(now.topology, idle_gens=scenario.units.idle_gens(on))
@@ -164,7 +165,7 @@ class Dispatcher:
         return np.asarray(rest * (np.abs(rest) > _FOREIGN_KW + _FOREIGN_SHARE * np.abs(ours)))
 
     def _unforeseen(self, now: StepContext, foreign: Floats) -> Floats | None:
-        """The kW and kvar on each connected bus that no plan was told of, if there are any."""
+        """Return the kW and kvar at each connected bus that no plan included, or None."""
         power, known = foreign.copy(), self._foreign
         if known is not None:
             given = np.concatenate(known.power(range(now.step, now.step + 1)))
@@ -173,7 +174,7 @@ class Dispatcher:
         return power if power.any() else None
 
     def _rebalanced(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
-        """An island must also carry the foreign loads that its power flow has revealed."""
+        """Balance the islands again, with the foreign loads that the power flow has revealed."""
         order, islanded = step.order, step.now.zone > MAIN_GRID
         if order is None or not step.setpoints.forming_units or step.is_rebalanced:
             return None

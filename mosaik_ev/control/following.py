@@ -1,4 +1,4 @@
-"""Following a plan through the steps, and noticing when the devices have left it."""
+"""Tracking a plan through the steps, and detecting when the devices deviate from it."""
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from mosaik_ev.optimization.plan import Plan
 _VEHICLE_DRIFT_KWH = 5e-4  # half of what the verdict calls a shortfall
 
 
-class Course:
-    """The planned power and energy of each of a real fleet's slots."""
+class Trajectory:
+    """The planned power and energy in each slot of the simulated fleet."""
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._by_number = fleet, np.argsort(fleet.sessions.number)
@@ -23,7 +23,7 @@ class Course:
         self.done_kwh = fleet.sessions.wanted_kwh[fleet.slots.session]
 
     def enter(self, plan: Plan) -> None:
-        """Take over the slots that a plan shares with the real fleet."""
+        """Copy a plan's values for the slots that it shares with the simulated fleet."""
         sessions, slots = self._fleet.sessions, self._fleet.slots
         if not len(slots):
             return
@@ -42,14 +42,14 @@ class Course:
             self.done_kwh[slot] = done_kwh_of(plan.fleet, plan.vehicle_kw)[real]
 
     def advance(self, vehicle_kwh: Floats, steps: range) -> None:
-        """Move the energies, by session number, to where the plan has them after these steps."""
+        """Set `vehicle_kwh`, indexed by session number, to the planned energy after `steps`."""
         fleet = self._fleet
         for step in steps:
             slot = fleet.slots_at(step)
             vehicle_kwh[fleet.sessions.number[fleet.slots.session[slot]]] = self.after_kwh[slot]
 
-    def strayed(self, now: StepContext) -> Ints:
-        """The stays whose energy is not what was planned, and that still have a future."""
+    def deviating(self, now: StepContext) -> Ints:
+        """Return the sessions that deviate from the plan, and whose battery has later slots."""
         if now.step == 0:
             return np.zeros(0, dtype=np.int64)
         slots, battery = self._fleet.slots, self._fleet.sessions.battery
@@ -62,7 +62,7 @@ class Course:
 
 
 def planned_kwh(plan: Plan) -> Floats:
-    """Per slot of a plan, its battery's energy at the end."""
+    """Return the battery's energy at the end of each slot of a plan."""
     sessions, slots, session = plan.fleet.sessions, plan.fleet.slots, plan.fleet.slots.session
     gain_kwh = (
         sessions.stored_kwh(plan.vehicle_kw, plan.fleet.step_hours, session) - slots.drain_kwh
@@ -73,14 +73,14 @@ def planned_kwh(plan: Plan) -> Floats:
     return plan.start_kwh[first] + total_kwh - (total_kwh - gain_kwh)[slots.first[first]]
 
 
-class UnitCourse:
-    """What one plan asks of the stationary units. Those that it did not plan are left open."""
+class UnitTrajectory:
+    """One plan's setpoints for the stationary units. Units outside the plan are left open."""
 
     def __init__(self, plan: Plan, units: Units) -> None:
         self._plan, self._count, self._rows = plan, len(units), units.rows_of(plan.units)
         self._kept = np.isin(np.arange(len(units)), self._rows)
         self._all, self._real = units, units if self._kept.all() else units.select(self._kept)
-        self._expected = [plan.units.initial]  # as each of its steps begins
+        self._expected = [plan.units.initial]  # the states at the start of each planned step
 
     def at(self, now: StepContext) -> UnitRequest:
         plan, row = self._plan, now.step - self._plan.first_step
@@ -90,12 +90,12 @@ class UnitCourse:
         command.power_kw[self._rows] = self._real.each(
             lambda kind: kind.follow_kw(now.step, found[kind.key], planned[kind.key])
         )
-        # Critical load is never shed on a plan's word: an island serves it for as long as it can.
+        # A plan never sheds critical load: an island serves it for as long as it can.
         shed_kw = None if plan.shed_ordinary_kw is None else plan.shed_ordinary_kw[row]
         return UnitRequest(command, "plan", shed_kw)
 
-    def has_strayed(self, now: StepContext, watched: Bools) -> bool:
-        """Whether a unit at a `watched` bus did something else in the last step."""
+    def has_deviated(self, now: StepContext, watched: Bools) -> bool:
+        """Return whether a unit at a `watched` bus deviated from the plan in the last step."""
         found, planned = self._found(now), self._states_at(now.step - self._plan.first_step)
         return any(
             (watched[kind.bus] & kind.strays(planned[kind.key], found[kind.key])).any()

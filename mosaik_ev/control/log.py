@@ -1,4 +1,4 @@
-"""What the dispatcher did and why, for the results to tell."""
+"""A record of what the dispatcher did and why, which the results report."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -14,7 +14,7 @@ _MOST_GIVEN_UP = 20  # later plans repeat one another in other words
 
 @dataclass(frozen=True)
 class Refusal:
-    """A given schedule asked what a device could not do."""
+    """A setpoint of a given schedule that its device could not deliver."""
 
     step: int
     device: str
@@ -66,7 +66,7 @@ class Log:
         ]
 
     def give_up(self, sentences: tuple[str, ...], planned_at: str | None = None) -> None:
-        """`planned_at` is the time of a plan that is not the run's first."""
+        """Record what a plan could not meet. `planned_at` is its time, unless it is the first."""
         for sentence in sentences:
             if planned_at is None:
                 self.given_up.append(sentence)

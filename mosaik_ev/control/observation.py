@@ -16,7 +16,7 @@ class Observation:
     """Copies of what a real controller could know. Changing them changes nothing.
 
     Arrays of vehicles keep their length and order throughout a run, and hold 0 where `present`
-    is false. A vehicle that has two stays within one step has two places. Forecasts begin with
+    is false. A vehicle that has two sessions in one step has two entries. Forecasts begin with
     this step and reach over `dispatch.window_hours`, or 24 hours, but not beyond the horizon.
     """
 
@@ -31,7 +31,8 @@ class Observation:
     capacity_kwh: Floats
     needed_kwh: Floats  # at the plug, to reach the driver's target
     hours_left: Floats  # from the start of this step to the declared departure
-    max_charge_kw: Floats  # as means of this step, so less for one that is here for a part of it
+    # Means over this step, so lower for a vehicle that is present for a part of it.
+    max_charge_kw: Floats
     max_discharge_kw: Floats
     urgent_kw: Floats  # the charging that cannot wait for a later step
 
@@ -58,7 +59,10 @@ class Observation:
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """For a strategy that also runs stationary devices. A kind left out follows its rule."""
+    """The answer of a strategy that also controls stationary units. Powers are in kW.
+
+    A kind of unit that is left out follows its default rule.
+    """
 
     vehicle_kw: ArrayLike
     store_kw: ArrayLike | None = None  # charging is positive
@@ -69,4 +73,7 @@ class Action:
 
 class UserStrategy(Protocol):
     def decide(self, observation: Observation) -> ArrayLike | Action:
-        """The mean power of each of `observation.vehicles` in this step. Charging is positive."""
+        """Return the mean power in this step, in kW, of each of `observation.vehicles`.
+
+        Charging is positive. Return an `Action` to control stationary units as well.
+        """

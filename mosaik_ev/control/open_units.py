@@ -1,10 +1,10 @@
-"""Stationary units that no strategy runs: each kind's rule, and generators at least cost."""
+"""Units that no strategy controls follow their default rule, and generators run at least cost."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.following import UnitCourse
+from mosaik_ev.control.following import UnitTrajectory
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.schedule import Schedule
@@ -23,7 +23,10 @@ _OF_GENERATORS: tuple[Objective, ...] = ("cost", "emissions")
 
 
 class UnitRule:
-    """`expected` is what the vehicles are expected to ask. A `schedule` may fix some units."""
+    """Dispatches the open units. `expected` predicts the vehicles' power.
+
+    A `schedule` may fix the power of some units.
+    """
 
     def __init__(
         self, scenario: Scenario, expected: Rule, log: Log, schedule: Schedule | None = None
@@ -31,7 +34,7 @@ class UnitRule:
         self._scenario, self._expected, self._log = scenario, expected, log
         self._units, self._schedule = scenario.units, schedule
         self._windows: Windows | None = None
-        self._course: UnitCourse | None = None
+        self._trajectory: UnitTrajectory | None = None
         self._until = 0
         self._planned_kw: Floats | None = None
         self._unplanned: UnplannedOutages = frozenset()
@@ -42,7 +45,7 @@ class UnitRule:
         if not (is_open := np.isnan(asked.power_kw)).any():
             return request
         if request.planned_kw is not self._planned_kw:
-            self._planned_kw, self._course = request.planned_kw, None
+            self._planned_kw, self._trajectory = request.planned_kw, None
         if (is_open & units.shifts_load).any():
             vehicle_kw = now.batteries.deliver(now.step, vehicle_kw).power_kw
         bus = self._scenario.fleet.sessions.bus[now.session]
@@ -56,17 +59,17 @@ class UnitRule:
             command.power_kw[switched] = np.nan_to_num(planned.power_kw)
             command.on[switched] = planned.on
         else:
-            self._course = None  # all of them are in islands that nobody planned
+            self._trajectory = None  # all of them are in islands of an unplanned outage
         return replace(request, command=command)
 
-    def _least_cost(self, now: StepContext, switched: Bools) -> UnitCourse:
+    def _least_cost(self, now: StepContext, switched: Bools) -> UnitTrajectory:
         scenario = self._scenario
         watched = (now.zone == MAIN_GRID) | (not now.unplanned)
         if (
-            self._course is None
+            self._trajectory is None
             or now.step >= self._until
             or now.unplanned != self._unplanned
-            or self._course.has_strayed(now, watched)
+            or self._trajectory.has_deviated(now, watched)
         ):
             self._windows = self._windows or Windows(
                 replace(scenario, fleet=scenario.fleet.select(np.zeros(0, dtype=np.int64))),
@@ -77,8 +80,8 @@ class UnitRule:
             local = connected_part(self._only(switched, now, steps), watched)
             plan = solve(self._windows.peaks.priced(local, now.step), now.step, self._log)
             self._log.explain(plan, self._until)
-            self._course, self._unplanned = UnitCourse(plan, self._units), now.unplanned
-        return self._course
+            self._trajectory, self._unplanned = UnitTrajectory(plan, self._units), now.unplanned
+        return self._trajectory
 
     def _only(self, switched: Bools, now: StepContext, steps: range) -> Scenario:
         """Return a window in which everything but the `switched` units is a fixed power."""

@@ -23,13 +23,13 @@ from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Scenario
 
 Choice = str | UserStrategy | Schedule | partial[Any]
-"""The last makes a strategy of our own kind that has no name, from its task."""
+"""A `partial` builds an unnamed `Strategy` from its `Task`."""
 
 
 class FleetStrategies:
     """The main strategy runs the stationary devices, and every fleet that names no other.
 
-    Rules decide first and the main strategy last, so each planner knows what it plans around.
+    Rules decide first and the main strategy last, so each planner knows the others' load.
     A schedule covers all the fleets.
     """
 
@@ -73,19 +73,22 @@ class FleetStrategies:
         self.learns_foreign = any(isinstance(member, Rolling) for member in members)
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
-        """Let each look at the step. Returns what the main strategy asks of the units."""
+        """Prepare each strategy for the step. Return the main strategy's request to the units."""
         request = None
         for member in self._members:
             request = member.prepare(now) or request
         return request
 
     def look_ahead(self) -> None:
-        """Work out now what each strategy would work out when first asked, so copies share it."""
+        """Compute each strategy's cached deadlines now, so that copies share them."""
         for member in self._members:
             _ = member.deadlines
 
-    def tell_when_done(self, now: StepContext) -> Floats:
-        """Per slot, the energy at which its vehicle may be swapped. `now.batteries` are told."""
+    def set_done_kwh(self, now: StepContext) -> Floats:
+        """Return, per slot, the energy at which its vehicle may be swapped for a waiting one.
+
+        The same values are set in `now.batteries`.
+        """
         done_kwh = self.scenario.fleet.sessions.wanted_kwh[now.session]
         for member in self._members:
             own = member.task.own[now.session] & ~self._unforeseen[now.session]
@@ -100,7 +103,10 @@ class FleetStrategies:
             member.close(now, setpoints, measurement)
 
     def least_kw(self, now: StepContext) -> Floats:
-        """Per slot, the least power that keeps it on course; NaN where nobody corrects it."""
+        """Return, per slot, the least power that still meets its targets.
+
+        It is NaN for a vehicle whose strategy makes no corrections.
+        """
         least_kw = np.full(len(now.slot), np.nan)
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(now.slot))).before_kwh
         for member in self._correcting:
@@ -112,7 +118,7 @@ class FleetStrategies:
         return all(member.has_planned(now, delivered_kw) for member in self._correcting)
 
     def informed_kw(self, now: StepContext) -> Floats:
-        """Per slot, what its planner would have asked had it known the measured step."""
+        """Return, per slot, the power that its planner would choose knowing the measurement."""
         power_kw = np.zeros(len(now.slot))
         for member in self._correcting:
             if (own := member.task.own[now.session]).any():

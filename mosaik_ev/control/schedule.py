@@ -38,13 +38,13 @@ _TABLES = ("schedule", "devices", "lost_load")
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A unit for which the schedule has no rows is left open."""
+    """Given setpoints for a whole run. A unit that has no rows follows its default rule."""
 
     vehicle_kw: Floats  # per slot
-    start_kwh: Floats  # per stay, where the schedule's `soc` tells it; else NaN
+    start_kwh: Floats  # per session, where the schedule's `soc` gives it; else NaN
     commands: Command  # of the stationary units, as steps by units
     shed_kw: Mapping[int, Floats] = field(default_factory=dict)  # ordinary and critical, per bus
-    delayed_kw: Floats | None = None  # per slot, the charging that an island put off
+    delayed_kw: Floats | None = None  # per slot, the charging that was delayed in an island
     absent: tuple[Refusal, ...] = ()  # power asked of vehicles that were not there
     files: Mapping[Path, str] = field(default_factory=dict)  # with their SHA-256
     notes: tuple[Note, ...] = ()
@@ -67,9 +67,12 @@ def differs(asked_kw: Values, possible_kw: Values) -> Bools:
 
 
 def read_schedule(given: Any, scenario: Scenario) -> Schedule:
-    """Read a table of vehicles, or the tables `schedule`, `devices` and `lost_load`.
+    """Read a schedule from any tool onto the slots and units of `scenario`.
 
-    The one table is a file or a DataFrame. The three are a folder, or a dict of DataFrames.
+    `given` is the table of vehicles, as a file or a DataFrame. It may also be a folder, or a dict
+    of DataFrames, with the tables `schedule`, `devices` and `lost_load`.
+
+    Raises `InputError` for a missing column, an unknown name or time, or a repeated row.
     """
     files, notes = schedule_files(given), Notes()
     schedule = Schedule.of(scenario, np.zeros(len(scenario.fleet.slots)))
@@ -138,7 +141,7 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     session_count = per_key(of_slot)
     _refuse_repeats(table, of_row, session_count.clip(1)[of_row], names)
     is_absent = session_count[of_row] == 0
-    # A vehicle's stays in one step take a row each, in order of arrival, or else share their rows.
+    # A vehicle's sessions in one step take a row each, in order of arrival, or share their rows.
     apart = (per_key(of_row) == session_count) & (session_count > 1)
     if apart.any():
         turn, by_arrival = (
@@ -179,7 +182,7 @@ def _sessions(table: Table, name: Ints, name_of_session: Ints) -> Ints:
         _refuse(
             table,
             row,
-            f"session {number[row]:g} is not a stay of vehicle {table.text('vehicle')[row]!r}; "
+            f"session {number[row]:g} does not belong to vehicle {table.text('vehicle')[row]!r}; "
             "sessions count from 1 in the order of the input, or leave the column out",
         )
     return session
@@ -204,7 +207,7 @@ def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedul
 
 
 def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
-    """Load that a run shed on purpose. It is served after all if the units leave power for it."""
+    """Add the load that a run shed on purpose. It is still served if the units have power left."""
     network, step, cells = scenario.network, _steps(table, scenario, "bus"), table.text("bus")
     bus = network.find_buses(cells)
     if (bus < 0).any():
@@ -220,7 +223,7 @@ def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
 
 
 def _steps(table: Table, scenario: Scenario, owner: str) -> Ints:
-    """A local hour that comes twice is read in the order of each `owner`'s own rows."""
+    """Return each row's step. A repeated local hour is read in the order of each `owner`'s rows."""
     clock = scenario.clock
     times = read_times(table, "time", clock, within=table.text(owner))
     position = clock.hours_from_start(times) / clock.step_hours
@@ -267,7 +270,7 @@ def _find(table: Table, kind: str, names: Texts, known: Sequence[str]) -> Ints:
 
 
 def _turns(key: Ints) -> Ints:
-    """How often each key has come before."""
+    """Return how often each key has occurred before."""
     return np.asarray(pd.Series(key).groupby(key).cumcount(), dtype=np.int64)
 
 

@@ -11,7 +11,7 @@ from mosaik_ev.core.arrays import Bools
 
 
 def in_unforeseen_queues(members: Sequence[Strategy], log: Log) -> Bools:
-    """The planners' stays at such stations. They charge at once, which holds nobody up."""
+    """Return the planners' sessions at such stations. They charge at once, so they delay nobody."""
     scenario = members[-1].scenario
     sessions, present = scenario.fleet.sessions, scenario.fleet.slots.count > 0
     unforeseen = np.zeros(len(sessions), dtype=bool)

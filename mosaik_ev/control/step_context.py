@@ -13,7 +13,7 @@ from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.model import Outage, Scenario
 
 UnplannedOutages = frozenset[frozenset[tuple[str, int]]]
-"""What each unannounced outage has opened. An empty set is the loss of the connection."""
+"""The elements that each unplanned outage has opened. An empty set is loss of the connection."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +23,14 @@ class StepContext:
     session: Ints
     state: State
     plant: Plant
-    batteries: Batteries  # in `state`, to try commands on
+    batteries: Batteries  # in `state`, for testing what a command would deliver
     topology: Topology
     zone: Ints  # per bus
     unplanned: UnplannedOutages = frozenset()
     measurement: Measurement | None = None  # the latest
-    foreign: Floats | None = None  # kW and kvar by buses, that it showed and nobody had foreseen
+    foreign: Floats | None = None  # measured kW and kvar per bus that no plan included
     is_correctable: bool = False  # its setpoints can still change once it has been measured
-    islands_only: bool = False  # a trial of an outage asks nothing of the connected network
+    islands_only: bool = False  # in an outage study, the connected network needs no setpoints
 
     @property
     def is_measured(self) -> bool:
@@ -42,7 +42,7 @@ class StepContext:
 class UnitRequest:
     """Setpoints of the stationary units. NaN leaves a unit to its rule.
 
-    `islands` says how an island treats them: as void (`rule`), as the point to start from
+    `islands` says how an island treats them: as invalid (`rule`), as the starting point
     (`plan`), or as fixed (`given`).
     """
 
@@ -50,8 +50,9 @@ class UnitRequest:
     islands: Literal["rule", "plan", "given"] = "rule"
     shed_ordinary_kw: Floats | None = None  # per bus
     shed_critical_kw: Floats | None = None
-    delayed_kw: Floats | None = None  # per slot: what a given schedule says that islands put off
-    planned_kw: Floats | None = None  # all steps by units, for generators to plan around; or NaN
+    # Per slot, the charging that a given schedule delays in islands.
+    delayed_kw: Floats | None = None
+    planned_kw: Floats | None = None  # all steps by units, fixed in the generators' plan; or NaN
 
     @classmethod
     def open(cls, scenario: Scenario) -> "UnitRequest":
@@ -64,7 +65,7 @@ def announced(scenario: Scenario) -> tuple[Outage, ...]:
 
 
 def unplanned_outages_in(scenario: Scenario, topology: Topology, step: int) -> UnplannedOutages:
-    """What is open now beyond what was announced."""
+    """Return the outages in `topology` that were not announced for this step."""
     if not topology.opened and (topology.connected or scenario.off_grid):
         return frozenset()
     known = [outage.opened for outage in announced(scenario) if step in outage.steps]
@@ -76,6 +77,6 @@ def unplanned_outages_in(scenario: Scenario, topology: Topology, step: int) -> U
 
 
 def assuming(scenario: Scenario, unplanned: UnplannedOutages, steps: range) -> Scenario:
-    """The scenario with only the outages that are known, and a surprise that lasts for `steps`."""
+    """Return the scenario with its announced outages, and `unplanned` ones that last `steps`."""
     assumed = (Outage(steps, opened, announced=True) for opened in sorted(unplanned, key=len))
     return replace(scenario, outages=(*announced(scenario), *assumed))

@@ -1,4 +1,4 @@
-"""Each kind's own rule, applied to the units that nobody commands."""
+"""The default rule of each kind of unit, applied to the units that have no setpoint."""
 
 import numpy as np
 

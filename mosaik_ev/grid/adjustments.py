@@ -20,7 +20,7 @@ def adjusted(
     tap_positions: Mapping[int | str, float],
     generator_vm_pu: float | None,
 ) -> Any:
-    """A changed copy of the network's net."""
+    """Return a copy of the pandapower net with these changes, or raise `InputError`."""
     net = copy.deepcopy(network.net)
     for pattern in exclude:
         _exclude(net, pattern, network.name)
@@ -40,7 +40,10 @@ def adjusted(
 
 
 def _exclude(net: Any, pattern: str, name: str) -> None:
-    """Wildcards and profiles reach only what sits at a bus, so that none takes a line with it."""
+    """Take the elements that match `pattern` out of service.
+
+    Wildcards and profiles match only elements at a bus, so that they never remove a branch.
+    """
     for tables in (_BUS_ELEMENTS, _OTHER_ELEMENTS):
         matches = {table: _matching(net[table], table, pattern) for table in tables}
         if any(matches.values()):

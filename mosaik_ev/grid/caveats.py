@@ -1,4 +1,4 @@
-"""What a network's file holds that a run passes over, or takes in a way that may surprise.
+"""Data in a network's file that a run ignores, or treats in a way that users may not expect.
 
 A warning is for what can change the verdict, and is shown with every run. A note is only in
 `mosaik-ev check` and the summary.
@@ -71,7 +71,7 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
 
 
 def unchecked_in(net: Any) -> tuple[str, ...]:
-    """What could be overloaded without failing the verdict."""
+    """Return sentences on the elements that could be overloaded without failing the verdict."""
     rated = [label for item in _OTHER_RATINGS.items() for label in _labels(net, *item)]
     return _sentences({"The ratings of switches, impedances and DC lines": rated})
 

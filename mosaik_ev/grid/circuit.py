@@ -1,7 +1,7 @@
 """A switched network as matrices, in per unit.
 
 Nodes are pandapower's: fused buses share one, and open line ends and star points have their own.
-They are numbered so that factorising fills in little, with the slack nodes last.
+They are numbered to reduce fill-in during factorisation, with the slack nodes last.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from mosaik_ev.grid.network import Network
 class Circuit:
     base_kw: float
     admittance: Any  # sparse [nodes, nodes]
-    node: Ints  # per bus, -1 where dark
+    node: Ints  # per bus, -1 where de-energised
     start: Phasors  # per node: the setpoint where it has one, else a first guess
     slack_zone: Ints  # for each of the last nodes
     controlled: Ints  # nodes whose voltage magnitude a gen holds
@@ -29,7 +29,7 @@ class Circuit:
     # Sparse [ends x branches, nodes]. A branch's loading is the largest |ends @ V| of its ends.
     ends: Any
     end_count: int
-    unmeasured: Floats  # per branch: NaN where dark or unrated, else 0
+    unmeasured: Floats  # per branch: NaN where de-energised or unrated, else 0
     line_ka_per_percent: Floats
 
     @property
@@ -42,7 +42,7 @@ class Circuit:
 
 
 def bare_circuit(network: Network, zone_of_bus: int | None, vm_pu: float) -> Circuit:
-    """The single bus as the slack of its zone, or, with no zone, a network that is all dark."""
+    """Return the single bus as the slack of its zone, or with no zone a de-energised network."""
     nodes = 0 if zone_of_bus is None else 1
     buses, branches = network.bus_count, network.branch_count
     lines = 0 if network.is_single_bus else len(network.net.line)

@@ -55,7 +55,10 @@ READERS: dict[str, Callable[[Path], Any]] = {
 
 
 def read_net(file: Path) -> Any:
-    """The net in a file, as it was saved."""
+    """Return the pandapower net in a file, as it was saved.
+
+    Raises `InputError` if the file is too large, damaged, a pickle or of an unknown type.
+    """
     import pandapower as pp
 
     suffix = file.suffix.lower()

@@ -1,4 +1,4 @@
-"""What goes into a power flow and what comes out. The first axis is always the point."""
+"""The inputs and results of a power flow. The first axis is always the operating point."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -49,12 +49,12 @@ class Flows:
     """Solved operating points. Every figure of a point that did not converge is NaN."""
 
     converged: Bools
-    vm_pu: Floats  # [points, buses], NaN where dark
+    vm_pu: Floats  # [points, buses], NaN where de-energised
     va_degree: Floats
-    loading_percent: Floats  # [points, branches], NaN where dark or unrated
+    loading_percent: Floats  # [points, branches], NaN where de-energised or unrated
     exchange_kw: Floats  # [points, zones]: the import, then what each island's slack adds
     exchange_kvar: Floats
-    losses_kw: Floats  # [points, zones]: exchange less the live buses' p_kw
+    losses_kw: Floats  # [points, zones]: the exchange less the energised buses' p_kw
     zone: Ints  # per bus
     live: Bools  # per bus
     points: OperatingPoints  # what was solved
@@ -87,4 +87,4 @@ class Differences:
     vm_pu: float
     loading_percent: float
     exchange_kw: float
-    disagreements: int  # points that only one solved, or where they differ on what is dark
+    disagreements: int  # points that only one solved, or whose de-energised buses differ

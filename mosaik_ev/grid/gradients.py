@@ -19,7 +19,7 @@ _AT_SETPOINT_PU = 1e-9
 _NO_CURRENT_PERCENT = 1e-9
 _NUMBERS_PER_FACTORISATION = 2_000_000
 _NUMBERS_IN_CACHE = 8_000
-# Iterating costs by the request, and factorising by the point. Measured break-even:
+# Iteration takes time per request, and factorisation per point. The measured break-even:
 _MOST_REQUESTS_PER_POINT = 6
 _ALWAYS_ITERATE_NODES = 50
 
@@ -35,7 +35,7 @@ class Requests:
 
 
 class Adjoint:
-    """`fixed_point` is None where the circuit has no use for one."""
+    """Computes gradients. `fixed_point` is None if that iteration does not suit the circuit."""
 
     def __init__(
         self, circuit: Circuit, jacobian: Jacobian, fixed_point: FixedPoint | None
@@ -137,7 +137,7 @@ class Adjoint:
         return np.asarray(unit[:, None] * (requests.element[:, None] == self._circuit.slack_zone))
 
     def _add_slack_loads(self, slopes: Phasors, requests: Requests, nodes: Ints) -> None:
-        """What is drawn at a slack's own bus moves no voltage, and is exchanged one for one."""
+        """Add the direct term: load at a slack bus changes no voltage, and adds to the exchange."""
         asked = np.flatnonzero(requests.quantity >= Quantity.EXCHANGE)
         slack = nodes - self._circuit.free_count
         at_slack = np.flatnonzero(slack >= 0)
@@ -159,7 +159,7 @@ def _batches(point: Ints, nodes: int) -> Iterator[tuple[Ints, Ints]]:
     size_class = np.log2(counts).astype(int) // 2
     for value in np.unique(size_class):
         members = np.flatnonzero(size_class == value)
-        columns = max(int(counts[members].max()), 100)  # the factors take room too
+        columns = max(int(counts[members].max()), 100)  # the factors need memory too
         at_once = max(1, _NUMBERS_PER_FACTORISATION // (2 * nodes * columns))
         for start in range(0, len(members), at_once):
             inside = np.isin(group, members[start : start + at_once])

@@ -39,7 +39,7 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
     kind = bus[order, BUS_TYPE]
     controlled = np.flatnonzero(kind == CONTROLLED)
     gens = ppc["gen"][ppc["internal"]["gen_is"]]
-    gens[ppc["internal"]["ref_gens"], PG] = 0  # a slack's power is a result
+    gens[ppc["internal"]["ref_gens"], PG] = 0  # a slack's power is a result of the power flow
 
     def gen_sum(column: int) -> Floats:
         at = number[gens[:, GEN_BUS].astype(int)]
@@ -78,9 +78,9 @@ def _elimination_order(admittance: Any, is_slack: Any) -> Ints:
 
 
 def _rated_ka(net: Any) -> list[tuple[Ints, int, Floats]]:
-    """(rows of the case's branch matrix, end, rated current), for three ends of each table.
+    """Return (rows of the branch matrix, end, rated kA) for three ends of each branch table.
 
-    Lines and two-winding transformers repeat an end. A three-winding one is three rows.
+    Lines and two-winding transformers repeat an end. A three-winding transformer has three rows.
     """
 
     def values(table: str, column: str) -> Floats:

@@ -1,4 +1,4 @@
-"""From a pandapower net to a `Network`: its buses, its branches and what it draws itself."""
+"""From a pandapower net to a `Network`: its buses, branches, loads and generation."""
 
 import json
 from dataclasses import fields
@@ -37,7 +37,11 @@ _VOLTAGE_SHARES = (
 
 
 def from_pandapower(net: Any, name: str) -> Network:
-    """Describe a pandapower net, which must not be changed afterwards."""
+    """Return the `Network` of a pandapower net, which must not be changed afterwards.
+
+    `name` is used in messages. Raises `InputError` if no slack is in service, or if an element has
+    no value for its power.
+    """
     connections = _connection_buses(net, name)
     part = connected_parts(net)
     supplied = np.isin(part, part[connections])

@@ -18,11 +18,14 @@ _ADJOINT_TOLERANCE = 1e-7  # relative
 _FIXED_POINT_ROUNDS = 20  # of three iterations each
 _NEWTON_TOLERANCE_PU = 1e-7  # of the last step, whose square is the error that remains
 _NEWTON_ITERATIONS = 20
-_HOPELESS_STEP = 5.0
+_DIVERGING_STEP = 5.0
 
 
 class FixedPoint:
-    """V = V_no_load - Z conj(load / V), with Z factorised once. No node may be controlled."""
+    """The Z-bus Gauss method: V = V_no_load - Z conj(load / V), with Z factorised once.
+
+    The circuit must have no voltage-controlled (PV) node.
+    """
 
     def __init__(self, circuit: Circuit) -> None:
         self._free = free = circuit.free_count
@@ -50,7 +53,7 @@ class FixedPoint:
         load, rows = load[:, :free], np.arange(len(load))
         last_change = np.full(len(load), np.inf)
         for _ in range(_FIXED_POINT_ROUNDS):
-            for _ in range(3):  # a test costs more than an iteration
+            for _ in range(3):  # a convergence test costs more than an iteration
                 previous, voltage = voltage, no_load - self.drop(np.conj(load / voltage))
             change = np.abs(voltage - previous).max(axis=1)
             done = change < _FIXED_POINT_TOLERANCE_PU
@@ -65,9 +68,9 @@ class FixedPoint:
         return result
 
     def adjoint(self, weights: Phasors, voltage: Phasors, current: Phasors) -> Phasors:
-        """The same iteration backwards: how Re(weights @ V) changes with each node's P and Q.
+        """The adjoint iteration, which gives how Re(weights @ V) changes with each node's P and Q.
 
-        `current` is Y V. All are [requests, nodes]; a row that does not settle is NaN.
+        `current` is Y V. All are [requests, nodes]; a row that does not converge is NaN.
         """
         free = self._free
         weights, voltage = weights[:, :free], voltage[:, :free]
@@ -92,7 +95,7 @@ class FixedPoint:
 
 
 def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) -> Phasors:
-    """Newton-Raphson. As in pandapower, gens past a reactive limit are fixed at it for good."""
+    """Solve by Newton-Raphson. As in pandapower, a gen past a reactive limit remains at it."""
     nodes = circuit.controlled
     voltage, load = guess.copy(), load.copy()
     controlling = np.ones((len(load), len(nodes)), dtype=bool)
@@ -110,7 +113,7 @@ def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) 
 
 
 def _source(circuit: Circuit, load: Phasors, voltage: Phasors) -> Phasors:
-    """What would have to be fed in at each node for these voltages to be the solution."""
+    """Return the power injection that each node needs for these voltages to be the solution."""
     return np.ascontiguousarray(voltage * np.conj(circuit.admittance @ voltage.T).T + load)
 
 
@@ -126,7 +129,7 @@ def _converge(
         size = np.abs(step).max(axis=(1, 2))
         done = size < _NEWTON_TOLERANCE_PU
         result[rows[done]] = voltage[done]
-        going = ~done & (size < _HOPELESS_STEP) & (step[..., 1] > -1).all(axis=1)
+        going = ~done & (size < _DIVERGING_STEP) & (step[..., 1] > -1).all(axis=1)
         if not going.any():
             break
         rows, load, voltage, held = rows[going], load[going], voltage[going], held[going]

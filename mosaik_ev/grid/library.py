@@ -45,7 +45,7 @@ def _repeatable_and_quick(module: ModuleType) -> Iterator[None]:
     """Replace two names in a builder's module while it builds."""
     names = vars(module)
     saved: dict[str, Any] = {name: names[name] for name in ("rd", "runpp") if name in names}
-    # The Kerber networks draw their cable types. Seeding the global generator would not do,
+    # The Kerber networks pick cable types at random. Seeding the global generator is not enough,
     # as other threads, such as a Dask worker's, draw from it too.
     if "rd" in saved:
         names["rd"] = random.Random(0)

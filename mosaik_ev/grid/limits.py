@@ -49,14 +49,15 @@ class LimitKind:
     name: str  # as the table of binding limits calls it
     measure: Measure
     sign: int = 1  # -1 for a lower limit
-    is_convex: bool = True  # false where losses ease it, so that its cuts shut out valid points
+    # False where losses help to meet it, so that its cuts exclude feasible points.
+    is_convex: bool = True
     phrase: str = "the limit of {}"
 
 
 VOLTAGE = Measure("voltage", "vm_pu", Quantity.VOLTAGE, VOLTAGE_TOLERANCE_PU, 0.0)
 LOADING = Measure("loading", "loading_percent", Quantity.LOADING)
 EXCHANGE = Measure("exchange", "exchange_kw", Quantity.EXCHANGE, EXCHANGE_TOLERANCE_KW)
-# Only the optimisers check a station: past this tolerance, its chargers turn themselves down.
+# Only the optimisers check a station. Beyond this tolerance, its chargers reduce their power.
 STATION = Measure("station", "station_kw", None, 1e-4, 0.0)
 
 VM_MIN = LimitKind("vm_min", VOLTAGE, -1, phrase="the lower voltage limit at {}")
@@ -168,11 +169,11 @@ class LimitTable:
         return np.asarray(np.concatenate(parts, axis=-1) * self.sign)
 
     def excess(self, flows: object, **arrays: Floats) -> Floats:
-        """Return how far each limit is passed, points by rows, and -inf where nothing is known."""
+        """Return how far each limit is exceeded, points by rows, and -inf where it is unknown."""
         return np.asarray(np.fmax(self.values(flows, **arrays) - self.bound, -np.inf))
 
     def broken(self, flows: object) -> Bools:
-        """Return which limits are passed by more than their tolerance, points by rows."""
+        """Return which limits are exceeded by more than their tolerance, points by rows."""
         return self.values(flows) - self.bound > self.tolerance
 
     def violations(self, converged: Bools, values: Floats) -> Violations:
@@ -202,7 +203,7 @@ class LimitTable:
         return "the connection"
 
     def per_phase(self) -> "LimitTable":
-        """Return three rows for each, of which the element is 3 x its own, plus the phase."""
+        """Return a row per limit and phase. Its element is 3 x the original element + the phase."""
         table = self.select(np.repeat(np.arange(len(self)), 3))
         return replace(table, element=3 * table.element + np.arange(len(table)) % 3)
 
@@ -246,5 +247,5 @@ def violations(flows: Flows, limits: Limits) -> Violations:
 
 
 def power_tolerance_kw(limit_kw: Floats | float) -> Floats:
-    """Return how far a power may pass its limit before that is a violation."""
+    """Return how far a power may exceed its limit before that is a violation."""
     return np.asarray(np.maximum(RELATIVE_TOLERANCE * np.abs(limit_kw), EXCHANGE_TOLERANCE_KW))

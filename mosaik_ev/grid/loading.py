@@ -28,8 +28,11 @@ def load_network(
 ) -> Network:
     """Load a shipped network, one of `pandapower.networks`, a SimBench code or a file in `folder`.
 
-    `source` may also name a net in memory. The same arguments, and an unchanged file, give the
-    same object again.
+    `source` may also name a net in memory. `exclude` takes elements out of service, `tap_positions`
+    sets transformers' taps, and `generator_vm_pu` is the voltage setpoint of every gen. The same
+    arguments, and an unchanged file, return the same object again.
+
+    Raises `InputError` if the network cannot be found or read, or if a change cannot be applied.
     """
     file = None if isinstance(source, ObjectName) else _find_file(source.replace("\\", "/"), folder)
     stamp = None if file is None else (file.stat().st_mtime_ns, file.stat().st_size)

@@ -31,9 +31,11 @@ def read_matpower(file: Path) -> Any:
     if np.size(case.get("dcline", ())):
         raise InputError(f"{file.name} has DC lines; convert it to pandapower JSON first")
     base_mva = float(np.asarray(case["baseMVA"]).item())
-    strays = np.setdiff1d([*gen[:, _GEN_BUS], *branch[:, [_FROM, _TO]].ravel()], bus[:, _BUS_I])
-    if len(strays):
-        raise InputError(f"{file.name}: bus {listed(strays.astype(int))} is used but not defined")
+    undefined = np.setdiff1d([*gen[:, _GEN_BUS], *branch[:, [_FROM, _TO]].ravel()], bus[:, _BUS_I])
+    if len(undefined):
+        raise InputError(
+            f"{file.name}: bus {listed(undefined.astype(int))} is used but not defined"
+        )
     bus[bus[:, _BASE_KV] <= 0, _BASE_KV] = 1.0  # per-unit results do not depend on it
     _rewrite_transformers(bus, branch, base_mva)
     # The converter gives a bus's voltage control to its first generator, even one that is off.
@@ -66,7 +68,10 @@ def _table(case: dict[str, Any], field: str, name: str) -> Floats:
 
 
 def _rewrite_transformers(bus: Floats, branch: Floats, base_mva: float) -> None:
-    """The converter takes every tap to be on the high-voltage side, and charging as inductive."""
+    """Rewrite transformers into the form that the converter assumes.
+
+    It takes every tap to be on the high-voltage side, and the charging susceptance to be inductive.
+    """
     row_of = {number: row for row, number in enumerate(bus[:, _BUS_I])}
     start, end = (np.array([row_of[number] for number in branch[:, c]]) for c in (_FROM, _TO))
     tap = np.where(branch[:, _TAP] == 0, 1.0, branch[:, _TAP])

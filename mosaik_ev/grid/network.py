@@ -97,7 +97,7 @@ class Network:
     taken_gens: tuple[int, ...] = ()  # indices in net.gen, in the order they were taken over
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    unchecked: tuple[str, ...] = ()  # what the verdict cannot judge in this network
+    unchecked: tuple[str, ...] = ()  # what the verdict cannot check in this network
     file: Path | None = None
 
     @property
@@ -135,7 +135,7 @@ class Network:
 
     @cached_property
     def branch_unrated(self) -> Bools:
-        """In service, but with no rating, or with one that only stands for none."""
+        """Which branches are in service but have no rating, or only a placeholder for one."""
         if self.is_single_bus:
             return np.zeros(0, dtype=bool)
         net = self.net
@@ -158,7 +158,10 @@ class Network:
         return f"bus {index}" if name in ("", str(index)) else f"bus {index} ({name})"
 
     def find_bus(self, bus: int | str) -> int:
-        """The position of a supplied bus. An integer is a pandapower index, and text is a name."""
+        """Return the position of a bus. An integer is a pandapower index, and text is a name.
+
+        Raises `InputError` if the bus is unknown, ambiguous or not supplied.
+        """
         position = self._locate(bus)
         if not self.supplied[position]:
             raise InputError(
@@ -168,7 +171,7 @@ class Network:
         return position
 
     def find_buses(self, cells: Iterable[object]) -> Ints:
-        """The positions for a table's column, -1 where `bus_problem` has something to say.
+        """Return the bus positions for a table's column, and -1 where `bus_problem` gives a reason.
 
         Cells have no types, so a whole number is an index, unless only a name matches it.
         """
@@ -277,14 +280,16 @@ _SINGLE_BUS = Network(
 )
 
 
-@lru_cache(maxsize=64)  # the same network again finds its power flows factorised
+@lru_cache(maxsize=64)  # returning the same object lets power flows reuse their factorisation
 def take_over(
     network: Network, table: str, element: int | str, vm_pu: float | None = None
 ) -> tuple[Network, int, float]:
-    """Hand a `gen` or `ext_grid` to a scenario's generator. Returns (network, bus, vm_pu).
+    """Let a scenario's generator replace a `gen` or `ext_grid`. Return (network, bus, vm_pu).
 
-    Its active power is now the caller's to inject. It holds its voltage within its reactive
-    limits, as the gen `taken_gens[-1]`. A slack stays the slack while the grid is connected.
+    The caller now injects its active power. It holds its voltage within its reactive limits, as the
+    gen `taken_gens[-1]`. A slack remains the slack while the grid is connected.
+
+    Raises `InputError` if the element is unknown, out of service or already taken over.
     """
     if table not in ("gen", "ext_grid"):
         raise InputError(f"a generator can take over a gen or an ext_grid, not a {table}")

@@ -68,7 +68,7 @@ def rows_at(profiles: OwnProfiles, times: Any) -> Ints:
     if ((moved < first) | (moved >= end)).any():
         span = f"{recorded[0]:%Y-%m-%d} to {recorded[-1]:%Y-%m-%d}"
         raise InputError(f"the profiles cover only {span}; move [time], or set this to false")
-    # When the clocks go back, the second pass through an hour gets the profiles' second pass.
+    # When the clocks go back, the repeated hour gets the profiles' repeated hour.
     first_pass = wall.tz_localize(times.tz, ambiguous=np.ones(len(wall), dtype=bool)) == times
     hour = pd.Timedelta(hours=1)
     instants = moved.tz_localize(profiles.timezone, ambiguous=first_pass, nonexistent=hour)

@@ -23,7 +23,7 @@ __all__ = ["Differences", "Flows", "OperatingPoints", "PowerFlow", "Quantity", "
 _ELEMENTS = (
     *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward"),
     *("ext_grid", "gen", "sgen", "load", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
-    *("controller", "protection"),  # neither route runs these
+    *("controller", "protection"),  # neither this power flow nor the reference runs these
     *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
 )
 _LOAD_ITERATIONS = 60
@@ -32,7 +32,10 @@ _DIFFERENCE_STEP_PU = 1e-4
 
 
 class PowerFlow:
-    """Factorises once. It keeps no state between calls, so equal points give equal flows."""
+    """The AC power flow of `network`, switched as `topology`. With `exact`, pandapower solves it.
+
+    It factorises once, and keeps no state between calls, so equal points give equal flows.
+    """
 
     def __init__(self, network: Network, topology: Topology = INTACT, exact: bool = False) -> None:
         self.network, self.topology = network, topology
@@ -65,9 +68,11 @@ class PowerFlow:
 
     @property
     def method(self) -> str:
-        """Which route solves the points, and why."""
+        """The method that solves the points, and the reason for it."""
         if self._reference is None:
-            return "power balance: " + ("a single bus" if self.live.any() else "every bus is dark")
+            return "power balance: " + (
+                "a single bus" if self.live.any() else "every bus is de-energised"
+            )
         if self._exact:
             return f"pandapower: {self._beyond_circuit or 'asked for'}"
         if len(self._circuit.controlled):
@@ -77,10 +82,10 @@ class PowerFlow:
     def solve(
         self, points: OperatingPoints, *, fallback: bool = True, start: Flows | None = None
     ) -> Flows:
-        """Solve every point.
+        """Return the power flow of every operating point. Its figures are NaN where none is found.
 
-        With `fallback`, pandapower has the last word on a point that seems to have no solution.
-        `start`, earlier flows of as many points, saves iterations.
+        With `fallback`, pandapower tries each point that did not converge. `start`, earlier flows
+        of as many points, is a warm start.
         """
         with np.errstate(all="ignore"):
             flows = self._solve_constant_power(points, fallback, start)
@@ -91,9 +96,10 @@ class PowerFlow:
     def gradients(
         self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
     ) -> tuple[Floats, Floats]:
-        """The slopes of each requested quantity per kW and per kvar consumed at `buses`.
+        """Return the gradients of some quantities per kW and per kvar consumed at `buses`.
 
-        Both are [requests, buses]: NaN at a point that did not converge, 0 for what is dark.
+        Request i is `quantity[i]` of `element[i]` at `point[i]` of `flows`. Both arrays are
+        [requests, buses]: NaN at a point that did not converge, and 0 for what is de-energised.
         """
         point, quantity, element, buses = (
             np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses)
@@ -115,7 +121,10 @@ class PowerFlow:
         return d_dp, d_dq
 
     def impedance(self, buses: Ints) -> tuple[Floats, Floats]:
-        """R and X between `buses`, without phase shifts: losses in kW are about p' R p."""
+        """Return R and X of the bus impedance matrix between `buses`, without phase shifts.
+
+        They are scaled so that the losses in kW are about p' R p, for p in kW.
+        """
         circuit = self._circuit
         node = circuit.node[buses]
         inner = np.flatnonzero((node >= 0) & (node < circuit.free_count))
@@ -240,7 +249,7 @@ class PowerFlow:
         return np.ascontiguousarray(worst.T)
 
     def _ask_pandapower(self, flows: Flows, row: int) -> None:
-        """Fill in one row of flows that are still being made."""
+        """Solve one point with pandapower, and write the result into that row of `flows`."""
         if self._reference is None:
             return
         points = flows.points
@@ -266,7 +275,7 @@ class PowerFlow:
         return np.asarray(p + 1j * q, dtype=complex)
 
     def _settle_loads(self, flows: Flows, fallback: bool) -> Flows:
-        """Solve again with the loads that the voltages give, until neither moves."""
+        """Iterate the voltage-dependent loads and the power flow until the voltages converge."""
         points = flows.points
         for _ in range(_LOAD_ITERATIONS):
             vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
@@ -294,7 +303,10 @@ class PowerFlow:
     def _finite_differences(
         self, flows: Flows, requests: Requests, buses: Ints
     ) -> tuple[Floats, Floats]:
-        """Slow, but it needs nothing except pandapower's answers."""
+        """Return gradients by finite differences.
+
+        This is slow, but needs only pandapower's results.
+        """
         step_kw = _DIFFERENCE_STEP_PU * self._circuit.base_kw
         slopes = np.zeros((2, len(requests.point), len(buses)))
         each = np.arange(len(buses))

@@ -1,4 +1,4 @@
-"""Transformers' tap positions, and whether pandapower heeds them."""
+"""Transformers' tap positions, and whether pandapower applies them."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ _TAP_TYPES = ("Ratio", "Symmetrical", "Ideal")
 
 
 def ignored_taps(net: Any) -> list[str]:
-    """The transformers whose saved position pandapower passes over, as with all of SimBench's."""
+    """Return the transformers whose saved tap position pandapower ignores, as in SimBench."""
     return [
         f"{table} {index}"
         for table in ("trafo", "trafo3w")

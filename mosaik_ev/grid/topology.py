@@ -44,7 +44,10 @@ def find_zones(network: Network, topology: Topology = INTACT) -> Ints:
 
 
 def forming_units(network: Network, topology: Topology) -> dict[int, tuple[int, float]]:
-    """The (bus, vm_pu) that forms each island that is not dark. The first in an island wins."""
+    """Return the (bus, vm_pu) of each energised island's grid-forming unit, by zone.
+
+    If an island has several, the first one is used.
+    """
     zone = find_zones(network, topology)
     units: dict[int, tuple[int, float]] = {}
     for bus, vm_pu in topology.forming:
@@ -73,8 +76,8 @@ def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) 
     ends = [net.bus.index.get_indexer(couplers.element)]
     for table, (code, columns) in _LINKS.items():
         rows = net[table][closed(table, "in_service")]
-        cuts = net.switch[~switch_closed & (net.switch.et == code).to_numpy()]
-        terminals = [_terminals(net, rows[column], cuts) for column in columns]
+        open_switches = net.switch[~switch_closed & (net.switch.et == code).to_numpy()]
+        terminals = [_terminals(net, rows[column], open_switches) for column in columns]
         starts += terminals
         ends += terminals[1:] + terminals[:1]
     start, end = np.concatenate(starts), np.concatenate(ends)
@@ -94,9 +97,9 @@ def busbars(net: Any) -> Ints:
 def _terminals(net: Any, buses: Any, open_switches: Any) -> Ints:
     """The bus at one end of each branch, -1 where a switch there is open."""
     positions: Ints = net.bus.index.get_indexer(buses)
-    cut = set(zip(open_switches.element, open_switches.bus, strict=True))
-    if cut:
-        positions[np.array([end in cut for end in buses.items()], dtype=bool)] = -1
+    open_ends = set(zip(open_switches.element, open_switches.bus, strict=True))
+    if open_ends:
+        positions[np.array([end in open_ends for end in buses.items()], dtype=bool)] = -1
     return positions
 
 

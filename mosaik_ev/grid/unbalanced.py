@@ -1,4 +1,4 @@
-"""The three-phase power flow, `pandapower.runpp_3ph`, for what a balanced one cannot see."""
+"""The unbalanced three-phase power flow, by `pandapower.runpp_3ph`."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +22,7 @@ _ZERO_SEQUENCE = {
     "trafo": ("vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"),
 }
 _VECTOR_GROUPS = ("dyn", "ynyn", "yzn")
-# runpp_3ph leaves these out, or leaves out the load at their bus, without a word.
+# runpp_3ph silently ignores these elements, or the load at their bus.
 _UNSUPPORTED = ("gen", "trafo3w", "impedance", "xward", "dcline", "svc", "tcsc", "ssc", "vsc")
 _BALANCE_SHARE = 0.01  # of the largest load
 _BALANCE_FLOOR_KW = 0.05
@@ -31,7 +31,7 @@ _STIFF_SOURCE = {"s_sc_max_mva": 1e4, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max":
 
 @dataclass(frozen=True, eq=False)
 class PhaseFlows:
-    """NaN where dark or unrated, and for a point that did not converge."""
+    """NaN where de-energised or unrated, and for a point that did not converge."""
 
     converged: Bools
     vm_pu: Floats  # [points, buses, phases], to earth
@@ -51,7 +51,7 @@ def own_phase_power(network: Network) -> tuple[Floats, Floats]:
         p_mw = rows[[f"p_{phase}_mw" for phase in PHASES]].to_numpy(float)
         q_mvar = rows[[f"q_{phase}_mvar" for phase in PHASES]].to_numpy(float)
         given = (p_mw + 1j * q_mvar) * sign * KW_PER_MW * rows[["scaling"]].to_numpy(float)
-        # A delta's power between two phases, as each of them carries it at symmetric voltages.
+        # Convert a delta's phase-to-phase powers to the equivalent wye, at symmetric voltages.
         turn = np.exp(1j * np.pi / 6)
         as_wye = (given / turn + np.roll(given, 1, axis=1) * turn) / np.sqrt(3)
         power[chosen] = np.where((names_of(rows, "type") == "delta")[:, None], as_wye, given)
@@ -154,7 +154,7 @@ class UnbalancedFlow:
             raise InputError(
                 f"pandapower has no three-phase power flow for {self.network.name}: {error}"
             ) from error
-        # Past the collapse, runpp_3ph can report convergence on NaN or on a point that is none.
+        # Past voltage collapse, runpp_3ph can report convergence with NaN or with a false solution.
         finite = np.isfinite(_by_phase(net.res_bus_3ph, "vm_{}_pu")[self.live]).all()
         return bool(finite) and self._balances(p_kw)
 

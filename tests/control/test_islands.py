@@ -84,7 +84,7 @@ def test_uncontrolled_vehicles_are_shed_with_the_ordinary_load(make_scenario):
     assert (first.lost_load_kw, first.ev_kw) == pytest.approx((15, 5))
 
 
-def test_an_island_without_a_forming_unit_is_dark_despite_pv_and_vehicles(make_scenario):
+def test_an_island_without_a_forming_unit_is_de_energised_despite_pv_and_vehicles(make_scenario):
     def lost_kwh(forms_grid):
         scenario = make_scenario(
             load=[{"power_kw": 12}],
@@ -157,7 +157,7 @@ def test_a_generator_whose_least_output_has_nowhere_to_go_stays_off(make_scenari
     assert list(first_step(storage=[store(0, 25)])) == pytest.approx([30, 0])
 
 
-def test_a_former_s_rating_bounds_its_apparent_power(make_scenario):
+def test_a_forming_unit_s_rating_bounds_its_apparent_power(make_scenario):
     scenario = make_scenario(
         load=[{"power_kw": 80, "power_factor": 0.8}],
         storage=[store(500, 100, rated_kva=50)],
@@ -168,7 +168,7 @@ def test_a_former_s_rating_bounds_its_apparent_power(make_scenario):
     assert summary["failures"] == ["lost_load"]
 
 
-def test_a_surprise_holds_nothing_back_but_an_announced_outage_does(make_scenario):
+def test_an_unplanned_outage_holds_nothing_back_but_an_announced_outage_does(make_scenario):
     def lost_critical_kw(**more):
         scenario = make_scenario(
             load=[{"power_kw": 40, "critical_share": 0.5}],

@@ -146,7 +146,7 @@ def test_a_later_trip_that_changes_no_present_target_changes_nothing(make_scenar
         ("even", "none", 3, [2, 2]),
     ],
 )
-def test_a_linked_stay_is_planned_by_its_declared_departure(
+def test_a_linked_session_is_planned_by_its_declared_departure(
     make_scenario, strategy, arrivals, declared_h, expected_kw
 ):
     scenario = make_scenario(
@@ -160,7 +160,7 @@ def test_a_linked_stay_is_planned_by_its_declared_departure(
     assert ev_kw(scenario, strategy)[:2] == pytest.approx(expected_kw)
 
 
-def test_a_store_ends_each_short_window_as_full_as_it_began_the_run(make_scenario):
+def test_a_storage_unit_ends_each_short_window_as_full_as_it_began_the_run(make_scenario):
     lossless = {"charge_efficiency": 1, "discharge_efficiency": 1}
     scenario = make_scenario(
         grid={"import_price": [0.4, 0.1, 0.5, 0.9]},
@@ -271,8 +271,8 @@ def test_a_given_total_is_not_shared_out_by_what_is_still_to_come(make_scenario)
     def shared_kw(later_kw):
         plants = [{"power_kw": [0, 0, 5, 5]}, {"power_kw": [0, 0, later_kw, later_kw]}]
         scenario = make_scenario(renewable=plants, forecast={"renewables": {"series": 10}})
-        believed = Forecaster(scenario, Log.of(scenario)).believed(scenario, range(4))
-        return [unit.available_kw[3] for unit in believed.units.of(Renewables)]
+        forecast = Forecaster(scenario, Log.of(scenario)).forecast_window(scenario, range(4))
+        return [unit.available_kw[3] for unit in forecast.units.of(Renewables)]
 
     assert shared_kw(1) == shared_kw(20) == [5, 5]
 
@@ -398,7 +398,7 @@ def test_one_number_in_a_list_is_not_taken_for_every_vehicle(make_scenario):
         run(make_scenario(sessions=[{"departure": 2}, {"arrival": 2}]), OnlyThosePresent())
 
 
-def test_a_user_s_strategy_may_run_the_stores(make_scenario):
+def test_a_user_s_strategy_may_run_the_storage_units(make_scenario):
     class Hoarder:
         def decide(self, observation):
             return Action(vehicle_kw=0, store_kw=[3])
@@ -413,7 +413,7 @@ def test_the_shipped_strategy_is_as_cheap_as_the_optimum_but_for_part_steps():
     assert own["cost_total"] - best["cost_total"] < 0.1 * (plain["cost_total"] - best["cost_total"])
 
 
-def test_a_strategy_named_on_the_command_line_is_judged_like_ours(tmp_path):
+def test_a_strategy_named_on_the_command_line_is_checked_like_ours(tmp_path):
     code = "class Idle:\n    def decide(self, seen):\n        return 0\n"
     (tmp_path / "idle.py").write_text(code)
     arguments = [

@@ -80,7 +80,7 @@ def test_equal_allocation_discharges_in_the_dearest_hour(make_scenario):
     assert power_kw == pytest.approx(np.array([[7.5, 7.5, -7.5, 7.5], [3.75] * 4]))
 
 
-def test_a_vehicle_with_two_stays_in_a_step_is_not_filled_twice(make_scenario):
+def test_a_vehicle_with_two_sessions_in_a_step_is_not_filled_twice(make_scenario):
     trips = [{"departure": 0.25, "arrival": 0.5, "trip_kwh": 2}]
     scenario = make_scenario(trips=trips, fleet={"soc_initial": 0.98})
     assert ev_kw(scenario, "uncontrolled") == pytest.approx([1 + 2, 0, 0, 0])
@@ -140,7 +140,7 @@ def test_an_aggregate_never_runs_out_and_a_cycle_ends_as_it_began(make_scenario,
 
 
 @pytest.mark.parametrize("strategy", EVERY)
-def test_a_stay_across_a_cyclic_horizon_s_end_gets_its_energy_once(make_scenario, strategy):
+def test_a_session_across_a_cyclic_horizon_s_end_gets_its_energy_once(make_scenario, strategy):
     sessions = [{"arrival": 2, "departure": 5, "soc_target": 1}]
     scenario = make_scenario(time={"cyclic": True}, grid=PRICES, sessions=sessions)
     summary = run(scenario, strategy).summary
@@ -157,7 +157,7 @@ def test_a_queued_vehicle_charges_once_the_point_is_free(make_scenario, strategy
     assert (sum(power_kw[:2]), sum(power_kw[2:])) == pytest.approx((15, 15))
 
 
-def test_a_store_charges_from_surplus_and_rests_below_its_threshold(make_scenario):
+def test_a_storage_unit_charges_from_surplus_and_rests_below_its_threshold(make_scenario):
     scenario = make_scenario(
         load=[{"power_kw": [10, 20, 25, 90]}],
         renewable=[{"power_kw": [70, 0, 0, 0]}],
@@ -226,7 +226,7 @@ def test_dimming_acts_while_the_network_is_over_a_limit(make_scenario, strategy,
 
 
 @pytest.mark.parametrize("strategy", ["optimal", "cheapest"])
-def test_overlapping_windows_find_the_optimum_of_daily_stays_and_say_so(make_scenario, strategy):
+def test_overlapping_windows_find_the_optimum_of_daily_sessions_and_say_so(make_scenario, strategy):
     prices = np.random.default_rng(0).uniform(0.1, 0.5, 96)
     sessions = [{"arrival": 18 + 24 * day, "departure": 30 + 24 * day} for day in range(3)]
     scenario = make_scenario(

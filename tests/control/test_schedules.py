@@ -94,7 +94,7 @@ def test_a_row_that_cannot_be_meant_is_refused(simulate, row, says):
 
 
 @pytest.mark.parametrize(("rows_kw", "expected_kwh"), [([1, 4], [4, 1]), ([5], [2.5, 2.5])])
-def test_two_stays_in_one_step_take_a_row_each_or_share_one(simulate, rows_kw, expected_kwh):
+def test_two_sessions_in_one_step_take_a_row_each_or_share_one(simulate, rows_kw, expected_kwh):
     sessions = [{"vehicle": "v0", "arrival": 0.5}, {"vehicle": "v0", "departure": 0.5}]
     results = simulate([f"00:00,v0,{kw}" for kw in rows_kw], sessions=sessions)
     assert list(results.sessions.energy_kwh) == pytest.approx(expected_kwh)
@@ -106,7 +106,7 @@ def test_a_name_that_two_fleets_use_needs_its_session(simulate):
 
 
 def test_a_session_must_belong_to_its_vehicle(simulate):
-    with pytest.raises(InputError, match="session 2 is not a stay of vehicle 'v0'"):
+    with pytest.raises(InputError, match="session 2 does not belong to vehicle 'v0'"):
         simulate(["00:00,v0,2,1"], header="time,vehicle,session,power_kw", sessions=[{}, {}])
 
 

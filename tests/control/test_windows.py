@@ -87,7 +87,7 @@ def test_a_long_horizon_that_needs_the_general_path_is_windowed(nights, small_li
     assert summary["cost_total"] == pytest.approx(20)
 
 
-def test_the_windows_after_a_surprise_keep_the_first_plans_peak(nights, small_limit):
+def test_the_windows_after_an_unplanned_outage_keep_the_first_plans_peak(nights, small_limit):
     summary = run(nights(1, outage=OUTAGE)).summary
     assert summary["solves"] > 3 and summary["cost_total"] == pytest.approx(20, rel=2e-4)
 

@@ -73,7 +73,9 @@ def test_each_island_matches_its_own_pandapower_run(name, seed, saved_load, runp
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_an_island_that_nothing_forms_is_dark(seed, exact, saved_load, runpp, assert_matches):
+def test_an_island_that_nothing_forms_is_de_energised(
+    seed, exact, saved_load, runpp, assert_matches
+):
     network = load_network("mv_oberrhein")
     opened = random_cuts(network.net, np.random.default_rng(seed), 3)
     flows = PowerFlow(network, Topology(opened), exact).solve(saved_load(network), fallback=False)
@@ -95,7 +97,7 @@ def test_an_island_of_one_bus_is_fed_without_losses(exact, saved_load):
 
 
 @pytest.mark.parametrize("exact", [False, True])
-def test_a_network_with_no_source_is_dark_and_solved(exact, saved_load):
+def test_a_network_with_no_source_is_de_energised_and_solved(exact, saved_load):
     network = load_network("case30")
     flows = PowerFlow(network, Topology(connected=False), exact).solve(saved_load(network))
     assert flows.converged.all()

@@ -56,7 +56,7 @@ def test_violations_say_when_where_and_by_how_much(two_buses):
 
 
 @pytest.mark.parametrize("forming", [(), ((0, 1.0),)])
-def test_neither_darkness_nor_an_islands_supply_is_a_violation(two_buses, forming):
+def test_neither_a_de_energised_bus_nor_an_islands_supply_is_a_violation(two_buses, forming):
     flows = solve(from_pandapower(two_buses, "line"), 10.0, connected=False, forming=forming)
     assert not violating(flows, Limits(np.full(2, 0.9), np.full(2, 1.1), 100.0, 0.0, 0.0)).any()
 

@@ -15,20 +15,23 @@ from mosaik_ev.scenario.model import Scenario
 
 RECENT_HOURS = 3.0
 _DAY_HOURS = 24.0
-_TRUST_DOUBLES_HOURS = 6.0
-_LEAST_TRUST = 0.1
+_SHARE_DOUBLES_HOURS = 6.0
+_LEAST_SHARE = 0.1
 _SHORT_KWH = 0.01
 _INSTANT_HOURS = 1e-9
 
 
 class Arrivals:
-    """Call `notice` in every step. Stays that are only expected have numbers above the real."""
+    """The known and the expected charging sessions. Call `notice` in every step.
+
+    Sessions that are only expected have higher numbers than all real ones.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._declared, self._stations = as_declared(scenario.fleet), scenario.stations
         self._expects = scenario.forecast.arrivals
         self._arrived_kwh = np.full(len(scenario.fleet.sessions), np.nan)
-        self._trust = 1.0  # the share of the expected vehicles' needs that is planned for
+        self._expected_share = 1.0  # the share of the expected vehicles' energy that plans include
         clock = scenario.clock
         local = clock.times.tz_localize(None)
         elapsed_h = np.arange(clock.steps) * clock.step_hours
@@ -37,35 +40,35 @@ class Arrivals:
     def notice(self, now: StepContext) -> None:
         new = now.session[np.isnan(self._arrived_kwh[now.session])]
         self._arrived_kwh[new] = now.state.vehicle_kwh[new]
-        self._trust = min(
-            self._trust * 2 ** (self._declared.step_hours / _TRUST_DOUBLES_HOURS), 1.0
+        self._expected_share = min(
+            self._expected_share * 2 ** (self._declared.step_hours / _SHARE_DOUBLES_HOURS), 1.0
         )
 
-    def tempered(self, fleet: Fleet) -> Fleet:
-        """Scale what the expected vehicles need down to what has lately fitted."""
+    def scaled_down(self, fleet: Fleet) -> Fleet:
+        """Scale the expected vehicles' required energy to what recent plans could meet."""
         sessions = fleet.sessions
         expected = sessions.number >= len(self._arrived_kwh)
-        if self._trust == 1 or not expected.any():
+        if self._expected_share == 1 or not expected.any():
             return fleet
-        share = self._trust if self._trust >= _LEAST_TRUST else 0.0
+        share = self._expected_share if self._expected_share >= _LEAST_SHARE else 0.0
         target_kwh = sessions.start_kwh + share * (sessions.target_kwh - sessions.start_kwh)
         sessions = replace(sessions, target_kwh=np.where(expected, target_kwh, sessions.target_kwh))
         return replace(fleet, sessions=sessions)
 
     def expects_less_after(self, plan: Plan) -> bool:
-        """Halve the trust if the plan had to share out a shortage with expected vehicles."""
+        """Halve that share, and return True, if the plan leaves an expected vehicle short."""
         sessions, slots = plan.fleet.sessions, plan.fleet.slots
         expected = np.flatnonzero((sessions.number >= len(self._arrived_kwh)) & (slots.count > 0))
-        if not len(expected) or self._trust < _LEAST_TRUST:
+        if not len(expected) or self._expected_share < _LEAST_SHARE:
             return False
         ends_kwh = planned_kwh(plan)[slots.last[expected]]
         if not (plan.given_up and (ends_kwh < sessions.target_kwh[expected] - _SHORT_KWH).any()):
             return False
-        self._trust /= 2
+        self._expected_share /= 2
         return True
 
     def fleet(self, now: StepContext, steps: range) -> Fleet:
-        """On the clock of the whole run, with each stay as its driver declared it."""
+        """Return the known and expected sessions as declared, with times from the run's start."""
         whole, hours = self._declared.sessions, self._declared.step_hours
         from_h, until_h = now.step * hours, (now.step + 1) * hours
         rows = np.union1d(now.session, self._timetabled(now, steps))
@@ -78,7 +81,7 @@ class Arrivals:
         sessions = in_turn(replace(sessions, departure_h=departure_h, start_kwh=begins))
         if self._expects == "recent":
             sessions = _joined(sessions, self._like_the_recent(until_h, steps.stop * hours))
-        # When a queue moves on depends on real departures, so that is estimated too.
+        # The waiting time in a queue depends on the real departures, so it is estimated too.
         waiting = sessions.plugged_h >= until_h - _INSTANT_HOURS
         queueing = waiting & (sessions.station >= 0)
         if queueing.any() and len(present := np.flatnonzero(sessions.departure_h > from_h)):
@@ -90,11 +93,11 @@ class Arrivals:
         return replace(self._declared, sessions=sessions)
 
     def _timetabled(self, now: StepContext, steps: range) -> Ints:
-        """The stays that a timetable promises, and those before them, which hold their energy."""
+        """Return the timetabled sessions, and their predecessors, which give the initial energy."""
         whole, hours = self._declared.sessions, self._declared.step_hours
         if self._expects != "timetable":
             return now.session
-        # One that is on the road as the horizon begins has no earlier stay in it.
+        # A vehicle that is on the road as the horizon begins has no earlier session in it.
         linked = _is_linked(whole)
         coming = (whole.arrival_h >= now.step * hours) & (whole.arrival_h < steps.stop * hours)
         rows = np.flatnonzero(linked & coming)
@@ -102,13 +105,13 @@ class Arrivals:
         return np.union1d(rows, previous[previous >= 0])
 
     def _a_day_later_h(self, time_h: Floats) -> Floats:
-        """When the local clock shows these times again, which is 23 to 25 hours later."""
+        """Return when the local clock next shows these times, which is 23 to 25 hours later."""
         step = np.array([time_h, time_h + _DAY_HOURS]) // self._declared.step_hours
         before_h, after_h = self._clocks_ahead_h.take(step.astype(np.int64), mode="clip")
         return np.asarray(time_h + _DAY_HOURS - np.round(after_h - before_h, 6))
 
     def _like_the_recent(self, from_h: float, until_h: float) -> Sessions:
-        """Yesterday's arrivals again. On the first day, those of the last few hours again."""
+        """Repeat yesterday's arrivals. On the first day, repeat those of the last few hours."""
         whole = self._declared.sessions
         seen = np.flatnonzero(~np.isnan(self._arrived_kwh) & (whole.arrival_h > 0))
         arrival_h = whole.arrival_h[seen]
@@ -122,7 +125,8 @@ class Arrivals:
         kept = np.flatnonzero((arrival_h < until_h) & (arrival_h < departure_h))
         sessions, start_kwh = whole.select(rows[kept]), self._arrived_kwh[rows[kept]]
         arrival_h, departure_h = arrival_h[kept], departure_h[kept]
-        # Each asks for what its model did, as far as the horizon and its charger allow.
+        # Each needs as much as the session that it repeats, within the horizon and its charger's
+        # limit.
         inside_h = (
             departure_h.clip(max=self._declared.steps * self._declared.step_hours) - arrival_h
         )
@@ -142,18 +146,18 @@ class Arrivals:
             target_kwh=start_kwh + np.minimum(need_kwh * share, most_kwh),
             keep_kwh=np.zeros(len(kept)),
             trip_kwh=np.zeros(len(kept)),
-            max_discharge_kw=np.zeros(len(kept)),  # nothing may rely on one that might not come
+            max_discharge_kw=np.zeros(len(kept)),  # the vehicle might not come
         )
 
 
 def _is_linked(sessions: Sessions) -> Bools:
-    """Which stays share their battery with another, or have a trip after them."""
+    """Return which sessions share their battery with another, or are followed by a trip."""
     linked: Bools = (sessions.previous >= 0) | (sessions.trip_kwh > 0)
     linked[sessions.previous[sessions.previous >= 0]] = True
     return linked
 
 
 def _joined(real: Sessions, expected: Sessions) -> Sessions:
-    """Unlike `Sessions.join`, this keeps their numbers. The expected stays have no links."""
+    """Join sessions, but unlike `Sessions.join` keep their numbers. Expected ones have no links."""
     names = [column.name for column in fields(Sessions)]
     return Sessions(**{n: np.concatenate([getattr(real, n), getattr(expected, n)]) for n in names})

@@ -1,4 +1,4 @@
-"""The energy with which vehicles begin a cyclic horizon: what they end it with."""
+"""The initial energy of vehicles on a cyclic horizon, which equals their final energy."""
 
 from dataclasses import replace
 
@@ -25,7 +25,11 @@ def repeated(
     log: Log,
     most_kwh: Floats | float = np.inf,
 ) -> Scenario:
-    """Play a rule round the horizon until the stays in `own` begin as they end."""
+    """Simulate a rule repeatedly until the sessions in `own` begin with the energy they end with.
+
+    Returns the scenario with those initial energies, each at most `most_kwh`. If they do not
+    converge, that is noted in `log`.
+    """
     fleet = scenario.fleet
     wraps = np.flatnonzero(own & (fleet.sessions.wraps_from >= 0))
     if not len(wraps):
@@ -48,7 +52,7 @@ def repeated(
 
 
 def opened(scenario: Scenario) -> Scenario:
-    """Fix the energies at the start, and ask the end to come back to them where it can."""
+    """Fix a cycle's initial energies, and require them again at the end where possible."""
     sessions = scenario.fleet.sessions
     wraps = np.flatnonzero(sessions.wraps_from >= 0)
     if not len(wraps):

@@ -15,11 +15,11 @@ _INSTANT_HOURS = 1e-9
 
 
 def as_declared(fleet: Fleet) -> Fleet:
-    """The fleet as its drivers announce it. A stay may then overlap the next of its vehicle."""
+    """Return the fleet with its declared departures. A vehicle's sessions may then overlap."""
     sessions = fleet.sessions
     differs = sessions.declared_departure_h != sessions.departure_h
     differs[sessions.wraps_from[sessions.wraps_from >= 0]] = (
-        False  # it goes on at the cycle's start
+        False  # the session continues at the cycle's start
     )
     if not differs.any():
         return fleet
@@ -29,12 +29,12 @@ def as_declared(fleet: Fleet) -> Fleet:
         share = (end_h - from_h) / np.maximum(until_h - from_h, _INSTANT_HOURS)
         return np.where(until_h > end_h, share.clip(_INSTANT_HOURS), 1.0)
 
-    # The horizon's end cuts a target by the real departure, so it is cut anew by the declared.
+    # A target beyond the horizon was prorated by the real departure. Use the declared one.
     departure_h = np.maximum(sessions.declared_departure_h, sessions.arrival_h)
     need_kwh = (sessions.target_kwh - sessions.start_kwh).clip(0)
     whole_kwh = sessions.target_kwh + need_kwh * (1 / inside_share(sessions.departure_h) - 1)
     is_wanted = np.isclose(whole_kwh, sessions.wanted_kwh, rtol=1e-9)
-    whole_kwh = np.where(is_wanted, sessions.wanted_kwh, whole_kwh)  # no trace of rounding either
+    whole_kwh = np.where(is_wanted, sessions.wanted_kwh, whole_kwh)  # removes rounding errors
     need_kwh = (whole_kwh - sessions.start_kwh).clip(0)
     target_kwh = whole_kwh - need_kwh * (1 - inside_share(departure_h))
     sessions = replace(
@@ -46,7 +46,7 @@ def as_declared(fleet: Fleet) -> Fleet:
 
 
 def in_turn(sessions: Sessions) -> Sessions:
-    """Each stay ends by the time at which its vehicle is back for the next."""
+    """Return sessions that each end no later than the vehicle's next arrival."""
     back, departure_h = sessions.previous >= 0, sessions.departure_h.copy()
     left = sessions.previous[back]
     departure_h[left] = np.minimum(departure_h[left], sessions.arrival_h[back])
@@ -54,20 +54,24 @@ def in_turn(sessions: Sessions) -> Sessions:
 
 
 class Deadlines(Immutable):
-    """Answers for the slots of a real fleet. `ahead` lets later trips count, not just the next."""
+    """The least energy and power that each slot needs, so that later targets can still be met.
+
+    With `ahead` all later trips count, and without it only the next.
+    """
 
     def __init__(self, fleet: Fleet, ahead: bool = True) -> None:
         self._fleet, declared = fleet, as_declared(fleet)
         self._crowded = is_crowded(fleet)
         if not ahead:
             none = np.full(len(fleet.sessions), -1)
-            cut = replace(declared.sessions, previous=none, wraps_from=none)
-            declared = replace(declared, sessions=cut)
+            unlinked = replace(declared.sessions, previous=none, wraps_from=none)
+            declared = replace(declared, sessions=unlinked)
         elif declared is not fleet:
             declared = replace(declared, sessions=in_turn(declared.sessions))
         slots, session = declared.slots, fleet.slots.session
         place = np.arange(len(session)) - fleet.slots.first[session]
-        # A vehicle that outstays its declared departure is due at once: the value appended.
+        # A vehicle past its declared departure needs its energy at once. Index -1 selects the
+        # appended value for it.
         own = np.where(place < slots.count[session], slots.first[session] + place, -1)
         least_kwh = np.append(_least_kwh(declared), 0.0)[own]
         self.least_kwh = np.where(own >= 0, least_kwh, declared.sessions.target_kwh[session])
@@ -79,24 +83,27 @@ class Deadlines(Immutable):
         self.drain_left_kwh = np.append(_from_here_on(declared, slots.drain_kwh), 0.0)[own]
 
     def least_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """The least power after which full power still meets every target. It may be negative."""
+        """Return the least power after which full power still meets every target.
+
+        It may be negative.
+        """
         fleet, session = self._fleet, self._fleet.slots.session[slot]
         gain_kwh = self.least_kwh[slot] - energy_kwh + fleet.slots.drain_kwh[slot]
         return fleet.sessions.plug_kw(gain_kwh, fleet.step_hours, session)
 
     def urgent_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """The charging that cannot wait, as a power at which the charger runs."""
+        """Return the charging power that cannot be postponed, raised to the charger's minimum."""
         fleet, session = self._fleet, self._fleet.slots.session[slot]
         rated_kw = fleet.sessions.max_charge_kw[session] * fleet.slots.share[slot]
         urgent_kw = self.least_kw(slot, energy_kwh).clip(0, rated_kw)
-        if fleet.swaps:  # others may be waiting for its point
+        if fleet.swaps:  # others may be waiting for its charge point
             at_once_kw = charging_to(fleet, fleet.sessions.wanted_kwh)(slot, energy_kwh)
             urgent_kw = np.maximum(urgent_kw, at_once_kw * self._crowded[slot])
         return running_kw(fleet, slot, energy_kwh, urgent_kw)
 
 
 def running_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, asked_kw: Floats) -> Floats:
-    """Raise a charging power to the charger's minimum, or to where it stops by itself."""
+    """Raise a charging power to the charger's minimum, or to the lower power that ends charging."""
     sessions, session = fleet.sessions, fleet.slots.session[slot]
     if not sessions.min_power_kw[session].any():
         return asked_kw
@@ -108,7 +115,7 @@ def running_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, asked_kw: Floats) -
 
 
 def _from_here_on(fleet: Fleet, values: Floats) -> Floats:
-    """Per slot, the sum of a value over it and the rest of its stay."""
+    """Return, per slot, the sum of `values` over that slot and the rest of its session."""
     total = np.cumsum(values)
     return total[fleet.slots.last[fleet.slots.session]] - total + values
 

@@ -1,4 +1,4 @@
-"""Vehicles and loads that a planner does not control, as the load that it plans around."""
+"""Vehicles and loads that a planner does not control, expressed as a fixed load."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from mosaik_ev.scenario.model import Scenario
 def foreseen(
     fleet: Fleet, rule: Rule, energy_kwh: Floats, steps: range, sessions: Bools
 ) -> Profiles:
-    """What some stays draw at their buses in `steps`, if all follow `rule` from these energies."""
+    """Return the load of `sessions` in `steps`, if all vehicles follow `rule` from `energy_kwh`."""
     slot, power_kw = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
     for own, delivery in Batteries(fleet, energy_kwh).follow(rule, steps if sessions.any() else ()):
         counted = sessions[fleet.slots.session[own]]
@@ -25,7 +25,7 @@ def foreseen(
 
 
 def as_profiles(fleet: Fleet, slot: Ints, power_kw: Floats, steps: range) -> Profiles:
-    """The power of some slots, as one load per bus."""
+    """Return the power of some slots as one load per bus."""
     session = fleet.slots.session[slot]
     buses, column = np.unique(fleet.sessions.bus[session], return_inverse=True)
     p_kw, q_kvar = np.zeros((2, len(steps), len(buses)))
@@ -36,7 +36,7 @@ def as_profiles(fleet: Fleet, slot: Ints, power_kw: Floats, steps: range) -> Pro
 
 
 def around(scenario: Scenario, kept: Bools, load: Profiles) -> Scenario:
-    """The scenario with only the `kept` stays, and `load` in place of the others."""
+    """Return the scenario with only the `kept` sessions, and `load` in place of the others."""
     fleet = scenario.fleet if kept.all() else scenario.fleet.select(np.flatnonzero(kept))
     return replace(
         scenario, fleet=fleet, loads=scenario.loads + load if len(load) else scenario.loads
@@ -44,7 +44,11 @@ def around(scenario: Scenario, kept: Bools, load: Profiles) -> Scenario:
 
 
 def with_foreign(local: Scenario, now: StepContext, at_once: bool = True) -> Scenario:
-    """Expect a measured foreign load to go on, from this step or the next. Generation may not."""
+    """Add the measured foreign load to a window, assuming that it persists.
+
+    It begins in this step, or without `at_once` in the next. A step that has been measured always
+    has the measured power. Foreign generation is not assumed to persist.
+    """
     if now.foreign is None:
         return local
     buses = np.flatnonzero(now.foreign.any(axis=0))

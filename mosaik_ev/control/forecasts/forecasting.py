@@ -1,4 +1,4 @@
-"""What a controller without foresight believes of loads, renewables and prices."""
+"""Forecasts of loads, renewables and prices, for a controller without foresight."""
 
 from dataclasses import replace
 from typing import Any
@@ -25,7 +25,7 @@ def look_ahead(scenario: Scenario, step: int) -> range:
 
 
 class Forecaster:
-    """Powers are measured up to the step before the present; prices up to the present.
+    """Makes forecasts. Powers are known up to the previous step, and prices up to the present.
 
     `foreign` are the last of the scenario's loads. Their series are forecasts already.
     """
@@ -37,19 +37,19 @@ class Forecaster:
             ForecastMethod() if forecast.renewables.method == "given" else forecast.renewables
         )
 
-        def series(how: ForecastMethod, table: Floats, kw: Floats, stream: int) -> _Series:
-            return _Series(how, table, kw, clock, [scenario.seed, _STREAM, stream])
+        def series(settings: ForecastMethod, table: Floats, kw: Floats, stream: int) -> _Series:
+            return _Series(settings, table, kw, clock, [scenario.seed, _STREAM, stream])
 
         loads, feed_in = scenario.loads, scenario.feed_in
         own = loads.factors.shape[1] - (0 if foreign is None else foreign.factors.shape[1])
         self._foreign = loads.factors[:, own:]
         self._loads = series(forecast.load, loads.factors[:, :own], _column_kw(loads)[:own], 0)
         self._feed_in = series(own_feed, feed_in.factors, _column_kw(feed_in), 1)
-        self._tables = {  # by the kind and the field that each is of
-            (kind.key, name): series(how, getattr(kind, name), np.ones(len(kind)), stream)
+        self._tables = {  # by kind of unit and name of field
+            (kind.key, name): series(settings, getattr(kind, name), np.ones(len(kind)), stream)
             for kind, _ in scenario.units.present
             for key, name in kind.forecast.items()
-            for how, stream in [_of_units(forecast, key)]
+            for settings, stream in [_of_units(forecast, key)]
         }
         self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
         self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
@@ -61,7 +61,7 @@ class Forecaster:
             )
             for terms in scenario.fleets
         ]
-        if any(how.method == "similar_days" for how in forecast.methods):
+        if any(settings.method == "similar_days" for settings in forecast.methods):
             log.note(
                 "Forecasts from similar days use the run's own past, so on its first day they "
                 "repeat the last value."
@@ -74,24 +74,24 @@ class Forecaster:
 
     @property
     def is_steady(self) -> bool:
-        """Whether nothing that it tells of a step changes as that step comes nearer."""
+        """Whether the forecast for each step remains the same as that step comes nearer."""
         forecast = self._scenario.forecast
-        if all(how.method == "exact" for how in forecast.methods):
+        if all(settings.method == "exact" for settings in forecast.methods):
             return True
         return (
             forecast.import_price.method == forecast.export_price.method == "exact"
-            and not self._scenario.prices.demand.applies  # the measured peak is news
+            and not self._scenario.prices.demand.applies  # a measured peak changes the plan
             and all(
                 series.is_steady for series in (self._loads, self._feed_in, *self._tables.values())
             )
         )
 
-    def believed(self, local: Scenario, steps: range, measured: bool = False) -> Scenario:
-        """Replace the truth in a window of the scenario by what is forecast at its first step.
+    def forecast_window(self, local: Scenario, steps: range, measured: bool = False) -> Scenario:
+        """Replace the actual series in a window by the forecasts made at its first step.
 
-        That step's powers stay true if they have been `measured`.
+        That step keeps its actual powers if they have been `measured`.
         """
-        if all(how.method == "exact" for how in self._scenario.forecast.methods):
+        if all(settings.method == "exact" for settings in self._scenario.forecast.methods):
             return local
         buy, sell = self.prices(steps)
         fleets = [
@@ -109,17 +109,17 @@ class Forecaster:
             local,
             loads=replace(local.loads, factors=self._load_factors(steps, measured)),
             feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps, measured)),
-            units=local.units.changed(lambda kind: self._believed(kind, steps, measured)),
+            units=local.units.changed(lambda kind: self._with_forecasts(kind, steps, measured)),
             prices=replace(local.prices, import_price=buy, export_price=sell),
             fleets=tuple(fleets),
         )
 
     def prices(self, steps: range) -> tuple[Floats, Floats]:
-        """The operator's import and export prices."""
+        """Return the forecasts of the operator's import and export prices."""
         return self._buy.prices(steps), self._sell.prices(steps)
 
     def marginal_price(self, steps: range) -> Floats:
-        """What one more kWh would cost on top of the forecast load."""
+        """Return the cost of one more kWh on top of the forecast load."""
         prices, price = self._scenario.prices, self._buy.prices(steps)
         if not (prices.slope_per_kw or prices.curvature_per_kw2):
             return price
@@ -129,14 +129,16 @@ class Forecaster:
         )
 
     def powers_kw(self, steps: range) -> tuple[Floats, Floats]:
-        """All loads, and all that renewables and the network's own generators can give."""
+        """Return the total load, and the power available from renewables and fixed feed-in."""
         loads = replace(self._scenario.loads, factors=self._load_factors(steps))
         feed_in = replace(self._scenario.feed_in, factors=self._feed_in.powers(steps))
         units = self._scenario.units
-        units = units.window(steps, units.initial).changed(lambda kind: self._believed(kind, steps))
+        units = units.window(steps, units.initial).changed(
+            lambda kind: self._with_forecasts(kind, steps)
+        )
         return loads.total_kw, -units.baseline_kw(range(len(steps))) @ units.sign - feed_in.total_kw
 
-    def _believed(self, kind: AnyKind, steps: range, measured: bool = False) -> AnyKind:
+    def _with_forecasts(self, kind: AnyKind, steps: range, measured: bool = False) -> AnyKind:
         """Replace the tables of a kind, which is cut to `steps`, by their forecasts."""
         tables: dict[str, Any] = {
             name: self._tables[kind.key, name].powers(steps, measured).clip(0)
@@ -166,29 +168,39 @@ def _column_kw(profiles: Profiles) -> Floats:
 
 
 class _Series:
-    """A table of steps by columns, where a column's value of 1 stands for its `column_kw`."""
+    """Forecasts a table of steps by columns. A value of 1 in a column means its `column_kw`."""
 
     def __init__(
-        self, how: ForecastMethod, table: Floats, column_kw: Floats, clock: Clock, seed: list[int]
+        self,
+        settings: ForecastMethod,
+        table: Floats,
+        column_kw: Floats,
+        clock: Clock,
+        seed: list[int],
     ) -> None:
-        self._how, self._table, self._column_kw, self._clock = how, table, column_kw, clock
+        self._settings, self._table, self._column_kw, self._clock = (
+            settings,
+            table,
+            column_kw,
+            clock,
+        )
         self._factor = np.ones(clock.steps)
-        if how.method == "error":
-            self._factor = (1 + how.error * _noise(how, clock, seed)).clip(0)
-        if how.method == "similar_days":
+        if settings.method == "error":
+            self._factor = (1 + settings.error * _noise(settings, clock, seed)).clip(0)
+        if settings.method == "similar_days":
             self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
             local = clock.times.tz_localize(None)
             self._local_seconds = np.asarray((local - local[0]).total_seconds())
-            # In the hour that the clocks show twice, this stands still and so stays sorted.
+            # In the hour that the clocks repeat, this is constant and so remains sorted.
             self._sorted_seconds = np.maximum.accumulate(self._local_seconds)
 
     @property
     def is_steady(self) -> bool:
-        method = self._how.method
+        method = self._settings.method
         return method in ("exact", "error") or (method == "given" and self._table.shape[1] <= 1)
 
     def powers(self, steps: range, measured: bool = False) -> Floats:
-        given = self._how.series
+        given = self._settings.series
         if given is None:
             table = self._guess(steps, max(steps.start - 1, 0))
         else:
@@ -198,7 +210,7 @@ class _Series:
         return table
 
     def prices(self, steps: range) -> Floats:
-        given = self._how.series
+        given = self._settings.series
         ahead = (
             self._guess(steps, steps.start)[:, 0]
             if given is None
@@ -207,17 +219,20 @@ class _Series:
         return np.concatenate([self._table[steps.start], ahead[1:]])
 
     def _guess(self, steps: range, latest: int) -> Floats:
-        """`latest` is the last step whose value is known."""
-        if self._how.method == "persistence":
+        """Return the forecast for `steps`. `latest` is the last step whose value is known."""
+        if self._settings.method == "persistence":
             return np.tile(self._table[latest], (len(steps), 1))
-        if self._how.method == "similar_days":
+        if self._settings.method == "similar_days":
             return self._similar_days(np.arange(steps.start, steps.stop), latest)
         rows = slice(steps.start, steps.stop)
         return self._table[rows] * self._factor[rows, None]
 
     def _similar_days(self, step: Ints, latest: int) -> Floats:
-        """The mean at this local time on the last working days or weekend days, else on any."""
-        days = self._how.days
+        """Return the mean at this local time over the last days of the same type, else of any.
+
+        The types are working days and weekend days.
+        """
+        days = self._settings.days
         back = np.arange(1, 4 * days + 8 + len(step) * self._clock.step_seconds // _DAY_SECONDS)
         half_step = self._clock.step_seconds / 2
         seconds = self._local_seconds[step, None] - back * _DAY_SECONDS
@@ -233,7 +248,7 @@ class _Series:
         return np.asarray(np.where(count > 0, total / count.clip(1), self._table[latest]))
 
     def _shares(self, step: int) -> Floats:
-        """Each column per unit of the total: over the last day, else so far, else evenly."""
+        """Return each column per kW of the total: over the last day, else so far, else equal."""
         for first in (max(step - _DAY_SECONDS // self._clock.step_seconds, 0), 0):
             seen = self._table[first : step + 1].sum(axis=0)
             if abs(seen @ self._column_kw) > 1e-9:
@@ -241,10 +256,10 @@ class _Series:
         return np.asarray((self._column_kw != 0) / (self._column_kw.sum() or np.inf))
 
 
-def _noise(how: ForecastMethod, clock: Clock, seed: list[int]) -> Floats:
-    """A standard normal value per step, each correlated with the one before."""
+def _noise(settings: ForecastMethod, clock: Clock, seed: list[int]) -> Floats:
+    """Return a standard normal value per step, from a first-order autoregressive process."""
     draws = np.random.default_rng(seed).standard_normal(clock.steps)
-    hours = how.correlation_hours
+    hours = settings.correlation_hours
     kept = np.exp(-clock.step_hours / hours) if hours > 0 else 0.0
     for step in range(1, clock.steps):
         draws[step] = kept * draws[step - 1] + np.sqrt(1 - kept**2) * draws[step]

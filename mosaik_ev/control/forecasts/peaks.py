@@ -10,7 +10,7 @@ from mosaik_ev.scenario.model import Scenario
 
 
 class PeakValue:
-    """A higher peak is paid for once, and then serves every window of its period.
+    """Prices the peak in a window. A higher peak is paid for once, and serves the whole period.
 
     A window that weighed the whole charge against its own saving would keep the peak too low.
     """
@@ -24,7 +24,7 @@ class PeakValue:
         self._expected_kw = self._demand.billed_peaks_kw(import_kw)
 
     def priced(self, local: Scenario, first_step: int) -> Scenario:
-        """A window with the demand charge that it should weigh.
+        """Return a window with the demand charge that its plan should use.
 
         Import up to the expected peak is free, and a rise above it costs the whole charge. Until
         a peak is expected, a window bears its share of the steps that are left in the period.

@@ -1,1 +1,1 @@
-"""Islands: who forms each one, who supports it and what is shed."""
+"""Island operation: the grid-forming unit, the devices that support it, and load shedding."""

@@ -1,4 +1,4 @@
-"""One island with a given forming unit: its balance in AC, then its voltages and lines."""
+"""Balances one island in AC for a given grid-forming unit, then corrects its violations."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _MOST_ITERATIONS = 40
 
 
 class Balance:
-    """`topology` has this island's forming unit alone, so that no other island can fail it."""
+    """`topology` energises only this island, so that no other can make its power flow diverge."""
 
     def __init__(
         self,
@@ -45,13 +45,16 @@ class Balance:
         self._flows: Flows | None = None
 
     def settle(self, base: Floats) -> Floats | None:
-        """Values at which the former has nothing to add. None if the island cannot be held."""
+        """Return control values at which the slack power is zero, or None if there are none.
+
+        It is also None if the grid-forming unit would exceed its rating.
+        """
         margins, controls = self._margins, self._controls
         balanced = self._close(base)
         if balanced is not None and self._flows and margins.holds(self._flows, balanced):
             return balanced
         start = balanced
-        if start is None:  # the search needs gradients, though the balance may have no power flow
+        if start is None:  # gradients need a starting point that has a power flow
             start, flows = base, margins.solve(base)
             if not flows.converged[0]:
                 start, flows = margins.back_off(base, np.zeros(len(base)))
@@ -69,7 +72,10 @@ class Balance:
         return None if overloaded else values
 
     def _close(self, start: Floats) -> Floats | None:
-        """Climb the ladder from `start` until the sources give the load and the losses."""
+        """Follow the merit order from `start` until the sources cover the load and the losses.
+
+        The power that is needed is found by the secant method.
+        """
         controls, self._flows = self._controls, None
         up = MeritOrder(controls, start, moves(controls, start, self._deficit, -1))
         down = MeritOrder(controls, start, moves(controls, start, self._surplus, 1))

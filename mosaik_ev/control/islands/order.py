@@ -1,4 +1,4 @@
-"""The order in which an island's devices meet a deficit, and take a surplus."""
+"""The merit order in which an island's devices cover a deficit or absorb a surplus."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,8 @@ from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.plant.zones import FLEET, GridFormingUnit
 from mosaik_ev.scenario.model import Scenario
 
-# What a kW of each kind of support weighs where voltages or lines decide who can give it.
-# Drivers who are willing give way before any load, because they have agreed to it and are paid.
+# The cost per kW of each kind of support, used where voltage or loading limits restrict it.
+# Willing drivers are used before any load is shed, because they have agreed and are paid.
 STORAGE, DELAY, DISCHARGE = 3.0, 10.0, 30.0
 _SHED = weights({Need.ORDINARY_LOAD, Need.CRITICAL_LOAD}, least=1e3, ratio=1e3)
 ORDINARY, CRITICAL = _SHED[Need.ORDINARY_LOAD], _SHED[Need.CRITICAL_LOAD]
@@ -26,7 +26,11 @@ _SHED_NOISE_SHARE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """For the islands of one step. `asked` is the strategy's own; `request` has no gaps."""
+    """The merit order for the islands of one step.
+
+    `asked` is what the strategy asked of the units. `request` is the same, with the open units
+    filled in by their rules.
+    """
 
     scenario: Scenario
     now: StepContext
@@ -37,13 +41,13 @@ class Order:
 
     @property
     def follows(self) -> Bools:
-        """Which units start from their request, because whoever made it knew of the island."""
+        """Which units start from their requested power, because the request knew of the island."""
         is_open = np.isnan(self.asked.command.power_kw)
         return np.where(is_open, not self.now.unplanned, self.asked.islands != "rule")
 
     @property
     def is_fixed(self) -> Bools:
-        """Which units a given schedule holds."""
+        """Which units have their power fixed by a given schedule."""
         return np.isfinite(self.asked.command.power_kw) & (self.asked.islands == "given")
 
     @property
@@ -51,7 +55,7 @@ class Order:
         return self.asked.islands != "rule" or not self.now.unplanned
 
     def base(self, on: Bools) -> Floats:
-        """Where the levers stand before any support."""
+        """Return the values of the control variables before any support."""
         controls, request, offers = self.controls, self.request, self.offers
         values = np.ones(len(controls.bus))
         units, now = self.scenario.units, self.now
@@ -83,13 +87,13 @@ class Order:
     def adjustments(
         self, on: Bools, base: Floats, forming_unit: GridFormingUnit
     ) -> tuple[list[Adjustment], list[Adjustment]]:
-        """The ways to meet a deficit and to take a surplus, each in its order of use."""
+        """Return the adjustments for a deficit and those for a surplus, each in merit order."""
         controls, offers, vehicles = self.controls, self.offers, self.controls.vehicles
         inside = self.now.zone[controls.bus] == forming_unit.zone
         free = inside & ~self._fixed(forming_unit)
         given = self.asked.islands == "given"
         responds = offers.responds | (given & self.forms(forming_unit))
-        # Each lever's value at its least consumption, and at its most.
+        # Each control variable's value at its lowest and at its highest consumption.
         lowest, highest = np.zeros(len(base)), np.ones(len(base))
         lowest[vehicles], highest[vehicles] = offers.lowest_kw, offers.highest_kw
         lowest[controls.feed_in], highest[controls.feed_in] = 1, 0
@@ -111,7 +115,7 @@ class Order:
             return np.r_[rows, others], target
 
         feeds = controls.kw[controls.feed_in] < 0
-        # The network's own storages may be charging; they are then ordinary load.
+        # The network's own storage units may be charging; they are then ordinary load.
         unresponsive = vehicles[~offers.may_delay & (not given)]
         ordinary = offered(
             Resource.LOAD, -1, np.r_[controls.ordinary, unresponsive, controls.feed_in[~feeds]]
@@ -165,7 +169,10 @@ class Order:
         return np.asarray(here & (forming_unit.kind == FLEET))
 
     def _fixed(self, forming_unit: GridFormingUnit) -> Bools:
-        """The levers that a given schedule holds. A forming unit has no such choice."""
+        """Return the control variables that a given schedule fixes.
+
+        The forming unit is never fixed.
+        """
         fixed = np.zeros(len(self.controls.bus), dtype=bool)
         fixed[self.controls.units] = self.is_fixed
         if forming_unit.kind != FLEET:

@@ -1,4 +1,4 @@
-"""The setpoints of every island in one step: which units run, who supports it, what is shed."""
+"""The setpoints of every island in one step: unit commitment, support and load shedding."""
 
 from dataclasses import dataclass, replace
 
@@ -19,13 +19,13 @@ _NOISE_KW = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class _Outcome:
-    """One island, held by the generators in `on`."""
+    """The result for one island while the generators in `on` run."""
 
     on: Bools
     base: Floats
     values: Floats
-    storage_kw: float  # what stores give beyond their request
-    shortage_weight: float  # the weight of all that vehicles and loads give
+    storage_kw: float  # what storage units supply beyond their request
+    shortage_weight: float  # the weighted power that vehicles and loads give up
 
 
 class Support:
@@ -59,13 +59,13 @@ class Support:
         return replace(setpoints, undelayed_kw=self._undelayed_kw(base, values, energised))
 
     def _first_choice(self) -> Bools:
-        """The generators that a plan runs; without one, those that would be dear to stop."""
+        """Return the generators that a plan runs; without a plan, those that are costly to stop."""
         order, limits = self._order, self._commitment
-        stays_on = limits.is_dear_to_stop | ~limits.may_rest
-        return np.where(order.follows, order.request.command.on, stays_on) & limits.may_run
+        keeps_running = limits.is_dear_to_stop | ~limits.may_rest
+        return np.where(order.follows, order.request.command.on, keeps_running) & limits.may_run
 
     def _commit(self, zone: int, on: Bools) -> _Outcome | None:
-        """Stop units whose least output has nowhere to go, then start those that help."""
+        """Stop units whose minimum output cannot be absorbed, then start those that help."""
         order, units, min_kw = self._order, self._units, self._commitment.min_kw
         is_here, follows = (self._unit_zone == zone) & units.is_switched, order.follows
         here = units.merit_order[is_here[units.merit_order]].tolist()
@@ -83,7 +83,7 @@ class Support:
         for index in ready:
             if outcome is None or outcome.on[index]:
                 continue
-            # Nobody knows when a surprise ends, so fuel is burnt before stored energy.
+            # An unplanned outage has no known end, so fuel is used before stored energy.
             spares = not follows[index] and outcome.storage_kw > max(min_kw[index], _NOISE_KW)
             if spares or outcome.shortage_weight > 0:
                 tried = self._attempt(zone, _switched(outcome.on, index, True))
@@ -111,7 +111,7 @@ class Support:
         )
 
     def _used(self, base: Floats, values: Floats, deficit: list[Adjustment]) -> tuple[float, float]:
-        """How far the stores were drawn on, and the weight of all the rungs after them."""
+        """Return the power taken from storage, and the weighted power of costlier adjustments."""
         controls = self._order.controls
         left_kw = ((base - values) * controls.kw).clip(0)
         storage_kw = shortage_weight = 0.0
@@ -125,10 +125,11 @@ class Support:
         return storage_kw, shortage_weight
 
     def _lay_out(self, on: Bools, zones: list[int]) -> Layout:
-        """The forming units of `zones`, which leaves the other islands dark."""
+        """Return a layout with grid-forming units in `zones`. Other islands are de-energised."""
         scenario, now, offers = self._scenario, self._now, self._order.offers
         given = self._order.asked.islands == "given"
-        # A schedule shows that an island was lit by any vehicle's power; the former's may be 0.
+        # In a schedule, any vehicle's power shows that its island was energised. The power of the
+        # grid-forming vehicle itself may be 0.
         zone = now.zone[scenario.fleet.sessions.bus[now.session]]
         scheduled = given & np.isin(zone, zone[offers.asked_kw != 0])
         willing = (offers.responds | scheduled) & (offers.lowest_kw < 0)

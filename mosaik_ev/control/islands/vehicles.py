@@ -20,10 +20,10 @@ def may_delay(energy_kwh: Values, capacity_kwh: Values, delay_soc: Values) -> Bo
 
 @dataclass(frozen=True, eq=False)
 class Offers:
-    """A value for each of a step's slots."""
+    """The support that vehicles offer. Each array has a value for each slot of one step."""
 
-    asked_kw: Floats  # what its strategy asks, as far as its charger can
-    firm_kw: Floats  # the part of that for which stores are drawn on
+    asked_kw: Floats  # what its strategy asks, within its charger's limits
+    firm_kw: Floats  # the part of that which storage units may have to supply
     responds: Bools
     may_delay: Bools
     lowest_kw: Floats  # it discharges down to this, which is never positive
@@ -39,7 +39,10 @@ class Offers:
         responds: Bools,
         given: bool = False,
     ) -> "Offers":
-        """A `given` schedule may run an on/off charger for a part of the step."""
+        """Return the offers of this step's vehicles.
+
+        With a `given` schedule, an on/off charger may run for a part of the step.
+        """
         fleet, sessions, session = scenario.fleet, scenario.fleet.sessions, now.session
 
         def term(name: str) -> Floats:

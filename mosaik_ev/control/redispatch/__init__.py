@@ -1,1 +1,1 @@
-"""Changing a step's setpoints until its power flow holds. Islands use the same levers."""
+"""Corrective redispatch of one step. Islands use the same control variables."""

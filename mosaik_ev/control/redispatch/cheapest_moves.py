@@ -1,4 +1,7 @@
-"""The cheapest moves after which one zone's AC power flow holds: LPs on its gradients."""
+"""The least-cost redispatch that keeps one zone within its limits.
+
+The method is successive linear programming on the gradients of the AC power flow.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +17,8 @@ from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, LimitKind, Limits, Measure
 from mosaik_ev.grid.power_flow import PowerFlow
 from mosaik_ev.plant.signals import Measurement
 
-TOLERATED_WEIGHT = 1e2  # per kW at the bus that helps most; rungs are weighed against these
+# Per kW at the most effective bus; adjustments' weights are set relative to these two.
+TOLERATED_WEIGHT = 1e2
 _BROKEN_WEIGHT = 1e8
 _MOST_ITERATIONS = 40
 _MOST_COLLAPSES = 8
@@ -61,7 +65,10 @@ class Margins:
         return self._power_flow.solve(self.controls.points(values, self._buses), fallback=False)
 
     def back_off(self, collapsed: Floats, safe: Floats) -> tuple[Floats, Flows]:
-        """Return values on the way to `safe` that have a power flow, if any has, and that flow."""
+        """Move from `collapsed` towards `safe` until the power flow converges.
+
+        Returns the values that were reached, and their power flow.
+        """
         values = back_off(lambda values: self.solve(values).converged, collapsed, safe)
         return values, self.solve(values)
 
@@ -77,11 +84,11 @@ class Margins:
         return bool(flows.converged[0] and (self.excess(flows, values) <= self.tolerance).all())
 
     def shift(self, excess: Floats) -> None:
-        """Add to each row what a measurement has shown beyond this power flow."""
+        """Add to each row the difference between the measurement and this power flow."""
         self._unmodelled += excess
 
     def slopes(self, flows: Flows, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
-        """Per unit of each lever: the slopes of some rows' excess, and of the zone's exchange."""
+        """Return the slopes of the `rows`' excess and of the exchange, per control variable."""
         controls = self.controls
         d_dp, d_dq = self._power_flow.gradients(
             flows,
@@ -106,7 +113,7 @@ class Margins:
 
 @dataclass(frozen=True, eq=False)
 class _Cuts:
-    """Tangents `slope @ moved <= bound`, each of one row of the margins."""
+    """Linearisations `slope @ moved <= bound`, each of one row of the margins."""
 
     row: Ints
     slope: Floats
@@ -122,7 +129,10 @@ class _Cuts:
 
 
 class CheapestMoves:
-    """Moves from `base`. A row may keep its `tolerated` excess for `TOLERATED_WEIGHT`."""
+    """Finds the least-cost `moves` from `base`.
+
+    A row may keep its `tolerated` excess, at the cost `TOLERATED_WEIGHT`.
+    """
 
     def __init__(
         self, margins: Margins, base: Floats, moves: Sequence[Move], tolerated: Floats | None = None
@@ -134,9 +144,10 @@ class CheapestMoves:
     def find(
         self, start: Floats, balance: Callable[[Floats], Floats | None] | None = None
     ) -> Floats | None:
-        """Search from a point that has a power flow. The result breaks the limits least.
+        """Return the control values that violate the limits least, or None if none are found.
 
-        With `balance`, which closes an island's balance from a point near it, the exchange is 0.
+        `start` must have a power flow. For an island, `balance` restores the power balance from a
+        nearby point, and the exchange is constrained to 0.
         """
         margins, values, last = self._margins, start, start
         cuts = _Cuts(
@@ -180,7 +191,7 @@ class CheapestMoves:
     def _cheapest(
         self, cuts: _Cuts, exchange: tuple[Floats, float] | None
     ) -> tuple[Floats, Floats, float] | None:
-        """The values, the excess that each row is left with, and the cost of the moves."""
+        """Solve one LP. Return the values, each row's remaining excess, and the moves' cost."""
         from scipy.optimize import linprog  # loads slowly, and most runs never need it
 
         rows, of_cut = np.unique(cuts.row, return_inverse=True)
@@ -214,7 +225,10 @@ class CheapestMoves:
 def _columns(
     controls: ControlVariables, moves: Sequence[Move]
 ) -> tuple[sparse.csc_array, Floats, Floats]:
-    """A variable in kW for each move and bus: its effect on the levers, its room and its weight."""
+    """Return the effect on the controls, the headroom and the weight of each LP variable.
+
+    There is one variable, in kW, for each move and bus.
+    """
     effects, headrooms, weights = [sparse.csc_array((len(controls.bus), 0))], [], []
     for move in moves:
         # Purely reactive loads can be shed too, so they need a size.

@@ -1,4 +1,4 @@
-"""The least change of a step's setpoints after which the connected network holds."""
+"""The least change of a step's setpoints that removes the connected network's violations."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,8 +24,8 @@ from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Scenario
 
 _NOISE_KW = 1e-6
-_SPARED_SHARE = 0.4  # of the verdict's tolerance: no driver goes short to remove less than this
-# Dearer than a violation that is there without any vehicle, cheaper than one that vehicles cause.
+_SPARED_SHARE = 0.4  # of the verdict's tolerance; a smaller excess is not worth any unmet energy
+# Costlier than a violation that exists without vehicles, cheaper than one that they cause.
 _RISKY_WEIGHT = 10 * TOLERATED_WEIGHT
 _NEED_WEIGHTS = weights({Need.DRIVERS, Need.ORDINARY_LOAD}, least=10 * _RISKY_WEIGHT, ratio=100)
 _UNIT_WEIGHTS = {
@@ -37,7 +37,11 @@ _UNIT_WEIGHTS = {
 
 
 class Correction:
-    """One round in one step. `least_kw` keeps each vehicle on course; NaN marks another's."""
+    """One round of corrective redispatch in one step.
+
+    `least_kw` is the least power with which each vehicle still meets its targets. It is NaN for a
+    vehicle that may not be corrected.
+    """
 
     def __init__(
         self,
@@ -63,10 +67,12 @@ class Correction:
         was_planned: Callable[[Floats], bool],
         informed_kw: Callable[[], Floats],
     ) -> Setpoints | None:
-        """None if nothing helps. A plan that knew the step is left with what it could not avoid.
+        """Return corrected setpoints, or None if no change helps.
 
-        Drivers come before a violation that is there without them, so for that they discharge
-        only as far as `informed_kw`: a plan that knows of it, and makes their energy up.
+        If the plan knew this step (`was_planned`), a violation that it could not avoid is left.
+        Drivers' energy ranks above a violation that exists without any vehicle. Against such a
+        violation vehicles discharge only as far as `informed_kw`, the power in a plan that knows of
+        it and recharges them later.
         """
         margins, base = self._margins, self._base
         flows = margins.solve(base)
@@ -88,17 +94,17 @@ class Correction:
         if not flows.converged[0]:
             return None
         tolerated = margins.excess(without, idle).clip(0) + _SPARED_SHARE * margins.tolerance
-        on_course_kw, highest_kw = self._vehicle_range_kw()
+        on_target_kw, highest_kw = self._vehicle_range_kw()
         controls, own, spare_kw, origin = (
             self._controls,
             vehicles[self._own],
-            on_course_kw,
+            on_target_kw,
             base.copy(),
         )
-        if is_broken_anyway and (on_course_kw < 0).any():
-            spare_kw = np.maximum(on_course_kw, informed_kw()[self._own].clip(max=0))
+        if is_broken_anyway and (on_target_kw < 0).any():
+            spare_kw = np.maximum(on_target_kw, informed_kw()[self._own].clip(max=0))
             origin[own] = np.maximum(base[own], spare_kw.clip(max=0))
-        less, more = self._adjustments(on_course_kw, spare_kw, highest_kw)
+        less, more = self._adjustments(on_target_kw, spare_kw, highest_kw)
         steps = [*moves(controls, origin, less, -1), *moves(controls, origin, more, 1)]
         values = CheapestMoves(margins, origin, steps, tolerated).find(start)
         if values is None or np.abs(values - base).max() < _NOISE_KW:
@@ -106,7 +112,7 @@ class Correction:
         return self._commanding(values)
 
     def _vehicle_range_kw(self) -> tuple[Floats, Floats]:
-        """Of its own vehicles: the least power that keeps each on course, and the most."""
+        """Return each own vehicle's least power that still meets its targets, and its highest."""
         now, own, cap_kw = self._now, self._own, self._setpoints.vehicle_cap_kw
         lowest_kw, highest_kw = (
             now.batteries.deliver(now.step, np.where(own, far, 0.0), cap_kw).power_kw[own]
@@ -115,21 +121,21 @@ class Correction:
         return np.maximum(self._least_kw[own], lowest_kw), highest_kw
 
     def _adjustments(
-        self, on_course_kw: Floats, spare_kw: Floats, highest_kw: Floats
+        self, on_target_kw: Floats, spare_kw: Floats, highest_kw: Floats
     ) -> tuple[list[Adjustment], list[Adjustment]]:
-        """The ways to consume less, and those to consume more."""
+        """Return the adjustments that lower consumption, and those that raise it."""
         vehicles = self._controls.vehicles[self._own]
         less = [
-            Adjustment(vehicles, on_course_kw.clip(0), 1.0),
+            Adjustment(vehicles, on_target_kw.clip(0), 1.0),
             Adjustment(vehicles, spare_kw, 2.0),
-            Adjustment(vehicles, on_course_kw, _RISKY_WEIGHT),
+            Adjustment(vehicles, on_target_kw, _RISKY_WEIGHT),
             Adjustment(vehicles, 0.0, _NEED_WEIGHTS[Need.DRIVERS]),
         ]
         more = [Adjustment(vehicles, 0.0, 1.0), Adjustment(vehicles, highest_kw, 1.5)]
         for resource, weight in _UNIT_WEIGHTS.items():
             for adjustments, direction in ((less, -1), (more, 1)):
                 rows, target_kw = self._offered(resource, direction)
-                # Generators at one bus are not bound to move together.
+                # Generators at one bus can be adjusted separately.
                 groups = (
                     np.arange(len(rows))[:, None] if resource is Resource.FUEL else [slice(None)]
                 )
@@ -161,7 +167,7 @@ class Correction:
         )
 
     def _in_whole_chargers(self, power_kw: Floats) -> Floats:
-        """Chargers with a minimum power give a bus's change one by one, the least urgent first."""
+        """Allot each bus's change to chargers with a minimum power, the least urgent first."""
         fleet, now = self._scenario.fleet, self._now
         before_kw, bus = self._base[self._controls.vehicles], fleet.sessions.bus[now.session]
         stepped: Bools = (fleet.sessions.min_power_kw[now.session] > 0) & (
@@ -174,7 +180,7 @@ class Correction:
                 float
             )
             for row in rows[np.argsort(-direction * self._least_kw[rows], kind="stable")]:
-                # It goes no further than to rest, unless it was itself asked to turn round.
+                # It stops at zero, unless the redispatch itself reversed its direction.
                 furthest_kw = max(direction * power_kw[row], 0.0)
                 start_kw = direction * before_kw[row]
                 level_kw = min(start_kw + max(required_kw[bus[row]], 0.0), furthest_kw)

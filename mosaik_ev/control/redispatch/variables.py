@@ -1,4 +1,4 @@
-"""Everything that can be changed within one step, as one vector, and ordered ways to move it."""
+"""The control variables of one step as one vector, and the adjustments that change them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from mosaik_ev.scenario.model import Scenario
 
 @dataclass(frozen=True, eq=False)
 class ControlVariables:
-    """A lever's value is a device's own power, or the share of a bus's load that is served."""
+    """Each variable is a device's power in kW, or the share of a bus's load that is served."""
 
     bus: Ints
     kw: Floats  # consumed per unit of its value
@@ -72,7 +72,7 @@ class ControlVariables:
         return replace(self, kvar=kvar)
 
     def points(self, values: Floats, buses: Bools) -> OperatingPoints:
-        """What `buses` consume. The others consume nothing, so that they cannot fail a flow."""
+        """Return the consumption at `buses`, and zero elsewhere so that no other zone diverges."""
         demand = self.demand
         p_kw = np.bincount(self.bus, values * self.kw) + self.foreign_kw
         q_kvar = np.bincount(self.bus, values * self.kvar) + self.foreign_kvar
@@ -91,7 +91,7 @@ class ControlVariables:
 
 
 def delivered(now: StepContext, setpoints: Setpoints) -> tuple[Bools, Floats]:
-    """Return which units run, and every lever's value, if the devices are given `setpoints`."""
+    """Return which units run, and each control variable's value, under these `setpoints`."""
     scenario, state = now.plant.scenario, now.state
     live, islanded = supply(scenario.network, setpoints.topology)
     units = scenario.units.deliver(now.step, state.units, setpoints.units, live, islanded)
@@ -123,7 +123,7 @@ class UnitOffers:
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """Levers that move together, and at most to their targets. `weight` is what a kW costs."""
+    """Control variables that move together, at most to their targets. `weight` is a cost per kW."""
 
     control: Ints
     target: Values
@@ -132,6 +132,8 @@ class Adjustment:
 
 @dataclass(frozen=True, eq=False)
 class Move:
+    """The change of some control variables that one adjustment allows, and its cost per kW."""
+
     control: Ints
     change: Floats
     weight: float
@@ -140,7 +142,10 @@ class Move:
 def moves(
     controls: ControlVariables, values: Floats, adjustments: Sequence[Adjustment], direction: int
 ) -> list[Move]:
-    """What each rung adds to those before it. `direction` is 1 to consume more, -1 for less."""
+    """Return the change that each adjustment adds to those before it.
+
+    `direction` is 1 to consume more, and -1 to consume less.
+    """
     reached, made = values.copy(), []
     for adjustment in adjustments:
         change = adjustment.target - reached[adjustment.control]
@@ -152,7 +157,7 @@ def moves(
 
 
 def take_in_order(need_kw: Values, headrooms_kw: Floats) -> Floats:
-    """How much each room along the last axis gives, if each is used up before the next."""
+    """Split `need_kw` over the headrooms along the last axis, using each up before the next."""
     before_kw = np.cumsum(headrooms_kw, axis=-1) - headrooms_kw
     return np.asarray(np.clip(np.asarray(need_kw)[..., None] - before_kw, 0, headrooms_kw))
 
@@ -168,7 +173,7 @@ class MeritOrder:
         self.headroom_kw = float(self._headrooms_kw.sum())
 
     def used_for(self, need_kw: float) -> Floats:
-        """The values after `need_kw` have been moved. Levers of one rung share in proportion."""
+        """Return the values after a change of `need_kw`. A move's variables share in proportion."""
         values, left_kw = self._values.copy(), need_kw
         taken = take_in_order(need_kw, self._headrooms_kw)
         for move, headroom_kw, taken_kw in zip(self._moves, self._headrooms_kw, taken, strict=True):

@@ -24,7 +24,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
 
 
 def check_name(name: str) -> None:
-    """Refuse text that is neither one of ours nor the place of a user's class."""
+    """Raise `InputError` unless `name` is a built-in strategy or refers to a user's class."""
     if name not in STRATEGIES and ":" not in name and not isinstance(name, ObjectName):
         raise InputError(
             f"there is no strategy {name!r}{nearest_name(name, STRATEGIES)}. Choose from "

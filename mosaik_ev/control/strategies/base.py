@@ -25,7 +25,7 @@ class Task:
     """The part of a scenario that one strategy is given."""
 
     scenario: Scenario
-    own: Bools  # per stay
+    own: Bools  # per session
     log: Log
     runs_units: bool = False  # the stationary units are its own too
     others: tuple["Strategy", ...] = ()  # those that decide before it
@@ -33,11 +33,11 @@ class Task:
 
 
 class Strategy:
-    """A rule needs only `power_kw`. A strategy that looks around also overrides `prepare`."""
+    """A rule needs only `power_kw`. A strategy that observes each step also overrides `prepare`."""
 
     is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
     plans_queues: ClassVar[bool] = False  # it chooses when its vehicles are swapped
-    responds: Bools | bool = True  # its vehicles, or which of the stays, support an island
+    responds: Bools | bool = True  # whether its vehicles support an island, for all or per session
 
     def __init__(self, task: Task) -> None:
         self.task, self.scenario = task, task.scenario
@@ -57,19 +57,22 @@ class Strategy:
         return None
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """What to ask for in some of its own slots, given their batteries' energy."""
+        """Return the power to command in some of its own slots, given their batteries' energy."""
         raise NotImplementedError
 
     def expected_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """The same for later steps, as far as it can tell: what others plan around."""
+        """Return its expected power in later slots, which other strategies take as a fixed load."""
         return self.power_kw(slot, energy_kwh)
 
     def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """What it asks beyond this in an island, it takes only from generators and renewables."""
+        """Return the firm power in an island. Only generators and renewables supply any more."""
         return np.full(len(slot), np.inf)
 
     def done_kwh(self, slot: Ints) -> Floats:
-        """The energy at which each may be swapped. It is raised to what the vehicle is owed."""
+        """Return the energy at which each vehicle may be swapped for a waiting one.
+
+        A lower value is raised to the vehicle's required energy.
+        """
         return self.scenario.fleet.sessions.wanted_kwh[self.scenario.fleet.slots.session[slot]]
 
     def close(
@@ -89,7 +92,7 @@ class Strategy:
 
 
 def combined(fleet: Fleet, parts: Sequence[tuple[Bools, Rule]]) -> Rule:
-    """One rule from several, each for its own stays. The other stays charge uncontrolled."""
+    """Combine rules, each for its own sessions. Other sessions charge uncontrolled."""
     if len(parts) == 1 and parts[0][0].all():
         return parts[0][1]
     # Not a closure, so that a copy of a dispatcher calls its own strategies.

@@ -1,10 +1,10 @@
-"""Each owner's least bill at their own tariff, blind to the network."""
+"""Minimises each owner's bill at their own tariff, and ignores the network."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.following import Course, UnitCourse
+from mosaik_ev.control.following import Trajectory, UnitTrajectory
 from mosaik_ev.control.forecasts.cycle import opened, starting_with
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
@@ -24,25 +24,25 @@ class Cheapest(Strategy):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._course = Course(task.scenario.fleet)
+        self._trajectory = Trajectory(task.scenario.fleet)
         self._behind = np.zeros(len(task.own), dtype=bool)
-        own = _blind(task.scenario, task.own)
+        own = _without_network(task.scenario, task.own)
         self._windows = Windows(own, "cheapest", task.log)
-        self._units: UnitCourse | None = None
+        self._units: UnitTrajectory | None = None
         self._units_until = 0
         self._units_kw: Floats | None = None
 
     def start(self) -> Scenario:
         task, sessions = self.task, self.scenario.fleet.sessions
-        own = _blind(self.scenario, task.own)
+        own = _without_network(self.scenario, task.own)
         if (own.fleet.sessions.wraps_from >= 0).any() and not self._windows.is_split:
             plan = solve(own, 0, task.log)
-            self._course.enter(plan)
+            self._trajectory.enter(plan)
             start_kwh = sessions.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
         elif self._windows.is_split and (whole := self._windows.plan_at_once(own)):
-            self._course.enter(whole)
+            self._trajectory.enter(whole)
         else:
             self._plan(task.own, State.initial(self.scenario))
         return self.scenario
@@ -53,18 +53,22 @@ class Cheapest(Strategy):
         if not (self.task.runs_units and self.scenario.units.is_load.any()):
             return None
         supplied = (now.zone == MAIN_GRID) | self.scenario.off_grid
-        course = self._units
-        if course is None or now.step >= self._units_until or course.has_strayed(now, supplied):
-            course = self._units = self._plan_units(now)
-        request = replace(course.at(now), planned_kw=self._units_kw)
+        trajectory = self._units
+        if (
+            trajectory is None
+            or now.step >= self._units_until
+            or trajectory.has_deviated(now, supplied)
+        ):
+            trajectory = self._units = self._plan_units(now)
+        request = replace(trajectory.at(now), planned_kw=self._units_kw)
         return replace(request, islands="rule") if now.unplanned else request
 
-    def _plan_units(self, now: StepContext) -> UnitCourse:
+    def _plan_units(self, now: StepContext) -> UnitTrajectory:
         """Plan the customers' units. A price that follows the load includes the vehicles' plans."""
         scenario, units = self.scenario, self.scenario.units
-        load_kw = scenario.loads.total_kw + scenario.fleet.total_kw(self._course.power_kw)
+        load_kw = scenario.loads.total_kw + scenario.fleet.total_kw(self._trajectory.power_kw)
         own = replace(
-            _blind(scenario, np.zeros(len(self.task.own), dtype=bool)),
+            _without_network(scenario, np.zeros(len(self.task.own), dtype=bool)),
             loads=_one_load(load_kw),
             units=units.select(units.is_load).changed(lambda kind: replace(kind, bus=0 * kind.bus)),
         )
@@ -74,23 +78,23 @@ class Cheapest(Strategy):
         if units.is_switched.any():
             self._units_kw = np.full((scenario.clock.steps, len(units)), np.nan)
             self._units_kw[steps.start : steps.stop, units.is_load] = plan.commands.power_kw
-        return UnitCourse(plan, units)
+        return UnitTrajectory(plan, units)
 
     def _catch_up(self, now: StepContext) -> None:
         sessions = self.scenario.fleet.sessions
-        self._behind[self._course.strayed(now)] = True
+        self._behind[self._trajectory.deviating(now)] = True
         here = now.session[self.task.own[now.session]]
         supplied = here[(now.zone[sessions.bus[here]] == MAIN_GRID) | self.scenario.off_grid]
         if not self._behind.any() or not len(supplied):
             return
         due = np.intersect1d(sessions.battery[supplied], sessions.battery[self._behind])
         if len(due):
-            rows = self._bound_up_with(np.isin(sessions.battery, due))
+            rows = self._coupled_with(np.isin(sessions.battery, due))
             self._behind[rows] = False
             self._plan(rows, now.state)
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        planned_kw = self._course.power_kw[slot]
+        planned_kw = self._trajectory.power_kw[slot]
         behind = self._behind[self.scenario.fleet.slots.session[slot]]
         if not behind.any():
             return planned_kw
@@ -99,10 +103,10 @@ class Cheapest(Strategy):
         )
 
     def done_kwh(self, slot: Ints) -> Floats:
-        return self._course.done_kwh[slot]
+        return self._trajectory.done_kwh[slot]
 
-    def _bound_up_with(self, rows: Bools) -> Bools:
-        """These stays, and those whose best plan depends on theirs."""
+    def _coupled_with(self, rows: Bools) -> Bools:
+        """Return these sessions, and those whose optimal plan depends on theirs."""
         fleet, own = self.scenario.fleet, self.task.own
         if self.scenario.guide_price is not None:
             return own
@@ -114,22 +118,25 @@ class Cheapest(Strategy):
         return own & np.isin(fleet.sessions.battery, fleet.sessions.battery[rows | shared])
 
     def _plan(self, rows: Bools, state: State) -> None:
-        """Plan some stays from a state to their end, window by window."""
-        own = opened(_blind(self.scenario, rows))
+        """Plan some sessions from `state` to their end, window by window."""
+        own = opened(_without_network(self.scenario, rows))
         state = replace(state, vehicle_kwh=state.vehicle_kwh.copy(), units=own.units.initial)
         step, end = state.step, int(own.fleet.slots.step.max(initial=-1)) + 1
         while step < end:
             steps, until = self._windows.at(step)
             local = window(own, state, range(step, min(steps.stop, end)))
             if len(local.fleet.slots):
-                self._course.enter(solve(local, step, self.task.log))
+                self._trajectory.enter(solve(local, step, self.task.log))
             if until < end:
-                self._course.advance(state.vehicle_kwh, range(step, until))
+                self._trajectory.advance(state.vehicle_kwh, range(step, until))
             step = until
 
 
-def _blind(scenario: Scenario, rows: Bools) -> Scenario:
-    """Some stays on a single bus with no limits. The load stays, for a price that follows it."""
+def _without_network(scenario: Scenario, rows: Bools) -> Scenario:
+    """Return a scenario with some sessions on a single bus that has no limits.
+
+    The total load is kept, because the price may depend on it.
+    """
     sessions, steps = scenario.fleet.sessions.select(np.flatnonzero(rows)), scenario.clock.steps
     sessions = replace(sessions, bus=np.zeros(len(sessions), dtype=np.int64))
     load_kw = scenario.loads.total_kw

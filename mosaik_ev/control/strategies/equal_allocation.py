@@ -16,7 +16,7 @@ _NOISE = 1e-9
 
 
 class EqualAllocation(Even):
-    """A stay is `even` if it has no such hour within its charger's and its battery's limits."""
+    """A session follows `even` if its charger's and battery's limits allow no such hour."""
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -24,7 +24,7 @@ class EqualAllocation(Even):
         declared = as_declared(fleet)
         forecaster = Forecaster(task.scenario, task.log, task.foreign)
         self._power_kw = np.full(len(fleet.slots), np.nan)
-        # The others' energy at arrival is not known ahead, or their charger has no such power.
+        # For other sessions the arrival energy is unknown, or the charger has a minimum power.
         plain = (sessions.previous < 0) & (sessions.wraps_from < 0) & (sessions.min_power_kw == 0)
         for session in np.flatnonzero(task.own & plain & (sessions.max_discharge_kw > 0)).tolist():
             count = int(declared.slots.count[session])
@@ -40,12 +40,12 @@ class EqualAllocation(Even):
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         allocated_kw = self._power_kw[slot]
-        on_course_kw = np.maximum(allocated_kw, self.deadlines.least_kw(slot, energy_kwh))
-        return np.where(np.isnan(allocated_kw), super().power_kw(slot, energy_kwh), on_course_kw)
+        on_target_kw = np.maximum(allocated_kw, self.deadlines.least_kw(slot, energy_kwh))
+        return np.where(np.isnan(allocated_kw), super().power_kw(slot, energy_kwh), on_target_kw)
 
 
 def _allocation_kw(fleet: Fleet, session: int, price: Floats) -> Floats | None:
-    """The power of each of a stay's slots, discharging in the dearest hour that it can afford."""
+    """Return a session's power per slot, discharging in the most expensive feasible hour."""
     sessions, slots, hours = fleet.sessions, fleet.slots, fleet.step_hours
     own = slice(slots.first[session], slots.first[session] + slots.count[session])
     length = max(round(1 / hours), 1)

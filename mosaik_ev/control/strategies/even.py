@@ -27,7 +27,10 @@ class Even(Strategy):
 
 
 def pulsed_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
-    """A charger that cannot run this low runs in a matching share of the steps, out of turn."""
+    """Pulse a charger whose minimum power is above `mean_kw`, so that its mean power matches.
+
+    The pulses of different chargers are staggered.
+    """
     session = fleet.slots.session[slot]
     if not fleet.sessions.min_power_kw[session].any():
         return mean_kw

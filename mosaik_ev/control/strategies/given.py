@@ -1,4 +1,4 @@
-"""Plays a schedule from any tool as it is, and notes what the devices cannot do."""
+"""Applies a schedule from any tool unchanged, and records what the devices cannot deliver."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ class Given(Strategy):
         task.log.notes += [note.text for note in schedule.notes if note.warning]
 
     def start(self) -> Scenario:
-        """On a cyclic horizon a vehicle begins as the schedule says, if that much comes round."""
+        """On a cyclic horizon, begin with the schedule's energy, but no more than the final one."""
         sessions, stated_kwh = self.scenario.fleet.sessions, self.schedule.start_kwh
         stated = (sessions.wraps_from >= 0) & ~np.isnan(stated_kwh)
         if stated.any():
@@ -78,7 +78,7 @@ class Given(Strategy):
             elif (
                 possible.share is not None and possible.share[row] < fleet.slots.share[slot] - 1e-9
             ):
-                reason = "it has no point for all or a part of this step"
+                reason = "it has no charge point for all or a part of this step"
             name = str(fleet.sessions.vehicle[now.session[row]])
             self.task.log.refused.append(
                 Refusal(now.step, name, asked, float(possible_kw[row]), reason)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.control.following import Course
+from mosaik_ev.control.following import Trajectory
 from mosaik_ev.control.forecasts.fixed_load import around, as_profiles
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.strategies.planning.windows import solve, without_units
@@ -18,11 +18,14 @@ from mosaik_ev.scenario.model import Scenario
 
 
 class LocalControllers:
-    """After Zhang, Shen, Ge, Liu and Dai. The stationary devices are planned around them."""
+    """The method of Zhang, Shen, Ge, Liu and Dai, doi 10.19783/j.cnki.pspc.190408.
+
+    The stationary units are planned afterwards, with the vehicles as a fixed load.
+    """
 
     def __init__(self, scenario: Scenario, runs_units: bool, log: Log) -> None:
         self._group, self._runs_units, self._log = _groups(scenario), runs_units, log
-        self._plans: dict[int, Plan] = {}  # each group's latest, while it still holds
+        self._plans: dict[int, Plan] = {}  # each group's latest, while it is still valid
         self._had_outages = False
 
     def forget(self, sessions: Ints) -> None:
@@ -37,17 +40,17 @@ class LocalControllers:
         if local.outages or self._had_outages:
             self.forget_all()
         self._had_outages = bool(local.outages)
-        fleet, course = local.fleet, Course(local.fleet)
+        fleet, trajectory = local.fleet, Trajectory(local.fleet)
         group = self._group[fleet.sessions.number % max(len(self._group), 1)]
         plans = [
             self._plan_of(number, group == number, local, step)
             for number in np.unique(group).tolist()
         ]
         for plan in plans:
-            course.enter(replace(plan, first_step=plan.first_step - step))
+            trajectory.enter(replace(plan, first_step=plan.first_step - step))
         if len(local.units) and self._runs_units:
             steps = range(fleet.steps)
-            load = as_profiles(fleet, np.arange(len(fleet.slots)), course.power_kw, steps)
+            load = as_profiles(fleet, np.arange(len(fleet.slots)), trajectory.power_kw, steps)
             whole = solve(around(local, np.zeros(len(group), dtype=bool), load), step, self._log)
         else:
             nothing, units = np.zeros(0), local.units.select(np.zeros(len(local.units), dtype=bool))
@@ -57,17 +60,17 @@ class LocalControllers:
             whole,
             given_up=tuple(text for plan in (*plans, whole) for text in plan.given_up),
             fleet=fleet,
-            vehicle_kw=course.power_kw,
+            vehicle_kw=trajectory.power_kw,
             start_kwh=fleet.sessions.start_kwh,
         )
 
     def _plan_of(self, group: int, members: Bools, local: Scenario, step: int) -> Plan:
-        """A group looks as far as its last departure, and plans again when it has news."""
+        """Plan a group up to its last departure, or keep its plan if its sessions are the same."""
         fleet, last = local.fleet.select(np.flatnonzero(members)), self._plans.get(group)
         if last is not None and step - last.first_step < last.fleet.steps:
             slots = last.fleet.slots
             ends = slots.step[slots.last] + last.first_step
-            staying = dict(
+            remaining = dict(
                 zip(
                     last.fleet.sessions.number[ends >= step].tolist(),
                     ends[ends >= step].tolist(),
@@ -75,7 +78,9 @@ class LocalControllers:
                 )
             )
             now_ends = fleet.slots.step[fleet.slots.last] + step
-            if staying == dict(zip(fleet.sessions.number.tolist(), now_ends.tolist(), strict=True)):
+            if remaining == dict(
+                zip(fleet.sessions.number.tolist(), now_ends.tolist(), strict=True)
+            ):
                 return last
         own = without_units(replace(local, fleet=fleet))
         own = window(own, State.initial(own), range(int(fleet.slots.step.max()) + 1))
@@ -84,7 +89,7 @@ class LocalControllers:
 
 
 def _groups(scenario: Scenario) -> Ints:
-    """Per stay, its controller. Groups of a size are filled in the order of the input."""
+    """Return each session's controller. Groups of a fixed size are filled in input order."""
     sessions, groups = scenario.fleet.sessions, scenario.dispatch.groups
     if groups == "station":  # a vehicle at no station has its bus's controller
         return np.where(

@@ -23,7 +23,7 @@ class OffPeak(Strategy):
         delay_h = (draws[sessions.number] * spread_h)[slots.session]
 
         def period_hours(until_h: Floats) -> Floats:
-            """How much of a stay's periods lies before a time, counted from an off-peak hour."""
+            """Return a session's off-peak hours up to `until_h`, counted from a period's start."""
             days, rest_h = np.divmod(until_h, 24)
             length_h = settings.off_peak_hours - delay_h
             return np.asarray(days * length_h + np.clip(rest_h - delay_h, 0, length_h))

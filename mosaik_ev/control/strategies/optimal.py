@@ -23,13 +23,15 @@ class Optimal(Planner):
         self._windows = Windows(task.scenario, "optimal", task.log)
 
     def start(self) -> Scenario:
-        """Make the first plan, which also chooses the energies that go round a cyclic horizon."""
+        """Make the first plan, which also chooses the initial energies of a cyclic horizon."""
         log, known = self.task.log, self.scenario
         if self._windows.is_split:
             self.scenario = repeated(known, self.task.own, self._safe.power_kw, log)
             known = opened(self.scenario)
         steps = range(known.clock.steps)
-        whole = self._cut(replace(known, outages=announced(known)), State.initial(known), steps)
+        whole = self._own_window(
+            replace(known, outages=announced(known)), State.initial(known), steps
+        )
         plan, self._until = self._first_plan(whole)
         self._follow(plan)
         log.explain(plan, self._until)
@@ -43,12 +45,12 @@ class Optimal(Planner):
         return self.scenario
 
     def _first_plan(self, whole: Scenario) -> tuple[Plan, int]:
-        """The plan, the part of the horizon that it is for, and the step up to which it holds."""
+        """Return the first plan, and the step up to which it is followed."""
         log, windows = self.task.log, self._windows
         if not windows.is_split:
             return solve(whole, 0, log, whole=True), whole.clock.steps
         if plan := windows.plan_at_once(whole):
-            if plan.import_kw is not None:  # for the windows that follow any surprise
+            if plan.import_kw is not None:  # for the windows after an unplanned outage
                 windows.peaks.expect(plan.import_kw)
             return plan, whole.clock.steps
         if whole.prices.demand.applies:
@@ -65,11 +67,11 @@ class Optimal(Planner):
     def _window_at(self, step: int) -> tuple[range, int]:
         return self._windows.at(step)
 
-    def _view(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
-        local = self._cut(opened(known), now.state, steps)
+    def _forecast(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
+        local = self._own_window(opened(known), now.state, steps)
         return self._windows.peaks.priced(local, steps.start)
 
-    def _cut(self, known: Scenario, state: State, steps: range) -> Scenario:
+    def _own_window(self, known: Scenario, state: State, steps: range) -> Scenario:
         task, fleet = self.task, self.scenario.fleet
         local = window(known, state, steps)
         if not task.own.all():

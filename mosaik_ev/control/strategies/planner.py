@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.following import Course, UnitCourse
+from mosaik_ev.control.following import Trajectory, UnitTrajectory
 from mosaik_ev.control.forecasts.fixed_load import with_foreign
 from mosaik_ev.control.step_context import StepContext, UnitRequest, UnplannedOutages, assuming
 from mosaik_ev.control.strategies.base import Strategy, Task
@@ -24,25 +24,26 @@ _LOSS_MARGIN = 2e-3  # of a battery's energy, for the losses that a ride-through
 
 
 class Planner(Strategy):
-    """Its setpoints are corrected when the grid reports a violation."""
+    """A strategy that optimises. Its setpoints are corrected when the grid reports a violation."""
 
     is_rule = False
     plans_queues = True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._course = Course(task.scenario.fleet)
+        self._trajectory = Trajectory(task.scenario.fleet)
         self._safe = Even(task)
         self._plan: Plan | None = None
-        self._units: UnitCourse | None = None
+        self._units: UnitTrajectory | None = None
         self._until = 0
         self._unplanned: UnplannedOutages = frozenset()
         self._ride_until = 0  # the step up to which the present outage must be ridden through
-        self._watched = np.ones(task.scenario.network.bus_count, dtype=bool)  # the plan holds here
+        # The buses that the plan covers.
+        self._watched = np.ones(task.scenario.network.bus_count, dtype=bool)
         self._has_failed = False
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
-        if self._notice_outage(now) or now.step >= self._until or self._has_news(now):
+        if self._notice_outage(now) or now.step >= self._until or self._needs_new_plan(now):
             self._plan_again(now)
         if self._has_failed:
             return self._safe_units(now)
@@ -54,13 +55,13 @@ class Planner(Strategy):
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         if self._has_failed:
             return self._safe.power_kw(slot, energy_kwh)
-        planned_kw = self._course.power_kw[slot]
+        planned_kw = self._trajectory.power_kw[slot]
         if self._watched.all():
             return planned_kw
         return np.where(self._is_planned(slot), planned_kw, self._safe.power_kw(slot, energy_kwh))
 
     def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """In an island that nobody planned, drivers need only what cannot wait."""
+        """In an island that no plan covers, only charging that cannot be postponed is firm."""
         return np.where(self._is_planned(slot), np.inf, self.deadlines.urgent_kw(slot, energy_kwh))
 
     def _is_planned(self, slot: Ints) -> Bools:
@@ -69,51 +70,51 @@ class Planner(Strategy):
 
     def done_kwh(self, slot: Ints) -> Floats:
         follows = not self._has_failed and self._watched.all()
-        return self._course.done_kwh[slot] if follows else super().done_kwh(slot)
+        return self._trajectory.done_kwh[slot] if follows else super().done_kwh(slot)
 
     def has_planned(self, now: StepContext, delivered_kw: Floats) -> bool:
         """Whether its plan knew this step as it was measured, and its vehicles follow that."""
         own, task = self.task.own[now.session], self.task
         if self._has_failed or now.foreign is not None or not self._foresees_others:
             return False
-        off_kw = np.abs(delivered_kw - self._course.power_kw[now.slot])[own]
+        off_kw = np.abs(delivered_kw - self._trajectory.power_kw[now.slot])[own]
         return bool(
             (task.runs_units or not self.scenario.units.shifts_load.any())
             and (off_kw < _OFF_KW).all()
         )
 
     def informed_kw(self, now: StepContext) -> Floats:
-        """Per slot, its power in a plan that knows what this step's power flow has shown."""
-        course = Course(self.scenario.fleet)
-        local = with_foreign(self._believed(now, self._window_at(now.step)[0]), now)
-        with suppress(SolverError):  # with no plan to make the energy up, nobody discharges
-            course.enter(solve(self._trusted(local), now.step, self.task.log))
-        return course.power_kw[now.slot]
+        """Return, per slot, its power in a new plan that includes this step's measurement."""
+        trajectory = Trajectory(self.scenario.fleet)
+        local = with_foreign(self._forecast_with_outages(now, self._window_at(now.step)[0]), now)
+        with suppress(SolverError):  # without a plan for recharging, no vehicle discharges
+            trajectory.enter(solve(self._as_solved(local), now.step, self.task.log))
+        return trajectory.power_kw[now.slot]
 
     @property
     def _foresees_others(self) -> bool:
         """Whether it knows the scenario's loads, and the vehicles that are not its own."""
         raise NotImplementedError
 
-    def _trusted(self, local: Scenario) -> Scenario:
-        """A window as it is to be solved."""
+    def _as_solved(self, local: Scenario) -> Scenario:
+        """Return a window in the form in which it is solved."""
         return local
 
     def _window_at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan may be followed."""
         raise NotImplementedError
 
-    def _view(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
-        """What it believes of these steps, with the vehicles that are not its own as load."""
+    def _forecast(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
+        """Return its forecast of these steps, with other strategies' vehicles as fixed load."""
         raise NotImplementedError
 
-    def _has_news(self, now: StepContext) -> bool:
+    def _needs_new_plan(self, now: StepContext) -> bool:
         """Whether something has happened that the plan did not expect."""
         bus = self.scenario.fleet.sessions.bus
-        if self._watched[bus[self._course.strayed(now)]].any():
+        if self._watched[bus[self._trajectory.deviating(now)]].any():
             return True
         units = self._units if self.task.runs_units else None
-        return units is not None and units.has_strayed(now, self._watched)
+        return units is not None and units.has_deviated(now, self._watched)
 
     def _notice_outage(self, now: StepContext) -> bool:
         """Whether an unannounced outage has begun or ended, or outlasted the ride-through."""
@@ -131,17 +132,17 @@ class Planner(Strategy):
         riding = now.step < self._ride_until
         return np.asarray((now.zone <= MAIN_GRID) | riding | (not now.unplanned))
 
-    def _believed(self, now: StepContext, steps: range) -> Scenario:
-        """Its view of these steps, with what it assumes of an outage."""
+    def _forecast_with_outages(self, now: StepContext, steps: range) -> Scenario:
+        """Return its forecast of these steps, with the assumed duration of an unplanned outage."""
         scenario = self.scenario
         riding = bool(now.unplanned) and now.step < self._ride_until
         if riding:
             steps = range(now.step, min(max(steps.stop, self._ride_until), scenario.clock.steps))
         lasts = range(now.step, self._ride_until if riding else scenario.clock.steps)
-        local = self._view(assuming(scenario, now.unplanned, lasts), now, steps)
+        local = self._forecast(assuming(scenario, now.unplanned, lasts), now, steps)
         if now.unplanned:
             settings = local.dispatch.model_copy(update={"ride_through_hours": 0.0})
-            local = replace(local, dispatch=settings)  # what was held is now there to be spent
+            local = replace(local, dispatch=settings)  # the ride-through reserve may now be used
             local = _with_margin(local) if riding else connected_part(local, self._watched)
         return local
 
@@ -151,7 +152,7 @@ class Planner(Strategy):
         if now.islands_only and now.unplanned and now.step >= self._ride_until:
             self._plan = self._units = None
             return
-        local, self._has_failed = self._believed(now, steps), False
+        local, self._has_failed = self._forecast_with_outages(now, steps), False
         if not (len(local.fleet.slots) or (len(local.units) and self._watched.any())):
             self._plan = self._units = None
             return
@@ -174,8 +175,8 @@ class Planner(Strategy):
         return solve(local, now.step, self.task.log, self._plan)
 
     def _follow(self, plan: Plan) -> None:
-        self._plan, self._units = plan, UnitCourse(plan, self.scenario.units)
-        self._course.enter(plan)
+        self._plan, self._units = plan, UnitTrajectory(plan, self.scenario.units)
+        self._trajectory.enter(plan)
 
     def _safe_units(self, now: StepContext) -> UnitRequest | None:
         """With no plan, storage follows its rule and generators carry on as they are."""

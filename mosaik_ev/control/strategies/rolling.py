@@ -1,4 +1,4 @@
-"""Control without foresight: plan a window from the measured state, and apply its first step."""
+"""Model predictive control: plan a window from the measured state, and apply its first step."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -31,7 +31,7 @@ class Rolling(Planner):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario = task.scenario
-        task.log.piecewise = "replanned"  # even a single plan is only that for its forecast
+        task.log.piecewise = "replanned"  # even a single plan is optimal only for its forecast
         self._forecaster = Forecaster(scenario, task.log, task.foreign)
         self._local = LocalControllers(scenario, task.runs_units, task.log)
         self._known: Fleet | None = None  # as the latest plan saw it
@@ -43,7 +43,7 @@ class Rolling(Planner):
         return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
 
     def start(self) -> Scenario:
-        """It cannot be played ahead of the run, so `even` stands in for it to settle a cycle."""
+        """Find a cycle's initial energies with `even`, as `rolling` cannot be simulated ahead."""
         self._safe.deadlines = self.deadlines
         self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
         self._arrivals = Arrivals(opened(self.scenario))
@@ -53,7 +53,7 @@ class Rolling(Planner):
         self._arrivals.notice(now)
         request = super().prepare(now)
         if request and now.is_correctable and not self._forecaster.knows_powers:
-            # No customer goes without for a forecast. If a limit does break, the step is corrected.
+            # No load is curtailed because of a forecast. A real violation is corrected afterwards.
             rows, served_kw = UnitOffers(now, request.command.on).of(Resource.LOAD, 1)
             power_kw, zone = request.command.power_kw, now.zone[self.scenario.units.bus[rows]]
             power_kw[rows] = np.maximum(power_kw[rows], served_kw * (zone == MAIN_GRID))
@@ -65,7 +65,7 @@ class Rolling(Planner):
         return bool(is_alone and self._forecaster.knows_powers and not self._expects_foreign)
 
     def _window_at(self, step: int) -> tuple[range, int]:
-        """A plan to the horizon's end stays the best one until there is news."""
+        """A plan that reaches the horizon's end remains optimal until new information arrives."""
         steps = look_ahead(self.scenario, step)
         lasts = steps.stop == self.scenario.clock.steps and self._is_steady
         return steps, steps.stop if lasts else step + 1
@@ -74,27 +74,32 @@ class Rolling(Planner):
     def _is_steady(self) -> bool:
         return self._forecaster.is_steady and self.scenario.forecast.arrivals != "recent"
 
-    def _has_news(self, now: StepContext) -> bool:
+    def _needs_new_plan(self, now: StepContext) -> bool:
         known = self._known
-        if known is None or self._expects_foreign or _has_foreign(now) or super()._has_news(now):
+        if (
+            known is None
+            or self._expects_foreign
+            or _has_foreign(now)
+            or super()._needs_new_plan(now)
+        ):
             return True
         expected = known.sessions.number[
             known.slots.session[known.slots_at(now.step - self._known_from)]
         ]
         return not np.array_equal(np.sort(expected), np.sort(now.session))
 
-    def _view(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
+    def _forecast(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
         task, fleet = self.task, self._arrivals.fleet(now, steps)
         vehicle_kwh = now.state.vehicle_kwh
         if fleet.sessions.number.max(initial=-1) >= len(vehicle_kwh):
             vehicle_kwh = np.resize(vehicle_kwh, fleet.sessions.number.max() + 1)
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
         local = window(replace(known, fleet=fleet), state, steps)
-        local = self._with_path(self._forecaster.believed(local, steps, now.is_measured))
+        local = self._with_path(self._forecaster.forecast_window(local, steps, now.is_measured))
         self._known, self._known_from = local.fleet, now.step
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
-        self._local.forget(self._course.strayed(now))
+        self._local.forget(self._trajectory.deviating(now))
         own = task.own[local.fleet.sessions.number % max(len(task.own), 1)]
         if not own.all():
             rules = [other.on(local) for other in task.others if other.is_rule]
@@ -106,17 +111,23 @@ class Rolling(Planner):
         return local if task.runs_units else without_units(local)
 
     def _with_path(self, local: Scenario) -> Scenario:
-        """Exact solves of many windows take long. The choice must not depend on later vehicles."""
+        """Choose the decomposition for large windows, because many exact solves take long.
+
+        The choice must not depend on vehicles that arrive later.
+        """
         is_large = len(local.fleet.slots) > _FEW_SLOTS or not local.network.is_single_bus
         if local.dispatch.path != "auto" or self.scenario.clock.steps <= _FEW_STEPS or not is_large:
             return local
         return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
 
-    def _trusted(self, local: Scenario) -> Scenario:
-        return replace(local, fleet=self._arrivals.tempered(local.fleet))
+    def _as_solved(self, local: Scenario) -> Scenario:
+        return replace(local, fleet=self._arrivals.scaled_down(local.fleet))
 
     def _solve(self, local: Scenario, now: StepContext) -> Plan:
-        """Nobody goes short for a foreign load that may have ended: this step is corrected."""
+        """Plan with the measured foreign load, which may have ended since.
+
+        If that leaves demand unmet, plan this step without it and rely on corrective redispatch.
+        """
         if self._expects_foreign or _has_foreign(now):
             self._local.forget_all()
         self._expects_foreign = _has_foreign(now)
@@ -129,12 +140,15 @@ class Rolling(Planner):
         return self._fitted(with_foreign(local, now, at_once=False), now)
 
     def _fitted(self, local: Scenario, now: StepContext) -> Plan:
-        """Nobody goes short for a vehicle that may never come: expect less until all fit."""
+        """Plan, and lower the expected vehicles' energy until it causes no shortage.
+
+        A real driver must not lose energy to a vehicle that may never arrive.
+        """
         while True:
             if local.dispatch.groups is None:
-                plan = super()._solve(self._trusted(local), now)
+                plan = super()._solve(self._as_solved(local), now)
             else:
-                plan = self._local.plan(self._trusted(local), now.step)
+                plan = self._local.plan(self._as_solved(local), now.step)
             if not self._arrivals.expects_less_after(plan):
                 return plan
             self._local.forget_all()

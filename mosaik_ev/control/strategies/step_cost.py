@@ -1,4 +1,4 @@
-"""What one step cost, for a strategy that learns from it. The demand charge is no step's."""
+"""The cost of one step without the demand charge, for a strategy that learns from it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Runs a user's own class: finds it, shows it each step and checks what it answers."""
+"""Loads a user's strategy, gives it an observation in each step and checks its answer."""
 
 import ast
 import copy
@@ -47,7 +47,7 @@ class Users(Strategy):
         self._even = Even(task)
         self._forecaster = Forecaster(task.scenario, task.log, task.foreign)
         self._place, self._names = _places(task.scenario.fleet, task.own)
-        self._asked_kw = np.zeros(len(task.own))  # per stay
+        self._asked_kw = np.zeros(len(task.own))  # per session
         self._cost = StepCost(task.scenario)
         self._last_cost: float | None = None
 
@@ -56,7 +56,7 @@ class Users(Strategy):
         return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
 
     def start(self) -> Scenario:
-        """The user's code runs once a step, so `even` stands in for it to settle a cycle."""
+        """Find a cycle's initial energies with `even`, as the user's code runs only once a step."""
         self.scenario = repeated(self.scenario, self.task.own, self.expected_kw, self.task.log)
         return self.scenario
 
@@ -167,9 +167,10 @@ def _of_units(units: Units, step: int, states: UnitStates) -> dict[str, Any]:
 
 
 def find_strategy(name: str, source: Source) -> UserStrategy:
-    """The class that `file.py:Class` or `package.module:Class` names. This runs its module.
+    """Return the class that `file.py:Class` or `package.module:Class` names.
 
-    An object in a scenario is copied, so that no run begins with what another one left in it.
+    This runs its module. An object in a scenario is copied, so that no run begins with the state of
+    an earlier one. Raises `InputError` if the class cannot be loaded.
     """
     if isinstance(name, ObjectName):
         fresh: UserStrategy = copy.deepcopy(name.content("strategy"))
@@ -287,7 +288,7 @@ def _checked(answer: Any, used: Bools, kind: str, when: str) -> Floats:
 
 
 def _places(fleet: Fleet, own: Bools) -> tuple[Ints, Texts]:
-    """Each stay's place in the observation, and the name at each place, in input order."""
+    """Return each session's position in the observation, and the name at each, in input order."""
     sessions, slots = fleet.sessions, fleet.slots
     rows = np.flatnonzero(own & (slots.count > 0))
     begin = np.zeros(len(sessions), dtype=np.int64)

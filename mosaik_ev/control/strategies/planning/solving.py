@@ -1,4 +1,4 @@
-"""The call of the optimiser, with the rules' plans to start from."""
+"""Calls the optimiser, with the rule-based strategies' plans as starting points."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,9 +17,13 @@ def plan(
     steps: range | None = None,
     warm_start: Any = None,
 ) -> Plan:
-    """Plan `steps` of `forecast`, from the devices' `state`, knowing of its announced outages.
+    """Return the optimal plan for `steps` of `forecast`, starting from the devices' `state`.
 
-    By default that is the whole horizon, from its start. Only then is ride-through priced.
+    The plan knows of the announced outages. By default it covers the whole horizon from the initial
+    state, and only then is the cost of ride-through computed. `warm_start` is that of an earlier
+    plan.
+
+    Raises `SolverError` if no plan is found.
     """
     from mosaik_ev.optimization import planning  # the solvers load slowly, and rules need none
 

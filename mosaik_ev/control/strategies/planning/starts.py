@@ -1,4 +1,4 @@
-"""The rules' plans for a problem. A search that is cut short never returns a worse one."""
+"""The rules' plans as starting points, so that a search that stops early is never worse."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -59,9 +59,10 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
 
 
 def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | None]]:
-    """Each rule, its scenario as a cyclic horizon begins, and what it asks of the units.
+    """Yield each rule's name, its scenario with cyclic initial energies, the rule and its command.
 
-    Time may run out before all are tried, so the one that rations customers' units comes first.
+    The command is for the stationary units. Time may run out before all rules are tried, so the one
+    that rations customers' units comes first.
     """
     own, log = np.ones(len(scenario.fleet.sessions), dtype=bool), Log.of(scenario)
     rule = _MostUrgentFirst(scenario)
@@ -75,9 +76,10 @@ def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | 
 
 
 class _MostUrgentFirst:
-    """Full power for as many vehicles as the limits take, in the order of their laxity.
+    """Least laxity first: full power for as many vehicles as the limits allow.
 
-    It is the start where every other rule breaks a limit. Customers' units come before vehicles.
+    It is the starting point where every other rule violates a limit. Customers' units come before
+    vehicles.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -112,7 +114,7 @@ class _MostUrgentFirst:
         return not ((excess > 0).any() and (excess > np.fmax(self._excess_at(idle), 0)).any())
 
     def _rationed_kw(self) -> Floats:
-        """Customers' units get equal shares of what cannot wait, and then store all they can."""
+        """Give customers' units equal shares of their urgent power, then all they can store."""
         units, steps = self._scenario.units, range(self._scenario.clock.steps)
         on, connected = units.is_load, np.zeros(self._scenario.network.bus_count, dtype=bool)
 
@@ -158,7 +160,7 @@ class _MostUrgentFirst:
         return self._given_kw[slot]
 
     def _excess(self, step: int) -> Floats:
-        """How far each limit that charging strains is broken, and 1 if there is no power flow."""
+        """Return the excess over each limit that load can violate, then 1 if no flow exists."""
         fleet = self._scenario.fleet
         slot, idle = fleet.slots_at(step), self._idle.select(np.array([step]))
         session, buses = fleet.slots.session[slot], self._scenario.network.bus_count

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.following import Course
+from mosaik_ev.control.following import Trajectory
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Floats
@@ -19,7 +19,7 @@ def planned_import_kw(whole: Scenario, windows: Windows, log: Log) -> Floats:
 
     It is 0 from any window that has no plan. The run itself reports that failure.
     """
-    import_kw, course = np.zeros(whole.clock.steps), Course(whole.fleet)
+    import_kw, trajectory = np.zeros(whole.clock.steps), Trajectory(whole.fleet)
     state, step, plan = State.initial(whole), 0, None
     while step < whole.clock.steps:
         steps, until = windows.at(step)
@@ -30,8 +30,8 @@ def planned_import_kw(whole: Scenario, windows: Windows, log: Log) -> Floats:
         if plan.import_kw is None:  # owners' bills take no account of the peak
             break
         import_kw[step:until] = plan.import_kw[: until - step]
-        course.enter(plan)
-        course.advance(state.vehicle_kwh, range(step, until))
+        trajectory.enter(plan)
+        trajectory.advance(state.vehicle_kwh, range(step, until))
         for passed in range(step, until):
             demand = whole.prices.demand.after(state.demand, passed, float(import_kw[passed]))
             state = replace(state, demand=demand)

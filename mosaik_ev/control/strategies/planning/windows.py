@@ -25,7 +25,8 @@ def solve(
     local: Scenario, first_step: int, log: Log, last: Plan | None = None, whole: bool = False
 ) -> Plan:
     """Plan a scenario that has been cut to a window, which begins at `first_step` of the run."""
-    # Naming the steps spares the second solve that prices ride-through, which only a whole run has.
+    # Passing the steps avoids the second solve that prices ride-through, which only a whole run
+    # needs.
     steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
     made = plan(local, steps=steps, warm_start=last and last.warm_start)
     log.solves.append(made.report)
@@ -35,7 +36,10 @@ def solve(
 
 
 def without_units(local: Scenario) -> Scenario:
-    """For a planner that does not run them: units that shift load are left alone, as is the sun."""
+    """Return a window for a planner that does not control the stationary units.
+
+    Flexible loads follow their demand, storage is left out and renewables are not curtailed.
+    """
     units = local.units
     if len(loads := units.select(units.is_load)):
         alone_kw = loads.loads_left_alone_kw(local.clock.steps)
@@ -44,7 +48,7 @@ def without_units(local: Scenario) -> Scenario:
 
 
 def connected_part(local: Scenario, connected: Bools) -> Scenario:
-    """Leave a plan nothing to decide in the islands of a surprise, which follow their own rule."""
+    """Remove the devices in the islands of an unplanned outage, which follow the island rules."""
     fleet = local.fleet.select(np.flatnonzero(connected[local.fleet.sessions.bus]))
     return replace(local, fleet=fleet, units=local.units.select(connected[local.units.bus]))
 
@@ -71,7 +75,8 @@ class Windows:
 
     def plan_at_once(self, whole: Scenario) -> Plan | None:
         """Plan a horizon that is too large for the general path, if the decomposition can."""
-        from mosaik_ev.optimization import decomposition  # rules must not wait for it
+        # It loads slowly, and rules do not need it.
+        from mosaik_ev.optimization import decomposition
 
         units, buses = len(whole.units), whole.network.bus_count
         size = len(whole.fleet.slots) + whole.clock.steps * (units + _SLOTS_PER_BUS_STEP * buses)
