@@ -52,7 +52,11 @@ class Simulation:
     _connections: Connections
 
     def run(self, recheck: bool = True, unbalanced: bool = False, **options: Any) -> Results:
-        """Run the world to the end and shut it down. `options` go to `World.run`."""
+        """Run the world to the end, shut it down, and return the results.
+
+        `recheck` and `unbalanced` are as in `mosaik_ev.run`, and `options` go to `World.run`.
+        Raises `SimulationError` if a simulator fails.
+        """
         if unbalanced:
             check_three_phase_data(self.scenario.network)
         self._connections.watch()
@@ -69,7 +73,11 @@ class Simulation:
         return self.results(recheck, unbalanced)
 
     def results(self, recheck: bool = True, unbalanced: bool = False) -> Results:
-        """Judge the run. It is an error if the world did not get to the last step."""
+        """Check the recorded run, and return its results.
+
+        `recheck` and `unbalanced` are as in `mosaik_ev.run`. Raises `SimulationError` if the world
+        did not reach the last step.
+        """
         done, steps = self._recording.steps_done, self.scenario.clock.steps
         if self._connections.failure is not None:
             raise self._connections.failure
@@ -98,10 +106,36 @@ def add_scenario(
 ) -> Simulation:
     """Start and connect a scenario's simulators in your own `mosaik.World`.
 
-    `grid` starts your grid simulator in place of ours. `foreign` tells the dispatcher what your
-    own simulators will draw. `processes` moves simulators out of this process, as in
-    `{"fleet": "cmd"}`, and any such simulator has `timeout_seconds` for each answer. `vehicles`
-    adds an entity for each vehicle. `name` prefixes the ids.
+    Parameters
+    ----------
+    world
+        The world. A time step must be a multiple of its `time_resolution`.
+    scenario, strategy, schedule, exact, progress
+        As in `run`.
+    grid
+        Starts your grid simulator in place of ours. It takes the world and a pandapower net, and
+        returns the simulator's entities.
+    foreign
+        What your own simulators will draw at each bus, in kW, so that the dispatcher plans for it.
+    processes
+        The simulators that run outside this process, as in `{"fleet": "cmd"}`.
+    timeout_seconds
+        How long such a simulator may take for each answer.
+    vehicles
+        Whether to add an entity for each vehicle.
+    name
+        The prefix of the simulators' ids.
+
+    Returns
+    -------
+    The simulation, with the entities to connect to and a method that runs the world.
+
+    Raises
+    ------
+    InputError
+        If the scenario is invalid, or the arguments do not fit it or one another.
+    SimulationError
+        If a simulator cannot be started.
     """
     scenario = as_scenario(scenario)
     wiring = Wiring(world, scenario, name, processes or {}, False, timeout_seconds=timeout_seconds)
@@ -137,13 +171,43 @@ def run(
     recheck: bool = True,
     unbalanced: bool = False,
 ) -> Results:
-    """Simulate a scenario, file, folder or example in mosaik, and judge it.
+    """Simulate a scenario in mosaik, and check it by AC power flow.
 
-    `strategy` is a name or an object of your own; by default, the scenario's. `schedule` is a
-    file, a results folder or a DataFrame to simulate in its place. Files are written only if `out`
-    is given, and never over an input. `exact` solves every step with `pandapower.runpp`; otherwise
-    `recheck` does that for a sample.
-    `unbalanced` replays the run with `pandapower.runpp_3ph`, and judges each phase too.
+    Parameters
+    ----------
+    scenario
+        A scenario, or its file, its folder or the name of an example.
+    strategy
+        A strategy's name, or an object of your own. By default it is the scenario's.
+    schedule
+        A file, a results folder or a DataFrame to simulate in place of a strategy.
+    out
+        The folder for the results. Without it nothing is written. No input is ever overwritten.
+    exact
+        Whether to solve every step with `pandapower.runpp`.
+    progress
+        Called after each step, with the steps done and the steps in all.
+    report, table_format
+        Whether `out` gets the HTML report, and the format of its tables.
+    recheck
+        Whether to solve a sample of the steps again with `pandapower.runpp`, if not `exact`.
+    unbalanced
+        Whether to repeat the power flows with `pandapower.runpp_3ph`, and check each phase too.
+
+    Returns
+    -------
+    The results. A violated limit or unmet energy is part of their verdict, and raises no error.
+
+    Raises
+    ------
+    InputError
+        If an input is invalid.
+    OutputError
+        If `out` cannot be written.
+    SolverError
+        If the optimiser finds no plan.
+    SimulationError
+        If a simulator fails.
     """
     loaded = as_scenario(scenario)
     check_table_format(table_format)
@@ -232,7 +296,7 @@ def _in_event_loop() -> bool:
 def _beside_event_loop(
     simulate: Callable[[Progress], Results], progress: Progress | None
 ) -> Results:
-    """A World needs a thread's event loop to itself, and Jupyter has taken this one's."""
+    """Simulate in a new thread: a World needs its own event loop, and Jupyter uses this one."""
     outcome: Future[Results] = Future()
     abandoned = threading.Event()
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from mosaik_ev.optimization.problem import Problem
 
 SMALL_SLOTS = 2500
-SMALL_SLOTS_ON_A_NETWORK = 300  # tangents close the last of the gap slowly on many buses
+SMALL_SLOTS_ON_A_NETWORK = 300  # cuts close the last of the gap slowly on many buses
 SHARE_OF_COST = 1e-4
 SHARE_OF_SAVING = 5e-3
 EXACT = 1e-7  # relative; what solvers can tell apart
@@ -26,9 +26,10 @@ def with_less_time(problem: Problem, seconds: float) -> Problem:
 
 
 def allowed_gap(problem: Problem, value: float, uncontrolled_value: float | None) -> float:
-    """The distance from its lower bound at which an objective `value` is good enough.
+    """Return how far an objective `value` may be from its lower bound, in the objective's unit.
 
-    The saving counts too, so that the network's own load cannot hide a poor plan.
+    The saving over uncontrolled charging counts too, so that the network's own load cannot hide a
+    poor plan.
     """
     noise = EXACT * max(abs(value), 1.0)
     if problem.dispatch.gap is not None:

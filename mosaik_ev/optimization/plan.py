@@ -9,8 +9,8 @@ from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet
 
-# `optimal` means that the asked gap was met. `local` means that no plan nearby is better, but that
-# the gap to all plans is wider than asked, or unknown.
+# `optimal` means that the requested gap was met. `local` means that no plan nearby is better, but
+# that the gap to the global optimum is wider than requested, or unknown.
 Status = Literal["optimal", "local", "time_limit", "iteration_limit"]
 UNFINISHED = "; the search stopped early, so a better plan may exist"
 
@@ -25,10 +25,10 @@ class SolverReport:
     gap: float | None  # relative, between the objective and its lower bound
     proven: bool  # False where there is no gap, or the problem is not convex
     seconds: float
-    # Only where drivers go short. Priorities weigh them as in `model/drivers.py`.
+    # Only where drivers have unmet energy. Priorities weigh them as in `model/drivers.py`.
     worst_share_gap: float | None = None  # no plan lowers the worst share missed by more
     unmet_gap_kwh: float | None = None  # nor, at that share, the total
-    allowed: float = 0.0  # the asked gap, in the objective's unit
+    allowed: float = 0.0  # the requested gap, in the objective's unit
     rule: str | None = None  # the rule whose plan this is, where the search found none better
 
 
@@ -37,25 +37,25 @@ class BindingLimit:
     step: int
     kind: str  # the name of a kind in the table of limits, or "reserve"
     element: str  # such as "bus 17" or "trafo 0"
-    value_per_unit: float  # what the objective gains per pu, percent or kW of extra room
+    value_per_unit: float  # the objective's gain per pu, percent or kW of extra headroom
 
 
 @dataclass(frozen=True, eq=False)
 class Plan(Immutable):
     """Setpoints for a window. Steps count from `first_step`; tables are steps by devices."""
 
-    fleet: Fleet  # the stays that were planned, whose `number` is their row in the scenario
+    fleet: Fleet  # the planned sessions, whose `number` is their row in the scenario
     vehicle_kw: Floats  # per slot of `fleet`
-    start_kwh: Floats  # per stay of `fleet`; it differs from theirs only on a cyclic horizon
+    start_kwh: Floats  # per session of `fleet`; it differs from theirs only on a cyclic horizon
     units: Units  # the stationary units that were planned
     commands: Command  # their power and switching
     report: SolverReport
     first_step: int = 0
     import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
-    shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands that it knew of
+    shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands known in advance
     shed_critical_kw: Floats | None = None
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()
-    given_up: tuple[str, ...] = ()  # sentences: what could not be had, and which limit is why
+    given_up: tuple[str, ...] = ()  # sentences: each shortfall, and the limit that caused it
     insurance_cost: float | None = None  # what ride-through adds to the cost
     warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window

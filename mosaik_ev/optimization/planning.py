@@ -1,4 +1,4 @@
-"""The one entry to planning. Perfect foresight is one call of it; rolling control is many."""
+"""The entry point of planning. Perfect foresight calls it once, and rolling control many times."""
 
 import time
 from collections.abc import Iterable
@@ -16,10 +16,27 @@ from mosaik_ev.optimization.starts import Rules, Start
 def solve(
     problem: Problem, warm_start: Any = None, starts: Iterable[Start] | None = None, *, rules: Rules
 ) -> Plan:
-    """Plan a problem on the path that suits it.
+    """Plan a problem with the general model or the decomposition, whichever suits it.
 
-    `warm_start` is that of an earlier plan. A search that does not finish is no worse than the
-    `starts`, which by default are those that `rules` makes.
+    Parameters
+    ----------
+    problem
+        What is to be planned.
+    warm_start
+        The `warm_start` of an earlier plan.
+    starts
+        Rule-based plans. If the search does not finish, the result is no worse than these.
+    rules
+        Makes the starting plans where `starts` is None, and for stations that swap vehicles.
+
+    Returns
+    -------
+    The plan. Its report says which path ran, and how close to the optimum it is.
+
+    Raises
+    ------
+    SolverError
+        If no plan is found even with every limit relaxed.
     """
     if problem.fleet.swaps:
         return swapping.solve(problem, partial(solve, rules=rules), rules, warm_start)
@@ -62,7 +79,7 @@ def with_insurance_cost(problem: Problem, insured: Plan, rules: Rules) -> Plan:
     uninsured = settings.model_copy(update={"ride_through_hours": 0.0})
     plain = solve(replace(problem, dispatch=uninsured), rules=rules)
     if any(made.report.status != "optimal" for made in (insured, plain)):
-        return insured  # the difference would hold what the searches missed
+        return insured  # the difference would include the searches' gaps
     return replace(
         insured, insurance_cost=max(insured.report.objective - plain.report.objective, 0)
     )

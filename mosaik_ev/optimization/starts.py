@@ -1,4 +1,4 @@
-"""Plans that a search is given to start from, and how it ranks them against its own."""
+"""Starting plans from rule-based strategies, and how they are ranked against the optimiser's."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -16,25 +16,25 @@ _SAME_LACK, _SAME_SHARE_OF_LACK = 1e-3, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What the batteries do under one rule."""
+    """The schedule of the batteries under one rule-based strategy."""
 
     rule: str
     vehicle_kw: Floats  # per slot
     start_kwh: Floats  # per session
     done_h: Floats  # per session
-    unit_kw: Floats  # steps by units; it binds only those that shift load
+    unit_kw: Floats  # steps by units; it applies only to units that shift load
 
 
 Rules = Callable[[Problem], Iterable[Start]]
-"""Makes the starts for a problem. It is also asked for those of related problems."""
+"""Makes the starting plans of a problem. It is also called for related problems."""
 
 
 @dataclass(frozen=True)
 class Merit:
-    """What plans are ranked by. Less is better throughout."""
+    """The figures by which plans are ranked. For all but `stored_value`, less is better."""
 
-    missed: Mapping[Need, tuple[float, ...]]  # the measures of each need, in their turn
-    objectives: tuple[float, ...]  # in rank
+    missed: Mapping[Need, tuple[float, ...]]  # the shortfall measures of each need, in their order
+    objectives: tuple[float, ...]  # in lexicographic order
     stored_value: float  # what `cost_adjusted` takes off the first objective
     most_gain: float = np.inf  # how far a finished search could still lower the first objective
     violations: tuple[float, ...] = ()  # of the network's limits
@@ -42,7 +42,7 @@ class Merit:
 
     @property
     def lacks(self) -> tuple[float, ...]:
-        """All that ranks before the objectives, in order. The stored energy is valued instead."""
+        """All that ranks before the objectives, in order. End energy is priced instead."""
         needs = (self.missed.get(need, ()) for need in Need if need is not Need.END_ENERGY)
         return (*self.violations, *chain.from_iterable(needs), *self.over_caps)
 
@@ -58,13 +58,14 @@ class Merit:
         gain = other.objectives[0] - other.stored_value - self.objectives[0] + self.stored_value
         if gain <= other.most_gain:
             return (-gain, *self.objectives[1:]) < (0.0, *other.objectives[1:])
-        # This plan would beat the optimum too, and so only by ending with other energies.
+        # This plan would beat even the optimum, which it can do only by ending with different
+        # stored energy. So the shortfall of end energy is compared too.
         own_kwh, their_kwh = (sum(merit.missed[Need.END_ENERGY]) for merit in (self, other))
         return own_kwh <= their_kwh + _SAME_LACK and self.objectives < other.objectives
 
 
 def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float:
-    """What the energy that these powers store is worth in the first objective."""
+    """Return the value, in the first objective, of the energy that these powers store."""
     sessions, session, hours = (
         problem.fleet.sessions,
         problem.fleet.slots.session,

@@ -1,4 +1,4 @@
-"""The grid's half of a step: from the devices' power to a power flow, and what that tells."""
+"""The grid's half of a step: from the devices' power to a power flow and its measurements."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class GridOutput:
     def of(
         cls, flows: Flows, switched: BusPower, exchange: Exchange, foreign: Floats | None = None
     ) -> "GridOutput":
-        """`switched` tells the topology. `foreign` is the kW and kvar that others added."""
+        """`switched` gives the topology. `foreign` is the kW and kvar of other simulators."""
         points = flows.points
         return cls(
             switched.topology,

@@ -40,7 +40,7 @@ class Outcome:
 
 
 class Plant(Immutable):
-    """A scenario's devices and network. It remembers nothing: all of that is in `State`.
+    """A scenario's devices and network. It is stateless: all that changes is in `State`.
 
     Each mosaik simulator of devices runs one of its three parts, and the grid simulator runs the
     functions of `plant.grid`.

@@ -67,7 +67,7 @@ class ProfilePart:
     def balance(
         self, state: State, setpoints: Setpoints, output: ProfilesOutput, exchange: Exchange
     ) -> ProfilesOutput:
-        """None of these forms a grid."""
+        """Return `output` unchanged, because none of these devices forms a grid."""
         return output
 
     def advance(self, state: State, output: ProfilesOutput) -> State:
@@ -75,7 +75,7 @@ class ProfilePart:
         return self.units.advance(state, output.units)
 
     def _demand_at(self, step: int) -> Demand:
-        """Many steps are worked out at once, which is much faster."""
+        """Return the demand of a block of steps that includes `step`. Blocks are much faster."""
         if step not in self._block:
             scenario = self._scenario
             width = scenario.network.bus_count + len(scenario.loads) + len(scenario.feed_in)

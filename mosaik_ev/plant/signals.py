@@ -24,12 +24,12 @@ class Setpoints:
     units: Command
     topology: Topology  # with the grid-forming units; an island without one is de-energised
     forming_units: tuple[GridFormingUnit, ...] = ()
-    vehicle_cap_kw: Floats | None = None  # dimming, or being shed: not the vehicle's own choice
+    vehicle_cap_kw: Floats | None = None  # from dimming or load shedding
     ordinary_share: Floats | None = None  # per bus, the share that is served; None is all
     critical_share: Floats | None = None
     feed_in_share: Floats | None = None
     done_kwh: Floats | None = None  # where vehicles are swapped: the energy at which each is done
-    undelayed_kw: Floats | None = None  # what a vehicle that an island asks to wait would draw
+    undelayed_kw: Floats | None = None  # what a vehicle would draw if an island did not delay it
     dimmed_kw: float | None = None  # the cap on every charger, while a violation causes dimming
 
     @classmethod
@@ -41,7 +41,7 @@ class Setpoints:
 
 @dataclass(frozen=True, eq=False)
 class BusPower:
-    """What some devices consume at each bus, and how they find the network switched."""
+    """The consumption of some devices at each bus, and the topology that they assume."""
 
     step: int
     p_kw: Floats
@@ -80,7 +80,7 @@ class Exchange:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """What the grid found. Powers per bus are all that it was given, foreign ones included."""
+    """The grid's measurements. Bus powers include those of other people's simulators."""
 
     step: int
     converged: bool
@@ -94,7 +94,7 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Overload:
-    """An island asked more of its grid-forming unit than that can give, or take."""
+    """An island needed more power than its grid-forming unit can supply or absorb."""
 
     step: int
     device: str

@@ -40,7 +40,7 @@ class UnitPart:
         self._labels = {kind.label for kind, _ in self.units.present}
 
     def deliver(self, state: State, setpoints: Setpoints) -> tuple[BusPower, UnitsOutput]:
-        """Work out the step. What a grid-forming unit adds for its island comes later."""
+        """Simulate the step. What a grid-forming unit adds for its island follows in `balance`."""
         units, step = self.units, state.step
         live, islanded = supply(self._scenario.network, setpoints.topology)
         done = units.deliver(step, state.units, setpoints.units[self.rows], live, islanded)
@@ -53,7 +53,7 @@ class UnitPart:
     def balance(
         self, state: State, setpoints: Setpoints, output: UnitsOutput, exchange: Exchange
     ) -> UnitsOutput:
-        """A grid-forming unit has no choice, so what it cannot give is recorded as an overload."""
+        """Let each grid-forming unit balance its island. Power beyond its limits is an overload."""
         if not (forming_units := self._forming_units(setpoints)):
             return output
         units, step, on = self.units, state.step, output.delivered.on

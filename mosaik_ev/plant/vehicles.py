@@ -22,8 +22,8 @@ class VehicleOutput:
 
     delivery: Delivery
     overloads: tuple[Overload, ...] = ()
-    delayed_kw: Floats | None = None  # the charging that an island put off
-    dimmed_share: Floats | None = None  # the part of the step in which dimming held it back
+    delayed_kw: Floats | None = None  # the charging that an island postponed
+    dimmed_share: Floats | None = None  # the part of the step in which dimming limited it
     withheld_kw: Floats | None = None  # what it would have drawn beyond that without dimming
 
 
@@ -50,7 +50,7 @@ class VehiclePart:
     def deliver(
         self, state: State, setpoints: Setpoints, rule: Rule | None = None
     ) -> tuple[BusPower, VehicleOutput]:
-        """Work out the step. Vehicles with no dispatcher follow `rule` in place of setpoints."""
+        """Simulate the step. Vehicles with no dispatcher follow `rule` in place of setpoints."""
         sessions, session = self._fleet.sessions, self._fleet.sessions_at(state.step)
         live, _ = supply(self._scenario.network, setpoints.topology)
         cap_kw = np.inf if setpoints.vehicle_cap_kw is None else setpoints.vehicle_cap_kw
@@ -67,7 +67,7 @@ class VehiclePart:
     def balance(
         self, state: State, setpoints: Setpoints, output: VehicleOutput, exchange: Exchange
     ) -> VehicleOutput:
-        """A grid-forming fleet's vehicles share the remainder, by how much headroom each has."""
+        """Share an island's imbalance among a grid-forming fleet's vehicles, by their headroom."""
         step, sessions, session = (
             state.step,
             self._fleet.sessions,
@@ -106,7 +106,7 @@ class VehiclePart:
         return self.with_arrivals(after)
 
     def with_arrivals(self, state: State) -> State:
-        """Take their trips off the batteries of the vehicles that come back in this step."""
+        """Subtract the trip's energy from each vehicle that returns in this step."""
         fleet = self._fleet
         if state.step >= fleet.steps or not self._batteries.has_links:
             return state

@@ -1,4 +1,4 @@
-"""A scenario seen from the middle of a run: some of its steps, from the devices' state."""
+"""A part of a scenario's horizon that begins in the middle of a run, from the devices' state."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -44,7 +44,7 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
 
 
 def _sliced(record: Sliced, steps: range) -> Sliced:
-    """Cut every array of a dataclass whose arrays all have a value per step."""
+    """Slice every array of a dataclass whose arrays all have a value per step."""
     return with_arrays(record, lambda values: values[steps.start : steps.stop])
 
 
@@ -64,12 +64,13 @@ def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
     left = previous[returning]
     start_kwh[returning] = arrival_kwh(fleet, left, vehicle_kwh[whole.number[left]])
 
-    # A stay that outlasts the window owes the share of its need that matches the time inside.
+    # A session that outlasts the window requires the share of its energy that matches the time
+    # inside.
     from_h = np.maximum(sessions.arrival_h, start_h)
     until_h = np.minimum(sessions.departure_h, fleet.steps * fleet.step_hours)
-    cut = (begin + count)[rows] > steps.stop
+    outlasts = (begin + count)[rows] > steps.stop
     inside_share = np.ones(len(rows))
-    inside_share[cut] = (stop_h - from_h[cut]) / (until_h - from_h)[cut]
+    inside_share[outlasts] = (stop_h - from_h[outlasts]) / (until_h - from_h)[outlasts]
     base_kwh = np.where(sessions.previous >= 0, sessions.min_kwh, start_kwh)
 
     done_h = sessions.done_h.copy()
@@ -93,7 +94,7 @@ def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
         ),
         target_kwh=required(sessions.target_kwh),
         keep_kwh=required(sessions.keep_kwh),
-        trip_kwh=np.where(cut, 0.0, sessions.trip_kwh),
+        trip_kwh=np.where(outlasts, 0.0, sessions.trip_kwh),
     )
     return replace(
         fleet,

@@ -16,7 +16,7 @@ FLEET = "fleet"
 
 @dataclass(frozen=True)
 class GridFormingUnit:
-    """The unit that holds an island's voltage, and gives whatever the others leave open."""
+    """The unit that holds an island's voltage and balances its power."""
 
     zone: int
     kind: str  # the label of a kind of unit, or `FLEET`
@@ -59,9 +59,8 @@ def lay_out(
 ) -> Layout:
     """Give each island its grid-forming unit. An island that has none is de-energised.
 
-    The stationary unit that suits best is taken, or else a vehicle of a fleet that may form a grid.
-    `on` says which units run. `able_sessions` are those that are plugged in and have energy to
-    give.
+    The most suitable stationary unit is taken, or else a vehicle of a fleet that may form a grid.
+    `on` says which units run. `able_sessions` are those that are plugged in and can discharge.
     """
     zone = find_zones(scenario.network, topology)
     candidates = [

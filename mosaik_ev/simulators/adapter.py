@@ -61,7 +61,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         checksum: str | None = None,
         **tables: Any,
     ) -> dict[str, Any]:
-        """Only take note here: mosaik gives `init` ten seconds, and `create` all that it needs."""
+        """Only keep the arguments: mosaik gives `init` ten seconds, but `create` has no limit."""
         self.sid, self.time_resolution = sid, time_resolution
         self.same_step, self._by_reference = same_step, by_reference
         self._given = scenario, folder, dict(overrides or {}), tables
@@ -86,7 +86,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         return world_behind(self.mosaik)
 
     def setup_done(self) -> None:
-        """As a run begins, all simulators have been started, the user's own too."""
+        """Watch every simulator. By now all have been started, including the user's own."""
         if self.world is not None:
             Connections.of(self.world).watch()
 
@@ -122,7 +122,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def attributes(
         self, outputs: Sequence[str], triggers: Sequence[str] = (), held: Sequence[str] = ()
     ) -> dict[str, Any]:
-        """A model's META. Within a step, outputs are events, and `held` inputs start no round."""
+        """Return a model's META. In a step, outputs are events; `held` inputs start no round."""
         names = list(dict.fromkeys([*outputs, *triggers, *held]))
         if not self.same_step:
             return {"attrs": names}

@@ -1,7 +1,7 @@
-"""Turns the death or the silence of a simulator in another process into an error.
+"""Raises an error when a simulator in another process dies or stops answering.
 
-mosaik only logs an error that such a simulator raises, and waits for ever on one that died
-between two requests. This is the one module that touches mosaik's private fields.
+mosaik only logs an error that such a simulator raises, and waits for ever on one that died between
+two requests. This is the one module that touches mosaik's private fields.
 """
 
 import asyncio
@@ -47,14 +47,14 @@ class Connections:
                 self._guard(sid, proxy._channel)
 
     def cancel_steps(self) -> None:
-        """From within a shutdown: a run that broke off has left its simulators' tasks waiting."""
+        """Cancel the simulators' tasks that an aborted run has left waiting, during a shutdown."""
         for runner in (self._world._sims_cache or {}).values():
             if runner.task is not None:
                 runner.task.cancel()
 
     @staticmethod
     def stop_stepping(loop: asyncio.AbstractEventLoop) -> None:
-        """After an error, mosaik's other tasks would go on while the world shuts down."""
+        """Cancel mosaik's tasks after an error, or they would go on while the world shuts down."""
         if loop.is_closed():
             return
         readers = ("Reader task", "handle remote requests")
@@ -114,7 +114,7 @@ class Connections:
 
 
 class _Timer:
-    """Counts in ticks, so that a long solve in this process is not blamed on another."""
+    """Counts in ticks, so that a long solve in this process does not time out another process."""
 
     def __init__(self, seconds: float, expire: Callable[[], None]) -> None:
         self._tick_seconds, self._expire = seconds / _TICKS, expire
@@ -137,7 +137,7 @@ def world_behind(proxy: Any) -> Any:
 
 
 def translated(sid: str, error: Any) -> MosaikEvError:
-    """One of our errors keeps its class, and so its exit status, across processes."""
+    """Rebuild another process's error. One of ours keeps its class, and so its exit status."""
     kind = getattr(errors, error.remote_type, None)
     if isinstance(kind, type) and issubclass(kind, MosaikEvError):
         return kind(error.remote_msg)

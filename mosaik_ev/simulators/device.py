@@ -1,4 +1,4 @@
-"""What the simulators of vehicles, profiles and units share: the course of a step."""
+"""The sequence of a step, which the simulators of vehicles, profiles and units share."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ class DeviceSimulator(Adapter):
         raise NotImplementedError
 
     def deliver(self, setpoints: Setpoints, is_given: bool, inputs: Inputs) -> tuple[BusPower, Any]:
-        """Work out the step. Setpoints that are not given stand for a step with no dispatcher."""
+        """Simulate the step. `is_given` is False in a step with no dispatcher."""
         delivered: tuple[BusPower, Any] = self.part.deliver(self.state, setpoints)
         return delivered
 
@@ -92,7 +92,7 @@ class DeviceSimulator(Adapter):
             self.state = self.part.advance(self.state, self._output)
 
     def get_data(self, outputs: Any) -> Outputs:
-        """Work out the attributes that cost something only if they are connected."""
+        """Compute the costly attributes only if they are connected."""
         asked = outputs.get(self.root, ())
         if "state" in asked and not self.same_step and self._step >= 0:
             more = self._step + 1 < self.scenario.clock.steps

@@ -17,7 +17,7 @@ from mosaik_ev.simulators.messages import DispatchAccount, FleetState, UnitsStat
 
 
 class DispatcherSimulator(Adapter):
-    """Sends setpoints as a step begins and, with `same_step`, again until the grid holds."""
+    """Sends setpoints as a step begins. With `same_step`, it corrects them after a violation."""
 
     root = "Dispatcher"
     params = ("strategy", "schedule", "foreign")
@@ -49,7 +49,7 @@ class DispatcherSimulator(Adapter):
         return []
 
     def settled(self) -> dict[str, list[Any]]:
-        """What the plan fixed of the stays, such as a cyclic horizon's start energies."""
+        """Return the session data that the plan chose, such as cyclic start energies."""
         self._has_told_settled = True
         given, planned = self.scenario.fleet.sessions, self.dispatcher.scenario.fleet.sessions
         columns = {column.name: getattr(planned, column.name) for column in fields(planned)}

@@ -100,7 +100,7 @@ class FleetSimulator(DeviceSimulator):
         return list(children.values())
 
     def _own_rule(self, inputs: Inputs) -> Rule:
-        """Uncontrolled charging, but for the vehicles that have a setpoint of their own."""
+        """Return uncontrolled charging, except for vehicles that have their own setpoint."""
         if not self._vehicles:
             return self.part.uncontrolled
         asked_kw = np.full(len(self._vehicles), np.nan)

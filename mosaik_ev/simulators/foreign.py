@@ -18,7 +18,7 @@ of such dicts, each with its `bus`; or an earlier run, or its folder. Consumptio
 
 
 def foreign_series(scenario: Scenario, foreign: Foreign) -> list[dict[str, Any]]:
-    """The same as plain lists, which can go to another process."""
+    """Return the foreign loads as plain lists, which can be sent to another process."""
     if isinstance(foreign, list):
         if not all(isinstance(row, Mapping) and "bus" in row for row in foreign):
             raise InputError("foreign: name the bus of each series, as in {17: [0, 60, 60, 0]}.")

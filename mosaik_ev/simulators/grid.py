@@ -33,7 +33,7 @@ _FOREIGN = {
 
 
 class GridSimulator(Adapter):
-    """A step with no power flow is a result like any other, and the run goes on."""
+    """A power flow that does not converge is a result like any other, and the run goes on."""
 
     root = "Grid"
     params = ("elements", "exact", "loads")
@@ -77,7 +77,7 @@ class GridSimulator(Adapter):
         self._flows = None
         if not powers:
             return {}
-        # Devices without a dispatcher know the outages, but not who forms the islands.
+        # Devices without a dispatcher know the outages, but not the grid-forming units.
         self._switched = max(powers, key=lambda power: len(power.forming_units))
         topology, forming_units = self._switched.topology, self._switched.forming_units
         given = operating_point(self.scenario, step, powers)
@@ -95,7 +95,7 @@ class GridSimulator(Adapter):
         return {self.root: sent}
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
-        """Work out the attributes that cost something only if they are connected."""
+        """Compute the costly attributes only if they are connected."""
         if (flows := self._flows) is not None:
             asked = set(outputs.get(self.root, ())) - {"output", "exchange", "profiles"}
             if asked:
@@ -114,7 +114,7 @@ class GridSimulator(Adapter):
                     self._foreign[self.buses[eid], attribute, sender] = value or 0.0
 
     def foreign_power(self, ours: OperatingPoints, topology: Topology) -> Floats | None:
-        """Other simulators' kW and kvar per bus. On a dark bus, only their load is still asked."""
+        """Return other simulators' kW and kvar per bus. A de-energised bus keeps only its load."""
         if not self._foreign:
             return None
         network = self.scenario.network

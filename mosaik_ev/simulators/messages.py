@@ -26,7 +26,7 @@ _FIELDS = {key: name for name, key in _KEYS.items()}
 
 @dataclass(frozen=True, eq=False)
 class FleetState:
-    """The vehicles' part of the state: those that are there now, and those of the last step."""
+    """The vehicles' part of the state: the sessions of this step, and those of the last."""
 
     step: int
     session: Ints
@@ -75,7 +75,7 @@ class DispatchAccount:
     strategy: str
     log: Log
     files: dict[str, str]  # a schedule's, with their SHA-256
-    foreign_bus: Ints  # the foreign loads that it was told of, as steps by loads
+    foreign_bus: Ints  # the foreign loads that it planned for, as steps by loads
     foreign_kw: Floats
 
 
@@ -123,7 +123,7 @@ def _renamed(data: Any, names: Mapping[str, str]) -> Any:
 
 
 def _command(data: Mapping[str, Any], units: Units) -> Command:
-    """A kind for which a dispatcher gives no setpoints is left alone."""
+    """Collect the units' setpoints. A kind that has none follows its default behaviour."""
     command = Command.open(len(units))
     for kind, rows in units.present:
         for part, values in (("kw", command.power_kw), ("on", command.on)):

@@ -1,4 +1,4 @@
-"""Reads another package's grid simulator, and stands where our own grid would."""
+"""Reads the results of another package's grid simulator, and takes the place of our own."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _OWN_SOURCES = ("ext_grid", "gen", "shunt", "ward", "xward", "svc", "ssc", "vsc"
 
 
 class MeterSimulator(GridSimulator):
-    """Its entities take as inputs what a grid's put out. What is not connected stays NaN."""
+    """Its entities take a grid simulator's outputs as inputs. What is not connected is NaN."""
 
     def models(self) -> dict[str, dict[str, Any]]:
         branch = self.attributes([], triggers=[LOADING])

@@ -13,7 +13,7 @@ from mosaik_ev.simulators.device import DeviceSimulator
 
 
 class ProfilesSimulator(DeviceSimulator):
-    """Follows the series. Its state is what the outages have opened."""
+    """Follows the time series. Its state is the topology that the outages leave."""
 
     root = "Profiles"
     params = ("buses",)

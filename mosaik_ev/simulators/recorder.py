@@ -84,7 +84,7 @@ class RecorderSimulator(Adapter):
         )
         if not (
             self._by_reference or grid.forming_units
-        ):  # a forming unit's output is not its setpoint
+        ):  # a grid-forming unit's output is not its setpoint
             self._check_balance(step, devices, grid)
         recording.add(devices, grid)
         if self._progress is not None:
@@ -98,7 +98,7 @@ class RecorderSimulator(Adapter):
         return {}
 
     def _check_balance(self, step: int, devices: DeviceOutputs, grid: GridOutput) -> None:
-        """A grid that was never sent the vehicles' power would pass any plan."""
+        """Check that the grid got the devices' power. Without it, any plan would pass."""
         profiles = devices.profiles
         lost_kw = profiles.lost_ordinary_kw + profiles.lost_critical_kw
         drawn_kw = (profiles.asked_kw - lost_kw - profiles.feed_in_kw).sum()
@@ -130,7 +130,7 @@ class RecorderSimulator(Adapter):
         recording.foreseen_foreign_kw = self._foreseen_kw(account)
 
     def _foreseen_kw(self, account: DispatchAccount) -> Floats:
-        """Per step, the foreign power that the plan knew of; NaN if that was at other buses."""
+        """Return the foreign power that was planned for in each step; NaN if its buses differ."""
         total_kw, count = account.foreign_kw.sum(axis=1), self.scenario.network.bus_count
         for step, (bus, power_kw, _) in self.recording.foreign.items():
             told_kw = np.bincount(account.foreign_bus, account.foreign_kw[step], count)

@@ -12,7 +12,7 @@ from mosaik_ev.simulators.messages import UnitsAccount, UnitsState
 
 
 class UnitsSimulator(DeviceSimulator):
-    """With no setpoints, every unit does what its kind does when it is left alone."""
+    """With no setpoints, every unit follows the default behaviour of its kind."""
 
     root = "Units"
     params = ("buses",)

@@ -88,7 +88,7 @@ class Wiring:
         return self.roots[role]
 
     def _started(self, starter: Any, sid: str, settings: dict[str, Any]) -> Any:
-        """A simulator that was launched together with the world may not be listening yet."""
+        """Start a simulator. One that was launched with the world may not be listening yet."""
         patience = _LISTEN_SECONDS if isinstance(starter, ConnectStarter) else 0
         deadline = time.monotonic() + patience
         while True:
@@ -109,11 +109,11 @@ class Wiring:
             self.start("fleet", buses=buses, vehicles=vehicles)
         if with_entities(scenario).any():
             self.start("units", buses=buses)
-        if "dispatcher" in self.roots:  # with nobody to shed or curtail, the grid plays them itself
+        if "dispatcher" in self.roots:  # without one, the grid simulator runs the profiles itself
             self.start("profiles", buses=buses)
 
     def start_their_grid(self, start_grid: StartGrid) -> tuple[dict[str, Entity], list[str]]:
-        """Their entities by id, and sentences about what they do not measure."""
+        """Start the user's grid simulator. Return its entities by id, and unmeasured branches."""
         from mosaik_ev.simulators.meter import MeterSimulator
 
         network = self.scenario.network
@@ -149,7 +149,7 @@ class Wiring:
         return theirs, unmeasured
 
     def connect(self) -> None:
-        """The loop within a step, if there is a dispatcher, and the recorder after it."""
+        """Connect the loop within a step, if there is a dispatcher, and the recorder after it."""
         connect, roots = self.world.connect, self.roots
         dispatcher, grid, recorder = roots.get("dispatcher"), roots["grid"], roots["recorder"]
         for role, reading in _DEVICES.items():

@@ -152,7 +152,7 @@ STORE |= {"charge_efficiency": 1, "discharge_efficiency": 1}
 
 
 @pytest.mark.parametrize(("per_change", "cost"), [(0.5, 5.5), (1.5, 7.5), (4, 10)])
-def test_a_store_cycles_only_as_often_as_its_changes_pay(make_scenario, per_change, cost):
+def test_a_storage_unit_cycles_only_as_often_as_its_changes_pay(make_scenario, per_change, cost):
     # The load costs 10. Two cycles save 6 with three changes; one saves 4 with one.
     scenario = make_scenario(
         grid={"import_price": [0.1, 0.3, 0.1, 0.5]},
@@ -162,7 +162,7 @@ def test_a_store_cycles_only_as_often_as_its_changes_pay(make_scenario, per_chan
     assert run(scenario).summary["cost_total"] == pytest.approx(cost, abs=1e-4)
 
 
-def test_a_stores_ramp_limit_slows_its_turn(make_scenario):
+def test_a_storage_units_ramp_limit_slows_its_turn(make_scenario):
     scenario = make_scenario(
         time={"hours": 2},
         grid={"import_price": [0.1, 0.5]},

@@ -107,7 +107,7 @@ def test_pv_from_mosaik_pv_lifts_the_voltages_that_mosaik_csv_writes(script, our
     assert written.tolist() == pytest.approx(second.bus_vm_pu["17"].tolist())
 
 
-def test_the_dispatcher_makes_room_for_a_simulator_on_the_old_api(script):
+def test_the_dispatcher_leaves_headroom_for_a_simulator_on_the_old_api(script):
     need("mosaik_api")
     results = script("with_old_api")["results"]
     assert results.steps.foreign_kw.tolist() == pytest.approx([0, 0, 0, 60, 60, 60, 0, 0])

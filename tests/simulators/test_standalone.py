@@ -316,7 +316,7 @@ def test_optimal_leaves_nobody_short_to_relieve_a_foreign_overload(
     assert results.summary["failures"] == ["exchange"]
 
 
-def test_a_foreign_load_on_a_dark_bus_is_lost_load(make_scenario):
+def test_a_foreign_load_on_a_de_energised_bus_is_lost_load(make_scenario):
     outage = {"start": "2025-01-06 01:00", "hours": 1, "lines": [16]}
     results = with_load(make_scenario(grid=FEEDER, outage=[outage]), [0.01] * 4, strategy="even")
     assert results.steps.lost_load_kw.tolist() == pytest.approx([0, 45 + 10, 0, 0])
@@ -353,7 +353,7 @@ STORE = {"capacity_kwh": 100, "max_charge_kw": 20, "max_discharge_kw": 20, "soc_
 
 
 @pytest.mark.parametrize(("foreign_kw", "served_kw"), [(8, 8), (30, 0)])
-def test_an_island_carries_a_foreign_load_or_goes_dark(make_scenario, foreign_kw, served_kw):
+def test_an_island_carries_a_foreign_load_or_is_de_energised(make_scenario, foreign_kw, served_kw):
     scenario = make_scenario(storage=[STORE | {"discharge_efficiency": 0.8}], outage=OUTAGE)
     results = with_load(scenario, [foreign_kw / 1000, 0], bus=0, strategy="uncontrolled")
     assert results.devices.soc[0] == pytest.approx(1 - served_kw / 0.8 / 100)
@@ -387,7 +387,7 @@ def formed(simulator, scenario, forming_unit, exchange_kw, exchange_kvar=0.0):
         (-1, 0, [(-1, 0, "kW")]),
     ],
 )
-def test_a_forming_store_books_the_exchange_and_flags_what_is_beyond_it(
+def test_a_grid_forming_storage_unit_takes_the_exchange_and_flags_what_is_beyond_it(
     make_scenario, p_kw, q_kvar, overloads
 ):
     scenario = make_scenario(storage=[STORE | {"rated_kva": 25}], outage=OUTAGE)
@@ -397,7 +397,7 @@ def test_a_forming_store_books_the_exchange_and_flags_what_is_beyond_it(
 
 
 @pytest.mark.parametrize(("p_kw", "given_kw", "overloads"), [(6, [4, 2], 0), (16, [10, 5], 1)])
-def test_a_forming_fleet_shares_the_exchange_by_its_vehicles_room(
+def test_a_grid_forming_fleet_shares_the_exchange_by_its_vehicles_headroom(
     make_scenario, p_kw, given_kw, overloads
 ):
     sessions = [{"max_discharge_kw": 10}, {"max_discharge_kw": 5}]

@@ -1,4 +1,4 @@
-"""The AC power flow of a whole plan, as one table of how far each limit is broken."""
+"""The AC power flow of a whole plan, as one table of limit violations."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -17,12 +17,16 @@ from mosaik_ev.optimization.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """The flows of every step. A step that collapsed was solved at a point drawn back from it."""
+    """The power flows of all steps.
+
+    A step with voltage collapse is solved at a nearby point that has a solution, and is marked in
+    `backed_off`.
+    """
 
     power: Floats  # steps by [kW per bus, kvar per bus]: what the devices add to the demand
-    drawn_back: Bools
+    backed_off: Bools
     solved: Bools
-    excess: Floats  # steps by limits: positive is broken; -inf where there is nothing to break
+    excess: Floats  # steps by limits: positive is a violation; -inf where a limit does not apply
     losses_kw: Floats  # per balance of the zoning
     parts: list[tuple[PowerFlow, Ints, Flows]]  # with the steps that each one solved
 
@@ -40,20 +44,20 @@ class AcNetwork:
 
         idle, helping = self._starting_points()
         self.idle = self._solve(idle, self._all_running)
-        # Each step keeps a point with a power flow, to fall back towards.
-        self._anchor, self.blind = idle, ~self.idle.solved
+        # Each step keeps a point that has a power flow solution, to back off towards.
+        self._anchor, self.unsolvable = idle, ~self.idle.solved
         for power in helping:
-            if self.blind.any():
-                cured = self.blind & self._solve(power, self._all_running).solved
+            if self.unsolvable.any():
+                cured = self.unsolvable & self._solve(power, self._all_running).solved
                 self._anchor = np.where(cured[:, None], power, self._anchor)
-                self.blind &= ~cured
+                self.unsolvable &= ~cured
         self.first = (
             self.idle if self.idle.solved.all() else self._solve(self._anchor, self._all_running)
         )
 
     def observe(self, power: Floats, running: Bools) -> Observed:
         observed = self._solve(power, running)
-        collapsed = ~observed.solved & ~self.blind
+        collapsed = ~observed.solved & ~self.unsolvable
         if not collapsed.any():
             return observed
 
@@ -62,11 +66,11 @@ class AcNetwork:
 
         power = back_off(has_flow, power, self._anchor, collapsed, to_the_edge=True)
         observed = self._solve(power, running)
-        observed.drawn_back[collapsed] = True
+        observed.backed_off[collapsed] = True
         return observed
 
     def limit_gradients(self, observed: Observed, step: Ints, limit: Ints, buses: Ints) -> Floats:
-        """The slope of each excess by kW at `buses`, then by kvar."""
+        """Return the sensitivity of each excess to the kW at `buses`, then to the kvar."""
         limits = self.limits
         slopes = _gradients(observed, step, limits.quantity[limit], limits.element[limit], buses)
         return slopes * limits.sign[limit, None]
@@ -76,7 +80,7 @@ class AcNetwork:
         return _gradients(observed, step, np.full(len(step), Quantity.EXCHANGE), zone, buses)
 
     def _starting_points(self) -> tuple[Floats, list[Floats]]:
-        """Nothing controlled and nothing curtailed; then ways to relieve a step that collapses."""
+        """Return the idle point, with no curtailment, and points to try where that collapses."""
         problem, islanded = self._problem, np.tile(self._zoning.islanded, 2)
         unloaded = -self._fixed * islanded
         units, steps = problem.units, range(problem.clock.steps)

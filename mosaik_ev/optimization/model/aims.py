@@ -1,4 +1,4 @@
-"""How close each search of the general path must come to its bound."""
+"""The optimality gap that each search of the general path must reach."""
 
 from functools import cached_property
 
@@ -12,9 +12,9 @@ from mosaik_ev.optimization.model.modes import ChargerModes
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement
 
-TOLERANCE_FOR_CURVES = 2e-6  # tangents cannot find a smaller region around a smooth optimum
+TOLERANCE_FOR_CURVES = 2e-6  # cuts cannot locate a smooth optimum more precisely
 _FEW_INTEGERS = 100
-_SHARE_BEFORE_OTHERS = 0.9  # of the gap; the rest is room for the objectives that follow
+_SHARE_BEFORE_OTHERS = 0.9  # of the gap; the rest is left for the objectives that follow
 
 
 class Aims:
@@ -51,9 +51,10 @@ class Aims:
         return bool(np.isin(total.columns, self._refinement.curves.height).any())
 
     def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
-        """The objective under uncontrolled charging. First order understates the saving.
+        """Estimate the objective under uncontrolled charging from the duals of the balances.
 
-        Without vehicles, the saving is also that over storage units that rest.
+        This first-order estimate understates the saving. Without vehicles, the saving also includes
+        that over idle storage units.
         """
         blocks, fleet, zoning = self._blocks, self._problem.fleet, self._blocks.model.zoning
         moved_kw = blocks.uncontrolled_kw - fleet.total_kw(blocks.vehicles.power_kw(found.point))

@@ -1,4 +1,4 @@
-"""A rule's plan as a point of the model, so that it can be ranked against the search's own."""
+"""Turns a rule's plan into a point of the model, so that it can be ranked like any other."""
 
 import time
 from collections.abc import Iterable
@@ -17,11 +17,11 @@ from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.starts import Merit, Start, stored_value
 
-_SETTLED = 1e-5  # kW or kWh; a rule closes a cyclic horizon only nearly
+_SETTLED = 1e-5  # kW or kWh; a rule closes a cyclic horizon only approximately
 
 
 class AroundStart(Lexicographic):
-    """The vehicles follow a rule. The other devices are planned around them, as in its own run."""
+    """Fixes the vehicles to a rule's schedule, and plans the other devices around it."""
 
     def __init__(
         self, blocks: Blocks, program: Program, seconds: float, start: Start, plans_units: bool
@@ -54,7 +54,7 @@ class AroundStart(Lexicographic):
 
 
 class Starts:
-    """The best of the rules that hold the limits. They are tried only when it is asked for."""
+    """The best rule-based plan that keeps the limits. The rules are tried only on demand."""
 
     def __init__(self, blocks: Blocks, program: Program, starts: Iterable[Start]) -> None:
         self._blocks, self._program, self._starts = blocks, program.copy(), starts

@@ -16,12 +16,12 @@ from mosaik_ev.optimization.solvers.pairs import Pairs
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """All but the bus powers have a row per balance of the zoning. The main grid's come first."""
+    """All but the bus powers have a row per zone and step. The main grid's rows come first."""
 
     p_columns: Ints  # steps by buses; -1 where nothing is controlled
     q_columns: Ints
     losses: Variables
-    exchange: Variables  # the import, or what an island lacks
+    exchange: Variables  # the import, or an island's power deficit
     over: Variables  # beyond the import limit
     under: Variables  # beyond the export limit
     most_kw: Floats
@@ -88,13 +88,13 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
 
 
 def add_reserve(model: Model, balance: Balance) -> Ints:
-    """Running units, the connection and chosen batteries hold a share of the load.
+    """Require a share of the load as reserve, from running units, the connection and batteries.
 
     Returns the step of each row of "reserve".
     """
     problem, settings = model.problem, model.problem.dispatch
-    headroom_kw = 0.0 if problem.off_grid else problem.limits.max_import_kw
-    required = settings.reserve_share > 0 and math.isfinite(headroom_kw)
+    connection_kw = 0.0 if problem.off_grid else problem.limits.max_import_kw
+    required = settings.reserve_share > 0 and math.isfinite(connection_kw)
     steps = np.flatnonzero(required & ~model.zoning.in_outage)
     load_kw = problem.loads.total_kw
     if settings.reserve_basis == "net_load":
@@ -106,7 +106,7 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
         (
             settings.reserve_share
             * (float(load_kw[t]) + model.vehicle_kw[t] + model.customer_kw[t])
-            - (model.reserve_kw[t] + headroom_kw - balance.exchange[t] + lack)
+            - (model.reserve_kw[t] + connection_kw - balance.exchange[t] + lack)
             <= 0
             for t, lack in zip(steps.tolist(), lacking, strict=True)
         ),
@@ -126,7 +126,7 @@ def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
 
 
 def _limit(model: Model, name: str, exchange: Variables, limit_kw: Floats, sign: int) -> Variables:
-    """A row for each finite limit. How far it may be broken is decided while solving."""
+    """Add a row for each finite limit. The allowed violation is set while solving."""
     beyond = model.variables(f"beyond_{name}_kw", np.zeros(len(exchange)), 0)
     rows = np.flatnonzero(np.isfinite(limit_kw)).tolist()
     model.require(name, (sign * (exchange[r] - float(limit_kw[r])) - beyond[r] <= 0 for r in rows))

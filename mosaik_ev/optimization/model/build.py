@@ -1,4 +1,4 @@
-"""Put the blocks together."""
+"""Builds the optimisation model from its blocks."""
 
 from dataclasses import dataclass
 

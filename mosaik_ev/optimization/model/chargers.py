@@ -1,4 +1,4 @@
-"""What real chargers add: tapers, and limits that a station shares. See also modes.py."""
+"""Charging tapers and the shared power limits of stations. Minimum powers are in modes.py."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def add_tapers(model: Model, vehicles: Vehicles) -> None:
 
 
 def add_stations(model: Model, vehicles: Vehicles) -> Ints:
-    """Returns `station x steps + step` for each row of "station_limit"."""
+    """Limit each station's power. Return `station x steps + step` for each row that is added."""
     fleet = model.problem.fleet
     station = fleet.sessions.station[fleet.slots.session]
     limited = np.isin(station, np.flatnonzero(np.isfinite(fleet.station_max_kw)))
@@ -35,6 +35,7 @@ def add_stations(model: Model, vehicles: Vehicles) -> Ints:
 
 
 def taper_limits(model: Model, vehicles: Vehicles, among: Ints) -> tuple[Ints, list[Any]]:
+    """Return the slots in `among` that have a taper, and their power limits as expressions."""
     fleet = model.problem.fleet
     slot = among[fleet.sessions.taper_fall_per_kwh[fleet.slots.session[among]] > 0]
     before = energy_before(model, vehicles, slot)

@@ -1,4 +1,4 @@
-"""A store of tangents to functions of the bus powers, each one a row of the program."""
+"""Cutting planes (Kelley, 1960) for functions of the bus powers, each a row of the program."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Cuts:
     def add(
         self, step: Ints, subject: Ints, height: Ints, value: Floats, slopes: Floats, at: Floats
     ) -> Ints:
-        """Add tangents through `value` at the powers `at`. Returns their numbers."""
+        """Add cuts through `value` at the powers `at`, and return their numbers."""
         scale = np.abs(slopes * (self._columns[step] >= 0)).max(axis=1, initial=0)
         scale = np.where(scale > 1e-12, scale, 1.0)
         slopes = np.where(np.abs(slopes) > _NEGLIGIBLE * scale[:, None], slopes, 0)
@@ -61,12 +61,12 @@ class Cuts:
         self._program.row_upper[self.row[which]] = -(self.constant / self.scale)[which]
 
     def make_exact(self, numbers: Ints) -> None:
-        """Hold the height on these tangents, not only above them."""
+        """Make these cuts equations, so that the height lies on them and not above."""
         rows = self.row[numbers]
         self._program.row_lower[rows] = self._program.row_upper[rows]
 
     def prices(self, duals: Floats) -> Floats:
-        """What the objective gains per unit that each tangent is lowered."""
+        """Return what the objective gains per unit by which each cut is lowered."""
         known = self.row < len(duals)
         prices = np.zeros(len(self.row))
         prices[known] = -duals[self.row[known]] / self.scale[known]

@@ -1,4 +1,4 @@
-"""What drivers are owed, and how a shortage is shared among them."""
+"""The required energy of each charging session, and how a shortage is shared among drivers."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ class Drivers:
     missing: Variables  # at departure, leaving aside what the charger cannot reach
     evenly: Linear  # each priority's worst share missed, times its need
     by_priority: Linear  # the energy missed, weighted by rank
-    in_turn: tuple[Linear, ...]  # what to minimise, in this order, when some must be short
+    in_turn: tuple[Linear, ...]  # what to minimise, in this order, in a shortage
 
 
 def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
@@ -37,7 +37,7 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
         model.require(name, (vehicles.after(k) + miss >= level for k, miss, level in places))
         return missing
 
-    # On a cyclic horizon the end is tied to the start, which says more than `keep_kwh`.
+    # On a cyclic horizon the end energy is tied to the start energy, which replaces `keep_kwh`.
     keeps = (
         present & (sessions.keep_kwh > 0) & ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
     )
@@ -50,8 +50,8 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     model.shortfalls[Need.DRIVERS] += missing.times(1)
 
     need_kwh = (required_kwh - np.maximum(vehicles.start.lower, sessions.min_kwh))[session]
-    # A driver who needs nothing is drained for no other driver. An island may drain them for its
-    # load, and that loss must not be the share that all others are measured by.
+    # A vehicle that needs no energy is never discharged for another vehicle. An island may
+    # discharge it for its load, and that loss must not set the worst share for all others.
     least_need_kwh = required_kwh[session] if model.zoning.islanded.any() else _LEAST_NEED_KWH
     drained = missing.times(need_kwh <= _LEAST_NEED_KWH)
     need_kwh = np.where(need_kwh > _LEAST_NEED_KWH, need_kwh, least_need_kwh)
@@ -71,17 +71,17 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
 
 
 def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:
-    """1 - |power - uncontrolled power| / (2 x rated power) stays above its minimum."""
+    """Require `1 - |power - uncontrolled power| / (2 x rated power) >= min_satisfaction`."""
     least = model.problem.dispatch.min_satisfaction
     if not least:
         return
-    headroom_kw = 2 * model.problem.fleet.rated_kw * (1 - least)
+    allowed_kw = 2 * model.problem.fleet.rated_kw * (1 - least)
     beyond = model.variables("dissatisfaction_kw", np.zeros(model.steps), np.inf)
     model.shortfalls[Need.SATISFACTION] += beyond.times(1)
     model.require(
         "satisfaction",
         (
-            sign * (model.vehicle_kw[step] - wished_kw) <= headroom_kw + beyond[step]
+            sign * (model.vehicle_kw[step] - wished_kw) <= allowed_kw + beyond[step]
             for step, wished_kw in enumerate(uncontrolled_kw.tolist())
             for sign in (1, -1)
         ),

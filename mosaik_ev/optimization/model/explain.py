@@ -1,4 +1,4 @@
-"""Why a plan costs what it does, and why it gave something up: from the program's duals."""
+"""Marginal prices, binding limits and the causes of shortfalls, from the program's duals."""
 
 from collections import Counter
 
@@ -19,7 +19,7 @@ _SHORT_KWH = 1e-3
 
 
 def marginal_prices(solved: Lexicographic, found: Found, scale: float) -> Floats:
-    """Steps by buses: what one more kWh of load would cost."""
+    """Return the cost of one more kWh of load, as steps by buses."""
     rows, model = solved.program.rows, solved.model
     prices = solved.ac_check.marginal_prices(found.point, found.duals, found.duals[rows["balance"]])
     more_reserve = -found.duals[rows["reserve"]] * solved.problem.dispatch.reserve_share
@@ -58,14 +58,14 @@ def binding_limits(solved: Lexicographic, found: Found, scale: float) -> tuple[B
 
 
 def given_up(solved: Lexicographic, point: Floats, by_rule: bool) -> tuple[str, ...]:
-    """A sentence for each need that the plan misses, with the limits that stood in its way.
+    """Return a sentence for each need that the plan misses, with the limits that caused it.
 
-    Only a search that has finished shows that a need cannot be met.
+    Only a search that has finished proves that a need cannot be met.
     """
     sentences = []
     is_unfinished = by_rule or None in solved.unfinished
-    if solved.ac_check.allows_violations() or solved.blocks.ac.blind.any():
-        rest = UNFINISHED if is_unfinished else ", and no device can mend all of that"
+    if solved.ac_check.allows_violations() or solved.blocks.ac.unsolvable.any():
+        rest = UNFINISHED if is_unfinished else ", and no device can remove all of that"
         sentences.append(
             f"Network limits are broken even without vehicles{rest}. "
             "The vehicles do not make it worse."

@@ -1,4 +1,4 @@
-"""What every block of the model writes into: variables, constraints, named sums and terms."""
+"""The container that every block of the model adds to: variables, constraints, sums and terms."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
@@ -28,19 +28,19 @@ class Model:
         self.pyomo = pyo.ConcreteModel()
         cells = self.steps * problem.network.bus_count
         self.bus_kw, self.bus_kvar = Sums(cells), Sums(cells)  # consumed, by `cell`
-        self.supply_kw = Sums(cells)  # given by sources that need a formed grid
+        self.supply_kw = Sums(cells)  # from sources that need a grid-forming unit
         self.vehicle_kw, self.reserve_kw = Sums(self.steps), Sums(self.steps)
         self.shifted_kw = Sums(self.steps)  # consumed by the units that shift load
         self.customer_kw = Sums(self.steps)  # by those of them that belong to customers
         self.terms: dict[str, Linear] = defaultdict(lambda: NOTHING)
         self.shortfalls: dict[Need, Linear] = defaultdict(lambda: NOTHING)
-        # By need and service, the part of a shortfall that is the lack of that service, in kW.
+        # By need and service: the part of the need's shortfall that is due to that service, in kW.
         self.lacking: dict[Need, dict[str, Linear]] = defaultdict(dict)
-        self.tie_break = NOTHING  # in kW, so that equal plans differ by needless activity
+        self.tie_break = NOTHING  # in kW; of equally good plans, it picks the least active
         self.pairs: list[Pairs] = []
-        self.derivations: list[Callable[[Floats], None]] = []  # make a point's dependents true
+        self.derivations: list[Callable[[Floats], None]] = []  # each recomputes dependent variables
         self.first_step = int(problem.clock.start.timestamp()) // problem.clock.step_seconds
-        self.keys: dict[str, tuple[Ints, Ints]] = {}  # columns, and what they are in any window
+        self.keys: dict[str, tuple[Ints, Ints]] = {}  # columns, and their keys across windows
         self._curves: list[list[Any]] = []
         self._width = 0
 
@@ -52,7 +52,7 @@ class Model:
         return step * self.problem.network.bus_count + bus
 
     def key(self, owner: Ints | int, step: Ints | None = None) -> Ints:
-        """What tells a stay's or a bus's variable from the others, in any window."""
+        """Return a key that identifies a session's or a bus's variable in every window."""
         return np.asarray(owner * 2**32 + (0 if step is None else self.first_step + step))
 
     def variables(
@@ -63,7 +63,7 @@ class Model:
         binary: bool = False,
         key: Ints | None = None,
     ) -> Variables:
-        """A `key` lets the next window start from their values. By default it is the step."""
+        """Add variables. A `key`, by default the step, lets the next window reuse their values."""
         low, high = (np.array(b, dtype=float).ravel() for b in np.broadcast_arrays(lower, upper))
         bounds = list(zip(low.tolist(), high.tolist(), strict=True))
         domain = pyo.Binary if binary else pyo.Reals
@@ -76,7 +76,7 @@ class Model:
         return Variables(list(family.values()), columns, low, high)
 
     def continue_after(self, width: int) -> None:
-        """Number further variables from here, because the program has grown columns of its own."""
+        """Number further variables from `width`, because the program has added its own columns."""
         self._width = width
 
     def require(self, name: str, relations: Iterable[Any]) -> None:
@@ -87,7 +87,7 @@ class Model:
             family.add(relation)
 
     def may_lack(self, need: Need, service: str, lacking_kw: Variables, weight: float) -> None:
-        """Rank a lack of some service with `need`, of which a kW of it counts as `weight` kW."""
+        """Add a service's unmet power to the shortfall of `need`, multiplied by `weight`."""
         self.shortfalls[need] += lacking_kw.times(weight * self.hours)
         self.lacking[need][service] = self.lacking[need].get(service, NOTHING) + lacking_kw.times(1)
 

@@ -1,4 +1,4 @@
-"""Islands that the plan knows of: shedding, curtailed feed-in, and who may support them."""
+"""Islands that are known in advance: load shedding, curtailment, and support from vehicles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.block import Block
 from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.optimization.model.frame import Model
-from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, stay_above
+from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, require_floor
 from mosaik_ev.optimization.solvers.pairs import Pairs
 
 
@@ -22,7 +22,7 @@ class Shed:
 
     cell: Ints
     power: Variables
-    de_energised_kw: Floats  # lost whatever the plan does
+    de_energised_kw: Floats  # at de-energised buses, so lost in every plan
 
     def table_kw(self, point: Floats) -> Floats:
         shed_kw = self.de_energised_kw.copy()
@@ -31,7 +31,10 @@ class Shed:
 
 
 def add_shedding(model: Model, demand: Demand) -> tuple[Shed, Shed]:
-    """Returns the ordinary and the critical load that is shed. It keeps its power factor."""
+    """Add load shedding at constant power factor, and curtailment of fixed feed-in.
+
+    Returns the ordinary and the critical load that is shed.
+    """
     ordinary = _switch_off(model, "shed_ordinary_kw", demand.ordinary_kw, demand.ordinary_kvar)
     critical = _switch_off(model, "shed_critical_kw", demand.critical_kw, demand.critical_kvar)
     model.shortfalls[Need.ORDINARY_LOAD] += ordinary.power.times(model.hours)
@@ -57,7 +60,7 @@ def _switch_off(model: Model, name: str, p_kw: Floats, q_kvar: Floats) -> Shed:
 
 
 def require_forming_units(model: Model, units: Sequence[Block]) -> None:
-    """An island that only a generator can form is dark while none of them runs."""
+    """De-energise an island while none of the generators that could form its grid is running."""
     problem, zoning = model.problem, model.zoning
     resting, every = [False] * len(units), np.ones(len(units), dtype=bool)
     offers = problem.units.grid_forming(None, every)
@@ -91,10 +94,10 @@ def limit_island_discharge(model: Model, vehicles: Vehicles) -> None:
     rows = np.flatnonzero(islanded & (floor_kwh > sessions.min_kwh[session]))
     energy = vehicles.energy.take(vehicles.energy_of[giving[rows]])
     discharge = vehicles.discharge.take(rows)
-    under = stay_above(model, "island_floor", energy, floor_kwh[rows], when=discharge, less=0)
+    under = require_floor(model, "island_floor", energy, floor_kwh[rows], when=discharge, less=0)
 
-    # It follows that a vehicle is never further under its floor than when the island began.
-    # Saying so leaves little for the search among integers.
+    # It follows that a vehicle is never further below its floor than when the island began. Stating
+    # this as a valid inequality shortens the branch and bound.
     slot = giving[rows]
     begins = (np.diff(slot, prepend=-2) > 1) | (slots.first[session[rows]] == slot)
     entry = energy_before(model, vehicles, slot[begins])

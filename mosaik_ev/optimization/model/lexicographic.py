@@ -1,10 +1,10 @@
-"""Solve the model in the order of what matters, so that it is never simply infeasible.
+"""Solve the model lexicographically, so that a shortage never makes it infeasible.
 
-First comes a try with nothing given up. If that fails, each need in turn is met as far as it can
-be and then held there: network limits, load, drivers, reserve, caps, and last the objectives.
+The first attempt allows no shortfall. If it fails, each shortfall is minimised in turn and then
+held at that value: network limits, load, drivers, reserve and caps. The objectives come last.
 
-A search that runs out of time before it has any point gets overtime, unless a plan that serves
-everyone is known already.
+A search that reaches its time limit without a feasible point gets extra time, unless a plan that
+serves everyone is already known.
 """
 
 from collections.abc import Callable, Iterator
@@ -38,23 +38,26 @@ _EASING_ROUNDS = 5
 
 
 class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
-    """The time ran out before the search had a point, and a rule serves everyone."""
+    """The time ran out before a feasible point was found, and a rule's plan serves everyone."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The search for one objective."""
+    """The result of minimising one objective."""
 
     total: Linear  # in its own unit
     scale: float
     searched: Linear  # the total over its scale, with the tie-break
     bound: float  # on `searched`
-    allowed: float = 0.0  # the asked gap, in the total's unit
+    allowed: float = 0.0  # the requested gap, in the total's unit
     point: Floats | None = None  # where the search ended
     has_duals: bool = False
 
     def excess(self, point: Floats) -> float:
-        """How far the total at `point` may be from the least. Later stages may have raised it."""
+        """Return how far the total at `point` may be above its minimum.
+
+        This includes what later stages have added to it.
+        """
         own = point if self.point is None else self.point
         excess = (self.searched.at(own) - self.bound) * self.scale
         return max(excess + self.total.at(point) - self.total.at(own), 0.0)
@@ -68,11 +71,11 @@ class Lexicographic:
         seconds: float,
         has_other_plan: Callable[[], bool] = lambda: False,
     ) -> None:
-        """`has_other_plan` tells whether one that serves everyone is known."""
+        """`has_other_plan` tells whether a plan that serves everyone is already known."""
         self.blocks, self.model, self.problem = blocks, blocks.model, blocks.model.problem
         self.program, self.ac_check = program, AcCheck(blocks, program)
         curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
-        # Each round of network tangents costs Clarabel a whole solve, and HiGHS a few pivots.
+        # Each round of network cuts costs Clarabel a whole solve, and HiGHS a few pivots.
         conic = self.problem.network.is_single_bus or len(curves) > 20 * self.model.steps
         self.modes = ChargerModes(blocks, program)
         self.refinement = Refinement(
@@ -84,16 +87,16 @@ class Lexicographic:
         self._slack_upper = {
             need: program.upper[s.columns] for need, s in self.model.shortfalls.items()
         }
-        self._spare_collapsed_steps()
+        self._forbid_charging_in_collapse()
         self._caps = {
             name: self._add_cap(name, cap) for name, cap in self.problem.dispatch.caps.items()
         }
         self.found: Found | None = None
-        self.missed: dict[Need | Objective, Found] = {}  # with the solve that shows why
+        self.missed: dict[Need | Objective, Found] = {}  # with the solution whose duals explain it
         self.least: dict[Linear, float] = {}  # a bound on each measure of what was missed
         self.unfinished: set[Need | Objective | None] = set()  # None stands for network limits
         self.outcomes: list[Outcome] = []  # per objective
-        self.first_try: Outcome | None = None  # its bound holds for plans that give up nothing
+        self.first_try: Outcome | None = None  # its bound holds for plans with no shortfall
         self.status: Status = "optimal"
         self.was_convex = True  # in every search so far
 
@@ -114,13 +117,13 @@ class Lexicographic:
         return self.found
 
     def measures(self, need: Need) -> tuple[Linear, ...]:
-        """What is minimised, in turn, where a need cannot be met."""
+        """Return the sums that are minimised, in order, when `need` cannot be met."""
         is_drivers = need is Need.DRIVERS
         return self.blocks.drivers.in_turn if is_drivers else (self.model.shortfalls[need],)
 
     @contextmanager
     def _capped(self) -> Iterator[None]:
-        """Hold the caps, and keep them if a plan is found."""
+        """Enforce the caps within the block, and remove them again if no plan is found."""
         for _, held, cap in self._caps.values():
             self._enforce(held, cap)
         yield
@@ -153,7 +156,7 @@ class Lexicographic:
                 self.missed[name] = self.found
 
     def _keep_network_limits(self) -> None:
-        """Find how far the limits can be kept without vehicles. They must not make it worse."""
+        """Minimise the violations with all vehicles idle. Vehicles may not increase them later."""
         vehicles, program = self.blocks.vehicles, self.program
         powers = np.r_[vehicles.charge.columns, vehicles.discharge.columns]
         most_kw, program.upper[powers] = program.upper[powers], 0
@@ -236,28 +239,32 @@ class Lexicographic:
             self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))
         return True
 
-    def _hold(self, weights: Weights, total: Linear, headroom: float) -> None:
+    def _hold(self, weights: Weights, total: Linear, margin: float) -> None:
         """Keep an objective at the value it has reached, while later ones are minimised."""
         assert self.found is not None
         program, curves, point = self.program, self.refinement.curves, self.found.point
         lossless = self.problem.network.is_single_bus or set(weights) <= {"bill", "load_variance"}
         if self._aims.has_curves(total) and lossless:
-            # Strictly convex curves have one optimum, which a limit on their sum would blur.
+            # A strictly convex objective has a unique optimum, so its arguments are fixed. A limit
+            # on its value would locate the optimum less precisely.
             own = np.isin(curves.height, total.columns)
-            argument, margin = curves.argument[own], _SAME_ARGUMENT * curves.scale[own]
+            argument, radius = curves.argument[own], _SAME_ARGUMENT * curves.scale[own]
             lower, upper = program.lower[argument], program.upper[argument]
-            program.lower[argument] = np.clip(point[argument] - margin, lower, upper)
-            program.upper[argument] = np.clip(point[argument] + margin, lower, upper)
+            program.lower[argument] = np.clip(point[argument] - radius, lower, upper)
+            program.upper[argument] = np.clip(point[argument] + radius, lower, upper)
             straight = ~np.isin(total.columns, curves.height)
             total = Linear(total.columns[straight], total.weights[straight])
         elif self._aims.has_curves(total):
-            headroom = max(headroom, TOLERANCE_FOR_CURVES * max(abs(total.at(point)), 1))
+            margin = max(margin, TOLERANCE_FOR_CURVES * max(abs(total.at(point)), 1))
         self._enforce(
-            Held(total, program.add_limit(total, np.inf), headroom), total.at(point) + headroom
+            Held(total, program.add_limit(total, np.inf), margin), total.at(point) + margin
         )
 
     def _widen_earlier_stages(self) -> None:
-        """Around a flat optimum, the room that was left can be below the solvers' precision."""
+        """Widen the margins of earlier objectives, which can be below the solvers' precision.
+
+        That happens around a flat optimum.
+        """
         for number in range(len(self._caps), len(self.refinement.held)):
             held = self.refinement.held[number]
             self.program.row_upper[held.row] += 10 * held.tolerance
@@ -275,7 +282,7 @@ class Lexicographic:
                 if incumbent is None:
                     raise
                 self.search.bound = -np.inf
-                return None  # the plan so far stands, and its status says that a stage failed
+                return None  # the plan so far is kept, and its status says that a stage failed
             self.was_convex &= self.ac_check.is_convex
             if (found and found.feasible) or not self.search.out_of_time:
                 return found
@@ -283,7 +290,7 @@ class Lexicographic:
                 return None
 
     def _gets_overtime(self, has_no_point: bool) -> bool:
-        """Double the overtime. Only the search for a very first point may have any amount."""
+        """Double the extra time. It is unlimited only in the search for the very first point."""
         if self.outcomes or self._has_other_plan():
             return False
         left = np.inf if has_no_point else accuracy.OVERTIME_SECONDS - self._overtime_seconds
@@ -294,7 +301,7 @@ class Lexicographic:
         return seconds > 0
 
     def _note(self, found: Found | None, *subject: Need | Objective | None) -> None:
-        """Keep the status of a search that did not finish."""
+        """Record the status of a search that did not finish."""
         if found and found.feasible and found.status == "optimal":
             return
         self.unfinished.update(subject)
@@ -302,12 +309,12 @@ class Lexicographic:
         self.status = "time_limit" if timed_out else "iteration_limit"
 
     def _advance(self, found: Found | None, objective: Linear | None = None) -> None:
-        """Take a stage's point unless it is worse, and let later stages reach it again."""
+        """Accept a stage's point unless it is worse, and keep it feasible for later stages."""
         if found is None:
             return
         if self.found and self.found.feasible:
-            is_cut = objective is not None and found.status != "optimal"
-            before = objective.at(self.found.point) if objective and is_cut else np.inf
+            stopped_early = objective is not None and found.status != "optimal"
+            before = objective.at(self.found.point) if objective and stopped_early else np.inf
             if not found.feasible or before < found.value:
                 return
         self.found = found
@@ -318,7 +325,7 @@ class Lexicographic:
                 self.program.row_upper[held.row] = max(self.program.row_upper[held.row], reached)
 
     def _typical_price(self, total: Linear) -> float:
-        """The objective's usual slope per kW. Dividing by it suits the solvers' tolerances."""
+        """Return the objective's median slope per kW, which scales it for the solvers."""
         curves, program = self.refinement.curves, self.program
         slope = np.abs(total.dense(program.width))
         slope[curves.height] /= curves.scale
@@ -326,8 +333,8 @@ class Lexicographic:
         return float(np.median(slope)) if len(slope) else 1.0
 
     def _open_needs(self, is_open: bool) -> None:
-        for need, headroom in self._slack_upper.items():
-            self.program.upper[self.model.shortfalls[need].columns] = headroom if is_open else 0
+        for need, upper in self._slack_upper.items():
+            self.program.upper[self.model.shortfalls[need].columns] = upper if is_open else 0
 
     def _add_cap(self, name: Objective, cap: float) -> tuple[Linear, Held, float]:
         term = self.model.terms[name]
@@ -349,9 +356,9 @@ class Lexicographic:
         self.program.row_upper[held.row] = upper - held.total.constant
         self.refinement.held.append(held)
 
-    def _spare_collapsed_steps(self) -> None:
-        """Where no power flow exists at all, charging can only make it worse."""
-        collapsed = self.blocks.ac.blind[self.problem.fleet.slots.step]
+    def _forbid_charging_in_collapse(self) -> None:
+        """Forbid charging in steps that have no power flow solution, as it can only do harm."""
+        collapsed = self.blocks.ac.unsolvable[self.problem.fleet.slots.step]
         self.program.upper[self.blocks.vehicles.charge.columns[collapsed]] = 0
 
     def _no_plan(self) -> SolverError:

@@ -1,8 +1,8 @@
 """The network's losses in the program.
 
-Losses are convex in the bus powers, so a plan that pays for them sits on the highest of their
-tangents. Where it would gain from losses that do not exist (a negative price, a binding export
-limit, an island with a surplus), the balance is *pinned* to its latest tangent instead.
+Losses are convex in the bus powers, so a plan that pays for them lies on the highest of their cuts.
+Where it would gain from losses that do not exist (a negative price, a binding export limit, an
+island with a surplus), the balance is *pinned*: its losses must equal their latest linearisation.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from mosaik_ev.optimization.solvers.program import Program
 _NOISE = 1e-9  # of the power that could flow
 _WORTH_A_ROW = 0.02  # of the largest error
 _SETTLING_REACH = 5  # how far each power may move, per kW of error
-_FREE_MOVES = 3  # after these, a pinned step that does not settle is boxed in
+_FREE_MOVES = 3  # after these, a pinned step that does not converge gets a trust region
 
 
 class Losses:
@@ -25,7 +25,7 @@ class Losses:
         self._buses, self._columns = buses, columns
         zoning, self._height = blocks.model.zoning, blocks.balance.losses.columns
         self._step = zoning.balance_step
-        self.lossy = (blocks.balance.losses.upper > 0) & ~blocks.ac.blind[self._step]
+        self.lossy = (blocks.balance.losses.upper > 0) & ~blocks.ac.unsolvable[self._step]
         program.lower[self._height[~self.lossy]] = program.upper[self._height[~self.lossy]] = 0
         self._noise_kw = _NOISE * blocks.balance.size_kw + 1e-7
         self._bounds = program.lower[columns], program.upper[columns]
@@ -56,10 +56,13 @@ class Losses:
         return was_boxed
 
     def tighten(self, observed: Observed, power: Floats, planned_kw: Floats, gains: Bools) -> int:
-        """`gains` marks the balances in which overstated losses would flatter the plan."""
+        """Add cuts where the losses are wrong, and return how many.
+
+        `gains` marks the balances in which overstated losses would improve the plan.
+        """
         cuts, true_kw = self.cuts, observed.losses_kw
         assessed = self.lossy & observed.solved[self._step]
-        exact = assessed & ~observed.drawn_back[self._step]
+        exact = assessed & ~observed.backed_off[self._step]
         error_kw = planned_kw - true_kw
         values = cuts.values(power)
         subject = cuts.subject
@@ -85,11 +88,11 @@ class Losses:
         return not (self.was_not_convex or (self.pinned & ~self._settling).any())
 
     def settle(self, observed: Observed, power: Floats, off_kw: Floats) -> bool:
-        """Close the last error of some balances by Newton steps, from nearby.
+        """Remove the remaining error of some balances by Newton steps in a small trust region.
 
-        An objective that hardly depends on the losses would wander among the tangents for ever.
+        Cuts alone do not converge where the objective hardly depends on the losses.
         """
-        which = self.lossy & (off_kw > 0) & (observed.solved & ~observed.drawn_back)[self._step]
+        which = self.lossy & (off_kw > 0) & (observed.solved & ~observed.backed_off)[self._step]
         self._settling |= which & ~self.pinned
         self.pinned |= which
         np.minimum.at(self._radius_kw, self._step[which], _SETTLING_REACH * off_kw[which])
@@ -98,8 +101,8 @@ class Losses:
         return bool(which.any())
 
     def deepen(self, observed: Observed, power: Floats) -> None:
-        """Add tangents in the balances whose losses are underestimated most at this point."""
-        exact = self.lossy & (observed.solved & ~observed.drawn_back)[self._step]
+        """Add cuts in the balances whose losses are underestimated most at this point."""
+        exact = self.lossy & (observed.solved & ~observed.backed_off)[self._step]
         error_kw = np.where(exact, observed.losses_kw - self._highest_kw(power), 0)
         self._add(observed, error_kw > np.maximum(self._noise_kw, _WORTH_A_ROW * error_kw.max()))
 

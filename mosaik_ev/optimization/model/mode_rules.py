@@ -13,7 +13,7 @@ REST, UNUSABLE = -1, -2
 
 
 class Mode(IntEnum):
-    """Anything but rest."""
+    """What a charger does in a slot in which it is not idle."""
 
     CHARGES = 0  # at its minimum or more
     DISCHARGES = 1
@@ -24,7 +24,7 @@ class Mode(IntEnum):
 
 
 class ModeRules:
-    """Which powers a charger can really deliver, as `charging.Batteries` has it."""
+    """The powers that a charger can deliver, by the same rules as `charging.Batteries`."""
 
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
@@ -56,7 +56,7 @@ class ModeRules:
         return np.select(list(tests.values()), list(tests), UNUSABLE)
 
     def _ends_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        """The powers that end at each stop, and that of the taper."""
+        """Return the powers that end the slot full, at the target and empty, and the taper's."""
         fleet, sessions = self.fleet, self.fleet.sessions
         session = fleet.slots.session[slot]
         gains_kwh = self._stops_kwh[:, session] - energy_kwh + fleet.slots.drain_kwh[slot]

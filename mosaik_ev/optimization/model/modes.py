@@ -1,4 +1,4 @@
-"""Chargers with a minimum power: in each slot one rests, or is in exactly one mode."""
+"""Chargers with a minimum power: in each slot, a charger is idle or in exactly one mode."""
 
 from collections import defaultdict
 from typing import Any
@@ -23,7 +23,7 @@ _BATTERY_ROWS = (
     "vehicle_energy",
     "driving",
     "trip",
-    "linked_stays",
+    "linked_sessions",
     "target",
     "end_energy",
     "taper",
@@ -32,7 +32,7 @@ _BATTERY_NEEDS = (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
 
 
 class ChargerModes:
-    """The model's `LateIntegers`: its binaries are declared only if rounding misses the gap."""
+    """The model's `LateIntegers`. Its binaries are added only if rounding misses the gap."""
 
     def __init__(self, blocks: Blocks, program: Program) -> None:
         model, vehicles = blocks.model, blocks.vehicles
@@ -44,7 +44,7 @@ class ChargerModes:
         place, groups = np.zeros(len(fleet.slots)), batteries(fleet)
         for number, slot in enumerate(groups):
             place[slot] = number / len(groups)
-        self._place = place[self.slot]  # of each slot's battery among all, 0-1
+        self._place = place[self.slot]  # the position of each slot's battery among all, 0-1
         self.are_pending = len(self.slot) > 0
         self.count = 2 * len(self.slot) + 2 * int((vehicles.discharge_of[self.slot] >= 0).sum())
         self._before = energy_before(model, vehicles, self.slot).columns
@@ -59,7 +59,7 @@ class ChargerModes:
         slot, mode = self.slot[held], self._modes_at(point)[held]
         session = self._fleet.slots.session[slot]
         power_kw = vehicles.power_kw(point)[slot]
-        # Following a taper is an equation, not a bound, so those batteries keep their powers.
+        # Following a taper is an equation, not a bound, so the powers of those batteries are fixed.
         tapers = np.isin(sessions.battery[session], sessions.battery[session[mode == Mode.TAPERS]])
         giving = vehicles.discharge_of[slot] >= 0
         discharge = vehicles.discharge.columns[vehicles.discharge_of[slot[giving]]]
@@ -95,7 +95,7 @@ class ChargerModes:
         )
         at_departure = vehicles.energy.columns[vehicles.energy_of[self._fleet.slots.last[session]]]
         self._eased = relaxed.copy()
-        if len(short):  # in proportion, so that the shares stay even
+        if len(short):  # in proportion, so that the shortage is still shared evenly
             self._eased[at_departure] -= leeway * step_kwh.sum() * missing_kwh / missing_kwh.sum()
 
     def rounded(self, objective: Linear, relaxed: Found, penalty: float, share: float) -> Floats:
@@ -112,12 +112,12 @@ class ChargerModes:
 
     def least_cost(self, objective: Linear, relaxed: Found) -> float:
         slack = np.concatenate([self._model.shortfalls[need].columns for need in _BATTERY_NEEDS])
-        if self._program.upper[slack].any():  # a battery that may go short has other plans
+        if self._program.upper[slack].any():  # the bound does not hold if a shortfall is allowed
             return 0.0
         return self._rounding(objective, relaxed, relaxed.point).least_cost()
 
     def _rounding(self, objective: Linear, relaxed: Found, reach: Floats) -> Rounding:
-        """At the prices of all rows that are not a battery's own."""
+        """Price every constraint that couples the batteries at its dual value."""
         program, duals = self._program, relaxed.duals.copy()
         duals[np.concatenate([program.rows[name] for name in _BATTERY_ROWS])] = 0
         cost = objective.dense(program.width) - program.matrix()[: len(duals)].T @ duals

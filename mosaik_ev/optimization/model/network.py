@@ -1,6 +1,6 @@
-"""Keep the program true to the AC power flow: judge each point, and add tangents where it errs.
+"""Checks each point of the program by AC power flow, and adds cuts where the two disagree.
 
-Every limit may be broken by its *allowance*, which is 0 unless no plan can keep it.
+Every limit may be violated by its *allowance*, which is 0 unless no plan can keep the limit.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ class AcCheck:
         self._tolerance = _SHARE_OF_TOLERANCE * self.ac.limits.tolerance
         self._percent = np.where(self.ac.limits.on(VOLTAGE), 100.0, 1.0)  # per unit of a limit
         self._allowance = np.zeros(self.ac.idle.excess.shape)
-        self._slack = np.full(self._allowance.shape, -1)  # its column, once a limit has a tangent
+        self._slack = np.full(self._allowance.shape, -1)  # its column, once a limit has a cut
         self._beyond = np.r_[balance.over.columns, balance.under.columns]
         limit_kw = np.nan_to_num(np.abs(np.r_[balance.most_kw, balance.least_kw]), posinf=0)
         size_kw = np.tile(balance.size_kw, 2)
@@ -59,13 +59,13 @@ class AcCheck:
         self.was_not_convex = False
 
     def begin_stage(self, incumbent: Floats | None, easing: bool = False) -> None:
-        """`incumbent` is a point that is known to be good. `easing` minimises `violation`."""
+        """Begin a search. `incumbent` is known to be feasible; `easing` minimises `violation`."""
         self._incumbent, self._easing = incumbent, easing
         self._rounds = self._recentrings = 0
         self.losses.reset()
 
     def linearise_at(self, point: Floats, step: Ints, limit: Ints) -> None:
-        """Add tangents of the losses and of these limits, at a guess of the optimum."""
+        """Add cuts for the losses and for these limits, at a guess of the optimum."""
         self.observe(point)
         observed = self._observed
         self.losses.add_everywhere(observed)
@@ -73,7 +73,7 @@ class AcCheck:
         self._add(observed, step[measured], limit[measured])
 
     def allow_idle_violations(self) -> None:
-        """No limit may be broken further than it is when every device rests."""
+        """Allow each limit to be violated as far as it is when every device is idle."""
         idle, zoning, balance = self.ac.idle, self._blocks.model.zoning, self._blocks.balance
         demand_kw = self._blocks.model.problem.demand().p_kw
         exchange_kw = (
@@ -150,7 +150,7 @@ class AcCheck:
             self._reserve @ settled[: self._reserve.shape[1]] - self._program.row_upper[rows]
         )
         return settled, bool(
-            (observed.solved & ~observed.drawn_back | self.ac.blind).all()
+            (observed.solved & ~observed.backed_off | self.ac.unsolvable).all()
             and (observed.excess <= self._allowance + self._tolerance).all()
             and (self._off_kw <= self._exchange_tolerance_kw).all()
             and (reserve_lacks_kw <= _RESERVE_TOLERANCE_KW).all()
@@ -168,12 +168,12 @@ class AcCheck:
         allowed = self._allowance
         if self._easing:
             allowed = np.where(self._slack >= 0, self._point[self._slack], allowed)
-        # Half the tolerance, so that a limit is mended before it decides on feasibility.
+        # Half the tolerance, so that a limit gets a cut before it makes the point infeasible.
         with np.errstate(invalid="ignore"):
             broken = np.nan_to_num(2 * (observed.excess - allowed) / self._tolerance, nan=0)
         step, limit = _worst(broken, _EASED_PER_STEP if self._easing else _WORST_PER_STEP)
         self._add(observed, step, limit)
-        guarded = self._guard(observed.drawn_back & ~np.isin(np.arange(len(broken)), step))
+        guarded = self._guard(observed.backed_off & ~np.isin(np.arange(len(broken)), step))
         return changes + len(step) + guarded + self._renew(self._stale(binding_only=True))
 
     def settle(self) -> bool:
@@ -190,7 +190,11 @@ class AcCheck:
         self._add(observed, *_worst(broken, _WORST_PER_STEP))
 
     def hessian(self, duals: Floats) -> Hessian | None:
-        """Losses and limits bend like the bus impedances, times what each is worth."""
+        """Approximate the Hessian of the Lagrangian, for a step of sequential QP.
+
+        The Hessians of the losses and limits are approximated by the bus impedance matrix, and
+        weighted by their duals. Returns None if the matrix would be too large.
+        """
         columns = self._all_columns[:, self._controlled]
         if ((columns >= 0).sum(axis=1) ** 2).sum() > _MOST_HESSIAN_ENTRIES:
             return None
@@ -219,7 +223,7 @@ class AcCheck:
         return self.losses.open_boxes()
 
     def loosen(self) -> bool:
-        """Tangents far from the incumbent may have cut it off, where the truth is not convex."""
+        """Renew the cuts that exclude the incumbent, where the AC model is not convex."""
         if self.let_go():
             return True
         if self._incumbent is None or self._recentrings >= _RECENTRINGS:
@@ -231,7 +235,7 @@ class AcCheck:
 
     @property
     def is_convex(self) -> bool:
-        """Whether every tangent was a valid cut, so that the program's bound is a true one."""
+        """Whether every cut was valid, so that the program's bound holds for the AC problem."""
         network = self._blocks.model.problem.network
         if network.is_single_bus:
             return True
@@ -239,7 +243,7 @@ class AcCheck:
         return bool(network.is_radial and cuts_hold and not self.was_not_convex)
 
     def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:
-        """Steps by buses: the objective's rise per kW of load, by losses and binding limits."""
+        """Return the objective's rise per kW of load, with losses and limits, as steps by buses."""
         self.observe(point)
         zoning, every = self._blocks.model.zoning, np.arange(self.ac.buses)
         balances = np.arange(len(balance_duals))
@@ -251,10 +255,10 @@ class AcCheck:
         step, limit, value = self.binding(duals)
         slopes = self.ac.limit_gradients(self._observed, step, limit, every)[:, : len(every)]
         np.add.at(prices, step, value[:, None] * slopes)
-        return np.where(zoning.live & ~self.ac.blind[:, None], prices, np.nan)
+        return np.where(zoning.live & ~self.ac.unsolvable[:, None], prices, np.nan)
 
     def binding(self, duals: Floats) -> tuple[Ints, Ints, Floats]:
-        """The step and number of each limit that binds, and what a unit more of it is worth."""
+        """Return the step, number and shadow price of each binding limit."""
         worth = np.zeros(self._slack.shape)
         np.add.at(worth, (self.cuts.step, self.cuts.subject), self.cuts.prices(duals))
         step, limit = np.nonzero(worth > 0)
@@ -268,9 +272,9 @@ class AcCheck:
 
     def _add(self, observed: Observed, step: Ints, limit: Ints) -> None:
         new = self._slack[step, limit] < 0
-        headroom = self._allowance[step[new], limit[new]]
+        allowance = self._allowance[step[new], limit[new]]
         self._slack[step[new], limit[new]] = self._program.add_columns(
-            np.zeros(len(headroom)), headroom
+            np.zeros(len(allowance)), allowance
         )
         slopes = self.ac.limit_gradients(observed, step, limit, self._buses)
         at = observed.power[:, self._controlled]
@@ -279,7 +283,7 @@ class AcCheck:
         )
 
     def _guard(self, collapsing: Bools) -> int:
-        """Where the network collapses before any limit is reached, stay on the solvable side."""
+        """Where the voltage collapses before any limit is reached, cut off the unsolvable side."""
         observed, step = self._observed, np.flatnonzero(collapsing & self._observed.solved)
         at = observed.power[step][:, self._controlled]
         towards = self._power[step] - at
@@ -290,11 +294,11 @@ class AcCheck:
         return len(step)
 
     def _stale(self, binding_only: bool) -> Bools:
-        """Tangents that lie above the truth at the observed point."""
+        """Return the cuts that lie above the AC value at the observed point."""
         cuts, observed = self.cuts, self._observed
         step, limit = cuts.step, cuts.subject
         values, tolerance = cuts.values(self._power), self._tolerance[limit]
-        exact = (observed.solved & ~observed.drawn_back)[step] & (cuts.height < len(self._point))
+        exact = (observed.solved & ~observed.backed_off)[step] & (cuts.height < len(self._point))
         stale = cuts.kept & exact & (values > observed.excess[step, limit] + tolerance)
         if binding_only:
             allowed = self._allowance[step, limit]
@@ -307,7 +311,7 @@ class AcCheck:
         cuts, observed = self.cuts, self._observed
         step, limit = np.unique([cuts.step[stale], cuts.subject[stale]], axis=1)
         above = cuts.values(self._power) - observed.excess[cuts.step, cuts.subject]
-        # Dropping can go round in circles. Lowering keeps what was learnt, and so it ends.
+        # Dropping cuts can cycle. Lowering them keeps their information, and so terminates.
         lowered = stale & np.isfinite(above) & (self._rounds > _ROUNDS_OF_DROPPING)
         cuts.lower_by(lowered, above)
         cuts.drop(stale & ~lowered)

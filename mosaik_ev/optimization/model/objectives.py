@@ -1,4 +1,4 @@
-"""The terms that belong to no one device. Each is the figure that `settings.FIGURES` names."""
+"""Objective terms that belong to no single device. `settings.FIGURES` names the figure of each."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -122,7 +122,7 @@ def _range(model: Model, load: Variables) -> Linear:
 
 
 def _variance(model: Model, name: str, values: Variables) -> Linear:
-    """The mean square distance from a free level, which is least at the mean."""
+    """Return the variance: the mean square distance from a free level, least at the mean."""
     lowest_kw, highest_kw = values.lower.min(), values.upper.max()
     level = model.variables(f"{name}_mean_kw", lowest_kw, highest_kw)
     deviation = model.variables(

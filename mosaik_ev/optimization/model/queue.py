@@ -1,6 +1,6 @@
-"""Stations that swap: when each vehicle gets its point, and when it is done, chosen exactly.
+"""The exact model of a station that swaps vehicles: when each is plugged in, and is done.
 
-It takes two binaries for a slot and one for a pair of stays, so it suits small problems.
+It takes two binaries per slot and one per pair of sessions, so it suits small problems.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ def add_queues(model: Model, vehicles: Vehicles) -> None:
 
 
 class _Queue:
-    """Stays are numbered by their place in the line."""
+    """One station's queue. Sessions are numbered by their place in it."""
 
     def __init__(self, model: Model, vehicles: Vehicles, swap: Swap, line: Ints) -> None:
         self._model, self._vehicles, self._swap, self._line = model, vehicles, swap, line
@@ -36,7 +36,9 @@ class _Queue:
         self._was_done = np.isfinite(sessions.done_h[line])
         nobody = np.zeros(len(line))
         self._idle = self._variables("idle", nobody, 1, binary=True)  # it is never plugged in
-        self._stays_on = self._variables("stays_on", nobody, 1, binary=True)  # until it leaves
+        self._keeps_point = self._variables(
+            "keeps_point", nobody, 1, binary=True
+        )  # until it leaves
         self._frees = self._variables("frees_h", self._from_h, self._until_h)
 
     def add(self) -> None:
@@ -60,7 +62,7 @@ class _Queue:
         return np.arange(slots.first[session], slots.last[session] + 1)
 
     def _moment(self, name: str, place: int) -> tuple[Variables, Any]:
-        """A time in a stay, and the part of each of its slots that lies before it."""
+        """Add a time within a session. Return the share of each slot before it, and the time."""
         share: Floats = self._model.problem.fleet.slots.share[self._slots(place)]
         part = self._variables(f"{name}{place}", 0 * share, 1)
         past = self._variables(f"{name}{place}_past", 0 * share[1:], 1, binary=True)
@@ -83,25 +85,25 @@ class _Queue:
         return rows
 
     def _free_points(self, dones: list[Any]) -> None:
-        """A point is free once its vehicle has left, or has enough and has been swapped."""
+        """Free a point when its vehicle leaves, or has its required energy and is swapped."""
         fleet, rows = self._model.problem.fleet, []
         sessions, swap_h = fleet.sessions, self._swap.hours
         for place, session in enumerate(self._line.tolist()):
-            frees, stays_on = self._frees[place], self._stays_on[place]
+            frees, keeps_point = self._frees[place], self._keeps_point[place]
             from_h, until_h = float(self._from_h[place]), float(self._until_h[place])
             if self._was_done[place]:
                 rows.append(frees >= min(float(sessions.done_h[session]) + swap_h, until_h))
                 continue
             enough_kwh = float(min(sessions.enough_kwh[session], sessions.wanted_kwh[session]))
             rows += [
-                frees >= from_h + (until_h - from_h) * stays_on,
-                frees >= dones[place] + swap_h * (1 - self._idle[place] - stays_on),
-                self._vehicles.after(fleet.slots.last[session]) >= enough_kwh * (1 - stays_on),
+                frees >= from_h + (until_h - from_h) * keeps_point,
+                frees >= dones[place] + swap_h * (1 - self._idle[place] - keeps_point),
+                self._vehicles.after(fleet.slots.last[session]) >= enough_kwh * (1 - keeps_point),
             ]
         self._model.require(f"{self._name}_frees", rows)
 
     def _wait_in_line(self, plugs: list[Any]) -> None:
-        """When a vehicle is plugged in, fewer than `points` of those before it are still there."""
+        """Plug a vehicle in only when fewer than `points` of those ahead still have a point."""
         rows = []
         for place in np.flatnonzero(~self._was_done).tolist():
             ahead = np.flatnonzero(self._until_h[:place] > self._from_h[place])

@@ -1,7 +1,7 @@
-"""Insurance: from every step on, enough is held to carry critical load through an outage.
+"""Ride-through: keep enough energy to supply the critical load if an outage begins in any step.
 
-For each starting step the model has a small island plan of its own, which draws on the energy
-that the real plan holds then.
+For each starting step the model has a small island plan, which draws on the energy that the real
+plan holds at that time.
 """
 
 from collections.abc import Sequence
@@ -16,10 +16,10 @@ from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.optimization.model.frame import Model
-from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, stay_above
+from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, require_floor
 from mosaik_ev.plant.zones import lay_out
 
-_LOSS_MARGIN = 2  # sources away from the forming unit can cause more losses than it does
+_LOSS_MARGIN = 2  # sources far from the grid-forming unit can cause more losses than it does
 
 
 def add_ride_through(
@@ -28,7 +28,10 @@ def add_ride_through(
     vehicles: Vehicles,
     units: Sequence[Block],
 ) -> Ints:
-    """Returns the start of each shortfall. A key is `start x length + steps since the start`."""
+    """Add the ride-through constraints, and return the starting step of each.
+
+    A key is `start x length + steps since the start`.
+    """
     problem = model.problem
     length = whole_steps(problem.dispatch.ride_through_hours, model.hours)
     if not length or problem.off_grid:
@@ -52,7 +55,7 @@ def add_ride_through(
 
 
 def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
-    """Per step: critical load and its losses, less what the sun and wind give."""
+    """Return critical load plus losses less renewables per step, and whether an island can form."""
     problem = model.problem
     everyone = np.flatnonzero(problem.fleet.sessions.max_discharge_kw > 0)
     running = np.ones(len(problem.units), dtype=bool)
@@ -72,7 +75,7 @@ def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
 def _draw_on_vehicles(
     model: Model, vehicles: Vehicles, keys: Ints, length: int, support: Sums
 ) -> None:
-    """Only vehicles that are there as the outage begins count, with what is above their floor."""
+    """Count the vehicles that are plugged in as the outage begins, down to their energy floor."""
     problem = model.problem
     sessions, slots = problem.fleet.sessions, problem.fleet.slots
     slot, since = (
@@ -95,4 +98,4 @@ def _draw_on_vehicles(
     places = zip(usable, drawn.used.tolist(), strict=True)
     model.require("vehicle_ride_through", (kwh == drawn[k] for kwh, k in places))
     before = energy_before(model, vehicles, drawn.used)
-    stay_above(model, "ride_through_floor", before, floor_kwh, when=usable, less=1)
+    require_floor(model, "ride_through_floor", before, floor_kwh, when=usable, less=1)

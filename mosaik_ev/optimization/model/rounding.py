@@ -1,9 +1,10 @@
-"""From a relaxed plan to one that on/off and minimum-power chargers can follow.
+"""Rounds a relaxed plan to one that on/off and minimum-power chargers can follow.
 
-Thousands of binaries are too many to branch on. At the relaxed program's prices each battery is a
-problem of its own, whose best whole plan a dynamic program finds. That gives plans, and a bound.
+Thousands of binaries are too many to branch on, so this is a Lagrangian relaxation (Geoffrion,
+1974). At the relaxed program's dual prices each battery is a separate problem, which a dynamic
+program solves. That gives integer plans, and a lower bound.
 
-Costs are per column, with every row priced in but a battery's balance and its needs.
+Costs are per column. They price in every constraint except a battery's own balance and needs.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ class Rounding:
         upper: Floats,
         reach: Floats,
     ) -> None:
-        """All four are per column. No battery owes more energy than it has in `reach`."""
+        """The arrays are per column. A battery's required energy is capped at that in `reach`."""
         self._reach = reach
         self._fleet = fleet = rules.fleet
         self._vehicles, self._relaxed, self._cost = vehicles, relaxed, cost
@@ -38,10 +39,10 @@ class Rounding:
         self._batteries = batteries(fleet)
 
     def point(self, chosen: Bools, penalty: float) -> Floats:
-        """The relaxed point, with a whole plan for each battery that has a `chosen` slot.
+        """Return the relaxed point, with an integer plan for each battery with a `chosen` slot.
 
-        The rounding error that piles up in each step costs `penalty` typical prices per charger's
-        power, which keeps the fleet's total near the relaxed one.
+        The rounding error that accumulates in each step costs `penalty` typical prices per
+        charger's power, which keeps the fleet's total near the relaxed one.
         """
         vehicles, slots = self._vehicles, self._fleet.slots
         point, relaxed_kw = self._relaxed.copy(), vehicles.power_kw(self._relaxed)
@@ -61,7 +62,7 @@ class Rounding:
         return point
 
     def least_cost(self) -> float:
-        """How much dearer the on/off chargers' best whole plans are than their relaxed ones."""
+        """Return what the on/off chargers' integer optima cost beyond their relaxed plans."""
         vehicles, sessions, relaxed = self._vehicles, self._fleet.sessions, self._relaxed
         on_off = sessions.min_power_kw >= np.maximum(
             sessions.max_charge_kw, sessions.max_discharge_kw
@@ -111,7 +112,7 @@ class Rounding:
         return int(full.argmax()) + 1 if full.any() else 0
 
     def _turned(self, slot: Ints, terms: Terms, turn: int) -> tuple[Ints, Terms, float]:
-        """A cycle that runs from full to full: whole steps can close no other exactly."""
+        """Rotate a cycle to run from full to full, since whole steps close no other exactly."""
         slot, terms = np.roll(slot, -turn), Terms(*(np.roll(part, -turn) for part in terms))
         full_kwh = self._slots.full_kwh[slot[-1]]
         terms.required_kwh[-1] = full_kwh - SAME / 10
@@ -141,11 +142,11 @@ class Rounding:
 
 
 def batteries(fleet: Fleet) -> list[Ints]:
-    """The slots of each battery whose charger has a minimum power, in the order it lives them."""
+    """Return the slots of each battery whose charger has a minimum power, in order of time."""
     sessions = fleet.sessions
     wraps_from = sessions.wraps_from[
         sessions.battery
-    ]  # a stay that the cycle's end cuts is one battery
+    ]  # a session that is split by the end of a cyclic horizon is one battery
     owner = np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)[
         fleet.slots.session
     ]

@@ -1,4 +1,4 @@
-"""The general path: build the model, solve it by priority, and read the plan from it."""
+"""The general path: build the model, solve it lexicographically, and read the plan from it."""
 
 import time
 from collections.abc import Iterable
@@ -20,15 +20,36 @@ from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.starts import Start
 
-_PRECISION = 1e-5  # relative; ranked objectives and tie-breaks blur a gap by up to this
+_PRECISION = 1e-5  # relative; later objectives and tie-breaks can widen a gap by this much
 
 
 def solve(
     problem: Problem, reason: str, starts: Iterable[Start], warm_start: object = None
 ) -> Plan:
-    """Plan a problem. If the search does not finish, the plan is no worse than the `starts`."""
+    """Plan a problem with the Pyomo model.
+
+    Parameters
+    ----------
+    problem
+        What is to be planned.
+    reason
+        Why this path was chosen, for the solver's report.
+    starts
+        Rule-based plans. If the search does not finish, the result is no worse than these.
+    warm_start
+        That of an earlier plan. It is ignored if it comes from another path.
+
+    Returns
+    -------
+    The plan, with the solver's report.
+
+    Raises
+    ------
+    SolverError
+        If no plan is found even with every limit relaxed.
+    """
     started = time.perf_counter()
-    with PauseGC():  # the collector would walk the growing model again and again
+    with PauseGC():  # the garbage collector would scan the growing model again and again
         blocks = build(problem)
         program = Program(blocks.model.pyomo)
         rules = Starts(blocks, program, starts)
@@ -91,9 +112,9 @@ def _read(solved: Lexicographic, report: SolverReport) -> Plan:
 
 
 def _report(searched: Lexicographic, solved: Lexicographic, reason: str) -> SolverReport:
-    """The bounds of the search, against the point that was chosen.
+    """Compare the chosen point with the lower bounds of the search.
 
-    The objective is the first in rank. The gap is the widest of those that were asked for.
+    The report has the first objective, and the widest gap of all that the scenario names.
     """
     assert solved.found is not None
     point, asked = solved.found.point, _bounded(searched, solved)
@@ -121,7 +142,7 @@ def _report(searched: Lexicographic, solved: Lexicographic, reason: str) -> Solv
 
 
 def _bounded(searched: Lexicographic, solved: Lexicographic) -> list[Outcome]:
-    """The objectives that were asked for, each with a bound that holds for the chosen plan."""
+    """Return the scenario's objectives, each with a bound that holds for the chosen plan."""
     asked = solved.outcomes[: len(solved.problem.dispatch.stages)]
     if solved is searched:
         return asked

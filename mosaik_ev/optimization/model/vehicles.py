@@ -1,4 +1,4 @@
-"""Vehicles: power in each slot, and energy along each battery's stays."""
+"""Vehicles: the power in each slot, and each battery's energy through its charging sessions."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -22,10 +22,10 @@ class Vehicles:
     discharge: Variables  # per slot in `giving`
     giving: Ints
     discharge_of: Ints  # per slot, its row in `discharge` or -1
-    energy: Variables  # after each slot in `tracked`; every stay's last slot is there
+    energy: Variables  # after each slot in `tracked`, which has every session's last slot
     tracked: Ints
     energy_of: Ints  # per slot, its row in `energy` or -1
-    start: Variables  # per stay
+    start: Variables  # per session
 
     def power(self, slot: int | np.integer[Any]) -> Any:
         row = self.discharge_of[slot]
@@ -59,7 +59,7 @@ def add_vehicles(model: Model) -> Vehicles:
 
 
 def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
-    """The energy as each of these slots begins. Their stays must be tracked in every slot."""
+    """Return the energy as each slot begins. Every slot of these sessions must be tracked."""
     slots, start, energy = model.problem.fleet.slots, vehicles.start, vehicles.energy
     session = slots.session[slot]
     both = Variables(
@@ -72,12 +72,12 @@ def energy_before(model: Model, vehicles: Vehicles, slot: Ints) -> Variables:
     return both.take(np.where(slots.first[session] == slot, session, later))
 
 
-def stay_above(
+def require_floor(
     model: Model, name: str, energy: Variables, floor_kwh: Floats, when: Variables, less: float
 ) -> Variables:
-    """While `when` is positive, `energy - less x when` is at least the floor.
+    """Require `energy - less x when >= floor_kwh` wherever `when` is positive.
 
-    Returns how far under the floor it may be otherwise.
+    Returns the slack variables that let the energy be below the floor elsewhere.
     """
     under = model.variables(f"{name}_under_kwh", 0, (floor_kwh - energy.lower).clip(0))
     places = zip(energy, when, under, floor_kwh.tolist(), strict=True)
@@ -96,7 +96,7 @@ def _declare(model: Model) -> Vehicles:
     live = model.zoning.live[slots.step, sessions.bus[slots.session]]
     giving = np.flatnonzero(slots.discharge_kw * live > 0)
 
-    # A battery that only fills needs no more than its last value.
+    # A battery that only charges needs an energy variable only for its last slot.
     falls = (sessions.max_discharge_kw > 0) | np.isin(sessions.number, list(fleet.driving))
     followed = falls | (sessions.taper_fall_per_kwh > 0) | (sessions.min_power_kw > 0)
     followed |= "vehicles" in model.problem.dispatch.reserve_from
@@ -164,7 +164,10 @@ def _balance_energy(model: Model, vehicles: Vehicles) -> None:
 
 
 def _link_sessions(model: Model, vehicles: Vehicles) -> None:
-    """A trip takes its energy. What it lacks to end above the floor is added, at a high rank."""
+    """Link each session to the next through the energy of the trip between them.
+
+    Energy that a trip lacks to end above the floor is a slack variable, which is minimised early.
+    """
     sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
     leaving = np.flatnonzero((sessions.trip_kwh > 0) & (slots.count > 0))
     floor_kwh = sessions.stranded_below_kwh
@@ -181,10 +184,11 @@ def _link_sessions(model: Model, vehicles: Vehicles) -> None:
     model.require("trip", (after_trip(session) == floor + more for session, more, floor in places))
     _forbid_free_energy(model, lacking, spare)
     earlier = np.maximum(sessions.previous, sessions.wraps_from).tolist()
-    # Whole steps cannot close a cycle exactly, so a charger with a minimum may end it fuller.
+    # Whole steps cannot close a cycle exactly, so a charger with a minimum power may end it with
+    # more energy.
     fuller = (sessions.wraps_from >= 0) & (sessions.min_power_kw > 0)
     model.require(
-        "linked_stays",
+        "linked_sessions",
         (
             (0, after_trip(left) - vehicles.start[session], None if fuller[session] else 0)
             for session, left in enumerate(earlier)
@@ -194,7 +198,7 @@ def _link_sessions(model: Model, vehicles: Vehicles) -> None:
 
 
 def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> None:
-    """Energy lacks only in an empty battery. Else it could be invented for a higher priority."""
+    """Allow the slack only in an empty battery, or it could supply a need of higher priority."""
     sessions = model.problem.fleet.sessions
     outranked = model.zoning.islanded.any() or len(np.unique(sessions.priority)) > 1
     if outranked and sessions.max_discharge_kw.any():
@@ -202,7 +206,10 @@ def _forbid_free_energy(model: Model, lacking: Variables, spare: Variables) -> N
 
 
 def _urgency(model: Model, slot: Ints) -> Floats:
-    """By priority; and energy counts as lacking only when the battery has run out, not before."""
+    """Weigh missing energy by priority, and slightly more in early steps.
+
+    The slack is then used only when the battery has run out, and not before.
+    """
     fleet = model.problem.fleet
     rank = np.unique(fleet.sessions.priority, return_inverse=True)[1]
     return np.asarray(
@@ -241,9 +248,9 @@ def _lateness(model: Model) -> Floats:
         model.problem.fleet.slots,
     )
     spare_steps = (clock.hours - sessions.departure_h) / clock.step_hours
-    cut = np.where(sessions.keep_kwh > 0, spare_steps < 1e-6, spare_steps < -1e-6)
+    truncated = np.where(sessions.keep_kwh > 0, spare_steps < 1e-6, spare_steps < -1e-6)
     passed = (np.arange(len(slots)) - slots.first[slots.session]) / slots.count[slots.session]
-    return np.asarray(passed * cut[slots.session] * (not clock.ends_early))
+    return np.asarray(passed * truncated[slots.session] * (not clock.ends_early))
 
 
 def _add_wear(model: Model, vehicles: Vehicles) -> None:
@@ -287,9 +294,11 @@ def _keep_directions_apart(model: Model, vehicles: Vehicles) -> None:
 
 
 def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
-    """Netting charge against discharge keeps the plug's power, and leaves more in the battery.
+    """Return where simultaneous charging and discharging cannot be replaced by their difference.
 
-    That harms where the battery overflows or tapers, or its owner sells dearer than they buy.
+    Netting keeps the power at the plug, and leaves more energy in the battery. That changes the
+    plan where the battery would overflow or tapers, or where the export price is above the import
+    price.
     """
     problem, giving = model.problem, vehicles.giving
     sessions, slots = problem.fleet.sessions, problem.fleet.slots
@@ -316,7 +325,7 @@ def _netting_harms(model: Model, vehicles: Vehicles, point: Floats) -> Bools:
 
 
 def _hold_reserve(model: Model, vehicles: Vehicles) -> None:
-    """As `battery.reserve_kw`."""
+    """Add the vehicles' spinning reserve, by the same rule as `battery.reserve_kw`."""
     sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
     reserve = model.variables("vehicle_reserve_kw", 0, slots.charge_kw + slots.discharge_kw)
     model.reserve_kw.add(slots.step, reserve)

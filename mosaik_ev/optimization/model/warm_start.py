@@ -1,7 +1,7 @@
-"""What one window's solved program hands to the next: its point, basis and binding limits.
+"""The warm start that one window passes to the next: its point, basis and binding limits.
 
-Windows differ in their steps and stays, so columns and rows are matched by name. All of it is only
-a first guess: one that fits badly costs time and nothing else.
+Windows differ in their steps and sessions, so columns and rows are matched by name. All of it is
+only a first guess: one that fits badly costs time and nothing else.
 """
 
 import zlib
@@ -50,7 +50,7 @@ class WarmStart:
         ac_check.linearise_at(point, step[kept], self.limit[kept])
         if self.basis is not None:
             own = _taken(self.basis.rows, row, np.where(is_equation, Place.LOWER, Place.BASIC))
-            cuts = np.full(program.height - len(row), Place.UPPER)  # they bound before
+            cuts = np.full(program.height - len(row), Place.UPPER)  # they were binding
             places = _taken(self.basis.columns, column, Place.LOWER), np.r_[own, cuts]
             refinement.highs.start_from(Basis(*places))
 

@@ -34,7 +34,7 @@ class Slots(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What one battery pays and owes in each of its slots."""
+    """One battery's prices and required energy in each of its slots."""
 
     charge_price: Floats
     discharge_price: Floats
@@ -46,8 +46,12 @@ class Terms(NamedTuple):
 def best_plan(
     slots: Slots, terms: Terms, start_kwh: float, wished_kw: Floats, penalty: Floats
 ) -> Floats:
-    """Rows of power, energy before and energy after. Straying from the wish costs its square."""
-    count, fullest = len(wished_kw), _LEVELS + 1  # a level of its own, so no target is lost
+    """Return the cheapest deliverable plan, as rows of power, energy before and energy after.
+
+    A deviation from `wished_kw` costs `penalty` times its square. The fullest state has an energy
+    level of its own, so that rounding to levels cannot lose a reachable target.
+    """
+    count, fullest = len(wished_kw), _LEVELS + 1  # the extra level
     per_kwh = _LEVELS / max(slots.full_kwh.max(), start_kwh, SAME)
     parent = np.zeros((count, fullest + 1), dtype=np.int64)
     trail = np.zeros((count, fullest + 1, 3))
@@ -90,10 +94,10 @@ def best_plan(
 
 @kernel
 def least_cost(slots: Slots, terms: Terms, start_kwh: float) -> float:
-    """The exact optimum of an on/off charger, or minus infinity if it cannot tell.
+    """Return the exact optimum of an on/off charger, or minus infinity if it is not found.
 
-    While charging is not paid for and energy is no burden, a fuller battery can copy any plan of
-    an emptier one at no more cost. So only the states that no fuller, cheaper one beats are kept.
+    If no charging price is negative and stored energy has no cost, a fuller battery can copy any
+    plan of an emptier one at no more cost. So a state is dropped if another is fuller and cheaper.
     """
     energy_kwh, cost, choices_kw = np.full(1, start_kwh), np.zeros(1), np.zeros(_CHOICES)
     for k in range(len(terms.required_kwh)):
@@ -125,7 +129,7 @@ def least_cost(slots: Slots, terms: Terms, start_kwh: float) -> float:
 
 @kernel
 def _list_choices(slots: Slots, k: int, energy_kwh: float, wished_kw: float, out: Floats) -> None:
-    """Rest, full power each way, the target, and the nearest to the wish each way."""
+    """List the powers to try: zero, each limit, the target's, and the nearest to `wished_kw`."""
     idle_kwh = energy_kwh - slots.drain_kwh[k]
     to_full_kw = (slots.full_kwh[k] - idle_kwh) / slots.gain_kwh_per_kw[k]
     to_target_kw = (slots.target_kwh[k] - idle_kwh) / slots.gain_kwh_per_kw[k]

@@ -1,4 +1,4 @@
-"""The zones of every step, as far as a plan can know them."""
+"""The main grid and the islands of every step, as far as they are known in advance."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,7 +12,7 @@ from mosaik_ev.plant.zones import Layout, lay_out, topology_at
 
 
 class Zoning:
-    """An island counts as live if it holds any unit that could form its grid."""
+    """An island counts as energised if it has any unit that could form its grid."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -30,14 +30,15 @@ class Zoning:
             [any(step in o.steps for o in problem.outages) for step in steps]
         )
         islands = [(step, f.zone) for step in steps for f in self.layouts[step].forming_units]
-        # One balance per step for the main grid, even if nothing hangs on it, then the islands'.
+        # There is one power balance per step for the main grid, even if nothing is connected to it.
+        # Those of the islands follow.
         self.balance_step, self.balance_zone = np.array([(step, 0) for step in steps] + islands).T
 
     def layout(self, step: int, running: Sequence[bool]) -> Layout:
         return self._laid_out(self.switching[step], tuple(running), self._forming_sessions[step])
 
     def topology(self, step: int, running: Sequence[bool]) -> Topology:
-        """The step's topology with these generators on, or with all if that leaves more live."""
+        """Return the topology with these generators on, or all on if that energises more."""
         layout = self.layout(step, running)
         complete = len(layout.forming_units) == len(self.layouts[step].forming_units)
         return (layout if complete else self.layouts[step]).topology

@@ -1,4 +1,4 @@
-"""Planning where vehicles give up their points: choose the hand-overs, then plan within them."""
+"""Planning at stations that swap vehicles: choose the hand-over times, then plan within them."""
 
 from mosaik_ev.optimization.swapping.search import solve
 

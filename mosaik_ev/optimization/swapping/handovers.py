@@ -1,6 +1,7 @@
-"""Times at which vehicles are done. Any such times give each stay a window, in the queue's order.
+"""Hand-over times, which give each session a charging window in the order of the queue.
 
-They are per stay: inf holds the point until the departure, and -inf takes none.
+There is one per session. With inf the vehicle keeps its point until it departs, and with -inf it is
+never plugged in.
 """
 
 import heapq
@@ -17,7 +18,7 @@ _INSTANT_HOURS = 1e-9
 
 
 def in_step_with(fleet: Fleet, quickest: FleetRun, wished_kw: Floats) -> Floats:
-    """Slow a quick run down until each station's energy flows as in `wished_kw`, where it can."""
+    """Delay the quickest hand-overs so that each station follows `wished_kw`, where it can."""
     wished_h, station = quickest.done_h.copy(), fleet.sessions.station[fleet.slots.session]
     edges_h = np.arange(fleet.steps + 1) * fleet.step_hours
     for swap in fleet.swaps:
@@ -40,7 +41,7 @@ def spread(fleet: Fleet, quickest_h: Floats, share: float) -> Floats:
 
 
 def nearest(fleet: Fleet, quickest_h: Floats, wished_h: Floats) -> Floats:
-    """The wished times, moved until everyone has as long at a point as in the quick run."""
+    """Return the times nearest to `wished_h` that give each vehicle its quickest run's duration."""
     hours, by_h = _as_quick_as(fleet, quickest_h)
     latest_h, sessions, done_h = (
         _latest(fleet, quickest_h, hours, by_h),
@@ -59,7 +60,10 @@ def nearest(fleet: Fleet, quickest_h: Floats, wished_h: Floats) -> Floats:
 
 
 def widened(fleet: Fleet, done_h: Floats, needed_from_h: Floats | None = None) -> Floats:
-    """Let each keep its point until the next needs it: by default, until that one gets it now."""
+    """Let each vehicle keep its point until the next one needs it.
+
+    By default, that is when the next one is plugged in under `done_h`.
+    """
     done_h = np.where(np.isposinf(fleet.sessions.done_h), done_h, fleet.sessions.done_h)
     by_h = settled(fleet, done_h).sessions.plugged_h
     by_h = by_h if needed_from_h is None else np.fmax(by_h, needed_from_h)
@@ -69,7 +73,7 @@ def widened(fleet: Fleet, done_h: Floats, needed_from_h: Floats | None = None) -
 
 
 def first_needed_h(windows: Fleet, power_kw: Floats) -> Floats:
-    """Per stay, the latest start that still gives it this power. NaN if it has none."""
+    """Return each session's latest start that still allows this power; NaN if it has no power."""
     sessions, slots = windows.sessions, windows.slots
     slot = np.flatnonzero(np.abs(power_kw) > _NOISE_KW)
     session, first = np.unique(slots.session[slot], return_index=True)
@@ -91,14 +95,17 @@ def _line(fleet: Fleet, swap: Swap, done_h: Floats) -> Ints:
 
 
 def _as_quick_as(fleet: Fleet, done_h: Floats) -> tuple[Floats, Floats]:
-    """How long each had its point; and the start of those that were never done, and cannot wait."""
+    """Return the hours that each session had its point, and the latest time that it may start.
+
+    Only the sessions that were never done have such a time, because they cannot wait.
+    """
     from_h = settled(fleet, done_h).sessions.plugged_h.clip(0)
     is_done = np.isfinite(done_h)
     return np.where(is_done, done_h - from_h, 0.0).clip(0), np.where(is_done, np.inf, from_h)
 
 
 def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats:
-    """The latest times that give each its point by `by_h`, and for `hours`, in the same order."""
+    """Return the latest hand-overs that plug each vehicle in by `by_h`, for `hours`, in order."""
     sessions, leaves_h = fleet.sessions, _leaves_h(fleet)
     latest_h = np.where(np.isneginf(done_h), -np.inf, np.inf)
     for swap in fleet.swaps:
@@ -119,7 +126,7 @@ def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats
 
 
 def _never_in_the_way(fleet: Fleet) -> Bools:
-    """The stays during which their station has a point for everyone."""
+    """Return the sessions during which their station has a point for every vehicle."""
     sessions, slots = fleet.sessions, fleet.slots
     in_the_way = np.zeros(len(sessions), dtype=bool)
     for swap in fleet.swaps:

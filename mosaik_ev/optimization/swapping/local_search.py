@@ -1,4 +1,4 @@
-"""Move one hand-over at a time to where a plan's prices make its station's energy cheapest."""
+"""Local search: move one hand-over at a time, to lower a station's cost at a plan's prices."""
 
 from collections.abc import Iterator
 
@@ -12,19 +12,19 @@ from mosaik_ev.optimization.problem import Problem
 
 _SWEEPS = 6
 _LONGEST_CHAIN = 3
-_MOST_EDGES = 12  # of steps, that one hand-over tries
-_MOST_WORK = 1_000_000  # stays times slots at one station
+_MOST_EDGES = 12  # step boundaries that are tried for one hand-over
+_MOST_WORK = 1_000_000  # sessions times slots at one station
 
 
-def at_the_plans_prices(problem: Problem, plan: Plan, done_h: Floats) -> Floats:
-    """Every stay keeps room for the energy that it has in `plan`."""
+def cheaper_handovers(problem: Problem, plan: Plan, done_h: Floats) -> Floats:
+    """Return cheaper hand-over times. Every session keeps time for its energy in `plan`."""
     fleet, done_h = problem.fleet, done_h.copy()
     for swap in fleet.swaps:
         line = line_at(fleet.sessions, swap.station)
         line = line[fleet.slots.count[line] > 0]
         if 0 < len(line) * fleet.slots.count[line].sum() <= _MOST_WORK:
-            market = _Market(fleet, swap, line, _price(problem, plan), plan.vehicle_kw)
-            done_h[line] = market.search_locally(done_h[line])
+            station = _Station(fleet, swap, line, _price(problem, plan), plan.vehicle_kw)
+            done_h[line] = station.search_locally(done_h[line])
     return done_h
 
 
@@ -41,8 +41,8 @@ def _price(problem: Problem, plan: Plan) -> Floats:
     return np.where(np.isnan(marginal), price, marginal)
 
 
-class _Market:
-    """One station's stays, by their place in line, each with its slots from the cheapest up."""
+class _Station:
+    """One station's sessions in the order of the queue, each with its slots sorted by price."""
 
     def __init__(
         self, fleet: Fleet, swap: Swap, line: Ints, price: Floats, power_kw: Floats
@@ -60,10 +60,10 @@ class _Market:
         self._need_kwh = drawn_kw * fleet.step_hours
         fastest_kw = np.maximum.reduceat(self._rate_kw, np.unique(self._first))
         self._hours = self._need_kwh / fastest_kw.clip(1e-9)
-        self._dear = 1e3 * (np.abs(self._price).max() + 1)
+        self._penalty = 1e3 * (np.abs(self._price).max() + 1)
 
     def search_locally(self, done_h: Floats) -> Floats:
-        """Move one hand-over at a time; when that gains nothing, take those behind it along."""
+        """Move one hand-over at a time. When that gains nothing, also move those that follow it."""
         movable = np.isposinf(self._fleet.sessions.done_h[self._line]) & ~np.isneginf(done_h)
         least, takes_along = self._cost(done_h), False
         for sweep in range(_SWEEPS):
@@ -80,7 +80,7 @@ class _Market:
         return done_h
 
     def _moved(self, done_h: Floats, place: int, time_h: float, behind: Bools) -> Iterator[Floats]:
-        """With one new time. Those `behind` whose turn it shifts are then done at the earliest."""
+        """Yield the times with one changed. Those `behind` that it shifts end at the earliest."""
         moved_h = done_h.copy()
         moved_h[place] = time_h
         if not behind.any():
@@ -98,7 +98,11 @@ class _Market:
             yield moved_h
 
     def _choices_h(self, place: int, done_h: Floats) -> list[float]:
-        """Near steps' edges, as it or the next sees them, and with just the time for its need."""
+        """Return the hand-over times to try.
+
+        They are the earliest that delivers the energy, and nearby step boundaries: as they are,
+        less the time of a swap, and plus the part of a step that the charging needs.
+        """
         own, sessions, session = self._place == place, self._fleet.sessions, self._line[place]
         now_h = min(done_h[place], sessions.departure_h[session], self._begins_h[own].max())
         edges_h = self._begins_h[own]
@@ -117,9 +121,9 @@ class _Market:
         until_h = np.minimum(done_h, self._fleet.sessions.departure_h[self._line])[self._place]
         from_h = np.maximum(self._plugged_h(done_h)[self._place], self._begins_h)
         hours = np.minimum(until_h, self._begins_h + self._fleet.step_hours) - from_h
-        headroom_kwh = hours.clip(0) * self._rate_kw
-        cheaper_kwh = np.cumsum(headroom_kwh) - headroom_kwh
+        most_kwh = hours.clip(0) * self._rate_kw
+        cheaper_kwh = np.cumsum(most_kwh) - most_kwh
         left_kwh = self._need_kwh[self._place] - (cheaper_kwh - cheaper_kwh[self._first])
-        taken_kwh = np.clip(left_kwh, 0, headroom_kwh)
+        taken_kwh = np.clip(left_kwh, 0, most_kwh)
         missing_kwh = max(self._need_kwh.sum() - taken_kwh.sum() - 1e-6, 0)
-        return float(taken_kwh @ self._price + self._dear * missing_kwh)
+        return float(taken_kwh @ self._price + self._penalty * missing_kwh)

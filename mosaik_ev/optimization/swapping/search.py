@@ -1,6 +1,6 @@
-"""The search for hand-over times. Every plan is judged by playing it against the real queue.
+"""The search for hand-over times. Every plan is checked by simulating it with the queue.
 
-A plan without the queue comes first. It bounds the optimum, and stands if the queue lets it.
+A plan without the queue comes first. It is a lower bound, and is kept if the queue allows it.
 """
 
 import time
@@ -21,7 +21,7 @@ from mosaik_ev.optimization.plan import Plan, SolverReport, Status
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.optimization.swapping import handovers
-from mosaik_ev.optimization.swapping.local_search import at_the_plans_prices
+from mosaik_ev.optimization.swapping.local_search import cheaper_handovers
 
 Solve = Callable[[Problem, Any, Iterable[Start] | None], Plan]
 """Plans a problem that has no swapping, from a warm start, and no worse than some starts."""
@@ -29,7 +29,7 @@ Solve = Callable[[Problem, Any, Iterable[Start] | None], Plan]
 EXACT_SESSIONS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
 _EXACT_SHARE_OF_TIME = 0.8  # the rest is for the local search, if the exact one does not finish
 _SAME_KWH = 2e-3
-_CUTS = (0.1, 0.3, 0.6, 1.0)  # of what vehicles take beyond what they are owed
+_REDUCTIONS = (0.1, 0.3, 0.6, 1.0)  # of the energy that vehicles take beyond their required energy
 _REPAIRS = 3
 _IMPROVEMENTS = 9
 
@@ -68,6 +68,7 @@ class _Trial:
 
 
 def solve(problem: Problem, solve_plainly: Solve, rules: Rules, warm_start: Any) -> Plan:
+    """Plan a problem whose stations swap vehicles, with `solve_plainly` for fixed hand-overs."""
     earlier = warm_start if isinstance(warm_start, _Earlier) else None
     return _Search(problem, solve_plainly, rules, earlier).run()
 
@@ -143,7 +144,7 @@ class _Search:
         # Uncontrolled charging fits into these windows, so the plan in them does no worse.
         yield handovers.widened(fleet, charging.uncontrolled(fleet).done_h)
         kept_kwh = np.maximum(self._enough_kwh, sessions.keep_kwh)
-        leaner = [level_kwh + cut * (self._enough_kwh - level_kwh) for cut in _CUTS]
+        leaner = [level_kwh + part * (self._enough_kwh - level_kwh) for part in _REDUCTIONS]
         for number, level in enumerate([level_kwh, kept_kwh, *leaner]):
             if number > 2 and not self._fails_someone():
                 return
@@ -165,7 +166,9 @@ class _Search:
         return charging.simulate(fleet, rule, level_kwh[fleet.slots.session])
 
     def _improve(self) -> None:
-        """Move hand-overs by the plan's prices; give unused time to those after, or before."""
+        """Move hand-overs by the plan's prices, and give unused time to the neighbours in the
+        queue.
+        """
         fleet, failures = self._fleet, 0
         for turn in range(_IMPROVEMENTS if self._earlier is None else 0):
             best = self._best
@@ -173,14 +176,18 @@ class _Search:
                 return
             done_h, needed_h = best.simulated.done_h, None
             if turn % 3 == 0:
-                done_h = at_the_plans_prices(self._problem, best.plan, done_h)
+                done_h = cheaper_handovers(self._problem, best.plan, done_h)
             elif turn % 3 == 2:
                 needed_h = handovers.first_needed_h(settled(fleet, done_h), best.simulated.power_kw)
             self._try(handovers.widened(fleet, done_h, needed_h))
             failures = failures + 1 if self._best is best else 0
 
     def _try(self, done_h: Floats) -> None:
-        """Plan in these windows. One left short would keep its point, so it gets more of both."""
+        """Plan in the charging windows that these hand-over times give.
+
+        A vehicle keeps its point until it has its required energy. So one that is left short gets a
+        higher priority, and then a longer window.
+        """
         if any(np.allclose(done_h, tried_h, rtol=0, atol=1e-6) for tried_h in self._tried_h):
             return
         self._tried_h.append(done_h)
@@ -221,7 +228,7 @@ class _Search:
         return replace(windows, sessions=sessions)
 
     def _lengthened(self, windows: Fleet, plan: Plan, missing_kwh: Floats) -> Floats:
-        """Long enough for what is missing, at the pace that the plan has managed."""
+        """Return hand-over times late enough for the missing energy, at the plan's mean power."""
         sessions, slots = windows.sessions, windows.slots
         given_kw, share = (
             np.bincount(slots.session, v, len(sessions)) for v in (plan.vehicle_kw, slots.share)
@@ -235,7 +242,7 @@ class _Search:
         return self._best is None or not self._best.holds or self._best.lacks_more(self._bound)
 
     def _fails_someone(self) -> bool:
-        """Whether trips or drivers go short, which matters more than the energy at the end."""
+        """Whether trips or drivers lack energy, which matters more than the energy at the end."""
         best, bound_kwh = self._best, self._bound.lacking_kwh
         if not (best and best.holds):
             return True
@@ -286,7 +293,7 @@ class _Search:
 
 
 def _without_queues(fleet: Fleet) -> Fleet:
-    """All that is left of a station's points is the power that they can carry together."""
+    """Replace each station's queue by a limit on the power that its points can carry together."""
     sessions, most_kw = fleet.sessions, fleet.station_max_kw.copy()
     rated_kw = np.maximum(sessions.max_charge_kw, sessions.max_discharge_kw)
     for swap in fleet.swaps:
@@ -297,7 +304,7 @@ def _without_queues(fleet: Fleet) -> Fleet:
 
 
 def _at_most(fleet: Fleet, power_kw: Floats) -> Fleet:
-    """With each swapping station held to the most that it draws in `power_kw`."""
+    """Limit each swapping station to the peak that it draws in `power_kw`."""
     most_kw, station = fleet.station_max_kw.copy(), fleet.sessions.station[fleet.slots.session]
     for swap in fleet.swaps:
         peak_kw = fleet.total_kw(power_kw * (station == swap.station)).max()
