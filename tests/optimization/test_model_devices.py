@@ -1,4 +1,4 @@
-"""What the optimiser does with each device, against hand calculations, as played in mosaik."""
+"""What the optimiser does with each device, against hand calculations, as simulated in mosaik."""
 
 import math
 
@@ -7,7 +7,7 @@ import pandapower as pp
 import pandapower.networks
 import pytest
 
-from mosaik_ev import run
+from mosaik_ev import InputError, run
 
 PRICES = {"import_price": [0.3, 0.1, 0.2, 0.4]}
 OFF_GRID = {"max_import_kw": 0, "max_export_kw": 0}
@@ -294,3 +294,24 @@ def test_missing_ride_through_names_the_start_that_lacks_it(make_scenario):
     )
     (sentence,) = run(scenario).summary["given_up"]
     assert "for an outage from 2025-01-06 00:00: up to 5.0 kW" in sentence
+
+
+def test_a_battery_cannot_hold_energy_for_another_island(make_scenario):
+    net = pp.create_empty_network()
+    for _ in range(2):
+        source, end = pp.create_buses(net, 2, 20)
+        pp.create_ext_grid(net, source)
+        pp.create_line(net, source, end, 1, "NA2XS2Y 1x95 RM/25 12/20 kV")
+
+    def insured(battery_bus):
+        battery = {"bus": battery_bus, "capacity_kwh": 100, "max_charge_kw": 20, "forms_grid": True}
+        return make_scenario(
+            grid=PRICES | {"network": net},
+            load=[{"bus": 1, "power_kw": 10, "critical_share": 1}],
+            storage=[battery | {"max_discharge_kw": 20}],
+            dispatch={"ride_through_hours": 2},
+        )
+
+    assert not run(insured(1)).summary["given_up"]
+    with pytest.raises(InputError, match="in 2 separate islands"):
+        run(insured(3))

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.linear import Sums
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.block import Block, whole_steps
 from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
-from mosaik_ev.grid.topology import Topology
+from mosaik_ev.grid.topology import Topology, find_zones
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, require_floor
 from mosaik_ev.plant.zones import lay_out
@@ -38,6 +39,7 @@ def add_ride_through(
         return np.zeros(0, dtype=np.int64)
     start, since = np.divmod(np.arange(model.steps * length), length)
     keys = np.flatnonzero((start + since < model.steps) & ~model.zoning.in_outage[start])
+    _refuse_several_islands(model, demand)
     need_kw, can_form = _island_need_kw(model, demand)
     keys = keys[need_kw[(start + since)[keys]] > 0]
     support = Sums(model.steps * length)
@@ -52,6 +54,21 @@ def add_ride_through(
         "ride_through", (support[key] + firm + lack >= need for key, firm, lack, need in places)
     )
     return np.asarray(start[keys])
+
+
+def _refuse_several_islands(model: Model, demand: Demand) -> None:
+    """The island plan has one power balance, so it would let one island supply another."""
+    problem, sessions = model.problem, model.problem.fleet.sessions
+    critical = np.flatnonzero(demand.critical_kw.any(axis=0))
+    sources = [sessions.bus[sessions.max_discharge_kw > 0], problem.units.bus, problem.feed_in.bus]
+    zones = find_zones(problem.network, Topology(connected=False))
+    islands = np.unique(zones[np.concatenate([critical, *sources])])
+    if len(critical) and (count := int((islands > 0).sum())) > 1:
+        raise InputError(
+            f"dispatch.ride_through_hours: without the connection, the critical load and its "
+            f"sources are in {count} separate islands, and energy can be held for only one. "
+            "Plan each part of the network in a scenario of its own, or remove the key."
+        )
 
 
 def _island_need_kw(model: Model, demand: Demand) -> tuple[Floats, bool]:
