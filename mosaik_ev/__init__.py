@@ -1,4 +1,4 @@
-"""Plan electric vehicle charging, play it in mosaik and judge it by AC power flow.
+"""Plan electric vehicle charging, simulate it in mosaik and check it by AC power flow.
 
 The names in `__all__` are the public Python API. Each is imported when it is first used, so that
 the command line starts at once.

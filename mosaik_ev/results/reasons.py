@@ -10,7 +10,7 @@ from mosaik_ev.results.vehicles import VehicleFigures, per_session
 
 _AT_LIMIT = 0.998
 _NEAR_PU = 5e-4
-_NOT_GRID_AWARE = ("uncontrolled", "off_peak", "even", "cheapest", "schedule")
+_NOT_GRID_AWARE = ("uncontrolled", "off_peak", "even", "equal_allocation", "cheapest", "schedule")
 _BINDING = {
     "vm_min": "the lower voltage limit at {}",
     "loading": "the loading limit of {}",
