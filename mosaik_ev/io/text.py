@@ -2,17 +2,24 @@
 
 import re
 import unicodedata
+from io import BytesIO
+from itertools import islice
 
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.files import File
 
-# A table has too few letters to tell code pages apart: offered a second one, the library garbles up
-# to half of all Western European tables.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
-# Other scripts give runs of accented letters, and UTF-16 without its mark gives broken pairs.
-_GARBLED = re.compile(r"[\xa1-\xff]{3}|\0.\0.\0[^\0]{2}|[^\0]{2}\0.\0.\0")
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_NARROW = ["utf_8", "cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
+# The library scores `Dvoøák` as high as `Dvořák`, but no one language has both ø and á.
+_ALPHABETS = {
+    "cp1252": "àâçéèêëîïôùûüÿ äåéöüß åæéø áéíñóúüªº àáâãçéêíóôõú àèéìòùíïóúç áæðéíóöúþ",
+    "cp1250": "ąćęłńóśźż áäčďéěíĺľňóôŕřťúůý áéíóöőúüű čćđ ăâîşţ äöüß",
+}
+_NO_WORD = re.compile(
+    r"[\0-@\[-`{-~\u2013-\u2026\xa0\xb4\xd7€°«»µ²·§±©®™]|m³|¹(?!\w)|£(?![a-zó]{3})|œ(?=[ui])"
+)
 
 
 def read_text(file: File) -> str:
@@ -22,23 +29,19 @@ def read_text(file: File) -> str:
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
     """The text, rid of what editors add unseen, and its encoding."""
     if encoding is None:
-        # Judging more than one letter, the library takes valid UTF-8 like `gCO₂eq` for cp1252.
-        best = from_bytes(
-            data,
-            steps=1,
-            chunk_size=1,
+        head = data[:400].rstrip(b"\0")
+        is_wide = head[:2] in (b"\xff\xfe", b"\xfe\xff") or head.count(0) > len(head) / 5
+        found = from_bytes(
+            data if is_wide else _beyond_ascii(data),
+            cp_isolation=_WIDE if is_wide else _NARROW,
             threshold=10,
-            cp_isolation=_ENCODINGS,
             preemptive_behaviour=False,
-        ).best()
-        if best is None or (
-            (best.encoding == "cp1252" or "\0" in str(best)) and _GARBLED.search(str(best))
-        ):
+        )
+        if not found:
             raise InputError(
-                f"{name} is not a text file in Unicode or Windows-1252, so it is not a table or a "
-                'scenario. Save it as UTF-8, or give a table its `encoding`, such as "cp1251".'
+                f"{name} is not a text file, so it is not a table or a scenario. Save it as UTF-8."
             )
-        encoding = best.encoding.replace("ascii", "utf_8")
+        encoding = _page(min(found, key=_rank))
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -55,6 +58,33 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     if text.startswith("```"):  # copied from a page or a chat with its code fence
         text = re.sub(r"(?m)^```\w*$", "", text)
     return unicodedata.normalize("NFC", text.replace("\u00a0", " ")), encoding.replace("_", "-")
+
+
+def _beyond_ascii(data: bytes) -> bytes:
+    """The cells that tell encodings apart. A table's digits would drown them."""
+    lines = islice((line for line in BytesIO(data) if not line.isascii()), 2000)
+    cells = re.split(rb"[,;\t\r\n]", b"".join(lines))
+    return b" ".join(cell for cell in cells if not cell.isascii())
+
+
+def _page(match: CharsetMatch) -> str:
+    return min(match.could_be_from_charset, key=(_NARROW + _WIDE).index)
+
+
+def _rank(match: CharsetMatch) -> tuple[float, ...]:
+    """Put Unicode first, then the fewest words that no language spells, then the library's pick."""
+    page = _page(match)
+    if page.startswith("utf"):
+        return -1, match.chaos
+    # Any language borrows `Škoda`, but Japanese bytes give š and ž without plain letters.
+    latin = "|".join(
+        f"[{own}]+|(?=.*[a-z])[a-zšž{own}]+" for own in _ALPHABETS.get(page, "").split()
+    )
+    words = {w for w in _NO_WORD.split(str(match).lower()) if not w.isascii()}
+    odd = [not re.fullmatch(latin or "[^a-z]+", w) for w in words if len(w) > 2 or not latin]
+    share = sum(odd) / len(odd) if odd else float(page != "cp1252")
+    score = (share / 2, -1.0) if latin else (match.chaos, -match.coherence)
+    return share, *score, _NARROW.index(page)
 
 
 def is_binary(text: str) -> bool:

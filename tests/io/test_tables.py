@@ -15,6 +15,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.io import cells, escape_cell, read_table
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import TableOptions
+from mosaik_ev.io.text import read_text
 from mosaik_ev.io.units import Dimension, split_unit
 
 PLAIN = "name,time,power_kw\n007,2025-01-06 00:00,1.5\nMüller,2025-01-06 01:00,-2\n"
@@ -123,21 +124,36 @@ def test_a_workbook_gives_the_sheet_with_the_columns_and_keeps_cell_formats(read
         read(None, sheet="x")
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"),
-    [
-        ("Зарядная станция на улице Ленина", "cp1251"),
-        ("東京電力の充電器", "cp932"),
-        ("充电站", "gb18030"),
-        ("Иван", "utf-16-le"),
+NAMES = {
+    "cp1252": [
+        "Müller,Jörg Weiß,Größe", "Hélène,François,Crèche,Cœur", "Muñoz,José García,¿Qué?",
+        "Søren,Bjørn Sæther,Århus", "João,Conceição", "Niccolò,Forlì", "Þórður,Guðrún", "äöü",
+        "Søren,Hélène,Škoda", "€/MWh", "£/MWh", "Nm³,Preis¹,W/m²", "„Süd“,Nº 1",
     ],
-)
-def test_a_script_other_than_latin_needs_its_code_page(read, name, encoding):
-    data = PLAIN.replace("Müller", name).encode(encoding)
-    with pytest.raises(InputError, match="`encoding`"):
-        read(data)
-    assert read(data, encoding=encoding).text("name")[1] == name
-    assert read(data.decode(encoding)).text("name")[1] == name
+    "cp1250": [
+        "Łukasz Wójcik,Michał,Małgorzata Dąbrowska", "Zużycie energii", "Świętokrzyska",
+        "Jiří Novák,Kateřina Černá,Zdeněk Růžička", "Čas,Výkon,Spotřeba", "Győr,Szőke Ernő,Fűzfő",
+    ],
+    "cp1251": ["Зарядная станция на улице Ленина", "Київ,Львів,Харків"],
+    "cp1253": ["Σταθμός φόρτισης,Αθήνα"],
+    "cp932": ["東京電力の充電器", "日時,電力"],
+    "gb18030": ["北京市朝阳区充电站,上海,车辆"],
+    "cp949": ["서울 충전소,부산,강남역"],
+    "big5": ["台北市充電站,高雄,車輛"],
+    "utf-16-le": ["Иван"],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("encoding", NAMES)
+def test_an_encoding_is_detected_in_short_and_long_tables(read, encoding):
+    for names in NAMES[encoding]:
+        for column in (names.split(","), ["plain"] * 300 + names.split(",") * 30):
+            text = HEAD + "".join(f"\n{name},2025-01-06 00:00,1.5" for name in column)
+            assert list(read(text.encode(encoding)).text("name")) == column
+
+
+def test_zeros_that_pad_a_file_do_not_make_it_utf_16(read):
+    assert_plain(read(PLAIN.encode() + bytes(100)))
 
 
 @pytest.mark.parametrize("name", ["gCO₂eq/kWh", "€/MWh", "²°µ€", "18 ℃ № 80"])
@@ -147,14 +163,11 @@ def test_valid_utf_8_is_never_taken_for_a_code_page(read, name):
     assert not any(note.warning for note in notes.items)
 
 
-def test_a_central_european_file_is_not_read_as_western_without_a_warning(read):
-    notes = Notes()
-    read(PLAIN.replace("ü", "ř").encode("cp1250"), notes)
-    assert any(note.warning and '`encoding`, such as "cp1250"' in note.text for note in notes.items)
-    assert (
-        read(PLAIN.replace("ü", "ř").encode("cp1250"), encoding="cp1250").text("name")[1]
-        == "Mřller"
-    )
+def test_a_word_that_fits_two_code_pages_is_settled_by_the_key(read):
+    notes, data = Notes(), PLAIN.replace("ü", "ř").encode("cp1250")
+    assert read(data, notes).text("name")[1] == "Møller"
+    assert any(note.warning and "`encoding`" in note.text for note in notes.items)
+    assert read(data, encoding="cp1250").text("name")[1] == "Mřller"
 
 
 @pytest.mark.parametrize(
@@ -208,6 +221,8 @@ def test_a_name_may_begin_with_a_hash_but_a_time_may_not(read):
         ("£5 Muñoz", "cp1252"),
         ("20 °C, 3 øre", "cp1252"),
         ("Zählerstand im März, Hélène", "cp1252"),
+        ("Dvořák Přemysl, Šťastný Jiří a Řehoř Čeněk", "cp1250"),
+        ("東京電力の充電器", "cp932"),
     ],
 )
 def test_a_code_page_is_detected_and_named(read, name, encoding):
@@ -215,6 +230,13 @@ def test_a_code_page_is_detected_and_named(read, name, encoding):
     table = read(PLAIN.replace("Müller", f'"{name}"').encode(encoding), notes)
     assert table.text("name")[1] == name
     assert any(note.warning and encoding in note.text for note in notes.items)
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Зарядка", "cp1251"), ("äöü", "cp1252")])
+def test_a_file_that_takes_no_encoding_key_is_detected_too(tmp_path, name, encoding):
+    text = f'name = "{name}"\n[time]\nhours = 24\n'
+    (tmp_path / "scenario.toml").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "scenario.toml") == text
 
 
 def test_a_damaged_row_is_not_mistaken_for_a_total(read):
