@@ -28,7 +28,8 @@ def add_heat_pump(model: Model, name: str, unit: HeatPumpData) -> Block:
             for t, (cop, drain_kw) in enumerate(np.c_[unit.cop, unit.drain_kw].tolist())
         ),
     )
-    model.may_lack(Need.ORDINARY_LOAD, str(unit.service), lacking, 1 / float(unit.mean_cop))
+    what = "heat (standing loss included)" if unit.standing_loss_kw else "heat"
+    model.may_lack(Need.ORDINARY_LOAD, what, lacking, 1 / float(unit.mean_cop))
 
     missing = model.variables(f"{name}_end_missing_kwh", 0, unit.keep_kwh / unit.mean_cop)
     refilled = stored[-1] + float(unit.mean_cop) * missing[0] >= float(unit.keep_kwh)

@@ -198,6 +198,10 @@ class Lexicographic:
                 self._note(found, need)
                 self._advance(found, measure)
                 self.least[measure] = max(self.search.bound, 0)
+            if need in self.unfinished:  # its slack variables may exceed what is really missed
+                slacks = np.r_[total.columns, measure.columns]
+                point = self.program.lowered(self.found.point, slacks)
+                self.found = replace(self.found, point=point)
             value = measure.at(self.found.point)
             self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
         if total.at(self.found.point) > NOTHING_MISSED:

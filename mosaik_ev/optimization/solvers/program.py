@@ -84,6 +84,21 @@ class Program:
     def retire(self, rows: Ints) -> None:
         self.row_lower[rows], self.row_upper[rows] = -np.inf, np.inf
 
+    def lowered(self, point: Floats, columns: Ints) -> Floats:
+        """Return `point` with each of these columns, in turn, as low as its rows allow."""
+        matrix, point = self.matrix().tocsc(), point.copy()
+        activity = matrix @ point
+        for column in columns.tolist():
+            own = slice(*matrix.indptr[column : column + 2])
+            used = matrix.data[own] != 0
+            rows, weights = matrix.indices[own][used], matrix.data[own][used]
+            bound = np.where(weights > 0, self.row_lower[rows], self.row_upper[rows])
+            most = point[column] - self.lower[column]
+            fall = max(((activity[rows] - bound) / weights).min(initial=most), 0.0)
+            point[column] -= fall
+            activity[rows] -= weights * fall
+        return point
+
     def matrix(self, from_row: int = 0) -> Any:
         """A's rows from `from_row` on, which must be where an addition began."""
         blocks, rows = [], self.height
