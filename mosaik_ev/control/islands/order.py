@@ -15,7 +15,7 @@ from mosaik_ev.scenario.model import Scenario
 
 # The cost per kW of each kind of support, used where voltage or loading limits restrict it.
 # Willing drivers are used before any load is shed, because they have agreed and are paid.
-STORAGE, DELAY, DISCHARGE = 3.0, 10.0, 30.0
+CUSTOMERS_STORAGE, STORAGE, DELAY, DISCHARGE = 2.75, 3.0, 10.0, 30.0
 _SHED = weights({Need.ORDINARY_LOAD, Need.CRITICAL_LOAD}, least=1e3, ratio=1e3)
 ORDINARY, CRITICAL = _SHED[Need.ORDINARY_LOAD], _SHED[Need.CRITICAL_LOAD]
 GIVEN = 10 * ORDINARY
@@ -123,6 +123,7 @@ class Order:
         (merit, full), (_, ramped) = offered(Resource.FUEL, -1), offered(Resource.FUEL, 1)
         rank = np.linspace(1, 2, len(merit))
         scheduled = np.r_[vehicles, controls.units[self.scenario.units.shifts_load]]
+        customers = np.isin(np.arange(len(base)), controls.units[self.scenario.units.is_load])
         sheds = bool((base[controls.ordinary][inside[controls.ordinary]] < 1).any())
         deficit = [
             adjustment(*offered(Resource.RENEWABLE, -1, controls.feed_in[feeds], lowest), 0.5),
@@ -133,7 +134,9 @@ class Order:
             Adjustment(vehicles[inside[vehicles]], offers.firm_kw.clip(0)[inside[vehicles]], 2.5),
             # A plan that sheds load has other uses for what is left in the batteries.
             *([adjustment(*ordinary, ORDINARY)] if sheds else []),
-            adjustment(*offered(Resource.STORED, -1), STORAGE),
+            # A heat store can serve only heat, whereas a battery can also serve critical load.
+            adjustment(*offered(Resource.STORED, -1), CUSTOMERS_STORAGE, free & customers),
+            adjustment(*offered(Resource.STORED, -1), STORAGE, free & ~customers),
             adjustment(vehicles[offers.may_delay], rest, DELAY),
             adjustment(
                 vehicles[responds & (offers.may_delay | (base[vehicles] <= 0))], lowest, DISCHARGE
@@ -149,7 +152,8 @@ class Order:
             adjustment(controls.critical, unshed, 0.5),
             adjustment(*offered(Resource.LOAD, 1, np.r_[controls.ordinary, vehicles], unshed), 0.5),
             *(adjustment(unit, ramped, 0.5) for unit in merit[::-1, None]),
-            adjustment(*offered(Resource.STORED, 1), 1.0),
+            adjustment(*offered(Resource.STORED, 1), 1.0, free & ~customers),
+            adjustment(*offered(Resource.STORED, 1), 1.5, free & customers),
             adjustment(vehicles[responds], rest if self.is_foreseen else highest, 2.0),
             adjustment(
                 *offered(Resource.RENEWABLE, 1, controls.feed_in[feeds], highest), 4.0, inside
