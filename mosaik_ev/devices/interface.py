@@ -286,6 +286,10 @@ class Kind(Immutable, ABC, Generic[State]):
         """Return how much of its `service` each unit failed to give. That fails the run."""
         return np.zeros(after.power_kw.shape)
 
+    def withheld_kw(self, after: State) -> Floats:
+        """Return the power that each unit was denied, and whose `service` went unmet for that."""
+        return np.zeros(after.power_kw.shape)
+
     def reserve_kw(self, after: State, sources: Collection[str], hours: float) -> Floats:
         """Return the spinning reserve that each unit holds for `hours`, if `sources` allow it."""
         return np.zeros(after.power_kw.shape)

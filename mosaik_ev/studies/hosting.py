@@ -14,6 +14,7 @@ from mosaik_ev import world
 from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
 from mosaik_ev.results.headline import counted, failure_in_words
+from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
@@ -39,6 +40,7 @@ _NETWORK_FAILURES = ("not_converged", "voltage", "loading", "exchange")
 _AT_LIMIT_PU = 1e-3
 _AT_LIMIT_SHARE = 0.99
 _SAMPLE_VEHICLES = 200
+_NOISE_KWH = 0.1
 _MOST_CUT_SHARE = 0.2
 
 
@@ -75,6 +77,7 @@ class _Search:
     fails: int | None = None  # the smallest fleet size that has failed
     cause: dict[str, str] = field(default_factory=lambda: {"failure": "", "element": ""})
     unfinished: bool = False
+    drained_kwh: dict[str, float] = field(default_factory=dict)  # with no vehicles
 
     def __post_init__(self) -> None:
         self.guess = max(size_of(self.case.scenario, self.fleet), 1)
@@ -107,7 +110,14 @@ class _Search:
         if outcome.error is not None:
             self.unfinished = True
             return
-        failures = [name for name in outcome.value["failures"] if name not in self.settings.ignore]
+        # Heat that vehicles take from the stores is there once, and would be missing the next day.
+        drained = [
+            f"unmet_{service}"
+            for service, kwh in outcome.value["drained_kwh"].items()
+            if kwh > self.drained_kwh.setdefault(service, kwh) + _NOISE_KWH
+        ]
+        failures = [*outcome.value["failures"], *drained]
+        failures = [name for name in failures if name not in self.settings.ignore]
         if not failures:
             self.holds = outcome.job["vehicles"]
             return
@@ -217,10 +227,21 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     broken = None
     if worst and worst["kind"] in _NETWORK_FAILURES:
         broken = {"failure": worst["kind"], "element": worst["element"] or ""}
-    binding = "" if results.passed or broken else _binding_element(grown, results)
+    drained_kwh = _drained_kwh(results)
+    holds = results.passed and not any(drained_kwh.values())
+    binding = "" if holds or broken else _binding_element(grown, results)
     # Every search begins with an empty fleet, whose warnings do not concern the user.
     row: dict[str, Any] = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
-    return row | {"broken": broken, "binding": binding}
+    return row | {"broken": broken, "binding": binding, "drained_kwh": drained_kwh}
+
+
+def _drained_kwh(results: Results) -> dict[str, float]:
+    """By service, how much emptier customers' units end because a plan could not refill them."""
+    assert results.recording is not None
+    history = UnitHistory.of(results.recording)
+    lacking_kwh = (-history.stored_change_kwh).clip(0) * bool(results.summary["given_up"])
+    services = history.units.each(lambda kind: kind.service, object)
+    return {service: float(lacking_kwh[services == service].sum()) for service in SERVICES}
 
 
 def _binding_element(scenario: Scenario, results: Results) -> str:

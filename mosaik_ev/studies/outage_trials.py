@@ -40,6 +40,7 @@ class _IslandStep:
     support_kwh: Floats
     paid: float
     unmet_kwh: dict[str, float]  # by service, such as heat
+    withheld_kwh: float  # the electricity that would have given those services
 
 
 def trial(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,6 +100,7 @@ class Trials:
             "lost_load_kwh": lost_kwh,
             "lost_critical_kwh": sum(step.lost_critical_kwh for step in tried),
             **{f"{name}_unmet_kwh": sum(s.unmet_kwh[name] for s in tried) for name in SERVICES},
+            "withheld_kwh": sum(step.withheld_kwh for step in tried),
             "lpsp": lost_kwh / asked_kwh if asked_kwh else None,
             **{f"{name}_kwh": kwh for name, kwh in zip(SUPPORT, support_kwh, strict=True)},
             "cost_island_payments": sum(step.paid for step in tried),
@@ -159,12 +161,14 @@ def _island_steps(
         lost_kwh = [float(power_kw @ islanded) * hours for power_kw in lost_kw]
         support_kw, paid = island_support(scenario, step, outcome.devices, topology)
         unmet_kwh = dict.fromkeys(SERVICES, 0.0)
+        withheld_kw = 0.0
         for kind, _ in scenario.units.present:
             if kind.service:
-                kwh = kind.unmet_kwh(outcome.devices.unit_states[kind.key])
-                unmet_kwh[kind.service] += float(
-                    kwh @ (islanded[kind.bus] & (kwh >= NEGLIGIBLE_KWH))
-                )
+                after = outcome.devices.unit_states[kind.key]
+                kwh = kind.unmet_kwh(after)
+                counts = islanded[kind.bus] & (kwh >= NEGLIGIBLE_KWH)
+                unmet_kwh[kind.service] += float(kwh @ counts)
+                withheld_kw += float(kind.withheld_kw(after) @ counts)
         yield _IslandStep(
             float(profiles.asked_kw @ islanded) * hours,
             float(critical_kw @ islanded) * hours,
@@ -173,6 +177,7 @@ def _island_steps(
             np.array(support_kw) * hours,
             paid,
             unmet_kwh,
+            withheld_kw * hours,
         )
 
 

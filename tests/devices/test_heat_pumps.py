@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_ev import Action, InputError, report, run
+from mosaik_ev import Action, InputError, load_scenario, report, run
 from mosaik_ev.control.strategies.planning.starts import rule_starts
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.heat_pumps import HeatPumps
+from mosaik_ev.optimization.model.around_start import Starts
+from mosaik_ev.optimization.model.lexicographic import Lexicographic
 from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.studies.hosting import hosting
 from mosaik_ev.studies.outage_trials import Trials
 from mosaik_ev.studies.plan import plan
 
@@ -294,3 +298,69 @@ def test_both_solver_paths_agree_on_random_pumps_and_vehicles(make_scenario, see
     assert fast["ev_unmet_kwh"] == pytest.approx(exact["ev_unmet_kwh"], abs=0.1 * size)
     short = exact["ev_unmet_kwh"] > 1e-3 or len(exact["given_up"]) > 1
     assert fast["cost_total"] == pytest.approx(exact["cost_total"], rel=5e-3 if short else 2e-4)
+
+
+def test_a_search_that_stops_after_the_heat_reports_what_drivers_really_lack(ran, monkeypatch):
+    search = Lexicographic._search
+
+    def stopping(self, *arguments, **options):
+        """Time runs out after the heat, at a point where the later slack variables are loose."""
+        if Need.ORDINARY_LOAD not in self.missed:
+            return search(self, *arguments, **options)
+        if Need.DRIVERS not in self.unfinished:
+            self.found.point[self.blocks.drivers.missing.columns] = 45
+            self.found.point[self.blocks.drivers.evenly.columns] = 3
+        self.search.bound = -np.inf
+        return None
+
+    monkeypatch.setattr(Lexicographic, "_search", stopping)
+    monkeypatch.setattr(Starts, "best", None)
+    summary = ran(PUMP, grid={"max_import_kw": 1}, sessions=[{}]).summary
+    assert summary["ev_unmet_kwh"] == pytest.approx(15)
+    assert "15.000 kWh of drivers' energy" in summary["given_up"][1]
+    assert summary["solver_unmet_gap_kwh"] == pytest.approx(15)
+    assert summary["solver_worst_share_gap"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("grid", [{}, {"max_import_kw": 0, "max_export_kw": 0}])
+def test_siting_counts_the_power_that_an_island_denies_a_pump_as_lost_load(make_scenario, grid):
+    battery = {"name": "b", "storage": BATTERY | {"threshold_kw": 100}, "max_units": 2}
+    tables = {
+        "candidate": [battery | {"investment_per_unit": 1}],
+        "given_plans": {str(n): [{"candidate": "b", "bus": 0, "units": n}] for n in (1, 2)},
+        "search": False,
+    }
+    load = [{"power_kw": 2, "critical_share": 1}]
+    scenario = make_scenario(
+        heat_pump=[PUMP], load=load, grid=grid, dispatch={"strategy": "even"}, plan=tables
+    )
+    plans = plan(scenario)["plans"].set_index("plan").loc[["1", "2"]]
+    assert plans.worst_lost_load_share.tolist() == pytest.approx([1 / 4, 0])  # 3 and 6 kW for 4
+    assert plans.feasible.all()
+
+
+@pytest.mark.parametrize("strategy", ["uncontrolled", "optimal"])
+def test_an_island_empties_a_heat_store_before_the_battery_that_critical_load_needs(ran, strategy):
+    battery = BATTERY | {"capacity_kwh": 8, "max_charge_kw": 20, "soc_min": 0}
+    results = ran(
+        PUMP | {"store_kwh": 24, "soc_initial": 1},
+        strategy,
+        load=[{"power_kw": 2, "critical_share": 1}],
+        storage=[battery | {"discharge_efficiency": 1}],
+        outage=[{"start": "2025-01-06 00:00", "hours": 4}],
+    )
+    assert drawn(results) == [0, 0, 0, 0]
+    assert results.passed
+
+
+@pytest.mark.parametrize(("ignore", "vehicles"), [([], 4), (["unmet_heat"], 6)])
+def test_hosting_takes_no_vehicle_on_the_heat_that_the_stores_began_with(
+    make_scenario, ignore, vehicles
+):
+    car = {"arrival": "2025-01-06 00:00", "departure": "2025-01-06 04:00", "energy_kwh": [1]}
+    scenario = make_scenario(heat_pump=[WITH_STORE], grid={"max_import_kw": 3})
+    fleet = {"sessions": pd.DataFrame(car), "max_charge_kw": 11}
+    # The connection has 4 kWh to spare, and the store begins with the heat of 2 kWh.
+    study = hosting(load_scenario(scenario, {"fleet.0": fleet}), draws=1, ignore=ignore)
+    found = study["capacity"].iloc[0]
+    assert (found.vehicles, found.element) == (vehicles, "connection")

@@ -67,6 +67,9 @@ class HeatPumps(HeatPumpData):
     def unmet_kwh(self, after: HeatPumpState) -> Floats:
         return after.unmet_kw * self.step_hours
 
+    def withheld_kw(self, after: HeatPumpState) -> Floats:
+        return after.withheld_kw
+
     def columns(self, after: HeatPumpState) -> Mapping[str, Floats]:
         return {
             "soc": after.stored_kwh / np.where(self.capacity_kwh, self.capacity_kwh, np.nan),

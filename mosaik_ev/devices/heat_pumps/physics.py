@@ -19,6 +19,7 @@ class HeatPumpState(UnitState):
     heat_kw: Floats = field(metadata={"usual": 0.0})  # delivered to the building
     unmet_kw: Floats = field(metadata={"usual": 0.0})  # wanted by it, and not delivered
     lacking_kw: Floats = field(metadata={"usual": 0.0})  # of the demand and the standing loss
+    withheld_kw: Floats = field(metadata={"usual": 0.0})  # electrical; it would have met more
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +62,9 @@ class HeatPumpData(Kind[HeatPumpState]):
         lacking_kw = (-level_kwh).clip(0) / self.step_hours
         unmet_kw = np.minimum(lacking_kw, self.demand_kw[step])
         stored_kwh, heat_kw = level_kwh.clip(0, self.capacity_kwh), self.demand_kw[step] - unmet_kw
-        return HeatPumpState(delivered.power_kw, stored_kwh, heat_kw, unmet_kw, lacking_kw)
+        power_kw = delivered.power_kw
+        withheld_kw = np.minimum(unmet_kw / self.cop[step], self.max_kw[step] - power_kw).clip(0)
+        return HeatPumpState(power_kw, stored_kwh, heat_kw, unmet_kw, lacking_kw, withheld_kw)
 
     def left_alone_kw(self, step: int, state: HeatPumpState) -> Floats:
         """Return the power that meets the demand and refills the heat store to `keep_kwh`."""

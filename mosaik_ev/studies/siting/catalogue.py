@@ -75,7 +75,9 @@ class Catalogue:
     @property
     def rated_kw(self) -> float:
         """The power that `worst_lost_load_share` is a share of."""
-        peak_kw = float(self.scenario.loads.total_kw.max())
+        scenario = self.scenario
+        customers_kw = scenario.units.loads_left_alone_kw(scenario.clock.steps).sum(axis=1)
+        peak_kw = float((scenario.loads.total_kw + customers_kw).max())
         return self.settings.rated_kw or (peak_kw if peak_kw > 0 else 1.0)
 
     @property

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.run_results import Results
 from mosaik_ev.studies.cases import distance_from_passing
@@ -11,6 +12,7 @@ from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
 from mosaik_ev.studies.siting.scores import Islands, Operation, discharge_revenue
 
 _DRIVERS = ("unmet_energy", "stranded")
+_LOST = ("lost_load", *(f"unmet_{service}" for service in SERVICES))
 _ISLAND_FIGURES = (
     "lost_load",
     "lost_critical",
@@ -31,7 +33,7 @@ def operation_of(catalogue: Catalogue, layout: Layout, results: Results) -> Oper
     for site in layout:
         energy_kwh[0, site[0]] += passed_kwh[names.index(catalogue.device_name(site))]
     # Off grid, lost load is an objective. Under rules, no plan changes what the drivers get.
-    excused: tuple[str, ...] = ("lost_load",) if scenario.off_grid else ()
+    excused: tuple[str, ...] = _LOST if scenario.off_grid else ()
     excused += _DRIVERS if catalogue.vehicles_follow_rules else ()
     return Operation(
         cost_total=np.array([summary["cost_total"]]),
@@ -51,11 +53,14 @@ def _islands(catalogue: Catalogue, layout: Layout, results: Results) -> Floats:
     scenario = recording.scenario
     if scenario.off_grid:  # it is an island throughout, whose payments are in its cost
         powers = results.table("steps")[[f"{name}_kw" for name in _ISLAND_FIGURES]]
+        withheld_kw = UnitHistory.of(recording).table(lambda own: own.kind.withheld_kw(own.after))
+        powers = powers.assign(lost_load_kw=powers["lost_load_kw"] + withheld_kw.sum(axis=1))
         return np.vstack([powers.T, np.zeros(scenario.clock.steps)])
     rows, trials = [], Trials(catalogue.built(layout))
     for step in range(scenario.clock.steps):
         trials.go_to(step)
         island = trials.outage(catalogue.island_steps)
+        island["lost_load_kwh"] += island["withheld_kwh"]
         powers_kw = [island[f"{name}_kwh"] / island["hours"] for name in _ISLAND_FIGURES]
         rows.append([*powers_kw, island["cost_island_payments"]])
     return np.array(rows).T
