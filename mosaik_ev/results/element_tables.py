@@ -74,7 +74,12 @@ def customers(assessed: Assessment) -> Tables:
 
 def units(assessed: Assessment) -> Tables:
     network, units = assessed.recording.scenario.network, assessed.recording.scenario.units
-    columns = assessed.units.columns(lambda own: own.figures.units)
+    columns = assessed.units.columns(
+        lambda own: {
+            "energy_kwh": own.after.power_kw.sum(axis=0) * own.kind.step_hours,
+            **own.figures.units,
+        }
+    )
     yield pd.DataFrame(
         {
             "device": units.name,

@@ -153,6 +153,7 @@ def _reworded(detail: Mapping[str, Any]) -> str:
     if kind in ("model_type", "dict_type", "model_attributes_type"):
         return "must be one table" + ("; use single brackets" if isinstance(value, list) else "")
     text = str(detail["msg"]).replace("Input should", "must").replace("a valid", "a")
+    text = text.replace("a integer", "an integer")
     if isinstance(value, dict | list):
         return text
     if kind == "less_than_equal" and detail["ctx"]["le"] == 1 and detail["input"] <= 100:
