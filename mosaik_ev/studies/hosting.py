@@ -110,7 +110,7 @@ class _Search:
         if outcome.error is not None:
             self.unfinished = True
             return
-        # Heat that vehicles take from the stores is there once, and would be missing the next day.
+        # Energy that vehicles take from the units is there once, and would be missing the next day.
         drained = [
             f"unmet_{service}"
             for service, kwh in outcome.value["drained_kwh"].items()
@@ -236,12 +236,12 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _drained_kwh(results: Results) -> dict[str, float]:
-    """By service, how much emptier customers' units end because a plan could not refill them."""
+    """By service, how much emptier the units end because a plan could not refill them."""
     assert results.recording is not None
     history = UnitHistory.of(results.recording)
     lacking_kwh = (-history.stored_change_kwh).clip(0) * bool(results.summary["given_up"])
-    services = history.units.each(lambda kind: kind.service, object)
-    return {service: float(lacking_kwh[services == service].sum()) for service in SERVICES}
+    services = history.units.each(lambda kind: kind.service or "energy", object)
+    return {name: float(lacking_kwh[services == name].sum()) for name in ("energy", *SERVICES)}
 
 
 def _binding_element(scenario: Scenario, results: Results) -> str:

@@ -144,3 +144,10 @@ def test_half_a_night_that_cannot_repeat_is_refused(street):
     morning = vary(street, {"time.hours": 12, "grid.import_price": 0.3})
     with pytest.raises(InputError, match="are parked as the horizon begins"):
         hosting(morning, strategies=["even"], **ONE_DRAW)
+
+
+def test_a_battery_that_cannot_be_refilled_makes_no_room(connection):
+    battery = {"capacity_kwh": 200, "max_charge_kw": 50, "soc_initial": 0.5}
+    study = hosting(vary(connection, {"storage.0": battery}), strategies=["optimal"], **ONE_DRAW)
+    # 75 kW for four hours, at 15 kWh each. The battery's first 100 kWh would add six more.
+    assert study.summary["capacity"] == {"optimal": 20}
