@@ -168,7 +168,7 @@ def _from_remarks(table: Table, header: str, wanted: set[Dimension], remedy: str
 
 
 def _units_in_remark(remark: str) -> Iterator[tuple[Unit, bool]]:
-    """Each unit, and whether it stands free of any figure."""
+    """Yield each unit in a remark, and whether it stands without a number."""
     remark = re.sub(r"\S+://\S+|\d ?°? ?[NS]\b.{0,20}?W\b", "", remark)  # addresses and places
     for part in re.finditer(r"(?:[^,;:]|,(?=\d))+", remark):
         text = re.sub(r"(?<=\d)(?=[kMG]?Wh?\b)", " ", part[0].strip(" #."))
@@ -178,6 +178,7 @@ def _units_in_remark(remark: str) -> Iterator[tuple[Unit, bool]]:
         if unit is None or (unit.text in "Ww" and re.search(r"(?i)\bW \w", text)):
             continue
         is_letter = unit.text in "Ww" and not re.search(r"(?i)(^|\bin |\bare |[\[(])W\b", text)
+        is_letter |= bool(re.search(r"\bWatts? [A-Z][a-z]", text))  # as in `Watt Street`
         counted = re.search(rf"\d ?{re.escape(unit.text)}", text)
         valued = re.match(r"[,;:]\s*-?[\d.,]+(\s|$)", remark[part.end() :])
         yield unit, not (is_letter or counted or valued)

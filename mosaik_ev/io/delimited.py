@@ -15,15 +15,15 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 
 
 def split_text(text: str, expected: frozenset[str], name: str) -> tuple[Iterator[Row], str]:
-    """A row for each line, and the separator."""
+    """Return a row of cells for each line, and the separator."""
     check_shape(name, text.count("\n"), 0)
-    if comments := re.match(r"(?:#[^\n]*\n|\n){1,200}", text):  # whose quotes need not pair up
+    if comments := re.match(r"(?:#[^\n]*\n|\n){1,200}", text):  # quotes in comments may be unpaired
         text = comments[0].replace('"', "") + text[comments.end() :]
     if stated := re.match(r'(?i)"?sep=([^"\n])"?[,;\t]*\n', text):
         text, separator = text[stated.end() - 1 :], stated[1]
     else:
         separator = _separator(text[:2_000_000].split("\n", HEAD_ROWS)[:HEAD_ROWS], expected)
-    if separator == " ":  # the space between a date and its time parts no columns
+    if separator == " ":  # the space between a date and its time is no separator
         text = re.sub(r"(\d[-/.]\d\d?[-/.]\d{1,4}) (?=\d\d?:\d\d)", r"\1T", text)
     source = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # a quarter of StringIO's size
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)

@@ -16,9 +16,11 @@ from mosaik_ev.io.timezones import (
     UnclearZoneError,
     Walls,
     both_passes,
+    check_places,
     find_zone,
     fixed_zone,
     passes_by_row,
+    to_utc,
     zone_of_cell,
     zones_in,
     zones_of_cells,
@@ -27,6 +29,7 @@ from mosaik_ev.io.timezones import (
 _SAYS_ZONE = re.compile(r"(?i)time[ _]?zone|zeitzone|(?<![a-z])tz(?![a-z])|(utc|gmt)[ _]?offset")
 _HAS_OFFSET = r":\d\d(\.\d+)? ?(Z|UTC|[-+]\d\d:?\d\d)$"
 _LOCAL = re.compile(r"(?i)lo[ck]aa?l|ortszeit")
+_NO_ZONE = re.compile("[YMDHSJ]+|ISO|MTU|END|IN|OUT|TO|VON|BIS|[AP]M|H[BE]|LT|DST|ET[AD]|EV")
 _TIME_WORDS = re.compile(r"utc|gmt|ce?s?t$|lo[ck]aa?le?|orts|time|stamp|date|hour|zeit")
 
 
@@ -37,7 +40,21 @@ def named_zone(table: Table, headers: tuple[str, ...], home: str) -> tuple[str, 
     for header in headers:
         if zones := zones_in(header, home) or zones_in(table.legend(header), home):
             return zones[0], f"as the file says of {shown(header)}"
+        check_places(header, home)
+        capitals = re.search(r"[\[(]([^\W\d_]{2,3})[\])]", header)
+        if capitals and capitals[1].isupper() and not _NO_ZONE.fullmatch(capitals[1]):
+            raise UnclearZoneError(f"{capitals[1]} looks like a time zone, but is not a known one")
     return None
+
+
+def check_one_clock(table: Table, columns: list[tuple[str, ...]], home: str) -> None:
+    """Refuse a bare `end` beside `start (UTC)`, since the zone may be meant for both."""
+    zones = {" ".join(headers): named_zone(table, headers, home) for headers in columns}
+    bare = [h for h, zone in zones.items() if not zone and not _LOCAL.search(h)]
+    days = np.array(["2024-01-15", "2024-07-15"], "M8[ns]")
+    for header, zone in zones.items():
+        if bare and zone and (to_utc(days, zone[0]) != to_utc(days, home)).any():
+            raise UnclearZoneError(f"{shown(header)} names a zone, and {shown(bare[0])} none")
 
 
 def zone_column(table: Table, header: str, home: str) -> pd.Categorical | None:
@@ -148,6 +165,8 @@ def zone_of_remarks(table: Table, walls: Walls, home: str) -> str | None:
             return offset  # it was applied to the times, whichever zone was asked for
         offset = _offset(name, value) if says_zone else None
         zones = [offset] if offset else _zones_in_remark(remark, home)
+        if not zones and re.search(r"(?i)\btimes\b|timestamp", remark):
+            check_places(remark, home)
         if says_zone and not zones and value and not _LOCAL.search(value):
             raise UnclearZoneError(f"{shown(remark)} names no known time zone")
         is_aside = is_local or re.search(r"\d:\d\d ?([AP]M )?\(?[A-Z]{3}", remark)

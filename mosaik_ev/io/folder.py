@@ -12,7 +12,7 @@ from mosaik_ev.core.errors import OutputError
 
 MANIFEST = ".mosaik-ev.json"
 REPORT = "report.html"
-SUMMARY = "summary.json"  # a folder is whole if it has this, so it goes first and comes last
+SUMMARY = "summary.json"  # marks a complete folder, so it is removed first and written last
 _STAGING = ".mosaik-ev-partial-"
 
 
@@ -94,7 +94,7 @@ def _is_kept(entry: Path) -> bool:
 
 
 def _turn(file: Path) -> tuple[bool, int]:
-    """Sort each summary after all that it stands for."""
+    """Sort each summary after the other files of its folder."""
     return file.name == SUMMARY, -len(file.parts)
 
 

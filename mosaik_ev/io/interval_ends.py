@@ -34,7 +34,8 @@ def stated_lengths(
 ) -> Floats:
     """Seconds from each row's start to its end, and NaN where the file states none.
 
-    A column is known for the ends by its header, or by each end being another row's start.
+    A column is known for the ends by its header, by each end being another row's start, or by
+    equal intervals that fit between the starts.
     """
     if starts.ends is not None:
         return _lengths(starts, starts.ends)[0]
@@ -43,7 +44,9 @@ def stated_lengths(
     others = [header for header in others if table.header.count(header) == 1]
     for header, ends in _candidates(table, [h for h in others if not _DURATION.search(h)]):
         lengths, chained = _lengths(starts, ends)
-        if (lengths > 0).mean() > 0.5 and (chained or END_WORD.search(header)):
+        is_even = len(lengths) > 1 and np.ptp(lengths) == 0 and lengths[0] % 900 == 0
+        is_even = is_even and lengths[0] <= np.abs(np.diff(starts.walls) / _SECOND).min()
+        if (lengths > 0).mean() > 0.5 and (chained or is_even or END_WORD.search(header)):
             table.note(f"each row lasts until its {shown(header)}")
             return lengths
     for header in others:

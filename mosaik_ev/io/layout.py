@@ -58,13 +58,13 @@ class Layout:
 def fold(name: str) -> str:
     """Only the letters and digits, in lower case: `Max. Charge (kW)` is `maxchargekw`."""
     plain = unicodedata.normalize("NFKD", name.casefold())
-    # What parts two numbers stays, or `Load 1.1` would be `Load 11`.
+    # A mark between two digits is kept, or `Load 1.1` would be `Load 11`.
     return re.sub(r"(?<=\d)([\W_]+)(?=\d)|[\W_]+", lambda gap: "." if gap[1] else "", plain)
 
 
 @lru_cache(maxsize=65536)
 def spellings(header: str) -> tuple[str, ...]:
-    """What a name is compared with, the strictest first: as written, folded, without unit."""
+    """A header's spellings, the strictest first: as written, folded, and without its unit."""
     before_bracket = re.split(r"[\[(]", header)[0]
     return header, fold(header), fold(before_bracket), fold(split_unit(header)[0])
 
@@ -79,13 +79,13 @@ def find_header(rows: list[Row], expected: frozenset[str]) -> tuple[int | None, 
     values = [sum(map(is_value, row[:50])) for _, row in held]
     best, best_score = None, (0, False, False, False, False, 0)
     for place, (index, row) in enumerate(held):
-        numbered = place == 0 and not rows[index][0]  # as pandas heads unnamed columns: `,0,1`
+        numbered = place == 0 and not rows[index][0]  # pandas numbers unnamed columns: `,0,1`
         if (values[place] == len(row) and not numbered) or any(map(_MOMENT.fullmatch, row[:3])):
             continue
         named = len({fold(cell) for cell in row if expected.intersection(spellings(cell))})
         below = place + 1 + (place + 1 < len(held) and _is_unit_row(rows[held[place + 1][0]]))
         on_data = below < len(held) and values[below] > 0
-        # Names over one row of parameters are soon followed by the table's own header.
+        # A row of parameters may have names above it. The table's own header follows soon.
         following = range(below, min(below + 3, len(held)))
         on_more = all(values[n] or held[n][1] == row or len(held[n][1]) < 2 for n in following)
         wide = len(row) > 1
@@ -99,7 +99,7 @@ def find_header(rows: list[Row], expected: frozenset[str]) -> tuple[int | None, 
 
 
 def lay_out(source: Iterator[Row], expected: frozenset[str], name: str) -> Layout:
-    """Part a file's rows, one for each line, into the header, the data and the rest."""
+    """Split a file's rows, one for each line, into the header, the data and the rest."""
     rows, widths = _filled_rows(source, name)
     head = _lists(rows.head(HEAD_ROWS))
     if (top := find_header(head, expected)[0]) is None:
@@ -135,7 +135,7 @@ def lay_out(source: Iterator[Row], expected: frozenset[str], name: str) -> Layou
 def _filled_rows(source: Iterator[Row], name: str) -> tuple[pd.DataFrame, Ints]:
     """The trimmed cells by line, and how many each row had. `pandas.read_csv` tells neither."""
     batches, count, width = [pa.array([], pa.list_(pa.string()))], 0, 1
-    while batch := list(islice(source, 250)):  # so few that the garbage collector stays idle
+    while batch := list(islice(source, 250)):  # small batches avoid garbage collection
         count, width = count + len(batch), max(width, *map(len, batch))
         check_shape(name, count, count * width)
         batches.append(pa.array(batch, batches[0].type))
@@ -186,7 +186,7 @@ def _is_unit_row(row: Row) -> bool:
 
 
 def _stands_over(row: Row, header: Row) -> bool:
-    """Whether a row above the header gives each column's unit. `Unit,kWh` speaks for all."""
+    """Whether a row above the header gives each column's unit. `Unit,kWh` applies to all."""
     return not any(row[len(header) :]) and _is_unit_row(row) and sum(map(bool, row[1:])) > 1
 
 
@@ -197,7 +197,7 @@ def _with_units(header: Row, row: Row) -> Row:
 
 
 def _interruptions(rows: pd.DataFrame, header: Row) -> dict[int, Row]:
-    """By line: comments, totals, and the header again where files were joined."""
+    """Find the lines of comments, totals, and headers repeated where files were joined."""
     again = f"|^{re.escape(header[0])}$" if header[0] else ""
     suspect = matches(rows[0], r"^(?i:#|//|\\\\|sub|total|sum|zwischen)" + again)
     if not suspect.any():
@@ -228,7 +228,7 @@ def _shape(row: Row) -> tuple[bool, ...]:
 
 
 def _footer(tail: pd.DataFrame, head: list[Row]) -> dict[int, Row]:
-    """Trailing text by line. A row that might be damaged data stays, and is reported."""
+    """Find the footer's lines. A row that might be damaged data is kept and reported."""
     if not head or not any(map(is_value, head[0])):
         return {}
     usual, dated = median(sum(map(bool, row)) for row in head), _is_dated(head[0])

@@ -257,7 +257,7 @@ class LogRows:
         latest = pd.Series(end).groupby(codes).cummax().to_numpy()
         clashes = (codes[1:] == codes[:-1]) & (begin[1:] < latest[:-1])
         other = np.full(len(vehicle), -1)
-        # Only the vehicles concerned are walked, since a skipped row no longer blocks later ones.
+        # A skipped row no longer blocks later ones, so these vehicles are checked row by row.
         holder = -1
         for place in np.flatnonzero(np.isin(codes, codes[1:][clashes])):
             if holder >= 0 and codes[holder] == codes[place] and begin[place] < end[holder]:

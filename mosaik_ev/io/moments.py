@@ -12,7 +12,13 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.date_order import decide_order, looks_year_first
-from mosaik_ev.io.file_zone import named_zone, zone_column, zone_of_remarks, zones_by_twin
+from mosaik_ev.io.file_zone import (
+    check_one_clock,
+    named_zone,
+    zone_column,
+    zone_of_remarks,
+    zones_by_twin,
+)
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.stamps import has_date, parse_stamps, wall_times
 from mosaik_ev.io.table import Table
@@ -131,6 +137,13 @@ def read_moments(
             _flag_unread(table, label, headers, np.isnat(walls) & ~stamps[label]["blank"], problems)
             ends = None if (cells := texts[label][1]) is None else parse_stamps(cells)
             moments[label] = Moments(label, stamps[label], order, walls, own, zone, ends)
+        if len({found.zone for found in moments.values()} - {clock.timezone}) == 1 and any(
+            found.zone == clock.timezone for found in moments.values()
+        ):
+            bare = [
+                k for k, m in moments.items() if (m.own_zones.isna() & ~np.isnat(m.walls)).any()
+            ]
+            check_one_clock(table, [columns[key] for key in bare], clock.timezone)
     except UnclearZoneError as error:
         raise InputError(
             f'{table.name}: {error}. Set `timezone` to the zone of its times, like "Asia/Shanghai".'

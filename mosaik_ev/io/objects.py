@@ -15,6 +15,7 @@ from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.io.files import MemoryFile
+from mosaik_ev.io.units import Dimension, split_unit
 
 Kind = Literal["table", "network", "strategy"]
 
@@ -80,6 +81,16 @@ def name_object(value: Any, key: str) -> Any:
     else:
         return value
     return ObjectName.of(f"<{title} {name.sha256[:12]}>", name.kind, name.value, label)
+
+
+def check_plain_values(values: pd.Series, key: str) -> None:
+    """Refuse a Series without times if its name has a unit, since a list is not converted."""
+    unit = split_unit(values.name)[1] if isinstance(values.name, str) else None
+    if unit and (unit.factor != 1 or (unit.dimension is Dimension.ENERGY and key.endswith("_kw"))):
+        raise InputError(
+            f"{key} (Series) is in {unit.text} by its name, but one value per step is not "
+            "converted. Give it a time index, or convert it and pass its `.to_numpy()`"
+        )
 
 
 def numbered(name: Any, earlier: list[ObjectName]) -> Any:

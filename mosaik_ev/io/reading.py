@@ -72,7 +72,7 @@ def read_table(
 
 
 def _load(data: bytes, name: str, expected: frozenset[str], options: TableOptions) -> Reading:
-    """A recent reading of the same bytes serves again if its header has all that is sought."""
+    """Parse the bytes, or reuse a recent result whose header has the expected names."""
     key = (hashlib.sha256(data).digest(), options.sheet, options.encoding)
     for known, sought, reading in list(_recent):
         if known == key and expected ^ sought <= {

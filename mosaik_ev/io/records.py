@@ -33,6 +33,9 @@ def read_parquet(data: bytes, name: str) -> Layout:
 def _as_text(column: pa.ChunkedArray) -> pd.Series:
     if getattr(column.type, "tz", None):  # Arrow writes a zone's offsets ten times more slowly
         return _as_text(column.cast(pa.timestamp(column.type.unit))) + "Z"
+    if pa.types.is_duration(column.type):  # as text, it would be a bare count of nanoseconds
+        seconds = column.to_pandas().dt.total_seconds()
+        return seconds.map("PT{:.3f}S".format, na_action="ignore").astype(object).astype(TEXT)
     return pd.Series(column.cast(pa.string()), dtype=TEXT)
 
 

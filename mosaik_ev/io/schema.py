@@ -1,4 +1,4 @@
-"""What all tables have in common."""
+"""The base class and the value types of a scenario's tables."""
 
 import re
 from collections.abc import Iterable

@@ -1,5 +1,6 @@
 """A value for every step, from a number, a list, a file or clock times."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -229,6 +230,9 @@ def _number_columns(table: Table, spec: SeriesFile, taken: set[str]) -> list[str
 
 def _only_numbers(table: Table, spec: SeriesFile, key: str) -> str:
     found = _number_columns(table, spec, set())
+    if len(found) > 1:  # a meter's number is the same long integer in every row
+        meters = {h for h in found if re.fullmatch(r"\d{8,}", " ".join(set(table.samples[h])))}
+        found = [header for header in found if header not in meters]
     if len(found) != 1:
         raise InputError(f"{table.name}: set `column` to say which is {key}. {table.columns_text}")
     return found[0]

@@ -66,6 +66,14 @@ def series_unit(
             raise InputError(f"{table.name}: {text}. {remedy} `scale` and `offset` convert others.")
         if bracket := re.search(r"\[(.+)\]|\((.+/.+)\)", header):
             table.warn(f"{key}: {bracket[0]} is not a known unit, so set `unit` to be sure.")
+    elif (
+        kind is Kind.PRICE
+        and not stated
+        and unit.text.startswith("per ")
+        and not unit.currencies
+        and (money := re.search(r"(?<!\w)([^\W\d_]{1,3})\.? ?/ ?\w?[Ww][Hh]", header))
+    ):
+        raise InputError(f"{table.name}: {money[1]} is not a known currency. {remedy}")
     elif unit.dimension not in _DIMENSIONS[kind]:
         raise InputError(
             f"{table.name}: {shown(header)} is in {unit.text}, which does not fit {key}. "
@@ -96,18 +104,21 @@ def looks_cumulative(header: str, values: Floats, unit: Unit | None) -> bool:
         return False
     rises, falls = np.count_nonzero(changes > 0), changes < 0
     # A counter that starts again each day falls seldom, and then to about zero.
-    if falls.sum() * 8 > rises or (values[1:] > 0.02 * values[:-1])[falls].any():
+    # A corrected reading or an exchanged meter falls more seldom still.
+    if falls.sum() * 8 > rises or (values[1:] > 0.02 * values[:-1])[falls].sum() * 20 > rises:
         return False
     is_named = re.search(r"(?i)cumul|kumul|stand\b|register|counter|odometer|1\.8\.\d", header)
     is_far_above = (
         len(changes) >= 2 and values[0] > (20 if len(changes) >= 12 else 100) * changes.max()
     )
-    is_long = unit is not None and len(changes) >= 12 and rises > 0.3 * len(changes)
+    is_ramp = np.allclose(changes, changes[0])
+    fewest = 12 if unit else np.inf if is_ramp else 24
+    is_long = len(changes) >= fewest and rises > 0.3 * len(changes)
     return bool(is_named or (is_far_above and rises >= 2) or is_long)
 
 
 def doubt_about(values: Floats, kind: Kind, currency: str | None) -> str | None:
-    """Why the values look as if they were in another unit, if they do."""
+    """Return why the values look as if they were in another unit, if they do."""
     sizes = np.abs(values[values != 0])
     if not len(sizes):
         return None

@@ -1,6 +1,6 @@
 """Cells to dates and times of day, before the date order and the zone are known.
 
-A log has few different dates and clock times, so the two are parted and each is parsed once.
+A log has few different dates and clock times, so the two are split and each is parsed once.
 """
 
 import re
@@ -172,6 +172,9 @@ def by_format(cells: pd.Series, date_format: str) -> pd.Series:
     has_zone = re.search("%[zZ]", date_format) is not None
     times = pd.to_datetime(list(texts), format=date_format, errors="coerce", utc=has_zone)
     clock = " %H:%M:%S.%f%z" if re.search("%[HIXc]", date_format) else ""
+    literal = re.search(r"%[HMSfp] ?\(?(Z|[A-Z]{3,4}|(UTC|GMT)?[-+]\d\d:?\d\d)\)?$", date_format)
+    if clock and literal:  # a zone that the format spells out still holds
+        clock += f" {literal[1]}"
     written = times.strftime("%Y-%m-%d" + clock).fillna("?")
     return pd.Series(written[places], dtype=TEXT).mask(is_missing(cells), "")
 

@@ -27,7 +27,7 @@ def read_text(file: File) -> str:
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
-    """The text, rid of what editors add unseen, and its encoding."""
+    """Return the text without invisible control characters, and its encoding."""
     if encoding is None:
         head = data[:400].rstrip(b"\0")
         is_wide = head[:2] in (b"\xff\xfe", b"\xfe\xff") or head.count(0) > len(head) / 5
@@ -61,7 +61,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
 
 
 def _beyond_ascii(data: bytes) -> bytes:
-    """The cells that tell encodings apart. A table's digits would drown them."""
+    """Return only the cells that are not ASCII, since the others fit every code page."""
     lines = islice((line for line in BytesIO(data) if not line.isascii()), 2000)
     cells = re.split(rb"[,;\t\r\n]", b"".join(lines))
     return b" ".join(cell for cell in cells if not cell.isascii())

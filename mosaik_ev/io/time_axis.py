@@ -11,10 +11,12 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.cells import matches, shown
+from mosaik_ev.io.file_zone import twin_columns
 from mosaik_ev.io.interval_ends import stated_lengths
 from mosaik_ev.io.layout import spellings
 from mosaik_ev.io.moments import Moments, read_moments
 from mosaik_ev.io.problems import Problems
+from mosaik_ev.io.stamps import NO_DATE, parse_stamps, wall_times
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import (
     END_WORD,
@@ -60,9 +62,9 @@ def time_columns(table: Table, named: str | list[str] | None, values: set[str]) 
     if not lacks_clock_times(table, date):
         return (date,)
     others = sorted((h for h in others if h != date), key=lambda h: bool(END_WORD.search(h)))
-    for header in others:
-        if holds_clock_times(table, header) and _is_clock(table, header):
-            return date, header
+    if clocks := [h for h in others if holds_clock_times(table, h) and _is_clock(table, h)]:
+        starts = (h for h in clocks if _begins(table, h, clocks[0], f"{NO_DATE} "))
+        return date, next(starts, clocks[0])
     numbered = (h for h in others if any(_PERIOD_NAME.fullmatch(s) for s in spellings(h)[1:]))
     return (date, *list(numbered)[:1])
 
@@ -88,9 +90,21 @@ def _date_column(table: Table, headers: list[str]) -> str:
             f"`time_column` and give its `date_format`. {table.columns_text}"
         )
     unnamed = {header for header in numeric if not _TIME_WORD.search(header)}
-    return min(
+    first = min(
         dated, key=lambda h: (h in unnamed, bool(SIDE_WORD.search(h)), bool(END_WORD.search(h)))
     )
+    return next((header for header in dated if _begins(table, header, first)), first)
+
+
+def _begins(table: Table, header: str, other: str, day: str = "") -> bool:
+    """Whether a column holds the starts of intervals that end in the `other`, in any language."""
+    if header == other or SIDE_WORD.search(header) or "" in (header, other):
+        return False
+    starts, ends = (day + table.cells(name)[:50] for name in (header, other))
+    if ends.isin(starts).mean() < 0.5 or other in twin_columns(table, header, "UTC"):
+        return False
+    begin, end = (wall_times(parse_stamps(cells), "day_first") for cells in (starts, ends))
+    return bool((begin < end).mean() > 0.8)
 
 
 def read_axis(
@@ -178,7 +192,7 @@ def _in_utc(moments: Moments, rows: Bools) -> pd.Categorical:
 
 
 def _from_ends(moments: Moments) -> Moments:
-    """Publishers label the hour before a clock change by either clock. The even reading wins."""
+    """Turn end stamps into starts. At a clock change, prefer the reading with equal intervals."""
     ends = moments.in_sequence().values
     known = np.unique(ends[~np.isnat(ends)])
     if len(known) < 2:

@@ -166,7 +166,7 @@ class Timeline:
         return times[:-1], np.diff(times), rises
 
     def _last_length(self, zone: str) -> float:
-        """A last day or month is as long as the calendar makes it, not as the one before."""
+        """Return the last row's seconds. A day or a month has its calendar length."""
         seconds = float(self.spacing.lengths[-1])
         days = seconds / 86400
         if len(self.starts) < 2 or not (abs(days - 1) < 0.05 or 27.9 < days < 31.1):

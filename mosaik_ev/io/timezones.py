@@ -31,6 +31,15 @@ _LOCAL_TIMES = {
 }
 WORDS = ("WEST", "WET", "CAT", "EAT")  # abbreviations of zones, but far more often words
 _OFFSET = r"([-+])(\d\d?)(?::?(\d\d))?"
+_SPELLINGS = (
+    (r"[\u2212\u2013]", "-"),
+    (r"(?i)(UTC|GMT) ?(?:\+|plus) ?(?=\d\d?(?::?\d\d)?\b(?!\.\d|[-/]))", r"\1+"),
+    (r"(?i)(UTC|GMT) ?(?:-|minus) ?(?=\d\d?(?::\d\d)?\b(?!\.\d|[-/]))", r"\1-"),
+    (r"(?i)(?<=[\[(])Z(?=[\])])|(coordinated )?universal time|greenwich mean time", "UTC"),
+    # A bare offset counts at the end of a text. After a clock time it belongs to that time alone.
+    (r"^(\D*[:;,= ])(?<!UTC )(?<!GMT )(?=(?!-00|\+00:[34])[-+][01]\d:[034][05]\W*$)", r"\1UTC"),
+    (r"(?<=[\[(])(?=[-+][01]\d:?[034][05]\W*$)", "UTC"),
+)
 
 
 @cache
@@ -56,7 +65,7 @@ def find_zone(name: str) -> tzinfo | None:
 
 
 def zone_remedy(name: str) -> str:
-    """Which zone's name to write in place of this."""
+    """Suggest a valid name for an unknown zone."""
     wanted, zone = name.strip().casefold().replace(" ", "_"), find_zone(name)
     if isinstance(zone, timezone):  # these names count westwards
         wanted = f"etc/gmt{-zone.utcoffset(None) / timedelta(hours=1):+g}"
@@ -123,7 +132,7 @@ def _users(abbreviation: str) -> list[str]:
 
 
 def _meaning(abbreviation: str, home: str, others: Collection[str]) -> float:
-    """Seconds ahead of UTC. The scenario's zone settles doubt, or else the file's `others`."""
+    """Return the offset in seconds, chosen by the scenario's zone or the file's `others`."""
     if abbreviation in (seasons := _seasons(home)):
         return seasons[abbreviation]
     users = _users(abbreviation)
@@ -166,11 +175,12 @@ def zones_of_cells(
 
 def zones_in(text: str, home: str) -> list[str]:
     """The zones that a header or remark names: `HourUTC`, `MTU (CET/CEST)`, `[Europe/Oslo]`."""
-    zones = [
-        name for name in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w-]+)+", text) if find_zone(name)
-    ]
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text).replace("\u2212", "-")
-    offsets = re.finditer(rf"(?i)(?:(?:UTC|GMT) ?|(?<=[\[(])(?=[-+]\d\d:\d\d\W*$)){_OFFSET}", words)
+    places = re.findall(r"[A-Za-z]+(?:/[A-Za-z][\w-]+)+", text)
+    zones = [_names()[name.casefold()] for name in places if name.casefold() in _names()]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text)
+    for pattern, replacement in _SPELLINGS:
+        words = re.sub(pattern, replacement, words)
+    offsets = re.finditer(f"(?i)(?:UTC|GMT) ?{_OFFSET}", words)
     if zones := zones + [offset[0] for offset in offsets if find_zone(offset[0])]:
         return zones
     if names := _abbreviations(words, home):
@@ -185,8 +195,23 @@ def zones_in(text: str, home: str) -> list[str]:
     return ["UTC"] if re.search(r"(?i)UTC\b|\b(UTC|GMT|Zulu\b)", words) else []
 
 
+def check_places(text: str, home: str) -> None:
+    """Refuse `London time` or `India Standard Time`, unless that is the scenario's own clock."""
+    named = r"\b([A-Z][a-z]+(?: [A-Z][a-z]+)?)(?= [Tt]ime\b)|(?<=[\[(])([A-Z][a-z]+(?: \w+)?)[\])]"
+    for found in re.finditer(named, text):
+        words = (found[1] or found[2]).split()
+        seasonal = len(words) > 1 and words[-1] in ("Standard", "Daylight", "Summer")
+        place = "_".join(words[: -1 if seasonal else None]).casefold()
+        zones = [zone for key, zone in _names().items() if place in (key, key.partition("/")[2])]
+        clocks = [{*_seasons(zone).values()} for zone in zones]
+        initials = "".join(word[0] for word in words) + "T"
+        fits = {*_seasons(home).values()} in clocks if zones else initials in _seasons(home)
+        if not (fits or place in f"local factory {home}".casefold()) and (zones or seasonal):
+            raise UnclearZoneError(f"{' '.join(words)} may name another time zone than {home}")
+
+
 def _abbreviations(text: str, home: str) -> list[str]:
-    """Words are zones by their place and case, so `Est. departure` and `West gate` name none."""
+    """Find zone abbreviations by position and case. `Est. departure` and `West gate` have none."""
     text = re.sub(
         r"(?i)\b(eastern|central|mountain|pacific|british)( european)?"
         r"( standard| daylight| summer| prevailing)? time\b",

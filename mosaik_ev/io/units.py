@@ -70,6 +70,7 @@ _CODES = "eur usd gbp chf cad aud nzd dkk nok sek pln czk huf ron bgn jpy cny in
 _CURRENCIES = {code: code for code in _CODES.split()} | {
     "€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "us$": "usd", "c$": "cad", "zł": "pln",
     "$": "usd cad aud nzd mxn sgd hkd twd clp cop ars", "kr": "dkk nok sek isk", "¥": "jpy cny",
+    "kč": "czk", "₹": "inr", "₩": "krw", "円": "jpy", "元": "cny", "r$": "brl",
 }  # fmt: skip
 _CENTS = {
     r"(eur|euro|€)-?(c|cts?|cents?|¢)|(c|cts?|cents?)€": "eur",
@@ -84,7 +85,7 @@ _SPELLINGS = (
     (r"(^|[\s_])(per|pro|je)[\s_]", "/"),
     (r"^in |[\s._·⋅*]|(?<=[a-z])-(?=h)", ""),
     (r"kilo|千|^к(?=вт)", "k"),
-    (r"mega|兆|^м(?=вт)", "m"),
+    (r"m[eé]ga|兆|^м(?=вт)", "m"),
     (r"giga", "g"),
     (r"watt(s\b)?|вт|瓦", "w"),
     (r"(?<=w)(hours?|hrs?|stunden?|heures?|uur|ч|时)", "h"),
@@ -92,7 +93,9 @@ _SPELLINGS = (
 )
 _PERIOD_HOURS = {"h|hr|hour": 1.0, "hh|half-?hour": 0.5, "qh|quarter-?hour": 0.25, "d|day": 24.0}
 _EACH_ROW = r"(time)?(interval|period|step|slot|month|session|charge|trip)"
+_BETWEEN_WORDS = r'[\s_,:;=|"()\[\]]+|-(?![hHcm])|\.(?=(?i:[kmg]wh?)\b)|(?<=(?i:[kmg]wh))\.'
 _SI_SYMBOL = r"(?<![A-Za-z])(?i:[kmg]wh?|wh)(?![A-Za-z])|(?i:[kmg]wh)"
+_SI_NAME = r"(?i)(kilo|m[eé]ga|giga)-?[vw]at|^(watt(h|t|i|u|stun)|vatios?$)"
 
 
 @lru_cache(maxsize=4096)
@@ -118,6 +121,8 @@ def parse_unit(text: str) -> Unit | None:
         return Unit(text, Dimension.ENERGY, energies[above]) if each_row else None
     cents = [codes for names, codes in _CENTS.items() if re.fullmatch(names, above)]
     codes = cents[0] if cents else _CURRENCIES.get(above)
+    if codes is None and len(above) == 1 and unicodedata.category(above) == "Sc":
+        codes = above
     if slash and codes is None and re.match(r"([A-Z]{3})?\s*/|(?i:per|pro|je)\b", text.strip()):
         codes = above
     if codes is None or (below not in energies if slash else above in ("c", "p", "ore", "rp")):
@@ -145,7 +150,7 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
         " ",
         re.sub(r"\s*/\s*", "/", header),
     )
-    words = [word for word in re.split(r"[\s_,:;()\[\]]+|-(?![hHcm])", spaced) if word]
+    words = [word for word in re.split(_BETWEEN_WORDS, spaced) if word]
     # The longest run of words wins, so that `eur_per_mwh` is not taken for `mwh`.
     for length in (4, 3, 2, 1):
         for start in range(len(words) - length, -1, -1):
@@ -156,7 +161,8 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
                     r"x?1[.,]?0{3,}|x?\d[\d.,]*" if after else r"x?1[.,]?0{3,}", words[start - 1]
                 )
                 is_rate = unit.dimension is Dimension.ENERGY and after[:1] in (["per"], ["pro"])
-                if counted or is_rate:
+                is_name = re.fullmatch(r"Watts? [A-Z][a-z]+", " ".join([*run, *after[:1]]))
+                if counted or is_rate or is_name:
                     unit = Unit(" ".join(words[max(start - 1, 0) :]), Dimension.OTHER)
                 return " ".join(words[:start] or after).removesuffix(" in"), unit
     head, _, tail = header.partition("/")
@@ -164,6 +170,7 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
         is_ratio = unit.dimension is Dimension.ENERGY and re.search(r"[\[(][^\])]*$", head)
         return head, Unit(header, Dimension.OTHER) if is_ratio else unit
     unsized = [w for w in words if re.search(_SI_SYMBOL, w) and not re.match(r"[\d.,]+\w+$", w)]
+    unsized += [word for word in words if re.search(_SI_NAME, word)]
     return header, Unit(unsized[0], Dimension.OTHER) if unsized else None
 
 

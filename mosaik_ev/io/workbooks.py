@@ -12,6 +12,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, time, timedelta
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -19,6 +20,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.layout import HEAD_ROWS, Layout, Row, find_header, fold, lay_out
+from mosaik_ev.io.units import parse_unit
 
 
 def read_workbook(
@@ -84,7 +86,20 @@ def _text(cell: Any) -> str:
             return f"{value * 100:.15g}%"
         if re.fullmatch("00+", pattern) and value == int(value):
             return f"{int(value):0{len(pattern)}}"
+        if unit := _unit_of_format(cell.number_format or ""):
+            return f"{value} {unit}"
     return unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ").strip()
+
+
+@lru_cache(maxsize=256)
+def _unit_of_format(number_format: str) -> str:
+    """The unit that a format such as `0.0 "kWh"` shows beside the number."""
+    positive = re.sub(r"\[\$([^-\]]*)[^\]]*\]", r'"\1"', number_format.split(";")[0])
+    positive = re.sub(r"\[.*?\]|[_*].", "", positive)
+    if re.search(r"[0#],(?![0#])", positive):  # it shows thousands, so the unit is not the value's
+        return ""
+    text = "".join(map("".join, re.findall(r'"([^"]*)"|\\(.)|([$€£¥/])', positive))).strip()
+    return text if parse_unit(text) else ""
 
 
 def _has_uncalculated_formulas(data: bytes) -> bool:

@@ -12,7 +12,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.io.keys import Key
-from mosaik_ev.io.objects import ObjectName, name_object, numbered
+from mosaik_ev.io.objects import ObjectName, check_plain_values, name_object, numbered
 from mosaik_ev.scenario.toml_file import split_key
 
 ARRAYS = ("fleet", "station", "load", *(kind.key for kind in KINDS), "outage")
@@ -71,6 +71,8 @@ def plain(value: Any, *key: str) -> Any:
         if len(key) > _DEEPEST:
             raise InputError("the scenario is nested too deeply")
         no_times = isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex)
+        if no_times:
+            check_plain_values(value, ".".join(map(str, key)))
         if isinstance(value, np.ndarray | np.generic | pd.Index) or no_times:
             return value.tolist()
         value = numbered(name_object(value, ".".join(map(str, key))), strategies)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from pydantic import TypeAdapter, ValidationError
@@ -472,3 +473,71 @@ def test_generated_profiles_are_resampled_by_column_and_must_cover_the_horizon()
     assert onto_steps(stamps, values, clock(2)).tolist() == [[2, 0], [6, 2]]
     with pytest.raises(InputError, match="series has no value for 2025-01-06 02:00"):
         onto_steps(stamps, values, clock(3))
+
+
+def test_ends_are_known_by_their_times_under_any_header(read):
+    day = "2025-01-06 0"
+    spans = [("0:00", "0:30", 1), ("0:30", "1:00", 2), ("1:00", "1:30", 4), ("1:30", "2:00", 8)]
+    lines = [f"{day}{end},{day}{start},{kwh}\n" for start, end, kwh in spans]
+    assert read("Koniec,Początek,kWh\n" + "".join(lines), clock(2)) == [3, 12]
+    assert read("Koniec,Początek,kWh\n" + "".join(lines[::-1]), clock(2)) == [3, 12]
+    clocks = [f"2025-01-06,0{end},0{start},{kwh}\n" for start, end, kwh in spans]
+    assert read("Dag,Loppu,Alku,kWh\n" + "".join(clocks), clock(2)) == [3, 12]
+    halves = f"Alku,Loppu,kW\n{day}0:00,{day}0:30,2\n{day}1:00,{day}1:30,6\n"
+    assert read(halves, clock(2), fill="zero") == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "fall"), [("x", 0, 0), ("kWh", 5e3, 4), ("x", 5e3, 4e3)]
+)
+def test_a_running_total_is_noticed_from_zero_and_despite_a_correction(read, header, first, fall):
+    readings = first + np.cumsum([1, 2, 3, 1] * 12) - fall * (np.arange(48) > 20)
+    with pytest.raises(InputError, match="`cumulative"):
+        read(rows(readings, header))
+
+
+@pytest.mark.parametrize("header", ["load.MW", "load=MW", "Puissance (mégawatts)"])
+def test_a_unit_is_found_beside_any_punctuation(read, header):
+    assert read(rows([2, 2], header), clock(1)) == [2000]
+
+
+@pytest.mark.parametrize(
+    ("header", "kind", "key"),
+    [
+        ("x (kilowattimmar)", Kind.POWER, "unit"),
+        ("Watts Road", Kind.POWER, "unit"),
+        ("x (vatios)", Kind.POWER, "unit"),
+        ("Ár Ft/kWh", Kind.PRICE, "unit"),
+        ("Cena Kč/kWh", Kind.PRICE, "scale"),
+        ("price (₺)", Kind.PRICE, "scale"),
+    ],
+)
+def test_a_foreign_unit_or_currency_is_not_taken_for_the_default(read, header, kind, key):
+    with pytest.raises(InputError, match=f"`{key}`"):
+        read(rows([2, 2], header), clock(1), kind)
+
+
+def test_a_long_meter_number_is_not_a_column_of_values(read):
+    assert read(rows(["590243876543210987,2"] * 2, "PPE,x"), clock(1)) == [2]
+
+
+@pytest.mark.parametrize(
+    ("number_format", "kw"),
+    [('0.0 "kWh"', 4), (r"#,##0\ \M\W;[Red]-0", 2000), ('0.0, "MW"', 2), ('0 "approx."', 2)],
+)
+def test_a_workbook_may_show_the_unit_in_its_number_format(tmp_path, notes, number_format, kw):
+    book = openpyxl.Workbook()
+    for row in (["time", "x"], ["2025-01-06 00:00", 2], ["2025-01-06 00:30", 2]):
+        book.active.append(row)
+    book.active["B2"].number_format = book.active["B3"].number_format = number_format
+    book.save(tmp_path / "data.xlsx")
+    spec = SeriesFile(file="data.xlsx")
+    assert list(read_series(spec, Kind.POWER, clock(1), tmp_path, notes, key="k")) == [kw]
+
+
+@pytest.mark.parametrize(
+    ("above", "value"),
+    [("Tidszon: +02:00", 1), ("All times are GMT + 3", 2), ("Phone: +1200", 0), ("Lag: -00:30", 0)],
+)
+def test_an_offset_above_the_table_is_known_by_its_form(read, above, value):
+    assert read(f"{above}\n{rows([0, 1, 2, 3])}", clock(1)) == [value]

@@ -270,3 +270,12 @@ def test_a_station_has_one_known_bus(tmp_path, notes):
     path.write_text("station,bus\nyard,north\nyard,5\nx,9\n")
     with pytest.raises(InputError, match=r"(?s)line 3.*another bus.*line 4: bus 9"):
         read_station_buses(path, Notes(), find_buses=find_buses)
+
+
+def test_a_zone_in_only_one_header_is_refused_unless_the_other_is_called_local(read):
+    text = f"bus,arrival (UTC),departure\n5,{SESSION}\n"
+    with pytest.raises(InputError, match="`timezone`"):
+        read(text)
+    assert read(text, timezone="UTC")["departure"][0] == local("2025-01-06 11:00")
+    session = read(text.replace("departure", "departure (local)")).iloc[0]
+    assert session["departure"] - session["arrival"] == pd.Timedelta(hours=1)

@@ -189,3 +189,29 @@ def test_a_repeated_hour_is_read_in_the_files_direction(read):
 def test_an_hour_that_does_not_exist_is_refused(read):
     with pytest.raises(InputError, match=r"line 2.*does not exist in Europe/Berlin.*timezone"):
         read("2024-03-31 02:30")
+
+
+@pytest.mark.parametrize(
+    ("header", "utc"),
+    [
+        ("time (GMT + 2)", "10:00"), ("time_utc_plus_2", "10:00"), ("time (UTC\u20133)", "15:00"),
+        ("time (+0200)", "10:00"), ("time +02:00", "10:00"), ("time (Z)", "12:00"),
+        ("time (Greenwich Mean Time)", "12:00"), ("time (europe/london)", "12:00"),
+        ("time (Berlin)", "11:00"), ("time (Oslo time)", "11:00"), ("Start Time (ISO)", "11:00"),
+        ("time (W. Europe Standard Time)", "11:00"),
+    ],
+)  # fmt: skip
+def test_a_header_may_spell_its_zone_in_many_ways(read, header, utc):
+    assert read("2025-01-06 12:00", header=header) == [f"2025-01-06 {utc}"]
+
+
+@pytest.mark.parametrize("zone", ["TU", "London time", "Eastern", "India Standard Time"])
+def test_a_zone_that_is_only_hinted_at_needs_the_key(read, zone):
+    with pytest.raises(InputError, match="`timezone`"):
+        read("2025-01-06 12:00", header=f"time ({zone})")
+    assert read("2025-01-06 12:00", header=f"time ({zone})", timezone="UTC") == ["2025-01-06 12:00"]
+
+
+@pytest.mark.parametrize(("zone", "utc"), [("Z", "12:00"), (" UTC", "12:00"), ("+03:00", "09:00")])
+def test_a_zone_that_the_date_format_spells_out_holds(read, zone, utc):
+    assert read(f"2501061200{zone}", date_format=f"%y%m%d%H%M{zone}") == [f"2025-01-06 {utc}"]
