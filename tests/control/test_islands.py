@@ -318,7 +318,7 @@ def test_each_island_balances_and_matches_its_own_pandapower_run(make_scenario, 
             assert 0.95 - 1e-4 <= vm_pu.min() <= vm_pu.max() <= 1.04 + 1e-4
             assert not loading > 100.1
             checked += 1
-    assert checked == (results.islands.forming_unit != "").sum() > 0
+    assert checked == (results.islands.former != "").sum() > 0
     assert "setpoint" not in results.summary["failures"]
 
 

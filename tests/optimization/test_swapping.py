@@ -189,7 +189,7 @@ def test_the_exact_plan_equals_an_enumeration_of_hand_overs(make_scenario):
 def test_the_search_claims_no_gap_that_it_does_not_have(make_scenario, seed, monkeypatch):
     scenario = drawn(make_scenario, seed, 5, 2)
     exact = run(scenario, "optimal").summary
-    monkeypatch.setattr(search, "EXACT_STAYS", 0)
+    monkeypatch.setattr(search, "EXACT_SESSIONS", 0)
     found = run(scenario, "optimal").summary
     assert found["ev_unmet_kwh"] == pytest.approx(exact["ev_unmet_kwh"], abs=5e-3)
     assert found["cost_total"] >= exact["cost_total"] - 2e-3
@@ -202,7 +202,7 @@ def test_the_search_claims_no_gap_that_it_does_not_have(make_scenario, seed, mon
 def test_the_search_moves_a_hand_over_together_with_those_behind_it(make_scenario, monkeypatch):
     scenario = drawn(make_scenario, 24, 6, 2)  # no single move gains anything here
     exact = run(scenario, "optimal").summary["cost_total"]
-    monkeypatch.setattr(search, "EXACT_STAYS", 0)
+    monkeypatch.setattr(search, "EXACT_SESSIONS", 0)
     assert run(scenario, "optimal").summary["cost_total"] == pytest.approx(exact, abs=2e-3)
 
 
