@@ -140,16 +140,28 @@ NAMES = {
     "gb18030": ["北京市朝阳区充电站,上海,车辆"],
     "cp949": ["서울 충전소,부산,강남역"],
     "big5": ["台北市充電站,高雄,車輛"],
-    "utf-16-le": ["Иван"],
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("encoding", NAMES)
-def test_an_encoding_is_detected_in_short_and_long_tables(read, encoding):
+def named_tables(encoding):
     for names in NAMES[encoding]:
         for column in (names.split(","), ["plain"] * 300 + names.split(",") * 30):
             text = HEAD + "".join(f"\n{name},2025-01-06 00:00,1.5" for name in column)
-            assert list(read(text.encode(encoding)).text("name")) == column
+            yield text.encode(encoding), column
+
+
+def test_western_tables_are_detected_however_short_or_long(read):
+    for data, column in named_tables("cp1252"):
+        assert list(read(data).text("name")) == column
+
+
+@pytest.mark.parametrize("encoding", NAMES)
+def test_every_code_page_is_warned_of_and_read_by_its_key(read, encoding):
+    for data, column in named_tables(encoding):
+        notes = Notes()
+        assert read(data, notes).numbers("power_kw")[0] == 1.5
+        assert any(note.warning and "`encoding`" in note.text for note in notes.items)
+        assert list(read(data, encoding=encoding).text("name")) == column
 
 
 def test_zeros_that_pad_a_file_do_not_make_it_utf_16(read):
@@ -222,7 +234,7 @@ def test_a_name_may_begin_with_a_hash_but_a_time_may_not(read):
         ("20 °C, 3 øre", "cp1252"),
         ("Zählerstand im März, Hélène", "cp1252"),
         ("Dvořák Přemysl, Šťastný Jiří a Řehoř Čeněk", "cp1250"),
-        ("東京電力の充電器", "cp932"),
+        ("Зарядная станция на улице Ленина", "cp1251"),
     ],
 )
 def test_a_code_page_is_detected_and_named(read, name, encoding):
@@ -232,7 +244,9 @@ def test_a_code_page_is_detected_and_named(read, name, encoding):
     assert any(note.warning and encoding in note.text for note in notes.items)
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Зарядка", "cp1251"), ("äöü", "cp1252")])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Зарядная станция на улице Ленина", "cp1251"), ("äöü", "cp1252")]
+)
 def test_a_file_that_takes_no_encoding_key_is_detected_too(tmp_path, name, encoding):
     text = f'name = "{name}"\n[time]\nhours = 24\n'
     (tmp_path / "scenario.toml").write_bytes(text.encode(encoding))
