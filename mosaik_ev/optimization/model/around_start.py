@@ -58,13 +58,14 @@ class Starts:
 
     def __init__(self, blocks: Blocks, program: Program, starts: Iterable[Start]) -> None:
         self._blocks, self._program, self._starts = blocks, program.copy(), starts
+        self._deadline = time.monotonic() + blocks.model.problem.dispatch.time_limit_seconds
 
     def serve_everyone(self) -> bool:
         return self.best is not None and merit(self.best).is_complete
 
     @cached_property
     def best(self) -> AroundStart | None:
-        best, deadline = None, time.monotonic() + OVERTIME_SECONDS
+        best, deadline = None, max(self._deadline, time.monotonic() + OVERTIME_SECONDS)
         shifts = self._blocks.model.problem.units.shifts_load.any()
         for start in self._starts:
             for plans_units in (False, True) if shifts else (False,):

@@ -1,7 +1,11 @@
 """The five papers' quick runs. Expected values are printed ones, or from independent solutions."""
 
+import base64
 import csv
+import gzip
+import json
 import math
+import re
 import tomllib
 from functools import cache
 
@@ -122,7 +126,9 @@ def test_a_quick_run_says_so_explains_each_miss_and_writes_its_report(name, tmp_
     assert (
         (tmp_path / "comparison.csv").read_text().startswith("quantity,published,computed,basis\n")
     )
-    assert study.summary["redrawn_figures"][-1]["x_title"] in (tmp_path / "report.html").read_text()
+    packed = re.findall(r'application/gzip">([^<]+)<', (tmp_path / "report.html").read_text())
+    charts = "".join(gzip.decompress(base64.b64decode(chart)).decode() for chart in packed)
+    assert json.dumps(study.summary["redrawn_figures"][-1]["x_title"]) in charts
 
 
 @slow
