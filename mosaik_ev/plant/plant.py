@@ -54,7 +54,7 @@ class Plant(Immutable):
 
     @property
     def initial(self) -> State:
-        return self.vehicles.with_arrivals(State.initial(self.scenario))
+        return self.vehicles.initial()
 
     def step(self, state: State, setpoints: Setpoints) -> tuple[State, Outcome]:
         """Simulate one step.

@@ -31,8 +31,9 @@ NO_VEHICLES = VehicleOutput(Delivery(-1, *np.zeros((5, 0))))
 
 
 class VehiclePart:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._fleet = scenario, scenario.fleet
+    def __init__(self, scenario: Scenario, in_place: bool = False) -> None:
+        """With `in_place`, `advance` overwrites the state, to spare a copy of every session."""
+        self._scenario, self._fleet, self._in_place = scenario, scenario.fleet, in_place
         self._batteries = Batteries(self._fleet)
         self.uncontrolled = charging_to(self._fleet, self._fleet.sessions.wanted_kwh)
 
@@ -99,25 +100,19 @@ class VehiclePart:
 
     def advance(self, state: State, output: VehicleOutput) -> State:
         """Return the state in which the next step begins."""
-        done_h = state.done_h if output.delivery.done_h is None else state.done_h.copy()
-        batteries = self._batteries.holding(state.vehicle_kwh.copy(), done_h)
+        vehicle_kwh, done_h = state.vehicle_kwh, state.done_h
+        if not self._in_place:
+            vehicle_kwh = vehicle_kwh.copy()
+            done_h = done_h if output.delivery.done_h is None else done_h.copy()
+        batteries = self._batteries.holding(vehicle_kwh, done_h)
         batteries.commit(output.delivery)
-        after = replace(state, step=state.step + 1, vehicle_kwh=batteries.energy_kwh, done_h=done_h)
-        return self.with_arrivals(after)
+        batteries.end_trips(state.step + 1)
+        return replace(state, step=state.step + 1, vehicle_kwh=vehicle_kwh, done_h=done_h)
 
-    def with_arrivals(self, state: State) -> State:
-        """Subtract the trip's energy from each vehicle that returns in this step."""
-        fleet = self._fleet
-        if state.step >= fleet.steps or not self._batteries.has_links:
-            return state
-        slot, session = fleet.slots_at(state.step), fleet.sessions_at(state.step)
-        if not (
-            (fleet.slots.first[session] == slot) & (fleet.sessions.previous[session] >= 0)
-        ).any():
-            return state
-        vehicle_kwh, at_rest = state.vehicle_kwh.copy(), np.zeros(len(session))
-        vehicle_kwh[session] = self.batteries(state).deliver(state.step, at_rest).before_kwh
-        return replace(state, vehicle_kwh=vehicle_kwh)
+    def initial(self) -> State:
+        state = State.initial(self._scenario)
+        self._batteries.holding(state.vehicle_kwh, state.done_h).end_trips(0)
+        return state
 
     def _with_dimming(
         self, output: VehicleOutput, batteries: Batteries, setpoints: Setpoints, session: Ints

@@ -6,8 +6,9 @@ or gives the same result for any value. While a field is not listed, the path de
 scenario that has it, so a new feature takes the general path until somebody lists it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 from pydantic import BaseModel
@@ -64,21 +65,32 @@ def unlisted(system: System, own: Listing | None = None) -> str | None:
     """
     kinds = [kind for kind, _ in system.units.present]
     listings = _ON_EVERY_PATH, own or {}, {type(kind): kind.fast_path_fields for kind in kinds}
-    entries = [entry for listing in listings for entry in listing.items()]
-    names = (name for record in (system, *kinds) for name in _unlisted_in(record, entries))
+    entries = tuple(entry for listing in listings for entry in listing.items())
+    names = (name for record in (system, *kinds) for name in _unlisted_in(record, _lookup(entries)))
     return next((f"{name} is supported only on the general path" for name in names), None)
 
 
-def _unlisted_in(record: Any, entries: list[tuple[type, str]]) -> Iterator[str]:
+@cache
+def _lookup(entries: tuple[tuple[type, str], ...]) -> Callable[[type], dict[str, bool]]:
+    """Return a function that says, for each field of a listed class, whether it is listed."""
+
+    @cache
+    def fields_of(kind: Any) -> dict[str, bool]:
+        known = " ".join(names for owner, names in entries if issubclass(kind, owner)).split()
+        if not known:
+            return {}
+        names = kind.model_fields if issubclass(kind, BaseModel) else [f.name for f in fields(kind)]
+        return {name: name in known for name in names}
+
+    return fields_of
+
+
+def _unlisted_in(record: Any, fields_of: Callable[[type], dict[str, bool]]) -> Iterator[str]:
     """Look through a record of a listed class, and through those that it holds."""
     if isinstance(record, tuple) and record:
         record = record[0]  # the others are of the same class
-    if not (listed := [names for owner, names in entries if isinstance(record, owner)]):
-        return
-    known, kind = " ".join(listed).split(), type(record)
-    names = kind.model_fields if issubclass(kind, BaseModel) else [f.name for f in fields(kind)]
-    for name in names:
-        if name in known:
-            yield from _unlisted_in(getattr(record, name), entries)
+    for name, is_listed in fields_of(type(record)).items():
+        if is_listed:
+            yield from _unlisted_in(getattr(record, name), fields_of)
         else:
-            yield f"{kind.__name__}.{name}"
+            yield f"{type(record).__name__}.{name}"

@@ -9,7 +9,6 @@ from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.devices.vehicles.charging import Rule
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.plant.signals import BusPower, Setpoints
-from mosaik_ev.plant.state import State
 from mosaik_ev.plant.vehicles import VehicleOutput, VehiclePart
 from mosaik_ev.simulators.adapter import Child, Inputs, Outputs, P, Q, child
 from mosaik_ev.simulators.device import DeviceSimulator, in_mw
@@ -34,8 +33,8 @@ class FleetSimulator(DeviceSimulator):
         }
 
     def build(self, buses: bool = True, vehicles: bool = False, **_: Any) -> list[Child]:
-        self.part = VehiclePart(self.scenario)
-        self.state = self.part.with_arrivals(State.initial(self.scenario))
+        self.part = VehiclePart(self.scenario, in_place=True)
+        self.state = self.part.initial()
         self._vehicles: dict[str, int] = {}
         children = self.bus_children(self.scenario.fleet.sessions.bus) if buses else []
         return children + (self._vehicle_children() if vehicles else [])

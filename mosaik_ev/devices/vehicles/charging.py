@@ -81,6 +81,18 @@ class Batteries:
         if delivery.done_h is not None:
             self.done_h[session] = delivery.done_h
 
+    def end_trips(self, step: int) -> None:
+        """Give each vehicle that returns in this step its energy after the trip."""
+        fleet = self.fleet
+        if step >= fleet.steps or not self.has_links:
+            return
+        session, previous = fleet.sessions_at(step), fleet.sessions.previous
+        back = session[(fleet.slots.first[session] == fleet.slots_at(step))]
+        back = back[previous[back] >= 0]
+        for rows in self._turns(back) if len(back) else ():
+            earlier = previous[back[rows]]
+            self.energy_kwh[back[rows]] = arrival_kwh(fleet, earlier, self.energy_kwh[earlier])
+
     def follow(
         self, command: Floats | Rule, steps: Iterable[int], done_kwh: Floats | None = None
     ) -> Iterator[tuple[Ints, Delivery]]:
@@ -179,17 +191,22 @@ class Batteries:
                 power[rows] = shared_kw + np.nan_to_num(final_kw[rows])
             gain_kwh = sessions.stored_kwh(power[rows], fleet.step_hours, held)
             reached_kwh = before[rows] + gain_kwh - fleet.slots.drain_kwh[own]
-            drained = fleet.slots.drain_kwh[own] > 0
-            after[rows] = np.where(drained, reached_kwh.clip(sessions.min_kwh[held]), reached_kwh)
-            lacking[rows] += after[rows] - reached_kwh
+            after[rows] = reached_kwh
+            if fleet.driving:
+                floor_kwh = np.where(
+                    fleet.slots.drain_kwh[own] > 0, sessions.min_kwh[held], -np.inf
+                )
+                after[rows] = np.maximum(reached_kwh, floor_kwh)
+                lacking[rows] += after[rows] - reached_kwh
         return Delivery(step, commanded, power, before, after, lacking)
 
     def _turns(self, session: Ints) -> list[Ints]:
         """Split a step's rows so that a vehicle's second session in it comes after its first."""
         rows = np.arange(len(session))
-        if not self.has_links or not len(session):
+        follows = self.fleet.sessions.previous[session[1:]] == session[:-1]
+        if not follows.any():
             return [rows]
-        opens = np.r_[True, self.fleet.sessions.previous[session[1:]] != session[:-1]]
+        opens = np.r_[True, ~follows]
         turn = rows - np.maximum.accumulate(np.where(opens, rows, 0))
         return [rows[turn == number] for number in range(turn.max() + 1)]
 
@@ -200,6 +217,8 @@ class Batteries:
         sessions, slots = self.fleet.sessions, self.fleet.slots
         previous = sessions.previous[slots.session[slot]]
         back = (previous >= 0) & (slots.first[slots.session[slot]] == slot)
+        if not back.any():
+            return
         remaining_kwh = (left_kwh - sessions.trip_kwh[previous])[back]
         before[rows[back]] = arrival_kwh(self.fleet, previous[back], left_kwh[back])
         lacking[rows[back]] = before[rows[back]] - remaining_kwh
@@ -231,7 +250,7 @@ class Batteries:
                 ends = idle_kwh + gain_kwh >= self._done_level_kwh(session)
                 lands |= self._swapped[session] & (ends | (part < 1 - 1e-9))
             asked_kw = np.where(lands, asked_kw, self._off_or_running_kw(slot, asked_kw))
-        return np.asarray(np.clip(asked_kw, least_kw.clip(-cap, 0), most_kw.clip(0, cap)))
+        return _within(asked_kw, _within(least_kw, -cap, 0.0), _within(most_kw, 0.0, cap))
 
     def _off_or_running_kw(self, slot: Ints, asked_kw: Floats) -> Floats:
         """An on/off charger takes any command as "on". Others pause below their minimum."""
@@ -331,11 +350,15 @@ def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
         session = fleet.slots.session[slot]
         missing_kwh = level_kwh[session] - energy_kwh + fleet.slots.drain_kwh[slot]
         needed_kw = fleet.sessions.plug_kw(missing_kwh, fleet.step_hours, session)
-        return np.clip(
-            needed_kw, 0, fleet.sessions.max_charge_kw[session] * fleet.slots.share[slot]
-        )
+        most_kw = fleet.sessions.max_charge_kw[session] * fleet.slots.share[slot]
+        return _within(needed_kw, 0.0, most_kw)
 
     return rule
+
+
+def _within(values: Floats, least: Floats | float, most: Floats | float) -> Floats:
+    """Clip as `np.clip` does, which takes longer on a step's few values."""
+    return np.minimum(np.maximum(values, least), most)
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,12 +68,10 @@ class Responses:
         units = self.units
         inputs = units.edges, units.terms, *units.limits, shift, scaled_price, rho, anchor_weight
         state = self._anchor_kw, self._values, self.relaxed_kw, self.power_kw
-        residuals = np.zeros(len(self._sums))
+        residuals, gain = np.zeros(len(self._sums)), units.gain if len(units.gain) else None
 
         def move(part: int, begin: int, end: int) -> None:
-            residuals[part] = nearest_plans(
-                begin, end, *inputs, *state, self._sums[part], units.gain
-            )
+            residuals[part] = nearest_plans(begin, end, *inputs, *state, self._sums[part], gain)
 
         self._each(move)
         return self._sums.sum(axis=0), float(np.sqrt(residuals.sum()))

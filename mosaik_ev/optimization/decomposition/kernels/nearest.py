@@ -61,7 +61,7 @@ def _meet(
     most: float,
     value: float,
     stride: float,
-    gains: Floats,
+    gains: Floats | None,
     offset: int,
 ) -> float:
     """Find the marginal value of energy at which a run of slots gains between `least` and `most`.
@@ -73,7 +73,7 @@ def _meet(
     below, above, exact = -_FAR, _FAR, _EXACT * stride
     for _ in range(200):
         push_in, push_out = value * stored - wear_in, value * drawn + wear_out
-        if offset >= 0:
+        if gains is not None and offset >= 0:
             varying = gains[offset : offset + len(wanted)]
             gain, slope = _varying_gain(wanted, most_in, varying, power, value * stored, wear_in)
             gain, slope = gain * stored, slope * stored**2
@@ -120,12 +120,13 @@ def nearest_plans(
     relaxed: Floats,
     power: Floats,
     sums: Floats,
-    gain: Floats,
+    gain: Floats | None,
 ) -> float:
     """Advance batteries `begin` to `end` by an iteration, and sum `relaxed` by cell into `sums`.
 
     `relaxed` is reflected in the new plan, and averaged with `anchor` by `anchor_weight`. Returns
-    the squared residual between the new plans and `relaxed`.
+    the squared residual between the new plans and `relaxed`. A `gain` of None compiles to a
+    faster loop.
 
     A run of slots shares one marginal value of energy. If its energy leaves the limits, the slot
     with the largest violation is on its bound at the optimum. That slot is fixed there, and the
@@ -147,8 +148,9 @@ def nearest_plans(
         ins, outs = most_in[first:last], most_out[first:last]
         lows, highs = floor[first:last], ceiling[first:last]
         varies = False
-        for slot in range(first, min(last, len(gain))):
-            varies |= gain[slot] != 1.0
+        if gain is not None:
+            for slot in range(first, last):
+                varies |= gain[slot] != 1.0
         for slot in range(last - first):
             copy[slot] += size * shift[cells[slot]]
             wanted[slot] = copy[slot] - size * scaled_price[cells[slot]]
@@ -177,7 +179,7 @@ def nearest_plans(
             energy, worst, pin, pinned = level, 10 * _EXACT * size, -1, 0.0
             for slot in range(start, stop - 1):
                 gained = plan[slot] * (stored if plan[slot] > 0 else drawn)
-                energy += gained * gain[first + slot] if varies else gained
+                energy += gained if gain is None else gained * gain[first + slot]
                 outside = max(lows[slot] - energy, energy - highs[slot])
                 if outside > worst:
                     worst, pin = outside, slot
