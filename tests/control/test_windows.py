@@ -45,12 +45,14 @@ def test_windows_weigh_the_peak_against_the_saving_of_all_nights(nights, path, c
     assert summary["cost_total"] == pytest.approx(cost, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_windows_use_a_peak_that_only_a_later_day_forces(nights):
     load_kw = [0] * (24 * DAYS - 1) + [10]
     summary = run(nights(3, load=[{"power_kw": load_kw}], dispatch=DAILY)).summary
     assert summary["cost_total"] == pytest.approx(10 + 10 * 0.3 + 10 * 3)
 
 
+@pytest.mark.slow
 def test_a_later_months_peak_is_of_no_use_to_earlier_windows(nights):
     # Each night bears a charge of 1 per kW in January, which has five, and 31/28 in February.
     load = [{"power_kw": [0] * (24 * DAYS - 1) + [10]}]
@@ -60,6 +62,7 @@ def test_a_later_months_peak_is_of_no_use_to_earlier_windows(nights):
     assert summary["cost_total"] == pytest.approx(10 + 5 + 3 + 5 * 5 + 10 * 5 * 31 / 28)
 
 
+@pytest.mark.slow
 def test_a_generator_shaves_the_peak_only_if_that_pays_over_all_windows(make_scenario):
     # Shaving a kW costs 0.2 more on each of ten days, and saves a charge of 1.
     scenario = make_scenario(
@@ -74,6 +77,7 @@ def test_a_generator_shaves_the_peak_only_if_that_pays_over_all_windows(make_sce
 
 
 @pytest.mark.parametrize("strategy", ["optimal", "cheapest"])
+@pytest.mark.slow
 def test_a_long_horizon_that_the_decomposition_takes_is_one_plan(nights, small_limit, strategy):
     summary = run(nights(1), strategy).summary
     assert (summary["solves"], summary["solver_status"], summary["warnings"]) == (1, "optimal", [])
@@ -81,6 +85,7 @@ def test_a_long_horizon_that_the_decomposition_takes_is_one_plan(nights, small_l
     assert summary["cost_total"] == pytest.approx(20, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_that_needs_the_general_path_is_windowed(nights, small_limit):
     summary = run(nights(1, fleet={"min_power_kw": 2})).summary
     assert summary["solver_status"] == "windowed"
@@ -100,6 +105,7 @@ def test_the_windows_after_an_unplanned_outage_keep_the_first_plans_peak(nights,
         ("optimal", {"outage": OUTAGE}, "replanned"),
     ],
 )
+@pytest.mark.slow
 def test_a_run_of_several_plans_claims_no_gap(nights, strategy, tables, status):
     summary = run(nights(1, **tables), strategy).summary
     assert [summary[f"solver_{key}"] for key in ("status", "gap", "proven")] == [

@@ -204,6 +204,7 @@ def test_simbench_profiles_give_simbenchs_own_powers():
     assert not look_like_chargers(own).any()
 
 
+@pytest.mark.slow
 def test_a_simbench_tap_moves_the_voltage_by_its_step(saved_load):
     pytest.importorskip("simbench")
     saved, tapped = load_network(SIMBENCH), load_network(SIMBENCH, tap_positions={"0": 2})

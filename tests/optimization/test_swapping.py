@@ -130,7 +130,7 @@ def test_a_schedule_cannot_use_a_point_that_is_taken(make_scenario, tmp_path):
     results = run(scenario, schedule=tmp_path / "both.csv")
     assert list(results.steps.ev_kw) == pytest.approx([10, 0, 0, 0])
     assert "setpoint" in results.summary["failures"]
-    assert "no point" in results.violations.name[0]
+    assert "no charge point" in results.violations.name[0]
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -199,6 +199,7 @@ def test_the_search_claims_no_gap_that_it_does_not_have(make_scenario, seed, mon
         assert found["cost_total"] == pytest.approx(exact["cost_total"], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_search_moves_a_hand_over_together_with_those_behind_it(make_scenario, monkeypatch):
     scenario = drawn(make_scenario, 24, 6, 2)  # no single move gains anything here
     exact = run(scenario, "optimal").summary["cost_total"]
@@ -248,6 +249,7 @@ def test_a_saved_queue_goes_on_as_it_would_have(make_scenario):
         assert rest.total_kw(charging.uncontrolled(rest).power_kw) == pytest.approx(whole_kw)
 
 
+@pytest.mark.slow
 def test_a_written_plan_validates_to_the_same_queue(make_scenario, tmp_path):
     scenario = drawn(make_scenario, 3, 9, 2)
     planned = run(scenario, "optimal", out=tmp_path / "plan", report=False)

@@ -21,7 +21,7 @@ from mosaik_ev.results.assess import assess
 from mosaik_ev.results.recording import Recording
 from tests.feature_draws import REPEATABLE, draw_tables
 
-SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 30))]
+SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 30))]
 
 
 def through_json(record):

@@ -25,6 +25,7 @@ def trace(figure, name):
     return next(trace for trace in figure["data"] if trace["name"] == name)
 
 
+@pytest.mark.slow
 def test_a_study_read_back_gives_the_same_report(studies, kind, tmp_path):
     study = studies(kind)
     study.write(tmp_path / "out")

@@ -85,6 +85,7 @@ def test_the_compromise_is_kept_as_a_scenario_that_gives_it_again(exact, tmp_pat
         assert results.summary["emissions_kg"] == pytest.approx(chosen["emissions_kg"])
 
 
+@pytest.mark.slow
 def test_nsga2_comes_close_to_the_exact_front_and_never_beats_it(abido):
     study = pareto(abido, method="nsga2", population=10, generations=20)
     assert_none_dominated(study)
