@@ -1,54 +1,163 @@
-"""Dimming caps the power of chargers and customers' units while the network is over a limit."""
+"""Dimming on a violation caps the devices whose consumption adds to the violated limit."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from mosaik_ev.control.dimming_floors import Floors
 from mosaik_ev.control.step_context import StepContext
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.flows import Flows, Quantity
 from mosaik_ev.grid.limits import limit_table
+from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.grid import operating_point
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Dimming, Scenario
 
-_NOISE_KW = 1e-6
+# A device's effect on a limit is its sensitivity, as a share of that of the most sensitive bus.
+# Devices are dimmed in these stages, for as long as the limit is still violated.
+_STAGES = (0.5, 0.25, 0.1, 0.02)
+# Load on another feeder changes a current by a few percent of this measure, through the voltage.
+_LEAST_EFFECT_ON_FLOW = 0.1
+_MOST_TRIALS = 64  # power flows in one round
+_SCALES = 0.7 ** np.arange(1, 13)  # of all power, to find a point near one with no power flow
 
 
 class Dimmer:
+    """Dims as section 14a of the German Energy Industry Act allows: only where it helps."""
+
     def __init__(self, dimming: Dimming, scenario: Scenario) -> None:
-        self._dimming, self._fleet = dimming, scenario.fleet
-        self._limits = limit_table(scenario.limits, scenario.network.branch_count).against_load
-        self._dimmed_step = -1
+        self._floor_kw, self._floors = dimming.floor_kw, Floors(dimming, scenario)
 
     def react(
-        self, now: StepContext, setpoints: Setpoints, measurement: Measurement
+        self, now: StepContext, setpoints: Setpoints, measurement: Measurement, foreign: Floats
     ) -> Setpoints | None:
-        """Return dimmed setpoints if the measurement shows a violation that less load would reduce.
+        """Return setpoints that dim further devices against the measured violations, or None.
 
-        It dims at most once in a step, and otherwise returns None.
+        `foreign` is the kW and kvar at each bus beyond the scenario's own devices.
         """
-        if not self._dimming.on_violation or self._dimmed_step == now.step:
+        cap_kw = self._floors.caps_kw(now, setpoints)
+        if np.isinf(cap_kw).all():
             return None
-        floor_kw = self._dimming.floor_kw * self._fleet.slots.share[now.slot]
-        over = setpoints.vehicle_kw > floor_kw + _NOISE_KW
-        over &= (
-            now.zone[self._fleet.sessions.bus[now.session]] == MAIN_GRID
-        )  # an island sheds load instead
-        units, asked, connected = now.plant.scenario.units, setpoints.units, now.zone == MAIN_GRID
-        unit_floor_kw = units.dimmed_kw(self._dimming.floor_kw)
-        drawn = units.deliver(now.step, now.state.units, asked, connected, now.zone > MAIN_GRID)
-        unit_over = drawn.power_kw > unit_floor_kw + _NOISE_KW
-        if not ((over.any() or unit_over.any()) and self._is_overloaded(measurement)):
+        selection = _Selection(now, setpoints, cap_kw, foreign)
+        selection.reduce(measurement)
+        if not selection.dimmed.any():
             return None
-        self._dimmed_step = now.step
-        cap_kw = np.where(over, floor_kw, np.inf)
-        if setpoints.vehicle_cap_kw is not None:
-            cap_kw = np.minimum(cap_kw, setpoints.vehicle_cap_kw)
-        dimmed = replace(asked, power_kw=np.where(unit_over, unit_floor_kw, asked.power_kw))
-        return replace(
-            setpoints, units=dimmed, vehicle_cap_kw=cap_kw, dimmed_kw=self._dimming.floor_kw
-        )
+        return replace(selection.setpoints(selection.dimmed), dimmed_kw=self._floor_kw)
 
-    def _is_overloaded(self, measurement: Measurement) -> bool:
-        if not measurement.violated:
-            return False
-        return not measurement.converged or bool(self._limits.broken(measurement).any())
+
+def within_unit_caps(setpoints: Setpoints) -> Setpoints:
+    """Return the setpoints with no dimmed unit above its cap."""
+    cap_kw, asked = setpoints.unit_cap_kw, setpoints.units
+    if cap_kw is None:
+        return setpoints
+    power_kw = np.where(np.isfinite(cap_kw), np.fmin(asked.power_kw, cap_kw), asked.power_kw)
+    return replace(setpoints, units=replace(asked, power_kw=power_kw))
+
+
+class _Selection:
+    """The choice of devices in one round. Arrays have the step's vehicles, and then all units."""
+
+    def __init__(
+        self, now: StepContext, setpoints: Setpoints, cap_kw: Floats, foreign: Floats
+    ) -> None:
+        self._now, self._given, self._cap_kw, self._foreign = now, setpoints, cap_kw, foreign
+        scenario = now.plant.scenario
+        sessions, units, network = scenario.fleet.sessions, scenario.units, scenario.network
+        self._bus = np.r_[sessions.bus[now.session], units.bus]
+        self._kvar_per_kw = np.r_[sessions.kvar_per_kw[now.session], units.kvar_per_kw]
+        self._power_flow = power_flow_for(network, setpoints.topology)
+        table = limit_table(scenario.limits, network.branch_count)
+        self._limits = table.of_zone(network, MAIN_GRID, now.zone)
+        self.dimmed, self._trials = np.zeros(len(cap_kw), dtype=bool), 0
+        self._flows = self._solve(self.dimmed)  # always that of the devices chosen so far
+
+    def setpoints(self, dimmed: Bools) -> Setpoints:
+        given = self._given
+        caps = np.split(np.where(dimmed, self._cap_kw, np.inf), [len(given.session)])
+        vehicles, units = (
+            new if old is None else np.minimum(new, old)
+            for new, old in zip(caps, (given.vehicle_cap_kw, given.unit_cap_kw), strict=True)
+        )
+        return within_unit_caps(replace(given, vehicle_cap_kw=vehicles, unit_cap_kw=units))
+
+    def reduce(self, measurement: Measurement) -> None:
+        """Choose the devices, from the most effective, until the violated limits hold."""
+        limits, near = self._limits, self._nearest_solution()
+        is_solved = measurement.converged and self._flows.converged[0]
+        violated = limits.broken(measurement) if is_solved else limits.broken(near)[0]
+        free = np.isfinite(self._cap_kw)
+        # Without a power flow, nothing can become worse.
+        excess = limits.excess(self._flows)[0] if self._flows.converged[0] else np.inf
+        most_excess = np.where(excess > limits.tolerance, excess, 0.0) + limits.tolerance
+        if not is_solved and not violated.any():
+            # No limit shows where the network collapses, so all load counts as its cause.
+            if near.points.p_kw[0, self._now.zone == MAIN_GRID].sum() > 0:
+                self._add(np.flatnonzero(free), most_excess, violated)
+            return
+        rows = np.flatnonzero(violated)
+        if not len(rows):
+            return
+        effect, is_voltage = self._effects(near, rows), limits.quantity[rows] == Quantity.VOLTAGE
+        least = np.where(is_voltage, _STAGES[-1], _LEAST_EFFECT_ON_FLOW)
+        free &= ~(effect <= -least[:, None]).any(axis=0)
+        remaining = np.ones(len(rows), dtype=bool)
+        for stage in _STAGES:
+            chosen = np.flatnonzero(free & (effect[remaining & (stage >= least)] >= stage).any(0))
+            if len(chosen):
+                free[chosen] = False
+                self._add(
+                    chosen[np.argsort(self._bus[chosen], kind="stable")], most_excess, violated
+                )
+                remaining = self._still_violated(violated)[rows]
+
+    def _add(self, devices: Ints, most_excess: Floats, violated: Bools) -> None:
+        """Dim these devices. If that causes or worsens a violation, try each half of them."""
+        if self._trials >= _MOST_TRIALS:
+            return
+        self._trials += 1
+        dimmed = self.dimmed.copy()
+        dimmed[devices] = True
+        flows = self._solve(dimmed)
+        is_worse = (self._limits.excess(flows)[0] > most_excess).any()
+        if not is_worse and flows.converged[0] >= self._flows.converged[0]:
+            self.dimmed, self._flows = dimmed, flows
+        elif len(devices) > 1:
+            for half in np.array_split(devices, 2):
+                if self._still_violated(violated).any():
+                    self._add(half, most_excess, violated)
+
+    def _still_violated(self, violated: Bools) -> Bools:
+        flows = self._flows
+        return violated & self._limits.broken(flows)[0] if flows.converged[0] else violated
+
+    def _effects(self, flows: Flows, rows: Ints) -> Floats:
+        """Return how each device's consumption adds to these limits, as limits by devices."""
+        limits, buses = self._limits, np.arange(len(self._now.zone))
+        quantity = limits.quantity[rows]
+        per_kw, per_kvar = self._power_flow.gradients(
+            flows, np.zeros_like(rows), quantity, limits.element[rows], buses
+        )
+        # Against a current that is mostly reactive, active power has little effect at any bus.
+        is_flow = (quantity != Quantity.VOLTAGE)[:, None]
+        most = np.hypot(per_kw, per_kvar * is_flow).max(axis=1, keepdims=True)
+        slope = per_kw[:, self._bus] + per_kvar[:, self._bus] * self._kvar_per_kw
+        return np.asarray(limits.sign[rows, None] * slope / most.clip(1e-12))
+
+    def _nearest_solution(self) -> Flows:
+        """Return the step's power flow or, if it has none, that of its power scaled down."""
+        flows, points = self._flows, self._flows.points
+        for scale in _SCALES:
+            if flows.converged[0]:
+                break
+            scaled = replace(points, p_kw=points.p_kw * scale, q_kvar=points.q_kvar * scale)
+            flows = self._power_flow.solve(replace(scaled, own_kw=None, own_kvar=None))
+        return flows
+
+    def _solve(self, dimmed: Bools) -> Flows:
+        now = self._now
+        powers, _ = now.plant.deliver(now.state, self.setpoints(dimmed))
+        point = operating_point(now.plant.scenario, now.step, powers)
+        p_kw, q_kvar = point.p_kw + self._foreign[0], point.q_kvar + self._foreign[1]
+        return self._power_flow.solve(replace(point, p_kw=p_kw, q_kvar=q_kvar))

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from mosaik_ev.control.dimming import Dimmer
+from mosaik_ev.control.dimming import Dimmer, within_unit_caps
 from mosaik_ev.control.islands.order import Order
 from mosaik_ev.control.islands.support import Support
 from mosaik_ev.control.islands.vehicles import Offers
@@ -59,7 +59,8 @@ class Dispatcher:
         )
         self._no_request = UnitRequest.open(scenario)
         self.plant, self._islands_only = Plant(scenario), False
-        self._dimmer = scenario.dimming and Dimmer(scenario.dimming, scenario)
+        dimming = scenario.dimming
+        self._dimmer = Dimmer(dimming, scenario) if dimming and dimming.on_violation else None
         self._measurement: Measurement | None = None
         self._is_measured_late = False
         self._open_step: _Step | None = None
@@ -99,8 +100,11 @@ class Dispatcher:
             order = Order(scenario, now, ControlVariables.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints)
         self._open_step = step = _Step(now, setpoints, order)
-        if self._dimmer and late and self._is_measured_late:
-            step.setpoints = self._dimmer.react(now, setpoints, late) or setpoints
+        if self._dimmer and late and late.violated and self._is_measured_late:
+            others = np.zeros((2, len(now.zone)))
+            if last and late.step == last.now.step:
+                others = self._foreign_power(last, late)
+            step.setpoints = self._dimmer.react(now, setpoints, late, others) or setpoints
         return step.setpoints
 
     def remember(self, measurement: Measurement) -> None:
@@ -202,12 +206,16 @@ class Dispatcher:
         )
         now = replace(now, measurement=measurement, foreign=self._unforeseen(now, foreign))
         step.informed_kw = step.informed_kw or cache(partial(strategies.informed_kw, now))
-        return correction.setpoints(
+        corrected = correction.setpoints(
             measurement, partial(strategies.has_planned, now), step.informed_kw
         )
+        return corrected and within_unit_caps(corrected)
 
     def _dimmed(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
-        return self._dimmer.react(step.now, step.setpoints, measurement) if self._dimmer else None
+        if not (self._dimmer and measurement.violated):
+            return None
+        foreign = self._foreign_power(step, measurement)
+        return self._dimmer.react(step.now, step.setpoints, measurement, foreign)
 
 
 class _Step:

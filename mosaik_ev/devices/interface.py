@@ -205,12 +205,16 @@ class Kind(Immutable, ABC, Generic[State]):
     # Dimming
 
     def dimmed_kw(self, floor_kw: float) -> Floats:
-        """Return what each unit may still consume while every charger is dimmed to `floor_kw`."""
+        """Return what each unit may still consume while it is dimmed, given a charger's floor."""
         return np.full(len(self), np.inf)
 
     def dimmed(self, floor_kw: Floats) -> Self:
         """Return the units under dimming by the clock. `floor_kw` is infinite outside it."""
         return self
+
+    def window_cap_kw(self, step: int) -> Floats:
+        """Return the cap of each unit that dimming by the clock can restrict in `step`, or inf."""
+        return np.full(len(self), np.inf)
 
     # Flexibility within one step
 

@@ -30,7 +30,8 @@ class Setpoints:
     feed_in_share: Floats | None = None
     done_kwh: Floats | None = None  # where vehicles are swapped: the energy at which each is done
     undelayed_kw: Floats | None = None  # what a vehicle would draw if an island did not delay it
-    dimmed_kw: float | None = None  # the cap on every charger, while a violation causes dimming
+    dimmed_kw: float | None = None  # the floor, while a violation causes dimming
+    unit_cap_kw: Floats | None = None  # marks the dimmed units, whose setpoints keep within it
 
     @classmethod
     def none(cls, scenario: Scenario, step: int) -> "Setpoints":

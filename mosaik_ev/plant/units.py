@@ -13,6 +13,8 @@ from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import GridFormingUnit, supply
 from mosaik_ev.scenario.model import Scenario
 
+_NOISE_KW = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class UnitsOutput:
@@ -22,6 +24,7 @@ class UnitsOutput:
     reactive_kvar: Floats
     states: SavedStates  # at the step's end, of the kinds that have units
     overloads: tuple[Overload, ...] = ()
+    dimmed: Bools | None = None  # which ran at a cap of dimming
 
 
 NO_UNITS = UnitsOutput(Command.open(0), np.zeros(0), {})
@@ -48,7 +51,8 @@ class UnitPart:
         kvar[[row for row, _ in self._forming_units(setpoints)]] = 0.0
         consumed = units.sign * done.power_kw, units.sign * kvar
         power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed)
-        return power, UnitsOutput(done, kvar, units.advance(step, state.units, done))
+        states, dimmed = units.advance(step, state.units, done), self._dimmed(step, setpoints, done)
+        return power, UnitsOutput(done, kvar, states, dimmed=dimmed)
 
     def balance(
         self, state: State, setpoints: Setpoints, output: UnitsOutput, exchange: Exchange
@@ -71,13 +75,20 @@ class UnitPart:
             found += overloads(step, name, given_kw, (min(ends_kw[:, row]), max(ends_kw[:, row])))
             found += overloads(step, name, apparent_kva, (0.0, rated_kva[row]), "kVA")
         done = Command(power_kw, on)
-        return UnitsOutput(
-            done, output.reactive_kvar, units.advance(step, state.units, done), found
-        )
+        states = units.advance(step, state.units, done)
+        return replace(output, delivered=done, states=states, overloads=found)
 
     def advance(self, state: State, output: UnitsOutput) -> State:
         """Return the state in which the next step begins."""
         return replace(state, step=state.step + 1, units={**state.units, **output.states})
+
+    def _dimmed(self, step: int, setpoints: Setpoints, done: Command) -> Bools | None:
+        if self._scenario.dimming is None:
+            return None
+        cap_kw = self.units.each(lambda kind: kind.window_cap_kw(step))
+        if setpoints.unit_cap_kw is not None:
+            cap_kw = np.minimum(cap_kw, setpoints.unit_cap_kw[self.rows])
+        return np.asarray(done.on & (done.power_kw > cap_kw - _NOISE_KW))
 
     def _forming_units(self, setpoints: Setpoints) -> list[tuple[int, GridFormingUnit]]:
         own = [

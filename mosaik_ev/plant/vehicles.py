@@ -119,15 +119,27 @@ class VehiclePart:
     ) -> VehicleOutput:
         """Compare the step with the same commands on chargers that are not dimmed."""
         fleet, given, step = self._fleet, output.delivery, output.delivery.step
-        cap_kw = np.inf if fleet.dimmed_kw is None else float(fleet.dimmed_kw[step])
-        cap_kw = cap_kw if setpoints.dimmed_kw is None else min(cap_kw, setpoints.dimmed_kw)
-        if cap_kw == np.inf:
+        clock_kw = np.inf if fleet.dimmed_kw is None else float(fleet.dimmed_kw[step])
+        if clock_kw == np.inf and setpoints.dimmed_kw is None:
             return output
+        cap_kw = np.minimum(clock_kw, self._violation_caps_kw(step, setpoints, session))
         undimmed = self._undimmed.holding(batteries.energy_kwh, batteries.done_h)
         undimmed.done_kwh = batteries.done_kwh
         free_kw = undimmed.deliver(step, given.commanded_kw).power_kw
         share = fleet.slots.share[fleet.slots_at(step)] if given.share is None else given.share
-        held = (given.power_kw > cap_kw * share - _NOISE_KW) & (share > 0)
+        held = (given.power_kw + _NOISE_KW) / share.clip(1e-12) > cap_kw
+        # A charger whose least power is above the cap may have to switch off.
+        held |= (fleet.sessions.min_power_kw[session] > cap_kw) & (given.power_kw < _NOISE_KW)
+        held &= share > 0
         held &= (free_kw > _NOISE_KW) & (fleet.sessions.max_charge_kw[session] > cap_kw)
         withheld_kw = held * (free_kw - given.power_kw).clip(0)
         return replace(output, dimmed_share=held * share, withheld_kw=withheld_kw)
+
+    def _violation_caps_kw(self, step: int, setpoints: Setpoints, session: Ints) -> Floats:
+        """Return each charger's cap from dimming on a violation. An island's caps shed load."""
+        fleet, floor_kw = self._fleet, setpoints.dimmed_kw
+        if floor_kw is None or setpoints.vehicle_cap_kw is None:
+            return np.full(len(session), np.inf if floor_kw is None else floor_kw)
+        live, islanded = supply(self._scenario.network, setpoints.topology)
+        cap_kw = setpoints.vehicle_cap_kw / fleet.slots.share[fleet.slots_at(step)].clip(1e-12)
+        return np.where((live & ~islanded)[fleet.sessions.bus[session]], cap_kw, np.inf)

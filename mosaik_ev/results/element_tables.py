@@ -89,6 +89,7 @@ def units(assessed: Assessment) -> Tables:
             **{name: columns.pop(name) for name in ("rated_kw", "capacity_kwh", "energy_kwh")},
             "cost": assessed.units.cost.sum(axis=0),
             **columns,
+            "dimmed_hours": assessed.recording.unit_dimmed_hours,
         }
     )
 

@@ -72,8 +72,10 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         longest = f"{amount(s['max_waiting_hours'])} h at the longest"
         rows.append(("Waiting", f"{amount(s['waiting_hours'])} h in all, {longest}"))
     if s["dimmed_hours"]:
-        deferred = f"{amount(s['ev_deferred_kwh'])} kWh deferred"
-        rows.append(("Dimmed", f"{amount(s['dimmed_hours'])} charger-hours, {deferred}"))
+        deferred = f", {amount(s['ev_deferred_kwh'])} kWh of charging deferred" * bool(
+            s["sessions"]
+        )
+        rows.append(("Dimmed", f"{amount(s['dimmed_hours'])} device-hours{deferred}"))
     for label, key in (
         ("Unmet energy", "ev_unmet_kwh"),
         *((f"Unmet {service}", key) for key, service in unmet_services(s).items()),

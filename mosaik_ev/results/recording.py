@@ -12,6 +12,7 @@ from mosaik_ev.grid.topology import INTACT, Topology, live_buses
 from mosaik_ev.plant.grid import GridOutput
 from mosaik_ev.plant.plant import DeviceOutputs
 from mosaik_ev.plant.signals import Overload
+from mosaik_ev.plant.units import with_entities
 from mosaik_ev.plant.vehicles import VehicleOutput
 from mosaik_ev.plant.zones import GridFormingUnit
 from mosaik_ev.results.island_support import SUPPORT, island_support
@@ -45,6 +46,7 @@ class Recording:
         self.done_h = fleet.sessions.done_h.copy()
         self.lacking_drain_kwh = np.zeros(len(fleet.sessions))
         self.dimmed_hours, self.deferred_kwh, self._behind_kwh = np.zeros((3, len(fleet.sessions)))
+        self.unit_dimmed_hours = np.zeros(len(scenario.units))
         has_islands = scenario.outages or scenario.off_grid
         self.delayed_kw = np.zeros(len(fleet.slots)) if has_islands else None  # by an island
         self.support_kw, self.island_payments = np.zeros((steps, len(SUPPORT))), np.zeros(steps)
@@ -80,6 +82,8 @@ class Recording:
         self._add_fleet(step, devices.vehicles)
         if len(self.scenario.units):
             self.unit_states.append(devices.unit_states)
+            if self.scenario.dimming is not None:
+                self._add_dimmed_units(devices)
         self.overloads += devices.vehicles.overloads + devices.units.overloads
         self.load_kw[step], self.feed_in_kw[step] = (
             profiles.asked_kw.sum(),
@@ -137,6 +141,12 @@ class Recording:
                 0
             )
         self._behind_kwh[session] = later_kwh
+
+    def _add_dimmed_units(self, devices: DeviceOutputs) -> None:
+        has_entity, hours = with_entities(self.scenario), self.scenario.clock.step_hours
+        for rows, output in ((has_entity, devices.units), (~has_entity, devices.profiles.units)):
+            if output.dimmed is not None:
+                self.unit_dimmed_hours[rows] += output.dimmed * hours
 
     def _add_grid(self, step: int, output: GridOutput) -> None:
         self.converged[step] = output.converged

@@ -163,7 +163,7 @@ def _vehicles(assessed: Assessment) -> Figures:
         "sessions_short": vehicles.short.sum(),
         "trips_stranded": vehicles.stranded.sum(),
         "ev_deferred_kwh": recording.deferred_kwh.sum(),
-        "dimmed_hours": recording.dimmed_hours.sum(),
+        "dimmed_hours": recording.dimmed_hours.sum() + recording.unit_dimmed_hours.sum(),
         "waiting_hours": vehicles.waiting_hours.sum(),
         "max_waiting_hours": vehicles.waiting_hours.max(initial=0),
         "satisfaction_min": vehicles.satisfaction.min(),

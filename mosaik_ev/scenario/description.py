@@ -130,6 +130,7 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
         dimmed_kw = scenario.fleet.dimmed_kw
         hours = 0 if dimmed_kw is None else np.isfinite(dimmed_kw).sum() * clock.step_hours
         also = ", and whenever a limit is broken" * dimming.on_violation
+        also += ", with a joint floor at each bus" * dimming.joint_floor
         yield f"dimmed to {dimming.floor_kw:g} kW for {hours:g} h{also}"
 
 

@@ -49,7 +49,7 @@ _ON_EVERY_PATH: Listing = {
     "wear_cost_per_kw2_hour wear_cost_per_change_kw2 island_delay_soc island_discharge_soc "
     "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
     Station: "name bus points point_kw max_kw swap_hours",
-    Dimming: "floor_kw on_violation",
+    Dimming: "floor_kw on_violation joint_floor",
     DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
     "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "
     "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct",

@@ -175,7 +175,10 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
 
 
 def _without_devices(scenario: Scenario, document: Document) -> Idle:
-    has_loads = scenario.units.is_load.any()
+    has_loads, dimming = scenario.units.is_load.any(), scenario.dimming
+    dims_units = has_loads or (
+        dimming and dimming.on_violation and np.isfinite(scenario.units.dimmed_kw(0.0)).any()
+    )
     if not scenario.fleets:
         keys = sorted(document.tariff.model_fields_set)
         idle = [key for key in keys if key == "export_price" or not has_loads]
@@ -184,7 +187,7 @@ def _without_devices(scenario: Scenario, document: Document) -> Idle:
             _changed("dispatch", document.dispatch, "min_satisfaction", "groups"),
             "without [[fleet]]",
         )
-        yield ["dimming"] * bool(document.dimming and not has_loads), "without [[fleet]]"
+        yield ["dimming"] * bool(dimming and not dims_units), "without [[fleet]]"
     read = {"load"}.union(*(kind.forecast for kind, _ in scenario.units.present))
     for kind in KINDS:
         unread = sorted(kind.forecast.keys() - read)
@@ -193,7 +196,7 @@ def _without_devices(scenario: Scenario, document: Document) -> Idle:
     used = np.bincount(sessions.station + 1, minlength=len(scenario.stations) + 1)[1:]
     unused = [station.name for station, n in zip(scenario.stations, used, strict=True) if not n]
     yield unused, "while no vehicle uses this station; name it in a fleet or a log"
-    dims_only_chargers = len(sessions) and not has_loads
-    dimming = scenario.dimming
-    if dimming and dims_only_chargers and dimming.floor_kw >= sessions.max_charge_kw.max():
+    dims_only_chargers = len(sessions) and not dims_units
+    is_per_charger = dimming and dims_only_chargers and not dimming.joint_floor
+    if dimming and is_per_charger and dimming.floor_kw >= sessions.max_charge_kw.max():
         yield ["dimming.floor_kw"], "unless it is below some charger's power"

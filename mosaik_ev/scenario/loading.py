@@ -186,7 +186,9 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         units=_dimmed(stationary, fleet.dimmed_kw),
         stations=stations,
         outages=each(make_outage, document.outage),
-        dimming=Dimming(dimming.floor_kw, dimming.on_violation) if dimming else None,
+        dimming=Dimming(dimming.floor_kw, dimming.on_violation, dimming.joint_floor)
+        if dimming
+        else None,
         guide_price=pricing.make_guide_price(document.tariff, inputs),
         tariff_price=None if document.tariff.import_price is None else owners.import_price,
         slack_vm_pu=slack_vm_pu,

@@ -47,6 +47,7 @@ class Dimming:
 
     floor_kw: float
     on_violation: bool = False
+    joint_floor: bool = False  # the devices at each bus are one home
 
 
 @dataclass(frozen=True)

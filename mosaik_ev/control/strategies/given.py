@@ -63,8 +63,9 @@ class Given(Strategy):
             return
         # In an island, and when dimmed, even an on/off charger is held to less than its rating.
         held = ~connected[fleet.sessions.bus[now.session]]
-        if self.scenario.dimming is not None:
-            held |= ~differs(asked_kw, self.scenario.dimming.floor_kw * fleet.slots.share[now.slot])
+        if (dimming := self.scenario.dimming) is not None:
+            held |= ~differs(asked_kw, dimming.floor_kw * fleet.slots.share[now.slot])
+            held |= dimming.joint_floor & (asked_kw > 0)  # its part of a home's floor varies
         command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)
         now.batteries.finish_at(now.session, self.done_kwh(now.slot))
         possible = now.batteries.deliver(now.step, command_kw, cap_kw)

@@ -85,5 +85,10 @@ class HeatPumpData(Kind[HeatPumpState]):
     def dimmed_kw(self, floor_kw: Floats | float) -> Floats:
         return np.maximum(floor_kw, _SHARE_OF_LARGE * self.rated_kw * (self.rated_kw > _LARGE_KW))
 
+    def window_cap_kw(self, step: int) -> Floats:
+        cap_kw = self.max_kw[step]
+        could_run = (cap_kw > 0) | (self.drain_kw[step] > 0)
+        return np.where((cap_kw < self.rated_kw) & could_run, cap_kw, np.inf)
+
     def dimmed(self, floor_kw: Floats) -> Self:
         return replace(self, max_kw=np.minimum(self.max_kw, self.dimmed_kw(floor_kw[:, None])))

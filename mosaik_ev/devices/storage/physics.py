@@ -58,6 +58,9 @@ class StorageData(Kind[StorageState]):
         usable_kwh = (self.initial.energy_kwh - self.min_kwh).clip(0)
         return replace(self, min_kwh=self.min_kwh + share * usable_kwh)
 
+    def dimmed_kw(self, floor_kw: float) -> Floats:
+        return np.full(len(self), floor_kw)
+
     def firm_kw(self) -> Floats:
         return self.max_discharge_kw
 

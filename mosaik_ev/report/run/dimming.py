@@ -16,10 +16,15 @@ def dimming(run: Run) -> Iterator[Block]:
         return
     customers = run.vehicles
     dimmed = customers[customers["dimmed_hours"] > 0]
+    if run.results.summary["dimmed_hours"]:
+        yield run.facts("dimmed_hours", "ev_deferred_kwh")
+    units = run.results.units
+    if "dimmed_hours" in units and units["dimmed_hours"].any():
+        units = units[units["dimmed_hours"] > 0].sort_values("dimmed_hours", ascending=False)
+        yield Table("Dimmed units", units[["device", "kind", "dimmed_hours"]], most_rows=_MOST_ROWS)
     if dimmed.empty:
         yield "No charger is held back by dimming."
         return
-    yield run.facts("dimmed_hours", "ev_deferred_kwh")
     dimmed = dimmed.sort_values(["dimmed_hours", "deferred_kwh"], ascending=False, kind="stable")
     most = dimmed.head(_MOST_ROWS)
     bars = RowPlot(quantity("dimmed_hours"), most["vehicle"])

@@ -41,18 +41,29 @@ class OutageTable(Table):
 
 
 class DimmingTable(Table):
-    """The network operator caps every charger and customer's unit, on top of any strategy."""
+    """The network operator caps chargers, heat pumps and storage units, on top of any strategy."""
 
-    floor_kw: Amount = Field(description="What each charger may still draw.")
+    floor_kw: Amount = Field(description="What each dimmed device may still draw.")
     windows: list[tuple[ClockTime, ClockTime]] = Field(
         [], description='Daily clock times, such as `[["17:00", "19:00"]]`. They may wrap midnight.'
     )
-    on_violation: bool = Field(False, description="Also dim whenever the network is over a limit.")
+    on_violation: bool = Field(
+        False, description="Also dim the devices that add to a violated limit of the network."
+    )
+    joint_floor: bool = Field(
+        False,
+        description="On a violation, the devices at each bus are one home and share its floor.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.windows and not self.on_violation:
             raise ValueError("nothing is dimmed: give windows, or on_violation = true")
+        if self.joint_floor and self.windows:
+            raise ValueError(
+                "joint_floor applies only to on_violation, and windows cap each device alone: "
+                "remove joint_floor or windows"
+            )
         if any(start == end for start, end in self.windows):
             raise ValueError('a window ends as it starts; the whole day is ["00:00", "24:00"]')
         return self
