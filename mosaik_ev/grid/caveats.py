@@ -11,16 +11,12 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools
 from mosaik_ev.core.listing import listed
-from mosaik_ev.grid.network import BRANCH_TABLES, OwnElements, names_of, whole_number
+from mosaik_ev.grid.network import OwnElements, names_of, numbers_of, whole_number
+from mosaik_ev.grid.switches import rated_ideal_couplers
 from mosaik_ev.grid.taps import ignored_taps
 
 _UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
-_OTHER_RATINGS = {"switch": "in_ka", "impedance": "sn_mva", "dcline": "max_p_mw"}
-_OWN_LIMITS = (
-    ("bus", "min_vm_pu"),
-    ("bus", "max_vm_pu"),
-    *((table, "max_loading_percent") for table in BRANCH_TABLES),
-)
+_OTHER_RATINGS = {"impedance": "sn_mva", "dcline": "max_p_mw"}
 _CHARGER = re.compile(
     r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
     re.IGNORECASE,
@@ -47,7 +43,6 @@ def warnings_about(net: Any, unsupplied: OwnElements) -> tuple[str, ...]:
 
 
 def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
-    limits = [f"{table}.{column}" for table, column in _OWN_LIMITS if _labels(net, table, column)]
     renumbered = [
         f"bus = {index} is the one named {name}"
         for index, name in zip(net.bus.index, names_of(net.bus), strict=True)
@@ -65,7 +60,6 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
             "The network's own storage is not dispatched, and runs as the network says": (
                 own.labels[own.table == "storage"]
             ),
-            "The limits of [grid] hold in place of the network's own": limits,
         }
     )
 
@@ -73,7 +67,13 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
 def unchecked_in(net: Any) -> tuple[str, ...]:
     """Return sentences on the elements that could be overloaded without failing the verdict."""
     rated = [label for item in _OTHER_RATINGS.items() for label in _labels(net, *item)]
-    return _sentences({"The ratings of switches, impedances and DC lines": rated})
+    couplers = [f"switch {index}" for index in net.switch.index[rated_ideal_couplers(net)]]
+    return _sentences(
+        {
+            "The ratings of impedances and DC lines": rated,
+            "The ratings of switches between buses, which need a z_ohm above 0 for it": couplers,
+        }
+    )
 
 
 def look_like_chargers(own: OwnElements) -> Bools:
@@ -83,13 +83,8 @@ def look_like_chargers(own: OwnElements) -> Bools:
 
 def _labels(net: Any, table: str, column: str) -> list[str]:
     """The elements in use that have more than 0 in this column, which may be absent."""
-    import pandas as pd
-
     rows = net[table]
-    if column not in rows:
-        return []
-    in_use = rows["closed" if table == "switch" else "in_service"].to_numpy(bool)
-    values = pd.to_numeric(rows[column], errors="coerce").astype(float)
+    in_use, values = rows.in_service.to_numpy(bool), numbers_of(rows, column)
     return [f"{table} {index}" for index in rows.index[in_use & (values > 0)]]
 
 

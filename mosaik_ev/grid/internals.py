@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
-from mosaik_ev.grid.network import KW_PER_MW
+from mosaik_ev.grid.network import KW_PER_MW, numbers_of
+from mosaik_ev.grid.switches import WINDINGS, at_winding
 
 # Columns and bus types of the MATPOWER case format.
 BUS_TYPE, VM, VA, BASE_KV = 1, 7, 8, 9
@@ -22,8 +23,11 @@ FROM, TO = 0, 1
 _UNRATED_KA = 1.0  # a scale for the current of a branch that has no rating
 
 
-def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
-    """The model of pandapower's last run, and pandapower's number for each of its nodes."""
+def read_circuit(net: Any, zone: Ints, switches: Ints) -> tuple[Circuit, Ints]:
+    """The model of pandapower's last run, and pandapower's number for each of its nodes.
+
+    `switches` are the positions in `net.switch` of those whose loading is measured.
+    """
     from pandapower.pypower.makeYbus import makeYbus
 
     ppc = net._ppc
@@ -45,7 +49,8 @@ def read_circuit(net: Any, zone: Ints) -> tuple[Circuit, Ints]:
         at = number[gens[:, GEN_BUS].astype(int)]
         return np.bincount(at, gens[:, column], len(order)) / base_mva
 
-    ends, energised, rated_ka = _branch_ends(net, sparse.vstack(at_ends).tocsr(), number >= 0)
+    currents = sparse.vstack(at_ends).tocsr()
+    ends, energised, rated_ka = _branch_ends(net, switches, currents, number >= 0)
     ka_per_percent = np.where(energised, np.nan_to_num(rated_ka[0], nan=_UNRATED_KA) / 100, np.nan)
     circuit = Circuit(
         base_kw=base_mva * KW_PER_MW,
@@ -77,7 +82,7 @@ def _elimination_order(admittance: Any, is_slack: Any) -> Ints:
     return np.lexsort((rank, is_slack)).astype(np.int64)
 
 
-def _rated_ka(net: Any) -> list[tuple[Ints, int, Floats]]:
+def _rated_ka(net: Any, switches: Ints) -> list[list[tuple[Ints, Ints | int, Floats]]]:
     """Return (rows of the branch matrix, end, rated kA) for three ends of each branch table.
 
     Lines and two-winding transformers repeat an end. A three-winding transformer has three rows.
@@ -92,19 +97,51 @@ def _rated_ka(net: Any) -> list[tuple[Ints, int, Floats]]:
 
     line = values("line", "max_i_ka") * values("line", "df") * values("line", "parallel")
     mva = values("trafo", "sn_mva") * values("trafo", "df") * values("trafo", "parallel")
-    ratings = []
+    ratings: list[list[tuple[Ints, Ints | int, Floats]]] = []
     for winding, (end, side) in enumerate([(FROM, "hv"), (TO, "mv"), (TO, "lv")]):
         two_kv = values("trafo", "vn_hv_kv" if end == FROM else "vn_lv_kv")
         three = values("trafo3w", f"sn_{side}_mva") / values("trafo3w", f"vn_{side}_kv")
-        ratings += [
-            (rows("line"), end, line),
-            (rows("trafo"), end, mva / two_kv / np.sqrt(3)),
-            (rows("trafo3w", winding), end, three / np.sqrt(3)),
-        ]
+        ratings.append(
+            [
+                (rows("line"), end, line),
+                (rows("trafo"), end, mva / two_kv / np.sqrt(3)),
+                (rows("trafo3w", winding), end, three / np.sqrt(3)),
+            ]
+        )
+        if len(switches):
+            ratings[-1].append(_switch_ends(net, switches, end))
     return ratings
 
 
-def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, Bools, Floats]:
+def _switch_ends(net: Any, positions: Ints, end: int) -> tuple[Ints, Ints, Floats]:
+    """Return the rows and ends whose currents some switches carry, and their rated kA.
+
+    A transformer's switch has its own winding's end, whatever `end`. An open one has no rating.
+    """
+    switches = net.switch.iloc[positions]
+    first = {table: int(span[0]) for table, span in net._pd2ppc_lookups["branch"].items()}
+    row, at_end = np.zeros(len(switches), dtype=np.int64), np.full(len(switches), end)
+    code, closed = switches.et.to_numpy(), switches.closed.to_numpy(bool)
+    if (chosen := code == "l").any():
+        row[chosen] = first["line"] + net.line.index.get_indexer(switches.element[chosen])
+    if (chosen := (code == "b") & closed).any() and "switch" in first:
+        has_row = np.asarray(net._impedance_bb_switches, dtype=bool)
+        row[chosen] = first["switch"] + (np.cumsum(has_row) - 1)[positions[chosen]]
+        closed = closed & (~chosen | has_row[positions])
+    elif chosen.any():
+        closed = closed & ~chosen  # its buses are out of service
+    for kind, (table, sides) in WINDINGS.items():
+        for winding, side in enumerate(sides):
+            if (chosen := at_winding(net, switches, kind, side)).any():
+                offset = winding * len(net[table]) if table == "trafo3w" else 0
+                place = net[table].index.get_indexer(switches.element[chosen])
+                row[chosen], at_end[chosen] = first[table] + offset + place, TO if winding else FROM
+    return row * closed, at_end, np.where(closed, numbers_of(switches, "in_ka"), np.nan)
+
+
+def _branch_ends(
+    net: Any, switches: Ints, currents: Any, is_live: Any
+) -> tuple[Any, Bools, Floats]:
     """Scale `currents`, the from-ends and then the to-ends of the branches in use, to percent.
 
     Also returns which branches are live at all ends, and the ratings, [ends, branches].
@@ -112,7 +149,7 @@ def _branch_ends(net: Any, currents: Any, is_live: Any) -> tuple[Any, Bools, Flo
     ppc = net._ppc
     in_use = ppc["internal"]["branch_is"]
     end_count = 3 if len(net.trafo3w) else 2
-    ratings = _rated_ka(net)[: 3 * end_count]
+    ratings = [table for tables in _rated_ka(net, switches)[:end_count] for table in tables]
     row = np.concatenate([rows for rows, _, _ in ratings])
     end = np.concatenate([np.full(len(rows), end) for rows, end, _ in ratings])
     rated_ka = np.concatenate([rated for _, _, rated in ratings])

@@ -11,6 +11,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
+from mosaik_ev.grid.switches import rated_switches
 from mosaik_ev.grid.topology import connected_parts
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load")
@@ -46,7 +47,11 @@ def from_pandapower(net: Any, name: str) -> Network:
     part = connected_parts(net)
     supplied = np.isin(part, part[connections])
     own = _own_elements(net, name)
-    branches = [net[table] for table in BRANCH_TABLES]
+    rated = rated_switches(net)
+    switches = net.switch.iloc[rated].assign(in_service=True)
+    # A switch of a line or transformer has both of its ends at its one bus.
+    beyond = switches.element.where(switches.et == "b", switches.bus)
+    branches = {table: net[table] for table in BRANCH_TABLES} | {"switch": switches}
     return Network(
         name=name,
         net=net,
@@ -56,13 +61,18 @@ def from_pandapower(net: Any, name: str) -> Network:
         supplied=supplied,
         connection_buses=connections,
         branch_labels=np.array(
-            [f"{table} {index}" for table in BRANCH_TABLES for index in net[table].index],
+            [f"{table} {index}" for table, rows in branches.items() for index in rows.index],
             dtype=object,
         ),
-        branch_names=np.concatenate([names_of(rows) for rows in branches]),
-        branch_from=_positions(net, net.line.from_bus, net.trafo.hv_bus, net.trafo3w.hv_bus),
-        branch_to=_positions(net, net.line.to_bus, net.trafo.lv_bus, net.trafo3w.lv_bus),
-        branch_in_service=np.concatenate([rows.in_service.to_numpy(bool) for rows in branches]),
+        branch_names=np.concatenate([names_of(rows) for rows in branches.values()]),
+        branch_from=_positions(
+            net, net.line.from_bus, net.trafo.hv_bus, net.trafo3w.hv_bus, switches.bus
+        ),
+        branch_to=_positions(net, net.line.to_bus, net.trafo.lv_bus, net.trafo3w.lv_bus, beyond),
+        branch_in_service=np.concatenate(
+            [rows.in_service.to_numpy(bool) for rows in branches.values()]
+        ),
+        rated_switches=rated,
         own=own.select(supplied[own.bus]),
         coordinates=_coordinates(net),
         voltage_dependence=_voltage_dependence(net),

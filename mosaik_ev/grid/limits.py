@@ -25,7 +25,7 @@ class Limits:
 
     vm_min_pu: Floats  # per bus
     vm_max_pu: Floats
-    max_loading_percent: float = np.inf
+    max_loading_percent: Floats | float = np.inf  # per branch, or one for all
     max_import_kw: float = np.inf
     max_export_kw: float = np.inf
     max_unbalance_percent: float = 2.0  # only the three-phase power flow checks it

@@ -89,6 +89,7 @@ class Network:
     branch_from: Ints = field(default_factory=_no_ints)
     branch_to: Ints = field(default_factory=_no_ints)
     branch_in_service: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
+    rated_switches: Ints = field(default_factory=_no_ints)  # the last branches, in net.switch
     own: OwnElements = field(default_factory=OwnElements)
     own_profiles: OwnProfiles | None = None
     coordinates: Floats | None = None  # [buses, 2], NaN where unknown
@@ -107,6 +108,11 @@ class Network:
     @property
     def branch_count(self) -> int:
         return len(self.branch_labels)
+
+    @property
+    def branch_tables(self) -> Texts:
+        """Per branch, the pandapower table that it is in."""
+        return np.array([label.split()[0] for label in self.branch_labels], dtype=object)
 
     @property
     def is_single_bus(self) -> bool:
@@ -141,7 +147,14 @@ class Network:
         net = self.net
         line_kv = self.vn_kv[self.branch_from[: len(net.line)]]
         line_mva = np.sqrt(3) * line_kv * net.line.max_i_ka.to_numpy(float)
-        ratings = line_mva, net.trafo.sn_mva, net.trafo3w.sn_hv_mva
+        switch_ka = numbers_of(net.switch, "in_ka")[self.rated_switches]
+        switch_kv = self.vn_kv[self.branch_from[self.branch_count - len(switch_ka) :]]
+        ratings = (
+            line_mva,
+            net.trafo.sn_mva,
+            net.trafo3w.sn_hv_mva,
+            np.sqrt(3) * switch_kv * switch_ka,
+        )
         mva = np.concatenate([np.asarray(rating, dtype=float) for rating in ratings])
         return np.asarray(self.branch_in_service & ~((mva > 0) & (mva < _NO_RATING_MVA)))
 
@@ -335,6 +348,15 @@ def names_of(rows: Any, column: str = "name") -> Texts:
         return np.full(len(rows), "", dtype=object)
     pairs = zip(rows[column].tolist(), rows[column].isna().tolist(), strict=True)
     return np.array(["" if empty else _text(value) for value, empty in pairs], dtype=object)
+
+
+def numbers_of(rows: Any, column: str) -> Floats:
+    """A pandapower table's column as numbers, NaN where it has none."""
+    import pandas as pd
+
+    if column not in rows:
+        return np.full(len(rows), np.nan)
+    return np.asarray(pd.to_numeric(rows[column], errors="coerce").astype(float))
 
 
 def whole_number(value: object) -> int | None:

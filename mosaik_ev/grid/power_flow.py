@@ -52,7 +52,9 @@ class PowerFlow:
             self._reference = Reference(network, topology)
             self._reference.lay_out()
             with quietly():
-                self._circuit, self._order = read_circuit(self._reference.net, self.zone)
+                self._circuit, self._order = read_circuit(
+                    self._reference.net, self.zone, network.rated_switches
+                )
             self._beyond_circuit = _beyond_circuit(self._reference)
         self._exact = self._reference is not None and (exact or bool(self._beyond_circuit))
         circuit, buses = self._circuit, np.flatnonzero(self.live)

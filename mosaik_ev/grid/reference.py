@@ -14,6 +14,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.inventory import KEPT_OPTIONS
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
+from mosaik_ev.grid.switches import switch_loading_percent
 from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units, live_buses
 
 _REPLACED_TABLES = ("load", "motor", "asymmetric_load", "asymmetric_sgen", "sgen", "storage")
@@ -87,6 +88,7 @@ class Reference:
         net = self.net
         loading = np.concatenate(
             [net[f"res_{table}"].loading_percent.to_numpy(float) for table in BRANCH_TABLES]
+            + [switch_loading_percent(net, self.network.rated_switches)]
         )
         return Solution(
             vm_pu=net.res_bus.vm_pu.to_numpy(float),

@@ -11,6 +11,7 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.limits import EXCHANGE, LimitKind, Limits, Measure, Violations, limit_table
 from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
 from mosaik_ev.grid.reference import quietly, switched_net
+from mosaik_ev.grid.switches import switch_loading_percent
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, busbars, find_zones, live_buses
 
 _UNBALANCE = LimitKind("unbalance", Measure("unbalance", "unbalance_percent"))
@@ -71,6 +72,13 @@ def check_three_phase_data(network: Network) -> None:
                 f"{network.name} has an element of type {table}, which pandapower's three-phase "
                 "power flow does not model. Validate it without --unbalanced"
             )
+    rated = net.switch.iloc[network.rated_switches]
+    if len(couplers := rated.index[rated.et == "b"]):
+        raise InputError(
+            f"{network.name}: switch {listed(couplers)} joins two buses and has a rating, but "
+            "pandapower's three-phase power flow gives no current for it. Clear its in_ka, or "
+            "validate without --unbalanced"
+        )
     for table, columns in _ZERO_SEQUENCE.items():
         rows = net[table][net[table].in_service.astype(bool)]
         empty = rows.reindex(columns=columns).apply(pd.to_numeric, errors="coerce").isna()
@@ -192,6 +200,9 @@ class UnbalancedFlow:
         tables = net.res_line_3ph, net.res_trafo_3ph
         loading = np.concatenate([_by_phase(rows, "loading_{}_percent") for rows in tables])
         flows.loading_percent[row, : len(loading)] = np.where(np.isfinite(loading), loading, np.nan)
+        if len(switches := self.network.rated_switches):
+            by_phase = [switch_loading_percent(net, switches, phase) for phase in PHASES]
+            flows.loading_percent[row, -len(switches) :] = np.column_stack(by_phase)
 
 
 def phase_violations(flows: PhaseFlows, limits: Limits) -> tuple[Violations, Texts]:

@@ -46,7 +46,7 @@ class Assessment:
 
     @cached_property
     def reasons(self) -> Texts:
-        return shortfall_reasons(self.recording, self.vehicles, self.network)
+        return shortfall_reasons(self.recording, self.vehicles)
 
     @property
     def lost_kw(self) -> Floats:

@@ -193,7 +193,8 @@ def _links(network: Network) -> Iterator[tuple[str, str, int, int, bool]]:
     if network.is_single_bus:
         return
     net = network.net
-    couplers = net.switch[net.switch.et == "b"].assign(in_service=True)
+    unmeasured = net.switch.drop(net.switch.index[network.rated_switches])
+    couplers = unmeasured[unmeasured.et == "b"].assign(in_service=True)
     for label, rows, columns in (
         ("switch {}", couplers, ["bus", "element", "in_service"]),
         ("impedance {}", net.impedance, ["from_bus", "to_bus", "in_service"]),

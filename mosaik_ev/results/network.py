@@ -92,6 +92,26 @@ def assess_network(recording: Recording) -> NetworkFigures:
     return NetworkFigures(vm_min, vm_max, loading, every, violates, without_ev)
 
 
+def nearest_to_limits(recording: Recording) -> tuple[Extreme, Extreme]:
+    """Return the least margin above a lower voltage limit in pu, and the most used loading limit.
+
+    The second is a share of that limit. The connection's buses are left out: no load lowers them.
+    """
+    scenario = recording.scenario
+    network, limits, steps = scenario.network, scenario.limits, scenario.clock.steps
+    margin_pu = Extreme.none(steps, network.bus_count, -1)
+    share = Extreme.none(steps, network.branch_count, 1)
+    if network.is_single_bus:
+        return margin_pu, share
+    lowest_pu = limits.vm_min_pu.copy()
+    lowest_pu[network.connection_buses] = np.nan
+    for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
+        step = np.arange(span.start, span.stop)
+        margin_pu.note(step, recording.vm_pu.rows(span) - lowest_pu)
+        share.note(step, recording.loading_percent.rows(span) / limits.max_loading_percent)
+    return margin_pu, share
+
+
 def recheck_network(recording: Recording, figures: NetworkFigures) -> Differences:
     """Solve the worst steps, and a sample of the others, again with `pandapower.runpp`."""
     scenario = recording.scenario

@@ -8,6 +8,8 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mosaik_ev.io.keys import Key
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.scenario.model import Scenario
@@ -59,11 +61,14 @@ def describe_inputs(scenario: Scenario) -> dict[str, Any]:
 
 
 def describe_limits(scenario: Scenario) -> dict[str, Any]:
+    """Return the widest limits of any element. `varying` names those that are tighter for some."""
     limits = scenario.limits
-    return {
+    keys = "vm_min_pu", "vm_max_pu", "max_loading_percent"
+    varying = [key for key in keys if np.ptp(getattr(limits, key)) > 0]
+    return ({"varying": varying} if varying else {}) | {
         "vm_min_pu": limits.vm_min_pu.min(),
         "vm_max_pu": limits.vm_max_pu.max(),
-        "max_loading_percent": limits.max_loading_percent,
+        "max_loading_percent": float(np.max(limits.max_loading_percent)),
         "max_unbalance_percent": limits.max_unbalance_percent,
         "max_import_kw": limits.max_import_kw,
         "max_export_kw": limits.max_export_kw,

@@ -4,7 +4,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
-from mosaik_ev.results.network import NetworkFigures
+from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.vehicles import VehicleFigures, per_session
 
@@ -18,9 +18,7 @@ _BINDING = {
 }
 
 
-def shortfall_reasons(
-    recording: Recording, vehicles: VehicleFigures, network: NetworkFigures
-) -> Texts:
+def shortfall_reasons(recording: Recording, vehicles: VehicleFigures) -> Texts:
     """Return, per session, a clause that gives the reason; empty if no energy is missing."""
     scenario, fleet = recording.scenario, recording.scenario.fleet
     sessions, slots = fleet.sessions, fleet.slots
@@ -50,7 +48,7 @@ def shortfall_reasons(
     explain(
         sessions.departure_h < sessions.declared_departure_h, "it left earlier than it had declared"
     )
-    binding = _binding_limits(recording, network)
+    binding = _binding_limits(recording)
     limited = np.flatnonzero(held_back & (binding != "")[slots.step])
     limit = np.full(len(sessions), "", dtype=object)
     limit[slots.session[limited]] = "it was held back by " + binding[slots.step[limited]]
@@ -63,14 +61,15 @@ def shortfall_reasons(
     return reasons
 
 
-def _binding_limits(recording: Recording, network: NetworkFigures) -> Texts:
+def _binding_limits(recording: Recording) -> Texts:
     """Per step, the limit that keeps the vehicles from taking more; empty if there is none."""
     scenario = recording.scenario
     binding = np.full(scenario.clock.steps, "", dtype=object)
-    limits, bus, branch = scenario.limits, network.vm_min.element, network.loading.element
-    for step in np.flatnonzero(network.vm_min.per_step < limits.vm_min_pu[bus] + _NEAR_PU):
+    margin_pu, share = nearest_to_limits(recording)
+    limits, bus, branch = scenario.limits, margin_pu.element, share.element
+    for step in np.flatnonzero(margin_pu.per_step < _NEAR_PU):
         binding[step] = _BINDING["vm_min"].format(scenario.network.bus_label(bus[step]))
-    for step in np.flatnonzero(network.loading.per_step > limits.max_loading_percent * _AT_LIMIT):
+    for step in np.flatnonzero(share.per_step > _AT_LIMIT):
         binding[step] = _BINDING["loading"].format(scenario.network.branch_labels[branch[step]])
     if not scenario.off_grid:
         full = recording.import_kw >= limits.max_import_kw * _AT_LIMIT

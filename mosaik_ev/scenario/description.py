@@ -56,9 +56,15 @@ def _network(scenario: Scenario) -> Iterator[str]:
             network.branch_count, "branch"
         )
         for kv in np.unique(network.vn_kv)[::-1]:
-            bus = np.argmax(network.vn_kv == kv)
-            yield f"{kv:g} kV: {limits.vm_min_pu[bus]:g} to {limits.vm_max_pu[bus]:g} pu allowed"
-        yield f"loading up to {limits.max_loading_percent:g}%"
+            bands = np.c_[limits.vm_min_pu, limits.vm_max_pu][network.vn_kv == kv]
+            distinct = [f"{low:g} to {high:g}" for low, high in np.unique(bands, axis=0)]
+            yield f"{kv:g} kV: {listed(distinct)} pu allowed" + ", by bus" * (len(distinct) > 1)
+        if isinstance(percent := limits.max_loading_percent, np.ndarray):
+            tables = network.branch_tables
+            for table in dict.fromkeys(tables):
+                yield f"{table} loading up to {span(percent[tables == table])}%"
+        else:
+            yield f"loading up to {percent:g}%"
         if len(unrated := network.branch_labels[network.branch_unrated]):
             yield f"not checked, for lack of a rating: {listed(unrated)}"
         yield from (f"not checked: {text[0].lower()}{text[1:-1]}" for text in network.unchecked)

@@ -120,6 +120,12 @@ def _in_grid(scenario: Scenario, document: Document) -> Idle:
     if scenario.network.is_single_bus:
         limits = grid("vm_min_pu", "vm_max_pu", "max_loading_percent", "max_unbalance_percent")
         yield limits, "without grid.network"
+    else:
+        tables = set(scenario.network.branch_tables)
+        if "line" not in tables:
+            yield grid("max_line_loading_percent"), "in a network with no line"
+        if not tables & {"trafo", "trafo3w"}:
+            yield grid("max_transformer_loading_percent"), "in a network with no transformer"
     if scenario.off_grid:
         prices = ("price_slope_per_kw", "price_curvature_per_kw2", "demand_charge_per_kw")
         yield grid(*prices, "emission_kg_per_kwh", "slack_vm_pu"), "with no main grid"

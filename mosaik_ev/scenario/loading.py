@@ -30,9 +30,10 @@ from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_te
 from mosaik_ev.scenario.forecast import Forecast, read_forecast
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
 from mosaik_ev.scenario.model import Dimming, Scenario, Source
+from mosaik_ev.scenario.network_limits import make_limits
 from mosaik_ev.scenario.outages import make_outage
 from mosaik_ev.scenario.overrides import apply, plain
-from mosaik_ev.scenario.own_network import make_limits, make_network, own_profiles
+from mosaik_ev.scenario.own_network import make_network, own_profiles
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.problems import explain, refusal, with_series_tables
 from mosaik_ev.scenario.schema.document import (

@@ -1,4 +1,4 @@
-"""From [grid] to the network, its limits, and what its own elements draw in each step."""
+"""From [grid] to the network, and what its own elements draw in each step."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,6 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.loads.standard import standard_load_share
-from mosaik_ev.grid.limits import Limits, or_no_limit
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
 from mosaik_ev.grid.own_profiles import rows_at
@@ -43,29 +42,6 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
     for text in network.warnings:
         notes.warn(network.name, text)
     return network
-
-
-def make_limits(grid: GridTable, inputs: Inputs) -> Limits:
-    network = inputs.network
-    least_pu, most_pu = (np.full(network.bus_count, pu) for pu in (grid.vm_min_pu, grid.vm_max_pu))
-    done = np.zeros(network.bus_count, dtype=bool)
-    for index, level in enumerate(grid.level):
-        key = ("grid", "level", index)
-        buses = np.isclose(network.vn_kv, level.vn_kv, rtol=1e-3)
-        band = level.vm_min_pu or grid.vm_min_pu, level.vm_max_pu or grid.vm_max_pu
-        if not buses.any():
-            levels = ", ".join(f"{kv:g}" for kv in np.unique(network.vn_kv))
-            inputs.refuse((*key, "vn_kv"), f"the levels of {network.name} are {levels} kV")
-        elif done[buses].any():
-            inputs.refuse(key, f"{level.vn_kv:g} kV has a band already")
-        elif band[0] > band[1]:
-            inputs.refuse(key, f"vm_min_pu ({band[0]:g}) is above vm_max_pu ({band[1]:g})")
-        least_pu[buses], most_pu[buses] = band
-        done |= buses
-    exchange_kw = or_no_limit(grid.max_import_kw), or_no_limit(grid.max_export_kw)
-    return Limits(
-        least_pu, most_pu, grid.max_loading_percent, *exchange_kw, grid.max_unbalance_percent
-    )
 
 
 def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:

@@ -47,6 +47,7 @@ class GridSimulator(Adapter):
             "Line": self.attributes([LOADING, "I[kA]"]),
             "Trafo": self.attributes([LOADING]),
             "Trafo3w": self.attributes([LOADING]),
+            "Switch": self.attributes([LOADING]),
             "ExternalGrid": self.attributes([P, Q]),
         }
 

@@ -25,6 +25,7 @@ class MeterSimulator(GridSimulator):
             "Line": branch,
             "Trafo": branch,
             "Trafo3w": branch,
+            "Switch": branch,
             "ExternalGrid": self.attributes([], triggers=[P]),
         }
 

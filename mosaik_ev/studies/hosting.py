@@ -14,6 +14,7 @@ from mosaik_ev import world
 from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
 from mosaik_ev.results.headline import counted, failure_in_words
+from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
@@ -251,12 +252,11 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
     """
     steps, limits = results.table("steps"), scenario.limits
     at_limit: Counter[str] = Counter()
-    loaded = steps["max_loading_percent"] >= _AT_LIMIT_SHARE * limits.max_loading_percent
-    at_limit.update(steps["max_loading_element"][loaded])
-    if not scenario.network.is_single_bus:
-        floor_pu = dict(zip(scenario.network.bus_index.tolist(), limits.vm_min_pu, strict=True))
-        low = steps["vm_min_pu"] <= steps["vm_min_bus"].map(floor_pu).astype(float) + _AT_LIMIT_PU
-        at_limit.update(f"bus {int(bus)}" for bus in steps["vm_min_bus"][low])
+    assert results.recording is not None
+    network, (margin_pu, share) = scenario.network, nearest_to_limits(results.recording)
+    at_limit.update(network.branch_labels[share.element[share.per_step >= _AT_LIMIT_SHARE]])
+    low = margin_pu.element[margin_pu.per_step <= _AT_LIMIT_PU]
+    at_limit.update(f"bus {bus}" for bus in network.bus_index[low])
     if limits.max_import_kw > 0:
         full = steps["import_kw"] >= _AT_LIMIT_SHARE * limits.max_import_kw
         at_limit.update(["connection"] * int(full.sum()))

@@ -105,7 +105,7 @@ def test_a_controller_that_is_not_run_is_warned_of(two_buses):
 
 def test_what_has_no_real_rating_is_listed_as_not_checked(two_buses):
     assert from_pandapower(two_buses, "net").unchecked == ()
-    pp.create_switch(two_buses, 0, 0, "l", in_ka=0.063)
+    pp.create_switch(two_buses, 1, pp.create_bus(two_buses, 1.0), "b", in_ka=0.063)
     assert from_pandapower(two_buses, "net").unchecked[0].endswith(": switch 0.")
     # Baran and Wu give no ratings. Of their 37 lines, 5 are open ties.
     assert load_network("case33bw").branch_unrated.sum() == 32

@@ -181,7 +181,7 @@ class PortNetwork:
         is_upper = (self.limits.sign[voltages] > 0).astype(int)
         limit[is_upper, self.limits.element[voltages]] = voltages
         one, other = limit[:, network.branch_from].ravel(), limit[:, network.branch_to].ravel()
-        both = (one >= 0) & (other >= 0)
+        both = (one >= 0) & (other >= 0) & (one != other)  # a switch may be at one bus
         return np.append(one[both], other[both]), np.append(other[both], one[both])
 
     def _list_limits(self) -> None:

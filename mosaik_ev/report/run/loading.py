@@ -17,14 +17,20 @@ def loading(run: Run) -> Iterator[Block]:
     branches = run.branches.iloc[run.branch_order[:_MOST_ROWS]].dropna(subset="max_loading_percent")
     limit, highest = float(branches["limit_percent"].iloc[0]), branches["max_loading_percent"]
     broken = run.table("violations").query("kind == 'loading'")["element"].unique()
-    bars = RowPlot(quantity("max_loading_percent"), branches["label"])
+    labels, title, note = branches["label"], "The most loaded lines and transformers", ""
+    if not run.has_one_loading_limit:
+        labels = labels + branches["limit_percent"].map(", limit {:g}%".format)
+        title = "The branches nearest to their limits"
+        note = f"The branches have different limits; that of {branches['label'].iloc[0]} is drawn. "
+    bars = RowPlot(quantity("max_loading_percent"), labels)
     colours = [
         palette.FAILURE if name in broken else palette.LOADING for name in branches["element"]
     ]
     trace = bars.bars("", highest, colours, map(LOADING.text, highest))
     trace |= leading_to(BRANCHES, branches.index)
-    bars.limit("Limit", limit, upright=True)
-    yield Chart("branch_loading", "The most loaded lines and transformers", bars.figure())
+    if run.has_one_loading_limit:
+        bars.limit("Limit", limit, upright=True)
+    yield Chart("branch_loading", title, bars.figure())
 
     plot = run.flow_plot(LOADING, height=260)
     plot.steps("Highest of all", run.steps["max_loading_percent"], palette.LOADING, kept="highest")
@@ -35,4 +41,6 @@ def loading(run: Run) -> Iterator[Block]:
         )
     plot.limit("Limit", limit)
     plot.layout["yaxis"]["rangemode"] = "tozero"
-    yield Chart("loading", "Loading over time", plot.figure(), run.timeline.note("the highest"))
+    yield Chart(
+        "loading", "Loading over time", plot.figure(), note + run.timeline.note("the highest")
+    )

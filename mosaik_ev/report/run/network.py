@@ -106,12 +106,14 @@ class Drawing:
 
     def _add_branches(self) -> None:
         plot, run = self.plot, self._run
-        limit = run.limits["max_loading_percent"] or 100
+        limit, unit = run.limits["max_loading_percent"] or 100, "%"
+        if not run.has_one_loading_limit:
+            limit, unit = 100, "% of its limit"
         half, most, _ = (f"{share * limit:g}" for share in _LOADING_SHARES)
         lines = (
-            (f"Loading to {half}%" * run.has_ratings, 2, "solid"),
-            (f"{half} to {most}%", 3, "solid"),
-            (f"{most} to {limit:g}%", 4.5, "solid"),
+            (f"Loading to {half}{unit}" * run.has_ratings, 2, "solid"),
+            (f"{half} to {most}{unit}", 3, "solid"),
+            (f"{most} to {limit:g}{unit}", 4.5, "solid"),
             ("Overloaded", 6.5, "solid"),
             ("Open or dead", 1, "dot"),
         )
@@ -192,7 +194,7 @@ class Drawing:
         de_energised, shed = np.isnan(vm_pu), supply.lost_kw > _LEAST_LOST_KW
         opened = ~self._closed | run.branches["element"].isin(supply.opened).to_numpy()
         off = opened | de_energised[self._ends].any(axis=1)
-        shares = np.nan_to_num(percent / (run.limits["max_loading_percent"] or np.inf))
+        shares = np.nan_to_num(percent / run.branches["limit_percent"].to_numpy(float))
         level = np.where(off, 4, np.searchsorted(_LOADING_SHARES, shares))
         low, high = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
         outside = np.fmax(low - vm_pu, vm_pu - high) > _BAND_TOLERANCE_PU

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mosaik_ev.report.page import Fact, Facts, Page, Remarks
-from mosaik_ev.report.quantities import duration
+from mosaik_ev.report.quantities import duration, quantity
 from mosaik_ev.report.run.view import Run, band_share
 from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import (
@@ -67,9 +67,8 @@ def key_facts(run: Run) -> Iterator[Fact]:
             yield fact(f"{key}_pu", where, "voltage" in failures and _tightest_bus(run, key)[0] > 1)
     if run.has_ratings:
         where = f"{s['max_loading_element']}, {run.when(s['max_loading_time'])}"
-        over = (
-            "loading" in failures and s["max_loading_percent"] > run.limits["max_loading_percent"]
-        )
+        limits = run.branches.set_index("element")["limit_percent"]
+        over = "loading" in failures and s["max_loading_percent"] > limits[s["max_loading_element"]]
         yield fact("max_loading_percent", where, over)
     if s["sessions"]:
         visits = f"{counted(s['vehicles'], 'vehicle')}, {counted(s['sessions'], 'session')}"
@@ -100,6 +99,19 @@ def _tightest_bus(run: Run, key: str) -> tuple[float, str]:
     return share[row], f"the voltage at {buses['label'][row]}: {values}{when}"
 
 
+def _tightest_branch(run: Run) -> tuple[float, str]:
+    """The share of its limit that the nearest branch uses. The summary has the worst phase."""
+    s, branches = run.summary, run.branches
+    named = branches["element"] == s["max_loading_element"]
+    percent = branches["max_loading_percent"].where(~named, s["max_loading_percent"])
+    share = percent / branches["limit_percent"]
+    row = named.idxmax() if run.has_one_loading_limit else share.idxmax()
+    when = f" at {run.when(s['max_loading_time'])}" if named[row] else ""
+    amount = quantity("max_loading_percent").with_unit(percent[row])
+    values = f"{amount} against {branches['limit_percent'][row]:g}%"
+    return share[row], f"the loading of {branches['label'][row]}: {values}{when}"
+
+
 def _limits(run: Run) -> Iterator[tuple[float, str]]:
     """The share of each kind of limit that is in use, and where."""
     s = run.summary
@@ -108,14 +120,8 @@ def _limits(run: Run) -> Iterator[tuple[float, str]]:
         values = f"{s['max_unbalance_percent']:.2f}% against {most:g}%"
         place = f"bus {s['max_unbalance_bus']}: {values} at {run.when(s['max_unbalance_time'])}"
         yield s["max_unbalance_percent"] / most, f"the unbalance at {place}"
-    if run.has_ratings and (most := run.limits["max_loading_percent"]):
-        branch = run.branches[run.branches["element"] == s["max_loading_element"]].iloc[0]
-        values = f"{run.amount('max_loading_percent')} against {most:g}%"
-        when = run.when(s["max_loading_time"])
-        yield (
-            s["max_loading_percent"] / most,
-            f"the loading of {branch['label']}: {values} at {when}",
-        )
+    if run.has_ratings:
+        yield _tightest_branch(run)
     for way, sign in (("import", 1), ("export", -1)):
         if (most := run.limits[f"max_{way}_kw"]) and run.has(f"peak_{way}_kw"):
             when = run.when(run.steps["time"][(sign * run.steps["import_kw"]).idxmax()])

@@ -45,4 +45,6 @@ def _chart(run: Run, table: pd.DataFrame, column: str, kept: Statistic, colour: 
         plot.steps(str(phase), rows[column], colour, dash, kept=kept)
     plot.limit("Limit", run.limits[column] or 0.0)
     note = run.timeline.note(f"the {kept}")
+    if column in run.results.inputs["limits"].get("varying", ()):
+        note = f"Some elements have a tighter limit than the one drawn. {note}"
     return Chart(f"phase_{column}", f"{plot.y.label} of each phase", plot.figure(), note)

@@ -207,9 +207,13 @@ class Run:
 
     @cached_property
     def branch_order(self) -> Ints:
-        """The rows of the branches whose loading is measured, the most loaded first."""
+        """The rows of the branches whose loading is measured, those nearest to a limit first."""
         measured = self.branches.dropna(subset="limit_percent")
-        return _largest_first(measured["max_loading_percent"])
+        return _largest_first(100 * measured["max_loading_percent"] / measured["limit_percent"])
+
+    @cached_property
+    def has_one_loading_limit(self) -> bool:
+        return bool(self.branches["limit_percent"].nunique() <= 1)
 
     @cached_property
     def tightness(self) -> Floats:
@@ -224,7 +228,24 @@ class Run:
             -steps["import_kw"] / (limits["max_export_kw"] or np.inf),
             (steps["lost_load_kw"] > 1e-6) * (1 + steps["lost_load_kw"] / steps["load_kw"].max()),
         ]
+        if "varying" in limits:
+            shares += self._shares_of_own_limits()
         return np.asarray(np.nan_to_num(np.fmax.reduce(np.array(shares, dtype=float))))
+
+    def _shares_of_own_limits(self) -> list[Floats]:
+        """Per step, the largest share of its own limit that any bus uses, and any branch."""
+        buses, branches = self.buses, self.branches.set_index("element")
+        band = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
+        voltages = [
+            np.abs(band_share(block[buses["bus"].astype(str)], *band)).max(axis=1)
+            for block in self.results.blocks("bus_vm_pu")
+        ]
+        loadings = [
+            (block.drop(columns="time") / branches["limit_percent"]).max(axis=1)
+            for block in self.results.blocks("branch_loading_percent")
+        ]
+        found = [np.concatenate(parts) for parts in (voltages, loadings) if parts]
+        return [shares for shares in found if len(shares) == len(self.steps)]
 
     @cached_property
     def frame_steps(self) -> Ints:

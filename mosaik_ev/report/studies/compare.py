@@ -86,6 +86,8 @@ def _limits(
 ) -> Iterator[str]:
     """Draw each case's own limits, and tell of those that would dwarf the curves."""
     own = study.summary.get("case_limits") or dict.fromkeys(cases, study.summary["limits"])
+    if any(column in own[case].get("varying", ()) for case in cases):
+        yield "Some elements have a tighter limit than the one drawn. "
     for key, sign, word in _LIMITS.get(column, ()):
         limits = pd.Series({case: own[case].get(key) for case in cases}, dtype=float)
         for limit, sharing in limits.groupby(limits):

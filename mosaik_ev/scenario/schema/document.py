@@ -43,7 +43,7 @@ class LevelTable(Table):
     """A voltage band for all buses of one nominal voltage."""
 
     vn_kv: Positive = Field(description="That voltage.")
-    vm_min_pu: Voltage | None = Field(None, description="By default that of [grid].")
+    vm_min_pu: Voltage | None = Field(None, description="By default as if this table were absent.")
     vm_max_pu: Voltage | None = Field(None, description="Likewise.")
 
 
@@ -55,10 +55,26 @@ class GridTable(Table):
         description="A shipped network, a name in `pandapower.networks`, a SimBench code or a "
         "file. Without it there is a single bus.",
     )
-    vm_min_pu: Voltage = Field(0.9, description="The lowest voltage allowed.")
-    vm_max_pu: Voltage = Field(1.1, description="The highest voltage allowed.")
+    vm_min_pu: Voltage = Field(
+        0.9,
+        description="The lowest voltage allowed. Unless this is set, a bus's "
+        "saved `min_vm_pu` comes first.",
+    )
+    vm_max_pu: Voltage = Field(
+        1.1, description="The highest voltage allowed. Likewise for `max_vm_pu`."
+    )
     level: list[LevelTable] = Field([], description="Bands for single voltage levels.")
-    max_loading_percent: Positive = Field(100.0, description="Of lines and transformers.")
+    max_loading_percent: Positive = Field(
+        100.0,
+        description="Of lines, transformers and rated switches. Unless this is set, a branch's "
+        "saved `max_loading_percent` comes first.",
+    )
+    max_line_loading_percent: Positive | None = Field(
+        None, description="Of lines, in place of `max_loading_percent` and their saved limits."
+    )
+    max_transformer_loading_percent: Positive | None = Field(
+        None, description="Likewise, of transformers with two or three windings."
+    )
     max_unbalance_percent: Positive = Field(
         2.0, description="Negative- over positive-sequence voltage, for `validate --unbalanced`."
     )
@@ -117,6 +133,7 @@ class GridTable(Table):
             needs_network = (
                 *("level", "slack_vm_pu", "tap_positions", "generator_vm_pu", "exclude"),
                 *("load_scale", "load_standard", "load_kw", "own_profiles", "critical_share"),
+                *("max_line_loading_percent", "max_transformer_loading_percent"),
             )
             self.refuse(needs_network, "without a network")
         if not self.given("demand_charge_per_kw"):
