@@ -11,7 +11,7 @@ _MOST_VALUE = 100  # characters
 
 FAILURES = {
     "voltage": "a voltage leaves its band",
-    "loading": "a line or transformer is overloaded",
+    "loading": "a line, transformer or switch is overloaded",
     "unbalance": "the phases' voltages are too unbalanced",
     "exchange": "the connection's limit is exceeded",
     "not_converged": "a step has no power flow",
