@@ -12,11 +12,13 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.network import OwnElements, names_of, numbers_of, whole_number
+from mosaik_ev.grid.saved_profiles import profile_controllers
 from mosaik_ev.grid.switches import rated_ideal_couplers
 from mosaik_ev.grid.taps import ignored_taps
 
 _UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 _OTHER_RATINGS = {"impedance": "sn_mva", "dcline": "max_p_mw"}
+_PV = re.compile(r"(?<![a-z])pva?(?![a-z])|solar|(ph|f)otovolt", re.IGNORECASE)
 _CHARGER = re.compile(
     r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
     re.IGNORECASE,
@@ -25,6 +27,7 @@ _CHARGER = re.compile(
 
 def warnings_about(net: Any, unsupplied: OwnElements) -> tuple[str, ...]:
     running = net.controller.index[net.controller.in_service.to_numpy(bool)]
+    running = running.difference(list(profile_controllers(net)))
     automatic = _labels(net, "trafo", "autoTap") + _labels(net, "trafo3w", "autoTap")
     options = [key for key in _UNSUPPORTED_OPTIONS if net.user_pf_options.get(key)]
     return _sentences(
@@ -79,6 +82,15 @@ def unchecked_in(net: Any) -> tuple[str, ...]:
 def look_like_chargers(own: OwnElements) -> Bools:
     named = [bool(_CHARGER.search(text)) for text in own.profile + " " + own.name]
     return np.asarray(np.array(named, dtype=bool) & (own.is_load | (own.table == "storage")))
+
+
+def look_like_pv(own: OwnElements) -> Bools:
+    """Which static generators have a type, profile or name that says so.
+
+    A gen is left out, since there "PV" also means that it holds its voltage.
+    """
+    named = [bool(_PV.search(text)) for text in own.profile + " " + own.name]
+    return np.asarray(np.array(named, dtype=bool) & np.isin(own.table, ["sgen", "asymmetric_sgen"]))
 
 
 def _labels(net: Any, table: str, column: str) -> list[str]:

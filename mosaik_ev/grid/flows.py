@@ -10,6 +10,9 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 
 Phasors = NDArray[np.complex128]
 
+_AGREEMENT_PU = 1e-6
+_AGREEMENT_PERCENT = 1e-2
+
 
 class Quantity(IntEnum):
     """What a gradient is taken of."""
@@ -88,3 +91,12 @@ class Differences:
     loading_percent: float
     exchange_kw: float
     disagreements: int  # points that only one solved, or whose de-energised buses differ
+
+    @property
+    def significant(self) -> bool:
+        """Whether the two power flows differ by more than their tolerances can explain."""
+        return (
+            self.disagreements > 0
+            or self.vm_pu > _AGREEMENT_PU
+            or self.loading_percent > _AGREEMENT_PERCENT
+        )

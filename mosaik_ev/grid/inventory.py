@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
 from mosaik_ev.grid.switches import rated_switches
-from mosaik_ev.grid.topology import connected_parts
+from mosaik_ev.grid.topology import connected_parts, converters, forms_grid
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load")
 FEEDING_TABLES = ("sgen", "asymmetric_sgen", "gen")
@@ -46,6 +47,7 @@ def from_pandapower(net: Any, name: str) -> Network:
     connections = _connection_buses(net, name)
     part = connected_parts(net)
     supplied = np.isin(part, part[connections])
+    _refuse_dc_sources(net, name, supplied)
     own = _own_elements(net, name)
     rated = rated_switches(net)
     switches = net.switch.iloc[rated].assign(in_service=True)
@@ -104,6 +106,17 @@ def _connection_buses(net: Any, name: str) -> Ints:
     return np.asarray(buses)
 
 
+def _refuse_dc_sources(net: Any, name: str, supplied: Bools) -> None:
+    """pandapower would supply such a part, which has neither a connection nor a forming unit."""
+    dead = net.bus.index[net.bus.in_service.to_numpy(bool) & ~supplied]
+    buses = [row.bus for row in converters(net) if forms_grid(row) and row.bus in dead]
+    if buses and net.source_dc.in_service.any():
+        raise InputError(
+            f"{name}: the converter at bus {listed(buses)} can draw only on a source_dc, which is "
+            "not supported. Put an ext_grid in its place, or take it out of service"
+        )
+
+
 def _own_elements(net: Any, name: str) -> OwnElements:
     parts = [OwnElements()]
     for table in OWN_TABLES:
@@ -113,8 +126,9 @@ def _own_elements(net: Any, name: str) -> OwnElements:
         if len(rows) == 0:
             continue
         if table == "sgen" and net.user_pf_options.get("enforce_q_lims"):
-            limits = (rows.get(f"{bound}_q_mvar") for bound in ("min", "max"))
-            rows = rows.assign(q_mvar=rows.q_mvar.clip(*limits))
+            least, most = reactive_limits_mvar(net, table)
+            clipped = net.sgen.q_mvar.mask(net.sgen.q_mvar < least, least)
+            rows = rows.assign(q_mvar=clipped.mask(clipped > most, most))
         sign = -1.0 if table in FEEDING_TABLES else 1.0
         p_kw, q_kvar = (sign * KW_PER_MW * power for power in _power_mw(table, rows))
         unknown = ~np.isfinite(p_kw + q_kvar)

@@ -7,10 +7,12 @@ and return voltages that are NaN for a point that they cannot solve.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.grid.capability import UNLIMITED_MVAR, solve_from_limits
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.jacobian import Jacobian
+from mosaik_ev.grid.network import KW_PER_MW
 
 _DENSE_NODES = 200  # up to here, multiplying by the inverse beats a sparse solve
 _FIXED_POINT_TOLERANCE_PU = 1e-10
@@ -97,11 +99,34 @@ class FixedPoint:
 def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) -> Phasors:
     """Solve by Newton-Raphson. As in pandapower, a gen past a reactive limit remains at it."""
     nodes = circuit.controlled
+    voltage = _within_limits(circuit, jacobian, load, guess, np.ones((len(load), len(nodes)), bool))
+    failed = np.flatnonzero(np.isnan(voltage[:, 0]))
+    if len(failed) == 0:
+        return voltage
+    unlimited = UNLIMITED_MVAR * KW_PER_MW / circuit.base_kw / 2
+    has_least, has_most = circuit.min_q > -unlimited, circuit.max_q < unlimited
+
+    def above_setpoint_pu(side: Ints) -> Floats:
+        side, drawn = np.broadcast_to(side, (len(failed), len(nodes))), load[failed]
+        drawn[:, nodes] -= 1j * np.select([side > 0, side < 0], [circuit.max_q, circuit.min_q])
+        voltage[failed] = _within_limits(circuit, jacobian, drawn, guess[failed], side == 0)
+        return np.asarray(np.abs(voltage[failed[:, None], nodes]) - np.abs(circuit.start[nodes]))
+
+    if (has_least | has_most).any():
+        solve_from_limits(above_setpoint_pu, has_least, has_most)
+    return voltage
+
+
+def _within_limits(
+    circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors, controlling: Bools
+) -> Phasors:
+    nodes = circuit.controlled
     voltage, load = guess.copy(), load.copy()
-    controlling = np.ones((len(load), len(nodes)), dtype=bool)
     rows = np.arange(len(load))
     while len(rows):
-        solved = _converge(circuit, jacobian, load[rows], voltage[rows], controlling[rows])
+        # Each round starts afresh. Holding a voltage past a limit can turn the angles so far that
+        # the next round would go from there to the collapsed solution.
+        solved = _converge(circuit, jacobian, load[rows], guess[rows], controlling[rows])
         voltage[rows] = solved
         needed = _source(circuit, load[rows], solved)[:, nodes].imag
         limited = controlling[rows] & ((needed < circuit.min_q) | (needed > circuit.max_q))

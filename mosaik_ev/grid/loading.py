@@ -15,6 +15,7 @@ from mosaik_ev.grid.library import SIMBENCH_CODE, library_net, shipped_networks
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.own_profiles import read_profiles
 from mosaik_ev.grid.reference import quietly
+from mosaik_ev.grid.taps import apply_simbench_taps
 from mosaik_ev.io.objects import ObjectName
 
 
@@ -83,11 +84,14 @@ def _as_saved(source: str, file: Path | None, stamp: tuple[int, int] | None) -> 
     if isinstance(source, ObjectName):
         name, net = source.label, copy.deepcopy(source.content("network"))
     elif file is None:
-        return from_pandapower(library_net(source), source)
+        net = library_net(source)
+        apply_simbench_taps(net)
+        return from_pandapower(net, source)
     else:
         name, net = source if source in shipped_networks() else file.name, read_net(file)
     try:
         check_net(net, name)
+        apply_simbench_taps(net)
         return replace(from_pandapower(net, name), file=file)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(

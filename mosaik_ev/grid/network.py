@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.grid.capability import on_curve
 
 KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
@@ -310,6 +311,11 @@ def take_over(
     row = network.net[table].loc[index]
     if not row.in_service:
         raise InputError(f"{table} {index} of {network.name} is out of service")
+    if table == "gen" and on_curve(network.net.gen.loc[[index]]).any():
+        raise InputError(
+            f"gen {index} of {network.name} has a capability curve, which is followed only at its "
+            "saved power. Set its reactive_capability_curve to false, and min_q_mvar and max_q_mvar"
+        )
     bus = network.find_bus(int(row.bus))
     net = copy.deepcopy(network.net)
     gen = index if table == "gen" else _stand_in(net, index)

@@ -1,7 +1,10 @@
 """The AC power flow of one switched network, for many operating points at once."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +17,7 @@ from mosaik_ev.grid.internals import node_voltages, read_circuit
 from mosaik_ev.grid.iterations import FixedPoint, newton
 from mosaik_ev.grid.jacobian import Jacobian
 from mosaik_ev.grid.network import Network
-from mosaik_ev.grid.reference import Reference, quietly
+from mosaik_ev.grid.reference import Reference, laid_out, quietly
 from mosaik_ev.grid.topology import INTACT, Topology, find_zones, forming_units, live_buses
 
 __all__ = ["Differences", "Flows", "OperatingPoints", "PowerFlow", "Quantity", "power_flow_for"]
@@ -42,20 +45,18 @@ class PowerFlow:
         self.zone = find_zones(network, topology)
         self.live = live_buses(network, topology)
         self.zone_count = int(self.zone.max()) + 1
-        self._reference: Reference | None = None
+        self._reference: Callable[[], Reference] | None = None  # built when first needed
         self._beyond_circuit = ""
         if network.is_single_bus or not self.live.any():
             _, vm_pu = forming_units(network, topology).get(1, (0, 1.0))
             zone = int(self.zone[0]) if self.live.any() else None
             self._circuit = bare_circuit(network, zone, vm_pu)
         else:
-            self._reference = Reference(network, topology)
-            self._reference.lay_out()
+            net, init = laid_out(network, topology)
+            self._reference = cache(lambda: Reference(network, topology, init))
             with quietly():
-                self._circuit, self._order = read_circuit(
-                    self._reference.net, self.zone, network.rated_switches
-                )
-            self._beyond_circuit = _beyond_circuit(self._reference)
+                self._circuit, self._order = read_circuit(net, self.zone, network.rated_switches)
+            self._beyond_circuit = _beyond_circuit(net)
         self._exact = self._reference is not None and (exact or bool(self._beyond_circuit))
         circuit, buses = self._circuit, np.flatnonzero(self.live)
         self._gather = sparse.csr_array(
@@ -148,7 +149,9 @@ class PowerFlow:
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp`, and compare with `flows`."""
-        again = power_flow_for(self.network, self.topology, exact=True).solve(points)
+        exact = copy.copy(self)
+        exact._exact = self._reference is not None
+        again = exact.solve(points)
         both = flows.converged & again.converged
 
         def largest(ours: Floats, theirs: Floats) -> float:
@@ -256,7 +259,7 @@ class PowerFlow:
             return
         points = flows.points
         slack_vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
-        solution = self._reference.solve(points.p_kw[row], points.q_kvar[row], slack_vm_pu)
+        solution = self._reference().solve(points.p_kw[row], points.q_kvar[row], slack_vm_pu)
         if solution is None:
             return
         flows.converged[row] = True
@@ -265,7 +268,7 @@ class PowerFlow:
         flows.exchange_kw[row] = solution.exchange_kw
         flows.exchange_kvar[row] = solution.exchange_kvar
         flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones
-        flows.node_voltage[row] = node_voltages(self._reference.net, self._order)
+        flows.node_voltage[row] = node_voltages(self._reference().net, self._order)
 
     def _dependent_load(self, flows: Flows, by_current: Floats, by_impedance: Floats) -> Phasors:
         """The own loads' constant-current and constant-impedance parts, times these factors."""
@@ -334,9 +337,8 @@ def power_flow_for(network: Network, topology: Topology = INTACT, exact: bool = 
 _cached = lru_cache(maxsize=128)(PowerFlow)
 
 
-def _beyond_circuit(reference: Reference) -> str:
+def _beyond_circuit(net: Any) -> str:
     """What only pandapower can solve in this net; empty if there is nothing."""
-    net = reference.net
     for table, rows in net.items():
         is_other = table not in _ELEMENTS and "in_service" in getattr(rows, "columns", ())
         if is_other and rows.in_service.any():

@@ -10,15 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.grid.capability import (
+    SETPOINT_TOLERANCE_PU,
+    UNLIMITED_MVAR,
+    on_curve,
+    reactive_limits_mvar,
+    solve_from_limits,
+)
 from mosaik_ev.grid.inventory import KEPT_OPTIONS
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
 from mosaik_ev.grid.switches import switch_loading_percent
 from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units, live_buses
 
 _REPLACED_TABLES = ("load", "motor", "asymmetric_load", "asymmetric_sgen", "sgen", "storage")
-_UNLIMITED_MVAR = 1e9
+_COLLAPSED_PU = 0.7  # a solution with a lower voltage may be the unstable one
 
 
 @contextmanager
@@ -45,50 +52,83 @@ class Solution:
     exchange_kvar: Floats
 
 
-class Reference:
-    """Owns `net`, in which one load per bus stands for everything at that bus."""
+def laid_out(network: Network, topology: Topology) -> tuple[Any, str]:
+    """Have pandapower build the fast power flow's model and starting point, without iterating.
 
-    def __init__(self, network: Network, topology: Topology) -> None:
+    Returns the net that holds them, and the `init` of `runpp` that works for it.
+    """
+    import pandapower as pp
+
+    own, size = network.own, network.bus_count
+    p_mw, q_mvar = (np.bincount(own.bus, w, size) / KW_PER_MW for w in (own.p_kw, own.q_kvar))
+    with quietly():
+        net = switched_net(network, topology)
+        pp.create_loads(net, network.bus_index, p_mw=p_mw, q_mvar=q_mvar)
+    # The usual start is a DC power flow, which a branch with no reactance does not have.
+    for init in ("auto", "flat"):
+        try:
+            _runpp(net, init=init, tolerance_mva=np.inf, enforce_q_lims=False)
+        except Exception as error:  # pandapower has no error class for bad data
+            problem = error
+        else:
+            return net, init
+    raise InputError(
+        f"pandapower cannot set up a power flow for {network.name}: {problem}. "
+        "Look for the cause with pandapower.diagnostic"
+    ) from problem
+
+
+def _runpp(net: Any, **options: Any) -> None:
+    import pandapower as pp
+
+    gens = net.gen.index
+    try:
+        with quietly():
+            pp.runpp(net, numba=False, lightsim2grid=False, voltage_depend_loads=False, **options)
+    except Exception:
+        net.gen = net.gen.loc[gens]  # it leaves behind the gens that it adds for DC lines
+        raise
+
+
+class Reference:
+    """Owns `net`, whose elements are as saved. A further load at each bus draws the difference.
+
+    pandapower thus reads the elements itself, and one that `network.own` has wrong or lacks shows
+    as a difference from the fast power flow.
+    """
+
+    def __init__(self, network: Network, topology: Topology, init: str) -> None:
         import pandapower as pp
 
-        self.network = network
-        self._zone = find_zones(network, topology)
-        self._init = "auto"
+        self._zone, self._init = find_zones(network, topology), init
+        self._rated_switches = network.rated_switches
         with quietly():
-            self.net = switched_net(network, topology)
-            pp.create_loads(self.net, network.bus_index, p_mw=0.0)
-        self._saved_vm_pu = {t: self.net[t].vm_pu.to_numpy(float) for t in ("ext_grid", "gen")}
-
-    def lay_out(self) -> None:
-        """Have pandapower build its model and its starting point, without iterating."""
-        own, size = self.network.own, self.network.bus_count
-        p_kw, q_kvar = (np.bincount(own.bus, w, size).astype(float) for w in (own.p_kw, own.q_kvar))
-        self._load(p_kw, q_kvar, None)
-        # The usual start is a DC power flow, which a branch with no reactance does not have.
-        for self._init in ("auto", "flat"):
-            try:
-                self._runpp(tolerance_mva=np.inf, enforce_q_lims=False)
-            except Exception as error:  # pandapower has no error class for bad data
-                problem = error
-            else:
-                return
-        raise InputError(
-            f"pandapower cannot set up a power flow for {self.network.name}: {problem}. "
-            "Look for the cause with pandapower.diagnostic"
-        ) from problem
+            self.net = net = _switched_copy(network, topology)
+            self._added = pp.create_loads(net, network.bus_index, p_mw=0.0)
+        own = network.own
+        own = own.select((own.table != "gen") | np.isin(own.index, net.gen.index))
+        self._saved_kw, self._saved_kvar = (
+            np.bincount(own.bus, power, network.bus_count) for power in (own.p_kw, own.q_kvar)
+        )
+        self._saved_vm_pu = {t: net[t].vm_pu.to_numpy(float) for t in ("ext_grid", "gen")}
+        self._least_mvar, self._most_mvar = (
+            np.where(net.gen.slack | np.isnan(limit), sign * UNLIMITED_MVAR, limit)
+            for sign, limit in zip((-1, 1), reactive_limits_mvar(net, "gen"), strict=True)
+        )
+        self._has_least = self._least_mvar > -UNLIMITED_MVAR
+        self._has_most = self._most_mvar < UNLIMITED_MVAR
 
     def solve(self, p_kw: Floats, q_kvar: Floats, slack_vm_pu: float | None) -> Solution | None:
-        from pandapower.auxiliary import LoadflowNotConverged
-
-        self._load(p_kw, q_kvar, slack_vm_pu)
-        try:
-            self._runpp(max_iteration=30, enforce_q_lims=True)
-        except (LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError):
-            return None
         net = self.net
+        self._load(p_kw, q_kvar, slack_vm_pu)
+        solved = self._converges()
+        if (self._has_least | self._has_most).any() and not (solved and self._is_sound()):
+            solved = self._solve_from_limits(p_kw, q_kvar, slack_vm_pu)
+        if not solved:
+            return None
         loading = np.concatenate(
             [net[f"res_{table}"].loading_percent.to_numpy(float) for table in BRANCH_TABLES]
-            + [switch_loading_percent(net, self.network.rated_switches)]
+            + [switch_loading_percent(net, self._rated_switches)]
         )
         return Solution(
             vm_pu=net.res_bus.vm_pu.to_numpy(float),
@@ -98,21 +138,59 @@ class Reference:
             exchange_kvar=self._exchange("q_mvar"),
         )
 
-    def _runpp(self, **options: Any) -> None:
-        import pandapower as pp
+    def _converges(self, enforce_q_lims: bool = True) -> bool:
+        from pandapower.auxiliary import LoadflowNotConverged
 
-        net, gens = self.net, self.net.gen.index
         try:
-            with quietly():
-                pp.runpp(net, numba=False, lightsim2grid=False, init=self._init, **options)
-        except Exception:
-            net.gen = net.gen.loc[gens]  # it leaves behind the gens that it adds for DC lines
-            raise
+            _runpp(self.net, init=self._init, max_iteration=30, enforce_q_lims=enforce_q_lims)
+        except (LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError):
+            return False
+        return True
+
+    def _is_sound(self) -> bool:
+        """pandapower sets gens to their limits even from a round that has not converged.
+
+        It can then end at the collapsed solution, or with a gen at the wrong one of its limits.
+        """
+        net = self.net
+        if net.res_bus.vm_pu.min() < _COLLAPSED_PU:
+            return False
+        above_pu, q_mvar = self._above_setpoint_pu(), net.res_gen.q_mvar.to_numpy(float)
+        nearer_most = self._most_mvar - q_mvar < q_mvar - self._least_mvar
+        if not (np.where(nearer_most, above_pu, -above_pu) > SETPOINT_TOLERANCE_PU).any():
+            return True
+        # Among several gens that also happens after sound rounds, as none returns from a limit.
+        return self._converges(enforce_q_lims=False) and self._converges()
+
+    def _solve_from_limits(self, p_kw: Floats, q_kvar: Floats, slack_vm_pu: float | None) -> bool:
+        net, solved = self.net, False
+        bus = net.bus.index.get_indexer(net.gen.bus)
+        gen_mw = (net.gen.p_mw * net.gen.scaling).to_numpy(float)
+
+        def above_setpoint_pu(side: Ints) -> Floats:
+            nonlocal solved
+            gen_mvar = np.select([side > 0, side < 0], [self._most_mvar, self._least_mvar])
+            fed_kw, fed_kvar = (
+                np.bincount(bus, KW_PER_MW * power * (side != 0), len(p_kw))
+                for power in (gen_mw, gen_mvar)
+            )
+            self._load(p_kw - fed_kw, q_kvar - fed_kvar, slack_vm_pu)
+            net.gen["in_service"] = side == 0
+            solved = self._converges()
+            net.gen["in_service"] = True
+            return self._above_setpoint_pu() if solved else np.full(len(side), np.nan)
+
+        solve_from_limits(above_setpoint_pu, self._has_least, self._has_most)
+        return solved
+
+    def _above_setpoint_pu(self) -> Floats:
+        gen = self.net.gen
+        return np.asarray(self.net.res_bus.vm_pu[gen.bus].to_numpy(float) - gen.vm_pu, dtype=float)
 
     def _load(self, p_kw: Floats, q_kvar: Floats, slack_vm_pu: float | None) -> None:
         net = self.net
-        net.load["p_mw"] = p_kw / KW_PER_MW
-        net.load["q_mvar"] = q_kvar / KW_PER_MW
+        net.load.loc[self._added, "p_mw"] = (p_kw - self._saved_kw) / KW_PER_MW
+        net.load.loc[self._added, "q_mvar"] = (q_kvar - self._saved_kvar) / KW_PER_MW
         main = {"ext_grid": self._zone_of(net.ext_grid) == 0, "gen": net.gen.slack.to_numpy(bool)}
         for table, saved in self._saved_vm_pu.items():
             net[table]["vm_pu"] = (
@@ -132,15 +210,24 @@ class Reference:
 
 def switched_net(network: Network, topology: Topology) -> Any:
     """A copy of the net as it is switched, without the powers that `network.own` lists."""
+    net = _switched_copy(network, topology)
+    for table in _REPLACED_TABLES:
+        net[table] = net[table].iloc[:0].copy()
+    for table in ("ward", "xward"):
+        net[table][["ps_mw", "qs_mvar"]] = 0.0
+    if on_curve(net.gen).any():  # the curve is read at the power that is taken away below
+        net.gen["min_q_mvar"], net.gen["max_q_mvar"] = reactive_limits_mvar(net, "gen")
+        net.gen["reactive_capability_curve"] = False
+    net.gen["p_mw"] = 0.0
+    return net
+
+
+def _switched_copy(network: Network, topology: Topology) -> Any:
     import pandapower as pp
 
     net = copy.deepcopy(network.net)
     saved = net.user_pf_options
     net.user_pf_options = {key: saved[key] for key in KEPT_OPTIONS if key in saved}
-    for table in _REPLACED_TABLES:
-        net[table] = net[table].iloc[:0].copy()
-    for table in ("ward", "xward"):
-        net[table][["ps_mw", "qs_mvar"]] = 0.0
     for table, index in topology.opened:
         net[table].loc[index, "closed" if table == "switch" else "in_service"] = False
     live = network.bus_index[live_buses(network, topology)]
@@ -156,7 +243,7 @@ def switched_net(network: Network, topology: Topology) -> Any:
 
 
 def _keep_voltage_control(net: Any, network: Network, topology: Topology, live: Any) -> None:
-    """Leave the gens that hold a voltage now, with no active power of their own."""
+    """Leave the gens that hold a voltage now. The caller injects a taken gen's active power."""
     gen = net.gen
     slack = gen.slack.to_numpy(bool)
     keep = gen.in_service.to_numpy(bool) & gen.bus.isin(live).to_numpy()
@@ -170,7 +257,8 @@ def _keep_voltage_control(net: Any, network: Network, topology: Topology, live: 
         ext_grids = busbar[net.bus.index.get_indexer(net.ext_grid.bus)]
         keep &= ~np.isin(at, ext_grids)
         keep &= slack | ~(np.isin(at, at[keep & slack]) | gen.index.isin(topology.idle_gens))
-    net.gen = gen.assign(p_mw=0.0, slack=slack)[keep].copy()
+    p_mw = gen.p_mw.mask(gen.index.isin(network.taken_gens), 0.0)
+    net.gen = gen.assign(p_mw=p_mw, slack=slack)[keep].copy()
 
 
 def _lift_reactive_limits(net: Any, taken_gens: tuple[int, ...]) -> None:
@@ -179,8 +267,9 @@ def _lift_reactive_limits(net: Any, taken_gens: tuple[int, ...]) -> None:
     for bound, sign in (("min", -1), ("max", 1)):
         column = f"{bound}_q_mvar"
         limit = np.where(own, np.nan, net.gen.get(column, np.nan)).astype(float)
-        net.gen[column] = np.where(np.isfinite(limit), limit, sign * _UNLIMITED_MVAR)
+        net.gen[column] = np.where(np.isfinite(limit), limit, sign * UNLIMITED_MVAR)
         for end in ("from", "to"):
-            net.dcline[f"{bound}_q_{end}_mvar"] = sign * _UNLIMITED_MVAR
-    if "reactive_capability_curve" in net.gen:
-        net.gen.loc[own, "reactive_capability_curve"] = False
+            net.dcline[f"{bound}_q_{end}_mvar"] = sign * UNLIMITED_MVAR
+        net.sgen[column] = np.nan
+    for table in ("gen", "sgen"):
+        net[table]["reactive_capability_curve"] = False

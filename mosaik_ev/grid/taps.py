@@ -11,7 +11,7 @@ _TAP_TYPES = ("Ratio", "Symmetrical", "Ideal")
 
 
 def ignored_taps(net: Any) -> list[str]:
-    """Return the transformers whose saved tap position pandapower ignores, as in SimBench."""
+    """Return the transformers whose saved tap position pandapower ignores."""
     return [
         f"{table} {index}"
         for table in ("trafo", "trafo3w")
@@ -20,6 +20,20 @@ def ignored_taps(net: Any) -> list[str]:
         and abs(_number(row, "tap_pos") - _number(row, "tap_neutral")) > 0
         and not (_has_tap_type(row) or _has_tap_table(row))
     ]
+
+
+def apply_simbench_taps(net: Any) -> None:
+    """Give SimBench's tap changers the type without which pandapower ignores their positions.
+
+    Its transformers are known by the column `autoTap`, which a saved copy keeps. In other networks
+    a missing type may be meant.
+    """
+    for label in ignored_taps(net):
+        table, index = label.split()
+        rows = net[table]
+        if "autoTap" in rows:
+            rows["tap_changer_type"] = names_of(rows, "tap_changer_type")
+            rows.loc[int(index), "tap_changer_type"] = "Ratio"
 
 
 def set_tap(net: Any, table: str, index: int, position: float) -> None:

@@ -20,6 +20,7 @@ _LINKS = {
     "impedance": ("", ("from_bus", "to_bus")),
     "tcsc": ("", ("from_bus", "to_bus")),
 }
+_CONVERTERS = ("vsc", "vsc_stacked", "vsc_bipolar")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,9 @@ def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) 
         terminals = [_terminals(net, rows[column], open_switches) for column in columns]
         starts += terminals
         ends += terminals[1:] + terminals[:1]
+    for feeding, fed in _converter_links(net, opened):
+        starts.append(net.bus.index.get_indexer([feeding]))
+        ends.append(net.bus.index.get_indexer([fed]))
     start, end = np.concatenate(starts), np.concatenate(ends)
     in_service = np.append(net.bus.in_service.to_numpy(bool), False)
     joined = in_service[start] & in_service[end]
@@ -90,8 +94,49 @@ def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) 
 def busbars(net: Any) -> Ints:
     """A number per bus, the same for buses that closed switches fuse."""
     resistive = net.switch.index[net.switch.z_ohm.to_numpy(float) > 0]
-    branches = [(t, i) for t in _LINKS for i in net[t].index]
+    branches = [(t, i) for t in (*_LINKS, *_CONVERTERS) if t in net for i in net[t].index]
     return connected_parts(net, frozenset([*branches, *(("switch", i) for i in resistive)]))
+
+
+def converters(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) -> list[Any]:
+    """Return the rows of the AC/DC converters in service."""
+    return [
+        row
+        for table in _CONVERTERS
+        if len(net.get(table, ()))
+        for index, row in net[table].iterrows()
+        if row.in_service and (table, index) not in opened
+    ]
+
+
+def forms_grid(converter: Any) -> bool:
+    """Whether a converter is the slack of its AC side."""
+    return str(converter.get("control_mode_ac")) == "slack"
+
+
+def _converter_links(net: Any, opened: frozenset[tuple[str, int]]) -> list[tuple[int, int]]:
+    """Pairs of AC buses: one converter holds a DC voltage, from which another forms an AC grid."""
+    running = converters(net, opened)
+    if not running:
+        return []
+    from networkx.utils import UnionFind
+
+    live, parts = set(net.bus_dc.index[net.bus_dc.in_service.to_numpy(bool)]), UnionFind()
+    for index, line in net.line_dc.iterrows():
+        ends = {line.from_bus_dc, line.to_bus_dc}
+        if line.in_service and ("line_dc", index) not in opened and ends <= live:
+            parts.union(*ends)
+
+    def dc_parts(converter: Any) -> set[int]:
+        return {parts[bus] for bus in converter.filter(like="bus_dc") if bus in live}
+
+    return [
+        (feeding.bus, fed.bus)
+        for fed in filter(forms_grid, running)
+        for feeding in running
+        if str(feeding.get("control_mode_dc")).startswith("vm_pu")
+        and dc_parts(feeding) & dc_parts(fed)
+    ]
 
 
 def _terminals(net: Any, buses: Any, open_switches: Any) -> Ints:

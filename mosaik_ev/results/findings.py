@@ -22,8 +22,6 @@ _STOPPED = {
 }
 _NAMED = 3
 _GOAL_SHARE = 1e-3
-_AGREEMENT_PU = 1e-6
-_AGREEMENT_PERCENT = 1e-2
 
 
 def failures_of(assessed: Assessment) -> list[str]:
@@ -106,17 +104,14 @@ def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str
             "Foresight was partial: other simulators drew power that the plan did not know of. "
             "Give their series as `foreign`."
         )
-    if rechecked is not None and (
-        rechecked.disagreements
-        or rechecked.vm_pu > _AGREEMENT_PU
-        or rechecked.loading_percent > _AGREEMENT_PERCENT
-    ):
+    if rechecked is not None and rechecked.significant:
         sentences.append(
             f"The power flow differs from pandapower.runpp by up to {rechecked.vm_pu:.1e} pu and "
             f"{rechecked.loading_percent:.2g}% of loading, and in {rechecked.disagreements} of "
             f"{rechecked.points} checked steps on what has a solution."
-            + " Run it with --exact."
-            * (recording.solved_by == "ours")
+            + " The results are therefore pandapower's in every step. The plan and the islands' "
+            "balance were made without it; --exact uses it for those too."
+            * (recording.solved_by == "pandapower")
         )
     return sentences
 

@@ -1,13 +1,14 @@
 """The output of the devices and the grid in each step of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.grid.flows import OperatingPoints
+from mosaik_ev.grid.flows import Differences, OperatingPoints
+from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
 from mosaik_ev.plant.grid import GridOutput
 from mosaik_ev.plant.plant import DeviceOutputs
@@ -36,6 +37,7 @@ class Recording:
         self.steps_done = 0
         self.left_alone = False  # every vehicle charged uncontrolled, and nothing limited it
         self.solved_by = "ours"  # or "pandapower" in every step, or "theirs": another simulator
+        self.overruled_by: Differences | None = None  # the recheck that led to `solve_again`
         self.foreseen_foreign_kw: Floats | float = 0.0
         self.extra_files: dict[str, str] = {}  # inputs beyond the scenario's, with their SHA-256
         self.unmeasured: list[str] = []  # sentences
@@ -101,6 +103,22 @@ class Recording:
         p_kw, q_kvar, *own = (rows[:, at : at + count] for at in range(0, rows.shape[1], count))
         slack = None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop]
         return OperatingPoints(p_kw, q_kvar, slack, *own)
+
+    def solve_again(self, rechecked: Differences) -> None:
+        """Replace every step's power flow with pandapower's, because the recheck disagrees."""
+        network, topologies = self.scenario.network, list(self.topologies)
+        self.vm_pu, self.loading_percent = Spool(network.bus_count), Spool(network.branch_count)
+        for step, number in enumerate(self.topology_number):
+            power_flow = power_flow_for(network, topologies[number], exact=True)
+            flows = power_flow.solve(self.points(range(step, step + 1)))
+            self.converged[step] = flows.converged[0]
+            self.import_kw[step] = flows.exchange_kw[0, 0]
+            self.losses_kw[step] = flows.losses_kw.sum()
+            self.vm_pu.append(flows.vm_pu[0])
+            self.loading_percent.append(flows.loading_percent[0])
+            if step in self.islands:
+                self.islands[step] = replace(self.islands[step], losses_kw=flows.losses_kw[0])
+        self.solved_by, self.overruled_by = "pandapower", rechecked
 
     def island_buses(self, step: int) -> Floats:
         """Return an island step's kW per bus: demand, lost ordinary, lost critical and feed-in."""

@@ -1,23 +1,28 @@
 """From [grid] to the network, and what its own elements draw in each step."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.loads.standard import standard_load_share
+from mosaik_ev.grid.capability import on_curve
+from mosaik_ev.grid.caveats import look_like_pv
+from mosaik_ev.grid.inventory import FEEDING_TABLES
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import Network, OwnProfiles, single_bus
+from mosaik_ev.grid.network import Network, OwnProfiles, names_of, single_bus
 from mosaik_ev.grid.own_profiles import rows_at
+from mosaik_ev.grid.saved_profiles import profile_controllers
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.io.series import Kind, SeriesFile, onto_steps, read_columns
+from mosaik_ev.scenario.saved_power import follow_controllers
 from mosaik_ev.scenario.schema.document import GridTable
 
 _WEEK = np.timedelta64(7, "D")
@@ -47,51 +52,108 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
 def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
     """The network's loads, and its fixed injections."""
     network, own = inputs.network, inputs.network.own
-    p_column = q_column = np.zeros(len(own), dtype=np.int64)
-    factors = np.ones((inputs.clock.steps, 1))
-    if (recorded := network.own_profiles) is None:
-        if grid.given("own_profiles") and grid.own_profiles:
-            inputs.refuse(("grid", "own_profiles"), f"{network.name} brings no profiles")
-    elif grid.own_profiles:
-        if grid.load_standard:
-            text = f"the loads of {network.name} have profiles; set own_profiles = false"
-            inputs.refuse(("grid", "load_standard"), text)
+    column = np.zeros(len(own), dtype=np.int64)
+    elements = Profiles(
+        *(own.names_or_labels, own.bus, own.p_kw, own.q_kvar, column, column),
+        critical_share=np.where(own.is_load, grid.critical_share, 0.0),
+        own=np.ones(len(own), dtype=bool),
+        factors=np.ones((inputs.clock.steps, 1)),
+    )
+    has_profile = np.zeros(len(own), dtype=bool)
+    if grid.own_profiles:
+        has_profile = np.ones(len(own), dtype=bool)  # asks for nothing more if they are refused
         with collecting(inputs.problems, "grid", "own_profiles"):
-            factors = inputs.remember(network, lambda notes: _recorded(recorded, inputs, notes))
-            p_column, q_column = recorded.column, recorded.column + recorded.p_factor.shape[1]
-    if recorded is None or not grid.own_profiles:
-        _warn_of_constant_injections(inputs)
-    names = own.names_or_labels
-
-    def part(rows: Ints, critical_share: float) -> Profiles:
-        return Profiles(
-            *(names[rows], own.bus[rows], own.p_kw[rows], own.q_kvar[rows]),
-            *(p_column[rows], q_column[rows], np.full(len(rows), critical_share)),
-            own=np.ones(len(rows), dtype=bool),
-            factors=factors,
-        )
-
-    loads = part(np.flatnonzero(own.is_load), grid.critical_share)
+            elements, has_profile = _with_own_profiles(elements, grid, inputs)
+    if grid.load_standard and (has_profile & own.is_load).any():
+        text = f"the loads of {network.name} have profiles; set own_profiles = false"
+        inputs.refuse(("grid", "load_standard"), text)
+    loads = _rows_of(elements, own.is_load)
     if grid.load_standard:
         loads = _scaled(loads, standard_load_share(grid.load_standard, inputs))
     if grid.load_kw:
         with collecting(inputs.problems, "grid", "load_kw"):
             loads = _metered(loads, grid.load_kw, grid.critical_share, inputs)
     scale = inputs.series(grid.load_scale, Kind.FACTOR, ("grid", "load_scale"), least=0)
-    return _scaled(loads, scale), part(np.flatnonzero(~own.is_load), 0.0)
+    return _scaled(loads, scale), _injections(elements, has_profile, grid, inputs)
 
 
-def _warn_of_constant_injections(inputs: Inputs) -> None:
+def _with_own_profiles(
+    elements: Profiles, grid: GridTable, inputs: Inputs
+) -> tuple[Profiles, Bools]:
+    """Also returns which elements follow a profile."""
+    network, own = inputs.network, inputs.network.own
+    has_profile = np.zeros(len(own), dtype=bool)
+    if (recorded := network.own_profiles) is not None:
+        elements = replace(
+            elements,
+            p_column=recorded.column,
+            q_column=recorded.column + recorded.p_factor.shape[1],
+            factors=inputs.remember(network, lambda notes: _recorded(recorded, inputs, notes)),
+        )
+        for table in np.unique(own.table):
+            rows = network.net[table].loc[own.index[own.table == table]]
+            has_profile[own.table == table] = names_of(rows, "profile") != ""
+    if not network.is_single_bus and profile_controllers(network.net):
+        elements, follows = follow_controllers(elements, has_profile, inputs)
+        has_profile |= follows
+    elif recorded is None and grid.given("own_profiles"):
+        raise InputError(f"{network.name} brings no profiles")
+    if has_profile.any() and network.net.user_pf_options.get("enforce_q_lims"):
+        for table in ("gen", "sgen"):
+            curved = network.net[table].index[on_curve(network.net[table])]
+            if (both := has_profile & (own.table == table) & np.isin(own.index, curved)).any():
+                raise InputError(
+                    f"{listed(own.labels[both])} of {network.name} has a profile and a capability "
+                    "curve, which is followed only at its saved power. Set its "
+                    "reactive_capability_curve to false, and min_q_mvar and max_q_mvar"
+                )
+    return elements, has_profile
+
+
+def _rows_of(elements: Profiles, keep: Bools) -> Profiles:
+    columns = (column.name for column in fields(elements) if column.name != "factors")
+    return replace(elements, **{name: getattr(elements, name)[keep] for name in columns})
+
+
+def _injections(
+    elements: Profiles, has_profile: Bools, grid: GridTable, inputs: Inputs
+) -> Profiles:
     """A saved network is a snapshot. Constant PV output would give false headroom at night."""
+    network, own, key = inputs.network, inputs.network.own, ("grid", "feed_in_scale")
+    feeds, steady = np.isin(own.table, FEEDING_TABLES), ~has_profile & (own.p_kw != 0)
+    if grid.feed_in_scale is not None:
+        if not feeds.any():
+            inputs.refuse(key, f"would do nothing: {network.name} has no generation of its own")
+        scale = inputs.series(grid.feed_in_scale, Kind.FACTOR, key, least=0)
+        shift = feeds * elements.factors.shape[1]
+        elements = replace(
+            elements,
+            p_column=elements.p_column + shift,
+            q_column=elements.q_column + shift,
+            factors=np.hstack([elements.factors, _scaled(elements, scale).factors]),
+        )
+        steady &= ~feeds
+    elif inputs.clock.steps > 1 and (pv := steady & look_like_pv(own)).any():
+        inputs.refuse(
+            key,
+            f"is required, as {network.name} has {-own.p_kw[pv].sum():,.1f} kW of PV with no "
+            f"profile, which would feed in day and night: {listed(own.labels[pv])}. Give a series "
+            "of shares of that power, 0 for none, or 1 to keep it",
+        )
+    _warn_of_constant_injections(steady, inputs)
+    return _rows_of(elements, ~own.is_load)
+
+
+def _warn_of_constant_injections(steady: Bools, inputs: Inputs) -> None:
     own = inputs.network.own
-    steady = np.isin(own.table, ["sgen", "asymmetric_sgen", "storage"]) & (own.p_kw != 0)
+    steady = steady & np.isin(own.table, ["sgen", "asymmetric_sgen", "storage"])
     if steady.any() and inputs.clock.steps > 1:
         inputs.notes.warn(
             inputs.network.name,
             f"Static generators and storages keep their saved power day and night, "
             f"{np.abs(own.p_kw[steady]).sum():,.1f} kW in all: {listed(own.labels[steady])}. For "
-            'power that varies, set grid.exclude = ["sgen *"] or the like, and add [[renewable]] '
-            "or [[storage]].",
+            'power that varies, set grid.feed_in_scale, or grid.exclude = ["sgen *"] or the like '
+            "and add [[renewable]] or [[storage]].",
         )
 
 

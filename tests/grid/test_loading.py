@@ -207,11 +207,13 @@ def test_simbench_profiles_give_simbenchs_own_powers():
 @pytest.mark.slow
 def test_a_simbench_tap_moves_the_voltage_by_its_step(saved_load):
     pytest.importorskip("simbench")
-    saved, tapped = load_network(SIMBENCH), load_network(SIMBENCH, tap_positions={"0": 2})
-    before, after = (PowerFlow(n).solve(saved_load(n, [0.0])).vm_pu[0, 4] for n in (saved, tapped))
-    assert before / after == pytest.approx(1.05, abs=1e-4)
-    assert "tap_changer_type" in " ".join(saved.warnings)
-    assert "tap_changer_type" not in " ".join(tapped.warnings)
+    networks = [load_network(SIMBENCH, tap_positions=taps) for taps in ({"0": 0}, {}, {"0": 2})]
+    neutral, saved, tapped = (
+        PowerFlow(n).solve(saved_load(n, [0.0])).vm_pu[0, 4] for n in networks
+    )
+    assert neutral / saved == pytest.approx(1.025, abs=1e-4)  # SimBench saves position 1
+    assert neutral / tapped == pytest.approx(1.05, abs=1e-4)
+    assert not any("tap_changer_type" in " ".join(n.warnings) for n in networks)
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])

@@ -65,7 +65,9 @@ def test_simbench_elements_follow_their_profiles_in_any_year(make_scenario):
         assert_allclose(scenario.feed_in.total_kw, store_kw - pv_kw, atol=1e-9)
     assert not any("day and night" in note.text for note in scenario.source.notes)
 
-    as_saved = vary(scenario, {"grid.own_profiles": False})
+    with pytest.raises(InputError, match="feed_in_scale"):
+        vary(scenario, {"grid.own_profiles": False})
+    as_saved = vary(scenario, {"grid.own_profiles": False, "grid.feed_in_scale": 1})
     load_kw, pv_kw, store_kw = (1000 * net[t].p_mw.sum() for t in ("load", "sgen", "storage"))
     assert_allclose(as_saved.loads.total_kw, load_kw)
     assert_allclose(as_saved.feed_in.total_kw, store_kw - pv_kw)

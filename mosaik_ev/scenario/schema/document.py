@@ -101,7 +101,15 @@ class GridTable(Table):
         description="A file with a column of power per load or bus, matched by name. It replaces "
         "the power of those loads, which keep their power factor.",
     )
-    own_profiles: bool = Field(True, description="Use the profiles that a SimBench network brings.")
+    feed_in_scale: Series | None = Field(
+        None,
+        description="Scales P and Q of the network's own generation. Required where PV is saved "
+        "with power but no profile, unless there is one step.",
+    )
+    own_profiles: bool = Field(
+        True,
+        description="Use the profiles that the network brings: SimBench's, or in `ConstControl`.",
+    )
     critical_share: Share = Field(0.0, description="The part of its loads that is shed last.")
 
     import_price: Series = Field(0.0, description="Per kWh bought.")
@@ -134,6 +142,7 @@ class GridTable(Table):
                 *("level", "slack_vm_pu", "tap_positions", "generator_vm_pu", "exclude"),
                 *("load_scale", "load_standard", "load_kw", "own_profiles", "critical_share"),
                 *("max_line_loading_percent", "max_transformer_loading_percent"),
+                "feed_in_scale",
             )
             self.refuse(needs_network, "without a network")
         if not self.given("demand_charge_per_kw"):

@@ -1,0 +1,62 @@
+"""The profiles that a network holds in pandapower's `ConstControl`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.grid.network import Network
+
+SUPPORTED = {
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+    "gen": ("p_mw", "scaling"),
+}
+REMEDY = "Take the controller out of service, or set own_profiles = false to use the saved powers"
+
+
+def profile_controllers(net: Any) -> dict[int, Any]:
+    """Return, by index, each `ConstControl` in service that has a data source."""
+    if len(net.controller) == 0:
+        return {}
+    from pandapower.control import ConstControl
+
+    rows = net.controller[net.controller.in_service.to_numpy(bool)]
+    return {
+        index: controller
+        for index, controller in rows.object.items()
+        # A subclass may do anything with its data.
+        if type(controller) is ConstControl and getattr(controller, "data_source", None) is not None
+    }
+
+
+def saved_series(network: Network) -> Iterator[tuple[str, str, str, list[int], Any, Floats]]:
+    """Yield each controller's label, table, column and elements, and its rows' labels and values.
+
+    The values are rows by elements. Raises `InputError` for a profile that cannot be followed.
+    """
+    from pandapower.timeseries import DFData
+
+    for index, controller in profile_controllers(network.net).items():
+        label = f"controller {index} of {network.name}"
+        table, column = controller.element, controller.variable
+        if column not in SUPPORTED.get(table, ()):
+            raise InputError(
+                f"{label} holds a profile for {table}.{column}, but only the power and scaling of "
+                f"loads, sgens, gens and storages can follow one. {REMEDY}"
+            )
+        if type(controller.data_source) is not DFData:
+            raise InputError(f"{label} has a data source other than DFData. {REMEDY}")
+        elements, frame = np.atleast_1d(controller.element_index), controller.data_source.df
+        try:
+            values = np.asarray(frame.loc[:, controller.profile_name], dtype=float)
+            values = values.reshape(len(frame), -1) * controller.scale_factor
+            values = np.broadcast_to(values, (len(frame), len(elements)))
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{label} lacks a column of numbers for each of its elements. {REMEDY}"
+            ) from error
+        yield label, table, column, elements.tolist(), frame.index, values
