@@ -40,7 +40,7 @@ def _assumptions(run: Run) -> Iterator[str]:
     else:
         network = f"{run.results.inputs['network']} ({len(run.buses):,} buses)"
         yield f"Each step is checked by a {s['power_flow']} AC power flow of {network}."
-    if check := s["recheck"]:
+    if (check := s["recheck"]) and not s["exact"]:  # a warning tells of one that disagreed
         yield (
             f"pandapower.runpp solved {counted(check['steps'], 'step')} again; its voltages differ "
             f"by at most {check['max_vm_difference_pu'] or 0:.0e} pu."
