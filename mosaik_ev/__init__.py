@@ -17,6 +17,7 @@ from mosaik_ev.core.errors import (
 
 if TYPE_CHECKING:
     from mosaik_ev.control.observation import Action, Observation
+    from mosaik_ev.exports.formats import export
     from mosaik_ev.run_results import Results
     from mosaik_ev.scenario.loading import load_scenario
     from mosaik_ev.scenario.model import Scenario
@@ -43,6 +44,7 @@ _MODULES = {
     "Study": "studies.result",
     "add_scenario": "world",
     "compare": "studies.compare",
+    "export": "exports.formats",
     "hosting": "studies.hosting",
     "load_scenario": "scenario.loading",
     "monte_carlo": "studies.monte_carlo",
@@ -70,6 +72,7 @@ __all__ = [
     "Study",
     "add_scenario",
     "compare",
+    "export",
     "hosting",
     "load_scenario",
     "monte_carlo",

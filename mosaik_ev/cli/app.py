@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 from rich.text import Text
 
-from mosaik_ev.cli import check, examples, report, reproduce, run, studies
+from mosaik_ev.cli import check, examples, export, report, reproduce, run, studies
 from mosaik_ev.cli.interrupts import INTERRUPTED, stop_on_signals
 from mosaik_ev.cli.terminal import errors, plain
 from mosaik_ev.core.errors import MosaikEvError, OutputError
@@ -32,6 +32,7 @@ run.register(app)
 examples.register(app)
 app.command()(check.check)
 report.register(app)
+app.command()(export.export)
 studies.register(app)
 reproduce.register(app)
 

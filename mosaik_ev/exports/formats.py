@@ -1,0 +1,81 @@
+"""The formats of `export`. Each is a function in a file of this folder, and a line in `FORMATS`."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+from mosaik_ev.core.errors import InputError, OutputError
+from mosaik_ev.io.folder import SUMMARY, whole_folder
+from mosaik_ev.results.files import read_json
+from mosaik_ev.run_results import Results
+from mosaik_ev.studies.result import Study
+
+
+@dataclass(frozen=True)
+class Format:
+    """A function that takes the results, and its own options by keyword.
+
+    With a `suffix` it returns the bytes of one file. Without one it returns the files of a folder,
+    as bytes by name.
+    """
+
+    function: str  # as "module:name", imported when it is used
+    suffix: str = ""
+    takes_studies: bool = False
+
+
+FORMATS: dict[str, Format] = {}
+
+
+def export(results: Results | Study | str | Path, to: str, out: str | Path, **options: Any) -> Path:
+    """Write results in another program's format, and return the absolute path of `out`.
+
+    Parameters
+    ----------
+    results
+        A run or a study, or the folder that it wrote.
+    to
+        The name of the format, such as "ocpp1.6".
+    out
+        The folder or file to write, according to the format. A folder replaces only an earlier
+        export, and a file must have the format's suffix.
+    options
+        The format's own. Those of OCPP are `unit` ("W" or "A"), `volts` and `connectors`.
+
+    Raises
+    ------
+    InputError
+        If the format or an option is unknown, or the format cannot express these results.
+    OutputError
+        If `out` cannot be written.
+    """
+    form, out = format_of(to), Path(out)
+    module, _, name = form.function.partition(":")
+    function = getattr(import_module(f"{__package__}.{module}"), name)
+    if unknown := sorted(options.keys() - list(signature(function).parameters)[1:]):
+        raise InputError(f"The format {to} has no option {unknown[0]}. Leave it out.")
+    if isinstance(results, str | Path):
+        is_study = "study" in read_json(Path(results) / SUMMARY)
+        results = Study.load(results) if is_study else Results.load(results)
+    if isinstance(results, Study) and not form.takes_studies:
+        raise InputError(f"The format {to} takes a single run, not a study. Name a run's folder.")
+    if form.suffix:
+        if out.suffix.lower() != form.suffix:
+            raise OutputError(f"{out} must end in {form.suffix}. Choose another name.")
+        with whole_folder(out.parent, adding=True) as staging:
+            (staging / out.name).write_bytes(function(results, **options))
+    else:
+        if (out / SUMMARY).exists():
+            raise OutputError(f"{out} holds results. Choose another folder for the export.")
+        with whole_folder(out) as staging:
+            for file, content in function(results, **options).items():
+                (staging / file).write_bytes(content)
+    return out.absolute()
+
+
+def format_of(name: str) -> Format:
+    if name not in FORMATS:
+        raise InputError(f"There is no format {name!r}. Choose from {', '.join(FORMATS)}.")
+    return FORMATS[name]
