@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.devices.vehicles.charging import unreachable_kwh
+from mosaik_ev.devices.vehicles.fleet_run import unreachable_kwh
 from mosaik_ev.scenario.loading import load_scenario
 
 

@@ -6,8 +6,8 @@ from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
-from mosaik_ev.devices.vehicles.charging import done_kwh_of
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.optimization.plan import Plan
 
 _VEHICLE_DRIFT_KWH = 5e-4  # half of what the verdict calls a shortfall

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles import fleet_run
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.points import PointUse, point_use
@@ -55,7 +55,7 @@ def assess_vehicles(recording: Recording) -> VehicleFigures:
     net_kw, charge_kw = fleet.total_kw(power_kw), fleet.total_kw(power_kw.clip(min=0))
     uncontrolled_kw = net_kw
     if not recording.left_alone:
-        uncontrolled_kw = fleet.total_kw(charging.uncontrolled(fleet).power_kw)
+        uncontrolled_kw = fleet.total_kw(fleet_run.uncontrolled(fleet).power_kw)
     departure_kwh = recording.departure_kwh
     missing_kwh = present * (sessions.target_kwh - departure_kwh)
     unmet_kwh = np.where(missing_kwh > _ROUNDING_KWH, missing_kwh, 0.0)
@@ -136,7 +136,7 @@ def _unreachable_kwh(fleet: Fleet, has_unmet: Bools) -> Floats:
         own = np.isin(sessions.battery, sessions.battery[has_unmet])
         earlier = sessions.wraps_from[own & (sessions.wraps_from >= 0)]
         rows = np.flatnonzero(own | np.isin(sessions.battery, sessions.battery[earlier]))
-        unreachable_kwh[rows] = charging.unreachable_kwh(fleet.select(rows))
+        unreachable_kwh[rows] = fleet_run.unreachable_kwh(fleet.select(rows))
     return unreachable_kwh
 
 

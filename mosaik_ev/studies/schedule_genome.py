@@ -14,7 +14,8 @@ from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
-from mosaik_ev.devices.vehicles.charging import charging_to, simulate
+from mosaik_ev.devices.vehicles.charging import charging_to
+from mosaik_ev.devices.vehicles.fleet_run import simulate
 from mosaik_ev.scenario.model import Scenario
 
 

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import uncontrolled
+from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.io.schema import Count, Number, Share
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario

@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from mosaik_ev.control.strategies.planning import solving
-from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.optimization.decomposition import GaveUp, obstacle, responses, solve, split
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.requirements import list_requirements
@@ -73,7 +73,7 @@ def test_a_shortage_is_shared_in_proportion_to_need(make_scenario):
     grid = {"import_price": 0.2, "max_import_kw": 5}
     scenario = make_scenario(time=TWO_HOURS, grid=grid, sessions=sessions)
     plan = solve(scenario)
-    gained_kwh = charging.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh - 25
+    gained_kwh = fleet_run.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh - 25
     assert gained_kwh == pytest.approx([7.5, 2.5], abs=0.06)
     assert "v0, v1" in plan.given_up[0] and "the connection" in plan.given_up[0]
 
@@ -81,13 +81,13 @@ def test_a_shortage_is_shared_in_proportion_to_need(make_scenario):
 def test_those_who_can_be_served_are_not_held_to_the_worst_share(make_scenario):
     sessions = [{"departure": 1, "soc_target": 0.7}, {"arrival": 1, "soc_target": 0.7}]
     scenario = make_scenario(grid={"import_price": 0.2, "max_import_kw": 5}, sessions=sessions)
-    gained_kwh = charging.simulate(scenario.fleet, solve(scenario).vehicle_kw).departure_kwh - 25
+    gained_kwh = fleet_run.simulate(scenario.fleet, solve(scenario).vehicle_kw).departure_kwh - 25
     assert gained_kwh == pytest.approx([5, 10], abs=0.06)
 
 
 def gains_kwh(scenario, plan):
     fleet = scenario.fleet
-    return charging.simulate(fleet, plan.vehicle_kw).departure_kwh - fleet.sessions.start_kwh
+    return fleet_run.simulate(fleet, plan.vehicle_kw).departure_kwh - fleet.sessions.start_kwh
 
 
 def test_a_shortage_leaves_no_headroom_unused_and_its_gap_is_true(make_scenario):
@@ -130,7 +130,7 @@ def test_what_one_session_misses_is_still_missing_in_the_next(make_scenario):
         trips=[{}, {"departure": 4, "arrival": 5, "trip_kwh": 1}],
     )
     plan = solve(scenario)
-    departure_kwh = charging.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh
+    departure_kwh = fleet_run.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh
     assert departure_kwh[:2] == pytest.approx([29, 27], abs=0.02)
     assert "drivers' energy (v0)" in plan.given_up[0]
 
@@ -147,7 +147,7 @@ def test_a_trip_comes_before_a_driver_and_a_driver_before_a_vans_last_energy(mak
         sessions=[{"soc_target": 0.9}],
     )
     plan = solve(scenario)
-    departure_kwh = charging.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh
+    departure_kwh = fleet_run.simulate(scenario.fleet, plan.vehicle_kw).departure_kwh
     assert departure_kwh == pytest.approx([40, 10, 0], abs=0.03)
     assert departure_kwh[1] >= 10 - 1e-6 and "at the start" in plan.given_up[1]
 
@@ -372,7 +372,7 @@ def least_bill(fleet, session, buy, sell):
         none,
     ]
     lowest = np.full(count, sessions.min_kwh[session])
-    lowest[-1] = sessions.target_kwh[session] - charging.unreachable_kwh(fleet)[session] - 1e-9
+    lowest[-1] = sessions.target_kwh[session] - fleet_run.unreachable_kwh(fleet)[session] - 1e-9
     start_kwh = sessions.start_kwh[session]
     return milp(
         np.r_[buy[step], -sell[step], np.zeros(count)] * hours,
@@ -413,7 +413,7 @@ def test_each_owners_bill_is_the_least_that_a_charger_can_reach(make_scenario, s
         dispatch={"objective": "bill"},
     )
     plan, fleet = solve(scenario), scenario.fleet
-    power_kw, step = charging.simulate(fleet, plan.vehicle_kw).power_kw, fleet.slots.step
+    power_kw, step = fleet_run.simulate(fleet, plan.vehicle_kw).power_kw, fleet.slots.step
     bills = np.bincount(
         fleet.slots.session, np.where(power_kw > 0, buy[step], sell[step]) * power_kw
     )

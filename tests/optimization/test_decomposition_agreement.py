@@ -12,7 +12,7 @@ import pytest
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.storage import Storage
-from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 from mosaik_ev.optimization import decomposition
@@ -143,7 +143,7 @@ def replay(scenario, plan):
     """Play a plan with the devices' own physics, and check that it holds."""
     fleet, hours, prices = scenario.fleet, scenario.clock.step_hours, scenario.prices
     sessions, buses = fleet.sessions, scenario.network.bus_count
-    simulated = charging.simulate(fleet, plan.vehicle_kw)
+    simulated = fleet_run.simulate(fleet, plan.vehicle_kw)
     assert simulated.power_kw == pytest.approx(plan.vehicle_kw, abs=1e-5)
     assert charging.stranded_kwh(fleet, simulated.departure_kwh).max() < 1e-5
     demand, session = scenario.demand(), fleet.slots.session
@@ -173,7 +173,7 @@ def replay(scenario, plan):
     import_kw = flows.exchange_kw[:, 0]
     cost += hours * (prices.bought_per_hour(import_kw) - prices.sold_per_hour(import_kw)).sum()
     cost += prices.demand.cost(import_kw)
-    required_kwh = sessions.target_kwh - charging.unreachable_kwh(fleet)
+    required_kwh = sessions.target_kwh - fleet_run.unreachable_kwh(fleet)
     missed_kwh = (required_kwh - simulated.departure_kwh).clip(0) * (fleet.slots.count > 0)
     return FleetRun(cost, flows, simulated.departure_kwh, store_kwh, missed_kwh, simulated.power_kw)
 
@@ -182,7 +182,7 @@ def shortage(scenario, missed_kwh):
     """The worst share missed and the total. With priorities, the mean of each one's worst share,
     weighted by its needs, and the total weighted by 1, 2, 3..."""
     sessions = scenario.fleet.sessions
-    required_kwh = sessions.target_kwh - charging.unreachable_kwh(scenario.fleet)
+    required_kwh = sessions.target_kwh - fleet_run.unreachable_kwh(scenario.fleet)
     need_kwh = required_kwh - np.maximum(
         sessions.start_kwh * (sessions.previous < 0), sessions.min_kwh
     )

@@ -8,7 +8,7 @@ import pytest
 
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
-from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles import fleet_run
 from mosaik_ev.optimization.swapping import search
 from mosaik_ev.plant.window import window
 from mosaik_ev.world import run
@@ -145,7 +145,7 @@ def test_uncontrolled_waiting_equals_an_event_replay(make_scenario, seed):
 def test_no_command_gets_more_points_than_exist(make_scenario, seed):
     scenario = drawn(make_scenario, seed, 14, 2)
     asked_kw = np.random.default_rng(seed).uniform(-5, 25, len(scenario.fleet.slots))
-    replayed(scenario, charging.simulate(scenario.fleet, asked_kw).power_kw)
+    replayed(scenario, fleet_run.simulate(scenario.fleet, asked_kw).power_kw)
 
 
 @pytest.mark.parametrize(("seed", "strategy"), list(enumerate(STRATEGIES[1:])))
@@ -246,7 +246,7 @@ def test_a_saved_queue_goes_on_as_it_would_have(make_scenario):
         step = state.step
         rest = window(scenario, state, range(step, 12)).fleet
         whole_kw = scenario.fleet.total_kw(recording.vehicle_kw)[step:]
-        assert rest.total_kw(charging.uncontrolled(rest).power_kw) == pytest.approx(whole_kw)
+        assert rest.total_kw(fleet_run.uncontrolled(rest).power_kw) == pytest.approx(whole_kw)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import pandapower.networks
 import pytest
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import uncontrolled
+from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.fleet_size import resized
 from mosaik_ev.studies.hosting import hosting

@@ -5,7 +5,7 @@ import pytest
 
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import uncontrolled
+from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.monte_carlo import monte_carlo

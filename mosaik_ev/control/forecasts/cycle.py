@@ -6,7 +6,8 @@ import numpy as np
 
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.devices.vehicles.charging import Rule, arrival_kwh, simulate
+from mosaik_ev.devices.vehicles.charging import Rule, arrival_kwh
+from mosaik_ev.devices.vehicles.fleet_run import simulate
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_CYCLES = 200

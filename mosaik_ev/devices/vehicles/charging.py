@@ -13,7 +13,7 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 Rule = Callable[[Ints, Floats], Floats]
 """A function from slots and their batteries' energy in kWh to the commanded power in kW."""
 
-_ROUNDING_KW = 1e-4  # solvers and files round; a command this close to a threshold meets it
+ROUNDING_KW = 1e-4  # solvers and files round; a command this close to a threshold meets it
 _DONE_KWH = 5e-4  # half of what the verdict calls a shortfall
 
 
@@ -122,7 +122,7 @@ class Batteries:
 
             running_h = self._running_hours(slot, made, cap / parked)
             ends_h = np.minimum(from_h + running_h, until_h)
-            rests = np.abs(np.where(share > 0, made.power_kw, made.commanded_kw)) <= _ROUNDING_KW
+            rests = np.abs(np.where(share > 0, made.power_kw, made.commanded_kw)) <= ROUNDING_KW
             needs_none = rests & ((plugged_h >= begin_h) | (step == 0))
             ends_h[needs_none] = -np.inf
             ends = swapped & np.isposinf(done_h) & (made.after_kwh >= level_kwh)
@@ -242,9 +242,9 @@ class Batteries:
         if self._has_floors:
             # A charger stops by itself, within the step, when it reaches one of these levels.
             stops = [reaching_kw(level) for level in (sessions.target_kwh, sessions.wanted_kwh)]
-            lands = np.isclose(asked_kw, stops, rtol=0, atol=_ROUNDING_KW).any(axis=0)
-            lands = (lands | (asked_kw > most_kw - _ROUNDING_KW)) & (asked_kw > 0)
-            lands |= (asked_kw < 0) & (asked_kw < least_kw + _ROUNDING_KW)
+            lands = np.isclose(asked_kw, stops, rtol=0, atol=ROUNDING_KW).any(axis=0)
+            lands = (lands | (asked_kw > most_kw - ROUNDING_KW)) & (asked_kw > 0)
+            lands |= (asked_kw < 0) & (asked_kw < least_kw + ROUNDING_KW)
             if fleet.swaps:  # it may also start or stop within the step, at a swap
                 gain_kwh = sessions.stored_kwh(asked_kw, fleet.step_hours, session)
                 ends = idle_kwh + gain_kwh >= self._done_level_kwh(session)
@@ -257,7 +257,7 @@ class Batteries:
         charge_floor_kw, discharge_floor_kw = power_floors_kw(self.fleet, slot)
         floor_kw = np.where(asked_kw > 0, charge_floor_kw, discharge_floor_kw)
         on_off = np.isinf(self.fleet.sessions.min_power_kw[self.fleet.slots.session[slot]])
-        runs = np.abs(asked_kw) > np.where(on_off, _ROUNDING_KW, floor_kw - _ROUNDING_KW)
+        runs = np.abs(asked_kw) > np.where(on_off, ROUNDING_KW, floor_kw - ROUNDING_KW)
         return np.where(runs, np.sign(asked_kw) * np.maximum(np.abs(asked_kw), floor_kw), 0.0)
 
     def _share_stations(self, slot: Ints, power_kw: Floats, headroom_kw: Floats) -> Floats:
@@ -267,7 +267,7 @@ class Batteries:
         sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
         station = sessions.station[session]
         net_kw = np.bincount(station + 1, power_kw, minlength=len(headroom_kw) + 1)[1:]
-        for over in np.flatnonzero(np.abs(net_kw) > headroom_kw + _ROUNDING_KW):
+        for over in np.flatnonzero(np.abs(net_kw) > headroom_kw + ROUNDING_KW):
             excess_kw = abs(net_kw[over]) - headroom_kw[over]
             rows = np.flatnonzero((station == over) & (power_kw * net_kw[over] > 0))
             # The lowest priority is reduced first.
@@ -287,11 +287,11 @@ class Batteries:
         # Chargers with a minimum power cannot share evenly: the last to arrive wait.
         power_kw = power_kw.copy()
         for row in np.argsort(-sessions.arrival_h[session], kind="stable"):
-            if excess_kw <= _ROUNDING_KW:
+            if excess_kw <= ROUNDING_KW:
                 break
             floor_kw = power_floors_kw(self.fleet, slot[[row]])[int(power_kw[row] < 0)][0]
             kept_kw = abs(power_kw[row]) - excess_kw
-            kept_kw = kept_kw if kept_kw >= floor_kw - _ROUNDING_KW else 0.0
+            kept_kw = kept_kw if kept_kw >= floor_kw - ROUNDING_KW else 0.0
             excess_kw -= abs(power_kw[row]) - kept_kw
             power_kw[row] = np.sign(power_kw[row]) * kept_kw
         return power_kw
@@ -359,62 +359,3 @@ def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
 def _within(values: Floats, least: Floats | float, most: Floats | float) -> Floats:
     """Clip as `np.clip` does, which takes longer on a step's few values."""
     return np.minimum(np.maximum(values, least), most)
-
-
-@dataclass(frozen=True, eq=False)
-class FleetRun:
-    """The result of simulating a fleet over the whole horizon, without the network."""
-
-    power_kw: Floats  # per slot
-    after_kwh: Floats  # per slot
-    departure_kwh: Floats  # per session
-    done_h: Floats  # per session
-
-
-def simulate(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -> FleetRun:
-    """Simulate a fleet over the whole horizon, with every bus energised.
-
-    `command` is a rule, or a power in kW per slot. `done_kwh` is the energy per slot at which a
-    vehicle gives up its point at a swapping station; the default is its `wanted_kwh`. Returns the
-    delivered power and the batteries' energy.
-    """
-    batteries = Batteries(fleet)
-    power_kw, after_kwh = np.zeros((2, len(fleet.slots)))
-    steps = np.flatnonzero(np.bincount(fleet.slots.step)).tolist()
-    for slot, delivery in batteries.follow(command, steps, done_kwh):
-        power_kw[slot], after_kwh[slot] = delivery.power_kw, delivery.after_kwh
-    return FleetRun(power_kw, after_kwh, batteries.energy_kwh, batteries.done_h)
-
-
-def done_kwh_of(fleet: Fleet, power_kw: Floats) -> Floats:
-    """Return the `done_kwh` per slot that makes vehicles finish after their last planned power."""
-    slots, runs = fleet.slots, np.cumsum(np.abs(power_kw) > _ROUNDING_KW)
-    return np.where(runs[slots.last[slots.session]] > runs, np.inf, 0.0)
-
-
-def uncontrolled(fleet: Fleet) -> FleetRun:
-    return simulate(fleet, charging_to(fleet, fleet.sessions.wanted_kwh))
-
-
-def unreachable_kwh(fleet: Fleet) -> Floats:
-    """Per session, the part of its target that its charger cannot deliver even at full power."""
-    missing_kwh = np.maximum(fleet.sessions.target_kwh - reachable_kwh(fleet), 0)
-    return np.where(fleet.slots.count > 0, missing_kwh, 0.0)
-
-
-def reachable_kwh(fleet: Fleet) -> Floats:
-    """Per session, the most that its battery can hold at departure.
-
-    Queues, dimming and shared limits are ignored, because they are not limits of the charger.
-    """
-    never_h = np.full(len(fleet.sessions), np.inf)
-    sessions = replace(fleet.sessions, plugged_h=fleet.sessions.arrival_h, done_h=never_h)
-    alone = Fleet(sessions, fleet.steps, fleet.step_hours, fleet.driving)
-    most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
-    wraps = np.flatnonzero(sessions.wraps_from >= 0)
-    if len(wraps):  # start again with the most energy that the end of the cycle can leave
-        start_kwh, last = sessions.start_kwh.copy(), sessions.wraps_from[wraps]
-        start_kwh[wraps] = arrival_kwh(alone, last, most_kwh[last])
-        alone = replace(alone, sessions=replace(sessions, start_kwh=start_kwh))
-        most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
-    return most_kwh

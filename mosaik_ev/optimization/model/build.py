@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.block import Block
-from mosaik_ev.devices.vehicles.charging import uncontrolled
+from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.optimization.model import chargers, islands
 from mosaik_ev.optimization.model.ac import AcNetwork
 from mosaik_ev.optimization.model.balance import Balance, add_balance, add_reserve

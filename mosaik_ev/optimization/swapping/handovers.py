@@ -9,8 +9,8 @@ import heapq
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.vehicles.charging import FleetRun
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
+from mosaik_ev.devices.vehicles.fleet_run import FleetRun
 from mosaik_ev.devices.vehicles.queue import line_at, settled
 
 _NOISE_KW = 1e-4

@@ -13,7 +13,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.devices.vehicles import charging
+from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped, settled
 from mosaik_ev.optimization import accuracy
@@ -47,7 +47,7 @@ class _Earlier:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     plan: Plan
-    simulated: charging.FleetRun
+    simulated: fleet_run.FleetRun
     lacking_kwh: dict[Need, float]  # as simulated
     holds: bool  # the queue lets every vehicle have what was planned
 
@@ -142,7 +142,7 @@ class _Search:
             if self._earlier is not None and not self._is_short():
                 return
         # Uncontrolled charging fits into these windows, so the plan in them does no worse.
-        yield handovers.widened(fleet, charging.uncontrolled(fleet).done_h)
+        yield handovers.widened(fleet, fleet_run.uncontrolled(fleet).done_h)
         kept_kwh = np.maximum(self._enough_kwh, sessions.keep_kwh)
         leaner = [level_kwh + part * (self._enough_kwh - level_kwh) for part in _REDUCTIONS]
         for number, level in enumerate([level_kwh, kept_kwh, *leaner]):
@@ -160,10 +160,10 @@ class _Search:
         done_h = np.array([known.get(number, np.inf) for number in numbers], dtype=float)
         return done_h, set(numbers) <= set(known)
 
-    def _quickest(self, fleet: Fleet, level_kwh: Floats) -> charging.FleetRun:
+    def _quickest(self, fleet: Fleet, level_kwh: Floats) -> fleet_run.FleetRun:
         fleet = _starting_as(fleet, self._bound.plan)
         rule = charging.charging_to(fleet, level_kwh)
-        return charging.simulate(fleet, rule, level_kwh[fleet.slots.session])
+        return fleet_run.simulate(fleet, rule, level_kwh[fleet.slots.session])
 
     def _improve(self) -> None:
         """Move hand-overs by the plan's prices, and give unused time to the neighbours in the
@@ -321,8 +321,8 @@ def _starting_as(fleet: Fleet, plan: Plan) -> Fleet:
 def _tried(fleet: Fleet, plan: Plan) -> _Trial:
     fleet = _starting_as(fleet, plan)
     sessions, slots = fleet.sessions, fleet.slots
-    simulated = charging.simulate(
-        fleet, plan.vehicle_kw, charging.done_kwh_of(fleet, plan.vehicle_kw)
+    simulated = fleet_run.simulate(
+        fleet, plan.vehicle_kw, fleet_run.done_kwh_of(fleet, plan.vehicle_kw)
     )
     weight = (slots.count > 0) * (1 + np.unique(sessions.priority, return_inverse=True)[1])
     lacking_kwh = {

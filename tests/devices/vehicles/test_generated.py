@@ -11,7 +11,8 @@ from scipy import stats
 
 from mosaik_ev.core.distributions import Chance, Choice, Lognormal
 from mosaik_ev.devices.renewables import Renewables
-from mosaik_ev.devices.vehicles.charging import charging_to, simulate, stranded_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.charging import charging_to, stranded_kwh
+from mosaik_ev.devices.vehicles.fleet_run import simulate, uncontrolled
 from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, draw_parking
 from mosaik_ev.scenario.loading import vary
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mosaik_ev.devices.vehicles.charging import uncontrolled
+from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.world import run
 
 

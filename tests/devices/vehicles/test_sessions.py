@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import charging_to, simulate, stranded_kwh, uncontrolled
+from mosaik_ev.devices.vehicles.charging import charging_to, stranded_kwh
+from mosaik_ev.devices.vehicles.fleet_run import simulate, uncontrolled
 from mosaik_ev.world import run
 
 FEEDER = {"network": "case33bw"}

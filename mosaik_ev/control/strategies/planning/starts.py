@@ -19,7 +19,8 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.devices.vehicles.charging import Rule, charging_to, power_floors_kw, simulate
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to, power_floors_kw
+from mosaik_ev.devices.vehicles.fleet_run import simulate
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.power_flow import power_flow_for

@@ -1,0 +1,74 @@
+"""A fleet simulated over the whole horizon, without the network."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.vehicles.charging import (
+    ROUNDING_KW,
+    Batteries,
+    Rule,
+    arrival_kwh,
+    charging_to,
+)
+from mosaik_ev.devices.vehicles.fleet import Fleet
+
+
+@dataclass(frozen=True, eq=False)
+class FleetRun:
+    """The result of simulating a fleet over the whole horizon, without the network."""
+
+    power_kw: Floats  # per slot
+    after_kwh: Floats  # per slot
+    departure_kwh: Floats  # per session
+    done_h: Floats  # per session
+
+
+def simulate(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = None) -> FleetRun:
+    """Simulate a fleet over the whole horizon, with every bus energised.
+
+    `command` is a rule, or a power in kW per slot. `done_kwh` is the energy per slot at which a
+    vehicle gives up its point at a swapping station; the default is its `wanted_kwh`. Returns the
+    delivered power and the batteries' energy.
+    """
+    batteries = Batteries(fleet)
+    power_kw, after_kwh = np.zeros((2, len(fleet.slots)))
+    steps = np.flatnonzero(np.bincount(fleet.slots.step)).tolist()
+    for slot, delivery in batteries.follow(command, steps, done_kwh):
+        power_kw[slot], after_kwh[slot] = delivery.power_kw, delivery.after_kwh
+    return FleetRun(power_kw, after_kwh, batteries.energy_kwh, batteries.done_h)
+
+
+def done_kwh_of(fleet: Fleet, power_kw: Floats) -> Floats:
+    """Return the `done_kwh` per slot that makes vehicles finish after their last planned power."""
+    slots, runs = fleet.slots, np.cumsum(np.abs(power_kw) > ROUNDING_KW)
+    return np.where(runs[slots.last[slots.session]] > runs, np.inf, 0.0)
+
+
+def uncontrolled(fleet: Fleet) -> FleetRun:
+    return simulate(fleet, charging_to(fleet, fleet.sessions.wanted_kwh))
+
+
+def unreachable_kwh(fleet: Fleet) -> Floats:
+    """Per session, the part of its target that its charger cannot deliver even at full power."""
+    missing_kwh = np.maximum(fleet.sessions.target_kwh - reachable_kwh(fleet), 0)
+    return np.where(fleet.slots.count > 0, missing_kwh, 0.0)
+
+
+def reachable_kwh(fleet: Fleet) -> Floats:
+    """Per session, the most that its battery can hold at departure.
+
+    Queues, dimming and shared limits are ignored, because they are not limits of the charger.
+    """
+    never_h = np.full(len(fleet.sessions), np.inf)
+    sessions = replace(fleet.sessions, plugged_h=fleet.sessions.arrival_h, done_h=never_h)
+    alone = Fleet(sessions, fleet.steps, fleet.step_hours, fleet.driving)
+    most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
+    wraps = np.flatnonzero(sessions.wraps_from >= 0)
+    if len(wraps):  # start again with the most energy that the end of the cycle can leave
+        start_kwh, last = sessions.start_kwh.copy(), sessions.wraps_from[wraps]
+        start_kwh[wraps] = arrival_kwh(alone, last, most_kwh[last])
+        alone = replace(alone, sessions=replace(sessions, start_kwh=start_kwh))
+        most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
+    return most_kwh
