@@ -18,6 +18,7 @@ from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.block import Block, Model
 from mosaik_ev.devices.flexibility import Batteries, Commitment, GridFormingOffer, Offer
 from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.inverter import InverterKeys, delivered_kvar
 from mosaik_ev.devices.placement import Device
 
 _DTYPES: dict[Any, type] = {Floats: float, Ints: np.int64, Bools: bool, Texts: object}
@@ -85,7 +86,8 @@ class Kind(Immutable, ABC, Generic[State]):
     bus: Ints
     initial: State
     kvar_per_kw: Floats = field(metadata={"usual": 0.0})  # in the direction of its power
-    rated_kva: Floats = field(metadata={"usual": np.inf})  # while it forms an island's grid
+    rated_kva: Floats = field(metadata={"usual": np.inf})  # an inverter's, or in forming a grid
+    dispatches_kvar: Bools = field(metadata={"usual": False})  # an optimiser sets reactive power
 
     @classmethod
     def of(cls, clock: Clock, units: Sequence[Mapping[str, Any]]) -> Self:
@@ -171,6 +173,15 @@ class Kind(Immutable, ABC, Generic[State]):
         """Return what the units do when they are given `command`."""
         least_kw, most_kw = self.range_kw(step, state, islanded)
         return Command(np.where(live, command.power_kw.clip(least_kw, most_kw), 0.0), live)
+
+    def deliver_kvar(self, delivered: Command, asked_kvar: Floats) -> Floats:
+        """Return the reactive power, in the direction of the units' power. NaN is no setpoint.
+
+        Only an inverter that is on follows a setpoint, as far as its rating allows.
+        """
+        rated_kva = self.rated_kva if issubclass(self.table, InverterKeys) else np.inf
+        follows_kva = np.where(delivered.on, rated_kva, np.inf)
+        return delivered_kvar(delivered.power_kw, self.kvar_per_kw, follows_kva, asked_kvar)
 
     def baseline_kw(self) -> Floats | None:
         """Return the power, as steps by units, that is there unless it is curtailed."""

@@ -72,6 +72,14 @@ class Units(Immutable):
         return np.asarray(self.each(lambda kind: kind.kvar_per_kw))
 
     @cached_property
+    def rated_kva(self) -> Floats:
+        return np.asarray(self.each(lambda kind: kind.rated_kva))
+
+    @cached_property
+    def dispatches_kvar(self) -> Bools:
+        return np.asarray(self.each(lambda kind: kind.dispatches_kvar, bool))
+
+    @cached_property
     def is_switched(self) -> Bools:
         return np.asarray(self.each(lambda kind: kind.is_switched, bool))
 
@@ -183,6 +191,14 @@ class Units(Immutable):
             own = kind.deliver(step, state, asked, live[kind.bus], islanded[kind.bus])
             done.power_kw[rows], done.on[rows] = own.power_kw, own.on
         return done
+
+    def deliver_kvar(self, delivered: Command, asked_kvar: Floats | None) -> Floats:
+        """Return each unit's reactive power beside `delivered`, in the direction of its power."""
+        kvar = delivered.power_kw * self.kvar_per_kw
+        if asked_kvar is not None:
+            for kind, rows in self.present:
+                kvar[rows] = kind.deliver_kvar(delivered[rows], asked_kvar[rows])
+        return kvar
 
     def advance(self, step: int, states: UnitStates, delivered: Command) -> dict[str, UnitState]:
         """Return the next state of the kinds that have units."""

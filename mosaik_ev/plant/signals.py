@@ -32,6 +32,8 @@ class Setpoints:
     undelayed_kw: Floats | None = None  # what a vehicle would draw if an island did not delay it
     dimmed_kw: float | None = None  # the floor, while a violation causes dimming
     unit_cap_kw: Floats | None = None  # marks the dimmed units, whose setpoints keep within it
+    vehicle_kvar: Floats | None = None  # consumed; with NaN or None, it keeps its power factor
+    unit_kvar: Floats | None = None  # likewise, in the direction of each unit's power
 
     @classmethod
     def none(cls, scenario: Scenario, step: int) -> "Setpoints":

@@ -47,7 +47,8 @@ class UnitPart:
         units, step = self.units, state.step
         live, islanded = supply(self._scenario.network, setpoints.topology)
         done = units.deliver(step, state.units, setpoints.units[self.rows], live, islanded)
-        kvar = done.power_kw * units.kvar_per_kw
+        asked_kvar = None if setpoints.unit_kvar is None else setpoints.unit_kvar[self.rows]
+        kvar = units.deliver_kvar(done, asked_kvar)
         kvar[[row for row, _ in self._forming_units(setpoints)]] = 0.0
         consumed = units.sign * done.power_kw, units.sign * kvar
         power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed)
@@ -63,20 +64,18 @@ class UnitPart:
         units, step, on = self.units, state.step, output.delivered.on
         _, islanded = supply(self._scenario.network, setpoints.topology)
         ends_kw = -units.sign * units.range_kw(step, state.units, on, islanded)
-        rated_kva, power_kw = (
-            units.each(lambda kind: kind.rated_kva),
-            output.delivered.power_kw.copy(),
-        )
+        power_kw, kvar = output.delivered.power_kw.copy(), output.reactive_kvar.copy()
         found: tuple[Overload, ...] = ()
         for row, forming_unit in forming_units:
             power_kw[row] -= units.sign[row] * exchange.p_kw[forming_unit.zone]
+            kvar[row] = -units.sign[row] * exchange.q_kvar[forming_unit.zone]
             given_kw, name = -units.sign[row] * power_kw[row], units.name[row]
-            apparent_kva = math.hypot(given_kw, exchange.q_kvar[forming_unit.zone])
+            apparent_kva = math.hypot(given_kw, kvar[row])
             found += overloads(step, name, given_kw, (min(ends_kw[:, row]), max(ends_kw[:, row])))
-            found += overloads(step, name, apparent_kva, (0.0, rated_kva[row]), "kVA")
+            found += overloads(step, name, apparent_kva, (0.0, units.rated_kva[row]), "kVA")
         done = Command(power_kw, on)
         states = units.advance(step, state.units, done)
-        return replace(output, delivered=done, states=states, overloads=found)
+        return replace(output, delivered=done, reactive_kvar=kvar, states=states, overloads=found)
 
     def advance(self, state: State, output: UnitsOutput) -> State:
         """Return the state in which the next step begins."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.inverter import delivered_kvar
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
@@ -25,6 +26,7 @@ class VehicleOutput:
     delayed_kw: Floats | None = None  # the charging that an island postponed
     dimmed_share: Floats | None = None  # the part of the step in which dimming limited it
     withheld_kw: Floats | None = None  # what it would have drawn beyond that without dimming
+    reactive_kvar: Floats | None = None  # consumed
 
 
 NO_VEHICLES = VehicleOutput(Delivery(-1, *np.zeros((5, 0))))
@@ -63,6 +65,12 @@ class VehiclePart:
         if setpoints.undelayed_kw is not None:
             output = replace(output, delayed_kw=(setpoints.undelayed_kw - power_kw.clip(0)).clip(0))
         q_kvar = power_kw * sessions.kvar_per_kw[session]
+        if setpoints.vehicle_kvar is not None:
+            rated_kva = self._fleet.rated_kva(self._fleet.slots_at(state.step), delivery.share)
+            asked_kvar = np.where(live[bus], setpoints.vehicle_kvar, 0.0)
+            q_kvar = delivered_kvar(power_kw, sessions.kvar_per_kw[session], rated_kva, asked_kvar)
+        if q_kvar.any():
+            output = replace(output, reactive_kvar=q_kvar)
         return BusPower.of(self._scenario, state.step, setpoints, bus, power_kw, q_kvar), output
 
     def balance(

@@ -178,6 +178,6 @@ def _vehicles_at_buses(recording: Recording, span: range) -> tuple[Floats, Float
     cell = (fleet.slots.step[slot] - span.start) * buses + fleet.sessions.bus[session]
     p_kw, q_kvar = (
         np.bincount(cell, power, len(span) * buses).astype(float).reshape(len(span), buses)
-        for power in (power_kw, power_kw * fleet.sessions.kvar_per_kw[session])
+        for power in (power_kw, recording.vehicle_kvar[slot])
     )
     return p_kw, q_kvar

@@ -153,7 +153,7 @@ def _vehicles_kva(recording: Recording, span: range) -> Any:
     split = np.where(
         (sessions.phases[session] == 1)[:, None], np.eye(3)[sessions.phase[session]], 1 / 3
     )
-    kva = recording.vehicle_kw[slot] * (1 + 1j * sessions.kvar_per_kw[session])
+    kva = recording.vehicle_kw[slot] + 1j * recording.vehicle_kvar[slot]
     total = np.zeros((len(span), recording.scenario.network.bus_count, 3), dtype=complex)
     np.add.at(
         total, (fleet.slots.step[slot] - span.start, sessions.bus[session]), kva[:, None] * split

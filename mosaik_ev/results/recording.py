@@ -44,6 +44,9 @@ class Recording:
 
         fleet, steps, buses = scenario.fleet, scenario.clock.steps, scenario.network.bus_count
         self.vehicle_kw, self.vehicle_kwh = np.zeros((2, len(fleet.slots)))  # at the step's end
+        self.vehicle_kvar = np.zeros(len(fleet.slots))  # consumed
+        self.unit_kvar = np.zeros((steps, len(scenario.units)))  # in the direction of its power
+        self._has_entity = with_entities(scenario)
         self.arrival_kwh = fleet.sessions.start_kwh.copy()
         self.done_h = fleet.sessions.done_h.copy()
         self.lacking_drain_kwh = np.zeros(len(fleet.sessions))
@@ -84,6 +87,8 @@ class Recording:
         self._add_fleet(step, devices.vehicles)
         if len(self.scenario.units):
             self.unit_states.append(devices.unit_states)
+            self.unit_kvar[step, self._has_entity] = devices.units.reactive_kvar
+            self.unit_kvar[step, ~self._has_entity] = profiles.units.reactive_kvar
             if self.scenario.dimming is not None:
                 self._add_dimmed_units(devices)
         self.overloads += devices.vehicles.overloads + devices.units.overloads
@@ -130,6 +135,8 @@ class Recording:
         slot = fleet.slots_at(step)
         session = fleet.slots.session[slot]
         self.vehicle_kw[slot], self.vehicle_kwh[slot] = delivery.power_kw, delivery.after_kwh
+        if output.reactive_kvar is not None:
+            self.vehicle_kvar[slot] = output.reactive_kvar
         arrives = fleet.slots.first[session] == slot
         self.arrival_kwh[session[arrives]] = delivery.before_kwh[arrives]
         if delivery.done_h is not None:
@@ -161,7 +168,7 @@ class Recording:
         self._behind_kwh[session] = later_kwh
 
     def _add_dimmed_units(self, devices: DeviceOutputs) -> None:
-        has_entity, hours = with_entities(self.scenario), self.scenario.clock.step_hours
+        has_entity, hours = self._has_entity, self.scenario.clock.step_hours
         for rows, output in ((has_entity, devices.units), (~has_entity, devices.profiles.units)):
             if output.dimmed is not None:
                 self.unit_dimmed_hours[rows] += output.dimmed * hours

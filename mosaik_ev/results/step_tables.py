@@ -62,6 +62,11 @@ def steps(assessed: Assessment) -> Tables:
             "emergency_reserve_kw": reserve.emergency_kw,
             **{f"{name}_kw": kw for name, kw in zip(SUPPORT, recording.support_kw.T, strict=True)},
             "correction_rounds": log.correction_rounds,
+            "ev_kvar": scenario.fleet.total_kw(recording.vehicle_kvar),
+            **{
+                f"{key}_kvar": recording.unit_kvar[:, rows].sum(axis=1)
+                for key, rows in scenario.units.rows.items()
+            },
         }
     )
 
@@ -69,6 +74,7 @@ def steps(assessed: Assessment) -> Tables:
 def schedule(assessed: Assessment) -> Tables:
     recording, fleet = assessed.recording, assessed.recording.scenario.fleet
     sessions, slots, delayed_kw = fleet.sessions, fleet.slots, recording.delayed_kw
+    has_kvar = sessions.kvar_per_kw.any() or np.isfinite(sessions.rated_kva).any()
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
         slot = slots_in(recording, span)
         session = slots.session[slot]
@@ -81,6 +87,7 @@ def schedule(assessed: Assessment) -> Tables:
                 "soc": soc_of(fleet, session, recording.vehicle_kwh[slot]),
             }
             | ({} if delayed_kw is None else {"delayed_kw": delayed_kw[slot]})
+            | ({"reactive_kvar": recording.vehicle_kvar[slot]} if has_kvar else {})
         )
 
 
@@ -103,6 +110,7 @@ def devices(assessed: Assessment) -> Tables:
             "power_kw": assessed.units.power_kw.ravel(),
             **{name: table.ravel() for name, table in columns.items()},
             "forming": forming.ravel(),
+            "reactive_kvar": recording.unit_kvar.ravel(),
         }
     )
 

@@ -44,7 +44,7 @@ _ON_EVERY_PATH: Listing = {
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "
-    "kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
+    "rated_kva dispatches_kvar kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
     FleetTerms: "name tariff strategy wear_cost_per_kwh charge_wear_cost_per_kwh "
     "wear_cost_per_kw2_hour wear_cost_per_change_kw2 island_delay_soc island_discharge_soc "
     "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
@@ -53,7 +53,7 @@ _ON_EVERY_PATH: Listing = {
     DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
     "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "
     "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct",
-    Kind: "step_hours number name bus initial kvar_per_kw rated_kva",
+    Kind: "step_hours number name bus initial kvar_per_kw rated_kva dispatches_kvar",
 }
 
 

@@ -77,7 +77,8 @@ class FleetSimulator(DeviceSimulator):
             return outputs
         owner, count, sessions = self._owner[session], len(self._vehicles), fleet.sessions
         p_kw = np.bincount(owner, delivery.power_kw, count)
-        q_kvar = np.bincount(owner, delivery.power_kw * sessions.kvar_per_kw[session], count)
+        kvar = self._output.reactive_kvar
+        q_kvar = np.zeros(count) if kvar is None else np.bincount(owner, kvar, count)
         present = np.bincount(owner, plugged, count) > 0
         socs = delivery.after_kwh[known] / sessions.capacity_kwh[session[known]]
         soc = dict(zip(owner[known].tolist(), socs.tolist(), strict=True))

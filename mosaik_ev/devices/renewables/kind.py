@@ -38,8 +38,11 @@ class Renewables(Kind[RenewableState]):
     @staticmethod
     def read(table: RenewableTable, key: tuple[str, int], inputs: Inputs) -> list[dict[str, Any]]:
         direction = 1 if table.reactive == "supply" else -1
+        most_kw = table.inverter_kw(table.power_factor)
         plant = {
-            "available_kw": available_kw(table, key, inputs),
+            "available_kw": np.minimum(available_kw(table, key, inputs), most_kw),
+            "rated_kva": table.rated_kva,
+            "dispatches_kvar": table.dispatches_kvar,
             "kvar_per_kw": direction * kvar_per_kw(table.power_factor),
             "curtailable": table.curtailable,
             "rated_kw": table.rated_kw,

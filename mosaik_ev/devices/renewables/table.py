@@ -5,6 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from mosaik_ev.devices.inverter import InverterKeys
 from mosaik_ev.devices.placement import Several
 from mosaik_ev.io.schema import Amount, Fraction, Positive, Share, Table
 from mosaik_ev.io.series import Series
@@ -65,7 +66,7 @@ class WindTable(Table):
         return self
 
 
-class RenewableTable(Several):
+class RenewableTable(InverterKeys, Several):
     """PV or wind. Give `power_kw`, or `rated_kw` with one of `profile`, `pv` and `wind`."""
 
     power_kw: Series | None = Field(None, description="The power that is available.")
@@ -74,8 +75,10 @@ class RenewableTable(Several):
     pv: PvTable | None = Field(None, description="Generates the profile from place and date.")
     wind: WindTable | None = Field(None, description="Generates the profile from wind speeds.")
     power_factor: Fraction = Field(1.0, description="Kept at any output.")
-    reactive: Literal["absorb", "supply"] = Field(
-        "absorb", description="What it does with reactive power. Absorbing lowers the voltage."
+    reactive: Literal["absorb", "supply", "dispatch"] = Field(  # type: ignore[assignment]
+        "absorb",
+        description="What it does with reactive power at its `power_factor`; absorbing lowers the "
+        "voltage. With `dispatch`, an optimiser sets it within `rated_kva`.",
     )
     curtailable: bool = Field(True, description="Whether a dispatcher may curtail it.")
 
@@ -85,6 +88,6 @@ class RenewableTable(Several):
             self.refuse(["rated_kw"], "with power_kw; use profile for a share of it")
         elif self.rated_kw is None:
             raise ValueError("a profile needs rated_kw")
-        if not self.given("power_factor"):
+        if not (self.given("power_factor") or self.dispatches_kvar):
             self.refuse(["reactive"], "without a power_factor")
         return self

@@ -5,14 +5,14 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, model_validator
 
 from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.inverter import InverterKeys
 from mosaik_ev.devices.placement import Several, name_of, placed
 from mosaik_ev.io.schema import Amount, Fraction, Positive, Share
 
 
-class StorageTable(Several):
+class StorageTable(InverterKeys, Several):
     """A stationary battery. An optimiser leaves it at least as full as it began."""
 
-    needs: ClassVar = {"rated_kva": ("forms_grid",)}
     rule_keys: ClassVar = ("threshold_kw",)
 
     capacity_kwh: Amount = Field(description="The energy between empty and full.")
@@ -35,7 +35,6 @@ class StorageTable(Several):
         description="Under a rule it stores surplus, and discharges only at a deficit above this.",
     )
     forms_grid: bool = Field(True, description="Whether it can be an island's grid-forming unit.")
-    rated_kva: Positive | None = Field(None, description="Its apparent power limit in that role.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -51,9 +50,12 @@ def read_storage(table: StorageTable, key: tuple[str, int], inputs: Inputs) -> l
         "max_kwh": table.capacity_kwh * table.soc_max,
         "energy_kwh": initial_kwh,
         "keep_kwh": initial_kwh,
+        "dispatches_kvar": table.dispatches_kvar,
     }
     if table.max_discharge_kw is None:
         unit["max_discharge_kw"] = table.max_charge_kw
+    for limit in ("max_charge_kw", "max_discharge_kw"):
+        unit[limit] = min(unit[limit], table.inverter_kw())
     power_kw = max(unit["max_charge_kw"], unit["max_discharge_kw"])
     if (
         power_kw

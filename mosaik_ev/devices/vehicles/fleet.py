@@ -60,6 +60,8 @@ class Sessions:
     charge_efficiency: Floats
     discharge_efficiency: Floats
     kvar_per_kw: Floats
+    rated_kva: Floats  # of its charger; inf for none
+    dispatches_kvar: Bools  # an optimiser sets its reactive power
     taper_knee_kwh: Floats
     taper_fall_per_kwh: Floats  # share of the rated power lost per kWh above the knee; 0 for none
     priority: Floats  # higher is served first
@@ -81,6 +83,7 @@ class Sessions:
             "wraps_from": -1,
             "plugged_h": columns["arrival_h"],
             "done_h": np.inf,
+            "rated_kva": np.inf,
             "enough_kwh": columns["target_kwh"],
             "declared_departure_h": columns["departure_h"],
             "max_kwh": columns["capacity_kwh"],
@@ -260,6 +263,12 @@ class Fleet(Immutable):
     def sessions_at(self, step: int) -> Ints:
         """The session of each of that step's slots."""
         return self.slots.session[self.slots_at(step)]
+
+    def rated_kva(self, slot: Ints | slice, share: Floats | None = None) -> Floats:
+        """Return the chargers' rating as a mean of the step, for the `share` with a vehicle."""
+        rated_kva = self.sessions.rated_kva[self.slots.session[slot]]
+        share = self.slots.share[slot] if share is None else share
+        return np.where(share > 0, rated_kva, 0.0) * share
 
     def total_kw(self, power_kw: Floats) -> Floats:
         """Sum a value per slot into one per step."""

@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from mosaik_ev.devices.inverter import InverterKeys
 from mosaik_ev.devices.placement import Buses
 from mosaik_ev.devices.vehicles.travel_tables import (
     AggregateTable,
@@ -133,7 +134,7 @@ class FleetKeys(Table):
     )
 
 
-class FleetTable(LogOptions, FleetKeys):
+class FleetTable(LogOptions, InverterKeys, FleetKeys):
     """Vehicles from exactly one of `sessions`, `trips`, `generate` and `aggregate`.
 
     A key that is also a column of the file fills that column's empty cells.
@@ -187,6 +188,7 @@ class FleetTable(LogOptions, FleetKeys):
         if self.charger == "on_off":
             self.refuse(["min_power_kw"], "on an on_off charger")
         self.in_order("min_power_kw", "max_charge_kw")
+        self.in_order("min_power_kw", "rated_kva")
         if self.taper_soc is None:
             self.refuse(["taper_end_share"], "without taper_soc")
         if self.phases == 3 and (self.generate or self.given("phases")):

@@ -23,7 +23,7 @@ Site = tuple[int, int, int]  # a candidate, a bus position, and how many units
 Layout = tuple[Site, ...]  # one plan: sorted, with no pair of candidate and bus twice
 
 _SCALED = {
-    "renewable": ("rated_kw",),
+    "renewable": ("rated_kw", "rated_kva"),
     "storage": (
         "capacity_kwh",
         "max_charge_kw",

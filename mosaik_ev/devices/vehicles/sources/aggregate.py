@@ -24,19 +24,21 @@ def aggregate_sessions(aggregate: AggregateTable, fleet: FleetReading) -> tuple[
     def number(key: str, default: float = 0.0) -> float:
         return default if getattr(table, key) is None else float(getattr(table, key))
 
+    most_kw = table.inverter_kw(table.power_factor)
+    charge_kw = min(number("max_charge_kw"), most_kw)
     driving = _driving(aggregate, each, fleet)
     middle = min(max(0.5, table.soc_min), table.soc_max)
     soc_level = number("soc_initial", max(middle, number("soc_target")))
     soc_target = number("soc_target", min(table.soc_min, soc_level))
     soc_initial = soc_level
     if table.soc_initial is None and aggregate.vehicles and not clock.cyclic:
-        filling_kw = float(storing_kw(each * number("max_charge_kw"), table.charge_efficiency))
+        filling_kw = float(storing_kw(each * charge_kw, table.charge_efficiency))
         behind = _behind_kwh(driving, filling_kw, clock) / (each * number("capacity_kwh"))
         soc_initial = max(soc_level - behind, min(table.soc_min, soc_level))
     capacity_kwh = np.full(len(bus), each * number("capacity_kwh"))
-    discharge_kw = number("max_discharge_kw")
+    discharge_kw = min(number("max_discharge_kw"), most_kw)
     if table.v2g_share is not None:
-        discharge_kw = table.v2g_share * (discharge_kw or number("max_charge_kw"))
+        discharge_kw = table.v2g_share * (discharge_kw or charge_kw)
     names = [f"{fleet.name}-{part + 1}" for part in range(len(bus))]
     sessions = Sessions.of(
         len(bus),
@@ -48,11 +50,13 @@ def aggregate_sessions(aggregate: AggregateTable, fleet: FleetReading) -> tuple[
         departure_h=clock.hours,
         wanted_kwh=capacity_kwh * max(soc_level, soc_target),
         keep_kwh=capacity_kwh * (0.0 if clock.cyclic else soc_initial),
-        max_charge_kw=each * number("max_charge_kw"),
+        max_charge_kw=each * charge_kw,
         max_discharge_kw=each * discharge_kw,
         charge_efficiency=table.charge_efficiency,
         discharge_efficiency=table.discharge_efficiency,
         kvar_per_kw=kvar_per_kw(table.power_factor),
+        rated_kva=each * table.rated_kva if table.rated_kva else np.inf,
+        dispatches_kvar=table.dispatches_kvar,
         priority=table.priority,
         **battery_columns(table, capacity_kwh, np.array(soc_initial), np.array(soc_target)),
     )

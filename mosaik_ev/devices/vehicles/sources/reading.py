@@ -75,7 +75,9 @@ class FleetReading:
         return bus_choices(buses, (*self.key, *topic.split(".")), self.inputs, self.chance, topic)
 
     def point_kw(self, station: Ints) -> Floats:
-        return np.array([*(own.point_kw for own in self.stations), np.inf])[station]
+        """Return the most power that a station's points and the charger's rating allow."""
+        point_kw: Floats = np.array([*(own.point_kw for own in self.stations), np.inf])[station]
+        return np.minimum(point_kw, self.table.inverter_kw(self.table.power_factor))
 
     def taper(self, capacity_kwh: Floats, tapers: Bools | bool = True) -> dict[str, Any]:
         soc = self.table.taper_soc
@@ -100,6 +102,8 @@ class FleetReading:
             "fleet": self.index,
             "min_power_kw": np.inf if table.charger == "on_off" else table.min_power_kw,
             "kvar_per_kw": kvar_per_kw(table.power_factor),
+            "rated_kva": table.rated_kva or np.inf,
+            "dispatches_kvar": table.dispatches_kvar,
         }
         changes: dict[str, Any] = {name: np.full(len(sessions), v) for name, v in same.items()}
         return replace(
