@@ -32,8 +32,9 @@ StrategyOption = Annotated[
     typer.Option(
         "--strategy",
         metavar="NAME",
-        help="uncontrolled, off_peak, even, equal_allocation, cheapest, optimal, rolling, or your "
-        "own as file.py:Class. By default, the scenario's.",
+        help="uncontrolled, off_peak, even, equal_allocation, least_laxity, earliest_deadline, "
+        "cheapest, optimal, rolling, or your own as file.py:Class. By default, the "
+        "scenario's.",
     ),
 ]
 OutOption = Annotated[

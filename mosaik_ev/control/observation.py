@@ -1,9 +1,11 @@
 """What a user's own strategy sees in each step, and what it may answer."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -55,6 +57,14 @@ class Observation:
 
     # By scenario table, such as "storage": `name`, `bus` and what else that kind shows.
     units: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    max_import_kw: float = math.inf  # of the connection, for vehicles and all other load together
+    max_export_kw: float = math.inf
+    stations: tuple[str, ...] = ()
+    # Per vehicle, a position in `stations`. It is -1 at no station, and while absent.
+    station: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    # Per station, and then inf, so that `station_max_kw[station]` holds for every vehicle.
+    station_max_kw: Floats = field(default_factory=lambda: np.array([math.inf]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from mosaik_ev.control.strategies import STRATEGIES, check_name
 from mosaik_ev.control.strategies.base import Strategy, Task, combined
 from mosaik_ev.control.strategies.given import Given
 from mosaik_ev.control.strategies.planner import Planner
-from mosaik_ev.control.strategies.rolling import Rolling
 from mosaik_ev.control.strategies.users import Users, find_strategy
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.loads.profiles import Profiles
@@ -70,7 +69,7 @@ class FleetStrategies:
         ]
         self.corrects = bool(self._correcting)
         self.corrects_units = any(member.task.runs_units for member in self._correcting)
-        self.learns_foreign = any(isinstance(member, Rolling) for member in members)
+        self.learns_foreign = any(member.learns_foreign for member in members)
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
         """Prepare each strategy for the step. Return the main strategy's request to the units."""

@@ -22,7 +22,7 @@ Idle = Iterator[tuple[list[str], str]]
 _OWN = "your own strategy"
 _PLANNERS = ("optimal", "rolling")
 _SOLVERS = (*_PLANNERS, "cheapest")
-_BY_THE_CLOCK = ("off_peak", "even", "equal_allocation")
+_BY_THE_CLOCK = ("off_peak", "even", "equal_allocation", "least_laxity", "earliest_deadline")
 _RULES_FOR_UNITS = ("uncontrolled", "cheapest", *_BY_THE_CLOCK, _OWN)
 # The strategies that read a key.
 _READERS: dict[str, dict[str, tuple[str, ...]]] = {

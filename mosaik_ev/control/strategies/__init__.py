@@ -1,6 +1,7 @@
 """The strategies by name. A new one is a file here and a line in `STRATEGIES`."""
 
 from mosaik_ev.control.strategies.base import Strategy
+from mosaik_ev.control.strategies.by_urgency import EarliestDeadline, LeastLaxity
 from mosaik_ev.control.strategies.cheapest import Cheapest
 from mosaik_ev.control.strategies.equal_allocation import EqualAllocation
 from mosaik_ev.control.strategies.even import Even
@@ -20,6 +21,8 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "optimal": Optimal,
     "rolling": Rolling,
     "equal_allocation": EqualAllocation,
+    "least_laxity": LeastLaxity,
+    "earliest_deadline": EarliestDeadline,
 }
 
 

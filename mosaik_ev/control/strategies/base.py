@@ -37,6 +37,7 @@ class Strategy:
 
     is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
     plans_queues: ClassVar[bool] = False  # it chooses when its vehicles are swapped
+    learns_foreign: ClassVar[bool] = False  # it reads the measured power of other simulators
     responds: Bools | bool = True  # whether its vehicles support an island, for all or per session
 
     def __init__(self, task: Task) -> None:

@@ -28,6 +28,8 @@ _FEW_SLOTS = 300
 
 
 class Rolling(Planner):
+    learns_foreign = True
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario = task.scenario

@@ -150,6 +150,11 @@ class Users(Strategy):
             islanded=now.zone > MAIN_GRID,
             measurement=copy.deepcopy(now.measurement),
             last_cost=self._last_cost,
+            max_import_kw=scenario.limits.max_import_kw,
+            max_export_kw=scenario.limits.max_export_kw,
+            stations=tuple(station.name for station in scenario.stations),
+            station=placed(sessions.station[session] + 1) - 1,
+            station_max_kw=np.array([*(station.max_kw for station in scenario.stations), np.inf]),
         )
 
 

@@ -1,0 +1,113 @@
+"""Rules that share out the connection's and the stations' limits, to the most urgent first.
+
+They are the sorting algorithms of Lee et al., "ACN-Sim", doi 10.1109/TSG.2021.3103156.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.control.step_context import StepContext
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.vehicles import queue
+from mosaik_ev.grid.power_flow import power_flow_for
+
+_LOSS_ROUNDS = 4
+
+
+class LeastLaxity(Strategy):
+    """The vehicle that can wait least comes first. Other load is taken as measured in each step."""
+
+    is_rule = False  # it takes what the other fleets leave, so it decides after them
+    learns_foreign = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        slots = len(task.scenario.fleet.slots)
+        self._drawn_kw, self._waits = np.zeros(slots), np.zeros(slots, dtype=bool)
+        self._now: StepContext | None = None
+
+    def _urgency_h(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """Return what the vehicles are sorted by. The lowest is served first."""
+        fleet = self.scenario.fleet
+        sessions, session = fleet.sessions, fleet.slots.session[slot]
+        goal_kwh = np.where(sessions.trip_kwh > 0, sessions.target_kwh, sessions.wanted_kwh)
+        missing_kwh = goal_kwh[session] - energy_kwh + self.deadlines.drain_left_kwh[slot]
+        spare_h = laxity_h(sessions, session, missing_kwh, self.deadlines.hours_left[slot])
+        return np.where(missing_kwh > 1e-9, spare_h, np.inf)
+
+    def prepare(self, now: StepContext) -> None:
+        self._now, fleet = now, self.scenario.fleet
+        if fleet.swaps:
+            plugged_h = queue.plugged_h(fleet, now.session, now.state.done_h[now.session])
+            self._waits[now.slot] = plugged_h > now.step * fleet.step_hours + 1e-9
+        energy_kwh = now.state.vehicle_kwh[now.session]
+        for other in self.task.others:
+            rows = other.task.own[now.session]
+            if rows.any():
+                slot = now.slot[rows]
+                asked_kw = other.power_kw(slot, energy_kwh[rows])
+                most_kw = fleet.slots.charge_kw[slot]
+                self._drawn_kw[slot] = asked_kw.clip(0, most_kw)
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        fleet = self.scenario.fleet
+        if not len(slot):
+            return np.zeros(0)
+        sessions, session = fleet.sessions, fleet.slots.session[slot]
+        step = int(fleet.slots.step[slot[0]])
+        every, present = fleet.slots_at(step), fleet.sessions_at(step)
+        # A vehicle's second session in a step is asked for later, and gets what is left.
+        is_later = np.isin(sessions.previous[session], present).all()
+        self._drawn_kw[slot if is_later else every[self.task.own[present]]] = 0
+        stations_kw = (
+            fleet.station_max_kw
+            - np.bincount(
+                sessions.station[present] + 1, self._drawn_kw[every], len(fleet.station_max_kw) + 1
+            )[1:]
+        )
+        urgency_h = self._urgency_h(slot, energy_kwh)
+        order = np.lexsort((urgency_h, -sessions.priority[session], self._waits[slot]))
+        asked_kw = wanted_kw(fleet, slot, energy_kwh, sessions.wanted_kwh)
+        headroom_kw = self._headroom_kw(step)
+        for _ in range(_LOSS_ROUNDS):
+            given_kw = served_in_turn(fleet, slot, asked_kw, order, headroom_kw, stations_kw)
+            self._drawn_kw[slot] = given_kw
+            if not given_kw.any() or (left_kw := self._headroom_kw(step)) > -1e-6:
+                break
+            headroom_kw = given_kw.sum() + left_kw  # the losses have grown with the load
+        return given_kw
+
+    def _headroom_kw(self, step: int) -> float:
+        """Return what the connection can still import in a step, after all that is drawn in it."""
+        scenario, units, now = self.scenario, self.scenario.units, self._now
+        if scenario.off_grid or np.isinf(scenario.limits.max_import_kw):
+            return np.inf
+        now = now if now and now.step == step else None
+        steps, slot = range(step, step + 1), scenario.fleet.slots_at(step)
+        sessions, session = scenario.fleet.sessions, scenario.fleet.sessions_at(step)
+        buses, drawn_kw = scenario.network.bus_count, self._drawn_kw[slot]
+        drawn = drawn_kw, drawn_kw * sessions.kvar_per_kw[session]
+        added = np.array([np.bincount(sessions.bus[session], each, buses) for each in drawn], float)
+        unit_kw = units.left_alone_kw(step, now.state.units if now else units.initial)
+        added += np.concatenate(units.at_buses(np.where(units.is_load, unit_kw, 0.0)[None], buses))
+        if now and now.foreign is not None:
+            added += now.foreign * (now.foreign[0] > 0)
+        idle = scenario.base_points(steps)
+        points = replace(idle, p_kw=idle.p_kw + added[0], q_kvar=idle.q_kvar + added[1])
+        import_kw = float(points.p_kw.sum())
+        if not scenario.network.is_single_bus:
+            flows = power_flow_for(scenario.network).solve(points, fallback=False)
+            import_kw = float(flows.exchange_kw[0, 0]) if flows.converged[0] else import_kw
+        return scenario.limits.max_import_kw - import_kw
+
+
+class EarliestDeadline(LeastLaxity):
+    """The vehicle that leaves first comes first."""
+
+    def _urgency_h(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        fleet = self.scenario.fleet
+        departure_h = fleet.sessions.declared_departure_h[fleet.slots.session[slot]]
+        return np.where(np.isinf(super()._urgency_h(slot, energy_kwh)), np.inf, departure_h)
