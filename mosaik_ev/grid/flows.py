@@ -21,6 +21,8 @@ class Quantity(IntEnum):
     LOADING = 1  # of a branch, in percent
     EXCHANGE = 2  # of a zone, in kW
     EXCHANGE_KVAR = 3  # of a zone, in kvar
+    UNBALANCE = 4  # of a bus, in percent
+    CURRENT = 5  # of a phase of the connection, in A
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,19 @@ class OperatingPoints:
 
 
 @dataclass(frozen=True, eq=False)
+class Phases:
+    """What only a power flow per phase knows. Buses are those of the network, without terminals."""
+
+    vm_pu: Floats  # to earth, with the three phases of each bus in turn
+    loading_percent: Floats  # likewise, of each branch
+    unbalance_percent: Floats  # per bus: negative- over positive-sequence voltage
+    current_a: Floats  # per phase, at the connection
+
+    def select(self, rows: Ints | slice | int) -> "Phases":
+        return Phases(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
 class Flows:
     """Solved operating points. Every figure of a point that did not converge is NaN."""
 
@@ -62,6 +77,7 @@ class Flows:
     live: Bools  # per bus
     points: OperatingPoints  # what was solved
     node_voltage: Phasors  # [points, nodes], for gradients and warm starts
+    phases: Phases | None = None
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -79,6 +95,7 @@ class Flows:
             self.live,
             self.points.select(rows),
             self.node_voltage[rows],
+            self.phases and self.phases.select(rows),
         )
 
 
@@ -91,12 +108,26 @@ class Differences:
     loading_percent: float
     exchange_kw: float
     disagreements: int  # points that only one solved, or whose de-energised buses differ
+    agreement: float = 1.0  # a factor on the differences that tolerances can explain
+
+    @classmethod
+    def between(cls, ours: Flows, theirs: Flows) -> "Differences":
+        both = ours.converged & theirs.converged
+
+        def largest(field: str) -> float:
+            difference = np.abs(getattr(ours, field) - getattr(theirs, field))
+            return float(np.nan_to_num(difference[both]).max(initial=0.0))
+
+        differs = (np.isnan(ours.vm_pu) != np.isnan(theirs.vm_pu)).any(axis=1)
+        differs |= ours.converged != theirs.converged
+        figures = largest("vm_pu"), largest("loading_percent"), largest("exchange_kw")
+        return cls(len(ours), *figures, int(differs.sum()))
 
     @property
     def significant(self) -> bool:
         """Whether the two power flows differ by more than their tolerances can explain."""
         return (
             self.disagreements > 0
-            or self.vm_pu > _AGREEMENT_PU
-            or self.loading_percent > _AGREEMENT_PERCENT
+            or self.vm_pu > self.agreement * _AGREEMENT_PU
+            or self.loading_percent > self.agreement * _AGREEMENT_PERCENT
         )

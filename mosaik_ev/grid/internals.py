@@ -1,4 +1,4 @@
-"""The only module that reads pandapower's private fields: `_ppc` and `_pd2ppc_lookups`.
+"""The only module that reads pandapower's private fields, such as `_ppc` and `_pd2ppc_lookups`.
 
 tests/grid/test_internals.py states what it relies on.
 """
@@ -13,10 +13,11 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import KW_PER_MW, numbers_of
+from mosaik_ev.grid.sequences import NEGATIVE, POSITIVE, ZERO, Sequences
 from mosaik_ev.grid.switches import WINDINGS, at_winding
 
 # Columns and bus types of the MATPOWER case format.
-BUS_TYPE, VM, VA, BASE_KV = 1, 7, 8, 9
+BUS_TYPE, GS, BS, VM, VA, BASE_KV = 1, 4, 5, 7, 8, 9
 GEN_BUS, PG, QMAX, QMIN = 0, 1, 3, 4
 CONTROLLED, SLACK, ISOLATED = 2, 3, 4
 FROM, TO = 0, 1
@@ -73,6 +74,33 @@ def read_circuit(net: Any, zone: Ints, switches: Ints) -> tuple[Circuit, Ints]:
 def node_voltages(net: Any, order: Ints) -> Phasors:
     bus = net._ppc["bus"][order]
     return np.asarray(bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])), dtype=complex)
+
+
+def read_sequences(net: Any, order: Ints, circuit: Circuit, switches: Ints) -> Sequences:
+    """The model of the last `runpp_3ph`, with the nodes of the same network's balanced circuit."""
+    from pandapower.pypower.makeYbus import makeYbus
+
+    net._ppc, slacks = net._ppc1, order[circuit.free_count :]  # `_branch_ends` reads it there
+    in_use, is_live = net._ppc1["internal"]["branch_is"], net._ppc1["bus"][:, BUS_TYPE] != ISOLATED
+    admittances, ends, source = [], [], np.zeros((3, len(slacks)), dtype=complex)
+    for sequence in (ZERO, POSITIVE, NEGATIVE):
+        ppc = net[f"_ppc{sequence}"]
+        bus = ppc["bus"][is_live].real.copy()
+        if sequence != POSITIVE:  # pandapower puts the source in place of a slack's shunt
+            source[sequence] = bus[slacks, GS] + 1j * bus[slacks, BS]
+            bus[slacks, GS] = bus[slacks, BS] = 0
+        admittance, *at_ends = makeYbus(1.0, bus, ppc["branch"][in_use])
+        admittances.append(sparse.csr_array(admittance)[order][:, order])
+        currents = 3 * sparse.vstack(at_ends).tocsr()  # its base power is that of one phase
+        ends.append(_branch_ends(net, switches, currents, is_live)[0][:, order])
+    source[POSITIVE] = source[NEGATIVE]
+    return Sequences(tuple(admittances), tuple(ends), source)
+
+
+def sequence_voltages(net: Any, order: Ints) -> Phasors:
+    """The voltages of the last `runpp_3ph`, [nodes, sequences]."""
+    buses = np.array([net[f"_ppc{sequence}"]["bus"][order].real for sequence in range(3)])
+    return np.asarray(buses[..., VM] * np.exp(1j * np.radians(buses[..., VA]))).T
 
 
 def _elimination_order(admittance: Any, is_slack: Any) -> Ints:

@@ -4,8 +4,10 @@ The verdict, the optimisers and the controllers all read this table. A new kind 
 `LimitKind`, and a line in `limit_table`.
 """
 
+import dataclasses
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from operator import attrgetter
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from mosaik_ev.grid.topology import MAIN_GRID
 VOLTAGE_TOLERANCE_PU = 1e-4
 RELATIVE_TOLERANCE = 1e-3
 EXCHANGE_TOLERANCE_KW = 0.01
+PHASE_NAMES = ("L1", "L2", "L3")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,9 @@ class Limits:
     max_loading_percent: Floats | float = np.inf  # per branch, or one for all
     max_import_kw: float = np.inf
     max_export_kw: float = np.inf
-    max_unbalance_percent: float = 2.0  # only the three-phase power flow checks it
+    max_unbalance_percent: float = 2.0
+    max_current_a: float = np.inf  # on each phase of the connection
+    per_phase: bool = False  # as the network is solved; only then do the two above apply
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,12 @@ class Measure:
     """Something that is limited. Its tolerance is the larger of the two that are given."""
 
     name: str  # as the table of violations calls it
-    field: str  # the array of a power flow or a measurement that holds it, by element
+    # The array of a power flow or a measurement that holds it, by element.
+    field: str = dataclasses.field(compare=False)
     quantity: Quantity | None = None  # the gradient that gives its slopes
     tolerance: float = 0.0
     relative_tolerance: float = RELATIVE_TOLERANCE
+    per_phase: bool = dataclasses.field(default=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,8 @@ class LimitKind:
 VOLTAGE = Measure("voltage", "vm_pu", Quantity.VOLTAGE, VOLTAGE_TOLERANCE_PU, 0.0)
 LOADING = Measure("loading", "loading_percent", Quantity.LOADING)
 EXCHANGE = Measure("exchange", "exchange_kw", Quantity.EXCHANGE, EXCHANGE_TOLERANCE_KW)
+UNBALANCE = Measure("unbalance", "phases.unbalance_percent", Quantity.UNBALANCE)
+CURRENT = Measure("current", "current_a", Quantity.CURRENT)
 # Only the optimisers check a station. Beyond this tolerance, its chargers reduce their power.
 STATION = Measure("station", "station_kw", None, 1e-4, 0.0)
 
@@ -65,6 +74,8 @@ VM_MAX = LimitKind("vm_max", VOLTAGE, is_convex=False, phrase="the upper voltage
 RATING = LimitKind("loading", LOADING, phrase="the rating of {}")
 IMPORT = LimitKind("import", EXCHANGE, phrase="the import limit of {}")
 EXPORT = LimitKind("export", EXCHANGE, -1, is_convex=False, phrase="the export limit of {}")
+VOLTAGE_UNBALANCE = LimitKind("unbalance", UNBALANCE, phrase="the limit of unbalance at {}")
+FUSE = LimitKind("current", CURRENT, phrase="the current limit of {}")
 STATION_IN = LimitKind("station", STATION, phrase="the limit of station {}")
 STATION_OUT = replace(STATION_IN, sign=-1)
 
@@ -73,8 +84,8 @@ STATION_OUT = replace(STATION_IN, sign=-1)
 class Violations:
     """A row per broken limit, in the order of the points.
 
-    `element` is a bus for "voltage", a branch for "loading", zone 0 for "exchange" and -1 for
-    "not_converged". An export, and its limit, are negative.
+    `element` is a bus for "voltage" and "unbalance", a branch for "loading", zone 0 for "exchange"
+    and "current", and -1 for "not_converged". An export, and its limit, are negative.
     """
 
     point: Ints
@@ -82,6 +93,7 @@ class Violations:
     element: Ints
     value: Floats
     limit: Floats
+    phase: Ints  # -1 for none
 
     def __len__(self) -> int:
         return len(self.point)
@@ -97,7 +109,7 @@ class LimitTable:
 
     kinds: tuple[LimitKind, ...]
     kind: Ints  # per row, its place in `kinds`. The rows are sorted by it
-    element: Ints
+    element: Ints  # of a measure per phase, 3 x its `place` + its `phase`
     bound: Floats
 
     def __len__(self) -> int:
@@ -113,6 +125,11 @@ class LimitTable:
             np.append(self.bound, kind.sign * limit[finite]),
         )
 
+    def plus_each_phase(self, kind: LimitKind, limit: Floats) -> "LimitTable":
+        """Return the table with one more kind, which holds on each phase of every element."""
+        measure = replace(kind.measure, field=f"phases.{kind.measure.field}", per_phase=True)
+        return self.plus(replace(kind, measure=measure), limit.repeat(3))
+
     def select(self, rows: Ints | Bools) -> "LimitTable":
         return LimitTable(self.kinds, self.kind[rows], self.element[rows], self.bound[rows])
 
@@ -127,17 +144,30 @@ class LimitTable:
             Quantity.VOLTAGE: buses,
             Quantity.LOADING: buses[network.branch_from] | buses[network.branch_to],
             Quantity.EXCHANGE: np.array([zone == MAIN_GRID]),
+            Quantity.UNBALANCE: buses,
+            Quantity.CURRENT: np.array([zone == MAIN_GRID]),
         }
         kept = np.ones(len(self), dtype=bool)
         for quantity, is_inside in inside.items():
             rows = self.quantity == quantity
-            kept[rows] = is_inside[self.element[rows]]
+            kept[rows] = is_inside[self.place[rows]]
         return self.select(kept)
 
     @cached_property
     def against_load(self) -> "LimitTable":
         """The limits that more load can break. Losses add to load, so these are the convex ones."""
         return self.select(self.is_convex)
+
+    @cached_property
+    def phase(self) -> Ints:
+        """Per row, its phase, or -1."""
+        per_phase = np.array([kind.measure.per_phase for kind in self.kinds])[self.kind]
+        return np.where(per_phase, self.element % 3, -1)
+
+    @cached_property
+    def place(self) -> Ints:
+        """Per row, its bus, branch, zone or station."""
+        return np.where(self.phase >= 0, self.element // 3, self.element)
 
     @cached_property
     def sign(self) -> Floats:
@@ -163,7 +193,7 @@ class LimitTable:
     def values(self, flows: object, **arrays: Floats) -> Floats:
         """Return the signed values, points by rows. They are NaN if de-energised or unrated."""
         parts = [
-            (arrays[field] if field in arrays else getattr(flows, field))[..., element]
+            (arrays[field] if field in arrays else attrgetter(field)(flows))[..., element]
             for field, element in self._sources
         ]
         return np.asarray(np.concatenate(parts, axis=-1) * self.sign)
@@ -186,9 +216,10 @@ class LimitTable:
         return Violations(
             point,
             kind=np.r_[["not_converged"], names][column],
-            element=np.r_[-1, self.element][column],
+            element=np.r_[-1, self.place][column],
             value=value,
             limit=np.r_[np.nan, self.bound * self.sign][column],
+            phase=np.r_[-1, self.phase][column],
         )
 
     def kind_of(self, row: int) -> LimitKind:
@@ -196,16 +227,12 @@ class LimitTable:
 
     def label(self, row: int, network: Network) -> str:
         """Return the name of a row's element, such as "bus 17" or "trafo 0"."""
-        if self.quantity[row] == Quantity.VOLTAGE:
-            return network.bus_label(self.element[row])
+        phase = f", phase {PHASE_NAMES[self.phase[row]]}" if self.phase[row] >= 0 else ""
+        if self.quantity[row] in (Quantity.VOLTAGE, Quantity.UNBALANCE):
+            return network.bus_label(self.place[row]) + phase
         if self.quantity[row] == Quantity.LOADING:
-            return str(network.branch_labels[self.element[row]])
-        return "the connection"
-
-    def per_phase(self) -> "LimitTable":
-        """Return a row per limit and phase. Its element is 3 x the original element + the phase."""
-        table = self.select(np.repeat(np.arange(len(self)), 3))
-        return replace(table, element=3 * table.element + np.arange(len(table)) % 3)
+            return f"{network.branch_labels[self.place[row]]}{phase}"
+        return f"the connection{phase}"
 
     @cached_property
     def _sources(self) -> list[tuple[str, Ints]]:
@@ -218,16 +245,18 @@ class LimitTable:
 
 @lru_cache(maxsize=8)
 def limit_table(limits: Limits, branch_count: int) -> LimitTable:
-    """Return every limit that a balanced power flow can check."""
+    """Return every limit that the power flow checks."""
     no_rows = np.zeros(0, dtype=np.int64)
-    return (
-        LimitTable((), no_rows, no_rows, np.zeros(0))
-        .plus(VM_MIN, limits.vm_min_pu)
-        .plus(VM_MAX, limits.vm_max_pu)
-        .plus(RATING, np.full(branch_count, limits.max_loading_percent))
-        .plus(IMPORT, np.array([limits.max_import_kw]))
-        .plus(EXPORT, np.array([-limits.max_export_kw]))
-    )
+    table = LimitTable((), no_rows, no_rows, np.zeros(0))
+    plus = LimitTable.plus_each_phase if limits.per_phase else LimitTable.plus
+    table = plus(plus(table, VM_MIN, limits.vm_min_pu), VM_MAX, limits.vm_max_pu)
+    table = plus(table, RATING, np.full(branch_count, limits.max_loading_percent))
+    table = table.plus(IMPORT, np.array([limits.max_import_kw]))
+    table = table.plus(EXPORT, np.array([-limits.max_export_kw]))
+    if not limits.per_phase:
+        return table
+    unbalance = np.full(len(limits.vm_min_pu), limits.max_unbalance_percent)
+    return plus(table.plus(VOLTAGE_UNBALANCE, unbalance), FUSE, np.array([limits.max_current_a]))
 
 
 def or_no_limit(limit: float | None) -> float:

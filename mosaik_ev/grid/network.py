@@ -75,8 +75,19 @@ class OwnProfiles:
 
 
 @dataclass(frozen=True, eq=False)
+class Terminals:
+    network: "Network"
+    bus: Ints
+    share: Floats  # [terminals, phases]
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
-    """Buses are positions in `net.bus`. `net` is shared between users: never change it."""
+    """Buses are positions in `net.bus`. `net` is shared between users: never change it.
+
+    A network that is solved per phase has *terminals* as further buses. Each stands for one or two
+    phases of a bus, so that a device's bus says all about where its power flows.
+    """
 
     name: str
     net: Any  # a pandapowerNet, or None for the single bus
@@ -101,6 +112,28 @@ class Network:
     warnings: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()  # what the verdict cannot check in this network
     file: Path | None = None
+    terminals: Terminals | None = None
+
+    @property
+    def per_phase(self) -> bool:
+        return self.terminals is not None
+
+    @property
+    def whole(self) -> "Network":
+        """The network without terminals."""
+        return self if self.terminals is None else self.terminals.network
+
+    @cached_property
+    def whole_bus(self) -> Ints:
+        """Per bus, itself, or the bus of which it is a terminal."""
+        buses = np.arange(self.whole.bus_count)
+        return buses if self.terminals is None else np.r_[buses, self.terminals.bus]
+
+    @cached_property
+    def phase_share(self) -> Floats:
+        """The share of each bus's power that flows on each phase, [buses, phases]."""
+        thirds = np.full((self.whole.bus_count, 3), 1 / 3)
+        return thirds if self.terminals is None else np.vstack([thirds, self.terminals.share])
 
     @property
     def bus_count(self) -> int:
@@ -258,7 +291,7 @@ class Network:
         if self.is_single_bus:
             raise InputError(f"bus {bus!r} needs a network: set grid.network, or leave the bus out")
         raise InputError(
-            f"bus {bus!r} is not in {self.name} (buses {_span(self.bus_index)})"
+            f"bus {bus!r} is not in {self.name} (buses {_span(self.whole.bus_index)})"
             + nearest_name(bus, self.bus_names)
         )
 
@@ -267,12 +300,12 @@ class Network:
 
     @cached_property
     def _by_index(self) -> dict[int, int]:
-        return {index: position for position, index in enumerate(self.bus_index.tolist())}
+        return {index: position for position, index in enumerate(self.whole.bus_index.tolist())}
 
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
-        for position, name in enumerate(self.bus_names):
+        for position, name in enumerate(self.whole.bus_names):
             if name:
                 positions.setdefault(name, []).append(position)
         return positions

@@ -103,7 +103,7 @@ class Reference:
         self._zone, self._init = find_zones(network, topology), init
         self._rated_switches = network.rated_switches
         with quietly():
-            self.net = net = _switched_copy(network, topology)
+            self.net = net = switched_copy(network, topology)
             self._added = pp.create_loads(net, network.bus_index, p_mw=0.0)
         own = network.own
         own = own.select((own.table != "gen") | np.isin(own.index, net.gen.index))
@@ -210,7 +210,7 @@ class Reference:
 
 def switched_net(network: Network, topology: Topology) -> Any:
     """A copy of the net as it is switched, without the powers that `network.own` lists."""
-    net = _switched_copy(network, topology)
+    net = switched_copy(network, topology)
     for table in _REPLACED_TABLES:
         net[table] = net[table].iloc[:0].copy()
     for table in ("ward", "xward"):
@@ -222,7 +222,8 @@ def switched_net(network: Network, topology: Topology) -> Any:
     return net
 
 
-def _switched_copy(network: Network, topology: Topology) -> Any:
+def switched_copy(network: Network, topology: Topology) -> Any:
+    """A copy of the net as it is switched, with its elements as they are saved."""
     import pandapower as pp
 
     net = copy.deepcopy(network.net)

@@ -41,7 +41,8 @@ def find_zones(network: Network, topology: Topology = INTACT) -> Ints:
 
     Islands are numbered by their first bus. The array is shared, and so read-only.
     """
-    return _zones(network, topology.opened, topology.connected)
+    zone = _zones(network.whole, topology.opened, topology.connected)
+    return zone[network.whole_bus] if network.per_phase else zone
 
 
 def forming_units(network: Network, topology: Topology) -> dict[int, tuple[int, float]]:

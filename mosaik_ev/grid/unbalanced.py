@@ -212,7 +212,8 @@ def phase_violations(flows: PhaseFlows, limits: Limits) -> tuple[Violations, Tex
     """
     count, buses = flows.unbalance_percent.shape
     table = limit_table(limits, flows.loading_percent.shape[1])
-    table = table.select(~table.on(EXCHANGE)).per_phase()
+    table = table.select(np.flatnonzero(~table.on(EXCHANGE)).repeat(3))
+    table = replace(table, element=3 * table.element + np.arange(len(table)) % 3)
     table = table.plus(_UNBALANCE, np.full(buses, limits.max_unbalance_percent))
     vm_pu, loading = (
         a.reshape(count, 3 * a.shape[1]) for a in (flows.vm_pu, flows.loading_percent)

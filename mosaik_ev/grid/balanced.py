@@ -1,0 +1,325 @@
+"""The balanced AC power flow of one switched network, for many operating points at once."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.grid.circuit import bare_circuit
+from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phasors
+from mosaik_ev.grid.gradients import Adjoint, Requests
+from mosaik_ev.grid.internals import node_voltages, read_circuit
+from mosaik_ev.grid.iterations import FixedPoint, newton
+from mosaik_ev.grid.jacobian import Jacobian
+from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.reference import Reference, laid_out, quietly
+from mosaik_ev.grid.topology import INTACT, Topology, find_zones, forming_units, live_buses
+
+# pandapower itself solves a network that has any other element in service.
+_ELEMENTS = (
+    *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward"),
+    *("ext_grid", "gen", "sgen", "load", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
+    *("controller", "protection"),  # neither this power flow nor the reference runs these
+    *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
+)
+_LOAD_ITERATIONS = 60
+_LOAD_TOLERANCE_PU = 1e-9
+_DIFFERENCE_STEP_PU = 1e-4
+
+
+class PowerFlow:
+    """The AC power flow of `network`, switched as `topology`. With `exact`, pandapower solves it.
+
+    It factorises once, and keeps no state between calls, so equal points give equal flows.
+    """
+
+    def __init__(self, network: Network, topology: Topology = INTACT, exact: bool = False) -> None:
+        self.network, self.topology = network, topology
+        self.zone = find_zones(network, topology)
+        self.live = live_buses(network, topology)
+        self.zone_count = int(self.zone.max()) + 1
+        self._reference: Callable[[], Reference] | None = None  # built when first needed
+        self._beyond_circuit = ""
+        if network.is_single_bus or not self.live.any():
+            _, vm_pu = forming_units(network, topology).get(1, (0, 1.0))
+            zone = int(self.zone[0]) if self.live.any() else None
+            self._circuit = bare_circuit(network, zone, vm_pu)
+        else:
+            net, init = laid_out(network, topology)
+            self._reference = cache(lambda: Reference(network, topology, init))
+            with quietly():
+                self._circuit, self._order = read_circuit(net, self.zone, network.rated_switches)
+            self._beyond_circuit = _beyond_circuit(net)
+        self._exact = self._reference is not None and (exact or bool(self._beyond_circuit))
+        circuit, buses = self._circuit, np.flatnonzero(self.live)
+        self._gather = sparse.csr_array(
+            (np.full(len(buses), 1 / circuit.base_kw + 0j), (circuit.node[buses], buses)),
+            (circuit.node_count, network.bus_count),
+        )
+        zones = np.arange(self.zone_count)
+        self._bus_zones = ((self.zone[:, None] == zones) & self.live[:, None]).astype(float)
+        self._slack_zones = (circuit.slack_zone[:, None] == zones) * (circuit.base_kw + 0j)
+        self._slack_rows = circuit.admittance[circuit.free_count :].toarray().T
+        self._de_energised = np.where(self.live, 0.0, np.nan)
+
+    @property
+    def method(self) -> str:
+        """The method that solves the points, and the reason for it."""
+        if self._reference is None:
+            return "power balance: " + (
+                "a single bus" if self.live.any() else "every bus is de-energised"
+            )
+        if self._exact:
+            return f"pandapower: {self._beyond_circuit or 'asked for'}"
+        if len(self._circuit.controlled):
+            return "Newton-Raphson: generators control some voltages"
+        return "fixed point: only the slack controls a voltage"
+
+    def solve(
+        self, points: OperatingPoints, *, fallback: bool = True, start: Flows | None = None
+    ) -> Flows:
+        """Return the power flow of every operating point. Its figures are NaN where none is found.
+
+        With `fallback`, pandapower tries each point that did not converge. `start`, earlier flows
+        of as many points, is a warm start.
+        """
+        with np.errstate(all="ignore"):
+            flows = self._solve_constant_power(points, fallback, start)
+            if self.network.has_voltage_dependent_loads and points.own_kw is not None:
+                return self._settle_loads(flows, fallback)
+            return flows
+
+    def gradients(
+        self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return the gradients of some quantities per kW and per kvar consumed at `buses`.
+
+        Request i is `quantity[i]` of `element[i]` at `point[i]` of `flows`. Both arrays are
+        [requests, buses]: NaN at a point that did not converge, and 0 for what is de-energised.
+        """
+        point, quantity, element, buses = (
+            np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses)
+        )
+        solved = flows.converged[point]
+        requests = Requests(point[solved], quantity[solved], element[solved])
+        if self._circuit.node_count == 0:
+            slopes = (np.zeros((solved.sum(), len(buses))),) * 2
+        elif self._beyond_circuit:
+            slopes = self._finite_differences(flows, requests, buses)
+        else:
+            with np.errstate(all="ignore"):
+                slope = self._load_slope(flows)
+                slopes = self._adjoint.gradients(flows.node_voltage, slope, requests, buses)
+        if solved.all():
+            return slopes[0], slopes[1]
+        d_dp, d_dq = np.full((2, len(point), len(buses)), np.nan)
+        d_dp[solved], d_dq[solved] = slopes
+        return d_dp, d_dq
+
+    def impedance(self, buses: Ints) -> tuple[Floats, Floats]:
+        """Return R and X of the bus impedance matrix between `buses`, without phase shifts.
+
+        They are scaled so that the losses in kW are about p' R p, for p in kW.
+        """
+        circuit = self._circuit
+        node = circuit.node[buses]
+        inner = np.flatnonzero((node >= 0) & (node < circuit.free_count))
+        z = np.zeros((len(node), len(node)), dtype=complex)
+        if len(inner):
+            no_load = self._fixed_point.no_load(circuit.start[None, circuit.free_count :])
+            at = no_load[0, node[inner]]
+            current = np.zeros((len(inner), circuit.free_count), dtype=complex)
+            current[np.arange(len(inner)), node[inner]] = 1 / np.conj(at)
+            z[np.ix_(inner, inner)] = self._fixed_point.drop(current)[:, node[inner]] / at
+        z = (z + z.T) / (2 * circuit.base_kw)
+        return z.real.copy(), z.imag.copy()
+
+    def line_currents_ka(self, flows: Flows) -> Floats:
+        """[points, lines]: the larger current of each line's ends. Lines are the first branches."""
+        ka_per_percent = self._circuit.line_ka_per_percent
+        currents = self._worst_ends(flows.node_voltage)[:, : len(ka_per_percent)] * ka_per_percent
+        return np.where(flows.converged[:, None], currents, np.nan)
+
+    def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
+        """Solve the points again with `pandapower.runpp`, and compare with `flows`."""
+        exact = copy.copy(self)
+        exact._exact = self._reference is not None
+        return Differences.between(flows, exact.solve(points))
+
+    @cached_property
+    def _fixed_point(self) -> FixedPoint:
+        return FixedPoint(self._circuit)
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self._circuit)
+
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        iterates = self._circuit.free_count > 0 and len(self._circuit.controlled) == 0
+        return Adjoint(self._circuit, self._jacobian, self._fixed_point if iterates else None)
+
+    def _solve_constant_power(
+        self, points: OperatingPoints, fallback: bool, start: Flows | None
+    ) -> Flows:
+        load = (self._gather @ (points.p_kw + 1j * points.q_kvar).T).T + self._circuit.fixed_load
+        if self._exact:
+            voltage = np.full(load.shape, np.nan, dtype=complex)
+        else:
+            voltage = self._voltages(load, points.slack_vm_pu, start)
+        flows = self._measure(points, load, voltage)
+        if (fallback or self._exact) and not flows.converged.all():
+            for row in np.flatnonzero(~flows.converged & np.isfinite(load).all(axis=1)):
+                self._ask_pandapower(flows, int(row))
+        return flows
+
+    def _voltages(self, load: Phasors, slack_vm_pu: Floats | None, start: Flows | None) -> Phasors:
+        circuit = self._circuit
+        free = circuit.free_count
+        voltage = np.empty(load.shape, dtype=complex)
+        voltage[:] = circuit.start
+        slack = voltage[:, free:]
+        if slack_vm_pu is not None:
+            slack *= np.where(circuit.slack_zone == 0, slack_vm_pu[:, None] / np.abs(slack), 1.0)
+        if free == 0 or len(load) == 0:
+            return voltage
+        rows = np.arange(len(load))
+        guess = None
+        if start is not None and start.node_voltage.shape == voltage.shape:
+            guess = np.where(start.converged[:, None], start.node_voltage, voltage)
+        if len(circuit.controlled) == 0:
+            voltage = self._fixed_point.solve(load, slack, guess)
+            rows = rows[np.isnan(voltage[:, 0])]
+            if len(rows) == 0:
+                return voltage
+            voltage[rows, :free] = self._fixed_point.no_load(slack[rows])
+        elif guess is not None:
+            held = circuit.controlled
+            guess[:, held] *= np.abs(circuit.start[held] / guess[:, held])
+            voltage[:, :free] = guess[:, :free]
+        for first in range(0, len(rows), self._jacobian.batch_size):
+            batch = rows[first : first + self._jacobian.batch_size]
+            voltage[batch] = newton(circuit, self._jacobian, load[batch], voltage[batch])
+        return voltage
+
+    def _measure(self, points: OperatingPoints, load: Phasors, voltage: Phasors) -> Flows:
+        circuit = self._circuit
+        free = circuit.free_count
+        source = voltage[:, free:] * np.conj(voltage @ self._slack_rows) + load[:, free:]
+        exchange = source @ self._slack_zones
+        converged = np.isfinite(exchange[:, 0])
+        at_bus = voltage[:, circuit.node] if circuit.node_count else np.zeros(points.p_kw.shape)
+        at_bus = at_bus + self._de_energised
+        loading = self._worst_ends(voltage) + circuit.unmeasured
+        if not converged.all():
+            at_bus[~converged] = loading[~converged] = np.nan
+        return Flows(
+            converged=converged,
+            vm_pu=np.abs(at_bus),
+            va_degree=np.degrees(np.arctan2(at_bus.imag, at_bus.real)),
+            loading_percent=loading,
+            exchange_kw=exchange.real.copy(),
+            exchange_kvar=exchange.imag.copy(),
+            losses_kw=exchange.real - points.p_kw @ self._bus_zones,
+            zone=self.zone,
+            live=self.live,
+            points=points,
+            node_voltage=voltage,
+        )
+
+    def _worst_ends(self, voltage: Phasors) -> Floats:
+        circuit = self._circuit
+        ends = np.abs(circuit.ends @ voltage.T)
+        worst = ends.reshape(circuit.end_count, len(circuit.unmeasured), len(voltage)).max(axis=0)
+        return np.ascontiguousarray(worst.T)
+
+    def _ask_pandapower(self, flows: Flows, row: int) -> None:
+        """Solve one point with pandapower, and write the result into that row of `flows`."""
+        if self._reference is None:
+            return
+        points = flows.points
+        slack_vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
+        solution = self._reference().solve(points.p_kw[row], points.q_kvar[row], slack_vm_pu)
+        if solution is None:
+            return
+        flows.converged[row] = True
+        flows.vm_pu[row], flows.va_degree[row] = solution.vm_pu, solution.va_degree
+        flows.loading_percent[row] = solution.loading_percent + self._circuit.unmeasured
+        flows.exchange_kw[row] = solution.exchange_kw
+        flows.exchange_kvar[row] = solution.exchange_kvar
+        flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones
+        flows.node_voltage[row] = node_voltages(self._reference().net, self._order)
+
+    def _dependent_load(self, flows: Flows, by_current: Floats, by_impedance: Floats) -> Phasors:
+        """The own loads' constant-current and constant-impedance parts, times these factors."""
+        shares, points = self.network.voltage_dependence, flows.points
+        assert shares is not None and points.own_kw is not None
+        own_kvar = 0.0 if points.own_kvar is None else points.own_kvar
+        p = points.own_kw * (shares[0] * by_current + shares[1] * by_impedance)
+        q = own_kvar * (shares[2] * by_current + shares[3] * by_impedance)
+        return np.asarray(p + 1j * q, dtype=complex)
+
+    def _settle_loads(self, flows: Flows, fallback: bool) -> Flows:
+        """Iterate the voltage-dependent loads and the power flow until the voltages converge."""
+        points = flows.points
+        for _ in range(_LOAD_ITERATIONS):
+            vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
+            extra = self._dependent_load(flows, vm_pu - 1, vm_pu**2 - 1)
+            extra[~flows.converged] = np.nan
+            drawn = replace(
+                points, p_kw=points.p_kw + extra.real, q_kvar=points.q_kvar + extra.imag
+            )
+            flows = replace(self._solve_constant_power(drawn, fallback, flows), points=points)
+            moving = (np.abs(flows.vm_pu - vm_pu) > _LOAD_TOLERANCE_PU).any(axis=1)
+            if not moving.any():
+                break
+        else:
+            drawn.p_kw[moving] = np.nan  # no steady state was found
+            flows = replace(self._solve_constant_power(drawn, fallback, flows), points=points)
+        return replace(flows, losses_kw=flows.exchange_kw - points.p_kw @ self._bus_zones)
+
+    def _load_slope(self, flows: Flows) -> Phasors | None:
+        """How each node's load grows with the logarithm of its voltage."""
+        if not self.network.has_voltage_dependent_loads or flows.points.own_kw is None:
+            return None
+        vm_pu = np.nan_to_num(flows.vm_pu)
+        return np.asarray(self._gather @ self._dependent_load(flows, vm_pu, 2 * vm_pu**2).T).T
+
+    def _finite_differences(
+        self, flows: Flows, requests: Requests, buses: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return gradients by finite differences.
+
+        This is slow, but needs only pandapower's results.
+        """
+        step_kw = _DIFFERENCE_STEP_PU * self._circuit.base_kw
+        slopes = np.zeros((2, len(requests.point), len(buses)))
+        each = np.arange(len(buses))
+        for point in np.unique(requests.point):
+            nudged = flows.points.select(np.full(2 * len(buses) + 1, point))
+            nudged = replace(nudged, p_kw=nudged.p_kw + 0.0, q_kvar=nudged.q_kvar + 0.0)
+            nudged.p_kw[each, buses] += step_kw
+            nudged.q_kvar[len(buses) + each, buses] += step_kw
+            near = self.solve(nudged)
+            tables = near.vm_pu, near.loading_percent, near.exchange_kw, near.exchange_kvar
+            for request in np.flatnonzero(requests.point == point):
+                values = tables[requests.quantity[request]][:, requests.element[request]]
+                if not np.isnan(values[-1]):
+                    slopes[:, request] = (values[:-1] - values[-1]).reshape(2, -1) / step_kw
+        return slopes[0], slopes[1]
+
+
+def _beyond_circuit(net: Any) -> str:
+    """What only pandapower can solve in this net; empty if there is nothing."""
+    for table, rows in net.items():
+        is_other = table not in _ELEMENTS and "in_service" in getattr(rows, "columns", ())
+        if is_other and rows.in_service.any():
+            return f"the network has an element of type {table}"
+    if net.user_pf_options.get("trafo_loading", "current") != "current":
+        return "the network rates its transformers by power"
+    return ""

@@ -1,0 +1,267 @@
+"""The power flow per phase, of a network whose asymmetric devices are at terminals."""
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phases, Phasors, Quantity
+from mosaik_ev.grid.internals import read_sequences, sequence_voltages
+from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.phase_reference import PhaseReference, laid_out_per_phase
+from mosaik_ev.grid.phase_solver import PhaseSolver, UnsupportedShift
+from mosaik_ev.grid.power_flow import PowerFlow
+from mosaik_ev.grid.reference import quietly
+from mosaik_ev.grid.sequences import BASE_KW, NEGATIVE, POSITIVE, TO_PHASES, TO_SEQUENCES, Sequences
+from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology
+
+_CELLS_PER_BATCH = 50_000
+_TINY = 1e-12
+_AGREEMENT = 20.0  # times that of the balanced power flow, because runpp_3ph stops earlier
+
+
+class PhaseFlow(PowerFlow):
+    """`Flows.phases` has each phase. A bus's `vm_pu` is the mean of the phases that it stands for,
+    and a branch's `loading_percent` is that of its worst phase.
+
+    In `gradients`, the element of a voltage, a loading or a current is 3 x its place + the phase.
+    """
+
+    def __init__(self, network: Network, topology: Topology = INTACT, exact: bool = False) -> None:
+        super().__init__(network.whole, topology, exact)
+        circuit, bus = self._circuit, network.whole_bus
+        self.network, self.zone, self.live = network, self.zone[bus], self.live[bus]
+        self._bus_zones, self._node = self._bus_zones[bus], circuit.node[bus]
+        self._to_nodes = _by_phase(network, self._node, circuit.node_count) / BASE_KW
+        slack_kv = np.zeros(circuit.node_count + 1)
+        slack_kv[self._node] = network.vn_kv
+        on_main = circuit.slack_zone == MAIN_GRID
+        self._slack_a = on_main * BASE_KW * np.sqrt(3) / slack_kv[circuit.free_count : -1]
+        self._solver = None
+        if self._reference is None:
+            none = np.zeros((3, circuit.node_count), dtype=complex)
+            self._sequences = Sequences((circuit.admittance,) * 3, (circuit.ends,) * 3, none)
+            return
+        net = laid_out_per_phase(network.whole, topology)
+        with quietly():
+            self._sequences = read_sequences(net, self._order, circuit, network.rated_switches)
+        with suppress(UnsupportedShift):
+            self._solver = PhaseSolver(self._sequences)
+        self._exact |= self._solver is None
+
+    @property
+    def method(self) -> str:
+        if self._reference is None:
+            return super().method
+        if self._solver is None:
+            return "pandapower per phase: no vector group has a transformer's phase shift"
+        return "pandapower per phase: asked for" if self._exact else "power-grid-model per phase"
+
+    def gradients(
+        self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
+    ) -> tuple[Floats, Floats]:
+        point, quantity, element, buses = (
+            np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses)
+        )
+        nodes, solved = self._circuit.node_count, flows.converged[point]
+        slopes = np.full((len(point), len(buses)), complex(np.nan, np.nan))
+        slopes[solved] = 0
+        if nodes:
+            voltage = flows.node_voltage.reshape(len(flows), nodes, 3)
+            load = self._load(self._drawn(flows))
+            load[~flows.converged] = 0
+            asked, size = np.flatnonzero(solved), max(1, _CELLS_PER_BATCH // nodes)
+            to_buses = self._to_nodes[:, buses].T.tocsr()
+            for rows in (asked[first : first + size] for first in range(0, len(asked), size)):
+                at = point[rows]
+                with np.errstate(all="ignore"):
+                    weights, own = self._weights(
+                        voltage[at], load[at], quantity[rows], element[rows]
+                    )
+                    if self._reference is not None:
+                        own += self._sequences.adjoint(weights, voltage, load, at)
+                slopes[rows] = (to_buses @ own.reshape(len(rows), -1).T).T
+        return slopes.real.copy(), slopes.imag.copy()
+
+    def impedance(self, buses: Ints) -> tuple[Floats, Floats]:
+        r, x = super().impedance(self.network.whole_bus[buses])
+        if self._reference is None:
+            return r, x
+        # An asymmetric device draws as much zero-sequence current as negative-sequence current.
+        node = self._node[buses]
+        skew = self.network.phase_share[buses] @ TO_PHASES[POSITIVE] * (node >= 0)
+        alike = np.outer(skew, np.conj(skew)).real
+        z = self._sequences.zero_impedance(node.clip(0)) / (3 * BASE_KW)
+        z = (z + z.T) / 2
+        return r + (r + z.real) * alike, x + (x + z.imag) * alike
+
+    def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
+        """Solve the points again with `pandapower.runpp_3ph`, and compare each phase."""
+        exact = copy.copy(self)
+        exact._exact = self._reference is not None
+        found = Differences.between(*(_each_phase(f) for f in (flows, exact.solve(points))))
+        return replace(found, agreement=_AGREEMENT)
+
+    @cached_property
+    def _phase_reference(self) -> PhaseReference:
+        return PhaseReference(self.network.whole, self.topology)
+
+    def _load(self, kva: Phasors) -> Phasors:
+        return np.asarray(self._to_nodes @ kva.T).T.reshape(len(kva), self._circuit.node_count, 3)
+
+    def _drawn(self, flows: Flows) -> Phasors:
+        kva = flows.points.p_kw + 1j * flows.points.q_kvar
+        if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
+            vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
+            return kva + self._dependent_load(flows, vm_pu - 1, vm_pu**2 - 1)
+        return kva
+
+    def _solve_constant_power(
+        self, points: OperatingPoints, fallback: bool, start: Flows | None
+    ) -> Flows:
+        circuit, kva = self._circuit, points.p_kw + 1j * points.q_kvar
+        load, slack = self._load(kva), np.tile(circuit.start[circuit.free_count :], (len(kva), 1))
+        if points.slack_vm_pu is not None:
+            raised = points.slack_vm_pu[:, None] / np.abs(slack)
+            slack *= np.where(circuit.slack_zone == MAIN_GRID, raised, 1.0)
+        if self._reference is None:
+            return self._measure(points, load, slack[..., None] * TO_PHASES[POSITIVE])
+        voltage = np.full(load.shape, np.nan, dtype=complex)
+        if self._solver is not None and not self._exact:
+            voltage = self._solver.solve(load, slack)
+        left = np.isnan(voltage[:, 0, 0]) & np.isfinite(kva).all(axis=1) & (fallback or self._exact)
+        theirs = {}
+        for row in np.flatnonzero(left).tolist():
+            whole = self.network.whole.bus_count
+            at_buses = _by_phase(self.network, self.network.whole_bus, whole) @ kva[row]
+            vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
+            if found := self._phase_reference.solve(at_buses.reshape(whole, 3), vm_pu):
+                theirs[row] = found
+                voltage[row] = sequence_voltages(self._phase_reference.net, self._order) @ TO_PHASES
+        return self._measure(points, load, voltage, theirs)
+
+    def _measure(
+        self,
+        points: OperatingPoints,
+        load: Phasors,
+        voltage: Phasors,
+        theirs: dict[int, tuple[Floats, ...]] | None = None,
+    ) -> Flows:
+        """`theirs` has pandapower's result tables for some points, which are taken as they are."""
+        circuit, count = self._circuit, len(points)
+        free, bus = circuit.free_count, self.network.whole_bus
+        source = voltage[:, free:] * np.conj(self._slack_currents(voltage)) + load[:, free:]
+        exchange = source.sum(axis=2) @ self._slack_zones * (BASE_KW / circuit.base_kw)
+        converged = np.isfinite(exchange[:, 0])
+        unknown = np.where(converged, 0.0, np.nan)[:, None, None]
+        at_bus = np.pad(voltage, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)[:, circuit.node]
+        parts = at_bus @ TO_SEQUENCES
+        vm_pu, unbalance = np.abs(at_bus), 100 * np.abs(parts[..., NEGATIVE] / parts[..., POSITIVE])
+        loading = np.abs(self._end_currents(voltage)).max(axis=1)
+        loading += circuit.unmeasured[:, None] + unknown
+        for row, tables in (theirs or {}).items():
+            for ours, table in zip((vm_pu, loading, unbalance), tables, strict=True):
+                np.copyto(ours[row], table, where=np.isfinite(table + ours[row]))
+        current_a = self._slack_a @ np.abs(source / voltage[:, free:]) + unknown[:, 0]
+        flat = (values.reshape(count, 3 * values.shape[1]) for values in (vm_pu, loading))
+        return Flows(
+            converged=converged,
+            vm_pu=np.einsum("pbf,bf->pb", vm_pu[:, bus], self.network.phase_share),
+            va_degree=np.degrees(np.angle(parts[..., POSITIVE]))[:, bus],
+            loading_percent=loading.max(axis=2),
+            exchange_kw=exchange.real.copy(),
+            exchange_kvar=exchange.imag.copy(),
+            losses_kw=exchange.real - points.p_kw @ self._bus_zones,
+            zone=self.zone,
+            live=self.live,
+            points=points,
+            node_voltage=voltage.reshape(count, 3 * circuit.node_count),
+            phases=Phases(next(flat), next(flat), unbalance, current_a),
+        )
+
+    def _slack_currents(self, voltage: Phasors) -> Phasors:
+        return self._sequences.through(self._slack_admittance, voltage)
+
+    @cached_property
+    def _slack_admittance(self) -> tuple[Any, ...]:
+        return tuple(y[self._circuit.free_count :] for y in self._sequences.admittance)
+
+    def _end_currents(self, voltage: Phasors) -> Phasors:
+        """Return the currents in percent of their ratings, [points, ends, branches, phases]."""
+        shape = len(voltage), self._circuit.end_count, len(self._circuit.unmeasured), 3
+        return self._sequences.through(self._sequences.ends, voltage).reshape(shape)
+
+    def _worst_ends(self, voltage: Phasors) -> Floats:
+        by_phase = voltage.reshape(len(voltage), self._circuit.node_count, 3)
+        return np.asarray(np.abs(self._end_currents(by_phase)).max(axis=(1, 3)))
+
+    def _weights(
+        self, voltage: Phasors, load: Phasors, quantity: Ints, element: Ints
+    ) -> tuple[Phasors, Phasors]:
+        """Return the weights with which each request changes by Re(sum of weights x dV).
+
+        Also return its slope `dP + j dQ` by the load at the slacks, which acts on it directly.
+        """
+        circuit, sequences = self._circuit, self._sequences
+        weights, direct = np.zeros((2, *voltage.shape), dtype=complex)
+        place, phase = np.divmod(element, 3)
+
+        row = np.flatnonzero(quantity == Quantity.VOLTAGE)
+        node = circuit.node[place[row]]
+        weights[row, node, phase[row]] = (node >= 0) * _along(voltage[row, node, phase[row]])
+
+        row = np.flatnonzero(quantity == Quantity.UNBALANCE)
+        node = circuit.node[element[row]]
+        _, positive, negative = (voltage[row, node] @ TO_SEQUENCES).T[..., None]
+        change = _along(negative) * TO_SEQUENCES[NEGATIVE]
+        change -= np.abs(negative / positive) * _along(positive) * TO_SEQUENCES[POSITIVE]
+        weights[row, node] = 100 * (node >= 0)[:, None] * change / np.abs(positive)
+
+        if len(row := np.flatnonzero(quantity == Quantity.LOADING)):
+            branches, each = len(circuit.unmeasured), np.arange(len(row))
+            ends = place[row] + branches * np.arange(circuit.end_count)[:, None]
+            rows = np.array([sequences.rows(sequences.ends, end, phase[row]) for end in ends])
+            currents = np.einsum("ernf,rnf->er", rows, voltage[row])
+            worst = np.abs(currents).argmax(axis=0), each
+            along = _along(currents[worst]) * ~np.isnan(circuit.unmeasured[place[row]])
+            weights[row] = rows[worst] * along[:, None, None]
+
+        at_source = Quantity.EXCHANGE, Quantity.EXCHANGE_KVAR, Quantity.CURRENT
+        if len(row := np.flatnonzero(np.isin(quantity, at_source))):
+            # Each changes by Re(share x dS) with the power S that a slack gives on a phase.
+            free, kind = circuit.free_count, quantity[row, None, None]
+            at, current = voltage[row, free:], self._slack_currents(voltage[row])
+            power = at * np.conj(current) + load[row, free:]
+            in_zone = (element[row, None] == circuit.slack_zone)[..., None] * BASE_KW
+            on_phase = (kind == Quantity.CURRENT) * (element[row, None, None] == np.arange(3))
+            per_a = on_phase * self._slack_a[:, None] / np.abs(at)
+            share = in_zone * ((kind == Quantity.EXCHANGE) - 1j * (kind == Quantity.EXCHANGE_KVAR))
+            share = share + per_a * _along(power)
+            parts = np.conj(share * at) @ TO_PHASES
+            back = [(y.T @ parts[..., s].T).T for s, y in enumerate(self._slack_admittance)]
+            weights[row] = np.stack(back, -1) @ TO_SEQUENCES
+            weights[row, free:] += share * np.conj(current) - per_a * np.abs(power) / at
+            direct[row, free:] = np.conj(share)
+        return weights, direct
+
+
+def _along(value: Phasors) -> Phasors:
+    """Return the weight with which a phasor's magnitude changes, or 0 where it has no direction."""
+    return np.asarray(np.conj(value) * (np.abs(value) > _TINY) / np.maximum(np.abs(value), _TINY))
+
+
+def _by_phase(network: Network, place: Ints, count: int) -> sparse.csr_array:
+    """Return the matrix that shares each bus's power among the phases of its place."""
+    bus, phase = np.nonzero(network.phase_share * (place >= 0)[:, None])
+    entries = network.phase_share[bus, phase], (3 * place[bus] + phase, bus)
+    return sparse.csr_array(entries, (3 * count, network.bus_count))
+
+
+def _each_phase(flows: Flows) -> Flows:
+    assert flows.phases is not None
+    return replace(flows, vm_pu=flows.phases.vm_pu, loading_percent=flows.phases.loading_percent)

@@ -1,0 +1,130 @@
+"""A switched network in symmetrical components (Fortescue, 1918), and its sensitivities.
+
+Nodes are those of the balanced `Circuit`. Arrays of phasors are [points, nodes, phases], in per
+unit of the nominal voltage to earth and of `BASE_KW` on each phase.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from mosaik_ev.core.arrays import Ints
+from mosaik_ev.grid.flows import Phasors
+
+BASE_KW = 1000.0
+ZERO, POSITIVE, NEGATIVE = range(3)
+# Row s holds the three phases of a unit phasor of sequence s.
+TO_PHASES: Phasors = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3))).astype(complex)
+TO_SEQUENCES: Phasors = np.conj(TO_PHASES) / 3
+NO_ADMITTANCE = 1e-12
+
+_WEAK_EARTH = 1e-6
+_ADJOINT_TOLERANCE = 1e-7  # relative
+_ADJOINT_ITERATIONS = 100
+_DENSE_NODES = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Sequences:
+    """Each tuple has a sparse matrix for the zero, the positive and the negative sequence.
+
+    A slack holds its positive sequence. In the other two it is the admittance `source`.
+    """
+
+    admittance: tuple[Any, ...]  # [nodes, nodes], without the sources
+    ends: tuple[Any, ...]  # as in `Circuit`
+    source: Phasors  # [sequences, slacks]; the positive one repeats the negative
+
+    @property
+    def free_count(self) -> int:
+        return int(self.admittance[0].shape[0] - self.source.shape[1])
+
+    @cached_property
+    def earthed(self) -> tuple[Any, ...]:
+        """The admittances with the sources. A part with no path to earth gets a weak one."""
+        to_earth = np.pad(self.source, ((0, 0), (self.free_count, 0)))
+        zero = self.admittance[ZERO]
+        _, part = connected_components(abs(zero) > NO_ADMITTANCE, directed=False)
+        leak = np.bincount(part, np.abs(zero.sum(axis=1) + to_earth[ZERO]))
+        to_earth[ZERO] += _WEAK_EARTH * (leak < _WEAK_EARTH)[part]
+        pairs = zip(self.admittance, to_earth, strict=True)
+        return tuple(sparse.csr_array(y + sparse.diags_array(own)) for y, own in pairs)
+
+    def through(self, matrices: tuple[Any, ...], voltage: Phasors) -> Phasors:
+        """Return the currents that one of the tuples of matrices gives, [points, rows, phases]."""
+        parts = voltage @ TO_SEQUENCES
+        currents = [(y @ parts[..., s].T).T for s, y in enumerate(matrices)]
+        return np.asarray(np.stack(currents, -1) @ TO_PHASES)
+
+    def rows(self, matrices: tuple[Any, ...], row: Ints, phase: Ints) -> Phasors:
+        """Return the weights with which `through` gives each of these currents."""
+        parts = [y[row].toarray() * TO_PHASES[s, phase, None] for s, y in enumerate(matrices)]
+        return np.asarray(np.stack(parts, -1) @ TO_SEQUENCES)
+
+    def zero_impedance(self, nodes: Ints) -> Phasors:
+        """Return the zero-sequence bus impedance matrix between these nodes."""
+        unit = np.arange(self.admittance[ZERO].shape[0])[:, None] == nodes
+        return np.asarray(self._factors[ZERO].solve(unit.astype(complex))[nodes])
+
+    def adjoint(self, weights: Phasors, voltage: Phasors, load: Phasors, point: Ints) -> Phasors:
+        """Return how Re(sum of weights x V) changes with each load, as `dP + j dQ`.
+
+        `weights` has a row per request, and `point` is its row in `voltage` and `load`. Load
+        currents answer a change of voltage, which feeds back until the iteration settles.
+        """
+        loaded = np.flatnonzero(load.any(axis=(0, 2)))
+        feedback = (load[:, loaded] / voltage[:, loaded] ** 2)[point]
+        direct = self._backwards(weights)
+        if len(loaded):
+            at_loads = first = direct[:, loaded]
+            tolerance = _ADJOINT_TOLERANCE * np.abs(first).max(axis=(1, 2), keepdims=True)
+            between = self._between(loaded) if len(loaded) <= _DENSE_NODES else None
+            answer = np.zeros(weights.shape, dtype=complex)
+            for _ in range(_ADJOINT_ITERATIONS):
+                previous, drawn = at_loads, np.conj(at_loads) * feedback
+                if between is None:
+                    answer[:, loaded] = drawn
+                    at_loads = first + self._backwards(answer)[:, loaded]
+                else:
+                    at_loads = first + (drawn.reshape(len(drawn), -1) @ between).reshape(
+                        first.shape
+                    )
+                if (np.abs(at_loads - previous) <= tolerance).all():
+                    break
+            answer[:, loaded] = np.conj(at_loads) * feedback
+            direct += self._backwards(answer)
+        return np.asarray(-direct / np.conj(voltage)[point])
+
+    @cached_property
+    def _factors(self) -> list[Any]:
+        free = self.free_count
+        zero, positive, negative = self.earthed
+        return [splu(y.tocsc()) for y in (zero, positive[:free, :free], negative)]
+
+    def _backwards(self, weights: Phasors) -> Phasors:
+        """Return each row of weights times the bus impedance matrix of the phases."""
+        parts = weights @ TO_PHASES
+        for sequence, factors in enumerate(self._factors):
+            size = factors.shape[0]
+            parts[:, :size, sequence] = factors.solve(parts[:, :size, sequence].T, "T").T
+            parts[:, size:, sequence] = 0
+        return parts @ TO_SEQUENCES
+
+    def _between(self, nodes: Ints) -> Phasors:
+        """Return the bus impedance matrix between the phases of these nodes."""
+        known = self._last_between
+        if (key := nodes.tobytes()) not in known:
+            known.clear()
+            unit = np.zeros((3 * len(nodes), self.admittance[0].shape[0], 3), dtype=complex)
+            unit[np.arange(len(unit)), nodes.repeat(3), np.arange(len(unit)) % 3] = 1
+            known[key] = self._backwards(unit)[:, nodes].reshape(len(unit), -1)
+        return known[key]
+
+    @cached_property
+    def _last_between(self) -> dict[bytes, Phasors]:
+        return {}
