@@ -25,6 +25,7 @@ class DemandState:
 class DemandCharge:
     """A period costs `prorated_per_kw` x its peak so far + `rise_per_kw` x the rise above that.
 
+    A rise up to `usual_peak_kw` is prorated too, as the rest of a period would have reached that.
     Periods and blocks are numbered from 0, and no block spans two periods.
     """
 
@@ -36,6 +37,7 @@ class DemandCharge:
     initial: DemandState = DemandState()
     # Per period, a peak that the run reaches outside these steps. It counts as a peak so far.
     expected_peak_kw: Floats | float = 0.0
+    usual_peak_kw: float = 0.0  # the peak so far of a real billing period that the run continues
 
     @cached_property
     def applies(self) -> bool:
@@ -59,6 +61,16 @@ class DemandCharge:
         metered_kw = np.concatenate([[self.initial.peak_kw], np.zeros(len(self.rise_per_kw) - 1)])
         return np.asarray(np.maximum(metered_kw, self.expected_peak_kw))
 
+    @cached_property
+    def knee_kw(self) -> Floats:
+        """Per period, the peak from which a rise costs `rise_per_kw`."""
+        return np.asarray(np.maximum(self.peak_so_far_kw, self.usual_peak_kw))
+
+    @cached_property
+    def below_knee_per_kw(self) -> Floats:
+        """Per period, what a rise costs up to `knee_kw`."""
+        return np.asarray(np.minimum(self.prorated_per_kw, self.rise_per_kw))
+
     def block_means_kw(self, bought_kw: Floats) -> Floats:
         """Per block, the mean of a power per step, with what the first has already metered."""
         sums_kw = np.bincount(self.block, bought_kw)
@@ -73,8 +85,9 @@ class DemandCharge:
 
     def charges(self, peaks_kw: Floats) -> Floats:
         """Per period, what it costs with these billed peaks."""
-        so_far_kw = self.peak_so_far_kw
-        return self.prorated_per_kw * so_far_kw + self.rise_per_kw * (peaks_kw - so_far_kw)
+        so_far_kw, below_kw = self.peak_so_far_kw, np.minimum(peaks_kw, self.knee_kw)
+        rise = self.below_knee_per_kw * (below_kw - so_far_kw)
+        return self.prorated_per_kw * so_far_kw + rise + self.rise_per_kw * (peaks_kw - below_kw)
 
     def cost(self, import_kw: Floats) -> float:
         """The demand charge of all periods, for an import in kW per step."""
@@ -105,6 +118,17 @@ class DemandCharge:
             rise_per_kw=self.rise_per_kw[periods],
             initial=state,
             expected_peak_kw=np.broadcast_to(self.expected_peak_kw, len(self.rise_per_kw))[periods],
+        )
+
+    def stretched(self, steps: int) -> "DemandCharge":
+        """Return one period of more steps, in which a peak weighs as much against each step."""
+        ratio = np.array([steps / len(self.period)])
+        return replace(
+            self,
+            period=np.zeros(steps, dtype=np.int64),
+            block=np.arange(steps) // int(self.block_steps.max()),
+            prorated_per_kw=ratio * self.prorated_per_kw.sum(),
+            rise_per_kw=ratio * self.rise_per_kw.sum(),
         )
 
     def free(self) -> "DemandCharge":

@@ -35,13 +35,15 @@ _ON_EVERY_PATH: Listing = {
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
     "max_unbalance_percent",
     Prices: "import_price export_price emission_kg_per_kwh demand slope_per_kw curvature_per_kw2",
-    DemandCharge: "period block prorated_per_kw rise_per_kw block_minutes initial expected_peak_kw",
+    DemandCharge: "period block prorated_per_kw rise_per_kw block_minutes initial expected_peak_kw "
+    "usual_peak_kw",
     Tariff: "import_price export_price",
     GuidePrice: "slope_per_kw curvature_per_kw2",
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
     Fleet: "sessions steps step_hours driving dimmed_kw station_max_kw swaps away_kwh",
     Sessions: "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
+    "backlog_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "
     "rated_kva dispatches_kvar kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
@@ -52,7 +54,7 @@ _ON_EVERY_PATH: Listing = {
     Dimming: "floor_kw on_violation joint_floor",
     DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
     "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "
-    "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct",
+    "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct run_in",
     Kind: "step_hours number name bus initial kvar_per_kw rated_kva dispatches_kvar",
 }
 

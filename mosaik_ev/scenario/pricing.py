@@ -36,9 +36,9 @@ def _demand_charge(grid: GridTable, inputs: Inputs) -> DemandCharge:
         block_seconds *= _steps_per_block(grid.demand_window_minutes, inputs)
     period, share = _billing_periods(clock, grid.demand_period)
     prorated_per_kw = grid.demand_charge_per_kw * share
-    rise_per_kw = prorated_per_kw.copy()
+    rise_per_kw = prorated_per_kw
     if grid.peak_so_far_kw is not None:  # the run continues a real billing period
-        rise_per_kw[0] = grid.demand_charge_per_kw
+        rise_per_kw = np.full(len(share), grid.demand_charge_per_kw)
     return DemandCharge(
         period=period,
         block=_blocks(clock, block_seconds, period),
@@ -46,6 +46,7 @@ def _demand_charge(grid: GridTable, inputs: Inputs) -> DemandCharge:
         rise_per_kw=rise_per_kw,
         block_minutes=block_seconds / 60,
         initial=DemandState(grid.peak_so_far_kw or 0.0),
+        usual_peak_kw=grid.peak_so_far_kw or 0.0,
     )
 
 

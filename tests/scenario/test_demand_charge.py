@@ -33,11 +33,12 @@ def test_each_local_month_is_billed_on_its_own_peak(make_scenario):
 
 
 @pytest.mark.parametrize("so_far_kw", [0, 20])
-def test_a_rise_above_the_peak_so_far_costs_the_first_periods_full_charge(make_scenario, so_far_kw):
+def test_a_rise_above_the_peak_so_far_costs_the_periods_full_charge(make_scenario, so_far_kw):
     grid = {"demand_charge_per_kw": 12, "demand_period": "month", "peak_so_far_kw": so_far_kw}
     demand = make_scenario(time=NEW_MONTH, grid=grid).prices.demand
     january = 12 * (so_far_kw * 2 / 744 + 30 - so_far_kw)
-    assert demand.cost(np.array([5.0, 30, 10, 2])) == pytest.approx(january + 12 * 10 * 2 / 672)
+    february = 12 * 10 * (2 / 672 if so_far_kw else 1)
+    assert demand.cost(np.array([5.0, 30, 10, 2])) == pytest.approx(january + february)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +101,22 @@ def test_a_nights_saving_does_not_buy_a_months_peak(make_scenario, strategy, pat
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("strategy", ["optimal", "rolling"])
+def test_a_months_last_night_does_not_buy_the_next_months_peak(make_scenario, strategy, path):
+    grid = {"demand_charge_per_kw": 12, "demand_period": "month", "peak_so_far_kw": 5}
+    scenario = make_scenario(
+        time=NEW_MONTH,
+        grid=grid | {"import_price": [0.3, 0.25, 0.1, 0.1]},
+        sessions=[{}],
+        dispatch={"path": path, "gap": 1e-6},
+    )
+    results = run(scenario, strategy)
+    assert list(results.steps.ev_kw) == pytest.approx([0, 5, 5, 5], abs=0.01)
+    charge = 12 * 5 * (2 / 744 + 2 / 672)
+    assert results.summary["cost_demand_charge"] == pytest.approx(charge, abs=1e-3)
+
+
+@pytest.mark.parametrize("path", PATHS)
 def test_a_plan_counts_what_its_first_block_has_already_metered(make_scenario, path):
     # The block of 0:00 to 2:00 has had 2 kW, so 8 more bring its mean to the peak so far.
     grid = {"demand_charge_per_kw": 5, "demand_window_minutes": 120, "peak_so_far_kw": 5}
@@ -128,12 +145,12 @@ def test_both_paths_find_the_least_bill_of_a_separate_linear_program(make_scenar
     )
     means, peaks = np.kron(np.eye(6), [0.5, 0.5]), np.repeat(np.eye(2), 3, axis=0)
     best = linprog(
-        [*price, 30, 30 * 6 / 672],
-        np.hstack([means, -peaks]),
+        [*price, 30, 30 * 6 / 672, 30],  # January's peak; February's up to 6 kW, and its rest
+        np.hstack([means, -peaks, -peaks[:, 1:]]),
         -means @ load_kw,
-        [[1] * steps + [0, 0]],
+        [[1] * steps + [0, 0, 0]],
         [45],
-        [(0, 10)] * steps + [(6, None), (0, None)],
+        [(0, 10)] * steps + [(6, None), (0, 6), (0, None)],
     )
     least = best.fun + price @ load_kw - 30 * 6 * (1 - 6 / 744)
     for path in PATHS:

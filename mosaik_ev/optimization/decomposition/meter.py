@@ -84,11 +84,14 @@ class Meter:
         """Return how far the proximal step of the demand charge lowers the copy in each step."""
         demand = self._demand
         means_kw, weights = demand.block_means_kw(wanted_kw), demand.block_steps * self._leverage
-        volumes = demand.rise_per_kw / (self._hours * pull)
-        levels_kw = [
-            water_level(means_kw[blocks], weights[blocks], volume)
-            for blocks, volume in zip(self._blocks_of_period, volumes.tolist(), strict=True)
-        ]
+        steep_kw, gentle_kw = (
+            [
+                water_level(means_kw[blocks], weights[blocks], price / (self._hours * pull))
+                for blocks, price in zip(self._blocks_of_period, per_kw.tolist(), strict=True)
+            ]
+            for per_kw in (demand.rise_per_kw, demand.below_knee_per_kw)
+        )
+        levels_kw = demand.knee_kw.clip(steep_kw, gentle_kw)
         peaks_kw = np.maximum(levels_kw, demand.peak_so_far_kw)[demand.block_period]
         return np.asarray((np.maximum(means_kw - peaks_kw, 0) * self._leverage)[demand.block])
 
@@ -110,6 +113,9 @@ class Meter:
         rise_kw = (idle_kw - demand.peak_so_far_kw[demand.block_period]) * self._leverage
         constant += float(peak_price @ rise_kw[demand.block])
         constant += float(demand.charges(demand.peak_so_far_kw).sum()) / self._hours
+        priced = np.bincount(demand.period, peak_price * self._leverage[demand.block])
+        gain = (priced - demand.below_knee_per_kw / self._hours).clip(0)
+        constant -= float(gain @ (demand.knee_kw - demand.peak_so_far_kw))
         return energy_price + peak_price, constant
 
     def other_sides_gain(self, price: Floats, least_kw: Floats, most_kw: Floats) -> float:

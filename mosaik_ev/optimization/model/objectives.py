@@ -50,7 +50,8 @@ def _demand_charge(model: Model, bought: Variables) -> Linear:
     demand = model.problem.prices.demand
     if not demand.applies:
         return NOTHING
-    peak = model.variables("billed_peak_kw", demand.peak_so_far_kw, np.inf)
+    peak = model.variables("billed_peak_kw", demand.peak_so_far_kw, demand.knee_kw)
+    rise = model.variables("billed_rise_kw", np.zeros(len(peak)), np.inf)
     blocks = zip(
         np.split(np.arange(model.steps), np.flatnonzero(np.diff(demand.block)) + 1),
         demand.block_steps.tolist(),
@@ -61,15 +62,20 @@ def _demand_charge(model: Model, bought: Variables) -> Linear:
     model.require(
         "billed_peak",
         (
-            pyo.quicksum(bought.take(steps)) <= count * (peak[period] - metered_kw)
+            pyo.quicksum(bought.take(steps)) <= count * (peak[period] + rise[period] - metered_kw)
             for steps, count, metered_kw, period in blocks
         ),
     )
-    model.derivations.append(
-        lambda point: point.put(peak.columns, demand.billed_peaks_kw(point[bought.columns]))
-    )
+
+    def derive(point: Floats) -> None:
+        peaks_kw = demand.billed_peaks_kw(point[bought.columns])
+        point[peak.columns] = np.minimum(peaks_kw, demand.knee_kw)
+        point[rise.columns] = peaks_kw - point[peak.columns]
+
+    model.derivations.append(derive)
     at_no_peak = float(demand.charges(np.zeros(len(peak))).sum())
-    return replace(peak.times(demand.rise_per_kw), constant=at_no_peak)
+    charges = peak.times(demand.below_knee_per_kw) + rise.times(demand.rise_per_kw)
+    return replace(charges, constant=at_no_peak)
 
 
 def _bill(model: Model, vehicles: Vehicles) -> Linear:

@@ -128,7 +128,7 @@ class GridTable(Table):
     peak_so_far_kw: Amount | None = Field(
         None,
         description="The peak that the first period has already had, which may be 0. A rise above "
-        "it costs that period's full charge.",
+        "it costs the full charge, in that period and in later ones.",
     )
     emission_kg_per_kwh: Series | None = Field(
         None, description="Of imported energy. Without it, the import's emissions are unknown."
