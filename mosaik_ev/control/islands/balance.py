@@ -90,7 +90,10 @@ class Balance:
             values = up.used_for(need_kw) if need_kw > 0 else down.used_for(-need_kw)
             flows = self._margins.solve(values)
             if not flows.converged[0]:
-                return None
+                if last or not need_kw:
+                    return None
+                need_kw = 0.0  # near the collapse, the last losses are a poor first guess
+                continue
             missing_kw = float(flows.exchange_kw[0, self._margins.zone])
             if abs(missing_kw) <= close_kw or (last and need_kw == last[0]):
                 break

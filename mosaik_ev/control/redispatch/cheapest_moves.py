@@ -13,7 +13,14 @@ from mosaik_ev.control.redispatch.variables import ControlVariables, Move
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.collapse import back_off
 from mosaik_ev.grid.flows import Flows, Quantity
-from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, LimitKind, Limits, Measure, limit_table
+from mosaik_ev.grid.limits import (
+    RELATIVE_TOLERANCE,
+    VOLTAGE,
+    LimitKind,
+    Limits,
+    Measure,
+    limit_table,
+)
 from mosaik_ev.grid.power_flow import PowerFlow
 from mosaik_ev.plant.signals import Measurement
 
@@ -22,6 +29,7 @@ TOLERATED_WEIGHT = 1e2
 _BROKEN_WEIGHT = 1e8
 _MOST_ITERATIONS = 40
 _MOST_COLLAPSES = 8
+_COLLAPSES_BEFORE_EDGE = 4  # by then, a limit that binds before the collapse has its cut
 _NEW_ROWS = 8
 _CLOSE_ENOUGH = 0.4  # of the verdict's tolerance
 _NO_SLOPE = 1e-13
@@ -60,6 +68,7 @@ class Margins:
         self._table, self.tolerance, self.is_convex = table, table.tolerance, table.is_convex
         self._element = np.where(table.on(_APPARENT_POWER), zone, table.element)
         self._unmodelled = np.zeros(len(table))
+        self._raised_pu: Floats | float = 0.0
 
     def solve(self, values: Floats) -> Flows:
         return self._power_flow.solve(self.controls.points(values, self._buses), fallback=False)
@@ -71,6 +80,19 @@ class Margins:
         """
         values = back_off(lambda values: self.solve(values).converged, collapsed, safe)
         return values, self.solve(values)
+
+    def stop_short_of(self, collapsed: Floats, safe: Floats) -> Floats:
+        """Return values just short of the collapse, whose voltage becomes the least allowed.
+
+        That changes nothing unless the stated lower limit lies beyond the point of collapse.
+        """
+        values = back_off(lambda v: self.solve(v).converged, collapsed, safe, to_the_edge=True)
+        lowest_pu = np.nanmin(self.solve(values).vm_pu[0, self._buses])
+        rows = self._table.on(VOLTAGE) & (self._table.sign < 0)
+        raised_pu = (lowest_pu + self._table.bound[rows]).clip(0)
+        self._unmodelled[rows] += raised_pu - self._raised_pu
+        self._raised_pu = raised_pu
+        return values
 
     def excess(self, flows: Flows, values: Floats) -> Floats:
         rating = self._rating
@@ -161,7 +183,12 @@ class CheapestMoves:
             if not flows.converged[0]:
                 if (collapses := collapses + 1) > _MOST_COLLAPSES:
                     break
-                (values, flows), usable = margins.back_off(values, last), False
+                if collapses == _COLLAPSES_BEFORE_EDGE:
+                    values = margins.stop_short_of(values, last)
+                    flows = margins.solve(values)
+                else:
+                    values, flows = margins.back_off(values, last)
+                usable = False
             last, excess = values, margins.excess(flows, values)
             broken = np.maximum(excess, 0) / margins.tolerance
             if usable:
