@@ -60,8 +60,12 @@ class Starts:
         self._blocks, self._program, self._starts = blocks, program.copy(), starts
         self._deadline = time.monotonic() + blocks.model.problem.dispatch.time_limit_seconds
 
-    def serve_everyone(self) -> bool:
-        return self.best is not None and merit(self.best).is_complete
+    def complete_point(self) -> Floats | None:
+        """Return the best rule's point in the program, if it serves everyone."""
+        best = self.best
+        if best is None or best.found is None or not merit(best).is_complete:
+            return None
+        return best.found.point[: self._program.width]
 
     @cached_property
     def best(self) -> AroundStart | None:

@@ -69,9 +69,9 @@ class Lexicographic:
         blocks: Blocks,
         program: Program,
         seconds: float,
-        has_other_plan: Callable[[], bool] = lambda: False,
+        other_plan: Callable[[], Floats | None] = lambda: None,
     ) -> None:
-        """`has_other_plan` tells whether a plan that serves everyone is already known."""
+        """`other_plan` gives the point of a known plan that serves everyone, if there is one."""
         self.blocks, self.model, self.problem = blocks, blocks.model, blocks.model.problem
         self.program, self.ac_check = program, AcCheck(blocks, program)
         curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
@@ -83,7 +83,7 @@ class Lexicographic:
         )
         self.search = Search(self.refinement, self.modes)
         self._aims = Aims(blocks, self.refinement, self.modes)
-        self._has_other_plan, self._overtime_seconds = has_other_plan, 0.0
+        self._other_plan, self._overtime_seconds = other_plan, 0.0
         self._slack_upper = {
             need: program.upper[s.columns] for need, s in self.model.shortfalls.items()
         }
@@ -221,7 +221,7 @@ class Lexicographic:
         if must_hold:
             self.first_try = outcome
             if not (found and found.feasible):
-                if self.search.out_of_time and self._has_other_plan():
+                if self.search.out_of_time and self._other_plan() is not None:
                     raise self._no_plan()
                 if self.search.out_of_time:  # it is not known that anything must be given up
                     self.status = "time_limit"
@@ -278,10 +278,11 @@ class Lexicographic:
         self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
     ) -> Found | None:
         incumbent = self.found.point if self.found else None
+        start = self._other_plan if incumbent is None and not easing else lambda: None
         while True:
             self.ac_check.begin_stage(incumbent, easing)
             try:
-                found = self.search.minimise(objective, gap, incumbent)
+                found = self.search.minimise(objective, gap, incumbent, start)
             except SolverError:
                 if incumbent is None:
                     raise
@@ -295,7 +296,7 @@ class Lexicographic:
 
     def _gets_overtime(self, has_no_point: bool) -> bool:
         """Double the extra time. It is unlimited only in the search for the very first point."""
-        if self.outcomes or self._has_other_plan():
+        if self.outcomes or self._other_plan() is not None:
             return False
         left = np.inf if has_no_point else accuracy.OVERTIME_SECONDS - self._overtime_seconds
         seconds = min(max(self._overtime_seconds, _FIRST_OVERTIME_SECONDS), left)

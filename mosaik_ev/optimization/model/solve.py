@@ -54,7 +54,7 @@ def solve(
         program = Program(blocks.model.pyomo)
         rules = Starts(blocks, program, starts)
         seconds = problem.dispatch.time_limit_seconds
-        searched = Lexicographic(blocks, program, seconds, rules.serve_everyone)
+        searched = Lexicographic(blocks, program, seconds, rules.complete_point)
     if isinstance(warm_start, WarmStart):
         warm_start.pass_to(blocks.model, searched.ac_check, searched.refinement)
     solved = _best(searched, rules)

@@ -69,13 +69,18 @@ class Search:
         return self._refinement.seconds_left == 0 or self._integers_timed_out
 
     def minimise(
-        self, objective: Linear, gap: Callable[[Found], Gap], incumbent: Floats | None
+        self,
+        objective: Linear,
+        gap: Callable[[Found], Gap],
+        incumbent: Floats | None,
+        start: Callable[[], Floats | None] = lambda: None,
     ) -> Found | None:
         """Return the best point that is found for `objective`, with its bound and status.
 
         `gap` gives the absolute gaps to reach at a point. The integers of `incumbent`, a point that
-        is known to be feasible, are tried first. None means that the problem is infeasible or, if
-        `out_of_time`, that no point was found in time.
+        is known to be feasible, are tried first. `start` gives another such point, which is asked
+        for only if rounding the late integers misses the gap. None means that the problem is
+        infeasible or, if `out_of_time`, that no point was found in time.
         """
         refinement = self._refinement
         refinement.set_objective(objective, gap)
@@ -99,6 +104,9 @@ class Search:
         # The relaxed integers, rounded, are often good enough, and cost only a few pivots.
         good_enough = relaxed.bound + refinement.gap(relaxed).aim
         best = self._rounded(relaxed.point, best, good_enough, by_side=True)
+        is_good = best and best.feasible and best.value <= good_enough
+        if self._has_rounded and not is_good and (point := start()) is not None:
+            best = better(best, self._with_integers_of(point, by_side=True))
         return self._branch(relaxed, best)
 
     def _why_stopped(self) -> Status:
