@@ -24,6 +24,7 @@ from mosaik_ev.io.moments import read_times
 from mosaik_ev.io.notes import Note, Notes
 from mosaik_ev.io.objects import table_file
 from mosaik_ev.io.units import Dimension
+from mosaik_ev.scenario.cut_sessions import cut_sessions
 from mosaik_ev.scenario.model import Scenario
 
 _ROUNDING_KW = 0.01
@@ -163,13 +164,14 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
         for row in np.flatnonzero(is_absent & differs(power_kw, 0.0))
     )
     start_kwh = schedule.start_kwh.copy()
-    wraps = np.flatnonzero((sessions.wraps_from >= 0) & (slots.count > 0))
-    if len(wraps) and table.find("soc"):
-        soc, first = np.full(len(keys), np.nan), slots.first[wraps]
+    at_start = cut_sessions(scenario)[0] | (sessions.wraps_from >= 0)
+    cut = np.flatnonzero(at_start & (slots.count > 0))
+    if len(cut) and table.find("soc"):
+        soc, first = np.full(len(keys), np.nan), slots.first[cut]
         soc[of_row] = _converted(table, "soc")
-        gain_kwh = sessions.stored_kwh(vehicle_kw[first], fleet.step_hours, wraps)
-        after_kwh = soc[of_slot[first]] * sessions.capacity_kwh[wraps]
-        start_kwh[wraps] = after_kwh - gain_kwh + slots.drain_kwh[first]
+        gain_kwh = sessions.stored_kwh(vehicle_kw[first], fleet.step_hours, cut)
+        after_kwh = soc[of_slot[first]] * sessions.capacity_kwh[cut]
+        start_kwh[cut] = after_kwh - gain_kwh + slots.drain_kwh[first]
     return replace(schedule, vehicle_kw=vehicle_kw, start_kwh=start_kwh, absent=absent)
 
 

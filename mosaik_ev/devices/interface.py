@@ -152,10 +152,9 @@ class Kind(Immutable, ABC, Generic[State]):
 
         return replace(with_arrays(self, taken), initial=with_arrays(self.initial, taken))
 
-    def window(self, steps: range, state: State) -> Self:
-        """Keep only these steps, and begin in `state`."""
-        rows = slice(steps.start, steps.stop)
-        return replace(with_arrays(self, lambda v: v[rows] if v.ndim == 2 else v), initial=state)
+    def at_steps(self, rows: slice | Ints) -> Self:
+        """Keep only these steps."""
+        return with_arrays(self, lambda v: v[rows] if v.ndim == 2 else v)
 
     # Physics
 

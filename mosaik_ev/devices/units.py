@@ -1,7 +1,7 @@
 """All of a scenario's stationary units, of whatever kind, in one common order."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -137,7 +137,8 @@ class Units(Immutable):
         return self.changed(lambda kind: kind.select(kept[self.rows[kind.key]]))
 
     def window(self, steps: range, states: UnitStates) -> "Units":
-        return Units(tuple(kind.window(steps, states[kind.key]) for kind in self.kinds))
+        rows = slice(steps.start, steps.stop)
+        return self.changed(lambda kind: replace(kind.at_steps(rows), initial=states[kind.key]))
 
     def select_states(self, states: UnitStates, kept: Bools) -> UnitStates:
         """Return the states of the units that `select` keeps."""

@@ -18,28 +18,18 @@ Windowed = TypeVar("Windowed", bound=System)
 
 def window(scenario: Windowed, state: State, steps: range) -> Windowed:
     """Return a copy whose step 0 is `steps.start`, and whose devices begin in `state`."""
-    prices = scenario.prices
-    outages = [
-        replace(
-            outage, steps=range(outage.steps.start - steps.start, outage.steps.stop - steps.start)
-        )
-        for outage in scenario.outages
-        if outage.steps.stop > steps.start and outage.steps.start < steps.stop
-    ]
-    slack_vm_pu, tariff_price = scenario.slack_vm_pu, scenario.tariff_price
+    local = scenario.with_series_at(slice(steps.start, steps.stop))
     return replace(
-        scenario,
+        local,
         clock=scenario.clock.window(steps),
-        prices=replace(_sliced(prices, steps), demand=prices.demand.window(steps, state.demand)),
-        loads=scenario.loads.window(steps),
-        feed_in=scenario.feed_in.window(steps),
+        prices=replace(local.prices, demand=scenario.prices.demand.window(steps, state.demand)),
         fleet=_fleet_window(scenario.fleet, state, steps),
-        fleets=tuple(replace(f, tariff=_sliced(f.tariff, steps)) for f in scenario.fleets),
         units=scenario.units.window(steps, state.units),
-        outages=tuple(outages),
-        guide_price=scenario.guide_price and _sliced(scenario.guide_price, steps),
-        tariff_price=None if tariff_price is None else tariff_price[steps.start : steps.stop],
-        slack_vm_pu=None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop],
+        outages=tuple(
+            outage.later_by(-steps.start)
+            for outage in scenario.outages
+            if outage.steps.stop > steps.start and outage.steps.start < steps.stop
+        ),
     )
 
 

@@ -14,7 +14,6 @@ from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.vehicles import cut_session_warnings
 from mosaik_ev.results.violations import worst_of
 
 Figures = dict[str, Any]
@@ -65,7 +64,6 @@ def summarise(assessed: Assessment, rechecked: Differences | None) -> Figures:
         "versions": versions(),
         "input_hashes": input_hashes(scenario, recording.extra_files),
     }
-    summary["warnings"] += cut_session_warnings(recording, assessed.vehicles)
     summary["warnings"] += findings.missed_goals(scenario.dispatch, summary)
     return summary
 

@@ -1,6 +1,6 @@
 """The vehicles' charged, unmet and stranded energy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from mosaik_ev.results.points import PointUse, point_use
 from mosaik_ev.results.recording import Recording
 
 _ROUNDING_KWH = 1e-9
-_MOST_CUT_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,9 @@ def assess_vehicles(recording: Recording) -> VehicleFigures:
     net_kw, charge_kw = fleet.total_kw(power_kw), fleet.total_kw(power_kw.clip(min=0))
     uncontrolled_kw = net_kw
     if not recording.left_alone:
-        uncontrolled_kw = fleet.total_kw(fleet_run.uncontrolled(fleet).power_kw)
+        usual = replace(sessions, start_kwh=sessions.start_kwh + sessions.backlog_kwh)
+        alone = replace(fleet, sessions=usual) if sessions.backlog_kwh.any() else fleet
+        uncontrolled_kw = fleet.total_kw(fleet_run.uncontrolled(alone).power_kw)
     departure_kwh = recording.departure_kwh
     missing_kwh = present * (sessions.target_kwh - departure_kwh)
     unmet_kwh = np.where(missing_kwh > _ROUNDING_KWH, missing_kwh, 0.0)
@@ -79,38 +80,6 @@ def assess_vehicles(recording: Recording) -> VehicleFigures:
         points=point_use(recording),
         stored_change_kwh=_stored_change_kwh(recording, departure_kwh),
     )
-
-
-def cut_session_warnings(recording: Recording, vehicles: VehicleFigures) -> list[str]:
-    """Name each generated fleet whose strategy can leave much of its charging for after the end.
-
-    Every strategy begins from the state that uncontrolled charging leaves. One that delays charging
-    then has nothing to do in the sessions that the start cuts, and less in those that the end cuts.
-    """
-    scenario, sessions = recording.scenario, recording.scenario.fleet.sessions
-    cut = vehicles.in_horizon & (sessions.departure_h > scenario.clock.hours)
-    cut &= sessions.target_kwh > recording.arrival_kwh
-    excused_kwh = cut * (sessions.wanted_kwh - sessions.target_kwh)
-    required_kwh = vehicles.in_horizon * (sessions.target_kwh - recording.arrival_kwh).clip(0)
-    sentences = []
-    tables = scenario.source.document.get("fleet", [])
-    for index, (terms, table) in enumerate(zip(scenario.fleets, tables, strict=False)):
-        strategy, own = terms.strategy or recording.strategy, sessions.fleet == index
-        share = excused_kwh[own].sum() / max((excused_kwh + required_kwh)[own].sum(), 1e-9)
-        delays = strategy not in ("uncontrolled", "schedule") and not scenario.clock.cyclic
-        if (
-            "generate" in table
-            and "soc_initial" not in table
-            and delays
-            and share > _MOST_CUT_SHARE
-        ):
-            sentences.append(
-                f"{terms.name}: {share:.0%} of its charging may wait until after the horizon, and "
-                f"it begins as uncontrolled charging left it, so {strategy} shows only a part of "
-                "its usual load. Start at an hour when few vehicles are parked, or set "
-                "time.cyclic = true."
-            )
-    return sentences
 
 
 def per_session(fleet: Fleet, values: Floats | Bools) -> Floats:

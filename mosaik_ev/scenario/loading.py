@@ -9,12 +9,14 @@ from typing import Any
 from pydantic import ValidationError
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.public_holidays import check_country, country_of
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.loads.table import read_loads
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.devices.units import AnyKind, Units
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.io.keys import Problem
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.series import Kind
@@ -88,6 +90,15 @@ def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
     a valid scenario.
     """
     return _load(scenario.source, overrides)
+
+
+def fleet_on(clock: Clock, scenario: Scenario) -> Fleet:
+    """Return a scenario's vehicles on another horizon, less the fleets that cannot cover it."""
+    source = scenario.source
+    inputs = Inputs(
+        clock, source.folder, scenario.currency, scenario.seed, Notes(), scenario.network
+    )
+    return make_fleet(_validated(source), scenario.stations, inputs)
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:

@@ -1,16 +1,17 @@
 """The Scenario: every input, checked and laid on one time grid. Buses are positions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.core.records import Immutable
+from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.loads.profiles import Demand, Profiles
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet, Station
@@ -56,6 +57,9 @@ class Outage:
     opened: frozenset[tuple[str, int]] = frozenset()  # none: the connection is lost
     announced: bool = False
 
+    def later_by(self, steps: int) -> "Outage":
+        return replace(self, steps=range(self.steps.start + steps, self.steps.stop + steps))
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -95,6 +99,22 @@ class System(Immutable):
     def parts(self) -> dict[str, Any]:
         """Return the fields that every system has, by name."""
         return {part.name: getattr(self, part.name) for part in fields(System)}
+
+    def with_series_at(self, rows: slice | Ints) -> Self:
+        """Return a copy with these steps of each series.
+
+        The clock, the fleet, the outages and the demand charge are left to the caller.
+        """
+        at = itemgetter(rows)
+        return replace(
+            with_arrays(self, at),
+            prices=with_arrays(self.prices, at),
+            loads=replace(self.loads, factors=at(self.loads.factors)),
+            feed_in=replace(self.feed_in, factors=at(self.feed_in.factors)),
+            fleets=tuple(replace(f, tariff=with_arrays(f.tariff, at)) for f in self.fleets),
+            units=self.units.changed(lambda kind: kind.at_steps(rows)),
+            guide_price=self.guide_price and with_arrays(self.guide_price, at),
+        )
 
     @property
     def off_grid(self) -> bool:

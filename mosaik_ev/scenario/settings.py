@@ -107,6 +107,12 @@ class DispatchSettings(Table):
         description="Split `rolling` into local controllers: one per station, one per bus, or "
         "one for every so many vehicles.",
     )
+    run_in: bool = Field(
+        True,
+        description="Whether generated vehicles that are parked as a short horizon begins or ends "
+        "have the energy that the strategy would leave them with. If not, all strategies begin "
+        "as uncontrolled charging left them.",
+    )
     correct: bool = Field(
         True,
         description="Whether `optimal` and `rolling` change their setpoints within a step when "
@@ -116,7 +122,7 @@ class DispatchSettings(Table):
     @field_validator("*", mode="before")
     @classmethod
     def _is_no_flag(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, bool) and info.field_name != "correct":
+        if isinstance(value, bool) and info.field_name not in ("correct", "run_in"):
             raise ValueError("this is not a key for true or false")
         return value
 

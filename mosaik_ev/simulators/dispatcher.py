@@ -1,6 +1,7 @@
 """The dispatcher, as a mosaik simulator."""
 
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class DispatcherSimulator(Adapter):
     def build(
         self, strategy: Any = None, schedule: Any = None, foreign: Any = None, **_: Any
     ) -> list[Child]:
-        from mosaik_ev.control.dispatcher import Dispatcher
+        from mosaik_ev.control.run_in import run_in_dispatcher
         from mosaik_ev.control.schedule import Schedule, read_schedule
 
         self._files = {}
@@ -43,7 +44,8 @@ class DispatcherSimulator(Adapter):
             self._files = {str(path): digest for path, digest in schedule.files.items()}
         self._foreign = foreign_profiles(self.scenario, foreign)
         simulated = strategy if schedule is None else schedule
-        self.dispatcher = Dispatcher(self.scenario, simulated, foreign=self._foreign)
+        self._dispatcher_of = partial(run_in_dispatcher, strategy=simulated, foreign=self._foreign)
+        self.dispatcher = self._dispatcher_of(self.scenario)
         self._state, self._measurement = self.dispatcher.plant.initial, None
         self._step, self._has_told_settled = -1, False
         return []
@@ -61,10 +63,7 @@ class DispatcherSimulator(Adapter):
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         if step == 0 and not self._has_told_settled and self.settled():
-            raise InputError(
-                f"{self.sid} has chosen the energies with which vehicles begin the cyclic horizon. "
-                "Pass what its method settled() returns as `settled` to the fleet and the recorder."
-            )
+            self._begin_as_loaded()
         measurement = self.received(inputs, "measurement", Measurement)
         self._measurement, setpoints = measurement or self._measurement, None
         if step > self._step:
@@ -85,6 +84,17 @@ class DispatcherSimulator(Adapter):
         elif not self.same_step:
             sent["log"] = None
         return {self.root: sent}
+
+    def _begin_as_loaded(self) -> None:
+        """Do without the run-in, since the fleet has not been told of its energies."""
+        if self.scenario.clock.cyclic:
+            raise InputError(
+                f"{self.sid} has chosen the energies with which vehicles begin the cyclic horizon. "
+                "Pass what its method settled() returns as `settled` to the fleet and the recorder."
+            )
+        settings = self.scenario.dispatch.model_copy(update={"run_in": False})
+        self.dispatcher = self._dispatcher_of(replace(self.scenario, dispatch=settings))
+        self._state = self.dispatcher.plant.initial
 
     def _account(self) -> DispatchAccount:
         steps = self.scenario.clock.steps

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,7 +23,6 @@ from mosaik_ev.studies.cases import (
     Case,
     CaseSettings,
     Tally,
-    checked,
     list_cases,
     refuse_own_seeds,
     refuse_too_many,
@@ -40,9 +39,7 @@ from mosaik_ev.studies.statistics import draw_seed, share_interval
 _NETWORK_FAILURES = ("not_converged", "voltage", "loading", "exchange")
 _AT_LIMIT_PU = 1e-3
 _AT_LIMIT_SHARE = 0.99
-_SAMPLE_VEHICLES = 200
 _NOISE_KWH = 0.1
-_MOST_CUT_SHARE = 0.2
 
 
 if TYPE_CHECKING:
@@ -170,7 +167,7 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         "holding_share": settings.holding_share,
         "draws": settings.draws,
         "capacity": dict(zip(capacity["case"], capacity["vehicles"].tolist(), strict=True)),
-        **tally.summary(settings, _warnings(settings, scenario, cases)),
+        **tally.summary(settings, _warnings(settings)),
     }
     tried = pd.DataFrame(runs)
     tried.insert(2, "vehicles", tried.pop("vehicles"))
@@ -188,37 +185,7 @@ def prepare(scenario: Scenario, settings: HostingSettings) -> dict[Case, int]:
     cases = list_cases(scenario, settings, "hosting")
     refuse_too_many(2 * settings.draws * len(cases), "hosting")
     refuse_own_seeds(cases, "hosting")
-    fleets = {case: find_fleet(case.scenario, settings.fleet) for case in cases}
-    return {_with_whole_sessions(case, fleet): fleet for case, fleet in fleets.items()}
-
-
-def _with_whole_sessions(case: Case, fleet: int) -> Case:
-    """The case, made cyclic if its strategy would otherwise meet only a part of a night's load.
-
-    A generated fleet begins as uncontrolled charging left it. A strategy that delays charging has
-    little to do in the sessions that the start cuts, and a short horizon holds few others.
-    """
-    scenario, terms = case.scenario, case.scenario.fleets[fleet]
-    table = scenario.source.document["fleet"][fleet]
-    delays = (terms.strategy or scenario.dispatch.strategy) != "uncontrolled"
-    short = not scenario.clock.cyclic and scenario.clock.hours < 48
-    if not (delays and short and "generate" in table and "soc_initial" not in table):
-        return case
-    sessions = resized(scenario, {}, fleet, _SAMPLE_VEHICLES).fleet.sessions
-    leaves = (sessions.fleet == fleet) & (sessions.departure_h > 0)
-    cut = leaves & (sessions.arrival_h < 0) & (sessions.departure_h <= scenario.clock.hours)
-    whole = leaves & (sessions.arrival_h >= 0) & (sessions.departure_h <= scenario.clock.hours)
-    if cut.sum() <= _MOST_CUT_SHARE * (cut | whole).sum():
-        return case
-    where = (
-        f"[hosting] {case.name}: many vehicles of {terms.name} are parked as the horizon begins, "
-        "so the capacity would be too high. Start when few are parked, or take 48 hours. "
-        "A cyclic horizon would serve too, but is refused"
-    )
-    overrides = {**case.overrides, "time.cyclic": True}
-    return replace(
-        case, overrides=overrides, scenario=checked(scenario, {"time.cyclic": True}, where)
-    )
+    return {case: find_fleet(case.scenario, settings.fleet) for case in cases}
 
 
 def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -321,10 +288,7 @@ def _sentence(found: Any, draws: int) -> str:
     }[found.status]
 
 
-def _warnings(settings: HostingSettings, scenario: Scenario, cases: list[Case]) -> Iterator[str]:
-    for case in cases:
-        if case.scenario.clock.cyclic and not scenario.clock.cyclic:
-            yield f'"{case.name}" ran on a cyclic horizon, in which no session is cut.'
+def _warnings(settings: HostingSettings) -> Iterator[str]:
     needed = math.ceil(1 / (1 - settings.holding_share) - 1e-9) if settings.holding_share < 1 else 1
     if settings.draws < needed:
         yield (

@@ -15,6 +15,7 @@ import numpy as np
 
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
+from mosaik_ev.control.run_in import run_in_dispatcher
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -58,7 +59,7 @@ class Trials:
     """A run that advances step by step, and can try an outage from its present step."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self._dispatcher = scenario, Dispatcher(scenario)
+        self.scenario, self._dispatcher = scenario, run_in_dispatcher(scenario)
         self._state = self._dispatcher.plant.initial
         self._run = closed_loop(self._dispatcher, self._state)
 

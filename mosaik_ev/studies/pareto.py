@@ -15,6 +15,7 @@ from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.run_results import Results
+from mosaik_ev.scenario.cut_sessions import cut_sessions
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES, Objective, Weights
@@ -93,6 +94,8 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
     prepare(scenario, settings)
+    if np.any(cut_sessions(scenario)):  # the points of a front must charge the same energy
+        scenario = vary(scenario, {"dispatch.run_in": False})
     with (runner or IN_PROCESS).session(scenario) as session:
         if settings.method == "epsilon":
             outcomes, run_count = _epsilon_constraint(scenario, settings, session)

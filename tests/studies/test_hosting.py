@@ -137,13 +137,11 @@ def test_a_strategy_that_delays_charging_meets_a_whole_night_from_midnight(stree
     study = hosting(street, strategies=["uncontrolled", "cheapest", "even"], **ONE_DRAW)
     # 45 kW / 10 kW, twice; 45 kW / (10 kWh in 12 hours).
     assert study.summary["capacity"] == {"uncontrolled": 4, "cheapest": 4, "even": 54}
-    assert sum("ran on a cyclic horizon" in text for text in study.summary["warnings"]) == 2
 
 
-def test_half_a_night_that_cannot_repeat_is_refused(street):
+def test_half_a_night_gives_the_capacity_of_a_whole_one(street):
     morning = vary(street, {"time.hours": 12, "grid.import_price": 0.3})
-    with pytest.raises(InputError, match="are parked as the horizon begins"):
-        hosting(morning, strategies=["even"], **ONE_DRAW)
+    assert hosting(morning, strategies=["even"], **ONE_DRAW).summary["capacity"] == {"even": 54}
 
 
 def test_a_battery_that_cannot_be_refilled_makes_no_room(connection):

@@ -13,6 +13,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.charging import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.scenario.cut_sessions import with_cut_energies
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -29,6 +30,8 @@ class Given(Strategy):
     def start(self) -> Scenario:
         """On a cyclic horizon, begin with the schedule's energy, but no more than the final one."""
         sessions, stated_kwh = self.scenario.fleet.sessions, self.schedule.start_kwh
+        if self.scenario.dispatch.run_in and not self.scenario.clock.cyclic:
+            self.scenario = self._with_its_cut_energies()
         stated = (sessions.wraps_from >= 0) & ~np.isnan(stated_kwh)
         if stated.any():
             start_kwh = np.where(stated, stated_kwh.clip(0, sessions.max_kwh), sessions.start_kwh)
@@ -37,6 +40,16 @@ class Given(Strategy):
         task = self.task
         self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log, most_kwh)
         return self.scenario
+
+    def _with_its_cut_energies(self) -> Scenario:
+        """Begin with the stated energies. At the end, let wait what can still be charged later."""
+        scenario, start_kwh = self.scenario, self.schedule.start_kwh
+        if np.isnan(start_kwh).all():
+            return scenario
+        sessions = scenario.fleet.sessions
+        later_h = (sessions.departure_h - scenario.clock.hours).clip(0)
+        least_kwh = sessions.wanted_kwh - sessions.stored_kwh(sessions.max_charge_kw, later_h)
+        return with_cut_energies(scenario, start_kwh, np.maximum(least_kwh, 0))
 
     def prepare(self, now: StepContext) -> UnitRequest:
         schedule, step = self.schedule, now.step

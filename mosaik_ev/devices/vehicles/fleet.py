@@ -46,6 +46,7 @@ class Sessions:
     min_kwh: Floats  # the band, widened to include the arrival and target values
     max_kwh: Floats
     start_kwh: Floats  # at its first moment in the horizon; unused after a previous session
+    backlog_kwh: Floats  # how much more uncontrolled charging would have left it to start with
     target_kwh: Floats  # required at its last moment in the horizon
     wanted_kwh: Floats  # where uncontrolled charging stops
     enough_kwh: Floats  # the least energy with which it may be swapped

@@ -5,7 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
+from mosaik_ev.scenario.loading import vary
 from mosaik_ev.world import run
+
+NO_RUN_IN = {"dispatch.run_in": False}  # as at the end of a long horizon
 
 
 def fleet_of(vehicles=30, keys=None, **generate):
@@ -78,7 +81,9 @@ def test_a_late_arrival_need_not_be_full_by_midnight(make_scenario):
     hours = {"arrival_hour": 23, "departure_hour": 7}
     tables = fleet_of(1, keys, pattern="depot", distance_km=40, **hours)
     scenario = make_scenario(tables, time={"hours": 24}, grid={"import_price": 0.3})
-    assert_allclose(run(scenario, "optimal").steps.ev_kw, [0] * 23 + [1], atol=1e-5)
+    assert_allclose(
+        run(vary(scenario, NO_RUN_IN), "optimal").steps.ev_kw, [0] * 23 + [1], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("strategy", ["optimal", "cheapest"])
@@ -91,7 +96,8 @@ def test_equal_prices_do_not_gather_the_last_evenings_charging_at_the_end(
     tables = fleet_of(3, keys, pattern=pattern, distance_km=40, arrival_hour=18, departure_hour=6)
     time = {"hours": 24, "step_minutes": 15}
     scenario = make_scenario(tables, time=time, grid={"import_price": 0.3})
-    assert_allclose(run(scenario, strategy).steps.ev_kw, [0] * 72 + [24] * 2 + [0] * 22, atol=1e-4)
+    power_kw = run(vary(scenario, NO_RUN_IN), strategy).steps.ev_kw
+    assert_allclose(power_kw, [0] * 72 + [24] * 2 + [0] * 22, atol=1e-4)
 
 
 def test_the_least_peak_from_midnight_is_near_that_of_a_longer_horizon(make_scenario):
@@ -100,19 +106,3 @@ def test_the_least_peak_from_midnight_is_near_that_of_a_longer_horizon(make_scen
         return run(scenario, "optimal", recheck=False).summary["peak_import_kw"]
 
     assert peak_kw(24) <= 1.2 * peak_kw(60)
-
-
-@pytest.mark.parametrize(
-    ("strategy", "time", "warned"),
-    [
-        ("even", {}, True),
-        ("uncontrolled", {}, False),
-        ("even", {"start": "2025-01-06 12:00"}, False),
-        ("even", {"cyclic": True}, False),
-        ("even", {"hours": 96}, False),
-    ],
-)
-def test_a_strategy_that_sees_half_a_night_is_warned_of(make_scenario, strategy, time, warned):
-    scenario = make_scenario(fleet_of(100), time={"hours": 24} | time)
-    warnings = run(scenario, strategy, recheck=False).summary["warnings"]
-    assert any("may wait until after the horizon" in text for text in warnings) == warned

@@ -1,0 +1,34 @@
+"""A scenario with a day added at each end, in which the horizon's series repeat."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.scenario.forecast import Forecast
+from mosaik_ev.scenario.loading import fleet_on
+from mosaik_ev.scenario.model import Scenario
+
+
+def with_days_around(scenario: Scenario) -> Scenario:
+    """Return the longer scenario. It has exact forecasts and no caps.
+
+    The day before repeats the horizon's first day, and the day after its last. Hours that a shorter
+    horizon does not cover take its nearest step. The vehicles have their own days.
+    """
+    clock, demand = scenario.clock, scenario.prices.demand
+    day = math.ceil(24 / clock.step_hours)
+    before, after = np.arange(day), np.arange(clock.steps - day, clock.steps)
+    before[before >= clock.steps], after[after < 0] = 0, clock.steps - 1
+    rows = np.concatenate([before, np.arange(clock.steps), after])
+    longer = replace(clock, start=clock.time_of(-day), steps=len(rows))
+    repeated = scenario.with_series_at(rows)
+    return replace(
+        repeated,
+        clock=longer,
+        prices=replace(repeated.prices, demand=demand.stretched(len(rows))),
+        fleet=fleet_on(longer, scenario),
+        outages=tuple(outage.later_by(day) for outage in scenario.outages),
+        dispatch=scenario.dispatch.model_copy(update={"caps": {}}),
+        forecast=Forecast(),
+    )
