@@ -31,7 +31,7 @@ UnbalancedOption = Annotated[
     bool,
     typer.Option(
         "--unbalanced",
-        help="Replay the run with pandapower.runpp_3ph, and check each phase and the unbalance.",
+        help="Solve each phase and check the unbalance, whatever grid.power_flow says.",
     ),
 ]
 ParquetOption = Annotated[

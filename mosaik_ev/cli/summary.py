@@ -22,12 +22,15 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     rows = key_figures(summary)
     if summary["power_flow"] == "balanced":
         rows.append(("Power flow", "balanced three-phase AC"))
+    elif summary["power_flow"] == "unbalanced":
+        rows.append(("Power flow", "AC per phase; the extremes are those of the worst phase"))
     _print_rows([(label, plain(text)) for label, text in rows], top=1, bottom=1)
     colour = "green" if summary["verdict"] == "pass" else "red"
     console.print(Text(verdict_sentence(summary), f"bold {colour}"))
     _print_sentences(summary["findings"], most=3 * _MOST_LINES)
     for title, sentences, style in (
         ("Given up", given_up(summary), "bold"),
+        ("Assumed", summary.get("assumptions") or [], "dim"),
         ("Warnings", summary["warnings"], "bold yellow"),
         ("Not checked", summary["not_checked"], "bold"),
     ):

@@ -37,7 +37,8 @@ class Floors:
         A cap is infinite if it would change nothing, and in an island, which sheds load instead.
         """
         fleet, units = self._scenario.fleet, self._scenario.units
-        bus = np.r_[fleet.sessions.bus[now.session], units.bus]
+        network = self._scenario.network
+        bus = network.whole_bus[np.r_[fleet.sessions.bus[now.session], units.bus]]
         share = np.r_[fleet.slots.share[now.slot], np.ones(len(units))]
         connected, islanded = now.zone == MAIN_GRID, now.zone > MAIN_GRID
         done = units.deliver(now.step, now.state.units, setpoints.units, connected, islanded)
@@ -48,7 +49,10 @@ class Floors:
             vehicle_kw = devices.vehicles.delivery.power_kw
             power_kw = np.r_[vehicle_kw, units.sign * done.power_kw]
             own_kw = np.bincount(bus, (-power_kw).clip(0), len(now.zone))
-            home_kw = self._home_kw + own_kw + devices.profiles.feed_in_kw.clip(0)
+            fed_kw = np.bincount(network.whole_bus, devices.profiles.feed_in_kw)
+            home_kw = (
+                self._home_kw + own_kw + np.pad(fed_kw, (0, len(own_kw) - len(fed_kw))).clip(0)
+            )
             wanted_kw = power_kw.clip(0) / share.clip(1e-12) * np.isfinite(cap_kw)
             # Heat comes before drivers' energy, as in the order of shortage, and storage last.
             rank = np.r_[np.ones(len(now.session)), np.where(units.is_load, 0, 2)]
@@ -68,7 +72,10 @@ class Floors:
         scenario, floor_kw = self._scenario, self._floor_kw
         sessions, count = scenario.fleet.sessions, scenario.network.bus_count
         time_h = np.r_[sessions.plugged_h, sessions.departure_h]
-        bus, change = np.tile(sessions.bus, 2), np.repeat([1, -1], len(sessions))
+        bus, change = (
+            np.tile(scenario.network.whole_bus[sessions.bus], 2),
+            np.repeat([1, -1], len(sessions)),
+        )
         change *= np.tile(sessions.plugged_h < sessions.departure_h, 2)
         order, chargers = np.lexsort((change, time_h, bus)), np.zeros(count, dtype=np.int64)
         np.maximum.at(chargers, bus[order], change[order].cumsum())

@@ -57,9 +57,6 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
             "Buses with no connection to the grid are left out": net.bus.index[
                 net.bus.in_service.to_numpy(bool) & ~supplied
             ],
-            "Asymmetric elements are summed over their phases in the balanced power flow": (
-                own.labels[np.isin(own.table, ["asymmetric_load", "asymmetric_sgen"])]
-            ),
             "The network's own storage is not dispatched, and runs as the network says": (
                 own.labels[own.table == "storage"]
             ),

@@ -129,6 +129,13 @@ class Network:
         buses = np.arange(self.whole.bus_count)
         return buses if self.terminals is None else np.r_[buses, self.terminals.bus]
 
+    def per_whole_bus(self, values: Floats) -> Floats:
+        """Add each terminal's value to that of its bus. Buses are the last axis."""
+        count = self.whole.bus_count
+        sums = values[..., :count].copy()
+        np.add.at(sums.T, self.whole_bus[count:], values[..., count:].T)
+        return sums
+
     @cached_property
     def phase_share(self) -> Floats:
         """The share of each bus's power that flows on each phase, [buses, phases]."""

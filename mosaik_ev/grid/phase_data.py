@@ -75,8 +75,8 @@ def assumptions(net: Any) -> list[str]:
         if columns := [column for column, where in lacks.items() if where.any()]:
             which = rows.index[np.any(list(lacks.values()), axis=0)]
             sentences.append(
-                f"typical values are assumed for {', '.join(columns)} of {table} {listed(which)}: "
-                f"{_IN_WORDS[table]}"
+                f"Typical values are assumed for {', '.join(columns)} of {table} {listed(which)}: "
+                f"{_IN_WORDS[table]}."
             )
     return sentences
 
@@ -103,11 +103,15 @@ def _typical(net: Any) -> dict[str, dict[str, Any]]:
         "trafo": {
             "vk0_percent": numbers_of(trafo, "vk_percent"),
             "vkr0_percent": numbers_of(trafo, "vkr_percent"),
-            "mag0_percent": 100.0, "mag0_rx": 0.0, "si0_hv_partial": 0.9,
+            "mag0_percent": 100.0,
+            "mag0_rx": 0.0,
+            "si0_hv_partial": 0.9,
         },
         "ext_grid": {
             "s_sc_max_mva": np.select([source_kv < 1, source_kv < 60], [10.0, 100.0], 5000.0),
-            "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1,
+            "rx_max": 0.1,
+            "x0x_max": 1.0,
+            "r0x0_max": 0.1,
         },
     }
 

@@ -19,7 +19,7 @@ from mosaik_ev.grid.flows import Phasors
 BASE_KW = 1000.0
 ZERO, POSITIVE, NEGATIVE = range(3)
 # Row s holds the three phases of a unit phasor of sequence s.
-TO_PHASES: Phasors = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3))).astype(complex)
+TO_PHASES: Phasors = np.asarray(np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3))), complex)
 TO_SEQUENCES: Phasors = np.conj(TO_PHASES) / 3
 NO_ADMITTANCE = 1e-12
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.grid.flows import Flows, OperatingPoints
+from mosaik_ev.grid.flows import Flows, OperatingPoints, Phases
 from mosaik_ev.grid.limits import Limits, violating
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.signals import BusPower, Exchange, Measurement
@@ -31,6 +31,7 @@ class GridOutput:
     own_kvar: Floats | None = None
     foreign_kw: Floats | None = None  # per bus, from other people's simulators
     foreign_kvar: Floats | None = None
+    phases: Phases | None = None
 
     @classmethod
     def of(
@@ -48,8 +49,11 @@ class GridOutput:
             flows.loading_percent[0],
             exchange.p_kw,
             flows.losses_kw[0],
-            *(None if part is None else part[0] for part in (points.own_kw, points.own_kvar)),
-            *(() if foreign is None else foreign),
+            own_kw=None if points.own_kw is None else points.own_kw[0],
+            own_kvar=None if points.own_kvar is None else points.own_kvar[0],
+            foreign_kw=None if foreign is None else foreign[0],
+            foreign_kvar=None if foreign is None else foreign[1],
+            phases=flows.phases and flows.phases.select(0),
         )
 
 
@@ -85,4 +89,5 @@ def measure(step: int, flows: Flows, limits: Limits) -> Measurement:
         flows.vm_pu[0],
         flows.loading_percent[0],
         flows.exchange_kw[0],
+        flows.phases and flows.phases.select(0),
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.interface import Command
+from mosaik_ev.grid.flows import Phases
 from mosaik_ev.grid.limits import power_tolerance_kw
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.zones import GridFormingUnit, topology_at
@@ -93,6 +94,7 @@ class Measurement:
     vm_pu: Floats
     loading_percent: Floats
     exchange_kw: Floats  # per zone: the import, then what each grid-forming unit must add
+    phases: Phases | None = None
 
 
 @dataclass(frozen=True)

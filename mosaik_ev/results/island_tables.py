@@ -24,7 +24,7 @@ def lost_load(assessed: Assessment) -> Iterator[pd.DataFrame]:
     recording, network = assessed.recording, assessed.recording.scenario.network
     parts = [np.zeros((5, 0))]
     for step in np.flatnonzero(assessed.lost_kw > _NO_LOSS_KW).tolist():
-        _, ordinary_kw, critical_kw, _ = recording.island_buses(step)
+        _, ordinary_kw, critical_kw, _ = network.per_whole_bus(recording.island_buses(step))
         lost_kw, zone = ordinary_kw + critical_kw, _zones(recording, step)
         at = np.flatnonzero(lost_kw > _NO_LOSS_KW)
         parts.append(np.array([np.full(len(at), step), at, zone[at], lost_kw[at], critical_kw[at]]))
@@ -53,7 +53,7 @@ def islands(assessed: Assessment) -> Iterator[pd.DataFrame]:
         for number in range(1, zone.max() + 1):
             steps.append(step)
             numbers.append(number)
-            sizes.append((zone == number).sum())
+            sizes.append((zone[: scenario.network.whole.bus_count] == number).sum())
             forming_units.append(formed.get(number, ""))
         powers.append(_balances(assessed, step, zone)[:, 1:])
     yield pd.DataFrame(

@@ -70,6 +70,7 @@ def describe_limits(scenario: Scenario) -> dict[str, Any]:
         "vm_max_pu": limits.vm_max_pu.max(),
         "max_loading_percent": float(np.max(limits.max_loading_percent)),
         "max_unbalance_percent": limits.max_unbalance_percent,
+        "max_current_a": limits.max_current_a,
         "max_import_kw": limits.max_import_kw,
         "max_export_kw": limits.max_export_kw,
     }

@@ -48,7 +48,11 @@ def _time(scenario: Scenario) -> Iterator[str]:
 
 
 def _network(scenario: Scenario) -> Iterator[str]:
-    network, limits = scenario.network, scenario.limits
+    network, limits = scenario.network.whole, scenario.limits
+    if np.isfinite(limits.max_current_a):
+        yield f"up to {limits.max_current_a:g} A on each phase of the connection"
+    if limits.per_phase and not network.is_single_bus:
+        yield f"solved per phase, with an unbalance of up to {limits.max_unbalance_percent:g}%"
     if network.is_single_bus:
         yield "a single bus, so voltages and loadings are not checked"
     else:

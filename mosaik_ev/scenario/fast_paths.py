@@ -33,14 +33,15 @@ _ON_EVERY_PATH: Listing = {
     Scenario: "name currency seed dimming forecast source",
     Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
-    "max_unbalance_percent",
+    "max_unbalance_percent max_current_a per_phase",
     Prices: "import_price export_price emission_kg_per_kwh demand slope_per_kw curvature_per_kw2",
     DemandCharge: "period block prorated_per_kw rise_per_kw block_minutes initial expected_peak_kw "
     "usual_peak_kw",
     Tariff: "import_price export_price",
     GuidePrice: "slope_per_kw curvature_per_kw2",
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
-    Fleet: "sessions steps step_hours driving dimmed_kw station_max_kw swaps away_kwh",
+    Fleet: "sessions steps step_hours driving dimmed_kw station_max_kw "
+    "station_phase_kva swaps away_kwh",
     Sessions: "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
     "backlog_kwh "
@@ -50,7 +51,7 @@ _ON_EVERY_PATH: Listing = {
     FleetTerms: "name tariff strategy wear_cost_per_kwh charge_wear_cost_per_kwh "
     "wear_cost_per_kw2_hour wear_cost_per_change_kw2 island_delay_soc island_discharge_soc "
     "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
-    Station: "name bus points point_kw max_kw swap_hours",
+    Station: "name bus points point_kw max_kw phase_kva swap_hours",
     Dimming: "floor_kw on_violation joint_floor",
     DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
     "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "

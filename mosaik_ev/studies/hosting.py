@@ -227,6 +227,13 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
     if limits.max_import_kw > 0:
         full = steps["import_kw"] >= _AT_LIMIT_SHARE * limits.max_import_kw
         at_limit.update(["connection"] * int(full.sum()))
+    if limits.per_phase:
+        phases = results.table("phases")
+        full = phases["current_a"] >= _AT_LIMIT_SHARE * limits.max_current_a
+        at_limit.update(["connection"] * phases["time"][full].nunique())
+        full = phases["max_unbalance_percent"] >= _AT_LIMIT_SHARE * limits.max_unbalance_percent
+        bus = f"bus {results.summary['max_unbalance_bus']}"
+        at_limit.update([bus] * phases["time"][full].nunique())
     if at_limit:
         return at_limit.most_common(1)[0][0]
     stations = results.table("stations")

@@ -93,10 +93,12 @@ def _groups(scenario: Scenario) -> Ints:
     sessions, groups = scenario.fleet.sessions, scenario.dispatch.groups
     if groups == "station":  # a vehicle at no station has its bus's controller
         return np.where(
-            sessions.station >= 0, sessions.station, len(scenario.stations) + sessions.bus
+            sessions.station >= 0,
+            sessions.station,
+            len(scenario.stations) + scenario.network.whole_bus[sessions.bus],
         )
     if not isinstance(groups, int) or not len(sessions):
-        return sessions.bus
+        return scenario.network.whole_bus[sessions.bus]
     vehicle, _ = pd.factorize(
         pd.factorize(sessions.vehicle)[0] * len(scenario.fleets) + sessions.fleet
     )

@@ -15,6 +15,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.battery import Values, plug_kw, stored_kwh, stored_per_kw, taper_line
+from mosaik_ev.grid.terminals import phase_shares
 
 _INSTANT_STEPS = 1e-9  # a time this close to a step's edge is on it
 _BLOCK_SLOTS = 1 << 16
@@ -66,8 +67,8 @@ class Sessions:
     taper_knee_kwh: Floats
     taper_fall_per_kwh: Floats  # share of the rated power lost per kWh above the knee; 0 for none
     priority: Floats  # higher is served first
-    phases: Ints  # 1 or 3
-    phase: Ints  # 0, 1 or 2, for a single-phase charger
+    phases: Ints  # 1, 2 or 3
+    phase: Ints  # the first that it uses: 0, 1 or 2
 
     @classmethod
     def of(cls, count: int, **columns: Any) -> "Sessions":
@@ -167,6 +168,7 @@ class Station:
     point_kw: float = math.inf
     max_kw: float = math.inf
     swap_hours: float | None = None  # None: a vehicle holds its point until it leaves
+    phase_kva: float = math.inf  # on each phase
 
 
 @dataclass(frozen=True)
@@ -220,6 +222,26 @@ class Fleet(Immutable):
     station_max_kw: Floats = field(default_factory=lambda: np.zeros(0))  # inf for none
     swaps: tuple[Swap, ...] = ()  # their slots' limits are those of a vehicle that has a point
     away_kwh: float = 0.0  # driven in the horizon by vehicles that have no session in it
+    # Per station, the limit on each phase where `station_max_kw` does not keep it; else inf.
+    station_phase_kva: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @cached_property
+    def limits_phases(self) -> bool:
+        return bool(np.isfinite(self.station_phase_kva).any())
+
+    @cached_property
+    def station_limits(self) -> tuple[Floats, Floats]:
+        """The stations' limits, and what a kW of each session counts towards them.
+
+        Both have a column for the total in kW and, with `limits_phases`, one for each phase in kVA.
+        """
+        sessions, total_kw = self.sessions, self.station_max_kw[:, None]
+        if not self.limits_phases:
+            return total_kw, np.ones((len(sessions), 1))
+        kva_per_kw = np.hypot(1, sessions.kvar_per_kw)[:, None]
+        per_phase = phase_shares(sessions.phases, sessions.phase) * kva_per_kw
+        phase_kva = self.station_phase_kva[:, None].repeat(3, axis=1)
+        return np.c_[total_kw, phase_kva], np.c_[np.ones(len(sessions)), per_phase]
 
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, sessions=self.sessions.select(rows))

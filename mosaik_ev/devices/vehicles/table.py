@@ -112,9 +112,11 @@ class FleetKeys(Table):
     taper_end_share: Share = Field(
         0.1, lt=1, description="The share of the rated power that is left at a full battery."
     )
-    phases: Literal[1, 3] = Field(3, description="How many phases a charger uses.")
+    phases: Literal[1, 2, 3] = Field(3, description="How many phases a charger uses.")
     phase: Literal[1, 2, 3] | None = Field(
-        None, description="The phase of a single-phase charger. By default they rotate at each bus."
+        None,
+        description="The phase of a single-phase charger. A two-phase one also uses the next. By "
+        "default they rotate at each bus.",
     )
 
     wear_cost_per_kwh: Amount = Field(0.0, description="Per kWh discharged.")
@@ -192,7 +194,7 @@ class FleetTable(LogOptions, InverterKeys, FleetKeys):
         if self.taper_soc is None:
             self.refuse(["taper_end_share"], "without taper_soc")
         if self.phases == 3 and (self.generate or self.given("phases")):
-            self.refuse(["phase"], "unless phases = 1")
+            self.refuse(["phase"], "unless phases is 1 or 2")
         if self.v2g_share and self.max_discharge_kw == 0:
             raise ValueError("v2g_share has no effect with max_discharge_kw = 0")
         return self

@@ -112,7 +112,7 @@ class PortNetwork:
         limits = self.limits
         element, asked = limits.element[limit], ~self.is_on_power[limit]
         slopes = np.ones((steps + len(step), len(ports)))
-        if not self.is_lossless:
+        if not self.is_lossless or asked.any():
             by_kw, by_kvar = self.power_flow.gradients(
                 point.flows,
                 np.concatenate([np.arange(steps), step[asked]]),
@@ -176,11 +176,11 @@ class PortNetwork:
     def neighbours(self) -> tuple[Ints, Ints]:
         """Pairs of voltage limits of one kind at the two ends of a branch, in both orders."""
         network = self.problem.network
-        limit = np.full((2, network.bus_count), -1)
+        limit = np.full((2, 3, network.bus_count), -1)
         voltages = np.flatnonzero(self.limits.on(VOLTAGE))
         is_upper = (self.limits.sign[voltages] > 0).astype(int)
-        limit[is_upper, self.limits.element[voltages]] = voltages
-        one, other = limit[:, network.branch_from].ravel(), limit[:, network.branch_to].ravel()
+        limit[is_upper, self.limits.phase[voltages], self.limits.place[voltages]] = voltages
+        one, other = limit[..., network.branch_from].ravel(), limit[..., network.branch_to].ravel()
         both = (one >= 0) & (other >= 0) & (one != other)  # a switch may be at one bus
         return np.append(one[both], other[both]), np.append(other[both], one[both])
 

@@ -37,6 +37,7 @@ def _supply(problem: Problem) -> Findings:
     yield problem.clock.cyclic, "the horizon is cyclic"
     yield problem.prices.curvature_per_kw2, "the price curves with the import"
     yield problem.prices.slope_per_kw < 0, "the price falls with the import"
+    yield problem.fleet.limits_phases, "a station limits the current of each phase"
     limited = np.isfinite(problem.fleet.station_max_kw).sum()
     yield limited > MOST_LIMITED_STATIONS, f"over {MOST_LIMITED_STATIONS} stations have a limit"
 
@@ -81,6 +82,7 @@ def _bills(problem: Problem) -> Findings:
         return
     limits = problem.limits
     shared_kw = [limits.max_import_kw, limits.max_export_kw, *problem.fleet.station_max_kw]
+    shared_kw.append(limits.max_current_a)
     limited = not problem.network.is_single_bus or np.isfinite(shared_kw).any()
     yield limited, "owners' bills are minimised under shared limits"
     yield problem.guide_price is not None, "owners' prices follow the load"

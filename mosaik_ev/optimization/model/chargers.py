@@ -20,18 +20,21 @@ def add_tapers(model: Model, vehicles: Vehicles) -> None:
 def add_stations(model: Model, vehicles: Vehicles) -> Ints:
     """Limit each station's power. Return `station x steps + step` for each row that is added."""
     fleet = model.problem.fleet
-    station = fleet.sessions.station[fleet.slots.session]
-    limited = np.isin(station, np.flatnonzero(np.isfinite(fleet.station_max_kw)))
-    key = np.where(limited, station * model.steps + fleet.slots.step, 0)
-    total = Sums(len(fleet.station_max_kw) * model.steps)
-    total.add(key, vehicles.charge, limited)
-    total.add(key[vehicles.giving], vehicles.discharge, -1.0 * limited[vehicles.giving])
-    most_kw = fleet.station_max_kw[total.used // model.steps].tolist()
+    station, (limits, weights) = fleet.sessions.station[fleet.slots.session], fleet.station_limits
+    cells = len(limits) * model.steps
+    total = Sums(cells * limits.shape[1])
+    for column, limit in enumerate(limits.T):
+        limited = np.isin(station, np.flatnonzero(np.isfinite(limit)))
+        key = np.where(limited, column * cells + station * model.steps + fleet.slots.step, 0)
+        weight = weights[fleet.slots.session, column] * limited
+        total.add(key, vehicles.charge, weight)
+        total.add(key[vehicles.giving], vehicles.discharge, -weight[vehicles.giving])
+    most_kw = limits.T.ravel()[total.used // model.steps].tolist()
     model.require(
         "station_limit",
         ((-most, total[key], most) for key, most in zip(total.used.tolist(), most_kw, strict=True)),
     )
-    return total.used
+    return total.used % max(cells, 1)
 
 
 def taper_limits(model: Model, vehicles: Vehicles, among: Ints) -> tuple[Ints, list[Any]]:

@@ -35,14 +35,18 @@ def inputs(run: Run) -> Iterator[Block]:
 
 def _assumptions(run: Run) -> Iterator[str]:
     s = run.summary
+    is_balanced = s["power_flow"] != "unbalanced"
     if s["power_flow"] == "none":
         yield "Everything is at a single bus, so there is no power flow."
     else:
         network = f"{run.results.inputs['network']} ({len(run.buses):,} buses)"
-        yield f"Each step is checked by a {s['power_flow']} AC power flow of {network}."
+        kind = "a balanced AC power flow" if is_balanced else "an AC power flow per phase"
+        yield f"Each step is checked by {kind} of {network}."
+    yield from s.get("assumptions") or ()
     if (check := s["recheck"]) and not s["exact"]:  # a warning tells of one that disagreed
         yield (
-            f"pandapower.runpp solved {counted(check['steps'], 'step')} again; its voltages differ "
+            f"pandapower.runpp{'' if is_balanced else '_3ph'} solved "
+            f"{counted(check['steps'], 'step')} again; its voltages differ "
             f"by at most {check['max_vm_difference_pu'] or 0:.0e} pu."
         )
     if s["foresight"] == "perfect":

@@ -1,7 +1,8 @@
-"""Each phase of a run that was replayed with the three-phase power flow."""
+"""Each phase of a run whose power flow was solved per phase."""
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from mosaik_ev.report import palette
@@ -18,9 +19,18 @@ def phases(run: Run) -> Iterator[Block]:
     table = run.table("phases")
     if table.empty:
         return
+    if np.isfinite(most_a := run.results.inputs["limits"].get("max_current_a") or np.inf):
+        plot = run.flow_plot(Quantity("Current", "A", 1), height=260)
+        for (phase, rows), dash in zip(table.groupby("phase"), _DASHES, strict=True):
+            plot.steps(str(phase), rows["current_a"], palette.LOADING, dash, kept="highest")
+        plot.limit("Limit", most_a)
+        note = run.timeline.note("the highest")
+        yield Chart("phase_current_a", "Current at the connection", plot.figure(), note)
+    if table["vm_min_pu"].isna().all():
+        return
     yield (
-        "The verdict, and the extremes at the top, are those of the worst phase. The other "
-        "sections draw the balanced power flow."
+        "The verdict, and the voltages and loadings in the other sections, are those of the worst "
+        "phase."
     )
     each, timeline = table.groupby("phase"), run.timeline
     worst = each.agg({"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"})

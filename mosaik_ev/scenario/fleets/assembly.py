@@ -37,11 +37,16 @@ def _same_named(table: Table, record: type, *but: str) -> dict[str, Any]:
 
 
 def make_station(table: StationTable, index: int, inputs: Inputs) -> Station:
+    bus = inputs.bus(table.bus, ("station", index, "bus"))
+    vn_kv = inputs.network.vn_kv[bus]  # behind a transformer of its own, a station has 400 V
+    phase_kva = or_no_limit(table.max_current_a) * float(vn_kv if vn_kv < 1 else 0.4) / 3**0.5
     return Station(
         name=table.name,
-        bus=inputs.bus(table.bus, ("station", index, "bus")),
+        bus=bus,
+        max_kw=min(or_no_limit(table.max_kw), 3 * phase_kva),
+        phase_kva=phase_kva,
         swap_hours=None if table.swap_minutes is None else table.swap_minutes / 60,
-        **_same_named(table, Station),
+        **_same_named(table, Station, "max_kw"),
     )
 
 
@@ -92,12 +97,15 @@ def _assembled(
     # A session that outlasts the horizon requires only a share in it, but is not finished then.
     goes_on = passes_end(sessions.departure_h, clock) & (sessions.keep_kwh == 0)
     enough_kwh = np.where(goes_on, sessions.wanted_kwh, sessions.target_kwh)
+    uneven = sessions.station[(sessions.phases < 3) | (sessions.kvar_per_kw != 0)]
+    phase_kva = np.array([station.phase_kva for station in stations], dtype=float)
     return Fleet(
         replace(sessions, plugged_h=queued_h(sessions, stations), enough_kwh=enough_kwh),
         clock.steps,
         clock.step_hours,
         dimmed_kw=_dimmed_kw(dimming, clock) if dimming else None,
         station_max_kw=np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
+        station_phase_kva=np.where(np.isin(np.arange(len(stations)), uneven), phase_kva, np.inf),
         swaps=tuple(
             Swap(index, station.points, station.swap_hours)
             for index, station in enumerate(stations)

@@ -15,6 +15,9 @@ class StationTable(Device):
     points: Count | None = Field(None, gt=0, description="By default one for every vehicle.")
     point_kw: Positive | None = Field(None, description="The limit of each point, both ways.")
     max_kw: Amount | None = Field(None, description="The limit of all points together.")
+    max_current_a: Positive | None = Field(
+        None, description="Their limit on each phase, at the nominal voltage of a low-voltage bus."
+    )
     swap_minutes: Amount | None = Field(
         None,
         description="A vehicle that has finished charging frees its point after this long. By "

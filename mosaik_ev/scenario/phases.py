@@ -1,0 +1,109 @@
+"""The choice of the power flow, and the move of asymmetric devices to their phases' terminals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Ints
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.records import with_arrays
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.phase_data import assumptions, obstacle, own_phase_kva
+from mosaik_ev.grid.terminals import with_terminals
+from mosaik_ev.scenario.model import Scenario, System
+
+REMEDY = 'Set grid.power_flow = "balanced" to check it without phases'
+_NOISE_KVA = 1e-9
+
+
+def asymmetry(system: System) -> str:
+    """Return what is not symmetric, in words, or "" if everything is."""
+    chargers, network = np.count_nonzero(system.fleet.sessions.phases < 3), system.network
+    causes = [f"{chargers:,} session{'s' * int(chargers > 1)} on one or two phases"] * bool(
+        chargers
+    )
+    if network.has_asymmetric_elements and _is_asymmetric(own_phase_kva(network)).any():
+        causes.append("asymmetric loads or generators")
+    return " and ".join(causes)
+
+
+def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
+    """Return the scenario for the power flow that `grid.power_flow` chooses.
+
+    Raises `InputError` if that is the one per phase, and it cannot solve the network.
+    """
+    network, has_fuse = scenario.network, np.isfinite(scenario.limits.max_current_a)
+    if choice == "balanced" and has_fuse:
+        raise InputError(
+            "a balanced power flow cannot check grid.max_current_a; remove one of them"
+        )
+    if choice == "balanced" or network.per_phase:
+        return scenario
+    if network.is_single_bus and choice == "unbalanced" and not has_fuse:
+        raise InputError("an unbalanced power flow needs a network: set grid.network")
+    causes = "" if network.is_single_bus else asymmetry(scenario)
+    if choice == "auto" and not (causes or has_fuse):
+        return scenario
+    split = _at_terminals(scenario)
+    if not network.is_single_bus and (reason := obstacle(split.network)):
+        needed = f"the scenario has {causes or 'a limit in amperes'}, but " * (choice == "auto")
+        remedy = "Give grid.max_import_kw in place of max_current_a" if has_fuse else REMEDY
+        raise InputError(f"{needed}{network.name} cannot be solved per phase: {reason}. {remedy}")
+    forming = scenario.per_session("forms_grid") > 0
+    if (forming & (scenario.fleet.sessions.phases < 3)).any():
+        raise InputError(
+            "a charger on one or two phases cannot form a three-phase grid. Put such chargers in "
+            f"a fleet without forms_grid, or: {REMEDY}"
+        )
+    return split
+
+
+def assumed(network: Network) -> list[str]:
+    """Return a sentence for each kind of data that the power flow assumes."""
+    return assumptions(network.net) if network.per_phase and not network.is_single_bus else []
+
+
+def _at_terminals(scenario: Scenario) -> Scenario:
+    network, sessions = scenario.network, scenario.fleet.sessions
+    saved_kva, is_load = own_phase_kva(network), network.own.is_load
+    loads, load_phase = _split(scenario.loads, saved_kva[is_load])
+    feed_in, fed_phase = _split(scenario.feed_in, saved_kva[~is_load])
+    own_phase = np.r_[load_phase, fed_phase]
+    network, bus = with_terminals(
+        network,
+        np.r_[sessions.bus, loads.bus, feed_in.bus],
+        np.r_[sessions.phases, np.where(own_phase < 0, 3, 1)],
+        np.r_[sessions.phase, own_phase],
+    )
+    of_sessions, of_loads, of_feed_in = np.split(bus, np.cumsum([len(sessions), len(loads)]))
+    return replace(
+        scenario,
+        network=network,
+        limits=replace(scenario.limits, per_phase=True),
+        fleet=replace(scenario.fleet, sessions=replace(sessions, bus=of_sessions)),
+        loads=replace(loads, bus=of_loads),
+        feed_in=replace(feed_in, bus=of_feed_in),
+    )
+
+
+def _split(profiles: Profiles, saved_kva: Phasors) -> tuple[Profiles, Ints]:
+    """Give each phase of an asymmetric element a row. Also return each row's phase, or -1.
+
+    `saved_kva` belongs to the first rows, which are the network's own elements.
+    """
+    is_split = np.zeros(len(profiles), dtype=bool)
+    is_split[: len(saved_kva)] = _is_asymmetric(saved_kva)
+    row, phase = np.nonzero(is_split[: len(saved_kva), None] & (np.abs(saved_kva) > _NOISE_KVA))
+    kept = np.flatnonzero(~is_split)
+    rows = np.r_[kept, row]
+    split = with_arrays(profiles, lambda values: values[rows] if values.ndim == 1 else values)
+    for power, saved in ((split.p_kw, saved_kva.real), (split.q_kvar, saved_kva.imag)):
+        part, whole, now = saved[row, phase], saved[row].sum(axis=1), power[len(kept) :]
+        now[:] = np.divide(part * now, whole, out=part + now / 3, where=np.abs(whole) > _NOISE_KVA)
+    return split, np.r_[np.full(len(kept), -1), phase]
+
+
+def _is_asymmetric(kva: Phasors) -> Bools:
+    return np.asarray((np.abs(kva - kva[:, :1]) > _NOISE_KVA).any(axis=1))
