@@ -14,6 +14,7 @@ from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
@@ -36,13 +37,13 @@ class Cheapest(Strategy):
         task, sessions = self.task, self.scenario.fleet.sessions
         own = _without_network(self.scenario, task.own)
         if (own.fleet.sessions.wraps_from >= 0).any() and not self._windows.is_split:
-            plan = solve(own, 0, task.log)
+            plan = unbroken(own, solve(own, 0, task.log))
             self._trajectory.enter(plan)
             start_kwh = sessions.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
         elif self._windows.is_split and (whole := self._windows.plan_at_once(own)):
-            self._trajectory.enter(whole)
+            self._trajectory.enter(unbroken(own, whole))
         else:
             self._plan(task.own, State.initial(self.scenario))
         return self.scenario
@@ -126,7 +127,7 @@ class Cheapest(Strategy):
             steps, until = self._windows.at(step)
             local = window(own, state, range(step, min(steps.stop, end)))
             if len(local.fleet.slots):
-                self._trajectory.enter(solve(local, step, self.task.log))
+                self._trajectory.enter(unbroken(local, solve(local, step, self.task.log)))
             if until < end:
                 self._trajectory.advance(state.vehicle_kwh, range(step, until))
             step = until

@@ -12,6 +12,7 @@ from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.trial_plan import planned_import_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, solve, without_units
 from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
@@ -48,16 +49,19 @@ class Optimal(Planner):
         """Return the first plan, and the step up to which it is followed."""
         log, windows = self.task.log, self._windows
         if not windows.is_split:
-            return solve(whole, 0, log, whole=True), whole.clock.steps
+            return unbroken(whole, solve(whole, 0, log, whole=True)), whole.clock.steps
         if plan := windows.plan_at_once(whole):
             if plan.import_kw is not None:  # for the windows after an unplanned outage
                 windows.peaks.expect(plan.import_kw)
-            return plan, whole.clock.steps
+            return unbroken(whole, plan), whole.clock.steps
         if whole.prices.demand.applies:
             windows.peaks.expect(planned_import_kw(whole, windows, log))
         steps, until = windows.at(0)
         local = windows.peaks.priced(window(whole, State.initial(whole), steps), 0)
-        return solve(local, 0, log), until
+        return unbroken(local, solve(local, 0, log)), until
+
+    def _solve(self, local: Scenario, now: StepContext) -> Plan:
+        return unbroken(local, super()._solve(local, now))
 
     @property
     def _foresees_others(self) -> bool:

@@ -1,0 +1,96 @@
+"""Among equal plans, vehicles charge without a pause."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mosaik_ev
+from mosaik_ev.control.strategies.planning.solving import plan
+from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of, simulate
+from mosaik_ev.optimization.unbroken import unbroken
+
+
+def starts(fleet, power_kw):
+    runs, slots = power_kw > 1e-4, fleet.slots
+    begins = runs & ~(np.roll(runs, 1) & (np.arange(len(runs)) > slots.first[slots.session]))
+    return np.bincount(slots.session, begins)
+
+
+def mended(scenario, power_kw):
+    power_kw = np.array(power_kw, dtype=float)
+    made = replace(plan(scenario), vehicle_kw=power_kw, import_kw=scenario.fleet.total_kw(power_kw))
+    return unbroken(scenario, made).vehicle_kw
+
+
+def test_two_cars_that_alternate_take_turns_instead(make_scenario):
+    cars = [{"energy_kwh": 20}] * 2
+    scenario = make_scenario(
+        sessions=cars, grid={"import_price": [1, 2, 3, 4], "max_import_kw": 10}
+    )
+    power_kw = mended(scenario, [10, 0, 10, 0, 0, 10, 0, 10])
+    assert power_kw == pytest.approx([10, 10, 0, 0, 0, 0, 10, 10])
+
+
+@pytest.mark.parametrize(
+    ("price", "expected_kw"), [([1, 1, 1, 1], [10, 10, 0, 0]), ([1, 2, 2, 1], [10, 0, 0, 10])]
+)
+def test_a_pause_closes_only_where_that_costs_nothing(make_scenario, price, expected_kw):
+    scenario = make_scenario(sessions=[{"energy_kwh": 20}], grid={"import_price": price})
+    assert mended(scenario, [10, 0, 0, 10]) == pytest.approx(expected_kw)
+
+
+FLEETS = [
+    {},
+    {"min_power_kw": 4},
+    {"taper_soc": 0.8},
+    {"max_discharge_kw": 5},
+    {"charger": "on_off"},
+]
+
+
+@pytest.mark.parametrize("fleet", FLEETS, ids=str)
+def test_a_mended_plan_can_be_followed_and_has_the_same_cost_energy_and_limits(
+    make_scenario, fleet
+):
+    rng = np.random.default_rng(len(str(fleet)))
+    cars = [
+        {"arrival": rng.uniform(0, 3), "departure": rng.uniform(8, 12), "soc_target": 1}
+        for _ in range(8)
+    ]
+    price = np.repeat(rng.uniform(0.1, 0.4, 3), 4)
+    scenario = make_scenario(
+        sessions=cars,
+        fleet=fleet | {"station": "yard"},
+        station=[{"name": "yard", "max_kw": 40}],
+        time={"hours": 12},
+        grid={"import_price": price.tolist()},
+    )
+    own = scenario.fleet
+    asked_kw = rng.choice([0, 0, 6, 10, 10, -3], len(own.slots)) * own.slots.share
+    before = simulate(own, asked_kw)
+    made = plan(
+        mosaik_ev.load_scenario(scenario, {"fleet.charger": None, "fleet.min_power_kw": None})
+    )
+    made = replace(
+        made, fleet=own, vehicle_kw=before.power_kw, import_kw=own.total_kw(before.power_kw)
+    )
+    power_kw = unbroken(scenario, made).vehicle_kw
+    after = simulate(own, power_kw, done_kwh_of(own, power_kw))
+    assert after.power_kw == pytest.approx(power_kw, abs=1e-6)
+    assert after.departure_kwh == pytest.approx(before.departure_kwh)
+    assert price @ own.total_kw(power_kw).clip(0) == pytest.approx(price @ made.import_kw.clip(0))
+    assert own.total_kw(power_kw).max() <= made.import_kw.max() + 1e-9
+    assert (starts(own, power_kw) <= starts(own, before.power_kw)).all()
+    assert starts(own, power_kw).sum() < starts(own, before.power_kw).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+def test_every_bus_of_the_depot_charges_once_a_session_at_the_solvers_cost(path):
+    yard = {"station.points": 30, "station.swap_minutes": None, "dispatch.path": path}
+    scenario = mosaik_ev.load_scenario("depot", yard)
+    results = mosaik_ev.run(scenario)
+    assert results.passed
+    assert starts(scenario.fleet, results.recording.vehicle_kw).max() == 1
+    assert results.summary["cost_total"] == pytest.approx(plan(scenario).report.objective, rel=1e-6)
