@@ -13,7 +13,7 @@ from mosaik_ev.io.time_cells import holds_clock_times, holds_dates, lacks_clock_
 from mosaik_ev.io.units import split_unit
 
 Names = Mapping[str, tuple[str, ...]]
-TIME_COLUMNS = ("arrival", "departure", "declared_departure")
+TIME_COLUMNS = ("arrival", "departure", "declared_departure", "time")
 _ENDS = ("departure", "stay_hours")  # a log needs only one of them
 
 # Keys of a fleet, or columns of the other kind of table. Left unread, they would change results.
@@ -107,6 +107,15 @@ TRIP_NAMES: Names = {
     "kwh_per_km": _names("kwh_per_km, consumption kwh per km"),
     "soc_initial": _names("soc_initial, initial soc"),
     **_SHARED,
+}
+
+MEASURED_NAMES: Names = {
+    "time": _names("time, timestamp, date time, measured at, zeit, zeitpunkt, date, datum"),
+    "vehicle": _names(f"{_VEHICLE}, device, name"),
+    "soc": _names("soc, state of charge, battery level, ladezustand, ladestand"),
+    "energy_kwh": _names("energy_kwh, energy delivered, charged energy, kwh delivered"),
+    "point": _names("point, plug, connector, connector id, charge point, evse id, ladepunkt"),
+    "peak_so_far_kw": _names("peak_so_far_kw, peak so far, peak_kw, peak"),
 }
 
 

@@ -43,11 +43,13 @@ _QUANTITIES = {
     "capacity_kwh": _ENERGY,
     "energy_kwh": _ENERGY,
     "trip_kwh": _ENERGY,
+    "soc": _SHARE,
     "soc_arrival": _SHARE,
     "soc_initial": _SHARE,
     "soc_target": _SHARE,
     "max_charge_kw": _POWER,
     "max_discharge_kw": _POWER,
+    "peak_so_far_kw": _Quantity(Dimension.POWER, 1e9),
     "distance_km": _Quantity(Dimension.DISTANCE, 1e9, 2000),
     "kwh_per_km": _Quantity(Dimension.CONSUMPTION, 1e6, 5),
 }

@@ -41,10 +41,16 @@ def verdict_sentence(summary: Mapping[str, Any]) -> str:
         return f"Fail: {in_words(reasons, len(reasons))}."
     unchecked = summary["not_checked"] and summary["power_flow"] != "none"
     holds = f"Pass: every limit {'that was checked ' if unchecked else ''}holds"
+    drains = ""
+    if drained_kwh := summary.get("drained_kwh"):  # results of earlier releases lack it
+        drains = (
+            f" But it drains the batteries by {amount(drained_kwh)} kWh, so it may not pass "
+            "day after day."
+        )
     if not summary["sessions"]:
-        return f"{holds}."
+        return f"{holds}.{drains}"
     but = " that the charger can deliver" if summary["ev_unmet_kwh"] >= NEGLIGIBLE_KWH else ""
-    return f"{holds}, and every driver gets the energy{but or ' wanted'}."
+    return f"{holds}, and every driver gets the energy{but or ' wanted'}.{drains}"
 
 
 def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

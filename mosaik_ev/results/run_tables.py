@@ -59,6 +59,12 @@ class RunTables:
         return bool(self.summary["verdict"] == "pass")
 
     @property
+    def lasts(self) -> bool | None:
+        """Whether it passed without draining its batteries. None if an earlier release ran it."""
+        drained_kwh = self.summary.get("drained_kwh")
+        return self.passed and (None if drained_kwh is None else not drained_kwh)
+
+    @property
     def table_names(self) -> list[str]:
         return list(self.sources)
 
