@@ -46,6 +46,7 @@ _ON_EVERY_PATH: Listing = {
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
     "backlog_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
+    "is_declared is_timetabled before_kw "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "
     "rated_kva dispatches_kvar kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
     FleetTerms: "name tariff strategy wear_cost_per_kwh charge_wear_cost_per_kwh "

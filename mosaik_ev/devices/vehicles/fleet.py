@@ -42,6 +42,8 @@ class Sessions:
     done_h: Floats  # when it stops charging to be swapped, if that is fixed; else inf
     departure_h: Floats
     declared_departure_h: Floats
+    is_declared: Bools  # a driver gave that time, and may not keep it; else it is the departure
+    is_timetabled: Bools  # it lies between trips that the user gave, so it is known in advance
     metered: Bools  # no battery data: the "battery" is the metered energy, at efficiency 1
     capacity_kwh: Floats
     min_kwh: Floats  # the band, widened to include the arrival and target values
@@ -56,6 +58,7 @@ class Sessions:
     trip_kwh: Floats  # used by the trip that follows, as far as that lies in the horizon
     onward_kwh: Floats  # the rest of that trip, after the horizon's end
     stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
+    before_kw: Floats  # its power in the step before a window, which wear counts from; or NaN
     max_charge_kw: Floats
     max_discharge_kw: Floats
     min_power_kw: Floats  # the charger runs at this or more, or not at all; inf for on/off
@@ -85,6 +88,7 @@ class Sessions:
             "wraps_from": -1,
             "plugged_h": columns["arrival_h"],
             "done_h": np.inf,
+            "before_kw": np.nan,
             "rated_kva": np.inf,
             "enough_kwh": columns["target_kwh"],
             "declared_departure_h": columns["departure_h"],

@@ -287,6 +287,20 @@ def _add_wear(model: Model, vehicles: Vehicles) -> None:
     )
     model.terms["cost"] += model.polynomial("change_wear", change, on_change[later])
 
+    before_kw = problem.fleet.sessions.before_kw[slots.session]
+    first = np.flatnonzero(on_change * np.isfinite(before_kw) * (slots.step == 0))
+    least_kw, most_kw = -slots.discharge_kw[first], slots.charge_kw[first]
+    before_kw = before_kw[first]
+    change = model.variables("vehicle_first_change_kw", least_kw - before_kw, most_kw - before_kw)
+    model.require(
+        "vehicle_first_change",
+        (
+            step_up == vehicles.power(slot) - power_kw
+            for step_up, slot, power_kw in zip(change, first, before_kw.tolist(), strict=True)
+        ),
+    )
+    model.terms["cost"] += model.polynomial("first_change_wear", change, on_change[first])
+
 
 def _keep_directions_apart(model: Model, vehicles: Vehicles) -> None:
     charge, discharge = vehicles.charge.columns[vehicles.giving], vehicles.discharge.columns

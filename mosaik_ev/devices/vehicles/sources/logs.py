@@ -65,6 +65,7 @@ def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
         declared_departure_h=np.where(
             np.isnan(declared_h), departure_h, declared_h.clip(arrival_h)
         ),
+        is_declared=~np.isnan(declared_h),
         metered=metered,
         **_connection(log, path, fleet) | {"max_charge_kw": np.fmax(log["max_charge_kw"], mean_kw)},
         **battery_columns(table, *battery),
@@ -116,7 +117,8 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     linked = linked_sessions(chains, needs["soc_initial"] * capacity_kwh, clock)
     kept, columns = linked.rows, linked.columns
     parked = {key: values[kept] for key, values in parked.items()}
-    sessions = Sessions.of(len(kept), capacity_kwh=capacity_kwh[kept], **parked, **columns)
+    columns |= {"capacity_kwh": capacity_kwh[kept], "is_timetabled": True}
+    sessions = Sessions.of(len(kept), **parked, **columns)
     if not clock.cyclic:
         _note_beginnings(sessions, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
     return fleet.equip(sessions, chains.vehicle[kept], len(names)), linked.away_kwh

@@ -113,6 +113,7 @@ class FleetReading:
             charge_efficiency=np.where(real, table.charge_efficiency, 1.0),
             discharge_efficiency=np.where(real, table.discharge_efficiency, 1.0),
             declared_departure_h=self._declared_h(sessions),
+            is_declared=sessions.is_declared | (table.departure_error_hours > 0),
             phase=_phases_in_turn(sessions, vehicle, vehicles),
             **changes | self.taper(sessions.capacity_kwh, real),
         )
