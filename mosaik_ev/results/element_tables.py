@@ -8,6 +8,7 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.assessment import Assessment
+from mosaik_ev.results.points import point_numbers
 from mosaik_ev.results.reasons import station_kw
 from mosaik_ev.results.vehicles import per_session, soc_of
 
@@ -60,6 +61,11 @@ def sessions(assessed: Assessment) -> Tables:
             "dimmed_hours": recording.dimmed_hours,
             "deferred_kwh": recording.deferred_kwh,
             "reason": assessed.reasons,
+            "point": point_numbers(sessions, vehicles.points),
+            "charging_until": times(vehicles.points.charging_until_h),
+            "max_charge_kw": sessions.max_charge_kw,
+            "min_power_kw": np.minimum(sessions.min_power_kw, sessions.max_charge_kw),
+            "phases": sessions.phases,
         }
     )
 

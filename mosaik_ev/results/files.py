@@ -22,7 +22,7 @@ BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of a
 _DECIMALS = 9  # enough for a written schedule to validate to the same figures
 _TIME_COLUMNS = (
     *("time", "arrival", "departure", "plugged", "unplugged"),
-    *("worst_time", "worst_load_time"),
+    *("charging_until", "worst_time", "worst_load_time"),
 )
 _TEXT_COLUMNS = (
     *("vehicle", "fleet", "station", "device", "name", "bus_name", "former", "reason", "kind"),

@@ -42,7 +42,8 @@ _ON_EVERY_PATH: Listing = {
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
     Fleet: "sessions steps step_hours driving dimmed_kw station_max_kw "
     "station_phase_kva swaps away_kwh",
-    Sessions: "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
+    Sessions: "ready_hours point "
+    "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
     "backlog_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
@@ -52,7 +53,7 @@ _ON_EVERY_PATH: Listing = {
     FleetTerms: "name tariff strategy wear_cost_per_kwh charge_wear_cost_per_kwh "
     "wear_cost_per_kw2_hour wear_cost_per_change_kw2 island_delay_soc island_discharge_soc "
     "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
-    Station: "name bus points point_kw max_kw phase_kva swap_hours",
+    Station: "name bus points point_kw max_kw phase_kva swap_hours swaps_at_once",
     Dimming: "floor_kw on_violation joint_floor",
     DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
     "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "

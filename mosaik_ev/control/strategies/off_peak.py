@@ -31,7 +31,7 @@ class OffPeak(Strategy):
         begins_h = slots.step * fleet.step_hours
         clock_h = scenario.clock.hour_of_day[slots.step] - settings.off_peak_hour
         from_h = (sessions.plugged_h[slots.session] - begins_h).clip(0, fleet.step_hours)
-        to_h = (sessions.departure_h[slots.session] - begins_h).clip(from_h, fleet.step_hours)
+        to_h = (sessions.ready_h[slots.session] - begins_h).clip(from_h, fleet.step_hours)
         inside_h = period_hours(clock_h + to_h) - period_hours(clock_h + from_h)
         inside_share = inside_h / np.maximum(to_h - from_h, 1e-12)
         self._most_kw = inside_share * slots.share * sessions.max_charge_kw[slots.session]

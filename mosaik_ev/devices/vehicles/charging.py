@@ -46,7 +46,7 @@ class Batteries:
         self.energy_kwh = (fleet.sessions.start_kwh if energy_kwh is None else energy_kwh).copy()
         self.done_h = (fleet.sessions.done_h if done_h is None else done_h).copy()
         self.done_kwh = fleet.sessions.wanted_kwh.copy()
-        self._swapped = queue.is_swapped(fleet)
+        self._swapped, self._ready_h = queue.is_swapped(fleet), fleet.sessions.ready_h
         self._has_floors = bool(fleet.sessions.min_power_kw.any())
         self._has_tapers = bool(fleet.sessions.taper_fall_per_kwh.any())
         self.has_links = bool((fleet.sessions.previous >= 0).any())
@@ -112,10 +112,11 @@ class Batteries:
         begin_h, end_h = step * fleet.step_hours, (step + 1) * fleet.step_hours
         swapped, level_kwh = self._swapped[session], self._done_level_kwh(session)
         done_h, final_kw = self.done_h[session], np.full(len(slot), np.nan)
+        ready_h = self._ready_h[session]
         while True:
             plugged_h = queue.plugged_h(fleet, session, done_h)
             from_h = plugged_h.clip(begin_h)
-            until_h = np.minimum(sessions.departure_h[session], done_h).clip(max=end_h)
+            until_h = np.minimum(ready_h, done_h).clip(max=end_h)
             share = np.where(swapped, (until_h - from_h).clip(0) / fleet.step_hours, parked)
             part = (share / parked).clip(max=1)
             made = self._deliver(step, command, cap * part.clip(1e-12), part, final_kw)
@@ -124,14 +125,18 @@ class Batteries:
             ends_h = np.minimum(from_h + running_h, until_h)
             rests = np.abs(np.where(share > 0, made.power_kw, made.commanded_kw)) <= ROUNDING_KW
             needs_none = rests & ((plugged_h >= begin_h) | (step == 0))
+            needs_none &= sessions.point[session] == 0  # else it still has to be moved
             ends_h[needs_none] = -np.inf
             ends = swapped & np.isposinf(done_h) & (made.after_kwh >= level_kwh)
-            ends &= needs_none | (share > 0)
+            is_ready = (ready_h < sessions.departure_h[session]) & (ready_h <= from_h)
+            ends_h = np.where(is_ready & ~needs_none, from_h, ends_h)
+            ends &= needs_none | (share > 0) | (is_ready & (from_h < end_h))
             if not ends.any():
                 return replace(made, done_h=done_h, share=part * fleet.slots.share[slot])
             # A vehicle that plugs in after the first finish may still get its point earlier.
             ends &= needs_none | (from_h <= max(ends_h[ends].min(), begin_h))
-            done_h[ends], final_kw[ends] = ends_h[ends], (made.power_kw * ~needs_none)[ends]
+            ends = queue.begin_swaps(fleet, session, done_h, np.where(ends, ends_h, np.inf))
+            final_kw[ends] = (made.power_kw * ~needs_none)[ends]
 
     def _done_level_kwh(self, session: Ints) -> Floats:
         """A vehicle keeps its plug until it has its required energy, whatever the setting."""

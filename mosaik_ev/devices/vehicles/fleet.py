@@ -44,6 +44,8 @@ class Sessions:
     declared_departure_h: Floats
     is_declared: Bools  # a driver gave that time, and may not keep it; else it is the departure
     is_timetabled: Bools  # it lies between trips that the user gave, so it is known in advance
+    ready_hours: Floats  # charging ends this long before the declared departure
+    point: Ints  # the charge point that it was measured at, from 1; else 0
     metered: Bools  # no battery data: the "battery" is the metered energy, at efficiency 1
     capacity_kwh: Floats
     min_kwh: Floats  # the band, widened to include the arrival and target values
@@ -147,6 +149,12 @@ class Sessions:
         """Return the kWh that are stored for each kW charged, and taken for each kW discharged."""
         return stored_per_kw(hours, self.charge_efficiency[rows], self.discharge_efficiency[rows])
 
+    @property
+    def ready_h(self) -> Floats:
+        """When charging ends at the latest: at departure, or at the ready-by time before it."""
+        by_h = np.where(self.ready_hours > 0, self.declared_departure_h - self.ready_hours, np.inf)
+        return np.minimum(self.departure_h, by_h)
+
     @cached_property
     def battery(self) -> Ints:
         """For each session, the first of the linked sessions that share its battery."""
@@ -172,6 +180,7 @@ class Station:
     point_kw: float = math.inf
     max_kw: float = math.inf
     swap_hours: float | None = None  # None: a vehicle holds its point until it leaves
+    swaps_at_once: int | None = None
     phase_kva: float = math.inf  # on each phase
 
 
@@ -182,6 +191,7 @@ class Swap:
     station: int
     points: int
     hours: float  # from one vehicle's finish until the next can charge
+    at_once: int | None = None  # how many swaps can be under way; None for any number
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,7 +271,7 @@ class Fleet(Immutable):
         first[order] = np.cumsum(count[order]) - count[order]
         session = np.repeat(order, count[order])
         step = np.arange(len(session)) + (begin - first)[session]
-        until_h = np.minimum(sessions.departure_h, sessions.done_h)
+        until_h = np.minimum(sessions.ready_h, sessions.done_h)
         leaves = np.minimum((until_h / self.step_hours)[session] - step, 1)
         plugs = np.maximum((sessions.plugged_h / self.step_hours)[session] - step, 0)
         share = np.maximum(leaves - plugs, 0)

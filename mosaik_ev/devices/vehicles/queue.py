@@ -1,7 +1,7 @@
 """The queue for a station's charge points. Vehicles get them in order of arrival.
 
-At a swapping station, the queue's whole state is the time at which each vehicle finished charging.
-That time is minus infinity for a vehicle that needed no point.
+At a swapping station, the queue's whole state is the time at which each vehicle finished charging,
+and its swap began. That time is minus infinity for a vehicle that needed no point.
 """
 
 import heapq
@@ -14,8 +14,12 @@ from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions, Swap
 
 
 def in_line(sessions: Sessions, rows: Ints) -> Ints:
-    """Positions in `rows`, in the queue's order. Priority decides between equal arrivals."""
-    return np.lexsort((sessions.number[rows], -sessions.priority[rows], sessions.arrival_h[rows]))
+    """Positions in `rows`, in the queue's order. Priority decides between equal arrivals.
+
+    A vehicle that was measured at a point is ahead of all others.
+    """
+    keys = sessions.number[rows], -sessions.priority[rows], sessions.arrival_h[rows]
+    return np.lexsort((*keys, sessions.point[rows] == 0))
 
 
 def line_at(sessions: Sessions, station: int) -> Ints:
@@ -40,6 +44,39 @@ def turn_h(sessions: Sessions, line: Ints, points: int, frees_h: Floats) -> Floa
 def freed_h(sessions: Sessions, rows: Ints, done_h: Floats, swap: Swap) -> Floats:
     """Return when the points of these sessions become free for the next vehicles."""
     return np.minimum(done_h + swap.hours, sessions.departure_h[rows])
+
+
+def begin_swaps(fleet: Fleet, rows: Ints, done_h: Floats, finish_h: Floats) -> Bools:
+    """Enter in `done_h` when the swaps of vehicles that finish at `finish_h` begin, and say which.
+
+    Where the swaps at once are limited, only the first to finish is entered, once staff are free.
+    """
+    sessions, entered = fleet.sessions, finish_h < np.inf
+    for swap in fleet.swaps:
+        own = sessions.station[rows] == swap.station
+        if swap.at_once is None or not len(new := np.flatnonzero(own & np.isfinite(finish_h))):
+            continue
+        first, departure_h = new[np.argmin(finish_h[new])], sessions.departure_h[rows]
+        busy = own & (done_h < departure_h)
+        until_h = np.sort(freed_h(sessions, rows[busy], done_h[busy], swap))
+        if len(until_h) >= swap.at_once:
+            finish_h[first] = min(max(finish_h[first], until_h[-swap.at_once]), departure_h[first])
+        entered[new] = new == first
+    done_h[entered] = finish_h[entered]
+    return entered
+
+
+def staggered_h(sessions: Sessions, rows: Ints, done_h: Floats, swap: Swap) -> Floats:
+    """Delay the hand-overs of a station's sessions until staff are free for each."""
+    if swap.at_once is None:
+        return done_h
+    done_h, free_h = done_h.copy(), [-np.inf] * min(swap.at_once, len(rows))
+    for place in np.argsort(done_h, kind="stable").tolist():
+        departure_h = sessions.departure_h[rows[place]]
+        if -np.inf < done_h[place] < departure_h:
+            done_h[place] = min(max(done_h[place], free_h[0]), departure_h)
+            heapq.heapreplace(free_h, max(free_h[0], min(done_h[place] + swap.hours, departure_h)))
+    return done_h
 
 
 def plugged_h(fleet: Fleet, rows: Ints, done_h: Floats) -> Floats:

@@ -31,7 +31,7 @@ RANGES = {
 _FILE_KEYS = ("station_buses", *LogOptions.model_fields)
 _PER_VEHICLE_KEYS = (
     *("station", "min_power_kw", "taper_soc", "taper_end_share"),
-    *("phases", "phase", "departure_error_hours", "soc_arrival"),
+    *("phases", "phase", "departure_error_hours", "soc_arrival", "ready_minutes"),
 )
 
 
@@ -97,6 +97,9 @@ class FleetKeys(Table):
     )
     departure_error_hours: Amount = Field(
         0.0, description="The standard deviation of declared against real departures."
+    )
+    ready_minutes: Amount = Field(
+        0.0, description="Charging ends this long before the declared departure."
     )
 
     charger: Literal["continuous", "on_off"] = Field(

@@ -15,6 +15,7 @@ class Chains:
     vehicle: Ints
     arrival_h: Floats
     departure_h: Floats
+    ready_hours: Floats  # charging ends this long before departure
     trip_kwh: Floats  # of the trip that follows
     floor_kwh: Floats  # a trip that ends lower is stranded
     reserve_kwh: Floats  # the driver's margin above `floor_kwh`
@@ -50,7 +51,7 @@ class Chains:
 
     @cached_property
     def most_gain_kwh(self) -> Floats:
-        return self.storing_kw * (self.departure_h - self.arrival_h)
+        return self.storing_kw * (self.departure_h - self.ready_hours - self.arrival_h).clip(0)
 
     def charged_kwh(self, rows: Ints, from_kwh: Floats, to_kwh: Floats) -> Floats:
         """The energy after charging at full power towards `to_kwh` for the whole session."""

@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
 from mosaik_ev.devices.vehicles.fleet_run import FleetRun
-from mosaik_ev.devices.vehicles.queue import line_at, settled
+from mosaik_ev.devices.vehicles.queue import line_at, settled, staggered_h
 
 _NOISE_KW = 1e-4
 _INSTANT_HOURS = 1e-9
@@ -49,10 +49,18 @@ def nearest(fleet: Fleet, quickest_h: Floats, wished_h: Floats) -> Floats:
         wished_h.copy(),
     )
     for swap in fleet.swaps:
-        free_h = [0.0] * min(swap.points, len(sessions))
+        free_h, taken_h = [0.0] * min(swap.points, len(sessions)), list[float]()
         for session in _line(fleet, swap, quickest_h).tolist():
+            if swap.at_once and free_h[0] > max(sessions.arrival_h[session], 0):
+                staffed_h = (
+                    taken_h[-swap.at_once] + swap.hours if len(taken_h) >= swap.at_once else 0
+                )
+                taken_h.append(max(free_h[0], staffed_h))
+                from_h = taken_h[-1]
+            else:
+                from_h = max(sessions.arrival_h[session], free_h[0])
             if np.isposinf(sessions.done_h[session]):
-                earliest_h = max(sessions.arrival_h[session], free_h[0]) + hours[session]
+                earliest_h = from_h + hours[session]
                 done_h[session] = min(max(wished_h[session], earliest_h), latest_h[session])
             frees_h = min(done_h[session] + swap.hours, sessions.departure_h[session])
             heapq.heapreplace(free_h, max(free_h[0], frees_h))
@@ -69,7 +77,11 @@ def widened(fleet: Fleet, done_h: Floats, needed_from_h: Floats | None = None) -
     by_h = by_h if needed_from_h is None else np.fmax(by_h, needed_from_h)
     done_h = np.maximum(done_h, _latest(fleet, done_h, np.zeros(len(done_h)), by_h))
     done_h[_never_in_the_way(fleet)] = np.inf
-    return np.where(np.isposinf(fleet.sessions.done_h), done_h, fleet.sessions.done_h)
+    done_h = np.where(np.isposinf(fleet.sessions.done_h), done_h, fleet.sessions.done_h)
+    for swap in fleet.swaps:
+        line = _line(fleet, swap, done_h)
+        done_h[line] = staggered_h(fleet.sessions, line, done_h[line], swap)
+    return done_h
 
 
 def first_needed_h(windows: Fleet, power_kw: Floats) -> Floats:
@@ -107,6 +119,7 @@ def _as_quick_as(fleet: Fleet, done_h: Floats) -> tuple[Floats, Floats]:
 def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats:
     """Return the latest hand-overs that plug each vehicle in by `by_h`, for `hours`, in order."""
     sessions, leaves_h = fleet.sessions, _leaves_h(fleet)
+    ready_h = np.minimum(sessions.ready_h, leaves_h)
     latest_h = np.where(np.isneginf(done_h), -np.inf, np.inf)
     for swap in fleet.swaps:
         points, takes_over = [(-np.inf, -1)] * min(swap.points, len(sessions)), []
@@ -115,13 +128,16 @@ def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats
                 frees_h = min(done_h[session] + swap.hours, sessions.departure_h[session])
                 last = heapq.heapreplace(points, (max(points[0][0], frees_h), session))[1]
                 takes_over.append((session, last))
-        starts_h = np.inf  # nobody starts after one that came later
+        starts_h, swaps_h = np.inf, list[float]()  # nobody starts after one that came later
         for session, last in reversed(takes_over):
             starts_h = min(
-                starts_h, by_h[session], min(latest_h[session], leaves_h[session]) - hours[session]
+                starts_h, by_h[session], min(latest_h[session], ready_h[session]) - hours[session]
             )
             if last >= 0 and starts_h < leaves_h[last] - _INSTANT_HOURS:
+                if swap.at_once and len(swaps_h) >= swap.at_once:
+                    starts_h = min(starts_h, swaps_h[-swap.at_once])
                 latest_h[last] = max(starts_h - swap.hours, done_h[last])
+                swaps_h.append(latest_h[last])
     return latest_h
 
 

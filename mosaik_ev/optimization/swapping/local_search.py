@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
-from mosaik_ev.devices.vehicles.queue import freed_h, line_at, turn_h
+from mosaik_ev.devices.vehicles.queue import freed_h, line_at, staggered_h, turn_h
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
 
@@ -60,6 +60,7 @@ class _Station:
         self._need_kwh = drawn_kw * fleet.step_hours
         fastest_kw = np.maximum.reduceat(self._rate_kw, np.unique(self._first))
         self._hours = self._need_kwh / fastest_kw.clip(1e-9)
+        self._ready_h = fleet.sessions.ready_h[line]
         self._penalty = 1e3 * (np.abs(self._price).max() + 1)
 
     def search_locally(self, done_h: Floats) -> Floats:
@@ -115,10 +116,11 @@ class _Station:
 
     def _plugged_h(self, done_h: Floats) -> Floats:
         sessions, line, swap = self._fleet.sessions, self._line, self._swap
+        done_h = staggered_h(sessions, line, done_h, swap)
         return turn_h(sessions, line, swap.points, freed_h(sessions, line, done_h, swap))
 
     def _cost(self, done_h: Floats) -> float:
-        until_h = np.minimum(done_h, self._fleet.sessions.departure_h[self._line])[self._place]
+        until_h = np.minimum(done_h, self._ready_h)[self._place]
         from_h = np.maximum(self._plugged_h(done_h)[self._place], self._begins_h)
         hours = np.minimum(until_h, self._begins_h + self._fleet.step_hours) - from_h
         most_kwh = hours.clip(0) * self._rate_kw

@@ -107,7 +107,7 @@ def _assembled(
         station_max_kw=np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
         station_phase_kva=np.where(np.isin(np.arange(len(stations)), uneven), phase_kva, np.inf),
         swaps=tuple(
-            Swap(index, station.points, station.swap_hours)
+            Swap(index, station.points, station.swap_hours, station.swaps_at_once)
             for index, station in enumerate(stations)
             if station.points is not None and station.swap_hours is not None
         ),

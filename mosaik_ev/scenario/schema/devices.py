@@ -23,11 +23,16 @@ class StationTable(Device):
         description="A vehicle that has finished charging frees its point after this long. By "
         "default it holds the point until it leaves.",
     )
+    swaps_at_once: Count | None = Field(
+        None, gt=0, description="How many swaps the staff can do at a time. By default any number."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.points is None:
             self.refuse(["swap_minutes"], "without points")
+        if not self.swap_minutes:
+            self.refuse(["swaps_at_once"], "unless swap_minutes is above 0")
         return self
 
 

@@ -246,6 +246,7 @@ def _chains(
         trip_kwh=parking.distance_km * kwh_per_km,
         floor_kwh=capacity_kwh[own] * table.soc_min,
         reserve_kwh=np.full(len(own), reserve_kwh),
+        ready_hours=np.full(len(own), table.ready_minutes / 60),
         max_kwh=(capacity_kwh * highest)[own],
         goal_kwh=np.where(parking.daytime, 0.0, level_kwh),
         level_kwh=level_kwh,

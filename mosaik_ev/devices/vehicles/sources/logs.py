@@ -1,6 +1,7 @@
 """The sessions of a session log, and those between the trips of a timetable."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,8 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     sessions = Sessions.of(len(kept), **parked, **columns)
     if not clock.cyclic:
         _note_beginnings(sessions, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
-    return fleet.equip(sessions, chains.vehicle[kept], len(names)), linked.away_kwh
+    sessions = fleet.equip(sessions, chains.vehicle[kept], len(names))
+    return replace(sessions, ready_hours=chains.ready_hours[kept]), linked.away_kwh
 
 
 def _note_beginnings(sessions: Sessions, has_initial: Bools, path: File, notes: Notes) -> None:
@@ -153,6 +155,7 @@ def _chains(
         trip_kwh=np.where(is_last, 0.0, needs["trip_kwh"]),
         floor_kwh=capacity_kwh * table.soc_min,
         reserve_kwh=np.zeros(len(is_last)),
+        ready_hours=np.where(is_last, 0.0, table.ready_minutes / 60),
         max_kwh=capacity_kwh * highest.groupby(times["vehicle"]).transform("max").to_numpy(),
         goal_kwh=np.where(is_last, 0.0, capacity_kwh * np.nan_to_num(soc_target)),
         level_kwh=capacity_kwh * np.nan_to_num(soc_target, nan=table.soc_max),

@@ -100,6 +100,7 @@ class FleetReading:
             discharge_kw = able * (discharge_kw if discharge_kw.any() else sessions.max_charge_kw)
         same: dict[str, Any] = {
             "fleet": self.index,
+            "ready_hours": table.ready_minutes / 60,
             "min_power_kw": np.inf if table.charger == "on_off" else table.min_power_kw,
             "kvar_per_kw": kvar_per_kw(table.power_factor),
             "rated_kva": table.rated_kva or np.inf,
