@@ -152,6 +152,10 @@ class Kind(Immutable, ABC, Generic[State]):
 
         return replace(with_arrays(self, taken), initial=with_arrays(self.initial, taken))
 
+    def at_soc(self, soc: Floats) -> State:
+        """Return the initial state with these measured states of charge, where they are not NaN."""
+        return self.initial
+
     def at_steps(self, rows: slice | Ints) -> Self:
         """Keep only these steps."""
         return with_arrays(self, lambda v: v[rows] if v.ndim == 2 else v)

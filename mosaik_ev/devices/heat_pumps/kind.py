@@ -1,6 +1,7 @@
 """The flexibility and figures of heat pumps."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,6 +61,10 @@ class HeatPumps(HeatPumpData):
 
     def strays(self, planned: HeatPumpState, found: HeatPumpState) -> Bools:
         return np.abs(found.stored_kwh - planned.stored_kwh) > _DRIFT_KWH
+
+    def at_soc(self, soc: Floats) -> HeatPumpState:
+        kwh = np.where(np.isnan(soc), self.initial.stored_kwh, soc * self.capacity_kwh)
+        return replace(self.initial, stored_kwh=kwh)
 
     def stored_kwh(self, state: HeatPumpState) -> Floats:
         return state.stored_kwh / self.mean_cop

@@ -1,6 +1,7 @@
 """The rule, flexibility and figures of stationary batteries."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -93,6 +94,10 @@ class Storage(StorageData):
             before.direction * after.direction < 0,
         )
         return {"cost_storage": self.cost_per_kwh * passed_kwh + self.cost_per_change * turned}
+
+    def at_soc(self, soc: Floats) -> StorageState:
+        kwh = np.where(np.isnan(soc), self.initial.energy_kwh, soc * self.capacity_kwh)
+        return replace(self.initial, energy_kwh=kwh)
 
     def stored_kwh(self, state: StorageState) -> Floats:
         return state.energy_kwh
