@@ -22,7 +22,8 @@ from mosaik_ev.grid.sequences import (
 
 _VOLT, _VA = 1e3, 1e6
 _HOUR = np.pi / 6  # of a transformer's clock
-_TOLERANCE_PU = 1e-10
+_TOLERANCE_PU = 1e-9
+_SOURCE_TOLERANCE_PU = 2e-8
 _MOST_ITERATIONS = 100
 _SOURCE_ROUNDS = 20
 _CELLS_PER_BATCH = 200_000
@@ -38,24 +39,28 @@ class PhaseSolver:
         self._data = _components(sequences)
         self._model = pgm.PowerGridModel(self._data)
 
-    def solve(self, load: Phasors, slack: Phasors) -> Phasors:
+    def solve(self, load: Phasors, slack: Phasors, losses: Phasors | float = 0.0) -> Phasors:
         """Return the voltages, with NaN for a point that has none.
 
         `slack` is the positive sequence at each slack, [points, slacks]. A source of
         power-grid-model lies behind its impedance, so its voltage is corrected until that holds.
+        `losses`, a guess for each point, saves some of those rounds.
         """
         voltage = np.full(load.shape, np.nan, dtype=complex)
         rows = np.flatnonzero(np.isfinite(load).all(axis=(1, 2)))
-        current = np.conj(load.mean(axis=2).sum(axis=1, keepdims=True) / slack) / slack.shape[1]
+        current = np.conj((load.mean(axis=2).sum(axis=1) + losses)[:, None] / slack) / slack.shape[1]
         behind, size = slack + current / self._source, max(1, _CELLS_PER_BATCH // load.shape[1])
         for batch in (rows[first : first + size] for first in range(0, len(rows), size)):
             for _ in range(_SOURCE_ROUNDS):
                 found = self._calculate(load[batch], behind[batch])
-                error = slack[batch] - found[:, self._free :] @ TO_SEQUENCES[POSITIVE]
-                behind[batch] += error
+                held = found[:, self._free :] @ TO_SEQUENCES[POSITIVE]
+                turn = np.exp(1j * np.angle(slack[batch, :1] / held[:, :1]))  # changes no flow
+                found, error = found * turn[..., None], slack[batch] - held * turn
+                behind[batch] = behind[batch] * turn + error
                 worst = np.abs(error).max(axis=1)
-                voltage[batch[worst <= _TOLERANCE_PU]] = found[worst <= _TOLERANCE_PU]
-                if not len(batch := batch[worst > _TOLERANCE_PU]):
+                settled = worst <= _SOURCE_TOLERANCE_PU
+                voltage[batch[settled]] = found[settled]
+                if not len(batch := batch[worst > _SOURCE_TOLERANCE_PU]):
                     break
         return voltage
 
