@@ -22,6 +22,7 @@ nav:
       - networks.md
       - generated-inputs.md
       - strategies.md
+      - reactive-power.md
       - heat-pumps.md
       - islands.md
       - stations.md

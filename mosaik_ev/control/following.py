@@ -19,6 +19,7 @@ class Trajectory:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._by_number = fleet, np.argsort(fleet.sessions.number)
         self.power_kw = np.zeros(len(fleet.slots))
+        self.reactive_kvar: Floats | None = None  # as in `Setpoints`
         self.after_kwh = np.full(len(fleet.slots), np.nan)
         self.done_kwh = fleet.sessions.wanted_kwh[fleet.slots.session]
 
@@ -37,6 +38,12 @@ class Trajectory:
         real = (sessions.number[session] == number) & (place >= 0) & (place < slots.count[session])
         slot = (first + place)[real]
         self.power_kw[slot] = plan.vehicle_kw[real]
+        if plan.vehicle_kvar is not None and self.reactive_kvar is None:
+            self.reactive_kvar = np.full(len(slots), np.nan)
+        if self.reactive_kvar is not None:
+            self.reactive_kvar[slot] = (
+                np.nan if plan.vehicle_kvar is None else plan.vehicle_kvar[real]
+            )
         self.after_kwh[slot] = planned_kwh(plan)[real]
         if self._fleet.swaps:
             self.done_kwh[slot] = done_kwh_of(plan.fleet, plan.vehicle_kw)[real]
@@ -92,7 +99,11 @@ class UnitTrajectory:
         )
         # A plan never sheds critical load: an island serves it for as long as it can.
         shed_kw = None if plan.shed_ordinary_kw is None else plan.shed_ordinary_kw[row]
-        return UnitRequest(command, "plan", shed_kw)
+        kvar = None
+        if plan.unit_kvar is not None:
+            kvar = np.full(self._count, np.nan)
+            kvar[self._rows] = plan.unit_kvar[row]
+        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar)
 
     def has_deviated(self, now: StepContext, watched: Bools) -> bool:
         """Return whether a unit at a `watched` bus deviated from the plan in the last step."""

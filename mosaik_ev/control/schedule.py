@@ -46,6 +46,8 @@ class Schedule:
     commands: Command  # of the stationary units, as steps by units
     shed_kw: Mapping[int, Floats] = field(default_factory=dict)  # ordinary and critical, per bus
     delayed_kw: Floats | None = None  # per slot, the charging that was delayed in an island
+    vehicle_kvar: Floats | None = None  # as in `Setpoints`, for inverters that are dispatched
+    unit_kvar: Floats | None = None
     absent: tuple[Refusal, ...] = ()  # power asked of vehicles that were not there
     files: Mapping[Path, str] = field(default_factory=dict)  # with their SHA-256
     notes: tuple[Note, ...] = ()
@@ -159,6 +161,10 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     if table.find("delayed_kw"):
         delayed_kw = np.nan_to_num(_converted(table, "delayed_kw"))
         schedule = replace(schedule, delayed_kw=per_key(of_row, delayed_kw)[of_slot] * share)
+    if sessions.dispatches_kvar.any() and table.find("reactive_kvar"):
+        kvar = per_key(of_row, _reactive_kvar(table))[of_slot] * share
+        kvar[~sessions.dispatches_kvar[slots.session]] = np.nan
+        schedule = replace(schedule, vehicle_kvar=kvar)
     absent = tuple(
         Refusal(int(step[row]), names[row], float(power_kw[row]), 0.0, "it is not plugged in")
         for row in np.flatnonzero(is_absent & differs(power_kw, 0.0))
@@ -205,7 +211,17 @@ def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedul
     table_kw = np.full(on.shape, np.nan)
     table_kw[:, np.unique(unit)] = 0.0
     table_kw[step, unit] = power_kw
+    if scenario.units.dispatches_kvar.any() and table.find("reactive_kvar"):
+        kvar = np.full(on.shape, np.nan)
+        kvar[step, unit] = _reactive_kvar(table)
+        kvar[:, ~scenario.units.dispatches_kvar] = np.nan
+        schedule = replace(schedule, unit_kvar=kvar)
     return replace(schedule, commands=Command(table_kw, on))
+
+
+def _reactive_kvar(table: Table) -> Floats:
+    """Return the column of reactive power, in which an empty cell is 0."""
+    return np.nan_to_num(table.numbers("reactive_kvar"))
 
 
 def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:

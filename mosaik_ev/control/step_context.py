@@ -53,6 +53,7 @@ class UnitRequest:
     # Per slot, the charging that a given schedule delays in islands.
     delayed_kw: Floats | None = None
     planned_kw: Floats | None = None  # all steps by units, fixed in the generators' plan; or NaN
+    reactive_kvar: Floats | None = None  # as in `Setpoints`
 
     @classmethod
     def open(cls, scenario: Scenario) -> "UnitRequest":

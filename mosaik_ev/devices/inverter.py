@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.io.schema import Positive, Table
 
 
@@ -52,3 +52,9 @@ def delivered_kvar(
     follows = np.isfinite(rated_kva) & ~np.isnan(asked_kvar)
     most_kvar = spare_kvar(rated_kva, power_kw)
     return np.where(follows, asked_kvar.clip(-most_kvar, most_kvar), power_kw * kvar_per_kw)
+
+
+def shared_kvar(total_kvar: Floats, group: Ints, spare: Floats) -> Floats:
+    """Share each group's reactive power among its inverters, by and within their `spare` kvar."""
+    used = total_kvar / np.bincount(group, spare, len(total_kvar)).clip(1e-12)
+    return np.asarray(used.clip(-1, 1)[group] * spare)

@@ -51,6 +51,8 @@ class Plan(Immutable):
     commands: Command  # their power and switching
     report: SolverReport
     first_step: int = 0
+    vehicle_kvar: Floats | None = None  # per slot, as in `Setpoints`; NaN where it is not planned
+    unit_kvar: Floats | None = None
     import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
     shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands known in advance
     shed_critical_kw: Floats | None = None

@@ -10,7 +10,7 @@ from mosaik_ev.devices.inverter import delivered_kvar
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
-from mosaik_ev.plant.zones import FLEET, supply
+from mosaik_ev.plant.zones import FLEET, GridFormingUnit, supply
 from mosaik_ev.scenario.model import Scenario
 
 _BALANCED_KW = 1e-7
@@ -104,7 +104,28 @@ class VehiclePart:
                 delivery=replace(delivery, commanded_kw=output.delivery.commanded_kw),
                 overloads=output.overloads + overloads(step, name, asked_kw, (given_kw, given_kw)),
             )
+        for forming_unit in setpoints.forming_units:
+            if forming_unit.kind == FLEET:
+                output = self._with_island_kvar(output, forming_unit, exchange)
         return output
+
+    def _with_island_kvar(
+        self, output: VehicleOutput, forming_unit: GridFormingUnit, exchange: Exchange
+    ) -> VehicleOutput:
+        """Share an island's reactive power among a grid-forming fleet's chargers."""
+        fleet, delivery, step = self._fleet, output.delivery, output.delivery.step
+        sessions, session = fleet.sessions, fleet.sessions_at(step)
+        own = sessions.fleet[session] == forming_unit.index
+        own &= sessions.bus[session] == forming_unit.bus
+        rated_kva = fleet.rated_kva(fleet.slots_at(step), delivery.share)[own]
+        kvar = np.zeros(len(own)) if output.reactive_kvar is None else output.reactive_kvar.copy()
+        needed_kvar = exchange.q_kvar[forming_unit.zone] - kvar[own].sum()
+        part = np.isinf(rated_kva) if np.isinf(rated_kva).any() else rated_kva
+        kvar[own] = -needed_kvar * part / max(part.sum(), 1e-12)
+        kva = float(np.hypot(delivery.power_kw[own].sum(), needed_kvar))
+        name = self._scenario.fleets[forming_unit.index].name
+        found = overloads(step, name, kva, (0.0, rated_kva.sum()), "kVA")
+        return replace(output, reactive_kvar=kvar, overloads=output.overloads + found)
 
     def advance(self, state: State, output: VehicleOutput) -> State:
         """Return the state in which the next step begins."""

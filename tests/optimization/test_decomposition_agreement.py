@@ -25,8 +25,10 @@ NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against 
     "low_voltage": ("create_cigre_network_lv", [12, 16, 17, 18, 19, 22, 35, 36, 40, 43], 0.92, 2),
 }
 SEEDS = {"plain": 11, "devices": 8, "negative": 9, "shortage": 3, "priorities": 2, "trips": 2}
-CONDITIONS, SHORT = tuple(SEEDS), ("shortage", "priorities", "trips")
+REACTIVE = ("reactive", "reactive_devices", "reactive_shortage")
+CONDITIONS, SHORT = (*SEEDS, *REACTIVE), ("shortage", "priorities", "trips")
 FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
+FLEETS += [(network, c, 2) for network in ("radial", "low_voltage") for c in REACTIVE]
 STEPS, START = 16, pd.Timestamp("2025-01-06 00:00")
 
 
@@ -40,6 +42,7 @@ def meshed_network():
 def random_scenario(make_scenario, network, condition, seed):
     rng = np.random.default_rng([seed, list(NETWORKS).index(network), CONDITIONS.index(condition)])
     name, buses, vm_min_pu, size = NETWORKS[network]
+    is_reactive, condition = condition in REACTIVE, condition.removeprefix("reactive_")
     count = int(rng.integers(12, 30))
     size *= 4 if condition in SHORT and name else 1
 
@@ -92,6 +95,11 @@ def random_scenario(make_scenario, network, condition, seed):
     if condition == "trips":
         add_store(tables, place, size / 4)
         add_vans(tables, rng, place, size, soc_target=0.7)
+    if is_reactive:
+        ratings = {"fleet": 12, "storage": 45, "renewable": 140}
+        for table, kva in ((t, kva) for key, kva in ratings.items() for t in tables.get(key, [])):
+            table.pop("power_factor", None)
+            table |= {"rated_kva": kva * size, "reactive": "dispatch"}
     return make_scenario(**tables)
 
 
@@ -161,6 +169,12 @@ def replay(scenario, plan):
     done = units.simulate(range(fleet.steps), units.initial, lambda step, _: plan.commands[step])
     assert done.power_kw == pytest.approx(plan.commands.power_kw, abs=1e-4)
     p_kw, q_kvar = np.add((p_kw, q_kvar), units.at_buses(done.power_kw, buses))
+    if plan.vehicle_kvar is not None:
+        vehicle_kvar, unit_kvar = np.nan_to_num(plan.vehicle_kvar), np.nan_to_num(plan.unit_kvar)
+        rated_kva = sessions.rated_kva[session] * fleet.slots.share
+        assert (np.hypot(simulated.power_kw, vehicle_kvar) <= rated_kva + 1e-4).all()
+        assert (np.hypot(done.power_kw, unit_kvar) <= units.rated_kva + 1e-4).all()
+        q_kvar += fleet.bus_kw(vehicle_kvar, buses) + units.at_buses(unit_kvar, buses)[0]
     storage_kw = done.power_kw[:, units.rows["storage"]]
     efficiencies = storage.charge_efficiency, storage.discharge_efficiency
     store_kwh = storage.initial.energy_kwh + stored_kwh(storage_kw, hours, *efficiencies).sum(
@@ -312,7 +326,7 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         assert plan.given_up if fast.status == "iteration_limit" else fast.status == "local"
         assert not (fast.status == "local" and fast.proven)
     # Where a network makes the problem hard, an exact reference can take minutes.
-    gap = 5e-4 if network != "single" and condition in ("negative", *SHORT) else None
+    gap = 5e-4 if network != "single" and condition in ("negative", *SHORT, *REACTIVE) else None
     if simulated.missed_kwh.max() > 1e-3:
         assert plan.given_up
         sessions = scenario.fleet.sessions

@@ -24,14 +24,18 @@ def foreseen(
     return as_profiles(fleet, np.concatenate(slot), np.concatenate(power_kw), steps)
 
 
-def as_profiles(fleet: Fleet, slot: Ints, power_kw: Floats, steps: range) -> Profiles:
-    """Return the power of some slots as one load per bus."""
+def as_profiles(
+    fleet: Fleet, slot: Ints, power_kw: Floats, steps: range, kvar: Floats | None = None
+) -> Profiles:
+    """Return the power of some slots as one load per bus. `kvar` are their reactive setpoints."""
     session = fleet.slots.session[slot]
     buses, column = np.unique(fleet.sessions.bus[session], return_inverse=True)
     p_kw, q_kvar = np.zeros((2, len(steps), len(buses)))
     cell = fleet.slots.step[slot] - steps.start, column
     np.add.at(p_kw, cell, power_kw)
     np.add.at(q_kvar, cell, power_kw * fleet.sessions.kvar_per_kw[session])
+    if kvar is not None:
+        np.add.at(q_kvar, cell, np.nan_to_num(kvar))
     return Profiles.of_series(["vehicles"] * len(buses), buses, p_kw, q_kvar)
 
 

@@ -260,7 +260,7 @@ def _columns(
     for move in moves:
         # Purely reactive loads can be shed too, so they need a size.
         size_kw = np.maximum(abs(controls.kw[move.control]), 0.1 * abs(controls.kvar[move.control]))
-        size_kw = size_kw * abs(move.change)
+        size_kw = np.where(np.isin(move.control, controls.reactive), 1, size_kw) * abs(move.change)
         real = size_kw > 1e-12
         move = replace(move, control=move.control[real], change=move.change[real])
         buses, column = np.unique(controls.bus[move.control], return_inverse=True)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.redispatch.cheapest_moves import TOLERATED_WEIGHT, CheapestMoves, Margins
+from mosaik_ev.control.redispatch.cheapest_moves import TOLERATED_WEIGHT, CheapestMoves
+from mosaik_ev.control.redispatch.reactive import ReactiveControls, ReactiveMargins
 from mosaik_ev.control.redispatch.variables import (
     Adjustment,
     ControlVariables,
@@ -59,7 +60,12 @@ class Correction:
         self._connected = now.zone[controls.bus] == MAIN_GRID
         self._own = ~np.isnan(least_kw) & self._connected[controls.vehicles]
         power_flow = power_flow_for(scenario.network, replace(setpoints.topology, forming=()))
-        self._margins = Margins(power_flow, scenario.limits, controls, MAIN_GRID)
+        is_own = self._connected & runs_units
+        is_own[controls.vehicles] = self._own
+        self._reactive = reactive = ReactiveControls(now, controls, is_own)
+        kvar, self._units_kvar = reactive.delivered(setpoints, self._base)
+        self._controls, self._base = reactive.controls, np.r_[self._base, kvar]
+        self._margins = ReactiveMargins(power_flow, scenario.limits, reactive)
 
     def setpoints(
         self,
@@ -84,6 +90,7 @@ class Correction:
             margins.shift(np.where(both, measured, 0) - np.where(both, modelled, 0))
         idle = base.copy()
         idle[self._controls.vehicles[self._own]] = 0
+        idle[self._reactive.control] = self._units_kvar
         loads, off_kw = self._offered(Resource.LOAD, -1)
         idle[loads] = off_kw
         without = margins.solve(idle)
@@ -132,6 +139,8 @@ class Correction:
             Adjustment(vehicles, 0.0, _NEED_WEIGHTS[Need.DRIVERS]),
         ]
         more = [Adjustment(vehicles, 0.0, 1.0), Adjustment(vehicles, highest_kw, 1.5)]
+        less.append(self._reactive.adjustment(-1))
+        more.append(self._reactive.adjustment(1))
         for resource, weight in _UNIT_WEIGHTS.items():
             for adjustments, direction in ((less, -1), (more, 1)):
                 rows, target_kw = self._offered(resource, direction)
@@ -159,7 +168,7 @@ class Correction:
             return np.where(moved[control], values[control], asked)
 
         return replace(
-            setpoints,
+            self._reactive.commanding(setpoints, values),
             vehicle_kw=changed(controls.vehicles, setpoints.vehicle_kw),
             units=replace(
                 setpoints.units, power_kw=changed(controls.units, setpoints.units.power_kw)

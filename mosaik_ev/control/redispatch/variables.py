@@ -1,7 +1,7 @@
 """The control variables of one step as one vector, and the adjustments that change them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class ControlVariables:
     slack_vm_pu: Floats | None
     foreign_kw: Floats  # per bus: measured, but none of the scenario's
     foreign_kvar: Floats
+    reactive: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # inverters' kvar
 
     @classmethod
     def of(cls, scenario: Scenario, now: StepContext) -> "ControlVariables":

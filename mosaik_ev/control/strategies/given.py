@@ -9,7 +9,8 @@ from mosaik_ev.control.log import Refusal
 from mosaik_ev.control.schedule import Schedule, differs
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
-from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.devices.inverter import spare_kvar
 from mosaik_ev.devices.vehicles.charging import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
@@ -57,7 +58,9 @@ class Given(Strategy):
             schedule.commands[step],
             islands="given",
             delayed_kw=None if schedule.delayed_kw is None else schedule.delayed_kw[now.slot],
+            reactive_kvar=None if schedule.unit_kvar is None else schedule.unit_kvar[step],
         )
+        self._check_ratings(now)
         self._check_vehicles(now, now.zone == MAIN_GRID)
         self._check_units(now, request, now.zone > MAIN_GRID)
         if step not in schedule.shed_kw:
@@ -68,8 +71,32 @@ class Given(Strategy):
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         return self.schedule.vehicle_kw[slot]
 
+    def reactive_kvar(self, slot: Ints) -> Floats | None:
+        return None if self.schedule.vehicle_kvar is None else self.schedule.vehicle_kvar[slot]
+
     def done_kwh(self, slot: Ints) -> Floats:
         return self._done_kwh[slot]
+
+    def _check_ratings(self, now: StepContext) -> None:
+        """Refuse the powers whose reactive part does not fit in their inverter's rating."""
+        schedule, fleet, units = self.schedule, self.scenario.fleet, self.scenario.units
+
+        def check(names: Texts, bus: Ints, kw: Floats, kvar: Floats, rated_kva: Floats) -> None:
+            kva = np.hypot(kw, kvar)
+            beyond = (kva > rated_kva) & differs(kva, np.minimum(kva, rated_kva)) & (kvar != 0)
+            for row in np.flatnonzero(beyond & (now.zone[bus] == MAIN_GRID)):
+                reason = f"with {kvar[row]:g} kvar it exceeds its rating of {rated_kva[row]:g} kVA"
+                most_kw = float(np.copysign(spare_kvar(rated_kva[row], kvar[row]), kw[row]))
+                refusal = Refusal(now.step, str(names[row]), float(kw[row]), most_kw, reason)
+                self.task.log.refused.append(refusal)
+
+        if schedule.vehicle_kvar is not None:
+            own = fleet.sessions.vehicle[now.session], fleet.sessions.bus[now.session]
+            asked = schedule.vehicle_kw[now.slot], schedule.vehicle_kvar[now.slot]
+            check(*own, *asked, fleet.rated_kva(now.slot))
+        if schedule.unit_kvar is not None:
+            asked = schedule.commands.power_kw[now.step], schedule.unit_kvar[now.step]
+            check(units.name, units.bus, *asked, units.rated_kva)
 
     def _check_vehicles(self, now: StepContext, connected: Bools) -> None:
         fleet, asked_kw = self.scenario.fleet, self.schedule.vehicle_kw[now.slot]

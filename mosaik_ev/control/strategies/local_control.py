@@ -50,7 +50,8 @@ class LocalControllers:
             trajectory.enter(replace(plan, first_step=plan.first_step - step))
         if len(local.units) and self._runs_units:
             steps = range(fleet.steps)
-            load = as_profiles(fleet, np.arange(len(fleet.slots)), trajectory.power_kw, steps)
+            slot, power_kw = np.arange(len(fleet.slots)), trajectory.power_kw
+            load = as_profiles(fleet, slot, power_kw, steps, trajectory.reactive_kvar)
             whole = solve(around(local, np.zeros(len(group), dtype=bool), load), step, self._log)
         else:
             nothing, units = np.zeros(0), local.units.select(np.zeros(len(local.units), dtype=bool))
@@ -61,6 +62,7 @@ class LocalControllers:
             given_up=tuple(text for plan in (*plans, whole) for text in plan.given_up),
             fleet=fleet,
             vehicle_kw=trajectory.power_kw,
+            vehicle_kvar=trajectory.reactive_kvar,
             start_kwh=fleet.sessions.start_kwh,
         )
 

@@ -78,10 +78,11 @@ class Renewables(Kind[RenewableState]):
 
     def as_batteries(self, steps: int) -> Batteries:
         """Model curtailment as a battery that only charges, and is never full."""
-        available_kw = self.available_kw[:, self.curtailable]
+        rows = self.curtailable | self.dispatches_kvar
+        available_kw = (self.available_kw * self.curtailable)[:, rows]
         margin_kwh = np.full(available_kw.shape, self.step_hours)
         return Batteries(
-            rows=self.curtailable,
+            rows=rows,
             max_in_kw=available_kw,
             max_out_kw=0 * available_kw,
             floor_kwh=-margin_kwh,
@@ -92,7 +93,8 @@ class Renewables(Kind[RenewableState]):
 
     def fixed(self, cap_kw: Floats | float = np.inf) -> Self:
         available_kw = np.fmin(self.available_kw, cap_kw)
-        return replace(self, available_kw=available_kw, curtailable=np.zeros(len(self), dtype=bool))
+        never = np.zeros(len(self), dtype=bool)
+        return replace(self, available_kw=available_kw, curtailable=never, dispatches_kvar=never)
 
     def follow_kw(self, step: int, state: RenewableState, planned: RenewableState) -> Floats:
         """Cap only the units that the plan curtails. The others give all that is available."""

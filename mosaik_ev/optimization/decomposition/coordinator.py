@@ -110,7 +110,9 @@ class Coordinator:
 
     def import_range_kw(self) -> tuple[Floats, Floats]:
         network, limits = self.network, self.network.problem.limits
-        least_kw, most_kw = self.import_kw(network.least_kw), self.import_kw(network.most_kw)
+        rises = self.import_slopes >= 0  # reactive power may lower the import
+        least_kw = self.import_kw(np.where(rises, network.least_kw, network.most_kw))
+        most_kw = self.import_kw(np.where(rises, network.most_kw, network.least_kw))
         idle_kw = network.base.import_kw
         least_kw = np.maximum(least_kw, np.minimum(idle_kw, -limits.max_export_kw))
         return least_kw, np.maximum(most_kw, least_kw)

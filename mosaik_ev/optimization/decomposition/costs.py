@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS
-from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
+from mosaik_ev.optimization.decomposition.curtailment import least_curtailed, least_reactive
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
 from mosaik_ev.optimization.decomposition.from_start import Starts
 from mosaik_ev.optimization.decomposition.iteration import Iteration
@@ -21,7 +21,9 @@ from mosaik_ev.optimization.decomposition.search import Result, Search
 from mosaik_ev.optimization.decomposition.shortage.stages import Shortage
 from mosaik_ev.optimization.decomposition.split import SplitProblem
 from mosaik_ev.optimization.decomposition.stationary import out_of_reach
+from mosaik_ev.optimization.decomposition.units import reactive_cells
 from mosaik_ev.optimization.decomposition.warm_start import WarmStart
+from mosaik_ev.optimization.inverters import Inverters
 from mosaik_ev.optimization.plan import Plan, SolverReport, Status
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Start
@@ -50,6 +52,9 @@ def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Pl
         + result.given_up,
         warm_start=WarmStart.of(problem, search, found.power_kw),
     )
+    if inverters := Inverters.of(problem):
+        cells = reactive_cells(inverters, split.network.shape[1])
+        plan = inverters.entered_in(plan, found.point.power_kw.ravel()[cells])
     if result.rule is None:
         prices, binding = marginal_prices(coordinator), binding_limits(coordinator)
         plan = replace(plan, marginal_price=prices, binding=binding)
@@ -119,6 +124,7 @@ def _serve(split: SplitProblem, warm_start: Any, rules: Starts) -> Result:
             found = least_curtailed(
                 least_cycled(search.best, units, coordinator), units, coordinator
             )
+            found = least_reactive(found, coordinator)
             return Result(search, ending, found, search.true_bound(), search.is_convex)
         if ending == "time_limit" and rules.serve_everyone():
             return rules.in_place_of(search)

@@ -37,6 +37,8 @@ def bound_everywhere(coordinator: Coordinator) -> tuple[Floats, float] | None:
     affordable = (
         len(concave_steps) * network.shape[1] * network.problem.network.bus_count <= _MOST_VOLTAGES
     )
+    # Between active and reactive ports the functions are not submodular, so no plane is known.
+    affordable &= bool(network.ports.kva_per_kw.real.all())
     for step in concave_steps:
         own = concave.select(concave.step == step)
         plane = _plane(coordinator, step, metered[step], own) if affordable else None

@@ -35,7 +35,7 @@ def within_headroom(
         passed = (most[where] - network.bounds[where]) / network.scale[cuts.limit]
         headroom = (passed - cuts.excess(before.power_kw)).clip(0)
         rows = np.searchsorted(cuts.step, np.arange(network.shape[0] + 1))
-        tried = priced(change(rows, cuts.slopes, headroom), units, coordinator)
+        tried = priced(change(rows, cuts.slopes, headroom), found, units, coordinator)
         broken = (tried.point.values > most + _NOISE * network.tolerance).any(axis=1)
         broken |= ~tried.point.flows.converged
         if not broken.any():
@@ -46,9 +46,12 @@ def within_headroom(
     return tried, np.asarray(broken)
 
 
-def priced(power_kw: Floats, units: BatteryTable, coordinator: Coordinator) -> Candidate:
-    """Return the plan with its AC power flow and its cost."""
+def priced(
+    power_kw: Floats, near: Candidate, units: BatteryTable, coordinator: Coordinator
+) -> Candidate:
+    """Return the plan with its AC power flow and its cost, at the reactive power of `near`."""
     network = coordinator.network
-    port_kw, wear = Responses(units, network.cells).totals(power_kw)
+    responses = Responses(units, network.cells, power_kw, near.point.power_kw)
+    port_kw, wear = responses.totals(power_kw)
     point = network.at(port_kw.reshape(network.shape), coordinator.point)
     return Candidate(power_kw, point, wear + coordinator.meter.cost(point.import_kw))

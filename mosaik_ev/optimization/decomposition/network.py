@@ -52,10 +52,14 @@ class PortNetwork:
         self.cells = self.shape[0] * self.shape[1]
         self.most_kw = units.cell_sums(units.most_in, self.cells).reshape(self.shape)
         self.least_kw = -units.cell_sums(units.most_out, self.cells).reshape(self.shape)
+        if units.inverters:
+            kvar = units.inverters.per_cell(units.inverters.rated_kva, self.cells)
+            self.most_kw += kvar.reshape(self.shape)
+            self.least_kw -= kvar.reshape(self.shape)
         self.power_flow = power_flow_for(problem.network)
         self._idle = problem.base_points()
         self._at_buses = sparse.csr_array(
-            (1 + 1j * ports.kvar_per_kw, (ports.bus, np.arange(len(ports)))),
+            (ports.kva_per_kw, (ports.bus, np.arange(len(ports)))),
             (problem.network.bus_count, len(ports)),
         )
         every_station = np.arange(len(problem.fleet.station_max_kw))
@@ -120,7 +124,8 @@ class PortNetwork:
                 np.concatenate([np.zeros(steps, dtype=np.int64), element[asked]]),
                 ports.bus,
             )
-            slopes[np.append(np.ones(steps, bool), asked)] = by_kw + by_kvar * ports.kvar_per_kw
+            by_port = by_kw * ports.kva_per_kw.real + by_kvar * ports.kva_per_kw.imag
+            slopes[np.append(np.ones(steps, bool), asked)] = by_port
         rows, stations = slopes[steps:], limits.on(STATION)[limit]
         rows[~asked] = slopes[step[~asked]]
         rows[stations] = ports.station == element[stations, None]
@@ -158,7 +163,7 @@ class PortNetwork:
         eigenvalue that is left out.
         """
         ports = self.ports
-        return _loss_modes(self.power_flow, tuple(ports.bus), tuple(ports.kvar_per_kw))
+        return _loss_modes(self.power_flow, tuple(ports.bus), tuple(ports.kva_per_kw))
 
     @cached_property
     def exposed(self) -> Bools:
@@ -216,11 +221,11 @@ class PortNetwork:
 
 @lru_cache(maxsize=8)
 def _loss_modes(
-    power_flow: PowerFlow, buses: tuple[int, ...], kvar_per_kw: tuple[float, ...]
+    power_flow: PowerFlow, buses: tuple[int, ...], kva_per_kw: tuple[complex, ...]
 ) -> tuple[Floats, Floats, float]:
     """Keep only the largest eigenvalues, since the Hessian affects convergence and nothing else."""
     resistance, reactance = power_flow.impedance(np.array(buses, dtype=np.int64))
-    apparent = 1 + np.outer(kvar_per_kw, kvar_per_kw)
+    apparent = np.outer(kva_per_kw, np.conj(kva_per_kw)).real
     strength, directions = np.linalg.eigh((resistance + reactance) * apparent)
     count = int(np.clip(len(buses) // 4, _FEWEST_MODES, _MOST_MODES))
     kept = np.flatnonzero(strength > 1e-9 * strength.max(initial=0.0) + 1e-30)[-count:]

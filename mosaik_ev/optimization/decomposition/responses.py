@@ -3,12 +3,13 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import TracebackType
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.decomposition.inverters import ReactiveResponses
 from mosaik_ev.optimization.decomposition.kernels.cheapest import cheapest_plans
 from mosaik_ev.optimization.decomposition.kernels.nearest import (
     REMEMBERED,
@@ -17,7 +18,7 @@ from mosaik_ev.optimization.decomposition.kernels.nearest import (
     plan_sums,
 )
 from mosaik_ev.optimization.decomposition.kernels.one_way import one_way_plans
-from mosaik_ev.optimization.decomposition.units import WEAR_IN, WEAR_OUT, BatteryTable
+from mosaik_ev.optimization.decomposition.units import SIZE, WEAR_IN, WEAR_OUT, BatteryTable
 
 _SLOTS_PER_PART = 20_000
 _MOST_PARTS = 32
@@ -37,7 +38,14 @@ class Responses:
     The division into parts depends only on the fleet, so any number of cores gives one result.
     """
 
-    def __init__(self, units: BatteryTable, cells: int, start_kw: Floats | None = None) -> None:
+    def __init__(
+        self,
+        units: BatteryTable,
+        cells: int,
+        start_kw: Floats | None = None,
+        near_kw: Floats | None = None,
+    ) -> None:
+        """Inverters start with the reactive power in `near_kw`, which is steps by ports."""
         self.units = units
         slots = len(units.cell)
         self.relaxed_kw = np.zeros(slots) if start_kw is None else start_kw.copy()
@@ -48,6 +56,11 @@ class Responses:
         self._sums = np.zeros((parts, cells))
         self._threads = min(parts, _cores())
         self._pool: ThreadPoolExecutor | None = None
+        self.reactive: ReactiveResponses | None = None
+        if inverters := units.inverters:
+            near = np.zeros(cells) if near_kw is None else near_kw.ravel()
+            kvar, sizes = inverters.shared_kvar(near, self.relaxed_kw), units.terms[:, SIZE]
+            self.reactive = ReactiveResponses(inverters, units.edges, sizes, kvar, cells)
 
     def __enter__(self) -> "Responses":
         if self._threads > 1:
@@ -69,20 +82,39 @@ class Responses:
         inputs = units.edges, units.terms, *units.limits, shift, scaled_price, rho, anchor_weight
         state = self._anchor_kw, self._values, self.relaxed_kw, self.power_kw
         residuals, gain = np.zeros(len(self._sums)), units.gain if len(units.gain) else None
+        circles = self.reactive.circles(shift, scaled_price) if self.reactive else None
 
         def move(part: int, begin: int, end: int) -> None:
-            residuals[part] = nearest_plans(begin, end, *inputs, *state, self._sums[part], gain)
+            sums = self._sums[part]
+            residuals[part] = nearest_plans(begin, end, *inputs, *state, sums, gain, circles)
 
         self._each(move)
-        return self._sums.sum(axis=0), float(np.sqrt(residuals.sum()))
+        sums_kw, residual = self._sums.sum(axis=0), residuals.sum()
+        if self.reactive:
+            sums_kvar, more = self.reactive.finish(self.power_kw, rho, anchor_weight)
+            sums_kw, residual = sums_kw + sums_kvar, residual + more
+        return sums_kw, float(np.sqrt(residual))
 
     def set_anchor(self) -> None:
         self._anchor_kw[:] = self.relaxed_kw
+        if self.reactive:
+            self.reactive.set_anchor()
+
+    def sizes(self) -> Floats:
+        """Return the summed size of the batteries in each cell."""
+        units, cells = self.units, self._sums.shape[1]
+        sizes = units.cell_sums(np.repeat(units.terms[:, SIZE], units.count), cells)
+        if self.reactive:
+            sizes += self.reactive.slots.per_cell(self.reactive.size, cells)
+        return sizes
 
     def distances(self, price_change: Floats) -> tuple[float, float]:
         """How far the powers are from their anchor, and the size of a change in price per cell."""
         units, powers = self.units, (self.relaxed_kw, self._anchor_kw)
-        return distances(units.edges, units.terms, units.cell, *powers, price_change)
+        power, price = distances(units.edges, units.terms, units.cell, *powers, price_change)
+        if self.reactive:
+            power, price = np.hypot((power, price), self.reactive.distances(price_change))
+        return power, price
 
     def costs(self, price: Floats) -> Floats:
         """Per battery: what its plan costs at these prices per cell."""
@@ -91,6 +123,8 @@ class Responses:
             np.add.reduceat(values, units.edges[:-1])
             for values in (price[units.cell] * power_kw, power_kw.clip(0), -power_kw.clip(max=0))
         )
+        if self.reactive:
+            paid += self.reactive.costs(price)
         return paid + taken * units.terms[:, WEAR_IN] + given * units.terms[:, WEAR_OUT]
 
     def totals(self, power_kw: Floats) -> tuple[Floats, float]:
@@ -102,30 +136,47 @@ class Responses:
             wear[part] = plan_sums(begin, end, *inputs, self._sums[part])
 
         self._each(add_up)
-        return self._sums.sum(axis=0), float(wear.sum())
+        sums_kw = self._sums.sum(axis=0)
+        if self.reactive:
+            sums_kw += self.reactive.totals(power_kw)
+        return sums_kw, float(wear.sum())
 
     def cheapest(self, buy: Floats, sell: Floats, *, wear: bool = True) -> Cheapest:
         """Solve each battery's linear program at these prices per cell."""
-        units = self.units.with_wear(wear, _TIE_BREAK)
+        units, buy, sell = self._priced(wear, buy, sell)
         count = len(units.count)
         found = Cheapest(np.empty(len(units.cell)), np.empty(count), np.empty(count, dtype=bool))
         outputs = found.power_kw, found.cost, found.mixed
         arguments = units.edges, units.terms, *units.limits, buy, sell, *outputs, units.gain
         self._each(lambda _, begin, end: cheapest_plans(begin, end, *arguments))
+        if self.reactive:
+            found.cost[:] += self.reactive.least_costs(buy)
         return found
 
     def unmix(self, found: Cheapest, buy: Floats, sell: Floats) -> None:
         """Replace plans that charge and discharge at once by the best plans that do not."""
         if found.mixed.any():
-            units = self.units.with_wear(1, _TIE_BREAK)
+            units, buy, sell = self._priced(True, buy, sell)
+            of_kvar = self.reactive.least_costs(buy) if self.reactive else 0.0
+            found.cost[:] -= of_kvar
             arguments = units.edges, units.terms, *units.limits, buy, sell, *vars(found).values()
             self._each(lambda _, *span: one_way_plans(*span, *arguments))
+            found.cost[:] += of_kvar
 
     def least_cost(self, price: Floats) -> float:
         """Return a lower bound on the batteries' total cost at these prices per cell."""
         found = self.cheapest(price, price)
         self.unmix(found, price, price)
         return float(found.cost.sum())
+
+    def _priced(self, wear: bool, buy: Floats, sell: Floats) -> tuple[BatteryTable, Floats, Floats]:
+        """Give each slot with an inverter a cell of its own, whose prices include its rating's."""
+        units = self.units.with_wear(wear, _TIE_BREAK)
+        if not self.reactive:
+            return units, buy, sell
+        slot, cell, more = self.reactive.slots.slot, units.cell.copy(), self.reactive.rating_price
+        own, cell[slot] = cell[slot], len(buy) + np.arange(len(slot))
+        return replace(units, cell=cell), np.r_[buy, buy[own] + more], np.r_[sell, sell[own] + more]
 
     def _each(self, work: Callable[[int, int, int], None]) -> None:
         part_edges = self._part_edges.tolist()

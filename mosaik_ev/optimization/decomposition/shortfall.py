@@ -70,6 +70,7 @@ class Shortfall:
             floor=np.insert(self._own.floor, self._before, floor),
             ceiling=np.insert(own.ceiling, self._before, own.ceiling[after]),
             gain=np.insert(own.gain, self._before, 1.0) if len(own.gain) else own.gain,
+            inverters=own.inverters and own.inverters.with_slots_before(self._before),
         )
         self.cells = cells + len(requirement)
         self._size, self._stiffness = (

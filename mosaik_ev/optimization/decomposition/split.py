@@ -12,7 +12,7 @@ from mosaik_ev.optimization.decomposition.cuts import Cuts
 from mosaik_ev.optimization.decomposition.meter import Meter
 from mosaik_ev.optimization.decomposition.network import PortNetwork
 from mosaik_ev.optimization.decomposition.responses import Responses
-from mosaik_ev.optimization.decomposition.units import SIZE, lay_out, uncontrolled_kw
+from mosaik_ev.optimization.decomposition.units import lay_out, uncontrolled_kw
 from mosaik_ev.optimization.problem import Problem
 
 # From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
@@ -43,8 +43,7 @@ class SplitProblem:
         self, responses: Responses, meter: Meter, cuts: Cuts | None, loose: float = 0.0
     ) -> Coordinator:
         """Return a coordinator that is linearised at the batteries' starting plans."""
-        network, units = self.network.loosened(loose), responses.units
-        sizes = responses.totals(np.repeat(units.terms[:, SIZE], units.count))[0]
+        network, sizes = self.network.loosened(loose), responses.sizes()
         power_kw = responses.totals(responses.relaxed_kw)[0]
         sizes, power_kw = (
             sums[: network.cells].reshape(network.shape) for sums in (sizes, power_kw)

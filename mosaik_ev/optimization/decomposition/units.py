@@ -9,10 +9,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.flexibility import Batteries
 from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.optimization.decomposition.inverters import InverterSlots
 from mosaik_ev.optimization.decomposition.kernels.reach import (
     accumulate,
     charge_at_once,
@@ -21,6 +23,7 @@ from mosaik_ev.optimization.decomposition.kernels.reach import (
 )
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.stationary import stationary
+from mosaik_ev.optimization.inverters import Inverters
 from mosaik_ev.optimization.problem import Problem
 
 STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `BatteryTable.terms`
@@ -36,7 +39,7 @@ class Ports:
     """
 
     bus: Ints
-    kvar_per_kw: Floats
+    kva_per_kw: NDArray[np.complex128]  # 1j at the last ports, whose "kW" are inverters' kvar
     station: Ints  # -1 unless it has a limit
 
     def __len__(self) -> int:
@@ -57,6 +60,7 @@ class BatteryTable:
     floor: Floats
     ceiling: Floats
     gain: Floats  # a factor on `STORED`; empty if it is 1 throughout
+    inverters: InverterSlots | None = None
 
     @cached_property
     def edges(self) -> Ints:
@@ -104,13 +108,15 @@ def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
         np.concatenate([sessions.kvar_per_kw, units_of.kvar_per_kw[batteries.rows]]),
         np.where(limited[station], station, -1),
     )
+    if inverters := Inverters.of(problem):
+        ports = _with_reactive_ports(ports, np.unique(inverters.bus))
     units = _vehicles(problem, port, len(ports))
     if batteries.rows.any():
         cell = np.arange(steps)[:, None] * len(ports) + port[len(sessions) :]
         parts = units, _stationary(batteries, cell, problem.clock.step_hours)
-        units = BatteryTable(
-            *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(BatteryTable))
-        )
+        names = [column.name for column in fields(BatteryTable) if column.name != "inverters"]
+        joined: Any = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        units = BatteryTable(*joined)
         if not np.allclose(units.gain, 1, rtol=1e-12, atol=0):
             units = replace(units, gain=np.r_[np.ones(len(problem.fleet.slots)), units.gain])
         else:
@@ -118,7 +124,38 @@ def lay_out(problem: Problem) -> tuple[BatteryTable, Ports]:
     if lower_floors(units.edges, units.terms, *units.limits[1:], units.gain) > _ROUNDING:
         raise GaveUp("a vehicle cannot keep its state-of-charge limits between sessions")
     _refuse_stranded(problem, units)
+    if inverters:
+        units = _with_inverters(problem, units, inverters, batteries.rows, len(ports))
     return units, ports
+
+
+def reactive_cells(inverters: Inverters, port_count: int) -> Ints:
+    """Return the cell of each group of inverters."""
+    buses, port = np.unique(inverters.bus, return_inverse=True)
+    return np.asarray((inverters.step + 1) * port_count - len(buses) + port)
+
+
+def _with_reactive_ports(ports: Ports, buses: Ints) -> Ports:
+    return Ports(
+        np.r_[ports.bus, buses],
+        np.r_[ports.kva_per_kw, np.full(len(buses), 1j)],
+        np.r_[ports.station, np.full(len(buses), -1)],
+    )
+
+
+def _with_inverters(
+    problem: Problem, units: BatteryTable, inverters: Inverters, rows: Bools, port_count: int
+) -> BatteryTable:
+    """`rows` marks the stationary units that are batteries in the table."""
+    steps, unit, step = problem.clock.steps, inverters.unit, inverters.unit_step
+    of_units = len(problem.fleet.slots) + (np.cumsum(rows) - 1)[unit] * steps + step
+    idle_kw = (problem.units.baseline_kw(range(steps)) * problem.units.sign)[step, unit]
+    slot, cell = np.r_[inverters.slot, of_units], reactive_cells(inverters, port_count)
+    centre_kw = np.r_[np.zeros(len(inverters.slot)), -idle_kw]
+    terms, battery = units.terms.copy(), np.searchsorted(units.edges, slot, side="right") - 1
+    np.maximum.at(terms[:, SIZE], battery, _size(inverters.rated_kva))
+    slots = InverterSlots(slot, cell[inverters.group], inverters.rated_kva, centre_kw)
+    return replace(units, terms=terms, inverters=slots)
 
 
 def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
@@ -151,7 +188,7 @@ def _ports(bus: Floats, kvar_per_kw: Floats, station: Ints) -> tuple[Ports, Ints
     ratios, ratio = np.unique(kvar_per_kw, return_inverse=True)
     key = (bus.astype(np.int64) * len(ratios) + ratio) * (station.max(initial=0) + 2) + station
     _, first, port = np.unique(key, return_index=True, return_inverse=True)
-    return Ports(bus[first].astype(np.int64), kvar_per_kw[first], station[first]), port
+    return Ports(bus[first].astype(np.int64), 1 + 1j * kvar_per_kw[first], station[first]), port
 
 
 def _in_order(problem: Problem) -> tuple[Ints, Bools]:

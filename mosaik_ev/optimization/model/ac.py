@@ -75,9 +75,20 @@ class AcNetwork:
         slopes = _gradients(observed, step, limits.quantity[limit], limits.element[limit], buses)
         return slopes * limits.sign[limit, None]
 
-    def exchange_gradients(self, observed: Observed, balance: Ints, buses: Ints) -> Floats:
+    def exchange_kvar(self, observed: Observed) -> Floats:
+        """Return the reactive power that each balance takes from its slack."""
+        zoning = self._zoning
+        kvar = np.zeros((len(observed.power), zoning.zone.max() + 1))
+        for _, rows, flows in observed.parts:
+            kvar[rows, : flows.exchange_kvar.shape[1]] = np.nan_to_num(flows.exchange_kvar)
+        return np.asarray(kvar[zoning.balance_step, zoning.balance_zone])
+
+    def exchange_gradients(
+        self, observed: Observed, balance: Ints, buses: Ints, reactive: bool = False
+    ) -> Floats:
+        quantity = Quantity.EXCHANGE_KVAR if reactive else Quantity.EXCHANGE
         step, zone = self._zoning.balance_step[balance], self._zoning.balance_zone[balance]
-        return _gradients(observed, step, np.full(len(step), Quantity.EXCHANGE), zone, buses)
+        return _gradients(observed, step, np.full(len(step), quantity), zone, buses)
 
     def _starting_points(self) -> tuple[Floats, list[Floats]]:
         """Return the idle point, with no curtailment, and points to try where that collapses."""

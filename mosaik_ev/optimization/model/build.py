@@ -10,6 +10,7 @@ from mosaik_ev.optimization.model.ac import AcNetwork
 from mosaik_ev.optimization.model.balance import Balance, add_balance, add_reserve
 from mosaik_ev.optimization.model.drivers import Drivers, add_drivers, add_satisfaction
 from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.inverters import ReactivePower, add_reactive_power
 from mosaik_ev.optimization.model.objectives import add_objectives
 from mosaik_ev.optimization.model.queue import add_queues
 from mosaik_ev.optimization.model.ride_through import add_ride_through
@@ -33,6 +34,7 @@ class Blocks:
     reserve_steps: Ints
     ride_through_starts: Ints
     uncontrolled_kw: Floats  # per step
+    reactive: ReactivePower | None
 
 
 def build(problem: Problem) -> Blocks:
@@ -47,6 +49,7 @@ def build(problem: Problem) -> Blocks:
     station_keys = chargers.add_stations(model, vehicles)
     add_queues(model, vehicles)
     units = add_units(model)
+    reactive = add_reactive_power(model, vehicles, units)
 
     ordinary, critical = islands.add_shedding(model, demand)
     islands.require_forming_units(model, units)
@@ -69,4 +72,5 @@ def build(problem: Problem) -> Blocks:
         reserve_steps,
         ride_through_starts,
         uncontrolled_kw,
+        reactive,
     )

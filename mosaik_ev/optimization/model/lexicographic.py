@@ -159,6 +159,8 @@ class Lexicographic:
         """Minimise the violations with all vehicles idle. Vehicles may not increase them later."""
         vehicles, program = self.blocks.vehicles, self.program
         powers = np.r_[vehicles.charge.columns, vehicles.discharge.columns]
+        if self.blocks.reactive:
+            powers = np.r_[powers, self.blocks.reactive.of_vehicles]
         most_kw, program.upper[powers] = program.upper[powers], 0
         for allow in (self.ac_check.allow_idle_violations, self.ac_check.allow_any_violation):
             allow()

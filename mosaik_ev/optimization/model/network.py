@@ -12,6 +12,8 @@ from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE
 from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.model.cuts import Cuts
+from mosaik_ev.optimization.model.forming_ratings import FormingRatings
+from mosaik_ev.optimization.model.inverters import Circles
 from mosaik_ev.optimization.model.losses import Losses
 from mosaik_ev.optimization.model.units import switches
 from mosaik_ev.optimization.solvers.conic import Hessian
@@ -41,6 +43,8 @@ class AcCheck:
         columns = self._all_columns[:, self._controlled]
         self.losses = Losses(blocks, program, self._buses, columns)
         self.cuts = Cuts(program, columns)
+        self._circles = blocks.reactive and Circles(blocks.reactive, program, balance.q_columns)
+        self._ratings = FormingRatings(blocks, program, self._buses, columns)
         self._tolerance = _SHARE_OF_TOLERANCE * self.ac.limits.tolerance
         self._percent = np.where(self.ac.limits.on(VOLTAGE), 100.0, 1.0)  # per unit of a limit
         self._allowance = np.zeros(self.ac.idle.excess.shape)
@@ -127,6 +131,8 @@ class AcCheck:
     def observe(self, point: Floats) -> tuple[Floats, bool]:
         blocks, balance = self._blocks, self._blocks.balance
         self._point = point = np.r_[point, np.zeros(self._program.width - len(point))]
+        if self._circles:
+            self._circles.clip(point)
         power = np.where(self._all_columns >= 0, point[self._all_columns], 0.0)
         running = switches(blocks.model, blocks.units, point) > 1e-6
         self._observed = observed = self.ac.observe(power, running)
@@ -150,7 +156,8 @@ class AcCheck:
             self._reserve @ settled[: self._reserve.shape[1]] - self._program.row_upper[rows]
         )
         return settled, bool(
-            (observed.solved & ~observed.backed_off | self.ac.unsolvable).all()
+            self._ratings.hold(point, observed)
+            and (observed.solved & ~observed.backed_off | self.ac.unsolvable).all()
             and (observed.excess <= self._allowance + self._tolerance).all()
             and (self._off_kw <= self._exchange_tolerance_kw).all()
             and (reserve_lacks_kw <= _RESERVE_TOLERANCE_KW).all()
@@ -164,6 +171,7 @@ class AcCheck:
         self._rounds += 1
         planned_kw = self._point[balance.losses.columns]
         changes = self.losses.tighten(observed, self._power, planned_kw, self._gains_from_losses())
+        changes += self._ratings.tighten() + (self._circles.tighten() if self._circles else 0)
 
         allowed = self._allowance
         if self._easing:
@@ -186,6 +194,8 @@ class AcCheck:
     def deepen(self) -> None:
         observed = self._observed
         self.losses.deepen(observed, self._power)
+        if self._circles:
+            self._circles.tighten()
         broken = 2 * (observed.excess - self._allowance.clip(max=1e9)) / self._tolerance
         self._add(observed, *_worst(broken, _WORST_PER_STEP))
 
@@ -240,6 +250,7 @@ class AcCheck:
         if network.is_single_bus:
             return True
         cuts_hold = self.ac.limits.is_convex[self.cuts.subject].all() and self.losses.is_convex
+        cuts_hold = cuts_hold and self._ratings.is_convex
         return bool(network.is_radial and cuts_hold and not self.was_not_convex)
 
     def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:

@@ -64,6 +64,9 @@ def solve(
         plan = replace(
             plan, vehicle_kw=solved.start.vehicle_kw * live, start_kwh=solved.start.start_kwh
         )
+    if blocks.reactive and solved.found:
+        kvar = blocks.reactive.group_kvar(solved.found.point)
+        plan = blocks.reactive.inverters.entered_in(plan, kvar)
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
 
 

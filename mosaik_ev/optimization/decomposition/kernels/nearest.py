@@ -8,6 +8,7 @@ from mosaik_ev.optimization.decomposition.kernels import kernel
 REMEMBERED = 12  # marginal values of energy kept per battery, to start the next search from
 _EXACT = 1e-9
 _FAR = 1e13
+_FLAT = 1e-6  # a slope that is of no use to a Newton step
 
 
 @kernel
@@ -51,6 +52,45 @@ def _varying_gain(
 
 
 @kernel
+def _in_circle(wanted: float, rated: float, centre: float, kvar: float) -> tuple[float, float]:
+    """Return the kW of the point within a rating that is nearest to the wanted, and its slope."""
+    away = wanted - centre
+    radius = np.sqrt(away * away + kvar * kvar)
+    if rated == 0.0 or radius <= rated:
+        return wanted, 1.0
+    slope = rated * kvar * kvar / radius**3
+    return centre + away * rated / radius, slope if slope > _FLAT else 0.0
+
+
+@kernel
+def _inverter_gain(
+    wanted: Floats,
+    most_in: Floats,
+    most_out: Floats,
+    circles: Floats,
+    power: Floats,
+    push_in: float,
+    push_out: float,
+    stored: float,
+    drawn: float,
+) -> tuple[float, float]:
+    """As `_gain`, for slots whose active power shares a rating with their reactive power."""
+    total, slope = 0.0, 0.0
+    for slot in range(len(wanted)):
+        rated, centre, kvar = circles[slot, 0], circles[slot, 1], circles[slot, 2]
+        up, rise = _in_circle(wanted[slot] + push_in, rated, centre, kvar)
+        down, fall = _in_circle(-wanted[slot] - push_out, rated, -centre, kvar)
+        net = min(max(up, 0.0), most_in[slot]) - min(max(down, 0.0), most_out[slot])
+        moves = stored * rise if (up > 0.0) & (up < most_in[slot]) else 0.0
+        moves += drawn * fall if (down > 0.0) & (down < most_out[slot]) else 0.0
+        factor = stored if net > 0.0 else drawn
+        power[slot] = net
+        total += factor * net
+        slope += factor * moves
+    return total, slope
+
+
+@kernel
 def _meet(
     wanted: Floats,
     most_in: Floats,
@@ -63,11 +103,14 @@ def _meet(
     stride: float,
     gains: Floats | None,
     offset: int,
+    circles: Floats | None,
+    first: int,
 ) -> float:
     """Find the marginal value of energy at which a run of slots gains between `least` and `most`.
 
     The gain is piecewise linear and rising in the value, so bracketed Newton steps end exactly.
-    The run's `gains` begin at `offset`, which is negative if they are all 1.
+    The run's `gains` begin at `offset`, which is negative if they are all 1. Its `circles`, which
+    make the gain smooth, begin at `first`.
     """
     stored, drawn, wear_in, wear_out = terms
     below, above, exact = -_FAR, _FAR, _EXACT * stride
@@ -77,6 +120,11 @@ def _meet(
             varying = gains[offset : offset + len(wanted)]
             gain, slope = _varying_gain(wanted, most_in, varying, power, value * stored, wear_in)
             gain, slope = gain * stored, slope * stored**2
+        elif circles is not None:
+            own = circles[first : first + len(wanted)]
+            gain, slope = _inverter_gain(
+                wanted, most_in, most_out, own, power, push_in, push_out, stored, drawn
+            )
         else:
             gain, slope = _gain(wanted, most_in, most_out, power, push_in, push_out, stored, drawn)
         goal = least if value > 0 else most if value < 0 else min(max(gain, least), most)
@@ -121,12 +169,13 @@ def nearest_plans(
     power: Floats,
     sums: Floats,
     gain: Floats | None,
+    circles: Floats | None,
 ) -> float:
     """Advance batteries `begin` to `end` by an iteration, and sum `relaxed` by cell into `sums`.
 
     `relaxed` is reflected in the new plan, and averaged with `anchor` by `anchor_weight`. Returns
     the squared residual between the new plans and `relaxed`. A `gain` of None compiles to a
-    faster loop.
+    faster loop. So do `circles` of None, which are otherwise those of `ReactiveResponses`.
 
     A run of slots shares one marginal value of energy. If its energy leaves the limits, the slot
     with the largest violation is on its bound at the optimum. That slot is fixed there, and the
@@ -174,6 +223,8 @@ def nearest_plans(
                 size,
                 gain,
                 first + start if varies else -1,
+                circles,
+                first + start,
             )
             values[battery, memory] = value / scale
             energy, worst, pin, pinned = level, 10 * _EXACT * size, -1, 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
-from mosaik_ev.optimization.decomposition.curtailment import least_curtailed
+from mosaik_ev.optimization.decomposition.curtailment import least_curtailed, least_reactive
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
 from mosaik_ev.optimization.decomposition.envelope import bound_everywhere
 from mosaik_ev.optimization.decomposition.iteration import Iteration
@@ -49,6 +49,7 @@ class Shortage:
         self._requirements = requirements = list_requirements(split.problem, split.units)
         self._most_missed = requirements.level - requirements.least[requirements.slot]
         self._power_kw, self._missed = np.zeros(len(split.units.cell)), self._most_missed
+        self._port_kw = np.zeros(split.network.shape)
         self._held: dict[Stage, Held] = {}
         self._bounds: dict[Stage, float] = {}
         self._causes: dict[Stage, str] = {}
@@ -69,7 +70,7 @@ class Shortage:
         search, found = self._search(Stage.COST)
         found = self._topped_up(found, search.coordinator, shares)
         missed = requirements.missed(split.units.energy(found.power_kw))
-        bound = self._cost_bound(search.coordinator, found, missed)
+        bound = self._cost_bound(search.iteration, found, missed)
         if np.isfinite(bound) and search.is_convex:
             bound = self._raised(bound, found, missed, search)
         sentences = given_up(split.problem, requirements, missed, self._causes)
@@ -82,7 +83,8 @@ class Shortage:
         # The optimal worst shares are in this range. Small steps treat equal drivers equally.
         steps = np.linspace(0, (1 + _ALLOWANCE) * _AIM[Stage.WORST], _FAIR_LEVELS)
         fair = [(shares - step).clip(0) for step in steps if shares.max() > step]
-        return topped_up(found, units, coordinator, self._requirements, fair)
+        found = topped_up(found, units, coordinator, self._requirements, fair)
+        return least_reactive(found, coordinator)
 
     def _raised(self, bound: float, found: Candidate, missed: Floats, last: Search) -> float:
         """If the top-up has widened the gap, iterate briefly to find a tighter bound."""
@@ -90,7 +92,8 @@ class Shortage:
         if found.value - bound <= self._allowed(Stage.COST, last.iteration, found.value):
             return bound
         units = replace(split.units, floor=self._requirements.floor(missed))
-        with Responses(units, split.network.cells, found.power_kw) as responses:
+        start = found.power_kw, found.point.power_kw
+        with Responses(units, split.network.cells, *start) as responses:
             meter, cuts = (
                 Meter(split.problem.prices, split.hours),
                 last.coordinator.cuts,
@@ -99,21 +102,24 @@ class Shortage:
             iteration = Iteration(responses, coordinator, split.price_scale)
             for _ in range(_SETTLING_ROUNDS):
                 iteration.advance(_SETTLING_ROUND, 0.0)
-                bound = max(bound, self._cost_bound(coordinator, found, missed))
+                bound = max(bound, self._cost_bound(iteration, found, missed))
                 if found.value - bound <= split.allowed(found.value):
                     break
         return bound
 
-    def _cost_bound(self, coordinator: Coordinator, found: Candidate, missed: Floats) -> float:
+    def _cost_bound(self, iteration: Iteration, found: Candidate, missed: Floats) -> float:
         """Bound the cost of plans with no more unmet energy or use of the tolerance than `found`.
 
         Within the strict limits there may be no such plan, and then a bound would say nothing.
         """
+        coordinator, iterated = iteration.coordinator, iteration.responses.reactive
         priced = coordinator.bound() if coordinator.is_convex() else bound_everywhere(coordinator)
         if priced is None:
             return -np.inf
         units = replace(self._split.units, floor=self._requirements.floor(missed))
         with Responses(units, coordinator.network.cells) as responses:
+            if responses.reactive and iterated:
+                responses.reactive.rating_price = iterated.rating_price
             bound = priced[1] + responses.least_cost(priced[0].ravel())
         return bound - coordinator.worth_of_tolerance(found.point)
 
@@ -161,7 +167,7 @@ class Shortage:
         cuts = replace(cuts, multiplier=np.zeros(len(cuts.step)))
         loose = _LOOSE_FOR_COST * priced
         tolerated = _TOLERATED_FOR_COST if priced else _TOLERATED[len(self._bounds)]
-        with Responses(shortfall.units, shortfall.cells, start_kw) as responses:
+        with Responses(shortfall.units, shortfall.cells, start_kw, self._port_kw) as responses:
             coordinator = split.coordinator(responses, Meter(prices, split.hours), cuts, loose)
             iteration = Iteration(
                 responses, coordinator, split.price_scale if priced else 1.0, shortfall
@@ -176,6 +182,7 @@ class Shortage:
         self._ending = ending if ending != "optimal" else self._ending
         self._before, self._missed = coordinator, shortfall.missed(search.best.power_kw)
         self._power_kw = shortfall.without_slacks(search.best.power_kw)
+        self._port_kw = search.best.point.power_kw
         self._is_convex &= search.is_convex
         return search, replace(search.best, power_kw=self._power_kw)
 

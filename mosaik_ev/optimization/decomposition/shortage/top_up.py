@@ -38,7 +38,7 @@ def topped_up(
     if not broken.any():
         return fuller
     undone = broken[units.cell // coordinator.network.shape[1]]
-    return priced(np.where(undone, found.power_kw, fuller.power_kw), units, coordinator)
+    return priced(np.where(undone, found.power_kw, fuller.power_kw), found, units, coordinator)
 
 
 def _turns(
