@@ -12,6 +12,7 @@ from typing import Any
 import mosaik
 
 from mosaik_ev.control.schedule import schedule_files
+from mosaik_ev.control.strategies.external import EXTERNAL
 from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
 from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.io.folder import check_writable
@@ -48,6 +49,8 @@ class Simulation:
     dispatcher: Entity
     grid: Entity
     buses: Mapping[int, Entity]  # the grid's, by pandapower index
+    vehicles: Mapping[str, Entity]  # by name; with `vehicles=True` or the strategy "external"
+    requests: Mapping[str, Entity]  # what those vehicles need, with the strategy "external"
     _recording: Recording
     _connections: Connections
 
@@ -111,7 +114,7 @@ def add_scenario(
     world
         The world. A time step must be a multiple of its `time_resolution`.
     scenario, strategy, schedule, exact, progress
-        As in `run`.
+        As in `run`. With the strategy "external", your own simulator sets each vehicle's power.
     grid
         Starts your grid simulator in place of ours. It takes the world and a pandapower net, and
         returns the simulator's entities.
@@ -151,6 +154,8 @@ def add_scenario(
         schedule = str(schedule.absolute()) if isinstance(schedule, Path) else schedule
         if not all(isinstance(given, str | None) for given in (strategy, schedule)):
             raise InputError("A dispatcher in another process takes a strategy's name, or a path.")
+    if _is_external(strategy) and not len(scenario.fleet.sessions):
+        raise InputError('The strategy "external" drives vehicles, but the scenario has none.')
     series = None if foreign is None else foreign_series(scenario, foreign)
     dispatch = {"strategy": strategy, "schedule": schedule, "foreign": series}
     added = _add(wiring, dispatch, exact, progress, grid=grid, children=True, vehicles=vehicles)
@@ -209,6 +214,8 @@ def run(
     SimulationError
         If a simulator fails.
     """
+    if _is_external(strategy):
+        raise InputError('The strategy "external" needs your own simulator: use add_scenario.')
     loaded = as_scenario(scenario)
     check_table_format(table_format)
     if unbalanced:
@@ -246,11 +253,12 @@ def _add(
 ) -> Simulation:
     world, scenario = wiring.world, wiring.scenario
     unmeasured: list[str] = []
+    external = dispatch is not None and _is_external(dispatch["strategy"])
     until = ticks_per_step(scenario, world.time_resolution) * scenario.clock.steps
     with nullcontext() if dispatch is None else world.group():
         if dispatch is not None:
             wiring.start_dispatcher(**dispatch)
-        wiring.start_devices(children, vehicles)
+        wiring.start_devices(children, vehicles or external, external)
         if grid is None:
             elements = wiring.start("grid", elements=children, exact=exact).children
         else:
@@ -258,6 +266,8 @@ def _add(
             elements = theirs.values()
     wiring.start("recorder", progress=progress)
     wiring.connect()
+    if external:
+        wiring.start_requests()
 
     recording = wiring.local["recorder"].recording
     recording.left_alone = dispatch is None
@@ -269,7 +279,19 @@ def _add(
     roles = ("fleet", "units", "profiles", "dispatcher", "grid")
     fleet, units, profiles, dispatcher, root = map(wiring.roots.get, roles)
     entities = fleet, units, profiles, dispatcher, root, buses
-    return Simulation(world, recording.scenario, until, *entities, recording, wiring.connections)
+    named = _vehicles_of(fleet), _vehicles_of(wiring.roots.get("requests"))
+    return Simulation(
+        world, recording.scenario, until, *entities, *named, recording, wiring.connections
+    )
+
+
+def _vehicles_of(root: Entity) -> dict[str, Entity]:
+    children = [] if root is None else root.children
+    return {e.eid.removeprefix("Vehicle-"): e for e in children if e.type == "Vehicle"}
+
+
+def _is_external(strategy: Any) -> bool:
+    return isinstance(strategy, str) and strategy == EXTERNAL
 
 
 def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:

@@ -1,7 +1,7 @@
 """The dispatcher turns the devices' state into setpoints, and corrects them after a violation."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import cache, partial
 
@@ -11,6 +11,7 @@ from mosaik_ev.control.dimming import Dimmer, within_unit_caps
 from mosaik_ev.control.islands.order import Order
 from mosaik_ev.control.islands.support import Support
 from mosaik_ev.control.islands.vehicles import Offers
+from mosaik_ev.control.live import revised
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.open_units import UnitRule
 from mosaik_ev.control.per_fleet import Choice, FleetStrategies
@@ -110,6 +111,18 @@ class Dispatcher:
     def remember(self, measurement: Measurement) -> None:
         """Record the measurement of a step that is over. Dimming then acts one step late."""
         self._measurement, self._is_measured_late = measurement, True
+
+    def settle(self, measurement: Measurement) -> None:
+        """Replace the open step's measurement by one that comes too late to correct it."""
+        self._measurement = measurement
+
+    def revise(self, expected: Scenario) -> None:
+        """Take the prices and the connection's limits of `expected`, before the next `decide`."""
+        self.scenario = revised(self.scenario, expected)
+        self.plant = copy(self.plant)
+        self.plant.scenario = self.scenario
+        self._strategies.revise(expected)
+        self._units.revise(expected)
 
     def correct(self, measurement: Measurement) -> Setpoints | None:
         """Return corrected setpoints for the measured step, or None if the last ones are final."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.following import UnitTrajectory
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
+from mosaik_ev.control.live import revised
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import StepContext, UnitRequest, UnplannedOutages, assuming
@@ -61,6 +62,10 @@ class UnitRule:
         else:
             self._trajectory = None  # all of them are in islands of an unplanned outage
         return replace(request, command=command)
+
+    def revise(self, expected: Scenario) -> None:
+        """Take new prices or limits of the connection, and plan the generators again."""
+        self._scenario, self._trajectory = revised(self._scenario, expected), None
 
     def _least_cost(self, now: StepContext, switched: Bools) -> UnitTrajectory:
         scenario = self._scenario

@@ -78,6 +78,10 @@ class FleetStrategies:
             request = member.prepare(now) or request
         return request
 
+    def revise(self, expected: Scenario) -> None:
+        for member in self._members:
+            member.revise(expected)
+
     def look_ahead(self) -> None:
         """Compute each strategy's cached deadlines now, so that copies share them."""
         for member in self._members:

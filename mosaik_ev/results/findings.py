@@ -10,6 +10,7 @@ from mosaik_ev.grid.flows import Differences
 from mosaik_ev.optimization.plan import SolverReport
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
+from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
 from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
@@ -99,7 +100,9 @@ def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str
             f"The dispatcher fell back to a rule {counted(len(log.fallbacks), 'time')}, first at "
             f"{moment(scenario.clock.time_of(step))}: {reason}"
         )
-    if foresight_of(assessed) == "partial":
+    if foresight_of(assessed) == "partial" and recording.live is not None:
+        sentences.append("Foresight was partial: the plan did not know the live prices or limits.")
+    if foresight_of(assessed) == "partial" and not _foresaw_foreign(recording):
         sentences.append(
             "Foresight was partial: other simulators drew power that the plan did not know of. "
             "Give their series as `foreign`."
@@ -164,8 +167,11 @@ def foresight_of(assessed: Assessment) -> str:
     own = [terms.strategy for terms in recording.scenario.fleets]
     if recording.strategy == "schedule" or "optimal" not in (recording.strategy, *own):
         return "none"
-    foreseen = np.allclose(recording.foreign_kw, recording.foreseen_foreign_kw, rtol=0, atol=1e-3)
-    return "perfect" if foreseen else "partial"
+    return "perfect" if _foresaw_foreign(recording) and recording.live is None else "partial"
+
+
+def _foresaw_foreign(recording: Recording) -> bool:
+    return np.allclose(recording.foreign_kw, recording.foreseen_foreign_kw, rtol=0, atol=1e-3)
 
 
 def _violation(row: Any, steps: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.flows import Differences, Flows
-from mosaik_ev.grid.limits import Violations, violating, violations
+from mosaik_ev.grid.limits import Limits, Violations, violating, violations
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones, live_buses
 from mosaik_ev.results.recording import Recording
@@ -63,13 +63,13 @@ def assess_network(recording: Recording) -> NetworkFigures:
     found, without_ev = [], np.zeros(steps, dtype=bool)
     for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
         ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
-        for topology, rows, flows in recorded_flows(recording, span):
+        for topology, limits, rows, flows in _under_limits(recording, span):
             step = span.start + rows
             if not network.is_single_bus:
                 vm_min.note(step, flows.vm_pu)
                 vm_max.note(step, flows.vm_pu)
                 loading.note(step, flows.loading_percent)
-            broken = violations(flows, scenario.limits)
+            broken = violations(flows, limits)
             found.append(replace(broken, point=step[broken.point]))
             without_ev[step[broken.point]] = True
             charging = np.flatnonzero(ev_kw[rows].any(axis=1))
@@ -79,7 +79,7 @@ def assess_network(recording: Recording) -> NetworkFigures:
                     points, p_kw=points.p_kw - ev_kw[own], q_kvar=points.q_kvar - ev_kvar[own]
                 )
                 bare = power_flow_for(network, topology).solve(points)
-                without_ev[step[charging]] = violating(bare, scenario.limits)
+                without_ev[step[charging]] = violating(bare, limits)
     columns = {
         c.name: np.concatenate([getattr(v, c.name) for v in found]) for c in fields(Violations)
     }
@@ -90,6 +90,15 @@ def assess_network(recording: Recording) -> NetworkFigures:
         violates[at] = True
         without_ev[at] |= not recording.vehicle_kw[scenario.fleet.slots_at(at)].any()
     return NetworkFigures(vm_min, vm_max, loading, every, violates, without_ev)
+
+
+def _under_limits(
+    recording: Recording, span: range
+) -> Iterator[tuple[Topology, Limits, Ints, Flows]]:
+    """Split `recorded_flows` further, wherever a live limit changes."""
+    for topology, rows, flows in recorded_flows(recording, span):
+        for limits, own in recording.limits_in(span.start + rows):
+            yield topology, limits, rows[own], flows if len(own) == len(rows) else flows.select(own)
 
 
 def nearest_to_limits(recording: Recording) -> tuple[Extreme, Extreme]:

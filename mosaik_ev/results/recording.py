@@ -1,13 +1,16 @@
 """The output of the devices and the grid in each step of a run."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mosaik_ev.control import live
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.grid.flows import Differences, OperatingPoints
+from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
 from mosaik_ev.plant.grid import GridOutput
@@ -39,6 +42,7 @@ class Recording:
         self.solved_by = "ours"  # or "pandapower" in every step, or "theirs": another simulator
         self.overruled_by: Differences | None = None  # the recheck that led to `solve_again`
         self.foreseen_foreign_kw: Floats | float = 0.0
+        self.live: Floats | None = None  # the live prices and limits, if they differ from the input
         self.extra_files: dict[str, str] = {}  # inputs beyond the scenario's, with their SHA-256
         self.unmeasured: list[str] = []  # sentences
 
@@ -100,6 +104,27 @@ class Recording:
         if len(grid.exchange_kw) > 1:
             self._add_islands(step, devices, grid)
         self.steps_done += 1
+
+    def take_live(self, table: Floats) -> None:
+        """Bill and check the run with live prices and limits, in the form of `live.stated`."""
+        if not np.array_equal(table, live.stated(self.scenario)):
+            self.live, self.scenario = table, live.with_prices(self.scenario, table)
+
+    @property
+    def max_import_kw(self) -> Floats:
+        """Per step, the limit of the connection."""
+        return (live.stated(self.scenario) if self.live is None else self.live)[:, 2]
+
+    def limits_in(self, steps: Ints) -> Iterator[tuple[Limits, Ints]]:
+        """Yield the limits that held in some steps, each with its positions among them."""
+        if self.live is None:
+            yield self.scenario.limits, np.arange(len(steps))
+            return
+        table = self.live[steps]
+        _, firsts, group = np.unique(table[:, 2:], axis=0, return_index=True, return_inverse=True)
+        for number, first in enumerate(firsts):
+            limits = live.limits_of(self.scenario.limits, table[first])
+            yield limits, np.flatnonzero(group == number)
 
     def points(self, steps: range) -> OperatingPoints:
         """Return the bus powers with which the power flows of these steps were solved."""

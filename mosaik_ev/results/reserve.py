@@ -36,7 +36,7 @@ def assess_reserve(recording: Recording, vehicles: VehicleFigures, units: UnitHi
     sources, hours = settings.reserve_from, settings.reserve_hours
     held_kw = units.table(lambda own: own.kind.reserve_kw(own.after, sources, hours)).sum(axis=1)
     connected = np.array([topology.connected for topology in recording.topologies])
-    headroom_kw = scenario.limits.max_import_kw - recording.import_kw
+    headroom_kw = recording.max_import_kw - recording.import_kw
     held_kw = held_kw + np.where(connected[recording.topology_number], headroom_kw, 0)
     emergency_kw = _vehicles_reserve_kw(recording)
     if "vehicles" in settings.reserve_from:

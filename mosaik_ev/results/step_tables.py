@@ -24,6 +24,7 @@ def steps(assessed: Assessment) -> Tables:
     recording, vehicles, network = assessed.recording, assessed.vehicles, assessed.network
     scenario, log, reserve = recording.scenario, recording.log, assessed.reserve
     buses, branches = scenario.network.bus_index, scenario.network.branch_labels
+    limit_kw = recording.max_import_kw
     yield pd.DataFrame(
         {
             "time": scenario.clock.times,
@@ -62,6 +63,7 @@ def steps(assessed: Assessment) -> Tables:
             "emergency_reserve_kw": reserve.emergency_kw,
             **{f"{name}_kw": kw for name, kw in zip(SUPPORT, recording.support_kw.T, strict=True)},
             "correction_rounds": log.correction_rounds,
+            "import_limit_kw": np.where(np.isinf(limit_kw), np.nan, limit_kw),
             "ev_kvar": scenario.fleet.total_kw(recording.vehicle_kvar),
             **{
                 f"{key}_kvar": recording.unit_kvar[:, rows].sum(axis=1)

@@ -28,6 +28,9 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     None of them is event-based: mosaik keeps a future for each step in which such a simulator has
     no next step, and a long run then takes quadratic time.
+
+    A faster neighbour makes a simulator step again within one of our steps. `elapsed` is then the
+    share of that step which has passed.
     """
 
     root: ClassVar[str]  # the one public model, and the id of its one entity
@@ -38,6 +41,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__({})
         self._outputs: Outputs = {}
+        self.elapsed = 0.0
 
     def models(self) -> dict[str, dict[str, Any]]:
         raise NotImplementedError
@@ -66,12 +70,13 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self.same_step, self._by_reference = same_step, by_reference
         self._given = scenario, folder, dict(overrides or {}), tables
         self._settled, self._checksum = settled, checksum
-        self.meta["type"] = "hybrid" if same_step else "time-based"
         self.meta["models"] = {
             name: {"public": name == self.root, "params": list(self.params * (name == self.root))}
             | model
             for name, model in self.models().items()
         }
+        has_triggers = any(model.get("trigger") for model in self.meta["models"].values())
+        self.meta["type"] = "hybrid" if same_step or has_triggers else "time-based"
         return dict(self.meta)
 
     def create(self, num: int, model: str, **params: Any) -> list[Child]:
@@ -94,8 +99,9 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         if self.world is not None:
             Connections.of(self.world).cancel_steps()
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
-        step, steps = time // self.step_size, self.scenario.clock.steps
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
+        (step, tick), steps = divmod(time, self.step_size), self.scenario.clock.steps
+        self.elapsed = tick / self.step_size
         if step >= steps:
             raise InputError(
                 f"{self.sid} has no data after {self.scenario.clock.end.isoformat()}. Run the "
@@ -120,13 +126,23 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         return data
 
     def attributes(
-        self, outputs: Sequence[str], triggers: Sequence[str] = (), held: Sequence[str] = ()
+        self,
+        held: Sequence[str] = (),
+        events: Sequence[str] = (),
+        messages: Sequence[str] = (),
+        triggers: Sequence[str] = (),
     ) -> dict[str, Any]:
-        """Return a model's META. In a step, outputs are events; `held` inputs start no round."""
-        names = list(dict.fromkeys([*outputs, *triggers, *held]))
-        if not self.same_step:
-            return {"attrs": names}
-        return {"attrs": names, "trigger": list(triggers), "non-persistent": names}
+        """Return a model's META.
+
+        `held` attributes keep their value until the next, and as inputs they start no step.
+        `triggers` are inputs that do. The outputs `events` and the inputs `messages` form the loop
+        within a step. Without `same_step` they are held too.
+        """
+        return {
+            "attrs": list(dict.fromkeys([*held, *events, *messages, *triggers])),
+            "trigger": [*triggers, *(messages if self.same_step else ())],
+            "non-persistent": list(events) if self.same_step else [],
+        }
 
     def received(self, inputs: Inputs, attribute: str, kind: type[Message]) -> Message | None:
         """The message on an attribute of the root entity, if one came."""

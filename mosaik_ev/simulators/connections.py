@@ -1,13 +1,16 @@
 """Raises an error when a simulator in another process dies or stops answering.
 
 mosaik only logs an error that such a simulator raises, and waits for ever on one that died between
-two requests. This is the one module that touches mosaik's private fields.
+two requests. This is the one module that touches mosaik's private fields. Its public API cannot
+replace them: a `Starter` wraps only the simulators that we start, and not the user's, and neither
+a closed connection nor a request without an answer is visible through a `Proxy`.
 """
 
 import asyncio
+import heapq
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from mosaik_api_v3.connection import EndOfRequests, RemoteException
@@ -66,6 +69,24 @@ class Connections:
         if tasks:
             loop.run_until_complete(asyncio.gather(*tasks, return_exceptions=True))
 
+    @contextmanager
+    def _still_due(self, sid: str) -> Iterator[None]:
+        """Keep a simulator's present step in its queue while its answer is awaited.
+
+        mosaik 3.6 looks only at that queue. It would let those whom the answer triggers move on,
+        and then fail with "cannot progress backwards".
+        """
+        runner: Any = (self._world._sims_cache or {}).get(sid)
+        if (step := runner and runner.current_step) is None:
+            yield
+            return
+        heapq.heappush(runner.next_steps, step)
+        try:
+            yield
+        finally:
+            runner.next_steps.remove(step)
+            heapq.heapify(runner.next_steps)
+
     def _guard(self, sid: str, channel: Any) -> None:
         send, close, reader = channel.send, channel.close, channel._receiver_task
 
@@ -81,7 +102,8 @@ class Connections:
             try:
                 if reader.done():
                     raise ConnectionResetError
-                return await send(request)
+                with self._still_due(sid):
+                    return await send(request)
             except RemoteException as error:
                 if request[0] not in _OF_A_RUN:
                     raise  # mosaik passes these on to the caller

@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.plant.signals import BusPower, Exchange, Setpoints
 from mosaik_ev.plant.state import State
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child
+from mosaik_ev.simulators.means import PresentPower
+
+_MESSAGES = {"state", "next_state", "power", "output"}
 
 
 class DeviceSimulator(Adapter):
     """Runs one part of the plant.
 
     With `same_step`, it reports its state as a step begins, and power in answer to setpoints.
-    Otherwise it delivers once a step, and its state is that of the next step's beginning.
+    Otherwise it delivers as a step begins, and its state is that of the next step's beginning.
     """
 
     part: Any  # of the plant; `build` sets it, and `state`
@@ -26,16 +29,24 @@ class DeviceSimulator(Adapter):
     def __init__(self) -> None:
         super().__init__()
         self._step = -1
-        self._is_commanded = False
+        self._is_commanded = self._is_given = False
         self._buses: dict[str, int] = {}
         self._power: BusPower | None = None
         self._output: Any = None
+        self._delivered: Any = None  # the output before an island is balanced
+        self._shown: Outputs = {}  # the attributes that are not messages
+        self._is_shown = True
+        self._present: dict[str, PresentPower] = {}
 
-    def reading(self) -> Any:
+    def reading(self, state: State) -> Any:
         """Return what the devices report of `state`."""
         raise NotImplementedError
 
-    def deliver(self, setpoints: Setpoints, is_given: bool, inputs: Inputs) -> tuple[BusPower, Any]:
+    def listen(self, inputs: Inputs, begins: bool) -> bool:
+        """Note other simulators' inputs. Return whether the step must be simulated again."""
+        return False
+
+    def deliver(self, setpoints: Setpoints, is_given: bool) -> tuple[BusPower, Any]:
         """Simulate the step. `is_given` is False in a step with no dispatcher."""
         delivered: tuple[BusPower, Any] = self.part.deliver(self.state, setpoints)
         return delivered
@@ -50,7 +61,9 @@ class DeviceSimulator(Adapter):
 
     def root_model(self, *outputs: str) -> dict[str, Any]:
         return self.attributes(
-            ["state", "power", "output", P, Q, *outputs], triggers=["setpoints", "exchange"]
+            ["output", P, Q, *outputs],
+            events=["state", "power"],
+            messages=["setpoints", "exchange"],
         )
 
     def bus_children(self, positions: Ints) -> list[Child]:
@@ -59,27 +72,33 @@ class DeviceSimulator(Adapter):
         return list(buses.values())
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
-        given = self.received(inputs, "setpoints", Setpoints)
-        self._is_commanded |= given is not None
-        begins, self._step, self._power = step > self._step, step, None
-        if self.same_step and begins:
+        begins, self._step = step > self._step, step
+        if begins:
             self._advance(step)
-            return {self.root: {"state": self.reading()}}
-        if self.same_step and given is None:
-            if (exchange := self.received(inputs, "exchange", Exchange)) is not None:
-                self._output = self.part.balance(
-                    self.state, self._setpoints, self._output, exchange
-                )
-            return {self.root: {"output": self.account()}}
+        has_changed = self.listen(inputs, begins)
+        if self.same_step and begins:
+            return {self.root: {"state": self.reading(self.state), "output": None}}
+        given = self.received(inputs, "setpoints", Setpoints) if self.same_step or begins else None
         if not self.same_step and given is not None and given.forming_units:
             raise InputError(
                 "An island's grid-forming unit learns its output from the grid within the step. "
                 "Start the simulators with same_step=True, or use add_scenario."
             )
-        self._setpoints = given or Setpoints.none(self.scenario, step)
-        self._power, self._output = self.deliver(self._setpoints, given is not None, inputs)
-        if not self.same_step:
-            self._advance(step + 1)
+        if begins or given is not None:
+            self._setpoints = given or Setpoints.none(self.scenario, step)
+            self._is_given = has_changed = given is not None
+            self._is_commanded |= self._is_given
+        elif self._output is None:
+            return {self.root: {"output": None}}
+        if begins or has_changed:
+            self._power, self._delivered = self.deliver(self._setpoints, self._is_given)
+            self._output, self._is_shown = self._delivered, False
+        elif self.same_step:
+            if (exchange := self.received(inputs, "exchange", Exchange)) is not None:
+                self._output = self.part.balance(
+                    self.state, self._setpoints, self._delivered, exchange
+                )
+            return {self.root: {"output": self.account()}}
         return {self.root: {"power": self._power, "output": self.account()}}
 
     def _advance(self, step: int) -> None:
@@ -89,22 +108,43 @@ class DeviceSimulator(Adapter):
                     f"{self.sid} got no setpoints in step {self.state.step}. With same_step=True, "
                     "connect a dispatcher's `setpoints` to it."
                 )
-            self.state = self.part.advance(self.state, self._output)
+            self.state, self._output = self.part.advance(self.state, self._output), None
+
+    def next_reading(self) -> Any:
+        """Return what the devices will report as the next step begins, if there is one."""
+        if self._output is None or self._step + 1 == self.scenario.clock.steps:
+            return None
+        return self.reading(self.part.advance(self.state, self._output))
 
     def get_data(self, outputs: Any) -> Outputs:
         """Compute the costly attributes only if they are connected."""
         asked = outputs.get(self.root, ())
         if "state" in asked and not self.same_step and self._step >= 0:
-            more = self._step + 1 < self.scenario.clock.steps
-            self._outputs[self.root]["state"] = self.reading() if more else None
-        others = len(outputs) > bool(asked) or not {"state", "power", "output"}.issuperset(asked)
-        if others and (power := self._power) is not None:
-            self._outputs[self.root] |= in_mw(power.p_kw.sum(), power.q_kvar.sum())
-            for eid, at in self._buses.items():
-                self._outputs[eid] = in_mw(power.p_kw[at], power.q_kvar[at])
-            for eid, values in self.details().items():
-                self._outputs.setdefault(eid, {}).update(values)
+            self._outputs[self.root]["state"] = self.next_reading()
+        if len(outputs) > bool(asked) or not _MESSAGES.issuperset(asked):
+            self._show()
+            for eid, names in outputs.items():
+                # mosaik wants a held attribute in every answer, also before the first delivery.
+                unknown = {n: 0.0 if n in (P, Q) else None for n in names if n not in _MESSAGES}
+                self._outputs[eid] = unknown | self._shown.get(eid, {}) | self._outputs.get(eid, {})
         return super().get_data(outputs)
+
+    def present_kw(self, name: str, mean_kw: Floats) -> Floats:
+        """Return a power as it is now, from its mean, which new setpoints within a step revise."""
+        if self.elapsed and name in self._present:
+            return self._present[name].revise(mean_kw, self.elapsed)
+        self._present[name] = PresentPower(mean_kw)
+        return mean_kw
+
+    def _show(self) -> None:
+        if self._is_shown or (power := self._power) is None:
+            return
+        p_kw, q_kvar = self.present_kw("buses", np.array([power.p_kw, power.q_kvar]))
+        shown = {eid: in_mw(p_kw[at], q_kvar[at]) for eid, at in self._buses.items()}
+        shown[self.root] = in_mw(p_kw.sum(), q_kvar.sum())
+        for eid, values in self.details().items():
+            shown.setdefault(eid, {}).update(values)
+        self._shown, self._is_shown = shown, True
 
 
 def in_mw(p_kw: float, q_kvar: float) -> dict[str, Any]:

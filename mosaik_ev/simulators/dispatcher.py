@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.live import checked, expected
+from mosaik_ev.control.strategies.external import EXTERNAL, external
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.plant import metered
-from mosaik_ev.plant.signals import Measurement
+from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.foreign import foreign_profiles
+from mosaik_ev.simulators.live import LIVE, LiveInputs
 from mosaik_ev.simulators.messages import DispatchAccount, FleetState, UnitsState
 
 
@@ -23,11 +26,12 @@ class DispatcherSimulator(Adapter):
     root = "Dispatcher"
     params = ("strategy", "schedule", "foreign")
     _measurement: Measurement | None
+    _setpoints: Setpoints | None
 
     def models(self) -> dict[str, dict[str, Any]]:
         self.meta["extra_methods"] = ["settled"]
         inputs = ["vehicles", "units", "topology", "measurement"]
-        return {"Dispatcher": self.attributes(["setpoints", "log"], triggers=inputs)}
+        return {"Dispatcher": self.attributes(["log"], ["setpoints"], inputs, triggers=LIVE)}
 
     def build(
         self, strategy: Any = None, schedule: Any = None, foreign: Any = None, **_: Any
@@ -44,6 +48,10 @@ class DispatcherSimulator(Adapter):
             self._files = {str(path): digest for path, digest in schedule.files.items()}
         self._foreign = foreign_profiles(self.scenario, foreign)
         simulated = strategy if schedule is None else schedule
+        self._asked_kw = np.full(len(self.scenario.fleet.sessions), np.nan)
+        if self.same_step and isinstance(simulated, str) and simulated == EXTERNAL:
+            simulated = external(self._asked_kw)
+        self._live = LiveInputs(self.scenario)
         self._dispatcher_of = partial(run_in_dispatcher, strategy=simulated, foreign=self._foreign)
         self.dispatcher = self._dispatcher_of(self.scenario)
         self._state, self._measurement = self.dispatcher.plant.initial, None
@@ -64,25 +72,32 @@ class DispatcherSimulator(Adapter):
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         if step == 0 and not self._has_told_settled and self.settled():
             self._begin_as_loaded()
+        self._live.listen(inputs.get(self.root, {}), self.sid, step, self.elapsed)
         measurement = self.received(inputs, "measurement", Measurement)
+        if measurement is not None and self._live.is_used:
+            measurement = checked(self.scenario, self._live.table, measurement)
         self._measurement, setpoints = measurement or self._measurement, None
         if step > self._step:
             self._step = step
             if measurement is not None:  # its step is over, and cannot be corrected
                 self.dispatcher.remember(measurement)
             self._read(step, inputs)
+            if self._live.take_news(step):
+                self.dispatcher.revise(expected(self.scenario, self._live.table, step))
             topology = self.received(inputs, "topology", Topology)
             setpoints = self.dispatcher.decide(
                 self._state, topology or topology_at(self.scenario, step)
             )
+        elif not self.same_step:
+            setpoints = self._setpoints  # they hold through the step
+        elif measurement is not None and self.elapsed:
+            self.dispatcher.settle(measurement)
         elif measurement is not None:
             setpoints = self.dispatcher.correct(measurement)
+        self._setpoints = setpoints
         sent: dict[str, Any] = {} if setpoints is None else {"setpoints": setpoints}
         last = step + 1 == self.scenario.clock.steps
-        if last and not (self.same_step and sent):
-            sent["log"] = self._account()
-        elif not self.same_step:
-            sent["log"] = None
+        sent["log"] = self._account() if last and not (self.same_step and sent) else None
         return {self.root: sent}
 
     def _begin_as_loaded(self) -> None:
@@ -99,8 +114,9 @@ class DispatcherSimulator(Adapter):
     def _account(self) -> DispatchAccount:
         steps = self.scenario.clock.steps
         foreign = self._foreign or Profiles.none(steps)
-        told = foreign.bus, foreign.power(range(steps))[0]
-        return DispatchAccount(self.dispatcher.name, self.dispatcher.log, self._files, *told)
+        told = foreign.bus, *foreign.power(range(steps))
+        live = self._live.table if self._live.is_used else None
+        return DispatchAccount(self.dispatcher.name, self.dispatcher.log, self._files, *told, live)
 
     def _read(self, step: int, inputs: Inputs) -> None:
         """Put the plant's state together from what the devices and the grid have reported."""
@@ -109,6 +125,8 @@ class DispatcherSimulator(Adapter):
             state = metered(scenario, state, measurement)
         vehicles = self.received(inputs, "vehicles", FleetState)
         units = self.received(inputs, "units", UnitsState)
+        if vehicles is not None and vehicles.asked_kw is not None:
+            self._asked_kw[vehicles.session] = vehicles.asked_kw
         for name, reading, needed in (
             ("vehicles", vehicles, len(scenario.fleet.sessions)),
             ("units", units, self.dispatcher.plant.units.rows.any()),

@@ -1,6 +1,5 @@
 """The AC power flow, as a mosaik simulator."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.core.errors import InputError, SimulationError
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -19,6 +18,7 @@ from mosaik_ev.plant.signals import BusPower, Setpoints
 from mosaik_ev.plant.state import State
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child, child
 from mosaik_ev.simulators.device import in_mw
+from mosaik_ev.simulators.means import PresentPower, StepMean, numbers
 from mosaik_ev.simulators.messages import from_message
 
 VOLTAGE, LOADING = "Vm[pu]", "loading[%]"
@@ -30,20 +30,29 @@ _FOREIGN = {
     "P_gen[MW]": (0, -1),
     "Q_gen[MVar]": (1, -1),
 }
+_MESSAGES = {"measurement", "exchange", "output", "profiles"}
 
 
 class GridSimulator(Adapter):
-    """A power flow that does not converge is a result like any other, and the run goes on."""
+    """A power flow that does not converge is a result like any other, and the run goes on.
+
+    Whenever power changes within a step, its mean is solved again, as if that power held until
+    the end. The recorder reads the last of these power flows. The entities show the present power.
+    """
 
     root = "Grid"
     params = ("elements", "exact", "loads")
+    _sent: dict[str, BusPower]  # in this step, by sender
 
     def models(self) -> dict[str, dict[str, Any]]:
         figures = ["converged", "violated", "P_loss[MW]", "Vm_min[pu]", "Vm_max[pu]"]
-        messages = ["measurement", "exchange", "output", "profiles"]
         return {
-            "Grid": self.attributes(messages + figures, triggers=["power"]),
-            "Bus": self.attributes([VOLTAGE, "Va[deg]", P, Q], held=list(_FOREIGN)),
+            "Grid": self.attributes(
+                ["output", "profiles", *figures],
+                events=["measurement", "exchange"],
+                triggers=["power"],
+            ),
+            "Bus": self.attributes([VOLTAGE, "Va[deg]", P, Q], triggers=list(_FOREIGN)),
             "Line": self.attributes([LOADING, "I[kA]"]),
             "Trafo": self.attributes([LOADING]),
             "Trafo3w": self.attributes([LOADING]),
@@ -59,7 +68,12 @@ class GridSimulator(Adapter):
         self._profiles, self._state = ProfilePart(self.scenario), State.initial(self.scenario)
         self._foreign: dict[tuple[int, str, str], float] = {}
         self._profile_output: ProfilesOutput | None = None
-        self._flows: Flows | None = None
+        self._step, self._sent = -1, {}
+        self._output: GridOutput | None = None
+        self._flows: Flows | None = None  # of the present power
+        self._present: PresentPower | None = None  # our devices', once it has been revised
+        self._shown: Outputs | None = None  # the attributes that follow from them
+        self._others = self._others_before = StepMean(np.zeros((2, network.bus_count)))
         self.buses = {f"Bus-{index}": at for at, index in enumerate(network.bus_index)}
         self.branches: dict[str, int] = {}
         if not elements:
@@ -73,46 +87,94 @@ class GridSimulator(Adapter):
         return [*children, {"eid": CONNECTION, "type": "ExternalGrid"}]
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
+        if step > self._step:
+            self._step, self._sent, self._output = step, {}, None
+            self._others_before = self._others
+        senders = inputs.get(self.root, {}).get("power", {})
+        units = self.scenario.units
+        self._sent |= {name: from_message(BusPower, v, units) for name, v in senders.items() if v}
         self.listen(inputs)
-        powers = self._powers(step, inputs)
-        self._flows = None
-        if not powers:
-            return {}
-        # Devices without a dispatcher know the outages, but not the grid-forming units.
-        self._switched = max(powers, key=lambda power: len(power.forming_units))
-        topology, forming_units = self._switched.topology, self._switched.forming_units
-        given = operating_point(self.scenario, step, powers)
-        foreign = self.foreign_power(given, topology)
-        points = given
-        if foreign is not None:
-            points = replace(given, p_kw=given.p_kw + foreign[0], q_kvar=given.q_kvar + foreign[1])
-        self._flows = flows = self.solve(points, topology)
+        sent: dict[str, Any] = {}
+        if self.elapsed:
+            sent = self._revise(step, bool(senders))
+        elif senders or not self.same_step:
+            sent = self._begin(step)
+        return {self.root: sent | {"output": self._output, "profiles": self._profile_output}}
+
+    def _begin(self, step: int) -> dict[str, Any]:
+        """Solve the step as it begins. The dispatcher's measurement is of the expected mean."""
+        self._ours = ours = self._our_point(step)
+        present = self.foreign_power(ours, self._switched.topology)
+        self._others = StepMean(self._others.first * 0 if present is None else present)
+        sent = self._settle(step, present)
+        self._flows, self._shown, self._present = self._measured, None, None
+        if self.same_step and present is not None and self._others_before.has_varied:
+            expected = _plus(ours, self._others_before.expected(present))
+            self._measured = self.solve(expected, self._switched.topology)
+        return sent
+
+    def _revise(self, step: int, has_power: bool) -> dict[str, Any]:
+        """Follow a change within the step."""
+        has_changed = False
+        if has_power:
+            before, self._ours = self._ours, self._our_point(step)
+            power = np.array([self._ours.p_kw, self._ours.q_kvar])
+            self._present = self._present or PresentPower(np.array([before.p_kw, before.q_kvar]))
+            self._present.revise(power, self.elapsed)
+            has_changed = not np.array_equal(power, [before.p_kw, before.q_kvar])
+        if self.follow_others() or has_changed:
+            self._flows, self._shown = None, None
+            return self._settle(step, self.mean_power())
+        return {} if self.same_step else self._messages
+
+    def _settle(self, step: int, foreign: Floats | None) -> dict[str, Any]:
+        """Solve the step's mean power, and return the messages that this causes."""
+        switched = self._switched
+        self._measured = flows = self.solve(_plus(self._ours, foreign), switched.topology)
         exchange = exchange_of(step, flows)
-        output = GridOutput.of(flows, self._switched, exchange, foreign)
-        self._step = step
-        sent: dict[str, Any] = {"output": output, "profiles": self._profile_output}
-        if forming_units or not self.same_step:  # within a step, it makes the devices step again
-            sent["exchange"] = exchange
-        return {self.root: sent}
+        self._output = GridOutput.of(flows, switched, exchange, foreign)
+        self._messages: dict[str, Any] = {"measurement": None}
+        if switched.forming_units or not self.same_step:  # in the loop, the devices step again
+            self._messages["exchange"] = exchange
+        return self._messages
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
         """Compute the costly attributes only if they are connected."""
-        if (flows := self._flows) is not None:
-            asked = set(outputs.get(self.root, ())) - {"output", "exchange", "profiles"}
-            if asked:
-                self._outputs[self.root] |= self._figures(flows, asked != {"measurement"})
-            if len(outputs) > (self.root in outputs):
-                self._outputs |= self._elements(flows)
+        asked, own = outputs.get(self.root, ()), self._outputs.get(self.root, {})
+        if "measurement" in asked and "measurement" in own:
+            own["measurement"] = measure(self._step, self._measured, self.scenario.limits)
+        has_elements = len(outputs) > bool(asked)
+        if self._output is None:  # mosaik wants held attributes in every answer
+            unknown = {eid: dict.fromkeys(set(n) - _MESSAGES) for eid, n in outputs.items()}
+            self._outputs = unknown | {self.root: unknown.get(self.root, {}) | own}
+        elif has_elements or not _MESSAGES.issuperset(asked):
+            flows = self._flows = self._flows or self.solve_present()
+            self._shown = shown = self._shown or {self.root: self._figures(flows)}
+            if has_elements and len(shown) == 1:
+                shown |= self._elements(flows)
+            self._outputs = shown | {self.root: shown[self.root] | own}
         return super().get_data(outputs)
 
     def listen(self, inputs: Inputs) -> None:
         """Note what other simulators draw. A value holds until its sender gives the next."""
         for eid, attributes in inputs.items():
             for attribute in attributes.keys() & _FOREIGN.keys():
-                for sender, value in attributes[attribute].items():
-                    if value is not None and not math.isfinite(value):
-                        raise SimulationError(f"{sender} sent {value} to {attribute} of {eid}.")
-                    self._foreign[self.buses[eid], attribute, sender] = value or 0.0
+                for sender, mw in numbers(attributes[attribute], f"{attribute} of {eid}").items():
+                    self._foreign[self.buses[eid], attribute, sender] = mw or 0.0
+
+    def follow_others(self) -> bool:
+        """Enter the other simulators' present power in its mean. Return whether it has changed."""
+        present = self.foreign_power(self._ours, self._switched.topology)
+        return present is not None and self._others.change(present, self.elapsed)
+
+    def mean_power(self) -> Floats | None:
+        return self._others.mean if self._foreign else None
+
+    def solve_present(self) -> Flows:
+        ours = self._ours
+        if self._present is not None:
+            ours = replace(ours, p_kw=self._present.power[0], q_kvar=self._present.power[1])
+        return self.solve(_plus(ours, self._others.present), self._switched.topology)
 
     def foreign_power(self, ours: OperatingPoints, topology: Topology) -> Floats | None:
         """Return other simulators' kW and kvar per bus. A de-energised bus keeps only its load."""
@@ -131,13 +193,8 @@ class GridSimulator(Adapter):
     def solve(self, points: OperatingPoints, topology: Topology) -> Flows:
         return power_flow_for(self.scenario.network, topology, self._exact).solve(points)
 
-    def _powers(self, step: int, inputs: Inputs) -> list[BusPower]:
-        senders = inputs.get(self.root, {}).get("power", {})
-        sent = [senders[name] for name in sorted(senders) if senders[name]]
-        powers = [from_message(BusPower, data, self.scenario.units) for data in sent]
-        if self.same_step and not powers:
-            return []
-        scenario = self.scenario
+    def _our_point(self, step: int) -> OperatingPoints:
+        scenario, powers = self.scenario, [self._sent[name] for name in sorted(self._sent)]
         if any(len(power.p_kw) != scenario.network.bus_count for power in powers):
             raise InputError(f"{self.sid} got power for another network. Give all the same `grid`.")
         if all(power.own_kw is None for power in powers):
@@ -152,14 +209,13 @@ class GridSimulator(Adapter):
                 none = np.zeros(scenario.network.bus_count)
                 power = BusPower(step, none, none, setpoints.topology, (), none, none)
             powers.append(power)
-        return powers
+        # Devices without a dispatcher know the outages, but not the grid-forming units.
+        self._switched = max(powers, key=lambda power: len(power.forming_units))
+        return operating_point(scenario, step, powers)
 
-    def _figures(self, flows: Flows, scalars: bool) -> dict[str, Any]:
+    def _figures(self, flows: Flows) -> dict[str, Any]:
         measurement = measure(self._step, flows, self.scenario.limits)
-        if not scalars:
-            return {"measurement": measurement}
         return {
-            "measurement": measurement,
             "converged": measurement.converged,
             "violated": measurement.violated,
             "P_loss[MW]": float(flows.losses_kw.sum()) / KW_PER_MW,
@@ -181,3 +237,9 @@ class GridSimulator(Adapter):
                 if at < len(current_ka):
                     outputs[eid]["I[kA]"] = float(current_ka[at])
         return outputs
+
+
+def _plus(points: OperatingPoints, foreign: Floats | None) -> OperatingPoints:
+    if foreign is None:
+        return points
+    return replace(points, p_kw=points.p_kw + foreign[0], q_kvar=points.q_kvar + foreign[1])

@@ -34,6 +34,7 @@ class FleetState:
     last_session: Ints
     last_vehicle_kwh: Floats
     last_done_h: Floats | None = None
+    asked_kw: Floats | None = None  # by an external controller; NaN where it has asked nothing
 
     def entered_in(self, state: State) -> State:
         vehicle_kwh, done_h = state.vehicle_kwh.copy(), state.done_h
@@ -60,6 +61,7 @@ class UnitsState:
 class FleetAccount:
     output: VehicleOutput
     is_commanded: bool  # somebody sent it setpoints
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,8 @@ class DispatchAccount:
     files: dict[str, str]  # a schedule's, with their SHA-256
     foreign_bus: Ints  # the foreign loads that it planned for, as steps by loads
     foreign_kw: Floats
+    foreign_kvar: Floats
+    live: Floats | None = None  # the means of the live inputs, in the form of `live.stated`
 
 
 def to_message(value: Any, units: Units) -> Any:

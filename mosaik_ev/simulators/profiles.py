@@ -28,5 +28,5 @@ class ProfilesSimulator(DeviceSimulator):
         used = [scenario.loads.bus, scenario.feed_in.bus, self.part.units.units.bus]
         return self.bus_children(np.concatenate(used)) if buses else []
 
-    def reading(self) -> Topology:
-        return topology_at(self.scenario, self.state.step)
+    def reading(self, state: State) -> Topology:
+        return topology_at(self.scenario, state.step)

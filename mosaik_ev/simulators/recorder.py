@@ -7,6 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.plant.grid import GridOutput
 from mosaik_ev.plant.plant import DeviceOutputs
@@ -14,6 +15,7 @@ from mosaik_ev.plant.profiles import ProfilesOutput
 from mosaik_ev.plant.units import NO_UNITS, with_entities
 from mosaik_ev.plant.vehicles import NO_VEHICLES
 from mosaik_ev.results.assess import assess
+from mosaik_ev.results.network import step_blocks
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results, check_table_format
 from mosaik_ev.scenario.input_files import input_files
@@ -21,17 +23,19 @@ from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.messages import DispatchAccount, FleetAccount, UnitsAccount
 
 _BALANCED_KW = 1e-3
+_HIDDEN_KW = 0.05  # above the tolerance of another simulator's power flow
+_BLOCK_CELLS = 200_000
 _INPUTS = ["fleet", "units", "profiles", "grid", "log"]
 
 
 class RecorderSimulator(Adapter):
-    """Keeps each step's last round. With `out`, it writes the results after the last step."""
+    """Reads each step in its last tick. With `out`, it writes the results after the last step."""
 
     root = "Recorder"
     params = ("out", "report", "table_format", "progress")
 
     def models(self) -> dict[str, dict[str, Any]]:
-        return {"Recorder": self.attributes([], triggers=_INPUTS)}
+        return {"Recorder": self.attributes(_INPUTS)}
 
     def build(
         self,
@@ -52,12 +56,17 @@ class RecorderSimulator(Adapter):
     def setup_done(self) -> None:
         super().setup_done()
         end, out = self.scenario.clock.steps * self.step_size, self._destination[0]
-        if out is not None and self.world is not None and self.world.until <= end - self.step_size:
+        if out is not None and self.world is not None and self.world.until < end:
             raise InputError(
                 f"{self.sid} writes {out} after the last step, which a run until "
                 f"{self.world.until} does not reach. Run the world until {end}, or lower "
                 "time.hours."
             )
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        if (time + 1) % self.step_size == 0:
+            super().step(time, inputs, max_advance)
+        return ((time + 1) // self.step_size + 1) * self.step_size - 1
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         scenario, recording = self.scenario, self.recording
@@ -92,6 +101,7 @@ class RecorderSimulator(Adapter):
         if recording.complete:
             commanded = [device.is_commanded for device in (fleet, units) if device is not None]
             self._take_in(self.received(inputs, "log", DispatchAccount), commanded)
+            recording.log.notes += fleet.warnings if fleet else ()
             out, report, table_format = self._destination
             if out is not None:
                 Results.of(assess(recording)).write(out, report=report, table_format=table_format)
@@ -127,13 +137,26 @@ class RecorderSimulator(Adapter):
             )
         recording.log, recording.strategy = account.log, account.strategy
         recording.extra_files |= account.files
+        if account.live is not None:
+            recording.take_live(account.live)
         recording.foreseen_foreign_kw = self._foreseen_kw(account)
 
     def _foreseen_kw(self, account: DispatchAccount) -> Floats:
-        """Return the foreign power that was planned for in each step; NaN if its buses differ."""
-        total_kw, count = account.foreign_kw.sum(axis=1), self.scenario.network.bus_count
-        for step, (bus, power_kw, _) in self.recording.foreign.items():
-            told_kw = np.bincount(account.foreign_bus, account.foreign_kw[step], count)
-            if np.abs(told_kw - np.bincount(bus, power_kw, count)).max() > _BALANCED_KW:
-                total_kw[step] = np.nan
+        """Return the foreign power that was planned for in each step.
+
+        It is NaN where its buses or its reactive power differed from what was measured.
+        """
+        recording, network = self.recording, self.scenario.network
+        total_kw, count = account.foreign_kw.sum(axis=1), network.bus_count
+        for step, (bus, *powers) in recording.foreign.items():
+            for power, told in zip(powers, (account.foreign_kw, account.foreign_kvar), strict=True):
+                missed = np.bincount(bus, power, count)
+                missed = missed - np.bincount(account.foreign_bus, told[step], count)
+                if np.abs(missed).max() > _BALANCED_KW:
+                    total_kw[step] = np.nan
+        if recording.solved_by == "theirs":  # a load beside a source shows only in the import
+            for span in step_blocks(len(total_kw), count, _BLOCK_CELLS):
+                ours_kw = power_flow_for(network).solve(recording.points(span)).exchange_kw[:, 0]
+                hidden_kw = np.abs(recording.import_kw[span] - ours_kw)
+                total_kw[span.start + np.flatnonzero(hidden_kw > _HIDDEN_KW)] = np.nan
         return np.asarray(total_kw)

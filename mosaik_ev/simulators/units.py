@@ -36,9 +36,9 @@ class UnitsSimulator(DeviceSimulator):
         ]
         return children + (self.bus_children(self.part.units.bus) if buses else [])
 
-    def reading(self) -> UnitsState:
+    def reading(self, state: State) -> UnitsState:
         keys = [kind.key for kind in KINDS if kind.entity]
-        return UnitsState(self.state.step, {key: self.state.units[key] for key in keys})
+        return UnitsState(state.step, {key: state.units[key] for key in keys})
 
     def account(self) -> UnitsAccount:
         return UnitsAccount(self._output, self._is_commanded)

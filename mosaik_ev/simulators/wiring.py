@@ -103,10 +103,10 @@ class Wiring:
         self.start("dispatcher", **params)
         self._settled = self._factories["dispatcher"].settled()
 
-    def start_devices(self, buses: bool, vehicles: bool) -> None:
+    def start_devices(self, buses: bool, vehicles: bool, external: bool) -> None:
         scenario = self.scenario
         if scenario.fleets or len(scenario.fleet.sessions):
-            self.start("fleet", buses=buses, vehicles=vehicles)
+            self.start("fleet", buses=buses, vehicles=vehicles, external=external)
         if with_entities(scenario).any():
             self.start("units", buses=buses)
         if "dispatcher" in self.roots:  # without one, the grid simulator runs the profiles itself
@@ -114,6 +114,7 @@ class Wiring:
 
     def start_their_grid(self, start_grid: StartGrid) -> tuple[dict[str, Entity], list[str]]:
         """Start the user's grid simulator. Return its entities by id, and unmeasured branches."""
+        from mosaik_ev.simulators.feed import FeedSimulator
         from mosaik_ev.simulators.meter import MeterSimulator
 
         network = self.scenario.network
@@ -132,9 +133,14 @@ class Wiring:
                 "The grid simulator must be event-based, or its voltages would be a round late. "
                 "Start mosaik-pandapower-2 with step_size=None."
             )
-        for role in _DEVICES.keys() & self.roots.keys():
-            for bus in (entity for entity in self.roots[role].children if entity.type == "Bus"):
-                self.world.connect(bus, theirs[bus.eid], (P, "P_load[MW]"), (Q, "Q_load[MVar]"))
+        devices = [self.roots[role] for role in _DEVICES if role in self.roots]
+        used = {bus.eid for device in devices for bus in device.children if bus.type == "Bus"}
+        at = sorted(self.local["grid"].buses[eid] for eid in used)
+        feed = self.start("feed", FeedSimulator, buses=at)
+        for device in devices:
+            self.world.connect(device, feed, "power")
+        for bus in feed.children:
+            self.world.connect(bus, theirs[bus.eid], (P, "P_load[MW]"), (Q, "Q_load[MVar]"))
         for source in sources:
             self.world.connect(source, ours[CONNECTION], P)
         for eid in buses:
@@ -147,6 +153,14 @@ class Wiring:
             elif network.branch_in_service[at]:
                 unmeasured.append(network.branch_labels[at])
         return theirs, unmeasured
+
+    def start_requests(self) -> None:
+        """Start the vehicles' requests. A controller that reads them forms no cycle with ours."""
+        from mosaik_ev.simulators.requests import RequestsSimulator
+
+        requests, state = self.start("requests", RequestsSimulator), ("next_state", "state")
+        fleet, initial = self.roots["fleet"], {"next_state": False}
+        self.world.connect(fleet, requests, state, time_shifted=1, initial_data=initial)
 
     def connect(self) -> None:
         """Connect the loop within a step, if there is a dispatcher, and the recorder after it."""

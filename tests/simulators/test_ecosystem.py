@@ -104,7 +104,8 @@ def test_pv_from_mosaik_pv_lifts_the_voltages_that_mosaik_csv_writes(script, our
     assert second.summary["cost_total"] < first.summary["cost_total"] < ours.summary["cost_total"]
     assert (first.summary["foresight"], second.summary["foresight"]) == ("partial", "perfect")
     written = pd.read_csv("voltage.csv").iloc[:, 1]
-    assert written.tolist() == pytest.approx(second.bus_vm_pu["17"].tolist())
+    hourly = written.to_numpy().reshape(-1, 2).mean(axis=1)  # the plant steps twice an hour
+    assert hourly.tolist() == pytest.approx(second.bus_vm_pu["17"].tolist(), abs=2e-5)
 
 
 def test_the_dispatcher_leaves_headroom_for_a_simulator_on_the_old_api(script):

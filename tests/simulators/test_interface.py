@@ -60,7 +60,9 @@ def test_a_simulator_keeps_its_models_parameters_and_attributes(root, same_step)
     simulator = getattr(simulators, f"{root}Simulator")()
     meta = simulator.init("it", same_step=same_step)
     models, starting = meta["models"], inspect.signature(simulator.init).parameters
-    assert meta["type"] == ("hybrid" if same_step else "time-based")
+    listens = root in ("Fleet", "Grid", "Dispatcher")  # to neighbours, at any time within a step
+    assert meta["type"] == ("hybrid" if same_step or listens else "time-based")
+    assert same_step or not any(model["non-persistent"] for model in models.values())
     assert models[root]["public"]
     assert not missing("scenario folder overrides same_step settled", starting)
     assert not missing(PARAMETERS[root], models[root]["params"])

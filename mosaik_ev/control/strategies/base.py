@@ -9,6 +9,7 @@ import numpy as np
 
 from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.live import revised
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -52,6 +53,10 @@ class Strategy:
         task = self.task
         self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log)
         return self.scenario
+
+    def revise(self, expected: Scenario) -> None:
+        """Take new prices or limits of the connection, as a step begins."""
+        self.scenario = revised(self.scenario, expected)
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
         """Called once a step, before `power_kw`. None leaves the units to their rule."""

@@ -10,6 +10,7 @@ from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import single_bus
@@ -47,6 +48,14 @@ class Cheapest(Strategy):
         else:
             self._plan(task.own, State.initial(self.scenario))
         return self.scenario
+
+    def revise(self, expected: Scenario) -> None:
+        """Plan again if an owner's tariff has changed."""
+        pairs = list(zip(self.scenario.fleets, expected.fleets, strict=True))
+        super().revise(expected)
+        self._units = None
+        if any(fingerprint(old.tariff) != fingerprint(new.tariff) for old, new in pairs):
+            self._behind |= self.task.own
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
         """An owner who was dimmed, or cut off, plans again as soon as the supply is back."""

@@ -42,6 +42,10 @@ class Planner(Strategy):
         self._watched = np.ones(task.scenario.network.bus_count, dtype=bool)
         self._has_failed = False
 
+    def revise(self, expected: Scenario) -> None:
+        super().revise(expected)
+        self._until = 0
+
     def prepare(self, now: StepContext) -> UnitRequest | None:
         if self._notice_outage(now) or now.step >= self._until or self._needs_new_plan(now):
             self._plan_again(now)

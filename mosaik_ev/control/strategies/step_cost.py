@@ -12,11 +12,10 @@ class StepCost:
     """Call `of` for every step in turn."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
         self._last_kw = np.full(len(scenario.fleet.sessions), np.nan)
 
     def of(self, now: StepContext, setpoints: Setpoints, measurement: Measurement) -> float:
-        scenario, hours = self._scenario, self._scenario.clock.step_hours
+        scenario, hours = now.plant.scenario, now.plant.scenario.clock.step_hours
         _, devices = now.plant.deliver(now.state, setpoints)
         cost = scenario.prices.step_cost(now.step, measurement.exchange_kw[0], hours)
         for kind, _ in scenario.units.present:

@@ -60,6 +60,10 @@ class Users(Strategy):
         self.scenario = repeated(self.scenario, self.task.own, self.expected_kw, self.task.log)
         return self.scenario
 
+    def revise(self, expected: Scenario) -> None:
+        super().revise(expected)
+        self._forecaster = Forecaster(self.scenario, self.task.log, self.task.foreign)
+
     def prepare(self, now: StepContext) -> UnitRequest | None:
         scenario, observation = self.scenario, self._observe(now)
         when = f"{self._name} at {observation.time:%Y-%m-%d %H:%M}"

@@ -1,0 +1,84 @@
+"""What each vehicle needs and can do, for a controller in another simulator."""
+
+from typing import Any
+
+import numpy as np
+
+from mosaik_ev.control.requests import Requests
+from mosaik_ev.core.arrays import Ints
+from mosaik_ev.grid.network import KW_PER_MW
+from mosaik_ev.plant.state import State
+from mosaik_ev.plant.vehicles import VehiclePart
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, child
+from mosaik_ev.simulators.messages import FleetState
+
+_AWAY = {
+    "plugged": False,
+    "soc": None,
+    "departure[s]": None,
+    "E_required[MWh]": 0.0,
+    "P_max[MW]": 0.0,
+    "P_min[MW]": 0.0,
+}
+REQUESTS = list(_AWAY)
+
+
+class RequestsSimulator(Adapter):
+    """Gives the vehicles' requests as a step begins, before any setpoint is known.
+
+    It is apart from the fleet, so that a controller can read it and then drive the fleet in the
+    same step, with no time-shifted connection of its own.
+    """
+
+    root = "Requests"
+
+    def models(self) -> dict[str, dict[str, Any]]:
+        return {"Requests": self.attributes(["state"]), "Vehicle": self.attributes(REQUESTS)}
+
+    def build(self, **_: Any) -> list[Child]:
+        self._state = VehiclePart(self.scenario).initial()
+        children, self._owner = vehicle_children(self.scenario)
+        self._eids = [entity["eid"] for entity in children]
+        return children
+
+    def simulate(self, step: int, inputs: Inputs) -> Outputs:
+        if (reading := self.received(inputs, "state", FleetState)) is not None:
+            self._state = reading.entered_in(self._state)
+        return requests_at(self.scenario, step, self._state, self._eids, self._owner)
+
+
+def vehicle_children(scenario: Scenario) -> tuple[list[Child], Ints]:
+    """Return an entity for each vehicle, and each session's place among them."""
+    sessions = scenario.fleet.sessions
+    children: dict[str, tuple[int, Child]] = {}
+    owner = np.zeros(len(sessions), dtype=np.int64)
+    for row, name in enumerate(sessions.vehicle):
+        fleet = scenario.fleets[sessions.fleet[row]].name
+        label = name if len(scenario.fleets) == 1 else f"{fleet}-{name}"
+        bus = scenario.network.bus_index[sessions.bus[row]]
+        entity = child("Vehicle", label, name=name, bus=bus)
+        owner[row], _ = children.setdefault(label, (len(children), entity))
+    return [entity for _, entity in children.values()], owner
+
+
+def requests_at(
+    scenario: Scenario, step: int, state: State, eids: list[str], owner: Ints
+) -> Outputs:
+    """Return each vehicle's attributes. With two sessions in the step, they are the later one's."""
+    fleet, sessions = scenario.fleet, scenario.fleet.sessions
+    slot, session = fleet.slots_at(step), fleet.sessions_at(step)
+    asks = Requests.of(fleet, step, slot, state.vehicle_kwh[session])
+    outputs: Outputs = dict.fromkeys(eids, _AWAY)
+    for row in np.argsort(sessions.arrival_h[session], kind="stable"):
+        own = session[row]
+        soc = None if sessions.metered[own] else asks.energy_kwh[row] / sessions.capacity_kwh[own]
+        outputs[eids[owner[own]]] = {
+            "plugged": bool(fleet.slots.share[slot[row]] > 0),
+            "soc": soc,
+            "departure[s]": sessions.declared_departure_h[own] * 3600,
+            "E_required[MWh]": asks.needed_kwh[row] / KW_PER_MW,
+            "P_max[MW]": asks.max_charge_kw[row] / KW_PER_MW,
+            "P_min[MW]": -asks.max_discharge_kw[row] / KW_PER_MW,
+        }
+    return outputs
