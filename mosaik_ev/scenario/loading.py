@@ -1,7 +1,7 @@
 """From a scenario file to a checked Scenario."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -99,6 +99,21 @@ def fleet_on(clock: Clock, scenario: Scenario) -> Fleet:
         clock, source.folder, scenario.currency, scenario.seed, Notes(), scenario.network
     )
     return make_fleet(_validated(source), scenario.stations, inputs)
+
+
+def fleet_drawer(scenario: Scenario) -> Callable[[int], Fleet]:
+    """Return a function that draws the scenario's fleet from a seed, and nothing else."""
+    source = scenario.source
+    document = _validated(source)
+
+    def fleet_of(seed: int) -> Fleet:
+        context = scenario.clock, source.folder, scenario.currency, seed, Notes(), scenario.network
+        fleet = make_fleet(document, scenario.stations, inputs := Inputs(*context))
+        if inputs.problems:
+            raise refusal(inputs.problems, source)
+        return fleet
+
+    return fleet_of
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:

@@ -1,0 +1,93 @@
+"""A scenario's fleet drawn from other seeds, and each vehicle's fixed place in the spaces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Ints
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.fingerprint import fingerprint
+from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.scenario.loading import fleet_drawer
+from mosaik_ev.scenario.model import Scenario
+
+_TRIAL_SEEDS = 4  # tell whether the seed moves a logged fleet, such as its buses
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    scenario: Scenario
+    place: Ints  # per session; one past the last place if its fleet has a strategy of its own
+
+
+class Draws:
+    """Draws the fleet, and the errors of forecasts. The network and its other devices remain."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        if scenario.clock.cyclic:
+            raise InputError(
+                "An episode cannot be cyclic, because its start would depend on the policy's later "
+                "actions. Set time.cyclic = false."
+            )
+        self.scenario = scenario
+        tables = scenario.source.document.get("fleet", [])
+        generated = {
+            index: int(table["generate"]["vehicles"])
+            for index, table in enumerate(tables)
+            if table.get("generate")
+        }
+        sessions, keys = scenario.fleet.sessions, []
+        for index, terms in enumerate(scenario.fleets):
+            own = (sessions.fleet == index) & (scenario.fleet.slots.count > 0)
+            names = list(dict.fromkeys(sessions.vehicle[own]))
+            if index in generated:
+                names = [f"{terms.name}-{number + 1}" for number in range(generated[index])]
+            keys += [(index, name) for name in names if terms.strategy is None]
+        if not keys:
+            raise InputError(
+                "The environment has no vehicle to control. It needs a [[fleet]] with sessions in "
+                "the horizon, and with no `strategy` of its own."
+            )
+        self.vehicles = tuple(str(name) for _, name in keys)
+        self._places = {key: at for at, key in enumerate(keys)}
+        self._place = self._place_of(sessions)
+        self._fleet_of = fleet_drawer(scenario)
+        trials = (fingerprint(self._fleet_of(seed).sessions) for seed in range(_TRIAL_SEEDS))
+        self.is_random = bool(generated) or len(set(trials)) > 1
+
+    def draw(self, random: np.random.Generator) -> Draw:
+        seed, scenario = int(random.integers(2**31)), self.scenario
+        if not self.is_random:
+            return Draw(replace(scenario, seed=seed), self._place)
+        source = replace(scenario.source, document={**scenario.source.document, "seed": seed})
+        fleet = self._fleet_of(seed)
+        scenario = replace(scenario, seed=seed, fleet=fleet, source=source)
+        return Draw(scenario, self._place_of(fleet.sessions))
+
+    def _place_of(self, sessions: Sessions) -> Ints:
+        keys = zip(sessions.fleet.tolist(), sessions.vehicle, strict=True)
+        return np.array([self._places.get(key, len(self._places)) for key in keys], dtype=np.int64)
+
+
+def side_by_side(fleets: Sequence[Fleet]) -> Fleet:
+    """Join the fleets of several episodes into one. Each keeps stations of its own."""
+    first, stations = fleets[0], len(fleets[0].station_max_kw)
+    sizes = [len(fleet.sessions) for fleet in fleets]
+    sessions = Sessions.join([fleet.sessions for fleet in fleets])
+    moved = np.repeat(np.arange(len(fleets)) * stations, sizes) * (sessions.station >= 0)
+    return replace(
+        first,
+        sessions=replace(sessions, station=sessions.station + moved),
+        driving={
+            int(offset) + number: driving
+            for offset, fleet in zip(np.cumsum(sizes) - sizes, fleets, strict=True)
+            for number, driving in fleet.driving.items()
+        },
+        station_max_kw=np.tile(first.station_max_kw, len(fleets)),
+        swaps=tuple(
+            replace(swap, station=swap.station + episode * stations)
+            for episode in range(len(fleets))
+            for swap in first.swaps
+        ),
+    )
