@@ -69,6 +69,7 @@ _LABELS = {
     "soc_target": "Target",
     "solver_seconds": "Solving time",
     "stored_change_kwh": "Change in stored energy",
+    "drained_kwh": "Drained from batteries",
     "support_ev_delay_kwh": "Support by delayed charging",
     "support_ev_discharge_kwh": "Support by vehicles' discharge",
     "support_generator_kwh": "Support by generators",

@@ -9,6 +9,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
 from mosaik_ev.results.assessment import Assessment
+from mosaik_ev.results.draining import drained_kwh
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.results.phases import phase_summary
@@ -82,6 +83,7 @@ def _money(assessed: Assessment) -> Figures:
         "cost_island_payments": costs.island_payments.sum(),
         "cost_adjusted": costs.total - float(scenario.prices.stored_value(change_kwh)),
         "stored_change_kwh": change_kwh,
+        "drained_kwh": drained_kwh(assessed),
         "cost_insurance": recording.log.insurance_cost,
         "owners_bill": costs.bill.sum() + costs.units_bill,
         "emissions_kg": costs.units_kg.sum() + costs.grid_kg.sum(),
