@@ -15,13 +15,26 @@ OutOption = Annotated[
     Path | None,
     typer.Option("--out", metavar="PATH", help="Where to write. By default, beside DIR."),
 ]
+UnitOption = Annotated[
+    str | None, typer.Option("--unit", metavar="W|A", help="Of OCPP's limits. By default W.")
+]
+VoltsOption = Annotated[
+    float | None, typer.Option("--volts", help="Phase to neutral, for limits in A. By default 230.")
+]
 
 
-def export(folder: FolderArgument, to: ToOption, out: OutOption = None) -> None:
+def export(
+    folder: FolderArgument,
+    to: ToOption,
+    out: OutOption = None,
+    unit: UnitOption = None,
+    volts: VoltsOption = None,
+) -> None:
     """Write a folder of results in another program's format."""
     from mosaik_ev.exports import formats
 
     ending = formats.format_of(to).suffix or f"-{to}"
     out = out or Path(f"{folder.resolve()}{ending}")
-    formats.export(folder, to, out)
+    options = {"unit": unit, "volts": volts}
+    formats.export(folder, to, out, **{k: v for k, v in options.items() if v is not None})
     console.print(f"Wrote {plain(out)}", soft_wrap=True)

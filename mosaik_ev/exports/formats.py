@@ -26,7 +26,10 @@ class Format:
     takes_studies: bool = False
 
 
-FORMATS: dict[str, Format] = {}
+FORMATS = {
+    "ocpp1.6": Format("ocpp:version_16"),
+    "ocpp2.0.1": Format("ocpp:version_201"),
+}
 
 
 def export(results: Results | Study | str | Path, to: str, out: str | Path, **options: Any) -> Path:
@@ -42,7 +45,7 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
         The folder or file to write, according to the format. A folder replaces only an earlier
         export, and a file must have the format's suffix.
     options
-        The format's own. Those of OCPP are `unit` ("W" or "A"), `volts` and `connectors`.
+        The format's own. Those of OCPP are `unit` ("W" or "A") and `volts` (230).
 
     Raises
     ------

@@ -66,6 +66,7 @@ def sessions(assessed: Assessment) -> Tables:
             "max_charge_kw": sessions.max_charge_kw,
             "min_power_kw": np.minimum(sessions.min_power_kw, sessions.max_charge_kw),
             "phases": sessions.phases,
+            "first_phase": sessions.phase + 1,
         }
     )
 

@@ -56,6 +56,10 @@ def describe_inputs(scenario: Scenario) -> dict[str, Any]:
             }
             for outage in scenario.outages
         ],
+        "stations": [
+            {"name": station.name, "max_kw": station.max_kw, "phase_kva": station.phase_kva}
+            for station in scenario.stations
+        ],
         "fleets": [{"name": terms.name, "strategy": terms.strategy} for terms in scenario.fleets],
     }
 

@@ -19,7 +19,8 @@ def cut_sessions(scenario: Scenario) -> tuple[Bools, Bools]:
     share of its time that is still to come, and fleets in which that is little are left out.
     """
     clock, fleet, sessions = scenario.clock, scenario.fleet, scenario.fleet.sessions
-    tables = [] if clock.cyclic else scenario.source.document.get("fleet", [])
+    document = scenario.source.document
+    tables = [] if clock.cyclic or "measured" in document else document.get("fleet", [])
     drawn = [
         n for n, table in enumerate(tables) if "generate" in table and "soc_initial" not in table
     ]

@@ -61,7 +61,7 @@ def test_a_mended_plan_can_be_followed_and_has_the_same_cost_energy_and_limits(
     price = np.repeat(rng.uniform(0.1, 0.4, 3), 4)
     scenario = make_scenario(
         sessions=cars,
-        fleet=fleet | {"station": "yard"},
+        fleet=fleet | {"station": "yard", "soc_arrival": 0.1, "capacity_kwh": 70},
         station=[{"name": "yard", "max_kw": 40}],
         time={"hours": 12},
         grid={"import_price": price.tolist()},

@@ -51,7 +51,8 @@ class Chains:
 
     @cached_property
     def most_gain_kwh(self) -> Floats:
-        return self.storing_kw * (self.departure_h - self.ready_hours - self.arrival_h).clip(0)
+        hours: Floats = (self.departure_h - self.ready_hours - self.arrival_h).clip(0)
+        return self.storing_kw * hours
 
     def charged_kwh(self, rows: Ints, from_kwh: Floats, to_kwh: Floats) -> Floats:
         """The energy after charging at full power towards `to_kwh` for the whole session."""

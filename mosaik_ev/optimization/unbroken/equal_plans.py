@@ -109,6 +109,7 @@ def _headroom(system: System, plan: Plan) -> tuple[Ints, Floats, Floats]:
     prices, dispatch, fleet = system.prices, system.dispatch, plan.fleet
     is_linear = (
         system.network.is_single_bus
+        and not (fleet.limits_phases or np.isfinite(system.limits.max_current_a))
         and all(stage.keys() <= {"cost", "bill"} for stage in dispatch.stages)
         and not (dispatch.caps or dispatch.min_satisfaction or dispatch.reserve_share)
         and not (np.any(prices.slope_per_kw) or np.any(prices.curvature_per_kw2))
