@@ -18,7 +18,7 @@ from mosaik_ev.control.per_fleet import Choice, FleetStrategies
 from mosaik_ev.control.redispatch.least_change import Correction
 from mosaik_ev.control.redispatch.variables import ControlVariables
 from mosaik_ev.control.step_context import StepContext, UnitRequest, unplanned_outages_in
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import MAIN_GRID, Topology, find_zones
 from mosaik_ev.plant.plant import Plant
@@ -91,6 +91,7 @@ class Dispatcher:
             vehicle_kw = self._strategies.power_kw(now.slot, state.vehicle_kwh[now.session])
         request = self._units.complete(now, asked, vehicle_kw)
         setpoints = Setpoints(now.session, vehicle_kw, request.command, topology, done_kwh=done_kwh)
+        setpoints = self._with_reactive_power(now, setpoints, asked)
         if scenario.units.is_switched.any():
             setpoints = self._with_running_units(now, setpoints)
         order = None
@@ -159,6 +160,23 @@ class Dispatcher:
             measurement=self._measurement,
             foreign=foreign,
             is_correctable=self._strategies.corrects and not self._is_measured_late,
+        )
+
+    def _with_reactive_power(
+        self, now: StepContext, setpoints: Setpoints, asked: UnitRequest
+    ) -> Setpoints:
+        """Add the reactive setpoints. In an island the grid-forming unit supplies all of it."""
+        vehicle_kvar, unit_kvar = self._strategies.reactive_kvar(now), asked.reactive_kvar
+        if vehicle_kvar is None and unit_kvar is None:
+            return setpoints
+
+        def connected(kvar: Floats | None, bus: Ints) -> Floats | None:
+            return None if kvar is None else np.where(now.zone[bus] == MAIN_GRID, kvar, np.nan)
+
+        return replace(
+            setpoints,
+            vehicle_kvar=connected(vehicle_kvar, self.scenario.fleet.sessions.bus[now.session]),
+            unit_kvar=connected(unit_kvar, self.scenario.units.bus),
         )
 
     def _with_running_units(self, now: StepContext, setpoints: Setpoints) -> Setpoints:

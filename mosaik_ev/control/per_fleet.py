@@ -82,6 +82,15 @@ class FleetStrategies:
         for member in self._members:
             member.revise(expected)
 
+    def reactive_kvar(self, now: StepContext) -> Floats | None:
+        """Return the vehicles' reactive setpoints, or None if no strategy gives any."""
+        kvar = None
+        for member in self._members:
+            if (asked_kvar := member.reactive_kvar(now.slot)) is not None:
+                others_kvar = np.nan if kvar is None else kvar
+                kvar = np.where(member.task.own[now.session], asked_kvar, others_kvar)
+        return kvar
+
     def look_ahead(self) -> None:
         """Compute each strategy's cached deadlines now, so that copies share them."""
         for member in self._members:

@@ -66,6 +66,10 @@ class Strategy:
         """Return the power to command in some of its own slots, given their batteries' energy."""
         raise NotImplementedError
 
+    def reactive_kvar(self, slot: Ints) -> Floats | None:
+        """Return the kvar that some of its own slots are to consume. NaN or None is no setpoint."""
+        return None
+
     def expected_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """Return its expected power in later slots, which other strategies take as a fixed load."""
         return self.power_kw(slot, energy_kwh)

@@ -64,6 +64,10 @@ class Planner(Strategy):
             return planned_kw
         return np.where(self._is_planned(slot), planned_kw, self._safe.power_kw(slot, energy_kwh))
 
+    def reactive_kvar(self, slot: Ints) -> Floats | None:
+        planned_kvar = self._trajectory.reactive_kvar
+        return None if planned_kvar is None or self._has_failed else planned_kvar[slot]
+
     def firm_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """In an island that no plan covers, only charging that cannot be postponed is firm."""
         return np.where(self._is_planned(slot), np.inf, self.deadlines.urgent_kw(slot, energy_kwh))

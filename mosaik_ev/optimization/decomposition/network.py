@@ -29,6 +29,7 @@ from mosaik_ev.optimization.problem import Problem
 
 _FEWEST_MODES, _MOST_MODES = 16, 32
 _MARGIN_FOR_LOSSES = 2.0
+_MARGIN_FOR_REACTIVE = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,9 +229,13 @@ def _loss_modes(
     apparent = np.outer(kva_per_kw, np.conj(kva_per_kw)).real
     strength, directions = np.linalg.eigh((resistance + reactance) * apparent)
     count = int(np.clip(len(buses) // 4, _FEWEST_MODES, _MOST_MODES))
+    # Reactive ports repeat every mode. No energy holds their power, so it oscillates sooner.
+    is_reactive = 1j in kva_per_kw
+    count *= 2 if is_reactive else 1
     kept = np.flatnonzero(strength > 1e-9 * strength.max(initial=0.0) + 1e-30)[-count:]
     root, directions = np.sqrt(strength[kept]), directions[:, kept]
     whitened = (directions / root).T @ (resistance * apparent) @ (directions / root)
     share, turn = np.linalg.eigh(whitened)
     left_out = float(strength[: len(strength) - len(kept)].max(initial=0.0))
+    left_out *= _MARGIN_FOR_REACTIVE if is_reactive else 1
     return np.ascontiguousarray(((directions * root) @ turn).T), share.clip(0, 1), left_out
