@@ -237,6 +237,11 @@ def _with_shedding(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     steps, row = np.unique(step, return_inverse=True)
     shed_kw = np.zeros((len(steps), 2, network.bus_count))
     shed_kw[row, 0, bus], shed_kw[row, 1, bus] = lost_kw - critical_kw, critical_kw
+    for at, own_kw in zip(steps.tolist(), shed_kw, strict=True) if network.per_phase else ():
+        demand = scenario.demand(range(at, at + 1))  # a bus's terminals share in proportion
+        load_kw = np.r_[demand.ordinary_kw, demand.critical_kw]
+        whole_kw = network.per_whole_bus(load_kw)[:, network.whole_bus]
+        own_kw[:] = own_kw[:, network.whole_bus] * load_kw / whole_kw.clip(1e-12)
     return replace(schedule, shed_kw=dict(zip(steps.tolist(), shed_kw.clip(0), strict=True)))
 
 

@@ -24,13 +24,23 @@ def wanted_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, level_kwh: Floats) -
 
 
 def served_in_turn(
-    fleet: Fleet, slot: Ints, asked_kw: Floats, order: Ints, total_kw: float, stations_kw: Floats
+    fleet: Fleet,
+    slot: Ints,
+    asked_kw: Floats,
+    order: Ints,
+    total_kw: float,
+    stations_kw: Floats,
+    phases: tuple[Floats, Floats] | None = None,
 ) -> Floats:
     """Give each slot, in `order`, as much of `asked_kw` as the total and its station have left.
 
     A charger that cannot run as low as what is left gets nothing, and the next one is tried.
+    `phases` are further limits: what a kW counts towards each, as slots by limits, and their sizes.
     """
-    if asked_kw.sum() <= min(total_kw, stations_kw.min(initial=np.inf)):
+    weights, left = phases or (np.zeros((len(slot), 0)), np.zeros(0))
+    if (asked_kw @ weights <= left).all() and asked_kw.sum() <= min(
+        total_kw, stations_kw.min(initial=np.inf)
+    ):
         return asked_kw
     floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], asked_kw).tolist()
     station = fleet.sessions.station[fleet.slots.session[slot]].tolist()
@@ -39,8 +49,12 @@ def served_in_turn(
         if total_kw <= 0:
             break
         power_kw = min(asked_kw[row], total_kw, left_kw[station[row]])
+        if len(left):
+            counts = weights[row] > 0
+            power_kw = (left[counts] / weights[row, counts]).min(initial=power_kw)
         if power_kw > 0 and power_kw >= floor_kw[row] - 1e-9:
             given_kw[row] = power_kw
             total_kw -= power_kw
+            left = left - weights[row] * power_kw if len(left) else left
             left_kw[station[row]] -= power_kw
     return given_kw

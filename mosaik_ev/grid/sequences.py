@@ -19,8 +19,8 @@ from mosaik_ev.grid.flows import Phasors
 BASE_KW = 1000.0
 ZERO, POSITIVE, NEGATIVE = range(3)
 # Row s holds the three phases of a unit phasor of sequence s.
-TO_PHASES: Phasors = np.asarray(np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3))), complex)
-TO_SEQUENCES: Phasors = np.conj(TO_PHASES) / 3
+TO_PHASES: Phasors = np.vander(np.exp(-2j * np.pi / 3 * np.arange(3)), increasing=True)
+TO_SEQUENCES: Phasors = np.asarray(np.conj(TO_PHASES) / 3, dtype=complex)
 NO_ADMITTANCE = 1e-12
 
 _WEAK_EARTH = 1e-6

@@ -12,6 +12,7 @@ from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
+from mosaik_ev.scenario.phases import asymmetry
 from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
 NOT_RECHECKED = "The power flow against pandapower.runpp."
@@ -83,10 +84,7 @@ def missed_goals(settings: DispatchSettings, figures: dict[str, Any]) -> list[st
 def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str]:
     recording, log = assessed.recording, assessed.recording.log
     scenario = recording.scenario
-    outdated = {
-        "phases": assessed.phases,
-        "strategy": recording.strategy != scenario.dispatch.strategy,
-    }
+    outdated = {"strategy": recording.strategy != scenario.dispatch.strategy}
     sentences = [
         f"{note.source}: {note.text}"
         for note in scenario.source.notes
@@ -134,6 +132,8 @@ def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[
         listed = in_words(list(network.branch_labels[unrated][:_NAMED]), int(unrated.sum()))
         sentences.append(f"The loading of {listed}: unrated, or never live.")
     sentences += network.unchecked
+    if not network.per_phase and (causes := asymmetry(recording.scenario)):
+        sentences.append(f"Each phase and the unbalance: the power flow is balanced, for {causes}.")
     if rechecked is None and recording.solved_by != "pandapower":
         sentences.append(NOT_RECHECKED)
     return sentences
@@ -189,7 +189,10 @@ def _violation(row: Any, steps: str) -> str:
         f"with {row.value:,.1f} {row.unit} against {row.limit:,.1f}.",
         "unbalance": f"The voltages are too unbalanced in {steps}. The worst is {place} at {when}, "
         f"with {row.value:.2f}% against {row.limit:g}.",
-        "exchange": f"The connection is over its limit in {steps}. The worst is at {when}, with an "
+        "exchange": f"The connection is over its limit in {steps}. The worst is at {when}, with "
+        f"{value} A on phase {row.phase} against {limit}."
+        if row.unit == "A"
+        else f"The connection is over its limit in {steps}. The worst is at {when}, with an "
         f"{'import' if row.value > 0 else 'export'} of {value} kW against {limit}.",
         "reserve": f"The reserve falls short in {steps}. The worst is at {when}, "
         f"with {row.value:,.1f} kW against {limit}.",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.grid.flows import Differences, Flows
+from mosaik_ev.grid.flows import Differences, Flows, Phases
 from mosaik_ev.grid.limits import Limits, Violations, violating, violations
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones, live_buses
@@ -58,7 +58,7 @@ class NetworkFigures:
 def assess_network(recording: Recording) -> NetworkFigures:
     scenario = recording.scenario
     network, steps = scenario.network, scenario.clock.steps
-    vm_min, vm_max = (Extreme.none(steps, network.bus_count, sign) for sign in (-1, 1))
+    vm_min, vm_max = (Extreme.none(steps, network.whole.bus_count, sign) for sign in (-1, 1))
     loading = Extreme.none(steps, network.branch_count, 1)
     found, without_ev = [], np.zeros(steps, dtype=bool)
     for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
@@ -66,8 +66,9 @@ def assess_network(recording: Recording) -> NetworkFigures:
         for topology, limits, rows, flows in _under_limits(recording, span):
             step = span.start + rows
             if not network.is_single_bus:
-                vm_min.note(step, flows.vm_pu)
-                vm_max.note(step, flows.vm_pu)
+                low_pu, high_pu = _voltage_range_pu(flows.vm_pu, flows.phases)
+                vm_min.note(step, low_pu)
+                vm_max.note(step, high_pu)
                 loading.note(step, flows.loading_percent)
             broken = violations(flows, limits)
             found.append(replace(broken, point=step[broken.point]))
@@ -108,7 +109,7 @@ def nearest_to_limits(recording: Recording) -> tuple[Extreme, Extreme]:
     """
     scenario = recording.scenario
     network, limits, steps = scenario.network, scenario.limits, scenario.clock.steps
-    margin_pu = Extreme.none(steps, network.bus_count, -1)
+    margin_pu = Extreme.none(steps, network.whole.bus_count, -1)
     share = Extreme.none(steps, network.branch_count, 1)
     if network.is_single_bus:
         return margin_pu, share
@@ -116,7 +117,8 @@ def nearest_to_limits(recording: Recording) -> tuple[Extreme, Extreme]:
     lowest_pu[network.connection_buses] = np.nan
     for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
         step = np.arange(span.start, span.stop)
-        margin_pu.note(step, recording.vm_pu.rows(span) - lowest_pu)
+        low_pu, _ = _voltage_range_pu(recording.vm_pu.rows(span), recording.phases(span))
+        margin_pu.note(step, low_pu - lowest_pu)
         share.note(step, recording.loading_percent.rows(span) / limits.max_loading_percent)
     return margin_pu, share
 
@@ -138,6 +140,7 @@ def recheck_network(recording: Recording, figures: NetworkFigures) -> Difference
         loading_percent=max(one.loading_percent for one in found),
         exchange_kw=max(one.exchange_kw for one in found),
         disagreements=sum(one.disagreements for one in found),
+        agreement=found[0].agreement,
     )
 
 
@@ -146,7 +149,7 @@ def recorded_flows(recording: Recording, span: range) -> Iterator[tuple[Topology
     network, own = recording.scenario.network, slice(span.start, span.stop)
     points, number = recording.points(span), recording.topology_number[own]
     vm_pu, loading = recording.vm_pu.rows(span), recording.loading_percent.rows(span)
-    topologies = list(recording.topologies)
+    topologies, phases = list(recording.topologies), recording.phases(span)
     for which in np.unique(number):
         topology, rows = topologies[which], np.flatnonzero(number == which)
         zone, converged = find_zones(network, topology), recording.converged[own][rows]
@@ -165,6 +168,7 @@ def recorded_flows(recording: Recording, span: range) -> Iterator[tuple[Topology
             live=live_buses(network, topology),
             points=points.select(rows),
             node_voltage=np.zeros((len(rows), 0), dtype=complex),
+            phases=phases and phases.select(rows),
         )
         yield topology, rows, flows
 
@@ -178,6 +182,14 @@ def step_blocks(steps: int, width: int, cells: int) -> list[range]:
 def slots_in(recording: Recording, span: range) -> Ints:
     """The slots of these steps, in order of time."""
     return np.concatenate([recording.scenario.fleet.slots_at(step) for step in span])
+
+
+def _voltage_range_pu(vm_pu: Floats, phases: Phases | None) -> tuple[Floats, Floats]:
+    """Return the voltage of each bus's lowest phase, and that of its highest."""
+    if phases is None:
+        return vm_pu, vm_pu
+    each = phases.vm_pu.reshape(len(vm_pu), -1, 3)
+    return each.min(axis=2), each.max(axis=2)
 
 
 def _vehicles_at_buses(recording: Recording, span: range) -> tuple[Floats, Floats]:

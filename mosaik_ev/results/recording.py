@@ -9,7 +9,7 @@ from mosaik_ev.control import live
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.grid.flows import Differences, OperatingPoints
+from mosaik_ev.grid.flows import Differences, OperatingPoints, Phases
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
@@ -22,6 +22,7 @@ from mosaik_ev.plant.zones import GridFormingUnit
 from mosaik_ev.results.island_support import SUPPORT, island_support
 from mosaik_ev.results.spool import Spool
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.phases import with_power_flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Recording:
         self.converged: Bools = np.zeros(steps, dtype=bool)
         self.topologies: dict[Topology, int] = {INTACT: 0}
         self.topology_number: Ints = np.zeros(steps, dtype=np.int64)
-        self.vm_pu, self.loading_percent = Spool(buses), Spool(scenario.network.branch_count)
+        self._clear_flows()
         self._points = Spool(buses * (4 if scenario.network.has_voltage_dependent_loads else 2))
         self.foreign: dict[int, tuple[Ints, Floats, Floats]] = {}  # by step: buses, kW and kvar
         self.islands: dict[int, IslandStep] = {}
@@ -134,21 +135,56 @@ class Recording:
         slack = None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop]
         return OperatingPoints(p_kw, q_kvar, slack, *own)
 
+    def phases(self, steps: range) -> Phases | None:
+        """Return each phase's voltage and loading and each bus's unbalance, if they were solved."""
+        if not self.scenario.network.per_phase:
+            return None
+        vm_pu, loading, unbalance = (spool.rows(steps) for spool in self._phases)
+        return Phases(vm_pu, loading, unbalance, self.current_a[steps.start : steps.stop])
+
+    def solve_per_phase(self) -> None:
+        """Solve a run in which everything is symmetric again, per phase."""
+        if not self.scenario.network.per_phase:
+            self.scenario = with_power_flow(self.scenario, "unbalanced")
+            self._solve_all(self.solved_by == "pandapower")
+
     def solve_again(self, rechecked: Differences) -> None:
         """Replace every step's power flow with pandapower's, because the recheck disagrees."""
+        self._solve_all(exact=True)
+        self.solved_by, self.overruled_by = "pandapower", rechecked
+
+    def _solve_all(self, exact: bool) -> None:
         network, topologies = self.scenario.network, list(self.topologies)
-        self.vm_pu, self.loading_percent = Spool(network.bus_count), Spool(network.branch_count)
+        self._clear_flows()  # and fill them anew
         for step, number in enumerate(self.topology_number):
-            power_flow = power_flow_for(network, topologies[number], exact=True)
+            power_flow = power_flow_for(network, topologies[number], exact)
             flows = power_flow.solve(self.points(range(step, step + 1)))
             self.converged[step] = flows.converged[0]
             self.import_kw[step] = flows.exchange_kw[0, 0]
             self.losses_kw[step] = flows.losses_kw.sum()
-            self.vm_pu.append(flows.vm_pu[0])
-            self.loading_percent.append(flows.loading_percent[0])
+            phases = flows.phases and flows.phases.select(0)
+            self._add_flow(step, flows.vm_pu[0], flows.loading_percent[0], phases)
             if step in self.islands:
                 self.islands[step] = replace(self.islands[step], losses_kw=flows.losses_kw[0])
-        self.solved_by, self.overruled_by = "pandapower", rechecked
+
+    def _clear_flows(self) -> None:
+        network, steps = self.scenario.network, self.scenario.clock.steps
+        buses, branches = network.whole.bus_count, network.branch_count
+        self.vm_pu, self.loading_percent = Spool(buses), Spool(branches)  # of the worst phase
+        self._phases = [Spool(w) for w in (3 * buses, 3 * branches, buses) if network.per_phase]
+        self.current_a = np.zeros((steps * network.per_phase, 3))  # at the connection
+
+    def _add_flow(self, step: int, vm_pu: Floats, loading: Floats, phases: Phases | None) -> None:
+        if phases is not None:
+            parts = phases.vm_pu, phases.loading_percent, phases.unbalance_percent
+            for spool, values in zip(self._phases, parts, strict=True):
+                spool.append(values)
+            self.current_a[step], limits = phases.current_a, self.scenario.limits
+            each = phases.vm_pu.reshape(-1, 3)
+            low, high = each.min(axis=1), each.max(axis=1)
+            vm_pu = np.where(low - limits.vm_min_pu <= limits.vm_max_pu - high, low, high)
+        self.vm_pu.append(vm_pu)
+        self.loading_percent.append(loading)
 
     def island_buses(self, step: int) -> Floats:
         """Return an island step's kW per bus: demand, lost ordinary, lost critical and feed-in."""
@@ -203,8 +239,7 @@ class Recording:
         self.import_kw[step], self.losses_kw[step] = output.exchange_kw[0], output.losses_kw.sum()
         number = self.topologies.setdefault(output.topology, len(self.topologies))
         self.topology_number[step] = number
-        self.vm_pu.append(output.vm_pu)
-        self.loading_percent.append(output.loading_percent)
+        self._add_flow(step, output.vm_pu, output.loading_percent, output.phases)
         given = (output.p_kw, output.q_kvar, output.own_kw, output.own_kvar)
         self._points.append(np.concatenate([part for part in given if part is not None]))
         if output.foreign_kw is not None and output.foreign_kvar is not None:

@@ -126,7 +126,7 @@ def violations(assessed: Assessment) -> Tables:
 
 
 def bus_vm_pu(assessed: Assessment) -> Tables:
-    network = assessed.recording.scenario.network
+    network = assessed.recording.scenario.network.whole
     rows = None if network.is_single_bus else assessed.recording.vm_pu.rows
     return _wide(assessed, network.bus_index.astype(str).tolist(), rows)
 
@@ -138,8 +138,10 @@ def branch_loading_percent(assessed: Assessment) -> Tables:
 
 def marginal_prices(assessed: Assessment) -> Tables:
     prices = assessed.recording.log.marginal_price
-    names = assessed.recording.scenario.network.bus_index.astype(str).tolist()
-    return _wide(assessed, names, None if prices is None else lambda s: prices[s.start : s.stop])
+    names = assessed.recording.scenario.network.whole.bus_index.astype(str).tolist()
+    if prices is None:
+        return _wide(assessed, names, None)
+    return _wide(assessed, names, lambda span: prices[span.start : span.stop, : len(names)])
 
 
 def binding_limits(assessed: Assessment) -> Tables:

@@ -194,7 +194,7 @@ def ticks_per_step(scenario: Scenario, time_resolution: float) -> int:
 def checksum(scenario: Scenario) -> str:
     """Tell whether two processes hold the same scenario: all of it but where it came from."""
     net = scenario.network.net
-    network = replace(scenario.network, file=None, net=net and saved_part(net))
+    network = replace(scenario.network.whole, file=None, net=net and saved_part(net))
     return fingerprint(replace(scenario, name="", source=Source(), network=network), rounded=True)
 
 

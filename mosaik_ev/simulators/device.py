@@ -67,7 +67,8 @@ class DeviceSimulator(Adapter):
         )
 
     def bus_children(self, positions: Ints) -> list[Child]:
-        buses = {int(at): bus_child(self.scenario, at) for at in np.unique(positions)}
+        whole = self.scenario.network.whole_bus[positions]
+        buses = {int(at): bus_child(self.scenario, at) for at in np.unique(whole)}
         self._buses = {entity["eid"]: position for position, entity in buses.items()}
         return list(buses.values())
 
@@ -139,7 +140,8 @@ class DeviceSimulator(Adapter):
     def _show(self) -> None:
         if self._is_shown or (power := self._power) is None:
             return
-        p_kw, q_kvar = self.present_kw("buses", np.array([power.p_kw, power.q_kvar]))
+        drawn = self.present_kw("buses", np.array([power.p_kw, power.q_kvar]))
+        p_kw, q_kvar = self.scenario.network.per_whole_bus(drawn)
         shown = {eid: in_mw(p_kw[at], q_kvar[at]) for eid, at in self._buses.items()}
         shown[self.root] = in_mw(p_kw.sum(), q_kvar.sum())
         for eid, values in self.details().items():

@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.records import with_arrays
 from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -74,11 +75,11 @@ class GridSimulator(Adapter):
         self._present: PresentPower | None = None  # our devices', once it has been revised
         self._shown: Outputs | None = None  # the attributes that follow from them
         self._others = self._others_before = StepMean(np.zeros((2, network.bus_count)))
-        self.buses = {f"Bus-{index}": at for at, index in enumerate(network.bus_index)}
+        self.buses = {f"Bus-{index}": at for at, index in enumerate(network.whole.bus_index)}
         self.branches: dict[str, int] = {}
         if not elements:
             return []
-        children = [bus_child(self.scenario, at) for at in range(network.bus_count)]
+        children = [bus_child(self.scenario, at) for at in self.buses.values()]
         for at, label in enumerate(network.branch_labels):
             table, index = label.split()
             name = network.branch_names[at]
@@ -194,7 +195,8 @@ class GridSimulator(Adapter):
         return power_flow_for(self.scenario.network, topology, self._exact).solve(points)
 
     def _our_point(self, step: int) -> OperatingPoints:
-        scenario, powers = self.scenario, [self._sent[name] for name in sorted(self._sent)]
+        scenario = self.scenario
+        powers = [self._on_terminals(self._sent[name]) for name in sorted(self._sent)]
         if any(len(power.p_kw) != scenario.network.bus_count for power in powers):
             raise InputError(f"{self.sid} got power for another network. Give all the same `grid`.")
         if all(power.own_kw is None for power in powers):
@@ -213,19 +215,28 @@ class GridSimulator(Adapter):
         self._switched = max(powers, key=lambda power: len(power.forming_units))
         return operating_point(scenario, step, powers)
 
+    def _on_terminals(self, power: BusPower) -> BusPower:
+        """Return the power at this grid's buses. A sender with no terminals is symmetric."""
+        network = self.scenario.network
+        if not network.per_phase or len(power.p_kw) != network.whole.bus_count:
+            return power
+        more = network.bus_count - len(power.p_kw)
+        return with_arrays(power, lambda values: np.pad(values, (0, more)))
+
     def _figures(self, flows: Flows) -> dict[str, Any]:
         measurement = measure(self._step, flows, self.scenario.limits)
         return {
             "converged": measurement.converged,
             "violated": measurement.violated,
             "P_loss[MW]": float(flows.losses_kw.sum()) / KW_PER_MW,
-            "Vm_min[pu]": float(np.fmin.reduce(flows.vm_pu[0])),
-            "Vm_max[pu]": float(np.fmax.reduce(flows.vm_pu[0])),
+            "Vm_min[pu]": float(np.fmin.reduce((flows.phases or flows).vm_pu[0])),
+            "Vm_max[pu]": float(np.fmax.reduce((flows.phases or flows).vm_pu[0])),
         }
 
     def _elements(self, flows: Flows) -> Outputs:
         outputs = {CONNECTION: in_mw(flows.exchange_kw[0, 0], flows.exchange_kvar[0, 0])}
-        p_kw, q_kvar = flows.points.p_kw[0] * flows.live, flows.points.q_kvar[0] * flows.live
+        drawn = np.array([flows.points.p_kw[0], flows.points.q_kvar[0]]) * flows.live
+        p_kw, q_kvar = self.scenario.network.per_whole_bus(drawn)
         for eid, at in self.buses.items():
             angle = {VOLTAGE: float(flows.vm_pu[0, at]), "Va[deg]": float(flows.va_degree[0, at])}
             outputs[eid] = in_mw(p_kw[at], q_kvar[at]) | angle

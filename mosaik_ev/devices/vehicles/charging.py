@@ -14,6 +14,7 @@ Rule = Callable[[Ints, Floats], Floats]
 """A function from slots and their batteries' energy in kWh to the commanded power in kW."""
 
 ROUNDING_KW = 1e-4  # solvers and files round; a command this close to a threshold meets it
+_ROUNDS_OF_PHASES = 50
 _DONE_KWH = 5e-4  # half of what the verdict calls a shortfall
 
 
@@ -177,7 +178,7 @@ class Batteries:
         session = fleet.slots.session[slot]
         commanded, power, before, after, lacking = np.zeros((5, len(slot)))
         before[:] = self.energy_kwh[session]
-        headroom_kw = fleet.station_max_kw.copy()
+        headroom_kw = fleet.station_limits[0].copy()
         if final_kw is not None:
             self._take_headroom(session, np.nan_to_num(final_kw), headroom_kw)
         for turn, rows in enumerate(self._turns(session)):
@@ -270,42 +271,55 @@ class Batteries:
         if not np.isfinite(headroom_kw).any():
             return power_kw
         sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
-        station = sessions.station[session]
-        net_kw = np.bincount(station + 1, power_kw, minlength=len(headroom_kw) + 1)[1:]
-        for over in np.flatnonzero(np.abs(net_kw) > headroom_kw + ROUNDING_KW):
-            excess_kw = abs(net_kw[over]) - headroom_kw[over]
-            rows = np.flatnonzero((station == over) & (power_kw * net_kw[over] > 0))
-            # The lowest priority is reduced first.
-            for priority in np.unique(sessions.priority[session[rows]]):
-                own = rows[sessions.priority[session[rows]] == priority]
-                kept_kw = self._turned_down_kw(slot[own], power_kw[own], excess_kw)
-                excess_kw -= np.abs(power_kw[own] - kept_kw).sum()
-                power_kw[own] = kept_kw
+        station, weight = sessions.station[session], self.fleet.station_limits[1][session]
+        # Where some discharge, less power on one phase can mean more in total. So it is repeated.
+        for _ in range(_ROUNDS_OF_PHASES if self.fleet.limits_phases else 1):
+            is_over = np.abs(self._net_kw(session, power_kw)) > headroom_kw + ROUNDING_KW
+            if not is_over.any():
+                break
+            for over, back in np.argwhere(is_over[:, ::-1]):  # the phases first, then the total
+                counted = weight[:, -1 - back] * (station == over)
+                net_kw = counted @ power_kw
+                excess_kw = max(abs(net_kw) - headroom_kw[over, -1 - back], 0.0)
+                rows = np.flatnonzero(counted * power_kw * net_kw > 0)
+                # The lowest priority is reduced first.
+                for priority in np.unique(sessions.priority[session[rows]]):
+                    own = rows[sessions.priority[session[rows]] == priority]
+                    kept_kw = self._turned_down_kw(
+                        slot[own], power_kw[own], counted[own], excess_kw
+                    )
+                    excess_kw -= counted[own] @ np.abs(power_kw[own] - kept_kw)
+                    power_kw[own] = kept_kw
         self._take_headroom(session, power_kw, headroom_kw)
         return power_kw
 
-    def _turned_down_kw(self, slot: Ints, power_kw: Floats, excess_kw: float) -> Floats:
-        """Reduce powers of one direction by `excess_kw` in total, but not past zero."""
+    def _turned_down_kw(
+        self, slot: Ints, power_kw: Floats, weight: Floats, excess_kw: float
+    ) -> Floats:
+        """Reduce a weighted sum of powers of one direction by `excess_kw`, but not past zero."""
         sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
         if not sessions.min_power_kw[session].any():
-            return np.asarray(power_kw * np.clip(1 - excess_kw / np.abs(power_kw).sum(), 0, 1))
+            return np.asarray(power_kw * np.clip(1 - excess_kw / (weight @ np.abs(power_kw)), 0, 1))
         # Chargers with a minimum power cannot share evenly: the last to arrive wait.
         power_kw = power_kw.copy()
         for row in np.argsort(-sessions.arrival_h[session], kind="stable"):
             if excess_kw <= ROUNDING_KW:
                 break
             floor_kw = power_floors_kw(self.fleet, slot[[row]])[int(power_kw[row] < 0)][0]
-            kept_kw = abs(power_kw[row]) - excess_kw
+            kept_kw = abs(power_kw[row]) - excess_kw / weight[row]
             kept_kw = kept_kw if kept_kw >= floor_kw - ROUNDING_KW else 0.0
-            excess_kw -= abs(power_kw[row]) - kept_kw
+            excess_kw -= weight[row] * (abs(power_kw[row]) - kept_kw)
             power_kw[row] = np.sign(power_kw[row]) * kept_kw
         return power_kw
 
     def _take_headroom(self, session: Ints, power_kw: Floats, headroom_kw: Floats) -> None:
-        net_kw = np.bincount(
-            self.fleet.sessions.station[session] + 1, power_kw, len(headroom_kw) + 1
-        )[1:]
-        headroom_kw[:] = np.maximum(headroom_kw - np.abs(net_kw), 0)
+        headroom_kw[:] = np.maximum(headroom_kw - np.abs(self._net_kw(session, power_kw)), 0)
+
+    def _net_kw(self, session: Ints, power_kw: Floats) -> Floats:
+        """Return what counts towards each of `Fleet.station_limits`."""
+        (limits, weight), station = self.fleet.station_limits, self.fleet.sessions.station[session]
+        sums = [np.bincount(station + 1, power_kw * w, len(limits) + 1) for w in weight[session].T]
+        return np.array(sums, dtype=float).T[1:]
 
 
 def power_floors_kw(fleet: Fleet, slot: Ints) -> tuple[Floats, Floats]:

@@ -235,13 +235,11 @@ def _connection(log: pd.DataFrame, path: File, fleet: FleetReading) -> dict[str,
     if numbers and len(strays := log["station"][(station < 0) & (log["station"] != "")].unique()):
         text = f"stations with no [[station]] table have no limits: {listed(strays)}"
         fleet.inputs.notes.warn(path.name, text)
-    if (log["phases"] == 2).any():
-        fleet.inputs.notes.warn(path.name, "two-phase chargers are taken as balanced")
     return {
         "vehicle": log["vehicle"].to_numpy(object),
         "bus": _buses(log, path, fleet),
         "station": station,
-        "phases": np.where(log["phases"] == 1, 1, 3),
+        "phases": log["phases"].to_numpy(np.int64),
         "phase": log["phase"].to_numpy(np.int64) - 1,
         **{key: log[key].to_numpy(float) for key in ("max_charge_kw", "max_discharge_kw")},
         "priority": log["priority"].to_numpy(float),

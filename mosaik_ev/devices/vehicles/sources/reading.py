@@ -128,8 +128,8 @@ class FleetReading:
 
 
 def _phases_in_turn(sessions: Sessions, vehicle: Ints, vehicles: int) -> Ints:
-    """Assign phases in rotation at each bus, to single-phase chargers that have none (-1)."""
-    phase = np.where(sessions.phases == 1, sessions.phase, 0)
+    """Assign phases in rotation at each bus, to asymmetric chargers that have none (-1)."""
+    phase = np.where(sessions.phases < 3, sessions.phase, 0)
     if (open_rows := np.flatnonzero(phase < 0)).size:
         places = sessions.bus[open_rows] * vehicles + vehicle[open_rows]
         distinct, which = np.unique(places, return_inverse=True)
