@@ -91,11 +91,12 @@ class Circles:
         """Reduce the reactive power at `point`, in place, to what the ratings allow."""
         reactive, inverters = self._reactive, self._reactive.inverters
         power_kw = np.where(reactive.active >= 0, point[reactive.active], 0).sum(axis=1)
-        held_kvar, spare = point[reactive.spare.columns], spare_kvar(inverters.rated_kva, power_kw)
+        # At full power the solver's tolerance is worth much more in kvar, which no cut removes.
+        spare = spare_kvar(inverters.rated_kva + _NOISE_KVA, power_kw)
+        held_kvar = point[reactive.spare.columns]
         asked_kvar, most_kvar = reactive.group_kvar(point), inverters.per_group(spare)
         kvar = asked_kvar.clip(-most_kvar, most_kvar)
-        outside = np.hypot(power_kw, held_kvar) > inverters.rated_kva + _NOISE_KVA
-        self._outside = np.flatnonzero(outside & (kvar != asked_kvar)[inverters.group])
+        self._outside = np.flatnonzero((held_kvar > spare) & (kvar != asked_kvar)[inverters.group])
         self._angle = np.arctan2(held_kvar, power_kw)[self._outside]
         point[self._at_bus] += kvar - asked_kvar
         point[reactive.consumed.columns] = kvar.clip(0)
