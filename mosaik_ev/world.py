@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import mosaik
 from mosaik_ev.control.schedule import schedule_files
 from mosaik_ev.control.strategies.external import EXTERNAL
 from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
+from mosaik_ev.grid.flows import Differences
 from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.io.objects import ObjectName, texts_in
@@ -228,13 +229,28 @@ def run(
     dispatch = None if alone else {"strategy": strategy, "schedule": schedule}
 
     def simulate(on_step: Progress | None) -> Results:
+        results = simulate_on(loaded, exact, on_step)
+        first = results.recording
+        # A user's object may remember the first run, and so cannot be given a second.
+        can_repeat = isinstance(strategy, str | None) and (not alone or loaded.has_curves)
+        if first is None or first.overruled_by is None or not can_repeat:
+            return results
+        # Plans and corrections relied on a power flow that has proved wrong.
+        network = replace(loaded.network, needs_pandapower=True)
+        return simulate_on(replace(loaded, network=network), True, on_step, first.overruled_by)
+
+    def simulate_on(
+        system: Scenario, exact: bool, on_step: Progress | None, found: Differences | None = None
+    ) -> Results:
         loop = asyncio.new_event_loop()
         # An error reaches the caller; asyncio need not print it again for each task that it ended.
         loop.set_exception_handler(lambda *_: None)
         quiet = {"skip_greetings": True, "configure_logging": False}
         with mosaik.World({}, cache=False, asyncio_loop=loop, **quiet) as world:
-            wiring = Wiring(world, loaded, "ev", {}, by_reference=True, same_step=not alone)
-            return _add(wiring, dispatch, exact, on_step).run(recheck, unbalanced)
+            wiring = Wiring(world, system, "ev", {}, by_reference=True, same_step=not alone)
+            simulation = _add(wiring, dispatch, exact, on_step)
+            wiring.local["recorder"].recording.overruled_by = found
+            return simulation.run(recheck, unbalanced)
 
     results = _beside_event_loop(simulate, progress) if _in_event_loop() else simulate(progress)
     if out is not None:
@@ -302,7 +318,7 @@ def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:
         names == {"uncontrolled"}
         and all(kind.runs_alone for kind, _ in scenario.units.present)
         and not (scenario.stations or scenario.dimming or scenario.outages)
-        and not (scenario.off_grid or scenario.clock.cyclic)
+        and not (scenario.off_grid or scenario.clock.cyclic or scenario.fleets_have_curves)
         and not unlisted(scenario)
     )
 

@@ -152,12 +152,14 @@ class _Selection:
             if flows.converged[0]:
                 break
             scaled = replace(points, p_kw=points.p_kw * scale, q_kvar=points.q_kvar * scale)
-            flows = self._power_flow.solve(replace(scaled, own_kw=None, own_kvar=None))
+            flows = self._power_flow.solve(
+                replace(scaled, own_kw=None, own_kvar=None, inverters=None)
+            )
         return flows
 
     def _solve(self, dimmed: Bools) -> Flows:
         now = self._now
         powers, _ = now.plant.deliver(now.state, self.setpoints(dimmed))
-        point = operating_point(now.plant.scenario, now.step, powers)
+        point = operating_point(now.plant.scenario, now.step, powers, now.state)
         p_kw, q_kvar = point.p_kw + self._foreign[0], point.q_kvar + self._foreign[1]
         return self._power_flow.solve(replace(point, p_kw=p_kw, q_kvar=q_kvar))

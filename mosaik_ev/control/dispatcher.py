@@ -196,6 +196,7 @@ class Dispatcher:
         powers, _ = self.plant.deliver(step.now.state, step.setpoints)
         live, _ = supply(self.scenario.network, step.setpoints.topology)
         ours = np.sum([(power.p_kw, power.q_kvar) for power in powers], axis=0)
+        ours += 0 if measurement.response is None else measurement.response
         rest = np.nan_to_num(np.array([measurement.p_kw, measurement.q_kvar]) - ours) * live
         return np.asarray(rest * (np.abs(rest) > _FOREIGN_KW + _FOREIGN_SHARE * np.abs(ours)))
 

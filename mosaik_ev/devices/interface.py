@@ -20,6 +20,7 @@ from mosaik_ev.devices.flexibility import Batteries, Commitment, GridFormingOffe
 from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.devices.inverter import InverterKeys, delivered_kvar
 from mosaik_ev.devices.placement import Device
+from mosaik_ev.grid.inverters import NO_CURVES
 
 _DTYPES: dict[Any, type] = {Floats: float, Ints: np.int64, Bools: bool, Texts: object}
 
@@ -88,6 +89,7 @@ class Kind(Immutable, ABC, Generic[State]):
     kvar_per_kw: Floats = field(metadata={"usual": 0.0})  # in the direction of its power
     rated_kva: Floats = field(metadata={"usual": np.inf})  # an inverter's, or in forming a grid
     dispatches_kvar: Bools = field(metadata={"usual": False})  # an optimiser sets reactive power
+    curves: Texts = field(metadata={"usual": NO_CURVES})  # its volt-var and volt-watt
 
     @classmethod
     def of(cls, clock: Clock, units: Sequence[Mapping[str, Any]]) -> Self:
@@ -185,6 +187,14 @@ class Kind(Immutable, ABC, Generic[State]):
         rated_kva = self.rated_kva if issubclass(self.table, InverterKeys) else np.inf
         follows_kva = np.where(delivered.on, rated_kva, np.inf)
         return delivered_kvar(delivered.power_kw, self.kvar_per_kw, follows_kva, asked_kvar)
+
+    def inverter_ratings(self, step: int) -> Floats:
+        """Return the kW drawn, the kW fed in and the kVA to which `curves` refer, as three rows."""
+        return np.zeros((3, len(self)))
+
+    def capped(self, drawn_kw: Floats, fed_kw: Floats) -> Self:
+        """Return the units as a plan sees them under volt-watt's limits, as steps by units."""
+        return self
 
     def baseline_kw(self) -> Floats | None:
         """Return the power, as steps by units, that is there unless it is curtailed."""

@@ -1,13 +1,57 @@
 """The rating that an inverter's active and reactive power share: P^2 + Q^2 <= S^2."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.grid.inverters import Curve, Curves
 from mosaik_ev.io.schema import Positive, Table
+
+VOLT_VAR = {
+    "ieee1547": ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)),  # its category B
+    "vde4105": ((0.93, 0.4359), (0.97, 0.0), (1.03, 0.0), (1.07, -0.4359)),  # cos phi 0.9
+}
+
+
+def _curve(given: Any, named: dict[str, Any], least: float) -> Curve:
+    if isinstance(given, str) and given in named:
+        given = named[given]
+    try:
+        at, share = np.array(given, dtype=float).reshape(len(given), 2).T
+    except (TypeError, ValueError):
+        names = "".join(f', or "{name}"' for name in named)
+        raise ValueError(f"give pairs of a voltage in pu and a share{names}") from None
+    if len(at) < 2 or not ((np.diff(at) > 0).all() and at[0] >= 0.5 and at[-1] <= 1.5):
+        raise ValueError("needs at least two voltages, which rise and are from 0.5 to 1.5 pu")
+    if not ((least <= share) & (share <= 1)).all():
+        raise ValueError(f"its shares must be from {least:g} to 1")
+    return tuple(zip(at.tolist(), share.tolist(), strict=True))
+
+
+def _volt_var(given: Any) -> Curve:
+    curve = _curve(given, VOLT_VAR, -1)
+    if (np.diff(np.array(curve)[:, 1]) > 0).any():
+        raise ValueError(
+            "its shares must not rise with the voltage, or it would add to every deviation. A "
+            "positive share supplies reactive power, and a negative one absorbs it"
+        )
+    return curve
+
+
+def _volt_watt(given: Any) -> Curve:
+    curve = _curve(given, {}, 0)
+    share = np.array(curve)[:, 1]
+    change, peak = np.diff(share), share.argmax()
+    if share[peak] < 1 or (change[:peak] < 0).any() or (change[peak:] > 0).any():
+        raise ValueError("its shares must rise to 1, fall from 1, or do the one and then the other")
+    return curve
+
+
+VoltVar = Annotated[Curve, BeforeValidator(_volt_var)]
+VoltWatt = Annotated[Curve, BeforeValidator(_volt_watt)]
 
 
 class InverterKeys(Table):
@@ -19,18 +63,36 @@ class InverterKeys(Table):
     reactive: Literal["dispatch"] | None = Field(
         None, description="With `dispatch`, an optimiser sets reactive power within `rated_kva`."
     )
+    volt_var: VoltVar | None = Field(
+        None,
+        description="Pairs of a voltage in pu and the share of `rated_kva` that it supplies as "
+        'reactive power, or `"ieee1547"` or `"vde4105"`.',
+    )
+    volt_watt: VoltWatt | None = Field(
+        None,
+        description="Pairs of a voltage in pu and the share of its rated power that is allowed. "
+        "A falling curve limits feeding in, and a rising one charging.",
+    )
 
     @model_validator(mode="after")
     def _check_inverter(self) -> Self:
         if self.dispatches_kvar:
             if self.rated_kva is None:
                 raise ValueError('reactive = "dispatch" needs rated_kva, the inverter\'s rating')
-            self.refuse(["power_factor"], 'with reactive = "dispatch"')
+            self.refuse(["power_factor", "volt_var", "volt_watt"], 'with reactive = "dispatch"')
+        if self.volt_var:
+            if self.rated_kva is None:
+                raise ValueError("volt_var needs rated_kva, the inverter's rating")
+            self.refuse(["power_factor"], "with volt_var")
         return self
 
     @property
     def dispatches_kvar(self) -> bool:
         return self.reactive == "dispatch"
+
+    @property
+    def curves(self) -> Curves:
+        return Curves(self.volt_var or (), self.volt_watt or ())
 
     def inverter_kw(self, power_factor: float = 1.0) -> float:
         """Return the most active power that the rating allows at a power factor."""

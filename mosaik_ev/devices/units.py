@@ -13,6 +13,7 @@ from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.flexibility import Commitment, GridFormingOffer, Offer
 from mosaik_ev.devices.interface import Command, Kind, UnitState
 from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.grid.inverters import NO_CURVES
 
 AnyKind = Kind[Any]
 SomeKind = TypeVar("SomeKind", bound=AnyKind)
@@ -78,6 +79,10 @@ class Units(Immutable):
     @cached_property
     def dispatches_kvar(self) -> Bools:
         return np.asarray(self.each(lambda kind: kind.dispatches_kvar, bool))
+
+    @cached_property
+    def have_curves(self) -> bool:
+        return any(one != NO_CURVES for kind, _ in self.present for one in kind.curves)
 
     @cached_property
     def is_switched(self) -> Bools:

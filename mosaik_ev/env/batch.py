@@ -26,7 +26,7 @@ def can_batch(scenario: Scenario) -> bool:
     return (
         all(kind.runs_alone for kind, _ in scenario.units.present)
         and not any(terms.strategy for terms in scenario.fleets)
-        and not (scenario.outages or scenario.off_grid)
+        and not (scenario.outages or scenario.off_grid or scenario.has_local_controls)
         and not (scenario.dimming and scenario.dimming.on_violation)
         and not unlisted(scenario)
     )

@@ -6,6 +6,12 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.grid.controllers import (
+    TapControl,
+    add_automatic_taps,
+    add_tap_controller,
+    stop_controllers,
+)
 from mosaik_ev.grid.inventory import OWN_TABLES
 from mosaik_ev.grid.network import Network, names_of, nearest_name
 from mosaik_ev.grid.taps import set_tap
@@ -19,11 +25,26 @@ def adjusted(
     exclude: tuple[str, ...],
     tap_positions: Mapping[int | str, float],
     generator_vm_pu: float | None,
+    controllers: bool,
+    tap_controllers: tuple[tuple[int | str, TapControl], ...],
 ) -> Any:
     """Return a copy of the pandapower net with these changes, or raise `InputError`."""
     net = copy.deepcopy(network.net)
     for pattern in exclude:
         _exclude(net, pattern, network.name)
+    if not controllers:
+        stop_controllers(net)
+    controlled = []
+    for number, (key, control) in enumerate(tap_controllers):
+        try:
+            controlled.append(network.find_transformer(key))
+            if controlled[-1] in controlled[:-1]:
+                raise InputError("its transformer is in an earlier table too")
+            add_tap_controller(net, *controlled[-1], control)
+        except InputError as error:
+            raise InputError(f"grid.tap_controller.{number}: {error}") from error
+    if controllers:
+        add_automatic_taps(net)
     for key, position in tap_positions.items():
         try:
             set_tap(net, *network.find_transformer(key), position)

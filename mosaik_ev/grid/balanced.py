@@ -3,39 +3,43 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.circuit import bare_circuit
-from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phasors
+from mosaik_ev.grid.flows import Controls, Differences, Flows, OperatingPoints, Phasors, Settled
 from mosaik_ev.grid.gradients import Adjoint, Requests
-from mosaik_ev.grid.internals import node_voltages, read_circuit
+from mosaik_ev.grid.internals import node_voltages, read_circuit, with_new_admittances
 from mosaik_ev.grid.iterations import FixedPoint, newton
 from mosaik_ev.grid.jacobian import Jacobian
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.reference import Reference, laid_out, quietly
+from mosaik_ev.grid.settling import Settling, with_inverters
 from mosaik_ev.grid.topology import INTACT, Topology, find_zones, forming_units, live_buses
 
 # pandapower itself solves a network that has any other element in service.
 _ELEMENTS = (
     *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward"),
     *("ext_grid", "gen", "sgen", "load", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
-    *("controller", "protection"),  # neither this power flow nor the reference runs these
+    *("controller", "protection"),  # controllers act around the power flow, and protection never
     *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
 )
 _LOAD_ITERATIONS = 60
 _LOAD_TOLERANCE_PU = 1e-9
 _DIFFERENCE_STEP_PU = 1e-4
+_HELD_BYTES = 200_000_000  # of the power flows that are kept for different tap positions
 
 
 class PowerFlow:
     """The AC power flow of `network`, switched as `topology`. With `exact`, pandapower solves it.
 
-    It factorises once, and keeps no state between calls, so equal points give equal flows.
+    It factorises once, and keeps no state between calls, so equal points give equal flows. The
+    points say in which state the network's controllers begin.
     """
 
     def __init__(self, network: Network, topology: Topology = INTACT, exact: bool = False) -> None:
@@ -45,17 +49,21 @@ class PowerFlow:
         self.zone_count = int(self.zone.max()) + 1
         self._reference: Callable[[], Reference] | None = None  # built when first needed
         self._beyond_circuit = ""
+        self._is_in_step = False  # its reference is in the middle of running the controllers
         if network.is_single_bus or not self.live.any():
             _, vm_pu = forming_units(network, topology).get(1, (0, 1.0))
             zone = int(self.zone[0]) if self.live.any() else None
             self._circuit = bare_circuit(network, zone, vm_pu)
         else:
             net, init = laid_out(network, topology)
+            self._net, self._init = net, init
             self._reference = cache(lambda: Reference(network, topology, init))
             with quietly():
                 self._circuit, self._order = read_circuit(net, self.zone, network.rated_switches)
             self._beyond_circuit = _beyond_circuit(net)
-        self._exact = self._reference is not None and (exact or bool(self._beyond_circuit))
+        self._exact = self._reference is not None and (
+            exact or network.needs_pandapower or bool(self._beyond_circuit)
+        )
         circuit, buses = self._circuit, np.flatnonzero(self.live)
         self._gather = sparse.csr_array(
             (np.full(len(buses), 1 / circuit.base_kw + 0j), (circuit.node[buses], buses)),
@@ -76,6 +84,8 @@ class PowerFlow:
             )
         if self._exact:
             return f"pandapower: {self._beyond_circuit or 'asked for'}"
+        if self.network.controllers and self.network.controllers.others:
+            return f"pandapower: the network has {self.network.controllers.others}"
         if len(self._circuit.controlled):
             return "Newton-Raphson: generators control some voltages"
         return "fixed point: only the slack controls a voltage"
@@ -86,8 +96,44 @@ class PowerFlow:
         """Return the power flow of every operating point. Its figures are NaN where none is found.
 
         With `fallback`, pandapower tries each point that did not converge. `start`, earlier flows
-        of as many points, is a warm start.
+        of as many points, is a warm start. Controllers and inverters settle at each point.
         """
+        controllers = self.network.controllers
+        if controllers is None and points.inverters is None:
+            return self.solve_held(points, fallback, start)
+        with np.errstate(all="ignore"):
+            if controllers is None:
+                return with_inverters(lambda p, s: self.solve_held(p, fallback, s), points, start)
+            if not self._controls_in_pandapower(points):
+                return self._settling.solve(points, fallback, start)
+            parts = [self._controlled(points.select(slice(i, i + 1))) for i in range(len(points))]
+            return Flows.joined(parts, _as_settled(points, parts))
+
+    def solve_in_turn(self, points: OperatingPoints, *, fallback: bool = True) -> Flows:
+        """Solve consecutive steps. The controllers begin each as the one before it left them."""
+        controllers = self.network.controllers
+        if controllers is None or (points.controls and points.controls.is_held):
+            return self.solve(points, fallback=fallback)
+        controls = points.controls or Controls.saved(controllers.saved, len(points))
+        points, state = replace(points, controls=controls), (controls.positions[0], controls.memory)
+        parts, first, size = [], 0, 8
+        while first < len(points):
+            # Taps seldom move, so many steps are tried at once, up to the first in which one does.
+            ahead, quiet = points.select(slice(first, first + size)).starting_from(*state), 0
+            if not (self._controls_in_pandapower(points) or controllers.ders):
+                with np.errstate(all="ignore"):
+                    flows = self._settling.solve(ahead, False, None, rounds=0)
+                quiet = int(np.append(flows.converged, False).argmin())
+                parts.append(flows.select(slice(quiet)))
+            if quiet < len(ahead):
+                parts.append(self.solve(ahead.select(slice(quiet, quiet + 1)), fallback=fallback))
+            assert parts[-1].settled is not None
+            state = parts[-1].settled.positions[-1], parts[-1].settled.memory
+            first, size = first + min(quiet + 1, len(ahead)), min(2 * quiet + 2, 256)
+        return Flows.joined(parts, _as_settled(points, parts))
+
+    def solve_held(self, points: OperatingPoints, fallback: bool, start: Flows | None) -> Flows:
+        """Return the power flow with no controller and no inverter acting."""
         with np.errstate(all="ignore"):
             flows = self._solve_constant_power(points, fallback, start)
             if self.network.has_voltage_dependent_loads and points.own_kw is not None:
@@ -101,10 +147,17 @@ class PowerFlow:
 
         Request i is `quantity[i]` of `element[i]` at `point[i]` of `flows`. Both arrays are
         [requests, buses]: NaN at a point that did not converge, and 0 for what is de-energised.
+        They include the response of inverters and continuous taps. Discrete positions stay.
         """
-        point, quantity, element, buses = (
-            np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses)
-        )
+        requests = (np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses))
+        if self.network.controllers is None:
+            return self.held_gradients(flows, *requests)
+        return self._settling.gradients(flows, *requests)
+
+    def held_gradients(
+        self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return the gradients with the taps and shunts as this network has them."""
         solved = flows.converged[point]
         requests = Requests(point[solved], quantity[solved], element[solved])
         if self._circuit.node_count == 0:
@@ -147,9 +200,83 @@ class PowerFlow:
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp`, and compare with `flows`."""
-        exact = copy.copy(self)
+        exact = self._twin()
         exact._exact = self._reference is not None
         return Differences.between(flows, exact.solve(points))
+
+    def _twin(self) -> "PowerFlow":
+        twin = copy.copy(self)
+        vars(twin).pop("_settling", None)
+        return twin
+
+    @cached_property
+    def _settling(self) -> Settling:
+        network, circuit = self.network, self._circuit
+        assert network.controllers is not None
+        rows, net = network.controllers.regulators, network.net
+        slacks = [bus for bus, _ in forming_units(network, self.topology).values()]
+        grids = net.ext_grid.bus[net.ext_grid.in_service.to_numpy(bool) & self.topology.connected]
+        is_closed = [
+            net[table].in_service[index] and (table, index) not in self.topology.opened
+            for table, index in zip(rows.table, rows.index, strict=True)
+        ]
+        faces_slack = np.isin(rows.bus, [*slacks, *net.bus.index.get_indexer(grids)])
+        can_act = np.array(is_closed, dtype=bool) & ~(faces_slack & (rows.table != "shunt"))
+        size = 100_000 + 16 * min(circuit.node_count, 200) ** 2 + 2000 * circuit.node_count
+        held_at = lru_cache(max(_HELD_BYTES // size, 8))(self._held_at)
+        return Settling(network, network.controllers, held_at, can_act)
+
+    def _held_at(self, positions: tuple[float, ...]) -> "PowerFlow":
+        network, topology = self.network.held_at(np.array(positions)), self.topology
+        if network.per_phase or self._reference is None:
+            return type(self)(network, topology, self._exact)
+        assert self.network.controllers is not None
+        twin, net = (
+            self._twin(),
+            self.network.controllers.with_positions(self._net, np.array(positions)),
+        )
+        for cached in ("_fixed_point", "_jacobian", "_adjoint"):
+            vars(twin).pop(cached, None)
+        with quietly():
+            circuit = read_circuit(with_new_admittances(net), self.zone, network.rated_switches)[0]
+        twin.network, twin._circuit = network, circuit
+        twin._slack_rows = circuit.admittance[circuit.free_count :].toarray().T
+        twin._reference = cache(lambda: Reference(network, topology, self._init))
+        return twin
+
+    def _controls_in_pandapower(self, points: OperatingPoints) -> bool:
+        network, is_held = self.network, points.controls and points.controls.is_held
+        if network.controllers is None or is_held or self._reference is None:
+            return False
+        if network.controllers.others and network.per_phase:
+            raise InputError(
+                f"{network.name} has {network.controllers.others}, which runs only in a balanced "
+                'power flow. Set grid.power_flow = "balanced", or grid.controllers = false'
+            )
+        return not network.per_phase and (self._exact or bool(network.controllers.others))
+
+    def _controlled(self, point: OperatingPoints) -> Flows:
+        """Solve one point with pandapower's own controllers, on a fresh copy of the network."""
+        assert self.network.controllers is not None
+        controls = point.controls or Controls.saved(self.network.controllers.saved, 1)
+        twin, reference = self._twin(), Reference(self.network, self.topology, self._init)
+        twin._exact, twin._is_in_step, twin._reference = True, True, lambda: reference
+        solved: list[Flows] = []
+
+        def has_flow() -> bool:
+            near = solved.pop() if solved else None
+            solved.append(with_inverters(lambda p, s: twin.solve_held(p, True, s), point, near))
+            return bool(solved[0].converged[0])
+
+        if (settled := reference.run_controllers(controls, has_flow)) is None:
+            none = np.zeros(point.p_kw.shape, dtype=complex)
+            still = Settled(controls.positions, none, none, controls.memory)
+            return replace(solved[0].without(np.ones(1, dtype=bool)), settled=still)
+        flows = solved[0]
+        if flows.settled is not None:
+            settled = replace(settled, slope_kva=flows.settled.slope_kva)
+        losses_kw = flows.losses_kw - settled.moved_kva.real @ self._bus_zones
+        return replace(flows, losses_kw=losses_kw, settled=settled)
 
     @cached_property
     def _fixed_point(self) -> FixedPoint:
@@ -244,6 +371,8 @@ class PowerFlow:
             return
         points = flows.points
         slack_vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
+        if not self._is_in_step:
+            self._reference().begin(points.controls and points.controls.select(slice(row, row + 1)))
         solution = self._reference().solve(points.p_kw[row], points.q_kvar[row], slack_vm_pu)
         if solution is None:
             return
@@ -285,10 +414,15 @@ class PowerFlow:
 
     def _load_slope(self, flows: Flows) -> Phasors | None:
         """How each node's load grows with the logarithm of its voltage."""
-        if not self.network.has_voltage_dependent_loads or flows.points.own_kw is None:
-            return None
-        vm_pu = np.nan_to_num(flows.vm_pu)
-        return np.asarray(self._gather @ self._dependent_load(flows, vm_pu, 2 * vm_pu**2).T).T
+        slope = None
+        if flows.settled is not None and flows.settled.slope_kva.any():
+            slope = flows.settled.slope_kva
+        if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
+            vm_pu = np.nan_to_num(flows.vm_pu)
+            slope = self._dependent_load(flows, vm_pu, 2 * vm_pu**2) + (
+                0 if slope is None else slope
+            )
+        return None if slope is None else np.asarray(self._gather @ slope.T).T
 
     def _finite_differences(
         self, flows: Flows, requests: Requests, buses: Ints
@@ -312,6 +446,19 @@ class PowerFlow:
                 if not np.isnan(values[-1]):
                     slopes[:, request] = (values[:-1] - values[-1]).reshape(2, -1) / step_kw
         return slopes[0], slopes[1]
+
+
+def _as_settled(points: OperatingPoints, parts: list[Flows]) -> OperatingPoints:
+    """Return `points` with the power at which their inverters settled in `parts`."""
+    if points.inverters is None:
+        return points
+    p_kw, q_kvar = (
+        np.concatenate([getattr(part.points.inverters, name) for part in parts])
+        for name in ("p_kw", "q_kvar")
+    )
+    settled = replace(points.inverters, p_kw=p_kw, q_kvar=q_kvar)
+    change = settled.change_from(points.inverters, points.p_kw.shape[1])
+    return replace(points.plus(change), inverters=settled)
 
 
 def _beyond_circuit(net: Any) -> str:

@@ -12,11 +12,8 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.network import OwnElements, names_of, numbers_of, whole_number
-from mosaik_ev.grid.saved_profiles import profile_controllers
-from mosaik_ev.grid.switches import rated_ideal_couplers
 from mosaik_ev.grid.taps import ignored_taps
 
-_UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 _OTHER_RATINGS = {"impedance": "sn_mva", "dcline": "max_p_mw"}
 _PV = re.compile(r"(?<![a-z])pva?(?![a-z])|solar|(ph|f)otovolt", re.IGNORECASE)
 _CHARGER = re.compile(
@@ -26,21 +23,14 @@ _CHARGER = re.compile(
 
 
 def warnings_about(net: Any, unsupplied: OwnElements) -> tuple[str, ...]:
-    running = net.controller.index[net.controller.in_service.to_numpy(bool)]
-    running = running.difference(list(profile_controllers(net)))
-    automatic = _labels(net, "trafo", "autoTap") + _labels(net, "trafo3w", "autoTap")
-    options = [key for key in _UNSUPPORTED_OPTIONS if net.user_pf_options.get(key)]
     return _sentences(
         {
             # An open switch can hide a whole feeder, and the rest then passes too easily.
             "Elements on buses that are not supplied are ignored, and their "
             f"{unsupplied.p_kw[unsupplied.is_load].sum():,.1f} kW of load count as neither served "
             "nor lost": unsupplied.labels,
-            "Controllers are not run, so taps and setpoints stay as saved and voltages can differ "
-            "from the controlled network's": [*(f"controller {i}" for i in running), *automatic],
             "Saved tap positions have no effect without a tap_changer_type; set "
             "grid.tap_positions to apply them": ignored_taps(net),
-            "Saved power flow options are ignored": options,
         }
     )
 
@@ -67,13 +57,7 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
 def unchecked_in(net: Any) -> tuple[str, ...]:
     """Return sentences on the elements that could be overloaded without failing the verdict."""
     rated = [label for item in _OTHER_RATINGS.items() for label in _labels(net, *item)]
-    couplers = [f"switch {index}" for index in net.switch.index[rated_ideal_couplers(net)]]
-    return _sentences(
-        {
-            "The ratings of impedances and DC lines": rated,
-            "The ratings of switches between buses, which need a z_ohm above 0 for it": couplers,
-        }
-    )
+    return _sentences({"The ratings of impedances and DC lines": rated})
 
 
 def look_like_chargers(own: OwnElements) -> Bools:

@@ -1,12 +1,16 @@
 """The inputs and results of a power flow. The first axis is always the operating point."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.records import with_arrays
+from mosaik_ev.grid.inverters import Inverters
+from mosaik_ev.grid.own_steps import OwnSteps
 
 Phasors = NDArray[np.complex128]
 
@@ -26,6 +30,37 @@ class Quantity(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
+class Controls:
+    """Which step each point is, and the state in which the network's controllers begin it."""
+
+    positions: Floats  # [points, positions], as `Controllers` orders them
+    step: Ints
+    own: OwnSteps | None = None  # None: the network's own elements draw their saved power
+    is_held: bool = False  # the controllers do not act, and taps stay in these positions
+    memory: Any = None  # of controllers that only pandapower knows, the same for all points
+
+    @classmethod
+    def saved(cls, positions: Floats, count: int) -> "Controls":
+        return cls(np.tile(positions, (count, 1)), np.arange(count))
+
+    def select(self, rows: Ints | slice) -> "Controls":
+        return replace(self, positions=self.positions[rows], step=self.step[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """Where the local controls came to rest at each point."""
+
+    positions: Floats
+    moved_kva: Phasors  # per bus: what controllers made the network's own elements consume more
+    slope_kva: Phasors  # per bus: how controlled consumption grows with the log of the voltage
+    memory: Any = None  # after the last point
+
+    def select(self, rows: Ints | slice) -> "Settled":
+        return with_arrays(self, lambda values: values[rows])
+
+
+@dataclass(frozen=True, eq=False)
 class OperatingPoints:
     """The total consumption at each bus, [points, buses], with the network's own elements.
 
@@ -38,6 +73,9 @@ class OperatingPoints:
     slack_vm_pu: Floats | None = None  # per point, for every connection to the main grid
     own_kw: Floats | None = None
     own_kvar: Floats | None = None
+    _: KW_ONLY
+    controls: Controls | None = None  # None: every point begins with the controllers as saved
+    inverters: Inverters | None = None  # the devices whose power follows the voltage
 
     def __len__(self) -> int:
         return len(self.p_kw)
@@ -45,8 +83,31 @@ class OperatingPoints:
     def select(self, rows: Ints | slice) -> "OperatingPoints":
         optional = (self.slack_vm_pu, self.own_kw, self.own_kvar)
         return OperatingPoints(
-            self.p_kw[rows], self.q_kvar[rows], *(a if a is None else a[rows] for a in optional)
+            self.p_kw[rows],
+            self.q_kvar[rows],
+            *(a if a is None else a[rows] for a in optional),
+            controls=self.controls and self.controls.select(rows),
+            inverters=self.inverters and self.inverters.select(rows),
         )
+
+    def plus(self, kva: Phasors) -> "OperatingPoints":
+        return replace(self, p_kw=self.p_kw + kva.real, q_kvar=self.q_kvar + kva.imag)
+
+    def following(self, settled: Settled | None) -> "OperatingPoints":
+        """Return the points with the controllers as the last of some earlier points left them."""
+        if (
+            settled is None
+            or not settled.positions.size
+            or (self.controls and self.controls.is_held)
+        ):
+            return self
+        return self.starting_from(settled.positions[-1], settled.memory)
+
+    def starting_from(self, positions: Floats, memory: Any = None) -> "OperatingPoints":
+        """Return the points with the controllers in this state as each one begins."""
+        controls = self.controls or Controls.saved(positions, len(self))
+        each = np.broadcast_to(positions, (len(self), len(positions)))
+        return replace(self, controls=replace(controls, positions=each, memory=memory))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +136,10 @@ class Flows:
     losses_kw: Floats  # [points, zones]: the exchange less the energised buses' p_kw
     zone: Ints  # per bus
     live: Bools  # per bus
-    points: OperatingPoints  # what was solved
+    points: OperatingPoints  # what was solved, with the power at which inverters settled
     node_voltage: Phasors  # [points, nodes], for gradients and warm starts
     phases: Phases | None = None
+    settled: Settled | None = None
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -96,6 +158,36 @@ class Flows:
             self.points.select(rows),
             self.node_voltage[rows],
             self.phases and self.phases.select(rows),
+            self.settled and self.settled.select(rows),
+        )
+
+    @classmethod
+    def joined(
+        cls, parts: list["Flows"], points: OperatingPoints, order: Ints | slice = slice(None)
+    ) -> "Flows":
+        """Return the flows of one topology's `points`, which are those of `parts` in `order`."""
+
+        def join(records: list[Any]) -> Any:
+            names = [n for n, v in vars(records[0]).items() if isinstance(v, np.ndarray)]
+            tables = {n: [vars(r)[n] for r in records] for n in names if n not in ("zone", "live")}
+            return replace(records[-1], **{n: np.concatenate(t)[order] for n, t in tables.items()})
+
+        phases = parts[0].phases and join([part.phases for part in parts])
+        settled = parts[0].settled and join([part.settled for part in parts])
+        whole: Flows = replace(join(parts), points=points, phases=phases, settled=settled)
+        return whole
+
+    def without(self, failed: Bools) -> "Flows":
+        """Return the flows with no solution at these points."""
+        if not failed.any():
+            return self
+
+        def blanked(values: Any) -> Any:
+            return np.where(failed[:, None], np.nan, values) if values.ndim == 2 else values
+
+        phases = self.phases and with_arrays(self.phases, blanked)
+        return replace(
+            with_arrays(self, blanked), converged=self.converged & ~failed, phases=phases
         )
 
 

@@ -71,6 +71,22 @@ def read_circuit(net: Any, zone: Ints, switches: Ints) -> tuple[Circuit, Ints]:
     return circuit, order
 
 
+def with_new_admittances(net: Any) -> Any:
+    """Bring the model of a net's last run up to date with its taps and shunts, in a copy of it."""
+    from pandapower.build_branch import _calc_trafo3w_parameter, _calc_trafo_parameter
+    from pandapower.build_bus import _calc_shunts_and_add_on_ppc
+
+    old = net._ppc
+    ppc = net["_ppc"] = old | {"branch": old["branch"].copy(), "bus": old["bus"].copy()}
+    for table, update in (("trafo", _calc_trafo_parameter), ("trafo3w", _calc_trafo3w_parameter)):
+        if table in net._pd2ppc_lookups["branch"]:
+            update(net, ppc)
+    ppc["branch"][:, [FROM, TO]] = old["branch"][:, [FROM, TO]]  # open ends have their own nodes
+    if len(net.shunt):
+        _calc_shunts_and_add_on_ppc(net, ppc)
+    return net
+
+
 def node_voltages(net: Any, order: Ints) -> Phasors:
     bus = net._ppc["bus"][order]
     return np.asarray(bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])), dtype=complex)

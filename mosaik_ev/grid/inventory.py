@@ -11,6 +11,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
+from mosaik_ev.grid.controllers import read_controllers
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
 from mosaik_ev.grid.switches import rated_switches
 from mosaik_ev.grid.topology import connected_parts, converters, forms_grid
@@ -30,6 +31,7 @@ KEPT_OPTIONS = (
     "trafo_loading",
     "trafo_model",
 )
+_UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 _VOLTAGE_SHARES = (
     "const_i_p_percent",
     "const_z_p_percent",
@@ -38,12 +40,18 @@ _VOLTAGE_SHARES = (
 )
 
 
-def from_pandapower(net: Any, name: str) -> Network:
+def from_pandapower(net: Any, name: str, controlled: bool = True) -> Network:
     """Return the `Network` of a pandapower net, which must not be changed afterwards.
 
-    `name` is used in messages. Raises `InputError` if no slack is in service, or if an element has
-    no value for its power.
+    `name` is used in messages. Without `controlled`, its controllers are not read. Raises
+    `InputError` if no slack is in service, if an element has no value for its power, or for a
+    controller or option that is not supported.
     """
+    if options := [key for key in _UNSUPPORTED_OPTIONS if net.user_pf_options.get(key)]:
+        raise InputError(
+            f"{name} is saved with the power flow option {listed(options)}, which is not supported "
+            "and would change the results. Remove it from net.user_pf_options"
+        )
     connections = _connection_buses(net, name)
     part = connected_parts(net)
     supplied = np.isin(part, part[connections])
@@ -81,6 +89,7 @@ def from_pandapower(net: Any, name: str) -> Network:
         notes=notes_about(net, own, supplied),
         warnings=warnings_about(net, own.select(~supplied[own.bus])),
         unchecked=unchecked_in(net),
+        controllers=read_controllers(net, name) if controlled else None,
     )
 
 

@@ -16,6 +16,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.capability import on_curve
+from mosaik_ev.grid.control_rules import Controllers
 
 KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
@@ -72,6 +73,7 @@ class OwnProfiles:
     p_factor: Floats  # [times, profiles]
     q_factor: Floats
     column: Ints
+    table: Any = None  # a DataFrame of the profiles as they were saved, for the reference
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,8 @@ class Network:
     warnings: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()  # what the verdict cannot check in this network
     file: Path | None = None
+    controllers: Controllers | None = None
+    needs_pandapower: bool = False  # a recheck has shown that the fast power flow is wrong for it
     terminals: Terminals | None = None
 
     @property
@@ -206,6 +210,13 @@ class Network:
     @property
     def has_asymmetric_elements(self) -> bool:
         return any(table.startswith("asymmetric") for table in self.own.table)
+
+    def held_at(self, positions: Floats) -> "Network":
+        """Return the network without controllers, and with its taps and shunts in `positions`."""
+        assert self.controllers is not None
+        net, terminals = self.controllers.with_positions(self.net, positions), self.terminals
+        terminals = terminals and replace(terminals, network=self.whole.held_at(positions))
+        return replace(self, net=net, controllers=None, terminals=terminals)
 
     def bus_label(self, position: int) -> str:
         index, name = self.bus_index[position], self.bus_names[position]

@@ -1,6 +1,5 @@
 """The power flow per phase, of a network whose asymmetric devices are at terminals."""
 
-import copy
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -10,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.grid.balanced import PowerFlow
 from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phases, Phasors, Quantity
 from mosaik_ev.grid.internals import read_sequences, sequence_voltages
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.phase_reference import PhaseReference, laid_out_per_phase
 from mosaik_ev.grid.phase_solver import PhaseSolver, UnsupportedShift
-from mosaik_ev.grid.power_flow import PowerFlow
 from mosaik_ev.grid.reference import quietly
 from mosaik_ev.grid.sequences import BASE_KW, NEGATIVE, POSITIVE, TO_PHASES, TO_SEQUENCES, Sequences
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology
@@ -62,7 +61,7 @@ class PhaseFlow(PowerFlow):
             return "pandapower per phase: no vector group has a transformer's phase shift"
         return "pandapower per phase: asked for" if self._exact else "power-grid-model per phase"
 
-    def gradients(
+    def held_gradients(
         self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
     ) -> tuple[Floats, Floats]:
         point, quantity, element, buses = (
@@ -102,7 +101,7 @@ class PhaseFlow(PowerFlow):
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp_3ph`, and compare each phase."""
-        exact = copy.copy(self)
+        exact = self._twin()
         exact._exact = self._reference is not None
         found = Differences.between(*(_each_phase(f) for f in (flows, exact.solve(points))))
         return replace(found, agreement=_AGREEMENT)

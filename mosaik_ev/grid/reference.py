@@ -3,7 +3,7 @@
 import copy
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -19,12 +19,16 @@ from mosaik_ev.grid.capability import (
     reactive_limits_mvar,
     solve_from_limits,
 )
+from mosaik_ev.grid.flows import Controls, Settled
 from mosaik_ev.grid.inventory import KEPT_OPTIONS
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
+from mosaik_ev.grid.reference_control import ControlledStep
+from mosaik_ev.grid.reference_net import untouched_copy, write_profiles
 from mosaik_ev.grid.switches import switch_loading_percent
 from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units, live_buses
 
 _REPLACED_TABLES = ("load", "motor", "asymmetric_load", "asymmetric_sgen", "sgen", "storage")
+_WRITTEN_TABLES = ("load", "sgen", "gen", "storage", "ext_grid")
 _COLLAPSED_PU = 0.7  # a solution with a lower voltage may be the unstable one
 
 
@@ -93,30 +97,82 @@ def _runpp(net: Any, **options: Any) -> None:
 class Reference:
     """Owns `net`, whose elements are as saved. A further load at each bus draws the difference.
 
-    pandapower thus reads the elements itself, and one that `network.own` has wrong or lacks shows
-    as a difference from the fast power flow.
+    pandapower thus reads the elements and their profiles itself, and one that `network.own` has
+    wrong or lacks shows as a difference from the fast power flow.
     """
 
     def __init__(self, network: Network, topology: Topology, init: str) -> None:
         import pandapower as pp
 
-        self._zone, self._init = find_zones(network, topology), init
+        self._network, self._zone, self._init = network, find_zones(network, topology), init
         self._rated_switches = network.rated_switches
         with quietly():
-            self.net = net = switched_copy(network, topology)
+            net, self._live = untouched_copy(network, topology)
             self._added = pp.create_loads(net, network.bus_index, p_mw=0.0)
+        self.net, is_saved = net, bool(net.user_pf_options.pop("enforce_q_lims", False))
+        self._enforces_q_lims = is_saved or bool(network.taken_gens)
+        if network.taken_gens and not is_saved:
+            _lift_reactive_limits(net, network.taken_gens)
         own = network.own
-        own = own.select((own.table != "gen") | np.isin(own.index, net.gen.index))
-        self._saved_kw, self._saved_kvar = (
-            np.bincount(own.bus, power, network.bus_count) for power in (own.p_kw, own.q_kvar)
+        self._is_counted = (own.table != "gen") | np.isin(own.index, net.gen.index)
+        self._saved = {table: net[table].copy() for table in _WRITTEN_TABLES}
+        # Rounding errors grow with the admittance of the switch that has the least impedance.
+        switch_mva = net.bus.vn_kv[net.switch.bus].to_numpy() ** 2 / net.switch.z_ohm.where(
+            net.switch.z_ohm > 0
         )
-        self._saved_vm_pu = {t: net[t].vm_pu.to_numpy(float) for t in ("ext_grid", "gen")}
+        self._tolerance_mva = float(np.fmax(1e-8, 4e-15 * switch_mva.max() / net.sn_mva))
+        self._count(own.p_kw + 1j * own.q_kvar)
+        unlimited = net.gen.slack | (not self._enforces_q_lims)
         self._least_mvar, self._most_mvar = (
-            np.where(net.gen.slack | np.isnan(limit), sign * UNLIMITED_MVAR, limit)
+            np.where(unlimited | np.isnan(limit), sign * UNLIMITED_MVAR, limit)
             for sign, limit in zip((-1, 1), reactive_limits_mvar(net, "gen"), strict=True)
         )
         self._has_least = self._least_mvar > -UNLIMITED_MVAR
         self._has_most = self._most_mvar < UNLIMITED_MVAR
+
+    def begin(self, controls: Controls | None, restore: Callable[[], None] | None = None) -> None:
+        """Give the network's own elements the power of the one point of `controls`."""
+        net, network = self.net, self._network
+        for table, saved in self._saved.items():
+            net[table] = saved.copy()
+        if restore is not None:
+            restore()
+        if controls is None or (own := controls.own) is None:
+            return self._count(network.own.p_kw + 1j * network.own.q_kvar)
+        step = int(controls.step[0])
+        with quietly():
+            write_profiles(net, network, own, step)
+        ders = network.controllers.ders if network.controllers else ()
+        for table, scale in own.scales.items():
+            # A DERController reads its elements' power, and not their scaling.
+            rows, by_power = net[table], [i for d in ders if d.table == table for i in d.index]
+            rows.loc[by_power, ["p_mw", "q_mvar"]] *= scale[step]
+            rows.loc[
+                ~rows.index.isin([*by_power, *self._added] if table == "load" else by_power),
+                "scaling",
+            ] *= scale[step]
+        return self._count(own.kva(controls.step)[0])
+
+    def run_controllers(self, controls: Controls, has_flow: Callable[[], bool]) -> Settled | None:
+        """Run the controllers on one point, or return None if they do not come to rest.
+
+        `has_flow` solves this reference as they have left it. It can be done only once.
+        """
+        assert self._network.controllers is not None
+        step = ControlledStep(self.net, self._network.controllers, self._live)
+        with quietly():
+            self.begin(controls, lambda: step.restore(controls.positions[0], controls.memory))
+            if not step.run(int(controls.step[0]), has_flow, self._added):
+                return None
+        moved_kva = step.moved_kva[None]
+        return Settled(step.positions[None], moved_kva, 0 * moved_kva, step.memory)
+
+    def _count(self, kva: Any) -> None:
+        own, counted = self._network.own, self._is_counted
+        self._counted_kw, self._counted_kvar = (
+            np.bincount(own.bus[counted], power[counted], self._network.bus_count)
+            for power in (kva.real, kva.imag)
+        )
 
     def solve(self, p_kw: Floats, q_kvar: Floats, slack_vm_pu: float | None) -> Solution | None:
         net = self.net
@@ -142,7 +198,9 @@ class Reference:
         from pandapower.auxiliary import LoadflowNotConverged
 
         try:
-            _runpp(self.net, init=self._init, max_iteration=30, enforce_q_lims=enforce_q_lims)
+            limits = enforce_q_lims and self._enforces_q_lims
+            accuracy = {"max_iteration": 30, "tolerance_mva": self._tolerance_mva}
+            _runpp(self.net, init=self._init, enforce_q_lims=limits, **accuracy)
         except (LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError):
             return False
         return True
@@ -189,13 +247,11 @@ class Reference:
 
     def _load(self, p_kw: Floats, q_kvar: Floats, slack_vm_pu: float | None) -> None:
         net = self.net
-        net.load.loc[self._added, "p_mw"] = (p_kw - self._saved_kw) / KW_PER_MW
-        net.load.loc[self._added, "q_mvar"] = (q_kvar - self._saved_kvar) / KW_PER_MW
-        main = {"ext_grid": self._zone_of(net.ext_grid) == 0, "gen": net.gen.slack.to_numpy(bool)}
-        for table, saved in self._saved_vm_pu.items():
-            net[table]["vm_pu"] = (
-                saved if slack_vm_pu is None else np.where(main[table], slack_vm_pu, saved)
-            )
+        net.load.loc[self._added, "p_mw"] = (p_kw - self._counted_kw) / KW_PER_MW
+        net.load.loc[self._added, "q_mvar"] = (q_kvar - self._counted_kvar) / KW_PER_MW
+        if slack_vm_pu is not None:
+            net.ext_grid.loc[self._zone_of(net.ext_grid) == 0, "vm_pu"] = slack_vm_pu
+            net.gen.loc[net.gen.slack.to_numpy(bool), "vm_pu"] = slack_vm_pu
 
     def _zone_of(self, rows: Any) -> Any:
         return self._zone[self.net.bus.index.get_indexer(rows.bus)]

@@ -59,7 +59,7 @@ def _as_data(name: str, content: Any, file_name: str) -> Any:
         return content
     with suppress(TypeError, ValueError):
         if isinstance(attributes := json.loads(content), dict):
-            return attributes
+            return attributes | {"saved_class": name.replace(":", ".")}
     raise InputError(
         f"{file_name} names {name[:100]!r} in a way that no saved network needs. Loading it could "
         "run code. Remove that entry, or load the network yourself and pass it from Python"

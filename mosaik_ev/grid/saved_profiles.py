@@ -1,4 +1,4 @@
-"""The profiles that a network holds in pandapower's `ConstControl`."""
+"""The profiles that a network holds in pandapower's `ConstControl` or `DERController`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,18 +18,28 @@ SUPPORTED = {
 REMEDY = "Take the controller out of service, or set own_profiles = false to use the saved powers"
 
 
-def profile_controllers(net: Any) -> dict[int, Any]:
-    """Return, by index, each `ConstControl` in service that has a data source."""
-    if len(net.controller) == 0:
-        return {}
-    from pandapower.control import ConstControl
+def is_pandapowers(controller: Any, name: str) -> bool:
+    """Whether a controller is of this very class. A subclass may do anything."""
+    from pandapower import control
 
+    return type(controller) is getattr(control, name)
+
+
+def has_power_profile(controller: Any) -> bool:
+    """Whether it is a `DERController` that brings its elements' active power."""
+    if not is_pandapowers(controller, "DERController"):
+        return False
+    return controller.data_source is not None and controller.p_profile is not None
+
+
+def profile_controllers(net: Any) -> dict[int, Any]:
+    """Return, by index, each controller in service that holds a profile."""
     rows = net.controller[net.controller.in_service.to_numpy(bool)]
     return {
-        index: controller
-        for index, controller in rows.object.items()
-        # A subclass may do anything with its data.
-        if type(controller) is ConstControl and getattr(controller, "data_source", None) is not None
+        index: one
+        for index, one in rows.object.items()
+        if has_power_profile(one)
+        or (is_pandapowers(one, "ConstControl") and getattr(one, "data_source", None) is not None)
     }
 
 
@@ -51,9 +61,12 @@ def saved_series(network: Network) -> Iterator[tuple[str, str, str, list[int], A
         if type(controller.data_source) is not DFData:
             raise InputError(f"{label} has a data source other than DFData. {REMEDY}")
         elements, frame = np.atleast_1d(controller.element_index), controller.data_source.df
+        name, scale = controller.profile_name, controller.scale_factor
+        if has_power_profile(controller):
+            name, scale = controller.p_profile, 1 if controller.ts_absolute else controller.sn_mva
+            scale = np.asarray(scale) * controller.profile_scale * controller.pq_simultaneity_factor
         try:
-            values = np.asarray(frame.loc[:, controller.profile_name], dtype=float)
-            values = values.reshape(len(frame), -1) * controller.scale_factor
+            values = np.asarray(frame.loc[:, name], dtype=float).reshape(len(frame), -1) * scale
             values = np.broadcast_to(values, (len(frame), len(elements)))
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import numbers_of
 
 # By a switch's `et`: the table of its transformer, and that table's windings.
 WINDINGS = {"t": ("trafo", ("hv", "lv")), "t3": ("trafo3w", ("hv", "mv", "lv"))}
+_COUPLER_DROP_PU = 1e-6  # at its rated current
 
 
 def rated_switches(net: Any) -> Ints:
@@ -16,9 +18,30 @@ def rated_switches(net: Any) -> Ints:
     return np.flatnonzero(_is_rated(net.switch) & ~_is_ideal_coupler(net.switch))
 
 
-def rated_ideal_couplers(net: Any) -> Ints:
-    """Return the positions of those that fuse two buses, so that no current is known in them."""
-    return np.flatnonzero(_is_rated(net.switch) & _is_ideal_coupler(net.switch))
+def measure_couplers(net: Any, name: str) -> None:
+    """Give each rated switch that would fuse two buses a tiny impedance, so that it has a current.
+
+    Raises `InputError` if other such switches close a loop with it, as nothing then divides the
+    current between them.
+    """
+    ideal = _is_ideal_coupler(net.switch) & net.switch.closed.to_numpy(bool)
+    if not (rated := ideal & _is_rated(net.switch)).any():
+        return
+    import networkx as nx
+
+    ends = np.c_[net.switch.bus, net.switch.element]
+    graph = nx.MultiGraph(ends[ideal].tolist())
+    bridges = set(map(frozenset, nx.bridges(graph)))
+    for index, pair in zip(net.switch.index[rated], ends[rated].tolist(), strict=True):
+        if frozenset(pair) not in bridges:
+            raise InputError(
+                f"{name}: switch {index} has a rating, but its current is undefined, since it is "
+                "in a loop of switches with no impedance. Give them a z_ohm, or clear its in_ka"
+            )
+    phase_kv = net.bus.vn_kv[net.switch.bus[rated]].to_numpy(float) / np.sqrt(3)
+    z_ohm = numbers_of(net.switch, "z_ohm").copy()
+    z_ohm[rated] = _COUPLER_DROP_PU * phase_kv / numbers_of(net.switch, "in_ka")[rated].clip(max=5)
+    net.switch["z_ohm"] = z_ohm
 
 
 def at_winding(net: Any, switches: Any, code: str, side: str) -> Bools:

@@ -1,15 +1,18 @@
 """The grid's half of a step: from the devices' power to a power flow and its measurements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Flows, OperatingPoints, Phases
+from mosaik_ev.grid.inverters import Inverters
 from mosaik_ev.grid.limits import Limits, violating
 from mosaik_ev.grid.topology import Topology
+from mosaik_ev.plant.inverters import together
 from mosaik_ev.plant.signals import BusPower, Exchange, Measurement
+from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import GridFormingUnit
 from mosaik_ev.scenario.model import Scenario
 
@@ -32,6 +35,9 @@ class GridOutput:
     foreign_kw: Floats | None = None  # per bus, from other people's simulators
     foreign_kvar: Floats | None = None
     phases: Phases | None = None
+    positions: Floats | None = None  # of the network's controllers
+    moved_kw: float = 0.0  # what they made its own elements consume beyond `p_kw`
+    inverters: Inverters | None = None
 
     @classmethod
     def of(
@@ -54,11 +60,18 @@ class GridOutput:
             foreign_kw=None if foreign is None else foreign[0],
             foreign_kvar=None if foreign is None else foreign[1],
             phases=flows.phases and flows.phases.select(0),
+            positions=positions_of(flows),
+            moved_kw=float(flows.settled.moved_kva[0, flows.live].real.sum())
+            if flows.settled
+            else 0.0,
+            inverters=points.inverters and points.inverters.select(0),
         )
 
 
-def operating_point(scenario: Scenario, step: int, powers: Sequence[BusPower]) -> OperatingPoints:
-    """Sum what the devices consume into the input of one power flow."""
+def operating_point(
+    scenario: Scenario, step: int, powers: Sequence[BusPower], state: State | None = None
+) -> OperatingPoints:
+    """Sum what the devices consume into one power flow's input, with the taps as in `state`."""
     p_kw, q_kvar = powers[0].p_kw, powers[0].q_kvar
     for power in powers[1:]:
         p_kw, q_kvar = p_kw + power.p_kw, q_kvar + power.q_kvar
@@ -67,19 +80,52 @@ def operating_point(scenario: Scenario, step: int, powers: Sequence[BusPower]) -
     if scenario.network.has_voltage_dependent_loads:
         parts = [(power.own_kw, power.own_kvar) for power in powers if power.own_kw is not None]
         own = list(np.array(parts, dtype=float).sum(axis=0)[:, None])
-    return OperatingPoints(p_kw[None], q_kvar[None], slack, *own)
+    point = OperatingPoints(p_kw[None], q_kvar[None], slack, *own)
+    return controlled(scenario, point, step, state, together(*(p.inverters for p in powers)))
+
+
+def controlled(
+    scenario: Scenario,
+    point: OperatingPoints,
+    step: int,
+    state: State | None,
+    inverters: Inverters | None,
+) -> OperatingPoints:
+    """Return one step's point with its inverters, and the controllers as `state` has them."""
+    point = scenario.with_controls(point, slice(step, step + 1))
+    if state is not None and state.positions is not None:
+        point = point.starting_from(state.positions, state.memory)
+    return point if inverters is None else replace(point, inverters=Inverters.stacked([inverters]))
+
+
+def positions_of(flows: Flows) -> Floats | None:
+    settled = flows.settled
+    return settled.positions[0] if settled and settled.positions.size else None
+
+
+def settled_in(state: State, flows: Flows) -> State:
+    """Return the state with the network's controllers as a step's power flow has left them."""
+    if flows.settled is None:
+        return state
+    return replace(state, positions=positions_of(flows), memory=flows.settled.memory)
 
 
 def exchange_of(step: int, flows: Flows) -> Exchange:
     """Return each zone's exchange. Where no power flow exists, it is the lossless sum."""
+    vm_pu = None if flows.points.inverters is None else flows.vm_pu[0]
     if flows.converged[0]:
-        return Exchange(step, flows.exchange_kw[0], flows.exchange_kvar[0])
+        return Exchange(step, flows.exchange_kw[0], flows.exchange_kvar[0], vm_pu)
     zone, count = flows.zone[flows.live], flows.exchange_kw.shape[1]
     powers = flows.points.p_kw[0], flows.points.q_kvar[0]
-    return Exchange(step, *(np.bincount(zone, v[flows.live], count).astype(float) for v in powers))
+    p_kw, q_kvar = (np.bincount(zone, v[flows.live], count).astype(float) for v in powers)
+    return Exchange(step, p_kw, q_kvar, vm_pu)
 
 
 def measure(step: int, flows: Flows, limits: Limits) -> Measurement:
+    response = None
+    if (inverters := flows.points.inverters) is not None:
+        kva = inverters.change_from(inverters.as_asked(), flows.vm_pu.shape[1])[0]
+        response = np.array([kva.real, kva.imag])
     return Measurement(
         step,
         bool(flows.converged[0]),
@@ -90,4 +136,6 @@ def measure(step: int, flows: Flows, limits: Limits) -> Measurement:
         flows.loading_percent[0],
         flows.exchange_kw[0],
         flows.phases and flows.phases.select(0),
+        positions_of(flows),
+        response,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.grid.power_flow import power_flow_for
-from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point
+from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point, settled_in
 from mosaik_ev.plant.profiles import ProfilePart, ProfilesOutput
 from mosaik_ev.plant.signals import BusPower, Measurement, Setpoints
 from mosaik_ev.plant.state import State
@@ -73,15 +73,16 @@ class Plant(Immutable):
         scenario, step = self.scenario, state.step
         powers, devices = self.deliver(state, setpoints)
         power_flow = power_flow_for(scenario.network, setpoints.topology)
-        flows = power_flow.solve(operating_point(scenario, step, powers))
+        flows = power_flow.solve(operating_point(scenario, step, powers, state))
         exchange, measurement = exchange_of(step, flows), measure(step, flows, scenario.limits)
         devices = replace(
             devices,
             vehicles=self.vehicles.balance(state, setpoints, devices.vehicles, exchange),
             units=self.units.balance(state, setpoints, devices.units, exchange),
+            profiles=self.profiles.balance(state, setpoints, devices.profiles, exchange),
         )
         after = self.vehicles.advance(metered(scenario, state, measurement), devices.vehicles)
-        after = replace(after, units={**state.units, **devices.unit_states})
+        after = replace(settled_in(after, flows), units={**state.units, **devices.unit_states})
         return after, Outcome(devices, GridOutput.of(flows, powers[0], exchange), measurement)
 
     def deliver(self, state: State, setpoints: Setpoints) -> tuple[list[BusPower], DeviceOutputs]:
@@ -93,7 +94,7 @@ class Plant(Immutable):
 
 
 def metered(scenario: Scenario, state: State, measurement: Measurement) -> State:
-    """Enter a step's import in the meter of the demand charge. With no power flow, it reads 0."""
+    """Enter a step's tap positions, and its import, which is 0 with no power flow."""
     import_kw = float(np.nan_to_num(measurement.exchange_kw[0]))
     after = scenario.prices.demand.after(state.demand, measurement.step, import_kw)
-    return replace(state, demand=after)
+    return replace(state, demand=after, positions=measurement.positions)

@@ -1,12 +1,13 @@
 """The part of a step that follows series: loads, fixed feed-in and renewables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.grid.topology import INTACT
+from mosaik_ev.plant.inverters import of_feed_in, together
 from mosaik_ev.plant.signals import BusPower, Exchange, Setpoints
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.units import NO_UNITS, UnitPart, UnitsOutput, with_entities
@@ -44,7 +45,7 @@ class ProfilePart:
         demand, row = self._demand_at(step), step - self._block.start
         asked_kw, lost = self._asked_kw[row], (self._nothing, self._nothing)
         p_kw, q_kvar, fed_kw = self._p_kw[row], self._q_kvar[row], -demand.feed_in_kw[row]
-        own = demand.own_kw[row], demand.own_kvar[row]
+        own, fed_share = (demand.own_kw[row], demand.own_kvar[row]), None
         if setpoints.topology != INTACT or setpoints.feed_in_share is not None:
             live, _ = supply(self._scenario.network, setpoints.topology)
             shares = served_shares(setpoints, live)
@@ -52,23 +53,28 @@ class ProfilePart:
             kvars = demand.ordinary_kvar[row], demand.critical_kvar[row], demand.feed_in_kvar[row]
             p_kw, q_kvar = (shares * parts_kw).sum(axis=0), (shares * kvars).sum(axis=0)
             lost = parts_kw[0] * (1 - shares[0]), parts_kw[1] * (1 - shares[1])
-            fed_kw = fed_kw * shares[2]
+            fed_kw, fed_share = fed_kw * shares[2], shares[2]
             served = live * (1 - (lost[0] + lost[1]) / np.maximum(asked_kw, 1e-12))
             own = own[0] * served, own[1] * served
-        units = NO_UNITS
+        units, inverters = NO_UNITS, of_feed_in(self._scenario, step, fed_share)
         if len(self.units.units):
             power, units = self.units.deliver(state, setpoints)
             p_kw, q_kvar = p_kw + power.p_kw, q_kvar + power.q_kvar
+            inverters = together(inverters, power.inverters)
         return (
-            BusPower(step, p_kw, q_kvar, setpoints.topology, setpoints.forming_units, *own),
+            BusPower(
+                step, p_kw, q_kvar, setpoints.topology, setpoints.forming_units, *own, inverters
+            ),
             ProfilesOutput(asked_kw, *lost, fed_kw, units),
         )
 
     def balance(
         self, state: State, setpoints: Setpoints, output: ProfilesOutput, exchange: Exchange
     ) -> ProfilesOutput:
-        """Return `output` unchanged, because none of these devices forms a grid."""
-        return output
+        """Let the units' curves act on the voltages. None of these devices forms a grid."""
+        if exchange.vm_pu is None:
+            return output
+        return replace(output, units=self.units.balance(state, setpoints, output.units, exchange))
 
     def advance(self, state: State, output: ProfilesOutput) -> State:
         """Return the state in which the next step begins."""

@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.grid.flows import Phases
+from mosaik_ev.grid.inverters import Inverters
 from mosaik_ev.grid.limits import power_tolerance_kw
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.zones import GridFormingUnit, topology_at
@@ -54,6 +55,7 @@ class BusPower:
     forming_units: tuple[GridFormingUnit, ...] = ()
     own_kw: Floats | None = None  # the network's own loads, which only the profiles have
     own_kvar: Floats | None = None
+    inverters: Inverters | None = None  # the devices among them whose power follows the voltage
 
     @classmethod
     def of(
@@ -64,13 +66,15 @@ class BusPower:
         bus: Ints,
         p_kw: Floats,
         q_kvar: Floats,
+        inverters: Inverters | None = None,
     ) -> "BusPower":
         """Sum the consumption of devices at their buses."""
         count = scenario.network.bus_count
         p_kw, q_kvar = (
             np.bincount(bus, v, count).astype(float, copy=False) for v in (p_kw, q_kvar)
         )
-        return cls(step, p_kw, q_kvar, setpoints.topology, setpoints.forming_units)
+        switched = setpoints.topology, setpoints.forming_units
+        return cls(step, p_kw, q_kvar, *switched, inverters=inverters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,7 @@ class Exchange:
     step: int
     p_kw: Floats
     q_kvar: Floats
+    vm_pu: Floats | None = None  # per bus, where some device's power follows the voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +100,8 @@ class Measurement:
     loading_percent: Floats
     exchange_kw: Floats  # per zone: the import, then what each grid-forming unit must add
     phases: Phases | None = None
+    positions: Floats | None = None  # in which the network's controllers came to rest
+    response: Floats | None = None  # the kW and kvar per bus that inverters' curves have added
 
 
 @dataclass(frozen=True)

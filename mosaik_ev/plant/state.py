@@ -1,6 +1,7 @@
 """Everything that the plant remembers from one step to the next."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ class State(Immutable):
     done_h: Floats  # by session number: when it gave up its point at a station that swaps, or inf
     units: SavedStates
     demand: DemandState
+    positions: Floats | None = None  # of the network's controllers; None is as the horizon begins
+    memory: Any = None  # of controllers that only pandapower knows, which JSON cannot carry
 
     @classmethod
     def initial(cls, scenario: System) -> "State":

@@ -8,6 +8,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.plant.codec import SavedStates
+from mosaik_ev.plant.inverters import of_units
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import GridFormingUnit, supply
@@ -51,7 +52,12 @@ class UnitPart:
         kvar = units.deliver_kvar(done, asked_kvar)
         kvar[[row for row, _ in self._forming_units(setpoints)]] = 0.0
         consumed = units.sign * done.power_kw, units.sign * kvar
-        power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed)
+        inverters = None
+        if units.have_curves:
+            follows = done.on.copy()
+            follows[[row for row, _ in self._forming_units(setpoints)]] = False
+            inverters = of_units(units, step, done.power_kw, follows)
+        power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed, inverters)
         states, dimmed = units.advance(step, state.units, done), self._dimmed(step, setpoints, done)
         return power, UnitsOutput(done, kvar, states, dimmed=dimmed)
 
@@ -59,6 +65,8 @@ class UnitPart:
         self, state: State, setpoints: Setpoints, output: UnitsOutput, exchange: Exchange
     ) -> UnitsOutput:
         """Let each grid-forming unit balance its island. Power beyond its limits is an overload."""
+        if exchange.vm_pu is not None and self.units.have_curves:
+            output = self._at_voltages(state, setpoints, exchange.vm_pu)
         if not (forming_units := self._forming_units(setpoints)):
             return output
         units, step, on = self.units, state.step, output.delivered.on
@@ -80,6 +88,16 @@ class UnitPart:
     def advance(self, state: State, output: UnitsOutput) -> State:
         """Return the state in which the next step begins."""
         return replace(state, step=state.step + 1, units={**state.units, **output.states})
+
+    def _at_voltages(self, state: State, setpoints: Setpoints, vm_pu: Floats) -> UnitsOutput:
+        """Return the step's output once the units' curves have acted on these voltages."""
+        power, output = self.deliver(state, setpoints)
+        assert power.inverters is not None
+        settled, units = power.inverters.at(vm_pu), self.units
+        done = Command(units.sign * settled.p_kw, output.delivered.on)
+        kvar = np.where(settled.curve < 0, output.reactive_kvar, units.sign * settled.q_kvar)
+        states = units.advance(state.step, state.units, done)
+        return replace(output, delivered=done, reactive_kvar=kvar, states=states)
 
     def _dimmed(self, step: int, setpoints: Setpoints, done: Command) -> Bools | None:
         if self._scenario.dimming is None:

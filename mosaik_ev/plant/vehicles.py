@@ -8,6 +8,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.inverter import delivered_kvar
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
+from mosaik_ev.plant.inverters import of_vehicles
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import FLEET, GridFormingUnit, supply
@@ -71,7 +72,9 @@ class VehiclePart:
             q_kvar = delivered_kvar(power_kw, sessions.kvar_per_kw[session], rated_kva, asked_kvar)
         if q_kvar.any():
             output = replace(output, reactive_kvar=q_kvar)
-        return BusPower.of(self._scenario, state.step, setpoints, bus, power_kw, q_kvar), output
+        inverters = of_vehicles(self._scenario, state.step, power_kw, delivery.share)
+        power = BusPower.of(self._scenario, state.step, setpoints, bus, power_kw, q_kvar, inverters)
+        return power, output
 
     def balance(
         self, state: State, setpoints: Setpoints, output: VehicleOutput, exchange: Exchange
@@ -83,6 +86,8 @@ class VehiclePart:
             self._fleet.sessions_at(state.step),
         )
         batteries = self.batteries(state, setpoints.done_kwh)
+        if exchange.vm_pu is not None and self._scenario.fleets_have_curves:
+            output = self._at_voltages(state, setpoints, exchange.vm_pu)
         for forming_unit in setpoints.forming_units:
             if forming_unit.kind != FLEET or abs(exchange.p_kw[forming_unit.zone]) < _BALANCED_KW:
                 continue
@@ -142,6 +147,18 @@ class VehiclePart:
         state = State.initial(self._scenario)
         self._batteries.holding(state.vehicle_kwh, state.done_h).end_trips(0)
         return state
+
+    def _at_voltages(self, state: State, setpoints: Setpoints, vm_pu: Floats) -> VehicleOutput:
+        """Return the step's output once the chargers' curves have acted on these voltages."""
+        power, output = self.deliver(state, setpoints)
+        assert power.inverters is not None
+        settled, delivery = power.inverters.at(vm_pu), output.delivery
+        if (settled.p_kw != delivery.power_kw).any():
+            less = self.batteries(state, setpoints.done_kwh).deliver(state.step, settled.p_kw)
+            delivery = replace(less, commanded_kw=delivery.commanded_kw)
+        others_kvar = 0.0 if output.reactive_kvar is None else output.reactive_kvar
+        kvar = np.where(settled.curve < 0, others_kvar, settled.q_kvar)
+        return replace(output, delivery=delivery, reactive_kvar=kvar)
 
     def _with_dimming(
         self, output: VehicleOutput, batteries: Batteries, setpoints: Setpoints, session: Ints

@@ -19,6 +19,9 @@ Windowed = TypeVar("Windowed", bound=System)
 def window(scenario: Windowed, state: State, steps: range) -> Windowed:
     """Return a copy whose step 0 is `steps.start`, and whose devices begin in `state`."""
     local = scenario.with_series_at(slice(steps.start, steps.stop))
+    if local.controls is not None and state.positions is not None:
+        controls = replace(local.controls, positions=state.positions, memory=state.memory)
+        local = replace(local, controls=controls)
     return replace(
         local,
         clock=scenario.clock.window(steps),

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from mosaik_ev.results import element_tables, island_tables, step_tables
+from mosaik_ev.results import controllers, element_tables, island_tables, step_tables
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.files import as_json
 from mosaik_ev.results.network import recheck_network
@@ -31,6 +31,8 @@ _TABLES = (
     element_tables.customers,
     step_tables.phases,
     step_tables.foreign_loads,
+    controllers.controllers,
+    controllers.tap_positions,
 )
 
 

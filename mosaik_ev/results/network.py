@@ -7,13 +7,14 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.flows import Differences, Flows, Phases
-from mosaik_ev.grid.limits import Limits, Violations, violating, violations
-from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.limits import Limits, Violations, limit_table, violating, violations
+from mosaik_ev.grid.power_flow import power_flow_for, solve_in_turn
 from mosaik_ev.grid.topology import Topology, find_zones, live_buses
 from mosaik_ev.results.recording import Recording
 
 _BLOCK_CELLS = 200_000
 _SAMPLE_STEPS = 3
+_STEADY = 1e-3  # tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,12 @@ def assess_network(recording: Recording) -> NetworkFigures:
     vm_min, vm_max = (Extreme.none(steps, network.whole.bus_count, sign) for sign in (-1, 1))
     loading = Extreme.none(steps, network.branch_count, 1)
     found, without_ev = [], np.zeros(steps, dtype=bool)
-    for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
+    spans = step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS)
+    reacts = scenario.has_local_controls and recording.vehicle_kw.any()
+    controlled = _controlled_without_vehicles(recording, spans if reacts else [])
+    for span in spans:
         ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
+        unloaded = next(controlled, {})
         for topology, limits, rows, flows in _under_limits(recording, span):
             step = span.start + rows
             if not network.is_single_bus:
@@ -74,7 +79,10 @@ def assess_network(recording: Recording) -> NetworkFigures:
             found.append(replace(broken, point=step[broken.point]))
             without_ev[step[broken.point]] = True
             charging = np.flatnonzero(ev_kw[rows].any(axis=1))
-            if len(charging):
+            if reacts:
+                own, bare = unloaded[topology]
+                without_ev[step] = violating(bare.select(np.searchsorted(own, rows)), limits)
+            elif len(charging):
                 points, own = flows.points.select(charging), rows[charging]
                 points = replace(
                     points, p_kw=points.p_kw - ev_kw[own], q_kvar=points.q_kvar - ev_kvar[own]
@@ -102,6 +110,47 @@ def _under_limits(
             yield topology, limits, rows[own], flows if len(own) == len(rows) else flows.select(own)
 
 
+def _controlled_without_vehicles(
+    recording: Recording, spans: list[range]
+) -> Iterator[dict[Topology, tuple[Ints, Flows]]]:
+    """Yield each span's rows and flows by topology, for a run whose taps never saw a vehicle."""
+    topologies, settled = list(recording.topologies), None
+    for span in spans:
+        ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
+        points = recording.points(span).plus(-(ev_kw + 1j * ev_kvar).astype(complex))
+        if (given := points.inverters) is not None:
+            others = replace(given, curve=np.where(given.is_vehicle, -1, given.curve))
+            points = replace(points, inverters=others)
+        number = recording.topology_number[span]
+        switched = [topologies[which] for which in number]
+        parts = solve_in_turn(recording.scenario.network, switched, points.following(settled))
+        settled, of_part = parts[-1].settled, number[np.diff(number, prepend=-1) != 0]
+        found = {}
+        for which in np.unique(number):
+            rows = np.flatnonzero(number == which)
+            own = [parts[place] for place in np.flatnonzero(of_part == which)]
+            found[topologies[which]] = rows, Flows.joined(own, points.select(rows))
+        yield found
+
+
+def _nearest_steps(recording: Recording) -> list[int]:
+    """Return, for each kind of limit, the step in which an element is nearest to its own."""
+    scenario = recording.scenario
+    table = limit_table(scenario.limits, scenario.network.branch_count)
+    lowest, highest = np.full(len(table), np.inf), np.full(len(table), -np.inf)
+    worst_step = np.zeros(len(table), dtype=np.int64)
+    for span in step_blocks(scenario.clock.steps, len(table), _BLOCK_CELLS):
+        for _, rows, flows in recorded_flows(recording, span):
+            excess = table.excess(flows) / table.tolerance
+            higher = excess.max(axis=0) > highest
+            worst_step[higher] = span.start + rows[excess.argmax(axis=0)[higher]]
+            lowest, highest = np.minimum(lowest, excess.min(0)), np.maximum(highest, excess.max(0))
+    # A slack's voltage never changes, and would hide the buses that come near a limit.
+    highest[highest < lowest + _STEADY] = -np.inf
+    kinds = np.unique(table.kind[highest > -np.inf])
+    return [int(worst_step[np.where(table.kind == k, highest, -np.inf).argmax()]) for k in kinds]
+
+
 def nearest_to_limits(recording: Recording) -> tuple[Extreme, Extreme]:
     """Return the least margin above a lower voltage limit in pu, and the most used loading limit.
 
@@ -127,6 +176,9 @@ def recheck_network(recording: Recording, figures: NetworkFigures) -> Difference
     """Solve the worst steps, and a sample of the others, again with `pandapower.runpp`."""
     scenario = recording.scenario
     worst = [extreme.step for extreme in (figures.vm_min, figures.vm_max, figures.loading)]
+    worst += _nearest_steps(recording)
+    if (moves := np.abs(np.diff(recording.positions, axis=0)).sum(axis=1)).any():
+        worst.append(int(moves.argmax()))
     sample = np.random.default_rng(0).permutation(scenario.clock.steps)[:_SAMPLE_STEPS]
     chosen = {*worst, int(recording.import_kw.argmax()), *sample.tolist()}
     found = [

@@ -10,10 +10,11 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.grid.flows import Differences, OperatingPoints, Phases
+from mosaik_ev.grid.inverters import Inverters
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
-from mosaik_ev.plant.grid import GridOutput
+from mosaik_ev.plant.grid import GridOutput, positions_of
 from mosaik_ev.plant.plant import DeviceOutputs
 from mosaik_ev.plant.signals import Overload
 from mosaik_ev.plant.units import with_entities
@@ -73,6 +74,12 @@ class Recording:
         self._points = Spool(buses * (4 if scenario.network.has_voltage_dependent_loads else 2))
         self.foreign: dict[int, tuple[Ints, Floats, Floats]] = {}  # by step: buses, kW and kvar
         self.islands: dict[int, IslandStep] = {}
+        # Of the network's controllers: as the run begins, and then at the end of each step.
+        controllers, local = scenario.network.controllers, scenario.controls
+        first = np.zeros(0) if controllers is None else controllers.saved
+        first = first if local is None or local.positions is None else local.positions
+        self.positions: Floats = np.tile(first, (steps + 1, 1))
+        self._inverters: list[Inverters] = []
         self._island_buses = Spool(4 * buses)
 
     @property
@@ -99,7 +106,7 @@ class Recording:
         self.overloads += devices.vehicles.overloads + devices.units.overloads
         self.load_kw[step], self.feed_in_kw[step] = (
             profiles.asked_kw.sum(),
-            profiles.feed_in_kw.sum(),
+            profiles.feed_in_kw.sum() - grid.moved_kw,
         )
         self._add_grid(step, grid)
         if len(grid.exchange_kw) > 1:
@@ -133,7 +140,14 @@ class Recording:
         rows = self._points.rows(steps)
         p_kw, q_kvar, *own = (rows[:, at : at + count] for at in range(0, rows.shape[1], count))
         slack = None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop]
-        return OperatingPoints(p_kw, q_kvar, slack, *own)
+        at = slice(steps.start, steps.stop)
+        points = OperatingPoints(p_kw, q_kvar, slack, *own)
+        points = self.scenario.with_controls(points, at)
+        return replace(
+            points,
+            controls=points.controls and replace(points.controls, positions=self.positions[at]),
+            inverters=Inverters.stacked(self._inverters[at]) if self._inverters else None,
+        )
 
     def phases(self, steps: range) -> Phases | None:
         """Return each phase's voltage and loading and each bus's unbalance, if they were solved."""
@@ -159,6 +173,8 @@ class Recording:
         for step, number in enumerate(self.topology_number):
             power_flow = power_flow_for(network, topologies[number], exact)
             flows = power_flow.solve(self.points(range(step, step + 1)))
+            if (positions := positions_of(flows)) is not None:
+                self.positions[step + 1] = positions
             self.converged[step] = flows.converged[0]
             self.import_kw[step] = flows.exchange_kw[0, 0]
             self.losses_kw[step] = flows.losses_kw.sum()
@@ -236,6 +252,10 @@ class Recording:
 
     def _add_grid(self, step: int, output: GridOutput) -> None:
         self.converged[step] = output.converged
+        if output.positions is not None:
+            self.positions[step + 1] = output.positions
+        if output.inverters is not None:
+            self._inverters.append(output.inverters.select(output.inverters.curve >= 0))
         self.import_kw[step], self.losses_kw[step] = output.exchange_kw[0], output.losses_kw.sum()
         number = self.topologies.setdefault(output.topology, len(self.topologies))
         self.topology_number[step] = number

@@ -9,6 +9,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
 from mosaik_ev.results.assessment import Assessment
+from mosaik_ev.results.controllers import controller_summary
 from mosaik_ev.results.draining import drained_kwh
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.results.island_support import SUPPORT
@@ -49,6 +50,7 @@ def summarise(assessed: Assessment, rechecked: Differences | None) -> Figures:
         **_money(assessed),
         **_power(assessed),
         **_network(assessed),
+        **controller_summary(recording),
         **(phase_summary(recording, assessed.phases) if assessed.phases else _NO_PHASES),
         **_vehicles(assessed),
         **_security(assessed),

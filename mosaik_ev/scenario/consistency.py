@@ -43,6 +43,14 @@ def check_document(document: Document, inputs: Inputs) -> None:
         if document.time.cyclic and fleet.soc_initial is not None and not fleet.aggregate:
             text = "has no effect on a cyclic horizon, which begins as it ends"
             inputs.refuse(("fleet", index, "soc_initial"), text)
+        if fleet.volt_watt and (fleet.min_power_kw or fleet.charger == "on_off"):
+            text = "needs chargers that can run at any power; remove min_power_kw and charger"
+            inputs.refuse(("fleet", index, "volt_watt"), text)
+        if fleet.volt_watt and any(
+            station.swap_minutes is not None for station in document.station
+        ):
+            text = "is not supported in a scenario whose stations swap vehicles"
+            inputs.refuse(("fleet", index, "volt_watt"), text)
         if document.dimming and fleet.aggregate:
             text = (
                 "[dimming] caps single chargers, so it cannot apply to a fleet that is one battery"

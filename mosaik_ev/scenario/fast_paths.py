@@ -29,7 +29,7 @@ Listing = Mapping[type, str]
 # A field that only some paths support belongs in their own listings, and not here.
 _ON_EVERY_PATH: Listing = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
-    "guide_price tariff_price slack_vm_pu dispatch",
+    "guide_price tariff_price slack_vm_pu controls dispatch",
     Scenario: "name currency seed dimming forecast source",
     Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
@@ -40,7 +40,7 @@ _ON_EVERY_PATH: Listing = {
     Tariff: "import_price export_price",
     GuidePrice: "slope_per_kw curvature_per_kw2",
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
-    Fleet: "sessions steps step_hours driving dimmed_kw station_max_kw "
+    Fleet: "sessions steps step_hours driving caps_kw dimmed_kw station_max_kw "
     "station_phase_kva swaps away_kwh",
     Sessions: "ready_hours point "
     "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
@@ -50,7 +50,7 @@ _ON_EVERY_PATH: Listing = {
     "is_declared is_timetabled before_kw "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "
     "rated_kva dispatches_kvar kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
-    FleetTerms: "name tariff strategy wear_cost_per_kwh charge_wear_cost_per_kwh "
+    FleetTerms: "name tariff strategy curves wear_cost_per_kwh charge_wear_cost_per_kwh "
     "wear_cost_per_kw2_hour wear_cost_per_change_kw2 island_delay_soc island_discharge_soc "
     "island_delay_payment_per_kwh island_discharge_payment_per_kwh forms_grid",
     Station: "name bus points point_kw max_kw phase_kva swap_hours swaps_at_once",
@@ -58,7 +58,7 @@ _ON_EVERY_PATH: Listing = {
     DispatchSettings: "strategy objective caps min_satisfaction reserve_share reserve_basis "
     "reserve_from reserve_hours ride_through_hours path gap time_limit_seconds off_peak_hour "
     "off_peak_hours off_peak_spread_hours window_hours overlap_hours groups correct run_in",
-    Kind: "step_hours number name bus initial kvar_per_kw rated_kva dispatches_kvar",
+    Kind: "step_hours number name bus curves initial kvar_per_kw rated_kva dispatches_kvar",
 }
 
 

@@ -188,7 +188,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
 
     grid, dimming = document.grid, document.dimming
     stationary = _units(document, inputs)  # these may change the network
-    own_loads, feed_in = own_profiles(grid, inputs)
+    own_loads, feed_in, controls = own_profiles(grid, inputs)
     prices = pricing.make_prices(grid, inputs)
     at_connection = Tariff(prices.import_price, prices.export_price)
     owners = pricing.make_tariff(document.tariff, at_connection, inputs, ("tariff",))
@@ -219,6 +219,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         guide_price=pricing.make_guide_price(document.tariff, inputs),
         tariff_price=None if document.tariff.import_price is None else owners.import_price,
         slack_vm_pu=slack_vm_pu,
+        controls=controls,
         dispatch=document.dispatch,
         forecast=_forecast(document, inputs),
         source=source,

@@ -15,11 +15,13 @@ from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.loads.profiles import Demand, Profiles
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet, Station
-from mosaik_ev.grid.flows import OperatingPoints
+from mosaik_ev.grid.flows import Controls, OperatingPoints
+from mosaik_ev.grid.inverters import NO_CURVES, Curves
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.notes import Note
 from mosaik_ev.scenario.forecast import Forecast
+from mosaik_ev.scenario.local_controls import LocalControls
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.settings import DispatchSettings
 
@@ -40,6 +42,7 @@ class FleetTerms:
     island_delay_payment_per_kwh: float = 0.0
     island_discharge_payment_per_kwh: float = 0.0
     forms_grid: bool = False
+    curves: Curves = NO_CURVES
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,7 @@ class System(Immutable):
     guide_price: GuidePrice | None = None
     tariff_price: Floats | None = None  # [tariff]'s import price, unless that is the connection's
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
+    controls: LocalControls | None = None
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
 
     def parts(self) -> dict[str, Any]:
@@ -114,12 +118,41 @@ class System(Immutable):
             fleets=tuple(replace(f, tariff=with_arrays(f.tariff, at)) for f in self.fleets),
             units=self.units.changed(lambda kind: kind.at_steps(rows)),
             guide_price=self.guide_price and with_arrays(self.guide_price, at),
+            controls=self.controls and self.controls.at_steps(rows),
         )
 
     @property
     def off_grid(self) -> bool:
         no_exchange = self.limits.max_import_kw == 0 and self.limits.max_export_kw == 0
         return no_exchange or self.units.replace_connection
+
+    @cached_property
+    def fleets_have_curves(self) -> bool:
+        return any(terms.curves != NO_CURVES for terms in self.fleets)
+
+    @cached_property
+    def has_curves(self) -> bool:
+        """Whether some device's power follows the voltage, by volt-var or volt-watt."""
+        of_feed_in = self.controls is not None and self.controls.feed_in_curves != NO_CURVES
+        return self.fleets_have_curves or self.units.have_curves or of_feed_in
+
+    @property
+    def has_local_controls(self) -> bool:
+        return self.has_curves or self.network.controllers is not None
+
+    def with_controls(self, points: OperatingPoints, rows: slice | Ints) -> OperatingPoints:
+        """Return the points of these steps with the controllers as the horizon begins, or held."""
+        if (local := self.controls) is None:
+            return points
+        step, controllers = local.step[rows], self.network.controllers
+        if local.held is not None:
+            controls = Controls(local.held[rows], step, local.own, is_held=True)
+            inverters = local.inverters and local.inverters.select(rows)
+            return replace(points, controls=controls, inverters=inverters)
+        positions = np.zeros(0) if controllers is None else controllers.saved
+        positions = positions if local.positions is None else local.positions
+        each = positions[None].repeat(len(step), axis=0)
+        return replace(points, controls=Controls(each, step, local.own, memory=local.memory))
 
     @property
     def customer_price(self) -> Floats:
@@ -135,13 +168,14 @@ class System(Immutable):
         steps = range(self.clock.steps) if steps is None else steps
         demand, slack_vm_pu = self.demand(steps), self.slack_vm_pu
         p_kw, q_kvar = self.units.at_buses(self.units.baseline_kw(steps), self.network.bus_count)
-        return OperatingPoints(
+        points = OperatingPoints(
             demand.p_kw + p_kw,
             demand.q_kvar + q_kvar,
             None if slack_vm_pu is None else slack_vm_pu[steps.start : steps.stop],
             demand.own_kw,
             demand.own_kvar,
         )
+        return self.with_controls(points, slice(steps.start, steps.stop))
 
     @cached_property
     def available_kw(self) -> Floats:

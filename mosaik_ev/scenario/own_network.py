@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs, collecting
@@ -18,14 +19,17 @@ from mosaik_ev.grid.inventory import FEEDING_TABLES
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import Network, OwnProfiles, names_of, single_bus
 from mosaik_ev.grid.own_profiles import rows_at
+from mosaik_ev.grid.own_steps import OwnSteps
 from mosaik_ev.grid.saved_profiles import profile_controllers
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.io.series import Kind, SeriesFile, onto_steps, read_columns
+from mosaik_ev.scenario.local_controls import LocalControls
 from mosaik_ev.scenario.saved_power import follow_controllers
 from mosaik_ev.scenario.schema.document import GridTable
 
 _WEEK = np.timedelta64(7, "D")
+_POWER_FACTOR = 0.9  # at full power, of a static generator with no sn_mva
 
 
 def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
@@ -49,8 +53,10 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
     return network
 
 
-def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
-    """The network's loads, and its fixed injections."""
+def own_profiles(
+    grid: GridTable, inputs: Inputs
+) -> tuple[Profiles, Profiles, LocalControls | None]:
+    """The network's loads, its fixed injections, and what its controllers need to know."""
     network, own = inputs.network, inputs.network.own
     column = np.zeros(len(own), dtype=np.int64)
     elements = Profiles(
@@ -74,7 +80,25 @@ def own_profiles(grid: GridTable, inputs: Inputs) -> tuple[Profiles, Profiles]:
         with collecting(inputs.problems, "grid", "load_kw"):
             loads = _metered(loads, grid.load_kw, grid.critical_share, inputs)
     scale = inputs.series(grid.load_scale, Kind.FACTOR, ("grid", "load_scale"), least=0)
-    return _scaled(loads, scale), _injections(elements, has_profile, grid, inputs)
+    scales = {"load": scale}
+    if grid.feed_in_scale is not None:
+        fed = inputs.series(grid.feed_in_scale, Kind.FACTOR, ("grid", "feed_in_scale"), least=0)
+        scales |= {"sgen": fed, "gen": fed}
+    injections = _injections(elements, has_profile, scales.get("sgen"), inputs)
+    controls = None if network.is_single_bus else _controls(elements, scales, grid, inputs)
+    return _scaled(loads, scale), injections, controls
+
+
+def _controls(
+    elements: Profiles, scales: dict[str, Floats], grid: GridTable, inputs: Inputs
+) -> LocalControls:
+    network, own, clock = inputs.network, inputs.network.own, inputs.clock
+    rows, rated_kva = None, np.zeros(len(own))
+    if grid.own_profiles and (recorded := network.own_profiles) and not inputs.problems:
+        rows = inputs.remember((network, "rows"), lambda _: _recorded_rows(recorded, clock))
+    power = elements.p_kw, elements.q_kvar, elements.p_column, elements.q_column, elements.factors
+    steps = OwnSteps(clock, *power, scales, own.table, rated_kva, grid.own_profiles, rows)
+    return LocalControls(np.arange(clock.steps), steps)
 
 
 def _with_own_profiles(
@@ -116,15 +140,14 @@ def _rows_of(elements: Profiles, keep: Bools) -> Profiles:
 
 
 def _injections(
-    elements: Profiles, has_profile: Bools, grid: GridTable, inputs: Inputs
+    elements: Profiles, has_profile: Bools, scale: Floats | None, inputs: Inputs
 ) -> Profiles:
     """A saved network is a snapshot. Constant PV output would give false headroom at night."""
     network, own, key = inputs.network, inputs.network.own, ("grid", "feed_in_scale")
     feeds, steady = np.isin(own.table, FEEDING_TABLES), ~has_profile & (own.p_kw != 0)
-    if grid.feed_in_scale is not None:
+    if scale is not None:
         if not feeds.any():
             inputs.refuse(key, f"would do nothing: {network.name} has no generation of its own")
-        scale = inputs.series(grid.feed_in_scale, Kind.FACTOR, key, least=0)
         shift = feeds * elements.factors.shape[1]
         elements = replace(
             elements,
@@ -161,14 +184,21 @@ def _scaled(loads: Profiles, scale: Floats) -> Profiles:
     return replace(loads, factors=loads.factors * scale[:, None])
 
 
-def _recorded(profiles: OwnProfiles, inputs: Inputs, notes: Notes) -> Floats:
-    """The factors for P, then those for Q."""
-    clock, times = inputs.clock, profiles.times
+def _recorded_rows(profiles: OwnProfiles, clock: Clock) -> "pd.Series[int]":
+    """The row of the profiles that holds from each time of the horizon."""
+    times = profiles.times
     interval = pd.Timedelta(times[1] - times[0] if len(times) > 1 else _WEEK)
     start, end = (time.tz_convert("UTC") for time in (clock.start, clock.end))
     stamps = pd.date_range(start.floor(interval), end.ceil(interval), freq=interval)
     rows = rows_at(profiles, stamps[:-1].tz_convert(clock.timezone))
-    rows = np.append(rows, rows[-1])  # the last stamp only ends the interval before it
+    return pd.Series(np.append(rows, rows[-1]), stamps)  # the last stamp only ends an interval
+
+
+def _recorded(profiles: OwnProfiles, inputs: Inputs, notes: Notes) -> Floats:
+    """The factors for P, then those for Q."""
+    clock, times = inputs.clock, profiles.times
+    series = inputs.remember((inputs.network, "rows"), lambda _: _recorded_rows(profiles, clock))
+    rows, stamps = series.to_numpy(), pd.DatetimeIndex(series.index)
     first = pd.Timestamp(times[rows[0]], tz="UTC").tz_convert(profiles.timezone)
     text = (
         f"its elements follow their own profiles by the local clock, from {first:%A %Y-%m-%d %H:%M}"

@@ -94,6 +94,11 @@ class DeviceSimulator(Adapter):
         if begins or has_changed:
             self._power, self._delivered = self.deliver(self._setpoints, self._is_given)
             self._output, self._is_shown = self._delivered, False
+            if self._power.inverters is not None and not self.same_step:
+                raise InputError(
+                    "A device with volt_var or volt_watt learns its voltage from the grid within "
+                    "the step. Start the simulators with same_step=True, or use add_scenario."
+                )
         elif self.same_step:
             if (exchange := self.received(inputs, "exchange", Exchange)) is not None:
                 self._output = self.part.balance(

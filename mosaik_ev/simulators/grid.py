@@ -13,7 +13,7 @@ from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, live_buses
-from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point
+from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point, settled_in
 from mosaik_ev.plant.profiles import ProfilePart, ProfilesOutput
 from mosaik_ev.plant.signals import BusPower, Setpoints
 from mosaik_ev.plant.state import State
@@ -67,6 +67,7 @@ class GridSimulator(Adapter):
         network = self.scenario.network
         self._exact, self._has_loads = exact, loads
         self._profiles, self._state = ProfilePart(self.scenario), State.initial(self.scenario)
+        self._next_state = self._state  # with the taps as this step leaves them
         self._foreign: dict[tuple[int, str, str], float] = {}
         self._profile_output: ProfilesOutput | None = None
         self._step, self._sent = -1, {}
@@ -89,6 +90,7 @@ class GridSimulator(Adapter):
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         if step > self._step:
+            self._state = self._next_state
             self._step, self._sent, self._output = step, {}, None
             self._others_before = self._others
         senders = inputs.get(self.root, {}).get("power", {})
@@ -134,8 +136,13 @@ class GridSimulator(Adapter):
         self._measured = flows = self.solve(_plus(self._ours, foreign), switched.topology)
         exchange = exchange_of(step, flows)
         self._output = GridOutput.of(flows, switched, exchange, foreign)
+        self._next_state = settled_in(self._state, flows)
         self._messages: dict[str, Any] = {"measurement": None}
-        if switched.forming_units or not self.same_step:  # in the loop, the devices step again
+        if self._profile_output is not None and exchange.vm_pu is not None:
+            now = replace(self._state, step=step), Setpoints.none(self.scenario, step)
+            self._profile_output = self._profiles.balance(*now, self._profile_output, exchange)
+        # In the loop, it makes the devices step again.
+        if switched.forming_units or exchange.vm_pu is not None or not self.same_step:
             self._messages["exchange"] = exchange
         return self._messages
 
@@ -213,7 +220,7 @@ class GridSimulator(Adapter):
             powers.append(power)
         # Devices without a dispatcher know the outages, but not the grid-forming units.
         self._switched = max(powers, key=lambda power: len(power.forming_units))
-        return operating_point(scenario, step, powers)
+        return operating_point(scenario, step, powers, self._state)
 
     def _on_terminals(self, power: BusPower) -> BusPower:
         """Return the power at this grid's buses. A sender with no terminals is symmetric."""

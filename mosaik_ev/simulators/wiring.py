@@ -174,7 +174,8 @@ class Wiring:
             if dispatcher is not None:
                 connect(device, dispatcher, ("state", reading))
                 connect(dispatcher, device, "setpoints", weak=True)
-                if role != "profiles" and (self.scenario.outages or self.scenario.off_grid):
+                has_islands = self.scenario.outages or self.scenario.off_grid
+                if self.scenario.has_curves or (role != "profiles" and has_islands):
                     connect(grid, device, "exchange", weak=True)
         connect(grid, recorder, ("output", "grid"))
         if dispatcher is None:
@@ -202,6 +203,8 @@ def _check_their_grid_fits(scenario: Scenario, processes: Mapping[str, str]) -> 
             slack_vm_pu is not None and (slack_vm_pu != slack_vm_pu[0]).any(),
             "a varying slack_vm_pu",
         ),
+        (network.controllers, "controllers, unless grid.controllers is false,"),
+        (scenario.has_curves, "volt_var or volt_watt"),
         (network.taken_gens, "generators that control a voltage"),
         (network.has_voltage_dependent_loads, "loads that depend on voltage"),
         ("grid" in processes, "a process for our grid"),

@@ -95,7 +95,12 @@ class Correction:
         idle[loads] = off_kw
         without = margins.solve(idle)
         is_broken_anyway, vehicles = not margins.holds(without, idle), self._controls.vehicles
-        if is_broken_anyway and was_planned(base[vehicles]):
+        # A plan only assumes what local controls will do, so it may not have known this violation.
+        if (
+            is_broken_anyway
+            and not self._scenario.has_local_controls
+            and was_planned(base[vehicles])
+        ):
             return None
         start, flows = (base, flows) if flows.converged[0] else margins.back_off(base, idle)
         if not flows.converged[0]:

@@ -13,6 +13,8 @@ from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.devices.units import Units
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant import inverters
+from mosaik_ev.plant.grid import controlled
 from mosaik_ev.plant.profiles import served_shares
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.zones import FLEET, GridFormingUnit, supply
@@ -35,6 +37,7 @@ class ControlVariables:
     slack_vm_pu: Floats | None
     foreign_kw: Floats  # per bus: measured, but none of the scenario's
     foreign_kvar: Floats
+    now: StepContext
     reactive: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # inverters' kvar
 
     @classmethod
@@ -62,6 +65,7 @@ class ControlVariables:
             slack_vm_pu=None if vm_pu is None else vm_pu[now.step : now.step + 1],
             foreign_kw=np.zeros(len(every)),
             foreign_kvar=np.zeros(len(every)),
+            now=now,
         )
 
     def formed_by(self, units: Units, forming_unit: GridFormingUnit) -> "ControlVariables":
@@ -82,13 +86,20 @@ class ControlVariables:
         served = (
             values[self.ordinary] * (1 - critical_share) + values[self.critical] * critical_share
         )
-        return OperatingPoints(
+        point = OperatingPoints(
             p_kw[None] * buses,
             q_kvar[None] * buses,
             self.slack_vm_pu,
             demand.own_kw * served * buses,
             demand.own_kvar * served * buses,
         )
+        scenario, step, responding = self.now.plant.scenario, self.now.step, None
+        if scenario.has_curves:
+            power = values[self.vehicles], values[self.units], values[self.feed_in]
+            responding = inverters.of_all(scenario, step, *power)
+            assert responding is not None
+            responding = responding.select(buses[responding.bus])
+        return controlled(scenario, point, step, self.now.state, responding)
 
 
 def delivered(now: StepContext, setpoints: Setpoints) -> tuple[Bools, Floats]:

@@ -29,18 +29,22 @@ class Renewables(Kind[RenewableState]):
     table = RenewableTable
     forecast: ClassVar = {"renewables": "available_kw"}
     limits_in_words = "that much is not available, or the unit cannot be curtailed"
-    fast_path_fields, runs_alone = "available_kw curtailable rated_kw", True
+    fast_path_fields, runs_alone = "available_kw curtailable rated_kw peak_kw", True
 
     available_kw: Floats = field(metadata={"per_step": True})
     curtailable: Bools  # while connected; in an island every unit is curtailable
     rated_kw: Floats = field(metadata={"usual": np.nan})  # unknown where only the power was given
+    peak_kw: Floats = field(metadata={"usual": 0.0})  # of which volt-watt allows a share
 
     @staticmethod
     def read(table: RenewableTable, key: tuple[str, int], inputs: Inputs) -> list[dict[str, Any]]:
         direction = 1 if table.reactive == "supply" else -1
         most_kw = table.inverter_kw(table.power_factor)
+        power_kw = np.minimum(available_kw(table, key, inputs), most_kw)
         plant = {
-            "available_kw": np.minimum(available_kw(table, key, inputs), most_kw),
+            "available_kw": power_kw,
+            "peak_kw": min(table.rated_kw or table.rated_kva or power_kw.max(), most_kw),
+            "curves": table.curves,
             "rated_kva": table.rated_kva,
             "dispatches_kvar": table.dispatches_kvar,
             "kvar_per_kw": direction * kvar_per_kw(table.power_factor),
@@ -58,6 +62,14 @@ class Renewables(Kind[RenewableState]):
 
     def advance(self, step: int, state: RenewableState, delivered: Command) -> RenewableState:
         return RenewableState(delivered.power_kw, self.available_kw[step] - delivered.power_kw)
+
+    def inverter_ratings(self, step: int) -> Floats:
+        """With no sun or wind an inverter is off, and gives no reactive power."""
+        rated_kva = np.where(self.available_kw[step] > 0, self.rated_kva, 0.0)
+        return np.array([np.zeros(len(self)), self.peak_kw, rated_kva])
+
+    def capped(self, drawn_kw: Floats, fed_kw: Floats) -> Self:
+        return replace(self, available_kw=np.minimum(self.available_kw, fed_kw))
 
     def baseline_kw(self) -> Floats:
         return self.available_kw

@@ -29,9 +29,9 @@ class _Variables:
 def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
     """Add one storage unit's power, energy balance, costs and reserve to the model."""
     steps, hours, start_kwh = range(model.steps), model.hours, float(unit.initial.energy_kwh)
-    live = model.live[:, unit.bus]
-    charge = model.variables(f"{name}_charge_kw", 0, unit.max_charge_kw * live)
-    discharge = model.variables(f"{name}_discharge_kw", 0, unit.max_discharge_kw * live)
+    live, (charge_kw, discharge_kw) = model.live[:, unit.bus], unit.planned_limits_kw
+    charge = model.variables(f"{name}_charge_kw", 0, charge_kw * live)
+    discharge = model.variables(f"{name}_discharge_kw", 0, discharge_kw * live)
     energy = model.variables(
         f"{name}_kwh",
         [start_kwh] + [min(float(unit.min_kwh), start_kwh)] * model.steps,

@@ -75,8 +75,8 @@ class Storage(StorageData):
         throughout = np.ones((steps, 1))
         return Batteries(
             rows=np.ones(len(self), dtype=bool),
-            max_in_kw=throughout * self.max_charge_kw,
-            max_out_kw=throughout * self.max_discharge_kw,
+            max_in_kw=throughout * self.planned_limits_kw[0],
+            max_out_kw=throughout * self.planned_limits_kw[1],
             floor_kwh=throughout * (self.min_kwh - start_kwh).clip(max=0),
             ceiling_kwh=throughout * (self.max_kwh - start_kwh).clip(0),
             keep_kwh=self.keep_kwh - start_kwh,

@@ -32,7 +32,7 @@ class StorageData(Kind[StorageState]):
     fast_path_fields = (
         "capacity_kwh max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency "
         "min_kwh max_kwh keep_kwh ramp_kw_per_hour cost_per_kwh cost_per_change threshold_kw "
-        "forms_grid"
+        "forms_grid charge_cap_kw discharge_cap_kw"
     )
 
     capacity_kwh: Floats
@@ -48,6 +48,25 @@ class StorageData(Kind[StorageState]):
     cost_per_change: Floats  # for each change between charging and discharging
     threshold_kw: Floats  # under a rule, it is idle while the deficit is below this
     forms_grid: Bools
+    charge_cap_kw: Floats | None = None  # steps by units: what a plan expects volt-watt to allow
+    discharge_cap_kw: Floats | None = None
+
+    @property
+    def planned_limits_kw(self) -> tuple[Floats, Floats]:
+        """The most that a plan may charge and discharge, in every step or in each."""
+        if self.charge_cap_kw is None or self.discharge_cap_kw is None:
+            return self.max_charge_kw, self.max_discharge_kw
+        return self.charge_cap_kw, self.discharge_cap_kw
+
+    def inverter_ratings(self, step: int) -> Floats:
+        return np.array([self.max_charge_kw, self.max_discharge_kw, self.rated_kva])
+
+    def capped(self, drawn_kw: Floats, fed_kw: Floats) -> Self:
+        return replace(
+            self,
+            charge_cap_kw=np.minimum(self.max_charge_kw, drawn_kw),
+            discharge_cap_kw=np.minimum(self.max_discharge_kw, fed_kw),
+        )
 
     def scaled(self, count: Floats) -> Self:
         """Return each unit scaled up to `count` identical units in parallel."""

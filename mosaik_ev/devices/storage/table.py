@@ -45,11 +45,12 @@ class StorageTable(InverterKeys, Several):
 def read_storage(table: StorageTable, key: tuple[str, int], inputs: Inputs) -> list[dict[str, Any]]:
     middle = min(max(0.5, table.soc_min), table.soc_max)
     initial_kwh = table.capacity_kwh * (middle if table.soc_initial is None else table.soc_initial)
-    unit = dict(table) | {
+    unit: dict[str, Any] = dict(table) | {
         "min_kwh": table.capacity_kwh * table.soc_min,
         "max_kwh": table.capacity_kwh * table.soc_max,
         "energy_kwh": initial_kwh,
         "keep_kwh": initial_kwh,
+        "curves": table.curves,
         "dispatches_kvar": table.dispatches_kvar,
     }
     if table.max_discharge_kw is None:

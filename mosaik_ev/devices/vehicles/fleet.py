@@ -257,6 +257,9 @@ class Fleet(Immutable):
         phase_kva = self.station_phase_kva[:, None].repeat(3, axis=1)
         return np.c_[total_kw, phase_kva], np.c_[np.ones(len(sessions)), per_phase]
 
+    # By session number, what a plan expects volt-watt to allow: rows of kW drawn and fed, by step.
+    caps_kw: Mapping[int, Floats] = field(default_factory=dict)
+
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, sessions=self.sessions.select(rows))
 
@@ -285,7 +288,14 @@ class Fleet(Immutable):
         if self.dimmed_kw is not None:
             rated_kw = np.minimum(rated_kw, self.dimmed_kw[step])
         discharge_kw = share * sessions.max_discharge_kw[session]
-        return Slots(session, step, share, share * rated_kw, discharge_kw, drain_kwh, first, count)
+        charge_kw = share * rated_kw
+        for row in np.flatnonzero(np.isin(sessions.number, list(self.caps_kw))):
+            own = slice(first[row], first[row] + count[row])
+            caps_kw = self.caps_kw[int(sessions.number[row])][:, step[own]]
+            charge_kw[own], discharge_kw[own] = np.minimum(
+                caps_kw, [charge_kw[own], discharge_kw[own]]
+            )
+        return Slots(session, step, share, charge_kw, discharge_kw, drain_kwh, first, count)
 
     @cached_property
     def _by_step(self) -> tuple[Ints, Ints]:

@@ -123,9 +123,10 @@ class AcNetwork:
         p_kw, q_kvar = np.hsplit(self._fixed[rows] + power[rows], 2)
         slack_vm_pu = self._problem.slack_vm_pu
         own = self._demand.own_kw[rows], self._demand.own_kvar[rows]
-        return OperatingPoints(
+        points = OperatingPoints(
             p_kw, q_kvar, None if slack_vm_pu is None else slack_vm_pu[rows], *own
         )
+        return self._problem.with_controls(points, rows)
 
 
 def _gradients(

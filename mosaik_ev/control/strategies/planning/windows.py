@@ -76,15 +76,22 @@ class Windows:
     def plan_at_once(self, whole: Scenario) -> Plan | None:
         """Plan a horizon that is too large for the general path, if the decomposition can."""
         # It loads slowly, and rules do not need it.
-        from mosaik_ev.optimization import decomposition
+        from mosaik_ev.optimization import decomposition, local_controls
 
         units, buses = len(whole.units), whole.network.bus_count
         size = len(whole.fleet.slots) + whole.clock.steps * (units + _SLOTS_PER_BUS_STEP * buses)
         if self._is_forced or whole.dispatch.path == "general" or size > _LARGEST_DECOMPOSED:
             return None
+
+        def decomposed(problem: Problem) -> Plan:
+            return decomposition.solve(problem, None, rule_starts(whole, problem))
+
         problem = Problem.of(whole)
         try:
-            made = decomposition.solve(problem, None, rule_starts(whole, problem))
+            needs_trials = local_controls.needs_trials(problem)
+            made = (
+                local_controls.solve(problem, decomposed) if needs_trials else decomposed(problem)
+            )
         except decomposition.GaveUp:
             return None
         report = made.report

@@ -1,0 +1,131 @@
+"""Plans that allow for tap changers, shunts and the other controllers of the network.
+
+A tap's position depends on the plan in jumps, and on its own past, so no cut describes it. The
+positions are therefore held while a plan is made. The plan is then simulated with the controllers
+running, and made again with the positions that it caused, until the two agree. The limits that
+volt-watt curves set are found in the same way. Volt-var is part of the power flow's gradients.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.optimization import accuracy
+from mosaik_ev.optimization.control_trials import Assumed, Trial, holding, simulate
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.problem import Problem
+
+_MOST_PLANS = 8  # from each starting point
+_MOST_GAIN = 0.9  # of the secant method, which thus goes at most ten times as far as one iteration
+_NEAR = 5  # tolerances; a limit that is further off has not shaped the plan
+_HALVINGS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    plan: Plan
+    trial: Trial
+    failed: Bools  # per step: the controllers make it worse than the optimiser expected
+    is_limited: bool  # other positions might allow a better plan
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """The order of shortage: network limits, then required energy, then the objective."""
+        plan, trial = self.plan, self.trial
+        lacking_kwh = trial.withheld_kw.sum()
+        if plan.given_up:
+            lacking_kwh += np.inf if trial.served_kw == 0 else 1 / trial.served_kw
+        return (
+            round(trial.violation),
+            bool(plan.given_up) or lacking_kwh > 0,
+            lacking_kwh,
+            plan.report.objective,
+        )
+
+
+def needs_trials(problem: Problem) -> bool:
+    """Whether the problem has local controls whose state is still to be assumed."""
+    return problem.has_local_controls and (
+        problem.controls is None or problem.controls.held is None
+    )
+
+
+def solve(problem: Problem, solve_held: Callable[[Problem], Plan]) -> Plan:
+    """Return the best plan that was found, judged with the controllers running.
+
+    The search starts from the positions that idle devices cause. If a limit shapes that plan, it
+    also starts from those of full charging power, as a tap may move only once there is load.
+    """
+    began, found = time.monotonic(), list[_Candidate]()
+
+    def plan_with(assumed: Assumed) -> _Candidate:
+        held = holding(problem, assumed)
+        plan = solve_held(accuracy.with_less_time(held, time.monotonic() - began))
+        plan = replace(plan, fleet=replace(plan.fleet, caps_kw={}), units=problem.units)
+        trial, expected = simulate(problem, plan), simulate(held, plan)
+        failed = (trial.excess > np.maximum(expected.excess, 0) + 0.5).any(axis=1)
+        failed |= (trial.withheld_kw > 0) | (expected.converged & ~trial.converged)
+        is_limited = plan.given_up or expected.nearest > -_NEAR or assumed.has_caps
+        return _Candidate(plan, trial, failed, bool(is_limited))
+
+    def search(assumed: Assumed) -> None:
+        kept, earlier = np.zeros(problem.clock.steps, dtype=bool), None
+        for _ in range(_MOST_PLANS):
+            if found and time.monotonic() - began > problem.dispatch.time_limit_seconds:
+                return
+            if any(assumed.is_close(other) for other in tried):
+                return
+            tried.append(assumed)
+            found.append(last := plan_with(assumed))
+            if not (last.failed.any() or last.is_limited):
+                return
+            # A step that has failed keeps the positions that made it fail, or the search cycles.
+            caused = last.trial.caused
+            following = _extrapolated(problem, assumed, caused, earlier)
+            following = following.keeping(assumed, kept & ~last.failed, kept, problem)
+            assumed, earlier, kept = following, (assumed, caused), kept | last.failed
+
+    tried: list[Assumed] = []
+    search(simulate(problem, 0.0).caused)
+    best = min(found, key=lambda each: each.rank)
+    if best.is_limited or best.failed.any():
+        search(_under_load(problem).caused)
+        best = min(found, key=lambda each: each.rank)
+    # The gap holds for the positions that were assumed, and others may be better.
+    report = replace(best.plan.report, proven=False, seconds=time.monotonic() - began)
+    return replace(best.plan, report=report)
+
+
+def _under_load(problem: Problem) -> Trial:
+    """Simulate full charging power, or in each step as much of it as has a power flow."""
+    share = np.ones(problem.clock.steps)
+    for _ in range(_HALVINGS):
+        if (trial := simulate(problem, share)).converged.all():
+            break
+        share = np.where(trial.converged, share, share / 2)
+    return trial
+
+
+def _extrapolated(
+    problem: Problem, assumed: Assumed, caused: Assumed, earlier: tuple[Assumed, Assumed] | None
+) -> Assumed:
+    """Take a secant step in what changes smoothly, since plain iteration converges slowly."""
+    if earlier is None or (controllers := problem.network.controllers) is None:
+        return caused
+
+    def secant(part: Callable[[Assumed], Floats]) -> Floats:
+        given, got, given_before, got_before = map(part, (assumed, caused, *earlier))
+        moved = given - given_before
+        gain = np.divide(got - got_before, moved, out=0 * moved, where=np.abs(moved) > 1e-9)
+        return np.asarray(given + (got - given) / (1 - gain.clip(0, _MOST_GAIN)))
+
+    rows = controllers.regulators
+    smooth = secant(lambda each: each.positions).clip(rows.least, rows.most)
+    return replace(
+        caused,
+        positions=np.where(rows.is_continuous, smooth, caused.positions),
+        moved=secant(lambda each: each.moved),
+    )
