@@ -29,6 +29,7 @@ nav:
       - depot.md
       - suburb.md
       - mosaik.md
+      - learning.md
   - Studies:
       - studies/index.md
       - studies/compare.md

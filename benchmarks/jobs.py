@@ -59,7 +59,10 @@ class Jobs:
     def dispatch(self, name: str, path: str = "auto") -> Measured:
         return self.ours("dispatch", self.scenario(name), path)
 
-    def peer(self, module: str, name: str) -> Measured:
+    def peer(self, module: str, name: str | None = None) -> Measured:
+        """Run a peer on the scenario `name`, or else on its own data."""
+        if name is None:
+            return self._once(self.peer_python, "-m", f"benchmarks.peers.{module}")
         arrays = self.folder / f"{name}.npz"
         self.ours("export", self.scenario(name), arrays)
         return self._once(self.peer_python, "-m", f"benchmarks.peers.{module}", arrays)

@@ -93,7 +93,29 @@ def simulate(source: str, grid: str) -> Figures:
     return figures | {"seconds": time.perf_counter() - began}
 
 
-JOBS: list[Callable[..., Figures]] = [prepare, export, dispatch, rolling, simulate]
+def environment(episodes: str) -> Figures:
+    """Return the time of 1,000 steps of random actions on `feeder33`, resets included."""
+    import gymnasium
+    import numpy as np
+
+    name, count = "mosaik_ev.env:Charging-v0", int(episodes)
+    if count == 1:
+        env: Any = gymnasium.make(name, scenario="feeder33")
+    else:
+        env = gymnasium.make_vec(name, num_envs=count, scenario="feeder33")
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(env.unwrapped.scenario.clock.steps)]
+    seconds = []
+    for seed in range(_MOST_REPEATS if count == 1 else 3):
+        began = time.process_time()
+        env.reset(seed=seed)
+        cost = sum(np.ravel(env.step(action)[4]["cost"])[0] for action in actions)
+        seconds.append(1000 * (time.process_time() - began) / (count * len(actions)))
+    summary = env.unwrapped.results().summary
+    return {"seconds": statistics.median(seconds), "cost": cost, "checked": summary["cost_total"]}
+
+
+JOBS: list[Callable[..., Figures]] = [prepare, export, dispatch, rolling, simulate, environment]
 
 if __name__ == "__main__":
     job = {job.__name__: job for job in JOBS}[sys.argv[1]]

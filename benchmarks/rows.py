@@ -109,6 +109,17 @@ def rolling(jobs: Jobs) -> Row:
     return _faster(work, ours, "one conic solve", jobs.peer("conic", "feeder33_v2g"), 10, check)
 
 
+def environment(episodes: int, times: float, jobs: Jobs) -> Row:
+    ours, theirs = jobs.ours("environment", str(episodes)), jobs.peer("with_sustaingym")
+    check = (
+        f"rewards add up to `cost_total`; {theirs['unprojected'] / ours.seconds:.2g}x with the "
+        "peer's projection off",
+        abs(ours["cost"] / ours["checked"] - 1) < 1e-6,
+    )
+    work = "1,000 Gymnasium steps on `feeder33`" + f", {episodes} at once" * (episodes > 1)
+    return _faster(work, ours, "SustainGym's EV environment", theirs, times, check)
+
+
 def tenfold(work: str, small: str, large: str, jobs: Jobs) -> Row:
     less, more = jobs.dispatch(small), jobs.dispatch(large)
     time, memory = more.seconds / less.seconds, more.peak_gb / less.peak_gb
@@ -137,5 +148,7 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "rolling": rolling,
     "vehicles": partial(tenfold, "100,000 vehicles", "bus-10000-1", "bus-100000-1"),
     "steps": partial(tenfold, "960 steps of 1,000 vehicles", "bus-1000-1", "bus-1000-10"),
+    "environment": partial(environment, 1, 10),
+    "vector_environment": partial(environment, 64, 100),
     "help": start_up,
 }
