@@ -3,6 +3,7 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Texts
+from mosaik_ev.devices.vehicles.charging import power_floors_kw
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.recording import Recording
@@ -10,6 +11,7 @@ from mosaik_ev.results.vehicles import VehicleFigures, per_session
 
 _AT_LIMIT = 0.998
 _NEAR_PU = 5e-4
+_MAIN_CAUSE = 0.5  # of the missing energy
 _NOT_GRID_AWARE = ("uncontrolled", "off_peak", "even", "equal_allocation", "cheapest", "schedule")
 _BINDING = {
     "vm_min": "the lower voltage limit at {}",
@@ -42,23 +44,63 @@ def shortfall_reasons(recording: Recording, vehicles: VehicleFigures) -> Texts:
         per_session(fleet, islanded & held_back) > 0, "it was plugged in while an island formed"
     )
     explain(recording.strategy == "schedule", "the schedule gives it too little")
+    binding, station_full = _binding_limits(recording), _station_full(recording)
+    own = [terms.strategy or recording.strategy for terms in scenario.fleets]
+    is_limited = (binding != "")[slots.step] | station_full
+    unused_kwh = _unused_kwh(recording, is_limited | islanded)
+    # With foresight, only the limits can leave a driver short.
+    may_err = ~np.isin(own, ("optimal", "cheapest", "uncontrolled"))[sessions.fleet]
+    missing_kwh = np.maximum(vehicles.unmet_kwh - vehicles.unreachable_kwh, vehicles.stranded_kwh)
+    waited = may_err & (per_session(fleet, unused_kwh) >= _MAIN_CAUSE * missing_kwh)
+    left_early = sessions.departure_h < sessions.declared_departure_h
+    explain(waited & left_early, "the strategy put off charging until after the vehicle left")
+    was_limited = per_session(fleet, is_limited & held_back) > 0
+    explain(waited & was_limited, "the strategy put off charging until a limit was reached")
     explain(
-        per_session(fleet, _station_full(recording) & held_back) > 0, "its station was at its limit"
+        may_err
+        & (_lost_to_others_kwh(recording, unused_kwh, is_limited) >= _MAIN_CAUSE * missing_kwh),
+        "the strategy put off other vehicles' charging until a limit was reached",
     )
-    explain(
-        sessions.departure_h < sessions.declared_departure_h, "it left earlier than it had declared"
-    )
-    binding = _binding_limits(recording)
+    explain(per_session(fleet, station_full & held_back) > 0, "its station was at its limit")
+    explain(left_early, "it left earlier than it had declared")
     limited = np.flatnonzero(held_back & (binding != "")[slots.step])
     limit = np.full(len(sessions), "", dtype=object)
     limit[slots.session[limited]] = "it was held back by " + binding[slots.step[limited]]
-    own = [terms.strategy or recording.strategy for terms in scenario.fleets]
     explain((limit != "") & ~np.isin(own, _NOT_GRID_AWARE)[sessions.fleet], limit)
     explain(
         vehicles.stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on"
     )
     explain(True, "the strategy gave it too little")
     return reasons
+
+
+def _unused_kwh(recording: Recording, is_limited: Bools) -> Floats:
+    """Per slot, the further energy that the charger, its station and the connection allowed."""
+    scenario, fleet = recording.scenario, recording.scenario.fleet
+    slots, power_kw = fleet.slots, recording.vehicle_kw
+    station = fleet.sessions.station[slots.session]
+    headroom_kw = np.append(fleet.station_max_kw, np.inf) - station_kw(recording)
+    import_kw = np.nan_to_num(recording.import_kw)
+    headroom_kw = headroom_kw.clip(max=(scenario.limits.max_import_kw - import_kw)[:, None])
+    most_kw = np.minimum(slots.charge_kw, power_kw + headroom_kw[slots.step, station])
+    can_run = most_kw >= power_floors_kw(fleet, np.arange(len(slots)))[0]
+    may_taper = (fleet.sessions.taper_fall_per_kwh[slots.session] > 0) & (power_kw > 0)
+    unused_kw = (most_kw - power_kw).clip(0) * (can_run & ~may_taper & ~is_limited)
+    return np.asarray(unused_kw * fleet.step_hours)
+
+
+def _lost_to_others_kwh(recording: Recording, unused_kwh: Floats, is_limited: Bools) -> Floats:
+    """Per session, what it lost at a limit to vehicles that could have charged before."""
+    fleet = recording.scenario.fleet
+    slots, drawn_kwh = fleet.slots, recording.vehicle_kw.clip(0) * fleet.step_hours * is_limited
+
+    def before(values: Floats) -> Floats:
+        total = np.cumsum(values) - values
+        return total - total[slots.first[slots.session]]
+
+    put_off_kwh = fleet.total_kw((before(unused_kwh) - before(drawn_kwh)).clip(0, drawn_kwh))
+    lost_kwh = (slots.charge_kw - recording.vehicle_kw) * fleet.step_hours * is_limited
+    return per_session(fleet, np.minimum(lost_kwh, put_off_kwh[slots.step]))
 
 
 def _binding_limits(recording: Recording) -> Texts:

@@ -1,7 +1,7 @@
 """The [forecast] table: the forecasts of a controller without perfect foresight."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,15 +10,17 @@ from pydantic import Field, model_validator
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.io.notes import Notes
-from mosaik_ev.io.schema import Amount, Count, Share, Table
+from mosaik_ev.io.schema import Amount, Count, Fraction, Share, Table
 from mosaik_ev.io.series import Kind, Series, read_series
 
 Method = Literal["exact", "given", "persistence", "similar_days", "error"]
-Arrivals = Literal["none", "recent", "timetable"]
+Arrivals = Literal["declared", "none", "recent", "timetable"]
 
 _METHOD_OF_KEY = {
     "series": "given",
     "days": "similar_days",
+    "history": "similar_days",
+    "history_days": "similar_days",
     "error": "error",
     "correlation_hours": "error",
 }
@@ -30,6 +32,10 @@ class ForecastMethodTable(Table):
     method: Method = Field("exact", description="It follows from the other keys, if any is given.")
     series: Series | None = Field(None, description="The forecast itself, for the whole horizon.")
     days: Count = Field(7, ge=1, le=366, description="How many similar days are averaged.")
+    history: Series | None = Field(
+        None, description="The values before the horizon, which `similar_days` then uses too."
+    )
+    history_days: Count = Field(7, ge=1, le=366, description="How far back `history` reaches.")
     error: Share = Field(0.0, description="The relative error's standard deviation.")
     correlation_hours: Amount = Field(1.0, description="How long an error lasts.")
 
@@ -48,6 +54,8 @@ class ForecastMethodTable(Table):
         needed = {"given": "series", "error": "error"}.get(str(method))
         if needed and needed not in given:
             raise ValueError(f'the method "{method}" needs the key {needed}')
+        if "history_days" in given and "history" not in given:
+            raise ValueError("history_days needs the key history")
         return {**given, "method": method}
 
 
@@ -69,9 +77,16 @@ class ForecastTable(Table):
         default_factory=ForecastMethodTable.model_construct, description="Of grid.export_price."
     )
     arrivals: Arrivals = Field(
-        "none",
-        description="Which vehicles are expected: `none`, more like the `recent` ones, or those "
-        "whose `timetable` brings them back.",
+        "declared",
+        description="Which vehicles `rolling` plans for before they arrive: those `declared` in a "
+        "file of trips or as a driver's next trip, `none`, also more like the `recent` ones, or "
+        "all in the `timetable` of generated trips too.",
+    )
+    risk: Fraction = Field(
+        0.05,
+        description="The chance that `rolling` accepts of a driver leaving before it has charged, "
+        "or of new arrivals needing more than the headroom that it holds. More is cheaper, and 1 "
+        "holds no margin.",
     )
 
 
@@ -82,6 +97,7 @@ class ForecastMethod:
     days: int = 7
     error: float = 0.0
     correlation_hours: float = 1.0
+    history: Floats | None = None  # per step, up to the run's start
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +106,8 @@ class Forecast:
     renewables: ForecastMethod = field(default_factory=ForecastMethod)
     import_price: ForecastMethod = field(default_factory=ForecastMethod)
     export_price: ForecastMethod = field(default_factory=ForecastMethod)
-    arrivals: Arrivals = "none"
+    arrivals: Arrivals = "declared"
+    risk: float = 0.05
 
     @property
     def methods(self) -> tuple[ForecastMethod, ...]:
@@ -102,14 +119,20 @@ def read_forecast(
 ) -> Forecast:
     def read_method(name: str, kind: Kind) -> ForecastMethod:
         given: ForecastMethodTable = getattr(table, name)
-        series = None
-        if given.series is not None:
-            key = f"forecast.{name}.series"
-            series = read_series(
-                given.series, kind, clock, folder, notes, key=key, currency=currency
-            )
+
+        def read(key: str, over: Clock) -> Floats | None:
+            if (spec := getattr(given, key)) is None:
+                return None
+            key = f"forecast.{name}.{key}"
+            return read_series(spec, kind, over, folder, notes, key=key, currency=currency)
+
+        steps = given.history_days * 86_400 // clock.step_seconds
+        if isinstance(given.history, list) and "history_days" not in given.model_fields_set:
+            steps = max(len(given.history), 1)
+        history = read("history", replace(clock, start=clock.time_of(-steps), steps=steps))
+        series = read("series", clock)
         return ForecastMethod(
-            given.method, series, given.days, given.error, given.correlation_hours
+            given.method, series, given.days, given.error, given.correlation_hours, history
         )
 
     return Forecast(
@@ -118,4 +141,5 @@ def read_forecast(
         import_price=read_method("import_price", Kind.PRICE),
         export_price=read_method("export_price", Kind.PRICE),
         arrivals=table.arrivals,
+        risk=table.risk,
     )

@@ -37,6 +37,7 @@ _READERS: dict[str, dict[str, tuple[str, ...]]] = {
         "groups": ("rolling",),
     },
     "forecast": {
+        "risk": ("rolling",),
         **dict.fromkeys(("load", "renewables", "arrivals"), ("rolling", _OWN)),
         **dict.fromkeys(("import_price", "export_price"), ("rolling", "equal_allocation", _OWN)),
     },

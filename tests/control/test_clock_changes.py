@@ -39,7 +39,7 @@ def test_yesterdays_arrival_is_expected_at_the_same_local_time(make_scenario, da
         time={"start": day, "hours": 48},
         grid={"import_price": prices, "max_import_kw": 10},
         sessions=sessions,
-        forecast={"arrivals": "recent"},
+        forecast={"arrivals": "recent", "risk": 1},
     )
     summary = run(scenario, "rolling").summary
     assert (summary["verdict"], summary["cost_total"]) == ("pass", pytest.approx(1 + 1 + 2))

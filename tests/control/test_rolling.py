@@ -13,6 +13,7 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.devices.renewables import Renewables
 
 PRICES = {"import_price": [0.30, 0.10, 0.20, 0.40]}
+NO_MARGIN = {"risk": 1}
 STORE = {"capacity_kwh": 40, "max_charge_kw": 10, "max_discharge_kw": 10, "soc_initial": 0.5}
 
 
@@ -23,7 +24,7 @@ def ev_kw(scenario, strategy="rolling"):
 def test_rolling_does_not_know_who_is_coming(make_scenario):
     sessions = [{"soc_target": 0.7}, {"arrival": 1, "departure": 2, "soc_target": 0.7}]
     grid = {"import_price": [0.2, 0.1, 0.3, 0.4], "max_import_kw": 10}
-    scenario = make_scenario(grid=grid, sessions=sessions)
+    scenario = make_scenario(grid=grid, sessions=sessions, forecast=NO_MARGIN)
     assert ev_kw(scenario, "optimal") == pytest.approx([10, 10, 0, 0])
     assert ev_kw(scenario) == pytest.approx([0, 10, 10, 0])
 
@@ -33,7 +34,7 @@ def test_a_driver_who_leaves_early_is_short_and_one_who_stays_is_served(make_sce
         {"departure": 2, "declared_departure": 4},
         {"departure": 4, "declared_departure": 1},
     ]
-    results = run(make_scenario(grid=PRICES, sessions=sessions), "rolling")
+    results = run(make_scenario(grid=PRICES, sessions=sessions, forecast=NO_MARGIN), "rolling")
     assert list(results.sessions.unmet_kwh) == pytest.approx([5, 0])
 
 
@@ -128,6 +129,7 @@ def test_a_later_trip_that_changes_no_present_target_changes_nothing(make_scenar
             grid={"import_price": [0.3, 0.2, 0.4, 0.5, 0.1, 0.5, 0.6, 0.3]},
             trips=[{"departure": 2, "arrival": 3, "trip_kwh": 30}, *later],
             fleet={"soc_initial": 0.5},
+            forecast={"arrivals": "none"},
         )
         return ev_kw(scenario)[:3]
 
@@ -181,7 +183,7 @@ def test_a_timetable_lets_rolling_look_beyond_the_next_trip(make_scenario):
         )
         return run(scenario, "rolling").summary["cost_total"]
 
-    assert (cost("none"), cost("timetable")) == pytest.approx((5, 1))
+    assert (cost("none"), cost("declared"), cost("timetable")) == pytest.approx((5, 1, 1))
 
 
 def test_yesterday_s_arrivals_are_expected_again(make_scenario):
@@ -193,8 +195,9 @@ def test_yesterday_s_arrivals_are_expected_again(make_scenario):
             for row in day
         ]
         grid = {"import_price": ([0.3, 0.3, 0.1] + [0.3] * 21) * 2, "max_import_kw": 10}
+        forecast = NO_MARGIN | {"arrivals": arrivals}
         scenario = make_scenario(
-            time={"hours": 48}, grid=grid, sessions=sessions, forecast={"arrivals": arrivals}
+            time={"hours": 48}, grid=grid, sessions=sessions, forecast=forecast
         )
         return run(scenario, "rolling").sessions.unmet_kwh[2:].sum()
 
@@ -284,7 +287,7 @@ def test_keys_of_two_forecast_methods_are_refused(make_scenario):
 
 def surprised(make_scenario, sessions, **more):
     grid = PRICES | {"max_import_kw": 20}
-    load = {"load": [{"power_kw": [0, 12, 0, 0]}], "forecast": {"load": {"series": 0}}}
+    load = {"load": [{"power_kw": [0, 12, 0, 0]}], "forecast": NO_MARGIN | {"load": {"series": 0}}}
     return run(make_scenario(grid=grid, sessions=sessions, **load, **more), "rolling")
 
 
@@ -332,7 +335,7 @@ def test_without_correction_a_forecast_error_is_a_violation(make_scenario):
         (
             {
                 "load": [{"bus": 17, "power_kw": [0, 200, 0, 0]}],
-                "forecast": {"load": "persistence"},
+                "forecast": NO_MARGIN | {"load": "persistence"},
             },
             "vm_min_pu",
             0.95,
@@ -466,9 +469,10 @@ def test_a_tenth_of_load_error_leaves_nobody_short_and_breaks_no_limit(seed):
 
 
 @pytest.mark.slow
-def test_expected_arrivals_leave_nobody_short_on_a_crowded_network(shared):
+@pytest.mark.parametrize(
+    "arrivals", ["declared", pytest.param("recent", marks=pytest.mark.exhaustive)]
+)
+def test_nobody_is_left_short_on_a_crowded_network(shared, arrivals):
     folder = shared / "cases" / "network" / "low_voltage_full"
-    assert (
-        run(load_scenario(folder, {"forecast.arrivals": "recent"}), "rolling").summary["failures"]
-        == []
-    )
+    scenario = load_scenario(folder, {"forecast.arrivals": arrivals})
+    assert run(scenario, "rolling").summary["failures"] == []

@@ -187,6 +187,7 @@ def test_a_planner_treats_other_fleets_as_load(make_scenario, strategy):
         sessions=[{}],
         fleet=[{}, {"sessions": "others.csv", "strategy": "cheapest"}],
         files={"others.csv": others},
+        forecast={"risk": 1},
     )
     assert ev_kw(scenario, strategy) == pytest.approx([1, 8 + 4, 10, 0])
 

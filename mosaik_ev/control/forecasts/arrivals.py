@@ -1,6 +1,7 @@
 """The vehicles that a controller without foresight knows of, or expects."""
 
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _SHORT_KWH = 0.01
 _INSTANT_HOURS = 1e-9
 
 
+def on_timetable(scenario: Scenario) -> Bools:
+    """Return which sessions are known from the start."""
+    sessions, forecast = scenario.fleet.sessions, scenario.forecast
+    is_given = sessions.is_timetabled & (forecast.arrivals != "none")
+    return is_given | (_is_linked(sessions) & (forecast.arrivals == "timetable"))
+
+
 class Arrivals:
     """The known and the expected charging sessions. Call `notice` in every step.
 
@@ -30,7 +38,13 @@ class Arrivals:
     def __init__(self, scenario: Scenario) -> None:
         self._declared, self._stations = as_declared(scenario.fleet), scenario.stations
         self._expects = scenario.forecast.arrivals
+        self._is_timetabled = on_timetable(scenario)
+        self._is_return = (scenario.fleet.sessions.previous >= 0) & (self._expects != "none")
+        self.unforeseen = ~(self._is_timetabled | self._is_return)
         self._arrived_kwh = np.full(len(scenario.fleet.sessions), np.nan)
+        self._last_kw = self._arrived_kwh.copy()  # each session's power in the step before
+        self._last_step = np.zeros(0, dtype=np.int64), np.zeros(0)  # its sessions and energies
+        self.has_news = False  # a session has just begun that was at best a guess before
         self._expected_share = 1.0  # the share of the expected vehicles' energy that plans include
         clock = scenario.clock
         local = clock.times.tz_localize(None)
@@ -40,6 +54,12 @@ class Arrivals:
     def notice(self, now: StepContext) -> None:
         new = now.session[np.isnan(self._arrived_kwh[now.session])]
         self._arrived_kwh[new] = now.state.vehicle_kwh[new]
+        self.has_news = not self._is_timetabled[new].all()
+        fleet, (session, began_kwh) = self._declared, self._last_step
+        gain_kwh = now.state.vehicle_kwh[session] - began_kwh
+        self._last_kw[session] = fleet.sessions.plug_kw(gain_kwh, fleet.step_hours, session)
+        drain_kwh = now.batteries.fleet.slots.drain_kwh[now.slot]
+        self._last_step = now.session, now.state.vehicle_kwh[now.session] - drain_kwh
         self._expected_share = min(
             self._expected_share * 2 ** (self._declared.step_hours / _SHARE_DOUBLES_HOURS), 1.0
         )
@@ -73,12 +93,16 @@ class Arrivals:
         from_h, until_h = now.step * hours, (now.step + 1) * hours
         rows = np.union1d(now.session, self._timetabled(now, steps))
         sessions, here = whole.select(rows), np.isin(rows, now.session)
+        is_guessed = ~self._is_timetabled[rows] & np.isnan(self._arrived_kwh[rows])
+        if is_guessed.any():
+            sessions = self._as_the_day_before(sessions, is_guessed)
         overdue = sessions.departure_h <= from_h + _INSTANT_HOURS
         begins = np.where(here, now.state.vehicle_kwh[rows], sessions.start_kwh)
         gone = ~here & (sessions.arrival_h < from_h)
         departure_h = np.where(here & overdue, until_h, sessions.departure_h)
         departure_h[gone] = departure_h[gone].clip(max=from_h)
         sessions = in_turn(replace(sessions, departure_h=departure_h, start_kwh=begins))
+        sessions = replace(sessions, before_kw=self._last_kw[rows])
         if self._expects == "recent":
             sessions = _joined(sessions, self._like_the_recent(until_h, steps.stop * hours))
         # The waiting time in a queue depends on the real departures, so it is estimated too.
@@ -93,16 +117,38 @@ class Arrivals:
         return replace(self._declared, sessions=sessions)
 
     def _timetabled(self, now: StepContext, steps: range) -> Ints:
-        """Return the timetabled sessions, and their predecessors, which give the initial energy."""
+        """Return the sessions that are due, and their predecessors, which give the initial energy.
+
+        Without a timetable, only the return from the trip after a session that has begun is known.
+        """
         whole, hours = self._declared.sessions, self._declared.step_hours
-        if self._expects != "timetable":
-            return now.session
-        # A vehicle that is on the road as the horizon begins has no earlier session in it.
-        linked = _is_linked(whole)
+        is_declared = self._is_return & ~np.isnan(self._arrived_kwh[whole.previous])
         coming = (whole.arrival_h >= now.step * hours) & (whole.arrival_h < steps.stop * hours)
-        rows = np.flatnonzero(linked & coming)
+        rows = np.flatnonzero((self._is_timetabled | is_declared) & coming)
         previous = whole.previous[rows]
         return np.union1d(rows, previous[previous >= 0])
+
+    def _as_the_day_before(self, sessions: Sessions, rows: Bools) -> Sessions:
+        """Assume that vehicles which return make the same trip again, at the same time of day."""
+        before, end_h = sessions.previous[rows], self._declared.steps * self._declared.step_hours
+        left_h = np.minimum(sessions.departure_h[before], sessions.arrival_h[rows])
+        days = (sessions.arrival_h[rows] - left_h) // _DAY_HOURS + 1
+        departure_h = left_h + days * _DAY_HOURS
+        is_last = departure_h >= end_h
+        first_kwh = self._arrived_kwh[self._declared.sessions.battery[sessions.number[rows]]]
+        assumed = {
+            "departure_h": departure_h,
+            "declared_departure_h": departure_h,
+            "target_kwh": np.where(is_last, sessions.min_kwh[rows], sessions.target_kwh[before]),
+            "wanted_kwh": sessions.wanted_kwh[before],
+            "enough_kwh": sessions.enough_kwh[before],
+            "trip_kwh": sessions.trip_kwh[before] * ~is_last,
+            "keep_kwh": np.nan_to_num(first_kwh).clip(max=sessions.wanted_kwh[before]) * is_last,
+        }
+        columns: dict[str, Any] = {name: getattr(sessions, name).copy() for name in assumed}
+        for name, values in assumed.items():
+            columns[name][rows] = values
+        return replace(sessions, **columns)
 
     def _a_day_later_h(self, time_h: Floats) -> Floats:
         """Return when the local clock next shows these times, which is 23 to 25 hours later."""
@@ -113,7 +159,8 @@ class Arrivals:
     def _like_the_recent(self, from_h: float, until_h: float) -> Sessions:
         """Repeat yesterday's arrivals. On the first day, repeat those of the last few hours."""
         whole = self._declared.sessions
-        seen = np.flatnonzero(~np.isnan(self._arrived_kwh) & (whole.arrival_h > 0))
+        is_seen = ~np.isnan(self._arrived_kwh) & (whole.arrival_h > 0)
+        seen = np.flatnonzero(is_seen & self.unforeseen)
         arrival_h = whole.arrival_h[seen]
         lately = (arrival_h >= from_h - RECENT_HOURS) & (arrival_h + RECENT_HOURS < _DAY_HOURS)
         yesterday = self._a_day_later_h(arrival_h) >= from_h

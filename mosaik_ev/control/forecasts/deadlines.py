@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.vehicles.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
@@ -56,17 +56,18 @@ def in_turn(sessions: Sessions) -> Sessions:
 class Deadlines(Immutable):
     """The least energy and power that each slot needs, so that later targets can still be met.
 
-    With `ahead` all later trips count, and without it only the next.
+    All later trips count for the sessions in `ahead`, and only the next for the others.
     """
 
-    def __init__(self, fleet: Fleet, ahead: bool = True) -> None:
+    def __init__(self, fleet: Fleet, ahead: Bools | bool = True) -> None:
         self._fleet, declared = fleet, as_declared(fleet)
         self._crowded = is_crowded(fleet)
-        if not ahead:
-            none = np.full(len(fleet.sessions), -1)
-            unlinked = replace(declared.sessions, previous=none, wraps_from=none)
-            declared = replace(declared, sessions=unlinked)
-        elif declared is not fleet:
+        if not np.all(ahead):
+            sessions = declared.sessions
+            previous, wraps_from = np.where(ahead, [sessions.previous, sessions.wraps_from], -1)
+            sessions = replace(sessions, previous=previous, wraps_from=wraps_from)
+            declared = replace(declared, sessions=sessions)
+        if declared is not fleet:
             declared = replace(declared, sessions=in_turn(declared.sessions))
         slots, session = declared.slots, fleet.slots.session
         place = np.arange(len(session)) - fleet.slots.first[session]

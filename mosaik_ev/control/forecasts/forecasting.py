@@ -33,9 +33,9 @@ class Forecaster:
     def __init__(self, scenario: Scenario, log: Log, foreign: Profiles | None = None) -> None:
         forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
         self._scenario = scenario
-        own_feed = (
-            ForecastMethod() if forecast.renewables.method == "given" else forecast.renewables
-        )
+        own_feed = replace(forecast.renewables, history=None)
+        if own_feed.method == "given":
+            own_feed = ForecastMethod()
 
         def series(settings: ForecastMethod, table: Floats, kw: Floats, stream: int) -> _Series:
             return _Series(settings, table, kw, clock, [scenario.seed, _STREAM, stream])
@@ -61,10 +61,10 @@ class Forecaster:
             )
             for terms in scenario.fleets
         ]
-        if any(settings.method == "similar_days" for settings in forecast.methods):
+        if any(each.method == "similar_days" and each.history is None for each in forecast.methods):
             log.note(
                 "Forecasts from similar days use the run's own past, so on its first day they "
-                "repeat the last value."
+                "repeat the last value. Their key `history` gives the days before."
             )
 
     @property
@@ -154,13 +154,13 @@ class Forecaster:
 def _of_units(forecast: Forecast, key: str) -> tuple[ForecastMethod, int]:
     """Return how a unit's table is forecast, and the stream of random errors that it shares.
 
-    A series that is given for the load is the sum of the loads alone, so it says nothing of units.
+    A series or a history of the load is the sum of the loads alone, so it says nothing of units.
     """
     if key == "renewables":
         return forecast.renewables, 1
-    return ForecastMethod(
-        method="similar_days"
-    ) if forecast.load.method == "given" else forecast.load, 0
+    if forecast.load.method == "given":
+        return ForecastMethod(method="similar_days"), 0
+    return replace(forecast.load, history=None), 0
 
 
 def _column_kw(profiles: Profiles) -> Floats:
@@ -188,6 +188,9 @@ class _Series:
         if settings.method == "error":
             self._factor = (1 + settings.error * _noise(settings, clock, seed)).clip(0)
         if settings.method == "similar_days":
+            self._before = 0 if settings.history is None else len(settings.history)
+            steps = clock.steps + self._before
+            clock = replace(clock, start=clock.time_of(-self._before), steps=steps)
             self._is_weekend = np.asarray(clock.times.dayofweek >= 5)
             local = clock.times.tz_localize(None)
             self._local_seconds = np.asarray((local - local[0]).total_seconds())
@@ -232,7 +235,11 @@ class _Series:
 
         The types are working days and weekend days.
         """
-        days = self._settings.days
+        days, history, table = self._settings.days, self._settings.history, self._table
+        if history is not None:
+            shares = self._shares(latest) if len(self._column_kw) else np.ones(table.shape[1])
+            table = np.vstack([np.outer(history, shares), table[: latest + 1]])
+            step, latest = step + self._before, latest + self._before
         back = np.arange(1, 4 * days + 8 + len(step) * self._clock.step_seconds // _DAY_SECONDS)
         half_step = self._clock.step_seconds / 2
         seconds = self._local_seconds[step, None] - back * _DAY_SECONDS
@@ -243,9 +250,9 @@ class _Series:
         used &= used.cumsum(axis=1) <= days
         total = np.zeros((len(step), self._table.shape[1]))
         for day in np.flatnonzero(used.any(axis=0)):
-            total[used[:, day]] += self._table[earlier[used[:, day], day]]
+            total[used[:, day]] += table[earlier[used[:, day], day]]
         count = used.sum(axis=1, keepdims=True)
-        return np.asarray(np.where(count > 0, total / count.clip(1), self._table[latest]))
+        return np.asarray(np.where(count > 0, total / count.clip(1), table[latest]))
 
     def _shares(self, step: int) -> Floats:
         """Return each column per kW of the total: over the last day, else so far, else equal."""

@@ -5,11 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_ev.control.forecasts.arrivals import Arrivals
+from mosaik_ev.control.following import Trajectory, planned_kwh
+from mosaik_ev.control.forecasts.arrivals import Arrivals, on_timetable
 from mosaik_ev.control.forecasts.cycle import opened, repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.forecasts.early import delay_price, preferring_early
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
+from mosaik_ev.control.forecasts.margins import Margins
+from mosaik_ev.control.forecasts.peaks import PeakValue
 from mosaik_ev.control.redispatch.variables import UnitOffers
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Task, combined
@@ -25,6 +29,8 @@ from mosaik_ev.scenario.model import Scenario
 
 _FEW_STEPS = 24
 _FEW_SLOTS = 300
+_MARGIN_HOURS = 1.0  # margins shrink as a departure nears, so a plan with any is renewed
+_SHORT_KWH = 1e-3
 
 
 class Rolling(Planner):
@@ -39,17 +45,24 @@ class Rolling(Planner):
         self._known: Fleet | None = None  # as the latest plan saw it
         self._known_from = 0
         self._expects_foreign = False
+        self._peaks = PeakValue(scenario.prices.demand)
 
     @cached_property
     def deadlines(self) -> Deadlines:
-        return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
+        return Deadlines(self.scenario.fleet, ahead=on_timetable(self.scenario))
 
     def start(self) -> Scenario:
         """Find a cycle's initial energies with `even`, as `rolling` cannot be simulated ahead."""
         self._safe.deadlines = self.deadlines
         self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
         self._arrivals = Arrivals(opened(self.scenario))
+        self._margins = Margins(self.scenario, self._arrivals.unforeseen)
         return self.scenario
+
+    def revise(self, expected: Scenario) -> None:
+        super().revise(expected)
+        self._forecaster = Forecaster(self.scenario, self.task.log, self.task.foreign)
+        self._local.forget_all()
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
         self._arrivals.notice(now)
@@ -80,6 +93,7 @@ class Rolling(Planner):
         known = self._known
         if (
             known is None
+            or self._arrivals.has_news
             or self._expects_foreign
             or _has_foreign(now)
             or super()._needs_new_plan(now)
@@ -98,7 +112,8 @@ class Rolling(Planner):
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
         local = window(replace(known, fleet=fleet), state, steps)
         local = self._with_path(self._forecaster.forecast_window(local, steps, now.is_measured))
-        self._known, self._known_from = local.fleet, now.step
+        local = self._peaks.priced(local, now.step)
+        self._known, self._known_from, self._declared = local.fleet, now.step, fleet
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
         self._local.forget(self._trajectory.deviating(now))
@@ -123,7 +138,7 @@ class Rolling(Planner):
         return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
 
     def _as_solved(self, local: Scenario) -> Scenario:
-        return replace(local, fleet=self._arrivals.scaled_down(local.fleet))
+        return preferring_early(replace(local, fleet=self._arrivals.scaled_down(local.fleet)))
 
     def _solve(self, local: Scenario, now: StepContext) -> Plan:
         """Plan with the measured foreign load, which may have ended since.
@@ -142,6 +157,33 @@ class Rolling(Planner):
         return self._fitted(with_foreign(local, now, at_once=False), now)
 
     def _fitted(self, local: Scenario, now: StepContext) -> Plan:
+        """Plan with margins. Halve them, and then drop them, if they leave a vehicle short.
+
+        They can do that only where the headroom is an estimate.
+        """
+        fleet, sessions = local.fleet, local.fleet.sessions
+        early = fleet if now.unplanned else self._margins.earlier(local, self._declared, now.step)
+        moved = early.sessions.departure_h < sessions.departure_h
+        is_estimate = not local.network.is_single_bus or bool(local.outages)
+        halved_h = (early.sessions.departure_h + sessions.departure_h) / 2
+        halved = replace(early, sessions=replace(early.sessions, departure_h=halved_h))
+        for tried in (early, halved, fleet):
+            plan = self._with_expected(replace(local, fleet=tried), now)
+            if not (plan.given_up and is_estimate and moved.any()):
+                break
+            ends_kwh = planned_kwh(plan)[tried.slots.last]
+            if not (ends_kwh < tried.sessions.target_kwh - _SHORT_KWH)[moved].any():
+                break
+        if plan.marginal_price is not None and local.dispatch.stages == [{"cost": 1.0}]:
+            plan = replace(plan, marginal_price=plan.marginal_price - delay_price(local)[:, None])
+        if not moved.any():
+            return plan
+        self._until = min(self._until, now.step + max(round(_MARGIN_HOURS / fleet.step_hours), 1))
+        whole = Trajectory(fleet)  # a vehicle that is ready early rests until it leaves
+        whole.enter(replace(plan, first_step=0))
+        return replace(plan, fleet=fleet, vehicle_kw=whole.power_kw)
+
+    def _with_expected(self, local: Scenario, now: StepContext) -> Plan:
         """Plan, and lower the expected vehicles' energy until it causes no shortage.
 
         A real driver must not lose energy to a vehicle that may never arrive.

@@ -1,0 +1,51 @@
+"""A preference for early charging among plans that are otherwise equally good."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.scenario.model import Scenario
+
+_SHARE_PER_HOUR = 1e-4  # of the mean price
+_PRICE_IF_FREE = 0.1
+_HAVE_NO_TIES = {"load_variance", "exchange_variance", "losses"}
+
+
+def delay_price(local: Scenario) -> Floats:
+    """Return, per step of a window, the small surcharge that makes later charging dearer.
+
+    It is 0 where a quadratic term leaves no equal plans, and where it would count against a cap.
+    """
+    prices, settings = local.prices, local.dispatch
+    is_needed = len(local.fleet.slots) > 0 and not (
+        prices.slope_per_kw
+        or prices.curvature_per_kw2
+        or local.per_session("wear_cost_per_kw2_hour").all()
+        or any(_HAVE_NO_TIES.intersection(stage) for stage in settings.stages)
+        or {"cost", "bill"}.intersection(settings.caps)
+    )
+    per_hour = _SHARE_PER_HOUR * (np.abs(prices.import_price).mean() or _PRICE_IF_FREE) * is_needed
+    return np.asarray(per_hour * local.clock.step_hours * np.arange(local.clock.steps))
+
+
+def preferring_early(local: Scenario) -> Scenario:
+    """Return a window with that surcharge. An objective with no price is followed by the cost."""
+    later, prices, settings = delay_price(local), local.prices, local.dispatch
+    if not later.any():
+        return local
+    # A battery that can discharge would cycle to earn a rising export price.
+    sells = local.fleet.sessions.max_discharge_kw.any()
+    sells |= (local.units.shifts_load & ~local.units.is_load).any()
+    prices = replace(
+        prices,
+        import_price=prices.import_price + later,
+        export_price=prices.export_price + later * ~sells,
+    )
+    fleets = tuple(
+        replace(terms, tariff=replace(terms.tariff, import_price=terms.tariff.import_price + later))
+        for terms in local.fleets
+    )
+    if not any({"cost", "bill"}.intersection(stage) for stage in settings.stages):
+        settings = settings.model_copy(update={"objective": [*settings.stages, "cost"]})
+    return replace(local, prices=prices, fleets=fleets, dispatch=settings)

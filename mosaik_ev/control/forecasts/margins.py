@@ -1,0 +1,212 @@
+"""Margins for drivers who leave early, and for vehicles that may still come.
+
+Both bring forward the time by which a plan must have charged a vehicle. They are learnt from the
+sessions seen so far, and `forecast.risk` is the accepted chance that one is too small.
+"""
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mosaik_ev.control.forecasts.arrivals import RECENT_HOURS
+from mosaik_ev.control.forecasts.headroom import Headroom
+from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.vehicles.charging import Batteries
+from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.queue import is_swapped
+from mosaik_ev.scenario.model import Scenario
+
+_DAY_HOURS = 24.0
+_REMEMBERED_HOURS = 7 * _DAY_HOURS
+_RECENT_REPEATS = 2
+_DONE_KWH = 1e-6
+_ROUNDING_STEPS = 1e-8
+
+
+class Margins:
+    """`unforeseen` marks the sessions that no plan knows of before they begin."""
+
+    def __init__(self, scenario: Scenario, unforeseen: Bools) -> None:
+        self._sessions = sessions = scenario.fleet.sessions
+        self._risk, self._step_hours = scenario.forecast.risk, scenario.clock.step_hours
+        self._deviations = -NormalDist().inv_cdf(min(self._risk, 1 - 1e-9))
+        self._shares_limits = scenario.dispatch.groups is None
+        gain_kwh = (sessions.wanted_kwh - sessions.start_kwh).clip(0)
+        self._need_kwh = sessions.plug_kw(gain_kwh, 1.0) * unforeseen
+        # A log that reaches back before the horizon has shown those arrivals already.
+        is_past = (sessions.departure_h <= 0) & (sessions.arrival_h >= -_REMEMBERED_HOURS)
+        self._seen_from_h = float(sessions.arrival_h[is_past].min(initial=0.0))
+
+    def earlier(self, local: Scenario, declared: Fleet, step: int) -> Fleet:
+        """Return the fleet of a window with the departures to plan for.
+
+        `declared` is that fleet before it was cut to the window, which begins at `step`. No
+        departure is moved before the time at which least laxity first would finish the vehicle, so
+        the margins cause no shortage.
+        """
+        fleet, hours = local.fleet, self._step_hours
+        sessions = fleet.sessions
+        movable = (sessions.arrival_h < hours) & (sessions.number < len(self._sessions))
+        movable &= ~is_swapped(fleet) & ~np.isin(sessions.number, list(fleet.driving))
+        if self._risk == 1 or not movable.any():
+            return fleet
+        headroom = self._headroom(local, step)
+        settings = local.dispatch
+        holds_energy = settings.ride_through_hours or "vehicles" in settings.reserve_from
+        if headroom.is_broken or local.outages or holds_energy:
+            movable &= sessions.max_discharge_kw == 0  # support of the network comes first
+        leaving_h = self._before_leaving_h(fleet, step)
+        others_h = self._before_others_h(local, headroom, step) + hours / 2  # to the nearest step
+        by_h = np.floor(np.minimum(leaving_h, others_h) / hours + 1e-9) * hours
+        until_h = sessions.ready_h.clip(max=fleet.steps * hours)
+        movable &= (leaving_h < until_h - 1e-9) | (others_h < until_h)
+        if not movable.any():
+            return fleet
+
+        # A session that the window or the horizon cuts needs all its energy if it ends earlier.
+        whole = declared.sessions
+        rows = np.argsort(whole.number)
+        rows = rows[np.searchsorted(whole.number, sessions.number, sorter=rows)]
+        may_leave = sessions.is_declared & (sessions.previous < 0) & (sessions.trip_kwh == 0)
+        target_kwh = np.where(may_leave, sessions.wanted_kwh, whole.target_kwh[rows])
+        target_kwh = np.where(movable, target_kwh, sessions.target_kwh)
+        goal_kwh = np.maximum(target_kwh, sessions.keep_kwh)
+        finish_h = _finish_h(fleet, goal_kwh, headroom, movable)
+        moved = movable & (np.maximum(by_h, finish_h) < until_h)
+        # A vehicle that cannot have its whole margin has no energy to lend.
+        is_tight = movable & (finish_h > by_h)
+        sessions = replace(
+            sessions,
+            departure_h=np.where(moved, np.maximum(by_h, finish_h), sessions.departure_h),
+            target_kwh=np.where(moved, target_kwh, sessions.target_kwh),
+            max_discharge_kw=np.where(is_tight, 0.0, sessions.max_discharge_kw),
+        )
+        return replace(fleet, sessions=sessions)
+
+    def _before_leaving_h(self, fleet: Fleet, step: int) -> Floats:
+        """Return the time before which each driver leaves only with the accepted chance.
+
+        Of n drivers' shares of their declared time, the k-th smallest is undercut by the next with
+        a chance of k / (n + 1). With few drivers seen, the share is therefore near 0.
+        """
+        seen, sessions = self._sessions, fleet.sessions
+        declared_h = seen.declared_departure_h - seen.arrival_h
+        left = seen.is_declared & (seen.departure_h <= step * self._step_hours) & (declared_h > 0)
+        shares = np.sort((seen.departure_h - seen.arrival_h)[left] / declared_h[left]).clip(max=1)
+        rank = self._risk * (len(shares) + 1)
+        share = np.interp(rank, np.arange(len(shares) + 2), np.r_[0.0, shares, 1.0])
+        by_h = sessions.arrival_h + share * (sessions.departure_h - sessions.arrival_h)
+        return np.where(sessions.is_declared, by_h, np.inf)
+
+    def _before_others_h(self, local: Scenario, headroom: Headroom, step: int) -> Floats:
+        """Return the times that leave, before each departure, the energy that newcomers may need.
+
+        That holds for each limit that the vehicle's power counts against, and for its station.
+        """
+        fleet, hours, seen = local.fleet, self._step_hours, self._sessions
+        sessions, edges_h = fleet.sessions, np.arange(fleet.steps + 1) * hours
+        by_h = np.full(len(sessions), np.inf)
+        ends_inside = (sessions.departure_h <= edges_h[-1]) | (not local.clock.ends_early)
+        rows, mean_kwh, variance_kwh2 = self._newcomers(step, fleet.steps)
+        stations = np.intersect1d(sessions.station, np.flatnonzero(fleet.station_max_kw < np.inf))
+
+        def use_of(those: Sessions, rows: Ints | slice) -> Floats:
+            return np.hstack([headroom.use[those.bus[rows]], those.station[rows, None] == stations])
+
+        use, own_use = use_of(seen, rows), use_of(sessions, slice(None))
+        deviation_kwh = np.sqrt(np.cumsum(variance_kwh2 @ use**2, axis=0))
+        most_kwh = np.cumsum(mean_kwh @ use, axis=0) + self._deviations * deviation_kwh
+        left_kw = np.hstack(
+            [headroom.left_kw, np.tile(fleet.station_max_kw[stations], (fleet.steps, 1))]
+        )
+        for limit, limit_kw in enumerate(left_kw.T):
+            own = ends_inside & (own_use[:, limit] > 0)
+            possible_kwh = np.r_[0.0, np.cumsum(limit_kw.clip(1e-6)) * hours]
+            left_kwh = possible_kwh - most_kwh[:-1, limit].clip(0)
+            own_kwh = np.interp(sessions.ready_h[own], edges_h, left_kwh)
+            by_h[own] = np.minimum(by_h[own], np.interp(own_kwh, possible_kwh, edges_h))
+        return by_h
+
+    def _seen(self, step: int) -> tuple[Bools, float]:
+        """Return the arrivals that are remembered in a step, and the hours that they cover."""
+        until_h, arrival_h = (step + 1) * self._step_hours, self._sessions.arrival_h
+        hours = min(until_h - self._seen_from_h, _REMEMBERED_HOURS)
+        return (arrival_h < until_h) & (arrival_h >= until_h - hours), hours
+
+    def _newcomers(self, step: int, steps: int) -> tuple[Ints, csr_array, csr_array]:
+        """Return the remembered sessions, and the mean and variance of their repeats' energy.
+
+        Both are the coming steps' edges, and then all that is later, by those sessions.
+
+        Arrivals are a compound Poisson process with the rate seen at that time of day. For a time
+        of day that has not been seen, the rate of the last few hours is taken to go on for a while.
+        """
+        sessions, hours = self._sessions, self._step_hours
+        seen, seen_h = self._seen(step)
+        rows = np.flatnonzero(seen & (self._need_kwh > 0))
+        need_kwh, ago_h = self._need_kwh[rows], (step + 1) * hours - sessions.arrival_h[rows]
+        days = np.arange(np.ceil(steps * hours / _DAY_HOURS))[:, None]
+        ahead_h = -ago_h % _DAY_HOURS
+        daily_weight = 1 / ((seen_h + ahead_h) // _DAY_HOURS).clip(1)
+        recent_h = min(RECENT_HOURS, seen_h)
+        again_h = RECENT_HOURS * np.arange(1, _RECENT_REPEATS + 1)[:, None] - ago_h
+        is_recent = (ago_h <= recent_h) & (again_h < _DAY_HOURS - seen_h)
+        weight = np.vstack([daily_weight + 0 * days, is_recent * RECENT_HOURS / recent_h])
+        # A session's energy counts in the middle of its charging at full power.
+        middle_h = need_kwh / sessions.max_charge_kw[rows].clip(1e-9) / 2
+        at_h = np.vstack([ahead_h + _DAY_HOURS * days, again_h]) + middle_h
+        edge = (at_h / hours + 2).clip(0, steps + 1).astype(np.int64).ravel()
+
+        column = np.tile(np.arange(len(rows)), len(weight))
+
+        def table(values: Floats) -> csr_array:
+            return csr_array((values.ravel(), (edge, column)), shape=(steps + 2, len(rows)))
+
+        # The second term of the variance is the uncertainty of the rate itself.
+        return rows, table(weight * need_kwh), table((weight + weight**2) * need_kwh**2)
+
+    def _headroom(self, local: Scenario, step: int) -> Headroom:
+        """Return the limits that the window's vehicles and a day's arrivals could reach."""
+        if not self._shares_limits:
+            return Headroom.unlimited(local)
+        (seen, seen_h), known = self._seen(step), local.fleet.sessions
+        daily_kw = self._sessions.max_charge_kw[seen] / max(seen_h / _DAY_HOURS, 1.0)
+        buses, rated_kw = (
+            np.r_[self._sessions.bus[seen], known.bus],
+            np.r_[daily_kw, known.max_charge_kw],
+        )
+        return Headroom.of(
+            local, np.bincount(buses, rated_kw, local.network.bus_count).astype(float)
+        )
+
+
+def _finish_h(fleet: Fleet, goal_kwh: Floats, headroom: Headroom, watched: Bools) -> Floats:
+    """Return when least laxity first brings the `watched` sessions to their goals, or inf."""
+    sessions, slots, hours = fleet.sessions, fleet.slots, fleet.step_hours
+    ready_h = sessions.ready_h
+
+    def rule(slot: Ints, energy_kwh: Floats) -> Floats:
+        session, step = slots.session[slot], slots.step[slot[:1]].sum()
+        left_h = ready_h[session] - step * hours
+        spare_h = laxity_h(sessions, session, goal_kwh[session] - energy_kwh, left_h)
+        order = np.lexsort((spare_h, -sessions.priority[session]))
+        asked_kw = wanted_kw(fleet, slot, energy_kwh, goal_kwh)
+        shared = headroom.use[sessions.bus[session]], headroom.left_kw[step]
+        return served_in_turn(fleet, slot, asked_kw, order, np.inf, fleet.station_max_kw, shared)
+
+    finish_h = np.full(len(sessions), np.inf)
+    is_linear = (sessions.min_power_kw == 0) & (sessions.taper_fall_per_kwh == 0)
+    for slot, delivery in Batteries(fleet).follow(rule, range(fleet.steps)):
+        session = slots.session[slot]
+        # The rest of the last step must not count, or a plan could move charging into it.
+        rests = (1 - delivery.power_kw / slots.charge_kw[slot].clip(1e-9)) * slots.share[slot]
+        rests *= is_linear[session] & (delivery.power_kw > 0)
+        at_h = (delivery.step + 1 - (rests - _ROUNDING_STEPS).clip(0)) * hours
+        done = delivery.after_kwh >= goal_kwh[session] - _DONE_KWH
+        np.minimum.at(finish_h, session[done], at_h[done])
+        if not np.isinf(finish_h[session[watched[session]]]).any():
+            break
+    return finish_h
