@@ -24,7 +24,8 @@ from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results, check_table_format
 from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.scenario.input_files import input_files
-from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
+from mosaik_ev.scenario.measured_file import measured_overrides
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
@@ -169,6 +170,7 @@ def run(
     strategy: Any = None,
     *,
     schedule: Any = None,
+    measured: Any = None,
     out: str | Path | None = None,
     exact: bool = False,
     progress: Progress | None = None,
@@ -187,6 +189,9 @@ def run(
         A strategy's name, or an object of your own. By default it is the scenario's.
     schedule
         A file, a results folder or a DataFrame to simulate in place of a strategy.
+    measured
+        A file or a DataFrame with `time`, `vehicle` and `soc`. The run then begins at that time,
+        from those states.
     out
         The folder for the results. Without it nothing is written. No input is ever overwritten.
     exact
@@ -218,12 +223,15 @@ def run(
     if _is_external(strategy):
         raise InputError('The strategy "external" needs your own simulator: use add_scenario.')
     loaded = as_scenario(scenario)
+    if measured is not None:
+        loaded = vary(loaded, measured_overrides(measured))
     check_table_format(table_format)
     if unbalanced:
         check_three_phase_data(loaded.network)
     if out is not None:
         given = schedule_files(schedule).values() if isinstance(schedule, str | Path) else ()
         on_disk = [file for file in given if isinstance(file, Path)]
+        on_disk += [Path(measured)] if isinstance(measured, str | Path) else []
         check_writable(out, [*input_files(loaded.source, strategy), *on_disk])
     alone = schedule is None and _needs_no_dispatcher(loaded, strategy)
     dispatch = None if alone else {"strategy": strategy, "schedule": schedule}

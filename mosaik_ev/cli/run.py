@@ -46,6 +46,14 @@ ScheduleOption = Annotated[
         "power_kw, or a folder with schedule.csv and devices.csv.",
     ),
 ]
+MeasuredOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--measured",
+        metavar="FILE",
+        help="Begin at the time and from the states in this table of time, vehicle and soc.",
+    ),
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -62,9 +70,12 @@ def run(
     parquet: ParquetOption = False,
     show: OpenOption = False,
     no_report: NoReportOption = False,
+    measured: MeasuredOption = None,
 ) -> None:
     """Simulate, print the verdict and write the results."""
-    _simulate(scenario, strategy, None, settings, out, exact, parquet, show, no_report)
+    _simulate(
+        scenario, strategy, None, settings, out, exact, parquet, show, no_report, measured=measured
+    )
 
 
 def validate(
@@ -97,6 +108,7 @@ def _simulate(
     show: bool,
     no_report: bool,
     unbalanced: bool = False,
+    measured: Path | None = None,
 ) -> "Results":
     check_report_flags(show, no_report)
     if schedule and strategy:
@@ -108,10 +120,11 @@ def _simulate(
 
         scenario = load(source, settings, strategy)
         label = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
-        out = out or default_folder(scenario.name, label)
+        out = out or default_folder(scenario.name, label, *["measured"] * bool(measured))
         results = world.run(
             scenario,
             schedule=schedule,
+            measured=measured,
             out=out,
             exact=exact,
             unbalanced=unbalanced,

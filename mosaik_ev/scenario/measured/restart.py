@@ -1,0 +1,115 @@
+"""The rest of a scenario, from the step at which its readings were taken."""
+
+import math
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
+from mosaik_ev.core.records import with_arrays
+from mosaik_ev.devices.inputs import Inputs
+from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.io.cells import shown
+from mosaik_ev.io.notes import Notes
+from mosaik_ev.scenario.demand_charge import DemandCharge, DemandState
+from mosaik_ev.scenario.forecast import ForecastMethod
+from mosaik_ev.scenario.measured.vehicles import MeasuredFleet
+from mosaik_ev.scenario.measured_file import MeasuredTable, read_readings
+from mosaik_ev.scenario.model import Scenario
+
+
+def from_measured(
+    scenario: Scenario, table: MeasuredTable, charge_per_kw: float, inputs: Inputs
+) -> Scenario:
+    """Return the scenario from the first step that begins at or after the latest reading.
+
+    `charge_per_kw` is the demand charge of a whole billing period. Raises `InputError` if the
+    readings cannot be read or do not fit the scenario.
+    """
+    clock, notes, path = scenario.clock, inputs.notes, inputs.path(table.file)
+    if clock.cyclic:
+        raise InputError("a cyclic horizon begins as it ends. Set time.cyclic = false.")
+    readings, name = read_readings(path, table, clock, notes), path.name
+    known = {*scenario.fleet.sessions.vehicle, *scenario.units.name}
+    if len(unknown := readings[~readings.index.isin(known)]):
+        raise InputError(
+            f"{name}, line {listed(sorted(unknown['line']))}: the scenario has no vehicle or unit "
+            f"{listed([shown(text) for text in unknown.index])}. Correct or remove that row."
+        )
+    step = max(math.ceil(readings["at_h"].max() / clock.step_hours - 1e-9), 0)
+    steps = range(step, clock.steps)
+    notes.add(
+        name, f"{len(readings):,} readings; the run begins at {clock.time_of(step):%Y-%m-%d %H:%M}"
+    )
+    fleet = MeasuredFleet(scenario, step, name, notes).of(readings)
+    states = _unit_states(scenario.units, readings, name if step else None, notes)
+    demand = _demand(scenario.prices.demand, steps, readings, charge_per_kw, name, notes)
+
+    at, rest = itemgetter(slice(step, None)), scenario.with_series_at(slice(step, None))
+    methods: dict[str, Any] = {
+        name: with_arrays(method, at)
+        for name, method in vars(scenario.forecast).items()
+        if isinstance(method, ForecastMethod)
+    }
+    kinds = [kind.at_steps(slice(step, None)) for kind in scenario.units.kinds]  # also empty ones
+    driving = {number: with_arrays(own, at) for number, own in fleet.driving.items()}
+    return replace(
+        rest,
+        clock=clock.window(steps),
+        prices=replace(rest.prices, demand=demand),
+        fleet=replace(
+            fleet,
+            steps=len(steps),
+            driving=driving,
+            dimmed_kw=None if fleet.dimmed_kw is None else at(fleet.dimmed_kw),
+        ),
+        units=Units(tuple(replace(kind, initial=states[kind.key]) for kind in kinds)),
+        outages=tuple(o.later_by(-step) for o in scenario.outages if o.steps.stop > step),
+        forecast=replace(scenario.forecast, **methods),
+    )
+
+
+def _unit_states(
+    units: Units, readings: pd.DataFrame, name: str | None, notes: Notes
+) -> UnitStates:
+    states, unread = dict(units.initial), []
+    for kind, _ in units.present:
+        soc = readings["soc"].reindex(kind.name).to_numpy(float)
+        states[kind.key] = kind.at_soc(soc)
+        is_stateful = kind.stored_kwh(kind.at_soc(np.ones(len(kind)))) > 0
+        is_used = is_stateful & ~np.isnan(soc)
+        if len(idle := readings.loc[readings.index.intersection(kind.name[~is_used])]):
+            raise InputError(
+                f"the reading of {shown(idle.index[0])} in line {idle['line'].iloc[0]} has no soc, "
+                "or that unit stores no energy. Correct or remove it."
+            )
+        unread += kind.name[(is_stateful | kind.is_switched) & ~is_used].tolist()
+    if unread and name:
+        notes.warn(
+            name, f"with no reading, {listed(unread)} will begin as the scenario's horizon does."
+        )
+    return states
+
+
+def _demand(
+    demand: DemandCharge,
+    steps: range,
+    readings: pd.DataFrame,
+    charge_per_kw: float,
+    name: str,
+    notes: Notes,
+) -> DemandCharge:
+    peak_kw = float(readings["peak_so_far_kw"].max())
+    stated_kw = demand.initial.peak_kw * (demand.period[steps.start] == 0)
+    rest = demand.window(steps, DemandState(float(np.fmax(peak_kw, stated_kw))))
+    if math.isnan(peak_kw):
+        if demand.applies and steps.start and not stated_kw:
+            notes.warn(name, "with no column peak_so_far_kw, the peak so far is taken to be 0.")
+        return rest
+    if not demand.applies:
+        notes.warn(name, "peak_so_far_kw has no effect without grid.demand_charge_per_kw.")
+    return replace(rest, rise_per_kw=np.r_[charge_per_kw, rest.rise_per_kw[1:]])
