@@ -31,6 +31,7 @@ from mosaik_ev.scenario.consistency import (
 from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
 from mosaik_ev.scenario.forecast import Forecast, read_forecast
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
+from mosaik_ev.scenario.measured.restart import from_measured
 from mosaik_ev.scenario.model import Dimming, Scenario, Source
 from mosaik_ev.scenario.network_limits import make_limits
 from mosaik_ev.scenario.outages import make_outage
@@ -137,6 +138,9 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
         raise refusal(inputs.problems, source)
     review(scenario, document, notes)
     warn_of_idle_keys(scenario, document, notes)
+    if document.measured:
+        charge_per_kw = document.grid.demand_charge_per_kw
+        scenario = from_measured(scenario, document.measured, charge_per_kw, inputs)
     return replace(scenario, source=replace(source, files=notes.files, notes=tuple(notes.items)))
 
 

@@ -13,6 +13,7 @@ from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.io.schema import Amount, Count, Moment, Name, Positive, Share, Table, Voltage
 from mosaik_ev.io.series import Series, SeriesFile
 from mosaik_ev.scenario.forecast import ForecastTable
+from mosaik_ev.scenario.measured_file import MeasuredTable
 from mosaik_ev.scenario.schema.devices import DimmingTable, OutageTable, StationTable
 from mosaik_ev.scenario.settings import DispatchSettings
 
@@ -183,6 +184,7 @@ class Document(Table):
     dimming: DimmingTable | None = Field(None, description="The operator's cap on chargers.")
     load: list[LoadTable] = Field([], description="Consumers.")
     outage: list[OutageTable] = Field([], description="Failures.")
+    measured: MeasuredTable | None = Field(None, description="States to begin from.")
     dispatch: DispatchSettings = Field(
         default_factory=DispatchSettings.model_construct, description="Control."
     )

@@ -1,0 +1,124 @@
+"""A run that begins from measured states."""
+
+import json
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import mosaik_ev
+from mosaik_ev import InputError
+from mosaik_ev.cli.app import app
+
+PRICE = {"import_price": [0.3, 0.1, 0.2, 0.4]}
+CAR = {"vehicle": "car", "soc_arrival": 0.2, "soc_target": 0.5}
+
+
+def readings(scenario, hours, vehicle, soc, **more):
+    time = scenario.clock.start + pd.Timedelta(hours=hours)
+    return pd.DataFrame({"time": time, "vehicle": vehicle, "soc": soc, **more})
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "rolling", "cheapest", "uncontrolled"])
+@pytest.mark.parametrize("hours", [2, 1.9])
+def test_the_rest_is_planned_from_the_measured_charge(make_scenario, strategy, hours):
+    scenario = make_scenario(sessions=[{"vehicle": "gone", "departure": 1.5}, CAR], grid=PRICE)
+    results = mosaik_ev.run(scenario, strategy, measured=readings(scenario, hours, ["car"], 0.26))
+    assert results.steps.ev_kw.tolist() == pytest.approx([10, 2])
+    assert results.summary["cost_total"] == pytest.approx(2.8)
+    assert results.passed
+    assert set(results.schedule.session) == {2}
+
+
+def test_a_vehicle_on_the_road_still_drives_the_rest_of_its_trip(make_scenario):
+    trips = [
+        {"departure": 0, "arrival": 2, "trip_kwh": 20},
+        {"departure": 4, "arrival": 5, "trip_kwh": 30},
+    ]
+    scenario = make_scenario(trips=trips, fleet={"soc_initial": 0.6}, grid=PRICE)
+    results = mosaik_ev.run(scenario, measured=readings(scenario, 1, ["v0"], 0.5))
+    assert results.sessions.query("in_horizon").soc_arrival.tolist() == pytest.approx([0.3])
+    assert results.steps.ev_kw.tolist() == pytest.approx([0, 10, 5])
+    assert results.summary["stored_change_kwh"] == pytest.approx(5)
+    early = mosaik_ev.run(scenario, measured=readings(scenario, 1, ["v0"], 0.5, point=1))
+    assert early.steps.ev_kw.tolist() == pytest.approx([5, 0, 0])
+
+
+@pytest.mark.parametrize(("swap", "plugged_h"), [({}, 3), ({"swap_minutes": 30}, 1.5)])
+def test_the_vehicle_on_the_plug_comes_first(make_scenario, swap, plugged_h):
+    cars = [{"vehicle": "first"}, {"vehicle": "second", "arrival": 0.5, "departure": 3}]
+    yard = [{"name": "yard", "points": 1} | swap]
+    scenario = make_scenario(
+        sessions=[CAR | car for car in cars], station=yard, fleet={"station": "yard"}
+    )
+    measured = readings(scenario, 1, ["first", "second"], [0.3, 0.5], point=[None, 1])
+    results = mosaik_ev.run(scenario, "uncontrolled", measured=measured)
+    assert scenario.clock.hours_from_start(pd.DatetimeIndex(results.sessions.plugged)).tolist() == [
+        plugged_h,
+        1,
+    ]
+    assert results.passed
+
+
+def test_power_up_to_the_peak_so_far_is_free(make_scenario):
+    scenario = make_scenario(sessions=[CAR], grid=PRICE | {"demand_charge_per_kw": 100})
+    measured = readings(scenario, 2, ["car"], 0.26)
+    unknown = mosaik_ev.run(scenario, measured=measured)
+    assert unknown.steps.ev_kw.tolist() == pytest.approx([6, 6])
+    assert "peak so far is taken to be 0" in " ".join(unknown.summary["warnings"])
+    known = mosaik_ev.run(scenario, measured=measured.assign(peak_so_far_kw=8))
+    assert known.steps.ev_kw.tolist() == pytest.approx([8, 4])
+
+
+def test_storage_and_metered_sessions_are_measured_too(make_scenario):
+    battery = {"name": "battery", "capacity_kwh": 40, "max_charge_kw": 10}
+    scenario = make_scenario(sessions=[{"energy_kwh": 15}], storage=[battery], grid=PRICE)
+    measured = readings(scenario, 2, ["v0", "battery"], [None, 0.75], energy_kwh=[3, None])
+    rest = mosaik_ev.load_scenario(scenario, {"measured.file": measured})
+    assert rest.units.stored_kwh(rest.units.initial).tolist() == [30]
+    assert mosaik_ev.run(rest).summary["ev_energy_kwh"] == pytest.approx(12)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("T02:00,car,0.3,\nT02:00,cra,0.3,", "line 3: the scenario has no vehicle or unit .cra"),
+        ("T02:00,car,0.3,", "no reading of van"),
+        ("T02:00,car,26,", "line 2: soc is 26, and cannot be above 1"),
+        ("T02:00,car,,", "line 2: soc is empty"),
+        ("T05:00,car,0.3,", "line 2: time is .* 05:00, but the horizon"),
+        ("T02:00,car,0.3,\nT02:00,car,0.4,", "line 3: .car. has another reading"),
+        ("T02:00,car,0.3,1\nT02:00,van,0.4,1", "line 3: point 1 of .yard. also has .car"),
+        ("T02:00,car,0.3,3\nT02:00,van,0.4,", "line 2: point 3 of .yard. does not exist"),
+    ],
+)
+def test_readings_that_do_not_fit_are_refused(make_scenario, tmp_path, rows, message):
+    yard = {"station": [{"name": "yard", "points": 2}], "fleet": {"station": "yard"}}
+    scenario = make_scenario(sessions=[CAR, CAR | {"vehicle": "van"}], **yard)
+    file = tmp_path / "now.csv"
+    file.write_text("time,vehicle,soc,point\n" + rows.replace("T", f"{scenario.clock.start:%F} "))
+    with pytest.raises(InputError, match=f"now.csv.*{message}"):
+        mosaik_ev.run(scenario, measured=file)
+
+
+@pytest.mark.slow
+def test_the_depot_goes_on_from_its_own_state_at_midnight(tmp_path):
+    whole = mosaik_ev.run("depot")
+    time = whole.steps.time[64]
+    before = whole.schedule[whole.schedule.time == whole.steps.time[63]].merge(
+        whole.sessions, on=["session", "vehicle"]
+    )
+    point = before.point.where((before.plugged <= time) & (before.charging_until > time))
+    rows = before[["vehicle", "soc"]].assign(point=point)
+    battery = whole.devices.query("device == 'battery'").soc.iloc[63]
+    rows.loc[len(rows)] = ["battery", battery, 0]
+    rows = rows.assign(time=time, peak_so_far_kw=800, soc=(100 * rows.soc).astype(str) + "%")
+    rows.to_csv(tmp_path / "now.csv", index=False, sep=";")
+    arguments = ["--measured", str(tmp_path / "now.csv"), "--out", str(tmp_path / "out")]
+    done = CliRunner().invoke(app, ["run", "depot", *arguments])
+    assert done.exit_code == 0, done.output
+    rest = mosaik_ev.Results.load(tmp_path / "out")
+    assert rest.lasts
+    assert rest.steps.cost.sum() == pytest.approx(whole.steps.cost[64:].sum(), rel=0.01)
+    assert "now.csv" in rest.summary["input_hashes"]
+    assert str(tmp_path) not in json.dumps([rest.inputs, rest.summary])
