@@ -63,7 +63,7 @@ def warn_of_idle_keys(scenario: Scenario, document: Document, notes: Notes) -> N
     source = scenario.source
     varied = any(key == ("dispatch",) or "strategy" in key for key in source.overridden)
     varied |= not source.document.keys().isdisjoint(STUDY_TABLES)
-    for keys, reason in _unread(scenario, document):
+    for keys, reason in (*_unread(scenario, document), *_undispatched(scenario, document)):
         for key in keys:
             (notes.add if varied else notes.warn)("strategy", f"{key} has no effect {reason}")
 
@@ -102,6 +102,18 @@ def _unread(scenario: Scenario, document: Document) -> Idle:
                 ):
                     reason = f"under {' and '.join(sorted(used))}; it is for {', '.join(readers)}"
                     yield _changed(place, table, key), reason
+
+
+def _undispatched(scenario: Scenario, document: Document) -> Idle:
+    for kind in ("fleet", *scenario.units.rows):
+        for place, table in _tables(document, kind):
+            strategy = getattr(table, "strategy", None) or scenario.dispatch.strategy
+            if not getattr(table, "dispatches_kvar", False):
+                continue
+            if scenario.network.is_single_bus or scenario.off_grid:
+                yield [f"{place}.reactive"], "without a network that is connected to the main grid"
+            elif strategy not in _PLANNERS:
+                yield [f"{place}.reactive"], f"under {strategy}; it is for {', '.join(_PLANNERS)}"
 
 
 def _without_partner(scenario: Scenario, document: Document) -> Idle:
