@@ -20,6 +20,7 @@ nav:
       - tutorial.md
       - your-data.md
       - networks.md
+      - controllers.md
       - generated-inputs.md
       - strategies.md
       - reactive-power.md

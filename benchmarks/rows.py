@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from benchmarks.jobs import Jobs, Measured, measure
 
 CONIC, PYPSA = "conic model, cvxpy + Clarabel", "PyPSA + HiGHS"
@@ -101,6 +103,15 @@ def year(jobs: Jobs) -> Row:
     return _within_memory(_faster(work, ours, against, theirs, 20, check), 1)
 
 
+def taps(jobs: Jobs) -> Row:
+    files = {side: jobs.folder / f"taps-{side}.npy" for side in ("ours", "theirs")}
+    ours, theirs = (measure(sys.executable, "-m", "benchmarks.taps", *s) for s in files.items())
+    apart_pu = float(np.abs(np.subtract(*map(np.load, files.values()))).max())
+    check = f"voltages at most {apart_pu:.0e} pu apart", apart_pu < 1e-4
+    work = "a week's power flows on `1-MV-rural--2-sw`, with automatic taps"
+    return _faster(work, ours, "pandapower's `run_timeseries`", theirs, 20, check)
+
+
 def rolling(jobs: Jobs) -> Row:
     ours = jobs.ours("rolling", jobs.scenario("feeder33_v2g"))
     share = ours["share_of_saving"]
@@ -145,6 +156,7 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "hundred_thousand": hundred_thousand,
     "city": city,
     "year": year,
+    "taps": taps,
     "rolling": rolling,
     "vehicles": partial(tenfold, "100,000 vehicles", "bus-10000-1", "bus-100000-1"),
     "steps": partial(tenfold, "960 steps of 1,000 vehicles", "bus-1000-1", "bus-1000-10"),
