@@ -20,7 +20,9 @@ from mosaik_ev.optimization.model.vehicles import Vehicles
 from mosaik_ev.optimization.solvers.program import Program
 
 _FIRST_ANGLES = np.radians([5, 20, 40, 60, 80])
-_NOISE_KVA = 1e-6
+_NOISE_KVA = 2e-7  # twice the solver's tolerance
+# At full power the circle is vertical, and that noise would be worth a noticeable reactive power.
+_WIDER_KVA = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,7 @@ class Circles:
     def __init__(self, reactive: ReactivePower, program: Program, bus_columns: Ints) -> None:
         self._reactive, self._program, inverters = reactive, program, reactive.inverters
         self._at_bus = bus_columns[inverters.step, inverters.bus]
+        self._radius_kva = inverters.rated_kva + _WIDER_KVA
         every = np.arange(len(inverters.group))
         for angle in _FIRST_ANGLES:
             self._add(every, np.full(len(every), angle))
@@ -91,12 +94,12 @@ class Circles:
         """Reduce the reactive power at `point`, in place, to what the ratings allow."""
         reactive, inverters = self._reactive, self._reactive.inverters
         power_kw = np.where(reactive.active >= 0, point[reactive.active], 0).sum(axis=1)
-        # At full power the solver's tolerance is worth much more in kvar, which no cut removes.
-        spare = spare_kvar(inverters.rated_kva + _NOISE_KVA, power_kw)
+        spare = spare_kvar(self._radius_kva, power_kw)
         held_kvar = point[reactive.spare.columns]
         asked_kvar, most_kvar = reactive.group_kvar(point), inverters.per_group(spare)
         kvar = asked_kvar.clip(-most_kvar, most_kvar)
-        self._outside = np.flatnonzero((held_kvar > spare) & (kvar != asked_kvar)[inverters.group])
+        outside = np.hypot(power_kw, held_kvar) > self._radius_kva + _NOISE_KVA
+        self._outside = np.flatnonzero(outside & (kvar != asked_kvar)[inverters.group])
         self._angle = np.arctan2(held_kvar, power_kw)[self._outside]
         point[self._at_bus] += kvar - asked_kvar
         point[reactive.consumed.columns] = kvar.clip(0)
@@ -117,5 +120,5 @@ class Circles:
             np.column_stack([reactive.active[rows], reactive.spare.columns[rows]]),
             np.column_stack([np.cos(angle), np.cos(angle), np.sin(angle)]),
             -np.inf,
-            reactive.inverters.rated_kva[rows],
+            self._radius_kva[rows],
         )
