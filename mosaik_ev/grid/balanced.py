@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.circuit import bare_circuit
 from mosaik_ev.grid.flows import Controls, Differences, Flows, OperatingPoints, Phasors, Settled
-from mosaik_ev.grid.gradients import Adjoint, Requests
+from mosaik_ev.grid.gradients import Adjoint, Requests, finite_differences
+from mosaik_ev.grid.in_turn import in_turn, joined
 from mosaik_ev.grid.internals import node_voltages, read_circuit, with_new_admittances
 from mosaik_ev.grid.iterations import FixedPoint, newton
 from mosaik_ev.grid.jacobian import Jacobian
@@ -31,7 +32,6 @@ _ELEMENTS = (
 )
 _LOAD_ITERATIONS = 60
 _LOAD_TOLERANCE_PU = 1e-9
-_DIFFERENCE_STEP_PU = 1e-4
 _HELD_BYTES = 200_000_000  # of the power flows that are kept for different tap positions
 
 
@@ -107,30 +107,19 @@ class PowerFlow:
             if not self._controls_in_pandapower(points):
                 return self._settling.solve(points, fallback, start)
             parts = [self._controlled(points.select(slice(i, i + 1))) for i in range(len(points))]
-            return Flows.joined(parts, _as_settled(points, parts))
+            return joined(points, parts)
 
     def solve_in_turn(self, points: OperatingPoints, *, fallback: bool = True) -> Flows:
         """Solve consecutive steps. The controllers begin each as the one before it left them."""
         controllers = self.network.controllers
         if controllers is None or (points.controls and points.controls.is_held):
             return self.solve(points, fallback=fallback)
-        controls = points.controls or Controls.saved(controllers.saved, len(points))
-        points, state = replace(points, controls=controls), (controls.positions[0], controls.memory)
-        parts, first, size = [], 0, 8
-        while first < len(points):
-            # Taps seldom move, so many steps are tried at once, up to the first in which one does.
-            ahead, quiet = points.select(slice(first, first + size)).starting_from(*state), 0
-            if not (self._controls_in_pandapower(points) or controllers.ders):
-                with np.errstate(all="ignore"):
-                    flows = self._settling.solve(ahead, False, None, rounds=0)
-                quiet = int(np.append(flows.converged, False).argmin())
-                parts.append(flows.select(slice(quiet)))
-            if quiet < len(ahead):
-                parts.append(self.solve(ahead.select(slice(quiet, quiet + 1)), fallback=fallback))
-            assert parts[-1].settled is not None
-            state = parts[-1].settled.positions[-1], parts[-1].settled.memory
-            first, size = first + min(quiet + 1, len(ahead)), min(2 * quiet + 2, 256)
-        return Flows.joined(parts, _as_settled(points, parts))
+        points = points if points.controls else points.starting_from(controllers.saved)
+        if_still = None
+        if not (self._controls_in_pandapower(points) or controllers.ders):
+            if_still = partial(self._settling.solve, fallback=False, start=None, rounds=0)
+        with np.errstate(all="ignore"):
+            return in_turn(points, partial(self.solve, fallback=fallback), if_still)
 
     def solve_held(self, points: OperatingPoints, fallback: bool, start: Flows | None) -> Flows:
         """Return the power flow with no controller and no inverter acting."""
@@ -163,7 +152,7 @@ class PowerFlow:
         if self._circuit.node_count == 0:
             slopes = (np.zeros((solved.sum(), len(buses))),) * 2
         elif self._beyond_circuit:
-            slopes = self._finite_differences(flows, requests, buses)
+            slopes = finite_differences(self.solve, flows, requests, buses, self._circuit.base_kw)
         else:
             with np.errstate(all="ignore"):
                 slope = self._load_slope(flows)
@@ -211,20 +200,10 @@ class PowerFlow:
 
     @cached_property
     def _settling(self) -> Settling:
-        network, circuit = self.network, self._circuit
-        assert network.controllers is not None
-        rows, net = network.controllers.regulators, network.net
-        slacks = [bus for bus, _ in forming_units(network, self.topology).values()]
-        grids = net.ext_grid.bus[net.ext_grid.in_service.to_numpy(bool) & self.topology.connected]
-        is_closed = [
-            net[table].in_service[index] and (table, index) not in self.topology.opened
-            for table, index in zip(rows.table, rows.index, strict=True)
-        ]
-        faces_slack = np.isin(rows.bus, [*slacks, *net.bus.index.get_indexer(grids)])
-        can_act = np.array(is_closed, dtype=bool) & ~(faces_slack & (rows.table != "shunt"))
-        size = 100_000 + 16 * min(circuit.node_count, 200) ** 2 + 2000 * circuit.node_count
+        nodes = self._circuit.node_count
+        size = 100_000 + 16 * min(nodes, 200) ** 2 + 2000 * nodes
         held_at = lru_cache(max(_HELD_BYTES // size, 8))(self._held_at)
-        return Settling(network, network.controllers, held_at, can_act)
+        return Settling(self.network, self.topology, held_at)
 
     def _held_at(self, positions: tuple[float, ...]) -> "PowerFlow":
         network, topology = self.network.held_at(np.array(positions)), self.topology
@@ -423,42 +402,6 @@ class PowerFlow:
                 0 if slope is None else slope
             )
         return None if slope is None else np.asarray(self._gather @ slope.T).T
-
-    def _finite_differences(
-        self, flows: Flows, requests: Requests, buses: Ints
-    ) -> tuple[Floats, Floats]:
-        """Return gradients by finite differences.
-
-        This is slow, but needs only pandapower's results.
-        """
-        step_kw = _DIFFERENCE_STEP_PU * self._circuit.base_kw
-        slopes = np.zeros((2, len(requests.point), len(buses)))
-        each = np.arange(len(buses))
-        for point in np.unique(requests.point):
-            nudged = flows.points.select(np.full(2 * len(buses) + 1, point))
-            nudged = replace(nudged, p_kw=nudged.p_kw + 0.0, q_kvar=nudged.q_kvar + 0.0)
-            nudged.p_kw[each, buses] += step_kw
-            nudged.q_kvar[len(buses) + each, buses] += step_kw
-            near = self.solve(nudged)
-            tables = near.vm_pu, near.loading_percent, near.exchange_kw, near.exchange_kvar
-            for request in np.flatnonzero(requests.point == point):
-                values = tables[requests.quantity[request]][:, requests.element[request]]
-                if not np.isnan(values[-1]):
-                    slopes[:, request] = (values[:-1] - values[-1]).reshape(2, -1) / step_kw
-        return slopes[0], slopes[1]
-
-
-def _as_settled(points: OperatingPoints, parts: list[Flows]) -> OperatingPoints:
-    """Return `points` with the power at which their inverters settled in `parts`."""
-    if points.inverters is None:
-        return points
-    p_kw, q_kvar = (
-        np.concatenate([getattr(part.points.inverters, name) for part in parts])
-        for name in ("p_kw", "q_kvar")
-    )
-    settled = replace(points.inverters, p_kw=p_kw, q_kvar=q_kvar)
-    change = settled.change_from(points.inverters, points.p_kw.shape[1])
-    return replace(points.plus(change), inverters=settled)
 
 
 def _beyond_circuit(net: Any) -> str:

@@ -4,17 +4,18 @@ A quantity changes by Re(weights @ dV), with a row of weights per request. The a
 row back through the power flow, to the slopes by P and Q at each node: `dP + j dQ`, in per unit.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
-from mosaik_ev.grid.flows import Phasors, Quantity
+from mosaik_ev.grid.flows import Flows, OperatingPoints, Phasors, Quantity
 from mosaik_ev.grid.iterations import FixedPoint
 from mosaik_ev.grid.jacobian import Jacobian
 
+_DIFFERENCE_STEP_PU = 1e-4
 _AT_SETPOINT_PU = 1e-9
 _NO_CURRENT_PERCENT = 1e-9
 _NUMBERS_PER_FACTORISATION = 2_000_000
@@ -143,6 +144,31 @@ class Adjoint:
         at_slack = np.flatnonzero(slack >= 0)
         shares = self._slack_shares(requests.select(asked))
         slopes[asked[:, None], at_slack] += shares[:, slack[at_slack]]
+
+
+def finite_differences(
+    solve: Callable[[OperatingPoints], Flows],
+    flows: Flows,
+    requests: Requests,
+    buses: Ints,
+    base_kw: float,
+) -> tuple[Floats, Floats]:
+    """Return gradients by finite differences. This is slow, but needs only a flow's results."""
+    step_kw = _DIFFERENCE_STEP_PU * base_kw
+    slopes = np.zeros((2, len(requests.point), len(buses)))
+    each = np.arange(len(buses))
+    for point in np.unique(requests.point):
+        nudged = flows.points.select(np.full(2 * len(buses) + 1, point))
+        nudged = replace(nudged, p_kw=nudged.p_kw + 0.0, q_kvar=nudged.q_kvar + 0.0)
+        nudged.p_kw[each, buses] += step_kw
+        nudged.q_kvar[len(buses) + each, buses] += step_kw
+        near = solve(nudged)
+        tables = near.vm_pu, near.loading_percent, near.exchange_kw, near.exchange_kvar
+        for request in np.flatnonzero(requests.point == point):
+            values = tables[requests.quantity[request]][:, requests.element[request]]
+            if not np.isnan(values[-1]):
+                slopes[:, request] = (values[:-1] - values[-1]).reshape(2, -1) / step_kw
+    return slopes[0], slopes[1]
 
 
 def _batches(point: Ints, nodes: int) -> Iterator[tuple[Ints, Ints]]:

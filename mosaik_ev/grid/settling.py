@@ -10,6 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.control_rules import MOST_ROUNDS, Controllers
 from mosaik_ev.grid.flows import Controls, Flows, OperatingPoints, Phasors, Quantity, Settled
 from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.topology import Topology, forming_units
 
 Solve = Callable[[OperatingPoints, Flows | None], Flows]
 """A power flow of some points, with an optional warm start."""
@@ -77,19 +78,16 @@ def with_inverters(solve: Solve, points: OperatingPoints, start: Flows | None) -
 class Settling:
     """Runs the controllers of one switched network around its power flow.
 
-    `held_at` gives the power flow with the taps and shunts in given positions. `can_act` marks the
-    regulators that are in service and do not face a slack.
+    `held_at` gives the power flow with the taps and shunts in given positions.
     """
 
     def __init__(
-        self,
-        network: Network,
-        controllers: Controllers,
-        held_at: Callable[[tuple[float, ...]], Held],
-        can_act: Bools,
+        self, network: Network, topology: Topology, held_at: Callable[[tuple[float, ...]], Held]
     ) -> None:
+        controllers = network.controllers
+        assert controllers is not None
         self._network, self._controllers, self._held_at = network, controllers, held_at
-        self._acting = controllers.regulators.acting(can_act)
+        self._acting = controllers.regulators.acting(_can_act(network, topology, controllers))
         own = network.own
         row_of = {key: row for row, key in enumerate(zip(own.table, own.index, strict=True))}
         self._own_rows = [[row_of.get((d.table, i), -1) for i in d.index] for d in controllers.ders]
@@ -248,3 +246,16 @@ class Settling:
         flows = with_inverters(solve, points, start)
         slope_kva = 0 * moved_kva if flows.settled is None else flows.settled.slope_kva
         return replace(flows, settled=Settled(positions, moved_kva, slope_kva))
+
+
+def _can_act(network: Network, topology: Topology, controllers: Controllers) -> Bools:
+    """Mark the regulators that are in service, other than taps that face a slack."""
+    rows, net = controllers.regulators, network.net
+    slacks = [bus for bus, _ in forming_units(network, topology).values()]
+    grids = net.ext_grid.bus[net.ext_grid.in_service.to_numpy(bool) & topology.connected]
+    is_closed = [
+        net[table].in_service[index] and (table, index) not in topology.opened
+        for table, index in zip(rows.table, rows.index, strict=True)
+    ]
+    faces_slack = np.isin(rows.bus, [*slacks, *net.bus.index.get_indexer(grids)])
+    return np.array(is_closed, dtype=bool) & ~(faces_slack & (rows.table != "shunt"))

@@ -46,19 +46,14 @@ class _Candidate:
         )
 
 
-def needs_trials(problem: Problem) -> bool:
-    """Whether the problem has local controls whose state is still to be assumed."""
-    return problem.has_local_controls and (
-        problem.controls is None or problem.controls.held is None
-    )
-
-
 def solve(problem: Problem, solve_held: Callable[[Problem], Plan]) -> Plan:
-    """Return the best plan that was found, judged with the controllers running.
+    """Return the best plan that was found, checked with the controllers running.
 
     The search starts from the positions that idle devices cause. If a limit shapes that plan, it
     also starts from those of full charging power, as a tap may move only once there is load.
     """
+    if not problem.has_local_controls:
+        return solve_held(problem)
     began, found = time.monotonic(), list[_Candidate]()
 
     def plan_with(assumed: Assumed) -> _Candidate:

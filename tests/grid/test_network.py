@@ -91,22 +91,16 @@ def test_a_unit_is_taken_over_only_once(table):
         take_over(network, table, 0)
 
 
-def test_a_controller_that_is_not_run_is_warned_of(two_buses):
-    from pandapower.control import ConstControl
-
-    load = pp.create_load(two_buses, 1, 0.01)
-    ConstControl(two_buses, "load", "p_mw", load, in_service=False)
-    assert from_pandapower(two_buses, "net").warnings == ()
-    ConstControl(two_buses, "load", "q_mvar", load)
-    (warning,) = from_pandapower(two_buses, "net").warnings
-    assert "not run" in warning
-    assert warning.endswith(": controller 1.")
+def test_a_saved_option_that_is_not_supported_is_refused(two_buses):
+    pp.set_user_pf_options(two_buses, distributed_slack=True)
+    with pytest.raises(InputError, match="option distributed_slack"):
+        from_pandapower(two_buses, "net")
 
 
 def test_what_has_no_real_rating_is_listed_as_not_checked(two_buses):
     assert from_pandapower(two_buses, "net").unchecked == ()
-    pp.create_switch(two_buses, 1, pp.create_bus(two_buses, 1.0), "b", in_ka=0.063)
-    assert from_pandapower(two_buses, "net").unchecked[0].endswith(": switch 0.")
+    pp.create_impedance(two_buses, 1, pp.create_bus(two_buses, 1.0), 0.01, 0.01, sn_mva=1)
+    assert from_pandapower(two_buses, "net").unchecked[0].endswith(": impedance 0.")
     # Baran and Wu give no ratings. Of their 37 lines, 5 are open ties.
     assert load_network("case33bw").branch_unrated.sum() == 32
     assert not load_network("case30").branch_unrated.any()

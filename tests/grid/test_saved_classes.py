@@ -73,7 +73,20 @@ def test_a_foreign_name_in_a_workbooks_cell_is_refused(two_buses, tmp_path):
 
 def test_a_controller_of_the_users_own_class_is_kept_as_data(two_buses, tmp_path):
     net = loaded_with(two_buses, table_of(CONTROLLER), tmp_path).net
-    assert net.extra.object[0] == {"gain": 2}
+    assert net.extra.object[0] == {"gain": 2, "saved_class": "bystander.Mine"}
+
+
+def test_such_a_controller_is_refused_by_name_if_it_is_to_run(two_buses, tmp_path):
+    control.basic_controller.Controller(two_buses)
+    text = (
+        pp.to_json(two_buses)
+        .replace("basic_controller", "x")
+        .replace("pandapower.control.x", "bystander")
+    )
+    (tmp_path / "net.json").write_text(text)
+    with pytest.raises(InputError, match=r"controller 0 .* class 'bystander.Controller'"):
+        load_network("net.json", tmp_path)
+    assert load_network("net.json", tmp_path, controllers=False).controllers is None
 
 
 def test_pandapowers_own_controllers_profiles_and_writers_are_read(two_buses, tmp_path):

@@ -1,5 +1,7 @@
 """Rated switches are branches, whose loading is that of pandapower on the untouched network."""
 
+import copy
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -7,7 +9,8 @@ import pytest
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.flows import Quantity
 from mosaik_ev.grid.inventory import from_pandapower
-from mosaik_ev.grid.power_flow import PowerFlow
+from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow
+from mosaik_ev.grid.switches import measure_couplers
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.grid.unbalanced import UnbalancedFlow
 
@@ -66,9 +69,19 @@ def test_the_slope_of_a_switchs_loading_is_that_of_two_power_flows(substation, r
     np.testing.assert_allclose(slopes[:, 0], (more - less)[MEASURED[:4]] / 2, rtol=1e-3)
 
 
-def test_a_switch_that_fuses_two_buses_is_listed_as_not_checked(substation):
-    (sentence,) = from_pandapower(substation, "net").unchecked
-    assert sentence.endswith(": switch 21.")
+def test_a_switch_without_impedance_gets_a_current_unless_it_is_bypassed(two_buses):
+    beyond = pp.create_bus(two_buses, 1.0)
+    pp.create_switch(two_buses, 1, beyond, "b", in_ka=0.02)
+    bypassed = copy.deepcopy(two_buses)
+    measure_couplers(two_buses, "net")
+    p_kw = np.array([[0, 5.0, 10.0]])
+    flows = PowerFlow(from_pandapower(two_buses, "net")).solve(OperatingPoints(p_kw, 0 * p_kw))
+    amperes = 10 / (np.sqrt(3) * flows.vm_pu[0, 2])
+    assert flows.loading_percent[0, -1] == pytest.approx(100 * amperes / 20, rel=1e-5)
+    assert flows.vm_pu[0, 2] == pytest.approx(flows.vm_pu[0, 1], abs=1e-6)
+    pp.create_switch(bypassed, 1, beyond, "b")
+    with pytest.raises(InputError, match="switch 0 has a rating, but its current is undefined"):
+        measure_couplers(bypassed, "net")
 
 
 def test_a_switch_is_checked_on_each_phase(empty_net):

@@ -25,10 +25,13 @@ def plan(
 
     Raises `SolverError` if no plan is found.
     """
-    from mosaik_ev.optimization import planning  # the solvers load slowly, and rules need none
+    # The solvers load slowly, and rules need none.
+    from mosaik_ev.optimization import local_controls, planning
 
     problem, rules = Problem.of(forecast, state, steps), partial(rule_starts, forecast)
-    made = planning.solve(problem, warm_start, rules=rules)
+    made = local_controls.solve(
+        problem, partial(planning.solve, warm_start=warm_start, rules=rules)
+    )
     if state is None and steps is None:
         return planning.with_insurance_cost(problem, made, rules)
     return replace(made, first_step=steps.start if steps else 0)

@@ -88,10 +88,7 @@ class Windows:
 
         problem = Problem.of(whole)
         try:
-            needs_trials = local_controls.needs_trials(problem)
-            made = (
-                local_controls.solve(problem, decomposed) if needs_trials else decomposed(problem)
-            )
+            made = local_controls.solve(problem, decomposed)
         except decomposition.GaveUp:
             return None
         report = made.report
