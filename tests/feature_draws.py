@@ -122,4 +122,12 @@ def draw_tables(seed, every_device=False):
         store = {"store_kwh": number(0.2, 1) * kw * hours, "soc_initial": pick(0, 0.5, 1)}
         pump |= sometimes(0.8, **store, standing_loss_kw=pick(0, 0.01 * kw))
         tables["heat_pump"] = [pump | at_a_bus() | sometimes(0.2, power_factor=0.95)]
+    # A flat exchange gains from losses, which makes its search slow even without inverters.
+    if rng.random() < 0.3 and "exchange_variance" not in objective:
+        ratings = {"renewable": 8 * kw, "storage": 2.2 * kw}
+        inverters = [(unit, kva) for key, kva in ratings.items() for unit in tables.get(key, [])]
+        for inverter, kva in [(fleet, pick(0.9, 1.1) * kw), *inverters]:
+            inverter["rated_kva"] = kva
+            if "power_factor" not in inverter:
+                inverter["reactive"] = "dispatch"
     return tables

@@ -20,6 +20,7 @@ def test_a_drawn_scenario_balances_its_energy(make_scenario, seed):
     check_vehicles(scenario, results)
     check_stores(scenario, results)
     check_heat(scenario, results)
+    check_ratings(scenario, results)
     summary = results.summary
     assert summary["fallbacks"] == 0
     if tables["dispatch"]["strategy"] == "optimal" and summary["violating_steps_without_ev"] == 0:
@@ -56,6 +57,16 @@ def check_stores(scenario, results):
         soc = 0.6 + gain_kwh.cumsum() * scenario.clock.step_hours / store.capacity_kwh
         assert rows.soc.to_numpy() == pytest.approx(soc, abs=1e-6)
         assert 0.1 - 1e-6 <= soc.min() <= soc.max() <= 1 + 1e-6
+
+
+def check_ratings(scenario, results):
+    rows, devices = results.schedule, results.devices[~results.devices.forming]
+    rated_kva = scenario.fleet.sessions.rated_kva[rows.session - 1]
+    assert (np.hypot(rows.power_kw, rows.get("reactive_kvar", 0)) <= rated_kva + 1e-6).all()
+    rated_kva = devices.device.map(
+        dict(zip(scenario.units.name, scenario.units.rated_kva, strict=True))
+    )
+    assert (np.hypot(devices.power_kw, devices.reactive_kvar) <= rated_kva + 1e-6).all()
 
 
 def check_heat(scenario, results):
