@@ -81,6 +81,7 @@ class Terminals:
     network: "Network"
     bus: Ints
     share: Floats  # [terminals, phases]
+    codes: tuple[int, ...]  # a number for each one's bus and phases
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,7 +132,11 @@ class PhaseFlow(PowerFlow):
             return self._measure(points, load, slack[..., None] * TO_PHASES[POSITIVE])
         voltage = np.full(load.shape, np.nan, dtype=complex)
         if self._solver is not None and not self._exact:
-            voltage = self._solver.solve(load, slack)
+            losses = np.zeros(len(kva), dtype=complex)
+            if start is not None and len(start) == len(kva):
+                given = (start.exchange_kw + 1j * start.exchange_kvar).sum(axis=1)
+                losses = np.nan_to_num(given - self._drawn(start) @ self.live) / (3 * BASE_KW)
+            voltage = self._solver.solve(load, slack, losses)
         left = np.isnan(voltage[:, 0, 0]) & np.isfinite(kva).all(axis=1) & (fallback or self._exact)
         theirs = {}
         for row in np.flatnonzero(left).tolist():

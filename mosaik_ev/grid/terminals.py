@@ -30,7 +30,7 @@ def _extended(network: Network, codes: tuple[int, ...]) -> Network:
     every, dependence = np.r_[np.arange(network.bus_count), bus], network.voltage_dependence
     return replace(
         network,
-        terminals=Terminals(network, bus, phase_shares(wiring // 3 + 1, wiring % 3)),
+        terminals=Terminals(network, bus, phase_shares(wiring // 3 + 1, wiring % 3), codes),
         bus_index=network.bus_index[every],
         bus_names=network.bus_names[every],
         vn_kv=network.vn_kv[every],

@@ -56,6 +56,7 @@ class BusPower:
     own_kw: Floats | None = None  # the network's own loads, which only the profiles have
     own_kvar: Floats | None = None
     inverters: Inverters | None = None  # the devices among them whose power follows the voltage
+    terminals: tuple[int, ...] = ()  # what the buses after the network's own stand for
 
     @classmethod
     def of(
@@ -74,7 +75,8 @@ class BusPower:
             np.bincount(bus, v, count).astype(float, copy=False) for v in (p_kw, q_kvar)
         )
         switched = setpoints.topology, setpoints.forming_units
-        return cls(step, p_kw, q_kvar, *switched, inverters=inverters)
+        codes = scenario.network.terminals.codes if scenario.network.terminals else ()
+        return cls(step, p_kw, q_kvar, *switched, inverters=inverters, terminals=codes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,14 +40,16 @@ def assess(recording: Recording, recheck: bool = True, unbalanced: bool = False)
     """Return the summary and the tables of a recorded run.
 
     `recheck` solves the worst steps and a sample again with `pandapower.runpp`, and every step
-    if that disagrees. `unbalanced` also checks every step by an unbalanced three-phase power flow.
+    if that disagrees. `unbalanced` solves a symmetric run again, per phase.
     """
-    assessed, scenario = Assessment.of(recording, unbalanced), recording.scenario
+    if unbalanced:
+        recording.solve_per_phase()
+    assessed, scenario = Assessment.of(recording), recording.scenario
     recheck &= recording.solved_by != "pandapower" and not scenario.network.is_single_bus
     rechecked = recheck_network(recording, assessed.network) if recheck else recording.overruled_by
     if rechecked is not None and rechecked.significant and recording.solved_by == "ours":
         recording.solve_again(rechecked)
-        assessed = Assessment.of(recording, unbalanced)
+        assessed = Assessment.of(recording)
     tables = {table.__name__: partial(table, assessed) for table in _TABLES}
     summary = as_json(summarise(assessed, rechecked) | {"tables": list(tables)})
     read = input_files(scenario.source, recording.strategy, list(recording.extra_files))

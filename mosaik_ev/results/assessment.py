@@ -30,19 +30,16 @@ class Assessment:
     phases: PhaseFigures | None = None
 
     @classmethod
-    def of(cls, recording: Recording, unbalanced: bool = False) -> "Assessment":
+    def of(cls, recording: Recording) -> "Assessment":
         vehicles, units = assess_vehicles(recording), UnitHistory.of(recording)
         costs, reserve = count_costs(recording, units), assess_reserve(recording, vehicles, units)
-        network, phases = (
-            assess_network(recording),
-            assess_phases(recording) if unbalanced else None,
-        )
-        network = phases.joined_with(network) if phases else network
+        network = assess_network(recording)
+        phases = assess_phases(recording) if recording.scenario.network.per_phase else None
         return cls(recording, network, vehicles, units, costs, reserve, phases)
 
     @cached_property
     def violations(self) -> pd.DataFrame:
-        return list_violations(self.recording, self.network, self.reserve, self.phases)
+        return list_violations(self.recording, self.network, self.reserve)
 
     @cached_property
     def reasons(self) -> Texts:

@@ -133,12 +133,15 @@ def stations(assessed: Assessment) -> Tables:
 
 def buses(assessed: Assessment) -> Tables:
     recording, scenario = assessed.recording, assessed.recording.scenario
-    network, count = scenario.network, scenario.network.bus_count
+    network, whole_bus = scenario.network.whole, scenario.network.whole_bus
+    count = network.bus_count
     xy = np.full((count, 2), np.nan) if network.coordinates is None else network.coordinates
     lost_kwh = np.zeros((2, count))
     for step in np.flatnonzero(assessed.lost_kw).tolist():
-        lost_kwh += recording.island_buses(step)[1:3] * scenario.clock.step_hours
-    charged_kwh = np.bincount(scenario.fleet.sessions.bus, assessed.vehicles.charged_kwh, count)
+        lost_kw = scenario.network.per_whole_bus(recording.island_buses(step)[1:3])
+        lost_kwh += lost_kw * scenario.clock.step_hours
+    bus = whole_bus[scenario.fleet.sessions.bus]
+    charged_kwh = np.bincount(bus, assessed.vehicles.charged_kwh, count)
     yield pd.DataFrame(
         {
             "bus": network.bus_index,

@@ -17,6 +17,8 @@ _BINDING = {
     "vm_min": "the lower voltage limit at {}",
     "loading": "the loading limit of {}",
     "import": "the connection's import limit",
+    "unbalance": "the limit of unbalance at {}",
+    "current": "the connection's current limit",
 }
 
 
@@ -116,6 +118,10 @@ def _binding_limits(recording: Recording) -> Texts:
     if not scenario.off_grid:
         full = recording.import_kw >= limits.max_import_kw * _AT_LIMIT
         binding[full] = _BINDING["import"]
+    if limits.per_phase:
+        binding[recording.current_a.max(axis=1) >= limits.max_current_a * _AT_LIMIT] = _BINDING[
+            "current"
+        ]
     for limit in recording.log.binding:
         if limit.kind in _BINDING:
             binding[limit.step] = _BINDING[limit.kind].format(limit.element)
@@ -133,5 +139,11 @@ def station_kw(recording: Recording) -> Floats:
 def _station_full(recording: Recording) -> Bools:
     scenario, slots = recording.scenario, recording.scenario.fleet.slots
     limit_kw = np.array([*(station.max_kw for station in scenario.stations), np.inf])
-    full = station_kw(recording) >= limit_kw * _AT_LIMIT
-    return np.asarray(full[slots.step, scenario.fleet.sessions.station[slots.session]])
+    station = scenario.fleet.sessions.station[slots.session]
+    full = (station_kw(recording) >= limit_kw * _AT_LIMIT)[slots.step, station]
+    limits, weights = (table.T[1:] for table in scenario.fleet.station_limits)
+    for phase_kva, weight in zip(limits, weights[:, slots.session], strict=True):
+        cell = slots.step * len(limit_kw) + station % len(limit_kw)
+        drawn_kva = np.bincount(cell, weight * recording.vehicle_kw)[cell]
+        full |= (weight > 0) & (drawn_kva >= np.append(phase_kva, np.inf)[station] * _AT_LIMIT)
+    return np.asarray(full)

@@ -17,18 +17,15 @@ from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
+from mosaik_ev.scenario.phases import assumed
 
 Figures = dict[str, Any]
-
-_NO_PHASES = dict.fromkeys(
-    [f"{extreme}_phase" for extreme in ("vm_min", "vm_max", "max_loading")]
-    + [f"max_unbalance_{part}" for part in ("percent", "bus", "time")]
-)
 
 
 def summarise(assessed: Assessment, rechecked: Differences | None) -> Figures:
     recording, scenario = assessed.recording, assessed.recording.scenario
     clock, failures = scenario.clock, findings.failures_of(assessed)
+    model = "unbalanced" if scenario.network.per_phase else "balanced"
     summary: Figures = {
         "format": FORMAT,
         "name": scenario.name,
@@ -45,13 +42,14 @@ def summarise(assessed: Assessment, rechecked: Differences | None) -> Figures:
         "given_up": recording.log.given_up,
         "warnings": findings.warnings_of(assessed, rechecked),
         "not_checked": findings.not_checked_of(assessed, rechecked),
-        "power_flow": "none" if scenario.network.is_single_bus else "balanced",
+        "assumptions": assumed(scenario.network),
+        "power_flow": "none" if scenario.network.is_single_bus else model,
         "foresight": findings.foresight_of(assessed),
         **_money(assessed),
         **_power(assessed),
         **_network(assessed),
         **controller_summary(recording),
-        **(phase_summary(recording, assessed.phases) if assessed.phases else _NO_PHASES),
+        **phase_summary(recording, assessed.phases),
         **_vehicles(assessed),
         **_security(assessed),
         **_dispatch(recording),

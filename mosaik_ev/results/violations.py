@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Texts
-from mosaik_ev.grid.limits import Violations
+from mosaik_ev.grid.limits import PHASE_NAMES, Violations
 from mosaik_ev.grid.network import Network
 from mosaik_ev.results.network import NetworkFigures
-from mosaik_ev.results.phases import PhaseFigures
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.reserve import Reserve
 
@@ -26,15 +24,9 @@ _COLUMNS = {
 
 
 def list_violations(
-    recording: Recording,
-    figures: NetworkFigures,
-    reserve: Reserve,
-    phases: PhaseFigures | None = None,
+    recording: Recording, figures: NetworkFigures, reserve: Reserve
 ) -> pd.DataFrame:
-    network, found = recording.scenario.network, figures.violations
-    parts = _of_network(network, found, np.full(len(found.point), "", dtype=object))
-    if phases is not None:
-        parts += _of_network(network, phases.violations, phases.phase)
+    parts = _of_network(recording.scenario.network, figures.violations)
     short = np.flatnonzero(reserve.short)
     held_kw, required_kw = reserve.held_kw[short], reserve.required_kw[short]
     parts.append((short, "reserve", "reserve", "", held_kw, required_kw, "kW", ""))
@@ -64,20 +56,22 @@ def list_violations(
     return pd.DataFrame({"time": time} | table | {"excess": excess, "unit": units, "phase": phase})
 
 
-def _of_network(network: Network, found: Violations, phase: Texts) -> list[tuple[Any, ...]]:
+def _of_network(network: Network, found: Violations) -> list[tuple[Any, ...]]:
     buses = np.array([f"bus {index}" for index in network.bus_index], dtype=object)
-    parts = []
+    parts, phase = [], np.array([*PHASE_NAMES, ""], dtype=object)[found.phase]
     for kind, labels, names, unit in (
         ("not_converged", ["network"], [""], ""),
         ("voltage", buses, network.bus_names, "pu"),
         ("loading", network.branch_labels, network.branch_names, "%"),
         ("unbalance", buses, network.bus_names, "%"),
         ("exchange", ["connection"], [""], "kW"),
+        ("current", ["connection"], [""], "A"),
     ):
         rows = np.flatnonzero(found.kind == kind)
         label, name = (np.asarray(texts, object)[found.element[rows]] for texts in (labels, names))
         amounts = found.value[rows], found.limit[rows]
-        parts.append((found.point[rows], kind, label, name, *amounts, unit, phase[rows]))
+        failure = "exchange" if kind == "current" else kind
+        parts.append((found.point[rows], failure, label, name, *amounts, unit, phase[rows]))
     return parts
 
 

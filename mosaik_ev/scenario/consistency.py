@@ -113,15 +113,6 @@ def _review_network(scenario: Scenario, notes: Notes) -> None:
             "Some loads depend on voltage. What they draw beyond their nominal power is counted "
             "with the losses.",
         )
-    single = np.count_nonzero(scenario.fleet.sessions.phases == 1)
-    causes = [f"{single:,} single-phase sessions"] * bool(single)
-    causes += ["asymmetric loads or generators"] * scenario.network.has_asymmetric_elements
-    if causes and not scenario.network.is_single_bus:
-        notes.warn(
-            "phases",
-            f"there are {' and '.join(causes)}, and a balanced power flow can miss the overload "
-            "of one phase; `mosaik-ev validate --unbalanced` checks each",
-        )
 
 
 def _review_fleets(scenario: Scenario, document: Document, notes: Notes) -> None:

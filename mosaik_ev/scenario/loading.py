@@ -37,6 +37,7 @@ from mosaik_ev.scenario.network_limits import make_limits
 from mosaik_ev.scenario.outages import make_outage
 from mosaik_ev.scenario.overrides import apply, plain
 from mosaik_ev.scenario.own_network import make_network, own_profiles
+from mosaik_ev.scenario.phases import assumed, with_power_flow
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.problems import explain, refusal, with_series_tables
 from mosaik_ev.scenario.schema.document import (
@@ -141,6 +142,12 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     if document.measured:
         charge_per_kw = document.grid.demand_charge_per_kw
         scenario = from_measured(scenario, document.measured, charge_per_kw, inputs)
+    with collecting(inputs.problems, "grid", "power_flow"):
+        scenario = with_power_flow(scenario, document.grid.power_flow)
+    if inputs.problems:
+        raise refusal(inputs.problems, source)
+    for sentence in assumed(scenario.network):
+        notes.add(scenario.network.name, sentence)
     return replace(scenario, source=replace(source, files=notes.files, notes=tuple(notes.items)))
 
 

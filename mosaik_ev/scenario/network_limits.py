@@ -14,9 +14,8 @@ from mosaik_ev.scenario.schema.document import GridTable
 def make_limits(grid: GridTable, inputs: Inputs) -> Limits:
     exchange_kw = or_no_limit(grid.max_import_kw), or_no_limit(grid.max_export_kw)
     loading_percent = _loading_percent(grid, inputs.network)
-    return Limits(
-        *_band_pu(grid, inputs), loading_percent, *exchange_kw, grid.max_unbalance_percent
-    )
+    of_phases = grid.max_unbalance_percent, or_no_limit(grid.max_current_a)
+    return Limits(*_band_pu(grid, inputs), loading_percent, *exchange_kw, *of_phases)
 
 
 def _band_pu(grid: GridTable, inputs: Inputs) -> tuple[Floats, Floats]:

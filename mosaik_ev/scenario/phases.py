@@ -54,8 +54,8 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
     forming = scenario.per_session("forms_grid") > 0
     if (forming & (scenario.fleet.sessions.phases < 3)).any():
         raise InputError(
-            "a charger on one or two phases cannot form a three-phase grid. Put such chargers in "
-            f"a fleet without forms_grid, or: {REMEDY}"
+            "a charger on one or two phases cannot form a three-phase grid. "
+            f"{REMEDY}, or put such chargers in a fleet without forms_grid"
         )
     return split
 

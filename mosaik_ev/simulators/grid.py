@@ -17,6 +17,7 @@ from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_poi
 from mosaik_ev.plant.profiles import ProfilePart, ProfilesOutput
 from mosaik_ev.plant.signals import BusPower, Setpoints
 from mosaik_ev.plant.state import State
+from mosaik_ev.scenario.phases import REMEDY
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child, child
 from mosaik_ev.simulators.device import in_mw
 from mosaik_ev.simulators.means import PresentPower, StepMean, numbers
@@ -225,6 +226,11 @@ class GridSimulator(Adapter):
     def _on_terminals(self, power: BusPower) -> BusPower:
         """Return the power at this grid's buses. A sender with no terminals is symmetric."""
         network = self.scenario.network
+        if power.terminals not in ((), network.terminals and network.terminals.codes):
+            raise InputError(
+                f"{self.sid} got power on phases that its own scenario does not use. {REMEDY}, or "
+                "give all simulators the same `scenario`."
+            )
         if not network.per_phase or len(power.p_kw) != network.whole.bus_count:
             return power
         more = network.bus_count - len(power.p_kw)

@@ -20,6 +20,7 @@ from mosaik_ev.grid.topology import INTACT
 from mosaik_ev.plant.units import with_entities
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.phases import REMEDY
 from mosaik_ev.simulators.adapter import P, Q, checksum
 from mosaik_ev.simulators.connections import Connections, translated
 from mosaik_ev.simulators.grid import CONNECTION, LOADING, VOLTAGE
@@ -196,6 +197,11 @@ def _starter(role: str, place: str) -> Any:
 
 def _check_their_grid_fits(scenario: Scenario, processes: Mapping[str, str]) -> None:
     network, slack_vm_pu = scenario.network, scenario.slack_vm_pu
+    if network.per_phase:
+        raise InputError(
+            "Another grid simulator gives no phases, but this scenario is solved per phase. "
+            f"{REMEDY}."
+        )
     for found, what in (
         (network.is_single_bus, "no grid.network"),
         (scenario.outages or scenario.off_grid, "islands"),

@@ -40,7 +40,7 @@ def test_check_shows_totals_warnings_and_the_users_text_as_text(folder, capsys):
     assert "6 kWh are required" in shown
     assert "[red]vans[/bold]\\x1b[2J" in shown
     warnings = shown.partition("Warnings")[2]
-    assert "single-phase" in warnings
+    assert "solved per phase" in shown and "Typical values are assumed" in shown
     assert "max_charge_kw is 3,700" in warnings
 
 

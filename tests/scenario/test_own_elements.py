@@ -203,7 +203,7 @@ def test_random_elements_and_profiles_give_pandapowers_time_series(net, make_sce
     for table, column in (("sgen", "p_mw"), ("sgen", "q_mvar"), ("gen", "p_mw")):
         follow(net, table, column, mw(STEPS))
     follow(net, "storage", "p_mw", mw(STEPS) - 0.01)
-    scenario = make_scenario(grid={"network": net})
+    scenario = make_scenario(grid={"network": net, "power_flow": "balanced"})
     expected = [solved(net, step) for step in range(STEPS)]
     for exact in (False, True):
         results = run(scenario, "uncontrolled", exact=exact)

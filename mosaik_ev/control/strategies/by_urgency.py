@@ -12,9 +12,10 @@ from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles import queue
-from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.power_flow import OperatingPoints, Quantity, power_flow_for
 
 _LOSS_ROUNDS = 4
+_LEAST_EFFECT = 0.1  # of the largest; a charger on another phase acts only through the voltage
 
 
 class LeastLaxity(Strategy):
@@ -72,19 +73,62 @@ class LeastLaxity(Strategy):
         order = np.lexsort((urgency_h, -sessions.priority[session], self._waits[slot]))
         asked_kw = wanted_kw(fleet, slot, energy_kwh, sessions.wanted_kwh)
         headroom_kw = self._headroom_kw(step)
-        for _ in range(_LOSS_ROUNDS):
-            given_kw = served_in_turn(fleet, slot, asked_kw, order, headroom_kw, stations_kw)
+        weights, left = self._station_phases(slot, every)
+        has_fuse = np.isfinite(self.scenario.limits.max_current_a)
+        for _ in range(_LOSS_ROUNDS * (1 + has_fuse)):
+            given_kw = served_in_turn(
+                fleet, slot, asked_kw, order, headroom_kw, stations_kw, (weights, left)
+            )
             self._drawn_kw[slot] = given_kw
-            if not given_kw.any() or (left_kw := self._headroom_kw(step)) > -1e-6:
+            if not given_kw.any():
                 break
-            headroom_kw = given_kw.sum() + left_kw  # the losses have grown with the load
+            left_kw = self._headroom_kw(step)
+            a_per_kw, left_a = self._fuse(step, session) if has_fuse else (weights[:, :0], left[:0])
+            if left_kw > -1e-6 and not len(left_a):
+                break
+            if left_kw <= -1e-6:
+                headroom_kw = given_kw.sum() + left_kw  # the losses have grown with the load
+            weights, left = np.c_[weights, a_per_kw], np.r_[left, left_a + given_kw @ a_per_kw]
         return given_kw
+
+    def _station_phases(self, slot: Ints, every: Ints) -> tuple[Floats, Floats]:
+        """Return what a kW of each slot counts on its station's phases, and the kVA left."""
+        fleet = self.scenario.fleet
+        limits, weights = (table[:, 1:] for table in fleet.station_limits)
+        station, phase = np.nonzero(np.isfinite(limits))
+        own, drawn = (
+            weights[rows][:, phase] * (fleet.sessions.station[rows, None] == station)
+            for rows in (fleet.slots.session[slot], fleet.slots.session[every])
+        )
+        return own, limits[station, phase] - self._drawn_kw[every] @ drawn
+
+    def _fuse(self, step: int, session: Ints) -> tuple[Floats, Floats]:
+        """Return the sessions' A per kW on the connection's overloaded phases, and the A left."""
+        sessions, power_flow = self.scenario.fleet.sessions, power_flow_for(self.scenario.network)
+        flows = power_flow.solve(self._points(step), fallback=False)
+        assert flows.phases is not None
+        left_a = self.scenario.limits.max_current_a - flows.phases.current_a[0]
+        over = np.flatnonzero(left_a < -1e-3)
+        asked = 0 * over, np.full(len(over), Quantity.CURRENT), over
+        per_kw, per_kvar = power_flow.gradients(flows, *asked, sessions.bus[session])
+        a_per_kw = (per_kw + per_kvar * sessions.kvar_per_kw[session]).T
+        return a_per_kw * (a_per_kw > _LEAST_EFFECT * a_per_kw.max(axis=0)), left_a[over]
 
     def _headroom_kw(self, step: int) -> float:
         """Return what the connection can still import in a step, after all that is drawn in it."""
-        scenario, units, now = self.scenario, self.scenario.units, self._now
+        scenario = self.scenario
         if scenario.off_grid or np.isinf(scenario.limits.max_import_kw):
             return np.inf
+        points = self._points(step)
+        import_kw = float(points.p_kw.sum())
+        if not scenario.network.is_single_bus:
+            flows = power_flow_for(scenario.network).solve(points, fallback=False)
+            import_kw = float(flows.exchange_kw[0, 0]) if flows.converged[0] else import_kw
+        return scenario.limits.max_import_kw - import_kw
+
+    def _points(self, step: int) -> OperatingPoints:
+        """Return all that is drawn in a step."""
+        scenario, units, now = self.scenario, self.scenario.units, self._now
         now = now if now and now.step == step else None
         steps, slot = range(step, step + 1), scenario.fleet.slots_at(step)
         sessions, session = scenario.fleet.sessions, scenario.fleet.sessions_at(step)
@@ -96,12 +140,7 @@ class LeastLaxity(Strategy):
         if now and now.foreign is not None:
             added += now.foreign * (now.foreign[0] > 0)
         idle = scenario.base_points(steps)
-        points = replace(idle, p_kw=idle.p_kw + added[0], q_kvar=idle.q_kvar + added[1])
-        import_kw = float(points.p_kw.sum())
-        if not scenario.network.is_single_bus:
-            flows = power_flow_for(scenario.network).solve(points, fallback=False)
-            import_kw = float(flows.exchange_kw[0, 0]) if flows.converged[0] else import_kw
-        return scenario.limits.max_import_kw - import_kw
+        return replace(idle, p_kw=idle.p_kw + added[0], q_kvar=idle.q_kvar + added[1])
 
 
 class EarliestDeadline(LeastLaxity):

@@ -76,8 +76,14 @@ class GridTable(Table):
     max_transformer_loading_percent: Positive | None = Field(
         None, description="Likewise, of transformers with two or three windings."
     )
+    power_flow: Literal["auto", "balanced", "unbalanced"] = Field(
+        "auto", description="`auto` solves each phase wherever a device is not symmetric."
+    )
     max_unbalance_percent: Positive = Field(
-        2.0, description="Negative- over positive-sequence voltage, for `validate --unbalanced`."
+        2.0, description="Negative- over positive-sequence voltage, in a power flow per phase."
+    )
+    max_current_a: Positive | None = Field(
+        None, description="The connection's limit on each phase, in both directions."
     )
     max_import_kw: Amount | None = Field(None, description="The connection's import limit.")
     max_export_kw: Amount | None = Field(
