@@ -21,6 +21,12 @@ UnitOption = Annotated[
 VoltsOption = Annotated[
     float | None, typer.Option("--volts", help="Phase to neutral, for limits in A. By default 230.")
 ]
+LimitOption = Annotated[
+    float | None,
+    typer.Option(
+        "--limit-kw", help="For OCPP, the real connection, if the run was planned below it."
+    ),
+]
 
 
 def export(
@@ -29,12 +35,13 @@ def export(
     out: OutOption = None,
     unit: UnitOption = None,
     volts: VoltsOption = None,
+    limit_kw: LimitOption = None,
 ) -> None:
     """Write a folder of results in another program's format."""
     from mosaik_ev.exports import formats
 
     ending = formats.format_of(to).suffix or f"-{to}"
     out = out or Path(f"{folder.resolve()}{ending}")
-    options = {"unit": unit, "volts": volts}
+    options = {"unit": unit, "volts": volts, "limit_kw": limit_kw}
     formats.export(folder, to, out, **{k: v for k, v in options.items() if v is not None})
     console.print(f"Wrote {plain(out)}", soft_wrap=True)

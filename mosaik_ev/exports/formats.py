@@ -45,7 +45,8 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
         The folder or file to write, according to the format. A folder replaces only an earlier
         export, and a file must have the format's suffix.
     options
-        The format's own. Those of OCPP are `unit` ("W" or "A") and `volts` (230).
+        The format's own. Those of OCPP are `unit` ("W" or "A"), `volts` (230, phase to neutral)
+        and `limit_kw`, the real connection of a run that was planned below it.
 
     Raises
     ------

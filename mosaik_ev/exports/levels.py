@@ -101,7 +101,7 @@ class _Levels:
             "The plan keeps its limits only as the mean of each step, first in the step at "
             f"{moment(self._site.start + pd.Timedelta(seconds=int(first_s)))}, and no levels were "
             "found that deliver its energy within them at every instant. Run the scenario with "
-            "shorter steps, or leave some headroom below the connection's or the station's limit."
+            "shorter steps, or with a lower grid.max_import_kw and give the real one as --limit-kw."
         )
 
     def _pulsed(self, cells: _Cells) -> _Cells:

@@ -20,20 +20,22 @@ _MOST_PERIODS = 1024  # of a schedule in OCPP 2.0.1
 Message = dict[str, Any]
 
 
-def version_16(results: RunTables, unit: str = "W", volts: float | None = None) -> dict[str, bytes]:
-    """Return the requests of OCPP 1.6 by file name. `volts` is between a phase and neutral."""
+def version_16(
+    results: RunTables, unit: str = "W", volts: float | None = None, limit_kw: float | None = None
+) -> dict[str, bytes]:
+    """Return the requests of OCPP 1.6 by file name. The options are those of `export`."""
 
     def request(session: int, point: int, profile: Message, schedule: Message) -> Message:
         whole = {"chargingProfileId": session, **profile, "chargingSchedule": schedule}
         return {"connectorId": point, "csChargingProfiles": whole}
 
-    return _files(results, unit, volts, request)
+    return _files(Site.of(results, limit_kw), unit, volts, request)
 
 
 def version_201(
-    results: RunTables, unit: str = "W", volts: float | None = None
+    results: RunTables, unit: str = "W", volts: float | None = None, limit_kw: float | None = None
 ) -> dict[str, bytes]:
-    """Return the requests of OCPP 2.0.1 by file name. `volts` is between a phase and neutral."""
+    """Return the requests of OCPP 2.0.1 by file name. The options are those of `export`."""
 
     def request(session: int, point: int, profile: Message, schedule: Message) -> Message:
         if (count := len(schedule["chargingSchedulePeriod"])) > _MOST_PERIODS:
@@ -44,11 +46,11 @@ def version_201(
         whole = {"id": session, **profile, "chargingSchedule": [{"id": session, **schedule}]}
         return {"evseId": point, "chargingProfile": whole}
 
-    return _files(results, unit, volts, request)
+    return _files(Site.of(results, limit_kw), unit, volts, request)
 
 
 def _files(
-    results: RunTables,
+    site: Site,
     unit: str,
     volts: float | None,
     request: Callable[[int, int, Message, Message], Message],
@@ -59,7 +61,6 @@ def _files(
         raise InputError("The voltage has no effect on limits in W. Set the unit to A.")
     if volts is not None and not 50 <= volts <= 1500:
         raise InputError(f"{volts:g} V is no charger's voltage. Give one from 50 to 1,500.")
-    site = Site.of(results)
     sessions = site.sessions
     # OCPP takes one decimal. Watts are whole, which no schema's test for that decimal can misread.
     per_unit = 1 if unit == "W" else 10

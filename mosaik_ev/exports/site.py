@@ -33,9 +33,19 @@ class Site:
     has_network: bool
 
     @classmethod
-    def of(cls, results: RunTables) -> "Site":
-        """Raises `InputError` if charging profiles cannot express the run."""
+    def of(cls, results: RunTables, connection_kw: float | None = None) -> "Site":
+        """`connection_kw` takes the place of the run's import limit.
+
+        Raises `InputError` if charging profiles cannot express the run.
+        """
         _check(results)
+        if connection_kw is None:
+            connection_kw = results.inputs["limits"]["max_import_kw"]
+        elif not connection_kw >= (peak_kw := results.summary["peak_import_kw"]) - 1e-3:
+            raise InputError(
+                f"The run imports up to {peak_kw:,.1f} kW, which is above {connection_kw:g} kW. "
+                "Run the scenario with that limit."
+            )
         summary, steps = results.summary, results.steps
         start, step_s = pd.Timestamp(summary["start"]), round(summary["step_minutes"] * 60)
         sessions = results.sessions.dropna(subset="plugged")
@@ -54,7 +64,7 @@ class Site:
         )
         sessions = sessions.query("unplugged_s > from_s").reset_index(drop=True)
         slots = _slots(results, sessions, start, step_s)
-        limit_kw, weights = _limits(results, sessions, slots)
+        limit_kw, weights = _limits(results, sessions, slots, connection_kw)
         ev_kw, import_kw = (steps[name].to_numpy(float) for name in ("ev_kw", "import_kw"))
         return cls(
             start=start,
@@ -95,7 +105,7 @@ def _check(results: RunTables) -> None:
 
 
 def _limits(
-    results: RunTables, sessions: pd.DataFrame, slots: pd.DataFrame
+    results: RunTables, sessions: pd.DataFrame, slots: pd.DataFrame, connection_kw: float | None
 ) -> tuple[Floats, sparse.csr_array]:
     """Return `Site.limit_kw` and `Site.weights`. No limit is below the plan's own mean."""
     inputs, steps = results.inputs, results.steps
@@ -109,9 +119,8 @@ def _limits(
         mean_kw = np.bincount(slots["step"], weight[slots["row"]] * slots["mean_kw"], len(steps))
         limits.append((np.maximum(mean_kw + np.maximum(spare_kw, 0), most_kw), weight))
 
-    most_kw = inputs["limits"]["max_import_kw"]
-    spare_kw = np.inf if most_kw is None else most_kw - steps["import_kw"].to_numpy(float)
-    add(np.ones(len(sessions)), spare_kw=spare_kw)
+    most_kw = np.inf if connection_kw is None else connection_kw
+    add(np.ones(len(sessions)), spare_kw=most_kw - steps["import_kw"].to_numpy(float))
     if most_a := inputs["limits"]["max_current_a"]:
         current_a = results.phases["current_a"].to_numpy(float).reshape(-1, 3).T
         for weight, own_a in zip(per_phase, current_a, strict=True):

@@ -89,6 +89,9 @@ def test_a_plan_that_holds_only_as_a_mean_is_refused(make_scenario, tmp_path):
     with pytest.raises(InputError, match=r"only as the mean.*shorter steps"):
         mosaik_ev.export(results, "ocpp1.6", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+    with pytest.raises(InputError, match="above 9 kW"):
+        mosaik_ev.export(results, "ocpp1.6", tmp_path / "out", limit_kw=9)
+    assert len(list(mosaik_ev.export(results, "ocpp1.6", tmp_path, limit_kw=20).glob("0*"))) == 2
 
 
 @pytest.mark.parametrize(
