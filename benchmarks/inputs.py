@@ -15,14 +15,19 @@ HOUSEHOLD_KW, CONNECTION_KW = 4.0, 5.0  # per vehicle, on the single bus
 
 
 def write(name: str, folder: Path) -> Path:
-    """Make the scenario `feeder33`, `feeder33_v2g`, `bus-VEHICLES-DAYS`, `city` or `year-DAYS`."""
+    """Make `feeder33`, `feeder33_v2g`, `bus-VEHICLES-DAYS`, `city`, `street` or `year-DAYS`."""
     kind, *sizes = name.split("-")
     if kind.startswith("feeder33"):
         return SCENARIOS / kind
     folder = folder / name
     if not folder.exists():
         folder.mkdir()
-        makers: dict[str, Any] = {"bus": _single_bus, "city": _city, "year": _year}
+        makers: dict[str, Any] = {
+            "bus": _single_bus,
+            "city": _city,
+            "year": _year,
+            "street": _street,
+        }
         document = makers[kind](folder, *map(int, sizes))
         (folder / "scenario.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
     return folder
@@ -42,6 +47,19 @@ def _city(folder: Path) -> dict[str, Any]:
     document, load_scale = _day_after_day(folder, 10_000, 1, buses)
     limits = {"vm_min_pu": 0.95, "vm_max_pu": 1.05}
     document["grid"] |= {"network": "mv_oberrhein", "load_scale": load_scale.tolist()} | limits
+    return document
+
+
+def _street(folder: Path) -> dict[str, Any]:
+    """A car of 7.4 kW at each of the European test feeder's 55 houses, on that house's phase."""
+    name = "ieee_european_lv_asymmetric"
+    houses = load_network(name).net.asymmetric_load
+    document, load_scale = _day_after_day(folder, len(houses), 1, None)
+    phase = 1 + houses[["p_a_mw", "p_b_mw", "p_c_mw"]].to_numpy().argmax(axis=1)
+    sessions = pd.read_csv(folder / "sessions.csv")
+    sessions = sessions.assign(bus=houses.bus.to_numpy(), phase=phase, max_charge_kw=7.4)
+    sessions.assign(max_discharge_kw=0).to_csv(folder / "sessions.csv", index=False)
+    document["grid"] |= {"network": name, "load_scale": load_scale.tolist()}
     return document
 
 

@@ -115,7 +115,52 @@ def environment(episodes: str) -> Figures:
     return {"seconds": statistics.median(seconds), "cost": cost, "checked": summary["cost_total"]}
 
 
-JOBS: list[Callable[..., Figures]] = [prepare, export, dispatch, rolling, simulate, environment]
+def phases(source: str) -> Figures:
+    """A whole run, and then `runpp_3ph` on the feeder with the run's schedule, step by step."""
+    import numpy as np
+    import pandapower as pp
+    import pandapower.networks
+
+    from mosaik_ev.world import run
+
+    run("feeder33", "optimal")  # loads the compiled code
+    net, scenario = pandapower.networks.ieee_european_lv_asymmetric(), load_scenario(source)
+    pp.runpp_3ph(net)  # it compiles on first use
+    began = time.perf_counter()
+    results = run(scenario, "optimal")
+    seconds = time.perf_counter() - began
+
+    recording, steps = results.recording, scenario.clock.steps
+    assert recording is not None and (ours := recording.phases(range(steps))) is not None
+    houses, slots = net.asymmetric_load, scenario.fleet.slots
+    columns, scaling = ["p_a_mw", "p_b_mw", "p_c_mw"], houses.scaling.copy()
+    cars = [pp.create_asymmetric_load(net, bus) for bus in houses.bus]
+    car_mw = np.zeros((steps, len(cars), 3))
+    cell = slots.step, slots.session, scenario.fleet.sessions.phase[slots.session]
+    car_mw[cell] = recording.vehicle_kw / 1000
+    their_seconds = apart_pu = 0.0
+    for step, scale in enumerate(scenario.source.document["grid"]["load_scale"]):
+        net.asymmetric_load.loc[scaling.index, "scaling"] = scaling * scale
+        net.asymmetric_load.loc[cars, columns] = car_mw[step]
+        began = time.perf_counter()
+        pp.runpp_3ph(net)
+        their_seconds += time.perf_counter() - began
+        theirs = net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].to_numpy().ravel()
+        apart_pu = max(apart_pu, np.abs(theirs - ours.vm_pu[step]).max())
+    figures = {name: results.summary[name] for name in ("verdict", "solver_status")}
+    figures |= {"binding": len(results.binding_limits), "apart_pu": apart_pu}
+    return figures | {"seconds": seconds, "their_seconds": their_seconds}
+
+
+JOBS: list[Callable[..., Figures]] = [
+    prepare,
+    export,
+    dispatch,
+    rolling,
+    simulate,
+    phases,
+    environment,
+]
 
 if __name__ == "__main__":
     job = {job.__name__: job for job in JOBS}[sys.argv[1]]

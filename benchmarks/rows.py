@@ -131,6 +131,15 @@ def environment(episodes: int, times: float, jobs: Jobs) -> Row:
     return _faster(work, ours, "SustainGym's EV environment", theirs, times, check)
 
 
+def phases(jobs: Jobs) -> Row:
+    ours = jobs.ours("phases", jobs.scenario("street"))
+    theirs = replace(ours, seconds=ours["their_seconds"])
+    planned = ours["verdict"] == "pass" and ours["solver_status"] == "optimal" and ours["binding"]
+    check = f"voltages {ours['apart_pu']:.0e} pu apart", bool(planned and ours["apart_pu"] < 1e-4)
+    work = "a day of 55 single-phase cars on the European LV feeder, planned and checked per phase"
+    return _faster(work, ours, "`runpp_3ph` on its 96 steps", theirs, 1, check)
+
+
 def tenfold(work: str, small: str, large: str, jobs: Jobs) -> Row:
     less, more = jobs.dispatch(small), jobs.dispatch(large)
     time, memory = more.seconds / less.seconds, more.peak_gb / less.peak_gb
@@ -158,6 +167,7 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "year": year,
     "taps": taps,
     "rolling": rolling,
+    "phases": phases,
     "vehicles": partial(tenfold, "100,000 vehicles", "bus-10000-1", "bus-100000-1"),
     "steps": partial(tenfold, "960 steps of 1,000 vehicles", "bus-1000-1", "bus-1000-10"),
     "environment": partial(environment, 1, 10),

@@ -20,6 +20,7 @@ from mosaik_ev.grid.sequences import BASE_KW, NEGATIVE, POSITIVE, TO_PHASES, TO_
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology
 
 _CELLS_PER_BATCH = 50_000
+_MOST_FOLLOWING = 100  # buses whose load follows the voltage
 _TINY = 1e-12
 _AGREEMENT = 20.0  # times that of the balanced power flow, because runpp_3ph stops earlier
 
@@ -67,6 +68,33 @@ class PhaseFlow(PowerFlow):
         point, quantity, element, buses = (
             np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses)
         )
+        growth = 0j * flows.points.p_kw if flows.settled is None else flows.settled.slope_kva
+        if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
+            vm_pu = np.nan_to_num(flows.vm_pu)
+            growth = growth + self._dependent_load(flows, vm_pu, 2 * vm_pu**2)
+        following = np.flatnonzero(growth.any(axis=0) & self.live)
+        # Beyond this the slopes are those of constant power, and plans need more rounds.
+        following = following[: len(following) * (len(following) <= _MOST_FOLLOWING)]
+        columns, count = np.r_[following, buses], len(following)
+        slopes = self._slopes(flows, point, quantity, element, columns)
+        voltages = (3 * self.network.whole_bus[following, None] + np.arange(3)).ravel()
+        for at in np.unique(point[flows.converged[point]]) if count else ():
+            # The loads that follow the voltage answer each change, and so change it in turn.
+            one, rows = flows.select(np.array([at])), point == at
+            each = self._slopes(
+                one, 0 * voltages, 0 * voltages + Quantity.VOLTAGE, voltages, columns
+            )
+            share = self.network.phase_share[following]
+            of_vm = np.einsum("bf,bfc->bc", share, each.reshape(count, 3, -1))
+            per_pu = np.conj(growth[at, following]) / flows.vm_pu[at, following]
+            of_vm = np.linalg.solve(np.eye(count) - (of_vm[:, :count] * per_pu).real, of_vm)
+            slopes[rows] += (slopes[rows, :count] * per_pu).real @ of_vm
+        return slopes[:, count:].real.copy(), slopes[:, count:].imag.copy()
+
+    def _slopes(
+        self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
+    ) -> Phasors:
+        """Return the gradients as `dP + j dQ`, with every load's power held."""
         nodes, solved = self._circuit.node_count, flows.converged[point]
         slopes = np.full((len(point), len(buses)), complex(np.nan, np.nan))
         slopes[solved] = 0
@@ -85,7 +113,7 @@ class PhaseFlow(PowerFlow):
                     if self._reference is not None:
                         own += self._sequences.adjoint(weights, voltage, load, at)
                 slopes[rows] = (to_buses @ own.reshape(len(rows), -1).T).T
-        return slopes.real.copy(), slopes.imag.copy()
+        return slopes
 
     def impedance(self, buses: Ints) -> tuple[Floats, Floats]:
         r, x = super().impedance(self.network.whole_bus[buses])

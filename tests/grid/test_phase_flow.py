@@ -110,8 +110,13 @@ def test_the_european_feeder_has_its_published_voltages():
     assert phases.unbalance_percent.max() == pytest.approx(0.731, abs=1e-3)
 
 
-def test_gradients_are_the_finite_differences(empty_net):
-    network, points = as_saved(from_pandapower(random_net(empty_net(), 0), "random"))
+@pytest.mark.parametrize("impedance_percent", [0, pytest.param(80, marks=pytest.mark.slow)])
+def test_gradients_are_the_finite_differences(empty_net, impedance_percent):
+    net = random_net(empty_net(), 0)
+    net.load["const_z_p_percent"] = impedance_percent
+    network, points = as_saved(from_pandapower(net, "random"))
+    points = replace(points, own_kw=np.pad(np.full((1, 12), 20.0), ((0, 0), (0, 36))))
+    assert network.has_voltage_dependent_loads == bool(impedance_percent)
     power_flow, buses = power_flow_for(network), np.array([0, 5, 12, 23, 31, 46])
     asked = {
         Quantity.VOLTAGE: (lambda flows: flows.phases.vm_pu, [1, 11, 19, 34]),

@@ -7,10 +7,12 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
+from pandapower.control import DiscreteTapControl
 from typer.testing import CliRunner
 
 from mosaik_ev.cli.app import app
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.studies.hosting import hosting
 from mosaik_ev.world import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table")  # from pandapower's feeder
@@ -221,3 +223,30 @@ def test_what_cannot_be_solved_per_phase_is_refused_with_the_key(make_scenario, 
     net.trafo["vector_group"] = "Yd5"
     with pytest.raises(InputError, match=r"vector_group of trafo 0.*grid\.power_flow"):
         street(cars(1), net=net)
+
+
+@pytest.mark.slow
+def test_volt_watt_follows_its_own_phase_behind_a_tap_controller(street):
+    net = cable(0.15)
+    net.ext_grid["bus"], net.ext_grid["vm_pu"] = pp.create_bus(net, 20.0), 0.96
+    pp.create_transformer(net, 3, 0, "0.63 MVA 20/0.4 kV")
+    DiscreteTapControl(net, 0, vm_lower_pu=0.99, vm_upper_pu=1.02)
+    fleet = [{"sessions": "sessions.csv", "volt_watt": [[0.9, 0], [1.0, 1]], "rated_kva": 7.4}]
+    results = run(street(cars(1, 1, 1, 2), net=net, fleet=fleet), "uncontrolled")
+    ev_kw, vm_pu = results.phases.ev_kw, results.recording.phases(range(1)).vm_pu.reshape(4, 3)
+    assert 0.99 < vm_pu[0].mean() < 1.02 and not results.summary["exact"]
+    share = ((vm_pu[2, :2] - 0.9) / 0.1).clip(0, 1)
+    assert share[0] < 0.8 and list(ev_kw[:2]) == pytest.approx(share * [22.2, 7.4], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_hosting_counts_the_vehicles_that_one_phase_can_take(make_scenario):
+    """At 0.99 pu, four cars of 7.4 kW draw 129 A and five 162 A, in a cable of 142 A."""
+    generate = {"vehicles": 1, "pattern": "visits", "arrival_hour": 0, "departure_hour": 4}
+    car = {"phases": 1, "phase": 1, "max_charge_kw": 7.4, "soc_arrival": 0.6, "soc_target": 0.8}
+    scenario = make_scenario(
+        grid={"network": cable(0.02)}, fleet=[{"generate": generate, "bus": 2} | car]
+    )
+    study = hosting(scenario, strategies=["uncontrolled"], draws=1, max_vehicles=16)
+    (row,) = study.tables["capacity"].itertuples()
+    assert (row.vehicles, row.failure) == (4, "loading")
