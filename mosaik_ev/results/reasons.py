@@ -83,7 +83,7 @@ def _unused_kwh(recording: Recording, is_limited: Bools) -> Floats:
     station = fleet.sessions.station[slots.session]
     headroom_kw = np.append(fleet.station_max_kw, np.inf) - station_kw(recording)
     import_kw = np.nan_to_num(recording.import_kw)
-    headroom_kw = headroom_kw.clip(max=(scenario.limits.max_import_kw - import_kw)[:, None])
+    headroom_kw = headroom_kw.clip(max=(recording.max_import_kw - import_kw)[:, None])
     most_kw = np.minimum(slots.charge_kw, power_kw + headroom_kw[slots.step, station])
     can_run = most_kw >= power_floors_kw(fleet, np.arange(len(slots)))[0]
     may_taper = (fleet.sessions.taper_fall_per_kwh[slots.session] > 0) & (power_kw > 0)
@@ -116,7 +116,7 @@ def _binding_limits(recording: Recording) -> Texts:
     for step in np.flatnonzero(share.per_step > _AT_LIMIT):
         binding[step] = _BINDING["loading"].format(scenario.network.branch_labels[branch[step]])
     if not scenario.off_grid:
-        full = recording.import_kw >= limits.max_import_kw * _AT_LIMIT
+        full = recording.import_kw >= recording.max_import_kw * _AT_LIMIT
         binding[full] = _BINDING["import"]
     if limits.per_phase:
         binding[recording.current_a.max(axis=1) >= limits.max_current_a * _AT_LIMIT] = _BINDING[

@@ -44,6 +44,7 @@ class GridSimulator(Adapter):
 
     root = "Grid"
     params = ("elements", "exact", "loads")
+    _profiles_delivered: ProfilesOutput
     _sent: dict[str, BusPower]  # in this step, by sender
 
     def models(self) -> dict[str, dict[str, Any]]:
@@ -71,7 +72,7 @@ class GridSimulator(Adapter):
         self._next_state = self._state  # with the taps as this step leaves them
         self._foreign: dict[tuple[int, str, str], float] = {}
         self._profile_output: ProfilesOutput | None = None
-        self._step, self._sent = -1, {}
+        self._step, self._sent, self._heard_at = -1, {}, (-1, 0.0)
         self._output: GridOutput | None = None
         self._flows: Flows | None = None  # of the present power
         self._present: PresentPower | None = None  # our devices', once it has been revised
@@ -94,10 +95,10 @@ class GridSimulator(Adapter):
             self._state = self._next_state
             self._step, self._sent, self._output = step, {}, None
             self._others_before = self._others
+        self.listen(inputs)
         senders = inputs.get(self.root, {}).get("power", {})
         units = self.scenario.units
         self._sent |= {name: from_message(BusPower, v, units) for name, v in senders.items() if v}
-        self.listen(inputs)
         sent: dict[str, Any] = {}
         if self.elapsed:
             sent = self._revise(step, bool(senders))
@@ -141,7 +142,7 @@ class GridSimulator(Adapter):
         self._messages: dict[str, Any] = {"measurement": None}
         if self._profile_output is not None and exchange.vm_pu is not None:
             now = replace(self._state, step=step), Setpoints.none(self.scenario, step)
-            self._profile_output = self._profiles.balance(*now, self._profile_output, exchange)
+            self._profile_output = self._profiles.balance(*now, self._profiles_delivered, exchange)
         # In the loop, it makes the devices step again.
         if switched.forming_units or exchange.vm_pu is not None or not self.same_step:
             self._messages["exchange"] = exchange
@@ -169,7 +170,10 @@ class GridSimulator(Adapter):
         for eid, attributes in inputs.items():
             for attribute in attributes.keys() & _FOREIGN.keys():
                 for sender, mw in numbers(attributes[attribute], f"{attribute} of {eid}").items():
-                    self._foreign[self.buses[eid], attribute, sender] = mw or 0.0
+                    # Within a loop, mosaik's cache can lose a time-shifted value that it has given.
+                    if mw is not None or (self._step, self.elapsed) != self._heard_at:
+                        self._foreign[self.buses[eid], attribute, sender] = mw or 0.0
+        self._heard_at = self._step, self.elapsed
 
     def follow_others(self) -> bool:
         """Enter the other simulators' present power in its mean. Return whether it has changed."""
@@ -215,6 +219,7 @@ class GridSimulator(Adapter):
                 power, self._profile_output = self._profiles.deliver(
                     replace(self._state, step=step), setpoints
                 )
+                self._profiles_delivered = self._profile_output  # before it follows the voltage
             else:
                 none = np.zeros(scenario.network.bus_count)
                 power = BusPower(step, none, none, setpoints.topology, (), none, none)

@@ -178,6 +178,40 @@ def test_a_faster_load_in_another_process_is_averaged_beside_an_unrelated_simula
         assert ev.run().steps.foreign_kw.tolist() == pytest.approx([16] * 8)
 
 
+def test_a_load_that_reads_our_power_is_fed_back_one_of_its_steps_later():
+    with new_world(cache=False) as world:
+        ev = add_scenario(world, site(), "even")
+        _, mirror = start(world, lambda _, heard: heard["in"], 300)
+        world.connect(ev.fleet, mirror, ("P[MW]", "in"))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # mosaik says that a trigger needs no initial data
+            feed = ("out", "P_load[MW]")
+            world.connect(mirror, ev.buses[0], feed, time_shifted=300, initial_data={"out": 0})
+        assert ev.run().steps.foreign_kw.tolist() == pytest.approx([20 / 3] + [10] * 7)
+
+
+@pytest.mark.slow
+@pytest.mark.ecosystem
+@pytest.mark.parametrize("bus", [17, 0])
+def test_another_grid_simulator_s_readings_are_averaged(bus):
+    theirs = pytest.importorskip("mosaik_components.pandapower").Simulator
+
+    def start_grid(world, net):
+        return world.start(PythonStarter(theirs), "their", step_size=None).Grid(net=net).children
+
+    def simulated(grid):
+        with mosaik.World({}, skip_greetings=True, configure_logging=False) as world:
+            scenario = site(22, grid={"network": "case33bw", "load_scale": 0.3})
+            ev = add_scenario(world, scenario, "optimal", grid=grid)
+            _, load = start(world, lambda time, _: 0.024 * (time % QUARTER > 0), 450)
+            world.connect(load, ev.buses[bus], ("out", "P_load[MW]"))
+            return ev.run(recheck=False)
+
+    found, ours = simulated(start_grid), simulated(None)
+    assert found.steps.import_kw.tolist() == pytest.approx(ours.steps.import_kw.tolist(), abs=0.02)
+    assert found.summary["foresight"] == "partial"
+
+
 def live(scenario, strategy, attribute, formula, seconds=QUARTER):
     with new_world() as world:
         ev = add_scenario(world, scenario, strategy)
