@@ -67,7 +67,10 @@ class Trial:
 
 
 def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
-    """Simulate a plan, or else each step's share of full charging power. Islands are left out."""
+    """Simulate a plan, or else each step's share of the batteries' full power.
+
+    A negative share discharges. Islands are left out.
+    """
     network, units, steps = problem.network, problem.units, range(problem.clock.steps)
     baseline_kw, fleet, count = units.baseline_kw(steps), problem.fleet, network.bus_count
     on = np.ones(baseline_kw.shape, dtype=bool)
@@ -75,10 +78,11 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
         fleet, vehicle_kw = plan.fleet, plan.vehicle_kw
         unit_kw, on = plan.commands.power_kw, plan.commands.on
     else:
-        share, connected = np.broadcast_to(plan, len(steps)), np.zeros(count, dtype=bool)
-        vehicle_kw = fleet.slots.charge_kw * share[fleet.slots.step]
-        most_kw = units.range_kw(0, units.initial, on[0], connected)[1] * units.shifts_load
-        unit_kw = baseline_kw + share[:, None] * most_kw
+        share = np.broadcast_to(plan, len(steps))
+        slots, of_slot = fleet.slots, share[fleet.slots.step]
+        vehicle_kw = np.where(of_slot > 0, slots.charge_kw, slots.discharge_kw) * of_slot
+        in_kw, out_kw = _unit_limits_kw(problem)
+        unit_kw = baseline_kw + share[:, None] * np.where(share[:, None] > 0, in_kw, out_kw)
     vehicle_kvar = vehicle_kw * fleet.sessions.kvar_per_kw[fleet.slots.session]
     p_kw, q_kvar = units.at_buses(unit_kw - baseline_kw, count)
     if isinstance(plan, Plan) and plan.vehicle_kvar is not None:
@@ -150,6 +154,34 @@ def holding(problem: Problem, assumed: Assumed) -> Problem:
     return _capped(held, assumed.caps_kw) if assumed.has_caps else held
 
 
+def at_shares(problem: Problem, shares: Floats) -> Problem:
+    """Return the problem with batteries' charging and discharging capped, [2, steps] as shares."""
+    sessions, limits = problem.fleet.sessions, np.where(shares < 1, shares, np.nan)
+    rated_kw = np.c_[sessions.max_charge_kw, sessions.max_discharge_kw][..., None]
+    of_sessions = np.nan_to_num(rated_kw * limits, nan=np.inf)
+    of_units = np.nan_to_num(limits[..., None] * _unit_limits_kw(problem)[:, None], nan=np.inf)
+    of_units[..., ~problem.units.shifts_load] = np.inf
+    return _with_caps(
+        problem, dict(zip(sessions.number.tolist(), of_sessions, strict=True)), of_units
+    )
+
+
+def _unit_limits_kw(problem: Problem) -> Floats:
+    """Return the most that each unit which shifts load can draw, and feed in, as two rows."""
+    units, connected = problem.units, np.zeros(problem.network.bus_count, dtype=bool)
+    least_kw, most_kw = units.range_kw(0, units.initial, units.shifts_load, connected)
+    rated_kw = np.hstack([kind.inverter_ratings(0)[:2] for kind in units.kinds])
+    return np.asarray(np.maximum([most_kw, -least_kw], rated_kw) * units.shifts_load)
+
+
+def _with_caps(problem: Problem, of_sessions: dict[int, Floats], of_units: Floats) -> Problem:
+    fleet, units = problem.fleet, problem.units
+    for number, cap_kw in fleet.caps_kw.items():
+        of_sessions[number] = np.minimum(of_sessions.get(number, np.inf), cap_kw)
+    kinds = (kind.capped(*of_units[:, :, units.rows[kind.key]]) for kind in units.kinds)
+    return replace(problem, fleet=replace(fleet, caps_kw=of_sessions), units=Units(tuple(kinds)))
+
+
 def _capped(problem: Problem, caps_kw: Floats) -> Problem:
     """Hand each device its caps. In a step's row the vehicles come first, and then the units."""
     fleet, units, steps = problem.fleet, problem.units, problem.clock.steps
@@ -162,5 +194,4 @@ def _capped(problem: Problem, caps_kw: Floats) -> Problem:
                 of_sessions.setdefault(int(number), np.full((2, steps), np.inf))[:, step] = cap_kw
         if units.have_curves:
             of_units[:, step] = caps_kw[step, :, len(session) : len(session) + len(units)]
-    kinds = (kind.capped(*of_units[:, :, units.rows[kind.key]]) for kind in units.kinds)
-    return replace(problem, fleet=replace(fleet, caps_kw=of_sessions), units=Units(tuple(kinds)))
+    return _with_caps(problem, of_sessions, of_units)

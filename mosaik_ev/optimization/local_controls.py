@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.grid.limits import VOLTAGE, limit_table
 from mosaik_ev.optimization import accuracy
-from mosaik_ev.optimization.control_trials import Assumed, Trial, holding, simulate
+from mosaik_ev.optimization.control_trials import Assumed, Trial, at_shares, holding, simulate
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
 
@@ -22,6 +23,9 @@ _MOST_PLANS = 8  # from each starting point
 _MOST_GAIN = 0.9  # of the secant method, which thus goes at most ten times as far as one iteration
 _NEAR = 5  # tolerances; a limit that is further off has not shaped the plan
 _HALVINGS = 5
+_BISECTIONS = 12
+_MARGIN = 0.1  # tolerances
+_SAME_VIOLATION = 0.01  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,29 +36,45 @@ class _Candidate:
     is_limited: bool  # other positions might allow a better plan
 
     @property
-    def rank(self) -> tuple[float, ...]:
-        """The order of shortage: network limits, then required energy, then the objective."""
-        plan, trial = self.plan, self.trial
-        lacking_kwh = trial.withheld_kw.sum()
-        if plan.given_up:
-            lacking_kwh += np.inf if trial.served_kw == 0 else 1 / trial.served_kw
-        return (
-            round(trial.violation),
-            bool(plan.given_up) or lacking_kwh > 0,
-            lacking_kwh,
-            plan.report.objective,
-        )
+    def rank(self) -> tuple[float, float]:
+        """Plans that lack nothing come first, and the others by the energy that they deliver."""
+        plan, withheld_kw = self.plan, self.trial.withheld_kw.sum()
+        served_kw = self.trial.served_kw - withheld_kw if plan.given_up or withheld_kw else np.inf
+        return -np.round(served_kw, 2), plan.report.objective
 
 
 def solve(problem: Problem, solve_held: Callable[[Problem], Plan]) -> Plan:
     """Return the best plan that was found, checked with the controllers running.
 
-    The search starts from the positions that idle devices cause. If a limit shapes that plan, it
-    also starts from those of full charging power, as a tap may move only once there is load.
+    `solve_held` plans a problem whose controls stand still.
     """
     if not problem.has_local_controls:
         return solve_held(problem)
-    began, found = time.monotonic(), list[_Candidate]()
+    began, idle = time.monotonic(), simulate(problem, 0.0)
+    found = _candidates(problem, idle, solve_held, began)
+    if _best(found).trial.violation > idle.violation + 1:
+        found += _candidates(_restrained(problem, idle), idle, solve_held, began)
+    plan = _best(found).plan
+    # The gap holds for the positions that were assumed, and others may be better.
+    report = replace(plan.report, proven=False, seconds=time.monotonic() - began)
+    return replace(plan, report=report, units=problem.units)
+
+
+def _best(found: list[_Candidate]) -> _Candidate:
+    """Choose in the order of shortage: network limits, required energy, and the objective."""
+    allowed = min(each.trial.violation for each in found) * (1 + _SAME_VIOLATION)
+    return min((each for each in found if each.trial.violation <= allowed), key=lambda c: c.rank)
+
+
+def _candidates(
+    problem: Problem, idle: Trial, solve_held: Callable[[Problem], Plan], began: float
+) -> list[_Candidate]:
+    """Search from the positions that idle devices cause.
+
+    If a limit shapes that plan, also search from those of full charging power, as a tap may move
+    only once there is load.
+    """
+    found: list[_Candidate] = []
 
     def plan_with(assumed: Assumed) -> _Candidate:
         held = holding(problem, assumed)
@@ -84,14 +104,35 @@ def solve(problem: Problem, solve_held: Callable[[Problem], Plan]) -> Plan:
             assumed, earlier, kept = following, (assumed, caused), kept | last.failed
 
     tried: list[Assumed] = []
-    search(simulate(problem, 0.0).caused)
-    best = min(found, key=lambda each: each.rank)
-    if best.is_limited or best.failed.any():
+    search(idle.caused)
+    if (best := _best(found)).is_limited or best.failed.any():
         search(_under_load(problem).caused)
-        best = min(found, key=lambda each: each.rank)
-    # The gap holds for the positions that were assumed, and others may be better.
-    report = replace(best.plan.report, proven=False, seconds=time.monotonic() - began)
-    return replace(best.plan, report=report)
+    return found
+
+
+def _restrained(problem: Problem, idle: Trial) -> Problem:
+    """Cap batteries below the power at which a controller pushes another bus out of its band.
+
+    Load on one feeder makes a tap raise all of them. With the tap held, no optimiser can see that.
+    """
+    table, steps = limit_table(problem.limits, problem.network.branch_count), problem.clock.steps
+    shares = []
+    for direction in (1, -1):
+        rows = table.on(VOLTAGE) & (table.sign == direction)
+        allowed = np.maximum(idle.excess[:, rows], 0)
+        low, high, share = np.zeros(steps), np.ones(steps), np.ones(steps)
+        for _ in range(_BISECTIONS):
+            trial = simulate(problem, direction * share)
+            broken = (trial.excess[:, rows] > allowed + _MARGIN).any(axis=1)
+            # The cause is the latest step in which the positions moved.
+            positions = trial.caused.positions
+            moved = np.diff(positions, axis=0, prepend=positions[:1]).any(axis=1)
+            cause = np.maximum.accumulate(np.arange(steps) * moved)[broken]
+            is_cause = np.isin(np.arange(steps), cause) | ~trial.converged
+            low, high = np.where(is_cause, low, share), np.where(is_cause, share, high)
+            share = (low + high) / 2
+        shares.append(low)
+    return at_shares(problem, np.array(shares))
 
 
 def _under_load(problem: Problem) -> Trial:

@@ -15,9 +15,11 @@ from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.loads.standard import standard_load_share
 from mosaik_ev.grid.capability import on_curve
 from mosaik_ev.grid.caveats import look_like_pv
+from mosaik_ev.grid.controllers import TapControl
 from mosaik_ev.grid.inventory import FEEDING_TABLES
+from mosaik_ev.grid.inverters import Curves
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import Network, OwnProfiles, names_of, single_bus
+from mosaik_ev.grid.network import KW_PER_MW, Network, OwnProfiles, names_of, numbers_of, single_bus
 from mosaik_ev.grid.own_profiles import rows_at
 from mosaik_ev.grid.own_steps import OwnSteps
 from mosaik_ev.grid.saved_profiles import profile_controllers
@@ -41,6 +43,11 @@ def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
         exclude=grid.exclude,
         tap_positions=grid.tap_positions,
         generator_vm_pu=grid.generator_vm_pu,
+        controllers=grid.controllers,
+        tap_controllers=[
+            (table.transformer, TapControl(**table.model_dump(exclude={"transformer"})))
+            for table in grid.tap_controller
+        ],
     )
     if network.file:
         notes.read(network.file)
@@ -93,12 +100,26 @@ def _controls(
     elements: Profiles, scales: dict[str, Floats], grid: GridTable, inputs: Inputs
 ) -> LocalControls:
     network, own, clock = inputs.network, inputs.network.own, inputs.clock
-    rows, rated_kva = None, np.zeros(len(own))
+    rows, rated_kva, is_sgen = None, np.zeros(len(own)), own.table == "sgen"
     if grid.own_profiles and (recorded := network.own_profiles) and not inputs.problems:
         rows = inputs.remember((network, "rows"), lambda _: _recorded_rows(recorded, clock))
+    if grid.feed_in_volt_var:
+        key, ders = (
+            ("grid", "feed_in_volt_var"),
+            network.controllers.ders if network.controllers else (),
+        )
+        if not is_sgen.any():
+            inputs.refuse(key, f"would do nothing: {network.name} has no static generator")
+        if any(der.table == "sgen" for der in ders):
+            inputs.refuse(
+                key, "competes with a DERController; remove it, or set controllers = false"
+            )
+        saved_kva = KW_PER_MW * numbers_of(network.net.sgen.loc[own.index[is_sgen]], "sn_mva")
+        least_kva = np.abs(elements.p_kw[is_sgen]) / _POWER_FACTOR
+        rated_kva[is_sgen] = np.where(saved_kva > 0, saved_kva, least_kva)
     power = elements.p_kw, elements.q_kvar, elements.p_column, elements.q_column, elements.factors
     steps = OwnSteps(clock, *power, scales, own.table, rated_kva, grid.own_profiles, rows)
-    return LocalControls(np.arange(clock.steps), steps)
+    return LocalControls(np.arange(clock.steps), steps, Curves(grid.feed_in_volt_var or ()))
 
 
 def _with_own_profiles(

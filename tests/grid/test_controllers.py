@@ -210,10 +210,25 @@ def test_a_plan_counts_on_the_tap_that_its_own_load_moves(net, path, continuous)
 
 
 @pytest.mark.slow
-def test_redispatch_and_dimming_allow_for_the_tap(net):
+def test_a_plan_does_not_make_a_tap_lift_another_feeder_over_its_limit(net):
+    sunny = pp.create_bus(net, 0.4)
+    pp.create_line_from_parameters(net, BUSBAR, sunny, 0.5, 0.4, 0.08, 0, 1.0)
+    pp.create_sgen(net, sunny, 0.05)
+    net.trafo["tap_step_percent"] = 4.0
+    control.DiscreteTapControl(net, 0, 0.99, 1.04)
+    assert voltages(net, 150)[BUSBAR] < 0.99 < voltages(net, 80)[BUSBAR]
+    assert voltages(net, 0)[sunny] < 1.07 < voltages(net, 150, tap=-1)[sunny]
+    grid = {"vm_max_pu": 1.07, "import_price": [0.1, 0.2]}
+    results = mosaik_ev.run(document(net, 2, grid, fleet=truck(160, 2)), "optimal", recheck=False)
+    assert results.passed
+    assert results.bus_vm_pu["1"][0] == pytest.approx(0.99, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_nothing_is_dimmed_where_the_tap_removes_the_violation(net):
     control.DiscreteTapControl(net, 0, 0.98, 1.02)
     assert voltages(net, 124)[END] < 0.95 < voltages(net, 124, tap=-1)[END]
-    tables = {"fleet": truck(124), "dimming": {"on_violation": True}}
+    tables = {"fleet": truck(124), "dimming": {"on_violation": True, "floor_kw": 4.2}}
     results = mosaik_ev.run(document(net, 1, {"vm_min_pu": 0.95}, **tables), "uncontrolled")
     assert results.passed
     assert results.summary["dimmed_hours"] == 0

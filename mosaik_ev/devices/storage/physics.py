@@ -64,8 +64,8 @@ class StorageData(Kind[StorageState]):
     def capped(self, drawn_kw: Floats, fed_kw: Floats) -> Self:
         return replace(
             self,
-            charge_cap_kw=np.minimum(self.max_charge_kw, drawn_kw),
-            discharge_cap_kw=np.minimum(self.max_discharge_kw, fed_kw),
+            charge_cap_kw=np.minimum(self.planned_limits_kw[0], drawn_kw),
+            discharge_cap_kw=np.minimum(self.planned_limits_kw[1], fed_kw),
         )
 
     def scaled(self, count: Floats) -> Self:

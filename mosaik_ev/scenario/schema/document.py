@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, create_model, model_validator
 
+from mosaik_ev.devices.inverter import VoltVar
 from mosaik_ev.devices.loads.standard import StandardLoad
 from mosaik_ev.devices.loads.table import LoadTable
 from mosaik_ev.devices.registry import KINDS
@@ -46,6 +47,31 @@ class LevelTable(Table):
     vn_kv: Positive = Field(description="That voltage.")
     vm_min_pu: Voltage | None = Field(None, description="By default as if this table were absent.")
     vm_max_pu: Voltage | None = Field(None, description="Likewise.")
+
+
+class TapControllerTable(Table):
+    """A controller that moves a transformer's tap, one step at a time, into a voltage band."""
+
+    transformer: int | Name = Field(description='A name, an index, or such as "trafo3w 0".')
+    vm_pu: Voltage = Field(1.0, description="The middle of the band.")
+    band_pu: Positive | None = Field(
+        None, description="Its whole width. By default one step of the tap, plus 0.002."
+    )
+    side: Literal["lv", "mv", "hv"] = Field("lv", description="Whose bus's voltage is held.")
+    step_percent: Annotated[float, Field(gt=0, le=10)] | None = Field(
+        None, description="With `steps`, a new tap changer in place of the transformer's own."
+    )
+    steps: Annotated[int, Field(ge=1, le=30)] | None = Field(
+        None, description="Its positions to each side of neutral."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.step_percent is None) != (self.steps is None):
+            raise ValueError("give both step_percent and steps, or neither")
+        if (self.step_percent or 0) * (self.steps or 0) > 50:
+            raise ValueError("step_percent times steps must be at most 50")
+        return self
 
 
 class GridTable(Table):
@@ -91,6 +117,10 @@ class GridTable(Table):
     )
     slack_vm_pu: Series | None = Field(None, description="By default the network's own.")
     tap_positions: dict[str, int] = Field({}, description="By transformer name or index.")
+    controllers: bool = Field(
+        True, description="Run the network's own controllers and SimBench's automatic taps."
+    )
+    tap_controller: list[TapControllerTable] = Field([], description="Tap controllers to add.")
     generator_vm_pu: Voltage | None = Field(
         None, description="For all of the network's generators."
     )
@@ -112,6 +142,9 @@ class GridTable(Table):
         None,
         description="Scales P and Q of the network's own generation. Required where PV is saved "
         "with power but no profile, unless there is one step.",
+    )
+    feed_in_volt_var: VoltVar | None = Field(
+        None, description="A `volt_var` curve for all of the network's own static generators."
     )
     own_profiles: bool = Field(
         True,
