@@ -131,7 +131,9 @@ def phases(source: str) -> Figures:
     seconds = time.perf_counter() - began
 
     recording, steps = results.recording, scenario.clock.steps
-    assert recording is not None and (ours := recording.phases(range(steps))) is not None
+    assert recording is not None
+    ours = recording.phases(range(steps))
+    assert ours is not None
     houses, slots = net.asymmetric_load, scenario.fleet.slots
     columns, scaling = ["p_a_mw", "p_b_mw", "p_c_mw"], houses.scaling.copy()
     cars = [pp.create_asymmetric_load(net, bus) for bus in houses.bus]

@@ -15,7 +15,6 @@ from mosaik_ev.control.schedule import schedule_files
 from mosaik_ev.control.strategies.external import EXTERNAL
 from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
 from mosaik_ev.grid.flows import Differences
-from mosaik_ev.grid.unbalanced import check_three_phase_data
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.io.objects import ObjectName, texts_in
 from mosaik_ev.results.assess import assess
@@ -27,6 +26,7 @@ from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.measured_file import measured_overrides
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.phases import with_power_flow
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
 from mosaik_ev.simulators.foreign import Foreign, foreign_files, foreign_series
@@ -63,7 +63,7 @@ class Simulation:
         Raises `SimulationError` if a simulator fails.
         """
         if unbalanced:
-            check_three_phase_data(self.scenario.network)
+            _check_phases_can_follow(self.scenario)
         self._connections.watch()
         try:
             self.world.run(self.until, **{"print_progress": False} | options, shutdown=False)
@@ -91,6 +91,8 @@ class Simulation:
                 f"The run ended after {done:,} of {steps:,} steps, so it has no results. "
                 f"A whole run goes on until {self.until}."
             )
+        if unbalanced:
+            _check_phases_can_follow(self.scenario)
         return Results.of(assess(self._recording, recheck, unbalanced))
 
 
@@ -203,7 +205,7 @@ def run(
     recheck
         Whether to solve a sample of the steps again with `pandapower.runpp`, if not `exact`.
     unbalanced
-        Whether to repeat the power flows with `pandapower.runpp_3ph`, and check each phase too.
+        Whether to solve each phase, whatever `grid.power_flow` says.
 
     Returns
     -------
@@ -227,7 +229,7 @@ def run(
         loaded = vary(loaded, measured_overrides(measured))
     check_table_format(table_format)
     if unbalanced:
-        check_three_phase_data(loaded.network)
+        loaded = with_power_flow(loaded, "unbalanced")
     if out is not None:
         given = schedule_files(schedule).values() if isinstance(schedule, str | Path) else ()
         on_disk = [file for file in given if isinstance(file, Path)]
@@ -258,7 +260,7 @@ def run(
             wiring = Wiring(world, system, "ev", {}, by_reference=True, same_step=not alone)
             simulation = _add(wiring, dispatch, exact, on_step)
             wiring.local["recorder"].recording.overruled_by = found
-            return simulation.run(recheck, unbalanced)
+            return simulation.run(recheck)
 
     results = _beside_event_loop(simulate, progress) if _in_event_loop() else simulate(progress)
     if out is not None:
@@ -316,6 +318,12 @@ def _vehicles_of(root: Entity) -> dict[str, Entity]:
 
 def _is_external(strategy: Any) -> bool:
     return isinstance(strategy, str) and strategy == EXTERNAL
+
+
+def _check_phases_can_follow(scenario: Scenario) -> None:
+    """A world that was built for the balanced power flow records no power per phase."""
+    if with_power_flow(scenario, "unbalanced").network.bus_count > scenario.network.bus_count:
+        raise InputError('unbalanced=True contradicts grid.power_flow = "balanced". Remove one.')
 
 
 def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mosaik_ev.core.arrays import Ints
@@ -47,6 +46,8 @@ class Sequences:
     @cached_property
     def earthed(self) -> tuple[Any, ...]:
         """The admittances with the sources. A part with no path to earth gets a weak one."""
+        from scipy.sparse.csgraph import connected_components
+
         to_earth = np.pad(self.source, ((0, 0), (self.free_count, 0)))
         zero = self.admittance[ZERO]
         _, part = connected_components(abs(zero) > NO_ADMITTANCE, directed=False)

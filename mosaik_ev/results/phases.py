@@ -45,7 +45,7 @@ def phase_summary(recording: Recording, phases: PhaseFigures | None) -> dict[str
     network, clock = recording.scenario.network, recording.scenario.clock
     figures: dict[str, Any] = {}
     for name, field in (("vm_min", "vm_min"), ("vm_max", "vm_max"), ("max_loading", "loading")):
-        row = phases and getattr(phases, field).step
+        row = None if phases is None else getattr(phases, field).step
         figures[f"{name}_phase"] = None if row is None else PHASE_NAMES[row % 3]
     worst: tuple[Any, ...] = None, None, None
     if phases is not None and (step := phases.unbalance.step) is not None:
