@@ -41,6 +41,8 @@ def shortfall_reasons(recording: Recording, vehicles: VehicleFigures) -> Texts:
     held_back = recording.vehicle_kw < slots.charge_kw * _AT_LIMIT
     islanded = np.isin(slots.step, list(recording.islands))
     explain(vehicles.waiting_hours > 0, "it had to wait for a free point")
+    at_full_power = per_session(fleet, held_back) == 0
+    explain(at_full_power & (sessions.ready_hours > 0), "its charging ended at the ready-by time")
     explain(recording.dimmed_hours > 0, "its charger was dimmed")
     explain(
         per_session(fleet, islanded & held_back) > 0, "it was plugged in while an island formed"

@@ -37,6 +37,7 @@ def test_energy_that_the_margin_costs_is_a_failure(make_scenario):
         make_scenario(sessions=[{"energy_kwh": 38}], fleet={"ready_minutes": 30})
     )
     assert results.summary["failures"] == ["unmet_energy"]
+    assert results.sessions.reason[0] == "its charging ended at the ready-by time"
     assert results.summary["ev_unmet_kwh"] == pytest.approx(3)
 
 
