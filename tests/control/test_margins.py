@@ -5,6 +5,7 @@ import pytest
 
 from mosaik_ev import InputError, load_scenario, run
 from mosaik_ev.control.forecasts.forecasting import Forecaster
+from mosaik_ev.control.forecasts.headroom import without_overload
 from mosaik_ev.control.log import Log
 
 FALLING = {"import_price": [0.4, 0.3, 0.2, 0.1]}
@@ -128,3 +129,20 @@ def test_a_shortfall_is_blamed_on_the_controller_if_it_waited(make_scenario, ses
     grid = FALLING | {"max_import_kw": 10}
     scenario = make_scenario(grid=grid, sessions=sessions, forecast={"risk": 1})
     assert reason in run(scenario, "rolling").sessions.reason.iloc[-1]
+
+
+@pytest.mark.slow
+def test_a_forecast_violation_that_no_plan_can_remove_is_left_to_correction():
+    scenario = load_scenario("feeder33_v2g", {"forecast.load.error": 0.3, "seed": 1})
+    summary = run(scenario, "rolling").summary
+    assert summary["failures"] == []
+
+
+def test_a_doubted_load_is_lowered_just_to_the_limit(make_scenario):
+    grid = {"network": "case33bw", "load_scale": [1, 1, 0.3, 0.8], "vm_min_pu": 0.95}
+    scenario = make_scenario(grid=grid)
+    before, after = (
+        run(each, "uncontrolled", recheck=False).steps.vm_min_pu
+        for each in (scenario, without_overload(scenario, 1))
+    )
+    assert list(after) == pytest.approx([before[0], 0.9502, before[2], 0.9502], abs=2e-4)

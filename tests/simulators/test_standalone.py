@@ -279,7 +279,8 @@ def limited(make_scenario, prices, session, **tables):
 
 
 def test_rolling_expects_a_foreign_load_to_go_on(make_scenario):
-    scenario = limited(make_scenario, [0.4, 0.3, 0.2, 0.1], {"soc_target": 0.7})
+    prices = [0.4, 0.3, 0.2, 0.1]
+    scenario = limited(make_scenario, prices, {"soc_target": 0.7}, forecast={"risk": 1})
     results = with_load(scenario, [0.008] * 4, bus=0, strategy="rolling")
     assert results.steps.ev_kw.tolist() == pytest.approx([0, 2, 4, 4], abs=0.01)
     assert (results.passed, results.summary["correction_rounds"]) == (True, 0)
@@ -297,7 +298,7 @@ def test_a_foreign_series_comes_on_top_of_the_forecast_load(make_scenario):
         [0.4, 0.3, 0.2, 0.1],
         {"soc_target": 0.7},
         load=[{"power_kw": 2}],
-        forecast={"load": {"series": 2}},
+        forecast={"load": {"series": 2}, "risk": 1},
     )
     foreign = {0: [0, 0, 6, 6]}
     results = with_load(scenario, [0, 0, 0.006, 0.006], 0, strategy="rolling", foreign=foreign)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -76,3 +76,25 @@ class Headroom:
         use[buses] = per_kw / most * (per_kw > _FELT * most)
         is_broken = bool((values > table.bound + table.tolerance).any())
         return cls(use, _USABLE * slack[:, rows] / most, is_broken)
+
+
+def without_overload(local: Scenario, first_step: int) -> Scenario:
+    """Lower a window's loads, from `first_step` on, to the most that breaks no limit by itself."""
+    power_flow, loads = power_flow_for(local.network), local.loads
+    table = limit_table(local.limits, local.network.branch_count).against_load
+
+    def scaled(share: Floats) -> Scenario:
+        return replace(local, loads=replace(loads, factors=loads.factors * share[:, None]))
+
+    def holds(share: Floats) -> Bools:
+        flows = power_flow.solve(scaled(share).base_points(), fallback=False)
+        return np.asarray(flows.converged & ~(table.excess(flows) > 0).any(axis=1))
+
+    share = np.ones(local.clock.steps)
+    breaks = ~holds(share) & (np.arange(len(share)) >= first_step)
+    if not breaks.any():
+        return local
+    share[breaks] = 0
+    for rise in _PROBES / 2:
+        share += rise * breaks * holds(share + rise * breaks)
+    return scaled(share)

@@ -12,6 +12,7 @@ from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.early import delay_price, preferring_early
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
+from mosaik_ev.control.forecasts.headroom import without_overload
 from mosaik_ev.control.forecasts.margins import Margins
 from mosaik_ev.control.forecasts.peaks import PeakValue
 from mosaik_ev.control.redispatch.variables import UnitOffers
@@ -45,6 +46,7 @@ class Rolling(Planner):
         self._known: Fleet | None = None  # as the latest plan saw it
         self._known_from = 0
         self._expects_foreign = False
+        self._doubts_overload = False  # it leaves forecast violations to corrective redispatch
         self._peaks = PeakValue(scenario.prices.demand)
 
     @cached_property
@@ -113,6 +115,8 @@ class Rolling(Planner):
         local = window(replace(known, fleet=fleet), state, steps)
         local = self._with_path(self._forecaster.forecast_window(local, steps, now.is_measured))
         local = self._peaks.priced(local, now.step)
+        if self._doubts_overload:
+            local = without_overload(local, int(now.is_measured))
         self._known, self._known_from, self._declared = local.fleet, now.step, fleet
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
@@ -174,6 +178,7 @@ class Rolling(Planner):
             ends_kwh = planned_kwh(plan)[tried.slots.last]
             if not (ends_kwh < tried.sessions.target_kwh - _SHORT_KWH)[moved].any():
                 break
+        self._doubts_overload |= self._is_hopeless(plan, local, now)
         if plan.marginal_price is not None and local.dispatch.stages == [{"cost": 1.0}]:
             plan = replace(plan, marginal_price=plan.marginal_price - delay_price(local)[:, None])
         if not moved.any():
@@ -182,6 +187,21 @@ class Rolling(Planner):
         whole = Trajectory(fleet)  # a vehicle that is ready early rests until it leaves
         whole.enter(replace(plan, first_step=0))
         return replace(plan, fleet=fleet, vehicle_kw=whole.power_kw)
+
+    def _is_hopeless(self, plan: Plan, local: Scenario, now: StepContext) -> bool:
+        """Whether an uncertain forecast shows a violation that the vehicles alone cannot remove.
+
+        Each further plan for it would need the general path, and be outdated a step later.
+        """
+        units = self.scenario.units
+        return bool(
+            plan.given_up
+            and (local.dispatch.path, plan.report.path) == ("decomposition", "general")
+            and now.is_correctable
+            and not (self._forecaster.knows_powers or local.network.is_single_bus or local.outages)
+            and not (units.shifts_load | units.is_switched).any()
+            and without_overload(local, 0) is not local
+        )
 
     def _with_expected(self, local: Scenario, now: StepContext) -> Plan:
         """Plan, and lower the expected vehicles' energy until it causes no shortage.
