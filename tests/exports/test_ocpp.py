@@ -113,7 +113,7 @@ def test_a_crowded_station_keeps_its_limit_at_every_instant(make_scenario, tmp_p
     assert power_kw.sum(axis=0).max() <= 20 + 1e-3
 
 
-@pytest.mark.parametrize("where", ["station"])
+@pytest.mark.parametrize("where", ["grid", "station"])
 def test_a_fuse_holds_at_every_instant(make_scenario, tmp_path, where):
     """Two cars of 16 A on one phase share a fuse of 20 A."""
     cars = [{"energy_kwh": 1.5, "departure": 1, "arrival": arrival} for arrival in (0, 0.5)]
