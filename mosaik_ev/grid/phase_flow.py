@@ -33,7 +33,7 @@ class PhaseFlow(PowerFlow):
     """
 
     def __init__(self, network: Network, topology: Topology = INTACT, exact: bool = False) -> None:
-        super().__init__(network.whole, topology, exact)
+        super().__init__(network.whole, topology, exact or network.needs_pandapower)
         circuit, bus = self._circuit, network.whole_bus
         self.network, self.zone, self.live = network, self.zone[bus], self.live[bus]
         self._bus_zones, self._node = self._bus_zones[bus], circuit.node[bus]

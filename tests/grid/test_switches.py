@@ -9,10 +9,10 @@ import pytest
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.flows import Quantity
 from mosaik_ev.grid.inventory import from_pandapower
-from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow
+from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow, power_flow_for
 from mosaik_ev.grid.switches import measure_couplers
+from mosaik_ev.grid.terminals import with_terminals
 from mosaik_ev.grid.topology import Topology
-from mosaik_ev.grid.unbalanced import UnbalancedFlow
 
 MEASURED = [3, 5, 7, 9, 11, 13, 15, 17, 19]
 
@@ -95,13 +95,13 @@ def test_a_switch_is_checked_on_each_phase(empty_net):
     pp.create_line_from_parameters(net, 1, 2, 0.1, 0.2, 0.08, 0.0, 0.27, **zero)
     pp.create_switch(net, 1, 0, "l", in_ka=0.05)
     pp.create_switch(net, 1, 0, "t", in_ka=0.1)
-    p_kw = np.zeros((1, 3, 3))
-    p_kw[0, 2, 1] = 15.0
-    flows = UnbalancedFlow(from_pandapower(net, "net")).solve(p_kw, 0 * p_kw)
-    amperes = 15_000 / (flows.vm_pu[0, 2, 1] * 400 / np.sqrt(3))
-    expected = [[0, 100 * amperes / 50, 0], [0, 100 * amperes / 100, 0]]
-    np.testing.assert_allclose(flows.loading_percent[0, 2:], expected, atol=1.0)
-
-    pp.create_switch(net, 2, pp.create_bus(net, 0.4), "b", z_ohm=0.01, in_ka=0.1)
-    with pytest.raises(InputError, match="switch 2 joins two buses"):
-        UnbalancedFlow(from_pandapower(net, "net"))
+    pp.create_switch(net, 2, pp.create_bus(net, 0.4), "b", z_ohm=0.01, in_ka=0.2)
+    one = np.ones(1, dtype=int)
+    network, _ = with_terminals(from_pandapower(net, "net"), 3 * one, one, one)
+    p_kw = np.array([[0, 0, 0, 0, 15.0]])
+    for exact in (False, True):
+        flows = power_flow_for(network, exact=exact).solve(OperatingPoints(p_kw, 0 * p_kw))
+        amperes = 15_000 / (flows.vm_pu[0, 4] * 400 / np.sqrt(3))
+        expected = [[0, 100 * amperes / rated_a, 0] for rated_a in (50, 100, 200)]
+        loading = flows.phases.loading_percent.reshape(-1, 3)
+        np.testing.assert_allclose(loading[2:], expected, atol=1.0)

@@ -155,7 +155,7 @@ def test_single_phase_chargers_are_dealt_out_over_the_phases(make_scenario):
     rows = [{}] * 6 + [{"phase": 3}]
     scenario = make_scenario(grid=FEEDER, sessions=rows, fleet={"phases": 1, "bus": 5})
     assert np.bincount(scenario.fleet.sessions.phase).tolist() == [2, 2, 3]
-    assert any("--unbalanced" in note.text for note in scenario.source.notes if note.warning)
+    assert scenario.network.per_phase
 
 
 def test_dimming_windows_wrap_midnight(make_scenario):
