@@ -80,7 +80,7 @@ def shortfall_reasons(recording: Recording, vehicles: VehicleFigures) -> Texts:
 
 def _unused_kwh(recording: Recording, is_limited: Bools) -> Floats:
     """Per slot, the further energy that the charger, its station and the connection allowed."""
-    scenario, fleet = recording.scenario, recording.scenario.fleet
+    fleet = recording.scenario.fleet
     slots, power_kw = fleet.slots, recording.vehicle_kw
     station = fleet.sessions.station[slots.session]
     headroom_kw = np.append(fleet.station_max_kw, np.inf) - station_kw(recording)

@@ -44,6 +44,7 @@ class GridSimulator(Adapter):
 
     root = "Grid"
     params = ("elements", "exact", "loads")
+    _measured: Flows  # what the dispatcher is told
     _profiles_delivered: ProfilesOutput
     _sent: dict[str, BusPower]  # in this step, by sender
 
