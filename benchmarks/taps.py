@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-NETWORK, START, STEPS = "1-MV-rural--2-sw", "2016-05-23 00:00", 7 * 96
+NETWORK, START, STEPS = "1-MV-rural--2-sw", "2016-01-04 00:00", 7 * 96
 
 
 def ours() -> Callable[[], Any]:

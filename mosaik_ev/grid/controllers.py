@@ -15,7 +15,7 @@ from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.control_rules import POSITION_COLUMNS, Controllers, Der, Regulators
 from mosaik_ev.grid.network import KW_PER_MW, names_of, numbers_of
 from mosaik_ev.grid.saved_profiles import has_power_profile, is_pandapowers, profile_controllers
-from mosaik_ev.grid.taps import set_tap
+from mosaik_ev.grid.taps import set_tap, tap_controllers
 
 _REMEDY = "Take it out of service, or set grid.controllers = false"
 _IN_MEMORY = (
@@ -67,7 +67,7 @@ def add_tap_controller(net: Any, table: str, index: int, control: TapControl) ->
             f"band_pu must be wider than one step of {where}, which is {abs(step) / 100:g} pu, or "
             "the tap would never come to rest"
         )
-    for number, elements in _tap_controllers(net, table).items():
+    for number, elements in tap_controllers(net, table).items():
         if index in elements and len(elements) > 1:
             raise InputError(f"{where} shares controller {number} with others. {_REMEDY}")
         net.controller.loc[number, "in_service"] &= index not in elements
@@ -82,7 +82,7 @@ def add_automatic_taps(net: Any) -> None:
         rows = rows[rows.in_service.to_numpy(bool) & (numbers_of(rows, "autoTap") > 0)]
         if len(rows) == 0:
             continue
-        taken = [i for each in _tap_controllers(net, table, idle_too=True).values() for i in each]
+        taken = [i for each in tap_controllers(net, table, idle_too=True).values() for i in each]
         sides, set_pu = names_of(rows, "autoTapSide"), numbers_of(rows, "autoTapSetp")
         for index, side, vm_pu in zip(rows.index, sides, set_pu, strict=True):
             if index in taken:
@@ -150,17 +150,6 @@ def running_controllers(net: Any) -> list[int]:
     """Return the indices of the controllers in service that do more than hold a profile."""
     rows = net.controller[net.controller.in_service.to_numpy(bool)]
     return [index for index, one in rows.object.items() if not is_pandapowers(one, "ConstControl")]
-
-
-def _tap_controllers(net: Any, table: str, idle_too: bool = False) -> dict[int, list[int]]:
-    from pandapower.control.controller.trafo_control import TrafoController
-
-    rows = net.controller[net.controller.in_service.to_numpy(bool) | idle_too]
-    return {
-        number: np.atleast_1d(one.element_index).tolist()
-        for number, one in rows.object.items()
-        if isinstance(one, TrafoController) and one.element == table
-    }
 
 
 def _refuse_incomplete(controller: Any, label: str) -> None:

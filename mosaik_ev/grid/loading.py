@@ -85,9 +85,8 @@ def _network(
             net = adjusted(network, exclude, dict(taps), generator_vm_pu, controllers, added)
             network = replace(from_pandapower(net, network.name), file=file)
         if profiles := read_profiles(network):
-            saved = [rows for rows in network.net.profiles.values() if "time" in rows and len(rows)]
-            table = pd.concat(saved, axis=1).select_dtypes("number")
-            profiles = replace(profiles, table=table.loc[:, ~table.columns.duplicated()])
+            table = pd.concat(network.net.profiles, axis=1).select_dtypes("number")
+            profiles = replace(profiles, table=table)
         # Power flows copy the net, and a year of profiles is most of its size.
         net = type(network.net)({**network.net, "profiles": {}})
     return replace(network, net=net, own_profiles=profiles)

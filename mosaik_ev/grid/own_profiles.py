@@ -11,6 +11,7 @@ from mosaik_ev.grid.network import Network, OwnProfiles, names_of
 _TIMEZONE = "Europe/Berlin"
 _WEEK = np.timedelta64(7, "D")
 _TABLES = ("load", "sgen", "gen", "storage")
+_GENERATION = ("powerplants", "renewables")
 
 
 def read_profiles(network: Network) -> OwnProfiles | None:
@@ -21,14 +22,22 @@ def read_profiles(network: Network) -> OwnProfiles | None:
     tables = [rows for rows in (net.get("profiles") or {}).values() if "time" in rows and len(rows)]
     if not tables:
         return None
-    columns = {name: rows[name] for rows in tables for name in rows.columns}
+    # A storage's profile can have the same name as a generator's.
+    columns = {
+        table: {
+            name: values
+            for title in (_GENERATION if table.endswith("gen") else (table,))
+            for name, values in net.profiles.get(title, {}).items()
+        }
+        for table in _TABLES
+    }
     assigned = {
         (table, index): profile
         for table in _TABLES
         for index, profile in zip(net[table].index, names_of(net[table], "profile"), strict=True)
     }
     keys = [
-        (assigned.get((table, index), ""), table == "load")
+        (profile := assigned.get((table, index), ""), table if profile else "")
         for table, index in zip(own.table, own.index.tolist(), strict=True)
     ]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
@@ -36,11 +45,12 @@ def read_profiles(network: Network) -> OwnProfiles | None:
         stamps = pd.DatetimeIndex(pd.to_datetime(tables[0]["time"], format="%d.%m.%Y %H:%M"))
         times = stamps.tz_localize(_TIMEZONE, ambiguous="infer").tz_convert(None)
         p_factor, q_factor = np.ones((2, len(times), len(numbers)))
-        for (profile, is_load), number in numbers.items():
+        for (profile, table), number in numbers.items():
+            is_load = table == "load"
             if profile:
-                p_factor[:, number] = _factors(columns, profile + "_pload" * is_load)
+                p_factor[:, number] = _factors(columns[table], profile + "_pload" * is_load)
             if profile and is_load:
-                q_factor[:, number] = _factors(columns, f"{profile}_qload")
+                q_factor[:, number] = _factors(columns[table], f"{profile}_qload")
     except Exception as error:  # the time zone library has error classes of its own
         raise InputError(
             f"{network.name}: its profiles are not in SimBench's form ({error}). Correct them, "

@@ -21,6 +21,17 @@ _SOLVER_OPTIONS = (
     *("use_umfpack", "permc_spec", "check_connectivity", "run_control", "voltage_depend_loads"),
     *("ac", "copy_constraints_to_ppc", "delta_q", "delta"),
 )
+# Which column follows which of SimBench's tables of profiles, and how their names end there.
+_RECORDED = (
+    ("load", "p_mw", "load", "_pload"),
+    ("load", "q_mvar", "load", "_qload"),
+    ("storage", "p_mw", "storage", ""),
+    *(
+        (table, "p_mw", title, "")
+        for title in ("powerplants", "renewables")
+        for table in ("sgen", "gen")
+    ),
+)
 
 
 def untouched_copy(network: Network, topology: Topology) -> tuple[Any, set[int]]:
@@ -90,12 +101,9 @@ def write_profiles(net: Any, network: Network, own: OwnSteps, step: int) -> None
     if own.recorded_rows is not None and network.own_profiles is not None:
         rows, shares = _during(own.recorded_rows.index, start, end)
         factors = shares @ network.own_profiles.table.iloc[own.recorded_rows.iloc[rows]]
-        columns = [("load", "p_mw", "_pload"), ("load", "q_mvar", "_qload")]
-        for table, column, ending in columns + [
-            (t, "p_mw", "") for t in ("sgen", "gen", "storage")
-        ]:
-            if "profile" in (elements := saved[table]):
-                scale = (elements.profile.dropna().astype(str) + ending).map(factors)
+        for table, column, title, ending in _RECORDED:
+            if "profile" in (elements := saved[table]) and title in factors.index:
+                scale = (elements.profile.dropna().astype(str) + ending).map(factors[title])
                 _write(net[table], column, (elements[column] * scale).dropna())
     net.gen.loc[net.gen.index.isin(network.taken_gens), "p_mw"] = 0.0
 

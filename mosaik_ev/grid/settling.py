@@ -258,4 +258,4 @@ def _can_act(network: Network, topology: Topology, controllers: Controllers) -> 
         for table, index in zip(rows.table, rows.index, strict=True)
     ]
     faces_slack = np.isin(rows.bus, [*slacks, *net.bus.index.get_indexer(grids)])
-    return np.array(is_closed, dtype=bool) & ~(faces_slack & (rows.table != "shunt"))
+    return np.asarray(np.array(is_closed, dtype=bool) & ~(faces_slack & (rows.table != "shunt")))

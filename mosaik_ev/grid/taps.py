@@ -11,15 +11,28 @@ _TAP_TYPES = ("Ratio", "Symmetrical", "Ideal")
 
 
 def ignored_taps(net: Any) -> list[str]:
-    """Return the transformers whose saved tap position pandapower ignores."""
+    """Return the transformers whose tap pandapower ignores, though it is set or controlled."""
     return [
         f"{table} {index}"
         for table in ("trafo", "trafo3w")
+        for controlled in [{i for each in tap_controllers(net, table).values() for i in each}]
         for index, row in net[table].iterrows()
         if row.in_service
-        and abs(_number(row, "tap_pos") - _number(row, "tap_neutral")) > 0
+        and (abs(_number(row, "tap_pos") - _number(row, "tap_neutral")) > 0 or index in controlled)
         and not (_has_tap_type(row) or _has_tap_table(row))
     ]
+
+
+def tap_controllers(net: Any, table: str, idle_too: bool = False) -> dict[int, list[int]]:
+    """Return, by controller in service, the transformers of `table` whose taps it moves."""
+    from pandapower.control.controller.trafo_control import TrafoController
+
+    rows = net.controller[net.controller.in_service.to_numpy(bool) | idle_too]
+    return {
+        number: np.atleast_1d(one.element_index).tolist()
+        for number, one in rows.object.items()
+        if isinstance(one, TrafoController) and one.element == table
+    }
 
 
 def apply_simbench_taps(net: Any) -> None:

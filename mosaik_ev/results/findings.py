@@ -110,8 +110,7 @@ def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str
             f"The power flow differs from pandapower.runpp by up to {rechecked.vm_pu:.1e} pu and "
             f"{rechecked.loading_percent:.2g}% of loading, and in {rechecked.disagreements} of "
             f"{rechecked.points} checked steps on what has a solution."
-            + " The results are therefore pandapower's in every step. The plan and the islands' "
-            "balance were made without it; --exact uses it for those too."
+            + " The results are therefore pandapower's in every step."
             * (recording.solved_by == "pandapower")
         )
     return sentences

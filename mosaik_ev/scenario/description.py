@@ -53,6 +53,13 @@ def _network(scenario: Scenario) -> Iterator[str]:
         yield f"up to {limits.max_current_a:g} A on each phase of the connection"
     if limits.per_phase and not network.is_single_bus:
         yield f"solved per phase, with an unbalance of up to {limits.max_unbalance_percent:g}%"
+    if (controllers := network.controllers) is not None:
+        running = [*controllers.regulators.labels]
+        running += [f"{der.table} {index}" for der in controllers.ders for index in der.index]
+        if running:
+            yield f"controllers act on {listed(running)}"
+        if controllers.others:
+            yield f"pandapower solves every step, for {controllers.others}"
     if network.is_single_bus:
         yield "a single bus, so voltages and loadings are not checked"
     else:

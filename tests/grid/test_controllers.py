@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 
+import mosaik
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -252,3 +253,48 @@ def test_a_misread_profile_is_caught_and_the_plan_is_made_again(net):
     most_kw = brentq(lambda p_kw: voltages(net, p_kw)[END] - 0.95, 0, 200, xtol=1e-3)
     assert results.summary["exact"] and results.passed
     assert results.steps.ev_kw[0] == pytest.approx(most_kw - 80, abs=0.3)
+
+
+def test_a_simbench_generator_and_storage_can_have_profiles_of_one_name(net):
+    pp.create_sgen(net, END, 0.1, profile="rural")
+    pp.create_storage(net, END, 0.01, 1.0, profile="rural")
+    time = pd.date_range("2030-01-06", periods=72, freq="h").strftime("%d.%m.%Y %H:%M")
+    shares = {"renewables": 0.5, "storage": 0.2}
+    net["profiles"] = {k: pd.DataFrame({"time": time, "rural": v}) for k, v in shares.items()}
+    results = mosaik_ev.run(document(net))
+    assert results.steps.feed_in_kw[0] == pytest.approx(50 - 2)
+    assert not results.summary["exact"]
+
+
+@pytest.mark.slow
+def test_controls_act_alike_through_plain_messages_an_outage_and_rolling_plans(net):
+    control.DiscreteTapControl(net, 0, 0.98, 1.02)
+    curves = {"rated_kva": 220, "volt_var": "vde4105", "volt_watt": RISING + FALLING}
+    tables = {
+        "fleet": truck(250, 3, **curves),
+        "renewable": [{"bus": END, "power_kw": [0, 30, 200], **curves}],
+        "storage": [{"bus": BUSBAR, "capacity_kwh": 50, "max_charge_kw": 20, **curves}],
+        "outage": [{"start": "2030-01-07 01:00", "hours": 1, "transformers": [0]}],
+    }
+    scenario = mosaik_ev.load_scenario(
+        document(net, 3, {"import_price": [0.1, 0.2, 0.3]}, **tables)
+    )
+    with mosaik.World({}, skip_greetings=True, configure_logging=False) as world:
+        results = mosaik_ev.add_scenario(world, scenario, "rolling").run()
+    assert results.passed and not results.summary["exact"]
+    dispatcher = Dispatcher(scenario, "rolling")
+    direct = [outcome.grid for _, outcome in closed_loop(dispatcher, dispatcher.plant.initial)]
+    assert results.steps.import_kw.tolist() == pytest.approx([g.exchange_kw[0] for g in direct])
+    assert results.tap_positions["trafo 0"].tolist() == [g.positions[0] for g in direct]
+
+
+@pytest.mark.slow
+def test_a_tap_follows_the_mean_of_the_phases(net):
+    control.DiscreteTapControl(net, 0, 0.98, 1.02)
+    assert voltages(net, 150)[BUSBAR] < 0.98
+    load = [{"bus": END, "power_kw": 140, "power_factor": 1.0}]
+    fleet = truck(7, phases=1, max_charge_kw=7, rated_kva=8, volt_var="vde4105")
+    results = mosaik_ev.run(document(net, fleet=fleet, load=load), "uncontrolled")
+    assert results.summary["power_flow"] == "unbalanced" and not results.summary["exact"]
+    assert results.tap_positions["trafo 0"][0] == -1
+    assert results.steps.ev_kvar[0] < 0

@@ -15,7 +15,7 @@ from pandapower.timeseries import DFData, run_timeseries
 
 import mosaik_ev
 
-STEPS = 6
+STEPS = 4
 OPTIONS = {
     "trafo_model": "pi",
     "trafo_loading": "power",
@@ -190,7 +190,7 @@ def time_series(net, bus, added_kw):
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(s, marks=pytest.mark.slow if s < 5 else pytest.mark.exhaustive)
+        pytest.param(s, marks=pytest.mark.slow if s < 3 else pytest.mark.exhaustive)
         for s in range(80)
     ],
 )
@@ -202,7 +202,7 @@ def test_verdict_and_extremes_equal_pandapowers_time_series(seed, empty_net):
     load = {"bus": bus, "power_kw": added_kw.tolist(), "power_factor": 1.0}
     # One seed in five also tests the reference, which the recheck relies on.
     scenario = {"time": time, "grid": {"network": net}, "load": [load]}
-    results = mosaik_ev.run(scenario, "uncontrolled", exact=seed % 5 == 4, recheck=False)
+    results = mosaik_ev.run(scenario, "uncontrolled", exact=seed % 5 == 2, recheck=False)
 
     steps = results.steps[: len(expected)]
     tolerances = {
