@@ -56,7 +56,7 @@ class PhaseReference:
             net[name]["type"] = "wye"
         self._saved_kva = np.zeros((network.bus_count, 3), dtype=complex)
         np.add.at(self._saved_kva, own.bus[is_read], own_phase_kva(network)[is_read])
-        self._main = _on_main_grid(net, network, topology)
+        self._main, self._busbar = _on_main_grid(net, network, topology), busbars(net)
         self._saved_vm_pu = net.ext_grid.vm_pu.to_numpy(float)
 
     def solve(self, kva: Phasors, slack_vm_pu: float | None) -> tuple[Floats, ...] | None:
@@ -86,7 +86,7 @@ class PhaseReference:
 
     def _balances(self, p_kw: Floats) -> bool:
         """Whether the branches bring each loaded busbar what it draws, phase by phase."""
-        net, busbar = self.net, busbars(self.net)
+        net, busbar = self.net, self._busbar
 
         def at(buses: Any) -> Any:
             return busbar[net.bus.index.get_indexer(buses)]

@@ -5,12 +5,14 @@ a branch for each pair of joined nodes, and a shunt for the rest of each node's 
 switches and vector groups thus mean just what they mean to pandapower.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import power_grid_model as pgm
 from scipy import sparse
 
+from mosaik_ev.core.arrays import Ints
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.sequences import (
     NO_ADMITTANCE,
@@ -27,6 +29,7 @@ _SOURCE_TOLERANCE_PU = 2e-8
 _MOST_ITERATIONS = 100
 _SOURCE_ROUNDS = 20
 _CELLS_PER_BATCH = 200_000
+_CELLS_WORTH_REDUCING = 10_000  # unloaded nodes x points
 
 
 class UnsupportedShift(Exception):  # noqa: N818 - no error: pandapower takes over
@@ -38,6 +41,7 @@ class PhaseSolver:
         self._free, self._source = sequences.free_count, sequences.source[POSITIVE]
         self._data = _components(sequences)
         self._model = pgm.PowerGridModel(self._data)
+        self._sequences, self._smaller = sequences, lru_cache(maxsize=4)(self._reduced)
 
     def solve(self, load: Phasors, slack: Phasors, losses: Phasors | float = 0.0) -> Phasors:
         """Return the voltages, with NaN for a point that has none.
@@ -46,9 +50,22 @@ class PhaseSolver:
         power-grid-model lies behind its impedance, so its voltage is corrected until that holds.
         `losses`, a guess for each point, saves some of those rounds.
         """
+        loaded = load.any(axis=(0, 2))
+        if np.count_nonzero(~loaded) * len(load) < _CELLS_WORTH_REDUCING:
+            return self._solve(load, slack, losses)
+        solver, kept, spreads = self._smaller(loaded.tobytes())
+        return self._sequences.through(spreads, solver._solve(load[:, kept], slack, losses))
+
+    def _reduced(self, loaded: bytes) -> tuple["PhaseSolver", Ints, tuple[Any, ...]]:
+        sequences, kept, spreads = self._sequences.reduced(np.frombuffer(loaded, dtype=bool))
+        return PhaseSolver(sequences), kept, spreads
+
+    def _solve(self, load: Phasors, slack: Phasors, losses: Phasors | float) -> Phasors:
         voltage = np.full(load.shape, np.nan, dtype=complex)
         rows = np.flatnonzero(np.isfinite(load).all(axis=(1, 2)))
-        current = np.conj((load.mean(axis=2).sum(axis=1) + losses)[:, None] / slack) / slack.shape[1]
+        current = (
+            np.conj((load.mean(axis=2).sum(axis=1) + losses)[:, None] / slack) / slack.shape[1]
+        )
         behind, size = slack + current / self._source, max(1, _CELLS_PER_BATCH // load.shape[1])
         for batch in (rows[first : first + size] for first in range(0, len(rows), size)):
             for _ in range(_SOURCE_ROUNDS):
@@ -143,8 +160,15 @@ def _components(sequences: Sequences) -> Any:
     add(
         *("transformer", len(z)),
         **joining(shifts) | no_taps,
-        u1=_VOLT, u2=_VOLT, sn=_VA, uk=np.abs(z), pk=z.real * _VA,
-        i0=0, p0=0, tap_pos=0, clock=clock[shifts],
+        u1=_VOLT,
+        u2=_VOLT,
+        sn=_VA,
+        uk=np.abs(z),
+        pk=z.real * _VA,
+        i0=0,
+        p0=0,
+        tap_pos=0,
+        clock=clock[shifts],
         winding_from=pgm.WindingType.wye,  # neither side is earthed: the shunts do that
         winding_to=np.where(clock[shifts] % 2, pgm.WindingType.delta, pgm.WindingType.wye),
     )

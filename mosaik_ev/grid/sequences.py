@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mosaik_ev.core.arrays import Ints
+from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.grid.flows import Phasors
 
 BASE_KW = 1000.0
@@ -66,6 +66,31 @@ class Sequences:
         """Return the weights with which `through` gives each of these currents."""
         parts = [y[row].toarray() * TO_PHASES[s, phase, None] for s, y in enumerate(matrices)]
         return np.asarray(np.stack(parts, -1) @ TO_SEQUENCES)
+
+    def reduced(self, loaded: Bools) -> tuple["Sequences", Ints, tuple[Any, ...]]:
+        """Eliminate the unloaded nodes along and at the ends of cables (Kron reduction).
+
+        Returns the smaller network, its nodes, and the matrices with which `through` gives all
+        voltages from theirs. Junctions stay, so that it is as sparse as before.
+        """
+        positive = self.admittance[POSITIVE]
+        joined = sparse.csr_array(positive != 0, dtype=float)
+        needed = loaded | (abs(positive - positive.T).sum(axis=1) > 1e-9 * abs(positive.diagonal()))
+        needed[self.free_count :] = True
+        left = np.ones(len(needed), dtype=bool)
+        while (ends := left & ~needed & (joined @ left <= 2)).any():  # a node counts itself
+            left &= ~ends
+        is_kept = needed | (left & (joined @ left > 3))
+        kept, gone = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
+        spreads = []
+        for y in self.earthed:
+            spread = (np.arange(len(left))[:, None] == kept).astype(complex)
+            if len(gone):
+                spread[gone] = -splu(y[gone][:, gone].tocsc()).solve(y[gone][:, kept].toarray())
+            spreads.append(sparse.csr_array(spread))
+        pairs = zip(self.admittance, spreads, strict=True)
+        smaller = tuple(sparse.csr_array(y[kept] @ spread) for y, spread in pairs)
+        return Sequences(smaller, (), self.source), kept, tuple(spreads)
 
     def zero_impedance(self, nodes: Ints) -> Phasors:
         """Return the zero-sequence bus impedance matrix between these nodes."""

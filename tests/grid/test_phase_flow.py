@@ -110,6 +110,20 @@ def test_the_european_feeder_has_its_published_voltages():
     assert phases.unbalance_percent.max() == pytest.approx(0.731, abs=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_a_batch_without_its_unloaded_nodes_gives_what_each_point_gives(empty_net, seed):
+    network, terminal = each_phase(from_pandapower(random_net(empty_net(), seed), "random"))
+    p_kw, loaded = np.zeros((1200, network.bus_count)), terminal[[3 + seed % 3, 11]].ravel()
+    p_kw[:, loaded] = np.random.default_rng(seed).uniform(-5, 20, (1200, 6))
+    p_kw[1, loaded[0]] = 5000
+    points, power_flow = OperatingPoints(p_kw, p_kw / 5), power_flow_for(network)
+    batch, alone = (power_flow.solve(points.select(slice(n)), fallback=False) for n in (1200, 3))
+    assert np.flatnonzero(~batch.converged).tolist() == [1]
+    np.testing.assert_allclose(batch.node_voltage[:3], alone.node_voltage, atol=1e-7)
+    np.testing.assert_allclose(batch.exchange_kw[:3], alone.exchange_kw, atol=1e-5)
+
+
 @pytest.mark.parametrize("impedance_percent", [0, pytest.param(80, marks=pytest.mark.slow)])
 def test_gradients_are_the_finite_differences(empty_net, impedance_percent):
     net = random_net(empty_net(), 0)
