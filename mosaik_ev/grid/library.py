@@ -72,14 +72,20 @@ def _builders() -> dict[str, Callable[[], Any]]:
     }
 
 
-def _simbench(code: str) -> Any:
+def simbench_codes(code: str) -> list[str]:
+    """Return all of SimBench's codes. `code` is named in the error if it is not installed."""
     try:
         import simbench
     except ImportError as error:
         raise InputError(
             f"{code} is a SimBench code, which needs: pip install 'mosaik-ev[simbench]'"
         ) from error
-    codes = simbench.collect_all_simbench_codes()
-    if code not in codes:
+    return list(simbench.collect_all_simbench_codes())
+
+
+def _simbench(code: str) -> Any:
+    if code not in (codes := simbench_codes(code)):
         raise InputError(f"SimBench has no network {code!r}{nearest_name(code, codes)}")
+    import simbench
+
     return simbench.get_simbench_net(code)

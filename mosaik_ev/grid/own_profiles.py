@@ -85,6 +85,32 @@ def rows_at(profiles: OwnProfiles, times: Any) -> Ints:
     return np.asarray(recorded.searchsorted(instants, side="right") - 1)
 
 
+def profile_tables(network: Network, times: Any) -> dict[str, Any]:
+    """Return `net.profiles` for the days around these zoned times, as `read_profiles` reads it."""
+    import pandas as pd
+
+    profiles, own = network.own_profiles, network.own
+    if profiles is None:
+        return {}
+    stamps = pd.DatetimeIndex(profiles.times, tz="UTC").tz_convert(profiles.timezone)
+    day, used = stamps.tz_localize(None).normalize(), rows_at(profiles, times)
+    margin = pd.Timedelta(days=1) + (times[1] - times[0] if len(times) > 1 else pd.Timedelta(0))
+    kept = (day >= day[used.min()] - margin) & (day <= day[used.max()] + margin)
+    time, tables = stamps[kept].strftime("%d.%m.%Y %H:%M"), {}
+    for table, title in zip(_TABLES, ("load", "renewables", "powerplants", "storage"), strict=True):
+        rows = own.table == table
+        names = names_of(network.net[table].loc[own.index[rows]], "profile")
+        factors = {"_pload": profiles.p_factor, "_qload": profiles.q_factor}
+        columns = {
+            name + end: values[kept, column]
+            for name, column in dict(zip(names, profiles.column[rows], strict=True)).items()
+            for end, values in (factors if table == "load" else {"": profiles.p_factor}).items()
+            if name
+        }
+        tables[title] = pd.DataFrame({"time": time} | columns)
+    return tables
+
+
 def _factors(columns: dict[str, Any], name: str) -> Floats:
     if name not in columns or columns[name].isna().any():
         raise ValueError(f"{name} is missing or has gaps")

@@ -80,6 +80,30 @@ def set_tap(net: Any, table: str, index: int, position: float) -> None:
     rows["tap_pos"] = np.where(rows.index == index, position, rows.tap_pos.astype(float))
 
 
+def tap_positions(row: Any) -> list[float]:
+    """Return the other positions at which a two-winding transformer changes its ratio.
+
+    The nearest come first. There are none if its tap changer has a table, or shifts the phase.
+    """
+    low, high, now = (_number(row, f"tap_{name}") for name in ("min", "max", "pos"))
+    is_fixed = not np.isfinite(high - low) or tap_ratio(row, high) == tap_ratio(row, low)
+    if is_fixed or abs(_number(row, "tap_step_degree")) > 0:
+        return []
+    if not (np.isfinite(now) and _has_tap_type(row)):
+        now = _number(row, "tap_neutral")
+    return sorted(set(np.arange(low, high + 1).tolist()) - {now}, key=lambda p: (abs(p - now), p))
+
+
+def tap_ratio(row: Any, position: float | None = None) -> float:
+    """Return the factor on the low side's voltage at a position, by default the one in effect."""
+    if position is None:
+        position = _number(row, "tap_pos") if _has_tap_type(row) else np.nan
+    step = (position - _number(row, "tap_neutral")) * _number(row, "tap_step_percent") / 100
+    if not np.isfinite(step) or _has_tap_table(row) or _kind(row) == "Ideal":
+        return 1.0
+    return {"hv": 1 / (1 + step), "lv": 1 + step}.get(str(row.tap_side), 1.0)
+
+
 def _number(row: Any, column: str) -> float:
     try:
         return float(row.get(column))
