@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mosaik_ev.studies.outages import outages
     from mosaik_ev.studies.pareto import pareto
     from mosaik_ev.studies.plan import plan
+    from mosaik_ev.studies.reinforce import reinforce
     from mosaik_ev.studies.reproduce import reproduce
     from mosaik_ev.studies.result import Study
     from mosaik_ev.studies.runner import Runner
@@ -51,6 +52,7 @@ _MODULES = {
     "outages": "studies.outages",
     "pareto": "studies.pareto",
     "plan": "studies.plan",
+    "reinforce": "studies.reinforce",
     "reproduce": "studies.reproduce",
     "run": "world",
     "sweep": "studies.sweep",
@@ -79,6 +81,7 @@ __all__ = [
     "outages",
     "pareto",
     "plan",
+    "reinforce",
     "reproduce",
     "run",
     "sweep",

@@ -1,5 +1,6 @@
 """The commands of the studies."""
 
+import glob
 from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import import_module
@@ -49,6 +50,15 @@ StrategiesOption = Annotated[
         help="A strategy to run, in place of the table's. May be repeated, or a list with commas.",
     ),
 ]
+NetworksOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--network",
+        metavar="NETWORK",
+        help="A network to study, in place of the table's: a name, a file, or a quoted pattern. "
+        "May be repeated.",
+    ),
+]
 DrawsOption = Annotated[
     int | None, typer.Option("--draws", metavar="N", help="How many random draws.")
 ]
@@ -67,7 +77,8 @@ ObjectivesOption = Annotated[
 
 
 def register(app: typer.Typer) -> None:
-    for command in (compare, sweep, monte_carlo, pareto, outages, hosting, plan, tariff_design):
+    of_runs = compare, sweep, monte_carlo, pareto, outages, hosting
+    for command in (*of_runs, reinforce, plan, tariff_design):
         app.command()(command)
 
 
@@ -170,6 +181,23 @@ def hosting(
     job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), draws=draws)
 
 
+def reinforce(
+    scenario: ScenarioArgument,
+    strategies: StrategiesOption = None,
+    networks: NetworksOption = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
+    show: OpenOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Find what each strategy needs to be built, and its cost."""
+    job = _Job("reinforce", scenario, settings, out, show, no_report)
+    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), networks=_here(networks))
+
+
 def plan(
     scenario: ScenarioArgument,
     strategy: StrategyOption = None,
@@ -200,6 +228,15 @@ def tariff_design(
 
 def _listed(texts: list[str] | None) -> list[str] | None:
     return [name.strip() for text in texts for name in text.split(",")] if texts else None
+
+
+def _here(networks: list[str] | None) -> list[str] | None:
+    """A path on the command line starts at the working directory, if anything is there."""
+    found = [
+        str(Path(text).absolute()) if glob.glob(text, recursive=True) else text  # noqa: PTH207
+        for text in networks or ()
+    ]
+    return found or None
 
 
 class StudyCommand:

@@ -56,6 +56,20 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
             "least_hold_hours": "critical\nholds, h",
         }
     },
+    "reinforce": {
+        "reinforcement": {
+            **{key: key for key in ("network", "case", "stage", "verdict", "cost")},
+            "annuity": "annuity\nper year",
+            "cost_adjusted": "energy\ncost",
+            "losses_kwh": "losses\nkWh",
+            "dimmed_hours": "dimmed\nhours",
+            "curtailed_kwh": "curtailed\nkWh",
+        },
+        "measures": {
+            key: key
+            for key in ("network", "case", "stage", "element", "measure", "setting", "cost")
+        },
+    },
     "plan": {
         "plans": {
             "plan": "plan",
@@ -118,6 +132,9 @@ def print_study(study: "Study", out: Path) -> None:
         table = study[name]
         if name == "statistics":
             table = table.sort_values("figure", kind="stable")[lambda rows: rows["count"] > 0]
+        for label in ("network", "stage"):  # these tell rows apart only if there are several
+            if label in table and study[first][label].nunique() == 1:
+                table = table.drop(columns=label)
         _print_table(table, swept | columns, name)
     for title, key, style in (
         ("Warning", "warnings", "yellow"),

@@ -6,8 +6,18 @@ from typing import Any
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.settings import FIGURES
-from mosaik_ev.studies import compare, hosting, monte_carlo, outages, pareto, sweep, tariff_design
+from mosaik_ev.studies import (
+    compare,
+    hosting,
+    monte_carlo,
+    outages,
+    pareto,
+    reinforce,
+    sweep,
+    tariff_design,
+)
 from mosaik_ev.studies.cases import CaseSettings
+from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.settings import StudySettings, read_settings, written_table
 from mosaik_ev.studies.siting.catalogue import Catalogue
 from mosaik_ev.studies.siting.settings import PlanSettings
@@ -32,6 +42,7 @@ STUDIES: dict[str, tuple[type[StudySettings], Callable[[Scenario, Any], object]]
     "outages": (outages.OutagesSettings, outages.prepare),
     "hosting": (hosting.HostingSettings, hosting.prepare),
     "plan": (PlanSettings, _prepare_plan),
+    "reinforce": (ReinforceSettings, reinforce.prepare),
     "tariff_design": (tariff_design.TariffSettings, tariff_design.prepare),
 }
 """Each table's keys, and what its study does before any run."""

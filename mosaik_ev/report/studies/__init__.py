@@ -14,6 +14,7 @@ from mosaik_ev.report.studies.monte_carlo import monte_carlo
 from mosaik_ev.report.studies.outages import outages
 from mosaik_ev.report.studies.pareto import pareto
 from mosaik_ev.report.studies.plan import plan
+from mosaik_ev.report.studies.reinforce import reinforce
 from mosaik_ev.report.studies.reproduce import reproduce
 from mosaik_ev.report.studies.sweep import sweep
 from mosaik_ev.report.studies.tariff_design import tariff_design
@@ -29,6 +30,7 @@ KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
     "outages": ("Outage study", outages),
     "hosting": ("Hosting capacity", hosting),
     "plan": ("Siting and sizing", plan),
+    "reinforce": ("Reinforcement", reinforce),
     "tariff_design": ("Tariff design", tariff_design),
     "reproduce": ("Published study", reproduce),
 }

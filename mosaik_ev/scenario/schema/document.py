@@ -21,7 +21,7 @@ from mosaik_ev.scenario.settings import DispatchSettings
 FORMAT = 1
 STUDY_TABLES = (
     *("compare", "sweep", "monte_carlo", "pareto", "outages"),
-    *("hosting", "plan", "tariff_design"),
+    *("hosting", "reinforce", "plan", "tariff_design"),
 )
 """Each study checks its own table."""
 

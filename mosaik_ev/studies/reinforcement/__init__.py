@@ -1,0 +1,1 @@
+"""The parts of the study `reinforce`: its catalogue, its linear model and its search."""
