@@ -19,7 +19,7 @@ from mosaik_ev.studies.reinforcement.search import Found, Search
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.reinforcement.sites import Sites, line_sites, transformer_sites
 
-_FIXED_KEYS = ("grid.network", "grid.tap_positions", "grid.controllers", "currency")
+_FIXED_KEYS = ("grid.network", "grid.tap_positions", "grid.controllers", "grid.tap_controller", "currency")
 
 
 def stages_of(scenario: Scenario, settings: ReinforceSettings) -> dict[str, Scenario]:
@@ -39,7 +39,11 @@ def stages_of(scenario: Scenario, settings: ReinforceSettings) -> dict[str, Scen
 
 
 def sites_of(scenario: Scenario, settings: ReinforceSettings) -> Sites:
-    network, catalogue = scenario.network, Catalogue.of(settings, scenario.network)
+    if scenario.source.document["grid"].get("controllers") is False:
+        kinds = [kind for kind in settings.measures if kind != "regulated_transformer"]
+        settings = settings.model_copy(update={"measures": kinds})
+    network = scenario.network.whole
+    catalogue = Catalogue.of(settings, network)
     return Sites(
         [
             *line_sites(network, catalogue, settings.max_parallel),
@@ -56,7 +60,7 @@ def reinforce_case(scenario: Scenario, settings: ReinforceSettings) -> dict[str,
     stages = stages_of(scenario, settings)
     scenarios = list(stages.values())
     sites = sites_of(scenarios[-1], settings)
-    arguments = scenarios, sites, _controlled(scenarios[-1]) or set(), settings.max_trials
+    arguments = scenarios, sites, _controlled(scenarios[-1]), settings.max_trials
     search, bare = Search(*arguments), Search(*arguments, has_vehicles=False)
     found = anyway = search.by_stage()
     if found[-1].cost > 0 and any(len(each.fleet.sessions) for each in scenarios):
@@ -74,8 +78,11 @@ def reinforce_case(scenario: Scenario, settings: ReinforceSettings) -> dict[str,
     }
 
 
-def _controlled(scenario: Scenario) -> set[int] | None:
-    return set()
+def _controlled(scenario: Scenario) -> set[int]:
+    """Return the transformers whose taps a controller moves."""
+    controllers = scenario.network.controllers
+    labels = [label.split() for label in controllers.regulators.labels] if controllers else []
+    return {int(index) for table, index in labels if table == "trafo"}
 
 
 def _row(stage: str, found: Found, anyway: Found) -> dict[str, Any]:

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_ev.grid.controllers import TapControl, add_tap_controller
 from mosaik_ev.grid.own_profiles import profile_tables
 from mosaik_ev.grid.reference import quietly
 from mosaik_ev.grid.taps import set_tap
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.reinforcement.inverters import volt_var_keys
 from mosaik_ev.studies.reinforcement.sites import Choice, Option, Site, Sites
 
 REGULATOR_STEPS = 4  # on each side of the neutral position
 REGULATOR_STEP_PERCENT = 2.5
-_DEADBAND_PU = 0.015  # on each side of the setpoint; over half a step, so that it cannot hunt
 _ZERO_SEQUENCE = {
     "r0_ohm_per_km": "r_ohm_per_km",
     "x0_ohm_per_km": "x_ohm_per_km",
@@ -34,7 +35,7 @@ class Built:
 
 def build(scenario: Scenario, sites: Sites, choice: Choice) -> Built:
     """Return a copy of the scenario's net with the chosen measures."""
-    network = scenario.network
+    network = scenario.network.whole
     net = copy.deepcopy(network.net)
     net["profiles"] = profile_tables(network, scenario.clock.times)
     # The net has the scenario's positions already, and they must not undo a changed tap.
@@ -42,7 +43,8 @@ def build(scenario: Scenario, sites: Sites, choice: Choice) -> Built:
     added, taken = {}, sites.taken(choice)
     with quietly():
         for site, option in taken:
-            overrides |= site.overrides
+            if site.rated_kva is not None:
+                overrides |= volt_var_keys(scenario, site)
             if option.tap is not None:
                 set_tap(net, site.table, site.index, option.tap)
         for table in ("line", "trafo"):
@@ -64,7 +66,10 @@ def build(scenario: Scenario, sites: Sites, choice: Choice) -> Built:
                 net[table] = _with_types(pd.DataFrame.from_dict(rows, "index"), net[table])
         for site, option in taken:
             if np.isfinite(option.setpoint_pu):
-                _regulate(net, site.index, option.setpoint_pu)
+                control = TapControl(
+                    option.setpoint_pu, step_percent=REGULATOR_STEP_PERCENT, steps=REGULATOR_STEPS
+                )
+                add_tap_controller(net, site.table, site.index, control)
     return Built(net, overrides, added)
 
 
@@ -81,10 +86,6 @@ def _new_row(net: Any, site: Site, old: dict[str, Any], option: Option) -> dict[
         row["type"] = unit.standard.get("type", old.get("type"))
     elif "tap_dependency_table" in row:  # that table holds the old transformer's impedances
         row["tap_dependency_table"] = False
-    if unit.regulated:
-        row |= {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 0, "tap_changer_type": "Ratio"}
-        row |= {"tap_min": -REGULATOR_STEPS, "tap_max": REGULATOR_STEPS}
-        row |= {"tap_step_percent": REGULATOR_STEP_PERCENT, "tap_step_degree": 0.0}
     return row
 
 
@@ -92,9 +93,3 @@ def _with_types(rows: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
     """Restore the columns' types, except where whole numbers have given way to others."""
     whole = [name for name in like.select_dtypes("integer") if (rows[name].fillna(0) % 1).any()]
     return rows.astype(like.dtypes.drop(whole).to_dict())
-
-
-def _regulate(net: Any, index: int, setpoint_pu: float) -> None:
-    from pandapower.control import DiscreteTapControl
-
-    DiscreteTapControl(net, index, setpoint_pu - _DEADBAND_PU, setpoint_pu + _DEADBAND_PU)

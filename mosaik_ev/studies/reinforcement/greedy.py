@@ -9,16 +9,20 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.studies.reinforcement.sites import Choice, Sites
 
 _NOTHING = 1e-9
+_TIGHT = 0.05  # a row with less headroom takes one saving in a round
+_MOST_ROUNDS = 500
+_MOST_WEIGHT = 1000
 _MOST_MOVES = 400  # that one round looks at
 
 
 def greedy(
     sites: Sites, matrix: sparse.csr_array, bound: Floats, allowed: Bools, start: Choice
-) -> Choice | None:
-    """Return a choice with `matrix @ taken <= bound`, or None if no single change leads on.
+) -> Choice:
+    """Return a choice with `matrix @ taken <= bound`, or as near to that as it comes.
 
-    It takes the options that remove most excess for their cost, and then the savings that leave
-    none. A round takes several, if no two of them bear on the same row.
+    It takes the options that remove most excess for their cost, and then the savings that add
+    none. Where no single change helps, the rows that are not met get more weight. A round takes
+    several options, if no two of them bear on the same row.
     """
     columns = matrix.tocsc()
     row, option = columns.indices, np.repeat(np.arange(len(allowed)), np.diff(columns.indptr))
@@ -27,7 +31,7 @@ def greedy(
     chosen = np.array(start)
 
     def apart(score: Floats, matters: Bools) -> Iterator[int]:
-        """Yield the best option of each site in turn, unless it shares a row with an earlier one."""
+        """Yield each site's best option in turn, unless it shares a row with an earlier one."""
         ranked = np.flatnonzero(score > 0)
         ranked = ranked[np.argsort(-score[ranked], kind="stable")]
         ranked = ranked[np.sort(np.unique(sites.site[ranked], return_index=True)[1])]
@@ -41,27 +45,37 @@ def greedy(
                 busy[rows] = matters[rows]
                 yield new
 
-    while True:
+    def removed_by_each(weight: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' excess, and the weighted excess that each option would remove."""
         taken = np.zeros(len(allowed))
         taken[chosen] = 1
         excess = matrix @ taken - bound
         without = excess[row] - np.bincount(pair, columns.data * taken[option])[pair]
-        added = np.bincount(option, (without + columns.data).clip(0) - without.clip(0), len(taken))
-        removed = added[chosen][sites.site] - added
-        dearer = sites.cost - sites.cost[chosen][sites.site]
-        if is_met := (excess <= _NOTHING).all():
-            moves = list(
-                apart(-dearer * allowed * (removed > -_NOTHING), np.ones(len(bound), bool))
-            )
+        change = weight[row] * ((without + columns.data).clip(0) - without.clip(0))
+        added = np.bincount(option, change, len(taken))
+        return excess, added[chosen][sites.site] - added
+
+    weight = np.ones(len(bound))
+    for _ in range(_MOST_ROUNDS):
+        excess, removed = removed_by_each(weight)
+        dearer = (sites.cost - sites.cost[chosen][sites.site]).clip(1.0)
+        is_unmet = excess > _NOTHING
+        if moves := list(apart(allowed * (removed > _NOTHING) * removed / dearer, is_unmet)):
+            chosen[sites.site[moves]] = moves
+        elif is_unmet.any() and weight.max() < _MOST_WEIGHT:
+            weight[is_unmet] *= 4
         else:
-            score = removed * allowed * (removed > _NOTHING) / dearer.clip(1.0)
-            moves = list(apart(score, excess > _NOTHING))
-        if not moves:
-            return tuple(chosen.tolist()) if is_met else None
-        before = excess.clip(0).sum()
-        for some in (moves, moves[:1]):  # together they may break a row that had headroom
-            trial = chosen.copy()
-            trial[sites.site[some]] = some
-            if (columns[:, trial].sum(axis=1) - bound).clip(0).sum() < before + is_met * _NOTHING:
-                break
-        chosen = trial
+            break
+    for _ in range(_MOST_ROUNDS):
+        excess, removed = removed_by_each(weight)
+        saving = sites.cost[chosen][sites.site] - sites.cost
+        if not (moves := list(apart(allowed * (removed >= 0) * saving, excess > -_TIGHT))):
+            break
+        saved = chosen.copy()
+        chosen[sites.site[moves]] = moves
+        # Together they may break a row that had headroom for each.
+        if (columns[:, chosen].sum(axis=1) - bound > excess.clip(0) + _NOTHING).any():
+            chosen[:] = saved
+            moves = list(apart(allowed * (removed >= 0) * saving, np.ones(len(bound), dtype=bool)))
+            chosen[sites.site[moves]] = moves
+    return tuple(chosen.tolist())

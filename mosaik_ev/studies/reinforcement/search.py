@@ -18,10 +18,11 @@ from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.networks import NETWORK_KEY
 from mosaik_ev.studies.reinforcement.building import build
+from mosaik_ev.studies.reinforcement.cuts import Cutter
 from mosaik_ev.studies.reinforcement.selection import Cut, Failure, Selection, changed, taps_agree
 from mosaik_ev.studies.reinforcement.sensitivities import Graph
 from mosaik_ev.studies.reinforcement.sites import Choice, Sites
-from mosaik_ev.studies.reinforcement.trials import Cutter, Trial, adapts_to_network
+from mosaik_ev.studies.reinforcement.trials import Trial, adapts_to_network
 
 # Shares by which the estimated effects are taken as better, or as worse.
 _TO_PASS = (0.0, -0.03, -0.06, -0.12, -0.25, -0.5)
@@ -188,7 +189,7 @@ class Search:
         return [cut for trial in trials for cut in self._cuts[trial]]
 
     def _new_graph(self, stage: int, topology: Topology) -> Graph:
-        return Graph.of(self._stages[stage].network, topology, self._controlled)
+        return Graph.of(self._stages[stage].network.whole, topology, self._controlled)
 
     def _trial(self, stage: int, choice: Choice) -> Trial:
         if (stage, choice) not in self.trials:

@@ -59,7 +59,8 @@ class Graph:
         held = grounded.copy()
         held[place([*net.gen.bus, *net.trafo.lv_bus[sorted(controlled)]])] = True
         return cls(
-            *(place([edge[side] for edge in edges]) for side in (0, 1)),  # type: ignore[call-arg]
+            start=place([edge[0] for edge in edges]),
+            end=place([edge[1] for edge in edges]),
             impedance=np.where(np.abs(z) > 0, z / net.sn_mva, _SWITCH_PU),
             edges={f"{key[0]} {key[1]}": at for at, (_, _, key, _) in enumerate(edges)},
             is_transformer=np.array([key[0].startswith("trafo") for _, _, key, _ in edges], bool),
@@ -102,7 +103,7 @@ class Sensitivities:
         self.graph, self.sites, self._chosen = graph, sites, np.array(choice, dtype=np.int64)
         self._edge = np.array([graph.edges.get(s.label, -1) for s in sites.sites], dtype=np.int64)
         self._branches = np.flatnonzero(self._edge >= 0)
-        self._inverters = [at for at, s in enumerate(sites.sites) if s.rated_kva is not None]
+        self._inverters = {at: s.rated_kva for at, s in enumerate(sites.sites) if s.rated_kva is not None}
         self._z = graph.impedance.copy()
         self._z[self._edge[self._branches]] = sites.impedance[self._chosen[self._branches]]
         self._regulated = self._edge[
@@ -114,12 +115,12 @@ class Sensitivities:
         self._held_drop = self._factorised(held) if (held != graph.grounded).any() else self._drop
         # The share of a current across an edge's ends that the edge itself carries.
         self._own_share = np.ones(len(self._z), dtype=complex)
-        for edge in np.flatnonzero(graph.in_mesh):
+        for edge in np.flatnonzero(graph.in_mesh).tolist():
             self._own_share[edge] = self._across(self._supplied_through(edge))[edge]
 
     def point(self, p_kw: Floats, q_kvar: Floats, vm_pu: Floats) -> Point:
         vm_pu = np.nan_to_num(vm_pu, nan=1.0)
-        drawn = (p_kw - 1j * q_kvar) / KW_PER_MW / vm_pu
+        drawn = np.asarray((p_kw - 1j * q_kvar) / KW_PER_MW / vm_pu, dtype=complex)
         return Point(vm_pu, drawn, self._across(self._drop(drawn)) / self._z)
 
     def voltage(self, point: Point, bus: int) -> tuple[Ints, Floats, Floats]:
@@ -226,9 +227,9 @@ class Sensitivities:
     def _volt_var(self, point: Point) -> tuple[Ints, Phasors]:
         """Return the options that switch volt-var on or off, and the currents that they add."""
         options, drawn = [], np.zeros((len(self._inverters), len(point.vm_pu)), dtype=complex)
-        for row, place in enumerate(self._inverters):
+        for row, (place, rated_kva) in enumerate(self._inverters.items()):
             first, is_on = self.sites.first[place], self._chosen[place] != self.sites.first[place]
-            kvar = absorbed_share(point.vm_pu) * self.sites.sites[place].rated_kva
+            kvar = absorbed_share(point.vm_pu) * rated_kva
             drawn[row] = (1j if is_on else -1j) * kvar / KW_PER_MW / point.vm_pu
             options.append(first + (not is_on))
         return np.array(options, dtype=np.int64), drawn

@@ -1,6 +1,7 @@
 """The energy that a run did not deliver, as the power that would have delivered it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +20,10 @@ class Shortage:
     total_kwh: float
 
     @classmethod
-    def of(cls, recording: Recording, summary: dict[str, object]) -> "Shortage":
+    def of(cls, recording: Recording, summary: dict[str, Any]) -> "Shortage":
         """Spread what each driver lacks over the charger's unused power, and add what units lack.
 
-        A plan that makes room by leaving its units emptier than they began lacks that energy too.
+        A plan that makes room by leaving batteries emptier than they began lacks that energy too.
         """
         scenario = recording.scenario
         shape, hours = (scenario.clock.steps, scenario.network.bus_count), scenario.clock.step_hours
@@ -31,14 +32,14 @@ class Shortage:
         history = UnitHistory.of(recording)
         units_kw = history.table(lambda own: own.kind.withheld_kw(own.after))
         units_kw *= units_kw.sum() * hours > _NOISE_KWH / 100
-        drained_kwh = (-history.stored_change_kwh).clip(0) * bool(summary["given_up"])
-        units_kw += drained_kwh * (drained_kwh.sum() > _NOISE_KWH) / scenario.clock.hours
+        drains = bool(summary["given_up"]) and summary["drained_kwh"] > _NOISE_KWH
+        units_kw += drains * (-history.stored_change_kwh).clip(0) / scenario.clock.hours
         step, unit = np.nonzero(units_kw)
         extra_kw = sparse.csr_array((units_kw[step, unit], (step, scenario.units.bus[unit])), shape)
-        if summary["sessions_short"] or summary["trips_stranded"]:
+        if drains or summary["sessions_short"] or summary["trips_stranded"]:
             slots, bus = scenario.fleet.slots, scenario.fleet.sessions.bus
             place = slots.step, bus[slots.session]
-            extra_kw += sparse.csr_array((_vehicles_kw(recording), place), shape)
+            extra_kw += sparse.csr_array((_vehicles_kw(recording, drains), place), shape)
         return cls(extra_kw, float(extra_kw.sum() * hours))
 
     def worst_steps(self, most: int) -> tuple[Ints, Floats]:
@@ -48,13 +49,15 @@ class Shortage:
         return steps, self.extra_kw[steps].toarray()
 
 
-def _vehicles_kw(recording: Recording) -> Floats:
+def _vehicles_kw(recording: Recording, drains: bool = False) -> Floats:
     fleet, figures = recording.scenario.fleet, assess_vehicles(recording)
     slots = fleet.slots
     lacking_kwh = np.maximum(
         figures.short * (figures.unmet_kwh - figures.unreachable_kwh),
         figures.stranded * figures.stranded_kwh,
     )
+    level_kwh = np.minimum(fleet.sessions.keep_kwh, fleet.sessions.wanted_kwh)
+    lacking_kwh = np.maximum(lacking_kwh, drains * (level_kwh - figures.departure_kwh))
     unused_kw = (slots.charge_kw - recording.vehicle_kw).clip(0)
     unused_kwh = np.bincount(slots.session, unused_kw, len(fleet.sessions)) * fleet.step_hours
     lacking_kwh = fleet.sessions.plug_kw(lacking_kwh, 1.0, np.arange(len(lacking_kwh)))

@@ -1,8 +1,8 @@
 """Where a network can be reinforced, and the options at each of those sites."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -62,13 +62,11 @@ class Site:
     options: list[Option]
     length_km: float = np.nan
     station: tuple[int, int] | None = None  # the busbars between which a transformer stands
-    # For inverters: the keys that give them volt-var, and the kVA that they have at each bus.
-    overrides: Mapping[str, Any] = field(default_factory=dict)
-    rated_kva: Floats | None = None
+    rated_kva: Floats | None = None  # of a group of inverters, at each bus
 
     @property
     def label(self) -> str:
-        return f"{self.table} {self.index}"
+        return f"{self.table} {self.index if self.index >= 0 else '*'}"
 
 
 class Sites:
@@ -137,11 +135,11 @@ def line_sites(network: Network, catalogue: Catalogue, most: int) -> Iterator[Si
 
 
 def transformer_sites(
-    network: Network, catalogue: Catalogue, settings: ReinforceSettings, controlled: set[int] | None
+    network: Network, catalogue: Catalogue, settings: ReinforceSettings, controlled: set[int]
 ) -> Iterator[Site]:
     """Each transformer can be joined, replaced or regulated, and its fixed tap can be changed.
 
-    The transformers `controlled` have a tap controller already. With None, no controller runs.
+    The transformers `controlled` have a tap controller already.
     """
     net = network.net
     rows = net.trafo[net.trafo.in_service.to_numpy(bool)]
@@ -150,7 +148,7 @@ def transformer_sites(
     for place, ((index, row), name) in enumerate(zip(rows.iterrows(), names_of(rows), strict=True)):
         hv_kv, lv_kv = (network.vn_kv[end[place]] for end in ends)
         nominal = (row.vn_lv_kv / lv_kv) / (row.vn_hv_kv / hv_kv)
-        scale, is_controlled = (row.vn_lv_kv / lv_kv) ** 2, index in (controlled or ())
+        scale, is_controlled = (row.vn_lv_kv / lv_kv) ** 2, index in controlled
         own = scale * _short_circuit_impedance(row) / row.parallel
         present = Option((), own, row.sn_mva * row.parallel, ratio=nominal * tap_ratio(row))
         builds, regulated = [present], []
@@ -169,7 +167,7 @@ def transformer_sites(
         options = builds = _undominated(builds)
         if "tap" in settings.measures and not is_controlled:
             options = builds + list(_with_taps(builds, row, nominal, settings))
-        if controlled is not None and not is_controlled and stations.count(stations[place]) == 1:
+        if not is_controlled and stations.count(stations[place]) == 1:
             options = options + list(_with_setpoints(regulated, nominal))
         if len(options) > 1:
             yield Site("trafo", index, name, options, station=stations[place])
