@@ -168,6 +168,7 @@ def hosting(
     scenario: ScenarioArgument,
     draws: DrawsOption = None,
     strategies: StrategiesOption = None,
+    networks: NetworksOption = None,
     settings: SetOption = None,
     out: OutOption = None,
     workers: WorkersOption = None,
@@ -178,7 +179,8 @@ def hosting(
 ) -> None:
     """Find how many vehicles the network takes."""
     job = _Job("hosting", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), draws=draws)
+    given = {"strategies": _listed(strategies), "networks": _here(networks)}
+    job.run_on(workers, scheduler, fresh, draws=draws, **given)
 
 
 def reinforce(

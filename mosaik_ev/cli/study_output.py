@@ -43,7 +43,8 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
     },
     "hosting": {
         "capacity": {
-            key: key for key in ("case", "vehicles", "failure", "element", "fewest", "most")
+            key: key
+            for key in ("network", "case", "vehicles", "failure", "element", "fewest", "most")
         }
     },
     "outages": {

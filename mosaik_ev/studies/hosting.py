@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,17 +12,18 @@ import pandas as pd
 from pydantic import Field
 
 from mosaik_ev import world
+from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
 from mosaik_ev.results.headline import counted, failure_in_words
 from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.run_results import Results
-from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies import exemptions
 from mosaik_ev.studies.cases import (
     Case,
-    CaseSettings,
     Tally,
     list_cases,
     refuse_own_seeds,
@@ -30,10 +32,12 @@ from mosaik_ev.studies.cases import (
     run_columns,
 )
 from mosaik_ev.studies.fleet_size import find_fleet, resized, size_of
+from mosaik_ev.studies.hosting_networks import on_networks
 from mosaik_ev.studies.jobs import Outcome
+from mosaik_ev.studies.networks import NetworksSettings, list_networks
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
-from mosaik_ev.studies.settings import read_settings
+from mosaik_ev.studies.settings import read_settings, written_table
 from mosaik_ev.studies.statistics import draw_seed, share_interval
 
 _NETWORK_FAILURES = ("not_converged", "voltage", "loading", "exchange")
@@ -49,7 +53,7 @@ else:
     Excusable = Literal["unmet_energy", "stranded", "lost_load", "reserve", *_OF_UNITS]
 
 
-class HostingSettings(CaseSettings):
+class HostingSettings(NetworksSettings):
     fleet: Element | None = Field(
         None, description="The fleet that grows, by name or position. Not needed with one fleet."
     )
@@ -60,6 +64,9 @@ class HostingSettings(CaseSettings):
     )
     resolution: Count = Field(1, ge=1, description="The search stops within this many vehicles.")
     ignore: list[Excusable] = Field([], description="Failures that do not count.")
+    exempt_existing: bool = Field(
+        False, description="Whether violations that are there without vehicles do not count."
+    )
 
 
 @dataclass(eq=False)
@@ -76,6 +83,8 @@ class _Search:
     cause: dict[str, str] = field(default_factory=lambda: {"failure": "", "element": ""})
     unfinished: bool = False
     drained_kwh: dict[str, float] = field(default_factory=dict)  # with no vehicles
+    exempt: list[dict[str, Any]] = field(default_factory=list)  # the violations with no vehicles
+    exempt_worst: list[float | None] = field(default_factory=list)  # their values at `holds`
 
     def __post_init__(self) -> None:
         self.guess = max(size_of(self.case.scenario, self.fleet), 1)
@@ -102,12 +111,14 @@ class _Search:
 
     def job(self) -> dict[str, Any]:
         overrides = {**self.case.overrides, "seed": self.seed}
-        return {"overrides": overrides, "fleet": self.fleet, "vehicles": self.next_size}
+        job = {"overrides": overrides, "fleet": self.fleet, "vehicles": self.next_size}
+        return job | ({"exempt": self.exempt} if self.settings.exempt_existing else {})
 
     def learn(self, outcome: Outcome) -> None:
         if outcome.error is not None:
             self.unfinished = True
             return
+        self.exempt = outcome.value.get("exempt", self.exempt)
         # Energy that vehicles take from the units is there once, and would be missing the next day.
         drained = [
             f"unmet_{service}"
@@ -117,7 +128,7 @@ class _Search:
         failures = [*outcome.value["failures"], *drained]
         failures = [name for name in failures if name not in self.settings.ignore]
         if not failures:
-            self.holds = outcome.job["vehicles"]
+            self.holds, self.exempt_worst = outcome.job["vehicles"], outcome.value["exempt_worst"]
             return
         self.fails = outcome.job["vehicles"]
         self.cause = outcome.value["broken"] or {
@@ -130,12 +141,17 @@ class _Search:
         found = {"vehicles": max(self.holds, 0), "status": "error" if self.unfinished else status}
         return {"case": self.case.name, "draw": self.draw, "seed": self.seed} | found | self.cause
 
+    def exempted(self) -> Iterator[dict[str, Any]]:
+        for limit, worst in zip_longest(self.exempt, self.exempt_worst):
+            found = {"steps": len(limit["at"]), "worst_with_vehicles": worst}
+            yield {"case": self.case.name, "draw": self.draw} | limit | found
+
 
 def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Grow a fleet under every case of [hosting] until the run fails.
 
     Keyword arguments replace the table's keys: `strategies`, `variants`, `fleet`, `max_vehicles`,
-    `draws`, `holding_share`, `resolution`, `ignore`.
+    `draws`, `holding_share`, `resolution`, `ignore`, `exempt_existing`, `networks`.
 
     `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `capacity`.
     Raises `InputError` for invalid settings.
@@ -144,6 +160,9 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     settings = read_settings(scenario, "hosting", HostingSettings, given)
     fleets = prepare(scenario, settings)
     cases = list(fleets)
+    if settings.networks:
+        table = written_table(scenario, "hosting", given | {"networks": None})
+        return on_networks(scenario, settings, cases, runner or IN_PROCESS, _of_network, table)
     searches = [
         _Search(case, draw + 1, draw_seed(scenario.seed, draw), fleet, settings)
         for case, fleet in fleets.items()
@@ -162,12 +181,16 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     draws = pd.DataFrame([search.row() for search in searches])
     by_case = [draws[draws["case"] == case.name] for case in cases]
     capacity = pd.DataFrame([_capacity(own, settings.holding_share) for own in by_case])
+    exempted = pd.DataFrame(
+        [row for search in searches for row in search.exempted()],
+        columns=["case", "draw", *exemptions.COLUMNS],
+    ).astype({"worst_with_vehicles": float})
     summary = {
         "headline": " ".join(_sentence(row, settings.draws) for row in capacity.itertuples()),
         "holding_share": settings.holding_share,
         "draws": settings.draws,
         "capacity": dict(zip(capacity["case"], capacity["vehicles"].tolist(), strict=True)),
-        **tally.summary(settings, _warnings(settings)),
+        **tally.summary(settings, _warnings(settings, exempted)),
     }
     tried = pd.DataFrame(runs)
     tried.insert(2, "vehicles", tried.pop("vehicles"))
@@ -177,7 +200,16 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         "draws": draws,
         "runs": tried.sort_values(["case", "draw", "vehicles"], ignore_index=True),
     }
+    tables |= {"exempted": exempted} if settings.exempt_existing else {}
     return Study.of("hosting", scenario, summary, tables)
+
+
+def _of_network(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
+    with job["network"].applied(scenario) as own:
+        study = hosting(vary(own, {"hosting": job["settings"]}))
+    tables = {name: table.to_dict("list") for name, table in study.tables.items()}
+    kept = ("warnings", "not_checked", "run_count", "error_count")
+    return {key: study.summary[key] for key in kept} | {"tables": tables}
 
 
 def prepare(scenario: Scenario, settings: HostingSettings) -> dict[Case, int]:
@@ -185,21 +217,28 @@ def prepare(scenario: Scenario, settings: HostingSettings) -> dict[Case, int]:
     cases = list_cases(scenario, settings, "hosting")
     refuse_too_many(2 * settings.draws * len(cases), "hosting")
     refuse_own_seeds(cases, "hosting")
+    list_networks(scenario, settings, cases, "hosting")
     return {case: find_fleet(case.scenario, settings.fleet) for case in cases}
 
 
 def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     grown = resized(scenario, job["overrides"], job["fleet"], job["vehicles"])
     results = world.run(grown, recheck=False)
-    worst = results.summary["worst_violation"]
+    summary, found = results.summary | {"exempt_worst": []}, {}
+    if "exempt" in job:
+        found = {} if job["vehicles"] else {"exempt": exemptions.existing(results)}
+        summary |= exemptions.beyond(results, found.get("exempt", job["exempt"]))
+        summary["verdict"] = "fail" if summary["failures"] else "pass"
+    worst = summary["worst_violation"]
     broken = None
     if worst and worst["kind"] in _NETWORK_FAILURES:
         broken = {"failure": worst["kind"], "element": worst["element"] or ""}
     drained_kwh = _drained_kwh(results)
-    holds = results.passed and not any(drained_kwh.values())
+    holds = not summary["failures"] and not any(drained_kwh.values())
     binding = "" if holds or broken else _binding_element(grown, results)
     # Every search begins with an empty fleet, whose warnings do not concern the user.
-    row: dict[str, Any] = row_of(results.summary) | ({} if job["vehicles"] else {"warnings": []})
+    row: dict[str, Any] = row_of(summary) | ({} if job["vehicles"] else {"warnings": []})
+    row |= found | {"exempt_worst": summary["exempt_worst"]}
     return row | {"broken": broken, "binding": binding, "drained_kwh": drained_kwh}
 
 
@@ -295,7 +334,13 @@ def _sentence(found: Any, draws: int) -> str:
     }[found.status]
 
 
-def _warnings(settings: HostingSettings) -> Iterator[str]:
+def _warnings(settings: HostingSettings, exempted: pd.DataFrame) -> Iterator[str]:
+    if len(exempted):
+        limits = (exempted["kind"] + " of " + exempted["element"]).unique()
+        yield (
+            f"Violated without vehicles, and exempted in those steps: {listed(limits)}. "
+            "exempted.csv says how much worse the vehicles make them."
+        )
     needed = math.ceil(1 / (1 - settings.holding_share) - 1e-9) if settings.holding_share < 1 else 1
     if settings.draws < needed:
         yield (

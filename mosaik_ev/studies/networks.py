@@ -97,6 +97,11 @@ def list_networks(
     return [ListedNetwork(name, *place) for name, place in zip(names, found, strict=True)]
 
 
+def with_sources(settings: NetworksSettings, networks: list[ListedNetwork]) -> NetworksSettings:
+    """Put the matches in place of the patterns, so that no result replaces one of those files."""
+    return settings.model_copy(update={"networks": [network.source for network in networks]})
+
+
 def distinct_names(names: Iterable[str]) -> list[str]:
     """Number the names that would otherwise be the same, also where case does not count."""
     taken: Counter[str] = Counter()

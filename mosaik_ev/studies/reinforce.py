@@ -14,7 +14,7 @@ from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, Tally, list_cases, refuse_too_many
 from mosaik_ev.studies.jobs import Outcome
-from mosaik_ev.studies.networks import ListedNetwork, distinct_names, list_networks
+from mosaik_ev.studies.networks import ListedNetwork, distinct_names, list_networks, with_sources
 from mosaik_ev.studies.reinforcement.answer import reinforce_case, stages_of
 from mosaik_ev.studies.reinforcement.catalogue import DEFAULT_CURRENCY, Catalogue
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
@@ -67,8 +67,6 @@ def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any
     rows = pd.DataFrame(answers.rows, columns=_REINFORCEMENT).astype({"measures": "Int64"})
     measures = pd.DataFrame(answers.measures, columns=_MEASURES)
     last = rows.drop_duplicates(["network", "case"], keep="last")
-    if networks:  # so that the results never replace a file that a pattern has matched
-        settings = settings.model_copy(update={"networks": [each.source for each in networks]})
     summary = {
         "headline": " ".join(
             _sentence(case.name, last[last["case"] == case.name], scenario.currency)
@@ -77,7 +75,9 @@ def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any
         "cost": last.groupby("case", sort=False)["cost"].sum(min_count=1).to_dict(),
         "network_overrides": answers.overrides,
         "network_hashes": answers.hashes,
-        **answers.tally.summary(settings, _warnings(scenario, measures, answers)),
+        **answers.tally.summary(
+            with_sources(settings, networks), _warnings(scenario, measures, answers)
+        ),
         "run_count": answers.runs,
     }
     tables = {"reinforcement": rows, "measures": measures}

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from mosaik_ev.report.page import Block, Chart, Section, Table
 from mosaik_ev.report.plots import Plot, RowPlot
 from mosaik_ev.report.quantities import Quantity
@@ -16,6 +18,20 @@ _STATUS = {
 
 
 def hosting(study: StudyView) -> Iterator[Section]:
+    yield _networks(study) if "network" in study.tables["capacity"] else _capacity(study)
+    if len(exempted := study.tables.get("exempted", pd.DataFrame())):
+        note = "These are there without vehicles, and do not count in the steps that have them."
+        yield Section("Exempted", [Table("Existing violations", exempted, note)])
+
+
+def _networks(study: StudyView) -> Section:
+    capacity = study.tables["capacity"]
+    frame = capacity[["network", "case", "vehicles", "status", "failure", "element", "error"]]
+    frame = frame.sort_values("vehicles", kind="stable", na_position="first")
+    return Section("Capacity", [Table("Each network, the weakest first", frame)])
+
+
+def _capacity(study: StudyView) -> Section:
     capacity, curve = study.tables["capacity"], study.tables["curve"]
     styles, note = first_cases(capacity["case"])
     percent, shown = 100 * study.summary["holding_share"], capacity.head(len(styles))
@@ -36,4 +52,4 @@ def hosting(study: StudyView) -> Iterator[Section]:
         Table("What gives out first", frame, spread),
         Chart("curve", "Share of the random fleets that hold", curves.figure(), note),
     ]
-    yield Section("Capacity", blocks)
+    return Section("Capacity", blocks)

@@ -19,7 +19,13 @@ from mosaik_ev.studies.reinforcement.search import Found, Search
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.reinforcement.sites import Sites, line_sites, transformer_sites
 
-_FIXED_KEYS = ("grid.network", "grid.tap_positions", "grid.controllers", "grid.tap_controller", "currency")
+_FIXED_KEYS = (
+    "grid.network",
+    "grid.tap_positions",
+    "grid.controllers",
+    "grid.tap_controller",
+    "currency",
+)
 
 
 def stages_of(scenario: Scenario, settings: ReinforceSettings) -> dict[str, Scenario]:

@@ -60,7 +60,8 @@ class Catalogue:
         """Look the types up in the network, and then in pandapower. Raises `InputError`."""
         urban = settings.area == "urban"
         lines = settings.line or [
-            LineTable(std_type=name, cost_per_km=costs[urban], vn_kv=None) for name, costs in _LINES.items()
+            LineTable(std_type=name, cost_per_km=costs[urban], vn_kv=None)
+            for name, costs in _LINES.items()
         ]
         allowed = settings.measures
         return cls(

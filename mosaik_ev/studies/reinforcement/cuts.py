@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.control.strategies import STRATEGIES
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.collapse import back_off
 from mosaik_ev.grid.flows import Flows, OperatingPoints
@@ -16,15 +15,17 @@ from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.results.network import step_blocks
-from mosaik_ev.results.recording import Recording
-from mosaik_ev.run_results import Results
-from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.reinforcement.selection import Cut, Failure
+from mosaik_ev.studies.reinforcement.selection import Cut
 from mosaik_ev.studies.reinforcement.sensitivities import Graph, Point, Sensitivities
-from mosaik_ev.studies.reinforcement.shortage import Shortage, undimmed
-from mosaik_ev.studies.reinforcement.sites import Choice, Sites
+from mosaik_ev.studies.reinforcement.shortage import undimmed
+from mosaik_ev.studies.reinforcement.sites import Sites
+from mosaik_ev.studies.reinforcement.trials import (
+    SHORTAGE,
+    Trial,
+    adapts_to_network,
+    plans_for_network,
+)
 
-from mosaik_ev.studies.reinforcement.trials import SHORTAGE, Trial, adapts_to_network, plans_for_network
 _PER_PU = 10.0  # weighs a voltage like a loading, as its band is a tenth of nominal
 _NO_EFFECT = 1e-5
 _MOST_BUSES = 60  # of more that are outside their band, only the feeders' ends get a cut
@@ -56,7 +57,9 @@ class Cutter:
         self._recording, self._scenario = trial.recording, trial.recording.scenario
         # The power flows here look at small changes, so no tap may jump.
         network = self._scenario.network
-        self._network = network.held_at(network.controllers.saved) if network.controllers else network
+        self._network = (
+            network.held_at(network.controllers.saved) if network.controllers else network
+        )
         self._buses = {f"bus {index}": at for at, index in enumerate(self._network.net.bus.index)}
         self._models: dict[Topology, Sensitivities] = {}
         self._points: dict[int, Point] = {}

@@ -103,7 +103,9 @@ class Sensitivities:
         self.graph, self.sites, self._chosen = graph, sites, np.array(choice, dtype=np.int64)
         self._edge = np.array([graph.edges.get(s.label, -1) for s in sites.sites], dtype=np.int64)
         self._branches = np.flatnonzero(self._edge >= 0)
-        self._inverters = {at: s.rated_kva for at, s in enumerate(sites.sites) if s.rated_kva is not None}
+        self._inverters = {
+            at: s.rated_kva for at, s in enumerate(sites.sites) if s.rated_kva is not None
+        }
         self._z = graph.impedance.copy()
         self._z[self._edge[self._branches]] = sites.impedance[self._chosen[self._branches]]
         self._regulated = self._edge[

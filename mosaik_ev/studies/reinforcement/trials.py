@@ -1,28 +1,17 @@
 """One full run with a choice of measures, and what fails in it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mosaik_ev.control.strategies import STRATEGIES
-from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.grid.collapse import back_off
-from mosaik_ev.grid.flows import Flows, OperatingPoints
-from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from mosaik_ev.grid.power_flow import power_flow_for
-from mosaik_ev.grid.topology import Topology
-from mosaik_ev.results.network import step_blocks
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.reinforcement.selection import Cut, Failure
-from mosaik_ev.studies.reinforcement.sensitivities import Graph, Point, Sensitivities
-from mosaik_ev.studies.reinforcement.shortage import Shortage, undimmed
-from mosaik_ev.studies.reinforcement.sites import Choice, Sites
+from mosaik_ev.studies.reinforcement.selection import Failure
+from mosaik_ev.studies.reinforcement.shortage import Shortage
+from mosaik_ev.studies.reinforcement.sites import Choice
 
 SHORTAGE = "shortage"
 
@@ -73,5 +62,3 @@ class Trial:
         }
         found |= {(SHORTAGE, "")} if self.shortage.total_kwh else set()
         return frozenset((self.stage, *failure) for failure in found)
-
-
