@@ -38,6 +38,7 @@ nav:
       - studies/monte-carlo.md
       - studies/pareto.md
       - studies/hosting.md
+      - studies/reinforce.md
       - studies/plan.md
       - studies/tariff-design.md
       - studies/running.md

@@ -148,6 +148,26 @@ def tenfold(work: str, small: str, large: str, jobs: Jobs) -> Row:
     return Row(work, more, "a tenth of that", less, target, met, *check)
 
 
+def _reinforcement(job: str) -> Measured:
+    return measure(sys.executable, "-m", "benchmarks.reinforcement", job)
+
+
+def against_rule(_: Jobs) -> Row:
+    ours, theirs = _reinforcement("study"), _reinforcement("rule")
+    total, by_rule = (sum(each["costs"].values()) for each in (ours, theirs))
+    met = total < by_rule and all(c <= theirs["costs"][k] + 0.01 for k, c in ours["costs"].items())
+    check = f"investment {total:,.0f} and {by_rule:,.0f}", all(ours["passes"].values())
+    work, target = "`reinforce`, a week on six SimBench LV networks", "none dearer, less in total"
+    return Row(work, ours, "a rule like eDisGo's", theirs, target, met, *check)
+
+
+def reinforce_large(_: Jobs) -> Row:
+    ours, theirs = _reinforcement("large_study"), _reinforcement("large_run")
+    check = f"fails, and passes for {ours['cost']:,.0f}", ours["passes"] and not theirs["passes"]
+    work, met = "`reinforce`, 5,000 cars on 5,477 nodes", ours.seconds <= 10 * theirs.seconds
+    return Row(work, ours, "one run", theirs, "at most 10x the time", met, *check)
+
+
 def start_up(jobs: Jobs) -> Row:
     def fastest(*command: str) -> Measured:
         return min((measure(*command) for _ in range(3)), key=lambda run: run.seconds)
@@ -172,5 +192,7 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "steps": partial(tenfold, "960 steps of 1,000 vehicles", "bus-1000-1", "bus-1000-10"),
     "environment": partial(environment, 1, 10),
     "vector_environment": partial(environment, 64, 100),
+    "reinforce": against_rule,
+    "reinforce_large": reinforce_large,
     "help": start_up,
 }

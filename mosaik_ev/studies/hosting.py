@@ -224,7 +224,8 @@ def prepare(scenario: Scenario, settings: HostingSettings) -> dict[Case, int]:
 def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     grown = resized(scenario, job["overrides"], job["fleet"], job["vehicles"])
     results = world.run(grown, recheck=False)
-    summary, found = results.summary | {"exempt_worst": []}, {}
+    summary: dict[str, Any] = results.summary | {"exempt_worst": []}
+    found: dict[str, Any] = {}
     if "exempt" in job:
         found = {} if job["vehicles"] else {"exempt": exemptions.existing(results)}
         summary |= exemptions.beyond(results, found.get("exempt", job["exempt"]))

@@ -23,7 +23,7 @@ SIGNATURES = {
     "add_scenario": "world, scenario, strategy=None, *, schedule=None, grid=None, foreign=None, "
     "processes=None, timeout_seconds=..., vehicles=False, exact=False, progress=None, name='ev'",
     **dict.fromkeys(["compare", "sweep", "monte_carlo", "pareto"], STUDY),
-    **dict.fromkeys(["outages", "hosting", "plan"], STUDY),
+    **dict.fromkeys(["outages", "hosting", "reinforce", "plan"], STUDY),
     "tariff_design": "scenario, **given",
     "reproduce": "paper, runner=None, *, quick=False, overrides=None",
     "Action": "vehicle_kw, store_kw=None, generator_kw=None, renewable_kw=None",
@@ -68,7 +68,8 @@ FLAGS = {
     "monte-carlo": f"{RUNNING} --strategy --draws",
     "pareto": f"{RUNNING} --objective",
     "outages": f"{RUNNING} --strategy --hours",
-    "hosting": f"{RUNNING} --strategy --draws",
+    "hosting": f"{RUNNING} --strategy --draws --network",
+    "reinforce": f"{RUNNING} --strategy --network",
     "plan": f"{RUNNING} --strategy",
     "tariff-design": WRITING,
     "reproduce": f"{RUNNING} --quick",
@@ -79,7 +80,10 @@ STUDY_KEYS = {
     "monte_carlo": "strategies variants draws confidence quantiles figures",
     "pareto": "objectives weights method points first population generations",
     "outages": "hours lines every_hours hold_hours",
-    "hosting": "strategies variants fleet max_vehicles draws holding_share resolution ignore",
+    "hosting": "strategies variants fleet max_vehicles draws holding_share resolution ignore "
+    "exempt_existing networks",
+    "reinforce": "strategies variants networks stages line transformer area tap_cost volt_var_cost "
+    "measures max_parallel discount_rate lifetime_years max_trials",
     "plan": "candidate given_plans search max_sites population generations "
     "crossover_probability mutation_probability weights discount_rate "
     "lifetime_years rated_kw island_hours islands_per_day pay_for_discharge "
