@@ -23,7 +23,7 @@ _MOST_PLANS = 8  # from each starting point
 _MOST_GAIN = 0.9  # of the secant method, which thus goes at most ten times as far as one iteration
 _NEAR = 5  # tolerances; a limit that is further off has not shaped the plan
 _HALVINGS = 5
-_BISECTIONS = 12
+_SCANS, _BISECTIONS = 16, 10
 _MARGIN = 0.1  # tolerances
 _SAME_VIOLATION = 0.01  # relative
 
@@ -120,17 +120,18 @@ def _restrained(problem: Problem, idle: Trial) -> Problem:
     for direction in (1, -1):
         rows = table.on(VOLTAGE) & (table.sign == direction)
         allowed = np.maximum(idle.excess[:, rows], 0)
-        low, high, share = np.zeros(steps), np.ones(steps), np.ones(steps)
-        for _ in range(_BISECTIONS):
+        low, high = np.zeros(steps), np.full(steps, np.inf)
+        for _ in range(_SCANS + _BISECTIONS):
+            # Still more load can hide the violation again, so the first one is sought from below.
+            share = np.where(np.isinf(high), np.minimum(low + 1 / _SCANS, 1), (low + high) / 2)
             trial = simulate(problem, direction * share)
             broken = (trial.excess[:, rows] > allowed + _MARGIN).any(axis=1)
-            # The cause is the latest step in which the positions moved.
+            # A cause is also the latest step in which the positions moved.
             positions = trial.caused.positions
             moved = np.diff(positions, axis=0, prepend=positions[:1]).any(axis=1)
             cause = np.maximum.accumulate(np.arange(steps) * moved)[broken]
-            is_cause = np.isin(np.arange(steps), cause) | ~trial.converged
+            is_cause = np.isin(np.arange(steps), cause) | broken | ~trial.converged
             low, high = np.where(is_cause, low, share), np.where(is_cause, share, high)
-            share = (low + high) / 2
         shares.append(low)
     return at_shares(problem, np.array(shares))
 

@@ -19,6 +19,7 @@ from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.flows import Quantity
 from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.topology import INTACT
 from mosaik_ev.plant.grid import operating_point
 from mosaik_ev.plant.plant import Plant
 from mosaik_ev.plant.signals import Setpoints
@@ -211,7 +212,8 @@ def test_a_plan_counts_on_the_tap_that_its_own_load_moves(net, path, continuous)
 
 
 @pytest.mark.slow
-def test_a_plan_does_not_make_a_tap_lift_another_feeder_over_its_limit(net):
+@pytest.mark.parametrize("is_foreseen", [True, False])
+def test_plans_and_corrections_stop_before_a_tap_lifts_another_feeder_too_far(net, is_foreseen):
     sunny = pp.create_bus(net, 0.4)
     pp.create_line_from_parameters(net, BUSBAR, sunny, 0.5, 0.4, 0.08, 0, 1.0)
     pp.create_sgen(net, sunny, 0.05)
@@ -220,7 +222,19 @@ def test_a_plan_does_not_make_a_tap_lift_another_feeder_over_its_limit(net):
     assert voltages(net, 150)[BUSBAR] < 0.99 < voltages(net, 80)[BUSBAR]
     assert voltages(net, 0)[sunny] < 1.07 < voltages(net, 150, tap=-1)[sunny]
     grid = {"vm_max_pu": 1.07, "import_price": [0.1, 0.2]}
-    results = mosaik_ev.run(document(net, 2, grid, fleet=truck(160, 2)), "optimal", recheck=False)
+    scenario = mosaik_ev.load_scenario(document(net, 2, grid, fleet=truck(160, 2)))
+    if not is_foreseen:  # a setpoint that ignores the tap is corrected within the step
+        dispatcher = Dispatcher(scenario, "optimal")
+        state = dispatcher.plant.initial
+        setpoints = replace(dispatcher.decide(state, INTACT), vehicle_kw=np.array([160.0]))
+        dispatcher._open_step.setpoints = setpoints
+        measured = dispatcher.plant.step(state, setpoints)[1].measurement
+        corrected = dispatcher.plant.step(state, dispatcher.correct(measured))[1].measurement
+        assert measured.violated and not corrected.violated
+        assert corrected.vm_pu[BUSBAR] == pytest.approx(0.99, abs=1e-4)
+        return
+    results = mosaik_ev.run(scenario, "optimal", recheck=False)
+    assert results.summary["correction_rounds"] == 0
     assert results.passed
     assert results.bus_vm_pu["1"][0] == pytest.approx(0.99, abs=1e-4)
 
@@ -298,3 +312,20 @@ def test_a_tap_follows_the_mean_of_the_phases(net):
     assert results.summary["power_flow"] == "unbalanced" and not results.summary["exact"]
     assert results.tap_positions["trafo 0"][0] == -1
     assert results.steps.ev_kvar[0] < 0
+
+
+@pytest.mark.slow
+def test_the_recheck_takes_the_step_in_which_a_line_is_nearest_its_own_limit(net):
+    side = pp.create_bus(net, 0.4)
+    pp.create_line_from_parameters(net, BUSBAR, side, 0.01, 0.2, 0.08, 0, 1.0)
+    net.line["max_loading_percent"] = 100.0, 3.0
+    source = DFData(pd.DataFrame({"x": np.where(np.arange(12) == 5, 0.02, 0.001)}))
+    control.ConstControl(net, "load", "p_mw", pp.create_load(net, side, 0), "x", source)
+    load = [{"bus": END, "power_kw": [120] + [30] * 11}]
+    scenario = mosaik_ev.load_scenario(document(net, 12, load=load))
+    # Step 5 has no extreme of the run. Only there is the profile counted wrongly.
+    own = scenario.controls.own
+    own = replace(own, factors=own.factors * np.where(np.arange(12) == 5, 0.9, 1)[:, None])
+    results = mosaik_ev.run(replace(scenario, controls=replace(scenario.controls, own=own)))
+    assert results.summary["exact"]
+    assert results.summary["failures"] == ["loading"]

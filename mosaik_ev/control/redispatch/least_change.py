@@ -25,6 +25,7 @@ from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Scenario
 
 _NOISE_KW = 1e-6
+_BISECTIONS = 12
 _SPARED_SHARE = 0.4  # of the verdict's tolerance; a smaller excess is not worth any unmet energy
 # Costlier than a violation that exists without vehicles, cheaper than one that they cause.
 _RISKY_WEIGHT = 10 * TOLERATED_WEIGHT
@@ -119,9 +120,21 @@ class Correction:
         less, more = self._adjustments(on_target_kw, spare_kw, highest_kw)
         steps = [*moves(controls, origin, less, -1), *moves(controls, origin, more, 1)]
         values = CheapestMoves(margins, origin, steps, tolerated).find(start)
+        has_taps = self._scenario.network.controllers is not None and not is_broken_anyway
+        if has_taps and (values is None or not margins.holds(margins.solve(values), values)):
+            values = self._short_of_tap_change(idle)
         if values is None or np.abs(values - base).max() < _NOISE_KW:
             return None
         return self._commanding(values)
+
+    def _short_of_tap_change(self, idle: Floats) -> Floats:
+        """Scale all power down until the limits hold, since no gradient shows a tap's jump."""
+        good, bad = idle, self._base
+        for _ in range(_BISECTIONS):
+            middle = (good + bad) / 2
+            holds = self._margins.holds(self._margins.solve(middle), middle)
+            good, bad = (middle, bad) if holds else (good, middle)
+        return good
 
     def _vehicle_range_kw(self) -> tuple[Floats, Floats]:
         """Return each own vehicle's least power that still meets its targets, and its highest."""
