@@ -2,7 +2,9 @@
 
 import copy
 import json
+from dataclasses import replace
 
+import mosaik
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -12,8 +14,12 @@ from typer.testing import CliRunner
 
 from mosaik_ev.cli.app import app
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.plant.plant import Plant
+from mosaik_ev.plant.signals import BusPower, Measurement, Setpoints
+from mosaik_ev.simulators.grid import GridSimulator
+from mosaik_ev.simulators.messages import from_message, to_message
 from mosaik_ev.studies.hosting import hosting
-from mosaik_ev.world import run
+from mosaik_ev.world import add_scenario, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table")  # from pandapower's feeder
 
@@ -250,3 +256,28 @@ def test_hosting_counts_the_vehicles_that_one_phase_can_take(make_scenario):
     study = hosting(scenario, strategies=["uncontrolled"], draws=1, max_vehicles=16)
     (row,) = study.tables["capacity"].itertuples()
     assert (row.vehicles, row.failure) == (4, "loading")
+
+
+def test_messages_carry_the_phases_and_a_grid_refuses_those_of_another_scenario(street):
+    scenario = street(cars(1))
+    plant, units = Plant(scenario), scenario.units
+    setpoints = replace(Setpoints.none(scenario, 0), vehicle_kw=np.array([7.4]))
+    sent = plant.step(plant.initial, setpoints)[1].measurement
+    received = from_message(Measurement, json.loads(json.dumps(to_message(sent, units))), units)
+    np.testing.assert_array_equal(received.phases.vm_pu, sent.phases.vm_pu)
+
+    message = json.loads(
+        json.dumps(to_message(plant.deliver(plant.initial, setpoints)[0][0], units))
+    )
+    grid, power = GridSimulator(), from_message(BusPower, message, units)
+    grid.sid, grid.scenario = "grid", scenario
+    assert grid._on_terminals(power).p_kw.tolist() == [0, 0, 0, 7.4]
+    grid.scenario = street(cars(2))
+    with pytest.raises(InputError, match="phases that its own scenario does not use"):
+        grid._on_terminals(power)
+
+
+def test_another_grid_simulator_needs_the_balanced_power_flow(street):
+    world = mosaik.World({}, skip_greetings=True, configure_logging=False)
+    with world, pytest.raises(InputError, match=r'grid\.power_flow = "balanced"'):
+        add_scenario(world, street(cars(1)), "uncontrolled", grid=lambda world, net: [])
