@@ -145,12 +145,12 @@ class Reference:
         ders = network.controllers.ders if network.controllers else ()
         for table, scale in own.scales.items():
             # A DERController reads its elements' power, and not their scaling.
-            rows, by_power = net[table], [i for d in ders if d.table == table for i in d.index]
-            rows.loc[by_power, ["p_mw", "q_mvar"]] *= scale[step]
-            rows.loc[
-                ~rows.index.isin([*by_power, *self._added] if table == "load" else by_power),
-                "scaling",
-            ] *= scale[step]
+            rows, controlled = net[table], [i for d in ders if d.table == table for i in d.index]
+            factor = np.where(rows.index.isin(self._added) & (table == "load"), 1, scale[step])
+            by_power = rows.index.isin(controlled)
+            rows["scaling"] = rows.scaling * np.where(by_power, 1, factor)
+            for column in ("p_mw", "q_mvar") if controlled else ():
+                rows[column] = rows[column] * np.where(by_power, factor, 1)
         return self._count(own.kva(controls.step)[0])
 
     def run_controllers(self, controls: Controls, has_flow: Callable[[], bool]) -> Settled | None:

@@ -329,3 +329,15 @@ def test_the_recheck_takes_the_step_in_which_a_line_is_nearest_its_own_limit(net
     results = mosaik_ev.run(replace(scenario, controls=replace(scenario.controls, own=own)))
     assert results.summary["exact"]
     assert results.summary["failures"] == ["loading"]
+
+
+@pytest.mark.slow
+def test_a_der_controller_acts_on_the_scaled_power_in_both_power_flows(net):
+    pp.create_load(net, END, 0.02)
+    pp.create_sgen(net, BUSBAR, 0.01)
+    plant = pp.create_sgen(net, END, 0.1, sn_mva=0.12)
+    control.DERController(net, plant, q_model=QModels.QModelCosphiPQ(-0.8))
+    results = mosaik_ev.run(document(net, grid={"feed_in_scale": 0.5, "load_scale": 2}))
+    assert not results.summary["exact"]
+    net.load["p_mw"], net.sgen["p_mw"] = 0.04, [0.005, 0.05]
+    assert results.bus_vm_pu["2"][0] == pytest.approx(voltages(net, 0, 0.75 * 50)[END], abs=1e-5)
