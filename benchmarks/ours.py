@@ -116,7 +116,7 @@ def environment(episodes: str) -> Figures:
 
 
 def phases(source: str) -> Figures:
-    """A whole run, and then `runpp_3ph` on the feeder with the run's schedule, step by step."""
+    """The CPU time of a whole run, and of `runpp_3ph` on each step of the run's schedule."""
     import numpy as np
     import pandapower as pp
     import pandapower.networks
@@ -126,9 +126,9 @@ def phases(source: str) -> Figures:
     run("feeder33", "optimal")  # loads the compiled code
     net, scenario = pandapower.networks.ieee_european_lv_asymmetric(), load_scenario(source)
     pp.runpp_3ph(net)  # it compiles on first use
-    began = time.perf_counter()
+    began = time.process_time()
     results = run(scenario, "optimal")
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
 
     recording, steps = results.recording, scenario.clock.steps
     assert recording is not None
@@ -144,9 +144,9 @@ def phases(source: str) -> Figures:
     for step, scale in enumerate(scenario.source.document["grid"]["load_scale"]):
         net.asymmetric_load.loc[scaling.index, "scaling"] = scaling * scale
         net.asymmetric_load.loc[cars, columns] = car_mw[step]
-        began = time.perf_counter()
+        began = time.process_time()
         pp.runpp_3ph(net)
-        their_seconds += time.perf_counter() - began
+        their_seconds += time.process_time() - began
         theirs = net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].to_numpy().ravel()
         apart_pu = max(apart_pu, np.abs(theirs - ours.vm_pu[step]).max())
     figures = {name: results.summary[name] for name in ("verdict", "solver_status")}

@@ -103,6 +103,7 @@ class PhaseFlow(PowerFlow):
             load = self._load(self._drawn(flows))
             load[~flows.converged] = 0
             asked, size = np.flatnonzero(solved), max(1, _CELLS_PER_BATCH // nodes)
+            wanted = np.setdiff1d(self._node[buses], -1)
             to_buses = self._to_nodes[:, buses].T.tocsr()
             for rows in (asked[first : first + size] for first in range(0, len(asked), size)):
                 at = point[rows]
@@ -111,7 +112,9 @@ class PhaseFlow(PowerFlow):
                         voltage[at], load[at], quantity[rows], element[rows]
                     )
                     if self._reference is not None:
-                        own += self._sequences.adjoint(weights, voltage, load, at)
+                        own[:, wanted] += self._sequences.adjoint(
+                            weights, voltage, load, at, wanted
+                        )
                 slopes[rows] = (to_buses @ own.reshape(len(rows), -1).T).T
         return slopes
 

@@ -25,7 +25,7 @@ NO_ADMITTANCE = 1e-12
 _WEAK_EARTH = 1e-6
 _ADJOINT_TOLERANCE = 1e-7  # relative
 _ADJOINT_ITERATIONS = 100
-_DENSE_NODES = 300
+_DENSE_NODES, _DENSE_CELLS = 300, 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,34 +97,38 @@ class Sequences:
         unit = np.arange(self.admittance[ZERO].shape[0])[:, None] == nodes
         return np.asarray(self._factors[ZERO].solve(unit.astype(complex))[nodes])
 
-    def adjoint(self, weights: Phasors, voltage: Phasors, load: Phasors, point: Ints) -> Phasors:
-        """Return how Re(sum of weights x V) changes with each load, as `dP + j dQ`.
+    def adjoint(
+        self, weights: Phasors, voltage: Phasors, load: Phasors, point: Ints, wanted: Ints
+    ) -> Phasors:
+        """Return how Re(sum of weights x V) changes with the load at the `wanted` nodes.
 
-        `weights` has a row per request, and `point` is its row in `voltage` and `load`. Load
-        currents answer a change of voltage, which feeds back until the iteration settles.
+        The result is `dP + j dQ`. `weights` has a row per request, and `point` is its row in
+        `voltage` and `load`. Load currents answer a change of voltage, until the iteration settles.
         """
-        loaded = np.flatnonzero(load.any(axis=(0, 2)))
-        feedback = (load[:, loaded] / voltage[:, loaded] ** 2)[point]
-        direct = self._backwards(weights)
-        if len(loaded):
-            at_loads = first = direct[:, loaded]
-            tolerance = _ADJOINT_TOLERANCE * np.abs(first).max(axis=(1, 2), keepdims=True)
-            between = self._between(loaded) if len(loaded) <= _DENSE_NODES else None
-            answer = np.zeros(weights.shape, dtype=complex)
-            for _ in range(_ADJOINT_ITERATIONS):
-                previous, drawn = at_loads, np.conj(at_loads) * feedback
-                if between is None:
-                    answer[:, loaded] = drawn
-                    at_loads = first + self._backwards(answer)[:, loaded]
-                else:
-                    at_loads = first + (drawn.reshape(len(drawn), -1) @ between).reshape(
-                        first.shape
-                    )
-                if (np.abs(at_loads - previous) <= tolerance).all():
-                    break
-            answer[:, loaded] = np.conj(at_loads) * feedback
-            direct += self._backwards(answer)
-        return np.asarray(-direct / np.conj(voltage)[point])
+        nodes = np.union1d(np.flatnonzero(load.any(axis=(0, 2))), wanted)
+        flat, between = weights.reshape(len(weights), -1), None
+        if len(nodes) <= _DENSE_NODES and len(nodes) * load.shape[1] <= _DENSE_CELLS:
+            columns, between = self._columns(nodes)
+            first = (sparse.csr_array(flat) @ columns).reshape(len(flat), len(nodes), 3)
+        else:
+            first = self._backwards(weights)[:, nodes]
+        feedback, slope = (load[:, nodes] / voltage[:, nodes] ** 2)[point], first
+        tolerance = _ADJOINT_TOLERANCE * np.abs(first).max(axis=(1, 2), keepdims=True, initial=0)
+        every = np.zeros(weights.shape, dtype=complex)
+        for _ in range(_ADJOINT_ITERATIONS):
+            previous, drawn = slope, np.conj(slope) * feedback
+            if between is None:
+                every[:, nodes] = drawn
+                slope = first + self._backwards(every)[:, nodes]
+            else:
+                slope = first + (drawn.reshape(len(flat), len(between)) @ between).reshape(
+                    first.shape
+                )
+            if (np.abs(slope - previous) <= tolerance).all():
+                break
+        return np.asarray(
+            (-slope / np.conj(voltage[:, nodes])[point])[:, nodes.searchsorted(wanted)]
+        )
 
     @cached_property
     def _factors(self) -> list[Any]:
@@ -141,16 +145,21 @@ class Sequences:
             parts[:, size:, sequence] = 0
         return parts @ TO_SEQUENCES
 
-    def _between(self, nodes: Ints) -> Phasors:
-        """Return the bus impedance matrix between the phases of these nodes."""
-        known = self._last_between
+    def _columns(self, nodes: Ints) -> tuple[Phasors, Phasors]:
+        """Return the bus impedance matrix's columns for these nodes' phases, and their own rows."""
+        known = self._last_columns
         if (key := nodes.tobytes()) not in known:
             known.clear()
-            unit = np.zeros((3 * len(nodes), self.admittance[0].shape[0], 3), dtype=complex)
-            unit[np.arange(len(unit)), nodes.repeat(3), np.arange(len(unit)) % 3] = 1
-            known[key] = self._backwards(unit)[:, nodes].reshape(len(unit), -1)
+            count = self.admittance[0].shape[0]
+            columns = np.zeros((count, 3, len(nodes), 3), dtype=complex)
+            unit = (np.arange(count)[:, None] == nodes).astype(complex)
+            for s, factors in enumerate(self._factors):
+                size, coupling = factors.shape[0], np.outer(TO_PHASES[s], TO_SEQUENCES[s])
+                columns[:size] += factors.solve(unit[:size])[:, None, :, None] * coupling[:, None]
+            width = 3 * len(nodes)
+            known[key] = columns.reshape(3 * count, width), columns[nodes].reshape(width, width)
         return known[key]
 
     @cached_property
-    def _last_between(self) -> dict[bytes, Phasors]:
+    def _last_columns(self) -> dict[bytes, tuple[Phasors, Phasors]]:
         return {}

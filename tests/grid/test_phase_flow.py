@@ -108,6 +108,11 @@ def test_the_european_feeder_has_its_published_voltages():
     low_voltage = phases.vm_pu.reshape(-1, 3)[1:]
     assert low_voltage.min(axis=0) == pytest.approx([1.01747, 0.99624, 1.04946], abs=2e-5)
     assert phases.unbalance_percent.max() == pytest.approx(0.731, abs=1e-3)
+    # Slopes at every bus take the sparse way, and those at a few the dense one.
+    power_flow, asked = power_flow_for(network), ([0], [Quantity.VOLTAGE], [3 * 899 + 1])
+    flows, every = power_flow.solve(points), np.arange(network.bus_count)
+    few, many = (power_flow.gradients(flows, *asked, buses)[0] for buses in (every[::400], every))
+    np.testing.assert_allclose(few, many[:, ::400], rtol=1e-5, atol=1e-12)
 
 
 @pytest.mark.slow
