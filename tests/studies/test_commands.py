@@ -89,6 +89,7 @@ def test_the_table_of_runs_has_figures_and_not_their_places(car_park):
 
 
 EXAMPLES = {"pareto": "cost_emission", "plan": "siting", "outages": "island"}
+EXAMPLES |= {"reinforce": "reinforcement"}
 
 
 @pytest.mark.parametrize("table", STUDY_TABLES)

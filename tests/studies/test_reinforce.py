@@ -92,8 +92,10 @@ def test_the_cost_without_vehicles_is_shown_apart():
     assert costs.tolist() == pytest.approx([13_000, 8000, 5000])
 
 
-def test_default_costs_are_labelled():
-    study = reinforce(scenario(feeders(load_kw=(110, 0)), currency="CHF"), area="urban")
+def test_default_costs_are_labelled_and_serve_a_network_with_old_types():
+    net = feeders(load_kw=(110, 0))
+    del net.std_types["line"]["NAYY 4x150 SE"]["voltage_rating"]
+    study = reinforce(scenario(net, currency="CHF"), area="urban")
     assert study["measures"].loc[0, ["cost", "cost_source"]].tolist() == [5000, "default"]
     assert "They are not converted to CHF" in " ".join(study.summary["warnings"])
 

@@ -5,9 +5,10 @@ from itertools import product
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
-from mosaik_ev import reinforce
+from mosaik_ev import reinforce, run
 
 CABLES = {"NAYY 4x120 SE": 70_000, "NAYY 4x150 SE": 80_000}
 TRANSFORMER, TRANSFORMER_COST, TAP_COST = "0.4 MVA 20/0.4 kV", 9000, 1500
@@ -99,13 +100,12 @@ def least_cost(net):
     return None
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4)),
-        *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(4, 30)),
-    ],
-)
+def seeds(count, *slow):
+    marks = {True: pytest.mark.slow, False: pytest.mark.exhaustive}
+    return [pytest.param(seed, marks=marks[seed in slow]) for seed in range(count)]
+
+
+@pytest.mark.parametrize("seed", seeds(30, 6, 7, 8, 9))
 def test_the_cost_is_within_a_tenth_of_the_least_of_all_combinations(seed):
     net = random_network(seed)
     grid = {"network": net, "vm_min_pu": LOW_PU, "vm_max_pu": HIGH_PU, "load_scale": [1.0, 0.1]}
@@ -121,8 +121,34 @@ def test_the_cost_is_within_a_tenth_of_the_least_of_all_combinations(seed):
         max_parallel=1,
     )
     found, least = study["reinforcement"].iloc[0], least_cost(net)
-    print(seed, found["cost"], least, study.summary["run_count"])
     assert found["verdict"] == ("fail" if least is None else "pass")
     if least is not None:
         assert least - 1e-6 <= found["cost"] <= 1.1 * least
         assert passes(pp.from_json_string(study.files["networks/uncontrolled.json"].decode()))
+
+
+@pytest.mark.parametrize("seed", seeds(10, 0))
+def test_with_a_planned_strategy_it_is_within_a_tenth_too(seed):
+    """Each combination of parallel cables is planned anew, and must serve all drivers."""
+    rng, net = np.random.default_rng([seed, 1]), random_network(seed)
+    pp.change_std_type(net, 0, "0.63 MVA 20/0.4 kV", "trafo")
+    sessions = {"vehicle": range(24), "bus": rng.choice(net.load.bus, 24), "energy_kwh": 22}
+    sessions |= {"arrival": "2025-01-06 00:00", "departure": "2025-01-06 04:00"}
+
+    def scenario(network):
+        return {
+            "time": {"start": "2025-01-06", "timezone": "UTC", "step_minutes": 60, "hours": 4},
+            "grid": {"network": network, "import_price": [3, 1, 2, 4], "load_scale": 0.15},
+            "fleet": [{"sessions": pd.DataFrame(sessions), "max_charge_kw": 11}],
+            "dispatch": {"strategy": "optimal"},
+        }
+
+    name, cost_per_km = "NAYY 4x150 SE", 80_000
+    line = [{"std_type": name, "cost_per_km": cost_per_km}]
+    study = reinforce(scenario(net), line=line, measures=["cable"], max_parallel=1)
+    found = study["reinforcement"].iloc[0]
+    assert found["verdict"] == "pass"
+    for laid in product((False, True), repeat=4):
+        if 1.1 * cost_per_km * (net.line.length_km @ laid) < found["cost"]:
+            cables = [(name * is_laid, False) for is_laid in laid]
+            assert not run(scenario(with_measures(net, cables, "", 0)), recheck=False).passed

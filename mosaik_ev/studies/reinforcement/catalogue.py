@@ -118,11 +118,13 @@ def _transformer(row: TransformerTable, network: Network, is_default: bool) -> E
 def _standard_type(network: Network, table: str, name: str) -> Mapping[str, Any]:
     from pandapower.std_types import basic_std_types
 
-    known = basic_std_types()[table] | network.net.std_types.get(table, {})
+    basic = basic_std_types()[table]
+    known = basic | network.net.std_types.get(table, {})
     if name not in known:
         key = "line" if table == "line" else "transformer"
         raise InputError(
             f"[[reinforce.{key}]] {name!r} is a standard type neither of {network.name} nor of "
             f"pandapower{nearest_name(name, known)}. pandapower.create_std_type adds one."
         )
-    return dict(known[name])
+    # A network saved by an older pandapower has its types without their voltage level.
+    return dict(basic.get(name, {}) | known[name])

@@ -115,7 +115,8 @@ class Cutter:
         drawn = self._network.per_whole_bus(np.vstack([points.p_kw, points.q_kvar]))
         point = np.vstack([drawn, np.ones(len(self._buses))])
         for column in np.flatnonzero(values > self._bounds):
-            yield self._need(column, values[column], step, ("not_converged", "network"), point)
+            need = self._need(column, values[column], step, None, point)
+            yield replace(need, failure=(need.kind, need.element))
 
     def _short(self) -> Iterator[Need]:
         """Add the power that was withheld, and find the limits that leave no room for it.

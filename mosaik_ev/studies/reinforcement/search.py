@@ -164,6 +164,8 @@ class Search:
     def _lesser(self, best: Found, allowed: Bools) -> Iterator[tuple[int, int]]:
         """Yield pairs of a chosen option and one with fewer measures, the largest saving first."""
         sites, selection = self._sites, self._selection(best, allowed, _TO_SAVE[0])
+        if selection.is_large:  # a run is dear, so only a likely success is worth one
+            selection = self._selection(best, allowed, 0.0)
         parts = np.flatnonzero(sites.within(best.choice))
         wholes = np.array(best.choice)[sites.site[parts]]
         saving = sites.cost[wholes] - sites.cost[parts]
