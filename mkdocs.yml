@@ -26,6 +26,7 @@ nav:
       - reactive-power.md
       - heat-pumps.md
       - islands.md
+      - assets.md
       - stations.md
       - depot.md
       - suburb.md

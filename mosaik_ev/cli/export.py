@@ -9,7 +9,10 @@ from mosaik_ev.cli.report import FolderArgument
 from mosaik_ev.cli.terminal import console, plain
 
 ToOption = Annotated[
-    str, typer.Option("--to", metavar="FORMAT", help="ocpp1.6 or ocpp2.0.1.", show_default=False)
+    str,
+    typer.Option(
+        "--to", metavar="FORMAT", help="xlsx, geojson, ocpp1.6 or ocpp2.0.1.", show_default=False
+    ),
 ]
 OutOption = Annotated[
     Path | None,
@@ -27,6 +30,10 @@ LimitOption = Annotated[
         "--limit-kw", help="For OCPP, the real connection, if the run was planned below it."
     ),
 ]
+CrsOption = Annotated[
+    str | None,
+    typer.Option("--crs", metavar="EPSG:N", help="For GeoJSON, the system of the coordinates."),
+]
 
 
 def export(
@@ -36,12 +43,13 @@ def export(
     unit: UnitOption = None,
     volts: VoltsOption = None,
     limit_kw: LimitOption = None,
+    crs: CrsOption = None,
 ) -> None:
     """Write a folder of results in another program's format."""
     from mosaik_ev.exports import formats
 
     ending = formats.format_of(to).suffix or f"-{to}"
     out = out or Path(f"{folder.resolve()}{ending}")
-    options = {"unit": unit, "volts": volts, "limit_kw": limit_kw}
+    options = {"unit": unit, "volts": volts, "limit_kw": limit_kw, "crs": crs}
     formats.export(folder, to, out, **{k: v for k, v in options.items() if v is not None})
     console.print(f"Wrote {plain(out)}", soft_wrap=True)

@@ -59,6 +59,9 @@ NetworksOption = Annotated[
         "May be repeated.",
     ),
 ]
+KeepOption = Annotated[
+    bool, typer.Option("--keep-results", help="Keep each case's whole results, in cases/NAME.")
+]
 DrawsOption = Annotated[
     int | None, typer.Option("--draws", metavar="N", help="How many random draws.")
 ]
@@ -92,10 +95,11 @@ def compare(
     fresh: FreshOption = False,
     show: OpenOption = False,
     no_report: NoReportOption = False,
+    keep: KeepOption = False,
 ) -> None:
     """Rank strategies or variants on the same vehicles."""
     job = _Job("compare", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies))
+    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), keep_results=keep or None)
 
 
 def sweep(
@@ -159,7 +163,7 @@ def outages(
     show: OpenOption = False,
     no_report: NoReportOption = False,
 ) -> None:
-    """Try an outage from every step, and report what is lost."""
+    """Try an outage from every step: what is lost, and does the network hold?"""
     job = _Job("outages", scenario, settings, out, show, no_report, strategy)
     job.run_on(workers, scheduler, fresh, hours=hours)
 

@@ -27,8 +27,9 @@ _RUN = {
     "violating_steps": "violating\nsteps",
     "lost_load_kwh": "lost\nkWh",
 }
+_LOADING = {"max_loading_percent": "highest\nloading"}
 _SHOWN: dict[str, dict[str, dict[str, str]]] = {
-    "compare": {"runs": {"case": "case", **_RUN}},
+    "compare": {"runs": {"case": "case", **_RUN, **_LOADING}},
     "sweep": {"runs": {"case": "case", **_RUN}},
     "monte_carlo": {
         "risk": {
@@ -50,11 +51,14 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
     "outages": {
         "elements": {
             "element": "fails",
+            "verdict": "verdict",
+            **_LOADING,
             "expected_lost_load_kwh": "mean loss\nkWh",
             "worst_lost_load_kwh": "worst\nkWh",
             "worst_lost_critical_kwh": "worst critical\nkWh",
             "loss_share": "share of starts\nwith a loss",
             "least_hold_hours": "critical\nholds, h",
+            "closed": "closed",
         }
     },
     "reinforce": {
@@ -148,6 +152,7 @@ def print_study(study: "Study", out: Path) -> None:
 
 def _print_table(frame: Any, columns: dict[str, str], name: str) -> None:
     keys = [key for key in columns if key in frame and frame[key].notna().any()]
+    keys = [key for key in keys if key != "closed" or frame[key].any()]
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
     for key in keys:
         justify: Any = "left" if frame[key].dtype == object else "right"
@@ -171,6 +176,8 @@ def _cell(key: str, row: dict[str, Any]) -> Text:
         return Text("-" if value is None else plain(value))
     if math.isnan(value):
         return Text("-")
+    if key == "max_loading_percent" and row.get("max_loading_element"):
+        return Text(f"{value:,.1f}%\n{row['max_loading_element']}")
     if key.endswith(("_share", "_probability")) or key in ("violation_low", "violation_high"):
         return Text(f"{100 * value:.3g}%")
     if key.endswith("_pu"):

@@ -66,14 +66,14 @@ class Dispatcher:
         self._is_measured_late = False
         self._open_step: _Step | None = None
 
-    def fork(self) -> "Dispatcher":
-        """Return a copy that continues from this step with another outage, to find its lost load.
+    def fork(self, islands_only: bool = True) -> "Dispatcher":
+        """Return a copy that continues from this step with another outage.
 
-        The copy plans and corrects nothing in the part of the network that remains connected.
+        With `islands_only` it plans and corrects nothing in the part that remains connected.
         """
         self._strategies.look_ahead()
         twin = deepcopy(self, {id(self.log): Log.of(self.scenario)})
-        twin._islands_only = True
+        twin._islands_only = islands_only
         return twin
 
     def decide(self, state: State, topology: Topology) -> Setpoints:

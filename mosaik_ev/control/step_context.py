@@ -6,14 +6,14 @@ from typing import Literal
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.vehicles.charging import Batteries
-from mosaik_ev.grid.topology import Topology
+from mosaik_ev.grid.topology import Elements, Topology
 from mosaik_ev.plant.plant import Plant
 from mosaik_ev.plant.signals import Measurement
 from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.model import Outage, Scenario
 
-UnplannedOutages = frozenset[frozenset[tuple[str, int]]]
-"""The elements that each unplanned outage has opened. An empty set is loss of the connection."""
+UnplannedOutages = frozenset[tuple[Elements, Elements]]
+"""What each unplanned outage has opened and closed. With nothing opened, the connection is lost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +69,17 @@ def unplanned_outages_in(scenario: Scenario, topology: Topology, step: int) -> U
     """Return the outages in `topology` that were not announced for this step."""
     if not topology.opened and (topology.connected or scenario.off_grid):
         return frozenset()
-    known = [outage.opened for outage in announced(scenario) if step in outage.steps]
-    opened = topology.opened.difference(*known)
-    found = [opened] if opened else []
-    if not (topology.connected or scenario.off_grid) and all(known):
-        found.append(frozenset())
+    known = [outage for outage in announced(scenario) if step in outage.steps]
+    opened = topology.opened.difference(*(outage.opened for outage in known))
+    closed = topology.closed.difference(*(outage.closed for outage in known))
+    found = [(opened or topology.opened, closed)] if opened or closed else []
+    if not (topology.connected or scenario.off_grid) and all(outage.opened for outage in known):
+        found.append((frozenset(), frozenset()))
     return frozenset(found)
 
 
 def assuming(scenario: Scenario, unplanned: UnplannedOutages, steps: range) -> Scenario:
     """Return the scenario with its announced outages, and `unplanned` ones that last `steps`."""
-    assumed = (Outage(steps, opened, announced=True) for opened in sorted(unplanned, key=len))
+    in_order = sorted(unplanned, key=lambda switched: len(switched[0]))
+    assumed = (Outage(steps, opened, True, closed) for opened, closed in in_order)
     return replace(scenario, outages=(*announced(scenario), *assumed))

@@ -27,6 +27,8 @@ class Format:
 
 
 FORMATS = {
+    "xlsx": Format("xlsx:workbook", ".xlsx", takes_studies=True),
+    "geojson": Format("geojson:features", ".geojson", takes_studies=True),
     "ocpp1.6": Format("ocpp:version_16"),
     "ocpp2.0.1": Format("ocpp:version_201"),
 }
@@ -46,7 +48,8 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
         export, and a file must have the format's suffix.
     options
         The format's own. Those of OCPP are `unit` ("W" or "A"), `volts` (230, phase to neutral)
-        and `limit_kw`, the real connection of a run that was planned below it.
+        and `limit_kw`, the real connection of a run that was planned below it. That of
+        "geojson" is `crs`, the EPSG code of coordinates that are not longitude and latitude.
 
     Raises
     ------

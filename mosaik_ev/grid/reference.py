@@ -285,8 +285,9 @@ def switched_copy(network: Network, topology: Topology) -> Any:
     net = copy.deepcopy(network.net)
     saved = net.user_pf_options
     net.user_pf_options = {key: saved[key] for key in KEPT_OPTIONS if key in saved}
-    for table, index in topology.opened:
-        net[table].loc[index, "closed" if table == "switch" else "in_service"] = False
+    for table, index in topology.opened | topology.closed:
+        column = "closed" if table == "switch" else "in_service"
+        net[table].loc[index, column] = (table, index) in topology.closed
     live = network.bus_index[live_buses(network, topology)]
     net.dcline["in_service"] &= net.dcline.from_bus.isin(live) & net.dcline.to_bus.isin(live)
     in_use = net.ext_grid.in_service.to_numpy(bool) & net.ext_grid.bus.isin(live).to_numpy()

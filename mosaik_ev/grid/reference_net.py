@@ -42,8 +42,9 @@ def untouched_copy(network: Network, topology: Topology) -> tuple[Any, set[int]]
 
     net, taken = copy.deepcopy(network.net), list(network.taken_gens)
     net.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k not in _SOLVER_OPTIONS}
-    for table, index in topology.opened:
-        net[table].loc[index, "closed" if table == "switch" else "in_service"] = False
+    for table, index in topology.opened | topology.closed:
+        column = "closed" if table == "switch" else "in_service"
+        net[table].loc[index, column] = (table, index) in topology.closed
     net.gen.loc[taken, "p_mw"] = 0.0  # the caller injects it
     if not topology.connected:
         net.ext_grid["in_service"] = False

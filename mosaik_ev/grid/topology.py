@@ -12,8 +12,11 @@ from mosaik_ev.grid.network import Network
 MAIN_GRID = 0
 UNSUPPLIED = -1
 
+Elements = frozenset[tuple[str, int]]
+"""Pairs of a pandapower table and an index in it."""
+
 # Table: its code in net.switch.et, and the columns that name its buses.
-_LINKS = {
+LINKS = {
     "line": ("l", ("from_bus", "to_bus")),
     "trafo": ("t", ("hv_bus", "lv_bus")),
     "trafo3w": ("t3", ("hv_bus", "mv_bus", "lv_bus")),
@@ -27,10 +30,11 @@ _CONVERTERS = ("vsc", "vsc_stacked", "vsc_bipolar")
 class Topology:
     """How the network is switched. The defaults are the intact network."""
 
-    opened: frozenset[tuple[str, int]] = frozenset()  # (table, pandapower index)
+    opened: Elements = frozenset()
     connected: bool = True  # False: every ext_grid and slack gen is lost
     idle_gens: frozenset[int] = frozenset()  # gens that do not control their voltage now
     forming: tuple[tuple[int, float], ...] = ()  # (bus, vm_pu) of each island's slack
+    closed: Elements = frozenset()  # ties: switches saved as open, and lines out of service
 
 
 INTACT = Topology()
@@ -41,7 +45,7 @@ def find_zones(network: Network, topology: Topology = INTACT) -> Ints:
 
     Islands are numbered by their first bus. The array is shared, and so read-only.
     """
-    zone = _zones(network.whole, topology.opened, topology.connected)
+    zone = _zones(network.whole, topology.opened, topology.closed, topology.connected)
     return zone[network.whole_bus] if network.per_phase else zone
 
 
@@ -62,21 +66,22 @@ def live_buses(network: Network, topology: Topology) -> Bools:
     return np.isin(find_zones(network, topology), [MAIN_GRID, *forming_units(network, topology)])
 
 
-def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) -> Ints:
+def connected_parts(net: Any, opened: Elements = frozenset(), ties: Elements = frozenset()) -> Ints:
     """A number per bus of a pandapower net, the same for buses that are joined."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     def closed(table: str, column: str) -> Bools:
         gone = [index for name, index in opened if name == table]
-        is_closed: Bools = net[table][column].to_numpy(bool) & ~net[table].index.isin(gone)
+        added = net[table].index.isin([index for name, index in ties if name == table])
+        is_closed: Bools = net[table][column].to_numpy(bool) & ~net[table].index.isin(gone) | added
         return is_closed
 
     switch_closed = closed("switch", "closed")
     couplers = net.switch[switch_closed & (net.switch.et == "b").to_numpy()]
     starts = [net.bus.index.get_indexer(couplers.bus)]
     ends = [net.bus.index.get_indexer(couplers.element)]
-    for table, (code, columns) in _LINKS.items():
+    for table, (code, columns) in LINKS.items():
         rows = net[table][closed(table, "in_service")]
         open_switches = net.switch[~switch_closed & (net.switch.et == code).to_numpy()]
         terminals = [_terminals(net, rows[column], open_switches) for column in columns]
@@ -95,11 +100,11 @@ def connected_parts(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) 
 def busbars(net: Any) -> Ints:
     """A number per bus, the same for buses that closed switches fuse."""
     resistive = net.switch.index[net.switch.z_ohm.to_numpy(float) > 0]
-    branches = [(t, i) for t in (*_LINKS, *_CONVERTERS) if t in net for i in net[t].index]
+    branches = [(t, i) for t in (*LINKS, *_CONVERTERS) if t in net for i in net[t].index]
     return connected_parts(net, frozenset([*branches, *(("switch", i) for i in resistive)]))
 
 
-def converters(net: Any, opened: frozenset[tuple[str, int]] = frozenset()) -> list[Any]:
+def converters(net: Any, opened: Elements = frozenset()) -> list[Any]:
     """Return the rows of the AC/DC converters in service."""
     return [
         row
@@ -115,7 +120,7 @@ def forms_grid(converter: Any) -> bool:
     return str(converter.get("control_mode_ac")) == "slack"
 
 
-def _converter_links(net: Any, opened: frozenset[tuple[str, int]]) -> list[tuple[int, int]]:
+def _converter_links(net: Any, opened: Elements) -> list[tuple[int, int]]:
     """Pairs of AC buses: one converter holds a DC voltage, from which another forms an AC grid."""
     running = converters(net, opened)
     if not running:
@@ -150,9 +155,9 @@ def _terminals(net: Any, buses: Any, open_switches: Any) -> Ints:
 
 
 @lru_cache(maxsize=256)
-def _zones(network: Network, opened: frozenset[tuple[str, int]], connected: bool) -> Ints:
+def _zones(network: Network, opened: Elements, ties: Elements, connected: bool) -> Ints:
     single = network.is_single_bus
-    part = np.zeros(1, dtype=np.int64) if single else connected_parts(network.net, opened)
+    part = np.zeros(1, dtype=np.int64) if single else connected_parts(network.net, opened, ties)
     fed = np.isin(part, part[network.connection_buses]) & connected
     islanded = network.supplied & ~fed
     zone = np.where(fed, MAIN_GRID, UNSUPPLIED).astype(np.int64)

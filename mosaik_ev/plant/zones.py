@@ -44,13 +44,14 @@ def supply(network: Network, topology: Topology) -> tuple[Bools, Bools]:
 
 
 def topology_at(scenario: System, step: int) -> Topology:
-    """Return what the outages have opened in this step. No island is formed yet."""
+    """Return what the outages have switched in this step. No island is formed yet."""
     active = [outage for outage in scenario.outages if step in outage.steps]
     if not (active or scenario.off_grid):
         return INTACT
     return Topology(
         opened=frozenset().union(*(outage.opened for outage in active)),
         connected=not scenario.off_grid and all(outage.opened for outage in active),
+        closed=frozenset().union(*(outage.closed for outage in active)),
     )
 
 

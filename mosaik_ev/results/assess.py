@@ -33,6 +33,8 @@ _TABLES = (
     step_tables.foreign_loads,
     controllers.controllers,
     controllers.tap_positions,
+    element_tables.transformers,
+    element_tables.voltage_quality,
 )
 
 

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats, Texts
+from mosaik_ev.results.assets.batteries import vehicle_ageing
+from mosaik_ev.results.assets.transformers import assess_transformers
+from mosaik_ev.results.assets.voltage_quality import VoltageQuality
 from mosaik_ev.results.costs import Costs, count_costs
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import NetworkFigures, assess_network
@@ -40,6 +44,18 @@ class Assessment:
     @cached_property
     def violations(self) -> pd.DataFrame:
         return list_violations(self.recording, self.network, self.reserve)
+
+    @cached_property
+    def voltage_quality(self) -> VoltageQuality:
+        return VoltageQuality.of(self.recording)
+
+    @cached_property
+    def transformers(self) -> list[dict[str, Any]]:
+        return assess_transformers(self.recording)
+
+    @cached_property
+    def vehicle_ageing(self) -> dict[str, Floats]:
+        return vehicle_ageing(self.recording)
 
     @cached_property
     def reasons(self) -> Texts:

@@ -8,6 +8,8 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.assessment import Assessment
+from mosaik_ev.results.assets.branches import branch_figures
+from mosaik_ev.results.assets.transformers import transformer_table
 from mosaik_ev.results.points import point_numbers
 from mosaik_ev.results.reasons import station_kw
 from mosaik_ev.results.vehicles import per_session, soc_of
@@ -72,11 +74,20 @@ def sessions(assessed: Assessment) -> Tables:
 
 
 def customers(assessed: Assessment) -> Tables:
-    """Each vehicle's sessions, summed."""
+    """Each vehicle's sessions, summed, and its battery's ageing."""
     rows = next(sessions(assessed)).query("in_horizon").assign(sessions=1)
     energies = ["energy_kwh", "discharged_kwh", "unmet_kwh", "stranded_kwh"]
     summed = ["sessions", *energies, "bill", "waiting_hours", "dimmed_hours", "deferred_kwh"]
-    yield rows.groupby(["vehicle", "fleet"], sort=False)[summed].sum().reset_index()
+    table = rows.groupby(["vehicle", "fleet"], sort=False)[summed].sum().reset_index()
+    yield table.assign(**assessed.vehicle_ageing)
+
+
+def transformers(assessed: Assessment) -> Tables:
+    yield transformer_table(assessed.transformers, assessed.recording.scenario.clock.timezone)
+
+
+def voltage_quality(assessed: Assessment) -> Tables:
+    yield assessed.voltage_quality.table
 
 
 def units(assessed: Assessment) -> Tables:
@@ -162,24 +173,28 @@ def buses(assessed: Assessment) -> Tables:
 
 
 def branches(assessed: Assessment) -> Tables:
-    """After the measured branches come the other links that a drawing of the network needs."""
     network, limits = assessed.recording.scenario.network, assessed.recording.scenario.limits
+    table = links(network)
+    limit, highest = np.full((2, len(table)), np.nan)
+    limit[: network.branch_count] = limits.max_loading_percent
+    highest[: network.branch_count] = assessed.network.loading.per_element
+    figures = branch_figures(assessed.recording, assessed.network, len(table))
+    yield table.assign(limit_percent=limit, max_loading_percent=highest, **figures)
+
+
+def links(network: Network) -> pd.DataFrame:
+    """After the measured branches come the other links that a drawing of the network needs."""
     types = {"element": object, "name": object, "from_bus": int, "to_bus": int, "in_service": bool}
     table = pd.DataFrame(list(_links(network)), columns=list(types)).astype(types)
     parts = [label.split() for label in table.element]
     table.insert(1, "kind", np.array([part[0] for part in parts], dtype=object))
     table.insert(2, "index", np.array([part[1] for part in parts], dtype=np.int64))
-    open_ends, links = (
+    open_ends, rows = (
         _open_ends(network),
         table[["kind", "index", "from_bus", "to_bus"]].to_numpy(),
     )
-    is_open = [any((kind, index, bus) in open_ends for bus in ends) for kind, index, *ends in links]
-    limit, highest = np.full((2, len(table)), np.nan)
-    limit[: network.branch_count] = limits.max_loading_percent
-    highest[: network.branch_count] = assessed.network.loading.per_element
-    yield table.assign(
-        open=np.array(is_open, dtype=bool), limit_percent=limit, max_loading_percent=highest
-    )
+    is_open = [any((kind, index, bus) in open_ends for bus in ends) for kind, index, *ends in rows]
+    return table.assign(open=np.array(is_open, dtype=bool))
 
 
 def _open_ends(network: Network) -> set[tuple[str, int, int]]:

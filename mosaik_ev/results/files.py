@@ -22,13 +22,14 @@ BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of a
 _DECIMALS = 9  # enough for a written schedule to validate to the same figures
 _TIME_COLUMNS = (
     *("time", "arrival", "departure", "plugged", "unplugged"),
-    *("charging_until", "worst_time", "worst_load_time"),
+    *("charging_until", "worst_time", "worst_load_time", "max_loading_time"),
 )
 _TEXT_COLUMNS = (
     *("vehicle", "fleet", "station", "device", "name", "bus_name", "former", "reason", "kind"),
     *("element", "max_loading_element", "unit", "case", "variant", "failures", "error"),
     *("plan", "candidate", "layout", "swept", "baseline", "strategy", "phase"),
     *("failure", "solver_status"),
+    *("verdict", "closed", "std_type", "cooling", "en_50160"),
 )
 
 

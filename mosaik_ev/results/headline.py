@@ -7,6 +7,7 @@ from typing import Any
 
 NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, is no failure
 RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have ratings that mean "none"
+_NORMAL_HOT_SPOT_CELSIUS = 98  # above it, a transformer ages faster than time passes
 _MOST_VALUE = 100  # characters
 
 FAILURES = {
@@ -67,6 +68,15 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if s.get("max_unbalance_percent") is not None:
         where = f"at bus {s['max_unbalance_bus']}, {moment(s['max_unbalance_time'])}"
         rows.append(("Highest unbalance", f"{s['max_unbalance_percent']:.2f}% {where}"))
+    if s.get("en_50160"):
+        buses = s["en_50160_failing_buses"]
+        where = f" at {buses:,} bus{'es' * (buses > 1)}" * bool(buses)
+        rough = ", indicative: steps are longer than 10 minutes" * s["en_50160_indicative"]
+        rows.append(("EN 50160", f"{s['en_50160']}{where}{rough}"))
+    if (s.get("transformer_hot_spot_celsius") or 0) > _NORMAL_HOT_SPOT_CELSIUS:
+        hot = f"{s['transformer_hot_spot_celsius']:,.0f} C in {s['transformer_hot_spot_element']}"
+        aged = f"{s['transformer_ageing_element']} ages by {s['transformer_ageing_hours']:,.4g} h"
+        rows.append(("Hot spot", f"{hot}; {aged}"))
     if s["peak_import_kw"]:
         rows.append(("Peak import", f"{amount(s['peak_import_kw'])} kW"))
     if s["sessions"]:

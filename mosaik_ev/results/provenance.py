@@ -52,6 +52,7 @@ def describe_inputs(scenario: Scenario) -> dict[str, Any]:
                 "start": clock.time_of(outage.steps.start),
                 "end": clock.time_of(outage.steps.stop),
                 "opened": [f"{table} {index}" for table, index in sorted(outage.opened)],
+                "closed": [f"{table} {index}" for table, index in sorted(outage.closed)],
                 "announced": outage.announced,
             }
             for outage in scenario.outages

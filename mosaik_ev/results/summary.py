@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.battery_ageing import mean_figures
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.results import findings
 from mosaik_ev.results.assessment import Assessment
+from mosaik_ev.results.assets.transformers import transformer_summary
 from mosaik_ev.results.controllers import controller_summary
 from mosaik_ev.results.draining import drained_kwh
 from mosaik_ev.results.files import FORMAT
@@ -50,7 +52,10 @@ def summarise(assessed: Assessment, rechecked: Differences | None) -> Figures:
         **_network(assessed),
         **controller_summary(recording),
         **phase_summary(recording, assessed.phases),
+        **assessed.voltage_quality.summary,
+        **transformer_summary(assessed.transformers),
         **_vehicles(assessed),
+        **mean_figures("ev", assessed.vehicle_ageing),
         **_security(assessed),
         **_dispatch(recording),
         "exact": recording.solved_by == "pandapower",

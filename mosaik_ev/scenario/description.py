@@ -191,6 +191,7 @@ def _outages(scenario: Scenario) -> Iterator[str]:
     clock = scenario.clock
     for outage in scenario.outages:
         lost = ", ".join(f"{table} {index}" for table, index in sorted(outage.opened))
+        lost += "".join(f", closing {table} {index}" for table, index in sorted(outage.closed))
         yield (
             f"{clock.time_of(outage.steps.start):%Y-%m-%d %H:%M} for "
             f"{len(outage.steps) * clock.step_hours:g} h: {lost or 'the connection'}, "

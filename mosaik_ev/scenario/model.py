@@ -59,6 +59,7 @@ class Outage:
     steps: range
     opened: frozenset[tuple[str, int]] = frozenset()  # none: the connection is lost
     announced: bool = False
+    closed: frozenset[tuple[str, int]] = frozenset()  # the ties that resupply meanwhile
 
     def later_by(self, steps: int) -> "Outage":
         return replace(self, steps=range(self.steps.start + steps, self.steps.stop + steps))

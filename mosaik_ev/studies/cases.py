@@ -28,6 +28,7 @@ STRATEGY_KEY = "dispatch.strategy"
 MAX_RUNS = 1_000_000
 _FINISHED = (None, "optimal", "windowed", "replanned")
 _NOT_FIGURES = {"format", "seed", "steps", "step_minutes", "solver_seconds"}
+_NOT_FIGURES |= {"en_50160", "en_50160_indicative"}
 _NAMING_ENDS = ("_bus", "_time", "_element", "_phase")
 
 

@@ -16,7 +16,6 @@ from mosaik_ev.studies import (
     sweep,
     tariff_design,
 )
-from mosaik_ev.studies.cases import CaseSettings
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.settings import StudySettings, read_settings, written_table
 from mosaik_ev.studies.siting.catalogue import Catalogue
@@ -35,7 +34,7 @@ def _prepare_sweep(scenario: Scenario, settings: sweep.SweepSettings) -> None:
 
 
 STUDIES: dict[str, tuple[type[StudySettings], Callable[[Scenario, Any], object]]] = {
-    "compare": (CaseSettings, compare.prepare),
+    "compare": (compare.CompareSettings, compare.prepare),
     "sweep": (sweep.SweepSettings, _prepare_sweep),
     "monte_carlo": (monte_carlo.MonteCarloSettings, monte_carlo.prepare),
     "pareto": (pareto.ParetoSettings, pareto.prepare),

@@ -1,16 +1,22 @@
 """Strategies, or named variants, side by side on the same vehicles."""
 
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.results.provenance import describe_limits
+from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.bundle import unpack
 from mosaik_ev.studies.cases import (
     Case,
     CaseSettings,
@@ -21,32 +27,47 @@ from mosaik_ev.studies.cases import (
     verdict_count,
 )
 from mosaik_ev.studies.jobs import Outcome
+from mosaik_ev.studies.networks import file_names
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
 from mosaik_ev.studies.settings import read_settings
 
 DEFAULT_STRATEGIES = ["uncontrolled", "off_peak", "even", "cheapest", "optimal"]
 RANKED_BY = "cost_adjusted"
+_TEXTS = ("max_loading_element", "en_50160")
+
+
+class CompareSettings(CaseSettings):
+    keep_results: bool = Field(False, description="Keep each case's whole results, in cases/NAME.")
 
 
 def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run every strategy and variant of [compare], and rank them by `cost_adjusted`.
 
-    Keyword arguments replace the table's keys: `strategies`, `variants`.
+    Keyword arguments replace the table's keys: `strategies`, `variants`, `keep_results`.
 
     `scenario` is a `Scenario` or what `load_scenario` takes. `runner` says where the runs are done;
     by default in this process. Returns a `Study` whose first table is `runs`. Raises `InputError`
     for invalid settings.
     """
     scenario = as_scenario(scenario)
-    settings = read_settings(scenario, "compare", CaseSettings, given)
+    settings = read_settings(scenario, "compare", CompareSettings, given)
     if not settings.strategies and not settings.variants:
         settings = settings.model_copy(update={"strategies": DEFAULT_STRATEGIES})
     cases = prepare(scenario, settings)
     with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
-        outcomes = list(session.map(_simulate, [case.overrides for case in cases]))
+        jobs = [{"overrides": case.overrides, "keep": settings.keep_results} for case in cases]
+        outcomes = list(session.map(_simulate, jobs))
     finished = list(zip(cases, outcomes, strict=True))
-    runs = _ranked(pd.DataFrame([case.labels | run_columns(run) for case, run in finished]))
+    rows = []
+    kept: dict[str, Results] = {}
+    for (case, run), name in zip(finished, file_names([c.name for c in cases]), strict=True):
+        texts = {key: (run.value or {}).get(key) or "" for key in _TEXTS}
+        rows.append(case.labels | run_columns(run) | texts)
+        if settings.keep_results and run.error is None:
+            rows[-1]["folder"] = folder = f"cases/{name}"
+            kept[folder] = _results_of(run.value["files"])
+    runs = _ranked(pd.DataFrame(rows))
     passing = runs[runs["verdict"] == "pass"]
     summary = {
         "headline": _headline(runs, scenario.currency),
@@ -66,7 +87,7 @@ def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         "steps": _steps(finished, scenario),
         "timings": pd.DataFrame(timings).astype({"solver_seconds": float}),
     }
-    return Study.of("compare", scenario, summary, tables)
+    return Study.of("compare", scenario, summary, tables, kept)
 
 
 def prepare(scenario: Scenario, settings: CaseSettings) -> list[Case]:
@@ -79,10 +100,27 @@ def prepare(scenario: Scenario, settings: CaseSettings) -> list[Case]:
     return cases
 
 
-def _simulate(scenario: Scenario, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    results = world.run(vary(scenario, overrides))
+def _simulate(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
+    results = world.run(vary(scenario, job["overrides"]))
     steps = results.table("steps").select_dtypes(["number", "bool"])
-    return row_of(results.summary) | {"steps": steps.to_dict("list")}
+    value = row_of(results.summary) | {key: results.summary[key] for key in _TEXTS}
+    if job["keep"]:  # a worker on another machine can return only text
+        with tempfile.TemporaryDirectory() as folder:
+            results.write_files(Path(folder))
+            value["files"] = {f.name: f.read_bytes().decode() for f in Path(folder).iterdir()}
+    return value | {"steps": steps.to_dict("list")}
+
+
+def _results_of(files: Mapping[str, str]) -> Results:
+    with tempfile.TemporaryDirectory() as folder:
+        unpack({name: text.encode() for name, text in files.items()}, Path(folder))
+        stored = Results.load(folder)
+        tables = {name: partial(_copied, stored.table(name)) for name in stored.table_names}
+    return Results(stored.summary, stored.inputs, tables)
+
+
+def _copied(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    yield table.copy()
 
 
 def _ranked(runs: pd.DataFrame) -> pd.DataFrame:

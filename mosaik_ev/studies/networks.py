@@ -102,6 +102,11 @@ def with_sources(settings: NetworksSettings, networks: list[ListedNetwork]) -> N
     return settings.model_copy(update={"networks": [network.source for network in networks]})
 
 
+def file_names(names: Iterable[str]) -> list[str]:
+    """Return a distinct name for a file or folder for each of these."""
+    return distinct_names(re.sub(r"[^\w.-]+", "_", name).strip("._")[:80] or "_" for name in names)
+
+
 def distinct_names(names: Iterable[str]) -> list[str]:
     """Number the names that would otherwise be the same, also where case does not count."""
     taken: Counter[str] = Counter()

@@ -1,7 +1,6 @@
 """Reinforce or control: the cheapest measures with which each strategy keeps a network's limits."""
 
 import contextlib
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, Tally, list_cases, refuse_too_many
 from mosaik_ev.studies.jobs import Outcome
-from mosaik_ev.studies.networks import ListedNetwork, distinct_names, list_networks, with_sources
+from mosaik_ev.studies.networks import ListedNetwork, file_names, list_networks, with_sources
 from mosaik_ev.studies.reinforcement.answer import reinforce_case, stages_of
 from mosaik_ev.studies.reinforcement.catalogue import DEFAULT_CURRENCY, Catalogue
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
@@ -113,8 +112,8 @@ class _Answers:
     ) -> None:
         self._cases, self._networks = cases, networks
         self._annuity = annuity(settings.discount_rate, settings.lifetime_years)
-        self._stems = _file_names([case.name for case in cases])
-        self._folders = [f"{name}/" for name in _file_names([n.name for n in networks])] or [""]
+        self._stems = file_names([case.name for case in cases])
+        self._folders = [f"{name}/" for name in file_names([n.name for n in networks])] or [""]
         self.rows: list[dict[str, Any]] = []
         self.measures: list[dict[str, Any]] = []
         self.files: dict[str, bytes] = {}
@@ -159,10 +158,6 @@ class _Answers:
                     "file": file,
                 }
             )
-
-
-def _file_names(names: list[str]) -> list[str]:
-    return distinct_names(re.sub(r"[^\w.-]+", "_", name).strip("._")[:80] or "_" for name in names)
 
 
 def _sentence(case: str, rows: pd.DataFrame, currency: str) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.listing import number
 from mosaik_ev.devices.battery import reserve_kw
+from mosaik_ev.devices.battery_ageing import ageing, mean_figures
 from mosaik_ev.devices.block import Block, Model
 from mosaik_ev.devices.flexibility import Batteries, GridFormingOffer, Offer, Resource
 from mosaik_ev.devices.interface import Figures
@@ -115,14 +116,25 @@ class Storage(StorageData):
         charged_kwh, discharged_kwh = (
             (way * after.power_kw).clip(0).sum(axis=0) * self.step_hours for way in (1, -1)
         )
+        aged = self._ageing(np.vstack([before.energy_kwh[:1], after.energy_kwh]))
         return Figures(
             summary={
                 "storage_charged_kwh": charged_kwh.sum(),
                 "storage_discharged_kwh": discharged_kwh.sum(),
+                **mean_figures("storage", aged),
             },
             units={
                 "rated_kw": self.max_discharge_kw,
                 "capacity_kwh": self.capacity_kwh,
                 "energy_kwh": discharged_kwh,
+                **aged,
             },
         )
+
+    def _ageing(self, energy_kwh: Floats) -> dict[str, Floats]:
+        """`energy_kwh` has a row for the start, and one for the end of each step."""
+        hours, is_sized = np.arange(len(energy_kwh)) * self.step_hours, self.capacity_kwh > 0
+        soc = (energy_kwh / np.where(is_sized, self.capacity_kwh, 1.0)).T.ravel()
+        battery = np.arange(len(self)).repeat(len(hours))
+        aged = ageing(battery, np.tile(hours, len(self)), soc, len(hours[1:]) * self.step_hours)
+        return {name: np.where(is_sized, values, np.nan) for name, values in aged.items()}

@@ -251,7 +251,9 @@ class AcCheck:
             return True
         cuts_hold = self.ac.limits.is_convex[self.cuts.subject].all() and self.losses.is_convex
         cuts_hold = cuts_hold and self._ratings.is_convex
-        return bool(network.is_radial and cuts_hold and not self.was_not_convex)
+        # A tie that an outage closes may form a mesh.
+        closes = any(outage.closed for outage in self._blocks.model.problem.outages)
+        return bool(network.is_radial and not closes and cuts_hold and not self.was_not_convex)
 
     def marginal_prices(self, point: Floats, duals: Floats, balance_duals: Floats) -> Floats:
         """Return the objective's rise per kW of load, with losses and limits, as steps by buses."""

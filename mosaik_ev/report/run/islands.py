@@ -18,6 +18,7 @@ class Supply:
 
     connection_lost: bool
     opened: list[str]  # the elements that have failed
+    closed: list[str]  # the ties that resupply meanwhile
     forming_units: list[str]  # the names of the grid-forming units
     forming: Bools  # per bus. A fleet that forms a grid has no one bus
     lost_kw: Floats  # per bus
@@ -37,6 +38,7 @@ class Supply:
                 cls(
                     connection_lost=any(not event["opened"] for event in active),
                     opened=[element for event in active for element in event["opened"]],
+                    closed=[element for event in active for element in event.get("closed", ())],
                     forming_units=forming_units.tolist(),
                     forming=buses.isin(formed["bus"][formed["time"] == time]).to_numpy(),
                     lost_kw=lost_kw.reindex(buses, fill_value=0.0).to_numpy(float),

@@ -193,6 +193,9 @@ class Drawing:
         step = run.steps.iloc[run.frame_steps[number]]
         de_energised, shed = np.isnan(vm_pu), supply.lost_kw > _LEAST_LOST_KW
         opened = ~self._closed | run.branches["element"].isin(supply.opened).to_numpy()
+        if supply.closed:  # a line whose switch has closed shows by its loading
+            opened &= ~run.branches["element"].isin(supply.closed).to_numpy()
+            opened &= ~(~self._closed & (np.nan_to_num(percent) > 1))
         off = opened | de_energised[self._ends].any(axis=1)
         shares = np.nan_to_num(percent / run.branches["limit_percent"].to_numpy(float))
         level = np.where(off, 4, np.searchsorted(_LOADING_SHARES, shares))
