@@ -24,6 +24,9 @@ PaperArgument = Annotated[
 QuickOption = Annotated[
     bool, typer.Option("--quick", help="Use fewer draws, points and generations.")
 ]
+VaryOption = Annotated[
+    bool, typer.Option("--vary", help="Also test the claims under other values of assumed inputs.")
+]
 SetOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -41,6 +44,7 @@ def register(app: typer.Typer) -> None:
 def reproduce(
     name: PaperArgument,
     quick: QuickOption = False,
+    vary: VaryOption = False,
     settings: SetOption = None,
     out: OutOption = None,
     workers: WorkersOption = None,
@@ -58,7 +62,9 @@ def reproduce(
     out = out or default_folder(paper.name, "quick" if quick else "reproduce")
     if quick and workers is None and scheduler is None:
         workers = 1  # starting workers would take longer than its few runs
-    study = partial(run_paper, paper, quick=quick, overrides=overrides, announce=_announce)
+    study = partial(
+        run_paper, paper, quick=quick, vary=vary, overrides=overrides, announce=_announce
+    )
     _Command(out, show, no_report).run(paper.name, study, workers, scheduler, fresh)
 
 

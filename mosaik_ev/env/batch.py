@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.env.draws import Draw, side_by_side
+from mosaik_ev.devices.vehicles.fleet_run import side_by_side
+from mosaik_ev.env.draws import Draw
 from mosaik_ev.env.reward import Penalties, Rewards, units_cost
 from mosaik_ev.env.spaces import commanded_kw
 from mosaik_ev.grid.flows import OperatingPoints

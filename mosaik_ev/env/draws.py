@@ -1,6 +1,5 @@
 """A scenario's fleet drawn from other seeds, and each vehicle's fixed place in the spaces."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.scenario.loading import fleet_drawer
 from mosaik_ev.scenario.model import Scenario
 
@@ -68,26 +67,3 @@ class Draws:
     def _place_of(self, sessions: Sessions) -> Ints:
         keys = zip(sessions.fleet.tolist(), sessions.vehicle, strict=True)
         return np.array([self._places.get(key, len(self._places)) for key in keys], dtype=np.int64)
-
-
-def side_by_side(fleets: Sequence[Fleet]) -> Fleet:
-    """Join the fleets of several episodes into one. Each keeps stations of its own."""
-    first, stations = fleets[0], len(fleets[0].station_max_kw)
-    sizes = [len(fleet.sessions) for fleet in fleets]
-    sessions = Sessions.join([fleet.sessions for fleet in fleets])
-    moved = np.repeat(np.arange(len(fleets)) * stations, sizes) * (sessions.station >= 0)
-    return replace(
-        first,
-        sessions=replace(sessions, station=sessions.station + moved),
-        driving={
-            int(offset) + number: driving
-            for offset, fleet in zip(np.cumsum(sizes) - sizes, fleets, strict=True)
-            for number, driving in fleet.driving.items()
-        },
-        station_max_kw=np.tile(first.station_max_kw, len(fleets)),
-        swaps=tuple(
-            replace(swap, station=swap.station + episode * stations)
-            for episode in range(len(fleets))
-            for swap in first.swaps
-        ),
-    )

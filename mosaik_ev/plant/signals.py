@@ -36,6 +36,7 @@ class Setpoints:
     unit_cap_kw: Floats | None = None  # marks the dimmed units, whose setpoints keep within it
     vehicle_kvar: Floats | None = None  # consumed; with NaN or None, it keeps its power factor
     unit_kvar: Floats | None = None  # likewise, in the direction of each unit's power
+    unshed_kw: Floats | None = None  # in an island, the charging of those who do not agree to wait
 
     @classmethod
     def none(cls, scenario: Scenario, step: int) -> "Setpoints":

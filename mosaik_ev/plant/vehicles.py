@@ -28,6 +28,7 @@ class VehicleOutput:
     dimmed_share: Floats | None = None  # the part of the step in which dimming limited it
     withheld_kw: Floats | None = None  # what it would have drawn beyond that without dimming
     reactive_kvar: Floats | None = None  # consumed
+    shed_kw: float = 0.0  # the charging that islands cut off against the drivers' will
 
 
 NO_VEHICLES = VehicleOutput(Delivery(-1, *np.zeros((5, 0))))
@@ -65,6 +66,9 @@ class VehiclePart:
         power_kw = delivery.power_kw
         if setpoints.undelayed_kw is not None:
             output = replace(output, delayed_kw=(setpoints.undelayed_kw - power_kw.clip(0)).clip(0))
+        if setpoints.unshed_kw is not None:
+            shed_kw = (setpoints.unshed_kw - power_kw.clip(0)).clip(0)
+            output = replace(output, shed_kw=float(shed_kw.sum()))
         q_kvar = power_kw * sessions.kvar_per_kw[session]
         if setpoints.vehicle_kvar is not None:
             rated_kva = self._fleet.rated_kva(self._fleet.slots_at(state.step), delivery.share)

@@ -44,7 +44,7 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
     return Costs(
         bought=prices.bought_per_hour(import_kw) * hours,
         sold=prices.sold_per_hour(import_kw) * hours,
-        wear=_wear(recording),
+        wear=scenario.fleet.total_kw(slots_wear(recording)),
         island_payments=recording.island_payments,
         grid_kg=np.where(
             import_kw > _NO_IMPORT_KW, prices.emission_kg_per_kwh * import_kw * hours, 0.0
@@ -59,7 +59,8 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
     )
 
 
-def _wear(recording: Recording) -> Floats:
+def slots_wear(recording: Recording) -> Floats:
+    """Per slot, the cost of its vehicle's wear."""
     scenario, power_kw = recording.scenario, recording.vehicle_kw
     slots = scenario.fleet.slots
 
@@ -68,7 +69,7 @@ def _wear(recording: Recording) -> Floats:
         change_kw = (power_kw[block] - power_kw[slot - 1]) * (slot > slots.first[session])
         return wear_cost(scenario, session, power_kw[block], change_kw)
 
-    return scenario.fleet.total_kw(slots.in_blocks(of))
+    return slots.in_blocks(of)
 
 
 def _surcharge(recording: Recording) -> Floats | float:
@@ -78,9 +79,7 @@ def _surcharge(recording: Recording) -> Floats | float:
         return 0.0
     flexible_kw = scenario.fleet.total_kw(recording.vehicle_kw)
     flexible_kw = flexible_kw + UnitHistory.of(recording).customers_kw
-    return scenario.guide_price.per_kwh(
-        scenario.loads.total_kw + recording.foreign_kw + flexible_kw
-    )
+    return scenario.guide_price.per_kwh(scenario.loads.total_kw + recording.foreign_kw, flexible_kw)
 
 
 def owners_price(recording: Recording) -> Floats:

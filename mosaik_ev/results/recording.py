@@ -61,6 +61,7 @@ class Recording:
         has_islands = scenario.outages or scenario.off_grid
         self.delayed_kw = np.zeros(len(fleet.slots)) if has_islands else None  # by an island
         self.support_kw, self.island_payments = np.zeros((steps, len(SUPPORT))), np.zeros(steps)
+        self.shed_charging_kw = np.zeros(steps)
         self.unit_states: list[UnitStates] = []  # at each step's end
         self.overloads: list[Overload] = []
 
@@ -273,6 +274,7 @@ class Recording:
             island_support(self.scenario, step, devices, grid.topology),
         )
         self.support_kw[step], self.island_payments[step] = support
+        self.shed_charging_kw[step] = devices.vehicles.shed_kw
         foreign_kw = 0.0 if grid.foreign_kw is None else grid.foreign_kw
         de_energised = ~live_buses(self.scenario.network, grid.topology)
         ordinary_kw = profiles.lost_ordinary_kw + de_energised * foreign_kw

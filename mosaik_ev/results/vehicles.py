@@ -48,6 +48,11 @@ class VehicleFigures:
         return self.stranded_kwh >= NEGLIGIBLE_KWH
 
 
+def satisfaction(fleet: Fleet, net_kw: Floats, uncontrolled_kw: Floats) -> Floats:
+    """Per step, 1 less the distance from the uncontrolled power, over twice the rated power."""
+    return np.asarray(1 - np.abs(net_kw - uncontrolled_kw) / (2 * fleet.rated_kw or np.nan))
+
+
 def assess_vehicles(recording: Recording) -> VehicleFigures:
     fleet, power_kw = recording.scenario.fleet, recording.vehicle_kw
     sessions, present = fleet.sessions, fleet.slots.count > 0
@@ -69,7 +74,7 @@ def assess_vehicles(recording: Recording) -> VehicleFigures:
         charge_kw=charge_kw,
         discharge_kw=fleet.total_kw((-power_kw).clip(min=0)),
         uncontrolled_kw=uncontrolled_kw,
-        satisfaction=1 - np.abs(net_kw - uncontrolled_kw) / (2 * fleet.rated_kw or np.nan),
+        satisfaction=satisfaction(fleet, net_kw, uncontrolled_kw),
         in_horizon=present,
         charged_kwh=per_session(fleet, power_kw.clip(min=0)) * fleet.step_hours,
         discharged_kwh=per_session(fleet, (-power_kw).clip(min=0)) * fleet.step_hours,

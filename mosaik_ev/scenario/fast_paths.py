@@ -38,7 +38,7 @@ _ON_EVERY_PATH: Listing = {
     DemandCharge: "period block prorated_per_kw rise_per_kw block_minutes initial expected_peak_kw "
     "usual_peak_kw",
     Tariff: "import_price export_price",
-    GuidePrice: "slope_per_kw curvature_per_kw2",
+    GuidePrice: "slope_per_kw curvature_per_kw2 discharge_raises discharge_kw",
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
     Fleet: "sessions steps step_hours driving caps_kw dimmed_kw station_max_kw "
     "station_phase_kva swaps away_kwh",

@@ -62,7 +62,10 @@ class GuidePrice:
 
     slope_per_kw: Floats
     curvature_per_kw2: Floats
+    discharge_raises: bool = False  # the price follows the size of the vehicles' net power
+    discharge_kw: Floats | None = None  # the net discharge at which an optimiser linearises that
 
-    def per_kwh(self, total_load_kw: Floats) -> Floats:
-        """`total_load_kw` is the loads plus all vehicles."""
-        return self.slope_per_kw * total_load_kw + self.curvature_per_kw2 * total_load_kw**2
+    def per_kwh(self, load_kw: Floats, flexible_kw: Floats | float = 0.0) -> Floats:
+        """`flexible_kw` is the net power of the vehicles and the customers' units."""
+        total_kw = load_kw + (np.abs(flexible_kw) if self.discharge_raises else flexible_kw)
+        return self.slope_per_kw * total_kw + self.curvature_per_kw2 * total_kw**2

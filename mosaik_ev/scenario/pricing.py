@@ -107,4 +107,6 @@ def make_guide_price(table: OwnersTariffTable, inputs: Inputs) -> GuidePrice | N
         inputs.series(getattr(table, name) or 0.0, Kind.FACTOR, ("tariff", name), least=0)
         for name in ("price_slope_per_kw", "price_curvature_per_kw2")
     )
-    return GuidePrice(slope, curvature) if slope.any() or curvature.any() else None
+    if not (slope.any() or curvature.any()):
+        return None
+    return GuidePrice(slope, curvature, table.discharge_raises_price)

@@ -41,7 +41,7 @@ class _IslandStep:
     support_kwh: Floats
     paid: float
     unmet_kwh: dict[str, float]  # by service, such as heat
-    withheld_kwh: float  # the electricity that would have given those services
+    withheld_kwh: float  # the electricity for those services, and the charging that was shed
 
 
 def trial(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -162,7 +162,7 @@ def _island_steps(
         lost_kwh = [float(power_kw @ islanded) * hours for power_kw in lost_kw]
         support_kw, paid = island_support(scenario, step, outcome.devices, topology)
         unmet_kwh = dict.fromkeys(SERVICES, 0.0)
-        withheld_kw = 0.0
+        withheld_kw = outcome.devices.vehicles.shed_kw
         for kind, _ in scenario.units.present:
             if kind.service:
                 after = outcome.devices.unit_states[kind.key]

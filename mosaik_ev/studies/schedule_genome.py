@@ -15,7 +15,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
 from mosaik_ev.devices.vehicles.charging import charging_to
-from mosaik_ev.devices.vehicles.fleet_run import simulate
+from mosaik_ev.devices.vehicles.fleet_run import side_by_side, simulate
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -27,19 +27,43 @@ def gene_counts(scenario: Scenario) -> list[int]:
 
 
 def schedule_of(scenario: Scenario, genome: Floats) -> Schedule:
-    units, steps = scenario.units, scenario.clock.steps
-    vehicles, *rest = np.split(genome, np.cumsum(gene_counts(scenario))[:-1])
-    shifting, output, switching = (genes.reshape(-1, steps).T for genes in rest)
-    vehicle_kw, start_kwh = _vehicles(scenario, vehicles)
-    schedule = replace(Schedule.of(scenario, vehicle_kw), start_kwh=start_kwh)
+    return schedules_of(scenario, scenario, genome[None])
+
+
+def copies_of(scenario: Scenario, count: int) -> Scenario:
+    """Return the scenario with its fleet `count` times in a row, and each of its units likewise."""
+    units = scenario.units.changed(lambda kind: kind.select(np.arange(len(kind)).repeat(count)))
+    return replace(scenario, fleet=side_by_side([scenario.fleet] * count), units=units)
+
+
+def schedules_of(scenario: Scenario, copies: Scenario, genomes: Floats) -> Schedule:
+    """Return one schedule for `copies`, in which each copy of the devices follows one genome."""
+    units, steps, count = copies.units, scenario.clock.steps, len(genomes)
+    vehicles, *rest = np.split(genomes, np.cumsum(gene_counts(scenario))[:-1], axis=1)
+    shifting, output, switching = (
+        genes.reshape(count, -1, steps).T.reshape(steps, -1) for genes in rest
+    )
+    vehicle_kw, start_kwh = _vehicles(copies, vehicles.ravel())
+    schedule = replace(Schedule.of(copies, vehicle_kw), start_kwh=start_kwh)
     shifts, switched, commands = units.shifts_load, units.is_switched, schedule.commands
     commands.power_kw[:, shifts] = shifted_kw = _shifting(units.select(shifts), shifting)
-    load_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(vehicle_kw)
+    load_kw = scenario.base_net_load_kw + of_vehicles(scenario, vehicle_kw, count)
+    load_kw += of_units(shifted_kw * units.sign[shifts], count)
     commitment_genes = np.ones_like(output)
     commitment_genes[:, _may_switch(units)[switched]] = switching
-    run = _generators(scenario, output, commitment_genes, load_kw + shifted_kw @ units.sign[shifts])
+    run = _generators(copies, output, commitment_genes, load_kw.T)
     commands.power_kw[:, switched], commands.on[:, switched] = run.power_kw, run.on
     return schedule
+
+
+def of_vehicles(scenario: Scenario, per_slot: Floats, count: int) -> Floats:
+    """Sum a value per slot of the copied fleet into a table of copies by steps."""
+    return np.array([scenario.fleet.total_kw(row) for row in per_slot.reshape(count, -1)])
+
+
+def of_units(table: Floats, count: int) -> Floats:
+    """Sum a table of steps by copied units into one of copies by steps."""
+    return np.asarray(table.reshape(len(table), -1, count).sum(axis=1).T)
 
 
 def _may_switch(units: Units) -> Bools:
@@ -84,27 +108,36 @@ def _shifting(units: Units, genes: Floats) -> Floats:
 def _generators(
     scenario: Scenario, output: Floats, commitment_genes: Floats, load_kw: Floats
 ) -> Command:
-    """Return the generators' commitment and output, adjusted to keep the connection's limits."""
+    """Return the generators' commitment and output, adjusted to keep the connection's limits.
+
+    `load_kw` is steps by copies. Within a step, arrays are units by copies.
+    """
     units, limits = scenario.units.select(scenario.units.is_switched), scenario.limits
     every, connected = np.ones(len(units), dtype=bool), np.zeros(scenario.network.bus_count, bool)
     import_kw, export_kw = (
         (0, 0) if scenario.off_grid else (limits.max_import_kw, limits.max_export_kw)
     )
+    copy = np.arange(load_kw.shape[1])
 
     def command(step: int, states: UnitStates) -> Command:
-        least_kw, most_kw = units.range_kw(step, states, every, connected)
-        switching = units.commitment(states)
-        running = ~switching.may_rest | (switching.may_run & (commitment_genes[step] >= 0.5))
+        switching, shape = units.commitment(states), (len(units), len(copy))
+        least_kw, most_kw = (
+            kw.reshape(shape) for kw in units.range_kw(step, states, every, connected)
+        )
+        may_run, may_rest = switching.may_run.reshape(shape), switching.may_rest.reshape(shape)
+        wish, share = commitment_genes[step].reshape(shape), output[step].reshape(shape)
+        running = ~may_rest | (may_run & (wish >= 0.5))
         needed_kw = load_kw[step] * (1 + scenario.dispatch.reserve_share) - import_kw
-        for unit in np.argsort(-commitment_genes[step]):
-            running[unit] |= switching.may_run[unit] and most_kw[running].sum() < needed_kw
+        for unit in np.argsort(-wish, axis=0):
+            lacks = (most_kw * running).sum(axis=0) < needed_kw
+            running[unit, copy] |= may_run[unit, copy] & lacks
         least_kw, most_kw = least_kw * running, most_kw * running
-        given_kw = least_kw + output[step] * (most_kw - least_kw)
-        total_kw = np.clip(given_kw.sum(), load_kw[step] - import_kw, load_kw[step] + export_kw)
-        missing_kw = total_kw - given_kw.sum()
-        headroom_kw = (most_kw if missing_kw > 0 else least_kw) - given_kw
-        if headroom_kw.any():
-            given_kw += headroom_kw * min(missing_kw / headroom_kw.sum(), 1)
-        return Command(given_kw, running)
+        given_kw = least_kw + share * (most_kw - least_kw)
+        total_kw = given_kw.sum(axis=0)
+        missing_kw = total_kw.clip(load_kw[step] - import_kw, load_kw[step] + export_kw) - total_kw
+        headroom_kw = np.where(missing_kw > 0, most_kw, least_kw) - given_kw
+        whole_kw = headroom_kw.sum(axis=0)
+        used = np.divide(missing_kw, whole_kw, out=np.zeros(len(copy)), where=whole_kw != 0)
+        return Command((given_kw + headroom_kw * used.clip(max=1)).ravel(), running.ravel())
 
     return units.simulate(range(len(load_kw)), units.initial, command)

@@ -1,6 +1,7 @@
-"""NSGA-II over schedules. Each is simulated in mosaik, so it has the figures of any other run."""
+"""NSGA-II over schedules. Those that it returns are simulated in mosaik, like any other run."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from mosaik_ev.studies.cases import distance_from_passing, figures_of, row_of
 from mosaik_ev.studies.evolution import evolve
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.runner import Session
+from mosaik_ev.studies.schedule_batch import ScheduleBatch, can_batch
 from mosaik_ev.studies.schedule_genome import gene_counts, schedule_of
 
 MAX_GENES = 20_000
 _ROUNDING = 1e-6
+_BATCH_GENES = 500_000  # bounds a batch's memory
 
 
 def check_searchable(scenario: Scenario) -> None:
@@ -41,6 +44,10 @@ def search_schedules(
     generations: int,
 ) -> tuple[list[Outcome], int]:
     """Return the non-dominated runs, then those that did not finish, and the number of all runs."""
+    if can_batch(scenario):
+        best, scored = _search_in_batches(scenario, objectives, population, generations)
+        session.expect("Schedules", len(best))
+        return list(session.map(_check, best.tolist(), "Schedules")), scored + len(best)
     genes = sum(gene_counts(scenario))
     runs: dict[bytes, Outcome] = {}
     unfinished: list[Outcome] = []
@@ -65,25 +72,58 @@ def search_schedules(
     return [run for run in runs.values() if run.error is None] + unfinished, count
 
 
+def _search_in_batches(
+    scenario: Scenario, objectives: Sequence[Objective], population: int, generations: int
+) -> tuple[Floats, int]:
+    """Return about `population` genomes, spread over the front, and how many were scored."""
+    batch, genes, count = ScheduleBatch(scenario), sum(gene_counts(scenario)), 0
+
+    def score(genomes: Floats) -> tuple[Floats, Floats]:
+        nonlocal count
+        count += len(genomes)
+        sections = min(1 + genomes.size // _BATCH_GENES, len(genomes))
+        parts = [batch.figures(part) for part in np.array_split(genomes, sections)]
+        figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        missed = _shortfalls(scenario, figures, figures["end_energy_short"])
+        points = np.column_stack([figures[FIGURES[name]] for name in objectives])
+        return points, figures["violation"] + sum(missed.values())
+
+    bounds, size = (np.zeros(genes), np.ones(genes)), (len(objectives), generations)
+    (archive,) = deque(evolve(score, bounds, *size, scenario.seed, pop_size=population), maxlen=1)
+    order = archive.objectives[:, 0].argsort()
+    spread = np.linspace(0, len(order) - 1, min(population, len(order))).round().astype(int)
+    kept = np.unique(np.r_[archive.objectives.argmin(axis=0), order[spread]])
+    return archive.genomes[kept], count
+
+
+def _shortfalls(scenario: Scenario, figures: Mapping[str, Any], end_short: Any) -> dict[str, Any]:
+    """Return by what shares one schedule or many miss what a verdict does not check."""
+    settings = scenario.dispatch
+
+    def figure(name: str) -> Floats:
+        return np.asarray(np.nan_to_num(np.asarray(figures[name], dtype=float)))
+
+    shares = {
+        "caps": sum(
+            (figure(FIGURES[name]) - cap).clip(0) / max(abs(cap), 1.0)
+            for name, cap in settings.caps.items()
+        ),
+        "satisfaction": (settings.min_satisfaction - figure("satisfaction_min"))
+        * bool(len(scenario.fleet.slots)),
+        "stored_energy": end_short,
+    }
+    return {name: np.where(share > _ROUNDING, share, 0.0) for name, share in shares.items()}
+
+
 def simulate_genome(scenario: Scenario, genome: Sequence[float], recheck: bool = True) -> Results:
     return world.run(scenario, schedule=schedule_of(scenario, np.array(genome)), recheck=recheck)
 
 
 def _check(scenario: Scenario, genome: Sequence[float]) -> dict[str, Any]:
     results = simulate_genome(scenario, genome, recheck=False)
-    summary, settings = results.summary, scenario.dispatch
-    row = row_of(summary)
-    shortfalls = {
-        "caps": sum(
-            max((summary[FIGURES[name]] or 0.0) - cap, 0.0) / max(abs(cap), 1.0)
-            for name, cap in settings.caps.items()
-        ),
-        "satisfaction": settings.min_satisfaction - (summary["satisfaction_min"] or 0.0)
-        if len(scenario.fleet.slots)
-        else 0.0,
-        "stored_energy": _end_energy_short(results),
-    }
-    missed = {name: share for name, share in shortfalls.items() if share > _ROUNDING}
+    row = row_of(results.summary)
+    shortfalls = _shortfalls(scenario, results.summary, _end_energy_short(results))
+    missed = {name: float(share) for name, share in shortfalls.items() if share}
     failures = [*row["failures"], *missed]
     return row | {
         "verdict": "fail" if failures else "pass",

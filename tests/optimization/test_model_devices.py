@@ -208,6 +208,21 @@ def test_reserve_keeps_a_spare_unit_running_unless_a_battery_holds_it(make_scena
     assert results.passed
 
 
+@pytest.mark.parametrize(("most_kw", "cost", "held_kw"), [(4, 4 * 10, 4), (2, 4 * 13, 2 + 5)])
+def test_a_unit_holds_no_more_reserve_than_its_limit(make_scenario, most_kw, cost, held_kw):
+    # 3 kW are required. The spare unit runs, for 3 an hour, only if the first may not hold them.
+    spare = {"max_kw": 5, "cost_per_hour": 3, "cost_per_kwh": 2}
+    scenario = make_scenario(
+        grid=OFF_GRID,
+        load=[{"power_kw": 10}],
+        generator=[{"max_kw": 50, "cost_per_kwh": 1, "max_reserve_kw": most_kw}, spare],
+        dispatch={"reserve_share": 0.3},
+    )
+    results = run(scenario)
+    assert results.summary["cost_total"] == pytest.approx(cost, abs=1e-4)
+    assert results.steps["reserve_kw"].tolist() == pytest.approx([held_kw] * 4, abs=1e-4)
+
+
 def test_off_grid_critical_load_is_served_before_ordinary_load_and_drivers(make_scenario):
     # The store's 20 kWh just cover the critical half of four hours' load.
     scenario = make_scenario(

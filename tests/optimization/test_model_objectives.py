@@ -191,3 +191,23 @@ def test_least_losses_match_a_search_with_pandapower(make_scenario):
     parabola = np.polyfit(tried, [losses_kwh(kw) for kw in tried], 2)
     best_kwh = losses_kwh(-parabola[1] / (2 * parabola[0]))
     assert run(scenario).summary["losses_kwh"] == pytest.approx(best_kwh, abs=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_price_that_rises_with_the_discharge_gives_the_bill_of_a_scan(make_scenario, seed):
+    # What is sold in the peak is bought back in the other hour, so one number is the whole plan.
+    base_kw = np.random.default_rng(seed).uniform([30, 5], [40, 25])
+    scenario = make_scenario(
+        time={"hours": 2},
+        load=[{"power_kw": list(base_kw)}],
+        tariff={"price_curvature_per_kw2": 1e-3, "discharge_raises_price": True},
+        sessions=[{"soc_target": 0.56, "max_charge_kw": 20, "max_discharge_kw": 10}],
+        dispatch={"strategy": "cheapest"},
+    )
+    first_kw = np.linspace(-10, 13, 23_001)
+    plans_kw = np.column_stack([first_kw, 3 - first_kw])
+    bills = (1e-3 * (base_kw + np.abs(plans_kw)) ** 2 * plans_kw).sum(axis=1)
+    summary = run(scenario).summary
+    assert summary["owners_bill"] == pytest.approx(bills.min(), abs=1e-3)
+    assert summary["ev_discharged_kwh"] > 1
+    assert (summary["solver_status"], summary["solver_proven"]) == ("local", False)

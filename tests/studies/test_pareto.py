@@ -9,6 +9,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.generators import Generators
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.pareto import pareto
+from mosaik_ev.studies.schedule_batch import ScheduleBatch, can_batch
 from mosaik_ev.studies.schedule_genome import gene_counts
 from mosaik_ev.studies.schedule_search import simulate_genome
 
@@ -122,6 +123,45 @@ def test_any_genome_is_a_schedule_that_the_devices_follow_and_that_serves_everyo
         results = simulate_genome(scenario, genome)
         assert results.summary["failures"] == []
         assert results.devices.soc.dropna().iloc[-1] >= 0.5 - 1e-9
+
+
+@pytest.mark.parametrize("charger", ["continuous", "on_off"])
+def test_a_batch_of_schedules_has_the_figures_of_their_runs_in_mosaik(make_scenario, charger):
+    unit = {"cost_per_kwh": 0.3, "emission_kg_per_kwh": 0.7, "hot_start_cost": 1}
+    prices = {"import_price": [0.3, 0.1, 0.2, 0.4], "export_price": 0.05, "demand_charge_per_kw": 1}
+    scenario = make_scenario(
+        grid=prices | {"max_import_kw": 12, "emission_kg_per_kwh": 0.4},
+        load=[{"power_kw": [20, 60, 70, 10]}],
+        sessions=[{"max_discharge_kw": 10}, {"arrival": 0.5, "departure": 3.25}],
+        fleet={"charger": charger, "wear_cost_per_kwh": 0.1, "wear_cost_per_change_kw2": 0.01},
+        storage=[{"capacity_kwh": 40, "max_charge_kw": 15, "cost_per_kwh": 0.02}],
+        renewable=[{"power_kw": [0, 9, 4, 0]}],
+        generator=[unit | {"min_kw": 10, "max_kw": 30, "min_up_hours": 2}, unit | {"max_kw": 35}],
+    )
+    genomes = np.random.default_rng(1).random((5, sum(gene_counts(scenario))))
+    figures = ScheduleBatch(scenario).figures(genomes)
+    assert can_batch(scenario)
+    assert 0 < (figures["violation"] > 0).sum() < len(genomes)
+    for row, genome in enumerate(genomes):
+        summary = simulate_genome(scenario, genome).summary
+        assert (figures["violation"][row] > 0) == (summary["failures"] == ["exchange"])
+        for name in figures.keys() - {"violation", "end_energy_short"}:
+            assert figures[name][row] == pytest.approx(summary[name], abs=1e-6), name
+
+
+def test_nsga2_keeps_a_stations_limit_which_no_batch_holds(make_scenario):
+    scenario = make_scenario(
+        time={"hours": 2},
+        grid={"import_price": [0.1, 0.3]},
+        station=[{"name": "yard", "max_kw": 9}],
+        sessions=[{"station": "yard"}],
+    )
+    assert not can_batch(scenario)
+    study = pareto(
+        scenario, objectives=["cost", "peak"], method="nsga2", population=6, generations=4
+    )
+    assert (study["front"]["verdict"] == "pass").all()
+    assert study["front"]["peak_import_kw"].between(7.5 - 1e-6, 9 + 1e-6).all()
 
 
 @pytest.mark.parametrize(("weights", "peak_kw"), [([2, 1], 10), ([1, 2], 7.5)])

@@ -81,6 +81,22 @@ def test_a_plan_costs_what_a_hand_calculation_gives_in_a_batch_and_in_mosaik(two
     )
 
 
+def test_charging_that_an_island_sheds_is_lost_load(two_hours):
+    # The driver does not wait. The second hour lacks 60 + 5 - 20 kW, and storage gives 10 of them.
+    unwilling = vary(two_hours, {"fleet.island_delay_soc": 1})
+    catalogue, layouts = Catalogue.of(unwilling, {}), [((0, 0, 2), (1, 0, 1))]
+    study = plan(unwilling, search=False, given_plans={"mine": ONE_OF_EACH})
+    assert Batch(catalogue).operate(layouts).islands.lost_load_kw[0] == pytest.approx([0, 35])
+    assert study["islands"]["lost_load_kw"].tolist()[:2] == pytest.approx([0, 35], abs=1e-4)
+
+
+def test_off_grid_shed_charging_is_lost_load_too(two_hours):
+    # Only 20 + 10 kW meet the 60 kW of load and the 5 kW of charging in the second hour.
+    changes = {"fleet.island_delay_soc": 1, "grid.max_import_kw": 0, "grid.max_export_kw": 0}
+    study = plan(vary(two_hours, changes), search=False, given_plans={"mine": ONE_OF_EACH})
+    assert study["islands"]["lost_load_kw"].tolist()[:2] == pytest.approx([0, 35], abs=1e-4)
+
+
 def test_stored_energy_can_go_unvalued_and_islands_be_more_frequent(two_hours):
     catalogue = Catalogue.of(two_hours, {"value_stored_energy": False, "islands_per_day": 12})
     layouts = [((0, 0, 2), (1, 0, 1))]
@@ -193,9 +209,11 @@ def test_an_island_of_the_batch_is_that_of_a_whole_run_with_the_outage():
     layout = ((0, 2, 20), (1, 7, 10), (2, 4, 3), (2, 9, 2))
     islands = Batch(catalogue).operate([layout]).islands
     outage = {"outage": [{"start": "2025-04-15 17:00", "hours": 1}]}
-    summary = world.run(vary(catalogue.built(layout), outage), recheck=False).summary
+    results = world.run(vary(catalogue.built(layout), outage), recheck=False)
+    summary, shed_charging_kw = results.summary, results.recording.shed_charging_kw
+    assert shed_charging_kw[1] > 0
     for ours, theirs in (
-        (islands.lost_load_kw, "lost_load_kwh"),
+        (islands.lost_load_kw - shed_charging_kw, "lost_load_kwh"),
         (islands.support_storage_kw, "support_storage_kwh"),
         (islands.support_ev_discharge_kw, "support_ev_discharge_kwh"),
         (islands.cost_island_payments, "cost_island_payments"),

@@ -56,7 +56,12 @@ class Support:
             )
             energised.append(zone)
         setpoints = self._commanding(setpoints, self._lay_out(on, energised), on, values)
-        return replace(setpoints, undelayed_kw=self._undelayed_kw(base, values, energised))
+        offers, islanded = self._order.offers, now.zone[controls.bus[controls.vehicles]] > MAIN_GRID
+        return replace(
+            setpoints,
+            undelayed_kw=self._undelayed_kw(base, values, energised),
+            unshed_kw=offers.firm_kw.clip(0) * (islanded & ~offers.may_delay),
+        )
 
     def _first_choice(self) -> Bools:
         """Return the generators that a plan runs; without a plan, those that are costly to stop."""

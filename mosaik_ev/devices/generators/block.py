@@ -42,9 +42,21 @@ def add_generator(model: Model, name: str, unit: GeneratorData) -> Block:
     _add_costs(model, name, unit, block)
     if model.wants("emissions"):
         _add_emissions(model, name, unit, block)
-    model.reserve_kw.add(steps, on, power.upper)
-    model.reserve_kw.add(steps, power, -1)
+    _hold_reserve(model, name, unit, block)
     return Block(supplied_kw=power, on=on, backup=partial(_backup_kw, model, unit, block))
+
+
+def _hold_reserve(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
+    steps, on, power = np.arange(model.steps), block.on, block.power
+    if unit.max_reserve_kw >= unit.max_kw - unit.min_kw:
+        model.reserve_kw.add(steps, on, power.upper)
+        model.reserve_kw.add(steps, power, -1)
+        return
+    held = model.variables(f"{name}_reserve_kw", 0, np.minimum(power.upper, unit.max_reserve_kw))
+    max_kw, most_kw = float(unit.max_kw), float(unit.max_reserve_kw)
+    model.require(f"{name}_headroom", (held[t] <= max_kw * on[t] - power[t] for t in steps))
+    model.require(f"{name}_most_reserve", (held[t] <= most_kw * on[t] for t in steps))
+    model.reserve_kw.add(steps, held)
 
 
 def _commitment_bounds(model: Model, unit: GeneratorData) -> tuple[Floats, Floats]:

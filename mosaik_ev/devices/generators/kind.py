@@ -109,7 +109,7 @@ class Generators(GeneratorData):
         return np.where(runs, per_hour * self.step_hours, 0.0)
 
     def reserve_kw(self, after: GeneratorState, sources: Collection[str], hours: float) -> Floats:
-        return np.asarray(after.on * (self.max_kw - after.power_kw))
+        return np.asarray(after.on * np.minimum(self.max_kw - after.power_kw, self.max_reserve_kw))
 
     def columns(self, after: GeneratorState) -> Mapping[str, Bools]:
         return {"on": after.on}

@@ -40,6 +40,7 @@ class GeneratorData(Kind[GeneratorState]):
     cold_start_cost: Floats  # at least the hot one
     cold_start_hours: Floats
     ramp_kw_per_hour: Floats = field(metadata={"usual": np.inf})
+    max_reserve_kw: Floats = field(metadata={"usual": np.inf})
     must_run: Bools
     emission_kg_per_hour: Floats
     emission_kg_per_kwh: Floats

@@ -60,6 +60,9 @@ class GeneratorTable(Device):
     )
     initial_kw: Amount | None = Field(None, description="Its output before the start, for ramps.")
     ramp_kw_per_hour: Positive | None = Field(None, description="How fast its output may change.")
+    max_reserve_kw: Amount | None = Field(
+        None, description="The most of its headroom that counts as reserve. By default all of it."
+    )
     must_run: bool = Field(False, description="It is never switched off.")
     emission_kg_per_hour: Number = Field(0.0, description="Emitted while it is on.")
     emission_kg_per_kwh: Number = Field(

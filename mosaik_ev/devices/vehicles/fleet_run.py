@@ -1,5 +1,6 @@
 """A fleet simulated over the whole horizon, without the network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from mosaik_ev.devices.vehicles.charging import (
     arrival_kwh,
     charging_to,
 )
-from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +74,27 @@ def reachable_kwh(fleet: Fleet) -> Floats:
         alone = replace(alone, sessions=replace(sessions, start_kwh=start_kwh))
         most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
     return most_kwh
+
+
+def side_by_side(fleets: Sequence[Fleet]) -> Fleet:
+    """Join the fleets of several runs into one. Each keeps stations of its own."""
+    first, stations = fleets[0], len(fleets[0].station_max_kw)
+    sizes = [len(fleet.sessions) for fleet in fleets]
+    sessions = Sessions.join([fleet.sessions for fleet in fleets])
+    moved = np.repeat(np.arange(len(fleets)) * stations, sizes) * (sessions.station >= 0)
+    return replace(
+        first,
+        sessions=replace(sessions, station=sessions.station + moved),
+        driving={
+            int(offset) + number: driving
+            for offset, fleet in zip(np.cumsum(sizes) - sizes, fleets, strict=True)
+            for number, driving in fleet.driving.items()
+        },
+        station_max_kw=np.tile(first.station_max_kw, len(fleets)),
+        station_phase_kva=np.tile(first.station_phase_kva, len(fleets)),
+        swaps=tuple(
+            replace(swap, station=swap.station + run * stations)
+            for run in range(len(fleets))
+            for swap in first.swaps
+        ),
+    )

@@ -12,6 +12,7 @@ from mosaik_ev.core.linear import NOTHING, Linear, Sums, Variables
 from mosaik_ev.optimization.model.balance import Balance
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.vehicles import Vehicles
+from mosaik_ev.scenario.prices import GuidePrice
 from mosaik_ev.scenario.settings import Objective
 
 
@@ -93,13 +94,26 @@ def _bill(model: Model, vehicles: Vehicles) -> Linear:
         drawn = _per_step(model, "customers_kw", np.zeros(model.steps), model.customer_kw)
         per_hour += drawn.times(problem.customer_price)
     if guide := problem.guide_price:
-        # price(base + x) times x, multiplied out
-        base_kw, curvature = problem.loads.total_kw, guide.curvature_per_kw2
         total = _per_step(model, "fleet_kw", np.zeros(model.steps), *flexible)
-        square = guide.slope_per_kw + 2 * curvature * base_kw
-        per_hour += total.times(guide.per_kwh(base_kw))
-        per_hour += model.polynomial("guide_price", total, square.clip(0), curvature)
+        per_hour += _guide_price(model, guide, total)
     return per_hour * model.hours
+
+
+def _guide_price(model: Model, guide: GuidePrice, total: Variables) -> Linear:
+    """Return `price(base + x)` times `x`, multiplied out, where `x` is the flexible power."""
+    base_kw, cube = model.problem.loads.total_kw, guide.curvature_per_kw2
+    square = (guide.slope_per_kw + 2 * cube * base_kw).clip(0)
+    at_base = total.times(guide.per_kwh(base_kw))
+    if not guide.discharge_raises:
+        return at_base + model.polynomial("guide_price", total, square, cube)
+    drawn = model.variables("fleet_drawn_kw", 0, total.upper.clip(0))
+    model.require("fleet_drawn", (x <= most for x, most in zip(total, drawn, strict=True)))
+    model.derivations.append(lambda point: point.put(drawn.columns, point[total.columns].clip(0)))
+    # The revenue is convex in the discharge, so its linearisation never overstates it.
+    kw = np.zeros(model.steps) if guide.discharge_kw is None else guide.discharge_kw
+    revenue = total.times(2 * square * kw + 3 * cube * kw**2)
+    revenue = replace(revenue, constant=float(square @ kw**2 + 2 * cube @ kw**3))
+    return at_base + revenue + model.polynomial("guide_price", drawn, square, cube)
 
 
 def _per_step(model: Model, name: str, base_kw: Floats, *sums: Sums) -> Variables:

@@ -15,8 +15,9 @@ from mosaik_ev.report.quantities import Quantity
 from mosaik_ev.report.studies.view import StudyView
 
 _BASIS = (
-    "The basis is exact where the paper prints every input, and assumed where one had to be "
-    "chosen. Compare assumed rows by their order and ratios."
+    "The basis is exact where the paper prints every input, derived where an input was worked out "
+    "from this very figure, and assumed where one had to be chosen. Compare assumed rows by their "
+    "order and ratios."
 )
 _MOST_MARKERS = 30
 _MOST_LARGE_POINTS = 3
@@ -29,6 +30,9 @@ def reproduce(study: StudyView) -> Iterator[Section]:
     remarks = Remarks("Remarks", summary["remarks"])
     yield Section("Comparison", [opening, remarks, _comparison(tables["comparison"])])
     yield Section("Orderings", list(_orderings(tables["orderings"])))
+    if "variations" in tables:
+        varied = Table("The claims under other values of assumed inputs", tables["variations"])
+        yield Section("Variations", [varied])
     figures = enumerate(summary["redrawn_figures"], start=1)
     yield Section("Figures", [_chart(n, figure, tables["curves"]) for n, figure in figures])
     redrawn = enumerate(summary["redrawn_tables"], start=1)
@@ -57,10 +61,15 @@ def _orderings(rows: pd.DataFrame) -> Iterator[Block]:
     if rows.empty:
         return
     published, holds = rows["published"].astype(bool), rows["holds"].astype(bool)
-    shown = rows[["claim", "computed"]]
-    yield Table("The paper's claims that come out", shown[published & holds])
-    yield Table("The paper's claims that do not", shown[published & ~holds])
+    tested = published & (
+        rows.get("kind", "tested") == "tested"
+    )  # stored results may have no kinds
+    shown = rows.filter(["claim", "computed", "variations", "variations_holding"])
+    yield Table("The paper's claims that come out", shown[tested & holds])
+    yield Table("The paper's claims that do not", shown[tested & ~holds])
     yield Remarks("Why", [f"{row.claim}: {row.reason}" for row in rows[~holds].itertuples()])
+    apart = rows.loc[published & ~tested].filter(["claim", "kind", "holds", "computed"])
+    yield Table("Claims that are true by construction, or compare wall times", apart)
     checks = rows.loc[~published, ["claim", "holds", "computed"]].rename(columns={"claim": "check"})
     yield Table("Further checks, which are not the paper's", checks)
 

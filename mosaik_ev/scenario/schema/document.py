@@ -200,6 +200,17 @@ class OwnersTariffTable(Table):
         None, description="A surcharge in both directions, times the total load."
     )
     price_curvature_per_kw2: Series | None = Field(None, description="And times its square.")
+    discharge_raises_price: bool = Field(
+        False,
+        description="The vehicles' net discharge adds to that load, as their charging does. The "
+        "least bill is then only a [local optimum](equations.md#objectives).",
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.given("price_slope_per_kw", "price_curvature_per_kw2"):
+            self.refuse(["discharge_raises_price"], "without a price that follows the load")
+        return self
 
 
 class Document(Table):

@@ -13,6 +13,7 @@ from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.studies.reproduce.comparison import compared
 from mosaik_ev.studies.reproduce.experiments import Part, list_parts, run_parts, verdicts
 from mosaik_ev.studies.reproduce.paper import Paper, load_paper
+from mosaik_ev.studies.reproduce.variations import list_variations, run_variations, with_shares
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
 
@@ -36,6 +37,7 @@ def reproduce(
     runner: Runner | None = None,
     *,
     quick: bool = False,
+    vary: bool = False,
     overrides: Mapping[str, Any] | None = None,
     announce: Callable[[str], object] = lambda title: None,
 ) -> Reproduction:
@@ -44,13 +46,18 @@ def reproduce(
     `overrides` has scenario keys that begin with an experiment's name, such as
     `{"days.monte_carlo.draws": 100}`. `announce` gets the title of each experiment as it begins.
 
-    `quick` uses fewer draws, points and generations. Returns a `Reproduction`, which compares the
-    results with the printed ones. Raises `InputError` if the paper's file is invalid.
+    `quick` uses fewer draws, points and generations. `vary` also tests the claims under the paper's
+    variations of its assumed inputs. Returns a `Reproduction`, which compares the results with the
+    printed ones. Raises `InputError` if the paper's file is invalid.
     """
     paper = paper if isinstance(paper, Paper) else load_paper(paper)
     contents, parts = paper.contents, list_parts(paper, quick, overrides or {})
-    outcomes, done = run_parts(paper, parts, runner or IN_PROCESS, announce)
+    variations, runner = list_variations(paper, parts) if vary else {}, runner or IN_PROCESS
+    outcomes, done = run_parts(paper, parts, runner, announce)
     tables, figures = compared(paper, outcomes)
+    if variations:
+        tables["variations"] = run_variations(paper, variations, outcomes, runner, announce)
+        tables["orderings"] = with_shares(tables["orderings"], tables["variations"])
     tables["verdicts"] = verdicts(done)
     studies = [outcome for outcome in done.values() if isinstance(outcome, Study)]
     settings = {f"{p.name}.{key}": value for p in parts for key, value in p.departures.items()}
@@ -82,10 +89,17 @@ def reproduce(
 
 def _headline(tables: Mapping[str, pd.DataFrame]) -> str:
     orderings, simulated = tables["orderings"], tables["verdicts"]
-    claims, checks = (orderings["holds"][orderings["published"] == own] for own in (True, False))
+    is_own, holds = orderings["published"].astype(bool), orderings["holds"]
+    claims, built_in, timed = (
+        holds[is_own & (orderings["kind"] == kind)] for kind in ("tested", "construction", "timing")
+    )
+    checks, varied = holds[~is_own], tables["variations"]["holds"] if "variations" in tables else []
     is_exact = tables["comparison"]["basis"] == "exact"
     counts = {
         "The paper's orderings that come out": (claims.sum(), len(claims)),
+        "Under varied assumptions": (sum(varied), len(varied)),
+        "Counted apart, true by construction": (built_in.sum(), len(built_in)),
+        "Counted apart, wall times": (timed.sum(), len(timed)),
         "Further checks that hold": (checks.sum(), len(checks)),
         "Quantities from printed inputs alone": (is_exact.sum(), len(is_exact)),
         "Schedules that pass in mosaik": (simulated["passed"].sum(), simulated["runs"].sum()),

@@ -47,7 +47,7 @@ def compared(
     points = [(n, *point) for n, (_, drawn) in enumerate(charts, start=1) for point in drawn]
     redrawn = enumerate(each("table", contents.table, _table), start=1)
     comparison = pd.DataFrame(quantities, columns=["quantity", "published", "computed", "basis"])
-    ordering_columns = ["claim", "published", "holds", "computed", "reason"]
+    ordering_columns = ["claim", "published", "holds", "computed", "reason", "kind"]
     tables = {
         "comparison": comparison.astype({"published": float}),
         "orderings": pd.DataFrame(orderings, columns=ordering_columns),
@@ -77,9 +77,8 @@ def _ordering(ordering: Ordering, outcomes: Outcomes) -> list[tuple[Any, ...]]:
         found = check(ordering.holds, names)
         claim = ordering.claim.replace(CASE, case)
         reason = fill(ordering.reason, names) or NO_REASON
-        rows.append(
-            (claim, ordering.published, found.holds, found.text, reason * (not found.holds))
-        )
+        reason *= not found.holds
+        rows.append((claim, ordering.published, found.holds, found.text, reason, ordering.kind))
     return rows
 
 

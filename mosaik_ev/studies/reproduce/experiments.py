@@ -37,14 +37,15 @@ class Part:
     experiment: Experiment
     changes: Changes  # by the paper's file
     departures: Changes  # from the paper's file: those of a quick run, and the caller's
+    variation: str = ""  # the one that it is run again for
 
     @property
     def title(self) -> str:
-        return ", ".join(filter(None, (self.experiment.title, self.case)))
+        return ", ".join(filter(None, (self.variation, self.experiment.title, self.case)))
 
     @property
     def folder(self) -> str:
-        return f"{self.name}/{folder_name(self.case)}" if self.case else self.name
+        return "/".join([self.name, *map(folder_name, filter(None, (self.case, self.variation)))])
 
     def scenario(self, paper: Paper, taken: Changes) -> Scenario:
         path = named_path(paper.source.folder, self.experiment.scenario)
@@ -57,12 +58,14 @@ class Part:
             check_strategies(scenario)
             self._check_study(scenario)
         except InputError as error:
-            raise paper.refusal(("experiment", self.name), error) from None
+            key = ("variation", self.variation) if self.variation else ("experiment", self.name)
+            raise paper.refusal(key, error) from None
         return scenario
 
     def _check_study(self, scenario: Scenario) -> None:
         experiment, kind = self.experiment, self.experiment.study
-        for key in (*experiment.set, *experiment.take, *experiment.quick, *self.departures):
+        own = (*experiment.set, *experiment.take, *experiment.quick, *experiment.varied)
+        for key in (*own, *self.departures):
             table = key.partition(".")[0]
             if table in STUDIES and table != kind:
                 raise InputError(f'{key} has no effect without study = "{table}"')
@@ -95,9 +98,14 @@ def list_parts(paper: Paper, quick: bool, overrides: Mapping[str, Any]) -> list[
 
 
 def run_parts(
-    paper: Paper, parts: list[Part], runner: Runner, announce: Callable[[str], object]
+    paper: Paper,
+    parts: list[Part],
+    runner: Runner,
+    announce: Callable[[str], object],
+    before: Outcomes | None = None,
 ) -> tuple[Outcomes, dict[Part, Results | Study]]:
-    outcomes: Outcomes = {}
+    """Run the parts in turn. Their outcomes replace those in a copy of `before`."""
+    outcomes = dict(before or {})
     done: dict[Part, Results | Study] = {}
     for part in parts:
         announce(part.title)
@@ -110,7 +118,7 @@ def run_parts(
         scenario = part.scenario(paper, taken)
         done[part] = _replay(earlier, scenario) if earlier else _run(paper, part, scenario, runner)
         if part.case:
-            outcomes.setdefault(part.name, {})[part.case] = done[part]
+            outcomes[part.name] = outcomes.get(part.name, {}) | {part.case: done[part]}
         else:
             outcomes[part.name] = done[part]
     return outcomes, done

@@ -53,6 +53,7 @@ class Experiment(Repeated):
     set: Changes = Field({}, description='Scenario keys, as for --set; "" removes one.')
     take: dict[str, Formula] = Field({}, description="Keys set from earlier experiments.")
     quick: Changes = Field({}, description="Keys that a quick run changes.")
+    varied: Changes = Field({}, description="Keys that every variation changes, such as its size.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -64,6 +65,17 @@ class Experiment(Repeated):
             self.refuse(["replay"], "with a schedule")
         return self
 
+    @property
+    def formulas(self) -> list[str]:
+        return [*self.take.values(), *filter(None, [self.replay])]
+
+
+class Variation(Repeated):
+    """Another plausible value of an assumed input. With `cases`, only those are run again."""
+
+    experiments: list[Name] = Field(min_length=1, description="Those that `set` applies to.")
+    set: Changes = Field(min_length=1, description="Scenario keys, as in an experiment.")
+
 
 class Quantity(Repeated):
     """A row of comparison.csv, or one for each case."""
@@ -71,7 +83,7 @@ class Quantity(Repeated):
     name: Name
     published: Number | list[Number] | None = None  # None: the paper prints its terms alone
     computed: Formula
-    basis: Literal["exact", "assumed"]
+    basis: Literal["exact", "derived", "assumed"]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -91,6 +103,9 @@ class Ordering(Repeated):
     claim: Name
     holds: Formula
     published: bool = Field(True, description="False for a check that is not the paper's claim.")
+    kind: Literal["tested", "construction", "timing"] = Field(
+        "tested", description="Claims that must hold, or compare wall times, are counted apart."
+    )
     reason: str = Field("", description="Why it does not come out. It is shown only then.")
 
     @model_validator(mode="after")
@@ -143,6 +158,7 @@ class PaperTable(Table):
     experiment: dict[Name, Experiment] = Field(min_length=1)
     quantity: list[Quantity] = Field(min_length=1)
     ordering: list[Ordering] = Field([], description="The paper's claims.")
+    variation: dict[Name, Variation] = Field({}, description="Other values of assumed inputs.")
     table: list[Redrawn] = Field([], description="Tables to redraw.")
     figure: list[Figure] = Field([], description="Figures to redraw.")
 
@@ -208,13 +224,21 @@ def _name_problems(paper: PaperTable) -> Iterator[Problem]:
                 yield Problem(key, f"there is no table {changes!r} in [changes]")
         if len({folder_name(case) for case in experiment.cases}) < len(experiment.cases):
             yield Problem(key, "its cases name folders, so they must differ in a letter or digit")
+    for title, variation in paper.variation.items():
+        key, known = ("variation", title), paper.experiment
+        for name in (name for name in variation.experiments if name not in known):
+            yield Problem(key, f"there is no experiment {name!r}; name one of {', '.join(known)}")
+        cases = {case for n in variation.experiments if n in known for case in known[n].cases}
+        for case in (case for case in variation.cases if case not in cases):
+            yield Problem(key, f"none of its experiments has the case {case!r}")
 
 
 def _formula_problems(paper: PaperTable) -> Iterator[Problem]:
     names = list(paper.experiment)
+    key: Key
     for number, (name, experiment) in enumerate(paper.experiment.items()):
-        formulas = [*experiment.take.values(), *filter(None, [experiment.replay])]
-        yield from _problems(("experiment", name), formulas, names[:number], bool(experiment.cases))
+        key, has_case = ("experiment", name), bool(experiment.cases)
+        yield from _problems(key, experiment.formulas, names[:number], has_case)
     for number, quantity in enumerate(paper.quantity):
         yield from _problems(("quantity", number), [quantity.computed], names, bool(quantity.cases))
     for number, ordering in enumerate(paper.ordering):

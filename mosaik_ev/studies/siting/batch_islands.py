@@ -110,6 +110,7 @@ class IslandTrials:
             np.add.at(self._unsupported[step], bus, base_kw * kva_per_kw)
             for resource, change_kw in changes_kw.items():
                 np.add.at(self._moves[step, resource], bus, change_kw * kva_per_kw)
+            self._load_kw[step, 0] -= changes_kw[ORDINARY].sum()  # shed charging is lost load too
             self._payments[step, DELAY] = island_payment(scenario, session, -changes_kw[DELAY], 0)
             given_kw = -changes_kw[DISCHARGE]
             self._payments[step, DISCHARGE] = island_payment(scenario, session, 0, given_kw)

@@ -54,7 +54,8 @@ def _islands(catalogue: Catalogue, layout: Layout, results: Results) -> Floats:
     if scenario.off_grid:  # it is an island throughout, whose payments are in its cost
         powers = results.table("steps")[[f"{name}_kw" for name in _ISLAND_FIGURES]]
         withheld_kw = UnitHistory.of(recording).table(lambda own: own.kind.withheld_kw(own.after))
-        powers = powers.assign(lost_load_kw=powers["lost_load_kw"] + withheld_kw.sum(axis=1))
+        withheld_kw = withheld_kw.sum(axis=1) + recording.shed_charging_kw
+        powers = powers.assign(lost_load_kw=powers["lost_load_kw"] + withheld_kw)
         return np.vstack([powers.T, np.zeros(scenario.clock.steps)])
     rows, trials = [], Trials(catalogue.built(layout))
     for step in range(scenario.clock.steps):

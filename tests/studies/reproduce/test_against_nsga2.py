@@ -1,6 +1,6 @@
 """Exact schedules against NSGA-II at a paper's usual size, on the papers' equations in numpy.
 
-The `pareto` study plays each schedule in mosaik, and so can afford only a few hundred. The search
+This shares no code with the `pareto` study or the devices, so it is a second method. The search
 must also come near the exact result, or the two would not be solving the same problem.
 """
 

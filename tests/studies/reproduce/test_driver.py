@@ -144,6 +144,62 @@ def test_further_checks_are_counted_apart_from_the_papers_claims(study):
     assert "come out: 1 of 2. Further checks that hold: 1 of 1." in study.summary["headline"]
 
 
+VARIED = """
+[[ordering]]
+claim = "Twice the load costs more than 5"
+holds = "load.cost_total > 5"
+
+[[ordering]]
+claim = "The cheapest plan costs no more"
+kind = "construction"
+holds = "day.late.cost_total <= day.early.cost_total"
+
+[variation."A cheap first hour"]
+experiments = ["day", "load"]
+set.grid.import_price = [0.05, 0.1]
+
+[variation."Losses in charging"]
+experiments = ["day"]
+cases = ["early"]
+set.fleet.charge_efficiency = 0.8
+"""
+
+
+def test_variations_give_the_share_in_which_each_claim_holds(tmp_path):
+    begun = []
+    study = reproduce(write_paper(tmp_path, PAPER + VARIED), vary=True, announce=begun.append)
+    # With losses, 10 + 2.5 kWh are bought early. The later experiment takes them from that run.
+    assert study["variations"].to_numpy().tolist() == [
+        ["A cheap first hour", "Early is cheaper", False, "0.5 = 0.5"],
+        ["A cheap first hour", "Twice the load costs more than 5", False, "1 < 5"],
+        ["Losses in charging", "Early is cheaper", False, "3.25 > 1"],
+        ["Losses in charging", "Twice the load costs more than 5", True, "6.5 > 5"],
+    ]
+    rows = study["orderings"]
+    assert rows["variations"].tolist() == [0, 2, 0, 2, 0]
+    assert rows["variations_holding"].tolist() == [0, 0, 0, 1, 0]
+    assert not any("weak connection" in title for title in begun[5:])  # no claim needs it
+    counts = "2 of 3. Under varied assumptions: 1 of 4. Counted apart, true by construction: 1 of 1"
+    assert counts in study.summary["headline"]
+    page = (study.write(tmp_path / "out") / "report.html").read_text()
+    assert all(text in page for text in ("Losses in charging", "true by construction, or"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('["day", "load"]', '["days"]', "there is no experiment 'days'"),
+        ('cases = ["early"]', 'cases = ["noon"]', "has the case 'noon'"),
+        ("charge_efficiency = 0.8", "charge_efficency = 0.8", "did you mean charge_efficiency"),
+    ],
+)
+def test_a_faulty_variation_is_refused_with_its_line_before_any_run(tmp_path, old, new, message):
+    begun, paper = [], write_paper(tmp_path, PAPER + VARIED.replace(old, new))
+    with pytest.raises(InputError, match=rf"(?s)paper.toml, line \d+: .*{re.escape(message)}"):
+        reproduce(paper, vary=True, announce=begun.append)
+    assert not begun
+
+
 def test_a_replayed_schedule_is_checked_against_the_new_limits(study):
     rows = study["verdicts"].set_index("experiment")
     assert rows.loc["The day, late", "passed"] == 1

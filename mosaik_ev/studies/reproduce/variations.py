@@ -1,0 +1,81 @@
+"""A paper's claims under other values of its assumed inputs, one input at a time."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+
+import pandas as pd
+
+from mosaik_ev.studies.cases import dotted
+from mosaik_ev.studies.reproduce.experiments import Outcomes, Part, run_parts
+from mosaik_ev.studies.reproduce.formulas import check, names_in
+from mosaik_ev.studies.reproduce.paper import CASE, Ordering, Paper
+from mosaik_ev.studies.runner import Runner
+
+
+def list_variations(paper: Paper, parts: list[Part]) -> dict[str, list[Part]]:
+    """List the parts that each variation runs again, and load each, so bad input costs no runs.
+
+    These are its own experiments and those that take keys from them, as far as a claim needs them.
+    """
+    needed = _named_in(claim.holds for claim in _tested(paper))
+    for name, experiment in reversed(paper.contents.experiment.items()):
+        if name in needed:
+            needed |= _named_in(experiment.formulas)
+    listed: dict[str, list[Part]] = {}
+    for title, variation in paper.contents.variation.items():
+        again = listed[title] = []
+        for part in (part for part in parts if part.name in needed):
+            is_own = part.name in variation.experiments
+            follows = _named_in(part.experiment.formulas) & {earlier.name for earlier in again}
+            is_left_out = part.case and variation.cases and part.case not in variation.cases
+            if (is_own or follows) and not is_left_out:
+                changes = part.changes | dotted(part.experiment.varied, {})
+                changes |= dotted(variation.set, {}) if is_own else {}
+                again.append(replace(part, changes=changes, variation=title))
+                again[-1].scenario(paper, {})
+    return listed
+
+
+def run_variations(
+    paper: Paper,
+    variations: Mapping[str, list[Part]],
+    outcomes: Outcomes,
+    runner: Runner,
+    announce: Callable[[str], object],
+) -> pd.DataFrame:
+    """Return a row for each variation and each tested claim whose numbers it changes."""
+    rows = []
+    for title, parts in variations.items():
+        varied, _ = run_parts(paper, parts, runner, announce, outcomes)
+        for ordering in _tested(paper):
+            for case in ordering.each_case():
+                usual, found = (
+                    check(ordering.holds, of | {"case": case}) for of in (outcomes, varied)
+                )
+                if found != usual:
+                    rows.append(
+                        (title, ordering.claim.replace(CASE, case), found.holds, found.text)
+                    )
+    return pd.DataFrame(rows, columns=["variation", "claim", "holds", "computed"])
+
+
+def with_shares(orderings: pd.DataFrame, variations: pd.DataFrame) -> pd.DataFrame:
+    """Add to each claim how many variations bear on it, and in how many of them it holds."""
+    counts = {"variations": variations, "variations_holding": variations[variations["holds"].eq(1)]}
+    return orderings.assign(
+        **{
+            column: rows["claim"]
+            .value_counts()
+            .reindex(orderings["claim"], fill_value=0)
+            .to_numpy()
+            for column, rows in counts.items()
+        }
+    )
+
+
+def _tested(paper: Paper) -> list[Ordering]:
+    return [each for each in paper.contents.ordering if each.published and each.kind == "tested"]
+
+
+def _named_in(formulas: Iterable[str]) -> set[str]:
+    return {name for formula in formulas for name in names_in(formula)}
