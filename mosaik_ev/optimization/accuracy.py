@@ -6,7 +6,9 @@ from mosaik_ev.optimization.problem import Problem
 
 SMALL_SLOTS = 2500
 SMALL_SLOTS_ON_A_NETWORK = 300  # cuts close the last of the gap slowly on many buses
-SHARE_OF_COST = 1e-4
+# From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
+LARGE_SLOTS = 50_000
+SHARE_OF_COST, SHARE_OF_COST_IN_LARGE_POOLS = 1e-4, 1e-3
 SHARE_OF_SAVING = 5e-3
 EXACT = 1e-7  # relative; what solvers can tell apart
 OVERTIME_SECONDS = 10.0  # beyond the time limit, while no plan serves everyone
@@ -25,7 +27,12 @@ def with_less_time(problem: Problem, seconds: float) -> Problem:
     return replace(problem, dispatch=settings)
 
 
-def allowed_gap(problem: Problem, value: float, uncontrolled_value: float | None) -> float:
+def allowed_gap(
+    problem: Problem,
+    value: float,
+    uncontrolled_value: float | None,
+    share_of_cost: float = SHARE_OF_COST,
+) -> float:
     """Return how far an objective `value` may be from its lower bound, in the objective's unit.
 
     The saving over uncontrolled charging counts too, so that the network's own load cannot hide a
@@ -34,7 +41,7 @@ def allowed_gap(problem: Problem, value: float, uncontrolled_value: float | None
     noise = EXACT * max(abs(value), 1.0)
     if problem.dispatch.gap is not None:
         return max(problem.dispatch.gap * abs(value), noise)
-    allowed = SHARE_OF_COST * abs(value)
+    allowed = share_of_cost * abs(value)
     if uncontrolled_value is not None:
         allowed = min(allowed, SHARE_OF_SAVING * abs(uncontrolled_value - value))
     return max(allowed, noise)

@@ -11,6 +11,7 @@ from mosaik_ev.optimization import accuracy, decomposition, swapping
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Rules, Start
+from mosaik_ev.scenario.fast_paths import unlisted
 
 
 def solve(
@@ -47,11 +48,12 @@ def solve(
         reason = "dispatch.path asks for it"
     elif path == "auto" and accuracy.is_small(problem):
         reason = "the problem is small, so it is solved exactly"
-    elif obstacle := decomposition.obstacle(problem):
-        reason = obstacle
     else:
         try:
-            return decomposition.solve(problem, warm_start, same_starts)
+            if not (reason := decomposition.obstacle(problem) or ""):
+                return decomposition.solve(problem, warm_start, same_starts)
+            if pooled := _pooled(problem, reason):
+                return pooled
         except decomposition.GaveUp as failure:
             reason, earlier = f"the decomposition gave up: {failure}", failure.plan
     spent_seconds = time.monotonic() - began
@@ -64,6 +66,18 @@ def solve(
     if earlier and report.status != "optimal" and _is_better(earlier, made):
         made, report = earlier, replace(earlier.report, status=report.status)
     return replace(made, report=replace(report, seconds=seconds))
+
+
+def _pooled(problem: Problem, reason: str) -> Plan | None:
+    slots = len(problem.fleet.slots)
+    if problem.dispatch.path == "auto" and slots <= accuracy.SMALL_SLOTS:
+        return None
+    units = problem.units  # the model plans them itself, whatever their fields
+    if unlisted(replace(problem, units=units.select(units.bus < 0))):
+        return None
+    from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
+
+    return pools.solve(problem, reason)
 
 
 def _is_better(plan: Plan, other: Plan) -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_ev.optimization.accuracy import allowed_gap
+from mosaik_ev.optimization.accuracy import LARGE_SLOTS, allowed_gap
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.cuts import Cuts
 from mosaik_ev.optimization.decomposition.meter import Meter
@@ -15,8 +15,6 @@ from mosaik_ev.optimization.decomposition.responses import Responses
 from mosaik_ev.optimization.decomposition.units import lay_out, uncontrolled_kw
 from mosaik_ev.optimization.problem import Problem
 
-# From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
-LARGE_SLOTS = 50_000
 _MORE_FOR_LOADS = 3  # the general path gives a flexible load a slack in every step, which is slow
 
 

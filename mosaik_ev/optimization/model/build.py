@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.block import Block
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.optimization.model import chargers, islands
 from mosaik_ev.optimization.model.ac import AcNetwork
@@ -37,14 +38,15 @@ class Blocks:
     reactive: ReactivePower | None
 
 
-def build(problem: Problem) -> Blocks:
-    zoning, demand, fleet = Zoning(problem), problem.demand(), problem.fleet
+def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
+    """Build the model. `unpooled` is the real fleet, if the problem's sessions are its pools."""
+    zoning, demand, fleet = Zoning(problem), problem.demand(), unpooled or problem.fleet
     model, ac = Model(problem, zoning), AcNetwork(problem, zoning, demand)
     uncontrolled_kw = fleet.total_kw(uncontrolled(fleet).power_kw)
 
     vehicles = add_vehicles(model)
     drivers = add_drivers(model, vehicles)
-    add_satisfaction(model, uncontrolled_kw)
+    add_satisfaction(model, fleet, uncontrolled_kw)
     chargers.add_tapers(model, vehicles)
     station_keys = chargers.add_stations(model, vehicles)
     add_queues(model, vehicles)

@@ -7,11 +7,12 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Linear, Variables
 from mosaik_ev.core.shortage import Need
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.vehicles import Vehicles
 
-_LEAST_NEED_KWH = 1e-3
+LEAST_NEED_KWH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Drivers:
     evenly: Linear  # each priority's worst share missed, times its need
     by_priority: Linear  # the energy missed, weighted by rank
     in_turn: tuple[Linear, ...]  # what to minimise, in this order, in a shortage
+    kept: tuple[Ints, Variables]  # the sessions with energy to keep, and what each lacks of it
 
 
 def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
@@ -52,9 +54,9 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     need_kwh = (required_kwh - np.maximum(vehicles.start.lower, sessions.min_kwh))[session]
     # A vehicle that needs no energy is never discharged for another vehicle. An island may
     # discharge it for its load, and that loss must not set the worst share for all others.
-    least_need_kwh = required_kwh[session] if model.zoning.islanded.any() else _LEAST_NEED_KWH
-    drained = missing.times(need_kwh <= _LEAST_NEED_KWH)
-    need_kwh = np.where(need_kwh > _LEAST_NEED_KWH, need_kwh, least_need_kwh)
+    least_need_kwh = required_kwh[session] if model.zoning.islanded.any() else LEAST_NEED_KWH
+    drained = missing.times(need_kwh <= LEAST_NEED_KWH)
+    need_kwh = np.where(need_kwh > LEAST_NEED_KWH, need_kwh, least_need_kwh)
     levels, rank = np.unique(sessions.priority[session], return_inverse=True)
     worst = model.variables("worst_share_missed", np.zeros(len(levels)), np.inf)
     model.require(
@@ -67,15 +69,15 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     evenly = worst.times(np.bincount(rank, need_kwh, len(levels)))
     by_priority = missing.times(1 + rank)
     in_turn = (drained, by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
-    return Drivers(session, missing, evenly, by_priority, in_turn)
+    return Drivers(session, missing, evenly, by_priority, in_turn, (np.flatnonzero(keeps), kept))
 
 
-def add_satisfaction(model: Model, uncontrolled_kw: Floats) -> None:
+def add_satisfaction(model: Model, fleet: Fleet, uncontrolled_kw: Floats) -> None:
     """Require `1 - |power - uncontrolled power| / (2 x rated power) >= min_satisfaction`."""
     least = model.problem.dispatch.min_satisfaction
     if not least:
         return
-    allowed_kw = 2 * model.problem.fleet.rated_kw * (1 - least)
+    allowed_kw = 2 * fleet.rated_kw * (1 - least)
     beyond = model.variables("dissatisfaction_kw", np.zeros(model.steps), np.inf)
     model.shortfalls[Need.SATISFACTION] += beyond.times(1)
     model.require(

@@ -102,8 +102,7 @@ def _what_is_missed(solved: Lexicographic, need: Need, point: Floats, is_open: b
     parts = [f"{kwh:,.3f} kWh of {name}" for name, kwh in parts_kwh.items() if kwh >= least_kwh]
     sentence = f"Given up: {' and '.join(parts)}"
     if need is Need.DRIVERS:
-        short = solved.blocks.drivers.session[missed > _SHORT_KWH]
-        names = list(dict.fromkeys(solved.problem.fleet.sessions.vehicle[short]))
+        names = list(dict.fromkeys(solved.vehicles_short(point, _SHORT_KWH)))
         sentence += f" ({listed(names, _NAMED)})" if names else ""
     return sentence
 

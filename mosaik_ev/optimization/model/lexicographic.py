@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Texts
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.linear import NOTHING, Linear
 from mosaik_ev.core.shortage import Need
@@ -120,6 +120,12 @@ class Lexicographic:
         """Return the sums that are minimised, in order, when `need` cannot be met."""
         is_drivers = need is Need.DRIVERS
         return self.blocks.drivers.in_turn if is_drivers else (self.model.shortfalls[need],)
+
+    def vehicles_short(self, point: Floats, by_kwh: float) -> Texts:
+        """Return the vehicle of each session that misses more than this of its target."""
+        drivers = self.blocks.drivers
+        short = drivers.session[point[drivers.missing.columns] > by_kwh]
+        return self.problem.fleet.sessions.vehicle[short]
 
     @contextmanager
     def _capped(self) -> Iterator[None]:

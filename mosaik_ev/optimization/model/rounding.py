@@ -17,6 +17,8 @@ from mosaik_ev.optimization.model.mode_rules import ModeRules
 from mosaik_ev.optimization.model.vehicles import Vehicles
 from mosaik_ev.optimization.model.whole_plans import SAME, Slots, Terms
 
+_LEVELS = 1000
+
 
 class Rounding:
     def __init__(
@@ -34,7 +36,7 @@ class Rounding:
         self._vehicles, self._relaxed, self._cost = vehicles, relaxed, cost
         self._prices, self._slots = (
             vehicles.both_ways(cost),
-            _slots_of(rules, *vehicles.both_ways(upper)),
+            slots_of(rules, *vehicles.both_ways(upper)),
         )
         self._batteries = batteries(fleet)
 
@@ -98,7 +100,7 @@ class Rounding:
             self._fleet.slots.session[slot]
         ].clip(SAME)
         plan = whole_plans.best_plan(
-            self._own(slot), terms, start_kwh, np.roll(wished_kw, -turn), weights
+            self._own(slot), terms, start_kwh, np.roll(wished_kw, -turn), weights, _LEVELS
         )
         return np.roll(plan, turn, axis=1)
 
@@ -155,7 +157,7 @@ def batteries(fleet: Fleet) -> list[Ints]:
     return np.split(slot, 1 + np.flatnonzero(np.diff(owner[slot])))
 
 
-def _slots_of(rules: ModeRules, charge_kw: Floats, discharge_kw: Floats) -> Slots:
+def slots_of(rules: ModeRules, charge_kw: Floats, discharge_kw: Floats) -> Slots:
     fleet, sessions, session = rules.fleet, rules.fleet.sessions, rules.fleet.slots.session
     return Slots(
         charge_kw=charge_kw,

@@ -58,16 +58,22 @@ def solve(
     if isinstance(warm_start, WarmStart):
         warm_start.pass_to(blocks.model, searched.ac_check, searched.refinement)
     solved = _best(searched, rules)
-    plan = _read(solved, _report(searched, solved, reason))
+    plan = read_plan(solved, solver_report(searched, solved, reason))
     if isinstance(solved, AroundStart):
         live = blocks.vehicles.charge.upper + (solved.start.vehicle_kw < 0) > 0
         plan = replace(
             plan, vehicle_kw=solved.start.vehicle_kw * live, start_kwh=solved.start.start_kwh
         )
-    if blocks.reactive and solved.found:
-        kvar = blocks.reactive.group_kvar(solved.found.point)
-        plan = blocks.reactive.inverters.entered_in(plan, kvar)
+    plan = with_kvar(solved, plan)
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
+
+
+def with_kvar(solved: Lexicographic, plan: Plan) -> Plan:
+    """Return the plan with the reactive power that was found, shared among the inverters."""
+    reactive = solved.blocks.reactive
+    if reactive is None or solved.found is None:
+        return plan
+    return reactive.inverters.entered_in(plan, reactive.group_kvar(solved.found.point))
 
 
 def _best(searched: Lexicographic, rules: Starts) -> Lexicographic:
@@ -82,7 +88,8 @@ def _best(searched: Lexicographic, rules: Starts) -> Lexicographic:
     return rules.best if merit(rules.best).beats(own) else searched
 
 
-def _read(solved: Lexicographic, report: SolverReport) -> Plan:
+def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
+    """Return the plan at the point that was found."""
     problem, blocks, found = solved.problem, solved.blocks, solved.found
     assert found is not None
     point, steps, by_rule = found.point, problem.clock.steps, report.rule is not None
@@ -114,7 +121,7 @@ def _read(solved: Lexicographic, report: SolverReport) -> Plan:
     )
 
 
-def _report(searched: Lexicographic, solved: Lexicographic, reason: str) -> SolverReport:
+def solver_report(searched: Lexicographic, solved: Lexicographic, reason: str) -> SolverReport:
     """Compare the chosen point with the lower bounds of the search.
 
     The report has the first objective, and the widest gap of all that the scenario names.

@@ -9,7 +9,6 @@ from mosaik_ev.optimization.decomposition.kernels import kernel
 
 SAME = 1e-6  # kW or kWh
 _SHORT = 1e7  # the cost of a kWh missing
-_LEVELS = 1000  # of energy; of two states on one level, the cheaper is kept
 _MOST_STATES = 5000
 _CHOICES, _ON_OFF_CHOICES = 6, 4
 
@@ -44,15 +43,17 @@ class Terms(NamedTuple):
 
 @kernel
 def best_plan(
-    slots: Slots, terms: Terms, start_kwh: float, wished_kw: Floats, penalty: Floats
+    slots: Slots, terms: Terms, start_kwh: float, wished_kw: Floats, penalty: Floats, levels: int
 ) -> Floats:
     """Return the cheapest deliverable plan, as rows of power, energy before and energy after.
 
-    A deviation from `wished_kw` costs `penalty` times its square. The fullest state has an energy
-    level of its own, so that rounding to levels cannot lose a reachable target.
+    A deviation from `wished_kw` costs `penalty` times its square. The energy is divided into
+    `levels`, and of two states on one level the cheaper is kept. The fullest state has a level of
+    its own, so that this cannot lose a reachable target.
     """
-    count, fullest = len(wished_kw), _LEVELS + 1  # the extra level
-    per_kwh = _LEVELS / max(slots.full_kwh.max(), start_kwh, SAME)
+    count, fullest = len(wished_kw), levels + 1  # the extra level
+    least_kwh = lowest_kwh(slots, start_kwh)
+    per_kwh = levels / max(max(slots.full_kwh.max(), start_kwh) - least_kwh, SAME)
     parent = np.zeros((count, fullest + 1), dtype=np.int64)
     trail = np.zeros((count, fullest + 1, 3))
     energy_kwh, cost = np.full(fullest + 1, start_kwh), np.full(fullest + 1, np.inf)
@@ -73,7 +74,7 @@ def best_plan(
                 total += _SHORT * max(terms.required_kwh[k] - after_kwh, 0)
                 if after_kwh > trail[k, fullest, 2] + SAME / 10:
                     best[fullest] = np.inf
-                own = min(max(round(after_kwh * per_kwh), 0), _LEVELS)
+                own = min(max(round((after_kwh - least_kwh) * per_kwh), 0), levels)
                 top = fullest if after_kwh > trail[k, fullest, 2] - SAME / 10 else own
                 for level in (own, top):
                     if total < best[level]:
@@ -90,6 +91,15 @@ def best_plan(
             plan[row, k] = trail[k, state, row]
         state = parent[k, state]
     return plan
+
+
+@kernel
+def lowest_kwh(slots: Slots, start_kwh: float) -> float:
+    """Return an energy that the battery cannot fall below."""
+    for k in range(len(slots.trip_kwh)):
+        start_kwh -= slots.discharge_kw[k] * slots.drop_kwh_per_kw[k] + slots.drain_kwh[k]
+        start_kwh -= slots.trip_kwh[k - 1] if k else 0.0
+    return max(start_kwh, 0.0)
 
 
 @kernel

@@ -12,6 +12,7 @@ from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization.solvers.program import Program, Solution
 
+_DUAL, _PRIMAL = 1, 4  # HiGHS's numbers for the simplex methods
 _NO_LIMIT = {"simplex_iteration_limit": highspy.kHighsIInf}
 _REMEDIES: tuple[Mapping[str, object], ...] = (
     _NO_LIMIT | {"solver": "ipm"},
@@ -65,8 +66,12 @@ class Highs:
         """Start the next solve from this basis. HiGHS repairs a singular or wrongly sized one."""
         self._start = basis
 
-    def solve(self, objective: Linear, seconds: float) -> Solution:
-        """Solve with the integers relaxed to their bounds."""
+    def solve(self, objective: Linear, seconds: float, primal: bool = False) -> Solution:
+        """Solve with the integers relaxed to their bounds.
+
+        The `primal` simplex method is quicker where the last solution is still feasible.
+        """
+        self._set({"simplex_strategy": _PRIMAL if primal else _DUAL})
         self._pass_changes(objective)
         self._pass_start()
         # Where the simplex method has stalled once, the interior point method takes over sooner.
@@ -87,11 +92,12 @@ class Highs:
     def solve_integer(
         self, objective: Linear, seconds: float, gap: float, start: Floats | None
     ) -> Solution:
-        """Solve to an absolute `gap`, beginning with the integers of `start` if there is one."""
-        # A solver of its own, so that the linear one keeps its basis.
-        other = Highs(self._program)
-        highs = other._highs
-        other._pass_changes(objective)
+        """Solve to an absolute `gap`, beginning with the integers of `start` if there is one.
+
+        The instance is then of no use for linear solves.
+        """
+        highs = self._highs
+        self._pass_changes(objective)
         columns = np.flatnonzero(self._program.integer).astype(np.int32)
         highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
         highs.setOptionValue("mip_abs_gap", gap)
@@ -99,7 +105,7 @@ class Highs:
         if start is not None:
             known = columns[columns < len(start)]
             highs.setSolution(len(known), known, start[known].round())
-        status = other._run(seconds)
+        status = self._run(seconds)
         if status in _INFEASIBLE:
             return Solution("infeasible")
         info = highs.getInfo()
@@ -151,8 +157,11 @@ class Highs:
     def _pass_changes(self, objective: Linear) -> None:
         highs, program = self._highs, self._program
         width, height = highs.getNumCol(), highs.getNumRow()
-        bounds = program.lower[width:], program.upper[width:]
-        _accepted(highs.addVars(program.width - width, *bounds))
+        if width < program.width:
+            new = program.entries(width)[:height, width:].tocsc()
+            entries = new.nnz, new.indptr.astype(np.int32), new.indices.astype(np.int32), new.data
+            bounds = program.lower[width:], program.upper[width:]
+            _accepted(highs.addCols(new.shape[1], np.zeros(new.shape[1]), *bounds, *entries))
         if height < program.height:
             rows = program.matrix(height)
             bounds = program.row_lower[height:], program.row_upper[height:]

@@ -35,6 +35,7 @@ class Program:
         self.rows: dict[str, Ints] = {}
         self._column: dict[int, int] = {}
         self._blocks: list[Any] = []
+        self._entries: list[Any] = []  # of columns that came after their rows
         self.take_in(model)
 
     def take_in(self, model: Any) -> None:
@@ -68,6 +69,20 @@ class Program:
         self.integer = np.r_[self.integer, np.full(len(lower), integer)]
         return added
 
+    def add_entries(self, entries: Any) -> Ints:
+        """Add a non-negative column for each column of this sparse matrix, whose rows exist."""
+        count, own = entries.shape[1], entries.tocoo()
+        added = self.add_columns(np.zeros(count), np.full(count, np.inf))
+        self._entries.append((added[0] if count else 0, own))
+        return added
+
+    def entries(self, from_column: int = 0) -> Any:
+        """Return what `add_entries` has added from this column on, as a matrix of the full size."""
+        none = np.zeros(0, dtype=np.int64)
+        parts = [(e.data, e.row, e.col + at) for at, e in self._entries if at >= from_column]
+        data, row, column = map(np.concatenate, zip((none, none, none), *parts, strict=True))
+        return sparse.csr_array((data, (row, column)), (self.height, self.width), dtype=float)
+
     def add_rows(
         self, columns: Ints, weights: Floats, lower: Floats | float, upper: Floats | float
     ) -> Ints:
@@ -86,7 +101,7 @@ class Program:
 
     def lowered(self, point: Floats, columns: Ints) -> Floats:
         """Return `point` with each of these columns, in turn, as low as its rows allow."""
-        matrix, point = self.matrix().tocsc(), point.copy()
+        matrix, point = self.matrix().tocsc(), np.r_[point, np.zeros(self.width - len(point))]
         activity = matrix @ point
         for column in columns.tolist():
             own = slice(*matrix.indptr[column : column + 2])
@@ -97,7 +112,7 @@ class Program:
             fall = max(((activity[rows] - bound) / weights).min(initial=most), 0.0)
             point[column] -= fall
             activity[rows] -= weights * fall
-        return point
+        return np.asarray(point)
 
     def matrix(self, from_row: int = 0) -> Any:
         """A's rows from `from_row` on, which must be where an addition began."""
@@ -108,7 +123,10 @@ class Program:
             block.resize((block.shape[0], self.width))
             blocks.append(block)
             rows -= block.shape[0]
-        return sparse.vstack([sparse.csr_array((0, self.width)), *blocks[::-1]], format="csr")
+        matrix = sparse.vstack([sparse.csr_array((0, self.width)), *blocks[::-1]], format="csr")
+        if any(own.row.max(initial=-1) >= from_row for _, own in self._entries):
+            return matrix + self.entries()[from_row:]
+        return matrix
 
     def _append(self, block: Any, lower: Floats | float, upper: Floats | float) -> Ints:
         added = self.height + np.arange(block.shape[0])

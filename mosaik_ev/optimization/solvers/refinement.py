@@ -23,7 +23,7 @@ from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.pairs import Pairs
 from mosaik_ev.optimization.solvers.program import Program, Solution
 
-_MOST_ROUNDS = 300
+_MOST_ROUNDS, _MOST_PRICED_ROUNDS = 300, 80
 _ROUNDS_FOR_AIM = 40
 _ROUNDS_BEFORE_INTEGERS = 12
 _ROUNDS_BEFORE_SETTLING = 5
@@ -32,6 +32,7 @@ _ROUNDS_PER_NEWTON = 10
 _COLUMNS_PER_ROUND = 600
 _NEWTON_STEPS = 3
 _CENTRE_WEIGHT = 0.6
+_SHARE_FOR_COLUMNS = 0.6  # of the gap; the rest is left for the cuts
 
 
 class FeasibilityCheck(Protocol):
@@ -63,6 +64,32 @@ class FeasibilityCheck(Protocol):
 
     def loosen(self) -> bool:
         """Undo what may have made the program infeasible. Returns whether there was any."""
+
+
+class Pricing(Protocol):
+    """Column generation: the program has only some of the columns, and this finds the others."""
+
+    @property
+    def penalty(self) -> Linear:
+        """The cost of the slack variables that stand in for missing columns."""
+
+    def holds(self, point: Floats) -> bool:
+        """Whether a point does without those slack variables."""
+
+    def priced(self, solution: Solution, enough: float) -> Solution:
+        """Return a solution with the bound and the status that it has among all columns.
+
+        No columns are sought while the bound is within `enough` of the solution's value.
+        """
+
+    def extend(self) -> int:
+        """Add columns that improve the last solution. Returns the number of changes."""
+
+    def forget(self) -> None:
+        """Drop the bounds so far, because the program is about to be loosened."""
+
+    def relaxed(self) -> Program:
+        """Return a relaxation of the program with all columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +140,7 @@ class Refinement:
         self.program, self.curves, self.pairs, self.ac_check = program, curves, pairs, ac_check
         self.highs = Highs(program)
         self.held: list[Held] = []
+        self.pricing: Pricing | None = None
         self.solvers: set[str] = set()
         self.changes = 0
         self.objective = NOTHING
@@ -122,6 +150,7 @@ class Refinement:
         self._largest = program.upper.copy()
         self._has_cuts = np.zeros(len(curves), dtype=bool)
         self._curves_exact = False
+        self._extensions, self._allowed, self._is_new = 0, 0.0, True
 
     @property
     def seconds_left(self) -> float:
@@ -141,8 +170,13 @@ class Refinement:
         columns = np.concatenate([pairs.switch for pairs in self.pairs])
         return np.isin(np.arange(self.program.width), columns)
 
+    def relaxation(self) -> Program:
+        """Return the program whose mixed-integer optimum is a bound."""
+        return self.pricing.relaxed() if self.pricing else self.program
+
     def set_objective(self, objective: Linear, gap: Callable[[Found], Gap]) -> None:
         self.objective, self.gap = objective, gap
+        self._extensions, self._allowed, self._is_new = 0, 0.0, self.highs.pivots > 0
         totals = [objective, *(held.total for held in self.held)]
         self._used = np.isin(self.curves.height, np.concatenate([t.columns for t in totals]))
 
@@ -156,7 +190,12 @@ class Refinement:
         free_bound, settlings = math.inf, 0  # the bound from before the trust regions
         # Newton steps wait until the rounds have cost about as much as they will.
         rounds_per_newton = _ROUNDS_PER_NEWTON + self.program.width // _COLUMNS_PER_ROUND
-        for round_ in range(_MOST_ROUNDS):
+        patience = _ROUNDS_FOR_AIM if self.pricing else _ROUNDS_BEFORE_INTEGERS
+        forgotten = -1
+        for round_ in range(_MOST_PRICED_ROUNDS if self.pricing else _MOST_ROUNDS):
+            if self.pricing and forgotten < settlings:
+                self.pricing.forget()
+                forgotten = settlings
             solution = self._solve()
             if solution.status == "infeasible" and self.ac_check.loosen():
                 free_bound, settlings = math.inf, settlings + 1
@@ -169,10 +208,10 @@ class Refinement:
             switched = self._switch_misused(point, diving)
             gap = self.gap(found)
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
-            error = abs(found.value - found.bound)
+            error, self._allowed = abs(found.value - found.bound), allowed
             if not found.whole and not switched:
-                close = found.within_limits and error <= allowed / 5
-                if close or round_ >= _ROUNDS_BEFORE_INTEGERS or not self._tighten(point):
+                close = found.within_limits and error <= allowed / (1 if self.pricing else 5)
+                if close or round_ >= patience or not self._tighten(point):
                     return found
                 continue
             found = replace(found, bound=min(found.bound, free_bound))
@@ -236,12 +275,15 @@ class Refinement:
         """
         if centre is None or self.free_integers.any():
             return found
-        point = found.point.copy()
-        shared = len(centre.point)
         weight = _CENTRE_WEIGHT if centre.feasible else _CENTRE_WEIGHT / 2
-        point[:shared] += weight * (centre.point - point[:shared])
+        point = (1 - weight) * found.point
+        point[: len(centre.point)] += weight * centre.point
         middle = self._check(Solution("optimal", point, found.bound, found.duals))
         self.ac_check.deepen()
+        if self.pricing:
+            below = middle.point.copy()
+            below[self.curves.height] = -np.inf
+            self.curves.add_cuts(self.program, below, self._used)
         return middle
 
     def _newton(self, centre: Found) -> Found:
@@ -249,7 +291,7 @@ class Refinement:
 
         On a large network cuts find the optimum slowly, but cuts at the optimum prove it at once.
         """
-        if self.free_integers.any() or self.curves.cube.any():
+        if self.free_integers.any() or self.curves.cube.any() or self.pricing:
             return centre
         for _ in range(_NEWTON_STEPS):
             self.ac_check.observe(centre.point)
@@ -265,7 +307,8 @@ class Refinement:
         return centre
 
     def _solve(self) -> Solution:
-        if self._prefers_conic and self._used.any() and not self.free_integers.any():
+        is_conic = self._prefers_conic and self._used.any() and not self.pricing
+        if is_conic and not self.free_integers.any():
             seconds = self.seconds_left
             solution = solve_conic(self.program, self.curves, self._used, self.objective, seconds)
             if solution is not None:
@@ -276,18 +319,33 @@ class Refinement:
         self.solvers.add("HiGHS")
         self._curves_exact = False
         try:
-            return self.highs.solve(self.objective, self.seconds_left)
+            if self.pricing is None:
+                return self.highs.solve(self.objective, self.seconds_left)
+            return self._solve_priced(self.pricing)
         except SolverError:
             # HiGHS can fail on a program that tight trust regions have made barely infeasible.
             if not self.ac_check.loosen():
                 raise
             return self._solve()
 
+    def _solve_priced(self, pricing: Pricing) -> Solution:
+        """Solve with the new cuts, and then again with the columns that their duals call for."""
+        solution = self.highs.solve(
+            self.objective + pricing.penalty, self.seconds_left, self._is_new
+        )
+        solution = pricing.priced(solution, _SHARE_FOR_COLUMNS * self._allowed)
+        self._is_new, self._extensions = False, pricing.extend()
+        if not self._extensions:
+            return solution
+        better = self.highs.solve(self.objective + pricing.penalty, self.seconds_left, primal=True)
+        return replace(better, bound=solution.bound)
+
     def _check(self, solution: Solution) -> Found:
         assert solution.point is not None
         point, within_limits = self.ac_check.observe(solution.point)
         point[self.curves.height] = self.curves.values(point)
         upper = self.program.row_upper
+        within_limits &= self.pricing is None or self.pricing.holds(point)
         within_limits &= all(
             held.total.at(point) - held.total.constant <= upper[held.row] + held.tolerance
             for held in self.held
@@ -298,7 +356,7 @@ class Refinement:
         return Found(point, value, solution.bound, solution.duals, within_limits, whole)
 
     def _tighten(self, point: Floats) -> int:
-        changes = self.ac_check.tighten()
+        changes = self.ac_check.tighten() + self._extensions
         if not self._curves_exact:
             changes += self.curves.add_cuts(self.program, point, self._used)
         self.changes += changes

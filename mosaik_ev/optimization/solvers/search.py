@@ -14,6 +14,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization.plan import Status
+from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement, better
 
 _MOST_ROUNDS = 30
@@ -100,13 +101,13 @@ class Search:
             relaxed = replace(
                 relaxed, bound=relaxed.bound + self._late.least_cost(objective, relaxed)
             )
-        best = None if incumbent is None else self._with_integers_of(incumbent, by_side=True)
+        best = None if incumbent is None else self.with_integers_of(incumbent, by_side=True)
         # The relaxed integers, rounded, are often good enough, and cost only a few pivots.
         good_enough = relaxed.bound + refinement.gap(relaxed).aim
         best = self._rounded(relaxed.point, best, good_enough, by_side=True)
         is_good = best and best.feasible and best.value <= good_enough
         if self._has_rounded and not is_good and (point := start()) is not None:
-            best = better(best, self._with_integers_of(point, by_side=True))
+            best = better(best, self.with_integers_of(point, by_side=True))
         return self._branch(relaxed, best)
 
     def _why_stopped(self) -> Status:
@@ -116,7 +117,7 @@ class Search:
         refinement, bound = self._refinement, relaxed.bound
         for round_ in range(_MOST_ROUNDS):
             gap = refinement.gap(replace(best or relaxed, duals=relaxed.duals))
-            allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
+            allowed = gap.aim if round_ < _ROUNDS_FOR_AIM and not refinement.pricing else gap.enough
             if best and best.feasible and best.value - bound <= allowed:
                 break
             if not refinement.seconds_left:
@@ -129,7 +130,7 @@ class Search:
             refinement.ac_check.let_go()
             refinement.add_first_cuts()
             # Some of the gap is left for what follows, and so is some of the time.
-            whole = refinement.highs.solve_integer(
+            whole = Highs(refinement.relaxation()).solve_integer(
                 refinement.objective,
                 seconds=gap.share_of_time * refinement.seconds_left / (1 + pending),
                 gap=allowed * (0.4 if pending else 0.7),
@@ -143,7 +144,7 @@ class Search:
                 if pending:
                     best = self._rounded(whole.point, best, bound + allowed)
                     continue
-                best = better(best, self._with_integers_of(whole.point, by_side=False))
+                best = better(best, self.with_integers_of(whole.point, by_side=False))
             self._integers_timed_out = whole.status == "time_limit"
             if whole.status != "optimal" or changes == refinement.changes:
                 break
@@ -208,7 +209,8 @@ class Search:
             relaxed = found
         return None
 
-    def _with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
+    def with_integers_of(self, point: Floats, by_side: bool) -> Found | None:
+        """Return the best point that has the integers of `point`."""
         with self._refinement.temporary_bounds():
             if self._late.are_pending:
                 self._late.hold_at(point)

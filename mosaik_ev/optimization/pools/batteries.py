@@ -1,0 +1,188 @@
+"""The vehicles' batteries as one table for the kernels, with the limits of `model/vehicles.py`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
+from mosaik_ev.optimization.model.drivers import LEAST_NEED_KWH
+from mosaik_ev.optimization.model.mode_rules import ModeRules
+from mosaik_ev.optimization.model.rounding import slots_of
+from mosaik_ev.optimization.model.whole_plans import Slots
+from mosaik_ev.optimization.pools.cheapest import (
+    CLOSED,
+    NO_EMPTIER,
+    OPEN,
+    Chains,
+    Offers,
+    cheapest_plans,
+)
+from mosaik_ev.optimization.problem import Problem
+
+TARGET, KEEP = range(2)  # the rows of `levels_kwh`
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    gain_kwh: Floats  # per slot
+    start_kwh: Floats  # per battery
+
+
+@dataclass(frozen=True, eq=False)
+class Batteries:
+    """A battery's slots are adjacent, in the order in which it passes through them."""
+
+    chains: Chains
+    slots: Slots
+    # Per slot
+    slot: Ints  # its row in the fleet's slots
+    session: Ints
+    step: Ints
+    square: Floats  # the wear per kW squared
+    floor_kwh: Floats  # which no shortage lowers
+    ceiling_kwh: Floats
+    levels_kwh: Floats  # the target, and the energy to keep; 0 where there is none
+    need_kwh: Floats  # of which a driver may miss a share
+
+    def __len__(self) -> int:
+        return len(self.chains.ending)
+
+    @cached_property
+    def battery(self) -> Ints:
+        """Per slot, its battery."""
+        return np.repeat(np.arange(len(self)), np.diff(self.chains.edges))
+
+    @cached_property
+    def rated_kw(self) -> Floats:
+        """Per slot, its battery's highest power limit."""
+        most_kw = np.maximum(self.slots.charge_kw, self.slots.discharge_kw).clip(1e-3)
+        return np.asarray(np.maximum.reduceat(most_kw, self.chains.edges[:-1])[self.battery])
+
+    def select(self, rows: Ints) -> Self:
+        """Keep these batteries, in this order."""
+        count = np.diff(self.chains.edges)[rows]
+        edges = np.r_[0, np.cumsum(count)]
+        own = np.arange(edges[-1]) + np.repeat(self.chains.edges[rows] - edges[:-1], count)
+        names = [name for name in self.__dataclass_fields__ if name not in ("chains", "slots")]
+        return replace(
+            self,
+            chains=self.chains.select(rows, edges),
+            slots=Slots(*(part[own] for part in self.slots)),
+            **{name: np.ascontiguousarray(getattr(self, name)[..., own]) for name in names},
+        )
+
+    def offers(self, buy: Floats, sell: Floats, wear_weight: Floats | float) -> Offers:
+        """Return these prices per slot, with every level required."""
+        none, floor_kwh = np.zeros(len(buy)), np.maximum(self.floor_kwh, self.levels_kwh.max(0))
+        limits = floor_kwh, self.ceiling_kwh, self.levels_kwh, np.zeros(self.levels_kwh.shape)
+        return Offers(buy, sell, wear_weight * self.square, none, none, *limits)
+
+    def cheapest(self, offers: Offers) -> tuple[Schedule, Floats]:
+        """Return the cheapest plans, and for each battery a cost that no plan is below."""
+        found, cost = Schedule(np.empty(len(self.slot)), np.empty(len(self))), np.empty(len(self))
+        cheapest_plans(self.chains, self.slots, offers, found.gain_kwh, found.start_kwh, cost)
+        return found, cost
+
+    def power_kw(self, gain_kwh: Floats) -> Floats:
+        slots = self.slots
+        return gain_kwh / np.where(gain_kwh > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
+
+    def after_kwh(self, schedule: Schedule) -> Floats:
+        """Return the energy after each slot, before any trip."""
+        trip_kwh = self.slots.trip_kwh
+        return self.running(schedule.gain_kwh - trip_kwh, schedule.start_kwh) + trip_kwh
+
+    def running(self, per_slot: Floats, first: Floats) -> Floats:
+        """Add up a value through each battery's slots, beginning with a value per battery."""
+        total = np.cumsum(per_slot)
+        return np.asarray(
+            total + (first - (total - per_slot)[self.chains.edges[:-1]])[self.battery]
+        )
+
+
+def owners(problem: Problem) -> Ints:
+    """Return a number for each session, which the sessions of one battery share."""
+    sessions = problem.fleet.sessions
+    wraps_from = sessions.wraps_from[sessions.battery]
+    return np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)
+
+
+def list_batteries(problem: Problem, live: Bools, left_out: Bools) -> Batteries:
+    """Return the batteries that can meet all their own requirements.
+
+    `live` is steps by buses. A battery is also skipped if one of its sessions is `left_out`.
+    """
+    every, is_chain = _all_batteries(problem, live)
+    edges, none = every.chains.edges[:-1], np.zeros(len(every.slot))
+    cost = every.cheapest(every.offers(none + 1, none, 0.0))[1]
+    is_left_out = np.isin(owners(problem), owners(problem)[left_out])[every.session[edges]]
+    return every.select(np.flatnonzero(is_chain & ~is_left_out & np.isfinite(cost)))
+
+
+def _all_batteries(problem: Problem, live: Bools) -> tuple[Batteries, Bools]:
+    """Also return which batteries pass through their sessions in one line, at one priority."""
+    fleet, sessions, slots = problem.fleet, problem.fleet.sessions, problem.fleet.slots
+    owner, is_wrapped = owners(problem), sessions.wraps_from[sessions.battery] >= 0
+    slot = np.lexsort((is_wrapped[slots.session], owner[slots.session]))
+    session, step = slots.session[slot], slots.step[slot]
+    edges = np.flatnonzero(np.diff(owner[session], prepend=-1, append=-1))
+    first, last = session[edges[:-1]], session[edges[1:] - 1]
+    earlier, leaves = (
+        np.maximum(sessions.previous, sessions.wraps_from),
+        slots.last[session] == slot,
+    )
+    is_cycle = earlier[first] == last
+    follows = np.roll(session, -1)
+    follows[edges[1:] - 1] = np.where(is_cycle, first, -1)
+    goes_on = leaves & (follows >= 0)
+    strays = (earlier[follows] != session) | (
+        sessions.priority[follows] != sessions.priority[session]
+    )
+    is_chain = ~np.logical_or.reduceat(goes_on & strays, edges[:-1])
+    is_chain &= is_cycle | (earlier[first] < 0)
+
+    is_live = live[slots.step, sessions.bus[slots.session]]
+    limits = slots_of(ModeRules(fleet), slots.charge_kw * is_live, slots.discharge_kw * is_live)
+    linked = earlier >= 0
+    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
+    least_kwh = np.where(linked, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh))
+    trip_kwh = sessions.trip_kwh[session] * leaves
+    floor_kwh = np.maximum(
+        (least_kwh * (sessions.max_discharge_kw > 0))[session],
+        (trip_kwh + sessions.stranded_below_kwh[session]) * (trip_kwh > 0),
+    )
+    ceiling_kwh = np.minimum(
+        most_kwh[session], np.where(goes_on, most_kwh[follows] + trip_kwh, np.inf)
+    )
+
+    keep_kwh = sessions.keep_kwh * ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
+    levels_kwh = np.minimum([sessions.target_kwh, keep_kwh], reachable_kwh(fleet))
+    need_kwh = levels_kwh[TARGET] - np.maximum(sessions.start_kwh * ~linked, sessions.min_kwh)
+    need_kwh = np.where(need_kwh > LEAST_NEED_KWH, need_kwh, 0)[session] * leaves
+    levels_kwh = np.ascontiguousarray(levels_kwh[:, session] * leaves)
+    # A driver who needs no energy is never discharged for another.
+    floor_kwh = np.maximum(floor_kwh, levels_kwh[TARGET] * (need_kwh == 0))
+
+    ending = np.where(
+        is_cycle, np.where(sessions.min_power_kw[first] > 0, NO_EMPTIER, CLOSED), OPEN
+    )
+    end = edges[1:] - 1
+    back_kwh = np.where(ending == CLOSED, floor_kwh[end] - trip_kwh[end], 0)
+    chains = Chains(
+        edges,
+        np.where(is_cycle, np.maximum(least_kwh[first], back_kwh), sessions.start_kwh[first]),
+        np.where(is_cycle, ceiling_kwh[end] - trip_kwh[end], sessions.start_kwh[first]),
+        ending,
+    )
+    square = problem.per_session("wear_cost_per_kw2_hour")[session] * fleet.step_hours
+    own = Slots(*(part[slot] for part in limits))
+    every = Batteries(
+        chains, own, slot, session, step, square, floor_kwh, ceiling_kwh, levels_kwh, need_kwh
+    )
+    # The kernel is quicker if it knows which energies are too low to be reached.
+    falls_kwh = own.discharge_kw * own.drop_kwh_per_kw + trip_kwh
+    lowest_kwh = every.running(-falls_kwh, chains.least_start_kwh) + trip_kwh
+    return replace(every, floor_kwh=np.maximum(floor_kwh, lowest_kwh - 1e-9)), is_chain

@@ -1,0 +1,191 @@
+"""Column generation: each plan of a block is a column, whose value is its weight in the mix.
+
+The links' duals are the prices at which the batteries plan, and any prices give a Lagrangian bound.
+They are averaged with the best so far (Wentges, 1997), because those of a vertex jump about. Each
+round adds the cheapest plans, and the plans of a proximal step from the present mix.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.links import CHARGE, DISCHARGE, Links
+from mosaik_ev.optimization.pools.pooling import Pools
+from mosaik_ev.optimization.pools.responses import Responses
+from mosaik_ev.optimization.pools.seeds import first_plans
+from mosaik_ev.optimization.solvers.program import Program, Solution
+
+_PENALTIES = (1e2, 1e4, 1e6)  # on a kW that the mix lacks, in typical prices
+_SMOOTHING = 0.2
+_PULL = 3.0  # times what the cheapest plans gain per kW
+_KEPT_PRICES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class _Priced:
+    """The Lagrangian at one set of prices."""
+
+    prices: Floats  # per link
+    rest: float  # the rest of the model adds at least this
+    least: Floats  # and so do the batteries of each block
+
+    @property
+    def bound(self) -> float:
+        return self.rest + float(self.least.sum())
+
+
+class Columns:
+    """The model's `Pricing`."""
+
+    def __init__(self, pools: Pools, blocks: Blocks, program: Program) -> None:
+        self.pools, self._program, self._vehicles = pools, program, blocks.vehicles
+        self.links = links = Links(pools, blocks, program)
+        self.responses = Responses(pools, links)
+        none = np.full((pools.mixed_blocks, 1), -1)
+        self._mixes = program.add_rows(none, 0.0 * none, 1, 1)  # a block's weights add up to 1
+        self._weights, self._owner = np.zeros((2, 0), dtype=np.int64)  # per plan: column, block
+        self._figures = sparse.csr_array((0, len(links.rows)))  # plans by links
+        self._plans = sparse.csr_array((0, len(pools.cell) + len(pools.block)))
+        self._waiting: list[tuple[Schedule, Ints]] = []
+        self._best: _Priced | None = None
+        self._earlier: list[_Priced] = []
+        self._strictness, self._is_stricter, self._is_engaged = 0, False, True
+        for schedule in first_plans(pools):
+            self._add(schedule, np.arange(pools.mixed_blocks))
+
+    @property
+    def penalty(self) -> Linear:
+        return self.links.slack_kw * _PENALTIES[self._strictness]
+
+    def holds(self, point: Floats) -> bool:
+        return self.links.holds(point)
+
+    def forget(self) -> None:
+        if self._best is not None:
+            self._earlier = [*self._earlier, self._best][-_KEPT_PRICES:]
+        self._best, self._waiting = None, []
+
+    def engage(self, is_engaged: bool) -> None:
+        """Tie the pools to the plans, or else let them take any power within their limits."""
+        self._is_engaged, self._best, self._earlier = is_engaged, None, []
+        self.links.engage(is_engaged)
+
+    def priced(self, solution: Solution, enough: float) -> Solution:
+        if not self._is_engaged or solution.point is None:
+            return solution
+        point, value, holds = solution.point, solution.bound, self.holds(solution.point)
+        if self._best and self._best.bound > value + 1e-9 * (1 + abs(value)):
+            self._best = None  # cuts were taken back
+        good_enough = value - enough if holds else np.inf
+        if not (self._best and self._best.bound >= good_enough):
+            self._seek(solution, good_enough)
+        assert self._best is not None
+        bound = self._best.bound
+        # No further plans could remove even half of the slack.
+        if not holds and (value - bound < self.penalty.at(point) / 2 or not self._waiting):
+            self._strictness = (self._strictness + 1) % len(_PENALTIES)
+            if self._strictness == 0:
+                self._waiting = []
+                return Solution("infeasible")
+            self._is_stricter = True
+        return replace(solution, bound=bound)
+
+    def _seek(self, solution: Solution, good_enough: float) -> None:
+        """Raise the bound, and unless it is `good_enough`, find plans that improve the solution."""
+        assert solution.point is not None
+        pools, weights = self.pools, solution.point[self._weights]
+        prices, noise = self.links.prices(solution.duals), 1e-9 * (1 + abs(solution.bound))
+        costs = weights * (self._figures @ prices)
+        now = np.bincount(self._owner, costs, pools.blocks).astype(float)
+        own = _Priced(prices, solution.bound - float(now.sum()), now)
+        precision = max(solution.bound - (self._best.bound if self._best else -np.inf), noise) / 5
+        for share in (_SMOOTHING, 0.0):
+            best = self._best or own
+            mean = prices + share * (best.prices - prices)
+            cheapest, least = self.responses.cheapest(mean, precision)
+            tried = _Priced(mean, own.rest + share * (best.rest - own.rest), least)
+            self._best = tried if best is own or tried.bound > best.bound else best
+            if self._best.bound >= good_enough:
+                return
+            gain_kwh = self.mixed(solution.point).gain_kwh
+            regret = max(float(weights @ (self._figures @ mean) - least.sum()), noise)
+            moved_kw = max(np.abs(pools.batteries.power_kw(gain_kwh)).sum(), 1e-3)
+            near = self.responses.near(mean, gain_kwh, _PULL * regret / moved_kw)
+            for schedule in (cheapest, near):
+                gains = (now - self.links.figures(schedule) @ prices)[: pools.mixed_blocks]
+                if (better := np.flatnonzero(gains > noise / pools.blocks)).size:
+                    self._waiting.append((schedule, better))
+            if self._waiting:
+                return
+            precision = noise
+
+    def extend(self) -> int:
+        waiting, changes = self._waiting, int(self._is_stricter)
+        self._waiting, self._is_stricter = [], False
+        for schedule, blocks in waiting:
+            self._add(schedule, blocks)
+        return changes + len(waiting)
+
+    def _add(self, schedule: Schedule, blocks: Ints) -> None:
+        """Add these blocks' plans to the program."""
+        pools, figures, count = self.pools, self.links.figures(schedule)[blocks], len(blocks)
+        own = figures.tocoo()
+        rows = np.r_[self.links.rows[own.col], self._mixes[blocks]]
+        entries = np.r_[-own.data, np.ones(count)], (rows, np.r_[own.row, :count])
+        added = self._program.add_entries(sparse.coo_array(entries, (self._program.height, count)))
+        values = np.r_[schedule.gain_kwh, schedule.start_kwh]
+        place = np.flatnonzero(values)
+        owner = np.r_[pools.slot_block, pools.block][place]
+        plans = sparse.csr_array((values[place], (owner, place)), (pools.blocks, len(values)))
+        self._plans = sparse.vstack([self._plans, plans[blocks]], format="csr")
+        self._figures = sparse.vstack([self._figures, figures], format="csr")
+        self._weights, self._owner = np.r_[self._weights, added], np.r_[self._owner, blocks]
+
+    def mixed(self, point: Floats) -> Schedule:
+        """Return the batteries' plans at a point. Mixing their energies keeps their limits."""
+        pools, batteries, slots = self.pools, self.pools.batteries, self.pools.batteries.slots
+        weights = point[self._weights[self._weights < len(point)]]
+        used = np.flatnonzero(weights > 1e-12)
+        weights = weights[used] / np.bincount(self._owner[used], weights[used])[self._owner[used]]
+        gain_kwh, start_kwh = np.split(weights @ self._plans[used], [len(pools.cell)])
+        own = np.flatnonzero(pools.is_sample[batteries.battery])
+        in_kw, out_kw = self._vehicles.both_ways(point)[:, pools.cells[pools.cell[own]]]
+        gain_kwh[own] = in_kw * slots.gain_kwh_per_kw[own] - out_kw * slots.drop_kwh_per_kw[own]
+        first = pools.sessions[pools.pool[batteries.chains.edges[:-1][pools.is_sample]]]
+        start_kwh[pools.is_sample] = point[self._vehicles.start.columns[first]]
+        return Schedule(gain_kwh, start_kwh)
+
+    def fix(self, schedule: Schedule) -> None:
+        """Put one schedule in place of the mix, for good."""
+        self._program.upper[self._weights] = 0
+        self._program.retire(self._mixes)
+        self.links.fix(schedule)
+
+    def relaxed(self) -> Program:
+        """Return a program in which cuts stand for the plans, so that its bounds hold for all.
+
+        At any prices, the figures of all plans cost at least what the cheapest do (Benders, 1962).
+        """
+        self.forget()
+        program, links = self._program.copy(), self.links
+        if not self._is_engaged:
+            return program
+        links.engage(False, program)
+        program.retire(self._mixes)
+        program.upper[np.r_[self._weights, links.slack_kw.columns]] = 0
+        net = links.is_tied * (1.0 * (links.kind == CHARGE) - (links.kind == DISCHARGE))
+        cuts = [(priced.prices, priced.least) for priced in self._earlier]
+        cuts += [(prices, self.responses.cheapest(prices)[1]) for prices in (net, -net)]
+        # Blocks that share a variable share a cut.
+        _, part = sparse.csgraph.connected_components(links.touches @ links.touches.T)
+        members = sparse.csr_array((np.ones(len(part)), (part, np.arange(len(part)))))
+        touched = (members @ links.touches).toarray() > 0
+        table = np.broadcast_to(links.variables, touched.shape)
+        for prices, least in cuts:
+            program.add_rows(table, touched * prices, members @ least, np.inf)
+        return program

@@ -1,0 +1,154 @@
+"""The lexicographic search of the general path, with the pools' plans as generated columns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats, Ints, Texts
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.linear import NOTHING, Linear
+from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization import accuracy
+from mosaik_ev.optimization.model.aims import Aims
+from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.lexicographic import Lexicographic
+from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
+from mosaik_ev.optimization.pools.columns import Columns
+from mosaik_ev.optimization.pools.delivery import Rounded
+from mosaik_ev.optimization.pools.pooling import Pools
+from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held
+from mosaik_ev.scenario.settings import Weights
+
+_CHOICES = 5  # how much wider the gap is with integer choices
+_HELD_SHARE = 0.5  # of an objective's gap, which is left for the objectives that follow
+_MOST_REPAIRS = 30
+_EARLIER_WEIGHT = 30  # of an objective, against the one after it
+_SLACK_PRICE = 1e5  # in typical prices
+
+
+class _PooledAims(Aims):
+    """Mixes of plans close the last of a gap slowly, and rounding cannot be branched on."""
+
+    def __init__(self, pools: Pools, search: Lexicographic) -> None:
+        super().__init__(search.blocks, search.refinement, search.modes)
+        fleet, self._exact, self._search = pools.whole.fleet, False, search
+        self.has_choices = (
+            fleet.sessions.min_power_kw.any() or search.refinement.free_integers.any()
+        )
+        is_large = len(fleet.slots) >= accuracy.LARGE_SLOTS
+        self._share = accuracy.SHARE_OF_COST_IN_LARGE_POOLS if is_large else accuracy.SHARE_OF_COST
+
+    def for_objective(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
+        problem, value = self._problem, total.at(found.point)
+        values = problem, value, self._uncontrolled(value, scale, found)
+        aim = enough = accuracy.allowed_gap(*values, self._share)
+        if self.has_choices and problem.dispatch.gap is None:
+            enough = _CHOICES * accuracy.allowed_gap(*values, accuracy.SHARE_OF_COST_IN_LARGE_POOLS)
+        if self._search.outcomes[len(problem.dispatch.stages) - 1 :]:
+            aim = enough = _CHOICES * aim  # the cost only breaks ties
+        elif self.has_choices:
+            aim = enough / 2
+        least, share = 10 * accuracy.EXACT * max(abs(value), scale), 1 if last else 1 - _HELD_SHARE
+        aim, enough = (max(share * gap, least) / scale for gap in (aim, enough))
+        return Gap(aim, enough, share_of_time=0.75)
+
+
+class PooledSearch(Lexicographic):
+    def __init__(self, pools: Pools, blocks: Blocks, program: Program, seconds: float) -> None:
+        self.columns = Columns(pools, blocks, program)
+        super().__init__(blocks, program, seconds)
+        self.refinement.pricing = self.columns
+        self._boxes: list[tuple[Ints, Floats, Floats]] = []  # columns, and their own bounds
+        self._aims: _PooledAims = _PooledAims(pools, self)
+
+    def vehicles_short(self, point: Floats, by_kwh: float) -> Texts:
+        pools, drivers = self.columns.pools, self.blocks.drivers
+        is_short = point[drivers.missing.columns] > by_kwh
+        apart = pools.apart[drivers.session[is_short & (drivers.session < len(pools.apart))]]
+        unmet_kwh = pools.batteries.levels_kwh[TARGET] - pools.batteries.after_kwh(self._delivered)
+        short = np.r_[apart, pools.batteries.session[unmet_kwh > by_kwh]]
+        return np.asarray(pools.whole.fleet.sessions.vehicle[np.sort(short)])
+
+    def _keep_network_limits(self) -> None:
+        """Free the pools from their plans, which always charge enough for the vehicles' trips."""
+        self.columns.engage(False)
+        super()._keep_network_limits()
+
+    def _meet(self, need: Need) -> None:
+        if need is Need.TRIPS:
+            self.columns.engage(True)
+            shortfalls = self.model.shortfalls
+            lacking = shortfalls[Need.TRIPS] + shortfalls[Need.DRIVERS]
+            found = self._search(lacking, self._aims.for_need)
+            if not (found and found.feasible):
+                raise SolverError("a more important need leaves too little energy for the trips")
+            self.found = found
+        super()._meet(need)
+
+    def _hold(self, weights: Weights, total: Linear, margin: float) -> None:
+        """Leave a wider margin, since the plans' mixes approach a thin set slowly.
+
+        The curves' arguments are kept in a box, which takes far fewer cuts than a limit on them.
+        """
+        assert self.found is not None
+        program, curves, point = self.program, self.refinement.curves, self.found.point
+        margin = _HELD_SHARE * self.outcomes[-1].allowed / self.outcomes[-1].scale
+        margin /= 2 if self._aims.has_choices else 1
+        if self._aims.has_curves(total):
+            margin, weight = margin / 2, total.dense(program.width)[curves.height]
+            argument, radius = curves.argument[weight > 0], curves.scale[weight > 0] / 100
+            moved = np.array([point, point])
+            while True:
+                moved[:, argument] = point[argument] + [-radius, radius]
+                rise = np.maximum(*map(curves.values, moved)) - curves.values(point)
+                if weight @ rise <= margin:
+                    break
+                radius = radius / 2
+            bounds = program.lower[argument], program.upper[argument]
+            self._boxes.append((argument, *bounds))
+            program.lower[argument], program.upper[argument] = moved[:, argument].clip(*bounds)
+            straight = ~np.isin(total.columns, curves.height)
+            total = Linear(total.columns[straight], total.weights[straight])
+        held = Held(total, program.add_limit(total, np.inf), 0.4 * margin)
+        self._enforce(held, total.at(point) + 0.5 * margin)
+
+    def deliver(self) -> Schedule:
+        """Return a plan that the chargers can deliver, and make its point the one that is found.
+
+        Raises `SolverError` if no such plan within the limits is found.
+        """
+        relaxed, columns, refinement = self.found, self.columns, self.refinement
+        assert relaxed is not None
+        rounded = Rounded(columns, relaxed.point, columns.links.prices(relaxed.duals))
+        objective, allowed = NOTHING, self.outcomes[0].allowed / self.outcomes[0].scale
+        for place, outcome in enumerate(self.outcomes):
+            weight = allowed * outcome.scale / outcome.allowed / _EARLIER_WEIGHT**place
+            objective += outcome.searched * weight
+        gap = Gap(allowed / 10, allowed, share_of_time=1)
+        earlier = refinement.held[len(self._caps) :]
+        self.program.retire(np.array([held.row for held in earlier], dtype=np.int64))
+        del refinement.held[len(self._caps) :]
+        for argument, lower, upper in reversed(self._boxes):
+            self.program.lower[argument], self.program.upper[argument] = lower, upper
+        refinement.pricing = None
+        refinement.extend(accuracy.OVERTIME_SECONDS)
+        refinement.set_objective(objective + columns.links.slack_kw * _SLACK_PRICE, lambda _: gap)
+        for _ in range(_MOST_REPAIRS):
+            columns.fix(rounded.schedule)
+            self.ac_check.begin_stage(None)
+            found = self.search.with_integers_of(relaxed.point, by_side=True)
+            if found is None:
+                break
+            if columns.holds(found.point):
+                if not found.feasible:
+                    break
+                self.found = replace(
+                    relaxed, point=columns.links.with_unmet(found.point, rounded.schedule)
+                )
+                self._delivered = rounded.schedule
+                return self._delivered
+            price = columns.links.prices(found.duals) / _SLACK_PRICE
+            if not rounded.repair(*columns.links.excess(found.point, price)):
+                break
+        raise SolverError("the mixed plans could not be rounded within the limits")

@@ -1,0 +1,51 @@
+"""The first plans to mix. They fill the valleys of the load, with more or less regard to the price.
+
+Duals show only the few limits that bind at a vertex, so they would level a load one step at a time.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.cheapest import cheapest_plans
+from mosaik_ev.optimization.pools.pooling import Pools
+
+# The weight of the tariff against the load, and the number of sweeps through the blocks.
+_SEEDS = ((0.0, 4), (3.0, 2), (30.0, 2))
+
+
+def first_plans(pools: Pools) -> Iterator[Schedule]:
+    """Minimise the squared load plus a weighted tariff, by block coordinate descent."""
+    batteries, problem = pools.batteries, pools.whole
+    slots, step, steps = batteries.slots, batteries.step, problem.clock.steps
+    buy, sell, near_kwh = np.zeros((3, len(step)))
+    pull = np.bincount(pools.block)[pools.block][batteries.battery] / (2 * slots.gain_kwh_per_kw**2)
+    offers = batteries.offers(buy, sell, 0.0)._replace(pull=pull, near_kwh=near_kwh)
+    found, cost = batteries.cheapest(offers)
+    yield found
+    power_kw = batteries.power_kw(found.gain_kwh)
+    load_kw = problem.base_net_load_kw + np.bincount(step, power_kw, steps)
+    tariff = problem.prices.import_price / max(np.abs(problem.prices.import_price).mean(), 1e-9)
+    mean_kw, edges = np.abs(power_kw).sum() / steps, batteries.chains.edges
+    ends = np.flatnonzero(np.diff(pools.block, prepend=-1, append=-1)).tolist()
+    levels = any("variance" in name for name in problem.dispatch.stages[0])  # it may take more
+    for weight, sweeps in _SEEDS:
+        found = Schedule(found.gain_kwh.copy(), found.start_kwh.copy())
+        for first, end in sweeps * list(pairwise(ends)):
+            own = slice(edges[first], edges[end])
+            price = load_kw + weight * mean_kw * tariff
+            price -= price.mean() if levels and not weight else min(price.min(), 0.0)
+            buy[own] = sell[own] = price[step[own]]
+            near_kwh[own] = found.gain_kwh[own]
+            chains = batteries.chains.select(slice(first, end), edges[first : end + 1])
+            outputs = found.gain_kwh, found.start_kwh[first:end], cost[first:end]
+            cheapest_plans(chains, slots, offers, *outputs)
+            gain_kwh = found.gain_kwh[own]
+            new_kw = gain_kwh / np.where(
+                gain_kwh > 0, slots.gain_kwh_per_kw[own], slots.drop_kwh_per_kw[own]
+            )
+            load_kw += np.bincount(step[own], new_kw - power_kw[own], steps)
+            power_kw[own] = new_kw
+        yield found

@@ -1,0 +1,77 @@
+"""Plans a problem with its vehicles pooled."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.optimization.accuracy import LARGE_SLOTS
+from mosaik_ev.optimization.decomposition import GaveUp
+from mosaik_ev.optimization.model.build import build
+from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kvar
+from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.pooling import Pools, make_pools
+from mosaik_ev.optimization.pools.search import PooledSearch
+from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.solvers.program import Program
+
+_LEAST_SHRINKING = 2
+
+
+def solve(problem: Problem, reason: str) -> Plan | None:
+    """Plan a problem, or return None if pooling does not make it small enough to be worthwhile.
+
+    Raises `GaveUp`, with the cause, if no deliverable plan is found, or if the gap is missed and
+    the general path may do better.
+    """
+    began, pools = time.perf_counter(), make_pools(problem)
+    if pools is None:
+        return None
+    slots, left = len(problem.fleet.slots), len(pools.problem.fleet.slots)
+    if problem.dispatch.path == "auto" and slots < _LEAST_SHRINKING * left:
+        return None
+    with PauseGC():
+        blocks = build(pools.problem, pools.whole.fleet)
+        # Where the general path can finish, it is left the time to try.
+        seconds = problem.dispatch.time_limit_seconds / (1 if slots >= LARGE_SLOTS else 2)
+        searched = PooledSearch(pools, blocks, Program(blocks.model.pyomo), seconds)
+    try:
+        searched.solve()
+        schedule = searched.deliver()
+    except SolverError as error:
+        raise GaveUp(str(error) or "the time ran out") from error
+    report = replace(
+        solver_report(searched, searched, reason),
+        path="decomposition",
+        solver="column generation and HiGHS",
+    )
+    plan = _unpooled(pools, with_kvar(searched, read_plan(searched, report)), schedule)
+    plan = replace(plan, report=replace(report, seconds=time.perf_counter() - began))
+    if report.status == "time_limit":  # the general path compares it with the rules' plans
+        raise GaveUp("the time ran out", plan)
+    if report.status != "optimal" and slots < LARGE_SLOTS:
+        raise GaveUp("the gap did not close", plan)
+    return plan
+
+
+def _unpooled(pools: Pools, plan: Plan, schedule: Schedule) -> Plan:
+    fleet, batteries, small = pools.whole.fleet, pools.batteries, pools.problem.fleet.slots
+    vehicle_kw, start_kwh = np.zeros(len(fleet.slots)), fleet.sessions.start_kwh.copy()
+    vehicle_kw[batteries.slot] = batteries.power_kw(schedule.gain_kwh)
+    own = np.arange(pools.cells[0])
+    session = small.session[own]
+    slot = own + fleet.slots.first[pools.apart[session]] - small.first[session]
+    vehicle_kw[slot] = plan.vehicle_kw[own]
+    if plan.vehicle_kvar is not None:
+        vehicle_kvar = np.full(len(vehicle_kw), np.nan)
+        vehicle_kvar[slot] = plan.vehicle_kvar[own]
+        plan = replace(plan, vehicle_kvar=vehicle_kvar)
+    start_kwh[pools.apart] = plan.start_kwh[: len(pools.apart)]
+    wraps = fleet.sessions.wraps_from[batteries.session] >= 0
+    wraps &= fleet.slots.first[batteries.session] == batteries.slot
+    before_kwh = batteries.after_kwh(schedule) - schedule.gain_kwh
+    start_kwh[batteries.session[wraps]] = before_kwh[wraps]
+    return replace(plan, fleet=fleet, vehicle_kw=vehicle_kw, start_kwh=start_kwh, warm_start=None)

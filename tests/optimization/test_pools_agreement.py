@@ -1,0 +1,140 @@
+"""Pooled vehicles against the general path, with each feature alone and in every pair."""
+
+from copy import deepcopy
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from mosaik_ev import run
+from mosaik_ev.optimization.pools import solve as pools
+from mosaik_ev.scenario.settings import FIGURES
+from tests.optimization.test_decomposition_agreement import least, with_settings
+
+VEHICLES, STEPS = 20, 12
+
+
+def features(size, place):
+    """Each is a change to some tables. `size` is that of a vehicle against a car."""
+    diesel = place | {"max_kw": 20 * size, "cost_per_kwh": 0.27}
+    commitment = {"min_kw": 8 * size, "cost_per_hour": 0.3 * size, "hot_start_cost": size}
+    store = place | {"capacity_kwh": 60 * size, "max_charge_kw": 20 * size}
+    outage = {"start": "2025-01-06 20:00", "hours": 2, "announced": True}
+    return {
+        "minimum_power": {"fleet": {"min_power_kw": 4.14 * size}},
+        "on_off": {"fleet": {"charger": "on_off"}},
+        "taper": {"fleet": {"taper_soc": 0.7}},
+        "quadratic_wear": {"fleet": {"wear_cost_per_kw2_hour": 0.004 / size}},
+        "peak": {"dispatch": {"objective": "peak"}},
+        "variance": {"dispatch": {"objective": "load_variance"}},
+        "emissions": {"dispatch": {"objective": "emissions"}},
+        "diesel": {"generator": diesel},
+        "committed": {"generator": diesel | commitment | {"min_up_hours": 4}},
+        "outage": {"outage": outage},
+        "cyclic": {"time": {"cyclic": True}, "storage": store},
+        "reserve": {"dispatch": {"reserve_share": 0.1}},
+    }
+
+
+NAMES = list(features(1, {}))
+RIVALS = [{"minimum_power", "on_off"}, {"peak", "variance", "emissions"}, {"diesel", "committed"}]
+PAIRS = [pair for pair in combinations(NAMES, 2) if not any(set(pair) <= own for own in RIVALS)]
+
+
+def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2):
+    rng = np.random.default_rng(seed)
+    size, place = (15, {"bus": 17}) if on_network else (1, {})
+    price = 0.25 + 0.1 * np.sin(np.arange(STEPS) / 2) + rng.normal(0, 0.02, STEPS)
+    tables = {
+        "seed": seed,
+        "time": {"start": "2025-01-06 12:00", "step_minutes": 120, "hours": 2 * STEPS},
+        "grid": {
+            "import_price": price.tolist(),
+            "emission_kg_per_kwh": rng.uniform(0.2, 0.5, STEPS).tolist(),
+            "max_import_kw": 5000 if on_network else limit_kw * VEHICLES,
+        },
+        "fleet": {
+            "generate": {"vehicles": VEHICLES, "distance_km": {"min": 30, "max": 90}},
+            "capacity_kwh": 60 * size,
+            "max_charge_kw": 7 * size,
+            "kwh_per_km": kwh_per_km * size,
+            "v2g_share": rng.choice([0, 0.3]),
+            "wear_cost_per_kwh": 0.03,
+        },
+        "dispatch": {"strategy": "optimal", "path": "decomposition", "time_limit_seconds": 20},
+    }
+    if on_network:
+        tables["grid"] |= {"network": "case33bw", "vm_min_pu": 0.945}
+        tables["grid"]["load_scale"] = rng.uniform(0.3, 0.5, STEPS).tolist()
+        tables["fleet"]["buses"] = [8, 14, 24, 30]
+    else:
+        tables["load"] = [{"power_kw": (VEHICLES * rng.uniform(0.5, 1.5, STEPS)).tolist()}]
+    for name in names:
+        for table, keys in deepcopy(features(size, place)[name]).items():
+            tables[table] = tables.get(table, {}) | keys
+    for table in tables.keys() & {"generator", "storage", "outage"}:
+        tables[table] = [tables[table]]
+    return make_scenario(**tables)
+
+
+def cases():
+    for number, names in enumerate([*((name,) for name in NAMES), *PAIRS]):
+        is_quick = names in (("on_off",), ("taper", "cyclic"))
+        marks = () if is_quick else pytest.mark.slow if len(names) == 1 else pytest.mark.exhaustive
+        for on_network in (False, True):
+            tier = marks if on_network == number % 2 else pytest.mark.exhaustive
+            name = "-".join([*names, "network" if on_network else "bus"])
+            yield pytest.param(names, number, on_network, marks=tier, id=name)
+
+
+@pytest.fixture
+def keeps_every_plan(monkeypatch):
+    """A small problem whose gap stays open would otherwise go on to the general path."""
+    monkeypatch.setattr(pools, "LARGE_SLOTS", 0)
+
+
+def general(scenario):
+    """Whole chargers can take minutes, but a bound holds wherever the search stops."""
+    seconds = 1 if scenario.fleet.sessions.min_power_kw.any() else 60
+    return with_settings(scenario, path="general", time_limit_seconds=seconds)
+
+
+@pytest.mark.parametrize(("names", "seed", "on_network"), list(cases()))
+@pytest.mark.usefixtures("keeps_every_plan")
+def test_neither_path_beats_a_bound_of_the_other(make_scenario, names, seed, on_network):
+    scenario = draw(make_scenario, names, seed, on_network)
+    results = run(scenario, recheck=False)
+    (fast,), summary = results.recording.log.solves, results.summary
+    assert "column generation" in fast.solver, fast.reason
+    (objective,) = scenario.dispatch.stages[0]
+    assert fast.objective == pytest.approx(summary[FIGURES[objective]], rel=1e-4, abs=1e-3)
+    assert summary["violating_steps"] == 0
+    assert summary["ev_unmet_kwh"] - summary["ev_unreachable_kwh"] < 1e-3
+
+    (reference,) = run(general(scenario), recheck=False).recording.log.solves
+    noise = 3e-5 * abs(fast.objective) + 1e-4
+    assert least(fast) <= reference.objective + noise
+    assert reference.gap is None or least(reference) <= fast.objective + noise
+    if not scenario.fleet.sessions.min_power_kw.any():  # twenty whole chargers are too coarse
+        assert fast.status == "optimal"
+        assert fast.gap * abs(fast.objective) <= fast.allowed + noise
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["taper", "quadratic_wear", "diesel", "minimum_power"])
+@pytest.mark.usefixtures("keeps_every_plan")
+def test_pools_share_a_shortage_as_the_general_path_does(make_scenario, name):
+    scenario = draw(
+        make_scenario, [name], 1, False, limit_kw=1.5 - (name == "diesel"), kwh_per_km=0.4
+    )
+    fast = run(scenario, recheck=False)
+    (report,) = fast.recording.log.solves
+    assert "column generation" in report.solver, report.reason
+    assert fast.summary["violating_steps"] == 0
+    best = run(general(scenario), recheck=False)
+    unmet_kwh, least_kwh = fast.summary["ev_unmet_kwh"], best.summary["ev_unmet_kwh"]
+    assert least_kwh > 10
+    assert unmet_kwh - report.unmet_gap_kwh <= least_kwh * 1.001
+    if name != "minimum_power":
+        assert unmet_kwh == pytest.approx(least_kwh, rel=0.01)
+        assert fast.summary["cost_total"] == pytest.approx(best.summary["cost_total"], rel=0.01)
