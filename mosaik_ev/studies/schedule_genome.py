@@ -120,7 +120,7 @@ def _generators(
     copy = np.arange(load_kw.shape[1])
 
     def command(step: int, states: UnitStates) -> Command:
-        switching, shape = units.commitment(states), (len(units), len(copy))
+        switching, shape = units.commitment(states), (-1, len(copy))
         least_kw, most_kw = (
             kw.reshape(shape) for kw in units.range_kw(step, states, every, connected)
         )
