@@ -66,7 +66,7 @@ class Dispatcher:
         self._is_measured_late = False
         self._open_step: _Step | None = None
 
-    def fork(self, islands_only: bool = True) -> "Dispatcher":
+    def fork(self, islands_only: bool = False) -> "Dispatcher":
         """Return a copy that continues from this step with another outage.
 
         With `islands_only` it plans and corrects nothing in the part that remains connected.

@@ -13,6 +13,7 @@ from mosaik_ev.grid.flows import Differences, OperatingPoints, Phases
 from mosaik_ev.grid.inverters import Inverters
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.grid.ties import unmeasured_ties
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
 from mosaik_ev.plant.grid import GridOutput, positions_of
 from mosaik_ev.plant.plant import DeviceOutputs
@@ -46,7 +47,7 @@ class Recording:
         self.foreseen_foreign_kw: Floats | float = 0.0
         self.live: Floats | None = None  # the live prices and limits, if they differ from the input
         self.extra_files: dict[str, str] = {}  # inputs beyond the scenario's, with their SHA-256
-        self.unmeasured: list[str] = []  # sentences
+        self.unmeasured = unmeasured_ties(scenario.network, (o.closed for o in scenario.outages))
 
         fleet, steps, buses = scenario.fleet, scenario.clock.steps, scenario.network.bus_count
         self.vehicle_kw, self.vehicle_kwh = np.zeros((2, len(fleet.slots)))  # at the step's end

@@ -3,6 +3,7 @@
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.ties import feeds_idle_elements
 from mosaik_ev.scenario.horizon import step_of, whole_steps
 from mosaik_ev.scenario.model import Outage
 from mosaik_ev.scenario.schema.devices import OutageTable
@@ -22,11 +23,28 @@ def make_outage(table: OutageTable, index: int, inputs: Inputs) -> Outage:
     for name in ("lines", "transformers", "switches"):
         for element in getattr(table, name):
             with collecting(inputs.problems, *key, name):
-                opened.add(_find_element(inputs.network, name, element))
-    return Outage(steps, frozenset(opened), table.announced)
+                opened.add(find_element(inputs.network, name, element))
+    closed = set()
+    for name in ("lines", "switches"):
+        for element in getattr(table, f"close_{name}"):
+            with collecting(inputs.problems, *key, f"close_{name}"):
+                closed.add(find_element(inputs.network, name, element, is_closed=False))
+    if closed and feeds_idle_elements(inputs.network, frozenset(closed)):
+        inputs.refuse(
+            key,
+            f"it would connect loads or generators that {inputs.network.name} does not supply as "
+            "it is saved. Take them out with grid.exclude, or save the network with them supplied",
+        )
+    return Outage(steps, frozenset(opened), table.announced, frozenset(closed))
 
 
-def _find_element(network: Network, kind: str, element: int | str) -> tuple[str, int]:
+def find_element(
+    network: Network, kind: str, element: int | str, is_closed: bool = True
+) -> tuple[str, int]:
+    """Return the table and index of one of the "lines", "transformers" or "switches".
+
+    Raises `InputError` if it is unknown, or is not saved as `is_closed` says.
+    """
     if network.is_single_bus:
         raise InputError(f"a single bus has no {kind}; leave them out to lose the connection")
     if kind == "transformers":
@@ -34,6 +52,7 @@ def _find_element(network: Network, kind: str, element: int | str) -> tuple[str,
     else:
         table = "line" if kind == "lines" else "switch"
         index = network.find_element(table, element)
-    if not network.net[table].at[index, "closed" if table == "switch" else "in_service"]:
-        raise InputError(f"{table} {index} of {network.name} is open already")
+    if network.net[table].at[index, "closed" if table == "switch" else "in_service"] != is_closed:
+        state = "open" if is_closed else "closed" if table == "switch" else "in service"
+        raise InputError(f"{table} {index} of {network.name} is {state} already")
     return table, index

@@ -16,6 +16,7 @@ from mosaik_ev.studies import (
     sweep,
     tariff_design,
 )
+from mosaik_ev.studies.outage_settings import OutagesSettings
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.settings import StudySettings, read_settings, written_table
 from mosaik_ev.studies.siting.catalogue import Catalogue
@@ -38,7 +39,7 @@ STUDIES: dict[str, tuple[type[StudySettings], Callable[[Scenario, Any], object]]
     "sweep": (sweep.SweepSettings, _prepare_sweep),
     "monte_carlo": (monte_carlo.MonteCarloSettings, monte_carlo.prepare),
     "pareto": (pareto.ParetoSettings, pareto.prepare),
-    "outages": (outages.OutagesSettings, outages.prepare),
+    "outages": (OutagesSettings, outages.prepare),
     "hosting": (hosting.HostingSettings, hosting.prepare),
     "plan": (PlanSettings, _prepare_plan),
     "reinforce": (ReinforceSettings, reinforce.prepare),

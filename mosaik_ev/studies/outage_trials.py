@@ -1,14 +1,14 @@
 """An unannounced outage from one step of a run.
 
 A trial is a branch of the run itself: its dispatcher is copied as the step begins, and the copy
-goes on with the outage on the same plant. So a trial loses what a run with that outage loses.
+goes on with the outage on the same plant. So a trial has the figures of a run with that outage.
 """
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,20 @@ from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.registry import SERVICES
+from mosaik_ev.grid.limits import Limits
+from mosaik_ev.grid.ties import ties_of_islands, unmeasured_ties
+from mosaik_ev.grid.topology import Elements
+from mosaik_ev.plant.plant import Outcome
 from mosaik_ev.plant.state import State
-from mosaik_ev.plant.zones import supply
+from mosaik_ev.plant.zones import supply, topology_at
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.island_support import SUPPORT, island_support
 from mosaik_ev.scenario.model import Outage, Scenario
+from mosaik_ev.studies.outage_checks import NetworkCheck
+from mosaik_ev.studies.outage_settings import OutagesSettings, emergency_limits
+
+MOST_TIES = 3  # closed together
+MOST_CHOICES = 64  # of ties, for one trial
 
 _latest = threading.local()  # a worker's jobs come in order of time, so they share one run
 
@@ -42,17 +51,49 @@ class _IslandStep:
     paid: float
     unmet_kwh: dict[str, float]  # by service, such as heat
     withheld_kwh: float  # the electricity for those services, and the charging that was shed
+    outcome: Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """An outage with one choice of ties."""
+
+    scenario: Scenario  # whose last outage it is
+    steps: list[_IslandStep]
+    check: NetworkCheck
+    cut_off_buses: int
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """Lower is better: by the order of shortage, then fewer ties, then less loading."""
+        lost_kwh = np.sum(
+            [(s.lost_critical_kwh, s.lost_kwh + s.withheld_kwh) for s in self.steps], 0
+        )
+        loading = float(np.nan_to_num(self.check.figures["max_loading_percent"]))
+        return (
+            *lost_kwh.round(3),
+            self.cut_off_buses,
+            len(self.scenario.outages[-1].closed),
+            loading,
+        )
 
 
 def trial(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the figures of one outage. The job has the arguments of `Trials.outage`."""
+    """Return the figures of one outage. The job has its step, its element and the settings."""
     trials: Trials | None = getattr(_latest, "trials", None)
     _latest.trials = None  # a run that fails half way must not serve the next job
     if trials is None or trials.scenario is not scenario or trials.step > job["step"]:
         trials = Trials(scenario)
     trials.go_to(job["step"])
     _latest.trials = trials
-    return trials.outage(job["steps"], job["line"], job["hold_steps"])
+    settings, element = OutagesSettings.model_validate(job["settings"]), job["element"]
+    return trials.outage(
+        job["steps"],
+        frozenset([(element[0], element[1])] if element else []),
+        job["hold_steps"],
+        emergency_limits(scenario, settings),
+        job["tie_lines"] if settings.restore else None,
+    )
 
 
 class Trials:
@@ -71,32 +112,50 @@ class Trials:
         while self.step < step:
             self._state, _ = next(self._run)
 
-    def outage(self, steps: int, line: int | None = None, hold_steps: int = 0) -> dict[str, Any]:
+    def outage(
+        self,
+        steps: int,
+        opened: Elements = frozenset(),
+        hold_steps: int = 0,
+        limits: Limits | None = None,
+        tie_lines: Sequence[int] | None = None,
+    ) -> dict[str, Any]:
         """Try an outage from the present step.
 
         Parameters
         ----------
         steps
             How long it lasts, unless the horizon ends before.
-        line
-            The index of the line that fails. With None, the connection is lost.
+        opened
+            The elements that fail. With none, the connection is lost.
         hold_steps
             The most steps for which supplying only the critical load is simulated.
+        limits
+            Those that the network is checked against; by default the scenario's.
+        tie_lines
+            Unless this is None, ties are closed to restore the supply. They are the open switches,
+            and these lines that are out of service.
 
         Returns
         -------
         The columns of trials.csv.
         """
         clock = self.scenario.clock
-        opened = frozenset() if line is None else frozenset({("line", line)})
-        outages = (*self.scenario.outages, Outage(range(self.step, clock.steps), opened))
-        interrupted = replace(self.scenario, outages=outages)
-        tried = list(
-            islice(_island_steps(self._dispatcher.fork(), self._state, interrupted), steps)
-        )
+        attempt = partial(self._attempt, steps, limits or self.scenario.limits, opened)
+        best = attempt(frozenset())
+        if tie_lines is not None and opened:
+            best = self._restored(best, attempt, tie_lines)
+        interrupted, tried, closed = best.scenario, best.steps, best.scenario.outages[-1].closed
         asked_kwh, lost_kwh = sum(s.asked_kwh for s in tried), sum(s.lost_kwh for s in tried)
         support_kwh = np.sum([step.support_kwh for step in tried], axis=0).tolist()
+        failures = best.check.failures + ["lost_load"] * (lost_kwh > 0)
+        failures += [f"unmet_{name}" for name in SERVICES if any(s.unmet_kwh[name] for s in tried)]
         return {
+            "verdict": "fail" if failures else "pass",
+            "failures": ", ".join(failures),
+            **best.check.figures,
+            "closed": ", ".join(f"{table} {index}" for table, index in sorted(closed)),
+            "not_checked": unmeasured_ties(self.scenario.network, [closed]),
             "hours": len(tried) * clock.step_hours,
             "lost_load_kwh": lost_kwh,
             "lost_critical_kwh": sum(step.lost_critical_kwh for step in tried),
@@ -108,6 +167,40 @@ class Trials:
             **self._hold(interrupted, tried, min(hold_steps, clock.steps - self.step)),
         }
 
+    def _attempt(self, steps: int, limits: Limits, opened: Elements, closed: Elements) -> _Attempt:
+        outage = Outage(range(self.step, self.scenario.clock.steps), opened, closed=closed)
+        interrupted = replace(self.scenario, outages=(*self.scenario.outages, outage))
+        dispatcher = self._dispatcher.fork(islands_only=not opened)
+        tried = list(islice(_island_steps(dispatcher, self._state, interrupted), steps))
+        check = NetworkCheck.of(interrupted.network, limits, [step.outcome for step in tried])
+        return _Attempt(interrupted, tried, check, self._cut_off(interrupted, closed))
+
+    def _cut_off(self, interrupted: Scenario, closed: Elements) -> int:
+        """Return how many buses the main grid does not feed, with these ties closed as well."""
+        topology = topology_at(interrupted, self.step)
+        topology = replace(topology, closed=topology.closed | closed)
+        return int(supply(interrupted.network, topology)[1].sum())
+
+    def _restored(
+        self,
+        unswitched: _Attempt,
+        attempt: Callable[[Elements], _Attempt],
+        tie_lines: Sequence[int],
+    ) -> _Attempt:
+        """Try each tie, then pairs and triples, until all that can be reached is resupplied."""
+        interrupted, best, count = unswitched.scenario, unswitched, 0
+        ties = ties_of_islands(interrupted.network, topology_at(interrupted, self.step), tie_lines)
+        unreachable = self._cut_off(interrupted, frozenset().union(*ties))
+        for size in range(1, MOST_TIES + 1):
+            if best.cut_off_buses == unreachable:
+                break
+            most = None if size == 1 else max(MOST_CHOICES - count, 0)
+            for chosen in islice(combinations(ties, size), most):
+                other, count = attempt(frozenset().union(*chosen)), count + 1
+                if other.check.is_no_worse_than(unswitched.check) and other.rank < best.rank:
+                    best = other
+        return best
+
     def _hold(
         self, interrupted: Scenario, tried: list[_IslandStep], most_steps: int
     ) -> dict[str, Any]:
@@ -116,7 +209,10 @@ class Trials:
             return {"hold_hours": None, "hold_is_lower_bound": False}
         units = self.scenario.units
         state = replace(self._state, units=units.select_states(self._state.units, ~units.is_load))
-        alone = islice(_island_steps(self._critical_only.fork(), state, interrupted), most_steps)
+        alone = islice(
+            _island_steps(self._critical_only.fork(islands_only=True), state, interrupted),
+            most_steps,
+        )
 
         def held(steps: Any, otherwise: int) -> int:
             return next((n for n, step in enumerate(steps) if step.lost_critical_kwh), otherwise)
@@ -179,6 +275,7 @@ def _island_steps(
             paid,
             unmet_kwh,
             withheld_kw * hours,
+            outcome,
         )
 
 

@@ -1,30 +1,39 @@
-"""What is lost if an outage begins in any step of a run."""
+"""What is lost, and whether the network holds, if an outage begins in any step of a run."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import AfterValidator, Field
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.registry import SERVICES
-from mosaik_ev.results.headline import amount, counted, moment
+from mosaik_ev.results.headline import amount, counted, in_words, moment
 from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.outage_checks import NETWORK_FAILURES
+from mosaik_ev.studies.outage_settings import (
+    Failing,
+    OutagesSettings,
+    emergency_limits,
+    failing_elements,
+    tie_lines,
+)
 from mosaik_ev.studies.outage_trials import trial
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
-from mosaik_ev.studies.settings import StudySettings, distinct, read_settings
+from mosaik_ev.studies.settings import read_settings
 from mosaik_ev.world import run
 
 MAX_TRIALS = 100_000
-_CONNECTED_PART = (
-    "Voltages and loading where the main grid still feeds while a line is out: a trial counts "
-    "only lost load. Give a line an [[outage]] and run that."
+_DRIVERS = (
+    "Whether drivers still get their energy after an outage: a trial ends with it. Give the "
+    "scenario an [[outage]] and run that."
 )
+_TEXTS = ("verdict", "failures", "max_loading_element", "closed", "error")
+_MOST_NAMED = 3
 _FIGURES = (
     "hours",
     "lost_load_kwh",
@@ -34,84 +43,83 @@ _FIGURES = (
     *(f"{name}_kwh" for name in SUPPORT),
     "cost_island_payments",
     "hold_hours",
+    "vm_min_pu",
+    "vm_max_pu",
+    "max_loading_percent",
 )
-
-
-class OutagesSettings(StudySettings):
-    hours: float | None = Field(
-        None, gt=0, description="Each outage's length; `dispatch.ride_through_hours`, else 1."
-    )
-    lines: (
-        Literal["each"]
-        | Annotated[list[int | str], Field(min_length=1), AfterValidator(distinct)]
-        | None
-    ) = Field(
-        None, description="Fail each line, or each of these, in turn. By default the connection."
-    )
-    every_hours: float | None = Field(None, gt=0, description="Between starts; by default a step.")
-    hold_hours: float = Field(
-        24.0, ge=0, description="For how long, at most, holding critical load alone is tried."
-    )
 
 
 def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run the scenario once, then try an unannounced outage from each of its steps.
 
-    Keyword arguments replace the keys of [outages]: `hours`, `lines`, `every_hours`, `hold_hours`.
+    Keyword arguments replace the keys of [outages], such as `hours`, `lines` and `restore`.
 
     `scenario` and `runner` are as for `compare`. Returns a `Study` with the tables `elements` and
     `trials`. Raises `InputError` for invalid settings.
     """
     scenario = as_scenario(scenario)
     chosen, clock = read_settings(scenario, "outages", OutagesSettings, given), scenario.clock
-    lines, starts, steps = prepare(scenario, chosen)
+    failing, starts, steps = prepare(scenario, chosen)
     hold_steps = int(min(chosen.hold_hours, clock.hours) / clock.step_hours + 1e-9)
     results = run(scenario)
+    common = {
+        "steps": steps,
+        "hold_steps": hold_steps,
+        "tie_lines": tie_lines(scenario, chosen),
+        "settings": chosen.model_dump(exclude={"lines", "transformers"}, exclude_defaults=True),
+    }
 
     def jobs() -> Iterator[dict[str, Any]]:
         for step in starts:
-            for line in lines:
-                yield {"step": step, "steps": steps, "line": line, "hold_steps": hold_steps}
+            for element in failing:
+                yield {"step": step, "element": element, **common}
 
     with (runner or IN_PROCESS).session(scenario) as session:
         rows = [
             {
-                "element": "connection" if (line := done.job["line"]) is None else f"line {line}",
+                "element": " ".join(map(str, done.job["element"] or ["connection"])),
                 "time": clock.time_of(done.job["step"]),
-                **(done.value or {"hold_is_lower_bound": False}),
+                **dict.fromkeys(_TEXTS, ""),
+                **(done.value or {"hold_is_lower_bound": False, "verdict": "error"}),
                 "error": done.error or "",
             }
-            for done in session.map(trial, jobs(), "Outages", len(lines) * len(starts))
+            for done in session.map(trial, jobs(), "Outages", len(failing) * len(starts))
         ]
-    rows = [row for first in range(len(lines)) for row in rows[first :: len(lines)]]
-    columns = ["element", "time", *_FIGURES, "hold_is_lower_bound", "error"]
+    rows = [row for first in range(len(failing)) for row in rows[first :: len(failing)]]
+    columns = ["element", "time", *_FIGURES, "hold_is_lower_bound", *_TEXTS]
     trials = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_FIGURES, float))
     elements = pd.DataFrame(
-        {"element": element} | _figures(rows)
+        {"element": element} | _figures(rows) | _verdict(rows)
         for element, rows in trials.groupby("element", sort=False)
     )
     hours = steps * clock.step_hours
+    unchecked = [sentence for row in rows for sentence in row.get("not_checked", ())]
+    unchecked += results.summary["not_checked"] + [_DRIVERS] * bool(results.summary["sessions"])
     summary = _summary(scenario, results, trials, hours) | {
-        "settings": chosen.model_dump() | {"hours": hours}
+        "failing": elements.element[elements.verdict != "pass"].tolist(),
+        "not_checked": list(dict.fromkeys(unchecked)),
+        "settings": chosen.model_dump() | {"hours": hours},
     }
     tables = {"elements": elements, "trials": trials}
     return Study.of("outages", scenario, summary, tables, {"run": results})
 
 
-def prepare(scenario: Scenario, chosen: OutagesSettings) -> tuple[list[int | None], range, int]:
-    """Return the lines that fail (None for the connection), the start steps and the step count."""
+def prepare(scenario: Scenario, chosen: OutagesSettings) -> tuple[list[Failing], range, int]:
+    """Return the elements that fail, the start steps and the step count."""
     clock = scenario.clock
     usual_h = scenario.dispatch.ride_through_hours or 1.0
     steps = min(int(np.ceil(usual_h / clock.step_hours - 1e-9)), clock.steps)
     steps = _whole_steps(scenario, chosen.hours, "hours") if chosen.hours else steps
     every = _whole_steps(scenario, chosen.every_hours, "every_hours") if chosen.every_hours else 1
-    lines, starts = _lines(scenario, chosen), range(0, clock.steps, every)
-    if len(lines) * len(starts) > MAX_TRIALS:
+    failing, starts = failing_elements(scenario, chosen), range(0, clock.steps, every)
+    emergency_limits(scenario, chosen)  # both refuse what does not fit the scenario
+    tie_lines(scenario, chosen)
+    if len(failing) * len(starts) > MAX_TRIALS:
         raise InputError(
-            f"{len(lines) * len(starts):,} outages are more than the limit of {MAX_TRIALS:,}. "
+            f"{len(failing) * len(starts):,} outages are more than the limit of {MAX_TRIALS:,}. "
             "Raise outages.every_hours, or name fewer outages.lines."
         )
-    return lines, starts, steps
+    return failing, starts, steps
 
 
 def _whole_steps(scenario: Scenario, hours: float, key: str) -> int:
@@ -123,22 +131,6 @@ def _whole_steps(scenario: Scenario, hours: float, key: str) -> int:
             f"{clock.step_hours:g} hours, and at most the horizon's {clock.hours:g}."
         )
     return steps
-
-
-def _lines(scenario: Scenario, settings: OutagesSettings) -> list[int | None]:
-    """The pandapower index of each line to fail, or None for the connection."""
-    network = scenario.network
-    if settings.lines is None:
-        if scenario.off_grid:
-            raise InputError(
-                'An off-grid scenario has no connection to lose. Set outages.lines = "each".'
-            )
-        return [None]
-    if network.is_single_bus or not network.net.line.in_service.any():
-        raise InputError(f"outages.lines needs lines, and {network.name} has none. Leave it out.")
-    if settings.lines == "each":
-        return [int(index) for index in network.net.line.index[network.net.line.in_service]]
-    return list(dict.fromkeys(network.find_element("line", line) for line in settings.lines))
 
 
 def _worst_in(trials: pd.DataFrame, key: str) -> pd.Series:
@@ -169,6 +161,42 @@ def _figures(trials: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _verdict(trials: pd.DataFrame) -> dict[str, Any]:
+    """An element passes if all of its trials do. A trial that did not finish has not passed."""
+    verdicts = set(trials.verdict)
+    failures = (name for names in trials.failures for name in names.split(", ") if name)
+    busiest = trials.sort_values("max_loading_percent", ascending=False, kind="stable").iloc[0]
+    return {
+        "verdict": next(verdict for verdict in ("fail", "error", "pass") if verdict in verdicts),
+        "failures": ", ".join(dict.fromkeys(failures)),
+        "failing_share": (trials.verdict[trials.error == ""] == "fail").mean(),
+        "vm_min_pu": trials.vm_min_pu.min(),
+        "vm_max_pu": trials.vm_max_pu.max(),
+        "max_loading_percent": busiest.max_loading_percent,
+        "max_loading_element": busiest.max_loading_element,
+        "max_loading_time": busiest.time if busiest.max_loading_element else pd.NaT,
+        "closed": "; ".join(dict.fromkeys(filter(None, trials.closed))),
+    }
+
+
+def _network_sentences(done: pd.DataFrame) -> list[str]:
+    """Say whether the network holds. For a lost connection, say so only if it does not."""
+    broken = done[done.failures.str.contains("|".join(NETWORK_FAILURES))]
+    if broken.empty:
+        return ["The network keeps its limits."] * bool((done.element != "connection").any())
+    names = broken.element.replace("connection", "the connection").unique().tolist()
+    kinds = [name for name in NETWORK_FAILURES if broken.failures.str.contains(name).any()]
+    without = in_words(names[:_MOST_NAMED], len(names))
+    sentences = [f"The network fails on the loss of {without}: {', '.join(kinds)}."]
+    if "loading" in kinds and broken.max_loading_percent.notna().any():
+        row = broken.loc[broken.max_loading_percent.idxmax()]
+        sentences.append(
+            f"The highest loading is {row.max_loading_percent:,.1f}% on {row.max_loading_element} "
+            f"({row.element} lost, from {moment(row.time)})."
+        )
+    return sentences
+
+
 def _summary(
     scenario: Scenario, base: Results, trials: pd.DataFrame, hours: float
 ) -> dict[str, Any]:
@@ -192,7 +220,9 @@ def _summary(
         worst = {key: row[key] for key in ("element", "time", "lost_load_kwh", "lost_critical_kwh")}
     kept = ("expected_lost_load_kwh", "expected_lost_critical_kwh", "least_hold_hours")
     return {
-        "headline": " ".join([_headline(trials, hours), *_unmet_sentences(done)]),
+        "headline": " ".join(
+            [_headline(trials, hours), *_unmet_sentences(done), *_network_sentences(done)]
+        ),
         "strategy": scenario.dispatch.strategy,
         **{key: None if np.isnan(figures[key]) else float(figures[key]) for key in kept},
         **{
@@ -203,7 +233,6 @@ def _summary(
         "run_count": len(trials),
         "error_count": len(trials) - len(done),
         "warnings": [*warnings, *base.summary["warnings"]],
-        "not_checked": [_CONNECTED_PART] * int((trials.element != "connection").any()),
     }
 
 

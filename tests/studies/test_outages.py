@@ -60,9 +60,11 @@ def test_an_outage_that_cuts_nothing_off_is_not_said_to_be_harmless(make_scenari
     grid = {"network": "case9", "max_loading_percent": 10}
     scenario = make_scenario(time={"hours": 1}, grid=grid, dispatch={"strategy": "uncontrolled"})
     summary = outages(scenario, lines=[1]).summary
-    assert summary["headline"] == "No load is cut off in the 1 outage of 1 h tried."
+    assert summary["headline"].startswith(
+        "No load is cut off in the 1 outage of 1 h tried. The network fails on the loss of line 1: "
+    )
     assert "fails in itself: loading" in summary["warnings"][0]
-    assert "Voltages and loading" in summary["not_checked"][0]
+    assert summary["failing"] == ["line 1"]
 
 
 def test_each_line_loses_what_lies_behind_it(make_scenario):
@@ -109,6 +111,10 @@ def assert_trials_equal_runs(scenario, hours, lines=None):
     for _, trial in trials.iterrows():
         outage = {"start": trial.time.isoformat(), "hours": hours, "lines": lines or []}
         results = run(vary(scenario, {"outage": [outage]}), recheck=False)
+        during = results.steps[results.steps.outage]
+        assert [trial.vm_min_pu, trial.max_loading_percent] == pytest.approx(
+            [during.vm_min_pu.min(), during.max_loading_percent.max()], rel=1e-4, nan_ok=True
+        )
         # A run also lacks heat where the main grid feeds, if a pump is too small.
         whole = results.summary | {"heat_unmet_kwh": heat_cut_off_kwh(results)}
         assert dict(trial[figures]) == pytest.approx({key: whole[key] for key in figures}, abs=2e-3)

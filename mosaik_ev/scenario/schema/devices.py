@@ -45,7 +45,18 @@ class OutageTable(Table):
     lines: list[Element] = Field([], description="Lines that fail, by index or name.")
     transformers: list[Element] = Field([], description='Transformers, likewise or as "trafo3w 0".')
     switches: list[Element] = Field([], description="Switches that open.")
+    close_switches: list[Element] = Field([], description="Open switches that close meanwhile.")
+    close_lines: list[Element] = Field([], description="Lines out of service that do likewise.")
     announced: bool = Field(False, description="Whether the dispatcher knows of it beforehand.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        closes = self.close_switches or self.close_lines
+        if closes and not (self.lines or self.transformers or self.switches):
+            raise ValueError(
+                "it closes a tie, so name the lines, transformers or switches that open"
+            )
+        return self
 
 
 class DimmingTable(Table):
