@@ -86,6 +86,16 @@ def test_dimming_that_leaves_drivers_short_gets_a_cable():
     assert study["reinforcement"].loc[0, ["verdict", "dimmed_hours"]].tolist() == ["pass", 0]
 
 
+@pytest.mark.slow
+def test_the_greedy_choice_of_large_networks_mends_loading_and_voltage(monkeypatch):
+    """One line is overloaded, the long one loses 14% and the third is sound."""
+    monkeypatch.setattr("mosaik_ev.studies.reinforcement.selection._MOST_OPTIONS", 0)
+    study = reinforce(scenario(feeders((0.05, 0.5, 0.1), (110, 60, 50)), hours=1), line=CABLE)
+    assert [element for element, _ in built(study)] == ["line 0", "line 1"]
+    assert study["reinforcement"].loc[0, ["verdict", "cost"]].tolist() == ["pass", 55_000]
+
+
+@pytest.mark.slow
 def test_the_cost_without_vehicles_is_shown_apart():
     study = reinforce(scenario(feeders((0.05, 0.08), (0, 110)), [1] * 10), line=CABLE)
     costs = study["reinforcement"].loc[0, ["cost", "cost_without_vehicles", "cost_for_vehicles"]]
@@ -100,6 +110,7 @@ def test_default_costs_are_labelled_and_serve_a_network_with_old_types():
     assert "They are not converted to CHF" in " ".join(study.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_transformer_is_added_and_a_tap_is_changed_where_each_is_cheapest():
     """60 kW through 0.4 km lose 10.8%, and one tap gives 2.5%. 0.3 MW overload 0.25 MVA."""
     study = reinforce(scenario(feeders((0.4,), (58,), "0.25 MVA 20/0.4 kV")))
@@ -153,6 +164,7 @@ def test_one_overloaded_phase_gets_a_cable():
     assert study["reinforcement"]["verdict"][0] == "pass"
 
 
+@pytest.mark.slow
 def test_a_network_with_no_power_flow_is_reinforced_too():
     """1 km of the thin cable can deliver 62 kW at most. Two thick ones beside it lose 5%."""
     study = reinforce(scenario(feeders((1.0,), (90,)), hours=1), line=CABLE)

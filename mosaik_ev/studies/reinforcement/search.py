@@ -169,10 +169,15 @@ class Search:
         parts = np.flatnonzero(sites.within(best.choice))
         wholes = np.array(best.choice)[sites.site[parts]]
         saving = sites.cost[wholes] - sites.cost[parts]
-        for at in np.argsort(-saving, kind="stable")[: (saving >= _LEAST_SAVING * best.cost).sum()]:
+        # A tap bears a little on every limit, so a slight error of the cuts can ask for one.
+        is_tap = (sites.ratio[wholes] != sites.ratio[parts]) & (not selection.is_large)
+        is_tap &= sites.impedance[wholes] == sites.impedance[parts]
+        worthwhile = np.flatnonzero(is_tap | (saving >= _LEAST_SAVING * best.cost))
+        for at in worthwhile[np.argsort(-saving[worthwhile], kind="stable")]:
             choice = changed(sites, best.choice, parts[at])
             # What a strategy that adapts can do without a measure, only its run can tell.
-            if taps_agree(sites, choice) and (self._adapts or selection.met_by(choice).all()):
+            may_pass = self._adapts or is_tap[at] or selection.met_by(choice).all()
+            if may_pass and taps_agree(sites, choice):
                 yield int(wholes[at]), int(parts[at])
 
     def _selection(self, best: Found, allowed: Bools, optimism: float) -> Selection:
