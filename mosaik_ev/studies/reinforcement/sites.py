@@ -119,7 +119,7 @@ def line_sites(network: Network, catalogue: Catalogue, most: int) -> Iterator[Si
         vn_kv = network.vn_kv[network.branch_from[place]]
         # An unrated line is never overloaded, so any large rating serves.
         rated_ka = row.max_i_ka if row.max_i_ka > 0 else 1e6
-        key = vn_kv, row.r_ohm_per_km, row.x_ohm_per_km, rated_ka, row.parallel
+        key = vn_kv, row.r_ohm_per_km, row.x_ohm_per_km, rated_ka, row.parallel, row.std_type
         if key not in worthwhile:
             own = complex(row.r_ohm_per_km, row.x_ohm_per_km) / vn_kv**2 / row.parallel
             present = Option((), own, rated_ka * row.parallel)
@@ -128,6 +128,11 @@ def line_sites(network: Network, catalogue: Catalogue, most: int) -> Iterator[Si
                 r, x, _, max_ka = cable.columns.values()
                 unit = complex(r, x) / vn_kv**2, max_ka
                 options += _builds(present, cable, *unit, most, "cable")
+                if cable.is_default and isinstance(row.std_type, str) and row.max_i_ka > max_ka:
+                    # A default cost is mostly the trench's, so it serves for a thicker cable too.
+                    same = replace(cable.as_copy(), std_type=row.std_type)
+                    twins = _builds(present, same, own * row.parallel, rated_ka, most, "cable")
+                    options += [option for option in twins if not option.replaces]
             worthwhile[key] = _undominated(options)
         if row.in_service and len(worthwhile[key]) > 1:
             options = [_of_length(option, row.length_km) for option in worthwhile[key]]
