@@ -141,9 +141,13 @@ class Units(Immutable):
     def select(self, kept: Bools) -> "Units":
         return self.changed(lambda kind: kind.select(kept[self.rows[kind.key]]))
 
+    def at_steps(self, rows: slice | Ints) -> "Units":
+        """Keep only these steps, also in the tables of the kinds that have no units."""
+        return Units(tuple(kind.at_steps(rows) for kind in self.kinds))
+
     def window(self, steps: range, states: UnitStates) -> "Units":
-        rows = slice(steps.start, steps.stop)
-        return self.changed(lambda kind: replace(kind.at_steps(rows), initial=states[kind.key]))
+        kinds = self.at_steps(slice(steps.start, steps.stop)).kinds
+        return Units(tuple(replace(kind, initial=states[kind.key]) for kind in kinds))
 
     def select_states(self, states: UnitStates, kept: Bools) -> UnitStates:
         """Return the states of the units that `select` keeps."""

@@ -117,7 +117,7 @@ class System(Immutable):
             loads=replace(self.loads, factors=at(self.loads.factors)),
             feed_in=replace(self.feed_in, factors=at(self.feed_in.factors)),
             fleets=tuple(replace(f, tariff=with_arrays(f.tariff, at)) for f in self.fleets),
-            units=self.units.changed(lambda kind: kind.at_steps(rows)),
+            units=self.units.at_steps(rows),
             guide_price=self.guide_price and with_arrays(self.guide_price, at),
             controls=self.controls and self.controls.at_steps(rows),
         )
