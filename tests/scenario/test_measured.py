@@ -122,3 +122,16 @@ def test_the_depot_goes_on_from_its_own_state_at_midnight(tmp_path):
     assert rest.steps.cost.sum() == pytest.approx(whole.steps.cost[64:].sum(), rel=0.01)
     assert "now.csv" in rest.summary["input_hashes"]
     assert str(tmp_path) not in json.dumps([rest.inputs, rest.summary])
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "rolling"])
+def test_the_measured_peak_also_guards_the_next_month(make_scenario, strategy):
+    """At a few hours' share of February's charge, all 10 kW would go into the cheapest hour."""
+    grid = {"import_price": [0.3, 0.3, 0.1, 0.2], "demand_charge_per_kw": 10}
+    scenario = make_scenario(
+        time={"start": "2025-01-31 22:00"}, sessions=[CAR], grid=grid | {"demand_period": "month"}
+    )
+    measured = readings(scenario, 1, ["car"], 0.3, peak_so_far_kw=4)
+    results = mosaik_ev.run(scenario, strategy, measured=measured)
+    assert results.steps.ev_kw.tolist() == pytest.approx([2, 4, 4])
+    assert results.summary["cost_demand_charge"] == pytest.approx(10 * 4 * (1 / 744 + 2 / 672))

@@ -55,7 +55,6 @@ def from_measured(
         for name, method in vars(scenario.forecast).items()
         if isinstance(method, ForecastMethod)
     }
-    kinds = [kind.at_steps(slice(step, None)) for kind in scenario.units.kinds]  # also empty ones
     driving = {number: with_arrays(own, at) for number, own in fleet.driving.items()}
     return replace(
         rest,
@@ -67,7 +66,7 @@ def from_measured(
             driving=driving,
             dimmed_kw=None if fleet.dimmed_kw is None else at(fleet.dimmed_kw),
         ),
-        units=Units(tuple(replace(kind, initial=states[kind.key]) for kind in kinds)),
+        units=scenario.units.window(steps, states),
         outages=tuple(o.later_by(-step) for o in scenario.outages if o.steps.stop > step),
         forecast=replace(scenario.forecast, **methods),
     )
@@ -112,4 +111,8 @@ def _demand(
         return rest
     if not demand.applies:
         notes.warn(name, "peak_so_far_kw has no effect without grid.demand_charge_per_kw.")
-    return replace(rest, rise_per_kw=np.r_[charge_per_kw, rest.rise_per_kw[1:]])
+    return replace(
+        rest,
+        rise_per_kw=np.full(len(rest.rise_per_kw), charge_per_kw),
+        usual_peak_kw=max(peak_kw, rest.usual_peak_kw),
+    )
