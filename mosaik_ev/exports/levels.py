@@ -98,7 +98,7 @@ class _Levels:
                 return mended
             spared_kw[np.unique(over_s // self._site.step_s)] += self._least_kw.max() / 4
         raise InputError(
-            "The plan keeps its limits only as the mean of each step, first in the step at "
+            "The plan keeps its limits only as the mean of each step, first at "
             f"{moment(self._site.start + pd.Timedelta(seconds=int(first_s)))}, and no levels were "
             "found that deliver its energy within them at every instant. Run the scenario with "
             "shorter steps, or with a lower grid.max_import_kw and give the real one as --limit-kw."

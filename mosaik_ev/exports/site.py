@@ -34,14 +34,13 @@ class Site:
 
     @classmethod
     def of(cls, results: RunTables, connection_kw: float | None = None) -> "Site":
-        """`connection_kw` takes the place of the run's import limit.
+        """`connection_kw` takes the place of the scenario's import limit. Live limits still hold.
 
         Raises `InputError` if charging profiles cannot express the run.
         """
         _check(results)
-        if connection_kw is None:
-            connection_kw = results.inputs["limits"]["max_import_kw"]
-        elif not connection_kw >= (peak_kw := results.summary["peak_import_kw"]) - 1e-3:
+        peak_kw = results.summary["peak_import_kw"]
+        if connection_kw is not None and not connection_kw >= peak_kw - 1e-3:
             raise InputError(
                 f"The run imports up to {peak_kw:,.1f} kW, which is above {connection_kw:g} kW. "
                 "Run the scenario with that limit."
@@ -119,7 +118,10 @@ def _limits(
         mean_kw = np.bincount(slots["step"], weight[slots["row"]] * slots["mean_kw"], len(steps))
         limits.append((np.maximum(mean_kw + np.maximum(spare_kw, 0), most_kw), weight))
 
-    most_kw = np.inf if connection_kw is None else connection_kw
+    most_kw = steps["import_limit_kw"].to_numpy(float, na_value=np.inf)
+    if connection_kw is not None:
+        is_live = most_kw < (inputs["limits"]["max_import_kw"] or np.inf) - 1e-6
+        most_kw = np.where(is_live, most_kw.clip(max=connection_kw), connection_kw)
     add(np.ones(len(sessions)), spare_kw=most_kw - steps["import_kw"].to_numpy(float))
     if most_a := inputs["limits"]["max_current_a"]:
         current_a = results.phases["current_a"].to_numpy(float).reshape(-1, 3).T

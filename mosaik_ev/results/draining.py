@@ -27,9 +27,9 @@ def drained_kwh(assessed: Assessment) -> float:
     lacking_kwh = is_low @ (level_kwh - end_kwh).clip(0) * (not recording.left_alone)
     lacking_kwh -= is_last @ (end_kwh - sessions.keep_kwh).clip(0)
 
-    units, limit_kw = scenario.units, scenario.limits.max_import_kw
+    units, limit_kw = scenario.units, recording.max_import_kw
     fed_kw = (-assessed.units.power_kw * units.sign * units.shifts_load).clip(0).sum(axis=1)
-    is_needed = limit_kw is not None and bool((recording.import_kw + fed_kw > limit_kw).any())
+    is_needed = bool((recording.import_kw + fed_kw > limit_kw).any())
     is_needed |= not scenario.network.is_single_bus or bool(scenario.outages)
     lost_kwh = -assessed.units.stored_change_kwh.sum()
     lacking_kwh += lost_kwh if is_needed else min(lost_kwh, 0)

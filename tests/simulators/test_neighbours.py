@@ -1,5 +1,6 @@
 """Neighbours whose steps differ from ours, live prices and limits, and an external controller."""
 
+import json
 import sys
 import warnings
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import pandas as pd
 import pytest
 from mosaik.starters import CmdStarter, PythonStarter
 
-from mosaik_ev import add_scenario, load_scenario, run
+from mosaik_ev import add_scenario, export, load_scenario, run
 from mosaik_ev.core.errors import InputError, SimulationError
 
 QUARTER = 900
@@ -247,6 +248,26 @@ def test_a_live_limit_is_kept_or_else_reported(strategy):
     assert results.steps.import_limit_kw.tolist() == pytest.approx(limits, nan_ok=True)
     assert results.summary["ev_unmet_kwh"] < 1e-3
     assert results.violations.limit.tolist() == [4, 4] * (strategy == "uncontrolled")
+
+
+@pytest.mark.parametrize("limit_kw", [None, 100])
+def test_charging_profiles_keep_a_live_limit(make_scenario, tmp_path, limit_kw):
+    """Both cars' means fit 10 kW, but the first has to make way when the second comes."""
+    cars = [{"energy_kwh": 5, "departure": 1}, {"energy_kwh": 5, "arrival": 0.5, "departure": 1}]
+    scenario = make_scenario(sessions=cars, grid={"max_import_kw": 50})
+    results = live(scenario, "optimal", "P_import_max[MW]", lambda *_: 0.01)
+    folder = export(results, "ocpp1.6", tmp_path, limit_kw=limit_kw)
+    profiles = (json.loads(file.read_text())["csChargingProfiles"] for file in folder.glob("0*"))
+    last_w = [own["chargingSchedule"]["chargingSchedulePeriod"][-1]["limit"] for own in profiles]
+    assert sorted(last_w) == pytest.approx([0, 10_000], abs=20)
+
+
+def test_a_live_limit_makes_a_storage_unit_needed_and_is_drawn(make_scenario):
+    battery = {"capacity_kwh": 100, "max_charge_kw": 2, "discharge_efficiency": 1}
+    scenario = make_scenario(storage=[battery], load=[{"power_kw": 10}])
+    results = live(scenario, "uncontrolled", "P_import_max[MW]", lambda *_: 0.008)
+    assert (results.passed, results.summary["drained_kwh"]) == (True, pytest.approx(4 * 2))
+    assert "Live limit" in [trace.name for trace in results.figures["power"].data]
 
 
 def test_a_user_strategy_observes_the_live_values():

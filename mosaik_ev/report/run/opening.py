@@ -54,13 +54,9 @@ def key_facts(run: Run) -> Iterator[Fact]:
         "cost_total", f"adjusted: {run.amount('cost_adjusted')}" * run.has("stored_change_kwh")
     )
     if run.has("peak_import_kw"):
-        imported_kw, limit_kw = (
-            run.steps["import_kw"][run.steps["converged"]],
-            run.limits["max_import_kw"],
-        )
-        when = run.when(run.steps["time"][imported_kw.idxmax()])
-        over = "exchange" in failures and limit_kw is not None and s["peak_import_kw"] > limit_kw
-        yield fact("peak_import_kw", when, over)
+        step = run.steps["import_kw"][run.steps["converged"]].idxmax()
+        over = "exchange" in failures and bool(s["peak_import_kw"] > run.import_limit_kw[step])
+        yield fact("peak_import_kw", run.when(run.steps["time"][step]), over)
     if run.has_voltages:
         for key in _SIDES:
             where = f"bus {s[f'{key}_bus']}, {run.when(s[f'{key}_time'])}"

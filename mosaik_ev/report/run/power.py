@@ -72,6 +72,10 @@ def _balance(run: Run, steps: pd.DataFrame, timeline: Timeline) -> TimePlot:
         limit_kw = run.limits[f"max_{way}_kw"]
         if limit_kw and (sign * steps["import_kw"]).max() > limit_kw / 2:  # else it dwarfs the rest
             plot.limit("Connection's limit", sign * limit_kw)
+    live_kw = run.import_limit_kw[steps.index]
+    live_kw = live_kw.where(live_kw < (run.limits["max_import_kw"] or float("inf")) - 1e-6)
+    if run.limits["max_import_kw"] != 0 and live_kw.notna().any():
+        plot.steps("Live limit", live_kw, palette.FAILURE, "dash", kept="lowest")
     if not steps["outage"].all():
         plot.shade("Outage", steps["outage"])
     if steps["import_price"].any() or steps["export_price"].any():

@@ -216,6 +216,12 @@ class Run:
         return bool(self.branches["limit_percent"].nunique() <= 1)
 
     @cached_property
+    def import_limit_kw(self) -> pd.Series:
+        """Per step, the connection's limit, which a live one may have lowered; NaN for none."""
+        stated = pd.Series(self.limits["max_import_kw"], self.steps.index, float)
+        return self.steps.get("import_limit_kw", stated).astype(float)
+
+    @cached_property
     def tightness(self) -> Floats:
         """Per step, the largest share of a network limit in use. Lost load counts as past one."""
         steps, limits = self.steps, self.limits
@@ -224,7 +230,7 @@ class Run:
             -band_share(steps["vm_min_pu"], *band),
             band_share(steps["vm_max_pu"], *band),
             steps["max_loading_percent"] / (limits["max_loading_percent"] or np.inf),
-            steps["import_kw"] / (limits["max_import_kw"] or np.inf),
+            steps["import_kw"] / self.import_limit_kw.replace(0, np.inf),
             -steps["import_kw"] / (limits["max_export_kw"] or np.inf),
             (steps["lost_load_kw"] > 1e-6) * (1 + steps["lost_load_kw"] / steps["load_kw"].max()),
         ]
