@@ -8,6 +8,7 @@ from mosaik_ev.core.arrays import Bools, Floats
 
 _HALVINGS = 10
 _BISECTIONS = 5
+EDGE_SHARE = 0.5**_BISECTIONS  # of the way; the collapse begins at most this far past an edge found
 
 
 def back_off(

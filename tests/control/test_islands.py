@@ -324,9 +324,12 @@ def test_each_island_balances_and_matches_its_own_pandapower_run(make_scenario, 
 
 # 500 kW has no power flow. At 0.95 pu, 20 V across 0.2 ohm carry 380 V x 100 A = 38 kW. The most
 # that the line can deliver at all is 200 V x 1,000 A.
+@pytest.mark.parametrize(
+    "strategy", ["uncontrolled", pytest.param("optimal", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(("vm_min_pu", "kw", "within_kw"), [(0.95, 38, 0.05), (0.2, 200, 6)])
 def test_an_island_sheds_just_enough_for_its_voltage(
-    make_scenario, tmp_path, vm_min_pu, kw, within_kw
+    make_scenario, tmp_path, strategy, vm_min_pu, kw, within_kw
 ):
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 0.4)
@@ -337,9 +340,9 @@ def test_an_island_sheds_just_enough_for_its_voltage(
         grid={"network": str(tmp_path / "net.json"), "vm_min_pu": vm_min_pu},
         load=[{"bus": 1, "power_kw": [500, 0, 0, 0]}, {"bus": 0, "power_kw": 10}],
         storage=[store(900, 900, bus=0)],
-        outage=outage(0),
+        outage=outage(0, announced=True),
     )
-    lost_kw = run(scenario, "uncontrolled").steps.lost_load_kw[0]
+    lost_kw = run(scenario, strategy).steps.lost_load_kw[0]
     assert lost_kw == pytest.approx(500 - kw, abs=within_kw)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Demand
-from mosaik_ev.grid.collapse import back_off
+from mosaik_ev.grid.collapse import EDGE_SHARE, back_off
 from mosaik_ev.grid.limits import EXCHANGE, limit_table
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, PowerFlow, Quantity, power_flow_for
 from mosaik_ev.grid.topology import Topology
@@ -64,8 +64,13 @@ class AcNetwork:
         def has_flow(power: Floats) -> Bools:
             return self._solve(power, running, collapsed).solved
 
-        power = back_off(has_flow, power, self._anchor, collapsed, to_the_edge=True)
-        observed = self._solve(power, running)
+        near = back_off(has_flow, power, self._anchor, collapsed, to_the_edge=True)
+        observed = self._solve(near, running)
+        # Where no limit binds first, the edge itself is the limit, and is found more closely.
+        if (is_open := collapsed & ~(observed.excess > 0).any(axis=1)).any():
+            past = near + (power - self._anchor) * EDGE_SHARE
+            near = back_off(has_flow, np.where(is_open[:, None], past, near), near, is_open, True)
+            observed = self._solve(near, running)
         observed.backed_off[collapsed] = True
         return observed
 
@@ -74,6 +79,15 @@ class AcNetwork:
         limits = self.limits
         slopes = _gradients(observed, step, limits.quantity[limit], limits.element[limit], buses)
         return slopes * limits.sign[limit, None]
+
+    def voltage_fall(self, observed: Observed, step: Ints, buses: Ints) -> Floats:
+        """Return how fast each step's lowest voltage falls with the kW at `buses`, then kvar."""
+        lowest = np.zeros(len(observed.power), dtype=np.int64)
+        for _, rows, flows in observed.parts:
+            lowest[rows] = np.where(flows.vm_pu > 0, flows.vm_pu, np.inf).argmin(axis=1)
+        return -_gradients(
+            observed, step, np.full(len(step), Quantity.VOLTAGE), lowest[step], buses
+        )
 
     def exchange_kvar(self, observed: Observed) -> Floats:
         """Return the reactive power that each balance takes from its slack."""

@@ -296,10 +296,15 @@ class AcCheck:
         )
 
     def _guard(self, collapsing: Bools) -> int:
-        """Where the voltage collapses before any limit is reached, cut off the unsolvable side."""
+        """Where the voltage collapses before any limit is reached, cut off the unsolvable side.
+
+        At the edge, the gradient of the lowest voltage is normal to it. Powers that have no part
+        in the collapse, such as the grid-forming unit's, thus stay free.
+        """
         observed, step = self._observed, np.flatnonzero(collapsing & self._observed.solved)
         at = observed.power[step][:, self._controlled]
-        towards = self._power[step] - at
+        beyond, falling = self._power[step] - at, self.ac.voltage_fall(observed, step, self._buses)
+        towards = np.where((falling * beyond).sum(axis=1, keepdims=True) > 0, falling, beyond)
         towards /= np.abs(towards).max(axis=1, keepdims=True, initial=1e-12)
         columns = self._all_columns[step][:, self._controlled]
         self._program.add_rows(columns, towards, -np.inf, (towards * at).sum(axis=1))
