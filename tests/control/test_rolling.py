@@ -476,3 +476,18 @@ def test_nobody_is_left_short_on_a_crowded_network(shared, arrivals):
     folder = shared / "cases" / "network" / "low_voltage_full"
     scenario = load_scenario(folder, {"forecast.arrivals": arrivals})
     assert run(scenario, "rolling").summary["failures"] == []
+
+
+def test_vehicles_that_take_turns_each_charge_without_a_pause(make_scenario):
+    """The connection feeds one charger at a time, and every order of the three costs the same."""
+    cars = [{"energy_kwh": 20, "arrival": hour, "departure": 7} for hour in (0, 0, 1)]
+    scenario = make_scenario(
+        time={"hours": 7, "step_minutes": 30},
+        sessions=cars,
+        grid={"max_import_kw": 10, "import_price": 0.2},
+        forecast={"risk": 1},
+    )
+    results = run(scenario, "rolling")
+    assert results.steps.ev_kw.tolist() == pytest.approx([10] * 12 + [0] * 2, abs=1e-3)
+    for _, power_kw in results.schedule.groupby("session").power_kw:
+        assert (np.diff((power_kw > 1e-3).astype(int), prepend=0) > 0).sum() == 1

@@ -25,6 +25,7 @@ from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
 
@@ -186,7 +187,9 @@ class Rolling(Planner):
         self._until = min(self._until, now.step + max(round(_MARGIN_HOURS / fleet.step_hours), 1))
         whole = Trajectory(fleet)  # a vehicle that is ready early rests until it leaves
         whole.enter(replace(plan, first_step=0))
-        return replace(plan, fleet=fleet, vehicle_kw=whole.power_kw)
+        return replace(
+            plan, fleet=fleet, vehicle_kw=whole.power_kw, vehicle_kvar=whole.reactive_kvar
+        )
 
     def _is_hopeless(self, plan: Plan, local: Scenario, now: StepContext) -> bool:
         """Whether an uncertain forecast shows a violation that the vehicles alone cannot remove.
@@ -210,7 +213,8 @@ class Rolling(Planner):
         """
         while True:
             if local.dispatch.groups is None:
-                plan = super()._solve(self._as_solved(local), now)
+                solved = self._as_solved(local)
+                plan = unbroken(solved, super()._solve(solved, now))
             else:
                 plan = self._local.plan(self._as_solved(local), now.step)
             if not self._arrivals.expects_less_after(plan):

@@ -29,8 +29,10 @@ def unbroken(system: System, plan: Plan) -> Plan:
     fleet, dispatch = plan.fleet, system.dispatch
     runs = plan.vehicle_kw > ROUNDING_KW
     session = fleet.slots.session
-    starts = runs & ~np.r_[False, runs[:-1] & (session[1:] == session[:-1])][: len(runs)]
-    is_broken = np.bincount(session[starts], minlength=len(fleet.sessions)) > 1
+    follows = np.r_[False, runs[:-1] & (session[1:] == session[:-1])][: len(runs)]
+    goes_on = (fleet.slots.step == 0) & (fleet.sessions.before_kw[session] > ROUNDING_KW)
+    starts = np.r_[session[runs & ~follows & ~goes_on], session[goes_on]]
+    is_broken = np.bincount(starts) > 1
     # These depend on what each battery holds in every step.
     if system.outages or dispatch.ride_through_hours or "vehicles" in dispatch.reserve_from:
         return plan
@@ -59,11 +61,15 @@ def unbroken(system: System, plan: Plan) -> Plan:
     spare_kw = np.append(fleet.station_max_kw, np.inf)[:, None] - station_kw
     down_kw *= (station_kw[np.flatnonzero(np.isfinite(fleet.station_max_kw))] >= 0).all(axis=0)
     down_kw *= np.bincount(slots.step, plan.vehicle_kw < 0, fleet.steps) == 0
-    state = np.r_[plan.vehicle_kw, up_kw, down_kw, spare_kw.clip(0).ravel()]
+    # A vehicle that is charging as a window begins gets a fixed slot for the step before.
+    ahead, cap_kw = np.flatnonzero(goes_on), np.where(movable, slots.charge_kw, -1.0)
+    power_kw = np.insert(plan.vehicle_kw, ahead, sessions.before_kw[session[ahead]])
+    state = np.r_[power_kw, up_kw, down_kw, spare_kw.clip(0).ravel()]
     first, station = slots.first[order], sessions.station[order] % len(spare_kw)
-    table = np.array([first, slots.step[first], slots.count[order], group, station], dtype=np.int64)
-    close_pauses(state, floor_kw, np.where(movable, slots.charge_kw, -1.0), table, price)
-    power_kw = state[: len(slots)]
+    begin, count = slots.step[first] - goes_on[first], slots.count[order] + goes_on[first]
+    table = np.array([first + np.searchsorted(ahead, first), begin, count, group, station], "int64")
+    close_pauses(state, np.insert(floor_kw, ahead, 0), np.insert(cap_kw, ahead, -1), table, price)
+    power_kw = np.delete(state[: len(power_kw)], ahead + np.arange(len(ahead)))
     if before:
         after_kwh = _simulated(fleet, power_kw).departure_kwh
         if np.abs(after_kwh - before.departure_kwh).max() > _SAME_KWH:
