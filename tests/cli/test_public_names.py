@@ -19,7 +19,8 @@ STUDY = "scenario, runner=None, **given"
 SIGNATURES = {
     "load_scenario": "source, overrides=None, *, folder=None",
     "run": "scenario, strategy=None, *, schedule=None, out=None, exact=False, progress=None, "
-    "report=True, table_format='csv', recheck=True, unbalanced=False",
+    "report=True, table_format='csv', recheck=True, unbalanced=False, measured=None",
+    "export": "results, to, out, **options",
     "add_scenario": "world, scenario, strategy=None, *, schedule=None, grid=None, foreign=None, "
     "processes=None, timeout_seconds=..., vehicles=False, exact=False, progress=None, name='ev'",
     **dict.fromkeys(["compare", "sweep", "monte_carlo", "pareto"], STUDY),
@@ -39,13 +40,14 @@ SIGNATURES = {
 }
 ATTRIBUTES = {
     "Scenario": "",
-    "Results": "summary inputs passed table_names figures",
+    "Results": "summary inputs passed lasts table_names figures",
     "Study": "summary tables runs files kind figures",
-    "Simulation": "world scenario until fleet units profiles dispatcher grid buses",
+    "Simulation": "world scenario until fleet units profiles dispatcher grid buses "
+    "vehicles requests",
     "Observation": "step time step_hours vehicles present bus energy_kwh capacity_kwh needed_kwh "
     "hours_left max_charge_kw max_discharge_kw urgent_kw import_price export_price load_kw "
     "renewable_kw stores store_kwh generators generator_on renewables buses branches islanded "
-    "measurement last_cost",
+    "measurement last_cost max_import_kw max_export_kw stations station station_max_kw",
 }
 EXIT_STATUS = {
     "MosaikEvError": 3,
@@ -57,7 +59,8 @@ EXIT_STATUS = {
 WRITING = "--set --out --open --no-report"
 RUNNING = f"{WRITING} --workers --scheduler --fresh"
 FLAGS = {
-    "run": f"{WRITING} --strategy --exact --parquet",
+    "run": f"{WRITING} --strategy --exact --parquet --measured",
+    "export": "--to --out --unit --volts --limit-kw",
     "validate": f"{WRITING} --strategy --exact --parquet --schedule --unbalanced",
     "init": "--example -e",
     "examples": "",

@@ -96,9 +96,11 @@ def test_each_reset_draws_a_new_fleet_that_its_seed_repeats():
 
 FEEDER = {"network": "case33bw", "load_scale": 0.55, "vm_min_pu": 0.9535}
 DEPOT = [{"name": "yard", "points": 2, "swap_minutes": 10, "max_kw": 15}]
+FUSED = [{"name": "yard", "max_current_a": 32}]
 CASES = {
     "feeder": (homes(FEEDER, {"bus": 17, "power_factor": 0.9}), True),
     "station": (homes(fleet={"station": "yard"}, station=DEPOT), True),
+    "amperes": (homes(fleet={"station": "yard", "phases": 1}, station=FUSED), True),
     "errors": (homes(load=[{"power_kw": 5}], forecast={"load": {"error": 0.2}}), True),
     "storage": (homes(storage=[{"capacity_kwh": 20, "max_charge_kw": 5}]), False),
 }
