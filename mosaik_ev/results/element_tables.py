@@ -10,7 +10,7 @@ from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.assets.branches import branch_figures
 from mosaik_ev.results.assets.transformers import transformer_table
-from mosaik_ev.results.points import point_numbers
+from mosaik_ev.results.points import point_numbers, station_names
 from mosaik_ev.results.reasons import station_kw
 from mosaik_ev.results.vehicles import per_session, soc_of
 
@@ -42,9 +42,7 @@ def sessions(assessed: Assessment) -> Tables:
             "fleet": np.array([terms.name for terms in scenario.fleets], object)[sessions.fleet],
             "bus": network.bus_index[sessions.bus],
             "bus_name": network.bus_names[sessions.bus],
-            "station": np.array([*(s.name for s in scenario.stations), ""], object)[
-                sessions.station
-            ],
+            "station": station_names(scenario),
             "arrival": times(sessions.arrival_h),
             "departure": times(sessions.departure_h),
             "in_horizon": vehicles.in_horizon,

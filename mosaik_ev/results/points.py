@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Texts
 from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.queue import freed_h, settled
 from mosaik_ev.results.recording import Recording
+from mosaik_ev.scenario.model import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,12 @@ def point_use(recording: Recording) -> PointUse:
         holding=holding,
         waiting=waiting,
     )
+
+
+def station_names(scenario: Scenario) -> Texts:
+    """Per session, the name of its station."""
+    names = np.array([*(station.name for station in scenario.stations), ""], object)
+    return names[scenario.fleet.sessions.station]
 
 
 def point_numbers(sessions: Sessions, use: PointUse) -> Floats:
