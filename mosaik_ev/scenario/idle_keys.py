@@ -138,7 +138,8 @@ def _in_grid(scenario: Scenario, document: Document) -> Idle:
         if "line" not in tables:
             yield grid("max_line_loading_percent"), "in a network with no line"
         if not tables & {"trafo", "trafo3w"}:
-            yield grid("max_transformer_loading_percent"), "in a network with no transformer"
+            keys = grid("max_transformer_loading_percent", "ambient_temperature")
+            yield keys, "in a network with no transformer"
     if scenario.off_grid:
         prices = ("price_slope_per_kw", "price_curvature_per_kw2", "demand_charge_per_kw")
         yield grid(*prices, "emission_kg_per_kwh", "slack_vm_pu"), "with no main grid"

@@ -209,6 +209,10 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         slack_vm_pu = inputs.series(
             grid.slack_vm_pu, Kind.FACTOR, ("grid", "slack_vm_pu"), 0.5, 1.5
         )
+    ambient_celsius = None
+    if grid.given("ambient_temperature"):
+        key = "grid", "ambient_temperature"
+        ambient_celsius = inputs.series(grid.ambient_temperature, Kind.TEMPERATURE, key, -90, 80)
     return Scenario(
         name=document.name or _name_of(source.path),
         currency=document.currency,
@@ -231,6 +235,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         tariff_price=None if document.tariff.import_price is None else owners.import_price,
         slack_vm_pu=slack_vm_pu,
         controls=controls,
+        ambient_celsius=ambient_celsius,
         dispatch=document.dispatch,
         forecast=_forecast(document, inputs),
         source=source,

@@ -206,5 +206,6 @@ class Scenario(System):
     currency: str
     seed: int
     dimming: Dimming | None = None
+    ambient_celsius: Floats | None = None  # per step, around the transformers; None for 20
     forecast: Forecast = field(default_factory=Forecast)
     source: Source = field(default_factory=Source)

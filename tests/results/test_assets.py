@@ -63,12 +63,12 @@ def test_hourly_steps_age_a_transformer_as_the_differential_equations_do(c):
 def test_a_steady_overload_has_the_standard_s_hot_spot(make_scenario, tmp_path):
     net = station()
     net.trafo["df"] = 0.8  # a derating changes the limit, and not the heat
-    grid = {"network": net}
+    grid = {"network": net, "ambient_temperature": 26}
     results = run(make_scenario(grid=grid, load=[{"bus": 1, "power_kw": 470}]), "uncontrolled")
     pp.create_load(net, 1, 0.47)
     pp.runpp(net)
     k = net.res_trafo.i_hv_ka[0] * np.sqrt(3) * 20 / 0.4
-    celsius = 20 + 55 * ((1 + 5 * k**2) / 6) ** 0.8 + 23 * k**1.6
+    celsius = 26 + 55 * ((1 + 5 * k**2) / 6) ** 0.8 + 23 * k**1.6
     assert results.summary["transformer_hot_spot_celsius"] == pytest.approx(celsius, abs=0.01)
     row = Results.load(results.write(tmp_path / "run", report=False)).transformers.iloc[0]
     assert row.ageing_hours == pytest.approx(4 * 2 ** ((celsius - 98) / 6), rel=1e-3)

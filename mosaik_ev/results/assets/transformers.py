@@ -38,7 +38,7 @@ def assess_transformers(recording: Recording) -> list[dict[str, Any]]:
     spans = step_blocks(clock.steps, network.branch_count, _BLOCK_CELLS)
     loading = np.vstack([recording.loading_percent.rows(span)[:, branches] for span in spans])
     known = network.branch_in_service & ~network.branch_unrated & recording.converged.all()
-    ambient = _USUAL_CELSIUS
+    ambient = _USUAL_CELSIUS if scenario.ambient_celsius is None else scenario.ambient_celsius
     rows = []
     for branch, size, factor, percent in zip(branches, mva, derating, loading.T, strict=True):
         cooling = ONAN if size <= _DISTRIBUTION_MVA else ONAF

@@ -116,6 +116,9 @@ class GridTable(Table):
         None, description="Its export limit. With both limits at 0 the site is off grid."
     )
     slack_vm_pu: Series | None = Field(None, description="By default the network's own.")
+    ambient_temperature: Series = Field(
+        20.0, description="Around the transformers, in degrees Celsius, for their hot spots."
+    )
     tap_positions: dict[str, int] = Field({}, description="By transformer name or index.")
     controllers: bool = Field(
         True, description="Run the network's own controllers and SimBench's automatic taps."
@@ -182,7 +185,7 @@ class GridTable(Table):
                 *("level", "slack_vm_pu", "tap_positions", "generator_vm_pu", "exclude"),
                 *("load_scale", "load_standard", "load_kw", "own_profiles", "critical_share"),
                 *("max_line_loading_percent", "max_transformer_loading_percent"),
-                "feed_in_scale",
+                *("feed_in_scale", "ambient_temperature"),
             )
             self.refuse(needs_network, "without a network")
         if not self.given("demand_charge_per_kw"):
