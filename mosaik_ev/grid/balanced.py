@@ -168,18 +168,26 @@ class PowerFlow:
 
         They are scaled so that the losses in kW are about p' R p, for p in kW.
         """
+        z = self._times_z(np.eye(len(buses)), buses)
+        z = (z + z.T) / 2
+        return z.real.copy(), z.imag.copy()
+
+    def times_impedance(self, buses: Ints) -> Callable[[Floats], Phasors]:
+        """Return a function that multiplies rows by about R + jX, without forming that matrix."""
+        return partial(self._times_z, buses=buses)
+
+    def _times_z(self, rows: Floats, buses: Ints) -> Phasors:
         circuit = self._circuit
         node = circuit.node[buses]
         inner = np.flatnonzero((node >= 0) & (node < circuit.free_count))
-        z = np.zeros((len(node), len(node)), dtype=complex)
+        z = np.zeros(rows.shape, dtype=complex)
         if len(inner):
             no_load = self._fixed_point.no_load(circuit.start[None, circuit.free_count :])
             at = no_load[0, node[inner]]
-            current = np.zeros((len(inner), circuit.free_count), dtype=complex)
-            current[np.arange(len(inner)), node[inner]] = 1 / np.conj(at)
-            z[np.ix_(inner, inner)] = self._fixed_point.drop(current)[:, node[inner]] / at
-        z = (z + z.T) / (2 * circuit.base_kw)
-        return z.real.copy(), z.imag.copy()
+            current = np.zeros((len(rows), circuit.free_count), dtype=complex)
+            np.add.at(current.T, node[inner], (rows[:, inner] / np.conj(at)).T)
+            z[:, inner] = self._fixed_point.drop(current)[:, node[inner]] / at
+        return np.asarray(z / circuit.base_kw, dtype=complex)
 
     def line_currents_ka(self, flows: Flows) -> Floats:
         """[points, lines]: the larger current of each line's ends. Lines are the first branches."""

@@ -1,5 +1,6 @@
 """The power flow per phase, of a network whose asymmetric devices are at terminals."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -129,6 +130,10 @@ class PhaseFlow(PowerFlow):
         z = self._sequences.zero_impedance(node.clip(0)) / (3 * BASE_KW)
         z = (z + z.T) / 2
         return r + (r + z.real) * alike, x + (x + z.imag) * alike
+
+    def times_impedance(self, buses: Ints) -> Callable[[Floats], Phasors]:
+        r, x = self.impedance(buses)
+        return lambda rows: rows @ r + 1j * (rows @ x)
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp_3ph`, and compare each phase."""

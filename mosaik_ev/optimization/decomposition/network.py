@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.collapse import back_off
+from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.limits import (
     EXCHANGE,
     RELATIVE_TOLERANCE,
@@ -28,6 +29,7 @@ from mosaik_ev.optimization.decomposition.units import BatteryTable, Ports
 from mosaik_ev.optimization.problem import Problem
 
 _FEWEST_MODES, _MOST_MODES = 16, 32
+_MOST_DENSE_PORTS, _SUBSPACE_ITERATIONS = 500, 6
 _MARGIN_FOR_LOSSES = 2.0
 _MARGIN_FOR_REACTIVE = 8.0
 
@@ -225,17 +227,45 @@ def _loss_modes(
     power_flow: PowerFlow, buses: tuple[int, ...], kva_per_kw: tuple[complex, ...]
 ) -> tuple[Floats, Floats, float]:
     """Keep only the largest eigenvalues, since the Hessian affects convergence and nothing else."""
-    resistance, reactance = power_flow.impedance(np.array(buses, dtype=np.int64))
-    apparent = np.outer(kva_per_kw, np.conj(kva_per_kw)).real
-    strength, directions = np.linalg.eigh((resistance + reactance) * apparent)
     count = int(np.clip(len(buses) // 4, _FEWEST_MODES, _MOST_MODES))
     # Reactive ports repeat every mode. No energy holds their power, so it oscillates sooner.
     is_reactive = 1j in kva_per_kw
     count *= 2 if is_reactive else 1
+    bus, kva = np.array(buses, dtype=np.int64), np.array(kva_per_kw, dtype=complex)
+    basis = None
+    if len(bus) <= _MOST_DENSE_PORTS:
+        apparent = np.outer(kva, np.conj(kva)).real
+        resistance, reactance = (part * apparent for part in power_flow.impedance(bus))
+    else:
+        basis, resistance, reactance = _in_main_subspace(power_flow, bus, kva, 2 * count)
+    strength, directions = np.linalg.eigh(resistance + reactance)
     kept = np.flatnonzero(strength > 1e-9 * strength.max(initial=0.0) + 1e-30)[-count:]
     root, directions = np.sqrt(strength[kept]), directions[:, kept]
-    whitened = (directions / root).T @ (resistance * apparent) @ (directions / root)
+    whitened = (directions / root).T @ resistance @ (directions / root)
     share, turn = np.linalg.eigh(whitened)
     left_out = float(strength[: len(strength) - len(kept)].max(initial=0.0))
     left_out *= _MARGIN_FOR_REACTIVE if is_reactive else 1
-    return np.ascontiguousarray(((directions * root) @ turn).T), share.clip(0, 1), left_out
+    modes = ((directions * root) @ turn).T
+    return (
+        np.ascontiguousarray(modes if basis is None else modes @ basis),
+        share.clip(0, 1),
+        left_out,
+    )
+
+
+def _in_main_subspace(
+    power_flow: PowerFlow, bus: Ints, kva_per_kw: Phasors, size: int
+) -> tuple[Floats, Floats, Floats]:
+    """Return rows that span the main directions of R + X, and the ports' R and X among them.
+
+    This is randomised subspace iteration (Halko, Martinsson and Tropp, 2011).
+    """
+    times_impedance = power_flow.times_impedance(bus)
+    parts = [part for part in (kva_per_kw.real, kva_per_kw.imag) if part.any()]
+    image = np.random.default_rng(0).standard_normal((size, len(bus))) + 0j
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = np.linalg.qr((image.real + image.imag).T)[0].T
+        image = np.sum([times_impedance(basis * part) * part for part in parts], axis=0)
+    z = image @ basis.T
+    z = (z + z.T) / 2
+    return basis, z.real, z.imag
