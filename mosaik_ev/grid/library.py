@@ -88,4 +88,8 @@ def _simbench(code: str) -> Any:
         raise InputError(f"SimBench has no network {code!r}{nearest_name(code, codes)}")
     import simbench
 
-    return simbench.get_simbench_net(code)
+    net = simbench.get_simbench_net(code)
+    # Scenario 0 has 1.01 pu at two buses of each semiurb5 grid, where its later ones have 1.1.
+    is_misprint = (net.bus.vn_kv < 1) & (net.bus.max_vm_pu == 1.01)
+    net.bus.loc[is_misprint, "max_vm_pu"] = 1.1
+    return net
