@@ -6,6 +6,8 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.charging import charging_to, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
 
+_NOISE_KW = 1e-9
+
 
 def laxity_h(sessions: Sessions, session: Ints, missing_kwh: Floats, hours_left: Floats) -> Floats:
     """Return how long each vehicle can wait, and still gain `missing_kwh` at full power."""
@@ -42,19 +44,24 @@ def served_in_turn(
         total_kw, stations_kw.min(initial=np.inf)
     ):
         return asked_kw
-    floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], asked_kw).tolist()
+    floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], asked_kw) - _NOISE_KW
     station = fleet.sessions.station[fleet.slots.session[slot]].tolist()
     given_kw, left_kw = np.zeros(len(slot)), [*stations_kw.tolist(), np.inf]
-    for row in order[asked_kw[order] > 0].tolist():
-        if total_kw <= 0:
-            break
-        power_kw = min(asked_kw[row], total_kw, left_kw[station[row]])
-        if len(left):
-            counts = weights[row] > 0
-            power_kw = (left[counts] / weights[row, counts]).min(initial=power_kw)
-        if power_kw > 0 and power_kw >= floor_kw[row] - 1e-9:
-            given_kw[row] = power_kw
-            total_kw -= power_kw
-            left = left - weights[row] * power_kw if len(left) else left
-            left_kw[station[row]] -= power_kw
+    rows = order[asked_kw[order] > 0]
+    while len(rows) and total_kw > 0:
+        weight = weights[rows]
+        each_kw = np.divide(left, weight, out=np.full(weight.shape, np.inf), where=weight > 0)
+        most_kw = np.minimum(asked_kw[rows], each_kw.min(axis=1, initial=np.inf))
+        runs = (most_kw > 0) & (most_kw >= floor_kw[rows])
+        rows, weight, most_kw = rows[runs], weight[runs], most_kw[runs]
+        # The further limits are checked once for as many slots as they all allow.
+        fits = (np.cumsum(most_kw[:, None] * weight, axis=0) <= left).all(axis=1)
+        count = max(int(np.append(fits, False).argmin()), 1)
+        for row, possible_kw in zip(rows[:count].tolist(), most_kw.tolist(), strict=False):
+            power_kw = min(possible_kw, total_kw, left_kw[station[row]])
+            if power_kw > 0 and power_kw >= floor_kw[row]:
+                given_kw[row] = power_kw
+                total_kw -= power_kw
+                left_kw[station[row]] -= power_kw
+        left, rows = (left - given_kw[rows[:count]] @ weight[:count]).clip(0), rows[count:]
     return given_kw

@@ -82,7 +82,7 @@ class Profiles:
     def at_buses(self, values: Floats, bus_count: int) -> Floats:
         """Sum a table of steps by elements into one of steps by buses."""
         sums = np.zeros((len(values), bus_count))
-        if len(self):
+        if values.any():
             sums[:, : self._incidence.shape[0]] = (self._incidence @ values.T).T
         return sums
 

@@ -25,9 +25,6 @@ def solve(problem: Problem, warm_start: Any = None, starts: Iterable[Start] = ()
 
     Raises `GaveUp`, with the reason, if the problem needs the general path.
     """
-    reason = obstacle(problem)
-    if reason is not None:
-        raise GaveUp(reason)
     from mosaik_ev.optimization.decomposition import (
         bills,  # numba is slow to import
         costs,  # numba is slow to import

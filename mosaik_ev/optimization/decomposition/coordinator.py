@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.decomposition.cuts import Cuts, renew
@@ -119,13 +118,13 @@ class Coordinator:
 
     def limit_prices(self) -> Floats:
         """Return the congestion part of the price, as steps by ports."""
-        cuts = self.cuts
-        edges = np.searchsorted(cuts.step, np.arange(self.network.shape[0] + 1))
-        by_step = sparse.csr_array(
-            (cuts.multiplier, np.arange(len(cuts.step)), edges),
-            (self.network.shape[0], len(cuts.step)),
-        )
-        return np.asarray(by_step @ cuts.slopes)
+        cuts, prices = self.cuts, np.zeros(self.network.shape)
+        if len(active := np.flatnonzero(cuts.multiplier)):
+            step, first = np.unique(cuts.step[active], return_index=True)
+            prices[step] = np.add.reduceat(
+                cuts.slopes[active] * cuts.multiplier[active, None], first
+            )
+        return prices
 
     @property
     def worth_of_headroom(self) -> float:

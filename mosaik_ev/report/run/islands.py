@@ -29,9 +29,12 @@ class Supply:
             table[table["time"].isin(times)] for table in map(run.table, ("islands", "lost_load"))
         )
         buses, formed = run.buses["bus"], _forming_units(run, times)
-        supplies = []
+        supplies, nowhere, cut_off = [], np.zeros(len(buses)), {*islands["time"], *lost["time"]}
         for time in times:
             active = [event for event in run.outages if event["start"] <= time < event["end"]]
+            if not (active or time in cut_off):
+                supplies.append(cls(False, [], [], [], nowhere > 0, nowhere))
+                continue
             forming_units = islands["former"][(islands["time"] == time) & (islands["former"] != "")]
             lost_kw = lost[lost["time"] == time].set_index("bus")["lost_load_kw"]
             supplies.append(

@@ -237,8 +237,10 @@ class Drawing:
 
 def _at(xy: Floats) -> dict[str, Any]:
     """No points are given as one gap, which keeps the trace's place in the legend."""
+    if not len(xy):
+        return {"x": [None], "y": [None]}
     x, y = np.ma.masked_array(np.nan_to_num(xy).astype(int), np.isnan(xy)).T.tolist()
-    return {"x": x or [None], "y": y or [None]}
+    return {"x": x, "y": y}
 
 
 def _numbers_at(xy: Floats, buses: list[int]) -> list[str]:
