@@ -17,6 +17,7 @@ from mosaik_ev.core.errors import InputError, MosaikEvError, SimulationError
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.io.folder import check_writable
 from mosaik_ev.io.objects import ObjectName, texts_in
+from mosaik_ev.plant.spans import allows_spans
 from mosaik_ev.results.assess import assess
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.recording import Recording
@@ -33,6 +34,9 @@ from mosaik_ev.simulators.foreign import Foreign, foreign_files, foreign_series
 from mosaik_ev.simulators.wiring import TIMEOUT_SECONDS, Entity, StartGrid, Wiring
 
 __all__ = ["Simulation", "add_scenario", "run"]
+
+# A shorter run gains little from spans, and single steps equal `add_scenario` to the last digit.
+_LONG_RUN_STEPS = 300
 
 Progress = Callable[[int, int], object]
 """Called after each step, with the steps done and the steps in all."""
@@ -236,7 +240,6 @@ def run(
         on_disk += [Path(measured)] if isinstance(measured, str | Path) else []
         check_writable(out, [*input_files(loaded.source, strategy), *on_disk])
     alone = schedule is None and _needs_no_dispatcher(loaded, strategy)
-    dispatch = None if alone else {"strategy": strategy, "schedule": schedule}
 
     def simulate(on_step: Progress | None) -> Results:
         results = simulate_on(loaded, exact, on_step)
@@ -256,10 +259,14 @@ def run(
         # An error reaches the caller; asyncio need not print it again for each task that it ended.
         loop.set_exception_handler(lambda *_: None)
         quiet = {"skip_greetings": True, "configure_logging": False}
+        spans = system.clock.steps >= _LONG_RUN_STEPS and not exact and allows_spans(system)
+        dispatch = {"strategy": strategy, "schedule": schedule, "spans": spans}
+        has_loop = spans or not alone
         with mosaik.World({}, cache=False, asyncio_loop=loop, **quiet) as world:
-            wiring = Wiring(world, system, "ev", {}, by_reference=True, same_step=not alone)
-            simulation = _add(wiring, dispatch, exact, on_step)
-            wiring.local["recorder"].recording.overruled_by = found
+            wiring = Wiring(world, system, "ev", {}, by_reference=True, same_step=has_loop)
+            simulation = _add(wiring, dispatch if has_loop else None, exact, on_step)
+            recording = wiring.local["recorder"].recording
+            recording.left_alone, recording.overruled_by = alone, found
             return simulation.run(recheck)
 
     results = _beside_event_loop(simulate, progress) if _in_event_loop() else simulate(progress)
@@ -296,7 +303,6 @@ def _add(
         wiring.start_requests()
 
     recording = wiring.local["recorder"].recording
-    recording.left_alone = dispatch is None
     recording.solved_by = "theirs" if grid else "pandapower" if exact else "ours"
     if unmeasured:
         listed = in_words(unmeasured[:3], len(unmeasured))

@@ -18,6 +18,7 @@ from mosaik_ev.control.per_fleet import Choice, FleetStrategies
 from mosaik_ev.control.redispatch.least_change import Correction
 from mosaik_ev.control.redispatch.variables import ControlVariables
 from mosaik_ev.control.step_context import StepContext, UnitRequest, unplanned_outages_in
+from mosaik_ev.control.strategies.base import Course
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import MAIN_GRID, Topology, find_zones
@@ -108,6 +109,10 @@ class Dispatcher:
                 others = self._foreign_power(last, late)
             step.setpoints = self._dimmer.react(now, setpoints, late, others) or setpoints
         return step.setpoints
+
+    def course(self) -> Course | None:
+        """Return what it will go on to command after `decide`, if that is known."""
+        return self._strategies.course()
 
     def remember(self, measurement: Measurement) -> None:
         """Record the measurement of a step that is over. Dimming then acts one step late."""

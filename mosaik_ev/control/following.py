@@ -59,13 +59,16 @@ class Trajectory:
         """Return the sessions that deviate from the plan, and whose battery has later slots."""
         if now.step == 0:
             return np.zeros(0, dtype=np.int64)
+        session, slot = self._fleet.slots.session, self._fleet.slots_at(now.step - 1)
+        return session[self.straying(slot, now.state.vehicle_kwh[session[slot]])]
+
+    def straying(self, slot: Ints, after_kwh: Floats) -> Ints:
+        """Return the slots that end off the plan with these energies, if their battery goes on."""
         slots, battery = self._fleet.slots, self._fleet.sessions.battery
-        slot = self._fleet.slots_at(now.step - 1)
-        off_kwh = np.abs(now.state.vehicle_kwh[slots.session[slot]] - self.after_kwh[slot])
-        slot = slot[(off_kwh > _VEHICLE_DRIFT_KWH) & (slot + 1 < len(slots))]
-        session: Ints = slots.session[slot]
-        goes_on: Bools = battery[slots.session[slot + 1]] == battery[session]
-        return session[goes_on]
+        is_off = np.abs(after_kwh - self.after_kwh[slot]) > _VEHICLE_DRIFT_KWH
+        slot = slot[is_off & (slot + 1 < len(slots))]
+        goes_on: Bools = battery[slots.session[slot + 1]] == battery[slots.session[slot]]
+        return np.asarray(slot[goes_on])
 
 
 def planned_kwh(plan: Plan) -> Floats:
@@ -91,12 +94,7 @@ class UnitTrajectory:
 
     def at(self, now: StepContext) -> UnitRequest:
         plan, row = self._plan, now.step - self._plan.first_step
-        found, planned = self._found(now), self._states_at(row + 1)
-        command = Command.open(self._count)
-        command.on[self._rows] = plan.commands.on[row]
-        command.power_kw[self._rows] = self._real.each(
-            lambda kind: kind.follow_kw(now.step, found[kind.key], planned[kind.key])
-        )
+        command = self._command(now.step, now.state.units)
         # A plan never sheds critical load: an island serves it for as long as it can.
         shed_kw = None if plan.shed_ordinary_kw is None else plan.shed_ordinary_kw[row]
         kvar = None
@@ -107,16 +105,31 @@ class UnitTrajectory:
 
     def has_deviated(self, now: StepContext, watched: Bools) -> bool:
         """Return whether a unit at a `watched` bus deviated from the plan in the last step."""
-        found, planned = self._found(now), self._states_at(now.step - self._plan.first_step)
-        return any(
-            (watched[kind.bus] & kind.strays(planned[kind.key], found[kind.key])).any()
-            for kind, _ in self._real.present
-        )
+        return any(watched[bus].any() for bus in self._straying_buses(now.step, now.state.units))
 
-    def _found(self, now: StepContext) -> UnitStates:
-        if self._real is self._all:
-            return now.state.units
-        return self._all.select_states(now.state.units, self._kept)
+    def command_on_course(self, step: int, states: UnitStates) -> Command | None:
+        """Return a step's command, if the plan gives all active power, no more, and still holds."""
+        if self._plan.unit_kvar is not None or any(map(len, self._straying_buses(step, states))):
+            return None
+        command = self._command(step, states)
+        return None if np.isnan(command.power_kw).any() else command
+
+    def _command(self, step: int, states: UnitStates) -> Command:
+        row = step - self._plan.first_step
+        found, planned = self._found(states), self._states_at(row + 1)
+        command = Command.open(self._count)
+        command.on[self._rows] = self._plan.commands.on[row]
+        command.power_kw[self._rows] = self._real.each(
+            lambda kind: kind.follow_kw(step, found[kind.key], planned[kind.key])
+        )
+        return command
+
+    def _straying_buses(self, step: int, states: UnitStates) -> list[Ints]:
+        found, planned = self._found(states), self._states_at(step - self._plan.first_step)
+        return [k.bus[k.strays(planned[k.key], found[k.key])] for k, _ in self._real.present]
+
+    def _found(self, states: UnitStates) -> UnitStates:
+        return states if self._real is self._all else self._all.select_states(states, self._kept)
 
     def _states_at(self, row: int) -> UnitStates:
         plan, expected = self._plan, self._expected

@@ -12,7 +12,7 @@ from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.shared_queues import in_unforeseen_queues
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies import STRATEGIES, check_name
-from mosaik_ev.control.strategies.base import Strategy, Task, combined
+from mosaik_ev.control.strategies.base import Course, Strategy, Task, combined
 from mosaik_ev.control.strategies.given import Given
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.users import Users, find_strategy
@@ -81,6 +81,10 @@ class FleetStrategies:
     def revise(self, expected: Scenario) -> None:
         for member in self._members:
             member.revise(expected)
+
+    def course(self) -> Course | None:
+        """Return the course of a strategy that runs every device."""
+        return self._members[0].course() if len(self._members) == 1 else None
 
     def reactive_kvar(self, now: StepContext) -> Floats | None:
         """Return the vehicles' reactive setpoints, or None if no strategy gives any."""

@@ -15,6 +15,7 @@ from mosaik_ev.results.recording import Recording
 _BLOCK_CELLS = 200_000
 _SAMPLE_STEPS = 3
 _STEADY = 1e-3  # tolerances
+_TIE = 1e-9  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +35,22 @@ class Extreme:
 
     def note(self, steps: Ints, values: Floats) -> None:
         if values.size:
-            at = np.nan_to_num(self.sign * values, nan=-np.inf).argmax(axis=1)
-            self.per_step[steps], self.element[steps] = values[np.arange(len(at)), at], at
             extreme_of = np.fmax if self.sign > 0 else np.fmin
+            self.per_step[steps] = extreme_of.reduce(values, axis=1)
+            self.element[steps] = _first_highest(self.sign * values)
             extreme_of(self.per_element, extreme_of.reduce(values), out=self.per_element)
 
     @property
     def step(self) -> int | None:
         """When the extreme of the whole run is reached."""
         measured = ~np.isnan(self.per_step)
-        return int(np.nanargmax(self.sign * self.per_step)) if measured.any() else None
+        return int(_first_highest(self.sign * self.per_step)) if measured.any() else None
+
+
+def _first_highest(values: Floats) -> Ints:
+    """Return the first place of each row's highest value, so that no rounding error picks it."""
+    highest = np.fmax.reduce(values, axis=-1, keepdims=True)
+    return np.asarray((values >= highest - _TIE * np.maximum(np.abs(highest), 1)).argmax(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)

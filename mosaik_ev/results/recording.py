@@ -9,7 +9,7 @@ from mosaik_ev.control import live
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.grid.flows import Differences, OperatingPoints, Phases
+from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phases
 from mosaik_ev.grid.inverters import Inverters
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.power_flow import power_flow_for
@@ -18,6 +18,7 @@ from mosaik_ev.grid.topology import INTACT, Topology, live_buses
 from mosaik_ev.plant.grid import GridOutput, positions_of
 from mosaik_ev.plant.plant import DeviceOutputs
 from mosaik_ev.plant.signals import Overload
+from mosaik_ev.plant.spans import SpanOutput
 from mosaik_ev.plant.units import with_entities
 from mosaik_ev.plant.vehicles import VehicleOutput
 from mosaik_ev.plant.zones import GridFormingUnit
@@ -115,6 +116,38 @@ class Recording:
             self._add_islands(step, devices, grid)
         self.steps_done += 1
 
+    def add_span(
+        self,
+        flows: Flows,
+        profiles: SpanOutput,
+        fleet: SpanOutput | None = None,
+        units: SpanOutput | None = None,
+    ) -> None:
+        """Record the next steps, from their power flows and the output of the plant's parts."""
+        steps, slots = profiles.steps, self.scenario.fleet.slots
+        rows, points, settled = slice(steps.start, steps.stop), flows.points, flows.settled
+        if fleet is not None and (made := fleet.vehicles) is not None:
+            slot, session = made.slot, slots.session[made.slot]
+            self.vehicle_kw[slot], self.vehicle_kwh[slot] = made.power_kw, made.after_kwh
+            self.vehicle_kvar[slot], arrives = fleet.vehicle_kvar, slots.first[session] == slot
+            self.arrival_kwh[session[arrives]] = made.before_kwh[arrives]
+        self.unit_states += [{} for _ in steps] if len(self.scenario.units) else []
+        for part, own in ((units, self._has_entity), (profiles, ~self._has_entity)):
+            for step, output in enumerate(part.units if part else (), steps.start):
+                self.unit_states[step] = {**self.unit_states[step], **output.states}
+                self.unit_kvar[step, own] = output.reactive_kvar
+        self.load_kw[rows], self.feed_in_kw[rows] = profiles.load_kw, profiles.feed_in_kw
+        if settled is not None:
+            self.feed_in_kw[rows] -= settled.moved_kva[:, flows.live].real.sum(axis=1)
+            self.positions[steps.start + 1 : steps.stop + 1] = settled.positions
+        lossless_kw = points.p_kw[:, flows.live].sum(axis=1)
+        self.import_kw[rows] = np.where(flows.converged, flows.exchange_kw[:, 0], lossless_kw)
+        self.converged[rows], self.losses_kw[rows] = flows.converged, flows.losses_kw.sum(axis=1)
+        self._add_flow(rows, flows.vm_pu, flows.loading_percent, flows.phases)
+        given = (points.p_kw, points.q_kvar, points.own_kw, points.own_kvar)
+        self._points.append(np.hstack([table for table in given if table is not None]))
+        self.steps_done = steps.stop
+
     def take_live(self, table: Floats) -> None:
         """Bill and check the run with live prices and limits, in the form of `live.stated`."""
         if not np.array_equal(table, live.stated(self.scenario)):
@@ -192,14 +225,16 @@ class Recording:
         self._phases = [Spool(w) for w in (3 * buses, 3 * branches, buses) if network.per_phase]
         self.current_a = np.zeros((steps * network.per_phase, 3))  # at the connection
 
-    def _add_flow(self, step: int, vm_pu: Floats, loading: Floats, phases: Phases | None) -> None:
+    def _add_flow(
+        self, step: int | slice, vm_pu: Floats, loading: Floats, phases: Phases | None
+    ) -> None:
         if phases is not None:
             parts = phases.vm_pu, phases.loading_percent, phases.unbalance_percent
             for spool, values in zip(self._phases, parts, strict=True):
                 spool.append(values)
             self.current_a[step], limits = phases.current_a, self.scenario.limits
-            each = phases.vm_pu.reshape(-1, 3)
-            low, high = each.min(axis=1), each.max(axis=1)
+            each = phases.vm_pu.reshape(*vm_pu.shape[:-1], -1, 3)
+            low, high = each.min(axis=-1), each.max(axis=-1)
             vm_pu = np.where(low - limits.vm_min_pu <= limits.vm_max_pu - high, low, high)
         self.vm_pu.append(vm_pu)
         self.loading_percent.append(loading)

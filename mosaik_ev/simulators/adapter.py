@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import mosaik_api_v3
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mosaik_ev.core.errors import InputError, SimulationError
 from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.io.objects import saved_part
+from mosaik_ev.plant.spans import Span
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario, Source
 from mosaik_ev.simulators.connections import Connections, world_behind
@@ -19,6 +20,7 @@ from mosaik_ev.simulators.messages import Message, from_message, to_message
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by entity, attribute and sender
 Outputs = dict[str, dict[str, Any]]  # by entity and attribute
 Child = dict[str, Any]
+OfSpan = TypeVar("OfSpan", bound=Span)
 
 P, Q = "P[MW]", "Q[MVar]"
 
@@ -31,6 +33,9 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     A faster neighbour makes a simulator step again within one of our steps. `elapsed` is then the
     share of that step which has passed.
+
+    In the world of `run`, the messages of one step may cover a `span` of steps. The simulator then
+    rests until that span is over.
     """
 
     root: ClassVar[str]  # the one public model, and the id of its one entity
@@ -42,6 +47,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         super().__init__({})
         self._outputs: Outputs = {}
         self.elapsed = 0.0
+        self.span = range(0)
 
     def models(self) -> dict[str, dict[str, Any]]:
         raise NotImplementedError
@@ -107,6 +113,13 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
                 f"{self.sid} has no data after {self.scenario.clock.end.isoformat()}. Run the "
                 f"world until {steps * self.step_size}, or raise time.hours."
             )
+        if step in self.span[1:]:  # this step was scheduled before the span was known
+            events, sent = (
+                self.meta["models"][self.root]["non-persistent"],
+                self._outputs[self.root],
+            )
+            self._outputs = {self.root: {k: v for k, v in sent.items() if k not in events}}
+            return self.span.stop * self.step_size
         try:
             self._outputs = self.simulate(step, inputs)
         except TypeError as error:  # mosaik would take it for a message that is not JSON
@@ -153,6 +166,11 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
             raise InputError(f"{self.sid} takes `{attribute}` from one entity, not {len(values)}.")
         (value,) = values.values()
         return from_message(kind, value, self.scenario.units) if value else None
+
+    def received_spans(self, inputs: Inputs, attribute: str, kind: type[OfSpan]) -> list[OfSpan]:
+        """The messages on an attribute of the root entity that cover a span, by sender."""
+        values = inputs.get(self.root, {}).get(attribute, {})
+        return [values[sender] for sender in sorted(values) if isinstance(values[sender], kind)]
 
     def _load(self) -> Scenario:
         from mosaik_ev.scenario.loading import load_scenario, vary

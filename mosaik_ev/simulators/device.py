@@ -8,6 +8,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.plant.signals import BusPower, Exchange, Setpoints
+from mosaik_ev.plant.spans import SpanOutput, SpanSetpoints
 from mosaik_ev.plant.state import State
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child
 from mosaik_ev.simulators.means import PresentPower
@@ -33,6 +34,7 @@ class DeviceSimulator(Adapter):
         self._buses: dict[str, int] = {}
         self._power: BusPower | None = None
         self._output: Any = None
+        self._after_span: State | None = None
         self._delivered: Any = None  # the output before an island is balanced
         self._shown: Outputs = {}  # the attributes that are not messages
         self._is_shown = True
@@ -50,6 +52,10 @@ class DeviceSimulator(Adapter):
         """Simulate the step. `is_given` is False in a step with no dispatcher."""
         delivered: tuple[BusPower, Any] = self.part.deliver(self.state, setpoints)
         return delivered
+
+    def deliver_span(self, setpoints: SpanSetpoints) -> SpanOutput:
+        """Simulate several steps."""
+        raise NotImplementedError
 
     def account(self) -> Any:
         """Return what the recorder keeps of the step."""
@@ -79,6 +85,11 @@ class DeviceSimulator(Adapter):
         has_changed = self.listen(inputs, begins)
         if self.same_step and begins:
             return {self.root: {"state": self.reading(self.state), "output": None}}
+        for setpoints in self.received_spans(inputs, "setpoints", SpanSetpoints):
+            output = self.deliver_span(setpoints)
+            self.span, self._after_span, self._is_commanded = output.steps, output.after, True
+            return {self.root: {"power": output, "output": output}}
+        self.span, self._after_span = range(0), None
         given = self.received(inputs, "setpoints", Setpoints) if self.same_step or begins else None
         if not self.same_step and given is not None and given.forming_units:
             raise InputError(
@@ -108,7 +119,9 @@ class DeviceSimulator(Adapter):
         return {self.root: {"power": self._power, "output": self.account()}}
 
     def _advance(self, step: int) -> None:
-        if step > self.state.step:
+        if self._after_span is not None:
+            self.state, self._after_span = self._after_span, None
+        elif step > self.state.step:
             if self._output is None:
                 raise InputError(
                     f"{self.sid} got no setpoints in step {self.state.step}. With same_step=True, "

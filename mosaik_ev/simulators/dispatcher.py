@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.control.live import checked, expected
+from mosaik_ev.control.spans import Spans
 from mosaik_ev.control.strategies.external import EXTERNAL, external
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.plant import metered
 from mosaik_ev.plant.signals import Measurement, Setpoints
+from mosaik_ev.plant.spans import SpanFlows, SpanSetpoints
 from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.foreign import foreign_profiles
@@ -24,7 +26,7 @@ class DispatcherSimulator(Adapter):
     """Sends setpoints as a step begins. With `same_step`, it corrects them after a violation."""
 
     root = "Dispatcher"
-    params = ("strategy", "schedule", "foreign")
+    params = ("strategy", "schedule", "foreign", "spans")
     _measurement: Measurement | None
     _setpoints: Setpoints | None
 
@@ -34,7 +36,12 @@ class DispatcherSimulator(Adapter):
         return {"Dispatcher": self.attributes(["log"], ["setpoints"], inputs, triggers=LIVE)}
 
     def build(
-        self, strategy: Any = None, schedule: Any = None, foreign: Any = None, **_: Any
+        self,
+        strategy: Any = None,
+        schedule: Any = None,
+        foreign: Any = None,
+        spans: bool = False,
+        **_: Any,
     ) -> list[Child]:
         from mosaik_ev.control.run_in import run_in_dispatcher
         from mosaik_ev.control.schedule import Schedule, read_schedule
@@ -56,6 +63,8 @@ class DispatcherSimulator(Adapter):
         self.dispatcher = self._dispatcher_of(self.scenario)
         self._state, self._measurement = self.dispatcher.plant.initial, None
         self._step, self._has_told_settled = -1, False
+        self._spans = Spans(self.dispatcher) if spans else None
+        self._ahead: SpanSetpoints | None = None
         return []
 
     def settled(self) -> dict[str, list[Any]]:
@@ -66,13 +75,15 @@ class DispatcherSimulator(Adapter):
         return {
             name: values.tolist()
             for name, values in columns.items()
-            if not np.array_equal(values, getattr(given, name))
+            if not np.array_equal(values, getattr(given, name), equal_nan=values.dtype == float)
         }
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         if step == 0 and not self._has_told_settled and self.settled():
             self._begin_as_loaded()
         self._live.listen(inputs.get(self.root, {}), self.sid, step, self.elapsed)
+        for solved in self.received_spans(inputs, "measurement", SpanFlows):
+            return self._check_span(solved)
         measurement = self.received(inputs, "measurement", Measurement)
         if measurement is not None and self._live.is_used:
             measurement = checked(self.scenario, self._live.table, measurement)
@@ -88,6 +99,7 @@ class DispatcherSimulator(Adapter):
             setpoints = self.dispatcher.decide(
                 self._state, topology or topology_at(self.scenario, step)
             )
+            self._ahead = self._spans.ahead(self._state) if self._spans else None
         elif not self.same_step:
             setpoints = self._setpoints  # they hold through the step
         elif measurement is not None and self.elapsed:
@@ -95,10 +107,20 @@ class DispatcherSimulator(Adapter):
         elif measurement is not None:
             setpoints = self.dispatcher.correct(measurement)
         self._setpoints = setpoints
-        sent: dict[str, Any] = {} if setpoints is None else {"setpoints": setpoints}
+        sent: dict[str, Any] = {} if setpoints is None else {"setpoints": self._ahead or setpoints}
         last = step + 1 == self.scenario.clock.steps
         sent["log"] = self._account() if last and not (self.same_step and sent) else None
         return {self.root: sent}
+
+    def _check_span(self, solved: SpanFlows) -> Outputs:
+        """Close a span, or send a shorter one, or else the setpoints of its first step alone."""
+        assert self._spans is not None and self._ahead is not None
+        sent, self._ahead = self._ahead, self._spans.check(self._ahead, solved)
+        if self._ahead is not sent:
+            return {self.root: {"setpoints": self._ahead or self._setpoints, "log": None}}
+        self.span, self._state = solved.steps, self._spans.metered(self._state, solved)
+        is_last = self.span.stop == self.scenario.clock.steps
+        return {self.root: {"log": self._account() if is_last else None}}
 
     def _begin_as_loaded(self) -> None:
         """Do without the run-in, since the fleet has not been told of its energies."""

@@ -9,6 +9,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.plant.signals import BusPower, Setpoints
+from mosaik_ev.plant.spans import SpanOutput, SpanSetpoints, vehicles_through
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.vehicles import VehicleOutput, VehiclePart
 from mosaik_ev.simulators.adapter import Child, Inputs, Outputs, P, Q
@@ -60,6 +61,8 @@ class FleetSimulator(DeviceSimulator):
         fleet, step, energy_kwh = self.scenario.fleet, state.step, state.vehicle_kwh
         session = fleet.sessions_at(step)
         last = fleet.sessions_at(step - 1) if step else session[:0]
+        if self.span:
+            last = np.unique(fleet.slots.session[fleet.slots_in(self.span)])
         done_h = state.done_h[last] if fleet.swaps and step else None
         asked_kw = self._own.first_kw if self._is_external and state is self.state else None
         return FleetState(
@@ -80,6 +83,9 @@ class FleetSimulator(DeviceSimulator):
                 "dispatcher and the fleet the same `time` and `fleet` tables."
             )
         return self.part.deliver(self.state, self._own.averaged(self.state.step, setpoints))
+
+    def deliver_span(self, setpoints: SpanSetpoints) -> SpanOutput:
+        return vehicles_through(self.scenario, self.part, self.state, setpoints)
 
     def account(self) -> FleetAccount:
         own, warnings = self._own, self._own.warnings()

@@ -16,6 +16,7 @@ from mosaik_ev.grid.topology import Topology, live_buses
 from mosaik_ev.plant.grid import GridOutput, exchange_of, measure, operating_point, settled_in
 from mosaik_ev.plant.profiles import ProfilePart, ProfilesOutput
 from mosaik_ev.plant.signals import BusPower, Setpoints
+from mosaik_ev.plant.spans import SpanOutput, grid_through
 from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.phases import REMEDY
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs, P, Q, bus_child, child
@@ -96,6 +97,12 @@ class GridSimulator(Adapter):
             self._state = self._next_state
             self._step, self._sent, self._output = step, {}, None
             self._others_before = self._others
+        if outputs := self.received_spans(inputs, "power", SpanOutput):
+            solved = grid_through(self.scenario, self._state, outputs)
+            self._next_state = settled_in(self._state, solved.flows.select(slice(-1, None)))
+            self.span = solved.steps
+            return {self.root: {"measurement": solved, "output": solved, "profiles": None}}
+        self.span = range(0)
         self.listen(inputs)
         senders = inputs.get(self.root, {}).get("power", {})
         units = self.scenario.units
@@ -152,7 +159,7 @@ class GridSimulator(Adapter):
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Outputs:
         """Compute the costly attributes only if they are connected."""
         asked, own = outputs.get(self.root, ()), self._outputs.get(self.root, {})
-        if "measurement" in asked and "measurement" in own:
+        if "measurement" in asked and "measurement" in own and not self.span:
             own["measurement"] = measure(self._step, self._measured, self.scenario.limits)
         has_elements = len(outputs) > bool(asked)
         if self._output is None:  # mosaik wants held attributes in every answer

@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.plant.profiles import ProfilePart
+from mosaik_ev.plant.spans import SpanOutput, SpanSetpoints, profiles_through
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.simulators.adapter import Child, P, Q
@@ -27,6 +28,9 @@ class ProfilesSimulator(DeviceSimulator):
         self.part, self.state = ProfilePart(scenario), State.initial(scenario)
         used = [scenario.loads.bus, scenario.feed_in.bus, self.part.units.units.bus]
         return self.bus_children(np.concatenate(used)) if buses else []
+
+    def deliver_span(self, setpoints: SpanSetpoints) -> SpanOutput:
+        return profiles_through(self.scenario, self.part.units, self.state, setpoints)
 
     def reading(self, state: State) -> Topology:
         return topology_at(self.scenario, state.step)

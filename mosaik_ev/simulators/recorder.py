@@ -12,6 +12,7 @@ from mosaik_ev.io.folder import check_writable
 from mosaik_ev.plant.grid import GridOutput
 from mosaik_ev.plant.plant import DeviceOutputs
 from mosaik_ev.plant.profiles import ProfilesOutput
+from mosaik_ev.plant.spans import SpanFlows, SpanOutput
 from mosaik_ev.plant.units import NO_UNITS, with_entities
 from mosaik_ev.plant.vehicles import NO_VEHICLES
 from mosaik_ev.results.assess import assess
@@ -66,10 +67,32 @@ class RecorderSimulator(Adapter):
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         if (time + 1) % self.step_size == 0:
             super().step(time, inputs, max_advance)
-        return ((time + 1) // self.step_size + 1) * self.step_size - 1
+        return (self.recording.steps_done + 1) * self.step_size - 1
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
-        scenario, recording = self.scenario, self.recording
+        recording = self.recording
+        fleet, units = None, None
+        if solved := self.received_spans(inputs, "grid", SpanFlows):
+            parts = {n: o for n in _INPUTS for o in self.received_spans(inputs, n, SpanOutput)}
+            recording.add_span(solved[0].flows, **parts)
+        else:
+            fleet, units = self._add_step(step, inputs)
+        if self._progress is not None:
+            for done in range(step, recording.steps_done):
+                self._progress(done + 1, self.scenario.clock.steps)
+        if recording.complete:
+            commanded = [device.is_commanded for device in (fleet, units) if device is not None]
+            self._take_in(self.received(inputs, "log", DispatchAccount), commanded)
+            recording.log.notes += fleet.warnings if fleet else ()
+            out, report, table_format = self._destination
+            if out is not None:
+                Results.of(assess(recording)).write(out, report=report, table_format=table_format)
+        return {}
+
+    def _add_step(
+        self, step: int, inputs: Inputs
+    ) -> tuple[FleetAccount | None, UnitsAccount | None]:
+        scenario = self.scenario
         fleet = self.received(inputs, "fleet", FleetAccount)
         units = self.received(inputs, "units", UnitsAccount)
         profiles = self.received(inputs, "profiles", ProfilesOutput)
@@ -95,17 +118,8 @@ class RecorderSimulator(Adapter):
             self._by_reference or grid.forming_units
         ):  # a grid-forming unit's output is not its setpoint
             self._check_balance(step, devices, grid)
-        recording.add(devices, grid)
-        if self._progress is not None:
-            self._progress(step + 1, scenario.clock.steps)
-        if recording.complete:
-            commanded = [device.is_commanded for device in (fleet, units) if device is not None]
-            self._take_in(self.received(inputs, "log", DispatchAccount), commanded)
-            recording.log.notes += fleet.warnings if fleet else ()
-            out, report, table_format = self._destination
-            if out is not None:
-                Results.of(assess(recording)).write(out, report=report, table_format=table_format)
-        return {}
+        self.recording.add(devices, grid)
+        return fleet, units
 
     def _check_balance(self, step: int, devices: DeviceOutputs, grid: GridOutput) -> None:
         """Check that the grid got the devices' power. Without it, any plan would pass."""

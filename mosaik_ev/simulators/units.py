@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from mosaik_ev.devices.registry import KINDS
+from mosaik_ev.plant.spans import SpanOutput, SpanSetpoints, units_through
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.units import UnitPart, with_entities
 from mosaik_ev.simulators.adapter import Child, Outputs, P, Q, child
@@ -39,6 +40,9 @@ class UnitsSimulator(DeviceSimulator):
     def reading(self, state: State) -> UnitsState:
         keys = [kind.key for kind in KINDS if kind.entity]
         return UnitsState(state.step, {key: state.units[key] for key in keys})
+
+    def deliver_span(self, setpoints: SpanSetpoints) -> SpanOutput:
+        return units_through(self.scenario, self.part, self.state, setpoints)
 
     def account(self) -> UnitsAccount:
         return UnitsAccount(self._output, self._is_commanded)

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mosaik_ev.control.following import Trajectory, UnitTrajectory
 from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.live import revised
@@ -14,7 +15,7 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.devices.vehicles.charging import Rule, charging_to
+from mosaik_ev.devices.vehicles.charging import Rule, Separable, charging_to
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.forecast import Forecast
@@ -33,10 +34,22 @@ class Task:
     foreign: Profiles | None = None  # the last of the scenario's loads, which others simulate
 
 
+@dataclass(frozen=True, eq=False)
+class Course:
+    """What a strategy will command in the coming steps, unless a device strays from it."""
+
+    until: int  # the step in which it decides anew
+    vehicles: Floats | Rule  # an array has the kW of every slot
+    planned: Trajectory | None = None  # from which the vehicles must not stray
+    units: UnitTrajectory | None = None  # None leaves them to their rule
+    is_corrected: bool = False  # a violation changes its setpoints
+
+
 class Strategy:
     """A rule needs only `power_kw`. A strategy that observes each step also overrides `prepare`."""
 
     is_rule: ClassVar[bool] = True  # it needs no other vehicle's power, so others can foresee it
+    is_separable: ClassVar[bool] = False  # a slot's power depends only on its battery's energy
     plans_queues: ClassVar[bool] = False  # it chooses when its vehicles are swapped
     learns_foreign: ClassVar[bool] = False  # it reads the measured power of other simulators
     responds: Bools | bool = True  # whether its vehicles support an island, for all or per session
@@ -51,7 +64,7 @@ class Strategy:
     def start(self) -> Scenario:
         """Get ready, and return the scenario with the energies at which its vehicles begin."""
         task = self.task
-        self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log)
+        self.scenario = repeated(self.scenario, task.own, self.rule, task.log)
         return self.scenario
 
     def revise(self, expected: Scenario) -> None:
@@ -65,6 +78,15 @@ class Strategy:
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """Return the power to command in some of its own slots, given their batteries' energy."""
         raise NotImplementedError
+
+    @property
+    def rule(self) -> Rule:
+        """`power_kw`, marked as separable if it is."""
+        return Separable(self.power_kw) if self.is_separable else self.power_kw
+
+    def course(self) -> Course | None:
+        """Return its course from the step just prepared, or None if it must see every step."""
+        return Course(self.scenario.clock.steps, self.rule) if self.is_separable else None
 
     def reactive_kvar(self, slot: Ints) -> Floats | None:
         """Return the kvar that some of its own slots are to consume. NaN or None is no setpoint."""

@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.control.following import Trajectory, UnitTrajectory
 from mosaik_ev.control.forecasts.cycle import opened, starting_with
 from mosaik_ev.control.step_context import StepContext, UnitRequest
-from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.control.strategies.base import Course, Strategy, Task
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.fingerprint import fingerprint
@@ -111,6 +111,11 @@ class Cheapest(Strategy):
         return np.where(
             behind, np.maximum(planned_kw, self.deadlines.urgent_kw(slot, energy_kwh)), planned_kw
         )
+
+    def course(self) -> Course | None:
+        if self._behind.any() or self.scenario.units.is_load.any():
+            return None
+        return Course(self.scenario.clock.steps, self._trajectory.power_kw, self._trajectory)
 
     def done_kwh(self, slot: Ints) -> Floats:
         return self._trajectory.done_kwh[slot]

@@ -18,6 +18,8 @@ _NOISE = 1e-9
 class EqualAllocation(Even):
     """A session follows `even` if its charger's and battery's limits allow no such hour."""
 
+    is_separable = False
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         fleet, sessions = task.scenario.fleet, task.scenario.fleet.sessions

@@ -12,6 +12,8 @@ _GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515  # their multiples sp
 
 
 class Even(Strategy):
+    is_separable = True
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._at_once = charging_to(task.scenario.fleet, task.scenario.fleet.sessions.wanted_kwh)

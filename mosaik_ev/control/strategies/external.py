@@ -18,7 +18,7 @@ class External(Uncontrolled):
     A vehicle whose value is NaN charges uncontrolled.
     """
 
-    is_rule = False
+    is_rule = is_separable = False
 
     def __init__(self, task: Task, asked_kw: Floats) -> None:
         super().__init__(task)

@@ -11,6 +11,8 @@ _STREAM = 101  # keeps these draws apart from the others that the seed makes
 
 
 class OffPeak(Strategy):
+    is_separable = True
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         scenario, fleet = task.scenario, task.scenario.fleet

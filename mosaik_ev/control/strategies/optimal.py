@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.control.forecasts.cycle import opened, repeated, starting_with
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.step_context import StepContext, announced
-from mosaik_ev.control.strategies.base import Task, combined
+from mosaik_ev.control.strategies.base import Course, Task, combined
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.trial_plan import planned_import_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, solve, without_units
@@ -44,6 +44,13 @@ class Optimal(Planner):
             start_kwh[plan.fleet.sessions.number[wraps]] = plan.start_kwh[wraps]
             self.scenario = starting_with(self.scenario, start_kwh)
         return self.scenario
+
+    def course(self) -> Course | None:
+        planned = self._trajectory
+        if self._has_failed or self._plan is None or planned.reactive_kvar is not None:
+            return None
+        is_corrected = self.scenario.dispatch.correct
+        return Course(self._until, planned.power_kw, planned, self._units, is_corrected)
 
     def _first_plan(self, whole: Scenario) -> tuple[Plan, int]:
         """Return the first plan, and the step up to which it is followed."""

@@ -6,6 +6,7 @@ from mosaik_ev.devices.vehicles.charging import charging_to
 
 
 class Uncontrolled(Strategy):
+    is_separable = True
     responds = False
 
     def __init__(self, task: Task) -> None:

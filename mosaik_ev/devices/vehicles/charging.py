@@ -18,6 +18,16 @@ _ROUNDS_OF_PHASES = 50
 _DONE_KWH = 5e-4  # half of what the verdict calls a shortfall
 
 
+@dataclass(frozen=True)
+class Separable:
+    """A rule that decides each slot by itself, and so takes slots of different steps together."""
+
+    rule: Rule
+
+    def __call__(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        return self.rule(slot, energy_kwh)
+
+
 @dataclass(frozen=True, eq=False)
 class Delivery:
     """One step, with a value for each of `fleet.slots_at(step)`."""
@@ -74,6 +84,13 @@ class Batteries:
         if self.fleet.swaps:
             return self._deliver_in_line(step, command, cap)
         return self._deliver(step, command, cap, np.ones(len(slot)))
+
+    def deliver_alone(self, slot: Ints, energy_kwh: Floats, asked_kw: Floats) -> list[Floats]:
+        """Return the power and the final energy of any slots, with no station and no driving."""
+        fleet, whole = self.fleet, np.ones(len(slot))
+        power_kw = self._allowed_kw(slot, energy_kwh, asked_kw, np.inf, whole)
+        gain_kwh = fleet.sessions.stored_kwh(power_kw, fleet.step_hours, fleet.slots.session[slot])
+        return [power_kw, energy_kwh + gain_kwh]
 
     def commit(self, delivery: Delivery) -> None:
         """Advance the state by the step that `delivery` describes."""
@@ -230,7 +247,7 @@ class Batteries:
         lacking[rows[back]] = before[rows[back]] - remaining_kwh
 
     def _allowed_kw(
-        self, slot: Ints, energy_kwh: Floats, asked_kw: Floats, cap: Floats, part: Floats
+        self, slot: Ints, energy_kwh: Floats, asked_kw: Floats, cap: Floats | float, part: Floats
     ) -> Floats:
         fleet, sessions, slots = self.fleet, self.fleet.sessions, self.fleet.slots
         session = slots.session[slot]
@@ -372,7 +389,7 @@ def charging_to(fleet: Fleet, level_kwh: Floats) -> Rule:
         most_kw = fleet.sessions.max_charge_kw[session] * fleet.slots.share[slot]
         return _within(needed_kw, 0.0, most_kw)
 
-    return rule
+    return Separable(rule)
 
 
 def _within(values: Floats, least: Floats | float, most: Floats | float) -> Floats:

@@ -298,14 +298,24 @@ class Fleet(Immutable):
         return Slots(session, step, share, charge_kw, discharge_kw, drain_kwh, first, count)
 
     @cached_property
-    def _by_step(self) -> tuple[Ints, Ints]:
-        order = np.argsort(self.slots.step, kind="stable")
-        return order, np.r_[0, np.cumsum(np.bincount(self.slots.step, minlength=self.steps))]
+    def _by_step(self) -> Ints:
+        return np.argsort(self.slots.step, kind="stable")
+
+    @cached_property
+    def slots_before(self) -> Ints:
+        """How many slots there are before each step, and before the horizon's end."""
+        return np.append(0, np.cumsum(np.bincount(self.slots.step, minlength=self.steps)))
 
     def slots_at(self, step: int) -> Ints:
         """The slots of one step. Every per-step array of vehicles is in this order."""
-        order, edges = self._by_step
-        return order[edges[step] : edges[step + 1]]
+        return self._by_step[self.slots_before[step] : self.slots_before[step + 1]]
+
+    def slots_in(self, steps: range) -> Ints:
+        """The slots of consecutive steps, battery by battery."""
+        begin, end = self.slots_before[[steps.start, steps.stop]]
+        return (
+            np.arange(end) if end - begin == len(self.slots) else np.sort(self._by_step[begin:end])
+        )
 
     def sessions_at(self, step: int) -> Ints:
         """The session of each of that step's slots."""

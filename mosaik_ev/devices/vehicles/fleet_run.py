@@ -14,6 +14,7 @@ from mosaik_ev.devices.vehicles.charging import (
     charging_to,
 )
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.spans import deliver_span, every_span, takes_spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,14 @@ def simulate(fleet: Fleet, command: Floats | Rule, done_kwh: Floats | None = Non
     """
     batteries = Batteries(fleet)
     power_kw, after_kwh = np.zeros((2, len(fleet.slots)))
-    steps = np.flatnonzero(np.bincount(fleet.slots.step)).tolist()
-    for slot, delivery in batteries.follow(command, steps, done_kwh):
-        power_kw[slot], after_kwh[slot] = delivery.power_kw, delivery.after_kwh
+    if takes_spans(fleet):
+        for span in every_span(fleet):
+            made = deliver_span(batteries, span, command)
+            power_kw[made.slot], after_kwh[made.slot] = made.power_kw, made.after_kwh
+    else:
+        steps = np.flatnonzero(np.bincount(fleet.slots.step)).tolist()
+        for slot, delivery in batteries.follow(command, steps, done_kwh):
+            power_kw[slot], after_kwh[slot] = delivery.power_kw, delivery.after_kwh
     return FleetRun(power_kw, after_kwh, batteries.energy_kwh, batteries.done_h)
 
 

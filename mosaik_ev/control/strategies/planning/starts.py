@@ -71,7 +71,7 @@ def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | 
         yield "most urgent first", repeated(scenario, own, rule, log), rule, rule.rationed
     for name, make in _RULES.items():
         strategy = make(Task(scenario, own, log))
-        yield name, strategy.start(), strategy.power_kw, None
+        yield name, strategy.start(), strategy.rule, None
     if not rule.rationed:
         yield "most urgent first", repeated(scenario, own, rule, log), rule, None
 
