@@ -103,6 +103,8 @@ class UnitPart:
         if self._scenario.dimming is None:
             return None
         cap_kw = self.units.each(lambda kind: kind.window_cap_kw(step))
+        _, islanded = supply(self._scenario.network, setpoints.topology)
+        cap_kw = np.where(islanded[self.units.bus] & ~self.units.is_load, np.inf, cap_kw)
         if setpoints.unit_cap_kw is not None:
             cap_kw = np.minimum(cap_kw, setpoints.unit_cap_kw[self.rows])
         return np.asarray(done.on & (done.power_kw > cap_kw - _NOISE_KW))

@@ -196,9 +196,7 @@ def _in_dispatch(scenario: Scenario, document: Document) -> Idle:
 
 def _without_devices(scenario: Scenario, document: Document) -> Idle:
     has_loads, dimming = scenario.units.is_load.any(), scenario.dimming
-    dims_units = has_loads or (
-        dimming and dimming.on_violation and np.isfinite(scenario.units.dimmed_kw(0.0)).any()
-    )
+    dims_units = np.isfinite(scenario.units.dimmed_kw(0.0)).any()
     if not scenario.fleets:
         keys = sorted(document.tariff.model_fields_set)
         idle = [key for key in keys if key == "export_price" or not has_loads]

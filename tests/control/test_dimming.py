@@ -215,3 +215,34 @@ def test_on_random_networks_dimming_makes_no_limit_worse_in_pandapower(scenario_
     before, after = excess(np.full(24, 11.0)), excess(sessions.energy_kwh)  # in tolerances
     assert (after <= before + 1).all()
     assert (after.sum() < before.sum() - 1) == sessions.dimmed_hours.any()
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+def test_a_plan_charges_a_storage_unit_within_a_windows_cap(scenario_on, path):
+    """It needs 20 kWh for the dear hour, and gets 4.2 kWh of them in the cheapest one."""
+    storage = {"capacity_kwh": 30, "max_charge_kw": 30, "soc_min": 0, "soc_initial": 0}
+    scenario = scenario_on(
+        grid={"import_price": [0.1, 0.2, 0.9]},
+        dimming={"floor_kw": 4.2, "windows": [["00:00", "01:00"]]},
+        hours=3,
+        load=[{"power_kw": [0, 0, 20]}],
+        storage=[storage | {"charge_efficiency": 1, "discharge_efficiency": 1}],
+        dispatch={"strategy": "optimal", "path": path},
+    )
+    results = run(scenario)
+    assert results.steps.storage_kw.tolist() == pytest.approx([4.2, 15.8, -20], abs=0.01)
+    assert (results.summary["dimmed_hours"], results.summary["solves"]) == (1, 1)
+    assert not [text for text in results.summary["warnings"] if "dimming" in text]
+
+
+def test_a_window_caps_a_storage_unit_on_the_grid_but_not_in_an_island(scenario_on):
+    scenario = scenario_on(
+        dimming={"floor_kw": 4.2, "windows": [["00:00", "02:00"]]},
+        hours=3,
+        renewable=[{"power_kw": 10}],
+        storage=[{"capacity_kwh": 100, "max_charge_kw": 30}],
+        outage=[{"start": "2025-01-06 01:00", "hours": 1}],
+    )
+    results = run(scenario, "even")
+    assert results.steps.storage_kw.tolist() == pytest.approx([4.2, 10, 10])
+    assert results.summary["dimmed_hours"] == 1

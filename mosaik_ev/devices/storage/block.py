@@ -29,7 +29,8 @@ class _Variables:
 def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
     """Add one storage unit's power, energy balance, costs and reserve to the model."""
     steps, hours, start_kwh = range(model.steps), model.hours, float(unit.initial.energy_kwh)
-    live, (charge_kw, discharge_kw) = model.live[:, unit.bus], unit.planned_limits_kw
+    live, (charge_kw, discharge_kw) = model.live[:, unit.bus], unit.island_limits_kw
+    charge_kw = np.where(model.zone[:, unit.bus] > 0, charge_kw, unit.planned_limits_kw[0])
     charge = model.variables(f"{name}_charge_kw", 0, charge_kw * live)
     discharge = model.variables(f"{name}_discharge_kw", 0, discharge_kw * live)
     energy = model.variables(

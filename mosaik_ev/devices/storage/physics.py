@@ -32,7 +32,7 @@ class StorageData(Kind[StorageState]):
     fast_path_fields = (
         "capacity_kwh max_charge_kw max_discharge_kw charge_efficiency discharge_efficiency "
         "min_kwh max_kwh keep_kwh ramp_kw_per_hour cost_per_kwh cost_per_change threshold_kw "
-        "forms_grid charge_cap_kw discharge_cap_kw"
+        "forms_grid charge_cap_kw discharge_cap_kw window_kw"
     )
 
     capacity_kwh: Floats
@@ -50,10 +50,19 @@ class StorageData(Kind[StorageState]):
     forms_grid: Bools
     charge_cap_kw: Floats | None = None  # steps by units: what a plan expects volt-watt to allow
     discharge_cap_kw: Floats | None = None
+    window_kw: Floats | None = None  # steps by units: the cap of dimming by the clock, or inf
 
     @property
     def planned_limits_kw(self) -> tuple[Floats, Floats]:
-        """The most that a plan may charge and discharge, in every step or in each."""
+        """The most that a plan may charge and discharge on the grid, in every step or in each."""
+        charge_kw, discharge_kw = self.island_limits_kw
+        if self.window_kw is not None:
+            charge_kw = np.minimum(charge_kw, self.window_kw)
+        return charge_kw, discharge_kw
+
+    @property
+    def island_limits_kw(self) -> tuple[Floats, Floats]:
+        """The same in an island, where it is not dimmed."""
         if self.charge_cap_kw is None or self.discharge_cap_kw is None:
             return self.max_charge_kw, self.max_discharge_kw
         return self.charge_cap_kw, self.discharge_cap_kw
@@ -64,8 +73,8 @@ class StorageData(Kind[StorageState]):
     def capped(self, drawn_kw: Floats, fed_kw: Floats) -> Self:
         return replace(
             self,
-            charge_cap_kw=np.minimum(self.planned_limits_kw[0], drawn_kw),
-            discharge_cap_kw=np.minimum(self.planned_limits_kw[1], fed_kw),
+            charge_cap_kw=np.minimum(self.island_limits_kw[0], drawn_kw),
+            discharge_cap_kw=np.minimum(self.island_limits_kw[1], fed_kw),
         )
 
     def scaled(self, count: Floats) -> Self:
@@ -80,6 +89,13 @@ class StorageData(Kind[StorageState]):
     def dimmed_kw(self, floor_kw: float) -> Floats:
         return np.full(len(self), floor_kw)
 
+    def dimmed(self, floor_kw: Floats) -> Self:
+        return replace(self, window_kw=floor_kw[:, None].repeat(len(self), axis=1))
+
+    def window_cap_kw(self, step: int) -> Floats:
+        cap_kw = np.inf if self.window_kw is None else self.window_kw[step]
+        return np.where(cap_kw < self.max_charge_kw, cap_kw, np.inf)
+
     def firm_kw(self) -> Floats:
         return self.max_discharge_kw
 
@@ -88,9 +104,11 @@ class StorageData(Kind[StorageState]):
         return plug_kw(gain_kwh, self.step_hours, self.charge_efficiency, self.discharge_efficiency)
 
     def range_kw(self, step: int, state: StorageState, islanded: Bools) -> tuple[Floats, Floats]:
-        """Return the least and the most power. In an island the ramp limit does not apply."""
+        """Return the least and the most power. An island knows no ramp limit and no dimming."""
         least_kw = self._reaching_kw(self.min_kwh, state).clip(-self.max_discharge_kw, 0.0)
         most_kw = self._reaching_kw(self.max_kwh, state).clip(0.0, self.max_charge_kw)
+        if self.window_kw is not None:
+            most_kw = np.where(islanded, most_kw, np.minimum(most_kw, self.window_kw[step]))
         ramp_kw = np.where(islanded, np.inf, self.ramp_kw_per_hour * self.step_hours)
         return (
             (state.power_kw - ramp_kw).clip(least_kw, most_kw),
@@ -107,8 +125,12 @@ class StorageData(Kind[StorageState]):
         return StorageState(power_kw, energy_kwh, direction.astype(np.int64))
 
     def to_keep_kw(self, step: int, state: StorageState, steps_left: int) -> Floats:
-        step_kwh = stored_kwh(self.max_charge_kw, self.step_hours, self.charge_efficiency, 1.0)
-        return self._reaching_kw(self.keep_kwh - step_kwh * steps_left, state)
+        later_kw = self.max_charge_kw * steps_left
+        if self.window_kw is not None:
+            caps_kw = self.window_kw[step + 1 : step + 1 + steps_left]
+            later_kw = np.minimum(caps_kw, self.max_charge_kw).sum(axis=0)
+        later_kwh = stored_kwh(later_kw, self.step_hours, self.charge_efficiency, 1.0)
+        return self._reaching_kw(self.keep_kwh - later_kwh, state)
 
     def is_charged(self, state: StorageState) -> Bools:
         return state.energy_kwh > self.min_kwh + _EMPTY_KWH
