@@ -161,10 +161,12 @@ class Reference:
         assert self._network.controllers is not None
         step = ControlledStep(self.net, self._network.controllers, self._live)
         with quietly():
+            self.begin(controls)
+            idle_kva = step.consumed_kva(self._added)  # without what earlier steps have written
             self.begin(controls, lambda: step.restore(controls.positions[0], controls.memory))
-            if not step.run(int(controls.step[0]), has_flow, self._added):
+            if not step.run(int(controls.step[0]), has_flow):
                 return None
-        moved_kva = step.moved_kva[None]
+        moved_kva = (step.consumed_kva(self._added) - idle_kva)[None]
         return Settled(step.positions[None], moved_kva, 0 * moved_kva, step.memory)
 
     def _count(self, kva: Any) -> None:

@@ -45,13 +45,12 @@ class ControlledStep:
                 net[table].loc[values.index, column] = values
         dict.update(net, self._controllers.with_positions(net, positions))
 
-    def run(self, step: int, has_flow: Callable[[], bool], added: Any) -> bool:
-        """Return whether the controllers came to rest. `added` are the reference's loads."""
+    def run(self, step: int, has_flow: Callable[[], bool]) -> bool:
+        """Return whether the controllers came to rest."""
         from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged
         from pandapower.control import run_control
 
-        net, self._added = self._net, added
-        self._own_kva = self._consumption()
+        net = self._net
         self._prepare()
         before = {name: rows.copy() for name, rows in self._tables()}
 
@@ -78,11 +77,6 @@ class ControlledStep:
             ) from error
         self._note_changes(before)
         return True
-
-    @property
-    def moved_kva(self) -> Phasors:
-        """Per bus, how much more the net's own elements consume because of the controllers."""
-        return self._consumption() - self._own_kva
 
     @property
     def positions(self) -> Floats:
@@ -147,11 +141,12 @@ class ControlledStep:
                 earlier = self._cells.get((name, column), rows[column][:0])
                 self._cells[name, column] = rows[column][changed].combine_first(earlier)
 
-    def _consumption(self) -> Phasors:
+    def consumed_kva(self, added: Any) -> Phasors:
+        """Per bus, what the net's own elements consume. `added` are the reference's loads."""
         net = self._net
         kva = np.zeros(len(net.bus), dtype=complex)
         for table, sign in _CONSUMING.items():
-            rows = net[table].drop(self._added) if table == "load" else net[table]
+            rows = net[table].drop(added) if table == "load" else net[table]
             mva = (rows.p_mw + 1j * rows.get("q_mvar", 0.0)) * rows.scaling * rows.in_service
             at = net.bus.index.get_indexer(rows.bus)
             np.add.at(kva, at, sign * KW_PER_MW * np.nan_to_num(mva.to_numpy(complex)))
