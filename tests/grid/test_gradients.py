@@ -7,8 +7,9 @@ import pytest
 
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import single_bus, take_over
+from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow, Quantity, power_flow_for
+from mosaik_ev.grid.takeover import take_over
 from mosaik_ev.grid.topology import Topology
 
 
@@ -20,7 +21,7 @@ def figures(flows):
 def every_request(flows):
     tables = flows.vm_pu, flows.loading_percent, flows.exchange_kw, flows.exchange_kvar
     sizes = [table.shape[1] for table in tables]
-    return np.repeat(list(Quantity), sizes), np.concatenate([np.arange(size) for size in sizes])
+    return np.repeat(list(Quantity)[:4], sizes), np.concatenate([np.arange(size) for size in sizes])
 
 
 def assert_slopes(power_flow, check, points, buses, step_kw):
@@ -34,7 +35,7 @@ def assert_slopes(power_flow, check, points, buses, step_kw):
         )
         up, down = np.split(figures(check.solve(nudged)), 2)
         expected = np.nan_to_num(up - down).T / (2 * step_kw)
-        for kind in Quantity:
+        for kind in list(Quantity)[:4]:
             rows = quantity == kind
             scale = np.abs(expected[rows]).max()
             np.testing.assert_allclose(slope[rows], expected[rows], atol=2e-3 * scale + 1e-12)

@@ -8,8 +8,9 @@ import pytest
 from pandapower.toolbox import select_subnet
 
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import single_bus, take_over
+from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow
+from mosaik_ev.grid.takeover import take_over
 from mosaik_ev.grid.topology import Topology, find_zones
 
 

@@ -8,8 +8,9 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.caveats import look_like_chargers
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import single_bus, take_over
+from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.power_flow import PowerFlow
+from mosaik_ev.grid.takeover import take_over
 from mosaik_ev.grid.topology import find_zones
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import take_over
 from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow, power_flow_for
+from mosaik_ev.grid.takeover import take_over
 from mosaik_ev.grid.topology import Topology
 
 NETWORKS = {

@@ -16,8 +16,8 @@ from mosaik_ev import run
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.inventory import from_pandapower
 from mosaik_ev.grid.loading import load_network
-from mosaik_ev.grid.network import take_over
 from mosaik_ev.grid.power_flow import OperatingPoints, PowerFlow
+from mosaik_ev.grid.takeover import take_over
 from mosaik_ev.grid.topology import Topology, find_zones
 
 STEPS = 4

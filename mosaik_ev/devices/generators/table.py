@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.placement import Device, kvar_per_kw, name_of, placed
-from mosaik_ev.grid.network import take_over
+from mosaik_ev.grid.takeover import take_over
 from mosaik_ev.io.schema import (
     Amount,
     Element,
