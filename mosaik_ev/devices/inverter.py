@@ -10,6 +10,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.inverters import Curve, Curves
 from mosaik_ev.io.schema import Positive, Table
 
+_BISECTIONS, _LEAST_KVA = 50, 1e-9
 VOLT_VAR = {
     "ieee1547": ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)),  # its category B
     "vde4105": ((0.93, 0.4359), (0.97, 0.0), (1.03, 0.0), (1.07, -0.4359)),  # cos phi 0.9
@@ -102,6 +103,25 @@ class InverterKeys(Table):
 def spare_kvar(rated_kva: Floats, power_kw: Floats) -> Floats:
     """Return the reactive power, in either direction, that a rating leaves beside `power_kw`."""
     return np.asarray(np.sqrt(np.maximum(rated_kva**2 - power_kw**2, 0)))
+
+
+def apparent_kva(power_kw: Floats, rated_kva: Floats, kvar: float) -> tuple[float, Floats, float]:
+    """Return the rating that inverters need in all to share `kvar` beside their active powers.
+
+    That is the sum of `rated_kva`, scaled until the spare ratings just add up to `kvar`. For one
+    inverter it is the apparent power. Its slopes by each power and by `kvar` are returned too.
+    """
+    part = rated_kva / rated_kva.sum()
+    low = float(np.abs(power_kw / part).max())
+    high = math.hypot(low, kvar)
+    for _ in range(_BISECTIONS * (len(part) > 1)):
+        middle = (low + high) / 2
+        is_enough = spare_kvar(middle * part, power_kw).sum() >= abs(kvar)
+        low, high = (low, middle) if is_enough else (middle, high)
+    kva = max(high, _LEAST_KVA)
+    spare = spare_kvar(kva * part, power_kw).clip(_LEAST_KVA * kva)
+    growth = (kva * part**2 / spare).sum()  # of the spare ratings' sum, per kVA
+    return high, power_kw / spare / growth, float(np.sign(kvar) / growth)
 
 
 def delivered_kvar(

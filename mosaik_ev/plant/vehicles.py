@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.inverter import delivered_kvar
+from mosaik_ev.devices.inverter import apparent_kva, delivered_kvar, spare_kvar
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
 from mosaik_ev.plant.inverters import of_vehicles
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
@@ -129,9 +129,13 @@ class VehiclePart:
         rated_kva = fleet.rated_kva(fleet.slots_at(step), delivery.share)[own]
         kvar = np.zeros(len(own)) if output.reactive_kvar is None else output.reactive_kvar.copy()
         needed_kvar = exchange.q_kvar[forming_unit.zone] - kvar[own].sum()
-        part = np.isinf(rated_kva) if np.isinf(rated_kva).any() else rated_kva
+        power_kw, part = delivery.power_kw[own], np.isinf(rated_kva) * 1.0
+        kva = float(np.hypot(power_kw.sum(), needed_kvar))
+        if 0 < rated_kva.sum() < np.inf:
+            has_point = rated_kva > 0
+            kva = apparent_kva(power_kw[has_point], rated_kva[has_point], needed_kvar)[0]
+            part = spare_kvar(rated_kva * kva / rated_kva.sum(), power_kw)
         kvar[own] = -needed_kvar * part / max(part.sum(), 1e-12)
-        kva = float(np.hypot(delivery.power_kw[own].sum(), needed_kvar))
         name = self._scenario.fleets[forming_unit.index].name
         found = overloads(step, name, kva, (0.0, rated_kva.sum()), "kVA")
         return replace(output, reactive_kvar=kvar, overloads=output.overloads + found)

@@ -1,6 +1,5 @@
 """Balances one island in AC for a given grid-forming unit, then corrects its violations."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.flows import Flows
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology
-from mosaik_ev.plant.zones import FLEET, GridFormingUnit
+from mosaik_ev.plant.zones import GridFormingUnit
 from mosaik_ev.scenario.model import Scenario
 
 _BALANCED_KW = 1e-7
@@ -32,10 +31,9 @@ class Balance:
         adjustments: tuple[Sequence[Adjustment], Sequence[Adjustment]],
     ) -> None:
         self._deficit, self._surplus = adjustments
-        self._controls, self._rating = (
-            controls.formed_by(scenario.units, forming_unit),
-            _rating(scenario, forming_unit),
-        )
+        forming, rated_kva = controls.forming(forming_unit)
+        self._controls = controls.with_free_kvar(forming)
+        self._rating = Rating(forming, rated_kva) if 0 < rated_kva.sum() < np.inf else None
         power_flow = power_flow_for(scenario.network, topology)
         self._buses = power_flow.zone == forming_unit.zone
         self._margins = Margins(
@@ -98,17 +96,9 @@ class Balance:
             if abs(missing_kw) <= close_kw or (last and need_kw == last[0]):
                 break
             if last:
-                slope = min(max((last[1] - missing_kw) / (need_kw - last[0]), 0.3), 3.0)
+                slope = min(max((last[1] - missing_kw) / (need_kw - last[0]), 0.3), 1e3)
             last, need_kw = (need_kw, missing_kw), need_kw + missing_kw / slope
         if abs(missing_kw) > max(_NEARLY_BALANCED_KW, close_kw):
             return None
         self._flows, self._losses_kw = flows, float(flows.losses_kw[0, self._margins.zone])
         return values
-
-
-def _rating(scenario: Scenario, forming_unit: GridFormingUnit) -> Rating | None:
-    if forming_unit.kind == FLEET:
-        return None
-    row = scenario.units.row_of(forming_unit.kind, forming_unit.index)
-    kva = scenario.units.each(lambda kind: kind.rated_kva)[row]
-    return None if math.isinf(kva) else Rating(row, kva)

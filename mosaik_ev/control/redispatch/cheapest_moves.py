@@ -11,6 +11,7 @@ from scipy import sparse
 
 from mosaik_ev.control.redispatch.variables import ControlVariables, Move
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.devices.inverter import apparent_kva
 from mosaik_ev.grid.collapse import back_off
 from mosaik_ev.grid.flows import Flows, Quantity
 from mosaik_ev.grid.limits import (
@@ -38,10 +39,13 @@ _APPARENT_POWER = Measure("rating", "kva", Quantity.EXCHANGE_KVAR, 0.0, RELATIVE
 
 @dataclass(frozen=True)
 class Rating:
-    """The apparent power that an island's forming unit may give."""
+    """The apparent power that an island's forming unit may give. A fleet has several chargers."""
 
-    control: int
-    kva: float
+    control: Ints
+    kva: Floats
+
+    def needed(self, values: Floats, kvar: float) -> tuple[float, Floats, float]:
+        return apparent_kva(values[self.control], self.kva, kvar)
 
 
 class Margins:
@@ -64,7 +68,7 @@ class Margins:
         network = power_flow.network
         table = limit_table(limits, network.branch_count).of_zone(network, zone, power_flow.zone)
         if rating is not None:
-            table = table.plus(LimitKind("rating", _APPARENT_POWER), np.array([rating.kva]))
+            table = table.plus(LimitKind("rating", _APPARENT_POWER), np.array([rating.kva.sum()]))
         self._table, self.tolerance, self.is_convex = table, table.tolerance, table.is_convex
         self._element = np.where(table.on(_APPARENT_POWER), zone, table.element)
         self._unmodelled = np.zeros(len(table))
@@ -96,7 +100,7 @@ class Margins:
 
     def excess(self, flows: Flows, values: Floats) -> Floats:
         rating = self._rating
-        kva = 0 if rating is None else np.hypot(values[rating.control], self._kvar(flows))
+        kva = 0 if rating is None else rating.needed(values, self._kvar(flows))[0]
         return np.asarray(self._table.excess(flows, kva=np.array([[kva]]))[0] + self._unmodelled)
 
     def measured_excess(self, measurement: Measurement) -> Floats:
@@ -122,11 +126,10 @@ class Margins:
         slopes = d_dp[:, controls.bus] * controls.kw + d_dq[:, controls.bus] * controls.kvar
         of_rows = slopes[:-1] * self._table.sign[rows, None]
         if self._rating is not None and len(self._table) - 1 in rows:
-            kw, kvar = values[self._rating.control], self._kvar(flows)
+            _, by_kw, by_kvar = self._rating.needed(values, self._kvar(flows))
             of_rating = of_rows[np.flatnonzero(rows == len(self._table) - 1)[0]]
-            of_rating *= kvar
-            of_rating[self._rating.control] += kw
-            of_rating /= max(np.hypot(kw, kvar), 1e-9)
+            of_rating *= by_kvar
+            of_rating[self._rating.control] += by_kw
         return of_rows, slopes[-1]
 
     def _kvar(self, flows: Flows) -> float:

@@ -10,7 +10,6 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.loads.profiles import Demand
-from mosaik_ev.devices.units import Units
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant import inverters
@@ -68,12 +67,21 @@ class ControlVariables:
             now=now,
         )
 
-    def formed_by(self, units: Units, forming_unit: GridFormingUnit) -> "ControlVariables":
-        """A grid-forming unit's reactive power is whatever its island needs."""
+    def forming(self, forming_unit: GridFormingUnit) -> tuple[Ints, Floats]:
+        """Return the variables of a grid-forming unit's inverters, and their ratings in kVA."""
+        scenario, now = self.now.plant.scenario, self.now
         if forming_unit.kind == FLEET:
-            return self
+            rated_kva = scenario.fleet.rated_kva(now.slot)
+            own = scenario.fleet.sessions.fleet[now.session] == forming_unit.index
+            own &= (self.bus[self.vehicles] == forming_unit.bus) & (rated_kva > 0)
+            return self.vehicles[own], rated_kva[own]
+        row = np.array([scenario.units.row_of(forming_unit.kind, forming_unit.index)])
+        return row, scenario.units.rated_kva[row]
+
+    def with_free_kvar(self, control: Ints) -> "ControlVariables":
+        """A grid-forming unit's reactive power is whatever its island needs."""
         kvar = self.kvar.copy()
-        kvar[units.row_of(forming_unit.kind, forming_unit.index)] = 0
+        kvar[control] = 0
         return replace(self, kvar=kvar)
 
     def points(self, values: Floats, buses: Bools) -> OperatingPoints:

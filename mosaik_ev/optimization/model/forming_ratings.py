@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.devices.inverter import apparent_kva
 from mosaik_ev.grid.limits import power_tolerance_kw
 from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
-from mosaik_ev.optimization.model.inverters import active_columns
+from mosaik_ev.optimization.model.inverters import active_columns, vehicle_columns
 from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.plant.zones import FLEET
 
 _SHARE_OF_TOLERANCE = 0.1  # of the verdict's
 
@@ -23,9 +25,9 @@ class _Rating:
     """One unit in one island and step. It forms the grid if it runs and no better unit does."""
 
     balance: int
-    kva: float
-    active: Ints  # the columns of its power in and out; -1 for none
-    kvar_per_kw: float  # the model has this much at its bus already
+    kva: Floats  # per inverter, of which a fleet has several
+    active: Ints  # the columns of each one's power in and out; -1 for none
+    kvar_per_kw: Floats  # the model has this much at its bus already
     switches: Ints  # columns
     relaxing: Floats  # the rating is wider by `slack_kva + relaxing @ switches`
     slack_kva: float
@@ -36,7 +38,7 @@ class FormingRatings:
         """`columns` are the kW and then the kvar at `buses`, with a row per step."""
         self._blocks, self._program, self._buses, self._columns = blocks, program, buses, columns
         self._ratings = list(_ratings(blocks))
-        self._broken: list[tuple[_Rating, float, float]] = []
+        self._broken: list[tuple[_Rating, Floats, float]] = []
         self.is_convex = True
 
     def hold(self, point: Floats, observed: Observed) -> bool:
@@ -47,9 +49,10 @@ class FormingRatings:
         exchange_kvar = self._blocks.ac.exchange_kvar(observed)
         for rating in self._ratings:
             kw = _given_kw(rating, point)
-            kvar = exchange_kvar[rating.balance] + rating.kvar_per_kw * kw
-            most_kva = rating.kva + rating.slack_kva + rating.relaxing @ point[rating.switches]
-            if np.hypot(kw, kvar) > most_kva + _SHARE_OF_TOLERANCE * power_tolerance_kw(rating.kva):
+            kvar = exchange_kvar[rating.balance] + rating.kvar_per_kw @ kw
+            most_kva = rating.kva.sum() + _SHARE_OF_TOLERANCE * power_tolerance_kw(rating.kva.sum())
+            most_kva += rating.slack_kva + rating.relaxing @ point[rating.switches]
+            if apparent_kva(kw, rating.kva, kvar)[0] > most_kva:
                 self._broken.append((rating, kw, kvar))
         return not self._broken
 
@@ -61,28 +64,30 @@ class FormingRatings:
         balances = np.array([rating.balance for rating, _, _ in self._broken])
         gradients = ac.exchange_gradients(observed, balances, buses, reactive=True)
         for (rating, kw, kvar), gradient in zip(self._broken, gradients, strict=True):
-            step, kva = self._blocks.model.zoning.balance_step[rating.balance], np.hypot(kw, kvar)
-            by_kw, by_bus = (kw + kvar * rating.kvar_per_kw) / kva, gradient * kvar / kva
-            at = by_kw * kw + by_bus @ observed.power[step, np.r_[buses, buses + ac.buses]]
+            step = self._blocks.model.zoning.balance_step[rating.balance]
+            kva, by_kw, by_kvar = apparent_kva(kw, rating.kva, kvar)
+            by_kw, by_bus = by_kw + by_kvar * rating.kvar_per_kw, gradient * by_kvar
+            at = by_kw @ kw + by_bus @ observed.power[step, np.r_[buses, buses + ac.buses]]
             self._program.add_rows(
-                np.r_[rating.active, self._columns[step], rating.switches][None],
+                np.r_[rating.active.T.ravel(), self._columns[step], rating.switches][None],
                 np.r_[-by_kw, by_kw, by_bus, -rating.relaxing][None],
                 -np.inf,
-                rating.kva + rating.slack_kva - kva + at,
+                rating.kva.sum() + rating.slack_kva - kva + at,
             )
             self.is_convex &= kvar >= 0  # reactive losses ease the rating of a unit that absorbs
         return len(balances)
 
 
-def _given_kw(rating: _Rating, point: Floats) -> float:
-    taken_kw, given_kw = np.where(rating.active >= 0, point[rating.active], 0.0)
-    return float(given_kw - taken_kw)
+def _given_kw(rating: _Rating, point: Floats) -> Floats:
+    taken_kw, given_kw = np.where(rating.active >= 0, point[rating.active], 0.0).T
+    return np.asarray(given_kw - taken_kw)
 
 
 def _ratings(blocks: Blocks) -> Iterator[_Rating]:
     """Leave out a rating that no shedding could keep. The simulation reports its overload."""
     model, zoning, units = blocks.model, blocks.model.zoning, blocks.model.problem.units
-    if len(zoning.balance_step) == model.steps or np.isinf(units.rated_kva).all():
+    rated_kva = np.r_[units.rated_kva, model.problem.fleet.sessions.rated_kva]
+    if len(zoning.balance_step) == model.steps or np.isinf(rated_kva).all():
         return
     offers = units.grid_forming(None, np.ones(len(units), dtype=bool))
     ranked = [units.row_of(kind.label, offer.row) for kind, offer in offers]
@@ -102,9 +107,9 @@ def _ratings(blocks: Blocks) -> Iterator[_Rating]:
             if np.hypot(min_kw[row], stuck_kvar[balance]) < units.rated_kva[row] < np.inf:
                 yield _Rating(
                     balance,
-                    units.rated_kva[row],
-                    active[row, step],
-                    units.kvar_per_kw[row],
+                    units.rated_kva[[row]],
+                    active[[row], step],
+                    units.kvar_per_kw[[row]],
                     np.array(better + own, dtype=np.int64),
                     wide_kva * np.array([1.0] * len(better) + [-1.0] * len(own)),
                     wide_kva * len(own),
@@ -112,3 +117,28 @@ def _ratings(blocks: Blocks) -> Iterator[_Rating]:
             if on is None:
                 break
             better += own
+        else:
+            fleet, slot = model.problem.fleet, _forming_slots(blocks, step, zone)
+            if abs(stuck_kvar[balance]) < fleet.rated_kva(slot).sum() < np.inf:
+                yield _Rating(
+                    balance,
+                    fleet.rated_kva(slot),
+                    vehicle_columns(blocks.vehicles)[slot],
+                    fleet.sessions.kvar_per_kw[fleet.slots.session[slot]],
+                    np.array(better, dtype=np.int64),
+                    np.full(len(better), wide_kva),
+                    0.0,
+                )
+
+
+def _forming_slots(blocks: Blocks, step: int, zone: int) -> Ints:
+    """Return the slots of the chargers that form an island's grid while no generator runs."""
+    problem = blocks.model.problem
+    fleet, slot = problem.fleet, problem.fleet.slots_at(step)
+    slot = slot[fleet.slots.share[slot] > 0]
+    session = fleet.slots.session[slot]
+    of_fleet, bus = fleet.sessions.fleet[session], fleet.sessions.bus[session]
+    for unit in blocks.model.zoning.layout(step, [False] * len(problem.units)).forming_units:
+        if unit.zone == zone and unit.kind == FLEET:
+            return np.extract((of_fleet == unit.index) & (bus == unit.bus), slot)
+    return slot[:0]

@@ -62,10 +62,15 @@ def add_reactive_power(
         model.bus_kvar.add(model.cell(inverters.step, inverters.bus), kvar, sign)
         model.tie_break += kvar.times(1)
 
-    discharge = np.append(vehicles.discharge.columns, -1)[vehicles.discharge_of]
-    of_vehicles = np.column_stack([vehicles.charge.columns, discharge])[inverters.slot]
+    of_vehicles = vehicle_columns(vehicles)[inverters.slot]
     of_units = active_columns(model, units)[inverters.unit, inverters.unit_step]
     return ReactivePower(inverters, np.vstack([of_vehicles, of_units]), spare, consumed, supplied)
+
+
+def vehicle_columns(vehicles: Vehicles) -> Ints:
+    """Return the columns of the power in and out, as slots by 2, with -1 for none."""
+    discharge = np.append(vehicles.discharge.columns, -1)[vehicles.discharge_of]
+    return np.column_stack([vehicles.charge.columns, discharge])
 
 
 def active_columns(model: Model, units: Sequence[Block]) -> Ints:
