@@ -131,3 +131,37 @@ def draw_tables(seed, every_device=False):
             if "power_factor" not in inverter:
                 inverter["reactive"] = "dispatch"
     return tables
+
+
+def draw_operated_tables(seed, every_device=False):
+    """A draw on a network, with chargers on one or two phases, local controls and dimming."""
+    rng = np.random.default_rng([seed, 1])
+    draws = (draw_tables(1000 * seed + attempt, every_device) for attempt in range(1000))
+    tables = next(drawn for drawn in draws if "network" in drawn["grid"])
+    grid, fleet = tables["grid"], tables["fleet"]
+    kw = NETWORKS[grid["network"]][1]
+    has_phases, has_tap, has_curve, dispatches, is_dimmed = rng.random(5) < [
+        0.7,
+        0.5,
+        0.4,
+        0.6,
+        0.5,
+    ]
+    if has_phases:
+        fleet["phases"] = int(rng.integers(1, 3))
+        grid["max_unbalance_percent"] = float(rng.choice([0.7, 2]))
+    if has_tap and grid["network"] == "create_cigre_network_lv":
+        changer = {"step_percent": 1.5, "steps": 3}
+        grid["tap_controller"] = [{"transformer": 0, "vm_pu": 1.0} | changer]
+    if "power_factor" not in fleet and "reactive" not in fleet:
+        if has_curve:
+            fleet |= {"rated_kva": 1.1 * kw, "volt_var": "ieee1547"}
+        elif dispatches and "exchange_variance" not in tables["dispatch"]["objective"]:
+            fleet |= {"rated_kva": 1.1 * kw, "reactive": "dispatch"}
+    if has_curve and not {"charger", "min_power_kw"} & fleet.keys():
+        fleet["volt_watt"] = [[0.9, 0], [0.96, 1]]
+    if is_dimmed:
+        by_clock = {"windows": [["00:00", "02:00"]]}
+        on_violation = {"on_violation": True, "joint_floor": bool(rng.integers(2))}
+        tables["dimming"] = {"floor_kw": 0.45 * kw} | (by_clock, on_violation)[rng.integers(2)]
+    return tables

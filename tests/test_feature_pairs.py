@@ -6,14 +6,28 @@ import pytest
 from mosaik_ev import run
 from mosaik_ev.devices.heat_pumps import HeatPumps
 from mosaik_ev.devices.storage import Storage
-from tests.feature_draws import draw_tables
+from tests.feature_draws import draw_operated_tables, draw_tables
 
 SEEDS = [*range(25), *(pytest.param(s, marks=pytest.mark.exhaustive) for s in range(25, 200))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_drawn_scenario_balances_its_energy(make_scenario, seed):
-    tables = draw_tables(seed)
+    check_run(make_scenario, draw_tables(seed))
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(s, marks=pytest.mark.slow if s < 5 else pytest.mark.exhaustive)
+        for s in range(40)
+    ],
+)
+def test_so_does_one_with_phases_local_controls_and_dimming(make_scenario, seed):
+    check_run(make_scenario, draw_operated_tables(seed))
+
+
+def check_run(make_scenario, tables):
     scenario = make_scenario(**tables)
     results = run(scenario, recheck=False)
     check_connection(results)

@@ -14,6 +14,8 @@ from pandapower.control.controller.DERController import PQVAreas, QModels
 from pandapower.timeseries import DFData, run_timeseries
 
 import mosaik_ev
+from mosaik_ev.grid.inventory import KEPT_OPTIONS
+from tests.grid.rare_elements import CABLE, RARE, profile
 
 STEPS = 4
 OPTIONS = {
@@ -26,7 +28,6 @@ OPTIONS = {
     "neglect_open_switch_branches": True,
     "switch_rx_ratio": 0.5,
 }
-CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 
 
 class Creeping(control.basic_controller.Controller):
@@ -44,10 +45,6 @@ class Creeping(control.basic_controller.Controller):
 
     def control_step(self, net):
         net.storage.loc[0, "p_mw"] = 0.2 * len(self.seen)
-
-
-def profile(rng, low, high):
-    return DFData(pd.DataFrame({"x": rng.uniform(low, high, STEPS)}))
 
 
 def add_substation(net, rng):
@@ -128,7 +125,7 @@ def add_elements(net, rng, buses):
         )
 
 
-def random_network(rng, empty_net):
+def random_network(rng, empty_net, is_plain=False):
     net = empty_net()
     buses = [add_substation(net, rng)]
     # A coupler without impedance, which carries exactly the current of line 0.
@@ -147,7 +144,8 @@ def random_network(rng, empty_net):
     pp.create_load(net, low, rng.uniform(0.1, 0.6), 0.1)
     if rng.random() < 0.5:
         control.DiscreteTapControl(net, int(local), 0.98, 1.02)
-    add_elements(net, rng, buses)
+    if not is_plain:
+        add_elements(net, rng, buses)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = rng.uniform(0.9, 0.98), rng.uniform(1.03, 1.1)
     net.line["max_loading_percent"] = rng.uniform(50, 100, len(net.line))
     net.line["temperature_degree_celsius"], net.line["alpha"] = 70.0, 0.004
@@ -170,12 +168,15 @@ def time_series(net, bus, added_kw):
         others += list(net.res_trafo3w.loading_percent)
         outside = (vm_pu < net.bus.min_vm_pu - 1e-4) | (vm_pu > net.bus.max_vm_pu + 1e-4)
         over = (lines > 1.001 * net.line.max_loading_percent).any() or max(others) > 100.1
+        saved_percent = net.trafo.get("max_loading_percent", np.inf)
+        over |= (net.res_trafo.loading_percent > 1.001 * saved_percent).any()
         rows.append(
             {
                 "vm_min_pu": vm_pu.min(),
                 "vm_max_pu": vm_pu.max(),
                 "max_loading_percent": max(lines.max(), *others),
-                "import_kw": 1000 * net.res_ext_grid.p_mw.sum(),
+                "import_kw": 1000
+                * (net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw @ net.gen.slack),
                 "voltage": outside.any(),
                 "loading": over,
             }
@@ -196,13 +197,38 @@ def time_series(net, bus, added_kw):
 )
 def test_verdict_and_extremes_equal_pandapowers_time_series(seed, empty_net):
     rng = np.random.default_rng(seed)
-    (net, bus), added_kw = random_network(rng, empty_net), rng.uniform(0, 3000, STEPS)
+    # One seed in five also tests the reference, which the recheck relies on.
+    compare(*random_network(rng, empty_net), rng.uniform(0, 3000, STEPS), exact=seed % 5 == 2)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "add",
+    [
+        pytest.param(
+            add, marks=pytest.mark.slow if "table" in add.__name__ else pytest.mark.exhaustive
+        )
+        for add in RARE
+    ],
+)
+def test_so_do_those_of_networks_with_a_rare_element(add, empty_net):
+    rng = np.random.default_rng(RARE.index(add))
+    net, bus = random_network(rng, empty_net, is_plain=True)
+    add(net, rng, bus)
+    assert compare(net, bus, rng.uniform(0, 3000, STEPS)) == STEPS
+
+
+def test_every_saved_option_is_drawn():
+    assert sorted(OPTIONS) == sorted(KEPT_OPTIONS)
+
+
+def compare(net, bus, added_kw, exact=False):
+    """Compare a run with pandapower's time series, and return how many steps that solved."""
     expected = time_series(net, bus, added_kw)
     time = {"start": "2030-06-03 10:00", "timezone": "UTC", "step_minutes": 60, "hours": STEPS}
     load = {"bus": bus, "power_kw": added_kw.tolist(), "power_factor": 1.0}
-    # One seed in five also tests the reference, which the recheck relies on.
-    scenario = {"time": time, "grid": {"network": net}, "load": [load]}
-    results = mosaik_ev.run(scenario, "uncontrolled", exact=seed % 5 == 2, recheck=False)
+    scenario = {"time": time, "grid": {"network": net, "power_flow": "balanced"}, "load": [load]}
+    results = mosaik_ev.run(scenario, "uncontrolled", exact=exact, recheck=False)
 
     steps = results.steps[: len(expected)]
     tolerances = {
@@ -220,3 +246,4 @@ def test_verdict_and_extremes_equal_pandapowers_time_series(seed, empty_net):
         assert results.summary["failures"] == [
             k for k in ("voltage", "loading") if expected[k].any()
         ]
+    return len(expected)
