@@ -17,6 +17,7 @@ from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.scenario.local_controls import LocalControls
 
 _NOISE_KW = 1e-3
+_NEAR = 5  # tolerances; a limit that is further off has not shaped the plan
 _NO_FLOW = 1e6  # tolerances, as the violation of a step that has no power flow
 
 
@@ -57,7 +58,7 @@ class Trial:
     caused: Assumed
     converged: Bools
     excess: Floats  # steps by limits, in tolerances
-    nearest: float  # the highest excess of a voltage or a loading
+    is_near_limit: Bools  # per step: a voltage, a current or the unbalance may have shaped the plan
     withheld_kw: Floats  # per step, by volt-watt
     served_kw: float  # to vehicles and customers' units, summed over the steps
 
@@ -108,6 +109,7 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
     )
     excess = np.concatenate([table.excess(flows) for flows in parts]) / table.tolerance
     vm_pu = np.concatenate([flows.vm_pu for flows in parts])
+    converged = np.concatenate([flows.converged for flows in parts])
     positions, moved = np.zeros((len(steps), 0)), 0j * vm_pu[:, :0]
     if network.controllers is not None:
         settled = [flows.settled for flows in parts if flows.settled is not None]
@@ -127,9 +129,9 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
         given = replace(asked, asked_kw=given.p_kw, p_kw=given.p_kw)
     return Trial(
         Assumed(positions, np.hstack([moved.real, moved.imag]), caps_kw, spare_kvar, given),
-        converged=np.concatenate([flows.converged for flows in parts]),
+        converged=converged,
         excess=excess,
-        nearest=float(excess[:, ~table.on(EXCHANGE)].max(initial=-np.inf)),
+        is_near_limit=(excess[:, ~table.on(EXCHANGE)] > -_NEAR).any(axis=1) | ~converged,
         withheld_kw=withheld_kw * (withheld_kw > _NOISE_KW),
         served_kw=float(vehicle_kw.sum() + (unit_kw * units.is_load).sum()),
     )

@@ -40,6 +40,8 @@ class Inverters:
             return None
         if connected is None:
             connected = np.ones((fleet.steps, network.bus_count), dtype=bool)
+        if problem.idle_kvar is not None:
+            connected = connected & ~problem.idle_kvar[:, None]
         slot_bus = sessions.bus[slots.session]
         able = sessions.dispatches_kvar[slots.session] & (slots.share > 0)
         slot = np.flatnonzero(able & connected[slots.step, slot_bus])

@@ -21,7 +21,6 @@ from mosaik_ev.optimization.problem import Problem
 
 _MOST_PLANS = 8  # from each starting point
 _MOST_GAIN = 0.9  # of the secant method, which thus goes at most ten times as far as one iteration
-_NEAR = 5  # tolerances; a limit that is further off has not shaped the plan
 _HALVINGS = 5
 _SCANS, _BISECTIONS = 16, 10
 _MARGIN = 0.1  # tolerances
@@ -83,7 +82,7 @@ def _candidates(
         trial, expected = simulate(problem, plan), simulate(held, plan)
         failed = (trial.excess > np.maximum(expected.excess, 0) + 0.5).any(axis=1)
         failed |= (trial.withheld_kw > 0) | (expected.converged & ~trial.converged)
-        is_limited = plan.given_up or expected.nearest > -_NEAR or assumed.has_caps
+        is_limited = plan.given_up or expected.is_near_limit.any() or assumed.has_caps
         return _Candidate(plan, trial, failed, bool(is_limited))
 
     def search(assumed: Assumed) -> None:

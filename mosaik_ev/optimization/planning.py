@@ -7,11 +7,29 @@ from functools import partial
 from itertools import tee
 from typing import Any
 
-from mosaik_ev.optimization import accuracy, decomposition, swapping
+from mosaik_ev.optimization import (
+    accuracy,
+    decomposition,
+    discharge_price,
+    local_controls,
+    needed_kvar,
+    swapping,
+)
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.problem import ON_EVERY_PATH, Problem
 from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.scenario.fast_paths import unlisted
+
+
+def plan(problem: Problem, rules: Rules, warm_start: Any = None) -> Plan:
+    """Call `solve` as often as reactive power, local controls and the discharge price need."""
+    convex = partial(solve, warm_start=warm_start, rules=rules)
+    held = partial(discharge_price.solve, solve_convex=convex)
+    made = needed_kvar.solve(problem, partial(local_controls.solve, solve_held=held))
+    if problem.network.per_phase and not problem.network.is_single_bus:
+        # Load on one phase can raise the voltage of another, so the limits are only nearly convex.
+        return replace(made, report=replace(made.report, proven=False))
+    return made
 
 
 def solve(
@@ -73,16 +91,16 @@ def _pooled(problem: Problem, reason: str) -> Plan | None:
     if problem.dispatch.path == "auto" and slots <= accuracy.SMALL_SLOTS:
         return None
     units = problem.units  # the model plans them itself, whatever their fields
-    if unlisted(replace(problem, units=units.select(units.bus < 0))):
+    if unlisted(replace(problem, units=units.select(units.bus < 0)), ON_EVERY_PATH):
         return None
     from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
 
     return pools.solve(problem, reason)
 
 
-def _is_better(plan: Plan, other: Plan) -> bool:
-    is_cheaper = plan.report.objective < other.report.objective
-    return not plan.given_up and (is_cheaper or bool(other.given_up))
+def _is_better(one: Plan, other: Plan) -> bool:
+    is_cheaper = one.report.objective < other.report.objective
+    return not one.given_up and (is_cheaper or bool(other.given_up))
 
 
 def with_insurance_cost(problem: Problem, insured: Plan, rules: Rules) -> Plan:
@@ -91,7 +109,7 @@ def with_insurance_cost(problem: Problem, insured: Plan, rules: Rules) -> Plan:
     if not settings.ride_through_hours or settings.stages != [{"cost": 1.0}]:
         return insured
     uninsured = settings.model_copy(update={"ride_through_hours": 0.0})
-    plain = solve(replace(problem, dispatch=uninsured), rules=rules)
+    plain = plan(replace(problem, dispatch=uninsured), rules)
     if any(made.report.status != "optimal" for made in (insured, plain)):
         return insured  # the difference would include the searches' gaps
     return replace(

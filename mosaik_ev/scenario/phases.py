@@ -34,6 +34,7 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
 
     Raises `InputError` if that is the one per phase, and it cannot solve the network.
     """
+    _check_station_fuses(scenario)
     network, has_fuse = scenario.network, np.isfinite(scenario.limits.max_current_a)
     if choice == "balanced" and has_fuse:
         raise InputError(
@@ -58,6 +59,19 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
             f"{REMEDY}, or put such chargers in a fleet without forms_grid"
         )
     return split
+
+
+def _check_station_fuses(scenario: Scenario) -> None:
+    """A station counts its chargers' current from their active power and power factor alone."""
+    sessions = scenario.fleet.sessions
+    has_curve = np.array([bool(terms.curves.volt_var) for terms in scenario.fleets], dtype=bool)
+    for index in np.unique(sessions.station[sessions.dispatches_kvar | has_curve[sessions.fleet]]):
+        if index >= 0 and np.isfinite((station := scenario.stations[index]).phase_kva):
+            raise InputError(
+                f"station {station.name} cannot keep its max_current_a beside chargers with "
+                'volt_var or reactive = "dispatch". Remove those keys, or put the fuse in the '
+                "network as a switch with in_ka, or give it as grid.max_current_a"
+            )
 
 
 def assumed(network: Network) -> list[str]:

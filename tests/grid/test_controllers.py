@@ -341,3 +341,47 @@ def test_a_der_controller_acts_on_the_scaled_power_in_both_power_flows(net):
     assert not results.summary["exact"]
     net.load["p_mw"], net.sgen["p_mw"] = 0.04, [0.005, 0.05]
     assert results.bus_vm_pu["2"][0] == pytest.approx(voltages(net, 0, 0.75 * 50)[END], abs=1e-5)
+
+
+class Heating(control.basic_controller.Controller):
+    """Raises a load once, and then leaves it."""
+
+    def time_step(self, net, time):
+        if time == 0:
+            net.load.loc[0, "p_mw"] = 0.06
+
+    def is_converged(self, net):
+        return True
+
+
+@pytest.mark.slow
+def test_power_that_a_controller_set_in_an_earlier_step_is_no_loss_and_is_planned_for(net):
+    pp.create_load(net, END, 0.01)
+    Heating(net)
+    grid = {"vm_min_pu": 0.95, "import_price": [0.2, 0.1]}
+    results = mosaik_ev.run(document(net, 2, grid, fleet=truck(40, 2)), "optimal", recheck=False)
+    steps = results.steps
+    assert steps.losses_kw.tolist() == pytest.approx((steps.import_kw - steps.ev_kw - 60).tolist())
+    assert (results.passed, results.summary["correction_rounds"]) == (True, 0)
+    assert steps.vm_min_pu[1] == pytest.approx(0.95, abs=3e-4)
+
+
+@pytest.mark.slow
+def test_the_cost_of_insurance_compares_two_plans_with_the_tap_running(net):
+    control.DiscreteTapControl(net, 0, 0.98, 1.02)
+    grid = {"vm_min_pu": 0.95, "import_price": [0.1, 0.5, 0.1]}
+    load = [{"bus": END, "power_kw": 30, "critical_share": 0.5}]
+    storage = [{"bus": END, "capacity_kwh": 40, "max_charge_kw": 40, "soc_initial": 1}]
+    tables = {"fleet": truck(140, 3), "load": load, "storage": storage}
+    plain, insured = (
+        mosaik_ev.run(
+            document(net, 3, grid, dispatch={"ride_through_hours": hours}, **tables),
+            "optimal",
+            recheck=False,
+        ).summary
+        for hours in (0, 1)
+    )
+    difference = insured["cost_total"] - plain["cost_total"]
+    assert difference > 1
+    # Where no limit binds, a plan's losses may be those of a neighbouring tap position.
+    assert insured["cost_insurance"] == pytest.approx(difference, rel=0.03)

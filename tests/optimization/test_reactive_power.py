@@ -1,5 +1,6 @@
 """Inverters' reactive power, against the closed form of a feeder with one line."""
 
+import copy
 import math
 
 import numpy as np
@@ -11,6 +12,8 @@ from mosaik_ev import run
 from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.inverter import apparent_kva
+from mosaik_ev.grid.phase_data import complete
 from mosaik_ev.grid.topology import INTACT
 from mosaik_ev.plant.plant import Plant
 
@@ -216,14 +219,90 @@ def test_a_rule_dispatches_none_and_says_so(on_feeder):
     assert "fleet.0.reactive has no effect under even" in str(results.summary)
 
 
-def test_a_grid_forming_fleet_is_overloaded_beyond_its_rating(make_scenario):
+@pytest.mark.parametrize("strategy", ["even", "optimal"])
+@pytest.mark.parametrize(
+    ("discharge_kw", "served_kw"),
+    [
+        ([10], 9 * 0.8),
+        # The car that cannot discharge gives 9 kvar, and the other its 9 kW and the remaining kvar.
+        ([10, 0], 9),
+    ],
+)
+def test_load_is_shed_to_keep_a_grid_forming_fleets_rating(
+    make_scenario, strategy, discharge_kw, served_kw
+):
     scenario = make_scenario(
         time={"hours": 1},
-        load=[{"power_kw": 8, "power_factor": 0.8}],
-        sessions=[{"soc_target": 0.1, "max_discharge_kw": 10}],
+        load=[{"power_kw": 12, "power_factor": 0.8}],
+        sessions=[{"soc_target": 0.1, "max_discharge_kw": kw} for kw in discharge_kw],
         fleet={"forms_grid": True, "rated_kva": 9},
-        outage=[{"start": "2025-01-06 00:00", "hours": 1}],
+        outage=[{"start": "2025-01-06 00:00", "hours": 1, "announced": True}],
     )
-    results = run(scenario)
-    assert results.steps.ev_kvar[0] == pytest.approx(-6)
-    assert results.violations[["value", "limit"]].iloc[0].tolist() == pytest.approx([10, 9])
+    results = run(scenario, strategy)
+    assert results.summary["lost_load_kwh"] == pytest.approx(12 - served_kw, abs=0.02)
+    assert results.violations.empty
+    assert np.hypot(results.schedule.power_kw, results.schedule.reactive_kvar).max() <= 9.01
+    if strategy == "optimal":
+        assert solving.plan(scenario).vehicle_kw[0] == pytest.approx(-served_kw, abs=0.02)
+
+
+def test_the_rating_that_several_inverters_need_and_its_slopes():
+    """At 10 kVA each, 6 and 8 kW leave 8 + 6 kvar."""
+    power_kw, rated_kva, nudge = np.array([6.0, -8.0]), np.array([1.0, 1.0]), 1e-5
+    kva, by_kw, by_kvar = apparent_kva(power_kw, rated_kva, -14)
+    assert kva == pytest.approx(20)
+    nudged = [apparent_kva(power_kw + step, rated_kva, -14)[0] for step in nudge * np.eye(2)]
+    nudged.append(apparent_kva(power_kw, rated_kva, nudge - 14)[0])
+    assert [*by_kw, by_kvar] == pytest.approx((np.array(nudged) - kva) / nudge, rel=1e-3)
+
+
+@PATHS
+@pytest.mark.parametrize("soc_target", [0.15, 0.9])
+def test_at_a_negative_price_there_is_reactive_power_only_for_a_limit(on_feeder, path, soc_target):
+    truck = TRUCK | {"soc_target": soc_target, "max_charge_kw": 50 if soc_target < 0.5 else KVA}
+    scenario = on_feeder(path, 1, {"import_price": -0.2}, sessions=[truck], fleet=DISPATCH)
+    steps = run(scenario, recheck=False).steps
+    if soc_target < 0.5:
+        assert (steps.ev_kw[0], steps.ev_kvar[0]) == pytest.approx((50, 0), abs=0.01)
+    else:  # without it, the voltage would allow less than 0.05 x 0.95 x V^2 / R = 95 kW
+        assert steps.ev_kw[0] > 120
+        assert steps.vm_min_pu[0] == pytest.approx(0.95, abs=2e-4)
+
+
+@pytest.mark.slow
+@PATHS
+def test_single_phase_chargers_hold_each_phase_with_reactive_power(on_feeder, feeder, path):
+    car = TRUCK | {"max_charge_kw": 20, "phases": 1, "phase": 2}
+    grid = {"max_unbalance_percent": 5}
+    plain, results = (
+        run(on_feeder(path, 1, grid, sessions=[car], fleet=fleet), recheck=False)
+        for fleet in ({}, {"rated_kva": 20, "reactive": "dispatch"})
+    )
+    (kw,), (kvar,) = results.steps.ev_kw, results.steps.ev_kvar
+    net = copy.deepcopy(feeder)
+    complete(net)
+    pp.create_asymmetric_load(net, 1, p_b_mw=kw / 1000, q_b_mvar=kvar / 1000)
+    pp.runpp_3ph(net, numba=False)
+    vm_pu = net.res_bus_3ph.loc[1, ["vm_a_pu", "vm_b_pu", "vm_c_pu"]]
+    assert vm_pu.vm_b_pu == pytest.approx(0.95, abs=2e-4)
+    assert vm_pu.between(0.9499, 1.0501).all() and math.hypot(kw, kvar) <= 20 + 1e-6
+    assert kw > 1.03 * plain.steps.ev_kw[0]
+    assert plain.summary["solver_proven"] is False
+
+
+@pytest.mark.parametrize("keys", [DISPATCH, {"rated_kva": KVA, "volt_var": "ieee1547"}])
+def test_a_stations_fuse_is_refused_beside_reactive_power_that_it_cannot_count(on_feeder, keys):
+    with pytest.raises(InputError, match="station yard cannot keep its max_current_a"):
+        on_feeder(
+            sessions=[TRUCK | {"station": "yard"}],
+            fleet=keys,
+            station=[{"name": "yard", "bus": 1, "max_current_a": 63}],
+        )
+
+
+def test_rolling_keeps_the_reactive_power_of_a_plan_with_margins(on_feeder):
+    truck = TRUCK | {"soc_target": 0.3}
+    scenario = on_feeder(hours=4, sessions=[truck], fleet=DISPATCH, dispatch={"path": "auto"})
+    results = run(scenario, "rolling", recheck=False)
+    assert results.passed
+    assert results.steps.ev_kvar[0] < -1

@@ -26,11 +26,10 @@ def plan(
     Raises `SolverError` if no plan is found.
     """
     # The solvers load slowly, and rules need none.
-    from mosaik_ev.optimization import discharge_price, local_controls, planning
+    from mosaik_ev.optimization import planning
 
     problem, rules = Problem.of(forecast, state, steps), partial(rule_starts, forecast)
-    convex = partial(planning.solve, warm_start=warm_start, rules=rules)
-    made = local_controls.solve(problem, partial(discharge_price.solve, solve_convex=convex))
+    made = planning.plan(problem, rules, warm_start)
     if state is None and steps is None:
         return planning.with_insurance_cost(problem, made, rules)
     return replace(made, first_step=steps.start if steps else 0)
