@@ -41,6 +41,7 @@ _SHARED: Names = {
         "station, station id, station name, charge point, charge point id, cp id, charger, "
         "charger id, charging station, evse, evse id, ladepunkt, ladestation, garage id"
     ),
+    "connector": _names("connector, connector id, connector number, connector no, socket id"),
     "capacity_kwh": _names(
         "capacity_kwh, capacity, battery capacity, battery size, battery kwh, kapazität"
     ),

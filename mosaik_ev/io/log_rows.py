@@ -1,5 +1,6 @@
 """What session logs and timetables share: their options, and checked columns with defaults."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -225,7 +226,13 @@ class LogRows:
         return bus, station
 
     def connection(self) -> dict[str, Floats | Ints]:
-        """Priority, the number of phases, and the phase of a single-phase charger (else 0)."""
+        """Priority, the number of phases, a single-phase charger's phase and the connector.
+
+        The last two are 0 where they are not given. A connector's type, such as CCS, is no number.
+        """
+        codes, names = pd.factorize(self.text("connector"))
+        found = (re.fullmatch(r"([0-9]{1,9})(\.0)?", name) for name in names)
+        connector = np.array([int(n[1]) if n else 0 for n in found], dtype=np.int64)[codes]
         codes, names = pd.factorize(self.text("phase"))
         keys = [name.lower().removesuffix(".0") for name in names]
         phase = np.array([_PHASES.get(key, -1) for key in keys], dtype=np.int64)[codes]
@@ -240,6 +247,7 @@ class LogRows:
             "priority": self.number("priority", 0.0),
             "phases": np.where(wrong, 3, phases).astype(np.int64),
             "phase": phase,
+            "connector": connector,
         }
 
     def flag_overlaps(

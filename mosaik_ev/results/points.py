@@ -4,6 +4,7 @@ import heapq
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Texts
 from mosaik_ev.devices.vehicles.fleet import Sessions
@@ -63,27 +64,35 @@ def point_use(recording: Recording) -> PointUse:
 
 
 def station_names(scenario: Scenario) -> Texts:
-    """Per session, the name of its station."""
+    """Per session, the name of its [[station]], or else of the station in its log."""
+    sessions = scenario.fleet.sessions
     names = np.array([*(station.name for station in scenario.stations), ""], object)
-    return names[scenario.fleet.sessions.station]
+    return np.where(sessions.station >= 0, names[sessions.station], sessions.logged_station)
 
 
 def point_numbers(sessions: Sessions, use: PointUse) -> Floats:
-    """Per session, its point from 1: the measured one, or else its station's lowest free one.
+    """Per session, its point: the measured one, the logged one if free, or the lowest free one.
 
     It is NaN for a session that never had a point, and 1 for a vehicle with a charger of its own.
     """
-    numbers = np.where(np.isnan(use.plugged_h), np.nan, sessions.point.clip(1))
+    given = np.where(sessions.point > 0, sessions.point, sessions.logged_point)
+    numbers = np.where(np.isnan(use.plugged_h), np.nan, given.clip(1))
     until_h = np.nan_to_num(use.unplugged_h, nan=np.inf)
-    for station in np.unique(sessions.station[sessions.station >= 0]):
-        rows = np.flatnonzero((sessions.station == station) & ~np.isnan(numbers))
-        held = [(until_h[row], int(numbers[row])) for row in rows[sessions.point[rows] > 0]]
-        free = sorted(set(range(1, len(rows) + 1)) - {number for _, number in held})
-        heapq.heapify(held)
-        rows = rows[sessions.point[rows] == 0]
-        for row in rows[np.argsort(use.plugged_h[rows], kind="stable")].tolist():
+    shared = (sessions.station >= 0) | (sessions.logged_station != "")
+    order = np.flatnonzero(shared & ~np.isnan(numbers))
+    order = order[np.lexsort((use.plugged_h[order], sessions.point[order] == 0))]
+    place = np.where(sessions.station >= 0, sessions.station, sessions.logged_station)[order]
+    for places in pd.Series(order).groupby(place, sort=False).indices.values():
+        free, busy = list(range(1, len(places) + 1)), set[int]()
+        held: list[tuple[float, int]] = []
+        for row in order[places].tolist():
             while held and held[0][0] <= use.plugged_h[row] + 1e-9:
-                heapq.heappush(free, heapq.heappop(held)[1])
-            numbers[row] = heapq.heappop(free)
-            heapq.heappush(held, (until_h[row], int(numbers[row])))
+                busy.discard(number := heapq.heappop(held)[1])
+                heapq.heappush(free, number)
+            number = int(given[row])
+            while not number or number in busy:
+                number = heapq.heappop(free)
+            numbers[row] = number
+            busy.add(number)
+            heapq.heappush(held, (until_h[row], number))
     return numbers

@@ -184,3 +184,15 @@ def test_results_of_the_first_release_are_refused_with_the_cause(tmp_path):
 
 def _is_no_run(path):
     return not path.with_name("inputs.json").exists()
+
+
+@pytest.mark.parametrize("tables", [[], [{"name": "north"}]])
+def test_the_stations_and_connectors_of_a_log_are_kept(make_scenario, tmp_path, tables):
+    """A connector that is taken, or that has no number, gives way to the lowest free one."""
+    places = [("north", "2"), ("south", "2"), ("north", "2"), ("north", "CCS"), ("", "")]
+    cars = [{"energy_kwh": 5, "Charge point": at, "Connector": plug} for at, plug in places]
+    scenario = make_scenario(sessions=cars, station=tables, fleet={"buses": {}} if tables else {})
+    check(mosaik_ev.run(scenario, "uncontrolled"), tmp_path)
+    index = pd.read_csv(tmp_path / "profiles.csv", keep_default_na=False)
+    assert index.station.tolist() == ["north", "south", "north", "north", ""]
+    assert index.connector.tolist() == [2, 2, 1, 3, 1]

@@ -46,6 +46,8 @@ class Sessions:
     is_timetabled: Bools  # it lies between trips that the user gave, so it is known in advance
     ready_hours: Floats  # charging ends this long before the declared departure
     point: Ints  # the charge point that it was measured at, from 1; else 0
+    logged_station: Texts  # as its log names it, also with no [[station]]; only for the results
+    logged_point: Ints  # the connector in its log, or 0; only for the results
     metered: Bools  # no battery data: the "battery" is the metered energy, at efficiency 1
     capacity_kwh: Floats
     min_kwh: Floats  # the band, widened to include the arrival and target values
@@ -86,6 +88,7 @@ class Sessions:
             "number": np.arange(count),
             "vehicle": np.arange(count).astype(str),
             "station": -1,
+            "logged_station": "",
             "previous": -1,
             "wraps_from": -1,
             "plugged_h": columns["arrival_h"],
