@@ -15,6 +15,9 @@ from mosaik_ev.grid.jacobian import Jacobian
 from mosaik_ev.grid.network import KW_PER_MW
 
 _DENSE_NODES = 200  # up to here, multiplying by the inverse beats a sparse solve
+# The nodes are ordered for little fill, and a feeder has no dense blocks to gain from.
+_AS_ORDERED = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 1}
+_NUMBERS_IN_CACHE = 60_000
 _FIXED_POINT_TOLERANCE_PU = 1e-10
 _ADJOINT_TOLERANCE = 1e-7  # relative
 _FIXED_POINT_ROUNDS = 20  # of three iterations each
@@ -31,7 +34,8 @@ class FixedPoint:
 
     def __init__(self, circuit: Circuit) -> None:
         self._free = free = circuit.free_count
-        self._factors = splu(circuit.admittance[:free, :free].tocsc())
+        options = _AS_ORDERED if free > _DENSE_NODES else {}
+        self._factors = splu(circuit.admittance[:free, :free].tocsc(), **options)
         self._inverse = None
         if free <= _DENSE_NODES:
             self._inverse = np.ascontiguousarray(self._factors.solve(np.eye(free, dtype=complex)).T)
@@ -47,7 +51,15 @@ class FixedPoint:
         return np.asarray(slack @ self._from_slack)
 
     def solve(self, load: Phasors, slack: Phasors, guess: Phasors | None) -> Phasors:
-        free = self._free
+        free, at_once = self._free, max(_NUMBERS_IN_CACHE // self._free, 4)
+        if len(load) > at_once:
+            batches = (slice(first, first + at_once) for first in range(0, len(load), at_once))
+            return np.concatenate(
+                [
+                    self.solve(load[b].copy(), slack[b], None if guess is None else guess[b])
+                    for b in batches
+                ]
+            )
         result = np.full(load.shape, np.nan, dtype=complex)
         result[:, free:] = slack
         no_load = self.no_load(slack)

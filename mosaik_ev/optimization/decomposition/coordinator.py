@@ -21,7 +21,7 @@ class Coordinator:
         self.granted_kw = np.zeros(network.shape)
         self.import_slopes = np.ones(network.shape)
         self.cuts, self.meter_price = cuts, np.zeros(network.shape[0])
-        self.least_rho = 0.0
+        self.least_rho, self._outer = 0.0, np.empty((0, 0, 0))
         self._typical_size = max(float(sizes.sum(axis=1).mean()), 1e-3)
 
     def linearise(self, power_kw: Floats) -> None:
@@ -63,7 +63,8 @@ class Coordinator:
         level = np.abs(self.meter_price) + scarcity
         self.least_rho = left_out * float((level * self.sizes.mean(axis=1)).max()) if ports else 0.0
         self._diagonal = self.sizes / rho
-        self._outer = np.empty((steps, len(modes), ports))
+        if self._outer.shape != (steps, len(modes), ports):  # it is large, so it is used again
+            self._outer = np.empty((steps, len(modes), ports))
         self._response = np.empty_like(self._rows)
         self._gram = np.empty((len(self._rows), counts.max()))
         outputs = self._outer, self._response, self._gram
