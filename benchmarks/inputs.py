@@ -15,7 +15,10 @@ HOUSEHOLD_KW, CONNECTION_KW = 4.0, 5.0  # per vehicle, on the single bus
 
 
 def write(name: str, folder: Path) -> Path:
-    """Make `feeder33`, `feeder33_v2g`, `bus-VEHICLES-DAYS`, `city`, `street` or `year-DAYS`."""
+    """Make `feeder33`, `feeder33_v2g`, `bus-VEHICLES-DAYS`, `city`, `street` or `year-DAYS`.
+
+    `village-STRATEGY` and `town` are on SimBench networks.
+    """
     kind, *sizes = name.split("-")
     if kind.startswith("feeder33"):
         return SCENARIOS / kind
@@ -27,8 +30,10 @@ def write(name: str, folder: Path) -> Path:
             "city": _city,
             "year": _year,
             "street": _street,
+            "village": _village,
+            "town": _town,
         }
-        document = makers[kind](folder, *map(int, sizes))
+        document = makers[kind](folder, *(int(size) if size.isdigit() else size for size in sizes))
         (folder / "scenario.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
     return folder
 
@@ -75,6 +80,29 @@ def _year(_: Path, days: int) -> dict[str, Any]:
         },
         "fleet": [{"generate": {"vehicles": 200}}],
         "dispatch": {"strategy": "uncontrolled"},
+    }
+
+
+def _village(_: Path, strategy: str) -> dict[str, Any]:
+    document = _on_simbench("1-LV-semiurb4--0-sw", "2016-01-01 00:00", 365, 50)
+    return document | {"dispatch": {"strategy": strategy}}
+
+
+def _town(_: Path) -> dict[str, Any]:
+    heat = {"standard": "efh", "annual_kwh": 18_000, "outdoor_temperature": -2}
+    pumps = {"buses": {}, "count": 2000, "max_kw": 4, "store_kwh": 20} | heat
+    document = _on_simbench("1-MVLV-urban-all-0-sw", "2016-01-12 12:00", 1, 10_000)
+    return document | {"heat_pump": [pumps]}
+
+
+def _on_simbench(network: str, start: str, days: int, vehicles: int) -> dict[str, Any]:
+    prices = ("17:00", "21:00", 0.42), ("22:00", "01:00", 0.2), ("01:00", "05:00", 0.14)
+    periods = [{"start": begin, "end": end, "value": price} for begin, end, price in prices]
+    return {
+        "format": 1,
+        "time": _time(days) | {"start": start},
+        "grid": {"network": network, "import_price": {"default": 0.28, "periods": periods}},
+        "fleet": [{"generate": {"vehicles": vehicles}}],
     }
 
 

@@ -205,6 +205,13 @@ def test_simbench_profiles_give_simbenchs_own_powers():
 
 
 @pytest.mark.slow
+def test_simbenchs_misprinted_limit_is_read_as_its_later_scenarios_have_it():
+    pytest.importorskip("simbench")
+    buses = load_network("1-LV-semiurb5--0-sw").net.bus
+    assert set(buses.max_vm_pu[buses.vn_kv < 1]) == {1.1}
+
+
+@pytest.mark.slow
 def test_a_simbench_tap_moves_the_voltage_by_its_step(saved_load):
     pytest.importorskip("simbench")
     networks = [load_network(SIMBENCH, tap_positions=taps) for taps in ({"0": 0}, {}, {"0": 2})]
