@@ -1,6 +1,6 @@
 """The AC power flow, as a mosaik simulator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -80,6 +80,7 @@ class GridSimulator(Adapter):
         self._present: PresentPower | None = None  # our devices', once it has been revised
         self._shown: Outputs | None = None  # the attributes that follow from them
         self._others = self._others_before = StepMean(np.zeros((2, network.bus_count)))
+        self._each = self._each_before = StepMean(np.zeros(0))  # the same by sender, in MW
         self.buses = {f"Bus-{index}": at for at, index in enumerate(network.whole.bus_index)}
         self.branches: dict[str, int] = {}
         if not elements:
@@ -96,7 +97,7 @@ class GridSimulator(Adapter):
         if step > self._step:
             self._state = self._next_state
             self._step, self._sent, self._output = step, {}, None
-            self._others_before = self._others
+            self._others_before, self._each_before = self._others, self._each
         if outputs := self.received_spans(inputs, "power", SpanOutput):
             solved = grid_through(self.scenario, self._state, outputs)
             self._next_state = settled_in(self._state, solved.flows.select(slice(-1, None)))
@@ -121,10 +122,18 @@ class GridSimulator(Adapter):
         self._others = StepMean(self._others.first * 0 if present is None else present)
         sent = self._settle(step, present)
         self._flows, self._shown, self._present = self._measured, None, None
+        self._each = StepMean(np.fromiter(self._foreign.values(), float))
         if self.same_step and present is not None and self._others_before.has_varied:
-            expected = _plus(ours, self._others_before.expected(present))
+            expected = _plus(ours, self._expected(present))
             self._measured = self.solve(expected, self._switched.topology)
         return sent
+
+    def _expected(self, present: Floats) -> Floats:
+        """Estimate the mean by sender if all are known, so that one's change hides no other."""
+        if not 0 < len(self._each.first) == len(self._each_before.first):
+            return self._others_before.expected(present)
+        each_mw = self._each_before.expected(self._each.first)
+        return self._at_buses(each_mw.tolist(), self._switched.topology)
 
     def _revise(self, step: int, has_power: bool) -> dict[str, Any]:
         """Follow a change within the step."""
@@ -186,6 +195,8 @@ class GridSimulator(Adapter):
     def follow_others(self) -> bool:
         """Enter the other simulators' present power in its mean. Return whether it has changed."""
         present = self.foreign_power(self._ours, self._switched.topology)
+        if len(self._foreign) == len(self._each.first):
+            self._each.change(np.fromiter(self._foreign.values(), float), self.elapsed)
         return present is not None and self._others.change(present, self.elapsed)
 
     def mean_power(self) -> Floats | None:
@@ -199,11 +210,12 @@ class GridSimulator(Adapter):
 
     def foreign_power(self, ours: OperatingPoints, topology: Topology) -> Floats | None:
         """Return other simulators' kW and kvar per bus. A de-energised bus keeps only its load."""
-        if not self._foreign:
-            return None
+        return self._at_buses(self._foreign.values(), topology) if self._foreign else None
+
+    def _at_buses(self, each_mw: Iterable[float], topology: Topology) -> Floats:
         network = self.scenario.network
         live, power = live_buses(network, topology), np.zeros((2, network.bus_count))
-        for (bus, attribute, sender), value in self._foreign.items():
+        for (bus, attribute, sender), value in zip(self._foreign, each_mw, strict=True):
             if not network.supplied[bus] and value:
                 raise InputError(f"{sender} is on {network.bus_label(bus)}, which has no supply.")
             reactive, sign = _FOREIGN[attribute]

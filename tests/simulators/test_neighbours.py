@@ -115,6 +115,18 @@ def test_the_dispatcher_expects_the_mean_that_it_has_measured(strategy):
     assert results.summary["foresight"] != "perfect"
 
 
+def test_a_slower_load_that_ends_does_not_hide_a_faster_one_at_its_bus():
+    """Its 6 kW end within step 1. From then on the faster load's 16 kW leave the car 8."""
+    grid = {"max_import_kw": 24, "import_price": np.linspace(0.1, 0.2, 8).tolist()}
+    with new_world() as world:
+        ev = add_scenario(world, site(12, grid=grid), "optimal")
+        for args in ((), (lambda time, _: 0.006 * (time < 1200), 1200)):
+            world.connect(start(world, *args)[1], ev.buses[0], ("out", "P_load[MW]"))
+        steps = ev.run().steps
+    assert steps.ev_kw[2] == pytest.approx(8, abs=0.05)
+    assert not steps.violating[1:].any()
+
+
 def test_a_neighbour_whose_step_does_not_divide_ours_is_weighted_by_time():
     with new_world() as world:
         ev = add_scenario(world, site(), "even")
