@@ -60,13 +60,13 @@ WRITING = "--set --out --open --no-report"
 RUNNING = f"{WRITING} --workers --scheduler --fresh"
 FLAGS = {
     "run": f"{WRITING} --strategy --exact --parquet --measured",
-    "export": "--to --out --unit --volts --limit-kw",
+    "export": "--to --out --unit --volts --limit-kw --crs",
     "validate": f"{WRITING} --strategy --exact --parquet --schedule --unbalanced",
     "init": "--example -e",
     "examples": "",
     "check": "--set",
     "report": "--open",
-    "compare": f"{RUNNING} --strategy",
+    "compare": f"{RUNNING} --strategy --keep-results",
     "sweep": f"{RUNNING} --strategy",
     "monte-carlo": f"{RUNNING} --strategy --draws",
     "pareto": f"{RUNNING} --objective",
@@ -75,7 +75,7 @@ FLAGS = {
     "reinforce": f"{RUNNING} --strategy --network",
     "plan": f"{RUNNING} --strategy",
     "tariff-design": WRITING,
-    "reproduce": f"{RUNNING} --quick",
+    "reproduce": f"{RUNNING} --quick --vary",
 }
 STUDY_KEYS = {
     "compare": "strategies variants",

@@ -395,3 +395,21 @@ def test_a_written_schedule_validates_to_the_same_figures_with_outages(
         [first[key] for key in FIGURES], abs=1e-3
     )
     assert again["failures"] == first["failures"]
+
+
+@pytest.mark.slow
+def test_an_island_that_is_planned_near_its_collapse_stays_energised(make_scenario):
+    """At 0.55 pu, 0.5 + 0.2j ohm deliver 76.52 kW, and a further kW would cost about ten."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 0.4)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 1], [1, 2], [0.01, 1], [0.2, 0.5], [0.1, 0.2], 0, 5)
+    scenario = make_scenario(
+        sessions=[{"energy_kwh": 10, "max_charge_kw": 11, "bus": 2}],
+        grid={"network": net, "import_price": 0.2, "vm_min_pu": 0.55},
+        load=[{"bus": 2, "power_kw": [10, 900, 900, 10], "critical_share": 0.02}],
+        storage=[{"bus": 1, "capacity_kwh": 2000, "max_charge_kw": 1000}],
+        outage=outage(1, 2, announced=True),
+    )
+    steps = run(scenario, "optimal", recheck=False).steps
+    assert (900 - steps.lost_load_kw[1:3]).tolist() == pytest.approx([76.52] * 2, abs=0.2)
