@@ -24,6 +24,7 @@ from mosaik_ev.grid.inventory import KEPT_OPTIONS
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
 from mosaik_ev.grid.reference_control import ControlledStep
 from mosaik_ev.grid.reference_net import untouched_copy, write_profiles
+from mosaik_ev.grid.settling import blocked_controllers
 from mosaik_ev.grid.switches import switch_loading_percent
 from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units, live_buses
 
@@ -105,7 +106,7 @@ class Reference:
         import pandapower as pp
 
         self._network, self._zone, self._init = network, find_zones(network, topology), init
-        self._rated_switches = network.rated_switches
+        self._rated_switches, self._topology = network.rated_switches, topology
         with quietly():
             net, self._live = untouched_copy(network, topology)
             self._added = pp.create_loads(net, network.bus_index, p_mw=0.0)
@@ -159,6 +160,8 @@ class Reference:
         `has_flow` solves this reference as they have left it. It can be done only once.
         """
         assert self._network.controllers is not None
+        blocked = blocked_controllers(self._network, self._topology)
+        self.net.controller.loc[blocked, "in_service"] = False
         step = ControlledStep(self.net, self._network.controllers, self._live)
         with quietly():
             self.begin(controls)

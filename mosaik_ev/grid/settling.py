@@ -10,7 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.control_rules import MOST_ROUNDS, Controllers
 from mosaik_ev.grid.flows import Controls, Flows, OperatingPoints, Phasors, Quantity, Settled
 from mosaik_ev.grid.network import Network
-from mosaik_ev.grid.topology import Topology, forming_units
+from mosaik_ev.grid.topology import MAIN_GRID, Topology, find_zones, forming_units, live_buses
 
 Solve = Callable[[OperatingPoints, Flows | None], Flows]
 """A power flow of some points, with an optional warm start."""
@@ -248,8 +248,33 @@ class Settling:
         return replace(flows, settled=Settled(positions, moved_kva, slope_kva))
 
 
+def blocked_controllers(network: Network, topology: Topology) -> list[int]:
+    """Return the tap controllers of transformers that an island feeds from their regulated side.
+
+    They cannot move that voltage, and would run to their end stop.
+    """
+    network = network.whole
+    assert network.controllers is not None
+    rows, net = network.controllers.regulators, network.net
+    is_backfed = (rows.table != "shunt") & (find_zones(network, topology)[rows.bus] > MAIN_GRID)
+    if not is_backfed.any():
+        return []
+    high_kv = {
+        (table, int(index)): net.bus.vn_kv[bus]
+        for table in ("trafo", "trafo3w")
+        for index, bus in net[table].hv_bus.items()
+    }
+    for row in np.flatnonzero(is_backfed):
+        level_kv = high_kv[rows.table[row], rows.index[row]]
+        alike = {transformer for transformer, kv in high_kv.items() if kv == level_kv}
+        apart = replace(topology, opened=topology.opened | alike)
+        is_backfed[row] = live_buses(network, apart)[rows.bus[row]]
+    blocked = np.setdiff1d(rows.controller[is_backfed], rows.controller[~is_backfed])
+    return [int(number) for number in blocked if number >= 0]
+
+
 def _can_act(network: Network, topology: Topology, controllers: Controllers) -> Bools:
-    """Mark the regulators that are in service, other than taps that face a slack."""
+    """Mark the regulators that are in service, other than taps that face a slack or are blocked."""
     rows, net = controllers.regulators, network.net
     slacks = [bus for bus, _ in forming_units(network, topology).values()]
     grids = net.ext_grid.bus[net.ext_grid.in_service.to_numpy(bool) & topology.connected]
@@ -258,4 +283,6 @@ def _can_act(network: Network, topology: Topology, controllers: Controllers) -> 
         for table, index in zip(rows.table, rows.index, strict=True)
     ]
     faces_slack = np.isin(rows.bus, [*slacks, *net.bus.index.get_indexer(grids)])
-    return np.asarray(np.array(is_closed, dtype=bool) & ~(faces_slack & (rows.table != "shunt")))
+    is_idle = faces_slack & (rows.table != "shunt")
+    is_idle |= np.isin(rows.controller, blocked_controllers(network, topology))
+    return np.asarray(np.array(is_closed, dtype=bool) & ~is_idle)

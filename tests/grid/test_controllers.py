@@ -385,3 +385,19 @@ def test_the_cost_of_insurance_compares_two_plans_with_the_tap_running(net):
     assert difference > 1
     # Where no limit binds, a plan's losses may be those of a neighbouring tap position.
     assert insured["cost_insurance"] == pytest.approx(difference, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_tap_rests_while_an_island_feeds_its_transformer_from_below(net, exact):
+    """It cannot raise the busbar, and at its end stop the side above would be at 0.92 pu."""
+    control.DiscreteTapControl(net, 0, 0.98, 1.02)
+    tables = {
+        "load": [{"bus": BUSBAR, "power_kw": 70}],
+        "storage": [{"bus": END, "capacity_kwh": 400, "max_charge_kw": 100}],
+        "outage": [{"start": "2030-01-07 00:00", "hours": 1}],
+    }
+    results = mosaik_ev.run(document(net, 1, {"vm_min_pu": 0.95}, **tables), "even", exact=exact)
+    assert 0.95 < results.bus_vm_pu[str(BUSBAR)][0] < 0.98
+    assert (results.summary["lost_load_kwh"], results.summary["tap_operations"]) == (0, 0)
+    assert results.passed
