@@ -158,7 +158,7 @@ def draw_operated_tables(seed, every_device=False):
             fleet |= {"rated_kva": 1.1 * kw, "volt_var": "ieee1547"}
         elif dispatches and "exchange_variance" not in tables["dispatch"]["objective"]:
             fleet |= {"rated_kva": 1.1 * kw, "reactive": "dispatch"}
-    if has_curve and not {"charger", "min_power_kw"} & fleet.keys():
+    if has_curve and not {"charger", "min_power_kw", "reactive"} & fleet.keys():
         fleet["volt_watt"] = [[0.9, 0], [0.96, 1]]
     if is_dimmed:
         by_clock = {"windows": [["00:00", "02:00"]]}

@@ -12,6 +12,7 @@ from scipy import sparse
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.circuit import bare_circuit
+from mosaik_ev.grid.dependent_loads import dependent_load, settle_loads
 from mosaik_ev.grid.flows import Controls, Differences, Flows, OperatingPoints, Phasors, Settled
 from mosaik_ev.grid.gradients import Adjoint, Requests, finite_differences
 from mosaik_ev.grid.in_turn import in_turn, joined
@@ -30,8 +31,6 @@ _ELEMENTS = (
     *("controller", "protection"),  # controllers act around the power flow, and protection never
     *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
 )
-_LOAD_ITERATIONS = 60
-_LOAD_TOLERANCE_PU = 1e-9
 _HELD_BYTES = 200_000_000  # of the power flows that are kept for different tap positions
 
 
@@ -126,7 +125,10 @@ class PowerFlow:
         with np.errstate(all="ignore"):
             flows = self._solve_constant_power(points, fallback, start)
             if self.network.has_voltage_dependent_loads and points.own_kw is not None:
-                return self._settle_loads(flows, fallback)
+                flows = settle_loads(
+                    self.network, flows, lambda p, s: self._solve_constant_power(p, fallback, s)
+                )
+                return replace(flows, losses_kw=flows.exchange_kw - points.p_kw @ self._bus_zones)
             return flows
 
     def gradients(
@@ -215,7 +217,7 @@ class PowerFlow:
 
     def _held_at(self, positions: tuple[float, ...]) -> "PowerFlow":
         network, topology = self.network.held_at(np.array(positions)), self.topology
-        if network.per_phase or self._reference is None:
+        if self._reference is None:
             return type(self)(network, topology, self._exact)
         assert self.network.controllers is not None
         twin, net = (
@@ -371,34 +373,6 @@ class PowerFlow:
         flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones
         flows.node_voltage[row] = node_voltages(self._reference().net, self._order)
 
-    def _dependent_load(self, flows: Flows, by_current: Floats, by_impedance: Floats) -> Phasors:
-        """The own loads' constant-current and constant-impedance parts, times these factors."""
-        shares, points = self.network.voltage_dependence, flows.points
-        assert shares is not None and points.own_kw is not None
-        own_kvar = 0.0 if points.own_kvar is None else points.own_kvar
-        p = points.own_kw * (shares[0] * by_current + shares[1] * by_impedance)
-        q = own_kvar * (shares[2] * by_current + shares[3] * by_impedance)
-        return np.asarray(p + 1j * q, dtype=complex)
-
-    def _settle_loads(self, flows: Flows, fallback: bool) -> Flows:
-        """Iterate the voltage-dependent loads and the power flow until the voltages converge."""
-        points = flows.points
-        for _ in range(_LOAD_ITERATIONS):
-            vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
-            extra = self._dependent_load(flows, vm_pu - 1, vm_pu**2 - 1)
-            extra[~flows.converged] = np.nan
-            drawn = replace(
-                points, p_kw=points.p_kw + extra.real, q_kvar=points.q_kvar + extra.imag
-            )
-            flows = replace(self._solve_constant_power(drawn, fallback, flows), points=points)
-            moving = (np.abs(flows.vm_pu - vm_pu) > _LOAD_TOLERANCE_PU).any(axis=1)
-            if not moving.any():
-                break
-        else:
-            drawn.p_kw[moving] = np.nan  # no steady state was found
-            flows = replace(self._solve_constant_power(drawn, fallback, flows), points=points)
-        return replace(flows, losses_kw=flows.exchange_kw - points.p_kw @ self._bus_zones)
-
     def _load_slope(self, flows: Flows) -> Phasors | None:
         """How each node's load grows with the logarithm of its voltage."""
         slope = None
@@ -406,7 +380,7 @@ class PowerFlow:
             slope = flows.settled.slope_kva
         if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
             vm_pu = np.nan_to_num(flows.vm_pu)
-            slope = self._dependent_load(flows, vm_pu, 2 * vm_pu**2) + (
+            slope = dependent_load(self.network, flows, vm_pu, 2 * vm_pu**2) + (
                 0 if slope is None else slope
             )
         return None if slope is None else np.asarray(self._gather @ slope.T).T

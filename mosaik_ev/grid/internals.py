@@ -87,6 +87,23 @@ def with_new_admittances(net: Any) -> Any:
     return net
 
 
+def with_new_taps_per_phase(net: Any) -> Any:
+    """Bring the models of a net's last `runpp_3ph` up to date with its taps, in a copy of it."""
+    from pandapower.build_branch import _calc_trafo_parameter
+    from pandapower.pd2ppc_zero import _add_trafo_sc_impedance_zero
+
+    net["trafo"] = net.trafo.copy()  # pandapower adds columns to it
+    for sequence in (ZERO, POSITIVE, NEGATIVE) if len(net.trafo) else ():
+        old = net[f"_ppc{sequence}"]
+        ppc = net[f"_ppc{sequence}"] = old | {"branch": old["branch"].copy()}
+        if sequence == ZERO:
+            _add_trafo_sc_impedance_zero(net, ppc)
+        else:
+            _calc_trafo_parameter(net, ppc, sequence=sequence)
+        ppc["branch"][:, [FROM, TO]] = old["branch"][:, [FROM, TO]]
+    return net
+
+
 def node_voltages(net: Any, order: Ints) -> Phasors:
     bus = net._ppc["bus"][order]
     return np.asarray(bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])), dtype=complex)

@@ -1,9 +1,10 @@
 """The power flow per phase, of a network whose asymmetric devices are at terminals."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.balanced import PowerFlow
+from mosaik_ev.grid.dependent_loads import dependent_load
 from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phases, Phasors, Quantity
-from mosaik_ev.grid.internals import read_sequences, sequence_voltages
+from mosaik_ev.grid.internals import read_sequences, sequence_voltages, with_new_taps_per_phase
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.phase_reference import PhaseReference, laid_out_per_phase
 from mosaik_ev.grid.phase_solver import PhaseSolver, UnsupportedShift
@@ -22,6 +24,7 @@ from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology
 
 _CELLS_PER_BATCH = 50_000
 _MOST_FOLLOWING = 100  # buses whose load follows the voltage
+_SHUNT_STATES = 8  # whose models are kept
 _TINY = 1e-12
 _AGREEMENT = 20.0  # times that of the balanced power flow, because runpp_3ph stops earlier
 
@@ -43,17 +46,42 @@ class PhaseFlow(PowerFlow):
         slack_kv[self._node] = network.vn_kv
         on_main = circuit.slack_zone == MAIN_GRID
         self._slack_a = on_main * BASE_KW * np.sqrt(3) / slack_kv[circuit.free_count : -1]
-        self._solver = None
+        self._solver: PhaseSolver | None = None
         if self._reference is None:
             none = np.zeros((3, circuit.node_count), dtype=complex)
             self._sequences = Sequences((circuit.admittance,) * 3, (circuit.ends,) * 3, none)
             return
-        net = laid_out_per_phase(network.whole, topology)
+        self._phase_net = laid_out_per_phase(network.whole, topology)
+        self._read(self._phase_net)
+
+    def _read(self, net: Any) -> None:
+        switches, self._solver = self.network.rated_switches, None
         with quietly():
-            self._sequences = read_sequences(net, self._order, circuit, network.rated_switches)
+            self._sequences = read_sequences(net, self._order, self._circuit, switches)
         with suppress(UnsupportedShift):
             self._solver = PhaseSolver(self._sequences)
         self._exact |= self._solver is None
+
+    def _held_at(self, positions: tuple[float, ...]) -> PowerFlow:
+        """Update only the transformers, since a continuous tap has a new position in each round."""
+        controllers = self.network.controllers
+        assert controllers is not None
+        if self._reference is None:
+            return super()._held_at(positions)
+        is_shunt, at = controllers.regulators.table == "shunt", np.array(positions)
+        laid = self._with_shunts(tuple(np.where(is_shunt, at, controllers.saved[: len(at)])))
+        twin = copy.copy(laid)  # which has solved nothing, and so has cached nothing
+        twin.network, twin._exact = self.network.held_at(at), self._exact
+        with quietly():
+            net = with_new_taps_per_phase(controllers.with_positions(laid._phase_net, at))
+        twin._read(net)
+        return twin
+
+    @cached_property
+    def _with_shunts(self) -> Callable[[tuple[float, ...]], "PhaseFlow"]:
+        return lru_cache(_SHUNT_STATES)(
+            lambda at: PhaseFlow(self.network.held_at(np.array(at)), self.topology)
+        )
 
     @property
     def method(self) -> str:
@@ -72,7 +100,7 @@ class PhaseFlow(PowerFlow):
         growth = 0j * flows.points.p_kw if flows.settled is None else flows.settled.slope_kva
         if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
             vm_pu = np.nan_to_num(flows.vm_pu)
-            growth = growth + self._dependent_load(flows, vm_pu, 2 * vm_pu**2)
+            growth = growth + dependent_load(self.network, flows, vm_pu, 2 * vm_pu**2)
         following = np.flatnonzero(growth.any(axis=0) & self.live)
         # Beyond this the slopes are those of constant power, and plans need more rounds.
         following = following[: len(following) * (len(following) <= _MOST_FOLLOWING)]
@@ -153,7 +181,7 @@ class PhaseFlow(PowerFlow):
         kva = flows.points.p_kw + 1j * flows.points.q_kvar
         if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
             vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
-            return kva + self._dependent_load(flows, vm_pu - 1, vm_pu**2 - 1)
+            return kva + dependent_load(self.network, flows, vm_pu - 1, vm_pu**2 - 1)
         return kva
 
     def _solve_constant_power(

@@ -217,3 +217,26 @@ def test_only_missing_data_are_assumed(small, empty_net):
     small.line["r0_ohm_per_km"] = [2.4, np.nan]
     small.line[["x0_ohm_per_km", "c0_nf_per_km"]] = 0.3
     assert "for r0_ohm_per_km of line 1:" in assumptions(small)[0]
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(s, marks=pytest.mark.exhaustive if s else pytest.mark.slow) for s in range(5)],
+)
+def test_moved_taps_and_shunts_give_what_runpp_3ph_gives_in_their_positions(empty_net, seed):
+    net = random_net(empty_net(), seed)
+    net.trafo["tap_side"], net.shunt["max_step"] = ["hv", "lv"], 3
+    pp.create_switch(net, 7, pp.create_transformer(net, 1, 7, "0.4 MVA 20/0.4 kV"), "t", False)
+    net.trafo.loc[2] = net.trafo.loc[1]
+    pp.control.ContinuousTapControl(net, [0, 1], 1.013)
+    pp.control.DiscreteShuntController(net, 0, 1.08)
+    network, points = as_saved(from_pandapower(copy.deepcopy(net), "random"))
+    flows = power_flow_for(network).solve(points, fallback=False)
+    *taps, step = flows.settled.positions[0]
+    assert step == 3 and (taps != net.trafo.tap_pos[:2]).all()
+    net.trafo["tap_pos"], net.shunt["step"] = [*taps, net.trafo.tap_pos[2]], step
+    pp.runpp_3ph(net, numba=False)
+    vm_pu = flows.phases.vm_pu[0].reshape(-1, 3)
+    np.testing.assert_allclose(vm_pu, net.res_bus_3ph[VOLTAGES], atol=5e-6)
+    loading = np.vstack([net.res_line_3ph[LOADINGS], net.res_trafo_3ph[LOADINGS]])[:-1]
+    np.testing.assert_allclose(flows.phases.loading_percent.reshape(-1, 3)[:-1], loading, atol=0.01)
