@@ -63,6 +63,7 @@ def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2):
         },
         "dispatch": {"strategy": "optimal", "path": "decomposition", "time_limit_seconds": 20},
     }
+    tables["dispatch"]["run_in"] = False  # or each path would begin with other energies
     if on_network:
         tables["grid"] |= {"network": "case33bw", "vm_min_pu": 0.945}
         tables["grid"]["load_scale"] = rng.uniform(0.3, 0.5, STEPS).tolist()

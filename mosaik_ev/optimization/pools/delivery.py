@@ -9,6 +9,7 @@ Where it cannot, the duals give a row that the next rounding must keep (a feasib
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.optimization.model.mode_rules import UNUSABLE, ModeRules
 from mosaik_ev.optimization.model.whole_plans import SAME, Terms
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.cheapest import OPEN
@@ -66,6 +67,16 @@ class Rounded:
         slots, power_kw = self._batteries.slots, self.power_kw
         per_kw = np.where(power_kw > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
         return Schedule(power_kw * per_kw, self._start_kwh)
+
+    @property
+    def is_deliverable(self) -> bool:
+        """Whether every charger can do what its plan asks, which a failed rounding leaves open."""
+        batteries, schedule = self._batteries, self.schedule
+        if not self._has_floor.any():
+            return True
+        before_kwh = batteries.after_kwh(schedule) - schedule.gain_kwh
+        rules = ModeRules(self._pools.whole.fleet)
+        return UNUSABLE not in rules.mode_of(batteries.slot, before_kwh, self.power_kw)
 
     def repair(self, price: Floats, excess_kw: Floats) -> bool:
         """Move power until the given excess is gone. Returns whether any plan has changed.

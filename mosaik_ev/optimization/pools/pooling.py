@@ -150,7 +150,8 @@ def _with_pools(
     pools = replace(pools, fleet=pools.fleet + len(problem.fleets))
     samples = replace(sessions.select(sampled), min_power_kw=np.zeros(len(sampled)))
     joined = Sessions.join([sessions.select(apart), samples, pools])
-    numbers = sessions.number[np.r_[apart, sampled]], sessions.number.max() + 1 + pools.number
+    unused = 1 + max([sessions.number.max(), *fleet.driving, *fleet.caps_kw])
+    numbers = sessions.number[np.r_[apart, sampled]], unused + pools.number
     parts = {column.name: getattr(fleet, column.name) for column in fields(Fleet)}
     parts["sessions"] = replace(joined, number=np.concatenate(numbers))
     # The model's own bounds must not bind, as `Links` explains.

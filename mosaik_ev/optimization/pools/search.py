@@ -141,7 +141,7 @@ class PooledSearch(Lexicographic):
             if found is None:
                 break
             if columns.holds(found.point):
-                if not found.feasible:
+                if not (found.feasible and rounded.is_deliverable):
                     break
                 self.found = replace(
                     relaxed, point=columns.links.with_unmet(found.point, rounded.schedule)
