@@ -10,6 +10,7 @@ SMALL_SLOTS_ON_A_NETWORK = 300  # cuts close the last of the gap slowly on many 
 LARGE_SLOTS = 50_000
 SHARE_OF_COST, SHARE_OF_COST_IN_LARGE_POOLS = 1e-4, 1e-3
 SHARE_OF_SAVING = 5e-3
+WORST_SHARE_TOLERANCE = 0.01  # of a driver's need
 EXACT = 1e-7  # relative; what solvers can tell apart
 OVERTIME_SECONDS = 10.0  # beyond the time limit, while no plan serves everyone
 
@@ -18,6 +19,14 @@ def is_small(problem: Problem) -> bool:
     """Small problems are solved exactly, on the general path."""
     most = SMALL_SLOTS if problem.network.is_single_bus else SMALL_SLOTS_ON_A_NETWORK
     return len(problem.fleet.slots) + len(problem.units) * problem.clock.steps <= most
+
+
+def worst_share_tolerance(problem: Problem) -> float:
+    """Return how much of a need the worst-served driver may lose to the later goals.
+
+    On a network, the last digits of the worst share cost drivers near the source much energy.
+    """
+    return 0.0 if problem.network.is_single_bus else WORST_SHARE_TOLERANCE
 
 
 def with_less_time(problem: Problem, seconds: float) -> Problem:

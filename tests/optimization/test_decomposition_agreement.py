@@ -16,7 +16,7 @@ from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 from mosaik_ev.optimization import decomposition
-from mosaik_ev.optimization.accuracy import allowed_gap
+from mosaik_ev.optimization.accuracy import allowed_gap, worst_share_tolerance
 
 NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against a car
     "single": (None, [0], 0.9, 1),
@@ -301,7 +301,8 @@ def compare_shortages(scenario, fast, simulated, gap):
         assert fast.unmet_gap_kwh <= 0.01 * unmet_kwh
     else:
         assert their_worst - report.worst_share_gap <= strict_worst + 1e-6
-        assert fast.worst_share_gap <= 1e-3
+        assert fast.worst_share_gap <= 1e-3 + worst_share_tolerance(scenario)
+        assert unmet_kwh == pytest.approx(their_kwh, rel=0.01)
 
 
 def cases():

@@ -211,6 +211,12 @@ class Lexicographic:
                 point = self.program.lowered(self.found.point, slacks)
                 self.found = replace(self.found, point=point)
             value = measure.at(self.found.point)
+            tolerance = accuracy.worst_share_tolerance(self.problem)
+            if tolerance and measure is self.blocks.drivers.evenly:
+                shares = self.found.point[measure.columns]
+                widest = shares + tolerance * (shares > NOTHING_MISSED)
+                self.program.upper[measure.columns] = widest + 1e-9
+                value = float(measure.weights @ widest)
             self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
         if total.at(self.found.point) > NOTHING_MISSED:
             self.missed[need] = self.found

@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.accuracy import worst_share_tolerance
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed, least_reactive
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
@@ -81,7 +82,8 @@ class Shortage:
         units = self._split.units
         found = least_curtailed(least_cycled(found, units, coordinator), units, coordinator)
         # The optimal worst shares are in this range. Small steps treat equal drivers equally.
-        steps = np.linspace(0, (1 + _ALLOWANCE) * _AIM[Stage.WORST], _FAIR_LEVELS)
+        reach = (1 + _ALLOWANCE) * _AIM[Stage.WORST] + worst_share_tolerance(self._split.problem)
+        steps = np.linspace(0, reach, _FAIR_LEVELS)
         fair = [(shares - step).clip(0) for step in steps if shares.max() > step]
         found = topped_up(found, units, coordinator, self._requirements, fair)
         return least_reactive(found, coordinator)
@@ -142,7 +144,9 @@ class Shortage:
             )
         allowance = _ALLOWANCE * self._allowed(stage, search.iteration, found.value)
         if stage == Stage.WORST:
-            shares = requirements.worst_shares(self._missed) + allowance / requirements.needs.sum()
+            shares = requirements.worst_shares(self._missed)
+            tolerance = worst_share_tolerance(split.problem) * (shares > _FINEST_SHARE_OF_NEED)
+            shares += tolerance + allowance / requirements.needs.sum()
             most = np.minimum(self._most_missed, shares[requirements.rank] * requirements.need)
             self._most_missed = np.where(requirements.of_driver, most, self._most_missed)
         else:
