@@ -31,6 +31,9 @@ def export(source: Path, path: Path) -> None:
     arrays |= {
         name: getattr(slots, name) for name in ("session", "step", "charge_kw", "discharge_kw")
     }
+    arrays["min_power_kw"] = sessions.min_power_kw[0]
+    for unit in scenario.source.document.get("generator", []):
+        arrays |= {f"generator_{key}": value for key, value in unit.items()}
     if not scenario.network.is_single_bus:
         net = scenario.network.net
         lines = net.line[net.line.in_service].sort_values("to_bus")

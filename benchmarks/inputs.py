@@ -18,6 +18,7 @@ def write(name: str, folder: Path) -> Path:
     """Make `feeder33`, `feeder33_v2g`, `bus-VEHICLES-DAYS`, `city`, `street` or `year-DAYS`.
 
     `village-STRATEGY` and `town` are on SimBench networks.
+    `committed-VEHICLES` and `minimum-VEHICLES` add a generator or a minimum power to a single bus.
     """
     kind, *sizes = name.split("-")
     if kind.startswith("feeder33"):
@@ -27,6 +28,8 @@ def write(name: str, folder: Path) -> Path:
         folder.mkdir()
         makers: dict[str, Any] = {
             "bus": _single_bus,
+            "committed": _committed,
+            "minimum": _minimum,
             "city": _city,
             "year": _year,
             "street": _street,
@@ -43,6 +46,21 @@ def _single_bus(folder: Path, vehicles: int, days: int) -> dict[str, Any]:
     document["grid"]["max_import_kw"] = CONNECTION_KW * vehicles
     document["load"] = [{"power_kw": (HOUSEHOLD_KW * vehicles * load_scale).tolist()}]
     document["dispatch"] = {"gap": 1e-3}
+    return document
+
+
+def _committed(folder: Path, vehicles: int) -> dict[str, Any]:
+    size = vehicles / 1000
+    unit = {"min_kw": 100 * size, "max_kw": 300 * size, "cost_per_kwh": 0.2, "cost_per_hour": 10}
+    unit |= {"hot_start_cost": 20, "min_up_hours": 2, "min_down_hours": 2}
+    return _single_bus(folder, vehicles, 1) | {"generator": [unit], "dispatch": {"gap": 5e-3}}
+
+
+def _minimum(folder: Path, vehicles: int) -> dict[str, Any]:
+    document = _single_bus(folder, vehicles, 1) | {"dispatch": {"gap": 5e-3}}
+    sessions = pd.read_csv(folder / "sessions.csv")
+    sessions.assign(max_discharge_kw=0).to_csv(folder / "sessions.csv", index=False)
+    document["fleet"][0]["min_power_kw"] = 4.14
     return document
 
 

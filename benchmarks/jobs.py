@@ -51,7 +51,7 @@ class Jobs:
         self._done: dict[tuple[str, ...], Measured] = {}
 
     def ours(self, job: str, *arguments: str | Path) -> Measured:
-        return self._once(sys.executable, "-m", "benchmarks.ours", job, *arguments)
+        return self.once(sys.executable, "-m", "benchmarks.ours", job, *arguments)
 
     def scenario(self, name: str) -> str:
         return str(self.ours("prepare", name, self.folder)["scenario"])
@@ -62,10 +62,10 @@ class Jobs:
     def peer(self, module: str, name: str | None = None) -> Measured:
         """Run a peer on the scenario `name`, or else on its own data."""
         if name is None:
-            return self._once(self.peer_python, "-m", f"benchmarks.peers.{module}")
+            return self.once(self.peer_python, "-m", f"benchmarks.peers.{module}")
         arrays = self.folder / f"{name}.npz"
         self.ours("export", self.scenario(name), arrays)
-        return self._once(self.peer_python, "-m", f"benchmarks.peers.{module}", arrays)
+        return self.once(self.peer_python, "-m", f"benchmarks.peers.{module}", arrays)
 
     @cached_property
     def peer_python(self) -> Path:
@@ -78,7 +78,7 @@ class Jobs:
         measure(python, "-m", "pip", "install", "--quiet", "-r", HERE / "requirements.txt")
         return python
 
-    def _once(self, *command: str | Path) -> Measured:
+    def once(self, *command: str | Path) -> Measured:
         key = tuple(map(str, command))
         if key not in self._done:
             self._done[key] = measure(*command)

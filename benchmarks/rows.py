@@ -8,9 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.features import features
 from benchmarks.jobs import Jobs, Measured, measure
 
 CONIC, PYPSA = "conic model, cvxpy + Clarabel", "PyPSA + HiGHS"
+FEATURES = [name for name in features() if name != "plain"]
 PYPSA_SMALL = f"{PYPSA} on 1,000"
 
 
@@ -168,6 +170,54 @@ def reinforce_large(_: Jobs) -> Row:
     return Row(work, ours, "one run", theirs, "at most 10x the time", met, *check)
 
 
+def _command(jobs: Jobs, job: str, name: str, vehicles: int = 1000) -> Measured:
+    out = jobs.folder / f"{name}-{vehicles}"
+    return jobs.once(sys.executable, "-m", "benchmarks.features", job, name, str(vehicles), out)
+
+
+def _served(name: str, ours: Measured) -> tuple[str, bool]:
+    """An outage with no source leaves load unserved, so the verdict itself cannot be the check."""
+    has_choices = name in ("minimum_power", "on_off", "committed_generator", "real_microgrid")
+    close = ours["solver_proven"] and ours["solver_gap"] <= (5e-3 if has_choices else 1e-3)
+    holds = ours["violating_steps"] == 0 and ours["unmet_kwh"] < 1e-3
+    return f"proven gap {ours['solver_gap']:.3%}", bool(close and holds)
+
+
+def with_feature(name: str, jobs: Jobs) -> Row:
+    ours, plain = (_command(jobs, "command", each) for each in (name, "plain"))
+    work, met = f"1,000 cars with `{name}`, whole command", ours.seconds <= 3 * plain.seconds
+    return Row(work, ours, "no feature", plain, "at most 3x the time", met, *_served(name, ours))
+
+
+def tenfold_with_feature(name: str, jobs: Jobs) -> Row:
+    more, less = (
+        replace(run := _command(jobs, "command", name, count), seconds=run["planning_seconds"])
+        for count in (10_000, 1000)
+    )
+    work, met = f"planning 10,000 cars with `{name}`", more.seconds <= 15 * less.seconds
+    row = Row(work, more, "1,000", less, "at most 15x the time", met, *_served(name, more))
+    return _within_memory(row, 2)
+
+
+def example(name: str, jobs: Jobs) -> Row:
+    ours, theirs = (_command(jobs, "example", each) for each in (name, "feeder33"))
+    check = f"verdict {ours['verdict']}", ours["verdict"] == "pass"
+    work, met = f"the example `{name}`, whole command", ours.seconds <= 2 * theirs.seconds
+    return Row(work, ours, "`feeder33`", theirs, "at most 2x the time", met, *check)
+
+
+def with_choices(name: str, what: str, jobs: Jobs) -> Row:
+    """The peer may stop at its time limit with no plan, and then only our gap checks the cost."""
+    ours, theirs = jobs.dispatch(name), jobs.peer("with_pypsa", name)
+    check = f"proven gap {ours['gap']:.3%}; the peer has no plan at its time limit"
+    agrees = _solved(ours)
+    if theirs["cost"] is not None:
+        check = f"cost {ours['cost']:,.2f} and {theirs['cost']:,.2f}"
+        agrees &= ours["cost"] * (1 - ours["gap"]) <= theirs["cost"] * (1 + 1e-6)
+    work = f"1,000 vehicles under one limit, with {what}"
+    return _faster(work, ours, PYPSA, theirs, 50, (check, agrees))
+
+
 def start_up(jobs: Jobs) -> Row:
     def fastest(*command: str) -> Measured:
         return min((measure(*command) for _ in range(3)), key=lambda run: run.seconds)
@@ -195,4 +245,9 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "reinforce": against_rule,
     "reinforce_large": reinforce_large,
     "help": start_up,
+    **{name: partial(with_feature, name) for name in FEATURES},
+    **{f"{name}_10000": partial(tenfold_with_feature, name) for name in FEATURES},
+    "bus_committed": partial(with_choices, "committed-1000", "a committed generator"),
+    "bus_minimum": partial(with_choices, "minimum-1000", "a minimum power"),
+    **{name: partial(example, name) for name in ("microgrid", "depot")},
 }

@@ -12,6 +12,7 @@ import pypsa
 
 # Faster on 300 vehicles than the simplex, HiPO and both kinds of PDLP, at the same tolerance.
 SETTINGS = {"solver": "ipm", "run_crossover": "off", "ipm_optimality_tolerance": 1e-3}
+WITH_INTEGERS = {"mip_rel_gap": 5e-3, "time_limit": 120.0}
 
 
 def build(data: Any) -> Any:
@@ -32,6 +33,17 @@ def build(data: Any) -> Any:
     limit_kw = float(data["max_import_kw"])
     network.add("Generator", "import", bus="bus", p_nom=limit_kw, marginal_cost=data["price"])
     network.add("Generator", "export", bus="bus", p_nom=np.inf, sign=-1)
+    if "generator_max_kw" in data:
+        _add_generator(network, data)
+    if data["min_power_kw"]:
+        # Only a generator can be committed. A charger is one that draws a given energy.
+        need_kwh = (data["target_kwh"] - data["start_kwh"]) / float(data["charge_efficiency"])
+        least_kw = np.minimum(data["charge_kw"], float(data["min_power_kw"]))
+        limits = {"p_max_pu": table(data["charge_kw"], every, 0.0)}
+        limits["p_min_pu"] = table(least_kw, every, 0.0)
+        limits |= {"e_sum_min": need_kwh, "e_sum_max": need_kwh}
+        network.add("Generator", names, bus="bus", p_nom=1.0, sign=-1, committable=True, **limits)
+        return network
     network.add(
         "StorageUnit",
         names,
@@ -49,11 +61,33 @@ def build(data: Any) -> Any:
     return network
 
 
-def solve(data: Any) -> dict[str, float]:
-    network = build(data)
-    status, condition = network.optimize(
-        solver_name="highs", io_api="direct", solver_options=SETTINGS, log_to_console=False
+def _add_generator(network: Any, data: Any) -> None:
+    unit = {key.removeprefix("generator_"): data[key].item() for key in data if "generator_" in key}
+    network.add(
+        "Generator",
+        "unit",
+        bus="bus",
+        committable=True,
+        p_nom=unit["max_kw"],
+        p_min_pu=unit["min_kw"] / unit["max_kw"],
+        marginal_cost=unit["cost_per_kwh"],
+        stand_by_cost=unit["cost_per_hour"],
+        start_up_cost=unit["hot_start_cost"],
+        min_up_time=round(unit["min_up_hours"] / data["step_hours"].item()),
+        min_down_time=round(unit["min_down_hours"] / data["step_hours"].item()),
+        up_time_before=0,
+        down_time_before=len(data["price"]),
     )
+
+
+def solve(data: Any) -> dict[str, float | None]:
+    network = build(data)
+    settings = WITH_INTEGERS if network.generators.committable.any() else SETTINGS
+    status, condition = network.optimize(
+        solver_name="highs", io_api="direct", solver_options=settings, log_to_console=False
+    )
+    if condition == "time_limit" and not np.isfinite(network.objective or np.inf):
+        return {"cost": None}
     if status != "ok":
         raise SystemExit(f"HiGHS ended with the status {condition}")
     return {"cost": float(network.objective)}
