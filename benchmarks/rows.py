@@ -13,6 +13,8 @@ from benchmarks.jobs import Jobs, Measured, measure
 
 CONIC, PYPSA = "conic model, cvxpy + Clarabel", "PyPSA + HiGHS"
 FEATURES = [name for name in features() if name != "plain"]
+VILLAGE = "a year of 50 cars on `1-LV-semiurb4--0-sw`"
+TOWN = "10,000 cars and 2,000 heat pumps on `1-MVLV-urban-all-0-sw`"
 PYPSA_SMALL = f"{PYPSA} on 1,000"
 
 
@@ -206,6 +208,22 @@ def example(name: str, jobs: Jobs) -> Row:
     return Row(work, ours, "`feeder33`", theirs, "at most 2x the time", met, *check)
 
 
+def large_run(work: str, name: str, times: float, jobs: Jobs) -> Row:
+    """The recheck has solved the run's worst steps again with pandapower, and its controllers."""
+    out, command = jobs.folder / f"{name}-results", (sys.executable, "-m", "benchmarks.features")
+    theirs = _command(jobs, "example", "feeder33")
+    ours = jobs.once(*command, "example", jobs.scenario(name), "0", out)
+    summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+    apart_pu = summary["recheck"]["max_vm_difference_pu"]
+    check = (
+        f"verdict {ours['verdict']}, {apart_pu:.0e} pu from pandapower",
+        ours["verdict"] == "pass" and apart_pu < 1e-6,
+    )
+    target, met = f"at most {times:g}x the time", ours.seconds <= times * theirs.seconds
+    row = Row(f"{work}, whole command", ours, "`feeder33`", theirs, target, met, *check)
+    return _within_memory(row, 2)
+
+
 def with_choices(name: str, what: str, jobs: Jobs) -> Row:
     """The peer may stop at its time limit with no plan, and then only our gap checks the cost."""
     ours, theirs = jobs.dispatch(name), jobs.peer("with_pypsa", name)
@@ -235,6 +253,9 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "hundred_thousand": hundred_thousand,
     "city": city,
     "year": year,
+    "village": partial(large_run, f"{VILLAGE}, `uncontrolled`", "village-uncontrolled", 2.7),
+    "village_optimal": partial(large_run, f"{VILLAGE}, `optimal`", "village-optimal", 11),
+    "town": partial(large_run, TOWN, "town", 6),
     "taps": taps,
     "rolling": rolling,
     "phases": phases,
