@@ -16,7 +16,7 @@ from mosaik_ev.optimization import (
     swapping,
 )
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import ON_EVERY_PATH, Problem
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.scenario.fast_paths import unlisted
 
@@ -91,7 +91,7 @@ def _pooled(problem: Problem, reason: str) -> Plan | None:
     if problem.dispatch.path == "auto" and slots <= accuracy.SMALL_SLOTS:
         return None
     units = problem.units  # the model plans them itself, whatever their fields
-    if unlisted(replace(problem, units=units.select(units.bus < 0)), ON_EVERY_PATH):
+    if unlisted(replace(problem, units=units.select(units.bus < 0))):
         return None
     from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from mosaik_ev.core.arrays import Bools
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import System
@@ -12,8 +11,6 @@ from mosaik_ev.scenario.model import System
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(System):
     """What is to be planned. Step 0 is now, and its series and outages are taken as certain."""
-
-    idle_kvar: Bools | None = None  # the steps in which no reactive power is dispatched
 
     @classmethod
     def of(cls, forecast: System, state: State | None = None, steps: range | None = None) -> Self:
@@ -27,6 +24,3 @@ class Problem(System):
             return whole
         steps = range(whole.clock.steps) if steps is None else steps
         return window(whole, state or State.initial(whole), steps)
-
-
-ON_EVERY_PATH: dict[type, str] = {Problem: "idle_kvar"}  # as in scenario/fast_paths.py

@@ -29,7 +29,7 @@ Listing = Mapping[type, str]
 # A field that only some paths support belongs in their own listings, and not here.
 _ON_EVERY_PATH: Listing = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
-    "guide_price tariff_price slack_vm_pu controls dispatch",
+    "guide_price tariff_price slack_vm_pu controls idle_kvar dispatch",
     Scenario: "name currency seed dimming ambient_celsius forecast source",
     Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.loads.profiles import Demand, Profiles
@@ -99,6 +99,7 @@ class System(Immutable):
     tariff_price: Floats | None = None  # [tariff]'s import price, unless that is the connection's
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
     controls: LocalControls | None = None
+    idle_kvar: Bools | None = None  # the steps in which no reactive power is dispatched
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
 
     def parts(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.optimization.decomposition.stationary import described, stationary
 from mosaik_ev.optimization.plan import Plan
-from mosaik_ev.optimization.problem import ON_EVERY_PATH, Problem
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.scenario.fast_paths import unlisted
 
 MOST_LIMITED_STATIONS = 200
@@ -25,7 +25,7 @@ def obstacle(problem: Problem) -> str | None:
     """Return the reason why the decomposition cannot solve this problem, or None if it can."""
     checks = (_supply, _goals, _vehicles, _units, _bills)
     named = (phrase for check in checks for found, phrase in check(problem) if found)
-    return next(named, None) or unlisted(problem, ON_EVERY_PATH)
+    return next(named, None) or unlisted(problem)
 
 
 Findings = Iterator[tuple[object, str]]
