@@ -30,9 +30,9 @@ def lookup_data(lookup: Lookup, currency: str) -> dict[str, Any]:
     return {
         "table": _table(lookup.frame, currency),
         "details": details and _table(details.frame, currency),
-        "figure": curves.figure,
-        "curves": [_curve(line) for line in curves.lines],
-        "rows_with_curves": len(curves.lines[0].values),
+        "figure": curves and curves.figure,
+        "curves": [_curve(line) for line in curves.lines] if curves else [],
+        "rows_with_curves": len(curves.lines[0].values) if curves else 0,
     }
 
 

@@ -66,7 +66,7 @@ class Lookup:
     name: str
     title: str
     frame: pd.DataFrame  # the first column names a row, and the rows that matter most come first
-    curves: Curves  # of the first rows
+    curves: Curves | None  # of the first rows
     note: str = ""
     details: Table | None = None  # its index is that of the rows to which they belong
 
@@ -117,6 +117,10 @@ class Page:
     opening: Sequence[Block] = ()  # what comes before the first section
     currency: str = ""
 
+    def blocks(self) -> Iterator[Block]:
+        yield from self.opening
+        for section in self.sections:
+            yield from section.blocks
+
     def charts(self) -> Iterator[Chart]:
-        for blocks in (self.opening, *(section.blocks for section in self.sections)):
-            yield from (block for block in blocks if isinstance(block, Chart))
+        return (block for block in self.blocks() if isinstance(block, Chart))

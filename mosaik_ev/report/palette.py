@@ -49,6 +49,8 @@ class Style:
     symbol: str = "circle"
 
 
+PHASES = {"L1": Style("#004488"), "L2": Style("#228833"), "L3": Style("#ddaa33")}
+
 _STRATEGIES = ("optimal", "uncontrolled", "cheapest", "even", "off_peak", "rolling")
 _COLOURS = ("#004488", "#444444", "#ddaa33", "#228833", "#cc6677", "#66b2e0", "#882255", "#999933")
 _DASHES = ("solid", "3px,2px", "9px,2px", "10px,2px,2px,2px", "5px,4px")

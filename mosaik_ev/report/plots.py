@@ -222,6 +222,7 @@ class RowPlot(Plot):
         self.names = list(names)
         super().__init__(x, Quantity(""), height=96 + 26 * len(self.names))
         self.rows = list(range(len(self.names)))
+        self._ends = np.zeros(len(self.names))  # of the bars so far
         span = {"range": [len(self.names) - 0.4, -0.6], "fixedrange": True}
         self.layout["yaxis"] |= named_ticks(self.names, most=len(self.names) or 1) | span
         self.layout["yaxis"]["ticklabelstandoff"] = 6
@@ -232,10 +233,13 @@ class RowPlot(Plot):
     ) -> dict[str, Any]:
         """Bars from zero, stacked on any earlier ones, with `texts` written beside them."""
         bars = self._in_rows(name, values, type="bar", orientation="h", marker={"color": colour})
+        if name:
+            bars["hovertext"] = [f"{literal(name)}<br>{text}" for text in bars["hovertext"]]
+        self._ends += np.nan_to_num(np.array(bars["x"], dtype=float)).clip(min=0)
         # Unlike a bar's own text, an annotation makes the axis leave room for it.
         self.layout.setdefault("annotations", []).extend(
-            {"x": max(end or 0, 0), "y": row, "text": literal(text), **_BESIDE}
-            for row, end, text in zip(self.rows, bars["x"], texts, strict=False)
+            {"x": end, "y": row, "text": literal(text), **_BESIDE}
+            for row, end, text in zip(self.rows, self._ends.tolist(), texts, strict=False)
         )
         return bars
 

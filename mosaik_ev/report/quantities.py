@@ -15,7 +15,11 @@ MISSING = "\N{EN DASH}"
 CSV_DECIMALS = 9  # rounding to these first gives tables read back from disk the same page
 
 _LABELS = {
+    "ageing_hours": "Loss of life",
     "annual_cost": "Cost per year",
+    "annuity_in_horizon": "Annuity in the horizon",
+    "band_max_pu": "Top of the band",
+    "band_min_pu": "Bottom of the band",
     "billed_peak_kw": "Billed peak",
     "cost_adjusted": "Adjusted cost",
     "cost_demand_charge": "Demand charge",
@@ -34,6 +38,7 @@ _LABELS = {
     "cost_stored_energy": "Stored energy used up",
     "cost_total": "Total cost",
     "cost_wear": "Battery wear",
+    "cost_without_vehicles": "Needed without vehicles",
     "emissions_grid_kg": "Emissions of the main grid",
     "emissions_units_kg": "Emissions of the generators",
     "ev_deferred_kwh": "Deferred by dimming",
@@ -45,6 +50,8 @@ _LABELS = {
     "ev_unreachable_kwh": "Unreachable energy",
     "expected_lost_critical_kwh": "Expected critical loss",
     "expected_lost_load_kwh": "Expected loss",
+    "failing_share": "Starts that fail",
+    "first_year_loss_percent": "Capacity loss in a first year",
     "generation_kwh": "Generators",
     "former": "Grid-forming unit",
     "given_kwh": "Energy given",
@@ -55,11 +62,18 @@ _LABELS = {
     "lost_critical_kwh": "Lost critical load",
     "lost_ordinary_kwh": "Lost ordinary load",
     "lpsp": "Share of load lost",
+    "max_loading_element": "Most loaded",
     "max_loading_percent": "Highest loading",
+    "max_position": "Highest position",
+    "max_unbalance_percent": "Highest unbalance",
     "max_waiting_hours": "Longest wait",
     "min_load_kw": "Lowest load",
+    "min_position": "Lowest position",
     "outage_hours": "Time in outage",
+    "over_limit_hours": "Time over the limit",
+    "over_limit_kvah": "Energy over the limit",
     "owners_bill": "Owners' bill",
+    "reactive_kvar": "Reactive power",
     "renewable_kwh": "Renewables",
     "revenue_energy_sold": "Energy sold",
     "satisfaction_mean": "Mean satisfaction",
@@ -68,6 +82,8 @@ _LABELS = {
     "soc_departure": "Charge on leaving",
     "soc_target": "Target",
     "solver_seconds": "Solving time",
+    "std_type": "Type",
+    "steps_at_end_stop": "Steps at an end stop",
     "stored_change_kwh": "Change in stored energy",
     "drained_kwh": "Drained from batteries",
     "support_ev_delay_kwh": "Support by delayed charging",
@@ -75,12 +91,16 @@ _LABELS = {
     "support_generator_kwh": "Support by generators",
     "support_renewable_kwh": "Support by renewables",
     "support_storage_kwh": "Support by storage",
+    "transformer_ageing_hours": "Largest loss of life",
+    "transformer_hot_spot_celsius": "Highest hot spot",
+    "unbalance_within_percent": "Unbalance up to 2%",
     "violating_steps_without_ev": "Violating steps without vehicles",
     "vm_max_limit_pu": "Upper limit",
     "vm_max_pu": "Highest voltage",
     "vm_min_limit_pu": "Lower limit",
     "vm_min_pu": "Lowest voltage",
     "vn_kv": "Nominal voltage",
+    "within_percent": "Means within 10%",
     "worst_load_time": "Start of the worst loss",
     "worst_lost_critical_kwh": "Worst critical loss",
     "worst_lost_load_kwh": "Worst loss",
@@ -92,13 +112,21 @@ _UNITS = {  # by suffix: the unit, and decimals if they are fixed
     "_kw": ("kW", None),
     "_kw2": ("kW²", None),
     "_kv": ("kV", None),
+    "_kva": ("kVA", None),
+    "_kvah": ("kVAh", None),
+    "_kvar": ("kvar", None),
+    "_km": ("km", 3),
+    "_celsius": ("°C", 1),
     "_kg": ("kg", None),
     "_pu": ("pu", 4),
     "_percent": ("%", 1),
     "_hours": ("h", 2),
     "_seconds": ("s", 2),
 }
-_MONEY = re.compile(r"(cost|revenue)(_.*)?|(.*_)?(cost|bill)")
+_MONEY = re.compile(r"(cost|revenue)(_.*)?|(.*_)?(cost|bill)|annuity(_.*)?")
+_FINE = re.compile(  # figures with two decimals, whatever their unit
+    r"(.*_)?(within_percent|unbalance_percent|loss_percent|full_cycles)|ageing_rate"
+)
 _PRICE = re.compile(r"(.*_)?price|.*_per_kwh")
 _SHARE = re.compile(r"soc(_.*)?|lpsp|solver_(.*_)?gap|utilisation|.*_(share|probability)")
 _SHARE_DECIMALS = {"lpsp": 2, "worst_lost_load_share": 2, "solver_gap": 3, "solver_window_gap": 3}
@@ -130,7 +158,7 @@ class Quantity:
             return f"{shown:,.{self.decimals}f}"
         if shown == 0 or (not self.unit and shown.is_integer()):
             return f"{shown:,.0f}"
-        if not self.unit:  # nothing is known of its precision
+        if not self.unit and self.decimals is None:  # nothing is known of its precision
             return f"{shown:,.2f}" if abs(shown) >= 1e4 else f"{shown:,.7g}"
         if abs(shown) >= 1:
             return f"{shown:,.{0 if abs(shown) >= 1e5 else 1}f}"
@@ -158,6 +186,7 @@ class Quantity:
 POWER = Quantity("Power", "kW")
 VOLTAGE = Quantity("Voltage", "pu", 4)
 LOADING = Quantity("Loading", "%", 1)
+UNBALANCE = Quantity("Unbalance", "%", 2)
 CHARGE = Quantity("Charge", "%", 1)
 VEHICLES = Quantity("Vehicles", decimals=1)
 
@@ -170,6 +199,8 @@ def quantity(key: str, currency: str = "") -> Quantity:
     label = _LABELS.get(key) or key.removesuffix(suffix).replace("_", " ").capitalize()
     if _PRICE.fullmatch(key):
         return Quantity(label.removesuffix(" per"), f"{currency}/kWh" if currency else "per kWh", 4)
+    if _FINE.fullmatch(key):
+        return Quantity(label, "%" * bool(suffix), 2)
     if suffix:
         return Quantity(label, *_UNITS[suffix])
     if _MONEY.fullmatch(key):

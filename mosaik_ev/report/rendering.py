@@ -13,7 +13,7 @@ import jinja2
 
 from mosaik_ev.report.cells import columns_of
 from mosaik_ev.report.packing import lookup_data, packed
-from mosaik_ev.report.page import Facts, Page
+from mosaik_ev.report.page import Chart, Facts, Lookup, Page
 from mosaik_ev.report.plots import literal
 from mosaik_ev.report.quantities import printable, quantity
 
@@ -27,7 +27,7 @@ def page_html(page: Page) -> str:
     charts = list(page.charts())
     if len({chart.name for chart in charts}) < len(charts):
         raise ValueError("every chart of a page needs a name of its own")
-    scripts = _scripts() if charts else {}
+    scripts = _scripts() if any(isinstance(b, Chart | Lookup) for b in page.blocks()) else {}
     return str(
         _template("page.html").render(
             page=page,

@@ -35,6 +35,9 @@ _TABLES = (
     controllers.tap_positions,
     element_tables.transformers,
     element_tables.voltage_quality,
+    step_tables.bus_phase_vm_pu,
+    step_tables.bus_unbalance_percent,
+    step_tables.branch_phase_loading_percent,
 )
 
 

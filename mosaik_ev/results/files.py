@@ -30,6 +30,7 @@ _TEXT_COLUMNS = (
     *("plan", "candidate", "layout", "swept", "baseline", "strategy", "phase"),
     *("failure", "solver_status"),
     *("verdict", "closed", "std_type", "cooling", "en_50160"),
+    *("network", "stage", "unmended", "file", "measure", "cost_source"),
 )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from mosaik_ev.control.forecasts.forecasting import Forecaster
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.grid.limits import PHASE_NAMES
 from mosaik_ev.plant.zones import FLEET
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.files import BLOCK_CELLS
@@ -136,6 +137,22 @@ def branch_loading_percent(assessed: Assessment) -> Tables:
     return _wide(assessed, labels, assessed.recording.loading_percent.rows if labels else None)
 
 
+def bus_phase_vm_pu(assessed: Assessment) -> Tables:
+    buses = assessed.recording.scenario.network.whole.bus_index
+    return _per_phase(assessed, [f"{bus} {p}" for bus in buses for p in PHASE_NAMES], "vm_pu")
+
+
+def bus_unbalance_percent(assessed: Assessment) -> Tables:
+    buses = assessed.recording.scenario.network.whole.bus_index
+    return _per_phase(assessed, buses.astype(str).tolist(), "unbalance_percent")
+
+
+def branch_phase_loading_percent(assessed: Assessment) -> Tables:
+    labels = assessed.recording.scenario.network.branch_labels
+    names = [f"{label} {phase}" for label in labels for phase in PHASE_NAMES]
+    return _per_phase(assessed, names, "loading_percent")
+
+
 def marginal_prices(assessed: Assessment) -> Tables:
     prices = assessed.recording.log.marginal_price
     names = assessed.recording.scenario.network.whole.bus_index.astype(str).tolist()
@@ -181,6 +198,13 @@ def _wide(
         table = pd.DataFrame(values, columns=names)
         table.insert(0, "time", times[span.start : span.stop])
         yield table
+
+
+def _per_phase(assessed: Assessment, names: Sequence[str], field: str) -> Tables:
+    recording, network = assessed.recording, assessed.recording.scenario.network
+    if network.is_single_bus or not network.per_phase or not names:
+        return _wide(assessed, [], None)
+    return _wide(assessed, names, lambda span: getattr(recording.phases(span), field))
 
 
 def _load_forecast_kw(assessed: Assessment) -> Floats:

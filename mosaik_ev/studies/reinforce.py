@@ -14,7 +14,7 @@ from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, Tally, list_cases, refuse_too_many
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.networks import ListedNetwork, file_names, list_networks, with_sources
-from mosaik_ev.studies.reinforcement.answer import reinforce_case, stages_of
+from mosaik_ev.studies.reinforcement.answer import NETWORK_TABLES, reinforce_case, stages_of
 from mosaik_ev.studies.reinforcement.catalogue import DEFAULT_CURRENCY, Catalogue
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.result import Study
@@ -80,6 +80,8 @@ def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any
         "run_count": answers.runs,
     }
     tables = {"reinforcement": rows, "measures": measures}
+    for name, parts in answers.tables.items():
+        tables[name] = pd.concat(parts or [rows[["network", "case"]][:0]], ignore_index=True)
     return Study.of("reinforce", scenario, summary, tables, files=answers.files)
 
 
@@ -116,6 +118,7 @@ class _Answers:
         self._folders = [f"{name}/" for name in file_names([n.name for n in networks])] or [""]
         self.rows: list[dict[str, Any]] = []
         self.measures: list[dict[str, Any]] = []
+        self.tables: dict[str, list[pd.DataFrame]] = {name: [] for name in NETWORK_TABLES}
         self.files: dict[str, bytes] = {}
         self.overrides: dict[str, dict[str, Any]] = {}
         self.hashes: dict[str, str] = {}
@@ -138,6 +141,9 @@ class _Answers:
         self.runs += value["runs"]
         self.files[file], self.overrides[file] = value["network"].encode(), value["overrides"]
         self.measures += [labels | row for row in value["measures"]]
+        for table, columns in value["tables"].items():
+            known = {key: [np.nan if v is None else v for v in vs] for key, vs in columns.items()}
+            self.tables[table].append(pd.DataFrame({"network": name, "case": own.name} | known))
         count = 0
         for stage in value["stages"]:
             self.tally.add_remarks(stage)

@@ -5,6 +5,7 @@ import shutil
 from contextlib import contextmanager
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
 DESKTOP, PHONE = (1280, 800), (390, 760)
@@ -200,3 +201,15 @@ def assert_rounds_to(text, value, unit=None):
     assert decimals <= 4 or abs(value) < 1e-3, text
     half_digit = 5e-4 if number == "0" else 0.5 * 10.0**-decimals
     assert float(number.replace(",", "")) == pytest.approx(value, abs=half_digit + 1e-6), text
+
+
+def values(lines):
+    """A hover's lines as a mapping. No name may stand in it twice."""
+    pairs = [line.rsplit(": ", 1) for line in lines if ": " in line]
+    assert len(dict(pairs)) == len(pairs), lines
+    return dict(pairs)
+
+
+def centres(page, selector):
+    boxes = page.boxes(selector)
+    return np.array([[b["x"] + b["width"] / 2, b["y"] + b["height"] / 2] for b in boxes])

@@ -1,13 +1,14 @@
 """Runs and studies that the report's tests share."""
 
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
-from mosaik_ev import Results, world
+from mosaik_ev import Results, hosting, outages, reinforce, world
 from mosaik_ev.scenario.loading import load_scenario
 from tests.report.browsing import browser  # noqa: F401
 
@@ -175,3 +176,110 @@ def studies(make_scenario):
 )
 def kind(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def written(tmp_path_factory):
+    """Writes a run or a study once, and gives its report's path and what is read from its files."""
+
+    @cache
+    def write(made):
+        folder = made.write(tmp_path_factory.mktemp("report") / "out")
+        return folder / "report.html", type(made).load(folder)
+
+    return write
+
+
+def street(lengths_km=(0.05, 0.05), load_kw=(0, 0)):
+    """A transformer of 250 kVA feeds bus 0, from which a cable of 98 kW feeds each other bus."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 1 + len(lengths_km), 0.4)
+    for bus, (length_km, power_kw) in enumerate(zip(lengths_km, load_kw, strict=True), start=1):
+        pp.create_line(net, 0, bus, length_km, "NAYY 4x50 SE", name=HOSTILE[bus % 3])
+        pp.create_load(net, bus, power_kw / 1000)
+    source = pp.create_bus(net, 20)
+    pp.create_transformer(net, source, 0, "0.25 MVA 20/0.4 kV")
+    pp.create_ext_grid(net, source)
+    return net
+
+
+@pytest.fixture(scope="session")
+def week(make_scenario):
+    """A week with a moving tap, reactive power, and an overload in a quarter of the time."""
+    scenario = make_scenario(
+        time={"hours": 168, "step_minutes": 360},
+        grid={
+            "network": street((0.05, 0.6), (200, 80)),
+            "load_scale": [0.1, 0.3, 1, 0.2] * 7,
+            "tap_controller": [{"transformer": 0, "vm_pu": 1.0, "step_percent": 1, "steps": 4}],
+        },
+        fleet={"power_factor": 0.8},
+        sessions=[{"bus": 1, "departure": 24, "max_charge_kw": 2}],
+        renewable=[{"bus": 1, "power_kw": [0, 8, 4, 0] * 7, "power_factor": 0.8}],
+    )
+    return world.run(scenario, "uncontrolled")
+
+
+@pytest.fixture(scope="session")
+def one_phase(make_scenario):
+    """A charger on L2 at the end of a long cable, in the first two of four hours."""
+    scenario = make_scenario(
+        grid={"network": street((0.05, 0.6), (10, 10))},
+        fleet={"phases": 1, "phase": 2},
+        sessions=[{"bus": 2, "max_charge_kw": 7.5}],
+    )
+    return world.run(scenario, "uncontrolled")
+
+
+@pytest.fixture(scope="session")
+def n_minus_1(make_scenario):
+    """A tie of 98 kW can resupply the 30 kW at bus 2, but not the 90 kW at bus 1 as well."""
+    net = street((0.05, 0.05, 0.05), (90, 30, 10))
+    for one, other in ((1, 2), (2, 3)):
+        tie = pp.create_line(net, one, other, 0.05, "NAYY 4x50 SE")
+        pp.create_switch(net, one, tie, "l", closed=False)
+    scenario = make_scenario(
+        time={"hours": 1}, grid={"network": net}, dispatch={"strategy": "uncontrolled"}
+    )
+    return outages(scenario, lines=[0, 1], restore=True, emergency_loading_percent=105)
+
+
+@pytest.fixture(scope="session")
+def growing(make_scenario):
+    """Line 0 needs a cable for 5,000 in 2030, and line 1 one for 8,000 in 2035."""
+    scenario = make_scenario(
+        currency="EUR",
+        time={"hours": 1},
+        grid={"network": street((0.05, 0.08), (110, 80)), "import_price": 0.3},
+    )
+    return reinforce(
+        scenario,
+        variants={"rule": {"dispatch.strategy": "uncontrolled"}},
+        stages={"2030": {"grid.load_scale": 1.0}, "2035": {"grid.load_scale": 1.2}},
+        line=[{"std_type": "NAYY 4x150 SE", "cost_per_km": 100_000}],
+        measures=["cable"],
+    )
+
+
+@pytest.fixture(scope="session")
+def listed(make_scenario):
+    """Makes `reinforce` or `hosting` on three networks, of which "b" cannot be read."""
+    files = {
+        "a.json": pp.to_json(street((0.05, 0.05), (60, 0))),
+        "b.json": "{",
+        "c.json": pp.to_json(street((0.07, 0.05), (80, 0))),
+    }
+    scenario = make_scenario(
+        currency="EUR",
+        time={"hours": 2},
+        grid={"network": "a.json", "import_price": 0.3},
+        sessions=[{"bus": 1}] * 5,
+        dispatch={"strategy": "uncontrolled"},
+        files=files,
+    )
+    cable = [{"std_type": "NAYY 4x150 SE", "cost_per_km": 100_000}]
+    recipes = {
+        "reinforce": partial(reinforce, line=cable, measures=["cable"]),
+        "hosting": partial(hosting, draws=1, resolution=1, max_vehicles=8),
+    }
+    return cache(lambda kind: recipes[kind](scenario, networks=list(files)))

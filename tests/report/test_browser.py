@@ -1,13 +1,12 @@
 """The pages in headless Chromium and Firefox. What they show is compared with the tables."""
 
 import time
-from functools import cache
 
 import numpy as np
 import pytest
 
 from mosaik_ev import report, world
-from tests.report.browsing import DESKTOP, PHONE, assert_rounds_to, opened
+from tests.report.browsing import DESKTOP, PHONE, assert_rounds_to, centres, opened, values
 
 pytestmark = [pytest.mark.browser, pytest.mark.slow]
 both_sizes = pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "phone"])
@@ -15,35 +14,11 @@ both_sizes = pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "
 SHARES = ("lpsp", "worst_lost_load_share", "solver_gap")
 
 
-@pytest.fixture(scope="session")
-def written(tmp_path_factory):
-    """Writes a run or a study once, and gives its report's path and what is read from its files."""
-
-    @cache
-    def write(made):
-        folder = made.write(tmp_path_factory.mktemp("report") / "out")
-        return folder / "report.html", type(made).load(folder)
-
-    return write
-
-
-def values(lines):
-    """A hover's lines as a mapping. No name may stand in it twice."""
-    pairs = [line.rsplit(": ", 1) for line in lines if ": " in line]
-    assert len(dict(pairs)) == len(pairs), lines
-    return dict(pairs)
-
-
 def assert_shows_figures(page, within, expected):
     shown = page.each(f"{within} [data-figure]", "[at.dataset.figure, at.textContent]")
     for key, text in shown:
         assert_rounds_to(text, expected[key] * (100 if key in SHARES else 1))
     return dict(shown)
-
-
-def centres(page, selector):
-    boxes = page.boxes(selector)
-    return np.array([[b["x"] + b["width"] / 2, b["y"] + b["height"] / 2] for b in boxes])
 
 
 def points_of(page, name):

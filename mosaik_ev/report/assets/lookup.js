@@ -13,8 +13,8 @@ class Lookup {
     this.element = element;
     this.data = data;
     this.find = (selector) => element.querySelector(selector);
-    this.template = data.figure.data;
-    this.chart = new Chart(this.find("figure"), data.figure);
+    this.template = data.figure?.data;
+    this.chart = data.figure && new Chart(this.find("figure"), data.figure);
     this.heads = [...element.querySelectorAll(".rows th")];
     this.sorted = this.found = [...data.table.rows.keys()];
     this.page = 0;
@@ -107,7 +107,7 @@ class Lookup {
 
   reveal(row) {
     this.choose(row);
-    this.chart.draw();
+    this.chart?.draw();
     this.find(".chosen").scrollIntoView({ block: "nearest" });
   }
 
@@ -117,8 +117,10 @@ class Lookup {
     this.chosen = row;
     this.markChosen();
     this.find(".chosen h3").textContent = textAt(table.columns[0], row);
-    this.find(".left-out").hidden = hasCurves;
-    this.find("figure").hidden = !hasCurves;
+    if (this.chart) {
+      this.find(".left-out").hidden = hasCurves;
+      this.find("figure").hidden = !hasCurves;
+    }
     if (hasCurves) this.chart.show(this.traces(row));
     if (details) {
       const own = [...details.rows.keys()].filter((at) => details.rows[at] === table.rows[row]);

@@ -39,7 +39,7 @@ async function start() {
     if (element.matches(".lookup")) lookups.set(element.id, new Lookup(element, contents[at]));
     else charts.set(element, new Chart(element, contents[at]));
   });
-  for (const { chart } of lookups.values()) charts.set(chart.element, chart);
+  for (const { chart } of lookups.values()) if (chart) charts.set(chart.element, chart);
   fitToScreen();
   document.body.dataset.ready = "";
 }

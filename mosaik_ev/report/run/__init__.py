@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from mosaik_ev.report.page import Block, Page, Section
+from mosaik_ev.report.run.controllers import controllers
 from mosaik_ev.report.run.cost import cost
 from mosaik_ev.report.run.dimming import dimming
 from mosaik_ev.report.run.inputs import inputs
@@ -13,13 +14,16 @@ from mosaik_ev.report.run.opening import run_opening
 from mosaik_ev.report.run.outages import outages
 from mosaik_ev.report.run.phases import phases
 from mosaik_ev.report.run.power import power
+from mosaik_ev.report.run.reactive_power import reactive_power
 from mosaik_ev.report.run.stations import stations
+from mosaik_ev.report.run.transformers import transformers
 from mosaik_ev.report.run.trips import stranded_trips
 from mosaik_ev.report.run.units import units
 from mosaik_ev.report.run.vehicles import vehicles
 from mosaik_ev.report.run.view import Run
 from mosaik_ev.report.run.violations import violations
 from mosaik_ev.report.run.voltage import voltage
+from mosaik_ev.report.run.voltage_quality import voltage_quality
 from mosaik_ev.results import RunTables
 
 __all__ = ["SECTIONS", "describe_run", "run_opening"]
@@ -31,7 +35,11 @@ SECTIONS: dict[str, Callable[[Run], Iterable[Block]]] = {
     "Outages": outages,
     "Phases": phases,
     "Voltage": voltage,
+    "Voltage quality": voltage_quality,
+    "Taps and shunts": controllers,
+    "Reactive power": reactive_power,
     "Loading": loading,
+    "Transformers": transformers,
     "Network": network,
     "Vehicles": vehicles,
     "Stations": stations,

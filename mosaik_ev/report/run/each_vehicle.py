@@ -7,7 +7,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Curves, Lookup, Table
 from mosaik_ev.report.quantities import CHARGE, POWER
-from mosaik_ev.report.run.view import VEHICLES, Run, with_values
+from mosaik_ev.report.run.view import BATTERY_AGEING, VEHICLES, Run, with_values
 from mosaik_ev.report.time_plot import CurvesPlot
 
 _MOST_VALUES = 1_000_000  # of power in all curves, which is 10,000 vehicles in 96 steps
@@ -23,10 +23,13 @@ def vehicle_lookup(run: Run) -> Lookup:
     vehicles = run.vehicles
     fleet = ["fleet"] * (vehicles["fleet"].nunique() > 1)
     columns = ["vehicle", "energy_kwh", "unmet_kwh", *with_values(vehicles, _AMOUNTS), "sessions"]
-    frame = vehicles[[*columns, *fleet]].rename(columns=_RENAMED)
+    ageing = with_values(vehicles, BATTERY_AGEING)
+    frame = vehicles[[*columns, *ageing, *fleet]].rename(columns=_RENAMED)
     count = max(int((vehicles["sessions"].cumsum() <= _MOST_SESSIONS).sum()), 1)
     note = "Those left short come first, then those that wait or are dimmed longest."
     note += f" Sessions are kept for the first {count:,}." * (count < len(vehicles))
+    if ageing:
+        note += " Capacity loss is that of a new NMC battery in the horizon, for comparing runs."
     curves, sessions = _curves(run, count), _sessions(run, count)
     return Lookup(VEHICLES, "Look up a vehicle", frame, curves, note, sessions)
 

@@ -42,7 +42,6 @@ def _assumptions(run: Run) -> Iterator[str]:
         network = f"{run.results.inputs['network']} ({len(run.buses):,} buses)"
         kind = "a balanced AC power flow" if is_balanced else "an AC power flow per phase"
         yield f"Each step is checked by {kind} of {network}."
-    yield from s.get("assumptions") or ()
     if (check := s["recheck"]) and not s["exact"]:  # a warning tells of one that disagreed
         yield (
             f"pandapower.runpp{'' if is_balanced else '_3ph'} solved "

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from mosaik_ev.report import palette
-from mosaik_ev.report.page import Block, Chart
+from mosaik_ev.report.page import Block, Chart, Table
 from mosaik_ev.report.plots import RowPlot, leading_to
 from mosaik_ev.report.quantities import LOADING, quantity
-from mosaik_ev.report.run.view import BRANCHES, Run
+from mosaik_ev.report.run.view import BRANCHES, Run, with_values
 
 _MOST_ROWS = 12
 
@@ -31,6 +31,8 @@ def loading(run: Run) -> Iterator[Block]:
     if run.has_one_loading_limit:
         bars.limit("Limit", limit, upright=True)
     yield Chart("branch_loading", title, bars.figure())
+    if with_values(run.branches, ["over_limit_hours"]):
+        yield _over_the_limit(run)
 
     plot = run.flow_plot(LOADING, height=260)
     plot.steps("Highest of all", run.steps["max_loading_percent"], palette.LOADING, kept="highest")
@@ -44,3 +46,13 @@ def loading(run: Run) -> Iterator[Block]:
     yield Chart(
         "loading", "Loading over time", plot.figure(), note + run.timeline.note("the highest")
     )
+
+
+def _over_the_limit(run: Run) -> Table:
+    over = run.branches[run.branches["over_limit_hours"] > 0].round({"over_limit_kvah": 6})
+    over = over.sort_values(["over_limit_hours", "over_limit_kvah"], ascending=False, kind="stable")
+    columns = ["over_limit_hours", "over_limit_kvah", "max_loading_percent", "limit_percent"]
+    frame = over.assign(branch=over["label"])[["branch", *columns, "rated_kva", "std_type"]]
+    note = "The energy is the loading above the limit, times the rating and the time."
+    links = run.links(over["element"])
+    return Table("Longest over the limit", frame, note, _MOST_ROWS, links=links)

@@ -6,26 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.report import palette
+from mosaik_ev.report.layout import Layout, points_at
 from mosaik_ev.report.page import Block, Chart, Figure
-from mosaik_ev.report.plots import Plot, colour_bar, leading_to, literal, numbers
-from mosaik_ev.report.positions import branch_marks, given_positions, tree_positions
-from mosaik_ev.report.quantities import LOADING, POWER, VOLTAGE, Quantity, local_time
+from mosaik_ev.report.plots import colour_bar, leading_to, literal, numbers
+from mosaik_ev.report.quantities import LOADING, POWER, VOLTAGE, local_time
 from mosaik_ev.report.run.elements import element_lookups
 from mosaik_ev.report.run.islands import Supply
 from mosaik_ev.report.run.view import BRANCHES, BUSES, Run
 from mosaik_ev.report.run.voltage import voltage_colours
 from mosaik_ev.results.headline import in_words
 
-_CANVAS = 2000  # coordinates are whole numbers up to this, which keeps the frames short
 _LOADING_SHARES = (0.5, 0.8, 1.001)  # of the limit; the last is where the verdict draws its line
 _BAND_TOLERANCE_PU = 1e-4
 _LEVEL_COLOURS = (*palette.LOADING_STEPS, palette.FAILURE, palette.FAINT)  # the last is for no flow
 _LEAST_LOST_KW = 1e-3
-_MOST_NUMBERED = 45
-_MOST_HEIGHT = 440  # with its slider, the drawing then fits a screen of 800 pixels
-_BESIDE = 0.07 * _CANVAS  # how far a transformer's mark stands from its buses
 
 
 def network(run: Run) -> Iterator[Block]:
@@ -35,34 +31,12 @@ def network(run: Run) -> Iterator[Block]:
     yield from element_lookups(run)
 
 
-class Drawing:
+class Drawing(Layout):
     """Add markers to `plot` at `position`s before asking for the `figure`."""
 
     def __init__(self, run: Run) -> None:
-        self._run, buses, branches = run, run.buses, run.branches
-        self._row = {bus: row for row, bus in enumerate(buses["bus"].tolist())}
-        ends = [branches[end].map(self._row) for end in ("from_bus", "to_bus")]
-        self._ends = np.array(ends, dtype=np.int64).T
-        self._closed = branches["closed"].to_numpy(bool)
-        given = given_positions(buses[["x", "y"]].to_numpy(float), self._ends[self._closed])
-        self._to_scale = given is not None
-        slacks = np.flatnonzero(buses["slack"])
-        xy = (
-            tree_positions(len(buses), self._ends[self._closed], slacks) if given is None else given
-        )
-        span = np.ptp(xy, axis=0)
-        unit = span.max() if self._to_scale else span.clip(min=1)
-        self._xy = ((xy - xy.min(axis=0)) / unit * _CANVAS).round()
-        height = (
-            _MOST_HEIGHT * min(span[1] / span.max() * 1.6, 1) if self._to_scale else 50 * span[1]
-        )
-        self._height = int(np.clip(height, 110, _MOST_HEIGHT))
-        self.plot = Plot(Quantity(""), Quantity(""), height=self._height + 160)
-        self._size = float(np.clip(75 / np.sqrt(len(buses)), 4, 14))
-        self._is_transformer = np.array(
-            [kind.startswith("trafo") for kind in branches["kind"]], bool
-        )
-        self._middles = branch_marks(self._xy, self._ends, self._is_transformer, _BESIDE).round()
+        super().__init__(run.buses, run.branches)
+        self._run = run
         # Those traces that the frames change come first, in the order of `_frame`.
         self._add_branches()
         self._add_buses()
@@ -73,7 +47,7 @@ class Drawing:
     def note(self) -> str:
         steps, frames = len(self._run.steps), len(self._run.frame_steps)
         return (
-            ("Drawn from its coordinates. " if self._to_scale else "A schematic, not to scale. ")
+            self.scale_note
             + "The slider starts at the tightest step; lost load counts as tight. " * (steps > 1)
             + f"It offers {frames} of {steps:,} steps, the tightest of each stretch. "
             * (frames < steps)
@@ -81,9 +55,6 @@ class Drawing:
             + "The lines have no real ratings, so no loading is shown."
             * (not self._run.has_ratings)
         )
-
-    def position(self, bus: int) -> Floats:
-        return np.asarray(self._xy[self._row[bus]])
 
     def figure(self) -> Figure:
         run, traces = self._run, self.plot.traces
@@ -138,7 +109,7 @@ class Drawing:
     ) -> None:
         self.plot.add(
             "",
-            **_at(xy),
+            **points_at(xy),
             mode="markers",
             marker=marker,
             hovertext=[literal(label, 80) for label in labels],
@@ -162,30 +133,8 @@ class Drawing:
             marker = {"symbol": symbol, "color": colour, "size": width, "line": outline}
             trace = self.plot.add(name, mode="markers", marker=marker, hoverinfo="skip")
             if name == "Transformer":
-                trace |= _at(self._middles[self._is_transformer])
+                trace |= points_at(self._middles[self._is_transformer])
                 trace["showlegend"] = bool(self._is_transformer.any())
-
-    def _add_numbers_and_axes(self) -> None:
-        plot, buses = self.plot, self._run.buses
-        if len(buses) <= _MOST_NUMBERED:
-            plot.add(
-                "",
-                **_at(self._xy),
-                mode="markers+text",
-                marker={"opacity": 0, "size": self._size + 3},
-                text=_numbers_at(self._xy, buses["bus"].tolist()),
-                textposition="top center",
-                textfont={"size": 10},
-                cliponaxis=False,
-                hoverinfo="skip",
-            )
-        plot.layout["margin"] |= {"l": 4, "r": 14}
-        plot.layout["xaxis"] = {"visible": False}
-        plot.layout["yaxis"] = {"visible": False} | ({"scaleanchor": "x"} if self._to_scale else {})
-        everything = np.vstack([self._xy, self._middles])
-        for name, values in zip(("xaxis", "yaxis"), everything.T, strict=True):
-            pad = _CANVAS * (0.05 if self._to_scale or name == "xaxis" else 32 / self._height)
-            plot.layout[name]["range"] = [float(values.min()) - pad, float(values.max()) + pad]
 
     def _frame(self, number: int, supply: Supply) -> dict[str, Any]:
         run, buses = self._run, self._run.buses
@@ -216,40 +165,15 @@ class Drawing:
                 "marker": {"color": numbers(vm_pu.round(4)) if step["converged"] else "white"},
             },
             {"marker": {"color": [_LEVEL_COLOURS[own] for own in level[self._is_transformer]]}},
-            _at(self._middles[busiest & run.has_ratings]),
-            _at(self._xy[outside]),
-            _at(self._xy[de_energised & step["converged"]]),
-            _at(self._xy[shed & ~de_energised]),
-            _at(self._xy[supply.forming]),
-            _at(self._xy[slack & (not supply.connection_lost)]),
-            _at(self._xy[slack & supply.connection_lost]),
+            points_at(self._middles[busiest & run.has_ratings]),
+            points_at(self._xy[outside]),
+            points_at(self._xy[de_energised & step["converged"]]),
+            points_at(self._xy[shed & ~de_energised]),
+            points_at(self._xy[supply.forming]),
+            points_at(self._xy[slack & (not supply.connection_lost)]),
+            points_at(self._xy[slack & supply.connection_lost]),
         ]
         return {"name": literal(_caption(step, supply, run.has_ratings), 300), "data": data}
-
-    def _segments(self, chosen: Bools) -> dict[str, Any]:
-        """Each branch runs from one end to the other. A transformer passes through its mark."""
-        corners = np.full((len(chosen), 4, 2), np.nan)
-        corners[:, [0, 2]], corners[:, 1] = self._xy[self._ends], self._middles
-        drawn = chosen[:, None] & np.ones(4, dtype=bool)
-        drawn[:, 1] &= self._is_transformer
-        return _at(corners[drawn])
-
-
-def _at(xy: Floats) -> dict[str, Any]:
-    """No points are given as one gap, which keeps the trace's place in the legend."""
-    if not len(xy):
-        return {"x": [None], "y": [None]}
-    x, y = np.ma.masked_array(np.nan_to_num(xy).astype(int), np.isnan(xy)).T.tolist()
-    return {"x": x, "y": y}
-
-
-def _numbers_at(xy: Floats, buses: list[int]) -> list[str]:
-    """Buses on one spot, as in a substation, share the first one's label."""
-    spots: dict[tuple[float, ...], list[int]] = {}
-    for spot, bus in zip(xy.tolist(), buses, strict=True):
-        spots.setdefault(tuple(spot), []).append(bus)
-    labels = {own[0]: ", ".join(map(str, own)) for own in spots.values()}
-    return [labels.get(bus, "") for bus in buses]
 
 
 def _caption(step: Any, supply: Supply, has_ratings: bool) -> str:

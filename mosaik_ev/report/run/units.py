@@ -9,7 +9,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Table
 from mosaik_ev.report.quantities import CHARGE, POWER, Quantity, quantity
-from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.run.view import BATTERY_AGEING, Run, with_values
 from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.results.headline import unmet_services
 
@@ -35,6 +35,7 @@ def units(run: Run) -> Iterator[Block]:
         yield _reserve(run)
     if len(table):
         shown = ["device", "kind", "bus", "rated_kw", "capacity_kwh", "energy_kwh", "cost"]
+        shown += with_values(table, BATTERY_AGEING)
         frame = table[[*shown, *unmet_services(table.columns)]].dropna(axis=1, how="all")
         drawn_kwh = frame["energy_kwh"].where(table["kind"].isin(list(run.further_kinds)))
         frame = frame.rename(columns={"energy_kwh": "given_kwh"})

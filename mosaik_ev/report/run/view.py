@@ -18,6 +18,7 @@ from mosaik_ev.results.headline import NEGLIGIBLE_KWH, RATED_PERCENT
 
 BUSES, BRANCHES, VEHICLES = "buses", "branches", "vehicles"  # the names of the lookups
 MOST_BUS_ROWS = 120  # of the heat map
+BATTERY_AGEING = ("equivalent_full_cycles", "capacity_loss_percent", "first_year_loss_percent")
 
 _MOST_CURVE_VALUES = 250_000  # in the curves of all buses, and again of all branches
 _MOST_FRAMES = 400
@@ -78,6 +79,19 @@ class Run:
 
     def table(self, name: str) -> pd.DataFrame:
         return self.results.table(name)
+
+    def table_if_written(self, name: str) -> pd.DataFrame:
+        """Empty if the results were stored before there was such a table."""
+        return self.table(name) if name in self.results.table_names else pd.DataFrame()
+
+    @property
+    def is_per_phase(self) -> bool:
+        return bool(self.summary["power_flow"] == "unbalanced")
+
+    @property
+    def has_phase_curves(self) -> bool:
+        """Stored results may have solved each phase, but have only balanced curves."""
+        return self.is_per_phase and "bus_phase_vm_pu" in self.results.table_names
 
     @cached_property
     def further_kinds(self) -> dict[str, str]:
@@ -171,9 +185,8 @@ class Run:
     def branches(self) -> pd.DataFrame:
         """With a `label` and a flag `closed`. A three-winding transformer has two rows."""
         branches = self.table("branches")
-        labels = [named(*row) for row in branches[["element", "name"]].to_numpy()]
         closed = branches["in_service"].to_numpy(bool) & ~branches["open"].to_numpy(bool)
-        return branches.assign(label=pd.Series(labels, dtype=object), closed=closed)
+        return branches.assign(label=labels_of(branches), closed=closed)
 
     @cached_property
     def vehicles(self) -> pd.DataFrame:
@@ -276,9 +289,18 @@ class Run:
         columns = self.branches["element"].tolist()
         return self._digest("branch_loading_percent", columns, self.branch_order)
 
-    def _digest(self, table: str, columns: list[str], order: Ints) -> Digest:
+    def most_curves(self, copies: int = 1) -> int:
+        """How many rows of a lookup have curves, if each has so many lines."""
         values = len(self.timeline.firsts) * (1 + self.timeline.is_thinned)
-        chosen = order[: max(_MOST_CURVE_VALUES // values, MOST_BUS_ROWS)]
+        return max(_MOST_CURVE_VALUES // values, MOST_BUS_ROWS) // copies
+
+    def digest(self, table: str, columns: list[str]) -> Digest:
+        """Of these columns, in their order, with no frames."""
+        every, none = np.arange(len(columns)), np.zeros(0, np.int64)
+        return Digest.of(self.results.blocks(table), self.timeline, columns, every, none)
+
+    def _digest(self, table: str, columns: list[str], order: Ints) -> Digest:
+        chosen = order[: self.most_curves()]
         blocks = self.results.blocks(table)
         return Digest.of(blocks, self.timeline, columns, chosen, self.frame_steps)
 
@@ -290,8 +312,8 @@ def avoidable_kwh(sessions: pd.DataFrame) -> pd.Series:
 
 
 def with_values(frame: pd.DataFrame, keys: Iterable[str]) -> list[str]:
-    """Those of these columns that are not zero or empty throughout."""
-    return [key for key in keys if (frame[key].abs() > 1e-6).any()]
+    """Those of these columns that exist, and are not zero or empty throughout."""
+    return [key for key in keys if key in frame and (frame[key].astype(float).abs() > 1e-6).any()]
 
 
 def _largest_first(values: pd.Series) -> Ints:
@@ -302,6 +324,12 @@ def _largest_first(values: pd.Series) -> Ints:
 def band_share(vm_pu: Any, low_pu: Any, high_pu: Any) -> Any:
     """-1 at a band's lower edge, 0 in its middle and 1 at its upper edge."""
     return (2 * vm_pu - low_pu - high_pu) / (high_pu - low_pu)
+
+
+def labels_of(table: pd.DataFrame) -> pd.Series:
+    """Each row's `element` with its `name`."""
+    labels = [named(*row) for row in table[["element", "name"]].to_numpy()]
+    return pd.Series(labels, table.index, dtype=object)
 
 
 def named(element: str, name: object) -> str:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from mosaik_ev.report.page import Block, Chart, Section, Table
+from mosaik_ev.report.page import Block, Chart, Lookup, Section, Table
 from mosaik_ev.report.plots import Plot, RowPlot
 from mosaik_ev.report.quantities import Quantity
-from mosaik_ev.report.studies.view import StudyView, first_cases
+from mosaik_ev.report.studies.view import StudyView, by_network, first_cases
 
 _STATUS = {
     "limited": "",
@@ -26,9 +26,19 @@ def hosting(study: StudyView) -> Iterator[Section]:
 
 def _networks(study: StudyView) -> Section:
     capacity = study.tables["capacity"]
-    frame = capacity[["network", "case", "vehicles", "status", "failure", "element", "error"]]
-    frame = frame.sort_values("vehicles", kind="stable", na_position="first")
-    return Section("Capacity", [Table("Each network, the weakest first", frame)])
+    ranked = capacity.sort_values("vehicles", kind="stable")
+    plot, note = by_network(ranked, "vehicles", Quantity("Vehicles"), capacity["case"])
+    if ranked["status"].isin(["never_fails", "error"])[ranked["vehicles"].notna()].any():
+        note += " Where the search ended before a failure, more may fit."
+    columns = ["network", "case", "vehicles", "status", "failure", "element"]
+    frame = ranked[columns + ["error"] * bool((ranked["error"] != "").any())].assign(
+        **{key: ranked[key].str.replace("_", " ") for key in ("status", "failure")}
+    )
+    blocks: list[Block] = [
+        Chart("networks", "The networks that take the fewest vehicles", plot.figure(), note),
+        Lookup("networks", "Look up a network", frame, None, "The weakest come first."),
+    ]
+    return Section("Capacity", blocks)
 
 
 def _capacity(study: StudyView) -> Section:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.report import palette
-from mosaik_ev.report.page import Block, Chart, Fact, Facts, Section, Table
-from mosaik_ev.report.quantities import Quantity, local_time, quantity
+from mosaik_ev.report.layout import Sketch
+from mosaik_ev.report.page import Block, Chart, Fact, Facts, Lookup, Section, Table
+from mosaik_ev.report.palette import Style
+from mosaik_ev.report.quantities import LOADING, Quantity, local_time, quantity
 from mosaik_ev.report.run.power import power
 from mosaik_ev.report.run.view import Run
-from mosaik_ev.report.studies.view import StudyView, verdict_of
+from mosaik_ev.report.studies.view import StudyView, verdict_of, verdicts
 from mosaik_ev.report.support import stack_support
 from mosaik_ev.report.time_plot import StartsPlot
 from mosaik_ev.report.timeline import Timeline
@@ -19,12 +22,25 @@ from mosaik_ev.results.headline import counted
 
 _LOST = quantity("lost_load_kwh")
 _MOST_ELEMENTS = 40
+_VERDICTS = {
+    "fail": ("Fail", Style(palette.FAILURE, symbol="x")),
+    "error": ("Unfinished", Style(palette.INK, symbol="diamond")),
+    "pass": ("Pass", Style(palette.LOADING)),
+}
+_EMERGENCY = {
+    "emergency_loading_percent": ("loading up to", "%"),
+    "emergency_transformer_loading_percent": ("transformers up to", "%"),
+    "emergency_vm_min_pu": ("voltage from", " pu"),
+    "emergency_vm_max_pu": ("voltage up to", " pu"),
+}
 _WORST_FIRST = ["worst_lost_critical_kwh", "worst_lost_load_kwh"]
 
 
 def outages(study: StudyView) -> Iterator[Section]:
     summary, trials = study.summary, study.tables["trials"]
     elements = study.tables["elements"].sort_values(_WORST_FIRST, ascending=False, kind="stable")
+    if "verdict" in elements and (elements["element"] != "connection").any():
+        yield Section("N-1", list(_n_minus_1(study, elements)))
     blocks: list[Block] = []
     if worst := summary["worst"]:
         blocks.append(Facts(list(_facts(study))))
@@ -32,10 +48,62 @@ def outages(study: StudyView) -> Iterator[Section]:
         blocks += [_loss(own, summary["settings"]["hours"]), *_support(own), *_hold(own)]
     if len(elements) > 1:
         blocks.append(_by_element(trials, elements["element"].tolist()))
-        blocks.append(Table("What fails, worst first", elements, most_rows=_MOST_ELEMENTS))
+        losses = elements.loc[:, :"least_hold_hours"]
+        blocks.append(Table("What fails, worst first", losses, most_rows=_MOST_ELEMENTS))
     yield Section("Losses", blocks)
     results = study.runs["run"]
     yield Section("The run that they interrupt", [*verdict_of(results), *power(Run(results))])
+
+
+def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
+    run, settings = Run(study.runs["run"]), study.summary["settings"]
+    names = run.branches.drop_duplicates("element").set_index("element")["label"]
+    ranked = elements.assign(
+        order=elements["verdict"].map({name: at for at, name in enumerate(_VERDICTS)}),
+        label=elements["element"].map(names).fillna(elements["element"]),
+        result=verdicts(elements),
+    )
+    keys = ["order", *_WORST_FIRST, "max_loading_percent"]
+    order = ranked[keys].round(6).sort_values(keys, ascending=[True, False, False, False]).index
+    ranked, counts = ranked.loc[order], elements["verdict"].value_counts()
+    yield (
+        f"Elements lost in turn: {len(elements):,}. "
+        + ", ".join(f"{_VERDICTS[key][0]}: {count:,}" for key, count in counts.items())
+        + ". An element passes if the network keeps its limits and loses no load in every trial."
+    )
+    limits = [
+        f"{words} {settings[key]:g}{unit}"
+        for key, (words, unit) in _EMERGENCY.items()
+        if settings.get(key) is not None
+    ]
+    if limits:
+        yield f"Emergency limits: {', '.join(limits)}."
+    sketch = Sketch(run.buses, run.branches)
+    for verdict, (name, style) in reversed(_VERDICTS.items()):
+        own = ranked[ranked["verdict"] == verdict]
+        sketch.mark(name, style, {row.element: _hover(row, run) for row in own.itertuples()})
+    note = sketch.scale_note + "Point at a mark for what its loss does."
+    yield Chart("n_minus_1", "The verdict if a branch is lost", sketch.figure(), note)
+    columns = ["element", "verdict", "failing_share", "worst_lost_load_kwh"]
+    columns += ["ties_closed"] * bool(settings.get("restore"))
+    columns += ["max_loading_percent", "max_loading_element"] * run.has_ratings
+    frame = ranked.assign(
+        element=ranked["label"], verdict=ranked["result"], ties_closed=ranked["closed"]
+    )[[*columns, "vm_min_pu", "vm_max_pu"]]
+    note = "Those that fail come first. Each figure is the worst of the element's trials."
+    note += " A semicolon parts the ties of different trials." * bool(
+        ranked["closed"].str.contains(";").any()
+    )
+    yield Lookup("elements", "Look up an element", frame, None, note)
+
+
+def _hover(row: Any, run: Run) -> list[str]:
+    lines = [f"Loss of {row.label}", row.result]
+    if row.worst_lost_load_kwh > 1e-6:
+        lines.append(f"Load lost: up to {_LOST.with_unit(row.worst_lost_load_kwh)}")
+    if run.has_ratings and row.max_loading_element:
+        lines.append(f"{row.max_loading_element}: {LOADING.with_unit(row.max_loading_percent)}")
+    return lines + [f"Closes {row.closed}"] * bool(row.closed)
 
 
 def _facts(study: StudyView) -> Iterator[Fact]:

@@ -10,7 +10,7 @@ import pandas as pd
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Remarks, Table
 from mosaik_ev.report.palette import Style
-from mosaik_ev.report.plots import Plot, literal
+from mosaik_ev.report.plots import Plot, RowPlot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.opening import run_opening
 from mosaik_ev.results import RunTables
@@ -75,6 +75,21 @@ def first_cases(cases: Iterable[str]) -> tuple[dict[str, Style], str]:
     names = list(dict.fromkeys(cases))
     note = f"The first {MOST_CURVES} of {len(names):,} cases. " * (len(names) > MOST_CURVES)
     return palette.case_styles(names[:MOST_CURVES]), note
+
+
+def by_network(
+    ranked: pd.DataFrame, key: str, x: Quantity, cases: Iterable[str]
+) -> tuple[RowPlot, str]:
+    """A row of bars for each of the first networks, with a bar for each case, and its note."""
+    (styles, note), networks = first_cases(cases), ranked["network"].unique()
+    plot = RowPlot(x, networks[:MOST_CURVES])
+    for case, style in styles.items():
+        values = ranked[ranked["case"] == case].set_index("network")[key].reindex(plot.names)
+        plot.bars(case, values.astype(float), style.colour)
+    plot.layout["barmode"] = "group"
+    plot.layout["height"] += 30 + 10 * (len(styles) - 1) * len(plot.names)
+    note += f"{MOST_CURVES} of {len(networks):,} networks. " * (len(networks) > MOST_CURVES)
+    return plot, note + "One that did not finish has no bar." * bool(ranked[key].isna().any())
 
 
 def front_charts(

@@ -9,7 +9,9 @@ import numpy as np
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.network import Network
+from mosaik_ev.results import RunTables
 from mosaik_ev.results.assess import assess
+from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import checked, dotted, row_of
 from mosaik_ev.studies.reinforcement.building import build
@@ -18,6 +20,8 @@ from mosaik_ev.studies.reinforcement.inverters import inverter_sites
 from mosaik_ev.studies.reinforcement.search import Found, Search
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.reinforcement.sites import Sites, line_sites, transformer_sites
+
+NETWORK_TABLES = ("buses", "branches")
 
 _FIXED_KEYS = (
     "grid.network",
@@ -72,12 +76,15 @@ def reinforce_case(scenario: Scenario, settings: ReinforceSettings) -> dict[str,
     if found[-1].cost > 0 and any(len(each.fleet.sessions) for each in scenarios):
         anyway = bare.by_stage()
     built = build(scenarios[-1], sites, found[-1].choice)
-    rows = [_row(*stage) for stage in zip(stages, found, anyway, strict=True)]
+    # Unlike the search's trials, these runs are checked against pandapower.
+    runs = [assess(each.trials[-1].recording) for each in found]
+    rows = [_row(*stage) for stage in zip(stages, found, anyway, runs, strict=True)]
     if found[-1].failures:
         rows[-1]["warnings"] += _without_options(scenarios[-1].network, sites, found[-1])
     return {
         "stages": rows,
         "measures": list(_measures(sites, dict(zip(stages, found, strict=True)))),
+        "tables": {name: as_json(runs[-1].table(name).to_dict("list")) for name in NETWORK_TABLES},
         "network": pandapower.to_json(built.net),
         "overrides": built.overrides,
         "runs": len(search.trials) + len(bare.trials),
@@ -91,9 +98,8 @@ def _controlled(scenario: Scenario) -> set[int]:
     return {int(index) for table, index in labels if table == "trafo"}
 
 
-def _row(stage: str, found: Found, anyway: Found) -> dict[str, Any]:
-    trial = found.trials[-1]
-    summary = assess(trial.recording).summary  # now with the check against pandapower
+def _row(stage: str, found: Found, anyway: Found, run: RunTables) -> dict[str, Any]:
+    trial, summary = found.trials[-1], run.summary
     unmended = summary["findings"] if summary["failures"] else []
     if trial.shortage.total_kwh and not unmended:
         unmended = summary["given_up"]
