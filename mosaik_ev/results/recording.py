@@ -129,7 +129,9 @@ class Recording:
         if fleet is not None and (made := fleet.vehicles) is not None:
             slot, session = made.slot, slots.session[made.slot]
             self.vehicle_kw[slot], self.vehicle_kwh[slot] = made.power_kw, made.after_kwh
-            self.vehicle_kvar[slot], arrives = fleet.vehicle_kvar, slots.first[session] == slot
+            if fleet.vehicle_kvar is not None and fleet.vehicle_kvar.any():
+                self.vehicle_kvar[slot] = fleet.vehicle_kvar  # zeros would only take memory
+            arrives = slots.first[session] == slot
             self.arrival_kwh[session[arrives]] = made.before_kwh[arrives]
         self.unit_states += [{} for _ in steps] if len(self.scenario.units) else []
         for part, own in ((units, self._has_entity), (profiles, ~self._has_entity)):
