@@ -151,7 +151,8 @@ def _variables(pools: Pools, blocks: Blocks, program: Program) -> list[Ints]:
         return np.asarray(np.append(columns, -1)[rows])
 
     wear = np.full(len(pools.sessions), -1)
-    worn = np.unique(pools.pool[pools.batteries.square > 0])
+    is_mixed = ~pools.is_sample[pools.batteries.battery]  # the model has the samples' wear
+    worn = np.unique(pools.pool[is_mixed & (pools.batteries.square > 0)])
     wear[worn] = program.add_columns(np.zeros(len(worn)), np.full(len(worn), np.inf))
     model.terms["cost"] += Linear(wear[worn], np.ones(len(worn)))
     priority = np.unique(model.problem.fleet.sessions.priority, return_inverse=True)[1]

@@ -95,7 +95,8 @@ def make_pools(problem: Problem) -> Pools | None:
     # Batteries that are alike, and leave at like times, lose least by being mixed as one.
     first, last = every.chains.edges[:-1], every.chains.edges[1:] - 1
     gives = np.maximum.reduceat(every.slots.discharge_kw, first) > 0
-    is_sample, home = _samples(every), 2 * kind[every.session[first]] + gives
+    is_sample = _samples(every, counts_wear="cost" in problem.dispatch.stages[0])
+    home = 2 * kind[every.session[first]] + gives
     order = np.lexsort((every.step[last], home, is_sample))
     every, is_sample, home = every.select(order), is_sample[order], home[order]
     mixed = every.select(np.flatnonzero(~is_sample))
@@ -112,13 +113,13 @@ def make_pools(problem: Problem) -> Pools | None:
     return Pools(problem, small, apart, every, block, is_sample, pool, cell)
 
 
-def _samples(batteries: Batteries) -> Bools:
+def _samples(batteries: Batteries, counts_wear: bool) -> Bools:
     """Choose the batteries with the most energy to place in the most steps."""
     first, count = batteries.chains.edges[:-1], np.diff(batteries.chains.edges)
     wanted_kwh = (batteries.levels_kwh.max(axis=0) - batteries.floor_kwh).clip(0)
     size = np.add.reduceat(wanted_kwh + batteries.slots.trip_kwh, first) * count
-    # With quadratic wear the duals are steady anyway, and each slot would need a curve.
-    able = np.flatnonzero(np.add.reduceat(batteries.square, first) == 0)
+    # Where quadratic wear counts, the duals are steady anyway, and each slot needs a curve.
+    able = np.flatnonzero(counts_wear * np.add.reduceat(batteries.square, first) == 0)
     able = able[np.argsort(-size[able], kind="stable")][: len(count) // _BATTERIES_PER_SAMPLE]
     return np.isin(np.arange(len(count)), able[np.cumsum(count[able]) <= _SAMPLED_SLOTS])
 
