@@ -116,7 +116,11 @@ def test_neither_path_beats_a_bound_of_the_other(make_scenario, names, seed, on_
     noise = 3e-5 * abs(fast.objective) + 1e-4
     assert least(fast) <= reference.objective + noise
     assert reference.gap is None or least(reference) <= fast.objective + noise
-    if not scenario.fleet.sessions.min_power_kw.any():  # twenty whole chargers are too coarse
+    # Twenty whole chargers are too coarse for the gap. And V2G losses can level a load, which is
+    # not convex.
+    sessions = scenario.fleet.sessions
+    gains_from_losses = "variance" in names and sessions.max_discharge_kw.any()
+    if not (sessions.min_power_kw.any() or gains_from_losses):
         assert fast.status == "optimal"
         assert fast.gap * abs(fast.objective) <= fast.allowed + noise
 
