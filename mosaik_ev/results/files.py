@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Texts
+from mosaik_ev.core.arrays import Floats, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io import escape_cell, unescape_cell
 
@@ -107,8 +107,17 @@ def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:
                 header = io.StringIO()
                 csv.writer(header, lineterminator="\n").writerow(map(escape_cell, names))
                 stream.write(header.getvalue().encode())
+            # A network's tables have thousands of columns, so their numbers are prepared together.
+            is_float = (block.dtypes == np.float64).to_numpy()
+            floats = iter(_rounded(np.ascontiguousarray(block.iloc[:, is_float].to_numpy(float).T)))
             columns, quoted = zip(
-                *(_csv_column(column) for _, column in block.items()), strict=True
+                *(
+                    (pa.array(next(floats), from_pandas=True), False)
+                    if is_plain
+                    else _csv_column(block.iloc[:, at])
+                    for at, is_plain in enumerate(is_float)
+                ),
+                strict=True,
             )
             style = "needed" if any(quoted) else "none"
             options = arrow_csv.WriteOptions(include_header=False, quoting_style=style)
@@ -124,9 +133,7 @@ def _csv_column(column: pd.Series) -> tuple[Any, bool]:
     if column.dtype == object:
         column = column.infer_objects()
     if pd.api.types.is_float_dtype(column):
-        values = column.to_numpy(float, na_value=np.nan)
-        values = np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(_DECIMALS), values)
-        return pa.array(values + 0.0, from_pandas=True), False
+        return pa.array(_rounded(column.to_numpy(float, na_value=np.nan)), from_pandas=True), False
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column), False
     codes, distinct = pd.factorize(column)
@@ -136,6 +143,10 @@ def _csv_column(column: pd.Series) -> tuple[Any, bool]:
         texts = [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct]
         quoted = any(mark in "".join(texts) for mark in ',";\t\n\r')
     return pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0)), quoted
+
+
+def _rounded(values: Floats) -> Floats:
+    return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(_DECIMALS), values) + 0.0
 
 
 def _iso_times(times: pd.DatetimeIndex) -> Texts:
