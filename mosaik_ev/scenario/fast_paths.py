@@ -1,6 +1,7 @@
 """What the fast paths support, field by field.
 
-The fast paths are the decomposition, the siting study's batches and the world with no dispatcher.
+The fast paths are the decomposition, the siting study's batches, spans of steps and the world with
+no dispatcher.
 A field is listed for one of them if that path models it, declines the values that it cannot model,
 or gives the same result for any value. While a field is not listed, the path declines every
 scenario that has it, so a new feature takes the general path until somebody lists it.
