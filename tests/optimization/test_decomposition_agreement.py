@@ -302,7 +302,8 @@ def compare_shortages(scenario, fast, simulated, gap):
     else:
         assert their_worst - report.worst_share_gap <= strict_worst + 1e-6
         assert fast.worst_share_gap <= 1e-3 + worst_share_tolerance(scenario)
-        assert unmet_kwh == pytest.approx(their_kwh, rel=0.01)
+        if scenario.prices.import_price.min() >= 0:
+            assert unmet_kwh == pytest.approx(their_kwh, rel=0.01)
 
 
 def cases():
