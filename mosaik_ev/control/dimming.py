@@ -71,6 +71,7 @@ class _Selection:
         table = limit_table(scenario.limits, network.branch_count)
         self._limits = table.of_zone(network, MAIN_GRID, now.zone)
         self.dimmed, self._trials = np.zeros(len(cap_kw), dtype=bool), 0
+        self._is_flow = ~np.isin(self._limits.quantity, (Quantity.VOLTAGE, Quantity.UNBALANCE))
         self._flows = self._solve(self.dimmed)  # always that of the devices chosen so far
 
     def setpoints(self, dimmed: Bools) -> Setpoints:
@@ -83,14 +84,33 @@ class _Selection:
         return within_unit_caps(replace(given, vehicle_cap_kw=vehicles, unit_cap_kw=units))
 
     def reduce(self, measurement: Measurement) -> None:
-        """Choose the devices, from the most effective, until the violated limits hold."""
+        """Choose the devices, first those that harm no limit, and then any that an overload needs.
+
+        An overload trips a fuse and a collapse ends the supply, so both come before the voltage.
+        """
         limits, near = self._limits, self._nearest_solution()
         is_solved = measurement.converged and self._flows.converged[0]
         violated = limits.broken(measurement) if is_solved else limits.broken(near)[0]
-        free = np.isfinite(self._cap_kw)
         # Without a power flow, nothing can become worse.
         excess = limits.excess(self._flows)[0] if self._flows.converged[0] else np.inf
         most_excess = np.where(excess > limits.tolerance, excess, 0.0) + limits.tolerance
+        self._against(violated, near, most_excess, is_solved)
+        if self._flows.converged[0]:
+            urgent = self._still_violated(violated) & self._is_flow
+        else:
+            urgent = violated & limits.is_convex
+        if urgent.any() or not self._flows.converged[0]:
+            self._trials = 0
+            self._against(urgent, near, None, is_solved)
+
+    def _against(
+        self, violated: Bools, near: Flows, most_excess: Floats | None, is_solved: bool
+    ) -> None:
+        """Dim further devices, from the most effective, until these limits hold.
+
+        No limit may go beyond its `most_excess`. Without that, the sum of the overloads must fall.
+        """
+        limits, free = self._limits, np.isfinite(self._cap_kw) & ~self.dimmed
         if not is_solved and not violated.any():
             # No limit shows where the network collapses, so all load counts as its cause.
             if near.points.p_kw[0, self._now.zone == MAIN_GRID].sum() > 0:
@@ -101,7 +121,8 @@ class _Selection:
             return
         effect, is_voltage = self._effects(near, rows), limits.quantity[rows] == Quantity.VOLTAGE
         least = np.where(is_voltage, _STAGES[-1], _LEAST_EFFECT_ON_FLOW)
-        free &= ~(effect <= -least[:, None]).any(axis=0)
+        if most_excess is not None:
+            free &= ~(effect <= -least[:, None]).any(axis=0)
         remaining = np.ones(len(rows), dtype=bool)
         for stage in _STAGES:
             chosen = np.flatnonzero(free & (effect[remaining & (stage >= least)] >= stage).any(0))
@@ -112,21 +133,30 @@ class _Selection:
                 )
                 remaining = self._still_violated(violated)[rows]
 
-    def _add(self, devices: Ints, most_excess: Floats, violated: Bools) -> None:
-        """Dim these devices. If that causes or worsens a violation, try each half of them."""
+    def _add(self, devices: Ints, most_excess: Floats | None, violated: Bools) -> None:
+        """Dim these devices. If that makes matters worse, try each half of them."""
         if self._trials >= _MOST_TRIALS:
             return
         self._trials += 1
         dimmed = self.dimmed.copy()
         dimmed[devices] = True
         flows = self._solve(dimmed)
-        is_worse = (self._limits.excess(flows)[0] > most_excess).any()
+        if most_excess is not None:
+            is_worse = bool((self._limits.excess(flows)[0] > most_excess).any())
+        else:
+            is_worse = self._overload(flows) > self._overload(self._flows)
         if not is_worse and flows.converged[0] >= self._flows.converged[0]:
             self.dimmed, self._flows = dimmed, flows
         elif len(devices) > 1:
             for half in np.array_split(devices, 2):
                 if self._still_violated(violated).any():
                     self._add(half, most_excess, violated)
+
+    def _overload(self, flows: Flows) -> float:
+        """Return the sum of the excesses over all limits of current and power, in tolerances."""
+        limits = self._limits
+        excess = (limits.excess(flows)[0] / limits.tolerance)[self._is_flow]
+        return float(excess.clip(0).sum()) if flows.converged[0] else np.inf
 
     def _still_violated(self, violated: Bools) -> Bools:
         flows = self._flows

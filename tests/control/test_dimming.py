@@ -246,3 +246,36 @@ def test_a_window_caps_a_storage_unit_on_the_grid_but_not_in_an_island(scenario_
     results = run(scenario, "even")
     assert results.steps.storage_kw.tolist() == pytest.approx([4.2, 10, 10])
     assert results.summary["dimmed_hours"] == 1
+
+
+@pytest.mark.parametrize("vm_max_pu", [1.035, 1.047])  # violated before dimming, or only after
+def test_an_overload_is_relieved_although_the_voltage_then_rises_too_far(scenario_on, vm_max_pu):
+    net = two_feeders()
+    net.trafo["tap_pos"] = -2
+    before, after = solved(net, {NORTH: 198}), solved(net, {NORTH: 18 * 4.2})
+    assert before.res_line.loading_percent[0] > 200
+    assert (before.res_bus.vm_pu.max() > vm_max_pu) == (vm_max_pu == 1.035)
+    assert after.res_bus.vm_pu.max() > vm_max_pu
+    scenario = scenario_on(net, {"vm_max_pu": vm_max_pu}, sessions=cars(NORTH, 18))
+    summary = run(scenario, "uncontrolled").summary
+    expected = after.res_line.loading_percent[0]
+    assert summary["max_loading_percent"] == pytest.approx(expected, abs=0.01)
+    assert {"voltage", "loading"} & set(summary["failures"]) == {"voltage"}
+
+
+@pytest.mark.slow
+def test_a_collapse_is_relieved_beside_an_overvoltage(scenario_on):
+    net = two_feeders(north_km=1)
+    net.trafo["tap_pos"] = -2
+    scenario = scenario_on(net, {"vm_max_pu": 1.03}, sessions=cars(NORTH, 8))
+    summary = run(scenario, "uncontrolled").summary
+    assert (summary["not_converged_steps"], summary["dimmed_hours"]) == (0, 8)
+
+
+def test_a_large_overload_is_relieved_at_the_price_of_a_smaller_one(scenario_on):
+    """The cable falls from 200% to 80%. The transformer's export rises from 105% to 135%."""
+    net, pv = two_feeders(), [{"bus": 1, "power_kw": 630}]
+    summary = run(scenario_on(net, renewable=pv, sessions=cars(NORTH, 18)), "uncontrolled").summary
+    assert solved(net, {1: -630, NORTH: 198}).res_trafo.loading_percent[0] > 101
+    expected = solved(net, {1: -630, NORTH: 18 * 4.2}).res_trafo.loading_percent[0]
+    assert summary["max_loading_percent"] == pytest.approx(expected, abs=0.01)
