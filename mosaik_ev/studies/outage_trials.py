@@ -51,6 +51,7 @@ class _IslandStep:
     paid: float
     unmet_kwh: dict[str, float]  # by service, such as heat
     withheld_kwh: float  # the electricity for those services, and the charging that was shed
+    stops_charging: bool  # a vehicle that still needs energy is de-energised
     outcome: Outcome
 
 
@@ -149,6 +150,7 @@ class Trials:
         asked_kwh, lost_kwh = sum(s.asked_kwh for s in tried), sum(s.lost_kwh for s in tried)
         support_kwh = np.sum([step.support_kwh for step in tried], axis=0).tolist()
         failures = best.check.failures + ["lost_load"] * (lost_kwh > 0)
+        failures += ["lost_charging"] * any(step.stops_charging for step in tried)
         failures += [f"unmet_{name}" for name in SERVICES if any(s.unmet_kwh[name] for s in tried)]
         return {
             "verdict": "fail" if failures else "pass",
@@ -250,9 +252,12 @@ def _island_steps(
 ) -> Iterator[_IslandStep]:
     """Simulate from `state` with the outages of `interrupted`. Negligible losses count as none."""
     scenario, hours = dispatcher.scenario, interrupted.clock.step_hours
-    for _, outcome in closed_loop(dispatcher, state, interrupted):
+    for after, outcome in closed_loop(dispatcher, state, interrupted):
         step, topology = outcome.measurement.step, outcome.grid.topology
-        profiles, (_, islanded) = outcome.devices.profiles, supply(scenario.network, topology)
+        profiles, (live, islanded) = outcome.devices.profiles, supply(scenario.network, topology)
+        sessions, session = scenario.fleet.sessions, scenario.fleet.sessions_at(step)
+        lacking_kwh = sessions.wanted_kwh[session] - after.vehicle_kwh[session]
+        stops_charging = bool((lacking_kwh[~live[sessions.bus[session]]] >= NEGLIGIBLE_KWH).any())
         critical_kw = scenario.demand(range(step, step + 1)).critical_kw[0]
         lost_kw = profiles.lost_ordinary_kw + profiles.lost_critical_kw, profiles.lost_critical_kw
         lost_kwh = [float(power_kw @ islanded) * hours for power_kw in lost_kw]
@@ -261,11 +266,11 @@ def _island_steps(
         withheld_kw = outcome.devices.vehicles.shed_kw
         for kind, _ in scenario.units.present:
             if kind.service:
-                after = outcome.devices.unit_states[kind.key]
-                kwh = kind.unmet_kwh(after)
+                own = outcome.devices.unit_states[kind.key]
+                kwh = kind.unmet_kwh(own)
                 counts = islanded[kind.bus] & (kwh >= NEGLIGIBLE_KWH)
                 unmet_kwh[kind.service] += float(kwh @ counts)
-                withheld_kw += float(kind.withheld_kw(after) @ counts)
+                withheld_kw += float(kind.withheld_kw(own) @ counts)
         yield _IslandStep(
             float(profiles.asked_kw @ islanded) * hours,
             float(critical_kw @ islanded) * hours,
@@ -275,6 +280,7 @@ def _island_steps(
             paid,
             unmet_kwh,
             withheld_kw * hours,
+            stops_charging,
             outcome,
         )
 

@@ -95,6 +95,11 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     hours = steps * clock.step_hours
     unchecked = [sentence for row in rows for sentence in row.get("not_checked", ())]
     unchecked += results.summary["not_checked"] + [_DRIVERS] * bool(results.summary["sessions"])
+    if left := clock.steps - sum(min(steps, starts.step, clock.steps - at) for at in starts):
+        unchecked.append(
+            f"{left:,} of the {clock.steps:,} steps, which lie in no trial and may hold the peak. "
+            "Lower outages.every_hours."
+        )
     summary = _summary(scenario, results, trials, hours) | {
         "failing": elements.element[elements.verdict != "pass"].tolist(),
         "not_checked": list(dict.fromkeys(unchecked)),
@@ -183,7 +188,8 @@ def _network_sentences(done: pd.DataFrame) -> list[str]:
     """Say whether the network holds. For a lost connection, say so only if it does not."""
     broken = done[done.failures.str.contains("|".join(NETWORK_FAILURES))]
     if broken.empty:
-        return ["The network keeps its limits."] * bool((done.element != "connection").any())
+        holds = "In these trials the network keeps its limits."
+        return [holds] * bool((done.element != "connection").any())
     names = broken.element.replace("connection", "the connection").unique().tolist()
     kinds = [name for name in NETWORK_FAILURES if broken.failures.str.contains(name).any()]
     without = in_words(names[:_MOST_NAMED], len(names))
@@ -237,7 +243,9 @@ def _summary(
 
 
 def _unmet_sentences(done: pd.DataFrame) -> list[str]:
-    return [
+    stopped = int(done.failures.str.contains("lost_charging").sum())
+    charging = f"Vehicles that need energy are de-energised in {counted(stopped, 'outage')}."
+    return [charging] * bool(stopped) + [
         f"Of {service}, {amount(_whole(done)[key].mean())} kWh are not delivered on average, and "
         f"at most {amount(done[key].max())} kWh."
         for service in SERVICES

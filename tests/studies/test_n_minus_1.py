@@ -167,3 +167,19 @@ def test_a_tie_that_cannot_be_closed_is_refused(on, outage, says):
 def test_settings_that_do_not_fit_are_refused(on, settings, says):
     with pytest.raises(InputError, match=says):
         outages(on(ring(0.25)), **settings)
+
+
+def test_a_line_that_feeds_only_chargers_fails_while_they_are_needed(on):
+    """The car is full after its first hour, and the tie can resupply it."""
+    sessions = [{"bus": 1, "energy_kwh": 5, "max_charge_kw": 11}]
+    scenario = on(ring(0.25, load_mw=0), hours=2, sessions=sessions)
+    study = outages(scenario, lines=[0, 1])
+    assert list(study["trials"].failures) == ["lost_charging", "", "", ""]
+    assert "de-energised in 1 outage" in study.summary["headline"]
+    assert outages(scenario, lines=[0], restore=True).summary["failing"] == []
+
+
+@pytest.mark.parametrize(("hours", "said"), [(1, ["2 of the 4 steps"]), (2, [])])
+def test_steps_between_the_trials_are_named_as_not_checked(on, hours, said):
+    study = outages(on(ring(), hours=4), lines=[0], every_hours=2, hours=hours)
+    assert [text[:16] for text in study.summary["not_checked"] if "no trial" in text] == said
