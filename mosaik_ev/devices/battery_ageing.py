@@ -29,7 +29,8 @@ def ageing(battery: Ints, hours: Floats, soc: Floats, horizon_hours: float) -> d
 
     The arrays have a value per point of the batteries' histories. Batteries are numbered from 0.
     A battery's points are adjacent and in order of time, from 0 to `horizon_hours`. The first
-    year's loss is that of the horizon repeated for a year.
+    year's loss is that of the horizon repeated for a year, each time after half a cycle back to
+    the first state of charge.
     """
     count, soc = int(battery.max(initial=-1)) + 1, soc.clip(0, 1)
     same = battery[1:] == battery[:-1]
@@ -37,10 +38,12 @@ def ageing(battery: Ints, hours: Floats, soc: Floats, horizon_hours: float) -> d
     rate = (alpha ** (4 / 3))[((soc[1:] + soc[:-1]) * 500 + 0.5).astype(np.int64)]
     calendar = np.bincount(battery[1:], rate * np.diff(hours) * same, count) / 24
     owner, depth, mean, cycles = count_cycles(battery, soc)
-    beta = 7.348e-3 * (_volts(mean) - 3.667) ** 2 + 7.6e-4 + 4.081e-3 * depth
-    cyclic = np.bincount(owner, beta**2 * 2 * _CELL_AH * depth * cycles, count)
+    cyclic = np.bincount(owner, _squared_loss(depth, mean) * cycles, count)
+    first, last = soc[np.diff(battery, prepend=-1) != 0], soc[np.diff(battery, append=-1) != 0]
+    back = _squared_loss(np.abs(last - first), (first + last) / 2) / 2
     losses = (
-        100 * ((n * calendar) ** 0.75 + np.sqrt(n * cyclic)) for n in (1, 8760 / horizon_hours)
+        100 * ((n * calendar) ** 0.75 + np.sqrt(n * squared))
+        for n, squared in ((1, cyclic), (8760 / horizon_hours, cyclic + back))
     )
     full_cycles = np.bincount(owner, depth * cycles, count).astype(float)
     return dict(zip(FIGURES, (full_cycles, *(loss.clip(max=100) for loss in losses)), strict=True))
@@ -77,6 +80,12 @@ def mean_figures(prefix: str, figures: dict[str, Floats]) -> dict[str, float]:
     """Return the means over the batteries that have figures, as keys of the summary."""
     known = {name: values[~np.isnan(values)] for name, values in figures.items()}
     return {f"{prefix}_{name}": v.mean() if len(v) else np.nan for name, v in known.items()}
+
+
+def _squared_loss(depth: Floats, mean: Floats) -> Floats:
+    """Return the square of the loss from one full cycle. These squares add up."""
+    beta = 7.348e-3 * (_volts(mean) - 3.667) ** 2 + 7.6e-4 + 4.081e-3 * depth
+    return np.asarray(beta**2 * 2 * _CELL_AH * depth)
 
 
 def _volts(soc: Floats) -> Floats:

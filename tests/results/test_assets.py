@@ -175,6 +175,13 @@ def test_equal_cycles_lose_the_cyclic_term():
     assert figures["capacity_loss_percent"] == pytest.approx(100 * beta * np.sqrt(120 * 2.15))
 
 
+def test_a_year_of_daily_charging_also_has_the_discharges_between():
+    figures = ageing(np.zeros(2, int), np.zeros(2), np.array([0.2, 0.8]), 24)
+    beta = 7.348e-3 * (3.70 - 3.667) ** 2 + 7.6e-4 + 4.081e-3 * 0.6
+    ah = 365 * 2 * 0.6 * 2.15
+    assert figures["first_year_loss_percent"] == pytest.approx(100 * beta * np.sqrt(ah))
+
+
 @pytest.mark.parametrize("points", [1, 1000])
 def test_a_vehicle_s_cycles_include_its_driving(make_scenario, monkeypatch, points):
     monkeypatch.setattr(batteries, "_BLOCK_POINTS", points)
