@@ -87,6 +87,23 @@ def test_dimming_that_leaves_drivers_short_gets_a_cable():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("short", ["tariff", "joint floor", "heat"])
+def test_whatever_dimming_leaves_short_gets_the_cable_in_its_way(short):
+    """The north cable carries 98 kW, and each case asks for 110 kW or more."""
+    dimming = {"floor_kw": 4.2, "on_violation": True, "joint_floor": short == "joint floor"}
+    given = scenario(feeders(), [1] * 10, energy_kwh=22, dimming=dimming)
+    if short == "tariff":  # 2 kW in the dear first hour are below the floor, but are not dimmed
+        given = scenario(feeders(), [1] * 10, 2, 13, {"import_price": [0.3, 0.1]}, dimming=dimming)
+        given["dispatch"]["strategy"] = "cheapest"
+    if short == "heat":
+        pump = {"bus": 1, "heat_kw": 90, "cop": 3, "max_kw": 30}
+        given = scenario(feeders(load_kw=(80, 0)), dimming=dimming, heat_pump=[pump])
+    study = reinforce(given, line=CABLE)
+    assert built(study) == [("line 0", "parallel_cable")]
+    assert study["reinforcement"]["verdict"][0] == "pass"
+
+
+@pytest.mark.slow
 def test_the_greedy_choice_of_large_networks_mends_loading_and_voltage(monkeypatch):
     """One line is overloaded, the long one loses 14% and the third is sound."""
     monkeypatch.setattr("mosaik_ev.studies.reinforcement.selection._MOST_OPTIONS", 0)
@@ -192,6 +209,18 @@ def test_each_measure_is_dated_by_the_stage_that_first_needs_it():
 
 
 @pytest.mark.slow
+def test_nothing_that_is_built_bypasses_a_switch():
+    """In the second hour line 1 is switched off, and its 110 kW come through the tie."""
+    net = feeders(load_kw=(0, 110))
+    tie = pp.create_line(net, 0, 2, 0.06, "NAYY 4x50 SE")
+    pp.create_switches(net, [0, 0], [1, tie], "l", closed=[True, False])
+    outage = {"start": "2025-01-06 01:00", "hours": 1, "switches": [0], "close_switches": [1]}
+    study = reinforce(scenario(net, outage=[outage]), line=CABLE)
+    assert built(study) == [("line 1", "larger_cable"), ("line 2", "larger_cable")]
+    assert study["reinforcement"].loc[0, ["verdict", "cost"]].tolist() == ["pass", 11_000]
+
+
+@pytest.mark.slow
 def test_a_saved_network_keeps_its_profiles(tmp_path):
     net = feeders(load_kw=(110, 0))
     times = pd.date_range("2016-01-01", "2016-01-31", freq="h")
@@ -229,7 +258,7 @@ def test_a_bad_network_stops_no_other_and_only_it_is_done_again(grids, tmp_path)
     assert set(study.files) == {f"networks/{name}/uncontrolled.json" for name in "abc"}
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_workers_get_the_networks_with_their_jobs(grids):
     study = reinforce(grids, Runner(2), networks=["grids/[ac]*.json", feeders()], line=CABLE)
     assert study["reinforcement"]["cost"].tolist() == pytest.approx([5000, 7000, 5000])

@@ -19,7 +19,7 @@ from mosaik_ev.studies.reinforcement.catalogue import Catalogue
 from mosaik_ev.studies.reinforcement.inverters import inverter_sites
 from mosaik_ev.studies.reinforcement.search import Found, Search
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
-from mosaik_ev.studies.reinforcement.sites import Sites, line_sites, transformer_sites
+from mosaik_ev.studies.reinforcement.sites import Sites, line_sites, switched, transformer_sites
 
 NETWORK_TABLES = ("buses", "branches")
 
@@ -56,8 +56,10 @@ def sites_of(scenario: Scenario, settings: ReinforceSettings) -> Sites:
     catalogue = Catalogue.of(settings, network)
     return Sites(
         [
-            *line_sites(network, catalogue, settings.max_parallel),
-            *transformer_sites(network, catalogue, settings, _controlled(scenario)),
+            *line_sites(network, catalogue, settings.max_parallel, switched(scenario, "line")),
+            *transformer_sites(
+                network, catalogue, settings, _controlled(scenario), switched(scenario, "trafo")
+            ),
             *inverter_sites(scenario, settings),
         ]
     )

@@ -22,7 +22,7 @@ from mosaik_ev.studies.reinforcement.cuts import Cutter
 from mosaik_ev.studies.reinforcement.selection import Cut, Failure, Selection, changed, taps_agree
 from mosaik_ev.studies.reinforcement.sensitivities import Graph
 from mosaik_ev.studies.reinforcement.sites import Choice, Sites
-from mosaik_ev.studies.reinforcement.trials import Trial, adapts_to_network
+from mosaik_ev.studies.reinforcement.trials import SHORTAGE, Trial, adapts_to_network
 
 # Shares by which the estimated effects are taken as better, or as worse.
 _TO_PASS = (0.0, -0.03, -0.06, -0.12, -0.25, -0.5)
@@ -191,9 +191,24 @@ class Search:
         trials = [trial for trial in self.trials.values() if trial.stage < stages]
         for trial in trials:
             if trial not in self._cuts:
-                cutter = Cutter(trial, self._sites, self._graph)
-                self._cuts[trial] = cutter.cuts() if trial.failures else []
+                self._cuts[trial] = self._new_cuts(trial) if trial.failures else []
         return [cut for trial in trials for cut in self._cuts[trial]]
+
+    def _new_cuts(self, trial: Trial) -> list[Cut]:
+        """If no cut explains what dimming withholds, ask for a network that needs no dimming."""
+        cuts, scenario = Cutter(trial, self._sites, self._graph).cuts(), trial.recording.scenario
+        failure = trial.stage, SHORTAGE, ""
+        if (
+            failure in trial.failures
+            and (scenario.dimming and scenario.dimming.on_violation)
+            and trial.results.summary["dimmed_hours"]
+            and not any(cut.failure == failure for cut in cuts)
+        ):
+            never = replace(scenario, dimming=replace(scenario.dimming, on_violation=False))
+            undimmed = replace(trial, results=world.run(never, recheck=False))
+            found = Cutter(undimmed, self._sites, self._graph).cuts()
+            cuts += [replace(cut, failure=failure, is_guess=True) for cut in found]
+        return cuts
 
     def _new_graph(self, stage: int, topology: Topology) -> Graph:
         return Graph.of(self._stages[stage].network.whole, topology, self._controlled)

@@ -72,7 +72,8 @@ def undimmed(recording: Recording) -> tuple[Ints, Floats, Floats]:
     scenario, power_kw = recording.scenario, recording.vehicle_kw
     slots, shape = scenario.fleet.slots, (scenario.clock.steps, scenario.network.bus_count)
     assert scenario.dimming is not None
-    is_dimmed = (power_kw > 0) & (power_kw <= scenario.dimming.floor_kw * (1 + 1e-6))
+    # A charger below the floor was not dimmed: its plan asked for no more.
+    is_dimmed = np.isclose(power_kw, scenario.dimming.floor_kw * slots.share)
     is_dimmed &= recording.dimmed_hours[slots.session] > 0
     withheld_kw = is_dimmed * (slots.charge_kw - power_kw).clip(0)
     is_short = (_vehicles_kw(recording) > 0) & (withheld_kw > 0)

@@ -1,7 +1,7 @@
 """Where a network can be reinforced, and the options at each of those sites."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -13,7 +13,8 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.grid.taps import tap_positions, tap_ratio
-from mosaik_ev.grid.topology import busbars
+from mosaik_ev.grid.topology import LINKS, busbars
+from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.reinforcement.catalogue import Catalogue, Equipment
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 
@@ -111,7 +112,21 @@ class Sites:
         return inside
 
 
-def line_sites(network: Network, catalogue: Catalogue, most: int) -> Iterator[Site]:
+def switched(scenario: Scenario, table: str) -> set[int]:
+    """Return the branches of a table that have a switch which an outage opens or closes."""
+    operated = [element for each in scenario.outages for element in each.opened | each.closed]
+    rows = scenario.network.net.switch.loc[[at for kind, at in operated if kind == "switch"]]
+    return set(rows.element[rows.et == LINKS[table][0]])
+
+
+def _in_one_row(options: list[Option]) -> list[Option]:
+    """Leave out the options that add a row to the table, which would bypass the row's switches."""
+    return [o for o in options if o.replaces or not (o.equipment and o.equipment.columns)]
+
+
+def line_sites(
+    network: Network, catalogue: Catalogue, most: int, switched: Collection[int]
+) -> Iterator[Site]:
     """Each line can get up to `most` cables of one type, beside it or in its place."""
     lines = network.net.line
     worthwhile: dict[tuple[Any, ...], list[Option]] = {}
@@ -119,28 +134,35 @@ def line_sites(network: Network, catalogue: Catalogue, most: int) -> Iterator[Si
         vn_kv = network.vn_kv[network.branch_from[place]]
         # An unrated line is never overloaded, so any large rating serves.
         rated_ka = row.max_i_ka if row.max_i_ka > 0 else 1e6
-        key = vn_kv, row.r_ohm_per_km, row.x_ohm_per_km, rated_ka, row.parallel, row.std_type
+        is_switched, ohm_per_km = row.Index in switched, (row.r_ohm_per_km, row.x_ohm_per_km)
+        key = vn_kv, ohm_per_km, rated_ka, row.parallel, row.std_type, is_switched
         if key not in worthwhile:
-            own = complex(row.r_ohm_per_km, row.x_ohm_per_km) / vn_kv**2 / row.parallel
+            own = complex(*ohm_per_km) / vn_kv**2 / row.parallel
             present = Option((), own, rated_ka * row.parallel)
             options = [present]
             for cable in catalogue.lines_for(vn_kv):
                 r, x, _, max_ka = cable.columns.values()
                 unit = complex(r, x) / vn_kv**2, max_ka
                 options += _builds(present, cable, *unit, most, "cable")
-                if cable.is_default and isinstance(row.std_type, str) and row.max_i_ka > max_ka:
-                    # A default cost is mostly the trench's, so it serves for a thicker cable too.
+                # A default cost is mostly the trench's, so it serves for a thicker cable too.
+                is_thicker = isinstance(row.std_type, str) and row.max_i_ka > max_ka
+                is_same = (r, x, max_ka) == (*ohm_per_km, rated_ka)
+                if (cable.is_default and is_thicker) or (is_switched and is_same):
                     same = replace(cable.as_copy(), std_type=row.std_type)
                     twins = _builds(present, same, own * row.parallel, rated_ka, most, "cable")
                     options += [option for option in twins if not option.replaces]
-            worthwhile[key] = _undominated(options)
+            worthwhile[key] = _undominated(_in_one_row(options) if is_switched else options)
         if row.in_service and len(worthwhile[key]) > 1:
             options = [_of_length(option, row.length_km) for option in worthwhile[key]]
             yield Site("line", row.Index, name, options, row.length_km)
 
 
 def transformer_sites(
-    network: Network, catalogue: Catalogue, settings: ReinforceSettings, controlled: set[int]
+    network: Network,
+    catalogue: Catalogue,
+    settings: ReinforceSettings,
+    controlled: set[int],
+    switched: Collection[int],
 ) -> Iterator[Site]:
     """Each transformer can be joined, replaced or regulated, and its fixed tap can be changed.
 
@@ -162,10 +184,10 @@ def transformer_sites(
             new = _builds(present, unit, *values, settings.max_parallel, "transformer")
             if unit.regulated:
                 regulated += [option for option in new if option.replaces]
-            elif not is_controlled:
+            elif not is_controlled and index not in switched:
                 builds += new
-            else:  # the controller moves only this row's tap, so no other row can join it
-                builds += [option for option in new if option.replaces]
+            else:  # the controller or the switch acts only on this row, so no other can join it
+                builds += _in_one_row(new)
                 if np.isclose(unit.columns["sn_mva"], row.sn_mva):
                     same = own * row.parallel, row.sn_mva, settings.max_parallel, "transformer"
                     builds += [o for o in _builds(present, unit.as_copy(), *same) if not o.replaces]
