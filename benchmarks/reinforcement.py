@@ -14,7 +14,6 @@ from mosaik_ev import Scenario, load_scenario, reinforce, run
 
 Figures = dict[str, Any]
 GRIDS = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
-STRATEGIES = ("uncontrolled", "cheapest")  # a rule cannot plan the charging again
 LARGE = {
     "grid.network": "1-MVLV-rural-all-0-sw",
     "grid.level": None,
@@ -30,13 +29,13 @@ LARGE = {
 
 
 def _weeks() -> Iterator[tuple[str, Scenario]]:
-    """The example on each low-voltage network, with a car at each bus that has a load."""
+    """The example's cases on each low-voltage network, with a car at each bus with a load."""
     for grid in GRIDS:
         week = load_scenario("reinforcement", {"grid.network": f"1-LV-{grid}--0-sw"})
         own = week.network.own
         keys = {"fleet.generate.vehicles": len(set(own.bus[own.is_load])), "reinforce": None}
-        for name in STRATEGIES:
-            yield f"{grid}, {name}", load_scenario(week, keys | {"dispatch.strategy": name})
+        for name, variant in week.source.document["reinforce"]["variants"].items():
+            yield f"{grid}, {name}", load_scenario(week, keys | variant)
 
 
 def _studied(scenario: Scenario) -> tuple[float, bool]:

@@ -3,6 +3,9 @@
 Overloads come first, with as many standard cables or transformers as the highest current needs.
 Then each feeder with a voltage outside its band is split at two thirds of the way to its worst bus,
 and the far part gets a cable of its own from the station. It is for one radial low-voltage network.
+
+Each round runs the strategy again. Where dimming or a plan keeps the limits but leaves drivers
+short, the rule goes by the violations that there would be without that control.
 """
 
 import copy
@@ -20,6 +23,7 @@ from mosaik_ev.grid.own_profiles import profile_tables
 CABLE, COST_PER_KM = "NAYY 4x150 SE", 60_000
 TRANSFORMER_MVA, TRANSFORMER_COST = 0.63, 10_000
 _MOST_ROUNDS = 20
+_NO_CONTROL = {"dimming": None, "dispatch.strategy": "cheapest"}
 
 
 def by_rule(scenario: Scenario) -> tuple[float, bool]:
@@ -31,8 +35,10 @@ def by_rule(scenario: Scenario) -> tuple[float, bool]:
         results = run(load_scenario(scenario, {"grid.network": net}), recheck=False)
         if results.passed:
             break
-        worst = results.table("violations").sort_values("excess", ascending=False)
-        worst = worst.drop_duplicates(["kind", "element"])
+        if (worst := results.table("violations")).empty:
+            free = load_scenario(scenario, {"grid.network": net} | _NO_CONTROL)
+            worst = run(free, recheck=False).table("violations")
+        worst = worst.sort_values("excess", ascending=False).drop_duplicates(["kind", "element"])
         if len(overloads := worst[worst["kind"] == "loading"]):
             cost += sum(
                 _relieve(net, row.element, row.value / 100) for row in overloads.itertuples()
