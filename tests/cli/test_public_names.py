@@ -78,11 +78,13 @@ FLAGS = {
     "reproduce": f"{RUNNING} --quick --vary",
 }
 STUDY_KEYS = {
-    "compare": "strategies variants",
+    "compare": "strategies variants keep_results",
     "sweep": "strategies variants values combine",
     "monte_carlo": "strategies variants draws confidence quantiles figures",
     "pareto": "objectives weights method points first population generations",
-    "outages": "hours lines every_hours hold_hours",
+    "outages": "hours lines every_hours hold_hours transformers restore tie_lines "
+    "emergency_loading_percent emergency_transformer_loading_percent emergency_vm_min_pu "
+    "emergency_vm_max_pu",
     "hosting": "strategies variants fleet max_vehicles draws holding_share resolution ignore "
     "exempt_existing networks",
     "reinforce": "strategies variants networks stages line transformer area tap_cost volt_var_cost "

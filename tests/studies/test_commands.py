@@ -92,7 +92,10 @@ EXAMPLES = {"pareto": "cost_emission", "plan": "siting", "outages": "island"}
 EXAMPLES |= {"reinforce": "reinforcement"}
 
 
-@pytest.mark.parametrize("table", STUDY_TABLES)
+@pytest.mark.parametrize(
+    "table",  # the example of reinforce reads a SimBench network
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "reinforce")) for name in STUDY_TABLES],
+)
 def test_a_study_has_an_example_and_its_page_names_every_key(table):
     assert dict(check_studies(load_scenario(EXAMPLES.get(table, "village"))))[table] == ""
     name = "../islands" if table == "outages" else table.replace("_", "-")
