@@ -1,14 +1,26 @@
-"""Write a paper's results into its page: `python docs/papers/write_results.py RESULTS_FOLDER`."""
+"""Write results into the papers' pages and the scoreboard: `python write_results.py FOLDER...`."""
 
 import math
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from mosaik_ev.studies.result import Study
 
 MARK = "<!-- The rest of this page is written by write_results.py. -->"
+BOARD = "<!-- write_results.py writes the scoreboard between these marks. -->"
+COUNTS = (
+    *("tested claims that come out", "the same, under variations"),
+    *("true by construction", "wall times", "exact figures within 0.1%"),
+)
+GROUPS = {
+    "tested": "The paper's claims",
+    "construction": "Claims that hold by construction",
+    "timing": "Claims about wall times",
+    "check": "Further checks",
+}
 
 
 def number(value: float) -> str:
@@ -27,10 +39,74 @@ def bullets(sentences: Iterable[str]) -> str:
     return "\n".join(textwrap.fill(f"- {text}", 100, subsequent_indent="  ") for text in sentences)
 
 
+def grouped(study: Study) -> dict[str, list[Any]]:
+    rows = list(study["orderings"].itertuples())
+    return {
+        kind: [row for row in rows if (row.kind if row.published else "check") == kind]
+        for kind in GROUPS
+    }
+
+
+def claims(study: Study) -> Iterator[str]:
+    for kind, rows in grouped(study).items():
+        heads = ["claim", "comes out", "computed"]
+        cells = [[row.claim, "yes" if row.holds else "**no**", row.computed] for row in rows]
+        is_varied = kind == "tested" and "variations" in study.tables
+        if is_varied:
+            heads.append("under variations")
+            for line, row in zip(cells, rows, strict=True):
+                line.append(f"{row.variations_holding} of {row.variations}" * bool(row.variations))
+        if rows:
+            yield f"## {GROUPS[kind]}"
+            yield table(heads, cells)
+            yield bullets(f"**{row.claim}.** {row.reason}" for row in rows if not row.holds)
+        if is_varied:
+            yield "## Variations"
+            yield table(["variation", "claims that hold", "outcomes that change"], changes(study))
+
+
+def changes(study: Study) -> Iterator[list[str]]:
+    usual = study["orderings"].set_index("claim")["holds"]
+    for title, rows in study["variations"].groupby("variation", sort=False):
+        changed = [
+            f"{row.claim}: {'yes' if row.holds else 'no'}."
+            for row in rows.itertuples()
+            if row.holds != usual[row.claim]
+        ]
+        yield [title, f"{rows['holds'].sum()} of {len(rows)}", " ".join(changed) or "none"]
+
+
+def write_scoreboard(study: Study, page: Path) -> None:
+    """Replace the study's row in index.md, and add up the rows."""
+    groups, exact = grouped(study), study["comparison"].query("basis == 'exact'").dropna()
+    tested, built_in, timed = (
+        [row.holds for row in groups[kind]] for kind in ("tested", "construction", "timing")
+    )
+    varied = list(study["variations"]["holds"]) if "variations" in study.tables else []
+    agrees = list((exact["computed"] / exact["published"] - 1).abs() <= 1e-3)
+    counts = [f"{sum(c)} of {len(c)}" * bool(c) for c in (tested, varied, built_in, timed, agrees)]
+    extent = "**reduced**" if study.summary["settings"] else "full"
+    extent += "" if varied else ", with no variations"
+
+    index = page.with_name("index.md")
+    before, board, after = index.read_text(encoding="utf-8").split(BOARD)
+    lines = [line.split("|")[1:-1] for line in board.splitlines() if line.startswith("| [")]
+    rows = {line[0].strip(): [cell.strip() for cell in line[1:]] for line in lines}
+    rows[f"[`{study.summary['name']}`]({page.name})"] = [*counts, extent]
+    totals = []
+    for cells in list(zip(*rows.values(), strict=True))[:-1]:
+        pairs = [[int(number) for number in cell.split(" of ")] for cell in cells if cell]
+        totals.append(" of ".join(str(sum(side)) for side in zip(*pairs, strict=True)))
+    body = [*([name, *rows[name]] for name in sorted(rows)), ["all", *totals, ""]]
+    board = table(["study", *COUNTS, "run"], body)
+    index.write_text(f"{before}{BOARD}\n\n{board}\n\n{BOARD}{after}", encoding="utf-8")
+
+
 def paragraphs(study: Study) -> Iterator[str]:
     summary = study.summary
     changed = "".join(f" --set {key}={value}" for key, value in summary["settings"].items())
     extent = "**Not the full study.** These are" if changed else "These are"
+    changed += " --vary" * ("variations" in study.tables)
     yield "## Published beside computed"
     yield f"{extent} the results of `mosaik-ev reproduce {summary['name']}{changed}`."
     yield table(
@@ -41,14 +117,7 @@ def paragraphs(study: Study) -> Iterator[str]:
         ),
     )
     yield bullets(summary["remarks"])
-    for heading, published in (("The paper's orderings", True), ("Further checks", False)):
-        if rows := [row for row in study["orderings"].itertuples() if row.published == published]:
-            yield f"## {heading}"
-            yield table(
-                ["claim", "comes out", "computed"],
-                ((row.claim, "yes" if row.holds else "**no**", row.computed) for row in rows),
-            )
-            yield bullets(f"**{row.claim}.** {row.reason}" for row in rows if not row.holds)
+    yield from claims(study)
     verdicts = list(study["verdicts"].fillna("").itertuples())
     yield "## Verdicts in mosaik"
     passed, runs = study["verdicts"][["passed", "runs"]].sum()
@@ -70,6 +139,7 @@ def write(folder: str) -> None:
     own = page.read_text(encoding="utf-8").partition(MARK)[0]
     text = "\n\n".join(filter(None, paragraphs(study)))
     page.write_text(f"{own}{MARK}\n\n{text}\n", encoding="utf-8")
+    write_scoreboard(study, page)
 
 
 if __name__ == "__main__":

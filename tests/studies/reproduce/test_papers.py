@@ -18,6 +18,7 @@ from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.comparison import NO_REASON
 from mosaik_ev.studies.reproduce.experiments import list_parts
 from mosaik_ev.studies.reproduce.paper import load_paper
+from mosaik_ev.studies.reproduce.variations import list_variations
 from mosaik_ev.world import run
 
 PAPERS = [
@@ -52,6 +53,15 @@ def assert_come_out(name, *claims):
 def test_every_experiment_of_a_full_run_loads(name):
     paper = load_paper(name)
     assert {part.name for part in list_parts(paper, False, {})} == set(paper.contents.experiment)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", PAPERS)
+def test_every_variation_loads_and_runs_something_again(name):
+    paper = load_paper(name)
+    variations = list_variations(paper, list_parts(paper, False, {}))
+    assert variations
+    assert all(variations.values())
 
 
 def test_table_5_balances_and_scores_by_hand_as_it_does_in_the_comparison():
@@ -103,6 +113,7 @@ def test_local_scheduling_without_wear_gives_237_26_on_the_data_of_he_venkatesh_
     drawn = ("generate", "soc_arrival", "v2g_share")
     data = {
         "time.start": "2009-08-21 00:00",
+        "forecast": None,  # its history is of other days, and the global optimum needs none
         "load.power_kw": {"file": str(theirs / "load.csv"), "column": "base_load_kw"},
         "fleet.sessions": str(theirs / "sessions.csv"),
         **{f"fleet.{key}": None for key in drawn},
@@ -192,6 +203,8 @@ def test_v2g_flattens_the_load_and_exact_schedules_beat_nsga2():
         "Range: ",
         "Peak: ",
         "Satisfaction falls",
+        "Where it is required",
+        "The compromise balances",
         "At Table 5's totals",
         "Compromise's emissions",
         "Least emissions",
@@ -212,7 +225,13 @@ def test_global_costs_no_more_than_local_and_local_less_than_equal_allocation():
         "One group's load is nearer",
         "The more vehicles, the flatter",
     )
-    assert_come_out("local_scheduling", "Cost: global <=", "Cost without wear", *sweeps)
+    schemes = (
+        "Global costs no more",
+        "Local costs less",
+        "One group with an exact",
+        "Cost without",
+    )
+    assert_come_out("local_scheduling", *schemes, *sweeps)
 
 
 @slow
@@ -233,18 +252,32 @@ def test_dispatched_vehicles_keep_their_32_km_in_every_step():
 
 @slow
 def test_no_island_is_de_energised_for_lack_of_storage():
-    # Eq. 38: the worst hour is 10:00, when 1,200 kW of wind at 32% leave 556 of 940 kW unmet.
+    # Eq. 38: the worst hour is 09:00, when 1,200 kW of wind at 31% leave 408 of 780 kW unmet.
     wind = [{"candidate": "wind", "bus": bus, "units": 40} for bus in (3, 4, 10)]
     no_vehicles = load_scenario(
         "siting_sizing", {"fleet": None, "dispatch.strategy": "uncontrolled"}
     )
     study = plan(no_vehicles, search=False, given_plans={"wind alone": wind})
-    assert study.summary["chosen"]["lpsp"] == pytest.approx(0.556, abs=0.001)
+    assert study.summary["chosen"]["lpsp"] == pytest.approx(0.408, abs=0.001)
 
 
 @slow
-def test_the_range_the_bill_and_the_lpsp_of_one_plan_fall_from_mode_to_mode():
-    claims = ("The load's range", "The owners' bill", "With one plan for all modes")
+@pytest.mark.parametrize("name", PAPERS)
+def test_every_claim_that_holds_by_construction_comes_out(name):
+    rows = quick(name)["orderings"].query("kind == 'construction'")
+    assert rows["holds"].all(), rows[["claim", "computed"]].to_numpy()
+
+
+@slow
+def test_the_derived_inputs_give_back_the_figures_that_they_come_from():
+    rows = quick("siting_sizing")["comparison"].query("basis == 'derived'")
+    assert len(rows) == 6
+    assert rows["computed"].tolist() == pytest.approx(rows["published"].tolist(), rel=1e-4)
+
+
+@slow
+def test_the_bill_and_the_lpsp_of_table_6_fall_from_mode_to_mode():
+    claims = ("The owners' bill", "The LPSP of Table 6", "If discharging lowers the price")
     assert_come_out("siting_sizing", *claims)
     studies = quick("siting_sizing").experiments
     assert all(s.summary["agrees"] for name, s in studies.items() if name.startswith("plans/"))
