@@ -119,11 +119,11 @@ class Sketch(Layout):
         if not chosen.any():
             return
         middles = self._middles[chosen]
-        sizes = np.where(self._is_transformer[chosen], 17, min(self._size + 3, 12)).tolist()
+        sizes = np.where(self._is_transformer[chosen], 15, min(self._size + 3, 9)).tolist()
         marker = {"symbol": style.symbol, "color": style.colour, "size": sizes, "opacity": 1}
         self._draw(name, points_at(middles), mode="markers", marker=marker)
         line = {"color": style.colour, "width": 3.5}
-        self._draw(name, self._segments(chosen), mode="lines", line=line)
+        self._draw(name, self._segments(chosen & self._closed), mode="lines", line=line)
         for element, spot in zip(self._elements[chosen], middles.tolist(), strict=True):
             self._hovers.setdefault(tuple(spot), []).extend(hovers[element])
 

@@ -18,9 +18,10 @@ class Lookup {
     this.heads = [...element.querySelectorAll(".rows th")];
     this.sorted = this.found = [...data.table.rows.keys()];
     this.page = 0;
+    this.canChoose = !this.find(".chosen").hidden;
     this.connect();
     this.showRows();
-    this.choose(0);
+    if (this.canChoose) this.choose(0);
   }
 
   connect() {
@@ -75,7 +76,8 @@ class Lookup {
   showRows() {
     const [first, count] = [this.page * PAGE_ROWS, this.found.length];
     const rows = this.found.slice(first, first + PAGE_ROWS);
-    for (const line of fill(this.find(".rows table"), this.data.table, rows)) {
+    const lines = fill(this.find(".rows table"), this.data.table, rows);
+    for (const line of this.canChoose ? lines : []) {
       const button = Object.assign(document.createElement("button"), { type: "button" });
       button.append(...line.firstChild.childNodes);
       line.firstChild.append(button);
@@ -106,6 +108,7 @@ class Lookup {
   }
 
   reveal(row) {
+    if (!this.canChoose) return;
     this.choose(row);
     this.chart?.draw();
     this.find(".chosen").scrollIntoView({ block: "nearest" });

@@ -10,6 +10,7 @@ from mosaik_ev.report.quantities import VOLTAGE, Quantity
 from mosaik_ev.report.run.view import Run, labels_of
 from mosaik_ev.report.time_plot import CurvesPlot
 
+_MOST_TICKS = 8
 _COLUMNS = [
     *("operations", "first_position", "min_position", "max_position", "steps_at_end_stop"),
     *("held_bus", "band_min_pu", "band_max_pu", "control"),
@@ -38,7 +39,8 @@ def _curves(run: Run, table: pd.DataFrame) -> Curves:
     positions = run.digest("tap_positions", kept["element"].tolist())
     plot = run.with_outages(CurvesPlot(run.timeline, position))
     plot.extremes("Position", positions.lowest, positions.highest, palette.INK, "no value")
-    plot.layout["yaxis"]["tickformat"] = ".3~g"
+    if (kept["max_position"] - kept["min_position"]).max() <= _MOST_TICKS and not position.decimals:
+        plot.layout["yaxis"]["dtick"] = 1
     # Per phase the table has the worst phase's voltage, which is not what a controller holds.
     if not run.is_per_phase and table["held_bus"].notna().any():
         held = run.digest("bus_vm_pu", kept["held_bus"].astype(str).tolist())

@@ -67,9 +67,9 @@ def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
     order = ranked[keys].round(6).sort_values(keys, ascending=[True, False, False, False]).index
     ranked, counts = ranked.loc[order], elements["verdict"].value_counts()
     yield (
-        f"Elements lost in turn: {len(elements):,}. "
-        + ", ".join(f"{_VERDICTS[key][0]}: {count:,}" for key, count in counts.items())
-        + ". An element passes if the network keeps its limits and loses no load in every trial."
+        f"Of {counted(len(elements), 'element')} lost in turn: "
+        + ", ".join(f"{count:,} {_VERDICTS[key][0].lower()}" for key, count in counts.items())
+        + ". An element passes if the network keeps its limits and loses no load or heat in every trial."
     )
     limits = [
         f"{words} {settings[key]:g}{unit}"

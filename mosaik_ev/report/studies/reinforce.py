@@ -15,7 +15,14 @@ from mosaik_ev.report.run.view import labels_of, with_values
 from mosaik_ev.report.studies.view import StudyView, by_network, first_cases, verdicts
 
 _KEYS = ["network", "case"]
-_COSTS = ["cost", "cost_without_vehicles", "annuity", "annuity_in_horizon", "cost_adjusted"]
+_COSTS = [
+    "cost",
+    "cost_without_vehicles",
+    "annuity",
+    "annuity_in_horizon",
+    "cost_adjusted",
+    "cost_total",
+]
 _OF_RUN = ["losses_kwh", "dimmed_hours", "curtailed_kwh", "ev_unmet_kwh"]
 _MOST_DRAWINGS = 8
 _MOST_DRAWN_BUSES = 30_000  # in all drawings
@@ -98,7 +105,8 @@ def _costs(study: StudyView, last: pd.DataFrame) -> Iterator[Block]:
     plot = stacked("Cost over the horizon", parts)
     note += "The annuity is the horizon's share of a year's."
     yield Chart("cost", "Operation and investment over the horizon", plot.figure(), note)
-    note = "The annuity is per year. The figures after it are for the horizon."
+    note = "The annuity is per year. The figures after it are for the horizon. "
+    note += "The total cost is what is paid for operation."
     yield Table("Investment and operation", _figure_columns(totals, ["case"]), note)
 
 
@@ -132,7 +140,7 @@ def _networks(study: StudyView, last: pd.DataFrame, measures: pd.DataFrame) -> I
     )
     plot, note = by_network(ranked, "cost", study.quantity("cost_investment"), last["case"])
     yield Chart("networks", "The networks that cost most", plot.figure(), note)
-    frame = _figure_columns(ranked.assign(verdict=verdicts(ranked)), _KEYS)
+    frame = _figure_columns(ranked.assign(verdict=verdicts(ranked.drop(columns="error"))), _KEYS)
     own = measures.merge(last[_KEYS].reset_index(names="row"), on=_KEYS).set_index("row")
     labels = ["case", *["stage"] * bool((own["stage"] != "").any())]
     details = Table("What to build", _measure_columns(own, labels)) if len(own) else None
