@@ -71,7 +71,8 @@ def key_facts(run: Run) -> Iterator[Fact]:
         yield fact("ev_energy_kwh", visits)
         unreachable = s["ev_unreachable_kwh"] >= NEGLIGIBLE_KWH
         detail = f"{run.amount('ev_unreachable_kwh')} of it unreachable" * unreachable
-        yield fact("ev_unmet_kwh", detail, "unmet_energy" in failures)
+        unmet_kwh = round(s["ev_unmet_kwh"], 3)  # less is a solver's noise
+        yield Fact("ev_unmet_kwh", unmet_kwh, detail, "unmet_energy" in failures)
     for key, service in unmet_services(s).items():
         if run.has(key) or s.get(f"{service}_kwh"):
             yield fact(key, failed=f"unmet_{service}" in failures)

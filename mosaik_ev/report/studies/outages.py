@@ -66,10 +66,10 @@ def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
     keys = ["order", *_WORST_FIRST, "max_loading_percent"]
     order = ranked[keys].round(6).sort_values(keys, ascending=[True, False, False, False]).index
     ranked, counts = ranked.loc[order], elements["verdict"].value_counts()
+    tally = ", ".join(f"{count:,} {_VERDICTS[key][0].lower()}" for key, count in counts.items())
     yield (
-        f"Of {counted(len(elements), 'element')} lost in turn: "
-        + ", ".join(f"{count:,} {_VERDICTS[key][0].lower()}" for key, count in counts.items())
-        + ". An element passes if the network keeps its limits and loses no load or heat in every trial."
+        f"Of {counted(len(elements), 'element')} lost in turn: {tally}. An element passes if, in "
+        "every trial, the network keeps its limits and no load or heat is lost."
     )
     limits = [
         f"{words} {settings[key]:g}{unit}"

@@ -79,9 +79,8 @@ def _costs(study: StudyView, last: pd.DataFrame) -> Iterator[Block]:
     shown = totals.head(len(styles))
     note += "Summed over the networks. " * (last["network"].nunique() > 1)
     note += "In the last growth stage. " * bool((last["stage"] != "").any())
-    remarks = np.where(
-        shown["verdict"] == "pass", "", ", " + shown["verdict"].str.split(":").str[0]
-    )
+    stars = np.where(shown["verdict"] == "pass", "", "*")
+    note += "A case with * fails or is unfinished; see the table. " * any(stars)
 
     def stacked(label: str, parts: dict[str, tuple[pd.Series, str]]) -> RowPlot:
         plot = RowPlot(replace(money, label=label), shown["case"])
@@ -89,7 +88,7 @@ def _costs(study: StudyView, last: pd.DataFrame) -> Iterator[Block]:
         whole = pd.concat([values for values, _ in parts.values()], axis=1).sum(
             axis=1, skipna=False
         )
-        texts = [money.text(total) + remark for total, remark in zip(whole, remarks, strict=True)]
+        texts = [money.text(total) + star for total, star in zip(whole, stars, strict=True)]
         for number, (name, (values, colour)) in enumerate(parts.items(), start=1):
             plot.bars(name, values, colour, texts if number == len(parts) else ())
         return plot
