@@ -4,6 +4,7 @@ import glob
 from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import import_module
+from inspect import Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -79,145 +80,84 @@ ObjectivesOption = Annotated[
 ]
 
 
+_Given = dict[str, Any]
+
+
 def register(app: typer.Typer) -> None:
-    of_runs = compare, sweep, monte_carlo, pareto, outages, hosting
-    for command in (*of_runs, reinforce, plan, tariff_design):
-        app.command()(command)
+    for own in (compare, sweep, monte_carlo, pareto, outages, hosting, reinforce, plan):
+        app.command(own.__name__.replace("_", "-"), help=own.__doc__)(_with_shared_options(own))
+    app.command()(tariff_design)
 
 
-def compare(
-    scenario: ScenarioArgument,
-    strategies: StrategiesOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-    keep: KeepOption = False,
-) -> None:
+def _with_shared_options(own: Callable[..., _Given]) -> Callable[..., None]:
+    """Return a study's command, which has the options of `own` and those of every study of runs.
+
+    `own` has the study's name, and turns its options into the study's arguments. Only `strategy`
+    goes to the scenario instead.
+    """
+
+    def command(
+        scenario: ScenarioArgument,
+        settings: SetOption = None,
+        out: OutOption = None,
+        workers: WorkersOption = None,
+        scheduler: SchedulerOption = None,
+        fresh: FreshOption = False,
+        show: OpenOption = False,
+        no_report: NoReportOption = False,
+        **options: Any,
+    ) -> None:
+        given = {key: value for key, value in own(**options).items() if value is not None}
+        strategy = given.pop("strategy", None)
+        job = _Job(own.__name__, scenario, settings, out, show, no_report, strategy)
+        job.run(own.__name__, partial(job.study, job.scenario, **given), workers, scheduler, fresh)
+
+    first, *shared, _ = signature(command).parameters.values()
+    parameters = [first, *signature(own).parameters.values(), *shared]
+    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    return command
+
+
+def compare(strategies: StrategiesOption = None, keep: KeepOption = False) -> _Given:
     """Rank strategies or variants on the same vehicles."""
-    job = _Job("compare", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), keep_results=keep or None)
+    return {"strategies": _listed(strategies), "keep_results": keep or None}
 
 
-def sweep(
-    scenario: ScenarioArgument,
-    strategies: StrategiesOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+def sweep(strategies: StrategiesOption = None) -> _Given:
     """Run a scenario over lists of values for its keys."""
-    job = _Job("sweep", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies))
+    return {"strategies": _listed(strategies)}
 
 
-def monte_carlo(
-    scenario: ScenarioArgument,
-    draws: DrawsOption = None,
-    strategies: StrategiesOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+def monte_carlo(draws: DrawsOption = None, strategies: StrategiesOption = None) -> _Given:
     """Draw many fleets and forecast errors, and give the risks."""
-    job = _Job("monte_carlo", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), draws=draws)
+    return {"strategies": _listed(strategies), "draws": draws}
 
 
-def pareto(
-    scenario: ScenarioArgument,
-    objectives: ObjectivesOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+def pareto(objectives: ObjectivesOption = None) -> _Given:
     """Trade objectives, and simulate the best compromise."""
-    job = _Job("pareto", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, objectives=_listed(objectives))
+    return {"objectives": _listed(objectives)}
 
 
-def outages(
-    scenario: ScenarioArgument,
-    hours: HoursOption = None,
-    strategy: StrategyOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+def outages(hours: HoursOption = None, strategy: StrategyOption = None) -> _Given:
     """Try an outage from every step: what is lost, and does the network hold?"""
-    job = _Job("outages", scenario, settings, out, show, no_report, strategy)
-    job.run_on(workers, scheduler, fresh, hours=hours)
+    return {"hours": hours, "strategy": strategy}
 
 
 def hosting(
-    scenario: ScenarioArgument,
-    draws: DrawsOption = None,
-    strategies: StrategiesOption = None,
-    networks: NetworksOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+    draws: DrawsOption = None, strategies: StrategiesOption = None, networks: NetworksOption = None
+) -> _Given:
     """Find how many vehicles the network takes."""
-    job = _Job("hosting", scenario, settings, out, show, no_report)
-    given = {"strategies": _listed(strategies), "networks": _here(networks)}
-    job.run_on(workers, scheduler, fresh, draws=draws, **given)
+    return {"draws": draws, "strategies": _listed(strategies), "networks": _here(networks)}
 
 
-def reinforce(
-    scenario: ScenarioArgument,
-    strategies: StrategiesOption = None,
-    networks: NetworksOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+def reinforce(strategies: StrategiesOption = None, networks: NetworksOption = None) -> _Given:
     """Find what each strategy needs to be built, and its cost."""
-    job = _Job("reinforce", scenario, settings, out, show, no_report)
-    job.run_on(workers, scheduler, fresh, strategies=_listed(strategies), networks=_here(networks))
+    return {"strategies": _listed(strategies), "networks": _here(networks)}
 
 
-def plan(
-    scenario: ScenarioArgument,
-    strategy: StrategyOption = None,
-    settings: SetOption = None,
-    out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    fresh: FreshOption = False,
-    show: OpenOption = False,
-    no_report: NoReportOption = False,
-) -> None:
+def plan(strategy: StrategyOption = None) -> _Given:
     """Site and size wind, PV and storage."""
-    job = _Job("plan", scenario, settings, out, show, no_report, strategy)
-    job.run_on(workers, scheduler, fresh)
+    return {"strategy": strategy}
 
 
 def tariff_design(
@@ -312,13 +252,7 @@ class _Job(StudyCommand):
     ) -> None:
         from mosaik_ev.scenario.input_files import input_files
 
-        self.kind, self.scenario = kind, load(source, settings, strategy)
+        self.scenario = load(source, settings, strategy)
         out = out or default_folder(self.scenario.name, kind)
         super().__init__(out, show, no_report, input_files(self.scenario.source))
         self.study = getattr(import_module(f"mosaik_ev.studies.{kind}"), kind)
-
-    def run_on(self, workers: int | None, scheduler: str | None, fresh: bool, **given: Any) -> None:
-        options = {key: value for key, value in given.items() if value is not None}
-        self.run(
-            self.kind, partial(self.study, self.scenario, **options), workers, scheduler, fresh
-        )
