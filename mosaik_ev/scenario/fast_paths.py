@@ -1,13 +1,13 @@
 """What the fast paths support, field by field.
 
-The fast paths are the decomposition, the siting study's batches, spans of steps and the world with
-no dispatcher.
+The fast paths are the decomposition, spans of steps, the world with no dispatcher, and the batches
+of siting plans, schedules and episodes.
 A field is listed for one of them if that path models it, declines the values that it cannot model,
 or gives the same result for any value. While a field is not listed, the path declines every
 scenario that has it, so a new feature takes the general path until somebody lists it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cache
 from typing import Any
@@ -24,11 +24,8 @@ from mosaik_ev.scenario.model import Dimming, FleetTerms, Scenario, System
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.settings import DispatchSettings
 
-Listing = Mapping[type, str]
-"""For each class, the names of some of its fields, with spaces between them."""
-
-# A field that only some paths support belongs in their own listings, and not here.
-_ON_EVERY_PATH: Listing = {
+# For each class, the names of its listed fields, with spaces between them.
+_ON_EVERY_PATH: dict[type, str] = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
     "guide_price tariff_price slack_vm_pu controls idle_kvar dispatch",
     Scenario: "name currency seed dimming ambient_celsius forecast source",
@@ -63,14 +60,13 @@ _ON_EVERY_PATH: Listing = {
 }
 
 
-def unlisted(system: System, own: Listing | None = None) -> str | None:
+def unlisted(system: System) -> str | None:
     """Return why a fast path must decline a scenario or problem, if some field is not listed.
 
-    `own` lists what this path supports beyond the others. A kind of device lists its fields in
-    `fast_path_fields`.
+    A kind of device lists its fields in `fast_path_fields`.
     """
     kinds = [kind for kind, _ in system.units.present]
-    listings = _ON_EVERY_PATH, own or {}, {type(kind): kind.fast_path_fields for kind in kinds}
+    listings = _ON_EVERY_PATH, {type(kind): kind.fast_path_fields for kind in kinds}
     entries = tuple(entry for listing in listings for entry in listing.items())
     names = (name for record in (system, *kinds) for name in _unlisted_in(record, _lookup(entries)))
     return next((f"{name} is supported only on the general path" for name in names), None)

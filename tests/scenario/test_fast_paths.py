@@ -10,7 +10,7 @@ from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.devices.units import Units
 from mosaik_ev.optimization.decomposition import obstacle
 from mosaik_ev.optimization.problem import Problem
-from mosaik_ev.scenario.fast_paths import unlisted
+from mosaik_ev.scenario.fast_paths import _ON_EVERY_PATH, unlisted
 from mosaik_ev.scenario.settings import DispatchSettings
 from mosaik_ev.studies.siting import batch
 from mosaik_ev.studies.siting.catalogue import Catalogue
@@ -88,7 +88,8 @@ def test_batches_decline_a_new_field_of_a_candidate(make_scenario, monkeypatch):
     assert "Storage.threshold_kw" in batch.obstacle(catalogue)
 
 
-def test_one_path_can_list_more_than_the_others(plain):
+def test_a_new_field_takes_the_fast_paths_once_it_is_listed(plain, monkeypatch):
     changed = with_new_field(plain)
     assert "Scenario.novel" in unlisted(changed)
-    assert unlisted(changed, {type(changed): "novel"}) is None
+    monkeypatch.setitem(_ON_EVERY_PATH, type(changed), "novel")
+    assert unlisted(changed) is None
