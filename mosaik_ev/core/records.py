@@ -32,3 +32,12 @@ def stacked(records: Sequence[Record]) -> Record:
     tables = {name: np.array([getattr(record, name) for record in records]) for name in names}
     whole: Record = replace(first, **tables)
     return whole
+
+
+def concatenated(records: Sequence[Record]) -> Record:
+    """Return one record with the rows of all `records`, one after the other."""
+    first: Any = records[0]
+    names = [column.name for column in fields(first)]
+    columns = {name: np.concatenate([getattr(one, name) for one in records]) for name in names}
+    whole: Record = replace(first, **columns)
+    return whole

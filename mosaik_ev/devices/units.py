@@ -1,7 +1,7 @@
 """All of a scenario's stationary units, of whatever kind, in one common order."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.core.records import Immutable, with_arrays
+from mosaik_ev.core.records import Immutable, concatenated, with_arrays
 from mosaik_ev.devices.flexibility import Commitment, GridFormingOffer, Offer
 from mosaik_ev.devices.interface import Command, Kind, UnitState
 from mosaik_ev.devices.loads.profiles import Profiles
@@ -226,15 +226,23 @@ class Units(Immutable):
     def stored_kwh(self, states: UnitStates) -> Floats:
         return np.asarray(self.each(lambda kind: kind.stored_kwh(states[kind.key])))
 
+    def stepped(
+        self, steps: range, states: UnitStates, command: Callable[[int, UnitStates], Command]
+    ) -> Iterator[tuple[Command, UnitStates]]:
+        """Yield what the units do in each step while all are on the grid, and their next states."""
+        live = np.ones(self.bus.max(initial=0) + 1, bool)
+        for step in steps if len(self) else ():
+            done = self.deliver(step, states, command(step, states), live, ~live)
+            states = {**states, **self.advance(step, states, done)}
+            yield done, states
+
     def simulate(
         self, steps: range, states: UnitStates, command: Callable[[int, UnitStates], Command]
     ) -> Command:
         """Return what the units do in `steps`, as steps by units, while all are on the grid."""
-        done, live = Command.open(len(steps), len(self)), np.ones(self.bus.max(initial=0) + 1, bool)
-        for row, step in enumerate(steps if len(self) else ()):
-            own = self.deliver(step, states, command(step, states), live, ~live)
+        done = Command.open(len(steps), len(self))
+        for row, (own, _) in enumerate(self.stepped(steps, states, command)):
             done.power_kw[row], done.on[row] = own.power_kw, own.on
-            states = {**states, **self.advance(step, states, own)}
         return done
 
     def loads_left_alone_kw(self, steps: int) -> Floats:
@@ -255,10 +263,7 @@ class Units(Immutable):
         ]
 
     def commitment(self, states: UnitStates) -> Commitment:
-        parts = [kind.commitment(states[kind.key]) for kind in self.kinds]
-        names = [column.name for column in fields(Commitment)]
-        joined: Any = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        return Commitment(*joined)
+        return concatenated([kind.commitment(states[kind.key]) for kind in self.kinds])
 
     def grid_forming(
         self, states: UnitStates | None, on: Bools

@@ -1,7 +1,6 @@
 """From a pandapower net to a `Network`: its buses, branches, loads and generation."""
 
 import json
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.core.records import concatenated
 from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
 from mosaik_ev.grid.controllers import read_controllers
@@ -160,9 +160,7 @@ def _own_elements(net: Any, name: str) -> OwnElements:
                 profile=np.where(profile != "", profile, kind),
             )
         )
-    return OwnElements(
-        *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(OwnElements))
-    )
+    return concatenated(parts)
 
 
 def _power_mw(table: str, rows: Any) -> tuple[Floats, Floats]:

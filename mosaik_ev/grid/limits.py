@@ -275,6 +275,13 @@ def violations(flows: Flows, limits: Limits) -> Violations:
     return table.violations(flows.converged, table.values(flows))
 
 
+def distance_from_limits(flows: Flows, limits: Limits) -> Floats:
+    """Per point, the sum of the shares by which limits are broken; 1 with no power flow."""
+    broken = violations(flows, limits)
+    excess = np.abs(broken.value - broken.limit) / np.abs(broken.limit).clip(1.0)
+    return np.bincount(broken.point, np.nan_to_num(excess, nan=1.0), len(flows)).astype(float)
+
+
 def power_tolerance_kw(limit_kw: Floats | float) -> Floats:
     """Return how far a power may exceed its limit before that is a violation."""
     return np.asarray(np.maximum(RELATIVE_TOLERANCE * np.abs(limit_kw), EXCHANGE_TOLERANCE_KW))

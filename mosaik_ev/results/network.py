@@ -1,11 +1,12 @@
 """Check the recorded power flows: extremes, violations, and the same steps without vehicles."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.records import concatenated
 from mosaik_ev.grid.flows import Differences, Flows, Phases
 from mosaik_ev.grid.limits import Limits, Violations, limit_table, violating, violations
 from mosaik_ev.grid.power_flow import power_flow_for, solve_in_turn
@@ -96,10 +97,7 @@ def assess_network(recording: Recording) -> NetworkFigures:
                 )
                 bare = power_flow_for(network, topology).solve(points)
                 without_ev[step[charging]] = violating(bare, limits)
-    columns = {
-        c.name: np.concatenate([getattr(v, c.name) for v in found]) for c in fields(Violations)
-    }
-    every = Violations(**columns)
+    every = concatenated(found)
     violates = np.zeros(steps, dtype=bool)
     violates[every.point] = True
     for at in {overload.step for overload in recording.overloads}:

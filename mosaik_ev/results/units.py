@@ -1,6 +1,6 @@
 """The stationary units' part of the results, collected from each kind of device."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,9 +9,9 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.records import stacked, with_arrays
-from mosaik_ev.devices.interface import Figures, UnitState
+from mosaik_ev.devices.interface import Command, Figures, UnitState
 from mosaik_ev.devices.registry import SERVICES
-from mosaik_ev.devices.units import AnyKind, Units
+from mosaik_ev.devices.units import AnyKind, Units, UnitStates
 from mosaik_ev.results.recording import Recording
 
 
@@ -37,11 +37,21 @@ class UnitHistory:
 
     @classmethod
     def of(cls, recording: Recording) -> "UnitHistory":
-        units, steps = recording.scenario.units, recording.steps_done
+        return cls._through(recording.scenario.units, recording.steps_done, recording.unit_states)
 
+    @classmethod
+    def simulated(
+        cls, units: Units, steps: int, command: Callable[[int, UnitStates], Command]
+    ) -> "UnitHistory":
+        """Return the history of units that are on the grid throughout, under `command`."""
+        stepped = units.stepped(range(steps), units.initial, command)
+        return cls._through(units, steps, [states for _, states in stepped])
+
+    @classmethod
+    def _through(cls, units: Units, steps: int, states: Sequence[UnitStates]) -> "UnitHistory":
         def history(kind: AnyKind) -> KindHistory:
             if len(kind):
-                whole = stacked([kind.initial, *(row[kind.key] for row in recording.unit_states)])
+                whole = stacked([kind.initial, *(row[kind.key] for row in states)])
             else:
                 whole = with_arrays(kind.initial, lambda empty: np.tile(empty, (steps + 1, 1)))
             before, after = (

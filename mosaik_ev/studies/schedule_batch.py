@@ -11,6 +11,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.grid.flows import OperatingPoints
+from mosaik_ev.grid.limits import distance_from_limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.results.costs import owners_price, slots_wear
 from mosaik_ev.results.recording import Recording
@@ -19,7 +20,6 @@ from mosaik_ev.results.vehicles import satisfaction
 from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.schedule_genome import copies_of, of_units, of_vehicles, schedules_of
-from mosaik_ev.studies.siting.batch_islands import distance_from_limits
 
 _ROUNDING_KW = 1e-6
 
@@ -53,8 +53,13 @@ class ScheduleBatch:
         """
         scenario, count = self._scenario, len(genomes)
         prices, hours = scenario.prices, scenario.clock.step_hours
-        recording = self._recorded(genomes)
-        history, units = UnitHistory.of(recording), recording.scenario.units
+        if count not in self._copies:
+            self._copies[count] = copies_of(scenario, count)
+        copies = self._copies[count]
+        schedule, recording = schedules_of(scenario, copies, genomes), Recording(copies, "")
+        recording.vehicle_kw, recording.steps_done = schedule.vehicle_kw, copies.clock.steps
+        units, commands = copies.units, schedule.commands
+        history = UnitHistory.simulated(units, copies.clock.steps, lambda step, _: commands[step])
         vehicle_kw = of_vehicles(scenario, recording.vehicle_kw, count)
         consumed_kw = history.power_kw * units.sign
         load_kw = scenario.base_net_load_kw + vehicle_kw
@@ -85,18 +90,3 @@ class ScheduleBatch:
             "end_energy_short": of_units(short[None], count)[:, 0],
             "violation": broken.reshape(count, -1).sum(axis=1),
         }
-
-    def _recorded(self, genomes: Floats) -> Recording:
-        """Return the devices' part of a recording, with a copy of the devices for each genome."""
-        count = len(genomes)
-        if count not in self._copies:
-            self._copies[count] = copies_of(self._scenario, count)
-        copies = self._copies[count]
-        schedule, recording = schedules_of(self._scenario, copies, genomes), Recording(copies, "")
-        recording.vehicle_kw, recording.steps_done = schedule.vehicle_kw, copies.clock.steps
-        units, states, live = copies.units, copies.units.initial, np.ones(1, dtype=bool)
-        for step in range(copies.clock.steps):
-            delivered = units.deliver(step, states, schedule.commands[step], live, ~live)
-            states = {**states, **units.advance(step, states, delivered)}
-            recording.unit_states.append(states)
-        return recording

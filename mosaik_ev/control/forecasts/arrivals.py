@@ -1,6 +1,6 @@
 """The vehicles that a controller without foresight knows of, or expects."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from mosaik_ev.control.following import planned_kwh
 from mosaik_ev.control.forecasts.deadlines import as_declared, in_turn
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.records import concatenated
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.fleets.assembly import queued_h
@@ -104,7 +105,8 @@ class Arrivals:
         sessions = in_turn(replace(sessions, departure_h=departure_h, start_kwh=begins))
         sessions = replace(sessions, before_kw=self._last_kw[rows])
         if self._expects == "recent":
-            sessions = _joined(sessions, self._like_the_recent(until_h, steps.stop * hours))
+            # Unlike `Sessions.join`, this keeps their numbers. Expected sessions have no links.
+            sessions = concatenated([sessions, self._like_the_recent(until_h, steps.stop * hours)])
         # The waiting time in a queue depends on the real departures, so it is estimated too.
         waiting = sessions.plugged_h >= until_h - _INSTANT_HOURS
         queueing = waiting & (sessions.station >= 0)
@@ -202,9 +204,3 @@ def _is_linked(sessions: Sessions) -> Bools:
     linked: Bools = (sessions.previous >= 0) | (sessions.trip_kwh > 0)
     linked[sessions.previous[sessions.previous >= 0]] = True
     return linked
-
-
-def _joined(real: Sessions, expected: Sessions) -> Sessions:
-    """Join sessions, but unlike `Sessions.join` keep their numbers. Expected ones have no links."""
-    names = [column.name for column in fields(Sessions)]
-    return Sessions(**{n: np.concatenate([getattr(real, n), getattr(expected, n)]) for n in names})

@@ -12,6 +12,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.distributions import Chance, Distribution, Lognormal, Normal, Uniform
+from mosaik_ev.core.records import concatenated
 
 Pattern = Literal["home", "workplace", "depot", "visits"]
 
@@ -186,9 +187,7 @@ def _daytime(share: float, diary: Diary, day: int, from_h: Floats, until_h: Floa
 
 def _interleaved(parts: list[Parking], distance_km: Floats) -> Parking:
     """Half of a day's distance is driven in its first trip and half in its last (Miao et al.)."""
-    sessions = Parking(
-        *(np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(Parking))
-    )
+    sessions = concatenated(parts)
     sessions = sessions.select(np.lexsort((sessions.daytime, sessions.day, sessions.vehicle)))
     before_daytime = np.roll(sessions.daytime, -1)
     halved = np.flatnonzero(sessions.daytime != before_daytime)

@@ -14,10 +14,11 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.renewables import Renewables
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.limits import distance_from_limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
 from mosaik_ev.scenario.fast_paths import unlisted
-from mosaik_ev.studies.siting.batch_islands import IslandTrials, distance_from_limits
+from mosaik_ev.studies.siting.batch_islands import IslandTrials
 from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.catalogue import Catalogue, Layout
 from mosaik_ev.studies.siting.scores import Operation, discharge_revenue
@@ -67,10 +68,8 @@ class Batch:
         deficit_kw = self._net_load_kw + new_renewables.real.sum(axis=2)
         rows = self._catalogue.rows(Storage.key)
         storage = BatchStorage.simulated(self._one_of_each.of(Storage), rows, layouts, deficit_kw)
-        spent = np.sum(
-            list(storage.units.costs(storage.before, storage.after).values()), axis=(0, 1)
-        )
-        passed_kwh = np.abs(storage.after.power_kw).sum(axis=0) * clock.step_hours
+        history = storage.history
+        passed_kwh = np.abs(history.power_kw).sum(axis=0) * clock.step_hours
         for candidate in rows:
             energy_kwh[:, candidate] += storage.per_plan(
                 passed_kwh * (storage.candidate == candidate)
@@ -79,7 +78,7 @@ class Batch:
         power = (
             trials.connected
             + new_renewables
-            + storage.at_buses(storage.after.power_kw, scenario.network.bus_count)
+            + storage.at_buses(history.power_kw, scenario.network.bus_count)
         )
         step = np.tile(np.arange(clock.steps), len(layouts))
         points = trials.points(power.reshape(len(step), -1), step)
@@ -88,7 +87,7 @@ class Batch:
         flows = power_flow_for(scenario.network).solve(points, fallback=False)
         import_kw = flows.exchange_kw[:, 0].reshape(len(layouts), -1)
         import_kw = np.where(np.isnan(import_kw), power.real.sum(axis=2), import_kw)
-        cost = storage.per_plan(spent) + self._wear
+        cost = storage.per_plan(history.cost.sum(axis=0)) + self._wear
         cost += [prices.cost(kw, clock.step_hours) for kw in import_kw]
 
         islands, overloaded = trials.tried(new_renewables, storage)
@@ -96,9 +95,7 @@ class Batch:
         return Operation(
             cost_total=cost,
             discharge_revenue=np.full(len(layouts), self._revenue),
-            stored_change_kwh=storage.per_plan(
-                storage.after.energy_kwh[-1] - storage.before.energy_kwh[0]
-            ),
+            stored_change_kwh=storage.per_plan(history.stored_change_kwh),
             energy_kwh=energy_kwh,
             exchange_variance_kw2=import_kw.var(axis=1),
             violation=broken.sum(axis=1),

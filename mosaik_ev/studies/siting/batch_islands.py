@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.islands import order
 from mosaik_ev.control.islands.vehicles import Offers
 from mosaik_ev.control.redispatch.variables import take_in_order
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.control.strategies import STRATEGIES
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.grid.flows import Flows, OperatingPoints, Phasors
-from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, Limits, violations
+from mosaik_ev.grid.flows import OperatingPoints, Phasors
+from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, distance_from_limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import Topology, find_zones
 from mosaik_ev.plant.plant import Plant
@@ -24,19 +25,15 @@ from mosaik_ev.scenario.vehicle_costs import island_payment
 from mosaik_ev.studies.siting.batch_storage import BatchStorage
 from mosaik_ev.studies.siting.scores import Islands
 
-# The resources that cover a deficit, and then those that absorb a surplus, each in merit order.
-STORAGE, DELAY, DISCHARGE, ORDINARY, CRITICAL, STORING, FILLING, CURTAILING = range(8)
+# The resources that cover a deficit rank by their weights in the dispatcher's merit order. Those
+# that absorb a surplus come after them.
+_WEIGHTS = order.STORAGE, order.DELAY, order.DISCHARGE, order.ORDINARY, order.CRITICAL
+STORAGE, DELAY, DISCHARGE, ORDINARY, CRITICAL = map(sorted(_WEIGHTS).index, _WEIGHTS)
+STORING, FILLING, CURTAILING = range(5, 8)
 _RESOURCES = 8
 _ISLAND = 1
 _BALANCED_KW = 1e-6
 _MOST_ITERATIONS = 60
-
-
-def distance_from_limits(flows: Flows, limits: Limits) -> Floats:
-    """Per point, the sum of the shares by which limits are broken; 1 with no power flow."""
-    broken = violations(flows, limits)
-    excess = np.abs(broken.value - broken.limit) / np.abs(broken.limit).clip(1.0)
-    return np.bincount(broken.point, np.nan_to_num(excess, nan=1.0), len(flows)).astype(float)
 
 
 class IslandTrials:

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.records import stacked, with_arrays
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.storage.physics import StorageState
+from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.studies.siting.catalogue import Layout
 
 
@@ -20,8 +22,8 @@ class BatchStorage:
     units: Storage
     plan: Ints  # per unit
     candidate: Ints  # per unit; -1 for the scenario's own
-    before: StorageState
-    after: StorageState
+    history: UnitHistory
+    before: StorageState  # as each step begins
     plans: int
 
     @classmethod
@@ -42,13 +44,15 @@ class BatchStorage:
         ]
         plan, row, bus, count, candidate = np.array(sites, dtype=np.int64).reshape(-1, 5).T
         units = replace(types.select(row).scaled(count.astype(float)), bus=bus)
-        states, on = [units.initial], np.ones(len(units), dtype=bool)
-        for step in range(deficit_kw.shape[1]):
-            power_kw = units.rule_kw(step, states[-1], plan, deficit_kw[:, step])
-            states.append(units.advance(step, states[-1], Command(power_kw, on)))
-        whole = stacked(states)
-        before, after = with_arrays(whole, lambda v: v[:-1]), with_arrays(whole, lambda v: v[1:])
-        return cls(units, plan, candidate, before, after, len(layouts))
+        on = np.ones(len(units), dtype=bool)
+
+        def rule(step: int, states: UnitStates) -> Command:
+            state = cast(StorageState, states[units.key])
+            return Command(units.rule_kw(step, state, plan, deficit_kw[:, step]), on)
+
+        history = UnitHistory.simulated(Units((units,)), deficit_kw.shape[1], rule)
+        before = cast(StorageState, history.kinds[0].before)
+        return cls(units, plan, candidate, history, before, len(layouts))
 
     def per_plan(self, values: Floats) -> Floats:
         """Sum a value per unit."""
