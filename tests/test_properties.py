@@ -101,6 +101,7 @@ def test_power_stays_within_the_part_of_a_step_that_is_plugged_in(case):
         assert (-rows.power_kw <= own.max_discharge_kw * plugged / hours + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_a_written_schedule_validates_to_the_same_figures(case, tmp_path):
     scenario, _, runs = case
     for name, results in runs.items():

@@ -57,6 +57,7 @@ def test_reserve_is_a_share_of_its_basis(make_scenario, basis, required_kw):
     assert steps.reserve_required_kw.tolist() == pytest.approx([required_kw] * 4)
 
 
+@pytest.mark.slow
 def test_an_opened_switch_loses_the_load_behind_it_and_another_outage_adds_its_own(make_scenario):
     net = pandapower.networks.create_cigre_network_lv()
     switch = {"start": "2025-01-06 00:00", "hours": 2, "switches": ["S2"]}

@@ -59,6 +59,7 @@ def shell(*arguments):
     return subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.slow
 def test_run_prints_the_cost_and_verdict_and_nothing_else_into_a_pipe(yard):
     done = shell("run", ".")
     assert (done.returncode, done.stderr) == (0, "")
@@ -68,6 +69,7 @@ def test_run_prints_the_cost_and_verdict_and_nothing_else_into_a_pipe(yard):
     assert (yard / "results" / "yard-even" / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command, environment = [*COMMAND, "run", ".", "--no-report"], os.environ | {"TERM": "xterm"}
@@ -117,6 +119,7 @@ def test_a_name_is_neither_markup_nor_a_terminal_command(yard):
     assert "\x1b" not in said
 
 
+@pytest.mark.slow
 def test_bad_input_exits_with_2_and_no_traceback():
     done = shell("run", ".", "--set", "grid.vm_min=0.9")
     assert done.returncode == 2
@@ -124,6 +127,7 @@ def test_bad_input_exits_with_2_and_no_traceback():
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_strategy_that_fails_exits_with_3_and_leaves_no_results(yard):
     (yard / "own.py").write_text(SLOW.replace("time.sleep(60)", "raise ValueError('oops')"))
     done = shell("run", ".", "--strategy", "own.py:Slow")
@@ -150,6 +154,7 @@ class Slow:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "strategy"),
     [(signal.SIGINT, SLOW), (signal.SIGTERM, SLOW), (signal.SIGINT, SOLVING)],
@@ -191,6 +196,7 @@ def test_a_listed_example_can_be_copied_but_not_over_a_users_files(yard):
         invoke("init", "other", "--example", "feder33")
 
 
+@pytest.mark.slow
 def test_open_hands_the_report_to_the_users_browser(yard):
     browser = yard / "browser.sh"
     browser.write_text('#!/bin/sh\necho "$1" > opened\n')
@@ -207,6 +213,7 @@ def test_the_summary_says_whether_exact_was_asked_for(yard, flags):
     assert json.loads((yard / "out/summary.json").read_text())["exact"] == bool(flags)
 
 
+@pytest.mark.slow
 def test_a_pipe_that_nobody_reads_does_not_fail_a_gate():
     reading, writing = os.pipe()
     os.close(reading)

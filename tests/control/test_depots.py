@@ -86,6 +86,7 @@ def test_check_states_the_demand_charge_of_the_horizon(make_scenario):
     assert "0.4 " in str(describe(scenario))  # 876 x 4 / 8,760
 
 
+@pytest.mark.slow
 def test_the_shipped_depot_holds_only_when_it_is_planned():
     free, best = (run("depot", strategy) for strategy in ("uncontrolled", "optimal"))
     assert free.summary["failures"] == ["exchange"] and best.passed

@@ -186,6 +186,7 @@ def test_a_timetable_lets_rolling_look_beyond_the_next_trip(make_scenario):
     assert (cost("none"), cost("declared"), cost("timetable")) == pytest.approx((5, 1, 1))
 
 
+@pytest.mark.slow
 def test_yesterday_s_arrivals_are_expected_again(make_scenario):
     def unmet_kwh(arrivals):
         day = [{"arrival": 1, "departure": 3}, {"arrival": 2, "departure": 3}]

@@ -89,6 +89,7 @@ def test_a_vehicle_with_two_sessions_in_a_step_is_not_filled_twice(make_scenario
 CHARGERS = [{}, {"charger": "on_off"}, {"min_power_kw": 4.1}, {"taper_soc": 0.6}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", EVERY)
 @settings(max_examples=5, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 10**6), charger=st.sampled_from(CHARGERS), dimmed=st.booleans())

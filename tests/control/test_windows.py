@@ -37,6 +37,7 @@ def small_limit(monkeypatch):
     monkeypatch.setattr(windows, "_LARGEST_PROBLEM", 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["general", "decomposition"])
 @pytest.mark.parametrize(("charge", "cost"), [(1, 10 + 10 * 1), (3, 20 + 5 * 3)])
 def test_windows_weigh_the_peak_against_the_saving_of_all_nights(nights, path, charge, cost):
@@ -92,6 +93,7 @@ def test_a_long_horizon_that_needs_the_general_path_is_windowed(nights, small_li
     assert summary["cost_total"] == pytest.approx(20)
 
 
+@pytest.mark.slow
 def test_the_windows_after_an_unplanned_outage_keep_the_first_plans_peak(nights, small_limit):
     summary = run(nights(1, outage=OUTAGE)).summary
     assert summary["solves"] > 3 and summary["cost_total"] == pytest.approx(20, rel=2e-4)

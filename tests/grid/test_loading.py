@@ -230,6 +230,7 @@ def test_a_network_written_by_hand_is_read_in_its_editors_encoding(tmp_path, enc
     assert load_network("net.toml", tmp_path).bus_names.tolist() == ["Süd"]
 
 
+@pytest.mark.slow
 def test_another_threads_random_numbers_do_not_change_a_kerber_network():
     name, done = "create_kerber_vorstadtnetz_kabel_1", threading.Event()
     state = random.getstate()

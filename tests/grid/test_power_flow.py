@@ -229,6 +229,7 @@ def test_the_impedance_gives_the_losses_of_a_light_load(name, saved_load):
     assert np.linalg.eigvalsh(r).min() > -1e-12
 
 
+@pytest.mark.slow
 def test_the_single_bus_balances_without_pandapower_or_numba():
     script = """
 import sys

@@ -23,6 +23,7 @@ def test_the_microgrid_holds_at_its_own_load(saved_load):
     assert not violating(flows, Limits(np.full(14, 0.95), np.full(14, 1.05), 100.0)).any()
 
 
+@pytest.mark.slow
 def test_the_modified_case30_differs_only_in_its_ratings(saved_load):
     networks = load_network("case30"), load_network("case30_modified")
     original, modified = (PowerFlow(n).solve(saved_load(n)) for n in networks)

@@ -57,6 +57,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("tables") / "data.csv"
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=2 * EXAMPLES)
 @given(
     damaged_tables() | damaged_tables() | st.binary(max_size=40), st.sampled_from([None, "linear"])
@@ -78,6 +79,7 @@ def test_a_damaged_file_gives_a_clean_result_or_an_input_error(path, content, fi
         assert ((trips.departure <= trips.arrival) & (trips.trip_kwh >= 0)).all()
 
 
+@pytest.mark.slow
 @seeded
 @given(
     values=st.lists(st.integers(-(10**8), 10**8), min_size=6, max_size=12),

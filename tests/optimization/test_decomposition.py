@@ -445,6 +445,7 @@ def test_plans_are_the_same_on_any_number_of_threads(monkeypatch):
             assert np.array_equal(plan.vehicle_kw, alone)
 
 
+@pytest.mark.slow
 def test_obstacles_need_no_numba_and_kernels_need_no_cache_folder(tmp_path):
     (tmp_path / "file").touch()
     script = (

@@ -313,6 +313,7 @@ def cases():
         yield pytest.param(*fleet, marks=() if is_quick else pytest.mark.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("network", "condition", "seed"), list(cases()))
 def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, condition, seed):
     scenario = random_scenario(make_scenario, network, condition, seed)

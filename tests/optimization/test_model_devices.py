@@ -18,6 +18,7 @@ def powers(results, device=0):
     return devices[devices.device == devices.device.unique()[device]].power_kw.tolist()
 
 
+@pytest.mark.slow
 def test_a_charger_with_a_minimum_pauses_rather_than_trickles(make_scenario):
     # 2 kW are free in the cheap hour, which is under the 4 kW minimum.
     scenario = make_scenario(
@@ -55,6 +56,7 @@ def test_a_stations_limit_is_shared_and_priced(make_scenario):
     assert results.binding_limits.value_per_unit.tolist() == pytest.approx([0.2, 0.1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_many_on_off_chargers_are_rounded_to_a_plan_that_they_can_follow(make_scenario):
     rng = np.random.default_rng(1)
     sessions = [
@@ -271,6 +273,7 @@ def test_a_low_loading_limit_is_kept_to_the_same_share_as_a_high_one(make_scenar
     assert summary["solver_path"] == "general"
 
 
+@pytest.mark.slow
 def test_the_marginal_price_is_the_tariff_times_pandapowers_loss_factor(make_scenario):
     scenario = make_scenario(
         time={"hours": 1},

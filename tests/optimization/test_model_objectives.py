@@ -101,6 +101,7 @@ def discrete_scenario(make_scenario, case, objective, **dispatch):
     return make_scenario(sessions=sessions, fleet={"charger": "on_off"}, **tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", SINGLE_BUS)
 @pytest.mark.parametrize("seed", range(3))
 def test_an_objective_reaches_the_best_of_all_discrete_plans(make_scenario, objective, seed):
@@ -111,6 +112,7 @@ def test_an_objective_reaches_the_best_of_all_discrete_plans(make_scenario, obje
     assert summary["verdict"] == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_weights_stages_and_caps_pick_the_plans_that_enumeration_picks(make_scenario, seed):
     case = Instance(seed)
@@ -167,6 +169,7 @@ def test_an_objective_matches_a_general_nonlinear_solver(make_scenario, objectiv
     assert summary[FIGURES[objective]] == pytest.approx(best.fun, rel=1e-5, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_least_losses_match_a_search_with_pandapower(make_scenario):
     scales = (0.5, 0.56)
     scenario = make_scenario(

@@ -61,6 +61,7 @@ def test_abidos_cleanest_dispatch_emits_194_203_kg(make_scenario):
     assert summary["cost_total"] == pytest.approx(638.2734, abs=0.1)
 
 
+@pytest.mark.slow
 def test_case30_is_dispatched_within_half_a_percent_of_its_ac_optimum(make_scenario):
     net = pandapower.networks.case30()
     units = []

@@ -51,6 +51,7 @@ def test_chargers_that_share_nothing_are_rounded_and_bounded_exactly(make_scenar
     assert least - 1e-6 <= report.objective <= least * 1.001
 
 
+@pytest.mark.slow
 def test_on_off_chargers_keep_a_voltage_limit_that_binds():
     # Continuous chargers can do all that on/off chargers can, and here hardly more.
     continuous = run(load_scenario("feeder33")).summary

@@ -19,6 +19,7 @@ def feeder():
     return scenario, solving.plan(scenario, steps=range(22))
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_most_pivots_and_keeps_the_optimum(feeder):
     scenario, earlier = feeder
     later = window(scenario, State.initial(scenario), range(1, 22))

@@ -70,6 +70,7 @@ def test_the_closed_form_is_that_of_pandapower(feeder):
     assert net.res_bus.vm_pu[1] == pytest.approx(0.95, abs=1e-7)
 
 
+@pytest.mark.slow
 @PATHS
 def test_a_charger_trades_active_for_reactive_power(on_feeder, path):
     results = run(on_feeder(path, sessions=[TRUCK], fleet=DISPATCH))

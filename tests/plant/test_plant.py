@@ -38,6 +38,7 @@ def stepped_directly(scenario):
     return assess(recording, recheck=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_mosaik_and_direct_stepping_give_the_same_results(make_scenario, seed):
     tables = draw_tables(1000 + seed, every_device=True)

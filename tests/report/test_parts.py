@@ -28,6 +28,7 @@ def steps(start, count, minutes, zone="Europe/Berlin"):
     return pd.date_range(first, periods=count, freq=f"{minutes}min").tz_convert(zone)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.integers(1, 40_000), st.sampled_from([1, 7, 15, 60]), st.sampled_from(ZONES))
 def test_thinning_keeps_the_extremes_and_the_energy(count, minutes, zone):

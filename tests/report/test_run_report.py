@@ -212,6 +212,7 @@ def test_results_give_valid_plotly_figures(microgrid):
     assert len(figures["network"].frames) == len(figures["network"].layout.sliders[0].steps) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table_format", ["csv", "parquet"])
 def test_the_command_rebuilds_the_report_from_the_tables(microgrid, tmp_path, table_format):
     microgrid.write(tmp_path / "out", report=False, table_format=table_format)
@@ -238,6 +239,7 @@ def test_the_command_refuses_a_damaged_folder(feeder, tmp_path, damage):
     assert str(folder) in str(error)
 
 
+@pytest.mark.slow
 def test_a_report_does_not_wait_for_plotly_to_load(feeder, tmp_path):
     feeder.write(tmp_path / "out", report=False)
     script = (
@@ -247,6 +249,7 @@ def test_a_report_does_not_wait_for_plotly_to_load(feeder, tmp_path):
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_a_year_stays_small_and_keeps_its_extremes(microgrid):
     """The six steps, repeated over the 35,040 quarter hours of a year, with one deep dip."""
     count, dip = 35_040, 20_001

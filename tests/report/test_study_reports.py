@@ -94,6 +94,7 @@ def test_a_sweep_over_two_keys_has_a_curve_per_fixed_value(studies, combine, cur
     assert figures[0]["layout"]["xaxis"]["ticktext"] == ["continuous", "on_off"]
 
 
+@pytest.mark.slow
 def test_a_distribution_climbs_from_the_least_draw_to_the_greatest(studies):
     study = studies("monte_carlo")
     curve = trace(charts(study)["cost_total"], "even")
@@ -102,12 +103,14 @@ def test_a_distribution_climbs_from_the_least_draw_to_the_greatest(studies):
     assert curve["y"] == pytest.approx([0, 100 / 3, 200 / 3, 100], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_strategy_keeps_its_colour_from_study_to_study(studies):
     swept, drawn = charts(studies("sweep"))["cost_adjusted"], charts(studies("hosting"))["curve"]
     assert trace(swept, "even")["line"]["color"] == trace(drawn, "even")["line"]["color"]
     assert trace(swept, "even")["line"]["color"] != trace(swept, "uncontrolled")["line"]["color"]
 
 
+@pytest.mark.slow
 def test_the_plan_is_drawn_at_its_buses(studies):
     study = studies("plan")
     figure = charts(study)["network"]
@@ -126,6 +129,7 @@ def test_loss_is_drawn_against_the_outages_start(studies):
     assert max(loss["y"]) == pytest.approx(study["trials"]["lost_load_kwh"].max())
 
 
+@pytest.mark.slow
 def test_the_parts_of_a_plans_cost_add_up_to_it(studies):
     site = {"candidate": "battery", "bus": 3, "units": 20}
     study = studies("plan", search=False, given_plans={"store": [site]})

@@ -60,6 +60,7 @@ def test_hourly_steps_age_a_transformer_as_the_differential_equations_do(c):
     assert ageing_hours(celsius, 1) == pytest.approx(state[3], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_steady_overload_has_the_standard_s_hot_spot(make_scenario, tmp_path):
     net = station()
     net.trafo["df"] = 0.8  # a derating changes the limit, and not the heat

@@ -107,6 +107,7 @@ def test_a_spool_gives_back_its_rows_after_it_has_moved_to_disk():
     assert np.array_equal(pickle.loads(pickle.dumps(spool)).rows(range(2500)), rows)
 
 
+@pytest.mark.slow
 def test_python_writes_the_folder_that_a_run_writes(scenario, results, tmp_path):
     run(scenario, "even", out=tmp_path / "run")
     written = {path.name: path.read_bytes() for path in results.write(tmp_path / "own").iterdir()}
@@ -128,6 +129,7 @@ def test_a_folder_names_no_path_of_this_machine(make_scenario, tmp_path):
         assert str(tmp_path.parent) not in path.read_text(encoding="utf-8"), path.name
 
 
+@pytest.mark.slow
 def test_a_table_of_a_later_run_is_not_passed_off_under_an_earlier_summary(results, tmp_path):
     loaded = Results.load(results.write(tmp_path, report=False))
     loaded.write(tmp_path, report=False)

@@ -64,6 +64,7 @@ def by_pandapower(net, kw_by_phase):
     return net
 
 
+@pytest.mark.slow
 def test_one_overloaded_phase_fails_by_default_and_passes_when_balanced(street):
     results = run(street(cars(2, 2, 2, 2, 2)), "uncontrolled")
     summary, net = results.summary, by_pandapower(cable(), [0, 37, 0])
@@ -277,6 +278,7 @@ def test_messages_carry_the_phases_and_a_grid_refuses_those_of_another_scenario(
         grid._on_terminals(power)
 
 
+@pytest.mark.slow
 def test_another_grid_simulator_needs_the_balanced_power_flow(street):
     world = mosaik.World({}, skip_greetings=True, configure_logging=False)
     with world, pytest.raises(InputError, match=r'grid\.power_flow = "balanced"'):

@@ -76,6 +76,7 @@ def test_a_renewables_rating_is_the_one_given_and_else_unknown(make_scenario):
     np.testing.assert_array_equal(units.rated_kw, [100, np.nan])
 
 
+@pytest.mark.slow
 def test_a_mean_of_emissions_is_unknown_if_any_draws_are(make_scenario):
     # The generator, which has no factor, runs only when the car is at home in the dear hour.
     scenario = make_scenario(

@@ -21,6 +21,7 @@ def test_load_scale_scales_only_the_networks_own_loads(make_scenario):
     assert_allclose(demand.critical_kw.sum(axis=1), 40)
 
 
+@pytest.mark.slow
 def test_load_behind_an_open_line_is_left_out_with_a_warning(make_scenario):
     import pandapower
     import pandapower.networks
@@ -170,6 +171,7 @@ def test_dispatch_keys_that_say_nothing_are_refused(make_scenario, keys):
         make_scenario(dispatch=keys)
 
 
+@pytest.mark.slow
 def test_only_one_generator_can_be_the_slack_however_it_is_named(make_scenario):
     import pandapower
     import pandapower.networks

@@ -94,6 +94,7 @@ def test_a_plan_stops_at_a_limit_that_is_not_on_the_worst_element(feeders, on, e
     assert results.table("sessions")["reason"][0].endswith(element)
 
 
+@pytest.mark.slow
 def test_the_verdict_and_the_report_use_each_elements_own_limit(feeders, on, tmp_path):
     feeders.line["max_loading_percent"] = [np.nan, 10.0]
     pp.create_load(feeders, 2, 0.02)  # 11.8 A, where the first feeder has 50.6 A

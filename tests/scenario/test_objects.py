@@ -137,6 +137,7 @@ def test_an_object_of_the_wrong_kind_is_refused(net, cars):
         load(grid={"vm_min_pu": cars})
 
 
+@pytest.mark.slow
 def test_objects_and_their_scenario_do_not_change_each_other(net, cars):
     price, before = pd.Series(PRICES, HOURS[:4]), copy.deepcopy((net, cars))
     document = {

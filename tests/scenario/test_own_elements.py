@@ -225,6 +225,7 @@ def test_a_saved_profile_with_times_is_averaged_over_each_step(net, make_scenari
         make_scenario(time=time | {"hours": 3}, grid={"network": net})
 
 
+@pytest.mark.slow
 def test_a_saved_profile_is_read_from_a_file_and_can_be_scaled_or_left_out(net, make_scenario):
     pp.create_load(net, 3, 0.05)
     follow(net, "load", "p_mw", [0.01, 0.02, 0.03, 0.04, 0.0])

@@ -216,6 +216,7 @@ FULL = overridden(
 ODD = [0, -1, 1e-300, 1e15, 10**400, math.nan, True, "", "x", "\0", [], [[]], [0], {}, {"x": 1}]
 
 
+@pytest.mark.slow
 @settings(max_examples=500, derandomize=True, deadline=None)
 @given(key=st.sampled_from(list(_keys(FULL))), value=st.sampled_from(ODD))
 def test_any_value_anywhere_loads_soundly_or_is_an_input_error(key, value):

@@ -65,6 +65,7 @@ def test_the_series_of_repeated_tables_count_together(make_scenario, table, keys
         make_scenario({table: [keys] * 400}, time={"hours": 8760, "step_minutes": 1})
 
 
+@pytest.mark.slow
 def test_the_columns_of_a_file_of_loads_count_together(make_scenario):
     header = ",".join(f"bus {bus}" for bus in range(250))
     files = {"loads.csv": f"time,{header}\n2025-01-06 00:00{',1' * 250}\n"}

@@ -36,6 +36,7 @@ def test_any_changed_key_changes_the_checksum(change):
     assert checksum(load_scenario(DOCUMENT)) != checksum(load_scenario(DOCUMENT, change))
 
 
+@pytest.mark.slow
 def test_a_networks_data_counts_and_its_folder_does_not(tmp_path):
     net, sums = pandapower.networks.case33bw(), []
     for folder, length_km in (("a", 1.0), ("b", 1.0), ("c", 1.001)):

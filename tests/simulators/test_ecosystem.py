@@ -59,6 +59,7 @@ def test_voltages_on_mosaik_pandapower_equal_those_of_our_grid(script, ours):
     assert (theirs.summary["foresight"], theirs.summary["warnings"]) == ("perfect", [])
 
 
+@pytest.mark.slow
 def test_a_transformer_that_their_grid_does_not_measure_is_not_checked(make_scenario):
     scenario = make_scenario(
         time={"hours": 1},
@@ -68,6 +69,7 @@ def test_a_transformer_that_their_grid_does_not_measure_is_not_checked(make_scen
     assert "trafo 0" in on_their_grid(scenario).summary["not_checked"][0]
 
 
+@pytest.mark.slow
 def test_a_faster_foreign_load_on_their_grid_is_found_and_corrected_for(tmp_path):
     need("mosaik_components.pandapower", "mosaik_csv")
     times = pd.date_range("2025-06-02 08:00", periods=17, freq="30min")

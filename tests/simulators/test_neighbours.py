@@ -89,6 +89,7 @@ def test_a_faster_load_is_booked_and_checked_as_its_mean(cache):
     assert (car.kwh, connection.kwh) == pytest.approx((20, 52))
 
 
+@pytest.mark.slow
 def test_the_voltage_of_a_faster_load_is_that_of_its_mean():
     grid = {"network": "case33bw", "vm_min_pu": 0.9}
     with new_world() as world:

@@ -39,6 +39,7 @@ def listening(world, scenario, role, **options):
             process.kill()
 
 
+@pytest.mark.slow
 def test_every_simulator_in_its_own_process_gives_the_same_results(make_scenario):
     scenario = make_scenario(
         time={"cyclic": True},
@@ -57,6 +58,7 @@ def test_every_simulator_in_its_own_process_gives_the_same_results(make_scenario
         pd.testing.assert_frame_equal(apart.table(name), together.table(name), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_simulator_that_is_killed_between_two_steps_ends_the_run(make_scenario):
     def kill(done, steps):
         if done == 2:
@@ -148,6 +150,7 @@ def no_hang():
     signal.signal(signal.SIGALRM, before)
 
 
+@pytest.mark.slow
 def test_a_world_wired_by_hand_ends_when_its_fleet_is_killed(make_scenario, tmp_path, no_hang):
     def kill(done, steps):
         if done == 2:
@@ -189,6 +192,7 @@ def test_a_run_too_short_for_the_recorder_to_write_is_refused(make_scenario, tmp
             world.run(3 * 3600, print_progress=False)
 
 
+@pytest.mark.slow
 def test_a_recorder_in_its_own_process_writes_the_same_results(make_scenario, tmp_path):
     scenario = make_scenario(grid={"import_price": [0.3, 0.1, 0.2, 0.4]}, sessions=[{}])
     tables = {"scenario": dict(scenario.source.document), "folder": str(scenario.source.folder)}
@@ -215,6 +219,7 @@ def test_a_recorder_in_its_own_process_writes_the_same_results(make_scenario, tm
     assert (written.summary["strategy"], written.summary["solver_status"]) == ("optimal",) * 2
 
 
+@pytest.mark.slow
 def test_an_error_in_another_process_is_raised_here(make_scenario):
     strategy = """
 class Broken:
@@ -232,6 +237,7 @@ class Broken:
             ev.results()
 
 
+@pytest.mark.slow
 def test_a_process_that_reads_another_scenario_is_refused(make_scenario):
     scenario = make_scenario(sessions=[{}], dispatch={"strategy": "even"})
     changed = replace(scenario, prices=replace(scenario.prices, slope_per_kw=1.0))

@@ -19,6 +19,7 @@ def connection(make_scenario):
     return make_scenario(grid=grid, load=[{"power_kw": 25}], sessions=[{}])
 
 
+@pytest.mark.slow
 def test_a_connection_takes_what_a_hand_calculation_gives(connection):
     scenario = vary(connection, {"load.power_kw": [25, 25, 25, 55]})
     study = hosting(scenario, strategies=["uncontrolled", "even", "optimal"], **ONE_DRAW)
@@ -45,6 +46,7 @@ def test_a_network_that_never_fails_is_not_given_a_capacity_of_its_own(connectio
     assert "still holds at 11 vehicles, where the search ends" in study.summary["headline"]
 
 
+@pytest.mark.slow
 def test_the_bus_that_gives_out_first_is_the_one_that_pandapower_finds(make_scenario):
     grid = {"network": "case33bw", "vm_min_pu": 0.91}
     sessions = [{"bus": 32, "soc_target": 0.7}]
@@ -70,6 +72,7 @@ def test_an_optimiser_is_held_back_by_the_bus_that_uncontrolled_charging_breaks(
     assert found["vehicles"].nunique() == found["element"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_the_capacity_is_held_by_the_asked_share_of_random_fleets(car_park):
     study = hosting(car_park, draws=5, holding_share=0.6)
 
@@ -133,12 +136,14 @@ def street(make_scenario):
     return make_scenario(time={"hours": 24}, grid=grid, fleet=[cars])
 
 
+@pytest.mark.slow
 def test_a_strategy_that_delays_charging_meets_a_whole_night_from_midnight(street):
     study = hosting(street, strategies=["uncontrolled", "cheapest", "even"], **ONE_DRAW)
     # 45 kW / 10 kW, twice; 45 kW / (10 kWh in 12 hours).
     assert study.summary["capacity"] == {"uncontrolled": 4, "cheapest": 4, "even": 54}
 
 
+@pytest.mark.slow
 def test_half_a_night_gives_the_capacity_of_a_whole_one(street):
     morning = vary(street, {"time.hours": 12, "grid.import_price": 0.3})
     assert hosting(morning, strategies=["even"], **ONE_DRAW).summary["capacity"] == {"even": 54}

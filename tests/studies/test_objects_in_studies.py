@@ -82,6 +82,7 @@ def test_saved_runs_serve_equal_objects_and_no_changed_one(tmp_path):
     assert resumed(After(2), import_price=PRICE.replace(0.4, 0.5)) == 0
 
 
+@pytest.mark.slow
 def test_a_bundles_hash_follows_a_nets_data_and_not_its_last_power_flow():
     def hashed():
         return Bundle.of(load_scenario(document(network=net))).fingerprint()
@@ -94,6 +95,7 @@ def test_a_bundles_hash_follows_a_nets_data_and_not_its_last_power_flow():
     assert hashed() != first
 
 
+@pytest.mark.slow
 def test_a_written_scenario_folder_holds_its_objects_as_files(tmp_path):
     scenario = load_scenario(document(network=pandapower.networks.case33bw()))
     unpack(Bundle.of(scenario).contents(), tmp_path)

@@ -67,6 +67,7 @@ def test_an_outage_that_cuts_nothing_off_is_not_said_to_be_harmless(make_scenari
     assert summary["failing"] == ["line 1"]
 
 
+@pytest.mark.slow
 def test_each_line_loses_what_lies_behind_it(make_scenario):
     grid = {"network": "case33bw", "load_scale": 0.5}
     scenario = make_scenario(time={"hours": 1}, grid=grid, dispatch={"strategy": "uncontrolled"})

@@ -120,6 +120,7 @@ def test_what_owners_earn_by_discharging_is_a_cost_unless_told_not(two_hours, pa
     assert batch["cost_discharge_payment"] == pytest.approx([payment])
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_front_that_enumeration_finds(make_scenario):
     wind = WIND | {"buses": [17, 30], "renewable": {"rated_kw": 150, "profile": [1.0, 0.25]}}
     battery = BATTERY | {"buses": [2, 12], "storage": {"capacity_kwh": 300, "max_charge_kw": 60}}
@@ -222,6 +223,7 @@ def test_an_island_of_the_batch_is_that_of_a_whole_run_with_the_outage():
         assert summary[theirs] > 0
 
 
+@pytest.mark.slow
 def test_the_chosen_plan_is_a_scenario_that_gives_the_same_figures_anywhere(tmp_path):
     scenario = load_scenario("siting", RING | {"grid.max_import_kw": 500})
     study = plan(scenario, population=12, generations=4)

@@ -128,6 +128,7 @@ def test_driving_beyond_the_battery_is_cut_and_warned_of(make_scenario):
     assert any(n.warning and "120.0 of the 360.0 kWh" in n.text for n in scenario.source.notes)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     pattern=st.sampled_from(["home", "workplace", "depot"]),

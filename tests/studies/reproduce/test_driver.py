@@ -165,6 +165,7 @@ set.fleet.charge_efficiency = 0.8
 """
 
 
+@pytest.mark.slow
 def test_variations_give_the_share_in_which_each_claim_holds(tmp_path):
     begun = []
     study = reproduce(write_paper(tmp_path, PAPER + VARIED), vary=True, announce=begun.append)
@@ -237,6 +238,7 @@ def test_the_report_shows_the_comparison_and_draws_every_figure(browser, study, 
         assert len(page.all("figure[data-drawn]")) == 3
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
     paper, out = write_paper(tmp_path), tmp_path / "out"
     for _ in range(2):  # the second replaces the first

@@ -106,6 +106,7 @@ def test_table_6_adds_up_to_the_ratings_of_table_7():
         assert built == pytest.approx(ratings)
 
 
+@pytest.mark.slow
 def test_local_scheduling_without_wear_gives_237_26_on_the_data_of_he_venkatesh_and_guan(shared):
     theirs = shared / "cases/microgrid/toronto_200"
     parts = list_parts(load_paper("local_scheduling"), False, {})
