@@ -24,12 +24,21 @@ _BINDING = {
 
 def shortfall_reasons(recording: Recording, vehicles: VehicleFigures) -> Texts:
     """Return, per session, a clause that gives the reason; empty if no energy is missing."""
+    too_long = vehicles.stranded & recording.scenario.fleet.sessions.trip_is_too_long
+    reasons = _charging_reasons(recording, vehicles, vehicles.stranded & ~too_long)
+    reasons[too_long & (reasons != "")] += ", and "
+    reasons[too_long] += "its trip needs more than a full battery can give"
+    return reasons
+
+
+def _charging_reasons(recording: Recording, vehicles: VehicleFigures, stranded: Bools) -> Texts:
+    """`stranded` marks the sessions in which more charging would have saved the trip."""
     scenario, fleet = recording.scenario, recording.scenario.fleet
     sessions, slots = fleet.sessions, fleet.slots
     reasons = np.full(len(sessions), "", dtype=object)
     unreachable = vehicles.unreachable_kwh >= NEGLIGIBLE_KWH
     reasons[unreachable] = "the session is too short for its charger"
-    unexplained = vehicles.short | (vehicles.stranded & ~unreachable)
+    unexplained = vehicles.short | (stranded & ~unreachable)
     if not unexplained.any():
         return reasons
 
@@ -71,9 +80,7 @@ def shortfall_reasons(recording: Recording, vehicles: VehicleFigures) -> Texts:
     limit = np.full(len(sessions), "", dtype=object)
     limit[slots.session[limited]] = "it was held back by " + binding[slots.step[limited]]
     explain((limit != "") & ~np.isin(own, _NOT_GRID_AWARE)[sessions.fleet], limit)
-    explain(
-        vehicles.stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on"
-    )
+    explain(stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on")
     explain(True, "the strategy gave it too little")
     return reasons
 

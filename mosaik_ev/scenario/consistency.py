@@ -123,8 +123,7 @@ def _review_fleets(scenario: Scenario, document: Document, notes: Notes) -> None
             value = getattr(table, key)
             if isinstance(value, float) and value and not least <= value <= most:
                 notes.warn(terms.name, f"{key} is {value:,g}; is it in the unit of its name?")
-        usable_kwh = sessions.max_kwh - sessions.stranded_below_kwh
-        if too_long := np.count_nonzero(own & (sessions.trip_kwh > usable_kwh + 1e-3)):
+        if too_long := np.count_nonzero(own & sessions.trip_is_too_long):
             notes.warn(terms.name, f"{too_long:,} trips need more than a full battery can give")
 
 

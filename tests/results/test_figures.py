@@ -156,6 +156,21 @@ def test_a_stranded_vehicle_is_named_with_its_trip(make_scenario, simulate):
     )
 
 
+@pytest.mark.parametrize("arrival", [3, 100], ids=["within the horizon", "cut by it"])
+@pytest.mark.parametrize(
+    ("power_kw", "short_kwh", "also"),
+    [(10, 10, ""), (4, 16, "the schedule gives it too little, and ")],
+)
+def test_a_trip_beyond_the_battery_is_not_blamed_on_charging(
+    make_scenario, simulate, arrival, power_kw, short_kwh, also
+):
+    scenario = make_scenario(trips=[{"trip_kwh": 60, "soc_initial": 0.8, "arrival": arrival}])
+    results = simulate(scenario, [power_kw])
+    has(results, ev_stranded_kwh=short_kwh)
+    assert results.sessions.reason[0] == also + "its trip needs more than a full battery can give"
+    assert any("more than a full battery" in text for text in results.summary["warnings"])
+
+
 def test_a_step_with_no_power_flow_is_costed_without_losses(make_scenario):
     grid = {"network": "case33bw", "load_scale": [0.5, 6, 0.5, 0.5], "import_price": [0, 1, 0, 0]}
     results = run(make_scenario(grid=grid), "uncontrolled")

@@ -138,6 +138,11 @@ class Sessions:
         made = {column.name: getattr(self, column.name)[rows] for column in fields(self)}
         return Sessions(**made | {link: moved[made[link]] for link in ("previous", "wraps_from")})
 
+    @property
+    def trip_is_too_long(self) -> Bools:
+        """Whether the trip that follows strands even a vehicle that leaves full."""
+        return self.trip_kwh + self.onward_kwh > self.max_kwh - self.stranded_below_kwh + 1e-3
+
     def stored_kwh(self, power_kw: Values, hours: Values, rows: Rows = _ALL) -> Floats:
         """Return what the batteries of `rows` gain from a power at the plug."""
         losses = self.charge_efficiency[rows], self.discharge_efficiency[rows]
