@@ -51,6 +51,7 @@ _LABELS = {
     "expected_lost_critical_kwh": "Expected critical loss",
     "expected_lost_load_kwh": "Expected loss",
     "failing_share": "Starts that fail",
+    "first_position": "Position before the run",
     "first_year_loss_percent": "Capacity loss in a first year",
     "generation_kwh": "Generators",
     "former": "Grid-forming unit",

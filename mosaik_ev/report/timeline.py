@@ -19,9 +19,9 @@ _DAY = 1440
 # Between 3 hours and a day, the daily cycle would only blur the picture.
 _INTERVAL_MINUTES = (5, 15, 30, 60, 120, 180, _DAY, 7 * _DAY, 28 * _DAY)
 _TICK_LEVELS = (  # finest first: the frequency, its length in minutes, and the label
-    *((f"{m}min", m, "%H:%M %Z<br>%d %b") for m in (15, 60, 180, 360, 720)),
-    *((f"{d}D", d * _DAY, "%d %b") for d in (1, 2, 7, 14)),
-    *((f"{m}MS", m * 30 * _DAY, "%b<br>%Y") for m in (1, 3, 12)),
+    *((f"{m}min", m, "%H:%M %Z<br>%d %b") for m in (15, 30, 60, 120, 180, 360, 720)),
+    *((f"{d}D", d * _DAY, "%d %b") for d in (1, 2, 4, 7, 14)),
+    *((f"{m}MS", m * 30 * _DAY, "%b<br>%Y") for m in (1, 2, 3, 6, 12)),
 )
 _MOST_TICKS = 7
 

@@ -94,6 +94,7 @@ def test_a_bus_and_a_branch_are_looked_up_per_phase(browser, written, one_phase,
         for phase in ("L1", "L2", "L3"):
             assert_rounds_to(shown[phase], loadings[f"line 1 {phase}"], "%")
         assert shown["Limit"] == "100.0%"
+        assert "on its more loaded side" in page.text("#lookup-branches > .note")
         assert page.fits_the_screen()
 
 

@@ -18,7 +18,7 @@ from mosaik_ev.report.positions import crosses, given_positions, tree_positions
 from mosaik_ev.report.quantities import POWER, Quantity, local_time, printable, quantity
 from mosaik_ev.report.rendering import page_html
 from mosaik_ev.report.time_plot import TimePlot
-from mosaik_ev.report.timeline import Timeline
+from mosaik_ev.report.timeline import Timeline, time_axis
 
 ZONES = ("Europe/Berlin", "America/Santiago", "Australia/Lord_Howe", "Asia/Kolkata")
 
@@ -152,3 +152,13 @@ def test_a_thinned_hover_says_what_it_kept():
 
 def test_a_page_without_charts_carries_no_script():
     assert "<script" not in page_html(Page("A paper", "It is reproduced.", []))
+
+
+@pytest.mark.parametrize(
+    ("start", "hours"),
+    [("2025-10-26 01:00", 3), ("2025-10-22", 168), ("2025-10-01", 2400), ("2025-01-15", 8760)],
+)
+def test_a_phone_has_two_ticks_or_more_where_the_clocks_change(start, hours):
+    edges = pd.date_range(start, periods=hours + 1, freq="h", tz="Europe/Berlin")
+    counts = [len(level["tickvals"]) for level in time_axis(edges, edges[0])[1]]
+    assert next(count for count in counts if count <= 3) >= 2  # a phone has room for three

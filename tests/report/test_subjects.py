@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from mosaik_ev import report
-from mosaik_ev.report.page import Lookup
+from mosaik_ev import reinforce, report, run
+from mosaik_ev.report.page import Lookup, Table
+from tests.report.conftest import street
 
 pytestmark = pytest.mark.slow
 
@@ -14,6 +15,56 @@ OPTIONAL = {"Phases", "Voltage quality", "Taps and shunts", "Reactive power", "T
 
 def titles(results):
     return {section.title for section in report.describe_run(results).sections}
+
+
+def page_of(study):
+    return report.describe_study(study.summary, study.tables, study.runs)
+
+
+def table(page, title):
+    return next(b for b in page.blocks() if isinstance(b, Table) and b.title.startswith(title))
+
+
+def test_a_violation_has_its_phase_and_the_digits_of_the_verdict(make_scenario):
+    scenario = make_scenario(
+        time={"hours": 1},
+        grid={"network": street((0.05, 0.6), (10, 10)), "max_unbalance_percent": 1.25},
+        fleet={"phases": 1, "phase": 2},
+        sessions=[{"bus": 2, "max_charge_kw": 7.5}],
+    )
+    results = run(scenario, "uncontrolled")
+    rows = table(report.describe_run(results), "Where limits").frame.set_index("Kind")
+    worst = f"{results.summary['max_unbalance_percent']:.2f}%"
+    assert rows.loc["unbalance", ["Where", "Worst", "Limit"]].tolist() == ["bus 2", worst, "1.25%"]
+    assert rows.loc["voltage", "Where"] == "bus 2, phase L2"
+
+
+def test_a_station_has_no_bus_without_a_network(depot):
+    assert "bus" not in table(report.describe_run(depot), "Stations").frame
+
+
+def test_the_owners_bill_says_that_it_includes_heat_pumps(make_scenario, depot):
+    pump = {"heat_kw": 3, "cop": 3, "max_kw": 2}
+    heated = run(make_scenario(grid={"import_price": 0.3}, heat_pump=[pump]), "uncontrolled")
+    sentence = "The owners' bill is for vehicles and heat pumps together."
+    for results in (heated, depot):
+        texts = [b for b in report.describe_run(results).blocks() if isinstance(b, str)]
+        assert (sentence in texts) == (results is heated)
+
+
+def test_a_loss_of_nothing_has_no_worst_time(n_minus_1):
+    rows = table(page_of(n_minus_1), "The losses").frame.set_index("element")
+    assert rows["worst_load_time"].notna().to_dict() == {"line 0": True, "line 1": False}
+    assert rows["worst_time"].isna().all()  # no load is critical
+
+
+def test_reinforce_draws_no_empty_chart_and_explains_unmet_energy_that_passes(make_scenario):
+    scenario = make_scenario(time={"hours": 1}, grid={"network": street()}, sessions=[{"bus": 1}])
+    study = reinforce(scenario, strategies=["uncontrolled"])
+    costs = table(page_of(study), "Investment and")
+    assert costs.frame[["verdict", "ev_unmet_kwh"]].to_numpy().tolist() == [["pass", 5]]
+    assert "even full power cannot charge" in costs.note
+    assert "investment" not in study.figures
 
 
 def test_a_section_appears_only_with_its_subject(week, one_phase, blackout):

@@ -30,6 +30,9 @@ def cost(run: Run) -> Iterator[Block]:
             *("cost_total", *parts[: len(parts) == 1], "cost_adjusted"),
             *("owners_bill", "cost_insurance"),
         )
+    if run.has("owners_bill") and parts and run.further_kinds:
+        kinds = " and ".join(run.further_kinds.values()).lower()
+        yield f"The owners' bill is for vehicles and {kinds} together."
     if run.has("stored_change_kwh") and parts:
         change = quantity("change_kwh").with_unit(abs(run.summary["stored_change_kwh"]))
         more = "more" if run.summary["stored_change_kwh"] > 0 else "less"

@@ -67,6 +67,7 @@ def _branches(run: Run) -> Lookup:
         frame["closed"] = branches["closed"]
     curves = plot.curves(run.timeline.note("the highest"))
     note = "The most loaded come first." + _which_phase(run)
+    note += " A transformer's phase is shown on its more loaded side." * run.has_phase_curves
     return Lookup(BRANCHES, "Look up a line or transformer", frame, curves, note)
 
 

@@ -15,7 +15,8 @@ def stations(run: Run) -> Iterator[Block]:
     if table.empty:
         return
     note = "Utilisation is the share of all point-hours in which a point is held or being swapped."
-    yield Table("Stations", table, note, most_rows=30)
+    places = [] if len(run.buses) > 1 else ["bus", "bus_name"]
+    yield Table("Stations", table.drop(columns=places), note, most_rows=30)
     if table["points"].isna().all():
         return
     plot = run.time_plot(VEHICLES, height=260)

@@ -1,11 +1,12 @@
 """Which limits were broken, where, and by how much."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
 
 import pandas as pd
 
 from mosaik_ev.report.page import Block, Table
-from mosaik_ev.report.quantities import quantity
+from mosaik_ev.report.quantities import UNBALANCE, quantity
 from mosaik_ev.report.run.view import Run, named
 
 _KINDS = {"not_converged": "no power flow", "exchange": "connection"}
@@ -22,9 +23,9 @@ def violations(run: Run) -> Iterator[Block]:
     shown = ranked.head(_MOST_ROWS).sort_values(["kind", "rank"])
     frame = pd.DataFrame(
         {
-            "Where": [named(*row) for row in shown[["element", "name"]].to_numpy()],
-            "Worst": [_amount(*row) for row in shown[["value", "unit"]].to_numpy()],
-            "Limit": [_amount(*row) for row in shown[["limit", "unit"]].to_numpy()],
+            "Where": [_where(row) for row in shown.to_dict("records")],
+            "Worst": [_amount(*row) for row in shown[["value", "unit", "kind"]].to_numpy()],
+            "Limit": [_amount(*row) for row in shown[["limit", "unit", "kind"]].to_numpy()],
             "When": shown["time"].array,
             "Steps": shown["steps"].array,
             "Kind": [_KINDS.get(kind, kind) for kind in shown["kind"]],
@@ -51,7 +52,13 @@ def _worst(rows: pd.DataFrame) -> pd.DataFrame:
     return counted.sort_values("excess", ascending=False, kind="stable").drop_duplicates(place)
 
 
-def _amount(value: float, unit: str) -> str:
+def _where(row: dict[Hashable, Any]) -> str:
+    return named(row["element"], row["name"]) + f", phase {row['phase']}" * bool(row["phase"])
+
+
+def _amount(value: float, unit: str, kind: str) -> str:
+    if kind == "unbalance":
+        return UNBALANCE.with_unit(value)
     if unit in ("pu", "%"):
         return quantity("vm_pu" if unit == "pu" else "loading_percent").with_unit(value)
     return f"{quantity('power_kw').text(value)} {unit}".strip()

@@ -48,11 +48,20 @@ def outages(study: StudyView) -> Iterator[Section]:
         blocks += [_loss(own, summary["settings"]["hours"]), *_support(own), *_hold(own)]
     if len(elements) > 1:
         blocks.append(_by_element(trials, elements["element"].tolist()))
-        losses = elements.loc[:, :"least_hold_hours"]
-        blocks.append(Table("What fails, worst first", losses, most_rows=_MOST_ELEMENTS))
+        title = "The losses of each element, worst first"
+        blocks.append(Table(title, _losses(elements), most_rows=_MOST_ELEMENTS))
     yield Section("Losses", blocks)
     results = study.runs["run"]
     yield Section("The run that they interrupt", [*verdict_of(results), *power(Run(results))])
+
+
+def _losses(elements: pd.DataFrame) -> pd.DataFrame:
+    """A loss of nothing has no worst time."""
+    frame = elements.loc[:, :"least_hold_hours"].copy()
+    for key, loss in zip(("worst_time", "worst_load_time"), _WORST_FIRST, strict=True):
+        if key in frame:  # stored results may lack the column
+            frame[key] = frame[key].where(frame[loss] > 1e-6)
+    return frame
 
 
 def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
@@ -69,7 +78,8 @@ def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
     tally = ", ".join(f"{count:,} {_VERDICTS[key][0].lower()}" for key, count in counts.items())
     yield (
         f"Of {counted(len(elements), 'element')} lost in turn: {tally}. An element passes if, in "
-        "every trial, the network keeps its limits and no load or heat is lost."
+        "every trial, the network keeps its limits, no load or heat is lost, and no vehicle that "
+        "needs energy is de-energised."
     )
     limits = [
         f"{words} {settings[key]:g}{unit}"
@@ -167,4 +177,4 @@ def _by_element(trials: pd.DataFrame, elements: list[str]) -> Chart:
     plot.heat_map(_LOST, names, values, "highest", colorscale=scale, zmin=0, zmax=most_kwh, ygap=2)
     note = f"The worst {len(names)} of {len(elements):,}. " * (len(names) < len(elements))
     note += timeline.note("the highest")
-    return Chart("loss_by_line", "Load lost, by line and time", plot.figure(), note)
+    return Chart("loss_by_line", "Load lost, by element and time", plot.figure(), note)

@@ -13,6 +13,7 @@ from mosaik_ev.report.plots import Plot, RowPlot
 from mosaik_ev.report.quantities import LOADING, Quantity
 from mosaik_ev.report.run.view import labels_of, with_values
 from mosaik_ev.report.studies.view import StudyView, by_network, first_cases, verdicts
+from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 
 _KEYS = ["network", "case"]
 _COSTS = [
@@ -96,7 +97,8 @@ def _costs(study: StudyView, last: pd.DataFrame) -> Iterator[Block]:
     anyway = shown["cost_without_vehicles"]
     parts = {"Needed without vehicles": (anyway, palette.LOAD)} if anyway.any() else {}
     parts["For the vehicles"] = shown["cost"] - anyway, palette.VEHICLES
-    yield Chart("investment", "Investment", stacked("Investment", parts).figure(), note)
+    if shown["cost"].any():
+        yield Chart("investment", "Investment", stacked("Investment", parts).figure(), note)
     parts = {
         "Operation, adjusted": (shown["cost_adjusted"], palette.GRID),
         "The investment's annuity": (shown["annuity_in_horizon"], palette.LOSSES),
@@ -106,6 +108,8 @@ def _costs(study: StudyView, last: pd.DataFrame) -> Iterator[Block]:
     yield Chart("cost", "Operation and investment over the horizon", plot.figure(), note)
     note = "The annuity is per year. The figures after it are for the horizon. "
     note += "The total cost is what is paid for operation."
+    if ((totals["verdict"] == "pass") & (totals["ev_unmet_kwh"] >= NEGLIGIBLE_KWH)).any():
+        note += " Where a case passes, its unmet energy is what even full power cannot charge."
     yield Table("Investment and operation", _figure_columns(totals, ["case"]), note)
 
 
