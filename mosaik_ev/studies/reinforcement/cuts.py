@@ -119,7 +119,7 @@ class Cutter:
             yield replace(need, failure=(need.kind, need.element))
 
     def _short(self) -> Iterator[Need]:
-        """Add the power that was withheld, and find the limits that leave no room for it.
+        """Add the power that was withheld, and find the limits that leave no headroom for it.
 
         A strategy can move that power between steps, so a limit stands in its way only if it is
         exceeded on average over those steps. Failing such a limit, any that is exceeded counts.
