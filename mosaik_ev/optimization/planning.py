@@ -68,8 +68,10 @@ def solve(
         reason = "the problem is small, so it is solved exactly"
     else:
         try:
-            if not (reason := decomposition.obstacle(problem) or ""):
+            try:
                 return decomposition.solve(problem, warm_start, same_starts)
+            except decomposition.Unsupported as feature:
+                reason = str(feature)
             if pooled := _pooled(problem, reason):
                 return pooled
         except decomposition.GaveUp as failure:

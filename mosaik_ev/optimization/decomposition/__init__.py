@@ -8,23 +8,26 @@ The method is ADMM (see `iteration`).
 from collections.abc import Iterable
 from typing import Any
 
-from mosaik_ev.optimization.decomposition.scope import GaveUp, obstacle
+from mosaik_ev.optimization.decomposition.scope import GaveUp, Unsupported, obstacle
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Start
 
-__all__ = ["GaveUp", "obstacle", "solve"]
+__all__ = ["GaveUp", "Unsupported", "obstacle", "solve"]
 
 
 def solve(problem: Problem, warm_start: Any = None, starts: Iterable[Start] = ()) -> Plan:
-    """Return the plan of least cost, or of the least bills, for a problem that has no `obstacle`.
+    """Return the plan of least cost, or of the least bills.
 
     `warm_start` is that of an earlier plan. One from another solver is ignored. `starts` are the
     plans of rule-based strategies. If the search does not finish, the result is no worse than they
     are.
 
-    Raises `GaveUp`, with the reason, if the problem needs the general path.
+    Raises `GaveUp`, with the reason, if the problem needs another path. That is `Unsupported` if
+    it has an `obstacle`.
     """
+    if reason := obstacle(problem):
+        raise Unsupported(reason)
     from mosaik_ev.optimization.decomposition import (
         bills,  # numba is slow to import
         costs,  # numba is slow to import

@@ -21,6 +21,10 @@ class GaveUp(Exception):  # noqa: N818 - no error: the general path takes over
         self.plan = plan
 
 
+class Unsupported(GaveUp):
+    """The problem has a feature that the decomposition does not model, so no search began."""
+
+
 def obstacle(problem: Problem) -> str | None:
     """Return the reason why the decomposition cannot solve this problem, or None if it can."""
     checks = (_supply, _goals, _vehicles, _units, _bills)

@@ -84,8 +84,6 @@ class Windows:
             return None
 
         def decomposed(problem: Problem) -> Plan:
-            if reason := decomposition.obstacle(problem):
-                raise decomposition.GaveUp(reason)
             return decomposition.solve(problem, None, rule_starts(whole, problem))
 
         problem = Problem.of(whole)
