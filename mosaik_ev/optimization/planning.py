@@ -1,7 +1,7 @@
 """The entry point of planning. Perfect foresight calls it once, and rolling control many times."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import tee
@@ -22,8 +22,12 @@ from mosaik_ev.scenario.fast_paths import unlisted
 
 
 def plan(problem: Problem, rules: Rules, warm_start: Any = None) -> Plan:
-    """Call `solve` as often as reactive power, local controls and the discharge price need."""
-    convex = partial(solve, warm_start=warm_start, rules=rules)
+    """Plan a problem on whichever path suits it."""
+    return plan_with(problem, partial(solve, warm_start=warm_start, rules=rules))
+
+
+def plan_with(problem: Problem, convex: Callable[[Problem], Plan]) -> Plan:
+    """Call `convex` as often as reactive power, local controls and the discharge price need."""
     held = partial(discharge_price.solve, solve_convex=convex)
     made = needed_kvar.solve(problem, partial(local_controls.solve, solve_held=held))
     if problem.network.per_phase and not problem.network.is_single_bus:

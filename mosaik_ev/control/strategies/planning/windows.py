@@ -76,7 +76,7 @@ class Windows:
     def plan_at_once(self, whole: Scenario) -> Plan | None:
         """Plan a horizon that is too large for the general path, if the decomposition can."""
         # It loads slowly, and rules do not need it.
-        from mosaik_ev.optimization import decomposition, local_controls
+        from mosaik_ev.optimization import decomposition, planning
 
         units, buses = len(whole.units), whole.network.bus_count
         size = len(whole.fleet.slots) + whole.clock.steps * (units + _SLOTS_PER_BUS_STEP * buses)
@@ -88,7 +88,7 @@ class Windows:
 
         problem = Problem.of(whole)
         try:
-            made = local_controls.solve(problem, decomposed)
+            made = planning.plan_with(problem, decomposed)
         except decomposition.GaveUp:
             return None
         report = made.report
