@@ -15,23 +15,25 @@ markdown_extensions:
   - toc:
       permalink: true
 nav:
-  - index.md
-  - Guides:
+  - Start:
+      - index.md
       - tutorial.md
-      - your-data.md
-      - networks.md
-      - controllers.md
-      - generated-inputs.md
-      - strategies.md
-      - reactive-power.md
-      - heat-pumps.md
-      - islands.md
-      - assets.md
-      - stations.md
-      - depot.md
+  - Jobs:
       - suburb.md
+      - depot.md
       - mosaik.md
       - learning.md
+  - Guides:
+      - your-data.md
+      - networks.md
+      - generated-inputs.md
+      - strategies.md
+      - controllers.md
+      - reactive-power.md
+      - heat-pumps.md
+      - stations.md
+      - islands.md
+      - assets.md
   - Studies:
       - studies/index.md
       - studies/compare.md
@@ -43,21 +45,22 @@ nav:
       - studies/plan.md
       - studies/tariff-design.md
       - studies/running.md
+  - Concepts:
+      - equations.md
+      - power-flow.md
+      - validation.md
+      - limits.md
   - Reference:
+      - scenario.md
       - commands.md
       - python.md
-      - scenario.md
       - results.md
       - report.md
       - simulators.md
       - glossary.md
-  - Methods:
-      - equations.md
-      - power-flow.md
-      - validation.md
-      - performance.md
-      - limits.md
+  - Developers:
       - architecture.md
+      - performance.md
   - Published studies:
       - papers/index.md
       - papers/microgrid-dispatch.md
