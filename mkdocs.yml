@@ -29,7 +29,6 @@ nav:
       - generated-inputs.md
       - strategies.md
       - controllers.md
-      - reactive-power.md
       - heat-pumps.md
       - stations.md
       - islands.md

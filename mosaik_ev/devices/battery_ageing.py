@@ -6,6 +6,9 @@ Li(NiMnCo)O2 based 18650 lithium-ion batteries". A new cell loses the share
     alpha x days^0.75 + beta x sqrt(Ah through the cell)
 
 of its capacity. Where alpha and beta vary, each term goes on from the loss that it has reached.
+
+The coefficients are as NREL's BLAST-Lite gives them, for cells of 2.15 Ah at 25 degrees Celsius.
+The open-circuit voltage is rounded from its table.
 """
 
 from itertools import pairwise

@@ -1,6 +1,9 @@
 """The search for hand-over times. Every plan is checked by simulating it with the queue.
 
 A plan without the queue comes first. It is a lower bound, and is kept if the queue allows it.
+
+Each candidate gives every session a time window, and the model plans within those windows. The
+first candidates follow that plan's charging, and a local search then moves the hand-overs.
 """
 
 import time
