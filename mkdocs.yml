@@ -1,9 +1,17 @@
 site_name: mosaik-ev
 site_description: Plan EV charging, simulate it in mosaik and check it by AC power flow
 theme:
-  name: readthedocs
-  highlightjs: false
-use_directory_urls: false
+  name: material
+  font: false  # the site loads nothing from the network
+  features: [navigation.footer, content.code.copy, search.highlight]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+extra:
+  polyfills: [theme/iframe-worker.js]
+extra_css: [theme/manual.css]
 exclude_docs: |
   *.py
   __pycache__/
@@ -14,6 +22,11 @@ validation:
 markdown_extensions:
   - toc:
       permalink: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins: [search, offline]
+hooks:
+  - docs/theme/typeset.py
 nav:
   - Start:
       - index.md
@@ -45,6 +58,7 @@ nav:
       - studies/tariff-design.md
       - studies/running.md
   - Concepts:
+      - time-step.md
       - equations.md
       - power-flow.md
       - validation.md
@@ -59,6 +73,7 @@ nav:
       - glossary.md
   - Developers:
       - architecture.md
+      - solvers.md
       - performance.md
   - Published studies:
       - papers/index.md
