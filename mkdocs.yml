@@ -7,8 +7,10 @@ theme:
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default
+      toggle: {icon: material/weather-night, name: Use the dark colours}
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
+      toggle: {icon: material/weather-sunny, name: Use the light colours}
 extra:
   polyfills: [theme/iframe-worker.js]
 extra_css: [theme/manual.css]

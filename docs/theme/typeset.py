@@ -15,4 +15,5 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     markdown = _BLOCK.sub(
         lambda found: f'<div class="equation">{convert(found[1], display="block")}</div>', markdown
     )
-    return _INLINE.sub(lambda found: convert(found[1]), markdown)
+    # Markdown would end the paragraph at a line that begins with a bare <math>.
+    return _INLINE.sub(lambda found: f"<span>{convert(found[1])}</span>", markdown)

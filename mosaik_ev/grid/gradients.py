@@ -2,6 +2,8 @@
 
 A quantity changes by Re(weights @ dV), with a row of weights per request. The adjoint carries that
 row back through the power flow, to the slopes by P and Q at each node: `dP + j dQ`, in per unit.
+
+Networks that only pandapower can solve get finite differences, at two power flows per bus and step.
 """
 
 from collections.abc import Callable, Iterator

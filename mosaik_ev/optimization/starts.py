@@ -1,4 +1,9 @@
-"""Starting plans from rule-based strategies, and how they are ranked against the optimiser's."""
+"""Starting plans from rule-based strategies, and how they are ranked against the optimiser's.
+
+Costs are compared as `cost_adjusted`. A rule can beat the search's lower bound only by ending with
+other energy in the batteries, so it is then chosen only if it is also cheaper and refills them. A
+rule's gap is to the search's bound, and is unknown if there is none or the rule misses a need.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass

@@ -55,7 +55,11 @@ class SpanFlows(Span):
 
 
 def allows_spans(scenario: Scenario) -> bool:
-    """Whether the plant can simulate several steps of this scenario at once."""
+    """Whether the plant can simulate several steps of this scenario at once.
+
+    It cannot with outages, off grid, generators, dimming, volt-var or volt-watt, swapping, an
+    aggregate fleet, or controllers that only pandapower runs.
+    """
     network = scenario.network
     return (
         takes_spans(scenario.fleet)

@@ -4,6 +4,9 @@ There the priced import and limits are concave and submodular in the ports' powe
 with one port the more the others draw. The ports are raised from least to full power, one after
 another. The plane through these corners is a piece of the Lovász extension (Lovász, 1983). It is
 below the function at all corners of the box, and by concavity also between them.
+
+The bound is conservative: the gap can be half of a cost that negative prices bring near zero. There
+is none if full power has no power flow, or the corners take more than 10 million bus voltages.
 """
 
 import numpy as np

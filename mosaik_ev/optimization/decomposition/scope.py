@@ -1,4 +1,11 @@
-"""Which problems the decomposition accepts. It declines every feature that is not listed for it."""
+"""Which problems the decomposition accepts. It declines every feature that is not listed for it.
+
+It also gives up if a step has no power flow without vehicles, if a trip cannot be charged for, if
+devices can reduce an existing violation but not remove it, or if no plan holds in 2,000 iterations.
+Below `LARGE_SLOTS` it gives up on a missed gap too, and where export pays more than import costs.
+From that size on, each step keeps the direction that the search settled on, and the gap, which is
+then not proven, includes what the other direction could gain.
+"""
 
 from collections.abc import Iterator
 

@@ -1,6 +1,9 @@
 """Checks each point of the program by AC power flow, and adds cuts where the two disagree.
 
 Every limit may be violated by its *allowance*, which is 0 unless no plan can keep the limit.
+
+A point is accepted once it keeps the limits to a tenth of the verdict's tolerance. If its voltage
+collapses, the cut is taken on the way back to a point that has a power flow.
 """
 
 import numpy as np

@@ -1,4 +1,13 @@
-"""Sorts the vehicles into pools, and makes the smaller problem in which each pool is a session."""
+"""Sorts the vehicles into pools, and makes the smaller problem in which each pool is a session.
+
+Vehicles stay outside the pools if the model has variables for them that a price cannot replace:
+
+- those that dispatch reactive power, hold reserve, or pay wear for changes of power;
+- V2G vehicles in an announced island, under ride-through, or whose bill pays more for export than
+  import costs;
+- aggregate fleets, and vehicles that cannot meet their own requirements even at full power;
+- all vehicles, while the optimiser chooses when to swap them.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
