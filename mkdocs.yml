@@ -73,6 +73,7 @@ nav:
       - report.md
       - simulators.md
       - glossary.md
+      - troubleshooting.md
   - Developers:
       - architecture.md
       - solvers.md

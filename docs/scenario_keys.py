@@ -9,12 +9,15 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from mosaik_ev.devices.placement import PlacementTable
+from mosaik_ev.devices.renewables.table import RenewableTable
+from mosaik_ev.devices.storage.table import StorageTable
 from mosaik_ev.devices.vehicles.travel_tables import DistributionTable
 from mosaik_ev.io.schema import ClockTime
 from mosaik_ev.io.series import SeriesFile, TimeOfUse
 from mosaik_ev.scenario.forecast import ForecastMethodTable
 from mosaik_ev.scenario.problems import tables_in
 from mosaik_ev.scenario.schema.document import WHOLE_DOCUMENT
+from mosaik_ev.studies.checking import STUDIES
 
 MARK = "<!-- The rest of this page is written by docs/scenario_keys.py. -->\n"
 INLINE: dict[type[BaseModel], tuple[str, str]] = {
@@ -24,6 +27,14 @@ INLINE: dict[type[BaseModel], tuple[str, str]] = {
     PlacementTable: ("Placement", "placement"),
     ForecastMethodTable: ("Forecast of one quantity", "forecast"),
 }
+REUSED = (
+    RenewableTable,
+    StorageTable,
+)  # a study's table may hold these, whose keys are listed once
+REUSED = (
+    RenewableTable,
+    StorageTable,
+)  # a study's table may hold these, whose keys are listed once
 
 
 def choices(annotation: Any) -> Iterator[Any]:
@@ -42,6 +53,8 @@ def row(name: str, field: FieldInfo) -> str:
         default = f'`"{field.default:02.0f}:00"`'
     elif isinstance(field.default, str | int | float) and field.default != "":
         default = f"`{json.dumps(field.default).removesuffix('.0')}`"
+    elif isinstance(field.default, list | tuple) and field.default:
+        default = f"`{json.dumps(field.default)}`"
     inline = [table for table in tables_in(field.annotation) if table in INLINE]
     takes = ", ".join(f"`{value}`" for value in dict.fromkeys(choices(field.annotation)))
     if inline:
@@ -55,21 +68,27 @@ def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
     rows, inner = [], []
     for name, field in sorted(table.model_fields.items(), key=lambda key: not key[1].is_required()):
         own = [t for t in tables_in(field.annotation) if t not in INLINE]
-        if not own:
+        if not own or (path and own[0] in REUSED):
             rows.append(row(name, field))
             continue
         dotted = f"{path}.{name}".lstrip(".")
         header = f"[[{dotted}]]" if get_origin(field.annotation) is list else f"[{dotted}]"
+        if get_origin(field.annotation) is dict:
+            rows.append(row(name, field))
+            header = f"[[{dotted}.NAME]]"
         inner += sections(f"`{name if table in INLINE else header}`", own[0], dotted)
-    head = "| key | default | takes | meaning |\n|---|---|---|---|"
+    head = "| Key | Default | Values | Meaning |\n|---|---|---|---|"
     yield "\n\n".join(filter(None, [f"### {title}", about, "\n".join([head, *rows])]))
     yield from inner
 
 
 def updated(page: str) -> str:
-    parts = list(sections("Top", WHOLE_DOCUMENT, ""))
+    parts = list(sections("Top level", WHOLE_DOCUMENT, ""))
     for table, (title, _) in INLINE.items():
         parts += sections(title, table, "")
+    parts.append("## Keys of the studies")
+    for name, (table, _) in STUDIES.items():
+        parts += sections(f"`[{name}]`", table, name)
     return page.partition(MARK)[0] + MARK + "\n" + "\n\n".join(parts) + "\n"
 
 

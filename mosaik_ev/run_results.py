@@ -10,7 +10,19 @@ from mosaik_ev.results.run_tables import INPUTS, RunTables
 
 
 class Results(RunTables):
-    """Each table is also an attribute, such as `results.steps`, and is made when first used."""
+    """The results of one run, as `run` returns them.
+
+    Each table is an attribute, such as `results.steps`, and is a pandas DataFrame. Printing the
+    object shows the verdict and the key figures. The manual's page "Results" explains every key and
+    column.
+
+    Attributes
+    ----------
+    summary
+        The contents of summary.json, as a dict.
+    inputs
+        The contents of inputs.json: the scenario, and how its inputs were read.
+    """
 
     # The report is imported only when it is asked for, because plotly loads slowly.
 
@@ -19,10 +31,31 @@ class Results(RunTables):
         return cls(run.summary, run.inputs, run.sources, run.recording, run.input_files)
 
     def write(self, folder: str | Path, report: bool = True, table_format: str = "csv") -> Path:
-        """Write the folder that `mosaik-ev run` writes, and return its absolute path.
+        """Write the same folder as `mosaik-ev run`.
 
-        `report` adds report.html, and `table_format` is "csv" or "parquet". An input file is never
-        replaced. Raises `OutputError` if the folder cannot be written.
+        The files are moved into place only when all are on the disk, so an interruption leaves
+        either the earlier or the new results. A killed process may leave a folder
+        `.mosaik-ev-partial-*`, which is safe to delete.
+
+        Parameters
+        ----------
+        folder
+            A new or empty folder, or one with earlier results. There, the files that
+            `.mosaik-ev.json` lists are replaced, and your own are kept.
+        report
+            Whether to write report.html.
+        table_format
+            Either "csv", with nine decimals, or "parquet".
+
+        Returns
+        -------
+        The folder's absolute path.
+
+        Raises
+        ------
+        OutputError
+            If the folder cannot be written, holds other files but no results, or an input would be
+            replaced.
         """
         with whole_folder(folder, self.input_files) as staging:
             self.write_files(staging, report, table_format)
@@ -49,7 +82,7 @@ class Results(RunTables):
 
     @property
     def figures(self) -> dict[str, Any]:
-        """The report's plotly figures, by name."""
+        """The report's charts, as a dict of plotly figures by name."""
         from mosaik_ev import report
 
         return report.run_figures(self)

@@ -5,7 +5,11 @@ from mosaik_ev.cli.terminal import console, plain
 
 
 def check(scenario: ScenarioArgument, settings: SetOption = None) -> None:
-    """Read all inputs and show how they were understood, without running anything."""
+    """Show how a scenario's inputs are read.
+
+    It reads every file and checks the studies' tables. It simulates nothing, and does not run the
+    code of your own strategy.
+    """
     from rich.padding import Padding
     from rich.text import Text
 

@@ -28,16 +28,28 @@ def examples() -> None:
     for name, path in _shipped().items():
         table.add_row(name, Text(_description(path)))
     console.print(table)
-    console.print("\nRun one with `mosaik-ev run NAME`; copy it with `mosaik-ev init DIR -e NAME`.")
+    console.print(
+        "\nRun one with `mosaik-ev run NAME`, or copy it with `mosaik-ev init DIR -e NAME`."
+    )
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to copy it to.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the copy.")],
     example: Annotated[
-        str, typer.Option("--example", "-e", metavar="NAME", help="Which example to copy.")
+        str,
+        typer.Option(
+            "--example",
+            "-e",
+            metavar="NAME",
+            help="The example to copy. The default is feeder33.",
+            show_default=False,
+        ),
     ] = "feeder33",
 ) -> None:
-    """Copy an example into a folder, to make it your own."""
+    """Copy an example into a folder, to edit it.
+
+    No existing file is overwritten.
+    """
     shipped = _shipped()
     if example not in shipped:
         near = difflib.get_close_matches(example, shipped, 1)

@@ -11,28 +11,48 @@ from mosaik_ev.cli.terminal import console, plain
 ToOption = Annotated[
     str,
     typer.Option(
-        "--to", metavar="FORMAT", help="xlsx, geojson, ocpp1.6 or ocpp2.0.1.", show_default=False
+        "--to",
+        metavar="FORMAT",
+        help="The format to write: xlsx, geojson, ocpp1.6 or ocpp2.0.1.",
+        show_default=False,
     ),
 ]
 OutOption = Annotated[
     Path | None,
-    typer.Option("--out", metavar="PATH", help="Where to write. By default, beside DIR."),
+    typer.Option(
+        "--out", metavar="PATH", help="Write to this file or folder. The default is beside DIR."
+    ),
 ]
 UnitOption = Annotated[
-    str | None, typer.Option("--unit", metavar="W|A", help="Of OCPP's limits. By default W.")
+    str | None,
+    typer.Option(
+        "--unit", metavar="UNIT", help="For OCPP, write the limits in W (the default) or in A."
+    ),
 ]
 VoltsOption = Annotated[
-    float | None, typer.Option("--volts", help="Phase to neutral, for limits in A. By default 230.")
+    float | None,
+    typer.Option(
+        "--volts",
+        metavar="V",
+        help="For OCPP limits in A, use this voltage from phase to neutral. The default is 230.",
+    ),
 ]
 LimitOption = Annotated[
     float | None,
     typer.Option(
-        "--limit-kw", help="For OCPP, the real connection, if the run was planned below it."
+        "--limit-kw",
+        metavar="KW",
+        help="For OCPP, give the real limit of the grid connection, if the run was planned with a "
+        "lower one.",
     ),
 ]
 CrsOption = Annotated[
     str | None,
-    typer.Option("--crs", metavar="EPSG:N", help="For GeoJSON, the system of the coordinates."),
+    typer.Option(
+        "--crs",
+        metavar="EPSG:N",
+        help="For GeoJSON, name the buses' coordinate system, if it is not longitude and latitude.",
+    ),
 ]
 
 
@@ -45,7 +65,10 @@ def export(
     limit_kw: LimitOption = None,
     crs: CrsOption = None,
 ) -> None:
-    """Write a folder of results in another program's format."""
+    """Export results to Excel, GeoJSON or OCPP.
+
+    OCPP is the Open Charge Point Protocol. Its export is a folder of charging profiles.
+    """
     from mosaik_ev.exports import formats
 
     ending = formats.format_of(to).suffix or f"-{to}"

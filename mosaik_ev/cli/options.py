@@ -24,7 +24,7 @@ SetOption = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Override a key of the scenario, such as grid.vm_min_pu=0.92. May be repeated.",
+        help="Change a key of the scenario, as in grid.vm_min_pu=0.92. You can repeat this option.",
     ),
 ]
 StrategyOption = Annotated[
@@ -32,16 +32,21 @@ StrategyOption = Annotated[
     typer.Option(
         "--strategy",
         metavar="NAME",
-        help="uncontrolled, off_peak, even, equal_allocation, least_laxity, earliest_deadline, "
-        "cheapest, optimal, rolling, or your own as file.py:Class. By default, the "
-        "scenario's.",
+        help="Use this strategy instead of the scenario's: uncontrolled, off_peak, even, "
+        "equal_allocation, least_laxity, earliest_deadline, cheapest, optimal, rolling, or "
+        "your own as file.py:Class.",
     ),
 ]
 OutOption = Annotated[
     Path | None,
-    typer.Option("--out", metavar="DIR", help="Where to write. By default, a folder in results/."),
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help="Write the results to this folder. The default is a folder in results/, named after "
+        "the scenario and the strategy or study.",
+    ),
 ]
-OpenOption = Annotated[bool, typer.Option("--open", help="Show the report in a browser.")]
+OpenOption = Annotated[bool, typer.Option("--open", help="Open the report in a browser.")]
 NoReportOption = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
 
 

@@ -20,7 +20,7 @@ def register(app: typer.Typer) -> None:
 
 
 def report(folder: FolderArgument, opened: OpenOption = False) -> None:
-    """Build report.html again from the tables in a folder of results."""
+    """Rebuild report.html from a folder of results."""
     from mosaik_ev.io.folder import REPORT, whole_folder
 
     try:

@@ -16,8 +16,8 @@ PaperArgument = Annotated[
     str,
     typer.Argument(
         metavar="NAME",
-        help="microgrid_dispatch, local_scheduling, economic_emission, siting_sizing, "
-        "wind_demand_response, or a folder with a paper.toml of your own.",
+        help="The paper: microgrid_dispatch, local_scheduling, economic_emission, siting_sizing, "
+        "wind_demand_response, or a folder with your own paper.toml.",
         show_default=False,
     ),
 ]
@@ -25,14 +25,19 @@ QuickOption = Annotated[
     bool, typer.Option("--quick", help="Use fewer draws, points and generations.")
 ]
 VaryOption = Annotated[
-    bool, typer.Option("--vary", help="Also test the claims under other values of assumed inputs.")
+    bool,
+    typer.Option(
+        "--vary",
+        help="Also test the paper's claims with other values of the inputs that had to be assumed.",
+    ),
 ]
 SetOption = Annotated[
     list[str] | None,
     typer.Option(
         "--set",
         metavar="EXPERIMENT.KEY=VALUE",
-        help="Override a key in one experiment, as in days.monte_carlo.draws=100. May be repeated.",
+        help="Change a key in one experiment, as in days.monte_carlo.draws=100. You can repeat "
+        "this option.",
     ),
 ]
 
@@ -53,7 +58,10 @@ def reproduce(
     show: OpenOption = False,
     no_report: NoReportOption = False,
 ) -> None:
-    """Run a published study, and set its results beside the printed ones."""
+    """Reproduce a published study.
+
+    The report shows the computed results beside the published ones.
+    """
     from mosaik_ev.scenario.overrides import parse_settings
     from mosaik_ev.studies.reproduce import reproduce as run_paper
     from mosaik_ev.studies.reproduce.paper import load_paper

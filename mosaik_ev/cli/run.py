@@ -25,25 +25,30 @@ if TYPE_CHECKING:
     from mosaik_ev.run_results import Results
 
 ExactOption = Annotated[
-    bool, typer.Option("--exact", help="Solve every step with pandapower.runpp. It is slower.")
+    bool,
+    typer.Option(
+        "--exact",
+        help="Solve every step with pandapower.runpp instead of the faster built-in power flow.",
+    ),
 ]
 UnbalancedOption = Annotated[
     bool,
     typer.Option(
         "--unbalanced",
-        help="Solve each phase and check the unbalance, whatever grid.power_flow says.",
+        help="Solve each phase and check the voltage unbalance, even if grid.power_flow is "
+        "balanced.",
     ),
 ]
 ParquetOption = Annotated[
-    bool, typer.Option("--parquet", help="Write the tables as Parquet in place of CSV.")
+    bool, typer.Option("--parquet", help="Write the tables as Parquet instead of CSV.")
 ]
 ScheduleOption = Annotated[
     Path | None,
     typer.Option(
         "--schedule",
         metavar="FILE",
-        help="Simulate this schedule in place of a strategy: a table of time, vehicle and "
-        "power_kw, or a folder with schedule.csv and devices.csv.",
+        help="Simulate this schedule instead of a strategy. It is a table with the columns time, "
+        "vehicle and power_kw, or a folder of results.",
     ),
 ]
 MeasuredOption = Annotated[
@@ -51,7 +56,8 @@ MeasuredOption = Annotated[
     typer.Option(
         "--measured",
         metavar="FILE",
-        help="Begin at the time and from the states in this table of time, vehicle and soc.",
+        help="Start from measured states. FILE is a table with the columns time, vehicle and soc, "
+        "and the run begins at its time.",
     ),
 ]
 
@@ -72,7 +78,11 @@ def run(
     no_report: NoReportOption = False,
     measured: MeasuredOption = None,
 ) -> None:
-    """Simulate, print the verdict and write the results."""
+    """Simulate a scenario and write its results.
+
+    It plans the charging, checks every step by AC power flow, and prints the verdict. The exit
+    status is 0 even if the verdict is a failure.
+    """
     _simulate(
         scenario, strategy, None, settings, out, exact, parquet, show, no_report, measured=measured
     )
@@ -90,7 +100,10 @@ def validate(
     no_report: NoReportOption = False,
     unbalanced: UnbalancedOption = False,
 ) -> None:
-    """Run as a gate: exit with 1 if the verdict is a failure."""
+    """Simulate, and exit with status 1 on a failure.
+
+    Use it in scripts, or to check a schedule from another tool. It writes the same results as run.
+    """
     results = _simulate(
         scenario, strategy, schedule, settings, out, exact, parquet, show, no_report, unbalanced
     )

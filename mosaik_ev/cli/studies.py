@@ -33,22 +33,30 @@ if TYPE_CHECKING:
 WorkersOption = Annotated[
     int | None,
     typer.Option(
-        "--workers", metavar="N", help="How many processes to use. By default, one per core."
+        "--workers",
+        metavar="N",
+        help="Use this many worker processes. The default is one per core.",
     ),
 ]
 SchedulerOption = Annotated[
     str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),
+    typer.Option(
+        "--scheduler", metavar="ADDRESS", help="Send the runs to the Dask cluster at this address."
+    ),
 ]
 FreshOption = Annotated[
-    bool, typer.Option("--fresh", help="Do not resume from the runs of an interrupted study.")
+    bool,
+    typer.Option(
+        "--fresh", help="Start again, and discard the runs that an interrupted study saved."
+    ),
 ]
 StrategiesOption = Annotated[
     list[str] | None,
     typer.Option(
         "--strategy",
         metavar="NAME",
-        help="A strategy to run, in place of the table's. May be repeated, or a list with commas.",
+        help="Run these strategies instead of those in the study's table. Repeat the option, or "
+        "separate the names with commas.",
     ),
 ]
 NetworksOption = Annotated[
@@ -56,26 +64,29 @@ NetworksOption = Annotated[
     typer.Option(
         "--network",
         metavar="NETWORK",
-        help="A network to study, in place of the table's: a name, a file, or a quoted pattern. "
-        "May be repeated.",
+        help="Study this network, given as a name, a file or a pattern in quotes. You can repeat "
+        "this option.",
     ),
 ]
 KeepOption = Annotated[
-    bool, typer.Option("--keep-results", help="Keep each case's whole results, in cases/NAME.")
+    bool,
+    typer.Option(
+        "--keep-results", help="Keep each case's full results, in the subfolder cases/NAME."
+    ),
 ]
 DrawsOption = Annotated[
-    int | None, typer.Option("--draws", metavar="N", help="How many random draws.")
+    int | None, typer.Option("--draws", metavar="N", help="Use this many random draws.")
 ]
 HoursOption = Annotated[
-    float | None, typer.Option("--hours", metavar="H", help="How long each outage lasts.")
+    float | None, typer.Option("--hours", metavar="H", help="Let each outage last this many hours.")
 ]
 ObjectivesOption = Annotated[
     list[str] | None,
     typer.Option(
         "--objective",
         metavar="NAME",
-        help="An objective to trade, in place of the table's. Repeat it, or list two or three "
-        "with commas.",
+        help="Find the trade-off between these two or three objectives. Repeat the option, or "
+        "separate the names with commas.",
     ),
 ]
 
@@ -119,44 +130,44 @@ def _with_shared_options(own: Callable[..., _Given]) -> Callable[..., None]:
 
 
 def compare(strategies: StrategiesOption = None, keep: KeepOption = False) -> _Given:
-    """Rank strategies or variants on the same vehicles."""
+    """Rank strategies or variants by their cost."""
     return {"strategies": _listed(strategies), "keep_results": keep or None}
 
 
 def sweep(strategies: StrategiesOption = None) -> _Given:
-    """Run a scenario over lists of values for its keys."""
+    """Run a scenario with several values of its keys."""
     return {"strategies": _listed(strategies)}
 
 
 def monte_carlo(draws: DrawsOption = None, strategies: StrategiesOption = None) -> _Given:
-    """Draw many fleets and forecast errors, and give the risks."""
+    """Estimate risks from many random draws."""
     return {"strategies": _listed(strategies), "draws": draws}
 
 
 def pareto(objectives: ObjectivesOption = None) -> _Given:
-    """Trade objectives, and simulate the best compromise."""
+    """Find the trade-off between objectives."""
     return {"objectives": _listed(objectives)}
 
 
 def outages(hours: HoursOption = None, strategy: StrategyOption = None) -> _Given:
-    """Try an outage from every step: what is lost, and does the network hold?"""
+    """Simulate an outage starting in every step."""
     return {"hours": hours, "strategy": strategy}
 
 
 def hosting(
     draws: DrawsOption = None, strategies: StrategiesOption = None, networks: NetworksOption = None
 ) -> _Given:
-    """Find how many vehicles the network takes."""
+    """Find how many vehicles a network can supply."""
     return {"draws": draws, "strategies": _listed(strategies), "networks": _here(networks)}
 
 
 def reinforce(strategies: StrategiesOption = None, networks: NetworksOption = None) -> _Given:
-    """Find what each strategy needs to be built, and its cost."""
+    """Find the reinforcement that each strategy needs."""
     return {"strategies": _listed(strategies), "networks": _here(networks)}
 
 
 def plan(strategy: StrategyOption = None) -> _Given:
-    """Site and size wind, PV and storage."""
+    """Choose sites and sizes for wind, PV and storage."""
     return {"strategy": strategy}
 
 
@@ -167,7 +178,7 @@ def tariff_design(
     show: OpenOption = False,
     no_report: NoReportOption = False,
 ) -> None:
-    """Find peak, flat and valley periods in the net load."""
+    """Derive a time-of-use tariff from the net load."""
     job = _Job("tariff_design", scenario, settings, out, show, no_report)
     job.finish(job.study(job.scenario))
 

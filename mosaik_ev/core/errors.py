@@ -2,19 +2,19 @@
 
 
 class MosaikEvError(Exception):
-    """The base of all errors. `exit_status` is what the command line returns for it."""
+    """The base of all errors. Its `exit_status` is that of the command line: 3, or as stated."""
 
     exit_status = 3
 
 
 class InputError(MosaikEvError):
-    """A file, key or argument cannot be used. The message names the file, line and remedy."""
+    """A file, key or argument is invalid. The message names the remedy. The exit status is 2."""
 
     exit_status = 2
 
 
 class OutputError(MosaikEvError):
-    """Results cannot be written where they were asked for. Earlier results are untouched."""
+    """The results cannot be written. Earlier results are unchanged. The exit status is 2."""
 
     exit_status = 2
 

@@ -59,20 +59,23 @@ class InverterKeys(Table):
     """The keys of every device that is connected through an inverter."""
 
     rated_kva: Positive | None = Field(
-        None, description="The inverter's rating, which active and reactive power share."
+        None,
+        description="The inverter's apparent power rating, which limits active and reactive power "
+        "together.",
     )
     reactive: Literal["dispatch"] | None = Field(
         None, description="With `dispatch`, an optimiser sets reactive power within `rated_kva`."
     )
     volt_var: VoltVar | None = Field(
         None,
-        description="Pairs of a voltage in pu and the share of `rated_kva` that it supplies as "
-        'reactive power, or `"ieee1547"` or `"vde4105"`.',
+        description='A volt-var curve: `"ieee1547"`, `"vde4105"`, or pairs of a voltage in pu and '
+        "the reactive power supplied, as a share of `rated_kva`.",
     )
     volt_watt: VoltWatt | None = Field(
         None,
-        description="Pairs of a voltage in pu and the share of its rated power that is allowed. "
-        "A falling curve limits feeding in, and a rising one charging.",
+        description="A volt-watt curve: pairs of a voltage in pu and the allowed share of the "
+        "rated power. A falling curve limits feed-in, and a rising curve limits "
+        "charging.",
     )
 
     @model_validator(mode="after")

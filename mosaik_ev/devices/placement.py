@@ -26,14 +26,21 @@ MAX_COUNT = 100_000
 
 
 class PlacementTable(Table):
-    """Written inline as `buses`: the buses that have loads, or some of them."""
+    """A placement chooses among the buses that have loads. Write it inline, as in `buses = { share
+    = 0.5 }`. Two tables with the same placement equip the same buses first.
+    """
 
     name: Name | None = Field(
-        None, description="Only loads whose name, or bus name, matches. `*` stands for any text."
+        None,
+        description="Use only loads whose name or bus name matches this pattern. `*` stands for "
+        "any text.",
     )
-    profile: Name | None = Field(None, description='Only loads with this SimBench profile: "H0*".')
-    share: Share = Field(1.0, gt=0, description="A seeded share of those buses.")
-    even: bool = Field(False, description="Take the buses in turn, not at random.")
+    profile: Name | None = Field(
+        None,
+        description='Use only loads whose SimBench profile matches this pattern, such as "H0*".',
+    )
+    share: Share = Field(1.0, gt=0, description="Use a random share of those buses.")
+    even: bool = Field(False, description="Whether to take the buses in turn instead of at random.")
 
 
 ALL_LOAD_BUSES = PlacementTable.model_construct()
@@ -57,7 +64,9 @@ class Device(Table):
 
     name: Name | None = Field(None, description="Its name in results and in `--set`.")
     bus: Element | None = Field(
-        None, description="A pandapower index, or a bus name. Not needed without a network."
+        None,
+        description="Its bus, as a pandapower index or a bus name. It is not needed without a "
+        "network.",
     )
 
     def island_keys(self) -> Mapping[str, str]:
@@ -69,10 +78,13 @@ class Several(Device):
     """A table that may stand for many like devices. They are named `name-1`, `name-2` and so on."""
 
     buses: Buses | None = Field(
-        None, description="In place of `bus`, a list of buses or a table that picks them."
+        None, description="Instead of `bus`, a list of buses or a placement."
     )
     count: Count | None = Field(
-        None, gt=0, le=MAX_COUNT, description="How many there are. By default one at each bus."
+        None,
+        gt=0,
+        le=MAX_COUNT,
+        description="The number of such devices. The default is one at each bus.",
     )
 
     @model_validator(mode="after")

@@ -42,14 +42,14 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
     results
         A run or a study, or the folder that it wrote.
     to
-        The name of the format, such as "ocpp1.6".
+        The format: "xlsx", "geojson", "ocpp1.6" or "ocpp2.0.1".
     out
         The folder or file to write, according to the format. A folder replaces only an earlier
         export, and a file must have the format's suffix.
     options
-        The format's own. Those of OCPP are `unit` ("W" or "A"), `volts` (230, phase to neutral)
-        and `limit_kw`, the real connection of a run that was planned below it. That of
-        "geojson" is `crs`, the EPSG code of coordinates that are not longitude and latitude.
+        OCPP takes `unit` ("W" or "A"), `volts` (from phase to neutral, 230 by default) and
+        `limit_kw`, the connection's real limit if the run was planned with a lower one. GeoJSON
+        takes `crs`, the EPSG code of coordinates that are not longitude and latitude.
 
     Raises
     ------

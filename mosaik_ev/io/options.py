@@ -47,23 +47,28 @@ class TableOptions(BaseModel):
 
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
         default=None,
-        description="Zone of times without an offset. Default: the file's, else the scenario's.",
+        description="The time zone of times without a UTC offset. The default is the one that the "
+        "file states, or else the scenario's.",
     )
     date_order: Literal["day_first", "month_first"] | None = Field(
-        default=None, description="How to read dates like 01/02/2025. Default: from the evidence."
+        default=None,
+        description="How to read dates like 01/02/2025. By default, the other dates decide.",
     )
     date_format: Annotated[str, AfterValidator(_whole_date)] | None = Field(
         default=None,
-        description='The form of unusual times, like "%y-%m-%d %H:%M". Default: recognised.',
+        description='The format of unusual times, such as "%y-%m-%d %H:%M". Common formats are '
+        "recognised.",
     )
     decimal: Literal[".", ","] | None = Field(
-        default=None, description="The decimal mark. Default: from the file's numbers."
+        default=None, description="The decimal mark. By default, the file's numbers decide."
     )
     encoding: str | None = Field(
-        default=None, description="Encoding of a text file, such as cp1250. Default: detected."
+        default=None,
+        description='The encoding of a text file, such as "cp1250". By default, it is detected.',
     )
     sheet: str | None = Field(
-        default=None, description="Sheet of a workbook. Default: the one that has the columns."
+        default=None,
+        description="The sheet of a workbook. The default is the one that has the columns.",
     )
 
 
@@ -72,18 +77,23 @@ class LogOptions(TableOptions):
 
     columns: dict[str, str | Annotated[list[str], Field(min_length=1, max_length=2)]] = Field(
         default={},
-        description='Unusual headers, like { arrival = ["Day", "In"] }. "" leaves a column unread.',
+        description='The headers that are not recognised, as in `{ arrival = ["Day", "In"] }`. '
+        'The value "" leaves a column unread.',
     )
     units: dict[str, UnitName] = Field(
-        default={}, description='Units that the headers lack, like { energy_kwh = "Wh" }.'
+        default={},
+        description='The units that the headers do not state, as in `{ energy_kwh = "Wh" }`.',
     )
     swapped_dates: bool = Field(
         default=False,
-        description="Exchange day and month where both are 12 or less, to mend a log.",
+        description="Whether to exchange day and month where both are 12 or less. It repairs a "
+        "log that a spreadsheet misread.",
     )
     duplicates: Literal["keep", "drop"] | None = Field(
-        default=None, description="What to do with repeated sessions. Default: they are bad rows."
+        default=None,
+        description="Whether to keep or drop repeated sessions. By default, they count as bad "
+        "rows.",
     )
     on_bad_rows: Literal["error", "skip"] = Field(
-        "error", description="Refuse a file with bad rows, or skip, count and list them."
+        "error", description="Whether a bad row is an error, or is skipped and listed."
     )

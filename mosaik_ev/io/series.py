@@ -32,11 +32,13 @@ __all__ = ["Kind", "Series", "SeriesFile", "TimeOfUse", "onto_steps", "read_colu
 
 
 class SeriesFile(SeriesOptions):
-    """A column of a table. Each value holds from its stamp until the next."""
+    """A column of a table. Each value applies from its time stamp until the next."""
 
-    file: FileName = Field(description="The table, relative to the scenario file.")
+    file: FileName = Field(description="The file with the table.")
     column: str | None = Field(
-        default=None, description="Its header, with or without the unit. Default: the only numbers."
+        default=None,
+        description="The column's header, with or without its unit. The default is the only "
+        "column of numbers.",
     )
 
 

@@ -13,15 +13,21 @@ from mosaik_ev.io.schema import WEEK, ClockTime, Number, Table, Weekdays
 
 
 class Period(Table):
-    """A span of local time with another value. Past midnight, it belongs to the day it began on."""
+    """A period with its own value. Past midnight, it belongs to the day on which it began."""
 
     start: ClockTime = Field(0.0, description='When it begins, by the local clock, like "22:00".')
-    end: ClockTime = Field(24.0, description="When it ends; before `start`, on the next day.")
+    end: ClockTime = Field(
+        24.0, description="When it ends. An end before `start` is on the next day."
+    )
     days: Weekdays | None = Field(
-        None, description='Days on which it begins, like ["sat", "sun"] or "mon-fri". Default: all.'
+        None,
+        description='The days on which it begins, such as ["sat", "sun"] or "mon-fri". The '
+        "default is every day.",
     )
     months: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(
-        None, min_length=1, description="Months in which it begins, from 1 to 12. Default: all."
+        None,
+        min_length=1,
+        description="The months in which it begins, from 1 to 12. The default is every month.",
     )
     value: Number = Field(description="The value within the period.")
 

@@ -27,35 +27,42 @@ class SeriesOptions(TableOptions):
 
     unit: UnitName | None = Field(
         default=None,
-        description="Like W, MW, kWh (per interval), EUR/MWh or ct/kWh. Default: the file's.",
+        description="The unit, such as W, MW, kWh (per interval), EUR/MWh or ct/kWh. The default "
+        "is the one that the file states.",
     )
-    scale: float = Field(default=1.0, description="Multiplies the values.")
+    scale: float = Field(default=1.0, description="A factor on all values.")
     offset: float = Field(
-        default=0.0, description="Added after scaling, in kW or per kWh, as for fees."
+        default=0.0,
+        description="An amount that is added after scaling, such as a fee. It is in kW, or per "
+        "kWh for a price.",
     )
     fill: Fill | None = Field(
-        default=None, description="How to fill gaps. Default: a gap is an error."
+        default=None, description="How to fill gaps. By default, a gap is an error."
     )
     shift_weeks: int = Field(
         default=0,
         ge=-5200,
         le=5200,
-        description="Moves the data later by whole weeks; 52 is about a year.",
+        description="The number of weeks by which the data is moved later. 52 weeks are about a "
+        "year.",
     )
     time_column: str | Annotated[list[str], Field(min_length=1, max_length=2)] | None = Field(
         default=None,
-        description="The column of times, or [date, time]. Default: the first with dates.",
+        description="The column of times, or a list of the date and time columns. The default is "
+        "the first column with dates.",
     )
     stamps: Literal["start", "end"] | None = Field(
         default=None,
-        description="Which end of its interval a time marks. Default: as the file shows.",
+        description="Whether a time marks the start or the end of its interval. By default, the "
+        "file decides.",
     )
     cumulative: bool | None = Field(
         default=None,
-        description="Whether the values are a meter's running total, whose rises are the energy.",
+        description="Whether the values are a meter's running total of energy.",
     )
     where: dict[str, str | int] = Field(
-        default={}, description='Keeps only rows with these cells, like { PriceArea = "DK2" }.'
+        default={},
+        description='Use only the rows with these values, as in `{ PriceArea = "DK2" }`.',
     )
 
 

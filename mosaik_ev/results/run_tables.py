@@ -35,9 +35,10 @@ class RunTables:
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
-        """Open a folder that a run wrote. Each table is read when it is first used.
+        """Open a folder that a run wrote, and return its results.
 
-        Raises `InputError` if the folder holds no run, or one of a newer format.
+        Each table is read when it is first used. Raises `InputError` if the folder holds no run or
+        has a newer format, and later if another run has replaced it.
         """
         folder = Path(folder).absolute()
         summary = files.read_json(folder / SUMMARY)
@@ -56,20 +57,25 @@ class RunTables:
 
     @property
     def passed(self) -> bool:
+        """Whether the verdict is a pass."""
         return bool(self.summary["verdict"] == "pass")
 
     @property
     def lasts(self) -> bool | None:
-        """Whether it passed without draining its batteries. None if an earlier release ran it."""
+        """Whether the run passed without draining its batteries, so that it could be repeated.
+
+        It is None for a passing run of release 1.0, which did not record `drained_kwh`.
+        """
         drained_kwh = self.summary.get("drained_kwh")
         return self.passed and (None if drained_kwh is None else not drained_kwh)
 
     @property
     def table_names(self) -> list[str]:
+        """The names of all tables, as a list."""
         return list(self.sources)
 
     def table(self, name: str) -> pd.DataFrame:
-        """Return the table with this name. Raises `InputError` if there is none."""
+        """Return the named table as a DataFrame. Raises `InputError` if there is none."""
         if name not in self._made:
             self._made[name] = files.joined(self.blocks(name))
         return self._made[name]

@@ -29,15 +29,21 @@ _METHOD_OF_KEY = {
 class ForecastMethodTable(Table):
     """How one quantity is forecast. The name of a method alone stands for the table."""
 
-    method: Method = Field("exact", description="It follows from the other keys, if any is given.")
-    series: Series | None = Field(None, description="The forecast itself, for the whole horizon.")
+    method: Method = Field(
+        "exact",
+        description="The forecasting method. By default, it follows from the other keys that you "
+        "give.",
+    )
+    series: Series | None = Field(None, description="Your own forecast, for the whole horizon.")
     days: Count = Field(7, ge=1, le=366, description="How many similar days are averaged.")
     history: Series | None = Field(
         None, description="The values before the horizon, which `similar_days` then uses too."
     )
-    history_days: Count = Field(7, ge=1, le=366, description="How far back `history` reaches.")
-    error: Share = Field(0.0, description="The relative error's standard deviation.")
-    correlation_hours: Amount = Field(1.0, description="How long an error lasts.")
+    history_days: Count = Field(
+        7, ge=1, le=366, description="How many days before the horizon `history` covers."
+    )
+    error: Share = Field(0.0, description="The standard deviation of a simulated relative error.")
+    correlation_hours: Amount = Field(1.0, description="The correlation time of that error.")
 
     @model_validator(mode="before")
     @classmethod
@@ -64,29 +70,32 @@ class ForecastTable(Table):
 
     load: ForecastMethodTable = Field(
         default_factory=ForecastMethodTable.model_construct,
-        description="Of all loads. A series is their total, in kW.",
+        description="The forecast of all loads. A series gives their total in kW.",
     )
     renewables: ForecastMethodTable = Field(
         default_factory=ForecastMethodTable.model_construct,
-        description="Of the available power. A series is the total of [[renewable]], in kW.",
+        description="The forecast of available renewable power. A series gives the total of all "
+        "`[[renewable]]` tables in kW.",
     )
     import_price: ForecastMethodTable = Field(
-        default_factory=ForecastMethodTable.model_construct, description="Of grid.import_price."
+        default_factory=ForecastMethodTable.model_construct,
+        description="The forecast of `grid.import_price`.",
     )
     export_price: ForecastMethodTable = Field(
-        default_factory=ForecastMethodTable.model_construct, description="Of grid.export_price."
+        default_factory=ForecastMethodTable.model_construct,
+        description="The forecast of `grid.export_price`.",
     )
     arrivals: Arrivals = Field(
         "declared",
-        description="Which vehicles `rolling` plans for before they arrive: those `declared` in a "
-        "file of trips or as a driver's next trip, `none`, also more like the `recent` ones, or "
-        "all in the `timetable` of generated trips too.",
+        description="The future arrivals that `rolling` plans for. `declared` means the trips in "
+        "a file and each driver's next trip. `recent` adds arrivals like the recent "
+        "ones, and `timetable` adds all generated trips.",
     )
     risk: Fraction = Field(
         0.05,
-        description="The chance that `rolling` accepts of a driver leaving before it has charged, "
-        "or of new arrivals needing more than the headroom that it holds. More is cheaper, and 1 "
-        "holds no margin.",
+        description="The probability that `rolling` accepts of a driver leaving before charging "
+        "is complete, or of new arrivals needing more headroom than it keeps. A "
+        "higher risk is cheaper, and 1 keeps no margin.",
     )
 
 

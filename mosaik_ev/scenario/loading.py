@@ -59,13 +59,26 @@ def load_scenario(
     *,
     folder: str | Path | None = None,
 ) -> Scenario:
-    """Read and check a scenario, or raise an `InputError` that names all that is wrong with it.
+    """Read and check a scenario.
 
-    `source` is a file, a folder with scenario.toml, a shipped example's name, the document as a
-    mapping, or a `Scenario` to vary. `overrides` has dotted keys, such as
-    `{"grid.vm_min_pu": 0.92}`; None removes one. A pandapower net, a DataFrame, a Series or a
-    strategy object may stand in place of its file, and is copied. Paths in the document start at
-    `folder`: by default the file's, or the working directory.
+    Parameters
+    ----------
+    source
+        A scenario file, a folder with scenario.toml, an example's name, a dict with the file's
+        keys, or a `Scenario` to vary. A key whose value is None is left out.
+    overrides
+        Keys to change, written as for `--set`: `{"grid.vm_min_pu": 0.92}`. None removes a key.
+    folder
+        Where relative paths start. The default is the file's folder, or the working directory.
+
+    Returns
+    -------
+    A new `Scenario`. One that was given as `source` is unchanged, and its overrides still apply.
+
+    Raises
+    ------
+    InputError
+        If an input is invalid. The message names the file, the line and the remedy.
     """
     if isinstance(source, Scenario):
         home = Path(folder or source.source.folder).resolve()

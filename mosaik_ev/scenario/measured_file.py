@@ -21,6 +21,8 @@ from mosaik_ev.io.schema import Table
 
 
 class MeasuredKeys(Table):
+    """Measured states from which the run begins, as with `mosaik-ev run --measured`."""
+
     file: FileName = Field(description="A table of `time`, `vehicle` and `soc`.")
 
 

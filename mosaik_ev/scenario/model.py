@@ -201,7 +201,11 @@ class System(Immutable):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario(System):
-    """A system as the user gave it, with its actual time series and the forecasts of them."""
+    """A checked scenario with all of its inputs, as `load_scenario` returns it.
+
+    Pass it to `run` or to a study. Its attributes are internal. To change it, give it to
+    `load_scenario` with overrides.
+    """
 
     name: str
     currency: str

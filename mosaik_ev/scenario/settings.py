@@ -42,53 +42,80 @@ FIGURES: dict[Objective, str] = {
 class DispatchSettings(Table):
     """How the devices are controlled. [Strategies](strategies.md) says which reads what."""
 
-    strategy: Name = Field("optimal", description="How the devices are controlled.")
+    strategy: Name = Field(
+        "optimal",
+        description="The name of a strategy, or your own as `file.py:Class`. A scenario that "
+        "names a file runs its code, so use only scenarios that you trust.",
+    )
     objective: Objective | Weights | list[Objective | Weights] = Field(
         "cost",
-        description="What is minimised: a name, a table of weights, or a list of these in "
-        "lexicographic order.",
+        description="What the optimiser minimises: one name, a table of weights, or a list of "
+        "these in order of priority.",
     )
     caps: dict[Objective, float] = Field(
-        {}, description="Upper limits on objectives, in the units of their figures."
+        {},
+        description="Upper limits on objectives, each in its own unit, as in `{ emissions = 500 "
+        "}`.",
     )
     min_satisfaction: float = Field(
-        0.0, ge=0, le=1, description="The least drivers' satisfaction in any step."
+        0.0,
+        ge=0,
+        le=1,
+        description="The lowest drivers' satisfaction allowed in any step. It is 1 when the fleet "
+        "charges as if uncontrolled.",
     )
-    reserve_share: float = Field(0.0, ge=0, description="Spinning reserve, as a share of load.")
+    reserve_share: float = Field(
+        0.0, ge=0, description="The required spinning reserve, as a share of the load."
+    )
     reserve_basis: Literal["load", "net_load"] = Field(
-        "load", description="Loads plus vehicles, or that less the available renewable power."
+        "load",
+        description="The load that `reserve_share` refers to. `load` is loads plus vehicles, and "
+        "`net_load` subtracts the available renewable power.",
     )
     reserve_from: frozenset[Literal["storage", "vehicles"]] = Field(
-        frozenset(), description="What holds reserve besides running units and the connection."
+        frozenset(),
+        description="The devices that may provide reserve, besides running generators and the "
+        "grid connection.",
     )
-    reserve_hours: float = Field(1.0, gt=0, description="How long a battery's reserve must last.")
+    reserve_hours: float = Field(
+        1.0, gt=0, description="How long a battery must be able to deliver its reserve."
+    )
     ride_through_hours: float = Field(
-        0.0, ge=0, description="Always hold enough to carry critical load this long in an island."
+        0.0,
+        ge=0,
+        description="The optimiser always holds enough energy to supply the critical load for "
+        "this long in an island.",
     )
     path: Literal["auto", "general", "decomposition"] = Field(
         "auto",
-        description="`general` always solves the full model. `decomposition` is used wherever it "
-        "applies, and `auto` uses it there unless the problem is small.",
+        description="The solution method. `general` solves one model of everything. "
+        "`decomposition` plans battery by battery wherever it can. `auto` does the "
+        "same, except for small problems.",
     )
     gap: float | None = Field(
         None,
         ge=0,
         lt=1,
-        description="The relative gap at which to stop. By default 0.01% of the cost, or 0.5% of "
-        "the saving over `uncontrolled` where that is less; small problems are solved exactly.",
+        description="The relative optimality gap at which the solver stops. The default is 0.01% "
+        "of the cost, or 0.5% of the saving over `uncontrolled` if that is less. "
+        "Small problems are solved exactly.",
     )
     time_limit_seconds: float = Field(
         300.0,
         gt=0,
-        description="For one plan. The best found by then is kept, with its gap, unless a "
-        "rule's plan is better.",
+        description="The time allowed for one plan. The best plan found by then is used, or a "
+        "rule's plan if that is better.",
     )
     off_peak_hour: float = Field(
-        22.0, ge=0, lt=24, description="When `off_peak` starts each day, by the local clock."
+        22.0,
+        ge=0,
+        lt=24,
+        description="The local hour at which the off-peak period of the strategy `off_peak` "
+        "begins.",
     )
-    off_peak_hours: float = Field(8.0, gt=0, le=24, description="How long its period lasts.")
+    off_peak_hours: float = Field(8.0, gt=0, le=24, description="The length of that period.")
     off_peak_spread_hours: float = Field(
-        1.0, ge=0, le=24, description="Each session starts later by a seeded share of this."
+        1.0, ge=0, le=24, description="Each session starts after a random delay of up to this long."
     )
     window_hours: float | None = Field(
         None,
@@ -99,13 +126,13 @@ class DispatchSettings(Table):
     overlap_hours: float = Field(
         24.0,
         ge=0,
-        description="The end of a window of `optimal` or `cheapest` that the next plans again; "
-        "at most half of the window.",
+        description="How much of each window of `optimal` or `cheapest` is planned again in the "
+        "next. It is at most half of the window.",
     )
     groups: Literal["station", "bus"] | PositiveInt | None = Field(
         None,
-        description="Split `rolling` into local controllers: one per station, one per bus, or "
-        "one for every so many vehicles.",
+        description="Splits `rolling` into local controllers: one per `station`, one per `bus`, "
+        "or one for each given number of vehicles.",
     )
     run_in: bool = Field(
         True,

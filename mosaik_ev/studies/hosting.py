@@ -55,17 +55,27 @@ else:
 
 class HostingSettings(NetworksSettings):
     fleet: Element | None = Field(
-        None, description="The fleet that grows, by name or position. Not needed with one fleet."
+        None,
+        description="The fleet that grows, by name or position. It is not needed with one fleet. "
+        "Vehicles from a file cannot be copied at a station with `points`.",
     )
-    max_vehicles: Count = Field(10_000, ge=1, le=1_000_000, description="Where the search ends.")
-    draws: Count = Field(20, ge=1, description="How many random fleets are grown.")
+    max_vehicles: Count = Field(
+        10_000, ge=1, le=1_000_000, description="The largest fleet that is tried."
+    )
+    draws: Count = Field(20, ge=1, description="The number of random fleets.")
     holding_share: Fraction = Field(
-        0.95, description="The share of those that must hold at the capacity."
+        0.95, description="The share of the draws that must pass at the hosting capacity."
     )
-    resolution: Count = Field(1, ge=1, description="The search stops within this many vehicles.")
-    ignore: list[Excusable] = Field([], description="Failures that do not count.")
+    resolution: Count = Field(
+        1,
+        ge=1,
+        description="The accuracy of the search, in vehicles. The answer is on the safe side.",
+    )
+    ignore: list[Excusable] = Field([], description="The kinds of failure that do not count.")
     exempt_existing: bool = Field(
-        False, description="Whether violations that are there without vehicles do not count."
+        False,
+        description="Whether to ignore a limit in the steps in which it is violated even without "
+        "this fleet.",
     )
 
 
@@ -148,13 +158,44 @@ class _Search:
 
 
 def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Grow a fleet under every case of [hosting] until the run fails.
+    """Find how many vehicles the network can supply in each case.
 
-    Keyword arguments replace the table's keys: `strategies`, `variants`, `fleet`, `max_vehicles`,
-    `draws`, `holding_share`, `resolution`, `ignore`, `exempt_existing`, `networks`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[hosting]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `capacity`.
-    Raises `InputError` for invalid settings.
+    Returns
+    -------
+    A `Study`. The `status` is `limited` if a larger fleet fails, `fails_without_vehicles`, or
+    `never_fails` if `max_vehicles` still pass. It is `error` if a run did not finish, and the
+    largest fleet that passed then counts.
+
+    Tables
+    ------
+    capacity
+        One row per case. `vehicles`, `status`, `failure` and `element` are those of the deciding
+        draw. `same_element_share`, `fewest`, `median` and `most` cover all draws. `holding_share`
+        is the share that passes at this size. `holding_share_low` is its lower bound at 95%
+        confidence, which is 0.78 with the defaults.
+    curve
+        The `holding_share` of each case and fleet size.
+    draws
+        One row per case and draw: `seed`, `vehicles`, `status`, `failure` and `element`.
+    exempted
+        One row per case, draw and exempted limit: `kind`, `element`, `name`, `limit`, the number of
+        `steps`, the `worst` value without vehicles, and `worst_with_vehicles`.
+    runs
+        One row per run: `vehicles`, the verdict and every figure.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "hosting", HostingSettings, given)

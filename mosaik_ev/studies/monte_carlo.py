@@ -44,26 +44,58 @@ _TOTALS = ("emissions_kg", "emissions_grid_kg", "emissions_units_kg", "losses_kw
 
 
 class MonteCarloSettings(CaseSettings):
-    draws: int = Field(100, ge=1, description="How many seeds each case is run with.")
-    confidence: float = Field(0.95, gt=0, lt=1, description="The level of every interval.")
+    draws: int = Field(100, ge=1, description="The number of random draws of each case.")
+    confidence: float = Field(
+        0.95, gt=0, lt=1, description="The confidence level of every interval."
+    )
     quantiles: list[Annotated[float, Field(ge=0, le=1)]] = Field(
-        [0.05, 0.5, 0.95], description="The quantiles to give of every figure."
+        [0.05, 0.5, 0.95], description="The quantiles that are reported for every figure."
     )
     figures: list[str] = Field(
-        DEFAULT_FIGURES, min_length=1, description="The keys of a run's summary.json to keep."
+        DEFAULT_FIGURES,
+        min_length=1,
+        description="The figures to analyse, as keys of a run's summary.json.",
     )
 
     _distinct_figures = field_validator("figures")(distinct)
 
 
 def monte_carlo(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Run every case of [monte_carlo] on the same draws, and give the figures' distributions.
+    """Run every case with the same random draws, and estimate risks and distributions.
 
-    Keyword arguments replace the table's keys: `draws`, `strategies`, `variants`, `confidence`,
-    `quantiles`, `figures`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[monte_carlo]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `risk`.
-    Raises `InputError` for invalid settings.
+    Returns
+    -------
+    A `Study`.
+
+    Tables
+    ------
+    risk
+        One row per case: `draws`, `error_count`, `violation_count`, `violation_probability`, and
+        its interval from `violation_low` to `violation_high`. The last four also exist for
+        `failure`.
+    statistics
+        One row per case and figure: `count` of finished draws, `min`, `mean`, `max`, `std`,
+        `mean_low`, `mean_high`, and quantiles such as `q05`, `q50` and `q95`. A figure that is
+        unknown in a finished draw has no statistics.
+    differences
+        Each later case less the first, paired by draw: `mean`, `mean_low` and `mean_high`.
+    runs
+        One row per draw and case: `draw`, `seed`, `case`, `verdict`, `failures`, `error` and the
+        figures. Nothing else of a run stays in memory.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "monte_carlo", MonteCarloSettings, given)

@@ -30,7 +30,9 @@ _SIMBENCH_PATTERN = re.compile(r"\d+-[^/\\]*")
 
 class NetworksSettings(CaseSettings):
     networks: list[Name] = Field(
-        [], description="Networks in place of the scenario's: names, files, or patterns with `*`."
+        [],
+        description="The networks to study instead of the scenario's: names, files, or patterns "
+        "with `*`.",
     )
 
 

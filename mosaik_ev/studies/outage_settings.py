@@ -24,30 +24,56 @@ _TABLES = {"lines": ("line",), "transformers": ("trafo", "trafo3w")}
 
 class OutagesSettings(StudySettings):
     hours: float | None = Field(
-        None, gt=0, description="Each outage's length; `dispatch.ride_through_hours`, else 1."
+        None,
+        gt=0,
+        description="The length of each outage. The default is `dispatch.ride_through_hours`, or "
+        "else 1.",
     )
     lines: _Chosen | None = Field(
-        None, description="Fail each line, or each of these, in turn. By default the connection."
+        None,
+        description='The lines that fail in turn: "each", or a list. By default, the grid '
+        "connection fails.",
     )
-    transformers: _Chosen | None = Field(None, description="Likewise, of transformers.")
-    every_hours: float | None = Field(None, gt=0, description="Between starts; by default a step.")
+    transformers: _Chosen | None = Field(
+        None, description='The transformers that fail in turn: "each", or a list.'
+    )
+    every_hours: float | None = Field(
+        None,
+        gt=0,
+        description="The time between the outages' starts. The default is one step. A study has "
+        "at most 100,000 trials.",
+    )
     hold_hours: float = Field(
-        24.0, ge=0, description="For how long, at most, holding critical load alone is tried."
+        24.0,
+        ge=0,
+        description="The longest time for which supplying only critical load is tested. 0 skips "
+        "this test.",
     )
     restore: bool = Field(
-        False, description="Close the open switches that resupply most load within the limits."
+        False,
+        description="Whether to close the open switches that resupply the most load within the "
+        "limits.",
     )
     tie_lines: _Chosen | None = Field(
-        None, description="Lines out of service that `restore` may close too: each, or these."
+        None,
+        description='The lines out of service that `restore` may also connect: "each", or a list.',
     )
     emergency_loading_percent: Positive | None = Field(
-        None, description="The limit of every branch during an outage. By default its usual one."
+        None,
+        description="The loading limit of every branch during an outage. The default is its usual "
+        "limit.",
     )
     emergency_transformer_loading_percent: Positive | None = Field(
-        None, description="That of transformers, if it differs."
+        None, description="The loading limit of transformers during an outage, if it differs."
     )
-    emergency_vm_min_pu: Voltage | None = Field(None, description="Likewise, the lowest voltage.")
-    emergency_vm_max_pu: Voltage | None = Field(None, description="And the highest.")
+    emergency_vm_min_pu: Voltage | None = Field(
+        None,
+        description="The lowest voltage allowed during an outage. The default is the usual limit.",
+    )
+    emergency_vm_max_pu: Voltage | None = Field(
+        None,
+        description="The highest voltage allowed during an outage. The default is the usual limit.",
+    )
 
 
 def failing_elements(scenario: Scenario, settings: OutagesSettings) -> list[Failing]:

@@ -50,12 +50,39 @@ _FIGURES = (
 
 
 def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Run the scenario once, then try an unannounced outage from each of its steps.
+    """Run the scenario once, and then simulate an unplanned outage from each of its steps.
 
-    Keyword arguments replace the keys of [outages], such as `hours`, `lines` and `restore`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[outages]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` with the tables `elements` and
-    `trials`. Raises `InputError` for invalid settings.
+    Returns
+    -------
+    A `Study`. Its summary lists the elements that fail in `failing`.
+
+    Tables
+    ------
+    elements
+        One row per failing element: `expected_lost_load_kwh`, `worst_lost_load_kwh`,
+        `expected_lost_critical_kwh`, `worst_lost_critical_kwh`, the starts that lose most load
+        (`worst_load_time`) and most critical load (`worst_time`), the shares of starts that lose
+        load (`loss_share`) and that fail (`failing_share`), `least_hold_hours`, `max_loading_time`,
+        and the worst verdict and extremes of its trials.
+    trials
+        One row per element and start: `element`, `time`, `hours`, `verdict`, `failures`, `error`,
+        the ties that were `closed`, and a run's figures for extremes, lost load and support, over
+        the outage's own hours. `hold_hours` is how long critical load alone is supplied by the
+        order of support, and `hold_is_lower_bound` marks where it outlasted the trial.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
     """
     scenario = as_scenario(scenario)
     chosen, clock = read_settings(scenario, "outages", OutagesSettings, given), scenario.clock

@@ -27,12 +27,49 @@ _SAME = 1e-9  # relative; plans this close in every objective are one point
 
 
 def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Search for the non-dominated plans of [plan], choose one, and check it in mosaik.
+    """Choose sites and sizes for wind, PV and storage, and check the choice in mosaik.
 
-    Keyword arguments replace the table's keys, such as `generations` or `given_plans`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[plan]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `plans`.
-    Raises `InputError` for invalid settings, and `SimulationError` if no plan can be scored.
+    Returns
+    -------
+    A `Study` with the chosen plan as the folder `scenario` and the run `run`. In the summary,
+    `agrees` says whether the search and mosaik gave the same figures to 1e-5, and `check` lists
+    them.
+
+    Tables
+    ------
+    plans
+        The chosen and the given plans, with their objectives, `feasible`, `violation`, `verdict`
+        and `failures`. `cost` is for the horizon, and `annual_cost` for 8,760 hours. It is the sum
+        of `cost_investment` (the annuity), `cost_installation`, `cost_maintenance`,
+        `cost_operation` (the run's `cost_total`), `cost_stored_energy` (what storage loses, at the
+        mean import price), `cost_discharge_payment` (at the owners' export price plus the guide
+        price) and `cost_island_support` (an island's mean payments times the expected number).
+    units
+        What each plan builds: `candidate`, `bus`, `units`, `rated_kw` and `capacity_kwh`.
+    front
+        The non-dominated plans, with their figures, `membership`, `chosen` and `layout`.
+    islands
+        One row per plan and starting `time`: the island's `cost_island_payments`, and its mean
+        `lost_load_kw`, `lost_critical_kw`, `support_storage_kw`, `support_ev_delay_kw` and
+        `support_ev_discharge_kw`.
+    history
+        The best value of each objective in each generation.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
+    SimulationError
+        If no plan can be evaluated.
     """
     scenario = as_scenario(scenario)
     catalogue = Catalogue.of(scenario, given)

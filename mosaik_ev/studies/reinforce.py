@@ -39,13 +39,45 @@ _NOT_FOR_JOBS = ("networks", "strategies", "variants", "discount_rate", "lifetim
 
 
 def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Find the cheapest reinforcement with which each case of [reinforce] passes.
+    """Search for the cheapest reinforcement with which each case passes.
 
-    Keyword arguments replace the table's keys, such as `strategies`, `variants`, `networks`,
-    `stages`, `line`, `transformer` and `measures`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[reinforce]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is
-    `reinforcement`. Raises `InputError` for invalid settings.
+    Returns
+    -------
+    A `Study` with each reinforced network as the pandapower file networks/CASE.json, or
+    networks/NETWORK/CASE.json for several. To run one, set `grid.network` to it, and apply the
+    summary's `network_overrides`, which hold volt-var and remove `grid.tap_positions`.
+
+    Tables
+    ------
+    reinforcement
+        One row per network, case and stage: `verdict`, `failures`, `unmended`, `error`, the
+        network's `file`, the number of `measures`, and the `cost` of all that is built by then.
+        That is split into `cost_without_vehicles`, from a search without them, and
+        `cost_for_vehicles`. `annuity` is per year, and `annuity_in_horizon` is the horizon's share.
+        The reinforced run gives `cost_adjusted`, `cost_total`, `losses_kwh`, `dimmed_hours`,
+        `curtailed_kwh`, `ev_unmet_kwh`, `vm_min_pu`, `vm_max_pu` and `max_loading_percent`.
+    measures
+        One row per measure: `network`, `case`, `strategy`, the `stage` that first needs it,
+        `element`, `name`, pandapower's `table` and `index`, `measure` (such as `parallel_cable`,
+        `larger_cable`, `parallel_transformer`, `larger_transformer` or `tap_position`), `std_type`,
+        `length_km`, `setting` (a tap position, or a setpoint in pu), `cost`, and `cost_source`,
+        which marks default costs.
+    buses, branches
+        The reinforced run's tables in the last stage, with `network` and `case`.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "reinforce", ReinforceSettings, given)

@@ -19,10 +19,30 @@ from mosaik_ev.studies.bundle import unpack
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
+    """The results of a study.
+
+    Attributes
+    ----------
+    summary
+        The contents of summary.json. Every study has `headline`, `settings`, `scenario`,
+        `overrides` (None for a removed key), `run_count`, `error_count`, `versions` and
+        `input_hashes`. `warnings` counts the runs that did not finish or whose solver stopped
+        early. It and `not_checked` quote the runs' first ten sentences.
+    tables
+        The pandas DataFrames by name. `study[name]` gives one, and the first answers the study's
+        question. Each is written as NAME.csv.
+    runs
+        The `Results` of the runs that are kept in full, which are written as subfolders. These, the
+        runs of `compare` and the reported runs of `reinforce` are checked again with
+        `pandapower.runpp`.
+    files
+        The contents of other files, such as a scenario to run, by their path in the folder.
+    """
+
     summary: dict[str, Any]
-    tables: dict[str, pd.DataFrame]  # the first answers the study's question
+    tables: dict[str, pd.DataFrame]
     runs: dict[str, Results] = field(default_factory=dict)
-    files: dict[str, bytes] = field(default_factory=dict)  # by path within the folder
+    files: dict[str, bytes] = field(default_factory=dict)
     input_files: frozenset[Path] = frozenset()  # which `write` never replaces
 
     @classmethod
@@ -85,6 +105,7 @@ class Study:
 
     @property
     def kind(self) -> str:
+        """The name of the study, such as "monte_carlo"."""
         return str(self.summary["study"])
 
     def __getitem__(self, table: str) -> pd.DataFrame:
@@ -102,7 +123,7 @@ class Study:
 
     @property
     def figures(self) -> dict[str, Any]:
-        """The report's plotly figures, by name."""
+        """The report's charts, as a dict of plotly figures by name."""
         from mosaik_ev.report import study_figures
 
         return study_figures(self.summary, self.tables, self.runs)

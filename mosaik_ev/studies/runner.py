@@ -34,12 +34,24 @@ class Progress:
 
 @dataclass(frozen=True)
 class Runner:
-    """Where a study's runs are done, and where they are saved.
+    """Where a study's runs are simulated, and where they are saved.
 
-    `workers` is a number of processes on this machine: by default one per core, and with 1 the
-    work stays in this process. `scheduler` is the address of a Dask cluster to use instead.
-    Each finished run is saved in the folder `checkpoints`, and is not done again while the
-    inputs stay the same. `progress` is called after every run.
+    Parameters
+    ----------
+    workers
+        The number of processes on this computer. The default is one per core. With 1, the runs stay
+        in your own process.
+    scheduler
+        The address of a Dask cluster to use instead.
+    checkpoints
+        A folder in which finished runs are saved, so that an interrupted study can resume.
+    progress
+        Called after every run, with an object that has `label`, `done` and `total`.
+
+    Raises
+    ------
+    InputError
+        If `workers` is out of range, or is given together with `scheduler`.
     """
 
     workers: int | None = None

@@ -1,4 +1,11 @@
-"""NSGA-II over schedules. Those that it returns are simulated in mosaik, like any other run."""
+"""NSGA-II over schedules. Those that it returns are simulated in mosaik, like any other run.
+
+The genome holds each vehicle's, storage unit's and generator's power in each step, and the devices'
+models repair it. `dispatch.caps` and `min_satisfaction` are constraints. On a single bus, a
+generation is scored at once and only about `population` schedules of the last front are simulated.
+Every schedule is a run in mosaik with a network, stations, outages, dimming, reserve, a guide
+price, heat pumps or a cyclic horizon, and off grid with any unit but generators.
+"""
 
 from collections import deque
 from collections.abc import Mapping, Sequence

@@ -34,12 +34,13 @@ Point = tuple[str, dict[str, Any]]  # the key that is swept on its own, if any, 
 
 class SweepSettings(CaseSettings):
     values: dict[str, list[Any]] = Field(
-        min_length=1, description="Scenario keys, each with the list of values that it takes."
+        min_length=1,
+        description="The keys to sweep, written as for `--set`, each with a list of values.",
     )
     combine: Literal["grid", "together", "separately"] = Field(
         "grid",
-        description="`grid` runs every combination, `together` the first values of all keys, then "
-        "the second, and `separately` changes one key at a time.",
+        description="`grid` runs every combination. `together` runs the first values of all keys, "
+        "then the second, and so on. `separately` changes one key at a time.",
     )
 
     @field_validator("values", mode="before")
@@ -58,12 +59,34 @@ class SweepSettings(CaseSettings):
 
 
 def sweep(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Run every case of [sweep] at every value.
+    """Run every case with several values of scenario keys.
 
-    Keyword arguments replace the table's keys: `values`, `combine`, `strategies`, `variants`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[sweep]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` whose first table is `runs`.
-    Raises `InputError` for invalid settings.
+    Returns
+    -------
+    A `Study`.
+
+    Tables
+    ------
+    runs
+        One row per run: `case`, `variant`, `strategy`, a column per key, `verdict`, `failures`,
+        `error` and every figure of a run's summary. With "separately", `swept` names the changed
+        key. If `dispatch.strategy` is swept, a case without a variant is named "scenario".
+    timings
+        Each run's `solver_seconds`.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "sweep", SweepSettings, given)

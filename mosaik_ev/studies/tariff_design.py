@@ -27,15 +27,28 @@ _FLAT = 1
 
 class TariffSettings(StudySettings):
     price: Number | None = Field(
-        None, description="The flat period's price. By default the scenario's mean import price."
+        None,
+        description="The price of the flat period. The default is the scenario's mean import "
+        "price.",
     )
-    spread: Share = Field(0.5, description="Peak and valley lie this share above and below it.")
+    spread: Share = Field(
+        0.5, description="The peak and valley prices lie this share above and below `price`."
+    )
     prices: tuple[Number, Number, Number] | None = Field(
-        None, description="In place of those two, the valley, flat and peak prices."
+        None,
+        description="Instead of `price` and `spread`, a list of the valley, flat and peak prices.",
     )
-    block_minutes: Count = Field(60, ge=1, description="Periods are made of blocks this long.")
-    with_vehicles: bool = Field(False, description="Count uncontrolled charging in the net load.")
-    key: str = Field("grid.import_price", description="The scenario key that gets the tariff.")
+    block_minutes: Count = Field(
+        60, ge=1, description="The length of the blocks of which the periods are made."
+    )
+    with_vehicles: bool = Field(
+        False, description="Whether the net load includes uncontrolled charging."
+    )
+    key: str = Field(
+        "grid.import_price",
+        description='The price key that gets the tariff. "tariff.import_price" is the price that '
+        "owners pay.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,13 +60,32 @@ class TariffSettings(StudySettings):
 
 
 def tariff_design(scenario: ScenarioLike, **given: Any) -> Study:
-    """Sort the times of day into three periods, and price them.
+    """Derive a time-of-use tariff with three periods from the net load.
 
-    `summary["tariff"]` is a time-of-use tariff that any price key takes. Keyword arguments
-    replace the keys of [tariff_design], such as `price` and `spread`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    given
+        Keyword arguments that replace the keys of the table `[tariff_design]`.
 
-    Returns a `Study` with the tables `periods` and `steps`. Raises `InputError` for invalid
-    settings, or if the net load has fewer than three different values.
+    Returns
+    -------
+    A `Study` with the file tariff.toml, and a folder `scenario` that uses the tariff. The summary
+    has `centres_kw`, `prices`, and `tariff`, which any price key takes.
+
+    Tables
+    ------
+    periods
+        One row per period of the day: `period`, `start`, `end` and `price`.
+    steps
+        One row per step: `time`, `net_load_kw`, `period` and `price`.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid. The net load must take at least three
+        values.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "tariff_design", TariffSettings, given)

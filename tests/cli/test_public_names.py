@@ -100,8 +100,8 @@ STUDY_KEYS = {
 def test_the_exported_names_are_those_pinned_here_and_those_in_the_manual():
     pinned = {name.partition(".")[0] for name in (*SIGNATURES, *ATTRIBUTES, *EXIT_STATUS)}
     assert set(mosaik_ev.__all__) == pinned
-    rows = [line for line in (DOCS / "python.md").read_text().splitlines() if line[:3] == "| `"]
-    assert {name for row in rows for name in re.findall(r"`(\w+)", row.split("|")[1])} == pinned
+    described = re.findall(r"^### `(\w+)`", (DOCS / "python.md").read_text("utf-8"), re.MULTILINE)
+    assert set(described) == pinned | {"ChargingEnv", "ChargingVectorEnv"}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -140,7 +140,7 @@ def test_a_table_of_a_later_run_is_not_passed_off_under_an_earlier_summary(resul
 
 
 def test_the_manual_names_every_key_and_column(results):
-    page = (Path(__file__).parents[2] / "docs" / "results.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
     wide = ("bus_vm_pu", "branch_loading_percent", "marginal_prices")
     tables = [results.table(name) for name in results.table_names if name not in wide]
     names = {*results.summary, *results.table_names, *(key for table in tables for key in table)}

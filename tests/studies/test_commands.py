@@ -17,7 +17,7 @@ from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import Progress
 from mosaik_ev.studies.siting.settings import CandidateTable
 
-DOCS = Path(__file__).parents[2] / "docs" / "studies"
+DOCS = Path(__file__).parents[2] / "docs"
 BATTERY = (
     "{name='b', max_units=2, investment_per_unit=1, storage={capacity_kwh=9, max_charge_kw=3}}"
 )
@@ -96,14 +96,14 @@ EXAMPLES |= {"reinforce": "reinforcement"}
     "table",  # the example of reinforce reads a SimBench network
     [pytest.param(name, marks=[pytest.mark.slow] * (name == "reinforce")) for name in STUDY_TABLES],
 )
-def test_a_study_has_an_example_and_its_page_names_every_key(table):
+def test_a_study_has_an_example_and_the_reference_names_every_key(table):
     assert dict(check_studies(load_scenario(EXAMPLES.get(table, "village"))))[table] == ""
-    name = "../islands" if table == "outages" else table.replace("_", "-")
     keys = {
         *STUDIES[table][0].model_fields,
         *(CandidateTable.model_fields if table == "plan" else ()),
     }
-    assert keys - {"candidate"} <= set(re.findall(r"`(\w+)`", (DOCS / f"{name}.md").read_text()))
+    listed = (DOCS / "scenario.md").read_text("utf-8").partition(f"### `[{table}]`")[2]
+    assert keys <= set(re.findall(r"[`.](\w+)[`\]]", listed))
 
 
 def check(folder, *settings):

@@ -25,7 +25,7 @@ _EMISSION_FACTORS = (
 
 
 class GeneratorTable(Device):
-    """A dispatchable unit. While on at P kW it costs a + b P + c P^2 an hour."""
+    """A dispatchable generator. Running at P kW costs a + b P + c P^2 per hour."""
 
     needs: ClassVar = {
         "initial_kw": ("ramp_kw_per_hour",),
@@ -35,51 +35,69 @@ class GeneratorTable(Device):
         "vm_pu": ("forms_grid", "gen", "ext_grid"),
     }
 
-    min_kw: Amount = Field(0.0, description="The least output while it is on.")
-    max_kw: Positive = Field(description="The greatest output.")
-    cost_per_hour: Amount = Field(0.0, description="The constant a.")
-    cost_per_kwh: Number = Field(0.0, description="The factor b.")
-    cost_per_kw2_hour: Amount = Field(0.0, description="The factor c.")
+    min_kw: Amount = Field(0.0, description="The lowest output while it is on.")
+    max_kw: Positive = Field(description="The highest output.")
+    cost_per_hour: Amount = Field(0.0, description="The constant a of the running cost.")
+    cost_per_kwh: Number = Field(0.0, description="The linear coefficient b.")
+    cost_per_kw2_hour: Amount = Field(0.0, description="The quadratic coefficient c.")
     cost_curve: list[tuple[Amount, Number]] | None = Field(
         None,
         min_length=2,
-        description="Pairs of kW and cost per hour, convex and from `min_kw` to `max_kw`. "
-        "It adds to the above.",
+        description="A further, piecewise linear cost, as pairs of kW and cost per hour. It must "
+        "be convex, and reach from `min_kw` to `max_kw`.",
     )
     min_up_hours: Amount = Field(0.0, description="The minimum up time.")
     min_down_hours: Amount = Field(0.0, description="The minimum down time.")
     hot_start_cost: Amount = Field(0.0, description="The cost of a start after a short time off.")
-    cold_start_cost: Amount | None = Field(None, description="By default `hot_start_cost`.")
+    cold_start_cost: Amount | None = Field(
+        None,
+        description="The cost of a start after a long time off. The default is `hot_start_cost`.",
+    )
     cold_start_hours: Amount = Field(
-        0.0, description="A start is hot after at most `min_down_hours` plus this time off."
+        0.0,
+        description="A start is cold if the generator was off for longer than `min_down_hours` "
+        "plus this time.",
     )
     initial_hours: Number | None = Field(
         None,
-        description="How long it has been on (positive) or off (negative). By default it has "
-        "long been off, or on if it must run.",
+        description="How long it has been on (positive) or off (negative) at the start. By "
+        "default it has long been off, or on if it must run.",
     )
-    initial_kw: Amount | None = Field(None, description="Its output before the start, for ramps.")
+    initial_kw: Amount | None = Field(
+        None, description="Its output just before the horizon, for the ramp limit."
+    )
     ramp_kw_per_hour: Positive | None = Field(None, description="How fast its output may change.")
     max_reserve_kw: Amount | None = Field(
         None, description="The most of its headroom that counts as reserve. By default all of it."
     )
-    must_run: bool = Field(False, description="It is never switched off.")
-    emission_kg_per_hour: Number = Field(0.0, description="Emitted while it is on.")
+    must_run: bool = Field(False, description="Whether it must always be on.")
+    emission_kg_per_hour: Number = Field(
+        0.0, description="The constant part of its hourly emissions while it is on."
+    )
     emission_kg_per_kwh: Number = Field(
         0.0,
-        description="Times P. If no emission factor is given, the unit's emissions are unknown; "
-        "write 0 for a unit that emits nothing.",
+        description="The linear coefficient of its emissions. Without any emission factor they "
+        "are unknown, so write 0 if it emits nothing.",
     )
-    emission_kg_per_kw2_hour: Amount = Field(0.0, description="Times P^2.")
-    emission_exp_kg_per_hour: Amount = Field(0.0, description="Times the exponential below.")
-    emission_exp_per_kw: Number = Field(0.0, description="The exponent is this times P.")
-    power_factor: Fraction = Field(1.0, description="It supplies reactive power in this ratio.")
+    emission_kg_per_kw2_hour: Amount = Field(
+        0.0, description="The quadratic coefficient of its emissions."
+    )
+    emission_exp_kg_per_hour: Amount = Field(
+        0.0, description="The factor d of a further emission term, d exp(e P)."
+    )
+    emission_exp_per_kw: Number = Field(0.0, description="The factor e of that term.")
+    power_factor: Fraction = Field(
+        1.0, description="The power factor at which it supplies reactive power."
+    )
     forms_grid: bool = Field(True, description="Whether it can be an island's grid-forming unit.")
-    rated_kva: Positive | None = Field(None, description="Its apparent power limit in that role.")
+    rated_kva: Positive | None = Field(
+        None, description="Its apparent power limit as a grid-forming unit."
+    )
     vm_pu: Voltage | None = Field(
         None,
-        description="Its voltage setpoint as an island's grid-forming unit, or at all times with "
-        "`gen` or `ext_grid`. By default 1, or that of what it takes over.",
+        description="Its voltage setpoint as a grid-forming unit, or at all times with `gen` or "
+        "`ext_grid`. The default is 1, or the setpoint of the element that it "
+        "replaces.",
     )
     gen: Element | None = Field(
         None,

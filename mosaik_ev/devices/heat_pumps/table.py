@@ -24,7 +24,7 @@ _CELSIUS_RANGE = -90, 60
 class HeatPumpTable(Several):
     """A [heat pump](heat-pumps.md), with its building's heat demand and an optional heat store."""
 
-    max_kw: Amount = Field(description="The most electrical power that it draws.")
+    max_kw: Amount = Field(description="The highest electrical power.")
     heat_kw: Series | None = Field(None, description="The heat demand.")
     standard: StandardHeat | None = Field(
         None,
@@ -32,27 +32,40 @@ class HeatPumpTable(Several):
         "flats (mfh), businesses in general (ghd) or one trade.",
     )
     annual_kwh: Amount | None = Field(
-        None, description="A year's heat of that profile, with hot water. It is not electricity."
+        None,
+        description="The annual heat demand including hot water, which scales the standard "
+        "profile. It is heat, not electricity.",
     )
     annual_mean_temperature: float = Field(
         10.0,
         ge=-10,
         le=25,
-        description="Of the year in which `annual_kwh` is used, in degrees Celsius.",
+        description="The mean outdoor temperature of the year that `annual_kwh` refers to, in "
+        "degrees Celsius.",
     )
     outdoor_temperature: Series | None = Field(
-        None, description="Degrees Celsius, for a standard profile or a COP from the weather."
+        None,
+        description="The outdoor temperature in degrees Celsius. A standard profile and the "
+        "default `cop` need it.",
     )
     cop: Series | None = Field(
-        None, description="Heat per unit of electricity. By default it follows the weather."
+        None,
+        description="The coefficient of performance (COP): heat per unit of electricity. By "
+        "default, it follows the temperatures.",
     )
-    source: Source = Field("air", description="Where it takes heat from.")
-    sink: Sink = Field("radiator", description="What it heats.")
-    brine_temperature: Series = Field(5.0, description="Of a ground source, in degrees Celsius.")
-    store_kwh: Amount = Field(0.0, description="The heat that can be stored.")
-    soc_initial: Share = Field(0.5, description="How full the heat store begins, and should end.")
-    standing_loss_kw: Amount = Field(0.0, description="Heat that the store loses all the time.")
-    power_factor: Fraction = Field(1.0, description="Lagging.")
+    source: Source = Field("air", description="The heat source.")
+    sink: Sink = Field("radiator", description="The heating system.")
+    brine_temperature: Series = Field(
+        5.0, description="The temperature of a ground source, in degrees Celsius."
+    )
+    store_kwh: Amount = Field(0.0, description="The capacity of the thermal storage.")
+    soc_initial: Share = Field(
+        0.5, description="The state of charge at which the thermal storage begins, and should end."
+    )
+    standing_loss_kw: Amount = Field(
+        0.0, description="The constant heat loss of the thermal storage."
+    )
+    power_factor: Fraction = Field(1.0, description="Its lagging power factor.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

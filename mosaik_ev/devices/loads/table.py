@@ -16,17 +16,21 @@ from mosaik_ev.io.series import Kind, Series
 
 
 class LoadTable(Several):
-    """A consumer beside the network's own."""
+    """A load in addition to the network's own."""
 
-    power_kw: Series | None = Field(None, description="What it draws.")
+    power_kw: Series | None = Field(None, description="The active power of the load.")
     standard: StandardLoad | None = Field(
         None,
         description="In place of `power_kw`, a BDEW standard profile: households (h0), "
         "businesses (g0-g6) or farms (l0-l2).",
     )
-    annual_kwh: Amount | None = Field(None, description="A year's energy of that profile.")
-    power_factor: Fraction = Field(1.0, description="Lagging.")
-    critical_share: Share = Field(0.0, description="The part that an island sheds last.")
+    annual_kwh: Amount | None = Field(
+        None, description="The annual consumption, which scales the standard profile."
+    )
+    power_factor: Fraction = Field(1.0, description="Its lagging power factor.")
+    critical_share: Share = Field(
+        0.0, description="The share of the load that is critical, and is shed last."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

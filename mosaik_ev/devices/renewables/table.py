@@ -14,18 +14,27 @@ from mosaik_ev.io.series import Series
 class PvTable(Table):
     """A PV profile from place and date, under a clear sky unless `irradiance` is given."""
 
-    latitude: float = Field(ge=-90, le=90, description="Degrees north.")
-    longitude: float = Field(ge=-180, le=180, description="Degrees east.")
-    tilt: float = Field(30.0, ge=0, le=90, description="Degrees from the horizontal.")
-    azimuth: Amount | None = Field(
-        None, le=360, description="Degrees clockwise from north. It faces the equator by default."
+    latitude: float = Field(ge=-90, le=90, description="The latitude, in degrees north.")
+    longitude: float = Field(ge=-180, le=180, description="The longitude, in degrees east.")
+    tilt: float = Field(
+        30.0, ge=0, le=90, description="The modules' tilt, in degrees from the horizontal."
     )
-    clearness: Series = Field(1.0, description="Irradiance as a share of the clear sky's.")
+    azimuth: Amount | None = Field(
+        None,
+        le=360,
+        description="The direction that they face, in degrees clockwise from north. The default "
+        "is towards the equator.",
+    )
+    clearness: Series = Field(
+        1.0, description="The irradiance, as a share of that under a clear sky."
+    )
     irradiance: Series | None = Field(
         None, description="Measured global horizontal irradiance, in W/m2."
     )
-    air_temperature: Series = Field(15.0, description="Degrees Celsius.")
-    loss_share: Share = Field(0.14, description="Lost in wiring, soiling and the inverter.")
+    air_temperature: Series = Field(15.0, description="The air temperature, in degrees Celsius.")
+    loss_share: Share = Field(
+        0.14, description="The share of the power that is lost to wiring, soiling and the inverter."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -38,17 +47,29 @@ class WindTable(Table):
     """A wind profile from speeds and a power curve. Speeds are in m/s."""
 
     speed: Series = Field(description="The wind speed.")
-    measured_height_m: Positive | None = Field(None, description="Where it was measured.")
-    hub_height_m: Positive | None = Field(None, description="The height to which it is raised.")
-    shear_exponent: Share = Field(0.143, description="Of the power law between these heights.")
-    cut_in_speed: Amount = Field(3.0, description="Power rises from here with the speed cubed.")
-    rated_speed: Positive = Field(12.0, description="Where it reaches the rated power.")
-    cut_out_speed: Positive = Field(25.0, description="Above this the turbine stops.")
+    measured_height_m: Positive | None = Field(
+        None, description="The height at which the speed was measured."
+    )
+    hub_height_m: Positive | None = Field(
+        None, description="The hub height, to which the speed is converted."
+    )
+    shear_exponent: Share = Field(
+        0.143, description="The exponent of the power law between these two heights."
+    )
+    cut_in_speed: Amount = Field(
+        3.0,
+        description="The speed at which the turbine starts. Its power then rises with the cube of "
+        "the speed.",
+    )
+    rated_speed: Positive = Field(
+        12.0, description="The speed at which it reaches its rated power."
+    )
+    cut_out_speed: Positive = Field(25.0, description="The speed above which it stops.")
     power_curve: list[tuple[Amount, Share]] | None = Field(
         None,
         min_length=2,
-        description="In place of these three, pairs of speed and share of the rated power. "
-        "Outside them the turbine stands still.",
+        description="Instead of these three speeds, pairs of a speed and a share of the rated "
+        "power. The turbine stops outside their range.",
     )
 
     @model_validator(mode="after")
@@ -69,16 +90,21 @@ class WindTable(Table):
 class RenewableTable(InverterKeys, Several):
     """PV or wind. Give `power_kw`, or `rated_kw` with one of `profile`, `pv` and `wind`."""
 
-    power_kw: Series | None = Field(None, description="The power that is available.")
-    rated_kw: Amount | None = Field(None, description="Multiplies the profile.")
+    power_kw: Series | None = Field(None, description="The available power.")
+    rated_kw: Amount | None = Field(
+        None, description="The rated power, which multiplies the profile."
+    )
     profile: Series | None = Field(None, description="Available power as a share of `rated_kw`.")
     pv: PvTable | None = Field(None, description="Generates the profile from place and date.")
     wind: WindTable | None = Field(None, description="Generates the profile from wind speeds.")
-    power_factor: Fraction = Field(1.0, description="Kept at any output.")
+    power_factor: Fraction = Field(
+        1.0, description="The power factor, which is the same at any output."
+    )
     reactive: Literal["absorb", "supply", "dispatch"] = Field(  # type: ignore[assignment]
         "absorb",
-        description="What it does with reactive power at its `power_factor`; absorbing lowers the "
-        "voltage. With `dispatch`, an optimiser sets it within `rated_kva`.",
+        description="Whether it absorbs or supplies reactive power at its `power_factor`. "
+        "Absorbing lowers the voltage. With `dispatch`, an optimiser sets the "
+        "reactive power within `rated_kva`.",
     )
     curtailable: bool = Field(True, description="Whether a dispatcher may curtail it.")
 

@@ -16,23 +16,30 @@ class StorageTable(InverterKeys, Several):
     rule_keys: ClassVar = ("threshold_kw",)
 
     capacity_kwh: Amount = Field(description="The energy between empty and full.")
-    max_charge_kw: Amount = Field(description="At the plug.")
-    max_discharge_kw: Amount | None = Field(None, description="By default `max_charge_kw`.")
+    max_charge_kw: Amount = Field(description="The highest charging power.")
+    max_discharge_kw: Amount | None = Field(
+        None, description="The highest discharging power. The default is `max_charge_kw`."
+    )
     charge_efficiency: Fraction = Field(0.95, description="The stored share of the energy drawn.")
     discharge_efficiency: Fraction = Field(
         0.95, description="The delivered share of the energy taken from the battery."
     )
-    soc_initial: Share | None = Field(None, description="By default 0.5, held within the band.")
-    soc_min: Share = Field(0.1, description="The least state of charge.")
-    soc_max: Share = Field(1.0, description="The highest state of charge.")
+    soc_initial: Share | None = Field(
+        None,
+        description="The state of charge at the start. The default is 0.5, or the nearest allowed "
+        "value.",
+    )
+    soc_min: Share = Field(0.1, description="The lowest state of charge allowed.")
+    soc_max: Share = Field(1.0, description="The highest state of charge allowed.")
     ramp_kw_per_hour: Positive | None = Field(None, description="How fast its power may change.")
-    cost_per_kwh: Amount = Field(0.0, description="At the plug, in either direction.")
+    cost_per_kwh: Amount = Field(0.0, description="The cost of each kWh charged or discharged.")
     cost_per_change: Amount = Field(
-        0.0, description="For each change between charging and discharging."
+        0.0, description="The cost of each change between charging and discharging."
     )
     threshold_kw: Amount = Field(
         0.0,
-        description="Under a rule it stores surplus, and discharges only at a deficit above this.",
+        description="Under a rule-based strategy, it stores surplus power, and discharges only "
+        "when the deficit exceeds this.",
     )
     forms_grid: bool = Field(True, description="Whether it can be an island's grid-forming unit.")
 

@@ -38,65 +38,102 @@ _PER_VEHICLE_KEYS = (
 class TariffTable(Table):
     """What this fleet's owners pay, in place of [tariff]."""
 
-    import_price: Series | None = Field(None, description="Per kWh charged.")
-    export_price: Series | None = Field(None, description="Paid to them per kWh discharged.")
+    import_price: Series | None = Field(
+        None, description="The price that they pay per kWh charged."
+    )
+    export_price: Series | None = Field(
+        None, description="The price that they get per kWh discharged."
+    )
 
 
 class FleetKeys(Table):
     name: Name | None = Field(None, description="Its name in results and in `--set`.")
-    sessions: Name | None = Field(None, description="A table with a row per session.")
+    sessions: Name | None = Field(None, description="A file with one row per charging session.")
     trips: Name | None = Field(
-        None, description="A timetable. The sessions between its trips are linked."
+        None,
+        description="A file with one row per trip. Each vehicle keeps its battery from one "
+        "session to the next.",
     )
     generate: GenerateTable | None = Field(None, description="Vehicles drawn by seed.")
     aggregate: AggregateTable | None = Field(None, description="The fleet as one battery.")
-    strategy: Name | None = Field(None, description="Its own, in place of that of [dispatch].")
+    strategy: Name | None = Field(
+        None, description="A strategy for this fleet, instead of `dispatch.strategy`."
+    )
     tariff: TariffTable | None = Field(None, description="Its own, in place of [tariff].")
 
-    bus: Element | None = Field(None, description="For vehicles that name none.")
+    bus: Element | None = Field(
+        None, description="The bus of the vehicles that have none in the file."
+    )
     buses: Buses | None = Field(
         None,
-        description="Or a list of buses, assigned in turn to stations or else to vehicles, or a "
-        "placement. Generated and aggregate fleets use all load buses by default.",
+        description="Instead of `bus`, a placement, or a list of buses that are assigned in turn "
+        "to stations or else to vehicles. Generated and aggregate fleets use all load "
+        "buses by default.",
     )
-    station: Name | None = Field(None, description="Or the [[station]] that they use.")
+    station: Name | None = Field(
+        None, description="Instead of `bus`, the name of the `[[station]]` that the vehicles use."
+    )
     station_buses: Name | None = Field(
-        None, description="A file with the columns `station` and `bus`, for a log's stations."
+        None,
+        description="A file with the columns `station` and `bus`, which places a log's stations "
+        "in the network.",
     )
 
-    capacity_kwh: Draw | None = Field(None, description="The battery; 60 if generated.")
-    max_charge_kw: Draw | None = Field(None, description="At the plug; 11 if generated.")
-    max_discharge_kw: Draw | None = Field(
-        None, description="0 by default; with a `v2g_share` and no other value, the charging power."
+    capacity_kwh: Draw | None = Field(
+        None, description="The battery capacity. The default for generated fleets is 60."
     )
-    soc_arrival: Draw | None = Field(None, description="For sessions and visits.")
+    max_charge_kw: Draw | None = Field(
+        None,
+        description="The highest charging power. The default for generated fleets is 11. Without "
+        "it, a metered session keeps its mean power and cannot be shifted.",
+    )
+    max_discharge_kw: Draw | None = Field(
+        None,
+        description="The highest discharging power. The default is 0, or the charging power if "
+        "`v2g_share` is given.",
+    )
+    soc_arrival: Draw | None = Field(
+        None,
+        description="The state of charge on arrival, for logged sessions and the pattern `visits`.",
+    )
     soc_initial: Draw | None = Field(
         None,
-        description="For linked sessions, as the horizon begins. By default what uncontrolled "
-        "charging on the days before would leave. An aggregate was charged to 0.5, or to a "
-        "higher `soc_target`.",
+        description="The state of charge at the start of the horizon, for vehicles with trips and "
+        "for aggregates. The default is what charging on the days before would leave.",
     )
     soc_target: Draw | None = Field(
         None,
-        description="Required at departure. If generated, `soc_max` by default. A timetable "
-        "requires only what its trips need by default.",
+        description="The state of charge required at departure. The default is `soc_max` for "
+        "generated fleets, and what the trips need for a timetable.",
     )
-    energy_kwh: Amount | None = Field(None, description="For metered sessions.")
-    kwh_per_km: Positive | None = Field(None, description="Used by driving. 0.18 if generated.")
-    priority: Number = Field(0.0, description="Higher is served first when not all can be.")
+    energy_kwh: Amount | None = Field(
+        None, description="The energy that a metered session draws at the plug."
+    )
+    kwh_per_km: Positive | None = Field(
+        None, description="The energy used for driving. The default for generated fleets is 0.18."
+    )
+    priority: Number = Field(
+        0.0, description="Vehicles with a higher priority are served first when not all can be."
+    )
     soc_min: Share = Field(
-        0.2, description="The least state of charge. The band widens to include arrival and target."
+        0.2,
+        description="The lowest state of charge allowed. A session that arrives lower may start "
+        "there.",
     )
-    soc_max: Fraction = Field(1.0, description="The highest state of charge.")
+    soc_max: Fraction = Field(1.0, description="The highest state of charge allowed.")
     charge_efficiency: Fraction = Field(0.95, description="The stored share of the energy drawn.")
     discharge_efficiency: Fraction = Field(
         0.95, description="The delivered share of the energy taken from the battery."
     )
     v2g_share: Share | None = Field(
-        None, description="Only this share of the vehicles may discharge. They are picked by seed."
+        None,
+        description="The share of the vehicles that may discharge into the network (vehicle to "
+        "grid). They are chosen at random.",
     )
     departure_error_hours: Amount = Field(
-        0.0, description="The standard deviation of declared against real departures."
+        0.0,
+        description="The standard deviation of the difference between declared and real "
+        "departures.",
     )
     ready_minutes: Amount = Field(
         0.0, description="Charging ends this long before the declared departure."
@@ -106,11 +143,17 @@ class FleetKeys(Table):
         "continuous", description="An `on_off` charger runs at full power or not at all."
     )
     min_power_kw: Amount = Field(
-        0.0, description="It runs at this or more, or pauses. 6 A on three phases is 4.14 kW."
+        0.0,
+        description="The lowest power at which a charger can run without pausing. 6 A on three "
+        "phases is 4.14 kW.",
     )
-    power_factor: Fraction = Field(1.0, description="Lagging while it charges.")
+    power_factor: Fraction = Field(
+        1.0, description="The charger's power factor, which is lagging while it charges."
+    )
     taper_soc: Share | None = Field(
-        None, lt=1, description="Above this state of charge, power falls linearly."
+        None,
+        lt=1,
+        description="Above this state of charge, the charging power limit falls linearly.",
     )
     taper_end_share: Share = Field(
         0.1, lt=1, description="The share of the rated power that is left at a full battery."
@@ -118,22 +161,42 @@ class FleetKeys(Table):
     phases: Literal[1, 2, 3] = Field(3, description="How many phases a charger uses.")
     phase: Literal[1, 2, 3] | None = Field(
         None,
-        description="The phase of a single-phase charger. A two-phase one also uses the next. By "
-        "default they rotate at each bus.",
+        description="The phase of a single-phase charger. A two-phase charger also uses the next. "
+        "By default, the chargers at each bus take the phases in turn.",
     )
 
-    wear_cost_per_kwh: Amount = Field(0.0, description="Per kWh discharged.")
-    charge_wear_cost_per_kwh: Amount = Field(0.0, description="Per kWh charged.")
-    wear_cost_per_kw2_hour: Amount = Field(0.0, description="On each vehicle's power squared.")
+    wear_cost_per_kwh: Amount = Field(
+        0.0, description="The cost of battery wear per kWh discharged."
+    )
+    charge_wear_cost_per_kwh: Amount = Field(
+        0.0, description="The cost of battery wear per kWh charged."
+    )
+    wear_cost_per_kw2_hour: Amount = Field(
+        0.0,
+        description="An hourly wear cost, which is this amount times the square of each vehicle's "
+        "power.",
+    )
     wear_cost_per_change_kw2: Amount = Field(
-        0.0, description="On its change from step to step, squared."
+        0.0,
+        description="A wear cost, which is this amount times the square of each change in a "
+        "vehicle's power between steps.",
     )
-    island_delay_soc: Share = Field(0.0, description="In an island, vehicles above this can wait.")
+    island_delay_soc: Share = Field(
+        0.0,
+        description="In an island, vehicles above this state of charge agree to delay their "
+        "charging.",
+    )
     island_discharge_soc: Share = Field(
-        0.0, description="They discharge down to this, but not below their band."
+        0.0,
+        description="In an island, vehicles discharge down to this state of charge, but not below "
+        "`soc_min`.",
     )
-    island_delay_payment_per_kwh: Amount = Field(0.0, description="Paid for waiting.")
-    island_discharge_payment_per_kwh: Amount = Field(0.0, description="Paid for discharging.")
+    island_delay_payment_per_kwh: Amount = Field(
+        0.0, description="The payment to owners for charging that an island delays."
+    )
+    island_discharge_payment_per_kwh: Amount = Field(
+        0.0, description="The payment to owners for energy that they discharge in an island."
+    )
     forms_grid: bool = Field(
         False, description="Whether its vehicles can be an island's grid-forming units."
     )

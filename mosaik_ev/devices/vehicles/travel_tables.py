@@ -24,18 +24,33 @@ _SHAPES = ({"mean", "sd"}, {"log_mean", "log_sd"}, {"values"}, {"values", "weigh
 class DistributionTable(Table):
     """Written inline wherever a key takes a distribution."""
 
-    min: Number | None = Field(None, description="With `max` alone: uniform between the two.")
-    max: Number | None = Field(None, description="Either also truncates a normal or lognormal.")
-    mean: Number | None = Field(None, description="With `sd`: normal.")
-    sd: Positive | None = Field(None, description="The standard deviation.")
-    lognormal: bool = Field(False, description="Lognormal with that `mean` and `sd` instead.")
-    log_mean: Number | None = Field(
-        None, ge=-30, le=30, description="With `log_sd`: lognormal, by its logarithm's mean."
+    min: Number | None = Field(
+        None, description="The lower bound. With only `min` and `max`, the distribution is uniform."
     )
-    log_sd: Positive | None = Field(None, le=10, description="And its logarithm's deviation.")
-    values: list[Number] | None = Field(None, min_length=1, description="One of these values.")
+    max: Number | None = Field(
+        None,
+        description="The upper bound. Both bounds also truncate a normal or lognormal "
+        "distribution.",
+    )
+    mean: Number | None = Field(
+        None, description="The mean. With `sd`, the distribution is normal."
+    )
+    sd: Positive | None = Field(None, description="The standard deviation.")
+    lognormal: bool = Field(
+        False,
+        description="Whether the distribution with that `mean` and `sd` is lognormal instead.",
+    )
+    log_mean: Number | None = Field(
+        None, ge=-30, le=30, description="The mean of the logarithm, for a lognormal distribution."
+    )
+    log_sd: Positive | None = Field(
+        None, le=10, description="The standard deviation of the logarithm."
+    )
+    values: list[Number] | None = Field(
+        None, min_length=1, description="A list of values to draw from."
+    )
     weights: list[Amount] | None = Field(
-        None, description="Their relative frequencies. Equal by default."
+        None, description="The relative frequencies of `values`. They are equal by default."
     )
 
     @model_validator(mode="after")
@@ -100,37 +115,52 @@ def hour_distribution(draw: float | DistributionTable) -> Distribution:
 
 
 class GenerateTable(Table):
-    """Seeded vehicles. The [pattern](generated-inputs.md) sets the defaults."""
+    """Randomly generated vehicles. The [pattern](generated-inputs.md) sets the defaults."""
 
-    vehicles: Count = Field(description="How many. Adding some leaves the others as they were.")
+    vehicles: Count = Field(
+        description="The number of vehicles. Adding vehicles leaves the existing ones unchanged."
+    )
     pattern: Literal["home", "workplace", "depot", "visits"] = Field(
-        "home", description="Where they charge. The sessions of `visits` are not linked."
+        "home",
+        description="Where the vehicles charge. Under `visits`, every session is a new vehicle.",
     )
     days: Weekdays | None = Field(
         None, description='The days on which they drive, like ["sat", "sun"] or "mon-fri".'
     )
     stay_home_share: Share | None = Field(
-        None, description="The share that does not drive on such a day."
+        None, description="The share of the vehicles that does not drive on such a day."
     )
-    departure_hour: Draw | None = Field(None, description="When they leave, in local hours.")
-    arrival_hour: Draw | None = Field(None, description="When they arrive.")
+    departure_hour: Draw | None = Field(
+        None, description="The local hour at which they leave the charger."
+    )
+    arrival_hour: Draw | None = Field(
+        None, description="The local hour at which they arrive at the charger."
+    )
     stay_hours: Draw | None = Field(
-        None, description="For `visits`, how long they park, in place of `departure_hour`."
+        None, description="For `visits`, how long they park. It replaces `departure_hour`."
     )
-    distance_km: Draw | None = Field(None, description="Driven in a day.")
-    speed_kmh: Positive = Field(40.0, description="Sets how long the trips take.")
+    distance_km: Draw | None = Field(None, description="The distance driven in a day.")
+    speed_kmh: Positive = Field(
+        40.0, description="The mean speed, which decides how long the trips take."
+    )
     reserve_km: Amount = Field(
-        0.0, description="Drivers leave with this much beyond their trip and `soc_min`."
+        0.0,
+        description="The range that drivers require at departure, beyond their trip and `soc_min`.",
     )
     charge_share: Share = Field(
-        1.0, description="The daily chance of plugging in. A linked vehicle also does when it must."
+        1.0,
+        description="The daily probability of plugging in. A vehicle also plugs in whenever its "
+        "next trip needs it.",
     )
     daytime_parked_share: Share | None = Field(
         None,
         description="For `home` and `depot`, the chance of being plugged in for each half hour "
         "between the day's first and last trip. By default 1 with `daytime_buses`, else 0.",
     )
-    daytime_buses: Buses | None = Field(None, description="Where. By default at their own bus.")
+    daytime_buses: Buses | None = Field(
+        None,
+        description="The buses at which they plug in during the day. The default is their own bus.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -154,13 +184,15 @@ class GenerateTable(Table):
 class AggregateTable(Table):
     """A fleet as one battery. The keys of [[fleet]] describe one of its vehicles."""
 
-    vehicles: Count = Field(description="How many.")
-    parked_share: Series = Field(1.0, description="The share that is plugged in.")
+    vehicles: Count = Field(description="The number of vehicles that the battery stands for.")
+    parked_share: Series = Field(1.0, description="The share of the vehicles that is plugged in.")
     speed_kmh: Amount | None = Field(
-        None, description="The others drive this fast, and use `kwh_per_km`."
+        None, description="The speed of the vehicles that are not parked. They use `kwh_per_km`."
     )
     drain_kw: Series | None = Field(
-        None, description="Or the power that driving takes, as the mean of all vehicles."
+        None,
+        description="Instead of `speed_kmh`, the power used for driving, as a mean over all "
+        "vehicles.",
     )
 
     @model_validator(mode="after")

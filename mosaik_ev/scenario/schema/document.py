@@ -29,40 +29,64 @@ STUDY_TABLES = (
 class TimeTable(Table):
     """Equal steps of elapsed time, so a local day may have 23 or 25 hours."""
 
-    start: Moment = Field(description="Local time, unless it has an offset.")
-    timezone: Name = Field(description='An IANA name, such as "Europe/Berlin" or "UTC".')
-    step_minutes: Positive = Field(description="A whole number of seconds.")
-    hours: Positive = Field(description="A whole number of steps.")
-    cyclic: bool = Field(False, description="Sessions that pass the end continue at the start.")
+    start: Moment = Field(
+        description="The start of the horizon, in local time unless it has a UTC offset."
+    )
+    timezone: Name = Field(
+        description='The time zone, as an IANA name such as "Europe/Berlin" or "UTC".'
+    )
+    step_minutes: Positive = Field(
+        description="The length of a time step. It must be a whole number of seconds."
+    )
+    hours: Positive = Field(
+        description="The length of the horizon. It must be a whole number of steps."
+    )
+    cyclic: bool = Field(
+        False,
+        description="Whether the end of the horizon joins its start, as for a typical day that "
+        "repeats.",
+    )
     country: Name | None = Field(
         None,
-        description="The public holidays of standard load profiles: an ISO 3166 code such as "
-        '"DE" or "DE-BY", or "none". By default the country of the time zone.',
+        description="The country whose public holidays the standard load profiles follow: an ISO "
+        '3166 code such as "DE" or "DE-BY", or "none". The default is the country of '
+        "the time zone.",
     )
 
 
 class LevelTable(Table):
     """A voltage band for all buses of one nominal voltage."""
 
-    vn_kv: Positive = Field(description="That voltage.")
-    vm_min_pu: Voltage | None = Field(None, description="By default as if this table were absent.")
-    vm_max_pu: Voltage | None = Field(None, description="Likewise.")
+    vn_kv: Positive = Field(description="The nominal voltage of the buses that get this band.")
+    vm_min_pu: Voltage | None = Field(
+        None, description="The lowest voltage allowed there. By default, the general limit applies."
+    )
+    vm_max_pu: Voltage | None = Field(
+        None,
+        description="The highest voltage allowed there. By default, the general limit applies.",
+    )
 
 
 class TapControllerTable(Table):
     """A controller that moves a transformer's tap, one step at a time, into a voltage band."""
 
-    transformer: int | Name = Field(description='A name, an index, or such as "trafo3w 0".')
-    vm_pu: Voltage = Field(1.0, description="The middle of the band.")
-    band_pu: Positive | None = Field(
-        None, description="Its whole width. By default one step of the tap, plus 0.002."
+    transformer: int | Name = Field(
+        description='The transformer: its name, its index, or a label such as "trafo3w 0".'
     )
-    side: Literal["lv", "mv", "hv"] = Field("lv", description="Whose bus's voltage is held.")
+    vm_pu: Voltage = Field(1.0, description="The middle of the voltage band.")
+    band_pu: Positive | None = Field(
+        None, description="The full width of the band. The default is one tap step plus 0.002 pu."
+    )
+    side: Literal["lv", "mv", "hv"] = Field(
+        "lv", description="The side of the transformer whose voltage is controlled."
+    )
     step_percent: Annotated[float, Field(gt=0, le=10)] | None = Field(
-        None, description="With `steps`, a new tap changer in place of the transformer's own."
+        None,
+        description="The voltage step of a new tap changer, which replaces the transformer's own. "
+        "It needs `steps`.",
     )
     steps: Annotated[int, Field(ge=1, le=30)] | None = Field(
-        None, description="Its positions to each side of neutral."
+        None, description="The number of positions of that tap changer on each side of neutral."
     )
 
     @model_validator(mode="after")
@@ -79,62 +103,85 @@ class GridTable(Table):
 
     network: Name | None = Field(
         None,
-        description="A shipped network, a name in `pandapower.networks`, a SimBench code or a "
-        "file. Without it there is a single bus.",
+        description="The network: a shipped one, a name in `pandapower.networks`, a SimBench code "
+        "or a file. Without it, everything is at a single bus.",
     )
     vm_min_pu: Voltage = Field(
         0.9,
-        description="The lowest voltage allowed. Unless this is set, a bus's "
-        "saved `min_vm_pu` comes first.",
+        description="The lowest voltage allowed. If you leave it out, a bus's saved `min_vm_pu` "
+        "replaces the default.",
     )
     vm_max_pu: Voltage = Field(
-        1.1, description="The highest voltage allowed. Likewise for `max_vm_pu`."
+        1.1,
+        description="The highest voltage allowed. If you leave it out, a bus's saved `max_vm_pu` "
+        "replaces the default.",
     )
     level: list[LevelTable] = Field([], description="Bands for single voltage levels.")
     max_loading_percent: Positive = Field(
         100.0,
-        description="Of lines, transformers and rated switches. Unless this is set, a branch's "
-        "saved `max_loading_percent` comes first.",
+        description="The loading limit of lines, transformers and rated switches. If you leave it "
+        "out, a branch's saved `max_loading_percent` replaces the default.",
     )
     max_line_loading_percent: Positive | None = Field(
-        None, description="Of lines, in place of `max_loading_percent` and their saved limits."
+        None,
+        description="The loading limit of lines. It replaces `max_loading_percent` and their "
+        "saved limits.",
     )
     max_transformer_loading_percent: Positive | None = Field(
-        None, description="Likewise, of transformers with two or three windings."
+        None,
+        description="The loading limit of two- and three-winding transformers. It replaces "
+        "`max_loading_percent` and their saved limits.",
     )
     power_flow: Literal["auto", "balanced", "unbalanced"] = Field(
-        "auto", description="`auto` solves each phase wherever a device is not symmetric."
+        "auto",
+        description="The kind of power flow. `auto` solves each phase if any device is asymmetric.",
     )
     max_unbalance_percent: Positive = Field(
-        2.0, description="Negative- over positive-sequence voltage, in a power flow per phase."
+        2.0,
+        description="The limit of negative-sequence over positive-sequence voltage, in an "
+        "unbalanced power flow.",
     )
     max_current_a: Positive | None = Field(
-        None, description="The connection's limit on each phase, in both directions."
+        None, description="The grid connection's current limit on each phase, in both directions."
     )
-    max_import_kw: Amount | None = Field(None, description="The connection's import limit.")
+    max_import_kw: Amount | None = Field(None, description="The grid connection's import limit.")
     max_export_kw: Amount | None = Field(
-        None, description="Its export limit. With both limits at 0 the site is off grid."
+        None,
+        description="The grid connection's export limit. With both limits at 0, the site is off "
+        "grid.",
     )
-    slack_vm_pu: Series | None = Field(None, description="By default the network's own.")
+    slack_vm_pu: Series | None = Field(
+        None, description="The voltage at the grid connection. The default is the network's own."
+    )
     ambient_temperature: Series = Field(
-        20.0, description="Around the transformers, in degrees Celsius, for their hot spots."
+        20.0,
+        description="The temperature around the transformers in degrees Celsius, for their "
+        "hot-spot temperature.",
     )
-    tap_positions: dict[str, int] = Field({}, description="By transformer name or index.")
+    tap_positions: dict[str, int] = Field(
+        {}, description="Fixed tap positions, by the transformer's name or index."
+    )
     controllers: bool = Field(
-        True, description="Run the network's own controllers and SimBench's automatic taps."
+        True,
+        description="Whether to run the network's own controllers and SimBench's automatic taps.",
     )
     tap_controller: list[TapControllerTable] = Field([], description="Tap controllers to add.")
     generator_vm_pu: Voltage | None = Field(
-        None, description="For all of the network's generators."
+        None, description="The voltage setpoint of all the network's own generators."
     )
     exclude: list[Name] = Field(
         [],
-        description='Elements to take out: a name, a pattern like "HLS_*", "load 3" or "sgen *".',
+        description='Elements to remove from the network, each as a name or a pattern: "HLS_*", '
+        '"load 3" or "sgen *".',
     )
 
-    load_scale: Series = Field(1.0, description="Scales P and Q of the network's own loads.")
+    load_scale: Series = Field(
+        1.0, description="A factor on the active and reactive power of the network's own loads."
+    )
     load_standard: StandardLoad | None = Field(
-        None, description="They follow this BDEW profile, with their power as the year's peak."
+        None,
+        description="A BDEW standard profile for the network's own loads. Their saved power is "
+        "taken as the year's peak.",
     )
     load_kw: SeriesFile | None = Field(
         None,
@@ -143,38 +190,53 @@ class GridTable(Table):
     )
     feed_in_scale: Series | None = Field(
         None,
-        description="Scales P and Q of the network's own generation. Required where PV is saved "
-        "with power but no profile, unless there is one step.",
+        description="A factor on the active and reactive power of the network's own generation. "
+        "It is required if PV is saved with power but no profile, unless the run has "
+        "one step.",
     )
     feed_in_volt_var: VoltVar | None = Field(
         None, description="A `volt_var` curve for all of the network's own static generators."
     )
     own_profiles: bool = Field(
         True,
-        description="Use the profiles that the network brings: SimBench's, or in `ConstControl`.",
+        description="Whether to use the profiles saved with the network, from SimBench or in "
+        "`ConstControl`.",
     )
-    critical_share: Share = Field(0.0, description="The part of its loads that is shed last.")
+    critical_share: Share = Field(
+        0.0, description="The share of the network's own loads that is critical, and is shed last."
+    )
 
-    import_price: Series = Field(0.0, description="Per kWh bought.")
-    export_price: Series = Field(0.0, description="Per kWh sold.")
-    price_slope_per_kw: Amount = Field(0.0, description="The price rises by this per kW bought.")
-    price_curvature_per_kw2: Amount = Field(0.0, description="And by this times its square.")
-    demand_charge_per_kw: Amount = Field(0.0, description="On the peak import.")
+    import_price: Series = Field(
+        0.0, description="The price of each kWh bought from the main grid."
+    )
+    export_price: Series = Field(0.0, description="The price of each kWh sold to the main grid.")
+    price_slope_per_kw: Amount = Field(
+        0.0, description="The import price rises by this amount times the import in kW."
+    )
+    price_curvature_per_kw2: Amount = Field(
+        0.0,
+        description="The import price also rises by this amount times the square of the import.",
+    )
+    demand_charge_per_kw: Amount = Field(0.0, description="The charge per kW of peak import.")
     demand_period: Literal["horizon", "month", "year"] = Field(
         "horizon",
-        description="What the charge is for. Each calendar month or year is billed on its own "
-        "peak, prorated by the time covered.",
+        description="The billing period of the demand charge. Each calendar month or year is "
+        "billed on its own peak, in proportion to the time simulated.",
     )
     demand_window_minutes: Positive | None = Field(
-        None, description="The peak is the largest mean over such blocks. By default one step."
+        None,
+        description="The billed peak is the highest mean import over blocks of this length. The "
+        "default is one step.",
     )
     peak_so_far_kw: Amount | None = Field(
         None,
-        description="The peak that the first period has already had, which may be 0. A rise above "
-        "it costs the full charge, in that period and in later ones.",
+        description="The peak already reached in the first billing period, which may be 0. Any "
+        "rise above it costs the full charge, in that period and in later ones.",
     )
     emission_kg_per_kwh: Series | None = Field(
-        None, description="Of imported energy. Without it, the import's emissions are unknown."
+        None,
+        description="The emission factor of imported energy. Without it, the import's emissions "
+        "are unknown.",
     )
 
     @model_validator(mode="after")
@@ -197,12 +259,24 @@ class GridTable(Table):
 class OwnersTariffTable(Table):
     """What the vehicles' owners pay. `cheapest` and the objective `bill` follow it."""
 
-    import_price: Series | None = Field(None, description="By default that of [grid].")
-    export_price: Series | None = Field(None, description="Likewise.")
-    price_slope_per_kw: Series | None = Field(
-        None, description="A surcharge in both directions, times the total load."
+    import_price: Series | None = Field(
+        None,
+        description="The price that owners pay per kWh charged. The default is "
+        "`grid.import_price`.",
     )
-    price_curvature_per_kw2: Series | None = Field(None, description="And times its square.")
+    export_price: Series | None = Field(
+        None,
+        description="The price that owners get per kWh discharged. The default is "
+        "`grid.export_price`.",
+    )
+    price_slope_per_kw: Series | None = Field(
+        None,
+        description="A surcharge on both prices, which is this amount times the total load in kW.",
+    )
+    price_curvature_per_kw2: Series | None = Field(
+        None,
+        description="A further surcharge, which is this amount times the square of the total load.",
+    )
     discharge_raises_price: bool = Field(
         False,
         description="The vehicles' net discharge adds to that load, as their charging does. The "
@@ -220,11 +294,13 @@ class Document(Table):
     """The keys before the first table."""
 
     format: Literal[1] = Field(1, description="The version of this file format.")
-    name: Name | None = Field(None, description="By default the name of its folder or file.")
-    currency: Annotated[str, Field(max_length=20)] = Field(
-        "", description='Such as "EUR". Nothing is converted.'
+    name: Name | None = Field(
+        None, description="The scenario's name. The default is the name of its folder or file."
     )
-    seed: Count = Field(0, description="For all random draws.")
+    currency: Annotated[str, Field(max_length=20)] = Field(
+        "", description='The currency of all prices, such as "EUR". Nothing is converted.'
+    )
+    seed: Count = Field(0, description="The seed of all random draws.")
     time: TimeTable = Field(description="The time grid.")
     grid: GridTable = Field(
         default_factory=GridTable.model_construct, description="The network and prices."

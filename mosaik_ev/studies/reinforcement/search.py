@@ -3,6 +3,11 @@
 It is an outer approximation. Each run that fails gives linear cuts, and the cheapest choice that
 meets all cuts is run next. Once a choice passes, cheaper ones are tried that would meet the cuts
 if the estimated effects were somewhat better. Last, each measure is taken away in turn.
+
+The cuts come from the sensitivities in each violation's worst step. Where a strategy keeps the
+limits and leaves energy unmet, that energy is added first, and under dimming a run without it may
+give the cuts. The effects may be up to 30% better, and a further run must promise a saving of 2% or
+spare a tap change. Beyond 1,500 options, a greedy choice replaces the program.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -18,21 +18,37 @@ class CandidateTable(Table):
 
     name: Name = Field(description="Its name in plans.")
     renewable: RenewableTable | None = Field(
-        None, description="One unit of PV or wind, with the keys of [[renewable]] but its bus."
+        None,
+        description="One unit of PV or wind, with the keys of `[[renewable]]` except its name and "
+        "place.",
     )
     storage: StorageTable | None = Field(
-        None, description="Or one unit of storage, with the keys of [[storage]] but its bus."
+        None,
+        description="Instead, one unit of storage, with the keys of `[[storage]]` except its name "
+        "and place. Powers and capacity scale with the number of units, but "
+        "`threshold_kw` and `cost_per_change` do not.",
     )
     buses: list[Element] | None = Field(
-        None, min_length=1, description="Where it may stand. By default at any supplied bus."
+        None,
+        min_length=1,
+        description="The buses at which it may be built. The default is every supplied bus.",
     )
-    max_units: Count = Field(ge=1, le=MAX_UNITS, description="The most units at one bus.")
-    investment_per_unit: Amount = Field(description="Paid off as an annuity over its lifetime.")
-    installation_per_unit: Amount = Field(0.0, description="Spread evenly over its lifetime.")
+    max_units: Count = Field(
+        ge=1, le=MAX_UNITS, description="The largest number of units at one bus."
+    )
+    investment_per_unit: Amount = Field(
+        description="The investment, which is paid off as an annuity: r (1 + r)^n / ((1 + r)^n - "
+        "1) of it per year, at the discount rate r over n years."
+    )
+    installation_per_unit: Amount = Field(
+        0.0, description="The installation cost, which is spread evenly over the lifetime."
+    )
     maintenance_per_kwh: Amount = Field(
-        0.0, description="Per kWh generated, or per kWh that storage charges or discharges."
+        0.0, description="The cost per kWh that it generates, charges or discharges."
     )
-    lifetime_years: Positive | None = Field(None, description="By default that of [plan].")
+    lifetime_years: Positive | None = Field(
+        None, description="Its lifetime. The default is `plan.lifetime_years`."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,41 +78,66 @@ class CandidateTable(Table):
 
 
 class SiteTable(Table):
-    """Some units of one candidate at one bus."""
+    """One site of a given plan: a number of units of one candidate at one bus."""
 
     candidate: Name = Field(description="The candidate's name.")
-    bus: Element | None = Field(None, description="Not needed without a network.")
-    units: Count = Field(ge=1, le=MAX_UNITS, description="How many.")
+    bus: Element | None = Field(None, description="The bus. It is not needed without a network.")
+    units: Count = Field(ge=1, le=MAX_UNITS, description="The number of units.")
 
 
 class PlanSettings(StudySettings):
     candidate: list[CandidateTable] = Field(min_length=1, description="What may be built.")
     given_plans: dict[Name, list[SiteTable]] = Field(
-        {}, description="Named plans of your own, which are scored beside the chosen one."
+        {},
+        description="Named plans of your own, which are evaluated beside the chosen one. They "
+        "need not respect `buses`, `max_units` or `max_sites`.",
     )
-    search: bool = Field(True, description="If false, the choice is among the given plans.")
+    search: bool = Field(
+        True, description="Whether to search. If false, the study chooses among the given plans."
+    )
     max_sites: Count = Field(
-        6, ge=1, le=200, description="The most pairs of candidate and bus in one plan."
+        6,
+        ge=1,
+        le=200,
+        description="The largest number of sites in a plan. A site is one candidate at one bus.",
     )
-    population: Count = Field(100, ge=4, le=10_000, description="Of NSGA-II.")
-    generations: Count = Field(100, ge=1, le=100_000, description="Of NSGA-II.")
-    crossover_probability: Share = Field(0.9, description="That two parents exchange sites.")
+    population: Count = Field(100, ge=4, le=10_000, description="The population size of NSGA-II.")
+    generations: Count = Field(
+        100,
+        ge=1,
+        le=100_000,
+        description="The number of generations. A search that runs out of new plans ends early.",
+    )
+    crossover_probability: Share = Field(
+        0.9, description="The probability that two parent plans exchange sites."
+    )
     mutation_probability: Share | None = Field(
-        None, description="For each gene. By default one gene of a plan changes, on average."
+        None,
+        description="The probability that a gene mutates. By default, one gene per plan does on "
+        "average.",
     )
     weights: tuple[Amount, Amount, Amount] = Field(
-        (1.0, 1.0, 1.0), description="Of cost, lost load and variance, in the fuzzy choice."
+        (1.0, 1.0, 1.0),
+        description="The weights of cost, lost load and variance in the fuzzy choice.",
     )
-    discount_rate: Share = Field(0.08, description="Per year.")
-    lifetime_years: Positive = Field(20.0, description="Of candidates that state none.")
+    discount_rate: Share = Field(0.08, description="The annual discount rate.")
+    lifetime_years: Positive = Field(
+        20.0, description="The lifetime of candidates that state none."
+    )
     rated_kw: Positive | None = Field(
-        None, description="The worst lost load is a share of this. By default the peak load."
+        None,
+        description="The power that `worst_lost_load_share` is a share of. The default is the "
+        "peak load, including heat pumps.",
     )
     island_hours: Positive | None = Field(
-        None, description="How long the island from each step lasts. By default one step."
+        None,
+        description="The length of the island that is tried from every step. The default is one "
+        "step.",
     )
     islands_per_day: Amount = Field(
-        1.0, description="How many islands to expect, for the cost of the vehicles' support."
+        1.0,
+        description="The expected number of islands per day, for the cost of the vehicles' "
+        "support.",
     )
     pay_for_discharge: bool = Field(
         True, description="Whether the owners' revenue from discharging is a cost of the plan."
