@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from numpy.typing import ArrayLike
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.linear import Linear, Sums, Variables
+from mosaik_ev.core.linear import Linear, Relations, Sums, Variables
 from mosaik_ev.core.shortage import Need
 
 
@@ -35,7 +35,10 @@ class Model(Protocol):
         """Add a variable for each pair of bounds."""
 
     def require(self, name: str, relations: Iterable[Any]) -> None:
-        """Add linear constraints."""
+        """Add linear constraints, from Pyomo's expressions."""
+
+    def require_rows(self, name: str, *relations: Relations) -> None:
+        """Add linear constraints, from arithmetic on whole rows of variables."""
 
     def may_lack(self, need: Need, service: str, lacking_kw: Variables, weight: float) -> None:
         """Add slack variables for an unmet service, ranked with `need` and scaled by `weight`."""

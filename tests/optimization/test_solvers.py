@@ -1,7 +1,7 @@
 """What the general path assumes of Pyomo, HiGHS and Clarabel: signs, statuses and constants."""
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.kernel as pmo
 import pytest
 
 from mosaik_ev.core.errors import SolverError
@@ -15,12 +15,11 @@ NO_CURVES = Curves(*np.zeros((3, 0), dtype=np.int64), *np.zeros((4, 0)))
 COST = Linear(np.arange(3), np.array([1.0, 2.0, 5.0]), constant=100)
 
 
-def program_of(relations, domain=pyo.Reals, upper=10):
-    model = pyo.ConcreteModel()
-    model.x = pyo.Var(range(3), domain=domain, bounds=(0, upper))
-    model.rows = pyo.ConstraintList()
-    for relation in relations(*model.x.values()):
-        model.rows.add(relation)
+def program_of(relations, domain=pmo.RealSet, upper=10):
+    x, model = [pmo.variable(domain, lb=0, ub=upper) for _ in range(3)], pmo.block()
+    model.variables = pmo.variable_dict(x=pmo.variable_tuple(x))
+    rows = pmo.constraint_tuple(map(pmo.constraint, relations(*x)))
+    model.constraints = pmo.constraint_dict(rows=rows)
     return Program(model)
 
 
@@ -59,7 +58,7 @@ def test_highs_follows_changed_bounds_and_added_rows():
 
 
 def test_an_integer_bound_includes_the_constant():
-    program = program_of(lambda x, y, z: [x + y + z >= 1.5], pyo.Binary, upper=1)
+    program = program_of(lambda x, y, z: [x + y + z >= 1.5], pmo.IntegerSet, upper=1)
     highs = Highs(program)
     assert highs.solve(COST, 60).bound == pytest.approx(102)
     whole = highs.solve_integer(COST, 60, gap=1e-9, start=np.ones(3))

@@ -26,7 +26,6 @@ class _Variables:
 
 def add_generator(model: Model, name: str, unit: GeneratorData) -> Block:
     """Add one generator's unit commitment, ramp limits, costs and emissions to the model."""
-    steps = np.arange(model.steps)
     live = model.live[:, unit.bus]
     block = _Variables(
         on=model.variables(f"{name}_on", *_commitment_bounds(model, unit), binary=True),
@@ -35,8 +34,8 @@ def add_generator(model: Model, name: str, unit: GeneratorData) -> Block:
         stop=model.variables(f"{name}_stop", np.zeros(model.steps), 1),
     )
     on, power, min_kw, max_kw = block.on, block.power, float(unit.min_kw), float(unit.max_kw)
-    model.require(f"{name}_least", (power[t] >= min_kw * on[t] for t in steps[live]))
-    model.require(f"{name}_most", (power[t] <= max_kw * on[t] for t in steps))
+    model.require_rows(f"{name}_least", (power - min_kw * on).where(live) >= 0)
+    model.require_rows(f"{name}_most", power <= max_kw * on)
     _commit(model, name, unit, block)
     _limit_ramps(model, name, unit, block)
     _add_costs(model, name, unit, block)
@@ -54,8 +53,8 @@ def _hold_reserve(model: Model, name: str, unit: GeneratorData, block: _Variable
         return
     held = model.variables(f"{name}_reserve_kw", 0, np.minimum(power.upper, unit.max_reserve_kw))
     max_kw, most_kw = float(unit.max_kw), float(unit.max_reserve_kw)
-    model.require(f"{name}_headroom", (held[t] <= max_kw * on[t] - power[t] for t in steps))
-    model.require(f"{name}_most_reserve", (held[t] <= most_kw * on[t] for t in steps))
+    model.require_rows(f"{name}_headroom", held <= max_kw * on - power)
+    model.require_rows(f"{name}_most_reserve", held <= most_kw * on)
     model.reserve_kw.add(steps, held)
 
 
@@ -79,19 +78,13 @@ def _commitment_bounds(model: Model, unit: GeneratorData) -> tuple[Floats, Float
 
 
 def _commit(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
-    steps, on, start, stop = range(model.steps), block.on, block.start, block.stop
-    was = [float(unit.initial.on), *on]
+    on, start, stop = block.on, block.start, block.stop
+    was = on.lagged() + (np.arange(model.steps) == 0) * float(unit.initial.on)
     up = max(whole_steps(unit.min_up_hours, model.hours), 1)
     down = max(whole_steps(unit.min_down_hours, model.hours), 1)
-    model.require(f"{name}_switches", (start[t] - stop[t] == on[t] - was[t] for t in steps))
-    model.require(
-        f"{name}_min_up",
-        (sum(start.items[max(t - up + 1, 0) : t + 1]) <= on[t] for t in steps),
-    )
-    model.require(
-        f"{name}_min_down",
-        (sum(stop.items[max(t - down + 1, 0) : t + 1]) <= 1 - on[t] for t in steps),
-    )
+    model.require_rows(f"{name}_switches", (start - stop).equals(on - was))
+    model.require_rows(f"{name}_min_up", start.lagged(range(up)) <= on)
+    model.require_rows(f"{name}_min_down", stop.lagged(range(down)) <= 1 - on)
 
 
 def _limit_ramps(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
@@ -102,31 +95,23 @@ def _limit_ramps(model: Model, name: str, unit: GeneratorData, block: _Variables
     least_kw, most_kw = map(float, unit.ramped_range_kw(unit.initial))
     if live[0]:
         model.require(f"{name}_first", [power[0] >= least_kw * on[0], power[0] <= most_kw])
-    steps = (1 + np.flatnonzero(live[1:] & live[:-1])).tolist()
-    model.require(
-        f"{name}_ramp_up",
-        (power[t] - power[t - 1] <= ramp_kw * on[t - 1] + edge_kw * block.start[t] for t in steps),
+    follows, rise = np.r_[False, live[1:] & live[:-1]], power - power.lagged()
+    most_up, most_down = (
+        ramp_kw * on.lagged() + edge_kw * block.start,
+        ramp_kw * on + edge_kw * block.stop,
     )
-    model.require(
-        f"{name}_ramp_down",
-        (power[t - 1] - power[t] <= ramp_kw * on[t] + edge_kw * block.stop[t] for t in steps),
-    )
+    model.require_rows(f"{name}_ramp_up", (rise - most_up).where(follows) <= 0)
+    model.require_rows(f"{name}_ramp_down", (rise + most_down).where(follows) >= 0)
 
 
 def _add_costs(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
-    steps, hours, on, power = range(model.steps), model.hours, block.on, block.power
+    hours, on, power = model.hours, block.on, block.power
     running = on.times(unit.cost_per_hour) + power.times(unit.cost_per_kwh)
     running += model.polynomial(f"{name}_fuel", power, unit.cost_per_kw2_hour, switch=on)
     if unit.cost_lines:
         curve = model.variables(f"{name}_curve_cost", np.full(model.steps, -np.inf), np.inf)
-        model.require(
-            f"{name}_cost_curve",
-            (
-                curve[t] >= at * on[t] + slope * power[t]
-                for at, slope in unit.cost_lines
-                for t in steps
-            ),
-        )
+        lines = (curve >= at * on + slope * power for at, slope in unit.cost_lines)
+        model.require_rows(f"{name}_cost_curve", *lines)
         running += curve.times(1)
     model.terms["cost"] += running * hours + block.start.times(unit.cold_start_cost)
     if unit.hot_start_cost == unit.cold_start_cost:
@@ -134,18 +119,11 @@ def _add_costs(model: Model, name: str, unit: GeneratorData, block: _Variables) 
 
     # A start is hot if the unit stopped within its hot hours, in the horizon or before it.
     hot = model.variables(f"{name}_hot_start", np.zeros(model.steps), 1)
-    recent = int(unit.hot_hours / hours)
-    still_warm = [
-        t * hours - unit.initial.hours <= unit.hot_hours and not unit.initial.on for t in steps
-    ]
-    model.require(f"{name}_hot_is_a_start", (hot[t] <= block.start[t] for t in steps))
-    model.require(
-        f"{name}_hot_after_stop",
-        (
-            hot[t] <= sum(block.stop.items[max(t - recent, 0) : t])
-            for t in steps
-            if not still_warm[t]
-        ),
+    stopped = block.stop.lagged(range(1, int(unit.hot_hours / hours) + 1))
+    is_cold = np.arange(model.steps) * hours - unit.initial.hours > unit.hot_hours
+    model.require_rows(f"{name}_hot_is_a_start", hot <= block.start)
+    model.require_rows(
+        f"{name}_hot_after_stop", (hot - stopped).where(is_cold | unit.initial.on) <= 0
     )
     model.terms["cost"] += hot.times(unit.hot_start_cost - unit.cold_start_cost)
 

@@ -1,7 +1,6 @@
 """A stationary battery in the optimisation model."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -28,7 +27,7 @@ class _Variables:
 
 def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
     """Add one storage unit's power, energy balance, costs and reserve to the model."""
-    steps, hours, start_kwh = range(model.steps), model.hours, float(unit.initial.energy_kwh)
+    hours, start_kwh = model.hours, float(unit.initial.energy_kwh)
     live, (charge_kw, discharge_kw) = model.live[:, unit.bus], unit.island_limits_kw
     charge_kw = np.where(model.zone[:, unit.bus] > 0, charge_kw, unit.planned_limits_kw[0])
     charge = model.variables(f"{name}_charge_kw", 0, charge_kw * live)
@@ -41,10 +40,8 @@ def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
     missing = model.variables(f"{name}_end_missing_kwh", 0, unit.keep_kwh)
     gain, drop = map(float, stored_per_kw(hours, unit.charge_efficiency, unit.discharge_efficiency))
     block = _Variables(charge, discharge, energy, missing, gain, drop)
-    model.require(
-        f"{name}_energy",
-        (energy[t + 1] == energy[t] + gain * charge[t] - drop * discharge[t] for t in steps),
-    )
+    before, after = _around_steps(energy)
+    model.require_rows(f"{name}_energy", after.equals(before + gain * charge - drop * discharge))
     model.require(f"{name}_end_energy", [energy[-1] + missing[0] >= float(unit.keep_kwh)])
     model.shortfalls[Need.END_ENERGY] += missing.times(1)
 
@@ -61,6 +58,12 @@ def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
     return Block(charge, discharge, backup=partial(_backup_kw, model, name, unit, block))
 
 
+def _around_steps(state: Variables) -> tuple[Variables, Variables]:
+    """Return a state before each step, and after it."""
+    steps = np.arange(len(state) - 1)
+    return state.take(steps), state.take(steps + 1)
+
+
 def _overflows(block: _Variables, point: Floats) -> Bools:
     """Whether netting charge against discharge would overfill the battery."""
     both_kw = np.minimum(point[block.charge.columns], point[block.discharge.columns])
@@ -71,18 +74,11 @@ def _overflows(block: _Variables, point: Floats) -> Bools:
 def _limit_ramps(model: Model, name: str, unit: StorageData, block: _Variables) -> None:
     """Add a soft ramp limit, except in islands. A full or empty battery may have to exceed it."""
     ramp_kw, first_kw = float(unit.ramp_kw_per_hour * model.hours), float(unit.initial.power_kw)
-    power = [first_kw, *(c - d for c, d in zip(block.charge, block.discharge, strict=True))]
-    steps = np.flatnonzero(model.zone[:, unit.bus] == 0).tolist()
-    beyond = model.variables(f"{name}_beyond_ramp_kw", np.zeros(len(steps)), abs(first_kw))
+    rise = block.charge - block.charge.lagged() - block.discharge + block.discharge.lagged()
+    rise = (rise - first_kw * (np.arange(model.steps) == 0)).where(model.zone[:, unit.bus] == 0)
+    beyond = model.variables(f"{name}_beyond_ramp_kw", 0 * rise.constant, abs(first_kw))
     model.shortfalls[Need.RAMPS] += beyond.times(1)
-    model.require(
-        f"{name}_ramp",
-        (
-            sign * (power[t + 1] - power[t]) <= ramp_kw + more
-            for t, more in zip(steps, beyond, strict=True)
-            for sign in (1, -1)
-        ),
-    )
+    model.require_rows(f"{name}_ramp", *(sign * rise <= ramp_kw + beyond for sign in (1, -1)))
 
 
 def _count_changes(model: Model, name: str, unit: StorageData, block: _Variables) -> None:
@@ -92,7 +88,7 @@ def _count_changes(model: Model, name: str, unit: StorageData, block: _Variables
     the split is redundant. Without it, the LP relaxation is half in each mode all day and never
     pays for a change, which gives branch and bound a useless lower bound.
     """
-    steps, was, none = range(model.steps), unit.initial.direction, np.zeros(model.steps)
+    was, none = unit.initial.direction, np.zeros(model.steps)
     least, most = float(block.energy.lower[-1]), float(block.energy.upper[-1])
     charging = model.variables(
         f"{name}_charging", np.r_[was > 0, none], np.r_[was >= 0, none + 1], binary=True
@@ -101,48 +97,43 @@ def _count_changes(model: Model, name: str, unit: StorageData, block: _Variables
     up, down = (model.variables(f"{name}_turns_{way}", none, 1) for way in ("up", "down"))
     up_kwh, down_kwh = (model.variables(f"{name}_{way}_kwh", none, most) for way in ("up", "down"))
     most_in_kw, most_out_kw = float(unit.max_charge_kw), float(unit.max_discharge_kw)
-
-    def step(t: int) -> Iterator[Any]:
-        yield block.charge[t] <= most_in_kw * charging[t + 1]
-        yield block.discharge[t] <= most_out_kw * (1 - charging[t + 1])
-        yield charging[t + 1] == charging[t] + up[t] - down[t]
-        yield held[t + 1] == held[t] + up_kwh[t] - down_kwh[t] + block.gain * block.charge[t]
-        for kwh, share in (
-            (up_kwh[t], up[t]),
-            (down_kwh[t], down[t]),
-            (held[t] - down_kwh[t], charging[t] - down[t]),
-            (block.energy[t] - held[t] - up_kwh[t], 1 - charging[t] - up[t]),
-        ):
-            yield least * share <= kwh
-            yield kwh <= most * share
-        yield held[t + 1] <= most * charging[t + 1]
-        yield block.energy[t + 1] - held[t + 1] >= least * (1 - charging[t + 1])
-
+    (mode, next_mode), (held_kwh, next_held_kwh) = _around_steps(charging), _around_steps(held)
+    before, after = _around_steps(block.energy)
+    parts = (
+        (up_kwh, up),
+        (down_kwh, down),
+        (held_kwh - down_kwh, mode - down),
+        (before - held_kwh - up_kwh, 1 - mode - up),
+    )
+    model.require_rows(
+        f"{name}_modes",
+        block.charge <= most_in_kw * next_mode,
+        block.discharge <= most_out_kw * (1 - next_mode),
+        next_mode.equals(mode + up - down),
+        next_held_kwh.equals(held_kwh + up_kwh - down_kwh + block.gain * block.charge),
+        *(least * share <= kwh for kwh, share in parts),
+        *(kwh <= most * share for kwh, share in parts),
+        next_held_kwh <= most * next_mode,
+        after - next_held_kwh >= least * (1 - next_mode),
+    )
     ends = [
         held[0] == float(unit.initial.energy_kwh) * charging[0],
         block.energy[-1] - held[-1] + block.missing[0] >= float(unit.keep_kwh) * (1 - charging[-1]),
     ]
-    model.require(f"{name}_modes", [*ends, *(relation for t in steps for relation in step(t))])
+    model.require(f"{name}_mode_ends", ends)
     model.terms["cost"] += (up.times(1) + down.times(1)) * float(unit.cost_per_change)
 
 
 def _hold_reserve(model: Model, name: str, unit: StorageData, block: _Variables) -> None:
     """Add the unit's spinning reserve, with the same limits as `battery.reserve_kw`."""
-    steps, least_kwh = range(model.steps), float(block.energy.lower[-1])
+    least_kwh = float(block.energy.lower[-1])
     reserve = model.variables(f"{name}_reserve_kw", 0, block.charge.upper + block.discharge.upper)
     model.reserve_kw.add(np.arange(model.steps), reserve)
     per_kwh = -float(plug_kw(-1.0, model.reserve_hours, 1.0, unit.discharge_efficiency))
-    model.require(
-        f"{name}_reserve_power",
-        (
-            reserve[t] <= float(unit.max_discharge_kw) + block.charge[t] - block.discharge[t]
-            for t in steps
-        ),
-    )
-    model.require(
-        f"{name}_reserve_energy",
-        (reserve[t] <= per_kwh * (block.energy[t + 1] - least_kwh) for t in steps),
-    )
+    most_kw = float(unit.max_discharge_kw) + block.charge - block.discharge
+    usable_kwh = _around_steps(block.energy)[1] - least_kwh
+    model.require_rows(f"{name}_reserve_power", reserve <= most_kw)
+    model.require_rows(f"{name}_reserve_energy", reserve <= per_kwh * usable_kwh)
 
 
 def _backup_kw(

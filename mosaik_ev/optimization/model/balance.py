@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.environ as pyo
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints, places_in
 from mosaik_ev.core.linear import Sums, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.loads.profiles import Demand
@@ -49,20 +48,12 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
     exchange = model.variables(
         "exchange_kw", lowest_kw - most_losses_kw, highest_kw + most_losses_kw
     )
-    members: dict[tuple[int, int], list[object]] = {}
-    for cell, power in zip(model.bus_kw.used.tolist(), bus_kw, strict=True):
-        members.setdefault((cell // zoning.zone.shape[1], int(zoning.zone.flat[cell])), []).append(
-            power
-        )
-    zones = zip(zoning.balance_step.tolist(), zoning.balance_zone.tolist(), strict=True)
-    model.require(
-        "balance",
-        (
-            exchange[row] - losses[row] - pyo.quicksum(members.get(zone, []))
-            == float(fixed_kw[row])
-            for row, zone in enumerate(zones)
-        ),
+    step, bus = np.divmod(model.bus_kw.used, problem.network.bus_count)
+    row = places_in(
+        zoning.balance_zone * steps + zoning.balance_step, zoning.zone[step, bus] * steps + step
     )
+    controlled = bus_kw.rows.where(row >= 0).added_at(row[row >= 0], len(exchange))
+    model.require_rows("balance", (exchange - losses - controlled).equals(fixed_kw))
 
     most_kw = np.where(main, problem.limits.max_import_kw, 0.0)
     least_kw = np.where(main, -problem.limits.max_export_kw, 0.0)
@@ -101,16 +92,10 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
         load_kw = load_kw - problem.available_kw
     lacking = model.variables("reserve_lacks_kw", np.zeros(len(steps)), np.inf)
     model.shortfalls[Need.RESERVE] += lacking.times(model.hours)
-    model.require(
-        "reserve",
-        (
-            settings.reserve_share
-            * (float(load_kw[t]) + model.vehicle_kw[t] + model.customer_kw[t])
-            - (model.reserve_kw[t] + connection_kw - balance.exchange[t] + lack)
-            <= 0
-            for t, lack in zip(steps.tolist(), lacking, strict=True)
-        ),
-    )
+    is_held = np.isin(np.arange(model.steps), steps)
+    needed = settings.reserve_share * (load_kw + model.vehicle_kw.rows + model.customer_kw.rows)
+    held = model.reserve_kw.rows.where(is_held) + connection_kw - balance.exchange.take(steps)
+    model.require_rows("reserve", needed.where(is_held) <= held + lacking)
     return steps
 
 
@@ -118,8 +103,8 @@ def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
     cells = sums.used
     step, bus = np.divmod(cells, model.problem.network.bus_count)
     power = model.variables(name, sums.lower[cells], sums.upper[cells], key=model.key(bus, step))
-    places = zip(power, cells.tolist(), strict=True)
-    model.require(f"{name}_sum", (total == sums[cell] for total, cell in places))
+    is_used = np.bincount(cells, minlength=len(sums.lower)) > 0
+    model.require_rows(f"{name}_sum", power.equals(sums.rows.where(is_used)))
     columns = np.full(model.zoning.zone.shape, -1)
     columns.flat[cells] = power.columns
     return power, columns
@@ -128,8 +113,8 @@ def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
 def _limit(model: Model, name: str, exchange: Variables, limit_kw: Floats, sign: int) -> Variables:
     """Add a row for each finite limit. The allowed violation is set while solving."""
     beyond = model.variables(f"beyond_{name}_kw", np.zeros(len(exchange)), 0)
-    rows = np.flatnonzero(np.isfinite(limit_kw)).tolist()
-    model.require(name, (sign * (exchange[r] - float(limit_kw[r])) - beyond[r] <= 0 for r in rows))
+    is_limited = np.isfinite(limit_kw)
+    model.require_rows(name, (sign * (exchange - limit_kw) - beyond).where(is_limited) <= 0)
     return beyond
 
 
@@ -137,7 +122,7 @@ def _meter(model: Model, exchange: Variables, least_kw: Floats) -> tuple[Variabl
     prices, steps = model.problem.prices, model.steps
     bought = model.variables("bought_kw", 0, exchange.upper[:steps].clip(0))
     sold = model.variables("sold_kw", 0, (-least_kw).clip(0))
-    model.require("meter", (bought[t] - sold[t] == exchange[t] for t in range(steps)))
+    model.require_rows("meter", (bought - sold).equals(exchange.take(np.arange(steps))))
     pays_both_ways = prices.export_price > prices.import_price
     model.pairs.append(Pairs(bought.columns[pays_both_ways], sold.columns[pays_both_ways]))
 

@@ -6,11 +6,12 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.kernel as pmo
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.linear import NOTHING, Linear, Sums, Variables
+from mosaik_ev.core.linear import NOTHING, Linear, Relations, Sums, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model.zoning import Zoning
 from mosaik_ev.optimization.problem import Problem
@@ -25,7 +26,8 @@ class Model:
         self.zone, self.live = zoning.zone, zoning.live
         self.reserve_from: Collection[str] = problem.dispatch.reserve_from
         self.reserve_hours = problem.dispatch.reserve_hours
-        self.pyomo = pyo.ConcreteModel()
+        self.pyomo = pmo.block()
+        self.pyomo.variables, self.pyomo.constraints = pmo.variable_dict(), pmo.constraint_dict()
         cells = self.steps * problem.network.bus_count
         self.bus_kw, self.bus_kvar = Sums(cells), Sums(cells)  # consumed, by `cell`
         self.supply_kw = Sums(cells)  # from sources that need a grid-forming unit
@@ -42,7 +44,7 @@ class Model:
         self.first_step = int(problem.clock.start.timestamp()) // problem.clock.step_seconds
         self.keys: dict[str, tuple[Ints, Ints]] = {}  # columns, and their keys across windows
         self._curves: list[list[Any]] = []
-        self._width = 0
+        self._items: list[Any] = []  # the variable of each column
 
     def wants(self, objective: str) -> bool:
         settings = self.problem.dispatch
@@ -65,26 +67,44 @@ class Model:
     ) -> Variables:
         """Add variables. A `key`, by default the step, lets the next window reuse their values."""
         low, high = (np.array(b, dtype=float).ravel() for b in np.broadcast_arrays(lower, upper))
-        bounds = list(zip(low.tolist(), high.tolist(), strict=True))
-        domain = pyo.Binary if binary else pyo.Reals
-        family = pyo.Var(range(len(bounds)), domain=domain, bounds=lambda _, i: bounds[i])
-        self.pyomo.add_component(name, family)
-        columns = self._width + np.arange(len(bounds))
-        self._width += len(bounds)
-        if key is not None or len(bounds) - self.steps in (0, 1):
-            self.keys[name] = columns, self.key(0, np.arange(len(bounds))) if key is None else key
-        return Variables(list(family.values()), columns, low, high)
+        assert name not in self.pyomo.variables
+        domain = pmo.IntegerSet if binary else pmo.RealSet
+        bounds = zip(low.tolist(), high.tolist(), strict=True)
+        items = [pmo.variable(domain, None, least, most) for least, most in bounds]
+        self.pyomo.variables[name] = pmo.variable_tuple(items)
+        columns = len(self._items) + np.arange(len(items))
+        self._items += items
+        if key is not None or len(items) - self.steps in (0, 1):
+            self.keys[name] = columns, self.key(0, np.arange(len(items))) if key is None else key
+        return Variables(items, columns, low, high)
 
     def continue_after(self, width: int) -> None:
         """Number further variables from `width`, because the program has added its own columns."""
-        self._width = width
+        self._items += [None] * (width - len(self._items))
 
     def require(self, name: str, relations: Iterable[Any]) -> None:
         """Add constraints. Their rows are `Program.rows[name]`, in this order."""
-        family = pyo.ConstraintList()
-        self.pyomo.add_component(name, family)
-        for relation in relations:
-            family.add(relation)
+        assert name not in self.pyomo.constraints
+        self.pyomo.constraints[name] = pmo.constraint_tuple(map(pmo.constraint, relations))
+
+    def require_rows(self, name: str, *relations: Relations) -> None:
+        """Add constraints as one matrix. Their rows are `Program.rows[name]`, in this order."""
+        assert name not in self.pyomo.constraints
+        parts, height = [], 0
+        for each in relations:
+            body = each.body
+            bounds = each.lower - body.constant, each.upper - body.constant
+            parts.append((height + body.row, body.column, body.weight, *bounds))
+            height += len(body.constant)
+        if not height:
+            self.require(name, ())
+            return
+        row, column, weight, lower, upper = map(np.concatenate, zip(*parts, strict=True))
+        used, place = np.unique(column, return_inverse=True)
+        order, ends = np.argsort(row, kind="stable"), np.bincount(row + 1, minlength=height + 1)
+        matrix = sparse.csr_array((weight[order], place[order], ends.cumsum()), (height, len(used)))
+        items = [self._items[column] for column in used.tolist()]
+        self.pyomo.constraints[name] = pmo.matrix_constraint(matrix, lower, upper, x=items)
 
     def may_lack(self, need: Need, service: str, lacking_kw: Variables, weight: float) -> None:
         """Add a service's unmet power to the shortfall of `need`, multiplied by `weight`."""

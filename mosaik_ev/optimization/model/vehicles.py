@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Variables
@@ -131,9 +130,6 @@ def _declare(model: Model) -> Vehicles:
 
 def _balance_energy(model: Model, vehicles: Vehicles) -> None:
     sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
-    kwh_per_charge, kwh_per_discharge = (
-        kwh.tolist() for kwh in sessions.stored_per_kw(model.hours)
-    )
     driven = np.flatnonzero(slots.drain_kwh > 0)
     lacking = model.variables("driving_lacks_kwh", 0, slots.drain_kwh[driven])
     model.shortfalls[Need.TRIPS] += lacking.times(_urgency(model, driven))
@@ -142,25 +138,19 @@ def _balance_energy(model: Model, vehicles: Vehicles) -> None:
     places = zip(energy, energy.lower.tolist(), spare, strict=True)
     model.require("driving", (kwh == least + more for kwh, least, more in places))
     _forbid_free_energy(model, lacking, spare)
-    drains = {
-        slot: float(slots.drain_kwh[slot]) - lack
-        for slot, lack in zip(driven.tolist(), lacking, strict=True)
-    }
 
-    def balance(row: int, slot: int, session: int, since: int) -> Any:
-        first = int(slots.first[session])
-        before = vehicles.energy[row - 1] if since > first else vehicles.start[session]
-        charging = vehicles.charge.items[max(since, first) : slot + 1]
-        after = before + pyo.quicksum(kwh_per_charge[session] * charge for charge in charging)
-        if vehicles.discharge_of[slot] >= 0:
-            after -= kwh_per_discharge[session] * vehicles.discharge[vehicles.discharge_of[slot]]
-        return vehicles.energy[row] == after - drains.get(slot, 0)
-
-    tracked = vehicles.tracked
-    rows = np.array(
-        [np.arange(len(tracked)), tracked, slots.session[tracked], np.r_[0, tracked + 1][:-1]]
-    )
-    model.require("vehicle_energy", (balance(*row) for row in rows.T.tolist()))
+    # An energy variable follows from the one before it, and the slots in between.
+    tracked, giving = vehicles.tracked, vehicles.giving
+    row, count = np.searchsorted(tracked, np.arange(len(slots))), len(tracked)
+    opens = np.flatnonzero(np.diff(slots.session[tracked], prepend=-1))
+    later = np.setdiff1d(np.arange(count), opens)
+    start = vehicles.start.take(slots.session[tracked[opens]]).rows.added_at(opens, count)
+    before = start + vehicles.energy.take(later - 1).rows.added_at(later, count)
+    gain_kwh, drop_kwh = sessions.stored_per_kw(model.hours, slots.session)
+    stored = (gain_kwh * vehicles.charge).added_at(row, count)
+    stored -= (drop_kwh[giving] * vehicles.discharge).added_at(row[giving], count)
+    stored -= (slots.drain_kwh[driven] - lacking).added_at(row[driven], count)
+    model.require_rows("vehicle_energy", vehicles.energy.equals(before + stored))
 
 
 def _link_sessions(model: Model, vehicles: Vehicles) -> None:

@@ -2,10 +2,11 @@
 
 import copy
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.kernel as pmo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -40,14 +41,21 @@ class Program:
 
     def take_in(self, model: Any) -> None:
         """Add what is new in a Pyomo model. Columns follow the order of its declarations."""
-        every = model.component_data_objects(pyo.Var, sort=False)
+        every = chain.from_iterable(model.variables.values())
         variables = [variable for variable in every if id(variable) not in self._column]
-        columns = self.add_columns(*_bounds([variable.bounds for variable in variables]))
+        columns = self.add_columns(*_bounds([(v.lower, v.upper) for v in variables]))
         self._column.update(zip(map(id, variables), columns.tolist(), strict=True))
-        self.integer[columns] = [variable.domain is pyo.Binary for variable in variables]
-        for family in model.component_objects(pyo.Constraint):
-            if family.name not in self.rows:
-                self.rows[family.name] = self._add_constraints(list(family.values()))
+        self.integer[columns] = [variable.domain_type is pmo.IntegerSet for variable in variables]
+        names = [name for name in model.constraints if name not in self.rows]
+        parts = [self._compiled(model.constraints[name]) for name in names]
+        weights, used, counts, lower, upper = map(np.concatenate, zip(*parts, strict=True))
+        block = sparse.csr_array(
+            (weights, used, np.r_[0, counts.cumsum()]), (len(lower), self.width)
+        )
+        block.sum_duplicates()
+        block.eliminate_zeros()
+        ends = np.cumsum([len(part[-1]) for part in parts])[:-1]
+        self.rows.update(zip(names, np.split(self._append(block, lower, upper), ends), strict=True))
 
     def copy(self) -> "Program":
         """Return a copy that can be edited and extended independently."""
@@ -135,24 +143,25 @@ class Program:
         self.row_upper = np.r_[self.row_upper, np.broadcast_to(upper, len(added))]
         return added
 
-    def _add_constraints(self, constraints: list[Any]) -> Ints:
+    def _compiled(self, family: Any) -> tuple[Floats, Ints, Ints, Floats, Floats]:
+        """Return the terms' weights and columns, and each row's count of terms and its bounds."""
+        if isinstance(family, pmo.matrix_constraint):
+            matrix, own = family.A, np.array([self._column[id(x)] for x in family.x])
+            return matrix.data, own[matrix.indices], np.diff(matrix.indptr), family.lb, family.ub
         columns: list[int] = []
         weights: list[float] = []
-        ends, constants, bounds = [0], [], []
-        for constraint in constraints:
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-            form = generate_standard_repn(body, quadratic=False)
+        counts, constants = [], []
+        for constraint in family:
+            form = generate_standard_repn(constraint.body, quadratic=False)
             if not form.is_linear():
                 raise TypeError(f"{constraint.name} is not linear. Use Model.polynomial.")
             columns += [self._column[id(variable)] for variable in form.linear_vars]
             weights += form.linear_coefs
-            ends.append(len(columns))
+            counts.append(len(form.linear_vars))
             constants.append(form.constant)
-            bounds.append((lower, upper))
-        entries = (np.array(weights, dtype=float), np.array(columns, dtype=np.int64), ends)
-        lowers, uppers = _bounds(bounds)
-        block = sparse.csr_array(entries, (len(constraints), self.width))
-        return self._append(block, lowers - constants, uppers - constants)
+        lower, upper = _bounds([(constraint.lb, constraint.ub) for constraint in family])
+        terms = np.array(weights, float), np.array(columns, np.int64), np.array(counts, np.int64)
+        return *terms, lower - constants, upper - constants
 
 
 def _bounds(pairs: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:
