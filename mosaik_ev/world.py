@@ -184,6 +184,7 @@ def run(
     table_format: str = "csv",
     recheck: bool = True,
     unbalanced: bool = False,
+    spans: bool = False,
 ) -> Results:
     """Simulate a scenario in mosaik, and check it by AC power flow.
 
@@ -210,6 +211,8 @@ def run(
         Whether to solve a sample of the steps again with `pandapower.runpp`, if not `exact`.
     unbalanced
         Whether to solve each phase, whatever `grid.power_flow` says.
+    spans
+        Whether a short run, like a long one, simulates many steps at once where it can.
 
     Returns
     -------
@@ -259,9 +262,10 @@ def run(
         # An error reaches the caller; asyncio need not print it again for each task that it ended.
         loop.set_exception_handler(lambda *_: None)
         quiet = {"skip_greetings": True, "configure_logging": False}
-        spans = system.clock.steps >= _LONG_RUN_STEPS and not exact and allows_spans(system)
-        dispatch = {"strategy": strategy, "schedule": schedule, "spans": spans}
-        has_loop = spans or not alone
+        at_once = spans or system.clock.steps >= _LONG_RUN_STEPS
+        at_once = at_once and not exact and allows_spans(system)
+        dispatch = {"strategy": strategy, "schedule": schedule, "spans": at_once}
+        has_loop = at_once or not alone
         with mosaik.World({}, cache=False, asyncio_loop=loop, **quiet) as world:
             wiring = Wiring(world, system, "ev", {}, by_reference=True, same_step=has_loop)
             simulation = _add(wiring, dispatch if has_loop else None, exact, on_step)

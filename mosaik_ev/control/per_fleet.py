@@ -61,7 +61,9 @@ class FleetStrategies:
         self._unforeseen = in_unforeseen_queues(members, log)
         parts = [(m.task.own & ~self._unforeseen, m.power_kw) for m in members]
         self.power_kw = combined(scenario.fleet, parts)
-        self.expected_kw = combined(scenario.fleet, [(m.task.own, m.expected_kw) for m in members])
+        self.expected_kw = combined(
+            scenario.fleet, [(m.task.own, m.expected_rule) for m in members]
+        )
         self.firm_kw = combined(scenario.fleet, [(m.task.own, m.firm_kw) for m in members])
         self.responds = np.any([m.task.own & m.responds for m in members], axis=0)
         self._correcting = [
@@ -83,8 +85,22 @@ class FleetStrategies:
             member.revise(expected)
 
     def course(self) -> Course | None:
-        """Return the course of a strategy that runs every device."""
-        return self._members[0].course() if len(self._members) == 1 else None
+        """Return the strategies' joint course, if each has one and at most one follows a plan."""
+        members = self._members
+        courses = [course for member in members if (course := member.course())]
+        plans = [course.planned for course in courses if course.planned]
+        if len(courses) < len(members) or len(plans) > 1:
+            return None
+        if len(courses) == 1:
+            return courses[0]
+        pairs = list(zip(members, courses, strict=True))
+        return Course(
+            min(course.until for course in courses),
+            combined(self.scenario.fleet, [(m.task.own, course.rule) for m, course in pairs]),
+            plans[0] if plans else None,
+            next(course.units for m, course in pairs if m.task.runs_units),
+            any(course.is_corrected for course in courses),
+        )
 
     def reactive_kvar(self, now: StepContext) -> Floats | None:
         """Return the vehicles' reactive setpoints, or None if no strategy gives any."""

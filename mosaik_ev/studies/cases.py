@@ -140,7 +140,7 @@ def refuse_too_many(count: int, table: str) -> None:
 
 def simulate(scenario: Scenario, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """One run in mosaik, as a row of a table."""
-    return row_of(world.run(vary(scenario, overrides), recheck=False).summary)
+    return row_of(world.run(vary(scenario, overrides), recheck=False, spans=True).summary)
 
 
 def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:

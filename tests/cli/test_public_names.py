@@ -19,7 +19,7 @@ STUDY = "scenario, runner=None, **given"
 SIGNATURES = {
     "load_scenario": "source, overrides=None, *, folder=None",
     "run": "scenario, strategy=None, *, schedule=None, out=None, exact=False, progress=None, "
-    "report=True, table_format='csv', recheck=True, unbalanced=False, measured=None",
+    "report=True, table_format='csv', recheck=True, unbalanced=False, measured=None, spans=False",
     "export": "results, to, out, **options",
     "add_scenario": "world, scenario, strategy=None, *, schedule=None, grid=None, foreign=None, "
     "processes=None, timeout_seconds=..., vehicles=False, exact=False, progress=None, name='ev'",

@@ -22,6 +22,8 @@ CARS = {"generate": {"vehicles": 12}, "power_factor": 0.97}
 PV = {"bus": 16, "power_kw": (30 * np.sin(np.arange(48) / 4) ** 2).tolist()}
 STORAGE = {"bus": 12, "capacity_kwh": 60, "max_charge_kw": 20}
 TAP = {"transformer": 0, "vm_pu": 1.0, "step_percent": 1.0, "steps": 8}
+DIESEL = {"bus": 17, "min_kw": 20, "max_kw": 60, "cost_per_kwh": 0.28, "hot_start_cost": 2}
+DIESEL |= {"min_up_hours": 3, "ramp_kw_per_hour": 25}
 CASES = {
     "uncontrolled with PV": ("uncontrolled", {"renewable": [PV]}),
     "a timer at 6 A or more": ("off_peak", {"fleet": CARS | {"min_power_kw": 4.1}}),
@@ -38,6 +40,21 @@ CASES = {
     "optimal with units and a demand charge": (
         "optimal",
         {"renewable": [PV], "storage": [STORAGE], "grid": GRID | {"demand_charge_per_kw": 1}},
+    ),
+    "optimal with a committed generator": ("optimal", {"generator": [DIESEL]}),
+    "a fleet on a timer, with the units optimised": (
+        "optimal",
+        {"fleet": CARS | {"strategy": "off_peak"}, "generator": [DIESEL], "storage": [STORAGE]},
+    ),
+    "three fleets with a strategy each": (
+        "optimal",
+        {
+            "fleet": [
+                CARS | {"name": "planned"},
+                CARS | {"name": "timed", "strategy": "off_peak"},
+                CARS | {"name": "plain", "strategy": "uncontrolled"},
+            ]
+        },
     ),
     "optimal in windows, with a demand charge": (
         "optimal",
@@ -94,6 +111,24 @@ def test_spans_give_the_results_of_single_steps(make_scenario, monkeypatch, leng
     )
     assert len(lengths) > 1
     assert sum(lengths) > 36
+
+
+def test_a_short_cyclic_day_is_one_span_on_request(make_scenario, monkeypatch, lengths):
+    monkeypatch.setattr(world, "_LONG_RUN_STEPS", 300)
+    fleet = CARS | {"strategy": "uncontrolled", "charger": "on_off"}
+    time = TIME | {"hours": 24, "cyclic": True}
+    grid = {"import_price": PRICE[:24]}
+    scenario = make_scenario(
+        time=time,
+        grid=grid,
+        fleet=fleet,
+        generator=[DIESEL | {"bus": 0, "min_kw": 1, "cost_per_kwh": 0.1, "hot_start_cost": 0.1}],
+    )
+    singly, at_once = (run(scenario, "optimal", spans=spans) for spans in (False, True))
+    assert lengths == [24]
+    assert singly.summary["generator_starts"] > 0
+    for name in singly.table_names:
+        pd.testing.assert_frame_equal(singly.table(name), at_once.table(name), obj=name)
 
 
 def test_taps_carry_their_position_from_one_span_to_the_next(make_scenario, monkeypatch, lengths):

@@ -7,8 +7,9 @@ import numpy as np
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.devices.vehicles.charging import Batteries, Rule
+from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, Separable
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.spans import SpanDelivery, deliver_span, span_from, takes_spans
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -17,10 +18,18 @@ def foreseen(
 ) -> Profiles:
     """Return the load of `sessions` in `steps`, if all vehicles follow `rule` from `energy_kwh`."""
     slot, power_kw = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
-    for own, delivery in Batteries(fleet, energy_kwh).follow(rule, steps if sessions.any() else ()):
+    batteries, step = Batteries(fleet, energy_kwh), steps.start
+    while step < steps.stop and sessions.any():
+        made: Delivery | SpanDelivery
+        if takes_spans(fleet) and isinstance(rule, Separable):
+            span = span_from(fleet, step)[: steps.stop - step]
+            made = deliver_span(batteries, span, rule)
+            own, step = made.slot, span.stop
+        else:
+            (own, made), step = next(batteries.follow(rule, [step])), step + 1
         counted = sessions[fleet.slots.session[own]]
         slot.append(own[counted])
-        power_kw.append(delivery.power_kw[counted])
+        power_kw.append(made.power_kw[counted])
     return as_profiles(fleet, np.concatenate(slot), np.concatenate(power_kw), steps)
 
 

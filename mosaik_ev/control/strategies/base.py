@@ -44,6 +44,11 @@ class Course:
     units: UnitTrajectory | None = None  # None leaves them to their rule
     is_corrected: bool = False  # a violation changes its setpoints
 
+    @property
+    def rule(self) -> Rule:
+        given = self.vehicles
+        return given if callable(given) else Separable(lambda slot, _: given[slot])
+
 
 class Strategy:
     """A rule needs only `power_kw`. A strategy that observes each step also overrides `prepare`."""
@@ -83,6 +88,11 @@ class Strategy:
     def rule(self) -> Rule:
         """`power_kw`, marked as separable if it is."""
         return Separable(self.power_kw) if self.is_separable else self.power_kw
+
+    @property
+    def expected_rule(self) -> Rule:
+        """`expected_kw`, marked as separable if it is."""
+        return Separable(self.expected_kw) if self.is_separable else self.expected_kw
 
     def course(self) -> Course | None:
         """Return its course from the step just prepared, or None if it must see every step."""
@@ -125,10 +135,12 @@ class Strategy:
 
 def combined(fleet: Fleet, parts: Sequence[tuple[Bools, Rule]]) -> Rule:
     """Combine rules, each for its own sessions. Other sessions charge uncontrolled."""
-    if len(parts) == 1 and parts[0][0].all():
-        return parts[0][1]
+    for own, part in parts:
+        if own.all() and (len(own) or len(parts) == 1):
+            return part
     # Not a closure, so that a copy of a dispatcher calls its own strategies.
-    return partial(_combined_kw, fleet, charging_to(fleet, fleet.sessions.wanted_kwh), parts)
+    rule = partial(_combined_kw, fleet, charging_to(fleet, fleet.sessions.wanted_kwh), parts)
+    return Separable(rule) if all(isinstance(part, Separable) for _, part in parts) else rule
 
 
 def _combined_kw(

@@ -86,7 +86,7 @@ class Optimal(Planner):
         task, fleet = self.task, self.scenario.fleet
         local = window(known, state, steps)
         if not task.own.all():
-            parts = [(other.task.own, other.expected_kw) for other in task.others]
+            parts = [(other.task.own, other.expected_rule) for other in task.others]
             load = foreseen(fleet, combined(fleet, parts), state.vehicle_kwh, steps, ~task.own)
             local = around(local, task.own[local.fleet.sessions.number], load)
         return local if task.runs_units else without_units(local)
