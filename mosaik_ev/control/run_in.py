@@ -2,77 +2,161 @@
 
 A fleet is loaded as uncontrolled charging leaves it. A strategy that delays charging would then
 meet only a part of a night's load. So it is first simulated from a day earlier until a day later,
-and the sessions that the horizon cuts take their energies from that run.
+and the sessions that the horizon cuts take their energies from that run. Of a user's own
+strategy, a copy is run.
 """
 
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache, partial
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
+from mosaik_ev.control.forecasts.cycle import starting_with
 from mosaik_ev.control.per_fleet import Choice
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import announced
-from mosaik_ev.control.strategies import STRATEGIES
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.control.strategies import STRATEGIES, check_name
+from mosaik_ev.control.strategies.base import Strategy
+from mosaik_ev.control.strategies.copies import copied
+from mosaik_ev.control.strategies.earlier_day import EarlierDay
+from mosaik_ev.control.strategies.users import Users, find_strategy
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Sessions
-from mosaik_ev.scenario.cut_sessions import cut_sessions, with_cut_energies
-from mosaik_ev.scenario.days_around import with_days_around
+from mosaik_ev.scenario.cut_sessions import (
+    cut_sessions,
+    least_end_kwh,
+    needs_earlier_day,
+    with_cut_energies,
+)
+from mosaik_ev.scenario.days_around import steps_a_day, with_days_around
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.neutral_ends import unknown_start
 
 _SHORT_KWH = 1e-3
 _MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
+_MOST_CYCLES = 4  # a strategy that learns or draws need never settle
+_OUTSIDE = "A controller in another simulator cannot be run on the day before."
 
 
 def run_in_dispatcher(
     scenario: Scenario, strategy: Choice | None = None, foreign: Profiles | None = None
 ) -> Dispatcher:
-    """Return a `Dispatcher` whose scenario begins and ends as its strategy would leave it."""
+    """Return a `Dispatcher` whose scenario begins and ends as its strategy would leave it.
+
+    Raises `InputError` if the start depends on a strategy that cannot be run a second time.
+    """
     main = scenario.dispatch.strategy if strategy is None else strategy
-    at_start, at_end = cut_sessions(scenario)
-    cut_fleets = np.unique(scenario.fleet.sessions.fleet[at_start | at_end])
-    delaying = [
-        terms
-        for terms in (scenario.fleets[fleet] for fleet in cut_fleets)
-        if (terms.strategy or main) != "uncontrolled" and not isinstance(main, Schedule)
-    ]
+    if isinstance(main, Schedule):
+        return Dispatcher(scenario, strategy, foreign)
+    if scenario.clock.cyclic and scenario.dispatch.run_in:
+        return Dispatcher(_after_cycles(scenario, main, foreign), strategy, foreign)
+    delaying = _delaying(scenario, main, np.logical_or(*cut_sessions(scenario)))
     if not delaying:
         return Dispatcher(scenario, strategy, foreign)
-    # A user's own strategy may remember its steps, so it is never run twice.
-    choices = [main, *(terms.strategy for terms in scenario.fleets if terms.strategy)]
-    if scenario.dispatch.run_in and all(isinstance(c, str) and c in STRATEGIES for c in choices):
+    if scenario.dispatch.run_in and not isinstance(main, partial):
         return Dispatcher(_after_run_in(scenario, main, foreign), strategy, foreign)
+    if _delaying(scenario, main, needs_earlier_day(scenario)):
+        raise unknown_start(scenario, _OUTSIDE)
     dispatcher = Dispatcher(scenario, strategy, foreign)
-    for terms in delaying:
+    for name in delaying:
         dispatcher.log.note(
-            f"{terms.name}: many vehicles are parked as the horizon begins or ends, and they begin "
+            f"{name}: many vehicles are parked as the horizon begins or ends, and they begin "
             "as uncontrolled charging left them. A strategy that delays charging then meets only a "
-            "part of its usual load. Start when few are parked, or set time.cyclic = true."
+            "part of its usual load. Start when few are parked."
         )
     return dispatcher
 
 
-def _after_run_in(scenario: Scenario, strategy: Choice, foreign: Profiles | None) -> Scenario:
-    loads = scenario.loads if foreign is None else scenario.loads + foreign
-    longer = with_days_around(replace(scenario, loads=loads, outages=announced(scenario)))
-    day = (longer.clock.steps - scenario.clock.steps) // 2
-    dispatcher = Dispatcher(longer, strategy)
-    # The appended NaN is for a session that the longer run does not have.
-    edges_kwh: list[Floats] = [
-        np.append(state.vehicle_kwh, np.nan)
-        for state, _ in closed_loop(dispatcher, dispatcher.plant.initial)
-        if state.step in (day, day + scenario.clock.steps, longer.clock.steps)
-    ]
-    around = longer.fleet.sessions
-    same = _same_sessions(scenario.fleet.sessions, around, day * scenario.clock.step_hours)
-    start_kwh, end_kwh, final_kwh = (kwh[same] for kwh in edges_kwh)
-    # A driver who is left short in the end must be seen to be short in the horizon too.
-    is_served = final_kwh > np.append(around.target_kwh, np.nan)[same] - _SHORT_KWH
-    return with_cut_energies(
-        scenario, start_kwh, np.where(is_served, end_kwh - _MARGIN_KWH, np.nan)
+def _delaying(scenario: Scenario, main: Choice, sessions: Bools) -> list[str]:
+    """Return the names of the fleets of these sessions that may delay their charging."""
+    fleets = (
+        scenario.fleets[fleet] for fleet in np.unique(scenario.fleet.sessions.fleet[sessions])
     )
+    return [terms.name for terms in fleets if (terms.strategy or main) != "uncontrolled"]
+
+
+def _is_users(choice: Choice | None) -> bool:
+    if isinstance(choice, str):
+        return choice not in STRATEGIES
+    return choice is not None and not isinstance(choice, partial)
+
+
+def _of_users(scenario: Scenario, main: Choice) -> Bools:
+    """Return the sessions that a user's own strategy controls."""
+    is_users = [_is_users(terms.strategy or main) for terms in scenario.fleets]
+    return np.isin(scenario.fleet.sessions.fleet, np.flatnonzero(is_users))
+
+
+def _trial_states(
+    scenario: Scenario, main: Choice, steps: Sequence[int], users: Callable[..., Strategy]
+) -> list[Floats]:
+    """Return the vehicles' energies as these steps begin. `users` runs copies of a user's code."""
+    with ExitStack() as copies:
+
+        @cache
+        def named(name: str) -> Any:
+            check_name(name)
+            return twin(find_strategy(name, scenario.source), name)
+
+        def twin(own: Any, name: str) -> Any:
+            return partial(users, strategy=copies.enter_context(copied(own, name)))
+
+        def trial(choice: Any) -> Any:
+            if not _is_users(choice):
+                return choice
+            name = getattr(choice, "__name__", type(choice).__name__)
+            return named(choice) if isinstance(choice, str) else twin(choice, name)
+
+        fleets = tuple(replace(terms, strategy=trial(terms.strategy)) for terms in scenario.fleets)
+        dispatcher = Dispatcher(replace(scenario, fleets=fleets), trial(main))
+        states = islice(closed_loop(dispatcher, dispatcher.plant.initial), max(steps))
+        return [state.vehicle_kwh.copy() for state, _ in states if state.step in steps]
+
+
+def _foreseen(scenario: Scenario, foreign: Profiles | None) -> Scenario:
+    loads = scenario.loads if foreign is None else scenario.loads + foreign
+    return replace(scenario, loads=loads, outages=announced(scenario))
+
+
+def _after_cycles(scenario: Scenario, main: Choice, foreign: Profiles | None) -> Scenario:
+    """Repeat a cyclic horizon until a user's vehicles begin with the energy that they end with."""
+    fleet = scenario.fleet
+    wraps = np.flatnonzero(_of_users(scenario, main) & (fleet.sessions.wraps_from >= 0))
+    last, steps = fleet.sessions.wraps_from[wraps], [scenario.clock.steps]
+    for _ in range(_MOST_CYCLES if len(wraps) else 0):
+        (end_kwh,) = _trial_states(_foreseen(scenario, foreign), main, steps, Users)
+        start_kwh = scenario.fleet.sessions.start_kwh.copy()
+        start_kwh[wraps] = arrival_kwh(fleet, last, end_kwh[last])
+        if np.allclose(start_kwh, scenario.fleet.sessions.start_kwh, rtol=0, atol=_MARGIN_KWH):
+            break
+        scenario = starting_with(scenario, start_kwh)
+    return scenario
+
+
+def _after_run_in(scenario: Scenario, main: Choice, foreign: Profiles | None) -> Scenario:
+    longer, clock = with_days_around(_foreseen(scenario, foreign)), scenario.clock
+    day, around = steps_a_day(clock), longer.fleet.sessions
+    same = _same_sessions(scenario.fleet.sessions, around, day * clock.step_hours)
+    # The horizon's first day shows whether a user's strategy serves the drivers after such a cut.
+    defers = _of_users(scenario, main) & (clock.steps >= day)
+    steps = [day] if defers.all() else [day, day + clock.steps, longer.clock.steps]
+    states = _trial_states(longer, main, steps, partial(EarlierDay, real=scenario))
+    # The appended NaN is for a session that the longer run does not have.
+    start_kwh, *later_kwh = (np.append(kwh, np.nan)[same] for kwh in states)
+    end_kwh = least_end_kwh(scenario)
+    if later_kwh:
+        # A driver who is left short in the end must be seen to be short in the horizon too.
+        is_served = later_kwh[1] > np.append(around.target_kwh, np.nan)[same] - _SHORT_KWH
+        end_kwh = np.where(defers, end_kwh, np.where(is_served, later_kwh[0] - _MARGIN_KWH, np.nan))
+    return with_cut_energies(scenario, start_kwh, end_kwh)
 
 
 def _same_sessions(sessions: Sessions, around: Sessions, earlier_h: float) -> Ints:

@@ -10,6 +10,7 @@ from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.scenario.loading import fleet_drawer
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.neutral_ends import from_quiet_hour
 
 _TRIAL_SEEDS = 4  # tell whether the seed moves a logged fleet, such as its buses
 
@@ -29,7 +30,8 @@ class Draws:
                 "An episode cannot be cyclic, because its start would depend on the policy's later "
                 "actions. Set time.cyclic = false."
             )
-        self.scenario = scenario
+        cause = "An episode cannot run its policy on the day before."
+        self.scenario = scenario = from_quiet_hour(scenario, cause)
         tables = scenario.source.document.get("fleet", [])
         generated = {
             index: int(table["generate"]["vehicles"])

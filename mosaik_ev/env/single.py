@@ -16,6 +16,9 @@ from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 class ChargingEnv(gymnasium.Env[Observations, Any]):
     """An episode is the scenario's horizon. An action is each vehicle's share of its power limit.
 
+    If many generated vehicles are parked as the horizon begins, its first hours are moved to its
+    end, so that the policy controls their whole sessions.
+
     Parameters
     ----------
     scenario
@@ -30,7 +33,8 @@ class ChargingEnv(gymnasium.Env[Observations, Any]):
     Raises
     ------
     InputError
-        If the scenario is invalid or cyclic, or has no vehicle to control.
+        If the scenario is invalid or cyclic, has no vehicle to control, or needs such a move and
+        does not allow it.
     """
 
     def __init__(
@@ -41,8 +45,8 @@ class ChargingEnv(gymnasium.Env[Observations, Any]):
         violation_penalty: float | None = None,
         render_mode: None = None,
     ) -> None:
-        self.scenario = as_scenario(scenario)  # after a reset, that episode's draw
-        self._draws = Draws(self.scenario)
+        self._draws = Draws(as_scenario(scenario))
+        self.scenario = self._draws.scenario  # after a reset, that episode's draw
         self._spaces = Spaces(self._draws, forecast_steps)
         self.penalties = Penalties.of(self.scenario, unmet_penalty, violation_penalty)
         self.vehicles, self.fields = self._draws.vehicles, self._spaces.fields

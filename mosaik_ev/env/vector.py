@@ -38,8 +38,8 @@ class ChargingVectorEnv(VectorEnv[Observations, Any, Any]):
     ) -> None:
         if num_envs < 1:
             raise InputError(f"num_envs must be 1 or more, not {num_envs}.")
-        self.num_envs, self.scenario = num_envs, as_scenario(scenario)
-        self._draws = Draws(self.scenario)
+        self.num_envs, self._draws = num_envs, Draws(as_scenario(scenario))
+        self.scenario = self._draws.scenario
         self._spaces = spaces = Spaces(self._draws, forecast_steps)
         self.penalties = Penalties.of(self.scenario, unmet_penalty, violation_penalty)
         self.vehicles, self.fields = self._draws.vehicles, spaces.fields

@@ -16,6 +16,7 @@ from mosaik_ev.plant.plant import metered
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.plant.spans import SpanFlows, SpanSetpoints
 from mosaik_ev.plant.zones import topology_at
+from mosaik_ev.scenario.cut_sessions import needs_earlier_day
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.foreign import foreign_profiles
 from mosaik_ev.simulators.live import LIVE, LiveInputs
@@ -123,10 +124,10 @@ class DispatcherSimulator(Adapter):
         return {self.root: {"log": self._account() if is_last else None}}
 
     def _begin_as_loaded(self) -> None:
-        """Do without the run-in, since the fleet has not been told of its energies."""
-        if self.scenario.clock.cyclic:
+        """Do without the run-in at the end, since the fleet has not been told of its energies."""
+        if self.scenario.clock.cyclic or needs_earlier_day(self.scenario).any():
             raise InputError(
-                f"{self.sid} has chosen the energies with which vehicles begin the cyclic horizon. "
+                f"{self.sid} has chosen the energies with which vehicles begin the horizon. "
                 "Pass what its method settled() returns as `settled` to the fleet and the recorder."
             )
         settings = self.scenario.dispatch.model_copy(update={"run_in": False})

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,13 @@ from pydantic import Field
 
 from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.provenance import describe_limits
 from mosaik_ev.run_results import Results
+from mosaik_ev.scenario.cut_sessions import cut_sessions, drawn_sessions
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.neutral_ends import CYCLIC, MADE_CYCLIC, as_cycle
 from mosaik_ev.studies.bundle import unpack
 from mosaik_ev.studies.cases import (
     Case,
@@ -28,12 +32,12 @@ from mosaik_ev.studies.cases import (
 )
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.networks import file_names
+from mosaik_ev.studies.ranking import RANKED_BY, beats_optimum, doubtful_leads, ranked
 from mosaik_ev.studies.result import Study
-from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.runner import IN_PROCESS, Runner, Session
 from mosaik_ev.studies.settings import read_settings
 
 DEFAULT_STRATEGIES = ["uncontrolled", "off_peak", "even", "cheapest", "optimal"]
-RANKED_BY = "cost_adjusted"
 _TEXTS = ("max_loading_element", "en_50160")
 
 
@@ -56,8 +60,7 @@ def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         settings = settings.model_copy(update={"strategies": DEFAULT_STRATEGIES})
     cases = prepare(scenario, settings)
     with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
-        jobs = [{"overrides": case.overrides, "keep": settings.keep_results} for case in cases]
-        outcomes = list(session.map(_simulate, jobs))
+        cases, outcomes, remarks = _run_fairly(cases, session, settings.keep_results)
     finished = list(zip(cases, outcomes, strict=True))
     rows = []
     kept: dict[str, Results] = {}
@@ -67,7 +70,15 @@ def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         if settings.keep_results and run.error is None:
             rows[-1]["folder"] = folder = f"cases/{name}"
             kept[folder] = _results_of(run.value["files"])
-    runs = _ranked(pd.DataFrame(rows))
+    runs = pd.DataFrame(rows)
+    doubtful = doubtful_leads(runs, [case.scenario for case in cases])
+    if doubtful.any():
+        names = runs["case"][doubtful.any(axis=0) | doubtful.any(axis=1)].tolist()
+        remarks.append(
+            f"The order of {in_words(names, len(names))} depends on the price of the energy that "
+            "they leave in the batteries. Cases whose order is open share a rank."
+        )
+    runs = ranked(runs, doubtful)
     passing = runs[runs["verdict"] == "pass"]
     summary = {
         "headline": _headline(runs, scenario.currency),
@@ -76,7 +87,7 @@ def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         "failing": runs["case"][runs["verdict"] != "pass"].tolist(),
         "limits": describe_limits(scenario),
         "case_limits": {case.name: describe_limits(case.scenario) for case in cases},
-        **Tally(outcomes).summary(settings),
+        **Tally(outcomes).summary(settings, remarks),
     }
     timings = [
         {"case": case.name, "solver_seconds": run.value and run.value["solver_seconds"]}
@@ -98,6 +109,38 @@ def prepare(scenario: Scenario, settings: CaseSettings) -> list[Case]:
             "Leave currency out of the variants."
         )
     return cases
+
+
+def _run_fairly(
+    cases: list[Case], session: Session, keep: bool
+) -> tuple[list[Case], list[Outcome], list[str]]:
+    """Run the cases, on a cyclic horizon if generated vehicles' stored energy could decide.
+
+    Returns the cases as they were run, their outcomes, and what to tell the user of that.
+    """
+
+    def outcomes_of(some: list[Case]) -> list[Outcome]:
+        return list(
+            session.map(_simulate, [{"overrides": c.overrides, "keep": keep} for c in some])
+        )
+
+    scenarios, outcomes = [case.scenario for case in cases], None
+    if len(cases) == 1 or not any(np.any(cut_sessions(scenario)) for scenario in scenarios):
+        outcomes = outcomes_of(cases)
+        pairs = zip(cases, outcomes, strict=True)
+        runs = pd.DataFrame([case.labels | run_columns(run) for case, run in pairs])
+        if not (doubtful_leads(runs, scenarios).any() or beats_optimum(runs, scenarios)):
+            return cases, outcomes, []
+    cycles = []
+    for case in cases:
+        has_ends = drawn_sessions(case.scenario).any()
+        if (cycle := as_cycle(case.scenario) if has_ends else case.scenario) is None:
+            return cases, outcomes or outcomes_of(cases), []
+        overrides = {**case.overrides, **CYCLIC}
+        cycles.append(replace(case, overrides=overrides, scenario=cycle) if has_ends else case)
+    if all(cycle is case for cycle, case in zip(cycles, cases, strict=True)):
+        return cases, outcomes or outcomes_of(cases), []
+    return cycles, outcomes_of(cycles), [MADE_CYCLIC]
 
 
 def _simulate(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -123,14 +166,6 @@ def _copied(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
     yield table.copy()
 
 
-def _ranked(runs: pd.DataFrame) -> pd.DataFrame:
-    """Best first. A run with no cost has no rank."""
-    if RANKED_BY not in runs:
-        runs[RANKED_BY] = np.nan
-    runs.insert(0, "rank", runs[RANKED_BY].round(6).rank(method="min").astype("Int64"))
-    return runs.sort_values("rank", kind="stable", ignore_index=True)
-
-
 def _steps(finished: list[tuple[Case, Outcome]], scenario: Scenario) -> pd.DataFrame:
     zone = scenario.clock.timezone
     parts = [
@@ -154,4 +189,6 @@ def _headline(runs: pd.DataFrame, currency: str) -> str:
     cost += f" ({paid} is paid)" * (paid != cost)
     if len(passing) == 1:
         return f'{count}. "{best["case"]}" passes, at an adjusted cost of {cost}.'
+    if best[RANKED_BY] > passing[RANKED_BY].min() + 1e-6:
+        return f'{count}. Of those that pass, "{best["case"]}" shares the first rank, at {cost}.'
     return f'{count}. Of those that pass, "{best["case"]}" has the least adjusted cost: {cost}.'

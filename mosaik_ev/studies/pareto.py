@@ -15,9 +15,10 @@ from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.run_results import Results
-from mosaik_ev.scenario.cut_sessions import cut_sessions
+from mosaik_ev.scenario.cut_sessions import cut_sessions, needs_earlier_day
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.neutral_ends import MADE_CYCLIC, as_cycle, unknown_start
 from mosaik_ev.scenario.settings import FIGURES, Objective, Weights
 from mosaik_ev.studies.bundle import Bundle
 from mosaik_ev.studies.cases import STRATEGY_KEY, Tally, checked, figures_of, run_columns, simulate
@@ -94,8 +95,8 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
     prepare(scenario, settings)
-    if np.any(cut_sessions(scenario)):  # the points of a front must charge the same energy
-        scenario = vary(scenario, {"dispatch.run_in": False})
+    given_clock, scenario = scenario.clock, _with_common_ends(scenario)
+    remarks = [MADE_CYCLIC] * (scenario.clock.cyclic != given_clock.cyclic)
     with (runner or IN_PROCESS).session(scenario) as session:
         if settings.method == "epsilon":
             outcomes, run_count = _epsilon_constraint(scenario, settings, session)
@@ -124,7 +125,7 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
             key: front.loc[front[key].idxmin(), settings.figures].to_dict()
             for key in settings.figures
         },
-        **tally.summary(settings, _warnings(front, outcomes, settings)),
+        **tally.summary(settings, [*remarks, *_warnings(front, outcomes, settings)]),
         "settings": settings.model_dump(mode="json", exclude=set(settings.unused)),
     }
     tables = {"front": front, "runs": runs}
@@ -138,6 +139,18 @@ def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
         checked(scenario, {"dispatch.objective": settings.objectives}, "[pareto]")
     else:
         checked(scenario, _job(scenario, settings, settings.objectives), "[pareto]")
+
+
+def _with_common_ends(scenario: Scenario) -> Scenario:
+    """Return a scenario in which all points charge the same energy, and whole sessions."""
+    if not np.any(cut_sessions(scenario)):
+        return scenario
+    if cycle := as_cycle(scenario):
+        return cycle
+    if needs_earlier_day(scenario).any():
+        cause = "The points of a front must share a start, and this horizon cannot be cyclic."
+        raise unknown_start(scenario, cause)
+    return vary(scenario, {"dispatch.run_in": False})
 
 
 def _epsilon_constraint(

@@ -1,9 +1,16 @@
 """A short horizon shows the same load as those hours of a longer run, under any strategy."""
 
+import threading
+
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mosaik_ev import run
+from mosaik_ev import InputError, pareto, run
+from mosaik_ev.control.run_in import run_in_dispatcher
+from mosaik_ev.control.strategies.external import external
+from mosaik_ev.env import ChargingEnv
 from mosaik_ev.scenario.loading import vary
 
 PRICES = {
@@ -90,3 +97,120 @@ def test_the_written_schedule_validates_to_the_same_figures(street, tmp_path):
 def test_half_a_night_without_the_run_in_is_warned_of(street, strategy, overrides, warned):
     warnings = run(vary(street, overrides), strategy, recheck=False).summary["warnings"]
     assert any(WARNING in text for text in warnings) == warned
+
+
+class Late:
+    def decide(self, seen):
+        return seen.urgent_kw
+
+
+class AtTheLeastPrice:
+    def decide(self, seen):
+        is_cheapest = seen.import_price[0] <= seen.import_price.min()
+        return np.maximum(seen.urgent_kw, is_cheapest * seen.needed_kwh / seen.step_hours)
+
+
+@pytest.mark.parametrize("cyclic", [False, True])
+@pytest.mark.parametrize(("own", "hour"), [(Late, 5), (AtTheLeastPrice(), 2)])
+def test_a_users_strategy_meets_the_whole_night_and_fails_on_it(street, own, hour, cyclic):
+    results = run(vary(street, {"grid.max_import_kw": 20, "time.cyclic": cyclic}), own)
+    assert_allclose(results.steps.ev_kw, [24 * (h == hour) for h in range(24)], atol=0.01)
+    assert results.summary["failures"] == ["exchange"]
+    assert not any(WARNING in text for text in results.summary["warnings"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "hours"), [(0, 24), (3, 24), (22, 8)])
+@pytest.mark.parametrize("of_fleet", [False, True])
+def test_a_users_strategy_charges_as_in_a_longer_run(make_scenario, start, hours, of_fleet):
+    code = "class Steady:\n def decide(self, seen):\n"
+    code += "  return seen.needed_kwh / seen.hours_left.clip(seen.step_hours)\n"
+    generate = {"vehicles": 20, "arrival_hour": {"min": 15, "max": 23}, "stay_home_share": 0}
+    fleet = {"generate": generate | {"departure_hour": {"min": 5, "max": 9}}}
+    fleet |= {"strategy": "own.py:Steady"} if of_fleet else {}
+
+    def power_kw(**time):
+        scenario = make_scenario(time=time, fleet=fleet, files={"own.py": code})
+        return run(scenario, "uncontrolled" if of_fleet else "own.py:Steady").steps.ev_kw
+
+    longer_kw = power_kw(start="2025-01-06 12:00", hours=120)[60 + start :][:hours]
+    assert_allclose(power_kw(start=f"2025-01-09 {start:02}:00", hours=hours), longer_kw, atol=0.01)
+
+
+CALLS = []
+
+
+def test_the_run_in_leaves_no_trace_in_what_a_strategy_remembers(street):
+    closed = []
+
+    class Remembers:
+        count, shared = 0, []
+
+        def __init__(self):
+            self.steps, self.by_time = [], dict.fromkeys(street.clock.times, 1.0)
+
+        def decide(self, seen, default=[]):  # noqa: B006
+            type(self).count += 1
+            for memory in (self.steps, self.shared, closed, default, CALLS):
+                memory.append(seen.step)
+            return seen.urgent_kw * self.by_time[seen.time] * np.ones((24, 2))[seen.step]
+
+    own = Remembers()
+    assert run(street, own, recheck=False).steps.ev_kw[5] == pytest.approx(24, abs=0.01)
+    for memory in (own.steps, own.shared, closed, Remembers.decide.__defaults__[0], CALLS):
+        assert memory == list(range(24))
+    assert Remembers.count == 24
+
+
+def test_a_strategy_that_cannot_be_copied_is_refused_but_its_class_is_not(street):
+    class Locked(Late):
+        def __init__(self):
+            self.lock = threading.Lock()
+
+    with pytest.raises(InputError, match=r"cannot be copied.*Give its class"):
+        run(street, Locked())
+    assert run(street, Locked, recheck=False).steps.ev_kw.max() == pytest.approx(24, abs=0.01)
+
+
+def test_an_outside_controller_is_refused_from_midnight_and_told_when_to_start(street):
+    with pytest.raises(InputError, match=r"another simulator.*such as at 06:00"):
+        run_in_dispatcher(street, external(np.zeros(4)))
+    for remedy in ({"time.start": "2025-01-08 06:00"}, {"dispatch.run_in": False}):
+        assert run_in_dispatcher(vary(street, remedy), external(np.zeros(4))).name == "external"
+
+
+def test_a_schedule_cannot_begin_full_and_leave_its_evening_for_later(street, tmp_path):
+    run(street, "uncontrolled", out=tmp_path, report=False)
+    table = pd.read_csv(tmp_path / "schedule.csv").assign(power_kw=0.0)
+    table.to_csv(tmp_path / "idle.csv", index=False)
+    assert run(street, schedule=tmp_path / "idle.csv").summary["failures"] == ["unmet_energy"]
+
+
+@pytest.mark.parametrize("first_hour", [18, 2])
+def test_an_episode_from_midnight_holds_the_whole_night_of_any_policy(street, first_hour):
+    env = ChargingEnv(street)
+    seen, is_over = env.reset(seed=0)[0], False
+    while not is_over:
+        is_due = seen[env.fields["hour_of_day"]] == first_hour
+        seen, _, is_over, _, _ = env.step(np.full(2, float(is_due[0])))
+    results = env.results()
+    steps = results.steps.set_index(results.steps.time.dt.hour).sort_index()
+    assert_allclose(steps.ev_kw, [24 * (h == first_hour) for h in range(24)], atol=0.01)
+    assert results.passed
+    assert results.summary["cost_total"] == pytest.approx(24 * {18: 0.3, 2: 0.1}[first_hour])
+
+
+def test_half_a_night_is_refused_as_an_episode_and_as_a_front(street):
+    morning = vary(street, {"time.hours": 8, "grid.import_price": 0.3})
+    with pytest.raises(InputError, match="An episode cannot"):
+        ChargingEnv(morning)
+    with pytest.raises(InputError, match="must share a start"):
+        pareto(morning, objectives=["cost", "peak"])
+
+
+@pytest.mark.slow
+def test_a_front_from_midnight_trades_the_whole_night(street):
+    front = pareto(street, objectives=["cost", "peak"], points=2).tables["front"]
+    ends = front[["cost_total", "peak_import_kw"]].iloc[[0, -1]]
+    # All 24 kWh in the cheapest hour, or 2 kW in each of the twelve.
+    assert_allclose(ends, [[2.4, 24], [2 * (0.1 + 0.2 + 10 * 0.3), 2]], rtol=0.01)

@@ -14,8 +14,15 @@ from mosaik_ev.devices.inverter import spare_kvar
 from mosaik_ev.devices.vehicles.charging import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
-from mosaik_ev.scenario.cut_sessions import with_cut_energies
+from mosaik_ev.scenario.cut_sessions import (
+    cut_sessions,
+    least_end_kwh,
+    needs_earlier_day,
+    with_cut_energies,
+)
 from mosaik_ev.scenario.model import Scenario
+
+_BEHIND_KWH = 0.01  # above the rounding of a written state of charge
 
 
 class Given(Strategy):
@@ -43,14 +50,19 @@ class Given(Strategy):
         return self.scenario
 
     def _with_its_cut_energies(self) -> Scenario:
-        """Begin with the stated energies. At the end, let wait what can still be charged later."""
+        """Begin with the stated energies.
+
+        A fleet may leave charging until after the end only if it also begins with some left.
+        """
         scenario, start_kwh = self.scenario, self.schedule.start_kwh
         if np.isnan(start_kwh).all():
             return scenario
         sessions = scenario.fleet.sessions
-        later_h = (sessions.departure_h - scenario.clock.hours).clip(0)
-        least_kwh = sessions.wanted_kwh - sessions.stored_kwh(sessions.max_charge_kw, later_h)
-        return with_cut_energies(scenario, start_kwh, np.maximum(least_kwh, 0))
+        is_behind = cut_sessions(scenario)[0] & (start_kwh < sessions.start_kwh - _BEHIND_KWH)
+        defers = np.isin(sessions.fleet, sessions.fleet[is_behind])
+        defers |= ~np.isin(sessions.fleet, sessions.fleet[needs_earlier_day(scenario)])
+        end_kwh = np.where(defers, least_end_kwh(scenario), np.nan)
+        return with_cut_energies(scenario, start_kwh, end_kwh)
 
     def prepare(self, now: StepContext) -> UnitRequest:
         schedule, step = self.schedule, now.step

@@ -33,6 +33,8 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.plant.signals import Measurement, Setpoints
+from mosaik_ev.scenario.cut_sessions import cut_sessions
+from mosaik_ev.scenario.days_around import rows_around, steps_a_day
 from mosaik_ev.scenario.input_files import strategy_file
 from mosaik_ev.scenario.model import Scenario, Source
 
@@ -46,7 +48,9 @@ class Users(Strategy):
         self._strategy = _instance(strategy, self._name)
         self._even = Even(task)
         self._forecaster = Forecaster(task.scenario, task.log, task.foreign)
-        self._place, self._names = _places(task.scenario.fleet, task.own)
+        self._place, self._names = places(task.scenario.fleet, task.own)
+        self._shown = task.own  # the sessions that the user's code sees
+        self._rows_after = _rows_after(task.scenario)
         self._asked_kw = np.zeros(len(task.own))  # per session
         self._cost = StepCost(task.scenario)
         self._last_cost: float | None = None
@@ -56,8 +60,9 @@ class Users(Strategy):
         return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
 
     def start(self) -> Scenario:
-        """Find a cycle's initial energies with `even`, as the user's code runs only once a step."""
-        self.scenario = repeated(self.scenario, self.task.own, self.expected_kw, self.task.log)
+        """Find a cycle's initial energies with `even`, unless a run-in finds them."""
+        if not self.scenario.dispatch.run_in:
+            self.scenario = repeated(self.scenario, self.task.own, self.expected_kw, self.task.log)
         return self.scenario
 
     def revise(self, expected: Scenario) -> None:
@@ -72,7 +77,7 @@ class Users(Strategy):
         except Exception as error:
             raise SimulationError(f"the strategy {when} failed: {_described(error)}") from error
         action = answer if isinstance(answer, Action) else Action(answer)
-        session = now.session[self.task.own[now.session]]
+        session = now.session[self._shown[now.session]]
         present = np.isin(np.arange(len(self._names)), self._place[session])
         vehicle_kw = _checked(action.vehicle_kw, present, "vehicle", when)
         self._asked_kw[session] = vehicle_kw[self._place[session]]
@@ -112,24 +117,43 @@ class Users(Strategy):
             self._cost.of(now, setpoints, measurement) if measurement and measured else None
         )
 
+    def _forecasts(self, step: int) -> Floats:
+        """Return a row per quantity. Past the horizon's end, its earlier steps may repeat."""
+        scenario, prices, steps = (
+            self.scenario,
+            self.scenario.prices,
+            look_ahead(self.scenario, step),
+        )
+        table = np.array([*self._forecaster.prices(steps), *self._forecaster.powers_kw(steps)])
+        beyond = len(look_ahead(scenario, 0)) - len(steps)
+        if self._rows_after is None or not beyond:
+            return table
+        load_kw = scenario.loads.total_kw
+        actual = (
+            prices.import_price,
+            prices.export_price,
+            load_kw,
+            load_kw - scenario.base_net_load_kw,
+        )
+        known = np.hstack([np.array(actual)[:, :step], table])
+        return np.hstack([table, known[:, np.resize(self._rows_after, beyond)]])
+
     def _observe(self, now: StepContext) -> Observation:
         scenario, fleet, clock = self.scenario, self.scenario.fleet, self.scenario.clock
-        own = self.task.own[now.session]
+        own = self._shown[now.session]
         sessions, slot, session = fleet.sessions, now.slot[own], now.session[own]
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(own))).before_kwh[own]
         needed_kwh = sessions.plug_kw(
             (sessions.wanted_kwh[session] - energy_kwh).clip(0), 1.0, session
         )
         hours_left = sessions.declared_departure_h[session] - now.step * clock.step_hours
-        steps = look_ahead(scenario, now.step)
 
         def placed(values: Any) -> Any:
             every = np.zeros(len(self._names), dtype=values.dtype)
             every[self._place[session]] = values
             return every
 
-        import_price, export_price = self._forecaster.prices(steps)
-        load_kw, renewable_kw = self._forecaster.powers_kw(steps)
+        import_price, export_price, load_kw, renewable_kw = self._forecasts(now.step)
         return Observation(
             step=now.step,
             time=clock.time_of(now.step),
@@ -160,6 +184,15 @@ class Users(Strategy):
             station=placed(sessions.station[session] + 1) - 1,
             station_max_kw=np.array([*(station.max_kw for station in scenario.stations), np.inf]),
         )
+
+
+def _rows_after(scenario: Scenario) -> Ints | None:
+    """Return the steps that repeat after the horizon, if charging can wait for them."""
+    clock = scenario.clock
+    if clock.cyclic:
+        return np.arange(clock.steps)
+    is_cut = scenario.dispatch.run_in and cut_sessions(scenario)[1].any()
+    return rows_around(clock)[-steps_a_day(clock) :] if is_cut else None
 
 
 def _of_units(units: Units, step: int, states: UnitStates) -> dict[str, Any]:
@@ -296,7 +329,7 @@ def _checked(answer: Any, used: Bools, kind: str, when: str) -> Floats:
     return values.clip(-1e12, 1e12)
 
 
-def _places(fleet: Fleet, own: Bools) -> tuple[Ints, Texts]:
+def places(fleet: Fleet, own: Bools) -> tuple[Ints, Texts]:
     """Return each session's position in the observation, and the name at each, in input order."""
     sessions, slots = fleet.sessions, fleet.slots
     rows = np.flatnonzero(own & (slots.count > 0))

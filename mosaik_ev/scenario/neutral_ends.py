@@ -1,0 +1,92 @@
+"""Horizons whose start and end favour no strategy, for cases that can have no run-in."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
+from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
+from mosaik_ev.io.notes import Note
+from mosaik_ev.scenario.cut_sessions import drawn_sessions, needs_earlier_day
+from mosaik_ev.scenario.days_around import steps_a_day
+from mosaik_ev.scenario.loading import fleet_on, vary
+from mosaik_ev.scenario.model import Scenario
+
+CYCLIC = {"time.cyclic": True}
+MADE_CYCLIC = (
+    "The horizon was made cyclic, so that no run gains from the energy with which its vehicles "
+    "begin or end. Set time.cyclic = true to get the same figures from a single run."
+)
+
+
+def as_cycle(scenario: Scenario) -> Scenario | None:
+    """Return the scenario on a cyclic horizon, where every strategy ends as it begins.
+
+    Returns None if it cannot be cyclic, or if that would change a start that the user has given.
+    """
+    sessions, drawn = scenario.fleet.sessions, drawn_sessions(scenario)
+    is_open = (sessions.arrival_h < 0) | passes_end(sessions.departure_h, scenario.clock)
+    is_open = (is_open | (sessions.keep_kwh > 0)) & (scenario.fleet.slots.count > 0)
+    if not (scenario.dispatch.run_in and is_open.any() and drawn[is_open].all()):
+        return None
+    try:
+        return vary(scenario, CYCLIC)
+    except InputError:
+        return None
+
+
+def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
+    """Return a scenario that needs no earlier day, by moving its first hours to its end.
+
+    Raises `InputError` with `cause` if the horizon is not whole days, or if something in it is
+    tied to its dates.
+    """
+    if not needs_earlier_day(scenario).any():
+        return scenario
+    clock, shift = scenario.clock, _quiet_step(scenario)
+    is_dated = any(m.series is not None or m.history is not None for m in scenario.forecast.methods)
+    is_dated |= bool((~drawn_sessions(scenario) & (scenario.fleet.slots.count > 0)).any())
+    if is_dated or scenario.outages or clock.steps * clock.step_seconds % 86_400:
+        raise unknown_start(scenario, cause)
+    later = replace(clock, start=clock.time_of(shift))
+    text = (
+        f"many vehicles are parked then, so the horizon begins at {later.start:%H:%M}, and the "
+        "prices and loads of its first hours follow at its end."
+    )
+    source = replace(
+        scenario.source, notes=(*scenario.source.notes, Note("time.start", text, True))
+    )
+    moved = scenario.with_series_at(np.roll(np.arange(clock.steps), -shift))
+    moved = replace(moved, clock=later, fleet=fleet_on(later, scenario), source=source)
+    if needs_earlier_day(moved).any():
+        raise unknown_start(scenario, cause)
+    return moved
+
+
+def unknown_start(scenario: Scenario, cause: str) -> InputError:
+    """Return the error for a start that depends on an earlier day which cannot be simulated."""
+    fleet = scenario.fleets[scenario.fleet.sessions.fleet[needs_earlier_day(scenario)][0]]
+    quiet = scenario.clock.time_of(_quiet_step(scenario))
+    return InputError(
+        f"Many vehicles of the fleet {fleet.name} are parked as the horizon begins, and their "
+        f"energy depends on how they were charged before. {cause} Start when few are parked, such "
+        f"as at {quiet:%H:%M}, or simulate more days. With dispatch.run_in = false they begin as "
+        "uncontrolled charging left them, which flatters a controller that delays charging."
+    )
+
+
+def _quiet_step(scenario: Scenario) -> int:
+    """Return the full hour, in steps from the start, at which the least parking is left to come."""
+    clock = replace(scenario.clock, steps=steps_a_day(scenario.clock))
+    sessions = fleet_on(clock, scenario).sessions
+    fleets = scenario.fleet.sessions.fleet[drawn_sessions(scenario)]
+    own = sessions.select(np.flatnonzero(np.isin(sessions.fleet, fleets)))
+
+    def to_come(step: int) -> float:
+        at_h = step * clock.step_hours
+        left = 1 - elapsed_share(own.arrival_h, own.departure_h, at_h)
+        return float(left[own.arrival_h < at_h].sum())
+
+    steps = [step for step in range(clock.steps) if step * clock.step_seconds % 3600 == 0]
+    return min(steps, key=to_come)
