@@ -281,6 +281,10 @@ class Kind(Immutable, ABC, Generic[State]):
         """Describe the units for the decomposition, or say why it cannot plan them."""
         return f"there are {self.key.replace('_', ' ')}s"
 
+    def continuous(self) -> "Kind[State]":
+        """Return a relaxation in which no unit is switched, and which `as_batteries` describes."""
+        return self
+
     def fixed(self, cap_kw: Floats | float = np.inf) -> Self:
         """Return the units with their output capped at `cap_kw`, and no further curtailment."""
         return self

@@ -1,13 +1,14 @@
 """The flexibility and figures of dispatchable generators."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.listing import number
 from mosaik_ev.devices.block import Block, Model
-from mosaik_ev.devices.flexibility import Commitment, GridFormingOffer, Offer, Resource
+from mosaik_ev.devices.flexibility import Batteries, Commitment, GridFormingOffer, Offer, Resource
 from mosaik_ev.devices.generators.block import add_generator
 from mosaik_ev.devices.generators.physics import GeneratorData, GeneratorState
 from mosaik_ev.devices.generators.table import GeneratorTable, read_generator
@@ -90,6 +91,9 @@ class Generators(GeneratorData):
     def add_to(self, model: Model, name: str) -> Block:
         return add_generator(model, name, self)
 
+    def continuous(self) -> "Generators":
+        return _Continuous(**{column.name: getattr(self, column.name) for column in fields(self)})
+
     def strays(self, planned: GeneratorState, found: GeneratorState) -> Bools:
         return np.asarray(planned.on != found.on)
 
@@ -120,4 +124,16 @@ class Generators(GeneratorData):
         return Figures(
             summary={"generation_kwh": energy_kwh.sum(), "generator_starts": starts},
             units={"rated_kw": self.max_kw, "energy_kwh": energy_kwh},
+        )
+
+
+class _Continuous(Generators):
+    """Generators that give any power up to their most, at the average cost of full output."""
+
+    def as_batteries(self, steps: int) -> Batteries:
+        most_kw = np.ones((steps, 1)) * self.max_kw
+        least_kwh = -most_kw.cumsum(axis=0) * self.step_hours
+        every, none = np.ones(len(self), dtype=bool), 0 * most_kw
+        return Batteries(
+            every, none, most_kw, least_kwh, none, least_kwh[-1], cost_per_kwh=self.merit()
         )

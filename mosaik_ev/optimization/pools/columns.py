@@ -14,10 +14,12 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.links import CHARGE, DISCHARGE, Links
 from mosaik_ev.optimization.pools.pooling import Pools
 from mosaik_ev.optimization.pools.responses import Responses
-from mosaik_ev.optimization.pools.seeds import first_plans
+from mosaik_ev.optimization.pools.seeds import first_plans, guessed_plan
+from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.program import Program, Solution
 
 _PENALTIES = (1e2, 1e4, 1e6)  # on a kW that the mix lacks, in typical prices
@@ -33,6 +35,7 @@ class _Priced:
     prices: Floats  # per link
     rest: float  # the rest of the model adds at least this
     least: Floats  # and so do the batteries of each block
+    duals: Floats | None = None  # of the program's rows, if the prices are not from its solutions
 
     @property
     def bound(self) -> float:
@@ -42,7 +45,7 @@ class _Priced:
 class Columns:
     """The model's `Pricing`."""
 
-    def __init__(self, pools: Pools, blocks: Blocks, program: Program) -> None:
+    def __init__(self, pools: Pools, blocks: Blocks, program: Program, guess: Guess | None) -> None:
         self.pools, self._program, self._vehicles = pools, program, blocks.vehicles
         self.links = links = Links(pools, blocks, program)
         self.responses = Responses(pools, links)
@@ -54,8 +57,11 @@ class Columns:
         self._waiting: list[tuple[Schedule, Ints]] = []
         self._best: _Priced | None = None
         self._earlier: list[_Priced] = []
-        self._strictness, self._is_stricter, self._is_engaged = 0, False, True
-        for schedule in first_plans(pools):
+        self._strictness, self._has_changed, self._is_engaged = 0, False, True
+        self._guess = guess
+        self._step_price: Floats | None = None  # the guess's, on the objective's scale
+        self._guessed: _Priced | None = None
+        for schedule in first_plans(pools) if guess is None else [guessed_plan(pools, guess)]:
             self._add(schedule, np.arange(pools.mixed_blocks))
 
     @property
@@ -70,17 +76,29 @@ class Columns:
             self._earlier = [*self._earlier, self._best][-_KEPT_PRICES:]
         self._best, self._waiting = None, []
 
+    def use_guess(self, scale: float) -> None:
+        """Try the guess's prices first, for an objective that is the cost over `scale`."""
+        self._step_price = None if self._guess is None else self._guess.price / scale
+
+    def drop_guess(self) -> None:
+        self._step_price = None
+
     def engage(self, is_engaged: bool) -> None:
         """Tie the pools to the plans, or else let them take any power within their limits."""
         self._is_engaged, self._best, self._earlier = is_engaged, None, []
         self.links.engage(is_engaged)
 
-    def priced(self, solution: Solution, enough: float) -> Solution:
+    def priced(self, solution: Solution, objective: Linear, enough: float) -> Solution:
         if not self._is_engaged or solution.point is None:
             return solution
         point, value, holds = solution.point, solution.bound, self.holds(solution.point)
         if self._best and self._best.bound > value + 1e-9 * (1 + abs(value)):
             self._best = None  # cuts were taken back
+        if self._best is None and self._step_price is not None:
+            self._best = self._at_guess(objective, self._step_price)
+            if holds and self._best and not enough:  # the gap is not known yet, and may be met
+                self._has_changed = True
+                return replace(solution, bound=self._best.bound)
         good_enough = value - enough if holds else np.inf
         if not (self._best and self._best.bound >= good_enough):
             self._seek(solution, good_enough)
@@ -92,8 +110,38 @@ class Columns:
             if self._strictness == 0:
                 self._waiting = []
                 return Solution("infeasible")
-            self._is_stricter = True
+            self._has_changed = True
         return replace(solution, bound=bound)
+
+    def _at_guess(self, objective: Linear, step_price: Floats) -> _Priced | None:
+        """Return the Lagrangian at which each cell's power costs its step's price, and its wear."""
+        links, program = self.links, self._free_of_plans()
+        if self._guessed is None:
+            price = step_price[self.pools.problem.fleet.slots.step[self.pools.cells]]
+            prices = np.append(objective.dense(program.width), 0)[links.variables]
+            prices[: 2 * len(price)] += np.r_[price, -price]
+            prices *= links.is_tied & (links.kind <= DISCHARGE)
+            self._guessed = _Priced(prices, -np.inf, self.responses.cheapest(prices)[1])
+        paid = Linear(links.variables[links.is_tied], -self._guessed.prices[links.is_tied])
+        rest = Highs(program).solve(objective + paid, np.inf)
+        if rest.point is None:
+            return None
+        rest.duals[links.rows[links.is_tied]] = -paid.weights
+        return replace(self._guessed, rest=rest.bound, duals=rest.duals)
+
+    def with_duals(self, solution: Solution) -> Solution:
+        if self._best is None or self._best.duals is None or solution.point is None:
+            return solution
+        duals = self._best.duals
+        return replace(solution, duals=np.r_[duals, np.zeros(len(solution.duals) - len(duals))])
+
+    def _free_of_plans(self) -> Program:
+        """Return a copy of the program in which the pools take any power within their limits."""
+        program = self._program.copy()
+        self.links.engage(False, program)
+        program.retire(self._mixes)
+        program.upper[np.r_[self._weights, self.links.slack_kw.columns]] = 0
+        return program
 
     def _seek(self, solution: Solution, good_enough: float) -> None:
         """Raise the bound, and unless it is `good_enough`, find plans that improve the solution."""
@@ -125,8 +173,8 @@ class Columns:
             precision = noise
 
     def extend(self) -> int:
-        waiting, changes = self._waiting, int(self._is_stricter)
-        self._waiting, self._is_stricter = [], False
+        waiting, changes = self._waiting, int(self._has_changed)
+        self._waiting, self._has_changed = [], False
         for schedule, blocks in waiting:
             self._add(schedule, blocks)
         return changes + len(waiting)
@@ -172,12 +220,9 @@ class Columns:
         At any prices, the figures of all plans cost at least what the cheapest do (Benders, 1962).
         """
         self.forget()
-        program, links = self._program.copy(), self.links
         if not self._is_engaged:
-            return program
-        links.engage(False, program)
-        program.retire(self._mixes)
-        program.upper[np.r_[self._weights, links.slack_kw.columns]] = 0
+            return self._program.copy()
+        program, links = self._free_of_plans(), self.links
         net = links.is_tied * (1.0 * (links.kind == CHARGE) - (links.kind == DISCHARGE))
         cuts = [(priced.prices, priced.least) for priced in self._earlier]
         cuts += [(prices, self.responses.cheapest(prices)[1]) for prices in (net, -net)]

@@ -90,8 +90,11 @@ class Pools:
         return _limits_kw(self.batteries, self.cell, len(self.cells))
 
 
-def make_pools(problem: Problem) -> Pools | None:
-    """Return the problem with its vehicles pooled, or None if no vehicle can be."""
+def make_pools(problem: Problem, with_samples: bool = True) -> Pools | None:
+    """Return the problem with its vehicles pooled, or None if no vehicle can be.
+
+    Samples are slow, and not needed where the prices are known well enough from the start.
+    """
     fleet, sessions = problem.fleet, problem.fleet.sessions
     if fleet.swaps or not len(fleet.slots):
         return None
@@ -104,7 +107,7 @@ def make_pools(problem: Problem) -> Pools | None:
     # Batteries that are alike, and leave at like times, lose least by being mixed as one.
     first, last = every.chains.edges[:-1], every.chains.edges[1:] - 1
     gives = np.maximum.reduceat(every.slots.discharge_kw, first) > 0
-    is_sample = _samples(every, counts_wear="cost" in problem.dispatch.stages[0])
+    is_sample = _samples(every, counts_wear="cost" in problem.dispatch.stages[0]) & with_samples
     home = 2 * kind[every.session[first]] + gives
     order = np.lexsort((every.step[last], home, is_sample))
     every, is_sample, home = every.select(order), is_sample[order], home[order]

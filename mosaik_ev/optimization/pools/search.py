@@ -15,6 +15,7 @@ from mosaik_ev.optimization.model.lexicographic import Lexicographic
 from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.columns import Columns
 from mosaik_ev.optimization.pools.delivery import Rounded
+from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.pooling import Pools
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held
@@ -55,8 +56,10 @@ class _PooledAims(Aims):
 
 
 class PooledSearch(Lexicographic):
-    def __init__(self, pools: Pools, blocks: Blocks, program: Program, seconds: float) -> None:
-        self.columns = Columns(pools, blocks, program)
+    def __init__(
+        self, pools: Pools, blocks: Blocks, program: Program, seconds: float, guess: Guess | None
+    ) -> None:
+        self.columns = Columns(pools, blocks, program, guess)
         super().__init__(blocks, program, seconds)
         self.refinement.pricing = self.columns
         self._boxes: list[tuple[Ints, Floats, Floats]] = []  # columns, and their own bounds
@@ -69,6 +72,14 @@ class PooledSearch(Lexicographic):
         unmet_kwh = pools.batteries.levels_kwh[TARGET] - pools.batteries.after_kwh(self._delivered)
         short = np.r_[apart, pools.batteries.session[unmet_kwh > by_kwh]]
         return np.asarray(pools.whole.fleet.sessions.vehicle[np.sort(short)])
+
+    def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
+        if must_hold:  # the guess is for the cost, with nothing given up
+            self.columns.use_guess(self._typical_price(self.model.terms["cost"]))
+        try:
+            return super()._minimise(weights, last, must_hold)
+        finally:
+            self.columns.drop_guess()
 
     def _keep_network_limits(self) -> None:
         """Free the pools from their plans, which always charge enough for the vehicles' trips."""

@@ -10,10 +10,20 @@ import numpy as np
 
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.cheapest import cheapest_plans
+from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.pooling import Pools
 
 # The weight of the tariff against the load, and the number of sweeps through the blocks.
 _SEEDS = ((0.0, 4), (3.0, 2), (30.0, 2))
+
+
+def guessed_plan(pools: Pools, guess: Guess) -> Schedule:
+    """Return the plans nearest to a guess that keep all of the batteries' own limits."""
+    batteries, slots = pools.batteries, pools.batteries.slots
+    power_kw = guess.vehicle_kw[batteries.slot]
+    near_kwh = power_kw * np.where(power_kw > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
+    offers = batteries.offers(0 * near_kwh, 0 * near_kwh, 0.0)
+    return batteries.cheapest(offers._replace(pull=0 * near_kwh + 1, near_kwh=near_kwh))[0]
 
 
 def first_plans(pools: Pools) -> Iterator[Schedule]:

@@ -13,6 +13,7 @@ from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kvar
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.guess import guess_optimum
 from mosaik_ev.optimization.pools.pooling import Pools, make_pools
 from mosaik_ev.optimization.pools.search import PooledSearch
 from mosaik_ev.optimization.problem import Problem
@@ -27,7 +28,8 @@ def solve(problem: Problem, reason: str) -> Plan | None:
     Raises `GaveUp`, with the cause, if no deliverable plan is found, or if the gap is missed and
     the general path may do better.
     """
-    began, pools = time.perf_counter(), make_pools(problem)
+    began, guess = time.perf_counter(), guess_optimum(problem)
+    pools = make_pools(problem, with_samples=guess is None)
     if pools is None:
         return None
     slots, left = len(problem.fleet.slots), len(pools.problem.fleet.slots)
@@ -37,7 +39,7 @@ def solve(problem: Problem, reason: str) -> Plan | None:
         blocks = build(pools.problem, pools.whole.fleet)
         # Where the general path can finish, it is left the time to try.
         seconds = problem.dispatch.time_limit_seconds / (1 if slots >= LARGE_SLOTS else 2)
-        searched = PooledSearch(pools, blocks, Program(blocks.model.pyomo), seconds)
+        searched = PooledSearch(pools, blocks, Program(blocks.model.pyomo), seconds, guess)
     try:
         searched.solve()
         schedule = searched.deliver()

@@ -76,11 +76,14 @@ class Pricing(Protocol):
     def holds(self, point: Floats) -> bool:
         """Whether a point does without those slack variables."""
 
-    def priced(self, solution: Solution, enough: float) -> Solution:
+    def priced(self, solution: Solution, objective: Linear, enough: float) -> Solution:
         """Return a solution with the bound and the status that it has among all columns.
 
         No columns are sought while the bound is within `enough` of the solution's value.
         """
+
+    def with_duals(self, solution: Solution) -> Solution:
+        """Return a solution with the duals that prove its bound. Few columns give poor ones."""
 
     def extend(self) -> int:
         """Add columns that improve the last solution. Returns the number of changes."""
@@ -321,7 +324,7 @@ class Refinement:
         try:
             if self.pricing is None:
                 return self.highs.solve(self.objective, self.seconds_left)
-            return self._solve_priced(self.pricing)
+            return self.pricing.with_duals(self._solve_priced(self.pricing))
         except SolverError:
             # HiGHS can fail on a program that tight trust regions have made barely infeasible.
             if not self.ac_check.loosen():
@@ -333,7 +336,7 @@ class Refinement:
         solution = self.highs.solve(
             self.objective + pricing.penalty, self.seconds_left, self._is_new
         )
-        solution = pricing.priced(solution, _SHARE_FOR_COLUMNS * self._allowed)
+        solution = pricing.priced(solution, self.objective, _SHARE_FOR_COLUMNS * self._allowed)
         self._is_new, self._extensions = False, pricing.extend()
         if not self._extensions:
             return solution
