@@ -24,7 +24,7 @@ def check(scenario: ScenarioArgument, settings: SetOption = None) -> None:
     studies = {table.replace("_", "-"): problem for table, problem in check_studies(loaded)}
     warnings += [f"`{name}` would be refused. {why}" for name, why in studies.items() if why]
     if ready := [name for name, problem in studies.items() if not problem]:
-        sections.append(("Studies", [f"Their tables are in order: {', '.join(ready)}."], ""))
+        sections.append(("Studies", [f"These tables are valid: {', '.join(ready)}."], ""))
     for title, lines, colour in (*sections, ("Warnings", warnings, "yellow")):
         if lines:
             console.print(Text(plain(title), f"bold {colour}"))

@@ -18,7 +18,7 @@ def announcing_compilation() -> Iterator[None]:
             is_ours = started.data["dispatcher"].py_func.__module__.startswith("mosaik_ev")
             if is_ours and not self.has_spoken:
                 self.has_spoken = True
-                errors.print("Compiling the solver, which later runs will not wait for.")
+                errors.print("Compiling the solver. This is needed only once.")
 
         def on_end(self, ended: Any) -> None:
             pass

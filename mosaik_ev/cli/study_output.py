@@ -50,14 +50,14 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
     },
     "outages": {
         "elements": {
-            "element": "fails",
+            "element": "element lost",
             "verdict": "verdict",
             **_LOADING,
             "expected_lost_load_kwh": "mean loss\nkWh",
             "worst_lost_load_kwh": "worst\nkWh",
             "worst_lost_critical_kwh": "worst critical\nkWh",
             "loss_share": "share of starts\nwith a loss",
-            "least_hold_hours": "critical\nholds, h",
+            "least_hold_hours": "critical load\nsupplied, h",
             "closed": "closed",
         }
     },
@@ -65,7 +65,7 @@ _SHOWN: dict[str, dict[str, dict[str, str]]] = {
         "reinforcement": {
             **{key: key for key in ("network", "case", "stage", "verdict", "cost")},
             "annuity": "annuity\nper year",
-            "cost_adjusted": "energy\ncost",
+            "cost_adjusted": "operating\ncost",
             "losses_kwh": "losses\nkWh",
             "dimmed_hours": "dimmed\nhours",
             "curtailed_kwh": "curtailed\nkWh",

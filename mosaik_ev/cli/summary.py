@@ -10,7 +10,14 @@ from rich.text import Text
 
 from mosaik_ev.cli.terminal import console, plain
 from mosaik_ev.io.folder import REPORT
-from mosaik_ev.results.headline import counted, given_up, key_figures, moment, verdict_sentence
+from mosaik_ev.results.headline import (
+    NOT_MET,
+    counted,
+    given_up,
+    key_figures,
+    moment,
+    verdict_sentence,
+)
 
 _MOST_LINES = 8
 
@@ -29,7 +36,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     console.print(Text(verdict_sentence(summary), f"bold {colour}"))
     _print_sentences(summary["findings"], most=3 * _MOST_LINES)
     for title, sentences, style in (
-        ("Given up", given_up(summary), "bold"),
+        (NOT_MET, given_up(summary), "bold"),
         ("Assumed", summary.get("assumptions") or [], "dim"),
         ("Warnings", summary["warnings"], "bold yellow"),
         ("Not checked", summary["not_checked"], "bold"),

@@ -288,7 +288,7 @@ class LogRows:
         table, bad = self.table, self.problems.bad
         count = f"{bad.sum():,} of {len(table):,} rows"
         if self.options.on_bad_rows == "error" or bad.all():
-            remedy = f"{count} cannot be used. Mend them"
+            remedy = f"{count} cannot be used. Correct them"
             remedy += "." if bad.all() else ', or leave them out with `on_bad_rows = "skip"`.'
             self.problems.refuse(remedy + (f" The {_SWAP_HINT}" if self._looks_swapped else ""))
         elif bad.any():

@@ -124,7 +124,7 @@ class Timeline:
         used = np.isin(self.group, pieces.rows[touched])
         if self.spec.fill is None and problems.bad.any():
             problems.keep(np.isin(np.arange(len(self.table)), self.rows[used]))
-            problems.refuse("Mend the file, or set `fill` to treat such cells as gaps.")
+            problems.refuse("Correct the file, or set `fill` to treat such cells as gaps.")
         self._check_repeats(header, written, used)
         if (marked := used & np.isin(written, (-999, -9999, -99999))).any():
             where = self.table.list_lines(self.rows[marked][:1])
@@ -144,7 +144,7 @@ class Timeline:
         if (overlaps := stated > until_next + 1).any() and self.spec.stamps is None:
             raise InputError(
                 f"{self.table.where(self.rows[self.first[np.argmax(overlaps)]])}: the row ends "
-                "after the next one begins. Mend it, choose rows with `where`, or set "
+                "after the next one begins. Correct it, choose rows with `where`, or set "
                 '`stamps = "start"` to leave the ends unread.'
             )
         if (stated <= 0).any():  # SMARD writes such an end when the clocks go forward
@@ -168,7 +168,7 @@ class Timeline:
         if (falls := readings < np.fmax.accumulate(readings)).any():
             raise InputError(
                 f"{self.table.where(self.rows[self.first[np.argmax(falls)]])}: {header} falls, "
-                "which a running total cannot. Mend it, or give each interval's energy."
+                "which a running total cannot. Correct it, or give each interval's energy."
             )
         return times[:-1], np.diff(times), rises
 
@@ -257,7 +257,7 @@ class Timeline:
             where = table.where(self.rows[self.first[row]])
         elif not covered:
             weeks = self.spec.shift_weeks + int((self.begins.min() - self.starts[0]) // 604800)
-            remedy = f"Change [time], or lay the data on the horizon with `shift_weeks = {weeks}`."
+            remedy = f"Change [time], or move the data to the horizon with `shift_weeks = {weeks}`."
         raise InputError(
             f"{where}: {missing}, and {key} lacks {hours:g} h of the horizon in all. "
             f"The file runs from {self._span_text}. {remedy}"

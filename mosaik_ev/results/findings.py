@@ -18,12 +18,13 @@ from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 NOT_RECHECKED = "The power flow against pandapower.runpp."
 
 _STOPPED = {
-    "time_limit": "stopped at its time limit",
-    "iteration_limit": "stopped at its iteration limit",
-    "local": "reached only a local optimum",
+    "time_limit": "reached its time limit",
+    "iteration_limit": "ended its search before the requested gap",
+    "local": "found a local optimum",
 }
 _NAMED = 3
 _GOAL_SHARE = 1e-3
+_SMALL_GAP = 1e-3
 
 
 def failures_of(assessed: Assessment) -> list[str]:
@@ -59,7 +60,8 @@ def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
     if (unreachable := vehicles.unreachable_kwh >= NEGLIGIBLE_KWH).any():
         sentences.append(
             f"{amount(vehicles.unreachable_kwh.sum())} kWh cannot be delivered even at full power, "
-            f"which is no failure: {_names(assessed, unreachable, vehicles.unreachable_kwh)}."
+            f"which does not count as a failure: "
+            f"{_names(assessed, unreachable, vehicles.unreachable_kwh)}."
         )
     return sentences
 
@@ -91,7 +93,9 @@ def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str
         if note.warning and not outdated.get(note.source)
     ]
     sentences += log.notes
-    sentences += _missed_gaps(log.solves)
+    # The summary states the gap. A small, proven one needs no warning, unless less was asked for.
+    harmless_gap = -1 if log.given_up or scenario.dispatch.gap is not None else _SMALL_GAP
+    sentences += _missed_gaps(log.solves, harmless_gap)
     if log.fallbacks:
         step, reason = log.fallbacks[0]
         sentences.append(
@@ -109,7 +113,7 @@ def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str
         sentences.append(
             f"The power flow differs from pandapower.runpp by up to {rechecked.vm_pu:.1e} pu and "
             f"{rechecked.loading_percent:.2g}% of loading, and in {rechecked.disagreements} of "
-            f"{rechecked.points} checked steps on what has a solution."
+            f"{rechecked.points} checked steps on whether it converges."
             + " The results are therefore pandapower's in every step."
             * (recording.solved_by == "pandapower")
         )
@@ -129,28 +133,32 @@ def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[
     unrated &= network.supplied[network.branch_from] & network.supplied[network.branch_to]
     if unrated.any() and recording.converged.any() and recording.solved_by != "theirs":
         listed = in_words(list(network.branch_labels[unrated][:_NAMED]), int(unrated.sum()))
-        sentences.append(f"The loading of {listed}: unrated, or never live.")
+        sentences.append(f"The loading of {listed}: no rating is given, or it is never energised.")
     sentences += network.unchecked
     if not network.per_phase and (causes := asymmetry(recording.scenario)):
-        sentences.append(f"Each phase and the unbalance: the power flow is balanced, for {causes}.")
+        sentences.append(
+            f"Each phase and the unbalance: the power flow is balanced, despite {causes}."
+        )
     if rechecked is None and recording.solved_by != "pandapower":
         sentences.append(NOT_RECHECKED)
     return sentences
 
 
-def _missed_gaps(solves: list[SolverReport]) -> list[str]:
+def _missed_gaps(solves: list[SolverReport], harmless_gap: float) -> list[str]:
     """Return a sentence for each way in which plans missed the requested optimality gap."""
     sentences = []
     for status, ending in _STOPPED.items():
         if not (stopped := [solve for solve in solves if solve.status == status]):
             continue
         gaps = [solve.gap for solve in stopped if solve.gap is not None]
-        gap = f"up to {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
-        is_unproven = any(solve.gap is not None and not solve.proven for solve in stopped)
-        doubt = " That gap is not proven." * (is_unproven and status != "local")
+        is_proven = all(solve.proven for solve in stopped) and len(gaps) == len(stopped)
+        if status == "iteration_limit" and is_proven and max(gaps) <= harmless_gap:
+            continue
+        about = "up to" if is_proven else "an estimated"
+        gap = f"{about} {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
         sentences.append(
             f"The solver {ending} in {counted(len(stopped), 'plan')}. "
-            f"The best one found may miss the optimum by {gap}.{doubt}"
+            f"The verdict is valid, but the plan may miss the optimum by {gap}."
         )
     if rules := [solve.rule for solve in solves if solve.rule]:
         names = " or ".join(f"'{rule}'" for rule in dict.fromkeys(rules))
@@ -183,20 +191,20 @@ def _violation(row: Any, steps: str) -> str:
         "not_converged": f"No power flow exists in {steps}, first at {when}. "
         "Such a step is costed without losses.",
         "voltage": f"A voltage is outside its band in {steps}. The worst is {place} at {when}, "
-        f"with {row.value:.4f} pu against {row.limit:g}.",
+        f"with {row.value:.4f} pu against a limit of {row.limit:g}.",
         "loading": f"Equipment is overloaded in {steps}. The worst is {place} at {when}, "
-        f"with {row.value:,.1f} {row.unit} against {row.limit:,.1f}.",
+        f"with {row.value:,.1f} {row.unit} against a limit of {row.limit:,.1f}.",
         "unbalance": f"The voltages are too unbalanced in {steps}. The worst is {place} at {when}, "
-        f"with {row.value:.2f}% against {row.limit:g}.",
+        f"with {row.value:.2f}% against a limit of {row.limit:g}%.",
         "exchange": f"The connection is over its limit in {steps}. The worst is at {when}, with "
-        f"{value} A on phase {row.phase} against {limit}."
+        f"{value} A on phase {row.phase} against {limit} A."
         if row.unit == "A"
         else f"The connection is over its limit in {steps}. The worst is at {when}, with an "
-        f"{'import' if row.value > 0 else 'export'} of {value} kW against {limit}.",
+        f"{'import' if row.value > 0 else 'export'} of {value} kW against {limit} kW.",
         "reserve": f"The reserve falls short in {steps}. The worst is at {when}, "
-        f"with {row.value:,.1f} kW against {limit}.",
+        f"with {row.value:,.1f} kW of the {limit} kW required.",
         "setpoint": f"A setpoint could not be followed in {steps}. The worst is {place} at {when}: "
-        f"{row.value:,.2f} kW were asked, and {row.limit:,.2f} possible.",
+        f"{row.value:,.2f} kW were requested, and {row.limit:,.2f} kW were possible.",
     }[row.kind]
 
 

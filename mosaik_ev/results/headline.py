@@ -9,18 +9,19 @@ NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, i
 RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have ratings that mean "none"
 _NORMAL_HOT_SPOT_CELSIUS = 98  # above it, a transformer ages faster than time passes
 _MOST_VALUE = 100  # characters
+NOT_MET = "Not met by the plan"
 
 FAILURES = {
-    "voltage": "a voltage leaves its band",
+    "voltage": "a voltage is outside its limits",
     "loading": "a line, transformer or switch is overloaded",
     "unbalance": "the phases' voltages are too unbalanced",
     "exchange": "the connection's limit is exceeded",
-    "not_converged": "a step has no power flow",
+    "not_converged": "the power flow has no solution",
     "lost_load": "load is lost",
-    "unmet_energy": "drivers leave short of energy",
+    "unmet_energy": "vehicles leave without their required energy",
     "stranded": "a vehicle is stranded",
     "reserve": "the reserve falls short",
-    "setpoint": "a device could not do what was asked of it",
+    "setpoint": "a device could not follow its setpoint",
 }
 
 
@@ -85,8 +86,8 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         charged = f"{amount(s['ev_energy_kwh'])} kWh charged{back}"
         rows.append(("Vehicles", f"{charged} in {counted(s['sessions'], 'session')}"))
     if s["waiting_hours"]:
-        longest = f"{amount(s['max_waiting_hours'])} h at the longest"
-        rows.append(("Waiting", f"{amount(s['waiting_hours'])} h in all, {longest}"))
+        longest = f"the longest wait is {amount(s['max_waiting_hours'])} h"
+        rows.append(("Waiting", f"{amount(s['waiting_hours'])} h in total; {longest}"))
     if s["dimmed_hours"]:
         deferred = f", {amount(s['ev_deferred_kwh'])} kWh of charging deferred" * bool(
             s["sessions"]
@@ -107,18 +108,28 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         alone = "" if without is None else f" ({without:,} without the vehicles)"
         rows.append(("Violating steps", f"{s['violating_steps']:,} of {s['steps']:,}{alone}"))
     if s["solver"]:
-        gap = "" if s["solver_gap"] is None else f", gap {s['solver_gap']:.3%}"
-        status = s["solver_status"].replace("_", " ").replace("local", "local optimum")
-        if s["solver_status"] in ("windowed", "replanned"):
-            status += f" ({counted(s['solves'], 'plan')}), gap of the whole run unknown"
-        elif not s["solver_proven"] and s["solver_status"] != "local":
-            status += " (local)" if status == "optimal" else " (not proven)"
-        rows.append(("Plan", f"{status}{gap}, by {s['solver']} in {s['solver_seconds']:.1f} s"))
+        rows.append(("Plan", f"{plan_in_words(s)} ({s['solver']}, {s['solver_seconds']:.1f} s)"))
     return rows
 
 
+def plan_in_words(summary: Mapping[str, Any]) -> str:
+    """Say how close the plan is to the optimum, and claim no more than the solver has shown."""
+    status, gap, proven = (summary[f"solver_{key}"] for key in ("status", "gap", "proven"))
+    if status in ("windowed", "replanned"):
+        return f"{counted(summary['solves'], 'plan')} in sequence, so the overall gap is unknown"
+    if status == "iteration_limit" and proven and gap is not None and not summary["given_up"]:
+        return f"within {gap:.3%} of the optimum"
+    found = {
+        "optimal": "optimal" if proven else "locally optimal",
+        "local": "locally optimal",
+        "time_limit": "the best found within the time limit",
+        "iteration_limit": "the best that the search found",
+    }[status]
+    return found if gap is None else f"{found}, {'estimated ' * (not proven)}gap {gap:.3%}"
+
+
 def given_up(summary: Mapping[str, Any]) -> list[str]:
-    """The sentences of `given_up`, for a list that has those words as its heading."""
+    """The sentences of `given_up`, for a list under the heading `NOT_MET`."""
     return [sentence.replace("Given up: ", "", 1) for sentence in summary["given_up"]]
 
 

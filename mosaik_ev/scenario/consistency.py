@@ -52,9 +52,7 @@ def check_document(document: Document, inputs: Inputs) -> None:
             text = "is not supported in a scenario whose stations swap vehicles"
             inputs.refuse(("fleet", index, "volt_watt"), text)
         if document.dimming and fleet.aggregate:
-            text = (
-                "[dimming] caps single chargers, so it cannot apply to a fleet that is one battery"
-            )
+            text = "[dimming] limits individual chargers, so it cannot apply to an aggregate fleet"
             inputs.refuse(("fleet", index, "aggregate"), text)
 
 

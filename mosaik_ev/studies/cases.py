@@ -251,12 +251,12 @@ class Tally:
             own.append(f"{self.errors:,} {of_all} did not finish. The first: {self.first_error}")
         if self.cut_short:
             own.append(
-                f"In {self.cut_short:,} {of_all} a solver stopped short of its gap or gave way to "
-                "a rule, so better plans may exist."
+                f"In {self.cut_short:,} {of_all} a solver missed its requested gap or was "
+                "replaced by a rule, so better plans may exist."
             )
         remarks = {
             key: kept[: self.MOST_SENTENCES]
-            + ["The runs have more; run one alone to see its own."]
+            + ["The runs have more remarks. Run one alone to see them all."]
             * (len(kept) > self.MOST_SENTENCES)
             for key, kept in self._sentences.items()
         }

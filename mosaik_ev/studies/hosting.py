@@ -369,10 +369,10 @@ def _sentence(found: Any, draws: int) -> str:
     holding = f"in {round(found.holding_share * draws):,} of {counted(draws, 'draw')}"
     holding += f" ({100 * found.holding_share:.4g}%)"
     return {
-        "limited": f"{case} the network takes {count} {holding}; beyond that {cause}.",
-        "never_fails": f"{case} it still holds at {count}, where the search ends, {holding}.",
-        "fails_without_vehicles": f"{case} it fails without any vehicle: {cause}.",
-        "error": f"{case} a run did not finish; {count} were seen to hold {holding}.",
+        "limited": f"{case} the network can supply {count} {holding}. Beyond that, {cause}.",
+        "never_fails": f"{case} {count} still pass {holding}, and the search ends there.",
+        "fails_without_vehicles": f"{case} the run fails without any vehicle: {cause}.",
+        "error": f"{case} a run did not finish; {count} passed {holding}.",
     }[found.status]
 
 
@@ -386,6 +386,6 @@ def _warnings(settings: HostingSettings, exempted: pd.DataFrame) -> Iterator[str
     needed = math.ceil(1 / (1 - settings.holding_share) - 1e-9) if settings.holding_share < 1 else 1
     if settings.draws < needed:
         yield (
-            f"A share of {settings.holding_share:g} takes {needed} draws to resolve. With "
+            f"A share of {settings.holding_share:g} needs {needed} draws to resolve. With "
             f"{settings.draws}, the capacity is that of the worst draw."
         )

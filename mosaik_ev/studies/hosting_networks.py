@@ -75,7 +75,7 @@ def _sentence(case: str, rows: pd.DataFrame) -> str:
     )
     for name, words in (
         ("fails_without_vehicles", "Failing without any vehicle"),
-        ("never_fails", "Still holding where the search ends"),
+        ("never_fails", "Still passing at max_vehicles"),
         ("error", "Not finished"),
     ):
         text += f" {words}: {counted(status[name], 'network')}." if name in status else ""

@@ -244,5 +244,5 @@ def _headline(risk: pd.DataFrame) -> str:
         for row in risk.itertuples()
         if row.failure_count > row.violation_count
     )
-    also = f" Further draws fail otherwise, such as by unmet energy: {others}." * bool(others)
-    return f"The network breaks a limit in {counts}.{also}"
+    also = f" Further draws fail for other reasons, such as unmet energy: {others}." * bool(others)
+    return f"The network violates a limit in {counts}.{also}"

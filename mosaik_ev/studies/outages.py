@@ -242,7 +242,7 @@ def _summary(
         )
     if not base.passed:
         failures = ", ".join(base.summary["failures"])
-        warnings.append(f"The run that the outages interrupt fails in itself: {failures}.")
+        warnings.append(f"The run that the outages interrupt fails even without them: {failures}.")
     if scenario.outages:
         warnings.append("The scenario's own outages happen as well, and their losses are included.")
     if not scenario.loads.critical_share.any():

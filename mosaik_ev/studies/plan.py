@@ -85,7 +85,7 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
         else:
             scores, evaluations = {named[name]: _row(run) for name, run in assessed.items()}, 0
     if not scores:
-        raise SimulationError(f"No plan could be scored. {scorer.tally.first_error}")
+        raise SimulationError(f"No plan could be evaluated. {scorer.tally.first_error}")
     layouts, front = _front(catalogue, scores)
     chosen = layouts[int(front["chosen"].argmax())]
     built = catalogue.built(chosen)
@@ -153,7 +153,7 @@ def _search(
         layouts = encoding.layouts(genomes)
         rows = scorer.search(layouts)
         if not scored and rows["violation"].isna().all():
-            raise SimulationError(f"No plan could be scored. {scorer.tally.first_error}")
+            raise SimulationError(f"No plan could be evaluated. {scorer.tally.first_error}")
         scored.update(layouts)
         scores.update(zip(layouts, rows.to_dict("records"), strict=True))
         return rows[OBJECTIVES].to_numpy(), rows["violation"].to_numpy()
@@ -220,7 +220,7 @@ def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame, holds: 
     if not front["feasible"].any():
         return f"No plan tried keeps the limits. The nearest builds {catalogue.describe(chosen)}."
     count = f"{len(front):,} plan{'s' * (len(front) > 1)}"
-    but = "" if holds else " In mosaik it breaks a limit."
+    but = "" if holds else " In mosaik it violates a limit."
     return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}.{but}"
 
 
@@ -251,4 +251,4 @@ def _warnings(
     elif failures:
         yield f"The chosen plan's run fails: {', '.join(failures)}."
     if searched and scorer.obstacle:
-        yield f"Every plan was scored in mosaik, which is slow, because {scorer.obstacle}."
+        yield f"Every plan was simulated in mosaik, which is slow, because {scorer.obstacle}."

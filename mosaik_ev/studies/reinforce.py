@@ -215,7 +215,7 @@ def _sentence(case: str, rows: pd.DataFrame, currency: str) -> str:
         text += f", of which {anyway} are needed without any vehicle"
     text += "."
     if len(rows) == 1 and len(failing):
-        return f"{text} No measure was found that mends this: {failing['unmended'].iloc[0]}"
+        return f"{text} No measure was found that removes this: {failing['unmended'].iloc[0]}"
     if len(failing):
         text += f" In {counted(len(failing), 'network')}, no measure was found for some failures."
     return text + f" {counted(len(rows) - len(done), 'network')} did not finish." * (

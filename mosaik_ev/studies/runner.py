@@ -61,7 +61,9 @@ class Runner:
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.scheduler is not None:
-            raise InputError("A scheduler brings its own workers. Give one or the other.")
+            raise InputError(
+                "A scheduler has its own workers. Give either the scheduler or the workers."
+            )
         if self.workers is not None and not 1 <= self.workers <= MAX_WORKERS:
             raise InputError(f"The number of workers must be 1-{MAX_WORKERS}, not {self.workers}.")
 

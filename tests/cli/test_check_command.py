@@ -66,7 +66,7 @@ def own_code(folder, tmp_path, monkeypatch):
 def test_check_runs_none_of_the_users_code(own_code, name, capsys):
     keys = [f"dispatch.strategy={name}", f"fleet.strategy={name}", f"compare.strategies=['{name}']"]
     check(own_code, keys)
-    assert "tables are in order: compare" in capsys.readouterr().out
+    assert "tables are valid: compare" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -195,7 +195,8 @@ def test_the_search_claims_no_gap_that_it_does_not_have(make_scenario, seed, mon
     assert found["cost_total"] >= exact["cost_total"] - 2e-3
     if found["solver_gap"] is not None:
         assert found["cost_total"] * (1 - found["solver_gap"]) <= exact["cost_total"] + 2e-3
-    if found["solver_proven"]:
+    assert found["solver_proven"] == (found["solver_gap"] is not None)  # one bus is convex
+    if found["solver_status"] == "optimal":
         assert found["cost_total"] == pytest.approx(exact["cost_total"], abs=2e-3)
 
 

@@ -108,7 +108,7 @@ def test_a_vehicle_is_found_and_shown(browser, written, depot, size):
             row = schedule.loc[stored.steps["time"][int(place)]]
             shown = values(page.hover(curves, place / 16))
             assert_rounds_to(shown["Power"], row["power_kw"], " kW")
-            assert_rounds_to(shown["Charge at the step's end"], 100 * row["soc"], "%")
+            assert_rounds_to(shown["State of charge at the step's end"], 100 * row["soc"], "%")
         page.type(f"{lookup} input", "x")
         assert (page.text(f"{lookup} output"), page.rows(f"{lookup} .rows")) == ("None found", [])
         assert page.fits_the_screen()

@@ -49,7 +49,7 @@ def test_a_vehicle_left_short_comes_first_and_its_row_leads_to_it(microgrid, hos
     vehicles = lookup(page, "vehicles").frame
     assert vehicles["vehicle"].tolist() == [hostile[1], hostile[0]]
     blocks = (block for section in page.sections for block in section.blocks)
-    short = next(b for b in blocks if getattr(b, "title", "") == "Vehicles left short")
+    short = next(b for b in blocks if getattr(b, "title", "") == "Vehicles with unmet energy")
     assert [vehicles["vehicle"][link.row] for link in short.links] == short.frame[
         "vehicle"
     ].tolist()

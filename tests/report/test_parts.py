@@ -71,7 +71,7 @@ def test_only_a_repeated_hour_names_its_zone():
         ("cost_total", -1e-9, "Total cost (CHF)", "0.00"),
         ("ev_unmet_kwh", 0.0021, "Unmet energy (kWh)", "0.0021"),
         ("vm_min_pu", 0.94996, "Lowest voltage (pu)", "0.9500"),
-        ("soc_departure", 0.805, "Charge on leaving (%)", "80.5"),
+        ("soc_departure", 0.805, "State of charge at departure (%)", "80.5"),
         ("import_price", 0.3, "Import price (CHF/kWh)", "0.3000"),
         ("bus", 1234, "Bus", "1234"),
         ("losses_kwh", None, "Losses (kWh)", "\N{EN DASH}"),

@@ -137,7 +137,7 @@ def test_a_heading_is_not_repeated_in_its_sentences(make_scenario, tmp_path, cap
     results = world.run(make_scenario(grid={"max_import_kw": 1}, sessions=[{}]), "optimal")
     print_summary(results.summary, tmp_path)
     for text in (capsys.readouterr().out, report.run_page(results).partition("<footer>")[0]):
-        assert text.count("Given up") == 1
+        assert text.count("Not met by the plan") == 1 and "Given up" not in text
         assert "11.000 kWh of drivers" in text  # 15 kWh wanted, and four hours of 1 kW
 
 
@@ -155,7 +155,7 @@ def test_steps_with_no_power_flow_are_gaps(make_scenario):
 def test_a_vehicle_left_short_is_listed_with_its_reason_before_an_unreachable_one(
     microgrid, hostile
 ):
-    short = table(microgrid, "Vehicles left short")
+    short = table(microgrid, "Vehicles with unmet energy")
     assert short["vehicle"].tolist() == [hostile[1], hostile[0]]
     assert short["reason"].tolist() == microgrid.sessions["reason"].tolist()[::-1]
     assert all(short["reason"])
@@ -297,7 +297,7 @@ def test_a_step_in_which_several_phases_break_a_limit_counts_once(feeder):
     )
     sources = {**feeder.sources, "violations": lambda: iter([broken[:2], broken[2:]])}
     results = Results(feeder.summary, feeder.inputs, sources)
-    assert table(results, "Where limits are broken")["Steps"].tolist() == [2]
+    assert table(results, "Where limits are violated")["Steps"].tolist() == [2]
 
 
 def test_the_tightest_voltage_is_that_of_the_worst_phase(feeder):

@@ -126,7 +126,7 @@ def test_check_refuses_an_unknown_key_in_a_studys_table(car_park_folder, table):
         ("outages.hours=1.5", "whole number of steps"),
         ("hosting.fleet='vans'", "must name the fleet"),
         ("tariff_design.key='grid.load_scale'", "which is no price"),
-        ("pareto.points=3", "in order: pareto"),  # its objectives may come from --objective
+        ("pareto.points=3", "valid: pareto"),  # its objectives may come from --objective
     ],
 )
 def test_check_says_whether_a_study_fits_the_scenario(car_park_folder, setting, says):

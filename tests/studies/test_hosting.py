@@ -43,7 +43,7 @@ def test_a_network_that_fails_on_its_own_is_named_as_such(connection):
 def test_a_network_that_never_fails_is_not_given_a_capacity_of_its_own(connection):
     study = hosting(connection, strategies=["even"], max_vehicles=11, **ONE_DRAW)
     assert study["capacity"].iloc[0][["vehicles", "status"]].tolist() == [11, "never_fails"]
-    assert "still holds at 11 vehicles, where the search ends" in study.summary["headline"]
+    assert "11 vehicles still pass in" in study.summary["headline"]
 
 
 @pytest.mark.slow

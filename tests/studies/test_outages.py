@@ -63,7 +63,7 @@ def test_an_outage_that_cuts_nothing_off_is_not_said_to_be_harmless(make_scenari
     assert summary["headline"].startswith(
         "No load is cut off in the 1 outage of 1 h tried. The network fails on the loss of line 1: "
     )
-    assert "fails in itself: loading" in summary["warnings"][0]
+    assert "fails even without them: loading" in summary["warnings"][0]
     assert summary["failing"] == ["line 1"]
 
 

@@ -193,7 +193,7 @@ def test_what_no_measure_mends_is_said_and_the_rest_is_mended():
     study = reinforce(given, line=CABLE)
     assert built(study) == [("line 0", "parallel_cable")]
     assert study["reinforcement"].loc[0, ["verdict", "failures"]].tolist() == ["fail", "exchange"]
-    assert "No measure was found that mends this" in study.summary["headline"]
+    assert "No measure was found that removes this" in study.summary["headline"]
     assert "connection" in study["reinforcement"]["unmended"][0]
 
 

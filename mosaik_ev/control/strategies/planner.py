@@ -168,7 +168,9 @@ class Planner(Strategy):
         try:
             plan = self._solve(local, now)
         except SolverError as error:
-            log.fallbacks.append((now.step, f"No plan at {when}, so charging was even: {error}"))
+            log.fallbacks.append(
+                (now.step, f"No plan at {when}, so vehicles charged at an even rate: {error}")
+            )
             log.piecewise = log.piecewise or "replanned"
             self._has_failed, self._until = True, now.step + 1
             return

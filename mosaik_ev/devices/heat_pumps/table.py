@@ -116,7 +116,7 @@ def read_heat_pumps(
         "kvar_per_kw": kvar_per_kw(table.power_factor),
     }
     if table.store_kwh and table.standing_loss_kw * 24 > 2 * table.store_kwh:
-        text = "its store loses all its heat within 12 hours; standing_loss_kw is in kW, not W"
+        text = "its heat store loses all its heat within 12 hours; standing_loss_kw is in kW, not W"
         inputs.notes.warn(name_of(table.name, *key), text)
     return [unit | place for place in placed(table, key, inputs)]
 

@@ -240,9 +240,9 @@ class FleetTable(LogOptions, InverterKeys, FleetKeys):
         return self
 
     def _check_aggregate(self, aggregate: AggregateTable) -> None:
-        self.refuse(_PER_VEHICLE_KEYS, "on a fleet that is one battery")
+        self.refuse(_PER_VEHICLE_KEYS, "on an aggregate fleet")
         if self.charger != "continuous":
-            raise ValueError("a fleet that is one battery has a continuous charger")
+            raise ValueError("an aggregate fleet has a continuous charger")
         if self.capacity_kwh is None or self.max_charge_kw is None:
             raise ValueError("[fleet.aggregate] needs one vehicle's capacity_kwh and max_charge_kw")
         if (aggregate.speed_kmh is None) != (self.kwh_per_km is None):

@@ -277,10 +277,10 @@ class _Search:
         finished = report.status if bound.status == "optimal" else bound.status
         return replace(
             report,
-            reason=f"the hand-overs at its stations were searched for, and {report.reason}",
+            reason=f"a search chose the times of the swaps, and {report.reason}",
             status=finished if close else stopped,
             gap=gap,
-            proven=close and bound.proven,
+            proven=gap is not None and bound.proven,
         )
 
     def _handed_on(self, trial: _Trial, report: SolverReport) -> Plan:

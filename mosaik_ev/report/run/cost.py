@@ -95,7 +95,7 @@ def _binding_limits(run: Run) -> Iterator[Block]:
         frame["kind"] = frame["kind"].replace(
             {"vm_min": "lower voltage", "vm_max": "upper voltage"}
         )
-        note = "Easing one would improve the plan; the table binding_limits says by how much."
+        note = "Relaxing one would improve the plan; the table binding_limits says by how much."
         yield Table(
             "Limits that bind the plan",
             frame,

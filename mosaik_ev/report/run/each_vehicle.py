@@ -26,10 +26,13 @@ def vehicle_lookup(run: Run) -> Lookup:
     ageing = with_values(vehicles, BATTERY_AGEING)
     frame = vehicles[[*columns, *ageing, *fleet]].rename(columns=_RENAMED)
     count = max(int((vehicles["sessions"].cumsum() <= _MOST_SESSIONS).sum()), 1)
-    note = "Those left short come first, then those that wait or are dimmed longest."
+    note = "Those with unmet energy come first, then those that wait or are dimmed longest."
     note += f" Sessions are kept for the first {count:,}." * (count < len(vehicles))
     if ageing:
-        note += " Capacity loss is that of a new NMC battery in the horizon, for comparing runs."
+        note += (
+            " Capacity loss is that of a new nickel manganese cobalt (NMC) battery "
+            "in the horizon, for comparing runs."
+        )
     curves, sessions = _curves(run, count), _sessions(run, count)
     return Lookup(VEHICLES, "Look up a vehicle", frame, curves, note, sessions)
 
@@ -58,7 +61,7 @@ def _curves(run: Run, count: int) -> Curves:
     if not np.isnan(soc).all():
         plot.panel(CHARGE)
         ends = timeline.lowest(100 * soc), timeline.highest(100 * soc)
-        plot.extremes("Charge at the step's end", *ends, palette.LOSSES, "not known")
+        plot.extremes("State of charge at the step's end", *ends, palette.LOSSES, "not known")
         plot.layout["yaxis2"] |= {"range": [0, 104], "dtick": 50}
     return plot.curves(note + timeline.note("the lowest and the highest"))
 

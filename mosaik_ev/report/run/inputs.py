@@ -8,16 +8,7 @@ from mosaik_ev.report.page import Block, Remarks, Table
 from mosaik_ev.report.provenance import files_table, settings_table, versions_table
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.report.run.view import Run
-from mosaik_ev.results.headline import counted
-
-_UNPROVEN = " The gap is not proven."
-_DOUBTS = {  # by the status of a plan that is not proven to be the best
-    **dict.fromkeys(("optimal", "local"), " The optimum is local; a better plan may exist."),
-    **dict.fromkeys(
-        ("windowed", "replanned"),
-        " Each covers a part of the horizon, so a better plan for the whole may exist.",
-    ),
-}
+from mosaik_ev.results.headline import counted, plan_in_words
 
 
 def inputs(run: Run) -> Iterator[Block]:
@@ -51,11 +42,8 @@ def _assumptions(run: Run) -> Iterator[str]:
     if s["foresight"] == "perfect":
         yield "The plan knows all load, prices and arrivals in advance. No real controller does."
     if s["solver"]:
-        gap = "" if s["solver_gap"] is None else f", with a gap of {s['solver_gap']:.3%}"
-        doubt = "" if s["solver_proven"] else _DOUBTS.get(s["solver_status"], _UNPROVEN)
-        status = s["solver_status"].replace("_", " ")
-        yield f"{s['solver']} made {counted(s['solves'], 'plan')}. Status: {status}{gap}.{doubt}"
-    yield "The figures come from the simulators' record of what the devices did."
+        yield f"The result of {s['solver']} is {plan_in_words(s)}."
+    yield "Energies, costs and voltages come from the simulation of the devices and the network."
     yield f"Random draws follow seed {s['seed']}."
 
 

@@ -8,6 +8,7 @@ from mosaik_ev.report.run.view import Run, band_share
 from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import (
     NEGLIGIBLE_KWH,
+    NOT_MET,
     counted,
     given_up,
     overrides_in_words,
@@ -35,7 +36,7 @@ def run_opening(results: RunTables) -> Page:
         opening=[
             Facts(list(key_facts(run))),
             Remarks("Overrides", overrides_in_words(overrides)),
-            Remarks("Given up", given_up(summary)),
+            Remarks(NOT_MET, given_up(summary)),
             Remarks("Warnings", summary["warnings"]),
             Remarks("Not checked", summary["not_checked"]),
         ],

@@ -15,7 +15,7 @@ _CLOSE_UP_AFTER_DAYS = 7
 
 
 def power(run: Run) -> Iterator[Block]:
-    note = "Use is stacked above zero, and local supply below it. "
+    note = "Consumption is stacked above zero, and local supply below it. "
     note += "The import makes up the difference, and is negative while power is exported. " * (
         run.has("import_kwh") or run.has("export_kwh")
     )

@@ -9,8 +9,9 @@ from mosaik_ev.report.run.view import Run, labels_of
 _MOST_ROWS = 12
 _COLUMNS = ["hot_spot_celsius", "time", "ageing_hours", "ageing_rate", "rated_kva", "cooling"]
 _METHOD = (
-    "By IEC 60076-7, for oil-immersed transformers with typical constants. Paper ages at the rate "
-    "1 at 98 °C, and twice as fast for each 6 K more. These figures do not enter the verdict."
+    "By IEC 60076-7, for oil-immersed transformers with typical constants. The insulation ages at "
+    "its normal rate at 98 °C, and twice as fast for each 6 K more. These figures do not enter the "
+    "verdict."
 )
 
 

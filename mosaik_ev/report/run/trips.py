@@ -13,10 +13,13 @@ def stranded_trips(run: Run) -> Iterator[Block]:
     sessions = run.sessions
     trips = sessions[sessions["stranded_kwh"] >= NEGLIGIBLE_KWH].sort_values("departure")
     frame = trips[["vehicle", "departure", "soc_departure", "stranded_kwh", "reason"]]
-    note = "A stranded vehicle comes back at its lowest allowed charge, and its day goes on."
+    note = (
+        "A stranded vehicle returns at its lowest allowed state of charge, "
+        "and its later trips are still simulated."
+    )
     frame = frame.rename(columns={"stranded_kwh": "ev_stranded_kwh"})
     yield Table(
-        "Trips that end below the lowest allowed charge",
+        "Trips that end below the lowest allowed state of charge",
         frame,
         note,
         most_rows=30,

@@ -131,6 +131,6 @@ def _reserve(run: Run) -> Chart:
             "Vehicles' emergency reserve", run.steps["emergency_reserve_kw"], palette.VEHICLES
         )
     plot.layout["yaxis"]["rangemode"] = "tozero"
-    note = "With no limit on the connection, the reserve has none. " * int(held_kw.isna().any())
+    note = "The connection has no limit, so the reserve is unlimited. " * int(held_kw.isna().any())
     note += run.timeline.note("the mean, with bands out to the extremes")
     return Chart("reserve", "Spinning reserve", plot.figure(), note)

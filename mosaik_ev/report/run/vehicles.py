@@ -58,7 +58,7 @@ def _short(run: Run) -> Iterator[Block]:
     lacking = sessions[["unmet_kwh", "stranded_kwh"]].max(axis=1)
     short = sessions[lacking >= NEGLIGIBLE_KWH]
     if short.empty:
-        yield "No vehicle leaves short of energy."
+        yield "Every vehicle leaves with its required energy."
         return
     # What is a failure comes before what no charger could have delivered.
     short = short.iloc[np.lexsort([-short["unmet_kwh"], -avoidable_kwh(short).round(6)])]
@@ -67,7 +67,7 @@ def _short(run: Run) -> Iterator[Block]:
     frame = frame.rename(columns={"stranded_kwh": "ev_stranded_kwh"})
     note = "The table of vehicles below has them all." * (len(frame) > _MOST_SHORT)
     links = run.vehicle_links(short["rank"].head(_MOST_SHORT))
-    yield Table("Vehicles left short", frame, note, most_rows=_MOST_SHORT, links=links)
+    yield Table("Vehicles with unmet energy", frame, note, most_rows=_MOST_SHORT, links=links)
 
 
 def _fleets(run: Run) -> Iterator[Block]:

@@ -32,7 +32,7 @@ def violations(run: Run) -> Iterator[Block]:
         }
     )
     more = f"The worst {_MOST_ROWS} of {len(worst):,} places." * (len(worst) > _MOST_ROWS)
-    yield Table("Where limits are broken", frame, more, links=run.links(shown["element"]))
+    yield Table("Where limits are violated", frame, more, links=run.links(shown["element"]))
 
 
 def _counted(blocks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -30,7 +30,7 @@ def compare(study: StudyView) -> Iterator[Section]:
     runs = study.tables["runs"]
     note = (
         "Ranked by adjusted cost, which values the energy left in batteries at the mean import "
-        "price. A case that fails may be cheap because it breaks a limit or leaves drivers short."
+        "price. A case that fails may be cheap because it violates a limit or leaves energy unmet."
     )
     table = runs_table("The cases", runs, ["case", "rank"], note)
     yield Section("Ranking", [table, *_costs(study, runs)])

@@ -20,7 +20,7 @@ _STATUS = {
 def hosting(study: StudyView) -> Iterator[Section]:
     yield _networks(study) if "network" in study.tables["capacity"] else _capacity(study)
     if len(exempted := study.tables.get("exempted", pd.DataFrame())):
-        note = "These are there without vehicles, and do not count in the steps that have them."
+        note = "These violations occur without vehicles, and do not count in those steps."
         yield Section("Exempted", [Table("Existing violations", exempted, note)])
 
 
@@ -48,18 +48,18 @@ def _capacity(study: StudyView) -> Section:
     bars = RowPlot(Quantity("Vehicles"), shown["case"])
     texts = [f"{row.vehicles:,}{_STATUS[row.status]}" for row in shown.itertuples()]
     bars.bars("", shown["vehicles"], [style.colour for style in styles.values()], texts)
-    curves = Plot(bars.x, Quantity("Draws that hold", "%", 1))
+    curves = Plot(bars.x, Quantity("Draws that pass", "%", 1))
     for case, style in styles.items():
         own = curve[curve["case"] == case]
         curves.line(case, own["vehicles"], 100 * own["holding_share"], style)
-    curves.limit("Share asked for", percent)
+    curves.limit("Required share", percent)
     frame = capacity[
         ["case", "vehicles", "holding_share", "failure", "element", "fewest", "median", "most"]
     ].assign(failure=capacity["failure"].str.replace("_", " "))
     spread = f"Fewest, median and most are over the {study.summary['draws']:,} random fleets."
     blocks: list[Block] = [
-        Chart("capacity", f"Vehicles that hold in {percent:g}% of the draws", bars.figure(), note),
-        Table("What gives out first", frame, spread),
-        Chart("curve", "Share of the random fleets that hold", curves.figure(), note),
+        Chart("capacity", f"Hosting capacity in {percent:g}% of the draws", bars.figure(), note),
+        Table("The first limit reached", frame, spread),
+        Chart("curve", "Share of the random fleets that pass", curves.figure(), note),
     ]
     return Section("Capacity", blocks)

@@ -43,7 +43,7 @@ def _risk(study: StudyView, confidence: str) -> Iterator[Block]:
     styles, note = first_cases(risk["case"])
     shown = risk.head(len(styles))
     for event, title in (
-        ("violation", "Probability that a network limit is broken"),
+        ("violation", "Probability that a network limit is violated"),
         ("failure", "Probability of any failure, unmet energy included"),
     ):
         if event == "failure" and risk["failure_count"].equals(risk["violation_count"]):

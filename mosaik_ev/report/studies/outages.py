@@ -92,7 +92,7 @@ def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
     for verdict, (name, style) in reversed(_VERDICTS.items()):
         own = ranked[ranked["verdict"] == verdict]
         sketch.mark(name, style, {row.element: _hover(row, run) for row in own.itertuples()})
-    note = sketch.scale_note + "Point at a mark for what its loss does."
+    note = sketch.scale_note + "Point at a mark to see the effect of that element's loss."
     yield Chart("n_minus_1", "The verdict if a branch is lost", sketch.figure(), note)
     columns = ["element", "verdict", "failing_share", "worst_lost_load_kwh"]
     columns += ["ties_closed"] * bool(settings.get("restore"))
@@ -101,7 +101,7 @@ def _n_minus_1(study: StudyView, elements: pd.DataFrame) -> Iterator[Block]:
         element=ranked["label"], verdict=ranked["result"], ties_closed=ranked["closed"]
     )[[*columns, "vm_min_pu", "vm_max_pu"]]
     note = "Those that fail come first. Each figure is the worst of the element's trials."
-    note += " A semicolon parts the ties of different trials." * bool(
+    note += " A semicolon separates the ties of different trials." * bool(
         ranked["closed"].str.contains(";").any()
     )
     yield Lookup("elements", "Look up an element", frame, None, note)
@@ -158,12 +158,14 @@ def _hold(trials: pd.DataFrame) -> Iterator[Chart]:
         return
     timeline, unended = Timeline.of(trials["time"]), trials["hold_is_lower_bound"]
     plot = StartsPlot(timeline, quantity("time_held_hours"), height=260)
-    plot.steps("Critical load held", trials["hold_hours"], palette.INK, kept="lowest")
+    plot.steps("Critical load supplied", trials["hold_hours"], palette.INK, kept="lowest")
     plot.shade("At least this long", unended)
     plot.layout["yaxis"]["rangemode"] = "tozero"
-    note = "Where shaded, it still held when the trial or the horizon ended. " * int(unended.any())
+    note = "Where shaded, it was still supplied when the trial or the horizon ended. " * int(
+        unended.any()
+    )
     note += timeline.note("the lowest")
-    yield Chart("hold", "How long critical load alone can be held", plot.figure(), note)
+    yield Chart("hold", "How long critical load alone can be supplied", plot.figure(), note)
 
 
 def _by_element(trials: pd.DataFrame, elements: list[str]) -> Chart:

@@ -40,7 +40,7 @@ def reinforce(study: StudyView) -> Iterator[Section]:
     labels = [*["network"] * is_list, "case", *["stage"] * is_staged]
     unmended = rows[(rows["unmended"] != "") | (rows["error"] != "")]
     unmended = unmended.assign(why=unmended["unmended"] + unmended["error"])[[*labels, "why"]]
-    yield Section("Costs", [*_costs(study, last), Table("What is not mended", unmended)])
+    yield Section("Costs", [*_costs(study, last), Table("Violations that remain", unmended)])
     if is_staged:
         yield Section("Growth stages", list(_stages(study, rows)))
     if is_list:
@@ -175,7 +175,7 @@ def _drawings(study: StudyView, measures: pd.DataFrame) -> Iterator[Block]:
             title = f"Stage {name}" if by == "stage" else str(name).capitalize()
             sketch.mark(title, styles[str(name)], hovers)
         note = sketch.scale_note + "Point at a mark for its measures. "
-        note += "Volt-var has no one place, and is not drawn." * bool(
+        note += "Volt-var control has no single location, and is not drawn." * bool(
             (~own["element"].isin(percent.index)).any()
         )
         title = f"{network}, {case}" if is_list else case

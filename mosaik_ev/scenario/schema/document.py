@@ -200,7 +200,7 @@ class GridTable(Table):
     own_profiles: bool = Field(
         True,
         description="Whether to use the profiles saved with the network, from SimBench or in "
-        "`ConstControl`.",
+        "`ConstControl`. SimBench's keep the public holidays of 2016.",
     )
     critical_share: Share = Field(
         0.0, description="The share of the network's own loads that is critical, and is shed last."

@@ -23,7 +23,7 @@ def given_up(
         sentences.append(
             f"Given up: {missed_kwh[short].sum():,.3f} kWh of drivers' energy "
             f"({listed(names, _NAMED)}), at most {requirements.worst_shares(missed).max():.1%} "
-            f"of a need{causes[Stage.TOTAL]}."
+            f"of a session's required energy{causes[Stage.TOTAL]}."
         )
     # What a battery lacks below its driver's target has been counted.
     counted_kwh = np.bincount(requirements.slot, missed_kwh * requirements.of_driver)[
