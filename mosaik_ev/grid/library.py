@@ -89,7 +89,8 @@ def _simbench(code: str) -> Any:
     import simbench
 
     net = simbench.get_simbench_net(code)
-    # Scenario 0 has 1.01 pu at two buses of each semiurb5 grid, where its later ones have 1.1.
-    is_misprint = (net.bus.vn_kv < 1) & (net.bus.max_vm_pu == 1.01)
-    net.bus.loc[is_misprint, "max_vm_pu"] = 1.1
+    # SimBench has one band for low voltage. A bus that differs from the others has a misprint.
+    if (is_low := net.bus.vn_kv < 1).any():
+        band = ["min_vm_pu", "max_vm_pu"]
+        net.bus.loc[is_low, band] = net.bus.loc[is_low, band].median().to_numpy()
     return net

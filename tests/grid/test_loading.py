@@ -209,6 +209,7 @@ def test_simbenchs_misprinted_limit_is_read_as_its_later_scenarios_have_it():
     pytest.importorskip("simbench")
     buses = load_network("1-LV-semiurb5--0-sw").net.bus
     assert set(buses.max_vm_pu[buses.vn_kv < 1]) == {1.1}
+    assert set(buses.min_vm_pu[buses.vn_kv < 1]) == {0.9}
 
 
 @pytest.mark.slow
