@@ -44,19 +44,32 @@ Progress = Callable[[int, int], object]
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A scenario in a world. A simulator that the scenario does not need is None."""
+    """A scenario's simulators in a mosaik world, as `add_scenario` returns them.
+
+    Attributes
+    ----------
+    world, scenario, until
+        The mosaik world, the loaded scenario, and the end of the horizon in the world's time.
+    fleet, units, profiles, dispatcher, grid
+        Each simulator's root entity, or None if the scenario does not need that simulator.
+    buses
+        The grid's bus entities, by pandapower index.
+    vehicles, requests
+        The vehicles' entities by name, with `vehicles=True` or the strategy "external". That
+        strategy also adds the entities that give each vehicle's needs.
+    """
 
     world: Any
     scenario: Scenario
-    until: int  # the end of the horizon, in the world's time
+    until: int
     fleet: Entity
     units: Entity
     profiles: Entity
     dispatcher: Entity
     grid: Entity
-    buses: Mapping[int, Entity]  # the grid's, by pandapower index
-    vehicles: Mapping[str, Entity]  # by name; with `vehicles=True` or the strategy "external"
-    requests: Mapping[str, Entity]  # what those vehicles need, with the strategy "external"
+    buses: Mapping[int, Entity]
+    vehicles: Mapping[str, Entity]
+    requests: Mapping[str, Entity]
     _recording: Recording
     _connections: Connections
 
@@ -188,14 +201,17 @@ def run(
 ) -> Results:
     """Simulate a scenario in mosaik, and check it by AC power flow.
 
+    It prints nothing, and works in Jupyter and on any thread.
+
     Parameters
     ----------
     scenario
-        A scenario, or its file, its folder or the name of an example.
+        A `Scenario`, or a file, folder, example's name or dict for `load_scenario`.
     strategy
         A strategy's name, or an object of your own. By default it is the scenario's.
     schedule
-        A file, a results folder or a DataFrame to simulate in place of a strategy.
+        A schedule to simulate instead of a strategy: a file, a results folder, a DataFrame, or a
+        dict of DataFrames with the keys "schedule", "devices" and "lost_load".
     measured
         A file or a DataFrame with `time`, `vehicle` and `soc`. The run then begins at that time,
         from those states.
@@ -206,9 +222,9 @@ def run(
     progress
         Called after each step, with the steps done and the steps in all.
     report, table_format
-        Whether `out` gets the HTML report, and the format of its tables.
+        Whether `out` gets the HTML report, and whether its tables are "csv" or "parquet".
     recheck
-        Whether to solve a sample of the steps again with `pandapower.runpp`, if not `exact`.
+        Whether to solve the worst steps and a sample again with `pandapower.runpp`.
     unbalanced
         Whether to solve each phase, whatever `grid.power_flow` says.
     spans

@@ -14,7 +14,10 @@ from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 
 
 class ChargingEnv(gymnasium.Env[Observations, Any]):
-    """An episode is the scenario's horizon. An action is each vehicle's share of its power limit.
+    """A Gymnasium environment, made by `gymnasium.make("mosaik_ev.env:Charging-v0", ...)`.
+
+    An episode is the scenario's horizon. An action gives each vehicle a share of its power limit,
+    and a negative share discharges. Only the vehicles' active power is controlled.
 
     If many generated vehicles are parked as the horizon begins, its first hours are moved to its
     end, so that the policy controls their whole sessions.
@@ -29,6 +32,17 @@ class ChargingEnv(gymnasium.Env[Observations, Any]):
         What each missing kWh costs, in the scenario's currency.
     violation_penalty
         What a step that violates a limit costs at least.
+
+    Attributes
+    ----------
+    vehicles
+        The vehicles' names, in the order of an action.
+    fields
+        The slice of each quantity in an observation, by name.
+    penalties
+        The two penalties in use.
+    scenario
+        The scenario with the present episode's random draw.
 
     Raises
     ------
@@ -58,7 +72,7 @@ class ChargingEnv(gymnasium.Env[Observations, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        """Draw a fleet, and return the first observation."""
+        """Draw a new fleet for the same days. Return the first observation and an empty dict."""
         super().reset(seed=seed)
         self._episode = episode = Episode(self._draws.draw(self.np_random), self.penalties)
         self.scenario = episode.draw.scenario
@@ -66,7 +80,11 @@ class ChargingEnv(gymnasium.Env[Observations, Any]):
         return self._observe(episode), {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        """Simulate one step. The episode terminates with the horizon, and is never truncated."""
+        """Simulate one step, and return the observation, reward, terminated, truncated and info.
+
+        The reward is minus the sum of info's `cost` and `penalty`. Info also has `unmet_kwh` and
+        `violated`. An episode terminates with the horizon, and is never truncated.
+        """
         episode = self._episode
         if episode is None or episode.is_over:
             raise InputError("No episode is under way. Call reset() first.")

@@ -19,10 +19,11 @@ from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 
 
 class ChargingVectorEnv(VectorEnv[Observations, Any, Any]):
-    """`num_envs` episodes of `ChargingEnv`, whose other arguments it takes too.
+    """Many episodes at once, made by `gymnasium.make_vec("mosaik_ev.env:Charging-v0", ...)`.
 
-    They end together, and the step after that resets them. `is_batched` says whether they are
-    simulated at once. Otherwise they give the same results, one after another.
+    It runs `num_envs` episodes, and takes the other arguments of `ChargingEnv`. They end together,
+    and the next step resets them. The attribute `is_batched` says whether they are simulated as one
+    batch. Otherwise they run one after another, with the same results.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012

@@ -34,10 +34,15 @@ _NAMING_ENDS = ("_bus", "_time", "_element", "_phase")
 
 class CaseSettings(StudySettings):
     strategies: list[Name] = Field(
-        [], description="The strategies to run. By default, the scenario's own."
+        [],
+        description="The strategies to run, as names or `file.py:Class`. The default is the "
+        "scenario's own. A fleet with its own `strategy` keeps it.",
     )
     variants: dict[str, dict[str, Any]] = Field(
-        {}, description="Named sets of changed scenario keys. Each is run with every strategy."
+        {},
+        description="Named sets of changed keys, each run with every strategy. A table under a "
+        "bare key is merged with the scenario's, and one under a quoted dotted key "
+        "replaces it.",
     )
 
     _distinct = field_validator("strategies")(distinct)

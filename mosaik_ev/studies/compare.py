@@ -42,17 +42,43 @@ _TEXTS = ("max_loading_element", "en_50160")
 
 
 class CompareSettings(CaseSettings):
-    keep_results: bool = Field(False, description="Keep each case's whole results, in cases/NAME.")
+    keep_results: bool = Field(
+        False, description="Whether to keep each case's full results, in cases/NAME."
+    )
 
 
 def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Run every strategy and variant of [compare], and rank them by `cost_adjusted`.
+    """Run every case with the same vehicles, and rank the cases by `cost_adjusted`.
 
-    Keyword arguments replace the table's keys: `strategies`, `variants`, `keep_results`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[compare]`.
 
-    `scenario` is a `Scenario` or what `load_scenario` takes. `runner` says where the runs are done;
-    by default in this process. Returns a `Study` whose first table is `runs`. Raises `InputError`
-    for invalid settings.
+    Returns
+    -------
+    A `Study`. In its summary, `best` is the cheapest case that passes, or None. `ranking` and
+    `failing` list cases, and `limits` and `case_limits` give the limits of the scenario and of each
+    case.
+
+    Tables
+    ------
+    runs
+        One row per case, best first: `rank`, `case`, `variant`, `strategy`, `verdict`, `failures`,
+        `error`, every figure of a run's summary, and the `folder` of kept results.
+    steps
+        One row per case and step, with the numbers of a run's table `steps`.
+    timings
+        Each case's `solver_seconds`.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "compare", CompareSettings, given)

@@ -37,22 +37,35 @@ _STAGE_KEPT = 1e-3  # relative; how much of an earlier stage's optimum a point m
 
 class ParetoSettings(StudySettings):
     objectives: list[Objective] = Field(
-        min_length=2, max_length=3, description="The objectives that are traded."
+        min_length=2,
+        max_length=3,
+        description="Two or three objectives. `emissions` needs every emission factor, and "
+        "`losses` needs a network.",
     )
     weights: list[Amount] | None = Field(
-        None, description="Their weights in the compromise. Equal by default."
+        None, description="The objectives' weights in the compromise. They are equal by default."
     )
     method: Literal["epsilon", "nsga2"] = Field(
-        "epsilon", description="Exact solves under caps, or a genetic search over schedules."
+        "epsilon",
+        description="The epsilon-constraint method, or the genetic algorithm NSGA-II. NSGA-II "
+        "takes at most 20,000 power values, and no `ride_through_hours`.",
     )
     points: Count = Field(
-        11, ge=2, le=200, description="For `epsilon`, the levels of each objective but the first."
+        11,
+        ge=2,
+        le=200,
+        description="For `epsilon`, the number of limits on each objective but the first. Three "
+        "objectives take about its square in runs.",
     )
     first: list[Objective | Weights] = Field(
-        [], description="For `epsilon`, ranked objectives that are minimised before any trade."
+        [],
+        description="For `epsilon`, objectives that are minimised in this order before the "
+        "trade-off.",
     )
-    population: Count = Field(40, ge=4, le=10_000, description="For `nsga2`, its size.")
-    generations: Count = Field(100, ge=1, le=100_000, description="For `nsga2`, how many.")
+    population: Count = Field(40, ge=4, le=10_000, description="For `nsga2`, the population size.")
+    generations: Count = Field(
+        100, ge=1, le=100_000, description="For `nsga2`, the number of generations."
+    )
 
     _distinct = field_validator("objectives")(distinct)
 
@@ -83,14 +96,36 @@ class _Compromise:
 
 
 def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
-    """Find the front of [pareto]'s objectives. Every point on it is a run in mosaik.
+    """Find the Pareto front of two or three objectives, and choose a compromise.
 
-    Keyword arguments replace the table's keys: `objectives`, `weights`, `method`, `points`,
-    `first`, `population`, `generations`.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or anything that `load_scenario` takes.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    given
+        Keyword arguments that replace the keys of the table `[pareto]`.
 
-    `scenario` and `runner` are as for `compare`. Returns a `Study` with the tables `front` and
-    `runs`, and the run `compromise`. Raises `InputError` for invalid settings, and `SolverError` if
-    an end of the front cannot be found.
+    Returns
+    -------
+    A `Study` that keeps the run `compromise` in full. With "epsilon", its folder `scenario` gives
+    that point. The summary has `compromise`, and in `extremes` the point at which each figure is
+    lowest.
+
+    Tables
+    ------
+    front
+        One row per point: `point`, each objective's figure, `verdict`, `membership` and `chosen`.
+    runs
+        One row per run: `point`, `on_front`, the verdict, every figure, and its caps.
+
+    Raises
+    ------
+    InputError
+        If the scenario or the study's keys are invalid.
+    SolverError
+        If no point of the front can be found.
     """
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
@@ -271,7 +306,7 @@ def _warnings(
     elif failing := sum(run.error is None and run.value["verdict"] != "pass" for run in outcomes):
         yield f"{failing} of {len(outcomes)} runs fail, and are left off the front."
     if settings.method == "nsga2":
-        yield 'NSGA-II proves nothing: method = "epsilon" gives the exact front.'
+        yield 'NSGA-II does not prove optimality; method = "epsilon" gives the exact front.'
         return
     if len(front) == 1 and all(run.value and run.value["verdict"] == "pass" for run in outcomes):
         yield "These objectives do not conflict here: one plan is the best in all of them."
