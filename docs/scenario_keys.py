@@ -75,7 +75,8 @@ def sections(title: str, table: type[BaseModel], path: str) -> Iterator[str]:
         header = f"[[{dotted}]]" if get_origin(field.annotation) is list else f"[{dotted}]"
         if get_origin(field.annotation) is dict:
             rows.append(row(name, field))
-            header = f"[[{dotted}.NAME]]"
+            is_list = get_origin(get_args(field.annotation)[1]) is list
+            header = f"[[{dotted}.NAME]]" if is_list else f"[{dotted}.NAME]"
         inner += sections(f"`{name if table in INLINE else header}`", own[0], dotted)
     head = "| Key | Default | Values | Meaning |\n|---|---|---|---|"
     yield "\n\n".join(filter(None, [f"### {title}", about, "\n".join([head, *rows])]))

@@ -1,4 +1,9 @@
-"""The pages in headless Chromium and Firefox. What they show is compared with the tables."""
+"""The pages in headless Chromium and Firefox. What they show is compared with the tables.
+
+`pytest tests/report -m browser` needs `chromium`, `chromedriver`, `firefox-esr` or `firefox`, and
+`geckodriver` on the PATH. Without them the tests are skipped, or fail if
+MOSAIK_EV_REQUIRE_BROWSER=1.
+"""
 
 import time
 
