@@ -244,6 +244,17 @@ def test_similar_days_are_the_last_of_their_kind(make_scenario):
     assert list(believed_kw(scenario, 9 * 24)[::24]) == [7.5, 7.5, 7.5, 5.5, 5.5]
 
 
+@pytest.mark.parametrize(("hours", "is_steady"), [(24, True), (26, False)])
+def test_similar_days_from_a_history_change_only_after_a_day(make_scenario, hours, is_steady):
+    scenario = make_scenario(
+        time={"hours": hours},
+        load=[{"power_kw": list(range(10, 10 + hours))}],
+        forecast={"load": {"history": 4, "days": 1}},
+    )
+    assert Forecaster(scenario, Log.of(scenario)).is_steady is is_steady
+    assert (believed_kw(scenario, 0)[-1] == believed_kw(scenario, hours - 1)[-1]) == is_steady
+
+
 def test_persistence_repeats_the_last_measured_value(make_scenario):
     scenario = make_scenario(load=[{"power_kw": [1, 2, 3, 4]}], forecast={"load": "persistence"})
     assert list(believed_kw(scenario, 2)) == [2, 2]

@@ -200,6 +200,9 @@ class _Series:
     @property
     def is_steady(self) -> bool:
         method = self._settings.method
+        if method == "similar_days" and self._before:  # within a day, all of them are history
+            is_one_day = np.ptp(self._local_seconds[self._before :]) < _DAY_SECONDS
+            return bool(is_one_day and np.count_nonzero(self._column_kw) <= 1)
         return method in ("exact", "error") or (method == "given" and self._table.shape[1] <= 1)
 
     def powers(self, steps: range, measured: bool = False) -> Floats:
