@@ -83,6 +83,9 @@ class _Command(StudyCommand):
             if not row.holds:
                 text = f"Does not come out: {row.claim} ({row.computed}). {row.reason}"
                 console.print(plain(text), soft_wrap=True)
+        for row in study["verdicts"].query("passed < runs").itertuples():
+            text = f"Fails in mosaik: {row.experiment} ({row.failures or 'error'})."
+            console.print(plain(text), soft_wrap=True)
 
 
 def _announce(title: str) -> None:

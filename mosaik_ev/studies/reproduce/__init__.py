@@ -13,7 +13,12 @@ from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.studies.reproduce.comparison import compared
 from mosaik_ev.studies.reproduce.experiments import Part, list_parts, run_parts, verdicts
 from mosaik_ev.studies.reproduce.paper import Paper, load_paper
-from mosaik_ev.studies.reproduce.variations import list_variations, run_variations, with_shares
+from mosaik_ev.studies.reproduce.variations import (
+    idle_variations,
+    list_variations,
+    run_variations,
+    with_shares,
+)
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
 
@@ -55,8 +60,10 @@ def reproduce(
     variations, runner = list_variations(paper, parts) if vary else {}, runner or IN_PROCESS
     outcomes, done = run_parts(paper, parts, runner, announce)
     tables, figures = compared(paper, outcomes)
+    varied, again = run_variations(paper, variations, outcomes, runner, announce)
+    done |= again
     if variations:
-        tables["variations"] = run_variations(paper, variations, outcomes, runner, announce)
+        tables["variations"] = varied
         tables["orderings"] = with_shares(tables["orderings"], tables["variations"])
     tables["verdicts"] = verdicts(done)
     studies = [outcome for outcome in done.values() if isinstance(outcome, Study)]
@@ -75,7 +82,11 @@ def reproduce(
         "redrawn_figures": figures,
         "run_count": len(done) + sum(study.summary.get("run_count", 1) - 1 for study in studies),
         "error_count": sum(study.summary.get("error_count", 0) for study in studies),
-        "warnings": [*_departure(settings), *_gathered(done, "warnings")],
+        "warnings": [
+            *_departure(settings),
+            *(idle_variations(paper, varied) if vary else ()),
+            *_gathered(done, "warnings"),
+        ],
         "not_checked": list(_gathered(done, "not_checked")),
     }
     made = Study.of("reproduce", parts[0].scenario(paper, {}), summary, tables)
@@ -118,7 +129,9 @@ def _gathered(done: Mapping[Part, Results | Study], key: str) -> Iterator[str]:
     sources: dict[str, dict[str, None]] = {}
     for part, outcome in done.items():
         for sentence in outcome.summary[key]:
-            sources.setdefault(sentence, {})[part.name] = None
+            names = sources.setdefault(sentence, {})
+            if part.name not in names:  # a variation is named only for what it adds
+                names[part.name + f" ({part.variation})" * bool(part.variation)] = None
     everywhere = {part.name for part in done}
     for sentence, names in sources.items():
         yield sentence if names.keys() == everywhere else f"{', '.join(names)}: {sentence}"

@@ -193,7 +193,9 @@ def _walk(node: ast.expr, names: Mapping[str, Any]) -> Any:
 
 
 def _member(owner: Any, name: Any) -> Any:
-    """A table, kept run or summary figure of a result; a column of a table; or a case."""
+    """A table, kept run or summary figure of a result; a column of a table; a case; or an item."""
+    if isinstance(owner, list) and isinstance(name, int):
+        return owner[name]
     if isinstance(owner, Results):
         if name in owner.table_names:
             return owner.table(name)
@@ -202,9 +204,15 @@ def _member(owner: Any, name: Any) -> Any:
         owner = {**owner.summary, **owner.tables, **owner.runs}
     if not isinstance(owner, Mapping | pd.DataFrame):
         raise ValueError(f"a value has no {name!r}")
+    if name not in owner and _are_cases(owner):
+        raise ValueError(f"there is no case {name!r}; first name one of {', '.join(owner)}")
     if name not in owner:
         raise ValueError(_unknown(str(name), map(str, owner)))
     return owner[name]
+
+
+def _are_cases(owner: Any) -> bool:
+    return isinstance(owner, Mapping) and all(isinstance(owner[k], Results | Study) for k in owner)
 
 
 def _rows(table: Any, wanted: Mapping[str, Any]) -> pd.DataFrame:

@@ -29,7 +29,11 @@ Formula = Annotated[str, Field(min_length=1, max_length=1000)]
 
 
 class Repeated(Table):
-    cases: list[Name] = Field([], description="It is repeated for each of these.")
+    cases: list[Name] = Field(
+        [],
+        description="The entry is repeated for each of these. The current one is `case` in a "
+        "formula, and `{case}` in a name.",
+    )
 
     _distinct = field_validator("cases")(distinct)
 
@@ -44,14 +48,20 @@ class Repeated(Table):
 class Experiment(Repeated):
     """One run or study. With `cases`, there is one for each of those tables of [changes]."""
 
-    title: Name
-    scenario: str = FILE_NAME
-    study: str = RUN
+    title: Name = Field(description="It names the experiment in messages and results.")
+    scenario: str = Field(FILE_NAME, description="The scenario file, beside the paper's file.")
+    study: str = Field(RUN, description="`run`, or a study's table such as `monte_carlo`.")
     schedule: str | None = Field(None, description="For a run, a schedule to simulate.")
-    replay: Formula | None = Field(None, description="Or an earlier run, to use its schedule.")
-    use: list[Name] = Field([], description="Tables of [changes] that apply first.")
-    set: Changes = Field({}, description='Scenario keys, as for --set; "" removes one.')
-    take: dict[str, Formula] = Field({}, description="Keys set from earlier experiments.")
+    replay: Formula | None = Field(
+        None, description="A formula that names an earlier run, whose schedule is simulated."
+    )
+    use: list[Name] = Field(
+        [], description="Tables of [changes]. They apply before the case, `set` and `take`."
+    )
+    set: Changes = Field({}, description='Scenario keys, as for `--set`. `""` removes a key.')
+    take: dict[str, Formula] = Field(
+        {}, description="Scenario keys, each with a formula over earlier experiments."
+    )
     quick: Changes = Field({}, description="Keys that a quick run changes.")
     varied: Changes = Field({}, description="Keys that every variation changes, such as its size.")
 
@@ -73,17 +83,30 @@ class Experiment(Repeated):
 class Variation(Repeated):
     """Another plausible value of an assumed input. With `cases`, only those are run again."""
 
-    experiments: list[Name] = Field(min_length=1, description="Those that `set` applies to.")
-    set: Changes = Field(min_length=1, description="Scenario keys, as in an experiment.")
+    experiments: list[Name] = Field(
+        [],
+        description="The experiments that `set` applies to, or else all. Those that take keys "
+        "from them run again too. A claim is left out if it also names an experiment on the same "
+        "scenario file that does not run again.",
+    )
+    set: Changes = Field(
+        min_length=1, description="Scenario keys, as in an experiment. A case's own keys prevail."
+    )
 
 
 class Quantity(Repeated):
     """A row of comparison.csv, or one for each case."""
 
-    name: Name
-    published: Number | list[Number] | None = None  # None: the paper prints its terms alone
-    computed: Formula
-    basis: Literal["exact", "derived", "assumed"]
+    name: Name = Field(description="What the number is, with its unit.")
+    published: Number | list[Number] | None = Field(
+        None, description="The printed number, or one for each case, if the paper prints any."
+    )
+    computed: Formula = Field(description="A formula that gives one number.")
+    basis: Literal["exact", "derived", "assumed"] = Field(
+        "assumed",
+        description="Whether all its inputs are known, one was derived from this very number, or "
+        "one is assumed.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -100,13 +123,17 @@ class Quantity(Repeated):
 
 
 class Ordering(Repeated):
-    claim: Name
-    holds: Formula
+    """A claim that compares numbers. It is a row of orderings.csv, or one for each case."""
+
+    claim: Name = Field(description="The claim in words.")
+    holds: Formula = Field(description="A formula such as `a < b <= c` or `rising(column)`.")
     published: bool = Field(True, description="False for a check that is not the paper's claim.")
     kind: Literal["tested", "construction", "timing"] = Field(
         "tested", description="Claims that must hold, or compare wall times, are counted apart."
     )
-    reason: str = Field("", description="Why it does not come out. It is shown only then.")
+    reason: str = Field(
+        "", description="It is shown if the claim fails, with each `{formula}` as its value."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -117,21 +144,25 @@ class Ordering(Repeated):
 class Redrawn(Repeated):
     """A table. It has a row for each case, or else its formulas give whole columns."""
 
-    title: Name
-    note: str = ""
-    columns: dict[Name, Formula] = Field(min_length=1)
+    title: Name = Field(description="The table's heading.")
+    note: str = Field("", description="A note on the table.")
+    columns: dict[Name, Formula] = Field(min_length=1, description="A formula for each heading.")
 
 
 class Figure(Repeated):
-    """With {case} in its title there is a figure for each case, and in a curve's name a curve."""
+    """A figure. `{case}` in its title repeats the figure, and in a curve's name the curve."""
 
-    title: Name
-    note: str = ""
-    kind: Literal["lines", "points", "steps", "bars"] = "lines"
-    x_title: Name
-    y_title: Name
-    x: Formula | None = Field(None, description="For curves that give none of their own.")
-    curves: dict[Name, Formula | tuple[Formula, Formula]] = Field(min_length=1)
+    title: Name = Field(description="The figure's heading.")
+    note: str = Field("", description="A note on the figure.")
+    kind: Literal["lines", "points", "steps", "bars"] = Field(
+        "lines", description="How the curves are drawn. Bars are stacked."
+    )
+    x_title: Name = Field(description="The title of the horizontal axis.")
+    y_title: Name = Field(description="The title of the vertical axis.")
+    x: Formula | None = Field(None, description="A formula for curves with no x of their own.")
+    curves: dict[Name, Formula | tuple[Formula, Formula]] = Field(
+        min_length=1, description="For each name, a formula for y or a pair for x and y."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -151,12 +182,16 @@ class Figure(Repeated):
 
 
 class PaperTable(Table):
-    title: Name
-    source: str
+    """The file paper.toml, which `mosaik-ev reproduce` runs."""
+
+    title: Name = Field(description="The paper's title.")
+    source: str = Field("", description="Its authors, and where it was published.")
     remarks: list[str] = Field([], description="What a reader of the results should know.")
-    changes: dict[Name, Changes] = Field({}, description="Named sets of scenario keys.")
-    experiment: dict[Name, Experiment] = Field(min_length=1)
-    quantity: list[Quantity] = Field(min_length=1)
+    changes: dict[Name, Changes] = Field(
+        {}, description="Named tables of scenario keys, for the experiments' `use` and `cases`."
+    )
+    experiment: dict[Name, Experiment] = Field(min_length=1, description="They run in this order.")
+    quantity: list[Quantity] = Field([], description="The paper's numbers.")
     ordering: list[Ordering] = Field([], description="The paper's claims.")
     variation: dict[Name, Variation] = Field({}, description="Other values of assumed inputs.")
     table: list[Redrawn] = Field([], description="Tables to redraw.")
@@ -181,6 +216,8 @@ def load_paper(given: str | Path) -> Paper:
     """Read a paper's file, the folder that holds one, or a shipped paper by its name."""
     path = _find(given).resolve()
     source = Source(path, read_document(path), folder=path.parent)
+    if "time" in source.document and "experiment" not in source.document:
+        raise InputError(f"{given} is a scenario. Name a {PAPER_FILE}, or the folder with one.")
     try:
         contents = PaperTable.model_validate(source.document)
     except ValidationError as error:
@@ -226,9 +263,10 @@ def _name_problems(paper: PaperTable) -> Iterator[Problem]:
             yield Problem(key, "its cases name folders, so they must differ in a letter or digit")
     for title, variation in paper.variation.items():
         key, known = ("variation", title), paper.experiment
-        for name in (name for name in variation.experiments if name not in known):
+        named = variation.experiments or list(known)
+        for name in (name for name in named if name not in known):
             yield Problem(key, f"there is no experiment {name!r}; name one of {', '.join(known)}")
-        cases = {case for n in variation.experiments if n in known for case in known[n].cases}
+        cases = {case for n in named if n in known for case in known[n].cases}
         for case in (case for case in variation.cases if case not in cases):
             yield Problem(key, f"none of its experiments has the case {case!r}")
 

@@ -1,14 +1,16 @@
 """A paper's claims under other values of its assumed inputs, one input at a time."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
+from mosaik_ev.run_results import Results
 from mosaik_ev.studies.cases import dotted
 from mosaik_ev.studies.reproduce.experiments import Outcomes, Part, run_parts
 from mosaik_ev.studies.reproduce.formulas import check, names_in
-from mosaik_ev.studies.reproduce.paper import CASE, Ordering, Paper
+from mosaik_ev.studies.reproduce.paper import CASE, Changes, Ordering, Paper
+from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import Runner
 
 
@@ -25,12 +27,12 @@ def list_variations(paper: Paper, parts: list[Part]) -> dict[str, list[Part]]:
     for title, variation in paper.contents.variation.items():
         again = listed[title] = []
         for part in (part for part in parts if part.name in needed):
-            is_own = part.name in variation.experiments
+            is_own = part.name in (variation.experiments or needed)
             follows = _named_in(part.experiment.formulas) & {earlier.name for earlier in again}
             is_left_out = part.case and variation.cases and part.case not in variation.cases
             if (is_own or follows) and not is_left_out:
                 changes = part.changes | dotted(part.experiment.varied, {})
-                changes |= dotted(variation.set, {}) if is_own else {}
+                changes |= _beside_case(paper, part.case, variation.set) if is_own else {}
                 again.append(replace(part, changes=changes, variation=title))
                 again[-1].scenario(paper, {})
     return listed
@@ -42,12 +44,14 @@ def run_variations(
     outcomes: Outcomes,
     runner: Runner,
     announce: Callable[[str], object],
-) -> pd.DataFrame:
-    """Return a row for each variation and each tested claim whose numbers it changes."""
+) -> tuple[pd.DataFrame, dict[Part, Results | Study]]:
+    """Return a row for each variation and tested claim whose numbers it changes, and the runs."""
     rows = []
+    done: dict[Part, Results | Study] = {}
     for title, parts in variations.items():
-        varied, _ = run_parts(paper, parts, runner, announce, outcomes)
-        for ordering in _tested(paper):
+        varied, again = run_parts(paper, parts, runner, announce, outcomes)
+        done |= again
+        for ordering in _comparable(paper, title, parts):
             for case in ordering.each_case():
                 usual, found = (
                     check(ordering.holds, of | {"case": case}) for of in (outcomes, varied)
@@ -56,7 +60,19 @@ def run_variations(
                     rows.append(
                         (title, ordering.claim.replace(CASE, case), found.holds, found.text)
                     )
-    return pd.DataFrame(rows, columns=["variation", "claim", "holds", "computed"])
+    return pd.DataFrame(rows, columns=["variation", "claim", "holds", "computed"]), done
+
+
+def idle_variations(paper: Paper, rows: pd.DataFrame) -> Iterator[str]:
+    """Yield a warning for each variation that tested no claim."""
+    if not paper.contents.variation:
+        yield "Nothing was varied, because the paper's file has no [variation] table."
+    for title in paper.contents.variation:
+        if not rows["variation"].eq(title).any():
+            yield (
+                f'The variation "{title}" changes the numbers of no tested claim. Check its keys, '
+                "and that it applies to every experiment that a claim compares."
+            )
 
 
 def with_shares(orderings: pd.DataFrame, variations: pd.DataFrame) -> pd.DataFrame:
@@ -75,6 +91,21 @@ def with_shares(orderings: pd.DataFrame, variations: pd.DataFrame) -> pd.DataFra
 
 def _tested(paper: Paper) -> list[Ordering]:
     return [each for each in paper.contents.ordering if each.published and each.kind == "tested"]
+
+
+def _beside_case(paper: Paper, case: str, changes: Changes) -> Changes:
+    """Leave out the keys that define the case, such as an exact forecast."""
+    own = tuple(f"{key}." for key in dotted(paper.contents.changes.get(case, {}), {}))
+    return {k: value for k, value in dotted(changes, {}).items() if not f"{k}.".startswith(own)}
+
+
+def _comparable(paper: Paper, title: str, parts: list[Part]) -> list[Ordering]:
+    """Return the tested claims that do not set a varied scenario against its unvaried self."""
+    experiments = paper.contents.experiment
+    files = {experiments[name].scenario for name in paper.contents.variation[title].experiments}
+    unvaried = {name for name, each in experiments.items() if each.scenario in files}
+    unvaried -= {part.name for part in parts}
+    return [claim for claim in _tested(paper) if not names_in(claim.holds) & unvaried]
 
 
 def _named_in(formulas: Iterable[str]) -> set[str]:

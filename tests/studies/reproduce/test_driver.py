@@ -186,6 +186,42 @@ def test_variations_give_the_share_in_which_each_claim_holds(tmp_path):
     assert all(text in page for text in ("Losses in charging", "true by construction, or"))
 
 
+SMALL = """
+title = "Only claims"
+changes.early.dispatch.strategy = "uncontrolled"
+changes.late = {}
+experiment.day = { title = "The day", cases = ["early", "late"] }
+experiment.other = { title = "Again" }
+ordering = [
+    { claim = "Late is cheaper", holds = "day.late.cost_total < day.early.cost_total" },
+    { claim = "Twice the same", holds = "day.late.cost_total == other.cost_total" },
+]
+[variation.It]
+"""
+
+
+def varied(folder, variation):
+    return reproduce(write_paper(folder, SMALL + variation), vary=True)
+
+
+@pytest.mark.slow
+def test_a_variation_applies_to_every_experiment_but_leaves_a_case_its_own_keys(tmp_path):
+    study = varied(tmp_path, 'set = { grid.import_price = [0.6, 0.2], dispatch.strategy = "even" }')
+    assert study["variations"]["computed"].tolist() == ["4 < 6", "4 = 4"]
+    assert "Only claims" in (study.write(tmp_path / "out") / "report.html").read_text()
+
+
+def test_no_claim_sets_a_varied_scenario_against_its_unvaried_self(tmp_path):
+    study = varied(tmp_path, 'experiments = ["day"]\nset.grid.import_price = [0.6, 0.2]')
+    assert study["variations"].to_numpy().tolist() == [["It", "Late is cheaper", True, "2 < 6"]]
+
+
+def test_a_variation_that_tests_nothing_or_breaks_a_limit_is_reported(tmp_path):
+    study = varied(tmp_path, "set.grid.max_import_kw = 5")
+    assert '"It" changes the numbers of no tested claim' in study.summary["warnings"][0]
+    assert study["verdicts"].set_index("experiment").loc["It, The day, late", "passed"] == 0
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -246,6 +282,7 @@ def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
         assert ran.exit_code == 0, ran.exception
     assert "This is a quick run" in ran.output
     assert "Does not come out: Early is cheaper" in ran.output
+    assert "Fails in mosaik: On a weak connection (exchange)" in ran.output
     assert pd.read_csv(out / "comparison.csv")["computed"].tolist() == pytest.approx([3, 1, 2, 6])
     assert Results.load(out / "day" / "early").summary["cost_total"] == pytest.approx(3)
     assert Study.load(out / "prices").kind == "sweep"
@@ -299,7 +336,19 @@ def test_an_unknown_paper_is_refused_with_the_nearest_name():
         reproduce("siting")
 
 
+def test_a_scenario_is_refused_as_a_paper(tmp_path):
+    with pytest.raises(InputError, match="is a scenario"):
+        reproduce(write_paper(tmp_path) / "scenario.toml")
+
+
+def test_a_formula_that_omits_the_case_is_told_the_cases(study):
+    day = {case: study.experiments[f"day/{case}"] for case in ("early", "late")}
+    with pytest.raises(InputError, match="first name one of early, late"):
+        evaluate("day.cost_total", {"day": day})
+
+
 NAMES = {"runs": pd.DataFrame({"case": ["a", "b", "b"], "cost": [1.0, 2.0, 4.0]}), "case": "b"}
+NAMES["scenario"] = {"fleet": [{"capacity_kwh": 50}]}
 
 
 @pytest.mark.parametrize(
@@ -307,6 +356,7 @@ NAMES = {"runs": pd.DataFrame({"case": ["a", "b", "b"], "cost": [1.0, 2.0, 4.0]}
     [
         ("runs(case='a').cost", 1),
         ("mean(runs(case=case).cost) / 2 - -1", 2.5),
+        ("scenario.fleet[0].capacity_kwh", 50),
         ("count(runs(case='a')['cost'])", 1),
         ("sum([1, 2, 3] * runs.cost)", 17),
         ("sum(runs.cost == [1, 2, 3])", 2),
