@@ -204,7 +204,7 @@ def test_v2g_flattens_the_load_and_exact_schedules_beat_nsga2():
         "Range: ",
         "Peak: ",
         "Satisfaction falls",
-        "Where it is required",
+        "Required satisfaction",
         "The compromise balances",
         "At Table 5's totals",
         "Compromise's emissions",
@@ -242,7 +242,7 @@ def test_the_forecast_has_the_printed_mean_error():
 
 @slow
 def test_dispatched_is_cheaper_than_off_peak_and_off_peak_than_on_arrival():
-    assert_come_out("microgrid_dispatch", "Mean cost", "The dearest dispatched day")
+    assert_come_out("microgrid_dispatch", "Mean cost", "Every dispatched day")
 
 
 @slow
