@@ -18,6 +18,7 @@ from mosaik_ev.scenario.forecast import ForecastMethodTable
 from mosaik_ev.scenario.problems import tables_in
 from mosaik_ev.scenario.schema.document import WHOLE_DOCUMENT
 from mosaik_ev.studies.checking import STUDIES
+from mosaik_ev.studies.reproduce.paper import PaperTable
 
 MARK = "<!-- The rest of this page is written by docs/scenario_keys.py. -->\n"
 INLINE: dict[type[BaseModel], tuple[str, str]] = {
@@ -90,6 +91,7 @@ def updated(page: str) -> str:
     parts.append("## Keys of the studies")
     for name, (table, _) in STUDIES.items():
         parts += sections(f"`[{name}]`", table, name)
+    parts += ["## Keys of paper.toml", *sections("The paper's file", PaperTable, "")]
     return page.partition(MARK)[0] + MARK + "\n" + "\n\n".join(parts) + "\n"
 
 
