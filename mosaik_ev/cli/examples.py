@@ -1,8 +1,10 @@
 """The commands `examples` and `init`."""
 
 import difflib
+import os
 import shlex
 import shutil
+import subprocess
 from itertools import takewhile
 from pathlib import Path
 from typing import Annotated
@@ -58,9 +60,10 @@ def init(
     home = shipped[example].parent
     files = [p for p in sorted(home.rglob("*")) if p.is_file() and "__pycache__" not in p.parts]
     _copy({source: folder / source.relative_to(home) for source in files})
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     console.print(
         plain(f"Copied {example} to {folder}. Edit {folder / 'scenario.toml'}, and then:\n")
-        + plain(f"  mosaik-ev run {shlex.quote(str(folder))}"),
+        + plain(f"  mosaik-ev run {join([str(folder)])}"),
         soft_wrap=True,
     )
 

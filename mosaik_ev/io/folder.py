@@ -34,6 +34,7 @@ def whole_folder(
         for file in own:
             if file.exists() and any(map(file.samefile, read)):
                 raise _refusal(file, "is an input, and the results would replace it")
+        _check_closed(() if adding else own)
         # The nearest folder that exists is on the same disk, so moving from it needs no space.
         home = next(filter(os.path.lexists, (target, *target.absolute().parents)))
         with TemporaryDirectory(prefix=_STAGING, dir=home) as staging:
@@ -66,6 +67,7 @@ def _move(staging: Path, target: Path, adding: bool) -> None:
     for file in moves.values():
         with file.open("rb+") as stream:
             os.fsync(stream.fileno())
+    _check_closed(own & new.keys() if adding else own)
     for file in sorted(() if adding else own, key=_turn, reverse=True):
         file.unlink(missing_ok=True)
         with suppress(OSError):  # its folders go with it, unless they hold other files
@@ -74,6 +76,18 @@ def _move(staging: Path, target: Path, adding: bool) -> None:
     for place, file in moves.items():
         place.parent.mkdir(parents=True, exist_ok=True)
         file.replace(place)
+
+
+def _check_closed(files: Iterable[Path]) -> None:
+    """Windows can neither remove nor rename an open file. Find one before others are removed."""
+    for file in filter(Path.exists, files):
+        try:
+            file.rename(file)
+        except PermissionError:
+            raise OutputError(
+                f"{file} cannot be replaced. If it is open in another program, close it. "
+                "Otherwise choose another output folder."
+            ) from None
 
 
 def _own_files(folder: Path) -> set[Path]:

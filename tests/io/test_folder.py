@@ -188,3 +188,32 @@ def test_an_input_is_not_replaced_under_any_of_its_names(tmp_path, named):
     (tmp_path / "link").symlink_to(tmp_path / "out" / "a")
     with pytest.raises(OutputError, match="is an input"):
         check_writable(tmp_path / "out", [tmp_path / named])
+
+
+@pytest.mark.parametrize("opened_meanwhile", [False, True])
+def test_a_file_that_is_open_on_windows_leaves_the_earlier_result_whole(
+    tmp_path, monkeypatch, opened_meanwhile
+):
+    earlier = {"steps.csv": "1", "summary.json": "1"}
+    write(tmp_path, **earlier)
+
+    def open_in_excel():
+        for name in ("rename", "replace", "unlink"):
+            original = getattr(Path, name)
+
+            def refuse(path, *others, act=original, **options):
+                if tmp_path / "steps.csv" in (path, *others):
+                    raise PermissionError(13, "in use")
+                return act(path, *others, **options)
+
+            monkeypatch.setattr(Path, name, refuse)
+
+    with pytest.raises(OutputError, match=r"steps\.csv cannot be replaced.*close it"):
+        if opened_meanwhile:
+            with whole_folder(tmp_path) as staging:
+                (staging / "steps.csv").write_text("2")
+                open_in_excel()
+        else:
+            open_in_excel()
+            check_writable(tmp_path)
+    assert contents(tmp_path) == earlier
