@@ -9,7 +9,7 @@ PACKAGES := --quiet --constraint constraints.txt --editable ".[$(EXTRAS)]"
 # Without saved bytecode, each process that a test starts would compile the libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-exhaustive test-lowest lint docs install
+.PHONY: demo test test-slow test-exhaustive test-lowest lint docs figures install
 
 demo: install
 	$(BIN)/mosaik-ev run feeder33 --out results/feeder33
@@ -38,6 +38,9 @@ lint: install
 
 docs: install
 	$(BIN)/mkdocs build --strict --quiet
+
+figures: install
+	$(BIN)/python docs/figures.py
 
 install: .venv/installed
 

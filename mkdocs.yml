@@ -32,12 +32,14 @@ hooks:
 nav:
   - Start:
       - index.md
+      - install.md
       - tutorial.md
   - Jobs:
-      - suburb.md
-      - depot.md
-      - mosaik.md
-      - learning.md
+      - jobs/planner.md
+      - jobs/depot.md
+      - jobs/microgrid.md
+      - jobs/co-simulation.md
+      - jobs/learning.md
   - Guides:
       - your-data.md
       - networks.md

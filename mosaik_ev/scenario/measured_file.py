@@ -27,7 +27,7 @@ class MeasuredKeys(Table):
 
 
 class MeasuredTable(LogOptions, MeasuredKeys):
-    """The run begins from these [readings](depot.md#6-plan-again-from-measured-states)."""
+    """The run begins from these [readings](jobs/depot.md#4-plan-again-from-measured-states)."""
 
 
 def measured_overrides(given: Any) -> dict[str, Any]:
