@@ -41,7 +41,8 @@ class Observation:
         The charging power that cannot wait for a later step.
     import_price, export_price, load_kw, renewable_kw
         Forecasts from this step on, with prices per kWh. They cover `dispatch.window_hours`, or 24
-        hours, but end with the horizon.
+        hours. They end with the horizon, unless it is cyclic or has a run-in; its series then
+        repeat.
     max_import_kw, max_export_kw
         The connection's limits, for vehicles and all other load together. No limit is `inf`.
     stations, station

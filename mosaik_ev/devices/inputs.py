@@ -102,6 +102,7 @@ def remember(what: Hashable, read: Callable[[Notes], Read], notes: Notes) -> Rea
         _forget_the_oldest()
     _remembered[what] = entry
     notes.files.update(entry[1].files)
+    notes.currencies.update(entry[1].currencies)
     for note in entry[1].items:
         (notes.warn if note.warning else notes.add)(note.source, note.text)
     result: Read = entry[0]

@@ -16,6 +16,7 @@ from mosaik_ev.grid.taps import ignored_taps
 
 _OTHER_RATINGS = {"impedance": "sn_mva", "dcline": "max_p_mw"}
 _PV = re.compile(r"(?<![a-z])pva?(?![a-z])|solar|(ph|f)otovolt", re.IGNORECASE)
+_WIND_OR_WATER = re.compile(r"(?<![a-z])(wp|wt|wka|hydro)(?![a-z])|wind|wasserkraft", re.IGNORECASE)
 _CHARGER = re.compile(
     r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
     re.IGNORECASE,
@@ -72,6 +73,15 @@ def look_like_pv(own: OwnElements) -> Bools:
     """
     named = [bool(_PV.search(text)) for text in own.profile + " " + own.name]
     return np.asarray(np.array(named, dtype=bool) & np.isin(own.table, ["sgen", "asymmetric_sgen"]))
+
+
+def may_emit(own: OwnElements) -> Bools:
+    """Which elements generate, with no type, profile or name that says from sun, wind or water."""
+    named = [bool(_WIND_OR_WATER.search(text)) for text in own.profile + " " + own.name]
+    is_clean = look_like_pv(own) | np.array(named, dtype=bool)
+    return np.asarray(
+        np.isin(own.table, ["sgen", "asymmetric_sgen", "gen"]) & (own.p_kw < 0) & ~is_clean
+    )
 
 
 def _labels(net: Any, table: str, column: str) -> list[str]:

@@ -25,6 +25,7 @@ class Notes:
 
     items: list[Note] = field(default_factory=list)
     files: dict[Path, str] = field(default_factory=dict)
+    currencies: dict[str, frozenset[str]] = field(default_factory=dict)  # of price files, by key
 
     def add(self, source: str, text: str) -> None:
         self._keep(Note(source, text))

@@ -100,6 +100,8 @@ def read_series(
                 "factor only for a plant of 1 kW. Set `scale` to one over the plant's kW."
             )
         _check_currency(table, spec, unit, key, currency)
+        if unit and unit.currencies and "scale" not in spec.model_fields_set:
+            notes.currencies[key] = unit.currencies
         own = min(unit.currencies) if unit and len(unit.currencies) == 1 else None
         if doubt := doubt_about(values - spec.offset, kind, currency or own):
             table.warn(f"{key}: {doubt}")

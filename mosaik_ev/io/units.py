@@ -100,7 +100,9 @@ _SI_NAME = r"(?i)(kilo|m[eé]ga|giga)-?[vw]at|^(watt(h|t|i|u|stun)|vatios?$)"
 
 @lru_cache(maxsize=4096)
 def parse_unit(text: str) -> Unit | None:
-    """The unit that `text` spells, if any. Case does not count: nobody means milliwatts."""
+    """The unit that `text` spells, if any. Case does not count, except in `mW` and `mWh`."""
+    if text.strip() in ("mW", "mWh"):  # milli to a smart plug, and mega to a careless writer
+        return Unit(text, Dimension.OTHER)
     if re.match(r"\d|[^/]*\d\d", text):  # most texts are ruled out at once
         return None
     key = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold().strip()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.grid.caveats import may_emit
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.results.vehicles import per_session
@@ -49,7 +50,8 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
         grid_kg=np.where(
             import_kw > _NO_IMPORT_KW, prices.emission_kg_per_kwh * import_kw * hours, 0.0
         ),
-        units_kg=units.table(lambda own: own.kind.emitted_kg(own.after)).sum(axis=1),
+        units_kg=units.table(lambda own: own.kind.emitted_kg(own.after)).sum(axis=1)
+        + _own_generation_kg(recording),
         units=units.cost.sum(axis=1),
         billed_peaks_kw=billed_peaks_kw,
         demand_charges=prices.demand.charges(billed_peaks_kw),
@@ -57,6 +59,13 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
         units_bill=float((scenario.customer_price + _surcharge(recording)) @ units.customers_kw)
         * hours,
     )
+
+
+def _own_generation_kg(recording: Recording) -> Floats:
+    """Per step, NaN if a generator of the network itself runs that may burn fuel, and else 0."""
+    own, feed_in = recording.scenario.network.own, recording.scenario.feed_in
+    columns = np.unique(feed_in.p_column[may_emit(own)[~own.is_load]])
+    return np.where(feed_in.factors[:, columns].any(axis=1), np.nan, 0.0)
 
 
 def slots_wear(recording: Recording) -> Floats:

@@ -1,5 +1,7 @@
 """Checks across tables: contradictions are refused, and implausible values are warned of."""
 
+from itertools import combinations
+
 import numpy as np
 
 from mosaik_ev.core.listing import listed
@@ -7,7 +9,7 @@ from mosaik_ev.core.sizes import MAX_PROFILE_VALUES, check_size
 from mosaik_ev.devices.inputs import UNKNOWN_EMISSIONS, Inputs
 from mosaik_ev.devices.placement import most_placed, name_of
 from mosaik_ev.devices.registry import KINDS
-from mosaik_ev.grid.caveats import look_like_chargers
+from mosaik_ev.grid.caveats import look_like_chargers, may_emit
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.document import Document, tables_of
@@ -83,11 +85,28 @@ def check_supply(scenario: Scenario, document: Document, inputs: Inputs) -> None
     if weighs_emissions and can_import and grid.emission_kg_per_kwh is None:
         text = UNKNOWN_EMISSIONS.format("the imported energy")
         inputs.refuse(("grid", "emission_kg_per_kwh"), text)
+    own = scenario.network.own
+    if weighs_emissions and (unknown := may_emit(own)).any() and scenario.feed_in.total_kw.any():
+        inputs.refuse(
+            ("grid", "network"),
+            f"the emissions of {listed(own.labels[unknown])} are unknown, so they cannot be "
+            "minimised or capped. List them in grid.exclude, and add [[generator]] tables",
+        )
     for kind, _ in scenario.units.present:
         kind.check(tables_of(document, type(kind)), inputs, weighs_emissions)
         for name in grid.given("max_import_kw", "max_export_kw", "slack_vm_pu"):
             if kind.replaces_connection() and getattr(grid, name):
                 inputs.refuse(("grid", name), f"has no effect where a {kind.key} is the slack")
+
+
+def check_currencies(inputs: Inputs) -> None:
+    """Refuse price files in different currencies, also where the scenario names none."""
+    for (first, own), (second, other) in combinations(inputs.notes.currencies.items(), 2):
+        if own.isdisjoint(other):
+            text = f"{first} is in {' or '.join(sorted(own))}, but {second} is in "
+            text += f"{' or '.join(sorted(other))}. Give one of them the exchange rate as `scale`"
+            inputs.refuse((), text)
+            return
 
 
 def review(scenario: Scenario, document: Document, notes: Notes) -> None:

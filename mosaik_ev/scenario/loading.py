@@ -22,6 +22,7 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.series import Kind
 from mosaik_ev.scenario import horizon, pricing
 from mosaik_ev.scenario.consistency import (
+    check_currencies,
     check_document,
     check_series,
     check_supply,
@@ -148,6 +149,7 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
     scenario = _build(document, source, inputs)
     check_unit_names(scenario, inputs)
     check_supply(scenario, document, inputs)
+    check_currencies(inputs)
     if inputs.problems:
         raise refusal(inputs.problems, source)
     review(scenario, document, notes)

@@ -32,13 +32,14 @@ from mosaik_ev.studies.cases import (
     run_columns,
 )
 from mosaik_ev.studies.fleet_size import find_fleet, resized, size_of
+from mosaik_ev.studies.hosting_capacity import capacity_of, curve_of, deciding_rank
 from mosaik_ev.studies.hosting_networks import on_networks
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.networks import NetworksSettings, list_networks
 from mosaik_ev.studies.result import Study
-from mosaik_ev.studies.runner import IN_PROCESS, Runner
+from mosaik_ev.studies.runner import IN_PROCESS, Runner, Session
 from mosaik_ev.studies.settings import read_settings, written_table
-from mosaik_ev.studies.statistics import draw_seed, share_interval
+from mosaik_ev.studies.statistics import draw_seed
 
 _NETWORK_FAILURES = ("not_converged", "voltage", "loading", "exchange")
 _AT_LIMIT_PU = 1e-3
@@ -92,6 +93,7 @@ class _Search:
     fails: int | None = None  # the smallest fleet size that has failed
     cause: dict[str, str] = field(default_factory=lambda: {"failure": "", "element": ""})
     unfinished: bool = False
+    recheck: bool = False  # each run is compared with pandapower
     drained_kwh: dict[str, float] = field(default_factory=dict)  # with no vehicles
     exempt: list[dict[str, Any]] = field(default_factory=list)  # the violations with no vehicles
     exempt_worst: list[float | None] = field(default_factory=list)  # their values at `holds`
@@ -122,6 +124,7 @@ class _Search:
     def job(self) -> dict[str, Any]:
         overrides = {**self.case.overrides, "seed": self.seed}
         job = {"overrides": overrides, "fleet": self.fleet, "vehicles": self.next_size}
+        job |= {"recheck": True} if self.recheck else {}
         return job | ({"exempt": self.exempt} if self.settings.exempt_existing else {})
 
     def learn(self, outcome: Outcome) -> None:
@@ -145,6 +148,10 @@ class _Search:
             "failure": failures[0],
             "element": outcome.value["binding"],
         }
+
+    def anew(self) -> "_Search":
+        """Return the same search at its beginning, with every run rechecked."""
+        return _Search(self.case, self.draw, self.seed, self.fleet, self.settings, recheck=True)
 
     def row(self) -> dict[str, Any]:
         status = {None: "never_fails", 0: "fails_without_vehicles"}.get(self.fails, "limited")
@@ -219,9 +226,11 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
                 tally.add(outcome)
                 label = {"case": search.case.name, "draw": search.draw}
                 runs.append(label | run_columns(outcome) | {"vehicles": outcome.job["vehicles"]})
+            if all(search.next_size is None and not search.recheck for search in searches):
+                searches = _confirmed(searches, session)
     draws = pd.DataFrame([search.row() for search in searches])
     by_case = [draws[draws["case"] == case.name] for case in cases]
-    capacity = pd.DataFrame([_capacity(own, settings.holding_share) for own in by_case])
+    capacity = pd.DataFrame([capacity_of(own, settings.holding_share) for own in by_case])
     exempted = pd.DataFrame(
         [row for search in searches for row in search.exempted()],
         columns=["case", "draw", *exemptions.COLUMNS],
@@ -237,12 +246,29 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     tried.insert(2, "vehicles", tried.pop("vehicles"))
     tables = {
         "capacity": capacity,
-        "curve": pd.DataFrame([point for own in by_case for point in _curve(own)]),
+        "curve": pd.DataFrame([point for own in by_case for point in curve_of(own)]),
         "draws": draws,
         "runs": tried.sort_values(["case", "draw", "vehicles"], ignore_index=True),
     }
     tables |= {"exempted": exempted} if settings.exempt_existing else {}
     return Study.of("hosting", scenario, summary, tables)
+
+
+def _confirmed(searches: list[_Search], session: Session) -> list[_Search]:
+    """Recheck each case's deciding run. Where pandapower disagrees, the case's searches restart."""
+    deciding = []
+    for case in dict.fromkeys(
+        s.case for s in searches if not s.case.scenario.network.is_single_bus
+    ):
+        own = sorted((s for s in searches if s.case is case), key=lambda search: -search.holds)
+        deciding.append(own[deciding_rank(len(own), own[0].settings.holding_share) - 1])
+    jobs = [
+        search.job() | {"vehicles": max(search.holds, 0), "recheck": True} for search in deciding
+    ]
+    session.expect("Runs", len(jobs))
+    outcomes = zip(deciding, session.map(_probe, jobs), strict=True)
+    misread = [search.case for search, run in outcomes if run.value and run.value["is_misread"]]
+    return [search.anew() if search.case in misread else search for search in searches]
 
 
 def _of_network(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -264,7 +290,7 @@ def prepare(scenario: Scenario, settings: HostingSettings) -> dict[Case, int]:
 
 def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     grown = resized(scenario, job["overrides"], job["fleet"], job["vehicles"])
-    results = world.run(grown, recheck=False)
+    results = world.run(grown, recheck="recheck" in job)
     summary: dict[str, Any] = results.summary | {"exempt_worst": []}
     found: dict[str, Any] = {}
     if "exempt" in job:
@@ -280,6 +306,7 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
     binding = "" if holds or broken else _binding_element(grown, results)
     # Every search begins with an empty fleet, whose warnings do not concern the user.
     row: dict[str, Any] = row_of(summary) | ({} if job["vehicles"] else {"warnings": []})
+    row["is_misread"] = results.summary["exact"] and results.summary["recheck"] is not None
     row |= found | {"exempt_worst": summary["exempt_worst"]}
     return row | {"broken": broken, "binding": binding, "drained_kwh": drained_kwh}
 
@@ -323,40 +350,6 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
         stations["max_waiting_hours"] > 0
     )
     return f"station {stations['station'][crowded].iloc[0]}" if crowded.any() else ""
-
-
-def _capacity(draws: pd.DataFrame, share: float) -> dict[str, Any]:
-    """Return the largest fleet size at which a `share` of one case's draws pass.
-
-    A draw whose search ended in an error counts with the largest size that passed before.
-    """
-    holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
-    ranked = draws.loc[holds.sort_values(ascending=False, kind="stable").index]
-    rank = max(math.ceil(share * len(draws) - 1e-9), 1)
-    deciding = ranked.iloc[rank - 1]
-    holding = int((holds >= deciding["vehicles"]).sum())
-    same_cause = (draws[["failure", "element"]] == deciding[["failure", "element"]]).all(axis=1)
-    return {
-        **deciding[["case", "vehicles", "status", "failure", "element"]],
-        "same_element_share": same_cause.mean(),
-        "holding_share": holding / len(draws),
-        # The size was picked by its rank, so only that rank bounds the true share; ties do not.
-        "holding_share_low": share_interval(min(rank, holding), len(draws), confidence=0.9)[0],
-        "fewest": draws["vehicles"].min(),
-        "median": draws["vehicles"].median(),
-        "most": draws["vehicles"].max(),
-    }
-
-
-def _curve(draws: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    """Yield the share of draws that pass, on both sides of every size at which it falls."""
-    holds = draws["vehicles"].where(draws["status"] != "fails_without_vehicles", -1)
-    failing = draws["vehicles"][draws["status"] == "limited"] + 1
-    unbounded = draws["vehicles"][draws["status"] == "never_fails"]
-    for size in sorted({0, *draws["vehicles"], *failing}):
-        if unbounded.empty or size <= unbounded.max():
-            share = float((holds >= size).mean())
-            yield {"case": draws["case"].iloc[0], "vehicles": size, "holding_share": share}
 
 
 def _sentence(found: Any, draws: int) -> str:

@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Iterable, Iterator
@@ -17,7 +18,7 @@ def code_hashes(texts: Iterable[str], folder: Path) -> list[str]:
     """The SHA-256 of each source file that the strategies among `texts` name or import.
 
     Nothing is run: the imports are read from the source. Installed packages are left out, except
-    the one that holds the strategy.
+    the one that holds the strategy. A data file counts too, if a text in the source names it.
     """
     waiting: list[Path] = []
     for place in (found[1] for text in texts if (found := _STRATEGY.fullmatch(text))):
@@ -34,7 +35,18 @@ def code_hashes(texts: Iterable[str], folder: Path) -> list[str]:
                 hashes[path] = hashlib.sha256(source).hexdigest()
                 for name in _imported(source):
                     waiting += _sources(name, path.parent)
+                for data in _named_files(source, (path.parent, folder, Path.cwd())):
+                    with suppress(OSError), data.open("rb") as stream:
+                        hashes[data] = hashlib.file_digest(stream, "sha256").hexdigest()
     return sorted(set(hashes.values()))
+
+
+def _named_files(source: bytes, homes: Iterable[Path]) -> set[Path]:
+    """The files in these folders whose names stand as texts in the source, except Python files."""
+    constants = (n.value for n in ast.walk(ast.parse(source)) if isinstance(n, ast.Constant))
+    names = {text for text in constants if isinstance(text, str) and not text.endswith(".py")}
+    paths = {home / name for home in homes for name in names}
+    return set(filter(os.path.isfile, paths))  # unlike Path.is_file, it takes a text of any length
 
 
 def _imported(source: bytes) -> Iterator[str]:

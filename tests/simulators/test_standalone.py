@@ -406,3 +406,8 @@ def test_a_grid_forming_fleet_shares_the_exchange_by_its_vehicles_headroom(
     output = formed(simulators.FleetSimulator(), scenario, "fleet", p_kw)
     assert (-output.delivery.power_kw).tolist() == pytest.approx(given_kw)
     assert len(output.overloads) == overloads
+
+
+def test_a_night_that_was_not_handed_its_run_in_is_refused(make_scenario, tmp_path):
+    with pytest.raises(InputError, match=r"settled\(\)"):
+        wired_by_hand(make_scenario(fleet={"generate": {"vehicles": 5}}), tmp_path / "out")

@@ -1,3 +1,6 @@
+import importlib
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -154,3 +157,22 @@ def test_a_battery_that_cannot_be_refilled_makes_no_room(connection):
     study = hosting(vary(connection, {"storage.0": battery}), strategies=["optimal"], **ONE_DRAW)
     # 75 kW for four hours, at 15 kWh each. The battery's first 100 kWh would add six more.
     assert study.summary["capacity"] == {"optimal": 20}
+
+
+@pytest.mark.slow
+def test_a_load_that_the_fast_power_flow_lacks_lowers_the_capacity(make_scenario, monkeypatch):
+    grid = {"network": "case33bw", "vm_min_pu": 0.91}
+    scenario = make_scenario(
+        time={"hours": 1}, grid=grid, sessions=[{"bus": 32, "soc_target": 0.7}]
+    )
+    without = hosting(scenario, strategies=["uncontrolled"], **ONE_DRAW).summary["capacity"]
+    net = pandapower.networks.case33bw()
+    pp.create_load(net, 32, 0.020)  # as much as two of the vehicles
+
+    def misread(*given):
+        grown = resized(*given)
+        return replace(grown, network=replace(grown.network, net=net))
+
+    monkeypatch.setattr(importlib.import_module("mosaik_ev.studies.hosting"), "resized", misread)
+    found = hosting(scenario, strategies=["uncontrolled"], **ONE_DRAW).summary["capacity"]
+    assert found["uncontrolled"] == without["uncontrolled"] - 2

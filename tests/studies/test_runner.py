@@ -131,3 +131,13 @@ def test_only_saved_runs_are_removed_from_their_folder(car_park, tmp_path):
     mapped(car_park, [10], checkpoints=saved)
     discard(saved)
     assert list(saved.iterdir()) == [mine]
+
+
+def test_a_change_in_a_data_file_that_the_strategy_names_is_noticed(car_park_folder, tmp_path):
+    code = "class Mine:\n def decide(self, seen):\n  return float(open('limit.txt').read())\n"
+    (car_park_folder / "mine.py").write_text(code)
+    scenario = load_scenario(car_park_folder, {"dispatch.strategy": "mine.py:Mine"})
+    for limit_kw, done in ((3, [10]), (3, []), (4, [10])):
+        (car_park_folder / "limit.txt").write_text(str(limit_kw))
+        mapped(scenario, [10], checkpoints=tmp_path / "saved")
+        assert done == DONE
