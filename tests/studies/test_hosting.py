@@ -30,7 +30,7 @@ def test_a_connection_takes_what_a_hand_calculation_gives(connection):
     assert study.summary["capacity"] == {"uncontrolled": 7, "even": 12, "optimal": 18}
     assert study["capacity"]["failure"].tolist() == ["exchange", "exchange", "unmet_energy"]
     assert study["capacity"]["element"].tolist() == ["connection"] * 3
-    assert "takes 7 vehicles in 1 of 1 draw (100%); beyond" in study.summary["headline"]
+    assert "supply 7 vehicles in 1 of 1 draw (100%). Beyond" in study.summary["headline"]
 
 
 def test_a_network_that_fails_on_its_own_is_named_as_such(connection):
@@ -63,7 +63,7 @@ def test_the_bus_that_gives_out_first_is_the_one_that_pandapower_finds(make_scen
         pp.runpp(net, numba=False)
         assert (net.res_bus.vm_pu.min() >= 0.91 - 1e-4) == holds
     assert (found["failure"], found["element"]) == ("voltage", f"bus {net.res_bus.vm_pu.idxmin()}")
-    assert "unrated" in study.summary["not_checked"][0]
+    assert "no rating is given" in study.summary["not_checked"][0]
 
 
 def test_an_optimiser_is_held_back_by_the_bus_that_uncontrolled_charging_breaks(make_scenario):
