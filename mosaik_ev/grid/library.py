@@ -86,9 +86,9 @@ def simbench_codes(code: str) -> list[str]:
 def _simbench(code: str) -> Any:
     if code not in (codes := simbench_codes(code)):
         raise InputError(f"SimBench has no network {code!r}{nearest_name(code, codes)}")
-    import simbench
+    from mosaik_ev.grid.simbench_files import read_simbench
 
-    net = simbench.get_simbench_net(code)
+    net = read_simbench(code)
     # SimBench has one band for low voltage. A bus that differs from the others has a misprint.
     if (is_low := net.bus.vn_kv < 1).any():
         band = ["min_vm_pu", "max_vm_pu"]
