@@ -1,6 +1,8 @@
 """The commands, and what happens when one of them fails."""
 
+import atexit
 import errno
+import gc
 import io
 import logging
 import os
@@ -17,6 +19,7 @@ from mosaik_ev.cli.terminal import errors, plain
 from mosaik_ev.core.errors import MosaikEvError, OutputError
 
 _DEBUG = "MOSAIK_EV_DEBUG"
+_OBJECTS_PER_COLLECTION = 50_000
 
 app = typer.Typer(
     name="mosaik-ev",
@@ -61,6 +64,10 @@ def run_command() -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     stop_on_signals(_say_interrupted)
+    # The libraries make half a million lasting objects. By default, the garbage collector searches
+    # them again and again as they are imported, and at the exit.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     if not os.environ.get(_DEBUG):
         warnings.simplefilter("ignore")
         logging.disable(logging.CRITICAL)
