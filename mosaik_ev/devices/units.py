@@ -145,9 +145,8 @@ class Units(Immutable):
         """Keep only these steps, also in the tables of the kinds that have no units."""
         return Units(tuple(kind.at_steps(rows) for kind in self.kinds))
 
-    def window(self, steps: range, states: UnitStates) -> "Units":
-        kinds = self.at_steps(slice(steps.start, steps.stop)).kinds
-        return Units(tuple(replace(kind, initial=states[kind.key]) for kind in kinds))
+    def starting_in(self, states: UnitStates) -> "Units":
+        return self.changed(lambda kind: replace(kind, initial=states[kind.key]))
 
     def select_states(self, states: UnitStates, kept: Bools) -> UnitStates:
         """Return the states of the units that `select` keeps."""

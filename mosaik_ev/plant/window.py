@@ -27,7 +27,7 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
         clock=scenario.clock.window(steps),
         prices=replace(local.prices, demand=scenario.prices.demand.window(steps, state.demand)),
         fleet=_fleet_window(scenario.fleet, state, steps),
-        units=scenario.units.window(steps, state.units),
+        units=local.units.starting_in(state.units),
         outages=tuple(
             outage.later_by(-steps.start)
             for outage in scenario.outages

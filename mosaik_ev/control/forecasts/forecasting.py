@@ -132,10 +132,8 @@ class Forecaster:
         """Return the total load, and the power available from renewables and fixed feed-in."""
         loads = replace(self._scenario.loads, factors=self._load_factors(steps))
         feed_in = replace(self._scenario.feed_in, factors=self._feed_in.powers(steps))
-        units = self._scenario.units
-        units = units.window(steps, units.initial).changed(
-            lambda kind: self._with_forecasts(kind, steps)
-        )
+        units = self._scenario.units.at_steps(slice(steps.start, steps.stop))
+        units = units.changed(lambda kind: self._with_forecasts(kind, steps))
         return loads.total_kw, -units.baseline_kw(range(len(steps))) @ units.sign - feed_in.total_kw
 
     def _with_forecasts(self, kind: AnyKind, steps: range, measured: bool = False) -> AnyKind:

@@ -66,7 +66,7 @@ def from_measured(
             driving=driving,
             dimmed_kw=None if fleet.dimmed_kw is None else at(fleet.dimmed_kw),
         ),
-        units=scenario.units.window(steps, states),
+        units=rest.units.starting_in(states),
         outages=tuple(o.later_by(-step) for o in scenario.outages if o.steps.stop > step),
         forecast=replace(scenario.forecast, **methods),
     )
