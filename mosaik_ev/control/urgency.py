@@ -44,24 +44,10 @@ def served_in_turn(
         total_kw, stations_kw.min(initial=np.inf)
     ):
         return asked_kw
+    from mosaik_ev.control.urgency_loop import serve  # numba loads slowly
+
     floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], asked_kw) - _NOISE_KW
-    station = fleet.sessions.station[fleet.slots.session[slot]].tolist()
-    given_kw, left_kw = np.zeros(len(slot)), [*stations_kw.tolist(), np.inf]
-    rows = order[asked_kw[order] > 0]
-    while len(rows) and total_kw > 0:
-        weight = weights[rows]
-        each_kw = np.divide(left, weight, out=np.full(weight.shape, np.inf), where=weight > 0)
-        most_kw = np.minimum(asked_kw[rows], each_kw.min(axis=1, initial=np.inf))
-        runs = (most_kw > 0) & (most_kw >= floor_kw[rows])
-        rows, weight, most_kw = rows[runs], weight[runs], most_kw[runs]
-        # The further limits are checked once for as many slots as they all allow.
-        fits = (np.cumsum(most_kw[:, None] * weight, axis=0) <= left).all(axis=1)
-        count = max(int(np.append(fits, False).argmin()), 1)
-        for row, possible_kw in zip(rows[:count].tolist(), most_kw.tolist(), strict=False):
-            power_kw = min(possible_kw, total_kw, left_kw[station[row]])
-            if power_kw > 0 and power_kw >= floor_kw[row]:
-                given_kw[row] = power_kw
-                total_kw -= power_kw
-                left_kw[station[row]] -= power_kw
-        left, rows = (left - given_kw[rows[:count]] @ weight[:count]).clip(0), rows[count:]
-    return given_kw
+    station = fleet.sessions.station[fleet.slots.session[slot]]
+    left_kw = np.append(stations_kw, np.inf), np.array(left, dtype=float)
+    weights = np.ascontiguousarray(weights, dtype=float)
+    return serve(order, asked_kw, floor_kw, station, weights, float(total_kw), *left_kw)

@@ -15,11 +15,12 @@ from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.off_peak import OffPeak
 from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.control.unit_rules import foreseen_kw
+from mosaik_ev.control.urgency import served_in_turn
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.devices.vehicles.charging import Rule, charging_to, power_floors_kw
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to
 from mosaik_ev.devices.vehicles.fleet_run import simulate
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import limit_table
@@ -145,14 +146,11 @@ class _MostUrgentFirst:
         rated_kw = fleet.sessions.max_charge_kw[session].clip(1e-9)
         urgency = self._deadlines.least_kw(slot, energy_kwh) / rated_kw
         order = np.lexsort((-urgency, -fleet.sessions.priority[session]))
-        ahead_kw = np.empty(len(slot))
-        ahead_kw[order] = np.cumsum(wanted_kw[order]) - wanted_kw[order]
-        floor_kw = np.minimum(power_floors_kw(fleet, slot)[0], wanted_kw)
-        allowed = np.fmax(self._excess(step), 0)
+        allowed, unlimited = np.fmax(self._excess(step), 0), fleet.station_max_kw + np.inf
 
         def holds(total_kw: float) -> bool:
-            power_kw = (total_kw - ahead_kw).clip(0, wanted_kw)
-            self._given_kw[slot] = power_kw * (power_kw >= floor_kw)
+            given_kw = served_in_turn(fleet, slot, wanted_kw, order, total_kw, unlimited)
+            self._given_kw[slot] = given_kw
             return not (self._excess(step) > allowed).any()
 
         all_kw = float(wanted_kw.sum()) + 1
