@@ -46,6 +46,8 @@ def column_of(key: object, cells: pd.Series | pd.Index, currency: str) -> Column
     kind = quantity(str(key), currency)
     if pd.api.types.is_datetime64_any_dtype(cells):
         texts = local_times(pd.DatetimeIndex(cells))
+    elif cells.dtype == np.float64:
+        texts = [kind.text(cell) for cell in cells.tolist()]
     else:
         texts = [_cell(cell, kind) for cell in cells.astype(object)]
     return Column(str(key), kind, all(map(_NUMERIC.fullmatch, texts)), texts)

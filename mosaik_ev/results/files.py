@@ -4,7 +4,9 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ TABLE_FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of about this size
 
 _DECIMALS = 9  # enough for a written schedule to validate to the same figures
+_NEEDS_QUOTES = re.compile('[,";\\t\\n\\r]')
 _TIME_COLUMNS = (
     *("time", "arrival", "departure", "plugged", "unplugged"),
     *("charging_until", "worst_time", "worst_load_time", "max_loading_time"),
@@ -98,51 +101,65 @@ def as_json(value: Any) -> Any:
 
 def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:
     import pyarrow as pa
-    from pyarrow import csv as arrow_csv
+    from pyarrow import compute
 
     with path.open("wb") as stream:
         for number, block in enumerate(blocks):
-            names = [str(name) for name in block.columns]
             if number == 0:
                 header = io.StringIO()
-                csv.writer(header, lineterminator="\n").writerow(map(escape_cell, names))
+                names = (escape_cell(str(name)) for name in block.columns)
+                csv.writer(header, lineterminator="\n").writerow(names)
                 stream.write(header.getvalue().encode())
-            # A network's tables have thousands of columns, so their numbers are prepared together.
-            is_float = (block.dtypes == np.float64).to_numpy()
-            floats = iter(_rounded(np.ascontiguousarray(block.iloc[:, is_float].to_numpy(float).T)))
-            columns, quoted = zip(
-                *(
-                    (pa.array(next(floats), from_pandas=True), False)
-                    if is_plain
-                    else _csv_column(block.iloc[:, at])
-                    for at, is_plain in enumerate(is_float)
-                ),
-                strict=True,
-            )
-            style = "needed" if any(quoted) else "none"
-            options = arrow_csv.WriteOptions(include_header=False, quoting_style=style)
-            text = pa.BufferOutputStream()
-            arrow_csv.write_csv(pa.table(list(columns), names=names), text, options)
-            stream.write(text.getvalue())
+            if len(block):
+                parts = _csv_parts(block)
+                lines = compute.binary_join_element_wise(*parts, ",", null_handling="replace")
+                text = compute.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+                stream.writelines([text[0].as_buffer(), b"\n"])
 
 
-def _csv_column(column: pd.Series) -> tuple[Any, bool]:
-    """The column for Arrow's writer, and whether it holds text that needs quotes."""
+def _csv_parts(block: pd.DataFrame) -> list[Any]:
+    """Return each column as Arrow's text. Adjacent columns of floats are joined into one.
+
+    A network's tables have thousands of those, and Arrow's writer takes long over each.
+    """
+    import pyarrow as pa
+    from pyarrow import compute
+
+    parts: list[Any] = []
+    is_float = (block.dtypes == np.float64).to_numpy()
+    for are_floats, run in groupby(range(len(is_float)), is_float.__getitem__):
+        own = list(run)
+        if are_floats:
+            values = block.iloc[:, own[0] : own[-1] + 1].to_numpy()
+            cells = pa.array(_rounded(values.ravel()), from_pandas=True).cast(pa.string())
+            edges = np.arange(len(block) + 1, dtype=np.int32) * len(own)
+            rows = pa.ListArray.from_arrays(edges, cells.fill_null(""))
+            parts.append(compute.binary_join(rows, ","))
+        else:
+            parts += [_csv_column(block.iloc[:, at]) for at in own]
+    texts = {at: part for at, part in enumerate(parts) if isinstance(part, tuple)}
+    is_quoted = any(_NEEDS_QUOTES.search("".join(distinct)) for distinct, _ in texts.values())
+    for at, (distinct, codes) in texts.items():
+        cells = ['"' + cell.replace('"', '""') + '"' if is_quoted else cell for cell in distinct]
+        parts[at] = pa.array(cells, pa.string()).take(pa.array(codes, mask=codes < 0))
+    return parts
+
+
+def _csv_column(column: pd.Series) -> Any:
+    """Return numbers as Arrow's text, and anything else as its distinct texts and their codes."""
     import pyarrow as pa
 
     if column.dtype == object:
         column = column.infer_objects()
     if pd.api.types.is_float_dtype(column):
-        return pa.array(_rounded(column.to_numpy(float, na_value=np.nan)), from_pandas=True), False
+        values = _rounded(column.to_numpy(float, na_value=np.nan))
+        return pa.array(values, from_pandas=True).cast(pa.string())
     if pd.api.types.is_numeric_dtype(column):
-        return pa.array(column), False
+        return pa.array(column).cast(pa.string())
     codes, distinct = pd.factorize(column)
     if isinstance(distinct, pd.DatetimeIndex):
-        texts, quoted = list(_iso_times(distinct)), False
-    else:
-        texts = [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct]
-        quoted = any(mark in "".join(texts) for mark in ',";\t\n\r')
-    return pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0)), quoted
+        return list(_iso_times(distinct)), codes
+    return [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct], codes
 
 
 def _rounded(values: Floats) -> Floats:

@@ -52,7 +52,7 @@ class Digest:
         lowest, highest = np.full((2, len(timeline.firsts), len(chosen)), np.nan)
         frames, start = np.full((len(steps), len(columns)), np.nan), 0
         for block in blocks:
-            values = block.drop(columns="time").reindex(columns=columns).to_numpy(float)
+            values = _values(block, columns)
             rows = np.arange(start, start + len(values))
             interval = np.searchsorted(timeline.firsts, rows, side="right") - 1
             at, firsts = np.unique(interval, return_index=True)
@@ -256,11 +256,12 @@ class Run:
         buses, branches = self.buses, self.branches.set_index("element")
         band = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
         voltages = [
-            np.abs(band_share(block[buses["bus"].astype(str)], *band)).max(axis=1)
+            np.fmax.reduce(np.abs(band_share(_values(block, buses["bus"].astype(str)), *band)), 1)
             for block in self.results.blocks("bus_vm_pu")
         ]
+        limit = branches["limit_percent"].to_numpy(float)
         loadings = [
-            (block.drop(columns="time") / branches["limit_percent"]).max(axis=1)
+            np.fmax.reduce(_values(block, branches.index) / limit, axis=1, initial=np.nan)
             for block in self.results.blocks("branch_loading_percent")
         ]
         found = [np.concatenate(parts) for parts in (voltages, loadings) if parts]
@@ -303,6 +304,11 @@ class Run:
         chosen = order[: self.most_curves()]
         blocks = self.results.blocks(table)
         return Digest.of(blocks, self.timeline, columns, chosen, self.frame_steps)
+
+
+def _values(block: pd.DataFrame, columns: Iterable[str]) -> Floats:
+    """Return these columns of a table of steps by elements, with NaN for those that it lacks."""
+    return np.asarray(block.reindex(columns=list(columns)).to_numpy(float))
 
 
 def avoidable_kwh(sessions: pd.DataFrame) -> pd.Series:
