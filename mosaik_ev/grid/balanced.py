@@ -57,6 +57,7 @@ class PowerFlow:
             net, init = laid_out(network, topology)
             self._net, self._init = net, init
             self._reference = cache(lambda: Reference(network, topology, init))
+            self._unused_reference = cache(lambda: Reference(network, topology, init))
             with quietly():
                 self._circuit, self._order = read_circuit(net, self.zone, network.rated_switches)
             self._beyond_circuit = _beyond_circuit(net)
@@ -248,7 +249,7 @@ class PowerFlow:
         """Solve one point with pandapower's own controllers, on a fresh copy of the network."""
         assert self.network.controllers is not None
         controls = point.controls or Controls.saved(self.network.controllers.saved, 1)
-        twin, reference = self._twin(), Reference(self.network, self.topology, self._init)
+        twin, reference = self._twin(), self._unused_reference().copy()
         twin._exact, twin._is_in_step, twin._reference = True, True, lambda: reference
         solved: list[Flows] = []
 

@@ -87,6 +87,12 @@ def _runpp(net: Any, **options: Any) -> None:
     import pandapower as pp
 
     gens = net.gen.index
+    if options["init"] == "auto" and net.vsc.empty:
+        # pandapower starts from this mean too, but takes a third of a small power flow to find it.
+        tables = net.ext_grid, net.gen
+        held_pu = [rows.vm_pu.to_numpy(float)[rows.in_service.to_numpy(bool)] for rows in tables]
+        if len(every_pu := np.concatenate(held_pu)):
+            options["init_vm_pu"] = float(every_pu.mean())
     try:
         with quietly():
             pp.runpp(net, numba=False, lightsim2grid=False, voltage_depend_loads=False, **options)
@@ -130,6 +136,12 @@ class Reference:
         )
         self._has_least = self._least_mvar > -UNLIMITED_MVAR
         self._has_most = self._most_mvar < UNLIMITED_MVAR
+
+    def copy(self) -> "Reference":
+        """Return one with a net of its own, which is quicker than building another."""
+        twin = copy.copy(self)
+        twin.net = copy.deepcopy(self.net)
+        return twin
 
     def begin(self, controls: Controls | None, restore: Callable[[], None] | None = None) -> None:
         """Give the network's own elements the power of the one point of `controls`."""
