@@ -79,9 +79,9 @@ class Adjoint:
         return slopes.real * per_kw, slopes.imag * per_kw
 
     def _pays_to_iterate(self, requests: Requests) -> bool:
-        points = len(np.unique(requests.point))
-        small = self._circuit.node_count <= _ALWAYS_ITERATE_NODES
-        return small or len(requests.point) <= _MOST_REQUESTS_PER_POINT * points
+        if self._circuit.node_count <= _ALWAYS_ITERATE_NODES:
+            return True
+        return len(requests.point) <= _MOST_REQUESTS_PER_POINT * len(np.unique(requests.point))
 
     def _factorised(
         self, voltage: Phasors, load_slope: Phasors | None, requests: Requests, column: Ints
@@ -141,9 +141,10 @@ class Adjoint:
 
     def _add_slack_loads(self, slopes: Phasors, requests: Requests, nodes: Ints) -> None:
         """Add the direct term: load at a slack bus changes no voltage, and adds to the exchange."""
-        asked = np.flatnonzero(requests.quantity >= Quantity.EXCHANGE)
         slack = nodes - self._circuit.free_count
-        at_slack = np.flatnonzero(slack >= 0)
+        if not len(at_slack := np.flatnonzero(slack >= 0)):
+            return
+        asked = np.flatnonzero(requests.quantity >= Quantity.EXCHANGE)
         shares = self._slack_shares(requests.select(asked))
         slopes[asked[:, None], at_slack] += shares[:, slack[at_slack]]
 

@@ -103,13 +103,7 @@ class Settling:
         controllers, rows = self._controllers, self._controllers.regulators
         controls = points.controls or Controls.saved(controllers.saved, len(points))
         if controls.is_held:
-            return self._solve_at(
-                points,
-                controls.positions,
-                np.zeros_like(points.p_kw, dtype=complex),
-                fallback,
-                start,
-            )
+            return self._solve_at(points, controls.positions, _no_kva(points), fallback, start)
         counted, positions = self._counted_kva(controls), controls.positions.copy()
         positions[:, : len(rows)][:, rows.resets] = 0
         available_mw = []
@@ -120,7 +114,7 @@ class Settling:
                 positions[:, der.p] = available_mw[-1]
 
         def solve(near: Flows | None) -> Flows:
-            moved_kva = np.zeros_like(points.p_kw, dtype=complex)
+            moved_kva = _no_kva(points).copy() if controllers.ders else _no_kva(points)
             for der, kva in zip(controllers.ders, counted, strict=True):
                 mva = positions[:, der.p] + 1j * positions[:, der.q]
                 np.add.at(moved_kva.T, der.bus, (mva * der.consumed_kw_per_mw - kva).T)
@@ -139,7 +133,9 @@ class Settling:
         flows = flows.without(hunting)
         assert flows.settled is not None
         positions = np.where(flows.converged[:, None], positions, controls.positions)
-        slope_kva = flows.settled.slope_kva + self._der_slope(positions, flows, available_mw)
+        slope_kva = flows.settled.slope_kva
+        if controllers.ders:
+            slope_kva = slope_kva + self._der_slope(positions, flows, available_mw)
         return replace(
             flows, settled=replace(flows.settled, positions=positions, slope_kva=slope_kva)
         )
@@ -153,7 +149,8 @@ class Settling:
         for held, asked in self._groups(flows.settled.positions[point]):
             used, place = np.unique(point[asked], return_inverse=True)
             requests = place, quantity[asked], element[asked], buses
-            slopes[:, asked] = held.held_gradients(flows.select(used), *requests)
+            own = flows if len(used) == len(flows) else flows.select(used)
+            slopes[0, asked], slopes[1, asked] = held.held_gradients(own, *requests)
         controls, rows = flows.points.controls, self._controllers.regulators
         if rows.is_continuous.any() and not (controls and controls.is_held) and not flows.phases:
             for at in np.unique(point[flows.converged[point]]):
@@ -233,7 +230,7 @@ class Settling:
         groups = self._groups(positions) or self._groups(self._controllers.saved[None])
 
         def solve(points: OperatingPoints, start: Flows | None) -> Flows:
-            drawn = points.plus(moved_kva)
+            drawn = points.plus(moved_kva) if moved_kva.any() else points
             if len(groups) == 1:
                 return replace(groups[0][0].solve_held(drawn, fallback, start), points=points)
             parts = [
@@ -244,8 +241,13 @@ class Settling:
             return Flows.joined(parts, points, order)
 
         flows = with_inverters(solve, points, start)
-        slope_kva = 0 * moved_kva if flows.settled is None else flows.settled.slope_kva
+        slope_kva = _no_kva(points) if flows.settled is None else flows.settled.slope_kva
         return replace(flows, settled=Settled(positions, moved_kva, slope_kva))
+
+
+def _no_kva(points: OperatingPoints) -> Phasors:
+    """Return a zero for each point and bus, in an array that takes no memory."""
+    return np.broadcast_to(0j, points.p_kw.shape)
 
 
 def blocked_controllers(network: Network, topology: Topology) -> list[int]:

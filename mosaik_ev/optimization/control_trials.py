@@ -8,7 +8,7 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.units import Units
 from mosaik_ev.grid.inverters import Curves, Inverters
-from mosaik_ev.grid.limits import EXCHANGE, limit_table
+from mosaik_ev.grid.limits import EXCHANGE, LOADING, limit_table
 from mosaik_ev.grid.power_flow import solve_in_turn
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
@@ -59,6 +59,7 @@ class Trial:
     converged: Bools
     excess: Floats  # steps by limits, in tolerances
     is_near_limit: Bools  # per step: a voltage, a current or the unbalance may have shaped the plan
+    is_near_voltage: bool  # likewise in any step, leaving out loadings
     withheld_kw: Floats  # per step, by volt-watt
     served_kw: float  # to vehicles and customers' units, summed over the steps
 
@@ -115,7 +116,8 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
         settled = [flows.settled for flows in parts if flows.settled is not None]
         positions = np.concatenate([one.positions for one in settled])
         positions = positions[:, : len(network.controllers.regulators)]
-        moved = np.concatenate([one.moved_kva for one in settled])
+        if network.controllers.ders or network.controllers.others:
+            moved = np.concatenate([one.moved_kva for one in settled])
     caps_kw, spare_kvar, withheld_kw = (
         np.zeros((len(steps), 2, 0)),
         np.zeros(0),
@@ -127,11 +129,13 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
         caps_kw, spare_kvar = np.stack(asked.caps_kw(vm_pu), axis=1), given.limiting_kvar()
         withheld_kw = np.abs(given.p_kw - asked.p_kw).sum(axis=1)
         given = replace(asked, asked_kw=given.p_kw, p_kw=given.p_kw)
+    is_near = excess > -_NEAR
     return Trial(
         Assumed(positions, np.hstack([moved.real, moved.imag]), caps_kw, spare_kvar, given),
         converged=converged,
         excess=excess,
-        is_near_limit=(excess[:, ~table.on(EXCHANGE)] > -_NEAR).any(axis=1) | ~converged,
+        is_near_limit=is_near[:, ~table.on(EXCHANGE)].any(axis=1) | ~converged,
+        is_near_voltage=bool(is_near[:, ~table.on(EXCHANGE, LOADING)].any() or not converged.all()),
         withheld_kw=withheld_kw * (withheld_kw > _NOISE_KW),
         served_kw=float(vehicle_kw.sum() + (unit_kw * units.is_load).sum()),
     )

@@ -33,6 +33,7 @@ class _Candidate:
     trial: Trial
     failed: Bools  # per step: the controllers make it worse than the optimiser expected
     is_limited: bool  # other positions might allow a better plan
+    is_tight: bool  # a need is unmet, or more than a loading limits the plan
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -71,7 +72,8 @@ def _candidates(
     """Search from the positions that idle devices cause.
 
     If a limit shapes that plan, also search from those of full charging power, as a tap may move
-    only once there is load.
+    only once there is load. That is left out if all are served and only loadings bind: taps
+    hardly ease those, and the limits themselves rule out the load that would move them.
     """
     found: list[_Candidate] = []
 
@@ -79,11 +81,17 @@ def _candidates(
         held = holding(problem, assumed)
         plan = solve_held(accuracy.with_less_time(held, time.monotonic() - began))
         plan = replace(plan, fleet=replace(plan.fleet, caps_kw={}), units=problem.units)
-        trial, expected = simulate(problem, plan), simulate(held, plan)
+        trial = simulate(problem, plan)
+        is_as_held = assumed.inverters is None and all(
+            np.array_equal(getattr(assumed, name), getattr(trial.caused, name))
+            for name in ("positions", "moved")
+        )
+        expected = trial if is_as_held and trial.converged.all() else simulate(held, plan)
         failed = (trial.excess > np.maximum(expected.excess, 0) + 0.5).any(axis=1)
         failed |= (trial.withheld_kw > 0) | (expected.converged & ~trial.converged)
-        is_limited = plan.given_up or expected.is_near_limit.any() or assumed.has_caps
-        return _Candidate(plan, trial, failed, bool(is_limited))
+        is_tight = bool(plan.given_up or expected.is_near_voltage or assumed.has_caps)
+        is_limited = is_tight or bool(expected.is_near_limit.any())
+        return _Candidate(plan, trial, failed, is_limited, is_tight)
 
     def search(assumed: Assumed) -> None:
         kept, earlier = np.zeros(problem.clock.steps, dtype=bool), None
@@ -104,7 +112,7 @@ def _candidates(
 
     tried: list[Assumed] = []
     search(idle.caused)
-    if (best := _best(found)).is_limited or best.failed.any():
+    if (best := _best(found)).is_tight or best.failed.any():
         search(_under_load(problem).caused)
     return found
 

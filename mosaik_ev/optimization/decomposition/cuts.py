@@ -44,14 +44,15 @@ def renew(network: PortNetwork, old: Cuts, point: Point) -> tuple[Floats, Cuts]:
     Other lasting cuts are kept unchanged. So is a cut whose branch flow has reversed, because it
     bounds the flow in the other direction.
     """
-    excess = np.nan_to_num((point.values - network.bounds) / network.scale, nan=-np.inf)
+    excess = np.fmax((point.values - network.bounds) / network.scale, -np.inf)
     wanted = _nearest(network, excess) | network.exposed
     active = old.multiplier > 0
     wanted[old.step[active], old.limit[active]] = True
     step, limit = np.nonzero(wanted)
     slopes = network.slopes(point, step, limit)
     steps = network.shape[0]
-    rows = slopes[steps:] / network.scale[limit, None]
+    rows = slopes[steps:]
+    rows /= network.scale[limit, None]
     bound = np.einsum("rp,rp->r", rows, point.power_kw[step]) - excess[step, limit]
 
     renewed = np.flatnonzero(wanted[old.step, old.limit])
@@ -64,10 +65,13 @@ def renew(network: PortNetwork, old: Cuts, point: Point) -> tuple[Floats, Cuts]:
     lasting = excess[step, limit] > 0
     lasting[successor] |= kept[renewed]
     kept[renewed] = False
-    stale = old.select(kept)
-    stale.lasting[:] = True
-    both = Cuts(step, limit, rows, bound, multiplier, lasting) + stale
-    return slopes[:steps], both.select(np.argsort(both.step, kind="stable"))
+    cuts = Cuts(step, limit, rows, bound, multiplier, lasting)
+    if kept.any():
+        stale = old.select(kept)
+        stale.lasting[:] = True
+        cuts += stale
+        cuts = cuts.select(np.argsort(cuts.step, kind="stable"))
+    return slopes[:steps], cuts
 
 
 def _nearest(network: PortNetwork, excess: Floats) -> Bools:
@@ -77,6 +81,8 @@ def _nearest(network: PortNetwork, excess: Floats) -> Bools:
     """
     near = (excess > -_NEAR) & (network.most_kw > network.least_kw).any(axis=1, keepdims=True)
     one, other = network.neighbours
+    is_ever_near = near[:, one].any(axis=0)
+    one, other = one[is_ever_near], other[is_ever_near]
     step, pair = np.nonzero(near[:, one] & (excess[:, one] < excess[:, other]))
     near[step, one[pair]] = False
     near &= ~network.is_on_power

@@ -4,7 +4,7 @@ Its limits are those of the network's table, and those of the charging stations.
 """
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -78,9 +78,8 @@ class PortNetwork:
 
     def at(self, power_kw: Floats, near: Point | None = None, step: Ints | None = None) -> Point:
         """Solve the power flow. `power_kw` has a row for every step, or for each of `step`."""
-        added = (self._at_buses @ power_kw.T).T
         idle = self._idle if step is None else self._idle.select(step)
-        points = replace(idle, p_kw=idle.p_kw + added.real, q_kvar=idle.q_kvar + added.imag)
+        points = idle.plus((self._at_buses @ power_kw.T).T)
         flows = self.power_flow.solve(points, fallback=False, start=near.flows if near else None)
         values = self.limits.values(flows, station_kw=power_kw @ self._in_station.T)
         return Point(power_kw, flows, values)
@@ -127,8 +126,10 @@ class PortNetwork:
                 np.concatenate([np.zeros(steps, dtype=np.int64), element[asked]]),
                 ports.bus,
             )
-            by_port = by_kw * ports.kva_per_kw.real + by_kvar * ports.kva_per_kw.imag
-            slopes[np.append(np.ones(steps, bool), asked)] = by_port
+            by_kw *= ports.kva_per_kw.real
+            if ports.kva_per_kw.imag.any():
+                by_kw += by_kvar * ports.kva_per_kw.imag
+            slopes[np.append(np.ones(steps, bool), asked)] = by_kw
         rows, stations = slopes[steps:], limits.on(STATION)[limit]
         rows[~asked] = slopes[step[~asked]]
         rows[stations] = ports.station == element[stations, None]
@@ -151,14 +152,17 @@ class PortNetwork:
             buses,
         )
         weight = np.concatenate([meter_price, multiplier[felt] * limits.sign[limit]])
-        return np.asarray(sparse.csr_array((weight, (step, np.arange(len(step))))) @ by_kw)
+        by_kw *= weight[:, None]
+        prices = by_kw[:steps].copy()
+        np.add.at(prices, step[steps:], by_kw[steps:])
+        return prices
 
     def label(self, limit: int) -> str:
         if self.limits.kind_of(limit).measure is STATION:
             return self.problem.stations[int(self.limits.element[limit])].name
         return self.limits.label(limit, self.problem.network)
 
-    @property
+    @cached_property
     def loss_modes(self) -> tuple[Floats, Floats, float]:
         """A low-rank approximation of R + X, from the bus impedance matrix.
 
@@ -166,7 +170,9 @@ class PortNetwork:
         eigenvalue that is left out.
         """
         ports = self.ports
-        return _loss_modes(self.power_flow, tuple(ports.bus), tuple(ports.kva_per_kw))
+        return _loss_modes(
+            self.power_flow, *(tuple(v.tolist()) for v in (ports.bus, ports.kva_per_kw))
+        )
 
     @cached_property
     def exposed(self) -> Bools:

@@ -22,6 +22,7 @@ from mosaik_ev.optimization.decomposition.units import SIZE, WEAR_IN, WEAR_OUT, 
 
 _SLOTS_PER_PART = 20_000
 _MOST_PARTS = 32
+_MOST_CELLS_PER_SLOT = 4
 _TIE_BREAK = 1e-10  # per kWh, so that no battery cycles without a gain
 
 
@@ -51,7 +52,9 @@ class Responses:
         self.relaxed_kw = np.zeros(slots) if start_kw is None else start_kw.copy()
         self._anchor_kw, self.power_kw = self.relaxed_kw.copy(), np.zeros(slots)
         self._values = np.zeros((len(units.count), REMEMBERED))
-        parts = int(np.clip(slots // _SLOTS_PER_PART, 1, _MOST_PARTS))
+        # Each part has its own sum per cell, which must not outweigh its slots.
+        least_slots = max(_SLOTS_PER_PART, cells // _MOST_CELLS_PER_SLOT)
+        parts = int(np.clip(slots // least_slots, 1, _MOST_PARTS))
         self._part_edges: Ints = np.searchsorted(units.edges, np.linspace(0, slots, parts + 1))
         self._sums = np.zeros((parts, cells))
         self._threads = min(parts, _cores())
