@@ -19,7 +19,8 @@ _SAME = 1e-4  # relative; a smaller lead is within the default gap
 def doubtful_leads(runs: pd.DataFrame, scenarios: Sequence[Scenario]) -> Bools:
     """Return, for pairs of passing runs, whether the row's lead over the column is in doubt.
 
-    It is, if it vanishes with stored energy at the least or the greatest price of a kWh.
+    It is, if it vanishes with stored energy at the least or the greatest price of a kWh. Only runs
+    with the same sessions count, as other vehicles store other energy whatever the strategy.
     """
     cost, paid = _column(runs, RANKED_BY), _column(runs, "cost_total")
     exports = bool((_column(runs, "export_kwh") > 0).any())
@@ -28,7 +29,9 @@ def doubtful_leads(runs: pd.DataFrame, scenarios: Sequence[Scenario]) -> Bools:
     margin = _SAME * np.abs(cost)
     vanishes = (valued[:, :, None] > valued[:, None, :] - margin).any(axis=0)
     passes = (runs["verdict"] == "pass").to_numpy()
-    return np.asarray((cost[:, None] < cost - margin) & vanishes & passes & passes[:, None])
+    fleet = np.array([hash(scenario.fleet.sessions.arrival_h.tobytes()) for scenario in scenarios])
+    comparable = passes & passes[:, None] & (fleet == fleet[:, None])
+    return np.asarray((cost[:, None] < cost - margin) & vanishes & comparable)
 
 
 def beats_optimum(runs: pd.DataFrame, scenarios: Sequence[Scenario]) -> bool:

@@ -130,7 +130,7 @@ def test_costs_in_two_currencies_are_not_ranked(two_cars):
 def test_solves_that_were_cut_short_are_counted_however_much_else_the_runs_warn_of():
     runs = [{"warnings": [f"warning {n}"], "cut_short": n >= 28} for n in range(30)]
     warnings = Tally(Outcome(None, run) for run in runs).summary(CaseSettings())["warnings"]
-    assert warnings[0].startswith("In 2 of 30 runs a solver stopped")
+    assert warnings[0].startswith("In 2 of 30 runs a solver missed")
     assert warnings[-2:] == [
         "warning 9",
         "The runs have more remarks. Run one alone to see them all.",

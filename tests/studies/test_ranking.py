@@ -59,3 +59,12 @@ def test_a_lead_from_charging_ahead_is_no_better_rank(make_scenario):
     assert runs["rank"].tolist() == [1, 1, 3]
     assert runs.cost_adjusted.tolist() == pytest.approx([-1.2, -2.4, 0], abs=1e-6)
     assert "shares the first rank" in study.summary["headline"]
+
+
+def test_fleets_of_other_sizes_keep_their_horizon_and_their_own_ranks(make_scenario):
+    fleet = {"generate": {"vehicles": 2, "pattern": "visits", "arrival_hour": 18, "stay_hours": 19}}
+    grid = {"import_price": [0.1] * 7 + [0.4] * 41}
+    time = {"start": "2025-01-08 12:00", "hours": 48}
+    variants = {str(count): {"fleet.generate.vehicles": count} for count in (2, 4)}
+    study = compare(make_scenario(time=time, grid=grid, fleet=fleet), variants=variants)
+    assert (study.tables["runs"]["rank"].tolist(), study.summary["warnings"]) == ([1, 2], [])
