@@ -82,7 +82,9 @@ def branch_marks(xy: Floats, ends: Ints, is_transformer: Bools, distance: float)
     taken = xy
     for branch in np.flatnonzero(is_transformer & (lengths < distance / 2)):
         places = marks[branch] + around
-        space = np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+        # The transformer's own buses are nearer to each place than anything outside this strip.
+        near = taken[np.abs(taken[:, 0] - marks[branch, 0]) < 3 * distance]
+        space = np.linalg.norm(places[:, None] - near, axis=2).min(axis=1)
         marks[branch] = places[space.round(6).argmax()]
         taken = np.vstack([taken, marks[branch]])
     return marks
