@@ -2,6 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.problem import Problem
 
 SMALL_SLOTS = 2500
@@ -11,6 +15,10 @@ LARGE_SLOTS = 50_000
 SHARE_OF_COST, SHARE_OF_COST_IN_LARGE_POOLS = 1e-4, 1e-3
 SHARE_OF_SAVING = 5e-3
 WORST_SHARE_TOLERANCE = 0.01  # of a driver's need
+# What a kWh that is missing is worth, in units of the dearest kWh.
+EXCHANGE_RATES = {Need.DRIVERS: 20.0, Need.END_ENERGY: 2.0}
+# At those rates even rounding in the limits is worth money, so every path widens them alike.
+TOLERANCE_IN_TRADE = 0.1  # of the verdict's
 EXACT = 1e-7  # relative; what solvers can tell apart
 OVERTIME_SECONDS = 10.0  # beyond the time limit, while no plan serves everyone
 
@@ -27,6 +35,31 @@ def worst_share_tolerance(problem: Problem) -> float:
     On a network, the last digits of the worst share cost drivers near the source much energy.
     """
     return 0.0 if problem.network.is_single_bus else WORST_SHARE_TOLERANCE
+
+
+def widest_shares(shares: Floats, value: float, bound: float) -> Floats:
+    """Return the share that each priority's worst-served driver may miss on a network.
+
+    `value` is the weighted sum of the `shares` that a search found. The tolerance counts from its
+    lower `bound`, so that the result does not depend on where the search stopped.
+    """
+    gaps = shares * np.clip(1 - bound / max(value, EXACT), 0, 1)
+    tolerance = (WORST_SHARE_TOLERANCE - gaps).clip(WORST_SHARE_TOLERANCE / 2)
+    return np.asarray(shares + tolerance * (shares > 1e-6))
+
+
+def exchange_rates(problem: Problem, wear_per_kwh: float) -> dict[Need, float]:
+    """Return what a kWh of each need is worth against the cost of energy, if it can be traded.
+
+    On a network the least unmet energy is a smooth minimum, so its last kWh have no finite price,
+    and the cost would depend on a solver's last digits. `wear_per_kwh` is the highest of any
+    battery. The rates are above the cost of any kWh that can simply be delivered.
+    """
+    prices = problem.prices
+    dearest = float(abs(np.r_[prices.import_price, prices.export_price]).max()) + wear_per_kwh
+    if problem.network.is_single_bus or not dearest:
+        return {}
+    return {need: rate * dearest for need, rate in EXCHANGE_RATES.items()}
 
 
 def with_less_time(problem: Problem, seconds: float) -> Problem:

@@ -10,13 +10,14 @@ import pandas as pd
 import pytest
 
 from mosaik_ev.control.strategies.planning import solving
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 from mosaik_ev.optimization import decomposition
-from mosaik_ev.optimization.accuracy import allowed_gap, worst_share_tolerance
+from mosaik_ev.optimization.accuracy import EXCHANGE_RATES, allowed_gap, worst_share_tolerance
 
 NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against a car
     "single": (None, [0], 0.9, 1),
@@ -26,9 +27,13 @@ NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against 
 }
 SEEDS = {"plain": 11, "devices": 8, "negative": 9, "shortage": 3, "priorities": 2, "trips": 2}
 REACTIVE = ("reactive", "reactive_devices", "reactive_shortage")
-CONDITIONS, SHORT = (*SEEDS, *REACTIVE), ("shortage", "priorities", "trips")
+PRICED = ("negative_shortage", "demand_shortage")
+CONDITIONS, SHORT = (*SEEDS, *REACTIVE, *PRICED), ("shortage", "priorities", "trips", *PRICED)
 FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
-FLEETS += [(network, c, 2) for network in ("radial", "low_voltage") for c in REACTIVE]
+FLEETS += [(network, c, 2) for network in ("radial", "low_voltage") for c in (*REACTIVE, *PRICED)]
+# Here further kWh cost just the exchange rate, so plans whose costs differ by up to 3% are as good.
+# Their costs are compared with the difference in unmet energy counted at that rate.
+TIED = [("meshed", "shortage", 3), ("radial", "negative_shortage", 2)]
 STEPS, START = 16, pd.Timestamp("2025-01-06 00:00")
 
 
@@ -50,7 +55,7 @@ def random_scenario(make_scenario, network, condition, seed):
         return {"bus": int(rng.choice(buses))} if name else {}
 
     price = 0.25 + 0.1 * np.sin(np.arange(STEPS) / 2.5 + rng.uniform(0, 6))
-    price += rng.normal(0, 0.02, STEPS) - 0.22 * (condition == "negative")
+    price += rng.normal(0, 0.02, STEPS) - 0.22 * condition.startswith("negative")
     export = np.minimum(price, rng.choice([0, 0.1, 1]) * np.abs(price))
     grid = {"import_price": price.tolist(), "export_price": export.tolist()}
     tables = {"time": {"step_minutes": 30, "hours": STEPS / 2}, "grid": grid, "files": {}}
@@ -60,6 +65,8 @@ def random_scenario(make_scenario, network, condition, seed):
     else:
         tables["load"] = [{"power_kw": (count * rng.uniform(0.5, 1.5, STEPS)).tolist()}]
         grid["max_import_kw"] = count * (2.0 if condition in SHORT else 5.5)
+    if condition == "demand_shortage":
+        grid["demand_charge_per_kw"] = 8.0
     if name == "meshed":
         grid["network"], tables["files"]["meshed.json"] = "meshed.json", meshed_network()
     v2g_share = rng.choice([0, 0.5, 1])
@@ -239,7 +246,7 @@ def reference(scenario, gap):
     """Its time limit is never reached, so that no outcome depends on the machine's speed."""
     plan = solving.plan(with_settings(scenario, path="general", gap=gap, time_limit_seconds=1e4))
     assert (plan.report.path, plan.report.status) == ("general", "optimal")
-    return plan.report, replay(scenario, plan)
+    return plan, replay(scenario, plan)
 
 
 def least(report):
@@ -248,10 +255,14 @@ def least(report):
 
 def compare_costs(scenario, fast, gap):
     """Neither plan costs less than the other says that any can."""
-    report, best = reference(scenario, gap)
-    noise = 0.1 * allowed_gap(scenario, best.cost, None)  # the reference passes limits by a hair
+    plan, best = reference(scenario, gap)
+    report, noise = plan.report, 0.1 * allowed_gap(scenario, best.cost, None)
     assert best.missed_kwh.max() < 1e-3
-    assert least(fast) <= best.cost + noise
+    # The reference passes voltage limits by a hair, which gains it their shadow prices.
+    under_pu = (scenario.limits.vm_min_pu - best.flows.vm_pu).max(axis=1).clip(0)
+    voltages = [limit for limit in plan.binding if limit.element.startswith("bus")]
+    gained = sum(limit.value_per_unit * under_pu[limit.step] for limit in voltages)
+    assert least(fast) <= best.cost + gained + noise
     # Where the general path's gap holds only nearby, it may be off by the decomposition's.
     lowest = least(report)
     if not report.proven:
@@ -286,9 +297,26 @@ def missed_within_the_limits(scenario, simulated):
     )
 
 
-def compare_shortages(scenario, fast, simulated, gap):
+def turnover(scenario, vehicle_kw):
+    """The money that changes hands, whichever way."""
+    moved_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(np.abs(vehicle_kw))
+    return np.abs(scenario.prices.import_price) @ np.abs(moved_kw) * scenario.clock.step_hours
+
+
+def agree_within_a_percent(scenario, one, other, is_tied=False):
+    """Negative prices bring a cost near zero, so then the percent is of the turnover."""
+    prices, more_kwh = scenario.prices.import_price, (one.missed_kwh - other.missed_kwh).sum()
+    assert abs(more_kwh) <= 0.01 * other.missed_kwh.sum()
+    worth = is_tied * more_kwh * EXCHANGE_RATES[Need.DRIVERS] * np.abs(prices).max()
+    size = turnover(scenario, other.vehicle_kw) if prices.min() < 0 else other.cost
+    assert one.cost + worth == pytest.approx(other.cost, abs=0.01 * size)
+
+
+def compare_shortages(scenario, fast, simulated, gap, is_tied):
     """The reference is no fairer, and serves no more, than the plan says that any can."""
-    report, best = reference(scenario, gap)
+    plan, best = reference(scenario, gap)
+    report = plan.report
+    agree_within_a_percent(scenario, simulated, best, is_tied)
     worst, unmet_kwh = shortage(scenario, simulated.missed_kwh)
     their_worst, their_kwh = shortage(scenario, missed_within_the_limits(scenario, best))
     assert worst - fast.worst_share_gap <= their_worst + 1e-6
@@ -302,8 +330,6 @@ def compare_shortages(scenario, fast, simulated, gap):
     else:
         assert their_worst - report.worst_share_gap <= strict_worst + 1e-6
         assert fast.worst_share_gap <= 1e-3 + worst_share_tolerance(scenario)
-        if scenario.prices.import_price.min() >= 0:
-            assert unmet_kwh == pytest.approx(their_kwh, rel=0.01)
 
 
 def cases():
@@ -321,7 +347,9 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
     fast, simulated = plan.report, replay(scenario, plan)
     assert fast.path == "decomposition"
     assert fast.objective == pytest.approx(simulated.cost, rel=1e-8, abs=1e-6)
-    allowed, stated = allowed_gap(scenario, simulated.cost, None), fast.gap * abs(simulated.cost)
+    assert fast.gap is not None or condition == "negative_shortage"  # full power has no power flow
+    allowed = allowed_gap(scenario, simulated.cost, None)
+    stated = np.inf if fast.gap is None else fast.gap * abs(simulated.cost)
     if fast.status == "optimal":
         assert stated <= allowed * (1 + 1e-5)
     else:  # only a shortage or a problem that is not convex may leave the gap open
@@ -335,17 +363,32 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         sessions = scenario.fleet.sessions
         arrive_served = (sessions.previous < 0) & (sessions.start_kwh >= sessions.target_kwh)
         assert simulated.missed_kwh[arrive_served].max(initial=0) < 1e-5
-        compare_shortages(scenario, fast, simulated, gap)
-        compare_costs(with_what_was_given(scenario, simulated), fast, gap)
+        compare_shortages(scenario, fast, simulated, gap, (network, condition, seed) in TIED)
+        if fast.gap is not None:
+            compare_costs(with_what_was_given(scenario, simulated), fast, gap)
         return
     assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
     best_cost = compare_costs(scenario, fast, gap)
     if fast.proven or condition == "plain":
         assert stated <= allowed * (1 + 1e-9)
     else:  # the stated gap is wide, yet the two local optima are close
-        moved_kw = scenario.base_net_load_kw + scenario.fleet.total_kw(np.abs(plan.vehicle_kw))
-        turnover = (
-            np.abs(scenario.prices.import_price) @ np.abs(moved_kw) * scenario.clock.step_hours
+        close = (
+            1e-3 * turnover(scenario, plan.vehicle_kw) if condition == "negative" else 2 * allowed
         )
-        close = 1e-3 * turnover if condition == "negative" else 2 * allowed
         assert simulated.cost == pytest.approx(best_cost, abs=close)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+def test_no_cost_outweighs_a_driver_who_can_be_served(make_scenario, path):
+    """The station passes 20 of 30 kWh. The other car's 10 kWh add 500 to the demand charge."""
+    car = {"bus": 5, "departure": 2, "soc_arrival": 0.2}
+    scenario = make_scenario(
+        grid={"network": "case33bw", "import_price": 0.1, "demand_charge_per_kw": 100.0},
+        station=[{"name": "yard", "bus": 5, "max_kw": 10}],
+        sessions=[car | {"station": "yard", "max_charge_kw": 20}, car | {"soc_target": 0.4}],
+        time={"hours": 2},
+    )
+    plan = solving.plan(with_settings(scenario, path=path))
+    assert plan.report.path == path
+    assert replay(scenario, plan).missed_kwh == pytest.approx([10, 0], abs=0.02)

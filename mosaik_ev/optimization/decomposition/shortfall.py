@@ -44,7 +44,9 @@ class Shortfall:
         most_missed: Floats,
         stage: Stage,
         held: dict[Stage, Held],
+        rates: dict[Stage, float],
     ) -> None:
+        """`rates` are the prices of the measures that count in the search for the cost."""
         self._requirements, self._stage, self._held = requirements, stage, held
         self._own = replace(own, floor=requirements.floor(most_missed))
         terms = own.terms[requirements.battery]
@@ -80,7 +82,10 @@ class Shortfall:
         # These slots cause no wear, so the wear cost that their battery counts is refunded.
         wear = np.where(supplies, terms[requirement, WEAR_IN], terms[requirement, WEAR_OUT])
         self._refund = np.bincount(requirement, wear * np.abs(self._kw))
-        self._cost = requirements.weights.get(stage, 0) - self._refund
+        self._penalty = sum(
+            (rate * requirements.weights[kind] for kind, rate in rates.items()), 0 * self._refund
+        )
+        self._cost = requirements.weights.get(stage, self._penalty) - self._refund
         self._ranks = [
             np.flatnonzero(requirements.of_driver & (requirements.rank == r))
             for r in range(len(requirements.needs))
@@ -107,10 +112,12 @@ class Shortfall:
 
     def cost(self, power_kw: Floats) -> float:
         missed = self.missed(power_kw)
-        measure = (
-            0.0 if self._stage == Stage.COST else self._requirements.measure(self._stage, missed)
-        )
-        return measure - float(self._refund @ missed)
+        worst = self._requirements.measure(Stage.WORST, missed) if self._stage == Stage.WORST else 0
+        return worst + float(self._cost @ missed)
+
+    def penalty(self, power_kw: Floats) -> float:
+        """Return the part of `cost` that is due to the rates."""
+        return float(self._penalty @ self.missed(power_kw))
 
     def holds(self, power_kw: Floats) -> bool:
         missed = self.missed(power_kw)

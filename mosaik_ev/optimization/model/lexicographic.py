@@ -2,6 +2,7 @@
 
 The first attempt allows no shortfall. If it fails, each shortfall is minimised in turn and then
 held at that value: network limits, load, drivers, reserve and caps. The objectives come last.
+On a network, unmet energy is then weighed against the cost of energy, as `exchange_rate` explains.
 
 A search that reaches its time limit without a feasible point gets extra time, unless a plan that
 serves everyone is already known.
@@ -9,7 +10,7 @@ serves everyone is already known.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,8 +22,10 @@ from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization import accuracy
 from mosaik_ev.optimization.model.aims import TOLERANCE_FOR_CURVES, Aims
 from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.exchange_rate import Trade
 from mosaik_ev.optimization.model.modes import ChargerModes
 from mosaik_ev.optimization.model.network import AcCheck
+from mosaik_ev.optimization.model.outcome import Outcome
 from mosaik_ev.optimization.plan import Status
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held, Refinement
@@ -39,28 +42,6 @@ _EASING_ROUNDS = 5
 
 class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
     """The time ran out before a feasible point was found, and a rule's plan serves everyone."""
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The result of minimising one objective."""
-
-    total: Linear  # in its own unit
-    scale: float
-    searched: Linear  # the total over its scale, with the tie-break
-    bound: float  # on `searched`
-    allowed: float = 0.0  # the requested gap, in the total's unit
-    point: Floats | None = None  # where the search ended
-    has_duals: bool = False
-
-    def excess(self, point: Floats) -> float:
-        """Return how far the total at `point` may be above its minimum.
-
-        This includes what later stages have added to it.
-        """
-        own = point if self.point is None else self.point
-        excess = (self.searched.at(own) - self.bound) * self.scale
-        return max(excess + self.total.at(point) - self.total.at(own), 0.0)
 
 
 class Lexicographic:
@@ -94,6 +75,8 @@ class Lexicographic:
         self.found: Found | None = None
         self.missed: dict[Need | Objective, Found] = {}  # with the solution whose duals explain it
         self.least: dict[Linear, float] = {}  # a bound on each measure of what was missed
+        self._rows: dict[Linear, int] = {}  # that hold those measures
+        self._penalty = NOTHING  # what is missed, at its exchange rates
         self.unfinished: set[Need | Objective | None] = set()  # None stands for network limits
         self.outcomes: list[Outcome] = []  # per objective
         self.first_try: Outcome | None = None  # its bound holds for plans with no shortfall
@@ -114,6 +97,10 @@ class Lexicographic:
         for number, weights in enumerate(stages[1:], start=2):
             self._minimise(weights, last=number == len(stages))
         assert self.found is not None
+        if len(self._penalty.columns):  # the trade may have changed whether anything lacks
+            cause = self.missed.pop(Need.END_ENERGY, self.found)
+            if self.model.shortfalls[Need.END_ENERGY].at(self.found.point) > NOTHING_MISSED:
+                self.missed[Need.END_ENERGY] = cause
         return self.found
 
     def measures(self, need: Need) -> tuple[Linear, ...]:
@@ -148,6 +135,7 @@ class Lexicographic:
             helps = need is Need.DRIVERS and len(self.blocks.vehicles.charge)
             if helps and self.ac_check.allows_violations():
                 self._ease_violations()
+        self._trade()
         for name, (excess, held, cap) in self._caps.items():
             self.program.upper[excess.columns] = np.inf
             self._enforce(held, cap)
@@ -211,20 +199,46 @@ class Lexicographic:
                 point = self.program.lowered(self.found.point, slacks)
                 self.found = replace(self.found, point=point)
             value = measure.at(self.found.point)
-            tolerance = accuracy.worst_share_tolerance(self.problem)
-            if tolerance and measure is self.blocks.drivers.evenly:
+            if (
+                accuracy.worst_share_tolerance(self.problem)
+                and measure is self.blocks.drivers.evenly
+            ):
                 shares = self.found.point[measure.columns]
-                widest = shares + tolerance * (shares > NOTHING_MISSED)
+                widest = accuracy.widest_shares(shares, value, self.least[measure])
                 self.program.upper[measure.columns] = widest + 1e-9
                 value = float(measure.weights @ widest)
-            self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
+            self._limit(measure, value)
         if total.at(self.found.point) > NOTHING_MISSED:
             self.missed[need] = self.found
+
+    def _trade(self) -> None:
+        """Give up the last kWh that cost more than their exchange rate, and hold what is left."""
+        program, trade = self.program, Trade.of(self.blocks, self.missed)
+        if not trade.totals:
+            return
+        self._penalty = trade.penalty
+        self.ac_check.allow_evenly(accuracy.TOLERANCE_IN_TRADE)
+        program.upper[trade.totals[-1].columns] = self._slack_upper[Need.END_ENERGY]
+        program.retire(np.array([self._rows[t] for t in trade.totals if t in self._rows], int))
+        if trade.is_the_objective:
+            return
+        scale = self._typical_price(trade.cost)
+        objective = (trade.cost + trade.penalty) * (1 / scale)
+        gap = partial(self._aims.for_objective, trade.cost, scale, last=False)
+        self._advance(self._search(objective, gap), objective)
+        assert self.found is not None
+        for total in trade.totals:
+            self._limit(total, total.at(self.found.point))
+
+    def _limit(self, measure: Linear, value: float) -> None:
+        self._rows[measure] = self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
 
     def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
         total = sum((self.model.terms[name] * weight for name, weight in weights.items()), NOTHING)
         scale = self._typical_price(total)
         objective = total * (1 / scale) + self.model.tie_break * (_TIE_BREAK * last)
+        if set(weights) == {"cost"}:  # or the limits' tolerance would be turned into money
+            objective += self._penalty * (weights["cost"] / scale)
         gap = partial(self._aims.for_objective, total, scale, last=last)
         found = self._search(objective, gap)
         for _ in range(_WIDENINGS):
@@ -360,16 +374,9 @@ class Lexicographic:
         scale = self._typical_price(term)
         excess = Linear(self.program.add_columns(np.zeros(1), np.zeros(1)), np.ones(1))
         total = term * (1 / scale) + excess * -1
-        tolerance = (
-            accuracy.EXACT
-            * (1 if self.problem.network.is_single_bus else 50)
-            * max(abs(cap), scale)
-        )
-        return (
-            excess,
-            Held(total, self.program.add_limit(total, np.inf), tolerance / scale),
-            cap / scale,
-        )
+        share = accuracy.EXACT * (1 if self.problem.network.is_single_bus else 50)
+        tolerance = share * max(abs(cap), scale) / scale
+        return excess, Held(total, self.program.add_limit(total, np.inf), tolerance), cap / scale
 
     def _enforce(self, held: Held, upper: float) -> None:
         self.program.row_upper[held.row] = upper - held.total.constant

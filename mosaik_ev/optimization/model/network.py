@@ -32,6 +32,7 @@ _ROUNDS_OF_DROPPING = 20
 _MOST_HESSIAN_ENTRIES = 1_000_000
 _NEAR = 50  # tolerances; a Newton step does not reach a limit that is further off
 _RECENTRINGS = 3
+_MOST_ROUNDING = 5  # tolerances; each stage can add one
 
 
 class AcCheck:
@@ -60,7 +61,7 @@ class AcCheck:
             limit_kw > 0, _EXCHANGE_TOLERANCE * limit_kw, _BALANCE_TOLERANCE * size_kw.clip(max=1e3)
         ).clip(1e-4)
         self._reserve = program.matrix()[program.rows["reserve"]]
-        self._easing = False
+        self._easing = self._is_evened = False
         self._incumbent: Floats | None = None
         self._rounds = self._recentrings = 0
         self.was_not_convex = False
@@ -101,9 +102,19 @@ class AcCheck:
             beyond_kw = np.maximum(beyond_kw, self._program.upper[self._beyond])
         self._allow(excess, beyond_kw)
 
+    def allow_evenly(self, share: float) -> None:
+        """Allow this share of the verdict's tolerance, in place of the earlier stages' rounding.
+
+        `loosen` allows that rounding again, if an earlier result depends on it.
+        """
+        excess = np.where(self._is_rounding(), share * self.ac.limits.tolerance, self._allowance)
+        self._allow(excess, self._program.upper[self._beyond])
+        self._is_evened = True
+
     def allows_violations(self) -> bool:
+        """Whether more is allowed than the rounding that the stages have added up."""
         beyond = self._program.upper[self._beyond] > 2 * self._exchange_tolerance_kw
-        return bool((self._allowance > 2 * self._tolerance).any() or beyond.any())
+        return bool(beyond.any() or not self._is_rounding().all())
 
     def violation(self, point: Floats | None) -> Linear:
         """The sum of violations in percent, after adding the worst at `point` to the program."""
@@ -239,6 +250,10 @@ class AcCheck:
         """Renew the cuts that exclude the incumbent, where the AC model is not convex."""
         if self.let_go():
             return True
+        if self._is_evened and self._incumbent is not None:
+            self._is_evened = False
+            self.allow_violations_of(self._incumbent, at_least_as_before=True)
+            return True
         if self._incumbent is None or self._recentrings >= _RECENTRINGS:
             return False
         self._recentrings += 1
@@ -279,6 +294,9 @@ class AcCheck:
         np.add.at(worth, (self.cuts.step, self.cuts.subject), self.cuts.prices(duals))
         step, limit = np.nonzero(worth > 0)
         return step, limit, worth[step, limit]
+
+    def _is_rounding(self) -> Bools:
+        return self._allowance <= _MOST_ROUNDING * self._tolerance
 
     def _allow(self, excess: Floats, beyond_kw: Floats) -> None:
         self._allowance = excess.clip(0)

@@ -12,7 +12,8 @@ from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model import explain
 from mosaik_ev.optimization.model.around_start import AroundStart, Starts, merit
 from mosaik_ev.optimization.model.build import build
-from mosaik_ev.optimization.model.lexicographic import Lexicographic, NoPlanInTime, Outcome
+from mosaik_ev.optimization.model.lexicographic import Lexicographic, NoPlanInTime
+from mosaik_ev.optimization.model.outcome import Outcome
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.model.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport

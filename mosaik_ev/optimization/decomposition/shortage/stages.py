@@ -1,14 +1,21 @@
-"""Lexicographic optimisation: one search for each measure of shortage, and a last for the cost."""
+"""Lexicographic optimisation: one search for each measure of shortage, and a last for the cost.
+
+On a network, the last search prices the totals at their exchange rates instead of limiting them.
+"""
 
 from collections import Counter
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.optimization.accuracy import worst_share_tolerance
+from mosaik_ev.optimization.accuracy import (
+    TOLERANCE_IN_TRADE,
+    exchange_rates,
+    widest_shares,
+    worst_share_tolerance,
+)
 from mosaik_ev.optimization.decomposition.coordinator import Coordinator
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed, least_reactive
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
@@ -24,8 +31,9 @@ from mosaik_ev.optimization.decomposition.shortage.sentences import given_up
 from mosaik_ev.optimization.decomposition.shortage.top_up import topped_up
 from mosaik_ev.optimization.decomposition.shortfall import Held, Shortfall
 from mosaik_ev.optimization.decomposition.split import SplitProblem
-from mosaik_ev.optimization.decomposition.units import SIZE, BatteryTable
+from mosaik_ev.optimization.decomposition.units import SIZE, WEAR_IN, WEAR_OUT, BatteryTable
 from mosaik_ev.optimization.plan import UNFINISHED
+from mosaik_ev.scenario.prices import Prices
 
 _AIM = {Stage.WORST: 1e-4, Stage.TOTAL: 5e-4, Stage.KEEP: 1e-3}  # as a share of all needs
 _SHARE_OF_SHORTAGE = 0.02
@@ -36,11 +44,13 @@ _ALLOWANCE = 2  # what the later stages may add to a shortage, in units of its a
 # Each stage leaves a very thin feasible set, so each search may use a little more of the
 # verdict's tolerance than the one before. The search for the cost has its limits widened too.
 _TOLERATED = (0.02, 0.1, 0.2)
-_LOOSE_FOR_COST, _TOLERATED_FOR_COST = 0.6, 0.2
+_FOR_HELD_COST = 0.6, 0.2  # by how much they are widened, and what is tolerated beyond that
+_FOR_TRADED_COST = TOLERANCE_IN_TRADE, 0.06
 _LEAST_SCARCITY = 0.03  # of the mean
 _FAIR_LEVELS = 20
 _SETTLING_ROUNDS, _SETTLING_ROUND = 8, 12  # of iterations
 _NOTHING = 1e-7
+_TRADED = {Need.DRIVERS: Stage.TOTAL, Need.END_ENERGY: Stage.KEEP}
 
 
 class Shortage:
@@ -54,6 +64,9 @@ class Shortage:
         self._held: dict[Stage, Held] = {}
         self._bounds: dict[Stage, float] = {}
         self._causes: dict[Stage, str] = {}
+        wear_per_kwh = split.units.terms[:, [WEAR_IN, WEAR_OUT]].max(initial=0)
+        rates = exchange_rates(split.problem, float(wear_per_kwh))
+        self._rates = {_TRADED[need]: rate for need, rate in rates.items()}
         self._is_convex = True
         self._ending: Ending = "optimal"
 
@@ -62,13 +75,18 @@ class Shortage:
         split, requirements = self._split, self._requirements
         for need in Need:
             for stage in requirements.stages.get(need, ()):
+                if stage == Stage.KEEP and self._rates and self._held:
+                    continue  # it is traded, and no gap is stated for it
                 if self._most_missed[requirements.of_driver == (need is Need.DRIVERS)].any():
                     self._minimise(stage)
             if need is Need.DRIVERS:
                 shares = requirements.worst_shares(self._missed)
-                # The later stages' allowance must not come from a driver who is served in full.
-                self._most_missed[requirements.of_driver & (self._missed <= _NOTHING)] = 0
-        search, found = self._search(Stage.COST)
+                if not self._rates:
+                    self._keep_served()
+        if self._rates:
+            self._trade()
+        search, found = self._search(Stage.COST, split.problem.prices)
+        self._causes.setdefault(Stage.KEEP, self._cause(search))
         found = self._topped_up(found, search.coordinator, shares)
         missed = requirements.missed(split.units.energy(found.power_kw))
         bound = self._cost_bound(search.iteration, found, missed)
@@ -77,6 +95,33 @@ class Shortage:
         sentences = given_up(split.problem, requirements, missed, self._causes)
         least = self._bounds.get(Stage.WORST, 0.0), self._bounds.get(Stage.TOTAL, 0.0)
         return Result(search, self._ending, found, bound, self._is_convex, sentences, None, least)
+
+    @property
+    def _for_cost(self) -> tuple[float, float]:
+        return _FOR_TRADED_COST if self._rates and not self._held else _FOR_HELD_COST
+
+    def _keep_served(self) -> None:
+        """The later stages' allowance must not come from a driver who is served in full."""
+        self._most_missed[self._requirements.of_driver & (self._missed <= _NOTHING)] = 0
+
+    def _trade(self) -> None:
+        """Let the exchange rates take the place of the limits on the totals.
+
+        A demand charge or a rising price could outweigh a driver who can be served. So the totals
+        are then found without them, and held again.
+        """
+        prices, is_short, self._held = self._split.problem.prices, bool(self._held), {}
+        if not is_short or not (prices.demand.applies or prices.slope_per_kw):
+            return
+        self._search(Stage.COST, replace(prices, slope_per_kw=0, demand=prices.demand.free()))
+        self._keep_served()
+        for need, stage in _TRADED.items():
+            total = self._requirements.measure(stage, self._missed)
+            if total > _FINEST_SHARE_OF_NEED * self._need(stage):
+                allowance = _ALLOWANCE * self._aim(stage, total)
+                self._held[stage] = Held(total + allowance, allowance / 3)
+            else:
+                self._most_missed[self._requirements.of_driver == (need is Need.DRIVERS)] = 0
 
     def _topped_up(self, found: Candidate, coordinator: Coordinator, shares: Floats) -> Candidate:
         units = self._split.units
@@ -100,7 +145,7 @@ class Shortage:
                 Meter(split.problem.prices, split.hours),
                 last.coordinator.cuts,
             )
-            coordinator = split.coordinator(responses, meter, cuts, _LOOSE_FOR_COST)
+            coordinator = split.coordinator(responses, meter, cuts, self._for_cost[0])
             iteration = Iteration(responses, coordinator, split.price_scale)
             for _ in range(_SETTLING_ROUNDS):
                 iteration.advance(_SETTLING_ROUND, 0.0)
@@ -128,13 +173,9 @@ class Shortage:
     def _minimise(self, stage: Stage) -> None:
         """Minimise one measure, and constrain the later stages to stay near that minimum."""
         requirements, split = self._requirements, self._split
-        search, found = self._search(stage)
+        search, found = self._search(stage, free_energy(split.problem.prices))
         self._bounds[stage] = max(float(search.true_bound()), 0.0)
-        counts = Counter(limit.element for limit in binding_limits(search.coordinator))
-        names = " and ".join(name for name, _ in counts.most_common(2))
-        self._causes[stage] = f", held back by the limits of {names or 'the network'}"
-        if self._ending != "optimal":
-            self._causes[stage] = UNFINISHED
+        self._causes[stage] = self._cause(search)
         if found.value <= _FINEST_SHARE_OF_NEED * self._need(stage):  # nothing needs to be missed
             self._most_missed[requirements.of_driver != (stage == Stage.KEEP)] = 0
             return
@@ -145,8 +186,10 @@ class Shortage:
         allowance = _ALLOWANCE * self._allowed(stage, search.iteration, found.value)
         if stage == Stage.WORST:
             shares = requirements.worst_shares(self._missed)
-            tolerance = worst_share_tolerance(split.problem) * (shares > _FINEST_SHARE_OF_NEED)
-            shares += tolerance + allowance / requirements.needs.sum()
+            if worst_share_tolerance(split.problem):
+                shares = widest_shares(shares, found.value, search.bound)
+            else:
+                shares += allowance / requirements.needs.sum()
             most = np.minimum(self._most_missed, shares[requirements.rank] * requirements.need)
             self._most_missed = np.where(requirements.of_driver, most, self._most_missed)
         else:
@@ -155,10 +198,16 @@ class Shortage:
             served = requirements.worst_shares(self._missed * (self._missed > _NOTHING)) == 0
             self._most_missed[requirements.of_driver & served[requirements.rank]] = 0
 
-    def _search(self, stage: Stage) -> tuple[Search, Candidate]:
+    def _cause(self, search: Search) -> str:
+        if self._ending != "optimal":
+            return UNFINISHED
+        counts = Counter(limit.element for limit in binding_limits(search.coordinator))
+        names = " and ".join(name for name, _ in counts.most_common(2))
+        return f", held back by the limits of {names or 'the network'}"
+
+    def _search(self, stage: Stage, prices: Prices) -> tuple[Search, Candidate]:
         split, priced = self._split, stage == Stage.COST
         units = self._preconditioned(split.units.with_wear(priced))
-        prices = split.problem.prices if priced else free_energy(split.problem.prices)
         shortfall = Shortfall(
             units,
             split.network.cells,
@@ -166,18 +215,22 @@ class Shortage:
             self._most_missed,
             stage,
             dict(self._held),
+            self._rates if priced else {},
         )
         start_kw, cuts = shortfall.with_slacks(self._power_kw), self._before.cuts
         cuts = replace(cuts, multiplier=np.zeros(len(cuts.step)))
-        loose = _LOOSE_FOR_COST * priced
-        tolerated = _TOLERATED_FOR_COST if priced else _TOLERATED[len(self._bounds)]
+        loose, tolerated = self._for_cost if priced else (0.0, _TOLERATED[len(self._bounds)])
         with Responses(shortfall.units, shortfall.cells, start_kw, self._port_kw) as responses:
             coordinator = split.coordinator(responses, Meter(prices, split.hours), cuts, loose)
-            iteration = Iteration(
-                responses, coordinator, split.price_scale if priced else 1.0, shortfall
-            )
-            search = Search(iteration, partial(self._allowed, stage, iteration), tolerated)
-            search.check(start_kw, tolerated)
+            price_scale = self._rates.get(Stage.TOTAL, split.price_scale) if priced else 1.0
+            iteration = Iteration(responses, coordinator, price_scale, shortfall)
+
+            def allowed(value: float) -> float:
+                own = value - shortfall.penalty(responses.power_kw)
+                return self._allowed(stage, iteration, own)
+
+            search = Search(iteration, allowed, tolerated)
+            search.check(start_kw, _TOLERATED[-1] if priced else tolerated)
             ending = search.run(split.deadline + self._overtime_seconds * (not priced))
         if search.best is None:
             raise GaveUp("no plan within the limits was found")
@@ -188,7 +241,8 @@ class Shortage:
         self._power_kw = shortfall.without_slacks(search.best.power_kw)
         self._port_kw = search.best.point.power_kw
         self._is_convex &= search.is_convex
-        return search, replace(search.best, power_kw=self._power_kw)
+        value = search.best.value - shortfall.penalty(search.best.power_kw)
+        return search, Candidate(self._power_kw, search.best.point, value)
 
     def _preconditioned(self, units: BatteryTable) -> BatteryTable:
         """Give a battery that faces high congestion prices a small share of each correction.
@@ -209,8 +263,11 @@ class Shortage:
         widened = 2.0 ** (max(iteration.count - patience, 0) / _AIM_DOUBLES_EVERY)
         if stage == Stage.COST:
             return self._split.allowed(value) * min(widened, _WIDEST_COST_AIM)
+        return self._aim(stage, value, min(widened, _WIDEST_AIM))
+
+    def _aim(self, stage: Stage, value: float, widened: float = 1.0) -> float:
         need = self._need(stage)
-        aim = min(_AIM[stage] * need, _SHARE_OF_SHORTAGE * value) * min(widened, _WIDEST_AIM)
+        aim = min(_AIM[stage] * need, _SHARE_OF_SHORTAGE * value) * widened
         return max(aim, _FINEST_SHARE_OF_NEED * need)
 
     def _need(self, stage: Stage) -> float:
