@@ -4,6 +4,9 @@ Both take `load`, the complex power drawn at each node, and a first guess, both 
 and return voltages that are NaN for a point that they cannot solve.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy.sparse.linalg import splu
 
@@ -14,7 +17,7 @@ from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.jacobian import Jacobian
 from mosaik_ev.grid.network import KW_PER_MW
 
-_DENSE_NODES = 200  # up to here, multiplying by the inverse beats a sparse solve
+_DENSE_NODES = 64  # up to here, multiplying by the inverse beats a sparse solve
 # The nodes are ordered for little fill, and a feeder has no dense blocks to gain from.
 _AS_ORDERED = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 1}
 _NUMBERS_IN_CACHE = 60_000
@@ -35,7 +38,8 @@ class FixedPoint:
     def __init__(self, circuit: Circuit) -> None:
         self._free = free = circuit.free_count
         options = _AS_ORDERED if free > _DENSE_NODES else {}
-        self._factors = splu(circuit.admittance[:free, :free].tocsc(), **options)
+        self._admittance = circuit.admittance[:free, :free]
+        self._factors = splu(self._admittance.tocsc(), **options)
         self._inverse = None
         if free <= _DENSE_NODES:
             self._inverse = np.ascontiguousarray(self._factors.solve(np.eye(free, dtype=complex)).T)
@@ -105,7 +109,12 @@ class FixedPoint:
     def _drop_backwards(self, weights: Phasors) -> Phasors:
         if self._inverse is not None:
             return np.asarray(weights @ self._inverse.T)
-        return np.asarray(self._factors.solve(weights.T, "T").T)
+        return np.asarray(self._transposed_factors.solve(weights.T).T)
+
+    @cached_property
+    def _transposed_factors(self) -> Any:
+        """SuperLU's own transposed solve takes three times as long as a plain one."""
+        return splu(self._admittance.T.tocsc(), **_AS_ORDERED)
 
 
 def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) -> Phasors:
