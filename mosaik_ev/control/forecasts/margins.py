@@ -8,7 +8,7 @@ from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from mosaik_ev.control.forecasts.arrivals import RECENT_HOURS
 from mosaik_ev.control.forecasts.headroom import Headroom
@@ -136,7 +136,7 @@ class Margins:
         hours = min(until_h - self._seen_from_h, _REMEMBERED_HOURS)
         return (arrival_h < until_h) & (arrival_h >= until_h - hours), hours
 
-    def _newcomers(self, step: int, steps: int) -> tuple[Ints, csr_array, csr_array]:
+    def _newcomers(self, step: int, steps: int) -> tuple[Ints, csc_array, csc_array]:
         """Return the remembered sessions, and the mean and variance of their repeats' energy.
 
         Both are the coming steps' edges, and then all that is later, by those sessions.
@@ -158,12 +158,11 @@ class Margins:
         # A session's energy counts in the middle of its charging at full power.
         middle_h = need_kwh / sessions.max_charge_kw[rows].clip(1e-9) / 2
         at_h = np.vstack([ahead_h + _DAY_HOURS * days, again_h]) + middle_h
-        edge = (at_h / hours + 2).clip(0, steps + 1).astype(np.int64).ravel()
+        edge = (at_h / hours + 2).clip(0, steps + 1).astype(np.int64).T.ravel()
+        firsts = len(weight) * np.arange(len(rows) + 1)
 
-        column = np.tile(np.arange(len(rows)), len(weight))
-
-        def table(values: Floats) -> csr_array:
-            return csr_array((values.ravel(), (edge, column)), shape=(steps + 2, len(rows)))
+        def table(values: Floats) -> csc_array:
+            return csc_array((values.T.ravel(), edge, firsts), shape=(steps + 2, len(rows)))
 
         # The second term of the variance is the uncertainty of the rate itself.
         return rows, table(weight * need_kwh), table((weight + weight**2) * need_kwh**2)
@@ -186,27 +185,31 @@ class Margins:
 def _finish_h(fleet: Fleet, goal_kwh: Floats, headroom: Headroom, watched: Bools) -> Floats:
     """Return when least laxity first brings the `watched` sessions to their goals, or inf."""
     sessions, slots, hours = fleet.sessions, fleet.slots, fleet.step_hours
-    ready_h = sessions.ready_h
+    # What does not depend on the energy is worked out once, since a step has few values.
+    of_slot, use = slots.session, headroom.use[sessions.bus]
+    left_h, rank = sessions.ready_h[of_slot] - slots.step * hours, -sessions.priority[of_slot]
 
     def rule(slot: Ints, energy_kwh: Floats) -> Floats:
-        session, step = slots.session[slot], slots.step[slot[:1]].sum()
-        left_h = ready_h[session] - step * hours
-        spare_h = laxity_h(sessions, session, goal_kwh[session] - energy_kwh, left_h)
-        order = np.lexsort((spare_h, -sessions.priority[session]))
+        session = of_slot[slot]
+        spare_h = laxity_h(sessions, session, goal_kwh[session] - energy_kwh, left_h[slot])
+        order = np.lexsort((spare_h, rank[slot]))
         asked_kw = wanted_kw(fleet, slot, energy_kwh, goal_kwh)
-        shared = headroom.use[sessions.bus[session]], headroom.left_kw[step]
+        shared = use[session], headroom.left_kw[slots.step[slot[0]] if len(slot) else 0]
         return served_in_turn(fleet, slot, asked_kw, order, np.inf, fleet.station_max_kw, shared)
 
-    finish_h = np.full(len(sessions), np.inf)
-    is_linear = (sessions.min_power_kw == 0) & (sessions.taper_fall_per_kwh == 0)
+    power_kw, is_done, waits = np.zeros(len(slots)), np.zeros(len(slots), bool), watched.copy()
     for slot, delivery in Batteries(fleet).follow(rule, range(fleet.steps)):
-        session = slots.session[slot]
-        # The rest of the last step must not count, or a plan could move charging into it.
-        rests = (1 - delivery.power_kw / slots.charge_kw[slot].clip(1e-9)) * slots.share[slot]
-        rests *= is_linear[session] & (delivery.power_kw > 0)
-        at_h = (delivery.step + 1 - (rests - _ROUNDING_STEPS).clip(0)) * hours
-        done = delivery.after_kwh >= goal_kwh[session] - _DONE_KWH
-        np.minimum.at(finish_h, session[done], at_h[done])
-        if not np.isinf(finish_h[session[watched[session]]]).any():
+        session, power_kw[slot] = of_slot[slot], delivery.power_kw
+        is_done[slot] = done = delivery.after_kwh >= goal_kwh[session] - _DONE_KWH
+        waits[session[done]] = False
+        if not waits[session].any():
             break
+    slot = np.flatnonzero(is_done)
+    is_linear = (sessions.min_power_kw == 0) & (sessions.taper_fall_per_kwh == 0)
+    # The rest of the last step must not count, or a plan could move charging into it.
+    rests = (1 - power_kw[slot] / slots.charge_kw[slot].clip(1e-9)) * slots.share[slot]
+    rests *= is_linear[of_slot[slot]] & (power_kw[slot] > 0)
+    at_h = (slots.step[slot] + 1 - (rests - _ROUNDING_STEPS).clip(0)) * hours
+    finish_h = np.full(len(sessions), np.inf)
+    np.minimum.at(finish_h, of_slot[slot], at_h)
     return finish_h

@@ -77,7 +77,7 @@ class Profiles:
     @cached_property
     def _incidence(self) -> Any:
         shape = (int(self.bus.max(initial=-1)) + 1, len(self))
-        return sparse.csr_array((np.ones(len(self)), (self.bus, np.arange(len(self)))), shape)
+        return sparse.csc_array((np.ones(len(self)), self.bus, np.arange(len(self) + 1)), shape)
 
     def at_buses(self, values: Floats, bus_count: int) -> Floats:
         """Sum a table of steps by elements into one of steps by buses."""

@@ -80,12 +80,14 @@ def _nearest(network: PortNetwork, excess: Floats) -> Bools:
     A voltage limit counts only where no neighbouring bus is worse.
     """
     near = (excess > -_NEAR) & (network.most_kw > network.least_kw).any(axis=1, keepdims=True)
+    near &= ~network.is_on_power
+    if not near.any():
+        return near
     one, other = network.neighbours
-    is_ever_near = near[:, one].any(axis=0)
+    is_ever_near = np.asarray(near.any(axis=0))[one]
     one, other = one[is_ever_near], other[is_ever_near]
     step, pair = np.nonzero(near[:, one] & (excess[:, one] < excess[:, other]))
     near[step, one[pair]] = False
-    near &= ~network.is_on_power
     most = int(np.clip(excess.shape[1] // 40, _FEWEST_NEW, _MOST_NEW))
     crowded = np.flatnonzero(near.sum(axis=1) > most)
     if len(crowded):

@@ -61,8 +61,8 @@ class PortNetwork:
             self.least_kw -= kvar.reshape(self.shape)
         self.power_flow = power_flow_for(problem.network)
         self._idle = problem.base_points()
-        self._at_buses = sparse.csr_array(
-            (ports.kva_per_kw, (ports.bus, np.arange(len(ports)))),
+        self._at_buses = sparse.csc_array(
+            (ports.kva_per_kw, ports.bus, np.arange(len(ports) + 1)),
             (problem.network.bus_count, len(ports)),
         )
         every_station = np.arange(len(problem.fleet.station_max_kw))
