@@ -24,8 +24,9 @@ _OBJECTS_PER_COLLECTION = 50_000
 app = typer.Typer(
     name="mosaik-ev",
     help="Plan electric vehicle charging, simulate it in mosaik and check it by AC power flow.",
-    epilog="Exit status: 0 finished, 1 validate found a failure, 2 bad input, "
-    "3 a solver or simulator failed.",
+    epilog="To begin, try `mosaik-ev run feeder33 --open`. The exit status is 0 if the command "
+    "finished, 1 if validate found a failure, 2 for invalid input or unwritable output, 3 if a "
+    "solver or simulator failed, and 130 after Ctrl-C.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -92,7 +92,12 @@ def test_a_failed_line_and_the_buses_behind_it_are_drawn_dead(make_scenario):
         return [sum(x is not None for x in change["x"]) for change in changes]
 
     assert marked("No supply") == [0, 2, 0, 0]
-    assert marked("Open or dead") == [10, 14, 10, 10]  # the ends of five tie lines, and two more
+    assert marked("Open or de-energised") == [
+        10,
+        14,
+        10,
+        10,
+    ]  # the ends of five tie lines, and two more
 
 
 def test_an_island_shows_its_grid_forming_unit_and_the_load_that_it_sheds(make_scenario):
@@ -286,7 +291,7 @@ def test_a_line_behind_an_open_switch_is_drawn_open(make_scenario):
     results = world.run(scenario, "uncontrolled")
     opened = results.branches.query("open and in_service")
     assert opened["name"].tolist() == ["Line 6-7", "Line 11-4", "Line 14-8"]
-    assert len(traces(charts(results)["network"], "Open or dead")[0]["x"]) == 3 * 3
+    assert len(traces(charts(results)["network"], "Open or de-energised")[0]["x"]) == 3 * 3
 
 
 def test_a_step_in_which_several_phases_break_a_limit_counts_once(feeder):

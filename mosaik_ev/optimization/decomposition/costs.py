@@ -78,7 +78,7 @@ def _report(split: SplitProblem, result: Result) -> SolverReport:
     worst_share_gap, unmet_gap_kwh = _shortage_gaps(split, result)
     return SolverReport(
         path="decomposition",
-        reason="the batteries meet only through the network and the meter",
+        reason="only the network and the connection couple the batteries",
         solver="ADMM",
         status=status,
         objective=value * split.hours,
@@ -129,7 +129,7 @@ def _serve(split: SplitProblem, warm_start: Any, rules: Starts) -> Result:
         if ending == "time_limit" and rules.serve_everyone():
             return rules.in_place_of(search)
     if ending != "time_limit" and warm_start is None and _suits_general_path(split):
-        raise GaveUp("not everything can be had, and the problem is small enough to share exactly")
+        raise GaveUp("energy is short, and the problem is small enough to solve exactly")
     del search, responses, start_kw  # a large fleet's memory is needed again
     return Shortage(split, coordinator, OVERTIME_SECONDS).share_out()
 

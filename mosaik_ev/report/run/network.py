@@ -48,8 +48,8 @@ class Drawing(Layout):
         steps, frames = len(self._run.steps), len(self._run.frame_steps)
         return (
             self.scale_note
-            + "The slider starts at the tightest step; lost load counts as tight. " * (steps > 1)
-            + f"It offers {frames} of {steps:,} steps, the tightest of each stretch. "
+            + "The slider starts at the step nearest to a limit, or with lost load. " * (steps > 1)
+            + f"It offers {frames} of {steps:,} steps, the most critical of each interval. "
             * (frames < steps)
             + "Choose a bus or a branch to see its curve. "
             + "The lines have no real ratings, so no loading is shown."
@@ -86,7 +86,7 @@ class Drawing(Layout):
             (f"{half} to {most}{unit}", 3, "solid"),
             (f"{most} to {limit:g}{unit}", 4.5, "solid"),
             ("Overloaded", 6.5, "solid"),
-            ("Open or dead", 1, "dot"),
+            ("Open or de-energised", 1, "dot"),
         )
         for (name, width, dash), colour in zip(lines, _LEVEL_COLOURS, strict=True):
             line = {"color": colour, "width": width, "dash": dash}

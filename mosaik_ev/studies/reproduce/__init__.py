@@ -46,14 +46,29 @@ def reproduce(
     overrides: Mapping[str, Any] | None = None,
     announce: Callable[[str], object] = lambda title: None,
 ) -> Reproduction:
-    """Run the experiments of a shipped paper, or of a folder with a paper.toml.
+    """Run the experiments of a published study, and compare them with the paper.
 
-    `overrides` has scenario keys that begin with an experiment's name, such as
-    `{"days.monte_carlo.draws": 100}`. `announce` gets the title of each experiment as it begins.
+    Parameters
+    ----------
+    paper
+        The name of a shipped paper, or a folder with a paper.toml.
+    runner
+        A `Runner`. Without one, the runs stay in this process and are not saved.
+    quick
+        Whether to use fewer draws, points and generations.
+    vary
+        Whether to test the paper's claims with other values of the assumed inputs too.
+    overrides
+        Keys that begin with an experiment's name, as in `{"days.monte_carlo.draws": 100}`.
 
-    `quick` uses fewer draws, points and generations. `vary` also tests the claims under the paper's
-    variations of its assumed inputs. Returns a `Reproduction`, which compares the results with the
-    printed ones. Raises `InputError` if the paper's file is invalid.
+    Returns
+    -------
+    A `Study` whose tables show the computed results beside the published ones.
+
+    Raises
+    ------
+    InputError
+        If the paper is unknown, or its file is invalid.
     """
     paper = paper if isinstance(paper, Paper) else load_paper(paper)
     contents, parts = paper.contents, list_parts(paper, quick, overrides or {})
