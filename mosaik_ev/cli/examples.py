@@ -61,9 +61,10 @@ def init(
     files = [p for p in sorted(home.rglob("*")) if p.is_file() and "__pycache__" not in p.parts]
     _copy({source: folder / source.relative_to(home) for source in files})
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    command = "reproduce" if (home / "paper.toml").exists() else "run"
     console.print(
         plain(f"Copied {example} to {folder}. Edit {folder / 'scenario.toml'}, and then:\n")
-        + plain(f"  mosaik-ev run {join([str(folder)])}"),
+        + plain(f"  mosaik-ev {command} {join([str(folder)])}"),
         soft_wrap=True,
     )
 

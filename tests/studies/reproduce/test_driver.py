@@ -341,6 +341,11 @@ def test_a_scenario_is_refused_as_a_paper(tmp_path):
         reproduce(write_paper(tmp_path) / "scenario.toml")
 
 
+def test_a_copied_paper_is_to_be_reproduced(tmp_path):
+    ran = CliRunner().invoke(app, ["init", str(tmp_path / "copy"), "-e", "siting_sizing"])
+    assert "mosaik-ev reproduce" in ran.output
+
+
 def test_a_formula_that_omits_the_case_is_told_the_cases(study):
     day = {case: study.experiments[f"day/{case}"] for case in ("early", "late")}
     with pytest.raises(InputError, match="first name one of early, late"):
