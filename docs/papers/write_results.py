@@ -1,31 +1,30 @@
 """Write results into the papers' pages and the scoreboard: `python write_results.py FOLDER...`."""
 
-import math
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from mosaik_ev.studies.reproduce.paper import CASE, load_paper
 from mosaik_ev.studies.result import Study
 
 MARK = "<!-- The rest of this page is written by write_results.py. -->"
 BOARD = "<!-- write_results.py writes the scoreboard between these marks. -->"
 COUNTS = (
-    *("tested claims that come out", "the same, under variations"),
+    *("tested claims that hold", "under variations"),
     *("true by construction", "wall times", "exact figures within 0.1%"),
 )
 GROUPS = {
-    "tested": "The paper's claims",
+    "tested": "Tested claims",
     "construction": "Claims that hold by construction",
     "timing": "Claims about wall times",
-    "check": "Further checks",
+    "check": "Checks that the paper does not make",
 }
 
 
 def number(value: float) -> str:
-    if math.isnan(value):
-        return "not printed"
     return f"{value:,.2f}".removesuffix(".00") if abs(value) >= 100 else f"{round(value, 8):.5g}"
 
 
@@ -47,33 +46,51 @@ def grouped(study: Study) -> dict[str, list[Any]]:
     }
 
 
+def quantities(study: Study) -> Iterator[list[str]]:
+    """Yield a row for each quantity, with all of its cases."""
+    rows = study["comparison"].itertuples()
+    for quantity in load_paper(study.summary["name"]).contents.quantity:
+        cases = list(islice(rows, len(quantity.each_case())))
+        names = [quantity.name.replace(CASE, case) for case in quantity.each_case()]
+        if names != [row.quantity for row in cases]:
+            sys.exit(f"The results are older than the paper's file: {quantity.name} differs.")
+        published = "; ".join(number(row.published) for row in cases)
+        yield [
+            quantity.name.replace(CASE, "; ".join(quantity.cases)),
+            published if quantity.published is not None else "none",
+            "; ".join(number(row.computed) for row in cases),
+            quantity.basis,
+        ]
+
+
 def claims(study: Study) -> Iterator[str]:
-    for kind, rows in grouped(study).items():
-        heads = ["claim", "comes out", "computed"]
-        cells = [[row.claim, "yes" if row.holds else "**no**", row.computed] for row in rows]
+    groups = grouped(study)
+    place = {row.claim: n for n, row in enumerate(chain(*groups.values()), start=1)}
+    for kind, rows in groups.items():
+        heads = ["claim", "holds", "computed"]
+        cells = [
+            [f"{place[row.claim]}. {row.claim}", "yes" if row.holds else "**no**", row.computed]
+            for row in rows
+        ]
         is_varied = kind == "tested" and "variations" in study.tables
         if is_varied:
             heads.append("under variations")
             for line, row in zip(cells, rows, strict=True):
                 line.append(f"{row.variations_holding} of {row.variations}" * bool(row.variations))
         if rows:
-            yield f"## {GROUPS[kind]}"
+            yield f"### {GROUPS[kind]}"
             yield table(heads, cells)
-            yield bullets(f"**{row.claim}.** {row.reason}" for row in rows if not row.holds)
+            yield bullets(f"Claim {place[r.claim]} fails. {r.reason}" for r in rows if not r.holds)
         if is_varied:
-            yield "## Variations"
-            yield table(["variation", "claims that hold", "outcomes that change"], changes(study))
+            heads = ["variation", "claims that hold", "claims whose outcome changes"]
+            yield table(heads, changes(study, place))
 
 
-def changes(study: Study) -> Iterator[list[str]]:
+def changes(study: Study, place: dict[str, int]) -> Iterator[list[str]]:
     usual = study["orderings"].set_index("claim")["holds"]
     for title, rows in study["variations"].groupby("variation", sort=False):
-        changed = [
-            f"{row.claim}: {'yes' if row.holds else 'no'}."
-            for row in rows.itertuples()
-            if row.holds != usual[row.claim]
-        ]
-        yield [title, f"{rows['holds'].sum()} of {len(rows)}", " ".join(changed) or "none"]
+        changed = [str(place[r.claim]) for r in rows.itertuples() if r.holds != usual[r.claim]]
+        yield [title, f"{rows['holds'].sum()} of {len(rows)}", ", ".join(changed) or "none"]
 
 
 def write_scoreboard(study: Study, page: Path) -> None:
@@ -86,7 +103,7 @@ def write_scoreboard(study: Study, page: Path) -> None:
     agrees = list((exact["computed"] / exact["published"] - 1).abs() <= 1e-3)
     counts = [f"{sum(c)} of {len(c)}" * bool(c) for c in (tested, varied, built_in, timed, agrees)]
     extent = "**reduced**" if study.summary["settings"] else "full"
-    extent += "" if varied else ", with no variations"
+    extent += "" if varied else ", unvaried"
 
     index = page.with_name("index.md")
     before, board, after = index.read_text(encoding="utf-8").split(BOARD)
@@ -107,19 +124,13 @@ def paragraphs(study: Study) -> Iterator[str]:
     changed = "".join(f" --set {key}={value}" for key, value in summary["settings"].items())
     extent = "**Not the full study.** These are" if changed else "These are"
     changed += " --vary" * ("variations" in study.tables)
-    yield "## Published beside computed"
+    yield "## Results"
     yield f"{extent} the results of `mosaik-ev reproduce {summary['name']}{changed}`."
-    yield table(
-        ["quantity", "published", "computed", "basis"],
-        (
-            (row.quantity, number(row.published), number(row.computed), row.basis)
-            for row in study["comparison"].itertuples()
-        ),
-    )
+    yield table(["quantity", "published", "computed", "basis"], quantities(study))
     yield bullets(summary["remarks"])
     yield from claims(study)
     verdicts = list(study["verdicts"].fillna("").itertuples())
-    yield "## Verdicts in mosaik"
+    yield "### Verdicts in mosaik"
     passed, runs = study["verdicts"][["passed", "runs"]].sum()
     failing = [row for row in verdicts if row.passed < row.runs]
     yield f"Of {runs:,} simulated schedules, {passed:,} pass." + " These do not:" * bool(failing)
@@ -128,7 +139,6 @@ def paragraphs(study: Study) -> Iterator[str]:
             ["experiment", "pass", "failures"],
             ((row.experiment, f"{row.passed:,} of {row.runs:,}", row.failures) for row in failing),
         )
-    yield bullets(f"{row.experiment}: {row.finding}" for row in verdicts if row.finding)
 
 
 def write(folder: str) -> None:
