@@ -323,7 +323,7 @@ def _add(
         wiring.start_requests()
 
     recording = wiring.local["recorder"].recording
-    recording.solved_by = "theirs" if grid else "pandapower" if exact else "ours"
+    recording.solved_by = "theirs" if grid else "pandapower" if exact else recording.solved_by
     if unmeasured:
         listed = in_words(unmeasured[:3], len(unmeasured))
         recording.unmeasured.append(f"The loading of {listed}: the grid simulator gave none.")

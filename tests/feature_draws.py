@@ -162,6 +162,6 @@ def draw_operated_tables(seed, every_device=False):
         fleet["volt_watt"] = [[0.9, 0], [0.96, 1]]
     if is_dimmed:
         by_clock = {"windows": [["00:00", "02:00"]]}
-        on_violation = {"on_violation": True, "joint_floor": bool(rng.integers(2))}
-        tables["dimming"] = {"floor_kw": 0.45 * kw} | (by_clock, on_violation)[rng.integers(2)]
+        floor = {"floor_kw": 0.45 * kw, "joint_floor": bool(rng.integers(2))}
+        tables["dimming"] = floor | (by_clock, {"on_violation": True})[rng.integers(2)]
     return tables

@@ -29,6 +29,15 @@ class Dimmer:
 
     def __init__(self, dimming: Dimming, scenario: Scenario) -> None:
         self._floor_kw, self._floors = dimming.floor_kw, Floors(dimming, scenario)
+        self._on_violation, self._homes = dimming.on_violation, scenario.homes
+
+    def in_windows(self, now: StepContext, setpoints: Setpoints) -> Setpoints:
+        """Return the setpoints within each home's joint floor, if the step is in a window."""
+        if self._homes is None or not self._homes.is_dimmed[now.step]:
+            return setpoints
+        if np.isinf(cap_kw := self._floors.caps_kw(now, setpoints)).all():
+            return setpoints
+        return replace(_capped(setpoints, cap_kw), dimmed_kw=self._floor_kw)
 
     def react(
         self, now: StepContext, setpoints: Setpoints, measurement: Measurement, foreign: Floats
@@ -37,8 +46,7 @@ class Dimmer:
 
         `foreign` is the kW and kvar at each bus beyond the scenario's own devices.
         """
-        cap_kw = self._floors.caps_kw(now, setpoints)
-        if np.isinf(cap_kw).all():
+        if not self._on_violation or np.isinf(cap_kw := self._floors.caps_kw(now, setpoints)).all():
             return None
         selection = _Selection(now, setpoints, cap_kw, foreign)
         selection.reduce(measurement)
@@ -54,6 +62,16 @@ def within_unit_caps(setpoints: Setpoints) -> Setpoints:
         return setpoints
     power_kw = np.where(np.isfinite(cap_kw), np.fmin(asked.power_kw, cap_kw), asked.power_kw)
     return replace(setpoints, units=replace(asked, power_kw=power_kw))
+
+
+def _capped(given: Setpoints, cap_kw: Floats) -> Setpoints:
+    """Add the caps of the step's vehicles, and then of all units, to those that are given."""
+    caps = np.split(cap_kw, [len(given.session)])
+    vehicles, units = (
+        new if old is None else np.minimum(new, old)
+        for new, old in zip(caps, (given.vehicle_cap_kw, given.unit_cap_kw), strict=True)
+    )
+    return within_unit_caps(replace(given, vehicle_cap_kw=vehicles, unit_cap_kw=units))
 
 
 class _Selection:
@@ -75,13 +93,7 @@ class _Selection:
         self._flows = self._solve(self.dimmed)  # always that of the devices chosen so far
 
     def setpoints(self, dimmed: Bools) -> Setpoints:
-        given = self._given
-        caps = np.split(np.where(dimmed, self._cap_kw, np.inf), [len(given.session)])
-        vehicles, units = (
-            new if old is None else np.minimum(new, old)
-            for new, old in zip(caps, (given.vehicle_cap_kw, given.unit_cap_kw), strict=True)
-        )
-        return within_unit_caps(replace(given, vehicle_cap_kw=vehicles, unit_cap_kw=units))
+        return _capped(self._given, np.where(dimmed, self._cap_kw, np.inf))
 
     def reduce(self, measurement: Measurement) -> None:
         """Choose the devices, first those that harm no limit, and then any that an overload needs.

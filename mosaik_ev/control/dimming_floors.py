@@ -6,21 +6,10 @@ from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
+from mosaik_ev.scenario.homes import home_floors_kw
 from mosaik_ev.scenario.model import Dimming, Scenario
 
 _NOISE_KW = 1e-6
-
-
-def joint_floor_kw(floor_kw: float, devices: Ints, large_kw: Floats | float = 0.0) -> Floats:
-    """Return what homes with these numbers of devices under one energy manager keep in all.
-
-    It is floor + (n - 1) g floor, where the coincidence factor g falls from 0.8 for two devices
-    by 0.05 a device to 0.45. `large_kw`, the sum of the floors of a home's large heat pumps,
-    replaces the first term if it is higher.
-    """
-    coincidence = np.maximum(0.8 - 0.05 * (devices - 2), 0.45)
-    further_kw = (devices - 1).clip(0) * coincidence * floor_kw
-    return np.asarray(np.maximum(floor_kw, large_kw) + further_kw)
 
 
 class Floors:
@@ -29,7 +18,8 @@ class Floors:
     def __init__(self, dimming: Dimming, scenario: Scenario) -> None:
         self._floor_kw, self._scenario = dimming.floor_kw, scenario
         self._unit_kw = scenario.units.dimmed_kw(dimming.floor_kw)
-        self._home_kw = self._homes_kw() if dimming.joint_floor else None
+        devices = scenario.network, scenario.fleet.sessions, scenario.units
+        self._home_kw = home_floors_kw(dimming.floor_kw, *devices) if dimming.joint_floor else None
 
     def caps_kw(self, now: StepContext, setpoints: Setpoints) -> Floats:
         """Return the caps of the step's vehicles and then all units, as means over the step.
@@ -66,23 +56,6 @@ class Floors:
         return np.where(
             is_over & connected[bus] & (earlier_kw > cap_kw + _NOISE_KW), cap_kw, np.inf
         )
-
-    def _homes_kw(self) -> Floats:
-        """Return the joint floor of each bus. Its chargers are the most that are in use at once."""
-        scenario, floor_kw = self._scenario, self._floor_kw
-        sessions, count = scenario.fleet.sessions, scenario.network.bus_count
-        time_h = np.r_[sessions.plugged_h, sessions.departure_h]
-        bus, change = (
-            np.tile(scenario.network.whole_bus[sessions.bus], 2),
-            np.repeat([1, -1], len(sessions)),
-        )
-        change *= np.tile(sessions.plugged_h < sessions.departure_h, 2)
-        order, chargers = np.lexsort((change, time_h, bus)), np.zeros(count, dtype=np.int64)
-        np.maximum.at(chargers, bus[order], change[order].cumsum())
-        is_dimmable = np.isfinite(self._unit_kw)
-        unit_bus, unit_kw = scenario.units.bus[is_dimmable], self._unit_kw[is_dimmable]
-        large_kw = np.bincount(unit_bus, unit_kw * (unit_kw > floor_kw), count).astype(float)
-        return joint_floor_kw(floor_kw, chargers + np.bincount(unit_bus, minlength=count), large_kw)
 
 
 def _shared(home_kw: Floats, bus: Ints, wanted_kw: Floats, rank: Floats) -> Floats:

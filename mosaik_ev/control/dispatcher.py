@@ -62,7 +62,8 @@ class Dispatcher:
         self._no_request = UnitRequest.open(scenario)
         self.plant, self._islands_only = Plant(scenario), False
         dimming = scenario.dimming
-        self._dimmer = Dimmer(dimming, scenario) if dimming and dimming.on_violation else None
+        is_decided = dimming and (dimming.on_violation or scenario.homes)
+        self._dimmer = Dimmer(dimming, scenario) if dimming and is_decided else None
         self._measurement: Measurement | None = None
         self._is_measured_late = False
         self._open_step: _Step | None = None
@@ -102,6 +103,8 @@ class Dispatcher:
             offers = Offers.of(scenario, now, vehicle_kw, strategies.firm_kw, responds, given)
             order = Order(scenario, now, ControlVariables.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints)
+        if self._dimmer:
+            setpoints = self._dimmer.in_windows(now, setpoints)
         self._open_step = step = _Step(now, setpoints, order)
         if self._dimmer and late and late.violated and self._is_measured_late:
             others = np.zeros((2, len(now.zone)))
@@ -246,7 +249,9 @@ class Dispatcher:
         corrected = correction.setpoints(
             measurement, partial(strategies.has_planned, now), step.informed_kw
         )
-        return corrected and within_unit_caps(corrected)
+        if corrected and self._dimmer:
+            corrected = self._dimmer.in_windows(now, within_unit_caps(corrected))
+        return corrected
 
     def _dimmed(self, step: "_Step", measurement: Measurement) -> Setpoints | None:
         if not (self._dimmer and measurement.violated):

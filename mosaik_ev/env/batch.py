@@ -29,7 +29,7 @@ def can_batch(scenario: Scenario) -> bool:
         and not any(terms.strategy for terms in scenario.fleets)
         and not (scenario.outages or scenario.off_grid or scenario.has_local_controls)
         and not (scenario.dimming and scenario.dimming.on_violation)
-        and not unlisted(scenario)
+        and not (scenario.homes or unlisted(scenario))
     )
 
 

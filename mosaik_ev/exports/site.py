@@ -15,6 +15,7 @@ from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 
 _KW_PER_A = 0.2  # on one phase, at the lowest voltage that is usual
+_LOW_PU = 0.866  # that voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,11 @@ def _check(results: RunTables) -> None:
             "This run does not keep the connection's limit, and its charging profiles would not "
             "either. Export a run that does, such as one of `optimal`."
         )
+    if len(over := results.violations.query("unit == 'A'")):
+        raise InputError(
+            f"This run does not keep the current limit of {over['element'].iloc[0]}, and its "
+            "charging profiles would not either. Export a run that does, such as one of `optimal`."
+        )
     if sessions["plugged"].isna().all():
         raise InputError("No vehicle is plugged in during this run, so there is nothing to export.")
 
@@ -109,12 +115,17 @@ def _limits(
     """Return `Site.limit_kw` and `Site.weights`. No limit is below the plan's own mean."""
     inputs, steps = results.inputs, results.steps
     fleets = zip(inputs["fleets"], inputs["document"].get("fleet", []), strict=True)
-    factors = {terms["name"]: table.get("power_factor", 1.0) for terms, table in fleets}
+    tables = {terms["name"]: table for terms, table in fleets}
+    factors = {name: table.get("power_factor", 1.0) for name, table in tables.items()}
+    # With reactive power of its own, a charger's current is known only at the plan's own mean.
+    varies = sessions["fleet"].map(lambda name: bool({"volt_var", "reactive"} & {*tables[name]}))
+    vm_pu = steps["vm_min_pu"].to_numpy(float, na_value=np.nan)
+    vm_pu = np.fmin(vm_pu, 1.0 if results.summary["power_flow"] == "none" else _LOW_PU)
     shares = phase_shares(sessions["phases"].to_numpy(), sessions["first_phase"].to_numpy() - 1)
     per_phase = shares.T / sessions["fleet"].map(factors).to_numpy(float)
     limits: list[tuple[Floats, Floats]] = []
 
-    def add(weight: Floats, most_kw: float = 0.0, spare_kw: Floats | float = 0.0) -> None:
+    def add(weight: Floats, most_kw: Floats | float = 0.0, spare_kw: Floats | float = 0.0) -> None:
         mean_kw = np.bincount(slots["step"], weight[slots["row"]] * slots["mean_kw"], len(steps))
         limits.append((np.maximum(mean_kw + np.maximum(spare_kw, 0), most_kw), weight))
 
@@ -132,7 +143,7 @@ def _limits(
         if station["max_kw"] is not None:
             add(own, station["max_kw"])
         for weight in per_phase if station["phase_kva"] else ():
-            add(own * weight, station["phase_kva"])
+            add(own * weight, station["phase_kva"] * vm_pu * (not varies[own > 0].any()))
     limit_kw, weights = zip(*limits, strict=True)
     return np.array(limit_kw), sparse.csr_array(np.array(weights).T)
 
@@ -167,7 +178,8 @@ def _slots(
     # The results do not say how far dimming or an island limited each charger.
     is_capped = results.steps["outage"].to_numpy(bool)[step]
     if dimming := document.get("dimming"):
-        most_kw = np.minimum(most_kw, np.maximum(level_kw, dimming["floor_kw"]))
+        floor_kw = 0 if dimming.get("joint_floor") else dimming["floor_kw"]
+        most_kw = np.minimum(most_kw, np.maximum(level_kw, floor_kw))
     columns = {"row": plan["row"].to_numpy(), "step": step, "from_s": from_s, "until_s": until_s}
     slots = pd.DataFrame(columns | {"level_kw": level_kw, "most_kw": most_kw})
     slots["mean_kw"] = plan["power_kw"].to_numpy(float)

@@ -4,14 +4,12 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.core.errors import InputError
-from mosaik_ev.grid.circuit import bare_circuit
+from mosaik_ev.grid.circuit import bare_circuit, beyond_circuit
 from mosaik_ev.grid.dependent_loads import dependent_load, settle_loads
 from mosaik_ev.grid.flows import Controls, Differences, Flows, OperatingPoints, Phasors, Settled
 from mosaik_ev.grid.gradients import Adjoint, Requests, finite_differences
@@ -24,13 +22,6 @@ from mosaik_ev.grid.reference import Reference, laid_out, quietly
 from mosaik_ev.grid.settling import Settling, with_inverters
 from mosaik_ev.grid.topology import INTACT, Topology, find_zones, forming_units, live_buses
 
-# pandapower itself solves a network that has any other element in service.
-_ELEMENTS = (
-    *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward"),
-    *("ext_grid", "gen", "sgen", "load", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
-    *("controller", "protection"),  # controllers act around the power flow, and protection never
-    *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
-)
 _HELD_BYTES = 200_000_000  # of the power flows that are kept for different tap positions
 
 
@@ -60,7 +51,7 @@ class PowerFlow:
             self._unused_reference = cache(lambda: Reference(network, topology, init))
             with quietly():
                 self._circuit, self._order = read_circuit(net, self.zone, network.rated_switches)
-            self._beyond_circuit = _beyond_circuit(net)
+            self._beyond_circuit = beyond_circuit(net)
         self._exact = self._reference is not None and (
             exact or network.needs_pandapower or bool(self._beyond_circuit)
         )
@@ -238,12 +229,7 @@ class PowerFlow:
         network, is_held = self.network, points.controls and points.controls.is_held
         if network.controllers is None or is_held or self._reference is None:
             return False
-        if network.controllers.others and network.per_phase:
-            raise InputError(
-                f"{network.name} has {network.controllers.others}, which runs only in a balanced "
-                'power flow. Set grid.power_flow = "balanced", or grid.controllers = false'
-            )
-        return not network.per_phase and (self._exact or bool(network.controllers.others))
+        return bool(network.controllers.others) or (self._exact and not network.per_phase)
 
     def _controlled(self, point: OperatingPoints) -> Flows:
         """Solve one point with pandapower's own controllers, on a fresh copy of the network."""
@@ -251,22 +237,35 @@ class PowerFlow:
         controls = point.controls or Controls.saved(self.network.controllers.saved, 1)
         twin, reference = self._twin(), self._unused_reference().copy()
         twin._exact, twin._is_in_step, twin._reference = True, True, lambda: reference
+        twin._begin_step(reference, controls)
         solved: list[Flows] = []
 
         def has_flow() -> bool:
-            near = solved.pop() if solved else None
-            solved.append(with_inverters(lambda p, s: twin.solve_held(p, True, s), point, near))
+            solved.append(twin._solve_in_step(point, solved.pop() if solved else None))
             return bool(solved[0].converged[0])
 
         if (settled := reference.run_controllers(controls, has_flow)) is None:
             none = np.zeros(point.p_kw.shape, dtype=complex)
             still = Settled(controls.positions, none, none, controls.memory)
             return replace(solved[0].without(np.ones(1, dtype=bool)), settled=still)
-        flows = solved[0]
+        flows, settled = twin._end_step(reference, solved[0], settled)
         if flows.settled is not None:
             settled = replace(settled, slope_kva=flows.settled.slope_kva)
         losses_kw = flows.losses_kw - settled.moved_kva.real @ self._bus_zones
         return replace(flows, losses_kw=losses_kw, settled=settled)
+
+    def _begin_step(self, reference: Reference, controls: Controls) -> None:
+        """Prepare a twin for a step in which pandapower's controllers act on `reference`."""
+
+    def _solve_in_step(self, point: OperatingPoints, near: Flows | None) -> Flows:
+        return with_inverters(lambda p, s: self.solve_held(p, True, s), point, near)
+
+    def _end_step(
+        self, reference: Reference, flows: Flows, settled: Settled
+    ) -> tuple[Flows, Settled]:
+        """A controller may write a result after the last power flow, as `DmrControl` does."""
+        flows.loading_percent[0] = reference.loading_percent() + 0 * self._circuit.unmeasured
+        return flows, settled
 
     @cached_property
     def _fixed_point(self) -> FixedPoint:
@@ -368,7 +367,7 @@ class PowerFlow:
             return
         flows.converged[row] = True
         flows.vm_pu[row], flows.va_degree[row] = solution.vm_pu, solution.va_degree
-        flows.loading_percent[row] = solution.loading_percent + self._circuit.unmeasured
+        flows.loading_percent[row] = solution.loading_percent + 0 * self._circuit.unmeasured
         flows.exchange_kw[row] = solution.exchange_kw
         flows.exchange_kvar[row] = solution.exchange_kvar
         flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones
@@ -385,14 +384,3 @@ class PowerFlow:
                 0 if slope is None else slope
             )
         return None if slope is None else np.asarray(self._gather @ slope.T).T
-
-
-def _beyond_circuit(net: Any) -> str:
-    """What only pandapower can solve in this net; empty if there is nothing."""
-    for table, rows in net.items():
-        is_other = table not in _ELEMENTS and "in_service" in getattr(rows, "columns", ())
-        if is_other and rows.in_service.any():
-            return f"the network has an element of type {table}"
-    if net.user_pf_options.get("trafo_loading", "current") != "current":
-        return "the network rates its transformers by power"
-    return ""

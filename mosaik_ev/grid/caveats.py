@@ -11,10 +11,11 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools
 from mosaik_ev.core.listing import listed
-from mosaik_ev.grid.network import OwnElements, names_of, numbers_of, whole_number
+from mosaik_ev.grid.links import Links
+from mosaik_ev.grid.network import OwnElements, names_of, whole_number
+from mosaik_ev.grid.saved_limits import slack_limits
 from mosaik_ev.grid.taps import ignored_taps
 
-_OTHER_RATINGS = {"impedance": "sn_mva", "dcline": "max_p_mw"}
 _PV = re.compile(r"(?<![a-z])pva?(?![a-z])|solar|(ph|f)otovolt", re.IGNORECASE)
 _WIND_OR_WATER = re.compile(r"(?<![a-z])(wp|wt|wka|hydro)(?![a-z])|wind|wasserkraft", re.IGNORECASE)
 _CHARGER = re.compile(
@@ -42,8 +43,12 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
         for index, name in zip(net.bus.index, names_of(net.bus), strict=True)
         if whole_number(name) not in (None, index)
     ]
+    slacks, limits, is_plant = slack_limits(net)
     return _sentences(
         {
+            "A slack with a cost curve is a power plant, whose limits are not the connection's": (
+                np.array(slacks)[is_plant & np.isfinite(limits).any(axis=(1, 2))]
+            ),
             "Buses are named by other numbers than their indices": renumbered[:1],
             "Buses with no connection to the grid are left out": net.bus.index[
                 net.bus.in_service.to_numpy(bool) & ~supplied
@@ -57,8 +62,14 @@ def notes_about(net: Any, own: OwnElements, supplied: Bools) -> tuple[str, ...]:
 
 def unchecked_in(net: Any) -> tuple[str, ...]:
     """Return sentences on the elements that could be overloaded without failing the verdict."""
-    rated = [label for item in _OTHER_RATINGS.items() for label in _labels(net, *item)]
-    return _sentences({"The ratings of impedances and DC lines": rated})
+    unrated = net.impedance.drop(Links.of(net).impedance.index)
+    return _sentences(
+        {
+            "The loading of impedances, whose sn_mva is a rating only with a max_loading_percent": [
+                f"impedance {index}" for index in unrated.index[unrated.in_service.to_numpy(bool)]
+            ]
+        }
+    )
 
 
 def look_like_chargers(own: OwnElements) -> Bools:
@@ -82,13 +93,6 @@ def may_emit(own: OwnElements) -> Bools:
     return np.asarray(
         np.isin(own.table, ["sgen", "asymmetric_sgen", "gen"]) & (own.p_kw < 0) & ~is_clean
     )
-
-
-def _labels(net: Any, table: str, column: str) -> list[str]:
-    """The elements in use that have more than 0 in this column, which may be absent."""
-    rows = net[table]
-    in_use, values = rows.in_service.to_numpy(bool), numbers_of(rows, column)
-    return [f"{table} {index}" for index in rows.index[in_use & (values > 0)]]
 
 
 def _sentences(found: dict[str, Any]) -> tuple[str, ...]:

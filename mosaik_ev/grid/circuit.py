@@ -14,6 +14,14 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import Network
 
+# pandapower itself solves a network that has any other element in service.
+_ELEMENTS = (
+    *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "shunt", "ward", "xward"),
+    *("ext_grid", "gen", "sgen", "load", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
+    *("controller", "protection"),  # controllers act around the power flow, and protection never
+    *("bus_dc", "line_dc", "source_dc", "load_dc"),  # they act only through a converter
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
@@ -29,7 +37,7 @@ class Circuit:
     # Sparse [ends x branches, nodes]. A branch's loading is the largest |ends @ V| of its ends.
     ends: Any
     end_count: int
-    unmeasured: Floats  # per branch: NaN where de-energised or unrated, else 0
+    unmeasured: Floats  # per branch: NaN if de-energised or unrated, a dcline's loading, or 0
     line_ka_per_percent: Floats
 
     @property
@@ -61,3 +69,14 @@ def bare_circuit(network: Network, zone_of_bus: int | None, vm_pu: float) -> Cir
         unmeasured=np.full(branches, np.nan),
         line_ka_per_percent=np.full(lines, np.nan),
     )
+
+
+def beyond_circuit(net: Any) -> str:
+    """What only pandapower can solve in this net; empty if there is nothing."""
+    for table, rows in net.items():
+        is_other = table not in _ELEMENTS and "in_service" in getattr(rows, "columns", ())
+        if is_other and rows.in_service.any():
+            return f"the network has an element of type {table}"
+    if net.user_pf_options.get("trafo_loading", "current") != "current":
+        return "the network rates its transformers by power"
+    return ""

@@ -27,6 +27,7 @@ class Quantity(IntEnum):
     EXCHANGE_KVAR = 3  # of a zone, in kvar
     UNBALANCE = 4  # of a bus, in percent
     CURRENT = 5  # of a phase of the connection, in A
+    STATION_CURRENT = 6  # of a phase of a station, in A
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,7 @@ class Phases:
     loading_percent: Floats  # likewise, of each branch
     unbalance_percent: Floats  # per bus: negative- over positive-sequence voltage
     current_a: Floats  # per phase, at the connection
+    station_a: Floats  # with the three phases of each station in turn
 
     def select(self, rows: Ints | slice | int) -> "Phases":
         return Phases(*(values[rows] for values in vars(self).values()))

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.links import Links
 from mosaik_ev.grid.network import KW_PER_MW, numbers_of
 from mosaik_ev.grid.sequences import NEGATIVE, POSITIVE, ZERO, Sequences
 from mosaik_ev.grid.switches import WINDINGS, at_winding
@@ -53,6 +54,10 @@ def read_circuit(net: Any, zone: Ints, switches: Ints) -> tuple[Circuit, Ints]:
     currents = sparse.vstack(at_ends).tocsr()
     ends, energised, rated_ka = _branch_ends(net, switches, currents, number >= 0)
     ka_per_percent = np.where(energised, np.nan_to_num(rated_ka[0], nan=_UNRATED_KA) / 100, np.nan)
+    unmeasured = np.where(energised & np.isfinite(rated_ka).all(axis=0), 0.0, np.nan)
+    if len((links := Links.of(net)).dcline):
+        first = len(unmeasured) - len(switches) - len(links.line_dc) - len(links.dcline)
+        unmeasured[first : first + len(links.dcline)] = links.dcline_percent()
     circuit = Circuit(
         base_kw=base_mva * KW_PER_MW,
         admittance=sparse.csr_array(admittance)[order][:, order],
@@ -65,7 +70,7 @@ def read_circuit(net: Any, zone: Ints, switches: Ints) -> tuple[Circuit, Ints]:
         fixed_load=-gen_sum(PG),
         ends=ends[:, order],
         end_count=len(rated_ka),
-        unmeasured=np.where(energised & np.isfinite(rated_ka).all(axis=0), 0.0, np.nan),
+        unmeasured=unmeasured,
         line_ka_per_percent=ka_per_percent[: len(net.line)],
     )
     return circuit, order
@@ -146,7 +151,8 @@ def _elimination_order(admittance: Any, is_slack: Any) -> Ints:
 def _rated_ka(net: Any, switches: Ints) -> list[list[tuple[Ints, Ints | int, Floats]]]:
     """Return (rows of the branch matrix, end, rated kA) for three ends of each branch table.
 
-    Lines and two-winding transformers repeat an end. A three-winding transformer has three rows.
+    Lines and two-winding transformers repeat an end. A three-winding transformer has three rows,
+    and a DC line has the row -1.
     """
 
     def values(table: str, column: str) -> Floats:
@@ -159,6 +165,7 @@ def _rated_ka(net: Any, switches: Ints) -> list[list[tuple[Ints, Ints | int, Flo
     line = values("line", "max_i_ka") * values("line", "df") * values("line", "parallel")
     mva = values("trafo", "sn_mva") * values("trafo", "df") * values("trafo", "parallel")
     ratings: list[list[tuple[Ints, Ints | int, Floats]]] = []
+    links = Links.of(net)
     for winding, (end, side) in enumerate([(FROM, "hv"), (TO, "mv"), (TO, "lv")]):
         two_kv = values("trafo", "vn_hv_kv" if end == FROM else "vn_lv_kv")
         three = values("trafo3w", f"sn_{side}_mva") / values("trafo3w", f"vn_{side}_kv")
@@ -169,6 +176,11 @@ def _rated_ka(net: Any, switches: Ints) -> list[list[tuple[Ints, Ints | int, Flo
                 (rows("trafo3w", winding), end, three / np.sqrt(3)),
             ]
         )
+        if len(links.impedance):
+            own = rows("impedance")[net.impedance.index.get_indexer(links.impedance.index)]
+            ratings[-1].append((own, end, links.impedance_ka("from" if end == FROM else "to")))
+        if count := len(links.dcline) + len(links.line_dc):
+            ratings[-1].append((np.full(count, -1), end, np.ones(count)))
         if len(switches):
             ratings[-1].append(_switch_ends(net, switches, end))
     return ratings
@@ -214,14 +226,15 @@ def _branch_ends(
     row = np.concatenate([rows for rows, _, _ in ratings])
     end = np.concatenate([np.full(len(rows), end) for rows, end, _ in ratings])
     rated_ka = np.concatenate([rated for _, _, rated in ratings])
-    at = ppc["branch"][row, end].real.astype(int)
+    is_ac, at = row >= 0, np.zeros(len(row), dtype=np.int64)
+    at[is_ac] = ppc["branch"][row[is_ac], end[is_ac]].real
     rated_ka[~((rated_ka > 0) & (rated_ka < np.inf))] = np.nan
-    used = np.flatnonzero(in_use[row])
+    used = np.flatnonzero(np.append(in_use, False)[row])
     base_ka = ppc["baseMVA"] / (np.sqrt(3) * ppc["bus"][at[used], BASE_KV])
     source = (np.cumsum(in_use) - 1)[row[used]] + end[used] * in_use.sum()
     scale = sparse.csr_array(
         (100 * base_ka / np.nan_to_num(rated_ka[used], nan=_UNRATED_KA), (used, source)),
         (len(row), currents.shape[0]),
     )
-    energised = is_live[at].reshape(end_count, -1).all(axis=0)
+    energised = (is_live[at] | ~is_ac).reshape(end_count, -1).all(axis=0)
     return sparse.csr_array(scale @ currents), energised, rated_ka.reshape(end_count, -1)

@@ -12,6 +12,7 @@ from mosaik_ev.core.records import concatenated
 from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
 from mosaik_ev.grid.controllers import read_controllers
+from mosaik_ev.grid.links import Links
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
 from mosaik_ev.grid.switches import rated_switches
 from mosaik_ev.grid.topology import connected_parts, converters, forms_grid
@@ -56,12 +57,14 @@ def from_pandapower(net: Any, name: str, controlled: bool = True) -> Network:
     part = connected_parts(net)
     supplied = np.isin(part, part[connections])
     _refuse_dc_sources(net, name, supplied)
-    own = _own_elements(net, name)
+    own = own_elements(net, name)
     rated = rated_switches(net)
     switches = net.switch.iloc[rated].assign(in_service=True)
     # A switch of a line or transformer has both of its ends at its one bus.
     beyond = switches.element.where(switches.et == "b", switches.bus)
-    branches = {table: net[table] for table in BRANCH_TABLES} | {"switch": switches}
+    links = Links.of(net)
+    branches = {table: net[table] for table in BRANCH_TABLES} | links.tables | {"switch": switches}
+    starts, ends = (links.column(f"{end}_bus").astype(np.int64) for end in ("from", "to"))
     return Network(
         name=name,
         net=net,
@@ -76,12 +79,15 @@ def from_pandapower(net: Any, name: str, controlled: bool = True) -> Network:
         ),
         branch_names=np.concatenate([names_of(rows) for rows in branches.values()]),
         branch_from=_positions(
-            net, net.line.from_bus, net.trafo.hv_bus, net.trafo3w.hv_bus, switches.bus
+            net, net.line.from_bus, net.trafo.hv_bus, net.trafo3w.hv_bus, starts, switches.bus
         ),
-        branch_to=_positions(net, net.line.to_bus, net.trafo.lv_bus, net.trafo3w.lv_bus, beyond),
+        branch_to=_positions(
+            net, net.line.to_bus, net.trafo.lv_bus, net.trafo3w.lv_bus, ends, beyond
+        ),
         branch_in_service=np.concatenate(
             [rows.in_service.to_numpy(bool) for rows in branches.values()]
         ),
+        link_mva=links.column("rated_mva"),
         rated_switches=rated,
         own=own.select(supplied[own.bus]),
         coordinates=_coordinates(net),
@@ -126,7 +132,7 @@ def _refuse_dc_sources(net: Any, name: str, supplied: Bools) -> None:
         )
 
 
-def _own_elements(net: Any, name: str) -> OwnElements:
+def own_elements(net: Any, name: str) -> OwnElements:
     parts = [OwnElements()]
     for table in OWN_TABLES:
         rows = _running(net[table])

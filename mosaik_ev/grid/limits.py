@@ -20,6 +20,8 @@ VOLTAGE_TOLERANCE_PU = 1e-4
 RELATIVE_TOLERANCE = 1e-3
 EXCHANGE_TOLERANCE_KW = 0.01
 PHASE_NAMES = ("L1", "L2", "L3")
+# The failure that a violation is reported as, where that is not its own kind.
+FAILS_AS = {"current": "exchange", "reactive": "exchange", "station_current": "loading"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,14 @@ class Limits:
     max_export_kw: float = np.inf
     max_unbalance_percent: float = 2.0
     max_current_a: float = np.inf  # on each phase of the connection
-    per_phase: bool = False  # as the network is solved; only then do the two above apply
+    per_phase: bool = False  # as the network is solved; only then do those of phases apply
+    max_station_a: tuple[float, ...] = ()  # on each phase of each station that has terminals
+    max_import_kvar: float = np.inf
+    max_export_kvar: float = np.inf
+
+    @property
+    def limits_kvar(self) -> bool:
+        return min(self.max_import_kvar, self.max_export_kvar) < np.inf
 
 
 @dataclass(frozen=True)
@@ -64,9 +73,11 @@ class LimitKind:
 VOLTAGE = Measure("voltage", "vm_pu", Quantity.VOLTAGE, VOLTAGE_TOLERANCE_PU, 0.0)
 LOADING = Measure("loading", "loading_percent", Quantity.LOADING)
 EXCHANGE = Measure("exchange", "exchange_kw", Quantity.EXCHANGE, EXCHANGE_TOLERANCE_KW)
+REACTIVE = Measure("reactive", "exchange_kvar", Quantity.EXCHANGE_KVAR, EXCHANGE_TOLERANCE_KW)
 UNBALANCE = Measure("unbalance", "phases.unbalance_percent", Quantity.UNBALANCE)
 CURRENT = Measure("current", "current_a", Quantity.CURRENT)
-# Only the optimisers check a station. Beyond this tolerance, its chargers reduce their power.
+STATION_CURRENT = Measure("station_current", "station_a", Quantity.STATION_CURRENT)
+# Only the optimisers check a station's kW. Beyond this tolerance, its chargers reduce their power.
 STATION = Measure("station", "station_kw", None, 1e-4, 0.0)
 
 VM_MIN = LimitKind("vm_min", VOLTAGE, -1, phrase="the lower voltage limit at {}")
@@ -74,8 +85,11 @@ VM_MAX = LimitKind("vm_max", VOLTAGE, is_convex=False, phrase="the upper voltage
 RATING = LimitKind("loading", LOADING, phrase="the rating of {}")
 IMPORT = LimitKind("import", EXCHANGE, phrase="the import limit of {}")
 EXPORT = LimitKind("export", EXCHANGE, -1, is_convex=False, phrase="the export limit of {}")
+KVAR_IN = LimitKind("reactive", REACTIVE, phrase="the reactive limit of {}")
+KVAR_OUT = replace(KVAR_IN, sign=-1, is_convex=False)
 VOLTAGE_UNBALANCE = LimitKind("unbalance", UNBALANCE, phrase="the limit of unbalance at {}")
 FUSE = LimitKind("current", CURRENT, phrase="the current limit of {}")
+STATION_FUSE = LimitKind("station_current", STATION_CURRENT, phrase="the current limit of {}")
 STATION_IN = LimitKind("station", STATION, phrase="the limit of station {}")
 STATION_OUT = replace(STATION_IN, sign=-1)
 
@@ -84,8 +98,9 @@ STATION_OUT = replace(STATION_IN, sign=-1)
 class Violations:
     """A row per broken limit, in the order of the points.
 
-    `element` is a bus for "voltage" and "unbalance", a branch for "loading", zone 0 for "exchange"
-    and "current", and -1 for "not_converged". An export, and its limit, are negative.
+    `element` is a bus for "voltage" and "unbalance", a branch for "loading", zone 0 for "exchange",
+    "reactive" and "current", a station for "station_current", and -1 for "not_converged". An
+    export, and its limit, are negative.
     """
 
     point: Ints
@@ -144,9 +159,12 @@ class LimitTable:
             Quantity.VOLTAGE: buses,
             Quantity.LOADING: buses[network.branch_from] | buses[network.branch_to],
             Quantity.EXCHANGE: np.array([zone == MAIN_GRID]),
+            Quantity.EXCHANGE_KVAR: np.array([zone == MAIN_GRID]),
             Quantity.UNBALANCE: buses,
             Quantity.CURRENT: np.array([zone == MAIN_GRID]),
         }
+        if network.terminals is not None:
+            inside[Quantity.STATION_CURRENT] = buses[network.terminals.station_bus]
         kept = np.ones(len(self), dtype=bool)
         for quantity, is_inside in inside.items():
             rows = self.quantity == quantity
@@ -232,6 +250,9 @@ class LimitTable:
             return network.bus_label(self.place[row]) + phase
         if self.quantity[row] == Quantity.LOADING:
             return f"{network.branch_labels[self.place[row]]}{phase}"
+        if self.quantity[row] == Quantity.STATION_CURRENT and network.terminals:
+            bus = network.terminals.station_bus[self.place[row]]
+            return f"the station at {network.bus_label(bus)}{phase}"
         return f"the connection{phase}"
 
     @cached_property
@@ -253,10 +274,13 @@ def limit_table(limits: Limits, branch_count: int) -> LimitTable:
     table = plus(table, RATING, np.full(branch_count, limits.max_loading_percent))
     table = table.plus(IMPORT, np.array([limits.max_import_kw]))
     table = table.plus(EXPORT, np.array([-limits.max_export_kw]))
+    for kind, most_kvar in ((KVAR_IN, limits.max_import_kvar), (KVAR_OUT, limits.max_export_kvar)):
+        table = table.plus(kind, np.array([kind.sign * most_kvar]))
     if not limits.per_phase:
         return table
     unbalance = np.full(len(limits.vm_min_pu), limits.max_unbalance_percent)
-    return plus(table.plus(VOLTAGE_UNBALANCE, unbalance), FUSE, np.array([limits.max_current_a]))
+    table = plus(table.plus(VOLTAGE_UNBALANCE, unbalance), FUSE, np.array([limits.max_current_a]))
+    return plus(table, STATION_FUSE, np.array(limits.max_station_a))
 
 
 def or_no_limit(limit: float | None) -> float:

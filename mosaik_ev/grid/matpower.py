@@ -19,6 +19,7 @@ _WIDTHS = {"bus": 13, "gen": 10, "branch": 11}
 
 def read_matpower(file: Path) -> Any:
     """Bus N gets the index N - 1, as with pandapower's `from_mpc`, and the name "N"."""
+    from pandapower import create_poly_cost
     from pandapower.converter.pypower.from_ppc import from_ppc
 
     if file.suffix.lower() == ".mat":
@@ -45,9 +46,12 @@ def read_matpower(file: Path) -> Any:
     bus[:, _BUS_I] -= 1
     gen[:, _GEN_BUS] -= 1
     branch[:, [_FROM, _TO]] -= 1
-    return from_ppc(
+    net = from_ppc(
         {"baseMVA": base_mva, "bus": bus, "gen": gen, "branch": branch, "bus_name": names}
     )
+    for index in net.ext_grid.index:  # a power plant, whose limits are not those of a connection
+        create_poly_cost(net, index, "ext_grid", 0.0)
+    return net
 
 
 def _read_binary(file: Path) -> dict[str, Any]:

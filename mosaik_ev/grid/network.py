@@ -79,7 +79,9 @@ class Terminals:
     network: "Network"
     bus: Ints
     share: Floats  # [terminals, phases]
-    codes: tuple[int, ...]  # a number for each one's bus and phases
+    codes: tuple[int, ...]  # a number for each one's bus, phases and station
+    station: Ints  # the station whose current it counts towards, or -1
+    station_bus: Ints  # per station, up to the last that has a terminal
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,8 @@ class Network:
     """Buses are positions in `net.bus`. `net` is shared between users: never change it.
 
     A network that is solved per phase has *terminals* as further buses. Each stands for one or two
-    phases of a bus, so that a device's bus says all about where its power flows.
+    phases of a bus, so that a device's bus says all about where its power flows. A station with a
+    limit in amperes has terminals of its own, also for three phases.
     """
 
     name: str
@@ -102,6 +105,7 @@ class Network:
     branch_from: Ints = field(default_factory=_no_ints)
     branch_to: Ints = field(default_factory=_no_ints)
     branch_in_service: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
+    link_mva: Floats = field(default_factory=lambda: np.empty(0))  # the ratings of its `Links`
     rated_switches: Ints = field(default_factory=_no_ints)  # the last branches, in net.switch
     own: OwnElements = field(default_factory=OwnElements)
     own_profiles: OwnProfiles | None = None
@@ -197,6 +201,7 @@ class Network:
             line_mva,
             net.trafo.sn_mva,
             net.trafo3w.sn_hv_mva,
+            self.link_mva,
             np.sqrt(3) * switch_kv * switch_ka,
         )
         mva = np.concatenate([np.asarray(rating, dtype=float) for rating in ratings])

@@ -57,7 +57,7 @@ def obstacle(network: Network) -> str:
     # Elsewhere no zero-sequence current flows, so the vector group does not matter.
     trafos = net.trafo[net.trafo.in_service.to_numpy(bool)]
     lv_kv = net.bus.vn_kv[trafos.lv_bus].to_numpy(float)
-    matters = np.isin(lv_kv, network.vn_kv[network.whole.bus_count :])
+    matters = np.isin(lv_kv, network.vn_kv[~network.phase_share.all(axis=1)])
     if len(other := trafos.index[matters & ~np.isin(_groups(trafos), [*_VECTOR_GROUPS, ""])]):
         return f"the vector_group of trafo {listed(other)} is none of Dyn, YNyn and Yzn"
     return ""

@@ -13,13 +13,24 @@ from scipy import sparse
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.balanced import PowerFlow
 from mosaik_ev.grid.dependent_loads import dependent_load
-from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Phases, Phasors, Quantity
+from mosaik_ev.grid.flows import (
+    Controls,
+    Differences,
+    Flows,
+    OperatingPoints,
+    Phases,
+    Phasors,
+    Quantity,
+    Settled,
+)
 from mosaik_ev.grid.internals import read_sequences, sequence_voltages, with_new_taps_per_phase
 from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.phase_control import PhaseStep
 from mosaik_ev.grid.phase_reference import PhaseReference, laid_out_per_phase
 from mosaik_ev.grid.phase_solver import PhaseSolver, UnsupportedShift
-from mosaik_ev.grid.reference import quietly
+from mosaik_ev.grid.reference import Reference, quietly
 from mosaik_ev.grid.sequences import BASE_KW, NEGATIVE, POSITIVE, TO_PHASES, TO_SEQUENCES, Sequences
+from mosaik_ev.grid.station_currents import StationCurrents
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology
 
 _CELLS_PER_BATCH = 50_000
@@ -36,6 +47,8 @@ class PhaseFlow(PowerFlow):
     In `gradients`, the element of a voltage, a loading or a current is 3 x its place + the phase.
     """
 
+    _step: PhaseStep | None = None  # while pandapower's controllers run
+
     def __init__(self, network: Network, topology: Topology = INTACT, exact: bool = False) -> None:
         super().__init__(network.whole, topology, exact or network.needs_pandapower)
         circuit, bus = self._circuit, network.whole_bus
@@ -46,6 +59,7 @@ class PhaseFlow(PowerFlow):
         slack_kv[self._node] = network.vn_kv
         on_main = circuit.slack_zone == MAIN_GRID
         self._slack_a = on_main * BASE_KW * np.sqrt(3) / slack_kv[circuit.free_count : -1]
+        self._stations = StationCurrents(network)
         self._solver: PhaseSolver | None = None
         if self._reference is None:
             none = np.zeros((3, circuit.node_count), dtype=complex)
@@ -87,6 +101,8 @@ class PhaseFlow(PowerFlow):
     def method(self) -> str:
         if self._reference is None:
             return super().method
+        if self.network.controllers and self.network.controllers.others:
+            return f"pandapower per phase: the network has {self.network.controllers.others}"
         if self._solver is None:
             return "pandapower per phase: no vector group has a transformer's phase shift"
         return "pandapower per phase: asked for" if self._exact else "power-grid-model per phase"
@@ -124,6 +140,13 @@ class PhaseFlow(PowerFlow):
         self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
     ) -> Phasors:
         """Return the gradients as `dP + j dQ`, with every load's power held."""
+        if (own := quantity == Quantity.STATION_CURRENT).any():
+            quantity, at_bus = np.where(own, Quantity.VOLTAGE, quantity), element.copy()
+            at_bus[own] = self._stations.voltage[element[own]]
+            found = self._slopes(flows, point, quantity, at_bus, buses)
+            own &= flows.converged[point]
+            found[own] = self._stations.slopes(flows, point[own], element[own], buses, found[own])
+            return found
         nodes, solved = self._circuit.node_count, flows.converged[point]
         slopes = np.full((len(point), len(buses)), complex(np.nan, np.nan))
         slopes[solved] = 0
@@ -174,6 +197,25 @@ class PhaseFlow(PowerFlow):
     def _phase_reference(self) -> PhaseReference:
         return PhaseReference(self.network.whole, self.topology)
 
+    def _begin_step(self, reference: Reference, controls: Controls) -> None:
+        self._phase_reference = phases = PhaseReference(self.network.whole, self.topology)
+        self._step = PhaseStep(self.network, reference, phases, controls)
+
+    def _solve_in_step(self, point: OperatingPoints, near: Flows | None) -> Flows:
+        assert self._step is not None
+        self._step.take_changes()
+        if (flows := super()._solve_in_step(point, near)).converged[0]:
+            self._step.show(flows)
+        return flows
+
+    def _end_step(
+        self, reference: Reference, flows: Flows, settled: Settled
+    ) -> tuple[Flows, Settled]:
+        assert self._step is not None
+        moved_kva = np.zeros(flows.points.p_kw.shape, dtype=complex)
+        moved_kva[0, : len(self._step.moved_kva)] = self._step.moved_kva.sum(axis=1)
+        return flows, replace(settled, moved_kva=moved_kva)
+
     def _load(self, kva: Phasors) -> Phasors:
         return np.asarray(self._to_nodes @ kva.T).T.reshape(len(kva), self._circuit.node_count, 3)
 
@@ -207,9 +249,15 @@ class PhaseFlow(PowerFlow):
             whole = self.network.whole.bus_count
             at_buses = _by_phase(self.network, self.network.whole_bus, whole) @ kva[row]
             vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
-            if found := self._phase_reference.solve(at_buses.reshape(whole, 3), vm_pu):
+            moved_kva = 0 if self._step is None else self._step.moved_kva
+            if found := self._phase_reference.solve(at_buses.reshape(whole, 3) + moved_kva, vm_pu):
                 theirs[row] = found
                 voltage[row] = sequence_voltages(self._phase_reference.net, self._order) @ TO_PHASES
+        if self._step is not None and theirs:  # the controllers have changed loads and admittances
+            live = circuit.node >= 0
+            np.add.at(load[0], circuit.node[live], self._step.moved_kva[live] / BASE_KW)
+            self._read(self._phase_reference.net)
+            vars(self).pop("_slack_admittance", None)
         return self._measure(points, load, voltage, theirs)
 
     def _measure(
@@ -235,7 +283,8 @@ class PhaseFlow(PowerFlow):
             for ours, table in zip((vm_pu, loading, unbalance), tables, strict=True):
                 np.copyto(ours[row], table, where=np.isfinite(table + ours[row]))
         current_a = self._slack_a @ np.abs(source / voltage[:, free:]) + unknown[:, 0]
-        flat = (values.reshape(count, 3 * values.shape[1]) for values in (vm_pu, loading))
+        each_pu, each_percent = (v.reshape(count, 3 * v.shape[1]) for v in (vm_pu, loading))
+        station_a = self._stations.currents_a(points, each_pu)
         return Flows(
             converged=converged,
             vm_pu=np.einsum("pbf,bf->pb", vm_pu[:, bus], self.network.phase_share),
@@ -248,7 +297,7 @@ class PhaseFlow(PowerFlow):
             live=self.live,
             points=points,
             node_voltage=voltage.reshape(count, 3 * circuit.node_count),
-            phases=Phases(next(flat), next(flat), unbalance, current_a),
+            phases=Phases(each_pu, each_percent, unbalance, current_a, station_a),
         )
 
     def _slack_currents(self, voltage: Phasors) -> Phasors:

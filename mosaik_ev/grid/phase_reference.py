@@ -59,6 +59,16 @@ class PhaseReference:
         self._main, self._busbar = _on_main_grid(net, network, topology), busbars(net)
         self._saved_vm_pu = net.ext_grid.vm_pu.to_numpy(float)
 
+    def take_settings(self, controlled: Any) -> None:
+        """Take the taps, shunts, impedances and source voltages of another copy of the net."""
+        with quietly():
+            for table in ("line", "trafo", "shunt"):
+                self.net[table].update(controlled[table].select_dtypes("number"))
+        self.net.shunt["in_service"] = controlled.shunt.in_service
+        set_pu = controlled.ext_grid.groupby("bus").vm_pu.first()
+        sources = self.net.ext_grid
+        self._saved_vm_pu = sources.bus.map(set_pu).fillna(sources.vm_pu).to_numpy(float)
+
     def solve(self, kva: Phasors, slack_vm_pu: float | None) -> tuple[Floats, ...] | None:
         """Solve the total consumption, [buses, phases]. Return None if there is no solution.
 
@@ -80,7 +90,8 @@ class PhaseReference:
         switches = [switch_loading_percent(net, self._network.rated_switches, p) for p in PHASES]
         tables = net.res_line_3ph, net.res_trafo_3ph
         loading = [_by_phase(rows, "loading_{}_percent") for rows in tables]
-        none = np.full((len(net.trafo3w), 3), np.nan)
+        others = self._network.branch_count - len(switches[0]) - sum(map(len, loading))
+        none = np.full((others, 3), np.nan)
         unbalance = net.res_bus_3ph.unbalance_percent.to_numpy(float)
         return vm_pu, np.concatenate([*loading, none, np.column_stack(switches)]), unbalance
 

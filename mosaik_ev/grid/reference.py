@@ -21,6 +21,7 @@ from mosaik_ev.grid.capability import (
 )
 from mosaik_ev.grid.flows import Controls, Settled
 from mosaik_ev.grid.inventory import KEPT_OPTIONS
+from mosaik_ev.grid.links import Links
 from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network
 from mosaik_ev.grid.reference_control import ControlledStep
 from mosaik_ev.grid.reference_net import untouched_copy, write_profiles
@@ -199,17 +200,22 @@ class Reference:
             solved = self._solve_from_limits(p_kw, q_kvar, slack_vm_pu)
         if not solved:
             return None
-        loading = np.concatenate(
-            [net[f"res_{table}"].loading_percent.to_numpy(float) for table in BRANCH_TABLES]
-            + [switch_loading_percent(net, self._rated_switches)]
-        )
         return Solution(
             vm_pu=net.res_bus.vm_pu.to_numpy(float),
             va_degree=net.res_bus.va_degree.to_numpy(float),
-            loading_percent=np.where(np.isfinite(loading), loading, np.nan),
+            loading_percent=self.loading_percent(),
             exchange_kw=self._exchange("p_mw"),
             exchange_kvar=self._exchange("q_mvar"),
         )
+
+    def loading_percent(self) -> Floats:
+        """Return each branch's loading, as the result tables have it now."""
+        net = self.net
+        loading = np.concatenate(
+            [net[f"res_{table}"].loading_percent.to_numpy(float) for table in BRANCH_TABLES]
+            + [Links.of(net).loading_percent(), switch_loading_percent(net, self._rated_switches)]
+        )
+        return np.where(np.isfinite(loading), loading, np.nan)
 
     def _converges(self, enforce_q_lims: bool = True) -> bool:
         from pandapower.auxiliary import LoadflowNotConverged

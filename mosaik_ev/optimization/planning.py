@@ -97,7 +97,7 @@ def _pooled(problem: Problem, reason: str) -> Plan | None:
     if problem.dispatch.path == "auto" and slots <= accuracy.SMALL_SLOTS:
         return None
     units = problem.units  # the model plans them itself, whatever their fields
-    if unlisted(replace(problem, units=units.select(units.bus < 0))):
+    if problem.homes or unlisted(replace(problem, units=units.select(units.bus < 0))):
         return None
     from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
 

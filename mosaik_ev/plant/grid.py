@@ -38,6 +38,7 @@ class GridOutput:
     positions: Floats | None = None  # of the network's controllers
     moved_kw: float = 0.0  # what they made its own elements consume beyond `p_kw`
     inverters: Inverters | None = None
+    import_kvar: float = 0.0
 
     @classmethod
     def of(
@@ -65,6 +66,7 @@ class GridOutput:
             if flows.settled
             else 0.0,
             inverters=points.inverters and points.inverters.select(0),
+            import_kvar=float(exchange.q_kvar[0]),
         )
 
 
@@ -138,4 +140,5 @@ def measure(step: int, flows: Flows, limits: Limits) -> Measurement:
         flows.phases and flows.phases.select(0),
         positions_of(flows),
         response,
+        flows.exchange_kvar[0] if limits.limits_kvar else None,
     )

@@ -105,6 +105,7 @@ class Measurement:
     phases: Phases | None = None
     positions: Floats | None = None  # in which the network's controllers came to rest
     response: Floats | None = None  # the kW and kvar per bus that inverters' curves have added
+    exchange_kvar: Floats | None = None  # per zone, where it has a limit
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.grid.links import Links
 from mosaik_ev.grid.network import Network, names_of
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.assets.branches import branch_figures
@@ -218,9 +219,10 @@ def _links(network: Network) -> Iterator[tuple[str, str, int, int, bool]]:
     net = network.net
     unmeasured = net.switch.drop(net.switch.index[network.rated_switches])
     couplers = unmeasured[unmeasured.et == "b"].assign(in_service=True)
+    unrated = net.impedance.drop(Links.of(net).impedance.index)
     for label, rows, columns in (
         ("switch {}", couplers, ["bus", "element", "in_service"]),
-        ("impedance {}", net.impedance, ["from_bus", "to_bus", "in_service"]),
+        ("impedance {}", unrated, ["from_bus", "to_bus", "in_service"]),
         ("trafo3w {} mv", net.trafo3w, ["hv_bus", "mv_bus", "in_service"]),
     ):
         for name, (index, *link) in zip(names_of(rows), rows[columns].itertuples(), strict=True):

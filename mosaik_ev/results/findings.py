@@ -135,6 +135,9 @@ def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[
         listed = in_words(list(network.branch_labels[unrated][:_NAMED]), int(unrated.sum()))
         sentences.append(f"The loading of {listed}: no rating is given, or it is never energised.")
     sentences += network.unchecked
+    limits = recording.scenario.limits
+    if recording.solved_by == "theirs" and limits.limits_kvar:
+        sentences.append("The slack's reactive limits: another simulator solves the network.")
     if not network.per_phase and (causes := asymmetry(recording.scenario)):
         sentences.append(
             f"Each phase and the unbalance: the power flow is balanced, despite {causes}."
@@ -200,7 +203,7 @@ def _violation(row: Any, steps: str) -> str:
         f"{value} A on phase {row.phase} against {limit} A."
         if row.unit == "A"
         else f"The connection is over its limit in {steps}. The worst is at {when}, with an "
-        f"{'import' if row.value > 0 else 'export'} of {value} kW against {limit} kW.",
+        f"{'import' if row.value > 0 else 'export'} of {value} {row.unit} against {limit} kW.",
         "reserve": f"The reserve falls short in {steps}. The worst is at {when}, "
         f"with {row.value:,.1f} kW of the {limit} kW required.",
         "setpoint": f"A setpoint could not be followed in {steps}. The worst is {place} at {when}: "

@@ -210,16 +210,16 @@ def recorded_flows(recording: Recording, span: range) -> Iterator[tuple[Topology
     for which in np.unique(number):
         topology, rows = topologies[which], np.flatnonzero(number == which)
         zone, converged = find_zones(network, topology), recording.converged[own][rows]
-        exchange_kw = np.full((len(rows), zone.max() + 1), np.nan)
+        exchange_kw, exchange_kvar, unrecorded = np.full((3, len(rows), zone.max() + 1), np.nan)
         exchange_kw[converged, 0] = recording.import_kw[own][rows][converged]
-        unrecorded = np.full(exchange_kw.shape, np.nan)
+        exchange_kvar[converged, 0] = recording.import_kvar[own][rows][converged]
         flows = Flows(
             converged=converged,
             vm_pu=vm_pu[rows],
             va_degree=np.full((len(rows), network.bus_count), np.nan),
             loading_percent=loading[rows],
             exchange_kw=exchange_kw,
-            exchange_kvar=unrecorded,
+            exchange_kvar=exchange_kvar,
             losses_kw=unrecorded,
             zone=zone,
             live=live_buses(network, topology),

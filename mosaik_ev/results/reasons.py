@@ -19,6 +19,8 @@ _BINDING = {
     "import": "the connection's import limit",
     "unbalance": "the limit of unbalance at {}",
     "current": "the connection's current limit",
+    "reactive": "the connection's reactive limit",
+    "station_current": "the current limit of {}",
 }
 
 
@@ -155,4 +157,10 @@ def _station_full(recording: Recording) -> Bools:
         cell = slots.step * len(limit_kw) + station % len(limit_kw)
         drawn_kva = np.bincount(cell, weight * recording.vehicle_kw)[cell]
         full |= (weight > 0) & (drawn_kva >= np.append(phase_kva, np.inf)[station] * _AT_LIMIT)
+    most_a = np.array(scenario.limits.max_station_a)
+    if len(most_a) and (phases := recording.phases(range(scenario.clock.steps))):
+        is_full = phases.station_a.reshape(-1, len(most_a), 3) >= most_a[:, None] * _AT_LIMIT
+        sessions, own = scenario.fleet.sessions, (station >= 0) & (station < len(most_a))
+        uses = scenario.network.phase_share[sessions.bus[slots.session[own]]] > 0
+        full[own] |= (is_full[slots.step[own], station[own]] & uses).any(axis=1)
     return np.asarray(full)

@@ -43,7 +43,9 @@ class Recording:
         self.log = Log.of(scenario)
         self.steps_done = 0
         self.left_alone = False  # every vehicle charged uncontrolled, and nothing limited it
-        self.solved_by = "ours"  # or "pandapower" in every step, or "theirs": another simulator
+        # "ours", or "pandapower" in every step, or "theirs": another simulator
+        controllers = scenario.network.controllers
+        self.solved_by = "pandapower" if controllers and controllers.others else "ours"
         self.overruled_by: Differences | None = None  # the recheck that led to `solve_again`
         self.foreseen_foreign_kw: Floats | float = 0.0
         self.live: Floats | None = None  # the live prices and limits, if they differ from the input
@@ -69,7 +71,7 @@ class Recording:
 
         self.load_kw, self.feed_in_kw, self.foreign_kw = np.zeros((3, steps))
         self.lost_ordinary_kw, self.lost_critical_kw = np.zeros((2, steps))
-        self.import_kw, self.losses_kw = np.zeros((2, steps))
+        self.import_kw, self.import_kvar, self.losses_kw = np.zeros((3, steps))
         self.converged: Bools = np.zeros(steps, dtype=bool)
         self.topologies: dict[Topology, int] = {INTACT: 0}
         self.topology_number: Ints = np.zeros(steps, dtype=np.int64)
@@ -144,6 +146,7 @@ class Recording:
             self.positions[steps.start + 1 : steps.stop + 1] = settled.positions
         lossless_kw = points.p_kw[:, flows.live].sum(axis=1)
         self.import_kw[rows] = np.where(flows.converged, flows.exchange_kw[:, 0], lossless_kw)
+        self.import_kvar[rows] = flows.exchange_kvar[:, 0]
         self.converged[rows], self.losses_kw[rows] = flows.converged, flows.losses_kw.sum(axis=1)
         self._add_flow(rows, flows.vm_pu, flows.loading_percent, flows.phases)
         given = (points.p_kw, points.q_kvar, points.own_kw, points.own_kvar)
@@ -190,8 +193,9 @@ class Recording:
         """Return each phase's voltage and loading and each bus's unbalance, if they were solved."""
         if not self.scenario.network.per_phase:
             return None
-        vm_pu, loading, unbalance = (spool.rows(steps) for spool in self._phases)
-        return Phases(vm_pu, loading, unbalance, self.current_a[steps.start : steps.stop])
+        vm_pu, loading, unbalance, station_a = (spool.rows(steps) for spool in self._phases)
+        current_a = self.current_a[steps.start : steps.stop]
+        return Phases(vm_pu, loading, unbalance, current_a, station_a)
 
     def solve_per_phase(self) -> None:
         """Solve a run in which everything is symmetric again, per phase."""
@@ -214,6 +218,7 @@ class Recording:
                 self.positions[step + 1] = positions
             self.converged[step] = flows.converged[0]
             self.import_kw[step] = flows.exchange_kw[0, 0]
+            self.import_kvar[step] = flows.exchange_kvar[0, 0]
             self.losses_kw[step] = flows.losses_kw.sum()
             phases = flows.phases and flows.phases.select(0)
             self._add_flow(step, flows.vm_pu[0], flows.loading_percent[0], phases)
@@ -224,14 +229,15 @@ class Recording:
         network, steps = self.scenario.network, self.scenario.clock.steps
         buses, branches = network.whole.bus_count, network.branch_count
         self.vm_pu, self.loading_percent = Spool(buses), Spool(branches)  # of the worst phase
-        self._phases = [Spool(w) for w in (3 * buses, 3 * branches, buses) if network.per_phase]
+        widths = 3 * buses, 3 * branches, buses, 3 * len(self.scenario.limits.max_station_a)
+        self._phases = [Spool(width) for width in widths if network.per_phase]
         self.current_a = np.zeros((steps * network.per_phase, 3))  # at the connection
 
     def _add_flow(
         self, step: int | slice, vm_pu: Floats, loading: Floats, phases: Phases | None
     ) -> None:
         if phases is not None:
-            parts = phases.vm_pu, phases.loading_percent, phases.unbalance_percent
+            parts = phases.vm_pu, phases.loading_percent, phases.unbalance_percent, phases.station_a
             for spool, values in zip(self._phases, parts, strict=True):
                 spool.append(values)
             self.current_a[step], limits = phases.current_a, self.scenario.limits
@@ -296,6 +302,7 @@ class Recording:
         if output.inverters is not None:
             self._inverters.append(output.inverters.select(output.inverters.curve >= 0))
         self.import_kw[step], self.losses_kw[step] = output.exchange_kw[0], output.losses_kw.sum()
+        self.import_kvar[step] = output.import_kvar
         number = self.topologies.setdefault(output.topology, len(self.topologies))
         self.topology_number[step] = number
         self._add_flow(step, output.vm_pu, output.loading_percent, output.phases)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.grid.limits import PHASE_NAMES, Violations
-from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.limits import FAILS_AS, PHASE_NAMES, Violations
 from mosaik_ev.results.network import NetworkFigures
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.reserve import Reserve
+from mosaik_ev.scenario.model import Scenario
 
 _COLUMNS = {
     "step": np.int64,
@@ -26,7 +26,7 @@ _COLUMNS = {
 def list_violations(
     recording: Recording, figures: NetworkFigures, reserve: Reserve
 ) -> pd.DataFrame:
-    parts = _of_network(recording.scenario.network, figures.violations)
+    parts = _of_network(recording.scenario, figures.violations)
     short = np.flatnonzero(reserve.short)
     held_kw, required_kw = reserve.held_kw[short], reserve.required_kw[short]
     parts.append((short, "reserve", "reserve", "", held_kw, required_kw, "kW", ""))
@@ -56,7 +56,8 @@ def list_violations(
     return pd.DataFrame({"time": time} | table | {"excess": excess, "unit": units, "phase": phase})
 
 
-def _of_network(network: Network, found: Violations) -> list[tuple[Any, ...]]:
+def _of_network(scenario: Scenario, found: Violations) -> list[tuple[Any, ...]]:
+    network, stations = scenario.network, [station.name for station in scenario.stations]
     buses = np.array([f"bus {index}" for index in network.bus_index], dtype=object)
     parts, phase = [], np.array([*PHASE_NAMES, ""], dtype=object)[found.phase]
     for kind, labels, names, unit in (
@@ -65,12 +66,14 @@ def _of_network(network: Network, found: Violations) -> list[tuple[Any, ...]]:
         ("loading", network.branch_labels, network.branch_names, "%"),
         ("unbalance", buses, network.bus_names, "%"),
         ("exchange", ["connection"], [""], "kW"),
+        ("reactive", ["connection"], [""], "kvar"),
         ("current", ["connection"], [""], "A"),
+        ("station_current", [f"station {name}" for name in stations], [""] * len(stations), "A"),
     ):
         rows = np.flatnonzero(found.kind == kind)
         label, name = (np.asarray(texts, object)[found.element[rows]] for texts in (labels, names))
         amounts = found.value[rows], found.limit[rows]
-        failure = "exchange" if kind == "current" else kind
+        failure = FAILS_AS.get(kind, kind)
         parts.append((found.point[rows], failure, label, name, *amounts, unit, phase[rows]))
     return parts
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -84,9 +85,9 @@ def _network(scenario: Scenario) -> Iterator[str]:
     if scenario.off_grid:
         yield "off grid: nothing is bought or sold"
         return
-    for way, limit_kw in (("import", limits.max_import_kw), ("export", limits.max_export_kw)):
-        if math.isfinite(limit_kw):
-            yield f"{way} up to {number(limit_kw)} kW"
+    for unit, way in product(("kW", "kvar"), ("import", "export")):
+        if math.isfinite(limit := getattr(limits, f"max_{way}_{unit.lower()}")):
+            yield f"{way} up to {number(limit)} {unit}"
 
 
 def _prices(scenario: Scenario) -> Iterator[str]:
@@ -145,7 +146,8 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
         yield f"station {station.name}{_at(station.bus, scenario)}: {points}, {served}{queue}"
     if dimming := scenario.dimming:
         dimmed_kw = scenario.fleet.dimmed_kw
-        hours = 0 if dimmed_kw is None else np.isfinite(dimmed_kw).sum() * clock.step_hours
+        is_dimmed = dimmed_kw is not None and np.isfinite(dimmed_kw)
+        hours = np.sum(scenario.homes.is_dimmed if scenario.homes else is_dimmed) * clock.step_hours
         also = ", and whenever a limit is broken" * dimming.on_violation
         also += ", with a joint floor at each bus" * dimming.joint_floor
         yield f"dimmed to {dimming.floor_kw:g} kW for {hours:g} h{also}"

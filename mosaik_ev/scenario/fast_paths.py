@@ -27,11 +27,11 @@ from mosaik_ev.scenario.settings import DispatchSettings
 # For each class, the names of its listed fields, with spaces between them.
 _ON_EVERY_PATH: dict[type, str] = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
-    "guide_price tariff_price slack_vm_pu controls idle_kvar dispatch",
+    "guide_price tariff_price slack_vm_pu controls homes idle_kvar dispatch",
     Scenario: "name currency seed dimming ambient_celsius forecast source",
     Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
-    "max_unbalance_percent max_current_a per_phase",
+    "max_unbalance_percent max_current_a per_phase max_station_a max_import_kvar max_export_kvar",
     Prices: "import_price export_price emission_kg_per_kwh demand slope_per_kw curvature_per_kw2",
     DemandCharge: "period block prorated_per_kw rise_per_kw block_minutes initial expected_peak_kw "
     "usual_peak_kw",

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from mosaik_ev.core.arrays import Floats
@@ -31,6 +32,7 @@ from mosaik_ev.scenario.consistency import (
 )
 from mosaik_ev.scenario.fleets.assembly import make_fleet, make_station, make_terms
 from mosaik_ev.scenario.forecast import Forecast, read_forecast
+from mosaik_ev.scenario.homes import Homes, home_floors_kw
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
 from mosaik_ev.scenario.measured.restart import from_measured
 from mosaik_ev.scenario.model import Dimming, Scenario, Source
@@ -228,6 +230,10 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
     if grid.given("ambient_temperature"):
         key = "grid", "ambient_temperature"
         ambient_celsius = inputs.series(grid.ambient_temperature, Kind.TEMPERATURE, key, -90, 80)
+    fleet, homes = make_fleet(document, stations, inputs), None
+    if dimming and dimming.joint_floor and fleet.dimmed_kw is not None:
+        floor_kw = home_floors_kw(dimming.floor_kw, inputs.network, fleet.sessions, stationary)
+        homes, fleet = Homes(np.isfinite(fleet.dimmed_kw), floor_kw), replace(fleet, dimmed_kw=None)
     return Scenario(
         name=document.name or _name_of(source.path),
         currency=document.currency,
@@ -238,7 +244,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         prices=prices,
         loads=own_loads + read_loads(document.load, inputs),
         feed_in=feed_in,
-        fleet=(fleet := make_fleet(document, stations, inputs)),
+        fleet=fleet,
         fleets=each(make_terms, document.fleet, owners),
         units=_dimmed(stationary, fleet.dimmed_kw),
         stations=stations,
@@ -250,6 +256,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         tariff_price=None if document.tariff.import_price is None else owners.import_price,
         slack_vm_pu=slack_vm_pu,
         controls=controls,
+        homes=homes,
         ambient_celsius=ambient_celsius,
         dispatch=document.dispatch,
         forecast=_forecast(document, inputs),

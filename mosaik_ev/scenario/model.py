@@ -21,6 +21,7 @@ from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.notes import Note
 from mosaik_ev.scenario.forecast import Forecast
+from mosaik_ev.scenario.homes import Homes
 from mosaik_ev.scenario.local_controls import LocalControls
 from mosaik_ev.scenario.prices import GuidePrice, Prices, Tariff
 from mosaik_ev.scenario.settings import DispatchSettings
@@ -47,7 +48,7 @@ class FleetTerms:
 
 @dataclass(frozen=True)
 class Dimming:
-    """Clock-time windows are in `Fleet.dimmed_kw`, where every strategy sees them."""
+    """Clock-time windows are in `Fleet.dimmed_kw`, or with a joint floor in `System.homes`."""
 
     floor_kw: float
     on_violation: bool = False
@@ -99,6 +100,7 @@ class System(Immutable):
     tariff_price: Floats | None = None  # [tariff]'s import price, unless that is the connection's
     slack_vm_pu: Floats | None = None  # per step; None is the network's own
     controls: LocalControls | None = None
+    homes: Homes | None = None
     idle_kvar: Bools | None = None  # the steps in which no reactive power is dispatched
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
 
@@ -121,6 +123,7 @@ class System(Immutable):
             units=self.units.at_steps(rows),
             guide_price=self.guide_price and with_arrays(self.guide_price, at),
             controls=self.controls and self.controls.at_steps(rows),
+            homes=self.homes and replace(self.homes, is_dimmed=at(self.homes.is_dimmed)),
         )
 
     @property

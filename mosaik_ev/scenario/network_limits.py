@@ -1,21 +1,48 @@
 """The limits of a scenario: those that it states, then its network's own, then the defaults."""
 
+from typing import Any
+
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.grid.limits import Limits, or_no_limit
-from mosaik_ev.grid.network import Network
-from mosaik_ev.grid.saved_limits import saved_band_pu, saved_loading_percent
+from mosaik_ev.grid.network import KW_PER_MW, Network
+from mosaik_ev.grid.saved_limits import saved_band_pu, saved_loading_percent, slack_limits
 from mosaik_ev.scenario.schema.document import GridTable
 
 
 def make_limits(grid: GridTable, inputs: Inputs) -> Limits:
-    exchange_kw = or_no_limit(grid.max_import_kw), or_no_limit(grid.max_export_kw)
+    export_kw, import_kw, export_kvar, import_kvar = _exchange(grid, inputs)
     loading_percent = _loading_percent(grid, inputs.network)
     of_phases = grid.max_unbalance_percent, or_no_limit(grid.max_current_a)
-    return Limits(*_band_pu(grid, inputs), loading_percent, *exchange_kw, *of_phases)
+    reactive: dict[str, Any] = {"max_import_kvar": import_kvar, "max_export_kvar": export_kvar}
+    band_pu = _band_pu(grid, inputs)
+    return Limits(*band_pu, loading_percent, import_kw, export_kw, *of_phases, **reactive)
+
+
+def _exchange(grid: GridTable, inputs: Inputs) -> list[float]:
+    """Return the most that may be exported and imported, in kW and then in kvar."""
+    network = inputs.network
+    stated = np.array([grid.max_export_kw, grid.max_import_kw, None, None], dtype=float)
+    saved = np.full(4, np.nan)
+    if not network.is_single_bus:
+        labels, limits, is_plant = slack_limits(network.net)
+        each = (limits * [-KW_PER_MW, KW_PER_MW]).reshape(-1, 4) + 0.0
+        each[is_plant[:, None] | ~np.isnan(stated)] = np.nan
+        columns = np.array(["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
+        is_refused = (each < 0) | (np.isfinite(each) & (len(labels) > 1))
+        for row in np.flatnonzero(is_refused.any(axis=1))[:1]:
+            why = "only the sum of all slacks is limited" if len(labels) > 1 else "it excludes 0"
+            inputs.refuse(
+                ("grid", "network"),
+                f"the {listed(columns[is_refused[row]])} of {labels[row]} in {network.name} cannot "
+                f"be checked, since {why}. Clear that. For active power, grid.max_import_kw and "
+                "grid.max_export_kw also take its place",
+            )
+        saved = np.where(is_refused, np.nan, each)[0]
+    return [float(limit) for limit in _first_known(stated, saved, np.inf)]
 
 
 def _band_pu(grid: GridTable, inputs: Inputs) -> tuple[Floats, Floats]:

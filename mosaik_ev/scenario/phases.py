@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.records import with_arrays
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.phase_data import assumptions, obstacle, own_phase_kva
-from mosaik_ev.grid.terminals import with_terminals
+from mosaik_ev.grid.terminals import station_kva_per_a, with_terminals
 from mosaik_ev.scenario.model import Scenario, System
 
 REMEDY = 'Set grid.power_flow = "balanced" to check it without phases'
@@ -34,11 +34,12 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
 
     Raises `InputError` if that is the one per phase, and it cannot solve the network.
     """
-    _check_station_fuses(scenario)
-    network, has_fuse = scenario.network, np.isfinite(scenario.limits.max_current_a)
+    network, station_a = scenario.network, _station_limits_a(scenario)
+    has_fuse = np.isfinite([scenario.limits.max_current_a, *station_a]).any()
     if choice == "balanced" and has_fuse:
+        key = "a station's " if len(station_a) else "grid."
         raise InputError(
-            "a balanced power flow cannot check grid.max_current_a; remove one of them"
+            f"a balanced power flow cannot check {key}max_current_a; remove one of them"
         )
     if choice == "balanced" or network.per_phase:
         return scenario
@@ -47,10 +48,11 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
     causes = "" if network.is_single_bus else asymmetry(scenario)
     if choice == "auto" and not (causes or has_fuse):
         return scenario
-    split = _at_terminals(scenario)
+    split = _at_terminals(scenario, station_a)
     if not network.is_single_bus and (reason := obstacle(split.network)):
         needed = f"the scenario has {causes or 'a limit in amperes'}, but " * (choice == "auto")
-        remedy = "Give grid.max_import_kw in place of max_current_a" if has_fuse else REMEDY
+        in_kw = "the station's max_kw" if len(station_a) else "grid.max_import_kw"
+        remedy = f"Give {in_kw} in place of max_current_a" if has_fuse else REMEDY
         raise InputError(f"{needed}{network.name} cannot be solved per phase: {reason}. {remedy}")
     forming = scenario.per_session("forms_grid") > 0
     if (forming & (scenario.fleet.sessions.phases < 3)).any():
@@ -58,20 +60,27 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
             "a charger on one or two phases cannot form a three-phase grid. "
             f"{REMEDY}, or put such chargers in a fleet without forms_grid"
         )
+    if (forming & (split.fleet.sessions.bus >= network.bus_count)).any():
+        raise InputError(
+            "a station's max_current_a cannot be checked for chargers that form a grid. Give its "
+            "max_kw in place of that, or put its vehicles in a fleet without forms_grid"
+        )
     return split
 
 
-def _check_station_fuses(scenario: Scenario) -> None:
-    """A station counts its chargers' current from their active power and power factor alone."""
-    sessions = scenario.fleet.sessions
+def _station_limits_a(scenario: Scenario) -> Floats:
+    """Return the limit of each station up to the last whose current needs the power flow, or inf.
+
+    On a single bus, and at a fixed power factor, the chargers' own count of the current is exact.
+    """
+    sessions, network = scenario.fleet.sessions, scenario.network
+    most_a = np.full(len(scenario.stations), np.inf)
     has_curve = np.array([bool(terms.curves.volt_var) for terms in scenario.fleets], dtype=bool)
-    for index in np.unique(sessions.station[sessions.dispatches_kvar | has_curve[sessions.fleet]]):
-        if index >= 0 and np.isfinite((station := scenario.stations[index]).phase_kva):
-            raise InputError(
-                f"station {station.name} cannot keep its max_current_a beside chargers with "
-                'volt_var or reactive = "dispatch". Remove those keys, or put the fuse in the '
-                "network as a switch with in_ka, or give it as grid.max_current_a"
-            )
+    varies = has_curve[sessions.fleet] | sessions.dispatches_kvar | (not network.is_single_bus)
+    for index in np.unique(sessions.station[varies & (sessions.station >= 0)]):
+        station = scenario.stations[index]
+        most_a[index] = station.phase_kva / station_kva_per_a(network.vn_kv[station.bus])
+    return most_a[: np.flatnonzero(np.isfinite(most_a)).max(initial=-1) + 1].round(9)
 
 
 def assumed(network: Network) -> list[str]:
@@ -79,23 +88,25 @@ def assumed(network: Network) -> list[str]:
     return assumptions(network.net) if network.per_phase and not network.is_single_bus else []
 
 
-def _at_terminals(scenario: Scenario) -> Scenario:
+def _at_terminals(scenario: Scenario, station_a: Floats) -> Scenario:
     network, sessions = scenario.network, scenario.fleet.sessions
     saved_kva, is_load = own_phase_kva(network), network.own.is_load
     loads, load_phase = _split(scenario.loads, saved_kva[is_load])
     feed_in, fed_phase = _split(scenario.feed_in, saved_kva[~is_load])
     own_phase = np.r_[load_phase, fed_phase]
+    is_measured = np.isin(sessions.station, np.flatnonzero(np.isfinite(station_a)))
     network, bus = with_terminals(
         network,
         np.r_[sessions.bus, loads.bus, feed_in.bus],
         np.r_[sessions.phases, np.where(own_phase < 0, 3, 1)],
         np.r_[sessions.phase, own_phase],
+        np.r_[np.where(is_measured, sessions.station, -1), np.full(len(own_phase), -1)],
     )
     of_sessions, of_loads, of_feed_in = np.split(bus, np.cumsum([len(sessions), len(loads)]))
     return replace(
         scenario,
         network=network,
-        limits=replace(scenario.limits, per_phase=True),
+        limits=replace(scenario.limits, per_phase=True, max_station_a=tuple(station_a.tolist())),
         fleet=replace(scenario.fleet, sessions=replace(sessions, bus=of_sessions)),
         loads=replace(loads, bus=of_loads),
         feed_in=replace(feed_in, bus=of_feed_in),

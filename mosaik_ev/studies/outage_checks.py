@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.grid.limits import Limits, LimitTable, limit_table
+from mosaik_ev.grid.limits import FAILS_AS, Limits, LimitTable, limit_table
 from mosaik_ev.grid.network import Network
 from mosaik_ev.plant.plant import Outcome
 
@@ -49,7 +49,7 @@ class NetworkCheck:
         """The failures of the network, by their names in a run's summary."""
         rows = np.flatnonzero(self.excess > self.table.tolerance)
         found = {self.table.kinds[kind].measure.name for kind in set(self.table.kind[rows])}
-        found |= {"exchange"} if "current" in found else set()
+        found = {FAILS_AS.get(name, name) for name in found}
         found |= {"loading"} if self.overloads_forming_unit else set()
         found |= {"not_converged"} if self.unsolved_steps else set()
         return [failure for failure in NETWORK_FAILURES if failure in found]

@@ -8,15 +8,15 @@ import pandapower as pp
 import pytest
 
 from mosaik_ev import run
-from mosaik_ev.control.dimming_floors import joint_floor_kw
 from mosaik_ev.control.dispatcher import Dispatcher
-from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.topology import INTACT
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.report.run import describe_run
+from mosaik_ev.scenario.homes import joint_floor_kw
 from mosaik_ev.simulators.messages import from_message, to_message
 
 DIMMING = {"floor_kw": 4.2, "on_violation": True}
+IN_WINDOW = {"floor_kw": 4.2, "joint_floor": True, "windows": [["00:00", "01:00"]]}
 NORTH, SOUTH = 2, 3
 PUMP = {"heat_kw": 27, "cop": 3, "max_kw": 10}  # it draws 9 kW
 
@@ -150,10 +150,13 @@ def test_the_joint_floor_follows_the_regulators_coincidence_factors():
         (1, PUMP | {"max_kw": 20}, 0, 8 + 3.36 - 9, 9, 1),
     ],
 )
-def test_a_home_shares_its_joint_floor(scenario_on, count, pump, pv_kw, ev_kw, pump_kw, hours):
+@pytest.mark.parametrize("by_clock", [False, True])
+def test_a_home_shares_its_joint_floor(
+    scenario_on, count, pump, pv_kw, ev_kw, pump_kw, hours, by_clock
+):
     scenario = scenario_on(
-        grid={"max_import_kw": 10.6},
-        dimming=DIMMING | {"joint_floor": True},
+        grid={} if by_clock else {"max_import_kw": 10.6},
+        dimming=IN_WINDOW if by_clock else DIMMING | {"joint_floor": True},
         sessions=cars(0, count),
         heat_pump=[pump] if pump else [],
         renewable=[{"power_kw": pv_kw}] if pv_kw else [],
@@ -165,10 +168,37 @@ def test_a_home_shares_its_joint_floor(scenario_on, count, pump, pv_kw, ev_kw, p
     assert results.summary["dimmed_hours"] == hours
 
 
-def test_a_joint_floor_with_windows_is_refused(scenario_on):
-    dimming = DIMMING | {"joint_floor": True, "windows": [["00:00", "01:00"]]}
-    with pytest.raises(InputError, match="remove joint_floor or windows"):
-        scenario_on(dimming=dimming, sessions=[{}])
+@pytest.mark.parametrize("strategy", ["optimal", "cheapest", "rolling"])
+@pytest.mark.slow
+def test_plans_use_each_homes_joint_floor_in_a_window(scenario_on, strategy):
+    # The cheap hour is dimmed. Two cars keep 7.56 kW, of which one may take all, and one car 4.2.
+    car = {"max_charge_kw": 11, "soc_target": 0.7, "departure": 2}
+    sessions = [
+        car | {"bus": NORTH},
+        car | {"bus": NORTH, "soc_target": 0.52},
+        car | {"bus": SOUTH},
+    ]
+    grid = {"import_price": [0.1, 0.3]}
+    scenario = scenario_on(two_feeders(), grid, IN_WINDOW, hours=2, sessions=sessions)
+    results = run(scenario, strategy, recheck=False)
+    assert results.passed
+    assert results.steps.ev_kw.tolist() == pytest.approx([7.56 + 4.2, 21 - 11.76], abs=1e-3)
+    assert results.summary["ev_deferred_kwh"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_plan_charges_before_a_window_what_the_heat_pump_leaves_no_room_for(scenario_on):
+    # The pump's 6 kW leave 1.56 kW of the floor, and PV adds 2 kW.
+    scenario = scenario_on(
+        grid={"import_price": [0.3, 0.1]},
+        dimming=IN_WINDOW | {"windows": [["01:00", "02:00"]]},
+        hours=2,
+        sessions=[{"max_charge_kw": 11, "soc_target": 0.7, "departure": 2}],
+        heat_pump=[PUMP | {"heat_kw": 18}],
+        renewable=[{"power_kw": 2}],
+    )
+    results = run(scenario, "optimal")
+    assert results.passed
+    assert results.steps.ev_kw.tolist() == pytest.approx([10 - 3.56, 3.56], abs=1e-3)
 
 
 def test_a_late_measurement_dims_that_feeder_in_the_next_step_also_as_a_message(scenario_on):

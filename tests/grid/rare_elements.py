@@ -156,25 +156,55 @@ def tap_dependent_impedance(net, rng, bus):
 def station_controller(net, rng, bus):
     line, end = len(net.line), spur(net, bus)
     plant = pp.create_sgen(net, end, 1.0)
-    control.BinarySearchControl(
+    searching(net, "sgen", "q_mvar", plant, line, 0.3, control_modus="Q_ctrl", tol=1e-7)
+
+
+def searching(net, table, column, element, line, set_point, **mode):
+    return control.BinarySearchControl(
         net,
         ctrl_in_service=True,
-        output_element="sgen",
-        output_variable="q_mvar",
-        output_element_index=[plant],
+        output_element=table,
+        output_variable=column,
+        output_element_index=[element],
         output_element_in_service=[True],
         output_values_distribution=[1],
         input_element="res_line",
         input_variable=["q_to_mvar"],
         input_element_index=[line],
-        set_point=0.3,
-        control_modus="Q_ctrl",
-        tol=1e-7,
+        set_point=set_point,
+        **mode,
     )
+
+
+def droop(net, rng, bus):
+    """A plant holds a voltage that falls with the reactive power that it gives."""
+    line, end = len(net.line), spur(net, bus)
+    mode = {"control_modus": "V_ctrl_Q_droop", "bus_idx": end, "tol": 1e-7}
+    search = searching(net, "sgen", "q_mvar", pp.create_sgen(net, end, 1.0), line, 1.0, **mode)
+    control.DroopControl(net, 40, search.index, vm_set_pu_bsc=1.0, **mode)
+
+
+def local_droop(net, rng, bus):
+    line, end = len(net.line), spur(net, bus)
+    gen, mode = pp.create_gen(net, end, 1.0), {"control_modus": "V_ctrl_Q_droop_local", "tol": 1e-7}
+    search = searching(net, "gen", "vm_pu", gen, line, 1.0, bus_idx=end, **mode)
+    control.VDroopControl_local(
+        net, 40, search.index, end, q_set_mvar=0.1, vm_set_pu_bsc=1.0, **mode
+    )
+
+
+def metallic_return(net, rng, bus):
+    """Two poles with unequal power. `DmrControl` gives their return line the difference."""
+    converters(net, rng, bus)
+    converters(net, rng, spur(net, bus))
+    net.vsc.loc[3, "control_value_dc"] = -0.2
+    back = pp.create_line_dc_from_parameters(net, 0, 1, 5, 0.1, 0.004, in_service=False)
+    control.DmrControl(net, back, 0, 1)
 
 
 RARE = [
     *(second_source, slack_gen, capability_curve, asymmetric_elements, svc, ssc, tcsc, converters),
     *(derated_branches, phase_shifter, second_tap_changer, tap_table, shunt_table),
     *(profiles_of_feed_in, compounding, tap_dependent_impedance, station_controller),
+    *(droop, local_droop, metallic_return),
 ]

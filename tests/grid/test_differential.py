@@ -165,7 +165,7 @@ def time_series(net, bus, added_kw):
         vm_pu, lines = net.res_bus.vm_pu, net.res_line.loading_percent
         switches = 100 * np.array([net.res_line.i_from_ka[0], net.res_switch.i_ka[2]])
         others = [*(switches / net.switch.in_ka[[0, 2]]), *net.res_trafo.loading_percent]
-        others += list(net.res_trafo3w.loading_percent)
+        others += [*net.res_trafo3w.loading_percent, *net.res_line_dc.loading_percent.dropna()]
         outside = (vm_pu < net.bus.min_vm_pu - 1e-4) | (vm_pu > net.bus.max_vm_pu + 1e-4)
         over = (lines > 1.001 * net.line.max_loading_percent).any() or max(others) > 100.1
         saved_percent = net.trafo.get("max_loading_percent", np.inf)

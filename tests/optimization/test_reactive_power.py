@@ -291,16 +291,6 @@ def test_single_phase_chargers_hold_each_phase_with_reactive_power(on_feeder, fe
     assert plain.summary["solver_proven"] is False
 
 
-@pytest.mark.parametrize("keys", [DISPATCH, {"rated_kva": KVA, "volt_var": "ieee1547"}])
-def test_a_stations_fuse_is_refused_beside_reactive_power_that_it_cannot_count(on_feeder, keys):
-    with pytest.raises(InputError, match="station yard cannot keep its max_current_a"):
-        on_feeder(
-            sessions=[TRUCK | {"station": "yard"}],
-            fleet=keys,
-            station=[{"name": "yard", "bus": 1, "max_current_a": 63}],
-        )
-
-
 def test_rolling_keeps_the_reactive_power_of_a_plan_with_margins(on_feeder):
     truck = TRUCK | {"soc_target": 0.3}
     scenario = on_feeder(hours=4, sessions=[truck], fleet=DISPATCH, dispatch={"path": "auto"})

@@ -12,7 +12,10 @@ from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles import queue
-from mosaik_ev.grid.power_flow import OperatingPoints, Quantity, power_flow_for
+from mosaik_ev.grid.limits import CURRENT, STATION_CURRENT, limit_table
+from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
+from mosaik_ev.plant import inverters
+from mosaik_ev.plant.grid import controlled
 
 _LOSS_ROUNDS = 4
 _LEAST_EFFECT = 0.1  # of the largest; a charger on another phase acts only through the voltage
@@ -29,6 +32,8 @@ class LeastLaxity(Strategy):
         slots = len(task.scenario.fleet.slots)
         self._drawn_kw, self._waits = np.zeros(slots), np.zeros(slots, dtype=bool)
         self._now: StepContext | None = None
+        table = limit_table(task.scenario.limits, task.scenario.network.branch_count)
+        self._fuses = table.select(table.on(CURRENT, STATION_CURRENT))
 
     def _urgency_h(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """Return what the vehicles are sorted by. The lowest is served first."""
@@ -74,7 +79,7 @@ class LeastLaxity(Strategy):
         asked_kw = wanted_kw(fleet, slot, energy_kwh, sessions.wanted_kwh)
         headroom_kw = self._headroom_kw(step)
         weights, left = self._station_phases(slot, every)
-        has_fuse = np.isfinite(self.scenario.limits.max_current_a)
+        has_fuse = len(self._fuses) > 0
         for _ in range(_LOSS_ROUNDS * (1 + has_fuse)):
             given_kw = served_in_turn(
                 fleet, slot, asked_kw, order, headroom_kw, stations_kw, (weights, left)
@@ -103,13 +108,13 @@ class LeastLaxity(Strategy):
         return own, limits[station, phase] - self._drawn_kw[every] @ drawn
 
     def _fuse(self, step: int, session: Ints) -> tuple[Floats, Floats]:
-        """Return the sessions' A per kW on the connection's overloaded phases, and the A left."""
+        """Return the sessions' A per kW on the overloaded phases of fuses, and the A left."""
         sessions, power_flow = self.scenario.fleet.sessions, power_flow_for(self.scenario.network)
         flows = power_flow.solve(self._points(step), fallback=False)
-        assert flows.phases is not None
-        left_a = self.scenario.limits.max_current_a - flows.phases.current_a[0]
+        fuses = self._fuses
+        left_a = -fuses.excess(flows)[0]
         over = np.flatnonzero(left_a < -1e-3)
-        asked = 0 * over, np.full(len(over), Quantity.CURRENT), over
+        asked = 0 * over, fuses.quantity[over], fuses.element[over]
         per_kw, per_kvar = power_flow.gradients(flows, *asked, sessions.bus[session])
         a_per_kw = (per_kw + per_kvar * sessions.kvar_per_kw[session]).T
         return a_per_kw * (a_per_kw > _LEAST_EFFECT * a_per_kw.max(axis=0)), left_a[over]
@@ -140,7 +145,10 @@ class LeastLaxity(Strategy):
         if now and now.foreign is not None:
             added += now.foreign * (now.foreign[0] > 0)
         idle = scenario.base_points(steps)
-        return replace(idle, p_kw=idle.p_kw + added[0], q_kvar=idle.q_kvar + added[1])
+        point = replace(idle, p_kw=idle.p_kw + added[0], q_kvar=idle.q_kvar + added[1])
+        unit_kw = np.where(units.is_load, unit_kw, units.baseline_kw(steps)[0])
+        responding = inverters.of_all(scenario, step, drawn_kw, unit_kw)
+        return controlled(scenario, point, step, now.state if now else None, responding)
 
 
 class EarliestDeadline(LeastLaxity):

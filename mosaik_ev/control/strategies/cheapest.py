@@ -82,6 +82,8 @@ class Cheapest(Strategy):
             loads=_one_load(load_kw),
             units=units.select(units.is_load).changed(lambda kind: replace(kind, bus=0 * kind.bus)),
         )
+        if own.homes is not None:
+            own = replace(own, homes=replace(own.homes, of_unit=units.bus[units.is_load]))
         steps, self._units_until = Windows(own, "cheapest", self.task.log).at(now.step)
         state = replace(now.state, units=units.select_states(now.state.units, units.is_load))
         plan = solve(window(own, state, steps), now.step, self.task.log)
@@ -130,6 +132,9 @@ class Cheapest(Strategy):
         shared = np.isin(
             fleet.sessions.station, np.intersect1d(limited, fleet.sessions.station[rows])
         )
+        if self.scenario.homes is not None:
+            home = self.scenario.network.whole_bus[fleet.sessions.bus]
+            shared |= np.isin(home, home[rows])
         return own & np.isin(fleet.sessions.battery, fleet.sessions.battery[rows | shared])
 
     def _plan(self, rows: Bools, state: State) -> None:
@@ -164,8 +169,10 @@ def _without_network(scenario: Scenario, rows: Bools) -> Scenario:
         "reserve_share": 0.0,
         "ride_through_hours": 0.0,
     }
+    home = scenario.network.whole_bus[scenario.fleet.sessions.bus]
     return replace(
         scenario,
+        homes=scenario.homes and replace(scenario.homes, of_session=home, of_unit=home[:0]),
         network=single_bus(),
         limits=Limits(np.array([-np.inf]), np.array([np.inf])),
         loads=_one_load(load_kw),

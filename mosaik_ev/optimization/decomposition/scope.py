@@ -49,6 +49,7 @@ def _supply(problem: Problem) -> Findings:
     yield problem.prices.curvature_per_kw2, "the price curves with the import"
     yield problem.prices.slope_per_kw < 0, "the price falls with the import"
     yield problem.fleet.limits_phases, "a station limits the current of each phase"
+    yield problem.homes and problem.homes.is_dimmed.any(), "homes share a floor in dimming windows"
     limited = np.isfinite(problem.fleet.station_max_kw).sum()
     yield limited > MOST_LIMITED_STATIONS, f"over {MOST_LIMITED_STATIONS} stations have a limit"
 

@@ -11,6 +11,7 @@ from mosaik_ev.optimization.model.ac import AcNetwork
 from mosaik_ev.optimization.model.balance import Balance, add_balance, add_reserve
 from mosaik_ev.optimization.model.drivers import Drivers, add_drivers, add_satisfaction
 from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.model.homes import add_homes
 from mosaik_ev.optimization.model.inverters import ReactivePower, add_reactive_power
 from mosaik_ev.optimization.model.objectives import add_objectives
 from mosaik_ev.optimization.model.queue import add_queues
@@ -51,6 +52,7 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
     station_keys = chargers.add_stations(model, vehicles)
     add_queues(model, vehicles)
     units = add_units(model)
+    add_homes(model, demand, vehicles, units)
     reactive = add_reactive_power(model, vehicles, units)
 
     ordinary, critical = islands.add_shedding(model, demand)

@@ -120,6 +120,7 @@ def _headroom(system: System, plan: Plan) -> tuple[Ints, Floats, Floats]:
         and not (dispatch.caps or dispatch.min_satisfaction or dispatch.reserve_share)
         and not (np.any(prices.slope_per_kw) or np.any(prices.curvature_per_kw2))
         and system.guide_price is None
+        and system.homes is None
     )
     limit_kw = np.inf if system.limits.max_import_kw is None else system.limits.max_import_kw
     is_priced = any("cost" in stage for stage in dispatch.stages)

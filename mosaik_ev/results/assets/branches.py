@@ -56,6 +56,7 @@ def _rated_kva(network: Network) -> Floats:
         usable(net.line, "max_i_ka") * mva_per_ka[: len(net.line)],
         usable(net.trafo, "sn_mva"),
         numbers_of(net.trafo3w, "sn_hv_mva"),
+        network.link_mva,
         switch_ka * mva_per_ka[network.branch_count - len(switch_ka) :],
     )
     return np.asarray(np.concatenate(mva) * KW_PER_MW)

@@ -22,6 +22,7 @@ from mosaik_ev.devices.vehicles.sources.size import FleetSize, expected_size
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.grid.limits import or_no_limit
+from mosaik_ev.grid.terminals import station_kva_per_a
 from mosaik_ev.io.schema import Table
 from mosaik_ev.scenario.model import FleetTerms
 from mosaik_ev.scenario.prices import Tariff
@@ -38,8 +39,9 @@ def _same_named(table: Table, record: type, *but: str) -> dict[str, Any]:
 
 def make_station(table: StationTable, index: int, inputs: Inputs) -> Station:
     bus = inputs.bus(table.bus, ("station", index, "bus"))
-    vn_kv = inputs.network.vn_kv[bus]  # behind a transformer of its own, a station has 400 V
-    phase_kva = or_no_limit(table.max_current_a) * float(vn_kv if vn_kv < 1 else 0.4) / 3**0.5
+    phase_kva = or_no_limit(table.max_current_a) * float(
+        station_kva_per_a(inputs.network.vn_kv[bus])
+    )
     return Station(
         name=table.name,
         bus=bus,

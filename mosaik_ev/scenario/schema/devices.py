@@ -16,7 +16,7 @@ class StationTable(Device):
     point_kw: Positive | None = Field(None, description="The limit of each point, both ways.")
     max_kw: Amount | None = Field(None, description="The limit of all points together.")
     max_current_a: Positive | None = Field(
-        None, description="Their limit on each phase, at the nominal voltage of a low-voltage bus."
+        None, description="Their limit on each phase. A network is then solved per phase."
     )
     swap_minutes: Amount | None = Field(
         None,
@@ -71,18 +71,13 @@ class DimmingTable(Table):
     )
     joint_floor: bool = Field(
         False,
-        description="On a violation, the devices at each bus are one home and share its floor.",
+        description="The devices at each bus are one home and share its floor.",
     )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.windows and not self.on_violation:
             raise ValueError("nothing is dimmed: give windows, or on_violation = true")
-        if self.joint_floor and self.windows:
-            raise ValueError(
-                "joint_floor applies only to on_violation, and windows cap each device alone: "
-                "remove joint_floor or windows"
-            )
         if any(start == end for start, end in self.windows):
             raise ValueError('a window ends as it starts; the whole day is ["00:00", "24:00"]')
         return self

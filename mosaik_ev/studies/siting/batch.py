@@ -37,6 +37,7 @@ def obstacle(catalogue: Catalogue) -> str:
         },
         "the scenario asks for reserve": scenario.dispatch.reserve_share,
         "dimming follows the network": scenario.dimming and scenario.dimming.on_violation,
+        "homes share a floor": scenario.homes,
         "a fleet can form the grid": any(terms.forms_grid for terms in scenario.fleets),
         "an island lasts more than one step": catalogue.island_steps > 1,
         "the network falls into several islands": (
