@@ -236,6 +236,21 @@ def with_choices(name: str, what: str, jobs: Jobs) -> Row:
     return _faster(work, ours, PYPSA, theirs, 50, (check, agrees))
 
 
+def random_days(times: float, jobs: Jobs) -> Row:
+    """One of the days is simulated again, step by step with pandapower."""
+    ours, theirs = jobs.ours("random_days", "10"), _command(jobs, "example", "feeder33")
+    check = (
+        f"{ours['passed']} of {ours['runs']} runs pass, gaps up to {ours['gap']:.2%}, "
+        f"cost {ours['cost_apart']:.0e} from pandapower's",
+        ours["passed"] == ours["runs"] and ours["gap"] <= 0.01 and ours["cost_apart"] < 1e-6,
+    )
+    work, met = (
+        "1,000 days of `microgrid_dispatch`, from 10",
+        ours.seconds <= times * theirs.seconds,
+    )
+    return Row(work, ours, "`feeder33`", theirs, f"at most {times:g}x the time", met, *check)
+
+
 def start_up(jobs: Jobs) -> Row:
     def fastest(*command: str) -> Measured:
         return min((measure(*command) for _ in range(3)), key=lambda run: run.seconds)
@@ -270,5 +285,6 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     **{f"{name}_10000": partial(tenfold_with_feature, name) for name in FEATURES},
     "bus_committed": partial(with_choices, "committed-1000", "a committed generator"),
     "bus_minimum": partial(with_choices, "minimum-1000", "a minimum power"),
+    "random_days": partial(random_days, 38),
     **{name: partial(example, name) for name in ("microgrid", "depot")},
 }
