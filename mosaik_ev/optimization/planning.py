@@ -68,7 +68,7 @@ def solve(
     path = problem.dispatch.path
     if path == "general":
         reason = "dispatch.path asks for it"
-    elif path == "auto" and accuracy.is_small(problem):
+    elif path == "auto" and accuracy.is_small(problem) and not _has_separate_bills(problem):
         reason = "the problem is small, so it is solved exactly"
     else:
         try:
@@ -90,6 +90,11 @@ def solve(
     if earlier and report.status != "optimal" and _is_better(earlier, made):
         made, report = earlier, replace(earlier.report, status=report.status)
     return replace(made, report=replace(report, seconds=seconds))
+
+
+def _has_separate_bills(problem: Problem) -> bool:
+    """The decomposition finds such bills exactly too, and sooner."""
+    return "bill" in problem.dispatch.stages[0] and not decomposition.obstacle(problem)
 
 
 def _pooled(problem: Problem, reason: str) -> Plan | None:

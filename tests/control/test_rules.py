@@ -247,3 +247,21 @@ def test_overlapping_windows_find_the_optimum_of_daily_sessions_and_say_so(make_
 def test_a_misspelt_strategy_is_refused_with_the_nearest(make_scenario):
     with pytest.raises(InputError, match="nearest name is 'optimal'"):
         run(make_scenario(), "optimum")
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+@pytest.mark.parametrize(
+    "charger", [{}, {"charger": "on_off"}, {"min_power_kw": 4}, {"max_discharge_kw": 10}]
+)
+def test_cheapest_takes_the_earliest_of_equally_cheap_steps(make_scenario, path, charger):
+    """The operator's price and demand charge favour later steps, but the owners do not care."""
+    scenario = make_scenario(
+        time={"hours": 6},
+        grid={"import_price": [0.5, 0.5, 0.4, 0.3, 0.2, 0.1], "demand_charge_per_kw": 5},
+        tariff={"import_price": [0.3, 0.2, 0.2, 0.2, 0.2, 0.2], "export_price": 0.2},
+        sessions=[{}, {}, {"arrival": 2}],  # each needs 15 kWh at 10 kW
+        fleet=charger,
+        dispatch={"path": path},
+    )
+    within_kw = 1e-3 if path == "general" else 0.1  # pooled chargers are rounded, within the gap
+    assert ev_kw(scenario, "cheapest") == pytest.approx([0, 20, 20, 5, 0, 0], abs=within_kw)

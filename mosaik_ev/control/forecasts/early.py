@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.prices import Prices
 
 _SHARE_PER_HOUR = 1e-4  # of the mean price
 _PRICE_IF_FREE = 0.1
@@ -49,3 +50,28 @@ def preferring_early(local: Scenario) -> Scenario:
     if not any({"cost", "bill"}.intersection(stage) for stage in settings.stages):
         settings = settings.model_copy(update={"objective": [*settings.stages, "cost"]})
     return replace(local, prices=prices, fleets=fleets, dispatch=settings)
+
+
+def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
+    """Return a window for the objective `bill`, whose cost is the delay of its charging.
+
+    The cost decides between equal bills. A time-of-use tariff has many, and their peaks differ
+    widely, so the choice must not be left to the solver.
+    """
+    later = 1 + np.arange(local.clock.steps) / local.clock.steps
+    demand = local.prices.demand
+    free = replace(
+        demand, prorated_per_kw=0 * demand.rise_per_kw, rise_per_kw=0 * demand.rise_per_kw
+    )
+    fleets = tuple(
+        replace(
+            terms,
+            wear_cost_per_kwh=2.0,  # more than any delay, so that nobody discharges for it
+            charge_wear_cost_per_kwh=0.0,
+            wear_cost_per_kw2_hour=0.0,
+            wear_cost_per_change_kw2=0.0,
+        )
+        for terms in local.fleets
+    )
+    prices = Prices(later, later, local.prices.emission_kg_per_kwh, free)
+    return replace(local, prices=prices, fleets=fleets, tariff_price=local.customer_price)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.following import Trajectory, UnitTrajectory
 from mosaik_ev.control.forecasts.cycle import opened, starting_with
+from mosaik_ev.control.forecasts.early import with_earliest_of_equal_bills
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Course, Strategy, Task
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
@@ -15,6 +16,7 @@ from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import single_bus
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
@@ -38,7 +40,7 @@ class Cheapest(Strategy):
         task, sessions = self.task, self.scenario.fleet.sessions
         own = _without_network(self.scenario, task.own)
         if (own.fleet.sessions.wraps_from >= 0).any() and not self._windows.is_split:
-            plan = unbroken(own, solve(own, 0, task.log))
+            plan = unbroken(own, self._solve(own, 0))
             self._trajectory.enter(plan)
             start_kwh = sessions.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
@@ -86,7 +88,7 @@ class Cheapest(Strategy):
             own = replace(own, homes=replace(own.homes, of_unit=units.bus[units.is_load]))
         steps, self._units_until = Windows(own, "cheapest", self.task.log).at(now.step)
         state = replace(now.state, units=units.select_states(now.state.units, units.is_load))
-        plan = solve(window(own, state, steps), now.step, self.task.log)
+        plan = self._solve(window(own, state, steps), now.step)
         if units.is_switched.any():
             self._units_kw = np.full((scenario.clock.steps, len(units)), np.nan)
             self._units_kw[steps.start : steps.stop, units.is_load] = plan.commands.power_kw
@@ -122,6 +124,9 @@ class Cheapest(Strategy):
     def done_kwh(self, slot: Ints) -> Floats:
         return self._trajectory.done_kwh[slot]
 
+    def _solve(self, local: Scenario, step: int) -> Plan:
+        return solve(with_earliest_of_equal_bills(local), step, self.task.log)
+
     def _coupled_with(self, rows: Bools) -> Bools:
         """Return these sessions, and those whose optimal plan depends on theirs."""
         fleet, own = self.scenario.fleet, self.task.own
@@ -146,7 +151,7 @@ class Cheapest(Strategy):
             steps, until = self._windows.at(step)
             local = window(own, state, range(step, min(steps.stop, end)))
             if len(local.fleet.slots):
-                self._trajectory.enter(unbroken(local, solve(local, step, self.task.log)))
+                self._trajectory.enter(unbroken(local, self._solve(local, step)))
             if until < end:
                 self._trajectory.advance(state.vehicle_kwh, range(step, until))
             step = until
