@@ -130,10 +130,13 @@ def solver_report(searched: Lexicographic, solved: Lexicographic, reason: str) -
     assert solved.found is not None
     point, asked = solved.found.point, _bounded(searched, solved)
     excess = np.array([outcome.excess(point) for outcome in asked])
-    size = np.array([max(abs(outcome.total.at(point)), outcome.scale) for outcome in asked])
-    gap = float((excess / size).max()) if solved.found.feasible else np.inf
+    value = np.array([abs(outcome.total.at(point)) for outcome in asked])
+    size = np.maximum(value, [outcome.scale for outcome in asked])
     allowed = np.array([outcome.allowed for outcome in asked])
     is_met = (excess <= np.maximum(allowed, _PRECISION * size)).all()
+    # Near zero, rounding is measured against a typical price. A gap that is open is not rounding.
+    size = size if is_met else np.maximum(value, _PRECISION * size)
+    gap = float((excess / size).max()) if solved.found.feasible else np.inf
     convex = searched.was_convex and not searched.refinement.curves.leaves_convex_part(point)
     share_gap, unmet_gap_kwh = _shortage_gaps(searched, solved, point)
     return SolverReport(
