@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 from mosaik_ev import run
+from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.optimization.pools import solve as pools
+from mosaik_ev.optimization.pools.pooling import make_pools
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.scenario.settings import FIGURES
 from tests.optimization.test_decomposition_agreement import least, with_settings
 
@@ -16,7 +19,7 @@ VEHICLES, STEPS = 20, 12
 
 def features(size, place):
     """Each is a change to some tables. `size` is that of a vehicle against a car."""
-    diesel = place | {"max_kw": 20 * size, "cost_per_kwh": 0.27}
+    diesel = place | {"max_kw": 20 * size, "cost_per_kwh": 0.27, "emission_kg_per_kwh": 0.3}
     commitment = {"min_kw": 8 * size, "cost_per_hour": 0.3 * size, "hot_start_cost": size}
     store = place | {"capacity_kwh": 60 * size, "max_charge_kw": 20 * size}
     outage = {"start": "2025-01-06 20:00", "hours": 2, "announced": True}
@@ -33,15 +36,20 @@ def features(size, place):
         "outage": {"outage": outage},
         "cyclic": {"time": {"cyclic": True}, "storage": store},
         "reserve": {"dispatch": {"reserve_share": 0.1}},
+        "storage": {"storage": store},
+        "v2g": {"fleet": {"v2g_share": 0.25}},
     }
 
 
-NAMES = list(features(1, {}))
+NAMES = list(features(1, {}))[:-2]  # the last two only make up the real microgrid
 RIVALS = [{"minimum_power", "on_off"}, {"peak", "variance", "emissions"}, {"diesel", "committed"}]
 PAIRS = [pair for pair in combinations(NAMES, 2) if not any(set(pair) <= own for own in RIVALS)]
+REAL_MICROGRID = ("minimum_power", "taper", "committed", "storage", "v2g")
+GROUP_SIZE = 4
+NOT_ROUNDED = ("minimum_power", "taper", "variance", "reserve")  # on the network
 
 
-def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2):
+def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2, more=None):
     rng = np.random.default_rng(seed)
     size, place = (15, {"bus": 17}) if on_network else (1, {})
     price = 0.25 + 0.1 * np.sin(np.arange(STEPS) / 2) + rng.normal(0, 0.02, STEPS)
@@ -70,20 +78,39 @@ def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2):
         tables["fleet"]["buses"] = [8, 14, 24, 30]
     else:
         tables["load"] = [{"power_kw": (VEHICLES * rng.uniform(0.5, 1.5, STEPS)).tolist()}]
-    for name in names:
-        for table, keys in deepcopy(features(size, place)[name]).items():
+    for changes in (*(features(size, place)[name] for name in names), more or {}):
+        for table, keys in deepcopy(changes).items():
             tables[table] = tables.get(table, {}) | keys
     for table in tables.keys() & {"generator", "storage", "outage"}:
         tables[table] = [tables[table]]
     return make_scenario(**tables)
 
 
+def groups():
+    """Return few sets of features in which every pair occurs, by greedy covering."""
+    left, found = list(PAIRS), []
+    while left:
+        group = set(left[0])
+        while len(group) < GROUP_SIZE:
+            fitting = [n for n in NAMES if all({n, own} in map(set, PAIRS) for own in group)]
+            new = {n: sum({n, own} in map(set, left) for own in group) for n in fitting}
+            group.add(max(new, key=new.get))
+        found.append(tuple(name for name in NAMES if name in group))
+        left = [pair for pair in left if not set(pair) <= group]
+    return found
+
+
 def cases():
-    for number, names in enumerate([*((name,) for name in NAMES), *PAIRS]):
+    """Each feature alone and each group runs in one place by default. The rest is exhaustive."""
+    singles = [(name,) for name in NAMES]
+    for number, names in enumerate([*singles, *PAIRS, REAL_MICROGRID, *groups()]):
         is_quick = names in (("on_off",), ("taper", "cyclic"))
-        marks = () if is_quick else pytest.mark.slow if len(names) == 1 else pytest.mark.exhaustive
+        marks = () if is_quick else pytest.mark.exhaustive if len(names) == 2 else pytest.mark.slow
         for on_network in (False, True):
-            tier = marks if on_network == number % 2 else pytest.mark.exhaustive
+            is_usual = on_network == (number % 2 and names != NOT_ROUNDED)
+            tier = marks if is_usual else pytest.mark.exhaustive
+            if on_network and names == NOT_ROUNDED:
+                tier = [tier, pytest.mark.xfail(reason="rounding fails, so the general path runs")]
             name = "-".join([*names, "network" if on_network else "bus"])
             yield pytest.param(names, number, on_network, marks=tier, id=name)
 
@@ -112,7 +139,7 @@ def test_neither_path_beats_a_bound_of_the_other(make_scenario, names, seed, on_
     assert summary["violating_steps"] == 0
     assert summary["ev_unmet_kwh"] - summary["ev_unreachable_kwh"] < 1e-3
 
-    (reference,) = run(general(scenario), recheck=False).recording.log.solves
+    reference = solving.plan(general(scenario)).report
     noise = 3e-5 * abs(fast.objective) + 1e-4
     assert least(fast) <= reference.objective + noise
     assert reference.gap is None or least(reference) <= fast.objective + noise
@@ -143,3 +170,37 @@ def test_pools_share_a_shortage_as_the_general_path_does(make_scenario, name):
     if name != "minimum_power":
         assert unmet_kwh == pytest.approx(least_kwh, rel=0.01)
         assert fast.summary["cost_total"] == pytest.approx(best.summary["cost_total"], rel=0.01)
+
+
+SHORTAGES = {
+    "voltage": {"grid": {"vm_min_pu": 0.96}, "fleet": {"kwh_per_km": 6.0}},
+    "dimming": {"dimming": {"floor_kw": 10.0, "windows": [["16:00", "10:00"]]}},
+    "long_outage": {"outage": {"start": "2025-01-06 18:00", "hours": 12, "announced": True}},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SHORTAGES)
+@pytest.mark.usefixtures("keeps_every_plan")
+def test_pools_agree_within_a_percent_under_shortage_on_a_network(make_scenario, name):
+    scenario = draw(make_scenario, ["taper"], 1, True, more=SHORTAGES[name])
+    assert not len(make_pools(Problem.of(scenario)).apart)
+    fast, best = (run(each, recheck=False) for each in (scenario, general(scenario)))
+    report = fast.recording.log.solves[0]
+    assert "column generation" in report.solver, report.reason
+    assert fast.summary["violating_steps"] == best.summary["violating_steps"]
+    assert best.summary["ev_unmet_kwh"] - best.summary["ev_unreachable_kwh"] > 10
+    for figure in ("ev_unmet_kwh", "cost_total", "lost_load_kwh"):
+        assert fast.summary[figure] == pytest.approx(best.summary[figure], rel=0.01, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("keeps_every_plan")
+def test_pooled_vehicles_supply_as_much_of_an_island_as_single_ones(make_scenario):
+    island = {"generator": {"bus": 5, "max_kw": 300}, "fleet": {"v2g_share": 0.6}}
+    scenario = draw(make_scenario, ["diesel", "outage"], 1, True, more=island)
+    assert not len(make_pools(Problem.of(scenario)).apart)
+    fast, best = solving.plan(scenario), solving.plan(general(scenario))
+    assert "column generation" in fast.report.solver, fast.report.reason
+    assert best.vehicle_kw.min() < 0 < best.shed_ordinary_kw.sum()
+    assert fast.shed_ordinary_kw.sum() == pytest.approx(best.shed_ordinary_kw.sum(), rel=0.01)

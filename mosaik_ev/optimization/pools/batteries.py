@@ -12,6 +12,7 @@ from mosaik_ev.optimization.model.drivers import LEAST_NEED_KWH
 from mosaik_ev.optimization.model.mode_rules import ModeRules
 from mosaik_ev.optimization.model.rounding import slots_of
 from mosaik_ev.optimization.model.whole_plans import Slots
+from mosaik_ev.optimization.model.zoning import Zoning
 from mosaik_ev.optimization.pools.cheapest import (
     CLOSED,
     NO_EMPTIER,
@@ -23,6 +24,7 @@ from mosaik_ev.optimization.pools.cheapest import (
 from mosaik_ev.optimization.problem import Problem
 
 TARGET, KEEP = range(2)  # the rows of `levels_kwh`
+_ROUNDING_KWH = 5e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class Batteries:
     ceiling_kwh: Floats
     levels_kwh: Floats  # the target, and the energy to keep; 0 where there is none
     need_kwh: Floats  # of which a driver may miss a share
+    attainable_kwh: Floats  # finite where an outage, dimming or a queue puts a level out of reach
 
     def __len__(self) -> int:
         return len(self.chains.ending)
@@ -75,10 +78,15 @@ class Batteries:
         )
 
     def offers(self, buy: Floats, sell: Floats, wear_weight: Floats | float) -> Offers:
-        """Return these prices per slot, with every level required."""
-        none, floor_kwh = np.zeros(len(buy)), np.maximum(self.floor_kwh, self.levels_kwh.max(0))
+        """Return these prices per slot, with every level required as far as it is attainable."""
+        none, floor_kwh = np.zeros(len(buy)), self.floor_for(self.levels_kwh)
         limits = floor_kwh, self.ceiling_kwh, self.levels_kwh, np.zeros(self.levels_kwh.shape)
         return Offers(buy, sell, wear_weight * self.square, none, none, *limits)
+
+    def floor_for(self, levels_kwh: Floats) -> Floats:
+        """Return the least energy per slot if these levels are required where attainable."""
+        required_kwh = np.minimum(levels_kwh.max(axis=0), self.attainable_kwh)
+        return np.asarray(np.maximum(self.floor_kwh, required_kwh))
 
     def cheapest(self, offers: Offers) -> tuple[Schedule, Floats]:
         """Return the cheapest plans, and for each battery a cost that no plan is below."""
@@ -110,19 +118,20 @@ def owners(problem: Problem) -> Ints:
     return np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)
 
 
-def list_batteries(problem: Problem, live: Bools, left_out: Bools) -> Batteries:
-    """Return the batteries that can meet all their own requirements.
-
-    `live` is steps by buses. A battery is also skipped if one of its sessions is `left_out`.
-    """
-    every, is_chain = _all_batteries(problem, live)
+def list_batteries(problem: Problem, zoning: Zoning, left_out: Bools) -> Batteries:
+    """Return the batteries that can make their trips, and have no session that is `left_out`."""
+    every, is_chain = _all_batteries(problem, zoning)
     edges, none = every.chains.edges[:-1], np.zeros(len(every.slot))
-    cost = every.cheapest(every.offers(none + 1, none, 0.0))[1]
+    free, wishes = every.offers(none, none, 0.0), (every.levels_kwh > 0).astype(float)
+    fullest, cost = every.cheapest(free._replace(floor_kwh=every.floor_kwh, level_prices=wishes))
+    after_kwh = every.after_kwh(fullest)
+    is_short = after_kwh < every.levels_kwh.max(axis=0) - _ROUNDING_KWH
+    every = replace(every, attainable_kwh=np.where(is_short, after_kwh - _ROUNDING_KWH, np.inf))
     is_left_out = np.isin(owners(problem), owners(problem)[left_out])[every.session[edges]]
     return every.select(np.flatnonzero(is_chain & ~is_left_out & np.isfinite(cost)))
 
 
-def _all_batteries(problem: Problem, live: Bools) -> tuple[Batteries, Bools]:
+def _all_batteries(problem: Problem, zoning: Zoning) -> tuple[Batteries, Bools]:
     """Also return which batteries pass through their sessions in one line, at one priority."""
     fleet, sessions, slots = problem.fleet, problem.fleet.sessions, problem.fleet.slots
     owner, is_wrapped = owners(problem), sessions.wraps_from[sessions.battery] >= 0
@@ -144,7 +153,7 @@ def _all_batteries(problem: Problem, live: Bools) -> tuple[Batteries, Bools]:
     is_chain = ~np.logical_or.reduceat(goes_on & strays, edges[:-1])
     is_chain &= is_cycle | (earlier[first] < 0)
 
-    is_live = live[slots.step, sessions.bus[slots.session]]
+    is_live = zoning.live[slots.step, sessions.bus[slots.session]]
     limits = slots_of(ModeRules(fleet), slots.charge_kw * is_live, slots.discharge_kw * is_live)
     linked = earlier >= 0
     most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
@@ -161,9 +170,11 @@ def _all_batteries(problem: Problem, live: Bools) -> tuple[Batteries, Bools]:
     keep_kwh = sessions.keep_kwh * ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
     levels_kwh = np.minimum([sessions.target_kwh, keep_kwh], reachable_kwh(fleet))
     need_kwh = levels_kwh[TARGET] - np.maximum(sessions.start_kwh * ~linked, sessions.min_kwh)
-    need_kwh = np.where(need_kwh > LEAST_NEED_KWH, need_kwh, 0)[session] * leaves
+    may_be_drained = zoning.islanded.any() and not np.ptp(sessions.priority)
+    need_kwh = np.where(need_kwh > LEAST_NEED_KWH, need_kwh, levels_kwh[TARGET] * may_be_drained)
+    need_kwh = need_kwh[session] * leaves
     levels_kwh = np.ascontiguousarray(levels_kwh[:, session] * leaves)
-    # A driver who needs no energy is never discharged for another.
+    # A driver who needs no energy is discharged only where there are islands, as in `add_drivers`.
     floor_kwh = np.maximum(floor_kwh, levels_kwh[TARGET] * (need_kwh == 0))
 
     ending = np.where(
@@ -179,9 +190,8 @@ def _all_batteries(problem: Problem, live: Bools) -> tuple[Batteries, Bools]:
     )
     square = problem.per_session("wear_cost_per_kw2_hour")[session] * fleet.step_hours
     own = Slots(*(part[slot] for part in limits))
-    every = Batteries(
-        chains, own, slot, session, step, square, floor_kwh, ceiling_kwh, levels_kwh, need_kwh
-    )
+    energies_kwh = floor_kwh, ceiling_kwh, levels_kwh, need_kwh, np.full(len(slot), np.inf)
+    every = Batteries(chains, own, slot, session, step, square, *energies_kwh)
     # The kernel is quicker if it knows which energies are too low to be reached.
     falls_kwh = own.discharge_kw * own.drop_kwh_per_kw + trip_kwh
     lowest_kwh = every.running(-falls_kwh, chains.least_start_kwh) + trip_kwh

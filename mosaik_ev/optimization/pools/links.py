@@ -57,6 +57,8 @@ class Links:
         is_mixed = np.isin(pool, pools.pool[~pools.is_sample[pools.batteries.battery]])
         self._balances = program.rows["vehicle_energy"][pool >= 0]
         program.retire(program.rows["vehicle_energy"][is_mixed])
+        # A battery that is discharged can miss more than it needed.
+        program.upper[self.variables[self.is_tied & (self.kind == UNMET_TARGET)]] = np.inf
         sums = [own for name, (own, _) in model.keys.items() if f"{name}_sum" in program.rows]
         implied = np.concatenate([blocks.balance.exchange.columns, *sums])
         program.lower[implied] -= 1

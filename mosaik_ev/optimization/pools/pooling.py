@@ -3,9 +3,10 @@
 Vehicles stay outside the pools if the model has variables for them that a price cannot replace:
 
 - those that dispatch reactive power, hold reserve, or pay wear for changes of power;
-- V2G vehicles in an announced island, under ride-through, or whose bill pays more for export than
-  import costs;
-- aggregate fleets, and vehicles that cannot meet their own requirements even at full power;
+- V2G vehicles under ride-through, or whose bill pays more for export than import costs;
+- V2G vehicles in an announced island, if they form its grid, have a floor there that is above their
+  band, which is not convex, or if the scenario has priorities;
+- aggregate fleets, and vehicles that cannot make a trip even at full power;
 - all vehicles, while the optimiser chooses when to swap them.
 """
 
@@ -99,7 +100,7 @@ def make_pools(problem: Problem, with_samples: bool = True) -> Pools | None:
     if fleet.swaps or not len(fleet.slots):
         return None
     zoning = Zoning(problem)
-    every = list_batteries(problem, zoning.live, _stays_apart(problem, zoning))
+    every = list_batteries(problem, zoning, _stays_apart(problem, zoning))
     if not len(every):
         return None
     traits = np.column_stack([getattr(sessions, name) for name in SHARED])
@@ -177,13 +178,14 @@ def _stays_apart(problem: Problem, zoning: Zoning) -> Bools:
     fleet, sessions, settings = problem.fleet, problem.fleet.sessions, problem.dispatch
     slots = fleet.slots
     islanded = zoning.islanded[slots.step, sessions.bus[slots.session]]
-    supports = (np.bincount(slots.session, islanded, len(sessions)) > 0) | bool(
-        settings.ride_through_hours
-    )
+    floor_kwh = problem.per_session("island_discharge_soc") * sessions.capacity_kwh
+    supports = (floor_kwh > sessions.min_kwh) | (problem.per_session("forms_grid") > 0)
+    supports |= np.ptp(sessions.priority) > 0
+    supports &= np.bincount(slots.session, islanded, len(sessions)) > 0
     # A price for export above that for import would pay a pool to do both at once.
     trades = [(f.tariff.export_price > f.tariff.import_price).any() for f in problem.fleets]
     bills = any("bill" in weights for weights in [*settings.stages, settings.caps])
-    supports |= bills & np.array(trades)[sessions.fleet]
+    supports |= (bills & np.array(trades)[sessions.fleet]) | bool(settings.ride_through_hours)
     return np.asarray(
         (supports & (sessions.max_discharge_kw > 0))
         | sessions.dispatches_kvar

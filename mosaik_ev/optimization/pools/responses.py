@@ -16,12 +16,18 @@ _FIRST_REACH, _LEAST_REACH = 0.1, 1e-5  # of a need
 class Responses:
     def __init__(self, pools: Pools, links: Links) -> None:
         self._pools, self._links, self._batteries = pools, links, pools.batteries
+        self._least = self._worst_share(pools.batteries.attainable_kwh)
+        self._widest = self._worst_share(pools.batteries.floor_kwh)
         # Per block: the worst share missed that is best so far, and how far from it to look next.
-        self._share, self._reach = np.zeros(pools.blocks), np.full(pools.blocks, _FIRST_REACH)
-        batteries, self._widest = pools.batteries, np.zeros(pools.blocks)
+        self._share, self._reach = self._least, np.full(pools.blocks, _FIRST_REACH)
+
+    def _worst_share(self, energy_kwh: Floats) -> Floats:
+        """Return each block's worst share missed if its batteries hold this energy."""
+        batteries, worst = self._batteries, np.zeros(self._pools.blocks)
         needy = np.flatnonzero(batteries.need_kwh)
-        beyond_kwh = (batteries.levels_kwh[TARGET] - batteries.floor_kwh)[needy]
-        np.maximum.at(self._widest, pools.slot_block[needy], beyond_kwh / batteries.need_kwh[needy])
+        missed_kwh = (batteries.levels_kwh[TARGET] - energy_kwh)[needy]
+        np.maximum.at(worst, self._pools.slot_block[needy], missed_kwh / batteries.need_kwh[needy])
+        return worst
 
     def offers(self, prices: Floats, share: Floats | None = None) -> Offers:
         """Return the prices slot by slot, where each block may miss `share` of a driver's need."""
@@ -37,7 +43,7 @@ class Responses:
         required_kwh[TARGET] = batteries.levels_kwh[TARGET]
         required_kwh[TARGET] -= may_miss[TARGET] * share * batteries.need_kwh
         return offers._replace(
-            floor_kwh=np.maximum(batteries.floor_kwh, required_kwh.max(axis=0)),
+            floor_kwh=batteries.floor_for(required_kwh),
             level_prices=np.ascontiguousarray(np.clip(unmet, 0, None)[:, pool] * may_miss),
         )
 
@@ -57,7 +63,7 @@ class Responses:
         The search for the worst shares goes on while it could lower the total by `precision`.
         """
         if not self._links.may_miss()[TARGET].any():
-            return self._at(prices, 0 * self._widest)
+            return self._at(prices, self._least)
         if not self._links.split(prices)[SHARE].any():
             self._share = self._widest
             return self._at(prices, self._widest)
@@ -78,15 +84,16 @@ class Responses:
 
         The cost is convex in the share, so the lines through the three bound it.
         """
-        pools, widest, reach = self._pools, self._widest, self._reach
-        middle = self._share.clip(reach, np.maximum(widest, reach))
+        pools, least, widest, reach = self._pools, self._least, self._widest, self._reach
+        middle = self._share.clip(least + reach, np.maximum(widest, least + reach))
         tried = (self._at(prices, middle + side * reach) for side in (-1, 0, 1))
         schedules, costs = zip(*tried, strict=True)
         left, right = np.diff(costs, axis=0) / reach
-        ends = left * reach, -right * reach, -left * middle, right * (widest - middle).clip(0)
+        below, above = middle - least, (widest - middle).clip(0)
+        ends = left * reach, -right * reach, -left * below, right * above
         best = np.argmin(costs, axis=0)
         self._share = middle + (best - 1) * reach
-        goes_on = (best != 1) & (self._share > 1e-12) & (self._share < widest)
+        goes_on = (best != 1) & (self._share > least + 1e-12) & (self._share < widest)
         self._reach = (reach * np.where(goes_on, 2, 0.5)).clip(_LEAST_REACH, 0.5)
         schedule = Schedule(
             np.choose(best[pools.slot_block], [each.gain_kwh for each in schedules]),

@@ -26,6 +26,8 @@ _HELD_SHARE = 0.5  # of an objective's gap, which is left for the objectives tha
 _MOST_REPAIRS = 30
 _EARLIER_WEIGHT = 30  # of an objective, against the one after it
 _SLACK_PRICE = 1e5  # in typical prices
+_LOADS = {Need.CRITICAL_LOAD, Need.ORDINARY_LOAD}
+_SPARE_KWH = 1e-3
 
 
 class _PooledAims(Aims):
@@ -87,7 +89,8 @@ class PooledSearch(Lexicographic):
         super()._keep_network_limits()
 
     def _meet(self, need: Need) -> None:
-        if need is Need.TRIPS:
+        # Load ranks above trips. Pools that can supply it must be tied to their batteries before.
+        if need is (next(iter(Need)) if self._supplies_islands() else Need.TRIPS):
             self.columns.engage(True)
             shortfalls = self.model.shortfalls
             lacking = shortfalls[Need.TRIPS] + shortfalls[Need.DRIVERS]
@@ -96,6 +99,20 @@ class PooledSearch(Lexicographic):
                 raise SolverError("a more important need leaves too little energy for the trips")
             self.found = found
         super()._meet(need)
+
+    def _supplies_islands(self) -> bool:
+        pools, batteries = self.columns.pools, self.columns.pools.batteries
+        bus = pools.whole.fleet.sessions.bus[batteries.session]
+        return bool(batteries.slots.discharge_kw @ self.model.zoning.islanded[batteries.step, bus])
+
+    def _check_that_trips_cost_nothing(self, point: Floats) -> None:
+        """Every pooled plan makes its trips. If one just does, it may displace load or another."""
+        sheds_load = self._supplies_islands() and self.missed.keys() & _LOADS
+        if sheds_load or Need.TRIPS in self.missed:
+            batteries, slots = self.columns.pools.batteries, self.columns.pools.batteries.slots
+            left_kwh = batteries.after_kwh(self.columns.mixed(point)) - slots.trip_kwh
+            if (left_kwh < slots.stranded_below_kwh + _SPARE_KWH)[slots.trip_kwh > 0].any():
+                raise SolverError("the pools' trips compete with load or with other trips")
 
     def _hold(self, weights: Weights, total: Linear, margin: float) -> None:
         """Leave a wider margin, since the plans' mixes approach a thin set slowly.
@@ -131,6 +148,7 @@ class PooledSearch(Lexicographic):
         """
         relaxed, columns, refinement = self.found, self.columns, self.refinement
         assert relaxed is not None
+        self._check_that_trips_cost_nothing(relaxed.point)
         rounded = Rounded(columns, relaxed.point, columns.links.prices(relaxed.duals))
         objective, allowed = NOTHING, self.outcomes[0].allowed / self.outcomes[0].scale
         for place, outcome in enumerate(self.outcomes):
