@@ -64,7 +64,9 @@ class Deadlines(Immutable):
         self._crowded = is_crowded(fleet)
         if not np.all(ahead):
             sessions = declared.sessions
-            previous, wraps_from = np.where(ahead, [sessions.previous, sessions.wraps_from], -1)
+            previous = np.where(ahead, sessions.previous, -1)
+            # A session that the cycle's end cuts has one departure, which its driver has declared.
+            wraps_from = np.where(ahead | (sessions.arrival_h < 0), sessions.wraps_from, -1)
             sessions = replace(sessions, previous=previous, wraps_from=wraps_from)
             declared = replace(declared, sessions=sessions)
         if declared is not fleet:
