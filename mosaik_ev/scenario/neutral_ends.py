@@ -1,14 +1,17 @@
 """Horizons whose start and end favour no strategy, for cases that can have no run-in."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.notes import Note
-from mosaik_ev.scenario.cut_sessions import drawn_sessions, needs_earlier_day
+from mosaik_ev.scenario.cut_sessions import cut_sessions, drawn_sessions, needs_earlier_day
 from mosaik_ev.scenario.days_around import steps_a_day
 from mosaik_ev.scenario.loading import fleet_on, vary
 from mosaik_ev.scenario.model import Scenario
@@ -18,6 +21,8 @@ MADE_CYCLIC = (
     "The horizon was made cyclic, so that no run gains from the energy with which its vehicles "
     "begin or end. Set time.cyclic = true to get the same figures from a single run."
 )
+_SAMPLE_VEHICLES = 200  # enough to show a fleet's pattern, and not the luck of one draw
+_MOST_DRAWS = 40
 
 
 def as_cycle(scenario: Scenario) -> Scenario | None:
@@ -39,17 +44,22 @@ def as_cycle(scenario: Scenario) -> Scenario | None:
 def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
     """Return a scenario that needs no earlier day, by moving its first hours to its end.
 
-    Raises `InputError` with `cause` if the horizon is not whole days, or if something in it is
-    tied to its dates.
+    The start suits the fleet under any seed. Raises `InputError` with `cause` if the horizon is not
+    whole days, or if something in it is tied to its dates.
     """
-    if not needs_earlier_day(scenario).any():
+    if not (scenario.dispatch.run_in and drawn_sessions(scenario).any()):
         return scenario
-    clock, shift = scenario.clock, _quiet_step(scenario)
+    clock, sample = scenario.clock, _many_draws(scenario, scenario.clock)
+    if not needs_earlier_day(sample).any():
+        return scenario
     is_dated = any(m.series is not None or m.history is not None for m in scenario.forecast.methods)
     is_dated |= bool((~drawn_sessions(scenario) & (scenario.fleet.slots.count > 0)).any())
     if is_dated or scenario.outages or clock.steps * clock.step_seconds % 86_400:
-        raise unknown_start(scenario, cause)
+        raise unknown_start(sample, cause)
+    shift = _quiet_steps(scenario)[0]
     later = replace(clock, start=clock.time_of(shift))
+    if needs_earlier_day(_many_draws(scenario, later)).any():
+        raise unknown_start(sample, cause)
     text = (
         f"many vehicles are parked then, so the horizon begins at {later.start:%H:%M}, and the "
         "prices and loads of its first hours follow at its end."
@@ -58,16 +68,17 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
         scenario.source, notes=(*scenario.source.notes, Note("time.start", text, True))
     )
     moved = scenario.with_series_at(np.roll(np.arange(clock.steps), -shift))
-    moved = replace(moved, clock=later, fleet=fleet_on(later, scenario), source=source)
-    if needs_earlier_day(moved).any():
-        raise unknown_start(scenario, cause)
-    return moved
+    return replace(moved, clock=later, fleet=fleet_on(later, scenario), source=source)
 
 
 def unknown_start(scenario: Scenario, cause: str) -> InputError:
     """Return the error for a start that depends on an earlier day which cannot be simulated."""
     fleet = scenario.fleets[scenario.fleet.sessions.fleet[needs_earlier_day(scenario)][0]]
-    quiet = scenario.clock.time_of(_quiet_step(scenario))
+    clock = scenario.clock
+    clocks = [replace(clock, start=clock.time_of(step)) for step in _quiet_steps(scenario)]
+    # The hour that is advised must also suit the draw that the user has.
+    tried = (replace(scenario, clock=later, fleet=fleet_on(later, scenario)) for later in clocks)
+    quiet = next((each.clock for each in tried if not np.any(cut_sessions(each))), clocks[0]).start
     return InputError(
         f"Many vehicles of the fleet {fleet.name} are parked as the horizon begins, and their "
         f"energy depends on how they were charged before. {cause} Start when few are parked, such "
@@ -76,10 +87,20 @@ def unknown_start(scenario: Scenario, cause: str) -> InputError:
     )
 
 
-def _quiet_step(scenario: Scenario) -> int:
-    """Return the full hour, in steps from the start, at which the least parking is left to come."""
+def _many_draws(scenario: Scenario, clock: Clock) -> Scenario:
+    """Return the scenario on `clock` with the sessions of several seeds, only to count them."""
+    tables = scenario.source.document["fleet"]
+    fewest = min(int(table["generate"]["vehicles"]) for table in tables if "generate" in table)
+    draws = min(math.ceil(_SAMPLE_VEHICLES / max(fewest, 1)), _MOST_DRAWS)
+    fleets = [fleet_on(clock, replace(scenario, seed=seed)) for seed in range(draws)]
+    sessions = Sessions.join([fleet.sessions for fleet in fleets])
+    return replace(scenario, clock=clock, fleet=replace(fleets[0], sessions=sessions))
+
+
+def _quiet_steps(scenario: Scenario) -> list[int]:
+    """Return a day's full hours, in steps from the start, by the parking that is left to come."""
     clock = replace(scenario.clock, steps=steps_a_day(scenario.clock))
-    sessions = fleet_on(clock, scenario).sessions
+    sessions = _many_draws(scenario, clock).fleet.sessions
     fleets = scenario.fleet.sessions.fleet[drawn_sessions(scenario)]
     own = sessions.select(np.flatnonzero(np.isin(sessions.fleet, fleets)))
 
@@ -89,4 +110,4 @@ def _quiet_step(scenario: Scenario) -> int:
         return float(left[own.arrival_h < at_h].sum())
 
     steps = [step for step in range(clock.steps) if step * clock.step_seconds % 3600 == 0]
-    return min(steps, key=to_come)
+    return sorted(steps, key=to_come)
