@@ -179,6 +179,39 @@ def test_an_outside_controller_is_refused_from_midnight_and_told_when_to_start(s
         assert run_in_dispatcher(vary(street, remedy), external(np.zeros(4))).name == "external"
 
 
+def homes(make_scenario, start, vehicles, seed=0):
+    time = {"start": f"2025-01-14 {start}", "hours": 24, "timezone": "Europe/Berlin"}
+    return make_scenario(time=time, seed=seed, fleet={"generate": {"vehicles": vehicles}})
+
+
+def test_the_advised_start_is_by_day_and_needs_no_warning(make_scenario):
+    # In this draw, all cars happen to come home after 20:00.
+    with pytest.raises(InputError, match=r"such as at (09|1[0-4]):00") as refusal:
+        run_in_dispatcher(homes(make_scenario, "00:00", 12), external(np.zeros(0)))
+    advised = homes(make_scenario, str(refusal.value).split("such as at ")[1][:5], 12)
+    assert not any(WARNING in text for text in run_in_dispatcher(advised, external([])).log.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("vehicles", "seed"), [(12, 0), (3, 0), (3, 1), (3, 2)])
+def test_episodes_begin_by_the_fleets_pattern_and_not_by_one_draw(make_scenario, vehicles, seed):
+    def first_hour(start):
+        env = ChargingEnv(homes(make_scenario, start, vehicles, seed))
+        return env.reset(seed=0)[0][env.fields["hour_of_day"]][0]
+
+    # The cars leave at 07:12 and return at 17:36, with deviations of 2.1 and 3.4 hours.
+    assert 9 <= first_hour("00:00") <= 14
+    assert first_hour("12:00") == 12
+
+
+def test_what_is_urgent_before_a_cycles_end_allows_for_the_departure_just_after_it(street):
+    # From 05:30, half an hour of the night is left, which gives 6 of each car's 12 kWh.
+    time = {"time.start": "2025-01-08 05:30", "time.step_minutes": 30, "time.cyclic": True}
+    results = run(vary(street, time | {"grid.import_price": 0.3}), Late, recheck=False)
+    assert_allclose(results.steps.ev_kw, [24, *[0] * 46, 24], atol=0.01)
+    assert results.passed
+
+
 def test_a_schedule_cannot_begin_full_and_leave_its_evening_for_later(street, tmp_path):
     run(street, "uncontrolled", out=tmp_path, report=False)
     table = pd.read_csv(tmp_path / "schedule.csv").assign(power_kw=0.0)

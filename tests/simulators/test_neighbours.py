@@ -65,9 +65,10 @@ def meter(world, entity, attribute="P[MW]"):
     return simulator
 
 
-def site(kwh=20.0, arrival="00:00", grid=None, fleet=None, **tables):
+def site(kwh=20.0, arrival="00:00", grid=None, fleet=None, leaves="02:00", **tables):
     """Two hours in quarters, with one car on an 11 kW charger."""
-    car = {"vehicle": "car", "arrival": f"2025-01-06 {arrival}", "departure": "2025-01-06 02:00"}
+    car = {"vehicle": "car", "arrival": f"2025-01-06 {arrival}"}
+    car |= {"departure": f"2025-01-06 {leaves}"}
     car |= {"capacity_kwh": 50, "soc_arrival": 0.2, "soc_target": 0.2 + kwh / 50}
     car |= {"max_charge_kw": 11} | ({"bus": 17} if grid and "network" in grid else {})
     time = {"start": "2025-01-06 00:00", "timezone": "UTC", "step_minutes": 15, "hours": 2}
@@ -325,6 +326,19 @@ def test_an_external_controller_serves_a_driver_from_the_requests():
         "pass",
         [],
     )
+
+
+@pytest.mark.parametrize(
+    ("leaves", "unmet_kwh", "warned"), [("04:00", 0, "10.0 kWh"), ("03:00", 9, "4.3 kWh")]
+)
+def test_an_external_controller_may_wait_past_the_end_while_the_driver_can_be_served(
+    leaves, unmet_kwh, warned
+):
+    # Of 20 kWh, the charger can give 11 in each hour after the end at 02:00.
+    results, _ = driven(site(leaves=leaves), lambda *_: 0.0, QUARTER)
+    assert results.summary["ev_unmet_kwh"] == pytest.approx(unmet_kwh)
+    assert results.passed == (not unmet_kwh)
+    assert any(f"may leave {warned}" in text for text in results.summary["warnings"])
 
 
 @pytest.mark.parametrize("fleet", [{}, {"min_power_kw": 5}])
