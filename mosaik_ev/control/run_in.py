@@ -35,7 +35,6 @@ from mosaik_ev.scenario.cut_sessions import (
     least_end_kwh,
     needs_earlier_day,
     with_cut_energies,
-    with_open_end,
 )
 from mosaik_ev.scenario.days_around import steps_a_day, with_days_around
 from mosaik_ev.scenario.model import Scenario
@@ -44,7 +43,6 @@ from mosaik_ev.scenario.neutral_ends import unknown_start
 _SHORT_KWH = 1e-3
 _MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
 _MOST_CYCLES = 4  # a strategy that learns or draws need never settle
-_MOST_DEFERRED_SHARE = 0.2  # of the required energy, as at each end of a generated fleet
 _OUTSIDE = "A controller in another simulator cannot be run on the day before."
 
 
@@ -61,38 +59,18 @@ def run_in_dispatcher(
     if scenario.clock.cyclic and scenario.dispatch.run_in:
         return Dispatcher(_after_cycles(scenario, main, foreign), strategy, foreign)
     delaying = _delaying(scenario, main, np.logical_or(*cut_sessions(scenario)))
-    if delaying and scenario.dispatch.run_in and not isinstance(main, partial):
+    if not delaying:
+        return Dispatcher(scenario, strategy, foreign)
+    if scenario.dispatch.run_in and not isinstance(main, partial):
         return Dispatcher(_after_run_in(scenario, main, foreign), strategy, foreign)
-    if delaying and _delaying(scenario, main, needs_earlier_day(scenario)):
+    if _delaying(scenario, main, needs_earlier_day(scenario)):
         raise unknown_start(scenario, _OUTSIDE)
-    if isinstance(main, partial):
-        dispatcher = _outside_dispatcher(scenario, main, foreign)
-    else:
-        dispatcher = Dispatcher(scenario, strategy, foreign)
+    dispatcher = Dispatcher(scenario, strategy, foreign)
     for name in delaying:
         dispatcher.log.note(
             f"{name}: many vehicles are parked as the horizon begins or ends, and they begin "
             "as uncontrolled charging left them. A strategy that delays charging then meets only a "
             "part of its usual load. Start when few are parked."
-        )
-    return dispatcher
-
-
-def _outside_dispatcher(scenario: Scenario, main: Choice, foreign: Profiles | None) -> Dispatcher:
-    """A controller in another simulator is told the departures, and not where the horizon ends."""
-    sessions = scenario.fleet.sessions
-    driven = np.flatnonzero([terms.strategy is None for terms in scenario.fleets])
-    opened = with_open_end(scenario, np.isin(sessions.fleet, driven))
-    dispatcher = Dispatcher(opened, main, foreign)
-    usual_kwh, least_kwh = (
-        (each.fleet.sessions.target_kwh - sessions.start_kwh).clip(0).sum()
-        for each in (scenario, opened)
-    )
-    if usual_kwh - least_kwh > _MOST_DEFERRED_SHARE * usual_kwh:
-        dispatcher.log.note(
-            f"The controller may leave {usual_kwh - least_kwh:,.1f} kWh until after the horizon's "
-            "end, which other strategies must charge within it. The cost and the peak then lack "
-            "that energy. Compare by cost_adjusted, or end when few vehicles are parked."
         )
     return dispatcher
 

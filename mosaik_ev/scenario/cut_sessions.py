@@ -62,17 +62,6 @@ def least_end_kwh(scenario: Scenario) -> Floats:
     return np.maximum(least_kwh, 0)
 
 
-def with_open_end(scenario: Scenario, own: Bools) -> Scenario:
-    """Require of the sessions in `own` that pass the end only that they can still be completed."""
-    sessions = scenario.fleet.sessions
-    ends = own & passes_end(sessions.departure_h, scenario.clock)
-    if scenario.clock.cyclic or not ends.any():
-        return scenario
-    least_kwh = np.fmin(least_end_kwh(scenario), sessions.target_kwh)
-    sessions = replace(sessions, target_kwh=np.where(ends, least_kwh, sessions.target_kwh))
-    return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
-
-
 def with_cut_energies(scenario: Scenario, start_kwh: Floats, end_kwh: Floats) -> Scenario:
     """Let the cut sessions begin and end with these energies, except where they are NaN.
 

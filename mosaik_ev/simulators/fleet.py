@@ -15,7 +15,7 @@ from mosaik_ev.plant.vehicles import VehicleOutput, VehiclePart
 from mosaik_ev.simulators.adapter import Child, Inputs, Outputs, P, Q
 from mosaik_ev.simulators.device import DeviceSimulator, in_mw
 from mosaik_ev.simulators.messages import FleetAccount, FleetState
-from mosaik_ev.simulators.requests import REQUESTS, requests_at, vehicle_children
+from mosaik_ev.simulators.requests import REQUESTS, VehicleRequests, vehicle_children
 from mosaik_ev.simulators.setpoints import SETPOINT, VehicleSetpoints
 
 
@@ -46,6 +46,7 @@ class FleetSimulator(DeviceSimulator):
         self.state = self.part.initial()
         entities, self._owner = vehicle_children(scenario) if vehicles else ([], np.zeros(0, int))
         self._eids = [entity["eid"] for entity in entities]
+        self._requests = VehicleRequests(scenario, self._eids, self._owner)
         self._own = VehicleSetpoints(scenario, self.part, self._eids, self._owner)
         return (self.bus_children(scenario.fleet.sessions.bus) if buses else []) + entities
 
@@ -116,7 +117,7 @@ class FleetSimulator(DeviceSimulator):
         socs = delivery.after_kwh[known] / sessions.capacity_kwh[session[known]]
         soc = dict(zip(owner[known].tolist(), socs.tolist(), strict=True))
         p_kw, q_kvar = self.present_kw("vehicles", np.array([p_kw, q_kvar]))
-        asks = requests_at(self.scenario, delivery.step, self.state, self._eids, self._owner)
+        asks = self._requests.at(delivery.step, self.state)
         for at, eid in enumerate(self._eids):
             state = {"plugged": bool(present[at]), "soc": soc.get(at)}
             outputs[eid] = asks[eid] | in_mw(p_kw[at], q_kvar[at]) | state

@@ -1,9 +1,12 @@
 """What each vehicle needs and can do, for a controller in another simulator."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.forecasts.arrivals import on_timetable
+from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.requests import Requests
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.grid.network import KW_PER_MW
@@ -20,6 +23,7 @@ _AWAY = {
     "E_required[MWh]": 0.0,
     "P_max[MW]": 0.0,
     "P_min[MW]": 0.0,
+    "P_urgent[MW]": 0.0,
 }
 REQUESTS = list(_AWAY)
 
@@ -38,14 +42,14 @@ class RequestsSimulator(Adapter):
 
     def build(self, **_: Any) -> list[Child]:
         self._state = VehiclePart(self.scenario).initial()
-        children, self._owner = vehicle_children(self.scenario)
-        self._eids = [entity["eid"] for entity in children]
+        children, owner = vehicle_children(self.scenario)
+        self._requests = VehicleRequests(self.scenario, [each["eid"] for each in children], owner)
         return children
 
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         if (reading := self.received(inputs, "state", FleetState)) is not None:
             self._state = reading.entered_in(self._state)
-        return requests_at(self.scenario, step, self._state, self._eids, self._owner)
+        return self._requests.at(step, self._state)
 
 
 def vehicle_children(scenario: Scenario) -> tuple[list[Child], Ints]:
@@ -62,23 +66,33 @@ def vehicle_children(scenario: Scenario) -> tuple[list[Child], Ints]:
     return [entity for _, entity in children.values()], owner
 
 
-def requests_at(
-    scenario: Scenario, step: int, state: State, eids: list[str], owner: Ints
-) -> Outputs:
-    """Return each vehicle's attributes. With two sessions in the step, they are the later one's."""
-    fleet, sessions = scenario.fleet, scenario.fleet.sessions
-    slot, session = fleet.slots_at(step), fleet.sessions_at(step)
-    asks = Requests.of(fleet, step, slot, state.vehicle_kwh[session])
-    outputs: Outputs = dict.fromkeys(eids, _AWAY)
-    for row in np.argsort(sessions.arrival_h[session], kind="stable"):
-        own = session[row]
-        soc = None if sessions.metered[own] else asks.energy_kwh[row] / sessions.capacity_kwh[own]
-        outputs[eids[owner[own]]] = {
-            "plugged": bool(fleet.slots.share[slot[row]] > 0),
-            "soc": soc,
-            "departure[s]": sessions.declared_departure_h[own] * 3600,
-            "E_required[MWh]": asks.needed_kwh[row] / KW_PER_MW,
-            "P_max[MW]": asks.max_charge_kw[row] / KW_PER_MW,
-            "P_min[MW]": -asks.max_discharge_kw[row] / KW_PER_MW,
-        }
-    return outputs
+class VehicleRequests:
+    """The requests of the vehicles with these entity ids. `owner` has each session's place."""
+
+    def __init__(self, scenario: Scenario, eids: list[str], owner: Ints) -> None:
+        self._scenario, self._eids, self._owner = scenario, eids, owner
+
+    @cached_property
+    def _deadlines(self) -> Deadlines:
+        return Deadlines(self._scenario.fleet, ahead=on_timetable(self._scenario))
+
+    def at(self, step: int, state: State) -> Outputs:
+        """Return each vehicle's attributes. With two sessions in the step, the later one counts."""
+        fleet, sessions = self._scenario.fleet, self._scenario.fleet.sessions
+        slot, session = fleet.slots_at(step), fleet.sessions_at(step)
+        asks = Requests.of(fleet, step, slot, state.vehicle_kwh[session])
+        urgent_kw = self._deadlines.urgent_kw(slot, asks.energy_kwh)
+        outputs: Outputs = dict.fromkeys(self._eids, _AWAY)
+        for row in np.argsort(sessions.arrival_h[session], kind="stable"):
+            own = session[row]
+            capacity_kwh = sessions.capacity_kwh[own]
+            outputs[self._eids[self._owner[own]]] = {
+                "plugged": bool(fleet.slots.share[slot[row]] > 0),
+                "soc": None if sessions.metered[own] else asks.energy_kwh[row] / capacity_kwh,
+                "departure[s]": sessions.declared_departure_h[own] * 3600,
+                "E_required[MWh]": asks.needed_kwh[row] / KW_PER_MW,
+                "P_max[MW]": asks.max_charge_kw[row] / KW_PER_MW,
+                "P_min[MW]": -asks.max_discharge_kw[row] / KW_PER_MW,
+                "P_urgent[MW]": urgent_kw[row] / KW_PER_MW,
+            }
+        return outputs

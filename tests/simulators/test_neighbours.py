@@ -17,6 +17,7 @@ from mosaik_ev.core.errors import InputError, SimulationError
 
 QUARTER = 900
 NEEDS = ["E_required[MWh]", "departure[s]", "P_max[MW]", "P_min[MW]", "soc", "plugged"]
+NEEDS += ["P_urgent[MW]"]
 
 
 class Neighbour(mosaik_api_v3.Simulator):
@@ -328,17 +329,13 @@ def test_an_external_controller_serves_a_driver_from_the_requests():
     )
 
 
-@pytest.mark.parametrize(
-    ("leaves", "unmet_kwh", "warned"), [("04:00", 0, "10.0 kWh"), ("03:00", 9, "4.3 kWh")]
-)
-def test_an_external_controller_may_wait_past_the_end_while_the_driver_can_be_served(
-    leaves, unmet_kwh, warned
-):
-    # Of 20 kWh, the charger can give 11 in each hour after the end at 02:00.
-    results, _ = driven(site(leaves=leaves), lambda *_: 0.0, QUARTER)
-    assert results.summary["ev_unmet_kwh"] == pytest.approx(unmet_kwh)
-    assert results.passed == (not unmet_kwh)
-    assert any(f"may leave {warned}" in text for text in results.summary["warnings"])
+def test_an_external_controller_is_told_what_the_horizons_end_requires():
+    # The car leaves at 04:00, so half of its 20 kWh are required by the end at 02:00.
+    waiting, _ = driven(site(leaves="04:00"), lambda *_: 0.0, QUARTER)
+    assert waiting.summary["ev_unmet_kwh"] == pytest.approx(10)
+    late, _ = driven(site(leaves="04:00"), lambda _, car: car["P_urgent[MW]"], QUARTER)
+    assert late.steps.ev_kw.tolist() == pytest.approx([0, 0, 0, 0, 7, 11, 11, 11])
+    assert late.passed
 
 
 @pytest.mark.parametrize("fleet", [{}, {"min_power_kw": 5}])
