@@ -32,13 +32,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-run.register(app)
-examples.register(app)
+app.command()(run.run)
+app.command()(run.validate)
+app.command()(examples.init)
+app.command()(examples.examples)
 app.command()(check.check)
-report.register(app)
+app.command()(report.report)
 app.command()(export.export)
 studies.register(app)
-reproduce.register(app)
+app.command()(reproduce.reproduce)
 
 
 def _show_version(asked: bool) -> None:

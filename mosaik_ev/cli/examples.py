@@ -18,11 +18,6 @@ from mosaik_ev.core.errors import InputError, OutputError
 from mosaik_ev.core.shipped import SCENARIOS
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(init)
-    app.command()(examples)
-
-
 def examples() -> None:
     """List the examples that come with mosaik-ev."""
     table = Table.grid(padding=(0, 3))

@@ -15,10 +15,6 @@ FolderArgument = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(report)
-
-
 def report(folder: FolderArgument, opened: OpenOption = False) -> None:
     """Rebuild report.html from a folder of results."""
     from mosaik_ev.io.folder import REPORT, whole_folder

@@ -42,10 +42,6 @@ SetOption = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(reproduce)
-
-
 def reproduce(
     name: PaperArgument,
     quick: QuickOption = False,

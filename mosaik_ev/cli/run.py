@@ -62,11 +62,6 @@ MeasuredOption = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(run)
-    app.command()(validate)
-
-
 def run(
     scenario: ScenarioArgument,
     strategy: StrategyOption = None,

@@ -2,18 +2,13 @@
 
 import json
 import re
-import tempfile
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.grid.loading import load_network
-from mosaik_ev.results.assets.branches import branch_data
-from mosaik_ev.results.element_tables import links
 from mosaik_ev.results.files import as_json
 from mosaik_ev.run_results import Results
 from mosaik_ev.studies.result import Study
@@ -53,12 +48,7 @@ def features(results: Results | Study, crs: str | None = None) -> bytes:
 
 def _of_study(study: Study) -> Iterator[Feature]:
     if study.kind == "reinforce":
-        done = study["reinforcement"].drop_duplicates(["network", "case"], keep="last")
-        for row in done[done["file"].isin(study.files)].itertuples():
-            measures = study["measures"]
-            own = measures[(measures["network"] == row.network) & (measures["case"] == row.case)]
-            labels = {"network": row.network, "case": row.case}
-            yield from _of_reinforced(study.files[row.file], own, labels)
+        yield from _of_reinforced(study)
         return
     if not study.runs:
         remedy = "Set compare.keep_results = true" if study.kind == "compare" else "Export a run"
@@ -84,29 +74,18 @@ def _of_run(
     yield from _of_network(buses, branches, labels)
 
 
-def _of_reinforced(
-    saved: bytes, measures: pd.DataFrame, labels: Mapping[str, str]
-) -> Iterator[Feature]:
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "network.json").write_bytes(saved)
-        network = load_network("network.json", Path(folder), controllers=False)
-    xy = (
-        np.full((network.bus_count, 2), np.nan)
-        if network.coordinates is None
-        else network.coordinates
-    )
-    buses = pd.DataFrame(
-        {"bus": network.bus_index, "name": network.bus_names, "vn_kv": network.vn_kv}
-    ).assign(x=xy[:, 0], y=xy[:, 1])
-    branches = links(network)
-    branches = branches.assign(**branch_data(network, len(branches)))
-    yield from _of_network(buses, branches, labels)
-    places, ends = _places(buses), branches.set_index("element")[["from_bus", "to_bus"]]
-    for row in measures.to_dict("records"):
-        at: list[int] = []  # a measure for the whole network has no place
-        if row["element"] in ends.index:
-            at = ends.loc[row["element"]].tolist()
-        yield _feature("measure", row, at, places)
+def _of_reinforced(study: Study) -> Iterator[Feature]:
+    for network, case in study["buses"][["network", "case"]].drop_duplicates().to_numpy():
+        buses, branches, measures = (
+            table[(table["network"] == network) & (table["case"] == case)]
+            for table in (study["buses"], study["branches"], study["measures"])
+        )
+        yield from _of_network(buses, branches, {})
+        places, ends = _places(buses), branches.set_index("element")[["from_bus", "to_bus"]]
+        for row in measures.to_dict("records"):
+            # A measure for the whole network has no place.
+            at = ends.loc[row["element"]].tolist() if row["element"] in ends.index else []
+            yield _feature("measure", row, at, places)
 
 
 def _of_network(

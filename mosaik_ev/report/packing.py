@@ -15,7 +15,7 @@ import pandas as pd
 from mosaik_ev.report.cells import column_of
 from mosaik_ev.report.page import Curve, Lookup
 from mosaik_ev.report.plots import hover_texts
-from mosaik_ev.report.quantities import CSV_DECIMALS
+from mosaik_ev.results.files import CSV_DECIMALS
 
 _COMPRESSION_LEVEL = 4  # higher ones take several times as long, and save a tenth
 

@@ -14,11 +14,13 @@ from mosaik_ev.core.arrays import Texts
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Figure
 from mosaik_ev.report.palette import Style
-from mosaik_ev.report.quantities import CSV_DECIMALS, Quantity, printable
+from mosaik_ev.report.quantities import Quantity, printable
+from mosaik_ev.results.files import CSV_DECIMALS
 
 FONT = 'system-ui, -apple-system, "Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif'
 _ENTITIES = {ord(mark): f"&#{ord(mark)};" for mark in "&<>{$"}
 _MOST_LABEL = 44
+_MOST_TICK_LABEL = 26
 _DIGITS = 7
 _BESIDE = {"showarrow": False, "xanchor": "left", "xshift": 3, "bgcolor": palette.PAPER}
 
@@ -65,10 +67,10 @@ def axis(title: str = "", **settings: Any) -> dict[str, Any]:
     }
 
 
-def named_ticks(names: Sequence[object], most: int = 40, length: int = 26) -> dict[str, Any]:
+def named_ticks(names: Sequence[object], most: int = 40) -> dict[str, Any]:
     """Names at 0, 1, 2 and so on. A category axis would merge or reorder some names."""
     places = list(range(0, len(names), -(-len(names) // most) or 1))
-    texts = [literal(names[place], length) for place in places]
+    texts = [literal(names[place], _MOST_TICK_LABEL) for place in places]
     return {"tickvals": places, "ticktext": texts, "showgrid": False, "zeroline": False}
 
 
@@ -236,7 +238,7 @@ class RowPlot(Plot):
         if name:
             bars["hovertext"] = [f"{literal(name)}<br>{text}" for text in bars["hovertext"]]
         self._ends += np.nan_to_num(np.array(bars["x"], dtype=float)).clip(min=0)
-        # Unlike a bar's own text, an annotation makes the axis leave room for it.
+        # Unlike a bar's own text, an annotation makes the axis leave space for it.
         self.layout.setdefault("annotations", []).extend(
             {"x": end, "y": row, "text": literal(text), **_BESIDE}
             for row, end, text in zip(self.rows, self._ends.tolist(), texts, strict=False)

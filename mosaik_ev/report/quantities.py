@@ -10,9 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mosaik_ev.core.arrays import Floats, Texts
+from mosaik_ev.results.files import CSV_DECIMALS
 
 MISSING = "\N{EN DASH}"
-CSV_DECIMALS = 9  # rounding to these first gives tables read back from disk the same page
+
 
 _LABELS = {
     "ageing_hours": "Loss of life",
@@ -171,6 +172,7 @@ class Quantity:
 
     def rounded(self, values: ArrayLike) -> Floats:
         """To the digits of a hover, which leave out a solver's noise."""
+        # Rounding as a file does gives tables that were read back from disk the same page.
         array = np.asarray(values, dtype=float).round(CSV_DECIMALS)
         if self.decimals is not None:
             return array.round(self.decimals + round(math.log10(self.scale)))

@@ -173,7 +173,7 @@ def buses(assessed: Assessment) -> Tables:
 
 def branches(assessed: Assessment) -> Tables:
     network, limits = assessed.recording.scenario.network, assessed.recording.scenario.limits
-    table = links(network)
+    table = _link_table(network)
     limit, highest = np.full((2, len(table)), np.nan)
     limit[: network.branch_count] = limits.max_loading_percent
     highest[: network.branch_count] = assessed.network.loading.per_element
@@ -181,7 +181,7 @@ def branches(assessed: Assessment) -> Tables:
     yield table.assign(limit_percent=limit, max_loading_percent=highest, **figures)
 
 
-def links(network: Network) -> pd.DataFrame:
+def _link_table(network: Network) -> pd.DataFrame:
     """After the measured branches come the other links that a drawing of the network needs."""
     types = {"element": object, "name": object, "from_bus": int, "to_bus": int, "in_service": bool}
     table = pd.DataFrame(list(_links(network)), columns=list(types)).astype(types)

@@ -21,7 +21,7 @@ FORMAT = 1
 TABLE_FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of about this size
 
-_DECIMALS = 9  # enough for a written schedule to validate to the same figures
+CSV_DECIMALS = 9  # enough for a written schedule to validate to the same figures
 _NEEDS_QUOTES = re.compile('[,";\\t\\n\\r]')
 _TIME_COLUMNS = (
     *("time", "arrival", "departure", "plugged", "unplugged"),
@@ -163,7 +163,7 @@ def _csv_column(column: pd.Series) -> Any:
 
 
 def _rounded(values: Floats) -> Floats:
-    return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(_DECIMALS), values) + 0.0
+    return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(CSV_DECIMALS), values) + 0.0
 
 
 def _iso_times(times: pd.DatetimeIndex) -> Texts:

@@ -104,8 +104,7 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         if (s[key] or 0) >= NEGLIGIBLE_KWH:
             rows.append((label, f"{amount(s[key])} kWh"))
     if s["violating_steps"]:
-        without = s["violating_steps_without_ev"]
-        alone = "" if without is None else f" ({without:,} without the vehicles)"
+        alone = f" ({s['violating_steps_without_ev']:,} without the vehicles)"
         rows.append(("Violating steps", f"{s['violating_steps']:,} of {s['steps']:,}{alone}"))
     if s["solver"]:
         rows.append(("Plan", f"{plan_in_words(s)} ({s['solver']}, {s['solver_seconds']:.1f} s)"))

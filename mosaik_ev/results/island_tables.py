@@ -68,8 +68,7 @@ def islands(assessed: Assessment) -> Iterator[pd.DataFrame]:
 
 
 def _zones(recording: Recording, step: int) -> Ints:
-    topology = list(recording.topologies)[recording.topology_number[step]]
-    return find_zones(recording.scenario.network, topology)
+    return find_zones(recording.scenario.network, recording.topology_at(step))
 
 
 def _balances(assessed: Assessment, step: int, zone: Ints) -> Floats:

@@ -13,7 +13,6 @@ from mosaik_ev.grid.power_flow import power_flow_for, solve_in_turn
 from mosaik_ev.grid.topology import Topology, find_zones, live_buses
 from mosaik_ev.results.recording import Recording
 
-_BLOCK_CELLS = 200_000
 _SAMPLE_STEPS = 3
 _STEADY = 1e-3  # tolerances
 _TIE = 1e-9  # relative
@@ -70,7 +69,7 @@ def assess_network(recording: Recording) -> NetworkFigures:
     vm_min, vm_max = (Extreme.none(steps, network.whole.bus_count, sign) for sign in (-1, 1))
     loading = Extreme.none(steps, network.branch_count, 1)
     found, without_ev = [], np.zeros(steps, dtype=bool)
-    spans = step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS)
+    spans = step_blocks(steps, network.bus_count + network.branch_count)
     reacts = scenario.has_local_controls and recording.vehicle_kw.any()
     controlled = _controlled_without_vehicles(recording, spans if reacts else [])
     for span in spans:
@@ -144,7 +143,7 @@ def _nearest_steps(recording: Recording) -> list[int]:
     table = limit_table(scenario.limits, scenario.network.branch_count)
     lowest, highest = np.full(len(table), np.inf), np.full(len(table), -np.inf)
     worst_step = np.zeros(len(table), dtype=np.int64)
-    for span in step_blocks(scenario.clock.steps, len(table), _BLOCK_CELLS):
+    for span in step_blocks(scenario.clock.steps, len(table)):
         for _, rows, flows in recorded_flows(recording, span):
             excess = table.excess(flows) / table.tolerance
             higher = excess.max(axis=0) > highest
@@ -169,7 +168,7 @@ def nearest_to_limits(recording: Recording) -> tuple[Extreme, Extreme]:
         return margin_pu, share
     lowest_pu = limits.vm_min_pu.copy()
     lowest_pu[network.connection_buses] = np.nan
-    for span in step_blocks(steps, network.bus_count + network.branch_count, _BLOCK_CELLS):
+    for span in step_blocks(steps, network.bus_count + network.branch_count):
         step = np.arange(span.start, span.stop)
         low_pu, _ = _voltage_range_pu(recording.vm_pu.rows(span), recording.phases(span))
         margin_pu.note(step, low_pu - lowest_pu)
@@ -230,7 +229,7 @@ def recorded_flows(recording: Recording, span: range) -> Iterator[tuple[Topology
         yield topology, rows, flows
 
 
-def step_blocks(steps: int, width: int, cells: int) -> list[range]:
+def step_blocks(steps: int, width: int, cells: int = 200_000) -> list[range]:
     """The horizon in pieces whose tables, of `width` columns, have about so many cells."""
     size = max(cells // max(width, 1), 1)
     return [range(first, min(first + size, steps)) for first in range(0, steps, size)]

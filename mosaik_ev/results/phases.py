@@ -10,8 +10,6 @@ from mosaik_ev.grid.limits import PHASE_NAMES
 from mosaik_ev.results.network import Extreme, step_blocks
 from mosaik_ev.results.recording import Recording
 
-_BLOCK_CELLS = 200_000
-
 
 @dataclass(frozen=True, eq=False)
 class PhaseFigures:
@@ -28,7 +26,7 @@ def assess_phases(recording: Recording) -> PhaseFigures:
     vm_min, vm_max = (Extreme.none(3 * steps, network.bus_count, sign) for sign in (-1, 1))
     loading = Extreme.none(3 * steps, network.branch_count, 1)
     unbalance = Extreme.none(steps, network.bus_count, 1)
-    spans = step_blocks(steps, 4 * (network.bus_count + network.branch_count), _BLOCK_CELLS)
+    spans = step_blocks(steps, 4 * (network.bus_count + network.branch_count))
     for span in () if network.is_single_bus else spans:
         step, phases = np.arange(span.start, span.stop), recording.phases(span)
         assert phases is not None

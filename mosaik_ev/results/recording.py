@@ -80,7 +80,7 @@ class Recording:
         self.foreign: dict[int, tuple[Ints, Floats, Floats]] = {}  # by step: buses, kW and kvar
         self.islands: dict[int, IslandStep] = {}
         # Of the network's controllers: as the run begins, and then at the end of each step.
-        controllers, local = scenario.network.controllers, scenario.controls
+        local = scenario.controls
         first = np.zeros(0) if controllers is None else controllers.saved
         first = first if local is None or local.positions is None else local.positions
         self.positions: Floats = np.tile(first, (steps + 1, 1))
@@ -173,6 +173,9 @@ class Recording:
         for number, first in enumerate(firsts):
             limits = live.limits_of(self.scenario.limits, table[first])
             yield limits, np.flatnonzero(group == number)
+
+    def topology_at(self, step: int) -> Topology:
+        return list(self.topologies)[int(self.topology_number[step])]
 
     def points(self, steps: range) -> OperatingPoints:
         """Return the bus powers with which the power flows of these steps were solved."""

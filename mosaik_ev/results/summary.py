@@ -18,7 +18,7 @@ from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.results.phases import phase_summary
 from mosaik_ev.results.provenance import input_hashes, versions
 from mosaik_ev.results.recording import Recording
-from mosaik_ev.results.violations import worst_of
+from mosaik_ev.results.violations import worst_of_network
 from mosaik_ev.scenario.phases import assumed
 
 Figures = dict[str, Any]
@@ -143,12 +143,11 @@ def _network(assessed: Assessment) -> Figures:
         figures[f"{name}_{unit}"] = None if step is None else extreme.per_step[step]
         figures[f"{name}_{place}"] = None if step is None else labels[extreme.element[step]]
         figures[f"{name}_time"] = None if step is None else scenario.clock.time_of(step)
-    broken = assessed.violations[~assessed.violations.kind.isin(["reserve", "setpoint"])]
     return figures | {
         "violating_steps": network.violating.sum(),
         "violating_steps_without_ev": network.violating_without_ev.sum(),
         "not_converged_steps": (~assessed.recording.converged).sum(),
-        "worst_violation": worst_of(broken).to_dict() if len(broken) else None,
+        "worst_violation": worst_of_network(assessed.violations),
     }
 
 

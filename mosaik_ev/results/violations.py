@@ -83,3 +83,9 @@ def worst_of(violations: pd.DataFrame) -> Any:
     share = violations.excess / violations.limit.abs().clip(lower=1.0)
     share = share.where(violations.kind != "voltage", share * 10)  # a band is a tenth of nominal
     return violations.loc[share.fillna(np.inf).idxmax()]
+
+
+def worst_of_network(violations: pd.DataFrame) -> dict[str, Any] | None:
+    """Return the summary's `worst_violation`, which leaves out the reserve and the setpoints."""
+    rows = violations[~violations["kind"].isin(["reserve", "setpoint"])]
+    return worst_of(rows).to_dict() if len(rows) else None

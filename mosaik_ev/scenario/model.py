@@ -196,6 +196,11 @@ class System(Immutable):
         """
         return self.loads.total_kw + self.feed_in.total_kw - self.available_kw
 
+    @property
+    def strategy_names(self) -> set[str]:
+        """The scenario's strategy, and those that fleets have of their own."""
+        return {self.dispatch.strategy, *(t.strategy for t in self.fleets if t.strategy)}
+
     def per_session(self, term: str) -> Floats:
         """Return a field of `FleetTerms`, such as "wear_cost_per_kwh", for every session."""
         values = np.array([getattr(terms, term) for terms in self.fleets], dtype=float)

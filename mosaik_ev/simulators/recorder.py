@@ -25,7 +25,6 @@ from mosaik_ev.simulators.messages import DispatchAccount, FleetAccount, UnitsAc
 
 _BALANCED_KW = 1e-3
 _HIDDEN_KW = 0.05  # above the tolerance of another simulator's power flow
-_BLOCK_CELLS = 200_000
 _INPUTS = ["fleet", "units", "profiles", "grid", "log"]
 
 
@@ -169,7 +168,7 @@ class RecorderSimulator(Adapter):
                 if np.abs(missed).max() > _BALANCED_KW:
                     total_kw[step] = np.nan
         if recording.solved_by == "theirs":  # a load beside a source shows only in the import
-            for span in step_blocks(len(total_kw), count, _BLOCK_CELLS):
+            for span in step_blocks(len(total_kw), count):
                 ours_kw = power_flow_for(network).solve(recording.points(span)).exchange_kw[:, 0]
                 hidden_kw = np.abs(recording.import_kw[span] - ours_kw)
                 total_kw[span.start + np.flatnonzero(hidden_kw > _HIDDEN_KW)] = np.nan

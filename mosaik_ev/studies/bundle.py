@@ -88,6 +88,12 @@ class Bundle:
         return {key: value for key, value in self.document.items() if key not in left_out}
 
 
+def scenario_folder(scenario: Scenario, without: Iterable[str] = ()) -> dict[str, bytes]:
+    """Return the files of a study's subfolder `scenario`, `without` some top-level tables."""
+    contents = Bundle.of(scenario).contents(without)
+    return {f"scenario/{name}": data for name, data in contents.items()}
+
+
 def digest(value: Any) -> str:
     text = json.dumps([value, object_hashes(value)], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.results.violations import worst_of
+from mosaik_ev.results.violations import worst_of_network
 from mosaik_ev.run_results import Results
 
 COLUMNS = ["kind", "element", "name", "limit", "steps", "worst", "worst_with_vehicles"]
@@ -36,11 +36,11 @@ def beyond(results: Results, exempt: Sequence[Mapping[str, Any]]) -> dict[str, A
         own = own[np.isin(rows["step"].to_numpy()[own], limit["at"])]
         is_exempt[own] = True
         worst.append(_worst(rows.iloc[own]) if len(own) else None)
-    left = rows[~is_exempt & ~rows["kind"].isin(["reserve", "setpoint"])]
+    left = rows[~is_exempt]
     kinds = set(left["kind"])
     return {
         "failures": [f for f in results.summary["failures"] if f not in _KINDS or f in kinds],
-        "worst_violation": worst_of(left).to_dict() if len(left) else None,
+        "worst_violation": worst_of_network(left),
         "exempt_worst": worst,
     }
 

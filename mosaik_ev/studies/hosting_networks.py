@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mosaik_ev.results.files import joined
 from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, Tally
@@ -45,11 +46,8 @@ def on_networks(
             tables["capacity"]["error"] = outcome.error or ""
             for name, columns in tables.items():
                 parts[name].append(pd.DataFrame({"network": network.name} | columns))
-    joined = {
-        name: pd.concat([part for part in own if len(part)] or own, ignore_index=True)
-        for name, own in parts.items()
-    }
-    capacity = joined["capacity"] = joined["capacity"].astype({"vehicles": "Int64"})
+    whole = {name: joined(own) for name, own in parts.items()}
+    capacity = whole["capacity"] = whole["capacity"].astype({"vehicles": "Int64"})
     by_case = {case.name: capacity[capacity["case"] == case.name] for case in cases}
     values = settings.model_dump()
     summary = {
@@ -60,7 +58,7 @@ def on_networks(
         **tally.summary(with_sources(settings, networks)),
         "run_count": runs,
     }
-    return Study.of("hosting", scenario, summary, joined)
+    return Study.of("hosting", scenario, summary, whole)
 
 
 def _sentence(case: str, rows: pd.DataFrame) -> str:

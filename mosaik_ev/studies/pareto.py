@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,13 +13,14 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SolverError
 from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
+from mosaik_ev.results.headline import counted
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.cut_sessions import cut_sessions, needs_earlier_day
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import MADE_CYCLIC, as_cycle, unknown_start
 from mosaik_ev.scenario.settings import FIGURES, Objective, Weights
-from mosaik_ev.studies.bundle import Bundle
+from mosaik_ev.studies.bundle import scenario_folder
 from mosaik_ev.studies.cases import STRATEGY_KEY, Tally, checked, figures_of, run_columns, simulate
 from mosaik_ev.studies.fronts import membership, on_front
 from mosaik_ev.studies.jobs import Outcome
@@ -89,12 +89,6 @@ class ParetoSettings(StudySettings):
         return [FIGURES[objective] for objective in self.objectives]
 
 
-@dataclass(frozen=True)
-class _Compromise:
-    results: Results
-    files: dict[str, bytes]
-
-
 def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Find the Pareto front of two or three objectives, and choose a compromise.
 
@@ -146,13 +140,13 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
     share = membership(front[settings.figures].to_numpy(float), settings.weights)
     front = front.assign(membership=share, chosen=np.arange(len(front)) == share.argmax())
     point = int(front["point"].iloc[share.argmax()])
-    compromise = _run_compromise(scenario, settings, outcomes[point - 1].job)
-    figures = {key: compromise.results.summary[key] for key in (*settings.figures, "verdict")}
+    compromise, files = _run_compromise(scenario, settings, outcomes[point - 1].job)
+    figures = {key: compromise.summary[key] for key in (*settings.figures, "verdict")}
     shown = {key: quantity(key, scenario.currency) for key in settings.figures}
     values = "; ".join(f"{q.label.lower()} {q.with_unit(figures[key])}" for key, q in shown.items())
     summary = {
-        "headline": f"The front has {len(front)} point{'s' * (len(front) > 1)}. The compromise "
-        f"{'passes' if compromise.results.passed else 'fails'}: {values}.",
+        "headline": f"The front has {counted(len(front), 'point')}. The compromise "
+        f"{'passes' if compromise.passed else 'fails'}: {values}.",
         "method": settings.method,
         "figures": settings.figures,
         "compromise": {"point": point, **figures},
@@ -164,8 +158,8 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
         "settings": settings.model_dump(mode="json", exclude=set(settings.unused)),
     }
     tables = {"front": front, "runs": runs}
-    kept = {"compromise": compromise.results}
-    return Study.of("pareto", scenario, summary, tables, kept, compromise.files)
+    kept = {"compromise": compromise}
+    return Study.of("pareto", scenario, summary, tables, kept, files)
 
 
 def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
@@ -290,12 +284,14 @@ def _runs_table(outcomes: list[Outcome], settings: ParetoSettings) -> pd.DataFra
     return runs
 
 
-def _run_compromise(scenario: Scenario, settings: ParetoSettings, job: Any) -> _Compromise:
+def _run_compromise(
+    scenario: Scenario, settings: ParetoSettings, job: Any
+) -> tuple[Results, dict[str, bytes]]:
+    """Return the chosen point's run, and the files of a scenario that gives it."""
     if settings.method == "nsga2":
-        return _Compromise(simulate_genome(scenario, job), {})
+        return simulate_genome(scenario, job), {}
     chosen = vary(scenario, job)
-    contents = Bundle.of(chosen).contents(without=["pareto"])
-    return _Compromise(world.run(chosen), {f"scenario/{k}": data for k, data in contents.items()})
+    return world.run(chosen), scenario_folder(chosen, without=["pareto"])
 
 
 def _warnings(

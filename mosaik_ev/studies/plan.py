@@ -10,8 +10,9 @@ import pandas as pd
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SimulationError
+from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
-from mosaik_ev.studies.bundle import Bundle
+from mosaik_ev.studies.bundle import scenario_folder
 from mosaik_ev.studies.evolution import UNSCORED, evolve
 from mosaik_ev.studies.fronts import membership, on_front
 from mosaik_ev.studies.result import Study
@@ -134,8 +135,7 @@ def plan(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> 
             lpsp=lambda table: table["worst_lost_load_share"]
         ),
     }
-    contents = Bundle.of(built).contents(without=["plan"])
-    files = {f"scenario/{name}": data for name, data in contents.items()}
+    files = scenario_folder(built, without=["plan"])
     return Study.of("plan", scenario, summary, tables, {"run": results}, files)
 
 
@@ -219,7 +219,7 @@ def _units(catalogue: Catalogue, named: Mapping[str, Layout]) -> pd.DataFrame:
 def _headline(catalogue: Catalogue, chosen: Layout, front: pd.DataFrame, holds: bool) -> str:
     if not front["feasible"].any():
         return f"No plan tried keeps the limits. The nearest builds {catalogue.describe(chosen)}."
-    count = f"{len(front):,} plan{'s' * (len(front) > 1)}"
+    count = counted(len(front), "plan")
     but = "" if holds else " In mosaik it violates a limit."
     return f"The front has {count}. The chosen one builds {catalogue.describe(chosen)}.{but}"
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass
 from pathlib import Path
@@ -176,4 +175,4 @@ def _cores() -> int:
     """The cores that this process may use, also inside a container."""
     from dask.system import CPU_COUNT
 
-    return int(CPU_COUNT or os.cpu_count() or 1)
+    return int(CPU_COUNT)

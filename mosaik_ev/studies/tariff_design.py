@@ -15,7 +15,7 @@ from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.io.schema import Count, Number, Share
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.bundle import Bundle
+from mosaik_ev.studies.bundle import scenario_folder
 from mosaik_ev.studies.cases import checked
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.settings import StudySettings, read_settings
@@ -125,7 +125,7 @@ def tariff_design(scenario: ScenarioLike, **given: Any) -> Study:
         "settings": settings.model_dump(mode="json"),
         "warnings": [] if known.all() else [partial],
     }
-    files = {f"scenario/{name}": data for name, data in Bundle.of(priced).contents().items()}
+    files = scenario_folder(priced)
     files["tariff.toml"] = _as_toml(settings.key, tariff).encode()
     tables = {"periods": periods, "steps": pd.DataFrame(steps)}
     return Study.of("tariff_design", scenario, summary, tables, files=files)

@@ -118,6 +118,9 @@ def test_a_map_of_a_reinforcement_has_its_measures(on, tmp_path):
     (measure,) = found["measure"]
     assert measure["properties"]["cost"] == pytest.approx(study["reinforcement"].cost[0])
     assert measure["geometry"] == found["branch"][0]["geometry"]
+    for branch in found["branch"]:  # the reinforced network, which carries its load
+        assert branch["properties"]["case"] == "uncontrolled"
+        assert 0 < branch["properties"]["max_loading_percent"] <= 100
     assert sheets(folder, tmp_path)["measures"]["element"][0].value == "line 0"
 
 

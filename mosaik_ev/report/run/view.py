@@ -35,11 +35,6 @@ class Digest:
     highest: Floats
     frames: Floats  # the chosen steps by all elements
 
-    @property
-    def count(self) -> int:
-        """How many elements were chosen."""
-        return int(self.lowest.shape[1])
-
     @classmethod
     def of(
         cls,

@@ -8,6 +8,7 @@ import pandas as pd
 from mosaik_ev.report.page import Block, Table
 from mosaik_ev.report.quantities import UNBALANCE, quantity
 from mosaik_ev.report.run.view import Run, named
+from mosaik_ev.results.files import joined
 
 _KINDS = {"not_converged": "no power flow", "exchange": "connection"}
 _MOST_ROWS = 10
@@ -15,7 +16,7 @@ _MOST_ROWS = 10
 
 def violations(run: Run) -> Iterator[Block]:
     parts = [_worst(block) for block in _counted(run.results.blocks("violations"))]
-    worst = _worst(pd.concat([part for part in parts if len(part)] or parts))
+    worst = _worst(joined(parts))
     if worst.empty:
         return
     # The worst of every kind comes before the second worst of any.

@@ -10,7 +10,7 @@ from mosaik_ev.results.network import NetworkFigures
 from mosaik_ev.results.recording import Recording
 
 
-def branch_data(network: Network, rows: int) -> dict[str, Any]:
+def _branch_data(network: Network, rows: int) -> dict[str, Any]:
     """Return columns of a table of links whose first rows are the network's measured branches."""
     std_type = np.full(rows, "", dtype=object)
     length_km, rated_kva = np.full((2, rows), np.nan)
@@ -24,9 +24,9 @@ def branch_data(network: Network, rows: int) -> dict[str, Any]:
 
 
 def branch_figures(recording: Recording, figures: NetworkFigures, rows: int) -> dict[str, Any]:
-    """Return the columns of `branch_data`, and the hours and energy over each branch's limit."""
+    """Return each branch's type, length and rating, and its hours and energy over the limit."""
     network, step_hours = recording.scenario.network, recording.scenario.clock.step_hours
-    data, (hours, kvah) = branch_data(network, rows), np.full((2, rows), np.nan)
+    data, (hours, kvah) = _branch_data(network, rows), np.full((2, rows), np.nan)
     if not network.is_single_bus:
         count, found, rated_kva = network.branch_count, figures.violations, data["rated_kva"]
         over = found.kind == "loading"

@@ -10,7 +10,6 @@ from mosaik_ev.results.assets.thermal import ONAF, ONAN, ageing_hours, hot_spot_
 from mosaik_ev.results.network import step_blocks
 from mosaik_ev.results.recording import Recording
 
-_BLOCK_CELLS = 200_000
 _DISTRIBUTION_MVA = 2.5  # the standard's largest distribution transformer
 _USUAL_CELSIUS = 20.0
 _COLUMNS = {
@@ -35,7 +34,7 @@ def assess_transformers(recording: Recording) -> list[dict[str, Any]]:
     # A derating factor changes the permitted load, and not the heat of a given current.
     derating = np.r_[np.nan_to_num(numbers_of(net.trafo, "df"), nan=1), np.ones(len(net.trafo3w))]
     branches = len(net.line) + np.arange(len(mva))
-    spans = step_blocks(clock.steps, network.branch_count, _BLOCK_CELLS)
+    spans = step_blocks(clock.steps, network.branch_count)
     loading = np.vstack([recording.loading_percent.rows(span)[:, branches] for span in spans])
     known = network.branch_in_service & ~network.branch_unrated & recording.converged.all()
     ambient = _USUAL_CELSIUS if scenario.ambient_celsius is None else scenario.ambient_celsius

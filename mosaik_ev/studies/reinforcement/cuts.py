@@ -31,7 +31,6 @@ _NO_EFFECT = 1e-5
 _MOST_BUSES = 60  # of more that are outside their band, only the feeders' ends get a cut
 _MOST_STEPS = 400
 _PROBE_SHARE = 0.1  # of the extra power, which in full might collapse the voltage
-_BLOCK_CELLS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +83,7 @@ class Cutter:
         area, labels = self._model(0).graph.area, list(self._buses)
         for is_upper, limit in ((False, limits.vm_min_pu[:size]), (True, limits.vm_max_pu[:size])):
             excess, step = np.full(size, -np.inf), np.zeros(size, dtype=np.int64)
-            for span in step_blocks(self._scenario.clock.steps, size, _BLOCK_CELLS):
+            for span in step_blocks(self._scenario.clock.steps, size):
                 beyond = (self._recording.vm_pu.rows(span)[:, :size] - limit) * (2 * is_upper - 1)
                 beyond = np.nan_to_num(beyond, nan=-np.inf)
                 step = np.where(
@@ -107,7 +106,9 @@ class Cutter:
 
         def flows_at(share: Any) -> Flows:
             less = OperatingPoints(share * points.p_kw, share * points.q_kvar, points.slack_vm_pu)
-            return power_flow_for(self._network, self._topology(step)).solve(less, fallback=False)
+            return power_flow_for(self._network, self._recording.topology_at(step)).solve(
+                less, fallback=False
+            )
 
         share = back_off(lambda s: flows_at(s).converged, np.ones(1), np.zeros(1))[0] / 4
         idle, light = self._values(flows_at(0.0)), self._values(flows_at(share))
@@ -173,7 +174,7 @@ class Cutter:
             np.vstack([spool.rows(span) for span in spans])
             for spool in (recording.vm_pu, recording.loading_percent)
         )
-        power_flow = power_flow_for(self._network, self._topology(steps[0]))
+        power_flow = power_flow_for(self._network, self._recording.topology_at(steps[0]))
         before, after = (
             self._values(power_flow.solve(OperatingPoints(power_kw, q_kvar), fallback=False))
             for power_kw in (p_kw, p_kw + _PROBE_SHARE * extra_kw)
@@ -259,11 +260,8 @@ class Cutter:
         failure = self._trial.stage, *need.failure
         return Cut(failure, float(excess), options[kept], effect, doubt, need.is_guess)
 
-    def _topology(self, step: int) -> Topology:
-        return list(self._recording.topologies)[int(self._recording.topology_number[step])]
-
     def _model(self, step: int) -> Sensitivities:
-        if (topology := self._topology(step)) not in self._models:
+        if (topology := self._recording.topology_at(step)) not in self._models:
             graph = self._graph_of(self._trial.stage, topology)
             self._models[topology] = Sensitivities(graph, self._sites, self._trial.choice)
         return self._models[topology]

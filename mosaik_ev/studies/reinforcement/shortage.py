@@ -9,7 +9,7 @@ from scipy import sparse
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.units import UnitHistory
-from mosaik_ev.results.vehicles import assess_vehicles
+from mosaik_ev.results.vehicles import assess_vehicles, per_session
 
 _NOISE_KWH = 0.1
 
@@ -23,7 +23,7 @@ class Shortage:
     def of(cls, recording: Recording, summary: dict[str, Any]) -> "Shortage":
         """Spread what each driver lacks over the charger's unused power, and add what units lack.
 
-        A plan that makes room by leaving batteries emptier than they began lacks that energy too.
+        A plan that leaves batteries emptier than they began lacks that energy too.
         """
         scenario = recording.scenario
         shape, hours = (scenario.clock.steps, scenario.network.bus_count), scenario.clock.step_hours
@@ -59,7 +59,7 @@ def _vehicles_kw(recording: Recording, drains: bool = False) -> Floats:
     level_kwh = np.minimum(fleet.sessions.keep_kwh, fleet.sessions.wanted_kwh)
     lacking_kwh = np.maximum(lacking_kwh, drains * (level_kwh - figures.departure_kwh))
     unused_kw = (slots.charge_kw - recording.vehicle_kw).clip(0)
-    unused_kwh = np.bincount(slots.session, unused_kw, len(fleet.sessions)) * fleet.step_hours
+    unused_kwh = per_session(fleet, unused_kw) * fleet.step_hours
     lacking_kwh = fleet.sessions.plug_kw(lacking_kwh, 1.0, np.arange(len(lacking_kwh)))
     return np.asarray(unused_kw * (lacking_kwh / unused_kwh.clip(1e-9)).clip(0, 1)[slots.session])
 

@@ -17,7 +17,7 @@ SHORTAGE = "shortage"
 
 
 def plans_for_network(scenario: Scenario) -> bool:
-    names = {scenario.dispatch.strategy, *(t.strategy for t in scenario.fleets if t.strategy)}
+    names = scenario.strategy_names
     return not all(n == "cheapest" or (n in STRATEGIES and STRATEGIES[n].is_rule) for n in names)
 
 

@@ -83,8 +83,7 @@ class Catalogue:
     @property
     def vehicles_follow_rules(self) -> bool:
         """Whether all strategies are rules, so that no optimiser plans around what is built."""
-        scenario = self.scenario
-        names = {scenario.dispatch.strategy, *(t.strategy for t in scenario.fleets if t.strategy)}
+        names = self.scenario.strategy_names
         return all(name in STRATEGIES and STRATEGIES[name].is_rule for name in names)
 
     @property
