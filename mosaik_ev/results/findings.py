@@ -203,7 +203,8 @@ def _violation(row: Any, steps: str) -> str:
         f"{value} A on phase {row.phase} against {limit} A."
         if row.unit == "A"
         else f"The connection is over its limit in {steps}. The worst is at {when}, with an "
-        f"{'import' if row.value > 0 else 'export'} of {value} {row.unit} against {limit} kW.",
+        f"{'import' if row.value > 0 else 'export'} of {value} {row.unit} against {limit} "
+        f"{row.unit}.",
         "reserve": f"The reserve falls short in {steps}. The worst is at {when}, "
         f"with {row.value:,.1f} kW of the {limit} kW required.",
         "setpoint": f"A setpoint could not be followed in {steps}. The worst is {place} at {when}: "

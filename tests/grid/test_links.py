@@ -94,7 +94,7 @@ def test_a_slacks_limits_are_those_of_the_connection(net, on, path, column, resu
     (row,) = results.violations.itertuples()
     assert (row.kind, row.unit, row.limit) == ("exchange", unit, limit)
     assert row.value == pytest.approx(1000 * solved(net, 50).res_ext_grid[result][0], rel=1e-5)
-    assert f" {unit} against" in results.summary["findings"][0]
+    assert f" {unit} against {limit:.1f} {unit}." in results.summary["findings"][0]
     planned = run(on(net, dispatch={"path": path}), "optimal")
     assert planned.passed and planned.summary["solver_path"] == path
     given = 1000 * solved(net, planned.steps.ev_kw[0]).res_ext_grid[result][0]
