@@ -15,7 +15,7 @@ from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.ties import unmeasured_ties
 from mosaik_ev.grid.topology import INTACT, Topology, live_buses
-from mosaik_ev.plant.grid import GridOutput, positions_of
+from mosaik_ev.plant.grid import GridOutput, exchange_of, positions_of
 from mosaik_ev.plant.plant import DeviceOutputs
 from mosaik_ev.plant.signals import Overload
 from mosaik_ev.plant.spans import SpanOutput
@@ -212,16 +212,15 @@ class Recording:
         self.solved_by, self.overruled_by = "pandapower", rechecked
 
     def _solve_all(self, exact: bool) -> None:
-        network, topologies = self.scenario.network, list(self.topologies)
         self._clear_flows()  # and fill them anew
-        for step, number in enumerate(self.topology_number):
-            power_flow = power_flow_for(network, topologies[number], exact)
+        for step in range(self.scenario.clock.steps):
+            power_flow = power_flow_for(self.scenario.network, self.topology_at(step), exact)
             flows = power_flow.solve(self.points(range(step, step + 1)))
             if (positions := positions_of(flows)) is not None:
                 self.positions[step + 1] = positions
             self.converged[step] = flows.converged[0]
-            self.import_kw[step] = flows.exchange_kw[0, 0]
-            self.import_kvar[step] = flows.exchange_kvar[0, 0]
+            exchange = exchange_of(step, flows)
+            self.import_kw[step], self.import_kvar[step] = exchange.p_kw[0], exchange.q_kvar[0]
             self.losses_kw[step] = flows.losses_kw.sum()
             phases = flows.phases and flows.phases.select(0)
             self._add_flow(step, flows.vm_pu[0], flows.loading_percent[0], phases)

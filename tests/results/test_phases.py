@@ -16,6 +16,7 @@ from mosaik_ev.cli.app import app
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.plant.plant import Plant
 from mosaik_ev.plant.signals import BusPower, Measurement, Setpoints
+from mosaik_ev.results.assess import assess
 from mosaik_ev.simulators.grid import GridSimulator
 from mosaik_ev.simulators.messages import from_message, to_message
 from mosaik_ev.studies.hosting import hosting
@@ -283,3 +284,16 @@ def test_another_grid_simulator_needs_the_balanced_power_flow(street):
     world = mosaik.World({}, skip_greetings=True, configure_logging=False)
     with world, pytest.raises(InputError, match=r'grid\.power_flow = "balanced"'):
         add_scenario(world, street(cars(1)), "uncontrolled", grid=lambda world, net: [])
+
+
+@pytest.mark.slow
+def test_a_step_with_no_power_flow_keeps_its_cost_when_the_run_is_solved_again(make_scenario):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 1.0, "NAYY 4x50 SE")
+    grid, load = {"network": net, "import_price": 0.3}, [{"bus": 1, "power_kw": 500}]
+    scenario = make_scenario(grid=grid, load=load, time={"hours": 1})
+    summary = assess(run(scenario, "uncontrolled").recording, False, unbalanced=True).summary
+    assert summary["failures"] == ["not_converged"]
+    assert summary["cost_total"] == pytest.approx(500 * 0.3)  # without losses
