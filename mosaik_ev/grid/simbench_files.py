@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 import simbench
+from pyarrow import csv
 from simbench.networks.extract_simbench_grids_from_csv import _get_extracted_csv_data_from_dict
 
 _SEPARATOR = ";"
@@ -58,4 +59,11 @@ def _profiles(folder: Path, name: str, elements: pd.DataFrame) -> pd.DataFrame:
     endings = ("_pload", "_qload") if name == "LoadProfile" else ("",)
     used = {profile + end for profile in elements.profile.dropna().unique() for end in endings}
     columns = [column for column in head if column == "time" or column in used]
-    return pd.read_csv(folder / f"{name}.csv", sep=_SEPARATOR, usecols=columns, engine="pyarrow")
+    # With threads, or to infer the types, Arrow would hold the whole file in memory.
+    types = {column: "string" if column == "time" else "float64" for column in columns}
+    options = (
+        csv.ReadOptions(use_threads=False),
+        csv.ParseOptions(delimiter=_SEPARATOR),
+        csv.ConvertOptions(include_columns=columns, column_types=types),
+    )
+    return csv.read_csv(folder / f"{name}.csv", *options).to_pandas()

@@ -27,8 +27,10 @@ from mosaik_ev.grid.simbench_files import read_simbench
 def test_a_network_is_the_one_that_simbench_itself_reads(code):
     ours, theirs = read_simbench(code), simbench.get_simbench_net(code)
     assert list(ours) == list(theirs) and list(ours.profiles) == list(theirs.profiles)
-    for own, other in ((ours, theirs), (ours.profiles, theirs.profiles)):
-        for name, table in other.items():
-            if isinstance(table, pd.DataFrame):
-                pd.testing.assert_frame_equal(own[name], table, check_exact=True, obj=name)
+    for name, table in theirs.items():
+        if isinstance(table, pd.DataFrame):
+            pd.testing.assert_frame_equal(ours[name], table, check_exact=True, obj=name)
+    for name, table in theirs.profiles.items():
+        floats = dict.fromkeys(table.columns.drop("time"), float)
+        pd.testing.assert_frame_equal(ours.profiles[name], table.astype(floats), check_exact=True)
     assert repr(ours.std_types) == repr(theirs.std_types)
