@@ -147,7 +147,10 @@ def points_at(xy: Floats) -> dict[str, Any]:
     """No points are given as one gap, which keeps the trace's place in the legend."""
     if not len(xy):
         return {"x": [None], "y": [None]}
-    x, y = np.ma.masked_array(np.nan_to_num(xy).astype(int), np.isnan(xy)).T.tolist()
+    is_gap = np.isnan(xy)
+    cells = np.where(is_gap, 0, xy).astype(int).astype(object)
+    cells[is_gap] = None
+    x, y = cells.T.tolist()
     return {"x": x, "y": y}
 
 

@@ -59,7 +59,8 @@ class Drawing(Layout):
     def figure(self) -> Figure:
         run, traces = self._run, self.plot.traces
         supplies = Supply.at(run, run.timeline.times[run.frame_steps])
-        frames = [self._frame(number, supply) for number, supply in enumerate(supplies)]
+        rows = run.steps.iloc[run.frame_steps].to_dict("records")
+        frames = [self._frame(n, *each) for n, each in enumerate(zip(rows, supplies, strict=True))]
         start = int(run.tightness[run.frame_steps].argmax())
         for at, change in enumerate(frames[start]["data"]):
             marker = traces[at].get("marker", {}) | change.get("marker", {})
@@ -136,14 +137,14 @@ class Drawing(Layout):
                 trace |= points_at(self._middles[self._is_transformer])
                 trace["showlegend"] = bool(self._is_transformer.any())
 
-    def _frame(self, number: int, supply: Supply) -> dict[str, Any]:
+    def _frame(self, number: int, step: dict[Any, Any], supply: Supply) -> dict[str, Any]:
         run, buses = self._run, self._run.buses
         vm_pu, percent = run.voltages.frames[number], run.loadings.frames[number]
-        step = run.steps.iloc[run.frame_steps[number]]
+        element = run.branches["element"].to_numpy()
         de_energised, shed = np.isnan(vm_pu), supply.lost_kw > _LEAST_LOST_KW
-        opened = ~self._closed | run.branches["element"].isin(supply.opened).to_numpy()
+        opened = ~self._closed | np.isin(element, supply.opened)
         if supply.closed:  # a line whose switch has closed shows by its loading
-            opened &= ~run.branches["element"].isin(supply.closed).to_numpy()
+            opened &= ~np.isin(element, supply.closed)
             opened &= ~(~self._closed & (np.nan_to_num(percent) > 1))
         off = opened | de_energised[self._ends].any(axis=1)
         shares = np.nan_to_num(percent / run.branches["limit_percent"].to_numpy(float))
@@ -152,7 +153,7 @@ class Drawing(Layout):
         outside = np.fmax(low - vm_pu, vm_pu - high) > _BAND_TOLERANCE_PU
         why_none = "de-energised" if step["converged"] else "no power flow"
         loadings = np.where(np.isnan(percent) | (not run.has_ratings), "", LOADING.hovers(percent))
-        busiest = (run.branches["element"] == step["max_loading_element"]).to_numpy()
+        busiest = element == step["max_loading_element"]
         lost = np.where(shed, "<br>Load lost: " + POWER.hovers(supply.lost_kw), "")
         slack = buses["slack"].to_numpy(bool)
         data = [
