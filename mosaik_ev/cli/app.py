@@ -1,6 +1,5 @@
 """The commands, and what happens when one of them fails."""
 
-import atexit
 import errno
 import gc
 import io
@@ -68,9 +67,8 @@ def run_command() -> int:
             stream.reconfigure(errors="backslashreplace")
     stop_on_signals(_say_interrupted)
     # The libraries make half a million lasting objects. By default, the garbage collector searches
-    # them again and again as they are imported, and at the exit.
+    # them again and again as they are imported. `options.load` ends this setting.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)
     if not os.environ.get(_DEBUG):
         warnings.simplefilter("ignore")
         logging.disable(logging.CRITICAL)

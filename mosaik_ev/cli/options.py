@@ -11,6 +11,8 @@ from mosaik_ev.core.errors import InputError
 if TYPE_CHECKING:
     from mosaik_ev.scenario.model import Scenario
 
+_OBJECTS_PER_COLLECTION = 5000
+
 ScenarioArgument = Annotated[
     str,
     typer.Argument(
@@ -62,6 +64,7 @@ def load(source: str, settings: list[str] | None, strategy: str | None = None) -
     # Garbage collection of the libraries at exit takes up to a second. A user's strategy is
     # imported later, so it is still collected, and files that it left open are flushed.
     gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)  # so that a study's finished runs are freed soon
     return scenario
 
 
