@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -100,7 +101,6 @@ def as_json(value: Any) -> Any:
 
 
 def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:
-    import pyarrow as pa
     from pyarrow import compute
 
     with path.open("wb") as stream:
@@ -111,10 +111,11 @@ def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:
                 csv.writer(header, lineterminator="\n").writerow(names)
                 stream.write(header.getvalue().encode())
             if len(block):
-                parts = _csv_parts(block)
-                lines = compute.binary_join_element_wise(*parts, ",", null_handling="replace")
-                text = compute.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
-                stream.writelines([text[0].as_buffer(), b"\n"])
+                *parts, last = _csv_parts(block)
+                join = partial(compute.binary_join_element_wise, null_handling="replace")
+                lines = join(*parts, join(last, "\n", ""), ",")
+                _, ends, text = lines.buffers()
+                stream.write(text[: np.frombuffer(ends, np.int32)[len(lines)]])
 
 
 def _csv_parts(block: pd.DataFrame) -> list[Any]:
@@ -129,7 +130,7 @@ def _csv_parts(block: pd.DataFrame) -> list[Any]:
     is_float = (block.dtypes == np.float64).to_numpy()
     for are_floats, run in groupby(range(len(is_float)), is_float.__getitem__):
         own = list(run)
-        if are_floats:
+        if are_floats and len(own) > 1:
             values = block.iloc[:, own[0] : own[-1] + 1].to_numpy()
             cells = pa.array(_rounded(values.ravel()), from_pandas=True).cast(pa.string())
             edges = np.arange(len(block) + 1, dtype=np.int32) * len(own)
