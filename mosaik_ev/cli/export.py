@@ -34,7 +34,8 @@ VoltsOption = Annotated[
     typer.Option(
         "--volts",
         metavar="V",
-        help="For OCPP limits in A, use this voltage from phase to neutral. The default is 230.",
+        help="For OCPP limits in A, use this voltage from phase to neutral. The default is "
+        "230.9, as in a 400 V network.",
     ),
 ]
 LimitOption = Annotated[

@@ -47,7 +47,7 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
         The folder or file to write, according to the format. A folder replaces only an earlier
         export, and a file must have the format's suffix.
     options
-        OCPP takes `unit` ("W" or "A"), `volts` (from phase to neutral, 230 by default) and
+        OCPP takes `unit` ("W" or "A"), `volts` (from phase to neutral, 230.9 by default) and
         `limit_kw`, the connection's real limit if the run was planned with a lower one. GeoJSON
         takes `crs`, the EPSG code of coordinates that are not longitude and latitude.
 

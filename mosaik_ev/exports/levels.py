@@ -97,11 +97,17 @@ class _Levels:
             if mended := self._nearest(cells.cut(cells.edges_s), 0 * spared_kw, True):
                 return mended
             spared_kw[np.unique(over_s // self._site.step_s)] += self._least_kw.max() / 4
+        fitting_s = int(np.gcd.reduce(np.r_[self._plan.edges_s, self._site.step_s]))
+        fits = fitting_s % 60 == 0 and fitting_s < self._site.step_s
+        hint = f" (time.step_minutes = {fitting_s // 60} fits every arrival and departure)" * fits
         raise InputError(
             "The plan keeps its limits only as the mean of each step, first at "
             f"{moment(self._site.start + pd.Timedelta(seconds=int(first_s)))}, and no levels were "
             "found that deliver its energy within them at every instant. Run the scenario with "
-            "shorter steps, or with a lower grid.max_import_kw and give the real one as --limit-kw."
+            f"shorter steps{hint}, or with a lower grid.max_import_kw and give the real one as "
+            "--limit-kw."
+            + " At the profiles' voltage, the plan needs more current than in the run."
+            * self._site.needs_more_current
         )
 
     def _pulsed(self, cells: _Cells) -> _Cells:

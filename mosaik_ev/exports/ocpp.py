@@ -10,7 +10,7 @@ import pandas as pd
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.exports.levels import levels
-from mosaik_ev.exports.site import Site
+from mosaik_ev.exports.site import NOMINAL_V, Site
 from mosaik_ev.io import escape_cell
 from mosaik_ev.results import RunTables
 
@@ -29,7 +29,7 @@ def version_16(
         whole = {"chargingProfileId": session, **profile, "chargingSchedule": schedule}
         return {"connectorId": point, "csChargingProfiles": whole}
 
-    return _files(Site.of(results, limit_kw), unit, volts, request)
+    return _files(results, unit, volts, limit_kw, request)
 
 
 def version_201(
@@ -46,13 +46,14 @@ def version_201(
         whole = {"id": session, **profile, "chargingSchedule": [{"id": session, **schedule}]}
         return {"evseId": point, "chargingProfile": whole}
 
-    return _files(Site.of(results, limit_kw), unit, volts, request)
+    return _files(results, unit, volts, limit_kw, request)
 
 
 def _files(
-    site: Site,
+    results: RunTables,
     unit: str,
     volts: float | None,
+    limit_kw: float | None,
     request: Callable[[int, int, Message, Message], Message],
 ) -> dict[str, bytes]:
     if unit not in ("W", "A"):
@@ -61,10 +62,12 @@ def _files(
         raise InputError("The voltage has no effect on limits in W. Set the unit to A.")
     if volts is not None and not 50 <= volts <= 1500:
         raise InputError(f"{volts:g} V is no charger's voltage. Give one from 50 to 1,500.")
+    volts = volts or NOMINAL_V
+    site = Site.of(results, limit_kw, volts if unit == "A" else None)
     sessions = site.sessions
     # OCPP takes one decimal. Watts are whole, which no schema's test for that decimal can misread.
     per_unit = 1 if unit == "W" else 10
-    unit_kw = np.ones(len(sessions)) if unit == "W" else sessions["phases"] * (volts or 230.0)
+    unit_kw = np.ones(len(sessions)) if unit == "W" else sessions["phases"] * volts
     quantum_kw = np.asarray(unit_kw / 1000 / per_unit, dtype=float)
     # A charger replaces a profile of the same stack level, so each turn at a point has its own.
     turns = sessions.sort_values("from_s").groupby(["station", "own_charger", "point"]).cumcount()

@@ -14,6 +14,7 @@ from mosaik_ev.grid.terminals import phase_shares
 from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 
+NOMINAL_V = 400 / 3**0.5  # from phase to neutral, at which a run with no network keeps its fuses
 _KW_PER_A = 0.2  # on one phase, at the lowest voltage that is usual
 _LOW_PU = 0.866  # that voltage
 
@@ -32,11 +33,15 @@ class Site:
     weights: sparse.csr_array  # sessions by limits: what a kW counts towards each
     peak_kw: Floats  # per step, the vehicles' mean power at which the import reaches its peak
     has_network: bool
+    needs_more_current: bool  # than in the run, as the profiles assume a lower voltage
 
     @classmethod
-    def of(cls, results: RunTables, connection_kw: float | None = None) -> "Site":
+    def of(
+        cls, results: RunTables, connection_kw: float | None = None, volts: float | None = None
+    ) -> "Site":
         """`connection_kw` takes the place of the scenario's import limit. Live limits still hold.
 
+        `volts` is the voltage at which the profiles turn power into amperes, if they do.
         Raises `InputError` if charging profiles cannot express the run.
         """
         _check(results)
@@ -64,7 +69,10 @@ class Site:
         )
         sessions = sessions.query("unplugged_s > from_s").reset_index(drop=True)
         slots = _slots(results, sessions, start, step_s)
-        limit_kw, weights = _limits(results, sessions, slots, connection_kw)
+        vn_kv = sessions["bus"].map(results.buses.set_index("bus")["vn_kv"]).to_numpy(float)
+        nominal_v = np.where(vn_kv < 1, vn_kv / 0.4, 1) * NOMINAL_V
+        current_factor = np.maximum(nominal_v / (volts or np.inf), 1)
+        limit_kw, weights = _limits(results, sessions, slots, connection_kw, current_factor)
         ev_kw, import_kw = (steps[name].to_numpy(float) for name in ("ev_kw", "import_kw"))
         return cls(
             start=start,
@@ -75,6 +83,7 @@ class Site:
             weights=weights,
             peak_kw=ev_kw + import_kw.max() - import_kw,
             has_network=summary["power_flow"] != "none",
+            needs_more_current=bool((current_factor > 1).any()),
         )
 
 
@@ -110,9 +119,16 @@ def _check(results: RunTables) -> None:
 
 
 def _limits(
-    results: RunTables, sessions: pd.DataFrame, slots: pd.DataFrame, connection_kw: float | None
+    results: RunTables,
+    sessions: pd.DataFrame,
+    slots: pd.DataFrame,
+    connection_kw: float | None,
+    current_factor: Floats,
 ) -> tuple[Floats, sparse.csr_array]:
-    """Return `Site.limit_kw` and `Site.weights`. No limit is below the plan's own mean."""
+    """Return `Site.limit_kw` and `Site.weights`. No limit is below the plan's own mean.
+
+    Towards a fuse, each session's kW counts `current_factor` times as much as in the run.
+    """
     inputs, steps = results.inputs, results.steps
     fleets = zip(inputs["fleets"], inputs["document"].get("fleet", []), strict=True)
     tables = {terms["name"]: table for terms, table in fleets}
@@ -125,9 +141,15 @@ def _limits(
     per_phase = shares.T / sessions["fleet"].map(factors).to_numpy(float)
     limits: list[tuple[Floats, Floats]] = []
 
-    def add(weight: Floats, most_kw: Floats | float = 0.0, spare_kw: Floats | float = 0.0) -> None:
+    def add(
+        weight: Floats,
+        most_kw: Floats | float = 0.0,
+        spare_kw: Floats | float = 0.0,
+        is_fuse: bool = False,
+    ) -> None:
         mean_kw = np.bincount(slots["step"], weight[slots["row"]] * slots["mean_kw"], len(steps))
-        limits.append((np.maximum(mean_kw + np.maximum(spare_kw, 0), most_kw), weight))
+        most_kw = np.maximum(mean_kw + np.maximum(spare_kw, 0), most_kw)
+        limits.append((most_kw, weight * current_factor if is_fuse else weight))
 
     most_kw = steps["import_limit_kw"].to_numpy(float, na_value=np.inf)
     if connection_kw is not None:
@@ -137,13 +159,14 @@ def _limits(
     if most_a := inputs["limits"]["max_current_a"]:
         current_a = results.phases["current_a"].to_numpy(float).reshape(-1, 3).T
         for weight, own_a in zip(per_phase, current_a, strict=True):
-            add(weight, spare_kw=(most_a - own_a) * _KW_PER_A)
+            add(weight, spare_kw=(most_a - own_a) * _KW_PER_A, is_fuse=True)
     for station in inputs["stations"]:
         own = (sessions["station"] == station["name"]).to_numpy(float)
         if station["max_kw"] is not None:
             add(own, station["max_kw"])
         for weight in per_phase if station["phase_kva"] else ():
-            add(own * weight, station["phase_kva"] * vm_pu * (not varies[own > 0].any()))
+            most_kw = station["phase_kva"] * vm_pu * (not varies[own > 0].any())
+            add(own * weight, most_kw, is_fuse=True)
     limit_kw, weights = zip(*limits, strict=True)
     return np.array(limit_kw), sparse.csr_array(np.array(weights).T)
 

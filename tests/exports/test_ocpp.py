@@ -20,11 +20,13 @@ SCHEMAS = {
     "ocpp2.0.1": "v201/schemas/SetChargingProfileRequest.json",
 }
 PRICE = [0.3, 0.1, 0.2, 0.4]
+VOLTS = 400 / 3**0.5
 
 
-def replayed(results, folder, to="ocpp1.6", unit="W"):
+def replayed(results, folder, to="ocpp1.6", unit="W", **options):
     """Export, check against the official schema, and return the index and each second's kW."""
-    mosaik_ev.export(results, to, folder, unit=unit)
+    mosaik_ev.export(results, to, folder, unit=unit, **options)
+    volts = options.get("volts", VOLTS)
     schema = (files("ocpp") / SCHEMAS[to]).read_text(encoding="utf-8-sig")
     schema = json.loads(schema, parse_float=Decimal)
     validator = jsonschema.validators.validator_for(schema)(schema)
@@ -40,7 +42,7 @@ def replayed(results, folder, to="ocpp1.6", unit="W"):
         begin = int((pd.Timestamp(schedule["startSchedule"]) - start).total_seconds())
         assert schedule["chargingSchedulePeriod"][0]["startPeriod"] == 0
         for period in schedule["chargingSchedulePeriod"]:
-            watts = float(period["limit"]) * (230 * period["numberPhases"] if unit == "A" else 1)
+            watts = float(period["limit"]) * (volts * period["numberPhases"] if unit == "A" else 1)
             limit_kw[row, begin + period["startPeriod"] : begin + schedule["duration"]] = (
                 watts / 1e3
             )
@@ -86,7 +88,7 @@ def test_a_car_makes_way_for_one_that_is_there_for_half_a_step(make_scenario, tm
 def test_a_plan_that_holds_only_as_a_mean_is_refused(make_scenario, tmp_path):
     cars = [{"energy_kwh": 5, "arrival": 0.5, "departure": 1}] * 2
     results = mosaik_ev.run(make_scenario(sessions=cars, grid={"max_import_kw": 10}))
-    with pytest.raises(InputError, match=r"only as the mean.*shorter steps"):
+    with pytest.raises(InputError, match=r"only as the mean.*shorter steps .*minutes = 30 fits"):
         mosaik_ev.export(results, "ocpp1.6", tmp_path / "out")
     assert not (tmp_path / "out").exists()
     with pytest.raises(InputError, match="above 9 kW"):
@@ -126,6 +128,30 @@ def test_a_fuse_holds_at_every_instant(make_scenario, tmp_path, where):
     )
     power_kw = check(mosaik_ev.run(scenario), tmp_path, unit="A")
     assert power_kw.sum(axis=0).max() <= 20 * 0.231
+
+
+@pytest.mark.parametrize("where", ["grid", "station"])
+@pytest.mark.parametrize("options", [{}, {"volts": 220}], ids=str)
+def test_the_amperes_of_a_full_fuse_add_up_to_no_more(make_scenario, tmp_path, where, options):
+    """The plan fills 50 A in the two cheap hours. At 220 V, the rest moves to another hour."""
+    fuse, volts = {"max_current_a": 50}, options.get("volts", VOLTS)
+    scenario = make_scenario(
+        sessions=[{"energy_kwh": 40, "max_charge_kw": 40}] * 2,
+        fleet={"station": "yard"},
+        station=[{"name": "yard"} | (fuse if where == "station" else {})],
+        grid={"import_price": PRICE} | (fuse if where == "grid" else {}),
+    )
+    power_kw = replayed(mosaik_ev.run(scenario), tmp_path, unit="A", **options)[1]
+    assert 49.8 <= power_kw.sum(axis=0).max() * 1000 / (3 * volts) <= 50 + 1e-6
+    assert power_kw.sum(axis=1) / 3600 == pytest.approx([40, 40], abs=0.2)
+
+
+def test_a_voltage_at_which_the_fuse_is_too_small_is_refused(make_scenario, tmp_path):
+    """Four hours at 50 A give 138.6 kWh at 400 V, but 132 kWh at 3 x 220 V."""
+    car = {"energy_kwh": 136, "max_charge_kw": 40}
+    results = mosaik_ev.run(make_scenario(sessions=[car], grid={"max_current_a": 50}))
+    with pytest.raises(InputError, match="more current than in the run"):
+        mosaik_ev.export(results, "ocpp1.6", tmp_path, unit="A", volts=220)
 
 
 def test_a_tapering_battery_gets_its_energy(make_scenario, tmp_path):
