@@ -70,6 +70,18 @@ def test_power_up_to_the_peak_so_far_is_free(make_scenario):
     assert known.steps.ev_kw.tolist() == pytest.approx([8, 4])
 
 
+def test_a_missing_peak_says_that_the_demand_charge_is_only_prorated(make_scenario):
+    """Four hours are 1/186 of January."""
+    grid = PRICE | {"demand_charge_per_kw": 93, "demand_period": "month"}
+    for stated, is_prorated in (({}, True), ({"peak_so_far_kw": 0}, False)):
+        scenario = make_scenario(
+            time={"start": "2025-01-06 00:00"}, sessions=[CAR], grid=grid | stated
+        )
+        summary = mosaik_ev.run(scenario, measured=readings(scenario, 2, ["car"], 0.26)).summary
+        assert ("0.5 of 93" in " ".join(summary["warnings"])) is is_prorated
+        assert summary["cost_demand_charge"] == pytest.approx(6 * (0.5 if is_prorated else 93))
+
+
 def test_storage_and_metered_sessions_are_measured_too(make_scenario):
     battery = {"name": "battery", "capacity_kwh": 40, "max_charge_kw": 10}
     scenario = make_scenario(sessions=[{"energy_kwh": 15}], storage=[battery], grid=PRICE)

@@ -107,7 +107,14 @@ def _demand(
     rest = demand.window(steps, DemandState(float(np.fmax(peak_kw, stated_kw))))
     if math.isnan(peak_kw):
         if demand.applies and steps.start and not stated_kw:
-            notes.warn(name, "with no column peak_so_far_kw, the peak so far is taken to be 0.")
+            text = "with no column peak_so_far_kw, the peak so far is taken to be 0."
+            if rest.rise_per_kw[0] < charge_per_kw:
+                text += (
+                    " Each kW costs only the horizon's share of the demand charge, "
+                    f"{rest.rise_per_kw[0]:.4g} of {charge_per_kw:g}. Add that column to charge "
+                    "a new peak in full, as the bill will."
+                )
+            notes.warn(name, text)
         return rest
     if not demand.applies:
         notes.warn(name, "peak_so_far_kw has no effect without grid.demand_charge_per_kw.")
