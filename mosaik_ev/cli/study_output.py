@@ -22,6 +22,7 @@ _RUN = {
     "cost_adjusted": "cost,\nadjusted",
     "cost_total": "cost,\npaid",
     "ev_energy_kwh": "charged\nkWh",
+    "drained_kwh": "drained\nkWh",
     "peak_import_kw": "peak\nkW",
     "vm_min_pu": "lowest\npu",
     "violating_steps": "violating\nsteps",
@@ -153,6 +154,8 @@ def print_study(study: "Study", out: Path) -> None:
 def _print_table(frame: Any, columns: dict[str, str], name: str) -> None:
     keys = [key for key in columns if key in frame and frame[key].notna().any()]
     keys = [key for key in keys if key != "closed" or frame[key].any()]
+    if "drained_kwh" in keys and not frame["drained_kwh"][frame["verdict"] == "pass"].any():
+        keys.remove("drained_kwh")  # it is shown to qualify a pass
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
     for key in keys:
         justify: Any = "left" if frame[key].dtype == object else "right"

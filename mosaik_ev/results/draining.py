@@ -5,6 +5,8 @@ import numpy as np
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
+from mosaik_ev.results.recording import Recording
+from mosaik_ev.results.vehicles import VehicleFigures
 
 _NEGLIGIBLE_SHARE = 1e-4  # of the energy charged and consumed; a solver's rounding stays below it
 
@@ -16,7 +18,21 @@ def drained_kwh(assessed: Assessment) -> float:
     storage units on a single bus whose connection could have supplied their power.
     """
     recording, vehicles = assessed.recording, assessed.vehicles
-    scenario, fleet = recording.scenario, recording.scenario.fleet
+    scenario = recording.scenario
+    lacking_kwh = vehicles_lacking_kwh(recording, vehicles)
+    units, limit_kw = scenario.units, recording.max_import_kw
+    fed_kw = (-assessed.units.power_kw * units.sign * units.shifts_load).clip(0).sum(axis=1)
+    is_needed = bool((recording.import_kw + fed_kw > limit_kw).any())
+    is_needed |= not scenario.network.is_single_bus or bool(scenario.outages)
+    lost_kwh = -assessed.units.stored_change_kwh.sum()
+    lacking_kwh += lost_kwh if is_needed else min(lost_kwh, 0)
+    used_kwh = vehicles.charged_kwh.sum() + recording.load_kw.sum() * scenario.clock.step_hours
+    return float(lacking_kwh > max(_NEGLIGIBLE_SHARE * used_kwh, NEGLIGIBLE_KWH) and lacking_kwh)
+
+
+def vehicles_lacking_kwh(recording: Recording, vehicles: VehicleFigures) -> float:
+    """Return the vehicles' part of `drained_kwh`. It is negative if they end fuller."""
+    fleet = recording.scenario.fleet
     sessions, end_kwh = fleet.sessions, vehicles.departure_kwh
     is_last = vehicles.in_horizon & (sessions.keep_kwh > 0)
     level_kwh = np.minimum(sessions.keep_kwh, sessions.wanted_kwh)
@@ -25,13 +41,4 @@ def drained_kwh(assessed: Assessment) -> float:
         rows = np.flatnonzero(np.isin(sessions.battery, sessions.battery[is_low]))
         level_kwh[rows] = np.minimum(level_kwh[rows], reachable_kwh(fleet.select(rows)))
     lacking_kwh = is_low @ (level_kwh - end_kwh).clip(0) * (not recording.left_alone)
-    lacking_kwh -= is_last @ (end_kwh - sessions.keep_kwh).clip(0)
-
-    units, limit_kw = scenario.units, recording.max_import_kw
-    fed_kw = (-assessed.units.power_kw * units.sign * units.shifts_load).clip(0).sum(axis=1)
-    is_needed = bool((recording.import_kw + fed_kw > limit_kw).any())
-    is_needed |= not scenario.network.is_single_bus or bool(scenario.outages)
-    lost_kwh = -assessed.units.stored_change_kwh.sum()
-    lacking_kwh += lost_kwh if is_needed else min(lost_kwh, 0)
-    used_kwh = vehicles.charged_kwh.sum() + recording.load_kw.sum() * fleet.step_hours
-    return float(lacking_kwh > max(_NEGLIGIBLE_SHARE * used_kwh, NEGLIGIBLE_KWH) and lacking_kwh)
+    return float(lacking_kwh - is_last @ (end_kwh - sessions.keep_kwh).clip(0))

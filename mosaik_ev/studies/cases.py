@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, field_validator
 
 from mosaik_ev import world
@@ -198,6 +199,17 @@ def verdict_count(verdicts: Iterable[str], noun: str) -> str:
         f"{count['pass']:,} of {counted(count.total(), noun)} pass{'es' * (count['pass'] == 1)}"
     )
     return passing + f", and {count['error']:,} did not finish" * bool(count["error"])
+
+
+def draining_in_words(runs: pd.DataFrame) -> str:
+    """Return a sentence to append if some runs pass on the energy that they began with."""
+    if "drained_kwh" not in runs:
+        return ""
+    count = int(((runs["verdict"] == "pass") & (runs["drained_kwh"] > 0)).sum())
+    return (
+        f" But {counted(count, 'passing run')} drain{'s' * (count == 1)} the batteries, and may "
+        "not pass day after day."
+    ) * bool(count)
 
 
 def figures_of(outcomes: list[Outcome], names: list[str]) -> Floats:

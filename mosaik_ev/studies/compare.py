@@ -25,6 +25,7 @@ from mosaik_ev.studies.cases import (
     Case,
     CaseSettings,
     Tally,
+    draining_in_words,
     list_cases,
     row_of,
     run_columns,
@@ -107,7 +108,7 @@ def compare(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     runs = ranked(runs, doubtful)
     passing = runs[runs["verdict"] == "pass"]
     summary = {
-        "headline": _headline(runs, scenario.currency),
+        "headline": _headline(runs, scenario.currency) + draining_in_words(runs),
         "best": passing["case"].iloc[0] if len(passing) else None,
         "ranking": runs["case"].tolist(),
         "failing": runs["case"][runs["verdict"] != "pass"].tolist(),

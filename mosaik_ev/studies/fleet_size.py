@@ -9,8 +9,10 @@ import numpy as np
 from mosaik_ev.core.arrays import Ints, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.cases import Case
 
 
 def find_fleet(scenario: Scenario, wanted: int | str | None) -> int:
@@ -32,6 +34,23 @@ def size_of(scenario: Scenario, fleet: int) -> int:
     if table := _size_key(scenario, fleet):
         return int(scenario.source.document["fleet"][fleet][table]["vehicles"])
     return len(_vehicles(scenario, fleet))
+
+
+def other_fleets_in_words(growing: Mapping[Case, int]) -> list[str]:
+    """Say which vehicles a capacity leaves out. `growing` is each case's fleet that grows."""
+    cases: dict[str, list[str]] = {}
+    for case, fleet in growing.items():
+        fleets = case.scenario.fleets
+        if others := sum(size_of(case.scenario, own) for own in range(len(fleets)) if own != fleet):
+            text = (
+                f'only "{fleets[fleet].name}" is counted, on top of {counted(others, "vehicle")} '
+                "of other fleets."
+            )
+            cases.setdefault(text, []).append(f'"{case.name}"')
+    return [
+        f"{'Here' if len(names) == len(growing) else 'With ' + ', '.join(names)} {text}"
+        for text, names in cases.items()
+    ]
 
 
 def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: int) -> Scenario:

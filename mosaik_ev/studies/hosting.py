@@ -15,9 +15,11 @@ from mosaik_ev import world
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
+from mosaik_ev.results.draining import vehicles_lacking_kwh
 from mosaik_ev.results.headline import counted, failure_in_words
 from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.units import UnitHistory
+from mosaik_ev.results.vehicles import assess_vehicles
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
@@ -31,7 +33,7 @@ from mosaik_ev.studies.cases import (
     row_of,
     run_columns,
 )
-from mosaik_ev.studies.fleet_size import find_fleet, resized, size_of
+from mosaik_ev.studies.fleet_size import find_fleet, other_fleets_in_words, resized, size_of
 from mosaik_ev.studies.hosting_capacity import capacity_of, curve_of, deciding_rank
 from mosaik_ev.studies.hosting_networks import on_networks
 from mosaik_ev.studies.jobs import Outcome
@@ -132,11 +134,13 @@ class _Search:
             self.unfinished = True
             return
         self.exempt = outcome.value.get("exempt", self.exempt)
-        # Energy that vehicles take from the units is there once, and would be missing the next day.
+        # Energy that the batteries began with is there once, and would be missing the next day.
+        # Where no limit is reached, it is the strategy's choice to leave vehicles emptier.
         drained = [
-            f"unmet_{service}"
-            for service, kwh in outcome.value["drained_kwh"].items()
-            if kwh > self.drained_kwh.setdefault(service, kwh) + _NOISE_KWH
+            "unmet_energy" if source == "vehicles" else f"unmet_{source}"
+            for source, kwh in outcome.value["drained_kwh"].items()
+            if kwh > self.drained_kwh.setdefault(source, kwh) + _NOISE_KWH
+            and (source != "vehicles" or outcome.value["binding"])
         ]
         failures = [*outcome.value["failures"], *drained]
         failures = [name for name in failures if name not in self.settings.ignore]
@@ -235,8 +239,9 @@ def hosting(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         [row for search in searches for row in search.exempted()],
         columns=["case", "draw", *exemptions.COLUMNS],
     ).astype({"worst_with_vehicles": float})
+    sentences = [_sentence(row, settings.draws) for row in capacity.itertuples()]
     summary = {
-        "headline": " ".join(_sentence(row, settings.draws) for row in capacity.itertuples()),
+        "headline": " ".join([*sentences, *other_fleets_in_words(fleets)]),
         "holding_share": settings.holding_share,
         "draws": settings.draws,
         "capacity": dict(zip(capacity["case"], capacity["vehicles"].tolist(), strict=True)),
@@ -312,12 +317,16 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _drained_kwh(results: Results) -> dict[str, float]:
-    """By service, how much emptier the units end because a plan could not refill them."""
+    """How much emptier the vehicles end and, by service, the units that no plan could refill."""
     assert results.recording is not None
     history = UnitHistory.of(results.recording)
     lacking_kwh = (-history.stored_change_kwh).clip(0) * bool(results.summary["given_up"])
     services = history.units.each(lambda kind: kind.service or "energy", object)
-    return {name: float(lacking_kwh[services == name].sum()) for name in ("energy", *SERVICES)}
+    drained = {name: float(lacking_kwh[services == name].sum()) for name in ("energy", *SERVICES)}
+    vehicles_kwh = 0.0
+    if total_kwh := results.summary["drained_kwh"]:
+        vehicles_kwh = vehicles_lacking_kwh(results.recording, assess_vehicles(results.recording))
+    return drained | {"vehicles": min(max(vehicles_kwh, 0.0), total_kwh)}
 
 
 def _binding_element(scenario: Scenario, results: Results) -> str:

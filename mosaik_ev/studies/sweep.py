@@ -19,6 +19,7 @@ from mosaik_ev.studies.cases import (
     CaseSettings,
     Tally,
     checked,
+    draining_in_words,
     list_cases,
     refuse_too_many,
     run_columns,
@@ -104,7 +105,8 @@ def sweep(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) ->
     runs = pd.DataFrame([row | run_columns(run) for row, run in zip(labels, outcomes, strict=True)])
     seconds = [run.value and run.value["solver_seconds"] for run in outcomes]
     summary = {
-        "headline": f"Over {', '.join(settings.values)}, {verdict_count(runs['verdict'], 'run')}.",
+        "headline": f"Over {', '.join(settings.values)}, {verdict_count(runs['verdict'], 'run')}."
+        + draining_in_words(runs),
         "keys": list(settings.values),
         "cases": [case.name for case in cases],
         **Tally(outcomes).summary(settings),

@@ -176,3 +176,29 @@ def test_a_load_that_the_fast_power_flow_lacks_lowers_the_capacity(make_scenario
     monkeypatch.setattr(importlib.import_module("mosaik_ev.studies.hosting"), "resized", misread)
     found = hosting(scenario, strategies=["uncontrolled"], **ONE_DRAW).summary["capacity"]
     assert found["uncontrolled"] == without["uncontrolled"] - 2
+
+
+@pytest.mark.slow
+def test_vans_that_pass_only_by_ending_emptier_are_not_capacity(make_scenario):
+    """A van drives 10 kWh in the first hour, and three hours at 12 kW bring back 36 kWh."""
+    trips, fleet = [{"departure": 0, "arrival": 1, "trip_kwh": 10}], {"soc_initial": 1}
+    scenario = make_scenario(trips=trips, fleet=fleet, grid={"max_import_kw": 12})
+    study = hosting(scenario, strategies=["optimal", "least_laxity"], max_vehicles=8, **ONE_DRAW)
+    assert study.summary["capacity"] == {"optimal": 3, "least_laxity": 3}
+    assert study["capacity"]["failure"].tolist() == ["unmet_energy"] * 2
+    assert study["capacity"]["element"].tolist() == ["connection"] * 2
+
+
+def test_a_rule_that_leaves_vans_emptier_by_choice_is_not_a_limit(make_scenario):
+    trips, fleet = [{"departure": 0, "arrival": 1, "trip_kwh": 10}], {"soc_initial": 1}
+    scenario = make_scenario(trips=trips, fleet=fleet, dispatch={"off_peak_hour": 12})
+    study = hosting(scenario, strategies=["off_peak"], max_vehicles=2, **ONE_DRAW)
+    assert study["runs"]["drained_kwh"].max() > 0
+    assert study["capacity"].iloc[0][["vehicles", "status"]].tolist() == [2, "never_fails"]
+
+
+def test_the_answer_says_that_other_fleets_are_not_counted(make_scenario):
+    others = {"name": "others", "generate": {"vehicles": 3}}
+    scenario = make_scenario(sessions=[{}], fleet=[{"name": "new"}, others])
+    study = hosting(scenario, strategies=["uncontrolled"], fleet="new", max_vehicles=1, **ONE_DRAW)
+    assert 'only "new" is counted, on top of 3 vehicles' in study.summary["headline"]

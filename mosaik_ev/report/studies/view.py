@@ -25,6 +25,7 @@ _MAIN_FIGURES = (
         "violating_steps",
         "ev_energy_kwh",
         "ev_unmet_kwh",
+        "drained_kwh",
         "lost_load_kwh",
         "curtailed_kwh",
         "emissions_kg",
