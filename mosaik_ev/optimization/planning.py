@@ -79,7 +79,7 @@ def solve(
             if pooled := _pooled(problem, reason):
                 return pooled
         except decomposition.GaveUp as failure:
-            reason, earlier = f"the decomposition gave up: {failure}", failure.plan
+            reason, earlier = f"the decomposition could not finish: {failure}", failure.plan
     spent_seconds = time.monotonic() - began
     from mosaik_ev.optimization.model import solve as general  # Pyomo takes a while to import
 

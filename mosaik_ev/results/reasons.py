@@ -56,7 +56,8 @@ def _charging_reasons(recording: Recording, vehicles: VehicleFigures, stranded: 
     explain(at_full_power & (sessions.ready_hours > 0), "its charging ended at the ready-by time")
     explain(recording.dimmed_hours > 0, "its charger was dimmed")
     explain(
-        per_session(fleet, islanded & held_back) > 0, "it was plugged in while an island formed"
+        per_session(fleet, islanded & held_back) > 0,
+        "it was plugged in while its bus was in an island",
     )
     explain(recording.strategy == "schedule", "the schedule gives it too little")
     binding, station_full = _binding_limits(recording), _station_full(recording)
@@ -82,7 +83,7 @@ def _charging_reasons(recording: Recording, vehicles: VehicleFigures, stranded: 
     limit = np.full(len(sessions), "", dtype=object)
     limit[slots.session[limited]] = "it was held back by " + binding[slots.step[limited]]
     explain((limit != "") & ~np.isin(own, _NOT_GRID_AWARE)[sessions.fleet], limit)
-    explain(stranded & (vehicles.unmet_kwh == 0), "its battery held too little to drive on")
+    explain(stranded & (vehicles.unmet_kwh == 0), "its battery held too little for the trip")
     explain(True, "the strategy gave it too little")
     return reasons
 

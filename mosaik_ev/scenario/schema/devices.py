@@ -11,17 +11,25 @@ from mosaik_ev.io.schema import Amount, ClockTime, Count, Element, Moment, Name,
 class StationTable(Device):
     """Charge points that sessions share. Vehicles queue in order of arrival."""
 
-    name: Name = Field(description="What the sessions' `station` column calls it.")
-    points: Count | None = Field(None, gt=0, description="By default one for every vehicle.")
-    point_kw: Positive | None = Field(None, description="The limit of each point, both ways.")
-    max_kw: Amount | None = Field(None, description="The limit of all points together.")
+    name: Name = Field(
+        description="The name by which a fleet, or a file's column `station`, refers to it."
+    )
+    points: Count | None = Field(
+        None, gt=0, description="The number of charge points. The default is one for every vehicle."
+    )
+    point_kw: Positive | None = Field(
+        None, description="The power limit of each point, for charging and discharging."
+    )
+    max_kw: Amount | None = Field(None, description="The power limit of all points together.")
     max_current_a: Positive | None = Field(
-        None, description="Their limit on each phase. A network is then solved per phase."
+        None,
+        description="The current limit of all points together on each phase. A network is then "
+        "solved per phase.",
     )
     swap_minutes: Amount | None = Field(
         None,
-        description="A vehicle that has finished charging frees its point after this long. By "
-        "default it holds the point until it leaves.",
+        description="The time after which a vehicle that has finished charging frees its point. "
+        "By default, it keeps the point until it leaves.",
     )
     swaps_at_once: Count | None = Field(
         None, gt=0, description="How many swaps the staff can do at a time. By default any number."
@@ -39,14 +47,20 @@ class StationTable(Device):
 class OutageTable(Table):
     """With no element named, the connection to the main grid is lost."""
 
-    name: Name | None = Field(None, description="Its name in `--set`.")
-    start: Moment = Field(description="The start of a step.")
-    hours: Positive = Field(description="A whole number of steps.")
-    lines: list[Element] = Field([], description="Lines that fail, by index or name.")
-    transformers: list[Element] = Field([], description='Transformers, likewise or as "trafo3w 0".')
-    switches: list[Element] = Field([], description="Switches that open.")
-    close_switches: list[Element] = Field([], description="Open switches that close meanwhile.")
-    close_lines: list[Element] = Field([], description="Lines out of service that do likewise.")
+    name: Name | None = Field(None, description="The outage's name, for `--set`.")
+    start: Moment = Field(description="When the outage begins. It must be the start of a step.")
+    hours: Positive = Field(description="How long it lasts. It must be a whole number of steps.")
+    lines: list[Element] = Field([], description="The lines that fail, by index or name.")
+    transformers: list[Element] = Field(
+        [], description='The transformers that fail, by index, name or a label such as "trafo3w 0".'
+    )
+    switches: list[Element] = Field([], description="The switches that open.")
+    close_switches: list[Element] = Field(
+        [], description="The open switches that close during the outage."
+    )
+    close_lines: list[Element] = Field(
+        [], description="The lines out of service that are connected during the outage."
+    )
     announced: bool = Field(False, description="Whether the dispatcher knows of it beforehand.")
 
     @model_validator(mode="after")
@@ -62,16 +76,18 @@ class OutageTable(Table):
 class DimmingTable(Table):
     """The network operator caps chargers, heat pumps and storage units, on top of any strategy."""
 
-    floor_kw: Amount = Field(description="What each dimmed device may still draw.")
+    floor_kw: Amount = Field(description="The power that each dimmed device may still draw.")
     windows: list[tuple[ClockTime, ClockTime]] = Field(
-        [], description='Daily clock times, such as `[["17:00", "19:00"]]`. They may wrap midnight.'
+        [],
+        description='The daily periods of dimming, such as `[["17:00", "19:00"]]`. A period may '
+        "cross midnight.",
     )
     on_violation: bool = Field(
-        False, description="Also dim the devices that add to a violated limit of the network."
+        False, description="Whether to dim the devices that contribute to a violated network limit."
     )
     joint_floor: bool = Field(
         False,
-        description="The devices at each bus are one home and share its floor.",
+        description="Whether the devices at one bus count as one home and share a joint floor.",
     )
 
     @model_validator(mode="after")
