@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.vehicles.fleet_run import side_by_side
-from mosaik_ev.env.draws import Draw
+from mosaik_ev.env.draws import Draw, Draws
 from mosaik_ev.env.reward import Penalties, Rewards, units_cost
 from mosaik_ev.env.spaces import commanded_kw
 from mosaik_ev.grid.flows import OperatingPoints
@@ -22,14 +22,16 @@ from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.scenario.model import Scenario
 
 
-def can_batch(scenario: Scenario) -> bool:
-    """Whether nothing but the vehicles depends on the actions, so that no dispatcher is needed."""
+def can_batch(draws: Draws) -> bool:
+    """Whether nothing but the vehicles depends on the actions, and all draws share one network."""
+    scenario, terminals = draws.scenario, draws.scenario.network.terminals
     return (
         all(kind.runs_alone for kind, _ in scenario.units.present)
         and not any(terms.strategy for terms in scenario.fleets)
         and not (scenario.outages or scenario.off_grid or scenario.has_local_controls)
         and not (scenario.dimming and scenario.dimming.on_violation)
         and not (scenario.homes or unlisted(scenario))
+        and not (draws.is_random and terminals and terminals.codes)
     )
 
 

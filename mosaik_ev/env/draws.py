@@ -8,7 +8,7 @@ from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.devices.vehicles.fleet import Sessions
-from mosaik_ev.scenario.loading import fleet_drawer
+from mosaik_ev.scenario.loading import fleet_drawer, with_fleet
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import from_quiet_hour
 
@@ -55,7 +55,8 @@ class Draws:
         self._place = self._place_of(sessions)
         self._fleet_of = fleet_drawer(scenario)
         trials = (fingerprint(self._fleet_of(seed).sessions) for seed in range(_TRIAL_SEEDS))
-        self.is_random = bool(generated) or len(set(trials)) > 1
+        is_measured = "measured" in scenario.source.document  # the readings are of this one draw
+        self.is_random = not is_measured and (bool(generated) or len(set(trials)) > 1)
 
     def draw(self, random: np.random.Generator) -> Draw:
         seed, scenario = int(random.integers(2**31)), self.scenario
@@ -63,7 +64,7 @@ class Draws:
             return Draw(replace(scenario, seed=seed), self._place)
         source = replace(scenario.source, document={**scenario.source.document, "seed": seed})
         fleet = self._fleet_of(seed)
-        scenario = replace(scenario, seed=seed, fleet=fleet, source=source)
+        scenario = with_fleet(replace(scenario, seed=seed, source=source), fleet)
         return Draw(scenario, self._place_of(fleet.sessions))
 
     def _place_of(self, sessions: Sessions) -> Ints:

@@ -47,7 +47,7 @@ class ChargingVectorEnv(VectorEnv[Observations, Any, Any]):
         self.single_observation_space, self.single_action_space = spaces.observation, spaces.action
         self.observation_space = batch_space(spaces.observation, num_envs)
         self.action_space = batch_space(spaces.action, num_envs)
-        self.is_batched = can_batch(self.scenario)
+        self.is_batched = can_batch(self._draws)
         self._background = Background(self.scenario) if self.is_batched else None
         self._randoms = [np_random()[0] for _ in range(num_envs)]
         self._batch: Batch | None = None

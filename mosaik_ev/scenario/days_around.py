@@ -8,7 +8,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.scenario.forecast import Forecast
-from mosaik_ev.scenario.loading import fleet_on
+from mosaik_ev.scenario.loading import fleet_on, with_fleet
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -34,12 +34,12 @@ def with_days_around(scenario: Scenario) -> Scenario:
     day, rows = steps_a_day(clock), rows_around(clock)
     longer = replace(clock, start=clock.time_of(-day), steps=len(rows))
     repeated = scenario.with_series_at(rows)
-    return replace(
+    repeated = replace(
         repeated,
         clock=longer,
         prices=replace(repeated.prices, demand=demand.stretched(len(rows))),
-        fleet=fleet_on(longer, scenario),
         outages=tuple(outage.later_by(day) for outage in scenario.outages),
         dispatch=scenario.dispatch.model_copy(update={"caps": {}}),
         forecast=Forecast(),
     )
+    return with_fleet(repeated, fleet_on(longer, scenario))

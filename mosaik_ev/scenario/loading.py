@@ -40,7 +40,7 @@ from mosaik_ev.scenario.network_limits import make_limits
 from mosaik_ev.scenario.outages import make_outage
 from mosaik_ev.scenario.overrides import apply, plain
 from mosaik_ev.scenario.own_network import make_network, own_profiles
-from mosaik_ev.scenario.phases import assumed, with_power_flow
+from mosaik_ev.scenario.phases import assumed, with_new_terminals, with_power_flow
 from mosaik_ev.scenario.prices import Tariff
 from mosaik_ev.scenario.problems import explain, refusal, with_series_tables
 from mosaik_ev.scenario.schema.document import (
@@ -112,11 +112,8 @@ def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
 
 def fleet_on(clock: Clock, scenario: Scenario) -> Fleet:
     """Return a scenario's vehicles on another horizon, less the fleets that cannot cover it."""
-    source = scenario.source
-    inputs = Inputs(
-        clock, source.folder, scenario.currency, scenario.seed, Notes(), scenario.network
-    )
-    return make_fleet(_validated(source), scenario.stations, inputs)
+    inputs = _inputs_of(scenario, clock, scenario.seed)
+    return make_fleet(_validated(scenario.source), scenario.stations, inputs)
 
 
 def fleet_drawer(scenario: Scenario) -> Callable[[int], Fleet]:
@@ -125,13 +122,28 @@ def fleet_drawer(scenario: Scenario) -> Callable[[int], Fleet]:
     document = _validated(source)
 
     def fleet_of(seed: int) -> Fleet:
-        context = scenario.clock, source.folder, scenario.currency, seed, Notes(), scenario.network
-        fleet = make_fleet(document, scenario.stations, inputs := Inputs(*context))
+        inputs = _inputs_of(scenario, scenario.clock, seed)
+        fleet = make_fleet(document, scenario.stations, inputs)
         if inputs.problems:
             raise refusal(inputs.problems, source)
         return fleet
 
     return fleet_of
+
+
+def with_fleet(scenario: Scenario, fleet: Fleet) -> Scenario:
+    """Return the scenario with a newly drawn fleet, which joins its homes and takes its phases."""
+    dimming, homes = scenario.dimming, None
+    if dimming and dimming.joint_floor and fleet.dimmed_kw is not None:
+        network, units = scenario.network.whole, scenario.units
+        floor_kw = home_floors_kw(dimming.floor_kw, network, fleet.sessions, units)
+        homes, fleet = Homes(np.isfinite(fleet.dimmed_kw), floor_kw), replace(fleet, dimmed_kw=None)
+    return with_new_terminals(replace(scenario, fleet=fleet, homes=homes))
+
+
+def _inputs_of(scenario: Scenario, clock: Clock, seed: int) -> Inputs:
+    folder, network = scenario.source.folder, scenario.network.whole
+    return Inputs(clock, folder, scenario.currency, seed, Notes(), network)
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
@@ -230,11 +242,9 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
     if grid.given("ambient_temperature"):
         key = "grid", "ambient_temperature"
         ambient_celsius = inputs.series(grid.ambient_temperature, Kind.TEMPERATURE, key, -90, 80)
-    fleet, homes = make_fleet(document, stations, inputs), None
-    if dimming and dimming.joint_floor and fleet.dimmed_kw is not None:
-        floor_kw = home_floors_kw(dimming.floor_kw, inputs.network, fleet.sessions, stationary)
-        homes, fleet = Homes(np.isfinite(fleet.dimmed_kw), floor_kw), replace(fleet, dimmed_kw=None)
-    return Scenario(
+    fleet = make_fleet(document, stations, inputs)
+    device_floor_kw = None if dimming and dimming.joint_floor else fleet.dimmed_kw
+    scenario = Scenario(
         name=document.name or _name_of(source.path),
         currency=document.currency,
         seed=document.seed,
@@ -246,7 +256,7 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         feed_in=feed_in,
         fleet=fleet,
         fleets=each(make_terms, document.fleet, owners),
-        units=_dimmed(stationary, fleet.dimmed_kw),
+        units=_dimmed(stationary, device_floor_kw),
         stations=stations,
         outages=each(make_outage, document.outage),
         dimming=Dimming(dimming.floor_kw, dimming.on_violation, dimming.joint_floor)
@@ -256,12 +266,12 @@ def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:
         tariff_price=None if document.tariff.import_price is None else owners.import_price,
         slack_vm_pu=slack_vm_pu,
         controls=controls,
-        homes=homes,
         ambient_celsius=ambient_celsius,
         dispatch=document.dispatch,
         forecast=_forecast(document, inputs),
         source=source,
     )
+    return with_fleet(scenario, fleet)
 
 
 def _units(document: Document, inputs: Inputs) -> Units:

@@ -13,7 +13,7 @@ from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.notes import Note
 from mosaik_ev.scenario.cut_sessions import cut_sessions, drawn_sessions, needs_earlier_day
 from mosaik_ev.scenario.days_around import steps_a_day
-from mosaik_ev.scenario.loading import fleet_on, vary
+from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
 
 CYCLIC = {"time.cyclic": True}
@@ -68,7 +68,7 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
         scenario.source, notes=(*scenario.source.notes, Note("time.start", text, True))
     )
     moved = scenario.with_series_at(np.roll(np.arange(clock.steps), -shift))
-    return replace(moved, clock=later, fleet=fleet_on(later, scenario), source=source)
+    return with_fleet(replace(moved, clock=later, source=source), fleet_on(later, scenario))
 
 
 def unknown_start(scenario: Scenario, cause: str) -> InputError:

@@ -48,7 +48,7 @@ def with_power_flow(scenario: Scenario, choice: str) -> Scenario:
     causes = "" if network.is_single_bus else asymmetry(scenario)
     if choice == "auto" and not (causes or has_fuse):
         return scenario
-    split = _at_terminals(scenario, station_a)
+    split = _at_terminals(*_by_phase(scenario), station_a)
     if not network.is_single_bus and (reason := obstacle(split.network)):
         needed = f"the scenario has {causes or 'a limit in amperes'}, but " * (choice == "auto")
         in_kw = "the station's max_kw" if len(station_a) else "grid.max_import_kw"
@@ -88,15 +88,33 @@ def assumed(network: Network) -> list[str]:
     return assumptions(network.net) if network.per_phase and not network.is_single_bus else []
 
 
-def _at_terminals(scenario: Scenario, station_a: Floats) -> Scenario:
-    network, sessions = scenario.network, scenario.fleet.sessions
-    saved_kva, is_load = own_phase_kva(network), network.own.is_load
+def with_new_terminals(scenario: Scenario) -> Scenario:
+    """Place a new fleet, which is still at whole buses, on a network that is solved per phase."""
+    network = scenario.network
+    if network.terminals is None:
+        return scenario
+    phase = np.r_[np.full(network.whole.bus_count, -1), network.terminals.share.argmax(axis=1)]
+    own_phase = phase[np.r_[scenario.loads.bus, scenario.feed_in.bus]]
+    loads, feed_in = (
+        replace(own, bus=network.whole_bus[own.bus]) for own in (scenario.loads, scenario.feed_in)
+    )
+    whole = replace(scenario, network=network.whole, loads=loads, feed_in=feed_in)
+    return _at_terminals(whole, own_phase, _station_limits_a(whole))
+
+
+def _by_phase(scenario: Scenario) -> tuple[Scenario, Ints]:
+    """Split the asymmetric loads and feed-in. Also return the phase of each of them, or -1."""
+    saved_kva, is_load = own_phase_kva(scenario.network), scenario.network.own.is_load
     loads, load_phase = _split(scenario.loads, saved_kva[is_load])
     feed_in, fed_phase = _split(scenario.feed_in, saved_kva[~is_load])
-    own_phase = np.r_[load_phase, fed_phase]
+    return replace(scenario, loads=loads, feed_in=feed_in), np.r_[load_phase, fed_phase]
+
+
+def _at_terminals(scenario: Scenario, own_phase: Ints, station_a: Floats) -> Scenario:
+    sessions, loads, feed_in = scenario.fleet.sessions, scenario.loads, scenario.feed_in
     is_measured = np.isin(sessions.station, np.flatnonzero(np.isfinite(station_a)))
     network, bus = with_terminals(
-        network,
+        scenario.network,
         np.r_[sessions.bus, loads.bus, feed_in.bus],
         np.r_[sessions.phases, np.where(own_phase < 0, 3, 1)],
         np.r_[sessions.phase, own_phase],

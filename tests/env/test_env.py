@@ -1,5 +1,7 @@
 """The Gymnasium environments, against hand calculations, a mosaik run and one another."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,33 @@ def episode(env, actions, seed=0):
 
 def total(env, shares):
     return sum(step[1] for step in episode(env, [[share] for share in shares]))
+
+
+def test_an_episode_keeps_its_single_phase_chargers_on_their_phase():
+    """Six 3.68 kW chargers on one phase draw 16 A each, and a third of that if they are spread."""
+    fleet = {"phases": 1, "phase": 1, "max_charge_kw": 3.68}
+    scenario = homes({"max_current_a": 40}, fleet)
+    for make in (gymnasium.make, partial(gymnasium.make_vec, num_envs=2)):
+        env = make(ID, scenario=scenario)
+        steps = episode(env, [np.ones(env.action_space.shape)] * 12)
+        assert np.any([info["violated"] for *_, info in steps])
+        assert not env.unwrapped.results().summary["passed"]
+
+
+def test_an_episode_keeps_the_joint_floor_in_place_of_one_for_each_charger():
+    dimming = {"floor_kw": 4.2, "windows": [["00:00", "24:00"]], "joint_floor": True}
+    env = gymnasium.make(ID, scenario=homes(dimming=dimming)).unwrapped
+    episode(env, [[1, 0, 0, 0, 0, 0]] * 12)
+    # Six chargers keep 4.2 x (1 + 5 x 0.6) = 16.8 kW, so one alone can draw its 11 kW.
+    assert 4.3 < env.results().summary["peak_import_kw"] <= 11
+
+
+def test_an_episode_begins_from_the_measured_states():
+    names = [f"fleet1-{number}" for number in range(1, 7)]
+    readings = pd.DataFrame({"time": "2025-01-07 02:00", "vehicle": names, "soc": 0.3})
+    env = gymnasium.make(ID, scenario=homes(measured={"file": readings})).unwrapped
+    observation, _ = env.reset(seed=1)
+    assert observation[env.fields["energy_kwh"]] == pytest.approx([0.3 * 60] * 6)
 
 
 def test_gymnasium_accepts_the_environment():

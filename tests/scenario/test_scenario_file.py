@@ -124,6 +124,8 @@ OUTAGE = {"start": "2025-01-06 01:00", "hours": 1}
         ({"fleet.generate.vehicles": 20_000, "time.step_minutes": 1 / 60}, "vehicle-steps"),
         ({"grid.strategy": "even"}, "belongs in [fleet] or in [dispatch]"),
         ({"grid.load_scale": 2}, "without a network"),
+        ({"grid.feed_in_volt_var": "vde4105"}, "without a network"),
+        ({"grid.tap_controller": [{"transformer": 0}]}, "without a network"),
         ({"grid.demand_period": "year"}, "without demand_charge_per_kw"),
         ({"grid.import_price": math.inf}, "finite"),
         ({"grid.import_price": {"file": "a.csv", "colum": "a"}}, "did you mean column?"),

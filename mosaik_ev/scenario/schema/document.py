@@ -247,7 +247,7 @@ class GridTable(Table):
                 *("level", "slack_vm_pu", "tap_positions", "generator_vm_pu", "exclude"),
                 *("load_scale", "load_standard", "load_kw", "own_profiles", "critical_share"),
                 *("max_line_loading_percent", "max_transformer_loading_percent"),
-                *("feed_in_scale", "ambient_temperature"),
+                *("feed_in_scale", "feed_in_volt_var", "tap_controller", "ambient_temperature"),
             )
             self.refuse(needs_network, "without a network")
         if not self.given("demand_charge_per_kw"):
