@@ -24,6 +24,7 @@ Floats = Annotated[NDArray[np.float64], _FromLists(np.float64)]
 Ints = Annotated[NDArray[np.int64], _FromLists(np.int64)]
 Bools = Annotated[NDArray[np.bool_], _FromLists(np.bool_)]
 Texts = NDArray[np.object_]
+DTYPES: dict[Any, type] = {Floats: float, Ints: np.int64, Bools: bool, Texts: object}
 
 
 def places_in(known: Ints, sought: Ints) -> Ints:

@@ -27,17 +27,16 @@ def with_arrays(record: Record, change: Callable[[Any], Any]) -> Record:
 
 def stacked(records: Sequence[Record]) -> Record:
     """Return one record whose arrays have a row for each of `records`."""
-    first: Any = records[0]
-    names = [column.name for column in fields(first)]
-    tables = {name: np.array([getattr(record, name) for record in records]) for name in names}
-    whole: Record = replace(first, **tables)
-    return whole
+    return _joined(records, np.array)
 
 
 def concatenated(records: Sequence[Record]) -> Record:
     """Return one record with the rows of all `records`, one after the other."""
+    return _joined(records, np.concatenate)
+
+
+def _joined(records: Sequence[Record], join: Callable[[list[Any]], Any]) -> Record:
     first: Any = records[0]
-    names = [column.name for column in fields(first)]
-    columns = {name: np.concatenate([getattr(one, name) for one in records]) for name in names}
+    columns = {c.name: join([getattr(one, c.name) for one in records]) for c in fields(first)}
     whole: Record = replace(first, **columns)
     return whole

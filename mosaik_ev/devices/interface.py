@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.arrays import DTYPES, Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.block import Block, Model
@@ -21,8 +21,6 @@ from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.devices.inverter import InverterKeys, delivered_kvar
 from mosaik_ev.devices.placement import Device
 from mosaik_ev.grid.inverters import NO_CURVES
-
-_DTYPES: dict[Any, type] = {Floats: float, Ints: np.int64, Bools: bool, Texts: object}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +99,9 @@ class Kind(Immutable, ABC, Generic[State]):
 
         def columns(record: Any) -> Iterator[tuple[str, Any]]:
             for column in fields(record):
-                if column.type in _DTYPES and column.name != "number":
+                if column.type in DTYPES and column.name != "number":
                     steps = [clock.steps] if column.metadata.get("per_step") else []
-                    values: Any = np.empty((*steps, len(units)), _DTYPES[column.type])
+                    values: Any = np.empty((*steps, len(units)), DTYPES[column.type])
                     for row, unit in enumerate(units):
                         value = unit.get(column.name)
                         values.T[row] = column.metadata["usual"] if value is None else value

@@ -225,6 +225,11 @@ class Units(Immutable):
     def stored_kwh(self, states: UnitStates) -> Floats:
         return np.asarray(self.each(lambda kind: kind.stored_kwh(states[kind.key])))
 
+    def cost(self, before: UnitStates, after: UnitStates) -> float:
+        """Return what all units cost in the step between two states."""
+        costs = (kind.costs(before[kind.key], after[kind.key]) for kind, _ in self.present)
+        return float(sum(part.sum() for own in costs for part in own.values()))
+
     def stepped(
         self, steps: range, states: UnitStates, command: Callable[[int, UnitStates], Command]
     ) -> Iterator[tuple[Command, UnitStates]]:

@@ -9,7 +9,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.vehicles.fleet_run import side_by_side
 from mosaik_ev.env.draws import Draw, Draws
-from mosaik_ev.env.reward import Penalties, Rewards, units_cost
+from mosaik_ev.env.reward import Penalties, Rewards
 from mosaik_ev.env.spaces import commanded_kw
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import violating
@@ -49,7 +49,7 @@ class Background:
             of_units, units = plant.units.deliver(state, setpoints)
             after = {**state.units, **units.states, **profiles.units.states}
             self.points.append(operating_point(scenario, step, [of_profiles, of_units]))
-            self.costs.append(units_cost(scenario.units, state.units, after))
+            self.costs.append(scenario.units.cost(state.units, after))
             state = replace(state, step=step + 1, units=after)
 
 

@@ -10,7 +10,7 @@ from mosaik_ev.control.strategies.external import external
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.env.draws import Draw
-from mosaik_ev.env.reward import Penalties, Rewards, units_cost
+from mosaik_ev.env.reward import Penalties, Rewards
 from mosaik_ev.env.spaces import Forecasts, Observations, Spaces, commanded_kw
 from mosaik_ev.plant.plant import Outcome
 from mosaik_ev.results.assess import assess
@@ -53,7 +53,7 @@ class Episode:
         self.state, outcome = next(self._steps)
         self._outcomes.append(outcome)
         devices, grid, measurement = outcome.devices, outcome.grid, outcome.measurement
-        other_cost = units_cost(scenario.units, before.units, self.state.units)
+        other_cost = scenario.units.cost(before.units, self.state.units)
         if len(grid.exchange_kw) > 1:
             other_cost += island_support(scenario, step, devices, grid.topology)[1]
         violated = measurement.violated or bool(

@@ -1,14 +1,13 @@
 """The reward: minus the cost that the results report, less penalties for what fails the verdict."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.units import Units, UnitStates
 from mosaik_ev.devices.vehicles.charging import Delivery
 from mosaik_ev.grid.limits import limit_table
 from mosaik_ev.scenario.model import Scenario
@@ -99,14 +98,8 @@ class Rewards:
 
     def _bill(self, step: int, import_kw: Floats) -> Floats:
         """Return the energy's cost, and the demand charge for any rise of the billed peak."""
-        prices, own = self._scenario.prices, slice(step, step + 1)
-        now = replace(
-            prices, import_price=prices.import_price[own], export_price=prices.export_price[own]
-        )
-        cost, demand = (
-            now.traded_per_hour(import_kw) * self._scenario.clock.step_hours,
-            prices.demand,
-        )
+        prices, hours = self._scenario.prices, self._scenario.clock.step_hours
+        cost, demand = prices.step_cost(step, import_kw, hours), prices.demand
         self._block_kw += np.maximum(import_kw, 0)
         block, peak_kw = demand.block[step], self._peaks_kw[:, demand.period[step]]
         if step + 1 == len(demand.block) or demand.block[step + 1] != block:
@@ -137,9 +130,3 @@ class Rewards:
             for row, values in enumerate((unmet_kwh, lacking_kwh)):
                 short_kwh[row] += np.bincount(self._episode[own], values, self._count)
         return short_kwh
-
-
-def units_cost(units: Units, before: UnitStates, after: UnitStates) -> float:
-    """Return what the stationary units cost in a step."""
-    costs = (kind.costs(before[kind.key], after[kind.key]) for kind, _ in units.present)
-    return float(sum(part.sum() for own in costs for part in own.values()))

@@ -50,12 +50,13 @@ class UnitPart:
         done = units.deliver(step, state.units, setpoints.units[self.rows], live, islanded)
         asked_kvar = None if setpoints.unit_kvar is None else setpoints.unit_kvar[self.rows]
         kvar = units.deliver_kvar(done, asked_kvar)
-        kvar[[row for row, _ in self._forming_units(setpoints)]] = 0.0
+        forming_rows = [row for row, _ in self._forming_units(setpoints)]
+        kvar[forming_rows] = 0.0
         consumed = units.sign * done.power_kw, units.sign * kvar
         inverters = None
         if units.have_curves:
             follows = done.on.copy()
-            follows[[row for row, _ in self._forming_units(setpoints)]] = False
+            follows[forming_rows] = False
             inverters = of_units(units, step, done.power_kw, follows)
         power = BusPower.of(self._scenario, step, setpoints, units.bus, *consumed, inverters)
         states, dimmed = units.advance(step, state.units, done), self._dimmed(step, setpoints, done)
@@ -110,12 +111,5 @@ class UnitPart:
         return np.asarray(done.on & (done.power_kw > cap_kw - _NOISE_KW))
 
     def _forming_units(self, setpoints: Setpoints) -> list[tuple[int, GridFormingUnit]]:
-        own = [
-            forming_unit
-            for forming_unit in setpoints.forming_units
-            if forming_unit.kind in self._labels
-        ]
-        return [
-            (self.units.row_of(forming_unit.kind, forming_unit.index), forming_unit)
-            for forming_unit in own
-        ]
+        own = [unit for unit in setpoints.forming_units if unit.kind in self._labels]
+        return [(self.units.row_of(unit.kind, unit.index), unit) for unit in own]

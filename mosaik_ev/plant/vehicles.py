@@ -84,11 +84,8 @@ class VehiclePart:
         self, state: State, setpoints: Setpoints, output: VehicleOutput, exchange: Exchange
     ) -> VehicleOutput:
         """Share an island's imbalance among a grid-forming fleet's vehicles, by their headroom."""
-        step, sessions, session = (
-            state.step,
-            self._fleet.sessions,
-            self._fleet.sessions_at(state.step),
-        )
+        step, sessions = state.step, self._fleet.sessions
+        session = self._fleet.sessions_at(step)
         batteries = self.batteries(state, setpoints.done_kwh)
         if exchange.vm_pu is not None and self._scenario.fleets_have_curves:
             output = self._at_voltages(state, setpoints, exchange.vm_pu)

@@ -1,6 +1,7 @@
 """A part of a scenario's horizon that begins in the middle of a run, from the devices' state."""
 
 from dataclasses import replace
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +13,6 @@ from mosaik_ev.devices.vehicles.fleet import Fleet, step_spans
 from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.model import System
 
-Sliced = TypeVar("Sliced")
 Windowed = TypeVar("Windowed", bound=System)
 
 
@@ -34,11 +34,6 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
             if outage.steps.stop > steps.start and outage.steps.start < steps.stop
         ),
     )
-
-
-def _sliced(record: Sliced, steps: range) -> Sliced:
-    """Slice every array of a dataclass whose arrays all have a value per step."""
-    return with_arrays(record, lambda values: values[steps.start : steps.stop])
 
 
 def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
@@ -89,10 +84,11 @@ def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
         keep_kwh=required(sessions.keep_kwh),
         trip_kwh=np.where(outlasts, 0.0, sessions.trip_kwh),
     )
+    in_window = itemgetter(slice(steps.start, steps.stop))
     return replace(
         fleet,
         sessions=sessions,
         steps=len(steps),
-        driving={number: _sliced(driving, steps) for number, driving in fleet.driving.items()},
-        dimmed_kw=None if fleet.dimmed_kw is None else fleet.dimmed_kw[steps.start : steps.stop],
+        driving={number: with_arrays(own, in_window) for number, own in fleet.driving.items()},
+        dimmed_kw=None if fleet.dimmed_kw is None else in_window(fleet.dimmed_kw),
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.registry import KINDS
-from mosaik_ev.io.keys import Key
+from mosaik_ev.io.keys import Key, dotted
 from mosaik_ev.io.objects import ObjectName, check_plain_values, name_object, numbered
 from mosaik_ev.scenario.toml_file import split_key
 
@@ -72,10 +72,10 @@ def plain(value: Any, *key: str) -> Any:
             raise InputError("the scenario is nested too deeply")
         no_times = isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex)
         if no_times:
-            check_plain_values(value, ".".join(map(str, key)))
+            check_plain_values(value, dotted(key))
         if isinstance(value, np.ndarray | np.generic | pd.Index) or no_times:
             return value.tolist()
-        value = numbered(name_object(value, ".".join(map(str, key))), strategies)
+        value = numbered(name_object(value, dotted(key)), strategies)
         if isinstance(value, Mapping):
             return {str(k): copied(v, (*key, k)) for k, v in value.items() if v is not None}
         if isinstance(value, list | tuple | range):
@@ -85,16 +85,16 @@ def plain(value: Any, *key: str) -> Any:
     return copied(value, key)
 
 
-def _set(document: dict[str, Any], dotted: str, value: Any) -> Key:
-    parts = split_key(dotted)
+def _set(document: dict[str, Any], text: str, value: Any) -> Key:
+    parts = split_key(text)
     if not parts:
-        raise InputError(f"{dotted!r} is not a key; write one like grid.vm_min_pu")
+        raise InputError(f"{text!r} is not a key; write one like grid.vm_min_pu")
     node: Any = document
     key: Key = ()
     while True:
         place: str | int
         if isinstance(node, list):
-            place = _position(node, parts, key, dotted)
+            place = _position(node, parts, key, text)
             if place == len(node):
                 node.append({})
         elif isinstance(node, dict):
@@ -104,8 +104,7 @@ def _set(document: dict[str, Any], dotted: str, value: Any) -> Key:
             node.setdefault(place, [] if not key and place in ARRAYS else {})
         else:
             raise InputError(
-                f"cannot set {dotted}: {'.'.join(map(str, key))} is {node!r}, not a table; "
-                "set it as a whole"
+                f"cannot set {text}: {dotted(key)} is {node!r}, not a table; set it as a whole"
             )
         key += (place,)
         if not parts:
@@ -118,9 +117,9 @@ def _set(document: dict[str, Any], dotted: str, value: Any) -> Key:
     return key
 
 
-def _position(items: list[Any], parts: list[str], key: Key, dotted: str) -> int:
+def _position(items: list[Any], parts: list[str], key: Key, text: str) -> int:
     """Take an index or a name off `parts`. With at most one table, neither is needed."""
-    array = ".".join(map(str, key))
+    array = dotted(key)
     tables = all(isinstance(item, dict) for item in items)
     names = [str(t.get("name", f"{key[-1]}{i + 1}")) for i, t in enumerate(items) if tables]
     if parts[0].isdecimal() and len(parts[0]) < 10 and int(parts[0]) < len(items):
@@ -133,6 +132,6 @@ def _position(items: list[Any], parts: list[str], key: Key, dotted: str) -> int:
         return 0
     named = f" or a name ({listed(names)})" if names else ""
     raise InputError(
-        f"cannot set {dotted}: {array} has {len(items)} entries; after {array}, "
+        f"cannot set {text}: {array} has {len(items)} entries; after {array}, "
         f"give an index from 0{named}"
     )

@@ -1,6 +1,6 @@
 """From [grid] to the network, and what its own elements draw in each step."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +80,7 @@ def own_profiles(
     if grid.load_standard and (has_profile & own.is_load).any():
         text = f"the loads of {network.name} have profiles; set own_profiles = false"
         inputs.refuse(("grid", "load_standard"), text)
-    loads = _rows_of(elements, own.is_load)
+    loads = elements.select(own.is_load)
     if grid.load_standard:
         loads = _scaled(loads, standard_load_share(grid.load_standard, inputs))
     if grid.load_kw:
@@ -155,11 +155,6 @@ def _with_own_profiles(
     return elements, has_profile
 
 
-def _rows_of(elements: Profiles, keep: Bools) -> Profiles:
-    columns = (column.name for column in fields(elements) if column.name != "factors")
-    return replace(elements, **{name: getattr(elements, name)[keep] for name in columns})
-
-
 def _injections(
     elements: Profiles, has_profile: Bools, scale: Floats | None, inputs: Inputs
 ) -> Profiles:
@@ -185,7 +180,7 @@ def _injections(
             "of shares of that power, 0 for none, or 1 to keep it",
         )
     _warn_of_constant_injections(steady, inputs)
-    return _rows_of(elements, ~own.is_load)
+    return elements.select(~own.is_load)
 
 
 def _warn_of_constant_injections(steady: Bools, inputs: Inputs) -> None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.core.records import with_arrays
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import Network
@@ -140,8 +139,7 @@ def _split(profiles: Profiles, saved_kva: Phasors) -> tuple[Profiles, Ints]:
     is_split[: len(saved_kva)] = _is_asymmetric(saved_kva)
     row, phase = np.nonzero(is_split[: len(saved_kva), None] & (np.abs(saved_kva) > _NOISE_KVA))
     kept = np.flatnonzero(~is_split)
-    rows = np.r_[kept, row]
-    split = with_arrays(profiles, lambda values: values[rows] if values.ndim == 1 else values)
+    split = profiles.select(np.r_[kept, row])
     for power, saved in ((split.p_kw, saved_kva.real), (split.q_kvar, saved_kva.imag)):
         part, whole, now = saved[row, phase], saved[row].sum(axis=1), power[len(kept) :]
         now[:] = np.divide(part * now, whole, out=part + now / 3, where=np.abs(whole) > _NOISE_KVA)

@@ -37,11 +37,11 @@ class Prices:
         energy = float(self.traded_per_hour(import_kw).sum()) * step_hours
         return energy + self.demand.cost(import_kw)
 
-    def step_cost(self, step: int, import_kw: float, step_hours: float) -> float:
-        """Return the cost of one step's energy. The demand charge belongs to no single step."""
+    def step_cost(self, step: int, import_kw: Floats, step_hours: float) -> Floats:
+        """Return one step's energy cost for each import. The demand charge belongs to no step."""
         buy, sell = self.import_price[[step]], self.export_price[[step]]
         alone = replace(self, import_price=buy, export_price=sell)
-        return float(alone.traded_per_hour(np.array([import_kw]))[0]) * step_hours
+        return alone.traded_per_hour(import_kw) * step_hours
 
     def stored_value(self, gain_kwh: Floats | float) -> Floats:
         """Return what a change of the stored energy is worth, at the mean import price."""

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.flows import Flows, OperatingPoints
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.grid.topology import Topology, find_zones
-from mosaik_ev.scenario.phases import REMEDY
 from mosaik_ev.simulators.adapter import Child, Inputs, P, Q
 from mosaik_ev.simulators.grid import CONNECTION, LOADING, VOLTAGE, GridSimulator
 from mosaik_ev.simulators.means import StepMean
@@ -37,8 +35,6 @@ class MeterSimulator(GridSimulator):
 
     def build(self, *args: Any, **params: Any) -> list[Child]:
         network = self.scenario.network
-        if network.per_phase:
-            raise InputError(f"Another grid simulator gives no figures per phase. {REMEDY}.")
         self._heard: dict[tuple[str, str], dict[str, float]] = {}
         net = network.net
         sources = [net[table].bus for table in _OWN_SOURCES if table in net]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import held_at
+from mosaik_ev.devices.vehicles.charging import ROUNDING_KW, held_at
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.state import State
@@ -17,7 +17,6 @@ from mosaik_ev.simulators.means import StepMean, numbers
 
 SETPOINT = "P_set[MW]"
 _FAR_BEYOND = 2.0  # times the charger's rating
-_ROUNDING_KW = 1e-4
 
 
 class VehicleSetpoints:
@@ -61,7 +60,7 @@ class VehicleSetpoints:
         if not self._mean.has_varied:
             return setpoints
         fleet, asked_kw = self._scenario.fleet, setpoints.vehicle_kw
-        followed = np.isnan(self.first_kw) | (np.abs(asked_kw - self.first_kw) < _ROUNDING_KW)
+        followed = np.isnan(self.first_kw) | (np.abs(asked_kw - self.first_kw) < ROUNDING_KW)
         varied = followed & ~self._mean.is_steady
         mean_kw = np.where(varied, self._mean.mean, asked_kw)
         vehicle_kw, cap_kw = held_at(fleet, fleet.slots_at(step), mean_kw, varied)
@@ -93,7 +92,7 @@ class VehicleSetpoints:
         sessions = self._scenario.fleet.sessions
         least_kw, size_kw = sessions.min_power_kw[session], np.abs(asked_kw)
         on_off = np.isinf(least_kw)
-        runs = size_kw > np.where(on_off, _ROUNDING_KW, least_kw - _ROUNDING_KW)
+        runs = size_kw > np.where(on_off, ROUNDING_KW, least_kw - ROUNDING_KW)
         rated_kw = np.where(
             asked_kw > 0, sessions.max_charge_kw[session], sessions.max_discharge_kw[session]
         )

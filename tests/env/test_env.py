@@ -47,13 +47,13 @@ def total(env, shares):
 
 def test_an_episode_keeps_its_single_phase_chargers_on_their_phase():
     """Six 3.68 kW chargers on one phase draw 16 A each, and a third of that if they are spread."""
-    fleet = {"phases": 1, "phase": 1, "max_charge_kw": 3.68}
+    fleet = {"phases": 1, "phase": 1, "max_charge_kw": 3.68, "soc_initial": 0.2}
     scenario = homes({"max_current_a": 40}, fleet)
     for make in (gymnasium.make, partial(gymnasium.make_vec, num_envs=2)):
         env = make(ID, scenario=scenario)
         steps = episode(env, [np.ones(env.action_space.shape)] * 12)
         assert np.any([info["violated"] for *_, info in steps])
-        assert not env.unwrapped.results().summary["passed"]
+        assert not env.unwrapped.results().passed
 
 
 def test_an_episode_keeps_the_joint_floor_in_place_of_one_for_each_charger():

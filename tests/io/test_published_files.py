@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.sources.session_log import LogOptions, read_sessions
+from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import LogOptions
 from mosaik_ev.io.series import Kind, SeriesFile, read_columns, read_series
 
 REAL = Path(__file__).resolve().parents[3] / "shared" / "real"

@@ -8,10 +8,11 @@ import pytest
 
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.sources.session_log import LogOptions, read_sessions
+from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.devices.vehicles.sources.timetable import read_station_buses, read_trips
 from mosaik_ev.io.log_columns import SESSION_NAMES
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import LogOptions
 
 CLOCK = Clock(pd.Timestamp("2025-01-06", tz="Europe/Berlin"), 3600, 48)
 BATTERY = {"capacity_kwh": 50, "soc_arrival": 0.5, "soc_target": 0.8, "max_charge_kw": 11}

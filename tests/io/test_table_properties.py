@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.sources.session_log import LogOptions, read_sessions
+from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.devices.vehicles.sources.timetable import read_trips
 from mosaik_ev.io import escape_cell, unescape_cell
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import LogOptions
 from mosaik_ev.io.series import Kind, SeriesFile, onto_steps, read_series
 
 pytestmark = pytest.mark.filterwarnings("error")

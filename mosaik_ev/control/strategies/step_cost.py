@@ -17,10 +17,8 @@ class StepCost:
     def of(self, now: StepContext, setpoints: Setpoints, measurement: Measurement) -> float:
         scenario, hours = now.plant.scenario, now.plant.scenario.clock.step_hours
         _, devices = now.plant.deliver(now.state, setpoints)
-        cost = scenario.prices.step_cost(now.step, measurement.exchange_kw[0], hours)
-        for kind, _ in scenario.units.present:
-            costs = kind.costs(now.state.units[kind.key], devices.unit_states[kind.key])
-            cost += float(sum(own.sum() for own in costs.values()))
+        cost = float(scenario.prices.step_cost(now.step, measurement.exchange_kw[:1], hours)[0])
+        cost += scenario.units.cost(now.state.units, devices.unit_states)
 
         power_kw = devices.vehicles.delivery.power_kw
         change_kw = np.nan_to_num(power_kw - self._last_kw[now.session])

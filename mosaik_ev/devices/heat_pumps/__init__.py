@@ -1,4 +1,4 @@
-"""Heat pumps, each with the heat demand of its building and an optional heat store."""
+"""Heat pumps, each with the heat demand of its building and an optional thermal storage."""
 
 from mosaik_ev.devices.heat_pumps.kind import HeatPumps
 

@@ -24,7 +24,7 @@ class HeatPumps(HeatPumpData):
         return [
             f"{number(self.rated_kw[row])} kW at a COP of {span(self.cop[:, row])}, for heat of "
             f"{power_in_words(self.demand_kw[:, row], self.step_hours)}, "
-            + (f"storing up to {number(kwh)} kWh" if kwh else "with no store")
+            + (f"storing up to {number(kwh)} kWh" if kwh else "with no thermal storage")
             for row, kwh in enumerate(self.capacity_kwh)
         ]
 
@@ -39,7 +39,7 @@ class HeatPumps(HeatPumpData):
         }
 
     def offers(self, step: int, state: HeatPumpState, on: Bools, islanded: Bools) -> list[Offer]:
-        """Offer the heat store's flexibility first. Less power than that leaves heat unmet."""
+        """Offer the thermal storage's flexibility first. Less power than that leaves heat unmet."""
         off_kw, most_kw = self.range_kw(step, state, islanded)
         urgent_kw = self.reaching_kw(step, state, 0.0)
         return [Offer(Resource.STORED, urgent_kw, most_kw), Offer(Resource.LOAD, off_kw, urgent_kw)]
@@ -51,7 +51,7 @@ class HeatPumps(HeatPumpData):
         return as_batteries(self)
 
     def follow_kw(self, step: int, state: HeatPumpState, planned: HeatPumpState) -> Floats:
-        """Follow the plan. The heat store absorbs forecast errors, and the pump covers the rest.
+        """Follow the plan. The storage absorbs forecast errors, and the pump covers the rest.
 
         Where the plan leaves heat unmet, some limit binds, so the planned power is not exceeded.
         """

@@ -44,7 +44,7 @@ class HeatPumpData(Kind[HeatPumpState]):
 
     @cached_property
     def drain_kw(self) -> Floats:
-        """The heat that leaves the store in each step."""
+        """The heat that leaves the storage in each step."""
         return self.demand_kw + self.standing_loss_kw
 
     def reaching_kw(self, step: int, state: HeatPumpState, level_kwh: Floats | float) -> Floats:
@@ -56,7 +56,7 @@ class HeatPumpData(Kind[HeatPumpState]):
         return np.zeros(len(self)), self.reaching_kw(step, state, self.capacity_kwh)
 
     def advance(self, step: int, state: HeatPumpState, delivered: Command) -> HeatPumpState:
-        """The store gives what the pump does not. Heat that neither gives is not made up later."""
+        """The storage gives what the pump does not. Heat that neither gives is not made up."""
         gain_kw = delivered.power_kw * self.cop[step] - self.drain_kw[step]
         level_kwh = state.stored_kwh + gain_kw * self.step_hours
         lacking_kw = (-level_kwh).clip(0) / self.step_hours
@@ -67,7 +67,7 @@ class HeatPumpData(Kind[HeatPumpState]):
         return HeatPumpState(power_kw, stored_kwh, heat_kw, unmet_kw, lacking_kw, withheld_kw)
 
     def left_alone_kw(self, step: int, state: HeatPumpState) -> Floats:
-        """Return the power that meets the demand and refills the heat store to `keep_kwh`."""
+        """Return the power that meets the demand and refills the thermal storage to `keep_kwh`."""
         return self.reaching_kw(step, state, self.keep_kwh)
 
     def to_keep_kw(self, step: int, state: HeatPumpState, steps_left: int) -> Floats:

@@ -65,6 +65,6 @@ def as_batteries(pumps: HeatPumpData) -> Batteries:
 
 
 def _usable_kw(pumps: HeatPumpData) -> Floats:
-    """No step can use more power than serves its demand and fills an empty store."""
+    """No step can use more power than serves its demand and fills an empty storage."""
     most_heat_kw = pumps.drain_kw + pumps.capacity_kwh / pumps.step_hours
     return np.minimum(pumps.max_kw, most_heat_kw / pumps.cop)

@@ -22,7 +22,7 @@ _CELSIUS_RANGE = -90, 60
 
 
 class HeatPumpTable(Several):
-    """A [heat pump](heat-pumps.md), with its building's heat demand and an optional heat store."""
+    """A [heat pump](heat-pumps.md), with its building's heat demand and any thermal storage."""
 
     max_kw: Amount = Field(description="The highest electrical power.")
     heat_kw: Series | None = Field(None, description="The heat demand.")
@@ -116,7 +116,7 @@ def read_heat_pumps(
         "kvar_per_kw": kvar_per_kw(table.power_factor),
     }
     if table.store_kwh and table.standing_loss_kw * 24 > 2 * table.store_kwh:
-        text = "its heat store loses all its heat within 12 hours; standing_loss_kw is in kW, not W"
+        text = "its thermal storage is drained within 12 hours; standing_loss_kw is in kW, not W"
         inputs.notes.warn(name_of(table.name, *key), text)
     return [unit | place for place in placed(table, key, inputs)]
 

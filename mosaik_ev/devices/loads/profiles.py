@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
+from mosaik_ev.core.records import with_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,9 @@ class Profiles:
         other = replace(other, p_column=other.p_column + width, q_column=other.q_column + width)
         pairs = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
         return Profiles(**{name: np.concatenate(pair, axis=-1) for name, pair in pairs.items()})
+
+    def select(self, rows: Ints | Bools) -> "Profiles":
+        return with_arrays(self, lambda values: values[rows] if values.ndim == 1 else values)
 
     def window(self, steps: range) -> "Profiles":
         return replace(self, factors=self.factors[steps.start : steps.stop])

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mosaik_ev.core.records import with_arrays
 from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.loads.standard import StandardLoad, standard_load_kw
@@ -63,7 +62,7 @@ def read_loads(tables: list[LoadTable], inputs: Inputs) -> Profiles:
     places = [placed(load, ("load", index), inputs) for index, load in enumerate(tables)]
     table = np.repeat(np.arange(len(tables)), [len(own) for own in places])
     return replace(
-        with_arrays(per_table, lambda values: values[table] if values.ndim == 1 else values),
+        per_table.select(table),
         name=np.array([load["name"] for own in places for load in own], dtype=object),
         bus=np.array([load["bus"] for own in places for load in own], dtype=np.int64),
     )

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.core.records import Immutable
+from mosaik_ev.core.arrays import DTYPES, Bools, Floats, Ints, Texts
+from mosaik_ev.core.records import Immutable, concatenated
 from mosaik_ev.devices.battery import Values, plug_kw, stored_kwh, stored_per_kw, taper_line
 from mosaik_ev.grid.terminals import phase_shares
 
@@ -103,8 +103,7 @@ class Sessions:
             "discharge_efficiency": 1.0,
             "phases": 3,
         }
-        types: dict[Any, type] = {Ints: np.int64, Floats: float, Bools: bool, Texts: object}
-        made: dict[str, Any] = {c.name: np.zeros(count, types[c.type]) for c in fields(cls)}
+        made: dict[str, Any] = {c.name: np.zeros(count, DTYPES[c.type]) for c in fields(cls)}
         for name, values in (plain | columns).items():
             made[name][:] = values
         return cls(**made)
@@ -120,13 +119,10 @@ class Sessions:
         parts = [cls.none(), *parts]
         sizes = [len(part) for part in parts]
         offset = np.repeat(np.cumsum(sizes) - sizes, sizes)
-        made: dict[str, Any] = {
-            c.name: np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(cls)
-        }
-        for link in ("previous", "wraps_from"):
-            made[link] = np.where(made[link] >= 0, made[link] + offset, -1)
-        made["number"] = np.arange(sum(sizes))
-        return cls(**made)
+        whole = concatenated(parts)
+        for link in (whole.previous, whole.wraps_from):
+            link += offset * (link >= 0)
+        return replace(whole, number=np.arange(sum(sizes)))
 
     def __len__(self) -> int:
         return len(self.number)
@@ -246,6 +242,8 @@ class Fleet(Immutable):
     away_kwh: float = 0.0  # driven in the horizon by vehicles that have no session in it
     # Per station, the limit on each phase where `station_max_kw` does not keep it; else inf.
     station_phase_kva: Floats = field(default_factory=lambda: np.zeros(0))
+    # By session number, what a plan expects volt-watt to allow: rows of kW drawn and fed, by step.
+    caps_kw: Mapping[int, Floats] = field(default_factory=dict)
 
     @cached_property
     def limits_phases(self) -> bool:
@@ -264,9 +262,6 @@ class Fleet(Immutable):
         per_phase = phase_shares(sessions.phases, sessions.phase) * kva_per_kw
         phase_kva = self.station_phase_kva[:, None].repeat(3, axis=1)
         return np.c_[total_kw, phase_kva], np.c_[np.ones(len(sessions)), per_phase]
-
-    # By session number, what a plan expects volt-watt to allow: rows of kW drawn and fed, by step.
-    caps_kw: Mapping[int, Floats] = field(default_factory=dict)
 
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, sessions=self.sessions.select(rows))

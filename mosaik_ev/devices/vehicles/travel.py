@@ -4,7 +4,7 @@ Times are wall-clock hours from the midnight that begins the first day.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.distributions import Chance, Distribution, Lognormal, Normal, Uniform
-from mosaik_ev.core.records import concatenated
+from mosaik_ev.core.records import concatenated, with_arrays
 
 Pattern = Literal["home", "workplace", "depot", "visits"]
 
@@ -61,7 +61,7 @@ class Parking:
     willing: Bools  # the driver plugs in even with no need to
 
     def select(self, rows: Ints | Bools) -> "Parking":
-        return Parking(*(getattr(self, column.name)[rows] for column in fields(self)))
+        return with_arrays(self, lambda values: values[rows])
 
 
 @dataclass(frozen=True)

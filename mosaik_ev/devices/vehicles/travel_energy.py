@@ -1,11 +1,12 @@
 """The battery energy along each vehicle's chain of sessions and trips."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.records import with_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Chains:
         return len(self.vehicle)
 
     def select(self, rows: Ints | Bools) -> "Chains":
-        return Chains(*(getattr(self, column.name)[rows] for column in fields(self)))
+        return with_arrays(self, lambda values: values[rows])
 
     @cached_property
     def is_first(self) -> Bools:

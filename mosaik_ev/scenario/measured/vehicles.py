@@ -1,6 +1,6 @@
 """The fleet from a moment on, with the energies and the plugs that were measured."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.core.records import with_arrays
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.notes import Notes
@@ -34,8 +35,7 @@ class MeasuredFleet:
         self._scenario, self._step, self._name, self._notes = scenario, step, name, notes
         fleet, sessions = scenario.fleet, scenario.fleet.sessions
         self._now_h, self._was = step * fleet.step_hours, sessions
-        copies = {column.name: getattr(sessions, column.name).copy() for column in fields(sessions)}
-        self._new = Sessions(**copies)
+        self._new = with_arrays(sessions, np.copy)
         self._inside = fleet.slots.count > 0
         self._is_left = self._inside & (sessions.departure_h > self._now_h + _INSTANT_HOURS)
         self._is_left |= self._inside & (sessions.arrival_h >= self._now_h)

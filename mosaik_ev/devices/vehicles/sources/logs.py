@@ -15,7 +15,7 @@ from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
-from mosaik_ev.devices.vehicles.sources.session_log import LogOptions, read_sessions
+from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.devices.vehicles.sources.timetable import read_station_buses, read_trips
 from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns, onto_horizon
 from mosaik_ev.devices.vehicles.table import RANGES
@@ -23,6 +23,7 @@ from mosaik_ev.devices.vehicles.travel_energy import Chains
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.options import LogOptions
 
 _DEFAULTS = (*RANGES, "energy_kwh", "kwh_per_km", "priority", "phases", "phase", "station")
 _NEED_A_BATTERY = (

@@ -16,8 +16,6 @@ from mosaik_ev.io.log_rows import FindBuses, LogRows
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 
-__all__ = ["FindBuses", "LogOptions", "read_sessions"]
-
 _BATTERY = ("capacity_kwh", "soc_arrival", "soc_target")
 
 
