@@ -58,10 +58,10 @@ def test_an_episode_keeps_its_single_phase_chargers_on_their_phase():
 
 def test_an_episode_keeps_the_joint_floor_in_place_of_one_for_each_charger():
     dimming = {"floor_kw": 4.2, "windows": [["00:00", "24:00"]], "joint_floor": True}
-    env = gymnasium.make(ID, scenario=homes(dimming=dimming)).unwrapped
+    env = gymnasium.make(ID, scenario=homes(fleet={"soc_initial": 0.2}, dimming=dimming)).unwrapped
     episode(env, [[1, 0, 0, 0, 0, 0]] * 12)
     # Six chargers keep 4.2 x (1 + 5 x 0.6) = 16.8 kW, so one alone can draw its 11 kW.
-    assert 4.3 < env.results().summary["peak_import_kw"] <= 11
+    assert env.results().summary["peak_import_kw"] == pytest.approx(11)
 
 
 def test_an_episode_begins_from_the_measured_states():

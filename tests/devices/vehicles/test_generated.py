@@ -36,6 +36,14 @@ def test_a_day_of_home_charging_follows_the_published_travel_model():
     assert stats.kstest(parking.arrival_h[leaving + 1], stats.norm(17.6, 3.4).cdf).statistic < 0.02
 
 
+def test_a_repeating_day_drives_no_more_than_it_charges_by_the_ready_time(make_scenario):
+    day = {"pattern": "depot", "arrival_hour": 18, "departure_hour": 6, "distance_km": 200}
+    fleet = {"generate": day | {"vehicles": 1}, "max_charge_kw": 2, "ready_minutes": 120}
+    fleet |= {"capacity_kwh": 200, "charge_efficiency": 1.0}
+    sessions = make_scenario(time=DAY | {"cyclic": True}, fleet=[fleet]).fleet.sessions
+    assert sessions.trip_kwh.sum() == pytest.approx(2 * (12 - 2))
+
+
 def test_a_lognormal_given_by_its_moments_has_them():
     sample = Lognormal.of_moments(40, 25, 0, np.inf).quantile((np.arange(MANY) + 0.5) / MANY)
     assert (sample.mean(), sample.std()) == pytest.approx((40, 25), rel=0.005)

@@ -259,7 +259,8 @@ def _chains(
 
 def _sustainable(chains: Chains, clock: Clock) -> Chains:
     """Scale trips down, so that a repeating day uses no more than its sessions can charge."""
-    hours = chains.departure_h.clip(0, clock.hours) - chains.arrival_h.clip(0, clock.hours)
+    ready_h = np.maximum(chains.departure_h - chains.ready_hours, chains.arrival_h)
+    hours = ready_h.clip(0, clock.hours) - chains.arrival_h.clip(0, clock.hours)
     leaves = (chains.departure_h >= 0) & (chains.departure_h < clock.hours)
     gain_kwh = np.bincount(chains.vehicle, chains.storing_kw * hours)
     used_kwh = np.bincount(chains.vehicle, chains.trip_kwh * leaves)
