@@ -38,12 +38,12 @@ from mosaik_ev.studies.hosting_capacity import capacity_of, curve_of, deciding_r
 from mosaik_ev.studies.hosting_networks import on_networks
 from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.networks import NetworksSettings, list_networks
+from mosaik_ev.studies.outage_checks import NETWORK_FAILURES
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner, Session
 from mosaik_ev.studies.settings import read_settings, written_table
 from mosaik_ev.studies.statistics import draw_seed
 
-_NETWORK_FAILURES = ("not_converged", "voltage", "loading", "exchange")
 _AT_LIMIT_PU = 1e-3
 _AT_LIMIT_SHARE = 0.99
 _NOISE_KWH = 0.1
@@ -304,7 +304,7 @@ def _probe(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
         summary["verdict"] = "fail" if summary["failures"] else "pass"
     worst = summary["worst_violation"]
     broken = None
-    if worst and worst["kind"] in _NETWORK_FAILURES:
+    if worst and worst["kind"] in NETWORK_FAILURES:
         broken = {"failure": worst["kind"], "element": worst["element"] or ""}
     drained_kwh = _drained_kwh(results)
     holds = not summary["failures"] and not any(drained_kwh.values())
@@ -363,9 +363,9 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
 
 def _sentence(found: Any, draws: int) -> str:
     cause = failure_in_words(found.failure) if isinstance(found.failure, str) else ""
-    if found.element and found.failure not in _NETWORK_FAILURES:
+    if found.element and found.failure not in NETWORK_FAILURES:
         cause += f", with {found.element} at its limit"
-    elif found.failure in ("voltage", "loading"):
+    elif found.failure in ("voltage", "loading", "unbalance"):
         cause += f" ({found.element})"
     case, count = f'With "{found.case}"', counted(found.vehicles, "vehicle")
     holding = f"in {round(found.holding_share * draws):,} of {counted(draws, 'draw')}"

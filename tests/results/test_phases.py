@@ -260,6 +260,18 @@ def test_hosting_counts_the_vehicles_that_one_phase_can_take(make_scenario):
     assert (row.vehicles, row.failure) == (4, "loading")
 
 
+@pytest.mark.slow
+def test_hosting_names_the_bus_whose_unbalance_is_too_high(street):
+    percent = by_pandapower(cable(), [7.4, 0, 0]).res_bus_3ph.unbalance_percent[2]
+    # The connection is just within its limit, and is not the cause.
+    scenario = street(cars(1), grid={"max_unbalance_percent": percent / 2, "max_import_kw": 7.55})
+    study = hosting(scenario, strategies=["uncontrolled"], draws=1, max_vehicles=1)
+    (row,) = study["capacity"].itertuples()
+    assert study["runs"]["failures"].tolist() == ["", "unbalance"]
+    assert (row.vehicles, row.failure, row.element) == (0, "unbalance", "bus 2")
+    assert "too unbalanced (bus 2)" in study.summary["headline"]
+
+
 def test_messages_carry_the_phases_and_a_grid_refuses_those_of_another_scenario(street):
     scenario = street(cars(1))
     plant, units = Plant(scenario), scenario.units
