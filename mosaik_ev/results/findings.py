@@ -1,5 +1,6 @@
 """The reasons for the verdict, in sentences that name the place, the time and the vehicle."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -17,6 +18,8 @@ from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
 NOT_RECHECKED = "The power flow against pandapower.runpp."
 
+_MAY_MISS = "The verdict is valid, but the plan may miss the optimum"
+_FOLLOWS_RULE = "the solver found nothing better than the rule"
 _STOPPED = {
     "time_limit": "reached its time limit",
     "iteration_limit": "ended its search before the requested gap",
@@ -147,6 +150,13 @@ def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[
     return sentences
 
 
+def is_cut_short(summary: Mapping[str, Any]) -> bool:
+    """Return whether a run warns that a solver missed its gap, or that a rule replaced one."""
+    return summary["fallbacks"] > 0 or any(
+        _MAY_MISS in text or _FOLLOWS_RULE in text for text in summary["warnings"]
+    )
+
+
 def _missed_gaps(solves: list[SolverReport], harmless_gap: float) -> list[str]:
     """Return a sentence for each way in which plans missed the requested optimality gap."""
     sentences = []
@@ -160,14 +170,13 @@ def _missed_gaps(solves: list[SolverReport], harmless_gap: float) -> list[str]:
         about = "up to" if is_proven else "an estimated"
         gap = f"{about} {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
         sentences.append(
-            f"The solver {ending} in {counted(len(stopped), 'plan')}. "
-            f"The verdict is valid, but the plan may miss the optimum by {gap}."
+            f"The solver {ending} in {counted(len(stopped), 'plan')}. {_MAY_MISS} by {gap}."
         )
     if rules := [solve.rule for solve in solves if solve.rule]:
         names = " or ".join(f"'{rule}'" for rule in dict.fromkeys(rules))
         sentences.append(
-            f"In {counted(len(rules), 'plan')} the solver found nothing better than the rule "
-            f"{names}, so the vehicles follow that."
+            f"In {counted(len(rules), 'plan')} {_FOLLOWS_RULE} {names}, "
+            "so the vehicles follow that."
         )
     return sentences
 

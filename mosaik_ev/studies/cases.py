@@ -16,7 +16,7 @@ from mosaik_ev.control.strategies.users import check_strategy, find_strategy
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.schema import Name
-from mosaik_ev.results.findings import NOT_RECHECKED
+from mosaik_ev.results.findings import NOT_RECHECKED, is_cut_short
 from mosaik_ev.results.headline import counted, unmet_services
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import vary
@@ -27,7 +27,6 @@ from mosaik_ev.studies.settings import StudySettings, distinct
 
 STRATEGY_KEY = "dispatch.strategy"
 MAX_RUNS = 1_000_000
-_FINISHED = (None, "optimal", "windowed", "replanned")
 _NOT_FIGURES = {"format", "seed", "steps", "step_minutes", "solver_seconds"}
 _NOT_FIGURES |= {"en_50160", "en_50160_indicative"}
 _NAMING_ENDS = ("_bus", "_time", "_element", "_phase")
@@ -172,7 +171,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
 def remarks_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     """Return a run's warnings, what it did not check, and whether its solver stopped early."""
     return {
-        "cut_short": summary["solver_status"] not in _FINISHED or summary["fallbacks"] > 0,
+        "cut_short": is_cut_short(summary),
         "warnings": summary["warnings"],
         "not_checked": summary["not_checked"],
     }

@@ -4,6 +4,7 @@ import pytest
 
 from mosaik_ev import load_scenario, run
 from mosaik_ev.results.headline import plan_in_words
+from mosaik_ev.studies.cases import row_of
 
 SHORT = ["Given up: 1.000 kWh of drivers' energy."]
 
@@ -39,3 +40,4 @@ def test_a_small_proven_gap_is_a_warning_only_if_less_was_asked_for(asked):
     assert summary["solver_status"] == "iteration_limit"
     assert summary["solver_proven"] and summary["solver_gap"] < 1e-3
     assert any("may miss the optimum" in text for text in summary["warnings"]) == bool(asked)
+    assert row_of(summary)["cut_short"] == bool(asked)  # which a study counts
