@@ -101,7 +101,7 @@ def _check(results: RunTables) -> None:
         )
     if any("aggregate" in table for table in fleets):
         raise InputError(
-            "A fleet that is one battery has no charge points. Give its vehicles in place of "
+            "An aggregate fleet has no charge points. Give its vehicles instead of "
             "[fleet.aggregate]."
         )
     if {"exchange", "not_converged"} & set(results.summary["failures"]):
