@@ -39,10 +39,8 @@ class Floors:
             vehicle_kw = devices.vehicles.delivery.power_kw
             power_kw = np.r_[vehicle_kw, units.sign * done.power_kw]
             own_kw = np.bincount(bus, (-power_kw).clip(0), len(now.zone))
-            fed_kw = np.bincount(network.whole_bus, devices.profiles.feed_in_kw)
-            home_kw = (
-                self._home_kw + own_kw + np.pad(fed_kw, (0, len(own_kw) - len(fed_kw))).clip(0)
-            )
+            fed_kw = np.bincount(network.whole_bus, devices.profiles.feed_in_kw, len(now.zone))
+            home_kw = self._home_kw + own_kw + fed_kw.clip(0)
             wanted_kw = power_kw.clip(0) / share.clip(1e-12) * np.isfinite(cap_kw)
             # Heat comes before drivers' energy, as in the order of shortage, and storage last.
             rank = np.r_[np.ones(len(now.session)), np.where(units.is_load, 0, 2)]

@@ -26,24 +26,29 @@ def stated(scenario: Scenario) -> Floats:
 
 def with_prices(scenario: Scenario, table: Floats) -> Scenario:
     """Return the scenario at the table's prices. Tariffs that pass the prices on follow them."""
-    old = scenario.prices
-    buy, sell = table[:, 0].copy(), table[:, 1].copy()
+    return at_prices(scenario, table[:, 0].copy(), table[:, 1].copy(), passed_on(scenario))
 
-    def following(own: Floats, before: Floats, after: Floats) -> Floats:
-        return after if np.array_equal(own, before) else own
 
-    fleets = [
-        replace(
-            terms,
-            tariff=replace(
-                terms.tariff,
-                import_price=following(terms.tariff.import_price, old.import_price, buy),
-                export_price=following(terms.tariff.export_price, old.export_price, sell),
-            ),
-        )
-        for terms in scenario.fleets
+def passed_on(scenario: Scenario) -> list[tuple[bool, bool]]:
+    """Return, per fleet, whether its tariff is the operator's import price, and export price."""
+    buy, sell = scenario.prices.import_price, scenario.prices.export_price
+    tariffs = (terms.tariff for terms in scenario.fleets)
+    return [
+        (np.array_equal(own.import_price, buy), np.array_equal(own.export_price, sell))
+        for own in tariffs
     ]
-    prices = replace(old, import_price=buy, export_price=sell)
+
+
+def at_prices(
+    scenario: Scenario, buy: Floats, sell: Floats, passes: list[tuple[bool, bool]]
+) -> Scenario:
+    """Return the scenario at these prices, also in the tariffs that `passes` marks."""
+    fleets = []
+    for terms, (buys, sells) in zip(scenario.fleets, passes, strict=True):
+        tariff = replace(terms.tariff, import_price=buy) if buys else terms.tariff
+        tariff = replace(tariff, export_price=sell) if sells else tariff
+        fleets.append(replace(terms, tariff=tariff))
+    prices = replace(scenario.prices, import_price=buy, export_price=sell)
     return replace(scenario, prices=prices, fleets=tuple(fleets))
 
 

@@ -15,7 +15,7 @@ from mosaik_ev.control.strategies import STRATEGIES, check_name
 from mosaik_ev.control.strategies.base import Course, Strategy, Task, combined
 from mosaik_ev.control.strategies.given import Given
 from mosaik_ev.control.strategies.planner import Planner
-from mosaik_ev.control.strategies.users import Users, find_strategy
+from mosaik_ev.control.strategies.users import Users, find_strategy, name_of
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.plant.signals import Measurement, Setpoints
@@ -161,7 +161,7 @@ class FleetStrategies:
 def _name_of(choice: Choice) -> str:
     if isinstance(choice, Schedule):
         return "schedule"
-    return choice if isinstance(choice, str) else getattr(choice, "__name__", type(choice).__name__)
+    return choice if isinstance(choice, str) else name_of(choice)
 
 
 def _rank(choice: Choice) -> bool:

@@ -25,7 +25,7 @@ from mosaik_ev.control.strategies import STRATEGIES, check_name
 from mosaik_ev.control.strategies.base import Strategy
 from mosaik_ev.control.strategies.copies import copied
 from mosaik_ev.control.strategies.earlier_day import EarlierDay
-from mosaik_ev.control.strategies.users import Users, find_strategy
+from mosaik_ev.control.strategies.users import Users, find_strategy, name_of
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
@@ -112,8 +112,7 @@ def _trial_states(
         def trial(choice: Any) -> Any:
             if not _is_users(choice):
                 return choice
-            name = getattr(choice, "__name__", type(choice).__name__)
-            return named(choice) if isinstance(choice, str) else twin(choice, name)
+            return named(choice) if isinstance(choice, str) else twin(choice, name_of(choice))
 
         fleets = tuple(replace(terms, strategy=trial(terms.strategy)) for terms in scenario.fleets)
         dispatcher = Dispatcher(replace(scenario, fleets=fleets), trial(main))

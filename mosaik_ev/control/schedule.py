@@ -122,11 +122,9 @@ def schedule_files(given: Any) -> Mapping[str, File]:
 
 def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
     fleet, sessions, slots = scenario.fleet, scenario.fleet.sessions, scenario.fleet.slots
-    step, power_kw, names = (
-        _steps(table, scenario, "vehicle"),
-        _numbers(table, "power_kw"),
-        table.text("vehicle"),
-    )
+    step = _steps(table, scenario, "vehicle")
+    power_kw = _numbers(table, "power_kw")
+    names = table.text("vehicle")
     name_of_session, known = pd.factorize(sessions.vehicle)
     name = _find(table, "vehicle", names, list(known))
     row_key, slot_key = name, name_of_session[slots.session]
@@ -147,10 +145,8 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     # A vehicle's sessions in one step take a row each, in order of arrival, or share their rows.
     apart = (per_key(of_row) == session_count) & (session_count > 1)
     if apart.any():
-        turn, by_arrival = (
-            np.empty_like(of_slot),
-            sessions.arrival_h[slots.session].argsort(kind="stable"),
-        )
+        turn = np.empty_like(of_slot)
+        by_arrival = sessions.arrival_h[slots.session].argsort(kind="stable")
         turn[by_arrival] = _turns(of_slot[by_arrival])
         turn = np.r_[_turns(of_row), turn] * apart[index]
         keys, index = np.unique(index * (turn.max() + 1) + turn, return_inverse=True)
@@ -198,11 +194,9 @@ def _sessions(table: Table, name: Ints, name_of_session: Ints) -> Ints:
 
 def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedule:
     units = list(scenario.units.name)
-    step, power_kw, names = (
-        _steps(table, scenario, "device"),
-        _numbers(table, "power_kw"),
-        table.text("device"),
-    )
+    step = _steps(table, scenario, "device")
+    power_kw = _numbers(table, "power_kw")
+    names = table.text("device")
     unit = _find(table, "device", names, units)
     _refuse_repeats(table, unit * scenario.clock.steps + step, 1.0, names)
     stated = table.numbers("on") if table.find("on") else np.full(len(table), np.nan)

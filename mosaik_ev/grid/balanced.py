@@ -191,9 +191,12 @@ class PowerFlow:
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp`, and compare with `flows`."""
+        return Differences.between(flows, self._in_pandapower(points))
+
+    def _in_pandapower(self, points: OperatingPoints) -> Flows:
         exact = self._twin()
         exact._exact = self._reference is not None
-        return Differences.between(flows, exact.solve(points))
+        return exact.solve(points)
 
     def _twin(self) -> "PowerFlow":
         twin = copy.copy(self)
@@ -212,10 +215,8 @@ class PowerFlow:
         if self._reference is None:
             return type(self)(network, topology, self._exact)
         assert self.network.controllers is not None
-        twin, net = (
-            self._twin(),
-            self.network.controllers.with_positions(self._net, np.array(positions)),
-        )
+        twin = self._twin()
+        net = self.network.controllers.with_positions(self._net, np.array(positions))
         for cached in ("_fixed_point", "_jacobian", "_adjoint"):
             vars(twin).pop(cached, None)
         with quietly():

@@ -98,10 +98,8 @@ class Inverters:
         for place, curves in enumerate(self.curves):
             if curves.volt_watt:
                 own = (self.curve == place) & ~np.isnan(vm_pu)
-                shares, rated_kw = (
-                    curves.allowed_shares(vm_pu[own]),
-                    (self.charge_kw, self.discharge_kw),
-                )
+                shares = curves.allowed_shares(vm_pu[own])
+                rated_kw = (self.charge_kw, self.discharge_kw)
                 for cap_kw, share, most_kw in zip(caps_kw, shares, rated_kw, strict=True):
                     cap_kw[own] = np.where(
                         (share < 1) & (most_kw[own] > 0), share * most_kw[own], np.inf

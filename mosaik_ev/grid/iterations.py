@@ -14,12 +14,10 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.grid.capability import UNLIMITED_MVAR, solve_from_limits
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
-from mosaik_ev.grid.jacobian import Jacobian
+from mosaik_ev.grid.jacobian import AS_ORDERED, Jacobian
 from mosaik_ev.grid.network import KW_PER_MW
 
 _DENSE_NODES = 64  # up to here, multiplying by the inverse beats a sparse solve
-# The nodes are ordered for little fill, and a feeder has no dense blocks to gain from.
-_AS_ORDERED = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 1}
 _NUMBERS_IN_CACHE = 60_000
 _FIXED_POINT_TOLERANCE_PU = 1e-10
 _ADJOINT_TOLERANCE = 1e-7  # relative
@@ -37,7 +35,7 @@ class FixedPoint:
 
     def __init__(self, circuit: Circuit) -> None:
         self._free = free = circuit.free_count
-        options = _AS_ORDERED if free > _DENSE_NODES else {}
+        options = AS_ORDERED if free > _DENSE_NODES else {}
         self._admittance = circuit.admittance[:free, :free]
         self._factors = splu(self._admittance.tocsc(), **options)
         self._inverse = None
@@ -114,7 +112,7 @@ class FixedPoint:
     @cached_property
     def _transposed_factors(self) -> Any:
         """SuperLU's own transposed solve takes three times as long as a plain one."""
-        return splu(self._admittance.T.tocsc(), **_AS_ORDERED)
+        return splu(self._admittance.T.tocsc(), **AS_ORDERED)
 
 
 def newton(circuit: Circuit, jacobian: Jacobian, load: Phasors, guess: Phasors) -> Phasors:

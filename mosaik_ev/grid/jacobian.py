@@ -15,6 +15,8 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.grid.circuit import Circuit
 from mosaik_ev.grid.flows import Phasors
 
+# The nodes are ordered for little fill, and a feeder has no dense blocks to gain from.
+AS_ORDERED = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 1}
 _NODES_PER_BATCH = 20_000
 
 
@@ -55,13 +57,7 @@ class Jacobian:
     ) -> Floats:
         """Solve each point's system for `right`, [points, nodes, 2, ...]. NaN where singular."""
         try:
-            factors = splu(
-                self._matrix(voltage, held, load_slope),
-                permc_spec="NATURAL",
-                diag_pivot_thresh=0.01,
-                relax=1,
-                panel_size=1,
-            )
+            factors = splu(self._matrix(voltage, held, load_slope), **AS_ORDERED)
         except RuntimeError:
             if len(voltage) == 1:
                 return np.full(right.shape, np.nan)

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
+from mosaik_ev.core.records import with_arrays
 from mosaik_ev.grid.control_rules import Controllers
 
 KW_PER_MW = 1000.0
@@ -56,7 +57,7 @@ class OwnElements:
         return np.where(self.name != "", self.name, self.labels)
 
     def select(self, keep: Bools) -> "OwnElements":
-        return OwnElements(*(getattr(self, column.name)[keep] for column in fields(self)))
+        return with_arrays(self, lambda values: values[keep])
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,9 +110,6 @@ class PhaseFlow(PowerFlow):
     def held_gradients(
         self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
     ) -> tuple[Floats, Floats]:
-        point, quantity, element, buses = (
-            np.asarray(a, dtype=np.int64) for a in (point, quantity, element, buses)
-        )
         growth = 0j * flows.points.p_kw if flows.settled is None else flows.settled.slope_kva
         if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
             vm_pu = np.nan_to_num(flows.vm_pu)
@@ -188,9 +185,7 @@ class PhaseFlow(PowerFlow):
 
     def recheck(self, points: OperatingPoints, flows: Flows) -> Differences:
         """Solve the points again with `pandapower.runpp_3ph`, and compare each phase."""
-        exact = self._twin()
-        exact._exact = self._reference is not None
-        found = Differences.between(*(_each_phase(f) for f in (flows, exact.solve(points))))
+        found = Differences.between(_each_phase(flows), _each_phase(self._in_pandapower(points)))
         return replace(found, agreement=_AGREEMENT)
 
     @cached_property

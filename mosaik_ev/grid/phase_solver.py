@@ -132,9 +132,8 @@ def _components(sequences: Sequences) -> Any:
     shift = np.angle(forward / backward) / 2
     series = forward * np.exp(-1j * shift)
     shifts = np.abs(np.sin(shift)) > 1e-9
-    turned = shifts & (
-        series.real - series.imag < 0
-    )  # the halved angle is ambiguous by 180 degrees
+    # The halved angle is ambiguous by 180 degrees.
+    turned = shifts & (series.real - series.imag < 0)
     clock, series = shift / _HOUR + 6 * turned, np.where(turned, -series, series)
     passes_zero = np.abs(series_zero) > NO_ADMITTANCE
     is_odd = (np.abs(clock - clock.round()) > 1e-7) | (shifts & passes_zero)

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from mosaik_ev.grid.inventory import OWN_TABLES
 from mosaik_ev.grid.network import Network, numbers_of
 from mosaik_ev.grid.topology import (
     LINKS,
@@ -15,11 +16,6 @@ from mosaik_ev.grid.topology import (
     Topology,
     connected_parts,
     find_zones,
-)
-
-_POWER_TABLES = (
-    *("load", "sgen", "gen", "storage", "motor", "ward", "xward"),
-    *("asymmetric_load", "asymmetric_sgen"),
 )
 
 
@@ -51,7 +47,7 @@ def feeds_idle_elements(network: Network, closed: Elements) -> bool:
     """Whether closing these feeds a load or generator that the saved network never supplies."""
     network = network.whole
     is_new = (find_zones(network, Topology(closed=closed)) == MAIN_GRID) & ~network.supplied
-    rows = (network.net[table] for table in _POWER_TABLES)
+    rows = (network.net[table] for table in OWN_TABLES)
     buses = [bus for own in rows for bus in own.bus[own.in_service.to_numpy(bool)]]
     return bool(np.isin(network.bus_index[is_new], buses).any())
 

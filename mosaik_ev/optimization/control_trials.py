@@ -104,10 +104,8 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
         asked = Inverters.stacked([one for one in each if one is not None])
         points = replace(points, inverters=asked)
     topologies = [replace(topology_at(problem, t), idle_gens=units.idle_gens(on[t])) for t in steps]
-    parts, table = (
-        solve_in_turn(network, topologies, points, False),
-        limit_table(problem.limits, network.branch_count),
-    )
+    parts = solve_in_turn(network, topologies, points, False)
+    table = limit_table(problem.limits, network.branch_count)
     excess = np.concatenate([table.excess(flows) for flows in parts]) / table.tolerance
     vm_pu = np.concatenate([flows.vm_pu for flows in parts])
     converged = np.concatenate([flows.converged for flows in parts])
@@ -118,11 +116,9 @@ def simulate(problem: Problem, plan: Plan | Floats | float) -> Trial:
         positions = positions[:, : len(network.controllers.regulators)]
         if network.controllers.ders or network.controllers.others:
             moved = np.concatenate([one.moved_kva for one in settled])
-    caps_kw, spare_kvar, withheld_kw = (
-        np.zeros((len(steps), 2, 0)),
-        np.zeros(0),
-        np.zeros(len(steps)),
-    )
+    caps_kw = np.zeros((len(steps), 2, 0))
+    spare_kvar = np.zeros(0)
+    withheld_kw = np.zeros(len(steps))
     given = None
     if asked is not None:
         given = asked.at(vm_pu)

@@ -19,7 +19,7 @@ _SETTLED = 1e-3  # of the greatest discharge
 def solve(problem: Problem, solve_convex: Callable[[Problem], Plan]) -> Plan:
     """Return a plan whose discharge is the one that its price was linearised at."""
     guide, settings = problem.guide_price, problem.dispatch
-    counts = any("bill" in weights for weights in [*settings.stages, settings.caps])
+    counts = problem.wants("bill")
     if not (guide and guide.discharge_raises and counts and problem.fleet.slots.discharge_kw.any()):
         return solve_convex(problem)
     discharge_kw, seconds = np.zeros(problem.clock.steps), 0.0
@@ -33,7 +33,7 @@ def solve(problem: Problem, solve_convex: Callable[[Problem], Plan]) -> Plan:
         if np.abs(discharge_kw - before_kw).max() <= _SETTLED * max(discharge_kw.max(), 1.0):
             status = "local" if plan.report.status == "optimal" else plan.report.status
             break
-        if seconds > (settings.time_limit_seconds or np.inf):
+        if seconds > settings.time_limit_seconds:
             status = "time_limit"
             break
     report = replace(plan.report, status=status, gap=None, proven=False, seconds=seconds)

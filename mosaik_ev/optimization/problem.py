@@ -3,6 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import System
@@ -24,3 +28,15 @@ class Problem(System):
             return whole
         steps = range(whole.clock.steps) if steps is None else steps
         return window(whole, state or State.initial(whole), steps)
+
+    def wants(self, objective: str) -> bool:
+        """Whether an objective is minimised or capped."""
+        return any(objective in weights for weights in [*self.dispatch.stages, self.dispatch.caps])
+
+
+def energy_band_kwh(sessions: Sessions) -> tuple[Floats, Floats]:
+    """Return each session's least and most energy. A given initial energy widens its band."""
+    linked = (sessions.previous >= 0) | (sessions.wraps_from >= 0)
+    least_kwh = np.where(linked, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh))
+    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
+    return least_kwh, most_kwh

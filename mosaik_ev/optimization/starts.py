@@ -71,11 +71,9 @@ class Merit:
 
 def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float:
     """Return the value, in the first objective, of the energy that these powers store."""
-    sessions, session, hours = (
-        problem.fleet.sessions,
-        problem.fleet.slots.session,
-        problem.clock.step_hours,
-    )
+    sessions = problem.fleet.sessions
+    session = problem.fleet.slots.session
+    hours = problem.clock.step_hours
     units, done = problem.units, Command(unit_kw, unit_kw != 0)
     ended = units.after(range(len(unit_kw)), units.initial, done)
     gain_kwh = sessions.stored_kwh(vehicle_kw, hours, session).sum()

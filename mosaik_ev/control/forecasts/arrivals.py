@@ -174,8 +174,7 @@ class Arrivals:
         kept = np.flatnonzero((arrival_h < until_h) & (arrival_h < departure_h))
         sessions, start_kwh = whole.select(rows[kept]), self._arrived_kwh[rows[kept]]
         arrival_h, departure_h = arrival_h[kept], departure_h[kept]
-        # Each needs as much as the session that it repeats, within the horizon and its charger's
-        # limit.
+        # Each needs as much as the session that it repeats, as far as its time and charger allow.
         inside_h = (
             departure_h.clip(max=self._declared.steps * self._declared.step_hours) - arrival_h
         )

@@ -18,9 +18,8 @@ def as_declared(fleet: Fleet) -> Fleet:
     """Return the fleet with its declared departures. A vehicle's sessions may then overlap."""
     sessions = fleet.sessions
     differs = sessions.declared_departure_h != sessions.departure_h
-    differs[sessions.wraps_from[sessions.wraps_from >= 0]] = (
-        False  # the session continues at the cycle's start
-    )
+    # A session that the cycle's end cuts continues at its start.
+    differs[sessions.wraps_from[sessions.wraps_from >= 0]] = False
     if not differs.any():
         return fleet
     end_h, from_h = fleet.steps * fleet.step_hours, sessions.arrival_h.clip(0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.live import at_prices, passed_on
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
@@ -54,13 +55,7 @@ class Forecaster:
         self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
         self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
         # An owner's tariff is a known contract, unless it passes the operator's price on.
-        self._passed_on = [
-            (
-                np.array_equal(terms.tariff.import_price, prices.import_price),
-                np.array_equal(terms.tariff.export_price, prices.export_price),
-            )
-            for terms in scenario.fleets
-        ]
+        self._passed_on = passed_on(scenario)
         if any(each.method == "similar_days" and each.history is None for each in forecast.methods):
             log.note(
                 "Forecasts from similar days use the run's own past, so on its first day they "
@@ -93,25 +88,11 @@ class Forecaster:
         """
         if all(settings.method == "exact" for settings in self._scenario.forecast.methods):
             return local
-        buy, sell = self.prices(steps)
-        fleets = [
-            replace(
-                terms,
-                tariff=replace(
-                    terms.tariff,
-                    import_price=buy if buys else terms.tariff.import_price,
-                    export_price=sell if sells else terms.tariff.export_price,
-                ),
-            )
-            for terms, (buys, sells) in zip(local.fleets, self._passed_on, strict=True)
-        ]
         return replace(
-            local,
+            at_prices(local, *self.prices(steps), self._passed_on),
             loads=replace(local.loads, factors=self._load_factors(steps, measured)),
             feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps, measured)),
             units=local.units.changed(lambda kind: self._with_forecasts(kind, steps, measured)),
-            prices=replace(local.prices, import_price=buy, export_price=sell),
-            fleets=tuple(fleets),
         )
 
     def prices(self, steps: range) -> tuple[Floats, Floats]:
@@ -176,12 +157,10 @@ class _Series:
         clock: Clock,
         seed: list[int],
     ) -> None:
-        self._settings, self._table, self._column_kw, self._clock = (
-            settings,
-            table,
-            column_kw,
-            clock,
-        )
+        self._settings = settings
+        self._table = table
+        self._column_kw = column_kw
+        self._clock = clock
         self._factor = np.ones(clock.steps)
         if settings.method == "error":
             self._factor = (1 + settings.error * _noise(settings, clock, seed)).clip(0)

@@ -31,8 +31,7 @@ class Headroom:
     def of(cls, local: Scenario, rated_kw: Floats) -> "Headroom":
         """Estimate it for a window, with chargers of `rated_kw` in all at each bus."""
         units, network = local.units, local.network
-        bought_kw = 0.0 if local.off_grid else local.limits.max_import_kw
-        supply_kw = bought_kw + units.each(lambda kind: kind.firm_kw())[units.is_switched].sum()
+        supply_kw = firm_supply_kw(local)
         if network.is_single_bus and np.isinf(supply_kw):
             return cls.unlimited(local)
         idle = local.base_points()
@@ -76,6 +75,12 @@ class Headroom:
         use[buses] = per_kw / most * (per_kw > _FELT * most)
         is_broken = bool((values > table.bound + table.tolerance).any())
         return cls(use, _USABLE * slack[:, rows] / most, is_broken)
+
+
+def firm_supply_kw(scenario: Scenario) -> float:
+    """Return what the connection and the generators can supply together."""
+    units, bought_kw = scenario.units, 0.0 if scenario.off_grid else scenario.limits.max_import_kw
+    return float(bought_kw + units.each(lambda kind: kind.firm_kw())[units.is_switched].sum())
 
 
 def without_overload(local: Scenario, first_step: int) -> Scenario:

@@ -173,10 +173,8 @@ class Margins:
             return Headroom.unlimited(local)
         (seen, seen_h), known = self._seen(step), local.fleet.sessions
         daily_kw = self._sessions.max_charge_kw[seen] / max(seen_h / _DAY_HOURS, 1.0)
-        buses, rated_kw = (
-            np.r_[self._sessions.bus[seen], known.bus],
-            np.r_[daily_kw, known.max_charge_kw],
-        )
+        buses = np.r_[self._sessions.bus[seen], known.bus]
+        rated_kw = np.r_[daily_kw, known.max_charge_kw]
         return Headroom.of(
             local, np.bincount(buses, rated_kw, local.network.bus_count).astype(float)
         )

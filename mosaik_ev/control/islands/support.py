@@ -32,10 +32,8 @@ class Support:
     def __init__(self, order: Order) -> None:
         self._order, self._scenario, self._now = order, order.scenario, order.now
         self._units = units = order.scenario.units
-        self._unit_zone, self._commitment = (
-            order.now.zone[units.bus],
-            units.commitment(order.now.state.units),
-        )
+        self._unit_zone = order.now.zone[units.bus]
+        self._commitment = units.commitment(order.now.state.units)
 
     def apply(self, setpoints: Setpoints) -> Setpoints:
         """Replace the setpoints in the islands. Those of the connected network stay as they are."""
@@ -49,11 +47,9 @@ class Support:
                 on = on & (self._unit_zone != zone)
                 continue
             inside = now.zone[controls.bus] == zone
-            on, base[inside], values[inside] = (
-                outcome.on,
-                outcome.base[inside],
-                outcome.values[inside],
-            )
+            on = outcome.on
+            base[inside] = outcome.base[inside]
+            values[inside] = outcome.values[inside]
             energised.append(zone)
         setpoints = self._commanding(setpoints, self._lay_out(on, energised), on, values)
         offers, islanded = self._order.offers, now.zone[controls.bus[controls.vehicles]] > MAIN_GRID

@@ -108,12 +108,10 @@ class Correction:
             return None
         tolerated = margins.excess(without, idle).clip(0) + _SPARED_SHARE * margins.tolerance
         on_target_kw, highest_kw = self._vehicle_range_kw()
-        controls, own, spare_kw, origin = (
-            self._controls,
-            vehicles[self._own],
-            on_target_kw,
-            base.copy(),
-        )
+        controls = self._controls
+        own = vehicles[self._own]
+        spare_kw = on_target_kw
+        origin = base.copy()
         if is_broken_anyway and (on_target_kw < 0).any():
             spare_kw = np.maximum(on_target_kw, informed_kw()[self._own].clip(max=0))
             origin[own] = np.maximum(base[own], spare_kw.clip(max=0))

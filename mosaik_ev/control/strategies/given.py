@@ -139,11 +139,9 @@ class Given(Strategy):
             )
 
     def _check_units(self, now: StepContext, request: UnitRequest, islanded: Bools) -> None:
-        units, asked, live = (
-            self.scenario.units,
-            request.command,
-            np.ones(len(islanded), dtype=bool),
-        )
+        units = self.scenario.units
+        asked = request.command
+        live = np.ones(len(islanded), dtype=bool)
         # Ramps and minimum times hold off grid too. Only an outage lets a generator break them.
         in_outage = any(now.step in outage.steps for outage in self.scenario.outages)
         usual_kw, strict_kw = (

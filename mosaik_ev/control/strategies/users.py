@@ -21,6 +21,7 @@ from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.observation import Action, Observation, UserStrategy
+from mosaik_ev.control.requests import Requests
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.even import Even
@@ -44,7 +45,7 @@ class Users(Strategy):
 
     def __init__(self, task: Task, strategy: UserStrategy) -> None:
         super().__init__(task)
-        self._name = getattr(strategy, "__name__", type(strategy).__name__)
+        self._name = name_of(strategy)
         self._strategy = _instance(strategy, self._name)
         self._even = Even(task)
         self._forecaster = Forecaster(task.scenario, task.log, task.foreign)
@@ -119,11 +120,9 @@ class Users(Strategy):
 
     def _forecasts(self, step: int) -> Floats:
         """Return a row per quantity. Past the horizon's end, its earlier steps may repeat."""
-        scenario, prices, steps = (
-            self.scenario,
-            self.scenario.prices,
-            look_ahead(self.scenario, step),
-        )
+        scenario = self.scenario
+        prices = self.scenario.prices
+        steps = look_ahead(self.scenario, step)
         table = np.array([*self._forecaster.prices(steps), *self._forecaster.powers_kw(steps)])
         beyond = len(look_ahead(scenario, 0)) - len(steps)
         if self._rows_after is None or not beyond:
@@ -143,10 +142,7 @@ class Users(Strategy):
         own = self._shown[now.session]
         sessions, slot, session = fleet.sessions, now.slot[own], now.session[own]
         energy_kwh = now.batteries.deliver(now.step, np.zeros(len(own))).before_kwh[own]
-        needed_kwh = sessions.plug_kw(
-            (sessions.wanted_kwh[session] - energy_kwh).clip(0), 1.0, session
-        )
-        hours_left = sessions.declared_departure_h[session] - now.step * clock.step_hours
+        asks = Requests.of(fleet, now.step, slot, energy_kwh)
 
         def placed(values: Any) -> Any:
             every = np.zeros(len(self._names), dtype=values.dtype)
@@ -163,10 +159,10 @@ class Users(Strategy):
             bus=placed(sessions.bus[session]),
             energy_kwh=placed(energy_kwh),
             capacity_kwh=placed(sessions.capacity_kwh[session]),
-            needed_kwh=placed(needed_kwh),
-            hours_left=placed(hours_left.clip(0)),
-            max_charge_kw=placed(fleet.slots.charge_kw[slot]),
-            max_discharge_kw=placed(fleet.slots.discharge_kw[slot]),
+            needed_kwh=placed(asks.needed_kwh),
+            hours_left=placed(asks.hours_left),
+            max_charge_kw=placed(asks.max_charge_kw),
+            max_discharge_kw=placed(asks.max_discharge_kw),
             urgent_kw=placed(self.deadlines.urgent_kw(slot, energy_kwh)),
             import_price=import_price,
             export_price=export_price,
@@ -206,6 +202,11 @@ def _of_units(units: Units, step: int, states: UnitStates) -> dict[str, Any]:
     return {
         column.name: shown[column.name] for column in fields(Observation) if column.name in shown
     }
+
+
+def name_of(strategy: object) -> str:
+    """Return the name of a user's class, or of the class of their object."""
+    return getattr(strategy, "__name__", type(strategy).__name__)
 
 
 def find_strategy(name: str, source: Source) -> UserStrategy:

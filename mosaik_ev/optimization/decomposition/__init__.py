@@ -28,10 +28,7 @@ def solve(problem: Problem, warm_start: Any = None, starts: Iterable[Start] = ()
     """
     if reason := obstacle(problem):
         raise Unsupported(reason)
-    from mosaik_ev.optimization.decomposition import (
-        bills,  # numba is slow to import
-        costs,  # numba is slow to import
-    )
+    from mosaik_ev.optimization.decomposition import bills, costs  # numba is slow to import
 
     if "bill" in problem.dispatch.stages[0]:
         return bills.least_bills(problem)

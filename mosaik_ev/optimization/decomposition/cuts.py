@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.records import concatenated
 from mosaik_ev.optimization.decomposition.network import Point, PortNetwork
 
 _NEAR = 50.0  # in units of a limit's scale: 0.005 pu, or 5% of a rating
@@ -31,8 +32,7 @@ class Cuts:
         return Cuts(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     def __add__(self, other: "Cuts") -> "Cuts":
-        pairs = ((getattr(self, c.name), getattr(other, c.name)) for c in fields(self))
-        return Cuts(*(np.concatenate(pair) for pair in pairs))
+        return concatenated([self, other])
 
     def excess(self, power_kw: Floats) -> Floats:
         return np.asarray(np.einsum("rp,rp->r", self.slopes, power_kw[self.step]) - self.bound)

@@ -51,10 +51,8 @@ class ReactiveResponses:
         self._relaxed, self._anchor = kvar.copy(), kvar.copy()
         self.rating_price = np.zeros(len(kvar))  # what a kW costs by displacing reactive power
         self._circles = np.zeros((edges[-1], 3))
-        self._circles[slots.slot, 0], self._circles[slots.slot, 1] = (
-            slots.rated_kva,
-            slots.centre_kw,
-        )
+        self._circles[slots.slot, 0] = slots.rated_kva
+        self._circles[slots.slot, 1] = slots.centre_kw
 
     def circles(self, shift: Floats, scaled_price: Floats) -> Floats:
         """Begin an iteration. Return, per slot, the rating or 0, the centre and the wanted kvar."""

@@ -75,10 +75,8 @@ class Shortfall:
             inverters=own.inverters and own.inverters.with_slots_before(self._before),
         )
         self.cells = cells + len(requirement)
-        self._size, self._stiffness = (
-            terms[requirement, SIZE],
-            np.bincount(requirement, self._kw**2),
-        )
+        self._size = terms[requirement, SIZE]
+        self._stiffness = np.bincount(requirement, self._kw**2)
         # These slots cause no wear, so the wear cost that their battery counts is refunded.
         wear = np.where(supplies, terms[requirement, WEAR_IN], terms[requirement, WEAR_OUT])
         self._refund = np.bincount(requirement, wear * np.abs(self._kw))

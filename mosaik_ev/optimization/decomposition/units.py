@@ -24,7 +24,7 @@ from mosaik_ev.optimization.decomposition.kernels.reach import (
 from mosaik_ev.optimization.decomposition.scope import GaveUp
 from mosaik_ev.optimization.decomposition.stationary import stationary
 from mosaik_ev.optimization.inverters import Inverters
-from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.problem import Problem, energy_band_kwh
 
 STORED, DRAWN, WEAR_IN, WEAR_OUT, SIZE = range(5)  # the columns of `BatteryTable.terms`
 UNIT_SIZE_KW = 10.0
@@ -173,10 +173,8 @@ def uncontrolled_kw(problem: Problem, units: BatteryTable) -> Floats:
 
 def least_kwh(sessions: Sessions) -> tuple[Floats, Floats]:
     """Return each session's least energy while plugged in, and at departure for the next trip."""
-    during = np.where(
-        sessions.previous >= 0, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh)
-    )
-    during = np.where(sessions.max_discharge_kw > 0, during, 0.0)  # the minimum only limits V2G
+    # The minimum only limits V2G.
+    during = np.where(sessions.max_discharge_kw > 0, energy_band_kwh(sessions)[0], 0.0)
     trip_kwh = np.where(
         sessions.trip_kwh > 0, sessions.trip_kwh + sessions.stranded_below_kwh, -np.inf
     )
@@ -220,8 +218,7 @@ def _vehicles(problem: Problem, port: Ints, port_count: int) -> BatteryTable:
     def level(kwh: Floats) -> Floats:
         return (kwh - from_kwh) / fleet.step_hours
 
-    linked = sessions.previous >= 0
-    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
+    _, most_kwh = energy_band_kwh(sessions)
     during_kwh, leaving_kwh = least_kwh(sessions)
     required_kwh = np.maximum(leaving_kwh, np.maximum(sessions.target_kwh, sessions.keep_kwh))
     floor = level(during_kwh)[slots.session]

@@ -43,7 +43,7 @@ class FormingRatings:
 
     def hold(self, point: Floats, observed: Observed) -> bool:
         """Return whether every rating holds at a point and its power flow."""
-        self._point, self._observed, self._broken = point, observed, []
+        self._observed, self._broken = observed, []
         if not self._ratings:
             return True
         exchange_kvar = self._blocks.ac.exchange_kvar(observed)

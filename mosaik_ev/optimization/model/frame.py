@@ -47,8 +47,7 @@ class Model:
         self._items: list[Any] = []  # the variable of each column
 
     def wants(self, objective: str) -> bool:
-        settings = self.problem.dispatch
-        return any(objective in weights for weights in [*settings.stages, settings.caps])
+        return self.problem.wants(objective)
 
     def cell(self, step: Ints, bus: Ints | int) -> Ints:
         return step * self.problem.network.bus_count + bus

@@ -1,6 +1,6 @@
 """Reactive power from inverters, within P^2 + Q^2 <= S^2.
 
-Each circle is approximated from outside by tangents (Kelley, 1960), so the program's bound holds.
+Each circle is approximated from outside by cuts (Kelley, 1960), so the program's bound holds.
 A point is checked with its reactive power clipped to the circles, as the plant would clip it.
 """
 
@@ -48,10 +48,8 @@ def add_reactive_power(
     inverters = Inverters.of(model.problem, model.zone == MAIN_GRID)
     if inverters is None:
         return None
-    most_kvar, key = (
-        inverters.per_group(inverters.rated_kva),
-        model.key(inverters.bus, inverters.step),
-    )
+    most_kvar = inverters.per_group(inverters.rated_kva)
+    key = model.key(inverters.bus, inverters.step)
     spare = model.variables("inverter_spare_kvar", 0, inverters.rated_kva)
     consumed = model.variables("inverters_consume_kvar", 0, most_kvar, key=key)
     supplied = model.variables("inverters_supply_kvar", 0, most_kvar, key=key)

@@ -27,6 +27,7 @@ from mosaik_ev.optimization.model.modes import ChargerModes
 from mosaik_ev.optimization.model.network import AcCheck
 from mosaik_ev.optimization.model.outcome import Outcome
 from mosaik_ev.optimization.plan import Status
+from mosaik_ev.optimization.solvers.highs import LOOK_AT_UNITS
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held, Refinement
 from mosaik_ev.optimization.solvers.search import Search
@@ -392,6 +393,5 @@ class Lexicographic:
             self.status = "time_limit"
             return NoPlanInTime()
         return SolverError(
-            "The solver found no plan even with every limit relaxed. Look for inputs of very "
-            "different sizes, such as a price or power in the wrong unit."
+            f"The solver found no plan even with every limit relaxed. {LOOK_AT_UNITS}"
         )

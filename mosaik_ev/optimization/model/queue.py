@@ -36,9 +36,7 @@ class _Queue:
         self._was_done = np.isfinite(sessions.done_h[line])
         nobody = np.zeros(len(line))
         self._idle = self._variables("idle", nobody, 1, binary=True)  # it is never plugged in
-        self._keeps_point = self._variables(
-            "keeps_point", nobody, 1, binary=True
-        )  # until it leaves
+        self._keeps_point = self._variables("keeps_point", nobody, 1, binary=True)  # to the end
         self._frees = self._variables("frees_h", self._from_h, self._until_h)
 
     def add(self) -> None:

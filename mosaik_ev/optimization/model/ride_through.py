@@ -95,10 +95,8 @@ def _draw_on_vehicles(
     """Count the vehicles that are plugged in as the outage begins, down to their energy floor."""
     problem = model.problem
     sessions, slots = problem.fleet.sessions, problem.fleet.slots
-    slot, since = (
-        np.repeat(vehicles.giving, length),
-        np.tile(np.arange(length), len(vehicles.giving)),
-    )
+    slot = np.repeat(vehicles.giving, length)
+    since = np.tile(np.arange(length), len(vehicles.giving))
     key = slots.step[slot] * length + since
     wanted = (slot + since <= slots.last[slots.session[slot]]) & np.isin(key, keys)
     slot, since, key = slot[wanted], since[wanted], key[wanted]

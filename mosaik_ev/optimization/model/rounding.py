@@ -34,10 +34,8 @@ class Rounding:
         self._reach = reach
         self._fleet = fleet = rules.fleet
         self._vehicles, self._relaxed, self._cost = vehicles, relaxed, cost
-        self._prices, self._slots = (
-            vehicles.both_ways(cost),
-            slots_of(rules, *vehicles.both_ways(upper)),
-        )
+        self._prices = vehicles.both_ways(cost)
+        self._slots = slots_of(rules, *vehicles.both_ways(upper))
         self._batteries = batteries(fleet)
 
     def point(self, chosen: Bools, penalty: float) -> Floats:
@@ -143,15 +141,17 @@ class Rounding:
         return self._vehicles.energy.columns[self._vehicles.energy_of[slot]]
 
 
+def owners(fleet: Fleet) -> Ints:
+    """Return a number that the sessions of one battery share, also across a cycle's end."""
+    sessions = fleet.sessions
+    wraps_from = sessions.wraps_from[sessions.battery]
+    return np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)
+
+
 def batteries(fleet: Fleet) -> list[Ints]:
     """Return the slots of each battery whose charger has a minimum power, in order of time."""
     sessions = fleet.sessions
-    wraps_from = sessions.wraps_from[
-        sessions.battery
-    ]  # a session that is split by the end of a cyclic horizon is one battery
-    owner = np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)[
-        fleet.slots.session
-    ]
+    wraps_from, owner = sessions.wraps_from[sessions.battery], owners(fleet)[fleet.slots.session]
     slot = np.flatnonzero(sessions.min_power_kw[fleet.slots.session] > 0)
     slot = slot[np.lexsort((wraps_from[fleet.slots.session[slot]] >= 0, owner[slot]))]
     return np.split(slot, 1 + np.flatnonzero(np.diff(owner[slot])))

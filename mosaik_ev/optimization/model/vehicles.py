@@ -10,6 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model.frame import Model
+from mosaik_ev.optimization.problem import energy_band_kwh
 from mosaik_ev.optimization.solvers.pairs import Pairs
 
 _OVERFLOW_KWH = 1e-6
@@ -104,8 +105,7 @@ def _declare(model: Model) -> Vehicles:
     )
 
     linked = (sessions.previous >= 0) | (sessions.wraps_from >= 0)
-    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
-    least_kwh = np.where(linked, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh))
+    least_kwh, most_kwh = energy_band_kwh(sessions)
     owner, key = slots.session[tracked], model.key(sessions.number[slots.session], slots.step)
     return Vehicles(
         charge=model.variables("vehicle_charge_kw", 0, slots.charge_kw * live, key=key),
@@ -232,11 +232,9 @@ def _lateness(model: Model) -> Floats:
     would otherwise put their energy into the last step. A window's end is left out, because
     cheaper hours may come into view before it is reached.
     """
-    clock, sessions, slots = (
-        model.problem.clock,
-        model.problem.fleet.sessions,
-        model.problem.fleet.slots,
-    )
+    clock = model.problem.clock
+    sessions = model.problem.fleet.sessions
+    slots = model.problem.fleet.slots
     spare_steps = (clock.hours - sessions.departure_h) / clock.step_hours
     truncated = np.where(sessions.keep_kwh > 0, spare_steps < 1e-6, spare_steps < -1e-6)
     passed = (np.arange(len(slots)) - slots.first[slots.session]) / slots.count[slots.session]

@@ -10,7 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
 from mosaik_ev.optimization.model.drivers import LEAST_NEED_KWH
 from mosaik_ev.optimization.model.mode_rules import ModeRules
-from mosaik_ev.optimization.model.rounding import slots_of
+from mosaik_ev.optimization.model.rounding import owners, slots_of
 from mosaik_ev.optimization.model.whole_plans import Slots
 from mosaik_ev.optimization.model.zoning import Zoning
 from mosaik_ev.optimization.pools.cheapest import (
@@ -21,7 +21,7 @@ from mosaik_ev.optimization.pools.cheapest import (
     Offers,
     cheapest_plans,
 )
-from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.problem import Problem, energy_band_kwh
 
 TARGET, KEEP = range(2)  # the rows of `levels_kwh`
 _ROUNDING_KWH = 5e-8
@@ -98,6 +98,10 @@ class Batteries:
         slots = self.slots
         return gain_kwh / np.where(gain_kwh > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
 
+    def gain_kwh(self, power_kw: Floats) -> Floats:
+        slots = self.slots
+        return power_kw * np.where(power_kw > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
+
     def after_kwh(self, schedule: Schedule) -> Floats:
         """Return the energy after each slot, before any trip."""
         trip_kwh = self.slots.trip_kwh
@@ -111,13 +115,6 @@ class Batteries:
         )
 
 
-def owners(problem: Problem) -> Ints:
-    """Return a number for each session, which the sessions of one battery share."""
-    sessions = problem.fleet.sessions
-    wraps_from = sessions.wraps_from[sessions.battery]
-    return np.where(wraps_from >= 0, sessions.battery[wraps_from], sessions.battery)
-
-
 def list_batteries(problem: Problem, zoning: Zoning, left_out: Bools) -> Batteries:
     """Return the batteries that can make their trips, and have no session that is `left_out`."""
     every, is_chain = _all_batteries(problem, zoning)
@@ -127,22 +124,21 @@ def list_batteries(problem: Problem, zoning: Zoning, left_out: Bools) -> Batteri
     after_kwh = every.after_kwh(fullest)
     is_short = after_kwh < every.levels_kwh.max(axis=0) - _ROUNDING_KWH
     every = replace(every, attainable_kwh=np.where(is_short, after_kwh - _ROUNDING_KWH, np.inf))
-    is_left_out = np.isin(owners(problem), owners(problem)[left_out])[every.session[edges]]
+    owner = owners(problem.fleet)
+    is_left_out = np.isin(owner, owner[left_out])[every.session[edges]]
     return every.select(np.flatnonzero(is_chain & ~is_left_out & np.isfinite(cost)))
 
 
 def _all_batteries(problem: Problem, zoning: Zoning) -> tuple[Batteries, Bools]:
     """Also return which batteries pass through their sessions in one line, at one priority."""
     fleet, sessions, slots = problem.fleet, problem.fleet.sessions, problem.fleet.slots
-    owner, is_wrapped = owners(problem), sessions.wraps_from[sessions.battery] >= 0
+    owner, is_wrapped = owners(fleet), sessions.wraps_from[sessions.battery] >= 0
     slot = np.lexsort((is_wrapped[slots.session], owner[slots.session]))
     session, step = slots.session[slot], slots.step[slot]
     edges = np.flatnonzero(np.diff(owner[session], prepend=-1, append=-1))
     first, last = session[edges[:-1]], session[edges[1:] - 1]
-    earlier, leaves = (
-        np.maximum(sessions.previous, sessions.wraps_from),
-        slots.last[session] == slot,
-    )
+    earlier = np.maximum(sessions.previous, sessions.wraps_from)
+    leaves = slots.last[session] == slot
     is_cycle = earlier[first] == last
     follows = np.roll(session, -1)
     follows[edges[1:] - 1] = np.where(is_cycle, first, -1)
@@ -156,8 +152,7 @@ def _all_batteries(problem: Problem, zoning: Zoning) -> tuple[Batteries, Bools]:
     is_live = zoning.live[slots.step, sessions.bus[slots.session]]
     limits = slots_of(ModeRules(fleet), slots.charge_kw * is_live, slots.discharge_kw * is_live)
     linked = earlier >= 0
-    most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
-    least_kwh = np.where(linked, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh))
+    least_kwh, most_kwh = energy_band_kwh(sessions)
     trip_kwh = sessions.trip_kwh[session] * leaves
     floor_kwh = np.maximum(
         (least_kwh * (sessions.max_discharge_kw > 0))[session],

@@ -64,9 +64,7 @@ class Rounded:
 
     @property
     def schedule(self) -> Schedule:
-        slots, power_kw = self._batteries.slots, self.power_kw
-        per_kw = np.where(power_kw > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
-        return Schedule(power_kw * per_kw, self._start_kwh)
+        return Schedule(self._batteries.gain_kwh(self.power_kw), self._start_kwh)
 
     @property
     def is_deliverable(self) -> bool:

@@ -33,11 +33,9 @@ def guess_optimum(problem: Problem) -> Guess | None:
     """Return None where ADMM cannot plan the relaxation, or finds no plan that serves everyone."""
     if not problem.network.is_single_bus or problem.dispatch.stages != [{"cost": 1.0}]:
         return None
-    sessions, units, none = (
-        problem.fleet.sessions,
-        problem.units,
-        np.zeros(len(problem.fleet.sessions)),
-    )
+    sessions = problem.fleet.sessions
+    units = problem.units
+    none = np.zeros(len(problem.fleet.sessions))
     ideal = replace(sessions, min_power_kw=none, taper_fall_per_kwh=none)
     relaxed = replace(problem, fleet=replace(problem.fleet, sessions=ideal))
     if obstacle(replace(relaxed, units=units.select(~units.is_switched))):

@@ -38,10 +38,8 @@ class Links:
         none = np.zeros(2 * self._is_power.sum())
         self.slack_kw = Linear(program.add_columns(none, none + np.inf), none + 1)
         table = np.full((len(self.variables), 3), -1)
-        table[:, 0], table[self._is_power, 1:] = (
-            self.variables,
-            self.slack_kw.columns.reshape(-1, 2),
-        )
+        table[:, 0] = self.variables
+        table[self._is_power, 1:] = self.slack_kw.columns.reshape(-1, 2)
         table, self.rows = table[self._is_used], np.full(len(table), -1)
         self.rows[self._is_used] = program.add_rows(table, 0 * table + [1.0, -1.0, 1.0], 0, 0)
         self._loosen(blocks)

@@ -184,7 +184,7 @@ def _stays_apart(problem: Problem, zoning: Zoning) -> Bools:
     supports &= np.bincount(slots.session, islanded, len(sessions)) > 0
     # A price for export above that for import would pay a pool to do both at once.
     trades = [(f.tariff.export_price > f.tariff.import_price).any() for f in problem.fleets]
-    bills = any("bill" in weights for weights in [*settings.stages, settings.caps])
+    bills = problem.wants("bill")
     supports |= (bills & np.array(trades)[sessions.fleet]) | bool(settings.ride_through_hours)
     return np.asarray(
         (supports & (sessions.max_discharge_kw > 0))

@@ -19,9 +19,8 @@ _SEEDS = ((0.0, 4), (3.0, 2), (30.0, 2))
 
 def guessed_plan(pools: Pools, guess: Guess) -> Schedule:
     """Return the plans nearest to a guess that keep all of the batteries' own limits."""
-    batteries, slots = pools.batteries, pools.batteries.slots
-    power_kw = guess.vehicle_kw[batteries.slot]
-    near_kwh = power_kw * np.where(power_kw > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
+    batteries = pools.batteries
+    near_kwh = batteries.gain_kwh(guess.vehicle_kw[batteries.slot])
     offers = batteries.offers(0 * near_kwh, 0 * near_kwh, 0.0)
     return batteries.cheapest(offers._replace(pull=0 * near_kwh + 1, near_kwh=near_kwh))[0]
 

@@ -19,7 +19,7 @@ _REMEDIES: tuple[Mapping[str, object], ...] = (
     _NO_LIMIT | {"primal_feasibility_tolerance": 1e-6},
     _NO_LIMIT | {"primal_feasibility_tolerance": 1e-5},
 )
-_LOOK_AT_UNITS = (
+LOOK_AT_UNITS = (
     "Look for inputs of very different sizes, such as a price or power in the wrong unit."
 )
 _Status = highspy.HighsModelStatus
@@ -133,7 +133,7 @@ class Highs:
         if status not in _ANSWERS:
             raise SolverError(
                 f"HiGHS stopped with the status '{highs.modelStatusToString(status)}'. "
-                + _LOOK_AT_UNITS
+                + LOOK_AT_UNITS
             )
         return status
 
@@ -177,4 +177,4 @@ class Highs:
 def _accepted(status: object) -> None:
     """Raise on an error status. HiGHS itself would solve on without the data that it refused."""
     if status == highspy.HighsStatus.kError:
-        raise SolverError(f"HiGHS refused the program's numbers. {_LOOK_AT_UNITS}")
+        raise SolverError(f"HiGHS refused the program's numbers. {LOOK_AT_UNITS}")

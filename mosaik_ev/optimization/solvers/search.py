@@ -18,13 +18,8 @@ from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement, better
 
 _MOST_ROUNDS = 30
-_DIVE = (
-    0.6,
-    0.85,
-    0.95,
-    0.98,
-    1.0,
-)  # the share of the late integers that is rounded after each part
+# The share of the late integers that is rounded after each part.
+_DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)
 # Each attempt's penalty, leeway and parts.
 _ATTEMPTS = ((0.001, 0.0, (1.0,)), (0.01, 0.5, _DIVE), (0.3, 1.0, _DIVE), (10.0, 1.5, _DIVE))
 _MOST_RETREATS = 20

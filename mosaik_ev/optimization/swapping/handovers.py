@@ -43,11 +43,9 @@ def spread(fleet: Fleet, quickest_h: Floats, share: float) -> Floats:
 def nearest(fleet: Fleet, quickest_h: Floats, wished_h: Floats) -> Floats:
     """Return the times nearest to `wished_h` that give each vehicle its quickest run's duration."""
     hours, by_h = _as_quick_as(fleet, quickest_h)
-    latest_h, sessions, done_h = (
-        _latest(fleet, quickest_h, hours, by_h),
-        fleet.sessions,
-        wished_h.copy(),
-    )
+    latest_h = _latest(fleet, quickest_h, hours, by_h)
+    sessions = fleet.sessions
+    done_h = wished_h.copy()
     for swap in fleet.swaps:
         free_h, taken_h = [0.0] * min(swap.points, len(sessions)), list[float]()
         for session in _line(fleet, swap, quickest_h).tolist():

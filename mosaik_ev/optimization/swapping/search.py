@@ -169,9 +169,7 @@ class _Search:
         return fleet_run.simulate(fleet, rule, level_kwh[fleet.slots.session])
 
     def _improve(self) -> None:
-        """Move hand-overs by the plan's prices, and give unused time to the neighbours in the
-        queue.
-        """
+        """Move hand-overs by the plan's prices, and give unused time to the next in the queue."""
         fleet, failures = self._fleet, 0
         for turn in range(_IMPROVEMENTS if self._earlier is None else 0):
             best = self._best

@@ -118,13 +118,13 @@ def _headroom(system: System, plan: Plan) -> tuple[Ints, Floats, Floats]:
         and not (fleet.limits_phases or np.isfinite(system.limits.max_current_a))
         and all(stage.keys() <= {"cost", "bill"} for stage in dispatch.stages)
         and not (dispatch.caps or dispatch.min_satisfaction or dispatch.reserve_share)
-        and not (np.any(prices.slope_per_kw) or np.any(prices.curvature_per_kw2))
+        and not (prices.slope_per_kw or prices.curvature_per_kw2)
         and system.guide_price is None
         and system.homes is None
     )
-    limit_kw = np.inf if system.limits.max_import_kw is None else system.limits.max_import_kw
+    limit_kw = system.limits.max_import_kw
     is_priced = any("cost" in stage for stage in dispatch.stages)
-    if not is_linear or (plan.import_kw is None and (is_priced or np.isfinite(limit_kw).any())):
+    if not is_linear or (plan.import_kw is None and (is_priced or np.isfinite(limit_kw))):
         return np.arange(fleet.steps), np.zeros(fleet.steps), np.zeros(fleet.steps)
     import_kw = fleet.total_kw(plan.vehicle_kw) if plan.import_kw is None else plan.import_kw
     up_kw = np.minimum(import_kw.max(), limit_kw) - import_kw

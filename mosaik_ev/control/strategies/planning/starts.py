@@ -8,6 +8,7 @@ import numpy as np
 from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.fixed_load import as_profiles
+from mosaik_ev.control.forecasts.headroom import firm_supply_kw
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.equal_allocation import EqualAllocation
@@ -89,13 +90,8 @@ class _MostUrgentFirst:
         self._at_once = charging_to(fleet, fleet.sessions.wanted_kwh)
         self._deadlines, self._power_flow = Deadlines(fleet), power_flow_for(scenario.network)
         self._given_kw = np.zeros(len(fleet.slots))
-        self._idle, firm_kw = (
-            scenario.base_points(),
-            scenario.units.each(lambda kind: kind.firm_kw()),
-        )
-        bought_kw = 0.0 if scenario.off_grid else scenario.limits.max_import_kw
-        supply_kw = bought_kw + firm_kw[scenario.units.is_switched].sum()
-        limits = replace(scenario.limits, max_import_kw=supply_kw)
+        self._idle = scenario.base_points()
+        limits = replace(scenario.limits, max_import_kw=firm_supply_kw(scenario))
         self._limits = limit_table(limits, scenario.network.branch_count).against_load
         self.rationed: Command | None = None
         if (units := scenario.units).is_load.any():
@@ -121,10 +117,8 @@ class _MostUrgentFirst:
         on, connected = units.is_load, np.zeros(self._scenario.network.bus_count, dtype=bool)
 
         def command(step: int, states: UnitStates) -> Command:
-            urgent_kw, most_kw = (
-                np.zeros(len(units)),
-                units.range_kw(step, states, on, connected)[1],
-            )
+            urgent_kw = np.zeros(len(units))
+            most_kw = units.range_kw(step, states, on, connected)[1]
             for rows, offer in units.offers(step, states, on, connected):
                 if offer.resource is Resource.LOAD:
                     urgent_kw[rows] = offer.more_kw

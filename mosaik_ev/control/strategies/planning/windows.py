@@ -25,8 +25,7 @@ def solve(
     local: Scenario, first_step: int, log: Log, last: Plan | None = None, whole: bool = False
 ) -> Plan:
     """Plan a scenario that has been cut to a window, which begins at `first_step` of the run."""
-    # Passing the steps avoids the second solve that prices ride-through, which only a whole run
-    # needs.
+    # Passing the steps avoids the second solve, which prices ride-through for a whole run.
     steps = range(local.clock.steps) if local.dispatch.ride_through_hours and not whole else None
     made = plan(local, steps=steps, warm_start=last and last.warm_start)
     log.solves.append(made.report)

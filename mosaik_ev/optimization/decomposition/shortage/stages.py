@@ -141,10 +141,8 @@ class Shortage:
         units = replace(split.units, floor=self._requirements.floor(missed))
         start = found.power_kw, found.point.power_kw
         with Responses(units, split.network.cells, *start) as responses:
-            meter, cuts = (
-                Meter(split.problem.prices, split.hours),
-                last.coordinator.cuts,
-            )
+            meter = Meter(split.problem.prices, split.hours)
+            cuts = last.coordinator.cuts
             coordinator = split.coordinator(responses, meter, cuts, self._for_cost[0])
             iteration = Iteration(responses, coordinator, split.price_scale)
             for _ in range(_SETTLING_ROUNDS):
