@@ -94,3 +94,27 @@ def test_every_bus_of_the_depot_charges_once_a_session_at_the_solvers_cost(path)
     assert results.passed
     assert starts(scenario.fleet, results.recording.vehicle_kw).max() == 1
     assert results.summary["cost_total"] == pytest.approx(plan(scenario).report.objective, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_no_home_takes_over_the_floor_of_another_to_close_a_pause(make_scenario, seed):
+    # Each car is a home of its own, so its least bill fills its cheapest hours in turn.
+    rng, price = np.random.default_rng(seed), np.array([1, 1, 3, 2, 2, 1, 2, 3]) / 10
+    most_kw = np.array([4.2, 4.2, 10, 4.2, 10, 10, 10, 10])
+    cars, bill = [], 0.0
+    for bus in range(1, 9):
+        arrival, departure, kwh = rng.integers([0, 5, 5], [3, 9, 24]).tolist()
+        cars.append({"bus": bus, "arrival": arrival, "departure": departure, "energy_kwh": kwh})
+        hours = arrival + np.argsort(price[arrival:departure])
+        bill += price[hours] @ np.diff(most_kw[hours].cumsum().clip(max=kwh), prepend=0)
+    windows = [["00:00", "02:00"], ["03:00", "04:00"]]
+    scenario = make_scenario(
+        sessions=cars,
+        time={"hours": 8},
+        grid={"network": "case33bw", "import_price": price.tolist()},
+        dimming={"floor_kw": 4.2, "joint_floor": True, "windows": windows},
+    )
+    results = mosaik_ev.run(scenario, "cheapest", recheck=False)
+    assert results.steps.ev_kw.sum() == pytest.approx(sum(car["energy_kwh"] for car in cars))
+    assert results.summary["owners_bill"] == pytest.approx(bill, abs=1e-3)

@@ -101,6 +101,8 @@ def _is_movable(system: System, fleet: Fleet, power_kw: Floats, floor_kw: Floats
     if sessions.taper_fall_per_kwh.any():
         above_knee = _simulated(fleet, power_kw).after_kwh > sessions.taper_knee_kwh[session]
         ends |= above_knee & (sessions.taper_fall_per_kwh[session] > 0)
+    if system.homes is not None:  # a home's joint floor is in no charger's own limit
+        movable &= ~system.homes.is_dimmed[slots.step]
     is_fixed = np.isin(sessions.number, list(fleet.driving)) | sessions.dispatches_kvar
     for term in ("wear_cost_per_kw2_hour", "wear_cost_per_change_kw2"):
         is_fixed |= np.array([getattr(terms, term) > 0 for terms in system.fleets])[sessions.fleet]
