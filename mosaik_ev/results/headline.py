@@ -59,6 +59,8 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Return the labels and values of the key figures, leaving out those that do not apply."""
     s = summary
     rows = [("Cost", f"{round(s['cost_total'], 2) + 0.0:,.2f} {s['currency']}".strip())]
+    if (insurance := s.get("cost_insurance")) is not None:
+        rows.append(("Ride-through", f"{insurance:,.2f} {s['currency']}".strip() + " of that cost"))
     if s["vm_min_pu"] is not None:
         for label, key in (("Lowest voltage", "vm_min"), ("Highest voltage", "vm_max")):
             where = f"at bus {s[f'{key}_bus']}, {moment(s[f'{key}_time'])}"

@@ -53,6 +53,7 @@ class _IslandStep:
     withheld_kwh: float  # the electricity for those services, and the charging that was shed
     stops_charging: bool  # a vehicle that still needs energy is de-energised
     outcome: Outcome
+    after: State
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,8 @@ class Trials:
         opened
             The elements that fail. With none, the connection is lost.
         hold_steps
-            The most steps for which supplying only the critical load is simulated.
+            The most steps for which supplying only the critical load is simulated. After the
+            horizon's end, its first steps are repeated.
         limits
             Those that the network is checked against; by default the scenario's.
         tie_lines
@@ -166,7 +168,7 @@ class Trials:
             "lpsp": lost_kwh / asked_kwh if asked_kwh else None,
             **{f"{name}_kwh": kwh for name, kwh in zip(SUPPORT, support_kwh, strict=True)},
             "cost_island_payments": sum(step.paid for step in tried),
-            **self._hold(interrupted, tried, min(hold_steps, clock.steps - self.step)),
+            **self._hold(interrupted, tried, hold_steps),
         }
 
     def _attempt(self, steps: int, limits: Limits, opened: Elements, closed: Elements) -> _Attempt:
@@ -209,12 +211,7 @@ class Trials:
         """Return how long critical load lasts when nothing else is served, in whole steps."""
         if not most_steps or not any(step.critical_kwh > 0 for step in tried):
             return {"hold_hours": None, "hold_is_lower_bound": False}
-        units = self.scenario.units
-        state = replace(self._state, units=units.select_states(self._state.units, ~units.is_load))
-        alone = islice(
-            _island_steps(self._critical_only.fork(islands_only=True), state, interrupted),
-            most_steps,
-        )
+        alone = islice(self._critical_steps(interrupted), most_steps)
 
         def held(steps: Any, otherwise: int) -> int:
             return next((n for n, step in enumerate(steps) if step.lost_critical_kwh), otherwise)
@@ -223,6 +220,25 @@ class Trials:
         steps = max(held(alone, most_steps), held(tried, len(tried)))
         hours = steps * self.scenario.clock.step_hours
         return {"hold_hours": hours, "hold_is_lower_bound": steps >= most_steps}
+
+    def _critical_steps(self, interrupted: Scenario) -> Iterator[_IslandStep]:
+        """Supply only critical load until the horizon ends, and then through the horizon again.
+
+        The batteries are often emptiest late in the horizon. Stopping at its end would hide how
+        soon they run out.
+        """
+        units, dispatcher = self.scenario.units, self._critical_only
+        state = replace(self._state, units=units.select_states(self._state.units, ~units.is_load))
+        for step in _island_steps(dispatcher.fork(islands_only=True), state, interrupted):
+            state = step.after
+            yield step
+        *own, outage = interrupted.outages
+        lasting = replace(outage, steps=range(interrupted.clock.steps))
+        yield from _island_steps(
+            dispatcher.fork(islands_only=True),
+            _repeated(dispatcher, state),
+            replace(interrupted, outages=(*own, lasting)),
+        )
 
     @cached_property
     def _critical_only(self) -> Dispatcher:
@@ -245,6 +261,23 @@ class Trials:
             dimming=None,
         )
         return Dispatcher(bare, partial(_NoCharging, responds=self._dispatcher.responds))
+
+
+def _repeated(dispatcher: Dispatcher, end: State) -> State:
+    """Return the horizon's first state, with no battery fuller than it is at the `end`."""
+    fleet, start = dispatcher.scenario.fleet, dispatcher.plant.initial
+    sessions, vehicle_kwh = fleet.sessions, start.vehicle_kwh.copy()
+    parked = np.unique(fleet.slots.session)
+    firsts: dict[tuple[int, str], int] = {}
+    lasts: dict[tuple[int, str], int] = {}
+    for session in parked[np.argsort(sessions.arrival_h[parked], kind="stable")]:
+        vehicle = sessions.fleet[session], sessions.vehicle[session]
+        firsts.setdefault(vehicle, session)
+        lasts[vehicle] = session
+    first, last = (np.array(list(ends.values()), dtype=np.int64) for ends in (firsts, lasts))
+    left_kwh = end.vehicle_kwh[last] - sessions.trip_kwh[last] - sessions.approach_kwh[first]
+    vehicle_kwh[first] = np.minimum(vehicle_kwh[first], left_kwh.clip(0))
+    return replace(end, step=0, vehicle_kwh=vehicle_kwh, done_h=start.done_h, demand=start.demand)
 
 
 def _island_steps(
@@ -282,6 +315,7 @@ def _island_steps(
             withheld_kw * hours,
             stops_charging,
             outcome,
+            after,
         )
 
 

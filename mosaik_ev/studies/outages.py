@@ -180,7 +180,6 @@ def _whole(done: pd.DataFrame) -> pd.DataFrame:
 def _figures(trials: pd.DataFrame) -> dict[str, Any]:
     done = trials[trials.error == ""]
     whole = _whole(done)
-    known = done.hold_hours[~done.hold_is_lower_bound].dropna()
     return {
         "expected_lost_load_kwh": whole.lost_load_kwh.mean(),
         "expected_lost_critical_kwh": whole.lost_critical_kwh.mean(),
@@ -189,7 +188,7 @@ def _figures(trials: pd.DataFrame) -> dict[str, Any]:
         "worst_time": _worst_in(done, "lost_critical_kwh").time if len(done) else pd.NaT,
         "worst_load_time": _worst_in(done, "lost_load_kwh").time if len(done) else pd.NaT,
         "loss_share": (whole.lost_load_kwh > 0).mean(),
-        "least_hold_hours": known.min() if len(known) else done.hold_hours.max(),
+        "least_hold_hours": done.hold_hours.min(),
     }
 
 
@@ -251,11 +250,10 @@ def _summary(
     if len(done):
         row = _worst_in(done, "lost_critical_kwh")
         worst = {key: row[key] for key in ("element", "time", "lost_load_kwh", "lost_critical_kwh")}
+    sentences = _unmet_sentences(done) + _network_sentences(done) + _hold_sentences(done)
     kept = ("expected_lost_load_kwh", "expected_lost_critical_kwh", "least_hold_hours")
     return {
-        "headline": " ".join(
-            [_headline(trials, hours), *_unmet_sentences(done), *_network_sentences(done)]
-        ),
+        "headline": " ".join([_headline(trials, hours), *sentences]),
         "strategy": scenario.dispatch.strategy,
         **{key: None if np.isnan(figures[key]) else float(figures[key]) for key in kept},
         **{
@@ -267,6 +265,16 @@ def _summary(
         "error_count": len(trials) - len(done),
         "warnings": [*warnings, *base.summary["warnings"]],
     }
+
+
+def _hold_sentences(done: pd.DataFrame) -> list[str]:
+    if done.hold_hours.isna().all():
+        return []
+    row = done.loc[done.hold_hours.idxmin()]
+    lasts = f"If nothing else is served, critical load lasts {row.hold_hours:g} h"
+    if row.hold_is_lower_bound:
+        return [f"{lasts} or more."]
+    return [f"{lasts} at worst ({row.element}, from {moment(row.time)})."]
 
 
 def _unmet_sentences(done: pd.DataFrame) -> list[str]:

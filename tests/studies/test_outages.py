@@ -6,6 +6,7 @@ import pytest
 from mosaik_ev import InputError, load_scenario, run
 from mosaik_ev.grid.topology import find_zones
 from mosaik_ev.plant.zones import topology_at
+from mosaik_ev.results.headline import key_figures
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.outages import outages
 from mosaik_ev.studies.result import Study
@@ -34,13 +35,51 @@ def test_losses_follow_the_storage_units_recorded_energy(make_scenario, tmp_path
     assert list(trials.lost_load_kwh) == pytest.approx([0, 10, 30, 20])
     assert list(trials.lost_critical_kwh) == pytest.approx([0, 0, 10, 10])
     assert list(trials.hold_hours) == [4, 3, 1, 0]
-    assert list(trials.hold_is_lower_bound) == [True, True, False, False]
+    assert list(trials.hold_is_lower_bound) == [True, False, False, False]
     assert study.summary["expected_lost_load_kwh"] == pytest.approx(40 / 3)
     assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
     assert "13.3 kWh on average, and at most 30.0 kWh " in study.summary["headline"]
     loaded = Study.load(study.write(tmp_path / "study", report=False))
     loaded.write(tmp_path / "study", report=False)
     assert len(loaded.runs["run"].steps) == 4
+
+
+def test_the_shortest_hold_may_outlast_the_horizon(make_scenario):
+    scenario = make_scenario(
+        load=[{"power_kw": 10, "critical_share": 1}],
+        storage=[STORE | {"soc_initial": 0.55}],
+        dispatch={"strategy": "uncontrolled"},
+    )
+    study = outages(scenario)  # 55, 45, 35 and 25 kWh are left for 10 kW, and 4 h are tried
+    assert list(study["trials"].hold_hours) == [4, 4, 3, 2]
+    assert list(study["trials"].hold_is_lower_bound) == [True, True, False, False]
+    assert study.summary["least_hold_hours"] == 2
+    assert "lasts 2 h at worst (connection, from 2025-01-06 03:00)." in study.summary["headline"]
+    assert "lasts 2 h or more." in outages(scenario, hold_hours=2).summary["headline"]
+
+
+def test_a_vehicle_is_not_refilled_as_the_hold_passes_the_horizons_end(make_scenario, tmp_path):
+    log = tmp_path / "cars.csv"
+    log.write_text("vehicle,arrival,departure\ncar,2025-01-06 00:00,2025-01-06 04:00\n")
+    car = {"sessions": str(log), "capacity_kwh": 50, "soc_arrival": 0.5, "soc_target": 0.5}
+    car |= {"max_charge_kw": 11, "max_discharge_kw": 11, "discharge_efficiency": 1, "soc_min": 0}
+    scenario = make_scenario(
+        load=[{"power_kw": 10, "critical_share": 1}],
+        fleet=[car | {"forms_grid": True}],
+        dispatch={"strategy": "even"},
+    )
+    assert list(outages(scenario)["trials"].hold_hours) == [2, 2, 2, 2]  # 25 kWh for 10 kW
+
+
+def test_the_key_figures_state_the_cost_of_ride_through(make_scenario):
+    scenario = make_scenario(
+        grid={"import_price": [0.5, 0.1, 0.1, 0.1]},
+        load=[{"power_kw": 50, "critical_share": 0.2}],
+        storage=[STORE],
+        dispatch={"strategy": "optimal", "ride_through_hours": 2},
+    )
+    # 20 kWh stay in the battery, and are bought at 0.5 instead of 0.1.
+    assert dict(key_figures(run(scenario).summary))["Ride-through"].startswith("8.00 ")
 
 
 def test_the_headline_gives_each_worst_case_its_own_time(make_scenario):
@@ -50,7 +89,9 @@ def test_the_headline_gives_each_worst_case_its_own_time(make_scenario):
     assert study.summary["headline"] == (
         "An outage of 2 h loses 21.3 kWh on average, and at most 50.0 kWh (connection, from "
         "2025-01-06 00:00). Of critical load it loses up to 10.0 kWh (connection, from 2025-01-06 "
-        "02:00). The average leaves out 1 of the 4 outages, which the horizon's end cuts short."
+        "02:00). The average leaves out 1 of the 4 outages, which the horizon's end cuts short. "
+        "If nothing else is served, critical load lasts 0 h at worst (connection, from 2025-01-06 "
+        "02:00)."
     )
     worst = study["elements"].iloc[0]
     assert (worst["worst_load_time"].hour, worst["worst_time"].hour) == (0, 2)

@@ -161,9 +161,7 @@ def _hold(trials: pd.DataFrame) -> Iterator[Chart]:
     plot.steps("Critical load supplied", trials["hold_hours"], palette.INK, kept="lowest")
     plot.shade("At least this long", unended)
     plot.layout["yaxis"]["rangemode"] = "tozero"
-    note = "Where shaded, it was still supplied when the trial or the horizon ended. " * int(
-        unended.any()
-    )
+    note = "Where shaded, it was still supplied when the trial ended. " * int(unended.any())
     note += timeline.note("the lowest")
     yield Chart("hold", "How long critical load alone can be supplied", plot.figure(), note)
 
