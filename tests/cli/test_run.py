@@ -182,7 +182,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_version_names_the_program():
-    assert invoke("--version").output.startswith("mosaik-ev 1.")
+    assert invoke("--version").output.startswith("mosaik-ev 2.")
 
 
 def test_a_listed_example_can_be_copied_but_not_over_a_users_files(yard):
