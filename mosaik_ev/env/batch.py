@@ -30,7 +30,7 @@ def can_batch(draws: Draws) -> bool:
         and not any(terms.strategy for terms in scenario.fleets)
         and not (scenario.outages or scenario.off_grid or scenario.has_local_controls)
         and not (scenario.dimming and scenario.dimming.on_violation)
-        and not (scenario.homes or unlisted(scenario))
+        and not (scenario.manages_currents or scenario.homes or unlisted(scenario))
         and not (draws.is_random and terminals and terminals.codes)
     )
 

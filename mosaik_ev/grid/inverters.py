@@ -1,12 +1,13 @@
-"""Inverters whose power follows the voltage at their bus, by volt-var and volt-watt curves."""
+"""Inverters whose power follows the voltage at their bus, by curves or a station's amperes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.records import with_arrays
+from mosaik_ev.core.records import concatenated, with_arrays
+from mosaik_ev.grid.load_management import LoadManagement
 
 Curve = tuple[tuple[float, float], ...]
 """Pairs of a voltage in pu and a share, with straight lines between them and flat ends."""
@@ -50,6 +51,7 @@ class Inverters:
     discharge_kw: Floats
     p_kw: Floats  # what the power of its bus includes for it
     q_kvar: Floats
+    managed: LoadManagement | None = None
 
     @classmethod
     def of(cls, each: Sequence[Curves], **arrays: np.ndarray) -> "Inverters":
@@ -58,7 +60,8 @@ class Inverters:
         places = {one: place for place, one in enumerate(curves)}
         curve = np.array([places.get(one, -1) for one in each], dtype=np.int64)
         arrays.setdefault("asked_kvar", arrays["asked_kw"] * arrays["kvar_per_kw"])
-        return cls(curves, curve, p_kw=arrays["asked_kw"], q_kvar=arrays["asked_kvar"], **arrays)
+        arrays |= {"p_kw": arrays["asked_kw"], "q_kvar": arrays["asked_kvar"]}
+        return cls(curves, curve, managed=None, **arrays)
 
     @classmethod
     def joined(cls, parts: Sequence["Inverters"]) -> "Inverters":
@@ -68,8 +71,11 @@ class Inverters:
             replace(part, curve=np.array([*map(curves.index, part.curves), -1])[part.curve])
             for part in parts
         ]
-        names = [column.name for column in fields(cls)][1:]
-        return cls(curves, *(np.concatenate([getattr(p, n) for p in parts]) for n in names))
+        names, managed = [column.name for column in fields(cls)][1:-1], None
+        if any(part.managed for part in parts):
+            managed = concatenated([p.managed or LoadManagement.none(len(p.bus)) for p in parts])
+        arrays = {name: np.concatenate([getattr(p, name) for p in parts]) for name in names}
+        return cls(curves, managed=managed, **arrays)
 
     @classmethod
     def stacked(cls, points: Sequence["Inverters"]) -> "Inverters":
@@ -82,11 +88,29 @@ class Inverters:
             table[used] = values
             return table
 
-        whole = with_arrays(cls.joined(points), padded)
+        whole = cls.joined(points)._with_arrays(padded)
         return replace(whole, curve=np.where(used, whole.curve, -1))
 
     def select(self, rows: Ints | Bools | slice | int) -> "Inverters":
-        return with_arrays(self, lambda values: values[rows])
+        return self._with_arrays(lambda values: values[rows])
+
+    def _with_arrays(self, change: Callable[[np.ndarray], np.ndarray]) -> "Inverters":
+        made = with_arrays(self, change)
+        return replace(made, managed=with_arrays(self.managed, change)) if self.managed else made
+
+    @property
+    def responds(self) -> Bools:
+        """Mark those whose power can change with the voltage."""
+        return (self.curve >= 0) | (self.managed is not None and self.managed.meter > 0)
+
+    def watched(self, bus_count: int) -> Bools:
+        """Mark the voltages that they follow, [points, buses]."""
+        marked = np.zeros((len(self.bus), bus_count), dtype=bool)
+        marked[np.nonzero(self.curve >= 0)[0], self.bus[self.curve >= 0]] = True
+        if self.managed:
+            point, row = np.nonzero(self.managed.meter)
+            marked[point[:, None], self.managed.meter[point, row, None] + np.arange(3)] = True
+        return marked
 
     def as_asked(self) -> "Inverters":
         return replace(self, p_kw=self.asked_kw, q_kvar=self.asked_kvar)
@@ -109,11 +133,16 @@ class Inverters:
     def at(self, vm_pu: Floats) -> "Inverters":
         """Return the inverters with the power that they give at the buses' voltages.
 
-        Active power has priority within the rating. Where the voltage is NaN, nothing changes.
+        Active power has priority within the rating, and within a station's current. Where the
+        voltage is NaN, no curve acts, and a station counts its current at 1 pu.
         """
         drawn_kw, fed_kw = self.caps_kw(vm_pu)
-        vm_pu = np.take_along_axis(vm_pu, self.bus, axis=-1)
+        bus_pu, vm_pu = vm_pu, np.take_along_axis(vm_pu, self.bus, axis=-1)
         p_kw, q_kvar = self.asked_kw.clip(-fed_kw, drawn_kw), self.q_kvar.copy()
+        if self.managed:
+            p_kw = self.managed.active_kw(p_kw, self.kvar_per_kw, bus_pu)
+            following_kvar = self.asked_kvar + (p_kw - self.asked_kw) * self.kvar_per_kw
+            q_kvar = np.where(self.managed.meter > 0, following_kvar, q_kvar)
         for place, curves in enumerate(self.curves):
             own = (self.curve == place) & ~np.isnan(vm_pu)
             q_kvar[own] = p_kw[own] * self.kvar_per_kw[own]
@@ -122,6 +151,8 @@ class Inverters:
                 spare_kvar = np.sqrt((rated_kva**2 - p_kw[own] ** 2).clip(0))
                 wanted_kvar = -np.interp(vm_pu[own], *np.array(curves.volt_var).T) * rated_kva
                 q_kvar[own] = wanted_kvar.clip(-spare_kvar, spare_kvar)
+        if self.managed:
+            q_kvar = self.managed.reactive_kvar(p_kw, q_kvar, self.kvar_per_kw, bus_pu)
         return replace(self, p_kw=p_kw, q_kvar=q_kvar)
 
     def limiting_kvar(self) -> Floats:

@@ -43,8 +43,7 @@ def with_inverters(solve: Solve, points: OperatingPoints, start: Flows | None) -
     if start is None or start.vm_pu.shape != points.p_kw.shape:
         start = None
     sensed_pu = np.ones(points.p_kw.shape) if start is None else np.nan_to_num(start.vm_pu, nan=1.0)
-    watched = np.zeros(points.p_kw.shape, dtype=bool)
-    watched[np.nonzero(given.curve >= 0)[0], given.bus[given.curve >= 0]] = True
+    watched = given.watched(count)
     size, moved, last_error = np.ones(len(points)), 0 * sensed_pu, 0 * sensed_pu
     flows, drawn = start, points
     for iteration in range(_INVERTER_ITERATIONS):

@@ -24,14 +24,16 @@ def with_terminals(
 ) -> tuple[Network, Ints]:
     """Return the network to be solved per phase, and the bus or terminal of each device in it.
 
-    `station` is the one whose current a device counts towards, or -1.
+    `station` is the one whose current a device counts towards, or -1. Each station also has a
+    terminal on each phase, whose voltage its load management reads.
     """
     apart = (phases < 3) | np.greater_equal(station, 0)
     wiring = 3 * (phases - 1) + phase * (phases < 3)
     code = 9 * (bus + network.bus_count * (station + 1)) + wiring
-    codes, terminal = np.unique(code[apart], return_inverse=True)
+    meters = np.unique(code[code >= 9 * network.bus_count] // 9)[:, None] * 9 + np.arange(3)
+    codes = np.union1d(code[apart], meters)
     placed = bus.copy()
-    placed[apart] = network.bus_count + terminal
+    placed[apart] = network.bus_count + np.searchsorted(codes, code[apart])
     return _extended(network, tuple(codes.tolist())), placed
 
 

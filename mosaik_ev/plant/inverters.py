@@ -3,11 +3,16 @@
 Each function returns an inverter for every device that it is given, or None if none has a curve.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.units import Units
+from mosaik_ev.devices.vehicles.charging import Delivery, power_floors_kw
+from mosaik_ev.devices.vehicles.queue import is_swapped
 from mosaik_ev.grid.inverters import NO_CURVES, Inverters
+from mosaik_ev.grid.load_management import LoadManagement, meters_of
 from mosaik_ev.scenario.model import System
 
 
@@ -15,8 +20,47 @@ def of_vehicles(
     system: System, step: int, power_kw: Floats, share: Floats | None = None
 ) -> Inverters | None:
     """`share` is the part of the step in which each vehicle has a point, by default all it can."""
-    if not system.fleets_have_curves:
-        return None
+    return _of_chargers(system, step, power_kw, share) if system.fleets_have_curves else None
+
+
+def of_stations(
+    system: System, shared: Delivery, asked_kw: Floats, asked_kvar: Floats
+) -> Inverters:
+    """Return the vehicles' inverters under their stations' load management.
+
+    `shared` is the step at nominal voltage, and `asked_kw` what the chargers would take.
+    """
+    fleet, slot = system.fleet, system.fleet.slots_at(shared.step)
+    sessions, session = fleet.sessions, fleet.slots.session[slot]
+    station, bus = sessions.station[session], sessions.bus[session]
+    priority = sessions.priority[session]
+    floor_kw = np.where(shared.power_kw > 0, *power_floors_kw(fleet, slot))
+    floor_kw = np.minimum(floor_kw, np.abs(shared.power_kw))
+    # As at nominal voltage, the last to arrive come first where a charger has a minimum power.
+    group = station * len(slot) + np.unique(priority, return_inverse=True)[1]
+    in_turn = np.isin(group, group[sessions.min_power_kw[session] > 0])
+    lateness = np.argsort(np.argsort(-sessions.arrival_h[session], kind="stable"))
+    keys = [priority, in_turn * lateness]
+    if shared.done_h is not None and shared.share is not None:
+        # A vehicle that finishes is reduced last, since the next one's power depends on it.
+        swapped = is_swapped(fleet)[session]
+        keys.insert(0, np.where(swapped, -shared.done_h, 0))
+        ends = swapped & np.isfinite(shared.done_h)
+        floor_kw *= ~(ends | (shared.share < fleet.slots.share[slot] - 1e-9))
+        # The next one may be on another phase, where nothing would make it wait.
+        floor_kw[ends & np.isin(station, station[sessions.phases[session] < 3])] = np.inf
+    rank = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    stations = [(one.phase_kva, one.max_kw) for one in system.stations]
+    phase_kva, total_kw = np.array(stations)[station].T
+    total_kw = np.where(total_kw < 3 * phase_kva, total_kw, np.inf)
+    on_l1, on_l2, on_l3 = system.network.phase_share[bus].T
+    meter = meters_of(system.network, bus)
+    managed = LoadManagement(meter, on_l1, on_l2, on_l3, rank, floor_kw, phase_kva, total_kw)
+    chargers = _of_chargers(system, shared.step, asked_kw, shared.share)
+    return replace(chargers, asked_kvar=asked_kvar, q_kvar=asked_kvar, managed=managed)
+
+
+def _of_chargers(system: System, step: int, power_kw: Floats, share: Floats | None) -> Inverters:
     fleet, slot = system.fleet, system.fleet.slots_at(step)
     sessions, session = fleet.sessions, fleet.slots.session[slot]
     share = fleet.slots.share[slot] if share is None else share

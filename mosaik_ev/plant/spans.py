@@ -58,12 +58,14 @@ def allows_spans(scenario: Scenario) -> bool:
     """Whether the plant can simulate several steps of this scenario at once.
 
     It cannot with outages, off grid, generators that hold a voltage, dimming, volt-var or
-    volt-watt, swapping, an aggregate fleet, or controllers that only pandapower runs.
+    volt-watt, a station's amperes, swapping, an aggregate fleet, or controllers that only
+    pandapower runs.
     """
     network, units = scenario.network, scenario.units
     return (
         takes_spans(scenario.fleet)
         and not (scenario.outages or scenario.off_grid or scenario.dimming or scenario.has_curves)
+        and not scenario.manages_currents
         and not (units.replace_connection or units.idle_gens(np.zeros(len(units), dtype=bool)))
         and not (network.controllers and (network.controllers.others or network.needs_pandapower))
         # A switched unit follows its plan through its own methods, whatever its fields.

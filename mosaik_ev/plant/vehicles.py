@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.inverter import apparent_kva, delivered_kvar, spare_kvar
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
-from mosaik_ev.plant.inverters import of_vehicles
+from mosaik_ev.grid.inverters import Inverters
+from mosaik_ev.plant.inverters import of_stations, of_vehicles
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.zones import FLEET, GridFormingUnit, supply
@@ -55,13 +56,15 @@ class VehiclePart:
     def deliver(
         self, state: State, setpoints: Setpoints, rule: Rule | None = None
     ) -> tuple[BusPower, VehicleOutput]:
-        """Simulate the step. Vehicles with no dispatcher follow `rule` in place of setpoints."""
+        """Simulate the step. Vehicles with no dispatcher follow `rule` in place of setpoints.
+
+        The output is that at nominal voltage, until `balance` has the actual one.
+        """
         sessions, session = self._fleet.sessions, self._fleet.sessions_at(state.step)
-        live, _ = supply(self._scenario.network, setpoints.topology)
-        cap_kw = np.inf if setpoints.vehicle_cap_kw is None else setpoints.vehicle_cap_kw
         batteries, bus = self.batteries(state, setpoints.done_kwh), sessions.bus[session]
+        live, cap_kw = self._supply(setpoints, bus)
         command = setpoints.vehicle_kw if rule is None else rule
-        delivery = batteries.deliver(state.step, command, np.where(live[bus], cap_kw, 0.0))
+        delivery = batteries.deliver(state.step, command, cap_kw)
         output = self._with_dimming(VehicleOutput(delivery), batteries, setpoints, session)
         power_kw = delivery.power_kw
         if setpoints.undelayed_kw is not None:
@@ -69,16 +72,50 @@ class VehiclePart:
         if setpoints.unshed_kw is not None:
             shed_kw = (setpoints.unshed_kw - power_kw.clip(0)).clip(0)
             output = replace(output, shed_kw=float(shed_kw.sum()))
-        q_kvar = power_kw * sessions.kvar_per_kw[session]
-        if setpoints.vehicle_kvar is not None:
-            rated_kva = self._fleet.rated_kva(self._fleet.slots_at(state.step), delivery.share)
-            asked_kvar = np.where(live[bus], setpoints.vehicle_kvar, 0.0)
-            q_kvar = delivered_kvar(power_kw, sessions.kvar_per_kw[session], rated_kva, asked_kvar)
+        q_kvar = self._reactive_kvar(setpoints, live, delivery, power_kw)
         if q_kvar.any():
             output = replace(output, reactive_kvar=q_kvar)
-        inverters = of_vehicles(self._scenario, state.step, power_kw, delivery.share)
+        inverters: Inverters | None
+        if self._scenario.manages_currents:
+            power_kw = self._unmanaged_kw(batteries, delivery, cap_kw)
+            q_kvar = self._reactive_kvar(setpoints, live, delivery, power_kw)
+            inverters = of_stations(self._scenario, delivery, power_kw, q_kvar)
+        else:
+            inverters = of_vehicles(self._scenario, state.step, power_kw, delivery.share)
         power = BusPower.of(self._scenario, state.step, setpoints, bus, power_kw, q_kvar, inverters)
         return power, output
+
+    def _supply(self, setpoints: Setpoints, bus: Ints) -> tuple[Bools, Floats]:
+        """Return whether the chargers at these buses are energised, and their caps in kW."""
+        live = supply(self._scenario.network, setpoints.topology)[0][bus]
+        cap_kw = np.inf if setpoints.vehicle_cap_kw is None else setpoints.vehicle_cap_kw
+        return live, np.where(live, cap_kw, 0.0)
+
+    def _reactive_kvar(
+        self, setpoints: Setpoints, live: Bools, delivery: Delivery, power_kw: Floats
+    ) -> Floats:
+        fleet, step = self._fleet, delivery.step
+        kvar_per_kw = fleet.sessions.kvar_per_kw[fleet.sessions_at(step)]
+        if setpoints.vehicle_kvar is None:
+            return np.asarray(power_kw * kvar_per_kw)
+        rated_kva = fleet.rated_kva(fleet.slots_at(step), delivery.share)
+        asked_kvar = np.where(live, setpoints.vehicle_kvar, 0.0)
+        return delivered_kvar(power_kw, kvar_per_kw, rated_kva, asked_kvar)
+
+    @cached_property
+    def _managed(self) -> Ints:
+        """The stations whose current is kept in the power flow."""
+        return np.flatnonzero(np.isfinite(self._scenario.limits.max_station_a))
+
+    def _unmanaged_kw(self, batteries: Batteries, shared: Delivery, cap_kw: Floats) -> Floats:
+        """Return what the chargers that run in `shared` would take with no limit in amperes.
+
+        The queue of a swapping station rests on `shared`, so its chargers take no more than that.
+        """
+        fleet, step = self._fleet, shared.step
+        waits = (fleet.sessions.min_power_kw[fleet.sessions_at(step)] > 0) & (shared.power_kw == 0)
+        free = batteries.unlimited(np.setdiff1d(self._managed, [s.station for s in fleet.swaps]))
+        return np.where(waits, 0.0, free.deliver(step, shared.commanded_kw, cap_kw).power_kw)
 
     def balance(
         self, state: State, setpoints: Setpoints, output: VehicleOutput, exchange: Exchange
@@ -87,7 +124,8 @@ class VehiclePart:
         step, sessions = state.step, self._fleet.sessions
         session = self._fleet.sessions_at(step)
         batteries = self.batteries(state, setpoints.done_kwh)
-        if exchange.vm_pu is not None and self._scenario.fleets_have_curves:
+        follows = self._scenario.fleets_have_curves or self._scenario.manages_currents
+        if exchange.vm_pu is not None and follows:
             output = self._at_voltages(state, setpoints, exchange.vm_pu)
         for forming_unit in setpoints.forming_units:
             if forming_unit.kind != FLEET or abs(exchange.p_kw[forming_unit.zone]) < _BALANCED_KW:
@@ -154,15 +192,20 @@ class VehiclePart:
         return state
 
     def _at_voltages(self, state: State, setpoints: Setpoints, vm_pu: Floats) -> VehicleOutput:
-        """Return the step's output once the chargers' curves have acted on these voltages."""
+        """Return the step's output once curves and stations have acted on these voltages."""
         power, output = self.deliver(state, setpoints)
         assert power.inverters is not None
         settled, delivery = power.inverters.at(vm_pu), output.delivery
         if (settled.p_kw != delivery.power_kw).any():
-            less = self.batteries(state, setpoints.done_kwh).deliver(state.step, settled.p_kw)
+            batteries = self.batteries(state, setpoints.done_kwh).unlimited(self._managed, False)
+            # A vehicle that waits for a point keeps its place only while it has a command.
+            command_kw = np.where(delivery.share == 0, delivery.commanded_kw, settled.p_kw)
+            less = batteries.deliver(
+                state.step, command_kw, self._supply(setpoints, settled.bus)[1]
+            )
             delivery = replace(less, commanded_kw=delivery.commanded_kw)
         others_kvar = 0.0 if output.reactive_kvar is None else output.reactive_kvar
-        kvar = np.where(settled.curve < 0, others_kvar, settled.q_kvar)
+        kvar = np.where(settled.responds, settled.q_kvar, others_kvar)
         return replace(output, delivery=delivery, reactive_kvar=kvar)
 
     def _with_dimming(

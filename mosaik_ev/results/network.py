@@ -70,7 +70,8 @@ def assess_network(recording: Recording) -> NetworkFigures:
     loading = Extreme.none(steps, network.branch_count, 1)
     found, without_ev = [], np.zeros(steps, dtype=bool)
     spans = step_blocks(steps, network.bus_count + network.branch_count)
-    reacts = scenario.has_local_controls and recording.vehicle_kw.any()
+    reacts = scenario.has_local_controls or scenario.manages_currents
+    reacts = reacts and bool(recording.vehicle_kw.any())
     controlled = _controlled_without_vehicles(recording, spans if reacts else [])
     for span in spans:
         ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
@@ -123,7 +124,7 @@ def _controlled_without_vehicles(
         ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
         points = recording.points(span).plus(-(ev_kw + 1j * ev_kvar).astype(complex))
         if (given := points.inverters) is not None:
-            others = replace(given, curve=np.where(given.is_vehicle, -1, given.curve))
+            others = replace(given, curve=np.where(given.is_vehicle, -1, given.curve), managed=None)
             points = replace(points, inverters=others)
         number = recording.topology_number[span]
         switched = [topologies[which] for which in number]

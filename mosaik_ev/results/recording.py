@@ -302,7 +302,7 @@ class Recording:
         if output.positions is not None:
             self.positions[step + 1] = output.positions
         if output.inverters is not None:
-            self._inverters.append(output.inverters.select(output.inverters.curve >= 0))
+            self._inverters.append(output.inverters.select(output.inverters.responds))
         self.import_kw[step], self.losses_kw[step] = output.exchange_kw[0], output.losses_kw.sum()
         self.import_kvar[step] = output.import_kvar
         number = self.topologies.setdefault(output.topology, len(self.topologies))

@@ -142,6 +142,11 @@ class System(Immutable):
         return self.fleets_have_curves or self.units.have_curves or of_feed_in
 
     @property
+    def manages_currents(self) -> bool:
+        """Whether some station's power follows the voltage, to keep its limit in amperes."""
+        return bool(self.limits.max_station_a)
+
+    @property
     def has_local_controls(self) -> bool:
         return self.has_curves or self.network.controllers is not None
 

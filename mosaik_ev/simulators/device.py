@@ -108,7 +108,8 @@ class DeviceSimulator(Adapter):
             if self._power.inverters is not None and not self.same_step:
                 raise InputError(
                     "A device with volt_var or volt_watt learns its voltage from the grid within "
-                    "the step. Start the simulators with same_step=True, or use add_scenario."
+                    "the step, as does a station with max_current_a. Start the simulators with "
+                    "same_step=True, or use add_scenario."
                 )
         elif self.same_step:
             if (exchange := self.received(inputs, "exchange", Exchange)) is not None:

@@ -176,7 +176,8 @@ class Wiring:
                 connect(device, dispatcher, ("state", reading))
                 connect(dispatcher, device, "setpoints", weak=True)
                 has_islands = self.scenario.outages or self.scenario.off_grid
-                if self.scenario.has_curves or (role != "profiles" and has_islands):
+                follows = self.scenario.has_curves or self.scenario.manages_currents
+                if follows or (role != "profiles" and has_islands):
                     connect(grid, device, "exchange", weak=True)
         connect(grid, recorder, ("output", "grid"))
         if dispatcher is None:

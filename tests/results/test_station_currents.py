@@ -8,6 +8,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.exports.site import Site
 from mosaik_ev.grid.flows import Quantity
 from mosaik_ev.grid.power_flow import power_flow_for
+from mosaik_ev.scenario.model import System
 from mosaik_ev.world import run
 from tests.results.test_phases import KW_PER_A, PRICES, VOLTAGES, cable
 
@@ -53,7 +54,8 @@ def by_pandapower_a(kw, kvar=0.0, phases=3):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("phases", [1, 3])
-def test_the_rated_power_is_too_much_current_at_a_low_voltage(yard, phases):
+def test_the_check_finds_a_current_that_no_load_management_has_kept(yard, phases, monkeypatch):
+    monkeypatch.setattr(System, "manages_currents", False)
     results = run(yard(phases), "uncontrolled")
     assert results.steps.ev_kw[0] == pytest.approx(phases * LIMIT_A * KW_PER_A)
     assert results.summary["failures"] == ["loading"]
@@ -91,17 +93,17 @@ def test_plans_fill_the_cheapest_hour_up_to_the_real_current(yard, strategy, pat
 
 
 @pytest.mark.slow
-def test_redispatch_corrects_the_current_after_an_unforeseen_fall_of_the_voltage(yard):
+def test_the_current_is_kept_after_an_unforeseen_fall_of_the_voltage(yard):
     scenario = yard(forecast={"load": {"series": 0}}, before=[{"name": "unused", "bus": 1}])
     results = run(scenario, "rolling", recheck=False)
-    assert results.passed and results.steps.correction_rounds[0] > 0
+    assert results.passed and not results.steps.correction_rounds.any()
     assert by_pandapower_a(results.steps.ev_kw[0]) == pytest.approx(LIMIT_A, rel=2e-3)
 
 
 def test_the_gradients_of_a_stations_current_are_its_differences(yard):
     scenario = yard(1)
     power_flow, buses = power_flow_for(scenario.network), np.arange(scenario.network.bus_count)
-    points = scenario.base_points(range(1)).plus((6 + 2j) * (buses == buses[-1]))
+    points = scenario.base_points(range(1)).plus((6 + 2j) * (buses == scenario.fleet.sessions.bus[0]))
     asked = np.array([[0], [Quantity.STATION_CURRENT], [1]])
     slopes = power_flow.gradients(power_flow.solve(points), *asked, buses)
     for slope, way in zip(slopes, (0.01, 0.01j), strict=True):

@@ -1,4 +1,4 @@
-"""Minimises each owner's bill at their own tariff, and ignores the network."""
+"""Minimises each owner's bill at their own tariff, and ignores the network's limits."""
 
 from dataclasses import replace
 
@@ -15,12 +15,16 @@ from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.grid.network import single_bus
+from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
+
+_VOLTAGE_ROUNDS = 3
+_NOISE = 1e-4  # in kW or A
 
 
 class Cheapest(Strategy):
@@ -35,8 +39,21 @@ class Cheapest(Strategy):
         self._units: UnitTrajectory | None = None
         self._units_until = 0
         self._units_kw: Floats | None = None
+        self._station_pu = np.ones(len(task.scenario.stations))  # at which amperes are counted
 
     def start(self) -> Scenario:
+        given = self.scenario
+        self._plan_all()
+        for _ in range(_VOLTAGE_ROUNDS * given.manages_currents):
+            # Energy that a full station cannot give in the last hours could not be made up.
+            found_pu = _overloaded_pu(self.scenario, self._trajectory.power_kw)
+            if not (found_pu < self._station_pu).any():
+                break
+            self.scenario, self._station_pu = given, np.minimum(self._station_pu, found_pu)
+            self._plan_all()
+        return self.scenario
+
+    def _plan_all(self) -> None:
         task, sessions = self.task, self.scenario.fleet.sessions
         own = _without_network(self.scenario, task.own)
         if (own.fleet.sessions.wraps_from >= 0).any() and not self._windows.is_split:
@@ -45,11 +62,10 @@ class Cheapest(Strategy):
             start_kwh = sessions.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
-        elif self._windows.is_split and (whole := self._windows.plan_at_once(own)):
+        elif self._windows.is_split and (whole := self._windows.plan_at_once(self._derated(own))):
             self._trajectory.enter(unbroken(own, whole))
         else:
             self._plan(task.own, State.initial(self.scenario))
-        return self.scenario
 
     def revise(self, expected: Scenario) -> None:
         """Plan again if an owner's tariff has changed."""
@@ -125,7 +141,23 @@ class Cheapest(Strategy):
         return self._trajectory.done_kwh[slot]
 
     def _solve(self, local: Scenario, step: int) -> Plan:
-        return solve(with_earliest_of_equal_bills(local), step, self.task.log)
+        local = with_earliest_of_equal_bills(local)
+        plan = solve(derated := self._derated(local), step, self.task.log)
+        if plan.given_up and derated is not local:  # most steps have a higher voltage than that
+            nominal = solve(local, step, self.task.log)
+            return nominal if nominal.vehicle_kw.sum() > plan.vehicle_kw.sum() + _NOISE else plan
+        return plan
+
+    def _derated(self, local: Scenario) -> Scenario:
+        """Return the scenario with each station's amperes counted at its expected voltage."""
+        if (self._station_pu == 1).all():
+            return local
+        fleet, vm_pu = local.fleet, self._station_pu
+        phase_kva = vm_pu * [station.phase_kva for station in local.stations]
+        total_kw = np.minimum(fleet.station_max_kw, 3 * phase_kva)
+        phase_kva = fleet.station_phase_kva * vm_pu
+        fleet = replace(fleet, station_max_kw=total_kw, station_phase_kva=phase_kva)
+        return replace(local, fleet=fleet)
 
     def _coupled_with(self, rows: Bools) -> Bools:
         """Return these sessions, and those whose optimal plan depends on theirs."""
@@ -155,6 +187,22 @@ class Cheapest(Strategy):
             if until < end:
                 self._trajectory.advance(state.vehicle_kwh, range(step, until))
             step = until
+
+
+def _overloaded_pu(scenario: Scenario, power_kw: Floats) -> Floats:
+    """Return each station's lowest voltage while this plan exceeds its amperes, or else 1."""
+    fleet, network, most_a = scenario.fleet, scenario.network, scenario.limits.max_station_a
+    assert network.terminals is not None
+    kvar = power_kw * fleet.sessions.kvar_per_kw[fleet.slots.session]
+    kva = fleet.bus_kw(power_kw, network.bus_count) + 1j * fleet.bus_kw(kvar, network.bus_count)
+    points = scenario.base_points().plus(kva)
+    phases = power_flow_for(network).solve_in_turn(points, fallback=False).phases
+    assert phases is not None
+    lowest_pu = np.ones(len(scenario.stations))
+    for station, bus in enumerate(network.terminals.station_bus):
+        is_over = phases.station_a[:, 3 * station :][:, :3] > most_a[station] + _NOISE
+        lowest_pu[station] = phases.vm_pu[:, 3 * bus :][:, :3][is_over].min(initial=1)
+    return lowest_pu
 
 
 def _without_network(scenario: Scenario, rows: Bools) -> Scenario:

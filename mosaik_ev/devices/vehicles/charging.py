@@ -60,12 +60,19 @@ class Batteries:
         self._swapped, self._ready_h = queue.is_swapped(fleet), fleet.sessions.ready_h
         self._has_floors = bool(fleet.sessions.min_power_kw.any())
         self._has_tapers = bool(fleet.sessions.taper_fall_per_kwh.any())
+        self._unlimited: Ints | None = None  # the stations whose limits are kept elsewhere
         self.has_links = bool((fleet.sessions.previous >= 0).any())
 
     def holding(self, energy_kwh: Floats, done_h: Floats) -> "Batteries":
         """Return the same batteries with the given arrays as their state. Nothing is copied."""
         batteries = copy(self)
         batteries.energy_kwh, batteries.done_h = energy_kwh, done_h
+        return batteries
+
+    def unlimited(self, stations: Ints, floors: bool = True) -> "Batteries":
+        """Return the same batteries without these stations' limits, and perhaps minimum powers."""
+        batteries = copy(self)
+        batteries._unlimited, batteries._has_floors = stations, floors and self._has_floors
         return batteries
 
     def finish_at(self, session: Ints, done_kwh: Floats) -> None:
@@ -196,6 +203,8 @@ class Batteries:
         commanded, power, before, after, lacking = np.zeros((5, len(slot)))
         before[:] = self.energy_kwh[session]
         headroom_kw = fleet.station_limits[0].copy()
+        if self._unlimited is not None:
+            headroom_kw[self._unlimited] = np.inf
         if final_kw is not None:
             self._take_headroom(session, np.nan_to_num(final_kw), headroom_kw)
         for turn, rows in enumerate(self._turns(session)):

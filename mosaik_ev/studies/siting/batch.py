@@ -30,6 +30,7 @@ def obstacle(catalogue: Catalogue) -> str:
     reasons = {
         "the strategy plans around what is built": not catalogue.vehicles_follow_rules,
         "local controls act on the voltage": catalogue.with_one_of_each().has_local_controls,
+        "a station's power follows the voltage": scenario.manages_currents,
         "the scenario is off grid": scenario.off_grid,
         **{
             f"the scenario has [[{kind.key}]]": not isinstance(kind, Storage | Renewables)

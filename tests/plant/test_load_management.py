@@ -1,0 +1,136 @@
+"""A station allots amperes: a full one draws its limit, whatever the voltage."""
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from mosaik_ev.grid.load_management import LoadManagement
+from mosaik_ev.plant.plant import Plant
+from mosaik_ev.plant.signals import Setpoints
+from mosaik_ev.world import run
+from tests.results.test_phases import KW_PER_A, PRICES, VOLTAGES
+from tests.results.test_station_currents import LIMIT_A, VOLT_VAR, by_pandapower_a, weak_feeder
+
+CAR = {"departure": 4, "max_charge_kw": 11, "soc_target": 0.72, "station": "yard"}
+
+
+@pytest.fixture
+def yard(make_scenario):
+    def make(cars, vm_pu=None, station=None, prices=PRICES, **tables):
+        """With `vm_pu` the station is at the slack, and has that voltage."""
+        net, limits = weak_feeder(), {"vm_min_pu": 0.8, "max_unbalance_percent": 9}
+        net.ext_grid["vm_pu"] = vm_pu or 1.0
+        place = {"name": "yard", "bus": 0 if vm_pu else 2, "max_current_a": LIMIT_A}
+        return make_scenario(
+            time={"hours": 4},
+            grid={"network": net, "import_price": prices} | limits,
+            station=[place | (station or {})],
+            sessions=[CAR | car for car in cars],
+            **tables,
+        )
+
+    return make
+
+
+def first_step(scenario, command_kw):
+    plant, session = Plant(scenario), scenario.fleet.sessions_at(0)
+    none = Setpoints.none(scenario, 0)
+    setpoints = Setpoints(session, command_kw + 0.0 * session, none.units, none.topology)
+    after, outcome = plant.step(plant.initial, setpoints)
+    power_kw = outcome.devices.vehicles.delivery.power_kw
+    at = np.unique(scenario.fleet.sessions.bus)
+    assert outcome.grid.p_kw[at].sum() == pytest.approx(power_kw.sum(), abs=1e-6)
+    stored_kwh = scenario.fleet.sessions.stored_kwh(power_kw, 1.0, session)
+    assert (after.vehicle_kwh - plant.initial.vehicle_kwh)[session] == pytest.approx(stored_kwh)
+    assert not outcome.measurement.violated
+    return outcome
+
+
+KW = 3 * KW_PER_A  # per A on three phases
+FULL = {"soc_target": 1}
+ON_OFF = {"charger": "on_off"}
+
+
+@pytest.mark.parametrize(
+    ("vm_pu", "cars", "fleet", "station", "expected_kw"),
+    [
+        (1.05, [{}] * 3, {}, {}, [32 * KW * 1.05 / 3] * 3),
+        (1.05, [{}] * 3, {}, {"max_kw": 21}, [7] * 3),
+        (0.95, [{}] * 3, {"power_factor": 0.9}, {}, [32 * KW * 0.95 * 0.3] * 3),
+        (0.95, [{"priority": 1}, {}, {}], {}, {}, [11, *[(32 * KW * 0.95 - 11) / 2] * 2]),
+        # Two on/off chargers of just under 16 A both run, and the third waits.
+        (0.95, [{}] * 3, ON_OFF, {}, [0, 10.45, 32 * KW * 0.95 - 10.45]),
+        (1.05, [{}] * 3, ON_OFF, {}, [0, 11, 11]),
+        # The marginal charger has its 6 A, and the other the remaining 14 A.
+        (0.9, [{}] * 2, {"min_power_kw": 6 * KW}, {"max_current_a": 22}, [5.4 * KW, 14.4 * KW]),
+    ],
+)
+def test_chargers_share_the_amperes_at_the_actual_voltage(
+    yard, vm_pu, cars, fleet, station, expected_kw
+):
+    outcome = first_step(yard([FULL | car for car in cars], vm_pu, station, fleet=fleet), 11)
+    assert outcome.devices.vehicles.delivery.power_kw == pytest.approx(expected_kw, abs=2e-3)
+
+
+def test_feeding_in_is_held_to_the_same_current(yard):
+    scenario = yard([{"max_discharge_kw": 11, "soc_arrival": 0.9}] * 3)
+    fed_kw = first_step(scenario, -11).devices.vehicles.delivery.power_kw.sum()
+    assert fed_kw < -LIMIT_A * KW
+    assert by_pandapower([fed_kw / 3] * 3) == pytest.approx([LIMIT_A] * 3, rel=1e-4)
+
+
+def by_pandapower(phase_kw):
+    net = weak_feeder()
+    pp.create_asymmetric_load(net, 2, *np.divide(phase_kw, 1000))
+    pp.runpp_3ph(net, numba=False)
+    return np.abs(phase_kw) / net.res_bus_3ph.loc[2, VOLTAGES].to_numpy(float) / KW_PER_A
+
+
+def test_a_three_phase_charger_is_held_by_the_fullest_phase(yard):
+    scenario = yard([FULL, FULL | {"phases": 1, "phase": 2, "max_charge_kw": 7.4}])
+    three, one = first_step(scenario, 11).devices.vehicles.delivery.power_kw
+    assert three / one == pytest.approx(11 / 7.4)
+    currents_a = by_pandapower(three / 3 + np.array([0, one, 0]))
+    assert currents_a[1] == pytest.approx(LIMIT_A, rel=1e-4)
+
+
+def test_reactive_power_gets_the_current_that_active_power_leaves():
+    third, one = np.array([1 / 3]), np.array([1])
+    managed = LoadManagement(one, third, third, third, one, 0 * third, 5.0 * one, np.inf * one)
+    given = managed.reactive_kvar(10.8 * one, -12.0 * one, 0 * third, np.full(4, 0.9))
+    assert given == pytest.approx([-8.1])  # 13.5 kVA in all
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("strategy", "phases", "keys"),
+    [
+        ("uncontrolled", 3, {}),
+        ("uncontrolled", 1, {}),
+        ("uncontrolled", 3, {"fleet": VOLT_VAR}),
+        ("uncontrolled", 3, {"fleet": ON_OFF}),
+        ("cheapest", 3, {}),
+        ("cheapest", 3, {"prices": [0.4, 0.3, 0.2, 0.1]}),
+    ],
+)
+def test_a_full_station_passes_at_its_limit(yard, strategy, phases, keys):
+    cars = [{}] * 3 if phases == 3 else [{"phases": 1, "phase": 2}]
+    results = run(yard(cars, **keys), strategy)
+    assert results.passed and not results.summary["exact"]
+    assert results.summary["recheck"] is not None
+    fullest = results.steps.loc[results.steps.ev_kw.idxmax()]
+    found_a = by_pandapower_a(fullest.ev_kw, fullest.ev_kvar, phases)
+    assert found_a == pytest.approx(LIMIT_A, rel=1e-4 if strategy == "uncontrolled" else 0.01)
+    if keys == {} and strategy == "uncontrolled":
+        direct = first_step(yard(cars), 11).devices.vehicles.delivery.power_kw.sum()
+        assert results.steps.ev_kw[0] == pytest.approx(direct, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_swapping_station_keeps_its_current_and_its_energy(yard):
+    scenario = yard([{}] * 4, station={"points": 3, "swap_minutes": 6})
+    results = run(scenario, "uncontrolled")
+    assert results.passed
+    assert by_pandapower_a(results.steps.ev_kw[0]) == pytest.approx(LIMIT_A, rel=1e-4)
+    drawn_kw = results.steps.import_kw - results.steps.losses_kw - 12
+    assert drawn_kw.tolist() == pytest.approx(results.steps.ev_kw.tolist(), abs=1e-4)
