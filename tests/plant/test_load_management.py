@@ -61,7 +61,7 @@ ON_OFF = {"charger": "on_off"}
         # Two on/off chargers of just under 16 A both run, and the third waits.
         (0.95, [{}] * 3, ON_OFF, {}, [0, 10.45, 32 * KW * 0.95 - 10.45]),
         (1.05, [{}] * 3, ON_OFF, {}, [0, 11, 11]),
-        # The marginal charger has its 6 A, and the other the remaining 14 A.
+        # The marginal charger has its 6 A, and the other the remaining 16 A.
         (0.9, [{}] * 2, {"min_power_kw": 6 * KW}, {"max_current_a": 22}, [5.4 * KW, 14.4 * KW]),
     ],
 )

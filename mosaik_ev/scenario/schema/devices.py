@@ -23,8 +23,8 @@ class StationTable(Device):
     max_kw: Amount | None = Field(None, description="The power limit of all points together.")
     max_current_a: Positive | None = Field(
         None,
-        description="The current limit of all points together on each phase. A network is then "
-        "solved per phase.",
+        description="The current limit of all points together on each phase, which they keep at "
+        "the actual voltage. A network is then solved per phase.",
     )
     swap_minutes: Amount | None = Field(
         None,
