@@ -22,6 +22,7 @@ from mosaik_ev.optimization.problem import Problem
 _MOST_PLANS = 8  # from each starting point
 _MOST_GAIN = 0.9  # of the secant method, which thus goes at most ten times as far as one iteration
 _HALVINGS = 5
+_MOST_VOLTAGE_RISE = 0.05  # about a tap controller's band; a current then carries this much more
 _SCANS, _BISECTIONS = 16, 10
 _MARGIN = 0.1  # tolerances
 _SAME_VIOLATION = 0.01  # relative
@@ -72,8 +73,8 @@ def _candidates(
     """Search from the positions that idle devices cause.
 
     If a limit shapes that plan, also search from those of full charging power, as a tap may move
-    only once there is load. That is left out if all are served and only loadings bind: taps
-    hardly ease those, and the limits themselves rule out the load that would move them.
+    only once there is load. That is left out if all are served, only loadings bind, and these
+    rule out the load that would move a tap.
     """
     found: list[_Candidate] = []
 
@@ -112,9 +113,29 @@ def _candidates(
 
     tried: list[Assumed] = []
     search(idle.caused)
-    if (best := _best(found)).is_tight or best.failed.any():
+    if (best := _best(found)).is_tight or best.failed.any() or _may_move(problem, best):
         search(_under_load(problem).caused)
     return found
+
+
+def _may_move(problem: Problem, found: _Candidate) -> bool:
+    """Whether a tap would move at the further load that a higher voltage lets a current carry."""
+    plan, controllers = found.plan, problem.network.controllers
+    if controllers is None or not found.is_limited:
+        return False
+    scale = 1 + _MOST_VOLTAGE_RISE * found.trial.is_near_limit
+    loads, feed_in = (
+        replace(own, factors=own.factors * scale[:, None])
+        for own in (problem.loads, problem.feed_in)
+    )
+    more = replace(
+        plan,
+        vehicle_kw=plan.vehicle_kw * scale[plan.fleet.slots.step],
+        commands=replace(plan.commands, power_kw=plan.commands.power_kw * scale[:, None]),
+    )
+    trial = simulate(replace(problem, loads=loads, feed_in=feed_in), more)
+    moves = trial.caused.positions != found.trial.caused.positions
+    return bool(moves[:, ~controllers.regulators.is_continuous].any())
 
 
 def _restrained(problem: Problem, idle: Trial) -> Problem:
