@@ -44,6 +44,29 @@ def test_a_repeating_day_drives_no_more_than_it_charges_by_the_ready_time(make_s
     assert sessions.trip_kwh.sum() == pytest.approx(2 * (12 - 2))
 
 
+def test_a_repeating_day_drives_no_more_than_a_tapering_charger_stores(make_scenario):
+    day = {"pattern": "depot", "arrival_hour": 18, "departure_hour": 6, "distance_km": 200}
+    fleet = {"generate": day | {"vehicles": 1, "reserve_km": 0}, "max_charge_kw": 2}
+    fleet |= {"capacity_kwh": 200, "charge_efficiency": 1.0, "soc_min": 0}
+    fleet |= {"taper_soc": 0.05, "taper_end_share": 0.0}
+    sessions = make_scenario(time=DAY | {"cyclic": True}, fleet=[fleet]).fleet.sessions
+    # From empty, 5 h reach the knee at 10 kWh. Then the other 190 kWh fill exponentially for 7 h.
+    assert sessions.trip_kwh.sum() == pytest.approx(10 + 190 * (1 - np.exp(-2 * 7 / 190)))
+
+
+@pytest.mark.parametrize("pattern", ["visits", "depot"])
+def test_charging_before_the_horizon_ends_at_the_ready_time(make_scenario, pattern):
+    def start_kwh(ready_minutes):
+        day = {"pattern": pattern, "arrival_hour": 18, "departure_hour": 1, "distance_km": 200}
+        fleet = {"generate": day | {"vehicles": 1}, "max_charge_kw": 2, "capacity_kwh": 50}
+        fleet |= {"charge_efficiency": 1.0, "ready_minutes": ready_minutes}
+        time = DAY | {"start": "2025-01-08 00:00"}
+        return make_scenario(time=time, fleet=[fleet]).fleet.sessions.start_kwh[0]
+
+    # Ready at 22:00 instead of 24:00, it has charged for 2 h less.
+    assert start_kwh(60) - start_kwh(180) == pytest.approx(2 * 2)
+
+
 def test_a_lognormal_given_by_its_moments_has_them():
     sample = Lognormal.of_moments(40, 25, 0, np.inf).quantile((np.arange(MANY) + 0.5) / MANY)
     assert (sample.mean(), sample.std()) == pytest.approx((40, 25), rel=0.005)

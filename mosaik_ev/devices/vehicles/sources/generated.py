@@ -22,7 +22,7 @@ from mosaik_ev.devices.vehicles.sources.unlinked import (
 )
 from mosaik_ev.devices.vehicles.table import RANGES
 from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
-from mosaik_ev.devices.vehicles.travel_energy import Chains, within_range
+from mosaik_ev.devices.vehicles.travel_energy import Chains, tapered_kwh, within_range
 from mosaik_ev.devices.vehicles.travel_tables import (
     GenerateTable,
     distribution,
@@ -262,7 +262,17 @@ def _sustainable(chains: Chains, clock: Clock) -> Chains:
     ready_h = np.maximum(chains.departure_h - chains.ready_hours, chains.arrival_h)
     hours = ready_h.clip(0, clock.hours) - chains.arrival_h.clip(0, clock.hours)
     leaves = (chains.departure_h >= 0) & (chains.departure_h < clock.hours)
-    gain_kwh = np.bincount(chains.vehicle, chains.storing_kw * hours)
+    rated_kwh = chains.storing_kw * hours
+    # The session that the horizon's start cuts continues the one that its end cuts.
+    tails = (chains.arrival_h < 0) & (hours > 0)
+    heads = (chains.arrival_h < clock.hours) & (chains.departure_h > clock.hours)
+    tail_kwh = np.bincount(chains.vehicle, rated_kwh * tails)[chains.vehicle]
+    has_head = np.bincount(chains.vehicle, heads)[chains.vehicle] > 0
+    rated_kwh = rated_kwh * ~(tails & has_head) + tail_kwh * heads
+    # A tapering charger stores the most if the battery arrives as empty as it may be.
+    least_kwh = chains.floor_kwh + chains.reserve_kwh
+    full_kwh = tapered_kwh(least_kwh, rated_kwh, chains.taper_knee_kwh, chains.taper_fall_per_kwh)
+    gain_kwh = np.bincount(chains.vehicle, full_kwh - least_kwh)
     used_kwh = np.bincount(chains.vehicle, chains.trip_kwh * leaves)
     share = np.divide(gain_kwh, used_kwh, out=np.ones(len(used_kwh)), where=used_kwh > gain_kwh)
     return replace(chains, trip_kwh=chains.trip_kwh * share[chains.vehicle])

@@ -80,7 +80,8 @@ class _Start:
 def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> Floats:
     """The energy at each arrival, or at the horizon's start, when all charge on arrival."""
     arrives_kwh, _ = usual_kwh(chains, wanted_kwh, first_kwh)
-    before = replace(chains, departure_h=chains.arrival_h.clip(0) + chains.ready_hours)
+    until_h = np.minimum(chains.arrival_h.clip(0) + chains.ready_hours, chains.departure_h)
+    before = replace(chains, departure_h=until_h)
     return before.charged_kwh(np.arange(len(chains)), arrives_kwh, wanted_kwh)
 
 

@@ -52,8 +52,9 @@ def onto_horizon(sessions: Sessions, clock: Clock) -> Sessions:
 
 
 def uncontrolled_kwh(sessions: Sessions, at_h: float) -> Floats:
-    """The energy of sessions that have charged at full power from their arrival until a moment."""
-    gain_kwh = sessions.stored_kwh(sessions.max_charge_kw, (at_h - sessions.arrival_h).clip(0))
+    """The energy at a moment, after charging at full power from arrival to the ready-by time."""
+    hours = (sessions.ready_h.clip(max=at_h) - sessions.arrival_h).clip(0)
+    gain_kwh = sessions.stored_kwh(sessions.max_charge_kw, hours)
     full_kwh = tapered_kwh(
         sessions.start_kwh, gain_kwh, sessions.taper_knee_kwh, sessions.taper_fall_per_kwh
     )
