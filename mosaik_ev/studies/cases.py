@@ -238,6 +238,7 @@ class Tally:
     """Counts a study's runs, and keeps what they warned of and what they did not check."""
 
     MOST_SENTENCES = 10
+    THE_FIRST = " did not finish. The first: "
 
     def __init__(self, outcomes: Iterable[Outcome] = ()) -> None:
         self.runs = self.errors = self.cut_short = 0
@@ -249,11 +250,14 @@ class Tally:
     def add(self, outcome: Outcome) -> None:
         self.runs += 1
         if outcome.error is not None:
-            self.errors += 1
-            self.first_error = self.first_error or outcome.error
+            self.add_error(outcome.error)
             return
         self.cut_short += outcome.value.get("cut_short", False)
         self.add_remarks(outcome.value)
+
+    def add_error(self, error: str) -> None:
+        self.errors += 1
+        self.first_error = self.first_error or error
 
     def add_remarks(self, run: Mapping[str, Any]) -> None:
         """Keep the first sentences, and one more to show that there were others."""
@@ -264,7 +268,7 @@ class Tally:
     def summary(self, settings: StudySettings, warnings: Iterable[str] = ()) -> dict[str, Any]:
         own, of_all = [], f"of {counted(self.runs, 'run')}"
         if self.errors:
-            own.append(f"{self.errors:,} {of_all} did not finish. The first: {self.first_error}")
+            own.append(f"{self.errors:,} {of_all}{self.THE_FIRST}{self.first_error}")
         if self.cut_short:
             own.append(
                 f"In {self.cut_short:,} {of_all} a solver missed its requested gap or was "

@@ -37,7 +37,9 @@ def on_networks(
             if outcome.error is None:
                 runs, tables = runs + outcome.value["run_count"], outcome.value["tables"]
                 tally.add(outcome)
-                tally.errors += outcome.value["error_count"] > 0
+                if outcome.value["error_count"]:
+                    error = outcome.value["warnings"][0].partition(Tally.THE_FIRST)[2]
+                    tally.add_error(f"{network.name}: {error}")
             else:
                 tally.add(Outcome(None, error=f"{network.name}: {outcome.error}"))
                 names = [case.name for case in cases]

@@ -275,6 +275,15 @@ def test_hosting_takes_a_list_of_networks(grids, tmp_path):
     assert (study.write(tmp_path / "out") / "report.html").is_file()
 
 
+def test_hosting_names_the_network_of_the_first_run_that_did_not_finish(grids, monkeypatch):
+    def out_of_memory(*args, **keys):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr("mosaik_ev.world.run", out_of_memory)
+    study = hosting(grids, networks=["grids/a.json"], draws=1)
+    assert study.summary["warnings"][0].endswith("The first: a: MemoryError: no room")
+
+
 @pytest.mark.slow
 def test_hosting_exempts_a_violation_only_in_the_steps_that_have_it_without_vehicles(tmp_path):
     def capacity(load_kw, **given):
