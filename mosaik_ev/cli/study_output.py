@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rich.measure import measure_renderables
 from rich.table import Table
 from rich.text import Text
 
@@ -156,16 +157,41 @@ def _print_table(frame: Any, columns: dict[str, str], name: str) -> None:
     keys = [key for key in keys if key != "closed" or frame[key].any()]
     if "drained_kwh" in keys and not frame["drained_kwh"][frame["verdict"] == "pass"].any():
         keys.remove("drained_kwh")  # it is shown to qualify a pass
-    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
-    for key in keys:
-        justify: Any = "left" if frame[key].dtype == object else "right"
-        table.add_column(Text(plain(columns[key])), justify=justify, overflow="fold")
-    for row in frame.head(_MOST_ROWS).astype(object).to_dict("records"):
-        table.add_row(*(_cell(key, row) for key in keys))
-    if table.row_count:
+    rows = frame.head(_MOST_ROWS).astype(object).to_dict("records")
+    cells = {key: [Text(plain(columns[key])), *(_cell(key, row) for row in rows)] for key in keys}
+    for widths in _parts(cells) if rows and keys else ():
+        table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
+        for key, width in widths.items():
+            justify: Any = "left" if frame[key].dtype == object else "right"
+            table.add_column(cells[key][0], justify=justify, overflow="fold", width=width)
+        for row in zip(*(cells[key][1:] for key in widths), strict=True):
+            table.add_row(*row)
         console.print("", table, "", sep="\n", end="")
     if len(frame) > _MOST_ROWS:
         console.print(f"and {len(frame) - _MOST_ROWS:,} more rows in {name}.csv")
+
+
+def _parts(cells: dict[str, list[Text]]) -> list[dict[str, int]]:
+    """Return the columns' widths, in as many tables as it takes to keep every word whole.
+
+    Each table begins with the first column.
+    """
+    sizes = {key: measure_renderables(console, console.options, own) for key, own in cells.items()}
+
+    def spare(widths: dict[str, int]) -> int:
+        return console.width - sum(widths.values()) - len(widths)
+
+    first, *others = sizes
+    parts = [{first: sizes[first].minimum}]
+    for key in others:
+        if len(parts[-1]) > 1 and sizes[key].minimum >= spare(parts[-1]):
+            parts.append({first: sizes[first].minimum})
+        parts[-1][key] = sizes[key].minimum
+    for widths in parts:
+        for _ in range(spare(widths)):
+            if wrapped := [key for key in widths if widths[key] < sizes[key].maximum]:
+                widths[min(wrapped, key=widths.__getitem__)] += 1
+    return parts
 
 
 def _cell(key: str, row: dict[str, Any]) -> Text:

@@ -157,6 +157,8 @@ def _needs(sessions: Sessions, rows: Ints, scenario: Scenario) -> Iterator[str]:
     own = sessions.select(rows)
     able = len(set(own.vehicle[own.max_discharge_kw > 0]))
     yield f"chargers of {span(own.max_charge_kw)} kW" + f", {able:,} with V2G" * bool(able)
+    if (own.phases < 3).any() or own.min_power_kw.any():
+        yield _charger_limits(own)
     if not own.metered.all():
         yield f"batteries of {span(own.capacity_kwh[~own.metered])} kWh"
     driving = scenario.fleet.driving
@@ -166,11 +168,24 @@ def _needs(sessions: Sessions, rows: Ints, scenario: Scenario) -> Iterator[str]:
         parked = span(drives[0].parked_share * 100)
         yield f"an aggregate, {parked}% parked; driving takes {number(drain_kwh)} kWh"
     elif own.trip_kwh.any() or (own.previous >= 0).any():
-        yield f"linked; trips that leave in the horizon use {number(own.trip_kwh.sum())} kWh in it"
+        driven = f"linked; trips use {number((own.trip_kwh + own.approach_kwh).sum())} kWh"
+        before = f", {number(own.approach_kwh.sum())} kWh of it before a vehicle's first session"
+        yield f"{driven} in the horizon" + before * bool(own.approach_kwh.any())
     else:
         came = np.where(own.wraps_from >= 0, own.wraps_from, np.arange(len(own)))
         required_kwh = np.maximum(own.target_kwh - own.start_kwh[came], 0).sum()
         yield f"{number(required_kwh)} kWh are required within the horizon"
+
+
+def _charger_limits(own: Sessions) -> str:
+    is_on_off = np.isinf(own.min_power_kw)
+    least_kw = own.min_power_kw[~is_on_off]
+    parts = [f"they use {span(own.phases.astype(float))} of 3 phases"]
+    if least_kw.any():
+        parts.append(f"run at {span(least_kw)} kW or more")
+    if is_on_off.any():
+        parts.append("are either on or off")
+    return " and ".join(parts)
 
 
 def _devices(scenario: Scenario) -> Iterator[str]:

@@ -4,6 +4,7 @@ import pytest
 
 from mosaik_ev.cli.check import check
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.scenario.description import describe
 
 TEXT = """
 [time]
@@ -82,3 +83,15 @@ def test_check_runs_none_of_the_users_code(own_code, name, capsys):
 def test_check_still_finds_a_misspelt_strategy(own_code, name, message):
     with pytest.raises(InputError, match=message):
         check(own_code, [f"dispatch.strategy={name}"])
+
+
+def test_check_shows_the_chargers_phases_and_minimum_power(folder, capsys):
+    check(folder, ["fleet.min_power_kw=1.38"])
+    assert "they use 1 of 3 phases and run at 1.38 kW or more" in capsys.readouterr().out
+
+
+def test_check_counts_a_trip_that_is_under_way_at_the_start(make_scenario):
+    trips = [{"departure": -1, "arrival": 1, "trip_kwh": 8}, {"departure": 2, "arrival": 3}]
+    lines = [line for _, own in describe(make_scenario(trips=trips)) for line in own]
+    # Half of the first trip, and the 10 kWh of the second.
+    assert any("trips use 14 kWh in the horizon, 4 kWh of it before" in line for line in lines)
