@@ -159,7 +159,8 @@ def _print_table(frame: Any, columns: dict[str, str], name: str) -> None:
         keys.remove("drained_kwh")  # it is shown to qualify a pass
     rows = frame.head(_MOST_ROWS).astype(object).to_dict("records")
     cells = {key: [Text(plain(columns[key])), *(_cell(key, row) for row in rows)] for key in keys}
-    for widths in _parts(cells) if rows and keys else ():
+    for part, widths in enumerate(_parts(cells) if rows and keys else ()):
+        console.line(part > 0)
         table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
         for key, width in widths.items():
             justify: Any = "left" if frame[key].dtype == object else "right"
