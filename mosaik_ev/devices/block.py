@@ -69,7 +69,8 @@ class Block:
     """One unit in the model. The model connects its variables, one per step, to its bus.
 
     `backup` takes the first step of some outages and how many steps of each have passed, and
-    returns the kW that the unit could then give. It is called only for ride-through.
+    returns the kW that the unit could then give. It is called only for ride-through, whose last
+    outage begins at `Model.steps`.
     """
 
     consumed_kw: Variables | None = None

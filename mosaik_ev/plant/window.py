@@ -6,8 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.records import with_arrays
+from mosaik_ev.devices.block import whole_steps
+from mosaik_ev.devices.loads.profiles import CriticalLoad
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet, step_spans
 from mosaik_ev.plant.state import State
@@ -22,6 +24,8 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
     if local.controls is not None and state.positions is not None:
         controls = replace(local.controls, positions=state.positions, memory=state.memory)
         local = replace(local, controls=controls)
+    if later := whole_steps(scenario.dispatch.ride_through_hours, scenario.clock.step_hours):
+        local = replace(local, load_after=critical_load(scenario, steps.stop + np.arange(later)))
     return replace(
         local,
         clock=scenario.clock.window(steps),
@@ -34,6 +38,20 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
             if outage.steps.stop > steps.start and outage.steps.start < steps.stop
         ),
     )
+
+
+def critical_load(system: System, steps: Ints) -> CriticalLoad:
+    """Return the critical load in `steps`, which ascend and may lie past the last one.
+
+    A window is followed by its `load_after`, and a whole horizon repeats.
+    """
+    count, after = system.clock.steps, system.load_after
+    rows = steps % count if after is None else steps[steps < count]
+    own, each = system.with_series_at(rows), range(len(rows))
+    demand = own.demand(each)
+    renewable_kw = -own.units.baseline_kw(each) @ own.units.sign - own.feed_in.total_kw
+    load = CriticalLoad(demand.critical_kw, demand.critical_kvar, renewable_kw)
+    return load if after is None else load + after.select(steps[steps >= count] - count)
 
 
 def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:

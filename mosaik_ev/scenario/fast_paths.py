@@ -27,7 +27,7 @@ from mosaik_ev.scenario.settings import DispatchSettings
 # For each class, the names of its listed fields, with spaces between them.
 _ON_EVERY_PATH: dict[type, str] = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
-    "guide_price tariff_price slack_vm_pu controls homes idle_kvar dispatch",
+    "guide_price tariff_price slack_vm_pu controls homes idle_kvar load_after dispatch",
     Scenario: "name currency seed dimming ambient_celsius forecast source",
     Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "
@@ -45,7 +45,7 @@ _ON_EVERY_PATH: dict[type, str] = {
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
     "backlog_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
-    "is_declared is_timetabled before_kw "
+    "is_declared is_timetabled never_leaves before_kw "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "
     "rated_kva dispatches_kvar kvar_per_kw taper_knee_kwh taper_fall_per_kwh priority phases phase",
     FleetTerms: "name tariff strategy curves wear_cost_per_kwh charge_wear_cost_per_kwh "

@@ -12,7 +12,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.records import Immutable, with_arrays
-from mosaik_ev.devices.loads.profiles import Demand, Profiles
+from mosaik_ev.devices.loads.profiles import CriticalLoad, Demand, Profiles
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet, Station
 from mosaik_ev.grid.flows import Controls, OperatingPoints
@@ -102,6 +102,7 @@ class System(Immutable):
     controls: LocalControls | None = None
     homes: Homes | None = None
     idle_kvar: Bools | None = None  # the steps in which no reactive power is dispatched
+    load_after: CriticalLoad | None = None  # a window's later steps, for ride-through
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
 
     def parts(self) -> dict[str, Any]:

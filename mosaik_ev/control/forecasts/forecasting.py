@@ -9,8 +9,9 @@ from mosaik_ev.control.live import at_prices, passed_on
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.loads.profiles import CriticalLoad, Profiles
 from mosaik_ev.devices.units import AnyKind
+from mosaik_ev.plant.window import critical_load
 from mosaik_ev.scenario.forecast import Forecast, ForecastMethod
 from mosaik_ev.scenario.model import Scenario
 
@@ -88,8 +89,25 @@ class Forecaster:
         """
         if all(settings.method == "exact" for settings in self._scenario.forecast.methods):
             return local
+        if (after := local.load_after) is not None:
+            local = replace(local, load_after=self._load_after(steps, len(after.p_kw), measured))
+        priced = at_prices(local, *self.prices(steps), self._passed_on)
+        return self._with_powers(priced, steps, measured)
+
+    def _load_after(self, steps: range, count: int, measured: bool) -> CriticalLoad:
+        """Forecast the critical load after a window. A horizon that repeats has a known past."""
+        whole = self._scenario
+        ahead = range(steps.start, min(steps.stop + count, whole.clock.steps))
+        local = whole.with_series_at(slice(ahead.start, ahead.stop))
+        past = critical_load(whole, np.arange(min(count, steps.start)))
+        forecast = critical_load(self._with_powers(local, ahead, measured), np.arange(len(ahead)))
+        later = (steps.stop + np.arange(count)) % whole.clock.steps
+        rows = np.where(later < steps.start, later, later - steps.start + len(past.p_kw))
+        return (past + forecast).select(rows)
+
+    def _with_powers(self, local: Scenario, steps: range, measured: bool) -> Scenario:
         return replace(
-            at_prices(local, *self.prices(steps), self._passed_on),
+            local,
             loads=replace(local.loads, factors=self._load_factors(steps, measured)),
             feed_in=replace(local.feed_in, factors=self._feed_in.powers(steps, measured)),
             units=local.units.changed(lambda kind: self._with_forecasts(kind, steps, measured)),

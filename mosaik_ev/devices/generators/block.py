@@ -146,7 +146,8 @@ def _backup_kw(
     down = whole_steps(unit.min_down_hours, model.hours)
     ramp_kw = np.minimum(unit.ramp_kw_per_hour * model.hours, unit.max_kw)
     most_kw = np.minimum(unit.switching_kw + ramp_kw * since, unit.max_kw)
+    may_run = np.append(block.on.upper, block.on.upper[-1])
     return [
-        kw * (float(block.on.upper[t]) - sum(block.stop.items[max(t - down + 1, 0) : t]))
+        kw * (float(may_run[t]) - sum(block.stop.items[max(t - down + 1, 0) : t]))
         for t, kw in zip(start.tolist(), most_kw.tolist(), strict=True)
     ]

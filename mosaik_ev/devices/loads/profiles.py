@@ -130,3 +130,19 @@ class Demand:
     @property
     def q_kvar(self) -> Floats:
         return self.ordinary_kvar + self.critical_kvar + self.feed_in_kvar
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalLoad:
+    """What ride-through must supply, with a row per step."""
+
+    p_kw: Floats  # by buses
+    q_kvar: Floats
+    renewable_kw: Floats  # available to it, with the fixed feed-in
+
+    def __add__(self, later: "CriticalLoad") -> "CriticalLoad":
+        parts = ((getattr(self, f.name), getattr(later, f.name)) for f in fields(self))
+        return CriticalLoad(*map(np.concatenate, parts))
+
+    def select(self, steps: Ints) -> "CriticalLoad":
+        return with_arrays(self, lambda values: values[steps])

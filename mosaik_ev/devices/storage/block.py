@@ -142,7 +142,7 @@ def _backup_kw(
     """Each outage may draw on the energy that the plan holds as it begins."""
     name = f"{name}_ride_through"
     given = model.variables(f"{name}_kw", np.zeros(len(start)), unit.max_discharge_kw)
-    drawn, least_kwh = Sums(model.steps), float(block.energy.lower[-1])
+    drawn, least_kwh = Sums(model.steps + 1), float(block.energy.lower[-1])
     drawn.add(start, given, block.drop)
     model.require(name, (drawn[t] <= block.energy[t] - least_kwh for t in drawn.used.tolist()))
     return given.items

@@ -44,6 +44,7 @@ class Sessions:
     declared_departure_h: Floats
     is_declared: Bools  # a driver gave that time, and may not keep it; else it is the departure
     is_timetabled: Bools  # it lies between trips that the user gave, so it is known in advance
+    never_leaves: Bools  # its departure stands for the horizon's end, and no trip follows
     ready_hours: Floats  # charging ends this long before the declared departure
     point: Ints  # the charge point that it was measured at, from 1; else 0
     logged_station: Texts  # as its log names it, also with no [[station]]; only for the results

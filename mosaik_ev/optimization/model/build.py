@@ -58,7 +58,7 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
     ordinary, critical = islands.add_shedding(model, demand)
     islands.require_forming_units(model, units)
     islands.limit_island_discharge(model, vehicles)
-    ride_through_starts = add_ride_through(model, demand, vehicles, units)
+    ride_through_starts = add_ride_through(model, vehicles, units)
 
     balance = add_balance(model, demand, ac.idle.losses_kw)
     reserve_steps = add_reserve(model, balance)

@@ -48,6 +48,7 @@ def aggregate_sessions(aggregate: AggregateTable, fleet: FleetReading) -> tuple[
         wraps_from=np.arange(len(bus)) if clock.cyclic else -1,
         arrival_h=0.0,
         departure_h=clock.hours,
+        never_leaves=True,
         wanted_kwh=capacity_kwh * max(soc_level, soc_target),
         keep_kwh=capacity_kwh * (0.0 if clock.cyclic else soc_initial),
         max_charge_kw=each * charge_kw,

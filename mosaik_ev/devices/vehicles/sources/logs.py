@@ -120,6 +120,7 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     kept, columns = linked.rows, linked.columns
     parked = {key: values[kept] for key, values in parked.items()}
     columns |= {"capacity_kwh": capacity_kwh[kept], "is_timetabled": True}
+    columns["never_leaves"] = is_last[kept]
     sessions = Sessions.of(len(kept), **parked, **columns)
     if not clock.cyclic:
         _note_beginnings(sessions, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
