@@ -10,6 +10,7 @@ from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import System
+from mosaik_ev.scenario.station_limits import fleet_at, highest_pu
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +25,8 @@ class Problem(System):
         """
         known = tuple(outage for outage in forecast.outages if outage.announced)
         whole = replace(cls(**forecast.parts()), outages=known)
+        if whole.manages_currents:  # the table of limits has their real currents
+            whole = replace(whole, fleet=fleet_at(whole, highest_pu(whole)))
         if state is None and steps is None:
             return whole
         steps = range(whole.clock.steps) if steps is None else steps

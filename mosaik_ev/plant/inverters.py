@@ -52,7 +52,6 @@ def of_stations(
     rank = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
     stations = [(one.phase_kva, one.max_kw) for one in system.stations]
     phase_kva, total_kw = np.array(stations)[station].T
-    total_kw = np.where(total_kw < 3 * phase_kva, total_kw, np.inf)
     on_l1, on_l2, on_l3 = system.network.phase_share[bus].T
     meter = meters_of(system.network, bus)
     managed = LoadManagement(meter, on_l1, on_l2, on_l3, rank, floor_kw, phase_kva, total_kw)

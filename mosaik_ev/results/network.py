@@ -124,7 +124,13 @@ def _controlled_without_vehicles(
         ev_kw, ev_kvar = _vehicles_at_buses(recording, span)
         points = recording.points(span).plus(-(ev_kw + 1j * ev_kvar).astype(complex))
         if (given := points.inverters) is not None:
-            others = replace(given, curve=np.where(given.is_vehicle, -1, given.curve), managed=None)
+            others = replace(
+                given,
+                curve=np.where(given.is_vehicle, -1, given.curve),
+                asked_kw=np.where(given.is_vehicle, given.p_kw, given.asked_kw),
+                asked_kvar=np.where(given.is_vehicle, given.q_kvar, given.asked_kvar),
+                managed=None,
+            )
             points = replace(points, inverters=others)
         number = recording.topology_number[span]
         switched = [topologies[which] for which in number]

@@ -150,7 +150,7 @@ def station_kw(recording: Recording) -> Floats:
 
 def _station_full(recording: Recording) -> Bools:
     scenario, slots = recording.scenario, recording.scenario.fleet.slots
-    limit_kw = np.array([*(station.max_kw for station in scenario.stations), np.inf])
+    limit_kw = np.append(scenario.fleet.station_max_kw, np.inf)
     station = scenario.fleet.sessions.station[slots.session]
     full = (station_kw(recording) >= limit_kw * _AT_LIMIT)[slots.step, station]
     limits, weights = (table.T[1:] for table in scenario.fleet.station_limits)

@@ -1,5 +1,7 @@
 """A station allots amperes: a full one draws its limit, whatever the voltage."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -16,13 +18,13 @@ CAR = {"departure": 4, "max_charge_kw": 11, "soc_target": 0.72, "station": "yard
 
 @pytest.fixture
 def yard(make_scenario):
-    def make(cars, vm_pu=None, station=None, prices=PRICES, **tables):
+    def make(cars, vm_pu=None, station=None, prices=PRICES, time=None, **tables):
         """With `vm_pu` the station is at the slack, and has that voltage."""
         net, limits = weak_feeder(), {"vm_min_pu": 0.8, "max_unbalance_percent": 9}
         net.ext_grid["vm_pu"] = vm_pu or 1.0
         place = {"name": "yard", "bus": 0 if vm_pu else 2, "max_current_a": LIMIT_A}
         return make_scenario(
-            time={"hours": 4},
+            time=time or {"hours": 4},
             grid={"network": net, "import_price": prices} | limits,
             station=[place | (station or {})],
             sessions=[CAR | car for car in cars],
@@ -56,6 +58,7 @@ ON_OFF = {"charger": "on_off"}
     [
         (1.05, [{}] * 3, {}, {}, [32 * KW * 1.05 / 3] * 3),
         (1.05, [{}] * 3, {}, {"max_kw": 21}, [7] * 3),
+        (1.05, [{}] * 3, {}, {"max_kw": 22.5}, [7.5] * 3),
         (0.95, [{}] * 3, {"power_factor": 0.9}, {}, [32 * KW * 0.95 * 0.3] * 3),
         (0.95, [{"priority": 1}, {}, {}], {}, {}, [11, *[(32 * KW * 0.95 - 11) / 2] * 2]),
         # Two on/off chargers of just under 16 A both run, and the third waits.
@@ -134,3 +137,32 @@ def test_a_swapping_station_keeps_its_current_and_its_energy(yard):
     assert by_pandapower_a(results.steps.ev_kw[0]) == pytest.approx(LIMIT_A, rel=1e-4)
     drawn_kw = results.steps.import_kw - results.steps.losses_kw - 12
     assert drawn_kw.tolist() == pytest.approx(results.steps.ev_kw.tolist(), abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["uncontrolled", "optimal", "least_laxity", "cheapest"])
+def test_a_high_voltage_serves_more_than_the_nominal_power_could(yard, strategy, tmp_path):
+    scenario = yard([{"soc_arrival": 0.2, "soc_target": 0.8}] * 3, 1.05)
+    results = run(scenario, strategy, recheck=False, out=tmp_path / "out", report=False)
+    assert results.passed and results.steps.ev_kw.sum() == pytest.approx(90, abs=0.01)
+    assert results.steps.ev_kw[0] == pytest.approx(LIMIT_A * KW * 1.05, abs=0.02)
+    assert run(scenario, schedule=tmp_path / "out" / "schedule.csv", recheck=False).passed
+    lower = yard([{"soc_arrival": 0.2, "soc_target": 0.8}] * 3, 1.03)
+    replayed = run(lower, schedule=tmp_path / "out" / "schedule.csv", recheck=False)
+    assert "setpoint" in replayed.summary["failures"]
+
+
+@pytest.mark.slow
+def test_a_cycle_delivers_all_of_its_energy_through_a_full_station(yard):
+    car = {"arrival": 23, "departure": 30, "soc_arrival": 0.2, "soc_target": 0.8}
+    scenario = yard([car] * 3, prices=0.2, time={"hours": 24, "cyclic": True})
+    results = run(scenario, "uncontrolled", recheck=False)
+    assert results.passed and results.steps.ev_kw.sum() == pytest.approx(90, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_power_that_a_station_withholds_is_no_load_without_the_vehicles(yard):
+    scenario = yard([{}] * 9)
+    limits = replace(scenario.limits, max_import_kw=20)  # the neighbour draws 12 kW
+    results = run(replace(scenario, limits=limits), "uncontrolled", recheck=False)
+    assert results.steps.violation.any() and not results.steps.violation_without_ev.any()

@@ -8,6 +8,8 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.vehicles.charging import Rule, arrival_kwh
 from mosaik_ev.devices.vehicles.fleet_run import simulate
+from mosaik_ev.plant.plant import Plant
+from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_CYCLES = 200
@@ -25,11 +27,13 @@ def repeated(
     rule: Rule,
     log: Log,
     most_kwh: Floats | float = np.inf,
+    is_final: bool = False,
 ) -> Scenario:
     """Simulate a rule repeatedly until the sessions in `own` begin with the energy they end with.
 
     Returns the scenario with those initial energies, each at most `most_kwh`. If they do not
-    converge, that is noted in `log`.
+    converge, that is noted in `log`. If the rule `is_final`, and not a guess for a plan, stations
+    keep their amperes at the actual voltages.
     """
     fleet = scenario.fleet
     wraps = np.flatnonzero(own & (fleet.sessions.wraps_from >= 0))
@@ -37,9 +41,15 @@ def repeated(
         return scenario
     last = fleet.sessions.wraps_from[wraps]
     ceiling_kwh = np.minimum(most_kwh, fleet.sessions.max_kwh)[wraps]
+    in_plant = is_final and scenario.manages_currents and not scenario.off_grid
     for _ in range(_MOST_CYCLES):
         start_kwh = scenario.fleet.sessions.start_kwh.copy()
-        ended_kwh = arrival_kwh(fleet, last, simulate(scenario.fleet, rule).departure_kwh[last])
+        left_kwh = (
+            _in_plant_kwh(scenario, rule)
+            if in_plant
+            else simulate(scenario.fleet, rule).departure_kwh
+        )
+        ended_kwh = arrival_kwh(fleet, last, left_kwh[last])
         moved_kwh = np.abs(np.minimum(ended_kwh, ceiling_kwh) - start_kwh[wraps]).max()
         if moved_kwh < _SETTLED_KWH:
             return scenario
@@ -50,6 +60,17 @@ def repeated(
         f"{moved_kwh:.3g} kWh from where it began."
     )
     return scenario
+
+
+def _in_plant_kwh(scenario: Scenario, rule: Rule) -> Floats:
+    """Return each session's final energy under a rule, with the units left alone and no outage."""
+    plant = Plant(replace(scenario, outages=()))
+    state = plant.initial
+    for step in range(scenario.clock.steps):
+        command_kw = plant.vehicles.batteries(state).deliver(step, rule).commanded_kw
+        session, none = scenario.fleet.sessions_at(step), Setpoints.none(plant.scenario, step)
+        state, _ = plant.step(state, replace(none, session=session, vehicle_kw=command_kw))
+    return state.vehicle_kwh
 
 
 def opened(scenario: Scenario) -> Scenario:

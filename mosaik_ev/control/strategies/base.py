@@ -69,7 +69,7 @@ class Strategy:
     def start(self) -> Scenario:
         """Get ready, and return the scenario with the energies at which its vehicles begin."""
         task = self.task
-        self.scenario = repeated(self.scenario, task.own, self.rule, task.log)
+        self.scenario = repeated(self.scenario, task.own, self.rule, task.log, is_final=True)
         return self.scenario
 
     def revise(self, expected: Scenario) -> None:

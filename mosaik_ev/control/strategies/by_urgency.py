@@ -16,6 +16,7 @@ from mosaik_ev.grid.limits import CURRENT, STATION_CURRENT, limit_table
 from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
 from mosaik_ev.plant import inverters
 from mosaik_ev.plant.grid import controlled
+from mosaik_ev.scenario.station_limits import fleet_at, highest_pu
 
 _LOSS_ROUNDS = 4
 _LEAST_EFFECT = 0.1  # of the largest; a charger on another phase acts only through the voltage
@@ -34,6 +35,9 @@ class LeastLaxity(Strategy):
         self._now: StepContext | None = None
         table = limit_table(task.scenario.limits, task.scenario.network.branch_count)
         self._fuses = table.select(table.on(CURRENT, STATION_CURRENT))
+        system = task.scenario
+        lifted = fleet_at(system, highest_pu(system)) if system.manages_currents else system.fleet
+        self._station_kw, self._station_limits = lifted.station_max_kw, lifted.station_limits
 
     def _urgency_h(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """Return what the vehicles are sorted by. The lowest is served first."""
@@ -69,7 +73,7 @@ class LeastLaxity(Strategy):
         is_later = np.isin(sessions.previous[session], present).all()
         self._drawn_kw[slot if is_later else every[self.task.own[present]]] = 0
         stations_kw = (
-            fleet.station_max_kw
+            self._station_kw
             - np.bincount(
                 sessions.station[present] + 1, self._drawn_kw[every], len(fleet.station_max_kw) + 1
             )[1:]
@@ -99,7 +103,7 @@ class LeastLaxity(Strategy):
     def _station_phases(self, slot: Ints, every: Ints) -> tuple[Floats, Floats]:
         """Return what a kW of each slot counts on its station's phases, and the kVA left."""
         fleet = self.scenario.fleet
-        limits, weights = (table[:, 1:] for table in fleet.station_limits)
+        limits, weights = (table[:, 1:] for table in self._station_limits)
         station, phase = np.nonzero(np.isfinite(limits))
         own, drawn = (
             weights[rows][:, phase] * (fleet.sessions.station[rows, None] == station)

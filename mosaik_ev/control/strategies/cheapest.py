@@ -22,6 +22,7 @@ from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.scenario.station_limits import fleet_at, highest_pu
 
 _VOLTAGE_ROUNDS = 3
 _NOISE = 1e-4  # in kW or A
@@ -39,7 +40,7 @@ class Cheapest(Strategy):
         self._units: UnitTrajectory | None = None
         self._units_until = 0
         self._units_kw: Floats | None = None
-        self._station_pu = np.ones(len(task.scenario.stations))  # at which amperes are counted
+        self._station_pu = highest_pu(task.scenario)  # at which amperes are counted
 
     def start(self) -> Scenario:
         given = self.scenario
@@ -142,8 +143,8 @@ class Cheapest(Strategy):
 
     def _solve(self, local: Scenario, step: int) -> Plan:
         local = with_earliest_of_equal_bills(local)
-        plan = solve(derated := self._derated(local), step, self.task.log)
-        if plan.given_up and derated is not local:  # most steps have a higher voltage than that
+        plan = solve(self._derated(local), step, self.task.log)
+        if plan.given_up and (self._station_pu < 1).any():  # most steps have a higher voltage
             nominal = solve(local, step, self.task.log)
             return nominal if nominal.vehicle_kw.sum() > plan.vehicle_kw.sum() + _NOISE else plan
         return plan
@@ -152,12 +153,7 @@ class Cheapest(Strategy):
         """Return the scenario with each station's amperes counted at its expected voltage."""
         if (self._station_pu == 1).all():
             return local
-        fleet, vm_pu = local.fleet, self._station_pu
-        phase_kva = vm_pu * [station.phase_kva for station in local.stations]
-        total_kw = np.minimum(fleet.station_max_kw, 3 * phase_kva)
-        phase_kva = fleet.station_phase_kva * vm_pu
-        fleet = replace(fleet, station_max_kw=total_kw, station_phase_kva=phase_kva)
-        return replace(local, fleet=fleet)
+        return replace(local, fleet=fleet_at(local, self._station_pu))
 
     def _coupled_with(self, rows: Bools) -> Bools:
         """Return these sessions, and those whose optimal plan depends on theirs."""
@@ -190,7 +186,7 @@ class Cheapest(Strategy):
 
 
 def _overloaded_pu(scenario: Scenario, power_kw: Floats) -> Floats:
-    """Return each station's lowest voltage while this plan exceeds its amperes, or else 1."""
+    """Return each station's lowest voltage while this plan exceeds its amperes, or else inf."""
     fleet, network, most_a = scenario.fleet, scenario.network, scenario.limits.max_station_a
     assert network.terminals is not None
     kvar = power_kw * fleet.sessions.kvar_per_kw[fleet.slots.session]
@@ -198,10 +194,10 @@ def _overloaded_pu(scenario: Scenario, power_kw: Floats) -> Floats:
     points = scenario.base_points().plus(kva)
     phases = power_flow_for(network).solve_in_turn(points, fallback=False).phases
     assert phases is not None
-    lowest_pu = np.ones(len(scenario.stations))
+    lowest_pu = np.full(len(scenario.stations), np.inf)
     for station, bus in enumerate(network.terminals.station_bus):
         is_over = phases.station_a[:, 3 * station :][:, :3] > most_a[station] + _NOISE
-        lowest_pu[station] = phases.vm_pu[:, 3 * bus :][:, :3][is_over].min(initial=1)
+        lowest_pu[station] = phases.vm_pu[:, 3 * bus :][:, :3][is_over].min(initial=np.inf)
     return lowest_pu
 
 

@@ -14,6 +14,7 @@ from mosaik_ev.devices.inverter import spare_kvar
 from mosaik_ev.devices.vehicles.charging import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.scenario.cut_sessions import (
     cut_sessions,
     least_end_kwh,
@@ -46,7 +47,9 @@ class Given(Strategy):
             self.scenario = starting_with(self.scenario, start_kwh)
         most_kwh = np.where(stated, stated_kwh, np.inf)
         task = self.task
-        self.scenario = repeated(self.scenario, task.own, self.power_kw, task.log, most_kwh)
+        self.scenario = repeated(
+            self.scenario, task.own, self.power_kw, task.log, most_kwh, is_final=True
+        )
         return self.scenario
 
     def _with_its_cut_energies(self) -> Scenario:
@@ -123,6 +126,12 @@ class Given(Strategy):
         now.batteries.finish_at(now.session, self.done_kwh(now.slot))
         possible = now.batteries.deliver(now.step, command_kw, cap_kw)
         possible_kw = possible.power_kw
+        if self.scenario.manages_currents:
+            possible_kw = np.where(
+                connected[fleet.sessions.bus[now.session]],
+                self._at_voltages_kw(now, command_kw, cap_kw),
+                possible_kw,
+            )
         for row in np.flatnonzero(differs(asked_kw, possible_kw)):
             slot, asked = now.slot[row], float(asked_kw[row])
             limit_kw = (fleet.slots.charge_kw if asked > 0 else fleet.slots.discharge_kw)[slot]
@@ -137,6 +146,19 @@ class Given(Strategy):
             self.task.log.refused.append(
                 Refusal(now.step, name, asked, float(possible_kw[row]), reason)
             )
+
+    def _at_voltages_kw(self, now: StepContext, command_kw: Floats, cap_kw: Floats) -> Floats:
+        """Try the step, since what a station's amperes allow depends on the voltage."""
+        setpoints = Setpoints(
+            now.session,
+            command_kw,
+            self.schedule.commands[now.step],
+            now.topology,
+            vehicle_cap_kw=cap_kw,
+            done_kwh=self.done_kwh(now.slot),
+            vehicle_kvar=self.reactive_kvar(now.slot),
+        )
+        return now.plant.step(now.state, setpoints)[1].devices.vehicles.delivery.power_kw
 
     def _check_units(self, now: StepContext, request: UnitRequest, islanded: Bools) -> None:
         units = self.scenario.units

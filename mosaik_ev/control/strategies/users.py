@@ -178,7 +178,7 @@ class Users(Strategy):
             max_export_kw=scenario.limits.max_export_kw,
             stations=tuple(station.name for station in scenario.stations),
             station=placed(sessions.station[session] + 1) - 1,
-            station_max_kw=np.array([*(station.max_kw for station in scenario.stations), np.inf]),
+            station_max_kw=np.append(scenario.fleet.station_max_kw, np.inf),
         )
 
 

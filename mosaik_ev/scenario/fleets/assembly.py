@@ -45,7 +45,7 @@ def make_station(table: StationTable, index: int, inputs: Inputs) -> Station:
     return Station(
         name=table.name,
         bus=bus,
-        max_kw=min(or_no_limit(table.max_kw), 3 * phase_kva),
+        max_kw=or_no_limit(table.max_kw),
         phase_kva=phase_kva,
         swap_hours=None if table.swap_minutes is None else table.swap_minutes / 60,
         **_same_named(table, Station, "max_kw"),
@@ -106,7 +106,7 @@ def _assembled(
         clock.steps,
         clock.step_hours,
         dimmed_kw=_dimmed_kw(dimming, clock) if dimming else None,
-        station_max_kw=np.array([or_no_limit(station.max_kw) for station in stations], dtype=float),
+        station_max_kw=np.minimum([or_no_limit(one.max_kw) for one in stations], 3 * phase_kva),
         station_phase_kva=np.where(np.isin(np.arange(len(stations)), uneven), phase_kva, np.inf),
         swaps=tuple(
             Swap(index, station.points, station.swap_hours, station.swaps_at_once)
