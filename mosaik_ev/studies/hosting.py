@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 from pydantic import Field
 
@@ -354,7 +353,7 @@ def _binding_element(scenario: Scenario, results: Results) -> str:
     if at_limit:
         return at_limit.most_common(1)[0][0]
     stations = results.table("stations")
-    most_kw = np.array([station.max_kw for station in scenario.stations])
+    most_kw = scenario.fleet.station_max_kw
     crowded = (stations["peak_kw"] >= _AT_LIMIT_SHARE * most_kw) | (
         stations["max_waiting_hours"] > 0
     )

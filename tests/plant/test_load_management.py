@@ -165,4 +165,4 @@ def test_the_power_that_a_station_withholds_is_no_load_without_the_vehicles(yard
     scenario = yard([{}] * 9)
     limits = replace(scenario.limits, max_import_kw=20)  # the neighbour draws 12 kW
     results = run(replace(scenario, limits=limits), "uncontrolled", recheck=False)
-    assert results.steps.violation.any() and not results.steps.violation_without_ev.any()
+    assert not results.passed and results.summary["violating_steps_without_ev"] == 0

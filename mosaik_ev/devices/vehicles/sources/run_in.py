@@ -36,7 +36,7 @@ def is_held_up(fleet: FleetReading, dimmed: bool) -> bool:
     if table.generate is None or table.soc_initial is not None or fleet.inputs.clock.cyclic:
         return False
     own = [station for station in fleet.stations if station.name == table.station]
-    return dimmed or any(s.points is not None or np.isfinite(s.max_kw) for s in own)
+    return dimmed or any(s.points is not None or min(s.max_kw, s.phase_kva) < np.inf for s in own)
 
 
 def backlogs_kwh(
