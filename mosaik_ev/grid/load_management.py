@@ -53,14 +53,22 @@ class LoadManagement:
         q_kvar = asked_kvar.copy()
         for own, share, phase_pu in self._stations(vm_pu):
             fixed_kvar = p_kw[own] * kvar_per_kw[own]
-            free_kvar, kept = q_kvar[own] - fixed_kvar, 1.0
-            if not free_kvar.any():
-                continue
-            drawn_kva = share @ (p_kw[own] + 1j * q_kvar[own])
-            limits_kva = self.phase_kva[own][0] * phase_pu
-            for kva, kvar, most_kva in zip(drawn_kva, share @ free_kvar, limits_kva, strict=True):
-                kept = min(kept, 1 - _cut(kva, 1j * kvar, most_kva))
-            q_kvar[own] = fixed_kvar + kept * free_kvar
+            free_kvar = q_kvar[own] - fixed_kvar
+            fixed_kva = share @ (p_kw[own] + 1j * fixed_kvar)
+            most_kva = self.phase_kva[own][0] * phase_pu
+            # Only what adds to a full phase is cut, since a plan may rely on the rest.
+            for _ in range(_MOST_ROUNDS):
+                before_kvar = free_kvar
+                for on, kva, most in zip(share, fixed_kva, most_kva, strict=True):
+                    drawn = kva + 1j * (on @ free_kvar)
+                    less_kvar = free_kvar * (on * free_kvar * drawn.imag > 0)
+                    cut = _cut(drawn, 1j * (on @ less_kvar), most)
+                    if cut == 1 and less_kvar.any():  # no further than to where the sum is 0
+                        cut = min(drawn.imag / (on @ less_kvar), 1)
+                    free_kvar = free_kvar - cut * less_kvar
+                if np.abs(free_kvar - before_kvar).max() < _NOISE_KVA:
+                    break
+            q_kvar[own] = fixed_kvar + free_kvar
         return q_kvar
 
     def _stations(self, vm_pu: Floats) -> Iterator[tuple[tuple[Ints, ...], Floats, Floats]]:

@@ -166,3 +166,12 @@ def test_the_power_that_a_station_withholds_is_no_load_without_the_vehicles(yard
     limits = replace(scenario.limits, max_import_kw=20)  # the neighbour draws 12 kW
     results = run(replace(scenario, limits=limits), "uncontrolled", recheck=False)
     assert not results.passed and results.summary["violating_steps_without_ev"] == 0
+
+
+def test_a_full_phase_leaves_the_reactive_power_of_the_others():
+    on_l1, on_l3, ones = np.array([1.0, 0]), np.array([0, 1.0]), np.ones(2, dtype=np.int64)
+    managed = LoadManagement(
+        ones, on_l1, 0 * on_l1, on_l3, ones, 0 * on_l1, 5.0 * ones, 99.0 * ones
+    )
+    given = managed.reactive_kvar(np.array([5.0, 1]), -3.0 * ones, 0 * on_l1, np.ones(4))
+    assert given == pytest.approx([0, -3], abs=1e-6)
