@@ -48,10 +48,12 @@ def _table(frame: pd.DataFrame, currency: str) -> dict[str, Any]:
 
 def _curve(curve: Curve) -> dict[str, Any]:
     codes, values = pd.factorize(curve.quantity.rounded(curve.values).ravel() + 0.0, sort=True)
+    # A row of codes is one text, because JSON takes long over a million numbers.
+    written = np.array([*map(str, range(len(values))), "-1"], dtype=object)
     return {
         "label": curve.label,
         "missing": curve.missing,
         "values": values.tolist(),
         "texts": hover_texts(curve.quantity, values).tolist(),
-        "codes": np.reshape(codes, curve.values.shape).tolist(),
+        "codes": [",".join(row) for row in written[codes].reshape(curve.values.shape).tolist()],
     }

@@ -134,8 +134,8 @@ class Lookup {
 
   // A line has a point at both ends of each interval. The traces after the lines hold the hovers.
   traces(row) {
-    const { curves } = this.data;
-    const code = ({ codes }, interval) => codes[row][interval] ?? codes[row][0];
+    const curves = this.data.curves.map((curve) => ({ ...curve, codes: curve.codes[row].split(",") }));
+    const code = ({ codes }, interval) => codes[interval] ?? codes[0];
     const lines = (at) => curves.map((curve) => `<br>${curve.label}${curve.texts[code(curve, at)] ?? curve.missing[at]}`);
     return this.template.map((trace, number) => {
       const curve = curves[number];

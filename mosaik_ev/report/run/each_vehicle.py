@@ -72,15 +72,16 @@ def _by_vehicle(run: Run, count: int) -> tuple[Floats, Floats]:
     shape = len(run.steps), min(count, len(run.vehicles))
     power_kw, soc = np.zeros(shape), np.full(shape, np.nan)
     # Of two sessions in one step, the later gives the state of charge at its end.
-    arrivals = sessions["arrival"].rank(method="first")
-    latest = np.zeros(shape)
+    arrivals = sessions["arrival"].rank(method="first").to_numpy(float)
+    ranks, latest = sessions["rank"].to_numpy(float), np.zeros(shape)
     for block in run.results.blocks("schedule"):
-        rows = block[block["session"].map(sessions["rank"]) < count]
-        step = run.timeline.times.get_indexer(pd.DatetimeIndex(rows["time"]))
-        vehicle = rows["session"].map(sessions["rank"]).to_numpy(np.int64)
-        arrival = rows["session"].map(arrivals).to_numpy(float)
-        np.add.at(power_kw, (step, vehicle), rows["power_kw"].to_numpy(float))
-        np.maximum.at(latest, (step, vehicle), arrival)
-        last = arrival == latest[step, vehicle]
-        soc[step[last], vehicle[last]] = rows["soc"].to_numpy(float)[last]
+        session = sessions.index.get_indexer(block["session"])
+        rows = np.flatnonzero((session >= 0) & (ranks[session] < count))
+        step = run.timeline.times.get_indexer(pd.DatetimeIndex(block["time"])[rows])
+        cell = np.ravel_multi_index((step, ranks[session[rows]].astype(np.int64)), shape)
+        arrival = arrivals[session[rows]]
+        np.add.at(power_kw.ravel(), cell, block["power_kw"].to_numpy(float)[rows])
+        np.maximum.at(latest.ravel(), cell, arrival)
+        last = arrival == latest.take(cell)
+        soc.put(cell[last], block["soc"].to_numpy(float)[rows[last]])
     return np.where(latest > 0, power_kw, np.nan), soc

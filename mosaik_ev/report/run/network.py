@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Floats, Texts
 from mosaik_ev.report import palette
 from mosaik_ev.report.layout import Layout, points_at
 from mosaik_ev.report.page import Block, Chart, Figure
 from mosaik_ev.report.plots import colour_bar, leading_to, literal, numbers
-from mosaik_ev.report.quantities import LOADING, POWER, VOLTAGE, local_time
+from mosaik_ev.report.quantities import LOADING, POWER, VOLTAGE, local_times
 from mosaik_ev.report.run.elements import element_lookups
 from mosaik_ev.report.run.islands import Supply
 from mosaik_ev.report.run.view import BRANCHES, BUSES, Run
@@ -58,9 +58,12 @@ class Drawing(Layout):
 
     def figure(self) -> Figure:
         run, traces = self._run, self.plot.traces
-        supplies = Supply.at(run, run.timeline.times[run.frame_steps])
-        rows = run.steps.iloc[run.frame_steps].to_dict("records")
-        frames = [self._frame(n, *each) for n, each in enumerate(zip(rows, supplies, strict=True))]
+        times = run.timeline.times[run.frame_steps]
+        supplies, labels = Supply.at(run, times), local_times(times)
+        rows = run.steps.iloc[run.frame_steps].assign(label=labels).to_dict("records")
+        hovers = VOLTAGE.hovers(run.voltages.frames), LOADING.hovers(run.loadings.frames)
+        each_step = zip(rows, supplies, *hovers, strict=True)
+        frames = [self._frame(number, *each) for number, each in enumerate(each_step)]
         start = int(run.tightness[run.frame_steps].argmax())
         for at, change in enumerate(frames[start]["data"]):
             marker = traces[at].get("marker", {}) | change.get("marker", {})
@@ -70,8 +73,8 @@ class Drawing(Layout):
             return self.plot.figure()
         instantly = {"mode": "immediate", "frame": {"duration": 0}, "transition": {"duration": 0}}
         steps = [
-            {"label": local_time(time), "method": "animate", "args": [[frame["name"]], instantly]}
-            for time, frame in zip(run.timeline.times[run.frame_steps], frames, strict=True)
+            {"label": label, "method": "animate", "args": [[frame["name"]], instantly]}
+            for label, frame in zip(labels, frames, strict=True)
         ]
         self.plot.layout["sliders"] = [{"active": start, "steps": steps}]
         return self.plot.figure() | {"frames": frames}
@@ -137,7 +140,9 @@ class Drawing(Layout):
                 trace |= points_at(self._middles[self._is_transformer])
                 trace["showlegend"] = bool(self._is_transformer.any())
 
-    def _frame(self, number: int, step: dict[Any, Any], supply: Supply) -> dict[str, Any]:
+    def _frame(
+        self, number: int, step: dict[Any, Any], supply: Supply, voltages: Texts, loadings: Texts
+    ) -> dict[str, Any]:
         run, buses = self._run, self._run.buses
         vm_pu, percent = run.voltages.frames[number], run.loadings.frames[number]
         element = run.branches["element"].to_numpy()
@@ -152,7 +157,7 @@ class Drawing(Layout):
         low, high = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
         outside = np.fmax(low - vm_pu, vm_pu - high) > _BAND_TOLERANCE_PU
         why_none = "de-energised" if step["converged"] else "no power flow"
-        loadings = np.where(np.isnan(percent) | (not run.has_ratings), "", LOADING.hovers(percent))
+        loadings = np.where(np.isnan(percent) | (not run.has_ratings), "", loadings)
         busiest = element == step["max_loading_element"]
         lost = np.where(shed, "<br>Load lost: " + POWER.hovers(supply.lost_kw), "")
         slack = buses["slack"].to_numpy(bool)
@@ -160,9 +165,7 @@ class Drawing(Layout):
             *(self._segments(level == own) for own in range(len(_LEVEL_COLOURS))),
             {"customdata": np.select([opened, off], ["open", why_none], loadings).tolist()},
             {
-                "customdata": (
-                    np.where(de_energised, why_none, VOLTAGE.hovers(vm_pu)) + lost
-                ).tolist(),
+                "customdata": (np.where(de_energised, why_none, voltages) + lost).tolist(),
                 "marker": {"color": numbers(vm_pu.round(4)) if step["converged"] else "white"},
             },
             {"marker": {"color": [_LEVEL_COLOURS[own] for own in level[self._is_transformer]]}},
@@ -178,7 +181,7 @@ class Drawing(Layout):
 
 
 def _caption(step: Any, supply: Supply, has_ratings: bool) -> str:
-    parts = [local_time(step["time"])]
+    parts = [step["label"]]
     if not step["converged"]:
         parts.append("no power flow")
     if step["outage"]:
