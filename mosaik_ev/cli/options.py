@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mosaik_ev.scenario.model import Scenario
 
 _OBJECTS_PER_COLLECTION = 5000
+_OBJECTS_WHILE_LOADING = 1_000_000  # more than the libraries make, of which hardly any is garbage
 
 ScenarioArgument = Annotated[
     str,
@@ -54,6 +55,7 @@ NoReportOption = Annotated[bool, typer.Option("--no-report", help="Do not write 
 
 def load(source: str, settings: list[str] | None, strategy: str | None = None) -> "Scenario":
     """The scenario that SCENARIO, --set and --strategy describe."""
+    gc.set_threshold(_OBJECTS_WHILE_LOADING)
     from mosaik_ev.scenario.loading import load_scenario
     from mosaik_ev.scenario.overrides import parse_settings
 
