@@ -59,5 +59,6 @@ class Plan(Immutable):
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()
     given_up: tuple[str, ...] = ()  # sentences: each shortfall, and the limit that caused it
+    lacks: tuple[float, ...] = ()  # as in `Merit`, where the model's search did not finish
     insurance_cost: float | None = None  # what ride-through adds to the cost
     warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window

@@ -17,7 +17,7 @@ from mosaik_ev.optimization import (
 )
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
-from mosaik_ev.optimization.starts import Rules, Start
+from mosaik_ev.optimization.starts import Rules, Start, lacks_less
 from mosaik_ev.scenario.fast_paths import unlisted
 
 
@@ -110,6 +110,8 @@ def _pooled(problem: Problem, reason: str) -> Plan | None:
 
 
 def _is_better(one: Plan, other: Plan) -> bool:
+    if one.given_up and len(one.lacks) == len(other.lacks):
+        return bool(lacks_less(one.lacks, other.lacks))
     is_cheaper = one.report.objective < other.report.objective
     return not one.given_up and (is_cheaper or bool(other.given_up))
 

@@ -57,9 +57,8 @@ class Merit:
         return max(self.lacks, default=0.0) <= _SAME_LACK
 
     def beats(self, other: "Merit") -> bool:
-        for own, theirs in zip(self.lacks, other.lacks, strict=True):
-            if abs(own - theirs) > _SAME_LACK + _SAME_SHARE_OF_LACK * max(own, theirs):
-                return own < theirs
+        if (is_better := lacks_less(self.lacks, other.lacks)) is not None:
+            return is_better
         gain = other.objectives[0] - other.stored_value - self.objectives[0] + self.stored_value
         if gain <= other.most_gain:
             return (-gain, *self.objectives[1:]) < (0.0, *other.objectives[1:])
@@ -67,6 +66,14 @@ class Merit:
         # stored energy. So the shortfall of end energy is compared too.
         own_kwh, their_kwh = (sum(merit.missed[Need.END_ENERGY]) for merit in (self, other))
         return own_kwh <= their_kwh + _SAME_LACK and self.objectives < other.objectives
+
+
+def lacks_less(lacks: tuple[float, ...], others: tuple[float, ...]) -> bool | None:
+    """Compare two plans by the order of shortage. Returns None if they lack the same."""
+    for own, theirs in zip(lacks, others, strict=True):
+        if abs(own - theirs) > _SAME_LACK + _SAME_SHARE_OF_LACK * max(own, theirs):
+            return own < theirs
+    return None
 
 
 def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float:

@@ -1,6 +1,8 @@
 """Pooled vehicles against the general path, with each feature alone and in every pair."""
 
 from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 
 from mosaik_ev import run
 from mosaik_ev.control.strategies.planning import solving
+from mosaik_ev.optimization import accuracy
 from mosaik_ev.optimization.pools import solve as pools
 from mosaik_ev.optimization.pools.pooling import make_pools
 from mosaik_ev.optimization.problem import Problem
@@ -213,3 +216,54 @@ def test_pooled_vehicles_supply_as_much_of_an_island_as_single_ones(make_scenari
     assert "column generation" in fast.report.solver, fast.report.reason
     assert best.vehicle_kw.min() < 0 < best.shed_ordinary_kw.sum()
     assert fast.shed_ordinary_kw.sum() == pytest.approx(best.shed_ordinary_kw.sum(), rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("charger", [{"min_power_kw": 4.14}, {"charger": "on_off"}], ids=str)
+def test_a_cut_search_keeps_the_pools_rounded_plan_under_shortage(
+    make_scenario, monkeypatch, charger
+):
+    # The general path is left no time. 60 kW and a generator's 40 kW give 600 kWh in 6 hours.
+    monkeypatch.setattr(accuracy, "with_less_time", partial(less_time, accuracy.with_less_time))
+    monkeypatch.setattr(pools, "LARGE_SLOTS", np.inf)
+    monkeypatch.setattr(pools, "solver_report", partial(cut_short, pools.solver_report))
+    arrivals = np.random.default_rng(0).uniform(0.3, 0.6, 60)
+    scenario = make_scenario(
+        time={"hours": 6, "step_minutes": 15},
+        grid={"import_price": 0.2, "max_import_kw": 60},
+        generator=[{"max_kw": 40, "min_kw": 15, "cost_per_kwh": 0.3, "cost_per_hour": 2}],
+        fleet={"taper_soc": 0.6, "max_charge_kw": 5} | charger,
+        sessions=[{"soc_arrival": soc, "departure": 6} for soc in arrivals],
+        dispatch={"strategy": "optimal", "path": "decomposition"},
+    )
+    results = run(scenario, recheck=False)
+    (report,), summary = results.recording.log.solves, results.summary
+    assert "column generation" in report.solver, report.reason
+    assert summary["failures"] == ["unmet_energy"]
+    # In the relaxation all miss the same share. Rounding may cost a driver three steps' energy.
+    sessions = scenario.fleet.sessions
+    need_kwh = sessions.target_kwh - sessions.start_kwh
+    fair_kwh = need_kwh * summary["ev_unmet_kwh"] / need_kwh.sum()
+    assert (results.sessions["unmet_kwh"].to_numpy() - fair_kwh).max() < 3 * 5 / 4
+    assert 0.95 * 600 <= summary["ev_energy_kwh"] <= 600.01  # a step can waste one charger's power
+
+
+def less_time(with_less_time, problem, _):
+    return with_less_time(problem, np.inf)
+
+
+def cut_short(solver_report, *arguments):
+    return replace(solver_report(*arguments), status="time_limit")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("keeps_every_plan")
+def test_pools_find_nearly_the_least_losses_that_ideal_chargers_allow(make_scenario):
+    losses = {"dispatch": {"objective": "losses"}}
+    real, ideal = (
+        draw(make_scenario, ["diesel", "v2g", *names], 1, True, more=losses)
+        for names in (["minimum_power"], [])
+    )
+    fast, best = solving.plan(real).report, solving.plan(general(ideal)).report
+    assert "column generation" in fast.solver, fast.reason
+    assert least(best) <= fast.objective <= 1.02 * best.objective

@@ -5,6 +5,8 @@ import pytest
 
 from mosaik_ev import run
 from mosaik_ev.control.strategies.planning import solving
+from mosaik_ev.control.strategies.planning.starts import rule_starts
+from mosaik_ev.optimization.problem import Problem
 
 NO_TIME = 1e-9
 LIMITS = [NO_TIME, 0.01, 0.05]
@@ -151,3 +153,17 @@ def test_the_networks_own_load_does_not_widen_the_default_gap(make_scenario, pat
     saving = summary(make_scenario, tables, "uncontrolled")["cost_total"] - report.objective
     assert 0 < saving < 1e-4 * report.objective
     assert report.allowed <= max(5e-3 * saving, 1e-6 * report.objective) * 1.001
+
+
+def test_a_rule_gives_others_the_power_that_a_tapering_battery_cannot_take(make_scenario):
+    # Thirty nearly full cars want far more than 20 kW of import and 15 kW of generation can give.
+    scenario = make_scenario(
+        time={"hours": 2, "step_minutes": 15},
+        grid={"import_price": 0.2, "max_import_kw": 20},
+        generator=[{"max_kw": 15, "min_kw": 5, "cost_per_kwh": 0.3, "cost_per_hour": 1}],
+        fleet={"taper_soc": 0.5},
+        sessions=[{"soc_arrival": 0.8, "soc_target": 0.95, "departure": 2}] * 30,
+    )
+    starts = {start.rule: start for start in rule_starts(scenario, Problem.of(scenario))}
+    total_kw = scenario.fleet.total_kw(starts["most urgent first"].vehicle_kw)
+    assert total_kw == pytest.approx([20 + 15] * 8, abs=0.01)

@@ -115,6 +115,7 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
         else None,
         binding=explain.binding_limits(solved, found, scale) if priced else (),
         given_up=explain.given_up(solved, point, by_rule),
+        lacks=() if report.status == "optimal" else merit(solved).lacks,
         report=report,
         warm_start=None
         if by_rule

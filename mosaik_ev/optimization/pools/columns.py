@@ -18,12 +18,14 @@ from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.links import CHARGE, DISCHARGE, Links
 from mosaik_ev.optimization.pools.pooling import Pools
 from mosaik_ev.optimization.pools.responses import Responses
-from mosaik_ev.optimization.pools.seeds import first_plans, guessed_plan
+from mosaik_ev.optimization.pools.seeds import first_plans, guessed_plan, short_plan
 from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.program import Program, Solution
 
 _PENALTIES = (1e2, 1e4, 1e6)  # on a kW that the mix lacks, in typical prices
 _SMOOTHING = 0.2
+_MISLEADING = 1.1
+_SHARES_MISSED = (0.0, 0.1, 0.25, 0.5, 1.0)
 _PULL = 3.0  # times what the cheapest plans gain per kW
 _KEPT_PRICES = 6
 
@@ -63,6 +65,11 @@ class Columns:
         self._guessed: _Priced | None = None
         for schedule in first_plans(pools) if guess is None else [guessed_plan(pools, guess)]:
             self._add(schedule, np.arange(pools.mixed_blocks))
+
+    def add_short_plans(self) -> None:
+        """Add plans in which all drivers miss the same share, as they tend to in a shortage."""
+        for share in _SHARES_MISSED:
+            self._add(short_plan(self.pools, share), np.arange(self.pools.mixed_blocks))
 
     @property
     def penalty(self) -> Linear:
@@ -160,6 +167,8 @@ class Columns:
             self._best = tried if best is own or tried.bound > best.bound else best
             if self._best.bound >= good_enough:
                 return
+            if solution.bound - tried.bound < _MISLEADING * share * (solution.bound - best.bound):
+                continue  # what is left of the gap comes from the earlier prices
             gain_kwh = self.mixed(solution.point).gain_kwh
             regret = max(float(weights @ (self._figures @ mean) - least.sum()), noise)
             moved_kw = max(np.abs(pools.batteries.power_kw(gain_kwh)).sum(), 1e-3)

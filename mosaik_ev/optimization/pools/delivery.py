@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.model.mode_rules import UNUSABLE, ModeRules
 from mosaik_ev.optimization.model.whole_plans import SAME, Terms
-from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.cheapest import OPEN
 from mosaik_ev.optimization.pools.columns import Columns
 from mosaik_ev.optimization.pools.whole import Rows, Tracking, round_plans
@@ -38,6 +38,7 @@ class Rounded:
         levels_kwh = np.minimum(batteries.levels_kwh, after_kwh)
         required_kwh = np.maximum(batteries.floor_kwh, levels_kwh.max(axis=0))
         is_met = batteries.levels_kwh < after_kwh + SAME
+        self._is_short = self._has_floor & np.logical_or.reduceat(~is_met.all(axis=0), first)
         self._least_kwh = np.maximum(batteries.floor_kwh, (levels_kwh * is_met).max(axis=0))
         back_kwh = (mixed.start_kwh + slots.trip_kwh[end]) * (batteries.chains.ending != OPEN)
         for energy_kwh in (required_kwh, self._least_kwh):
@@ -82,20 +83,63 @@ class Rounded:
         Both arrays are per cell. `excess_kw` is the power that the model could not take, and
         `price` is the rise of its total with each cell's power.
         """
-        pools, batteries = self._pools, self._batteries
+        pools = self._pools
         slots, steps = pools.problem.fleet.slots, pools.problem.clock.steps
         step, pool = slots.step[pools.cells], slots.session[pools.cells] - pools.sessions[0]
         slopes = np.zeros((steps, len(pools.sessions)))
         slopes[step, pool] = price * (np.abs(price) > _NEGLIGIBLE)
-        total_kw = np.bincount(step, excess_kw, steps)
+        total_kw = np.bincount(step, excess_kw, steps).astype(float)
         broken = np.flatnonzero(total_kw > SAME)
-        order = np.argsort(np.r_[self._step, broken], kind="stable")
-        self._step = np.r_[self._step, broken][order]
-        self._slopes = np.vstack([self._slopes, slopes[broken]])[order]
-        self._headroom = np.r_[self._headroom, -total_kw[broken] - _MARGIN_KW][order]
+        self._add_rows(broken, slopes[broken], -total_kw[broken] - _MARGIN_KW)
         before_kw = self.power_kw.copy()
+        if self._is_short.any():
+            self._trim()
+        self._move()
+        return bool(np.abs(self.power_kw - before_kw).max() > SAME)
+
+    def _add_rows(self, step: Ints, slopes: Floats, headroom: Floats) -> Bools:
+        """Add rows in the order of their steps. Returns which of all rows are the new ones."""
+        order = np.argsort(np.r_[self._step, step], kind="stable")
+        self._step = np.r_[self._step, step][order]
+        self._slopes = np.vstack([self._slopes, slopes])[order]
+        self._headroom = np.r_[self._headroom, headroom][order]
+        return order >= len(order) - len(step)
+
+    def _trim(self) -> None:
+        """Take each row's excess from those who are short anyway, and least so.
+
+        The steps in which they could charge are full, so no power is moved there.
+        """
+        batteries, may_lose = self._batteries, self._is_short[self._batteries.battery]
+        first, full = batteries.chains.edges[:-1], np.unique(batteries.step[may_lose])
+        ones = np.ones((len(full), len(self._pools.sessions)))
+        is_closing = self._add_rows(full, ones, (-self._tracking.error_kw[full]).clip(0))
+        # One row at a time, or the first battery would give way in all of them.
+        waiting_kw = self._headroom.clip(max=0)
+        self._headroom -= waiting_kw
+        step_kwh = batteries.gain_kwh(batteries.rated_kw)
+        for row in np.flatnonzero(waiting_kw).tolist():
+            self._headroom[row] += waiting_kw[row]
+            own = np.flatnonzero(may_lose & (batteries.step == self._step[row]))
+            own = own[self._slopes[row, self._pools.pool[own]] * self.power_kw[own] > 0]
+            missed_kwh = batteries.levels_kwh[TARGET] - batteries.after_kwh(self.schedule)
+            share = (missed_kwh + step_kwh) / batteries.need_kwh.clip(SAME)
+            share = np.maximum.reduceat(share * (batteries.need_kwh > 0), first)
+            turns = batteries.battery[own]
+            for turn in turns[np.argsort(share[turns], kind="stable")]:
+                if self._headroom[row] > -_MARGIN_KW / 2:
+                    break
+                self._round(np.array([turn]))
+            waiting_kw[row] = min(self._headroom[row], 0)
+            self._headroom[row] -= waiting_kw[row]
+        self._step, self._slopes = self._step[~is_closing], self._slopes[~is_closing]
+        self._headroom = (self._headroom + waiting_kw)[~is_closing]
+
+    def _move(self) -> None:
+        """Round again the batteries that add most to the violated rows, while that helps."""
+        pools, batteries = self._pools, self._batteries
         while (violated := np.flatnonzero(self._headroom < -_MARGIN_KW / 2)).size:
-            slopes[:] = 0
+            slopes = np.zeros((pools.problem.clock.steps, len(pools.sessions)))
             np.add.at(slopes, self._step[violated], self._slopes[violated])
             blame = slopes[batteries.step, pools.pool] * self.power_kw
             blame = np.maximum.reduceat(blame, batteries.chains.edges[:-1]) * self._has_floor
@@ -106,7 +150,6 @@ class Rounded:
                     break
             if self._violation > was - _MARGIN_KW / 2:
                 break
-        return bool(np.abs(self.power_kw - before_kw).max() > SAME)
 
     @property
     def _violation(self) -> float:

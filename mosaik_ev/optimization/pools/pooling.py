@@ -126,6 +126,11 @@ def make_pools(problem: Problem, with_samples: bool = True) -> Pools | None:
     return Pools(problem, small, apart, every, block, is_sample, pool, cell)
 
 
+def is_smooth(problem: Problem) -> bool:
+    """Whether the objective is the losses. They curve at every bus, which steadies the duals."""
+    return problem.dispatch.stages[0].keys() <= {"losses"}
+
+
 def _samples(batteries: Batteries, counts_wear: bool) -> Bools:
     """Choose the batteries with the most energy to place in the most steps."""
     first, count = batteries.chains.edges[:-1], np.diff(batteries.chains.edges)

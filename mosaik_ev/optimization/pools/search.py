@@ -1,5 +1,6 @@
 """The lexicographic search of the general path, with the pools' plans as generated columns."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,8 @@ from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.columns import Columns
 from mosaik_ev.optimization.pools.delivery import Rounded
 from mosaik_ev.optimization.pools.guess import Guess
-from mosaik_ev.optimization.pools.pooling import Pools
+from mosaik_ev.optimization.pools.pooling import Pools, is_smooth
+from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Held
 from mosaik_ev.scenario.settings import Weights
@@ -28,6 +30,7 @@ _EARLIER_WEIGHT = 30  # of an objective, against the one after it
 _SLACK_PRICE = 1e5  # in typical prices
 _LOADS = {Need.CRITICAL_LOAD, Need.ORDINARY_LOAD}
 _SPARE_KWH = 1e-3
+_ANY_POINT = Gap(1e30, 1e30, share_of_time=0.75)
 
 
 class _PooledAims(Aims):
@@ -36,11 +39,17 @@ class _PooledAims(Aims):
     def __init__(self, pools: Pools, search: Lexicographic) -> None:
         super().__init__(search.blocks, search.refinement, search.modes)
         fleet, self._exact, self._search = pools.whole.fleet, False, search
-        self.has_choices = (
-            fleet.sessions.min_power_kw.any() or search.refinement.free_integers.any()
-        )
+        self._is_rounded = fleet.sessions.min_power_kw.any()
+        self.has_choices = self._is_rounded or search.refinement.free_integers.any()
         is_large = len(fleet.slots) >= accuracy.LARGE_SLOTS
         self._share = accuracy.SHARE_OF_COST_IN_LARGE_POOLS if is_large else accuracy.SHARE_OF_COST
+
+    def for_need(self, found: Found) -> Gap:
+        gap = super().for_need(found)
+        aim, evenly = gap.enough if self._is_rounded else gap.aim, self._blocks.drivers.evenly
+        if self._refinement.objective is evenly:  # a gap within the tolerance changes nothing
+            aim = max(aim, accuracy.worst_share_tolerance(self._problem) / 2 * evenly.weights.sum())
+        return replace(gap, aim=aim, enough=max(aim, gap.enough))
 
     def for_objective(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
         problem, value = self._problem, total.at(found.point)
@@ -50,8 +59,8 @@ class _PooledAims(Aims):
             enough = _CHOICES * accuracy.allowed_gap(*values, accuracy.SHARE_OF_COST_IN_LARGE_POOLS)
         if self._search.outcomes[len(problem.dispatch.stages) - 1 :]:
             aim = enough = _CHOICES * aim  # the cost only breaks ties
-        elif self.has_choices:
-            aim = enough / 2
+        elif self.has_choices:  # rounding hardly changes a smooth objective
+            aim = enough if is_smooth(problem) else enough / 2
         least, share = 10 * accuracy.EXACT * max(abs(value), scale), 1 if last else 1 - _HELD_SHARE
         aim, enough = (max(share * gap, least) / scale for gap in (aim, enough))
         return Gap(aim, enough, share_of_time=0.75)
@@ -83,6 +92,24 @@ class PooledSearch(Lexicographic):
         finally:
             self.columns.drop_guess()
 
+    def _search(
+        self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
+    ) -> Found | None:
+        """Keep some time for the unmet energy, as the bound on the worst share closes slowly."""
+        if objective is not self.blocks.drivers.in_turn[-2]:
+            return super()._search(objective, gap, easing)
+        kept_seconds = self.refinement.seconds_left / 2
+        self.refinement.extend(-kept_seconds)
+        found = super()._search(objective, gap, easing)
+        if self.search.out_of_time:
+            self.status = "time_limit"
+        self.refinement.extend(kept_seconds)
+        return found
+
+    def _gets_overtime(self, has_no_point: bool) -> bool:
+        """A round takes too long for overtime to improve a plan that is already known."""
+        return self.found is None and super()._gets_overtime(has_no_point)
+
     def _keep_network_limits(self) -> None:
         """Free the pools from their plans, which always charge enough for the vehicles' trips."""
         self.columns.engage(False)
@@ -94,9 +121,13 @@ class PooledSearch(Lexicographic):
             self.columns.engage(True)
             shortfalls = self.model.shortfalls
             lacking = shortfalls[Need.TRIPS] + shortfalls[Need.DRIVERS]
-            found = self._search(lacking, self._aims.for_need)
+            self.columns.add_short_plans()
+            # The idle vehicles' point and basis would only mislead the search.
+            self.found, self.refinement.highs = None, Highs(self.program)
+            found = self._search(lacking, lambda _: _ANY_POINT)
             if not (found and found.feasible):
-                raise SolverError("a more important need leaves too little energy for the trips")
+                cause = "a more important need leaves too little energy for the trips"
+                raise SolverError("the time ran out" if self.search.out_of_time else cause)
             self.found = found
         super()._meet(need)
 

@@ -8,7 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.cheapest import cheapest_plans
 from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.pooling import Pools
@@ -26,12 +27,25 @@ def guessed_plan(pools: Pools, guess: Guess) -> Schedule:
 
 
 def first_plans(pools: Pools) -> Iterator[Schedule]:
+    return _levelled(pools, pools.batteries.levels_kwh, _SEEDS)
+
+
+def short_plan(pools: Pools, share: float) -> Schedule:
+    """Return level plans that miss this share of each driver's need, and keep no end energy."""
+    levels_kwh = pools.batteries.levels_kwh[[TARGET]] - share * pools.batteries.need_kwh
+    return list(_levelled(pools, levels_kwh, _SEEDS[:1]))[-1]
+
+
+def _levelled(
+    pools: Pools, levels_kwh: Floats, seeds: tuple[tuple[float, int], ...]
+) -> Iterator[Schedule]:
     """Minimise the squared load plus a weighted tariff, by block coordinate descent."""
     batteries, problem = pools.batteries, pools.whole
     slots, step, steps = batteries.slots, batteries.step, problem.clock.steps
     buy, sell, near_kwh = np.zeros((3, len(step)))
     pull = np.bincount(pools.block)[pools.block][batteries.battery] / (2 * slots.gain_kwh_per_kw**2)
     offers = batteries.offers(buy, sell, 0.0)._replace(pull=pull, near_kwh=near_kwh)
+    offers = offers._replace(floor_kwh=batteries.floor_for(levels_kwh))
     found, cost = batteries.cheapest(offers)
     yield found
     power_kw = batteries.power_kw(found.gain_kwh)
@@ -40,7 +54,7 @@ def first_plans(pools: Pools) -> Iterator[Schedule]:
     mean_kw, edges = np.abs(power_kw).sum() / steps, batteries.chains.edges
     ends = np.flatnonzero(np.diff(pools.block, prepend=-1, append=-1)).tolist()
     levels = any("variance" in name for name in problem.dispatch.stages[0])  # it may take more
-    for weight, sweeps in _SEEDS:
+    for weight, sweeps in seeds:
         found = Schedule(found.gain_kwh.copy(), found.start_kwh.copy())
         for first, end in sweeps * list(pairwise(ends)):
             own = slice(edges[first], edges[end])

@@ -14,12 +14,13 @@ from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kv
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.guess import guess_optimum
-from mosaik_ev.optimization.pools.pooling import Pools, make_pools
+from mosaik_ev.optimization.pools.pooling import Pools, is_smooth, make_pools
 from mosaik_ev.optimization.pools.search import PooledSearch
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
 
 _LEAST_SHRINKING = 2
+_SIZE_OF_WHOLE_SLOT = 5  # for the general path, which has an integer for each
 
 
 def solve(problem: Problem, reason: str) -> Plan | None:
@@ -29,16 +30,17 @@ def solve(problem: Problem, reason: str) -> Plan | None:
     the general path may do better.
     """
     began, guess = time.perf_counter(), guess_optimum(problem)
-    pools = make_pools(problem, with_samples=guess is None)
+    pools = make_pools(problem, with_samples=guess is None and not is_smooth(problem))
     if pools is None:
         return None
     slots, left = len(problem.fleet.slots), len(pools.problem.fleet.slots)
     if problem.dispatch.path == "auto" and slots < _LEAST_SHRINKING * left:
         return None
+    size = slots * (_SIZE_OF_WHOLE_SLOT if problem.fleet.sessions.min_power_kw.any() else 1)
     with PauseGC():
         blocks = build(pools.problem, pools.whole.fleet)
         # Where the general path can finish, it is left the time to try.
-        seconds = problem.dispatch.time_limit_seconds / (1 if slots >= LARGE_SLOTS else 2)
+        seconds = problem.dispatch.time_limit_seconds / (1 if size >= LARGE_SLOTS else 2)
         searched = PooledSearch(pools, blocks, Program(blocks.model.pyomo), seconds, guess)
     try:
         searched.solve()
@@ -54,7 +56,7 @@ def solve(problem: Problem, reason: str) -> Plan | None:
     plan = replace(plan, report=replace(report, seconds=time.perf_counter() - began))
     if report.status == "time_limit":  # the general path compares it with the rules' plans
         raise GaveUp("the time ran out", plan)
-    if report.status != "optimal" and slots < LARGE_SLOTS:
+    if report.status != "optimal" and size < LARGE_SLOTS:
         raise GaveUp("the gap did not close", plan)
     return plan
 

@@ -99,7 +99,8 @@ class Search:
         best = None if incumbent is None else self.with_integers_of(incumbent, by_side=True)
         # The relaxed integers, rounded, are often good enough, and cost only a few pivots.
         good_enough = relaxed.bound + refinement.gap(relaxed).aim
-        best = self._rounded(relaxed.point, best, good_enough, by_side=True)
+        if not (refinement.pricing and best and best.feasible and best.value <= good_enough):
+            best = self._rounded(relaxed.point, best, good_enough, by_side=True)
         is_good = best and best.feasible and best.value <= good_enough
         if self._has_rounded and not is_good and (point := start()) is not None:
             best = better(best, self.with_integers_of(point, by_side=True))

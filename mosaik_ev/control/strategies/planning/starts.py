@@ -16,12 +16,12 @@ from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.off_peak import OffPeak
 from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.control.unit_rules import foreseen_kw
-from mosaik_ev.control.urgency import served_in_turn
+from mosaik_ev.control.urgency import served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.devices.vehicles.charging import Rule, charging_to
+from mosaik_ev.devices.vehicles.charging import Rule
 from mosaik_ev.devices.vehicles.fleet_run import simulate
 from mosaik_ev.grid.flows import OperatingPoints
 from mosaik_ev.grid.limits import limit_table
@@ -87,7 +87,6 @@ class _MostUrgentFirst:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, fleet = scenario, scenario.fleet
-        self._at_once = charging_to(fleet, fleet.sessions.wanted_kwh)
         self._deadlines, self._power_flow = Deadlines(fleet), power_flow_for(scenario.network)
         self._given_kw = np.zeros(len(fleet.slots))
         self._idle = scenario.base_points()
@@ -132,10 +131,11 @@ class _MostUrgentFirst:
 
     def __call__(self, slot: Ints, energy_kwh: Floats) -> Floats:
         fleet = self._scenario.fleet
-        wanted_kw = self._at_once(slot, energy_kwh)
+        # Power that a tapering battery cannot take must not be set aside for it.
+        asked_kw = wanted_kw(fleet, slot, energy_kwh, fleet.sessions.wanted_kwh)
         self._given_kw[slot] = 0
-        if not wanted_kw.any():
-            return wanted_kw
+        if not asked_kw.any():
+            return asked_kw
         session, step = fleet.slots.session[slot], int(fleet.slots.step[slot[0]])
         rated_kw = fleet.sessions.max_charge_kw[session].clip(1e-9)
         urgency = self._deadlines.least_kw(slot, energy_kwh) / rated_kw
@@ -143,11 +143,11 @@ class _MostUrgentFirst:
         allowed, unlimited = np.fmax(self._excess(step), 0), fleet.station_max_kw + np.inf
 
         def holds(total_kw: float) -> bool:
-            given_kw = served_in_turn(fleet, slot, wanted_kw, order, total_kw, unlimited)
+            given_kw = served_in_turn(fleet, slot, asked_kw, order, total_kw, unlimited)
             self._given_kw[slot] = given_kw
             return not (self._excess(step) > allowed).any()
 
-        all_kw = float(wanted_kw.sum()) + 1
+        all_kw = float(asked_kw.sum()) + 1
         if (total_kw := _most(holds, all_kw)) < all_kw:
             holds(total_kw)
         return self._given_kw[slot]
