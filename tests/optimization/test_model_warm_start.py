@@ -8,6 +8,7 @@ from mosaik_ev import load_scenario
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.lexicographic import Lexicographic
+from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
@@ -25,7 +26,7 @@ def test_a_warm_start_saves_most_pivots_and_keeps_the_optimum(feeder):
     later = window(scenario, State.initial(scenario), range(1, 22))
     pivots, values = [], []
     for warm in (False, True):
-        blocks = build(later)
+        blocks = build(Problem.of(later))
         solved = Lexicographic(blocks, Program(blocks.model.pyomo), seconds=300)
         if warm:
             earlier.warm_start.pass_to(solved.model, solved.ac_check, solved.refinement)
