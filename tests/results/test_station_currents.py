@@ -103,7 +103,9 @@ def test_the_current_is_kept_after_an_unforeseen_fall_of_the_voltage(yard):
 def test_the_gradients_of_a_stations_current_are_its_differences(yard):
     scenario = yard(1)
     power_flow, buses = power_flow_for(scenario.network), np.arange(scenario.network.bus_count)
-    points = scenario.base_points(range(1)).plus((6 + 2j) * (buses == scenario.fleet.sessions.bus[0]))
+    points = scenario.base_points(range(1)).plus(
+        (6 + 2j) * (buses == scenario.fleet.sessions.bus[0])
+    )
     asked = np.array([[0], [Quantity.STATION_CURRENT], [1]])
     slopes = power_flow.gradients(power_flow.solve(points), *asked, buses)
     for slope, way in zip(slopes, (0.01, 0.01j), strict=True):
