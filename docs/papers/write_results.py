@@ -1,4 +1,7 @@
-"""Write results into the papers' pages and the scoreboard: `python write_results.py FOLDER...`."""
+"""Write results into the papers' pages and the scoreboard: `python write_results.py FOLDER...`.
+
+Make each folder with a command such as `mosaik-ev reproduce siting_sizing --vary --out FOLDER`.
+"""
 
 import sys
 import textwrap

@@ -22,6 +22,10 @@ class ChargingEnv(gymnasium.Env[Observations, Any]):
     If many generated vehicles are parked as the horizon begins, its first hours are moved to its
     end, so that the policy controls their whole sessions.
 
+    By default, `unmet_penalty` is ten times the dearest kWh with its wear, plus twice the demand
+    charge that one kWh can cause. `violation_penalty` is that price for all that the fleet can
+    charge in one step.
+
     Parameters
     ----------
     scenario

@@ -37,6 +37,18 @@ FORMATS = {
 def export(results: Results | Study | str | Path, to: str, out: str | Path, **options: Any) -> Path:
     """Write results in another program's format, and return the absolute path of `out`.
 
+    An OCPP profile holds power levels that a charger can keep, while `schedule.csv` holds means
+    over a step:
+
+    - A mean below the charger's minimum power becomes a shorter time at that minimum.
+    - A vehicle that has its point for part of a step gets the step's energy in that part.
+    - Levels are adjusted so that the connection's and stations' limits hold at every instant.
+      Without a network, energy may move to another step. With one, lines and voltages are checked
+      only as means.
+
+    Connectors that a log names are kept, and other vehicles get the lowest free one. A vehicle with
+    no station has its own charger, so its file is for connector 1 there.
+
     Parameters
     ----------
     results

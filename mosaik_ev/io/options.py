@@ -60,7 +60,10 @@ class TableOptions(BaseModel):
         "recognised.",
     )
     decimal: Literal[".", ","] | None = Field(
-        default=None, description="The decimal mark. By default, the file's numbers decide."
+        default=None,
+        description="The decimal mark. By default, the file's numbers decide. If they cannot, "
+        "the decimal mark is the comma in a file separated by semicolons, and the point in any "
+        "other.",
     )
     encoding: str | None = Field(
         default=None,
@@ -78,7 +81,8 @@ class LogOptions(TableOptions):
     columns: dict[str, str | Annotated[list[str], Field(min_length=1, max_length=2)]] = Field(
         default={},
         description='The headers that are not recognised, as in `{ arrival = ["Day", "In"] }`. '
-        'The value "" leaves a column unread.',
+        'The value "" leaves a column unread. In a log, a column named after a key that logs do '
+        "not take, such as `soc_min`, is refused unless it is left unread.",
     )
     units: dict[str, UnitName] = Field(
         default={},
@@ -92,7 +96,8 @@ class LogOptions(TableOptions):
     duplicates: Literal["keep", "drop"] | None = Field(
         default=None,
         description="Whether to keep or drop repeated sessions. By default, they count as bad "
-        "rows.",
+        "rows. Equal rows with no vehicle, no station and no seconds in their times count as "
+        "several vehicles, and not as repetitions.",
     )
     on_bad_rows: Literal["error", "skip"] = Field(
         "error", description="Whether a bad row is an error, or is skipped and listed."

@@ -44,7 +44,7 @@ class SeriesOptions(TableOptions):
         ge=-5200,
         le=5200,
         description="The number of weeks by which the data is moved later. 52 weeks are about a "
-        "year.",
+        "year. The weekdays are kept.",
     )
     time_column: str | Annotated[list[str], Field(min_length=1, max_length=2)] | None = Field(
         default=None,
@@ -54,7 +54,8 @@ class SeriesOptions(TableOptions):
     stamps: Literal["start", "end"] | None = Field(
         default=None,
         description="Whether a time marks the start or the end of its interval. By default, the "
-        "file decides.",
+        "file decides. Signs of ends, such as hours from 1 to 24, are recognised. A file without "
+        "any sign is read as giving the starts.",
     )
     cumulative: bool | None = Field(
         default=None,

@@ -1,6 +1,10 @@
 """A span of steps at once: the parts of the plant in turn, and then one batch of power flows.
 
 In a span the network is intact, and no device waits for the power flow. Tables have a row per step.
+
+A span ends where a new plan or a correction is needed. Spans apply to `uncontrolled`, `off_peak`,
+`even` and `cheapest` with vehicles, loads and renewables. `optimal` also allows storage, heat pumps
+and generators.
 """
 
 from dataclasses import dataclass, replace

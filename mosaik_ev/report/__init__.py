@@ -1,4 +1,13 @@
-"""Reports: one HTML file for a run or a study, built from its summary and tables alone."""
+"""Reports: one HTML file for a run or a study, built from its summary and tables alone.
+
+Large results are thinned as follows.
+
+- A curve keeps about 1,500 intervals, with the lowest and highest value of each.
+- The heat map keeps 120 buses, and the slider up to 400 steps. They are those nearest to a limit.
+- The curves to look up keep a million values for vehicles, and 250,000 each for buses and branches.
+  Vehicles that lack energy and elements near a limit come first.
+- A study's charts show 12 cases, and its tables 200 rows.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -32,7 +32,8 @@ class ForecastMethodTable(Table):
     method: Method = Field(
         "exact",
         description="The forecasting method. By default, it follows from the other keys that you "
-        "give.",
+        'give. `"persistence"` repeats the latest value. `"similar_days"` takes the mean at that '
+        "time of the last working days or weekend days, and can begin from a `history`.",
     )
     series: Series | None = Field(None, description="Your own forecast, for the whole horizon.")
     days: Count = Field(7, ge=1, le=366, description="How many similar days are averaged.")
@@ -88,8 +89,9 @@ class ForecastTable(Table):
     arrivals: Arrivals = Field(
         "declared",
         description="The future arrivals that `rolling` plans for. `declared` means the trips in "
-        "a file and each driver's next trip. `recent` adds arrivals like the recent "
-        "ones, and `timetable` adds all generated trips.",
+        "a file and each driver's next trip. `recent` adds arrivals like the recent ones, and "
+        "`timetable` adds all generated trips. Recent means those of the day before. On the "
+        "first day, it means those of the last three hours.",
     )
     risk: Fraction = Field(
         0.05,

@@ -23,7 +23,15 @@ from mosaik_ev.io.schema import Table
 class MeasuredKeys(Table):
     """Measured states from which the run begins, as with `mosaik-ev run --measured`."""
 
-    file: FileName = Field(description="A table of `time`, `vehicle` and `soc`.")
+    file: FileName = Field(
+        description="A table of `time`, `vehicle` and `soc`. The run begins with the first step "
+        "at or after the latest time. Each vehicle's latest row counts, and any charging between "
+        "that row and the start is ignored. `vehicle` may also name a storage unit or a heat "
+        "pump. For a metered session, give the `energy_kwh` charged so far in place of `soc`. "
+        "The optional column `point` is the point that a vehicle occupies and keeps, counted "
+        "from 1. A vehicle that is on a point before its arrival has returned early. The "
+        "optional `peak_so_far_kw` is the billing period's peak, in any row."
+    )
 
 
 class MeasuredTable(LogOptions, MeasuredKeys):

@@ -97,14 +97,16 @@ class DispatchSettings(Table):
         ge=0,
         lt=1,
         description="The relative optimality gap at which the solver stops. The default is 0.01% "
-        "of the cost, or 0.5% of the saving over `uncontrolled` if that is less. "
-        "Small problems are solved exactly.",
+        "of the cost, or 0.5% of the saving over `uncontrolled` if that is less. Small problems "
+        "are solved exactly. Large fleets may have [wider defaults](solvers.md#gaps).",
     )
     time_limit_seconds: float = Field(
         300.0,
         gt=0,
         description="The time allowed for one plan. The best plan found by then is used, or a "
-        "rule's plan if that is better.",
+        "rule's plan if that is better. A plan that ends at this limit depends on the computer's "
+        "speed. Hundreds of on/off or minimum-power chargers often reach the limit under "
+        "shortage, or with the objective `losses`.",
     )
     off_peak_hour: float = Field(
         22.0,

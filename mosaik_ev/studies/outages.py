@@ -52,6 +52,10 @@ _FIGURES = (
 def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
     """Run the scenario once, and then simulate an unplanned outage from each of its steps.
 
+    Expected values take every start as equally likely, and leave out trials that the horizon cuts
+    short. If critical load lasts to the horizon's end, the test for `hold_hours` repeats the
+    horizon without refilling the batteries. `least_hold_hours` is the shortest of these times.
+
     Parameters
     ----------
     scenario

@@ -41,7 +41,8 @@ class HeatPumpTable(Several):
         ge=-10,
         le=25,
         description="The mean outdoor temperature of the year that `annual_kwh` refers to, in "
-        "degrees Celsius.",
+        "degrees Celsius. That year's daily temperature is a cosine with an amplitude of 9 K, "
+        "plus random weather with a standard deviation of 3 K.",
     )
     outdoor_temperature: Series | None = Field(
         None,
@@ -54,7 +55,11 @@ class HeatPumpTable(Several):
         "default, it follows the temperatures.",
     )
     source: Source = Field("air", description="The heat source.")
-    sink: Sink = Field("radiator", description="The heating system.")
+    sink: Sink = Field(
+        "radiator",
+        description="The heating system. At an outdoor temperature T, a radiator runs at 40 - T "
+        "degrees Celsius, and a floor at 30 - T / 2.",
+    )
     brine_temperature: Series = Field(
         5.0, description="The temperature of a ground source, in degrees Celsius."
     )

@@ -57,7 +57,9 @@ class FleetKeys(Table):
     generate: GenerateTable | None = Field(None, description="Vehicles drawn by seed.")
     aggregate: AggregateTable | None = Field(None, description="The fleet as one battery.")
     strategy: Name | None = Field(
-        None, description="A strategy for this fleet, instead of `dispatch.strategy`."
+        None,
+        description="A strategy for this fleet, instead of `dispatch.strategy`. Plans reserve "
+        "none of a station's limit for fleets with another strategy.",
     )
     tariff: TariffTable | None = Field(None, description="Its own, in place of [tariff].")
 
@@ -98,8 +100,10 @@ class FleetKeys(Table):
     )
     soc_initial: Draw | None = Field(
         None,
-        description="The state of charge at the start of the horizon, for vehicles with trips and "
-        "for aggregates. The default is what charging on the days before would leave.",
+        description="The state of charge at the start of the horizon, for vehicles with trips "
+        "and for aggregates. The default is what charging on the days before would leave. An "
+        "aggregate then begins at the higher of 0.5 and `soc_target`, less the driving that it "
+        "has not yet recharged.",
     )
     soc_target: Draw | None = Field(
         None,
@@ -192,7 +196,8 @@ class FleetKeys(Table):
         "`soc_min`.",
     )
     island_delay_payment_per_kwh: Amount = Field(
-        0.0, description="The payment to owners for charging that an island delays."
+        0.0,
+        description="The payment to owners for charging that an island delays. Plans ignore it.",
     )
     island_discharge_payment_per_kwh: Amount = Field(
         0.0, description="The payment to owners for energy that they discharge in an island."

@@ -3,6 +3,15 @@
 A *battery* is a vehicle or a stationary unit, and a *slot* is one battery in one step. A *port*
 groups the batteries that have the same effect on the network, and a *cell* is one port in one step.
 The method is ADMM (see `iteration`).
+
+It repeats three steps, and is accelerated by the anchored iteration of Halpern (1967).
+
+1. Each battery finds its best plan at the present prices, with a penalty for leaving its last plan.
+2. For each time step, a small quadratic program allocates power to the buses and updates their
+   prices.
+3. Every six iterations, an AC power flow checks the plan and renews the linearisations.
+
+From 40,000 slots on, batteries are planned on all cores, with the same result.
 """
 
 from collections.abc import Iterable

@@ -24,7 +24,10 @@ class StationTable(Device):
     max_current_a: Positive | None = Field(
         None,
         description="The current limit of all points together on each phase, which they keep at "
-        "the actual voltage. A network is then solved per phase.",
+        "the actual voltage. A network is then solved per phase. Above 1 pu, a station that "
+        "swaps vehicles gives only the power that this current has at nominal voltage, and so do "
+        "plans for chargers with a minimum power. At a full station with mixed phases and "
+        "dispatched reactive power, a plan can miss a few Wh.",
     )
     swap_minutes: Amount | None = Field(
         None,
@@ -80,14 +83,19 @@ class DimmingTable(Table):
     windows: list[tuple[ClockTime, ClockTime]] = Field(
         [],
         description='The daily periods of dimming, such as `[["17:00", "19:00"]]`. A period may '
-        "cross midnight.",
+        "cross midnight. It must begin and end on a step.",
     )
     on_violation: bool = Field(
         False, description="Whether to dim the devices that contribute to a violated network limit."
     )
     joint_floor: bool = Field(
         False,
-        description="Whether the devices at one bus count as one home and share a joint floor.",
+        description="Whether the devices at one bus count as one home and share a joint floor. A "
+        "home with n devices keeps `floor_kw` times (1 + (n - 1) g) in all. The factor g is 0.8 "
+        "for two devices, and falls by 0.05 for each further one to 0.45. Power that is "
+        "generated at the bus comes on top. Heat pumps are served first, then vehicles, and then "
+        "storage units. In `windows`, only `optimal`, `rolling` and `cheapest` plan for the "
+        "joint floor, and other strategies are capped by it.",
     )
 
     @model_validator(mode="after")

@@ -44,7 +44,10 @@ class TimeTable(Table):
     cyclic: bool = Field(
         False,
         description="Whether the end of the horizon joins its start, as for a typical day that "
-        "repeats.",
+        "repeats. Each vehicle then begins with the energy that it ends with. A session that "
+        "passes the end continues at the start, as a second row of the results. Sessions must "
+        "arrive, and trips must leave, within the horizon. Generated fleets need whole days. An "
+        "outage does not continue at the start.",
     )
     country: Name | None = Field(
         None,
@@ -134,7 +137,8 @@ class GridTable(Table):
     )
     power_flow: Literal["auto", "balanced", "unbalanced"] = Field(
         "auto",
-        description="The kind of power flow. `auto` solves each phase if any device is asymmetric.",
+        description="The kind of power flow. `auto` solves each phase if any device is "
+        "asymmetric. `unbalanced` always does, and `balanced` never.",
     )
     max_unbalance_percent: Positive = Field(
         2.0,
@@ -172,7 +176,8 @@ class GridTable(Table):
     exclude: list[Name] = Field(
         [],
         description='Elements to remove from the network, each as a name or a pattern: "HLS_*", '
-        '"load 3" or "sgen *".',
+        '"load 3" or "sgen *". Patterns also match SimBench\'s profile names, and never reach a '
+        'branch. A branch is named by its table and index, as in "line 4", or by its name.',
     )
 
     load_scale: Series = Field(
@@ -195,7 +200,9 @@ class GridTable(Table):
         "one step.",
     )
     feed_in_volt_var: VoltVar | None = Field(
-        None, description="A `volt_var` curve for all of the network's own static generators."
+        None,
+        description="A `volt_var` curve for all of the network's own static generators. Their "
+        "rating is `sn_mva`, or else their power divided by 0.9.",
     )
     own_profiles: bool = Field(
         True,

@@ -48,6 +48,18 @@ def reproduce(
 ) -> Reproduction:
     """Run the experiments of a published study, and compare them with the paper.
 
+    It writes these tables:
+
+    - `comparison.csv`: Each `quantity`, `published` and `computed`. Its `basis` is `exact`,
+      `derived` or `assumed`.
+    - `orderings.csv`: Each `claim`, its `kind`, whether it `holds`, the `computed` numbers, and the
+      `reason` if it fails. `published` is false for a check that the paper does not make. With
+      `--vary`, it holds in `variations_holding` of its `variations`.
+    - `variations.csv`: The outcome for each `variation` and `claim`.
+    - `verdicts.csv`: How many schedules of each experiment pass in mosaik, and what fails.
+    - `table1.csv` and so on, `curves.csv`: The redrawn tables, and the points of the redrawn
+      figures.
+
     Parameters
     ----------
     paper
