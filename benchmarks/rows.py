@@ -184,6 +184,8 @@ def _command(jobs: Jobs, job: str, name: str, vehicles: int = 1000) -> Measured:
 
 def _served(name: str, ours: Measured) -> tuple[str, bool]:
     """An outage with no source leaves load unserved, so the verdict itself cannot be the check."""
+    if ours["solver_gap"] is None:
+        return "no gap is stated", False
     has_choices = name in ("minimum_power", "on_off", "committed_generator", "real_microgrid")
     close = ours["solver_proven"] and ours["solver_gap"] <= (5e-3 if has_choices else 1e-3)
     holds = ours["violating_steps"] == 0 and ours["unmet_kwh"] < 1e-3

@@ -4,6 +4,8 @@ import numpy as np
 import pyomo.kernel as pmo
 import pytest
 
+from mosaik_ev.control.following import planned_kwh
+from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization.solvers.conic import solve_conic
@@ -74,3 +76,22 @@ def test_a_row_that_highs_refuses_is_an_error():
 def test_a_product_of_variables_is_not_dropped_from_its_row():
     with pytest.raises(TypeError, match="not linear"):
         program_of(lambda x, y, z: [x * y + z >= 1])
+
+
+@pytest.mark.slow
+def test_a_plan_after_thousands_of_pivots_overfills_no_battery(make_scenario):
+    # Here, HiGHS 1.16 ends a warm solve with rows that are 0.016 off, and calls it optimal.
+    periods = [("17:00", "21:00", 0.42), ("22:00", "01:00", 0.2), ("01:00", "05:00", 0.14)]
+    periods = [dict(zip(("start", "end", "value"), each, strict=True)) for each in periods]
+    start = {"start": "2025-06-02 12:00", "timezone": "Europe/Berlin"}
+    grid = {"network": "case33bw", "vm_min_pu": 0.97, "load_standard": "h0", "load_scale": 0.6}
+    made = plan(
+        make_scenario(
+            time=start | {"step_minutes": 15, "hours": 24, "cyclic": True},
+            grid=grid | {"import_price": {"default": 0.28, "periods": periods}},
+            fleet={"generate": {"vehicles": 1000}},
+            storage=[{"bus": 17, "capacity_kwh": 500, "max_charge_kw": 200}],
+        )
+    )
+    full_kwh = made.fleet.sessions.max_kwh[made.fleet.slots.session]
+    assert (planned_kwh(made) - full_kwh).max() < 1e-4

@@ -19,6 +19,8 @@ _REMEDIES: tuple[Mapping[str, object], ...] = (
     _NO_LIMIT | {"primal_feasibility_tolerance": 1e-6},
     _NO_LIMIT | {"primal_feasibility_tolerance": 1e-5},
 )
+_MOST_RESIDUAL = 1e-5  # in a row's unit, which is mostly kW or kWh
+_REFACTOR_SECONDS = 1.0
 LOOK_AT_UNITS = (
     "Look for inputs of very different sizes, such as a price or power in the wrong unit."
 )
@@ -81,6 +83,9 @@ class Highs:
         # HiGHS's limit for an LP is on all of this instance's runs together.
         status = self._run(self._highs.getRunTime() + seconds)
         self.pivots += self._highs.getInfo().simplex_iteration_count
+        if status == _Status.kOptimal and self._has_drifted():
+            self._highs.setBasis(self._highs.getBasis())  # so that it is factorised anew
+            status = self._run(self._highs.getRunTime() + max(seconds, _REFACTOR_SECONDS))
         if status == _Status.kTimeLimit:
             return Solution("time_limit")
         if status in _INFEASIBLE:
@@ -115,6 +120,15 @@ class Highs:
             np.array(highs.getSolution().col_value) if has_point else None,
             info.mip_dual_bound + objective.constant,
         )
+
+    def _has_drifted(self) -> bool:
+        """Whether rounding in the basis's updates has moved the point off its rows' values.
+
+        HiGHS does not check that, and calls such a point optimal.
+        """
+        found = self._highs.getSolution()
+        residual = self._program.matrix() @ np.array(found.col_value) - np.array(found.row_value)
+        return bool(np.abs(residual).max(initial=0) > _MOST_RESIDUAL)
 
     def _run(self, time_limit: float) -> object:
         highs = self._highs
