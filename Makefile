@@ -27,7 +27,7 @@ test-exhaustive: install
 test-lowest: install
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable .
-	$(BIN)/uv pip install --quiet --python $(LOWEST) hypothesis pytest pytest-xdist
+	$(BIN)/uv pip install --quiet --python $(LOWEST) hypothesis pytest pytest-xdist gymnasium ocpp simbench
 	$(subst $(BIN),$(LOWEST)/bin,$(PYTEST)) --dist worksteal $(QUICK) $(TESTS)
 
 lint: install
