@@ -81,13 +81,8 @@ def hundred_thousand(jobs: Jobs) -> Row:
     return _within_memory(_faster("100,000 such vehicles", ours, PYPSA_SMALL, theirs, 1, check), 2)
 
 
-def _cache_compiled_code(jobs: Jobs) -> None:
-    """Only a large run compiles the loop that writes large tables."""
-    jobs.once(jobs.command, "run", jobs.scenario("city"), "--out", jobs.folder / "city-warm-up")
-
-
 def city(jobs: Jobs) -> Row:
-    _cache_compiled_code(jobs)
+    jobs.dispatch("feeder33")  # so that the compiled code is cached
     out = jobs.folder / "city-results"
     ours = measure(jobs.command, "run", jobs.scenario("city"), "--out", out)
     summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
@@ -217,7 +212,6 @@ def example(name: str, jobs: Jobs) -> Row:
 
 def large_run(work: str, name: str, times: float, jobs: Jobs) -> Row:
     """The recheck has solved the run's worst steps again with pandapower, and its controllers."""
-    _cache_compiled_code(jobs)
     out, command = jobs.folder / f"{name}-results", (sys.executable, "-m", "benchmarks.features")
     theirs = _command(jobs, "example", "feeder33")
     ours = jobs.once(*command, "example", jobs.scenario(name), "0", out)

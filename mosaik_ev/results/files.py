@@ -23,8 +23,6 @@ TABLE_FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of about this size
 
 CSV_DECIMALS = 9  # enough for a written schedule to validate to the same figures
-_MOST_ROUNDED = 1e6
-_MANY_FLOATS = 200_000  # fewer are not worth loading a compiled loop for
 _NEEDS_QUOTES = re.compile('[,";\\t\\n\\r]')
 _TIME_COLUMNS = (
     *("time", "arrival", "departure", "plugged", "unplugged"),
@@ -126,13 +124,18 @@ def _csv_parts(block: pd.DataFrame) -> list[Any]:
     A network's tables have thousands of those, and Arrow's writer takes long over each.
     """
     import pyarrow as pa
+    from pyarrow import compute
 
     parts: list[Any] = []
     is_float = (block.dtypes == np.float64).to_numpy()
     for are_floats, run in groupby(range(len(is_float)), is_float.__getitem__):
         own = list(run)
-        if are_floats:
-            parts.append(_float_rows(block.iloc[:, own[0] : own[-1] + 1].to_numpy()))
+        if are_floats and len(own) > 1:
+            values = block.iloc[:, own[0] : own[-1] + 1].to_numpy()
+            cells = pa.array(_rounded(values.ravel()), from_pandas=True).cast(pa.string())
+            edges = np.arange(len(block) + 1, dtype=np.int32) * len(own)
+            rows = pa.ListArray.from_arrays(edges, cells.fill_null(""))
+            parts.append(compute.binary_join(rows, ","))
         else:
             parts += [_csv_column(block.iloc[:, at]) for at in own]
     texts = {at: part for at, part in enumerate(parts) if isinstance(part, tuple)}
@@ -150,7 +153,8 @@ def _csv_column(column: pd.Series) -> Any:
     if column.dtype == object:
         column = column.infer_objects()
     if pd.api.types.is_float_dtype(column):
-        return _float_rows(column.to_numpy(float, na_value=np.nan)[:, None])
+        values = _rounded(column.to_numpy(float, na_value=np.nan))
+        return pa.array(values, from_pandas=True).cast(pa.string())
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column).cast(pa.string())
     codes, distinct = pd.factorize(column)
@@ -159,21 +163,8 @@ def _csv_column(column: pd.Series) -> Any:
     return [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct], codes
 
 
-def _float_rows(values: Floats) -> Any:
-    """Return each row as Arrow's text: its rounded values, with commas between them."""
-    import pyarrow as pa
-    from pyarrow import compute
-
-    is_large = np.abs(values) >= _MOST_ROUNDED
-    if values.size >= _MANY_FLOATS and not is_large.any():
-        from mosaik_ev.results.decimals import decimal_rows  # numba loads slowly
-
-        return pa.StringArray.from_buffers(len(values), *map(pa.py_buffer, decimal_rows(values)))
-    rounded = values.clip(-_MOST_ROUNDED, _MOST_ROUNDED).round(CSV_DECIMALS)
-    numbers = pa.array(np.where(is_large, values, rounded).ravel() + 0.0, from_pandas=True)
-    edges = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
-    rows = pa.ListArray.from_arrays(edges, numbers.cast(pa.string()).fill_null(""))
-    return compute.binary_join(rows, ",")
+def _rounded(values: Floats) -> Floats:
+    return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(CSV_DECIMALS), values) + 0.0
 
 
 def _iso_times(times: pd.DatetimeIndex) -> Texts:

@@ -72,23 +72,6 @@ def test_zones_west_of_greenwich_and_half_hours_are_written_right(tmp_path):
     assert (tmp_path / "t.csv").read_text() == "time\n2025-01-06T12:00:00-03:30\n"
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("largest", [999_999.999_999_999_9, 1.234_567_890_123e6, np.inf])
-def test_a_large_table_has_the_digits_of_a_small_one(tmp_path, largest):
-    """The compiled loop writes the whole table if it can, and Arrow writes the pieces."""
-    rng = np.random.default_rng(0)
-    shape = files._MANY_FLOATS // 4, 4
-    values = rng.uniform(-1, 1, shape) * 10.0 ** rng.integers(-10, 7, shape)
-    values[:, 1] = values[:, 1].round(2).clip(-1e5, 1e5)
-    values[:3] = [[np.nan, -0.0, 1e-6, np.nan], [-1e-9, 1.5e-7, 100, -1e-12], [1, 10, 0.1, largest]]
-    table = pd.DataFrame(values).assign(name="a")
-    files.write_table(table, tmp_path / "whole.csv")
-    files.write_table([table[:9], table[9:]], tmp_path / "pieces.csv")
-    whole, pieces = ((tmp_path / f"{n}.csv").read_text().split("\n") for n in ("whole", "pieces"))
-    assert whole[1:3] == [",0,0.000001,,a", "-1e-9,1.5e-7,100,0,a"]
-    assert whole == pieces
-
-
 def test_json_has_null_where_a_number_does_not_exist(tmp_path):
     files.write_json({"a": np.float64("nan"), "b": [np.inf, np.int64(2)]}, tmp_path / "s.json")
     assert json.loads((tmp_path / "s.json").read_text()) == {"a": None, "b": [None, 2]}
