@@ -196,8 +196,14 @@ def test_ride_through_saves_the_example_s_critical_load():
     insured = outages(load_scenario("island", {"dispatch.ride_through_hours": 3}), hold_hours=0)
     assert plain["trials"].lost_critical_kwh.max() > 10
     assert insured["trials"].lost_critical_kwh.max() == 0 == insured.summary["error_count"]
-    extra = insured.runs["run"].summary["cost_total"] - plain.runs["run"].summary["cost_total"]
-    assert insured.runs["run"].summary["cost_insurance"] == pytest.approx(extra, abs=0.1)
+    # A run-in would give the two runs different starts.
+    same_start = {"dispatch.run_in": False}
+    without, held = (
+        run(load_scenario("island", same_start | keys)).summary
+        for keys in ({}, {"dispatch.ride_through_hours": 3})
+    )
+    extra = held["cost_total"] - without["cost_total"]
+    assert held["cost_insurance"] == pytest.approx(extra, abs=1e-3)
 
 
 @pytest.mark.parametrize(
