@@ -9,7 +9,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.units import Units
-from mosaik_ev.devices.vehicles.charging import Delivery, power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
+from mosaik_ev.devices.vehicles.charging import Delivery
 from mosaik_ev.devices.vehicles.queue import is_swapped
 from mosaik_ev.grid.inverters import NO_CURVES, Inverters
 from mosaik_ev.grid.load_management import LoadManagement, meters_of

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Texts
-from mosaik_ev.devices.vehicles.charging import power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.recording import Recording

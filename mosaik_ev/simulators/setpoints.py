@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.charging import ROUNDING_KW, held_at
+from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, held_at
 from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.state import State

@@ -6,7 +6,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.records import Immutable
-from mosaik_ev.devices.vehicles.charging import charging_to, power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
+from mosaik_ev.devices.vehicles.charging import charging_to
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
 from mosaik_ev.devices.vehicles.queue import is_crowded
 

@@ -9,7 +9,7 @@ from mosaik_ev.control.islands.order import STORAGE, Order
 from mosaik_ev.control.redispatch.variables import Adjustment, moves
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
-from mosaik_ev.devices.vehicles.charging import held_at
+from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.zones import Layout, lay_out

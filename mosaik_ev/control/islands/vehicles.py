@@ -7,7 +7,8 @@ import numpy as np
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.battery import Values
-from mosaik_ev.devices.vehicles.charging import Rule, charging_to, held_at
+from mosaik_ev.devices.vehicles.chargers import held_at
+from mosaik_ev.devices.vehicles.charging import Rule, charging_to
 from mosaik_ev.scenario.model import Scenario
 
 _NOISE_KWH = 1e-9

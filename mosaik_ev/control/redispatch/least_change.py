@@ -18,7 +18,7 @@ from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.shortage import Need, weights
 from mosaik_ev.devices.flexibility import Resource
-from mosaik_ev.devices.vehicles.charging import power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.grid.power_flow import power_flow_for
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Measurement, Setpoints

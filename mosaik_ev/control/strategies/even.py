@@ -5,7 +5,8 @@ import numpy as np
 from mosaik_ev.control.forecasts.deadlines import running_kw
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.vehicles.charging import charging_to, power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
+from mosaik_ev.devices.vehicles.charging import charging_to
 from mosaik_ev.devices.vehicles.fleet import Fleet
 
 _GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515  # their multiples spread evenly

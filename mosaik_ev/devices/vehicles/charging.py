@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles import queue
+from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.station_sharing import share_stations, take_headroom
 
 Rule = Callable[[Ints, Floats], Floats]
 """A function from slots and their batteries' energy in kWh to the commanded power in kW."""
 
-ROUNDING_KW = 1e-4  # solvers and files round; a command this close to a threshold meets it
-_ROUNDS_OF_PHASES = 50
 _DONE_KWH = 5e-4  # half of what the verdict calls a shortfall
 
 
@@ -206,7 +206,7 @@ class Batteries:
         if self._unlimited is not None:
             headroom_kw[self._unlimited] = np.inf
         if final_kw is not None:
-            self._take_headroom(session, np.nan_to_num(final_kw), headroom_kw)
+            take_headroom(fleet, session, np.nan_to_num(final_kw), headroom_kw)
         for turn, rows in enumerate(self._turns(session)):
             own, held = slot[rows], session[rows]
             if self.has_links:
@@ -215,10 +215,10 @@ class Batteries:
             commanded[rows] = command(own, before[rows]) if callable(command) else command[rows]
             allowed = self._allowed_kw(own, before[rows], commanded[rows], cap[rows], part[rows])
             if final_kw is None:
-                power[rows] = self._share_stations(own, allowed, headroom_kw)
+                power[rows] = share_stations(fleet, own, allowed, headroom_kw)
             else:
-                shared_kw = self._share_stations(
-                    own, allowed * np.isnan(final_kw[rows]), headroom_kw
+                shared_kw = share_stations(
+                    fleet, own, allowed * np.isnan(final_kw[rows]), headroom_kw
                 )
                 power[rows] = shared_kw + np.nan_to_num(final_kw[rows])
             gain_kwh = sessions.stored_kwh(power[rows], fleet.step_hours, held)
@@ -291,82 +291,6 @@ class Batteries:
         on_off = np.isinf(self.fleet.sessions.min_power_kw[self.fleet.slots.session[slot]])
         runs = np.abs(asked_kw) > np.where(on_off, ROUNDING_KW, floor_kw - ROUNDING_KW)
         return np.where(runs, np.sign(asked_kw) * np.maximum(np.abs(asked_kw), floor_kw), 0.0)
-
-    def _share_stations(self, slot: Ints, power_kw: Floats, headroom_kw: Floats) -> Floats:
-        """Hold each station's net power within its limit, and take it out of `headroom_kw`."""
-        if not np.isfinite(headroom_kw).any():
-            return power_kw
-        sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
-        station, weight = sessions.station[session], self.fleet.station_limits[1][session]
-        # Where some discharge, less power on one phase can mean more in total. So it is repeated.
-        for _ in range(_ROUNDS_OF_PHASES if self.fleet.limits_phases else 1):
-            is_over = np.abs(self._net_kw(session, power_kw)) > headroom_kw + ROUNDING_KW
-            if not is_over.any():
-                break
-            for over, back in np.argwhere(is_over[:, ::-1]):  # the phases first, then the total
-                counted = weight[:, -1 - back] * (station == over)
-                net_kw = counted @ power_kw
-                excess_kw = max(abs(net_kw) - headroom_kw[over, -1 - back], 0.0)
-                rows = np.flatnonzero(counted * power_kw * net_kw > 0)
-                # The lowest priority is reduced first.
-                for priority in np.unique(sessions.priority[session[rows]]):
-                    own = rows[sessions.priority[session[rows]] == priority]
-                    kept_kw = self._turned_down_kw(
-                        slot[own], power_kw[own], counted[own], excess_kw
-                    )
-                    excess_kw -= counted[own] @ np.abs(power_kw[own] - kept_kw)
-                    power_kw[own] = kept_kw
-        self._take_headroom(session, power_kw, headroom_kw)
-        return power_kw
-
-    def _turned_down_kw(
-        self, slot: Ints, power_kw: Floats, weight: Floats, excess_kw: float
-    ) -> Floats:
-        """Reduce a weighted sum of powers of one direction by `excess_kw`, but not past zero."""
-        sessions, session = self.fleet.sessions, self.fleet.slots.session[slot]
-        if not sessions.min_power_kw[session].any():
-            return np.asarray(power_kw * np.clip(1 - excess_kw / (weight @ np.abs(power_kw)), 0, 1))
-        # Chargers with a minimum power cannot share evenly: the last to arrive wait.
-        power_kw = power_kw.copy()
-        for row in np.argsort(-sessions.arrival_h[session], kind="stable"):
-            if excess_kw <= ROUNDING_KW:
-                break
-            floor_kw = power_floors_kw(self.fleet, slot[[row]])[int(power_kw[row] < 0)][0]
-            kept_kw = abs(power_kw[row]) - excess_kw / weight[row]
-            kept_kw = kept_kw if kept_kw >= floor_kw - ROUNDING_KW else 0.0
-            excess_kw -= weight[row] * (abs(power_kw[row]) - kept_kw)
-            power_kw[row] = np.sign(power_kw[row]) * kept_kw
-        return power_kw
-
-    def _take_headroom(self, session: Ints, power_kw: Floats, headroom_kw: Floats) -> None:
-        headroom_kw[:] = np.maximum(headroom_kw - np.abs(self._net_kw(session, power_kw)), 0)
-
-    def _net_kw(self, session: Ints, power_kw: Floats) -> Floats:
-        """Return what counts towards each of `Fleet.station_limits`."""
-        (limits, weight), station = self.fleet.station_limits, self.fleet.sessions.station[session]
-        sums = [np.bincount(station + 1, power_kw * w, len(limits) + 1) for w in weight[session].T]
-        return np.array(sums, dtype=float).T[1:]
-
-
-def power_floors_kw(fleet: Fleet, slot: Ints) -> tuple[Floats, Floats]:
-    """The least mean power at which each slot's charger charges, and discharges."""
-    slots = fleet.slots
-    minimum_kw = fleet.sessions.min_power_kw[slots.session[slot]]
-    floor_kw = np.where(slots.share[slot] > 0, minimum_kw, 0) * slots.share[slot]
-    return floor_kw.clip(max=slots.charge_kw[slot]), floor_kw.clip(max=slots.discharge_kw[slot])
-
-
-def held_at(fleet: Fleet, slot: Ints, power_kw: Floats, held: Bools) -> tuple[Floats, Floats]:
-    """Return the command and cap that give `power_kw` in the `held` slots, whatever their charger.
-
-    A charger whose minimum power is higher runs for a part of the step.
-    """
-    floor_kw = np.where(power_kw > 0, *power_floors_kw(fleet, slot))
-    pulsed = held & (np.abs(power_kw) < floor_kw)
-    return (
-        np.where(pulsed, np.sign(power_kw) * floor_kw, power_kw),
-        np.where(pulsed, np.abs(power_kw), np.inf),
-    )
 
 
 def arrival_kwh(fleet: Fleet, session: Ints, departure_kwh: Floats) -> Floats:

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.vehicles.charging import power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.optimization.model.whole_plans import SAME
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles import fleet_run
-from mosaik_ev.devices.vehicles.charging import ROUNDING_KW, power_floors_kw
+from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import settled
 from mosaik_ev.optimization.plan import Plan

@@ -8,7 +8,7 @@ A slot whose `cap_kw` is negative is fixed.
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.vehicles.charging import ROUNDING_KW
+from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW
 from mosaik_ev.optimization.decomposition.kernels import kernel
 
 _FIRST, _BEGIN, _COUNT, _GROUP, _STATION = range(5)
