@@ -50,6 +50,21 @@ def test_a_stranded_trip_is_named_with_its_vehicle_and_time(make_scenario, strat
     assert "Stranded trips" in [section.title for section in describe_run(results).sections]
 
 
+def test_the_urgent_power_allows_for_every_trip_of_the_timetable(make_scenario):
+    class LastMoment:
+        def decide(self, seen):
+            return seen.urgent_kw
+
+    # The hour between the trips gives 10 of the second one's 25 kWh, so the bus leaves with 20.
+    trips = [
+        {"vehicle": "bus", "departure": 3, "arrival": 4, "trip_kwh": 5},
+        {"vehicle": "bus", "departure": 5, "arrival": 6, "trip_kwh": 25},
+    ]
+    results = run(make_scenario(trips=trips, fleet=EMPTY, time={"hours": 6}), LastMoment())
+    assert list(results.steps.ev_kw) == pytest.approx([0, 10, 10, 0, 10, 0])
+    assert results.passed
+
+
 @pytest.mark.parametrize(("so_far_kw", "peak_kw"), [(None, 50), (65, 65)])
 def test_the_demand_charge_is_on_a_windows_mean_or_the_peak_so_far(
     make_scenario, so_far_kw, peak_kw

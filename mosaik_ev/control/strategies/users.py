@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.control.forecasts.cycle import repeated
+from mosaik_ev.control.forecasts.arrivals import on_timetable
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.observation import Action, Observation, UserStrategy
@@ -58,7 +59,7 @@ class Users(Strategy):
 
     @cached_property
     def deadlines(self) -> Deadlines:
-        return Deadlines(self.scenario.fleet, ahead=self.scenario.forecast.arrivals == "timetable")
+        return Deadlines(self.scenario.fleet, ahead=on_timetable(self.scenario))
 
     def start(self) -> Scenario:
         """Find a cycle's initial energies with `even`, unless a run-in finds them."""
