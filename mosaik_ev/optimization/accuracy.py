@@ -14,6 +14,7 @@ SMALL_SLOTS_ON_A_NETWORK = 300  # cuts close the last of the gap slowly on many 
 LARGE_SLOTS = 50_000
 SHARE_OF_COST, SHARE_OF_COST_IN_LARGE_POOLS = 1e-4, 1e-3
 SHARE_OF_SAVING = 5e-3
+SHARE_OF_REVENUE = 0.5  # stands in for a cost that is nearer to zero
 WORST_SHARE_TOLERANCE = 0.01  # of a driver's need
 # What a kWh that is missing is worth, in units of the dearest kWh.
 EXCHANGE_RATES = {Need.DRIVERS: 20.0, Need.END_ENERGY: 2.0}
@@ -73,17 +74,20 @@ def allowed_gap(
     problem: Problem,
     value: float,
     uncontrolled_value: float | None,
+    revenue: float = 0.0,
     share_of_cost: float = SHARE_OF_COST,
 ) -> float:
     """Return how far an objective `value` may be from its lower bound, in the objective's unit.
 
     The saving over uncontrolled charging counts too, so that the network's own load cannot hide a
-    poor plan.
+    poor plan. `revenue` is the money received that `value` includes. Where it cancels what is paid,
+    a share of the net cost would ask for an exact solution.
     """
-    noise = EXACT * max(abs(value), 1.0)
+    size = max(abs(value), SHARE_OF_REVENUE * revenue)
+    noise = EXACT * max(size, 1.0)
     if problem.dispatch.gap is not None:
-        return max(problem.dispatch.gap * abs(value), noise)
-    allowed = share_of_cost * abs(value)
+        return max(problem.dispatch.gap * size, noise)
+    allowed = share_of_cost * size
     if uncontrolled_value is not None:
         allowed = min(allowed, SHARE_OF_SAVING * abs(uncontrolled_value - value))
     return max(allowed, noise)

@@ -98,7 +98,7 @@ class DispatchSettings(Table):
         lt=1,
         description="The relative optimality gap at which the solver stops. The default is 0.01% "
         "of the cost, or 0.5% of the saving over `uncontrolled` if that is less. Small problems "
-        "are solved exactly. Large fleets may have [wider defaults](solvers.md#gaps).",
+        "are solved exactly. Large fleets and costs near zero have [wider gaps](solvers.md#gaps).",
     )
     time_limit_seconds: float = Field(
         300.0,

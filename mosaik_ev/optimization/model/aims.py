@@ -30,9 +30,8 @@ class Aims:
 
     def for_objective(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
         value = total.at(found.point)
-        allowed = accuracy.allowed_gap(
-            self._problem, value, self._uncontrolled(value, scale, found)
-        )
+        uncontrolled, revenue = self._uncontrolled(value, scale, found), self._revenue(total, found)
+        allowed = accuracy.allowed_gap(self._problem, value, uncontrolled, revenue)
         allowed *= 1 if last else _SHARE_BEFORE_OTHERS
         enough = max(allowed, 10 * accuracy.EXACT * max(abs(value), scale))
         aim = enough
@@ -49,6 +48,14 @@ class Aims:
 
     def has_curves(self, total: Linear) -> bool:
         return bool(np.isin(total.columns, self._refinement.curves.height).any())
+
+    def _revenue(self, total: Linear, found: Found) -> float:
+        """Return what `total` receives at the meter and at the chargers."""
+        balance, vehicles = self._blocks.balance, self._blocks.vehicles
+        traded = balance.bought, balance.sold, vehicles.charge, vehicles.discharge
+        columns = np.concatenate([power.columns for power in traded])
+        paid = total.dense(len(found.point))[columns] * found.point[columns]
+        return float(-paid.clip(max=0).sum())
 
     def _uncontrolled(self, value: float, scale: float, found: Found) -> float | None:
         """Estimate the objective under uncontrolled charging from the duals of the balances.

@@ -53,7 +53,12 @@ class _PooledAims(Aims):
 
     def for_objective(self, total: Linear, scale: float, found: Found, last: bool) -> Gap:
         problem, value = self._problem, total.at(found.point)
-        values = problem, value, self._uncontrolled(value, scale, found)
+        values = (
+            problem,
+            value,
+            self._uncontrolled(value, scale, found),
+            self._revenue(total, found),
+        )
         aim = enough = accuracy.allowed_gap(*values, self._share)
         if self.has_choices and problem.dispatch.gap is None:
             enough = _CHOICES * accuracy.allowed_gap(*values, accuracy.SHARE_OF_COST_IN_LARGE_POOLS)
