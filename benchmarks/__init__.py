@@ -5,9 +5,7 @@
 - The single-bus fleets and the city are seeded V2G vehicles that park overnight, in 96 steps a day.
 - `features.py` lists each feature's keys. Its 10,000 cars are on the same feeder with ten times its
   lines, loads and units. A network with more buses that have vehicles takes longer.
-- The targets for a year on SimBench are a quarter of the ratio that version 1.0.0 had, and all of
-  it. The row of automatic taps leaves out loading the network and mosaik.
-- The target for `microgrid_dispatch` is a tenth of the ratio that version 1.0.0 had.
+- The row of automatic taps leaves out loading the network and mosaik.
 - The row per phase is a whole `optimal` run with its recheck.
 - `rolling` plans again only when a vehicle comes or goes, or hourly while it holds a margin.
 - The week of `reinforce` is the example's, with a car at each bus that has a load. Its peer, in

@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks.jobs import Jobs, Measured
 from benchmarks.pages import DOCS, hardware, write_table
 from benchmarks.rows import ROWS, Row
+from benchmarks.versions import NoHistoryError
 
 HEADER = (
     "| work | mosaik-ev | against | its time and memory | ratio | target | check |\n"
@@ -41,15 +42,18 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.rows if name not in ROWS]:
         parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
-    rows = []
+    rows, names = [], arguments.rows or ROWS
     with tempfile.TemporaryDirectory(prefix="mosaik-ev-benchmarks-") as folder:
         jobs = Jobs(Path(folder), arguments.peer_python)
         print(HEADER)
-        for name in arguments.rows or ROWS:
-            rows.append(ROWS[name](jobs))
-            print(line(rows[-1]), flush=True)
+        for name in names:
+            try:
+                rows.append(ROWS[name](jobs))
+                print(line(rows[-1]), flush=True)
+            except NoHistoryError as error:
+                print(f"The row {name} failed: {error}.", file=sys.stderr)
     print(f"\n{hardware()}")
-    agreed = all(row.agrees for row in rows)
+    agreed = len(rows) == len(names) and all(row.agrees for row in rows)
     if agreed and not arguments.rows:
         write_table(DOCS / "performance.md", [HEADER, *map(line, rows)])
     return 0 if agreed else 1

@@ -11,6 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from benchmarks.versions import extract_release
+
 HERE = Path(__file__).parent
 _BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
@@ -20,6 +22,7 @@ class Measured:
     seconds: float
     peak_gb: float  # of the whole process
     figures: dict[str, Any]
+    cpu_seconds: float  # of the whole process
 
     def __getitem__(self, name: str) -> Any:
         return self.figures[name]
@@ -41,7 +44,8 @@ def measure(*command: str | Path) -> Measured:
         raise SystemExit(f"This failed: {' '.join(map(str, command))}")
     figures = json.loads(lines[-1]) if lines and lines[-1].startswith("{") else {}
     peak_gb = usage.ru_maxrss * _BYTES_PER_RSS_UNIT / 1e9
-    return Measured(figures.get("seconds", seconds), peak_gb, figures)
+    cpu_seconds = usage.ru_utime + usage.ru_stime
+    return Measured(figures.get("seconds", seconds), peak_gb, figures, cpu_seconds)
 
 
 class Jobs:
@@ -66,6 +70,14 @@ class Jobs:
         arrays = self.folder / f"{name}.npz"
         self.ours("export", self.scenario(name), arrays)
         return self.once(self.peer_python, "-m", f"benchmarks.peers.{module}", arrays)
+
+    def version(self, root: Path, job: str, *arguments: str | Path) -> Measured:
+        """Run a job with the mosaik-ev that is in `root`."""
+        return self.once(sys.executable, "-m", "benchmarks.versions", root, job, *arguments)
+
+    @cached_property
+    def release(self) -> Path:
+        return extract_release(self.folder / "release")
 
     @cached_property
     def peer_python(self) -> Path:

@@ -154,27 +154,6 @@ def phases(source: str) -> Figures:
     return figures | {"seconds": seconds, "their_seconds": their_seconds}
 
 
-def random_days(days: str) -> Figures:
-    """The CPU time of the study in `microgrid_dispatch`, scaled up from its first days."""
-    from mosaik_ev.studies.monte_carlo import monte_carlo
-    from mosaik_ev.world import run
-
-    scenario = load_scenario("microgrid_dispatch")
-    monte_carlo(scenario, draws=1)  # loads the compiled code
-    began = time.process_time()
-    runs = monte_carlo(scenario, draws=int(days))["runs"]
-    seconds = time.process_time() - began
-    last = runs[runs["case"] == "dispatched"].iloc[-1]
-    again = run(load_scenario("microgrid_dispatch", {"seed": int(last["seed"])}), exact=True)
-    return {
-        "seconds": seconds * scenario.source.document["monte_carlo"]["draws"] / int(days),
-        "runs": len(runs),
-        "passed": int((runs["verdict"] == "pass").sum()),
-        "gap": runs["solver_gap"].max(skipna=False),
-        "cost_apart": abs(again.summary["cost_total"] / last["cost_total"] - 1),
-    }
-
-
 JOBS: list[Callable[..., Figures]] = [
     prepare,
     export,
@@ -183,7 +162,6 @@ JOBS: list[Callable[..., Figures]] = [
     simulate,
     phases,
     environment,
-    random_days,
 ]
 
 if __name__ == "__main__":

@@ -1,15 +1,19 @@
 """What is compared with what, what counts as the same answer, and the targets."""
 
+import csv
 import json
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.features import features
 from benchmarks.jobs import Jobs, Measured, measure
+from benchmarks.versions import RELEASE, REPOSITORY
 
 CONIC, PYPSA = "conic model, cvxpy + Clarabel", "PyPSA + HiGHS"
 FEATURES = [name for name in features() if name != "plain"]
@@ -210,20 +214,56 @@ def example(name: str, jobs: Jobs) -> Row:
     return Row(work, ours, "`feeder33`", theirs, "at most 2x the time", met, *check)
 
 
-def large_run(work: str, name: str, times: float, jobs: Jobs) -> Row:
+def _rechecked(out: Path) -> tuple[str, bool]:
     """The recheck has solved the run's worst steps again with pandapower, and its controllers."""
-    out, command = jobs.folder / f"{name}-results", (sys.executable, "-m", "benchmarks.features")
-    theirs = _command(jobs, "example", "feeder33")
-    ours = jobs.once(*command, "example", jobs.scenario(name), "0", out)
     summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
-    apart_pu = summary["recheck"]["max_vm_difference_pu"]
-    check = (
-        f"verdict {ours['verdict']}, {apart_pu:.0e} pu from pandapower",
-        ours["verdict"] == "pass" and apart_pu < 1e-6,
-    )
-    target, met = f"at most {times:g}x the time", ours.seconds <= times * theirs.seconds
-    row = Row(f"{work}, whole command", ours, "`feeder33`", theirs, target, met, *check)
+    verdict, apart_pu = summary["verdict"], summary["recheck"]["max_vm_difference_pu"]
+    agrees = verdict == "pass" and apart_pu < 1e-6
+    return f"verdict {verdict}, {apart_pu:.0e} pu from pandapower", agrees
+
+
+def town(jobs: Jobs) -> Row:
+    theirs = _command(jobs, "example", "feeder33")
+    out, command = jobs.folder / "town-results", (sys.executable, "-m", "benchmarks.features")
+    ours = jobs.once(*command, "example", jobs.scenario("town"), "0", out)
+    work, met = f"{TOWN}, whole command", ours.seconds <= 6 * theirs.seconds
+    row = Row(work, ours, "`feeder33`", theirs, "at most 6x the time", met, *_rechecked(out))
     return _within_memory(row, 2)
+
+
+def _village(jobs: Jobs, root: Path, strategy: str) -> tuple[Measured, Path]:
+    out = jobs.folder / f"village-{strategy}-{'release' if root == jobs.release else 'ours'}"
+    run = jobs.version(root, "command", "run", jobs.scenario(f"village-{strategy}"), "--out", out)
+    return replace(run, seconds=run.cpu_seconds), out
+
+
+def _later_steps(out: Path) -> dict[str, Any]:
+    """Read some columns from day 2 on. pandas would count towards every child's peak memory."""
+    names = "load_kw", "ev_kw", "import_kw", "vm_min_pu", "max_loading_percent", "cost"
+    with (out / "steps.csv").open(encoding="utf-8") as stream:
+        cells = (row[name] for row in csv.DictReader(stream) for name in names)
+        values = np.fromiter(map(float, cells), float).reshape(-1, len(names))
+    return dict(zip(names, values[96:].T, strict=True))
+
+
+def village(strategy: str, times: float, jobs: Jobs) -> Row:
+    """The release always runs `uncontrolled`. Its cars start less full, so day 1 is left out."""
+    theirs, their_out = _village(jobs, jobs.release, "uncontrolled")
+    _command(jobs, "example", "feeder33")  # so that the compiled code is cached
+    ours, out = _village(jobs, REPOSITORY, strategy)
+    new, old = _later_steps(out), _later_steps(their_out)
+    if strategy == "uncontrolled":
+        apart = np.abs([new[name] - old[name] for name in new]).max()
+        words, agrees = f"steps {apart:.0e} apart after the first day", apart < 1e-6
+    else:
+        apart = abs(new["ev_kw"].sum() / old["ev_kw"].sum() - 1)
+        saved = (old["cost"] - new["cost"]).sum()
+        words = f"charged energy {apart:.2%} apart, for {saved:,.0f} less"
+        agrees = apart < 0.005 and saved > 0 and np.allclose(new["load_kw"], old["load_kw"])
+    recheck, holds = _rechecked(out)
+    work, against = f"{VILLAGE}, `{strategy}`, whole command", f"{RELEASE}, `uncontrolled`"
+    check = f"{recheck}; {words}", bool(holds and agrees)
+    return _within_memory(_faster(work, ours, against, theirs, times, check), 2)
 
 
 def with_choices(name: str, what: str, jobs: Jobs) -> Row:
@@ -238,19 +278,23 @@ def with_choices(name: str, what: str, jobs: Jobs) -> Row:
     return _faster(work, ours, PYPSA, theirs, 50, (check, agrees))
 
 
-def random_days(times: float, jobs: Jobs) -> Row:
-    """One of the days is simulated again, step by step with pandapower."""
-    ours, theirs = jobs.ours("random_days", "10"), _command(jobs, "example", "feeder33")
+def random_days(jobs: Jobs) -> Row:
+    """Both versions draw the same days, so their costs differ by no more than the larger gap.
+
+    One of our days is also simulated again, step by step with pandapower.
+    """
+    theirs, ours = (jobs.version(root, "random_days", "10") for root in (jobs.release, REPOSITORY))
+    new, old = ours["runs"], theirs["runs"]
+    passed, gap = new["verdict"].count("pass"), np.max(new["solver_gap"])
+    apart = np.abs(np.divide(new["cost_total"], old["cost_total"]) - 1)
+    within_gaps = apart <= np.maximum(new["solver_gap"], old["solver_gap"]) + 1e-4
     check = (
-        f"{ours['passed']} of {ours['runs']} runs pass, gaps up to {ours['gap']:.2%}, "
-        f"cost {ours['cost_apart']:.0e} from pandapower's",
-        ours["passed"] == ours["runs"] and ours["gap"] <= 0.01 and ours["cost_apart"] < 1e-6,
+        f"{passed} of {len(apart)} runs pass, gaps up to {gap:.2%}, costs {apart.max():.2%} "
+        f"apart, and {ours['cost_apart']:.0e} from pandapower's",
+        bool(passed == len(apart) and gap <= 0.01 and within_gaps.all())
+        and ours["cost_apart"] < 1e-6,
     )
-    work, met = (
-        "1,000 days of `microgrid_dispatch`, from 10",
-        ours.seconds <= times * theirs.seconds,
-    )
-    return Row(work, ours, "`feeder33`", theirs, f"at most {times:g}x the time", met, *check)
+    return _faster("1,000 days of `microgrid_dispatch`, from 10", ours, RELEASE, theirs, 10, check)
 
 
 def start_up(jobs: Jobs) -> Row:
@@ -270,9 +314,9 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     "hundred_thousand": hundred_thousand,
     "city": city,
     "year": year,
-    "village": partial(large_run, f"{VILLAGE}, `uncontrolled`", "village-uncontrolled", 1.75),
-    "village_optimal": partial(large_run, f"{VILLAGE}, `optimal`", "village-optimal", 7),
-    "town": partial(large_run, TOWN, "town", 6),
+    "village": partial(village, "uncontrolled", 4),
+    "village_optimal": partial(village, "optimal", 1),
+    "town": town,
     "taps": taps,
     "rolling": rolling,
     "phases": phases,
@@ -287,6 +331,6 @@ ROWS: dict[str, Callable[[Jobs], Row]] = {
     **{f"{name}_10000": partial(tenfold_with_feature, name) for name in FEATURES},
     "bus_committed": partial(with_choices, "committed-1000", "a committed generator"),
     "bus_minimum": partial(with_choices, "minimum-1000", "a minimum power"),
-    "random_days": partial(random_days, 38),
+    "random_days": random_days,
     **{name: partial(example, name) for name in ("microgrid", "depot")},
 }
