@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.grid.library import library_net
+from mosaik_ev.core.shipped import GRID_MODELS
+from mosaik_ev.grid.library import library_net, shipped_networks
 from mosaik_ev.grid.network import nearest_name
 from mosaik_ev.io.text import read_text
 
@@ -39,7 +40,7 @@ def read_tables(file: Path) -> Any:
         raise InputError(f"{file.name}: {error}") from error
     _refuse_unknown(file.name, document, [*_CREATORS, *_SETTINGS, "base", "set", "scale"])
     settings = {key: document[key] for key in _SETTINGS if key in document}
-    net = library_net(document["base"]) if "base" in document else pp.create_empty_network()
+    net = _base(document["base"]) if "base" in document else pp.create_empty_network()
     net.update(settings)
     for table, creator in _CREATORS.items():
         for group in document.get(table, []):
@@ -55,6 +56,11 @@ def read_tables(file: Path) -> Any:
                     )
                 net[table][column] = value if verb == "set" else net[table][column] * value
     return net
+
+
+def _base(name: str) -> Any:
+    is_shipped = name in shipped_networks()
+    return read_tables(GRID_MODELS / f"{name}.toml") if is_shipped else library_net(name)
 
 
 def _create(net: Any, create: Any, group: dict[str, Any], where: str) -> None:

@@ -32,3 +32,9 @@ def test_the_modified_case30_differs_only_in_its_ratings(saved_load):
     net = networks[1].net
     buses = [net.gen.bus[networks[1].find_element("gen", f"unit {n}")] for n in range(2, 7)]
     assert networks[1].bus_names[buses].tolist() == ["2", "22", "27", "23", "13"]
+
+
+def test_a_network_in_toml_can_start_from_a_shipped_one(tmp_path):
+    (tmp_path / "long.toml").write_text('base = "microgrid_14"\nscale.line.length_km = 3')
+    lengths_km = load_network(str(tmp_path / "long.toml")).net.line.length_km
+    assert lengths_km.tolist() == pytest.approx([0.12] * 12)
