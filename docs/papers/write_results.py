@@ -32,9 +32,9 @@ def number(value: float) -> str:
 
 
 def table(heads: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
-    lines = [list(heads), *([str(cell) for cell in row] for row in rows)]
-    lines.insert(1, ["---"] * len(lines[0]))
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    heads = list(heads)
+    top, *body = (f"| {' | '.join(map(str, row))} |" for row in (heads, *rows))
+    return "\n".join([top, "|" + "---|" * len(heads), *body])
 
 
 def bullets(sentences: Iterable[str]) -> str:
@@ -59,10 +59,10 @@ def quantities(study: Study) -> Iterator[list[str]]:
             sys.exit(f"The results are older than the paper's file: {quantity.name} differs.")
         published = "; ".join(number(row.published) for row in cases)
         yield [
-            quantity.name.replace(CASE, "; ".join(quantity.cases)),
+            quantity.name.replace(CASE, "; ".join(quantity.cases))
+            + f", *{quantity.basis}*" * (quantity.basis != "assumed"),
             published if quantity.published is not None else "none",
             "; ".join(number(row.computed) for row in cases),
-            quantity.basis,
         ]
 
 
@@ -85,15 +85,25 @@ def claims(study: Study) -> Iterator[str]:
             yield table(heads, cells)
             yield bullets(f"Claim {place[r.claim]} fails. {r.reason}" for r in rows if not r.holds)
         if is_varied:
-            heads = ["variation", "claims that hold", "claims whose outcome changes"]
+            heads = ["input", "variations, with the claims whose outcome changes"]
             yield table(heads, changes(study, place))
 
 
 def changes(study: Study, place: dict[str, int]) -> Iterator[list[str]]:
+    """Yield a row for each varied input. A variation's title is "Input: value"."""
     usual = study["orderings"].set_index("claim")["holds"]
-    for title, rows in study["variations"].groupby("variation", sort=False):
+    values: dict[str, list[str]] = {}
+    for title in load_paper(study.summary["name"]).contents.variation:
+        rows = study["variations"][study["variations"]["variation"] == title]
         changed = [str(place[r.claim]) for r in rows.itertuples() if r.holds != usual[r.claim]]
-        yield [title, f"{rows['holds'].sum()} of {len(rows)}", ", ".join(changed) or "none"]
+        note = f" (**{', '.join(changed)}**)" * bool(changed)
+        if rows.empty:
+            if not any(f'"{title}"' in warning for warning in study.summary["warnings"]):
+                sys.exit(f"The results are older than the paper's file: {title} is missing.")
+            note = " (changes no number)"
+        name, value = title.split(": ")
+        values.setdefault(name, []).append(value + note)
+    yield from ([name, "; ".join(each)] for name, each in values.items())
 
 
 def write_scoreboard(study: Study, page: Path) -> None:
@@ -129,7 +139,7 @@ def paragraphs(study: Study) -> Iterator[str]:
     changed += " --vary" * ("variations" in study.tables)
     yield "## Results"
     yield f"{extent} the results of `mosaik-ev reproduce {summary['name']}{changed}`."
-    yield table(["quantity", "published", "computed", "basis"], quantities(study))
+    yield table(["quantity", "published", "computed"], quantities(study))
     yield bullets(summary["remarks"])
     yield from claims(study)
     verdicts = list(study["verdicts"].fillna("").itertuples())

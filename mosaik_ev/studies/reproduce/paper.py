@@ -92,6 +92,9 @@ class Variation(Repeated):
     set: Changes = Field(
         min_length=1, description="Scenario keys, as in an experiment. A case's own keys prevail."
     )
+    take: dict[str, Formula] = Field(
+        {}, description="Keys with formulas, which are added to those of its experiments."
+    )
 
 
 class Quantity(Repeated):
@@ -277,6 +280,11 @@ def _formula_problems(paper: PaperTable) -> Iterator[Problem]:
     for number, (name, experiment) in enumerate(paper.experiment.items()):
         key, has_case = ("experiment", name), bool(experiment.cases)
         yield from _problems(key, experiment.formulas, names[:number], has_case)
+    for title, variation in paper.variation.items():
+        own = [name for name in names if name in (variation.experiments or names)]
+        earlier = names[: names.index(own[0])] if own else names
+        has_case = all(paper.experiment[name].cases for name in own)
+        yield from _problems(("variation", title), variation.take.values(), earlier, has_case)
     for number, quantity in enumerate(paper.quantity):
         yield from _problems(("quantity", number), [quantity.computed], names, bool(quantity.cases))
     for number, ordering in enumerate(paper.ordering):

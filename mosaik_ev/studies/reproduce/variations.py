@@ -33,7 +33,9 @@ def list_variations(paper: Paper, parts: list[Part]) -> dict[str, list[Part]]:
             if (is_own or follows) and not is_left_out:
                 changes = part.changes | dotted(part.experiment.varied, {})
                 changes |= _beside_case(paper, part.case, variation.set) if is_own else {}
-                again.append(replace(part, changes=changes, variation=title))
+                take = part.experiment.take | (variation.take if is_own else {})
+                experiment = part.experiment.model_copy(update={"take": take})
+                again.append(replace(part, experiment=experiment, changes=changes, variation=title))
                 again[-1].scenario(paper, {})
     return listed
 

@@ -7,12 +7,15 @@ import json
 import math
 import re
 import tomllib
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import pytest
 
 from mosaik_ev.core.shipped import SCENARIOS
 from mosaik_ev.scenario.loading import load_scenario
+from mosaik_ev.studies.cases import dotted
 from mosaik_ev.studies.plan import plan
 from mosaik_ev.studies.reproduce import reproduce
 from mosaik_ev.studies.reproduce.comparison import NO_REASON
@@ -57,11 +60,50 @@ def test_every_experiment_of_a_full_run_loads(name):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", PAPERS)
-def test_every_variation_loads_and_runs_something_again(name):
+def test_every_variation_loads_and_changes_a_scenario(name):
     paper = load_paper(name)
-    variations = list_variations(paper, list_parts(paper, False, {}))
-    assert variations
-    assert all(variations.values())
+    parts = list_parts(paper, False, {})
+    usual = {(part.name, part.case): part for part in parts}
+
+    def document(part, varied):
+        # The smaller size of a variation's run does not count as a change.
+        sized = replace(part, changes=part.changes | dotted(varied, {}))
+        return sized.scenario(paper, {}).source.document
+
+    for title, again in list_variations(paper, parts).items():
+        assert any(
+            document(part, {}) != document(usual[part.name, part.case], part.experiment.varied)
+            for part in again
+        ), title
+
+
+def page_rows(name, heading):
+    """Return the cells of the first table with this first heading on a paper's page."""
+    page = Path(__file__).parents[3] / "docs/papers" / f"{name.replace('_', '-')}.md"
+    table = page.read_text(encoding="utf-8").split(f"\n| {heading} |")[1].split("\n\n")[0]
+    return [line.strip("| ").split(" | ") for line in table.splitlines()[2:]]
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_every_assumed_input_is_varied_or_its_page_says_why_not(name):
+    titles = [title.split(": ") for title in load_paper(name).contents.variation]
+    varied = {varied_input.lower() for varied_input, _value in titles}
+    rows = page_rows(name, "input")
+    assert {basis for _, basis, _ in rows} <= {"printed", "derived", "assumed"}
+    assumed = {each.lower(): value for each, basis, value in rows if basis == "assumed"}
+    assert assumed
+    excused = {each for each, value in assumed.items() if "not varied, because" in value}
+    assert assumed.keys() - varied == excused
+
+
+@pytest.mark.parametrize(("name", "last"), [*zip(PAPERS, [25, 27, 20, 41, 14], strict=True)])
+def test_a_page_lists_each_numbered_equation_of_its_paper_once(name, last):
+    numbers = []
+    for equations, *_ in page_rows(name, "equation"):
+        for span in equations.split(", "):
+            ends = [int(end) for end in span.split(" to ")]
+            numbers += range(ends[0], ends[-1] + 1)
+    assert sorted(numbers) == list(range(1, last + 1))
 
 
 def test_table_5_balances_and_scores_by_hand_as_it_does_in_the_comparison():
