@@ -1,9 +1,9 @@
 """The state in which a strategy leaves generated vehicles as the horizon begins and ends.
 
 A fleet is loaded as uncontrolled charging leaves it. A strategy that delays charging would then
-meet only a part of a night's load. So it is first simulated from a day earlier until a day later,
-and the sessions that the horizon cuts take their energies from that run. Of a user's own
-strategy, a copy is run.
+meet only a part of a night's load. So it is first simulated with the days around the horizon that
+hold the cut sessions, and these take their energies from that run. Of a user's own strategy, a copy
+is run.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,32 +17,36 @@ import numpy as np
 
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
-from mosaik_ev.control.forecasts.cycle import starting_with
+from mosaik_ev.control.forecasts.cycle import cuts_many, starting_with
 from mosaik_ev.control.per_fleet import Choice
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import announced
 from mosaik_ev.control.strategies import STRATEGIES, check_name
-from mosaik_ev.control.strategies.base import Strategy
+from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.copies import copied
 from mosaik_ev.control.strategies.earlier_day import EarlierDay
 from mosaik_ev.control.strategies.users import Users, find_strategy, name_of
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
 from mosaik_ev.scenario.cut_sessions import (
     cut_sessions,
+    drawn_sessions,
     least_end_kwh,
     needs_earlier_day,
     with_cut_energies,
 )
-from mosaik_ev.scenario.days_around import steps_a_day, with_days_around
+from mosaik_ev.scenario.days_around import days_around, rows_around, steps_a_day, with_days_around
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import unknown_start
 
 _SHORT_KWH = 1e-3
 _MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
+_INSTANT_HOURS = 1e-9
 _MOST_CYCLES = 4  # a strategy that learns or draws need never settle
+_PLAN_TO_THE_END = ("cheapest", "optimal")
 _OUTSIDE = "A controller in another simulator cannot be run on the day before."
 
 
@@ -57,6 +61,8 @@ def run_in_dispatcher(
     if isinstance(main, Schedule):
         return Dispatcher(scenario, strategy, foreign)
     if scenario.clock.cyclic and scenario.dispatch.run_in:
+        if isinstance(main, partial):
+            _check_outside_cycle(scenario)
         return Dispatcher(_after_cycles(scenario, main, foreign), strategy, foreign)
     delaying = _delaying(scenario, main, np.logical_or(*cut_sessions(scenario)))
     if not delaying:
@@ -73,6 +79,18 @@ def run_in_dispatcher(
             "part of its usual load. Start when few are parked."
         )
     return dispatcher
+
+
+def _check_outside_cycle(scenario: Scenario) -> None:
+    """Nothing would make an outside controller charge in the evening what the morning has."""
+    of_main = np.flatnonzero([terms.strategy is None for terms in scenario.fleets])
+    if cuts_many(scenario, np.isin(scenario.fleet.sessions.fleet, of_main)):
+        raise InputError(
+            "Many vehicles are parked as the cyclic horizon begins, and their energy depends on "
+            f"how they were charged before. {_OUTSIDE} Start when few are parked. With "
+            "dispatch.run_in = false they begin as uncontrolled charging left them, which flatters "
+            "a controller that delays charging."
+        )
 
 
 def _delaying(scenario: Scenario, main: Choice, sessions: Bools) -> list[str]:
@@ -96,28 +114,46 @@ def _of_users(scenario: Scenario, main: Choice) -> Bools:
 
 
 def _trial_states(
-    scenario: Scenario, main: Choice, steps: Sequence[int], users: Callable[..., Strategy]
+    scenario: Scenario,
+    main: Choice,
+    steps: Sequence[int],
+    users: Callable[..., Users],
+    anew: Sequence[int] = (),
 ) -> list[Floats]:
-    """Return the vehicles' energies as these steps begin. `users` runs copies of a user's code."""
+    """Return the vehicles' energies as these steps begin.
+
+    `users` runs copies of a user's code, which are made again in the steps `anew`.
+    """
+    running: list[tuple[Users, Any, str]] = []
     with ExitStack() as copies:
 
         @cache
         def named(name: str) -> Any:
             check_name(name)
-            return twin(find_strategy(name, scenario.source), name)
+            return partial(twin, own=find_strategy(name, scenario.source), name=name)
 
-        def twin(own: Any, name: str) -> Any:
-            return partial(users, strategy=copies.enter_context(copied(own, name)))
+        def twin(task: Task, own: Any, name: str) -> Users:
+            running.append((users(task, copies.enter_context(copied(own, name))), own, name))
+            return running[-1][0]
 
         def trial(choice: Any) -> Any:
             if not _is_users(choice):
                 return choice
-            return named(choice) if isinstance(choice, str) else twin(choice, name_of(choice))
+            if isinstance(choice, str):
+                return named(choice)
+            return partial(twin, own=choice, name=name_of(choice))
 
         fleets = tuple(replace(terms, strategy=trial(terms.strategy)) for terms in scenario.fleets)
         dispatcher = Dispatcher(replace(scenario, fleets=fleets), trial(main))
-        states = islice(closed_loop(dispatcher, dispatcher.plant.initial), max(steps))
-        return [state.vehicle_kwh.copy() for state, _ in states if state.step in steps]
+        found = []
+        for state, _ in islice(closed_loop(dispatcher, dispatcher.plant.initial), max(steps)):
+            if state.step in steps:
+                found.append(state.vehicle_kwh.copy())
+            if state.step in anew:
+                copies.close()
+                for strategy, own, name in running:
+                    strategy.begin_with(copies.enter_context(copied(own, name)))
+        return found
 
 
 def _foreseen(scenario: Scenario, foreign: Profiles | None) -> Scenario:
@@ -140,14 +176,33 @@ def _after_cycles(scenario: Scenario, main: Choice, foreign: Profiles | None) ->
     return scenario
 
 
+def _longer(scenario: Scenario, main: Choice) -> tuple[Scenario, int, int]:
+    """Return the scenario of the run-in, and its days before and after the horizon."""
+    before, after = days_around(scenario)
+    choices = [terms.strategy or main for terms in scenario.fleets]
+    before += "rolling" in choices  # it forecasts arrivals from the day before
+    if not any(choice in _PLAN_TO_THE_END for choice in choices):
+        after = 1  # later days do not change what the others do in the horizon
+    while True:
+        longer = with_days_around(scenario, before, after)
+        # Fleets beyond the size limits are not drawn.
+        if drawn_sessions(longer).any() or before == after == 1:
+            return longer, before, after
+        before, after = max(before // 2, 1), max(after // 2, 1)
+
+
 def _after_run_in(scenario: Scenario, main: Choice, foreign: Profiles | None) -> Scenario:
-    longer, clock = with_days_around(_foreseen(scenario, foreign)), scenario.clock
-    day, around = steps_a_day(clock), longer.fleet.sessions
-    same = _same_sessions(scenario.fleet.sessions, around, day * clock.step_hours)
+    longer, before, after = _longer(_foreseen(scenario, foreign), main)
+    clock, around = scenario.clock, longer.fleet.sessions
+    day, rows = steps_a_day(clock), rows_around(clock, before, after)
+    first = before * day
+    same = _same_sessions(scenario.fleet.sessions, around, first * clock.step_hours)
     # The horizon's first day shows whether a user's strategy serves the drivers after such a cut.
     defers = _of_users(scenario, main) & (clock.steps >= day)
-    steps = [day] if defers.all() else [day, day + clock.steps, longer.clock.steps]
-    states = _trial_states(longer, main, steps, partial(EarlierDay, real=scenario))
+    steps = [first] if defers.all() else [first, first + clock.steps, longer.clock.steps]
+    users = partial(EarlierDay, real=scenario, rows=rows, earlier=first)
+    states = _trial_states(longer, main, steps, users, anew=range(day, first, day))
+    states[0] = _with_arrivals(longer.fleet, states[0], first * clock.step_hours)
     # The appended NaN is for a session that the longer run does not have.
     start_kwh, *later_kwh = (np.append(kwh, np.nan)[same] for kwh in states)
     end_kwh = least_end_kwh(scenario)
@@ -158,11 +213,23 @@ def _after_run_in(scenario: Scenario, main: Choice, foreign: Profiles | None) ->
     return with_cut_energies(scenario, start_kwh, end_kwh)
 
 
+def _with_arrivals(fleet: Fleet, energy_kwh: Floats, at_h: float) -> Floats:
+    """Return the sessions' energies at a moment, with those of the vehicles that are on a trip."""
+    previous = fleet.sessions.previous
+    is_away = (previous >= 0) & (fleet.sessions.arrival_h > at_h - _INSTANT_HOURS)
+    return np.where(is_away, arrival_kwh(fleet, previous, energy_kwh[previous]), energy_kwh)
+
+
 def _same_sessions(sessions: Sessions, around: Sessions, earlier_h: float) -> Ints:
-    """Return each session's row in a horizon that begins earlier, or -1."""
+    """Return each session's row in a horizon that begins earlier, or -1.
+
+    An arrival before the horizon is not compared, since it may precede the days that were drawn.
+    """
 
     def keys(of: Sessions, start_h: float) -> list[tuple[int, str, float]]:
-        return list(zip(of.fleet, of.vehicle, (of.arrival_h - start_h).round(6), strict=True))
+        arrival_h = (of.arrival_h - start_h).clip(0).round(6)
+        arrival_h[(of.departure_h < start_h + _INSTANT_HOURS) & (of.arrival_h < start_h)] = -1
+        return list(zip(of.fleet, of.vehicle, arrival_h, strict=True))
 
     rows = {key: row for row, key in enumerate(keys(around, earlier_h))}
     return np.array([rows.get(key, -1) for key in keys(sessions, 0.0)], dtype=np.int64)

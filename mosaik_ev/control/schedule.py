@@ -24,7 +24,7 @@ from mosaik_ev.io.moments import read_times
 from mosaik_ev.io.notes import Note, Notes
 from mosaik_ev.io.objects import table_file
 from mosaik_ev.io.units import Dimension
-from mosaik_ev.scenario.cut_sessions import cut_sessions
+from mosaik_ev.scenario.cut_sessions import opening_sessions
 from mosaik_ev.scenario.model import Scenario
 
 _ROUNDING_KW = 0.01
@@ -166,7 +166,7 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
         for row in np.flatnonzero(is_absent & differs(power_kw, 0.0))
     )
     start_kwh = schedule.start_kwh.copy()
-    at_start = cut_sessions(scenario)[0] | (sessions.wraps_from >= 0)
+    at_start = opening_sessions(scenario) | (sessions.wraps_from >= 0)
     cut = np.flatnonzero(at_start & (slots.count > 0))
     if len(cut) and table.find("soc"):
         soc, first = np.full(len(keys), np.nan), slots.first[cut]

@@ -10,6 +10,7 @@ from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_CUT_SHARE = 0.4  # of the sessions inside; a fifth at each end
+_ROUNDING_KWH = 1e-6
 
 
 def drawn_sessions(scenario: Scenario) -> Bools:
@@ -22,15 +23,33 @@ def drawn_sessions(scenario: Scenario) -> Bools:
     return np.isin(fleet.sessions.fleet, drawn) & (fleet.slots.count > 0)
 
 
+def optional_sessions(scenario: Scenario) -> Bools:
+    """Return the generated sessions that end in the horizon and need not charge, as by day."""
+    sessions = scenario.fleet.sessions
+    ends = drawn_sessions(scenario) & ~passes_end(sessions.departure_h, scenario.clock)
+    return np.asarray(ends & (sessions.target_kwh < sessions.wanted_kwh - _ROUNDING_KWH))
+
+
 def cut_sessions(scenario: Scenario) -> tuple[Bools, Bools]:
     """Return the sessions that the start cuts and those that the end cuts.
 
     How far these have charged at that moment depends on the strategy. A session counts for the
     share of its time that is still to come, and fleets in which that is little are left out.
     """
-    at_start, at_end, shares = _cut(scenario)
+    at_start, at_end, shares = _cut(scenario, ~optional_sessions(scenario))
     matters = (shares.sum(axis=0) > _MOST_CUT_SHARE)[scenario.fleet.sessions.fleet]
     return at_start & matters, at_end & matters
+
+
+def opening_sessions(scenario: Scenario) -> Bools:
+    """Return the sessions whose initial energy a run-in sets.
+
+    A linked vehicle that is on the road at the start also arrives with what it was charged before.
+    """
+    sessions, (at_start, at_end) = scenario.fleet.sessions, cut_sessions(scenario)
+    is_linked = np.isin(sessions.battery, sessions.battery[sessions.keep_kwh > 0])
+    matters = np.isin(sessions.fleet, sessions.fleet[at_start | at_end])
+    return np.asarray(at_start | (matters & is_linked & (sessions.previous < 0)))
 
 
 def needs_earlier_day(scenario: Scenario) -> Bools:
@@ -40,16 +59,17 @@ def needs_earlier_day(scenario: Scenario) -> Bools:
     return np.asarray(at_start & matters[scenario.fleet.sessions.fleet] & scenario.dispatch.run_in)
 
 
-def _cut(scenario: Scenario) -> tuple[Bools, Bools, Floats]:
-    """The sessions that each end cuts, and by end and fleet, their share of the sessions inside."""
+def _cut(scenario: Scenario, counted: Bools | bool = True) -> tuple[Bools, Bools, Floats]:
+    """The sessions that each end cuts, and by end and fleet, their share of those `counted`."""
     clock, sessions, own = scenario.clock, scenario.fleet.sessions, drawn_sessions(scenario)
     at_start, at_end = own & (sessions.arrival_h < 0), own & passes_end(sessions.departure_h, clock)
     before, upto = (
         elapsed_share(sessions.arrival_h, sessions.departure_h, at_h) for at_h in (0, clock.hours)
     )
+    parked = own * counted * (upto - before)
     *to_come, inside = (
         np.bincount(sessions.fleet, share)
-        for share in (at_start * (1 - before), at_end * (1 - upto), own * (upto - before))
+        for share in (at_start * (1 - before), at_end * (1 - upto), parked)
     )
     return at_start, at_end, np.array(to_come) / np.maximum(inside, 1e-12)
 
@@ -59,7 +79,7 @@ def least_end_kwh(scenario: Scenario) -> Floats:
     sessions = scenario.fleet.sessions
     later_h = (sessions.departure_h - scenario.clock.hours).clip(0)
     least_kwh = sessions.wanted_kwh - sessions.stored_kwh(sessions.max_charge_kw, later_h)
-    return np.maximum(least_kwh, 0)
+    return least_kwh.clip(0, sessions.target_kwh)
 
 
 def with_cut_energies(scenario: Scenario, start_kwh: Floats, end_kwh: Floats) -> Scenario:
@@ -67,16 +87,19 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats, end_kwh: Floats) ->
 
     No session begins with more or requires more than before. An optimiser aims at `end_kwh`.
     """
-    sessions, (at_start, at_end) = scenario.fleet.sessions, cut_sessions(scenario)
-    start_kwh = np.where(at_start, np.fmin(start_kwh, sessions.start_kwh), sessions.start_kwh)
-    ends = at_end & ~np.isnan(end_kwh)
+    sessions, opens = scenario.fleet.sessions, opening_sessions(scenario)
+    start_kwh = np.where(opens, np.fmin(start_kwh, sessions.start_kwh), sessions.start_kwh)
+    ends = cut_sessions(scenario)[1] & ~np.isnan(end_kwh)
+    # A vehicle that is on the road at the end need not have charged more by day than it would.
+    has_left = optional_sessions(scenario) & (sessions.keep_kwh > 0) & opens[sessions.battery]
+    aims = ends | (has_left & ~np.isnan(end_kwh))
     target_kwh = np.where(ends, np.minimum(end_kwh, sessions.target_kwh), sessions.target_kwh)
     sessions = replace(
         sessions,
         start_kwh=start_kwh,
         backlog_kwh=sessions.start_kwh - start_kwh,
-        min_kwh=np.where(at_start, np.minimum(sessions.min_kwh, start_kwh), sessions.min_kwh),
+        min_kwh=np.where(opens, np.minimum(sessions.min_kwh, start_kwh), sessions.min_kwh),
         target_kwh=target_kwh,
-        keep_kwh=np.where(ends, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh),
+        keep_kwh=np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh),
     )
     return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))

@@ -1,45 +1,81 @@
-"""A scenario with a day added at each end, in which the horizon's series repeat."""
+"""A scenario with days added at each end, in which the horizon's series repeat."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from mosaik_ev.core.arrays import Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
+from mosaik_ev.scenario.cut_sessions import cut_sessions, optional_sessions
 from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.loading import fleet_on, with_fleet
 from mosaik_ev.scenario.model import Scenario
+
+_MOST_DAYS = 14  # at each end; the generator draws no more before a horizon
+_COVERED_SHARE = 0.96  # of the cut sessions; the few longest would add days and change little
+_DAYTIME_HOURS = 16
 
 
 def steps_a_day(clock: Clock) -> int:
     return math.ceil(24 / clock.step_hours)
 
 
-def rows_around(clock: Clock) -> Ints:
+def days_around(scenario: Scenario) -> tuple[int, int]:
+    """Return how many days before and after the horizon hold the sessions that it cuts."""
+    sessions, (at_start, at_end) = scenario.fleet.sessions, cut_sessions(scenario)
+    before_h = -sessions.arrival_h[at_start].min(initial=0)
+    if before_h > 48:  # that may be where the drawn days begin, and the real arrival is earlier
+        before_h = max(before_h, _parked_h(scenario, at_start))
+    if optional_sessions(scenario).any():  # a vehicle comes home with what it charged by day
+        before_h += _DAYTIME_HOURS
+    after_h = _most_h(sessions.departure_h[at_end] - scenario.clock.hours)
+    before, after = np.ceil(np.array([before_h, after_h]) / 24).clip(1, _MOST_DAYS)
+    return int(before), int(after)
+
+
+def _parked_h(scenario: Scenario, at_start: Bools) -> float:
+    """Return how long all but a few of the vehicles have been parked, from a longer draw."""
+    earlier_h = 24 * _MOST_DAYS // 2
+    start = scenario.clock.start - pd.Timedelta(hours=earlier_h)
+    sessions = fleet_on(Clock(start, 86_400, earlier_h // 24 + 1), scenario).sessions
+    is_cut = (sessions.arrival_h < earlier_h) & (sessions.departure_h > earlier_h)
+    is_cut &= np.isin(sessions.fleet, scenario.fleet.sessions.fleet[at_start])
+    return _most_h(earlier_h - sessions.arrival_h[is_cut])
+
+
+def _most_h(hours: Floats) -> float:
+    return float(np.quantile(np.append(hours, 0), _COVERED_SHARE, method="higher"))
+
+
+def rows_around(clock: Clock, days_before: int = 1, days_after: int = 1) -> Ints:
     """Return the step of the horizon that each step of the longer scenario repeats.
 
-    The day before repeats the horizon's first day, and the day after its last. Hours that a shorter
-    horizon does not cover take its nearest step.
+    The days before repeat the horizon's first day, and the days after its last. Hours that a
+    shorter horizon does not cover take its nearest step.
     """
     day = steps_a_day(clock)
     before, after = np.arange(day), np.arange(clock.steps - day, clock.steps)
     before[before >= clock.steps], after[after < 0] = 0, clock.steps - 1
-    return np.concatenate([before, np.arange(clock.steps), after])
+    return np.concatenate([*[before] * days_before, np.arange(clock.steps), *[after] * days_after])
 
 
-def with_days_around(scenario: Scenario) -> Scenario:
-    """Return the longer scenario. It has exact forecasts, no caps, and the vehicles' own days."""
+def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> Scenario:
+    """Return the longer scenario, with no caps.
+
+    Its series are foreseen, and it has the vehicles' own days.
+    """
     clock, demand = scenario.clock, scenario.prices.demand
-    day, rows = steps_a_day(clock), rows_around(clock)
-    longer = replace(clock, start=clock.time_of(-day), steps=len(rows))
+    earlier, rows = days_before * steps_a_day(clock), rows_around(clock, days_before, days_after)
+    longer = replace(clock, start=clock.time_of(-earlier), steps=len(rows))
     repeated = scenario.with_series_at(rows)
     repeated = replace(
         repeated,
         clock=longer,
         prices=replace(repeated.prices, demand=demand.stretched(len(rows))),
-        outages=tuple(outage.later_by(day) for outage in scenario.outages),
+        outages=tuple(outage.later_by(earlier) for outage in scenario.outages),
         dispatch=scenario.dispatch.model_copy(update={"caps": {}}),
-        forecast=Forecast(),
+        forecast=Forecast(arrivals=scenario.forecast.arrivals, risk=scenario.forecast.risk),
     )
     return with_fleet(repeated, fleet_on(longer, scenario))

@@ -1,6 +1,8 @@
 """A short horizon shows the same load as those hours of a longer run, under any strategy."""
 
 import threading
+from datetime import date
+from itertools import islice, product
 
 import numpy as np
 import pandas as pd
@@ -8,9 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev import InputError, pareto, run
+from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.run_in import run_in_dispatcher
 from mosaik_ev.control.strategies.external import external
+from mosaik_ev.core import sizes
+from mosaik_ev.devices.vehicles.sources import generated
 from mosaik_ev.env import ChargingEnv
+from mosaik_ev.scenario.days_around import days_around
 from mosaik_ev.scenario.loading import vary
 
 PRICES = {
@@ -57,23 +63,175 @@ def test_a_night_that_the_connection_cannot_serve_fails_in_its_first_half_too(st
     assert results.summary["failures"] == ["unmet_energy"]
 
 
-@pytest.mark.parametrize("pattern", ["home", "visits"])
-@pytest.mark.parametrize("strategy", ["cheapest", "even", "off_peak"])
-def test_a_drawn_fleet_charges_as_in_the_middle_of_a_longer_run(make_scenario, strategy, pattern):
-    generate = {"vehicles": 30, "pattern": pattern, "arrival_hour": {"min": 15, "max": 23}}
-    generate |= {"departure_hour": {"min": 5, "max": 9}}
-    generate |= {"stay_home_share": 0} if pattern == "home" else {}  # the run-in is one day
+WEEKDAYS = ["mon", "tue", "wed", "thu", "fri"]
+PATTERNS = {
+    "home": {},
+    "weekday depot": {"pattern": "depot", "days": WEEKDAYS},
+    "airport": {"pattern": "visits", "stay_hours": {"min": 24, "max": 96}, "stay_home_share": 0.7},
+    "visits": {"pattern": "visits"},
+    "night shift": {"pattern": "workplace", "arrival_hour": 21, "departure_hour": 6},
+    "seldom driven": {"stay_home_share": 0.6},
+    "seldom plugged in": {"charge_share": 0.4},
+    "by day too": {"daytime_parked_share": 0.88},
+}
+MONDAY, SATURDAY = "2025-01-13 00:00", "2025-01-11 00:00"
 
-    def power_kw(start, hours):
-        time = {"start": start, "hours": hours}
-        tables = {"grid": {"import_price": PRICES}, "fleet": {"generate": generate}}
-        tables["dispatch"] = {"off_peak_spread_hours": 0}
-        return run(make_scenario(time=time, **tables), strategy, recheck=False).steps.ev_kw
 
-    day_kw, middle_kw = power_kw("2025-01-09 00:00", 24), power_kw("2025-01-06 12:00", 120)[60:84]
-    # Hours of equal price may swap their load, so whole price periods are compared.
-    for hours in (slice(1, 4), slice(4, 22), slice(0, 24)):
-        assert day_kw[hours].sum() == pytest.approx(middle_kw[hours].sum(), rel=0.02, abs=0.1)
+def in_a_day_and_a_fortnight(make_scenario, generate, strategy, start, **cars):
+    """Return the fleet's power in one day, and in that day of a run that has no run-in."""
+    grid = {"import_price": PRICES, "max_import_kw": 30}
+
+    def power_kw(first, hours, run_in):
+        time = {"start": f"{first:%Y-%m-%d %H:%M}", "hours": hours}
+        fleet = {"generate": {"vehicles": 12, **generate}, **cars}
+        scenario = make_scenario(time=time, grid=grid, fleet=fleet, dispatch={"run_in": run_in})
+        dispatcher = run_in_dispatcher(scenario, strategy)
+        outcomes = islice(closed_loop(dispatcher, dispatcher.plant.initial), 8 * 24)
+        return np.array([each.devices.vehicles.delivery.power_kw.sum() for _, each in outcomes])
+
+    start = pd.Timestamp(start)
+    return power_kw(start, 24, True), power_kw(start - pd.Timedelta(days=7), 14 * 24, False)[-24:]
+
+
+class Late:
+    def decide(self, seen):
+        return seen.urgent_kw
+
+
+def cases(strategies, quick, slow):
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(slow, pytest.mark.slow)
+    every = product(PATTERNS, strategies, [MONDAY, SATURDAY])
+    return [pytest.param(*case, marks=marks.get(case, pytest.mark.exhaustive)) for case in every]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "strategy", "start"),
+    cases(
+        ["even", "off_peak", "cheapest", "least_laxity", "earliest_deadline", Late],
+        quick=[("home", "off_peak", MONDAY), ("weekday depot", Late, MONDAY)],
+        slow=[
+            ("home", Late, SATURDAY),
+            ("weekday depot", "cheapest", SATURDAY),
+            ("weekday depot", "least_laxity", SATURDAY),
+            ("airport", "even", MONDAY),
+            ("visits", "off_peak", MONDAY),
+            ("seldom driven", "even", MONDAY),
+            ("by day too", "cheapest", SATURDAY),
+        ],
+    ),
+)
+def test_a_day_charges_as_in_the_middle_of_a_longer_run(
+    make_scenario, monkeypatch, pattern, strategy, start
+):
+    if pattern == "seldom plugged in":  # who must plug in depends on the first day that is drawn
+
+        def from_christmas(habits, clock):
+            return range((date(2024, 12, 25) - clock.start.date()).days, int(clock.hours) // 24 + 4)
+
+        monkeypatch.setattr(generated, "drawn_days", from_christmas)
+    day_kw, middle_kw = in_a_day_and_a_fortnight(make_scenario, PATTERNS[pattern], strategy, start)
+    # A user's code has no place for a second session in one step of the run-in.
+    is_approximate = strategy is Late and pattern in ("by day too", "airport")
+    assert np.abs(day_kw - middle_kw).sum() <= 0.05 * middle_kw.sum() * is_approximate + 0.05
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("pattern", "strategy", "share"),
+    [
+        *((pattern, "optimal", 0.001) for pattern in ("home", "weekday depot", "airport")),
+        *((pattern, "rolling", 0.1) for pattern in ("weekday depot", "visits")),
+    ],
+)
+def test_a_planned_monday_morning_is_that_of_a_longer_run(make_scenario, pattern, strategy, share):
+    # Without this wear, nights of equal price could swap their load.
+    day_kw, middle_kw = in_a_day_and_a_fortnight(
+        make_scenario, PATTERNS[pattern], strategy, MONDAY, wear_cost_per_kw2_hour=0.002
+    )
+    # `rolling` begins a horizon with no record of arrivals, so its evening differs.
+    hours = 24 if strategy == "optimal" else 12
+    assert_allclose(day_kw[:hours], middle_kw[:hours], atol=share * middle_kw.max())
+
+
+@pytest.fixture
+def weekend(street):
+    """The street's cars drive on weekdays, so they are parked from Friday until Monday 06:00."""
+    return vary(street, {"time.start": MONDAY, "fleet.generate.days": WEEKDAYS})
+
+
+@pytest.mark.parametrize(("strategy", "hour", "kw"), [(Late, 5, 24), ("even", 0, 24 / 60)])
+def test_monday_morning_holds_what_the_weekend_left(weekend, strategy, hour, kw):
+    assert run(weekend, strategy, recheck=False).steps.ev_kw[hour] == pytest.approx(kw, abs=0.01)
+
+
+def test_a_strategy_that_counts_its_steps_begins_each_earlier_day_anew(weekend):
+    class Counts:
+        left = list(range(24))  # noqa: RUF012
+
+        def decide(self, seen):
+            assert self.left.pop(0) == seen.step
+            return seen.urgent_kw
+
+    assert run(weekend, Counts, recheck=False).steps.ev_kw[5] == pytest.approx(24, abs=0.01)
+
+
+def test_a_very_long_parking_time_has_a_run_in_of_two_weeks_at_most(make_scenario):
+    generate = {"vehicles": 400, "pattern": "visits", "stay_hours": 5000, "stay_home_share": 0.95}
+    scenario = make_scenario(time={"start": MONDAY, "hours": 24}, fleet={"generate": generate})
+    assert days_around(scenario) == (14, 14)
+
+
+def test_a_run_in_beyond_the_size_limit_is_shortened_and_not_dropped(weekend, monkeypatch):
+    # Five days have about 170 vehicle-steps, and three have 120. Friday is then out of reach.
+    monkeypatch.setattr(sizes, "MAX_VEHICLE_STEPS", 130)
+    assert days_around(weekend) == (3, 1)
+    sessions = run_in_dispatcher(weekend, "cheapest").scenario.fleet.sessions
+    # On Monday evening, the cars wait for 02:00 with the 48 kWh that they came home with.
+    assert_allclose(sessions.target_kwh[sessions.departure_h > 24], 48, atol=1e-3)
+
+
+def test_off_peak_delays_of_generated_cars_are_uniform_and_new_each_night(street):
+    many = {"time.start": "2025-01-08 12:00", "time.hours": 48, "grid.import_price": 0.3}
+    many |= {"fleet.generate.vehicles": 400, "dispatch.off_peak_spread_hours": 1}
+    power_kw = run(vary(street, many), "off_peak", recheck=False).steps.ev_kw[[10, 34]]
+    # With uniform starts, half of the first hour is used. The deviation is 69 kW.
+    assert_allclose(power_kw, 400 * 12 / 2, atol=210)
+    assert abs(power_kw.diff().iloc[1]) > 0.01
+
+
+def test_rolling_leaves_a_cycles_night_for_its_cheapest_hour(street):
+    results = run(vary(street, {"time.cyclic": True}), "rolling", recheck=False)
+    assert_allclose(results.steps.ev_kw, [24 * (h == 2) for h in range(24)], atol=0.01)
+
+
+def test_an_outside_controller_is_refused_on_a_cycle_from_midnight(street):
+    cycle = vary(street, {"time.cyclic": True})
+    with pytest.raises(InputError, match=r"cyclic horizon begins.*another simulator"):
+        run_in_dispatcher(cycle, external(np.zeros(4)))
+    for remedy in ({"time.start": "2025-01-08 12:00"}, {"dispatch.run_in": False}):
+        assert run_in_dispatcher(vary(cycle, remedy), external(np.zeros(4))).name == "external"
+
+
+def test_a_schedule_without_soc_is_told_how_its_vehicles_begin(street, tmp_path):
+    run(street, "cheapest", out=tmp_path, report=False)
+    pd.read_csv(tmp_path / "schedule.csv").drop(columns="soc").to_csv(tmp_path / "bare.csv")
+    for name, warned in (("schedule.csv", False), ("bare.csv", True)):
+        warnings = run(street, schedule=tmp_path / name, recheck=False).summary["warnings"]
+        assert any(WARNING in text for text in warnings) == warned
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["optimal", Late])
+def test_cars_on_the_road_at_the_ends_pass_and_replay(make_scenario, tmp_path, strategy):
+    fleet = {"generate": {"vehicles": 20, "daytime_parked_share": 0.7}}
+    time = {"start": "2025-01-14 12:00", "hours": 24}
+    scenario = make_scenario(time=time, grid={"import_price": PRICES}, fleet=fleet)
+    planned = run(scenario, strategy, out=tmp_path, report=False).summary
+    replayed = run(scenario, schedule=tmp_path / "schedule.csv").summary
+    for summary in (planned, replayed):
+        assert summary["verdict"] == "pass"
+        assert not any("drains" in text for text in summary["warnings"])
+    assert replayed["stored_change_kwh"] == pytest.approx(planned["stored_change_kwh"], abs=0.01)
 
 
 def test_the_written_schedule_validates_to_the_same_figures(street, tmp_path):
@@ -97,11 +255,6 @@ def test_the_written_schedule_validates_to_the_same_figures(street, tmp_path):
 def test_half_a_night_without_the_run_in_is_warned_of(street, strategy, overrides, warned):
     warnings = run(vary(street, overrides), strategy, recheck=False).summary["warnings"]
     assert any(WARNING in text for text in warnings) == warned
-
-
-class Late:
-    def decide(self, seen):
-        return seen.urgent_kw
 
 
 class AtTheLeastPrice:

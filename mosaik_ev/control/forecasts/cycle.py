@@ -8,17 +8,28 @@ from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.vehicles.charging import Rule, arrival_kwh
 from mosaik_ev.devices.vehicles.fleet_run import simulate
+from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.plant.plant import Plant
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_CYCLES = 200
 _SETTLED_KWH = 1e-6
+_MOST_CUT_SHARE = 0.2
 
 
 def starting_with(scenario: Scenario, start_kwh: Floats) -> Scenario:
     sessions = replace(scenario.fleet.sessions, start_kwh=start_kwh)
     return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
+
+
+def cuts_many(scenario: Scenario, own: Bools) -> bool:
+    """Whether a cycle's start cuts off much of these sessions, as it does a night's at midnight."""
+    sessions = scenario.fleet.sessions
+    is_cut = (sessions.wraps_from >= 0) & (sessions.arrival_h < 0)
+    to_come = 1 - elapsed_share(sessions.arrival_h, sessions.departure_h, 0)
+    whole = own & ~is_cut & (scenario.fleet.slots.count > 0)
+    return bool(to_come[own & is_cut].sum() > _MOST_CUT_SHARE * whole.sum())
 
 
 def repeated(

@@ -59,6 +59,12 @@ class Given(Strategy):
         """
         scenario, start_kwh = self.scenario, self.schedule.start_kwh
         if np.isnan(start_kwh).all():
+            if needs_earlier_day(scenario).any():
+                self.task.log.note(
+                    "Many vehicles are parked as the horizon begins, and the schedule has no soc "
+                    "for them, so they begin as uncontrolled charging left them. If it delays "
+                    "charging, add a column soc or start when few are parked."
+                )
             return scenario
         sessions = scenario.fleet.sessions
         is_behind = cut_sessions(scenario)[0] & (start_kwh < sessions.start_kwh - _BEHIND_KWH)

@@ -1,11 +1,13 @@
 """A timer: full power in each day's off-peak period, and outside it only what cannot wait."""
 
 import numpy as np
+import pandas as pd
 
 from mosaik_ev.control.forecasts.deadlines import running_kw
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.charging import charging_to
+from mosaik_ev.scenario.model import Scenario
 
 _STREAM = 101  # keeps these draws apart from the others that the seed makes
 
@@ -18,11 +20,8 @@ class OffPeak(Strategy):
         scenario, fleet = task.scenario, task.scenario.fleet
         sessions, slots, settings = fleet.sessions, fleet.slots, scenario.dispatch
         self._at_once = charging_to(fleet, sessions.wanted_kwh)
-        draws = np.random.default_rng([scenario.seed, _STREAM]).random(
-            sessions.number.max(initial=0) + 1
-        )
         spread_h = min(settings.off_peak_spread_hours, settings.off_peak_hours)
-        delay_h = (draws[sessions.number] * spread_h)[slots.session]
+        delay_h = _draws(scenario) * spread_h
 
         def period_hours(until_h: Floats) -> Floats:
             """Return a session's off-peak hours up to `until_h`, counted from a period's start."""
@@ -42,3 +41,22 @@ class OffPeak(Strategy):
         timed_kw = np.minimum(self._at_once(slot, energy_kwh), self._most_kw[slot])
         timed_kw = running_kw(self.scenario.fleet, slot, energy_kwh, timed_kw)
         return np.maximum(timed_kw, self.deadlines.urgent_kw(slot, energy_kwh))
+
+
+def _draws(scenario: Scenario) -> Floats:
+    """Return a uniform random number per slot, which is the same throughout an off-peak period.
+
+    A generated session's row depends on the horizon, so its vehicle and the date decide instead.
+    """
+    sessions, slots, clock = scenario.fleet.sessions, scenario.fleet.slots, scenario.clock
+    by_row = np.random.default_rng([scenario.seed, _STREAM])
+    draws = by_row.random(sessions.number.max(initial=0) + 1)[sessions.number]
+    document = scenario.source.document
+    tables = [] if document.get("time", {}).get("cyclic") else document.get("fleet", [])
+    is_drawn = np.isin(sessions.fleet, [n for n, table in enumerate(tables) if "generate" in table])
+    hashed = pd.util.hash_array(sessions.vehicle, hash_key=f"{scenario.seed:016x}"[-16:])
+    first, daily = np.array(np.divmod(hashed, np.uint64(2**32))) / 2**32
+    last_h = clock.hour_of_day + clock.step_hours - 1e-6 - scenario.dispatch.off_peak_hour
+    day = clock.times.tz_localize(None).to_numpy("datetime64[D]").astype(int) + last_h // 24
+    draws, daily = np.where(is_drawn, first, draws), daily * is_drawn
+    return np.asarray((draws[slots.session] + daily[slots.session] * day[slots.step]) % 1)

@@ -1,5 +1,6 @@
 """Model predictive control: plan a window from the measured state, and apply its first step."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from mosaik_ev.control.following import Trajectory, planned_kwh
 from mosaik_ev.control.forecasts.arrivals import Arrivals, on_timetable
-from mosaik_ev.control.forecasts.cycle import opened, repeated
+from mosaik_ev.control.forecasts.cycle import cuts_many, opened, repeated, starting_with
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.early import delay_price, preferring_early
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
@@ -15,12 +16,15 @@ from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.forecasts.headroom import without_overload
 from mosaik_ev.control.forecasts.margins import Margins
 from mosaik_ev.control.forecasts.peaks import PeakValue
+from mosaik_ev.control.log import Log
 from mosaik_ev.control.redispatch.variables import UnitOffers
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.local_control import LocalControllers
+from mosaik_ev.control.strategies.optimal import Optimal
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.windows import without_units
+from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.grid.topology import MAIN_GRID
@@ -55,9 +59,17 @@ class Rolling(Planner):
         return Deadlines(self.scenario.fleet, ahead=on_timetable(self.scenario))
 
     def start(self) -> Scenario:
-        """Find a cycle's initial energies with `even`, as `rolling` cannot be simulated ahead."""
+        """Find a cycle's initial energies with `even`, as `rolling` cannot be simulated ahead.
+
+        It must end with them too, so where they matter, they are those of the optimal cycle.
+        """
         self._safe.deadlines = self.deadlines
         self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
+        if self.scenario.dispatch.run_in and cuts_many(self.scenario, self.task.own):
+            early = preferring_early(self.scenario)
+            with suppress(SolverError):
+                best = Optimal(replace(self.task, scenario=early, log=Log.of(early))).start()
+                self.scenario = starting_with(self.scenario, best.fleet.sessions.start_kwh)
         self._arrivals = Arrivals(opened(self.scenario))
         self._margins = Margins(self.scenario, self._arrivals.unforeseen)
         return self.scenario

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.arrivals import on_timetable
+from mosaik_ev.control.forecasts.cycle import repeated
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.observation import Action, Observation, UserStrategy
@@ -47,7 +47,7 @@ class Users(Strategy):
     def __init__(self, task: Task, strategy: UserStrategy) -> None:
         super().__init__(task)
         self._name = name_of(strategy)
-        self._strategy = _instance(strategy, self._name)
+        self.begin_with(strategy)
         self._even = Even(task)
         self._forecaster = Forecaster(task.scenario, task.log, task.foreign)
         self._place, self._names = places(task.scenario.fleet, task.own)
@@ -55,6 +55,10 @@ class Users(Strategy):
         self._rows_after = _rows_after(task.scenario)
         self._asked_kw = np.zeros(len(task.own))  # per session
         self._cost = StepCost(task.scenario)
+
+    def begin_with(self, strategy: UserStrategy) -> None:
+        """Take the user's object, or make one of their class, as for a first step."""
+        self._strategy = _instance(strategy, self._name)
         self._last_cost: float | None = None
 
     @cached_property

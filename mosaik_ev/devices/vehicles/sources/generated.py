@@ -34,6 +34,7 @@ _USUAL_CAR = {"capacity_kwh": 60.0, "max_charge_kw": 11.0, "max_discharge_kw": 0
 _USUAL_KWH_PER_KM = 0.18
 _MOST_DAYS_BEFORE = 14
 _MOST_CUT_SHARE = 0.1
+_RARE_SHARE = 0.02
 
 
 def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Sessions, float]:
@@ -103,8 +104,19 @@ def drawn_days(habits: Habits, clock: Clock) -> range:
     last = (clock.end.date() - clock.start.date()).days
     after = 2
     if habits.pattern != "visits" and not clock.cyclic:  # up to the trip that ends the last session
-        after += 7 - len(habits.weekdays) + 2 * bool(habits.stay_home_share)
+        idle = _idle_days(habits.stay_home_share)
+        before, after = before + max(idle - 2, 0), after + 7 - len(habits.weekdays) + idle
+    elif habits.departure_hour is None and not clock.cyclic:  # the next visit may end a long one
+        after = min(max(before, after), _MOST_DAYS_BEFORE)
     return range(-min(before, _MOST_DAYS_BEFORE), last + after)
+
+
+def _idle_days(stay_home_share: float) -> int:
+    """Return a number of days in a row for which few vehicles stay at home."""
+    if not stay_home_share:
+        return 0
+    days = math.log(_RARE_SHARE) / math.log(min(stay_home_share, 0.99))
+    return min(max(math.ceil(days), 2), _MOST_DAYS_BEFORE)
 
 
 def _date(day: int, clock: Clock) -> date:
