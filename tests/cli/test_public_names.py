@@ -12,6 +12,7 @@ import typer
 import mosaik_ev
 from mosaik_ev.cli.app import app
 from mosaik_ev.studies.checking import STUDIES
+from mosaik_ev.studies.reproduce.paper import Variation
 from mosaik_ev.studies.runner import Progress
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -147,3 +148,7 @@ def test_the_commands_and_flags_are_those_pinned_here_and_the_manual_names_them(
 @pytest.mark.parametrize("table", STUDY_KEYS)
 def test_a_study_keeps_its_keys(table):
     assert set(STUDY_KEYS[table].split()) <= set(STUDIES[table][0].model_fields)
+
+
+def test_a_variation_of_a_paper_keeps_its_keys():
+    assert {"experiments", "cases", "set", "take"} <= set(Variation.model_fields)
