@@ -12,6 +12,10 @@ from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.solvers.pairs import Pairs
 
+# A sum's bounds are wider than its terms allow. If one could bind, it might take the dual of the
+# sum's row, and so falsify the marginal price.
+_MARGIN_KW = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Balance:
@@ -45,9 +49,8 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
     # Wide enough for any solvable power flow; it only keeps the program bounded.
     most_losses_kw = lossy * (size_kw + 3 * np.abs(idle_losses_kw) + 1)
     losses = model.variables("losses_kw", -most_losses_kw, most_losses_kw)
-    exchange = model.variables(
-        "exchange_kw", lowest_kw - most_losses_kw, highest_kw + most_losses_kw
-    )
+    beyond_kw = most_losses_kw + _MARGIN_KW
+    exchange = model.variables("exchange_kw", lowest_kw - beyond_kw, highest_kw + beyond_kw)
     step, bus = np.divmod(model.bus_kw.used, problem.network.bus_count)
     row = places_in(
         zoning.balance_zone * steps + zoning.balance_step, zoning.zone[step, bus] * steps + step
@@ -59,8 +62,8 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
     least_kw = np.where(main, -problem.limits.max_export_kw, 0.0)
     over = _limit(model, "import_limit", exchange, most_kw, 1)
     under = _limit(model, "export_limit", exchange, least_kw, -1)
-    least_import_kw = (lowest_kw + np.minimum(idle_losses_kw, 0))[:steps]
-    bought, sold = _meter(model, exchange, least_import_kw)
+    ends_kw = np.array([highest_kw + most_losses_kw, -lowest_kw - np.minimum(idle_losses_kw, 0)])
+    bought, sold = _meter(model, exchange, ends_kw[:, :steps])
     if model.wants("losses"):
         model.terms["losses"] += losses.times(model.hours)
     return Balance(
@@ -102,7 +105,8 @@ def add_reserve(model: Model, balance: Balance) -> Ints:
 def _bus_powers(model: Model, name: str, sums: Sums) -> tuple[Variables, Ints]:
     cells = sums.used
     step, bus = np.divmod(cells, model.problem.network.bus_count)
-    power = model.variables(name, sums.lower[cells], sums.upper[cells], key=model.key(bus, step))
+    bounds = sums.lower[cells] - _MARGIN_KW, sums.upper[cells] + _MARGIN_KW
+    power = model.variables(name, *bounds, key=model.key(bus, step))
     is_used = np.bincount(cells, minlength=len(sums.lower)) > 0
     model.require_rows(f"{name}_sum", power.equals(sums.rows.where(is_used)))
     columns = np.full(model.zoning.zone.shape, -1)
@@ -118,10 +122,12 @@ def _limit(model: Model, name: str, exchange: Variables, limit_kw: Floats, sign:
     return beyond
 
 
-def _meter(model: Model, exchange: Variables, least_kw: Floats) -> tuple[Variables, Variables]:
+def _meter(model: Model, exchange: Variables, most_kw: Floats) -> tuple[Variables, Variables]:
+    """`most_kw` has a row for the most that can be bought, and one for the most that is sold."""
     prices, steps = model.problem.prices, model.steps
-    bought = model.variables("bought_kw", 0, exchange.upper[:steps].clip(0))
-    sold = model.variables("sold_kw", 0, (-least_kw).clip(0))
+    most_bought_kw, most_sold_kw = np.where(most_kw > 0, most_kw + _MARGIN_KW, 0)
+    bought = model.variables("bought_kw", 0, most_bought_kw)
+    sold = model.variables("sold_kw", 0, most_sold_kw)
     model.require_rows("meter", (bought - sold).equals(exchange.take(np.arange(steps))))
     pays_both_ways = prices.export_price > prices.import_price
     model.pairs.append(Pairs(bought.columns[pays_both_ways], sold.columns[pays_both_ways]))
