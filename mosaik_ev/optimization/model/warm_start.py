@@ -69,12 +69,13 @@ def _names(model: Model, program: Program) -> tuple[Ints, Ints]:
     columns, rows = np.full(program.width, -1), np.full(program.height, -1)
     for family, (place, key) in model.keys.items():
         columns[place] = _mixed(family, key)
-    matrix = program.matrix()
+    matrix, last_column = program.matrix(), np.zeros(program.height, dtype=np.int64)
+    is_filled = np.diff(matrix.indptr) > 0
+    last_column[is_filled] = np.maximum.reduceat(matrix.indices, matrix.indptr[:-1][is_filled])
     for family, own in program.rows.items():
-        filled = matrix.indptr[own + 1] > matrix.indptr[own]
+        filled = is_filled[own]
         if filled.any():
-            block = matrix[own[filled]]
-            last = columns[np.maximum.reduceat(block.indices, block.indptr[:-1])]
+            last = columns[last_column[own[filled]]]
             order = np.argsort(last, kind="stable")
             repeat = np.empty(len(last), dtype=np.int64)
             repeat[order] = np.arange(len(last)) - np.searchsorted(last[order], last[order])

@@ -54,6 +54,7 @@ class Highs:
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         self._highs.setOptionValue("mip_rel_gap", 0.0)
         self._start: Basis | None = None
+        self._passed = [np.zeros((1, 0))] * 3  # the bounds, costs and rows' bounds that HiGHS has
         self._has_stalled = False
         self.pivots = 0  # of all linear solves
 
@@ -83,15 +84,17 @@ class Highs:
         # HiGHS's limit for an LP is on all of this instance's runs together.
         status = self._run(self._highs.getRunTime() + seconds)
         self.pivots += self._highs.getInfo().simplex_iteration_count
-        if status == _Status.kOptimal and self._has_drifted():
+        found = self._highs.getSolution()
+        point = np.array(found.col_value)
+        if status == _Status.kOptimal and self._has_drifted(point, np.array(found.row_value)):
             self._highs.setBasis(self._highs.getBasis())  # so that it is factorised anew
             status = self._run(self._highs.getRunTime() + max(seconds, _REFACTOR_SECONDS))
+            found = self._highs.getSolution()
+            point = np.array(found.col_value)
         if status == _Status.kTimeLimit:
             return Solution("time_limit")
         if status in _INFEASIBLE:
             return Solution("infeasible")
-        found = self._highs.getSolution()
-        point = np.array(found.col_value)
         return Solution("optimal", point, objective.at(point), np.array(found.row_dual))
 
     def solve_integer(
@@ -121,13 +124,12 @@ class Highs:
             info.mip_dual_bound + objective.constant,
         )
 
-    def _has_drifted(self) -> bool:
+    def _has_drifted(self, point: Floats, row_values: Floats) -> bool:
         """Whether rounding in the basis's updates has moved the point off its rows' values.
 
         HiGHS does not check that, and calls such a point optimal.
         """
-        found = self._highs.getSolution()
-        residual = self._program.matrix() @ np.array(found.col_value) - np.array(found.row_value)
+        residual = self._program.matrix() @ point - row_values
         return bool(np.abs(residual).max(initial=0) > _MOST_RESIDUAL)
 
     def _run(self, time_limit: float) -> object:
@@ -181,11 +183,17 @@ class Highs:
             bounds = program.row_lower[height:], program.row_upper[height:]
             starts, columns = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
             _accepted(highs.addRows(rows.shape[0], *bounds, rows.nnz, starts, columns, rows.data))
-        columns, old_rows = np.arange(program.width, dtype=np.int32), np.arange(height)
-        _accepted(highs.changeColsBounds(program.width, columns, program.lower, program.upper))
-        _accepted(highs.changeColsCost(program.width, columns, objective.dense(program.width)))
-        bounds = program.row_lower[:height], program.row_upper[:height]
-        _accepted(highs.changeRowsBounds(height, old_rows.astype(np.int32), *bounds))
+        changes = (
+            (highs.changeColsBounds, np.array([program.lower, program.upper])),
+            (highs.changeColsCost, objective.dense(program.width)[None]),
+            (highs.changeRowsBounds, np.array([program.row_lower, program.row_upper])),
+        )
+        for part, (change, now) in enumerate(changes):
+            before, differs = self._passed[part], np.ones(now.shape[1], dtype=bool)
+            differs[: before.shape[1]] = (now[:, : before.shape[1]] != before).any(axis=0)
+            places = np.flatnonzero(differs).astype(np.int32)
+            _accepted(change(len(places), places, *np.ascontiguousarray(now[:, places])))
+            self._passed[part] = now
 
 
 def _accepted(status: object) -> None:

@@ -35,7 +35,9 @@ class Program:
         self.integer: Bools = np.zeros(0, dtype=bool)
         self.rows: dict[str, Ints] = {}
         self._column: dict[int, int] = {}
-        self._blocks: list[Any] = []
+        # The matrix in compressed rows: each term's weight and column, and each row's first term.
+        self._weights, self._used = np.zeros(0), np.zeros(0, dtype=np.int32)
+        self._starts = np.zeros(1, dtype=np.int32)
         self._entries: list[Any] = []  # of columns that came after their rows
         self.take_in(model)
 
@@ -123,22 +125,20 @@ class Program:
         return np.asarray(point)
 
     def matrix(self, from_row: int = 0) -> Any:
-        """A's rows from `from_row` on, which must be where an addition began."""
-        blocks, rows = [], self.height
-        for block in reversed(self._blocks):
-            if rows <= from_row:
-                break
-            block.resize((block.shape[0], self.width))
-            blocks.append(block)
-            rows -= block.shape[0]
-        matrix = sparse.vstack([sparse.csr_array((0, self.width)), *blocks[::-1]], format="csr")
+        """Return A's rows from `from_row` on."""
+        first = self._starts[from_row]
+        parts = self._weights[first:], self._used[first:], self._starts[from_row:] - first
+        matrix = sparse.csr_array(parts, (self.height - from_row, self.width), copy=True)
         if any(own.row.max(initial=-1) >= from_row for _, own in self._entries):
             return matrix + self.entries()[from_row:]
         return matrix
 
     def _append(self, block: Any, lower: Floats | float, upper: Floats | float) -> Ints:
         added = self.height + np.arange(block.shape[0])
-        self._blocks.append(block)
+        self._weights = np.concatenate([self._weights, block.data])
+        self._used = np.concatenate([self._used, block.indices], dtype=np.int32)
+        ends = self._starts[-1] + block.indptr[1:]
+        self._starts = np.concatenate([self._starts, ends], dtype=np.int32)
         self.row_lower = np.r_[self.row_lower, np.broadcast_to(lower, len(added))]
         self.row_upper = np.r_[self.row_upper, np.broadcast_to(upper, len(added))]
         return added
