@@ -1,5 +1,7 @@
 """What the general path assumes of Pyomo, HiGHS and Clarabel: signs, statuses and constants."""
 
+from itertools import product
+
 import numpy as np
 import pyomo.kernel as pmo
 import pytest
@@ -8,10 +10,14 @@ from mosaik_ev.control.following import planned_kwh
 from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization.model.build import build
+from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.solvers.branching import bound_by_branching
 from mosaik_ev.optimization.solvers.conic import solve_conic
 from mosaik_ev.optimization.solvers.curves import Curves
-from mosaik_ev.optimization.solvers.highs import Highs
+from mosaik_ev.optimization.solvers.highs import Basis, Highs
 from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.solvers.refinement import Refinement
 
 NO_CURVES = Curves(*np.zeros((3, 0), dtype=np.int64), *np.zeros((4, 0)))
 COST = Linear(np.arange(3), np.array([1.0, 2.0, 5.0]), constant=100)
@@ -66,6 +72,44 @@ def test_an_integer_bound_includes_the_constant():
     whole = highs.solve_integer(COST, 60, gap=1e-9, start=np.ones(3))
     assert (whole.status, whole.bound) == ("optimal", pytest.approx(103))
     assert whole.point == pytest.approx([1, 1, 0])
+
+
+def test_highs_follows_a_bound_and_a_cost_there_and_back():
+    program = program_of(lambda x, y, z: [x + y + z == 9])
+    highs, other = Highs(program), Linear(np.arange(3), np.array([6.0, 2.0, 5.0]))
+    for upper, cost, least in ((10, COST, 109), (4, COST, 114), (10, other, 18), (10, COST, 109)):
+        program.upper[0] = upper
+        assert highs.solve(cost, 60).bound == pytest.approx(least)
+
+
+def test_branching_proves_the_enumerated_optimum_and_no_more():
+    rng, choices = np.random.default_rng(0), np.array(list(product((0, 1), repeat=3)))
+    for sizes in rng.uniform(1, 3, (20, 2, 3)):
+        program = program_of(lambda x, y, z: [x + y + z <= 3], pmo.IntegerSet, upper=1)
+        program.add_rows(np.tile(np.arange(3), (2, 1)), sizes, 2.5, np.inf)
+        least = min(COST.at(choice) for choice in choices if (sizes @ choice >= 2.5).all())
+        refinement = Refinement(program, NO_CURVES, [], None, 60, False, lambda _: True)
+        refinement.objective = COST
+        assert least - 0.01 <= bound_by_branching(refinement, least - 0.01) <= least + 1e-9
+        assert bound_by_branching(refinement, least + 0.01) == -np.inf
+        assert (program.lower.tolist(), program.upper.tolist()) == ([0] * 3, [1] * 3)
+
+
+def test_the_marginal_price_is_the_tariff_also_while_every_device_is_at_a_limit(make_scenario):
+    prices = [0.3, 0.1, 0.2, 0.4]
+    scenario = make_scenario(
+        time={"start": "2025-06-02 00:00", "timezone": "UTC", "step_minutes": 60, "hours": 4},
+        grid={"import_price": prices, "export_price": prices},
+        storage=[{"capacity_kwh": 100, "max_charge_kw": 10}],
+    )
+    model = build(Problem.of(scenario)).model
+    program = Program(model.pyomo)
+    highs = Highs(program)
+    # With a basis, as after an earlier solve, there is no presolve to remove redundant bounds.
+    highs.start_from(Basis(*np.zeros((2, 0), dtype=np.int64)))
+    duals = highs.solve(model.terms["cost"], 60).duals
+    for name in ("balance", "bus_kw_sum"):
+        assert duals[program.rows[name]] == pytest.approx(prices)
 
 
 def test_a_row_that_highs_refuses_is_an_error():

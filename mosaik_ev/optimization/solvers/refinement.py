@@ -23,6 +23,7 @@ from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.pairs import Pairs
 from mosaik_ev.optimization.solvers.program import Program, Solution
 
+INTEGRAL = 1e-7  # how far an integer may be from a whole number
 _MOST_ROUNDS, _MOST_PRICED_ROUNDS = 300, 80
 _ROUNDS_FOR_AIM = 40
 _ROUNDS_BEFORE_INTEGERS = 12
@@ -30,7 +31,7 @@ _ROUNDS_BEFORE_SETTLING = 5
 _MOST_SETTLINGS = 3
 _ROUNDS_PER_NEWTON = 10
 _COLUMNS_PER_ROUND = 600
-_NEWTON_STEPS = 3
+_NEWTON_STEPS, _MOST_NEWTON_STEPS = 3, 5  # the further ones only to get within the limits
 _CENTRE_WEIGHT = 0.6
 _SHARE_FOR_COLUMNS = 0.6  # of the gap; the rest is left for the cuts
 
@@ -152,7 +153,7 @@ class Refinement:
         self._is_whole = is_whole
         self._largest = program.upper.copy()
         self._has_cuts = np.zeros(len(curves), dtype=bool)
-        self._curves_exact = False
+        self._curves_exact, self._waited = False, 0
         self._extensions, self._allowed, self._is_new = 0, 0.0, True
 
     @property
@@ -193,6 +194,8 @@ class Refinement:
         free_bound, settlings = math.inf, 0  # the bound from before the trust regions
         # Newton steps wait until the rounds have cost about as much as they will.
         rounds_per_newton = _ROUNDS_PER_NEWTON + self.program.width // _COLUMNS_PER_ROUND
+        # The relaxation's rounds count towards that wait.
+        waited, self._waited = min(self._waited, rounds_per_newton - 1), 0
         patience = _ROUNDS_FOR_AIM if self.pricing else _ROUNDS_BEFORE_INTEGERS
         forgotten = -1
         for round_ in range(_MOST_PRICED_ROUNDS if self.pricing else _MOST_ROUNDS):
@@ -215,6 +218,7 @@ class Refinement:
             if not found.whole and not switched:
                 close = found.within_limits and error <= allowed / (1 if self.pricing else 5)
                 if close or round_ >= patience or not self._tighten(point):
+                    self._waited = 0 if diving else round_
                     return found
                 continue
             found = replace(found, bound=min(found.bound, free_bound))
@@ -233,7 +237,7 @@ class Refinement:
                 closed = found.feasible and found.value - found.bound <= gap.enough
                 return found if closed else replace(best or found, status="iteration_limit")
             centre = self._between(centre, found) if self.ac_check.is_steady() else None
-            if centre and (round_ + 1) % rounds_per_newton == 0:
+            if centre and (waited + round_ + 1) % rounds_per_newton == 0:
                 centre = self._newton(centre)
             best = replace(better(best, centre) or found, bound=found.bound, duals=found.duals)
             if fresh and best.feasible and 0 <= best.value - best.bound <= allowed:
@@ -269,7 +273,7 @@ class Refinement:
         """
         own = self.program.integer & ~self.switches
         values = point[own[: len(point)]]
-        return bool(np.abs(values - values.round()).max(initial=0) < 1e-7) and self._is_whole(point)
+        return bool((np.abs(values - values.round()) < INTEGRAL).all()) and self._is_whole(point)
 
     def _between(self, centre: Found | None, found: Found) -> Found:
         """Add cuts at the running mean of the solutions, and return it.
@@ -296,7 +300,9 @@ class Refinement:
         """
         if self.free_integers.any() or self.curves.cube.any() or self.pricing:
             return centre
-        for _ in range(_NEWTON_STEPS):
+        for number in range(_MOST_NEWTON_STEPS):
+            if number >= _NEWTON_STEPS and centre.within_limits:
+                break
             self.ac_check.observe(centre.point)
             hessian = self.ac_check.hessian(centre.duals)
             if hessian is None:

@@ -14,6 +14,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization.plan import Status
+from mosaik_ev.optimization.solvers.branching import bound_by_branching
 from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.refinement import Found, Gap, Refinement, better
 
@@ -126,10 +127,15 @@ class Search:
             refinement.ac_check.let_go()
             refinement.add_first_cuts()
             # Some of the gap is left for what follows, and so is some of the time.
+            own_gap = allowed * (0.4 if pending else 0.7)
+            if best and best.feasible and not refinement.pricing:
+                bound = max(bound, bound_by_branching(refinement, best.value - own_gap))
+                if best.value - bound <= own_gap:
+                    break
             whole = Highs(refinement.relaxation()).solve_integer(
                 refinement.objective,
                 seconds=gap.share_of_time * refinement.seconds_left / (1 + pending),
-                gap=allowed * (0.4 if pending else 0.7),
+                gap=own_gap,
                 start=self._late.completed(best.point) if best and best.feasible else None,
             )
             if whole.status == "infeasible" and refinement.ac_check.loosen():
