@@ -274,7 +274,7 @@ class Batteries:
         if self._has_floors:
             # A charger stops by itself, within the step, when it reaches one of these levels.
             stops = [reaching_kw(level) for level in (sessions.target_kwh, sessions.wanted_kwh)]
-            lands = np.isclose(asked_kw, stops, rtol=0, atol=ROUNDING_KW).any(axis=0)
+            lands = (np.abs(asked_kw - np.array(stops)) <= ROUNDING_KW).any(axis=0)
             lands = (lands | (asked_kw > most_kw - ROUNDING_KW)) & (asked_kw > 0)
             lands |= (asked_kw < 0) & (asked_kw < least_kw + ROUNDING_KW)
             if fleet.swaps:  # it may also start or stop within the step, at a swap

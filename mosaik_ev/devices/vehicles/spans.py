@@ -86,7 +86,8 @@ def _relax(
 
     if expected_kwh is not None:
         before_kwh[:] = expected_kwh
-    elif callable(command):  # a rule mostly ends a session with the energy that is wanted
+    elif callable(command):  # a rule mostly reaches the wanted energy early, and then rests
+        before_kwh[:] = sessions.wanted_kwh[session]
         left = previous[is_back]
         before_kwh[is_back] = arrival_kwh(fleet, left, sessions.wanted_kwh[left])
     before_kwh[is_head] = batteries.energy_kwh[session[is_head]]
