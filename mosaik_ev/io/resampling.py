@@ -60,12 +60,12 @@ class Pieces:
         edges = np.insert(starts, gaps + 1, ends[gaps])
         rows = np.append(-1, np.insert(np.arange(len(starts)), gaps + 1, -1))
         edges = np.concatenate([[min(span[0], edges[0])], edges, [max(span[1], edges[-1])]])
-        return cls(edges, np.where(rows < 0, np.nan, values[rows]), rows)
+        return cls(edges, np.where(rows < 0, np.nan, values[..., rows]), rows)
 
     def touched(self, begins: Floats, seconds: float) -> Bools:
         """Which pieces overlap any of the steps."""
         first, last = self._ends(begins, seconds)
-        size = len(self.values) + 1
+        size = len(self.edges)
         open_steps = np.bincount(first, minlength=size) - np.bincount(last + 1, minlength=size)
         return np.asarray((np.cumsum(open_steps)[:-1] > 0) & (np.diff(self.edges) > _INSTANT))
 
@@ -84,14 +84,17 @@ class Pieces:
         return Pieces(edges, np.where(known[source], self.values[source], line), self.rows[source])
 
     def means(self, begins: Floats, seconds: float) -> Floats:
+        """Each step's mean. Several series, as rows of `values`, give a row each."""
         first, last = self._ends(begins, seconds)
         values = np.where(self.touched(begins, seconds), self.values, 0.0)
-        area = np.append(0, np.cumsum(values * np.diff(self.edges)))
-        before, after = (np.interp(at, self.edges, area) for at in (begins, begins + seconds))
-        # Within one piece the value is repeated exactly, free of the sum's rounding.
-        means = np.where(first == last, values[first], (after - before) / seconds)
-        used = values[first.min() : last.max() + 1]
-        return np.asarray(means.clip(used.min(), used.max()))
+        # Within one piece the value is repeated exactly, free of a sum's rounding.
+        means, mixed = values[..., first], np.flatnonzero(first != last)
+        for own, found in zip(np.atleast_2d(values), np.atleast_2d(means), strict=True):
+            area = np.append(0, np.cumsum(own * np.diff(self.edges)))
+            before, after = (np.interp(begins[mixed] + s, self.edges, area) for s in (0, seconds))
+            used = own[first.min() : last.max() + 1]
+            found[mixed] = ((after - before) / seconds).clip(used.min(), used.max())
+        return means
 
     def _ends(self, begins: Floats, seconds: float) -> tuple[Ints, Ints]:
         first = np.searchsorted(self.edges, begins + _INSTANT, side="right") - 1
@@ -110,12 +113,9 @@ def onto_steps(stamps: pd.DatetimeIndex, values: Floats, clock: Clock) -> Floats
     lengths = np.append(steps, steps[-1] if len(steps) else clock.step_seconds)
     begins = np.arange(clock.steps, dtype=float) * clock.step_seconds
     span = np.array([0.0, clock.hours * 3600])
-    means = []
-    for column in values.reshape(len(starts), -1).T:
-        pieces = Pieces.of(starts, lengths, column, span)
-        missing = np.isnan(pieces.values) & pieces.touched(begins, clock.step_seconds)
-        if missing.any():
-            time = clock.start + pd.Timedelta(seconds=max(pieces.edges[np.argmax(missing)], 0))
-            raise InputError(f"The series has no value for {time:%Y-%m-%d %H:%M}. Change [time].")
-        means.append(pieces.means(begins, clock.step_seconds))
-    return np.array(means).T.reshape(clock.steps, *values.shape[1:])
+    pieces = Pieces.of(starts, lengths, values.reshape(len(starts), -1).T, span)
+    missing = np.isnan(pieces.values).any(axis=0) & pieces.touched(begins, clock.step_seconds)
+    if missing.any():
+        time = clock.start + pd.Timedelta(seconds=max(pieces.edges[np.argmax(missing)], 0))
+        raise InputError(f"The series has no value for {time:%Y-%m-%d %H:%M}. Change [time].")
+    return pieces.means(begins, clock.step_seconds).T.reshape(clock.steps, *values.shape[1:])
