@@ -15,7 +15,7 @@ from mosaik_ev.grid.flows import Controls, Differences, Flows, OperatingPoints, 
 from mosaik_ev.grid.gradients import Adjoint, Requests, finite_differences
 from mosaik_ev.grid.in_turn import in_turn, joined
 from mosaik_ev.grid.internals import node_voltages, read_circuit, with_new_admittances
-from mosaik_ev.grid.iterations import FixedPoint, newton
+from mosaik_ev.grid.iterations import NUMBERS_IN_CACHE, FixedPoint, newton
 from mosaik_ev.grid.jacobian import Jacobian
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.reference import Reference, laid_out, quietly
@@ -351,9 +351,13 @@ class PowerFlow:
 
     def _worst_ends(self, voltage: Phasors) -> Floats:
         circuit = self._circuit
-        ends = np.abs(circuit.ends @ voltage.T)
-        worst = ends.reshape(circuit.end_count, len(circuit.unmeasured), len(voltage)).max(axis=0)
-        return np.ascontiguousarray(worst.T)
+        worst = np.empty((len(voltage), len(circuit.unmeasured)))
+        at_once = max(NUMBERS_IN_CACHE // max(circuit.ends.shape[0], 1), 8)
+        for first in range(0, len(voltage), at_once):
+            own = worst[first : first + at_once].T
+            ends = np.abs(circuit.ends @ voltage[first : first + at_once].T)
+            own[:] = ends.reshape(circuit.end_count, *own.shape).max(axis=0)
+        return worst
 
     def _ask_pandapower(self, flows: Flows, row: int) -> None:
         """Solve one point with pandapower, and write the result into that row of `flows`."""

@@ -18,7 +18,7 @@ from mosaik_ev.grid.jacobian import AS_ORDERED, Jacobian
 from mosaik_ev.grid.network import KW_PER_MW
 
 _DENSE_NODES = 64  # up to here, multiplying by the inverse beats a sparse solve
-_NUMBERS_IN_CACHE = 60_000
+NUMBERS_IN_CACHE = 60_000
 _FIXED_POINT_TOLERANCE_PU = 1e-10
 _ADJOINT_TOLERANCE = 1e-7  # relative
 _FIXED_POINT_ROUNDS = 20  # of three iterations each
@@ -53,7 +53,7 @@ class FixedPoint:
         return np.asarray(slack @ self._from_slack)
 
     def solve(self, load: Phasors, slack: Phasors, guess: Phasors | None) -> Phasors:
-        free, at_once = self._free, max(_NUMBERS_IN_CACHE // self._free, 4)
+        free, at_once = self._free, max(NUMBERS_IN_CACHE // self._free, 4)
         if len(load) > at_once:
             batches = (slice(first, first + at_once) for first in range(0, len(load), at_once))
             return np.concatenate(

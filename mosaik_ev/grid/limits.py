@@ -211,14 +211,18 @@ class LimitTable:
     def values(self, flows: object, **arrays: Floats) -> Floats:
         """Return the signed values, points by rows. They are NaN if de-energised or unrated."""
         parts = [
-            (arrays[field] if field in arrays else attrgetter(field)(flows))[..., element]
+            (arrays[field] if field in arrays else attrgetter(field)(flows)).take(element, axis=-1)
             for field, element in self._sources
         ]
-        return np.asarray(np.concatenate(parts, axis=-1) * self.sign)
+        values: Floats = np.concatenate(parts, axis=-1, dtype=float)
+        values *= self.sign
+        return values
 
     def excess(self, flows: object, **arrays: Floats) -> Floats:
         """Return how far each limit is exceeded, points by rows, and -inf where it is unknown."""
-        return np.asarray(np.fmax(self.values(flows, **arrays) - self.bound, -np.inf))
+        excess = self.values(flows, **arrays)
+        excess -= self.bound
+        return np.fmax(excess, -np.inf, out=excess)
 
     def broken(self, flows: object) -> Bools:
         """Return which limits are exceeded by more than their tolerance, points by rows."""

@@ -242,11 +242,6 @@ def step_blocks(steps: int, width: int, cells: int = 200_000) -> list[range]:
     return [range(first, min(first + size, steps)) for first in range(0, steps, size)]
 
 
-def slots_in(recording: Recording, span: range) -> Ints:
-    """The slots of these steps, in order of time."""
-    return np.concatenate([recording.scenario.fleet.slots_at(step) for step in span])
-
-
 def _voltage_range_pu(vm_pu: Floats, phases: Phases | None) -> tuple[Floats, Floats]:
     """Return the voltage of each bus's lowest phase, and that of its highest."""
     if phases is None:
@@ -257,7 +252,7 @@ def _voltage_range_pu(vm_pu: Floats, phases: Phases | None) -> tuple[Floats, Flo
 
 def _vehicles_at_buses(recording: Recording, span: range) -> tuple[Floats, Floats]:
     fleet, buses = recording.scenario.fleet, recording.scenario.network.bus_count
-    slot = slots_in(recording, span)
+    slot = fleet.slots_by_step(span)
     session, power_kw = fleet.slots.session[slot], recording.vehicle_kw[slot]
     cell = (fleet.slots.step[slot] - span.start) * buses + fleet.sessions.bus[session]
     p_kw, q_kvar = (

@@ -34,7 +34,7 @@ class Spool:
     def append(self, rows: Floats) -> None:
         """Add one row, or several."""
         try:
-            self._file.write(np.asarray(rows, dtype=float).tobytes())
+            self._file.write(np.ascontiguousarray(rows, dtype=float).ravel().data)
             self._file.flush()  # or a full disk would show only when the rows are read
         except OSError as error:
             raise OutputError(
@@ -44,11 +44,14 @@ class Spool:
         self._count += len(rows) if rows.ndim == 2 else 1
 
     def rows(self, span: range) -> Floats:
+        rows = np.empty((len(span), self.width))
         with self._lock:
             self._file.seek(span.start * self.width * _BYTES)
-            data = self._file.read(len(span) * self.width * _BYTES)
+            size = self._file.readinto(rows.ravel().data)
             self._file.seek(0, 2)
-        return np.frombuffer(data).reshape(len(span), self.width).copy()
+        if size != rows.nbytes:
+            raise IndexError(f"There are {len(self)} rows, and not {span.stop}.")
+        return rows
 
 
 def _discard(file: Any) -> None:

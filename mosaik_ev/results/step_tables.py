@@ -14,7 +14,7 @@ from mosaik_ev.plant.zones import FLEET
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.files import BLOCK_CELLS
 from mosaik_ev.results.island_support import SUPPORT
-from mosaik_ev.results.network import Extreme, slots_in, step_blocks
+from mosaik_ev.results.network import Extreme, step_blocks
 from mosaik_ev.results.phases import phase_table
 from mosaik_ev.results.vehicles import soc_of
 
@@ -79,7 +79,7 @@ def schedule(assessed: Assessment) -> Tables:
     sessions, slots, delayed_kw = fleet.sessions, fleet.slots, recording.delayed_kw
     has_kvar = sessions.kvar_per_kw.any() or np.isfinite(sessions.rated_kva).any()
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
-        slot = slots_in(recording, span)
+        slot = fleet.slots_by_step(span)
         session = slots.session[slot]
         yield pd.DataFrame(
             {

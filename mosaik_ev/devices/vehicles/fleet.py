@@ -222,11 +222,15 @@ class Slots:
 
     def in_blocks(self, formula: Callable[[slice], Floats]) -> Floats:
         """A value per slot, a block at a time, so that a year's temporaries stay small."""
-        values = np.empty(len(self))
-        for start in range(0, len(self), _BLOCK_SLOTS):
-            block = slice(start, start + _BLOCK_SLOTS)
-            values[block] = formula(block)
-        return values
+        return _in_blocks(formula, len(self))
+
+
+def _in_blocks(formula: Callable[[slice], Floats], count: int) -> Floats:
+    values = np.empty(count)
+    for start in range(0, count, _BLOCK_SLOTS):
+        block = slice(start, start + _BLOCK_SLOTS)
+        values[block] = formula(block)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,22 +281,28 @@ class Fleet(Immutable):
         first = np.empty(len(sessions), dtype=np.int64)
         first[order] = np.cumsum(count[order]) - count[order]
         session = np.repeat(order, count[order])
-        step = np.arange(len(session)) + (begin - first)[session]
-        until_h = np.minimum(sessions.ready_h, sessions.done_h)
-        leaves = np.minimum((until_h / self.step_hours)[session] - step, 1)
-        plugs = np.maximum((sessions.plugged_h / self.step_hours)[session] - step, 0)
-        share = np.maximum(leaves - plugs, 0)
+        step = (begin - first)[session]
+        step += np.arange(len(session))
+        leaves = np.minimum(sessions.ready_h, sessions.done_h) / self.step_hours
+        plugs = sessions.plugged_h / self.step_hours
+
+        def share_of(block: slice) -> Floats:
+            own, at = session[block], step[block]
+            until, since = np.minimum(leaves[own] - at, 1), np.maximum(plugs[own] - at, 0)
+            return np.asarray(np.maximum(until - since, 0))
+
+        share = _in_blocks(share_of, len(session))
         drain_kwh = np.zeros(len(session))
         for row in np.flatnonzero(np.isin(sessions.number, list(self.driving))):
             own = slice(first[row], first[row] + count[row])
             driving = self.driving[int(sessions.number[row])]
             share[own] *= driving.parked_share[step[own]]
             drain_kwh[own] = driving.drain_kwh[step[own]]
-        rated_kw = sessions.max_charge_kw[session]
+        charge_kw = sessions.max_charge_kw[session].astype(float, copy=False)
         if self.dimmed_kw is not None:
-            rated_kw = np.minimum(rated_kw, self.dimmed_kw[step])
+            charge_kw = np.minimum(charge_kw, self.dimmed_kw[step])
+        charge_kw *= share
         discharge_kw = share * sessions.max_discharge_kw[session]
-        charge_kw = share * rated_kw
         for row in np.flatnonzero(np.isin(sessions.number, list(self.caps_kw))):
             own = slice(first[row], first[row] + count[row])
             caps_kw = self.caps_kw[int(sessions.number[row])][:, step[own]]
@@ -314,12 +324,14 @@ class Fleet(Immutable):
         """The slots of one step. Every per-step array of vehicles is in this order."""
         return self._by_step[self.slots_before[step] : self.slots_before[step + 1]]
 
+    def slots_by_step(self, steps: range) -> Ints:
+        """The slots of consecutive steps, in order of time."""
+        return self._by_step[self.slots_before[steps.start] : self.slots_before[steps.stop]]
+
     def slots_in(self, steps: range) -> Ints:
         """The slots of consecutive steps, battery by battery."""
-        begin, end = self.slots_before[[steps.start, steps.stop]]
-        return (
-            np.arange(end) if end - begin == len(self.slots) else np.sort(self._by_step[begin:end])
-        )
+        slot = self.slots_by_step(steps)
+        return np.arange(len(slot)) if len(slot) == len(self.slots) else np.sort(slot)
 
     def sessions_at(self, step: int) -> Ints:
         """The session of each of that step's slots."""
