@@ -8,6 +8,8 @@ from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
 from mosaik_ev.results import files
 from mosaik_ev.results.run_tables import INPUTS, RunTables
 
+_HELD_BY_REPORT = ("steps", "sessions", "customers", "buses", "branches")  # so made only once
+
 
 class Results(RunTables):
     """The results of one run, as `run` returns them.
@@ -66,13 +68,15 @@ class Results(RunTables):
         """Write into a folder that is being staged, such as a part of a study's."""
         check_table_format(table_format)
         folder.mkdir(parents=True, exist_ok=True)
+        fresh = Results.of(self)  # without what a user has changed in the tables
         for name in self.table_names:
-            files.write_table(self.blocks(name), folder / f"{name}.{table_format}")
+            table = fresh.table(name) if report and name in _HELD_BY_REPORT else self.blocks(name)
+            files.write_table(table, folder / f"{name}.{table_format}")
         files.write_json(self.inputs, folder / INPUTS)
         if report:
             from mosaik_ev import report as reports
 
-            (folder / REPORT).write_bytes(reports.run_page(self).encode())
+            (folder / REPORT).write_bytes(reports.run_page(fresh).encode())
         files.write_json(self.summary | {"tables": self.table_names}, folder / SUMMARY)
 
     def moved_to(self, folder: str | Path) -> None:

@@ -1,6 +1,7 @@
 """A network's buses and branches placed in a plot, for others to draw on."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,11 +79,15 @@ class Layout:
 
     def _segments(self, chosen: Bools) -> dict[str, Any]:
         """Each branch runs from one end to the other. A transformer passes through its mark."""
-        corners = np.full((len(chosen), 4, 2), np.nan)
+        corners, is_drawn = self._corners
+        return points_at(corners[is_drawn & chosen[:, None]])
+
+    @cached_property
+    def _corners(self) -> tuple[Floats, Bools]:
+        """Per branch: an end, the mark, the other end and a gap, and which of these are drawn."""
+        corners = np.full((len(self._ends), 4, 2), np.nan)
         corners[:, [0, 2]], corners[:, 1] = self._xy[self._ends], self._middles
-        drawn = chosen[:, None] & np.ones(4, dtype=bool)
-        drawn[:, 1] &= self._is_transformer
-        return points_at(corners[drawn])
+        return corners, self._is_transformer[:, None] | (np.arange(4) != 1)
 
 
 class Sketch(Layout):

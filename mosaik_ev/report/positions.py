@@ -84,7 +84,8 @@ def branch_marks(xy: Floats, ends: Ints, is_transformer: Bools, distance: float)
         places = marks[branch] + around
         # The transformer's own buses are nearer to each place than anything outside this strip.
         near = taken[np.abs(taken[:, 0] - marks[branch, 0]) < 3 * distance]
-        space = np.linalg.norm(places[:, None] - near, axis=2).min(axis=1)
+        across, up = places.T[:, :, None] - near.T[:, None]
+        space = np.sqrt((across**2 + up**2).min(axis=1))
         marks[branch] = places[space.round(6).argmax()]
         taken = np.vstack([taken, marks[branch]])
     return marks

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -121,14 +121,17 @@ def time_axis(edges: pd.DatetimeIndex, origin: pd.Timestamp) -> tuple[dict[str, 
     offsets = edges.tz_localize(None) - edges.tz_convert(None)
     if (offsets == origin.utcoffset()).all():
         return axis, []
-    levels = list(_tick_levels(edges[0], edges[-1], origin))
+    levels = _tick_levels(edges[0], edges[-1], origin, str(edges.tz))
     fitting = next((at for at in levels if len(at["tickvals"]) <= _MOST_TICKS), levels[-1])
     return axis | fitting, levels
 
 
+@lru_cache(maxsize=4)
 def _tick_levels(
-    start: pd.Timestamp, end: pd.Timestamp, origin: pd.Timestamp
-) -> Iterable[dict[str, list[str]]]:
+    start: pd.Timestamp, end: pd.Timestamp, origin: pd.Timestamp, _zone: str
+) -> list[dict[str, list[str]]]:
+    """A page's charts share these. The zone is in the key, as equal times may differ in it."""
+    levels = []
     for frequency, minutes, label in _TICK_LEVELS:
         if (end - start).total_seconds() / 60 / minutes > MOST_INTERVALS / 3:
             continue
@@ -140,4 +143,5 @@ def _tick_levels(
         )
         ticks = summer.append(winter).dropna().unique().sort_values()
         ticks = ticks[(ticks >= start) & (ticks <= end)]
-        yield {"tickvals": on_axis(ticks, origin), "ticktext": list(ticks.strftime(label))}
+        levels.append({"tickvals": on_axis(ticks, origin), "ticktext": list(ticks.strftime(label))})
+    return levels

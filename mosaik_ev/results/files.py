@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from itertools import groupby
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Floats, Texts
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io import escape_cell, unescape_cell
 
@@ -23,7 +22,8 @@ TABLE_FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 1_000_000  # long tables are made, written and read in pieces of about this size
 
 CSV_DECIMALS = 9  # enough for a written schedule to validate to the same figures
-_NEEDS_QUOTES = re.compile('[,";\\t\\n\\r]')
+_CSV_CELLS = 200_000  # turned into text at once, which keeps the copies small
+_NEEDS_QUOTES = '[,";\\t\\n\\r]'
 _TIME_COLUMNS = (
     *("time", "arrival", "departure", "plugged", "unplugged"),
     *("charging_until", "worst_time", "worst_load_time", "max_loading_time"),
@@ -110,8 +110,9 @@ def _write_csv(blocks: Iterable[pd.DataFrame], path: Path) -> None:
                 names = (escape_cell(str(name)) for name in block.columns)
                 csv.writer(header, lineterminator="\n").writerow(names)
                 stream.write(header.getvalue().encode())
-            if len(block):
-                *parts, last = _csv_parts(block)
+            rows = max(_CSV_CELLS // block.shape[1], 1)
+            for first in range(0, len(block), rows):
+                *parts, last = _csv_parts(block.iloc[first : first + rows])
                 join = partial(compute.binary_join_element_wise, null_handling="replace")
                 lines = join(*parts, join(last, "\n", ""), ",")
                 _, ends, text = lines.buffers()
@@ -139,10 +140,13 @@ def _csv_parts(block: pd.DataFrame) -> list[Any]:
         else:
             parts += [_csv_column(block.iloc[:, at]) for at in own]
     texts = {at: part for at, part in enumerate(parts) if isinstance(part, tuple)}
-    is_quoted = any(_NEEDS_QUOTES.search("".join(distinct)) for distinct, _ in texts.values())
-    for at, (distinct, codes) in texts.items():
-        cells = ['"' + cell.replace('"', '""') + '"' if is_quoted else cell for cell in distinct]
-        parts[at] = pa.array(cells, pa.string()).take(pa.array(codes, mask=codes < 0))
+    marks = (compute.match_substring_regex(cells, _NEEDS_QUOTES) for cells, _ in texts.values())
+    is_quoted = any(marked.true_count for marked in marks)
+    for at, (cells, codes) in texts.items():
+        if is_quoted:
+            doubled = compute.replace_substring(cells, '"', '""')
+            cells = compute.binary_join_element_wise('"', doubled, '"', "")
+        parts[at] = cells.take(pa.array(codes, mask=codes < 0))
     return parts
 
 
@@ -159,23 +163,33 @@ def _csv_column(column: pd.Series) -> Any:
         return pa.array(column).cast(pa.string())
     codes, distinct = pd.factorize(column)
     if isinstance(distinct, pd.DatetimeIndex):
-        return list(_iso_times(distinct)), codes
-    return [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct], codes
+        return _iso_times(distinct), codes
+    cells = [escape_cell(cell) if isinstance(cell, str) else str(cell) for cell in distinct]
+    return pa.array(cells, pa.string()), codes
 
 
 def _rounded(values: Floats) -> Floats:
-    return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).round(CSV_DECIMALS), values) + 0.0
+    rounded = values.clip(-1e6, 1e6)
+    is_large = rounded != values
+    rounded.round(CSV_DECIMALS, out=rounded)
+    rounded[is_large] = values[is_large]
+    rounded += 0.0  # there is no negative zero
+    return rounded
 
 
-def _iso_times(times: pd.DatetimeIndex) -> Texts:
+def _iso_times(times: pd.DatetimeIndex) -> Any:
+    import pyarrow as pa
+    from pyarrow import compute
+
     local = times.tz_localize(None).to_numpy()
-    texts: Texts = np.datetime_as_string(local, unit="s").astype(object)
+    texts = pa.array(local.astype("datetime64[s]")).cast(pa.string())
+    texts = compute.replace_substring(texts, " ", "T")
     if times.tz is None:
         return texts
     ahead = (local - times.tz_convert(None).to_numpy()) // np.timedelta64(1, "m")
     minutes, which = np.unique(ahead, return_inverse=True)
     offsets = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
-    return np.asarray(texts + np.array(offsets, dtype=object)[which])
+    return compute.binary_join_element_wise(texts, pa.array(offsets, pa.string()).take(which), "")
 
 
 def _write_parquet(blocks: Iterable[pd.DataFrame], path: Path) -> None:

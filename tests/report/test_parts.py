@@ -162,3 +162,10 @@ def test_a_phone_has_two_ticks_or_more_where_the_clocks_change(start, hours):
     edges = pd.date_range(start, periods=hours + 1, freq="h", tz="Europe/Berlin")
     counts = [len(level["tickvals"]) for level in time_axis(edges, edges[0])[1]]
     assert next(count for count in counts if count <= 3) >= 2  # a phone has room for three
+
+
+def test_the_same_hours_in_another_zone_have_that_zone_on_their_ticks():
+    edges = pd.date_range("2025-10-25 22:00", periods=6, freq="h", tz="UTC")
+    berlin, london = (edges.tz_convert(f"Europe/{city}") for city in ("Berlin", "London"))
+    firsts = [time_axis(own, own[0])[1][0]["ticktext"][0] for own in (berlin, london)]
+    assert firsts == ["00:00 CEST<br>26 Oct", "23:00 BST<br>25 Oct"]

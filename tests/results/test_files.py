@@ -72,6 +72,20 @@ def test_zones_west_of_greenwich_and_half_hours_are_written_right(tmp_path):
     assert (tmp_path / "t.csv").read_text() == "time\n2025-01-06T12:00:00-03:30\n"
 
 
+def test_numbers_have_nine_decimals_and_large_ones_keep_every_digit(tmp_path):
+    values = [2 / 3, -1e-12, np.nan, -np.inf, 1e6 + 2**-32, 1e300]
+    files.write_table(pd.DataFrame({"a": values, "b": values}), tmp_path / "t.csv")
+    cells = ["0.666666667", "0", "", "-inf", "1000000.0000000002", "1e+300"]
+    assert (tmp_path / "t.csv").read_text().split() == ["a,b", *(f"{c},{c}" for c in cells)]
+
+
+def test_a_long_table_reads_back_whole_if_only_its_last_name_needs_quotes(tmp_path):
+    table = pd.DataFrame(np.arange(300_000).reshape(-1, 10) + 0.5, columns=list("abcdefghij"))
+    table["name"] = ["plain"] * (len(table) - 1) + ['a,"b"']
+    files.write_table(table, tmp_path / "t.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "t.csv"), table)
+
+
 def test_json_has_null_where_a_number_does_not_exist(tmp_path):
     files.write_json({"a": np.float64("nan"), "b": [np.inf, np.int64(2)]}, tmp_path / "s.json")
     assert json.loads((tmp_path / "s.json").read_text()) == {"a": None, "b": [None, 2]}
@@ -105,6 +119,8 @@ def test_a_spool_gives_back_its_rows_after_it_has_moved_to_disk():
         spool.append(row)
     assert np.array_equal(spool.rows(range(2000, 2400)), rows[2000:2400])
     assert np.array_equal(pickle.loads(pickle.dumps(spool)).rows(range(2500)), rows)
+    with pytest.raises(IndexError, match="2500 rows"):
+        spool.rows(range(2499, 2501))
 
 
 @pytest.mark.slow

@@ -37,6 +37,10 @@ class Drawing(Layout):
     def __init__(self, run: Run) -> None:
         super().__init__(run.buses, run.branches)
         self._run = run
+        self._elements = run.branches["element"].to_numpy()
+        self._limit_percent = run.branches["limit_percent"].to_numpy(float)
+        self._band = run.buses[["vm_min_limit_pu", "vm_max_limit_pu"]].to_numpy(float).T
+        self._is_slack = run.buses["slack"].to_numpy(bool)
         # Those traces that the frames change come first, in the order of `_frame`.
         self._add_branches()
         self._add_buses()
@@ -143,29 +147,28 @@ class Drawing(Layout):
     def _frame(
         self, number: int, step: dict[Any, Any], supply: Supply, voltages: Texts, loadings: Texts
     ) -> dict[str, Any]:
-        run, buses = self._run, self._run.buses
+        run, element, slack, (low, high) = self._run, self._elements, self._is_slack, self._band
         vm_pu, percent = run.voltages.frames[number], run.loadings.frames[number]
-        element = run.branches["element"].to_numpy()
         de_energised, shed = np.isnan(vm_pu), supply.lost_kw > _LEAST_LOST_KW
         opened = ~self._closed | np.isin(element, supply.opened)
         if supply.closed:  # a line whose switch has closed shows by its loading
             opened &= ~np.isin(element, supply.closed)
             opened &= ~(~self._closed & (np.nan_to_num(percent) > 1))
         off = opened | de_energised[self._ends].any(axis=1)
-        shares = np.nan_to_num(percent / run.branches["limit_percent"].to_numpy(float))
+        shares = np.nan_to_num(percent / self._limit_percent)
         level = np.where(off, 4, np.searchsorted(_LOADING_SHARES, shares))
-        low, high = buses["vm_min_limit_pu"].to_numpy(), buses["vm_max_limit_pu"].to_numpy()
         outside = np.fmax(low - vm_pu, vm_pu - high) > _BAND_TOLERANCE_PU
         why_none = "de-energised" if step["converged"] else "no power flow"
         loadings = np.where(np.isnan(percent) | (not run.has_ratings), "", loadings)
         busiest = element == step["max_loading_element"]
-        lost = np.where(shed, "<br>Load lost: " + POWER.hovers(supply.lost_kw), "")
-        slack = buses["slack"].to_numpy(bool)
+        voltages = np.where(de_energised, why_none, voltages)
+        if shed.any():
+            voltages[shed] += "<br>Load lost: " + POWER.hovers(supply.lost_kw[shed])
         data = [
             *(self._segments(level == own) for own in range(len(_LEVEL_COLOURS))),
             {"customdata": np.select([opened, off], ["open", why_none], loadings).tolist()},
             {
-                "customdata": (np.where(de_energised, why_none, voltages) + lost).tolist(),
+                "customdata": voltages.tolist(),
                 "marker": {"color": numbers(vm_pu.round(4)) if step["converged"] else "white"},
             },
             {"marker": {"color": [_LEVEL_COLOURS[own] for own in level[self._is_transformer]]}},
