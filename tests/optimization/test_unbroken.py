@@ -40,6 +40,16 @@ def test_a_pause_closes_only_where_that_costs_nothing(make_scenario, price, expe
     assert mended(scenario, [10, 0, 0, 10]) == pytest.approx(expected_kw)
 
 
+def test_no_exchange_takes_from_a_discharge(make_scenario):
+    # Discharging 5 kW less and charging 5 kW less would leave the second car with other energies.
+    scenario = make_scenario(
+        sessions=[{"energy_kwh": 10}] * 2,
+        fleet={"max_discharge_kw": 10},
+        grid={"import_price": [1, 2, 3, 4]},
+    )
+    assert mended(scenario, [0, 5, 0, 5, 10, -8, 10, 10])[4:6] == pytest.approx([10, -8])
+
+
 FLEETS = [
     {},
     {"min_power_kw": 4},

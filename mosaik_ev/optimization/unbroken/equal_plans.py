@@ -62,7 +62,7 @@ def unbroken(system: System, plan: Plan) -> Plan:
     down_kw *= (station_kw[np.flatnonzero(np.isfinite(fleet.station_max_kw))] >= 0).all(axis=0)
     down_kw *= np.bincount(slots.step, plan.vehicle_kw < 0, fleet.steps) == 0
     # A vehicle that is charging as a window begins gets a fixed slot for the step before.
-    ahead, cap_kw = np.flatnonzero(goes_on), np.where(movable, slots.charge_kw, -1.0)
+    ahead, cap_kw = np.flatnonzero(goes_on), np.where(movable, slots.charge_kw, -np.inf)
     power_kw = np.insert(plan.vehicle_kw, ahead, sessions.before_kw[session[ahead]])
     state = np.r_[power_kw, up_kw, down_kw, spare_kw.clip(0).ravel()]
     first, station = slots.first[order], sessions.station[order] % len(spare_kw)

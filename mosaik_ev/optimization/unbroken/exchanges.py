@@ -2,7 +2,7 @@
 
 `state` holds each slot's power; then, per step, how far the import may rise, and fall; then each
 station's headroom per step. `table` has a column per session, with those of one group adjacent.
-A slot whose `cap_kw` is negative is fixed.
+A fixed slot has a negative `cap_kw` that is also below its power.
 """
 
 import numpy as np
