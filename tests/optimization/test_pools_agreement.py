@@ -12,7 +12,7 @@ from mosaik_ev import run
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.optimization import accuracy
 from mosaik_ev.optimization.pools import solve as pools
-from mosaik_ev.optimization.pools.pooling import make_pools
+from mosaik_ev.optimization.pools.pooling import gains_from_waste, make_pools
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.scenario.settings import FIGURES
 from tests.optimization.test_decomposition_agreement import least, with_settings
@@ -50,7 +50,6 @@ PAIRS = [pair for pair in combinations(NAMES, 2) if not any(set(pair) <= own for
 REAL_MICROGRID = ("minimum_power", "taper", "committed", "storage", "v2g")
 GROUP_SIZE = 4
 LEVEL_KW2 = 1e-3
-NOT_ROUNDED = ("minimum_power", "taper", "variance", "reserve")  # on the network
 
 
 def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2, more=None):
@@ -73,7 +72,7 @@ def draw(make_scenario, names, seed, on_network, limit_kw=4.5, kwh_per_km=0.2, m
             "v2g_share": rng.choice([0, 0.3]),
             "wear_cost_per_kwh": 0.03,
         },
-        "dispatch": {"strategy": "optimal", "path": "decomposition", "time_limit_seconds": 20},
+        "dispatch": {"strategy": "optimal", "path": "decomposition", "time_limit_seconds": 3600},
     }
     tables["dispatch"]["run_in"] = False  # or each path would begin with other energies
     if on_network:
@@ -111,10 +110,8 @@ def cases():
         is_quick = names in (("on_off",), ("taper", "cyclic"))
         marks = () if is_quick else pytest.mark.exhaustive if len(names) == 2 else pytest.mark.slow
         for on_network in (False, True):
-            is_usual = on_network == (number % 2 and names != NOT_ROUNDED)
+            is_usual = on_network == number % 2
             tier = marks if is_usual else pytest.mark.exhaustive
-            if on_network and names == NOT_ROUNDED:
-                tier = [tier, pytest.mark.xfail(reason="rounding fails, so the general path runs")]
             name = "-".join([*names, "network" if on_network else "bus"])
             yield pytest.param(names, number, on_network, marks=tier, id=name)
 
@@ -126,9 +123,9 @@ def keeps_every_plan(monkeypatch):
 
 
 def general(scenario):
-    """Whole chargers can take minutes, but a bound holds wherever the search stops."""
-    seconds = 1 if scenario.fleet.sessions.min_power_kw.any() else 60
-    return with_settings(scenario, path="general", time_limit_seconds=seconds)
+    """An integer for each slot can take minutes, but a bound holds wherever the search stops."""
+    is_hard = scenario.fleet.sessions.min_power_kw.any() or gains_from_waste(Problem.of(scenario))
+    return with_settings(scenario, path="general", time_limit_seconds=1 if is_hard else 3600)
 
 
 @pytest.mark.parametrize(("names", "seed", "on_network"), list(cases()))
@@ -157,8 +154,6 @@ def test_neither_path_beats_a_bound_of_the_other(make_scenario, names, seed, on_
     # not convex.
     sessions = scenario.fleet.sessions
     gains_from_losses = "variance" in names and sessions.max_discharge_kw.any()
-    if names == ("committed", "reserve") and fast.status == "iteration_limit":
-        pytest.xfail("the gap stays open, so the general path would run")
     if not (sessions.min_power_kw.any() or gains_from_losses):
         assert fast.status == "optimal"
         assert fast.gap * abs(fast.objective) <= fast.allowed + noise

@@ -14,9 +14,10 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Linear
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.pools.batteries import Schedule
+from mosaik_ev.optimization.pools.descent import Descent
 from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.links import CHARGE, DISCHARGE, Links
-from mosaik_ev.optimization.pools.pooling import Pools
+from mosaik_ev.optimization.pools.pooling import Pools, gains_from_waste
 from mosaik_ev.optimization.pools.responses import Responses
 from mosaik_ev.optimization.pools.seeds import first_plans, guessed_plan, short_plan
 from mosaik_ev.optimization.solvers.highs import Highs
@@ -63,6 +64,8 @@ class Columns:
         self._guess = guess
         self._step_price: Floats | None = None  # the guess's, on the objective's scale
         self._guessed: _Priced | None = None
+        self._descent: Descent | None = None
+        self._rounds_left = np.inf  # in which plans are sought
         for schedule in first_plans(pools) if guess is None else [guessed_plan(pools, guess)]:
             self._add(schedule, np.arange(pools.mixed_blocks))
 
@@ -87,18 +90,48 @@ class Columns:
         """Try the guess's prices first, for an objective that is the cost over `scale`."""
         self._step_price = None if self._guess is None else self._guess.price / scale
 
+    def use_descent(self, descent: Descent) -> None:
+        """Improve one plan at a time, from the levelled one, for as long as that closes the gap.
+
+        With no plans to mix, the program stays at the point of its last cuts. So it is solved in
+        a few pivots, and its duals are the objective's exact gradient.
+        """
+        self._descent, count = descent, self.pools.mixed_blocks
+        self._program.upper[np.delete(self._weights, np.s_[count : 2 * count])] = 0
+
     def drop_guess(self) -> None:
         self._step_price = None
+        self._end_descent()
+
+    def keep(self, point: Floats) -> None:
+        """Keep the mix of this point, and seek no further plans."""
+        known = self._weights[self._weights < len(point)]
+        self._program.lower[known], self._is_engaged = (point[known] - 1e-12).clip(0), False
+
+    def stop_after(self, rounds: int) -> None:
+        """Seek plans only for so many more rounds. Later bounds hold only for the known plans."""
+        self._rounds_left = rounds
+
+    def _end_descent(self) -> None:
+        self._descent, self._program.upper[self._weights] = None, np.inf
 
     def engage(self, is_engaged: bool) -> None:
         """Tie the pools to the plans, or else let them take any power within their limits."""
         self._is_engaged, self._best, self._earlier = is_engaged, None, []
         self.links.engage(is_engaged)
 
+    def prepare(self, latest: Floats) -> None:
+        if self._descent:
+            self._descent.linearise_at(latest)
+
     def priced(self, solution: Solution, objective: Linear, enough: float) -> Solution:
         if not self._is_engaged or solution.point is None:
             return solution
         point, value, holds = solution.point, solution.bound, self.holds(solution.point)
+        self._rounds_left -= 1
+        if self._rounds_left < 0 and holds:
+            self._is_engaged, self._strictness = False, len(_PENALTIES) - 1
+            return solution
         if self._best and self._best.bound > value + 1e-9 * (1 + abs(value)):
             self._best = None  # cuts were taken back
         if self._best is None and self._step_price is not None:
@@ -106,11 +139,19 @@ class Columns:
             if holds and self._best and not enough:  # the gap is not known yet, and may be met
                 self._has_changed = True
                 return replace(solution, bound=self._best.bound)
+        if self._descent and holds and not enough:  # the first cuts give no gradient
+            return replace(solution, bound=-np.inf)
         good_enough = value - enough if holds else np.inf
         if not (self._best and self._best.bound >= good_enough):
             self._seek(solution, good_enough)
         assert self._best is not None
-        bound = self._best.bound
+        bound = min(self._best.bound, value)
+        if self._descent and (not holds or self._descent.has_stalled(value - bound, enough)):
+            self._waiting = []
+            if not (holds and gains_from_waste(self.pools.whole)):  # mixes would only waste more
+                self._end_descent()
+                self._has_changed = True
+            return replace(solution, bound=bound)
         # No further plans could remove even half of the slack.
         if not holds and (value - bound < self.penalty.at(point) / 2 or not self._waiting):
             self._strictness = (self._strictness + 1) % len(_PENALTIES)
@@ -159,7 +200,7 @@ class Columns:
         now = np.bincount(self._owner, costs, pools.blocks).astype(float)
         own = _Priced(prices, solution.bound - float(now.sum()), now)
         precision = max(solution.bound - (self._best.bound if self._best else -np.inf), noise) / 5
-        for share in (_SMOOTHING, 0.0):
+        for share in (0.0,) if self._descent else (_SMOOTHING, 0.0):
             best = self._best or own
             mean = prices + share * (best.prices - prices)
             cheapest, least = self.responses.cheapest(mean, precision)
@@ -167,6 +208,8 @@ class Columns:
             self._best = tried if best is own or tried.bound > best.bound else best
             if self._best.bound >= good_enough:
                 return
+            if self._descent:
+                continue
             if solution.bound - tried.bound < _MISLEADING * share * (solution.bound - best.bound):
                 continue  # what is left of the gap comes from the earlier prices
             gain_kwh = self.mixed(solution.point).gain_kwh
@@ -180,10 +223,15 @@ class Columns:
             if self._waiting:
                 return
             precision = noise
+        if self._descent:
+            mix, offers = self.mixed(solution.point), self.responses.offers(prices)
+            self._waiting = [(self._descent.improved(mix, offers), np.arange(pools.blocks))]
 
     def extend(self) -> int:
         waiting, changes = self._waiting, int(self._has_changed)
         self._waiting, self._has_changed = [], False
+        if waiting and self._descent:
+            self._program.upper[self._weights] = 0
         for schedule, blocks in waiting:
             self._add(schedule, blocks)
         return changes + len(waiting)
@@ -219,7 +267,7 @@ class Columns:
 
     def fix(self, schedule: Schedule) -> None:
         """Put one schedule in place of the mix, for good."""
-        self._program.upper[self._weights] = 0
+        self._program.lower[self._weights] = self._program.upper[self._weights] = 0
         self._program.retire(self._mixes)
         self.links.fix(schedule)
 

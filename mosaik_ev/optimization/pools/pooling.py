@@ -23,6 +23,7 @@ from mosaik_ev.optimization.problem import Problem
 
 # The model reads these of a pool's session, so they are the same in all of its vehicles.
 SHARED = ("bus", "station", "fleet", "priority", "kvar_per_kw", "phases", "phase")
+_VARIANCES = {"load_variance", "exchange_variance"}
 _FEWEST_BLOCKS = 32
 _SAMPLED_SLOTS, _BATTERIES_PER_SAMPLE = 1000, 4
 
@@ -127,8 +128,14 @@ def make_pools(problem: Problem, with_samples: bool = True) -> Pools | None:
 
 
 def is_smooth(problem: Problem) -> bool:
-    """Whether the objective is the losses. They curve at every bus, which steadies the duals."""
-    return problem.dispatch.stages[0].keys() <= {"losses"}
+    """Whether the first objective curves in every step, so that `descent` finds its optimum."""
+    return problem.dispatch.stages[0].keys() <= {"losses", *_VARIANCES}
+
+
+def gains_from_waste(problem: Problem) -> bool:
+    """Whether vehicles can level a load by the losses of discharging, which is not convex."""
+    levels = problem.dispatch.stages[0].keys() & _VARIANCES
+    return bool(levels and problem.fleet.sessions.max_discharge_kw.any())
 
 
 def _samples(batteries: Batteries, counts_wear: bool) -> Bools:

@@ -16,6 +16,7 @@ from mosaik_ev.optimization.model.lexicographic import Lexicographic
 from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.columns import Columns
 from mosaik_ev.optimization.pools.delivery import Rounded
+from mosaik_ev.optimization.pools.descent import Descent
 from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.pooling import Pools, is_smooth
 from mosaik_ev.optimization.solvers.highs import Highs
@@ -25,7 +26,9 @@ from mosaik_ev.scenario.settings import Weights
 
 _CHOICES = 5  # how much wider the gap is with integer choices
 _HELD_SHARE = 0.5  # of an objective's gap, which is left for the objectives that follow
+_FINEST_SHARE_OF_RANGE = 1e-5
 _MOST_REPAIRS = 30
+_ROUNDS_FOR_TIES = 15
 _EARLIER_WEIGHT = 30  # of an objective, against the one after it
 _SLACK_PRICE = 1e5  # in typical prices
 _LOADS = {Need.CRITICAL_LOAD, Need.ORDINARY_LOAD}
@@ -67,6 +70,9 @@ class _PooledAims(Aims):
         elif self.has_choices:  # rounding hardly changes a smooth objective
             aim = enough if is_smooth(problem) else enough / 2
         least, share = 10 * accuracy.EXACT * max(abs(value), scale), 1 if last else 1 - _HELD_SHARE
+        curves = self._refinement.curves  # a share of a variance near zero is out of reach too
+        squares = total.dense(len(found.point))[curves.height] @ curves.square
+        least = max(least, _FINEST_SHARE_OF_RANGE**2 * float(squares))
         aim, enough = (max(share * gap, least) / scale for gap in (aim, enough))
         return Gap(aim, enough, share_of_time=0.75)
 
@@ -79,6 +85,7 @@ class PooledSearch(Lexicographic):
         super().__init__(blocks, program, seconds)
         self.refinement.pricing = self.columns
         self._boxes: list[tuple[Ints, Floats, Floats]] = []  # columns, and their own bounds
+        self._duals: Floats | None = None  # for rounding, if not those of the last objective
         self._aims: _PooledAims = _PooledAims(pools, self)
 
     def vehicles_short(self, point: Floats, by_kwh: float) -> Texts:
@@ -92,10 +99,31 @@ class PooledSearch(Lexicographic):
     def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
         if must_hold:  # the guess is for the cost, with nothing given up
             self.columns.use_guess(self._typical_price(self.model.terms["cost"]))
+        if must_hold and is_smooth(self.problem):
+            total = sum((self.model.terms[name] * w for name, w in weights.items()), NOTHING)
+            descent = Descent(self.columns.pools, self, total, self._typical_price(total))
+            self.columns.use_descent(descent)
+        if is_smooth(self.problem) and len(self.outcomes) == len(self.problem.dispatch.stages):
+            self._limit_tie_break()
         try:
             return super()._minimise(weights, last, must_hold)
         finally:
             self.columns.drop_guess()
+
+    def _limit_tie_break(self) -> None:
+        """Spend little on the cheapest of the best plans. Mixes move slowly near a smooth optimum.
+
+        The losses and a variance above zero have one optimal load, and only wear depends on how
+        the vehicles share it. If they all wear alike, they keep their plans.
+        """
+        found, first, columns = self.found, self.outcomes[0], self.columns
+        assert found is not None
+        wear = {(f.wear_cost_per_kwh, f.charge_wear_cost_per_kwh) for f in self.problem.fleets}
+        wears_alike = len(wear) == 1 and not columns.pools.batteries.square.any()
+        if wears_alike and first.bound * first.scale > first.allowed:
+            columns.keep(found.point)
+        columns.stop_after(_ROUNDS_FOR_TIES)
+        self._duals = found.duals
 
     def _search(
         self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
@@ -185,7 +213,8 @@ class PooledSearch(Lexicographic):
         relaxed, columns, refinement = self.found, self.columns, self.refinement
         assert relaxed is not None
         self._check_that_trips_cost_nothing(relaxed.point)
-        rounded = Rounded(columns, relaxed.point, columns.links.prices(relaxed.duals))
+        prices = columns.links.prices(relaxed.duals if self._duals is None else self._duals)
+        rounded = Rounded(columns, relaxed.point, prices)
         objective, allowed = NOTHING, self.outcomes[0].allowed / self.outcomes[0].scale
         for place, outcome in enumerate(self.outcomes):
             weight = allowed * outcome.scale / outcome.allowed / _EARLIER_WEIGHT**place

@@ -53,13 +53,12 @@ def _levelled(
     tariff = problem.prices.import_price / max(np.abs(problem.prices.import_price).mean(), 1e-9)
     mean_kw, edges = np.abs(power_kw).sum() / steps, batteries.chains.edges
     ends = np.flatnonzero(np.diff(pools.block, prepend=-1, append=-1)).tolist()
-    levels = any("variance" in name for name in problem.dispatch.stages[0])  # it may take more
     for weight, sweeps in seeds:
         found = Schedule(found.gain_kwh.copy(), found.start_kwh.copy())
         for first, end in sweeps * list(pairwise(ends)):
             own = slice(edges[first], edges[end])
             price = load_kw + weight * mean_kw * tariff
-            price -= price.mean() if levels and not weight else min(price.min(), 0.0)
+            price -= min(price.min(), 0.0)
             buy[own] = sell[own] = price[step[own]]
             near_kwh[own] = found.gain_kwh[own]
             chains = batteries.chains.select(slice(first, end), edges[first : end + 1])

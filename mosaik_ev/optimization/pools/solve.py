@@ -14,7 +14,7 @@ from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kv
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.guess import guess_optimum
-from mosaik_ev.optimization.pools.pooling import Pools, is_smooth, make_pools
+from mosaik_ev.optimization.pools.pooling import Pools, gains_from_waste, is_smooth, make_pools
 from mosaik_ev.optimization.pools.search import PooledSearch
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
@@ -36,7 +36,8 @@ def solve(problem: Problem, reason: str) -> Plan | None:
     slots, left = len(problem.fleet.slots), len(pools.problem.fleet.slots)
     if problem.dispatch.path == "auto" and slots < _LEAST_SHRINKING * left:
         return None
-    size = slots * (_SIZE_OF_WHOLE_SLOT if problem.fleet.sessions.min_power_kw.any() else 1)
+    has_integers = problem.fleet.sessions.min_power_kw.any() or gains_from_waste(problem)
+    size = slots * (_SIZE_OF_WHOLE_SLOT if has_integers else 1)
     with PauseGC():
         blocks = build(pools.problem, pools.whole.fleet)
         # Where the general path can finish, it is left the time to try.

@@ -77,6 +77,9 @@ class Pricing(Protocol):
     def holds(self, point: Floats) -> bool:
         """Whether a point does without those slack variables."""
 
+    def prepare(self, latest: Floats) -> None:
+        """Begin a round. `latest` is the point of the one before, with its exact values."""
+
     def priced(self, solution: Solution, objective: Linear, enough: float) -> Solution:
         """Return a solution with the bound and the status that it has among all columns.
 
@@ -197,11 +200,13 @@ class Refinement:
         # The relaxation's rounds count towards that wait.
         waited, self._waited = min(self._waited, rounds_per_newton - 1), 0
         patience = _ROUNDS_FOR_AIM if self.pricing else _ROUNDS_BEFORE_INTEGERS
-        forgotten = -1
+        forgotten, latest = -1, None
         for round_ in range(_MOST_PRICED_ROUNDS if self.pricing else _MOST_ROUNDS):
             if self.pricing and forgotten < settlings:
                 self.pricing.forget()
                 forgotten = settlings
+            if self.pricing and latest is not None:
+                self.pricing.prepare(latest)
             solution = self._solve()
             if solution.status == "infeasible" and self.ac_check.loosen():
                 free_bound, settlings = math.inf, settlings + 1
@@ -211,7 +216,7 @@ class Refinement:
                     return best and replace(best, status="time_limit")
                 return best if best and best.feasible else None
             point, found = solution.point, self._check(solution)
-            switched = self._switch_misused(point, diving)
+            switched, latest = self._switch_misused(point, diving), found.point
             gap = self.gap(found)
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM else gap.enough
             error, self._allowed = abs(found.value - found.bound), allowed

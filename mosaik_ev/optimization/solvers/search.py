@@ -25,6 +25,7 @@ _DIVE = (0.6, 0.85, 0.95, 0.98, 1.0)
 _ATTEMPTS = ((0.001, 0.0, (1.0,)), (0.01, 0.5, _DIVE), (0.3, 1.0, _DIVE), (10.0, 1.5, _DIVE))
 _MOST_RETREATS = 20
 _ROUNDS_FOR_AIM = 4
+_PATIENCE, _PROGRESS = 3, 0.9  # in so many rounds, a gap must fall to this share
 
 
 class LateIntegers(Protocol):
@@ -111,7 +112,7 @@ class Search:
         return "time_limit" if self.out_of_time else "iteration_limit"
 
     def _branch(self, relaxed: Found, best: Found | None) -> Found | None:
-        refinement, bound = self._refinement, relaxed.bound
+        refinement, bound, gaps = self._refinement, relaxed.bound, []
         for round_ in range(_MOST_ROUNDS):
             gap = refinement.gap(replace(best or relaxed, duals=relaxed.duals))
             allowed = gap.aim if round_ < _ROUNDS_FOR_AIM and not refinement.pricing else gap.enough
@@ -119,6 +120,11 @@ class Search:
                 break
             if not refinement.seconds_left:
                 break
+            if refinement.pricing and best and best.feasible:
+                # No choice of integers closes what the pricing leaves open.
+                gaps.append(best.value - bound)
+                if len(gaps) > _PATIENCE and gaps[-1] > _PROGRESS * gaps[-1 - _PATIENCE]:
+                    break
             if (round_ or self._has_rounded) and self._late.are_pending:
                 self._late.declare()
             pending, changes = self._late.are_pending, refinement.changes
@@ -148,7 +154,9 @@ class Search:
                     continue
                 best = better(best, self.with_integers_of(whole.point, by_side=False))
             self._integers_timed_out = whole.status == "time_limit"
-            if whole.status != "optimal" or changes == refinement.changes:
+            # With pricing, the duals of each plan are cuts too.
+            is_same = changes == refinement.changes and not (refinement.pricing and gaps)
+            if whole.status != "optimal" or is_same:
                 break
         self.bound = bound
         if best is None:
