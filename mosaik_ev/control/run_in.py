@@ -3,7 +3,8 @@
 A fleet is loaded as uncontrolled charging leaves it. A strategy that delays charging would then
 meet only a part of a night's load. So it is first simulated with the days around the horizon that
 hold the cut sessions, and these take their energies from that run. Of a user's own strategy, a copy
-is run.
+is run. Plans of several days are slow, so where few sessions are cut, an optimiser instead gets a
+start and an end that match.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ import numpy as np
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.control.forecasts.cycle import cuts_many, starting_with
+from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.per_fleet import Choice
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import announced
@@ -35,6 +37,8 @@ from mosaik_ev.scenario.cut_sessions import (
     cut_sessions,
     drawn_sessions,
     least_end_kwh,
+    matching_energies,
+    much_cut_sessions,
     needs_earlier_day,
     with_cut_energies,
 )
@@ -47,6 +51,7 @@ _MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
 _INSTANT_HOURS = 1e-9
 _MOST_CYCLES = 4  # a strategy that learns or draws need never settle
 _PLAN_TO_THE_END = ("cheapest", "optimal")
+_OPTIMISERS = ("optimal", "rolling")
 _OUTSIDE = "A controller in another simulator cannot be run on the day before."
 
 
@@ -64,10 +69,13 @@ def run_in_dispatcher(
         if isinstance(main, partial):
             _check_outside_cycle(scenario)
         return Dispatcher(_after_cycles(scenario, main, foreign), strategy, foreign)
-    delaying = _delaying(scenario, main, np.logical_or(*cut_sessions(scenario)))
-    if not delaying:
+    if not _delaying(scenario, main, np.logical_or(*cut_sessions(scenario))):
         return Dispatcher(scenario, strategy, foreign)
+    delaying = _delaying(scenario, main, much_cut_sessions(scenario))
     if scenario.dispatch.run_in and not isinstance(main, partial):
+        choices = [main, *(terms.strategy for terms in scenario.fleets)]
+        if not delaying and any(choice in _OPTIMISERS for choice in choices):
+            return Dispatcher(_with_matching_ends(scenario, main), strategy, foreign)
         return Dispatcher(_after_run_in(scenario, main, foreign), strategy, foreign)
     if _delaying(scenario, main, needs_earlier_day(scenario)):
         raise unknown_start(scenario, _OUTSIDE)
@@ -174,6 +182,17 @@ def _after_cycles(scenario: Scenario, main: Choice, foreign: Profiles | None) ->
             break
         scenario = starting_with(scenario, start_kwh)
     return scenario
+
+
+def _with_matching_ends(scenario: Scenario, main: Choice) -> Scenario:
+    fleet, (start_kwh, end_kwh) = scenario.fleet, matching_energies(scenario)
+    # An even pace may leave a tapering charger too little time.
+    parked = np.flatnonzero(fleet.slots.count > 0)
+    least_kwh = Deadlines(fleet).least_kwh[fleet.slots.first[parked]]
+    start_kwh[parked] = np.maximum(start_kwh[parked], least_kwh)
+    waits = np.array([(terms.strategy or main) != "uncontrolled" for terms in scenario.fleets])
+    energies = (np.where(waits[fleet.sessions.fleet], kwh, np.nan) for kwh in (start_kwh, end_kwh))
+    return with_cut_energies(scenario, *energies)
 
 
 def _longer(scenario: Scenario, main: Choice) -> tuple[Scenario, int, int]:

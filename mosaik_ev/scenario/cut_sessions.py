@@ -1,15 +1,17 @@
-"""The generated sessions that the horizon cuts, where they make up much of a fleet's charging."""
+"""The generated sessions that the horizon cuts, where they matter to a fleet's charging."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end, uncontrolled_kwh
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.scenario.model import Scenario
 
-_MOST_CUT_SHARE = 0.4  # of the sessions inside; a fifth at each end
+# Shares of the sessions inside the horizon, for both of its ends together.
+_LITTLE_SHARE = 0.05
+_LARGE_SHARE = 0.4
 _ROUNDING_KWH = 1e-6
 
 
@@ -37,8 +39,15 @@ def cut_sessions(scenario: Scenario) -> tuple[Bools, Bools]:
     share of its time that is still to come, and fleets in which that is little are left out.
     """
     at_start, at_end, shares = _cut(scenario, ~optional_sessions(scenario))
-    matters = (shares.sum(axis=0) > _MOST_CUT_SHARE)[scenario.fleet.sessions.fleet]
+    matters = (shares.sum(axis=0) > _LITTLE_SHARE)[scenario.fleet.sessions.fleet]
     return at_start & matters, at_end & matters
+
+
+def much_cut_sessions(scenario: Scenario) -> Bools:
+    """Return the cut sessions that make up much of their fleet's charging, as at midnight."""
+    at_start, at_end, shares = _cut(scenario, ~optional_sessions(scenario))
+    matters = (shares.sum(axis=0) > _LARGE_SHARE)[scenario.fleet.sessions.fleet]
+    return np.asarray((at_start | at_end) & matters)
 
 
 def opening_sessions(scenario: Scenario) -> Bools:
@@ -55,7 +64,7 @@ def opening_sessions(scenario: Scenario) -> Bools:
 def needs_earlier_day(scenario: Scenario) -> Bools:
     """Return the cut sessions of the fleets whose start, taken alone, asks for a run-in."""
     at_start, _, shares = _cut(scenario)
-    matters = (shares[0] > _MOST_CUT_SHARE / 2) & (shares.sum(axis=0) > _MOST_CUT_SHARE)
+    matters = (shares[0] > _LARGE_SHARE / 2) & (shares.sum(axis=0) > _LARGE_SHARE)
     return np.asarray(at_start & matters[scenario.fleet.sessions.fleet] & scenario.dispatch.run_in)
 
 
@@ -80,6 +89,21 @@ def least_end_kwh(scenario: Scenario) -> Floats:
     later_h = (sessions.departure_h - scenario.clock.hours).clip(0)
     least_kwh = sessions.wanted_kwh - sessions.stored_kwh(sessions.max_charge_kw, later_h)
     return least_kwh.clip(0, sessions.target_kwh)
+
+
+def matching_energies(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Return energies at the start and the end that follow one rule, and NaN where they stand.
+
+    A session that is cut in its first half has charged at an even pace, and one that is cut later
+    has charged uncontrolled. The horizon then holds as much charging as it would in a longer run.
+    """
+    sessions, hours = scenario.fleet.sessions, scenario.clock.hours
+    before, upto = (elapsed_share(sessions.arrival_h, sessions.departure_h, h) for h in (0, hours))
+    less_kwh = sessions.head_start_kwh * (before < 0.5)
+    end_kwh = sessions.target_kwh - less_kwh * (1 - upto) / np.maximum(1 - before, 0.5)
+    end_kwh = np.where(upto < 0.5, end_kwh, uncontrolled_kwh(sessions, hours))
+    is_cut = passes_end(sessions.departure_h, scenario.clock)
+    return sessions.start_kwh - less_kwh, np.where(is_cut, end_kwh, np.nan)
 
 
 def with_cut_energies(scenario: Scenario, start_kwh: Floats, end_kwh: Floats) -> Scenario:

@@ -11,7 +11,7 @@ from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.notes import Note
-from mosaik_ev.scenario.cut_sessions import cut_sessions, drawn_sessions, needs_earlier_day
+from mosaik_ev.scenario.cut_sessions import drawn_sessions, much_cut_sessions, needs_earlier_day
 from mosaik_ev.scenario.days_around import steps_a_day
 from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
@@ -78,7 +78,9 @@ def unknown_start(scenario: Scenario, cause: str) -> InputError:
     clocks = [replace(clock, start=clock.time_of(step)) for step in _quiet_steps(scenario)]
     # The hour that is advised must also suit the draw that the user has.
     tried = (replace(scenario, clock=later, fleet=fleet_on(later, scenario)) for later in clocks)
-    quiet = next((each.clock for each in tried if not np.any(cut_sessions(each))), clocks[0]).start
+    quiet = next(
+        (each.clock for each in tried if not much_cut_sessions(each).any()), clocks[0]
+    ).start
     return InputError(
         f"Many vehicles of the fleet {fleet.name} are parked as the horizon begins, and their "
         f"energy depends on how they were charged before. {cause} Start when few are parked, such "

@@ -440,7 +440,8 @@ def test_a_strategy_named_on_the_command_line_is_checked_like_ours(tmp_path):
     ]
     assert CliRunner().invoke(app, ["run", *arguments]).exit_code == 0
     summary = Results.load(tmp_path / "out").summary
-    assert (summary["ev_energy_kwh"], summary["failures"]) == (0, ["unmet_energy"])
+    # It has not charged on the days before either, so some batteries run out.
+    assert (summary["ev_energy_kwh"], summary["failures"]) == (0, ["unmet_energy", "stranded"])
 
 
 @pytest.mark.parametrize(

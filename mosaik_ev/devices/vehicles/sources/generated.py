@@ -13,7 +13,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
-from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
+from mosaik_ev.devices.vehicles.sources.linked import linked_sessions, steady_kwh
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import (
     battery_columns,
@@ -192,7 +192,10 @@ def _visits_on_horizon(sessions: Sessions, backlog_kwh: Floats, clock: Clock) ->
         return onto_horizon(sessions, clock)
     start_kwh = np.maximum(uncontrolled_kwh(sessions, 0) - backlog_kwh, sessions.start_kwh)
     from_start = replace(sessions, start_kwh=start_kwh, arrival_h=sessions.arrival_h.clip(0))
-    return replace(onto_horizon(from_start, clock), arrival_h=sessions.arrival_h)
+    ahead_kwh = (start_kwh - steady_kwh(sessions, sessions.start_kwh, sessions.wanted_kwh)).clip(0)
+    return replace(
+        onto_horizon(from_start, clock), arrival_h=sessions.arrival_h, head_start_kwh=ahead_kwh
+    )
 
 
 def _linked(

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import step_spans
+from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share, targets_kwh, usual_kwh
 
@@ -54,6 +54,9 @@ def linked_sessions(
         run_in_kwh = np.maximum(alone_kwh - backlog_kwh, np.minimum(alone_kwh, chains.floor_kwh))
         start = _Start(initial_kwh[rows], run_in_kwh[rows], approach_kwh)
         ends = _open_ends(replace(own, trip_kwh=trip_kwh), target_kwh[rows], start, clock)
+        arrives_kwh, _ = usual_kwh(chains, wanted_kwh, chains.level_kwh)
+        ahead_kwh = run_in_kwh - steady_kwh(chains, arrives_kwh, wanted_kwh)
+        ends["head_start_kwh"] = ahead_kwh.clip(0)[rows]
         ends["onward_kwh"] = _by_session(onward_kwh, chains, rows)[1]
     lowest_kwh = np.minimum(own.floor_kwh, ends["start_kwh"])
     columns = {
@@ -83,6 +86,12 @@ def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> 
     until_h = np.minimum(chains.arrival_h.clip(0) + chains.ready_hours, chains.departure_h)
     before = replace(chains, departure_h=until_h)
     return before.charged_kwh(np.arange(len(chains)), arrives_kwh, wanted_kwh)
+
+
+def steady_kwh(own: Chains | Sessions, arrives_kwh: Floats, wanted_kwh: Floats) -> Floats:
+    """The energy at the horizon's start, when all charge at an even pace until they leave."""
+    share = elapsed_share(own.arrival_h, own.departure_h, 0)
+    return np.asarray(arrives_kwh + (wanted_kwh - arrives_kwh).clip(0) * share)
 
 
 def _driven_kwh(chains: Chains, clock: Clock) -> tuple[Floats, Floats]:
@@ -128,13 +137,13 @@ def _open_ends(own: Chains, target_kwh: Floats, start: _Start, clock: Clock) -> 
     # A vehicle that came home early on the day before the horizon begins full. If it comes home
     # late on the last evening, refilling it would cause a peak, so only steady charging is asked.
     arrives_kwh, leaves_kwh = usual_kwh(inside, np.maximum(target_kwh, own.level_kwh), first_kwh)
-    steady_kwh = np.where(given, own.max_kwh, leaves_kwh - (leaves_kwh - arrives_kwh) * later)
+    paced_kwh = np.where(given, own.max_kwh, leaves_kwh - (leaves_kwh - arrives_kwh) * later)
     keep_kwh = np.zeros(len(own))
     keep_kwh[own.is_last] = initial_kwh[own.is_first] + own.trip_kwh[own.is_last]
     return {
         "start_kwh": start_kwh,
         "target_kwh": target_kwh - np.maximum(target_kwh - start_kwh, 0) * later,
-        "keep_kwh": np.minimum(keep_kwh, steady_kwh),
+        "keep_kwh": np.minimum(keep_kwh, paced_kwh),
         "approach_kwh": start.approach_kwh,
         "trip_kwh": np.where(cut, 0.0, own.trip_kwh),
     }
