@@ -140,7 +140,8 @@ def test_neither_path_beats_a_bound_of_the_other(make_scenario, names, seed, on_
     assert summary["violating_steps"] == 0
     if summary["ev_unmet_kwh"] - summary["ev_unreachable_kwh"] >= 1e-3:
         assert summary["lost_load_kwh"] > 0  # an island's load ranks above drivers
-        best = run(general(scenario), recheck=False).summary
+        convex = [name for name in names if name not in ("minimum_power", "on_off", "variance")]
+        best = run(general(draw(make_scenario, convex, seed, on_network)), recheck=False).summary
         assert summary["ev_unmet_kwh"] == pytest.approx(best["ev_unmet_kwh"], rel=0.01)
 
     reference = solving.plan(general(scenario)).report
