@@ -10,14 +10,16 @@ from mosaik_ev.optimization.problem import Problem
 
 SMALL_SLOTS = 2500
 SMALL_SLOTS_ON_A_NETWORK = 300  # cuts close the last of the gap slowly on many buses
+MOST_EXACT_SLOTS = 150  # in which the general path can search on/off choices under shortage
 # From here on the general path takes minutes, so a plan that misses the gap is kept, with its gap.
 LARGE_SLOTS = 50_000
 SHARE_OF_COST, SHARE_OF_COST_IN_LARGE_POOLS = 1e-4, 1e-3
 SHARE_OF_SAVING = 5e-3
 SHARE_OF_REVENUE = 0.5  # stands in for a cost that is nearer to zero
 WORST_SHARE_TOLERANCE = 0.01  # of a driver's need
-# What a kWh that is missing is worth, in units of the dearest kWh.
-EXCHANGE_RATES = {Need.DRIVERS: 20.0, Need.END_ENERGY: 2.0}
+UNMET_TOLERANCE = 0.005  # of the least unmet energy
+# What a missing kWh is worth, in units of the dearest kWh. For drivers, only within that tolerance.
+EXCHANGE_RATES = {Need.DRIVERS: 3.0, Need.END_ENERGY: 2.0}
 # At those rates even rounding in the limits is worth money, so every path widens them alike.
 TOLERANCE_IN_TRADE = 0.1  # of the verdict's
 EXACT = 1e-7  # relative; what solvers can tell apart
@@ -49,12 +51,23 @@ def widest_shares(shares: Floats, value: float, bound: float) -> Floats:
     return np.asarray(shares + tolerance * (shares > 1e-6))
 
 
+def most_unmet(value: float, bound: float, is_last: bool = True) -> float:
+    """Return the drivers' unmet energy that later goals must keep to on a network, at any price.
+
+    As in `widest_shares`, the tolerance counts from the `bound` on the `value` that was found.
+    With priorities the worst shares come next, and leave half of it for the last goals.
+    """
+    tolerance = UNMET_TOLERANCE if is_last else UNMET_TOLERANCE / 2
+    return max(min(bound, value) * (1 + tolerance), value * (1 + tolerance / 2))
+
+
 def exchange_rates(problem: Problem, wear_per_kwh: float) -> dict[Need, float]:
     """Return what a kWh of each need is worth against the cost of energy, if it can be traded.
 
     On a network the least unmet energy is a smooth minimum, so its last kWh have no finite price,
     and the cost would depend on a solver's last digits. `wear_per_kwh` is the highest of any
-    battery. The rates are above the cost of any kWh that can simply be delivered.
+    battery. The rates are above the cost of any kWh that can simply be delivered, so such a kWh is
+    not given up although `most_unmet` would allow it.
     """
     prices = problem.prices
     dearest = float(abs(np.r_[prices.import_price, prices.export_price]).max()) + wear_per_kwh

@@ -7,6 +7,8 @@ from functools import partial
 from itertools import tee
 from typing import Any
 
+import numpy as np
+
 from mosaik_ev.optimization import (
     accuracy,
     decomposition,
@@ -65,21 +67,22 @@ def solve(
         return swapping.solve(problem, partial(solve, rules=rules), rules, warm_start)
     began, earlier = time.monotonic(), None
     starts, same_starts = tee(rules(problem) if starts is None else starts)
-    path = problem.dispatch.path
+    path, reason = problem.dispatch.path, None
     if path == "general":
         reason = "dispatch.path asks for it"
     elif path == "auto" and accuracy.is_small(problem) and not _has_separate_bills(problem):
         reason = "the problem is small, so it is solved exactly"
-    else:
-        try:
+    try:
+        obstacle = "chargers have a minimum power"  # the only cause for pooling a small problem
+        if reason is None:
             try:
                 return decomposition.solve(problem, warm_start, same_starts)
             except decomposition.Unsupported as feature:
-                reason = str(feature)
-            if pooled := _pooled(problem, reason):
-                return pooled
-        except decomposition.GaveUp as failure:
-            reason, earlier = f"the decomposition could not finish: {failure}", failure.plan
+                reason = obstacle = str(feature)
+        if path != "general" and (pooled := _pooled(problem, obstacle)):
+            return pooled
+    except decomposition.GaveUp as failure:
+        reason, earlier = f"the decomposition could not finish: {failure}", failure.plan
     spent_seconds = time.monotonic() - began
     from mosaik_ev.optimization.model import solve as general  # Pyomo takes a while to import
 
@@ -98,15 +101,18 @@ def _has_separate_bills(problem: Problem) -> bool:
 
 
 def _pooled(problem: Problem, reason: str) -> Plan | None:
-    slots = len(problem.fleet.slots)
-    if problem.dispatch.path == "auto" and slots <= accuracy.SMALL_SLOTS:
+    """A small problem is pooled only where a shortage leaves too many on/off choices to search."""
+    slots = problem.fleet.slots
+    is_small = problem.dispatch.path == "auto" and len(slots) <= accuracy.SMALL_SLOTS
+    choices = np.count_nonzero(problem.fleet.sessions.min_power_kw[slots.session])
+    if is_small and choices <= accuracy.MOST_EXACT_SLOTS:
         return None
     units = problem.units  # the model plans them itself, whatever their fields
     if problem.homes or unlisted(replace(problem, units=units.select(units.bus < 0))):
         return None
     from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
 
-    return pools.solve(problem, reason)
+    return pools.solve(problem, reason, only_if_short=is_small)
 
 
 def _is_better(one: Plan, other: Plan) -> bool:

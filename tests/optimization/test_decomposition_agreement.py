@@ -10,14 +10,13 @@ import pandas as pd
 import pytest
 
 from mosaik_ev.control.strategies.planning import solving
-from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.battery import stored_kwh
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.grid.limits import violating
 from mosaik_ev.grid.power_flow import Flows, OperatingPoints, power_flow_for
 from mosaik_ev.optimization import decomposition
-from mosaik_ev.optimization.accuracy import EXCHANGE_RATES, allowed_gap, worst_share_tolerance
+from mosaik_ev.optimization.accuracy import UNMET_TOLERANCE, allowed_gap, worst_share_tolerance
 
 NETWORKS = {  # name, buses, lower voltage limit, the size of a vehicle against a car
     "single": (None, [0], 0.9, 1),
@@ -31,9 +30,6 @@ PRICED = ("negative_shortage", "demand_shortage")
 CONDITIONS, SHORT = (*SEEDS, *REACTIVE, *PRICED), ("shortage", "priorities", "trips", *PRICED)
 FLEETS = [(n, c, seed) for n in NETWORKS for c in SEEDS for seed in range(1, SEEDS[c] + 1)]
 FLEETS += [(network, c, 2) for network in ("radial", "low_voltage") for c in (*REACTIVE, *PRICED)]
-# Here further kWh cost just the exchange rate, so plans whose costs differ by up to 3% are as good.
-# Their costs are compared with the difference in unmet energy counted at that rate.
-TIED = [("meshed", "shortage", 3), ("radial", "negative_shortage", 2)]
 STEPS, START = 16, pd.Timestamp("2025-01-06 00:00")
 
 
@@ -253,15 +249,18 @@ def least(report):
     return report.objective - report.gap * abs(report.objective)
 
 
-def compare_costs(scenario, fast, gap):
+def compare_costs(scenario, fast, binding, gap):
     """Neither plan costs less than the other says that any can."""
     plan, best = reference(scenario, gap)
     report, noise = plan.report, 0.1 * allowed_gap(scenario, best.cost, None)
     assert best.missed_kwh.max() < 1e-3
     # The reference passes voltage limits by a hair, which gains it their shadow prices.
     under_pu = (scenario.limits.vm_min_pu - best.flows.vm_pu).max(axis=1).clip(0)
-    voltages = [limit for limit in plan.binding if limit.element.startswith("bus")]
-    gained = sum(limit.value_per_unit * under_pu[limit.step] for limit in voltages)
+    # They fall as the limits widen, so those at the reference alone would understate that gain.
+    gained = max(
+        sum(each.value_per_unit * under_pu[each.step] for each in limits if "bus" in each.element)
+        for limits in (plan.binding, binding)
+    )
     assert least(fast) <= best.cost + gained + noise
     # Where the general path's gap holds only nearby, it may be off by the decomposition's.
     lowest = least(report)
@@ -303,24 +302,25 @@ def turnover(scenario, vehicle_kw):
     return np.abs(scenario.prices.import_price) @ np.abs(moved_kw) * scenario.clock.step_hours
 
 
-def agree_within_a_percent(scenario, one, other, is_tied=False):
+def agree_within_a_percent(scenario, one, other):
     """Negative prices bring a cost near zero, so then the percent is of the turnover."""
     prices, more_kwh = scenario.prices.import_price, (one.missed_kwh - other.missed_kwh).sum()
     assert abs(more_kwh) <= 0.01 * other.missed_kwh.sum()
-    worth = is_tied * more_kwh * EXCHANGE_RATES[Need.DRIVERS] * np.abs(prices).max()
     size = turnover(scenario, other.vehicle_kw) if prices.min() < 0 else other.cost
-    assert one.cost + worth == pytest.approx(other.cost, abs=0.01 * size)
+    assert one.cost == pytest.approx(other.cost, abs=0.01 * size)
 
 
-def compare_shortages(scenario, fast, simulated, gap, is_tied):
+def compare_shortages(scenario, fast, simulated, gap):
     """The reference is no fairer, and serves no more, than the plan says that any can."""
     plan, best = reference(scenario, gap)
     report = plan.report
-    agree_within_a_percent(scenario, simulated, best, is_tied)
+    agree_within_a_percent(scenario, simulated, best)
     worst, unmet_kwh = shortage(scenario, simulated.missed_kwh)
     their_worst, their_kwh = shortage(scenario, missed_within_the_limits(scenario, best))
     assert worst - fast.worst_share_gap <= their_worst + 1e-6
     assert unmet_kwh - fast.unmet_gap_kwh <= their_kwh + 1e-4
+    # No price takes more than the tolerance from the drivers. The rest is the searches' accuracy.
+    assert report.unmet_gap_kwh <= (UNMET_TOLERANCE + 1e-3) * their_kwh
     # In what ranks first, the same holds the other way round, and the gap says something.
     their_worst, their_kwh = shortage(scenario, best.missed_kwh)
     strict_worst, strict_kwh = shortage(scenario, missed_within_the_limits(scenario, simulated))
@@ -363,12 +363,12 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
         sessions = scenario.fleet.sessions
         arrive_served = (sessions.previous < 0) & (sessions.start_kwh >= sessions.target_kwh)
         assert simulated.missed_kwh[arrive_served].max(initial=0) < 1e-5
-        compare_shortages(scenario, fast, simulated, gap, (network, condition, seed) in TIED)
+        compare_shortages(scenario, fast, simulated, gap)
         if fast.gap is not None:
-            compare_costs(with_what_was_given(scenario, simulated), fast, gap)
+            compare_costs(with_what_was_given(scenario, simulated), fast, plan.binding, gap)
         return
     assert fast.worst_share_gap is None and fast.unmet_gap_kwh is None
-    best_cost = compare_costs(scenario, fast, gap)
+    best_cost = compare_costs(scenario, fast, plan.binding, gap)
     if fast.proven or condition == "plain":
         assert stated <= allowed * (1 + 1e-9)
     else:  # the stated gap is wide, yet the two local optima are close
@@ -392,3 +392,23 @@ def test_no_cost_outweighs_a_driver_who_can_be_served(make_scenario, path):
     plan = solving.plan(with_settings(scenario, path=path))
     assert plan.report.path == path
     assert replay(scenario, plan).missed_kwh == pytest.approx([10, 0], abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+@pytest.mark.parametrize(("need_kwh", "missed_kwh"), [(20, 0), (30, 10)])
+def test_no_price_takes_more_than_the_tolerance(make_scenario, path, need_kwh, missed_kwh):
+    """The station passes 20 kWh. Only 1% of what the chargers draw is stored, so a stored kWh costs
+    100 times the price."""
+    car = {"bus": 5, "station": "yard", "departure": 2, "soc_arrival": 0.2, "capacity_kwh": 1}
+    scenario = make_scenario(
+        grid={"network": "case33bw", "import_price": 0.1},
+        station=[{"name": "yard", "bus": 5, "max_kw": 10}],
+        sessions=[car | {"soc_target": 0.2 + need_kwh / 100, "max_charge_kw": 20}],
+        fleet={"charge_efficiency": 0.01},
+        time={"hours": 2},
+    )
+    plan = solving.plan(with_settings(scenario, path=path))
+    assert plan.report.path == path
+    missed = 100 * replay(scenario, plan).missed_kwh.sum()
+    assert missed_kwh - 0.02 <= missed <= missed_kwh * (1 + UNMET_TOLERANCE) + 0.02

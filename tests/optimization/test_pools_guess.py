@@ -47,8 +47,8 @@ def test_a_good_guess_needs_no_further_plans_and_gives_the_marginal_prices(site,
 def test_a_poor_guess_costs_only_time(site, monkeypatch, seed):
     guess_optimum, rng = pools.guess_optimum, np.random.default_rng(seed)
 
-    def spoilt(problem):
-        guess = guess_optimum(problem)
+    def spoilt(*arguments):
+        guess = guess_optimum(*arguments)
         power_kw = rng.uniform(-20, 20, len(guess.vehicle_kw))
         return replace(guess, vehicle_kw=power_kw, price=rng.uniform(-1, 1, len(guess.price)))
 

@@ -130,6 +130,12 @@ class Search:
         price, constant = self._with_shortfall(*found)
         return constant + self.responses.least_cost(price)
 
+    def latest_true_bound(self) -> float:
+        """Return the global lower bound at the present multipliers, which may not be the best."""
+        if self.is_convex:
+            self._raise_bound()
+        return self._latest_bound if self.is_convex else self.true_bound()
+
     def _with_shortfall(self, at_ports: Floats, constant: float) -> tuple[Floats, float]:
         if not self._shortfall:
             return at_ports.ravel(), constant

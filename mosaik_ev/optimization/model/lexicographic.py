@@ -2,7 +2,7 @@
 
 The first attempt allows no shortfall. If it fails, each shortfall is minimised in turn and then
 held at that value: network limits, load, drivers, reserve and caps. The objectives come last.
-On a network, unmet energy is then weighed against the cost of energy, as `exchange_rate` explains.
+On a network, the drivers' goals have tolerances, and `exchange_rate` decides how far to use them.
 
 A search that reaches its time limit without a feasible point gets extra time, unless a plan that
 serves everyone is already known.
@@ -78,6 +78,7 @@ class Lexicographic:
         self.least: dict[Linear, float] = {}  # a bound on each measure of what was missed
         self._rows: dict[Linear, int] = {}  # that hold those measures
         self._penalty = NOTHING  # what is missed, at its exchange rates
+        self._most_unmet = np.inf  # of the drivers' energy, whatever its price
         self.unfinished: set[Need | Objective | None] = set()  # None stands for network limits
         self.outcomes: list[Outcome] = []  # per objective
         self.first_try: Outcome | None = None  # its bound holds for plans with no shortfall
@@ -122,9 +123,7 @@ class Lexicographic:
             self._enforce(held, cap)
         yield
         if self.found is None:
-            self.program.retire(
-                np.array([held.row for held in self.refinement.held], dtype=np.int64)
-            )
+            self.program.retire(np.array([held.row for held in self.refinement.held], int))
             self.refinement.held.clear()
 
     def _give_up_in_order(self) -> None:
@@ -199,28 +198,37 @@ class Lexicographic:
                 slacks = np.r_[total.columns, measure.columns]
                 point = self.program.lowered(self.found.point, slacks)
                 self.found = replace(self.found, point=point)
-            value = measure.at(self.found.point)
-            if (
-                accuracy.worst_share_tolerance(self.problem)
-                and measure is self.blocks.drivers.evenly
-            ):
-                shares = self.found.point[measure.columns]
-                widest = accuracy.widest_shares(shares, value, self.least[measure])
-                self.program.upper[measure.columns] = widest + 1e-9
-                value = float(measure.weights @ widest)
-            self._limit(measure, value)
+            self._limit(measure, self._with_tolerance(measure, self.found.point))
         if total.at(self.found.point) > NOTHING_MISSED:
             self.missed[need] = self.found
 
+    def _with_tolerance(self, measure: Linear, point: Floats) -> float:
+        """Return the value at which a minimised measure is held."""
+        drivers, value, bound = self.blocks.drivers, measure.at(point), self.least[measure]
+        if not accuracy.worst_share_tolerance(self.problem):
+            if measure is drivers.evenly and len(measure.columns) == 1:  # it spares pools a search
+                self.program.upper[measure.columns] = point[measure.columns] * (1 + 1e-9) + 1e-8
+            return value
+        if measure is drivers.evenly:
+            widest = accuracy.widest_shares(point[measure.columns], value, bound)
+            self.program.upper[measure.columns] = widest + 1e-9
+            return float(measure.weights @ widest)
+        if measure is drivers.by_priority:
+            self._most_unmet = accuracy.most_unmet(value, bound) + 1e-8
+        is_before_shares = measure is drivers.in_turn[-2]  # as the total is with priorities
+        return accuracy.most_unmet(value, bound, is_last=False) if is_before_shares else value
+
     def _trade(self) -> None:
-        """Give up the last kWh that cost more than their exchange rate, and hold what is left."""
+        """Give up the dearest kWh, as far as the tolerance allows, and hold what is left."""
         program, trade = self.program, Trade.of(self.blocks, self.missed)
         if not trade.totals:
             return
         self._penalty = trade.penalty
         self.ac_check.allow_evenly(accuracy.TOLERANCE_IN_TRADE)
         program.upper[trade.totals[-1].columns] = self._slack_upper[Need.END_ENERGY]
-        program.retire(np.array([self._rows[t] for t in trade.totals if t in self._rows], int))
+        for total in self._rows.keys() & trade.totals:
+            is_drivers = total is self.blocks.drivers.by_priority
+            program.row_upper[self._rows[total]] = self._most_unmet if is_drivers else np.inf
         if trade.is_the_objective:
             return
         scale = self._typical_price(trade.cost)
@@ -258,15 +266,9 @@ class Lexicographic:
         self._note(found)
         self._advance(found, objective)
         assert self.found is not None
-        self.outcomes.append(
-            replace(
-                outcome,
-                allowed=self._aims.for_objective(total, scale, found or self.found, True).enough
-                * scale,
-                point=self.found.point,
-                has_duals=self.found is found,
-            )
-        )
+        allowed = self._aims.for_objective(total, scale, found or self.found, True).enough * scale
+        point, has_duals = self.found.point, self.found is found
+        self.outcomes.append(replace(outcome, allowed=allowed, point=point, has_duals=has_duals))
         if not last:
             least = accuracy.EXACT * max(abs(total.at(self.found.point)) / scale, 1)
             self._hold(weights, total * (1 / scale), max(gap(self.found).aim / 50, least))

@@ -39,6 +39,7 @@ class _Priced:
     rest: float  # the rest of the model adds at least this
     least: Floats  # and so do the batteries of each block
     duals: Floats | None = None  # of the program's rows, if the prices are not from its solutions
+    point: Floats | None = None  # and where the rest of the model then has its optimum
 
     @property
     def bound(self) -> float:
@@ -61,8 +62,9 @@ class Columns:
         self._best: _Priced | None = None
         self._earlier: list[_Priced] = []
         self._strictness, self._has_changed, self._is_engaged = 0, False, True
-        self._guess = guess
-        self._step_price: Floats | None = None  # the guess's, on the objective's scale
+        self._guess, drivers = guess, blocks.drivers
+        self._unmet = drivers.by_priority, drivers.kept[1].times(1)
+        self._scale: float | None = None  # of the objective, while the guess's prices apply
         self._guessed: _Priced | None = None
         self._descent: Descent | None = None
         self._rounds_left = np.inf  # in which plans are sought
@@ -88,7 +90,7 @@ class Columns:
 
     def use_guess(self, scale: float) -> None:
         """Try the guess's prices first, for an objective that is the cost over `scale`."""
-        self._step_price = None if self._guess is None else self._guess.price / scale
+        self._scale = scale if self._guess else None
 
     def use_descent(self, descent: Descent) -> None:
         """Improve one plan at a time, from the levelled one, for as long as that closes the gap.
@@ -100,7 +102,7 @@ class Columns:
         self._program.upper[np.delete(self._weights, np.s_[count : 2 * count])] = 0
 
     def drop_guess(self) -> None:
-        self._step_price = None
+        self._scale = None
         self._end_descent()
 
     def keep(self, point: Floats) -> None:
@@ -134,8 +136,8 @@ class Columns:
             return solution
         if self._best and self._best.bound > value + 1e-9 * (1 + abs(value)):
             self._best = None  # cuts were taken back
-        if self._best is None and self._step_price is not None:
-            self._best = self._at_guess(objective, self._step_price)
+        if self._best is None and self._scale is not None:
+            self._best = self._at_guess(objective, self._scale)
             if holds and self._best and not enough:  # the gap is not known yet, and may be met
                 self._has_changed = True
                 return replace(solution, bound=self._best.bound)
@@ -161,21 +163,27 @@ class Columns:
             self._has_changed = True
         return replace(solution, bound=bound)
 
-    def _at_guess(self, objective: Linear, step_price: Floats) -> _Priced | None:
-        """Return the Lagrangian at which each cell's power costs its step's price, and its wear."""
+    def _at_guess(self, objective: Linear, scale: float) -> _Priced | None:
+        """Return the Lagrangian at which each cell's power costs the guess's price and its wear."""
         links, program = self.links, self._free_of_plans()
         if self._guessed is None:
-            price = step_price[self.pools.problem.fleet.slots.step[self.pools.cells]]
+            assert self._guess is not None
+            price = np.zeros(len(self.pools.cells))
+            price[self.pools.cell] = self._guess.price[self.pools.batteries.slot] / scale
             prices = np.append(objective.dense(program.width), 0)[links.variables]
             prices[: 2 * len(price)] += np.r_[price, -price]
-            prices *= links.is_tied & (links.kind <= DISCHARGE)
+            prices *= links.kind <= DISCHARGE
+            for unmet, per_kwh in zip(self._unmet, self._guess.unmet_prices, strict=True):
+                weights = np.append(unmet.dense(program.width), 0)[links.variables]
+                prices += weights * per_kwh / scale
+            prices *= links.is_tied
             self._guessed = _Priced(prices, -np.inf, self.responses.cheapest(prices)[1])
         paid = Linear(links.variables[links.is_tied], -self._guessed.prices[links.is_tied])
         rest = Highs(program).solve(objective + paid, np.inf)
         if rest.point is None:
             return None
         rest.duals[links.rows[links.is_tied]] = -paid.weights
-        return replace(self._guessed, rest=rest.bound, duals=rest.duals)
+        return replace(self._guessed, rest=rest.bound, duals=rest.duals, point=rest.point)
 
     def with_duals(self, solution: Solution) -> Solution:
         if self._best is None or self._best.duals is None or solution.point is None:

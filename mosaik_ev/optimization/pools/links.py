@@ -78,6 +78,10 @@ class Links:
         upper = self.split(np.append(self._program.upper, 0)[self.variables])
         return np.array([upper[UNMET_TARGET], upper[UNMET_KEEP]]) > _NOTHING
 
+    def most_shares(self) -> Floats:
+        """Return the worst share that each block may miss now."""
+        return self.split(np.append(self._program.upper, np.inf)[self.variables])[SHARE]
+
     def engage(self, is_engaged: bool, program: Program | None = None) -> None:
         """Tie the pools to the plans, or else let them take any power within their limits."""
         program, rows = program or self._program, self.rows[self._is_used]

@@ -16,6 +16,7 @@ _FIRST_REACH, _LEAST_REACH = 0.1, 1e-5  # of a need
 class Responses:
     def __init__(self, pools: Pools, links: Links) -> None:
         self._pools, self._links, self._batteries = pools, links, pools.batteries
+        self.most_moves = _MOST_MOVES
         self._least = self._worst_share(pools.batteries.attainable_kwh)
         self._widest = self._worst_share(pools.batteries.floor_kwh)
         # Per block: the worst share missed that is best so far, and how far from it to look next.
@@ -65,9 +66,9 @@ class Responses:
         if not self._links.may_miss()[TARGET].any():
             return self._at(prices, self._least)
         if not self._links.split(prices)[SHARE].any():
-            self._share = self._widest
-            return self._at(prices, self._widest)
-        for _ in range(_MOST_MOVES):
+            self._share = self._widest.clip(max=self._links.most_shares()).clip(self._least)
+            return self._at(prices, self._share)
+        for _ in range(self.most_moves):
             schedule, cost, least = self._move_shares(prices)
             if (cost - least).sum() <= precision:
                 break

@@ -27,7 +27,8 @@ from mosaik_ev.scenario.settings import Weights
 _CHOICES = 5  # how much wider the gap is with integer choices
 _HELD_SHARE = 0.5  # of an objective's gap, which is left for the objectives that follow
 _FINEST_SHARE_OF_RANGE = 1e-5
-_MOST_REPAIRS = 30
+_MOST_REPAIRS, _SHARINGS = 30, 4
+_LOST_SHARE = 0.01  # of the unmet energy, by which rounding may raise it in an optimal plan
 _ROUNDS_FOR_TIES = 15
 _EARLIER_WEIGHT = 30  # of an objective, against the one after it
 _SLACK_PRICE = 1e5  # in typical prices
@@ -78,10 +79,12 @@ class _PooledAims(Aims):
 
 
 class PooledSearch(Lexicographic):
+    _columns_type = Columns
+
     def __init__(
         self, pools: Pools, blocks: Blocks, program: Program, seconds: float, guess: Guess | None
     ) -> None:
-        self.columns = Columns(pools, blocks, program, guess)
+        self.columns = self._columns_type(pools, blocks, program, guess)
         super().__init__(blocks, program, seconds)
         self.refinement.pricing = self.columns
         self._boxes: list[tuple[Ints, Floats, Floats]] = []  # columns, and their own bounds
@@ -228,21 +231,47 @@ class PooledSearch(Lexicographic):
         refinement.pricing = None
         refinement.extend(accuracy.OVERTIME_SECONDS)
         refinement.set_objective(objective + columns.links.slack_kw * _SLACK_PRICE, lambda _: gap)
+        point = self._repaired(rounded, relaxed.point)
+        if point is None and rounded.concede():
+            point = self._repaired(rounded, relaxed.point)
+        if point is None:
+            raise SolverError("the mixed plans could not be rounded within the limits")
+        self._delivered, missed = rounded.schedule, rounded.missed
+        for _ in range(_SHARINGS):
+            if not rounded.share_out():
+                break
+            hoped, fairer = rounded.missed, self._repaired(rounded, relaxed.point)
+            if fairer is not None and rounded.missed < missed:
+                point, self._delivered, missed = fairer, rounded.schedule, rounded.missed
+            if fairer is None or rounded.missed[0] <= hoped[0]:
+                break
+        self.found = replace(relaxed, point=columns.links.with_unmet(point, self._delivered))
+        self._note_losses(relaxed)
+        return self._delivered
+
+    def _repaired(self, rounded: Rounded, relaxed: Floats) -> Floats | None:
+        """Change the rounded plans until the rest of the model has a point for them."""
+        columns = self.columns
         for _ in range(_MOST_REPAIRS):
             columns.fix(rounded.schedule)
             self.ac_check.begin_stage(None)
-            found = self.search.with_integers_of(relaxed.point, by_side=True)
+            found = self.search.with_integers_of(relaxed, by_side=True)
             if found is None:
                 break
             if columns.holds(found.point):
-                if not (found.feasible and rounded.is_deliverable):
-                    break
-                self.found = replace(
-                    relaxed, point=columns.links.with_unmet(found.point, rounded.schedule)
-                )
-                self._delivered = rounded.schedule
-                return self._delivered
+                return found.point if found.feasible and rounded.is_deliverable else None
             price = columns.links.prices(found.duals) / _SLACK_PRICE
             if not rounded.repair(*columns.links.excess(found.point, price)):
                 break
-        raise SolverError("the mixed plans could not be rounded within the limits")
+        return None
+
+    def _note_losses(self, relaxed: Found) -> None:
+        """What rounding has lost is not proven to be out of reach."""
+        assert self.found is not None
+        for need in (Need.DRIVERS, Need.END_ENERGY):
+            total = self.model.shortfalls[need]
+            before_kwh, after_kwh = total.at(relaxed.point), total.at(self.found.point)
+            is_lost = after_kwh > (1 + _LOST_SHARE) * before_kwh + _SPARE_KWH
+            if is_lost and (need is Need.DRIVERS or need not in self.missed):
+                self.missed.setdefault(need, relaxed)
+                self._note(None, need)

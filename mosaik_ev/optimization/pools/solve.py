@@ -7,44 +7,60 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from mosaik_ev.core.errors import SolverError
-from mosaik_ev.optimization.accuracy import LARGE_SLOTS
+from mosaik_ev.optimization.accuracy import LARGE_SLOTS, MOST_EXACT_SLOTS, SMALL_SLOTS
 from mosaik_ev.optimization.decomposition import GaveUp
 from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kvar
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.guess import guess_optimum
+from mosaik_ev.optimization.pools.guided import GuidedSearch
 from mosaik_ev.optimization.pools.pooling import Pools, gains_from_waste, is_smooth, make_pools
 from mosaik_ev.optimization.pools.search import PooledSearch
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
 
 _LEAST_SHRINKING = 2
+_NEAR = 0.02  # under shortage, the gaps that are not worth the general path's minutes
 _SIZE_OF_WHOLE_SLOT = 5  # for the general path, which has an integer for each
 
 
-def solve(problem: Problem, reason: str) -> Plan | None:
+def solve(problem: Problem, reason: str, only_if_short: bool = False) -> Plan | None:
     """Plan a problem, or return None if pooling does not make it small enough to be worthwhile.
+
+    With `only_if_short` it also returns None unless even ideal chargers would leave a need unmet.
 
     Raises `GaveUp`, with the cause, if no deliverable plan is found, or if the gap is missed and
     the general path may do better.
     """
-    began, guess = time.perf_counter(), guess_optimum(problem)
+    began, is_rounded = time.perf_counter(), problem.fleet.sessions.min_power_kw.any()
+    guess = guess_optimum(problem, only_if_short)
+    is_short = bool(guess and guess.least)
+    if only_if_short and not is_short:
+        return None
     pools = make_pools(problem, with_samples=guess is None and not is_smooth(problem))
     if pools is None:
         return None
     slots, left = len(problem.fleet.slots), len(pools.problem.fleet.slots)
-    if problem.dispatch.path == "auto" and slots < _LEAST_SHRINKING * left:
+    if problem.dispatch.path == "auto" and slots < _LEAST_SHRINKING * left and not only_if_short:
         return None
-    has_integers = problem.fleet.sessions.min_power_kw.any() or gains_from_waste(problem)
+    has_integers = is_rounded or gains_from_waste(problem)
     size = slots * (_SIZE_OF_WHOLE_SLOT if has_integers else 1)
+    # Under shortage the general path seldom improves on the rounding, in however much time.
+    is_final = size >= LARGE_SLOTS or (is_short and is_rounded and slots > MOST_EXACT_SLOTS)
     with PauseGC():
         blocks = build(pools.problem, pools.whole.fleet)
         # Where the general path can finish, it is left the time to try.
-        seconds = problem.dispatch.time_limit_seconds / (1 if size >= LARGE_SLOTS else 2)
-        searched = PooledSearch(pools, blocks, Program(blocks.model.pyomo), seconds, guess)
+        seconds = problem.dispatch.time_limit_seconds / (1 if is_final else 2)
+        given = pools, blocks, Program(blocks.model.pyomo), seconds - time.perf_counter() + began
+        searched = (
+            GuidedSearch(*given, guess)
+            if guess and guess.is_scarce
+            else PooledSearch(*given, guess)
+        )
     try:
         searched.solve()
+        missed = len(searched.missed)
         schedule = searched.deliver()
     except SolverError as error:
         raise GaveUp(str(error) or "the time ran out") from error
@@ -57,9 +73,18 @@ def solve(problem: Problem, reason: str) -> Plan | None:
     plan = replace(plan, report=replace(report, seconds=time.perf_counter() - began))
     if report.status == "time_limit":  # the general path compares it with the rules' plans
         raise GaveUp("the time ran out", plan)
-    if report.status != "optimal" and size < LARGE_SLOTS:
+    if len(searched.missed) > missed and not is_short:
+        raise GaveUp("rounding left drivers short", plan)
+    is_final |= is_short and slots > SMALL_SLOTS and _is_near_its_bounds(plan)
+    if report.status != "optimal" and not is_final:
         raise GaveUp("the gap did not close", plan)
     return plan
+
+
+def _is_near_its_bounds(plan: Plan) -> bool:
+    report, energy_kwh = plan.report, plan.vehicle_kw.clip(0).sum() * plan.fleet.step_hours
+    gaps = report.worst_share_gap or 0, (report.unmet_gap_kwh or 0) / max(energy_kwh, 1e-3)
+    return report.gap is not None and max(report.gap, *gaps) <= _NEAR
 
 
 def _unpooled(pools: Pools, plan: Plan, schedule: Schedule) -> Plan:

@@ -1,0 +1,154 @@
+"""Real chargers under shortage, against ideal ones, the exact program and hand calculations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mosaik_ev import run
+from mosaik_ev.control.strategies.planning import solving
+from mosaik_ev.devices.vehicles import fleet_run
+from tests.optimization.test_decomposition_agreement import shortage, with_settings
+
+CHARGERS = {
+    "ideal": {},
+    "minimum": {"min_power_kw": 4.14},
+    "on_off": {"charger": "on_off"},
+    "taper": {"taper_soc": 0.7},
+    "both": {"min_power_kw": 4.14, "taper_soc": 0.7},
+}
+PLACES = {
+    "bus": ({"max_import_kw": 150}, None),
+    "connection": ({"network": "case33bw", "load_scale": 0.01, "max_import_kw": 190}, [5, 17, 24]),
+    "voltage": ({"network": "case33bw", "load_scale": 0.01, "vm_min_pu": 0.9905}, [13, 15, 17]),
+}
+GENERATOR = {"max_kw": 60, "min_kw": 25, "cost_per_kwh": 0.27, "cost_per_hour": 6}
+
+
+def depot(make_scenario, place, charger, cars=80, **tables):
+    """The cars need about 1,400 kWh within 8 hours, and 150 kW give 1,200."""
+    rng, (grid, buses) = np.random.default_rng(0), PLACES[place]
+    car = {"capacity_kwh": 50, "soc_target": 0.9, "max_charge_kw": 7.4}
+    sessions = [
+        car
+        | {"arrival": rng.integers(5) / 4, "departure": 8, "soc_arrival": rng.uniform(0.4, 0.7)}
+        | ({"bus": buses[number % len(buses)]} if buses else {})
+        for number in range(cars)
+    ]
+    return make_scenario(
+        time={"hours": 8, "step_minutes": 15},
+        grid=grid | {"import_price": np.linspace(0.3, 0.2, 32).tolist()} | tables.pop("grid", {}),
+        fleet=CHARGERS[charger],
+        sessions=sessions,
+        dispatch={"strategy": "optimal", "time_limit_seconds": 1000},
+        **tables,
+    )
+
+
+def delivered(scenario):
+    """Return the report, the energy that the simulated chargers deliver, and what is missed."""
+    results = run(scenario, recheck=False)
+    assert results.summary["violating_steps"] == 0
+    (report,) = results.recording.log.solves
+    missed = shortage(scenario, results.sessions["unmet_kwh"].to_numpy())
+    return report, results.summary["ev_energy_kwh"], *missed
+
+
+def cases():
+    usual = {"bus": ("on_off", "both"), "connection": ("minimum",), "voltage": ("on_off", "taper")}
+    for place in PLACES:
+        for charger in list(CHARGERS)[1:]:
+            tier = pytest.mark.slow if charger in usual[place] else pytest.mark.exhaustive
+            yield pytest.param(place, charger, marks=tier)
+
+
+@pytest.mark.parametrize(("place", "charger"), list(cases()))
+@pytest.mark.usefixtures("keeps_every_plan")
+def test_real_chargers_deliver_nearly_what_ideal_ones_do(make_scenario, place, charger):
+    ideal = with_settings(depot(make_scenario, place, "ideal"), path="decomposition")
+    _, most_kwh, least_share, least_kwh = delivered(ideal)
+    scenario = with_settings(depot(make_scenario, place, charger), path="decomposition")
+    report, energy_kwh, share, unmet_kwh = delivered(scenario)
+    assert "column generation" in report.solver, report.reason
+    assert least_kwh > 100
+    # On/off chargers leave half of one's power unused in a step, and a step is 18% of a need.
+    unused_kwh, step_share = (8 * 7.4 / 2, 0.18) if charger == "on_off" else (0, 0.05)
+    assert energy_kwh >= 0.99 * most_kwh - unused_kwh
+    assert share <= least_share + step_share
+    if "taper_soc" not in CHARGERS[charger]:  # a taper raises the true minimum
+        assert unmet_kwh - report.unmet_gap_kwh <= least_kwh * 1.001
+        assert share - report.worst_share_gap <= least_share + 1e-3
+
+
+@pytest.mark.slow
+def test_a_small_fleet_of_on_off_chargers_fills_every_step(make_scenario):
+    """30 kW feed four chargers of 7.4 kW for 8 hours. The exact search would take minutes."""
+    scenario = depot(make_scenario, "bus", "on_off", cars=20, grid={"max_import_kw": 30})
+    report, energy_kwh, share, _ = delivered(scenario)
+    assert "column generation" in report.solver, report.reason
+    assert energy_kwh >= 0.98 * 4 * 7.4 * 8
+    need_kwh = scenario.fleet.sessions.target_kwh - scenario.fleet.sessions.start_kwh
+    assert share <= 1 - energy_kwh / need_kwh.sum() + 7.4 / 4 / need_kwh.min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("charger", ["minimum", "on_off"])
+def test_rounding_is_within_a_step_of_the_exact_program(make_scenario, monkeypatch, charger):
+    cars = [
+        {"capacity_kwh": 50, "soc_arrival": soc, "soc_target": 0.9, "max_charge_kw": 7.4}
+        for soc in (0.62, 0.67, 0.71, 0.76)
+    ]
+    scenario = make_scenario(
+        time={"hours": 2, "step_minutes": 20},
+        grid={"import_price": 0.2, "max_import_kw": 15},
+        fleet=CHARGERS[charger],
+        sessions=[car | {"departure": 2} for car in cars],
+        dispatch={"strategy": "optimal"},
+    )
+    exact, most_kwh, least_share, _ = delivered(scenario)
+    assert (exact.path, exact.status) == ("general", "optimal")
+    monkeypatch.setattr("mosaik_ev.optimization.pools.solve.LARGE_SLOTS", 0)
+    report, energy_kwh, share, _ = delivered(with_settings(scenario, path="decomposition"))
+    assert "column generation" in report.solver, report.reason
+    assert least_share - 1e-6 <= share <= least_share + 0.06
+    assert energy_kwh >= most_kwh - 7.4 / 3
+
+
+@pytest.mark.slow
+def test_a_higher_priority_loses_nothing_to_rounding(make_scenario):
+    scenario = depot(make_scenario, "bus", "on_off")
+    sessions, is_first = scenario.fleet.sessions, np.arange(80) % 4 == 0
+    fleet = replace(scenario.fleet, sessions=replace(sessions, priority=1 * is_first))
+    plan = solving.plan(with_settings(replace(scenario, fleet=fleet), path="decomposition"))
+    missed_kwh = sessions.target_kwh - fleet_run.simulate(fleet, plan.vehicle_kw).departure_kwh
+    assert missed_kwh[is_first].max() < 1e-3 < missed_kwh[~is_first].max()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("keeps_every_plan")
+@pytest.mark.parametrize("limit_kw", [130, pytest.param(185, marks=pytest.mark.exhaustive)])
+def test_a_committed_generator_relieves_a_full_connection(make_scenario, limit_kw):
+    """The bound has ideal chargers, and a generator that runs at any power for its mean cost."""
+    grid, free = {"max_import_kw": limit_kw}, {"max_kw": 60, "cost_per_kwh": 0.27 + 6 / 60}
+    real, ideal = (
+        run(
+            with_settings(
+                depot(
+                    make_scenario, "connection", charger, grid=grid, generator=[unit | {"bus": 5}]
+                ),
+                path="decomposition",
+            ),
+            recheck=False,
+        ).summary
+        for charger, unit in (("minimum", GENERATOR), ("ideal", free))
+    )
+    assert real["violating_steps"] == 0
+    assert real["generation_kwh"] > 100
+    assert real["ev_energy_kwh"] >= 0.99 * ideal["ev_energy_kwh"]
+    assert real["cost_total"] == pytest.approx(ideal["cost_total"], rel=0.015)
+
+
+@pytest.fixture
+def keeps_every_plan(monkeypatch):
+    """A small problem whose gap stays open would otherwise go on to the general path."""
+    monkeypatch.setattr("mosaik_ev.optimization.pools.solve.LARGE_SLOTS", 0)
