@@ -68,6 +68,8 @@ class Columns:
         self._guessed: _Priced | None = None
         self._descent: Descent | None = None
         self._rounds_left = np.inf  # in which plans are sought
+        if guess:  # its few plans need not fit the limits
+            links.widen()
         for schedule in first_plans(pools) if guess is None else [guessed_plan(pools, guess)]:
             self._add(schedule, np.arange(pools.mixed_blocks))
 
@@ -120,6 +122,7 @@ class Columns:
     def engage(self, is_engaged: bool) -> None:
         """Tie the pools to the plans, or else let them take any power within their limits."""
         self._is_engaged, self._best, self._earlier = is_engaged, None, []
+        self.links.widen()
         self.links.engage(is_engaged)
 
     def prepare(self, latest: Floats) -> None:
@@ -127,6 +130,7 @@ class Columns:
             self._descent.linearise_at(latest)
 
     def priced(self, solution: Solution, objective: Linear, enough: float) -> Solution:
+        self._has_changed |= solution.status == "infeasible" and self.links.widen()
         if not self._is_engaged or solution.point is None:
             return solution
         point, value, holds = solution.point, solution.bound, self.holds(solution.point)

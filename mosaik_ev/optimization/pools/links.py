@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, places_in
-from mosaik_ev.core.linear import Linear
+from mosaik_ev.core.linear import NOTHING, Linear
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.pooling import Pools
@@ -34,16 +34,32 @@ class Links:
         # The samples' links are of use only to fix their power in the end.
         self.is_tied = self._is_used & (self.touches[pools.mixed_blocks :].sum(axis=0) == 0)
 
+        table, self.rows = self.variables[self._is_used, None], np.full(len(self.variables), -1)
+        self.rows[self._is_used] = program.add_rows(table, np.ones(table.shape), 0, 0)
         # Slack variables keep the program feasible while it lacks the right plans.
-        none = np.zeros(2 * self._is_power.sum())
-        self.slack_kw = Linear(program.add_columns(none, none + np.inf), none + 1)
-        table = np.full((len(self.variables), 3), -1)
-        table[:, 0] = self.variables
-        table[self._is_power, 1:] = self.slack_kw.columns.reshape(-1, 2)
-        table, self.rows = table[self._is_used], np.full(len(table), -1)
-        self.rows[self._is_used] = program.add_rows(table, 0 * table + [1.0, -1.0, 1.0], 0, 0)
+        self.slack_kw, self._slack_link, self._is_wide = NOTHING, np.zeros(0, np.int64), False
+        self._add_slack(self._is_used & (self.kind == CHARGE), 1.0)
         self._loosen(blocks)
         self.engage(True)
+
+    def widen(self) -> bool:
+        """Let each power differ from the plans' both ways. Returns whether that is new.
+
+        At first a pool can only charge less, which mostly suffices and makes each pivot quicker.
+        """
+        if self._is_wide:
+            return False
+        self._is_wide = True
+        self._add_slack(self._is_used & (self.kind == DISCHARGE), 1.0)
+        self._add_slack(self._is_power, -1.0)
+        return True
+
+    def _add_slack(self, which: Bools, sign: float) -> None:
+        link, ones = np.flatnonzero(which), np.ones(which.sum())
+        entries = sign * ones, (self.rows[link], np.arange(len(link)))
+        shape = self._program.height, len(link)
+        self.slack_kw += Linear(self._program.add_entries(sparse.coo_array(entries, shape)), ones)
+        self._slack_link = np.r_[self._slack_link, link]
 
     def _loosen(self, blocks: Blocks) -> None:
         """Drop the pools' energy balances, and widen the bounds that the plans imply.
@@ -111,9 +127,8 @@ class Links:
     def excess(self, point: Floats, prices: Floats) -> tuple[Floats, Floats]:
         """Return each cell's price of net power, and the power that its slack variables hold."""
         buy, sell, *_ = self.split(prices)
-        slack_kw = np.zeros(len(prices))
-        slack_kw[self._is_power] = point[self.slack_kw.columns].reshape(-1, 2).sum(axis=1)
-        in_kw, out_kw, *_ = self.split(slack_kw)
+        slack_kw = np.bincount(self._slack_link, point[self.slack_kw.columns], len(prices))
+        in_kw, out_kw, *_ = self.split(slack_kw.astype(float))
         return np.where(buy != 0, buy, -sell), in_kw + out_kw
 
     @cached_property

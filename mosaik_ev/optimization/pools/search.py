@@ -229,6 +229,7 @@ class PooledSearch(Lexicographic):
         for argument, lower, upper in reversed(self._boxes):
             self.program.lower[argument], self.program.upper[argument] = lower, upper
         refinement.pricing = None
+        columns.links.widen()
         refinement.extend(accuracy.OVERTIME_SECONDS)
         refinement.set_objective(objective + columns.links.slack_kw * _SLACK_PRICE, lambda _: gap)
         point = self._repaired(rounded, relaxed.point)
