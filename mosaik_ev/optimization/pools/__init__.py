@@ -17,7 +17,7 @@ The search has four steps.
 4. Chargers with a minimum power are rounded in turn, and the plan is checked by AC power flow.
    Under shortage, power that no longer fits is taken from the drivers who are least short.
 
-On a single bus, and wherever supply is scarce, ADMM on a relaxation supplies the first plans and
-prices. For the losses or a variance, `descent` improves one plan instead of step 1, for as long as
-that closes the gap.
+On a single bus, with V2G, and wherever supply is scarce, ADMM on a relaxation supplies the first
+plans and prices. For the losses or a variance, `descent` improves one plan instead of step 1, for
+as long as that closes the gap.
 """

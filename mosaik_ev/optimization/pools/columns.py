@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Linear
+from mosaik_ev.optimization.accuracy import LARGE_SLOTS
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.descent import Descent
@@ -29,6 +30,7 @@ _MISLEADING = 1.1
 _SHARES_MISSED = (0.0, 0.1, 0.25, 0.5, 1.0)
 _PULL = 3.0  # times what the cheapest plans gain per kW
 _KEPT_PRICES = 6
+_ROUNDING_KW = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,8 @@ class Columns:
 
     def __init__(self, pools: Pools, blocks: Blocks, program: Program, guess: Guess | None) -> None:
         self.pools, self._program, self._vehicles = pools, program, blocks.vehicles
-        self.links = links = Links(pools, blocks, program)
+        is_wide = guess.is_scarce if guess else len(pools.cell) < LARGE_SLOTS
+        self.links = links = Links(pools, blocks, program, is_wide)
         self.responses = Responses(pools, links)
         none = np.full((pools.mixed_blocks, 1), -1)
         self._mixes = program.add_rows(none, 0.0 * none, 1, 1)  # a block's weights add up to 1
@@ -68,8 +71,6 @@ class Columns:
         self._guessed: _Priced | None = None
         self._descent: Descent | None = None
         self._rounds_left = np.inf  # in which plans are sought
-        if guess:  # its few plans need not fit the limits
-            links.widen()
         for schedule in first_plans(pools) if guess is None else [guessed_plan(pools, guess)]:
             self._add(schedule, np.arange(pools.mixed_blocks))
 
@@ -301,5 +302,8 @@ class Columns:
         touched = (members @ links.touches).toarray() > 0
         table = np.broadcast_to(links.variables, touched.shape)
         for prices, least in cuts:
-            program.add_rows(table, touched * prices, members @ least, np.inf)
+            # Where the prices are penalties, the rounding in `least` exceeds a solver's tolerance.
+            size = np.abs(touched * prices).max(axis=1).clip(1)
+            lower = members @ least / size - _ROUNDING_KW
+            program.add_rows(table, touched * prices / size[:, None], lower, np.inf)
         return program

@@ -52,15 +52,16 @@ class Least:
 def guess_optimum(problem: Problem, only_if_short: bool = False) -> Guess | None:
     """Return None where ADMM cannot plan the relaxation, or does not finish.
 
-    On a network there is a guess only where supply is scarce, and for other objectives than the
-    cost only under shortage. Elsewhere it is not worth its time.
+    On a network there is a guess only where supply is scarce or vehicles discharge, and for other
+    objectives than the cost only under shortage. Elsewhere it is not worth its time.
     """
     relaxed = _relaxed(problem)
     if obstacle(replace(relaxed, units=problem.units.select(~problem.units.is_switched))):
         return None
     on_network = not problem.network.is_single_bus
     may_be_scarce = problem.units.is_switched.any() and np.isfinite(problem.limits.max_import_kw)
-    only_if_short |= not _is_only_cost(problem) or (on_network and not may_be_scarce)
+    gives = problem.fleet.sessions.max_discharge_kw.any()
+    only_if_short |= not _is_only_cost(problem) or (on_network and not (may_be_scarce or gives))
     try:
         split = SplitProblem(relaxed)
         deadline = split.began + _SHARE_OF_TIME * problem.dispatch.time_limit_seconds
@@ -80,7 +81,8 @@ def guess_optimum(problem: Problem, only_if_short: bool = False) -> Guess | None
     if not on_network:
         return guess
     is_full = search.best.point.import_kw > _FULL * problem.limits.max_import_kw
-    return replace(guess, is_scarce=True) if is_full.mean() >= _SCARCE_SHARE_OF_STEPS else None
+    is_scarce = bool(may_be_scarce and is_full.mean() >= _SCARCE_SHARE_OF_STEPS)
+    return replace(guess, is_scarce=is_scarce) if is_scarce or gives else None
 
 
 def _is_only_cost(problem: Problem) -> bool:

@@ -24,7 +24,8 @@ _NOTHING = 1e-6  # kW or kWh
 class Links:
     """Arrays have a value per link, with -1 for the variable and the row of one that is unused."""
 
-    def __init__(self, pools: Pools, blocks: Blocks, program: Program) -> None:
+    def __init__(self, pools: Pools, blocks: Blocks, program: Program, is_wide: bool) -> None:
+        """`is_wide` calls `widen` at once."""
         self._pools, self._program = pools, program
         parts = _variables(pools, blocks, program)
         self.variables, self._edges = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
@@ -37,8 +38,9 @@ class Links:
         table, self.rows = self.variables[self._is_used, None], np.full(len(self.variables), -1)
         self.rows[self._is_used] = program.add_rows(table, np.ones(table.shape), 0, 0)
         # Slack variables keep the program feasible while it lacks the right plans.
-        self.slack_kw, self._slack_link, self._is_wide = NOTHING, np.zeros(0, np.int64), False
-        self._add_slack(self._is_used & (self.kind == CHARGE), 1.0)
+        self.slack_kw, self._slack_link = NOTHING, np.zeros(0, np.int64)
+        self._lacks_slack = np.column_stack([self._is_power] * 2)  # for more power, and for less
+        self._add_slack(is_wide | np.outer(self.kind == CHARGE, [False, True]))
         self._loosen(blocks)
         self.engage(True)
 
@@ -47,16 +49,14 @@ class Links:
 
         At first a pool can only charge less, which mostly suffices and makes each pivot quicker.
         """
-        if self._is_wide:
-            return False
-        self._is_wide = True
-        self._add_slack(self._is_used & (self.kind == DISCHARGE), 1.0)
-        self._add_slack(self._is_power, -1.0)
-        return True
+        is_new = bool(self._lacks_slack.any())
+        self._add_slack(self._lacks_slack)
+        return is_new
 
-    def _add_slack(self, which: Bools, sign: float) -> None:
-        link, ones = np.flatnonzero(which), np.ones(which.sum())
-        entries = sign * ones, (self.rows[link], np.arange(len(link)))
+    def _add_slack(self, which: Bools) -> None:
+        link, side = np.nonzero(which & self._lacks_slack)
+        self._lacks_slack[link, side], ones = False, np.ones(len(link))
+        entries = 2.0 * side - 1, (self.rows[link], np.arange(len(link)))
         shape = self._program.height, len(link)
         self.slack_kw += Linear(self._program.add_entries(sparse.coo_array(entries, shape)), ones)
         self._slack_link = np.r_[self._slack_link, link]

@@ -228,7 +228,8 @@ class PooledSearch(Lexicographic):
         del refinement.held[len(self._caps) :]
         for argument, lower, upper in reversed(self._boxes):
             self.program.lower[argument], self.program.upper[argument] = lower, upper
-        refinement.pricing = None
+        # With the pools fixed, presolve is quicker than the last basis.
+        refinement.pricing, refinement.highs = None, Highs(self.program)
         columns.links.widen()
         refinement.extend(accuracy.OVERTIME_SECONDS)
         refinement.set_objective(objective + columns.links.slack_kw * _SLACK_PRICE, lambda _: gap)
