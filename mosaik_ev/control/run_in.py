@@ -34,6 +34,7 @@ from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
 from mosaik_ev.scenario.cut_sessions import (
+    crowded_cut_sessions,
     cut_sessions,
     drawn_sessions,
     least_end_kwh,
@@ -74,7 +75,8 @@ def run_in_dispatcher(
     delaying = _delaying(scenario, main, much_cut_sessions(scenario))
     if scenario.dispatch.run_in and not isinstance(main, partial):
         choices = [main, *(terms.strategy for terms in scenario.fleets)]
-        if not delaying and any(choice in _OPTIMISERS for choice in choices):
+        is_few = not delaying and not _delaying(scenario, main, crowded_cut_sessions(scenario))
+        if is_few and any(choice in _OPTIMISERS for choice in choices):
             return Dispatcher(_with_matching_ends(scenario, main), strategy, foreign)
         return Dispatcher(_after_run_in(scenario, main, foreign), strategy, foreign)
     if _delaying(scenario, main, needs_earlier_day(scenario)):

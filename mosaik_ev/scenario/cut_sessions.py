@@ -12,6 +12,7 @@ from mosaik_ev.scenario.model import Scenario
 # Shares of the sessions inside the horizon, for both of its ends together.
 _LITTLE_SHARE = 0.05
 _LARGE_SHARE = 0.4
+_MANY_PARKED = 0.5  # of a day's sessions, as the mean of both ends
 _ROUNDING_KWH = 1e-6
 
 
@@ -48,6 +49,21 @@ def much_cut_sessions(scenario: Scenario) -> Bools:
     at_start, at_end, shares = _cut(scenario, ~optional_sessions(scenario))
     matters = (shares.sum(axis=0) > _LARGE_SHARE)[scenario.fleet.sessions.fleet]
     return np.asarray((at_start | at_end) & matters)
+
+
+def crowded_cut_sessions(scenario: Scenario) -> Bools:
+    """Return the cut sessions of the fleets that are mostly parked as the horizon begins and ends.
+
+    They may be a small part of the horizon's energy, and yet set the peak of its last night.
+    """
+    sessions, clock, counted = scenario.fleet.sessions, scenario.clock, ~optional_sessions(scenario)
+    at_start, at_end = cut_sessions(scenario)
+    before, upto = (
+        elapsed_share(sessions.arrival_h, sessions.departure_h, at_h) for at_h in (0, clock.hours)
+    )
+    a_day = np.bincount(sessions.fleet, counted * (upto - before)) * min(24 / clock.hours, 1)
+    parked = sum(np.bincount(sessions.fleet, counted & cut) for cut in (at_start, at_end)) / 2
+    return np.asarray((at_start | at_end) & (parked > _MANY_PARKED * a_day)[sessions.fleet])
 
 
 def opening_sessions(scenario: Scenario) -> Bools:

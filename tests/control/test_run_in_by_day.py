@@ -74,3 +74,18 @@ def test_a_day_from_noon_replays_to_the_same_figures(homes, strategy, tmp_path):
     assert (planned["verdict"], replayed["verdict"]) == ("pass", "pass")
     for key in ("cost_total", "stored_change_kwh"):
         assert replayed[key] == pytest.approx(planned[key], abs=0.01)
+
+
+@pytest.mark.parametrize(("start", "hours"), [("02:00", 48), ("04:00", 24), ("00:00", 72)])
+def test_the_last_night_keeps_its_hours_after_the_horizon(make_scenario, start, hours):
+    habits = {"arrival_hour": 18, "departure_hour": 6, "distance_km": 60, "stay_home_share": 0}
+    cars = {"max_charge_kw": 12, "kwh_per_km": 0.2, "charge_efficiency": 1}
+    scenario = make_scenario(
+        time={"start": f"2025-01-15 {start}", "hours": hours},
+        grid={"import_price": PRICES, "max_import_kw": 2.05},
+        fleet={"generate": {"vehicles": 2, **habits}, **cars},
+    )
+    results = run(scenario, "optimal", recheck=False)
+    # Two cars take 12 kWh each in twelve hours, which needs 2 kW all night.
+    assert (results.passed, results.summary["given_up"]) == (True, [])
+    assert results.summary["ev_energy_kwh"] == pytest.approx(hours, rel=0.03)
