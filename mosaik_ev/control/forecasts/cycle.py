@@ -15,6 +15,7 @@ from mosaik_ev.scenario.model import Scenario
 
 _MOST_CYCLES = 200
 _SETTLED_KWH = 1e-6
+_OPEN_KWH = 1e-2  # above the rounding of a plan
 _MOST_CUT_SHARE = 0.2
 
 
@@ -71,6 +72,19 @@ def repeated(
         f"{moved_kwh:.3g} kWh from where it began."
     )
     return scenario
+
+
+def closed(scenario: Scenario, own: Bools, planned_kw: Floats, log: Log) -> Scenario:
+    """Let the vehicles that a plan charges less than they drive begin as its repeats leave them.
+
+    The plan closes their cycle with energy that does not exist, and may let them begin full.
+    """
+    fleet, sessions = scenario.fleet, scenario.fleet.sessions
+    wraps = np.flatnonzero(own & (sessions.wraps_from >= 0))
+    last, is_open = sessions.wraps_from[wraps], np.zeros_like(own)
+    ended_kwh = arrival_kwh(fleet, last, simulate(fleet, planned_kw).departure_kwh[last])
+    is_open[wraps] = ended_kwh < sessions.start_kwh[wraps] - _OPEN_KWH
+    return repeated(scenario, is_open, lambda slot, _: planned_kw[slot], log, sessions.start_kwh)
 
 
 def _in_plant_kwh(scenario: Scenario, rule: Rule) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.control.following import Trajectory, UnitTrajectory
-from mosaik_ev.control.forecasts.cycle import opened, starting_with
+from mosaik_ev.control.forecasts.cycle import closed, opened, starting_with
 from mosaik_ev.control.forecasts.early import with_earliest_of_equal_bills
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Course, Strategy, Task
@@ -63,6 +63,8 @@ class Cheapest(Strategy):
             start_kwh = sessions.start_kwh.copy()
             start_kwh[task.own] = plan.start_kwh
             self.scenario = starting_with(self.scenario, start_kwh)
+            if plan.given_up:
+                self.scenario = closed(self.scenario, task.own, self._trajectory.power_kw, task.log)
         elif self._windows.is_split and (whole := self._windows.plan_at_once(self._derated(own))):
             self._trajectory.enter(unbroken(own, whole))
         else:

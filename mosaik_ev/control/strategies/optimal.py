@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.control.forecasts.cycle import opened, repeated, starting_with
+from mosaik_ev.control.forecasts.cycle import closed, opened, repeated, starting_with
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.step_context import StepContext, announced
 from mosaik_ev.control.strategies.base import Course, Task, combined
@@ -43,6 +43,8 @@ class Optimal(Planner):
             start_kwh = known.fleet.sessions.start_kwh.copy()
             start_kwh[plan.fleet.sessions.number[wraps]] = plan.start_kwh[wraps]
             self.scenario = starting_with(self.scenario, start_kwh)
+            if plan.given_up:
+                self.scenario = closed(self.scenario, self.task.own, self._trajectory.power_kw, log)
         return self.scenario
 
     def course(self) -> Course | None:
