@@ -105,7 +105,10 @@ class Rounded:
         slopes[step, pool] = price * (np.abs(price) > _NEGLIGIBLE)
         total_kw = np.bincount(step, excess_kw, steps).astype(float)
         broken = np.flatnonzero(total_kw > SAME)
-        self._add_rows(broken, slopes[broken], -total_kw[broken] - _MARGIN_KW)
+        # A plain sum has no curvature, and a margin would shut out the charger that just fits.
+        is_sum = np.isin(np.abs(slopes).round(6), (0, 1)).all(axis=1) & (total_kw > _MARGIN_KW)
+        headroom_kw = np.where(is_sum, SAME / 100, -_MARGIN_KW) - total_kw
+        self._add_rows(broken, slopes[broken], headroom_kw[broken])
         before_kw = self.power_kw.copy()
         if self._is_short.any():
             with self._within_totals():
