@@ -171,6 +171,7 @@ def _missed_gaps(solves: list[SolverReport], harmless_gap: float) -> list[str]:
         gap = f"{about} {max(gaps):.3%}" if len(gaps) == len(stopped) else "an unknown amount"
         sentences.append(
             f"The solver {ending} in {counted(len(stopped), 'plan')}. {_MAY_MISS} by {gap}."
+            + _drivers_gaps(stopped)
         )
     if rules := [solve.rule for solve in solves if solve.rule]:
         names = " or ".join(f"'{rule}'" for rule in dict.fromkeys(rules))
@@ -179,6 +180,19 @@ def _missed_gaps(solves: list[SolverReport], harmless_gap: float) -> list[str]:
             "so the vehicles follow that."
         )
     return sentences
+
+
+def _drivers_gaps(solves: list[SolverReport]) -> str:
+    """Return what the objective's gap leaves out under shortage, where the drivers rank first."""
+    share = max(solve.worst_share_gap or 0 for solve in solves)
+    unmet_kwh = max(solve.unmet_gap_kwh or 0 for solve in solves)
+    if share < _SMALL_GAP and unmet_kwh < NEGLIGIBLE_KWH:
+        return ""
+    return (
+        " Another plan may also serve the drivers better: the worst missing share may be "
+        f"{100 * share:.1f} percentage points too high, and the unmet energy "
+        f"{amount(unmet_kwh)} kWh too high."
+    )
 
 
 def foresight_of(assessed: Assessment) -> str:

@@ -114,6 +114,41 @@ def test_rounding_is_within_a_step_of_the_exact_program(make_scenario, monkeypat
     assert energy_kwh >= most_kwh - 7.4 / 3
 
 
+@pytest.fixture(params=["connection", "station"])
+def thirty_at_a_time(request, make_scenario):
+    """The summary of 90 cars that need two hours each, where 30 can charge for four hours."""
+    car = {"capacity_kwh": 50, "soc_arrival": 0.4, "soc_target": 0.8, "max_charge_kw": 10}
+    grid, fleet = {"import_price": 0.2}, {"charger": "on_off", "charge_efficiency": 1}
+    tables = {"grid": grid | {"max_import_kw": 300}, "fleet": fleet}
+    if request.param == "station":
+        tables = {
+            "grid": grid | {"network": "case33bw", "load_scale": 0.1},
+            "fleet": fleet | {"station": "yard"},
+            "station": [{"name": "yard", "bus": 5, "max_kw": 300}],
+        }
+    scenario = make_scenario(
+        time={"hours": 4, "step_minutes": 60},
+        sessions=[car | {"departure": 4}] * 90,
+        dispatch={"strategy": "optimal"},
+        **tables,
+    )
+    return run(scenario, recheck=False).summary
+
+
+@pytest.mark.slow
+def test_the_charger_that_just_fits_under_a_limit_runs(thirty_at_a_time):
+    assert thirty_at_a_time["ev_energy_kwh"] == pytest.approx(4 * 300)
+
+
+@pytest.mark.slow
+def test_a_worst_share_far_from_its_bound_is_not_called_optimal(thirty_at_a_time):
+    """Ideal chargers would all miss a third, and one of two hours is a half."""
+    assert thirty_at_a_time["solver_status"] == "iteration_limit"
+    gap = thirty_at_a_time["solver_worst_share_gap"]
+    assert gap == pytest.approx(1 / 2 - 1 / 3, abs=5e-3)
+    assert f"{100 * gap:.1f} percentage points too high" in thirty_at_a_time["warnings"][-1]
+
+
 @pytest.mark.slow
 def test_a_higher_priority_loses_nothing_to_rounding(make_scenario):
     scenario = depot(make_scenario, "bus", "on_off")

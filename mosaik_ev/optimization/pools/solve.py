@@ -78,6 +78,8 @@ def solve(problem: Problem, reason: str, only_if_short: bool = False) -> Plan | 
     is_final |= is_short and slots > SMALL_SLOTS and _is_near_its_bounds(plan)
     if report.status != "optimal" and not is_final:
         raise GaveUp("the gap did not close", plan)
+    if report.status == "optimal" and (report.worst_share_gap or 0) > _NEAR:  # lost in rounding
+        return replace(plan, report=replace(plan.report, status="iteration_limit"))
     return plan
 
 
