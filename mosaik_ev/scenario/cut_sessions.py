@@ -112,13 +112,17 @@ def matching_energies(scenario: Scenario) -> tuple[Floats, Floats]:
 
     A session that is cut in its first half has charged at an even pace, and one that is cut later
     has charged uncontrolled. The horizon then holds as much charging as it would in a longer run.
+    A fleet need not end further ahead of an even pace than it begins.
     """
     sessions, hours = scenario.fleet.sessions, scenario.clock.hours
     before, upto = (elapsed_share(sessions.arrival_h, sessions.departure_h, h) for h in (0, hours))
     less_kwh = sessions.head_start_kwh * (before < 0.5)
     end_kwh = sessions.target_kwh - less_kwh * (1 - upto) / np.maximum(1 - before, 0.5)
-    end_kwh = np.where(upto < 0.5, end_kwh, uncontrolled_kwh(sessions, hours))
     is_cut = passes_end(sessions.departure_h, scenario.clock)
+    more_kwh = (uncontrolled_kwh(sessions, hours) - end_kwh).clip(0) * (is_cut & (upto >= 0.5))
+    ahead_kwh = (sessions.head_start_kwh - less_kwh) * (sessions.departure_h > 0)
+    begins, ends = (np.bincount(sessions.fleet, kwh) for kwh in (ahead_kwh, more_kwh))
+    end_kwh += more_kwh * np.minimum(begins / ends.clip(_ROUNDING_KWH), 1)[sessions.fleet]
     return sessions.start_kwh - less_kwh, np.where(is_cut, end_kwh, np.nan)
 
 

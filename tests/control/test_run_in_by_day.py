@@ -89,3 +89,14 @@ def test_the_last_night_keeps_its_hours_after_the_horizon(make_scenario, start, 
     # Two cars take 12 kWh each in twelve hours, which needs 2 kW all night.
     assert (results.passed, results.summary["given_up"]) == (True, [])
     assert results.summary["ev_energy_kwh"] == pytest.approx(hours, rel=0.03)
+
+
+def test_an_optimiser_need_not_end_ahead_if_it_did_not_begin_ahead(homes):
+    # Visitors come on this day only, and a third of them stay until after midnight.
+    hours = {"stay_hours": {"min": 4, "max": 12}, "arrival_hour": {"min": 0, "max": 20}}
+    fleet = {"vehicles": 40, "generate": {"pattern": "visits", "days": ["wed"]} | hours}
+    with_ends, as_loaded = (
+        run(homes("2025-01-15", run_in=run_in, **fleet), "optimal", recheck=False).summary
+        for run_in in (True, False)
+    )
+    assert with_ends["ev_energy_kwh"] == pytest.approx(as_loaded["ev_energy_kwh"], abs=0.01)
