@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.plan import SolverReport
 from mosaik_ev.optimization.problem import Problem
 
 SMALL_SLOTS = 2500
@@ -104,3 +105,11 @@ def allowed_gap(
     if uncontrolled_value is not None:
         allowed = min(allowed, SHARE_OF_SAVING * abs(uncontrolled_value - value))
     return max(allowed, noise)
+
+
+def is_wider_than_asked(problem: Problem, report: SolverReport) -> bool:
+    """Return whether a search ended at a gap that only the revenue allowed, and not the user."""
+    if report.status != "optimal" or not problem.dispatch.gap or report.gap is None:
+        return False
+    asked = allowed_gap(problem, report.objective, None)
+    return min(report.gap * abs(report.objective), report.allowed) > asked * (1 + 1e-3)

@@ -25,7 +25,10 @@ from mosaik_ev.scenario.fast_paths import unlisted
 
 def plan(problem: Problem, rules: Rules, warm_start: Any = None) -> Plan:
     """Plan a problem on whichever path suits it."""
-    return plan_with(problem, partial(solve, warm_start=warm_start, rules=rules))
+    made = plan_with(problem, partial(solve, warm_start=warm_start, rules=rules))
+    if accuracy.is_wider_than_asked(problem, made.report):
+        return replace(made, report=replace(made.report, status="iteration_limit"))
+    return made
 
 
 def plan_with(problem: Problem, convex: Callable[[Problem], Plan]) -> Plan:

@@ -105,8 +105,7 @@ class DispatchSettings(Table):
         gt=0,
         description="The time allowed for one plan. The best plan found by then is used, or a "
         "rule's plan if that is better. A plan that ends at this limit depends on the computer's "
-        "speed. Hundreds of on/off or minimum-power chargers often reach the limit under "
-        "shortage, or with the objective `losses`.",
+        "speed.",
     )
     off_peak_hour: float = Field(
         22.0,

@@ -27,7 +27,6 @@ class SplitProblem:
         load_slots = int(problem.units.is_load.sum()) * problem.clock.steps
         self.is_large = len(self.units.cell) + _MORE_FOR_LOADS * load_slots >= LARGE_SLOTS
         self.network = PortNetwork(problem, self.units, ports)
-        self._latest: Coordinator | None = None
 
     @cached_property
     def price_scale(self) -> float:
@@ -48,7 +47,7 @@ class SplitProblem:
             sums[: network.cells].reshape(network.shape) for sums in (sizes, power_kw)
         )
         cuts = cuts or Cuts.none(network.shape[1])
-        self._latest = coordinator = Coordinator(network, meter, sizes, cuts)
+        coordinator = Coordinator(network, meter, sizes, cuts)
         if power_kw.any():
             coordinator.linearise(power_kw)
         else:
@@ -67,11 +66,4 @@ class SplitProblem:
             point = self.network.at(port_kw.reshape(self.network.shape), self.network.base)
             if point.flows.converged.all():
                 uncontrolled = hours * (Meter(problem.prices, hours).cost(point.import_kw) + wear)
-        return lambda v: allowed_gap(problem, v * hours, uncontrolled, self._revenue()) / hours
-
-    def _revenue(self) -> float:
-        """Return the money received at the meter, where the latest search stands."""
-        prices = self.problem.prices
-        import_kw = (self._latest.point if self._latest else self.network.base).import_kw
-        paid = import_kw * np.where(import_kw > 0, prices.import_price, prices.export_price)
-        return float(-np.nansum(paid.clip(max=0))) * self.hours
+        return lambda value: allowed_gap(problem, value * hours, uncontrolled) / hours

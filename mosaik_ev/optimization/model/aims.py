@@ -50,7 +50,12 @@ class Aims:
         return bool(np.isin(total.columns, self._refinement.curves.height).any())
 
     def _revenue(self, total: Linear, found: Found) -> float:
-        """Return what `total` receives at the meter and at the chargers."""
+        """Return what `total` receives at the meter and at the chargers, if it widens the gap.
+
+        Only an integer search cannot close a gap that is a share of nearly nothing.
+        """
+        if not (self._integer_count() or self._problem.fleet.sessions.min_power_kw.any()):
+            return 0.0
         balance, vehicles = self._blocks.balance, self._blocks.vehicles
         traded = balance.bought, balance.sold, vehicles.charge, vehicles.discharge
         columns = np.concatenate([power.columns for power in traded])
