@@ -379,6 +379,24 @@ def test_both_paths_agree_within_the_stated_gaps(make_scenario, network, conditi
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("network", "condition", "seed", "size"),
+    [("radial", "negative", 8, 9.5), ("meshed", "plain", 22, 25.6)],
+)
+def test_both_paths_agree_on_a_slight_shortage(
+    make_scenario, monkeypatch, network, condition, seed, size
+):
+    """The voltage limit's tolerance is then worth a large part of the unmet energy."""
+    monkeypatch.setitem(NETWORKS, network, (*NETWORKS[network][:3], size))
+    scenario = random_scenario(make_scenario, network, condition, seed)
+    plan = decomposition.solve(scenario)
+    simulated = replay(scenario, plan)
+    assert 0 < shortage(scenario, simulated.missed_kwh)[0] < 0.1
+    compare_shortages(scenario, plan.report, simulated, 5e-4)
+    assert plan.report.unmet_gap_kwh <= 2 * UNMET_TOLERANCE * simulated.missed_kwh.sum()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["general", "decomposition"])
 def test_no_cost_outweighs_a_driver_who_can_be_served(make_scenario, path):
     """The station passes 20 of 30 kWh. The other car's 10 kWh add 500 to the demand charge."""

@@ -26,6 +26,7 @@ from mosaik_ev.optimization.model.exchange_rate import Trade
 from mosaik_ev.optimization.model.modes import ChargerModes
 from mosaik_ev.optimization.model.network import AcCheck
 from mosaik_ev.optimization.model.outcome import Outcome
+from mosaik_ev.optimization.model.strict_limits import strictly
 from mosaik_ev.optimization.plan import Status
 from mosaik_ev.optimization.solvers.highs import LOOK_AT_UNITS
 from mosaik_ev.optimization.solvers.program import Program
@@ -69,7 +70,9 @@ class Lexicographic:
         self._slack_upper = {
             need: program.upper[s.columns] for need, s in self.model.shortfalls.items()
         }
-        self._forbid_charging_in_collapse()
+        # In a step that has no power flow solution, charging can only do harm.
+        collapsed = blocks.ac.unsolvable[self.problem.fleet.slots.step]
+        program.upper[blocks.vehicles.charge.columns[collapsed]] = 0
         self._caps = {
             name: self._add_cap(name, cap) for name, cap in self.problem.dispatch.caps.items()
         }
@@ -190,7 +193,9 @@ class Lexicographic:
                 return
             self.least[measure] = 0.0
             if measure.at(self.found.point) > 0:
-                found = self._search(measure, self._aims.for_need)
+                search = partial(self._search, measure, self._aims.for_need)
+                is_strict = self._aims.needs_strict_limits(measure)
+                found = strictly(search, self.search, self.ac_check) if is_strict else search()
                 self._note(found, need)
                 self._advance(found, measure)
                 self.least[measure] = max(self.search.bound, 0)
@@ -384,11 +389,6 @@ class Lexicographic:
     def _enforce(self, held: Held, upper: float) -> None:
         self.program.row_upper[held.row] = upper - held.total.constant
         self.refinement.held.append(held)
-
-    def _forbid_charging_in_collapse(self) -> None:
-        """Forbid charging in steps that have no power flow solution, as it can only do harm."""
-        collapsed = self.blocks.ac.unsolvable[self.problem.fleet.slots.step]
-        self.program.upper[self.blocks.vehicles.charge.columns[collapsed]] = 0
 
     def _no_plan(self) -> SolverError:
         if self.search.out_of_time:

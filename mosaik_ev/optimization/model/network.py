@@ -21,6 +21,7 @@ from mosaik_ev.optimization.model.losses import Losses
 from mosaik_ev.optimization.model.units import switches
 from mosaik_ev.optimization.solvers.conic import Hessian
 from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.solvers.refinement import Found
 
 _SHARE_OF_TOLERANCE = 0.1  # of the verdict's
 _EXCHANGE_TOLERANCE = _SHARE_OF_TOLERANCE * RELATIVE_TOLERANCE  # of the limit
@@ -294,6 +295,15 @@ class AcCheck:
         np.add.at(worth, (self.cuts.step, self.cuts.subject), self.cuts.prices(duals))
         step, limit = np.nonzero(worth > 0)
         return step, limit, worth[step, limit]
+
+    def cut_rounding(self, found: Found, negligible: float) -> bool:
+        """Cut a point off if passing the limits gains it more than this. Returns whether it did."""
+        self.observe(found.point)
+        step, limit, worth = self.binding(found.duals)
+        passed = self._observed.excess[step, limit] - self._allowance[step, limit]
+        if gains := bool(negligible < worth @ passed < np.inf):
+            self._add(self._observed, step, limit)
+        return gains
 
     def _is_rounding(self) -> Bools:
         return self._allowance <= _MOST_ROUNDING * self._tolerance

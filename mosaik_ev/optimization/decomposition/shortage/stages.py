@@ -14,6 +14,7 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.accuracy import (
     TOLERANCE_IN_TRADE,
+    UNMET_TOLERANCE,
     exchange_rates,
     most_unmet,
     widest_shares,
@@ -253,8 +254,9 @@ class Shortage:
             most = np.minimum(self._most_missed, shares[requirements.rank] * requirements.need)
             self._most_missed = np.where(requirements.of_driver, most, self._most_missed)
         elif stage == Stage.TOTAL and self._rates:
-            self._most_unmet = most_unmet(found.value, search.bound)
-            aim = most_unmet(found.value, search.bound, is_last=False)
+            least = max(found.value, search.bound)  # a plan just past the limits can beat the bound
+            self._most_unmet = most_unmet(least, search.bound)
+            aim = most_unmet(least, search.bound, is_last=False)
             margin = (self._most_unmet - aim) / 6
             self._held[stage] = Held(aim + margin, margin)
         else:
@@ -271,7 +273,7 @@ class Shortage:
         After the total, they depend steeply on its tolerance and on that of the network's limits.
         """
         least, cuts = self.minima[Stage.TOTAL].found.value, search.coordinator.cuts
-        wider = most_unmet(least, least) - self._held[Stage.TOTAL].most
+        wider = max(most_unmet(least, least), self._most_unmet) - self._held[Stage.TOTAL].most
         looser = sum(_FOR_TRADED_COST) * search.network.tolerance / search.network.scale
         gain = self._multipliers[Stage.TOTAL] * wider + float(cuts.multiplier @ looser[cuts.limit])
         return search.latest_true_bound() - gain
@@ -298,6 +300,7 @@ class Shortage:
         start_kw, cuts = shortfall.with_slacks(self._power_kw), self._before.cuts
         cuts = replace(cuts, multiplier=np.zeros(len(cuts.step)))
         loose, tolerated = self._for_cost if is_cost else (0.0, _TOLERATED[len(self.minima)])
+        tolerated = _TOLERATED[0] if self._is_fine(stage) else tolerated
         with Responses(shortfall.units, shortfall.cells, start_kw, self._port_kw) as responses:
             coordinator = split.coordinator(responses, Meter(prices, split.hours), cuts, loose)
             price_scale = self._rates.get(Stage.TOTAL, split.price_scale) if is_cost else 1.0
@@ -341,7 +344,15 @@ class Shortage:
         widened = 2.0 ** (max(iteration.count - patience, 0) / _AIM_DOUBLES_EVERY)
         if stage == Stage.COST:
             return self._split.allowed(value) * min(widened, _WIDEST_COST_AIM)
-        return self._aim(stage, value, min(widened, _WIDEST_AIM))
+        aim = self._aim(stage, value, min(widened, _WIDEST_AIM))
+        if not self._is_fine(stage):
+            return aim
+        fine = max(UNMET_TOLERANCE / 2 * value, _FINEST_SHARE_OF_NEED * self._need(stage))
+        return min(aim, fine * widened)
+
+    def _is_fine(self, stage: Stage) -> bool:
+        """The total's minimum must be known more closely than the tolerance that counts from it."""
+        return stage == Stage.TOTAL and bool(self._rates) and not self._split.is_large
 
     def _aim(self, stage: Stage, value: float, widened: float = 1.0) -> float:
         need = self._need(stage)
