@@ -85,16 +85,22 @@ class Variation(Repeated):
 
     experiments: list[Name] = Field(
         [],
-        description="The experiments that `set` applies to, or else all. Those that take keys "
+        description="The experiments that it applies to, or else all. Those that take keys "
         "from them run again too. A claim is left out if it also names an experiment on the same "
         "scenario file that does not run again.",
     )
     set: Changes = Field(
-        min_length=1, description="Scenario keys, as in an experiment. A case's own keys prevail."
+        {}, description="Scenario keys, as in an experiment. A case's own keys prevail."
     )
     take: dict[str, Formula] = Field(
         {}, description="Keys with formulas, which are added to those of its experiments."
     )
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not (self.set or self.take):
+            raise ValueError("give the keys that it changes, in `set` or `take`")
+        return self
 
 
 class Quantity(Repeated):

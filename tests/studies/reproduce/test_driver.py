@@ -218,13 +218,15 @@ def test_no_claim_sets_a_varied_scenario_against_its_unvaried_self(tmp_path):
 
 def test_a_variation_takes_keys_from_an_earlier_experiment(tmp_path):
     # The late schedule's 10 kWh become a load, which costs 1.00 more.
-    keys = 'experiments = ["other"]\nset."load.0.power_kw" = 0\n'
+    keys = 'experiments = ["other"]\n'
     paper = SMALL.replace("day.late.cost_total == other.cost_total", "other.cost_total == 2") + keys
     take = 'take."load.0.power_kw" = "{}.steps.ev_kw"'
     study = reproduce(write_paper(tmp_path, paper + take.format("day.late")), vary=True)
     assert study["variations"].to_numpy().tolist() == [["It", "Twice the same", True, "2 = 2"]]
     with pytest.raises(InputError, match=r"line \d+: variation.It: in 'other.steps"):
         reproduce(write_paper(tmp_path, paper + take.format("other")), vary=True)
+    with pytest.raises(InputError, match="give the keys that it changes"):
+        reproduce(write_paper(tmp_path, paper), vary=True)
 
 
 def test_a_variation_that_tests_nothing_or_breaks_a_limit_is_reported(tmp_path):
