@@ -1,8 +1,9 @@
-"""A cycle in which the vehicles cannot charge what they drive does not pass."""
+"""A cycle gives the same day from any start, and fails if it charges less than is driven."""
 
 import pytest
 
 from mosaik_ev import run
+from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.hosting import hosting
 
 
@@ -35,3 +36,24 @@ def test_a_limit_below_the_daily_driving_fails(cycle, strategy, start, limit_kw)
 def test_hosting_ends_where_the_cycle_no_longer_closes(cycle):
     found = hosting(cycle(3.5), strategies=["optimal"], draws=1, max_vehicles=8)
     assert list(found["draws"].vehicles) == [3]
+
+
+@pytest.mark.parametrize("start", ["12:00", "21:00", "00:00"])
+@pytest.mark.parametrize(("cheap_from", "hour"), [(None, 18), ("22:00", 22)])
+def test_cheapest_takes_the_first_cheap_hour_after_the_arrival(cycle, start, cheap_from, hour):
+    periods = [{"start": cheap_from, "end": "06:00", "value": 0.1}] if cheap_from else []
+    keys = {"grid.import_price": {"default": 0.3, "periods": periods} if periods else 0.3}
+    steps = run(vary(cycle(100, start), keys | {"fleet.max_charge_kw": 12}), "cheapest").steps
+    assert list(steps.ev_kw) == pytest.approx(list(24 * (steps.time.dt.hour == hour)), abs=0.01)
+    assert list(steps.ev_uncontrolled_kw) == pytest.approx(list(24 * (steps.time.dt.hour == 18)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cars", [{}, {"taper_soc": 0.7}, {"v2g_share": 0.5}])
+def test_at_a_flat_price_a_large_cycle_charges_on_arrival(make_scenario, cars):
+    time = {"start": "2025-01-15 00:00", "hours": 24, "step_minutes": 15, "cyclic": True}
+    fleet = {"generate": {"vehicles": 150}} | cars
+    scenario = make_scenario(time=time, grid={"import_price": 0.3}, fleet=fleet)
+    steps, at_once_kw = run(scenario, "cheapest").steps, run(scenario, "uncontrolled").steps.ev_kw
+    assert steps.ev_kw.max() == pytest.approx(at_once_kw.max(), rel=0.02)
+    assert list(steps.ev_uncontrolled_kw) == pytest.approx(list(at_once_kw), abs=0.01)

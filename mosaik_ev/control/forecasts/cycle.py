@@ -20,7 +20,10 @@ _MOST_CUT_SHARE = 0.2
 
 
 def starting_with(scenario: Scenario, start_kwh: Floats) -> Scenario:
-    sessions = replace(scenario.fleet.sessions, start_kwh=start_kwh)
+    """Return the scenario with these initial energies. Uncontrolled charging keeps its own."""
+    sessions = scenario.fleet.sessions
+    backlog_kwh = sessions.backlog_kwh + sessions.start_kwh - start_kwh
+    sessions = replace(sessions, start_kwh=start_kwh, backlog_kwh=backlog_kwh)
     return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
 
 

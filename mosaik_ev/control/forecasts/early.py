@@ -56,7 +56,8 @@ def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
     """Return a window for the objective `bill`, whose cost is the delay of its charging.
 
     The cost decides between equal bills. A time-of-use tariff has many, and their peaks differ
-    widely, so the choice must not be left to the solver.
+    widely, so the choice must not be left to the solver. The morning of a session that a cycle cuts
+    comes after its evening, so it moves to a copy of its fleet whose delay is one horizon more.
     """
     later = 1 + np.arange(local.clock.steps) / local.clock.steps
     demand = local.prices.demand
@@ -74,4 +75,9 @@ def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
         for terms in local.fleets
     )
     prices = Prices(later, later, local.prices.emission_kg_per_kwh, free)
+    sessions = local.fleet.sessions
+    if (wraps := (sessions.wraps_from >= 0) & (sessions.arrival_h < 0)).any():
+        sessions = replace(sessions, fleet=sessions.fleet + len(fleets) * wraps)
+        fleets += tuple(replace(terms, charge_wear_cost_per_kwh=1.0) for terms in fleets)
+        local = replace(local, fleet=replace(local.fleet, sessions=sessions))
     return replace(local, prices=prices, fleets=fleets, tariff_price=local.customer_price)
