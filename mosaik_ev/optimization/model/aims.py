@@ -47,13 +47,13 @@ class Aims:
         )
 
     def needs_strict_limits(self, measure: Linear) -> bool:
-        """The drivers' total does on a network, unless integers or pools leave a wider gap."""
+        """The drivers' total does on a network, unless integers leave a wider gap."""
         refinement = self._refinement
         if measure is not self._blocks.drivers.by_priority or self._problem.network.is_single_bus:
             return False
         has_integers = (refinement.free_integers & ~refinement.switches).any()
         is_pending = self._modes.are_pending and self._modes.count
-        return not (refinement.pricing or has_integers or is_pending)
+        return not (has_integers or is_pending)
 
     def has_curves(self, total: Linear) -> bool:
         return bool(np.isin(total.columns, self._refinement.curves.height).any())

@@ -45,8 +45,11 @@ class _PooledAims(Aims):
         fleet, self._exact, self._search = pools.whole.fleet, False, search
         self._is_rounded = fleet.sessions.min_power_kw.any()
         self.has_choices = self._is_rounded or search.refinement.free_integers.any()
-        is_large = len(fleet.slots) >= accuracy.LARGE_SLOTS
+        self._is_large = is_large = len(fleet.slots) >= accuracy.LARGE_SLOTS
         self._share = accuracy.SHARE_OF_COST_IN_LARGE_POOLS if is_large else accuracy.SHARE_OF_COST
+
+    def needs_strict_limits(self, measure: Linear) -> bool:
+        return not (self._is_rounded or self._is_large) and super().needs_strict_limits(measure)
 
     def for_need(self, found: Found) -> Gap:
         gap = super().for_need(found)
