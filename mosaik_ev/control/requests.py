@@ -21,11 +21,12 @@ class Requests:
     @classmethod
     def of(cls, fleet: Fleet, step: int, slot: Ints, energy_kwh: Floats) -> "Requests":
         sessions, session = fleet.sessions, fleet.slots.session[slot]
+        at_h = step * fleet.step_hours
         missing_kwh = np.maximum(sessions.wanted_kwh[session] - energy_kwh, 0)
         return cls(
             energy_kwh,
             sessions.plug_kw(missing_kwh, 1.0, session),
-            np.maximum(sessions.declared_departure_h[session] - step * fleet.step_hours, 0),
+            np.maximum(sessions.told_departure_h(at_h, session) - at_h, 0),
             fleet.slots.charge_kw[slot],
             fleet.slots.discharge_kw[slot],
         )

@@ -4,7 +4,7 @@ A fleet is loaded as uncontrolled charging leaves it. A strategy that delays cha
 meet only a part of a night's load. So it is first simulated with the days around the horizon that
 hold the cut sessions, and these take their energies from that run. Of a user's own strategy, a copy
 is run. Plans of several days are slow, so where few sessions are cut, an optimiser instead gets a
-start and an end that match.
+start and an end that match. An outside controller cannot be run twice, and has ends of its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,16 +33,14 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
-from mosaik_ev.scenario.cut_sessions import (
-    crowded_cut_sessions,
-    cut_sessions,
-    drawn_sessions,
+from mosaik_ev.scenario.cut_energies import (
+    deferring,
+    for_unknown_start,
     least_end_kwh,
     matching_energies,
-    much_cut_sessions,
-    needs_earlier_day,
     with_cut_energies,
 )
+from mosaik_ev.scenario.cut_sessions import Cuts, drawn_sessions
 from mosaik_ev.scenario.days_around import days_around, rows_around, steps_a_day, with_days_around
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import unknown_start
@@ -68,21 +66,32 @@ def run_in_dispatcher(
         return Dispatcher(scenario, strategy, foreign)
     if scenario.clock.cyclic and scenario.dispatch.run_in:
         if isinstance(main, partial):
-            _check_outside_cycle(scenario)
+            _check_outside_cycle(scenario, main)
         return Dispatcher(_after_cycles(scenario, main, foreign), strategy, foreign)
-    if not _delaying(scenario, main, np.logical_or(*cut_sessions(scenario))):
-        return Dispatcher(scenario, strategy, foreign)
-    delaying = _delaying(scenario, main, much_cut_sessions(scenario))
-    if scenario.dispatch.run_in and not isinstance(main, partial):
-        choices = [main, *(terms.strategy for terms in scenario.fleets)]
-        is_few = not delaying and not _delaying(scenario, main, crowded_cut_sessions(scenario))
+    cuts = Cuts.of(scenario)
+    if not scenario.dispatch.run_in:
+        return _noted(Dispatcher(scenario, strategy, foreign), main, cuts.is_much)
+    if isinstance(main, partial):
+        if _delaying(scenario, main, cuts.needs_earlier_day):
+            raise unknown_start(scenario, _OUTSIDE)
+        ended = for_unknown_start(scenario, defers=_under(scenario, main, [main]))
+        many = cuts.is_much | (cuts.is_crowded & cuts.matters)
+        return _noted(Dispatcher(ended, strategy, foreign), main, many)
+    ended, choices = scenario, [main, *(terms.strategy for terms in scenario.fleets)]
+    if _delaying(scenario, main, cuts.matters):
+        is_few = not _delaying(scenario, main, cuts.is_much | (cuts.is_crowded & cuts.matters))
         if is_few and any(choice in _OPTIMISERS for choice in choices):
-            return Dispatcher(_with_matching_ends(scenario, main), strategy, foreign)
-        return Dispatcher(_after_run_in(scenario, main, foreign), strategy, foreign)
-    if _delaying(scenario, main, needs_earlier_day(scenario)):
-        raise unknown_start(scenario, _OUTSIDE)
-    dispatcher = Dispatcher(scenario, strategy, foreign)
-    for name in delaying:
+            ended = _with_matching_ends(scenario, main, cuts)
+        else:
+            ended = _after_run_in(scenario, main, foreign, cuts)
+    # Even a few cut sessions would charge together in the last step, or be found short.
+    is_paced = _under(scenario, main, (*_PLAN_TO_THE_END, *_OPTIMISERS)) & ~cuts.is_crowded
+    waits = cuts.at_end & ~cuts.matters & ~is_paced & ~_under(scenario, main, ["uncontrolled"])
+    return Dispatcher(deferring(ended, waits), strategy, foreign)
+
+
+def _noted(dispatcher: Dispatcher, main: Choice, many: Bools) -> Dispatcher:
+    for name in _delaying(dispatcher.scenario, main, many):
         dispatcher.log.note(
             f"{name}: many vehicles are parked as the horizon begins or ends, and they begin "
             "as uncontrolled charging left them. A strategy that delays charging then meets only a "
@@ -91,10 +100,9 @@ def run_in_dispatcher(
     return dispatcher
 
 
-def _check_outside_cycle(scenario: Scenario) -> None:
+def _check_outside_cycle(scenario: Scenario, main: Choice) -> None:
     """Nothing would make an outside controller charge in the evening what the morning has."""
-    of_main = np.flatnonzero([terms.strategy is None for terms in scenario.fleets])
-    if cuts_many(scenario, np.isin(scenario.fleet.sessions.fleet, of_main)):
+    if cuts_many(scenario, _under(scenario, main, [main])):
         raise InputError(
             "Many vehicles are parked as the cyclic horizon begins, and their energy depends on "
             f"how they were charged before. {_OUTSIDE} Start when few are parked. With "
@@ -111,6 +119,12 @@ def _delaying(scenario: Scenario, main: Choice, sessions: Bools) -> list[str]:
     return [terms.name for terms in fleets if (terms.strategy or main) != "uncontrolled"]
 
 
+def _under(scenario: Scenario, main: Choice, choices: Sequence[Choice]) -> Bools:
+    """Return the sessions that one of these strategies controls."""
+    is_chosen = [(terms.strategy or main) in choices for terms in scenario.fleets]
+    return np.isin(scenario.fleet.sessions.fleet, np.flatnonzero(is_chosen))
+
+
 def _is_users(choice: Choice | None) -> bool:
     if isinstance(choice, str):
         return choice not in STRATEGIES
@@ -119,8 +133,10 @@ def _is_users(choice: Choice | None) -> bool:
 
 def _of_users(scenario: Scenario, main: Choice) -> Bools:
     """Return the sessions that a user's own strategy controls."""
-    is_users = [_is_users(terms.strategy or main) for terms in scenario.fleets]
-    return np.isin(scenario.fleet.sessions.fleet, np.flatnonzero(is_users))
+    choices = [main, *(terms.strategy for terms in scenario.fleets)]
+    return _under(
+        scenario, main, [choice for choice in choices if choice is not None and _is_users(choice)]
+    )
 
 
 def _trial_states(
@@ -186,14 +202,14 @@ def _after_cycles(scenario: Scenario, main: Choice, foreign: Profiles | None) ->
     return scenario
 
 
-def _with_matching_ends(scenario: Scenario, main: Choice) -> Scenario:
+def _with_matching_ends(scenario: Scenario, main: Choice, cuts: Cuts) -> Scenario:
     fleet, (start_kwh, end_kwh) = scenario.fleet, matching_energies(scenario)
     # An even pace may leave a tapering charger too little time.
     parked = np.flatnonzero(fleet.slots.count > 0)
     least_kwh = Deadlines(fleet).least_kwh[fleet.slots.first[parked]]
     start_kwh[parked] = np.maximum(start_kwh[parked], least_kwh)
-    waits = np.array([(terms.strategy or main) != "uncontrolled" for terms in scenario.fleets])
-    energies = (np.where(waits[fleet.sessions.fleet], kwh, np.nan) for kwh in (start_kwh, end_kwh))
+    waits = cuts.matters & ~_under(scenario, main, ["uncontrolled"])
+    energies = (np.where(waits, kwh, np.nan) for kwh in (start_kwh, end_kwh))
     return with_cut_energies(scenario, *energies)
 
 
@@ -212,7 +228,9 @@ def _longer(scenario: Scenario, main: Choice) -> tuple[Scenario, int, int]:
         before, after = max(before // 2, 1), max(after // 2, 1)
 
 
-def _after_run_in(scenario: Scenario, main: Choice, foreign: Profiles | None) -> Scenario:
+def _after_run_in(
+    scenario: Scenario, main: Choice, foreign: Profiles | None, cuts: Cuts
+) -> Scenario:
     longer, before, after = _longer(_foreseen(scenario, foreign), main)
     clock, around = scenario.clock, longer.fleet.sessions
     day, rows = steps_a_day(clock), rows_around(clock, before, after)
@@ -231,7 +249,7 @@ def _after_run_in(scenario: Scenario, main: Choice, foreign: Profiles | None) ->
         # A driver who is left short in the end must be seen to be short in the horizon too.
         is_served = later_kwh[1] > np.append(around.target_kwh, np.nan)[same] - _SHORT_KWH
         end_kwh = np.where(defers, end_kwh, np.where(is_served, later_kwh[0] - _MARGIN_KWH, np.nan))
-    return with_cut_energies(scenario, start_kwh, end_kwh)
+    return with_cut_energies(scenario, start_kwh, np.where(cuts.matters, end_kwh, np.nan))
 
 
 def _with_arrivals(fleet: Fleet, energy_kwh: Floats, at_h: float) -> Floats:

@@ -43,6 +43,7 @@ class Schedule:
 
     vehicle_kw: Floats  # per slot
     start_kwh: Floats  # per session, where the schedule's `soc` gives it; else NaN
+    deferred_kwh: Floats  # per session, where the schedule leaves energy until after the end
     commands: Command  # of the stationary units, as steps by units
     shed_kw: Mapping[int, Floats] = field(default_factory=dict)  # ordinary and critical, per bus
     delayed_kw: Floats | None = None  # per slot, the charging that was delayed in an island
@@ -59,6 +60,7 @@ class Schedule:
         return cls(
             vehicle_kw=vehicle_kw,
             start_kwh=np.full(len(scenario.fleet.sessions), np.nan),
+            deferred_kwh=np.full(len(scenario.fleet.sessions), np.nan),
             commands=Command.open(steps, len(scenario.units)),
         )
 
@@ -161,6 +163,11 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
         kvar = per_key(of_row, _reactive_kvar(table))[of_slot] * share
         kvar[~sessions.dispatches_kvar[slots.session]] = np.nan
         schedule = replace(schedule, vehicle_kvar=kvar)
+    if table.find("deferred_kwh"):
+        deferred_kwh, parked = np.full(len(sessions), np.nan), slots.count > 0
+        stated_kwh = per_key(of_row, np.nan_to_num(table.numbers("deferred_kwh")))
+        deferred_kwh[parked] = stated_kwh[of_slot[slots.last[parked]]]
+        schedule = replace(schedule, deferred_kwh=deferred_kwh)
     absent = tuple(
         Refusal(int(step[row]), names[row], float(power_kw[row]), 0.0, "it is not plugged in")
         for row in np.flatnonzero(is_absent & differs(power_kw, 0.0))

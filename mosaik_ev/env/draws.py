@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.scenario.cut_energies import for_unknown_start
 from mosaik_ev.scenario.loading import fleet_drawer, with_fleet
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import from_quiet_hour
@@ -52,7 +52,7 @@ class Draws:
             )
         self.vehicles = tuple(str(name) for _, name in keys)
         self._places = {key: at for at, key in enumerate(keys)}
-        self._place = self._place_of(sessions)
+        self._fixed = self._with_places(scenario)
         self._fleet_of = fleet_drawer(scenario)
         trials = (fingerprint(self._fleet_of(seed).sessions) for seed in range(_TRIAL_SEEDS))
         is_measured = "measured" in scenario.source.document  # the readings are of this one draw
@@ -61,12 +61,13 @@ class Draws:
     def draw(self, random: np.random.Generator) -> Draw:
         seed, scenario = int(random.integers(2**31)), self.scenario
         if not self.is_random:
-            return Draw(replace(scenario, seed=seed), self._place)
+            return Draw(replace(self._fixed.scenario, seed=seed), self._fixed.place)
         source = replace(scenario.source, document={**scenario.source.document, "seed": seed})
-        fleet = self._fleet_of(seed)
-        scenario = with_fleet(replace(scenario, seed=seed, source=source), fleet)
-        return Draw(scenario, self._place_of(fleet.sessions))
+        scenario = replace(scenario, seed=seed, source=source)
+        return self._with_places(with_fleet(scenario, self._fleet_of(seed)))
 
-    def _place_of(self, sessions: Sessions) -> Ints:
+    def _with_places(self, scenario: Scenario) -> Draw:
+        sessions, count = scenario.fleet.sessions, len(self._places)
         keys = zip(sessions.fleet.tolist(), sessions.vehicle, strict=True)
-        return np.array([self._places.get(key, len(self._places)) for key in keys], dtype=np.int64)
+        place = np.array([self._places.get(key, count) for key in keys], dtype=np.int64)
+        return Draw(for_unknown_start(scenario, defers=place < count), place)

@@ -78,9 +78,11 @@ def schedule(assessed: Assessment) -> Tables:
     recording, fleet = assessed.recording, assessed.recording.scenario.fleet
     sessions, slots, delayed_kw = fleet.sessions, fleet.slots, recording.delayed_kw
     has_kvar = sessions.kvar_per_kw.any() or np.isfinite(sessions.rated_kva).any()
+    defers, last_slot = sessions.deferred_kwh.any(), slots.last
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
         slot = fleet.slots_by_step(span)
         session = slots.session[slot]
+        deferred_kwh = sessions.deferred_kwh[session] * (slot == last_slot[session])
         yield pd.DataFrame(
             {
                 "time": recording.scenario.clock.times[slots.step[slot]],
@@ -91,6 +93,7 @@ def schedule(assessed: Assessment) -> Tables:
             }
             | ({} if delayed_kw is None else {"delayed_kw": delayed_kw[slot]})
             | ({"reactive_kvar": recording.vehicle_kvar[slot]} if has_kvar else {})
+            | ({"deferred_kwh": deferred_kwh} if defers else {})
         )
 
 

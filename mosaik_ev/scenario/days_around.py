@@ -8,7 +8,7 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.scenario.cut_sessions import cut_sessions, optional_sessions
+from mosaik_ev.scenario.cut_sessions import Cuts, optional_sessions
 from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.loading import fleet_on, with_fleet
 from mosaik_ev.scenario.model import Scenario
@@ -24,7 +24,8 @@ def steps_a_day(clock: Clock) -> int:
 
 def days_around(scenario: Scenario) -> tuple[int, int]:
     """Return how many days before and after the horizon hold the sessions that it cuts."""
-    sessions, (at_start, at_end) = scenario.fleet.sessions, cut_sessions(scenario)
+    sessions, cuts = scenario.fleet.sessions, Cuts.of(scenario)
+    at_start, at_end = cuts.at_start & cuts.matters, cuts.at_end & cuts.matters
     before_h = -sessions.arrival_h[at_start].min(initial=0)
     if before_h > 48:  # that may be where the drawn days begin, and the real arrival is earlier
         before_h = max(before_h, _parked_h(scenario, at_start))

@@ -11,7 +11,7 @@ from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.notes import Note
-from mosaik_ev.scenario.cut_sessions import drawn_sessions, much_cut_sessions, needs_earlier_day
+from mosaik_ev.scenario.cut_sessions import Cuts, drawn_sessions
 from mosaik_ev.scenario.days_around import steps_a_day
 from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
@@ -50,7 +50,7 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
     if not (scenario.dispatch.run_in and drawn_sessions(scenario).any()):
         return scenario
     clock, sample = scenario.clock, _many_draws(scenario, scenario.clock)
-    if not needs_earlier_day(sample).any():
+    if not Cuts.of(sample).needs_earlier_day.any():
         return scenario
     is_dated = any(m.series is not None or m.history is not None for m in scenario.forecast.methods)
     is_dated |= bool((~drawn_sessions(scenario) & (scenario.fleet.slots.count > 0)).any())
@@ -58,7 +58,7 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
         raise unknown_start(sample, cause)
     shift = _quiet_steps(scenario)[0]
     later = replace(clock, start=clock.time_of(shift))
-    if needs_earlier_day(_many_draws(scenario, later)).any():
+    if Cuts.of(_many_draws(scenario, later)).needs_earlier_day.any():
         raise unknown_start(sample, cause)
     text = (
         f"many vehicles are parked then, so the horizon begins at {later.start:%H:%M}, and the "
@@ -73,14 +73,12 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
 
 def unknown_start(scenario: Scenario, cause: str) -> InputError:
     """Return the error for a start that depends on an earlier day which cannot be simulated."""
-    fleet = scenario.fleets[scenario.fleet.sessions.fleet[needs_earlier_day(scenario)][0]]
+    fleet = scenario.fleets[scenario.fleet.sessions.fleet[Cuts.of(scenario).needs_earlier_day][0]]
     clock = scenario.clock
     clocks = [replace(clock, start=clock.time_of(step)) for step in _quiet_steps(scenario)]
     # The hour that is advised must also suit the draw that the user has.
     tried = (replace(scenario, clock=later, fleet=fleet_on(later, scenario)) for later in clocks)
-    quiet = next(
-        (each.clock for each in tried if not much_cut_sessions(each).any()), clocks[0]
-    ).start
+    quiet = next((each.clock for each in tried if not Cuts.of(each).is_much.any()), clocks[0]).start
     return InputError(
         f"Many vehicles of the fleet {fleet.name} are parked as the horizon begins, and their "
         f"energy depends on how they were charged before. {cause} Start when few are parked, such "

@@ -16,7 +16,8 @@ from mosaik_ev.plant.plant import metered
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.plant.spans import SpanFlows, SpanSetpoints
 from mosaik_ev.plant.zones import topology_at
-from mosaik_ev.scenario.cut_sessions import needs_earlier_day
+from mosaik_ev.scenario.cut_energies import for_unknown_start
+from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.foreign import foreign_profiles
 from mosaik_ev.simulators.live import LIVE, LiveInputs
@@ -124,14 +125,18 @@ class DispatcherSimulator(Adapter):
         return {self.root: {"log": self._account() if is_last else None}}
 
     def _begin_as_loaded(self) -> None:
-        """Do without the run-in at the end, since the fleet has not been told of its energies."""
-        if self.scenario.clock.cyclic or needs_earlier_day(self.scenario).any():
+        """Do without the run-in, since the fleet has not been told of its energies.
+
+        The recorder has not been told either, so no session may defer any of its share.
+        """
+        if self.scenario.clock.cyclic or Cuts.of(self.scenario).needs_earlier_day.any():
             raise InputError(
                 f"{self.sid} has chosen the energies with which vehicles begin the horizon. "
                 "Pass what its method settled() returns as `settled` to the fleet and the recorder."
             )
         settings = self.scenario.dispatch.model_copy(update={"run_in": False})
-        self.dispatcher = self._dispatcher_of(replace(self.scenario, dispatch=settings))
+        scenario = replace(for_unknown_start(self.scenario, defers=False), dispatch=settings)
+        self.dispatcher = self._dispatcher_of(scenario)
         self._state = self.dispatcher.plant.initial
 
     def _account(self) -> DispatchAccount:

@@ -82,6 +82,7 @@ class VehicleRequests:
         slot, session = fleet.slots_at(step), fleet.sessions_at(step)
         asks = Requests.of(fleet, step, slot, state.vehicle_kwh[session])
         urgent_kw = self._deadlines.urgent_kw(slot, asks.energy_kwh)
+        departure_h = sessions.told_departure_h(step * fleet.step_hours, session)
         outputs: Outputs = dict.fromkeys(self._eids, _AWAY)
         for row in np.argsort(sessions.arrival_h[session], kind="stable"):
             own = session[row]
@@ -89,7 +90,7 @@ class VehicleRequests:
             outputs[self._eids[self._owner[own]]] = {
                 "plugged": bool(fleet.slots.share[slot[row]] > 0),
                 "soc": None if sessions.metered[own] else asks.energy_kwh[row] / capacity_kwh,
-                "departure[s]": sessions.declared_departure_h[own] * 3600,
+                "departure[s]": departure_h[row] * 3600,
                 "E_required[MWh]": asks.needed_kwh[row] / KW_PER_MW,
                 "P_max[MW]": asks.max_charge_kw[row] / KW_PER_MW,
                 "P_min[MW]": -asks.max_discharge_kw[row] / KW_PER_MW,

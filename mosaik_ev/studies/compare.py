@@ -15,7 +15,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.provenance import describe_limits
 from mosaik_ev.run_results import Results
-from mosaik_ev.scenario.cut_sessions import drawn_sessions, much_cut_sessions
+from mosaik_ev.scenario.cut_sessions import Cuts, drawn_sessions
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import CYCLIC, MADE_CYCLIC, as_cycle
@@ -151,7 +151,7 @@ def _run_fairly(
         )
 
     scenarios, outcomes = [case.scenario for case in cases], None
-    if len(cases) == 1 or not any(much_cut_sessions(scenario).any() for scenario in scenarios):
+    if len(cases) == 1 or not any(Cuts.of(scenario).is_much.any() for scenario in scenarios):
         outcomes = outcomes_of(cases)
         pairs = zip(cases, outcomes, strict=True)
         runs = pd.DataFrame([case.labels | run_columns(run) for case, run in pairs])

@@ -15,7 +15,7 @@ from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.results.headline import counted
 from mosaik_ev.run_results import Results
-from mosaik_ev.scenario.cut_sessions import cut_sessions, needs_earlier_day
+from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import MADE_CYCLIC, as_cycle, unknown_start
@@ -172,11 +172,11 @@ def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
 
 def _with_common_ends(scenario: Scenario) -> Scenario:
     """Return a scenario in which all points charge the same energy, and whole sessions."""
-    if not np.any(cut_sessions(scenario)):
+    if not (cuts := Cuts.of(scenario)).matters.any():
         return scenario
     if cycle := as_cycle(scenario):
         return cycle
-    if needs_earlier_day(scenario).any():
+    if cuts.needs_earlier_day.any():
         cause = "The points of a front must share a start, and this horizon cannot be cyclic."
         raise unknown_start(scenario, cause)
     return vary(scenario, {"dispatch.run_in": False})

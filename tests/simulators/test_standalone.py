@@ -204,7 +204,7 @@ def wired_by_hand(scenario, out, without=None):
         }
         for attribute in links.keys() - {without}:
             world.connect(*links[attribute], attribute)
-        world.run(4 * 3600, print_progress=False)
+        world.run(round(scenario.clock.hours * 3600), print_progress=False)
     return Results.load(out).summary
 
 
@@ -411,3 +411,13 @@ def test_a_grid_forming_fleet_shares_the_exchange_by_its_vehicles_headroom(
 def test_a_night_that_was_not_handed_its_run_in_is_refused(make_scenario, tmp_path):
     with pytest.raises(InputError, match=r"settled\(\)"):
         wired_by_hand(make_scenario(fleet={"generate": {"vehicles": 5}}), tmp_path / "out")
+
+
+def test_a_day_from_noon_that_was_not_handed_its_run_in_has_all_its_energy(make_scenario, tmp_path):
+    habits = {"vehicles": 20, "arrival_hour": 18, "departure_hour": 6, "stay_home_share": 0.2}
+    time = {"start": "2025-01-15 12:00", "hours": 24}
+    scenario = make_scenario(time=time, fleet={"generate": habits})
+    summary = wired_by_hand(scenario, tmp_path / "out")
+    at_once = run(scenario, "uncontrolled", recheck=False).summary
+    assert summary["verdict"] == "pass"
+    assert summary["ev_energy_kwh"] == pytest.approx(at_once["ev_energy_kwh"], abs=0.01)

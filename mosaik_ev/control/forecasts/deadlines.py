@@ -33,7 +33,7 @@ def as_declared(fleet: Fleet) -> Fleet:
     departure_h = np.maximum(sessions.declared_departure_h, sessions.arrival_h)
     need_kwh = (sessions.target_kwh - sessions.start_kwh).clip(0)
     whole_kwh = sessions.target_kwh + need_kwh * (1 / inside_share(sessions.departure_h) - 1)
-    is_wanted = np.isclose(whole_kwh, sessions.wanted_kwh, rtol=1e-9)
+    is_wanted = whole_kwh > sessions.wanted_kwh * (1 - 1e-9)
     whole_kwh = np.where(is_wanted, sessions.wanted_kwh, whole_kwh)  # removes rounding errors
     need_kwh = (whole_kwh - sessions.start_kwh).clip(0)
     target_kwh = whole_kwh - need_kwh * (1 - inside_share(departure_h))

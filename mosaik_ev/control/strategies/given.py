@@ -15,15 +15,9 @@ from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
-from mosaik_ev.scenario.cut_sessions import (
-    cut_sessions,
-    least_end_kwh,
-    needs_earlier_day,
-    with_cut_energies,
-)
+from mosaik_ev.scenario.cut_energies import least_end_kwh, with_cut_energies
+from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.scenario.model import Scenario
-
-_BEHIND_KWH = 0.01  # above the rounding of a written state of charge
 
 
 class Given(Strategy):
@@ -53,25 +47,16 @@ class Given(Strategy):
         return self.scenario
 
     def _with_its_cut_energies(self) -> Scenario:
-        """Begin with the stated energies.
-
-        A fleet may leave charging until after the end only if it also begins with some left.
-        """
+        """Begin with the stated energies, and let the stated energy wait until after the end."""
         scenario, start_kwh = self.scenario, self.schedule.start_kwh
-        if np.isnan(start_kwh).all():
-            if needs_earlier_day(scenario).any():
-                self.task.log.note(
-                    "Many vehicles are parked as the horizon begins, and the schedule has no soc "
-                    "for them, so they begin as uncontrolled charging left them. If it delays "
-                    "charging, add a column soc or start when few are parked."
-                )
-            return scenario
-        sessions = scenario.fleet.sessions
-        is_behind = cut_sessions(scenario)[0] & (start_kwh < sessions.start_kwh - _BEHIND_KWH)
-        defers = np.isin(sessions.fleet, sessions.fleet[is_behind])
-        defers |= ~np.isin(sessions.fleet, sessions.fleet[needs_earlier_day(scenario)])
-        end_kwh = np.where(defers, least_end_kwh(scenario), np.nan)
-        return with_cut_energies(scenario, start_kwh, end_kwh)
+        if np.isnan(start_kwh).all() and Cuts.of(scenario).needs_earlier_day.any():
+            self.task.log.note(
+                "Many vehicles are parked as the horizon begins, and the schedule has no soc "
+                "for them, so they begin as uncontrolled charging left them. If it delays "
+                "charging, add a column soc or start when few are parked."
+            )
+        end_kwh = scenario.fleet.sessions.target_kwh - self.schedule.deferred_kwh
+        return with_cut_energies(scenario, start_kwh, np.maximum(end_kwh, least_end_kwh(scenario)))
 
     def prepare(self, now: StepContext) -> UnitRequest:
         schedule, step = self.schedule, now.step

@@ -35,7 +35,7 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.io.objects import ObjectName
 from mosaik_ev.plant.signals import Measurement, Setpoints
-from mosaik_ev.scenario.cut_sessions import cut_sessions
+from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.scenario.days_around import rows_around, steps_a_day
 from mosaik_ev.scenario.input_files import strategy_file
 from mosaik_ev.scenario.model import Scenario, Source
@@ -192,7 +192,7 @@ def _rows_after(scenario: Scenario) -> Ints | None:
     clock = scenario.clock
     if clock.cyclic:
         return np.arange(clock.steps)
-    is_cut = scenario.dispatch.run_in and cut_sessions(scenario)[1].any()
+    is_cut = scenario.dispatch.run_in and Cuts.of(scenario).at_end.any()
     return rows_around(clock)[-steps_a_day(clock) :] if is_cut else None
 
 

@@ -42,7 +42,7 @@ class Sessions:
     done_h: Floats  # when it stops charging to be swapped, if that is fixed; else inf
     departure_h: Floats
     declared_departure_h: Floats
-    is_declared: Bools  # a driver gave that time, and may not keep it; else it is the departure
+    is_declared: Bools  # a driver gave that time, and may not keep it
     is_timetabled: Bools  # it lies between trips that the user gave, so it is known in advance
     never_leaves: Bools  # its departure stands for the horizon's end, and no trip follows
     ready_hours: Floats  # charging ends this long before the declared departure
@@ -57,6 +57,7 @@ class Sessions:
     backlog_kwh: Floats  # how much more uncontrolled charging would have left it to start with
     head_start_kwh: Floats  # how much less steady charging since its arrival would have left it
     target_kwh: Floats  # required at its last moment in the horizon
+    deferred_kwh: Floats  # how much of its share of the energy may wait until after the horizon
     wanted_kwh: Floats  # where uncontrolled charging stops
     enough_kwh: Floats  # the least energy with which it may be swapped
     keep_kwh: Floats  # an optimiser ends with this much where it can; missing it is no failure
@@ -154,6 +155,15 @@ class Sessions:
     def stored_per_kw(self, hours: float, rows: Rows = _ALL) -> tuple[Floats, Floats]:
         """Return the kWh that are stored for each kW charged, and taken for each kW discharged."""
         return stored_per_kw(hours, self.charge_efficiency[rows], self.discharge_efficiency[rows])
+
+    def told_departure_h(self, at_h: float, rows: Rows) -> Floats:
+        """Return the departure that a controller is told at a moment.
+
+        A deadline that no driver declared gives way to the real departure once it has passed.
+        """
+        declared_h = self.declared_departure_h[rows]
+        holds = self.is_declared[rows] | (declared_h > at_h)
+        return np.where(holds, declared_h, self.departure_h[rows])
 
     @property
     def ready_h(self) -> Floats:

@@ -51,7 +51,7 @@ def onto_horizon(sessions: Sessions, clock: Clock) -> Sessions:
     )
 
 
-def uncontrolled_kwh(sessions: Sessions, at_h: float) -> Floats:
+def uncontrolled_kwh(sessions: Sessions, at_h: Floats | float) -> Floats:
     """The energy at a moment, after charging at full power from arrival to the ready-by time."""
     hours = (sessions.ready_h.clip(max=at_h) - sessions.arrival_h).clip(0)
     gain_kwh = sessions.stored_kwh(sessions.max_charge_kw, hours)

@@ -1,0 +1,137 @@
+"""The energies with which generated sessions begin and end, where the horizon cuts them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sources.unlinked import uncontrolled_kwh
+from mosaik_ev.scenario.cut_sessions import (
+    Cuts,
+    elapsed_shares,
+    opening_sessions,
+    optional_sessions,
+)
+from mosaik_ev.scenario.model import Scenario
+
+_ROUNDING_KWH = 1e-6
+_LONG_HOURS = 12  # of parking that is still to come
+_SPARE_HOURS = 1  # so that a charger's steps and taper cannot make a deadline unreachable
+
+
+def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Floats) -> Scenario:
+    """Let the cut sessions begin and end with these energies, except where they are NaN.
+
+    No session begins with more or requires more than before. An optimiser aims at `end_kwh`.
+    """
+    sessions, opens = scenario.fleet.sessions, opening_sessions(scenario)
+    start_kwh = np.where(opens, np.fmin(start_kwh, sessions.start_kwh), sessions.start_kwh)
+    ends = Cuts.of(scenario).at_end & ~np.isnan(end_kwh)
+    # A vehicle that is on the road at the end need not have charged more by day than it would.
+    has_left = optional_sessions(scenario) & (sessions.keep_kwh > 0) & opens[sessions.battery]
+    aims = ends | (has_left & ~np.isnan(end_kwh))
+    target_kwh = np.where(ends, np.minimum(end_kwh, sessions.target_kwh), sessions.target_kwh)
+    sessions = replace(
+        sessions,
+        start_kwh=start_kwh,
+        backlog_kwh=sessions.backlog_kwh + sessions.start_kwh - start_kwh,
+        min_kwh=np.where(opens, np.minimum(sessions.min_kwh, start_kwh), sessions.min_kwh),
+        target_kwh=target_kwh,
+        deferred_kwh=sessions.deferred_kwh + sessions.target_kwh - target_kwh,
+        keep_kwh=np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh),
+    )
+    return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
+
+
+def least_end_kwh(scenario: Scenario) -> Floats:
+    """Return the energy at the horizon's end from which each session can just be completed."""
+    sessions = scenario.fleet.sessions
+    later_h = (sessions.departure_h - scenario.clock.hours).clip(0)
+    least_kwh = sessions.wanted_kwh - sessions.stored_kwh(sessions.max_charge_kw, later_h)
+    return least_kwh.clip(0, sessions.target_kwh)
+
+
+def deferring(scenario: Scenario, rows: Bools) -> Scenario:
+    """Let these sessions leave their charging until after the end, as far as it can wait.
+
+    A horizon of less than a day is left as it is, since no whole day would then show a shortage.
+    """
+    if not (rows.any() and scenario.clock.hours >= 24):
+        return scenario
+    end_kwh = np.maximum(least_end_kwh(scenario), scenario.fleet.sessions.start_kwh)
+    return with_cut_energies(scenario, np.nan, np.where(rows, end_kwh, np.nan))
+
+
+def for_unknown_start(scenario: Scenario, defers: Bools | bool) -> Scenario:
+    """Return the ends for strategies that begin as uncontrolled charging left the vehicles.
+
+    Vehicles that stay parked through a day then begin full, so the first night lacks their load. If
+    it is the only night, those that stay parked past the end declare their departure a day earlier,
+    and require all their energy. The other sessions in `defers` may wait until after the end.
+    """
+    cuts, sessions, hours = Cuts.of(scenario), scenario.fleet.sessions, scenario.clock.hours
+    if not (scenario.dispatch.run_in and cuts.at_end.any()):
+        return scenario
+    controlled = [n for n, terms in enumerate(scenario.fleets) if terms.strategy != "uncontrolled"]
+    may_be_due = np.isin(sessions.fleet, np.intersect1d(sessions.fleet[cuts.at_start], controlled))
+    may_be_due &= cuts.at_end & ~cuts.at_start & (hours < 48)
+    need_kwh = (sessions.target_kwh - sessions.start_kwh).clip(0)
+    whole_kwh = sessions.start_kwh + need_kwh / elapsed_shares(scenario)[1].clip(1e-9)
+    whole_kwh = np.minimum(whole_kwh, sessions.wanted_kwh)
+    due_h = np.where(may_be_due, _due_h(sessions, whole_kwh, hours), np.inf)
+    is_due = due_h < sessions.declared_departure_h
+    due_h = np.minimum(due_h, sessions.declared_departure_h)
+    target_kwh = np.where(is_due, np.maximum(whole_kwh, sessions.target_kwh), sessions.target_kwh)
+    sessions = replace(sessions, declared_departure_h=due_h, target_kwh=target_kwh)
+    due = replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
+    return deferring(due, cuts.at_end & ~is_due & defers)
+
+
+def _due_h(sessions: Sessions, whole_kwh: Floats, hours: float) -> Floats:
+    """Return a time within the horizon by which each session can have `whole_kwh`, or inf.
+
+    It is the declared time of day where possible. The other sessions are spread over the time that
+    is left of the first day, because one common deadline would cause a peak.
+    """
+    spare_h = sessions.ready_hours + _SPARE_HOURS
+
+    def is_in_time(by_h: Floats | float) -> Bools:
+        reached_kwh = uncontrolled_kwh(sessions, by_h - spare_h)
+        return np.asarray((by_h > sessions.arrival_h) & (reached_kwh > whole_kwh - _ROUNDING_KWH))
+
+    rate_kw = sessions.stored_kwh(sessions.max_charge_kw, 1.0).clip(_ROUNDING_KWH)
+    earliest_h = sessions.arrival_h + (whole_kwh - sessions.start_kwh) / rate_kw + spare_h
+    spread_h = 24 - (24 - earliest_h).clip(0) * (sessions.arrival_h % 1)
+    spread_h = np.where(is_in_time(spread_h), spread_h, 24.0)
+    usual_h = hours - (hours - sessions.declared_departure_h) % 24
+    return np.select(
+        [is_in_time(usual_h), is_in_time(24.0) & (hours >= 24)], [usual_h, spread_h], np.inf
+    )
+
+
+def matching_energies(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Return energies at the start and the end that leave the horizon its whole charging.
+
+    A session that the end cuts in its first half has charged at an even pace, and one that is cut
+    later has charged uncontrolled. A fleet need not end further ahead of an even pace than it would
+    begin by that rule. It begins as far behind uncontrolled charging as it ends, where it can.
+    """
+    sessions, cuts = scenario.fleet.sessions, Cuts.of(scenario)
+    before, upto = elapsed_shares(scenario)
+
+    def share_of(wanted_kwh: Floats, most_kwh: Floats) -> Floats:
+        """Return, for each session, the ratio of its fleet's sums, up to 1."""
+        wanted, most = (np.bincount(sessions.fleet, kwh) for kwh in (wanted_kwh, most_kwh))
+        return np.asarray((wanted / most.clip(_ROUNDING_KWH)).clip(0, 1)[sessions.fleet])
+
+    less_kwh = sessions.head_start_kwh * (before < 0.5)
+    end_kwh = sessions.target_kwh - less_kwh * (1 - upto) / np.maximum(1 - before, 0.5)
+    behind_kwh = (uncontrolled_kwh(sessions, scenario.clock.hours) - end_kwh).clip(0) * cuts.at_end
+    ahead_kwh = (sessions.head_start_kwh - less_kwh) * (sessions.departure_h > 0)
+    more_kwh = behind_kwh * (upto >= 0.5)
+    more_kwh *= share_of(ahead_kwh, more_kwh)
+    has_time = cuts.at_start & ((before < 0.5) | (sessions.departure_h > _LONG_HOURS))
+    charged_kwh = has_time * sessions.head_start_kwh / np.maximum(1 - before, 0.5)
+    start_kwh = sessions.start_kwh - charged_kwh * share_of(behind_kwh - more_kwh, charged_kwh)
+    return start_kwh, np.where(cuts.at_end, end_kwh + more_kwh, np.nan)

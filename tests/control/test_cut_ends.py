@@ -1,0 +1,161 @@
+"""Where no run-in is made, the horizon's ends still cause no false peak, shortage or pass."""
+
+import mosaik
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from mosaik_ev import add_scenario, run
+from mosaik_ev.env import ChargingEnv
+from mosaik_ev.scenario.loading import vary
+from tests.simulators.test_neighbours import NEEDS, start
+
+PRICES = {"default": 0.3, "periods": [{"start": "02:00", "end": "03:00", "value": 0.1}]}
+NIGHTLY = {"arrival_hour": 18, "departure_hour": 6, "distance_km": 60, "stay_home_share": 0}
+CARS = {"max_charge_kw": 12, "kwh_per_km": 0.2, "charge_efficiency": 1}
+NOON = pd.Timestamp("2025-01-15 12:00")
+
+
+class Late:
+    def decide(self, seen):
+        return seen.urgent_kw
+
+
+class Timer:
+    def decide(self, seen):
+        return seen.needed_kwh * (seen.time.hour == 2)
+
+
+@pytest.fixture
+def homes(make_scenario):
+    def make(first=NOON, hours=24, run_in=True, seed=0, vehicles=150, **generate):
+        return make_scenario(
+            time={"start": f"{first:%Y-%m-%d %H:%M}", "hours": hours},
+            seed=seed,
+            grid={"import_price": PRICES},
+            fleet={"generate": {"vehicles": vehicles, **generate}, **CARS},
+            dispatch={"run_in": run_in},
+        )
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("strategy", "hour", "days"),
+    [
+        *(pytest.param(s, 2, 60, marks=pytest.mark.slow) for s in (Timer, "off_peak", "optimal")),
+        pytest.param("cheapest", 2, 30, marks=pytest.mark.slow),
+        *(pytest.param(Late, 5, days, marks=pytest.mark.exhaustive) for days in (30, 60)),
+    ],
+)
+def test_the_last_evening_of_months_is_like_any_other(homes, days, strategy, hour):
+    street = homes(pd.Timestamp("2025-01-08"), 24 * days, vehicles=2, **NIGHTLY)
+    timer = {"dispatch.off_peak_hour": 2, "dispatch.off_peak_spread_hours": 0}
+    results = run(vary(street, timer), strategy, recheck=False)
+    power_kw = results.steps.ev_kw.to_numpy().reshape(days, 24)
+    assert results.passed
+    # A horizon this long has no run-in, so its first night was charged uncontrolled.
+    nights = power_kw[1:] if days == 60 else power_kw
+    assert_allclose(nights, np.tile(24 * (np.arange(24) == hour), (len(nights), 1)), atol=0.01)
+
+
+POLICIES = {
+    "at once": lambda need_kwh, left_h: need_kwh,
+    "evenly": lambda need_kwh, left_h: need_kwh / left_h.clip(1),
+    "late": lambda need_kwh, left_h: need_kwh - 12 * (left_h - 2).clip(0),
+}
+
+
+def episode(scenario, policy):
+    env = ChargingEnv(scenario)
+    seen, is_over = env.reset(seed=0)[0], False
+    while not is_over:
+        need_kwh, left_h, most_kw, present = (
+            seen[env.fields[name]].astype(float)
+            for name in ("needed_kwh", "hours_left", "max_charge_kw", "present")
+        )
+        assert (left_h[present > 0] > 0).all()
+        shares = POLICIES[policy](need_kwh + 1e-4, left_h) / most_kw.clip(1e-9)
+        seen, _, is_over, _, _ = env.step(shares.clip(0, 1))
+    return env.results()
+
+
+@pytest.mark.parametrize(
+    ("policy", "generate"),
+    [
+        ("late", {}),
+        pytest.param("at once", {}, marks=pytest.mark.slow),
+        pytest.param("evenly", {}, marks=pytest.mark.slow),
+        pytest.param("late", {"daytime_parked_share": 0.8}, marks=pytest.mark.slow),
+    ],
+)
+def test_an_episode_from_noon_holds_a_whole_days_energy(homes, policy, generate):
+    at_once = episode(homes(run_in=False, **generate), "at once").summary["ev_energy_kwh"]
+    results = episode(homes(**generate), policy)
+    # The cars that arrive in the last two hours or so are not due, and that is under 4% of all.
+    assert results.summary["ev_energy_kwh"] == pytest.approx(at_once, rel=0.04)
+    assert results.summary["ev_unmet_kwh"] < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hours", [20, 24, 72])
+def test_an_outside_controller_meets_the_cars_that_stay_at_home(homes, hours):
+    scenario = homes(hours=hours, vehicles=12, **NIGHTLY | {"stay_home_share": 0.2})
+    with mosaik.World({}, skip_greetings=True, configure_logging=False) as world:
+        ev = add_scenario(world, scenario, "external")
+        for name in ev.vehicles:
+            _, controller = start(world, lambda _, car: car["P_urgent[MW]"], 3600)
+            world.connect(ev.requests[name], controller, *NEEDS)
+            world.connect(controller, ev.vehicles[name], ("out", "P_set[MW]"))
+        results = ev.run()
+    steps, sessions = results.steps, scenario.fleet.sessions
+    assert results.passed
+    assert_allclose(steps.ev_kw[steps.time.dt.hour != 5], 0, atol=0.01)
+    # In one night, each car that comes home charges its 12 kWh. Of several, each that leaves does.
+    comes_home, stays = sessions.arrival_h > 0, sessions.departure_h > hours
+    assert (comes_home & stays).any()
+    cars = (comes_home & ~stays if hours == 72 else comes_home).sum()
+    assert results.summary["ev_energy_kwh"] == pytest.approx(12 * cars, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimiser_from_noon_charges_as_much_as_uncontrolled(homes, seed):
+    scenario = homes(seed=seed, vehicles=60)
+    planned, at_once = (run(scenario, s, recheck=False) for s in ("optimal", "uncontrolled"))
+    assert planned.summary["ev_energy_kwh"] == pytest.approx(
+        at_once.summary["ev_energy_kwh"], rel=0.015
+    )
+
+
+def test_a_schedule_defers_only_the_energy_that_it_states(homes):
+    scenario = homes(pd.Timestamp("2025-01-08"), vehicles=2, **NIGHTLY)
+    table = run(scenario, "cheapest", recheck=False).schedule
+    # By midnight, half of each car's night and so half of its 12 kWh would be due.
+    assert table.deferred_kwh.sum() == pytest.approx(12, abs=0.01)
+    assert run(scenario, schedule=table, recheck=False).passed
+    for changed, unmet_kwh in (
+        (table.drop(columns="deferred_kwh"), 12),
+        (table.assign(deferred_kwh=table.deferred_kwh / 3), 8),
+    ):
+        summary = run(scenario, schedule=changed, recheck=False).summary
+        assert summary["ev_unmet_kwh"] == pytest.approx(unmet_kwh, abs=0.01)
+
+
+def test_a_schedule_from_noon_cannot_drop_the_cars_that_stay_at_home(homes):
+    table = run(homes(), "uncontrolled", recheck=False).schedule
+    stays = table.session.isin(table.session[table.time == table.time.max()])
+    table = table.assign(power_kw=table.power_kw * ~stays)
+    checked, as_loaded = (
+        run(homes(run_in=run_in), schedule=table.drop(columns="soc"), recheck=False).summary
+        for run_in in (True, False)
+    )
+    assert checked["ev_unmet_kwh"] == pytest.approx(as_loaded["ev_unmet_kwh"]) != 0
+
+
+def test_a_schedule_cannot_defer_what_is_too_late_afterwards(homes):
+    scenario = homes(pd.Timestamp("2025-01-08 05:30"), vehicles=2, **NIGHTLY)
+    table = run(scenario, "uncontrolled", recheck=False).schedule
+    idle = table.drop(columns="soc").assign(power_kw=0.0, deferred_kwh=100.0)
+    # The last half hour gives each car 6 of its 12 kWh.
+    assert run(scenario, schedule=idle).summary["ev_unmet_kwh"] == pytest.approx(12, abs=0.01)
