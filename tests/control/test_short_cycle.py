@@ -2,7 +2,7 @@
 
 import pytest
 
-from mosaik_ev import run
+from mosaik_ev import SolverError, run
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.hosting import hosting
 
@@ -57,3 +57,10 @@ def test_at_a_flat_price_a_large_cycle_charges_on_arrival(make_scenario, cars):
     steps, at_once_kw = run(scenario, "cheapest").steps, run(scenario, "uncontrolled").steps.ev_kw
     assert steps.ev_kw.max() == pytest.approx(at_once_kw.max(), rel=0.02)
     assert list(steps.ev_uncontrolled_kw) == pytest.approx(list(at_once_kw), abs=0.01)
+
+
+def test_rolling_refuses_a_night_whose_cycle_cannot_be_solved(cycle):
+    # HiGHS refuses the coefficient that this efficiency gives.
+    storage = {"capacity_kwh": 10, "max_charge_kw": 1, "discharge_efficiency": 1e-18}
+    with pytest.raises(SolverError, match=r"from the optimal cycle.*HiGHS refused"):
+        run(vary(cycle(100, "00:00"), {"storage": [storage]}), "rolling")

@@ -7,6 +7,7 @@ import numpy as np
 
 from mosaik_ev.control.following import planned_kwh
 from mosaik_ev.control.forecasts.deadlines import as_declared, in_turn
+from mosaik_ev.control.forecasts.record import Record
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.records import concatenated
@@ -36,14 +37,17 @@ class Arrivals:
     Sessions that are only expected have higher numbers than all real ones.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, record: Record) -> None:
+        scenario, self._record = record.scenario, record
+        sessions = scenario.fleet.sessions
         self._declared, self._stations = as_declared(scenario.fleet), scenario.stations
         self._expects = scenario.forecast.arrivals
-        self._is_timetabled = on_timetable(scenario)
-        self._is_return = (scenario.fleet.sessions.previous >= 0) & (self._expects != "none")
-        self.unforeseen = ~(self._is_timetabled | self._is_return)
-        self._arrived_kwh = np.full(len(scenario.fleet.sessions), np.nan)
-        self._last_kw = self._arrived_kwh.copy()  # each session's power in the step before
+        returns = (record.before >= 0) | (record.is_earlier & _is_linked(sessions))
+        self._is_timetabled = on_timetable(scenario) | (returns & (self._expects == "timetable"))
+        self._is_return = returns & (self._expects != "none")
+        self.unforeseen = ~(self._is_timetabled | self._is_return) & record.counts
+        self._arrived_kwh = np.where(record.is_earlier, sessions.start_kwh, np.nan)
+        self._last_kw = np.full(len(sessions), np.nan)  # each session's power in the step before
         self._last_step = np.zeros(0, dtype=np.int64), np.zeros(0)  # its sessions and energies
         self.has_news = False  # a session has just begun that was at best a guess before
         self._expected_share = 1.0  # the share of the expected vehicles' energy that plans include
@@ -124,7 +128,7 @@ class Arrivals:
         Without a timetable, only the return from the trip after a session that has begun is known.
         """
         whole, hours = self._declared.sessions, self._declared.step_hours
-        is_declared = self._is_return & ~np.isnan(self._arrived_kwh[whole.previous])
+        is_declared = self._is_return & ~np.isnan(self._arrived_kwh[self._record.before])
         coming = (whole.arrival_h >= now.step * hours) & (whole.arrival_h < steps.stop * hours)
         rows = np.flatnonzero((self._is_timetabled | is_declared) & coming)
         previous = whole.previous[rows]
@@ -132,20 +136,24 @@ class Arrivals:
 
     def _as_the_day_before(self, sessions: Sessions, rows: Bools) -> Sessions:
         """Assume that vehicles which return make the same trip again, at the same time of day."""
-        before, end_h = sessions.previous[rows], self._declared.steps * self._declared.step_hours
-        left_h = np.minimum(sessions.departure_h[before], sessions.arrival_h[rows])
+        whole, number = self._declared.sessions, sessions.number[rows]
+        before, end_h = (
+            self._record.before[number],
+            self._declared.steps * self._declared.step_hours,
+        )
+        left_h = np.minimum(whole.departure_h[before], sessions.arrival_h[rows])
         days = (sessions.arrival_h[rows] - left_h) // _DAY_HOURS + 1
         departure_h = left_h + days * _DAY_HOURS
         is_last = departure_h >= end_h
-        first_kwh = self._arrived_kwh[self._declared.sessions.battery[sessions.number[rows]]]
+        first_kwh = (whole.start_kwh + whole.approach_kwh)[whole.battery[number]]
         assumed = {
             "departure_h": departure_h,
             "declared_departure_h": departure_h,
-            "target_kwh": np.where(is_last, sessions.min_kwh[rows], sessions.target_kwh[before]),
-            "wanted_kwh": sessions.wanted_kwh[before],
-            "enough_kwh": sessions.enough_kwh[before],
-            "trip_kwh": sessions.trip_kwh[before] * ~is_last,
-            "keep_kwh": np.nan_to_num(first_kwh).clip(max=sessions.wanted_kwh[before]) * is_last,
+            "target_kwh": np.where(is_last, sessions.min_kwh[rows], whole.target_kwh[before]),
+            "wanted_kwh": whole.wanted_kwh[before],
+            "enough_kwh": whole.enough_kwh[before],
+            "trip_kwh": whole.trip_kwh[before] * ~is_last,
+            "keep_kwh": first_kwh.clip(max=whole.wanted_kwh[before]) * is_last,
         }
         columns: dict[str, Any] = {name: getattr(sessions, name).copy() for name in assumed}
         for name, values in assumed.items():
@@ -159,12 +167,13 @@ class Arrivals:
         return np.asarray(time_h + _DAY_HOURS - np.round(after_h - before_h, 6))
 
     def _like_the_recent(self, from_h: float, until_h: float) -> Sessions:
-        """Repeat yesterday's arrivals. On the first day, repeat those of the last few hours."""
-        whole = self._declared.sessions
-        is_seen = ~np.isnan(self._arrived_kwh) & (whole.arrival_h > 0)
+        """Repeat yesterday's arrivals. Without a yesterday, repeat those of the last few hours."""
+        whole, has_yesterday = self._declared.sessions, self._record.is_drawn
+        is_seen = ~np.isnan(self._arrived_kwh) & ((whole.arrival_h > 0) | has_yesterday)
         seen = np.flatnonzero(is_seen & self.unforeseen)
         arrival_h = whole.arrival_h[seen]
         lately = (arrival_h >= from_h - RECENT_HOURS) & (arrival_h + RECENT_HOURS < _DAY_HOURS)
+        lately &= ~has_yesterday[seen]
         yesterday = self._a_day_later_h(arrival_h) >= from_h
         rows = np.r_[seen[lately], seen[yesterday]]
         daily = np.arange(len(rows)) >= lately.sum()

@@ -12,6 +12,7 @@ from scipy.sparse import csc_array
 
 from mosaik_ev.control.forecasts.arrivals import RECENT_HOURS
 from mosaik_ev.control.forecasts.headroom import Headroom
+from mosaik_ev.control.forecasts.record import REMEMBERED_HOURS, Record
 from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.charging import Batteries
@@ -20,7 +21,6 @@ from mosaik_ev.devices.vehicles.queue import is_swapped
 from mosaik_ev.scenario.model import Scenario
 
 _DAY_HOURS = 24.0
-_REMEMBERED_HOURS = 7 * _DAY_HOURS
 _RECENT_REPEATS = 2
 _DONE_KWH = 1e-6
 _ROUNDING_STEPS = 1e-8
@@ -29,16 +29,14 @@ _ROUNDING_STEPS = 1e-8
 class Margins:
     """`unforeseen` marks the sessions that no plan knows of before they begin."""
 
-    def __init__(self, scenario: Scenario, unforeseen: Bools) -> None:
+    def __init__(self, record: Record, unforeseen: Bools) -> None:
+        scenario, self._record = record.scenario, record
         self._sessions = sessions = scenario.fleet.sessions
         self._risk, self._step_hours = scenario.forecast.risk, scenario.clock.step_hours
         self._deviations = -NormalDist().inv_cdf(min(self._risk, 1 - 1e-9))
         self._shares_limits = scenario.dispatch.groups is None
         gain_kwh = (sessions.wanted_kwh - sessions.start_kwh).clip(0)
         self._need_kwh = sessions.plug_kw(gain_kwh, 1.0) * unforeseen
-        # A log that reaches back before the horizon has shown those arrivals already.
-        is_past = (sessions.departure_h <= 0) & (sessions.arrival_h >= -_REMEMBERED_HOURS)
-        self._seen_from_h = float(sessions.arrival_h[is_past].min(initial=0.0))
 
     def earlier(self, local: Scenario, declared: Fleet, step: int) -> Fleet:
         """Return the fleet of a window with the departures to plan for.
@@ -95,6 +93,7 @@ class Margins:
         seen, sessions = self._sessions, fleet.sessions
         declared_h = seen.declared_departure_h - seen.arrival_h
         left = seen.is_declared & (seen.departure_h <= step * self._step_hours) & (declared_h > 0)
+        left &= self._record.counts
         shares = np.sort((seen.departure_h - seen.arrival_h)[left] / declared_h[left]).clip(max=1)
         rank = self._risk * (len(shares) + 1)
         share = np.interp(rank, np.arange(len(shares) + 2), np.r_[0.0, shares, 1.0])
@@ -130,11 +129,11 @@ class Margins:
             by_h[own] = np.minimum(by_h[own], np.interp(own_kwh, possible_kwh, edges_h))
         return by_h
 
-    def _seen(self, step: int) -> tuple[Bools, float]:
-        """Return the arrivals that are remembered in a step, and the hours that they cover."""
+    def _seen(self, step: int) -> tuple[Bools, Floats]:
+        """Return the arrivals that are remembered in a step, and the hours that each stands for."""
         until_h, arrival_h = (step + 1) * self._step_hours, self._sessions.arrival_h
-        hours = min(until_h - self._seen_from_h, _REMEMBERED_HOURS)
-        return (arrival_h < until_h) & (arrival_h >= until_h - hours), hours
+        hours = np.minimum(until_h - self._record.from_h, REMEMBERED_HOURS)
+        return self._record.counts & (arrival_h < until_h) & (arrival_h >= until_h - hours), hours
 
     def _newcomers(self, step: int, steps: int) -> tuple[Ints, csc_array, csc_array]:
         """Return the remembered sessions, and the mean and variance of their repeats' energy.
@@ -148,10 +147,10 @@ class Margins:
         seen, seen_h = self._seen(step)
         rows = np.flatnonzero(seen & (self._need_kwh > 0))
         need_kwh, ago_h = self._need_kwh[rows], (step + 1) * hours - sessions.arrival_h[rows]
-        days = np.arange(np.ceil(steps * hours / _DAY_HOURS))[:, None]
+        days, seen_h = np.arange(np.ceil(steps * hours / _DAY_HOURS))[:, None], seen_h[rows]
         ahead_h = -ago_h % _DAY_HOURS
         daily_weight = 1 / ((seen_h + ahead_h) // _DAY_HOURS).clip(1)
-        recent_h = min(RECENT_HOURS, seen_h)
+        recent_h = np.minimum(RECENT_HOURS, seen_h)
         again_h = RECENT_HOURS * np.arange(1, _RECENT_REPEATS + 1)[:, None] - ago_h
         is_recent = (ago_h <= recent_h) & (again_h < _DAY_HOURS - seen_h)
         weight = np.vstack([daily_weight + 0 * days, is_recent * RECENT_HOURS / recent_h])
@@ -172,7 +171,7 @@ class Margins:
         if not self._shares_limits:
             return Headroom.unlimited(local)
         (seen, seen_h), known = self._seen(step), local.fleet.sessions
-        daily_kw = self._sessions.max_charge_kw[seen] / max(seen_h / _DAY_HOURS, 1.0)
+        daily_kw = self._sessions.max_charge_kw[seen] / (seen_h[seen] / _DAY_HOURS).clip(1)
         buses = np.r_[self._sessions.bus[seen], known.bus]
         rated_kw = np.r_[daily_kw, known.max_charge_kw]
         return Headroom.of(

@@ -1,6 +1,5 @@
 """Model predictive control: plan a window from the measured state, and apply its first step."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,6 +15,7 @@ from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.forecasts.headroom import without_overload
 from mosaik_ev.control.forecasts.margins import Margins
 from mosaik_ev.control.forecasts.peaks import PeakValue
+from mosaik_ev.control.forecasts.record import Record
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.redispatch.variables import UnitOffers
 from mosaik_ev.control.step_context import StepContext, UnitRequest
@@ -24,6 +24,7 @@ from mosaik_ev.control.strategies.local_control import LocalControllers
 from mosaik_ev.control.strategies.optimal import Optimal
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.windows import without_units
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.vehicles.fleet import Fleet
@@ -47,7 +48,6 @@ class Rolling(Planner):
         scenario = task.scenario
         task.log.piecewise = "replanned"  # even a single plan is optimal only for its forecast
         self._forecaster = Forecaster(scenario, task.log, task.foreign)
-        self._local = LocalControllers(scenario, task.runs_units, task.log)
         self._known: Fleet | None = None  # as the latest plan saw it
         self._known_from = 0
         self._expects_foreign = False
@@ -66,13 +66,27 @@ class Rolling(Planner):
         self._safe.deadlines = self.deadlines
         self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
         if self.scenario.dispatch.run_in and cuts_many(self.scenario, self.task.own):
-            early = preferring_early(self.scenario)
-            with suppress(SolverError):
-                best = Optimal(replace(self.task, scenario=early, log=Log.of(early))).start()
-                self.scenario = starting_with(self.scenario, best.fleet.sessions.start_kwh)
-        self._arrivals = Arrivals(opened(self.scenario))
-        self._margins = Margins(self.scenario, self._arrivals.unforeseen)
+            self.scenario = starting_with(self.scenario, self._optimal_start_kwh())
+        record = Record.of(opened(self.scenario))
+        self._arrivals = Arrivals(record)
+        self._margins = Margins(record, self._arrivals.unforeseen)
+        self._local = LocalControllers(record.scenario, self.task.runs_units, self.task.log)
+        fleets = self.scenario.fleet.sessions.fleet[self.task.own]
+        self._own = np.isin(record.scenario.fleet.sessions.fleet, fleets)
         return self.scenario
+
+    def _optimal_start_kwh(self) -> Floats:
+        """Raise `SolverError` if there is no such cycle, since any other start biases the run."""
+        early, log = preferring_early(self.scenario), Log.of(self.scenario)
+        try:
+            best = Optimal(replace(self.task, scenario=early, log=log)).start()
+        except SolverError as error:
+            raise SolverError(
+                "Many vehicles are parked as the cyclic horizon begins, so rolling takes their "
+                f"energies from the optimal cycle, which was not found. {error}"
+            ) from error
+        self.task.log.solves += log.solves  # a time limit that it met shows in the summary
+        return best.fleet.sessions.start_kwh
 
     def revise(self, expected: Scenario) -> None:
         super().revise(expected)
@@ -134,7 +148,7 @@ class Rolling(Planner):
         if not (self._is_steady and task.own.all()):
             self._local.forget_all()
         self._local.forget(self._trajectory.deviating(now))
-        own = task.own[local.fleet.sessions.number % max(len(task.own), 1)]
+        own = self._own[local.fleet.sessions.number % max(len(self._own), 1)]
         if not own.all():
             rules = [other.on(local) for other in task.others if other.is_rule]
             rule = combined(local.fleet, [(other.task.own, other.power_kw) for other in rules])
