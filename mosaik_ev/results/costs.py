@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.grid.caveats import may_emit
@@ -64,7 +65,9 @@ def count_costs(recording: Recording, units: UnitHistory) -> Costs:
 def _own_generation_kg(recording: Recording) -> Floats:
     """Per step, NaN if a generator of the network itself runs that may burn fuel, and else 0."""
     own, feed_in = recording.scenario.network.own, recording.scenario.feed_in
-    columns = np.unique(feed_in.p_column[may_emit(own)[~own.is_load]])
+    # An asymmetric element has a row for each of its phases, so the rows are found by name.
+    emits = pd.Index(feed_in.name).isin(own.names_or_labels[may_emit(own)])
+    columns = np.unique(feed_in.p_column[emits])
     return np.where(feed_in.factors[:, columns].any(axis=1), np.nan, 0.0)
 
 

@@ -1,6 +1,7 @@
 """What is unknown is null, never 0."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 
 from mosaik_ev import InputError, compare, monte_carlo, pareto, run
@@ -42,6 +43,22 @@ def test_weighing_emissions_names_every_missing_factor(make_scenario, dispatch):
     with pytest.raises(InputError) as error:
         make_scenario(load=LOAD, generator=[CHEAP | {"name": "diesel"}], dispatch=dispatch)
     assert "grid.emission_kg_per_kwh" in str(error.value) and "diesel" in str(error.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "expected_kg"), [("chp", None), ("pv", 0)])
+def test_an_asymmetric_generator_of_the_network_may_emit_unless_it_is_clean(
+    make_scenario, name, expected_kg
+):
+    net = pp.create_empty_network()
+    source, end = pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, source, s_sc_max_mva=10, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+    pp.create_line(net, source, end, 0.1, "NAYY 4x150 SE")
+    pp.create_asymmetric_sgen(net, end, p_a_mw=0.002, p_b_mw=0.001, name=name)
+    scenario = make_scenario(grid={"network": net, "feed_in_scale": 1})
+    summary = run(scenario, "uncontrolled", recheck=False).summary
+    assert summary["power_flow"] == "unbalanced"
+    assert summary["emissions_units_kg"] == expected_kg
 
 
 def test_a_site_that_cannot_import_needs_no_factor_for_the_grid(make_scenario):
