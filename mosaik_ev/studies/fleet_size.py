@@ -8,8 +8,9 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Ints, Texts
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.fleet import Driving, Sessions
 from mosaik_ev.results.headline import counted
+from mosaik_ev.scenario.homes import home_floors_kw
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case
@@ -77,8 +78,18 @@ def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: 
         for row, number in enumerate(sessions.number[others].tolist())
         if number in varied.fleet.driving
     }
-    joined = Sessions.join([sessions.select(others), *parts])
-    return replace(varied, fleet=replace(varied.fleet, sessions=joined, driving=driving))
+    return with_sessions(varied, Sessions.join([sessions.select(others), *parts]), driving)
+
+
+def with_sessions(
+    scenario: Scenario, sessions: Sessions, driving: Mapping[int, Driving]
+) -> Scenario:
+    """Return the scenario with these sessions. A home's joint floor follows its chargers."""
+    if (homes := scenario.homes) and (dimming := scenario.dimming):
+        floor_kw = home_floors_kw(dimming.floor_kw, scenario.network, sessions, scenario.units)
+        homes = replace(homes, floor_kw=floor_kw[: len(homes.floor_kw)])
+    fleet = replace(scenario.fleet, sessions=sessions, driving=driving)
+    return replace(scenario, fleet=fleet, homes=homes)
 
 
 def _size_key(scenario: Scenario, fleet: int) -> str | None:

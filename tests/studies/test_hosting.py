@@ -6,6 +6,7 @@ import pandapower as pp
 import pandapower.networks
 import pytest
 
+from mosaik_ev import run
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.scenario.loading import vary
@@ -95,6 +96,13 @@ def test_a_larger_fleet_from_a_file_contains_the_smaller_one(make_scenario):
     names = [set(resized(scenario, {}, 0, size).fleet.sessions.vehicle) for size in range(8)]
     assert [len(own) for own in names] == list(range(8))
     assert all(names[size] < names[size + 1] for size in range(7))
+
+
+def test_copied_vehicles_raise_the_joint_floor_of_their_home(make_scenario):
+    dimming = {"floor_kw": 4, "windows": [["00:00", "24:00"]], "joint_floor": True}
+    grown = resized(make_scenario(sessions=[{}], dimming=dimming), {}, 0, 3)
+    # Three devices keep 4 kW x (1 + 2 x 0.75).
+    assert run(grown, "uncontrolled").steps.ev_kw.tolist() == pytest.approx([10] * 4)
 
 
 def test_a_scenario_with_no_fleet_is_refused(make_scenario):

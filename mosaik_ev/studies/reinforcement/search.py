@@ -18,9 +18,11 @@ import numpy as np
 
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Bools
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.studies.fleet_size import with_sessions
 from mosaik_ev.studies.networks import NETWORK_KEY
 from mosaik_ev.studies.reinforcement.building import build
 from mosaik_ev.studies.reinforcement.cuts import Cutter
@@ -226,12 +228,7 @@ class Search:
                 scenario = vary(scenario, built.overrides | {NETWORK_KEY: built.net})
                 added = built.added
             if not self._has_vehicles:
-                scenario = _without_vehicles(scenario)
+                scenario = with_sessions(scenario, Sessions.none(), {})
             results = world.run(scenario, recheck=False)
             self.trials[stage, choice] = Trial(stage, choice, results, added)
         return self.trials[stage, choice]
-
-
-def _without_vehicles(scenario: Scenario) -> Scenario:
-    nobody = scenario.fleet.sessions.select(np.zeros(0, dtype=np.int64))
-    return replace(scenario, fleet=replace(scenario.fleet, sessions=nobody, driving={}))
