@@ -13,6 +13,7 @@ from mosaik_ev import (
     Runner,
     compare,
     load_scenario,
+    plan,
     run,
     sweep,
     tariff_design,
@@ -169,3 +170,16 @@ def test_a_scripts_objects_reach_the_workers_and_its_next_start_resumes(tmp_path
     assert printed(10, workers=2) == "0 4.0 10.0 True"
     assert printed(10, workers=1) == "2 4.0 10.0 True"
     assert printed(7, workers=1) == "0 4.0 7.0 True"
+
+
+@pytest.mark.slow
+def test_a_candidates_profile_may_be_a_series():
+    def front(profile):
+        unit = {"rated_kw": 5, "profile": profile}
+        pv = {"name": "pv", "max_units": 3, "investment_per_unit": 10, "renewable": unit}
+        tables = {"load": [{"power_kw": 10}], "dispatch": {"strategy": "uncontrolled"}}
+        study = plan({"time": TIME, **tables}, candidate=[pv], population=4, generations=1)
+        assert study.summary["scored_in"] == "batches"
+        return study["front"]
+
+    pd.testing.assert_frame_equal(front(PRICE), front(PRICE.tolist()))

@@ -1,6 +1,6 @@
 """Scoring plans as the runner's jobs, in batches where that is possible."""
 
-import json
+import pickle
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -78,13 +78,13 @@ def _in_mosaik(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _in_batch(scenario: Scenario, job: Mapping[str, Any]) -> dict[str, Any]:
-    catalogue, batch = _prepared(scenario, json.dumps(job["table"], default=str))
+    catalogue, batch = _prepared(scenario, pickle.dumps(job["table"]))
     layouts = [layout_of(sites) for sites in job["plans"]]
     return {"scores": score(catalogue, layouts, batch.operate(layouts))}
 
 
 @lru_cache(maxsize=1)
-def _prepared(scenario: Scenario, table: str) -> tuple[Catalogue, Batch]:
-    """Every batch of a study needs the same run of the vehicles."""
-    catalogue = Catalogue.of(scenario, json.loads(table))
+def _prepared(scenario: Scenario, table: bytes) -> tuple[Catalogue, Batch]:
+    """Every batch of a study needs the same run of the vehicles. The table may hold objects."""
+    catalogue = Catalogue.of(scenario, pickle.loads(table))
     return catalogue, Batch(catalogue)
