@@ -100,6 +100,14 @@ def test_a_failed_line_and_the_buses_behind_it_are_drawn_dead(make_scenario):
     ]  # the ends of five tie lines, and two more
 
 
+@pytest.mark.slow
+def test_the_share_of_load_lost_includes_that_of_other_simulators(make_scenario):
+    outage = {"start": "2025-01-06 01:00", "hours": 1}
+    results = world.run(make_scenario(grid={"network": "case33bw"}, outage=[outage]), "even")
+    results.steps[["load_kw", "foreign_kw"]] = results.steps[["foreign_kw", "load_kw"]]
+    assert "of load lost (100.0%)" in charts(results)["network"]["frames"][1]["name"]
+
+
 def test_an_island_shows_its_grid_forming_unit_and_the_load_that_it_sheds(make_scenario):
     battery = {
         "name": "cell",

@@ -191,7 +191,8 @@ def _caption(step: Any, supply: Supply, has_ratings: bool) -> str:
         failed = ["the connection"] * supply.connection_lost + supply.opened
         parts.append(f"outage of {in_words(failed[:3], len(failed))}")
     if step["lost_load_kw"] > _LEAST_LOST_KW:
-        share = step["lost_load_kw"] / step["load_kw"]
+        asked_kw = step["load_kw"] + max(step["foreign_kw"], 0)
+        share = step["lost_load_kw"] / max(asked_kw, step["lost_load_kw"])
         parts.append(f"{POWER.with_unit(step['lost_load_kw'])} of load lost ({share:.1%})")
     if supply.forming_units:
         parts.append(
