@@ -96,8 +96,8 @@ class LogOptions(TableOptions):
     duplicates: Literal["keep", "drop"] | None = Field(
         default=None,
         description="Whether to keep or drop repeated sessions. By default, they count as bad "
-        "rows. Equal rows with no vehicle, no station and no seconds in their times count as "
-        "several vehicles, and not as repetitions.",
+        "rows, except that equal rows with no vehicle, no station and no seconds in their times "
+        "count as several vehicles.",
     )
     on_bad_rows: Literal["error", "skip"] = Field(
         "error", description="Whether a bad row is an error, or is skipped and listed."
