@@ -122,11 +122,11 @@ class LogRows:
         texts[texts == ""] = default
         return texts
 
-    def written(self, key: str, problems: Problems | None = None) -> Floats:
+    def written(self, key: str) -> Floats:
         """The file's own numbers in the unit of `key`. Empty and unreadable cells are NaN."""
         if key not in self.headers:
             return np.full(len(self.table), np.nan)
-        header, problems = self.headers[key][0], problems or self.problems
+        header, problems = self.headers[key][0], self.problems
         if key not in _QUANTITIES:
             return self.table.numbers(header, problems)
         quantity, unit = _QUANTITIES[key], self._unit(key, header)
@@ -205,7 +205,7 @@ class LogRows:
     def places(
         self, find_buses: FindBuses | None, stations: Mapping[str, int] | None, need_bus: bool
     ) -> tuple[Ints, Texts]:
-        """Each row's bus, by its own cell, then its station, then the fleet's; and its station."""
+        """Each row's bus, by its own cell or else its station, or -1; and its station."""
         station = self.text("station")
         codes, names = pd.factorize(station)
         bus = np.array([(stations or {}).get(name, -1) for name in names], dtype=np.int64)[codes]
@@ -219,7 +219,6 @@ class LogRows:
                 lambda row: f"station {shown(station[row])} is not known (there are {known})",
             )
         if find_buses is not None:
-            texts[(texts == "") & (bus < 0)] = str(self.defaults.get("bus", ""))
             bus = np.where(texts == "", bus, locate_buses(texts, find_buses, self.problems))
             if need_bus and own is not None and (bus >= 0).any():
                 self.problems.flag((texts == "") & (bus < 0) & (station == ""), "bus is empty")

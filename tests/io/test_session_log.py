@@ -52,8 +52,8 @@ def warnings(notes):
 
 
 def test_empty_cells_and_absent_columns_take_the_fleets_default(read):
-    text = f"vehicle,bus,arrival,departure,soc_arrival\n007,5.0,{SESSION},20%\nb,,{SESSION},\n"
-    sessions = read(text, BATTERY | {"bus": "north"})
+    text = f"vehicle,bus,arrival,departure,soc_arrival\n007,5.0,{SESSION},20%\nb,north,{SESSION},\n"
+    sessions = read(text)
     assert set(sessions) == {"line", *SESSION_NAMES} - {"stay_hours"}
     chosen = sessions[["line", "vehicle", "bus", "soc_arrival", "max_discharge_kw"]]
     assert chosen.values.tolist() == [

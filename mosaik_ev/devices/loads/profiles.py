@@ -65,9 +65,6 @@ class Profiles:
     def select(self, rows: Ints | Bools) -> "Profiles":
         return with_arrays(self, lambda values: values[rows] if values.ndim == 1 else values)
 
-    def window(self, steps: range) -> "Profiles":
-        return replace(self, factors=self.factors[steps.start : steps.stop])
-
     def power(self, steps: range) -> tuple[Floats, Floats]:
         """kW and kvar, as steps by elements."""
         factors = self.factors[steps.start : steps.stop]
