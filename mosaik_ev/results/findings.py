@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats, Texts
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.optimization.plan import SolverReport
 from mosaik_ev.results.assessment import Assessment
@@ -59,12 +59,12 @@ def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
         else:
             rows = assessed.violations[assessed.violations.kind == failure]
             sentences.append(_violation(worst_of(rows), counted(rows.time.nunique(), "step")))
-    vehicles = assessed.vehicles
+    vehicles, names = assessed.vehicles, assessed.recording.scenario.fleet.sessions.vehicle
     if (unreachable := vehicles.unreachable_kwh >= NEGLIGIBLE_KWH).any():
         sentences.append(
             f"{amount(vehicles.unreachable_kwh.sum())} kWh cannot be delivered even at full power, "
             f"which does not count as a failure: "
-            f"{_names(assessed, unreachable, vehicles.unreachable_kwh)}."
+            f"{_largest(names, unreachable, vehicles.unreachable_kwh)}."
         )
     return sentences
 
@@ -248,26 +248,26 @@ def _lost_load(assessed: Assessment) -> str:
 
 def _unmet_service(assessed: Assessment, service: str) -> str:
     unmet_kwh, scenario = assessed.units.unmet_kwh[service], assessed.recording.scenario
-    fails, unit_kwh = unmet_kwh >= NEGLIGIBLE_KWH, unmet_kwh.sum(axis=0)
-    steps, rows = np.flatnonzero(fails.any(axis=1)), np.flatnonzero(fails.any(axis=0))
-    most = rows[np.argsort(-unit_kwh[rows].round(6), kind="stable")][:_NAMED]
-    names = [f"{scenario.units.name[row]} ({amount(unit_kwh[row])} kWh)" for row in most]
+    fails = unmet_kwh >= NEGLIGIBLE_KWH
+    steps = np.flatnonzero(fails.any(axis=1))
+    names = _largest(scenario.units.name, np.asarray(fails.any(axis=0)), unmet_kwh.sum(axis=0))
     return (
         f"{amount(unmet_kwh.sum())} kWh of {service} are not delivered, in "
         f"{counted(len(steps), 'step')} from {moment(scenario.clock.time_of(steps[0]))}: "
-        f"{in_words(names, len(rows))}."
+        f"{names}."
     )
 
 
 def _unmet(assessed: Assessment) -> list[str]:
     vehicles, sentences = assessed.vehicles, {}
+    names = assessed.recording.scenario.fleet.sessions.vehicle
     missing_kwh = vehicles.unmet_kwh - vehicles.unreachable_kwh
     for reason in sorted(set(assessed.reasons[vehicles.short])):
         own = vehicles.short & (assessed.reasons == reason)
         sentence = (
             f"{amount(missing_kwh[own].sum())} kWh are missing in {counted(own.sum(), 'session')}, "
             f"where {reason.replace('it ', 'the vehicle ', 1) if reason[:3] == 'it ' else reason}: "
-            f"{_names(assessed, own, missing_kwh)}."
+            f"{_largest(names, own, missing_kwh)}."
         )
         sentences[sentence] = -missing_kwh[own].sum()
     return sorted(sentences, key=sentences.__getitem__)[: 2 * _NAMED]
@@ -291,8 +291,7 @@ def _stranded(assessed: Assessment) -> list[str]:
     return sentences
 
 
-def _names(assessed: Assessment, chosen: Bools, energy_kwh: Floats) -> str:
+def _largest(names: Texts, chosen: Bools, energy_kwh: Floats) -> str:
     rows = np.flatnonzero(chosen)
     most = rows[np.argsort(-energy_kwh[rows].round(6), kind="stable")][:_NAMED]
-    vehicle = assessed.recording.scenario.fleet.sessions.vehicle
-    return in_words([f"{vehicle[row]} ({amount(energy_kwh[row])} kWh)" for row in most], len(rows))
+    return in_words([f"{names[row]} ({amount(energy_kwh[row])} kWh)" for row in most], len(rows))

@@ -80,10 +80,7 @@ class Recording:
         self.foreign: dict[int, tuple[Ints, Floats, Floats]] = {}  # by step: buses, kW and kvar
         self.islands: dict[int, IslandStep] = {}
         # Of the network's controllers: as the run begins, and then at the end of each step.
-        local = scenario.controls
-        first = np.zeros(0) if controllers is None else controllers.saved
-        first = first if local is None or local.positions is None else local.positions
-        self.positions: Floats = np.tile(first, (steps + 1, 1))
+        self.positions: Floats = np.tile(scenario.first_positions, (steps + 1, 1))
         self._inverters: list[Inverters] = []
         self._island_buses = Spool(4 * buses)
 

@@ -151,18 +151,23 @@ class System(Immutable):
     def has_local_controls(self) -> bool:
         return self.has_curves or self.network.controllers is not None
 
+    @property
+    def first_positions(self) -> Floats:
+        """The positions of the network's controllers as the horizon begins."""
+        if self.controls is not None and self.controls.positions is not None:
+            return self.controls.positions
+        return np.zeros(0) if self.network.controllers is None else self.network.controllers.saved
+
     def with_controls(self, points: OperatingPoints, rows: slice | Ints) -> OperatingPoints:
         """Return the points of these steps with the controllers as the horizon begins, or held."""
         if (local := self.controls) is None:
             return points
-        step, controllers = local.step[rows], self.network.controllers
+        step = local.step[rows]
         if local.held is not None:
             controls = Controls(local.held[rows], step, local.own, is_held=True)
             inverters = local.inverters and local.inverters.select(rows)
             return replace(points, controls=controls, inverters=inverters)
-        positions = np.zeros(0) if controllers is None else controllers.saved
-        positions = positions if local.positions is None else local.positions
-        each = positions[None].repeat(len(step), axis=0)
+        each = self.first_positions[None].repeat(len(step), axis=0)
         return replace(points, controls=Controls(each, step, local.own, memory=local.memory))
 
     @property

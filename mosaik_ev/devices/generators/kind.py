@@ -123,7 +123,7 @@ class Generators(GeneratorData):
         starts = int((after.on & ~before.on).sum())
         return Figures(
             summary={"generation_kwh": energy_kwh.sum(), "generator_starts": starts},
-            units={"rated_kw": self.max_kw, "energy_kwh": energy_kwh},
+            units={"rated_kw": self.max_kw},
         )
 
 

@@ -97,7 +97,6 @@ class HeatPumps(HeatPumpData):
             units={
                 "rated_kw": self.rated_kw,
                 "capacity_kwh": self.capacity_kwh,
-                "energy_kwh": drawn_kwh,
                 "heat_kwh": heat_kwh,
                 "heat_unmet_kwh": unmet_kwh,
             },

@@ -123,5 +123,5 @@ class Renewables(Kind[RenewableState]):
             },
             steps={"curtailed_kw": curtailed_kw},
             devices={"available_kw": self.available_kw},
-            units={"rated_kw": self.rated_kw, "energy_kwh": energy_kwh},
+            units={"rated_kw": self.rated_kw},
         )
