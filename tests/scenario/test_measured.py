@@ -9,6 +9,8 @@ from typer.testing import CliRunner
 import mosaik_ev
 from mosaik_ev import InputError
 from mosaik_ev.cli.app import app
+from mosaik_ev.control.forecasts.forecasting import Forecaster
+from mosaik_ev.control.log import Log
 
 PRICE = {"import_price": [0.3, 0.1, 0.2, 0.4]}
 CAR = {"vehicle": "car", "soc_arrival": 0.2, "soc_target": 0.5}
@@ -147,3 +149,25 @@ def test_the_measured_peak_also_guards_the_next_month(make_scenario, strategy):
     results = mosaik_ev.run(scenario, strategy, measured=measured)
     assert results.steps.ev_kw.tolist() == pytest.approx([2, 4, 4])
     assert results.summary["cost_demand_charge"] == pytest.approx(10 * 4 * (1 / 744 + 2 / 672))
+
+
+@pytest.mark.parametrize("history", [{}, {"history": [20] + [4] * 23, "history_days": 1}])
+def test_forecasts_from_similar_days_keep_the_past(make_scenario, history):
+    load = {"power_kw": ([20] + [4] * 23) * 2}
+    forecast = {"load": {"method": "similar_days"} | history}
+    scenario = make_scenario(time={"hours": 48}, sessions=[CAR], load=[load], forecast=forecast)
+    rest = mosaik_ev.load_scenario(
+        scenario, {"measured.file": readings(scenario, 23, ["car"], 0.3)}
+    )
+    load_kw = Forecaster(rest, Log.of(rest)).powers_kw(range(24))[0]
+    assert list(load_kw) == pytest.approx([4, 20] + [4] * 22)
+
+
+def test_rolling_remembers_the_arrivals_before_the_readings(make_scenario):
+    """Yesterday's visitor took the whole connection in the cheap hour, and so does today's."""
+    visits = [{"arrival": hour, "departure": hour + 1, "energy_kwh": 10} for hour in (2, 26)]
+    parked = {"vehicle": "car", "arrival": 20, "departure": 27, "energy_kwh": 10}
+    grid = {"import_price": [0.3] * 26 + [0.1], "max_import_kw": 10}
+    scenario = make_scenario(time={"hours": 27}, sessions=[*visits, parked], grid=grid)
+    measured = readings(scenario, 24, ["car"], None, energy_kwh=0)
+    assert mosaik_ev.run(scenario, "rolling", measured=measured, recheck=False).passed

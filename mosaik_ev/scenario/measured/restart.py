@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.records import with_arrays
@@ -50,10 +51,15 @@ def from_measured(
     demand = _demand(scenario.prices.demand, steps, readings, charge_per_kw, name, notes)
 
     at, rest = itemgetter(slice(step, None)), scenario.with_series_at(slice(step, None))
+    actual = {
+        "load": scenario.loads.total_kw,
+        "renewables": scenario.available_kw,
+        "import_price": scenario.prices.import_price,
+        "export_price": scenario.prices.export_price,
+    }
     methods: dict[str, Any] = {
-        name: with_arrays(method, at)
-        for name, method in vars(scenario.forecast).items()
-        if isinstance(method, ForecastMethod)
+        name: _after(getattr(scenario.forecast, name), values[:step])
+        for name, values in actual.items()
     }
     driving = {number: with_arrays(own, at) for number, own in fleet.driving.items()}
     return replace(
@@ -70,6 +76,15 @@ def from_measured(
         outages=tuple(o.later_by(-step) for o in scenario.outages if o.steps.stop > step),
         forecast=replace(scenario.forecast, **methods),
     )
+
+
+def _after(method: ForecastMethod, past: Floats) -> ForecastMethod:
+    """Return a forecasting method that begins after these values, and has seen them."""
+    if method.method == "similar_days" and len(past):
+        return replace(
+            method, history=past if method.history is None else np.r_[method.history, past]
+        )
+    return method if method.series is None else replace(method, series=method.series[len(past) :])
 
 
 def _unit_states(

@@ -69,7 +69,7 @@ class MeasuredFleet:
 
         over = ~self._is_left
         new.previous[over | over[new.previous]] = -1
-        new.start_kwh[over] = new.target_kwh[over]
+        new.target_kwh[over] = new.start_kwh[over]  # a controller still learns what they wanted
         for energy in ("keep_kwh", "trip_kwh", "onward_kwh", "approach_kwh"):
             getattr(new, energy)[over] = 0
         new.plugged_h[:], new.backlog_kwh[:] = new.arrival_h, 0
