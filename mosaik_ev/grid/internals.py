@@ -135,6 +135,18 @@ def read_sequences(net: Any, order: Ints, circuit: Circuit, switches: Ints) -> S
     return Sequences(tuple(admittances), tuple(ends), source)
 
 
+def store_end_voltages(net: Any) -> None:
+    """Let `runpp_3ph` start from its results. At an open switch, it reads those of `runpp`."""
+    import pandas as pd
+
+    ppc, rows = net._ppc1, net._pd2ppc_lookups["branch"]
+    for table, ends in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
+        nodes = ppc["branch"][slice(*rows.get(table, (0, 0))), :2].real.astype(np.int64)
+        names = [name for end in ends for name in (f"vm_{end}_pu", f"va_{end}_degree")]
+        voltages = ppc["bus"][:, [VM, VA]][nodes].reshape(-1, len(names))
+        net[f"res_{table}"] = pd.DataFrame(voltages, net[table].index, names)
+
+
 def sequence_voltages(net: Any, order: Ints) -> Phasors:
     """The voltages of the last `runpp_3ph`, [nodes, sequences]."""
     buses = np.array([net[f"_ppc{sequence}"]["bus"][order].real for sequence in range(3)])

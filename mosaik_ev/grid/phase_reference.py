@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.flows import Phasors
+from mosaik_ev.grid.internals import store_end_voltages
 from mosaik_ev.grid.network import KW_PER_MW, Network, names_of
 from mosaik_ev.grid.phase_data import ASYMMETRIC_TABLES, PHASES, complete, own_phase_kva
 from mosaik_ev.grid.reference import quietly, switched_copy, switched_net
@@ -17,6 +18,8 @@ _BALANCE_SHARE = 0.01  # of the largest load
 _BALANCE_FLOOR_KW = 0.05
 _STIFF_SOURCE = {"s_sc_max_mva": 1e4, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 _MOST_ITERATIONS = 100
+_SETTLED_KW = 3e-4
+_MOST_CONTINUATIONS = 3
 
 
 def laid_out_per_phase(network: Network, topology: Topology) -> Any:
@@ -81,12 +84,18 @@ class PhaseReference:
             net.asymmetric_load.loc[self._added, f"q_{phase}_mvar"] = added_mva[:, number].imag
         vm_pu = self._saved_vm_pu if slack_vm_pu is None else slack_vm_pu
         net.ext_grid["vm_pu"] = np.where(self._main, vm_pu, self._saved_vm_pu)
-        if not _converges(net, self._network.name):
+        if not self._solves(kva.real):
             return None
-        # Past voltage collapse, runpp_3ph can report convergence with NaN or with a false solution.
+        # runpp_3ph watches only the positive sequence, so it stops early if the phases are nearly
+        # equal, as an optimiser makes them. Its voltages can then be 0.0002 pu off.
+        for _ in range(_MOST_CONTINUATIONS):
+            if self._mismatch_kw(kva.real) <= _SETTLED_KW:
+                break
+            store_end_voltages(net)
+            if not self._solves(kva.real, init="results"):
+                self._solves(kva.real)
+                break
         vm_pu = _by_phase(net.res_bus_3ph, "vm_{}_pu")
-        if not (np.isfinite(vm_pu[self._live]).all() and self._balances(kva.real)):
-            return None
         switches = [switch_loading_percent(net, self._network.rated_switches, p) for p in PHASES]
         tables = net.res_line_3ph, net.res_trafo_3ph
         loading = [_by_phase(rows, "loading_{}_percent") for rows in tables]
@@ -95,8 +104,17 @@ class PhaseReference:
         unbalance = net.res_bus_3ph.unbalance_percent.to_numpy(float)
         return vm_pu, np.concatenate([*loading, none, np.column_stack(switches)]), unbalance
 
-    def _balances(self, p_kw: Floats) -> bool:
-        """Whether the branches bring each loaded busbar what it draws, phase by phase."""
+    def _solves(self, p_kw: Floats, init: str = "auto") -> bool:
+        """Past voltage collapse, runpp_3ph can report convergence with NaN or a false solution."""
+        tolerance_kw = _BALANCE_SHARE * np.abs(p_kw[self._live]).max(initial=0) + _BALANCE_FLOOR_KW
+        return bool(
+            _converges(self.net, self._network.name, init)
+            and np.isfinite(_by_phase(self.net.res_bus_3ph, "vm_{}_pu")[self._live]).all()
+            and self._mismatch_kw(p_kw) <= tolerance_kw
+        )
+
+    def _mismatch_kw(self, p_kw: Floats) -> float:
+        """The largest difference between what a loaded busbar draws and is brought on a phase."""
         net, busbar = self.net, self._busbar
 
         def at(buses: Any) -> Any:
@@ -113,8 +131,7 @@ class PhaseReference:
         others = net.ext_grid.bus, net.shunt.bus, net.ward.bus, resistive.bus, resistive.element
         for buses in others:
             mismatch[at(buses)] = 0  # these take part in the balance, with no result per phase
-        tolerance_kw = _BALANCE_SHARE * np.abs(drawn).max() + _BALANCE_FLOOR_KW
-        return bool((np.abs(mismatch[drawn.any(axis=1)]) <= tolerance_kw).all())
+        return float(np.abs(mismatch[drawn.any(axis=1)]).max(initial=0))
 
 
 def _prepared(net: Any, network: Network, topology: Topology) -> Any:
@@ -131,13 +148,13 @@ def _on_main_grid(net: Any, network: Network, topology: Topology) -> Any:
     return find_zones(network, topology)[net.bus.index.get_indexer(net.ext_grid.bus)] == MAIN_GRID
 
 
-def _converges(net: Any, name: str) -> bool:
+def _converges(net: Any, name: str, init: str = "auto") -> bool:
     import pandapower as pp
     from pandapower.auxiliary import LoadflowNotConverged
 
     try:
         with quietly():
-            pp.runpp_3ph(net, numba=False, max_iteration=_MOST_ITERATIONS)
+            pp.runpp_3ph(net, init=init, numba=False, max_iteration=_MOST_ITERATIONS)
     except (LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError):
         return False
     except (NotImplementedError, UserWarning, ValueError) as error:

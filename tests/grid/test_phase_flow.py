@@ -102,6 +102,28 @@ def test_random_networks_give_what_runpp_3ph_gives(empty_net, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("has_open_ends", [False, True])
+def test_the_recheck_agrees_where_the_phases_are_nearly_equal(small, has_open_ends):
+    """A single call of runpp_3ph is up to 0.0002 pu off here, which would overrule the run."""
+    small.line["length_km"] = 0.22
+    if has_open_ends:
+        dead = pp.create_bus(small, 0.4)
+        for end in (3, dead):
+            line = pp.create_line(small, 1, end, 0.1, "NAYY 4x50 SE")
+            pp.create_switch(small, end, line, "l", closed=False)
+        spare = pp.create_transformer(small, 0, 1, "0.25 MVA 20/0.4 kV")
+        pp.create_switch(small, 1, spare, "t", closed=False)
+    network, terminal = each_phase(from_pandapower(small, "small"))
+    p_kw = np.zeros((6, network.bus_count))
+    p_kw[:, terminal[2:4].ravel()] = 7
+    p_kw[:, terminal[3, 2]] -= [0, 0.01, 0.03, 0.06, 0.1, 0.3]
+    points, power_flow = OperatingPoints(p_kw, p_kw / 10), power_flow_for(network)
+    found = power_flow.recheck(points, power_flow.solve(points, fallback=False))
+    assert found.vm_pu < 1e-5
+    assert not found.significant
+
+
+@pytest.mark.slow
 def test_the_european_feeder_has_its_published_voltages():
     network, points = as_saved(load_network("ieee_european_lv_asymmetric"))
     phases = power_flow_for(network).solve(points, fallback=False).phases
