@@ -1,5 +1,6 @@
 """The country of a scenario, and its public holidays."""
 
+from collections import Counter
 from datetime import date
 from functools import cache
 from importlib import resources
@@ -8,6 +9,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 
 NO_COUNTRY = "none"
+_MOST_REGIONS = 2 / 3
 
 
 def check_country(code: str) -> None:
@@ -45,11 +47,20 @@ def country_of(timezone: str) -> str:
 
 @cache
 def public_holidays(code: str, year: int) -> tuple[date, ...]:
-    """A year's holidays in a country or region. There are none where its calendar is not known."""
+    """A year's holidays in a country or region. There are none where its calendar is not known.
+
+    A country also has those that most of its regions keep, such as Easter Monday in Britain.
+    """
     from holidays import country_holidays
 
     country, _, region = code.partition("-")
     try:
-        return tuple(sorted(country_holidays(country, subdiv=region or None, years=year)))
+        calendar = country_holidays(country, subdiv=region or None, years=year)
     except NotImplementedError:
         return ()
+    regions = () if region else calendar.subdivisions
+    kept = Counter(
+        day for name in regions for day in country_holidays(country, subdiv=name, years=year)
+    )
+    common = (day for day, count in kept.items() if count >= _MOST_REGIONS * len(regions))
+    return tuple(sorted({*calendar, *common}))

@@ -53,7 +53,7 @@ class TimeTable(Table):
         None,
         description="The country whose public holidays the standard load profiles follow: an ISO "
         '3166 code such as "DE" or "DE-BY", or "none". The default is the country of '
-        "the time zone.",
+        "the time zone. A country has the holidays that two thirds of its regions keep.",
     )
 
 

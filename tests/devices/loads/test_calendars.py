@@ -1,12 +1,14 @@
 """Public holidays in standard load profiles, and SimBench's profiles in other years and zones."""
 
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.core.public_holidays import country_of
+from mosaik_ev.core.public_holidays import country_of, public_holidays
 from mosaik_ev.grid.network import OwnProfiles
 from mosaik_ev.grid.own_profiles import rows_at
 
@@ -24,6 +26,8 @@ SHOP = [{"standard": "g0", "annual_kwh": 50_000}]
         ({"start": "2025-07-04", "timezone": "US/Eastern"}, True),
         ({"start": "2025-08-15"}, False),
         ({"start": "2025-08-15", "country": "DE-SL"}, True),
+        ({"start": "2025-04-18", "timezone": "Europe/Zurich"}, True),  # in all but two cantons
+        ({"start": "2025-04-18", "country": "CH-TI"}, False),
     ],
 )
 def test_a_friday_that_is_a_public_holiday_has_sundays_load(make_scenario, time, holiday):
@@ -32,6 +36,12 @@ def test_a_friday_that_is_a_public_holiday_has_sundays_load(make_scenario, time,
     assert days_kw[2].sum() < 0.7 * days_kw[7].sum()
     assert_allclose(days_kw[0], days_kw[2 if holiday else 7])
     assert any(time["start"] in note.text for note in scenario.source.notes) == holiday
+
+
+def test_a_country_has_the_holidays_that_most_of_its_regions_keep():
+    assert date(2025, 4, 21) in public_holidays("GB", 2025)  # Easter Monday, except in Scotland
+    assert date(2025, 4, 21) not in public_holidays("GB-SCT", 2025)
+    assert date(2025, 10, 31) not in public_holidays("DE", 2025)  # in nine of sixteen states
 
 
 def test_a_networks_standard_loads_keep_the_holidays_too(make_scenario):
