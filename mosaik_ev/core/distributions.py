@@ -66,6 +66,11 @@ class Choice:
 Distribution = Uniform | Normal | Lognormal | Choice
 
 
+def mean(distribution: Distribution) -> float:
+    """Return the mean of a hundred quantiles, which is close to the distribution's own."""
+    return float(distribution.quantile(np.linspace(0.005, 0.995, 100)).mean())
+
+
 @dataclass(frozen=True)
 class Chance:
     """Seeded uniform random numbers, with a separate stream for each owner and topic.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -53,6 +53,12 @@ class Inputs:
     notes: Notes
     network: Network = field(default_factory=single_bus)
     problems: list[Problem] = field(default_factory=list)
+    earlier_days: int = 0  # by how many dates `clock` begins before the scenario's own horizon
+
+    def on(self, clock: Clock) -> "Inputs":
+        """Return the context of another horizon, whose notes and problems are kept apart."""
+        days = self.earlier_days + max((self.clock.start.date() - clock.start.date()).days, 0)
+        return replace(self, clock=clock, notes=Notes(), problems=[], earlier_days=days)
 
     def refuse(self, key: Key, text: str) -> None:
         self.problems.append(Problem(key, text))

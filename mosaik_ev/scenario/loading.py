@@ -112,7 +112,7 @@ def vary(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
 
 def fleet_on(clock: Clock, scenario: Scenario) -> Fleet:
     """Return a scenario's vehicles on another horizon, less the fleets that cannot cover it."""
-    inputs = _inputs_of(scenario, clock, scenario.seed)
+    inputs = _inputs_of(scenario, scenario.seed).on(clock)
     return make_fleet(_validated(scenario.source), scenario.stations, inputs)
 
 
@@ -122,7 +122,7 @@ def fleet_drawer(scenario: Scenario) -> Callable[[int], Fleet]:
     document = _validated(source)
 
     def fleet_of(seed: int) -> Fleet:
-        inputs = _inputs_of(scenario, scenario.clock, seed)
+        inputs = _inputs_of(scenario, seed)
         fleet = make_fleet(document, scenario.stations, inputs)
         if inputs.problems:
             raise refusal(inputs.problems, source)
@@ -141,9 +141,9 @@ def with_fleet(scenario: Scenario, fleet: Fleet) -> Scenario:
     return with_new_terminals(replace(scenario, fleet=fleet, homes=homes))
 
 
-def _inputs_of(scenario: Scenario, clock: Clock, seed: int) -> Inputs:
+def _inputs_of(scenario: Scenario, seed: int) -> Inputs:
     folder, network = scenario.source.folder, scenario.network.whole
-    return Inputs(clock, folder, scenario.currency, seed, Notes(), network)
+    return Inputs(scenario.clock, folder, scenario.currency, seed, Notes(), network)
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:

@@ -1,7 +1,6 @@
 """A short horizon shows the same load as those hours of a longer run, under any strategy."""
 
 import threading
-from datetime import date
 from itertools import islice, product
 
 import numpy as np
@@ -14,7 +13,6 @@ from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.run_in import run_in_dispatcher
 from mosaik_ev.control.strategies.external import external
 from mosaik_ev.core import sizes
-from mosaik_ev.devices.vehicles.sources import generated
 from mosaik_ev.env import ChargingEnv
 from mosaik_ev.scenario.days_around import days_around
 from mosaik_ev.scenario.loading import vary
@@ -120,19 +118,9 @@ def cases(strategies, quick, slow):
         ],
     ),
 )
-def test_a_day_charges_as_in_the_middle_of_a_longer_run(
-    make_scenario, monkeypatch, pattern, strategy, start
-):
-    if pattern == "seldom plugged in":  # who must plug in depends on the first day that is drawn
-
-        def from_christmas(habits, clock):
-            return range((date(2024, 12, 25) - clock.start.date()).days, int(clock.hours) // 24 + 4)
-
-        monkeypatch.setattr(generated, "drawn_days", from_christmas)
+def test_a_day_charges_as_in_the_middle_of_a_longer_run(make_scenario, pattern, strategy, start):
     day_kw, middle_kw = in_a_day_and_a_fortnight(make_scenario, PATTERNS[pattern], strategy, start)
-    # A user's code has no place for a second session in one step of the run-in.
-    is_approximate = strategy is Late and pattern in ("by day too", "airport")
-    assert np.abs(day_kw - middle_kw).sum() <= 0.05 * middle_kw.sum() * is_approximate + 0.05
+    assert np.abs(day_kw - middle_kw).sum() <= 0.05
 
 
 @pytest.mark.exhaustive

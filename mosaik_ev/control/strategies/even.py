@@ -7,9 +7,10 @@ from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.devices.vehicles.charging import charging_to
-from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.scenario.model import Scenario
 
-_GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515  # their multiples spread evenly
+# The multiples of these spread evenly between whole numbers.
+_GOLDEN, _SILVER, _BRONZE = 0.6180339887498949, 0.41421356237309515, 0.30277563773199456
 
 
 class Even(Strategy):
@@ -25,18 +26,21 @@ class Even(Strategy):
         missing_kwh = sessions.wanted_kwh[session] - energy_kwh + deadlines.drain_left_kwh[slot]
         rate_kw = sessions.plug_kw(missing_kwh, deadlines.hours_left[slot].clip(1e-9), session)
         even_kw = (rate_kw * fleet.slots.share[slot]).clip(0, self._at_once(slot, energy_kwh))
-        even_kw = pulsed_kw(fleet, slot, energy_kwh, even_kw)
+        even_kw = _pulsed_kw(self.scenario, slot, energy_kwh, even_kw)
         return np.maximum(even_kw, deadlines.urgent_kw(slot, energy_kwh))
 
 
-def pulsed_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
+def _pulsed_kw(scenario: Scenario, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
     """Pulse a charger whose minimum power is above `mean_kw`, so that its mean power matches.
 
     The pulses of different chargers are staggered.
     """
-    session = fleet.slots.session[slot]
-    if not fleet.sessions.min_power_kw[session].any():
+    fleet, clock = scenario.fleet, scenario.clock
+    sessions, session, step = fleet.sessions, fleet.slots.session[slot], fleet.slots.step[slot]
+    if not sessions.min_power_kw[session].any():
         return mean_kw
-    phase = (fleet.slots.step[slot] * _GOLDEN + fleet.sessions.number[session] * _SILVER) % 1
+    vehicle, dated_step = sessions.generated[session], clock.start.timestamp() // clock.step_seconds
+    by_date = (dated_step + step) * _GOLDEN + vehicle * _SILVER + sessions.fleet[session] * _BRONZE
+    phase = np.where(vehicle, by_date, step * _GOLDEN + sessions.number[session] * _SILVER) % 1
     runs = phase * power_floors_kw(fleet, slot)[0] < mean_kw
     return running_kw(fleet, slot, energy_kwh, mean_kw * runs)

@@ -44,19 +44,16 @@ class OffPeak(Strategy):
 
 
 def _draws(scenario: Scenario) -> Floats:
-    """Return a uniform random number per slot, which is the same throughout an off-peak period.
-
-    A generated session's row depends on the horizon, so its vehicle and the date decide instead.
-    """
+    """Return a uniform random number per slot, which is the same throughout an off-peak period."""
     sessions, slots, clock = scenario.fleet.sessions, scenario.fleet.slots, scenario.clock
     by_row = np.random.default_rng([scenario.seed, _STREAM])
     draws = by_row.random(sessions.number.max(initial=0) + 1)[sessions.number]
-    document = scenario.source.document
-    tables = [] if document.get("time", {}).get("cyclic") else document.get("fleet", [])
-    is_drawn = np.isin(sessions.fleet, [n for n, table in enumerate(tables) if "generate" in table])
     hashed = pd.util.hash_array(sessions.vehicle, hash_key=f"{scenario.seed:016x}"[-16:])
     first, daily = np.array(np.divmod(hashed, np.uint64(2**32))) / 2**32
     last_h = clock.hour_of_day + clock.step_hours - 1e-6 - scenario.dispatch.off_peak_hour
     day = clock.times.tz_localize(None).to_numpy("datetime64[D]").astype(int) + last_h // 24
-    draws, daily = np.where(is_drawn, first, draws), daily * is_drawn
+    draws, daily = (
+        np.where(sessions.generated, first, draws),
+        np.where(sessions.generated, daily, 0),
+    )
     return np.asarray((draws[slots.session] + daily[slots.session] * day[slots.step]) % 1)

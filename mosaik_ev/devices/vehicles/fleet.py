@@ -32,6 +32,9 @@ class Sessions:
 
     number: Ints  # the row in the whole scenario, which survives selections and windows
     vehicle: Texts
+    # A generated vehicle's number in its fleet, from 1. Its rows depend on the horizon, so this and
+    # the date decide its random choices. It is 0 in files and on a cyclic horizon.
+    generated: Ints
     fleet: Ints
     bus: Ints
     station: Ints  # -1 for none

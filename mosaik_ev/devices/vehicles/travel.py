@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.distributions import Chance, Distribution, Lognormal, Normal, Uniform
+from mosaik_ev.core.distributions import Chance, Distribution, Lognormal, Normal, Uniform, mean
 from mosaik_ev.core.records import concatenated, with_arrays
 
 Pattern = Literal["home", "workplace", "depot", "visits"]
@@ -57,8 +57,12 @@ class Parking:
     arrival_h: Floats
     departure_h: Floats
     distance_km: Floats  # of the trip that follows; for visits, of the one before
-    daytime: Bools  # between a day's first and last trip
+    half_hour: Ints  # between a day's first and last trip, the one that it begins in, from 1; or 0
     willing: Bools  # the driver plugs in even with no need to
+
+    @property
+    def daytime(self) -> Bools:
+        return self.half_hour > 0
 
     def select(self, rows: Ints | Bools) -> "Parking":
         return with_arrays(self, lambda values: values[rows])
@@ -81,6 +85,12 @@ class Diary:
     def draw(self, topic: str, distribution: Distribution) -> Floats:
         return distribution.quantile(self.uniform(topic))
 
+    def per_session(self, topic: str, parking: Parking) -> Floats:
+        """Return a uniform number for each session. Any two of them are independent."""
+        at = parking.vehicle, parking.day.clip(max=len(self.dates) - 1)
+        first, stride = self.uniform(topic)[at], self.uniform(f"{topic} by day")[at]
+        return np.asarray((first + stride * parking.half_hour) % 1)
+
     def times_h(self, topic: str, hour: Distribution) -> Floats:
         return self.draw(topic, hour) + 24.0 * np.arange(len(self.dates))
 
@@ -102,17 +112,12 @@ def draw_parking(habits: Habits, diary: Diary) -> Parking:
     arrival_h = np.maximum.accumulate(arrival_h, axis=1)[vehicle, day]
     next_h = np.where(np.diff(vehicle, append=-1) == 0, np.roll(arrival_h, -1), np.inf)
     departure_h = departure_h[vehicle, day].clip(arrival_h, next_h)
-    daytime = np.zeros(len(day), dtype=bool)
-    per_day = distance_km[vehicle, day], daytime, willing[vehicle, day]
+    per_day = distance_km[vehicle, day], np.zeros_like(day), willing[vehicle, day]
     return Parking(vehicle, day, arrival_h, departure_h, *per_day)
 
 
 def plugged_hours_a_day(habits: Habits) -> float:
     """About how long a vehicle is plugged in on one of its `weekdays`, on average."""
-
-    def mean(distribution: Distribution) -> float:
-        return float(distribution.quantile(np.linspace(0.005, 0.995, 100)).mean())
-
     if habits.departure_hour is None:
         hours = min(mean(habits.stay_hours), 24)
     else:
@@ -158,7 +163,7 @@ def _overnight(
         arrival_h,
         np.where(is_last, arrival_h.clip(24.0 * days), leaves_h[vehicle, within]),
         np.where(is_last, 0.0, distance_km[vehicle, within]),
-        np.zeros(len(day), dtype=bool),
+        np.zeros_like(day),
         willing[vehicle, within] | is_first | is_last,
     )
     if not habits.daytime_parked_share:
@@ -181,7 +186,7 @@ def _daytime(share: float, diary: Diary, day: int, from_h: Floats, until_h: Floa
     arrival_h = np.maximum(origin_h + begin / 2, from_h[vehicle])
     departure_h = np.minimum(origin_h + end / 2, until_h[vehicle])
     yes = np.ones(len(vehicle), dtype=bool)
-    sessions = Parking(vehicle, day * yes, arrival_h, departure_h, 0.0 * yes, yes, yes)
+    sessions = Parking(vehicle, day * yes, arrival_h, departure_h, 0.0 * yes, begin + 1, yes)
     return sessions.select(departure_h > arrival_h + 1e-9)
 
 

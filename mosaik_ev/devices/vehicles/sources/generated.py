@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from datetime import date, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.distributions import mean
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
@@ -46,7 +48,7 @@ def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Se
     clock, habits = fleet.inputs.clock, habits_of(generate)
     if clock.cyclic:
         _check_cycle(habits, clock)
-    days = drawn_days(habits, clock)
+    days = drawn_days(habits, clock, fleet.inputs.earlier_days)
     diary = Diary(fleet.chance, generate.vehicles, [_date(day, clock) for day in days])
     parking = _in_elapsed_hours(draw_parking(habits, diary), days, clock)
     _doubt_times(parking, fleet)
@@ -58,9 +60,9 @@ def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Se
     else:
         parking, columns, away_kwh = _linked(parking, cars, generate, fleet)
     columns["vehicle"] = names[parking.vehicle]
-    sessions = fleet.equip(
-        _sessions(parking, cars, columns, generate, fleet), parking.vehicle, diary.vehicles
-    )
+    sessions = _sessions(parking, cars, columns, generate, fleet)
+    uniform = partial(diary.per_session, parking=parking)
+    sessions = fleet.equip(sessions, parking.vehicle, diary.vehicles, uniform)
     if habits.pattern == "visits":
         sessions = _visits_on_horizon(sessions, cars["backlog_kwh"][parking.vehicle], clock)
     return sessions, away_kwh
@@ -91,15 +93,14 @@ def _check_cycle(habits: Habits, clock: Clock) -> None:
         )
 
 
-def drawn_days(habits: Habits, clock: Clock) -> range:
+def drawn_days(habits: Habits, clock: Clock, earlier_days: int = 0) -> range:
     """Return the days to draw, counted from the start's date.
 
     Days before the horizon set the initial energies, and days after it set the last targets.
+    A run-in begins `earlier_days` before the scenario's own horizon.
     """
     before = 2 + 7 - len(habits.weekdays)
-    if habits.pattern != "visits":
-        before += math.ceil(3 / max(habits.charge_share, 0.01)) - 3
-    elif habits.departure_hour is None:
+    if habits.pattern == "visits" and habits.departure_hour is None:
         before = 1 + math.ceil(habits.stay_hours.quantile(np.array([0.999]))[0] / 24)
     last = (clock.end.date() - clock.start.date()).days
     after = 2
@@ -108,6 +109,9 @@ def drawn_days(habits: Habits, clock: Clock) -> range:
         before, after = before + max(idle - 2, 0), after + 7 - len(habits.weekdays) + idle
     elif habits.departure_hour is None and not clock.cyclic:  # the next visit may end a long one
         after = min(max(before, after), _MOST_DAYS_BEFORE)
+    if habits.pattern != "visits" and habits.charge_share < 1:
+        # Who must plug in depends on all days since the first, so a run-in has the same first day.
+        before = max(_MOST_DAYS_BEFORE - earlier_days, 2)
     return range(-min(before, _MOST_DAYS_BEFORE), last + after)
 
 
@@ -232,11 +236,11 @@ def _desynchronised(chains: Chains, generate: GenerateTable, fleet: FleetReading
     first, vehicle = chains.is_first, chains.vehicle[chains.is_first]
     chance = fleet.chance.uniform("days since charging", generate.vehicles)[vehicle]
     days = np.floor(np.log1p(-chance) / math.log1p(-max(generate.charge_share, 1e-3)))
-    daily_kwh = np.bincount(chains.vehicle, chains.trip_kwh)[vehicle] / np.maximum(
-        np.bincount(chains.vehicle, chains.trip_kwh > 0)[vehicle], 1
+    daily_kwh = mean(habits_of(generate).distance_km) * (
+        fleet.table.kwh_per_km or _USUAL_KWH_PER_KM
     )
     usable_kwh = (chains.level_kwh - chains.floor_kwh - chains.reserve_kwh)[first]
-    days_per_charge = np.floor(usable_kwh / daily_kwh.clip(1e-6)).clip(1)
+    days_per_charge = np.floor(usable_kwh / max(daily_kwh, 1e-6)).clip(1)
     trip_kwh = chains.trip_kwh.copy()
     trip_kwh[first] += (days % days_per_charge) * daily_kwh * (chains.departure_h[first] < -24)
     return replace(chains, trip_kwh=trip_kwh)
@@ -311,6 +315,7 @@ def _sessions(
         bus[away] = fleet.spread(generate.daytime_buses, count, "generate.daytime_buses")[own[away]]
     return Sessions.of(
         len(own),
+        generated=0 if fleet.inputs.clock.cyclic else own + 1,
         bus=bus,
         station=np.where(away, -1, fleet.station),
         max_charge_kw=cars["max_charge_kw"][own],

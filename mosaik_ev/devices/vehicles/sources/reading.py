@@ -1,6 +1,6 @@
 """One [[fleet]] while it is being built: its table, its chargers and where they are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -88,8 +88,18 @@ class FleetReading:
             np.divide(lost_share, (1 - soc) * capacity_kwh, out=fall_per_kwh, where=tapers)
         return {"taper_knee_kwh": knee_kwh, "taper_fall_per_kwh": fall_per_kwh}
 
-    def equip(self, sessions: Sessions, vehicle: Ints, vehicles: int) -> Sessions:
-        """Add the charger data from the fleet's keys. `vehicle` numbers each session's vehicle."""
+    def equip(
+        self,
+        sessions: Sessions,
+        vehicle: Ints,
+        vehicles: int,
+        uniform: Callable[[str], Floats] | None = None,
+    ) -> Sessions:
+        """Add the charger data from the fleet's keys. `vehicle` numbers each session's vehicle.
+
+        `uniform` draws a number per session on a topic. By default, its row decides that number.
+        """
+        uniform = uniform or (lambda topic: self.chance.uniform(topic, len(sessions)))
         table, real = self.table, ~sessions.metered
         point_kw = self.point_kw(sessions.station)
         discharge_kw = sessions.max_discharge_kw
@@ -113,17 +123,17 @@ class FleetReading:
             max_discharge_kw=np.minimum(discharge_kw, point_kw) * real,
             charge_efficiency=np.where(real, table.charge_efficiency, 1.0),
             discharge_efficiency=np.where(real, table.discharge_efficiency, 1.0),
-            declared_departure_h=self._declared_h(sessions),
+            declared_departure_h=self._declared_h(sessions, uniform),
             is_declared=sessions.is_declared | (table.departure_error_hours > 0),
             phase=_phases_in_turn(sessions, vehicle, vehicles),
             **changes | self.taper(sessions.capacity_kwh, real),
         )
 
-    def _declared_h(self, sessions: Sessions) -> Floats:
+    def _declared_h(self, sessions: Sessions, uniform: Callable[[str], Floats]) -> Floats:
         if not self.table.departure_error_hours:
             return sessions.declared_departure_h
         error = Normal(0, self.table.departure_error_hours)
-        error_h = error.quantile(self.chance.uniform("declared departure", len(sessions)))
+        error_h = error.quantile(uniform("declared departure"))
         return np.maximum(sessions.declared_departure_h + error_h, sessions.arrival_h)
 
 

@@ -19,7 +19,6 @@ from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
-from mosaik_ev.io.notes import Notes
 
 _HOURS = 72  # from a Monday morning, this reaches back to Friday's
 
@@ -50,7 +49,7 @@ def backlogs_kwh(
     if not fleets:
         return {}
     clock = run_in_clock(fleets[0].inputs.clock)
-    inputs = replace(fleets[0].inputs, clock=clock, notes=Notes(), problems=[])
+    inputs = fleets[0].inputs.on(clock)
     try:
         sessions = Sessions.join(
             [
