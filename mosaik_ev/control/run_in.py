@@ -247,7 +247,9 @@ def _after_run_in(
     end_kwh = least_end_kwh(scenario)
     if later_kwh:
         # A driver who is left short in the end must be seen to be short in the horizon too.
-        is_served = later_kwh[1] > np.append(around.target_kwh, np.nan)[same] - _SHORT_KWH
+        # One who leaves early is no sign of a shortage, and the first morning has its own.
+        due_kwh = np.where(around.departure_h < around.declared_departure_h, 0, around.target_kwh)
+        is_served = later_kwh[1] > np.append(due_kwh, np.nan)[same] - _SHORT_KWH
         end_kwh = np.where(defers, end_kwh, np.where(is_served, later_kwh[0] - _MARGIN_KWH, np.nan))
     return with_cut_energies(scenario, start_kwh, np.where(cuts.matters, end_kwh, np.nan))
 

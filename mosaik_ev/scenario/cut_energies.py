@@ -47,7 +47,8 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Fl
 def least_end_kwh(scenario: Scenario) -> Floats:
     """Return the energy at the horizon's end from which each session can just be completed."""
     sessions = scenario.fleet.sessions
-    later_h = (sessions.departure_h - scenario.clock.hours).clip(0)
+    leaves_h = np.maximum(sessions.departure_h, sessions.declared_departure_h)
+    later_h = (leaves_h - scenario.clock.hours).clip(0)
     least_kwh = sessions.wanted_kwh - sessions.stored_kwh(sessions.max_charge_kw, later_h)
     return least_kwh.clip(0, sessions.target_kwh)
 

@@ -16,6 +16,7 @@ from mosaik_ev.scenario.model import Scenario
 _MOST_DAYS = 14  # at each end; the generator draws no more before a horizon
 _COVERED_SHARE = 0.96  # of the cut sessions; the few longest would add days and change little
 _DAYTIME_HOURS = 16
+_EARLY_LEAVERS_HOURS = 96  # one in sixteen drivers leaves early on four days in a row
 
 
 def steps_a_day(clock: Clock) -> int:
@@ -31,6 +32,9 @@ def days_around(scenario: Scenario) -> tuple[int, int]:
         before_h = max(before_h, _parked_h(scenario, at_start))
     if optional_sessions(scenario).any():  # a vehicle comes home with what it charged by day
         before_h += _DAYTIME_HOURS
+    # A linked vehicle that leaves earlier than declared comes home with less.
+    if (cuts.matters & sessions.is_declared & (sessions.keep_kwh > 0)).any():
+        before_h += _EARLY_LEAVERS_HOURS
     after_h = _most_h(sessions.departure_h[at_end] - scenario.clock.hours)
     before, after = np.ceil(np.array([before_h, after_h]) / 24).clip(1, _MOST_DAYS)
     return int(before), int(after)

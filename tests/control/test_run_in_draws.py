@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from mosaik_ev import run
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.run_in import run_in_dispatcher
 from mosaik_ev.scenario.loading import fleet_on
@@ -76,7 +77,8 @@ def test_a_lone_cars_second_session_in_a_step_waits_for_its_place(cars, seed):
     assert_allclose(*day_and_middle_kw(cars, Late, BY_DAY | {"vehicles": 1}, seed=seed), atol=0.01)
 
 
-@pytest.mark.parametrize("generate", [BY_DAY, pytest.param(LONG_VISITS, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("generate", [BY_DAY, LONG_VISITS])
 def test_a_copy_sees_the_horizons_own_vehicles_once_in_each_step(cars, generate):
     scenario = cars(generate | {"vehicles": 8})
 
@@ -147,3 +149,22 @@ def test_the_same_drivers_must_plug_in_with_days_added_at_each_end(cars, pattern
     assert len(day) > 15
     assert list(longer.vehicle) == list(day.vehicle)
     assert_allclose(longer.arrival_h - 96, day.arrival_h)
+
+
+@pytest.mark.parametrize("pattern", ["home", "visits"])
+@pytest.mark.parametrize("strategy", ["even", pytest.param(Late, marks=pytest.mark.slow)])
+def test_wrongly_declared_departures_cause_no_peak_at_the_ends(cars, strategy, pattern):
+    generate = {"vehicles": 150, "pattern": pattern}
+    day_kw, middle_kw = day_and_middle_kw(cars, strategy, generate, departure_error_hours=2)
+    assert_allclose(day_kw, middle_kw, atol=0.002 * middle_kw.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["even", Late])
+def test_only_drivers_who_have_left_early_are_short(cars, strategy):
+    scenario = cars({"vehicles": 60}, departure_error_hours=2)
+    sessions = scenario.fleet.sessions
+    has_left_early = sessions.departure_h < sessions.declared_departure_h.clip(max=24)
+    is_short = run(scenario, strategy, recheck=False).sessions.unmet_kwh.to_numpy() > 0.01
+    assert is_short.any()
+    assert not (is_short & ~has_left_early).any()

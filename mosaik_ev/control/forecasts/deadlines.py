@@ -31,12 +31,18 @@ def as_declared(fleet: Fleet) -> Fleet:
 
     # A target beyond the horizon was prorated by the real departure. Use the declared one.
     departure_h = np.maximum(sessions.declared_departure_h, sessions.arrival_h)
-    need_kwh = (sessions.target_kwh - sessions.start_kwh).clip(0)
-    whole_kwh = sessions.target_kwh + need_kwh * (1 / inside_share(sessions.departure_h) - 1)
+    share_kwh = sessions.target_kwh + sessions.deferred_kwh
+    need_kwh = (share_kwh - sessions.start_kwh - sessions.backlog_kwh).clip(0)
+    whole_kwh = share_kwh + need_kwh * (1 / inside_share(sessions.departure_h) - 1)
     is_wanted = whole_kwh > sessions.wanted_kwh * (1 - 1e-9)
     whole_kwh = np.where(is_wanted, sessions.wanted_kwh, whole_kwh)  # removes rounding errors
     need_kwh = (whole_kwh - sessions.start_kwh).clip(0)
     target_kwh = whole_kwh - need_kwh * (1 - inside_share(departure_h))
+    # A fleet that defers charging keeps no pace. Only what cannot wait is added to its targets.
+    defers = np.isin(sessions.fleet, sessions.fleet[sessions.deferred_kwh > 0])
+    later_kwh = sessions.stored_kwh(sessions.max_charge_kw, (departure_h - end_h).clip(0))
+    kept_kwh = sessions.target_kwh * (sessions.departure_h > end_h)
+    target_kwh = np.where(defers, np.maximum(kept_kwh, whole_kwh - later_kwh), target_kwh)
     sessions = replace(
         sessions,
         departure_h=np.where(differs, departure_h, sessions.departure_h),
