@@ -222,6 +222,19 @@ def test_local_controllers_each_fill_the_valley_alone(make_scenario):
         assert total_kw(alone) == pytest.approx([2 * 2, 2 * 8], abs=1e-3)
 
 
+def test_local_controllers_of_one_fleet_wait_for_its_first_vehicle(make_scenario):
+    scenario = make_scenario(
+        grid=PRICES,
+        sessions=[{"arrival": 2, "soc_target": 0.7}],
+        fleet={"strategy": "rolling"},
+        renewable=[{"power_kw": 1}],
+        forecast=NO_MARGIN,
+        dispatch={"groups": "bus"},
+    )
+    # It takes the last hour's free kW, and the rest in the cheaper hour.
+    assert ev_kw(scenario, "uncontrolled") == pytest.approx([0, 0, 9, 1], abs=1e-6)
+
+
 def test_a_failed_solve_falls_back_to_even_charging_and_is_recorded(make_scenario):
     # HiGHS refuses the coefficient that this efficiency gives.
     storage = {"capacity_kwh": 10, "max_charge_kw": 1, "discharge_efficiency": 1e-18}

@@ -48,7 +48,7 @@ class LocalControllers:
         ]
         for plan in plans:
             trajectory.enter(replace(plan, first_step=plan.first_step - step))
-        if len(local.units) and self._runs_units:
+        if (len(local.units) and self._runs_units) or not plans:
             steps = range(fleet.steps)
             slot, power_kw = np.arange(len(fleet.slots)), trajectory.power_kw
             load = as_profiles(fleet, slot, power_kw, steps, trajectory.reactive_kvar)
