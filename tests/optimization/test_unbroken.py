@@ -128,3 +128,16 @@ def test_no_home_takes_over_the_floor_of_another_to_close_a_pause(make_scenario,
     results = mosaik_ev.run(scenario, "cheapest", recheck=False)
     assert results.steps.ev_kw.sum() == pytest.approx(sum(car["energy_kwh"] for car in cars))
     assert results.summary["owners_bill"] == pytest.approx(bill, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_no_car_takes_over_power_that_its_volt_watt_curve_forbids(make_scenario):
+    # The curve allows each car 5 kW, so both must charge in both of the cheap hours.
+    scenario = make_scenario(
+        sessions=[{"bus": 1, "energy_kwh": 10}] * 2,
+        fleet={"volt_watt": [[0.9, 0.5], [1.05, 0.5], [1.1, 1]]},
+        grid={"network": "case33bw", "import_price": [1, 3, 3, 1]},
+    )
+    results = mosaik_ev.run(scenario, "optimal", recheck=False)
+    assert results.steps.ev_kw.tolist() == pytest.approx([10, 0, 0, 10], abs=1e-2)
+    assert results.passed

@@ -13,6 +13,7 @@ from mosaik_ev.devices.vehicles import fleet_run
 from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import settled
+from mosaik_ev.grid.inverters import NO_CURVES
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.model import System
 
@@ -104,8 +105,12 @@ def _is_movable(system: System, fleet: Fleet, power_kw: Floats, floor_kw: Floats
     if system.homes is not None:  # a home's joint floor is in no charger's own limit
         movable &= ~system.homes.is_dimmed[slots.step]
     is_fixed = np.isin(sessions.number, list(fleet.driving)) | sessions.dispatches_kvar
-    for term in ("wear_cost_per_kw2_hour", "wear_cost_per_change_kw2"):
-        is_fixed |= np.array([getattr(terms, term) > 0 for terms in system.fleets])[sessions.fleet]
+    # Quadratic wear and an inverter's curves depend on each charger's own power.
+    is_nonlinear = [
+        bool(f.wear_cost_per_kw2_hour or f.wear_cost_per_change_kw2) or f.curves != NO_CURVES
+        for f in system.fleets
+    ]
+    is_fixed |= np.array(is_nonlinear)[sessions.fleet]
     return np.asarray(movable & (so_far(ends) == 0) & ~is_fixed[session] & (slots.charge_kw > 0))
 
 
