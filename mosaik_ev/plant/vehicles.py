@@ -131,9 +131,7 @@ class VehiclePart:
             if forming_unit.kind != FLEET or abs(exchange.p_kw[forming_unit.zone]) < _BALANCED_KW:
                 continue
             power_kw, needed_kw = output.delivery.power_kw, exchange.p_kw[forming_unit.zone]
-            own = (sessions.fleet[session] == forming_unit.index) & (
-                sessions.bus[session] == forming_unit.bus
-            )
+            own = forming_unit.includes(sessions, session)
             flat_out_kw = np.where(own, np.copysign(np.inf, -needed_kw), power_kw)
             cap_kw = np.where(own, np.inf, np.abs(power_kw))
             headroom_kw = own * (batteries.deliver(step, flat_out_kw, cap_kw).power_kw - power_kw)
@@ -158,9 +156,7 @@ class VehiclePart:
     ) -> VehicleOutput:
         """Share an island's reactive power among a grid-forming fleet's chargers."""
         fleet, delivery, step = self._fleet, output.delivery, output.delivery.step
-        sessions, session = fleet.sessions, fleet.sessions_at(step)
-        own = sessions.fleet[session] == forming_unit.index
-        own &= sessions.bus[session] == forming_unit.bus
+        own = forming_unit.includes(fleet.sessions, fleet.sessions_at(step))
         rated_kva = fleet.rated_kva(fleet.slots_at(step), delivery.share)[own]
         kvar = np.zeros(len(own)) if output.reactive_kvar is None else output.reactive_kvar.copy()
         needed_kvar = exchange.q_kvar[forming_unit.zone] - kvar[own].sum()

@@ -7,6 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.devices.units import UnitStates
+from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, find_zones, live_buses
 from mosaik_ev.scenario.model import System
@@ -22,6 +23,11 @@ class GridFormingUnit:
     kind: str  # the label of a kind of unit, or `FLEET`
     index: int  # among the units of that kind, or among the fleets
     bus: int
+
+    def includes(self, sessions: Sessions, session: Ints) -> Bools:
+        """Return which of these sessions are among its chargers, if it is a fleet."""
+        is_own = (sessions.fleet[session] == self.index) & (sessions.bus[session] == self.bus)
+        return np.asarray(is_own & (self.kind == FLEET))
 
 
 @dataclass(frozen=True, eq=False)

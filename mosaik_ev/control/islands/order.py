@@ -92,7 +92,8 @@ class Order:
         inside = self.now.zone[controls.bus] == forming_unit.zone
         free = inside & ~self._fixed(forming_unit)
         given = self.asked.islands == "given"
-        responds = offers.responds | (given & self.forms(forming_unit))
+        forms_grid = forming_unit.includes(self.scenario.fleet.sessions, self.now.session)
+        responds = offers.responds | (given & forms_grid)
         # Each control variable's value at its lowest and at its highest consumption.
         lowest, highest = np.zeros(len(base)), np.ones(len(base))
         lowest[vehicles], highest[vehicles] = offers.lowest_kw, offers.highest_kw
@@ -163,14 +164,6 @@ class Order:
             adjustment(scheduled, rest, GIVEN, inside),
         ]
         return deficit, surplus
-
-    def forms(self, forming_unit: GridFormingUnit) -> Bools:
-        """Which of the step's vehicles form this island's grid."""
-        sessions, session = self.scenario.fleet.sessions, self.now.session
-        here = (sessions.fleet[session] == forming_unit.index) & (
-            sessions.bus[session] == forming_unit.bus
-        )
-        return np.asarray(here & (forming_unit.kind == FLEET))
 
     def _fixed(self, forming_unit: GridFormingUnit) -> Bools:
         """Return the control variables that a given schedule fixes.

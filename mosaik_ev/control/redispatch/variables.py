@@ -72,8 +72,7 @@ class ControlVariables:
         scenario, now = self.now.plant.scenario, self.now
         if forming_unit.kind == FLEET:
             rated_kva = scenario.fleet.rated_kva(now.slot)
-            own = scenario.fleet.sessions.fleet[now.session] == forming_unit.index
-            own &= (self.bus[self.vehicles] == forming_unit.bus) & (rated_kva > 0)
+            own = forming_unit.includes(scenario.fleet.sessions, now.session) & (rated_kva > 0)
             return self.vehicles[own], rated_kva[own]
         row = np.array([scenario.units.row_of(forming_unit.kind, forming_unit.index)])
         return row, scenario.units.rated_kva[row]

@@ -15,7 +15,6 @@ from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.model.inverters import active_columns, vehicle_columns
 from mosaik_ev.optimization.solvers.program import Program
-from mosaik_ev.plant.zones import FLEET
 
 _SHARE_OF_TOLERANCE = 0.1  # of the verdict's
 
@@ -136,9 +135,7 @@ def _forming_slots(blocks: Blocks, step: int, zone: int) -> Ints:
     problem = blocks.model.problem
     fleet, slot = problem.fleet, problem.fleet.slots_at(step)
     slot = slot[fleet.slots.share[slot] > 0]
-    session = fleet.slots.session[slot]
-    of_fleet, bus = fleet.sessions.fleet[session], fleet.sessions.bus[session]
     for unit in blocks.model.zoning.layout(step, [False] * len(problem.units)).forming_units:
-        if unit.zone == zone and unit.kind == FLEET:
-            return np.extract((of_fleet == unit.index) & (bus == unit.bus), slot)
+        if unit.zone == zone:
+            return slot[unit.includes(fleet.sessions, fleet.slots.session[slot])]
     return slot[:0]
