@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.circuit import bare_circuit, beyond_circuit
-from mosaik_ev.grid.dependent_loads import dependent_load, settle_loads
+from mosaik_ev.grid.dependent_loads import load_slope, settle_loads
 from mosaik_ev.grid.flows import Controls, Differences, Flows, OperatingPoints, Phasors, Settled
 from mosaik_ev.grid.gradients import Adjoint, Requests, finite_differences
 from mosaik_ev.grid.in_turn import in_turn, joined
@@ -149,7 +149,8 @@ class PowerFlow:
             slopes = finite_differences(self.solve, flows, requests, buses, self._circuit.base_kw)
         else:
             with np.errstate(all="ignore"):
-                slope = self._load_slope(flows)
+                slope = load_slope(self.network, flows)
+                slope = None if slope is None else (self._gather @ slope.T).T
                 slopes = self._adjoint.gradients(flows.node_voltage, slope, requests, buses)
         if solved.all():
             return slopes[0], slopes[1]
@@ -377,15 +378,3 @@ class PowerFlow:
         flows.exchange_kvar[row] = solution.exchange_kvar
         flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones
         flows.node_voltage[row] = node_voltages(self._reference().net, self._order)
-
-    def _load_slope(self, flows: Flows) -> Phasors | None:
-        """How each node's load grows with the logarithm of its voltage."""
-        slope = None
-        if flows.settled is not None and flows.settled.slope_kva.any():
-            slope = flows.settled.slope_kva
-        if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
-            vm_pu = np.nan_to_num(flows.vm_pu)
-            slope = dependent_load(self.network, flows, vm_pu, 2 * vm_pu**2) + (
-                0 if slope is None else slope
-            )
-        return None if slope is None else np.asarray(self._gather @ slope.T).T

@@ -13,7 +13,23 @@ _ITERATIONS = 60
 _TOLERANCE_PU = 1e-9
 
 
-def dependent_load(
+def extra_load(network: Network, flows: Flows) -> Phasors:
+    """Return how much more each bus draws than at nominal voltage, in kVA."""
+    vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
+    return _dependent_load(network, flows, vm_pu - 1, vm_pu**2 - 1)
+
+
+def load_slope(network: Network, flows: Flows) -> Phasors | None:
+    """Return how each bus's load grows with the logarithm of its voltage, if any does."""
+    settled = flows.settled
+    slope = settled.slope_kva if settled is not None and settled.slope_kva.any() else None
+    if not network.has_voltage_dependent_loads or flows.points.own_kw is None:
+        return slope
+    vm_pu = np.nan_to_num(flows.vm_pu)
+    return _dependent_load(network, flows, vm_pu, 2 * vm_pu**2) + (0 if slope is None else slope)
+
+
+def _dependent_load(
     network: Network, flows: Flows, by_current: Floats, by_impedance: Floats
 ) -> Phasors:
     """The own loads' constant-current and constant-impedance parts, times these factors."""
@@ -32,9 +48,9 @@ def settle_loads(
     points = flows.points
     for _ in range(_ITERATIONS):
         vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
-        extra = dependent_load(network, flows, vm_pu - 1, vm_pu**2 - 1)
+        extra = extra_load(network, flows)
         extra[~flows.converged] = np.nan
-        drawn = replace(points, p_kw=points.p_kw + extra.real, q_kvar=points.q_kvar + extra.imag)
+        drawn = points.plus(extra)
         flows = replace(solve(drawn, flows), points=points)
         moving = (np.abs(flows.vm_pu - vm_pu) > _TOLERANCE_PU).any(axis=1)
         if not moving.any():

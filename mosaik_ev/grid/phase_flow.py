@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.balanced import PowerFlow
-from mosaik_ev.grid.dependent_loads import dependent_load
+from mosaik_ev.grid.dependent_loads import extra_load, load_slope
 from mosaik_ev.grid.flows import (
     Controls,
     Differences,
@@ -110,10 +110,8 @@ class PhaseFlow(PowerFlow):
     def held_gradients(
         self, flows: Flows, point: Ints, quantity: Ints, element: Ints, buses: Ints
     ) -> tuple[Floats, Floats]:
-        growth = 0j * flows.points.p_kw if flows.settled is None else flows.settled.slope_kva
-        if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
-            vm_pu = np.nan_to_num(flows.vm_pu)
-            growth = growth + dependent_load(self.network, flows, vm_pu, 2 * vm_pu**2)
+        if (growth := load_slope(self.network, flows)) is None:
+            growth = np.zeros(flows.points.p_kw.shape, dtype=complex)
         following = np.flatnonzero(growth.any(axis=0) & self.live)
         # Beyond this the slopes are those of constant power, and plans need more rounds.
         following = following[: len(following) * (len(following) <= _MOST_FOLLOWING)]
@@ -217,8 +215,7 @@ class PhaseFlow(PowerFlow):
     def _drawn(self, flows: Flows) -> Phasors:
         kva = flows.points.p_kw + 1j * flows.points.q_kvar
         if self.network.has_voltage_dependent_loads and flows.points.own_kw is not None:
-            vm_pu = np.nan_to_num(flows.vm_pu, nan=1.0)
-            return kva + dependent_load(self.network, flows, vm_pu - 1, vm_pu**2 - 1)
+            return kva + extra_load(self.network, flows)
         return kva
 
     def _solve_constant_power(
