@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from enum import Enum
 
+LEAST_NEED_KWH = 1e-3  # a driver who needs no more than this has no share in a shortage
+
 
 class Need(Enum):
     """What may have to be given up, from the most important down.

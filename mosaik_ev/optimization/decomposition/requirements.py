@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.shortage import Need
+from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need
 from mosaik_ev.optimization.decomposition.stationary import stationary
 from mosaik_ev.optimization.decomposition.units import BatteryTable, least_kwh, origin_kwh
 from mosaik_ev.optimization.problem import Problem
 
 _NOTHING = 1e-9
-_LEAST_NEED_KWH = 1e-3
 
 
 class Stage(Enum):
@@ -108,7 +107,7 @@ def list_requirements(problem: Problem, units: BatteryTable) -> Requirements:
         np.where(sessions.previous >= 0, 0, sessions.start_kwh), sessions.min_kwh
     )
     need = target - (start_kwh[session] - from_kwh) / hours
-    need[need * hours <= _LEAST_NEED_KWH] = 0
+    need[need * hours <= LEAST_NEED_KWH] = 0
     least = units.floor.copy()
     least[slot] = np.maximum(reachable(least_kwh(sessions)[1]), np.where(need > 0, -np.inf, target))
 

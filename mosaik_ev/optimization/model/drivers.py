@@ -6,13 +6,11 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Linear, Variables
-from mosaik_ev.core.shortage import Need
+from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.vehicles import Vehicles
-
-LEAST_NEED_KWH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

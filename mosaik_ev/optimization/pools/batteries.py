@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.shortage import LEAST_NEED_KWH
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
-from mosaik_ev.optimization.model.drivers import LEAST_NEED_KWH
 from mosaik_ev.optimization.model.mode_rules import ModeRules
 from mosaik_ev.optimization.model.rounding import owners, slots_of
 from mosaik_ev.optimization.model.whole_plans import Slots
@@ -94,9 +94,17 @@ class Batteries:
         cheapest_plans(self.chains, self.slots, offers, found.gain_kwh, found.start_kwh, cost)
         return found, cost
 
-    def power_kw(self, gain_kwh: Floats) -> Floats:
-        slots = self.slots
-        return gain_kwh / np.where(gain_kwh > 0, slots.gain_kwh_per_kw, slots.drop_kwh_per_kw)
+    def plan_again(self, first: int, end: int, offers: Offers, schedule: Schedule) -> Floats:
+        """Put the cheapest plans of these batteries into `schedule`, and return their power."""
+        edges, start_kwh = self.chains.edges[first : end + 1], schedule.start_kwh[first:end]
+        chains, own = self.chains.select(slice(first, end), edges), slice(edges[0], edges[-1])
+        cost = np.empty(end - first)
+        cheapest_plans(chains, self.slots, offers, schedule.gain_kwh, start_kwh, cost)
+        return self.power_kw(schedule.gain_kwh[own], own)
+
+    def power_kw(self, gain_kwh: Floats, own: slice = slice(None)) -> Floats:
+        per_kw = self.slots.gain_kwh_per_kw[own], self.slots.drop_kwh_per_kw[own]
+        return gain_kwh / np.where(gain_kwh > 0, *per_kw)
 
     def gain_kwh(self, power_kw: Floats) -> Floats:
         slots = self.slots

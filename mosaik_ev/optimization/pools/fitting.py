@@ -5,13 +5,11 @@ move theirs to later steps, and all must do with a little less.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
-from mosaik_ev.optimization.pools.cheapest import cheapest_plans
 from mosaik_ev.optimization.pools.pooling import Pools
 
 _SWEEPS = 4
@@ -42,20 +40,15 @@ def fitted_plans(pools: Pools, vehicle_kw: Floats) -> Iterator[Schedule]:
         near_kwh=near_kwh,
         ceiling_kwh=np.minimum(batteries.ceiling_kwh, most_kwh),
     )
-    step_kw, cell_kw, cost = np.zeros(steps), np.zeros(len(pools.cells)), np.zeros(len(batteries))
-    ends = np.flatnonzero(np.diff(pools.block, prepend=-1, append=-1)).tolist()
+    step_kw, cell_kw = np.zeros(steps), np.zeros(len(pools.cells))
     for _ in range(_MOST_PLANS):
         offers = offers._replace(floor_kwh=batteries.floor_for(levels_kwh))
         for _ in range(_SWEEPS):
-            for first, end in pairwise(ends):
+            for first, end in pools.block_ranges:
                 own = slice(edges[first], edges[end])
                 price[own] = step_kw[step[own]] + of_cells * cell_kw[pools.cell[own]]
-                chains = batteries.chains.select(slice(first, end), edges[first : end + 1])
-                outputs = found.gain_kwh, found.start_kwh[first:end], cost[first:end]
-                cheapest_plans(chains, slots, offers, *outputs)
-                near_kwh[own] = gain_kwh = found.gain_kwh[own]
-                per_kw = slots.gain_kwh_per_kw[own], slots.drop_kwh_per_kw[own]
-                moved_kw = gain_kwh / np.where(gain_kwh > 0, *per_kw) - power_kw[own]
+                moved_kw = batteries.plan_again(first, end, offers, found) - power_kw[own]
+                near_kwh[own] = found.gain_kwh[own]
                 step_kw += np.bincount(step[own], moved_kw, steps)
                 np.add.at(cell_kw, pools.cell[own], moved_kw)
                 power_kw[own] += moved_kw

@@ -12,6 +12,7 @@ Vehicles stay outside the pools if the model has variables for them that a price
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -71,6 +72,11 @@ class Pools:
     def mixed_blocks(self) -> int:
         """How many blocks are not samples."""
         return self.blocks - int(self.is_sample.sum())
+
+    @cached_property
+    def block_ranges(self) -> list[tuple[int, int]]:
+        """Per block, its first battery and the one after its last."""
+        return list(pairwise(np.flatnonzero(np.diff(self.block, prepend=-1, append=-1)).tolist()))
 
     @cached_property
     def slot_block(self) -> Ints:

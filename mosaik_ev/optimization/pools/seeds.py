@@ -4,13 +4,11 @@ Duals show only the few limits that bind at a vertex, so they would level a load
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
-from mosaik_ev.optimization.pools.cheapest import cheapest_plans
 from mosaik_ev.optimization.pools.guess import Guess
 from mosaik_ev.optimization.pools.pooling import Pools
 
@@ -43,31 +41,24 @@ def _levelled(
     batteries, problem = pools.batteries, pools.whole
     slots, step, steps = batteries.slots, batteries.step, problem.clock.steps
     buy, sell, near_kwh = np.zeros((3, len(step)))
-    pull = np.bincount(pools.block)[pools.block][batteries.battery] / (2 * slots.gain_kwh_per_kw**2)
+    pull = np.bincount(pools.block)[pools.slot_block] / (2 * slots.gain_kwh_per_kw**2)
     offers = batteries.offers(buy, sell, 0.0)._replace(pull=pull, near_kwh=near_kwh)
     offers = offers._replace(floor_kwh=batteries.floor_for(levels_kwh))
-    found, cost = batteries.cheapest(offers)
+    found, _ = batteries.cheapest(offers)
     yield found
     power_kw = batteries.power_kw(found.gain_kwh)
     load_kw = problem.base_net_load_kw + np.bincount(step, power_kw, steps)
     tariff = problem.prices.import_price / max(np.abs(problem.prices.import_price).mean(), 1e-9)
     mean_kw, edges = np.abs(power_kw).sum() / steps, batteries.chains.edges
-    ends = np.flatnonzero(np.diff(pools.block, prepend=-1, append=-1)).tolist()
     for weight, sweeps in seeds:
         found = Schedule(found.gain_kwh.copy(), found.start_kwh.copy())
-        for first, end in sweeps * list(pairwise(ends)):
+        for first, end in sweeps * pools.block_ranges:
             own = slice(edges[first], edges[end])
             price = load_kw + weight * mean_kw * tariff
             price -= min(price.min(), 0.0)
             buy[own] = sell[own] = price[step[own]]
             near_kwh[own] = found.gain_kwh[own]
-            chains = batteries.chains.select(slice(first, end), edges[first : end + 1])
-            outputs = found.gain_kwh, found.start_kwh[first:end], cost[first:end]
-            cheapest_plans(chains, slots, offers, *outputs)
-            gain_kwh = found.gain_kwh[own]
-            new_kw = gain_kwh / np.where(
-                gain_kwh > 0, slots.gain_kwh_per_kw[own], slots.drop_kwh_per_kw[own]
-            )
+            new_kw = batteries.plan_again(first, end, offers, found)
             load_kw += np.bincount(step[own], new_kw - power_kw[own], steps)
             power_kw[own] = new_kw
         yield found
