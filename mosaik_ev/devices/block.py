@@ -78,6 +78,12 @@ class Block:
     on: Variables | None = None  # of a unit that is switched on and off
     backup: Callable[[Ints, Ints], Sequence[Any]] | None = None
 
+    @property
+    def powers(self) -> list[tuple[Variables, int]]:
+        """The powers that it has, each with its sign as consumption."""
+        both = (self.consumed_kw, 1), (self.supplied_kw, -1)
+        return [(power, sign) for power, sign in both if power is not None]
+
 
 def whole_steps(hours: Floats | float, step_hours: float) -> int:
     """Return how many steps it takes for `hours` to pass."""

@@ -30,7 +30,7 @@ class Trade:
         model, vehicles, balance = blocks.model, blocks.vehicles, blocks.balance
         powers = [vehicles.charge, vehicles.discharge]
         for block, shifts_load in zip(blocks.units, model.problem.units.shifts_load, strict=True):
-            powers += [kw for kw in (block.consumed_kw, block.supplied_kw) if shifts_load and kw]
+            powers += [power for power, _ in block.powers if shifts_load]
         cost, settings = model.terms["cost"], model.problem.dispatch
         is_wear = np.isin(cost.columns, np.concatenate([power.columns for power in powers]))
         own = is_wear | np.isin(cost.columns, np.r_[balance.bought.columns, balance.sold.columns])

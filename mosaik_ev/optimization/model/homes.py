@@ -30,8 +30,7 @@ def add_homes(model: Model, demand: Demand, vehicles: Vehicles, blocks: Sequence
     drawn.add(cell, vehicles.charge, 1 / np.where(slots.share > 0, slots.share, 1))
     drawn.add(cell[vehicles.giving], vehicles.discharge, -1)
     for block, home in zip(blocks, of_unit, strict=True):
-        for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
-            if power is not None:
-                drawn.add(every * count + home, power, sign)
+        for power, sign in block.powers:
+            drawn.add(every * count + home, power, sign)
     cells = drawn.used[np.isfinite(most_kw.flat[drawn.used])].tolist()
     model.require("joint_floor", (drawn[key] <= float(most_kw.flat[key]) for key in cells))

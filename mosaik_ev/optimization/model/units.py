@@ -15,9 +15,7 @@ def add_units(model: Model) -> list[Block]:
     steps, blocks = np.arange(model.steps), []
     for unit in model.problem.units:
         blocks.append(block := unit.add_to(model, f"{unit.key}{unit.number}"))
-        for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
-            if power is None:
-                continue
+        for power, sign in block.powers:
             model.inject(steps, unit.bus, power, sign, unit.kvar_per_kw)
             if unit.shifts_load:
                 model.shifted_kw.add(steps, power, sign)
@@ -41,8 +39,7 @@ def commands(model: Model, blocks: Sequence[Block], point: Floats) -> Command:
     """Return the units' power and switching at a solution, as steps by units."""
     units, consumed_kw = model.problem.units, np.zeros((model.steps, len(blocks)))
     for column, block in enumerate(blocks):
-        for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
-            if power is not None:
-                consumed_kw[:, column] += sign * point[power.columns]
+        for power, sign in block.powers:
+            consumed_kw[:, column] += sign * point[power.columns]
     on = switches(model, blocks, point) > 0.5
     return Command(consumed_kw * units.sign * on, on & model.live[:, units.bus])
