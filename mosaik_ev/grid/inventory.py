@@ -123,8 +123,8 @@ def _connection_buses(net: Any, name: str) -> Ints:
 
 def _refuse_dc_sources(net: Any, name: str, supplied: Bools) -> None:
     """pandapower would supply such a part, which has neither a connection nor a forming unit."""
-    dead = net.bus.index[net.bus.in_service.to_numpy(bool) & ~supplied]
-    buses = [row.bus for row in converters(net) if forms_grid(row) and row.bus in dead]
+    unsupplied = net.bus.index[net.bus.in_service.to_numpy(bool) & ~supplied]
+    buses = [row.bus for row in converters(net) if forms_grid(row) and row.bus in unsupplied]
     if buses and net.source_dc.in_service.any():
         raise InputError(
             f"{name}: the converter at bus {listed(buses)} can draw only on a source_dc, which is "

@@ -18,11 +18,7 @@ def power_flow_for(network: Network, topology: Topology = INTACT, exact: bool = 
 
 
 def solve_in_turn(
-    network: Network,
-    topologies: Sequence[Topology],
-    points: OperatingPoints,
-    fallback: bool = True,
-    exact: bool = False,
+    network: Network, topologies: Sequence[Topology], points: OperatingPoints, fallback: bool = True
 ) -> list[Flows]:
     """Solve consecutive steps, each with its topology, and return the flows of each run of them.
 
@@ -33,7 +29,7 @@ def solve_in_turn(
     for topology, run in groupby(topologies):
         own = points.select(slice(first, first := first + len(list(run))))
         own = own.following(parts[-1].settled) if parts else own
-        parts.append(power_flow_for(network, topology, exact).solve_in_turn(own, fallback=fallback))
+        parts.append(power_flow_for(network, topology).solve_in_turn(own, fallback=fallback))
     return parts
 
 

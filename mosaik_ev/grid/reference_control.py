@@ -95,7 +95,7 @@ class ControlledStep:
         return Memory(self._net.controller.query("in_service").object.to_dict(), self._cells)
 
     def _prepare(self) -> None:
-        """Stop the controllers that would overwrite the profiles, or wait for a dead bus."""
+        """Stop the controllers that would overwrite the profiles, or watch a de-energised bus."""
         from pandapower.control import ConstControl, DiscreteShuntController
 
         net, table = self._net, self._net.controller

@@ -16,7 +16,7 @@ from mosaik_ev.scenario.model import System
 class State(Immutable):
     """The plant as `step` begins. Its arrays are never changed.
 
-    It holds only numbers and arrays, so it can be pickled, or written as JSON by `plant.codec`.
+    It can be pickled. Apart from `memory`, it can also be written as JSON by `plant.codec`.
     """
 
     step: int
@@ -25,7 +25,7 @@ class State(Immutable):
     units: SavedStates
     demand: DemandState
     positions: Floats | None = None  # of the network's controllers; None is as the horizon begins
-    memory: Any = None  # of controllers that only pandapower knows, which JSON cannot carry
+    memory: Any = None  # of controllers that only pandapower knows
 
     @classmethod
     def initial(cls, scenario: System) -> "State":

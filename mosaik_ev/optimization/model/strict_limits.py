@@ -1,7 +1,7 @@
 """Find the drivers' least unmet energy within the network's limits themselves.
 
-A search accepts points that pass a limit by a hair, and later searches may pass it as far again.
-At the end of a feeder that hair can be worth several percent of the shortage, which is more than
+A search accepts points that pass a limit slightly, and later searches may pass it as far again.
+At the end of a feeder that excess can be worth several percent of the shortage, which is more than
 the tolerance that counts from its minimum.
 """
 
