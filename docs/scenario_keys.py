@@ -32,10 +32,6 @@ REUSED = (
     RenewableTable,
     StorageTable,
 )  # a study's table may hold these, whose keys are listed once
-REUSED = (
-    RenewableTable,
-    StorageTable,
-)  # a study's table may hold these, whose keys are listed once
 
 
 def choices(annotation: Any) -> Iterator[Any]:
