@@ -90,8 +90,8 @@ class ForecastTable(Table):
         "declared",
         description="The future arrivals that `rolling` plans for. `declared` means the trips in "
         "a file and each driver's next trip. `recent` adds arrivals like the recent ones, and "
-        "`timetable` adds all generated trips. Recent means those of the day before. On the "
-        "first day, it means those of the last three hours.",
+        "`timetable` adds all generated trips. Recent means those of the day before. On a "
+        "log's first day, it means those of the last three hours.",
     )
     risk: Fraction = Field(
         0.05,
