@@ -21,6 +21,7 @@ from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.control.forecasts.cycle import cuts_many, starting_with
 from mosaik_ev.control.forecasts.deadlines import Deadlines
 from mosaik_ev.control.per_fleet import Choice
+from mosaik_ev.control.resumed import ending_as_whole
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import announced
 from mosaik_ev.control.strategies import STRATEGIES, check_name
@@ -71,12 +72,21 @@ def run_in_dispatcher(
     cuts = Cuts.of(scenario)
     if not scenario.dispatch.run_in:
         return _noted(Dispatcher(scenario, strategy, foreign), main, cuts.is_much)
+    if "measured" in scenario.source.document:
+        ended = ending_as_whole(scenario, foreign, partial(_with_ends, main))
+        return Dispatcher(ended, strategy, foreign)
+    is_outside = isinstance(main, partial)
+    if is_outside and _delaying(scenario, main, cuts.needs_earlier_day):
+        raise unknown_start(scenario, _OUTSIDE)
+    dispatcher = Dispatcher(_with_ends(main, scenario, foreign), strategy, foreign)
+    return _noted(dispatcher, main, (cuts.is_much | (cuts.is_crowded & cuts.matters)) & is_outside)
+
+
+def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Scenario:
+    """Return an open horizon with the energies at its start and its end."""
     if isinstance(main, partial):
-        if _delaying(scenario, main, cuts.needs_earlier_day):
-            raise unknown_start(scenario, _OUTSIDE)
-        ended = for_unknown_start(scenario, defers=_under(scenario, main, [main]))
-        many = cuts.is_much | (cuts.is_crowded & cuts.matters)
-        return _noted(Dispatcher(ended, strategy, foreign), main, many)
+        return for_unknown_start(scenario, defers=_under(scenario, main, [main]))
+    cuts = Cuts.of(scenario)
     ended, choices = scenario, [main, *(terms.strategy for terms in scenario.fleets)]
     if _delaying(scenario, main, cuts.matters):
         is_few = not _delaying(scenario, main, cuts.is_much | (cuts.is_crowded & cuts.matters))
@@ -87,7 +97,7 @@ def run_in_dispatcher(
     # Even a few cut sessions would charge together in the last step, or be found short.
     is_paced = _under(scenario, main, (*_PLAN_TO_THE_END, *_OPTIMISERS)) & ~cuts.is_crowded
     waits = cuts.at_end & ~cuts.matters & ~is_paced & ~_under(scenario, main, ["uncontrolled"])
-    return Dispatcher(deferring(ended, waits), strategy, foreign)
+    return deferring(ended, waits)
 
 
 def _noted(dispatcher: Dispatcher, main: Choice, many: Bools) -> Dispatcher:
@@ -217,7 +227,6 @@ def _longer(scenario: Scenario, main: Choice) -> tuple[Scenario, int, int]:
     """Return the scenario of the run-in, and its days before and after the horizon."""
     before, after = days_around(scenario)
     choices = [terms.strategy or main for terms in scenario.fleets]
-    before += "rolling" in choices  # it forecasts arrivals from the day before
     if not any(choice in _PLAN_TO_THE_END for choice in choices):
         after = 1  # later days do not change what the others do in the horizon
     while True:

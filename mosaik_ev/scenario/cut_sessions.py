@@ -19,8 +19,13 @@ _ROUNDING_KWH = 1e-6
 
 def drawn_sessions(scenario: Scenario) -> Bools:
     """Return the generated sessions in the horizon whose initial energy the user has left open."""
+    return _with_open_end(scenario) & ("measured" not in scenario.source.document)
+
+
+def _with_open_end(scenario: Scenario) -> Bools:
+    """Return those sessions whether or not their start was measured."""
     document, fleet = scenario.source.document, scenario.fleet
-    tables = [] if scenario.clock.cyclic or "measured" in document else document.get("fleet", [])
+    tables = [] if scenario.clock.cyclic else document.get("fleet", [])
     drawn = [
         n for n, table in enumerate(tables) if "generate" in table and "soc_initial" not in table
     ]
@@ -43,7 +48,7 @@ class Cuts:
     """
 
     at_start: Bools
-    at_end: Bools
+    at_end: Bools  # also after a measured start
     matters: Bools  # the cut sessions are enough of the fleet's charging for a run-in
     is_much: Bools  # they are a large part of it, as in a day from midnight
     is_crowded: Bools  # most vehicles are parked at the ends, which can set the last night's peak
@@ -53,14 +58,14 @@ class Cuts:
     def of(cls, scenario: Scenario) -> "Cuts":
         clock, sessions, drawn = scenario.clock, scenario.fleet.sessions, drawn_sessions(scenario)
         at_start = drawn & (sessions.arrival_h < 0)
-        at_end = drawn & passes_end(sessions.departure_h, clock)
+        at_end = _with_open_end(scenario) & passes_end(sessions.departure_h, clock)
         before, upto = elapsed_shares(scenario)
         required = drawn & ~optional_sessions(scenario)
 
         def of_fleet(values: Floats | Bools) -> Floats:
             return np.bincount(sessions.fleet, values)[sessions.fleet].astype(float)
 
-        first, last = of_fleet(at_start * (1 - before)), of_fleet(at_end * (1 - upto))
+        first, last = of_fleet(at_start * (1 - before)), of_fleet((at_end & drawn) * (1 - upto))
         inside, every = of_fleet(required * (upto - before)), of_fleet(drawn * (upto - before))
         parked = (of_fleet(required & at_start) + of_fleet(required & at_end)) / 2
         is_crowded = parked > _MANY_PARKED * inside * min(24 / clock.hours, 1)

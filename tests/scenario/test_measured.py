@@ -151,6 +151,65 @@ def test_the_measured_peak_also_guards_the_next_month(make_scenario, strategy):
     assert results.summary["cost_demand_charge"] == pytest.approx(10 * 4 * (1 / 744 + 2 / 672))
 
 
+class Late:
+    def decide(self, seen):
+        return seen.urgent_kw
+
+
+def states_of(results, step):
+    """Return the readings that a run's own vehicles give as a step begins."""
+    time = results.steps.time[step]
+    rows = results.schedule[results.schedule.time < time].merge(
+        results.sessions[["session", "departure"]], on="session"
+    )
+    rows = rows[rows.departure > time].groupby("vehicle").soc.last()
+    return pd.DataFrame({"time": time, "vehicle": rows.index, "soc": rows.to_numpy()})
+
+
+@pytest.fixture
+def street(make_scenario):
+    periods = [{"start": "01:00", "end": "05:00", "value": 0.1}]
+    return make_scenario(
+        time={"start": "2025-01-15 00:00", "hours": 24},
+        grid={"import_price": {"default": 0.3, "periods": periods}, "max_import_kw": 60},
+        fleet={"generate": {"vehicles": 12}, "charge_efficiency": 1},
+    )
+
+
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        "cheapest",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("off_peak", Late)),
+        *(
+            pytest.param(each, marks=pytest.mark.exhaustive)
+            for each in ("uncontrolled", "even", "least_laxity", "optimal", "rolling")
+        ),
+    ],
+)
+@pytest.mark.parametrize(
+    ("start", "step"), [("00:00", 3), pytest.param("12:00", 9, marks=pytest.mark.exhaustive)]
+)
+def test_a_generated_fleet_goes_on_from_its_own_state(street, strategy, start, step):
+    scenario = mosaik_ev.load_scenario(street, {"time.start": f"2025-01-15 {start}"})
+    whole = mosaik_ev.run(scenario, strategy, recheck=False)
+    rest = mosaik_ev.run(scenario, strategy, measured=states_of(whole, step), recheck=False)
+    totals = rest.steps[["ev_kw", "cost"]].sum(), whole.steps[["ev_kw", "cost"]][step:].sum()
+    assert list(totals[0]) == pytest.approx(list(totals[1]), rel=1e-3)
+    if strategy != "optimal":  # it has many plans of equal cost
+        assert list(rest.steps.ev_kw) == pytest.approx(list(whole.steps.ev_kw[step:]), abs=0.02)
+    assert rest.summary["failures"] in ([], whole.summary["failures"])
+
+
+@pytest.mark.slow
+def test_the_schedule_of_a_resumed_run_replays(street, tmp_path):
+    measured = states_of(mosaik_ev.run(street, "cheapest", recheck=False), 12)
+    planned = mosaik_ev.run(street, "cheapest", measured=measured, out=tmp_path, report=False)
+    replayed = mosaik_ev.run(street, schedule=tmp_path / "schedule.csv", measured=measured)
+    assert planned.passed
+    assert replayed.passed
+
+
 @pytest.mark.parametrize("history", [{}, {"history": [20] + [4] * 23, "history_days": 1}])
 def test_forecasts_from_similar_days_keep_the_past(make_scenario, history):
     load = {"power_kw": ([20] + [4] * 23) * 2}
