@@ -91,6 +91,10 @@ class Rows(_Algebra):
     def rows(self) -> "Rows":
         return self
 
+    def at(self, point: Floats) -> Floats:
+        terms = np.bincount(self.row, self.weight * point[self.column], len(self.constant))
+        return np.asarray(terms + self.constant)
+
     def where(self, kept: Bools) -> "Rows":
         own = kept[self.row]
         row = (np.cumsum(kept) - 1)[self.row[own]]

@@ -78,8 +78,11 @@ def exchange_rates(problem: Problem, wear_per_kwh: float) -> dict[Need, float]:
 
 
 def with_less_time(problem: Problem, seconds: float) -> Problem:
-    """Return the problem with these seconds taken off its time limit."""
-    left = max(problem.dispatch.time_limit_seconds - seconds, 0.0)
+    """Return the problem with these seconds taken off its time limit.
+
+    A negative limit is overtime that has been used, so that all searches of a plan share it.
+    """
+    left = problem.dispatch.time_limit_seconds - seconds
     settings = problem.dispatch.model_copy(update={"time_limit_seconds": left})
     return replace(problem, dispatch=settings)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import tee
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +19,13 @@ from mosaik_ev.optimization import (
 )
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
-from mosaik_ev.optimization.starts import Rules, Start, lacks_less
+from mosaik_ev.optimization.starts import Rules, Start, lacks_less, stored_value
 from mosaik_ev.scenario.fast_paths import unlisted
+
+if TYPE_CHECKING:
+    from mosaik_ev.optimization.model.overtime import Fallback
+
+_GAVE_UP = "the decomposition could not finish"
 
 
 def plan(problem: Problem, rules: Rules, warm_start: Any = None) -> Plan:
@@ -75,25 +80,28 @@ def solve(
         reason = "dispatch.path asks for it"
     elif path == "auto" and accuracy.is_small(problem) and not _has_separate_bills(problem):
         reason = "the problem is small, so it is solved exactly"
+    obstacle = "chargers have a minimum power"  # the only cause for pooling a small problem
+    may_pool = path != "general"
+    if reason is None:
+        try:
+            return decomposition.solve(problem, warm_start, same_starts)
+        except decomposition.Unsupported as feature:
+            reason = obstacle = str(feature)
+        except decomposition.GaveUp as failure:
+            reason, earlier, may_pool = f"{_GAVE_UP}: {failure}", failure.plan, False
+    from mosaik_ev.optimization.model import around_start  # Pyomo takes a while to import
+    from mosaik_ev.optimization.model import solve as general
+
+    ruled = around_start.Starts(problem, starts)
     try:
-        obstacle = "chargers have a minimum power"  # the only cause for pooling a small problem
-        if reason is None:
-            try:
-                return decomposition.solve(problem, warm_start, same_starts)
-            except decomposition.Unsupported as feature:
-                reason = obstacle = str(feature)
-        if path != "general" and (pooled := _pooled(problem, obstacle)):
+        if may_pool and (pooled := _pooled(problem, obstacle, ruled)):
             return pooled
     except decomposition.GaveUp as failure:
-        reason, earlier = f"the decomposition could not finish: {failure}", failure.plan
+        reason, earlier = f"{_GAVE_UP}: {failure}", failure.plan
     spent_seconds = time.monotonic() - began
-    from mosaik_ev.optimization.model import solve as general  # Pyomo takes a while to import
-
-    made = general.solve(
-        accuracy.with_less_time(problem, spent_seconds), reason, starts, warm_start
-    )
+    made = general.solve(accuracy.with_less_time(problem, spent_seconds), reason, ruled, warm_start)
     report, seconds = made.report, spent_seconds + made.report.seconds
-    if earlier and report.status != "optimal" and _is_better(earlier, made):
+    if earlier and report.status != "optimal" and _is_better(problem, earlier, made):
         made, report = earlier, replace(earlier.report, status=report.status)
     return replace(made, report=replace(report, seconds=seconds))
 
@@ -103,7 +111,7 @@ def _has_separate_bills(problem: Problem) -> bool:
     return "bill" in problem.dispatch.stages[0] and not decomposition.obstacle(problem)
 
 
-def _pooled(problem: Problem, reason: str) -> Plan | None:
+def _pooled(problem: Problem, reason: str, rules: "Fallback") -> Plan | None:
     """A small problem is pooled only where a shortage leaves too many on/off choices to search."""
     slots = problem.fleet.slots
     is_small = problem.dispatch.path == "auto" and len(slots) <= accuracy.SMALL_SLOTS
@@ -115,25 +123,35 @@ def _pooled(problem: Problem, reason: str) -> Plan | None:
         return None
     from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
 
-    return pools.solve(problem, reason, only_if_short=is_small)
+    return pools.solve(problem, reason, rules, only_if_short=is_small)
 
 
-def _is_better(one: Plan, other: Plan) -> bool:
-    if one.given_up and len(one.lacks) == len(other.lacks):
-        return bool(lacks_less(one.lacks, other.lacks))
-    is_cheaper = one.report.objective < other.report.objective
-    return not one.given_up and (is_cheaper or bool(other.given_up))
+def _is_better(problem: Problem, one: Plan, other: Plan) -> bool:
+    """Rank two unfinished plans as the rules are ranked, if both state what they lack."""
+    if len(one.lacks) != len(other.lacks):
+        is_cheaper = one.report.objective < other.report.objective
+        return not one.given_up and (is_cheaper or bool(other.given_up))
+    if (is_better := lacks_less(one.lacks, other.lacks)) is not None:
+        return is_better
+    own, theirs = (
+        made.report.objective - stored_value(problem, made.vehicle_kw, made.commands.power_kw)
+        for made in (one, other)
+    )
+    return own < theirs
 
 
 def with_insurance_cost(problem: Problem, insured: Plan, rules: Rules) -> Plan:
-    """Add to a plan what its ride-through costs, by planning once more without it."""
-    settings = problem.dispatch
-    if not settings.ride_through_hours or settings.stages != [{"cost": 1.0}]:
+    """Add to a plan what its ride-through costs, by planning without it in the time that is left.
+
+    Both plans must be optimal, or the difference would include the searches' gaps.
+    """
+    settings, is_optimal = problem.dispatch, insured.report.status == "optimal"
+    if not (settings.ride_through_hours and settings.stages == [{"cost": 1.0}] and is_optimal):
         return insured
-    uninsured = settings.model_copy(update={"ride_through_hours": 0.0})
-    plain = plan(replace(problem, dispatch=uninsured), rules)
-    if any(made.report.status != "optimal" for made in (insured, plain)):
-        return insured  # the difference would include the searches' gaps
+    uninsured = replace(problem, dispatch=settings.model_copy(update={"ride_through_hours": 0.0}))
+    plain = plan(accuracy.with_less_time(uninsured, insured.report.seconds), rules)
+    if plain.report.status != "optimal":
+        return insured
     return replace(
         insured, insurance_cost=max(insured.report.objective - plain.report.objective, 0)
     )

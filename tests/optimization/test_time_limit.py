@@ -1,11 +1,15 @@
 """What holds wherever a search is cut. No test here depends on the machine's speed."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from mosaik_ev import run
 from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.control.strategies.planning.starts import rule_starts
+from mosaik_ev.optimization import accuracy, planning
+from mosaik_ev.optimization.model import overtime
 from mosaik_ev.optimization.problem import Problem
 
 NO_TIME = 1e-9
@@ -67,6 +71,79 @@ def test_a_cut_search_is_no_worse_than_any_rule_and_its_gap_is_true(make_scenari
             assert cut["solver_gap"] <= 1e-4
         else:
             assert any("may miss the optimum" in warning for warning in cut["warnings"])
+
+
+V2G = {"max_discharge_kw": 10}
+LOADED = SITE | {"load": [{"power_kw": 6, "critical_share": 0.5}], "fleet": V2G}
+OUTAGE = {"outage": [{"start": "2025-01-06 01:00", "hours": 2, "announced": True}]}
+WEAR = {"wear_cost_per_change_kw2": 0.002, "wear_cost_per_kw2_hour": 0.001}
+UNLIMITED = {"grid": {"import_price": PRICE}}
+FORMING = {"forms_grid": True}
+# Their vehicles have variables of their own, or the rules' runs depend on an outage.
+FEATURES = {
+    "reserve": (LOADED, {"reserve_share": 0.3, "reserve_from": ["vehicles"]}),
+    "ride_through": (LOADED | {"fleet": V2G | FORMING}, {"ride_through_hours": 1}),
+    "wear": (FEEDER | {"fleet": FEEDER["fleet"] | WEAR}, {}),
+    "blackout": (LOADED | UNLIMITED | OUTAGE, {}),
+    "forming": (LOADED | UNLIMITED | OUTAGE | {"fleet": V2G | FORMING}, {}),
+    "forming_on_a_feeder": (
+        FEEDER | OUTAGE | {"fleet": FEEDER["fleet"] | FORMING | {"max_discharge_kw": 70}},
+        {},
+    ),
+    "generator_island": (LOADED | UNLIMITED | OUTAGE | {"generator": [GENERATOR]}, {}),
+    "storage_island": (
+        LOADED | UNLIMITED | OUTAGE | {"storage": [{"capacity_kwh": 8, "max_charge_kw": 4}]},
+        {},
+    ),
+}
+
+
+def plan_with_no_overtime(scenario):
+    """Plan as a large problem is planned after its searches have used all the time."""
+    late = accuracy.with_less_time(Problem.of(scenario), 1e4)
+    return planning.plan(late, partial(rule_starts, scenario))
+
+
+def rank(found):
+    broken = set(found["failures"]) - {"lost_load", "unmet_energy"}
+    lacks = (round(found[key] or 0, 2) for key in ("lost_load_kwh", "ev_unmet_kwh"))
+    return len(broken), *lacks, found["cost_adjusted"]
+
+
+@pytest.mark.parametrize("path", ["general", "decomposition"])
+@pytest.mark.parametrize(
+    "feature",
+    [pytest.param(name, marks=() if name == "forming" else pytest.mark.slow) for name in FEATURES],
+)
+def test_a_large_problem_with_no_time_follows_the_best_rule(
+    make_scenario, monkeypatch, feature, path
+):
+    monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)
+    tables, settings = FEATURES[feature]
+    cut = summary(make_scenario, tables, path=path, time_limit_seconds=NO_TIME, **settings)
+    assert (cut["solver_status"], cut["solver_gap"], cut["fallbacks"]) == ("time_limit", None, 0)
+    assert any("nothing better than the rule" in warning for warning in cut["warnings"])
+    *lacks, cost = min(rank(summary(make_scenario, tables, rule, **settings)) for rule in RULES)
+    assert rank(cut) <= (*lacks, cost + 1e-3)
+
+
+def test_a_rules_plan_is_priced_with_its_wear(make_scenario):
+    scenario = make_scenario(**FEATURES["wear"][0])
+    report = (made := plan_with_no_overtime(scenario)).report
+    starts = {start.rule: start for start in rule_starts(scenario, Problem.of(scenario))}
+    power_kw, session = starts[report.rule].vehicle_kw, scenario.fleet.slots.session
+    changes_kw = np.diff(power_kw)[np.diff(session) == 0]
+    wear = 0.002 * (changes_kw**2).sum() + 0.001 * (power_kw**2).sum()
+    assert report.objective == pytest.approx(made.import_kw @ PRICE + wear, rel=1e-6)
+
+
+def test_the_searches_of_a_plan_share_one_overtime(make_scenario):
+    # No rule serves everyone, but the overtime is used up. 10 kW for 4 hours are 40 kWh.
+    scenario = make_scenario(grid={"import_price": 0.2, "max_import_kw": 10}, sessions=[{}] * 8)
+    made = plan_with_no_overtime(scenario)
+    assert (made.report.status, made.report.rule) == ("time_limit", "most urgent first")
+    assert made.report.solver == "HiGHS"
+    assert made.vehicle_kw.sum() == pytest.approx(40, abs=0.01)
 
 
 @pytest.mark.parametrize("strategy", ["rolling", "cheapest"])

@@ -1,20 +1,26 @@
 """Turns a rule's plan into a point of the model, so that it can be ranked like any other."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import SolverError
+from mosaik_ev.core.linear import Linear
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS
-from mosaik_ev.optimization.model.build import Blocks
+from mosaik_ev.optimization.model.build import Blocks, build
 from mosaik_ev.optimization.model.lexicographic import NOTHING_MISSED, Lexicographic
+from mosaik_ev.optimization.model.overtime import Fallback
 from mosaik_ev.optimization.model.units import commands
+from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.solvers.highs import Highs
 from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.solvers.refinement import Found, Gap
 from mosaik_ev.optimization.starts import Merit, Start, stored_value
 
 _SETTLED = 1e-5  # kW or kWh; a rule closes a cyclic horizon only approximately
@@ -26,20 +32,22 @@ class AroundStart(Lexicographic):
     def __init__(
         self, blocks: Blocks, program: Program, seconds: float, start: Start, plans_units: bool
     ) -> None:
-        super().__init__(blocks, program, seconds)
-        self.start, vehicles = start, blocks.vehicles
-        self.modes.are_pending = False  # the chargers have delivered these powers
-        wraps = self.problem.fleet.sessions.wraps_from >= 0
-        cyclic = np.full(len(start.vehicle_kw), wraps.any())
-        self._fix(vehicles.charge.columns, start.vehicle_kw, cyclic)
+        self.start, self.program = start, program
+        problem, vehicles = blocks.model.problem, blocks.vehicles
+        vehicle_kw = start.vehicle_kw * ~blocks.ac.unsolvable[problem.fleet.slots.step]
+        wraps = problem.fleet.sessions.wraps_from >= 0
+        self._fix(vehicles.charge.columns, vehicle_kw, np.full(len(vehicle_kw), wraps.any()))
         self._fix(vehicles.discharge.columns, -start.vehicle_kw[vehicles.giving], False)
         self._fix(vehicles.start.columns[wraps], start.start_kwh[wraps], True)
-        units = self.problem.units
+        self._fix_wear(blocks)
+        units = problem.units
         for row in np.flatnonzero(units.shifts_load & (not plans_units)).tolist():
             block, consumed_kw = blocks.units[row], start.unit_kw[:, row] * units.sign[row]
             for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
                 if power is not None:
                     self._fix(power.columns, sign * consumed_kw, False)
+        super().__init__(blocks, program, seconds)
+        self.modes.are_pending = False  # the chargers have delivered these powers
 
     def _fix(self, columns: Ints, values: Floats, nearly: Bools | bool) -> None:
         program, margin = self.program, _SETTLED * (nearly & (values > 0))
@@ -47,34 +55,67 @@ class AroundStart(Lexicographic):
         program.lower[columns] = (values - margin).clip(*bounds)
         program.upper[columns] = (values + margin).clip(*bounds)
 
+    def _fix_wear(self, blocks: Blocks) -> None:
+        """Fix the curves that depend only on the vehicles' power, so that no solver sees them."""
+        program, curves = self.program, blocks.model.curves
+        powers = np.r_[blocks.vehicles.charge.columns, blocks.vehicles.discharge.columns]
+        point = np.full(program.width, np.nan)
+        point[powers] = (program.lower[powers] + program.upper[powers]) / 2
+        for derive in blocks.model.derivations:
+            derive(point)
+        known = np.isfinite(point[curves.argument])
+        self._fix(curves.height[known], curves.values(point)[known], False)
+
+    def _search(
+        self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
+    ) -> Found | None:
+        # With the vehicles fixed, presolve is quicker than the basis of another objective.
+        self.refinement.highs = Highs(self.program)
+        return super()._search(objective, gap, easing)
+
     def _keep_network_limits(self) -> None:
         self.ac_check.allow_idle_violations()
         if not (self._ease_violations() and self.found and self.found.feasible):
             raise SolverError(f"The rule {self.start.rule} breaks a limit.")
 
 
-class Starts:
-    """The best rule-based plan that keeps the limits. The rules are tried only on demand."""
+class Starts(Fallback):
+    """The whole problem's model, and the best rule-based plan in it that keeps the limits.
 
-    def __init__(self, blocks: Blocks, program: Program, starts: Iterable[Start]) -> None:
-        self._blocks, self._program, self._starts = blocks, program.copy(), starts
-        self._deadline = time.monotonic() + blocks.model.problem.dispatch.time_limit_seconds
+    Both are made on demand.
+    """
 
-    def complete_point(self) -> Floats | None:
-        """Return the best rule's point in the program, if it serves everyone."""
-        best = self.best
-        if best is None or best.found is None or not merit(best).is_complete:
+    def __init__(self, problem: Problem, starts: Iterable[Start]) -> None:
+        self._problem, self._starts = problem, starts
+        self._deadline = time.monotonic() + problem.dispatch.time_limit_seconds
+
+    @cached_property
+    def model(self) -> tuple[Blocks, Program]:
+        """The blocks, and a program that each search must copy."""
+        with PauseGC():  # the garbage collector would scan the growing model again and again
+            blocks = build(self._problem)
+            return blocks, Program(blocks.model.pyomo)
+
+    def exists(self) -> bool:
+        return self.best is not None
+
+    def serves_everyone(self) -> bool:
+        return self.best is not None and merit(self.best).is_complete
+
+    def point_in(self, blocks: Blocks) -> Floats | None:
+        if blocks.model.problem is not self._problem or not self.serves_everyone():
             return None
-        return best.found.point[: self._program.width]
+        assert self.best is not None and self.best.found is not None
+        return self.best.found.point[: self.model[1].width]
 
     @cached_property
     def best(self) -> AroundStart | None:
+        blocks, program = self.model
         best, deadline = None, max(self._deadline, time.monotonic() + OVERTIME_SECONDS)
-        shifts = self._blocks.model.problem.units.shifts_load.any()
         for start in self._starts:
-            for plans_units in (False, True) if shifts else (False,):
-                seconds = max(deadline - time.monotonic(), 0) / 2
-                tried = AroundStart(self._blocks, self._program.copy(), seconds, start, plans_units)
+            for plans_units in (False, True) if self._problem.units.shifts_load.any() else (False,):
+                left = deadline - time.monotonic()  # once negative, it comes off their overtime
+                tried = AroundStart(blocks, program.copy(), min(left / 2, left), start, plans_units)
                 with suppress(SolverError):
                     if tried.solve().feasible and (best is None or merit(tried).beats(merit(best))):
                         best = tried

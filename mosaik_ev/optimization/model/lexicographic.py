@@ -3,9 +3,6 @@
 The first attempt allows no shortfall. If it fails, each shortfall is minimised in turn and then
 held at that value: network limits, load, drivers, reserve and caps. The objectives come last.
 On a network, the drivers' goals have tolerances, and `exchange_rate` decides how far to use them.
-
-A search that reaches its time limit without a feasible point gets extra time, unless a plan that
-serves everyone is already known.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,6 +23,7 @@ from mosaik_ev.optimization.model.exchange_rate import Trade
 from mosaik_ev.optimization.model.modes import ChargerModes
 from mosaik_ev.optimization.model.network import AcCheck
 from mosaik_ev.optimization.model.outcome import Outcome
+from mosaik_ev.optimization.model.overtime import Fallback, Overtime
 from mosaik_ev.optimization.model.strict_limits import strictly
 from mosaik_ev.optimization.plan import Status
 from mosaik_ev.optimization.solvers.highs import LOOK_AT_UNITS
@@ -36,28 +34,21 @@ from mosaik_ev.scenario.settings import Objective, Weights
 
 _TIE_BREAK = 1e-5  # of a typical price
 NOTHING_MISSED = 1e-6
-_FIRST_OVERTIME_SECONDS = 0.1
 _WIDENINGS = 2
 _SAME_ARGUMENT = 1e-7  # of its range
 _EASING_ROUNDS = 5
 
 
 class NoPlanInTime(SolverError):  # noqa: N818 - its caller has a plan to return instead
-    """The time ran out before a feasible point was found, and a rule's plan serves everyone."""
+    """The time ran out before a feasible point was found, and a rule has a plan."""
 
 
 class Lexicographic:
-    def __init__(
-        self,
-        blocks: Blocks,
-        program: Program,
-        seconds: float,
-        other_plan: Callable[[], Floats | None] = lambda: None,
-    ) -> None:
-        """`other_plan` gives the point of a known plan that serves everyone, if there is one."""
+    def __init__(self, blocks: Blocks, program: Program, seconds: float) -> None:
         self.blocks, self.model, self.problem = blocks, blocks.model, blocks.model.problem
         self.program, self.ac_check = program, AcCheck(blocks, program)
-        curves, pairs = self.model.curves, [pair.without_switches() for pair in self.model.pairs]
+        curves = self.model.curves.unfixed(program)
+        pairs = [pair.without_switches() for pair in self.model.pairs]
         # Each round of network cuts costs Clarabel a whole solve, and HiGHS a few pivots.
         conic = self.problem.network.is_single_bus or len(curves) > 20 * self.model.steps
         self.modes = ChargerModes(blocks, program)
@@ -66,7 +57,8 @@ class Lexicographic:
         )
         self.search = Search(self.refinement, self.modes)
         self._aims = Aims(blocks, self.refinement, self.modes)
-        self._other_plan, self._overtime_seconds = other_plan, 0.0
+        self.fallback = Fallback()
+        self._overtime = Overtime(self.refinement, seconds, len(self.problem.fleet.slots))
         self._slack_upper = {
             need: program.upper[s.columns] for need, s in self.model.shortfalls.items()
         }
@@ -263,7 +255,7 @@ class Lexicographic:
         if must_hold:
             self.first_try = outcome
             if not (found and found.feasible):
-                if self.search.out_of_time and self._other_plan() is not None:
+                if self.search.out_of_time and self.fallback.serves_everyone():
                     raise self._no_plan()
                 if self.search.out_of_time:  # it is not known that anything must be given up
                     self.status = "time_limit"
@@ -314,7 +306,8 @@ class Lexicographic:
         self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
     ) -> Found | None:
         incumbent = self.found.point if self.found else None
-        start = self._other_plan if incumbent is None and not easing else lambda: None
+        known = self.fallback if incumbent is None and not easing else Fallback()
+        start = partial(known.point_in, self.blocks)
         while True:
             self.ac_check.begin_stage(incumbent, easing)
             try:
@@ -331,15 +324,7 @@ class Lexicographic:
                 return None
 
     def _gets_overtime(self, has_no_point: bool) -> bool:
-        """Double the extra time. It is unlimited only in the search for the very first point."""
-        if self.outcomes or self._other_plan() is not None:
-            return False
-        left = np.inf if has_no_point else accuracy.OVERTIME_SECONDS - self._overtime_seconds
-        seconds = min(max(self._overtime_seconds, _FIRST_OVERTIME_SECONDS), left)
-        if seconds > 0:
-            self._overtime_seconds += seconds
-            self.refinement.extend(seconds)
-        return seconds > 0
+        return not self.outcomes and self._overtime.grant(self.fallback, has_no_point)
 
     def _note(self, found: Found | None, *subject: Need | Objective | None) -> None:
         """Record the status of a search that did not finish."""

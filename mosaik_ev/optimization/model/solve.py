@@ -1,32 +1,25 @@
 """The general path: build the model, solve it lexicographically, and read the plan from it."""
 
 import time
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model import explain
 from mosaik_ev.optimization.model.around_start import AroundStart, Starts, merit
-from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.lexicographic import Lexicographic, NoPlanInTime
 from mosaik_ev.optimization.model.outcome import Outcome
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.model.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport
 from mosaik_ev.optimization.problem import Problem
-from mosaik_ev.optimization.solvers.program import Program
-from mosaik_ev.optimization.starts import Start
 
 _PRECISION = 1e-5  # relative; later objectives and tie-breaks can widen a gap by this much
 
 
-def solve(
-    problem: Problem, reason: str, starts: Iterable[Start], warm_start: object = None
-) -> Plan:
+def solve(problem: Problem, reason: str, rules: Starts, warm_start: object = None) -> Plan:
     """Plan a problem with the Pyomo model.
 
     Parameters
@@ -35,8 +28,8 @@ def solve(
         What is to be planned.
     reason
         Why this path was chosen, for the solver's report.
-    starts
-        Rule-based plans. If the search does not finish, the result is no worse than these.
+    rules
+        Its model and its rule-based plans. An unfinished search's result is no worse than these.
     warm_start
         That of an earlier plan. It is ignored if it comes from another path.
 
@@ -50,12 +43,10 @@ def solve(
         If no plan is found even with every limit relaxed.
     """
     started = time.perf_counter()
-    with PauseGC():  # the garbage collector would scan the growing model again and again
-        blocks = build(problem)
-        program = Program(blocks.model.pyomo)
-        rules = Starts(blocks, program, starts)
-        seconds = problem.dispatch.time_limit_seconds
-        searched = Lexicographic(blocks, program, seconds, rules.complete_point)
+    blocks, program = rules.model
+    seconds = problem.dispatch.time_limit_seconds - time.perf_counter() + started
+    searched = Lexicographic(blocks, program.copy(), seconds)
+    searched.fallback = rules
     if isinstance(warm_start, WarmStart):
         warm_start.pass_to(blocks.model, searched.ac_check, searched.refinement)
     solved = _best(searched, rules)
@@ -143,7 +134,7 @@ def solver_report(searched: Lexicographic, solved: Lexicographic, reason: str) -
     return SolverReport(
         path="general",
         reason=reason,
-        solver=" and ".join(sorted(searched.refinement.solvers)),
+        solver=" and ".join(sorted(searched.refinement.solvers or solved.refinement.solvers)),
         status=searched.status if is_met or searched.status != "optimal" else "iteration_limit",
         objective=asked[0].total.at(point),
         gap=gap if np.isfinite(gap) else None,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.core.linear import Variables
+from mosaik_ev.core.linear import Rows, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.problem import energy_band_kwh
@@ -27,9 +27,10 @@ class Vehicles:
     energy_of: Ints  # per slot, its row in `energy` or -1
     start: Variables  # per session
 
-    def power(self, slot: int | np.integer[Any]) -> Any:
-        row = self.discharge_of[slot]
-        return self.charge[slot] - self.discharge[row] if row >= 0 else self.charge[slot]
+    @property
+    def net(self) -> Rows:
+        """The power of every slot."""
+        return self.charge - self.discharge.rows.added_at(self.giving, len(self.charge))
 
     def after(self, slot: int) -> Any:
         return self.energy[self.energy_of[slot]]
@@ -252,42 +253,34 @@ def _add_wear(model: Model, vehicles: Vehicles) -> None:
     model.terms["cost"] += vehicles.discharge.times(wear * hours)
 
     on_power, on_change = per_slot("wear_cost_per_kw2_hour"), per_slot("wear_cost_per_change_kw2")
-    worn = np.flatnonzero(on_power)
-    power = model.variables("vehicle_kw", -slots.discharge_kw[worn], slots.charge_kw[worn])
-    model.require(
-        "vehicle_net_power",
-        (net == vehicles.power(slot) for net, slot in zip(power, worn, strict=True)),
-    )
-    model.terms["cost"] += model.polynomial("power_wear", power, on_power[worn] * hours)
+    if not (on_power.any() or on_change.any()):
+        return
+    net, ends_kw = vehicles.net, np.array([-slots.discharge_kw, slots.charge_kw])
+    worn = on_power != 0
+    _add_square(model, "vehicle_kw", net.where(worn), ends_kw[:, worn], on_power[worn] * hours)
 
-    later = np.flatnonzero(on_change * (slots.first[slots.session] < np.arange(len(slots))))
-    change = model.variables(
-        "vehicle_change_kw",
-        -slots.discharge_kw[later] - slots.charge_kw[later - 1],
-        slots.charge_kw[later] + slots.discharge_kw[later - 1],
-    )
-    model.require(
-        "vehicle_change",
-        (
-            step_up == vehicles.power(slot) - vehicles.power(slot - 1)
-            for step_up, slot in zip(change, later, strict=True)
-        ),
-    )
-    model.terms["cost"] += model.polynomial("change_wear", change, on_change[later])
+    later = (on_change != 0) & (slots.first[slots.session] < np.arange(len(slots)))
+    earlier = np.roll(later, -1)
+    change, range_kw = net.where(later) - net.where(earlier), ends_kw[:, later]
+    range_kw = range_kw - ends_kw[::-1, earlier]
+    _add_square(model, "vehicle_change_kw", change, range_kw, on_change[later])
 
     before_kw = problem.fleet.sessions.before_kw[slots.session]
-    first = np.flatnonzero(on_change * np.isfinite(before_kw) * (slots.step == 0))
-    least_kw, most_kw = -slots.discharge_kw[first], slots.charge_kw[first]
-    before_kw = before_kw[first]
-    change = model.variables("vehicle_first_change_kw", least_kw - before_kw, most_kw - before_kw)
-    model.require(
-        "vehicle_first_change",
-        (
-            step_up == vehicles.power(slot) - power_kw
-            for step_up, slot, power_kw in zip(change, first, before_kw.tolist(), strict=True)
-        ),
-    )
-    model.terms["cost"] += model.polynomial("first_change_wear", change, on_change[first])
+    first = (on_change != 0) & np.isfinite(before_kw) & (slots.step == 0)
+    change, range_kw = net.where(first) - before_kw[first], ends_kw[:, first] - before_kw[first]
+    _add_square(model, "vehicle_first_change_kw", change, range_kw, on_change[first])
+
+
+def _add_square(model: Model, name: str, power: Rows, range_kw: Floats, price: Floats) -> None:
+    """Add the cost `price x power^2`. `range_kw` has a row for the least and one for the most."""
+    argument = model.variables(name, range_kw[0], range_kw[1])
+    model.require_rows(name, argument.equals(power))
+    model.terms["cost"] += model.polynomial(f"{name}_wear", argument, price)
+
+    def derive(point: Floats) -> None:
+        point[argument.columns] = power.at(point)
+
+    model.derivations.append(derive)
 
 
 def _keep_directions_apart(model: Model, vehicles: Vehicles) -> None:
@@ -331,19 +324,10 @@ def _hold_reserve(model: Model, vehicles: Vehicles) -> None:
     sessions, slots = model.problem.fleet.sessions, model.problem.fleet.slots
     reserve = model.variables("vehicle_reserve_kw", 0, slots.charge_kw + slots.discharge_kw)
     model.reserve_kw.add(slots.step, reserve)
-    most_kw = slots.discharge_kw.tolist()
-    least_kwh = np.minimum(sessions.min_kwh, vehicles.start.upper)[slots.session].tolist()
-    per_kwh = (
-        -sessions.plug_kw(-1.0, model.problem.dispatch.reserve_hours, slots.session)
-    ).tolist()
-    model.require(
-        "vehicle_reserve_power",
-        (held <= most_kw[k] + vehicles.power(k) for k, held in enumerate(reserve)),
-    )
-    model.require(
-        "vehicle_reserve_energy",
-        (held <= per_kwh[k] * (vehicles.after(k) - least_kwh[k]) for k, held in enumerate(reserve)),
-    )
+    least_kwh = np.minimum(sessions.min_kwh, vehicles.start.upper)[slots.session]
+    per_kwh = -sessions.plug_kw(-1.0, model.problem.dispatch.reserve_hours, slots.session)
+    model.require_rows("vehicle_reserve_power", reserve <= vehicles.net + slots.discharge_kw)
+    model.require_rows("vehicle_reserve_energy", reserve <= per_kwh * (vehicles.energy - least_kwh))
 
 
 def _rows(chosen: Ints, count: int) -> Ints:

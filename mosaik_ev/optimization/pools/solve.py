@@ -10,6 +10,7 @@ from mosaik_ev.core.errors import SolverError
 from mosaik_ev.optimization.accuracy import LARGE_SLOTS, MOST_EXACT_SLOTS, SMALL_SLOTS
 from mosaik_ev.optimization.decomposition import GaveUp
 from mosaik_ev.optimization.model.build import build
+from mosaik_ev.optimization.model.overtime import Fallback
 from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kvar
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.pools.batteries import Schedule
@@ -25,10 +26,13 @@ _NEAR = 0.02  # under shortage, the gaps that are not worth the general path's m
 _SIZE_OF_WHOLE_SLOT = 5  # for the general path, which has an integer for each
 
 
-def solve(problem: Problem, reason: str, only_if_short: bool = False) -> Plan | None:
+def solve(
+    problem: Problem, reason: str, rules: Fallback, only_if_short: bool = False
+) -> Plan | None:
     """Plan a problem, or return None if pooling does not make it small enough to be worthwhile.
 
     With `only_if_short` it also returns None unless even ideal chargers would leave a need unmet.
+    The `rules` decide whether the search gets overtime.
 
     Raises `GaveUp`, with the cause, if no deliverable plan is found, or if the gap is missed and
     the general path may do better.
@@ -58,6 +62,7 @@ def solve(problem: Problem, reason: str, only_if_short: bool = False) -> Plan | 
             if guess and guess.is_scarce
             else PooledSearch(*given, guess)
         )
+    searched.fallback = rules
     try:
         searched.solve()
         missed = len(searched.missed)

@@ -4,7 +4,7 @@ Clarabel takes squares and exponentials as they are. For HiGHS they are approxim
 planes (Kelley, 1960). A curve with a switch gets perspective cuts (Frangioni and Gentile, 2006).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class Curves:
 
     def __len__(self) -> int:
         return len(self.height)
+
+    def unfixed(self, program: Program) -> "Curves":
+        """Return the curves whose heights the program's bounds leave open."""
+        kept = program.lower[self.height] < program.upper[self.height]
+        return Curves(*(getattr(self, column.name)[kept] for column in fields(self)))
 
     def values(self, point: Floats) -> Floats:
         on, at = self._place(point)

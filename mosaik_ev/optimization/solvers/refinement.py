@@ -321,6 +321,8 @@ class Refinement:
         return centre
 
     def _solve(self) -> Solution:
+        if not self.seconds_left:  # the solvers would take in the whole program before they stop
+            return Solution("time_limit")
         is_conic = self._prefers_conic and self._used.any() and not self.pricing
         if is_conic and not self.free_integers.any():
             seconds = self.seconds_left

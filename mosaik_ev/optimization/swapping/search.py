@@ -112,7 +112,7 @@ class _Search:
         return self._handed_on(self._best, self._report(self._best))
 
     def _exact(self) -> _Trial | None:
-        from mosaik_ev.optimization.model.solve import solve  # Pyomo takes a while to import
+        from mosaik_ev.optimization.model import around_start, solve  # Pyomo is slow to import
 
         problem, count = self._problem, self._fleet.slots.count[is_swapped(self._fleet)]
         small = np.count_nonzero(count) <= EXACT_SESSIONS and count.sum() <= EXACT_SLOTS
@@ -123,7 +123,8 @@ class _Search:
         spared_seconds = problem.dispatch.time_limit_seconds - _EXACT_SHARE_OF_TIME * left
         try:
             hurried = accuracy.with_less_time(problem, spared_seconds)
-            plan = solve(hurried, "the queue is short, so it is exact", self._rules(problem))
+            rules = around_start.Starts(hurried, self._rules(problem))
+            plan = solve.solve(hurried, "the queue is short, so it is exact", rules)
         except SolverError:
             return None
         self._timed_out |= plan.report.status == "time_limit"

@@ -14,6 +14,7 @@ from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.equal_allocation import EqualAllocation
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.off_peak import OffPeak
+from mosaik_ev.control.strategies.planning.outage_runs import through_outages
 from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.control.unit_rules import foreseen_kw
 from mosaik_ev.control.urgency import served_in_turn, wanted_kw
@@ -51,6 +52,9 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
     steps, every = range(scenario.clock.steps), np.arange(len(scenario.fleet.slots))
     known: list[Floats] = []
     for name, settled, rule, given in _rules(scenario):
+        if scenario.outages:
+            yield through_outages(settled, name, rule, given)
+            continue
         fleet = settled.fleet
         simulated = simulate(fleet, rule)
         if any(np.array_equal(simulated.power_kw, power_kw) for power_kw in known):
