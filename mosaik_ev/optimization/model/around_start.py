@@ -39,13 +39,15 @@ class AroundStart(Lexicographic):
         self._fix(vehicles.charge.columns, vehicle_kw, np.full(len(vehicle_kw), wraps.any()))
         self._fix(vehicles.discharge.columns, -start.vehicle_kw[vehicles.giving], False)
         self._fix(vehicles.start.columns[wraps], start.start_kwh[wraps], True)
-        self._fix_wear(blocks)
         units = problem.units
         for row in np.flatnonzero(units.shifts_load & (not plans_units)).tolist():
             block, consumed_kw = blocks.units[row], start.unit_kw[:, row] * units.sign[row]
             for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
                 if power is not None:
                     self._fix(power.columns, sign * consumed_kw, False)
+        is_fixed = program.upper <= program.lower + 3 * _SETTLED
+        self._known = np.where(is_fixed, program.lower, np.nan)  # per column
+        self._fix_wear(blocks)
         super().__init__(blocks, program, seconds)
         self.modes.are_pending = False  # the chargers have delivered these powers
 
@@ -57,14 +59,25 @@ class AroundStart(Lexicographic):
 
     def _fix_wear(self, blocks: Blocks) -> None:
         """Fix the curves that depend only on the vehicles' power, so that no solver sees them."""
-        program, curves = self.program, blocks.model.curves
+        curves, point = blocks.model.curves, np.full(self.program.width, np.nan)
         powers = np.r_[blocks.vehicles.charge.columns, blocks.vehicles.discharge.columns]
-        point = np.full(program.width, np.nan)
-        point[powers] = (program.lower[powers] + program.upper[powers]) / 2
+        point[powers] = self._known[powers]
         for derive in blocks.model.derivations:
             derive(point)
         known = np.isfinite(point[curves.argument])
         self._fix(curves.height[known], curves.values(point)[known], False)
+
+    def solve(self) -> Found:
+        """Refuse a rule at once if it breaks a limit in a step in which nothing else can act."""
+        model, ac = self.model, self.blocks.ac
+        sums = model.bus_kw, model.bus_kvar
+        power = np.hstack([each.rows.at(self._known).reshape(model.steps, -1) for each in sums])
+        is_known = np.isfinite(power).all(axis=1) & ac.idle.solved
+        running = np.ones((model.steps, len(self.problem.units)), dtype=bool)
+        excess = ac.observe(np.where(is_known[:, None], power, 0.0), running).excess
+        if (excess > ac.idle.excess.clip(0) + ac.limits.tolerance)[is_known].any():
+            raise SolverError(f"The rule {self.start.rule} breaks a limit.")
+        return super().solve()
 
     def _search(
         self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False

@@ -49,20 +49,20 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
     if not (len(problem.fleet.slots) or problem.units.shifts_load.any()):
         return
     scenario = replace(origin, **problem.parts(), forecast=Forecast())  # it is a forecast already
-    steps, every = range(scenario.clock.steps), np.arange(len(scenario.fleet.slots))
     known: list[Floats] = []
     for name, settled, rule, given in _rules(scenario):
-        if scenario.outages:
-            yield through_outages(settled, name, rule, given)
-            continue
-        fleet = settled.fleet
-        simulated = simulate(fleet, rule)
-        if any(np.array_equal(simulated.power_kw, power_kw) for power_kw in known):
-            continue
-        known += [] if given else [simulated.power_kw]
-        load = as_profiles(fleet, every, simulated.power_kw, steps)
-        unit_kw = foreseen_kw(scenario, scenario.units.initial, steps, load, given)
-        yield Start(name, simulated.power_kw, fleet.sessions.start_kwh, simulated.done_h, unit_kw)
+        start = (through_outages if scenario.outages else _simulated)(settled, name, rule, given)
+        if not any(np.array_equal(start.vehicle_kw, power_kw) for power_kw in known):
+            known += [] if given else [start.vehicle_kw]
+            yield start
+
+
+def _simulated(scenario: Scenario, name: str, rule: Rule, given: Command | None) -> Start:
+    fleet, steps = scenario.fleet, range(scenario.clock.steps)
+    simulated = simulate(fleet, rule)
+    load = as_profiles(fleet, np.arange(len(fleet.slots)), simulated.power_kw, steps)
+    unit_kw = foreseen_kw(scenario, scenario.units.initial, steps, load, given)
+    return Start(name, simulated.power_kw, fleet.sessions.start_kwh, simulated.done_h, unit_kw)
 
 
 def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | None]]:
