@@ -62,8 +62,9 @@ class AroundStart(Lexicographic):
         curves, point = blocks.model.curves, np.full(self.program.width, np.nan)
         powers = np.r_[blocks.vehicles.charge.columns, blocks.vehicles.discharge.columns]
         point[powers] = self._known[powers]
-        for derive in blocks.model.derivations:
-            derive(point)
+        with np.errstate(invalid="ignore"):  # whatever depends on another column becomes NaN
+            for derive in blocks.model.derivations:
+                derive(point)
         known = np.isfinite(point[curves.argument])
         self._fix(curves.height[known], curves.values(point)[known], False)
 
