@@ -19,7 +19,7 @@ class Observation:
 
     It holds copies of what a real controller could know. Arrays per vehicle keep their length and
     order throughout a run, and hold 0 while a vehicle is absent. A vehicle with two sessions in one
-    step has two entries.
+    step has two entries. In a run-in, a session that has no entry borrows an absent vehicle's.
 
     Attributes
     ----------
