@@ -28,7 +28,8 @@ def whole_folder(
     target = Path(path)
     try:
         own = _own_files(target)
-        if not (adding or own) and target.exists() and any(map(_is_kept, target.iterdir())):
+        is_open = adding or _holds_result(target) or not target.exists()
+        if not is_open and any(map(_is_kept, target.iterdir())):
             raise _refusal(target, "already holds files that are not results of mosaik-ev")
         read = set(filter(os.path.isfile, inputs))
         for file in own:
@@ -62,7 +63,8 @@ def _move(staging: Path, target: Path, adding: bool) -> None:
             if os.path.lexists(taken):
                 raise _refusal(taken, "was not written by mosaik-ev, and would be overwritten")
     names = sorted(p.relative_to(target).as_posix() for p in {*new, *(own if adding else ())})
-    (staging / MANIFEST).write_text(json.dumps({"files": names}, indent=1), encoding="utf-8")
+    manifest = {"files": names, "only_added": adding and not _holds_result(target)}
+    (staging / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
     moves = {target / MANIFEST: staging / MANIFEST} | {p: new[p] for p in sorted(new, key=_turn)}
     for file in moves.values():
         with file.open("rb+") as stream:
@@ -103,8 +105,15 @@ def _own_files(folder: Path) -> set[Path]:
     return own
 
 
+def _holds_result(folder: Path) -> bool:
+    """A folder of the user's does not become one of results when a file is exported into it."""
+    if not _own_files(folder):
+        return False
+    return not json.loads((folder / MANIFEST).read_bytes()).get("only_added")
+
+
 def _is_kept(entry: Path) -> bool:
-    return not entry.name.startswith(_STAGING)
+    return entry.name != MANIFEST and not entry.name.startswith(_STAGING)
 
 
 def _turn(file: Path) -> tuple[bool, int]:

@@ -62,6 +62,17 @@ def test_a_file_that_was_added_later_belongs_to_the_result(tmp_path):
     assert contents(tmp_path) == {"a": "2"}
 
 
+def test_an_export_does_not_make_a_folder_one_of_results(tmp_path):
+    add_file(tmp_path, "workbook", b"1")
+    add_file(tmp_path, "workbook", b"2")
+    with pytest.raises(OutputError, match="not results of mosaik-ev"):
+        write(tmp_path, a="1")
+    assert contents(tmp_path) == {"workbook": "2"}
+    (tmp_path / "workbook").unlink()
+    write(tmp_path, a="1")
+    assert contents(tmp_path) == {"a": "1"}
+
+
 def test_a_list_of_files_cannot_reach_outside_its_folder(tmp_path):
     write(tmp_path / "out", a="1")
     (tmp_path / "thesis").write_text("mine")
