@@ -168,3 +168,15 @@ def test_only_drivers_who_have_left_early_are_short(cars, strategy):
     is_short = run(scenario, strategy, recheck=False).sessions.unmet_kwh.to_numpy() > 0.01
     assert is_short.any()
     assert not (is_short & ~has_left_early).any()
+
+
+def test_pulses_are_staggered_in_a_file_that_is_sorted_by_vehicle(make_scenario):
+    nights = [
+        {"vehicle": f"car{car}", "arrival": 24 * day, "departure": 24 * day + 12}
+        | {"capacity_kwh": 100, "soc_arrival": 0.5, "soc_target": 0.7}
+        for car in range(12)
+        for day in range(29)
+    ]
+    scenario = make_scenario(time={"hours": 24}, sessions=nights, fleet={"charger": "on_off"})
+    # Each needs two of its twelve hours at 10 kW, so two of the twelve run on average.
+    assert run(scenario, "even", recheck=False).steps.ev_kw[:6].max() <= 4 * 10

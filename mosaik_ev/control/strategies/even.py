@@ -1,5 +1,7 @@
 """One constant power, which reaches the target at the declared departure."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mosaik_ev.control.forecasts.deadlines import running_kw
@@ -7,7 +9,6 @@ from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.devices.vehicles.charging import charging_to
-from mosaik_ev.scenario.model import Scenario
 
 # The multiples of these spread evenly between whole numbers.
 _GOLDEN, _SILVER, _BRONZE = 0.6180339887498949, 0.41421356237309515, 0.30277563773199456
@@ -26,21 +27,27 @@ class Even(Strategy):
         missing_kwh = sessions.wanted_kwh[session] - energy_kwh + deadlines.drain_left_kwh[slot]
         rate_kw = sessions.plug_kw(missing_kwh, deadlines.hours_left[slot].clip(1e-9), session)
         even_kw = (rate_kw * fleet.slots.share[slot]).clip(0, self._at_once(slot, energy_kwh))
-        even_kw = _pulsed_kw(self.scenario, slot, energy_kwh, even_kw)
+        even_kw = self._pulsed_kw(slot, energy_kwh, even_kw)
         return np.maximum(even_kw, deadlines.urgent_kw(slot, energy_kwh))
 
+    def _pulsed_kw(self, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
+        """Pulse a charger whose minimum power is above `mean_kw`, so that its mean matches."""
+        fleet = self.scenario.fleet
+        session = fleet.slots.session[slot]
+        if not fleet.sessions.min_power_kw[session].any():
+            return mean_kw
+        phase = (fleet.slots.step[slot] * _GOLDEN + self._stagger[session]) % 1
+        runs = phase * power_floors_kw(fleet, slot)[0] < mean_kw
+        return running_kw(fleet, slot, energy_kwh, mean_kw * runs)
 
-def _pulsed_kw(scenario: Scenario, slot: Ints, energy_kwh: Floats, mean_kw: Floats) -> Floats:
-    """Pulse a charger whose minimum power is above `mean_kw`, so that its mean power matches.
+    @cached_property
+    def _stagger(self) -> Floats:
+        """Each session's offset, which keeps the pulses of chargers apart.
 
-    The pulses of different chargers are staggered.
-    """
-    fleet, clock = scenario.fleet, scenario.clock
-    sessions, session, step = fleet.sessions, fleet.slots.session[slot], fleet.slots.step[slot]
-    if not sessions.min_power_kw[session].any():
-        return mean_kw
-    vehicle, dated_step = sessions.generated[session], clock.start.timestamp() // clock.step_seconds
-    by_date = (dated_step + step) * _GOLDEN + vehicle * _SILVER + sessions.fleet[session] * _BRONZE
-    phase = np.where(vehicle, by_date, step * _GOLDEN + sessions.number[session] * _SILVER) % 1
-    runs = phase * power_floors_kw(fleet, slot)[0] < mean_kw
-    return running_kw(fleet, slot, energy_kwh, mean_kw * runs)
+        It follows the order of arrival, or a generated vehicle's number and the date.
+        """
+        sessions, clock = self.scenario.fleet.sessions, self.scenario.clock
+        dated = clock.start.timestamp() // clock.step_seconds * _GOLDEN
+        by_date = dated + sessions.generated * _SILVER + sessions.fleet * _BRONZE
+        turn = sessions.arrival_h.argsort(kind="stable").argsort()
+        return np.where(sessions.generated, by_date, turn * _SILVER)
