@@ -128,17 +128,18 @@ def test_a_day_charges_as_in_the_middle_of_a_longer_run(make_scenario, pattern, 
     ("pattern", "strategy", "share"),
     [
         *((pattern, "optimal", 0.001) for pattern in ("home", "weekday depot", "airport")),
-        *((pattern, "rolling", 0.1) for pattern in ("weekday depot", "visits")),
+        ("weekday depot", "rolling", 0.07),
+        ("visits", "rolling", 0.01),
     ],
 )
-def test_a_planned_monday_morning_is_that_of_a_longer_run(make_scenario, pattern, strategy, share):
+def test_a_planned_monday_is_that_of_a_longer_run(make_scenario, pattern, strategy, share):
     # Without this wear, nights of equal price could swap their load.
     day_kw, middle_kw = in_a_day_and_a_fortnight(
         make_scenario, PATTERNS[pattern], strategy, MONDAY, wear_cost_per_kw2_hour=0.002
     )
-    # `rolling` begins a horizon with no record of arrivals, so its evening differs.
-    hours = 24 if strategy == "optimal" else 12
-    assert_allclose(day_kw[:hours], middle_kw[:hours], atol=share * middle_kw.max())
+    assert_allclose(day_kw[:12], middle_kw[:12], atol=0.001 * middle_kw.max())
+    # In the evening, the longer run's `rolling` sees the night that follows.
+    assert_allclose(day_kw, middle_kw, atol=share * middle_kw.max())
 
 
 @pytest.fixture
