@@ -59,6 +59,17 @@ def test_at_a_flat_price_a_large_cycle_charges_on_arrival(make_scenario, cars):
     assert list(steps.ev_uncontrolled_kw) == pytest.approx(list(at_once_kw), abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("start", "objective"),
+    [("00:00", "cost"), ("21:00", "bill"), pytest.param("00:00", "bill", marks=pytest.mark.slow)],
+)
+def test_rolling_takes_the_first_cheap_hour_before_a_cycles_end(cycle, start, objective):
+    periods = [{"start": "20:00", "end": "06:00", "value": 0.1}]
+    keys = {"grid.import_price": {"default": 0.3, "periods": periods}, "fleet.max_charge_kw": 12}
+    steps = run(vary(cycle(100, start), keys | {"dispatch.objective": objective}), "rolling").steps
+    assert list(steps.ev_kw) == pytest.approx(list(24 * (steps.time.dt.hour == 20)), abs=0.01)
+
+
 def test_rolling_refuses_a_night_whose_cycle_cannot_be_solved(cycle):
     # HiGHS refuses the coefficient that this efficiency gives.
     storage = {"capacity_kwh": 10, "max_charge_kw": 1, "discharge_efficiency": 1e-18}

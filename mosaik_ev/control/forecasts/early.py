@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.prices import Prices
 
@@ -49,15 +50,16 @@ def preferring_early(local: Scenario) -> Scenario:
     )
     if not any({"cost", "bill"}.intersection(stage) for stage in settings.stages):
         settings = settings.model_copy(update={"objective": [*settings.stages, "cost"]})
-    return replace(local, prices=prices, fleets=fleets, dispatch=settings)
+    per_cycle = later[1] * len(later)
+    fleet = _mornings_later(local.fleet, per_cycle, per_cycle)
+    return replace(local, prices=prices, fleet=fleet, fleets=fleets, dispatch=settings)
 
 
 def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
     """Return a window for the objective `bill`, whose cost is the delay of its charging.
 
     The cost decides between equal bills. A time-of-use tariff has many, and their peaks differ
-    widely, so the choice must not be left to the solver. The morning of a session that a cycle cuts
-    comes after its evening, so it moves to a copy of its fleet whose delay is one horizon more.
+    widely, so the choice must not be left to the solver.
     """
     later = 1 + np.arange(local.clock.steps) / local.clock.steps
     demand = local.prices.demand
@@ -75,9 +77,23 @@ def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
         for terms in local.fleets
     )
     prices = Prices(later, later, local.prices.emission_kg_per_kwh, free)
-    sessions = local.fleet.sessions
-    if (wraps := (sessions.wraps_from >= 0) & (sessions.arrival_h < 0)).any():
-        sessions = replace(sessions, fleet=sessions.fleet + len(fleets) * wraps)
-        fleets += tuple(replace(terms, charge_wear_cost_per_kwh=1.0) for terms in fleets)
-        local = replace(local, fleet=replace(local.fleet, sessions=sessions))
-    return replace(local, prices=prices, fleets=fleets, tariff_price=local.customer_price)
+    fleet = _mornings_later(local.fleet, 1.0, 0.0)
+    return replace(
+        local, prices=prices, fleet=fleet, fleets=fleets, tariff_price=local.customer_price
+    )
+
+
+def _mornings_later(fleet: Fleet, cost_per_kwh: float, bill_per_kwh: float) -> Fleet:
+    """Add a whole cycle's delay to the sessions that its start cuts, as they follow its end.
+
+    The decomposition plans no cycles, so only the general model has these prices.
+    """
+    is_later = (fleet.sessions.wraps_from >= 0) & (fleet.sessions.arrival_h < 0)
+    if not is_later.any():
+        return fleet
+    sessions = replace(
+        fleet.sessions,
+        delay_cost_per_kwh=np.where(is_later, cost_per_kwh, 0.0),
+        delay_bill_per_kwh=np.where(is_later, bill_per_kwh, 0.0),
+    )
+    return replace(fleet, sessions=sessions)

@@ -149,9 +149,7 @@ class Cheapest(Strategy):
         if plan.given_up and (self._station_pu < 1).any():  # most steps have a higher voltage
             nominal = solve(local, step, self.task.log)
             plan = nominal if nominal.vehicle_kw.sum() > plan.vehicle_kw.sum() + _NOISE else plan
-        sessions = plan.fleet.sessions  # some may be in the copies of their fleets
-        sessions = replace(sessions, fleet=sessions.fleet % max(len(self.scenario.fleets), 1))
-        return replace(plan, fleet=replace(plan.fleet, sessions=sessions))
+        return plan
 
     def _derated(self, local: Scenario) -> Scenario:
         """Return the scenario with each station's amperes counted at its expected voltage."""

@@ -69,6 +69,8 @@ class Sessions:
     onward_kwh: Floats  # the rest of that trip, after the horizon's end
     stranded_below_kwh: Floats  # a trip that ends lower is stranded, and arrives with this much
     before_kw: Floats  # its power in the step before a window, which wear counts from; or NaN
+    delay_cost_per_kwh: Floats  # on charging, to break a plan's ties; nobody pays it
+    delay_bill_per_kwh: Floats  # the same in the owner's bill
     max_charge_kw: Floats
     max_discharge_kw: Floats
     min_power_kw: Floats  # the charger runs at this or more, or not at all; inf for on/off

@@ -35,6 +35,9 @@ def add_objectives(model: Model, balance: Balance, vehicles: Vehicles) -> None:
         "exchange_variance": lambda: _variance(model, "exchange", imported),
     }
     model.terms["cost"] += _energy_cost(model, balance) + _demand_charge(model, balance.bought)
+    fleet = model.problem.fleet
+    if (delay := fleet.sessions.delay_cost_per_kwh).any():
+        model.terms["cost"] += vehicles.charge.times(delay[fleet.slots.session] * model.hours)
     for objective, term in terms.items():
         if model.wants(objective):
             model.terms[objective] += term()
@@ -86,7 +89,8 @@ def _bill(model: Model, vehicles: Vehicles) -> Linear:
     shape = len(problem.fleets), model.steps
     buy = np.reshape([terms.tariff.import_price for terms in problem.fleets], shape)
     sell = np.reshape([terms.tariff.export_price for terms in problem.fleets], shape)
-    per_hour = vehicles.charge.times(buy[fleet, slots.step])
+    delay = problem.fleet.sessions.delay_bill_per_kwh[slots.session]
+    per_hour = vehicles.charge.times(buy[fleet, slots.step] + delay)
     per_hour += vehicles.discharge.times(-sell[fleet[giving], slots.step[giving]])
     flexible = [model.vehicle_kw]
     if len(model.customer_kw.used):

@@ -23,7 +23,8 @@ from mosaik_ev.optimization.pools.batteries import KEEP, Batteries, list_batteri
 from mosaik_ev.optimization.problem import Problem
 
 # The model reads these of a pool's session, so they are the same in all of its vehicles.
-SHARED = ("bus", "station", "fleet", "priority", "kvar_per_kw", "phases", "phase")
+SHARED: tuple[str, ...] = ("bus", "station", "fleet", "priority", "kvar_per_kw", "phases", "phase")
+SHARED += ("delay_cost_per_kwh", "delay_bill_per_kwh")
 _VARIANCES = {"load_variance", "exchange_variance"}
 _FEWEST_BLOCKS = 32
 _SAMPLED_SLOTS, _BATTERIES_PER_SAMPLE = 1000, 4
