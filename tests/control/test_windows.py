@@ -15,10 +15,10 @@ OUTAGE = [{"start": "2025-01-06 05:00", "hours": 1}]
 def nights(make_scenario):
     """A car needs 10 kWh in two hours each night. The second is 0.2 cheaper."""
 
-    def make(charge, start="2025-01-06", period="horizon", **tables):
+    def make(charge, start="2025-01-06", period="horizon", days=DAYS, **tables):
         sessions = [
             {"arrival": 24 * day, "departure": 24 * day + 2, "soc_target": 0.7}
-            for day in range(DAYS)
+            for day in range(days)
         ]
         grid = {"demand_charge_per_kw": charge, "demand_period": period}
         return make_scenario(
@@ -44,6 +44,15 @@ def test_windows_weigh_the_peak_against_the_saving_of_all_nights(nights, path, c
     # A kW more saves 0.2 in one night, and 2 in all ten.
     summary = run(nights(charge, dispatch=DAILY | {"path": path})).summary
     assert summary["cost_total"] == pytest.approx(cost, rel=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("charge", "cost"), [(1.5, 4 * 2 + 5 * 1.5), (0.7, 4 * 1 + 10 * 0.7)])
+def test_one_busy_window_does_not_raise_the_peak_for_all(nights, charge, cost):
+    # A kW more saves 0.2 in the first night, above that night's tenth of the charge, but only 0.8
+    # in all four nights on which the car comes.
+    summary = run(nights(charge, days=4, dispatch=DAILY)).summary
+    assert summary["cost_total"] == pytest.approx(cost)
 
 
 @pytest.mark.slow

@@ -15,13 +15,9 @@ class PeakValue:
     A window that weighed the whole charge against its own saving would keep the peak too low.
     """
 
-    def __init__(self, demand: DemandCharge) -> None:
+    def __init__(self, demand: DemandCharge, expected_kw: Floats | None = None) -> None:
         self._demand = demand
-        self._expected_kw: Floats | None = None  # per period
-
-    def expect(self, import_kw: Floats) -> None:
-        """Take the periods' peaks from a planned import for the whole horizon."""
-        self._expected_kw = self._demand.billed_peaks_kw(import_kw)
+        self.expected_kw = expected_kw  # per period
 
     def priced(self, local: Scenario, first_step: int) -> Scenario:
         """Return a window with the demand charge that its plan should use.
@@ -31,8 +27,8 @@ class PeakValue:
         """
         demand, later = local.prices.demand, self._demand.period[first_step:]
         periods = later[0] + np.arange(len(demand.rise_per_kw))
-        if self._expected_kw is not None:
-            demand = replace(demand, expected_peak_kw=self._expected_kw[periods])
+        if self.expected_kw is not None:
+            demand = replace(demand, expected_peak_kw=self.expected_kw[periods])
         else:
             share = np.bincount(demand.period) / np.bincount(later)[periods]
             demand = replace(demand, rise_per_kw=demand.rise_per_kw * share)

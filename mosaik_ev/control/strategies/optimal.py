@@ -9,7 +9,7 @@ from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.step_context import StepContext, announced
 from mosaik_ev.control.strategies.base import Course, Task, combined
 from mosaik_ev.control.strategies.planner import Planner
-from mosaik_ev.control.strategies.planning.trial_plan import planned_import_kw
+from mosaik_ev.control.strategies.planning.trial_plan import best_peaks_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, solve, without_units
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
@@ -61,10 +61,10 @@ class Optimal(Planner):
             return unbroken(whole, solve(whole, 0, log, whole=True)), whole.clock.steps
         if plan := windows.plan_at_once(whole):
             if plan.import_kw is not None:  # for the windows after an unplanned outage
-                windows.peaks.expect(plan.import_kw)
+                windows.peaks.expected_kw = whole.prices.demand.billed_peaks_kw(plan.import_kw)
             return unbroken(whole, plan), whole.clock.steps
         if whole.prices.demand.applies:
-            windows.peaks.expect(planned_import_kw(whole, windows, log))
+            windows.peaks.expected_kw = best_peaks_kw(whole, windows, log)
         steps, until = windows.at(0)
         local = windows.peaks.priced(window(whole, State.initial(whole), steps), 0)
         return unbroken(local, solve(local, 0, log)), until
