@@ -24,7 +24,7 @@ from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results, check_table_format
 from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.scenario.input_files import input_files
-from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
+from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, load_scenario
 from mosaik_ev.scenario.measured_file import measured_overrides
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.phases import with_power_flow
@@ -247,9 +247,9 @@ def run(
     """
     if _is_external(strategy):
         raise InputError('The strategy "external" needs your own simulator: use add_scenario.')
-    loaded = as_scenario(scenario)
     if measured is not None:
-        loaded = vary(loaded, measured_overrides(measured))
+        scenario = load_scenario(scenario, measured_overrides(measured))
+    loaded = as_scenario(scenario)
     check_table_format(table_format)
     if unbalanced:
         loaded = with_power_flow(loaded, "unbalanced")

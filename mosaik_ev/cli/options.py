@@ -53,15 +53,23 @@ OpenOption = Annotated[bool, typer.Option("--open", help="Open the report in a b
 NoReportOption = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
 
 
-def load(source: str, settings: list[str] | None, strategy: str | None = None) -> "Scenario":
-    """The scenario that SCENARIO, --set and --strategy describe."""
+def load(
+    source: str,
+    settings: list[str] | None,
+    strategy: str | None = None,
+    measured: Path | None = None,
+) -> "Scenario":
+    """The scenario that SCENARIO, --set, --strategy and --measured describe."""
     gc.set_threshold(_OBJECTS_WHILE_LOADING)
     from mosaik_ev.scenario.loading import load_scenario
+    from mosaik_ev.scenario.measured_file import measured_overrides
     from mosaik_ev.scenario.overrides import parse_settings
 
     overrides = parse_settings(settings or [])
     if strategy is not None:
         overrides["dispatch.strategy"] = strategy
+    if measured is not None:
+        overrides |= measured_overrides(measured)
     scenario = load_scenario(source, overrides)
     # Garbage collection of the libraries at exit takes up to a second. A user's strategy is
     # imported later, so it is still collected, and files that it left open are flushed.

@@ -126,7 +126,7 @@ def _simulate(
         from mosaik_ev.cli.summary import print_summary
         from mosaik_ev.io.folder import REPORT
 
-        scenario = load(source, settings, strategy)
+        scenario = load(source, settings, strategy, measured)
         label = "schedule" if schedule else scenario.dispatch.strategy.rpartition(":")[2]
         out = out or default_folder(scenario.name, label, *["measured"] * bool(measured))
         results = world.run(

@@ -70,6 +70,16 @@ def test_run_prints_the_cost_and_verdict_and_nothing_else_into_a_pipe(yard):
 
 
 @pytest.mark.slow
+def test_measured_gives_the_file_for_the_scenarios_own_reading_keys(yard):
+    (yard / "scenario.toml").write_text(SCENARIO + '[measured]\ncolumns = { vehicle = "Bay" }\n')
+    (yard / "now.csv").write_text("time,Bay,energy_kwh\n2025-01-06 01:00,van,4\n")
+    done = invoke("run", ".", "--measured", "now.csv", "--out", "rest", "--no-report")
+    assert done.exit_code == 0, done.output
+    summary = json.loads((yard / "rest" / "summary.json").read_text())
+    assert summary["cost_total"] == pytest.approx(6 * 0.1)
+
+
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command, environment = [*COMMAND, "run", ".", "--no-report"], os.environ | {"TERM": "xterm"}
