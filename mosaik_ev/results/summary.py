@@ -86,7 +86,7 @@ def _money(assessed: Assessment) -> Figures:
         **{name: table.sum() for name, table in assessed.units.costs.items()},
         "cost_wear": costs.wear.sum(),
         "cost_island_payments": costs.island_payments.sum(),
-        "cost_adjusted": costs.total - float(scenario.prices.stored_value(change_kwh)),
+        "cost_adjusted": costs.total - float(scenario.stored_value(change_kwh)),
         "stored_change_kwh": change_kwh,
         "drained_kwh": drained_kwh(assessed),
         "cost_insurance": recording.log.insurance_cost,

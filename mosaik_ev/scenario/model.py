@@ -132,6 +132,21 @@ class System(Immutable):
         no_exchange = self.limits.max_import_kw == 0 and self.limits.max_export_kw == 0
         return no_exchange or self.units.replace_connection
 
+    @property
+    def generation_prices(self) -> Floats:
+        """The cost per kWh at full output, of each unit whose energy has a cost."""
+        prices = self.units.each(lambda kind: kind.merit())
+        return np.asarray(prices[prices > 0])
+
+    def stored_value(self, gain_kwh: Floats | float) -> Floats:
+        """Return what a change of the stored energy is worth, at the mean import price.
+
+        Off grid, only generators could make up for it, so their mean price applies.
+        """
+        is_generated = self.off_grid and len(self.generation_prices)
+        prices = self.generation_prices if is_generated else self.prices.import_price
+        return np.asarray(gain_kwh * prices.mean())
+
     @cached_property
     def fleets_have_curves(self) -> bool:
         return any(terms.curves != NO_CURVES for terms in self.fleets)

@@ -23,8 +23,7 @@ def doubtful_leads(runs: pd.DataFrame, scenarios: Sequence[Scenario]) -> Bools:
     with the same sessions count, as other vehicles store other energy whatever the strategy.
     """
     cost, paid = _column(runs, RANKED_BY), _column(runs, "cost_total")
-    exports = bool((_column(runs, "export_kwh") > 0).any())
-    prices = np.array([_price_range(scenario, exports) for scenario in scenarios]).T
+    prices = np.array([_price_range(scenario, runs) for scenario in scenarios]).T
     valued = paid - prices * _column(runs, "stored_change_kwh")
     margin = _SAME * np.abs(cost)
     vanishes = (valued[:, :, None] > valued[:, None, :] - margin).any(axis=0)
@@ -67,9 +66,14 @@ def _column(runs: pd.DataFrame, name: str) -> Floats:
     return runs[name].to_numpy(float) if name in runs else np.full(len(runs), np.nan)
 
 
-def _price_range(scenario: Scenario, exports: bool) -> tuple[float, float]:
+def _price_range(scenario: Scenario, runs: pd.DataFrame) -> tuple[float, float]:
     """Return the least and the greatest price of a kWh in a battery."""
     prices, efficiency = scenario.prices, scenario.fleet.sessions.charge_efficiency.min(initial=1)
-    paid = np.append(prices.import_price, prices.export_price if exports else [])
+    paid = prices.import_price
+    if scenario.off_grid and len(scenario.generation_prices):
+        is_free = (_column(runs, "curtailed_kwh") > 0).any()
+        paid = np.append(scenario.generation_prices, [0.0] if is_free else [])
+    elif (_column(runs, "export_kwh") > 0).any():
+        paid = np.append(paid, prices.export_price)
     paid = np.append(paid, paid / efficiency)
     return float(paid.min()), float(paid.max())

@@ -68,3 +68,18 @@ def test_fleets_of_other_sizes_keep_their_horizon_and_their_own_ranks(make_scena
     variants = {str(count): {"fleet.generate.vehicles": count} for count in (2, 4)}
     study = compare(make_scenario(time=time, grid=grid, fleet=fleet), variants=variants)
     assert (study.tables["runs"]["rank"].tolist(), study.summary["warnings"]) == ([1, 2], [])
+
+
+@pytest.mark.slow
+def test_off_grid_a_rule_does_not_win_by_emptying_the_storage(make_scenario):
+    scenario = make_scenario(
+        time={"hours": 24},
+        grid={"max_import_kw": 0, "max_export_kw": 0},
+        load=[{"power_kw": 10}],
+        storage=[{"capacity_kwh": 200, "max_charge_kw": 30}],
+        generator=[{"max_kw": 30, "cost_per_kwh": 0.3}],
+    )
+    runs = compare(scenario, strategies=["even", "optimal"]).tables["runs"]
+    assert runs[["rank", "case"]].to_numpy().tolist() == [[1, "optimal"], [2, "even"]]
+    # The rule takes 80 kWh from the storage, of which 76 reach the load.
+    assert runs.cost_adjusted.tolist() == pytest.approx([240 * 0.3, (240 - 76 + 80) * 0.3])

@@ -38,7 +38,7 @@ def cost(run: Run) -> Iterator[Block]:
         more = "more" if run.summary["stored_change_kwh"] > 0 else "less"
         yield (
             f"The batteries end with {change} {more} than they began with. The adjusted cost "
-            "values that at the mean import price, so that strategies can be compared."
+            "values that at the mean price of supply, so that strategies can be compared."
         )
     if len(parts) > 1:
         yield _parts(run, parts)

@@ -47,7 +47,7 @@ def score(catalogue: Catalogue, layouts: Sequence[Layout], run: Operation) -> di
             units[row, candidate] += count
     investment, installation = catalogue.capital_per_unit()
     island_count = settings.islands_per_day * scenario.clock.hours / 24
-    stored_value = scenario.prices.stored_value(run.stored_change_kwh)
+    stored_value = scenario.stored_value(run.stored_change_kwh)
     parts = {
         "cost_investment": units @ investment,
         "cost_installation": units @ installation,
