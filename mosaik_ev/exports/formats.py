@@ -8,9 +8,8 @@ from typing import Any
 
 from mosaik_ev.core.errors import InputError, OutputError
 from mosaik_ev.io.folder import SUMMARY, whole_folder
-from mosaik_ev.results.files import read_json
 from mosaik_ev.run_results import Results
-from mosaik_ev.studies.result import Study
+from mosaik_ev.studies.result import Study, load_either
 
 
 @dataclass(frozen=True)
@@ -76,8 +75,7 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
     if unknown := sorted(options.keys() - list(signature(function).parameters)[1:]):
         raise InputError(f"The format {to} has no option {unknown[0]}. Leave it out.")
     if isinstance(results, str | Path):
-        is_study = "study" in read_json(Path(results) / SUMMARY)
-        results = Study.load(results) if is_study else Results.load(results)
+        results = load_either(results)
     if isinstance(results, Study) and not form.takes_studies:
         raise InputError(f"The format {to} takes a single run, not a study. Name a run's folder.")
     if form.suffix:

@@ -37,6 +37,8 @@ class Study:
         `pandapower.runpp`.
     files
         The contents of other files, such as a scenario to run, by their path in the folder.
+    experiments
+        The `Results` or `Study` of each experiment of `reproduce`, by its subfolder.
     """
 
     summary: dict[str, Any]
@@ -44,6 +46,7 @@ class Study:
     runs: dict[str, Results] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
     input_files: frozenset[Path] = frozenset()  # which `write` never replaces
+    experiments: dict[str, "Results | Study"] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -96,12 +99,14 @@ class Study:
             }
             runs = {name: Results.load(_inside(folder, name)) for name in summary["runs"]}
             files = {name: _inside(folder, name).read_bytes() for name in summary["files"]}
+            parts = {name: _inside(folder, name) for name in summary.get("experiments", ())}
+            experiments = {name: load_either(part) for name, part in parts.items() if part.exists()}
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"{folder} does not hold a whole study ({type(error).__name__}: {error}). "
                 "Name a folder that a study has written."
             ) from None
-        return cls(summary, tables, runs, files)
+        return cls(summary, tables, runs, files, experiments=experiments)
 
     @property
     def kind(self) -> str:
@@ -136,23 +141,33 @@ class Study:
         """
         with whole_folder(folder, self.input_files) as staging:
             self.write_files(staging, report)
-        for name, results in self.runs.items():
-            results.moved_to(Path(folder, name))
+        self.moved_to(folder)
         return Path(folder).absolute()
+
+    def moved_to(self, folder: str | Path) -> None:
+        """Read tables from the new copy, since it may have replaced the loaded files."""
+        for name, part in (self.runs | self.experiments).items():
+            part.moved_to(Path(folder, name))
 
     def write_files(self, folder: Path, report: bool = False) -> None:
         """Write into a folder that is being staged."""
         folder.mkdir(parents=True, exist_ok=True)
         for name, table in self.tables.items():
             write_table(table, folder / f"{name}.csv")
-        for name, results in self.runs.items():
-            results.write_files(folder / name)
+        for name, part in (self.runs | self.experiments).items():
+            part.write_files(folder / name)
         unpack(self.files, folder)
         if report:
             from mosaik_ev.report import study_page
 
             (folder / REPORT).write_bytes(study_page(self.summary, self.tables, self.runs).encode())
         write_json(self.summary, folder / SUMMARY)
+
+
+def load_either(folder: str | Path) -> Results | Study:
+    """Open the folder of a study or of a single run."""
+    is_study = "study" in read_json(Path(folder, SUMMARY))
+    return Study.load(folder) if is_study else Results.load(folder)
 
 
 def _inside(folder: Path, name: str) -> Path:

@@ -1,7 +1,6 @@
 """A published study, run from its paper.toml and set beside what it printed."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,19 +21,9 @@ from mosaik_ev.studies.reproduce.variations import (
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
 
-__all__ = ["Reproduction", "reproduce"]
+__all__ = ["reproduce"]
 
 QUICK = "This is a quick run, with fewer draws, points and generations than the paper's."
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Reproduction(Study):
-    experiments: dict[str, Results | Study] = field(default_factory=dict)  # by their subfolder
-
-    def write_files(self, folder: Path, report: bool = False) -> None:
-        for name, outcome in self.experiments.items():
-            outcome.write_files(folder / name)
-        super().write_files(folder, report)
 
 
 def reproduce(
@@ -45,7 +34,7 @@ def reproduce(
     vary: bool = False,
     overrides: Mapping[str, Any] | None = None,
     announce: Callable[[str], object] = lambda title: None,
-) -> Reproduction:
+) -> Study:
     """Run the experiments of a published study, and compare them with the paper.
 
     It writes these tables:
@@ -122,7 +111,7 @@ def reproduce(
         map(Path, whole["input_hashes"]), *(outcome.input_files for outcome in done.values())
     )
     experiments = {part.folder: done[part] for part in parts}
-    return Reproduction(whole, tables, input_files=read, experiments=experiments)
+    return Study(whole, tables, input_files=read, experiments=experiments)
 
 
 def _headline(tables: Mapping[str, pd.DataFrame]) -> str:

@@ -304,6 +304,10 @@ def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
     assert all(text in page for text in ("This is a quick run", "Power by the hour", "is dearer"))
     assert CliRunner().invoke(app, ["report", str(out)]).exit_code == 0
     assert (out / "report.html").read_text() == page
+    written = {file.relative_to(out) for file in out.rglob("*.csv")}
+    for copy in (out, tmp_path / "copy"):
+        Study.load(out).write(copy, report=False)
+        assert {file.relative_to(copy) for file in copy.rglob("*.csv")} == written
 
 
 def test_an_override_changes_one_experiment_and_is_declared(tmp_path):
