@@ -50,6 +50,7 @@ _SHORT_KWH = 1e-3
 _MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
 _INSTANT_HOURS = 1e-9
 _MOST_CYCLES = 4  # a strategy that learns or draws need never settle
+_ROLLING_RUN_IN_HOURS = 72  # matching ends would add about 5% of one day's cost
 _PLAN_TO_THE_END = ("cheapest", "optimal")
 _OPTIMISERS = ("optimal", "rolling")
 _OUTSIDE = "A controller in another simulator cannot be run on the day before."
@@ -90,7 +91,8 @@ def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Sc
     ended, choices = scenario, [main, *(terms.strategy for terms in scenario.fleets)]
     if _delaying(scenario, main, cuts.matters):
         is_few = not _delaying(scenario, main, cuts.is_much | (cuts.is_crowded & cuts.matters))
-        if is_few and any(choice in _OPTIMISERS for choice in choices):
+        is_long = scenario.clock.hours > _ROLLING_RUN_IN_HOURS
+        if is_few and ("optimal" in choices or ("rolling" in choices and is_long)):
             ended = _with_matching_ends(scenario, main, cuts)
         else:
             ended = _after_run_in(scenario, main, foreign, cuts)

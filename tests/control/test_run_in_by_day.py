@@ -56,6 +56,18 @@ def test_an_optimiser_charges_a_whole_days_energy(homes, start, generate):
     assert day_kw.sum() == pytest.approx(middle_kw.sum(), rel=0.04)
 
 
+@pytest.mark.slow
+def test_a_rolling_day_from_noon_costs_what_it_does_in_a_longer_run(make_scenario):
+    def cost(start, hours):
+        grid = {"import_price": PRICES, "max_import_kw": 60}
+        time, fleet = {"start": start, "hours": hours}, {"generate": {"vehicles": 15}}
+        return run(make_scenario(time=time, grid=grid, fleet=fleet), "rolling").steps.cost
+
+    assert cost(NOON, 24).sum() == pytest.approx(
+        cost("2025-01-12 12:00", 120)[72:96].sum(), rel=0.02
+    )
+
+
 @pytest.mark.parametrize("strategy", ["optimal", "rolling"])
 def test_a_night_that_is_nearly_over_is_complete_at_both_ends(homes, strategy):
     habits = {"arrival_hour": 18, "departure_hour": 6, "distance_km": 60, "stay_home_share": 0}
