@@ -86,4 +86,4 @@ def stored_value(problem: Problem, vehicle_kw: Floats, unit_kw: Floats) -> float
     gain_kwh = sessions.stored_kwh(vehicle_kw, hours, session).sum()
     gain_kwh += (units.stored_kwh(ended) - units.stored_kwh(units.initial)).sum()
     weight = problem.dispatch.stages[0].get("cost", 0.0)
-    return float(weight * problem.prices.stored_value(gain_kwh))
+    return float(weight * problem.stored_value(gain_kwh))

@@ -43,10 +43,6 @@ class Prices:
         alone = replace(self, import_price=buy, export_price=sell)
         return alone.traded_per_hour(import_kw) * step_hours
 
-    def stored_value(self, gain_kwh: Floats | float) -> Floats:
-        """Return what a change of the stored energy is worth, at the mean import price."""
-        return np.asarray(gain_kwh * self.import_price.mean())
-
 
 @dataclass(frozen=True, eq=False)
 class Tariff:
