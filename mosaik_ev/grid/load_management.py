@@ -1,7 +1,8 @@
 """A station's load management, which keeps its current on each phase at the actual voltage.
 
-Which chargers run is decided beforehand, in amperes at nominal voltage. Their power is then a
-continuous function of the voltage, so the power flow has a point at which to settle.
+Which chargers run is decided beforehand, at nominal voltage, in `vehicles/station_sharing.py`.
+Here none is switched off. Their power is a continuous function of the voltage, so the power flow
+has a point at which to settle.
 """
 
 from collections.abc import Iterator

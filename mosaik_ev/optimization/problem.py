@@ -10,7 +10,7 @@ from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import System
-from mosaik_ev.scenario.station_limits import fleet_at, highest_pu
+from mosaik_ev.scenario.station_limits import fleet_at, highest_pu, planned_limits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,7 +26,8 @@ class Problem(System):
         known = tuple(outage for outage in forecast.outages if outage.announced)
         whole = replace(cls(**forecast.parts()), outages=known)
         if whole.manages_currents:  # the table of limits has their real currents
-            whole = replace(whole, fleet=fleet_at(whole, highest_pu(whole)))
+            fleet = fleet_at(whole, highest_pu(whole))
+            whole = replace(whole, fleet=fleet, limits=planned_limits(whole))
         if state is None and steps is None:
             return whole
         steps = range(whole.clock.steps) if steps is None else steps

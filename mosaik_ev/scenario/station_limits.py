@@ -6,9 +6,11 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, Limits
 from mosaik_ev.scenario.model import System
 
 HIGHEST_PU = 1.1  # up to this voltage, plans use the further power that a station's amperes give
+_MARGIN = 0.2 * RELATIVE_TOLERANCE  # twice what the optimisers accept beyond a limit
 
 
 def fleet_at(system: System, vm_pu: Floats) -> Fleet:
@@ -28,6 +30,16 @@ def fleet_at(system: System, vm_pu: Floats) -> Fleet:
     total_kw = np.where(is_nominal, np.minimum(max_kw, 3 * phase_kva * vm_pu), fleet.station_max_kw)
     phase_kva = np.where(np.isinf(fleet.station_phase_kva), np.inf, phase_kva * vm_pu)
     return replace(fleet, station_max_kw=total_kw, station_phase_kva=phase_kva)
+
+
+def planned_limits(system: System) -> Limits:
+    """Return the limits with the stations' currents a little lower, for an optimiser.
+
+    An optimiser ends slightly beyond a limit that is not linear. The verdict tolerates that, but a
+    station would withhold the excess, and in the last hours it could not be made up.
+    """
+    limits, share = system.limits, 1 - _MARGIN * (not system.network.is_single_bus)
+    return replace(limits, max_station_a=tuple(share * most_a for most_a in limits.max_station_a))
 
 
 def highest_pu(system: System) -> Floats:

@@ -9,9 +9,16 @@ import pytest
 from mosaik_ev.grid.load_management import LoadManagement
 from mosaik_ev.plant.plant import Plant
 from mosaik_ev.plant.signals import Setpoints
+from mosaik_ev.scenario.model import System
 from mosaik_ev.world import run
 from tests.results.test_phases import KW_PER_A, PRICES, VOLTAGES
-from tests.results.test_station_currents import LIMIT_A, VOLT_VAR, by_pandapower_a, weak_feeder
+from tests.results.test_station_currents import (
+    DISPATCH,
+    LIMIT_A,
+    VOLT_VAR,
+    by_pandapower_a,
+    weak_feeder,
+)
 
 CAR = {"departure": 4, "max_charge_kw": 11, "soc_target": 0.72, "station": "yard"}
 
@@ -73,6 +80,47 @@ def test_chargers_share_the_amperes_at_the_actual_voltage(
 ):
     outcome = first_step(yard([FULL | car for car in cars], vm_pu, station, fleet=fleet), 11)
     assert outcome.devices.vehicles.delivery.power_kw == pytest.approx(expected_kw, abs=2e-3)
+
+
+def mixed_cars(seed):
+    """Four cars on one to three phases, which need about half of what their chargers can give."""
+    rng = np.random.default_rng(seed)
+    return [
+        {"phases": count, "phase": rng.integers(1, 4) if count < 3 else 1}
+        | {"max_charge_kw": 3.7 * count, "soc_target": 0.5 + count * rng.uniform(0.04, 0.07)}
+        | {"priority": rng.integers(2)}
+        for count in rng.integers(1, 4, 4)
+    ]
+
+
+@pytest.mark.parametrize("fleet", [{}, ON_OFF, {"min_power_kw": 2}])
+@pytest.mark.parametrize("seed", range(3))
+def test_at_nominal_voltage_the_shares_are_those_without_a_power_flow(
+    yard, fleet, seed, monkeypatch
+):
+    scenario = yard(
+        [car | FULL for car in mixed_cars(seed)], 1.0, {"max_current_a": 24}, fleet=fleet
+    )
+    managed_kw = first_step(scenario, 11).devices.vehicles.delivery.power_kw
+    assert managed_kw.sum() < scenario.fleet.sessions.max_charge_kw.sum() - 1
+    monkeypatch.setattr(System, "manages_currents", False)
+    nominal_kw = first_step(scenario, 11).devices.vehicles.delivery.power_kw
+    assert managed_kw == pytest.approx(nominal_kw, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(n, marks=pytest.mark.slow if n < 4 else pytest.mark.exhaustive)
+        for n in range(30)
+    ],
+)
+def test_a_station_that_is_full_in_the_last_hour_delivers_all_of_the_plan(yard, seed):
+    falling = [0.4, 0.3, 0.2, 0.1]
+    scenario = yard(mixed_cars(seed), None, {"max_current_a": 24}, falling, fleet=DISPATCH)
+    results = run(scenario, "optimal", recheck=False)
+    assert results.passed and results.sessions.unmet_kwh.max() < 1e-5
+    assert results.recording.phases(range(4)).station_a[-1].max() == pytest.approx(24, rel=1e-3)
 
 
 def test_feeding_in_is_held_to_the_same_current(yard):
