@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from mosaik_ev import run
 from mosaik_ev.control.strategies.planning import solving
@@ -112,6 +113,76 @@ def test_rounding_is_within_a_step_of_the_exact_program(make_scenario, monkeypat
     assert "column generation" in report.solver, report.reason
     assert least_share - 1e-6 <= share <= least_share + 0.06
     assert energy_kwh >= most_kwh - 7.4 / 3
+
+
+def exact_shortage(need_kwh, present, floor_kw, limit_kw):
+    """Return the least worst share and then the least total, for 11 kW chargers and hourly steps.
+
+    The variables are each slot's power, whether it runs, whether it is the last, and the share.
+    """
+    car, step = np.nonzero(present)
+    one, none, zero = np.eye(len(car)), np.zeros((len(car),) * 2), np.zeros((len(car), 1))
+    of_car, of_step = (1.0 * (np.unique(key)[:, None] == key) for key in (car, step))
+    earlier, need = np.tril(of_car.T @ of_car), need_kwh[:, None]
+    rows = [
+        ([one, -11 * one, -11 * one, zero], -np.inf, 0),
+        ([one, -floor_kw * one, none, zero], 0, np.inf),
+        ([none, one, earlier, zero], 0, 1),
+        ([of_car, 0 * of_car, -need * of_car, 0 * need], 0, np.inf),  # the last meets the need
+        ([of_car, 0 * of_car, 0 * of_car, need], need_kwh, np.inf),
+        ([of_car, 0 * of_car, 0 * of_car, 0 * need], 0, need_kwh),
+        ([of_step, 0 * of_step, 0 * of_step, 0 * of_step[:, :1]], 0, limit_kw),
+    ]
+    rows = [LinearConstraint(np.hstack(parts), *ends) for parts, *ends in rows]
+    kind = np.repeat(range(4), [len(car)] * 3 + [1])
+    given = {"constraints": rows, "integrality": np.isin(kind, (1, 2))}
+    share = milp(1.0 * (kind == 3), **given, bounds=Bounds(0, np.array([11, 1, 1, 1])[kind])).fun
+    bounds = Bounds(0, np.array([11, 1, 1, share + 1e-6])[kind])
+    return share, need_kwh.sum() + milp(-1.0 * (kind == 0), **given, bounds=bounds).fun
+
+
+@pytest.mark.usefixtures("keeps_every_plan")
+@pytest.mark.parametrize("charger", ["minimum", "on_off"])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(n, marks=pytest.mark.slow if n < 3 else pytest.mark.exhaustive)
+        for n in range(12)
+    ],
+)
+def test_rounding_shares_a_shortage_nearly_as_the_exact_optimum_does(make_scenario, charger, seed):
+    rng = np.random.default_rng(seed)
+    arrival, need_kwh = rng.integers(2, size=8), rng.uniform(9, 21, 8).round(1)
+    departure = rng.integers(arrival + 2, 5)
+    car = {"capacity_kwh": 50, "soc_target": 0.9, "max_charge_kw": 11}
+    scenario = make_scenario(
+        time={"hours": 4},
+        grid={"import_price": [0.3, 0.2, 0.25, 0.1], "max_import_kw": 25},
+        fleet=CHARGERS[charger] | {"charge_efficiency": 1},
+        sessions=[
+            car | {"arrival": begin, "departure": end, "soc_arrival": 0.9 - kwh / 50}
+            for begin, end, kwh in zip(arrival, departure, need_kwh, strict=True)
+        ],
+        dispatch={"strategy": "optimal", "path": "decomposition"},
+    )
+    report, _, share, unmet_kwh = delivered(scenario)
+    assert "column generation" in report.solver, report.reason
+    present = (arrival[:, None] <= np.arange(4)) & (np.arange(4) < departure[:, None])
+    floor_kw = 11 if charger == "on_off" else 4.14
+    least_share, least_kwh = exact_shortage(need_kwh, present, floor_kw, 25)
+    assert least_share - 1e-4 <= share <= least_share + 0.02
+    assert unmet_kwh <= least_kwh + 11 / 4  # a quarter of one step
+
+
+@pytest.mark.slow
+def test_ideal_chargers_take_what_is_too_little_for_on_off_ones(make_scenario):
+    """Four on/off chargers leave 5.4 of the 35 kW."""
+    scenario = depot(make_scenario, "bus", "on_off", cars=24, grid={"max_import_kw": 35})
+    sessions, is_ideal = scenario.fleet.sessions, np.arange(24) % 3 == 0
+    sessions = replace(sessions, min_power_kw=np.where(is_ideal, 0.0, sessions.min_power_kw))
+    plan = solving.plan(replace(scenario, fleet=replace(scenario.fleet, sessions=sessions)))
+    total_kw = np.bincount(plan.fleet.slots.step, plan.vehicle_kw)
+    assert total_kw[4:] == pytest.approx(35, abs=0.05)  # once all have arrived
 
 
 @pytest.fixture(params=["connection", "station"])

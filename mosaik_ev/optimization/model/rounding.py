@@ -98,7 +98,7 @@ class Rounding:
             self._fleet.slots.session[slot]
         ].clip(SAME)
         plan = whole_plans.best_plan(
-            self._own(slot), terms, start_kwh, np.roll(wished_kw, -turn), weights, _LEVELS
+            self._own(slot), terms, start_kwh, np.roll(wished_kw, -turn), weights, _LEVELS, False
         )
         return np.roll(plan, turn, axis=1)
 

@@ -43,13 +43,22 @@ class Terms(NamedTuple):
 
 @kernel
 def best_plan(
-    slots: Slots, terms: Terms, start_kwh: float, wished_kw: Floats, penalty: Floats, levels: int
+    slots: Slots,
+    terms: Terms,
+    start_kwh: float,
+    wished_kw: Floats,
+    penalty: Floats,
+    levels: int,
+    is_sparing: bool,
 ) -> Floats:
     """Return the cheapest deliverable plan, as rows of power, energy before and energy after.
 
     A deviation from `wished_kw` costs `penalty` times its square. The energy is divided into
     `levels`, and of two states on one level the cheaper is kept. The fullest state has a level of
     its own, so that this cannot lose a reachable target.
+
+    With `is_sparing`, only the power above `wished_kw` costs `penalty`, per kW, and the charger
+    also tries to take no more than the required energy.
     """
     count, fullest = len(wished_kw), levels + 1  # the extra level
     least_kwh = lowest_kwh(slots, start_kwh)
@@ -58,7 +67,9 @@ def best_plan(
     trail = np.zeros((count, fullest + 1, 3))
     energy_kwh, cost = np.full(fullest + 1, start_kwh), np.full(fullest + 1, np.inf)
     cost[0] = 0
-    choices_kw = np.zeros(_CHOICES)
+    choices_kw, goal_kwh = np.zeros(_CHOICES + 2 * is_sparing), terms.required_kwh.copy()
+    for k in range(count - 2, -1, -1):
+        goal_kwh[k] = max(goal_kwh[k], goal_kwh[k + 1] * (slots.trip_kwh[k] == 0))
     for k in range(count):
         best = np.full(fullest + 1, np.inf)
         trail[k, fullest, 2] = -np.inf
@@ -67,10 +78,15 @@ def best_plan(
                 continue
             before_kwh = energy_kwh[state]
             _list_choices(slots, k, before_kwh, wished_kw[k], choices_kw)
+            if is_sparing:
+                lacking_kw = (goal_kwh[k] + SAME / 10 - before_kwh) / slots.gain_kwh_per_kw[k]
+                choices_kw[-2] = min(choices_kw[1], slots.least_charge_kw[k])
+                choices_kw[-1] = min(choices_kw[1], max(lacking_kw, choices_kw[-2]))
             for power_kw in choices_kw:
                 after_kwh = _after_kwh(slots, k, before_kwh, power_kw)
                 total = cost[state] + _cost(terms, k, power_kw, after_kwh)
-                total += penalty[k] * (power_kw - wished_kw[k]) ** 2
+                beyond_kw = power_kw - wished_kw[k]
+                total += penalty[k] * (max(beyond_kw, 0.0) if is_sparing else beyond_kw**2)
                 total += _SHORT * max(terms.required_kwh[k] - after_kwh, 0)
                 if after_kwh > trail[k, fullest, 2] + SAME / 10:
                     best[fullest] = np.inf

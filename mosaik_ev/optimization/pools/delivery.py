@@ -6,7 +6,7 @@ each making up for the error so far. Then the pools are fixed, and the model pla
 Where it cannot, the duals give a row that the next rounding must keep (a feasibility cut).
 
 Under shortage the full steps have no room for rounding, so it costs some drivers energy. A local
-search then shares that loss, and fills the gaps that are left.
+search then lowers the worst share missed and the total, in the drivers' order of shortage.
 """
 
 from collections.abc import Iterator
@@ -20,13 +20,17 @@ from mosaik_ev.optimization.model.whole_plans import SAME, Terms
 from mosaik_ev.optimization.pools.batteries import TARGET, Schedule
 from mosaik_ev.optimization.pools.cheapest import OPEN
 from mosaik_ev.optimization.pools.columns import Columns
-from mosaik_ev.optimization.pools.whole import Rows, Tracking, round_plans
+from mosaik_ev.optimization.pools.whole import Rows, Tracking, plan_at_row_prices, round_plans
 
 _PENALTY = 0.05  # of the mean price, for an error of one charger's power
 _MARGIN_KW = 0.02  # for the curvature of what a row stands for
 _NEGLIGIBLE = 1e-2  # of a row's steepest slope
 _BISECTIONS, _BOLDNESS = 6, 0.35  # where a share is tried, between one that failed and the best
 _SAME_SHARE = 0.004
+_PRICE_STEP = 0.1  # of the price of a kW beyond a row
+# Large fleets have more ways to share, and each sweep or trial takes them longer.
+_FEWEST_SWEEPS, _MOST_SWEEPS, _SWEPT_SLOTS = 8, 60, 300_000
+_MOST_TRIALS, _TRIED_SLOTS = 60, 50_000
 
 
 class Rounded:
@@ -71,11 +75,13 @@ class Rounded:
         self._slopes, self._headroom = np.zeros((0, len(pools.sessions))), np.zeros(0)
         priority = pools.whole.fleet.sessions.priority[batteries.session[first]]
         self._rank = np.unique(priority, return_inverse=True)[1]
-        self._mixed_kwh = levels_kwh[TARGET]
-        self._mixed_share = float(self._shares().max())
+        self._mixed_kwh = levels_kwh
+        self._mixed_share = self._worst_share()
         # Where a short battery could take more, the step is full.
         could_take = self.power_kw < slots.charge_kw - SAME
         self._full = np.unique(batteries.step[self._is_short[batteries.battery] & could_take])
+        self._sweeps = min(max(_SWEPT_SLOTS // len(after_kwh), _FEWEST_SWEEPS), _MOST_SWEEPS)
+        self._rng = np.random.default_rng(0)
         self._round(np.flatnonzero(self._has_floor))
 
     @property
@@ -112,8 +118,12 @@ class Rounded:
         before_kw = self.power_kw.copy()
         if self._is_short.any():
             with self._within_totals():
-                self._trim(float(self._shares()[self._is_short].max()), must_stop=True)
+                self._trim(float(self._shares()[self._is_short].max()))
         self._move()
+        if self._is_short.any() and self._violation > _MARGIN_KW:
+            self._negotiate(self._least_kwh, self._sweeps)
+            with self._within_totals():
+                self._settle(before_kw)
         return bool(np.abs(self.power_kw - before_kw).max() > SAME)
 
     def _add_rows(self, step: Ints, slopes: Floats, headroom: Floats) -> Bools:
@@ -128,88 +138,145 @@ class Rounded:
     def missed(self) -> tuple[float, ...]:
         """The drivers' worst share missed and their total, in the order in which they count."""
         missed_kwh = self._missed_kwh().clip(0)
-        total = float(missed_kwh @ (1 + self._rank[self._batteries.battery]))
-        return (total,) if self._rank.any() else (round(float(self._shares().max()), 3), total)
+        total = round(float(missed_kwh @ (1 + self._rank[self._batteries.battery])), 4)
+        share = round(self._lost_share(), 3)
+        return (total, share) if self._rank.any() else (share, total)
 
     def share_out(self) -> bool:
         """Even out what rounding has cost the drivers, and give them the power that is left over.
 
         Returns whether any plan has changed.
         """
-        batteries, before_kw = self._batteries, self.power_kw.copy()
-        turns = np.flatnonzero(self._is_short)
-        if not (self._shares()[turns] > SAME).any():
+        before_kw = self.power_kw.copy()
+        if not (self._shares()[self._is_short] > SAME).any():
             return False
         with self._within_totals():
-            self._fill(turns, self._mixed_kwh)
+            self._fill(self._mixed_kwh[TARGET])
+            if not self._rank.any():
+                self.concede()
             self._even_out()
-            self._fill(turns, batteries.levels_kwh[TARGET])
+            self._pack()
+            self._settle(before_kw)
         return bool(np.abs(self.power_kw - before_kw).max() > SAME)
 
     def concede(self) -> bool:
-        """Let drivers whom the mix serves in full be short too. Returns whether there are any."""
+        """Let drivers whom the mix serves in full be short too. Returns whether there are any.
+
+        That includes those with ideal chargers, who can use what is too little for the others.
+        """
         batteries = self._batteries
-        is_new = self._has_floor & ~self._is_short
-        own = is_new[batteries.battery] & (batteries.levels_kwh.max(axis=0) > 0)
-        own &= (batteries.chains.ending == OPEN)[batteries.battery]
-        self._least_kwh[own], self._is_short = batteries.floor_kwh[own], self._has_floor
+        is_open = (batteries.chains.ending == OPEN) & self._has_floor.any()
+        own = is_open[batteries.battery] & (self._least_kwh > batteries.floor_kwh)
+        self._least_kwh[own], self._is_short = batteries.floor_kwh[own], self._has_floor | is_open
         return bool(own.any())
 
     def _even_out(self) -> None:
-        """Find the least worst share by bisection. Those above it take from those below it."""
-        least_kwh, batteries = self._least_kwh, self._batteries
-        low, high = self._mixed_share, float(self._shares()[self._is_short].max())
-        for _ in range(0 if self._rank.any() else _BISECTIONS):
-            if high - low < _SAME_SHARE:
+        """Find the least worst share by bisection."""
+        low, target_kwh = 0.0, self._batteries.levels_kwh[TARGET]
+        for _ in range(_BISECTIONS):
+            if (high := self._lost_share()) - low < _SAME_SHARE:
                 break
-            share, violation = low + _BOLDNESS * (high - low), self._violation
-            kept = [(now, now.copy()) for now in (self.power_kw, self._tracking.error_kw)]
-            kept.append((self._headroom, self._headroom.copy()))
-            fair_kwh = batteries.levels_kwh[TARGET] - share * batteries.need_kwh
-            self._least_kwh = np.maximum(least_kwh, fair_kwh)
-            above = np.flatnonzero(self._is_short & (self._shares() > share + SAME))
-            spare_kw = np.zeros((len(self._tracking.error_kw), len(self._pools.sessions)))
-            np.add.at(
-                spare_kw, (batteries.step, self._pools.pool), self._spare_kw(share).max(axis=0)
-            )
-            lent = (self._slopes.clip(0) * spare_kw[self._step]).sum(axis=1)
-            self._headroom += lent
-            self._round(above, self._least_kwh)
-            self._headroom -= lent
-            self._trim(share, must_stop=False)
-            self._move()
-            worst = float(self._shares()[self._is_short].max())
-            if self._violation < violation + _MARGIN_KW and worst < share + _SAME_SHARE:
-                high = min(worst, share)
-            else:
+            share = low + _BOLDNESS * (high - low)
+            with self._undone_if_worse():
+                self._negotiate(self._fair_kwh(self._mixed_share + share), self._sweeps)
+                if self._rank.any():  # the total counts first
+                    self._fill(target_kwh)
+            if self._lost_share() > share + _SAME_SHARE:
                 low = share
-                for now, before in kept:
-                    now[:] = before
-        self._least_kwh = least_kwh
 
-    def _fill(self, turns: Ints, goal_kwh: Floats) -> None:
-        """Bring these batteries as near to a goal as the rows allow, the most needy first."""
+    def _pack(self) -> None:
+        """Lower the total by serving one or two random drivers in full, at the same worst share.
+
+        The last step of a session takes any power, so it can use what is too little for a charger.
+        """
+        batteries = self._batteries
+        target_kwh = batteries.levels_kwh[TARGET]
+        self._fill(target_kwh)
+        enough_kwh = (1 + _SAME_SHARE) * (target_kwh - self._mixed_kwh[TARGET]).sum() + SAME
+        for trial in range(min(_MOST_TRIALS, _TRIED_SLOTS // len(target_kwh))):
+            short = np.flatnonzero(self._is_short & (self._shares() > SAME))
+            if not len(short) or self._missed_kwh().clip(0).sum() <= enough_kwh:
+                break
+            is_other = ~np.isin(np.arange(len(batteries)), self._rng.choice(short, 1 + trial % 2))
+            with self._undone_if_worse():
+                self._negotiate(self._fair_kwh(self._worst_share() * is_other), _FEWEST_SWEEPS)
+                self._fill(target_kwh)
+
+    def _fair_kwh(self, share: Floats) -> Floats:
+        """Return the energy per slot with which each battery misses its `share`."""
+        batteries = self._batteries
+        return np.asarray(
+            batteries.levels_kwh[TARGET] - share[batteries.battery] * batteries.need_kwh
+        )
+
+    def _worst_share(self) -> Floats:
+        """Return, for each battery, the worst share missed among those of its priority."""
+        worst = np.zeros(self._rank.max() + 1)
+        np.maximum.at(worst, self._rank, self._shares())
+        return np.asarray(worst[self._rank])
+
+    def _lost_share(self) -> float:
+        """Return the most by which a priority's worst share exceeds that of the mix."""
+        return float((self._worst_share() - self._mixed_share).max())
+
+    @contextmanager
+    def _undone_if_worse(self) -> Iterator[None]:
+        missed, violation = self.missed, self._violation
+        arrays = self.power_kw, self._tracking.error_kw, self._headroom
+        kept = [now.copy() for now in arrays]
+        yield
+        if self.missed > missed or self._violation > violation + SAME:
+            for now, before in zip(arrays, kept, strict=True):
+                now[:] = before
+
+    def _negotiate(self, goal_kwh: Floats, sweeps: int) -> None:
+        """Give every battery its goal, and raise the violated rows' prices until enough give way.
+
+        This is negotiated congestion (McMurchie and Ebeling, 1995). It finds chains of moves, in
+        which each battery makes way for the next. Random prices break ties, and so prevent cycles.
+        """
+        batteries, rng, row_price = self._batteries, self._rng, np.zeros(len(self._step))
+        required_kwh = np.maximum(self._least_kwh, goal_kwh) - SAME / 10
+        given = batteries.chains.edges, batteries.slots, self._start_kwh, required_kwh
+        is_due, state = self._is_below(required_kwh), (self._tracking, self._rows, self.power_kw)
+        for _ in range(sweeps):
+            turns = rng.permutation(np.flatnonzero(self._is_short | self._has_floor))
+            price = _PRICE_STEP * (1 + rng.random(len(required_kwh)))
+            plan_at_row_prices(turns, *given, is_due, price, row_price, *state)
+            if self._violation < SAME:
+                return
+            is_due[:] = False
+            row_price += _PRICE_STEP * (self._headroom < -SAME)
+        self._move(required_kwh)
+
+    def _settle(self, before_kw: Floats) -> None:
+        """Plan the changed batteries for the prices and the energy to keep, unlike negotiation."""
+        changed = np.unique(self._batteries.battery[self.power_kw != before_kw])
+        self._fill(self._mixed_kwh.max(axis=0), changed)
+
+    def _is_below(self, goal_kwh: Floats) -> Bools:
+        is_below = self._batteries.after_kwh(self.schedule) < goal_kwh - SAME
+        return np.logical_or.reduceat(is_below, self._batteries.chains.edges[:-1])
+
+    def _fill(self, goal_kwh: Floats, turns: Ints | None = None) -> None:
+        """Bring batteries as near to a goal as the rows allow, the most needy first."""
         batteries, least_kwh = self._batteries, self._least_kwh
-        after_kwh, first = batteries.after_kwh(self.schedule), batteries.chains.edges[:-1]
-        turns = turns[np.logical_or.reduceat(after_kwh < goal_kwh - SAME, first)[turns]]
-        held_kwh = np.minimum(batteries.levels_kwh, after_kwh).max(axis=0)
+        if turns is None:
+            turns = np.flatnonzero(self._is_short & self._is_below(goal_kwh))
+        held_kwh = np.minimum(batteries.levels_kwh, batteries.after_kwh(self.schedule)).max(axis=0)
         self._least_kwh = np.maximum(least_kwh, held_kwh)
         turns = turns[np.lexsort((-self._shares()[turns], -self._rank[turns]))]
         self._round(turns, np.maximum(self._least_kwh, goal_kwh))
         self._least_kwh = least_kwh
 
     def _spare_kw(self, share: float) -> Floats:
-        """Return what each slot could give up before its driver misses `share`.
-
-        There is a row for charging more slowly, and one for stopping.
-        """
-        batteries, slots, power_kw = self._batteries, self._batteries.slots, self.power_kw
+        """Return how much more slowly each slot could charge before its driver misses `share`."""
+        batteries, slots = self._batteries, self._batteries.slots
         spare_kwh = share * batteries.need_kwh - self._missed_kwh()
         spare_kwh[batteries.need_kwh == 0] = np.inf
         spare_kwh = np.minimum.reduceat(spare_kwh, batteries.chains.edges[:-1])
-        spare_kw = np.where(self._is_short, spare_kwh, 0)[batteries.battery] / slots.gain_kwh_per_kw
-        slower_kw = np.minimum(power_kw - slots.least_charge_kw, spare_kw)
-        return np.array([slower_kw, power_kw * (power_kw <= spare_kw + SAME)]).clip(0)
+        spare_kw = spare_kwh[batteries.battery] / slots.gain_kwh_per_kw
+        return np.asarray(np.minimum(self.power_kw - slots.least_charge_kw, spare_kw).clip(0))
 
     def _missed_kwh(self) -> Floats:
         batteries = self._batteries
@@ -231,11 +298,10 @@ class Rounded:
         self._step, self._slopes = self._step[~added], self._slopes[~added]
         self._headroom = self._headroom[~added]
 
-    def _trim(self, share: float, must_stop: bool) -> None:
+    def _trim(self, share: float) -> None:
         """Take each row's excess from those who are short anyway, and least so.
 
         Chargers that can give less without stopping go first, until their drivers miss `share`.
-        Only with `must_stop` does one stop although its driver then misses more.
         """
         batteries, may_lose = self._batteries, self._is_short[self._batteries.battery]
         # One row at a time, or the first battery would give way in all of them.
@@ -245,7 +311,7 @@ class Rounded:
             own = np.flatnonzero(may_lose & (batteries.step == self._step[row]))
             slope = self._slopes[row, self._pools.pool[own]]
             own, slope = (each[slope * self.power_kw[own] > 0] for each in (own, slope))
-            turns, lowered_kw = batteries.battery[own], self._spare_kw(share)[0, own]
+            turns, lowered_kw = batteries.battery[own], self._spare_kw(share)[own]
             stopped_kwh = np.zeros(len(batteries))
             stopped_kwh[turns] = self.power_kw[own] * batteries.slots.gain_kwh_per_kw[own]
             shares = self._shares(stopped_kwh[batteries.battery])[turns]
@@ -254,8 +320,7 @@ class Rounded:
                 self._rank[turns[order]] == self._rank[turns].min(initial=len(batteries))
             ]
             offers = [(turns[k], slope[k] * lowered_kw[k]) for k in lowest if lowered_kw[k] > 1e-3]
-            stops = order[(shares[order] <= share + SAME) | must_stop]
-            for turn, most in [*offers, *((turn, np.inf) for turn in turns[stops])]:
+            for turn, most in [*offers, *((turn, np.inf) for turn in turns[order])]:
                 if waiting_kw[row] > -_MARGIN_KW / 2:
                     break
                 asked_kw = min(-waiting_kw[row], most)
@@ -265,21 +330,27 @@ class Rounded:
                 waiting_kw[row], self._headroom[row] = min(left_kw, 0), max(left_kw, 0)
         self._headroom += waiting_kw
 
-    def _move(self) -> None:
+    def _move(self, required_kwh: Floats | None = None) -> None:
         """Round again the batteries that add most to the violated rows, while that helps."""
         pools, batteries = self._pools, self._batteries
         while (violated := np.flatnonzero(self._headroom < -_MARGIN_KW / 2)).size:
             slopes = np.zeros((pools.problem.clock.steps, len(pools.sessions)))
             np.add.at(slopes, self._step[violated], self._slopes[violated])
             blame = slopes[batteries.step, pools.pool] * self.power_kw
-            blame = np.maximum.reduceat(blame, batteries.chains.edges[:-1]) * self._has_floor
+            blame = np.maximum.reduceat(blame, batteries.chains.edges[:-1])
+            blame *= self._has_floor | self._is_short
             turns, was = np.argsort(-blame)[: np.count_nonzero(blame > 0)], self._violation
             for part in np.split(turns, [2**k for k in range(2, 12)]):
-                self._round(part)
+                self._round(part, required_kwh)
                 if self._violation < _MARGIN_KW / 2:
                     break
             if self._violation > was - _MARGIN_KW / 2:
                 break
+
+    @property
+    def _rows(self) -> Rows:
+        edges = np.searchsorted(self._step, np.arange(len(self._tracking.error_kw) + 1))
+        return Rows(edges, self._slopes, self._headroom)
 
     @property
     def _violation(self) -> float:
@@ -292,7 +363,5 @@ class Rounded:
         terms = self._terms
         if required_kwh is not None:
             terms = terms._replace(required_kwh=required_kwh - SAME / 10)
-        batteries, steps = self._batteries, len(self._tracking.error_kw)
-        rows = Rows(np.searchsorted(self._step, np.arange(steps + 1)), self._slopes, self._headroom)
-        given = batteries.chains.edges, batteries.slots, terms, self._start_kwh
-        round_plans(turns, *given, self._least_kwh, self._tracking, rows, self.power_kw)
+        given = self._batteries.chains.edges, self._batteries.slots, terms, self._start_kwh
+        round_plans(turns, *given, self._least_kwh, self._tracking, self._rows, self.power_kw)

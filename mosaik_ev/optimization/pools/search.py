@@ -27,7 +27,7 @@ from mosaik_ev.scenario.settings import Weights
 _CHOICES = 5  # how much wider the gap is with integer choices
 _HELD_SHARE = 0.5  # of an objective's gap, which is left for the objectives that follow
 _FINEST_SHARE_OF_RANGE = 1e-5
-_MOST_REPAIRS, _SHARINGS = 30, 4
+_MOST_REPAIRS, _SHARINGS = 30, 6
 _LOST_SHARE = 0.01  # of the unmet energy, by which rounding may raise it in an optimal plan
 _ROUNDS_FOR_TIES = 15
 _EARLIER_WEIGHT = 30  # of an objective, against the one after it
@@ -248,7 +248,7 @@ class PooledSearch(Lexicographic):
             hoped, fairer = rounded.missed, self._repaired(rounded, relaxed.point)
             if fairer is not None and rounded.missed < missed:
                 point, self._delivered, missed = fairer, rounded.schedule, rounded.missed
-            if fairer is None or rounded.missed[0] <= hoped[0]:
+            if fairer is None or rounded.missed <= hoped:
                 break
         self.found = replace(relaxed, point=columns.links.with_unmet(point, self._delivered))
         self._note_losses(relaxed)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.optimization.decomposition.kernels import kernel
 from mosaik_ev.optimization.model.whole_plans import SAME, Slots, Terms, best_plan, lowest_kwh
 
@@ -49,6 +49,7 @@ def round_plans(
     for battery in turns:
         first, end = edges[battery], edges[battery + 1]
         own = _cut(slots, first, end)
+        levels = _levels(own, start_kwh[battery])
         wished_kw, penalty = np.empty(end - first), np.empty(end - first)
         for k in range(first, end):
             _take(tracking, rows, k, -power_kw[k])
@@ -68,16 +69,63 @@ def round_plans(
             terms.energy_price[first:end],
             required_kwh,
         )
-        step_kwh = (slots.charge_kw[first:end] * own.gain_kwh_per_kw).max()
-        steps = (own.full_kwh.max() - lowest_kwh(own, start_kwh[battery])) / max(step_kwh, SAME)
-        levels = int(min(max(_LEVELS_PER_STEP * steps, _FEWEST_LEVELS), _MOST_LEVELS))
-        plan = best_plan(own, prices, start_kwh[battery], wished_kw, penalty, levels)
+        plan = best_plan(own, prices, start_kwh[battery], wished_kw, penalty, levels, False)
         holds = True
         for k in range(first, end):
             holds &= plan[2, k - first] >= least_kwh[k] - SAME
         for k in range(first, end):
             power_kw[k] = plan[0, k - first] if holds else power_kw[k]
             _take(tracking, rows, k, power_kw[k])
+
+
+@kernel
+def plan_at_row_prices(
+    turns: Ints,
+    edges: Ints,
+    slots: Slots,
+    start_kwh: Floats,
+    required_kwh: Floats,
+    is_due: Bools,
+    slot_price: Floats,
+    row_price: Floats,
+    tracking: Tracking,
+    rows: Rows,
+    power_kw: Floats,
+) -> None:
+    """Plan those of `turns` again that are due or add to a violated row, for the required energy.
+
+    The rows may be violated. A kW costs its slot's and its rows' prices, and 1 more beyond a row.
+    """
+    for battery in turns:
+        first, end = edges[battery], edges[battery + 1]
+        price, must_move = np.zeros(end - first), is_due[battery]
+        for k in range(first, end):
+            for row in range(rows.edges[tracking.step[k]], rows.edges[tracking.step[k] + 1]):
+                slope = rows.slopes[row, tracking.pool[k]]
+                price[k - first] += slope * row_price[row]
+                must_move |= rows.headroom[row] < -SAME and slope * power_kw[k] > 0
+        if not must_move:
+            continue
+        own, fits_kw, ones = _cut(slots, first, end), np.empty(end - first), np.ones(end - first)
+        for k in range(first, end):
+            _take(tracking, rows, k, -power_kw[k])
+            fits_kw[k - first] = _fits(tracking, rows, k, 1.0, slots.charge_kw[k])
+        needs_kwh = _required_kwh(own, required_kwh[first:end])
+        terms = Terms(
+            price + slot_price[first:end], slot_price[first:end] - price, 0 * ones, needs_kwh
+        )
+        levels = _levels(own, start_kwh[battery])
+        plan = best_plan(own, terms, start_kwh[battery], fits_kw, ones, levels, True)
+        for k in range(first, end):
+            power_kw[k] = plan[0, k - first]
+            _take(tracking, rows, k, power_kw[k])
+
+
+@kernel
+def _levels(slots: Slots, start_kwh: float) -> int:
+    step_kwh = max((slots.charge_kw * slots.gain_kwh_per_kw).max(), SAME)
+    steps = (slots.full_kwh.max() - lowest_kwh(slots, start_kwh)) / step_kwh
+    return int(min(max(_LEVELS_PER_STEP * steps, _FEWEST_LEVELS), _MOST_LEVELS))
 
 
 @kernel
