@@ -55,10 +55,10 @@ def levels(site: Site, quantum_kw: Floats) -> Iterator[tuple[Ints, Ints]]:
 
     Raises `InputError` if no levels are found that give every session its planned energy.
     """
-    yard = _Levels(site, quantum_kw)
-    cells = yard.within_limits()
-    quanta = yard.rounded(cells)
-    bounds = np.searchsorted(yard.row[cells.slot], np.arange(len(site.sessions) + 1))
+    levels = _Levels(site, quantum_kw)
+    cells = levels.within_limits()
+    quanta = levels.rounded(cells)
+    bounds = np.searchsorted(levels.row[cells.slot], np.arange(len(site.sessions) + 1))
     times = site.sessions[["from_s", "until_s", "unplugged_s"]].to_numpy()
     for first, stop, (from_s, until_s, unplugged_s) in zip(bounds, bounds[1:], times, strict=False):
         begins_s = np.r_[cells.from_s[first:stop], max(until_s, from_s)]

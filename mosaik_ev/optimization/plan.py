@@ -55,7 +55,6 @@ class Plan(Immutable):
     unit_kvar: Floats | None = None
     import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
     shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands known in advance
-    shed_critical_kw: Floats | None = None
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()
     given_up: tuple[str, ...] = ()  # sentences: each shortfall, and the limit that caused it

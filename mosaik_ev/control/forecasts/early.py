@@ -62,10 +62,6 @@ def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
     widely, so the choice must not be left to the solver.
     """
     later = 1 + np.arange(local.clock.steps) / local.clock.steps
-    demand = local.prices.demand
-    free = replace(
-        demand, prorated_per_kw=0 * demand.rise_per_kw, rise_per_kw=0 * demand.rise_per_kw
-    )
     fleets = tuple(
         replace(
             terms,
@@ -76,7 +72,7 @@ def with_earliest_of_equal_bills(local: Scenario) -> Scenario:
         )
         for terms in local.fleets
     )
-    prices = Prices(later, later, local.prices.emission_kg_per_kwh, free)
+    prices = Prices(later, later, local.prices.emission_kg_per_kwh, local.prices.demand.free())
     fleet = _mornings_later(local.fleet, 1.0, 0.0)
     return replace(
         local, prices=prices, fleet=fleet, fleets=fleets, tariff_price=local.customer_price

@@ -42,9 +42,8 @@ class AroundStart(Lexicographic):
         units = problem.units
         for row in np.flatnonzero(units.shifts_load & (not plans_units)).tolist():
             block, consumed_kw = blocks.units[row], start.unit_kw[:, row] * units.sign[row]
-            for power, sign in ((block.consumed_kw, 1), (block.supplied_kw, -1)):
-                if power is not None:
-                    self._fix(power.columns, sign * consumed_kw, False)
+            for power, sign in block.powers:
+                self._fix(power.columns, sign * consumed_kw, False)
         is_fixed = program.upper <= program.lower + 3 * _SETTLED
         self._known = np.where(is_fixed, program.lower, np.nan)  # per column
         self._fix_wear(blocks)

@@ -30,7 +30,6 @@ class Blocks:
     drivers: Drivers
     units: list[Block]
     ordinary: islands.Shed
-    critical: islands.Shed
     balance: Balance
     station_keys: Ints
     reserve_steps: Ints
@@ -55,7 +54,7 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
     add_homes(model, demand, vehicles, units)
     reactive = add_reactive_power(model, vehicles, units)
 
-    ordinary, critical = islands.add_shedding(model, demand)
+    ordinary = islands.add_shedding(model, demand)
     islands.require_forming_units(model, units)
     islands.limit_island_discharge(model, vehicles)
     ride_through_starts = add_ride_through(model, vehicles, units)
@@ -70,7 +69,6 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
         drivers,
         units,
         ordinary,
-        critical,
         balance,
         station_keys,
         reserve_steps,

@@ -30,10 +30,10 @@ class Shed:
         return shed_kw
 
 
-def add_shedding(model: Model, demand: Demand) -> tuple[Shed, Shed]:
+def add_shedding(model: Model, demand: Demand) -> Shed:
     """Add load shedding at constant power factor, and curtailment of fixed feed-in.
 
-    Returns the ordinary and the critical load that is shed.
+    Returns the ordinary load that is shed.
     """
     ordinary = _switch_off(model, "shed_ordinary_kw", demand.ordinary_kw, demand.ordinary_kvar)
     critical = _switch_off(model, "shed_critical_kw", demand.critical_kw, demand.critical_kvar)
@@ -47,7 +47,7 @@ def add_shedding(model: Model, demand: Demand) -> tuple[Shed, Shed]:
     places = zip(fed, feed_in.power.take(giving), whole_kw[giving].tolist(), strict=True)
     model.require("feed_in", (kw == off - whole for kw, off, whole in places))
     model.supply_kw.add(feed_in.cell[giving], fed)
-    return ordinary, critical
+    return ordinary
 
 
 def _switch_off(model: Model, name: str, p_kw: Floats, q_kvar: Floats) -> Shed:

@@ -100,7 +100,6 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
         commands=commands(blocks.model, blocks.units, point),
         import_kw=point[blocks.balance.exchange.columns][:steps],
         shed_ordinary_kw=blocks.ordinary.table_kw(point) if in_islands else None,
-        shed_critical_kw=blocks.critical.table_kw(point) if in_islands else None,
         marginal_price=explain.marginal_prices(solved, found, scale)
         if only_cost and priced
         else None,
