@@ -80,7 +80,7 @@ def run_in_dispatcher(
     if is_outside and _delaying(scenario, main, cuts.needs_earlier_day):
         raise unknown_start(scenario, _OUTSIDE)
     dispatcher = Dispatcher(_with_ends(main, scenario, foreign), strategy, foreign)
-    return _noted(dispatcher, main, (cuts.is_much | (cuts.is_crowded & cuts.matters)) & is_outside)
+    return _noted(dispatcher, main, cuts.has_many & is_outside)
 
 
 def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Scenario:
@@ -90,7 +90,7 @@ def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Sc
     cuts = Cuts.of(scenario)
     ended, choices = scenario, [main, *(terms.strategy for terms in scenario.fleets)]
     if _delaying(scenario, main, cuts.matters):
-        is_few = not _delaying(scenario, main, cuts.is_much | (cuts.is_crowded & cuts.matters))
+        is_few = not _delaying(scenario, main, cuts.has_many)
         is_long = scenario.clock.hours > _ROLLING_RUN_IN_HOURS
         if is_few and ("optimal" in choices or ("rolling" in choices and is_long)):
             ended = _with_matching_ends(scenario, main, cuts)

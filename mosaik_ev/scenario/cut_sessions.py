@@ -80,6 +80,11 @@ class Cuts:
             needs_earlier_day=needs & scenario.dispatch.run_in,
         )
 
+    @property
+    def has_many(self) -> Bools:
+        """Whether the fleet has many vehicles parked at the ends, as homes have at midnight."""
+        return self.is_much | (self.is_crowded & self.matters)
+
 
 def elapsed_shares(scenario: Scenario) -> tuple[Floats, Floats]:
     """Return the share of each session's time that has passed at the start, and at the end."""

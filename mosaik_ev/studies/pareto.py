@@ -124,7 +124,7 @@ def pareto(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -
     scenario = as_scenario(scenario)
     settings = read_settings(scenario, "pareto", ParetoSettings, given)
     prepare(scenario, settings)
-    given_clock, scenario = scenario.clock, _with_common_ends(scenario)
+    given_clock, scenario = scenario.clock, _with_common_ends(scenario, settings)
     remarks = [MADE_CYCLIC] * (scenario.clock.cyclic != given_clock.cyclic)
     with (runner or IN_PROCESS).session(scenario) as session:
         if settings.method == "epsilon":
@@ -170,7 +170,7 @@ def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
         checked(scenario, _job(scenario, settings, settings.objectives), "[pareto]")
 
 
-def _with_common_ends(scenario: Scenario) -> Scenario:
+def _with_common_ends(scenario: Scenario, settings: ParetoSettings) -> Scenario:
     """Return a scenario in which all points charge the same energy, and whole sessions."""
     if not (cuts := Cuts.of(scenario)).matters.any():
         return scenario
@@ -179,7 +179,9 @@ def _with_common_ends(scenario: Scenario) -> Scenario:
     if cuts.needs_earlier_day.any():
         cause = "The points of a front must share a start, and this horizon cannot be cyclic."
         raise unknown_start(scenario, cause)
-    return vary(scenario, {"dispatch.run_in": False})
+    # Only where many are parked would `optimal` give each point a run-in of its own.
+    has_run_in = settings.method == "epsilon" and cuts.has_many.any()
+    return vary(scenario, {"dispatch.run_in": False}) if has_run_in else scenario
 
 
 def _epsilon_constraint(

@@ -16,6 +16,7 @@ from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units, UnitStates
 from mosaik_ev.devices.vehicles.charging import charging_to
 from mosaik_ev.devices.vehicles.fleet_run import side_by_side, simulate
+from mosaik_ev.scenario.cut_energies import for_unknown_start
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -27,13 +28,14 @@ def gene_counts(scenario: Scenario) -> list[int]:
 
 
 def schedule_of(scenario: Scenario, genome: Floats) -> Schedule:
-    return schedules_of(scenario, scenario, genome[None])
+    return schedules_of(scenario, for_unknown_start(scenario, defers=False), genome[None])
 
 
 def copies_of(scenario: Scenario, count: int) -> Scenario:
     """Return the scenario with its fleet `count` times in a row, and each of its units likewise."""
     units = scenario.units.changed(lambda kind: kind.select(np.arange(len(kind)).repeat(count)))
-    return replace(scenario, fleet=side_by_side([scenario.fleet] * count), units=units)
+    fleet = for_unknown_start(scenario, defers=False).fleet
+    return replace(scenario, fleet=side_by_side([fleet] * count), units=units)
 
 
 def schedules_of(scenario: Scenario, copies: Scenario, genomes: Floats) -> Schedule:

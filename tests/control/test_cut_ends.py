@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mosaik_ev import add_scenario, run
+from mosaik_ev import add_scenario, pareto, run
 from mosaik_ev.env import ChargingEnv
 from mosaik_ev.scenario.loading import vary
 from tests.simulators.test_neighbours import NEEDS, start
@@ -159,3 +159,14 @@ def test_a_schedule_cannot_defer_what_is_too_late_afterwards(homes):
     idle = table.drop(columns="soc").assign(power_kw=0.0, deferred_kwh=100.0)
     # The last half hour gives each car 6 of its 12 kWh.
     assert run(scenario, schedule=idle).summary["ev_unmet_kwh"] == pytest.approx(12, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [{"points": 2}, {"method": "nsga2", "population": 8, "generations": 3}]
+)
+def test_a_front_that_cannot_be_cyclic_holds_a_whole_nights_energy(homes, settings):
+    scenario = homes(hours=22, vehicles=20, **NIGHTLY | {"stay_home_share": 0.2})
+    runs = pareto(scenario, objectives=["cost", "peak"], **settings)["runs"]
+    comes_home = (scenario.fleet.sessions.arrival_h > 0).sum()
+    assert_allclose(runs.ev_energy_kwh, 12 * comes_home, atol=0.01)
