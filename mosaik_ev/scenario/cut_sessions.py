@@ -87,8 +87,9 @@ class Cuts:
 
 
 def elapsed_shares(scenario: Scenario) -> tuple[Floats, Floats]:
-    """Return the share of each session's time that has passed at the start, and at the end."""
-    times_h = scenario.fleet.sessions.arrival_h, scenario.fleet.sessions.departure_h
+    """Return the share of each session's time to charge that has passed at the start and end."""
+    sessions = scenario.fleet.sessions
+    times_h = sessions.arrival_h, sessions.departure_h - sessions.ready_hours
     return elapsed_share(*times_h, 0), elapsed_share(*times_h, scenario.clock.hours)
 
 

@@ -170,3 +170,63 @@ def test_a_front_that_cannot_be_cyclic_holds_a_whole_nights_energy(homes, settin
     runs = pareto(scenario, objectives=["cost", "peak"], **settings)["runs"]
     comes_home = (scenario.fleet.sessions.arrival_h > 0).sum()
     assert_allclose(runs.ev_energy_kwh, 12 * comes_home, atol=0.01)
+
+
+def nightly(make_scenario, start, hours, **fleet):
+    return make_scenario(
+        time={"start": f"2025-01-08 {start}", "hours": hours},
+        grid={"import_price": PRICES},
+        fleet={"generate": {"vehicles": 2, **NIGHTLY}, **CARS, **fleet},
+    )
+
+
+@pytest.mark.parametrize(("start", "hours"), [("04:00", 24), ("22:00", 5)])
+@pytest.mark.parametrize("strategy", [Late, "even"])
+def test_a_cut_night_ends_at_its_ready_by_time(make_scenario, strategy, start, hours):
+    results = run(nightly(make_scenario, start, hours, ready_minutes=120), strategy, recheck=False)
+    hour = results.steps.time.dt.hour
+    # The two cars need 24 kWh between 18:00 and 04:00.
+    expected_kw = 24 * (hour == 3) if strategy is Late else 2.4 * ((hour >= 18) | (hour < 4))
+    assert results.passed
+    assert_allclose(results.steps.ev_kw, expected_kw, atol=0.01)
+
+
+def test_a_schedule_cannot_defer_past_the_ready_by_time(make_scenario):
+    scenario = nightly(make_scenario, "04:00", 24, ready_minutes=120)
+    table = run(scenario, "uncontrolled", recheck=False).schedule
+    idle = table.drop(columns="soc").assign(power_kw=0.0, deferred_kwh=100.0)
+    assert run(scenario, schedule=idle).summary["ev_unmet_kwh"] == pytest.approx(24, abs=0.01)
+
+
+def test_a_cut_night_leaves_a_tapering_charger_its_time(make_scenario):
+    scenario = nightly(make_scenario, "04:00", 24, taper_soc=0.5)
+    results = run(scenario, Late, recheck=False)
+    # The day from 04:00 holds the end of one night and the rest of the next.
+    assert results.summary["ev_energy_kwh"] == pytest.approx(24, abs=0.01)
+    assert results.passed and run(scenario, schedule=results.schedule).passed
+
+
+@pytest.mark.parametrize("strategy", ["uncontrolled", "optimal"])
+@pytest.mark.parametrize("cyclic", [False, True])
+def test_a_drawn_visit_that_is_too_short_to_be_ready_is_no_failure(make_scenario, strategy, cyclic):
+    visit = {"pattern": "visits", "arrival_hour": 18, "stay_hours": 1, "stay_home_share": 0}
+    scenario = make_scenario(
+        time={"start": "2025-01-08 12:00", "hours": 24, "cyclic": cyclic},
+        fleet={"generate": {"vehicles": 1, "distance_km": 60, **visit}, "ready_minutes": 30} | CARS,
+    )
+    results = run(scenario, strategy, recheck=False)
+    # Half an hour gives 6 of the 12 kWh, whatever the strategy and the network.
+    assert results.summary["ev_unreachable_kwh"] == pytest.approx(6, abs=0.01)
+    assert (results.passed, results.summary["given_up"]) == (True, [])
+
+
+def test_a_logged_session_is_cut_by_its_time_to_charge(make_scenario):
+    night = {"arrival": "2025-01-07 18:00", "departure": "2025-01-08 06:00", "energy_kwh": 20}
+    for first, required_kwh in (("2025-01-08 05:00", 0), ("2025-01-08 03:00", 2)):
+        scenario = make_scenario(
+            time={"start": first, "hours": 6}, sessions=[night], fleet={"ready_minutes": 120}
+        )
+        results = run(scenario, "optimal", recheck=False)
+        assert results.passed
+        sessions = scenario.fleet.sessions
+        assert sessions.target_kwh - sessions.start_kwh == pytest.approx(required_kwh)

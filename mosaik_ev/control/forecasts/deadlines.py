@@ -25,7 +25,8 @@ def as_declared(fleet: Fleet) -> Fleet:
         return fleet
     end_h, from_h = fleet.steps * fleet.step_hours, sessions.arrival_h.clip(0)
 
-    def inside_share(until_h: Floats) -> Floats:
+    def inside_share(leaves_h: Floats) -> Floats:
+        until_h = leaves_h - sessions.ready_hours
         share = (end_h - from_h) / np.maximum(until_h - from_h, _INSTANT_HOURS)
         return np.where(until_h > end_h, share.clip(_INSTANT_HOURS), 1.0)
 
@@ -40,7 +41,8 @@ def as_declared(fleet: Fleet) -> Fleet:
     target_kwh = whole_kwh - need_kwh * (1 - inside_share(departure_h))
     # A fleet that defers charging keeps no pace. Only what cannot wait is added to its targets.
     defers = np.isin(sessions.fleet, sessions.fleet[sessions.deferred_kwh > 0])
-    later_kwh = sessions.stored_kwh(sessions.max_charge_kw, (departure_h - end_h).clip(0))
+    later_h = (departure_h - sessions.ready_hours - end_h).clip(0)
+    later_kwh = sessions.stored_kwh(sessions.max_charge_kw, later_h)
     kept_kwh = sessions.target_kwh * (sessions.departure_h > end_h)
     target_kwh = np.where(defers, np.maximum(kept_kwh, whole_kwh - later_kwh), target_kwh)
     sessions = replace(
@@ -84,7 +86,7 @@ class Deadlines(Immutable):
         own = np.where(place < slots.count[session], slots.first[session] + place, -1)
         least_kwh = np.append(_least_kwh(declared), 0.0)[own]
         self.least_kwh = np.where(own >= 0, least_kwh, declared.sessions.target_kwh[session])
-        beyond_h = (declared.sessions.departure_h - fleet.steps * fleet.step_hours).clip(0)
+        beyond_h = (declared.sessions.ready_h - fleet.steps * fleet.step_hours).clip(0)
         hours_left = (
             _from_here_on(declared, slots.share * fleet.step_hours) + beyond_h[slots.session]
         )

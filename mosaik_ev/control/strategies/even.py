@@ -50,4 +50,4 @@ class Even(Strategy):
         dated = clock.start.timestamp() // clock.step_seconds * _GOLDEN
         by_date = dated + sessions.generated * _SILVER + sessions.fleet * _BRONZE
         turn = sessions.arrival_h.argsort(kind="stable").argsort()
-        return np.where(sessions.generated, by_date, turn * _SILVER)
+        return np.where(sessions.generated * (not clock.cyclic), by_date, turn * _SILVER)

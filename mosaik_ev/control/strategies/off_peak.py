@@ -52,8 +52,6 @@ def _draws(scenario: Scenario) -> Floats:
     first, daily = np.array(np.divmod(hashed, np.uint64(2**32))) / 2**32
     last_h = clock.hour_of_day + clock.step_hours - 1e-6 - scenario.dispatch.off_peak_hour
     day = clock.times.tz_localize(None).to_numpy("datetime64[D]").astype(int) + last_h // 24
-    draws, daily = (
-        np.where(sessions.generated, first, draws),
-        np.where(sessions.generated, daily, 0),
-    )
+    is_dated = (sessions.generated > 0) & (not clock.cyclic)
+    draws, daily = np.where(is_dated, first, draws), daily * is_dated
     return np.asarray((draws[slots.session] + daily[slots.session] * day[slots.step]) % 1)

@@ -33,7 +33,7 @@ class Sessions:
     number: Ints  # the row in the whole scenario, which survives selections and windows
     vehicle: Texts
     # A generated vehicle's number in its fleet, from 1. Its rows depend on the horizon, so this and
-    # the date decide its random choices. It is 0 in files and on a cyclic horizon.
+    # the date decide its random choices, unless the horizon is cyclic. It is 0 in files.
     generated: Ints
     fleet: Ints
     bus: Ints

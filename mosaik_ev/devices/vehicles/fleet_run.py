@@ -62,10 +62,11 @@ def reachable_kwh(fleet: Fleet) -> Floats:
     """Per session, the most that its battery can hold at departure.
 
     Queues, dimming, ready-by times and shared limits are ignored: they are not the charger's.
+    A generated session keeps its ready-by time, because some are drawn too short for it.
     """
     never_h = np.full(len(fleet.sessions), np.inf)
     sessions = replace(fleet.sessions, plugged_h=fleet.sessions.arrival_h, done_h=never_h)
-    sessions = replace(sessions, ready_hours=np.zeros(len(sessions)))
+    sessions = replace(sessions, ready_hours=sessions.ready_hours * (sessions.generated > 0))
     alone = Fleet(sessions, fleet.steps, fleet.step_hours, fleet.driving)
     most_kwh = simulate(alone, charging_to(alone, sessions.max_kwh)).departure_kwh
     wraps = np.flatnonzero(sessions.wraps_from >= 0)

@@ -315,7 +315,7 @@ def _sessions(
         bus[away] = fleet.spread(generate.daytime_buses, count, "generate.daytime_buses")[own[away]]
     return Sessions.of(
         len(own),
-        generated=0 if fleet.inputs.clock.cyclic else own + 1,
+        generated=own + 1,
         bus=bus,
         station=np.where(away, -1, fleet.station),
         max_charge_kw=cars["max_charge_kw"][own],

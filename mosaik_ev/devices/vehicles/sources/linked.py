@@ -90,7 +90,7 @@ def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> 
 
 def steady_kwh(own: Chains | Sessions, arrives_kwh: Floats, wanted_kwh: Floats) -> Floats:
     """The energy at the horizon's start, when all charge at an even pace until they leave."""
-    share = elapsed_share(own.arrival_h, own.departure_h, 0)
+    share = elapsed_share(own.arrival_h, own.departure_h - own.ready_hours, 0)
     return np.asarray(arrives_kwh + (wanted_kwh - arrives_kwh).clip(0) * share)
 
 
@@ -131,7 +131,8 @@ def _open_ends(own: Chains, target_kwh: Floats, start: _Start, clock: Clock) -> 
 
     inside = replace(own, arrival_h=own.arrival_h.clip(0))
     cut = passes_end(own.departure_h, clock)
-    later = np.where(cut, 1 - elapsed_share(inside.arrival_h, own.departure_h, clock.hours), 0.0)
+    ready_h = own.departure_h - own.ready_hours
+    later = np.where(cut, 1 - elapsed_share(inside.arrival_h, ready_h, clock.hours), 0.0)
     start_kwh, _ = usual_kwh(inside, target_kwh, first_kwh)
 
     # A vehicle that came home early on the day before the horizon begins full. If it comes home

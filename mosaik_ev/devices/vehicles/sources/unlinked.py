@@ -42,8 +42,8 @@ def onto_horizon(sessions: Sessions, clock: Clock) -> Sessions:
             sessions, np.flatnonzero(inside & passes_end(sessions.departure_h, clock)), clock
         )
     need_kwh = np.maximum(sessions.target_kwh - sessions.start_kwh, 0)
-    before = elapsed_share(sessions.arrival_h, sessions.departure_h, 0)
-    after = 1 - elapsed_share(sessions.arrival_h, sessions.departure_h, clock.hours)
+    times_h = sessions.arrival_h, sessions.departure_h - sessions.ready_hours
+    before, after = elapsed_share(*times_h, 0), 1 - elapsed_share(*times_h, clock.hours)
     return replace(
         sessions,
         start_kwh=sessions.start_kwh + need_kwh * before,
