@@ -220,7 +220,6 @@ def _with_matching_ends(scenario: Scenario, main: Choice, cuts: Cuts) -> Scenari
     parked = np.flatnonzero(fleet.slots.count > 0)
     least_kwh = Deadlines(fleet).least_kwh[fleet.slots.first[parked]]
     start_kwh[parked] = np.maximum(start_kwh[parked], least_kwh)
-    end_kwh = np.maximum(end_kwh, least_end_kwh(scenario))
     waits = cuts.matters & ~_under(scenario, main, ["uncontrolled"])
     energies = (np.where(waits, kwh, np.nan) for kwh in (start_kwh, end_kwh))
     return with_cut_energies(scenario, *energies)

@@ -174,13 +174,15 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     )
     start_kwh = schedule.start_kwh.copy()
     at_start = opening_sessions(scenario) | (sessions.wraps_from >= 0)
-    cut = np.flatnonzero(at_start & (slots.count > 0))
-    if len(cut) and table.find("soc"):
-        soc, first = np.full(len(keys), np.nan), slots.first[cut]
+    slot = np.flatnonzero(at_start[slots.session])
+    if len(slot) and table.find("soc"):
+        soc, cut = np.full(len(keys), np.nan), slots.session[slot]
         soc[of_row] = _converted(table, "soc")
-        gain_kwh = sessions.stored_kwh(vehicle_kw[first], fleet.step_hours, cut)
-        after_kwh = soc[of_slot[first]] * sessions.capacity_kwh[cut]
-        start_kwh[cut] = after_kwh - gain_kwh + slots.drain_kwh[first]
+        # Idle steps may have no row, so a session's first stated soc is traced back to its start.
+        gain_kwh = sessions.stored_kwh(vehicle_kw[slot], fleet.step_hours, cut)
+        gained_kwh = pd.Series(gain_kwh - slots.drain_kwh[slot]).groupby(cut).cumsum()
+        before_kwh = soc[of_slot[slot]] * sessions.capacity_kwh[cut] - gained_kwh
+        start_kwh[cut] = before_kwh.groupby(cut).transform("first")
     return replace(schedule, vehicle_kw=vehicle_kw, start_kwh=start_kwh, absent=absent)
 
 

@@ -23,11 +23,13 @@ _SPARE_HOURS = 1  # so that a charger's steps and taper cannot make a deadline u
 def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Floats) -> Scenario:
     """Let the cut sessions begin and end with these energies, except where they are NaN.
 
-    No session begins with more or requires more than before. An optimiser aims at `end_kwh`.
+    No session begins with more or requires more than before, and none defers what cannot wait.
+    An optimiser aims at `end_kwh`.
     """
     sessions, opens = scenario.fleet.sessions, opening_sessions(scenario)
     start_kwh = np.where(opens, np.fmin(start_kwh, sessions.start_kwh), sessions.start_kwh)
     ends = Cuts.of(scenario).at_end & ~np.isnan(end_kwh)
+    end_kwh = np.where(ends, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)
     # A vehicle that is on the road at the end need not have charged more by day than it would.
     has_left = optional_sessions(scenario) & (sessions.keep_kwh > 0) & opens[sessions.battery]
     aims = ends | (has_left & ~np.isnan(end_kwh))
@@ -66,7 +68,7 @@ def deferring(scenario: Scenario, rows: Bools) -> Scenario:
     """
     if not (rows.any() and scenario.clock.hours >= 24):
         return scenario
-    end_kwh = np.maximum(least_end_kwh(scenario), scenario.fleet.sessions.start_kwh)
+    end_kwh = scenario.fleet.sessions.start_kwh
     return with_cut_energies(scenario, np.nan, np.where(rows, end_kwh, np.nan))
 
 

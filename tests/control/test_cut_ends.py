@@ -230,3 +230,24 @@ def test_a_logged_session_is_cut_by_its_time_to_charge(make_scenario):
         assert results.passed
         sessions = scenario.fleet.sessions
         assert sessions.target_kwh - sessions.start_kwh == pytest.approx(required_kwh)
+
+
+def test_a_schedule_without_its_idle_rows_keeps_its_start(make_scenario):
+    scenario = nightly(make_scenario, "00:00", 12)
+    table = run(scenario, "cheapest", recheck=False).schedule
+    results = run(scenario, schedule=table[table.power_kw > 0], recheck=False)
+    assert (results.passed, results.summary["warnings"]) == (True, [])
+    assert_allclose(results.steps.ev_kw, 24 * (np.arange(12) == 2), atol=0.01)
+
+
+def test_drivers_who_leave_early_replay_to_the_same_shortfall(make_scenario):
+    drawn = {"vehicles": 3, "pattern": "depot", "charge_share": 0.5, "daytime_parked_share": 0.8}
+    cars = {"taper_soc": 0.6, "ready_minutes": 120, "departure_error_hours": 0.7, "soc_target": 0.8}
+    scenario = make_scenario(
+        time={"start": "2025-03-30 07:00", "hours": 2},
+        seed=315,
+        fleet={"name": "a", "generate": drawn, **cars},
+    )
+    results = run(scenario, "off_peak", recheck=False)
+    replayed = run(scenario, schedule=results.schedule, recheck=False)
+    assert_allclose(replayed.sessions.unmet_kwh, results.sessions.unmet_kwh, atol=1e-3)

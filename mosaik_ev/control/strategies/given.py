@@ -15,7 +15,7 @@ from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
-from mosaik_ev.scenario.cut_energies import least_end_kwh, with_cut_energies
+from mosaik_ev.scenario.cut_energies import with_cut_energies
 from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.scenario.model import Scenario
 
@@ -56,7 +56,7 @@ class Given(Strategy):
                 "charging, add a column soc or start when few are parked."
             )
         end_kwh = scenario.fleet.sessions.target_kwh - self.schedule.deferred_kwh
-        return with_cut_energies(scenario, start_kwh, np.maximum(end_kwh, least_end_kwh(scenario)))
+        return with_cut_energies(scenario, start_kwh, end_kwh)
 
     def prepare(self, now: StepContext) -> UnitRequest:
         schedule, step = self.schedule, now.step
