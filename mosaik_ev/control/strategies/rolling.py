@@ -14,7 +14,7 @@ from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreig
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
 from mosaik_ev.control.forecasts.headroom import without_overload
 from mosaik_ev.control.forecasts.margins import Margins
-from mosaik_ev.control.forecasts.peaks import PeakValue
+from mosaik_ev.control.forecasts.peaks import PeakUse, PeakValue
 from mosaik_ev.control.forecasts.record import Record
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.redispatch.variables import UnitOffers
@@ -68,7 +68,7 @@ class Rolling(Planner):
         if self.scenario.dispatch.run_in and cuts_many(self.scenario, self.task.own):
             self.scenario = starting_with(self.scenario, self._optimal_start_kwh())
         record = Record.of(opened(self.scenario))
-        self._arrivals = Arrivals(record)
+        self._arrivals, self._peak_use = Arrivals(record), PeakUse(record)
         self._margins = Margins(record, self._arrivals.unforeseen)
         self._local = LocalControllers(record.scenario, self.task.runs_units, self.task.log)
         fleets = self.scenario.fleet.sessions.fleet[self.task.own]
@@ -141,7 +141,8 @@ class Rolling(Planner):
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
         local = window(replace(known, fleet=fleet), state, steps)
         local = self._with_path(self._forecaster.forecast_window(local, steps, now.is_measured))
-        local = self._peaks.priced(local, now.step)
+        if local.prices.demand.applies:
+            local = self._peaks.priced(local, now.step, self._peak_use.at(now.step))
         if self._doubts_overload:
             local = without_overload(local, int(now.is_measured))
         self._known, self._known_from, self._declared = local.fleet, now.step, fleet
