@@ -255,7 +255,8 @@ def _after_run_in(
     states[0] = _with_arrivals(longer.fleet, states[0], first * clock.step_hours)
     # The appended NaN is for a session that the longer run does not have.
     start_kwh, *later_kwh = (np.append(kwh, np.nan)[same] for kwh in states)
-    end_kwh = least_end_kwh(scenario)
+    least_kwh = _least_kwh(longer, first + clock.steps - 1)[same]
+    end_kwh = np.fmax(least_end_kwh(scenario), least_kwh)
     if later_kwh:
         # A driver who is left short in the end must be seen to be short in the horizon too.
         # One who leaves early is no sign of a shortage, and the first morning has its own.
@@ -263,6 +264,17 @@ def _after_run_in(
         is_served = later_kwh[1] > np.append(due_kwh, np.nan)[same] - _SHORT_KWH
         end_kwh = np.where(defers, end_kwh, np.where(is_served, later_kwh[0] - _MARGIN_KWH, np.nan))
     return with_cut_energies(scenario, start_kwh, np.where(cuts.matters, end_kwh, np.nan))
+
+
+def _least_kwh(longer: Scenario, step: int) -> Floats:
+    """Return the energy that each session needs after a step, given the dimming still to come.
+
+    It is NaN for a session that is away, and in one appended row.
+    """
+    fleet = longer.fleet
+    least_kwh = np.full(len(fleet.sessions) + 1, np.nan)
+    least_kwh[fleet.sessions_at(step)] = Deadlines(fleet, False).least_kwh[fleet.slots_at(step)]
+    return least_kwh
 
 
 def _with_arrivals(fleet: Fleet, energy_kwh: Floats, at_h: float) -> Floats:

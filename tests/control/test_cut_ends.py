@@ -251,3 +251,11 @@ def test_drivers_who_leave_early_replay_to_the_same_shortfall(make_scenario):
     results = run(scenario, "off_peak", recheck=False)
     replayed = run(scenario, schedule=results.schedule, recheck=False)
     assert_allclose(replayed.sessions.unmet_kwh, results.sessions.unmet_kwh, atol=1e-3)
+
+
+def test_a_cut_night_does_not_wait_for_hours_that_are_dimmed(make_scenario):
+    dimmed = {"dimming": {"floor_kw": 1, "windows": [["04:00", "08:00"]]}}
+    results = run(vary(nightly(make_scenario, "04:00", 24), dimmed), Late, recheck=False)
+    # Each car can take 2 of its 12 kWh from 04:00 on, so it needs the other 10 in the hour before.
+    assert_allclose(results.steps.ev_kw, [2, 2, *[0] * 21, 20], atol=0.01)
+    assert results.passed
