@@ -23,7 +23,7 @@ from mosaik_ev.optimization.starts import Rules, Start, lacks_less, stored_value
 from mosaik_ev.scenario.fast_paths import unlisted
 
 if TYPE_CHECKING:
-    from mosaik_ev.optimization.model.overtime import Fallback
+    from mosaik_ev.optimization.model.around_start import Starts
 
 _GAVE_UP = "the decomposition could not finish"
 
@@ -111,7 +111,7 @@ def _has_separate_bills(problem: Problem) -> bool:
     return "bill" in problem.dispatch.stages[0] and not decomposition.obstacle(problem)
 
 
-def _pooled(problem: Problem, reason: str, rules: "Fallback") -> Plan | None:
+def _pooled(problem: Problem, reason: str, rules: "Starts") -> Plan | None:
     """A small problem is pooled only where a shortage leaves too many on/off choices to search."""
     slots = problem.fleet.slots
     is_small = problem.dispatch.path == "auto" and len(slots) <= accuracy.SMALL_SLOTS

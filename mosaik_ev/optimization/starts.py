@@ -28,6 +28,7 @@ class Start:
     start_kwh: Floats  # per session
     done_h: Floats  # per session
     unit_kw: Floats  # steps by units; it applies only to units that shift load
+    is_further: bool = False  # such plans come last, and only unfinished searches wait for them
 
 
 Rules = Callable[[Problem], Iterable[Start]]

@@ -10,6 +10,8 @@ from mosaik_ev.control.strategies.planning import solving
 from mosaik_ev.control.strategies.planning.starts import rule_starts
 from mosaik_ev.optimization import accuracy, planning
 from mosaik_ev.optimization.model import overtime
+from mosaik_ev.optimization.pools import search as pooled_search
+from mosaik_ev.optimization.pools import solve as pools
 from mosaik_ev.optimization.problem import Problem
 
 NO_TIME = 1e-9
@@ -244,3 +246,77 @@ def test_a_rule_gives_others_the_power_that_a_tapering_battery_cannot_take(make_
     starts = {start.rule: start for start in rule_starts(scenario, Problem.of(scenario))}
     total_kw = scenario.fleet.total_kw(starts["most urgent first"].vehicle_kw)
     assert total_kw == pytest.approx([20 + 15] * 8, abs=0.01)
+
+
+NIGHT = {"start": "22:00", "end": "06:00", "value": 0.18}
+EVENING = {"start": "17:00", "end": "20:00", "value": 0.45}
+
+
+def generated(vehicles, limit_kw, start="12:00", step_minutes=15, pattern="home", **fleet):
+    time = {"start": f"2025-01-14 {start}", "hours": 24, "step_minutes": step_minutes}
+    price = {"default": 0.3, "periods": [NIGHT, EVENING]}
+    return {
+        "seed": 3,
+        "time": time | {"timezone": "Europe/Berlin"},
+        "grid": {"import_price": price, "max_import_kw": limit_kw},
+        "fleet": {"generate": {"vehicles": vehicles, "pattern": pattern}} | fleet,
+    }
+
+
+ON_OFF = {"charger": "on_off", "taper_soc": 0.8}
+
+
+@pytest.mark.slow
+def test_rounding_does_not_crowd_into_dear_steps_without_import(make_scenario):
+    # The night's 8 hours at 220 kW hold all the energy, so nearly all of it costs 0.18.
+    found = summary(make_scenario, generated(300, 220, **ON_OFF))
+    assert (found["failures"], found["solver_status"]) == ([], "optimal")
+    assert found["cost_total"] == pytest.approx(0.18 * found["ev_energy_kwh"], rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_poorly_rounded_plan_gives_way_to_a_rule_and_keeps_its_bound(make_scenario, monkeypatch):
+    tables, rounded = generated(300, 2200, **ON_OFF), pooled_search.Rounded
+    same_start = partial(summary, make_scenario, tables, run_in=False)
+    best, rule = same_start("optimal"), same_start("off_peak")
+    # With the prices reversed, and no second try, the rounding seeks the dearest steps.
+    monkeypatch.setattr(pooled_search, "Rounded", lambda *given: rounded(*given[:2], -given[2]))
+    monkeypatch.setattr(pooled_search, "_MOST_ROUNDINGS", 0)
+    found = same_start("optimal")
+    assert (found["failures"], found["solver_status"]) == ([], "iteration_limit")
+    assert any("nothing better than the rule" in warning for warning in found["warnings"])
+    assert found["cost_adjusted"] == pytest.approx(rule["cost_adjusted"])
+    above = 1 - best["cost_total"] / found["cost_total"]
+    assert found["solver_gap"] == pytest.approx(above, abs=best["solver_gap"] + 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["least_laxity", "earliest_deadline"])
+def test_with_no_time_the_rules_that_share_a_limit_are_no_cheaper(make_scenario, rule):
+    tables = generated(20, 28, pattern="depot", min_power_kw=4.14)
+    cut = summary(make_scenario, tables, time_limit_seconds=NO_TIME)
+    *lacks, cost = rank(summary(make_scenario, tables, rule))
+    assert rank(cut) <= (*lacks, cost + 1e-6)
+
+
+@pytest.mark.slow
+def test_pulsing_chargers_at_the_horizons_end_do_not_rule_out_an_even_pace(make_scenario):
+    # Charging at once costs 30% more. The two runs' ends differ, which the 1% allows for.
+    tables = generated(25, 25, "00:00", 30, taper_soc=0.8, min_power_kw=4.14)
+    cut = summary(make_scenario, tables, time_limit_seconds=NO_TIME)
+    even = summary(make_scenario, tables, "even")
+    assert cut["failures"] == even["failures"] == []
+    assert cut["cost_adjusted"] <= 1.01 * even["cost_adjusted"]
+
+
+@pytest.mark.slow
+def test_a_priority_that_needs_nothing_does_not_upset_the_ranking(make_scenario, monkeypatch):
+    monkeypatch.setattr(pools, "LARGE_SLOTS", 0)  # so that the pooled plan is final
+    monkeypatch.setattr(pools, "_NEAR", 0.0)
+    tables = generated(30, 24, step_minutes=60, charger="on_off")
+    parked = {"generate": {"vehicles": 3, "distance_km": 0}, "priority": 1, "charger": "on_off"}
+    tables["fleet"] = [tables["fleet"] | {"name": "driven"}, parked | {"name": "parked"}]
+    found = summary(make_scenario, tables, path="decomposition", gap=1e-7, run_in=False)
+    rule = summary(make_scenario, tables, "least_laxity", run_in=False)
+    assert found["solver_status"] == "iteration_limit"
+    assert rank(found) <= rank(rule)

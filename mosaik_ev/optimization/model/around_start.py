@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
+from itertools import takewhile, tee
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -99,7 +100,7 @@ class Starts(Fallback):
     """
 
     def __init__(self, problem: Problem, starts: Iterable[Start]) -> None:
-        self._problem, self._starts = problem, starts
+        self._problem, self._starts = problem, tee(starts)
         self._deadline = time.monotonic() + problem.dispatch.time_limit_seconds
 
     @cached_property
@@ -116,16 +117,31 @@ class Starts(Fallback):
         return self.best is not None and merit(self.best).is_complete
 
     def point_in(self, blocks: Blocks) -> Floats | None:
-        if blocks.model.problem is not self._problem or not self.serves_everyone():
+        best = self._best_of_first if blocks.model.problem is self._problem else None
+        if best is None or not merit(best).is_complete:
             return None
-        assert self.best is not None and self.best.found is not None
-        return self.best.found.point[: self.model[1].width]
+        assert best.found is not None
+        return best.found.point[: self.model[1].width]
 
     @cached_property
     def best(self) -> AroundStart | None:
+        deadline = self._ranking_deadline()
+        further = (start for start in self._starts[1] if start.is_further)
+        return self._best_of(further, self._best_of_first, deadline)
+
+    @cached_property
+    def _best_of_first(self) -> AroundStart | None:
+        first = takewhile(lambda start: not start.is_further, self._starts[0])
+        return self._best_of(first, None, self._ranking_deadline())
+
+    def _ranking_deadline(self) -> float:
+        return max(self._deadline, time.monotonic() + OVERTIME_SECONDS)
+
+    def _best_of(
+        self, starts: Iterable[Start], best: AroundStart | None, deadline: float
+    ) -> AroundStart | None:
         blocks, program = self.model
-        best, deadline = None, max(self._deadline, time.monotonic() + OVERTIME_SECONDS)
-        for start in self._starts:
+        for start in starts:
             for plans_units in (False, True) if self._problem.units.shifts_load.any() else (False,):
                 left = deadline - time.monotonic()  # once negative, it comes off their overtime
                 tried = AroundStart(blocks, program.copy(), min(left / 2, left), start, plans_units)

@@ -15,6 +15,7 @@ from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.model.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport
 from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.starts import Merit
 
 _PRECISION = 1e-5  # relative; later objectives and tie-breaks can widen a gap by this much
 
@@ -49,15 +50,41 @@ def solve(problem: Problem, reason: str, rules: Starts, warm_start: object = Non
     searched.fallback = rules
     if isinstance(warm_start, WarmStart):
         warm_start.pass_to(blocks.model, searched.ac_check, searched.refinement)
-    solved = _best(searched, rules)
+    plan = _whole_plan(searched, _best(searched, rules), reason)
+    return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
+
+
+def no_worse_than_rules(plan: Plan, own: Merit, rules: Starts) -> Plan:
+    """Return another path's unfinished plan, or the best rule's if that beats its `own` merit."""
+    if rules.best is None:
+        return plan
+    theirs, measures = merit(rules.best), len(own.missed[Need.DRIVERS])
+    # Pools leave out a priority that needs nothing, and then measure a shortage differently.
+    if not any(theirs.missed[Need.DRIVERS]):
+        theirs = replace(theirs, missed={**theirs.missed, Need.DRIVERS: (0.0,) * measures})
+    if len(theirs.lacks) != len(own.lacks) or not theirs.beats(own):
+        return plan
+    (blocks, program), report = rules.model, plan.report
+    unsearched = Lexicographic(blocks, program.copy(), 0.0)
+    unsearched.status = report.status
+    ruled = _whole_plan(unsearched, rules.best, report.reason)
+    value, gap = ruled.report.objective, None
+    # The bound is that of the only objective, for plans that miss nothing.
+    is_bounded = len(blocks.model.problem.dispatch.stages) == 1 and value and not plan.given_up
+    if is_bounded and report.gap is not None and not ruled.given_up:
+        gap = max(value - report.objective + report.gap * abs(report.objective), 0) / abs(value)
+    proven = report.proven and gap is not None
+    return replace(ruled, report=replace(ruled.report, path=report.path, gap=gap, proven=proven))
+
+
+def _whole_plan(searched: Lexicographic, solved: Lexicographic, reason: str) -> Plan:
     plan = read_plan(solved, solver_report(searched, solved, reason))
     if isinstance(solved, AroundStart):
-        live = blocks.vehicles.charge.upper + (solved.start.vehicle_kw < 0) > 0
+        live = solved.blocks.vehicles.charge.upper + (solved.start.vehicle_kw < 0) > 0
         plan = replace(
             plan, vehicle_kw=solved.start.vehicle_kw * live, start_kwh=solved.start.start_kwh
         )
-    plan = with_kvar(solved, plan)
-    return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
+    return with_kvar(solved, plan)
 
 
 def with_kvar(solved: Lexicographic, plan: Plan) -> Plan:

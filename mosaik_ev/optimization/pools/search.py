@@ -1,7 +1,9 @@
 """The lexicographic search of the general path, with the pools' plans as generated columns."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,7 @@ _CHOICES = 5  # how much wider the gap is with integer choices
 _HELD_SHARE = 0.5  # of an objective's gap, which is left for the objectives that follow
 _FINEST_SHARE_OF_RANGE = 1e-5
 _MOST_REPAIRS, _SHARINGS = 30, 6
+_MOST_ROUNDINGS, _PATIENCE = 12, 3  # the second counts those in a row that gain nothing
 _LOST_SHARE = 0.01  # of the unmet energy, by which rounding may raise it in an optimal plan
 _ROUNDS_FOR_TIES = 15
 _EARLIER_WEIGHT = 30  # of an objective, against the one after it
@@ -35,6 +38,12 @@ _SLACK_PRICE = 1e5  # in typical prices
 _LOADS = {Need.CRITICAL_LOAD, Need.ORDINARY_LOAD}
 _SPARE_KWH = 1e-3
 _ANY_POINT = Gap(1e30, 1e30, share_of_time=0.75)
+
+
+class _Delivery(NamedTuple):
+    missed: tuple[float, ...]  # by the drivers
+    found: Found  # with the pools fixed to the schedule
+    schedule: Schedule
 
 
 class _PooledAims(Aims):
@@ -220,7 +229,6 @@ class PooledSearch(Lexicographic):
         assert relaxed is not None
         self._check_that_trips_cost_nothing(relaxed.point)
         prices = columns.links.prices(relaxed.duals if self._duals is None else self._duals)
-        rounded = Rounded(columns, relaxed.point, prices)
         objective, allowed = NOTHING, self.outcomes[0].allowed / self.outcomes[0].scale
         for place, outcome in enumerate(self.outcomes):
             weight = allowed * outcome.scale / outcome.allowed / _EARLIER_WEIGHT**place
@@ -236,25 +244,65 @@ class PooledSearch(Lexicographic):
         columns.links.widen()
         refinement.extend(accuracy.OVERTIME_SECONDS)
         refinement.set_objective(objective + columns.links.slack_kw * _SLACK_PRICE, lambda _: gap)
-        point = self._repaired(rounded, relaxed.point)
-        if point is None and rounded.concede():
-            point = self._repaired(rounded, relaxed.point)
-        if point is None:
+        best = self._rounded_at(prices, relaxed.point)
+        if best is None:
             raise SolverError("the mixed plans could not be rounded within the limits")
-        self._delivered, missed = rounded.schedule, rounded.missed
-        for _ in range(_SHARINGS):
-            if not rounded.share_out():
-                break
-            hoped, fairer = rounded.missed, self._repaired(rounded, relaxed.point)
-            if fairer is not None and rounded.missed < missed:
-                point, self._delivered, missed = fairer, rounded.schedule, rounded.missed
-            if fairer is None or rounded.missed <= hoped:
-                break
-        self.found = replace(relaxed, point=columns.links.with_unmet(point, self._delivered))
+        best = self._improved(best, prices, objective, allowed)
+        self._delivered, self.found = best.schedule, replace(relaxed, point=best.found.point)
         self._note_losses(relaxed)
         return self._delivered
 
-    def _repaired(self, rounded: Rounded, relaxed: Floats) -> Floats | None:
+    def _improved(
+        self, best: _Delivery, prices: Floats, objective: Linear, allowed: float
+    ) -> _Delivery:
+        """Round again while the gap is open, at what the last rounding's extra power has cost.
+
+        At a kink of the cost the mix's prices are not unique. A step with no import can have the
+        export price, for example, and the batteries then crowd into it.
+        """
+        assert self.found is not None
+        links, relaxed, last, failures = self.columns.links, self.found.point, best, 0
+        for _ in range(_MOST_ROUNDINGS):
+            point = best.found.point
+            is_open = any(outcome.excess(point) > outcome.allowed for outcome in self.outcomes)
+            is_lost = objective.at(point) - objective.at(relaxed) > allowed / 4
+            if not (is_open and is_lost and failures < _PATIENCE and self.refinement.seconds_left):
+                break
+            paid, mixed = links.prices(last.found.duals), self.columns.mixed(relaxed)
+            more_kw = (links.figures(last.schedule) - links.figures(mixed)).sum(axis=0)
+            is_raised = (more_kw > _SPARE_KWH) & (paid > prices + accuracy.EXACT)
+            prices, tried = np.where(is_raised, paid, prices), None
+            with suppress(SolverError):  # the best plan so far stands
+                tried = self._rounded_at(prices, relaxed) if is_raised.any() else None
+            if tried is None:
+                break
+            last, failures = tried, failures + 1
+            gain = objective.at(point) - objective.at(tried.found.point)
+            if tried.missed <= best.missed and gain > 0:
+                best, failures = tried, failures if gain < allowed / 10 else 0
+        return best
+
+    def _rounded_at(self, prices: Floats, relaxed: Floats) -> _Delivery | None:
+        """Round the mix at these prices of the links, and share out what that costs the drivers."""
+        rounded = Rounded(self.columns, relaxed, prices)
+        found = self._repaired(rounded, relaxed)
+        if found is None and rounded.concede():
+            found = self._repaired(rounded, relaxed)
+        if found is None:
+            return None
+        schedule, missed = rounded.schedule, rounded.missed
+        for _ in range(_SHARINGS):
+            if not rounded.share_out():
+                break
+            hoped, fairer = rounded.missed, self._repaired(rounded, relaxed)
+            if fairer is not None and rounded.missed < missed:
+                found, schedule, missed = fairer, rounded.schedule, rounded.missed
+            if fairer is None or rounded.missed <= hoped:
+                break
+        point = self.columns.links.with_unmet(found.point, schedule)
+        return _Delivery(missed, replace(found, point=point), schedule)
+
+    def _repaired(self, rounded: Rounded, relaxed: Floats) -> Found | None:
         """Change the rounded plans until the rest of the model has a point for them."""
         columns = self.columns
         for _ in range(_MOST_REPAIRS):
@@ -264,7 +312,7 @@ class PooledSearch(Lexicographic):
             if found is None:
                 break
             if columns.holds(found.point):
-                return found.point if found.feasible and rounded.is_deliverable else None
+                return found if found.feasible and rounded.is_deliverable else None
             price = columns.links.prices(found.duals) / _SLACK_PRICE
             if not rounded.repair(*columns.links.excess(found.point, price)):
                 break

@@ -9,9 +9,14 @@ from pyomo.common.gc_manager import PauseGC
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.optimization.accuracy import LARGE_SLOTS, MOST_EXACT_SLOTS, SMALL_SLOTS
 from mosaik_ev.optimization.decomposition import GaveUp
+from mosaik_ev.optimization.model.around_start import Starts, merit
 from mosaik_ev.optimization.model.build import build
-from mosaik_ev.optimization.model.overtime import Fallback
-from mosaik_ev.optimization.model.solve import read_plan, solver_report, with_kvar
+from mosaik_ev.optimization.model.solve import (
+    no_worse_than_rules,
+    read_plan,
+    solver_report,
+    with_kvar,
+)
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.pools.batteries import Schedule
 from mosaik_ev.optimization.pools.guess import guess_optimum
@@ -20,19 +25,18 @@ from mosaik_ev.optimization.pools.pooling import Pools, gains_from_waste, is_smo
 from mosaik_ev.optimization.pools.search import PooledSearch
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.program import Program
+from mosaik_ev.optimization.starts import stored_value
 
 _LEAST_SHRINKING = 2
-_NEAR = 0.02  # under shortage, the gaps that are not worth the general path's minutes
+_NEAR = 0.02  # under shortage or for a large fleet, the gaps not worth the whole model's minutes
 _SIZE_OF_WHOLE_SLOT = 5  # for the general path, which has an integer for each
 
 
-def solve(
-    problem: Problem, reason: str, rules: Fallback, only_if_short: bool = False
-) -> Plan | None:
+def solve(problem: Problem, reason: str, rules: Starts, only_if_short: bool = False) -> Plan | None:
     """Plan a problem, or return None if pooling does not make it small enough to be worthwhile.
 
     With `only_if_short` it also returns None unless even ideal chargers would leave a need unmet.
-    The `rules` decide whether the search gets overtime.
+    The `rules` decide whether the search gets overtime, and replace a worse unfinished plan.
 
     Raises `GaveUp`, with the cause, if no deliverable plan is found, or if the gap is missed and
     the general path may do better.
@@ -84,8 +88,15 @@ def solve(
     if report.status != "optimal" and not is_final:
         raise GaveUp("the gap did not close", plan)
     if report.status == "optimal" and (report.worst_share_gap or 0) > _NEAR:  # lost in rounding
-        return replace(plan, report=replace(plan.report, status="iteration_limit"))
-    return plan
+        plan = replace(plan, report=replace(plan.report, status="iteration_limit"))
+    is_near = (is_short or slots >= LARGE_SLOTS) and _is_near_its_bounds(plan)
+    if plan.report.status == "optimal" or is_near:
+        return plan
+    assert searched.found is not None
+    own = merit(searched, searched.outcomes[0].excess(searched.found.point))
+    own = replace(own, stored_value=stored_value(problem, plan.vehicle_kw, plan.commands.power_kw))
+    plan = no_worse_than_rules(plan, own, rules)
+    return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - began))
 
 
 def _is_near_its_bounds(plan: Plan) -> bool:

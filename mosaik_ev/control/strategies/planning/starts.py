@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.control.forecasts.cycle import repeated
-from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.forecasts.deadlines import Deadlines, running_kw
 from mosaik_ev.control.forecasts.fixed_load import as_profiles
 from mosaik_ev.control.forecasts.headroom import firm_supply_kw
 from mosaik_ev.control.log import Log
-from mosaik_ev.control.strategies.base import Task
+from mosaik_ev.control.strategies.base import Strategy, Task
+from mosaik_ev.control.strategies.by_urgency import EarliestDeadline, LeastLaxity
 from mosaik_ev.control.strategies.equal_allocation import EqualAllocation
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.off_peak import OffPeak
@@ -54,7 +55,7 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
         start = (through_outages if scenario.outages else _simulated)(settled, name, rule, given)
         if not any(np.array_equal(start.vehicle_kw, power_kw) for power_kw in known):
             known += [] if given else [start.vehicle_kw]
-            yield start
+            yield replace(start, is_further=name in _further_rules(scenario))
 
 
 def _simulated(scenario: Scenario, name: str, rule: Rule, given: Command | None) -> Start:
@@ -80,6 +81,39 @@ def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | 
         yield name, strategy.start(), strategy.rule, None
     if not rule.rationed:
         yield "most urgent first", repeated(scenario, own, rule, log), rule, None
+    for name, make in _further_rules(scenario).items():
+        strategy = make(Task(scenario, own, log))
+        yield name, strategy.start(), strategy.rule, None
+
+
+def _further_rules(scenario: Scenario) -> dict[str, type[Strategy]]:
+    """Return the rules that only a limit or a minimum power sets apart from the others."""
+    fleet, sessions = scenario.fleet, scenario.fleet.sessions
+    rules: dict[str, type[Strategy]] = {}
+    if np.isfinite(np.r_[scenario.limits.max_import_kw, fleet.station_max_kw]).any():
+        rules |= {"least_laxity": LeastLaxity, "earliest_deadline": EarliestDeadline}
+    if sessions.min_power_kw[sessions.departure_h > scenario.clock.hours].any():
+        rules["even without lag"] = _EvenWithoutLag
+    return rules
+
+
+class _EvenWithoutLag(Even):
+    """Keeps the sessions that the horizon's end cuts on pace for their targets there.
+
+    Pulsing chargers fall behind, and under `even` they all catch up in the last step. That one step
+    would rule out a plan that keeps the limits everywhere else.
+    """
+
+    def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        fleet = self.scenario.fleet
+        sessions, slots, session = fleet.sessions, fleet.slots, fleet.slots.session[slot]
+        need_kwh = (sessions.target_kwh[session] - sessions.start_kwh[session]).clip(0)
+        later_kwh = need_kwh * (slots.last[session] - slot) / slots.count[session]
+        lag_kwh = sessions.target_kwh[session] - later_kwh - energy_kwh
+        is_cut = sessions.departure_h[session] > self.scenario.clock.hours
+        lag_kw = sessions.plug_kw(lag_kwh.clip(0) * is_cut, fleet.step_hours, session)
+        pace_kw = running_kw(fleet, slot, energy_kwh, lag_kw.clip(max=slots.charge_kw[slot]))
+        return np.maximum(super().power_kw(slot, energy_kwh), pace_kw)
 
 
 class _MostUrgentFirst:
