@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
-from mosaik_ev.scenario.cut_energies import for_unknown_start
+from mosaik_ev.scenario.cut_energies import without_run_in
 from mosaik_ev.scenario.loading import fleet_drawer, with_fleet
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import from_quiet_hour
@@ -70,4 +70,4 @@ class Draws:
         sessions, count = scenario.fleet.sessions, len(self._places)
         keys = zip(sessions.fleet.tolist(), sessions.vehicle, strict=True)
         place = np.array([self._places.get(key, count) for key in keys], dtype=np.int64)
-        return Draw(for_unknown_start(scenario, defers=place < count), place)
+        return Draw(without_run_in(scenario, defers=place < count), place)

@@ -9,6 +9,7 @@ from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import uncontrolled_kwh
 from mosaik_ev.scenario.cut_sessions import (
     Cuts,
+    drawn_sessions,
     elapsed_shares,
     opening_sessions,
     optional_sessions,
@@ -95,6 +96,14 @@ def for_unknown_start(scenario: Scenario, defers: Bools | bool) -> Scenario:
     sessions = replace(sessions, declared_departure_h=due_h, target_kwh=target_kwh)
     due = replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
     return deferring(due, cuts.at_end & ~is_due & defers)
+
+
+def without_run_in(scenario: Scenario, defers: Bools | bool) -> Scenario:
+    """Return `for_unknown_start` with the run-in off, so that every strategy gets these ends."""
+    if not drawn_sessions(scenario).any():
+        return scenario
+    settings = scenario.dispatch.model_copy(update={"run_in": False})
+    return replace(for_unknown_start(scenario, defers), dispatch=settings)
 
 
 def _due_h(sessions: Sessions, whole_kwh: Floats, hours: float) -> Floats:

@@ -16,7 +16,7 @@ from mosaik_ev.plant.plant import metered
 from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.plant.spans import SpanFlows, SpanSetpoints
 from mosaik_ev.plant.zones import topology_at
-from mosaik_ev.scenario.cut_energies import for_unknown_start
+from mosaik_ev.scenario.cut_energies import without_run_in
 from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.foreign import foreign_profiles
@@ -134,9 +134,7 @@ class DispatcherSimulator(Adapter):
                 f"{self.sid} has chosen the energies with which vehicles begin the horizon. "
                 "Pass what its method settled() returns as `settled` to the fleet and the recorder."
             )
-        settings = self.scenario.dispatch.model_copy(update={"run_in": False})
-        scenario = replace(for_unknown_start(self.scenario, defers=False), dispatch=settings)
-        self.dispatcher = self._dispatcher_of(scenario)
+        self.dispatcher = self._dispatcher_of(without_run_in(self.scenario, defers=False))
         self._state = self.dispatcher.plant.initial
 
     def _account(self) -> DispatchAccount:

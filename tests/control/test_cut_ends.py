@@ -259,3 +259,12 @@ def test_a_cut_night_does_not_wait_for_hours_that_are_dimmed(make_scenario):
     # Each car can take 2 of its 12 kWh from 04:00 on, so it needs the other 10 in the hour before.
     assert_allclose(results.steps.ev_kw, [2, 2, *[0] * 21, 20], atol=0.01)
     assert results.passed
+
+
+def test_a_strategy_on_an_episodes_draw_has_the_episodes_start_and_end(homes):
+    env = ChargingEnv(homes(vehicles=30, **NIGHTLY | {"stay_home_share": 0.2}))
+    env.reset(seed=0)
+    comes_home = (env.scenario.fleet.sessions.arrival_h > 0).sum()
+    for strategy in ("even", "optimal"):
+        summary = run(env.scenario, strategy, recheck=False).summary
+        assert summary["ev_energy_kwh"] == pytest.approx(12 * comes_home, abs=0.01)
