@@ -36,8 +36,24 @@ def days_around(scenario: Scenario) -> tuple[int, int]:
     if (cuts.matters & sessions.is_declared & (sessions.keep_kwh > 0)).any():
         before_h += _EARLY_LEAVERS_HOURS
     after_h = _most_h(sessions.departure_h[at_end] - scenario.clock.hours)
+    if skipped_h := _skipped_h(scenario, cuts):
+        before_h, after_h = before_h + skipped_h, after_h + skipped_h
     before, after = np.ceil(np.array([before_h, after_h]) / 24).clip(1, _MOST_DAYS)
     return int(before), int(after)
+
+
+def _skipped_h(scenario: Scenario, cuts: Cuts) -> float:
+    """Return how long all but a few vehicles go without plugging in for the night.
+
+    It counts for fleets that also park by day, since what they charge then depends on their last
+    and their next night at a charger.
+    """
+    sessions, tables = scenario.fleet.sessions, scenario.source.document["fleet"]
+    by_day = np.unique(sessions.fleet[cuts.matters & optional_sessions(scenario)])
+    share = min((tables[n]["generate"].get("charge_share", 1) for n in by_day), default=1)
+    if share >= 1:
+        return 0.0
+    return 24 * math.log(1 - _COVERED_SHARE) / math.log(1 - max(share, 0.01))
 
 
 def _parked_h(scenario: Scenario, at_start: Bools) -> float:

@@ -112,3 +112,13 @@ def test_an_optimiser_need_not_end_ahead_if_it_did_not_begin_ahead(homes):
         for run_in in (True, False)
     )
     assert with_ends["ev_energy_kwh"] == pytest.approx(as_loaded["ev_energy_kwh"], abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["off_peak", "cheapest"])
+def test_cars_that_skip_nights_and_park_by_day_charge_as_in_a_longer_run(homes, strategy):
+    fleet = {"vehicles": 300, "generate": {"charge_share": 0.4, "daytime_parked_share": 0.8}}
+    longer = homes(pd.Timestamp(NOON) - pd.Timedelta(days=20), 36 * 24, run_in=False, **fleet)
+    day, middle = (run(each, strategy, recheck=False) for each in (homes(NOON, **fleet), longer))
+    assert day.passed
+    assert day.steps.ev_kw.sum() == pytest.approx(middle.steps.ev_kw[480:504].sum(), rel=0.02)
