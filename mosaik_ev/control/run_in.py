@@ -33,7 +33,8 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.cut_energies import (
     deferring,
     for_unknown_start,
@@ -145,10 +146,8 @@ def _is_users(choice: Choice | None) -> bool:
 
 def _of_users(scenario: Scenario, main: Choice) -> Bools:
     """Return the sessions that a user's own strategy controls."""
-    choices = [main, *(terms.strategy for terms in scenario.fleets)]
-    return _under(
-        scenario, main, [choice for choice in choices if choice is not None and _is_users(choice)]
-    )
+    is_users = [_is_users(terms.strategy or main) for terms in scenario.fleets]
+    return np.isin(scenario.fleet.sessions.fleet, np.flatnonzero(is_users))
 
 
 def _trial_states(

@@ -15,7 +15,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.interface import Command
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.network import nearest_name
 from mosaik_ev.io import Table, read_table
 from mosaik_ev.io.column_units import column_unit

@@ -5,7 +5,8 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.devices.vehicles.charging import charging_to
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.sessions import Sessions
 
 _NOISE_KW = 1e-9
 

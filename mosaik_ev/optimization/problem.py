@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import System

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Ints
 from mosaik_ev.devices.units import UnitStates
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.topology import INTACT, MAIN_GRID, Topology, find_zones, live_buses
 from mosaik_ev.scenario.model import System

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Texts
-from mosaik_ev.devices.vehicles.fleet import Sessions
 from mosaik_ev.devices.vehicles.queue import freed_h, settled
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.scenario.model import Scenario
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import uncontrolled_kwh
 from mosaik_ev.scenario.cut_sessions import (
     Cuts,

@@ -8,7 +8,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Ints
 from mosaik_ev.core.listing import listed, number, power_in_words, span
-from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
+from mosaik_ev.devices.vehicles.fleet import step_spans
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_SHOWN = 20

@@ -17,7 +17,8 @@ from pydantic import BaseModel
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.interface import Kind
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions, Station
+from mosaik_ev.devices.vehicles.fleet import Fleet, Station
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.limits import Limits
 from mosaik_ev.scenario.demand_charge import DemandCharge
 from mosaik_ev.scenario.model import Dimming, FleetTerms, Scenario, System

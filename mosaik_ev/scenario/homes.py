@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.units import Units
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.network import Network
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.notes import Note

@@ -11,7 +11,8 @@ from mosaik_ev.control.forecasts.record import Record
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.records import concatenated
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.fleets.assembly import queued_h
 from mosaik_ev.scenario.model import Scenario

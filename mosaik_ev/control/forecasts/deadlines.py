@@ -8,8 +8,9 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.devices.vehicles.charging import charging_to
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_crowded
+from mosaik_ev.devices.vehicles.sessions import Sessions
 
 _NOISE_KW = 1e-7
 _INSTANT_HOURS = 1e-9

@@ -16,8 +16,9 @@ from mosaik_ev.control.forecasts.record import REMEMBERED_HOURS, Record
 from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.charging import Batteries
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.model import Scenario
 
 _DAY_HOURS = 24.0

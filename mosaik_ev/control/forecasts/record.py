@@ -10,7 +10,7 @@ import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.loading import fleet_on
 from mosaik_ev.scenario.model import Scenario
 
@@ -72,9 +72,5 @@ def _week_before(scenario: Scenario, fleets: list[int]) -> Sessions:
     )
     terminal = dict(zip(places, own.bus, strict=True))
     places = zip(week.bus, week.phases, week.phase, week.station, strict=True)
-    times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
-    return replace(
-        week,
-        bus=np.array([terminal.get(place, place[0]) for place in places], dtype=np.int64),
-        **{name: getattr(week, name) - REMEMBERED_HOURS for name in times},
-    )
+    bus = np.array([terminal.get(place, place[0]) for place in places], dtype=np.int64)
+    return replace(week.earlier_by(REMEMBERED_HOURS), bus=bus)

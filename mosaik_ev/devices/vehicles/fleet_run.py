@@ -8,7 +8,8 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW
 from mosaik_ev.devices.vehicles.charging import Batteries, Rule, arrival_kwh, charging_to
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.spans import deliver_span, every_span, takes_spans
 
 

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions, Swap
+from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
+from mosaik_ev.devices.vehicles.sessions import Sessions
 
 
 def in_line(sessions: Sessions, rows: Ints) -> Ints:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.flexibility import Batteries
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.optimization.decomposition.inverters import InverterSlots
 from mosaik_ev.optimization.decomposition.kernels.reach import (
     accumulate,

@@ -17,7 +17,8 @@ from itertools import pairwise
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions, Slots
+from mosaik_ev.devices.vehicles.fleet import Fleet, Slots
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.optimization.model.zoning import Zoning
 from mosaik_ev.optimization.pools.batteries import KEEP, Batteries, list_batteries
 from mosaik_ev.optimization.problem import Problem

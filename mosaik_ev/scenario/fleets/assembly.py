@@ -11,8 +11,9 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.devices.placement import name_of
-from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Sessions, Station, Swap
+from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Station, Swap
 from mosaik_ev.devices.vehicles.queue import line_at, turn_h
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_sessions
 from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
 from mosaik_ev.devices.vehicles.sources.logs import logged_sessions, timetable_sessions

@@ -18,7 +18,7 @@ import numpy as np
 
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Bools
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario

@@ -5,7 +5,8 @@ import numpy as np
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.placement import ALL_LOAD_BUSES, kvar_per_kw
-from mosaik_ev.devices.vehicles.fleet import Driving, Sessions
+from mosaik_ev.devices.vehicles.fleet import Driving
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns
 from mosaik_ev.devices.vehicles.travel_tables import AggregateTable

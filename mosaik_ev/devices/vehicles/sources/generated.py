@@ -14,7 +14,8 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.distributions import mean
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.battery import storing_kw
-from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
+from mosaik_ev.devices.vehicles.fleet import step_spans
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions, steady_kwh
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import (

@@ -7,7 +7,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
+from mosaik_ev.devices.vehicles.fleet import step_spans
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share, targets_kwh, usual_kwh
 

@@ -12,7 +12,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.battery import storing_kw
-from mosaik_ev.devices.vehicles.fleet import Sessions
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.session_log import read_sessions

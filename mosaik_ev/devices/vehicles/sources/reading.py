@@ -19,7 +19,8 @@ from mosaik_ev.devices.placement import (
     kvar_per_kw,
     name_of,
 )
-from mosaik_ev.devices.vehicles.fleet import Sessions, Station
+from mosaik_ev.devices.vehicles.fleet import Station
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.io.keys import Key
 

@@ -14,8 +14,9 @@ from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
-from mosaik_ev.devices.vehicles.fleet import Fleet, Sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end

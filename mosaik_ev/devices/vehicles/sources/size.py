@@ -7,7 +7,8 @@ import numpy as np
 
 from mosaik_ev.core import sizes
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
+from mosaik_ev.devices.vehicles.fleet import step_spans
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.generated import drawn_days, habits_of
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.run_in import run_in_clock

@@ -7,7 +7,8 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
-from mosaik_ev.devices.vehicles.fleet import Sessions, step_spans
+from mosaik_ev.devices.vehicles.fleet import step_spans
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.table import FleetTable
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share, tapered_kwh
 
@@ -68,12 +69,7 @@ def passes_end(departure_h: Floats, clock: Clock) -> Any:
 def _wrapped(sessions: Sessions, heads: Any, clock: Clock) -> Sessions:
     """Continue the sessions `heads` at the start, in new last rows that keep others' numbers."""
     tails = sessions.select(heads)
-    times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
-    tails = replace(
-        tails,
-        start_kwh=uncontrolled_kwh(tails, clock.hours),
-        **{name: getattr(tails, name) - clock.hours for name in times},
-    )
+    tails = replace(tails.earlier_by(clock.hours), start_kwh=uncontrolled_kwh(tails, clock.hours))
     whole = Sessions.join([sessions, tails])
     whole.target_kwh[heads] = whole.min_kwh[heads]
     whole.wraps_from[len(sessions) :] = heads
