@@ -53,13 +53,7 @@ def least_end_kwh(scenario: Scenario) -> Floats:
     leaves_h = np.maximum(sessions.departure_h, sessions.declared_departure_h)
     ready_h = sessions.declared_departure_h - sessions.ready_hours
     later_h = np.where(sessions.ready_hours > 0, ready_h, leaves_h) - scenario.clock.hours
-    gain_kwh = sessions.stored_kwh(sessions.max_charge_kw, later_h.clip(0))
-    # Traced back from its last power, a tapering charger's power rises exponentially.
-    fall = sessions.taper_fall_per_kwh.clip(1e-12)
-    last_share = (1 - fall * (sessions.wanted_kwh - sessions.taper_knee_kwh).clip(0)).clip(0)
-    tapered_kwh = last_share * np.expm1((fall * gain_kwh).clip(max=100)) / fall
-    least_kwh: Floats = sessions.wanted_kwh - np.minimum(gain_kwh, tapered_kwh)
-    return least_kwh.clip(0, sessions.target_kwh)
+    return sessions.least_before_kwh(sessions.wanted_kwh, later_h).clip(0, sessions.target_kwh)
 
 
 def deferring(scenario: Scenario, rows: Bools) -> Scenario:

@@ -206,6 +206,18 @@ def test_a_cut_night_leaves_a_tapering_charger_its_time(make_scenario):
     assert results.passed and run(scenario, schedule=results.schedule).passed
 
 
+def test_a_schedule_defers_only_what_a_tapering_charger_can_make_up(make_scenario):
+    far = {"vehicles": 1, **NIGHTLY, "distance_km": 200}
+    scenario = nightly(make_scenario, "02:00", 24, taper_soc=0.8, generate=far)
+    table = run(scenario, "uncontrolled", recheck=False).schedule
+    idle = table.assign(power_kw=0.0, deferred_kwh=100.0)  # it begins full
+    # The last 12 kWh taper from 12 to 1.2 kW. The rest of the four hours is at 12 kW.
+    tapering_h = 12 * np.log(10) / (12 - 1.2)
+    expected_kwh = 40 - 12 - 12 * (4 - tapering_h)
+    results = run(scenario, schedule=idle, recheck=False)
+    assert results.summary["ev_unmet_kwh"] == pytest.approx(expected_kwh, abs=0.01)
+
+
 @pytest.mark.parametrize("strategy", ["uncontrolled", "optimal"])
 @pytest.mark.parametrize("cyclic", [False, True])
 def test_a_drawn_visit_that_is_too_short_to_be_ready_is_no_failure(make_scenario, strategy, cyclic):

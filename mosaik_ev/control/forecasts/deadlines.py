@@ -42,10 +42,9 @@ def as_declared(fleet: Fleet) -> Fleet:
     target_kwh = whole_kwh - need_kwh * (1 - inside_share(departure_h))
     # A fleet that defers charging keeps no pace. Only what cannot wait is added to its targets.
     defers = np.isin(sessions.fleet, sessions.fleet[sessions.deferred_kwh > 0])
-    later_h = (departure_h - sessions.ready_hours - end_h).clip(0)
-    later_kwh = sessions.stored_kwh(sessions.max_charge_kw, later_h)
+    least_kwh = sessions.least_before_kwh(whole_kwh, departure_h - sessions.ready_hours - end_h)
     kept_kwh = sessions.target_kwh * (sessions.departure_h > end_h)
-    target_kwh = np.where(defers, np.maximum(kept_kwh, whole_kwh - later_kwh), target_kwh)
+    target_kwh = np.where(defers, np.maximum(kept_kwh, least_kwh), target_kwh)
     sessions = replace(
         sessions,
         departure_h=np.where(differs, departure_h, sessions.departure_h),

@@ -158,6 +158,17 @@ class Sessions:
         losses = self.charge_efficiency[rows], self.discharge_efficiency[rows]
         return plug_kw(gain_kwh, hours, *losses)
 
+    def least_before_kwh(self, level_kwh: Floats, hours: Floats) -> Floats:
+        """Return the energy from which full power just reaches a level in this time, or below 0."""
+        gain_kwh = self.stored_kwh(self.max_charge_kw, hours.clip(0))
+        fall = self.taper_fall_per_kwh
+        last_share = (1 - fall * (level_kwh - self.taper_knee_kwh)).clip(1e-30, 1)
+        # Traced back in time, the power rises exponentially until it is the rated one, at the knee.
+        fall = np.where(fall > 0, fall, 1.0)
+        above_knee_kwh = np.minimum(gain_kwh, -np.log(last_share) / fall)
+        tapered_kwh = last_share * np.expm1(fall * above_knee_kwh) / fall
+        return np.asarray(level_kwh - tapered_kwh - (gain_kwh - above_knee_kwh))
+
     def stored_per_kw(self, hours: float, rows: Rows = _ALL) -> tuple[Floats, Floats]:
         """Return the kWh that are stored for each kW charged, and taken for each kW discharged."""
         return stored_per_kw(hours, self.charge_efficiency[rows], self.discharge_efficiency[rows])
