@@ -7,7 +7,6 @@ import numpy as np
 
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.scenario.cut_sessions import Cuts
-from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
 
 _OF_THE_END = ("target_kwh", "deferred_kwh", "keep_kwh", "declared_departure_h")
@@ -24,12 +23,14 @@ def ending_as_whole(
     """
     if not Cuts.of(rest).at_end.any():
         return rest
-    whole = vary(rest, {"measured": None})
+    whole = rest.whole
     if foreign is not None:
-        rows = np.arange(rest.clock.steps - whole.clock.steps, rest.clock.steps).clip(0)
+        rows = np.arange(-rest.steps_before, rest.clock.steps).clip(0)
         foreign = replace(foreign, factors=foreign.factors[rows])
-    loaded, ended = whole.fleet.sessions, with_ends(whole, foreign).fleet.sessions
+    loaded, whole = whole.fleet.sessions, with_ends(whole, foreign)
+    ended = whole.fleet.sessions
     sessions, is_left = rest.fleet.sessions, rest.fleet.slots.count > 0
     changes = {name: getattr(ended, name) - getattr(loaded, name) for name in _OF_THE_END}
     columns = {name: getattr(sessions, name) + by * is_left for name, by in changes.items()}
-    return replace(rest, fleet=replace(rest.fleet, sessions=replace(sessions, **columns)))
+    fleet = replace(rest.fleet, sessions=replace(sessions, **columns))
+    return replace(rest, fleet=fleet, resumes=whole)

@@ -1,19 +1,17 @@
 """A part of a scenario's horizon that begins in the middle of a run, from the devices' state."""
 
 from dataclasses import replace
-from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.core.records import with_arrays
 from mosaik_ev.devices.block import whole_steps
 from mosaik_ev.devices.loads.profiles import CriticalLoad
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet, step_spans
 from mosaik_ev.plant.state import State
-from mosaik_ev.scenario.model import System
+from mosaik_ev.scenario.model import Scenario, System
 
 Windowed = TypeVar("Windowed", bound=System)
 
@@ -43,8 +41,11 @@ def window(scenario: Windowed, state: State, steps: range) -> Windowed:
 def critical_load(system: System, steps: Ints) -> CriticalLoad:
     """Return the critical load in `steps`, which ascend and may lie past the last one.
 
-    A window is followed by its `load_after`, and a whole horizon repeats.
+    A window is followed by its `load_after`. A whole horizon repeats, with its steps before a
+    measured start.
     """
+    if isinstance(system, Scenario) and system.resumes:
+        return critical_load(system.resumes, steps + system.steps_before)
     count, after = system.clock.steps, system.load_after
     rows = steps % count if after is None else steps[steps < count]
     own, each = system.with_series_at(rows), range(len(rows))
@@ -87,13 +88,8 @@ def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
         return level_kwh - np.maximum(level_kwh - base_kwh, 0) * (1 - inside_share)
 
     sessions = replace(
-        sessions,
+        replace(sessions, done_h=done_h).earlier_by(start_h),
         wraps_from=sessions.wraps_from if len(steps) == fleet.steps else np.full(len(rows), -1),
-        arrival_h=sessions.arrival_h - start_h,
-        plugged_h=sessions.plugged_h - start_h,
-        done_h=done_h - start_h,
-        departure_h=sessions.departure_h - start_h,
-        declared_departure_h=sessions.declared_departure_h - start_h,
         start_kwh=start_kwh,
         min_kwh=np.where(
             sessions.previous >= 0, sessions.min_kwh, sessions.min_kwh.clip(max=start_kwh)
@@ -102,11 +98,4 @@ def _fleet_window(fleet: Fleet, state: State, steps: range) -> Fleet:
         keep_kwh=required(sessions.keep_kwh),
         trip_kwh=np.where(outlasts, 0.0, sessions.trip_kwh),
     )
-    in_window = itemgetter(slice(steps.start, steps.stop))
-    return replace(
-        fleet,
-        sessions=sessions,
-        steps=len(steps),
-        driving={number: with_arrays(own, in_window) for number, own in fleet.driving.items()},
-        dimmed_kw=None if fleet.dimmed_kw is None else in_window(fleet.dimmed_kw),
-    )
+    return fleet.in_steps(steps, sessions)

@@ -168,13 +168,13 @@ def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
         raise refusal(inputs.problems, source)
     review(scenario, document, notes)
     warn_of_idle_keys(scenario, document, notes)
-    if document.measured:
-        charge_per_kw = document.grid.demand_charge_per_kw
-        scenario = from_measured(scenario, document.measured, charge_per_kw, inputs)
     with collecting(inputs.problems, "grid", "power_flow"):
         scenario = with_power_flow(scenario, document.grid.power_flow)
     if inputs.problems:
         raise refusal(inputs.problems, source)
+    if document.measured:
+        charge_per_kw = document.grid.demand_charge_per_kw
+        scenario = from_measured(scenario, document.measured, charge_per_kw, inputs)
     for sentence in assumed(scenario.network):
         notes.add(scenario.network.name, sentence)
     return replace(scenario, source=replace(source, files=notes.files, notes=tuple(notes.items)))

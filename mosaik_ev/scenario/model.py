@@ -248,3 +248,18 @@ class Scenario(System):
     ambient_celsius: Floats | None = None  # per step, around the transformers; None for 20
     forecast: Forecast = field(default_factory=Forecast)
     source: Source = field(default_factory=Source)
+    resumes: "Scenario | None" = None  # after a measured start, the scenario whose rest this is
+
+    @property
+    def whole(self) -> "Scenario":
+        """The scenario with its steps before a measured start, which controllers have seen."""
+        return self.resumes or self
+
+    @property
+    def steps_before(self) -> int:
+        """The step of `whole` at which this scenario begins."""
+        return self.whole.clock.steps - self.clock.steps
+
+    def with_series_at(self, rows: slice | Ints) -> Self:
+        """Return a copy with these steps of each series, which no longer resumes another."""
+        return replace(super().with_series_at(rows), resumes=None)

@@ -213,7 +213,8 @@ def checksum(scenario: Scenario) -> str:
     """Tell whether two processes hold the same scenario: all of it but where it came from."""
     net = scenario.network.net
     network = replace(scenario.network.whole, file=None, net=net and saved_part(net))
-    return fingerprint(replace(scenario, name="", source=Source(), network=network), rounded=True)
+    own = replace(scenario, name="", source=Source(), network=network, resumes=None)
+    return fingerprint([own, scenario.resumes and checksum(scenario.resumes)], rounded=True)
 
 
 def child(model: str, label: object, **info: Any) -> Child:

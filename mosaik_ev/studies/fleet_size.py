@@ -63,8 +63,13 @@ def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: 
     varied = vary(scenario, overrides)
     if table := _size_key(varied, fleet):
         return vary(varied, {f"fleet.{fleet}.{table}.vehicles": size})
-    sessions = varied.fleet.sessions
     order = np.random.default_rng([varied.seed, fleet]).permutation(_vehicles(varied, fleet))
+    return _with_copies(varied, fleet, order, size)
+
+
+def _with_copies(scenario: Scenario, fleet: int, order: Texts, size: int) -> Scenario:
+    """Return the scenario with `size` vehicles in a fleet, which repeat those in `order`."""
+    sessions = scenario.fleet.sessions
     others = np.flatnonzero(sessions.fleet != fleet)
     copies, rest = divmod(size, len(order))
     every, some = (
@@ -75,14 +80,21 @@ def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: 
         for copy, part in enumerate([*[every] * copies, some])
     ]
     driving = {
-        row: varied.fleet.driving[number]
+        row: scenario.fleet.driving[number]
         for row, number in enumerate(sessions.number[others].tolist())
-        if number in varied.fleet.driving
+        if number in scenario.fleet.driving
     }
-    return with_sessions(varied, Sessions.join([sessions.select(others), *parts]), driving)
+    copied = _with_sessions(scenario, Sessions.join([sessions.select(others), *parts]), driving)
+    resumes = scenario.resumes and _with_copies(scenario.resumes, fleet, order, size)
+    return replace(copied, resumes=resumes)
 
 
-def with_sessions(
+def without_vehicles(scenario: Scenario) -> Scenario:
+    resumes = scenario.resumes and without_vehicles(scenario.resumes)
+    return replace(_with_sessions(scenario, Sessions.none(), {}), resumes=resumes)
+
+
+def _with_sessions(
     scenario: Scenario, sessions: Sessions, driving: Mapping[int, Driving]
 ) -> Scenario:
     """Return the scenario with these sessions. A home's joint floor follows its chargers."""

@@ -11,7 +11,7 @@ from mosaik_ev.control.forecasts.record import Record
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.records import concatenated
-from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.fleet import Fleet, step_spans
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.fleets.assembly import queued_h
@@ -39,20 +39,26 @@ class Arrivals:
     """
 
     def __init__(self, record: Record) -> None:
-        scenario, self._record = record.scenario, record
-        sessions = scenario.fleet.sessions
-        self._declared, self._stations = as_declared(scenario.fleet), scenario.stations
+        rest, scenario, self._record = record.scenario, record.scenario.whole, record
+        sessions, clock = scenario.fleet.sessions, scenario.clock
+        self._declared, self._stations = as_declared(rest.fleet), scenario.stations
+        # Guesses repeat the sessions as they began, so these are not cut at a measured start.
+        self._history = as_declared(scenario.fleet) if rest.resumes else self._declared
+        self._before_h = rest.steps_before * clock.step_hours
         self._expects = scenario.forecast.arrivals
         returns = (record.before >= 0) | (record.is_earlier & _is_linked(sessions))
         self._is_timetabled = on_timetable(scenario) | (returns & (self._expects == "timetable"))
         self._is_return = returns & (self._expects != "none")
         self.unforeseen = ~(self._is_timetabled | self._is_return) & record.counts
-        self._arrived_kwh = np.where(record.is_earlier, sessions.start_kwh, np.nan)
+        first, count = step_spans(
+            sessions.arrival_h, sessions.departure_h, clock.steps, clock.step_hours
+        )
+        has_begun = record.is_earlier | ((count > 0) & (first < rest.steps_before))
+        self._arrived_kwh = np.where(has_begun, sessions.start_kwh, np.nan)
         self._last_kw = np.full(len(sessions), np.nan)  # each session's power in the step before
         self._last_step = np.zeros(0, dtype=np.int64), np.zeros(0)  # its sessions and energies
         self.has_news = False  # a session has just begun that was at best a guess before
         self._expected_share = 1.0  # the share of the expected vehicles' energy that plans include
-        clock = scenario.clock
         local = clock.times.tz_localize(None)
         elapsed_h = np.arange(clock.steps) * clock.step_hours
         self._clocks_ahead_h = np.asarray((local - local[0]).total_seconds()) / 3600 - elapsed_h
@@ -111,7 +117,9 @@ class Arrivals:
         sessions = replace(sessions, before_kw=self._last_kw[rows])
         if self._expects == "recent":
             # Unlike `Sessions.join`, this keeps their numbers. Expected sessions have no links.
-            sessions = concatenated([sessions, self._like_the_recent(until_h, steps.stop * hours)])
+            before_h = self._before_h
+            expected = self._like_the_recent(before_h + until_h, before_h + steps.stop * hours)
+            sessions = concatenated([sessions, expected.earlier_by(before_h)])
         # The waiting time in a queue depends on the real departures, so it is estimated too.
         waiting = sessions.plugged_h >= until_h - _INSTANT_HOURS
         queueing = waiting & (sessions.station >= 0)
@@ -137,12 +145,12 @@ class Arrivals:
 
     def _as_the_day_before(self, sessions: Sessions, rows: Bools) -> Sessions:
         """Assume that vehicles which return make the same trip again, at the same time of day."""
-        whole, number = self._declared.sessions, sessions.number[rows]
+        whole, number = self._history.sessions, sessions.number[rows]
         before, end_h = (
             self._record.before[number],
             self._declared.steps * self._declared.step_hours,
         )
-        left_h = np.minimum(whole.departure_h[before], sessions.arrival_h[rows])
+        left_h = np.minimum(whole.departure_h[before] - self._before_h, sessions.arrival_h[rows])
         days = (sessions.arrival_h[rows] - left_h) // _DAY_HOURS + 1
         departure_h = left_h + days * _DAY_HOURS
         is_last = departure_h >= end_h
@@ -168,8 +176,11 @@ class Arrivals:
         return np.asarray(time_h + _DAY_HOURS - np.round(after_h - before_h, 6))
 
     def _like_the_recent(self, from_h: float, until_h: float) -> Sessions:
-        """Repeat yesterday's arrivals. Without a yesterday, repeat those of the last few hours."""
-        whole, has_yesterday = self._declared.sessions, self._record.is_drawn
+        """Repeat yesterday's arrivals. Without a yesterday, repeat those of the last few hours.
+
+        All times count from the start of the whole scenario.
+        """
+        whole, has_yesterday = self._history.sessions, self._record.is_drawn
         is_seen = ~np.isnan(self._arrived_kwh) & ((whole.arrival_h > 0) | has_yesterday)
         seen = np.flatnonzero(is_seen & self.unforeseen)
         arrival_h = whole.arrival_h[seen]
@@ -185,9 +196,7 @@ class Arrivals:
         sessions, start_kwh = whole.select(rows[kept]), self._arrived_kwh[rows[kept]]
         arrival_h, departure_h = arrival_h[kept], departure_h[kept]
         # Each needs as much as the session that it repeats, as far as its time and charger allow.
-        inside_h = (
-            departure_h.clip(max=self._declared.steps * self._declared.step_hours) - arrival_h
-        )
+        inside_h = departure_h.clip(max=self._history.steps * self._history.step_hours) - arrival_h
         need_kwh = (sessions.target_kwh - start_kwh).clip(0)
         share = np.where(daily[kept], inside_h / (departure_h - arrival_h), 1.0)
         most_kwh = sessions.stored_kwh(sessions.max_charge_kw, inside_h)

@@ -33,31 +33,47 @@ class Forecaster:
     """
 
     def __init__(self, scenario: Scenario, log: Log, foreign: Profiles | None = None) -> None:
-        forecast, clock, prices = scenario.forecast, scenario.clock, scenario.prices
+        forecast, whole, prices = scenario.forecast, scenario.whole, scenario.prices
         self._scenario = scenario
         own_feed = replace(forecast.renewables, history=None)
         if own_feed.method == "given":
             own_feed = ForecastMethod()
 
-        def series(settings: ForecastMethod, table: Floats, kw: Floats, stream: int) -> _Series:
-            return _Series(settings, table, kw, clock, [scenario.seed, _STREAM, stream])
+        def series(
+            settings: ForecastMethod, table: Floats, of_whole: Floats, kw: Floats, stream: int
+        ) -> _Series:
+            past, seed = of_whole[: scenario.steps_before], [scenario.seed, _STREAM, stream]
+            return _Series(settings, past[:, : table.shape[1]], table, kw, whole.clock, seed)
+
+        def of_units(kind: AnyKind, key: str, name: str) -> _Series:
+            settings, stream = _of_units(forecast, key)
+            tables = getattr(kind, name), getattr(whole.units.of(type(kind)), name)
+            return series(settings, *tables, np.ones(len(kind)), stream)
+
+        def of_price(name: str, stream: int) -> _Series:
+            tables = getattr(prices, name)[:, None], getattr(whole.prices, name)[:, None]
+            return series(getattr(forecast, name), *tables, np.zeros(0), stream)
 
         loads, feed_in = scenario.loads, scenario.feed_in
         own = loads.factors.shape[1] - (0 if foreign is None else foreign.factors.shape[1])
         self._foreign = loads.factors[:, own:]
-        self._loads = series(forecast.load, loads.factors[:, :own], _column_kw(loads)[:own], 0)
-        self._feed_in = series(own_feed, feed_in.factors, _column_kw(feed_in), 1)
+        self._loads = series(
+            forecast.load, loads.factors[:, :own], whole.loads.factors, _column_kw(loads)[:own], 0
+        )
+        self._feed_in = series(
+            own_feed, feed_in.factors, whole.feed_in.factors, _column_kw(feed_in), 1
+        )
         self._tables = {  # by kind of unit and name of field
-            (kind.key, name): series(settings, getattr(kind, name), np.ones(len(kind)), stream)
+            (kind.key, name): of_units(kind, key, name)
             for kind, _ in scenario.units.present
             for key, name in kind.forecast.items()
-            for settings, stream in [_of_units(forecast, key)]
         }
-        self._buy = series(forecast.import_price, prices.import_price[:, None], np.zeros(0), 2)
-        self._sell = series(forecast.export_price, prices.export_price[:, None], np.zeros(0), 3)
+        self._buy, self._sell = of_price("import_price", 2), of_price("export_price", 3)
         # An owner's tariff is a known contract, unless it passes the operator's price on.
         self._passed_on = passed_on(scenario)
-        if any(each.method == "similar_days" and each.history is None for each in forecast.methods):
+        if scenario.steps_before * whole.clock.step_seconds < _DAY_SECONDS and any(
+            each.method == "similar_days" and each.history is None for each in forecast.methods
+        ):
             log.note(
                 "Forecasts from similar days use the run's own past, so on its first day they "
                 "repeat the last value. Their key `history` gives the days before."
@@ -96,13 +112,14 @@ class Forecaster:
 
     def _load_after(self, steps: range, count: int, measured: bool) -> CriticalLoad:
         """Forecast the critical load after a window. A horizon that repeats has a known past."""
-        whole = self._scenario
-        ahead = range(steps.start, min(steps.stop + count, whole.clock.steps))
-        local = whole.with_series_at(slice(ahead.start, ahead.stop))
-        past = critical_load(whole, np.arange(min(count, steps.start)))
+        scenario = self._scenario
+        ahead = range(steps.start, min(steps.stop + count, scenario.clock.steps))
+        local = scenario.with_series_at(slice(ahead.start, ahead.stop))
+        whole, first = scenario.whole, scenario.steps_before + steps.start
+        past = critical_load(whole, np.arange(min(count, first)))
         forecast = critical_load(self._with_powers(local, ahead, measured), np.arange(len(ahead)))
-        later = (steps.stop + np.arange(count)) % whole.clock.steps
-        rows = np.where(later < steps.start, later, later - steps.start + len(past.p_kw))
+        later = (first + len(steps) + np.arange(count)) % whole.clock.steps
+        rows = np.where(later < first, later, later - first + len(past.p_kw))
         return (past + forecast).select(rows)
 
     def _with_powers(self, local: Scenario, steps: range, measured: bool) -> Scenario:
@@ -165,18 +182,23 @@ def _column_kw(profiles: Profiles) -> Floats:
 
 
 class _Series:
-    """Forecasts a table of steps by columns. A value of 1 in a column means its `column_kw`."""
+    """Forecasts a table of steps by columns. A value of 1 in a column means its `column_kw`.
+
+    `past` are its rows before a measured start. `clock` covers both, and `steps` count in `table`.
+    """
 
     def __init__(
         self,
         settings: ForecastMethod,
+        past: Floats,
         table: Floats,
         column_kw: Floats,
         clock: Clock,
         seed: list[int],
     ) -> None:
         self._settings = settings
-        self._table = table
+        self._first = len(past)
+        self._table = np.vstack([past, table]) if len(past) else table
         self._column_kw = column_kw
         self._clock = clock
         self._factor = np.ones(clock.steps)
@@ -201,7 +223,7 @@ class _Series:
         return method in ("exact", "error") or (method == "given" and self._table.shape[1] <= 1)
 
     def powers(self, steps: range, measured: bool = False) -> Floats:
-        given = self._settings.series
+        given, steps = self._settings.series, self._on_clock(steps)
         if given is None:
             table = self._guess(steps, max(steps.start - 1, 0))
         else:
@@ -211,13 +233,16 @@ class _Series:
         return table
 
     def prices(self, steps: range) -> Floats:
-        given = self._settings.series
+        given, steps = self._settings.series, self._on_clock(steps)
         ahead = (
             self._guess(steps, steps.start)[:, 0]
             if given is None
             else given[steps.start : steps.stop]
         )
         return np.concatenate([self._table[steps.start], ahead[1:]])
+
+    def _on_clock(self, steps: range) -> range:
+        return range(self._first + steps.start, self._first + steps.stop)
 
     def _guess(self, steps: range, latest: int) -> Floats:
         """Return the forecast for `steps`. `latest` is the last step whose value is known."""

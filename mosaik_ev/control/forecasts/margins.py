@@ -31,7 +31,7 @@ class Margins:
     """`unforeseen` marks the sessions that no plan knows of before they begin."""
 
     def __init__(self, record: Record, unforeseen: Bools) -> None:
-        scenario, self._record = record.scenario, record
+        scenario, self._record = record.scenario.whole, record
         self._sessions = sessions = scenario.fleet.sessions
         self._risk, self._step_hours = scenario.forecast.risk, scenario.clock.step_hours
         self._deviations = -NormalDist().inv_cdf(min(self._risk, 1 - 1e-9))
@@ -52,6 +52,7 @@ class Margins:
         movable &= ~is_swapped(fleet) & ~np.isin(sessions.number, list(fleet.driving))
         if self._risk == 1 or not movable.any():
             return fleet
+        step += self._record.scenario.steps_before  # as the record counts
         headroom = self._headroom(local, step)
         settings = local.dispatch
         holds_energy = settings.ride_through_hours or "vehicles" in settings.reserve_from

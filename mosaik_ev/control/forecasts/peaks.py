@@ -55,8 +55,8 @@ class PeakUse:
     """
 
     def __init__(self, record: Record) -> None:
-        scenario, sessions = record.scenario, record.scenario.fleet.sessions
-        self._clock = scenario.clock
+        scenario, sessions = record.scenario.whole, record.scenario.whole.fleet.sessions
+        self._clock, self._steps_before = scenario.clock, record.scenario.steps_before
         parked_h = sessions.declared_departure_h - sessions.arrival_h
         rows = record.counts & (parked_h < min(_LONG_SESSION_HOURS, self._clock.hours))
         gap_kwh, previous = (sessions.wanted_kwh - sessions.start_kwh).clip(0), sessions.previous
@@ -72,7 +72,7 @@ class PeakUse:
 
         The first day counts in full, because the plan itself knows what it saves.
         """
-        hours = self._clock.step_hours
+        step, hours = step + self._steps_before, self._clock.step_hours
         days_ago = ((step * hours - self._known_h) // _DAY_HOURS).astype(np.int64)
         rows = (days_ago >= 0) & (days_ago < _WEEK_DAYS)
         day_kwh = np.bincount(days_ago[rows], self._need_kwh[rows], _WEEK_DAYS)

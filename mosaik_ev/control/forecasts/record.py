@@ -20,7 +20,10 @@ _DRAWN_DAYS = 9  # the last sessions and trips of that week end later
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A scenario whose sessions are followed by the drawn ones. Arrays have a value per session."""
+    """A scenario whose sessions are followed by the drawn ones. Arrays have a value per session.
+
+    After a measured start, they describe `scenario.whole`, and count the time from its start.
+    """
 
     scenario: Scenario
     is_drawn: Bools  # its fleet has such a week
@@ -31,6 +34,12 @@ class Record:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Record":
+        if scenario.resumes:
+            record, own = cls.of(scenario.resumes), scenario.fleet.sessions
+            earlier = record.scenario.fleet.sessions.select(np.flatnonzero(record.is_earlier))
+            earlier = earlier.earlier_by(scenario.steps_before * scenario.clock.step_hours)
+            fleet = replace(scenario.fleet, sessions=Sessions.join([own, earlier]))
+            return replace(record, scenario=replace(scenario, fleet=fleet, resumes=record.scenario))
         own, tables = scenario.fleet.sessions, scenario.source.document.get("fleet", [])
         drawn = [n for n, t in enumerate(tables) if "generate" in t and scenario.dispatch.run_in]
         earlier = _week_before(scenario, drawn) if drawn else Sessions.none()

@@ -8,11 +8,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.core.records import Immutable
+from mosaik_ev.core.records import Immutable, with_arrays
 from mosaik_ev.devices.battery import taper_line
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.terminals import phase_shares
@@ -122,6 +123,17 @@ class Fleet(Immutable):
 
     def select(self, rows: Ints) -> "Fleet":
         return replace(self, sessions=self.sessions.select(rows))
+
+    def in_steps(self, steps: range, sessions: Sessions) -> "Fleet":
+        """Return a fleet of these steps alone. The times of `sessions` count from the first."""
+        at = itemgetter(slice(steps.start, steps.stop))
+        return replace(
+            self,
+            sessions=sessions,
+            steps=len(steps),
+            driving={number: with_arrays(own, at) for number, own in self.driving.items()},
+            dimmed_kw=None if self.dimmed_kw is None else at(self.dimmed_kw),
+        )
 
     @cached_property
     def slots(self) -> Slots:

@@ -138,8 +138,8 @@ class Sessions:
         return Sessions(**made | {link: moved[made[link]] for link in ("previous", "wraps_from")})
 
     def earlier_by(self, hours: float) -> "Sessions":
-        """Return the sessions with their arrivals and departures moved earlier."""
-        times = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
+        """Return the sessions with all their times moved earlier."""
+        times = ("arrival_h", "plugged_h", "done_h", "departure_h", "declared_departure_h")
         moved: dict[str, Any] = {name: getattr(self, name) - hours for name in times}
         return replace(self, **moved)
 

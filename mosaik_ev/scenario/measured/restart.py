@@ -2,22 +2,17 @@
 
 import math
 from dataclasses import replace
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
-from mosaik_ev.core.records import with_arrays
 from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.devices.units import Units, UnitStates
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.demand_charge import DemandCharge, DemandState
-from mosaik_ev.scenario.forecast import ForecastMethod
 from mosaik_ev.scenario.measured.vehicles import MeasuredFleet
 from mosaik_ev.scenario.measured_file import MeasuredTable, read_readings
 from mosaik_ev.scenario.model import Scenario
@@ -50,41 +45,17 @@ def from_measured(
     states = _unit_states(scenario.units, readings, name if step else None, notes)
     demand = _demand(scenario.prices.demand, steps, readings, charge_per_kw, name, notes)
 
-    at, rest = itemgetter(slice(step, None)), scenario.with_series_at(slice(step, None))
-    actual = {
-        "load": scenario.loads.total_kw,
-        "renewables": scenario.available_kw,
-        "import_price": scenario.prices.import_price,
-        "export_price": scenario.prices.export_price,
-    }
-    methods: dict[str, Any] = {
-        name: _after(getattr(scenario.forecast, name), values[:step])
-        for name, values in actual.items()
-    }
-    driving = {number: with_arrays(own, at) for number, own in fleet.driving.items()}
+    rest = scenario.with_series_at(slice(step, None))
+    document = {key: value for key, value in scenario.source.document.items() if key != "measured"}
     return replace(
         rest,
         clock=clock.window(steps),
         prices=replace(rest.prices, demand=demand),
-        fleet=replace(
-            fleet,
-            steps=len(steps),
-            driving=driving,
-            dimmed_kw=None if fleet.dimmed_kw is None else at(fleet.dimmed_kw),
-        ),
+        fleet=fleet.in_steps(steps, fleet.sessions),
         units=rest.units.starting_in(states),
         outages=tuple(o.later_by(-step) for o in scenario.outages if o.steps.stop > step),
-        forecast=replace(scenario.forecast, **methods),
+        resumes=replace(scenario, source=replace(scenario.source, document=document)),
     )
-
-
-def _after(method: ForecastMethod, past: Floats) -> ForecastMethod:
-    """Return a forecasting method that begins after these values, and has seen them."""
-    if method.method == "similar_days" and len(past):
-        return replace(
-            method, history=past if method.history is None else np.r_[method.history, past]
-        )
-    return method if method.series is None else replace(method, series=method.series[len(past) :])
 
 
 def _unit_states(

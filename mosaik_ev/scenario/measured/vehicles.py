@@ -19,7 +19,6 @@ from mosaik_ev.scenario.model import Scenario
 
 _INSTANT_HOURS = 1e-9
 _OLD_HOURS = 0.25  # an older reading of a parked vehicle gets a warning
-_TIMES = ("arrival_h", "plugged_h", "departure_h", "declared_departure_h")
 _UNUSED = "{} are not parked then, and have no timetable, so their readings are not used."
 _ASSUMED = (
     "{} are on the road without a reading, and are taken to have left with what they required."
@@ -69,12 +68,11 @@ class MeasuredFleet:
 
         over = ~self._is_left
         new.previous[over | over[new.previous]] = -1
-        new.target_kwh[over] = new.start_kwh[over]  # a controller still learns what they wanted
+        new.target_kwh[over] = new.start_kwh[over]
         for energy in ("keep_kwh", "trip_kwh", "onward_kwh", "approach_kwh"):
             getattr(new, energy)[over] = 0
         new.plugged_h[:], new.backlog_kwh[:] = new.arrival_h, 0
-        for time in _TIMES:
-            getattr(new, time)[:] -= self._now_h
+        new = new.earlier_by(self._now_h)
         new.plugged_h[:] = queued_h(new, self._scenario.stations)
         return replace(fleet, sessions=new, away_kwh=self._away_kwh)
 

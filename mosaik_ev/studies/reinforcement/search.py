@@ -18,11 +18,10 @@ import numpy as np
 
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Bools
-from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.topology import Topology
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.studies.fleet_size import with_sessions
+from mosaik_ev.studies.fleet_size import without_vehicles
 from mosaik_ev.studies.networks import NETWORK_KEY
 from mosaik_ev.studies.reinforcement.building import build
 from mosaik_ev.studies.reinforcement.cuts import Cutter
@@ -228,7 +227,7 @@ class Search:
                 scenario = vary(scenario, built.overrides | {NETWORK_KEY: built.net})
                 added = built.added
             if not self._has_vehicles:
-                scenario = with_sessions(scenario, Sessions.none(), {})
+                scenario = without_vehicles(scenario)
             results = world.run(scenario, recheck=False)
             self.trials[stage, choice] = Trial(stage, choice, results, added)
         return self.trials[stage, choice]
