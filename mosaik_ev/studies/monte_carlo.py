@@ -17,6 +17,7 @@ from mosaik_ev.studies.cases import (
     Case,
     CaseSettings,
     Tally,
+    draining_in_words,
     list_cases,
     refuse_own_seeds,
     refuse_too_many,
@@ -109,8 +110,10 @@ def monte_carlo(scenario: ScenarioLike, runner: Runner | None = None, **given: A
     with (runner or IN_PROCESS).session(scenario, [case.scenario for case in cases]) as session:
         draws.fill(session.map(simulate, jobs, count=settings.draws * len(cases)))
     risk = pd.DataFrame(draws.risks())
+    runs = draws.table(scenario.seed)
+    draining = draining_in_words(runs.assign(drained_kwh=draws.drained_kwh.ravel()))
     summary = {
-        "headline": _headline(risk),
+        "headline": _headline(risk) + draining,
         "draws": settings.draws,
         "cases": draws.cases,
         "figures": settings.figures,
@@ -122,7 +125,7 @@ def monte_carlo(scenario: ScenarioLike, runner: Runner | None = None, **given: A
         "risk": risk,
         "statistics": pd.DataFrame(draws.statistics()),
         "differences": pd.DataFrame(draws.differences(), columns=paired),
-        "runs": draws.table(scenario.seed),
+        "runs": runs,
     }
     return Study.of("monte_carlo", scenario, summary, tables)
 
@@ -147,6 +150,7 @@ class _Draws:
         self.cases, self.settings, self.tally = cases, settings, Tally()
         shape = settings.draws, len(cases)
         self.values: Floats = np.full((*shape, len(settings.figures)), np.nan)
+        self.drained_kwh = np.zeros(shape)
         self.violated, self.failed, self.unfinished = np.zeros((3, *shape), dtype=bool)
         self.failures, self.errors = np.full((2, *shape), "", dtype=object)
 
@@ -159,6 +163,7 @@ class _Draws:
                 continue
             figures = outcome.value["figures"]
             self.values[at] = np.array([figures[name] for name in self.settings.figures], float)
+            self.drained_kwh[at] = figures["drained_kwh"]
             self.violated[at] = figures["violating_steps"] > 0
             self.failed[at] = outcome.value["verdict"] != "pass"
             self.failures[at] = ", ".join(outcome.value["failures"])

@@ -79,3 +79,15 @@ def test_the_headline_does_not_hide_drivers_who_are_left_short(make_scenario):
     study = monte_carlo(make_scenario(grid={"max_import_kw": 2}, sessions=[{}]), draws=2)
     assert "in 0 of 2 draws" in study.summary["headline"]
     assert 'unmet energy: 2 with "optimal"' in study.summary["headline"]
+
+
+@pytest.mark.parametrize(("load_kw", "drains"), [(12, True), (8, False)])
+def test_draws_that_pass_on_a_batterys_initial_energy_are_counted(make_scenario, load_kw, drains):
+    site = make_scenario(
+        grid={"import_price": 0.3, "max_import_kw": 10},
+        load=[{"power_kw": load_kw}],
+        storage=[{"capacity_kwh": 200, "max_charge_kw": 20}],
+    )
+    study = monte_carlo(site, draws=2)
+    assert study["risk"]["failure_count"].tolist() == [0]
+    assert ("2 passing runs drain the batteries" in study.summary["headline"]) == drains
