@@ -115,7 +115,10 @@ MEASURED_NAMES: Names = {
     "vehicle": _names(f"{_VEHICLE}, device, name"),
     "soc": _names("soc, state of charge, battery level, ladezustand, ladestand"),
     "energy_kwh": _names("energy_kwh, energy delivered, charged energy, kwh delivered"),
-    "point": _names("point, plug, connector, connector id, charge point, evse id, ladepunkt"),
+    "point": _names(
+        "point, plug, connector, connector id, connector number, connector no, socket, socket id, "
+        "charge point, charge point id, cp id, evse, evse id, ladepunkt, charger, charger id"
+    ),
     "peak_so_far_kw": _names("peak_so_far_kw, peak so far, peak_kw, peak"),
 }
 

@@ -44,6 +44,21 @@ def test_a_vehicle_on_the_road_still_drives_the_rest_of_its_trip(make_scenario):
     assert results.summary["stored_change_kwh"] == pytest.approx(5)
     early = mosaik_ev.run(scenario, measured=readings(scenario, 1, ["v0"], 0.5, point=1))
     assert early.steps.ev_kw.tolist() == pytest.approx([5, 0, 0])
+    named = mosaik_ev.run(scenario, measured=readings(scenario, 1, ["v0"], 0.5, charger=1))
+    assert named.steps.ev_kw.tolist() == pytest.approx([5, 0, 0])
+
+
+def test_a_vehicle_that_left_before_the_horizon_and_has_no_reading_is_named(make_scenario):
+    trips = [
+        {"vehicle": "away", "departure": -2, "arrival": 2, "trip_kwh": 20},
+        {"vehicle": "parked", "departure": 4, "arrival": 5, "trip_kwh": 10},
+    ]
+    scenario = make_scenario(trips=trips, fleet={"soc_initial": 0.6}, grid=PRICE)
+    results = mosaik_ev.run(scenario, measured=readings(scenario, 1, ["parked"], 0.5))
+    away = results.sessions.query("in_horizon and vehicle == 'away'")
+    # It has 30 of 50 kWh at the start, with half of its 20 kWh still to drive.
+    assert away.soc_arrival.tolist() == pytest.approx([0.4])
+    assert any("away have been on the road" in text for text in results.summary["warnings"])
 
 
 @pytest.mark.parametrize(("swap", "plugged_h"), [({}, 3), ({"swap_minutes": 30}, 1.5)])

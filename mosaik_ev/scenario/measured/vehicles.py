@@ -23,6 +23,10 @@ _UNUSED = "{} are not parked then, and have no timetable, so their readings are 
 _ASSUMED = (
     "{} are on the road without a reading, and are taken to have left with what they required."
 )
+_AS_BEGUN = (
+    "{} have been on the road since the horizon's start without a reading, and are taken to have "
+    "begun with `soc_initial`, or else as uncontrolled charging would have left them."
+)
 _OLD = "the readings of {} are older than the others, and what they charged since is not counted."
 _EMPTY = "{} will be back below soc_min by the timetable, and are planned from soc_min."
 
@@ -93,6 +97,8 @@ class MeasuredFleet:
             if (before := was.previous[row]) >= 0:
                 self._remarks.setdefault(_ASSUMED, []).append(vehicle)
                 self._arrive(left, was.target_kwh[before] - was.trip_kwh[before], True)
+            elif is_linked and was.arrival_h[row] > 0:
+                self._remarks.setdefault(_AS_BEGUN, []).append(vehicle)
         else:
             at_h, is_plugged = reading["at_h"], reading["point"] > 0
             is_parked = was.arrival_h[row] <= at_h + _INSTANT_HOURS
