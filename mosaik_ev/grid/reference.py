@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,19 +33,21 @@ from mosaik_ev.grid.topology import Topology, busbars, find_zones, forming_units
 _REPLACED_TABLES = ("load", "motor", "asymmetric_load", "asymmetric_sgen", "sgen", "storage")
 _WRITTEN_TABLES = ("load", "sgen", "gen", "storage", "ext_grid")
 _COLLAPSED_PU = 0.7  # a solution with a lower voltage may be the unstable one
+# Logging and the filters belong to the process, so overlapping threads would restore each other's.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Keep pandapower's warnings and log lines from the user."""
-    level = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+    with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
+        level = logging.root.manager.disable
+        warnings.simplefilter("ignore")
+        logging.disable(logging.CRITICAL)
+        try:
             yield
-    finally:
-        logging.disable(level)
+        finally:
+            logging.disable(level)
 
 
 @dataclass(frozen=True, eq=False)
