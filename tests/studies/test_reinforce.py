@@ -172,6 +172,17 @@ def test_volt_var_is_cheaper_than_a_cable(own):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("place", [{"bus": 1}, {"buses": [1]}])
+def test_volt_var_is_not_paid_for_the_plant_of_a_table_with_a_like_name(place):
+    net = feeders((0.4,), (0,))
+    net.line[["r_ohm_per_km", "x_ohm_per_km"]] = 0.44, 0.3
+    plants = [{"name": "pv", "power_kw": 60} | place, {"name": "pv-2", "bus": 0, "power_kw": 5}]
+    study = reinforce(scenario(net, hours=1, grid={"vm_max_pu": 1.055}, renewable=plants))
+    assert built(study) == [("renewable 0", "volt_var")]
+    assert study["reinforcement"].loc[0, ["verdict", "cost"]].tolist() == ["pass", 200]
+
+
+@pytest.mark.slow
 def test_one_overloaded_phase_gets_a_cable():
     """40 kW on one phase are 173 A, though the cable carries 98 kW on three."""
     net = feeders(transformer="0.63 MVA 20/0.4 kV")

@@ -1,6 +1,5 @@
 """The inverters that can be given a volt-var curve: a [[renewable]] table, or the network's own."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +17,7 @@ _CURVE = "vde4105"
 _POWER_FACTOR = 0.9  # which an inverter of unknown rating reaches at full power
 _OWN_KEY = "feed_in_volt_var"
 _REACTIVE_KEYS = {"volt_var", "reactive", "power_factor"}
+_SEVERAL_KEYS = {"buses", "count"}
 _ALL = -1  # in place of an index
 
 
@@ -46,11 +46,14 @@ def volt_var_keys(scenario: Scenario, site: Site) -> dict[str, Any]:
 def _groups(scenario: Scenario) -> dict[tuple[str, int], tuple[str, Ints, Floats, dict[str, Any]]]:
     """Return each group with no reactive control yet: its name, buses, ratings and overrides."""
     groups, document, units = {}, scenario.source.document, scenario.units
-    rows = np.arange(len(units))[units.rows["renewable"]]
+    tables, rows = document.get("renewable", []), np.arange(len(units))[units.rows["renewable"]]
+    names = [name_of(table.get("name"), "renewable", index) for index, table in enumerate(tables)]
+    singles = {n for n, table in zip(names, tables, strict=True) if not _SEVERAL_KEYS & set(table)}
+    # A unit has the name of its table, and a number after it if that table stands for several.
+    of_table = np.array([n if n in singles else n.rpartition("-")[0] for n in units.name[rows]])
     peak_kw = units.baseline_kw(range(scenario.clock.steps)).max(axis=0)
-    for index, table in enumerate(document.get("renewable", [])):
-        name = name_of(table.get("name"), "renewable", index)
-        own = [row for row in rows if re.fullmatch(rf"{re.escape(name)}(-\d+)?", units.name[row])]
+    for index, (name, table) in enumerate(zip(names, tables, strict=True)):
+        own = rows[of_table == name]
         most_kw = table.get("rated_kw") or peak_kw[own].max(initial=0)
         if most_kw and not _REACTIVE_KEYS & set(table):
             kva = float(table.get("rated_kva", most_kw / _POWER_FACTOR))
