@@ -13,6 +13,7 @@ def check(scenario: ScenarioArgument, settings: SetOption = None) -> None:
     from rich.padding import Padding
     from rich.text import Text
 
+    from mosaik_ev.core.listing import counted
     from mosaik_ev.scenario.description import describe
     from mosaik_ev.studies.cases import check_strategies
     from mosaik_ev.studies.checking import check_studies
@@ -34,5 +35,5 @@ def check(scenario: ScenarioArgument, settings: SetOption = None) -> None:
                 console.print(Padding(text, (0, 0, 0, 2), expand=False))
             else:
                 console.print(Text("  ") + text, soft_wrap=True)
-    count = {0: "no warnings", 1: "1 warning"}.get(len(warnings), f"{len(warnings)} warnings")
+    count = counted(len(warnings), "warning") if warnings else "no warnings"
     console.print(Text(f"\n{plain(loaded.name)} can be run, with {count}.", "bold"), soft_wrap=True)

@@ -9,15 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from mosaik_ev.cli.terminal import console, plain
+from mosaik_ev.core.listing import counted
 from mosaik_ev.io.folder import REPORT
-from mosaik_ev.results.headline import (
-    NOT_MET,
-    counted,
-    given_up,
-    key_figures,
-    moment,
-    verdict_sentence,
-)
+from mosaik_ev.results.headline import NOT_MET, given_up, key_figures, moment, verdict_sentence
 
 _MOST_LINES = 8
 

@@ -12,6 +12,12 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(str(item) for item in items[:most]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 bus" and "2 buses"."""
+    ending = "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count:,} {noun}{'' if count == 1 else ending}"
+
+
 def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value + 0.0:,.5g}"
 

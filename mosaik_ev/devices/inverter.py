@@ -11,6 +11,7 @@ from mosaik_ev.grid.inverters import Curve, Curves
 from mosaik_ev.io.schema import Positive, Table
 
 _BISECTIONS, _LEAST_KVA = 50, 1e-9
+USUAL_POWER_FACTOR = 0.9  # which an inverter of unknown rating reaches at full power
 VOLT_VAR = {
     "ieee1547": ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)),  # its category B
     "vde4105": ((0.93, 0.4359), (0.97, 0.0), (1.03, 0.0), (1.07, -0.4359)),  # cos phi 0.9

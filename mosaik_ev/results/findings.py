@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Texts
+from mosaik_ev.core.listing import counted
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.optimization.plan import SolverReport
 from mosaik_ev.results.assessment import Assessment
-from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, counted, in_words, moment
+from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, in_words, moment
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
 from mosaik_ev.scenario.phases import asymmetry

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
+from mosaik_ev.core.listing import counted
+
 NEGLIGIBLE_KWH = 1e-3  # unmet or lost energy below this, per session or step, is no failure
 RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have ratings that mean "none"
 _NORMAL_HOT_SPOT_CELSIUS = 98  # above it, a transformer ages faster than time passes
@@ -73,7 +75,7 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Highest unbalance", f"{s['max_unbalance_percent']:.2f}% {where}"))
     if s.get("en_50160"):
         buses = s["en_50160_failing_buses"]
-        where = f" at {buses:,} bus{'es' * (buses > 1)}" * bool(buses)
+        where = f" at {counted(buses, 'bus')}" * bool(buses)
         rough = ", indicative: steps are longer than 10 minutes" * s["en_50160_indicative"]
         rows.append(("EN 50160", f"{s['en_50160']}{where}{rough}"))
     if (s.get("transformer_hot_spot_celsius") or 0) > _NORMAL_HOT_SPOT_CELSIUS:
@@ -150,10 +152,6 @@ def _shortened(value: Any) -> str:
 def amount(value: float) -> str:
     """A power or energy, with enough digits that a small one does not read as zero."""
     return f"{value:,.1f}" if abs(value) >= 1 else f"{value:.2g}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def moment(time: str | datetime) -> str:

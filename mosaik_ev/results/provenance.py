@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.io.keys import Key
+from mosaik_ev.io.keys import Key, dotted
 from mosaik_ev.results.files import FORMAT
 from mosaik_ev.scenario.model import Scenario
 
@@ -41,9 +41,7 @@ def describe_inputs(scenario: Scenario) -> dict[str, Any]:
         "document": source.document,
         "network": scenario.network.name,
         "overrides": {
-            ".".join(map(str, key)): _value_at(source.document, key)
-            for key in source.overridden
-            if key
+            dotted(key): _value_at(source.document, key) for key in source.overridden if key
         },
         "limits": describe_limits(scenario),
         "notes": [vars(note) for note in source.notes],

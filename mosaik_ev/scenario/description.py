@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from mosaik_ev.core.arrays import Ints
-from mosaik_ev.core.listing import listed, number, power_in_words, span
+from mosaik_ev.core.listing import counted, listed, number, power_in_words, span
 from mosaik_ev.devices.vehicles.fleet import step_spans
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.model import Scenario
@@ -33,10 +33,6 @@ def describe(scenario: Scenario) -> list[tuple[str, list[str]]]:
     return [(title, list(lines)) for title, lines in (*sections.items(), *by_source.items())]
 
 
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun[-1] in "sh" else "s")
-
-
 def _at(bus: int, scenario: Scenario) -> str:
     return "" if scenario.network.is_single_bus else f" at {scenario.network.bus_label(bus)}"
 
@@ -45,7 +41,7 @@ def _time(scenario: Scenario) -> Iterator[str]:
     clock = scenario.clock
     start, end = (f"{time:%a %Y-%m-%d %H:%M %Z}" for time in (clock.start, clock.end))
     yield f"{start} to {end}, {clock.timezone}"
-    steps = f"{_count(clock.steps, 'step')} of {clock.step_seconds / 60:g} min, {clock.hours:g} h"
+    steps = f"{counted(clock.steps, 'step')} of {clock.step_seconds / 60:g} min, {clock.hours:g} h"
     yield steps + ", cyclic" * clock.cyclic
 
 
@@ -65,9 +61,8 @@ def _network(scenario: Scenario) -> Iterator[str]:
     if network.is_single_bus:
         yield "a single bus, so voltages and loadings are not checked"
     else:
-        yield f"{network.name}: {_count(network.bus_count, 'bus')}, " + _count(
-            network.branch_count, "branch"
-        )
+        buses, branches = counted(network.bus_count, "bus"), counted(network.branch_count, "branch")
+        yield f"{network.name}: {buses}, {branches}"
         for kv in np.unique(network.vn_kv)[::-1]:
             bands = np.c_[limits.vm_min_pu, limits.vm_max_pu][network.vn_kv == kv]
             distinct = [f"{low:g} to {high:g}" for low, high in np.unique(bands, axis=0)]
@@ -131,19 +126,19 @@ def _vehicles(scenario: Scenario) -> Iterator[str]:
             yield f"{terms.name}: no session in the horizon"
             continue
         yield (
-            f"{terms.name}: {_count(len(rows), 'session')} of "
-            f"{_count(len(set(sessions.vehicle[rows])), 'vehicle')} at "
-            f"{_count(len(set(sessions.bus[rows])), 'bus')}{strategy}"
+            f"{terms.name}: {counted(len(rows), 'session')} of "
+            f"{counted(len(set(sessions.vehicle[rows])), 'vehicle')} at "
+            f"{counted(len(set(sessions.bus[rows])), 'bus')}{strategy}"
         )
         yield from (f"  {line}" for line in _needs(sessions, rows, scenario))
     for index, station in enumerate(scenario.stations):
         own = inside & (sessions.station == index)
-        points = "a point each" if station.points is None else _count(station.points, "point")
+        points = "a point each" if station.points is None else counted(station.points, "point")
         waits = np.count_nonzero(own & (sessions.plugged_h > sessions.arrival_h))
         queue = f", of which {waits:,} must queue" * bool(waits)
         if station.swap_hours is not None:
             queue = f", swapped {station.swap_hours * 60:g} minutes after they are done"
-        served = _count(int(own.sum()), "session")
+        served = counted(int(own.sum()), "session")
         yield f"station {station.name}{_at(station.bus, scenario)}: {points}, {served}{queue}"
     if dimming := scenario.dimming:
         dimmed_kw = scenario.fleet.dimmed_kw
@@ -192,9 +187,9 @@ def _charger_limits(own: Sessions) -> str:
 def _devices(scenario: Scenario) -> Iterator[str]:
     loads, feed_in, hours = scenario.loads, scenario.feed_in, scenario.clock.step_hours
     if len(loads):
-        yield f"{_count(len(loads), 'load')}: {power_in_words(loads.total_kw, hours)}"
+        yield f"{counted(len(loads), 'load')}: {power_in_words(loads.total_kw, hours)}"
     if len(feed_in):
-        own = _count(len(feed_in), "fixed injection")
+        own = counted(len(feed_in), "fixed injection")
         yield f"{own} of the network: {power_in_words(-feed_in.total_kw, hours)}"
     for kind, _ in scenario.units.present:
         units = list(zip(kind.name, kind.bus.tolist(), kind.described(), strict=True))

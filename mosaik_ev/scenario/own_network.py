@@ -11,6 +11,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs, collecting
+from mosaik_ev.devices.inverter import USUAL_POWER_FACTOR
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.loads.standard import standard_load_share
 from mosaik_ev.grid.capability import on_curve
@@ -31,7 +32,6 @@ from mosaik_ev.scenario.saved_power import follow_controllers
 from mosaik_ev.scenario.schema.document import GridTable
 
 _WEEK = np.timedelta64(7, "D")
-_POWER_FACTOR = 0.9  # at full power, of a static generator with no sn_mva
 
 
 def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
@@ -114,9 +114,9 @@ def _controls(
             inputs.refuse(
                 key, "competes with a DERController; remove it, or set controllers = false"
             )
-        saved_kva = KW_PER_MW * numbers_of(network.net.sgen.loc[own.index[is_sgen]], "sn_mva")
-        least_kva = np.abs(elements.p_kw[is_sgen]) / _POWER_FACTOR
-        rated_kva[is_sgen] = np.where(saved_kva > 0, saved_kva, least_kva)
+    saved_kva = KW_PER_MW * numbers_of(network.net.sgen.loc[own.index[is_sgen]], "sn_mva")
+    least_kva = np.abs(elements.p_kw[is_sgen]) / USUAL_POWER_FACTOR
+    rated_kva[is_sgen] = np.where(saved_kva > 0, saved_kva, least_kva)
     power = elements.p_kw, elements.q_kvar, elements.p_column, elements.q_column, elements.factors
     steps = OwnSteps(clock, *power, scales, own.table, rated_kva, grid.own_profiles, rows)
     return LocalControls(np.arange(clock.steps), steps, Curves(grid.feed_in_volt_var or ()))

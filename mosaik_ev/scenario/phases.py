@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import counted
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import Network
@@ -19,10 +20,8 @@ _NOISE_KVA = 1e-9
 
 def asymmetry(system: System) -> str:
     """Return what is not symmetric, in words, or "" if everything is."""
-    chargers, network = np.count_nonzero(system.fleet.sessions.phases < 3), system.network
-    causes = [f"{chargers:,} session{'s' * int(chargers > 1)} on one or two phases"] * bool(
-        chargers
-    )
+    chargers, network = int((system.fleet.sessions.phases < 3).sum()), system.network
+    causes = [f"{counted(chargers, 'session')} on one or two phases"] * bool(chargers)
     if network.has_asymmetric_elements and _is_asymmetric(own_phase_kva(network)).any():
         causes.append("asymmetric loads or generators")
     return " and ".join(causes)

@@ -15,9 +15,10 @@ from mosaik_ev.control.strategies import STRATEGIES, check_name
 from mosaik_ev.control.strategies.users import check_strategy, find_strategy
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import counted
 from mosaik_ev.io.schema import Name
 from mosaik_ev.results.findings import NOT_RECHECKED, is_cut_short
-from mosaik_ev.results.headline import counted, unmet_services
+from mosaik_ev.results.headline import unmet_services
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario

@@ -8,9 +8,9 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Ints, Texts
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import counted
 from mosaik_ev.devices.vehicles.fleet import Driving
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.homes import home_floors_kw
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario

@@ -11,11 +11,11 @@ import pandas as pd
 from pydantic import Field
 
 from mosaik_ev import world
-from mosaik_ev.core.listing import listed
+from mosaik_ev.core.listing import counted, listed
 from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.io.schema import Count, Element, Fraction
 from mosaik_ev.results.draining import vehicles_lacking_kwh
-from mosaik_ev.results.headline import counted, failure_in_words
+from mosaik_ev.results.headline import failure_in_words
 from mosaik_ev.results.network import nearest_to_limits
 from mosaik_ev.results.units import UnitHistory
 from mosaik_ev.results.vehicles import assess_vehicles

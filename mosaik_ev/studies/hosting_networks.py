@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from mosaik_ev.core.listing import counted
 from mosaik_ev.results.files import joined
-from mosaik_ev.results.headline import counted
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, Tally
 from mosaik_ev.studies.jobs import Outcome, Task

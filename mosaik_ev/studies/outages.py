@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import counted
 from mosaik_ev.devices.registry import SERVICES
-from mosaik_ev.results.headline import amount, counted, in_words, moment
+from mosaik_ev.results.headline import amount, in_words, moment
 from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario

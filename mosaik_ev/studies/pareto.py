@@ -11,9 +11,9 @@ from pydantic import Field, field_validator, model_validator
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError, SolverError
+from mosaik_ev.core.listing import counted
 from mosaik_ev.io.schema import Amount, Count
 from mosaik_ev.report.quantities import quantity
-from mosaik_ev.results.headline import counted
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary

@@ -10,7 +10,7 @@ import pandas as pd
 from mosaik_ev import world
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SimulationError
-from mosaik_ev.results.headline import counted
+from mosaik_ev.core.listing import counted
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.studies.bundle import scenario_folder
 from mosaik_ev.studies.evolution import UNSCORED, evolve

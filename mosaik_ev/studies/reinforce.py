@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.results.headline import counted
+from mosaik_ev.core.listing import counted
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.cases import Case, Tally, list_cases, refuse_too_many

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import counted
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.io.schema import Count, Number, Share
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
@@ -150,8 +151,8 @@ def three_means(values: Floats) -> Ints:
     levels, which, counts = np.unique(values.round(9), return_inverse=True, return_counts=True)
     if len(levels) < 3:
         raise InputError(
-            f"[tariff_design] the net load takes only {len(levels)} different value(s) in a day, "
-            "and three periods need three. Give the scenario a load that varies."
+            f"[tariff_design] the net load takes only {counted(len(levels), 'different value')} "
+            "in a day, and three periods need three. Give the scenario a load that varies."
         )
     size = np.r_[0, np.cumsum(counts)]
     total = np.r_[0, np.cumsum(counts * (levels - values.mean()))]

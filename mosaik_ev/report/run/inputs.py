@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from mosaik_ev.core.listing import counted
 from mosaik_ev.report.page import Block, Remarks, Table
 from mosaik_ev.report.provenance import files_table, settings_table, versions_table
 from mosaik_ev.report.quantities import quantity
 from mosaik_ev.report.run.view import Run
-from mosaik_ev.results.headline import counted, plan_in_words
+from mosaik_ev.results.headline import plan_in_words
 
 
 def inputs(run: Run) -> Iterator[Block]:

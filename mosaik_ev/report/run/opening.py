@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from mosaik_ev.core.listing import counted
 from mosaik_ev.report.page import Fact, Facts, Page, Remarks
 from mosaik_ev.report.quantities import duration, quantity
 from mosaik_ev.report.run.view import Run, band_share
@@ -9,7 +10,6 @@ from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import (
     NEGLIGIBLE_KWH,
     NOT_MET,
-    counted,
     given_up,
     overrides_in_words,
     unmet_services,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from mosaik_ev.core.listing import counted
 from mosaik_ev.report.page import Block, Table
 from mosaik_ev.report.run.view import Run, labels_of
 
@@ -37,7 +38,7 @@ def voltage_quality(run: Run) -> Iterator[Block]:
 
 
 def _sentence(run: Run, assessed: int) -> str:
-    verdict, buses = run.summary["en_50160"], f"{assessed:,} bus{'es' * (assessed > 1)}"
+    verdict, buses = run.summary["en_50160"], counted(assessed, "bus")
     if verdict is None:
         return "Whether EN 50160 is met is unknown, because some steps have no voltage."
     text = f"EN 50160 is met at all of the {buses} assessed."

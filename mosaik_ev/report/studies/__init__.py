@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mosaik_ev.core.listing import counted
 from mosaik_ev.report.page import Page, Remarks, Section
 from mosaik_ev.report.provenance import files_table, settings_table, versions_table
 from mosaik_ev.report.studies.compare import compare
@@ -20,7 +21,7 @@ from mosaik_ev.report.studies.sweep import sweep
 from mosaik_ev.report.studies.tariff_design import tariff_design
 from mosaik_ev.report.studies.view import StudyView
 from mosaik_ev.results import RunTables
-from mosaik_ev.results.headline import counted, overrides_in_words
+from mosaik_ev.results.headline import overrides_in_words
 
 KINDS: dict[str, tuple[str, Callable[[StudyView], Iterable[Section]]]] = {
     "compare": ("Comparison", compare),

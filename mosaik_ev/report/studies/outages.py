@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_ev.core.listing import counted
 from mosaik_ev.report import palette
 from mosaik_ev.report.layout import Sketch
 from mosaik_ev.report.page import Block, Chart, Fact, Facts, Lookup, Section, Table
@@ -18,7 +19,6 @@ from mosaik_ev.report.studies.view import StudyView, verdict_of, verdicts
 from mosaik_ev.report.support import stack_support
 from mosaik_ev.report.time_plot import StartsPlot
 from mosaik_ev.report.timeline import Timeline
-from mosaik_ev.results.headline import counted
 
 _LOST = quantity("lost_load_kwh")
 _MOST_ELEMENTS = 40

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.inverter import VOLT_VAR
+from mosaik_ev.devices.inverter import USUAL_POWER_FACTOR, VOLT_VAR
 from mosaik_ev.devices.placement import name_of
-from mosaik_ev.grid.network import KW_PER_MW, numbers_of
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.reinforcement.sites import Measure, Option, Site
 
 _CURVE = "vde4105"
-_POWER_FACTOR = 0.9  # which an inverter of unknown rating reaches at full power
 _OWN_KEY = "feed_in_volt_var"
 _REACTIVE_KEYS = {"volt_var", "reactive", "power_factor"}
 _SEVERAL_KEYS = {"buses", "count"}
@@ -56,15 +54,14 @@ def _groups(scenario: Scenario) -> dict[tuple[str, int], tuple[str, Ints, Floats
         own = rows[of_table == name]
         most_kw = table.get("rated_kw") or peak_kw[own].max(initial=0)
         if most_kw and not _REACTIVE_KEYS & set(table):
-            kva = float(table.get("rated_kva", most_kw / _POWER_FACTOR))
+            kva = float(table.get("rated_kva", most_kw / USUAL_POWER_FACTOR))
             keys = {f"renewable.{index}.volt_var": _CURVE, f"renewable.{index}.rated_kva": kva}
             groups["renewable", index] = name, units.bus[own], np.full(len(own), kva), keys
     network = scenario.network.whole
-    sgens = network.own.select(network.own.table == "sgen")
+    is_sgen, steps = network.own.table == "sgen", scenario.controls and scenario.controls.own
     has_control = network.controllers is not None and bool(network.controllers.ders)
-    if len(sgens) and not has_control and _OWN_KEY not in document["grid"]:
-        saved_kva = KW_PER_MW * numbers_of(network.net.sgen.loc[sgens.index], "sn_mva")
-        each_kva = np.where(saved_kva > 0, saved_kva, np.abs(sgens.p_kw) / _POWER_FACTOR)
+    if steps and is_sgen.any() and not has_control and _OWN_KEY not in document["grid"]:
+        bus, rated_kva = network.own.bus[is_sgen], steps.rated_kva[is_sgen]
         keys = {f"grid.{_OWN_KEY}": _CURVE}
-        groups["sgen", _ALL] = "all static generators", sgens.bus, each_kva, keys
+        groups["sgen", _ALL] = "all static generators", bus, rated_kva, keys
     return groups

@@ -10,7 +10,7 @@ import pandas as pd
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.core.listing import listed
+from mosaik_ev.core.listing import counted, listed
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
@@ -277,9 +277,9 @@ def _placement(rows: pd.DataFrame, bus: Ints, fleet: FleetReading) -> str:
         "station": rows["station"][at_station].nunique(),
         "vehicle": rows["vehicle"][~at_station].nunique(),
     }
-    who = " and ".join(f"{n:,} {word}{'s' * (n > 1)}" for word, n in counts.items() if n)
+    who = " and ".join(counted(n, word) for word, n in counts.items() if n)
     vehicles = rows["vehicle"].groupby(bus).nunique()
-    text = f"{who} placed on {len(vehicles):,} bus{'es' * (len(vehicles) > 1)}"
+    text = f"{who} placed on {counted(len(vehicles), 'bus')}"
     buses = fleet.table.buses
     if not isinstance(buses, list | None) and (not buses.even or buses.share < 1):
         text += " at random, so `seed` moves them"
