@@ -57,6 +57,12 @@ def test_blocks_follow_the_local_clock_and_end_with_their_period(
     assert scenario.prices.demand.block.tolist() == blocks
 
 
+def test_a_block_that_is_simulated_in_part_has_the_mean_of_that_part(make_scenario):
+    grid = {"demand_charge_per_kw": 1, "demand_window_minutes": 120}
+    demand = make_scenario(time={"start": "2025-01-06 17:00"}, grid=grid).prices.demand
+    assert demand.block_means_kw(np.array([100.0, 10, 30, 50])) == pytest.approx([100, 20, 50])
+
+
 def test_the_meters_state_carries_the_whole_bill_across_any_cut(make_scenario):
     grid = {"demand_charge_per_kw": 9, "demand_period": "month", "demand_window_minutes": 180}
     time = {"start": "2025-01-31 13:00", "hours": 24}

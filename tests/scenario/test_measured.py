@@ -166,6 +166,44 @@ def test_the_measured_peak_also_guards_the_next_month(make_scenario, strategy):
     assert results.summary["cost_demand_charge"] == pytest.approx(10 * 4 * (1 / 744 + 2 / 672))
 
 
+def across_months(make_scenario):
+    """Two hours of January, and two of February. The last is the cheapest."""
+    grid = {"import_price": [0.4, 0.4, 0.3, 0.1], "peak_so_far_kw": 10}
+    grid |= {"demand_charge_per_kw": 10, "demand_period": "month"}
+    return make_scenario(time={"start": "2025-01-31 22:00"}, sessions=[CAR], grid=grid)
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "rolling"])
+@pytest.mark.parametrize(
+    ("column", "ev_kw", "charge"),
+    [({"peak_so_far_kw": 6}, [4, 6], 10 * 6 * 2 / 672), ({}, [5, 5], 10 * 5)],
+)
+def test_last_months_peak_is_no_allowance_in_the_month_of_the_readings(
+    make_scenario, strategy, column, ev_kw, charge
+):
+    scenario = across_months(make_scenario)
+    measured = readings(scenario, 2, ["car"], 0.3, **column)
+    results = mosaik_ev.run(scenario, strategy, measured=measured)
+    assert results.steps.ev_kw.tolist() == pytest.approx(ev_kw, abs=1e-4)
+    assert results.summary["cost_demand_charge"] == pytest.approx(charge, abs=1e-3)
+    assert ("taken to be 0" in " ".join(results.summary["warnings"])) == (not column)
+
+
+def test_a_measured_peak_below_the_scenarios_counts_and_is_pointed_out(make_scenario):
+    scenario = across_months(make_scenario)
+    results = mosaik_ev.run(scenario, measured=readings(scenario, 1, ["car"], 0.3, peak_kw=4))
+    assert results.steps.ev_kw.tolist() == pytest.approx([2, 4, 4])
+    assert "4 kW is used, although grid.peak_so_far_kw gives 10" in results.summary["warnings"][0]
+
+
+def test_a_peak_read_just_before_the_month_ends_is_not_billed_in_the_next(make_scenario):
+    scenario = across_months(make_scenario)
+    measured = readings(scenario, 1.9, ["car"], 0.3, peak_so_far_kw=50)
+    summary = mosaik_ev.run(scenario, measured=measured).summary
+    assert summary["billed_peak_kw"] == pytest.approx(10)
+    assert summary["cost_demand_charge"] == pytest.approx(10 * 10 * 2 / 672)
+
+
 class Late:
     def decide(self, seen):
         return seen.urgent_kw

@@ -36,14 +36,16 @@ def from_measured(
             f"{name}, line {listed(sorted(unknown['line']))}: the scenario has no vehicle or unit "
             f"{listed([shown(text) for text in unknown.index])}. Correct or remove that row."
         )
-    step = max(math.ceil(readings["at_h"].max() / clock.step_hours - 1e-9), 0)
+    read_at = max(readings["at_h"].max() / clock.step_hours, 0)  # in steps
+    step = math.ceil(read_at - 1e-9)
     steps = range(step, clock.steps)
     notes.add(
         name, f"{len(readings):,} readings; the run begins at {clock.time_of(step):%Y-%m-%d %H:%M}"
     )
     fleet = MeasuredFleet(scenario, step, name, notes).of(readings)
     states = _unit_states(scenario.units, readings, name if step else None, notes)
-    demand = _demand(scenario.prices.demand, steps, readings, charge_per_kw, name, notes)
+    peak_kw, read_in = float(readings["peak_so_far_kw"].max()), math.floor(read_at + 1e-9)
+    demand = _demand(scenario.prices.demand, steps, peak_kw, read_in, charge_per_kw, name, notes)
 
     rest = scenario.with_series_at(slice(step, None))
     document = {key: value for key, value in scenario.source.document.items() if key != "measured"}
@@ -83,14 +85,21 @@ def _unit_states(
 def _demand(
     demand: DemandCharge,
     steps: range,
-    readings: pd.DataFrame,
+    peak_kw: float,
+    read_in: int,
     charge_per_kw: float,
     name: str,
     notes: Notes,
 ) -> DemandCharge:
-    peak_kw = float(readings["peak_so_far_kw"].max())
-    stated_kw = demand.initial.peak_kw * (demand.period[steps.start] == 0)
-    rest = demand.window(steps, DemandState(float(np.fmax(peak_kw, stated_kw))))
+    """Bill `steps` like a scenario that begins in the step `read_in` with `peak_kw` so far.
+
+    If that is NaN, the scenario's own peak so far holds, but only in the period that it is of.
+    """
+    stated_kw = demand.initial.peak_kw * (demand.period[read_in] == 0)
+    is_same_period = demand.period[read_in] == demand.period[steps.start]
+    so_far_kw = float(stated_kw if math.isnan(peak_kw) else peak_kw)
+    rest = demand.window(steps, DemandState(so_far_kw if is_same_period else 0.0))
+    rest = replace(rest, usual_peak_kw=so_far_kw)
     if math.isnan(peak_kw):
         if demand.applies and steps.start and not stated_kw:
             text = "with no column peak_so_far_kw, the peak so far is taken to be 0."
@@ -104,8 +113,10 @@ def _demand(
         return rest
     if not demand.applies:
         notes.warn(name, "peak_so_far_kw has no effect without grid.demand_charge_per_kw.")
-    return replace(
-        rest,
-        rise_per_kw=np.full(len(rest.rise_per_kw), charge_per_kw),
-        usual_peak_kw=max(peak_kw, rest.usual_peak_kw),
-    )
+    elif peak_kw < stated_kw:
+        notes.warn(
+            name,
+            f"its peak so far of {peak_kw:g} kW is used, although grid.peak_so_far_kw gives "
+            f"{stated_kw:g} kW for the same billing period. Correct one of them.",
+        )
+    return replace(rest, rise_per_kw=np.full(len(rest.rise_per_kw), charge_per_kw))
