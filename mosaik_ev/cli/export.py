@@ -47,6 +47,10 @@ LimitOption = Annotated[
         "lower one.",
     ),
 ]
+RiseOption = Annotated[
+    bool,
+    typer.Option("--accept-rise", help="For OCPP, accept a higher peak or cost than planned."),
+]
 CrsOption = Annotated[
     str | None,
     typer.Option(
@@ -65,6 +69,7 @@ def export(
     volts: VoltsOption = None,
     limit_kw: LimitOption = None,
     crs: CrsOption = None,
+    accept_rise: RiseOption = False,
 ) -> None:
     """Export results to Excel, GeoJSON or OCPP.
 
@@ -75,5 +80,6 @@ def export(
     ending = formats.format_of(to).suffix or f"-{to}"
     out = out or Path(f"{folder.resolve()}{ending}")
     options = {"unit": unit, "volts": volts, "limit_kw": limit_kw, "crs": crs}
+    options["accept_rise"] = accept_rise or None
     formats.export(folder, to, out, **{k: v for k, v in options.items() if v is not None})
     console.print(f"Wrote {plain(out)}", soft_wrap=True)

@@ -36,17 +36,18 @@ FORMATS = {
 def export(results: Results | Study | str | Path, to: str, out: str | Path, **options: Any) -> Path:
     """Write results in another program's format, and return the absolute path of `out`.
 
-    An OCPP profile holds power levels that a charger can keep, while `schedule.csv` holds means
-    over a step:
+    An OCPP profile turns each step's mean into power levels that a charger can keep:
 
     - A mean below the charger's minimum power becomes a shorter time at that minimum.
     - A vehicle that has its point for part of a step gets the step's energy in that part.
     - Levels are adjusted so that the connection's and stations' limits hold at every instant.
       Without a network, energy may move to another step. With one, lines and voltages are checked
       only as means.
+    - Levels are refused if they raise the energy cost by over 1%, or a billed, minimised or capped
+      peak.
 
     Connectors that a log names are kept, and other vehicles get the lowest free one. A vehicle with
-    no station has its own charger, so its file is for connector 1 there.
+    no station has connector 1 of its own charger.
 
     Parameters
     ----------
@@ -58,9 +59,10 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
         The folder or file to write, according to the format. A folder replaces only an earlier
         export, and a file must have the format's suffix.
     options
-        OCPP takes `unit` ("W" or "A"), `volts` (from phase to neutral, 230.9 by default) and
-        `limit_kw`, the connection's real limit if the run was planned with a lower one. GeoJSON
-        takes `crs`, the EPSG code of coordinates that are not longitude and latitude.
+        OCPP takes `unit` ("W" or "A"), `volts` (from phase to neutral, 230.9 by default),
+        `accept_rise` (of a peak or the cost) and `limit_kw`, the connection's real limit if the run
+        had a lower one. GeoJSON takes `crs`, the EPSG code of coordinates that are not longitude
+        and latitude.
 
     Raises
     ------

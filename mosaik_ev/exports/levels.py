@@ -2,7 +2,7 @@
 
 A mean hides what happens within its step: vehicles come and go, and a charger cannot run below its
 minimum power. So the steps are cut at those moments, and a linear program changes the levels as
-little as it can where they would add up to too much.
+little as it can where they would add up to too much. It keeps the plan's peaks where it can.
 """
 
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from scipy.optimize import linprog
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.exports.bill import NEGLIGIBLE_KW
 from mosaik_ev.exports.site import Site
 from mosaik_ev.results.headline import moment
 
@@ -50,14 +51,38 @@ class _Cells:
         return np.unique(np.r_[self.from_s, self.until_s])
 
 
-def levels(site: Site, quantum_kw: Floats) -> Iterator[tuple[Ints, Ints]]:
+@dataclass(frozen=True, eq=False)
+class _PeakRows:
+    """Rows of the linear program: `levels @ change + own @ x <= left_kw`, for `x >= least_kw`."""
+
+    levels: sparse.csr_array
+    own: sparse.csr_array
+    left_kw: Floats
+    least_kw: Floats
+    cost: Floats  # of `x`
+
+    @classmethod
+    def join(cls, parts: list["_PeakRows"], cells: int) -> "_PeakRows":
+        return cls(
+            sparse.vstack([sparse.csr_array((0, cells)), *(part.levels for part in parts)]),
+            sparse.block_diag([sparse.csr_array((0, 0)), *(part.own for part in parts)]),
+            np.concatenate([[], *(part.left_kw for part in parts)]),
+            np.concatenate([[], *(part.least_kw for part in parts)]),
+            np.concatenate([[], *(part.cost for part in parts)]),
+        )
+
+
+def levels(site: Site, quantum_kw: Floats, accept_rise: bool) -> Iterator[tuple[Ints, Ints]]:
     """Yield, per session, when each period begins and its limit as a multiple of `quantum_kw`.
 
-    Raises `InputError` if no levels are found that give every session its planned energy.
+    Raises `InputError` if no levels are found that give every session its planned energy, or,
+    without `accept_rise`, if they raise a peak or the cost.
     """
     levels = _Levels(site, quantum_kw)
     cells = levels.within_limits()
     quanta = levels.rounded(cells)
+    if not accept_rise:
+        levels.refuse_rises(cells, quanta)
     bounds = np.searchsorted(levels.row[cells.slot], np.arange(len(site.sessions) + 1))
     times = site.sessions[["from_s", "until_s", "unplugged_s"]].to_numpy()
     for first, stop, (from_s, until_s, unplugged_s) in zip(bounds, bounds[1:], times, strict=False):
@@ -79,36 +104,78 @@ class _Levels:
         self._most_kw = np.maximum(slots["most_kw"].to_numpy(), self._least_kw)
         times = (slots[name].to_numpy() for name in ("from_s", "until_s", "level_kw"))
         self._plan = _Cells(np.arange(len(slots)), *times)
+        self._intervals = len(site.peak_kw) * site.step_s // site.bill.interval_s
+        self._intervals_s = np.arange(self._intervals + 1) * site.bill.interval_s
 
     def within_limits(self) -> _Cells:
-        """Return levels that are 0 or at least the minimum power, and that keep every limit."""
-        cells = self._pulsed(self._plan)
-        if not len(over_s := self._over_s(cells)):
-            return cells
-        first_s, steps = over_s[0], np.arange(len(self._site.peak_kw) + 1) * self._site.step_s
-        even = self._plan.cut(np.r_[self._plan.edges_s, steps])
-        spared_kw = np.zeros(len(steps))  # left free for the chargers that switch on and off
+        """Return levels that are 0 or at least the minimum power, and that keep every limit.
+
+        If none are found that also keep the peaks, they are those that exceed them least.
+        """
+        found = []
+        for cells in self._candidates():
+            if self._excess_kw(cells) <= NEGLIGIBLE_KW:
+                return cells
+            found.append(cells)
+        if not found:
+            raise self._refusal(
+                "no levels were found that deliver its energy within them at every instant",
+                "with a lower grid.max_import_kw and give the real one as --limit-kw",
+            )
+        return min(found, key=self._excess_kw)
+
+    def refuse_rises(self, cells: _Cells, quanta: Ints) -> None:
+        drawn_kw = np.minimum(quanta * self._quantum_kw[cells.slot], self._rated_kw[cells.slot])
+        if rises := self._site.bill.rises(self._per_interval(cells) @ drawn_kw):
+            raise self._refusal(
+                f"the nearest levels that chargers can hold would {' and '.join(rises)}",
+                "export with --accept-rise",
+            )
+
+    def _candidates(self) -> Iterator[_Cells]:
+        """Yield levels that keep every limit, from the nearest to the plan onwards."""
+        cells = self._pulsed(self._plan.cut(self._intervals_s))
+        if holds := not len(self._over_s(cells)):
+            yield cells
+        even = self._plan.cut(np.r_[self._plan.edges_s, self._intervals_s])
+        if holds and len(even.slot) > _MOST_CELLS:
+            return
+        spared_kw = np.zeros(len(self._site.peak_kw) + 1)  # for chargers that switch on and off
         for _ in range(_ROUNDS):
             if (relaxed := self._nearest(even, spared_kw, keeps_switching=False)) is None:
-                break
+                return
             cells = self._pulsed(relaxed)
             if not len(over_s := self._over_s(cells)):
-                return cells
+                yield cells
+                return
             if mended := self._nearest(cells.cut(cells.edges_s), 0 * spared_kw, True):
-                return mended
+                yield mended
             spared_kw[np.unique(over_s // self._site.step_s)] += self._least_kw.max() / 4
-        fitting_s = int(np.gcd.reduce(np.r_[self._plan.edges_s, self._site.step_s]))
-        fits = fitting_s % 60 == 0 and fitting_s < self._site.step_s
+
+    def _refusal(self, outcome: str, remedy: str) -> InputError:
+        site, cause = self._site, "The plan has only the mean power of each step"
+        if len(over_s := self._over_s(self._pulsed(self._plan.cut(self._intervals_s)))):
+            first = moment(site.start + pd.Timedelta(seconds=int(over_s[0])))
+            cause = f"The plan keeps its limits only as the mean of each step, first at {first}"
+        fitting_s = int(np.gcd.reduce(np.r_[self._plan.edges_s, site.bill.interval_s]))
+        fits = fitting_s % 60 == 0 and fitting_s < site.step_s
         hint = f" (time.step_minutes = {fitting_s // 60} fits every arrival and departure)" * fits
-        raise InputError(
-            "The plan keeps its limits only as the mean of each step, first at "
-            f"{moment(self._site.start + pd.Timedelta(seconds=int(first_s)))}, and no levels were "
-            "found that deliver its energy within them at every instant. Run the scenario with "
-            f"shorter steps{hint}, or with a lower grid.max_import_kw and give the real one as "
-            "--limit-kw."
+        return InputError(
+            f"{cause}, and {outcome}. Run the scenario with shorter steps{hint}, or {remedy}."
             + " At the profiles' voltage, the plan needs more current than in the run."
-            * self._site.needs_more_current
+            * site.needs_more_current
         )
+
+    def _per_interval(self, cells: _Cells) -> sparse.csr_array:
+        """The matrix that turns the cells' levels into the mean power of each interval."""
+        interval_s = self._site.bill.interval_s
+        shares = (cells.until_s - cells.from_s) / interval_s
+        return _sums(cells.from_s // interval_s, shares, self._intervals)
+
+    def _excess_kw(self, cells: _Cells) -> float:
+        """Return by how much the levels exceed the worst peak."""
+        mean_kw = self._per_interval(cells) @ cells.level_kw
+        return max((-peak.spare_kw(mean_kw).min() for peak in self._site.bill.peaks), default=0.0)
 
     def _pulsed(self, cells: _Cells) -> _Cells:
         """Run at the minimum power for a part of each cell whose level is below it.
@@ -125,6 +192,12 @@ class _Levels:
         total_s = exact_s.groupby(self.row[cells.slot]).cumsum()
         on_s[low] = (total_s.round() - (total_s - exact_s).round()).to_numpy(int)[low]
         on_s = on_s.clip(0, length_s)
+        on_kw = np.where(is_low, least_kw * on_s / length_s, cells.level_kw)
+        mean_kw = self._per_interval(cells) @ on_kw
+        for peak in self._site.bill.peaks:  # a second that is rounded up must not raise a peak
+            block = peak.block[cells.from_s // self._site.bill.interval_s]
+            is_over = is_low & (peak.spare_kw(mean_kw)[block] < -NEGLIGIBLE_KW / 2)
+            on_s[is_over] = np.minimum(on_s, exact_s.to_numpy() + 1e-6)[is_over]
         ahead_s = pd.Series(on_s[low]).groupby(cells.from_s[low]).cumsum().to_numpy() - on_s[low]
         begin_s[low] = ahead_s % length_s[low]
         end_s = begin_s + on_s
@@ -191,12 +264,15 @@ class _Levels:
         if site.has_network:
             rises_kwh = np.bincount(mean, rounding_kwh[self.row]), 0 * planned_kwh
         rises, missed = -sparse.eye_array(len(means)), sparse.eye_array(count)
-        # Columns: each level's rise and fall, each mean's two rises, and each session's error.
+        peaks = self._peak_rows(cells)
+        # Columns: each level's rise and fall, each mean's two rises, each session's error, and
+        # the peaks' own.
         rows = sparse.block_array(
             [
-                [shared, -shared, None, None, None, None],
-                [per_mean, -per_mean, rises, rises, None, None],
-                [per_session, -per_session, None, None, missed, -missed],
+                [shared, -shared, None, None, None, None, None],
+                [per_mean, -per_mean, rises, rises, None, None, None],
+                [peaks.levels, -peaks.levels, None, None, None, None, peaks.own],
+                [per_session, -per_session, None, None, missed, -missed, None],
             ],
             format="csr",
         )
@@ -209,18 +285,46 @@ class _Levels:
         # A charger that the plan leaves idle starts only if no running one can take the energy.
         wakes = 1 + (plan.level_kw[slot] < _NOISE_KW) * _RISE / 2 + 1e-3 * step / len(spared_kw)
         weights = np.repeat([_RISE, _PEAK, _MISSED], [len(means), len(means), 2 * count])
+        # Energy that must move goes to the cheapest steps that can take it.
+        price = site.bill.price[means % len(spared_kw)]
+        weights[: 2 * len(means)] += np.tile(
+            _RISE * (price - price.min()) / (np.ptp(price) or 1), 2
+        )
         found = linprog(
-            np.r_[hours * wakes, hours, weights],
+            np.r_[hours * wakes, hours, weights, peaks.cost],
             rows[:-count],
-            np.r_[left_kw[np.isfinite(left_kw)], planned_kwh - per_mean @ level_kw],
+            np.r_[left_kw[np.isfinite(left_kw)], planned_kwh - per_mean @ level_kw, peaks.left_kw],
             rows[-count:],
             np.bincount(self.row, plan_kwh, count) - per_session @ level_kw,
-            np.c_[np.zeros(len(most)), most],
+            np.c_[
+                np.r_[np.zeros(len(most)), peaks.least_kw],
+                np.r_[most, np.full(len(peaks.cost), np.inf)],
+            ],
         )
         if not found.success:
             return None
         rise_kw, fall_kw = found.x[: 2 * len(slot)].reshape(2, -1)
         return replace(cells, level_kw=(level_kw + rise_kw - fall_kw).clip(0))
+
+    def _peak_rows(self, cells: _Cells) -> _PeakRows:
+        """Per peak, the columns are each interval's counted power and each period's excess."""
+        per_interval, count = self._per_interval(cells), self._intervals
+        mean_kw, rows = per_interval @ cells.level_kw, []
+        # A kW of excess lets the whole horizon draw more, and is still the last resort.
+        price = 2 * _MISSED * self._intervals_s[-1] / 3600
+        for peak in self._site.bill.peaks:
+            blocks, periods = len(peak.period), len(peak.most_kw)
+            excess = _sums(peak.period, np.ones(blocks), periods).T
+            rows.append(
+                _PeakRows(
+                    sparse.vstack([per_interval, sparse.csr_array((blocks, len(cells.slot)))]),
+                    sparse.block_array([[-sparse.eye_array(count), None], [peak.means, -excess]]),
+                    np.r_[-peak.others_kw - mean_kw, peak.most_kw[peak.period]],
+                    np.repeat([peak.floor_kw, 0.0], [count, periods]),
+                    np.repeat([0.0, price], [count, periods]),
+                )
+            )
+        return _PeakRows.join(rows, len(cells.slot))
 
     def rounded(self, cells: _Cells) -> Ints:
         """Round the levels down, and then up again while energy is missing and headroom is left."""
@@ -235,13 +339,26 @@ class _Levels:
         missing = np.bincount(row, (cells.level_kw - drawn_kw) * length_s)
         more_kw = np.minimum(quantum_kw, rated_kw - drawn_kw)
         begin, end = np.searchsorted(edges_s, [cells.from_s, cells.until_s])
-        weights = self._site.weights
+        weights, bill = self._site.weights, self._site.bill
+        mean_kw = self._per_interval(cells) @ drawn_kw
+        # Per peak, the energy in kW s that each block may still take, and each cell's block.
+        below_peaks = [
+            (
+                peak.spare_kw(mean_kw) * np.bincount(peak.block) * bill.interval_s,
+                peak.block[cells.from_s // bill.interval_s],
+            )
+            for peak in bill.peaks
+        ]
         for cell in np.flatnonzero(cells.level_kw > drawn_kw + _NOISE_KW).tolist():
             own = slice(*weights.indptr[row[cell] : row[cell] + 2])
             shared = weights.indices[own], slice(begin[cell], end[cell])
             added_kw = weights.data[own, None] * more_kw[cell]
             gain = more_kw[cell] * length_s[cell]
-            if missing[row[cell]] > gain / 2 and (spare_kw[shared] >= added_kw).all():
+            if missing[row[cell]] <= gain / 2 or (spare_kw[shared] < added_kw).any():
+                continue
+            if all(left[block[cell]] >= gain for left, block in below_peaks):
+                for left, block in below_peaks:
+                    left[block[cell]] -= gain
                 spare_kw[shared] -= added_kw
                 missing[row[cell]] -= gain
                 quanta[cell] += 1

@@ -21,7 +21,11 @@ Message = dict[str, Any]
 
 
 def version_16(
-    results: RunTables, unit: str = "W", volts: float | None = None, limit_kw: float | None = None
+    results: RunTables,
+    unit: str = "W",
+    volts: float | None = None,
+    limit_kw: float | None = None,
+    accept_rise: bool = False,
 ) -> dict[str, bytes]:
     """Return the requests of OCPP 1.6 by file name. The options are those of `export`."""
 
@@ -29,11 +33,15 @@ def version_16(
         whole = {"chargingProfileId": session, **profile, "chargingSchedule": schedule}
         return {"connectorId": point, "csChargingProfiles": whole}
 
-    return _files(results, unit, volts, limit_kw, request)
+    return _files(results, unit, volts, limit_kw, accept_rise, request)
 
 
 def version_201(
-    results: RunTables, unit: str = "W", volts: float | None = None, limit_kw: float | None = None
+    results: RunTables,
+    unit: str = "W",
+    volts: float | None = None,
+    limit_kw: float | None = None,
+    accept_rise: bool = False,
 ) -> dict[str, bytes]:
     """Return the requests of OCPP 2.0.1 by file name. The options are those of `export`."""
 
@@ -46,7 +54,7 @@ def version_201(
         whole = {"id": session, **profile, "chargingSchedule": [{"id": session, **schedule}]}
         return {"evseId": point, "chargingProfile": whole}
 
-    return _files(results, unit, volts, limit_kw, request)
+    return _files(results, unit, volts, limit_kw, accept_rise, request)
 
 
 def _files(
@@ -54,6 +62,7 @@ def _files(
     unit: str,
     volts: float | None,
     limit_kw: float | None,
+    accept_rise: bool,
     request: Callable[[int, int, Message, Message], Message],
 ) -> dict[str, bytes]:
     if unit not in ("W", "A"):
@@ -78,7 +87,8 @@ def _files(
             f"{(site.start + pd.Timedelta(seconds=seconds)).tz_convert('UTC'):%Y-%m-%dT%H:%M:%SZ}"
         )
 
-    profiles = zip(sessions.to_dict("records"), levels(site, quantum_kw), stack_level, strict=True)
+    periods = levels(site, quantum_kw, accept_rise)
+    profiles = zip(sessions.to_dict("records"), periods, stack_level, strict=True)
     for own, (begins_s, quanta), stack in profiles:
         times = {"validFrom": utc(own["from_s"]), "validTo": utc(own["unplugged_s"])}
         phases = {"numberPhases": int(own["phases"])} if unit == "A" else {}

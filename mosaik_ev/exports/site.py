@@ -10,6 +10,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.vehicles.travel_energy import tapered_kwh
+from mosaik_ev.exports.bill import Bill
 from mosaik_ev.grid.terminals import phase_shares
 from mosaik_ev.results import RunTables
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
@@ -32,6 +33,7 @@ class Site:
     limit_kw: Floats  # limits by steps: what the vehicles may draw at the connection or a station
     weights: sparse.csr_array  # sessions by limits: what a kW counts towards each
     peak_kw: Floats  # per step, the vehicles' mean power at which the import reaches its peak
+    bill: Bill
     has_network: bool
     needs_more_current: bool  # than in the run, as the profiles assume a lower voltage
 
@@ -74,6 +76,8 @@ class Site:
         current_factor = np.maximum(nominal_v / (volts or np.inf), 1)
         limit_kw, weights = _limits(results, sessions, slots, connection_kw, current_factor)
         ev_kw, import_kw = (steps[name].to_numpy(float) for name in ("ev_kw", "import_kw"))
+        level_kw = slots["level_kw"] * (slots["until_s"] - slots["from_s"]) / step_s
+        planned_kw = np.bincount(slots["step"], level_kw, len(steps)).astype(float)
         return cls(
             start=start,
             step_s=step_s,
@@ -82,6 +86,7 @@ class Site:
             limit_kw=limit_kw,
             weights=weights,
             peak_kw=ev_kw + import_kw.max() - import_kw,
+            bill=Bill.of(results, planned_kw),
             has_network=summary["power_flow"] != "none",
             needs_more_current=bool((current_factor > 1).any()),
         )

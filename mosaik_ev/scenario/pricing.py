@@ -41,7 +41,7 @@ def _demand_charge(grid: GridTable, inputs: Inputs) -> DemandCharge:
         rise_per_kw = np.full(len(share), grid.demand_charge_per_kw)
     return DemandCharge(
         period=period,
-        block=_blocks(clock, block_seconds, period),
+        block=billing_blocks(clock, block_seconds, period),
         prorated_per_kw=prorated_per_kw,
         rise_per_kw=rise_per_kw,
         block_minutes=block_seconds / 60,
@@ -80,7 +80,7 @@ def _steps_per_block(minutes: float | None, inputs: Inputs) -> int:
     return round(steps)
 
 
-def _blocks(clock: Clock, block_seconds: int, period: Ints) -> Ints:
+def billing_blocks(clock: Clock, block_seconds: int, period: Ints) -> Ints:
     """Per step, its block. Meters count blocks from midnight, by the local clock."""
     local = clock.times.tz_localize(None)
     seconds = np.asarray((local - local[0].normalize()).total_seconds()).round()

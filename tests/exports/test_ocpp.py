@@ -131,7 +131,7 @@ def test_a_fuse_holds_at_every_instant(make_scenario, tmp_path, where):
 
 
 @pytest.mark.parametrize("where", ["grid", "station"])
-@pytest.mark.parametrize("options", [{}, {"volts": 220}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"volts": 220, "accept_rise": True}], ids=str)
 def test_the_amperes_of_a_full_fuse_add_up_to_no_more(make_scenario, tmp_path, where, options):
     """The plan fills 50 A in the two cheap hours. At 220 V, the rest moves to another hour."""
     fuse, volts = {"max_current_a": 50}, options.get("volts", VOLTS)
@@ -152,6 +152,107 @@ def test_a_voltage_at_which_the_fuse_is_too_small_is_refused(make_scenario, tmp_
     results = mosaik_ev.run(make_scenario(sessions=[car], grid={"max_current_a": 50}))
     with pytest.raises(InputError, match="more current than in the run"):
         mosaik_ev.export(results, "ocpp1.6", tmp_path, unit="A", volts=220)
+
+
+def crowded(make_scenario, **tables):
+    """At a peak of 8 kW in all four hours, the last hour's 8 kWh go to two cars that stay half of
+    it. The 12 kW connection then gives them only 6 kWh, so 2 kWh must move to the other hours."""
+    cars = [{"energy_kwh": 16, "departure": 3.5}] * 2
+    grid = {"max_import_kw": 12, "import_price": 0.2} | tables.pop("grid", {})
+    return mosaik_ev.run(make_scenario(sessions=cars, grid=grid, **tables))
+
+
+def means_kw(power_kw, minutes=60):
+    return power_kw.sum(axis=0).reshape(-1, minutes * 60).mean(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("tables", "peak"),
+    [
+        ({"grid": {"demand_charge_per_kw": 110}}, "billed peak"),
+        ({"dispatch": {"objective": "peak"}}, "peak import"),
+        ({"dispatch": {"objective": [{"peak_load": 2}, "cost"]}}, "peak load"),
+        ({"dispatch": {"caps": {"peak": 8}}}, "peak import"),
+    ],
+    ids=str,
+)
+def test_a_peak_that_cannot_be_kept_is_refused_or_rises_least(
+    make_scenario, tmp_path, tables, peak
+):
+    results = crowded(make_scenario, **tables)
+    with pytest.raises(InputError, match=rf"raise the {peak} from 8.00 to 8.66 kW.*--accept-rise"):
+        mosaik_ev.export(results, "ocpp1.6", tmp_path)
+    power_kw = replayed(results, tmp_path, accept_rise=True)[1]
+    assert means_kw(power_kw) == pytest.approx([26 / 3] * 3 + [6], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("terms", "minutes", "peak_kw"),
+    [({"peak_so_far_kw": 8.7}, 60, 8.7), ({"demand_window_minutes": 120}, 120, 8)],
+    ids=str,
+)
+def test_energy_moves_only_as_far_as_the_meter_allows(
+    make_scenario, tmp_path, terms, minutes, peak_kw
+):
+    grid = {"demand_charge_per_kw": 110, "import_price": [0.2, 0.2, 0.2, 0.199]} | terms
+    power_kw = check(crowded(make_scenario, grid=grid), tmp_path)
+    assert means_kw(power_kw, minutes).max() <= peak_kw + 1e-3
+
+
+def test_each_month_keeps_its_own_billed_peak(make_scenario, tmp_path):
+    """January's peak of 11 kW leaves no headroom in February, whose peak is 8 kW."""
+    cars = [{"energy_kwh": 8, "arrival": 2, "departure": 3.5}] * 2
+    scenario = make_scenario(
+        sessions=cars,
+        time={"start": "2025-01-31 22:00"},
+        load=[{"power_kw": [11, 0, 0, 0]}],
+        grid={"max_import_kw": 12, "demand_charge_per_kw": 10, "demand_period": "month"},
+    )
+    with pytest.raises(InputError, match=r"billed peak from 8.00 to 9.99 kW, at 10 "):
+        mosaik_ev.export(mosaik_ev.run(scenario), "ocpp1.6", tmp_path)
+
+
+def test_a_meter_that_is_faster_than_the_steps_keeps_its_peak(make_scenario, tmp_path):
+    cars = [{"energy_kwh": 4, "departure": 1}, {"energy_kwh": 4, "arrival": 0.5, "departure": 1}]
+    grid = {"demand_charge_per_kw": 110, "demand_window_minutes": 15}
+    power_kw = check(mosaik_ev.run(make_scenario(sessions=cars, grid=grid)), tmp_path)
+    assert means_kw(power_kw, 15)[:4] == pytest.approx([8] * 4, abs=0.01)
+
+
+@pytest.mark.parametrize(("unit", "fleet"), [("A", {}), ("W", {"min_power_kw": 97})], ids=str)
+def test_rounding_does_not_raise_the_billed_peak(make_scenario, tmp_path, unit, fleet):
+    cars = [{"energy_kwh": 5.03, "max_charge_kw": 100}] * 6
+    scenario = make_scenario(
+        sessions=cars,
+        time={"step_minutes": 15, "hours": 0.25 if fleet else 4},
+        fleet=fleet,
+        grid={"demand_charge_per_kw": 110},
+    )
+    results = mosaik_ev.run(scenario, "even")
+    power_kw = check(results, tmp_path, unit=unit, within_kwh=0.07 * 4)  # 0.1 A for four hours
+    assert means_kw(power_kw, 15).max() <= results.summary["billed_peak_kw"] + 0.01
+
+
+def test_energy_that_must_move_goes_to_the_cheapest_hour(make_scenario, tmp_path):
+    """The last hour's 12 kWh become 6. The others move from 0.1 to 0.2 per kWh, not to 0.3."""
+    cars = [{"energy_kwh": 6, "departure": 3.5, "max_charge_kw": 12}] * 2
+    grid = {"max_import_kw": 12, "import_price": [0.3, 0.2, 0.3, 0.1]}
+    results = mosaik_ev.run(make_scenario(sessions=cars, grid=grid), out=tmp_path / "run")
+    with pytest.raises(InputError, match=r"raise the energy cost by 0.60.*--accept-rise"):
+        mosaik_ev.export(results, "ocpp1.6", tmp_path / "out")
+    command = ["export", str(tmp_path / "run"), "--to", "ocpp1.6", "--accept-rise"]
+    assert CliRunner().invoke(app, command).exit_code == 0
+    power_kw = replayed(results, tmp_path / "out", accept_rise=True)[1]
+    assert means_kw(power_kw) == pytest.approx([0, 6, 0, 6], abs=0.02)
+
+
+def test_energy_does_not_move_silently_under_an_owners_tariff(make_scenario, tmp_path):
+    """The cheap half hour has 10 kWh in the plan, and the connection gives 6."""
+    results = crowded(
+        make_scenario, tariff={"import_price": [0.3, 0.3, 0.3, 0.1]}, dispatch={"objective": "bill"}
+    )
+    with pytest.raises(InputError, match=r"move 4.0 kWh to other steps of the owners' tariff"):
+        mosaik_ev.export(results, "ocpp1.6", tmp_path)
 
 
 def test_a_tapering_battery_gets_its_energy(make_scenario, tmp_path):
@@ -175,7 +276,10 @@ def test_a_tapering_battery_gets_its_energy(make_scenario, tmp_path):
 )
 def test_the_depots_profiles_deliver_its_plan_within_the_connection(tmp_path, overrides):
     mosaik_ev.run(mosaik_ev.load_scenario("depot", overrides), out=tmp_path / "run", report=False)
-    check(mosaik_ev.Results.load(tmp_path / "run"), tmp_path / "ocpp", within_kwh=0.1)
+    results = mosaik_ev.Results.load(tmp_path / "run")
+    power_kw = check(results, tmp_path / "ocpp", within_kwh=0.1)
+    import_kw = means_kw(power_kw, 15) + results.steps.import_kw - results.steps.ev_kw
+    assert import_kw.max() <= results.summary["billed_peak_kw"] + 0.01
 
 
 def test_any_name_gives_a_file_of_its_own_inside_the_folder(make_scenario, tmp_path):
