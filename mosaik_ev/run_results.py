@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
+from mosaik_ev.io.folder import REPORT, SUMMARY, output_folder
 from mosaik_ev.results import files
 from mosaik_ev.results.run_tables import INPUTS, RunTables
 
@@ -42,8 +42,8 @@ class Results(RunTables):
         Parameters
         ----------
         folder
-            A new or empty folder, or one with earlier results. There, the files that
-            `.mosaik-ev.json` lists are replaced, and your own are kept.
+            A new or empty folder, or one with earlier results. These are replaced, and your own
+            files are kept.
         report
             Whether to write report.html.
         table_format
@@ -56,10 +56,10 @@ class Results(RunTables):
         Raises
         ------
         OutputError
-            If the folder cannot be written, holds other files but no results, or an input would be
-            replaced.
+            If the folder cannot be written, holds other files but no results, or an input or edited
+            file would be replaced.
         """
-        with whole_folder(folder, self.input_files) as staging:
+        with output_folder(self, folder) as staging:
             self.write_files(staging, report, table_format)
         self.moved_to(folder)
         return Path(folder).absolute()

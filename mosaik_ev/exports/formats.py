@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mosaik_ev.core.errors import InputError, OutputError
-from mosaik_ev.io.folder import SUMMARY, whole_folder
+from mosaik_ev.io.folder import SUMMARY, output_folder
 from mosaik_ev.run_results import Results
 from mosaik_ev.studies.result import Study, load_either
 
@@ -56,8 +56,8 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
     to
         The format: "xlsx", "geojson", "ocpp1.6" or "ocpp2.0.1".
     out
-        The folder or file to write, according to the format. A folder replaces only an earlier
-        export, and a file must have the format's suffix.
+        The folder to write, or the file with the format's suffix. It replaces only an unedited
+        export that is no input.
     options
         OCPP takes `unit` ("W" or "A"), `volts` (from phase to neutral, 230.9 by default),
         `accept_rise` (of a peak or the cost) and `limit_kw`, the connection's real limit if the run
@@ -83,12 +83,12 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
     if form.suffix:
         if out.suffix.lower() != form.suffix:
             raise OutputError(f"{out} must end in {form.suffix}. Choose another name.")
-        with whole_folder(out.parent, adding=True) as staging:
+        with output_folder(results, out.parent, adding=True) as staging:
             (staging / out.name).write_bytes(function(results, **options))
     else:
         if (out / SUMMARY).exists():
             raise OutputError(f"{out} holds results. Choose another folder for the export.")
-        with whole_folder(out) as staging:
+        with output_folder(results, out) as staging:
             for file, content in function(results, **options).items():
                 (staging / file).write_bytes(content)
     return out.absolute()

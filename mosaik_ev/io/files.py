@@ -1,5 +1,6 @@
 """The two things that a reader can read: a file on disk, or its content in memory."""
 
+import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,3 +20,8 @@ class MemoryFile:
 
 
 File = Path | MemoryFile
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

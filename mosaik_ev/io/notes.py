@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mosaik_ev.io.files import File, MemoryFile
+from mosaik_ev.io.files import File, MemoryFile, sha256_of
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,7 @@ class Notes:
         path = path.resolve()
         # Hundreds of loads may each name the same large file, which is hashed only once.
         if path not in self.files or path.stat().st_size < 1_000_000:
-            with path.open("rb") as stream:
-                self.files[path] = hashlib.file_digest(stream, "sha256").hexdigest()
+            self.files[path] = sha256_of(path)
 
     def _keep(self, note: Note) -> None:
         # Several series often come from one file, and would each say the same about it.

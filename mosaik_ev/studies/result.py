@@ -1,14 +1,15 @@
 """What every study returns: a summary, tidy tables, and the runs that it keeps in full."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.io.folder import REPORT, SUMMARY, whole_folder
+from mosaik_ev.io.files import sha256_of
+from mosaik_ev.io.folder import REPORT, SUMMARY, output_folder
 from mosaik_ev.results.files import FORMAT, as_json, read_json, read_table, write_json, write_table
 from mosaik_ev.results.provenance import describe_inputs, input_hashes, versions
 from mosaik_ev.run_results import Results
@@ -60,6 +61,9 @@ class Study:
     ) -> "Study":
         """Add what all summaries have to a study's own `summary`."""
         inputs = describe_inputs(scenario)
+        settings, source = summary.get("settings"), scenario.source
+        named = input_files(replace(source, document={}, files={}), settings)  # as by a variant
+        more = {str(file): sha256_of(file) for file in sorted(named - source.files.keys())}
         whole = {
             "format": FORMAT,
             "study": kind,
@@ -80,9 +84,9 @@ class Study:
             "runs": list(runs or {}),
             "files": list(files or {}),
             "versions": versions(),
-            "input_hashes": input_hashes(scenario),
+            "input_hashes": input_hashes(scenario, more),
         }
-        read = input_files(scenario.source, summary.get("settings"))
+        read = input_files(source, settings)
         return cls(as_json(whole), dict(tables), dict(runs or {}), dict(files or {}), read)
 
     @classmethod
@@ -139,7 +143,7 @@ class Study:
         `report` adds report.html. An input file is never replaced. Raises `OutputError` if the
         folder cannot be written.
         """
-        with whole_folder(folder, self.input_files) as staging:
+        with output_folder(self, folder) as staging:
             self.write_files(staging, report)
         self.moved_to(folder)
         return Path(folder).absolute()

@@ -54,6 +54,34 @@ def test_a_users_file_is_never_overwritten(tmp_path):
     assert contents(tmp_path) == {"a": "1", "b": "mine"}
 
 
+@pytest.mark.parametrize("name", ["a", "run/b", "run/report"])
+def test_a_file_that_the_user_has_edited_is_neither_replaced_nor_removed(tmp_path, name):
+    write(tmp_path, a="1", run__b="1")
+    add_file(tmp_path / "run", "report", b"1")
+    (tmp_path / name).write_text("2")
+    add_file(tmp_path, "workbook", b"1")  # replaces nothing, and must not adopt the edit
+    before = contents(tmp_path)
+    for attempt in (check_writable, lambda folder: write(folder, a="3")):
+        with pytest.raises(OutputError, match=f"{name} was changed"):
+            attempt(tmp_path)
+    assert contents(tmp_path) == before
+    (tmp_path / name).unlink()
+    write(tmp_path, a="3")
+    assert contents(tmp_path) == {"a": "3"}
+
+
+def test_in_a_list_without_checksums_a_later_time_shows_an_edit(tmp_path):
+    write(tmp_path, a="1", b="1")
+    (tmp_path / MANIFEST).write_text(json.dumps({"files": ["a", "b"]}))
+    check_writable(tmp_path)
+    an_hour_later = (tmp_path / MANIFEST).stat().st_mtime + 3600
+    os.utime(tmp_path / "b", (an_hour_later, an_hour_later))
+    for _ in range(2):
+        with pytest.raises(OutputError, match="b was changed"):
+            write(tmp_path, a="2")
+        add_file(tmp_path, "report", b"1")
+
+
 def test_a_file_that_was_added_later_belongs_to_the_result(tmp_path):
     write(tmp_path, a="1")
     add_file(tmp_path, "report", b"1")

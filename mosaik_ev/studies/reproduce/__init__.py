@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.files import sha256_of
 from mosaik_ev.run_results import Results
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.studies.reproduce.comparison import compared
@@ -108,7 +108,8 @@ def reproduce(
     made = Study.of("reproduce", parts[0].scenario(paper, {}), summary, tables)
     whole = made.summary | {"name": paper.name, "input_hashes": _inputs(paper, done)}
     read = input_files(paper.source).union(
-        map(Path, whole["input_hashes"]), *(outcome.input_files for outcome in done.values())
+        (paper.source.folder / name for name in whole["input_hashes"]),
+        *(outcome.input_files for outcome in done.values()),
     )
     experiments = {part.folder: done[part] for part in parts}
     return Study(whole, tables, input_files=read, experiments=experiments)
@@ -154,12 +155,9 @@ def _gathered(done: Mapping[Part, Results | Study], key: str) -> Iterator[str]:
 
 
 def _inputs(paper: Paper, done: Mapping[Part, Results | Study]) -> dict[str, str]:
-    notes = Notes()
     assert paper.source.path is not None
-    notes.read(paper.source.path)
-    hashes = {str(path): sha256 for path, sha256 in notes.files.items()}
+    hashes = {paper.source.path.name: sha256_of(paper.source.path)}
     for outcome in done.values():
-        named = outcome.summary["input_hashes"]
-        hashes |= {str(paper.source.folder / name): sha256 for name, sha256 in named.items()}
+        hashes |= outcome.summary["input_hashes"]
     # A replayed schedule is no input, and its file is gone.
-    return {name: sha256 for name, sha256 in hashes.items() if Path(name).exists()}
+    return {name: sha for name, sha in hashes.items() if (paper.source.folder / name).exists()}

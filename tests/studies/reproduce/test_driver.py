@@ -299,6 +299,8 @@ def test_the_command_writes_a_whole_folder_and_a_quick_run_says_so(tmp_path):
     assert pd.read_csv(out / "comparison.csv")["computed"].tolist() == pytest.approx([3, 1, 2, 6])
     assert Results.load(out / "day" / "early").summary["cost_total"] == pytest.approx(3)
     assert Study.load(out / "prices").kind == "sweep"
+    assert "paper.toml" in Study.load(out).summary["input_hashes"]
+    assert str(tmp_path) not in (out / "summary.json").read_text()
     assert not (tmp_path / "out.unfinished").exists()
     page = (out / "report.html").read_text()
     assert all(text in page for text in ("This is a quick run", "Power by the hour", "is dearer"))
