@@ -13,6 +13,8 @@ from mosaik_ev.core.errors import InputError
 Fill = Literal["hold", "linear", "zero"]
 
 _INSTANT = 1e-3  # seconds
+_HOUR = 3600
+_SURE_RUNS = 3  # so many equally long runs, with none out of step, are no chance
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,36 @@ class Pieces:
     def _ends(self, begins: Floats, seconds: float) -> tuple[Ints, Ints]:
         first = np.searchsorted(self.edges, begins + _INSTANT, side="right") - 1
         return first, np.searchsorted(self.edges, begins + seconds - _INSTANT, side="right") - 1
+
+
+def held_intervals(edges: Floats, values: Floats, at: Floats) -> Floats:
+    """The start and end of the longer mean that the values repeat at each of `at`, or else NaN.
+
+    `values[i]` holds from `edges[i]` to `edges[i + 1]`, in seconds. Each stretch of positive
+    values, such as a day's irradiance, is judged alone. It repeats longer means if it changes only
+    at multiples of one period. Measurements that repeat by chance, or are clipped, do not.
+    """
+    kept = np.diff(edges) > _INSTANT
+    edges = np.append(edges[:-1][kept], edges[-1])
+    values = np.where(values > 0, values, 0.0)[kept]
+    first = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)  # of each run of equal values
+    bounds = np.append(edges[first], edges[-1])
+    lengths = np.diff(bounds).round().astype(np.int64)
+    begins_stretch = np.diff(np.sign(values[first]), prepend=np.nan) != 0
+    heads, stretch = np.flatnonzero(begins_stretch), begins_stretch.cumsum() - 1
+
+    whole = np.r_[0, lengths[1:-1], 0][: len(lengths)]  # the data's ends may cut a run
+    period = np.gcd.reduceat(whole, heads)
+    period[period == 0] = _HOUR
+    single = np.bincount(stretch, lengths == period[stretch])
+    is_sure = single >= np.where(period == _HOUR, 1, _SURE_RUNS)
+    row_seconds = np.minimum.reduceat(np.diff(edges), first[heads])
+    is_held = is_sure & (period > row_seconds + 1) & (values[first[heads]] > 0)
+
+    run = (np.searchsorted(bounds, at, side="right") - 1).clip(0, len(first) - 1)
+    change, seconds = bounds[run.clip(1)], np.where(is_held, period, np.nan)[stretch[run]]
+    start = change + np.floor((at - change) / seconds) * seconds
+    return np.array([start, start + seconds])
 
 
 def onto_steps(stamps: pd.DatetimeIndex, values: Floats, clock: Clock) -> Floats:

@@ -19,7 +19,7 @@ from mosaik_ev.io.cells import shown
 from mosaik_ev.io.keys import named_file
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.objects import FileName
-from mosaik_ev.io.resampling import onto_steps
+from mosaik_ev.io.resampling import held_intervals, onto_steps
 from mosaik_ev.io.schema import Number
 from mosaik_ev.io.series_units import Kind, currency_codes, doubt_about
 from mosaik_ev.io.time_axis import TIME_NAMES, time_columns
@@ -148,10 +148,13 @@ def _open_column(spec: SeriesFile, folder: Path, notes: Notes, key: str) -> tupl
     return table, table.column(spec.column) if spec.column else _only_numbers(table, spec, key)
 
 
-def row_intervals(spec: SeriesFile, parts: int, clock: Clock, folder: Path, notes: Notes) -> Floats:
-    """When the row begins and ends that holds in the middle of each of a step's equal `parts`.
+def row_intervals(
+    spec: SeriesFile, kind: Kind, parts: int, clock: Clock, folder: Path, notes: Notes
+) -> Floats:
+    """When the value begins and ends that holds in the middle of each of a step's equal `parts`.
 
-    Both are seconds from the horizon's start. In a gap, both are that middle.
+    That is its row, or the rows that repeat one longer mean. Both times are seconds from the
+    horizon's start. In a gap, both are that middle.
     """
     table, header = _open_column(spec, folder, notes, "the series")
     rows = Timeline(table, spec, clock, [header])
@@ -160,7 +163,10 @@ def row_intervals(spec: SeriesFile, parts: int, clock: Clock, folder: Path, note
     row = np.searchsorted(rows.starts, middle_s + shift_s, side="right") - 1
     from_s = rows.starts[row] - shift_s
     until_s = from_s + rows.spacing.lengths[row]
-    return np.where((row < 0) | (until_s < middle_s), middle_s, np.array([from_s, until_s]))
+    own_s = np.where((row < 0) | (until_s < middle_s), middle_s, np.array([from_s, until_s]))
+    written = rows.as_written(header, kind, "the series")
+    held_s = held_intervals(written.edges, written.values, middle_s + shift_s) - shift_s
+    return np.array([np.fmin(own_s[0], held_s[0]), np.fmax(own_s[1], held_s[1])])
 
 
 def read_columns(

@@ -139,6 +139,13 @@ class Timeline:
             pieces = self._fill(header, key, pieces, gaps, covered=bool((touched & ~gaps).any()))
         return pieces.means(self.begins, seconds) * self.spec.scale + self.spec.offset, unit
 
+    def as_written(self, header: str, kind: Kind, key: str) -> Pieces:
+        """A column's numbers over the whole file, unconverted. Only `hold` fills its gaps."""
+        unit = series_unit(self.table, header, self.spec.unit, kind, key, self.headers)
+        values = self.table.numbers(header, Problems(self.table), unit)[self.rows[self.first]]
+        pieces = Pieces.of(self.starts, self.spacing.lengths, values, self.starts[[0, -1]])
+        return pieces.filled("hold", self.begins) if self.spec.fill == "hold" else pieces
+
     def _take_lengths(self, stated: Floats) -> bool:
         """Let rows last as long as they say. Returns whether any does."""
         until_next = np.append(np.diff(self.starts), np.inf)

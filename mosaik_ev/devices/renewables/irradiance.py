@@ -13,6 +13,7 @@ from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.devices.renewables.table import PvTable
 from mosaik_ev.io.keys import Key, dotted
 from mosaik_ev.io.notes import Notes
+from mosaik_ev.io.resampling import held_intervals
 from mosaik_ev.io.series import Kind, SeriesFile, row_intervals
 
 _FINE_SECONDS = 300  # files are often stamped at five or ten past the hour
@@ -51,13 +52,16 @@ def measured_ghi(table: PvTable, key: Key, inputs: Inputs) -> tuple[Floats, Any]
     if isinstance(spec, SeriesFile) and len(inputs.problems) == problems:
         from_s, until_s = inputs.remember(
             ("intervals", repr(spec)),
-            lambda notes: row_intervals(spec, parts, clock, inputs.folder, notes),
+            lambda notes: row_intervals(spec, Kind.IRRADIANCE, parts, clock, inputs.folder, notes),
         )
         if seconds.is_integer() and clock.steps > 1:
             fine = replace(clock, step_seconds=int(seconds), steps=len(middle_s))
             mean = replace(inputs, clock=fine, notes=Notes()).series(*read).clip(0)
     else:
-        from_s, until_s = (np.repeat(edge_s, parts) for edge_s in _held_intervals(per_step, clock))
+        steps_s = np.arange(clock.steps + 1.0) * clock.step_seconds
+        held_s = held_intervals(steps_s, per_step, middle_s)
+        from_s = np.fmin(held_s[0], steps_s[:-1].repeat(parts))
+        until_s = np.fmax(held_s[1], steps_s[1:].repeat(parts))
     from_s = np.minimum(from_s, middle_s - seconds / 2)
     until_s = np.maximum(until_s, middle_s + seconds / 2)
 
@@ -77,13 +81,3 @@ def measured_ghi(table: PvTable, key: Key, inputs: Inputs) -> tuple[Floats, Any]
         text = "there is irradiance at night; check its time zone and the longitude"
         inputs.notes.warn(dotted(key), text)
     return ghi, sun
-
-
-def _held_intervals(values: Floats, clock: Clock) -> tuple[Floats, Floats]:
-    """Per step, the interval of its value. One that repeats for up to an hour is a single mean."""
-    begins = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-    lengths = np.diff(begins, append=len(values))
-    first, count = np.repeat(begins, lengths), np.repeat(lengths, lengths)
-    alone = count * clock.step_seconds > 3600
-    first, count = np.where(alone, np.arange(len(values)), first), np.where(alone, 1, count)
-    return (first * clock.step_seconds).astype(float), (first + count) * float(clock.step_seconds)
