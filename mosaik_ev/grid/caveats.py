@@ -5,11 +5,12 @@ A warning is for what can change the verdict, and is shown with every run. A not
 """
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.arrays import Bools, Texts
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.links import Links
 from mosaik_ev.grid.network import OwnElements, names_of, whole_number
@@ -17,7 +18,20 @@ from mosaik_ev.grid.saved_limits import slack_limits
 from mosaik_ev.grid.taps import ignored_taps
 
 _PV = re.compile(r"(?<![a-z])pva?(?![a-z])|solar|(ph|f)otovolt", re.IGNORECASE)
-_WIND_OR_WATER = re.compile(r"(?<![a-z])(wp|wt|wka|hydro)(?![a-z])|wind|wasserkraft", re.IGNORECASE)
+# Whole words only, since "Swindon" and "Windsor Road" say nothing of wind.
+_SUN_WIND_OR_WATER = re.compile(
+    r"(?<![a-z])(pva?|wp|wt|wka|hydro(power|electric)?|run.of.river|((on|off)shore)?(wind|solar)"
+    r"(park|farm|plant|power|turbine|panel|gen(erator)?|rad|(kraft|energie)?(anlage|werk)?)s?)"
+    r"(?![a-z])|(ph|f)otovolt|wasserkraft",
+    re.IGNORECASE,
+)
+_FUEL = re.compile(
+    r"(?<![a-z])((bio|erd)?gas(motor|turbine)?|oil|coal|chp|kwk|lng|lpg|waste|fuel|engine|hybrid"
+    r"|back.?up)s?(?![a-z])|diesel|lignite|biomass|bhkw|gen.?set|notstrom"
+    r"|solar.turbines",  # a maker of gas turbines
+    re.IGNORECASE,
+)
+_NO_SOURCE = ("", "sync", "async")  # pandapower's types of gen name the machine
 _CHARGER = re.compile(
     r"^(HLS|APLS)_|(?<![a-z])(b?ev|evse|evcs)(?![a-z])|charg(er|ing|e.?point)|wallbox|ladepunkt",
     re.IGNORECASE,
@@ -73,26 +87,40 @@ def unchecked_in(net: Any) -> tuple[str, ...]:
 
 
 def look_like_chargers(own: OwnElements) -> Bools:
-    named = [bool(_CHARGER.search(text)) for text in own.profile + " " + own.name]
-    return np.asarray(np.array(named, dtype=bool) & (own.is_load | (own.table == "storage")))
+    named = _found(_CHARGER, own.profile + " " + own.name)
+    return np.asarray(named & (own.is_load | (own.table == "storage")))
 
 
 def look_like_pv(own: OwnElements) -> Bools:
-    """Which static generators have a type, profile or name that says so.
+    """Which static generators have a type, profile or name that says so, and no fuel as type.
 
     A gen is left out, since there "PV" also means that it holds its voltage.
     """
-    named = [bool(_PV.search(text)) for text in own.profile + " " + own.name]
-    return np.asarray(np.array(named, dtype=bool) & np.isin(own.table, ["sgen", "asymmetric_sgen"]))
+    named = _found(_PV, own.profile + " " + own.name) & ~_found(_FUEL, own.kind)
+    return np.asarray(named & np.isin(own.table, ["sgen", "asymmetric_sgen"]))
 
 
 def may_emit(own: OwnElements) -> Bools:
-    """Which elements generate, with no type, profile or name that says from sun, wind or water."""
-    named = [bool(_WIND_OR_WATER.search(text)) for text in own.profile + " " + own.name]
-    is_clean = look_like_pv(own) | np.array(named, dtype=bool)
+    """Which elements generate, and are not plainly driven by sun, wind or water.
+
+    The profile or the name must say so, a stated type must agree, and none may mention a fuel.
+    """
+    label = own.profile + " " + own.name
+    is_clean = _found(_SUN_WIND_OR_WATER, label) & ~_found(_FUEL, own.kind + " " + label)
+    is_clean &= np.isin(own.kind, _NO_SOURCE) | _found(_SUN_WIND_OR_WATER, own.kind)
+    is_clean &= (own.table != "gen") | _found(_SUN_WIND_OR_WATER, _without_pv(label))
     return np.asarray(
         np.isin(own.table, ["sgen", "asymmetric_sgen", "gen"]) & (own.p_kw < 0) & ~is_clean
     )
+
+
+def _without_pv(texts: Texts) -> list[str]:
+    """On a gen, "PV" also means that it holds its voltage."""
+    return [re.sub("pv", "", text, flags=re.IGNORECASE) for text in texts]
+
+
+def _found(pattern: re.Pattern[str], texts: Iterable[str]) -> Bools:
+    return np.array([bool(pattern.search(text)) for text in texts], dtype=bool)
 
 
 def _sentences(found: dict[str, Any]) -> tuple[str, ...]:

@@ -164,6 +164,7 @@ def own_elements(net: Any, name: str) -> OwnElements:
                 q_kvar=q_kvar,
                 is_load=np.full(len(rows), table in LOAD_TABLES),
                 profile=np.where(profile != "", profile, kind),
+                kind=kind,
             )
         )
     return concatenated(parts)

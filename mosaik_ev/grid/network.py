@@ -42,7 +42,8 @@ class OwnElements:
     p_kw: Floats = field(default_factory=lambda: np.empty(0))
     q_kvar: Floats = field(default_factory=lambda: np.empty(0))
     is_load: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
-    profile: Texts = field(default_factory=_no_texts)
+    profile: Texts = field(default_factory=_no_texts)  # or else its `kind`
+    kind: Texts = field(default_factory=_no_texts)  # its type, unless that is a connection
 
     def __len__(self) -> int:
         return len(self.bus)
