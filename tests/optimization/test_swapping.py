@@ -208,6 +208,48 @@ def test_the_search_moves_a_hand_over_together_with_those_behind_it(make_scenari
     assert run(scenario, "optimal").summary["cost_total"] == pytest.approx(exact, abs=2e-3)
 
 
+def tight_night(make_scenario, seed):
+    """Six vehicles at two points, behind a connection with at most a tenth to spare."""
+    draw = np.random.default_rng(seed)
+    arrivals = np.sort(draw.choice(240, 6, replace=False)) / 60
+    needs, leaves = draw.integers(8, 24, 6), draw.integers(32, 49, 6) / 4
+    limit_kw = needs.sum() / (leaves.max() - arrivals[0]) * draw.uniform(1, 1.1)
+    rows = zip("abcdef", arrivals.tolist(), needs.tolist(), leaves.tolist(), strict=True)
+    return make_scenario(
+        time={"hours": 12},
+        grid={"import_price": 0.3, "max_import_kw": limit_kw},
+        station=yard(2, 15, point_kw=round(0.7 * limit_kw)),
+        sessions=[visit(*row) for row in rows],
+    )
+
+
+def worst_shares(scenario, monkeypatch):
+    """The largest share that a driver misses in the exact plan, and in the search's."""
+    exact = run(scenario, "optimal")
+    assert exact.summary["solver_status"] == "optimal"
+    with monkeypatch.context() as patched:
+        patched.setattr(search, "EXACT_SESSIONS", 0)
+        found = run(scenario, "optimal")
+    replayed(scenario, found.recording.vehicle_kw)
+    assert found.summary["violating_steps"] == 0
+    tables = exact.sessions, found.sessions
+    missed = [(own.unmet_kwh - own.unreachable_kwh, own.energy_kwh) for own in tables]
+    return [(kwh / (kwh + charged_kwh)).max() for kwh, charged_kwh in missed]
+
+
+@pytest.mark.slow
+def test_the_search_shares_a_shortage_as_the_exact_plan_does(make_scenario, monkeypatch):
+    exact, found = worst_shares(tight_night(make_scenario, 9), monkeypatch)
+    assert exact > 0.1 and found == pytest.approx(exact, abs=0.01)
+
+
+@pytest.mark.exhaustive
+def test_the_search_mostly_finds_the_least_worst_share(make_scenario, monkeypatch):
+    shares = [worst_shares(tight_night(make_scenario, seed), monkeypatch) for seed in range(14)]
+    above = np.diff(shares).ravel()
+    assert above.min() > -1e-3 and np.count_nonzero(above > 0.01) <= 1
+
+
 def test_a_planned_bus_is_swapped_with_what_its_trip_needs(make_scenario):
     # Each needs 20 kWh. Filling the first takes the three hours that both have.
     trips = [

@@ -115,4 +115,8 @@ def _because(solved: Lexicographic, found: Found) -> str:
         return ", held back by " + " and ".join(phrase for phrase, _ in counts.most_common(2))
     if (solved.model.zoning.zone > 0).any():
         return ", for lack of supply while cut off from the main grid"
-    return ", held back by the devices' own limits"
+    sessions = solved.problem.fleet.sessions
+    queue = " and the queue for charge points" * bool(
+        (sessions.plugged_h > sessions.arrival_h).any()
+    )
+    return f", held back by the devices' own limits{queue}"

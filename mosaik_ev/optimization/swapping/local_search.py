@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
-from mosaik_ev.devices.vehicles.queue import freed_h, line_at, staggered_h, turn_h
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.swapping.line import Line
 
 _SWEEPS = 6
 _LONGEST_CHAIN = 3
@@ -20,11 +20,9 @@ def cheaper_handovers(problem: Problem, plan: Plan, done_h: Floats) -> Floats:
     """Return cheaper hand-over times. Every session keeps time for its energy in `plan`."""
     fleet, done_h = problem.fleet, done_h.copy()
     for swap in fleet.swaps:
-        line = line_at(fleet.sessions, swap.station)
-        line = line[fleet.slots.count[line] > 0]
-        if 0 < len(line) * fleet.slots.count[line].sum() <= _MOST_WORK:
-            station = _Station(fleet, swap, line, _price(problem, plan), plan.vehicle_kw)
-            done_h[line] = station.search_locally(done_h[line])
+        station = _Station(fleet, swap, _price(problem, plan), plan.vehicle_kw)
+        if 0 < len(station.rows) * len(station.slot) <= _MOST_WORK:
+            done_h[station.rows] = station.search_locally(done_h[station.rows])
     return done_h
 
 
@@ -41,31 +39,21 @@ def _price(problem: Problem, plan: Plan) -> Floats:
     return np.where(np.isnan(marginal), price, marginal)
 
 
-class _Station:
-    """One station's sessions in the order of the queue, each with its slots sorted by price."""
+class _Station(Line):
+    """Each session's slots are sorted by price."""
 
-    def __init__(
-        self, fleet: Fleet, swap: Swap, line: Ints, price: Floats, power_kw: Floats
-    ) -> None:
-        self._fleet, self._swap, self._line = fleet, swap, line
-        slots, place = fleet.slots, np.full(len(fleet.sessions), -1)
-        place[line] = np.arange(len(line))
-        slot = np.flatnonzero(place[slots.session] >= 0)
-        slot = slot[np.lexsort((price[slot], place[slots.session[slot]]))]
-        self._place, self._price = place[slots.session[slot]], price[slot]
-        self._first = np.searchsorted(self._place, self._place)
-        self._begins_h = slots.step[slot] * fleet.step_hours
-        self._rate_kw = slots.charge_kw[slot] / slots.share[slot].clip(1e-12)
-        drawn_kw = np.bincount(self._place, power_kw[slot].clip(0), len(line))
+    def __init__(self, fleet: Fleet, swap: Swap, price: Floats, power_kw: Floats) -> None:
+        super().__init__(fleet, swap, price)
+        self._price, self._first = price[self.slot], np.searchsorted(self.place, self.place)
+        drawn_kw = np.bincount(self.place, power_kw[self.slot].clip(0), len(self.rows))
         self._need_kwh = drawn_kw * fleet.step_hours
-        fastest_kw = np.maximum.reduceat(self._rate_kw, np.unique(self._first))
+        fastest_kw = np.maximum.reduceat(self.rate_kw, np.unique(self._first))
         self._hours = self._need_kwh / fastest_kw.clip(1e-9)
-        self._ready_h = fleet.sessions.ready_h[line]
-        self._penalty = 1e3 * (np.abs(self._price).max() + 1)
+        self._penalty = 1e3 * (np.abs(self._price).max(initial=0) + 1)
 
     def search_locally(self, done_h: Floats) -> Floats:
         """Move one hand-over at a time. When that gains nothing, also move those that follow it."""
-        movable = np.isposinf(self._fleet.sessions.done_h[self._line]) & ~np.isneginf(done_h)
+        movable = np.isposinf(self.fleet.sessions.done_h[self.rows]) & ~np.isneginf(done_h)
         least, takes_along = self._cost(done_h), False
         for sweep in range(_SWEEPS):
             before = least
@@ -87,9 +75,9 @@ class _Station:
         if not behind.any():
             yield moved_h
             return
-        was_h = self._plugged_h(done_h)
+        was_h = self.plugged_h(done_h)
         for _ in range(_LONGEST_CHAIN):
-            plugged_h = self._plugged_h(moved_h)
+            plugged_h = self.plugged_h(moved_h)
             shifted = np.flatnonzero(behind & (plugged_h != was_h))
             if not len(shifted):
                 return
@@ -104,28 +92,20 @@ class _Station:
         They are the earliest that delivers the energy, and nearby step boundaries: as they are,
         less the time of a swap, and plus the part of a step that the charging needs.
         """
-        own, sessions, session = self._place == place, self._fleet.sessions, self._line[place]
-        now_h = min(done_h[place], sessions.departure_h[session], self._begins_h[own].max())
-        edges_h = self._begins_h[own]
+        own, sessions, session = self.place == place, self.fleet.sessions, self.rows[place]
+        now_h = min(done_h[place], sessions.departure_h[session], self.begins_h[own].max())
+        edges_h = self.begins_h[own]
         edges_h = edges_h[np.argsort(np.abs(edges_h - now_h), kind="stable")[:_MOST_EDGES]]
         hours = self._hours[place]
-        soonest_h = max(self._plugged_h(done_h)[place], 0) + hours
-        edges = [edges_h, edges_h - self._swap.hours, edges_h + hours % self._fleet.step_hours]
+        soonest_h = max(self.plugged_h(done_h)[place], 0) + hours
+        edges = [edges_h, edges_h - self.swap.hours, edges_h + hours % self.fleet.step_hours]
         choices_h = np.unique(np.r_[np.concatenate(edges), soonest_h])
         return [float(time_h) for time_h in choices_h[choices_h >= soonest_h]]
 
-    def _plugged_h(self, done_h: Floats) -> Floats:
-        sessions, line, swap = self._fleet.sessions, self._line, self._swap
-        done_h = staggered_h(sessions, line, done_h, swap)
-        return turn_h(sessions, line, swap.points, freed_h(sessions, line, done_h, swap))
-
     def _cost(self, done_h: Floats) -> float:
-        until_h = np.minimum(done_h, self._ready_h)[self._place]
-        from_h = np.maximum(self._plugged_h(done_h)[self._place], self._begins_h)
-        hours = np.minimum(until_h, self._begins_h + self._fleet.step_hours) - from_h
-        most_kwh = hours.clip(0) * self._rate_kw
+        most_kwh = self.most_kwh(done_h)
         cheaper_kwh = np.cumsum(most_kwh) - most_kwh
-        left_kwh = self._need_kwh[self._place] - (cheaper_kwh - cheaper_kwh[self._first])
+        left_kwh = self._need_kwh[self.place] - (cheaper_kwh - cheaper_kwh[self._first])
         taken_kwh = np.clip(left_kwh, 0, most_kwh)
         missing_kwh = max(self._need_kwh.sum() - taken_kwh.sum() - 1e-6, 0)
         return float(taken_kwh @ self._price + self._penalty * missing_kwh)

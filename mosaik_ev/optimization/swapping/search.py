@@ -25,16 +25,18 @@ from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.optimization.swapping import handovers
 from mosaik_ev.optimization.swapping.local_search import cheaper_handovers
+from mosaik_ev.optimization.swapping.shortage import serving_handovers
+from mosaik_ev.optimization.swapping.trial import SAME_KWH, Trial, starting_as
 
 Solve = Callable[[Problem, Any, Iterable[Start] | None], Plan]
 """Plans a problem that has no swapping, from a warm start, and no worse than some starts."""
 
 EXACT_SESSIONS, EXACT_SLOTS = 6, 100  # at stations that swap; beyond, the exact model is too slow
 _EXACT_SHARE_OF_TIME = 0.8  # the rest is for the local search, if the exact one does not finish
-_SAME_KWH = 2e-3
 _REDUCTIONS = (0.1, 0.3, 0.6, 1.0)  # of the energy that vehicles take beyond their required energy
 _REPAIRS = 3
 _IMPROVEMENTS = 9
+_AIMS = (0.5, 0.8, 1.0, 0.9)  # the worst share missed that each annealing seeks, of the best so far
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,29 +47,6 @@ class _Earlier:
     number: Ints
     done_h: Floats
     unqueued: Any  # the solver's own warm start
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    plan: Plan
-    simulated: fleet_run.FleetRun
-    lacking_kwh: dict[Need, float]  # as simulated
-    holds: bool  # the queue lets every vehicle have what was planned
-
-    def lacks_more(self, other: "_Trial") -> bool:
-        for need in Need:
-            more_kwh = self.lacking_kwh.get(need, 0.0) - other.lacking_kwh.get(need, 0.0)
-            if abs(more_kwh) > _SAME_KWH:
-                return more_kwh > 0
-        return False
-
-    def beats(self, other: "_Trial") -> bool:
-        if self.lacks_more(other) or other.lacks_more(self):
-            return other.lacks_more(self)
-        if self.holds != other.holds:
-            return self.holds
-        theirs = other.plan.report.objective
-        return self.plan.report.objective < theirs - accuracy.EXACT * max(abs(theirs), 1)
 
 
 def solve(problem: Problem, solve_plainly: Solve, rules: Rules, warm_start: Any) -> Plan:
@@ -86,13 +65,13 @@ class _Search:
         self._enough_kwh = np.minimum(sessions.enough_kwh, sessions.wanted_kwh)
         unqueued = _without_queues(problem.fleet)
         plan = solve_plainly(replace(problem, fleet=unqueued), earlier and earlier.unqueued, None)
-        self._bound = _tried(unqueued, plan)
+        self._bound = Trial.of(unqueued, plan)
         self._tried_h: list[Floats] = []
-        self._best: _Trial | None = None
+        self._best: Trial | None = None
         self._timed_out = plan.report.status == "time_limit"
 
     def run(self) -> Plan:
-        unqueued = _tried(self._fleet, self._bound.plan)
+        unqueued = Trial.of(self._fleet, self._bound.plan)
         if unqueued.holds and not self._timed_out:
             return self._handed_on(unqueued, unqueued.plan.report)
         exact = self._exact()
@@ -105,13 +84,14 @@ class _Search:
             self._try(done_h)
             if self._is_over():
                 break
+        self._serve_the_short()
         self._improve()
         for start in self._rules(self._problem) if self._is_late() else ():
             self._try_rule(start)
         assert self._best is not None
         return self._handed_on(self._best, self._report(self._best))
 
-    def _exact(self) -> _Trial | None:
+    def _exact(self) -> Trial | None:
         from mosaik_ev.optimization.model import around_start, solve  # Pyomo is slow to import
 
         problem, count = self._problem, self._fleet.slots.count[is_swapped(self._fleet)]
@@ -128,7 +108,7 @@ class _Search:
         except SolverError:
             return None
         self._timed_out |= plan.report.status == "time_limit"
-        return _tried(self._fleet, plan)
+        return Trial.of(self._fleet, plan)
 
     def _guesses(self) -> Iterator[Floats]:
         """Hand-over times, the most promising first. The later ones are for a shortage."""
@@ -165,9 +145,20 @@ class _Search:
         return done_h, set(numbers) <= set(known)
 
     def _quickest(self, fleet: Fleet, level_kwh: Floats) -> fleet_run.FleetRun:
-        fleet = _starting_as(fleet, self._bound.plan)
+        fleet = starting_as(fleet, self._bound.plan)
         rule = charging.charging_to(fleet, level_kwh)
         return fleet_run.simulate(fleet, rule, level_kwh[fleet.slots.session])
+
+    def _serve_the_short(self) -> None:
+        """Search for hand-overs that leave less energy missing, until that fails three times."""
+        until, failures = self._started + self._problem.dispatch.time_limit_seconds, 0
+        for aim in _AIMS if self._earlier is None else ():
+            best = self._best
+            if best is None or failures == 3 or not self._is_short() or self._is_over():
+                return
+            done_h = serving_handovers(self._problem, best, self._bound, aim, until)
+            self._try(handovers.widened(self._fleet, done_h))
+            failures = failures + 1 if self._best is best else 0
 
     def _improve(self) -> None:
         """Move hand-overs by the plan's prices, and give unused time to the next in the queue."""
@@ -199,8 +190,8 @@ class _Search:
             windows = self._windows(done_h, hands_over, first=repair > 0)
             trial = self._plan_in(windows, None)
             plan = trial.plan
-            missing_kwh = self._enough_kwh - _tried(windows, plan).simulated.departure_kwh
-            short = hands_over & (missing_kwh > _SAME_KWH / 4) & (windows.slots.count > 0)
+            missing_kwh = self._enough_kwh - Trial.of(windows, plan).simulated.departure_kwh
+            short = hands_over & (missing_kwh > SAME_KWH / 4) & (windows.slots.count > 0)
             if trial.holds or not short.any() or not self._is_short():
                 return
             if repair:
@@ -210,10 +201,10 @@ class _Search:
         """Plan in the windows that a rule's own run has, and no worse than that rule."""
         self._plan_in(settled(self._fleet, start.done_h), [start])
 
-    def _plan_in(self, windows: Fleet, starts: Iterable[Start] | None) -> _Trial:
+    def _plan_in(self, windows: Fleet, starts: Iterable[Start] | None) -> Trial:
         problem = replace(self._problem, fleet=windows)
         problem = accuracy.with_less_time(problem, time.perf_counter() - self._started)
-        trial = _tried(self._fleet, self._solve(problem, None, starts))
+        trial = Trial.of(self._fleet, self._solve(problem, None, starts))
         self._timed_out |= trial.plan.report.status == "time_limit"
         if self._best is None or trial.beats(self._best):
             self._best = trial
@@ -249,7 +240,7 @@ class _Search:
         if not (best and best.holds):
             return True
         needs = Need.TRIPS, Need.DRIVERS
-        return any(best.lacking_kwh[need] > bound_kwh[need] + _SAME_KWH for need in needs)
+        return any(best.lacking_kwh[need] > bound_kwh[need] + SAME_KWH for need in needs)
 
     def _seconds_left(self) -> float:
         spent_seconds = time.perf_counter() - self._started
@@ -263,7 +254,7 @@ class _Search:
             return True
         return self._best is not None and self._report(self._best).status == "optimal"
 
-    def _report(self, best: _Trial) -> SolverReport:
+    def _report(self, best: Trial) -> SolverReport:
         """The gap is to the plan without a queue, and exists only if both serve the same needs."""
         report, bound = best.plan.report, self._bound.plan.report
         same = best.holds and not (best.lacks_more(self._bound) or self._bound.lacks_more(best))
@@ -282,7 +273,7 @@ class _Search:
             proven=gap is not None and bound.proven,
         )
 
-    def _handed_on(self, trial: _Trial, report: SolverReport) -> Plan:
+    def _handed_on(self, trial: Trial, report: SolverReport) -> Plan:
         number, unqueued = self._fleet.sessions.number, self._bound.plan.warm_start
         return replace(
             trial.plan,
@@ -312,28 +303,3 @@ def _at_most(fleet: Fleet, power_kw: Floats) -> Fleet:
         peak_kw = fleet.total_kw(power_kw * (station == swap.station)).max()
         most_kw[swap.station] = peak_kw if peak_kw > 0 else most_kw[swap.station]
     return replace(fleet, station_max_kw=most_kw)
-
-
-def _starting_as(fleet: Fleet, plan: Plan) -> Fleet:
-    if (fleet.sessions.wraps_from < 0).all():
-        return fleet
-    return replace(fleet, sessions=replace(fleet.sessions, start_kwh=plan.start_kwh))
-
-
-def _tried(fleet: Fleet, plan: Plan) -> _Trial:
-    fleet = _starting_as(fleet, plan)
-    sessions, slots = fleet.sessions, fleet.slots
-    simulated = fleet_run.simulate(
-        fleet, plan.vehicle_kw, fleet_run.done_kwh_of(fleet, plan.vehicle_kw)
-    )
-    weight = (slots.count > 0) * (1 + np.unique(sessions.priority, return_inverse=True)[1])
-    lacking_kwh = {
-        Need.TRIPS: float(weight @ charging.stranded_kwh(fleet, simulated.departure_kwh)),
-        Need.DRIVERS: float(weight @ (sessions.target_kwh - simulated.departure_kwh).clip(0)),
-        Need.END_ENERGY: float(
-            (slots.count > 0) @ (sessions.keep_kwh - simulated.departure_kwh).clip(0)
-        ),
-    }
-    off_kw = np.bincount(slots.session, np.abs(simulated.power_kw - plan.vehicle_kw), len(sessions))
-    holds = (off_kw[is_swapped(fleet)] * fleet.step_hours <= _SAME_KWH / 4).all()
-    return _Trial(plan, simulated, lacking_kwh, bool(holds))

@@ -1,0 +1,73 @@
+"""A plan as the real queue lets it run, and its rank by the order of shortage."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need
+from mosaik_ev.devices.vehicles import charging, fleet_run
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.queue import is_swapped
+from mosaik_ev.optimization import accuracy
+from mosaik_ev.optimization.plan import Plan
+
+SAME_KWH = 2e-3
+_SAME_SHARE = 0.01  # a search meets the least worst share only roughly
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    plan: Plan
+    simulated: fleet_run.FleetRun
+    lacking_kwh: dict[Need, float]  # as simulated
+    required_kwh: Floats  # per session: its target, if its charger can reach that
+    need_kwh: Floats  # the part of that of which a driver may miss a share
+    worst_share: float  # 0 with priorities, which rank before it
+    holds: bool  # the queue lets every vehicle have what was planned
+
+    @classmethod
+    def of(cls, fleet: Fleet, plan: Plan) -> "Trial":
+        fleet, power_kw = starting_as(fleet, plan), plan.vehicle_kw
+        sessions, slots, is_in = fleet.sessions, fleet.slots, fleet.slots.count > 0
+        simulated = fleet_run.simulate(fleet, power_kw, fleet_run.done_kwh_of(fleet, power_kw))
+        end_kwh, required_kwh = simulated.departure_kwh, sessions.target_kwh
+        weight = is_in * (1 + np.unique(sessions.priority, return_inverse=True)[1])
+        lacking_kwh = {
+            Need.TRIPS: float(weight @ charging.stranded_kwh(fleet, end_kwh)),
+            Need.DRIVERS: float(weight @ (required_kwh - end_kwh).clip(0)),
+            Need.END_ENERGY: float(is_in @ (sessions.keep_kwh - end_kwh).clip(0)),
+        }
+        if lacking_kwh[Need.DRIVERS] > SAME_KWH:
+            required_kwh = np.minimum(required_kwh, fleet_run.reachable_kwh(fleet))
+        is_own = (sessions.previous < 0) & (sessions.wraps_from < 0)
+        need_kwh = required_kwh - np.maximum(sessions.start_kwh * is_own, sessions.min_kwh)
+        counts = is_in & (need_kwh > LEAST_NEED_KWH) & (end_kwh < required_kwh - SAME_KWH)
+        shares = (required_kwh - end_kwh)[counts] / need_kwh[counts]
+        worst_share = float(shares.max()) if counts.any() and not np.ptp(weight[is_in]) else 0.0
+        off_kw = np.bincount(slots.session, np.abs(simulated.power_kw - power_kw), len(sessions))
+        holds = bool((off_kw[is_swapped(fleet)] * fleet.step_hours <= SAME_KWH / 4).all())
+        return cls(plan, simulated, lacking_kwh, required_kwh, need_kwh.clip(0), worst_share, holds)
+
+    def lacks_more(self, other: "Trial") -> bool:
+        for need, own_kwh in self.lacking_kwh.items():
+            more_share = self.worst_share - other.worst_share if need is Need.DRIVERS else 0
+            if abs(more_share) > _SAME_SHARE:
+                return more_share > 0
+            if abs(more_kwh := own_kwh - other.lacking_kwh[need]) > SAME_KWH:
+                return more_kwh > 0
+        return False
+
+    def beats(self, other: "Trial") -> bool:
+        if self.lacks_more(other) or other.lacks_more(self):
+            return other.lacks_more(self)
+        if self.holds != other.holds:
+            return self.holds
+        theirs = other.plan.report.objective
+        return self.plan.report.objective < theirs - accuracy.EXACT * max(abs(theirs), 1)
+
+
+def starting_as(fleet: Fleet, plan: Plan) -> Fleet:
+    if (fleet.sessions.wraps_from < 0).all():
+        return fleet
+    return replace(fleet, sessions=replace(fleet.sessions, start_kwh=plan.start_kwh))
