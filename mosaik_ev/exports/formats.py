@@ -38,16 +38,15 @@ def export(results: Results | Study | str | Path, to: str, out: str | Path, **op
 
     An OCPP profile turns each step's mean into power levels that a charger can keep:
 
-    - A mean below the charger's minimum power becomes a shorter time at that minimum.
+    - A mean below the minimum power becomes a shorter time at that minimum.
     - A vehicle that has its point for part of a step gets the step's energy in that part.
-    - Levels are adjusted so that the connection's and stations' limits hold at every instant.
-      Without a network, energy may move to another step. With one, lines and voltages are checked
-      only as means.
+    - The connection's and stations' limits hold at every instant. Without a network, energy may
+      move to another step. With one, lines and voltages are checked only as means.
     - Levels are refused if they raise the energy cost by over 1%, or a billed, minimised or capped
       peak.
 
-    Connectors that a log names are kept, and other vehicles get the lowest free one. A vehicle with
-    no station has connector 1 of its own charger.
+    A log's connectors are kept, and other vehicles get the lowest free one. A vehicle with no
+    station has connector 1 of its own charger.
 
     Parameters
     ----------

@@ -22,6 +22,7 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 from mosaik_ev.io.problems import Problems
 from mosaik_ev.io.reading import read_table
+from mosaik_ev.io.spellings import doubt_spellings
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.units import Dimension, Unit, parse_unit
 
@@ -120,6 +121,8 @@ class LogRows:
         if default and len(texts) and (texts != "").all():
             self.warn_of_unused_default(key)
         texts[texts == ""] = default
+        if key in ("vehicle", "station"):
+            doubt_spellings(self.table, key, texts)
         return texts
 
     def written(self, key: str) -> Floats:
@@ -172,11 +175,13 @@ class LogRows:
             rows &= self.table.empty(self.headers[key][0])
         self.problems.flag(rows, f"{key} is empty. Fill it in, or give the fleet a default")
 
-    def span(self, first: str, last: str) -> dict[str, pd.DatetimeIndex]:
+    def span(self, first: str, last: str, *, past_24: bool = False) -> dict[str, pd.DatetimeIndex]:
         """The time columns in the clock's zone, with `last` checked to follow `first`."""
         clock, unswap = self.clock, self.options.swapped_dates
         columns = {key: self.headers[key] for key in TIME_COLUMNS if key in self.headers}
-        moments = read_moments(self.table, columns, clock, self.problems, unswap=unswap)
+        moments = read_moments(
+            self.table, columns, clock, self.problems, unswap=unswap, past_24=past_24
+        )
         for key in set(columns) - {first}:
             if len(columns[key]) == 2 and columns[key][0] == columns[first][0]:
                 moments[key] = self._overnight(moments[first], moments[key])

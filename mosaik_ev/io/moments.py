@@ -1,5 +1,6 @@
 """A table's columns of dates and times, as moments in a known zone."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +21,7 @@ from mosaik_ev.io.file_zone import (
     zones_by_twin,
 )
 from mosaik_ev.io.problems import Problems
-from mosaik_ev.io.stamps import has_date, parse_stamps, wall_times
+from mosaik_ev.io.stamps import DAY_SECONDS, has_date, parse_stamps, wall_times
 from mosaik_ev.io.table import Table
 from mosaik_ev.io.time_cells import time_texts
 from mosaik_ev.io.timezones import UnclearZoneError, Walls, passes_by_row, zones_of_cells
@@ -117,14 +118,15 @@ def read_moments(
     problems: Problems,
     *,
     unswap: bool = False,
+    past_24: bool = False,
 ) -> dict[str, Moments]:
     """Read columns that share one date order. Each is a header, or a date's and a time's.
 
     `clock` spans the period that the table should cover. `unswap` exchanges day and month
-    wherever both fit.
+    wherever both fit. `past_24` reads 24:20 as 00:20 on the next day.
     """
     texts = {label: time_texts(table, headers) for label, headers in columns.items()}
-    stamps = {label: parse_stamps(starts) for label, (starts, _) in texts.items()}
+    stamps = {label: parse_stamps(starts, past_24=past_24) for label, (starts, _) in texts.items()}
     order = _date_order(table, columns, stamps, clock)
     moments = {}
     try:
@@ -135,6 +137,10 @@ def read_moments(
             own, zone = _zones(table, headers, walls, order, written[label], names, clock.timezone)
             walls[own.isna() & (written[label] != "")] = np.datetime64("NaT")
             _flag_unread(table, label, headers, np.isnat(walls) & ~stamps[label]["blank"], problems)
+            if (
+                late := (stamps[label]["seconds"] > DAY_SECONDS).to_numpy() & ~np.isnat(walls)
+            ).any():
+                table.note(f"{label} after 24:00 is on the next day: {table.list_lines(late, 5)}")
             ends = None if (cells := texts[label][1]) is None else parse_stamps(cells)
             moments[label] = Moments(label, stamps[label], order, walls, own, zone, ends)
         if len({found.zone for found in moments.values()} - {clock.timezone}) == 1 and any(
@@ -203,7 +209,16 @@ def _flag_unread(
     fault = "is not a date and time. Write it like 2025-01-31 18:00, or set `date_format`"
     if table.options.date_format:
         fault = f"does not have the `date_format` {table.options.date_format}"
-    problems.flag(rows, lambda row: f"{label} is {_cell(table, headers, row)}, which {fault}")
+
+    def message(row: int) -> str:
+        cell = _cell(table, headers, row)
+        if late := re.search(r"[ T](2[4-9]|[34]\d):([0-5]\d)", cell):
+            time = f"{int(late[1]) - 24:02}:{late[2]}"
+            if table.options.date_format or time != "00:00":
+                return f"{label} is {cell}, which is past midnight. Write {time} of the next day"
+        return f"{label} is {cell}, which {fault}"
+
+    problems.flag(rows, message)
 
 
 def _date_order(

@@ -17,6 +17,7 @@ from mosaik_ev.io.cells import TEXT, is_missing, matches, substitute
 from mosaik_ev.io.timezones import Walls
 
 ORDERS = {"day_first": "%d %m %Y", "month_first": "%m %d %Y", "year_first": "%Y %m %d"}
+DAY_SECONDS = 86400
 NO_DATE = "1900-01-01"  # stands in before a clock time that has no date of its own
 
 _MONTHS = (
@@ -57,11 +58,12 @@ _REWRITES = (
 )
 
 
-def parse_stamps(cells: pd.Series) -> pd.DataFrame:
+def parse_stamps(cells: pd.Series, *, past_24: bool = False) -> pd.DataFrame:
     """A row for each cell, with its date in each of the `ORDERS`, which is NaT if it has none.
 
     `seconds` count from midnight, and are NaN where a cell has no time of day. `zone` is the text
     after the time. `blank` marks cells without a value, and `dotted` those with points in the date.
+    With `past_24`, the hours from 24 to 47 are those of the next day, as in transit timetables.
     """
     blank = np.zeros(len(cells), dtype=bool)
     if matches(cells, r"^(19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?$").all():
@@ -86,7 +88,8 @@ def parse_stamps(cells: pd.Series) -> pd.DataFrame:
     (day, days), (clock, clocks) = pd.factorize(dates), pd.factorize(clocks)
     read = {order: np.array([_date(text, order) for text in days], "M8[s]") for order in ORDERS}
     times = _times_of_day(pd.Series(clocks)).take(clock).reset_index(drop=True)
-    valid = times.pop("valid").to_numpy()
+    is_late = times["seconds"] >= 2 * DAY_SECONDS if past_24 else times["seconds"] > DAY_SECONDS
+    valid = (times.pop("valid") & ~is_late).to_numpy()
     return times.assign(
         **{order: np.where(valid, read[order][day], np.datetime64("NaT")) for order in ORDERS},
         blank=blank,
@@ -139,7 +142,7 @@ def _times_of_day(texts: pd.Series) -> pd.DataFrame:
     hour = np.where(twelve, hour % 12 + 12 * matches(parts["half"], "p"), hour)
     seconds = np.where(matches(parts["hour"], "."), hour * 3600 + minute * 60 + second, np.nan)
     zone = pd.Categorical(parts["zone"].to_numpy(object))
-    return pd.DataFrame({"seconds": seconds, "zone": zone, "valid": valid & ~(seconds > 86400)})
+    return pd.DataFrame({"seconds": seconds, "zone": zone, "valid": valid})
 
 
 def _floats(digits: pd.Series) -> Floats:

@@ -2,20 +2,25 @@
 
 import numpy as np
 
+from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.vehicles import VehicleFigures
 
 _NEGLIGIBLE_SHARE = 1e-4  # of the energy charged and consumed; a solver's rounding stays below it
+_MUCH_SHARE = 0.25  # of the driving; a few vehicles that come back late stay below it
 
 
 def drained_kwh(assessed: Assessment) -> float:
     """Return how much emptier than they began the batteries end, all together.
 
     What a vehicle could not have charged by the end anyway, or does not want, is left out. So are
-    storage units on a single bus whose connection could have supplied their power.
+    storage units on a single bus whose connection could have supplied their power. But if
+    much of a timetable's driving is not recharged, all of that counts: the run shows nothing of
+    whether it could be.
     """
     recording, vehicles = assessed.recording, assessed.vehicles
     scenario = recording.scenario
@@ -40,5 +45,23 @@ def vehicles_lacking_kwh(recording: Recording, vehicles: VehicleFigures) -> floa
     if is_low.any() and not recording.left_alone:
         rows = np.flatnonzero(np.isin(sessions.battery, sessions.battery[is_low]))
         level_kwh[rows] = np.minimum(level_kwh[rows], reachable_kwh(fleet.select(rows)))
-    lacking_kwh = is_low @ (level_kwh - end_kwh).clip(0) * (not recording.left_alone)
-    return float(lacking_kwh - is_last @ (end_kwh - sessions.keep_kwh).clip(0))
+    lacking_kwh = is_low * (level_kwh - end_kwh).clip(0) * (not recording.left_alone)
+    lacking_kwh -= is_last * (end_kwh - sessions.keep_kwh).clip(0)
+    # A run from measured states is the rest of a day, whose earlier charging it does not hold.
+    is_whole = vehicles.in_horizon & sessions.is_timetabled & (recording.scenario.resumes is None)
+    more_kwh = 0.0
+    for number in np.unique(sessions.fleet[is_whole & is_last]):
+        rows = np.flatnonzero(is_whole & (sessions.fleet == number))
+        lost_kwh = _lost_kwh(sessions, rows, end_kwh)
+        driven_kwh = (sessions.approach_kwh + sessions.trip_kwh)[rows].sum()
+        if lost_kwh > _MUCH_SHARE * driven_kwh:
+            more_kwh += max(lost_kwh - lacking_kwh[rows].sum(), 0)
+    return float(lacking_kwh.sum() + more_kwh)
+
+
+def _lost_kwh(sessions: Sessions, rows: Ints, end_kwh: Floats) -> float:
+    """Return how much of the energy that they want these sessions' vehicles lose in the horizon."""
+    first, last = rows[sessions.previous[rows] < 0], np.setdiff1d(rows, sessions.previous[rows])
+    began_kwh = (sessions.start_kwh + sessions.approach_kwh)[first]
+    ends_kwh = (end_kwh - sessions.trip_kwh)[last]
+    return float((np.minimum(began_kwh, sessions.wanted_kwh[last]) - ends_kwh).sum())

@@ -163,7 +163,7 @@ def _needs(sessions: Sessions, rows: Ints, scenario: Scenario) -> Iterator[str]:
         drain_kwh = sum(drive.drain_kwh.sum() for drive in drives)
         parked = span(drives[0].parked_share * 100)
         yield f"an aggregate, {parked}% parked; driving takes {number(drain_kwh)} kWh"
-    elif own.trip_kwh.any() or (own.previous >= 0).any():
+    elif own.trip_kwh.any() or own.approach_kwh.any() or (own.previous >= 0).any():
         driven = f"linked; trips use {number((own.trip_kwh + own.approach_kwh).sum())} kWh"
         before = f", {number(own.approach_kwh.sum())} kWh of it before a vehicle's first session"
         yield f"{driven} in the horizon" + before * bool(own.approach_kwh.any())

@@ -95,3 +95,5 @@ def test_check_counts_a_trip_that_is_under_way_at_the_start(make_scenario):
     lines = [line for _, own in describe(make_scenario(trips=trips)) for line in own]
     # Half of the first trip, and the 10 kWh of the second.
     assert any("trips use 14 kWh in the horizon, 4 kWh of it before" in line for line in lines)
+    lines = [line for _, own in describe(make_scenario(trips=trips[:1])) for line in own]
+    assert any("trips use 4 kWh in the horizon" in line for line in lines)

@@ -1,6 +1,7 @@
 """Session logs, timetables and station tables, to checked rows."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -280,3 +281,46 @@ def test_a_zone_in_only_one_header_is_refused_unless_the_other_is_called_local(r
     assert read(text, timezone="UTC")["departure"][0] == local("2025-01-06 11:00")
     session = read(text.replace("departure", "departure (local)")).iloc[0]
     assert session["departure"] - session["arrival"] == pd.Timedelta(hours=1)
+
+
+BUS = {"capacity_kwh": 300, "max_charge_kw": 50}
+
+
+@pytest.mark.parametrize("reader", [read_sessions, read_trips])
+@pytest.mark.parametrize("key", ["vehicle", "station"])
+@pytest.mark.parametrize("name", ["Lkw 4", "LKW4", "LKW  4", "LKW\u00a04", "LKW 5"])
+def test_names_that_differ_in_case_or_spaces_are_warned_of(read, notes, reader, key, name):
+    times = (
+        "arrival,departure,energy_kwh" if reader is read_sessions else "departure,arrival,trip_kwh"
+    )
+    other = "station" if key == "vehicle" else "vehicle"
+    rows = [
+        f"{own},x,2025-01-06 0{hour}:00,2025-01-06 0{hour}:30,5"
+        for hour, own in enumerate([name, "LKW 4", "LKW 4"])
+    ]
+    found = read("\n".join([f"{key},{other},{times}", *rows]), BUS, reader)
+    doubted = re.search(rf"different {key}s: .* \(line 2\) beside .LKW 4.\.", warnings(notes))
+    assert bool(doubted) is (name != "LKW 5" and found[key].nunique() == 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "vehicle,date,departure,arrival,trip_kwh\na,16.01.2025,08:00,24:20,5\n"
+        "b,16.01.2025,25:10:00,26:00:00,5",
+        "vehicle,departure,arrival,trip_kwh\na,2025-01-16 08:00,2025-01-16 24:20,5\n"
+        "b,2025-01-16 25:10,2025-01-17 02:00,5",
+    ],
+)
+def test_a_timetables_hours_past_24_are_on_the_next_day(read, text):
+    trips = read(text, BUS, read_trips)
+    assert list(trips.departure) == [local("2025-01-16 08:00"), local("2025-01-17 01:10")]
+    assert list(trips.arrival) == [local("2025-01-17 00:20"), local("2025-01-17 02:00")]
+    with pytest.raises(InputError, match="line 2: arrival"):
+        read(text.replace("24:20", "48:20"), BUS, read_trips)
+
+
+@pytest.mark.parametrize("keys", [{}, {"date_format": "%Y-%m-%d %H:%M"}], ids=str)
+def test_a_logs_hour_past_24_is_refused_with_the_time_to_write(read, keys):
+    with pytest.raises(InputError, match=r"line 2: .* past midnight. Write 01:20 of the next day"):
+        read("arrival,departure\n2025-01-06 08:00,2025-01-06 25:20", **keys)

@@ -48,5 +48,52 @@ def test_a_storage_unit_counts_where_the_connection_needs_it(make_scenario, limi
 
 
 def test_a_trip_that_ends_too_late_to_recharge_is_no_draining(make_scenario):
-    trips = [{"departure": 0, "arrival": 3.5, "trip_kwh": 20}]
+    """The last half hour gives 5 of the 6 kWh."""
+    trips = [{"departure": 0, "arrival": 3.5, "trip_kwh": 6}]
     assert mosaik_ev.run(make_scenario(trips=trips, fleet={"soc_initial": 1})).lasts
+
+
+def warnings(results):
+    return " ".join(results.summary["warnings"])
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "rolling"])
+@pytest.mark.parametrize("fleet", [{}, {"soc_initial": 0.7}], ids=str)
+@pytest.mark.parametrize(("limit_kw", "charged_kwh"), [(4, 12), (10, 20)])
+def test_a_vehicle_that_never_leaves_again_recharges_its_whole_trip(
+    make_scenario, strategy, fleet, limit_kw, charged_kwh
+):
+    """Half of the trip's 20 kWh is driven before the horizon. Three hours at 4 kW give 12."""
+    trips = [{"departure": -1, "arrival": 1, "trip_kwh": 20}]
+    grid = {"max_import_kw": limit_kw, "import_price": 0.2}
+    results = mosaik_ev.run(make_scenario(trips=trips, fleet=fleet, grid=grid), strategy)
+    assert results.summary["ev_energy_kwh"] == pytest.approx(charged_kwh)
+    assert results.summary["drained_kwh"] == pytest.approx(20 - charged_kwh)
+    assert results.lasts is (charged_kwh == 20)
+    assert "no vehicle leaves again after 2025-01-05 23:00" in warnings(results)
+
+
+@pytest.mark.parametrize("vehicle", ["v0", "another"])
+def test_a_repeating_timetable_charges_one_trip_whoever_drives_the_next(make_scenario, vehicle):
+    trips = [
+        {"departure": -1, "arrival": 1, "trip_kwh": 20},
+        {"vehicle": vehicle, "departure": 3, "arrival": 5, "trip_kwh": 20},
+    ]
+    results = mosaik_ev.run(make_scenario(trips=trips, grid={"import_price": 0.2}))
+    assert results.summary["ev_energy_kwh"] == pytest.approx(20)
+    assert results.lasts
+    assert not warnings(results)
+
+
+@pytest.mark.parametrize(
+    ("arrival", "drained_kwh", "says"),
+    [(5, 10, "ends with v0 on the road"), (3.5, 15, "no vehicle leaves again")],
+)
+def test_a_first_day_on_full_batteries_does_not_last(make_scenario, arrival, drained_kwh, says):
+    """The vehicle begins full. It drives half of 20 kWh, or all and gets half an hour at 10 kW."""
+    trips = [{"departure": 3, "arrival": arrival, "trip_kwh": 20}]
+    for strategy in ("optimal", "uncontrolled"):
+        results = mosaik_ev.run(make_scenario(trips=trips), strategy)
+        assert results.summary["drained_kwh"] == pytest.approx(drained_kwh)
+        assert results.lasts is False
+        assert says in warnings(results)

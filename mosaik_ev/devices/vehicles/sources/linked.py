@@ -26,12 +26,16 @@ def linked_sessions(
     clock: Clock,
     plugs: Bools | bool = True,
     backlog_kwh: Floats | float = 0.0,
+    never_leaves: Bools | bool = False,
 ) -> LinkedSessions:
     """The sessions that lie in the horizon.
 
     `initial_kwh` is the vehicle's energy as the horizon begins, on each of its rows. Where it is
     NaN, the vehicle has what uncontrolled charging has left it with, less `backlog_kwh`. A row
     where `plugs` is false is parking without a charger, and joins the trips around it.
+
+    A vehicle should end as full as it began. If it began on the road and `never_leaves` again, it
+    should end as full as it left, because no next trip takes the place of the part already driven.
     """
     chains = replace(chains, storing_kw=chains.storing_kw * plugs, goal_kwh=chains.goal_kwh * plugs)
     target_kwh = targets_kwh(chains)
@@ -49,12 +53,15 @@ def linked_sessions(
         }
         ends["wraps_from"][own.is_first] = np.flatnonzero(own.is_last)
     else:
-        inside_kwh, onward_kwh = _driven_kwh(chains, clock)
+        earlier_kwh, inside_kwh, onward_kwh = _driven_kwh(chains, clock)
         approach_kwh, trip_kwh, away_kwh = _by_session(inside_kwh, chains, rows)
         alone_kwh = _uncontrolled_kwh(chains, wanted_kwh, chains.level_kwh)
         run_in_kwh = np.maximum(alone_kwh - backlog_kwh, np.minimum(alone_kwh, chains.floor_kwh))
         start = _Start(initial_kwh[rows], run_in_kwh[rows], approach_kwh)
-        ends = _open_ends(replace(own, trip_kwh=trip_kwh), target_kwh[rows], start, clock)
+        earlier_kwh = np.bincount(chains.vehicle, earlier_kwh).astype(float)  # per vehicle
+        refill_kwh = earlier_kwh[chains.vehicle] * never_leaves
+        own_trips = replace(own, trip_kwh=trip_kwh)
+        ends = _open_ends(own_trips, target_kwh[rows], refill_kwh[rows], start, clock)
         arrives_kwh, _ = usual_kwh(chains, wanted_kwh, chains.level_kwh)
         ahead_kwh = run_in_kwh - steady_kwh(chains, arrives_kwh, wanted_kwh)
         ends["head_start_kwh"] = ahead_kwh.clip(0)[rows]
@@ -95,12 +102,17 @@ def steady_kwh(own: Chains | Sessions, arrives_kwh: Floats, wanted_kwh: Floats) 
     return np.asarray(arrives_kwh + (wanted_kwh - arrives_kwh).clip(0) * share)
 
 
-def _driven_kwh(chains: Chains, clock: Clock) -> tuple[Floats, Floats]:
-    """Each trip's part in the horizon, prorated by time, and the rest of one that its end cuts."""
+def _driven_kwh(chains: Chains, clock: Clock) -> tuple[Floats, Floats, Floats]:
+    """Each trip's parts before, in and after the horizon, by time, if that holds any of it."""
     back_h = np.where(chains.is_last, np.inf, np.roll(chains.arrival_h, -1))
     before, upto = (elapsed_share(chains.departure_h, back_h, at_h) for at_h in (0, clock.hours))
     has_left = chains.departure_h < clock.hours
-    return chains.trip_kwh * (upto - before), chains.trip_kwh * (1 - upto) * has_left
+    trip_kwh = chains.trip_kwh
+    return (
+        trip_kwh * before * (back_h > 0),
+        trip_kwh * (upto - before),
+        trip_kwh * (1 - upto) * has_left,
+    )
 
 
 def _by_session(driven_kwh: Floats, chains: Chains, rows: Ints) -> tuple[Floats, Floats, float]:
@@ -121,7 +133,9 @@ def _by_session(driven_kwh: Floats, chains: Chains, rows: Ints) -> tuple[Floats,
     )
 
 
-def _open_ends(own: Chains, target_kwh: Floats, start: _Start, clock: Clock) -> dict[str, Any]:
+def _open_ends(
+    own: Chains, target_kwh: Floats, refill_kwh: Floats, start: _Start, clock: Clock
+) -> dict[str, Any]:
     """A session that the horizon's end cuts requires the share of its energy up to then."""
     given = ~np.isnan(start.given_kwh)
     left_kwh = np.maximum(
@@ -141,7 +155,7 @@ def _open_ends(own: Chains, target_kwh: Floats, start: _Start, clock: Clock) -> 
     arrives_kwh, leaves_kwh = usual_kwh(inside, np.maximum(target_kwh, own.level_kwh), first_kwh)
     paced_kwh = np.where(given, own.max_kwh, leaves_kwh - (leaves_kwh - arrives_kwh) * later)
     keep_kwh = np.zeros(len(own))
-    keep_kwh[own.is_last] = initial_kwh[own.is_first] + own.trip_kwh[own.is_last]
+    keep_kwh[own.is_last] = initial_kwh[own.is_first] + (own.trip_kwh + refill_kwh)[own.is_last]
     return {
         "start_kwh": start_kwh,
         "target_kwh": target_kwh - np.maximum(target_kwh - start_kwh, 0) * later,

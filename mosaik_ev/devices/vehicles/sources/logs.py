@@ -116,7 +116,8 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     needs |= {key: trips[key].to_numpy(float)[ahead] for key in ("capacity_kwh", "trip_kwh")}
     chains = _chains(times, needs, parked, is_last, fleet)
     capacity_kwh = needs["capacity_kwh"]
-    linked = linked_sessions(chains, needs["soc_initial"] * capacity_kwh, clock)
+    initial_kwh = needs["soc_initial"] * capacity_kwh
+    linked = linked_sessions(chains, initial_kwh, clock, never_leaves=is_last)
     kept, columns = linked.rows, linked.columns
     parked = {key: values[kept] for key, values in parked.items()}
     columns |= {"capacity_kwh": capacity_kwh[kept], "is_timetabled": True}
