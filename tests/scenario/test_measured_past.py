@@ -130,6 +130,34 @@ def test_rolling_goes_on_with_a_generated_fleet(make_scenario):
     assert_goes_on(scenario, "rolling", 14)
 
 
+class CheapestHour:
+    def decide(self, seen):
+        is_cheapest = seen.import_price[0] <= seen.import_price.min()
+        return np.maximum(seen.urgent_kw, seen.needed_kwh * is_cheapest)
+
+
+def test_a_users_strategy_still_sees_the_night_after_the_horizon(make_scenario):
+    nightly = {"vehicles": 3, "arrival_hour": 17, "departure_hour": 7, "stay_home_share": 0}
+    night = [{"start": "02:00", "end": "03:00", "value": 0.1}]
+    scenario = make_scenario(
+        time={"hours": 24},
+        grid={"import_price": {"default": 0.3, "periods": night}},
+        fleet={"generate": nightly},
+    )
+    assert_goes_on(scenario, CheapestHour, 20)
+
+
+@pytest.mark.parametrize("step", [1, 2, 5])
+def test_pulsed_chargers_go_on_in_their_rhythm(make_scenario, step):
+    cars = [{"vehicle": name, "soc_arrival": 0.1, "soc_target": 0.9} for name in "abcd"]
+    scenario = make_scenario(
+        time={"hours": 12},
+        sessions=[car | {"departure": 12} for car in cars],
+        fleet={"charger": "on_off"},
+    )
+    assert_goes_on(scenario, "even", step)
+
+
 def test_a_study_that_changes_the_fleet_changes_its_past_too(make_scenario):
     scenario = make_scenario(sessions=[CAR], forecast={"arrivals": "recent"})
     rest = resumed(scenario, 2, {"car": 0.3})

@@ -3,8 +3,6 @@
 They are the sorting algorithms of Lee et al., "ACN-Sim", doi 10.1109/TSG.2021.3103156.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mosaik_ev.control.step_context import StepContext
@@ -148,8 +146,7 @@ class LeastLaxity(Strategy):
         added += np.concatenate(units.at_buses(np.where(units.is_load, unit_kw, 0.0)[None], buses))
         if now and now.foreign is not None:
             added += now.foreign * (now.foreign[0] > 0)
-        idle = scenario.base_points(steps)
-        point = replace(idle, p_kw=idle.p_kw + added[0], q_kvar=idle.q_kvar + added[1])
+        point = scenario.base_points(steps).plus(added[0] + 1j * added[1])
         unit_kw = np.where(units.is_load, unit_kw, units.baseline_kw(steps)[0])
         responding = inverters.of_all(scenario, step, drawn_kw, unit_kw)
         return controlled(scenario, point, step, now.state if now else None, responding)

@@ -60,9 +60,9 @@ class EarlierDay(Users):
         left = present[place[present] < 0]
         # The vehicles that the horizon has come first, because it needs their energy.
         left = left[np.argsort(~self._is_known[left], kind="stable")][: is_free.sum()]
-        stays = (last[left] >= 0) & is_free[last[left]]
-        place[left[stays]], is_free[last[left[stays]]] = last[left[stays]], False
-        place[left[~stays]] = np.flatnonzero(is_free)[: np.count_nonzero(~stays)]
+        keeps = (last[left] >= 0) & is_free[last[left]]
+        place[left[keeps]], is_free[last[left[keeps]]] = last[left[keeps]], False
+        place[left[~keeps]] = np.flatnonzero(is_free)[: np.count_nonzero(~keeps)]
         return place
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:

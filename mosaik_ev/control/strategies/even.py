@@ -49,5 +49,6 @@ class Even(Strategy):
         sessions, clock = self.scenario.fleet.sessions, self.scenario.clock
         dated = clock.start.timestamp() // clock.step_seconds * _GOLDEN
         by_date = dated + sessions.generated * _SILVER + sessions.fleet * _BRONZE
+        passed = self.scenario.steps_before * _GOLDEN
         turn = sessions.arrival_h.argsort(kind="stable").argsort()
-        return np.where(sessions.generated * (not clock.cyclic), by_date, turn * _SILVER)
+        return np.where(sessions.generated * (not clock.cyclic), by_date, turn * _SILVER + passed)

@@ -165,7 +165,8 @@ class Rolling(Planner):
         The choice must not depend on vehicles that arrive later.
         """
         is_large = len(local.fleet.slots) > _FEW_SLOTS or not local.network.is_single_bus
-        if local.dispatch.path != "auto" or self.scenario.clock.steps <= _FEW_STEPS or not is_large:
+        is_large &= self.scenario.whole.clock.steps > _FEW_STEPS
+        if local.dispatch.path != "auto" or not is_large:
             return local
         return replace(local, dispatch=local.dispatch.model_copy(update={"path": "decomposition"}))
 

@@ -125,21 +125,19 @@ class Users(Strategy):
 
     def _forecasts(self, step: int) -> Floats:
         """Return a row per quantity. Past the horizon's end, its earlier steps may repeat."""
-        scenario = self.scenario
-        prices = self.scenario.prices
-        steps = look_ahead(self.scenario, step)
+        scenario, steps = self.scenario.whole, look_ahead(self.scenario, step)
         table = np.array([*self._forecaster.prices(steps), *self._forecaster.powers_kw(steps)])
         beyond = len(look_ahead(scenario, 0)) - len(steps)
         if self._rows_after is None or not beyond:
             return table
-        load_kw = scenario.loads.total_kw
+        prices, load_kw = scenario.prices, scenario.loads.total_kw
         actual = (
             prices.import_price,
             prices.export_price,
             load_kw,
             load_kw - scenario.base_net_load_kw,
         )
-        known = np.hstack([np.array(actual)[:, :step], table])
+        known = np.hstack([np.array(actual)[:, : self.scenario.steps_before + step], table])
         return np.hstack([table, known[:, np.resize(self._rows_after, beyond)]])
 
     def _observe(self, now: StepContext) -> Observation:
@@ -189,7 +187,7 @@ class Users(Strategy):
 
 def _rows_after(scenario: Scenario) -> Ints | None:
     """Return the steps that repeat after the horizon, if charging can wait for them."""
-    clock = scenario.clock
+    clock = scenario.whole.clock
     if clock.cyclic:
         return np.arange(clock.steps)
     is_cut = scenario.dispatch.run_in and Cuts.of(scenario).at_end.any()

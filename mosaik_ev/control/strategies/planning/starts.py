@@ -140,7 +140,7 @@ class _MostUrgentFirst:
 
     def _with_units(self, points: OperatingPoints, unit_kw: Floats) -> OperatingPoints:
         p_kw, q_kvar = self._scenario.units.at_buses(unit_kw, self._scenario.network.bus_count)
-        return replace(points, p_kw=points.p_kw + p_kw, q_kvar=points.q_kvar + q_kvar)
+        return points.plus(p_kw + 1j * q_kvar)
 
     def _takes(self, step: int, unit_kw: Floats) -> bool:
         """Whether the units can draw this without breaking a limit, or making a violation worse."""
@@ -199,7 +199,7 @@ class _MostUrgentFirst:
             np.bincount(fleet.sessions.bus[session], self._given_kw[slot] * per_kw, buses)
             for per_kw in (1, fleet.sessions.kvar_per_kw[session])
         )
-        return self._excess_at(replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar))
+        return self._excess_at(idle.plus(p_kw + 1j * q_kvar))
 
     def _excess_at(self, points: OperatingPoints) -> Floats:
         flows = self._power_flow.solve(points, fallback=False)
