@@ -212,6 +212,7 @@ def _cell(key: str, row: dict[str, Any]) -> Text:
         return Text(f"{100 * value:.3g}%")
     if key.endswith("_pu"):
         return Text(f"{value:.4f}")
+    value = round(value, 6) + 0.0  # a solver's noise must not decide the format
     if value.is_integer() or abs(value) >= 1e5:
         return Text(f"{value:,.0f}")
-    return Text(f"{value:,.2f}" if abs(value) >= 10 else f"{round(value, 6) + 0.0:.4g}")
+    return Text(f"{value:,.2f}" if abs(value) >= 10 else f"{value:.4g}")
