@@ -30,8 +30,9 @@ from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.phases import with_power_flow
 from mosaik_ev.simulators.adapter import ticks_per_step
 from mosaik_ev.simulators.connections import Connections
+from mosaik_ev.simulators.entities import Entity, buses_among, vehicles_of
 from mosaik_ev.simulators.foreign import Foreign, foreign_files, foreign_series
-from mosaik_ev.simulators.wiring import TIMEOUT_SECONDS, Entity, StartGrid, Wiring
+from mosaik_ev.simulators.wiring import TIMEOUT_SECONDS, StartGrid, Wiring
 
 __all__ = ["Simulation", "add_scenario", "run"]
 
@@ -327,19 +328,15 @@ def _add(
     if unmeasured:
         listed = in_words(unmeasured[:3], len(unmeasured))
         recording.unmeasured.append(f"The loading of {listed}: the grid simulator gave none.")
-    buses = {int(e.eid.removeprefix("Bus-")): e for e in elements if e.eid.startswith("Bus-")}
+    buses = buses_among(elements, scenario.network)
     roles = ("fleet", "units", "profiles", "dispatcher", "grid")
     fleet, units, profiles, dispatcher, root = map(wiring.roots.get, roles)
     entities = fleet, units, profiles, dispatcher, root, buses
-    named = _vehicles_of(fleet), _vehicles_of(wiring.roots.get("requests"))
+    requests = vehicles_of(wiring.roots.get("requests"), 'the strategy "external"')
+    named = vehicles_of(fleet, "vehicles=True"), requests
     return Simulation(
         world, recording.scenario, until, *entities, *named, recording, wiring.connections
     )
-
-
-def _vehicles_of(root: Entity) -> dict[str, Entity]:
-    children = [] if root is None else root.children
-    return {e.eid.removeprefix("Vehicle-"): e for e in children if e.type == "Vehicle"}
 
 
 def _is_external(strategy: Any) -> bool:

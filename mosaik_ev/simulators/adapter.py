@@ -23,6 +23,7 @@ Child = dict[str, Any]
 OfSpan = TypeVar("OfSpan", bound=Span)
 
 P, Q = "P[MW]", "Q[MVar]"
+_NO_INPUTS = "That entity has no inputs. Send power to P_load[MW] or P_gen[MW] of the grid's bus."
 
 
 class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
@@ -76,10 +77,12 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self.same_step, self._by_reference = same_step, by_reference
         self._given = scenario, folder, dict(overrides or {}), tables
         self._settled, self._checksum = settled, checksum
+        models = self.models()
+        self._inputs = {name: model["inputs"] for name, model in models.items()}
         self.meta["models"] = {
             name: {"public": name == self.root, "params": list(self.params * (name == self.root))}
-            | model
-            for name, model in self.models().items()
+            | {key: value for key, value in model.items() if key != "inputs"}
+            for name, model in models.items()
         }
         has_triggers = any(model.get("trigger") for model in self.meta["models"].values())
         self.meta["type"] = "hybrid" if same_step or has_triggers else "time-based"
@@ -90,7 +93,9 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
             raise InputError(f"{self.sid} holds one {model}. Start another simulator for the next.")
         self.scenario = self._load()
         self.step_size = ticks_per_step(self.scenario, self.time_resolution)
-        return [{"eid": self.root, "type": self.root, "children": self.build(**params)}]
+        root: Child = {"eid": self.root, "type": self.root, "children": self.build(**params)}
+        self._inputs_of = {e["eid"]: self._inputs[e["type"]] for e in (root, *root["children"])}
+        return [root]
 
     @property
     def world(self) -> Any:
@@ -108,6 +113,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         (step, tick), steps = divmod(time, self.step_size), self.scenario.clock.steps
         self.elapsed = tick / self.step_size
+        self._refuse_unread(inputs)
         if step >= steps:
             raise InputError(
                 f"{self.sid} has no data after {self.scenario.clock.end.isoformat()}. Run the "
@@ -144,15 +150,18 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         events: Sequence[str] = (),
         messages: Sequence[str] = (),
         triggers: Sequence[str] = (),
+        readings: Sequence[str] = (),
     ) -> dict[str, Any]:
-        """Return a model's META.
+        """Return a model's META, and its `inputs`.
 
-        `held` attributes keep their value until the next, and as inputs they start no step.
-        `triggers` are inputs that do. The outputs `events` and the inputs `messages` form the loop
-        within a step. Without `same_step` they are held too.
+        The outputs `held` and the inputs `readings` keep their value until the next, and start no
+        step. `triggers` are inputs that do. The outputs `events` and the inputs `messages` form the
+        loop within a step. Without `same_step` they are held too.
         """
+        inputs = [*messages, *triggers, *readings]
         return {
-            "attrs": list(dict.fromkeys([*held, *events, *messages, *triggers])),
+            "attrs": list(dict.fromkeys([*held, *events, *inputs])),
+            "inputs": inputs,
             "trigger": [*triggers, *(messages if self.same_step else ())],
             "non-persistent": list(events) if self.same_step else [],
         }
@@ -171,6 +180,18 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         """The messages on an attribute of the root entity that cover a span, by sender."""
         values = inputs.get(self.root, {}).get(attribute, {})
         return [values[sender] for sender in sorted(values) if isinstance(values[sender], kind)]
+
+    def _refuse_unread(self, inputs: Inputs) -> None:
+        """mosaik lets a connection end at any attribute, also at one that is only an output."""
+        for eid, attributes in inputs.items():
+            read = self._inputs_of[eid]
+            for name, senders in attributes.items():
+                if senders and name not in read:
+                    remedy = f"Connect to one of its inputs: {', '.join(read)}."
+                    raise InputError(
+                        f"{min(senders)} is connected to {name} of {self.sid}.{eid}, which is an "
+                        f"output. {remedy if read else _NO_INPUTS}"
+                    )
 
     def _load(self) -> Scenario:
         from mosaik_ev.scenario.loading import load_scenario, vary

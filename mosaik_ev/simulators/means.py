@@ -71,6 +71,6 @@ def numbers(senders: Mapping[str, Any], receiver: str) -> dict[str, float | None
     for sender, value in senders.items():
         if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
             raise SimulationError(
-                f"{sender} sent {value!s:.60} to {receiver}, which takes a number."
+                f"{sender} sent {value!r:.60} to {receiver}, which takes a number."
             )
     return dict(senders)

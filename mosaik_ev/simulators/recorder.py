@@ -35,7 +35,7 @@ class RecorderSimulator(Adapter):
     params = ("out", "report", "table_format", "progress")
 
     def models(self) -> dict[str, dict[str, Any]]:
-        return {"Recorder": self.attributes(_INPUTS)}
+        return {"Recorder": self.attributes(readings=_INPUTS)}
 
     def build(
         self,

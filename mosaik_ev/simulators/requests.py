@@ -38,7 +38,8 @@ class RequestsSimulator(Adapter):
     root = "Requests"
 
     def models(self) -> dict[str, dict[str, Any]]:
-        return {"Requests": self.attributes(["state"]), "Vehicle": self.attributes(REQUESTS)}
+        root = self.attributes(readings=["state"])
+        return {"Requests": root, "Vehicle": self.attributes(REQUESTS)}
 
     def build(self, **_: Any) -> list[Child]:
         self._state = VehiclePart(self.scenario).initial()

@@ -23,9 +23,9 @@ from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.phases import REMEDY
 from mosaik_ev.simulators.adapter import P, Q, checksum
 from mosaik_ev.simulators.connections import Connections, translated
+from mosaik_ev.simulators.entities import Entity
 from mosaik_ev.simulators.grid import CONNECTION, LOADING, VOLTAGE
 
-Entity = Any
 StartGrid = Callable[[Any, Any], Iterable[Entity]]
 """From the world and a pandapower net with no loads to a grid simulator's entities."""
 

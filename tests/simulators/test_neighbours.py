@@ -298,7 +298,7 @@ def test_a_user_strategy_observes_the_live_values():
 
 
 def test_a_live_value_that_is_no_number_is_refused():
-    with pytest.raises(SimulationError, match="sent high to import_price"):
+    with pytest.raises(SimulationError, match="sent 'high' to import_price"):
         live(site(), "even", "import_price", lambda *_: "high")
 
 
