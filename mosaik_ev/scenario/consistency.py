@@ -1,5 +1,6 @@
 """Checks across tables: contradictions are refused, and implausible values are warned of."""
 
+from collections.abc import Iterable, Iterator
 from itertools import combinations
 
 import numpy as np
@@ -10,6 +11,7 @@ from mosaik_ev.devices.inputs import UNKNOWN_EMISSIONS, Inputs
 from mosaik_ev.devices.placement import most_placed, name_of
 from mosaik_ev.devices.registry import KINDS
 from mosaik_ev.grid.caveats import look_like_chargers, may_emit
+from mosaik_ev.grid.network import KW_PER_MW
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.schema.document import Document, tables_of
@@ -20,6 +22,13 @@ _PLAUSIBLE = {
     "max_discharge_kw": (0.1, 1500),
     "kwh_per_km": (0.005, 5),
 }
+_LOADING_LIMITS = (
+    "max_loading_percent",
+    "max_line_loading_percent",
+    "max_transformer_loading_percent",
+)
+_MOST_KM_PER_KV = 10  # a line's usual reach is about 1 km per kV
+_MOST_LOAD_OVER_RATINGS = 3
 
 
 def check_series(
@@ -113,6 +122,42 @@ def review(scenario: Scenario, document: Document, notes: Notes) -> None:
     _review_fleets(scenario, document, notes)
     _review_units(scenario, notes)
     _review_network(scenario, notes)
+    if not scenario.network.is_single_bus:
+        _review_magnitudes(scenario, notes)
+    for text in shares_for_percent(document.grid, _LOADING_LIMITS):
+        notes.warn("grid", text)
+
+
+def shares_for_percent(table: object, keys: Iterable[str]) -> Iterator[str]:
+    """Yield a warning for each of these loading limits that looks like a share of the rating."""
+    for key in keys:
+        if (value := getattr(table, key)) and value <= 2:
+            yield f"{key} is only {value:g}%. For {value:.0%}, write {value * 100:g}."
+
+
+def _review_magnitudes(scenario: Scenario, notes: Notes) -> None:
+    """Warn of lengths and loads that look a thousand times too large."""
+    network = scenario.network
+    net, line = network.net, network.net.line
+    line_kv = network.vn_kv[network.branch_from[: len(line)]]
+    if len(long := line[(line.length_km > _MOST_KM_PER_KV * line_kv) & line.in_service]):
+        notes.warn(
+            network.name,
+            f"Lines of up to {long.length_km.max():,g} km are too long for their voltage; is "
+            f"length_km in metres? See line {listed(long.index)}.",
+        )
+    line_mva = np.sqrt(3) * line_kv * line.max_i_ka * line.parallel
+    mva = np.concatenate([line_mva, net.trafo.sn_mva * net.trafo.parallel, net.trafo3w.sn_hv_mva])
+    if not len(mva) or network.branch_unrated.any():
+        return
+    loads, rated_kva = scenario.loads, mva.sum() * KW_PER_MW
+    peak_kw = loads.select(~np.isin(loads.bus, network.connection_buses)).total_kw.max()
+    if peak_kw > _MOST_LOAD_OVER_RATINGS * rated_kva:
+        notes.warn(
+            network.name,
+            f"The loads draw up to {peak_kw:,.0f} kW, but all lines and transformers together are "
+            f"rated for {rated_kva:,.0f} kVA; is the network's p_mw in kW, or a load in watts?",
+        )
 
 
 def _review_network(scenario: Scenario, notes: Notes) -> None:

@@ -4,6 +4,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.inputs import Inputs, collecting
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.ties import feeds_idle_elements
+from mosaik_ev.io.keys import dotted
 from mosaik_ev.scenario.horizon import step_of, whole_steps
 from mosaik_ev.scenario.model import Outage
 from mosaik_ev.scenario.schema.devices import OutageTable
@@ -17,9 +18,15 @@ def make_outage(table: OutageTable, index: int, inputs: Inputs) -> Outage:
     with collecting(inputs.problems, *key, "hours"):
         count = whole_steps(table.hours, clock.step_seconds)
     steps = range(max(first, 0), min(first + count, clock.steps))
+    span = f"{clock.start:%Y-%m-%d %H:%M} to {clock.end:%Y-%m-%d %H:%M}"
     if not steps:
-        span = f"{clock.start:%Y-%m-%d %H:%M} to {clock.end:%Y-%m-%d %H:%M}"
         inputs.refuse((*key, "start"), f"the outage lies outside the horizon, {span}")
+    elif len(steps) < count:
+        inputs.notes.warn(
+            dotted(key),
+            f"Only {len(steps) * clock.step_hours:g} of its {table.hours:g} h lie within the "
+            f"horizon, {span}, so the rest is not simulated. Change [time] to cover it.",
+        )
     for name in ("lines", "transformers", "switches"):
         for element in getattr(table, name):
             with collecting(inputs.problems, *key, name):

@@ -1,5 +1,6 @@
 """Inputs that invite a plausible wrong reading: each is read rightly, or warned of."""
 
+import pandapower as pp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -192,3 +193,40 @@ def test_a_log_that_may_mean_something_else_is_warned_of(make_scenario, row, wor
 def test_generated_hours_that_contradict_each_other_are_warned_of(make_scenario, keys, cut):
     scenario = make_scenario(time={"hours": 48}, fleet={"generate": {"vehicles": 200} | keys})
     assert ("sessions are cut" in warned(scenario)) == cut
+
+
+@pytest.mark.parametrize(
+    ("length_km", "p_mw", "grid", "says"),
+    [
+        (0.09, 0.006, {}, ""),
+        (0.09, 0.2, {}, ""),  # an overload, but no wrong unit
+        (90, 0.006, {}, "up to 90 km are too long for their voltage; is length_km in metres?"),
+        # The cable carries 142 A at 400 V.
+        (0.09, 6, {}, "6,000 kW, but all lines and transformers together are rated for 98 kVA"),
+        (0.09, 6, {"load_scale": 0.001}, ""),
+        (0.09, 0.006, {"max_loading_percent": 0.8}, "is only 0.8%. For 80%, write 80."),
+        (0.09, 0.006, {"max_line_loading_percent": 1.2}, "For 120%, write 120."),
+    ],
+)
+def test_a_network_in_the_wrong_units_is_warned_of(make_scenario, length_km, p_mw, grid, says):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, length_km, "NAYY 4x50 SE")
+    pp.create_loads(net, [0, 1], [1, p_mw])  # no branch carries the load at the slack
+    warnings = warned(make_scenario(grid={"network": net} | grid))
+    assert says in warnings if says else not warnings
+
+
+@pytest.mark.parametrize(
+    ("start", "inside_h"),
+    [("2025-01-05 22:00", 1), ("2025-01-06 01:00", 3), ("2025-01-06 02:00", 2)],
+)
+def test_an_outage_that_the_horizon_cuts_is_warned_of(make_scenario, start, inside_h):
+    warnings = warned(make_scenario(outage=[{"start": start, "hours": 3}]))
+    assert f"Only {inside_h} of its 3 h lie within" in warnings if inside_h < 3 else not warnings
+
+
+def test_a_critical_share_without_a_network_belongs_to_each_load(make_scenario):
+    with pytest.raises(InputError, match=r"critical_share has no effect .* each \[\[load\]\]"):
+        make_scenario(grid={"critical_share": 0.4}, load=[{"power_kw": 50}])

@@ -252,11 +252,12 @@ class GridTable(Table):
         if self.network is None:
             needs_network = (
                 *("level", "slack_vm_pu", "tap_positions", "generator_vm_pu", "exclude"),
-                *("load_scale", "load_standard", "load_kw", "own_profiles", "critical_share"),
+                *("load_scale", "load_standard", "load_kw", "own_profiles"),
                 *("max_line_loading_percent", "max_transformer_loading_percent"),
                 *("feed_in_scale", "feed_in_volt_var", "tap_controller", "ambient_temperature"),
             )
             self.refuse(needs_network, "without a network")
+            self.refuse(["critical_share"], "without a network; give each [[load]] its own")
         if not self.given("demand_charge_per_kw"):
             terms = ["demand_period", "demand_window_minutes", "peak_so_far_kw"]
             self.refuse(terms, "without demand_charge_per_kw")
