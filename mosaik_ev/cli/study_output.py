@@ -210,6 +210,8 @@ def _cell(key: str, row: dict[str, Any]) -> Text:
         return Text(f"{value:,.1f}%\n{row['max_loading_element']}")
     if key.endswith(("_share", "_probability")) or key in ("violation_low", "violation_high"):
         return Text(f"{100 * value:.3g}%")
+    if key.startswith("worst_") and value and row.get("worst_is_lower_bound"):
+        return Text(f">={_cell(key, {key: value})}")
     if key.endswith("_pu"):
         return Text(f"{value:.4f}")
     value = round(value, 6) + 0.0  # a solver's noise must not decide the format

@@ -12,6 +12,7 @@ from mosaik_ev.devices.registry import SERVICES
 from mosaik_ev.results.headline import amount, in_words, moment
 from mosaik_ev.results.island_support import SUPPORT
 from mosaik_ev.run_results import Results
+from mosaik_ev.scenario.consistency import shares_for_percent
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.studies.outage_checks import NETWORK_FAILURES
@@ -35,6 +36,7 @@ _DRIVERS = (
 )
 _TEXTS = ("verdict", "failures", "max_loading_element", "closed", "error")
 _MOST_NAMED = 3
+_LOADING_LIMITS = ("emergency_loading_percent", "emergency_transformer_loading_percent")
 _FIGURES = (
     "hours",
     "lost_load_kwh",
@@ -54,8 +56,8 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
     """Run the scenario once, and then simulate an unplanned outage from each of its steps.
 
     Expected values take every start as equally likely, and leave out trials that the horizon cuts
-    short. If critical load lasts to the horizon's end, the test for `hold_hours` repeats the
-    horizon without refilling the batteries. `least_hold_hours` is the shortest of these times.
+    short. With such trials, `worst_is_lower_bound` is true. If critical load lasts to the horizon's
+    end, the test for `hold_hours` repeats the horizon without refilling the batteries.
 
     Parameters
     ----------
@@ -79,10 +81,10 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
         load (`loss_share`) and that fail (`failing_share`), `least_hold_hours`, `max_loading_time`,
         and the worst verdict and extremes of its trials.
     trials
-        One row per element and start: `element`, `time`, `hours`, `verdict`, `failures`, `error`,
-        the ties that were `closed`, and a run's figures for extremes, lost load and support, over
-        the outage's own hours. `hold_hours` is how long critical load alone is supplied by the
-        order of support, and `hold_is_lower_bound` marks where it outlasted the trial.
+        One row per element and start: `element`, `time`, `hours`, `is_cut_short`, `verdict`,
+        `failures`, `error`, the ties that were `closed`, and a run's figures for extremes, lost
+        load and support, over those hours. `hold_hours` is how long critical load alone is supplied
+        by the order of support, and `hold_is_lower_bound` marks where it outlasted the trial.
 
     Raises
     ------
@@ -111,6 +113,7 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
             {
                 "element": " ".join(map(str, done.job["element"] or ["connection"])),
                 "time": clock.time_of(done.job["step"]),
+                "is_cut_short": done.job["step"] + steps > clock.steps,
                 **dict.fromkeys(_TEXTS, ""),
                 **(done.value or {"hold_is_lower_bound": False, "verdict": "error"}),
                 "error": done.error or "",
@@ -118,21 +121,30 @@ def outages(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) 
             for done in session.map(trial, jobs(), "Outages", len(failing) * len(starts))
         ]
     rows = [row for first in range(len(failing)) for row in rows[first :: len(failing)]]
-    columns = ["element", "time", *_FIGURES, "hold_is_lower_bound", *_TEXTS]
+    columns = ["element", "time", *_FIGURES, "hold_is_lower_bound", *_TEXTS, "is_cut_short"]
     trials = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_FIGURES, float))
     elements = pd.DataFrame(
         {"element": element} | _figures(rows) | _verdict(rows)
         for element, rows in trials.groupby("element", sort=False)
     )
     hours = steps * clock.step_hours
-    unchecked = [sentence for row in rows for sentence in row.get("not_checked", ())]
+    unchecked = []
+    if (beyond := starts[-1] + steps - clock.steps) > 0:
+        unchecked.append(
+            f"The rest of the outages from {moment(trials.time[trials.is_cut_short].min())} on, "
+            "which may lose more or fail after the horizon's end. To try them in full, raise "
+            f"time.hours to {(clock.steps + beyond) * clock.step_hours:g} or more."
+        )
+    unchecked += [sentence for row in rows for sentence in row.get("not_checked", ())]
     unchecked += results.summary["not_checked"] + [_DRIVERS] * bool(results.summary["sessions"])
     if left := clock.steps - sum(min(steps, starts.step, clock.steps - at) for at in starts):
         unchecked.append(
             f"{left:,} of the {clock.steps:,} steps, which lie in no trial and may hold the peak. "
             "Lower outages.every_hours."
         )
-    summary = _summary(scenario, results, trials, hours) | {
+    figures = _summary(scenario, results, trials, hours)
+    summary = figures | {
+        "warnings": [*shares_for_percent(chosen, _LOADING_LIMITS), *figures["warnings"]],
         "failing": elements.element[elements.verdict != "pass"].tolist(),
         "not_checked": list(dict.fromkeys(unchecked)),
         "settings": chosen.model_dump() | {"hours": hours},
@@ -179,7 +191,7 @@ def _worst_in(trials: pd.DataFrame, key: str) -> pd.Series:
 
 def _whole(done: pd.DataFrame) -> pd.DataFrame:
     """Without the trials that the horizon's end cuts short, which would lower a mean."""
-    return done[done.hours == done.hours.max()]
+    return done[~done.is_cut_short]
 
 
 def _figures(trials: pd.DataFrame) -> dict[str, Any]:
@@ -190,6 +202,7 @@ def _figures(trials: pd.DataFrame) -> dict[str, Any]:
         "expected_lost_critical_kwh": whole.lost_critical_kwh.mean(),
         "worst_lost_load_kwh": done.lost_load_kwh.max(),
         "worst_lost_critical_kwh": done.lost_critical_kwh.max(),
+        "worst_is_lower_bound": bool(trials.is_cut_short.any()),
         "worst_time": _worst_in(done, "lost_critical_kwh").time if len(done) else pd.NaT,
         "worst_load_time": _worst_in(done, "lost_load_kwh").time if len(done) else pd.NaT,
         "loss_share": (whole.lost_load_kwh > 0).mean(),
@@ -201,11 +214,13 @@ def _verdict(trials: pd.DataFrame) -> dict[str, Any]:
     """An element passes if all of its trials do. A trial that did not finish has not passed."""
     verdicts = set(trials.verdict)
     failures = (name for names in trials.failures for name in names.split(", ") if name)
+    # A trial that passes until the horizon's end might have failed after it.
+    decided = (trials.verdict == "fail") | ((trials.verdict == "pass") & ~trials.is_cut_short)
     busiest = trials.sort_values("max_loading_percent", ascending=False, kind="stable").iloc[0]
     return {
         "verdict": next(verdict for verdict in ("fail", "error", "pass") if verdict in verdicts),
         "failures": ", ".join(dict.fromkeys(failures)),
-        "failing_share": (trials.verdict[trials.error == ""] == "fail").mean(),
+        "failing_share": (trials.verdict[decided] == "fail").mean(),
         "vm_min_pu": trials.vm_min_pu.min(),
         "vm_max_pu": trials.vm_max_pu.max(),
         "max_loading_percent": busiest.max_loading_percent,
@@ -266,6 +281,7 @@ def _summary(
             for key in (f"{service}_unmet_kwh" for service in SERVICES)
         },
         "worst": worst and worst | {"time": worst["time"].isoformat()},
+        "worst_is_lower_bound": figures["worst_is_lower_bound"],
         "run_count": len(trials),
         "error_count": len(trials) - len(done),
         "warnings": [*warnings, *base.summary["warnings"]],
@@ -287,10 +303,15 @@ def _unmet_sentences(done: pd.DataFrame) -> list[str]:
     charging = f"Vehicles that need energy are de-energised in {counted(stopped, 'outage')}."
     return [charging] * bool(stopped) + [
         f"Of {service}, {amount(_whole(done)[key].mean())} kWh are not delivered on average, and "
-        f"at most {amount(done[key].max())} kWh."
+        f"{_at_worst(done)} {amount(done[key].max())} kWh."
         for service in SERVICES
         if done[key := f"{service}_unmet_kwh"].max() > 0
     ]
+
+
+def _at_worst(trials: pd.DataFrame) -> str:
+    """An outage that the horizon cuts short may lose more than any trial did."""
+    return "in the worst case at least" if trials.is_cut_short.any() else "at most"
 
 
 def _headline(trials: pd.DataFrame, hours: float) -> str:
@@ -300,24 +321,29 @@ def _headline(trials: pd.DataFrame, hours: float) -> str:
     unknown = f" {len(trials) - len(done):,} other trials did not finish." * (
         len(done) < len(trials)
     )
+    whole, cut = _whole(done), int(done.is_cut_short.sum())
     if not done.lost_load_kwh.max():
-        tried = counted(len(done), "outage")
-        return f"No load is cut off in the {tried} of {hours:g} h tried.{unknown}"
+        tried = counted(len(whole), "outage")
+        others = f" The horizon's end cuts short {cut:,} more, which may lose load after it."
+        return (
+            f"No load is cut off in the {tried} of {hours:g} h tried.{others * bool(cut)}{unknown}"
+        )
 
     def most(key: str) -> str:
         row = _worst_in(done, key)
-        return f"{amount(row[key])} kWh ({row.element}, from {moment(row.time)})"
+        part = f", in the {row.hours:g} h until the horizon's end" if row.is_cut_short else ""
+        where = f"{row.element}, from {moment(row.time)}{part}"
+        return f"{_at_worst(done)} {amount(row[key])} kWh ({where})"
 
-    whole = _whole(done)
     loses = (
         f"An outage of {hours:g} h loses {amount(whole.lost_load_kwh.mean())} kWh on average, "
-        f"and at most {most('lost_load_kwh')}."
+        f"and {most('lost_load_kwh')}."
     )
     critical = "No trial loses critical load."
     if done.lost_critical_kwh.max():
-        critical = f"Of critical load it loses up to {most('lost_critical_kwh')}."
+        critical = f"Of critical load it loses {most('lost_critical_kwh')}."
     left_out = (
-        f" The average leaves out {len(done) - len(whole):,} of the {len(done):,} outages, "
-        "which the horizon's end cuts short."
-    ) * (len(whole) < len(done))
+        f" The horizon's end cuts short {cut:,} of the {len(done):,} outages, which may lose more "
+        "and are left out of the average."
+    ) * bool(cut)
     return f"{loses} {critical}{left_out}{unknown}"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mosaik_ev import InputError, load_scenario, run
+from mosaik_ev.cli.study_output import print_study
 from mosaik_ev.grid.topology import find_zones
 from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.results.headline import key_figures
@@ -38,7 +39,7 @@ def test_losses_follow_the_storage_units_recorded_energy(make_scenario, tmp_path
     assert list(trials.hold_is_lower_bound) == [True, False, False, False]
     assert study.summary["expected_lost_load_kwh"] == pytest.approx(40 / 3)
     assert study.summary["worst"]["time"] == "2025-01-06T02:00:00+01:00"
-    assert "13.3 kWh on average, and at most 30.0 kWh " in study.summary["headline"]
+    assert "13.3 kWh on average, and in the worst case at least 30.0 " in study.summary["headline"]
     loaded = Study.load(study.write(tmp_path / "study", report=False))
     loaded.write(tmp_path / "study", report=False)
     assert len(loaded.runs["run"].steps) == 4
@@ -87,14 +88,59 @@ def test_the_headline_gives_each_worst_case_its_own_time(make_scenario):
     study = outages(make_scenario(load=loads, dispatch={"strategy": "uncontrolled"}), hours=2)
     # Nothing supplies the island: 50, 4 and 10 kWh are lost, and 6 in the last hour alone.
     assert study.summary["headline"] == (
-        "An outage of 2 h loses 21.3 kWh on average, and at most 50.0 kWh (connection, from "
-        "2025-01-06 00:00). Of critical load it loses up to 10.0 kWh (connection, from 2025-01-06 "
-        "02:00). The average leaves out 1 of the 4 outages, which the horizon's end cuts short. "
+        "An outage of 2 h loses 21.3 kWh on average, and in the worst case at least 50.0 kWh "
+        "(connection, from 2025-01-06 00:00). Of critical load it loses in the worst case at least "
+        "10.0 kWh (connection, from 2025-01-06 02:00). The horizon's end cuts short 1 of the 4 "
+        "outages, which may lose more and are left out of the average. "
         "If nothing else is served, critical load lasts 0 h at worst (connection, from 2025-01-06 "
         "02:00)."
     )
     worst = study["elements"].iloc[0]
     assert (worst["worst_load_time"].hour, worst["worst_time"].hour) == (0, 2)
+
+
+def test_a_trial_that_the_horizon_cuts_short_gives_only_a_lower_bound(make_scenario, capsys):
+    tables = {"load": [{"power_kw": 20}], "dispatch": {"strategy": "uncontrolled"}}
+    # The storage unit holds 85, 65, 45 and 25 kWh as the steps begin, and three hours need 60.
+    scenario = make_scenario(storage=[STORE | {"soc_initial": 0.85}], **tables)
+    study = outages(scenario, hours=3)
+    assert list(study["trials"].is_cut_short) == [False, False, True, True]
+    assert study.summary["headline"].startswith(
+        "No load is cut off in the 2 outages of 3 h tried. The horizon's end cuts short 2 more, "
+    )
+    assert "from 2025-01-06 02:00 on" in study.summary["not_checked"][0]
+    assert "raise time.hours to 6 " in study.summary["not_checked"][0]
+    longer = outages(vary(scenario, {"time.hours": 6}), hours=3)
+    assert list(longer["trials"].lost_load_kwh[:4]) == pytest.approx([0, 0, 15, 35])
+
+    scenario = make_scenario(**tables | {"load": [{"power_kw": [0, 0, 0, 9]}]})
+    study = outages(scenario, hours=2, every_hours=3)
+    assert (
+        "in the worst case at least 9.0 kWh (connection, from 2025-01-06 03:00, in the 1 h until "
+        "the horizon's end)"
+    ) in study.summary["headline"]
+    assert study.summary["worst_is_lower_bound"]
+    print_study(study, "out")
+    assert ">=9" in capsys.readouterr().out
+
+
+def test_the_worst_loss_is_exact_if_every_trial_ends_within_the_horizon(make_scenario):
+    scenario = make_scenario(load=[{"power_kw": 20}], dispatch={"strategy": "uncontrolled"})
+    summary = outages(scenario, hours=2, every_hours=2).summary
+    assert "at most 40.0 kWh" in summary["headline"]
+    assert not summary["worst_is_lower_bound"]
+    assert "horizon" not in " ".join([summary["headline"], *summary["not_checked"]])
+
+
+def test_a_shortened_trial_that_passes_does_not_lower_the_failing_share(make_scenario):
+    scenario = make_scenario(load=[{"power_kw": [0, 9, 0, 0]}], dispatch={"strategy": "even"})
+    assert outages(scenario, hours=3)["elements"].failing_share[0] == 1
+
+
+def test_a_share_given_as_an_emergency_loading_is_warned_of(make_scenario):
+    scenario = make_scenario(time={"hours": 1}, dispatch={"strategy": "uncontrolled"})
+    warnings = outages(scenario, emergency_loading_percent=1.2).summary["warnings"]
+    assert "For 120%, write 120." in warnings[0]
 
 
 def test_an_outage_that_cuts_nothing_off_is_not_said_to_be_harmless(make_scenario):

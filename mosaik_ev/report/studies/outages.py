@@ -125,6 +125,8 @@ def _facts(study: StudyView) -> Iterator[Fact]:
         # As in the headline, the other loss decides between equals.
         worst = trials.round(6).sort_values([key, other], ascending=False, kind="stable").iloc[0]
         where = f"{worst['element']}, from {local_time(worst['time'])}" * int(worst[key] > 1e-6)
+        if whole < len(trials):
+            where = f"a lower bound; {where}".removesuffix("; ")
         yield Fact(f"expected_{key}", study.summary[f"expected_{key}"], mean)
         yield Fact(f"worst_{key}", worst[key], where)
     if (hours := study.summary["least_hold_hours"]) is not None:
