@@ -16,6 +16,7 @@ from mosaik_ev.studies.jobs import Outcome
 from mosaik_ev.studies.networks import ListedNetwork, file_names, list_networks, with_sources
 from mosaik_ev.studies.reinforcement.answer import NETWORK_TABLES, reinforce_case, stages_of
 from mosaik_ev.studies.reinforcement.catalogue import DEFAULT_CURRENCY, Catalogue
+from mosaik_ev.studies.reinforcement.randomness import follows_seed
 from mosaik_ev.studies.reinforcement.settings import ReinforceSettings
 from mosaik_ev.studies.result import Study
 from mosaik_ev.studies.runner import IN_PROCESS, Runner
@@ -36,6 +37,11 @@ _MEASURES = [
     *("cost", "cost_source", "table", "index"),
 ]
 _NOT_FOR_JOBS = ("networks", "strategies", "variants", "discount_rate", "lifetime_years")
+_ONE_DRAW = "This holds for one random draw only."
+_OTHER_DRAWS = (
+    "Other random draws, which may need more reinforcement. Repeat the study with another seed, as "
+    "in --set seed=1, or run monte-carlo or hosting with a reinforced network as grid.network."
+)
 
 
 def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any) -> Study:
@@ -98,7 +104,7 @@ def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any
     rows = pd.DataFrame(answers.rows, columns=_REINFORCEMENT).astype({"measures": "Int64"})
     measures = pd.DataFrame(answers.measures, columns=_MEASURES)
     last = rows.drop_duplicates(["network", "case"], keep="last")
-    summary = {
+    summary: dict[str, Any] = {
         "headline": " ".join(
             _sentence(case.name, last[last["case"] == case.name], scenario.currency)
             for case in cases
@@ -111,6 +117,9 @@ def reinforce(scenario: ScenarioLike, runner: Runner | None = None, **given: Any
         ),
         "run_count": answers.runs,
     }
+    if any(map(follows_seed, dict.fromkeys(variants))):
+        summary["headline"] += f" {_ONE_DRAW}"
+        summary["not_checked"].insert(0, _OTHER_DRAWS)
     tables = {"reinforcement": rows, "measures": measures}
     for name, parts in answers.tables.items():
         tables[name] = pd.concat(parts or [rows[["network", "case"]][:0]], ignore_index=True)

@@ -340,3 +340,19 @@ def test_the_command_takes_networks_from_the_working_directory(tmp_path, monkeyp
 def test_bad_settings_are_refused_before_any_run(given, message):
     with pytest.raises(InputError, match=message):
         reinforce(scenario(feeders()), **given)
+
+
+@pytest.mark.parametrize(
+    ("tables", "is_random"),
+    [
+        ({}, False),
+        ({"fleet": [{"generate": {"vehicles": 2}}]}, True),
+        ({"dispatch": {"strategy": "off_peak", "off_peak_spread_hours": 1}}, True),
+        ({"renewable": [{"power_kw": 1, "buses": {"share": 0.5}}]}, True),
+    ],
+)
+def test_an_answer_that_rests_on_one_random_draw_says_so(tables, is_random):
+    net = feeders([0.05] * 6, [1] * 6)
+    summary = reinforce(scenario(net, [1], **tables), line=CABLE).summary
+    assert summary["headline"].endswith("one random draw only.") == is_random
+    assert any("--set seed=1" in text for text in summary["not_checked"]) == is_random
