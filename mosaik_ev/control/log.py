@@ -29,6 +29,7 @@ class Log:
 
     correction_rounds: Ints  # per step
     solves: list[SolverReport] = field(default_factory=list)
+    generator_solves: int = 0  # how many of them planned nothing but the generators
     # Why the plans' gaps say nothing about the whole run, if that is so.
     piecewise: Literal["windowed", "replanned"] | None = None
     marginal_price: Floats | None = None  # steps by buses, NaN where unknown

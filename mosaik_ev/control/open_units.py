@@ -84,6 +84,7 @@ class UnitRule:
             steps, self._until = self._windows.at(now.step)
             local = connected_part(self._only(switched, now, steps), watched)
             plan = solve(self._windows.peaks.priced(local, now.step), now.step, self._log)
+            self._log.generator_solves += 1
             self._log.explain(plan, self._until)
             self._trajectory, self._unplanned = UnitTrajectory(plan, self._units), now.unplanned
         return self._trajectory

@@ -216,7 +216,8 @@ def _violation(row: Any, steps: str) -> str:
     value, limit = amount(abs(row.value)), amount(abs(row.limit))
     return {
         "not_converged": f"No power flow exists in {steps}, first at {when}. "
-        "Such a step is costed without losses.",
+        "Such a step is costed without losses. Check the units of the loads and of the lines' "
+        "lengths.",
         "voltage": f"A voltage is outside its band in {steps}. The worst is {place} at {when}, "
         f"with {row.value:.4f} pu against a limit of {row.limit:g}.",
         "loading": f"Equipment is overloaded in {steps}. The worst is {place} at {when}, "

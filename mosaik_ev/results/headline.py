@@ -111,7 +111,8 @@ def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         alone = f" ({s['violating_steps_without_ev']:,} without the vehicles)"
         rows.append(("Violating steps", f"{s['violating_steps']:,} of {s['steps']:,}{alone}"))
     if s["solver"]:
-        rows.append(("Plan", f"{plan_in_words(s)} ({s['solver']}, {s['solver_seconds']:.1f} s)"))
+        label = "Generators' plan" if s.get("solver_generators_only") else "Plan"
+        rows.append((label, f"{plan_in_words(s)} ({s['solver']}, {s['solver_seconds']:.1f} s)"))
     return rows
 
 

@@ -213,6 +213,7 @@ def _dispatch(recording: Recording) -> Figures:
         "solver": ", ".join(dict.fromkeys(solve.solver for solve in solves)) or None,
         "solver_path": worst and worst.path,
         "solver_reason": worst and worst.reason,
+        "solver_generators_only": worst and log.generator_solves == len(solves),
         "solver_status": log.piecewise if log.piecewise and status == "optimal" else status,
         "solver_gap": None if log.piecewise else gap,
         "solver_window_gap": gap if log.piecewise else None,

@@ -3,7 +3,7 @@
 import pytest
 
 from mosaik_ev import load_scenario, run
-from mosaik_ev.results.headline import plan_in_words
+from mosaik_ev.results.headline import key_figures, plan_in_words
 from mosaik_ev.studies.cases import row_of
 
 SHORT = ["Given up: 1.000 kWh of drivers' energy."]
@@ -41,3 +41,12 @@ def test_a_small_proven_gap_is_a_warning_only_if_less_was_asked_for(asked):
     assert summary["solver_proven"] and summary["solver_gap"] < 1e-3
     assert any("may miss the optimum" in text for text in summary["warnings"]) == bool(asked)
     assert row_of(summary)["cut_short"] == bool(asked)  # which a study counts
+
+
+@pytest.mark.parametrize(
+    ("strategy", "label"), [("uncontrolled", "Generators' plan"), ("optimal", "Plan")]
+)
+def test_under_a_rule_only_the_generators_plan_is_called_optimal(make_scenario, strategy, label):
+    scenario = make_scenario(sessions=[{}], generator=[{"max_kw": 5, "cost_per_kwh": 0.1}])
+    rows = dict(key_figures(run(scenario, strategy).summary))
+    assert [key for key, text in rows.items() if text.startswith("optimal")] == [label]

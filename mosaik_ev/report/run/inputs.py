@@ -43,7 +43,8 @@ def _assumptions(run: Run) -> Iterator[str]:
     if s["foresight"] == "perfect":
         yield "The plan knows all load, prices and arrivals in advance. No real controller does."
     if s["solver"]:
-        yield f"The result of {s['solver']} is {plan_in_words(s)}."
+        scope = ", which planned only the generators," * bool(s.get("solver_generators_only"))
+        yield f"The result of {s['solver']}{scope} is {plan_in_words(s)}."
     yield "Energies, costs and voltages come from the simulation of the devices and the network."
     yield f"Random draws follow seed {s['seed']}."
 
