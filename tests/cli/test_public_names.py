@@ -61,7 +61,7 @@ WRITING = "--set --out --open --no-report"
 RUNNING = f"{WRITING} --workers --scheduler --fresh"
 FLAGS = {
     "run": f"{WRITING} --strategy --exact --parquet --measured",
-    "export": "--to --out --unit --volts --limit-kw --crs",
+    "export": "--to --out --unit --volts --limit-kw --crs --accept-rise",
     "validate": f"{WRITING} --strategy --exact --parquet --schedule --unbalanced",
     "init": "--example -e",
     "examples": "",
