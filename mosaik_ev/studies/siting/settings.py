@@ -131,8 +131,8 @@ class PlanSettings(StudySettings):
     )
     island_hours: Positive | None = Field(
         None,
-        description="The length of the island that is tried from every step. The default is one "
-        "step.",
+        description="The length of the island that is tried from every step, unless the horizon "
+        "ends first. The default is one step.",
     )
     islands_per_day: Amount = Field(
         1.0,
