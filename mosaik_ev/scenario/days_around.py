@@ -60,7 +60,8 @@ def _parked_h(scenario: Scenario, at_start: Bools) -> float:
     """Return how long all but a few of the vehicles have been parked, from a longer draw."""
     earlier_h = 24 * _MOST_DAYS // 2
     start = scenario.clock.start - pd.Timedelta(hours=earlier_h)
-    sessions = fleet_on(Clock(start, 86_400, earlier_h // 24 + 1), scenario).sessions
+    days = Clock(start, 86_400, earlier_h // 24 + 1, country=scenario.clock.country)
+    sessions = fleet_on(days, scenario).sessions
     is_cut = (sessions.arrival_h < earlier_h) & (sessions.departure_h > earlier_h)
     is_cut &= np.isin(sessions.fleet, scenario.fleet.sessions.fleet[at_start])
     return _most_h(earlier_h - sessions.arrival_h[is_cut])

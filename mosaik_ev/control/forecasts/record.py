@@ -70,7 +70,8 @@ def _week_before(scenario: Scenario, fleets: list[int]) -> Sessions:
     They are those of the earlier dates also for a cycle, whose own would give away the future.
     """
     start = scenario.clock.start - pd.Timedelta(hours=REMEMBERED_HOURS)
-    week = fleet_on(Clock(start, 86_400, _DRAWN_DAYS), scenario).sessions
+    days = Clock(start, 86_400, _DRAWN_DAYS, country=scenario.clock.country)
+    week = fleet_on(days, scenario).sessions
     week = week.select(
         np.flatnonzero(np.isin(week.fleet, fleets) & (week.arrival_h < REMEMBERED_HOURS))
     )

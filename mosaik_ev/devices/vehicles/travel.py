@@ -12,11 +12,13 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.distributions import Chance, Distribution, Lognormal, Normal, Uniform, mean
+from mosaik_ev.core.public_holidays import NO_COUNTRY, public_holidays
 from mosaik_ev.core.records import concatenated, with_arrays
 
 Pattern = Literal["home", "workplace", "depot", "visits"]
 
 _HALF_HOURS = 48
+_SUNDAY = 6
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,13 @@ class Habits:
     charge_share: float = 1.0
     daytime_parked_share: float = 0.0
     speed_kmh: float = 40.0
+
+    def drives_on(self, day: date, country: str = NO_COUNTRY) -> bool:
+        """Whether it is one of the `weekdays`. A public holiday counts as a Sunday."""
+        usually, on_sundays = day.weekday() in self.weekdays, _SUNDAY in self.weekdays
+        if usually == on_sundays or country == NO_COUNTRY:  # this spares loading a calendar
+            return usually
+        return on_sundays if day in public_holidays(country, day.year) else usually
 
 
 # The fits to the US National Household Travel Survey that Miao et al. and Wu and Hao use.
@@ -75,6 +84,7 @@ class Diary:
     chance: Chance
     vehicles: int
     dates: Sequence[date]
+    country: str = NO_COUNTRY  # whose public holidays apply
 
     def uniform(self, topic: str) -> Floats:
         columns = {
@@ -96,7 +106,7 @@ class Diary:
 
 
 def draw_parking(habits: Habits, diary: Diary) -> Parking:
-    usual_day = np.isin([day.weekday() for day in diary.dates], habits.weekdays)
+    usual_day = np.array([habits.drives_on(day, diary.country) for day in diary.dates])
     drives = usual_day & (diary.uniform("drives") >= habits.stay_home_share)
     distance_km = diary.draw("distance", habits.distance_km) * drives
     willing = diary.uniform("plugs in") < habits.charge_share

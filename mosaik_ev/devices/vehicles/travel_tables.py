@@ -125,7 +125,9 @@ class GenerateTable(Table):
         description="Where the vehicles charge. Under `visits`, every session is a new vehicle.",
     )
     days: Weekdays | None = Field(
-        None, description='The days on which they drive, like ["sat", "sun"] or "mon-fri".'
+        None,
+        description='The driving days, like ["sat", "sun"] or "mon-fri". Public holidays count as '
+        "Sundays.",
     )
     stay_home_share: Share | None = Field(
         None, description="The share of the vehicles that does not drive on such a day."

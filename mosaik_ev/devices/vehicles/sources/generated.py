@@ -13,6 +13,7 @@ from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.distributions import mean
 from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import step_spans
 from mosaik_ev.devices.vehicles.sessions import Sessions
@@ -50,7 +51,11 @@ def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Se
     if clock.cyclic:
         _check_cycle(habits, clock)
     days = drawn_days(habits, clock, fleet.inputs.earlier_days)
-    diary = Diary(fleet.chance, generate.vehicles, [_date(day, clock) for day in days])
+    dates = [_date(day, clock) for day in days]
+    diary = Diary(fleet.chance, generate.vehicles, dates, clock.country)
+    if holidays := [str(day) for day in changed_by_holidays(habits, clock)]:
+        text = f"the public holidays of {clock.country} count as Sundays: {listed(holidays)}"
+        fleet.inputs.notes.add(fleet.name, text)
     parking = _in_elapsed_hours(draw_parking(habits, diary), days, clock)
     _doubt_times(parking, fleet)
     cars = {key: _per_vehicle(key, generate.vehicles, fleet) for key in RANGES}
@@ -110,10 +115,31 @@ def drawn_days(habits: Habits, clock: Clock, earlier_days: int = 0) -> range:
         before, after = before + max(idle - 2, 0), after + 7 - len(habits.weekdays) + idle
     elif habits.departure_hour is None and not clock.cyclic:  # the next visit may end a long one
         after = min(max(before, after), _MOST_DAYS_BEFORE)
+    if habits.pattern != "visits":
+        before = past_holidays(habits, clock, range(-1, -1 - before, -1))
+        after = after if clock.cyclic else past_holidays(habits, clock, range(last, last + after))
     if habits.pattern != "visits" and habits.charge_share < 1:
         # Who must plug in depends on all days since the first, so a run-in has the same first day.
         before = max(_MOST_DAYS_BEFORE - earlier_days, 2)
     return range(-min(before, _MOST_DAYS_BEFORE), last + after)
+
+
+def past_holidays(habits: Habits, clock: Clock, days: range) -> int:
+    """Return how long `days` must be to hold as many driving days as they would with no holidays.
+
+    They are counted from the start's date, and may run backwards.
+    """
+    dates = [_date(days.start + n * days.step, clock) for n in range(len(days) + _MOST_DAYS_BEFORE)]
+    usual = sum(habits.drives_on(day) for day in dates[: len(days)])
+    driven = np.cumsum([habits.drives_on(day, clock.country) for day in dates])
+    return min(max(int(np.searchsorted(driven, usual)) + 1, len(days)), len(dates))
+
+
+def changed_by_holidays(habits: Habits, clock: Clock) -> list[date]:
+    """Return the horizon's public holidays on which a fleet departs from its usual week."""
+    first, last = clock.start.date(), clock.time_of(clock.steps - 1).date()
+    dates = (first + timedelta(days=day) for day in range((last - first).days + 1))
+    return [day for day in dates if habits.drives_on(day, clock.country) != habits.drives_on(day)]
 
 
 def _idle_days(stay_home_share: float) -> int:
@@ -125,7 +151,7 @@ def _idle_days(stay_home_share: float) -> int:
 
 
 def _date(day: int, clock: Clock) -> date:
-    cycle = round(clock.hours / 24)
+    cycle = max(round(clock.hours / 24), 1)  # a shorter one is refused, but is sized before that
     first: date = clock.start.date()
     return first + timedelta(days=day % cycle if clock.cyclic else day)
 

@@ -17,17 +17,25 @@ from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
+from mosaik_ev.devices.vehicles.sources.generated import (
+    generated_sessions,
+    habits_of,
+    past_holidays,
+)
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 
-_HOURS = 72  # from a Monday morning, this reaches back to Friday's
+_DAYS = 3  # from a Monday morning, this reaches back to Friday's
 
 
-def run_in_clock(clock: Clock) -> Clock:
+def run_in_clock(fleets: Sequence[FleetReading]) -> Clock:
+    """The days before the horizon of these generated fleets, with more for public holidays."""
+    clock, earlier = fleets[0].inputs.clock, range(-1, -1 - _DAYS, -1)
+    habits = [habits_of(fleet.table.generate) for fleet in fleets if fleet.table.generate]
+    hours = 24 * max(past_holidays(own, clock, earlier) for own in habits)
     step_seconds = 3600 if clock.step_seconds >= 3600 else 900
-    start = clock.start - pd.Timedelta(hours=_HOURS)
-    return Clock(start, step_seconds, _HOURS * 3600 // step_seconds)
+    start = clock.start - pd.Timedelta(hours=hours)
+    return Clock(start, step_seconds, hours * 3600 // step_seconds, country=clock.country)
 
 
 def is_held_up(fleet: FleetReading, dimmed: bool) -> bool:
@@ -49,7 +57,7 @@ def backlogs_kwh(
     """
     if not fleets:
         return {}
-    clock = run_in_clock(fleets[0].inputs.clock)
+    clock = run_in_clock(fleets)
     inputs = fleets[0].inputs.on(clock)
     try:
         sessions = Sessions.join(

@@ -9,7 +9,7 @@ from mosaik_ev.core import sizes
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.vehicles.fleet import step_spans
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.generated import drawn_days, habits_of
+from mosaik_ev.devices.vehicles.sources.generated import changed_by_holidays, drawn_days, habits_of
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.run_in import run_in_clock
 from mosaik_ev.devices.vehicles.travel import Habits, plugged_hours_a_day
@@ -45,7 +45,7 @@ class FleetSize:
 def expected_size(fleets: Sequence[FleetReading], held_up: Sequence[FleetReading]) -> FleetSize:
     """The sum over the generated fleets, and over the earlier days that are simulated for some."""
     horizons = [(fleet.table.generate, fleet.inputs.clock) for fleet in fleets]
-    horizons += [(fleet.table.generate, run_in_clock(fleet.inputs.clock)) for fleet in held_up]
+    horizons += [(fleet.table.generate, run_in_clock(held_up)) for fleet in held_up]
     return sum((_expected(table, clock) for table, clock in horizons if table), FleetSize())
 
 
@@ -64,5 +64,7 @@ def _plugged_share(habits: Habits, clock: Clock) -> float:
     """The least share of the horizon in which a mean vehicle is plugged in, whenever it begins."""
     days, idle_days = clock.hours // 24, 7 - len(habits.weekdays)
     usual_days = days // 7 * len(habits.weekdays) + max(days % 7 - idle_days, 0)
+    lost_days = sum(habits.drives_on(day) for day in changed_by_holidays(habits, clock))
+    usual_days = max(usual_days - lost_days, 0)
     overnight = habits.pattern in ("home", "depot")
     return (days if overnight else usual_days) * plugged_hours_a_day(habits) / clock.hours
