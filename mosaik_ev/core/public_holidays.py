@@ -45,6 +45,16 @@ def country_of(timezone: str) -> str:
     return countries.get(timezone, NO_COUNTRY)
 
 
+def is_german(code: str) -> bool:
+    return code.partition("-")[0] == "DE"
+
+
+def holidays_between(code: str, first: date, last: date) -> list[date]:
+    """The public holidays from one day to another, including both."""
+    years = range(first.year, last.year + 1)
+    return [day for year in years for day in public_holidays(code, year) if first <= day <= last]
+
+
 @cache
 def public_holidays(code: str, year: int) -> tuple[date, ...]:
     """A year's holidays in a country or region. There are none where its calendar is not known.

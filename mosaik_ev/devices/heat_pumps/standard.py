@@ -14,7 +14,7 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.public_holidays import public_holidays
-from mosaik_ev.devices.loads.standard import samples
+from mosaik_ev.devices.loads.standard import extra_saturdays, samples
 
 StandardHeat = Literal[
     "efh", "mfh", "ghd", "gba", "gbd", "gbh", "gga", "ggb", "gha", "gko", "gmf", "gmk", "gpd", "gwa"
@@ -72,6 +72,7 @@ def _bdew(
     """Return the sigmoid's parameters, and each hour's share of a day times its weekday factor."""
     hours = pd.date_range(first, periods=24 * len(felt_celsius), freq="h")
     holidays = [day for year in hours.year.unique() for day in public_holidays(country, year)]
+    eves = [day for year in hours.year.unique() for day in extra_saturdays(country, year)]
     celsius = pd.Series(felt_celsius.clip(*_TABULATED_CELSIUS).repeat(24), hours)
     with warnings.catch_warnings():  # which also undoes demandlib's own change of the filters
         warnings.simplefilter("ignore")
@@ -86,5 +87,6 @@ def _bdew(
             wind_class=0,
         )
         building.df["temperature"] = building.df["temperature_geo"] = celsius
+        building.df.loc[building.df["date"].isin(eves), "weekday"] = 6  # Monday is 1
         shares = building.get_sf_values() * building.get_weekday_parameters()
         return building.get_sigmoid_parameters(), shares

@@ -1,6 +1,7 @@
 """BDEW's standard load profiles, from demandlib."""
 
 import warnings
+from datetime import date
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.listing import listed
-from mosaik_ev.core.public_holidays import public_holidays
+from mosaik_ev.core.public_holidays import holidays_between, is_german, public_holidays
 from mosaik_ev.devices.inputs import Inputs
 
 StandardLoad = Literal["h0", "g0", "g1", "g2", "g3", "g4", "g5", "g6", "l0", "l1", "l2"]
@@ -25,6 +26,15 @@ def samples(clock: Clock, longest_seconds: int) -> tuple[pd.DatetimeIndex, int]:
     return clock.start + pd.to_timedelta(seconds, unit="s"), parts
 
 
+def extra_saturdays(country: str, year: int) -> list[date]:
+    """24 and 31 December, which BDEW's profiles treat as Saturdays unless they are Sundays.
+
+    The rule describes German custom. In many other countries they are ordinary working days.
+    """
+    eves = date(year, 12, 24), date(year, 12, 31)
+    return [day for day in eves if is_german(country) and day.weekday() < 5]
+
+
 @lru_cache(maxsize=4)
 def _standard_year(year: int, country: str) -> Any:
     """BDEW's profiles by wall-clock quarter hour, each with a mean of 1. Holidays are Sundays."""
@@ -35,7 +45,11 @@ def _standard_year(year: int, country: str) -> Any:
         profiles = bdew.ElecSlp(
             year, holidays=dict.fromkeys(public_holidays(country, year))
         ).get_profiles()
-    profiles["h0"] = profiles["h0_dyn"]  # BDEW's households include the seasonal factor
+    seasonal = profiles["h0_dyn"] / profiles["h0"]
+    saturday = date(year, 12, 1 + (5 - date(year, 12, 1).weekday()) % 7)  # of the same season
+    for day in extra_saturdays(country, year):
+        profiles.loc[str(day)] = profiles.loc[str(saturday)].to_numpy()
+    profiles["h0"] *= seasonal  # BDEW's households include this factor
     return profiles / profiles.mean()
 
 
@@ -43,12 +57,14 @@ def _note_holidays(inputs: Inputs) -> None:
     clock = inputs.clock
     first, last = clock.start.date(), clock.time_of(clock.steps - 1).date()
     years = range(first.year, last.year + 1)
-    days = [day for year in years for day in public_holidays(clock.country, year)]
-    inside = [str(day) for day in days if first <= day <= last]
+    inside = [str(day) for day in holidays_between(clock.country, first, last)]
     text = "no public holidays are known; time.country names a calendar"
-    if days:
+    if any(public_holidays(clock.country, year) for year in years):
         text = f"the public holidays of {clock.country} count as Sundays: "
         text += listed(inside) if inside else "none is in the horizon"
+    eves = [day for year in years for day in extra_saturdays(clock.country, year)]
+    if inside := [str(day) for day in eves if first <= day <= last]:
+        text += f"; these days count as Saturdays: {listed(inside)}"
     inputs.notes.add("standard load profiles", text)
 
 

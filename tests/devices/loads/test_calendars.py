@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.public_holidays import country_of, public_holidays
+from mosaik_ev.devices.heat_pumps import HeatPumps
 from mosaik_ev.grid.network import OwnProfiles
 from mosaik_ev.grid.own_profiles import rows_at
 
@@ -36,6 +37,36 @@ def test_a_friday_that_is_a_public_holiday_has_sundays_load(make_scenario, time,
     assert days_kw[2].sum() < 0.7 * days_kw[7].sum()
     assert_allclose(days_kw[0], days_kw[2 if holiday else 7])
     assert any(time["start"] in note.text for note in scenario.source.notes) == holiday
+
+
+@pytest.mark.parametrize(
+    ("time", "like"),
+    [
+        ({"start": "2025-12-24"}, "2025-12-20"),
+        ({"start": "2020-12-31", "country": "DE-BY"}, "2020-12-19"),
+        ({"start": "2023-12-24"}, "2023-12-17"),  # a Sunday
+        ({"start": "2025-12-24", "country": "none"}, "2025-12-17"),
+        ({"start": "2025-12-31", "timezone": "US/Eastern"}, "2025-12-17"),
+    ],
+)
+def test_24_and_31_december_are_saturdays_in_germany_unless_they_are_sundays(
+    make_scenario, time, like
+):
+    pump = {"standard": "gko", "annual_kwh": 20_000, "cop": 3, "max_kw": 9}
+    tables = {"load": SHOP, "heat_pump": [pump | {"outdoor_temperature": 2}]}
+    eve, other = (
+        make_scenario(time=time | {"start": start, "hours": 24}, **tables)
+        for start in (time["start"], like)
+    )
+    assert_allclose(eve.loads.total_kw, other.loads.total_kw)
+    assert_allclose(eve.units.of(HeatPumps).demand_kw, other.units.of(HeatPumps).demand_kw)
+
+
+def test_households_keep_the_seasonal_factor_of_christmas_eve(make_scenario):
+    time, homes = {"start": "2025-12-20", "hours": 120}, [{"standard": "h0", "annual_kwh": 3500}]
+    days_kw = make_scenario(time=time, load=homes).loads.total_kw.reshape(5, 24)
+    saturday, eve = np.polyval([-3.92e-10, 3.2e-7, -7.02e-5, 2.1e-3, 1.24], [354, 358])  # BDEW's
+    assert_allclose(days_kw[4] / days_kw[0], eve / saturday, rtol=1e-3)
 
 
 def test_a_country_has_the_holidays_that_most_of_its_regions_keep():
