@@ -29,7 +29,7 @@ _NO_CONTROL = {"dimming": None, "dispatch.strategy": "cheapest"}
 def by_rule(scenario: Scenario) -> tuple[float, bool]:
     """Return the cost, and whether the network then passes."""
     net, cost = copy.deepcopy(scenario.network.net), 0.0
-    net["profiles"] = profile_tables(scenario.network, scenario.clock.times)
+    net["profiles"] = profile_tables(scenario.network, scenario.clock)
     net.std_types["line"] |= pp.create_empty_network().std_types["line"]
     for _ in range(_MOST_ROUNDS):
         results = run(load_scenario(scenario, {"grid.network": net}), recheck=False)

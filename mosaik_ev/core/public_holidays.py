@@ -61,6 +61,8 @@ def public_holidays(code: str, year: int) -> tuple[date, ...]:
 
     A country also has those that most of its regions keep, such as Easter Monday in Britain.
     """
+    if code == NO_COUNTRY:
+        return ()
     from holidays import country_holidays
 
     country, _, region = code.partition("-")

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats
-from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs, collecting
@@ -21,7 +20,7 @@ from mosaik_ev.grid.inventory import FEEDING_TABLES
 from mosaik_ev.grid.inverters import Curves
 from mosaik_ev.grid.loading import load_network
 from mosaik_ev.grid.network import KW_PER_MW, Network, OwnProfiles, names_of, numbers_of, single_bus
-from mosaik_ev.grid.own_profiles import rows_at
+from mosaik_ev.grid.own_profiles import recorded_rows
 from mosaik_ev.grid.own_steps import OwnSteps
 from mosaik_ev.grid.saved_profiles import profile_controllers
 from mosaik_ev.io.notes import Notes
@@ -30,8 +29,6 @@ from mosaik_ev.io.series import Kind, SeriesFile, onto_steps, read_columns
 from mosaik_ev.scenario.local_controls import LocalControls
 from mosaik_ev.scenario.saved_power import follow_controllers
 from mosaik_ev.scenario.schema.document import GridTable
-
-_WEEK = np.timedelta64(7, "D")
 
 
 def make_network(grid: GridTable, folder: Path, notes: Notes) -> Network:
@@ -102,7 +99,7 @@ def _controls(
     network, own, clock = inputs.network, inputs.network.own, inputs.clock
     rows, rated_kva, is_sgen = None, np.zeros(len(own)), own.table == "sgen"
     if grid.own_profiles and (recorded := network.own_profiles) and not inputs.problems:
-        rows = inputs.remember((network, "rows"), lambda _: _recorded_rows(recorded, clock))
+        rows = inputs.remember((network, "rows"), lambda _: recorded_rows(recorded, clock))
     if grid.feed_in_volt_var:
         key, ders = (
             ("grid", "feed_in_volt_var"),
@@ -200,20 +197,10 @@ def _scaled(loads: Profiles, scale: Floats) -> Profiles:
     return replace(loads, factors=loads.factors * scale[:, None])
 
 
-def _recorded_rows(profiles: OwnProfiles, clock: Clock) -> "pd.Series[int]":
-    """The row of the profiles that holds from each time of the horizon."""
-    times = profiles.times
-    interval = pd.Timedelta(times[1] - times[0] if len(times) > 1 else _WEEK)
-    start, end = (time.tz_convert("UTC") for time in (clock.start, clock.end))
-    stamps = pd.date_range(start.floor(interval), end.ceil(interval), freq=interval)
-    rows = rows_at(profiles, stamps[:-1].tz_convert(clock.timezone))
-    return pd.Series(np.append(rows, rows[-1]), stamps)  # the last stamp only ends an interval
-
-
 def _recorded(profiles: OwnProfiles, inputs: Inputs, notes: Notes) -> Floats:
     """The factors for P, then those for Q."""
     clock, times = inputs.clock, profiles.times
-    series = inputs.remember((inputs.network, "rows"), lambda _: _recorded_rows(profiles, clock))
+    series = inputs.remember((inputs.network, "rows"), lambda _: recorded_rows(profiles, clock))
     rows, stamps = series.to_numpy(), pd.DatetimeIndex(series.index)
     first = pd.Timestamp(times[rows[0]], tz="UTC").tz_convert(profiles.timezone)
     text = (

@@ -37,7 +37,7 @@ class Habits:
     def drives_on(self, day: date, country: str = NO_COUNTRY) -> bool:
         """Whether it is one of the `weekdays`. A public holiday counts as a Sunday."""
         usually, on_sundays = day.weekday() in self.weekdays, _SUNDAY in self.weekdays
-        if usually == on_sundays or country == NO_COUNTRY:  # this spares loading a calendar
+        if usually == on_sundays:  # this spares loading a calendar
             return usually
         return on_sundays if day in public_holidays(country, day.year) else usually
 

@@ -37,7 +37,7 @@ def build(scenario: Scenario, sites: Sites, choice: Choice) -> Built:
     """Return a copy of the scenario's net with the chosen measures."""
     network = scenario.network.whole
     net = copy.deepcopy(network.net)
-    net["profiles"] = profile_tables(network, scenario.clock.times)
+    net["profiles"] = profile_tables(network, scenario.clock)
     # The net has the scenario's positions already, and they must not undo a changed tap.
     overrides: dict[str, Any] = {"grid.tap_positions": None}
     added, taken = {}, sites.taken(choice)

@@ -1,5 +1,6 @@
 """Public holidays in standard load profiles, and SimBench's profiles in other years and zones."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -102,6 +103,11 @@ PROFILES = OwnProfiles(
 )
 
 
+# North Rhine-Westphalia's, which the last test below finds in the profiles.
+DAYS_OFF = pd.DatetimeIndex(public_holidays("DE-NW", 2016))
+ALL_SAINTS = pd.Timestamp("2016-11-01")
+
+
 @pytest.mark.parametrize("year", [2010, 2016, 2025])
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC", "America/New_York", "Asia/Kolkata"])
 def test_simbench_profiles_keep_weekday_and_clock_time_in_any_year_and_zone(year, zone):
@@ -110,8 +116,69 @@ def test_simbench_profiles_keep_weekday_and_clock_time_in_any_year_and_zone(year
     assert (found.weekday == times.weekday).all()
     # Only the hour that Berlin's clocks skipped in 2016 has to be borrowed.
     assert np.count_nonzero(found.time != times.time) <= 4
-    assert np.abs(found.dayofyear - times.dayofyear).max() <= 8
+    # At the year's end, the nearest Monday is a holiday and the one after it is missing.
+    assert np.abs(found.dayofyear - times.dayofyear)[times.dayofyear < 360].max() <= 8
+    assert np.abs(found.dayofyear - times.dayofyear).max() <= 12
 
 
-def test_simbenchs_own_year_gets_every_row_once():
-    assert (rows_at(PROFILES, YEAR) == np.arange(len(YEAR))).all()
+@pytest.mark.parametrize("country", ["DE", "DE-BY", "none"])
+def test_simbenchs_own_year_gets_every_row_once(country):
+    assert (rows_at(PROFILES, YEAR, country) == np.arange(len(YEAR))).all()
+
+
+@pytest.mark.parametrize(
+    ("country", "first"), [("DE", 2017), ("DE-BY", 2017), ("none", 2017), ("US", 2010)]
+)
+def test_simbenchs_days_off_go_to_the_scenarios_days_off_and_to_no_other(country, first):
+    noons = pd.date_range(f"{first}-01-01 12:00", "2030-12-31 12:00", tz="Europe/Berlin")
+    found = YEAR[rows_at(PROFILES, noons, country)].tz_localize(None).normalize()
+    holidays = {day for year in range(first, 2031) for day in public_holidays(country, year)}
+    is_holiday = np.array([day in holidays for day in noons.date])
+    is_off = found.isin(DAYS_OFF) | (found.weekday == 6)
+    assert (is_off == (is_holiday | (noons.weekday == 6))).all()
+    assert (found.weekday == noons.weekday)[~is_holiday].all()
+    assert ALL_SAINTS not in found
+
+
+def part_of_the_year(first, last):
+    kept = (first <= YEAR) & (last > YEAR)
+    return replace(PROFILES, times=PROFILES.times[kept]), YEAR[kept]
+
+
+@pytest.mark.parametrize(
+    ("day", "like"),
+    [
+        ("2025-05-08", "2016-05-12"),  # not Ascension Day, 5 May
+        ("2025-05-29", "2016-05-29"),  # Ascension Day gets a Sunday
+        ("2025-10-03", "2016-10-03"),
+        ("2025-03-28", "2016-04-01"),  # not Good Friday, 25 March
+    ],
+)
+def test_a_day_gets_the_nearest_of_its_type_also_from_profiles_cut_to_that_day(day, like):
+    noon = pd.DatetimeIndex([f"{day} 12:00"], tz="Europe/Berlin")
+    for profiles, times in ((PROFILES, YEAR), part_of_the_year(like, f"{like} 23:59")):
+        assert str(times[rows_at(profiles, noon, "DE")[0]].date()) == like
+
+
+def test_profiles_cut_to_a_holiday_do_not_stand_for_the_working_day_a_week_later():
+    profiles, _ = part_of_the_year("2016-05-04", "2016-05-07")
+    with pytest.raises(InputError, match="cover only"):
+        rows_at(profiles, pd.DatetimeIndex(["2025-05-08 12:00"], tz="Europe/Berlin"), "DE")
+
+
+@pytest.mark.slow
+def test_simbenchs_businesses_close_on_the_holidays_of_north_rhine_westphalia(make_scenario):
+    def daytime_kw(start, days, **time):
+        time |= {"start": start, "hours": 24 * days, "timezone": "UTC"}
+        scenario = make_scenario(time=time, grid={"network": "1-LV-urban6--0-sw"})
+        own = scenario.network.own
+        is_business = np.char.startswith(own.profile[own.is_load].astype(str), "G")
+        loads = scenario.loads.select(is_business)
+        return loads.total_kw.reshape(days, 24)[:, 8:16].mean(axis=1)
+
+    year_kw, days = daytime_kw("2016-01-01", 366), pd.date_range("2016-01-01", "2016-12-31")
+    is_weekday = days.weekday < 5
+    closed_kw = (np.median(year_kw[is_weekday]) + np.median(year_kw[days.weekday == 6])) / 2
+    assert set(days[is_weekday & (year_kw < closed_kw)]) == set(DAYS_OFF[DAYS_OFF.weekday < 5])
+    thursdays_kw = daytime_kw("2025-05-01", 29, country="DE")[::7]
+    assert list(thursdays_kw < closed_kw) == [True, False, False, False, True]
