@@ -68,6 +68,16 @@ def _note_holidays(inputs: Inputs) -> None:
     inputs.notes.add("standard load profiles", text)
 
 
+def _shares(shape: Floats, year: int, country: str) -> Floats:
+    """A year's profile over its peak.
+
+    As a Saturday, 31 December tops h0's other days by 0.5%. It is capped, and does not lower them.
+    """
+    eves = [day.timetuple().tm_yday - 1 for day in extra_saturdays(country, year)]
+    peak = np.delete(shape.reshape(-1, 96), eves, axis=0).max()
+    return np.asarray((shape / peak).clip(max=1))
+
+
 def _standard(name: str, inputs: Inputs, by_peak: bool) -> Floats:
     clock = inputs.clock
     _note_holidays(inputs)
@@ -78,8 +88,8 @@ def _standard(name: str, inputs: Inputs, by_peak: bool) -> Floats:
     years, values = np.asarray(wall.year), np.empty(len(wall))
     for year in np.unique(years).tolist():
         shape = _standard_year(year, clock.country)[name].to_numpy()
-        divisor = shape.max() if by_peak else len(shape) / 4
-        values[years == year] = shape[quarter[years == year]] / divisor
+        shape = _shares(shape, year, clock.country) if by_peak else shape / (len(shape) / 4)
+        values[years == year] = shape[quarter[years == year]]
     return np.asarray(values.reshape(-1, parts).mean(axis=1))
 
 

@@ -70,6 +70,16 @@ def test_households_keep_the_seasonal_factor_of_christmas_eve(make_scenario):
     assert_allclose(days_kw[4] / days_kw[0], eve / saturday, rtol=1e-3)
 
 
+def test_new_years_eve_neither_exceeds_a_networks_own_power_nor_rescales_other_days(make_scenario):
+    grid, time = {"network": "case33bw", "load_standard": "h0"}, {"step_minutes": 15, "hours": 120}
+    german_kw, plain_kw = (
+        make_scenario(time=time | {"start": "2025-12-27", "country": c}, grid=grid).loads.total_kw
+        for c in ("DE", "none")
+    )
+    assert_allclose(german_kw[:-96], plain_kw[:-96])
+    assert german_kw[-96:].max() == pytest.approx(3715)
+
+
 def test_a_country_has_the_holidays_that_most_of_its_regions_keep():
     assert date(2025, 4, 21) in public_holidays("GB", 2025)  # Easter Monday, except in Scotland
     assert date(2025, 4, 21) not in public_holidays("GB-SCT", 2025)
