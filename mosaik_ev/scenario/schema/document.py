@@ -51,9 +51,9 @@ class TimeTable(Table):
     )
     country: Name | None = Field(
         None,
-        description="The country whose public holidays the standard load profiles follow: an ISO "
-        '3166 code such as "DE" or "DE-BY", or "none". The default is the country of '
-        "the time zone. A country has the holidays that two thirds of its regions keep.",
+        description="The country whose public holidays load profiles and generated fleets follow: "
+        'an ISO 3166 code such as "DE" or "DE-BY", or "none". The default is the country of the '
+        "time zone. A country has the holidays that two thirds of its regions keep.",
     )
 
 
@@ -207,7 +207,7 @@ class GridTable(Table):
     own_profiles: bool = Field(
         True,
         description="Whether to use the profiles saved with the network, from SimBench or in "
-        "`ConstControl`. SimBench's keep the public holidays of 2016.",
+        "`ConstControl`.",
     )
     critical_share: Share = Field(
         0.0, description="The share of the network's own loads that is critical, and is shed last."
