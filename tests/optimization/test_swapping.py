@@ -250,6 +250,22 @@ def test_the_search_mostly_finds_the_least_worst_share(make_scenario, monkeypatc
     assert above.min() > -1e-3 and np.count_nonzero(above > 0.01) <= 1
 
 
+@pytest.mark.parametrize("exact_sessions", [6, pytest.param(0, marks=pytest.mark.slow)])
+def test_a_priority_gets_a_point_even_if_others_lose_more(
+    make_scenario, monkeypatch, exact_sessions
+):
+    # c gets a point only if a is finished first. Of the 15 kWh until b leaves, that leaves it 4.
+    sessions = [visit("a", 0, 10), visit("b", 0, 15, 1.5), visit("c", 0.1, 1, 1.25)]
+    scenario = make_scenario(
+        time={"step_minutes": 15},
+        grid={"import_price": 0.3, "max_import_kw": 10},
+        station=yard(2),
+        sessions=[row | {"priority": int(row["vehicle"] == "c")} for row in sessions],
+    )
+    monkeypatch.setattr(search, "EXACT_SESSIONS", exact_sessions)
+    assert list(run(scenario, "optimal").sessions.unmet_kwh) == pytest.approx([0, 11, 0], abs=0.01)
+
+
 def test_a_planned_bus_is_swapped_with_what_its_trip_needs(make_scenario):
     # Each needs 20 kWh. Filling the first takes the three hours that both have.
     trips = [

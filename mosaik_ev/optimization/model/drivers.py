@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Linear, Variables
-from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need
+from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need, priority_weights
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
 from mosaik_ev.optimization.model.frame import Model
@@ -65,7 +65,7 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
         ),
     )
     evenly = worst.times(np.bincount(rank, need_kwh, len(levels)))
-    by_priority = missing.times(1 + rank)
+    by_priority = missing.times(priority_weights(sessions.priority[session], bool(fleet.swaps)))
     in_turn = (drained, by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
     return Drivers(session, missing, evenly, by_priority, in_turn, (np.flatnonzero(keeps), kept))
 

@@ -19,7 +19,7 @@ from mosaik_ev.optimization.swapping.trial import Trial
 _TRIALS_PER_SESSION = 200
 _MOST_WORK = 3_000_000  # trials times slots at one station
 _UNITS = 1e8  # of the flow, in all the energy wanted; the flow is found in whole numbers
-# Of what is missing for a hand-over, beyond the worst share, for a driver, and at the end.
+# Of what is missing for a hand-over, beyond a fair share, for a driver, and at the end.
 _WEIGHTS = (40.0, 30.0, 5.0, 1.0)
 _FIRST_TEMPERATURE = 0.3  # as a share of a session's mean energy
 _COOLING = 1e-3
@@ -30,14 +30,16 @@ def serving_handovers(
 ) -> Floats:
     """Return times in which less is missing than in `best`, if they are found before `until`.
 
-    No driver should miss more than `aim` times the worst share of `best`. A station may draw what
-    that plan leaves of the connection. The network's other limits are not known here, so on a
-    network the station stays below its peak without a queue.
+    No driver should miss more than `aim` times the worst share of `best`, or anything if others
+    have a lower priority. A station may draw what that plan leaves of the connection. The network's
+    other limits are not known here, so there it stays below its peak without a queue.
     """
     fleet, sessions, simulated = problem.fleet, problem.fleet.sessions, best.simulated
+    is_first = sessions.priority > sessions.priority.min()
+    fair_kwh = best.required_kwh - aim * best.worst_share * best.need_kwh
     levels_kwh = [
         np.minimum(sessions.enough_kwh, sessions.wanted_kwh),
-        best.required_kwh - aim * best.worst_share * best.need_kwh,
+        best.required_kwh * is_first if is_first.any() else fair_kwh,
         best.required_kwh,
         np.minimum(sessions.keep_kwh, unqueued.simulated.departure_kwh),
     ]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
-from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need
+from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need, priority_weights
 from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped
@@ -32,10 +32,14 @@ class Trial:
         sessions, slots, is_in = fleet.sessions, fleet.slots, fleet.slots.count > 0
         simulated = fleet_run.simulate(fleet, power_kw, fleet_run.done_kwh_of(fleet, power_kw))
         end_kwh, required_kwh = simulated.departure_kwh, sessions.target_kwh
-        weight = is_in * (1 + np.unique(sessions.priority, return_inverse=True)[1])
+        weight = is_in * priority_weights(sessions.priority, has_queue=True)
+
+        def weighted(missing_kwh: Floats) -> float:
+            return float(weight @ (missing_kwh * (missing_kwh > SAME_KWH / 4)))
+
         lacking_kwh = {
-            Need.TRIPS: float(weight @ charging.stranded_kwh(fleet, end_kwh)),
-            Need.DRIVERS: float(weight @ (required_kwh - end_kwh).clip(0)),
+            Need.TRIPS: weighted(charging.stranded_kwh(fleet, end_kwh)),
+            Need.DRIVERS: weighted(required_kwh - end_kwh),
             Need.END_ENERGY: float(is_in @ (sessions.keep_kwh - end_kwh).clip(0)),
         }
         if lacking_kwh[Need.DRIVERS] > SAME_KWH:
