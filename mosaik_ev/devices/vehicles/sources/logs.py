@@ -26,6 +26,7 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 
 _DEFAULTS = (*RANGES, "energy_kwh", "kwh_per_km", "priority", "phases", "phase", "station")
+_MANY_PARKED = 5
 _NEED_A_BATTERY = (
     *("capacity_kwh", "soc_arrival", "soc_target", "soc_min", "soc_max", "taper_soc"),
     *("charge_efficiency", "discharge_efficiency", "max_discharge_kw", "v2g_share"),
@@ -72,8 +73,23 @@ def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
         **_connection(log, path, fleet) | {"max_charge_kw": np.fmax(log["max_charge_kw"], mean_kw)},
         **battery_columns(table, *battery),
     )
+    _doubt_start(sessions, path, fleet)
     vehicle, names = pd.factorize(sessions.vehicle, sort=table.v2g_share is not None)
     return onto_horizon(fleet.equip(sessions, vehicle, len(names)), clock)
+
+
+def _doubt_start(sessions: Sessions, path: File, fleet: FleetReading) -> None:
+    """No log says how far a parked vehicle has charged, and with many that decides the peak."""
+    hours, arrival_h = fleet.inputs.clock.hours, sessions.arrival_h
+    parked = np.count_nonzero((arrival_h < 0) & (sessions.departure_h > 0))
+    daily = np.count_nonzero((arrival_h >= 0) & (arrival_h < hours)) * min(24 / hours, 1)
+    if parked >= max(_MANY_PARKED, daily / 2):
+        fleet.inputs.notes.warn(
+            path.name,
+            f"{parked:,} vehicles are parked as the horizon begins, and are taken to have charged "
+            "at an even pace until then. That overstates the first peak of uncontrolled charging, "
+            "and understates that of delayed charging. Start when few are parked.",
+        )
 
 
 def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float]:
