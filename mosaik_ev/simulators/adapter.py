@@ -9,11 +9,10 @@ import mosaik_api_v3
 import numpy as np
 
 from mosaik_ev.core.errors import InputError, SimulationError
-from mosaik_ev.core.fingerprint import fingerprint
-from mosaik_ev.io.objects import saved_part
 from mosaik_ev.plant.spans import Span
 from mosaik_ev.results.files import as_json
-from mosaik_ev.scenario.model import Scenario, Source
+from mosaik_ev.scenario.model import Scenario
+from mosaik_ev.simulators.agreement import CHECKSUMS, checksum, checksums_for
 from mosaik_ev.simulators.connections import Connections, world_behind
 from mosaik_ev.simulators.messages import Message, from_message, to_message
 
@@ -43,12 +42,15 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     params: ClassVar[tuple[str, ...]] = ()
 
     scenario: Scenario
+    loaded: Scenario  # the same without what `settled` changes
 
     def __init__(self) -> None:
         super().__init__({})
         self._outputs: Outputs = {}
         self.elapsed = 0.0
         self.span = range(0)
+        self._is_first_step = True
+        self._checksums: dict[str, dict[str, str]] = {}  # by the recorder's input
 
     def models(self) -> dict[str, dict[str, Any]]:
         raise NotImplementedError
@@ -70,13 +72,14 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
         by_reference: bool = False,
         settled: Mapping[str, Sequence[Any]] | None = None,
         checksum: str | None = None,
+        by_hand: bool = True,
         **tables: Any,
     ) -> dict[str, Any]:
         """Only keep the arguments: mosaik gives `init` ten seconds, but `create` has no limit."""
         self.sid, self.time_resolution = sid, time_resolution
         self.same_step, self._by_reference = same_step, by_reference
         self._given = scenario, folder, dict(overrides or {}), tables
-        self._settled, self._checksum = settled, checksum
+        self._settled, self._checksum, self.by_hand = settled, checksum, by_hand
         models = self.models()
         self._inputs = {name: model["inputs"] for name, model in models.items()}
         self.meta["models"] = {
@@ -91,7 +94,8 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def create(self, num: int, model: str, **params: Any) -> list[Child]:
         if num != 1 or hasattr(self, "scenario"):
             raise InputError(f"{self.sid} holds one {model}. Start another simulator for the next.")
-        self.scenario = self._load()
+        self.loaded = self._load()
+        self.scenario = self._with_settled(self.loaded)
         self.step_size = ticks_per_step(self.scenario, self.time_resolution)
         root: Child = {"eid": self.root, "type": self.root, "children": self.build(**params)}
         self._inputs_of = {e["eid"]: self._inputs[e["type"]] for e in (root, *root["children"])}
@@ -112,7 +116,7 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         (step, tick), steps = divmod(time, self.step_size), self.scenario.clock.steps
-        self.elapsed = tick / self.step_size
+        self.elapsed, self._is_first_step = tick / self.step_size, step == 0
         self._refuse_unread(inputs)
         if step >= steps:
             raise InputError(
@@ -142,7 +146,18 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
                 for name in attributes
                 if name in values
             }
+        if self.by_hand and not self._by_reference:
+            self._add_checksums(data.get(self.root, {}))
         return data
+
+    def _add_checksums(self, messages: dict[str, Any]) -> None:
+        """Tell the recorder which scenario this is, with the first message of each kind."""
+        kinds = {"output": self.root.lower(), "profiles": "profiles"} if self._is_first_step else {}
+        for attribute, kind in (kinds | {"log": "log"}).items():
+            if messages.get(attribute):
+                if kind not in self._checksums:
+                    self._checksums[kind] = checksums_for(self.loaded, kind)
+                messages[attribute][CHECKSUMS] = self._checksums[kind]
 
     def attributes(
         self,
@@ -210,6 +225,9 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
                 f"{self.sid} read another scenario than the world's. In another process it reads "
                 "the files itself: give it the same ones, and change a scenario only by overrides."
             )
+        return scenario
+
+    def _with_settled(self, scenario: Scenario) -> Scenario:
         if not self._settled:
             return scenario
         sessions = scenario.fleet.sessions
@@ -228,14 +246,6 @@ def ticks_per_step(scenario: Scenario, time_resolution: float) -> int:
             f"{time_resolution:g} s. Change that, or time.step_minutes."
         )
     return ticks
-
-
-def checksum(scenario: Scenario) -> str:
-    """Tell whether two processes hold the same scenario: all of it but where it came from."""
-    net = scenario.network.net
-    network = replace(scenario.network.whole, file=None, net=net and saved_part(net))
-    own = replace(scenario, name="", source=Source(), network=network, resumes=None)
-    return fingerprint([own, scenario.resumes and checksum(scenario.resumes)], rounded=True)
 
 
 def child(model: str, label: object, **info: Any) -> Child:

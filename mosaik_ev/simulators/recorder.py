@@ -21,6 +21,7 @@ from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results, check_table_format
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
+from mosaik_ev.simulators.agreement import CHECKSUMS, HORIZON, differences
 from mosaik_ev.simulators.messages import DispatchAccount, FleetAccount, UnitsAccount
 
 _BALANCED_KW = 1e-3
@@ -51,6 +52,7 @@ class RecorderSimulator(Adapter):
         self._destination = out, report, table_format
         self._progress, self._has_units = progress, with_entities(self.scenario).any()
         self.recording = Recording(self.scenario, "uncontrolled")
+        self._warnings: list[str] = []
         return []
 
     def setup_done(self) -> None:
@@ -71,6 +73,8 @@ class RecorderSimulator(Adapter):
     def simulate(self, step: int, inputs: Inputs) -> Outputs:
         recording = self.recording
         fleet, units = None, None
+        if self.by_hand:
+            inputs = self._compared(inputs)
         if solved := self.received_spans(inputs, "grid", SpanFlows):
             parts = {n: o for n in _INPUTS for o in self.received_spans(inputs, n, SpanOutput)}
             recording.add_span(solved[0].flows, **parts)
@@ -82,11 +86,33 @@ class RecorderSimulator(Adapter):
         if recording.complete:
             commanded = [device.is_commanded for device in (fleet, units) if device is not None]
             self._take_in(self.received(inputs, "log", DispatchAccount), commanded)
-            recording.log.notes += fleet.warnings if fleet else ()
+            recording.log.notes += (*(fleet.warnings if fleet else ()), *self._warnings)
             out, report, table_format = self._destination
             if out is not None:
                 Results.of(assess(recording)).write(out, report=report, table_format=table_format)
         return {}
+
+    def _compared(self, inputs: Inputs) -> Inputs:
+        """Check the messages' checksums, and return the messages without them.
+
+        Another horizon changes every series, and a dispatcher's other data only its plan. Neither
+        need falsify the results, so they are warnings.
+        """
+        messages = {name: dict(sent) for name, sent in inputs.get(self.root, {}).items()}
+        for name, sent in messages.items():
+            for sender, message in sent.items():
+                if not (isinstance(message, dict) and CHECKSUMS in message):
+                    continue
+                sent[sender] = {key: value for key, value in message.items() if key != CHECKSUMS}
+                if not (parts := differences(self.loaded, message[CHECKSUMS])):
+                    continue
+                text = f"The scenarios of {sender.rpartition('.')[0]} and {self.sid} differ in "
+                text += f"{'; '.join(parts)}. Give both the same tables."
+                if name != "log" and HORIZON not in parts:
+                    raise InputError(text)
+                if text not in self._warnings:
+                    self._warnings.append(text)
+        return {self.root: messages}
 
     def _add_step(
         self, step: int, inputs: Inputs

@@ -21,7 +21,8 @@ from mosaik_ev.plant.units import with_entities
 from mosaik_ev.results.files import as_json
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.phases import REMEDY
-from mosaik_ev.simulators.adapter import P, Q, checksum
+from mosaik_ev.simulators.adapter import P, Q
+from mosaik_ev.simulators.agreement import checksum
 from mosaik_ev.simulators.connections import Connections, translated
 from mosaik_ev.simulators.entities import Entity
 from mosaik_ev.simulators.grid import CONNECTION, LOADING, VOLTAGE
@@ -66,7 +67,7 @@ class Wiring:
 
     def start(self, role: str, simulator: Any = None, **params: Any) -> Entity:
         """Start a simulator, and create its root entity with `params`."""
-        settings = {"same_step": self.same_step, "settled": self._settled}
+        settings = {"same_step": self.same_step, "settled": self._settled, "by_hand": False}
         if role in self.processes:
             source = self.scenario.source
             starter = _starter(role, str(self.processes[role]))

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from mosaik_ev import InputError, Scenario, add_scenario, load_scenario
-from mosaik_ev.simulators.adapter import checksum
+from mosaik_ev.simulators.agreement import checksum
 
 DOCUMENT = {
     "time": {"start": "2025-01-06 00:00", "timezone": "UTC", "step_minutes": 60, "hours": 4},
