@@ -275,6 +275,17 @@ def test_rounding_does_not_crowd_into_dear_steps_without_import(make_scenario):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("vehicles", "limit_kw"), [(300, 170), (200, 100)])
+def test_whole_chargers_fill_a_limit_that_binds_all_night(make_scenario, vehicles, limit_kw):
+    # Ideal chargers use all of the night's 8 hours at 0.18, and take the rest at 0.30.
+    found = summary(make_scenario, generated(vehicles, limit_kw, charger="on_off"), run_in=False)
+    night_kwh = 8 * limit_kw
+    least = 0.18 * night_kwh + 0.3 * (found["ev_energy_kwh"] - night_kwh)
+    assert (found["failures"], found["solver_status"]) == ([], "optimal")
+    assert 1 - least / found["cost_total"] <= found["solver_gap"] + 1e-5 <= 0.005
+
+
+@pytest.mark.slow
 def test_a_poorly_rounded_plan_gives_way_to_a_rule_and_keeps_its_bound(make_scenario, monkeypatch):
     tables, rounded = generated(300, 2200, **ON_OFF), pooled_search.Rounded
     same_start = partial(summary, make_scenario, tables, run_in=False)

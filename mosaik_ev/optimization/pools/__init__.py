@@ -15,7 +15,8 @@ The search has four steps.
    plans and a lower bound.
 3. Generators are committed by rounding, or by branch and bound if rounding misses the gap.
 4. Chargers with a minimum power are rounded in turn, and the plan is checked by AC power flow.
-   Under shortage, power that no longer fits is taken from the drivers who are least short.
+   Steps that rounding leaves below a binding limit are refilled. Under shortage, power that no
+   longer fits is taken from the drivers who are least short.
 
 On a single bus, with V2G, and wherever supply is scarce, ADMM on a relaxation supplies the first
 plans and prices. For the losses or a variance, `descent` improves one plan instead of step 1, for

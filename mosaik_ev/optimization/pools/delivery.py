@@ -23,6 +23,7 @@ from mosaik_ev.optimization.pools.columns import Columns
 from mosaik_ev.optimization.pools.whole import Rows, Tracking, plan_at_row_prices, round_plans
 
 _PENALTY = 0.05  # of the mean price, for an error of one charger's power
+_PENALTY_WITHOUT_ROW = 0.01  # of that, while steps with rows are refilled
 _MARGIN_KW = 0.02  # for the curvature of what a row stands for
 _NEGLIGIBLE = 1e-2  # of a row's steepest slope
 _BISECTIONS, _BOLDNESS = 6, 0.35  # where a share is tried, between one that failed and the best
@@ -125,6 +126,34 @@ class Rounded:
             with self._within_totals():
                 self._settle(before_kw)
         return bool(np.abs(self.power_kw - before_kw).max() > SAME)
+
+    def refill(self) -> bool:
+        """Use the headroom that repairs have left in the rows. Returns whether there are any.
+
+        A repair stops a whole charger for any excess, and no single move wins that back. So all
+        are rounded again with loose rows, and each sweep aims lower by what the last one exceeded
+        (the method of multipliers). The sessions' last, partial steps then fill the gaps.
+        """
+        if not (len(self._step) and self._has_floor.any()):
+            return False
+        tracking, loose_kw = self._tracking, self._batteries.rated_kw.max()
+        weight = np.where(np.isin(tracking.step, self._step), 1.0, _PENALTY_WITHOUT_ROW)
+        self._tracking = tracking._replace(penalty=tracking.penalty * weight)
+        error_kw, lowered_kw = tracking.error_kw, np.zeros(len(tracking.error_kw))
+        for _ in range(2 * self._sweeps):
+            self._headroom += loose_kw
+            self._round(self._rng.permutation(np.flatnonzero(self._has_floor)))
+            self._headroom -= loose_kw
+            if self._violation < SAME:
+                break
+            excess_kw = np.zeros(len(error_kw))
+            np.maximum.at(excess_kw, self._step, -self._headroom)
+            error_kw += excess_kw
+            lowered_kw += excess_kw
+        self._move()
+        error_kw -= lowered_kw
+        self._tracking = tracking
+        return True
 
     def _add_rows(self, step: Ints, slopes: Floats, headroom: Floats) -> Bools:
         """Add rows in the order of their steps. Returns which of all rows are the new ones."""

@@ -44,6 +44,7 @@ class _Delivery(NamedTuple):
     missed: tuple[float, ...]  # by the drivers
     found: Found  # with the pools fixed to the schedule
     schedule: Schedule
+    rounded: Rounded  # which may have moved on since
 
 
 class _PooledAims(Aims):
@@ -101,6 +102,7 @@ class PooledSearch(Lexicographic):
         self.refinement.pricing = self.columns
         self._boxes: list[tuple[Ints, Floats, Floats]] = []  # columns, and their own bounds
         self._duals: Floats | None = None  # for rounding, if not those of the last objective
+        self.was_refilled = False
         self._aims: _PooledAims = _PooledAims(pools, self)
 
     def vehicles_short(self, point: Floats, by_kwh: float) -> Texts:
@@ -247,7 +249,7 @@ class PooledSearch(Lexicographic):
         best = self._rounded_at(prices, relaxed.point)
         if best is None:
             raise SolverError("the mixed plans could not be rounded within the limits")
-        best = self._improved(best, prices, objective, allowed)
+        best = self._refilled(self._improved(best, prices, objective, allowed), objective, allowed)
         self._delivered, self.found = best.schedule, replace(relaxed, point=best.found.point)
         self._note_losses(relaxed)
         return self._delivered
@@ -264,9 +266,7 @@ class PooledSearch(Lexicographic):
         links, relaxed, last, failures = self.columns.links, self.found.point, best, 0
         for _ in range(_MOST_ROUNDINGS):
             point = best.found.point
-            is_open = any(outcome.excess(point) > outcome.allowed for outcome in self.outcomes)
-            is_lost = objective.at(point) - objective.at(relaxed) > allowed / 4
-            if not (is_open and is_lost and failures < _PATIENCE and self.refinement.seconds_left):
+            if failures >= _PATIENCE or not self._is_worth_rounding(point, objective, allowed):
                 break
             paid, mixed = links.prices(last.found.duals), self.columns.mixed(relaxed)
             more_kw = (links.figures(last.schedule) - links.figures(mixed)).sum(axis=0)
@@ -282,6 +282,36 @@ class PooledSearch(Lexicographic):
                 best, failures = tried, failures if gain < allowed / 10 else 0
         return best
 
+    def _refilled(self, best: _Delivery, objective: Linear, allowed: float) -> _Delivery:
+        """Fill the steps in which a limit binds more closely, while the gap is open."""
+        assert self.found is not None
+        rounded, relaxed, failures = best.rounded, self.found.point, 0
+        for _ in range(0 if self.missed or any(best.missed) else _MOST_ROUNDINGS):
+            point, found = best.found.point, None
+            if failures >= _PATIENCE or not self._is_worth_rounding(point, objective, allowed):
+                break
+            with suppress(SolverError):
+                found = self._repaired(rounded, relaxed) if rounded.refill() else None
+            if found is None:
+                break
+            tried, failures = self._delivery(rounded, found), failures + 1
+            gain = objective.at(point) - objective.at(tried.found.point)
+            if tried.missed <= best.missed and gain > 0:
+                best, failures = tried, failures if gain < allowed / 10 else 0
+                self.was_refilled = True
+        return best
+
+    def _is_worth_rounding(self, point: Floats, objective: Linear, allowed: float) -> bool:
+        """Whether the gap is open at a rounded point, by the rounding's fault, with time left."""
+        assert self.found is not None
+        is_open = any(outcome.excess(point) > outcome.allowed for outcome in self.outcomes)
+        is_lost = objective.at(point) - objective.at(self.found.point) > allowed / 4
+        return bool(is_open and is_lost and self.refinement.seconds_left)
+
+    def _delivery(self, rounded: Rounded, found: Found) -> _Delivery:
+        point = self.columns.links.with_unmet(found.point, schedule := rounded.schedule)
+        return _Delivery(rounded.missed, replace(found, point=point), schedule, rounded)
+
     def _rounded_at(self, prices: Floats, relaxed: Floats) -> _Delivery | None:
         """Round the mix at these prices of the links, and share out what that costs the drivers."""
         rounded = Rounded(self.columns, relaxed, prices)
@@ -290,17 +320,16 @@ class PooledSearch(Lexicographic):
             found = self._repaired(rounded, relaxed)
         if found is None:
             return None
-        schedule, missed = rounded.schedule, rounded.missed
+        best = self._delivery(rounded, found)
         for _ in range(_SHARINGS):
             if not rounded.share_out():
                 break
             hoped, fairer = rounded.missed, self._repaired(rounded, relaxed)
-            if fairer is not None and rounded.missed < missed:
-                found, schedule, missed = fairer, rounded.schedule, rounded.missed
+            if fairer is not None and rounded.missed < best.missed:
+                best = self._delivery(rounded, fairer)
             if fairer is None or rounded.missed <= hoped:
                 break
-        point = self.columns.links.with_unmet(found.point, schedule)
-        return _Delivery(missed, replace(found, point=point), schedule)
+        return best
 
     def _repaired(self, rounded: Rounded, relaxed: Floats) -> Found | None:
         """Change the rounded plans until the rest of the model has a point for them."""

@@ -85,7 +85,8 @@ def solve(problem: Problem, reason: str, rules: Starts, only_if_short: bool = Fa
     if len(searched.missed) > missed and not is_short:
         raise GaveUp("rounding left drivers short", plan)
     is_final |= is_short and slots > SMALL_SLOTS and _is_near_its_bounds(plan)
-    if report.status != "optimal" and not is_final:
+    # Where rounding loses that much at first, the general path may still reach its narrower gap.
+    if (report.status != "optimal" or searched.was_refilled) and not is_final:
         raise GaveUp("the gap did not close", plan)
     if report.status == "optimal" and (report.worst_share_gap or 0) > _NEAR:  # lost in rounding
         plan = replace(plan, report=replace(plan.report, status="iteration_limit"))
