@@ -110,6 +110,15 @@ def allowed_gap(
     return max(allowed, noise)
 
 
+def must_rank(problem: Problem, report: SolverReport, was_cut_short: bool) -> bool:
+    """Return whether a plan must be compared with the rules' plans, as it is not `optimal`.
+
+    `rolling` solves too often to do that for a search that ended by itself.
+    """
+    misses_gap = report.status != "optimal" or is_wider_than_asked(problem, report)
+    return was_cut_short or (misses_gap and problem.dispatch.strategy != "rolling")
+
+
 def is_wider_than_asked(problem: Problem, report: SolverReport) -> bool:
     """Return whether a search ended at a gap that only the revenue allowed, and not the user."""
     if report.status != "optimal" or not problem.dispatch.gap or report.gap is None:

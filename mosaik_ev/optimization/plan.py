@@ -8,6 +8,7 @@ from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.optimization.starts import Merit
 
 # `optimal` means that the requested gap was met. `local` means that no plan nearby is better, but
 # that the gap to the global optimum is wider than requested, or unknown.
@@ -58,6 +59,6 @@ class Plan(Immutable):
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()
     given_up: tuple[str, ...] = ()  # sentences: each shortfall, and the limit that caused it
-    lacks: tuple[float, ...] = ()  # as in `Merit`, where the model's search did not finish
+    merit: Merit | None = None  # for ranking it with another path's plan, where it is known
     insurance_cost: float | None = None  # what ride-through adds to the cost
     warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window

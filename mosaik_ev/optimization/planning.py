@@ -19,7 +19,7 @@ from mosaik_ev.optimization import (
 )
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
-from mosaik_ev.optimization.starts import Rules, Start, lacks_less, stored_value
+from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.scenario.fast_paths import unlisted
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def solve(
     warm_start
         The `warm_start` of an earlier plan.
     starts
-        Rule-based plans. If the search does not finish, the result is no worse than these.
+        Rule-based plans. A result that is not `optimal` is no worse than these.
     rules
         Makes the starting plans where `starts` is None, and for stations that swap vehicles.
 
@@ -101,7 +101,8 @@ def solve(
     spent_seconds = time.monotonic() - began
     made = general.solve(accuracy.with_less_time(problem, spent_seconds), reason, ruled, warm_start)
     report, seconds = made.report, spent_seconds + made.report.seconds
-    if earlier and report.status != "optimal" and _is_better(problem, earlier, made):
+    assert made.merit is not None
+    if earlier and earlier.merit and report.status != "optimal" and earlier.merit.beats(made.merit):
         made, report = earlier, replace(earlier.report, status=report.status)
     return replace(made, report=replace(report, seconds=seconds))
 
@@ -124,20 +125,6 @@ def _pooled(problem: Problem, reason: str, rules: "Starts") -> Plan | None:
     from mosaik_ev.optimization.pools import solve as pools  # it needs both Pyomo and numba
 
     return pools.solve(problem, reason, rules, only_if_short=is_small)
-
-
-def _is_better(problem: Problem, one: Plan, other: Plan) -> bool:
-    """Rank two unfinished plans as the rules are ranked, if both state what they lack."""
-    if len(one.lacks) != len(other.lacks):
-        is_cheaper = one.report.objective < other.report.objective
-        return not one.given_up and (is_cheaper or bool(other.given_up))
-    if (is_better := lacks_less(one.lacks, other.lacks)) is not None:
-        return is_better
-    own, theirs = (
-        made.report.objective - stored_value(problem, made.vehicle_kw, made.commands.power_kw)
-        for made in (one, other)
-    )
-    return own < theirs
 
 
 def with_insurance_cost(problem: Problem, insured: Plan, rules: Rules) -> Plan:

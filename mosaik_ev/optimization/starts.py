@@ -7,7 +7,6 @@ rule's gap is to the search's bound, and is unknown if there is none or the rule
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -47,19 +46,20 @@ class Merit:
     over_caps: tuple[float, ...] = ()
 
     @property
-    def lacks(self) -> tuple[float, ...]:
-        """All that ranks before the objectives, in order. End energy is priced instead."""
+    def _lacks(self) -> tuple[tuple[float, ...], ...]:
+        """The measures of all that ranks before the objectives. End energy is priced instead."""
         needs = (self.missed.get(need, ()) for need in Need if need is not Need.END_ENERGY)
-        return (*self.violations, *chain.from_iterable(needs), *self.over_caps)
+        return (self.violations, *needs, self.over_caps)
 
     @property
     def is_complete(self) -> bool:
         """Whether the plan keeps every limit and serves everyone."""
-        return max(self.lacks, default=0.0) <= _SAME_LACK
+        return not any(map(_is_lacking, self._lacks))
 
     def beats(self, other: "Merit") -> bool:
-        if (is_better := lacks_less(self.lacks, other.lacks)) is not None:
-            return is_better
+        for lacks, others in zip(self._lacks, other._lacks, strict=True):
+            if (is_better := _lacks_less(lacks, others)) is not None:
+                return is_better
         gain = other.objectives[0] - other.stored_value - self.objectives[0] + self.stored_value
         if gain <= other.most_gain:
             return (-gain, *self.objectives[1:]) < (0.0, *other.objectives[1:])
@@ -69,8 +69,14 @@ class Merit:
         return own_kwh <= their_kwh + _SAME_LACK and self.objectives < other.objectives
 
 
-def lacks_less(lacks: tuple[float, ...], others: tuple[float, ...]) -> bool | None:
-    """Compare two plans by the order of shortage. Returns None if they lack the same."""
+def _is_lacking(lacks: tuple[float, ...]) -> bool:
+    return max(lacks, default=0.0) > _SAME_LACK
+
+
+def _lacks_less(lacks: tuple[float, ...], others: tuple[float, ...]) -> bool | None:
+    """Compare two plans by the measures of one need. Returns None if they lack the same."""
+    if len(lacks) != len(others):  # the paths measure it differently, so only nothing is less
+        return False if _is_lacking(lacks) else _is_lacking(others) or None
     for own, theirs in zip(lacks, others, strict=True):
         if abs(own - theirs) > _SAME_LACK + _SAME_SHARE_OF_LACK * max(own, theirs):
             return own < theirs

@@ -29,8 +29,7 @@ def solve(problem: Problem, warm_start: Any = None, starts: Iterable[Start] = ()
     """Return the plan of least cost, or of the least bills.
 
     `warm_start` is that of an earlier plan. One from another solver is ignored. `starts` are the
-    plans of rule-based strategies. If the search does not finish, the result is no worse than they
-    are.
+    plans of rule-based strategies. A result that is not `optimal` is no worse than they are.
 
     Raises `GaveUp`, with the reason, if the problem needs another path. That is `Unsupported` if
     it has an `obstacle`.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS
+from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS, must_rank
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed, least_reactive
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
 from mosaik_ev.optimization.decomposition.from_start import Starts
@@ -41,15 +41,14 @@ def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Pl
     split = SplitProblem(problem)
     rules = Starts(split, starts)
     result = _serve(split, warm_start, rules)
-    if result.ending != "optimal":
+    if must_rank(problem, _report(split, result), result.ending != "optimal"):
         result = rules.improved(result)
     search, coordinator, found = result.search, result.search.coordinator, result.found
+    unavoidable = (_ALREADY_BROKEN,) * split.network.is_broken_anyway + out_of_reach(problem)
     plan = replace(
         make_plan(problem, found.power_kw, _report(split, result)),
         import_kw=found.point.import_kw,
-        given_up=(_ALREADY_BROKEN,) * split.network.is_broken_anyway
-        + out_of_reach(problem)
-        + result.given_up,
+        given_up=unavoidable + result.given_up,
         warm_start=WarmStart.of(problem, search, found.power_kw),
     )
     if inverters := Inverters.of(problem):
@@ -58,11 +57,16 @@ def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Pl
     if result.rule is None:
         prices, binding = marginal_prices(coordinator), binding_limits(coordinator)
         plan = replace(plan, marginal_price=prices, binding=binding)
-    if not split.is_large and result.ending == "iteration_limit":
-        raise GaveUp("the gap did not close", plan)
-    if not split.is_large and result.ending == "optimal" and coordinator.other_sides_gain() > 0:
-        raise GaveUp("export pays more than import costs, and a step could do either", plan)
+    if not split.is_large and (reason := _why_give_up(result)):
+        # The general path measures what is unavoidable, so a merit without it would be too good.
+        raise GaveUp(reason, plan if unavoidable else replace(plan, merit=rules.merit(found)))
     return plan
+
+
+def _why_give_up(result: Result) -> str | None:
+    if result.ending == "optimal" and result.search.coordinator.other_sides_gain() > 0:
+        return "export pays more than import costs, and a step could do either"
+    return "the gap did not close" if result.ending == "iteration_limit" else None
 
 
 def _report(split: SplitProblem, result: Result) -> SolverReport:

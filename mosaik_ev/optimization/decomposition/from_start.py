@@ -40,7 +40,7 @@ class Starts:
     def improved(self, result: Result) -> Result:
         """Return the result, with the best rule's plan in it if that is better."""
         most_gain = (result.found.value - result.bound) * self._split.hours
-        own = self._merit(result.found, most_gain)
+        own = self.merit(result.found, most_gain)
         if self._best is None or result.rule or not self._best.merit.beats(own):
             return result
         return self._with(self._best, result)
@@ -75,7 +75,7 @@ class Starts:
         best = None
         for start in self._starts:
             if found := self._candidate(start):
-                tried = _Tried(start.rule, found, self._merit(found))
+                tried = _Tried(start.rule, found, self.merit(found))
                 best = tried if best is None or tried.merit.beats(best.merit) else best
         return best
 
@@ -95,7 +95,7 @@ class Starts:
     def _missed(self, found: Candidate) -> Floats:
         return self._requirements.missed(self._split.units.energy(found.power_kw))
 
-    def _merit(self, found: Candidate, most_gain: float = np.inf) -> Merit:
+    def merit(self, found: Candidate, most_gain: float = np.inf) -> Merit:
         problem, hours, requirements = self._split.problem, self._split.hours, self._requirements
         missed_kwh, slots = self._missed(found) * hours, len(problem.fleet.slots)
         for_trips = (requirements.least - self._split.units.energy(found.power_kw)).clip(0).sum()

@@ -7,15 +7,15 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
+from mosaik_ev.optimization.accuracy import must_rank
 from mosaik_ev.optimization.model import explain
 from mosaik_ev.optimization.model.around_start import AroundStart, Starts, merit
 from mosaik_ev.optimization.model.lexicographic import Lexicographic, NoPlanInTime
 from mosaik_ev.optimization.model.outcome import Outcome
 from mosaik_ev.optimization.model.units import commands
 from mosaik_ev.optimization.model.warm_start import WarmStart
-from mosaik_ev.optimization.plan import Plan, SolverReport
+from mosaik_ev.optimization.plan import Plan, SolverReport, Status
 from mosaik_ev.optimization.problem import Problem
-from mosaik_ev.optimization.starts import Merit
 
 _PRECISION = 1e-5  # relative; later objectives and tie-breaks can widen a gap by this much
 
@@ -54,27 +54,29 @@ def solve(problem: Problem, reason: str, rules: Starts, warm_start: object = Non
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
 
 
-def no_worse_than_rules(plan: Plan, own: Merit, rules: Starts) -> Plan:
-    """Return another path's unfinished plan, or the best rule's if that beats its `own` merit."""
-    if rules.best is None:
+def no_worse_than_rules(plan: Plan, rules: Starts) -> Plan:
+    """Return another path's unfinished plan, or the best rule's if that beats it."""
+    assert plan.merit is not None
+    if rules.best is None or not merit(rules.best).beats(plan.merit):
         return plan
-    theirs, measures = merit(rules.best), len(own.missed[Need.DRIVERS])
-    # Pools leave out a priority that needs nothing, and then measure a shortage differently.
-    if not any(theirs.missed[Need.DRIVERS]):
-        theirs = replace(theirs, missed={**theirs.missed, Need.DRIVERS: (0.0,) * measures})
-    if len(theirs.lacks) != len(own.lacks) or not theirs.beats(own):
-        return plan
-    (blocks, program), report = rules.model, plan.report
-    unsearched = Lexicographic(blocks, program.copy(), 0.0)
-    unsearched.status = report.status
-    ruled = _whole_plan(unsearched, rules.best, report.reason)
+    report = plan.report
+    ruled = rule_plan(rules, report.status, report.reason)
     value, gap = ruled.report.objective, None
     # The bound is that of the only objective, for plans that miss nothing.
-    is_bounded = len(blocks.model.problem.dispatch.stages) == 1 and value and not plan.given_up
+    is_bounded = len(rules.best.problem.dispatch.stages) == 1 and value and not plan.given_up
     if is_bounded and report.gap is not None and not ruled.given_up:
         gap = max(value - report.objective + report.gap * abs(report.objective), 0) / abs(value)
     proven = report.proven and gap is not None
     return replace(ruled, report=replace(ruled.report, path=report.path, gap=gap, proven=proven))
+
+
+def rule_plan(rules: Starts, status: Status, reason: str) -> Plan:
+    """Return the best rule's plan with no bound, in place of a search that ended so."""
+    assert rules.best is not None
+    blocks, program = rules.model
+    unsearched = Lexicographic(blocks, program.copy(), 0.0)
+    unsearched.status = status
+    return _whole_plan(unsearched, rules.best, reason)
 
 
 def _whole_plan(searched: Lexicographic, solved: Lexicographic, reason: str) -> Plan:
@@ -101,7 +103,8 @@ def _best(searched: Lexicographic, rules: Starts) -> Lexicographic:
     except NoPlanInTime:
         assert rules.best is not None
         return rules.best
-    if searched.status == "optimal" or rules.best is None:
+    report, was_cut_short = solver_report(searched, searched, ""), searched.status != "optimal"
+    if not must_rank(searched.problem, report, was_cut_short) or rules.best is None:
         return searched
     own = merit(searched, searched.outcomes[0].excess(point))
     return rules.best if merit(rules.best).beats(own) else searched
@@ -132,7 +135,7 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
         else None,
         binding=explain.binding_limits(solved, found, scale) if priced else (),
         given_up=explain.given_up(solved, point, by_rule),
-        lacks=() if report.status == "optimal" else merit(solved).lacks,
+        merit=merit(solved),
         report=report,
         warm_start=None
         if by_rule

@@ -7,9 +7,9 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from mosaik_ev.core.errors import SolverError
-from mosaik_ev.optimization.accuracy import LARGE_SLOTS, MOST_EXACT_SLOTS, SMALL_SLOTS
+from mosaik_ev.optimization.accuracy import LARGE_SLOTS, MOST_EXACT_SLOTS, SMALL_SLOTS, must_rank
 from mosaik_ev.optimization.decomposition import GaveUp
-from mosaik_ev.optimization.model.around_start import Starts, merit
+from mosaik_ev.optimization.model.around_start import Starts
 from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.solve import (
     no_worse_than_rules,
@@ -79,7 +79,13 @@ def solve(problem: Problem, reason: str, rules: Starts, only_if_short: bool = Fa
         solver="column generation and HiGHS",
     )
     plan = _unpooled(pools, with_kvar(searched, read_plan(searched, report)), schedule)
-    plan = replace(plan, report=replace(report, seconds=time.perf_counter() - began))
+    assert plan.merit is not None and searched.found is not None
+    own = replace(
+        plan.merit,
+        stored_value=stored_value(problem, plan.vehicle_kw, plan.commands.power_kw),
+        most_gain=searched.outcomes[0].excess(searched.found.point),
+    )
+    plan = replace(plan, merit=own, report=replace(report, seconds=time.perf_counter() - began))
     if report.status == "time_limit":  # the general path compares it with the rules' plans
         raise GaveUp("the time ran out", plan)
     if len(searched.missed) > missed and not is_short:
@@ -91,12 +97,9 @@ def solve(problem: Problem, reason: str, rules: Starts, only_if_short: bool = Fa
     if report.status == "optimal" and (report.worst_share_gap or 0) > _NEAR:  # lost in rounding
         plan = replace(plan, report=replace(plan.report, status="iteration_limit"))
     is_near = (is_short or slots >= LARGE_SLOTS) and _is_near_its_bounds(plan)
-    if plan.report.status == "optimal" or is_near:
+    if is_near or not must_rank(problem, plan.report, plan.report.status != "optimal"):
         return plan
-    assert searched.found is not None
-    own = merit(searched, searched.outcomes[0].excess(searched.found.point))
-    own = replace(own, stored_value=stored_value(problem, plan.vehicle_kw, plan.commands.power_kw))
-    plan = no_worse_than_rules(plan, own, rules)
+    plan = no_worse_than_rules(plan, rules)
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - began))
 
 

@@ -86,9 +86,10 @@ class _Search:
                 break
         self._serve_the_short()
         self._improve()
-        for start in self._rules(self._problem) if self._is_late() else ():
-            self._try_rule(start)
         assert self._best is not None
+        if accuracy.must_rank(self._problem, self._report(self._best), self._is_late()):
+            for start in self._rules(self._problem):
+                self._try_rule(start)
         return self._handed_on(self._best, self._report(self._best))
 
     def _exact(self) -> Trial | None:
@@ -198,14 +199,33 @@ class _Search:
                 done_h = self._lengthened(windows, plan, np.where(short, missing_kwh, 0.0))
 
     def _try_rule(self, start: Start) -> None:
-        """Plan in the windows that a rule's own run has, and no worse than that rule."""
-        self._plan_in(settled(self._fleet, start.done_h), [start])
+        """Plan in the windows that a rule's own run has, and no worse than that rule.
+
+        That plan may leave another vehicle short, which then keeps its point. So the rule's own
+        plan is tried too, unless it lacks more than the best.
+        """
+        windows = settled(self._fleet, start.done_h)
+        trial = self._plan_in(windows, [start])
+        assert self._best is not None
+        as_ruled = replace(trial.plan, vehicle_kw=start.vehicle_kw, start_kwh=start.start_kwh)
+        is_served = trial.holds and not trial.lacks_more(self._bound)
+        if is_served or Trial.of(self._fleet, as_ruled).lacks_more(self._best):
+            return
+        from mosaik_ev.optimization.model import around_start, solve  # Pyomo is slow to import
+
+        if (rules := around_start.Starts(self._within(windows), [start])).exists():
+            self._enter(solve.rule_plan(rules, "iteration_limit", trial.plan.report.reason))
+
+    def _within(self, windows: Fleet) -> Problem:
+        problem = replace(self._problem, fleet=windows)
+        return accuracy.with_less_time(problem, time.perf_counter() - self._started)
 
     def _plan_in(self, windows: Fleet, starts: Iterable[Start] | None) -> Trial:
-        problem = replace(self._problem, fleet=windows)
-        problem = accuracy.with_less_time(problem, time.perf_counter() - self._started)
-        trial = Trial.of(self._fleet, self._solve(problem, None, starts))
-        self._timed_out |= trial.plan.report.status == "time_limit"
+        return self._enter(self._solve(self._within(windows), None, starts))
+
+    def _enter(self, plan: Plan) -> Trial:
+        trial = Trial.of(self._fleet, plan)
+        self._timed_out |= plan.report.status == "time_limit"
         if self._best is None or trial.beats(self._best):
             self._best = trial
         return trial
