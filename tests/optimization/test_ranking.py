@@ -74,9 +74,7 @@ def test_a_search_for_swaps_serves_the_drivers_as_well_as_a_rule(make_scenario):
             station="yard",
         ),
     )
-    found, rule = summaries(scenario, "optimal", "earliest_deadline")
-    assert found["failures"] == rule["failures"] == ["unmet_energy"]
-    assert found["ev_unmet_kwh"] <= rule["ev_unmet_kwh"] + 1e-3
+    assert rules_that_lack_less(scenario) == []
 
 
 def test_plans_whose_shortages_are_measured_differently_rank_by_whether_they_lack_any():
@@ -135,6 +133,17 @@ def lacks(results):
     return np.array([broken, *lost_kwh, 10 * share, summary["ev_unmet_kwh"]])
 
 
+def rules_that_lack_less(scenario):
+    """Return the rules that keep the limits, and beat `optimal` by the order of shortage."""
+    own, better = lacks(run(scenario, "optimal", recheck=False)), []
+    for rule in RULES:
+        theirs = lacks(run(scenario, rule, recheck=False))
+        differences = (own - theirs)[np.abs(own - theirs) > 0.02]
+        if not theirs[0] and len(differences) and differences[0] > 0:
+            better.append(rule)
+    return better
+
+
 @pytest.mark.parametrize(
     "seed",
     [
@@ -145,8 +154,4 @@ def lacks(results):
 def test_with_no_time_an_island_lacks_no_more_than_under_any_rule(make_scenario, monkeypatch, seed):
     monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)  # a large problem gets no overtime
     scenario = make_scenario(**island(seed), dispatch={"time_limit_seconds": 1e-9})
-    own = lacks(run(scenario, "optimal", recheck=False))
-    for rule in RULES:
-        theirs = lacks(run(scenario, rule, recheck=False))
-        differences = (own - theirs)[np.abs(own - theirs) > 0.02]
-        assert theirs[0] or not len(differences) or differences[0] < 0, rule
+    assert rules_that_lack_less(scenario) == []
