@@ -99,7 +99,8 @@ class Dispatcher:
         order = None
         if now.zone.max() > MAIN_GRID:
             strategies = self._strategies
-            responds, given = strategies.responds[now.session], asked.islands == "given"
+            responds = strategies.responds[now.session]
+            given = asked.islands == "given" or asked.pulses
             offers = Offers.of(scenario, now, vehicle_kw, strategies.firm_kw, responds, given)
             order = Order(scenario, now, ControlVariables.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints)

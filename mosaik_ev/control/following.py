@@ -101,7 +101,8 @@ class UnitTrajectory:
         if plan.unit_kvar is not None:
             kvar = np.full(self._count, np.nan)
             kvar[self._rows] = plan.unit_kvar[row]
-        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar)
+        pulses = plan.report.rule is not None
+        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar, pulses=pulses)
 
     def has_deviated(self, now: StepContext, watched: Bools) -> bool:
         """Return whether a unit at a `watched` bus deviated from the plan in the last step."""

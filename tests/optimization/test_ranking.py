@@ -112,7 +112,8 @@ def island(seed):
         "outage": [outage | {"announced": True} | maybe(0.6 * bool(feeder), lines=[9])],
         "load": [{"power_kw": draw(2, 14, 6), "critical_share": draw(0, 1)} | bus()],
         "fleet": maybe(0.7, **v2g, **maybe(0.3, island_discharge_soc=0.4))
-        | maybe(0.2, taper_soc=0.6),
+        | maybe(0.2, taper_soc=0.6)
+        | (maybe(0.3, min_power_kw=4.14) or maybe(0.3, charger="on_off")),
         "sessions": [
             cars((hour, int(rng.integers(hour + 1, 7)), draw(0.1, 0.7)), **bus())[0]
             for hour in arrivals
@@ -155,3 +156,19 @@ def test_with_no_time_an_island_lacks_no_more_than_under_any_rule(make_scenario,
     monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)  # a large problem gets no overtime
     scenario = make_scenario(**island(seed), dispatch={"time_limit_seconds": 1e-9})
     assert rules_that_lack_less(scenario) == []
+
+
+def test_a_rules_plan_pulses_chargers_in_an_island_as_the_rule_does(make_scenario, monkeypatch):
+    # The generator has 3 kW to spare for 4 hours, which is below the charger's minimum power.
+    monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)
+    scenario = make_scenario(
+        grid={"import_price": 0.2},
+        outage=[{"start": "2025-01-06 00:00", "hours": 4, "announced": True}],
+        load=[{"power_kw": 7}],
+        generator=[{"max_kw": 10, "cost_per_kwh": 0.3}],
+        fleet={"min_power_kw": 4.14},
+        sessions=[{}],
+        dispatch={"time_limit_seconds": 1e-9},
+    )
+    (found,) = summaries(scenario, "optimal")
+    assert found["ev_unmet_kwh"] == pytest.approx(15 - 4 * 3, abs=0.01)
