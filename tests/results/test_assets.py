@@ -60,6 +60,24 @@ def test_hourly_steps_age_a_transformer_as_the_differential_equations_do(c):
     assert ageing_hours(celsius, 1) == pytest.approx(state[3], rel=1e-3)
 
 
+@pytest.mark.parametrize("c", [ONAN, ONAF])
+@pytest.mark.parametrize(("hours", "cyclic"), [(24, False), (24, True), (4, True), (48, True)])
+def test_a_peak_in_the_first_step_is_as_hot_as_after_many_repeats(c, hours, cyclic):
+    load_pu, ambient = np.r_[1.5, np.full(hours - 1, 0.3)], np.linspace(10, 30, hours)
+    repeated = hot_spot_celsius(np.tile(load_pu, 30), np.tile(ambient, 30), 60, c)[-hours:]
+    assert hot_spot_celsius(load_pu, ambient, 60, c, cyclic) == pytest.approx(repeated)
+
+
+@pytest.mark.slow
+def test_a_cycle_ages_a_transformer_alike_from_any_start(make_scenario):
+    def figures(power_kw):
+        tables = {"grid": {"network": station()}, "load": [{"bus": 1, "power_kw": power_kw}]}
+        summary = run(make_scenario(time={"cyclic": True}, **tables), "uncontrolled").summary
+        return summary["transformer_hot_spot_celsius"], summary["transformer_ageing_hours"]
+
+    assert figures([500, 50, 50, 50]) == pytest.approx(figures([50, 50, 500, 50]), rel=1e-4)
+
+
 @pytest.mark.slow
 def test_a_steady_overload_has_the_standard_s_hot_spot(make_scenario, tmp_path):
     net = station()

@@ -33,15 +33,21 @@ ONAF = Cooling("ONAF", 52, 26, 6, 0.8, 1.3, 150, 7, 0.5, 2, 2)
 
 
 def hot_spot_celsius(
-    load_pu: Floats, ambient_celsius: Floats | float, step_minutes: float, cooling: Cooling
+    load_pu: Floats,
+    ambient_celsius: Floats | float,
+    step_minutes: float,
+    cooling: Cooling,
+    cyclic: bool = False,
 ) -> Floats:
     """Return the hot spot from each step's start to its end, [steps, samples].
 
     `load_pu` is the current over the rated current, and is constant within a step, so the three
-    differential equations are solved exactly. They begin in the steady state of the first step.
+    differential equations are solved exactly. They begin in the periodic steady state of all steps
+    if these are `cyclic`, else of the first day, or of the first step if there is no whole day.
     The samples' times grow as squares, because the temperature moves fastest as a step begins.
     """
-    c = cooling
+    c, steps, day = cooling, len(load_pu), math.ceil(24 * 60 / step_minutes)
+    period = steps if cyclic else day if day <= steps else 1
     losses = (1 + c.loss_ratio * load_pu**2) / (1 + c.loss_ratio)
     gradient_k = c.hot_spot_gradient_k * load_pu**c.y
     intervals = min(2 * math.ceil(step_minutes / _SAMPLE_MINUTES / 2), _MOST_SAMPLES)
@@ -53,7 +59,7 @@ def hot_spot_celsius(
         ((1 - c.k21) * gradient_k, c.oil_minutes / c.k22),
     ):
         decay = np.exp(-minutes / constant_minutes)
-        celsius += final[:, None] + _lag(final, float(decay[-1]))[:, None] * decay
+        celsius += final[:, None] + _lag(final, float(decay[-1]), period)[:, None] * decay
     return celsius
 
 
@@ -67,10 +73,14 @@ def ageing_hours(celsius: Floats, step_hours: float) -> float:
     return float(rate @ weights / weights.sum() * step_hours)
 
 
-def _lag(final: Floats, decay: float) -> Floats:
-    """Return how far a first-order lag is from its final value as each step begins."""
+def _lag(final: Floats, decay: float, period: int) -> Floats:
+    """Return how far a first-order lag is from its final value as each step begins.
+
+    It begins as if the first `period` steps had always repeated.
+    """
+    start = np.average(final[:period], weights=decay ** np.arange(period)[::-1])
     # lag[n] = decay x lag[n - 1] + final[n - 1] - final[n], summed by doubling the distance.
-    lag, distance = -np.diff(final, prepend=final[0]), 1
+    lag, distance = -np.diff(final, prepend=start), 1
     while distance < len(lag) and decay > 1e-12:
         lag[distance:] += decay * lag[:-distance]
         distance, decay = 2 * distance, decay**2

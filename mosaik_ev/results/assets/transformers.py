@@ -49,7 +49,9 @@ def assess_transformers(recording: Recording) -> list[dict[str, Any]]:
         }
         if known[branch] and not np.isnan(percent).all():
             load_pu = np.nan_to_num(percent) * factor / 100
-            celsius = hot_spot_celsius(load_pu, ambient, clock.step_seconds / 60, cooling)
+            celsius = hot_spot_celsius(
+                load_pu, ambient, clock.step_seconds / 60, cooling, clock.cyclic
+            )
             aged_hours = ageing_hours(celsius, clock.step_hours)
             row |= {
                 "hot_spot_celsius": celsius.max(),
