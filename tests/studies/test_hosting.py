@@ -98,6 +98,56 @@ def test_a_larger_fleet_from_a_file_contains_the_smaller_one(make_scenario):
     assert all(names[size] < names[size + 1] for size in range(7))
 
 
+@pytest.mark.parametrize("cars", [1, 2, 4, 9])
+def test_a_fuse_takes_two_single_phase_cars_on_each_phase_from_any_file(make_scenario, cars):
+    fleet = {"phases": 1, "max_charge_kw": 3.6}  # 15.6 A
+    rows = [{"energy_kwh": 14.4}] * cars
+    scenario = make_scenario(sessions=rows, fleet=fleet, grid={"max_current_a": 32})
+    verdicts = [run(resized(scenario, {}, 0, n), "uncontrolled").summary["verdict"] for n in (6, 7)]
+    assert verdicts == ["pass", "fail"]
+
+
+@pytest.mark.parametrize("kind", ["sessions", "trips"])
+def test_copies_keep_a_stated_bus_and_phase_and_take_the_others_in_turn(make_scenario, kind):
+    rows = [{"vehicle": "stated", "bus": 9, "phase": 2}, {"vehicle": "open"}]
+    fleet = {"phases": 1, "buses": [3, 4]}
+    grid = {"network": "case33bw", "power_flow": "balanced"}
+    sessions = resized(
+        make_scenario(**{kind: rows}, fleet=fleet, grid=grid), {}, 0, 12
+    ).fleet.sessions
+    places = set(zip(sessions.vehicle, sessions.bus, sessions.phase, strict=True))
+    assert sorted(place[1:] for place in places) == [
+        *((bus, phase) for bus in (3, 4) for phase in range(3)),
+        *[(9, 1)] * 6,
+    ]
+
+
+@pytest.mark.slow
+def test_copies_load_a_network_as_a_file_of_as_many_does(make_scenario):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 0.4)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1], [1, 2], 0.2, "NAYY 4x50 SE")
+    tables = {"grid": {"network": net}, "fleet": {"phases": 1, "max_charge_kw": 4, "buses": [1, 2]}}
+    one, five = (make_scenario(sessions=[{}] * cars, **tables) for cars in (1, 5))
+    copied, real = (run(own, "uncontrolled").summary for own in (resized(one, {}, 0, 5), five))
+    for key in ("vm_min_pu", "max_unbalance_percent", "max_loading_percent"):
+        assert copied[key] == pytest.approx(real[key])
+
+
+def test_the_share_with_v2g_holds_among_copies(make_scenario):
+    scenario = make_scenario(sessions=[{}], fleet={"v2g_share": 0.3})
+    assert (
+        sorted(resized(scenario, {}, 0, 10).fleet.sessions.max_discharge_kw) == [0] * 7 + [10] * 3
+    )
+
+
+def test_a_station_in_the_log_keeps_its_copies_at_its_bus(make_scenario):
+    tables = {"grid": {"network": "case33bw"}, "fleet": {"buses": [3, 4]}}
+    scenario = make_scenario(sessions=[{"station": "yard"}], **tables)
+    assert resized(scenario, {}, 0, 3).fleet.sessions.bus.tolist() == [3] * 3
+
+
 def test_copied_vehicles_raise_the_joint_floor_of_their_home(make_scenario):
     dimming = {"floor_kw": 4, "windows": [["00:00", "24:00"]], "joint_floor": True}
     grown = resized(make_scenario(sessions=[{}], dimming=dimming), {}, 0, 3)
