@@ -77,6 +77,16 @@ def test_a_year_of_a_standard_profile_is_that_of_demandlib(make_scenario, standa
     assert ours_kw[:, 0] == pytest.approx(theirs_kw.to_numpy(), rel=2e-3)
 
 
+@pytest.mark.parametrize("hour", [6, 12, 21])
+def test_a_repeating_day_needs_the_same_heat_from_any_start(make_scenario, hour):
+    def demand_kw(hour):
+        celsius = np.roll([-5] * 9 + [5] * 9 + [-5] * 6, -hour).tolist()
+        pump = HOUSE | {"outdoor_temperature": celsius}
+        return pumps_of(make_scenario, pump, start=f"2025-01-14 {hour:02}:00", hours=24).demand_kw
+
+    assert demand_kw(hour) == pytest.approx(np.roll(demand_kw(0), -hour, axis=0))
+
+
 @pytest.mark.parametrize("standard", ["efh", "mfh", "ghd"])
 def test_a_short_horizon_gets_the_heat_that_it_has_in_a_typical_year(make_scenario, standard):
     rng = np.random.default_rng(0)

@@ -43,7 +43,10 @@ def standard_heat_per_hour(
     wall = times.tz_localize(None)
     first = wall[0].normalize()
     hour = np.asarray((wall - first) // pd.Timedelta(hours=1))
-    daily = np.bincount(hour // 24, outdoor_celsius.repeat(parts)) / np.bincount(hour // 24)
+    celsius, day = outdoor_celsius.repeat(parts), round(24 * parts / clock.step_hours)
+    daily = np.bincount(hour // 24, celsius) / np.bincount(hour // 24)
+    # A part of a day is warmer or colder than the whole, so it takes the nearest 24 hours' mean.
+    daily[0], daily[-1] = celsius[:day].mean(), celsius[-day:].mean()
     felt = np.convolve(np.r_[[daily[0]] * 3, daily], _DAY_WEIGHTS, mode="valid")
     sigmoid, shares = _bdew(name, first, felt, clock.country)
     shape = (_daily_heat(felt, *sigmoid).repeat(24) * shares)[hour].reshape(-1, parts).mean(axis=1)
