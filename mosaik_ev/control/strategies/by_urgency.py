@@ -3,13 +3,15 @@
 They are the sorting algorithms of Lee et al., "ACN-Sim", doi 10.1109/TSG.2021.3103156.
 """
 
+from functools import partial
+
 import numpy as np
 
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
+from mosaik_ev.control.urgency_queue import QueueTrials
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.vehicles import queue
 from mosaik_ev.grid.limits import CURRENT, STATION_CURRENT, limit_table
 from mosaik_ev.grid.power_flow import OperatingPoints, power_flow_for
 from mosaik_ev.plant import inverters
@@ -28,8 +30,9 @@ class LeastLaxity(Strategy):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        slots = len(task.scenario.fleet.slots)
-        self._drawn_kw, self._waits = np.zeros(slots), np.zeros(slots, dtype=bool)
+        fleet = task.scenario.fleet
+        self._drawn_kw = np.zeros(len(fleet.slots))
+        self._queues = QueueTrials(fleet) if fleet.swaps else None
         self._now: StepContext | None = None
         table = limit_table(task.scenario.limits, task.scenario.network.branch_count)
         self._fuses = table.select(table.on(CURRENT, STATION_CURRENT))
@@ -48,9 +51,6 @@ class LeastLaxity(Strategy):
 
     def prepare(self, now: StepContext) -> None:
         self._now, fleet = now, self.scenario.fleet
-        if fleet.swaps:
-            plugged_h = queue.plugged_h(fleet, now.session, now.state.done_h[now.session])
-            self._waits[now.slot] = plugged_h > now.step * fleet.step_hours + 1e-9
         energy_kwh = now.state.vehicle_kwh[now.session]
         for other in self.task.others:
             rows = other.task.own[now.session]
@@ -59,6 +59,8 @@ class LeastLaxity(Strategy):
                 asked_kw = other.power_kw(slot, energy_kwh[rows])
                 most_kw = fleet.slots.charge_kw[slot]
                 self._drawn_kw[slot] = asked_kw.clip(0, most_kw)
+                if self._queues:
+                    self._queues.command_kw[slot] = asked_kw
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         fleet = self.scenario.fleet
@@ -69,23 +71,44 @@ class LeastLaxity(Strategy):
         every, present = fleet.slots_at(step), fleet.sessions_at(step)
         # A vehicle's second session in a step is asked for later, and gets what is left.
         is_later = np.isin(sessions.previous[session], present).all()
-        self._drawn_kw[slot if is_later else every[self.task.own[present]]] = 0
-        stations_kw = (
-            self._station_kw
-            - np.bincount(
-                sessions.station[present] + 1, self._drawn_kw[every], len(fleet.station_max_kw) + 1
-            )[1:]
-        )
-        urgency_h = self._urgency_h(slot, energy_kwh)
-        order = np.lexsort((urgency_h, -sessions.priority[session], self._waits[slot]))
+        undecided = slot if is_later else every[self.task.own[present]]
+        self._drawn_kw[undecided] = 0
+        order = np.lexsort((self._urgency_h(slot, energy_kwh), -sessions.priority[session]))
         asked_kw = wanted_kw(fleet, slot, energy_kwh, sessions.wanted_kwh)
+        queues = self._queues
+        if queues is None:
+            return self._shared_kw(slot, asked_kw, order)
+        queues.begin(slot, energy_kwh, self._now)
+        queues.command_kw[undecided] = np.nan
+        taken_kw = queues.taken_kw(slot, asked_kw).clip(0)
+        self._drawn_kw[every] = np.minimum(self._drawn_kw[every], taken_kw)
+        usable_kw = taken_kw[queues.rows_of(slot)]
+        given_kw = self._shared_kw(slot, usable_kw, queues.in_order(slot, order))
+        queues.command_kw[slot] = given_kw if (given_kw < usable_kw).any() else asked_kw
+        return queues.command_kw[slot]
+
+    def _shared_kw(self, slot: Ints, asked_kw: Floats, order: Ints) -> Floats:
+        """Give each slot, in `order`, as much of `asked_kw` as all limits have left."""
+        fleet = self.scenario.fleet
+        session, step = fleet.slots.session[slot], int(fleet.slots.step[slot[0]])
+        every, station = fleet.slots_at(step), fleet.sessions.station[fleet.sessions_at(step)]
+        drawn_kw = np.bincount(station + 1, self._drawn_kw[every], len(fleet.station_max_kw) + 1)
+        stations_kw = self._station_kw - drawn_kw[1:]
         headroom_kw = self._headroom_kw(step)
         weights, left = self._station_phases(slot, every)
         has_fuse = len(self._fuses) > 0
         for _ in range(_LOSS_ROUNDS * (1 + has_fuse)):
-            given_kw = served_in_turn(
-                fleet, slot, asked_kw, order, headroom_kw, stations_kw, (weights, left)
+            serve = partial(
+                served_in_turn,
+                fleet,
+                slot,
+                order=order,
+                total_kw=headroom_kw,
+                stations_kw=stations_kw,
+                phases=(weights, left),
             )
+            queues = self._queues
+            given_kw = queues.served_kw(slot, asked_kw, order, serve) if queues else serve(asked_kw)
             self._drawn_kw[slot] = given_kw
             if not given_kw.any():
                 break
