@@ -1,6 +1,7 @@
 """Dimming on a violation caps the devices whose consumption adds to the violated limit."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mosaik_ev.plant.signals import Measurement, Setpoints
 from mosaik_ev.scenario.model import Dimming, Scenario
 
 # A device's effect on a limit is its sensitivity, as a share of that of the most sensitive bus.
-# Devices are dimmed in these stages, for as long as the limit is still violated.
+# The devices of each turn are dimmed in these stages, for as long as the limit is still violated.
 _STAGES = (0.5, 0.25, 0.1, 0.02)
 # Load on another feeder changes a current by a few percent of this measure, through the voltage.
 _LEAST_EFFECT_ON_FLOW = 0.1
@@ -48,7 +49,7 @@ class Dimmer:
         """
         if not self._on_violation or np.isinf(cap_kw := self._floors.caps_kw(now, setpoints)).all():
             return None
-        selection = _Selection(now, setpoints, cap_kw, foreign)
+        selection = _Selection(now, setpoints, cap_kw, self._floors.turns(now, cap_kw), foreign)
         selection.reduce(measurement)
         if not selection.dimmed.any():
             return None
@@ -78,9 +79,10 @@ class _Selection:
     """The choice of devices in one round. Arrays have the step's vehicles, and then all units."""
 
     def __init__(
-        self, now: StepContext, setpoints: Setpoints, cap_kw: Floats, foreign: Floats
+        self, now: StepContext, setpoints: Setpoints, cap_kw: Floats, turn: Floats, foreign: Floats
     ) -> None:
         self._now, self._given, self._cap_kw, self._foreign = now, setpoints, cap_kw, foreign
+        self._turns = turn == np.unique(turn[np.isfinite(cap_kw)])[:, None]  # turns by devices
         scenario = now.plant.scenario
         sessions, units, network = scenario.fleet.sessions, scenario.units, scenario.network
         self._bus = np.r_[sessions.bus[now.session], units.bus]
@@ -118,7 +120,7 @@ class _Selection:
     def _against(
         self, violated: Bools, near: Flows, most_excess: Floats | None, is_solved: bool
     ) -> None:
-        """Dim further devices, from the most effective, until these limits hold.
+        """Dim further devices, turn by turn and from the most effective, until these limits hold.
 
         No limit may go beyond its `most_excess`. Without that, the sum of the overloads must fall.
         """
@@ -126,7 +128,10 @@ class _Selection:
         if not is_solved and not violated.any():
             # No limit shows where the network collapses, so all load counts as its cause.
             if near.points.p_kw[0, self._now.zone == MAIN_GRID].sum() > 0:
-                self._add(np.flatnonzero(free), most_excess, violated)
+                for own in self._turns[(self._turns & free).any(axis=1)]:
+                    self._add(np.flatnonzero(free & own), most_excess, violated)
+                    if self._flows.converged[0]:
+                        break
             return
         rows = np.flatnonzero(violated)
         if not len(rows):
@@ -136,14 +141,29 @@ class _Selection:
         if most_excess is not None:
             free &= ~(effect <= -least[:, None]).any(axis=0)
         remaining = np.ones(len(rows), dtype=bool)
-        for stage in _STAGES:
-            chosen = np.flatnonzero(free & (effect[remaining & (stage >= least)] >= stage).any(0))
-            if len(chosen):
+        groups: list[tuple[int, float, Ints]] = []
+        for (turn, own), stage in product(enumerate(self._turns), _STAGES):
+            helps = (effect[remaining & (stage >= least)] >= stage).any(axis=0)
+            if len(chosen := np.flatnonzero(free & own & helps)):
+                groups.append((turn, stage, chosen))
                 free[chosen] = False
                 self._add(
                     chosen[np.argsort(self._bus[chosen], kind="stable")], most_excess, violated
                 )
                 remaining = self._still_violated(violated)[rows]
+        # A later turn may have made an earlier one needless.
+        for turn, _, chosen in sorted(groups, key=lambda group: (-group[0], group[1])):
+            if turn < groups[-1][0] and not remaining.any():
+                self._release(chosen)
+
+    def _release(self, devices: Ints) -> None:
+        """Stop dimming these devices, if that breaks no limit and worsens no violation."""
+        dimmed, limits = self.dimmed.copy(), self._limits
+        dimmed[devices] = False
+        flows = self._solve(dimmed)
+        is_worse = limits.broken(flows) & (limits.excess(flows) > limits.excess(self._flows))
+        if flows.converged[0] and not is_worse.any():
+            self.dimmed, self._flows = dimmed, flows
 
     def _add(self, devices: Ints, most_excess: Floats | None, violated: Bools) -> None:
         """Dim these devices. If that makes matters worse, try each half of them."""

@@ -42,8 +42,7 @@ class Floors:
             fed_kw = np.bincount(network.whole_bus, devices.profiles.feed_in_kw, len(now.zone))
             home_kw = self._home_kw + own_kw + fed_kw.clip(0)
             wanted_kw = power_kw.clip(0) / share.clip(1e-12) * np.isfinite(cap_kw)
-            # Heat comes before drivers' energy, as in the order of shortage, and storage last.
-            rank = np.r_[np.ones(len(now.session)), np.where(units.is_load, 0, 2)]
+            rank = self._ranks(now)
             cap_kw = np.where(np.isfinite(cap_kw), _shared(home_kw, bus, wanted_kw, rank), np.inf)
         cap_kw = cap_kw * share
         is_over = np.r_[vehicle_kw, units.sign * done.power_kw] > cap_kw + _NOISE_KW
@@ -54,6 +53,24 @@ class Floors:
         return np.where(
             is_over & connected[bus] & (earlier_kw > cap_kw + _NOISE_KW), cap_kw, np.inf
         )
+
+    def turns(self, now: StepContext, cap_kw: Floats) -> Floats:
+        """Return each device's turn to be dimmed to `cap_kw`. The lowest is dimmed first.
+
+        A home with a joint floor is dimmed as a whole, in the turn of the last device that it caps.
+        """
+        turn, scenario = -self._ranks(now), self._scenario
+        if self._home_kw is None:
+            return turn
+        bus = np.r_[scenario.fleet.sessions.bus[now.session], scenario.units.bus]
+        home, capped = scenario.network.whole_bus[bus], np.isfinite(cap_kw)
+        of_home = np.full(len(now.zone), -np.inf)
+        np.maximum.at(of_home, home[capped], turn[capped])
+        return of_home[home]
+
+    def _ranks(self, now: StepContext) -> Floats:
+        """Heat comes before drivers' energy, as in the order of shortage, and storage last."""
+        return np.append(np.ones(len(now.session)), np.where(self._scenario.units.is_load, 0, 2))
 
 
 def _shared(home_kw: Floats, bus: Ints, wanted_kw: Floats, rank: Floats) -> Floats:

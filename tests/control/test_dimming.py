@@ -115,6 +115,40 @@ def test_heat_pumps_are_dimmed_by_feeder_and_their_hours_count(scenario_on):
     assert "Dimming" in [section.title for section in describe_run(results).sections]
 
 
+@pytest.mark.parametrize("on_network", [False, True])
+@pytest.mark.parametrize(("limit_kw", "pump_kw"), [(30, 9), (20, 4.2)])
+def test_a_heat_pump_is_dimmed_only_if_dimming_the_cars_is_not_enough(
+    scenario_on, on_network, limit_kw, pump_kw
+):
+    net, sessions, pump = None, [{"max_charge_kw": 11}] * 3, PUMP
+    if on_network:
+        net, sessions, pump = two_feeders(), cars(SOUTH, 3), PUMP | {"bus": NORTH}
+    scenario = scenario_on(net, {"max_import_kw": limit_kw}, sessions=sessions, heat_pump=[pump])
+    steps = run(scenario, "uncontrolled").steps
+    assert (steps.ev_kw.iloc[0], steps.heat_pump_kw.iloc[0]) == pytest.approx((3 * 4.2, pump_kw))
+
+
+def test_a_storage_unit_is_dimmed_before_a_car(scenario_on):
+    # Its rule stores the surplus of 95 kW, which overloads the north cable together with the car.
+    scenario = scenario_on(
+        two_feeders(),
+        storage=[{"bus": NORTH, "capacity_kwh": 500, "max_charge_kw": 95}],
+        renewable=[{"bus": SOUTH, "power_kw": 50}, {"bus": 1, "power_kw": 56}],
+        sessions=cars(NORTH, 1),
+    )
+    results = run(scenario, "uncontrolled")
+    assert (results.steps.ev_kw.iloc[0], results.summary["dimmed_hours"]) == pytest.approx((11, 1))
+
+
+def test_a_car_is_spared_if_the_heat_pumps_must_be_dimmed_anyway_and_that_is_enough(scenario_on):
+    pumps = [PUMP | {"name": f"pump{row}"} for row in range(4)]  # 36 kW, or 16.8 when dimmed
+    scenario = scenario_on(
+        grid={"max_import_kw": 30}, sessions=[{"max_charge_kw": 11}], heat_pump=pumps
+    )
+    steps = run(scenario, "uncontrolled").steps
+    assert (steps.ev_kw.iloc[0], steps.heat_pump_kw.iloc[0]) == pytest.approx((11, 16.8))
+
+
 def test_a_window_counts_the_hours_of_a_pump_at_its_cap(scenario_on):
     dimming = {"floor_kw": 4.2, "windows": [["00:00", "02:00"]]}
     scenario = scenario_on(dimming=dimming, hours=3, heat_pump=[PUMP | {"heat_kw": [27, 6, 27]}])
@@ -203,7 +237,8 @@ def test_a_plan_charges_before_a_window_what_the_heat_pump_leaves_no_room_for(sc
 
 def test_a_late_measurement_dims_that_feeder_in_the_next_step_also_as_a_message(scenario_on):
     sessions, pumps = cars(NORTH, 10) + cars(SOUTH, 2), [PUMP | {"bus": NORTH}]
-    scenario = scenario_on(two_feeders(), hours=2, sessions=sessions, heat_pump=pumps)
+    load = [{"bus": NORTH, "power_kw": 49}]  # with 42 kW of dimmed cars, 9 more are too many
+    scenario = scenario_on(two_feeders(), hours=2, sessions=sessions, heat_pump=pumps, load=load)
     dispatcher = Dispatcher(scenario, "uncontrolled")
     plant = dispatcher.plant
     state, outcome = plant.step(plant.initial, dispatcher.decide(plant.initial, INTACT))
@@ -211,7 +246,7 @@ def test_a_late_measurement_dims_that_feeder_in_the_next_step_also_as_a_message(
     message = json.loads(json.dumps(to_message(dispatcher.decide(state, INTACT), scenario.units)))
     assert (message["dimmed_kw"], message["heat_pump_kw"]) == (4.2, [4.2])
     _, outcome = plant.step(state, from_message(Setpoints, message, scenario.units))
-    assert outcome.measurement.p_kw[[NORTH, SOUTH]].tolist() == pytest.approx([11 * 4.2, 22])
+    assert outcome.measurement.p_kw[[NORTH, SOUTH]].tolist() == pytest.approx([49 + 11 * 4.2, 22])
     assert outcome.devices.units.dimmed.tolist() == [True]
 
 
