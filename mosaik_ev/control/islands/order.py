@@ -54,8 +54,19 @@ class Order:
     def is_foreseen(self) -> bool:
         return self.asked.islands != "rule" or not self.now.unplanned
 
-    def base(self, on: Bools) -> Floats:
-        """Return the values of the control variables before any support."""
+    def outdates_shedding(self, on: Bools, zone: int) -> bool:
+        """Whether a unit runs in an island that the plan, when it shed load, did not count on."""
+        units = self.scenario.units
+        started = on & ~self.request.command.on & units.is_switched
+        return self.asked.islands == "plan" and bool(
+            (self.now.zone[units.bus[started]] == zone).any()
+        )
+
+    def base(self, on: Bools, sheds: bool = True) -> Floats:
+        """Return the values of the control variables before any support.
+
+        Without `sheds`, the load that the request sheds is served.
+        """
         controls, request, offers = self.controls, self.request, self.offers
         values = np.ones(len(controls.bus))
         units, now = self.scenario.units, self.now
@@ -68,7 +79,7 @@ class Order:
         values[rows] = np.maximum(values[rows], ramped_kw)
         lowest_kw = np.where(offers.responds, offers.lowest_kw * self.is_foreseen, -np.inf)
         values[controls.vehicles] = np.maximum(offers.asked_kw, lowest_kw)
-        if self.asked.islands != "rule":
+        if sheds and self.asked.islands != "rule":
             # A plan knows the vehicles that do not respond only as ordinary load.
             unresponsive = controls.vehicles[~offers.responds & (self.asked.islands == "plan")]
             unresponsive_kw = np.bincount(
@@ -85,9 +96,12 @@ class Order:
         return values
 
     def adjustments(
-        self, on: Bools, base: Floats, forming_unit: GridFormingUnit
+        self, on: Bools, requested: Floats, base: Floats, forming_unit: GridFormingUnit
     ) -> tuple[list[Adjustment], list[Adjustment]]:
-        """Return the adjustments for a deficit and those for a surplus, each in merit order."""
+        """Return the adjustments for a deficit and those for a surplus, each in merit order.
+
+        They start from `base`, which may serve load that `requested` sheds.
+        """
         controls, offers, vehicles = self.controls, self.offers, self.controls.vehicles
         inside = self.now.zone[controls.bus] == forming_unit.zone
         free = inside & ~self._fixed(forming_unit)
@@ -125,7 +139,7 @@ class Order:
         rank = np.linspace(1, 2, len(merit))
         scheduled = np.r_[vehicles, controls.units[self.scenario.units.shifts_load]]
         customers = np.isin(np.arange(len(base)), controls.units[self.scenario.units.is_load])
-        sheds = bool((base[controls.ordinary][inside[controls.ordinary]] < 1).any())
+        sheds = bool((requested[controls.ordinary][inside[controls.ordinary]] < 1).any())
         deficit = [
             adjustment(*offered(Resource.RENEWABLE, -1, controls.feed_in[feeds], lowest), 0.5),
             *(

@@ -100,11 +100,12 @@ class Support:
         if not layout.forming_units:
             return None
         base = order.base(on)
-        adjustments = order.adjustments(on, base, layout.forming_units[0])
+        start = order.base(on, sheds=False) if order.outdates_shedding(on, zone) else base
+        adjustments = order.adjustments(on, base, start, layout.forming_units[0])
         balance = Balance(
             self._scenario, order.controls, layout.topology, layout.forming_units[0], adjustments
         )
-        values = balance.settle(base)
+        values = balance.settle(start)
         return (
             None
             if values is None

@@ -1,6 +1,7 @@
 """A generator in the optimisation model.
 
-Starts and stops follow the formulation of Rajan and Takriti (2005).
+Starts and stops follow the formulation of Rajan and Takriti (2005). In an island a unit may
+trip early or ramp down faster, as in the simulation, but only so that load and drivers are served.
 """
 
 import math
@@ -10,10 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Variables
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.block import Block, Model, whole_steps
 from mosaik_ev.devices.generators.physics import GeneratorData
+
+_OVER_RESERVE = 100.0  # the weight of a unit's own limits, which are not given up to hold reserve
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +74,30 @@ def _commitment_bounds(model: Model, unit: GeneratorData) -> tuple[Floats, Float
     lower = np.full(model.steps, float(unit.must_run or free_to_idle))
     upper = np.ones(model.steps)
     if state.on:
-        lower[: whole_steps(unit.min_up_hours - state.hours, model.hours)] = 1
-        lower[0] = max(lower[0], not unit.may_rest(state))
+        lower[_still_up(model, unit) & ~_may_have_tripped(model, unit)] = 1
+        lower[0] = max(lower[0], not (unit.may_rest(state) or _islanded(model, unit)[0]))
     else:
         upper[: whole_steps(unit.min_down_hours + state.hours, model.hours)] = 0
     return np.minimum(lower, upper), upper
+
+
+def _islanded(model: Model, unit: GeneratorData) -> Bools:
+    return np.asarray(model.live[:, unit.bus] & (model.zone[:, unit.bus] > 0))
+
+
+def _still_up(model: Model, unit: GeneratorData) -> Bools:
+    """Return the steps within the minimum up time of a start before the horizon."""
+    left_h = unit.min_up_hours - unit.initial.hours if unit.initial.on else 0.0
+    return np.arange(model.steps) < whole_steps(left_h, model.hours)
+
+
+def _may_have_tripped(model: Model, unit: GeneratorData) -> Bools:
+    """Return the steps in which a unit may be off within its minimum up time, due to an island."""
+    up = whole_steps(unit.min_up_hours, model.hours)
+    trips = _islanded(model, unit) & bool(unit.min_kw and not unit.must_run)
+    if up < 2 and not _still_up(model, unit).any():
+        return np.zeros_like(trips)
+    return np.convolve(trips, np.ones(up))[: model.steps] > 0
 
 
 def _commit(model: Model, name: str, unit: GeneratorData, block: _Variables) -> None:
@@ -83,7 +106,19 @@ def _commit(model: Model, name: str, unit: GeneratorData, block: _Variables) -> 
     up = max(whole_steps(unit.min_up_hours, model.hours), 1)
     down = max(whole_steps(unit.min_down_hours, model.hours), 1)
     model.require_rows(f"{name}_switches", (start - stop).equals(on - was))
-    model.require_rows(f"{name}_min_up", start.lagged(range(up)) <= on)
+    if (tripped := _may_have_tripped(model, unit)).any():
+        min_kw, still_up = float(unit.min_kw), _still_up(model, unit) * 1.0
+        short = model.variables(f"{name}_tripped_kw", 0, min_kw * up * tripped)
+        what = "output in the generators' minimum up times"
+        model.may_lack(Need.RESERVE, what, short, _OVER_RESERVE)
+        due = start.lagged(range(up)) + still_up
+        model.require_rows(f"{name}_min_up", due <= on + (1 / min_kw) * short)
+        # Back on the main grid it may stay off, but cannot trip.
+        is_back = tripped & ~_islanded(model, unit)
+        both = [stop + still_up, *(stop + start.lagged(range(k, k + 1)) for k in range(1, up))]
+        model.require_rows(f"{name}_no_trip", *(each.where(is_back) <= 1 for each in both))
+    else:
+        model.require_rows(f"{name}_min_up", start.lagged(range(up)) <= on)
     model.require_rows(f"{name}_min_down", stop.lagged(range(down)) <= 1 - on)
 
 
@@ -93,13 +128,22 @@ def _limit_ramps(model: Model, name: str, unit: GeneratorData, block: _Variables
     on, power, live = block.on, block.power, model.live[:, unit.bus]
     ramp_kw, edge_kw = float(unit.ramp_kw_per_hour * model.hours), float(unit.switching_kw)
     least_kw, most_kw = map(float, unit.ramped_range_kw(unit.initial))
-    if live[0]:
-        model.require(f"{name}_first", [power[0] >= least_kw * on[0], power[0] <= most_kw])
+    islanded, beyond_first = _islanded(model, unit), 0.0
     follows, rise = np.r_[False, live[1:] & live[:-1]], power - power.lagged()
     most_up, most_down = (
         ramp_kw * on.lagged() + edge_kw * block.start,
         ramp_kw * on + edge_kw * block.stop,
     )
+    if islanded.any():
+        beyond = model.variables(f"{name}_beyond_ramp_kw", 0, unit.max_kw * islanded)
+        what = "output within the generators' ramp-down limits"
+        model.may_lack(Need.RESERVE, what, beyond, _OVER_RESERVE)
+        most_down, beyond_first = most_down + beyond, beyond[0]
+    if live[0]:
+        first = [power[0] + beyond_first >= least_kw * on[0], power[0] <= most_kw]
+        if islanded[0] and (over_kw := float(unit.initial.power_kw) - edge_kw) > 0:
+            first.append(beyond_first >= over_kw * (1 - on[0]))
+        model.require(f"{name}_first", first)
     model.require_rows(f"{name}_ramp_up", (rise - most_up).where(follows) <= 0)
     model.require_rows(f"{name}_ramp_down", (rise + most_down).where(follows) >= 0)
 
