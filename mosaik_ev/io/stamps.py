@@ -66,7 +66,7 @@ def parse_stamps(cells: pd.Series, *, past_24: bool = False) -> pd.DataFrame:
     With `past_24`, the hours from 24 to 47 are those of the next day, as in transit timetables.
     """
     blank = np.zeros(len(cells), dtype=bool)
-    if matches(cells, r"^(19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?$").all():
+    if matches(cells, r"^(19|20)\d\d-\d\d-\d\d[T ]([01]\d|2[0-3]):\d\d(:\d\d)?$").all():
         with suppress(ValueError):  # the usual form, which Arrow reads several times faster
             walls = cells.astype("timestamp[s][pyarrow]").to_numpy("M8[s]")
             dates = walls.astype("M8[D]").astype("M8[s]")
