@@ -1,6 +1,6 @@
 """What every part of the loader needs: the clock, files, buses, and a list of problems."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -53,6 +53,7 @@ class Inputs:
     notes: Notes
     network: Network = field(default_factory=single_bus)
     problems: list[Problem] = field(default_factory=list)
+    copies: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # as in `Source`
     earlier_days: int = 0  # by how many dates `clock` begins before the scenario's own horizon
 
     def on(self, clock: Clock) -> "Inputs":

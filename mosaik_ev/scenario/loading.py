@@ -142,8 +142,9 @@ def with_fleet(scenario: Scenario, fleet: Fleet) -> Scenario:
 
 
 def _inputs_of(scenario: Scenario, seed: int) -> Inputs:
-    folder, network = scenario.source.folder, scenario.network.whole
-    return Inputs(scenario.clock, folder, scenario.currency, seed, Notes(), network)
+    source, network = scenario.source, scenario.network.whole
+    context = scenario.clock, source.folder, scenario.currency, seed, Notes(), network
+    return Inputs(*context, copies=source.copies)
 
 
 def _load(source: Source, overrides: Mapping[str, Any] | None) -> Scenario:
@@ -219,7 +220,8 @@ def _inputs(document: Document, source: Source, notes: Notes) -> Inputs:
             check_series(document, clock.steps, own, len(set(network.own.bus.tolist())))
     if problems:
         raise refusal(problems, source)
-    return Inputs(clock, source.folder, document.currency, document.seed, notes, network)
+    context = clock, source.folder, document.currency, document.seed, notes, network
+    return Inputs(*context, copies=source.copies)
 
 
 def _build(document: Document, source: Source, inputs: Inputs) -> Scenario:

@@ -76,6 +76,8 @@ class Source:
     notes: tuple[Note, ...] = ()
     folder: Path = Path()  # where the document's relative paths start
     overridden: tuple[tuple[str | int, ...], ...] = ()  # the keys that are not the file's
+    # By fleet, the vehicles of its file that a study has chosen. They may repeat.
+    copies: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

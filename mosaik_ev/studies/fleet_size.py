@@ -5,22 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mosaik_ev.core.arrays import Ints, Texts
+from mosaik_ev.core.arrays import Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import counted
-from mosaik_ev.devices.inputs import Inputs
-from mosaik_ev.devices.vehicles.fleet import Driving
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.logs import logged_sessions, timetable_sessions
-from mosaik_ev.devices.vehicles.sources.reading import FleetReading
-from mosaik_ev.devices.vehicles.table import FleetTable
-from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.homes import home_floors_kw
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.phases import with_new_terminals
 from mosaik_ev.studies.cases import Case
 
 
@@ -71,97 +63,18 @@ def resized(scenario: Scenario, overrides: Mapping[str, Any], fleet: int, size: 
     if table := _size_key(varied, fleet):
         return vary(varied, {f"fleet.{fleet}.{table}.vehicles": size})
     order = np.random.default_rng([varied.seed, fleet]).permutation(_vehicles(varied, fleet))
-    reading = _reading(varied.resumes or varied, fleet)
-    return _with_copies(varied, fleet, order, size, _assigned(reading, order, size))
-
-
-def _with_copies(
-    scenario: Scenario, fleet: int, order: Texts, size: int, assigned: Sessions
-) -> Scenario:
-    """Return the scenario with `size` vehicles in a fleet, which repeat those in `order`."""
-    sessions = scenario.fleet.sessions
-    sessions = replace(sessions, bus=scenario.network.whole_bus[sessions.bus])
-    others = np.flatnonzero(sessions.fleet != fleet)
-    copies, _ = _copies(sessions.select(np.flatnonzero(sessions.fleet == fleet)), order, size)
-    copies = replace(
-        copies, bus=assigned.bus, phase=assigned.phase, max_discharge_kw=assigned.max_discharge_kw
-    )
-    driving = {
-        row: scenario.fleet.driving[number]
-        for row, number in enumerate(sessions.number[others].tolist())
-        if number in scenario.fleet.driving
-    }
-    copied = _with_sessions(scenario, Sessions.join([sessions.select(others), copies]), driving)
-    resumes = scenario.resumes and _with_copies(scenario.resumes, fleet, order, size, assigned)
-    return replace(with_new_terminals(copied), resumes=resumes)
-
-
-def _copies(sessions: Sessions, order: Texts, size: int) -> tuple[Sessions, Ints]:
-    """Return the sessions of `size` vehicles that repeat `order`, and each one's vehicle number."""
-    place = pd.Index(order).get_indexer(pd.Index(sessions.vehicle))
-    parts, numbers = [], [place[:0]]
-    for copy, first in enumerate(range(0, size, len(order))):
-        rows = np.flatnonzero((place >= 0) & (place < size - first))
-        part = sessions.select(rows)
-        parts.append(replace(part, vehicle=part.vehicle + (f" ({copy + 1})" if copy else "")))
-        numbers.append(first + place[rows])
-    return Sessions.join(parts), np.concatenate(numbers)
-
-
-class _AsStated(FleetReading):
-    """Reads a file without assigning anything, so a bus or phase that is not stated stays -1."""
-
-    def own_buses(self, count: int) -> Ints:
-        return np.full(count, -1)
-
-    def equip(self, sessions: Sessions, *_: Any, **__: Any) -> Sessions:
-        return sessions
-
-
-def _assigned(fleet: FleetReading, order: Texts, size: int) -> Sessions:
-    """Return the copies with the buses, phases and V2G that a file of so many would be given."""
-    stated = _read(_AsStated(fleet.table, fleet.index, fleet.stations, fleet.inputs))
-    if (at_station := (stated.bus < 0) & (stated.logged_station != "")).any():
-        stated = replace(stated, bus=np.where(at_station, _read(fleet).bus, stated.bus))
-    copies, vehicle = _copies(stated, order, size)
-    is_open = copies.bus < 0
-    placed, turn = np.unique(vehicle[is_open], return_inverse=True)
-    copies.bus[is_open] = fleet.own_buses(len(placed))[turn]
-    equipped = fleet.equip(copies, vehicle, size)
-    if stated.max_discharge_kw.any():  # a stated 0 holds, also if no other vehicle was chosen
-        equipped.max_discharge_kw[copies.max_discharge_kw == 0] = 0
-    return equipped
-
-
-def _reading(scenario: Scenario, fleet: int) -> FleetReading:
-    source, network = scenario.source, scenario.network.whole
-    inputs = Inputs(
-        scenario.clock, source.folder, scenario.currency, scenario.seed, Notes(), network
-    )
-    table = FleetTable.model_validate(source.document["fleet"][fleet])
-    return FleetReading(table, fleet, scenario.stations, inputs)
-
-
-def _read(fleet: FleetReading) -> Sessions:
-    if fleet.table.trips:
-        return timetable_sessions(fleet.inputs.path(fleet.table.trips), fleet)[0]
-    return logged_sessions(fleet.inputs.path(fleet.table.sessions or ""), fleet)
+    source = replace(varied.source, copies={fleet: tuple(np.resize(order, size))})
+    return vary(replace(varied, source=source), {})
 
 
 def without_vehicles(scenario: Scenario) -> Scenario:
-    resumes = scenario.resumes and without_vehicles(scenario.resumes)
-    return replace(_with_sessions(scenario, Sessions.none(), {}), resumes=resumes)
-
-
-def _with_sessions(
-    scenario: Scenario, sessions: Sessions, driving: Mapping[int, Driving]
-) -> Scenario:
-    """Return the scenario with these sessions. A home's joint floor follows its chargers."""
+    """Return the scenario with no sessions. A home's joint floor follows its chargers."""
+    sessions, resumes = Sessions.none(), scenario.resumes and without_vehicles(scenario.resumes)
     if (homes := scenario.homes) and (dimming := scenario.dimming):
         floor_kw = home_floors_kw(dimming.floor_kw, scenario.network, sessions, scenario.units)
         homes = replace(homes, floor_kw=floor_kw[: len(homes.floor_kw)])
-    fleet = replace(scenario.fleet, sessions=sessions, driving=driving)
-    return replace(scenario, fleet=fleet, homes=homes)
+    fleet = replace(scenario.fleet, sessions=sessions, driving={})
+    return replace(scenario, fleet=fleet, homes=homes, resumes=resumes)
 
 
 def _size_key(scenario: Scenario, fleet: int) -> str | None:

@@ -135,6 +135,29 @@ def test_copies_load_a_network_as_a_file_of_as_many_does(make_scenario):
         assert copied[key] == pytest.approx(real[key])
 
 
+@pytest.mark.parametrize("cars", [1, 9])
+def test_the_run_in_of_a_generated_fleet_meets_the_copies_too(make_scenario, cars):
+    def site(count):
+        vans = {"vehicles": 8, "pattern": "depot", "arrival_hour": 18, "departure_hour": 7}
+        night = [{"start": "00:00", "end": "06:00", "value": 0.1}]
+        return make_scenario(
+            time={"hours": 24},
+            grid={"max_import_kw": 30, "import_price": {"default": 0.3, "periods": night}},
+            sessions=[{"departure": 6, "energy_kwh": 20}] * count,
+            fleet=[{}, {"generate": vans | {"distance_km": 80}}],
+        )
+
+    copied, real = (run(own, "optimal") for own in (resized(site(cars), {}, 0, 7), site(7)))
+    assert copied.passed
+    assert copied.summary["cost_total"] == pytest.approx(real.summary["cost_total"], rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["sessions", "trips"])
+def test_a_file_can_be_thinned_out_to_no_vehicle(make_scenario, kind):
+    empty = resized(make_scenario(**{kind: [{}]}), {}, 0, 0)
+    assert run(empty, "uncontrolled").summary["ev_energy_kwh"] == 0
+
+
 def test_the_share_with_v2g_holds_among_copies(make_scenario):
     scenario = make_scenario(sessions=[{}], fleet={"v2g_share": 0.3})
     assert (

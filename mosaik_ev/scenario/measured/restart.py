@@ -10,6 +10,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.inputs import Inputs
 from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.devices.vehicles.sources.copies import copied
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.scenario.demand_charge import DemandCharge, DemandState
@@ -31,7 +32,10 @@ def from_measured(
         raise InputError("a cyclic horizon begins as it ends. Set time.cyclic = false.")
     readings, name = read_readings(path, table, clock, notes), path.name
     known = {*scenario.fleet.sessions.vehicle, *scenario.units.name}
-    if len(unknown := readings[~readings.index.isin(known)]):
+    if inputs.copies:  # the names were checked before a study chose among them
+        copies = (copied(readings.reset_index(), own) for own in inputs.copies.values())
+        readings = pd.concat([readings, *(own.set_index("vehicle") for own in copies)])
+    elif len(unknown := readings[~readings.index.isin(known)]):
         raise InputError(
             f"{name}, line {listed(sorted(unknown['line']))}: the scenario has no vehicle or unit "
             f"{listed([shown(text) for text in unknown.index])}. Correct or remove that row."

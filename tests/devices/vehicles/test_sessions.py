@@ -285,5 +285,5 @@ def test_a_log_that_begins_with_most_vehicles_parked_is_warned_of(
         for _ in range(6)
     ]
     scenario = make_scenario(time={"hours": 24}, sessions=nights)
-    warned = [note for note in scenario.source.notes if "6 vehicles are parked" in note.text]
+    warned = [note for note in scenario.source.notes if "vehicles are parked" in note.text]
     assert [note.warning for note in warned] == [True] * is_warned

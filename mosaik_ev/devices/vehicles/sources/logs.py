@@ -13,6 +13,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import counted, listed
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.sessions import Sessions
+from mosaik_ev.devices.vehicles.sources.copies import copied
 from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
@@ -86,7 +87,7 @@ def _doubt_start(sessions: Sessions, path: File, fleet: FleetReading) -> None:
     if parked >= max(_MANY_PARKED, daily / 2):
         fleet.inputs.notes.warn(
             path.name,
-            f"{parked:,} vehicles are parked as the horizon begins, and are taken to have charged "
+            "many vehicles are parked as the horizon begins, and are taken to have charged "
             "at an even pace until then. That overstates the first peak of uncontrolled charging, "
             "and understates that of delayed charging. Start when few are parked.",
         )
@@ -230,7 +231,11 @@ def _read(reader: Callable[..., pd.DataFrame], path: File, fleet: FleetReading) 
         return log.assign(bus=np.where(log["bus"] >= 0, log["bus"], by_station))
 
     what = (path, repr((options, defaults, known)), network, table.station_buses, has_fallback)
-    return inputs.remember((reader, *what), read)
+    log = inputs.remember((reader, *what), read)
+    if fleet.index not in inputs.copies:
+        return log
+    bus = np.where(log["station"] != "", _buses(log, path, fleet), log["bus"])  # stations stay put
+    return copied(log.assign(bus=bus), inputs.copies[fleet.index])
 
 
 def _doubt_numbers(texts: Texts, found: Ints, network: Network, path: File, notes: Notes) -> None:
@@ -275,7 +280,8 @@ def _buses(log: pd.DataFrame, path: File, fleet: FleetReading) -> Ints:
         remedy = "add a column of buses, or give the fleet `bus`, `station_buses`, or `buses = {}` "
         _refuse(log, bus < 0, path, f"no bus is given; {remedy}to spread it over the load buses")
     rows = log[bus < 0]
-    for key in fleet.table.given("bus", "buses") if len(log) and not len(rows) else ():
+    is_idle = len(log) and not len(rows) and fleet.index not in fleet.inputs.copies
+    for key in fleet.table.given("bus", "buses") if is_idle else ():
         text = f"the fleet's {key} has no effect, because every row has a bus or a known station."
         fleet.inputs.notes.warn(path.name, f'{text} `columns = {{ bus = "" }}` leaves them unread.')
     owner = ("station " + rows["station"]).where(rows["station"] != "", rows["vehicle"])
