@@ -142,7 +142,8 @@ class DispatcherSimulator(Adapter):
         foreign = self._foreign or Profiles.none(steps)
         told = foreign.bus, *foreign.power(range(steps))
         live = self._live.table if self._live.is_used else None
-        return DispatchAccount(self.dispatcher.name, self.dispatcher.log, self._files, *told, live)
+        log = replace(self.dispatcher.log, notes=self.dispatcher.log.notes + self._live.warnings())
+        return DispatchAccount(self.dispatcher.name, log, self._files, *told, live)
 
     def _read(self, step: int, inputs: Inputs) -> None:
         """Put the plant's state together from what the devices and the grid have reported."""

@@ -8,6 +8,7 @@ import numpy as np
 from mosaik_ev.control.live import stated
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.grid.network import KW_PER_MW
+from mosaik_ev.io.series_units import Kind, doubt_about
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.simulators.means import StepMean, numbers
 
@@ -22,6 +23,7 @@ class LiveInputs:
         self._stated = stated(scenario)
         self.table = self._stated.copy()
         self.is_used = False
+        self._currency, self._was_sent = scenario.currency, np.zeros(self.table.shape, dtype=bool)
         self._senders: dict[str, dict[str, float | None]] = {name: {} for name in LIVE}
         self._mean, self._planned_kw = StepMean(self._stated[0]), self._stated[0, 2:]
 
@@ -36,6 +38,7 @@ class LiveInputs:
         for column, (name, senders) in enumerate(self._senders.items()):
             if not (given := [value for value in senders.values() if value is not None]):
                 continue
+            self._was_sent[step, column] = True
             if name in _PRICES:
                 row[column] = sum(given)
             elif min(given) < 0:
@@ -47,6 +50,12 @@ class LiveInputs:
         else:
             self._mean = StepMean(row)
         self.table[step] = self._mean.mean
+
+    def warnings(self) -> list[str]:
+        """Return a sentence for each live price whose size suggests another unit."""
+        sent = (self.table[self._was_sent[:, column], column] for column in range(len(_PRICES)))
+        doubts = (doubt_about(prices, Kind.PRICE, self._currency) for prices in sent)
+        return [f"live {name}: {text}" for name, text in zip(_PRICES, doubts, strict=True) if text]
 
     def take_news(self, step: int) -> bool:
         """Return whether this step's values may differ from those that the last plan expected."""

@@ -14,6 +14,7 @@ from mosaik.starters import CmdStarter, PythonStarter
 
 from mosaik_ev import add_scenario, export, load_scenario, run
 from mosaik_ev.core.errors import InputError, SimulationError
+from mosaik_ev.report import describe_run
 
 QUARTER = 900
 NEEDS = ["E_required[MWh]", "departure[s]", "P_max[MW]", "P_min[MW]", "soc", "plugged"]
@@ -251,6 +252,23 @@ def test_a_planner_waits_out_a_live_price_spike(strategy):
     results = live(scenario, strategy, "import_price", lambda time, _: prices[time // QUARTER])
     assert results.steps.ev_kw.tolist() == pytest.approx([11, 0, 0, 11, 11, 11, 0, 0], abs=1e-2)
     assert results.summary["foresight"] != "perfect"
+    assert not any("per MWh" in text for text in results.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("name", "currency", "steps", "is_doubted"),
+    [
+        ("import_price", "EUR", 8, True),
+        ("export_price", "", 8, True),
+        ("import_price", "EUR", 2, True),  # the scenario's price in the other steps is no excuse
+        ("import_price", "JPY", 8, False),
+    ],
+)
+def test_a_live_price_per_mwh_gets_a_warning(name, currency, steps, is_doubted):
+    scenario = site(currency=currency)
+    results = live(scenario, "even", name, lambda time, _: 85 if time < steps * QUARTER else None)
+    text = f"live {name}: a typical price of 85 per kWh is very high. Is it per MWh, or in cents?"
+    assert results.summary["warnings"] == [text] * is_doubted
 
 
 @pytest.mark.parametrize("strategy", ["optimal", "rolling", "least_laxity", "uncontrolled"])
@@ -283,6 +301,14 @@ def test_a_live_limit_makes_a_storage_unit_needed_and_is_drawn(make_scenario):
     results = live(scenario, "uncontrolled", "P_import_max[MW]", lambda *_: 0.008)
     assert (results.passed, results.summary["drained_kwh"]) == (True, pytest.approx(4 * 2))
     assert "Live limit" in [trace.name for trace in results.figures["power"].data]
+
+
+def test_the_report_names_a_live_limit_as_the_tightest(make_scenario):
+    scenario = make_scenario(grid={"max_import_kw": 50}, load=[{"power_kw": [5, 18, 7, 5]}])
+    results = live(
+        scenario, "uncontrolled", "P_import_max[MW]", lambda t, _: 0.008 if t >= 7200 else None
+    )
+    assert "import: 7.0 kW against 8.0 kW at 2025-01-06 02:00" in describe_run(results).reasons[0]
 
 
 def test_a_user_strategy_observes_the_live_values():
