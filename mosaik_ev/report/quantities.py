@@ -110,6 +110,7 @@ _LABELS = {
     "worst_time": "Start of the worst critical loss",
 }
 _UNITS = {  # by suffix: the unit, and decimals if they are fixed
+    "_a": ("A", 1),
     "_kwh": ("kWh", None),
     "_kw": ("kW", None),
     "_kw2": ("kW²", None),
@@ -189,6 +190,7 @@ class Quantity:
 POWER = Quantity("Power", "kW")
 VOLTAGE = Quantity("Voltage", "pu", 4)
 LOADING = Quantity("Loading", "%", 1)
+CURRENT = Quantity("Current", "A", 1)
 UNBALANCE = Quantity("Unbalance", "%", 2)
 CHARGE = Quantity("Charge", "%", 1)
 VEHICLES = Quantity("Vehicles", decimals=1)

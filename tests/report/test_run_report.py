@@ -17,6 +17,7 @@ from mosaik_ev.cli.summary import print_summary
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Table
+from mosaik_ev.report.run.view import Run
 
 
 def charts(results):
@@ -51,6 +52,23 @@ def test_a_pass_names_its_tightest_limit(make_scenario):
         "The tightest limit is the connection's import: 18.0 kW against 20.0 kW "
         "at 2025-01-06 01:00."
     ]
+
+
+def test_a_fuse_can_be_the_tightest_limit(make_scenario):
+    """3.6 kW at 400 V over the root of 3 are 15.6 A, but only 90% of the limit in kW."""
+    scenario = make_scenario(
+        grid={"max_import_kw": 4, "max_current_a": 16},
+        fleet={"phases": 1, "phase": 2},
+        sessions=[{"arrival": 2, "energy_kwh": 3.6, "max_charge_kw": 3.6}],
+    )
+    results = world.run(scenario, "uncontrolled")
+    assert report.describe_run(results).reasons == [
+        "The tightest limit is the connection's current on L2: 15.6 A against 16 A "
+        "at 2025-01-06 02:00."
+    ]
+    assert Run(results).tightness.tolist() == pytest.approx([0, 0, 3.6 * 3**0.5 / 0.4 / 16, 0])
+    figures = table(results, "All figures").set_index("In summary.json")
+    assert figures.loc["peak_current_a"].tolist() == ["Peak current", "15.6", "A"]
 
 
 def test_the_stacked_powers_add_up_to_the_import(microgrid):

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from mosaik_ev.core.listing import counted
 from mosaik_ev.report.page import Fact, Facts, Page, Remarks
-from mosaik_ev.report.quantities import duration, quantity
+from mosaik_ev.report.quantities import CURRENT, POWER, duration, quantity
 from mosaik_ev.report.run.view import Run, band_share
 from mosaik_ev.results import RunTables
+from mosaik_ev.results.files import CSV_DECIMALS
 from mosaik_ev.results.headline import (
     NEGLIGIBLE_KWH,
     NOT_MET,
@@ -120,8 +123,25 @@ def _limits(run: Run) -> Iterator[tuple[float, str]]:
         yield s["max_unbalance_percent"] / most, f"the unbalance at {place}"
     if run.has_ratings:
         yield _tightest_branch(run)
-    for way, sign in (("import", 1), ("export", -1)):
-        if (most := run.limits[f"max_{way}_kw"]) and run.has(f"peak_{way}_kw"):
-            when = run.when(run.steps["time"][(sign * run.steps["import_kw"]).idxmax()])
-            values = f"{run.amount(f'peak_{way}_kw')} against {most:,.1f} kW at {when}"
-            yield s[f"peak_{way}_kw"] / most, f"the connection's {way}: {values}"
+    yield from _connection_limits(run)
+
+
+def _connection_limits(run: Run) -> Iterator[tuple[float, str]]:
+    steps = run.steps
+    export_limit_kw = pd.Series(run.limits["max_export_kw"], steps.index, float)
+    for way, power_kw, limit_kw in (
+        ("import", steps["import_kw"], run.import_limit_kw),
+        ("export", -steps["import_kw"], export_limit_kw),
+    ):
+        share = power_kw / limit_kw.where(limit_kw > 0)
+        if run.has(f"peak_{way}_kw") and share.max() > 0:
+            step = share.idxmax()
+            values = f"{POWER.with_unit(power_kw[step])} against {limit_kw[step]:,.1f} kW"
+            when = run.when(steps["time"][step])
+            yield share[step], f"the connection's {way}: {values} at {when}"
+    if (most_a := run.limits.get("max_current_a")) and run.has("peak_current_a"):
+        phases = run.table("phases")
+        peak = phases.iloc[phases["current_a"].round(CSV_DECIMALS).argmax()]
+        values = f"{CURRENT.with_unit(peak['current_a'])} against {most_a:g} A"
+        place = f"on {peak['phase']}: {values} at {run.when(peak['time'])}"
+        yield peak["current_a"] / most_a, f"the connection's current {place}"

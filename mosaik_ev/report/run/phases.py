@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-import pandas as pd
-
 from mosaik_ev.report import palette
 from mosaik_ev.report.page import Block, Chart, Fact, Facts, Remarks, Table
-from mosaik_ev.report.quantities import UNBALANCE, Quantity, quantity
+from mosaik_ev.report.quantities import CURRENT, UNBALANCE, Quantity, quantity
 from mosaik_ev.report.run.view import Run
+from mosaik_ev.report.time_plot import TimePlot
 from mosaik_ev.report.timeline import Statistic
 from mosaik_ev.results.headline import RATED_PERCENT
 
@@ -27,12 +25,8 @@ def phases(run: Run) -> Iterator[Block]:
     table = run.table("phases")
     if table.empty:
         return
-    if np.isfinite(most_a := run.results.inputs["limits"].get("max_current_a") or np.inf):
-        plot = run.flow_plot(Quantity("Current", "A", 1), height=260)
-        for (phase, rows), dash in zip(table.groupby("phase"), _DASHES, strict=True):
-            colour = palette.PHASES[str(phase)].colour
-            plot.steps(str(phase), rows["current_a"], colour, dash, kept="highest")
-        plot.limit("Limit", most_a)
+    if most_a := run.limits.get("max_current_a"):
+        plot = _each_phase(run, CURRENT, "current_a", "highest", most_a)
         note = run.timeline.note("the highest")
         yield Chart("phase_current_a", "Current at the connection", plot.figure(), note)
     if table["vm_min_pu"].isna().all():
@@ -50,9 +44,9 @@ def phases(run: Run) -> Iterator[Block]:
     worst = each.agg({"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"})
     worst["Vehicles' peak (kW)"] = each["ev_kw"].max().round(1)
     yield Table("The extremes of each phase", worst.reset_index())
-    yield _chart(run, table, "vm_min_pu", "lowest")
+    yield _chart(run, "vm_min_pu", "lowest")
     if table["max_loading_percent"].max() >= RATED_PERCENT:
-        yield _chart(run, table, "max_loading_percent", "highest")
+        yield _chart(run, "max_loading_percent", "highest")
 
     plot = run.flow_plot(UNBALANCE, height=240)
     percent = table["max_unbalance_percent"].to_numpy()[::3]
@@ -64,11 +58,16 @@ def phases(run: Run) -> Iterator[Block]:
     yield Remarks("Assumed for the power flow per phase", run.summary.get("assumptions") or ())
 
 
-def _chart(run: Run, table: pd.DataFrame, column: str, kept: Statistic) -> Chart:
-    plot = run.flow_plot(quantity(column), height=260)
-    for (phase, rows), dash in zip(table.groupby("phase"), _DASHES, strict=True):
+def _each_phase(run: Run, y: Quantity, column: str, kept: Statistic, limit: float) -> TimePlot:
+    plot = run.flow_plot(y, height=260)
+    for (phase, rows), dash in zip(run.table("phases").groupby("phase"), _DASHES, strict=True):
         plot.steps(str(phase), rows[column], palette.PHASES[str(phase)].colour, dash, kept=kept)
-    plot.limit("Limit", run.limits[column] or 0.0)
+    plot.limit("Limit", limit)
+    return plot
+
+
+def _chart(run: Run, column: str, kept: Statistic) -> Chart:
+    plot = _each_phase(run, quantity(column), column, kept, run.limits[column] or 0.0)
     note = run.timeline.note(f"the {kept}")
     if column in run.results.inputs["limits"].get("varying", ()):
         note = f"Some elements have a tighter limit than the one drawn. {note}"

@@ -23,6 +23,7 @@ BATTERY_AGEING = ("equivalent_full_cycles", "capacity_loss_percent", "first_year
 _MOST_CURVE_VALUES = 250_000  # in the curves of all buses, and again of all branches
 _MOST_FRAMES = 400
 _FRAME_CELLS = 100_000  # buses and branches in all the frames of the network's slider
+_LIMITS_OF_PHASES = {"current_a": "max_current_a", "max_unbalance_percent": "max_unbalance_percent"}
 _VEHICLE = ["vehicle", "fleet"]  # two fleets may use one name
 _Plot = TypeVar("_Plot", bound=TimePlot)
 
@@ -244,6 +245,11 @@ class Run:
         ]
         if "varying" in limits:
             shares += self._shares_of_own_limits()
+        phases = self.table("phases")
+        for column, key in _LIMITS_OF_PHASES.items():
+            if len(phases) and (limit := limits.get(key)):
+                values = phases[column].to_numpy(float).reshape(-1, 3)
+                shares.append(np.fmax.reduce(values, axis=1) / limit)
         return np.asarray(np.nan_to_num(np.fmax.reduce(np.array(shares, dtype=float))))
 
     def _shares_of_own_limits(self) -> list[Floats]:
