@@ -63,7 +63,6 @@ class PowerFlow:
         zones = np.arange(self.zone_count)
         self._bus_zones = ((self.zone[:, None] == zones) & self.live[:, None]).astype(float)
         self._slack_zones = (circuit.slack_zone[:, None] == zones) * (circuit.base_kw + 0j)
-        self._slack_rows = circuit.admittance[circuit.free_count :].toarray().T
         self._de_energised = np.where(self.live, 0.0, np.nan)
 
     @property
@@ -223,7 +222,6 @@ class PowerFlow:
         with quietly():
             circuit = read_circuit(with_new_admittances(net), self.zone, network.rated_switches)[0]
         twin.network, twin._circuit = network, circuit
-        twin._slack_rows = circuit.admittance[circuit.free_count :].toarray().T
         twin._reference = cache(lambda: Reference(network, topology, self._init))
         return twin
 
@@ -302,8 +300,7 @@ class PowerFlow:
         voltage = np.empty(load.shape, dtype=complex)
         voltage[:] = circuit.start
         slack = voltage[:, free:]
-        if slack_vm_pu is not None:
-            slack *= np.where(circuit.slack_zone == 0, slack_vm_pu[:, None] / np.abs(slack), 1.0)
+        circuit.set_grid_voltage(slack, slack_vm_pu)
         if free == 0 or len(load) == 0:
             return voltage
         rows = np.arange(len(load))
@@ -328,7 +325,7 @@ class PowerFlow:
     def _measure(self, points: OperatingPoints, load: Phasors, voltage: Phasors) -> Flows:
         circuit = self._circuit
         free = circuit.free_count
-        source = voltage[:, free:] * np.conj(voltage @ self._slack_rows) + load[:, free:]
+        source = voltage[:, free:] * np.conj(voltage @ circuit.slack_admittance.T) + load[:, free:]
         exchange = source @ self._slack_zones
         converged = np.isfinite(exchange[:, 0])
         at_bus = voltage[:, circuit.node] if circuit.node_count else np.zeros(points.p_kw.shape)
@@ -365,10 +362,10 @@ class PowerFlow:
         if self._reference is None:
             return
         points = flows.points
-        slack_vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
+        reference = self._reference()
         if not self._is_in_step:
-            self._reference().begin(points.controls and points.controls.select(slice(row, row + 1)))
-        solution = self._reference().solve(points.p_kw[row], points.q_kvar[row], slack_vm_pu)
+            reference.begin(points.controls and points.controls.select(slice(row, row + 1)))
+        solution = reference.solve(points.p_kw[row], points.q_kvar[row], points.slack_at(row))
         if solution is None:
             return
         flows.converged[row] = True
@@ -377,4 +374,4 @@ class PowerFlow:
         flows.exchange_kw[row] = solution.exchange_kw
         flows.exchange_kvar[row] = solution.exchange_kvar
         flows.losses_kw[row] = solution.exchange_kw - points.p_kw[row] @ self._bus_zones
-        flows.node_voltage[row] = node_voltages(self._reference().net, self._order)
+        flows.node_voltage[row] = node_voltages(reference.net, self._order)

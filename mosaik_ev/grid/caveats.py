@@ -13,7 +13,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Texts
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.links import Links
-from mosaik_ev.grid.network import OwnElements, names_of, whole_number
+from mosaik_ev.grid.network import OwnElements, in_service, names_of, whole_number
 from mosaik_ev.grid.saved_limits import slack_limits
 from mosaik_ev.grid.taps import ignored_taps
 
@@ -80,7 +80,7 @@ def unchecked_in(net: Any) -> tuple[str, ...]:
     return _sentences(
         {
             "The loading of impedances, whose sn_mva is a rating only with a max_loading_percent": [
-                f"impedance {index}" for index in unrated.index[unrated.in_service.to_numpy(bool)]
+                f"impedance {index}" for index in in_service(unrated).index
             ]
         }
     )

@@ -5,6 +5,7 @@ They are numbered to reduce fill-in during factorisation, with the slack nodes l
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.grid.flows import Phasors
 from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.topology import MAIN_GRID
 
 # pandapower itself solves a network that has any other element in service.
 _ELEMENTS = (
@@ -47,6 +49,16 @@ class Circuit:
     @property
     def free_count(self) -> int:
         return len(self.start) - len(self.slack_zone)
+
+    @cached_property
+    def slack_admittance(self) -> Phasors:
+        """The slacks' rows of the admittance matrix, as a dense array."""
+        return np.asarray(self.admittance[self.free_count :].toarray())
+
+    def set_grid_voltage(self, slack: Phasors, vm_pu: Floats | None) -> None:
+        """Scale the main grid's voltages in `slack`, [points, slacks], to each point's `vm_pu`."""
+        if vm_pu is not None:
+            slack *= np.where(self.slack_zone == MAIN_GRID, vm_pu[:, None] / np.abs(slack), 1.0)
 
 
 def bare_circuit(network: Network, zone_of_bus: int | None, vm_pu: float) -> Circuit:

@@ -13,7 +13,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.control_rules import POSITION_COLUMNS, Controllers, Der, Regulators
-from mosaik_ev.grid.network import KW_PER_MW, names_of, numbers_of
+from mosaik_ev.grid.network import KW_PER_MW, in_service, names_of, numbers_of
 from mosaik_ev.grid.saved_profiles import has_power_profile, is_pandapowers, profile_controllers
 from mosaik_ev.grid.taps import set_tap, tap_controllers
 
@@ -148,7 +148,7 @@ def read_controllers(net: Any, name: str) -> Controllers | None:
 
 def running_controllers(net: Any) -> list[int]:
     """Return the indices of the controllers in service that do more than hold a profile."""
-    rows = net.controller[net.controller.in_service.to_numpy(bool)]
+    rows = in_service(net.controller)
     return [index for index, one in rows.object.items() if not is_pandapowers(one, "ConstControl")]
 
 

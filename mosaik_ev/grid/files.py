@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.matpower import read_matpower
+from mosaik_ev.grid.network import in_service
 from mosaik_ev.grid.network_tables import read_tables
 from mosaik_ev.grid.saved_classes import only_saved_classes
 from mosaik_ev.grid.workbook import read_workbook
@@ -131,13 +132,13 @@ def _check_values(net: Any, name: str) -> None:
         if isinstance(net[key], str) or not 0 < (net[key] or 0) < np.inf:
             raise InputError(f"{name}: {key} must be a number above 0, not {net[key]!r}")
     for table, columns in _REQUIRED.items():
-        rows = net[table][net[table].in_service.astype(bool)]
+        rows = in_service(net[table])
         for column in columns:
             values = pd.to_numeric(rows[column], errors="coerce").astype(float)
             empty = rows.index[~np.isfinite(values)]
             if len(empty):
                 raise InputError(f"{name}: {table} {listed(empty)} needs a number for {column}")
-    line = net.line[net.line.in_service.astype(bool)]
+    line = in_service(net.line)
     short = line.index[
         (line.length_km <= 0) | ((line.r_ohm_per_km == 0) & (line.x_ohm_per_km == 0))
     ]

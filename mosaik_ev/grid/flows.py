@@ -91,6 +91,10 @@ class OperatingPoints:
             inverters=self.inverters and self.inverters.select(rows),
         )
 
+    def slack_at(self, row: int) -> float | None:
+        """Return one point's `slack_vm_pu`."""
+        return None if self.slack_vm_pu is None else float(self.slack_vm_pu[row])
+
     def plus(self, kva: Phasors) -> "OperatingPoints":
         return replace(self, p_kw=self.p_kw + kva.real, q_kvar=self.q_kvar + kva.imag)
 
@@ -145,6 +149,11 @@ class Flows:
 
     def __len__(self) -> int:
         return len(self.converged)
+
+    def values(self, quantity: int, element: int) -> Floats:
+        """Return one element's value of a balanced `Quantity` at each point."""
+        tables = self.vm_pu, self.loading_percent, self.exchange_kw, self.exchange_kvar
+        return tables[quantity][:, element]
 
     def select(self, rows: Ints | slice) -> "Flows":
         return Flows(

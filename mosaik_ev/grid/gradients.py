@@ -44,7 +44,6 @@ class Adjoint:
         self, circuit: Circuit, jacobian: Jacobian, fixed_point: FixedPoint | None
     ) -> None:
         self._circuit, self._jacobian, self._fixed_point = circuit, jacobian, fixed_point
-        self._slack_rows = circuit.admittance[circuit.free_count :].toarray()
         # A branch end touches two nodes at most; rows with fewer are padded with zeros.
         ends = circuit.ends.tocoo()
         end, node = ends.coords
@@ -117,7 +116,8 @@ class Adjoint:
         asked = np.flatnonzero(requests.quantity >= Quantity.EXCHANGE)
         if len(asked):
             slack = np.conj(voltage[point[asked], circuit.free_count :])
-            weights[asked] = (slack * self._slack_shares(requests.select(asked))) @ self._slack_rows
+            shares = self._slack_shares(requests.select(asked))
+            weights[asked] = (slack * shares) @ circuit.slack_admittance
         return weights
 
     def _weigh_loadings(
@@ -166,9 +166,8 @@ def finite_differences(
         nudged.p_kw[each, buses] += step_kw
         nudged.q_kvar[len(buses) + each, buses] += step_kw
         near = solve(nudged)
-        tables = near.vm_pu, near.loading_percent, near.exchange_kw, near.exchange_kvar
         for request in np.flatnonzero(requests.point == point):
-            values = tables[requests.quantity[request]][:, requests.element[request]]
+            values = near.values(requests.quantity[request], requests.element[request])
             if not np.isnan(values[-1]):
                 slopes[:, request] = (values[:-1] - values[-1]).reshape(2, -1) / step_kw
     return slopes[0], slopes[1]

@@ -13,7 +13,14 @@ from mosaik_ev.grid.capability import reactive_limits_mvar
 from mosaik_ev.grid.caveats import notes_about, unchecked_in, warnings_about
 from mosaik_ev.grid.controllers import read_controllers
 from mosaik_ev.grid.links import Links
-from mosaik_ev.grid.network import BRANCH_TABLES, KW_PER_MW, Network, OwnElements, names_of
+from mosaik_ev.grid.network import (
+    BRANCH_TABLES,
+    KW_PER_MW,
+    Network,
+    OwnElements,
+    in_service,
+    names_of,
+)
 from mosaik_ev.grid.switches import rated_switches
 from mosaik_ev.grid.topology import connected_parts, converters, forms_grid
 
@@ -103,14 +110,10 @@ def _positions(net: Any, *columns: Any) -> Ints:
     return np.asarray(np.concatenate([net.bus.index.get_indexer(c) for c in columns]), np.int64)
 
 
-def _running(rows: Any) -> Any:
-    return rows[rows.in_service.to_numpy(bool)]
-
-
 def _connection_buses(net: Any, name: str) -> Ints:
-    gens = _running(net.gen)
+    gens = in_service(net.gen)
     buses = np.unique(
-        _positions(net, _running(net.ext_grid).bus, gens.bus[gens.slack.to_numpy(bool)])
+        _positions(net, in_service(net.ext_grid).bus, gens.bus[gens.slack.to_numpy(bool)])
     )
     buses = buses[net.bus.in_service.to_numpy(bool)[buses]]
     if len(buses) == 0:
@@ -135,7 +138,7 @@ def _refuse_dc_sources(net: Any, name: str, supplied: Bools) -> None:
 def own_elements(net: Any, name: str) -> OwnElements:
     parts = [OwnElements()]
     for table in OWN_TABLES:
-        rows = _running(net[table])
+        rows = in_service(net[table])
         if table == "gen":  # a slack's power is a result
             rows = rows[~rows.slack.to_numpy(bool)]
         if len(rows) == 0:
@@ -190,7 +193,7 @@ def _power_mw(table: str, rows: Any) -> tuple[Floats, Floats]:
 
 def _voltage_dependence(net: Any) -> Floats | None:
     """As in pandapower, a bus has the plain mean of its loads' shares."""
-    loads = _running(net.load)
+    loads = in_service(net.load)
     shares = np.nan_to_num(loads[list(_VOLTAGE_SHARES)].to_numpy(float)).T / 100
     if not shares.any() or not net.user_pf_options.get("voltage_depend_loads", True):
         return None

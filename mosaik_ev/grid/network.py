@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +21,7 @@ KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 _NO_RATING_MVA = 9000  # test networks write 9,900 MVA or 99,999 kA where they have no rating
 _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
-
-
-def _no_texts() -> Texts:
-    return np.empty(0, dtype=object)
-
-
-def _no_ints() -> Ints:
-    return np.empty(0, dtype=np.int64)
+_no_texts, _no_ints = partial(np.empty, 0, object), partial(np.empty, 0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +49,12 @@ class OwnElements:
     @property
     def names_or_labels(self) -> Texts:
         return np.where(self.name != "", self.name, self.labels)
+
+    @cached_property
+    def row_of(self) -> dict[tuple[str, int], int]:
+        """Each element's row, by its pandapower table and index."""
+        keys = zip(self.table, self.index.tolist(), strict=True)
+        return {key: row for row, key in enumerate(keys)}
 
     def select(self, keep: Bools) -> "OwnElements":
         return with_arrays(self, lambda values: values[keep])
@@ -180,7 +179,7 @@ class Network:
         from pandapower.topology import create_nxgraph
 
         net = self.net
-        gens = net.gen[net.gen.in_service.to_numpy(bool)]
+        gens = in_service(net.gen)
         if not gens.slack.all() or net.xward.in_service.any() or net.dcline.in_service.any():
             return False
         graph = create_nxgraph(net, multi=False).subgraph(self.bus_index[self.supplied]).copy()
@@ -335,20 +334,23 @@ class Network:
         return positions
 
 
+@cache
 def single_bus() -> Network:
     """The network of a scenario that names none: one bus at 1.0 pu, with no losses."""
-    return _SINGLE_BUS
+    return Network(
+        name="a single bus",
+        net=None,
+        bus_index=np.zeros(1, dtype=np.int64),
+        bus_names=np.array([""], dtype=object),
+        vn_kv=np.array([0.4]),
+        supplied=np.ones(1, dtype=bool),
+        connection_buses=np.zeros(1, dtype=np.int64),
+    )
 
 
-_SINGLE_BUS = Network(
-    name="a single bus",
-    net=None,
-    bus_index=np.zeros(1, dtype=np.int64),
-    bus_names=np.array([""], dtype=object),
-    vn_kv=np.array([0.4]),
-    supplied=np.ones(1, dtype=bool),
-    connection_buses=np.zeros(1, dtype=np.int64),
-)
+def in_service(rows: Any) -> Any:
+    """The rows of a pandapower table that are in service."""
+    return rows[rows.in_service.to_numpy(bool)]
 
 
 def names_of(rows: Any, column: str = "name") -> Texts:

@@ -41,8 +41,7 @@ class PhaseStep:
         """
         network, points, net = self._network, flows.points, self._balanced.net
         p_kw, q_kvar = network.per_whole_bus(np.vstack([points.p_kw, points.q_kvar]))
-        slack_vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[0])
-        if self._balanced.solve(p_kw, q_kvar, slack_vm_pu) is not None:
+        if self._balanced.solve(p_kw, q_kvar, points.slack_at(0)) is not None:
             net.res_bus["vm_pu"] = flows.vm_pu[0, : network.whole.bus_count]
             for table in ("line", "trafo"):
                 worst: Floats = flows.loading_percent[0, network.branch_tables == table]

@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Texts
 from mosaik_ev.core.listing import listed
 from mosaik_ev.grid.flows import Phasors
-from mosaik_ev.grid.network import KW_PER_MW, Network, names_of, numbers_of
+from mosaik_ev.grid.network import KW_PER_MW, Network, in_service, names_of, numbers_of
 
 PHASES = ("a", "b", "c")  # as pandapower's columns call them
 ASYMMETRIC_TABLES = {"asymmetric_load": 1, "asymmetric_sgen": -1}  # with their sign as consumption
@@ -55,7 +55,7 @@ def obstacle(network: Network) -> str:
     if net.user_pf_options.get("trafo_loading", "current") != "current":
         return "it rates its transformers by power"
     # Elsewhere no zero-sequence current flows, so the vector group does not matter.
-    trafos = net.trafo[net.trafo.in_service.to_numpy(bool)]
+    trafos = in_service(net.trafo)
     lv_kv = net.bus.vn_kv[trafos.lv_bus].to_numpy(float)
     matters = np.isin(lv_kv, network.vn_kv[~network.phase_share.all(axis=1)])
     if len(other := trafos.index[matters & ~np.isin(_groups(trafos), [*_VECTOR_GROUPS, ""])]):

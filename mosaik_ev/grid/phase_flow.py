@@ -223,9 +223,7 @@ class PhaseFlow(PowerFlow):
     ) -> Flows:
         circuit, kva = self._circuit, points.p_kw + 1j * points.q_kvar
         load, slack = self._load(kva), np.tile(circuit.start[circuit.free_count :], (len(kva), 1))
-        if points.slack_vm_pu is not None:
-            raised = points.slack_vm_pu[:, None] / np.abs(slack)
-            slack *= np.where(circuit.slack_zone == MAIN_GRID, raised, 1.0)
+        circuit.set_grid_voltage(slack, points.slack_vm_pu)
         if self._reference is None:
             return self._measure(points, load, slack[..., None] * TO_PHASES[POSITIVE])
         voltage = np.full(load.shape, np.nan, dtype=complex)
@@ -240,7 +238,7 @@ class PhaseFlow(PowerFlow):
         for row in np.flatnonzero(left).tolist():
             whole = self.network.whole.bus_count
             at_buses = _by_phase(self.network, self.network.whole_bus, whole) @ kva[row]
-            vm_pu = None if points.slack_vm_pu is None else float(points.slack_vm_pu[row])
+            vm_pu = points.slack_at(row)
             moved_kva = 0 if self._step is None else self._step.moved_kva
             if found := self._phase_reference.solve(at_buses.reshape(whole, 3) + moved_kva, vm_pu):
                 theirs[row] = found

@@ -5,11 +5,11 @@ from functools import lru_cache
 from itertools import groupby
 
 from mosaik_ev.grid.balanced import PowerFlow
-from mosaik_ev.grid.flows import Differences, Flows, OperatingPoints, Quantity
+from mosaik_ev.grid.flows import Flows, OperatingPoints, Quantity
 from mosaik_ev.grid.network import Network
 from mosaik_ev.grid.topology import INTACT, Topology
 
-__all__ = ["Differences", "Flows", "OperatingPoints", "PowerFlow", "Quantity", "power_flow_for"]
+__all__ = ["Flows", "OperatingPoints", "PowerFlow", "Quantity", "power_flow_for", "solve_in_turn"]
 
 
 def power_flow_for(network: Network, topology: Topology = INTACT, exact: bool = False) -> PowerFlow:

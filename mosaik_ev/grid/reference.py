@@ -116,7 +116,7 @@ class Reference:
         import pandapower as pp
 
         self._network, self._zone, self._init = network, find_zones(network, topology), init
-        self._rated_switches, self._topology = network.rated_switches, topology
+        self._topology = topology
         with quietly():
             net, self._live = untouched_copy(network, topology)
             self._added = pp.create_loads(net, network.bus_index, p_mw=0.0)
@@ -213,10 +213,10 @@ class Reference:
 
     def loading_percent(self) -> Floats:
         """Return each branch's loading, as the result tables have it now."""
-        net = self.net
+        net, switches = self.net, self._network.rated_switches
         loading = np.concatenate(
             [net[f"res_{table}"].loading_percent.to_numpy(float) for table in BRANCH_TABLES]
-            + [Links.of(net).loading_percent(), switch_loading_percent(net, self._rated_switches)]
+            + [Links.of(net).loading_percent(), switch_loading_percent(net, switches)]
         )
         return np.where(np.isfinite(loading), loading, np.nan)
 

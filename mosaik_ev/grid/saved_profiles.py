@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.grid.network import Network
+from mosaik_ev.grid.network import Network, in_service
 
 SUPPORTED = {
     "load": ("p_mw", "q_mvar", "scaling"),
@@ -34,7 +34,7 @@ def has_power_profile(controller: Any) -> bool:
 
 def profile_controllers(net: Any) -> dict[int, Any]:
     """Return, by index, each controller in service that holds a profile."""
-    rows = net.controller[net.controller.in_service.to_numpy(bool)]
+    rows = in_service(net.controller)
     return {
         index: one
         for index, one in rows.object.items()

@@ -17,7 +17,7 @@ Solve = Callable[[OperatingPoints, Flows | None], Flows]
 
 _INVERTER_ITERATIONS = 200
 _INVERTER_TOLERANCE_PU = 1e-10
-_BOLD_ITERATIONS = 25  # after these the steps shrink, since they can cycle round a curve's corner
+_UNDAMPED_ROUNDS = 25  # after these the steps shrink, since they can cycle round a curve's corner
 _NUDGE_PU = 1e-6
 _NUDGE_POSITIONS = 1e-2
 
@@ -62,7 +62,7 @@ def with_inverters(solve: Solve, points: OperatingPoints, start: Flows | None) -
             break
         change = last_error - error
         best = (moved * change).sum(axis=1) / (change * change).sum(axis=1)
-        size = np.where(best > 0, best, size).clip(1e-4, min(1, _BOLD_ITERATIONS / (iteration + 1)))
+        size = np.where(best > 0, best, size).clip(1e-4, min(1, _UNDAMPED_ROUNDS / (iteration + 1)))
         moved, last_error = size[:, None] * error * going[:, None], error
         sensed_pu = sensed_pu + moved - 0.1 * lowered[:, None]
     assert flows is not None
@@ -87,8 +87,7 @@ class Settling:
         assert controllers is not None
         self._network, self._controllers, self._held_at = network, controllers, held_at
         self._acting = controllers.regulators.acting(_can_act(network, topology, controllers))
-        own = network.own
-        row_of = {key: row for row, key in enumerate(zip(own.table, own.index, strict=True))}
+        row_of = network.own.row_of
         self._own_rows = [[row_of.get((d.table, i), -1) for i in d.index] for d in controllers.ders]
 
     def solve(
@@ -170,8 +169,7 @@ class Settling:
         each = np.zeros(len(nudged), dtype=np.int64)
         moved_kva = flows.settled.moved_kva[each]
         near = self._solve_at(flows.points.select(each), nudged, moved_kva, False, None)
-        tables = near.vm_pu, near.loading_percent, near.exchange_kw, near.exchange_kvar
-        values = np.array([tables[q][:, e] for q, e in zip(quantity, element, strict=True)])
+        values = np.array([near.values(q, e) for q, e in zip(quantity, element, strict=True)])
         by_tap, held_by_tap = (
             np.nan_to_num(v[:, :-1] - v[:, -1:]) for v in (values, near.vm_pu[:, rows.bus[free]].T)
         )

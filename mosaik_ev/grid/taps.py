@@ -43,10 +43,8 @@ def apply_simbench_taps(net: Any) -> None:
     """
     for label in ignored_taps(net):
         table, index = label.split()
-        rows = net[table]
-        if "autoTap" in rows:
-            rows["tap_changer_type"] = names_of(rows, "tap_changer_type")
-            rows.loc[int(index), "tap_changer_type"] = "Ratio"
+        if "autoTap" in net[table]:
+            _make_ratio_changer(net[table], int(index))
 
 
 def set_tap(net: Any, table: str, index: int, position: float) -> None:
@@ -75,8 +73,7 @@ def set_tap(net: Any, table: str, index: int, position: float) -> None:
                 "tap_step_percent in the network's file"
             )
         if not _has_tap_type(row):
-            rows["tap_changer_type"] = names_of(rows, "tap_changer_type")
-            rows.loc[index, "tap_changer_type"] = "Ratio"
+            _make_ratio_changer(rows, index)
     rows["tap_pos"] = np.where(rows.index == index, position, rows.tap_pos.astype(float))
 
 
@@ -102,6 +99,11 @@ def tap_ratio(row: Any, position: float | None = None) -> float:
     if not np.isfinite(step) or _has_tap_table(row) or _kind(row) == "Ideal":
         return 1.0
     return {"hv": 1 / (1 + step), "lv": 1 + step}.get(str(row.tap_side), 1.0)
+
+
+def _make_ratio_changer(rows: Any, index: int) -> None:
+    rows["tap_changer_type"] = names_of(rows, "tap_changer_type")
+    rows.loc[index, "tap_changer_type"] = "Ratio"
 
 
 def _number(row: Any, column: str) -> float:

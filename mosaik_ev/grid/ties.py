@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from mosaik_ev.grid.inventory import OWN_TABLES
-from mosaik_ev.grid.network import Network, numbers_of
+from mosaik_ev.grid.network import Network, in_service, numbers_of
 from mosaik_ev.grid.topology import (
     LINKS,
     MAIN_GRID,
@@ -47,8 +47,7 @@ def feeds_idle_elements(network: Network, closed: Elements) -> bool:
     """Whether closing these feeds a load or generator that the saved network never supplies."""
     network = network.whole
     is_new = (find_zones(network, Topology(closed=closed)) == MAIN_GRID) & ~network.supplied
-    rows = (network.net[table] for table in OWN_TABLES)
-    buses = [bus for own in rows for bus in own.bus[own.in_service.to_numpy(bool)]]
+    buses = [bus for table in OWN_TABLES for bus in in_service(network.net[table]).bus]
     return bool(np.isin(network.bus_index[is_new], buses).any())
 
 

@@ -69,8 +69,7 @@ def follow_controllers(
 def _series_by_element(inputs: Inputs) -> dict[int, dict[str, Floats]]:
     """By row of `network.own` and by column, the value in each step."""
     network, clock = inputs.network, inputs.clock
-    own = network.own
-    row_of = {key: row for row, key in enumerate(zip(own.table, own.index.tolist(), strict=True))}
+    own, row_of = network.own, network.own.row_of
     series: dict[int, dict[str, Floats]] = {}
     lengths = set()
     for label, table, column, indices, stamps, values in saved_series(network):
