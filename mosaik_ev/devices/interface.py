@@ -124,7 +124,7 @@ class Kind(Immutable, ABC, Generic[State]):
     def described(self) -> list[str]:
         """Return a phrase for each unit, by which a user can see that it was read as meant."""
 
-    def doubts(self, dearest_price: float) -> list[tuple[str, str]]:
+    def doubts(self, highest_price: float) -> list[tuple[str, str]]:
         """Return the name of each unit whose values are implausible, and what to check."""
         return []
 

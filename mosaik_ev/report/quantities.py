@@ -86,6 +86,7 @@ _LABELS = {
     "solver_seconds": "Solving time",
     "std_type": "Type",
     "steps_at_end_stop": "Steps at an end stop",
+    "stranded_kwh": "Missing for trips",
     "stored_change_kwh": "Change in stored energy",
     "drained_kwh": "Drained from batteries",
     "support_ev_delay_kwh": "Support by delayed charging",

@@ -203,6 +203,11 @@ class TimePlot(Plot):
                 }
             )
 
+    def shade_outages(self, is_out: pd.Series) -> None:
+        """Tint the steps with an outage, unless all have one, as off grid."""
+        if not is_out.all():
+            self.shade("Outage", is_out)
+
     def figure(self) -> Figure:
         settings, levels = time_axis(self._edges, self._origin)
         self.layout["xaxis"]["title"] |= settings.pop("title")

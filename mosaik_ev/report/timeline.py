@@ -35,11 +35,11 @@ class Timeline:
     most_intervals: int = MOST_INTERVALS
 
     @classmethod
-    def of(cls, times: Iterable[Any], most_intervals: int = MOST_INTERVALS) -> "Timeline":
+    def of(cls, times: Iterable[Any]) -> "Timeline":
         """From evenly spaced times. A lone step is drawn as an hour."""
         index = pd.DatetimeIndex(times)
         minutes = (index[1] - index[0]).total_seconds() / 60 if len(index) > 1 else 60
-        return cls(index, minutes, most_intervals)
+        return cls(index, minutes)
 
     def part(self, steps: slice) -> "Timeline":
         return Timeline(self.times[steps], self.step_minutes)

@@ -190,7 +190,7 @@ def _review_fleets(scenario: Scenario, document: Document, notes: Notes) -> None
 
 
 def _review_units(scenario: Scenario, notes: Notes) -> None:
-    dearest = max(np.abs(scenario.prices.import_price).max(), 0.1)
+    highest_price = max(np.abs(scenario.prices.import_price).max(), 0.1)
     for kind in scenario.units.kinds:
-        for name, text in kind.doubts(dearest):
+        for name, text in kind.doubts(highest_price):
             notes.warn(name, text)

@@ -1,7 +1,5 @@
 """The limits of a scenario: those that it states, then its network's own, then the defaults."""
 
-from typing import Any
-
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats
@@ -15,11 +13,16 @@ from mosaik_ev.scenario.schema.document import GridTable
 
 def make_limits(grid: GridTable, inputs: Inputs) -> Limits:
     export_kw, import_kw, export_kvar, import_kvar = _exchange(grid, inputs)
-    loading_percent = _loading_percent(grid, inputs.network)
-    of_phases = grid.max_unbalance_percent, or_no_limit(grid.max_current_a)
-    reactive: dict[str, Any] = {"max_import_kvar": import_kvar, "max_export_kvar": export_kvar}
-    band_pu = _band_pu(grid, inputs)
-    return Limits(*band_pu, loading_percent, import_kw, export_kw, *of_phases, **reactive)
+    return Limits(
+        *_band_pu(grid, inputs),
+        max_loading_percent=_loading_percent(grid, inputs.network),
+        max_import_kw=import_kw,
+        max_export_kw=export_kw,
+        max_unbalance_percent=grid.max_unbalance_percent,
+        max_current_a=or_no_limit(grid.max_current_a),
+        max_import_kvar=import_kvar,
+        max_export_kvar=export_kvar,
+    )
 
 
 def _exchange(grid: GridTable, inputs: Inputs) -> list[float]:

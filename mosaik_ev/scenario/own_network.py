@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -99,7 +100,7 @@ def _controls(
     network, own, clock = inputs.network, inputs.network.own, inputs.clock
     rows, rated_kva, is_sgen = None, np.zeros(len(own)), own.table == "sgen"
     if grid.own_profiles and (recorded := network.own_profiles) and not inputs.problems:
-        rows = inputs.remember((network, "rows"), lambda _: recorded_rows(recorded, clock))
+        rows = _rows_of(recorded, inputs)
     if grid.feed_in_volt_var:
         key, ders = (
             ("grid", "feed_in_volt_var"),
@@ -197,10 +198,15 @@ def _scaled(loads: Profiles, scale: Floats) -> Profiles:
     return replace(loads, factors=loads.factors * scale[:, None])
 
 
+def _rows_of(profiles: OwnProfiles, inputs: Inputs) -> Any:
+    clock = inputs.clock
+    return inputs.remember((inputs.network, "rows"), lambda _: recorded_rows(profiles, clock))
+
+
 def _recorded(profiles: OwnProfiles, inputs: Inputs, notes: Notes) -> Floats:
     """The factors for P, then those for Q."""
     clock, times = inputs.clock, profiles.times
-    series = inputs.remember((inputs.network, "rows"), lambda _: recorded_rows(profiles, clock))
+    series = _rows_of(profiles, inputs)
     rows, stamps = series.to_numpy(), pd.DatetimeIndex(series.index)
     first = pd.Timestamp(times[rows[0]], tz="UTC").tz_convert(profiles.timezone)
     text = (

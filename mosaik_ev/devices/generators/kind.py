@@ -30,11 +30,11 @@ class Generators(GeneratorData):
             )
         ]
 
-    def doubts(self, dearest_price: float) -> list[tuple[str, str]]:
+    def doubts(self, highest_price: float) -> list[tuple[str, str]]:
         return [
             (name, f"cost_per_kwh is {cost:g}; is that per MWh?")
             for name, cost in zip(self.name, self.cost_per_kwh, strict=True)
-            if cost > 100 * dearest_price
+            if cost > 100 * highest_price
         ]
 
     def check(

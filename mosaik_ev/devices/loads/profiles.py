@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.core.records import with_arrays
+from mosaik_ev.core.records import concatenated, with_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +138,7 @@ class CriticalLoad:
     renewable_kw: Floats  # available to it, with the fixed feed-in
 
     def __add__(self, later: "CriticalLoad") -> "CriticalLoad":
-        parts = ((getattr(self, f.name), getattr(later, f.name)) for f in fields(self))
-        return CriticalLoad(*map(np.concatenate, parts))
+        return concatenated([self, later])
 
     def select(self, steps: Ints) -> "CriticalLoad":
         return with_arrays(self, lambda values: values[steps])

@@ -1,12 +1,13 @@
 """[fleet.generate] and [fleet.aggregate], and the distributions that they draw from."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from mosaik_ev.core.distributions import Choice, Distribution, Lognormal, Normal, Uniform
 from mosaik_ev.devices.placement import Buses
+from mosaik_ev.devices.vehicles.travel import Pattern
 from mosaik_ev.io.schema import (
     Amount,
     Count,
@@ -120,7 +121,7 @@ class GenerateTable(Table):
     vehicles: Count = Field(
         description="The number of vehicles. Adding vehicles leaves the existing ones unchanged."
     )
-    pattern: Literal["home", "workplace", "depot", "visits"] = Field(
+    pattern: Pattern = Field(
         "home",
         description="Where the vehicles charge. Under `visits`, every session is a new vehicle.",
     )

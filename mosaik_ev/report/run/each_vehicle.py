@@ -16,7 +16,7 @@ _MOST_SESSIONS = 40_000
 _AMOUNTS = (
     *("discharged_kwh", "stranded_kwh", "waiting_hours", "dimmed_hours", "deferred_kwh", "bill"),
 )
-_RENAMED = {"energy_kwh": "charged_kwh", "stranded_kwh": "ev_stranded_kwh"}
+_RENAMED = {"energy_kwh": "charged_kwh"}
 
 
 def vehicle_lookup(run: Run) -> Lookup:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Floats, Texts
+from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from mosaik_ev.report import palette
 from mosaik_ev.report.layout import Layout, points_at
 from mosaik_ev.report.page import Block, Chart, Figure
@@ -18,8 +19,7 @@ from mosaik_ev.report.run.view import BRANCHES, BUSES, Run
 from mosaik_ev.report.run.voltage import voltage_colours
 from mosaik_ev.results.headline import in_words
 
-_LOADING_SHARES = (0.5, 0.8, 1.001)  # of the limit; the last is where the verdict draws its line
-_BAND_TOLERANCE_PU = 1e-4
+_LOADING_SHARES = (0.5, 0.8, 1 + RELATIVE_TOLERANCE)  # of the limit
 _LEVEL_COLOURS = (*palette.LOADING_STEPS, palette.FAILURE, palette.FAINT)  # the last is for no flow
 _LEAST_LOST_KW = 1e-3
 
@@ -157,7 +157,7 @@ class Drawing(Layout):
         off = opened | de_energised[self._ends].any(axis=1)
         shares = np.nan_to_num(percent / self._limit_percent)
         level = np.where(off, 4, np.searchsorted(_LOADING_SHARES, shares))
-        outside = np.fmax(low - vm_pu, vm_pu - high) > _BAND_TOLERANCE_PU
+        outside = np.fmax(low - vm_pu, vm_pu - high) > VOLTAGE_TOLERANCE_PU
         why_none = "de-energised" if step["converged"] else "no power flow"
         loadings = np.where(np.isnan(percent) | (not run.has_ratings), "", loadings)
         busiest = element == step["max_loading_element"]

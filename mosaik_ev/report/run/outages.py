@@ -58,8 +58,7 @@ def _support(run: Run, span: slice) -> Chart:
     if timeline.is_thinned:
         plot.steps("Most lost", steps["lost_load_kw"], palette.FAILURE, width=1, kept="highest")
     plot.series("All load", steps["load_kw"], palette.MUTED, dash="dot")
-    if not steps["outage"].all():
-        plot.shade("Outage", steps["outage"])
+    plot.shade_outages(steps["outage"])
     return Chart("outages", "Support and lost load", plot.figure(), timeline.note("the mean"))
 
 

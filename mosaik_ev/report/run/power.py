@@ -76,8 +76,7 @@ def _balance(run: Run, steps: pd.DataFrame, timeline: Timeline) -> TimePlot:
     live_kw = live_kw.where(live_kw < (run.limits["max_import_kw"] or float("inf")) - 1e-6)
     if run.limits["max_import_kw"] != 0 and live_kw.notna().any():
         plot.steps("Live limit", live_kw, palette.FAILURE, "dash", kept="lowest")
-    if not steps["outage"].all():
-        plot.shade("Outage", steps["outage"])
+    plot.shade_outages(steps["outage"])
     if steps["import_price"].any() or steps["export_price"].any():
         plot.panel(price(run.currency))
         plot.series("Import price", steps["import_price"], palette.PRICE)

@@ -17,7 +17,6 @@ def stranded_trips(run: Run) -> Iterator[Block]:
         "A stranded vehicle returns at its lowest allowed state of charge, "
         "and its later trips are still simulated."
     )
-    frame = frame.rename(columns={"stranded_kwh": "ev_stranded_kwh"})
     yield Table(
         "Trips that end below the lowest allowed state of charge",
         frame,

@@ -64,7 +64,6 @@ def _short(run: Run) -> Iterator[Block]:
     short = short.iloc[np.lexsort([-short["unmet_kwh"], -avoidable_kwh(short).round(6)])]
     optional = ("unreachable_kwh", "stranded_kwh", "soc_target", "soc_departure")
     frame = short[["vehicle", "departure", "unmet_kwh", *with_values(short, optional), "reason"]]
-    frame = frame.rename(columns={"stranded_kwh": "ev_stranded_kwh"})
     note = "The table of vehicles below has them all." * (len(frame) > _MOST_SHORT)
     links = run.vehicle_links(short["rank"].head(_MOST_SHORT))
     yield Table("Vehicles with unmet energy", frame, note, most_rows=_MOST_SHORT, links=links)

@@ -121,8 +121,7 @@ class Run:
         return self.with_outages(TimePlot(self.timeline, y, height, self.why_no_flow))
 
     def with_outages(self, plot: _Plot) -> _Plot:
-        if not self.steps["outage"].all():
-            plot.shade("Outage", self.steps["outage"])
+        plot.shade_outages(self.steps["outage"])
         return plot
 
     def close_up(self, hours: float) -> slice:

@@ -74,8 +74,8 @@ def _overlays(study: StudyView, runs: pd.DataFrame) -> Iterator[Block]:
         left_out = "".join(_limits(study, plot, column, list(timelines), values))
         # Outages are shaded only where all cases share them, as the shade stands behind them all.
         outages = [rows.loc[rows["outage"], "time"].tolist() for rows in steps.values()]
-        if all(own == outages[0] for own in outages) and not steps[case]["outage"].all():
-            plot.shade("Outage", steps[case]["outage"])
+        if all(own == outages[0] for own in outages):
+            plot.shade_outages(steps[case]["outage"])
         yield Chart(
             column, title, plot.figure(), note + left_out + plot.timeline.note(f"the {side}")
         )
