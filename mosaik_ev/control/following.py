@@ -104,6 +104,11 @@ class UnitTrajectory:
         pulses = plan.report.rule is not None
         return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar, pulses=pulses)
 
+    @property
+    def final(self) -> UnitStates:
+        """The planned units' states at the end of the plan."""
+        return self._states_at(len(self._plan.commands.power_kw))
+
     def has_deviated(self, now: StepContext, watched: Bools) -> bool:
         """Return whether a unit at a `watched` bus deviated from the plan in the last step."""
         return any(watched[bus].any() for bus in self._straying_buses(now.step, now.state.units))

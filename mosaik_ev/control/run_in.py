@@ -29,12 +29,15 @@ from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.copies import copied
 from mosaik_ev.control.strategies.earlier_day import EarlierDay
 from mosaik_ev.control.strategies.users import Users, find_strategy, name_of
+from mosaik_ev.control.unit_cycle import cycling_dispatcher
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.sessions import Sessions
+from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.cut_energies import (
     deferring,
     for_unknown_start,
@@ -65,12 +68,13 @@ def run_in_dispatcher(
     Raises `InputError` if the start depends on a strategy that cannot be run a second time.
     """
     main = scenario.dispatch.strategy if strategy is None else strategy
-    if isinstance(main, Schedule):
-        return Dispatcher(scenario, strategy, foreign)
     if scenario.clock.cyclic and scenario.dispatch.run_in:
         if isinstance(main, partial):
             _check_outside_cycle(scenario, main)
-        return Dispatcher(_after_cycles(scenario, main, foreign), strategy, foreign)
+        cycle = _after_cycles(scenario, main, foreign)
+        return cycling_dispatcher(cycle, main, foreign, partial(_final_units, foreign))
+    if isinstance(main, Schedule):
+        return Dispatcher(scenario, strategy, foreign)
     cuts = Cuts.of(scenario)
     if not scenario.dispatch.run_in:
         return _noted(Dispatcher(scenario, strategy, foreign), main, cuts.is_much)
@@ -141,7 +145,7 @@ def _under(scenario: Scenario, main: Choice, choices: Sequence[Choice]) -> Bools
 def _is_users(choice: Choice | None) -> bool:
     if isinstance(choice, str):
         return choice not in STRATEGIES
-    return choice is not None and not isinstance(choice, partial)
+    return choice is not None and not isinstance(choice, partial | Schedule)
 
 
 def _of_users(scenario: Scenario, main: Choice) -> Bools:
@@ -156,8 +160,8 @@ def _trial_states(
     steps: Sequence[int],
     users: Callable[..., Users],
     anew: Sequence[int] = (),
-) -> list[Floats]:
-    """Return the vehicles' energies as these steps begin.
+) -> list[State]:
+    """Return the states in which these steps begin.
 
     `users` runs copies of a user's code, which are made again in the steps `anew`.
     """
@@ -185,7 +189,7 @@ def _trial_states(
         found = []
         for state, _ in islice(closed_loop(dispatcher, dispatcher.plant.initial), max(steps)):
             if state.step in steps:
-                found.append(state.vehicle_kwh.copy())
+                found.append(state)
             if state.step in anew:
                 copies.close()
                 for strategy, own, name in running:
@@ -198,15 +202,20 @@ def _foreseen(scenario: Scenario, foreign: Profiles | None) -> Scenario:
     return replace(scenario, loads=loads, outages=announced(scenario))
 
 
+def _final_units(foreign: Profiles | None, scenario: Scenario, main: Choice) -> UnitStates:
+    return _trial_states(_foreseen(scenario, foreign), main, [scenario.clock.steps], Users)[0].units
+
+
 def _after_cycles(scenario: Scenario, main: Choice, foreign: Profiles | None) -> Scenario:
     """Repeat a cyclic horizon until a user's vehicles begin with the energy that they end with."""
     fleet = scenario.fleet
     wraps = np.flatnonzero(_of_users(scenario, main) & (fleet.sessions.wraps_from >= 0))
+    wraps = wraps[:0] if isinstance(main, Schedule) else wraps  # it covers all the fleets
     last, steps = fleet.sessions.wraps_from[wraps], [scenario.clock.steps]
     for _ in range(_MOST_CYCLES if len(wraps) else 0):
-        (end_kwh,) = _trial_states(_foreseen(scenario, foreign), main, steps, Users)
+        (end,) = _trial_states(_foreseen(scenario, foreign), main, steps, Users)
         start_kwh = scenario.fleet.sessions.start_kwh.copy()
-        start_kwh[wraps] = arrival_kwh(fleet, last, end_kwh[last])
+        start_kwh[wraps] = arrival_kwh(fleet, last, end.vehicle_kwh[last])
         if np.allclose(start_kwh, scenario.fleet.sessions.start_kwh, rtol=0, atol=_MARGIN_KWH):
             break
         scenario = starting_with(scenario, start_kwh)
@@ -250,7 +259,9 @@ def _after_run_in(
     defers = _of_users(scenario, main) & (clock.steps >= day)
     steps = [first] if defers.all() else [first, first + clock.steps, longer.clock.steps]
     users = partial(EarlierDay, real=scenario, rows=rows, earlier=first)
-    states = _trial_states(longer, main, steps, users, anew=range(day, first, day))
+    states = [
+        s.vehicle_kwh for s in _trial_states(longer, main, steps, users, range(day, first, day))
+    ]
     states[0] = _with_arrivals(longer.fleet, states[0], first * clock.step_hours)
     # The appended NaN is for a session that the longer run does not have.
     start_kwh, *later_kwh = (np.append(kwh, np.nan)[same] for kwh in states)

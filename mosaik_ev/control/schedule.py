@@ -49,6 +49,7 @@ class Schedule:
     delayed_kw: Floats | None = None  # per slot, the charging that was delayed in an island
     vehicle_kvar: Floats | None = None  # as in `Setpoints`, for inverters that are dispatched
     unit_kvar: Floats | None = None
+    unit_soc: Floats | None = None  # after each step, as steps by units; NaN where it is not stated
     absent: tuple[Refusal, ...] = ()  # power asked of vehicles that were not there
     files: Mapping[Path, str] = field(default_factory=dict)  # with their SHA-256
     notes: tuple[Note, ...] = ()
@@ -219,6 +220,10 @@ def _with_units(schedule: Schedule, table: Table, scenario: Scenario) -> Schedul
         kvar[step, unit] = _reactive_kvar(table)
         kvar[:, ~scenario.units.dispatches_kvar] = np.nan
         schedule = replace(schedule, unit_kvar=kvar)
+    if scenario.clock.cyclic and table.find("soc"):
+        soc = np.full(on.shape, np.nan)
+        soc[step, unit] = _converted(table, "soc")
+        schedule = replace(schedule, unit_soc=soc)
     return replace(schedule, commands=Command(table_kw, on))
 
 

@@ -156,6 +156,14 @@ class Kind(Immutable, ABC, Generic[State]):
         """Return the initial state with these measured states of charge, where they are not NaN."""
         return self.initial
 
+    def soc_band(self) -> tuple[Floats, Floats]:
+        """Return the least and the most state of charge, if `columns` has one."""
+        return np.zeros(len(self)), np.ones(len(self))
+
+    def keeping_initial(self) -> Self:
+        """Return the units with their initial energy as the one that a plan must end with."""
+        return self
+
     def at_steps(self, rows: slice | Ints) -> Self:
         """Keep only these steps."""
         return with_arrays(self, lambda v: v[rows] if v.ndim == 2 else v)

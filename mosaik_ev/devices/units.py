@@ -148,6 +148,18 @@ class Units(Immutable):
     def starting_in(self, states: UnitStates) -> "Units":
         return self.changed(lambda kind: replace(kind, initial=states[kind.key]))
 
+    def soc(self, states: UnitStates) -> Floats:
+        """Return each unit's state of charge, or NaN if it stores nothing."""
+        return np.asarray(self.each(lambda kind: kind.columns(states[kind.key]).get("soc", np.nan)))
+
+    @property
+    def soc_band(self) -> tuple[Floats, Floats]:
+        return self.each(lambda k: k.soc_band()[0]), self.each(lambda k: k.soc_band()[1])
+
+    def at_soc(self, soc: Floats) -> "Units":
+        """Let the units begin with these states of charge, where they are not NaN."""
+        return self.changed(lambda k: replace(k, initial=k.at_soc(soc[self.rows[k.key]])))
+
     def select_states(self, states: UnitStates, kept: Bools) -> UnitStates:
         """Return the states of the units that `select` keeps."""
         return {

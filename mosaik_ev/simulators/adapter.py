@@ -22,6 +22,7 @@ Child = dict[str, Any]
 OfSpan = TypeVar("OfSpan", bound=Span)
 
 P, Q = "P[MW]", "Q[MVar]"
+UNIT_SOC = "unit_soc"  # the one key of `settled` that is not a column of the sessions
 _NO_INPUTS = "That entity has no inputs. Send power to P_load[MW] or P_gen[MW] of the grid's bus."
 
 
@@ -230,8 +231,11 @@ class Adapter(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def _with_settled(self, scenario: Scenario) -> Scenario:
         if not self._settled:
             return scenario
-        sessions = scenario.fleet.sessions
-        columns = {k: np.array(v, getattr(sessions, k).dtype) for k, v in self._settled.items()}
+        sessions, settled = scenario.fleet.sessions, dict(self._settled)
+        if UNIT_SOC in settled:
+            soc = np.array(settled.pop(UNIT_SOC), float)
+            scenario = replace(scenario, units=scenario.units.at_soc(soc))
+        columns = {k: np.array(v, getattr(sessions, k).dtype) for k, v in settled.items()}
         return replace(
             scenario, fleet=replace(scenario.fleet, sessions=replace(sessions, **columns))
         )

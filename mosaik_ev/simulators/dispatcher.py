@@ -18,7 +18,7 @@ from mosaik_ev.plant.spans import SpanFlows, SpanSetpoints
 from mosaik_ev.plant.zones import topology_at
 from mosaik_ev.scenario.cut_energies import without_run_in
 from mosaik_ev.scenario.cut_sessions import Cuts
-from mosaik_ev.simulators.adapter import Adapter, Child, Inputs, Outputs
+from mosaik_ev.simulators.adapter import UNIT_SOC, Adapter, Child, Inputs, Outputs
 from mosaik_ev.simulators.foreign import foreign_profiles
 from mosaik_ev.simulators.live import LIVE, LiveInputs
 from mosaik_ev.simulators.messages import DispatchAccount, FleetState, UnitsState
@@ -70,11 +70,13 @@ class DispatcherSimulator(Adapter):
         return []
 
     def settled(self) -> dict[str, list[Any]]:
-        """Return the session data that the plan chose, such as cyclic start energies."""
+        """Return the devices' data that the strategy chose, such as cyclic start energies."""
         self._has_told_settled = True
         given, planned = self.scenario.fleet.sessions, self.dispatcher.scenario.fleet.sessions
         columns = {column.name: getattr(planned, column.name) for column in fields(planned)}
-        return {
+        scenarios = self.scenario, self.dispatcher.scenario
+        given_soc, soc = (np.nan_to_num(s.units.soc(s.units.initial)).tolist() for s in scenarios)
+        return ({} if soc == given_soc else {UNIT_SOC: soc}) | {
             name: values.tolist()
             for name, values in columns.items()
             if not np.array_equal(values, getattr(given, name), equal_nan=values.dtype == float)
@@ -131,8 +133,8 @@ class DispatcherSimulator(Adapter):
         """
         if self.scenario.clock.cyclic or Cuts.of(self.scenario).needs_earlier_day.any():
             raise InputError(
-                f"{self.sid} has chosen the energies with which vehicles begin the horizon. "
-                "Pass what its method settled() returns as `settled` to the fleet and the recorder."
+                f"{self.sid} has chosen the energies with which batteries begin the horizon. Pass "
+                "what its method settled() returns as `settled` to all the other simulators."
             )
         self.dispatcher = self._dispatcher_of(without_run_in(self.scenario, defers=False))
         self._state = self.dispatcher.plant.initial

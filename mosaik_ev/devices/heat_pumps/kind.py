@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -65,6 +66,9 @@ class HeatPumps(HeatPumpData):
     def at_soc(self, soc: Floats) -> HeatPumpState:
         kwh = np.where(np.isnan(soc), self.initial.stored_kwh, soc * self.capacity_kwh)
         return replace(self.initial, stored_kwh=kwh)
+
+    def keeping_initial(self) -> Self:
+        return replace(self, keep_kwh=self.initial.stored_kwh)
 
     def stored_kwh(self, state: HeatPumpState) -> Floats:
         return state.stored_kwh / self.mean_cop

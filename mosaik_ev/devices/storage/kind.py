@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -99,6 +100,13 @@ class Storage(StorageData):
     def at_soc(self, soc: Floats) -> StorageState:
         kwh = np.where(np.isnan(soc), self.initial.energy_kwh, soc * self.capacity_kwh)
         return replace(self.initial, energy_kwh=kwh)
+
+    def soc_band(self) -> tuple[Floats, Floats]:
+        capacity_kwh = np.where(self.capacity_kwh, self.capacity_kwh, 1.0)
+        return self.min_kwh / capacity_kwh, self.max_kwh / capacity_kwh
+
+    def keeping_initial(self) -> Self:
+        return replace(self, keep_kwh=self.initial.energy_kwh)
 
     def stored_kwh(self, state: StorageState) -> Floats:
         return state.energy_kwh

@@ -69,7 +69,8 @@ class Batch:
         new_renewables, energy_kwh = self._renewables(layouts)
         deficit_kw = self._net_load_kw + new_renewables.real.sum(axis=2)
         rows = self._catalogue.rows(Storage.key)
-        storage = BatchStorage.simulated(self._one_of_each.of(Storage), rows, layouts, deficit_kw)
+        types, repeats = self._one_of_each.of(Storage), clock.cyclic and scenario.dispatch.run_in
+        storage = BatchStorage.simulated(types, rows, layouts, deficit_kw, repeats)
         history = storage.history
         passed_kwh = np.abs(history.power_kw).sum(axis=0) * clock.step_hours
         for candidate in rows:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.periodic import periodic
 from mosaik_ev.devices.storage import Storage
 from mosaik_ev.devices.storage.physics import StorageState
 from mosaik_ev.devices.units import Units, UnitStates
@@ -28,13 +29,18 @@ class BatchStorage:
 
     @classmethod
     def simulated(
-        cls, types: Storage, rows: dict[int, int], layouts: Sequence[Layout], deficit_kw: Floats
+        cls,
+        types: Storage,
+        rows: dict[int, int],
+        layouts: Sequence[Layout],
+        deficit_kw: Floats,
+        repeats: bool,
     ) -> "BatchStorage":
         """Follow the threshold rule through the horizon.
 
         `types` holds the scenario's own units, and then one unit of each storage candidate. `rows`
         tells where each such candidate is in it. `deficit_kw`, as plans by steps, is loads and
-        vehicles less renewables.
+        vehicles less renewables. If the horizon `repeats`, the units begin as they end.
         """
         own = [(row, types.bus[row], 1, -1) for row in range(len(types) - len(rows))]
         sites = [
@@ -50,7 +56,15 @@ class BatchStorage:
             state = cast(StorageState, states[units.key])
             return Command(units.rule_kw(step, state, plan, deficit_kw[:, step]), on)
 
-        history = UnitHistory.simulated(Units((units,)), deficit_kw.shape[1], rule)
+        def ended(some: Units) -> UnitStates:
+            steps = range(deficit_kw.shape[1])
+            return some.after(steps, some.initial, some.simulate(steps, some.initial, rule))
+
+        every = Units((units,))
+        if repeats and len(units):
+            every = periodic(every, ended, group=plan)[0]
+            units = every.of(Storage)
+        history = UnitHistory.simulated(every, deficit_kw.shape[1], rule)
         before = cast(StorageState, history.kinds[0].before)
         return cls(units, plan, candidate, history, before, len(layouts))
 

@@ -1,0 +1,96 @@
+"""The energy with which storage units and heat stores begin a cyclic horizon.
+
+A run that drains them would hold a limit with energy that the repeated day does not have.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from mosaik_ev.control.dispatcher import Dispatcher
+from mosaik_ev.control.per_fleet import Choice
+from mosaik_ev.control.schedule import Schedule
+from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.errors import SolverError
+from mosaik_ev.devices.loads.profiles import Profiles
+from mosaik_ev.devices.periodic import periodic
+from mosaik_ev.devices.units import Units, UnitStates
+from mosaik_ev.scenario.model import Scenario
+
+_OPTIMISERS = ("optimal", "rolling")
+
+
+def cycling_dispatcher(
+    scenario: Scenario,
+    main: Choice,
+    foreign: Profiles | None,
+    simulated: Callable[[Scenario, Choice], UnitStates],
+) -> Dispatcher:
+    """Return a dispatcher whose units begin as `main` leaves them.
+
+    `simulated` returns their final states in a trial run. Units that follow a plan or a schedule
+    begin no fuller than it assumes, since it may end with more than it needs.
+    """
+
+    @lru_cache(maxsize=1)
+    def dispatcher_of(units: Units, choice: Choice) -> Dispatcher:
+        return Dispatcher(replace(scenario, units=units), choice, foreign)
+
+    def ended(choice: Choice, units: Units) -> UnitStates:
+        course = dispatcher_of(units, choice).course() if choice == "optimal" else None
+        if course and course.units and course.until == scenario.clock.steps:
+            return course.units.final
+        return simulated(replace(scenario, units=units), choice)
+
+    units, is_settled = scenario.units, True
+    if not np.isnan(units.soc(units.initial)).all():
+        if main in _OPTIMISERS:
+            with suppress(SolverError):  # rolling has a fallback, and optimal raises it below
+                if dispatcher_of(units, "optimal").log.given_up:
+                    # If any start avoids the shortage, the fullest one that can be kept does.
+                    full = _kept(units.at_soc(units.soc_band[1]))
+                    units = _kept(periodic(full, partial(ended, "optimal"))[0])
+        if isinstance(main, Schedule):
+            units = units.at_soc(_scheduled_soc(main, units))
+        is_planned = _is_planned(main, units)
+        most_soc, end_of = np.where(is_planned, units.soc(units.initial), 1.0), partial(ended, main)
+        has_unplanned = not all(outage.announced for outage in scenario.outages)
+        # A schedule that covers an unplanned outage is not that of the days around it.
+        if not (isinstance(main, Schedule) and is_planned.any() and has_unplanned):
+            units, is_settled = periodic(units, end_of, most_soc)
+    if main == "optimal":
+        dispatcher = dispatcher_of(units, main)
+    else:  # a user's object need not be hashable
+        dispatcher = Dispatcher(replace(scenario, units=units), main, foreign)
+    if not is_settled:
+        dispatcher.log.note(
+            "The cyclic horizon did not settle: a storage unit or a heat store does not end it "
+            "with the energy that it began with."
+        )
+    return dispatcher
+
+
+def _kept(units: Units) -> Units:
+    return units.changed(lambda kind: kind.keeping_initial())
+
+
+def _is_planned(main: Choice, units: Units) -> Bools:
+    if isinstance(main, Schedule):
+        return np.asarray(~np.isnan(main.commands.power_kw[0]))
+    return units.is_load & (main == "cheapest") | (main in _OPTIMISERS)
+
+
+def _scheduled_soc(schedule: Schedule, units: Units) -> Floats:
+    """Trace the stated states of charge back to the start. NaN is for a unit that has none.
+
+    The final one is the first guess, because a heat store that runs full hides where it began.
+    """
+    if schedule.unit_soc is None:
+        return np.full(len(units), np.nan)
+    first, last = schedule.unit_soc[[0, -1]]
+    guess = units.at_soc(last)
+    after = guess.after(range(1), guess.initial, schedule.commands)
+    return np.asarray((units.soc(guess.initial) + first - units.soc(after)).clip(*units.soc_band))
