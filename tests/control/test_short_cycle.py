@@ -1,5 +1,6 @@
 """A cycle gives the same day from any start, and fails if it charges less than is driven."""
 
+import numpy as np
 import pytest
 
 from mosaik_ev import SolverError, run
@@ -75,3 +76,30 @@ def test_rolling_refuses_a_night_whose_cycle_cannot_be_solved(cycle):
     storage = {"capacity_kwh": 10, "max_charge_kw": 1, "discharge_efficiency": 1e-18}
     with pytest.raises(SolverError, match=r"from the optimal cycle.*HiGHS refused"):
         run(vary(cycle(100, "00:00"), {"storage": [storage]}), "rolling")
+
+
+@pytest.fixture
+def aggregate(make_scenario):
+    """Ten cars drive 30 kWh in four hours that repeat, and are parked for three of them."""
+
+    def make(shift, **keys):
+        parked, drain_kw, price = np.roll(
+            [[1, 0.5, 0.5, 1], [0, 1, 2, 0], [0.1, 0.3, 0.4, 0.2]], -shift, axis=1
+        ).tolist()
+        cars = {"capacity_kwh": 40, "max_charge_kw": 7, "charge_efficiency": 1} | keys
+        cars["aggregate"] = {"vehicles": 10, "parked_share": parked, "drain_kw": drain_kw}
+        return make_scenario(time={"cyclic": True}, grid={"import_price": price}, fleet=cars)
+
+    return make
+
+
+@pytest.mark.parametrize("shift", range(4))
+def test_even_charges_a_cyclic_aggregate_at_one_rate_from_any_start(aggregate, shift):
+    steps = run(aggregate(shift), "even").steps
+    assert list(np.roll(steps.ev_kw, shift)) == pytest.approx([10, 5, 5, 10])
+
+
+@pytest.mark.parametrize("shift", range(4))
+def test_rolling_charges_a_cyclic_aggregate_in_the_cheapest_hour_from_any_start(aggregate, shift):
+    steps = run(aggregate(shift, soc_target=1), "rolling").steps
+    assert list(np.roll(steps.ev_kw, shift)) == pytest.approx([30, 0, 0, 0], abs=1e-3)

@@ -92,6 +92,11 @@ class Deadlines(Immutable):
         )
         self.hours_left = np.append(hours_left, 0.0)[own]
         self.drain_left_kwh = np.append(_from_here_on(declared, slots.drain_kwh), 0.0)[own]
+        for row in np.flatnonzero(cycling_aggregates(fleet)):
+            day = slice(fleet.slots.first[row], fleet.slots.last[row] + 1)
+            parked_h = fleet.slots.share[day] * fleet.step_hours
+            left = _until_fullest(parked_h, fleet.slots.drain_kwh[day])
+            self.hours_left[day], self.drain_left_kwh[day] = left
 
     def least_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
         """Return the least power after which full power still meets every target.
@@ -123,6 +128,22 @@ def running_kw(fleet: Fleet, slot: Ints, energy_kwh: Floats, asked_kw: Floats) -
     floor_kw = power_floors_kw(fleet, slot)[0]
     floor_kw = np.where(landing_kw > asked_kw - _NOISE_KW, floor_kw.clip(max=landing_kw), floor_kw)
     return np.where(asked_kw > _NOISE_KW, np.maximum(asked_kw, floor_kw), 0.0)
+
+
+def cycling_aggregates(fleet: Fleet) -> Bools:
+    """Return the aggregates of a cyclic horizon, whose one session has no beginning and no end."""
+    sessions = fleet.sessions
+    return (sessions.wraps_from >= 0) & np.isin(sessions.number, list(fleet.driving))
+
+
+def _until_fullest(parked_h: Floats, drain_kwh: Floats) -> Floats:
+    """Return the sums of both from each step to the one that an even rate ends fullest.
+
+    That step takes the place of a departure, because it is the same wherever the cycle is cut.
+    """
+    shift = 1 + np.cumsum(parked_h * drain_kwh.sum() - drain_kwh * parked_h.sum()).argmax()
+    backwards = np.roll([parked_h, drain_kwh], -shift, axis=1)[:, ::-1]
+    return np.roll(backwards.cumsum(axis=1)[:, ::-1], shift, axis=1)
 
 
 def _from_here_on(fleet: Fleet, values: Floats) -> Floats:

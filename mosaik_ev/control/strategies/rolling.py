@@ -8,7 +8,7 @@ import numpy as np
 from mosaik_ev.control.following import Trajectory, planned_kwh
 from mosaik_ev.control.forecasts.arrivals import Arrivals, on_timetable
 from mosaik_ev.control.forecasts.cycle import cuts_many, opened, repeated, starting_with
-from mosaik_ev.control.forecasts.deadlines import Deadlines
+from mosaik_ev.control.forecasts.deadlines import Deadlines, cycling_aggregates
 from mosaik_ev.control.forecasts.early import delay_price, preferring_early
 from mosaik_ev.control.forecasts.fixed_load import around, foreseen, with_foreign
 from mosaik_ev.control.forecasts.forecasting import Forecaster, look_ahead
@@ -65,7 +65,10 @@ class Rolling(Planner):
         """
         self._safe.deadlines = self.deadlines
         self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, self.task.log)
-        if self.scenario.dispatch.run_in and cuts_many(self.scenario, self.task.own):
+        has_aggregate = cycling_aggregates(self.scenario.fleet)[self.task.own].any()
+        if self.scenario.dispatch.run_in and (
+            has_aggregate or cuts_many(self.scenario, self.task.own)
+        ):
             self.scenario = starting_with(self.scenario, self._optimal_start_kwh())
         record = Record.of(opened(self.scenario))
         self._arrivals, self._peak_use = Arrivals(record), PeakUse(record)
