@@ -24,7 +24,7 @@ from mosaik_ev.control.per_fleet import Choice
 from mosaik_ev.control.resumed import ending_as_whole
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import announced
-from mosaik_ev.control.strategies import STRATEGIES, check_name
+from mosaik_ev.control.strategies import OPTIMISERS, STRATEGIES, check_name
 from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.copies import copied
 from mosaik_ev.control.strategies.earlier_day import EarlierDay
@@ -56,7 +56,6 @@ _INSTANT_HOURS = 1e-9
 _MOST_CYCLES = 4  # a strategy that learns or draws need never settle
 _ROLLING_RUN_IN_HOURS = 72  # matching ends would add about 5% of one day's cost
 _PLAN_TO_THE_END = ("cheapest", "optimal")
-_OPTIMISERS = ("optimal", "rolling")
 _OUTSIDE = "A controller in another simulator cannot be run on the day before."
 
 
@@ -102,7 +101,7 @@ def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Sc
         else:
             ended = _after_run_in(scenario, main, foreign, cuts)
     # Even a few cut sessions would charge together in the last step, or be found short.
-    is_paced = _under(scenario, main, (*_PLAN_TO_THE_END, *_OPTIMISERS)) & ~cuts.is_crowded
+    is_paced = _under(scenario, main, (*_PLAN_TO_THE_END, *OPTIMISERS)) & ~cuts.is_crowded
     waits = cuts.at_end & ~cuts.matters & ~is_paced & ~_under(scenario, main, ["uncontrolled"])
     return deferring(ended, waits)
 

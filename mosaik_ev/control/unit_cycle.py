@@ -13,14 +13,15 @@ import numpy as np
 from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.control.per_fleet import Choice
 from mosaik_ev.control.schedule import Schedule
+from mosaik_ev.control.strategies import OPTIMISERS
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.loads.profiles import Profiles
-from mosaik_ev.devices.periodic import periodic
+from mosaik_ev.devices.periodic import MOST_ROUNDS, periodic
 from mosaik_ev.devices.units import Units, UnitStates
 from mosaik_ev.scenario.model import Scenario
 
-_OPTIMISERS = ("optimal", "rolling")
+_ROLLING_ROUNDS = 5  # each is a whole run, and under shortage its units may trade energy for ever
 
 
 def cycling_dispatcher(
@@ -47,7 +48,7 @@ def cycling_dispatcher(
 
     units, is_settled = scenario.units, True
     if not np.isnan(units.soc(units.initial)).all():
-        if main in _OPTIMISERS:
+        if main in OPTIMISERS:
             with suppress(SolverError):  # rolling has a fallback, and optimal raises it below
                 if dispatcher_of(units, "optimal").log.given_up:
                     # If any start avoids the shortage, the fullest one that can be kept does.
@@ -60,7 +61,8 @@ def cycling_dispatcher(
         has_unplanned = not all(outage.announced for outage in scenario.outages)
         # A schedule that covers an unplanned outage is not that of the days around it.
         if not (isinstance(main, Schedule) and is_planned.any() and has_unplanned):
-            units, is_settled = periodic(units, end_of, most_soc)
+            rounds = _ROLLING_ROUNDS if main == "rolling" else MOST_ROUNDS
+            units, is_settled = periodic(units, end_of, most_soc, rounds=rounds)
     if main == "optimal":
         dispatcher = dispatcher_of(units, main)
     else:  # a user's object need not be hashable
@@ -80,7 +82,7 @@ def _kept(units: Units) -> Units:
 def _is_planned(main: Choice, units: Units) -> Bools:
     if isinstance(main, Schedule):
         return np.asarray(~np.isnan(main.commands.power_kw[0]))
-    return units.is_load & (main == "cheapest") | (main in _OPTIMISERS)
+    return units.is_load & (main == "cheapest") | (main in OPTIMISERS)
 
 
 def _scheduled_soc(schedule: Schedule, units: Units) -> Floats:

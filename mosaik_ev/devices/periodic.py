@@ -7,7 +7,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.units import Units, UnitStates
 
-_MOST_ROUNDS = 12
+MOST_ROUNDS = 12
 _SETTLED_SOC = 1e-4
 _PROBE_SOC = 1e-3
 _SLOW_SHARE = 0.9  # of the drift in the round before
@@ -18,6 +18,7 @@ def periodic(
     ended: Callable[[Units], UnitStates],
     most_soc: Floats | float = 1.0,
     group: Ints | None = None,
+    rounds: int = MOST_ROUNDS,
 ) -> tuple[Units, bool]:
     """Repeat a horizon until the units begin it with the energy that they end it with.
 
@@ -32,6 +33,8 @@ def periodic(
         No unit begins above this. It may end above it.
     group
         Units of different groups have no effect on one another.
+    rounds
+        How often the horizon is simulated at most.
 
     Returns
     -------
@@ -42,7 +45,7 @@ def periodic(
     size_kwh, high = units.stored_kwh(units.at_soc(high).initial), np.minimum(high, most_soc)
     resting, probed = size_kwh > 0, np.zeros(len(units), dtype=bool)
     own_soc, before_kwh = soc, np.inf
-    for _ in range(_MOST_ROUNDS):
+    for left in reversed(range(rounds)):
         end_soc = np.minimum(units.soc(ended(units)), most_soc)
         drift = np.where(np.abs(end_soc - soc) > _SETTLED_SOC, end_soc - soc, 0.0)
         if not (drift.any() or probed.any()):
@@ -51,7 +54,7 @@ def periodic(
         drift_kwh, net_kwh = (
             np.bincount(group, each * size_kwh)[group] for each in (np.abs(drift), drift)
         )
-        jumps = drift_kwh > _SLOW_SHARE * before_kwh
+        jumps = (drift_kwh > _SLOW_SHARE * before_kwh) & (left > 1)
         before_kwh = np.where(jumps | (drift_kwh == 0), np.inf, drift_kwh)
         # A unit may have rested only because others came first. With little left, all get a turn.
         resting &= drift == 0

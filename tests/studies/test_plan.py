@@ -164,6 +164,7 @@ RING = {
 PEAK = [0.1, 0.11, 0.4, 0.41, 0.12]
 VARIANTS = {
     "even": {},
+    "a repeated day": {"time.cyclic": True, "time.hours": 24, "time.step_minutes": 60},
     "vehicles that do not respond": {
         "dispatch.strategy": "uncontrolled",
         "fleet.charger": "on_off",

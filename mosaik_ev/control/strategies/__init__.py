@@ -24,6 +24,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "least_laxity": LeastLaxity,
     "earliest_deadline": EarliestDeadline,
 }
+OPTIMISERS = ("optimal", "rolling")
 
 
 def check_name(name: str) -> None:

@@ -57,8 +57,8 @@ class BatchStorage:
             return Command(units.rule_kw(step, state, plan, deficit_kw[:, step]), on)
 
         def ended(some: Units) -> UnitStates:
-            steps = range(deficit_kw.shape[1])
-            return some.after(steps, some.initial, some.simulate(steps, some.initial, rule))
+            *_, (_, states) = some.stepped(range(deficit_kw.shape[1]), some.initial, rule)
+            return states
 
         every = Units((units,))
         if repeats and len(units):
