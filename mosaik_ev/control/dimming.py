@@ -223,5 +223,4 @@ class _Selection:
         now = self._now
         powers, _ = now.plant.deliver(now.state, self.setpoints(dimmed))
         point = operating_point(now.plant.scenario, now.step, powers, now.state)
-        p_kw, q_kvar = point.p_kw + self._foreign[0], point.q_kvar + self._foreign[1]
-        return self._power_flow.solve(replace(point, p_kw=p_kw, q_kvar=q_kvar))
+        return self._power_flow.solve(point.plus(self._foreign[0] + 1j * self._foreign[1]))

@@ -27,17 +27,15 @@ class Floors:
         A cap is infinite if it would change nothing, and in an island, which sheds load instead.
         """
         fleet, units = self._scenario.fleet, self._scenario.units
-        network = self._scenario.network
-        bus = network.whole_bus[np.r_[fleet.sessions.bus[now.session], units.bus]]
+        network, bus = self._scenario.network, self._homes(now)
         share = np.r_[fleet.slots.share[now.slot], np.ones(len(units))]
         connected, islanded = now.zone == MAIN_GRID, now.zone > MAIN_GRID
         done = units.deliver(now.step, now.state.units, setpoints.units, connected, islanded)
         cap_kw = np.r_[np.full(len(now.session), self._floor_kw), self._unit_kw]
-        vehicle_kw = setpoints.vehicle_kw
+        power_kw = np.r_[setpoints.vehicle_kw, units.sign * done.power_kw]
         if self._home_kw is not None:
             _, devices = now.plant.deliver(now.state, setpoints)
-            vehicle_kw = devices.vehicles.delivery.power_kw
-            power_kw = np.r_[vehicle_kw, units.sign * done.power_kw]
+            power_kw[: len(now.session)] = devices.vehicles.delivery.power_kw
             own_kw = np.bincount(bus, (-power_kw).clip(0), len(now.zone))
             fed_kw = np.bincount(network.whole_bus, devices.profiles.feed_in_kw, len(now.zone))
             home_kw = self._home_kw + own_kw + fed_kw.clip(0)
@@ -45,7 +43,7 @@ class Floors:
             rank = self._ranks(now)
             cap_kw = np.where(np.isfinite(cap_kw), _shared(home_kw, bus, wanted_kw, rank), np.inf)
         cap_kw = cap_kw * share
-        is_over = np.r_[vehicle_kw, units.sign * done.power_kw] > cap_kw + _NOISE_KW
+        is_over = power_kw > cap_kw + _NOISE_KW
         earlier_kw = np.r_[
             _or_infinite(setpoints.vehicle_cap_kw, len(now.session)),
             _or_infinite(setpoints.unit_cap_kw, len(units)),
@@ -59,14 +57,18 @@ class Floors:
 
         A home with a joint floor is dimmed as a whole, in the turn of the last device that it caps.
         """
-        turn, scenario = -self._ranks(now), self._scenario
+        turn = -self._ranks(now)
         if self._home_kw is None:
             return turn
-        bus = np.r_[scenario.fleet.sessions.bus[now.session], scenario.units.bus]
-        home, capped = scenario.network.whole_bus[bus], np.isfinite(cap_kw)
+        home, capped = self._homes(now), np.isfinite(cap_kw)
         of_home = np.full(len(now.zone), -np.inf)
         np.maximum.at(of_home, home[capped], turn[capped])
         return of_home[home]
+
+    def _homes(self, now: StepContext) -> Ints:
+        scenario = self._scenario
+        bus = np.append(scenario.fleet.sessions.bus[now.session], scenario.units.bus)
+        return scenario.network.whole_bus[bus]
 
     def _ranks(self, now: StepContext) -> Floats:
         """Heat comes before drivers' energy, as in the order of shortage, and storage last."""

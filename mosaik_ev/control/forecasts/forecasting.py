@@ -35,6 +35,7 @@ class Forecaster:
     def __init__(self, scenario: Scenario, log: Log, foreign: Profiles | None = None) -> None:
         forecast, whole, prices = scenario.forecast, scenario.whole, scenario.prices
         self._scenario = scenario
+        self._is_exact = all(settings.method == "exact" for settings in forecast.methods)
         own_feed = replace(forecast.renewables, history=None)
         if own_feed.method == "given":
             own_feed = ForecastMethod()
@@ -88,9 +89,7 @@ class Forecaster:
     def is_steady(self) -> bool:
         """Whether the forecast for each step remains the same as that step comes nearer."""
         forecast = self._scenario.forecast
-        if all(settings.method == "exact" for settings in forecast.methods):
-            return True
-        return (
+        return self._is_exact or (
             forecast.import_price.method == forecast.export_price.method == "exact"
             and not self._scenario.prices.demand.applies  # a measured peak changes the plan
             and all(
@@ -103,7 +102,7 @@ class Forecaster:
 
         That step keeps its actual powers if they have been `measured`.
         """
-        if all(settings.method == "exact" for settings in self._scenario.forecast.methods):
+        if self._is_exact:
             return local
         if (after := local.load_after) is not None:
             local = replace(local, load_after=self._load_after(steps, len(after.p_kw), measured))

@@ -38,7 +38,7 @@ class Headroom:
         if units.is_load.any():
             unit_kw = units.loads_left_alone_kw(local.clock.steps)
             p_kw, q_kvar = units.at_buses(unit_kw, network.bus_count)
-            idle = replace(idle, p_kw=idle.p_kw + p_kw, q_kvar=idle.q_kvar + q_kvar)
+            idle = idle.plus(p_kw + 1j * q_kvar)
         if not (network.is_single_bus or local.off_grid):
             limits = replace(local.limits, max_import_kw=supply_kw)
             return cls._linearised(replace(local, limits=limits), idle, rated_kw)
