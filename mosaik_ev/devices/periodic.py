@@ -44,7 +44,7 @@ def periodic(
     soc, (low, high) = units.soc(units.initial), units.soc_band
     size_kwh, high = units.stored_kwh(units.at_soc(high).initial), np.minimum(high, most_soc)
     resting, probed = size_kwh > 0, np.zeros(len(units), dtype=bool)
-    own_soc, before_kwh = soc, np.inf
+    own_soc, before_kwh = soc, np.full(len(units), np.inf)
     for left in reversed(range(rounds)):
         end_soc = np.minimum(units.soc(ended(units)), most_soc)
         drift = np.where(np.abs(end_soc - soc) > _SETTLED_SOC, end_soc - soc, 0.0)

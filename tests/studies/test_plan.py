@@ -164,7 +164,7 @@ RING = {
 PEAK = [0.1, 0.11, 0.4, 0.41, 0.12]
 VARIANTS = {
     "even": {},
-    "a repeated day": {"time.cyclic": True, "time.hours": 24, "time.step_minutes": 60},
+    "a repeated day": {"time.cyclic": True, "time.hours": 24, "time.start": "2025-04-15 00:00"},
     "vehicles that do not respond": {
         "dispatch.strategy": "uncontrolled",
         "fleet.charger": "on_off",

@@ -44,10 +44,10 @@ class TimeTable(Table):
     cyclic: bool = Field(
         False,
         description="Whether the end of the horizon joins its start, as for a typical day that "
-        "repeats. Each vehicle then begins with the energy that it ends with. A session that "
-        "passes the end continues at the start, as a second row of the results. Sessions must "
-        "arrive, and trips must leave, within the horizon. Generated fleets need whole days. An "
-        "outage does not continue at the start.",
+        "repeats. Each battery and heat store then begins with the energy that it ends with. A "
+        "session that passes the end continues at the start, as a second results row. Sessions "
+        "must arrive, and trips leave, within the horizon. Generated fleets need whole days. An "
+        "outage does not wrap.",
     )
     country: Name | None = Field(
         None,
