@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ KW_PER_MW = 1000.0
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 _NO_RATING_MVA = 9000  # test networks write 9,900 MVA or 99,999 kA where they have no rating
 _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
-_no_texts, _no_ints = partial(np.empty, 0, object), partial(np.empty, 0, np.int64)
+_no_texts, _no_ints = np.empty(0, dtype=object).copy, np.empty(0, dtype=np.int64).copy
 
 
 @dataclass(frozen=True, eq=False)
