@@ -72,6 +72,18 @@ def tapered_kwh(from_kwh: Floats, gain_kwh: Floats, knee_kwh: Floats, fall: Floa
     return from_kwh + steady_kwh - headroom_kwh * np.expm1(-fall * (gain_kwh - steady_kwh))
 
 
+def before_taper_kwh(to_kwh: Floats, gain_kwh: Floats, knee_kwh: Floats, fall: Floats) -> Floats:
+    """The energy from which `tapered_kwh` just reaches `to_kwh`. It may be below 0."""
+    if not fall.any():
+        return to_kwh - gain_kwh
+    last_share = (1 - fall * (to_kwh - knee_kwh)).clip(1e-30, 1)
+    # Traced back in time, the power rises exponentially until it is the rated one, at the knee.
+    fall = np.where(fall > 0, fall, 1.0)
+    above_knee_kwh = np.minimum(gain_kwh, -np.log(last_share) / fall)
+    slowed_kwh = last_share * np.expm1(fall * above_knee_kwh) / fall
+    return np.asarray(to_kwh - slowed_kwh - (gain_kwh - above_knee_kwh))
+
+
 def within_range(chains: Chains, willing: Bools) -> tuple[Chains, Bools]:
     """Limit each trip to the energy that can be charged, and say which sessions plug in.
 
@@ -98,7 +110,8 @@ def targets_kwh(chains: Chains) -> Floats:
     need_kwh = np.zeros(len(chains))
     for rows in reversed(chains.turns):
         after = np.where(chains.is_last[rows], rows, rows + 1)
-        ahead_kwh = need_kwh[after] - chains.most_gain_kwh[after]
+        taper = chains.taper_knee_kwh[after], chains.taper_fall_per_kwh[after]
+        ahead_kwh = before_taper_kwh(need_kwh[after], chains.most_gain_kwh[after], *taper)
         reserve_kwh = chains.reserve_kwh[rows]
         back_kwh = np.maximum(chains.floor_kwh[rows] + reserve_kwh, ahead_kwh)
         need_kwh[rows] = np.minimum(back_kwh + chains.trip_kwh[rows], chains.max_kwh[rows])
