@@ -1,6 +1,6 @@
 """What an optimiser hands to the dispatcher."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mosaik_ev.core.arrays import Floats
@@ -8,6 +8,7 @@ from mosaik_ev.core.records import Immutable
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.fleet_run import FleetRun, done_kwh_of, simulate
 from mosaik_ev.optimization.starts import Merit
 
 # `optimal` means that the requested gap was met. `local` means that no plan nearby is better, but
@@ -59,6 +60,17 @@ class Plan(Immutable):
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()
     given_up: tuple[str, ...] = ()  # sentences: each shortfall, and the limit that caused it
-    merit: Merit | None = None  # for ranking it with another path's plan, where it is known
+    merit: Merit | None = None  # for ranking; it may be left out where the plan is optimal
     insurance_cost: float | None = None  # what ride-through adds to the cost
     warm_start: Any = field(default=None, repr=False)  # the solver's own, for the next window
+
+    def as_started(self, fleet: Fleet) -> Fleet:
+        """Return a fleet of the same sessions with the initial energies that the plan chose."""
+        if (fleet.sessions.wraps_from < 0).all():
+            return fleet
+        return replace(fleet, sessions=replace(fleet.sessions, start_kwh=self.start_kwh))
+
+
+def simulated(fleet: Fleet, vehicle_kw: Floats) -> FleetRun:
+    """Simulate a schedule. A vehicle may be swapped once the schedule has no more power for it."""
+    return simulate(fleet, vehicle_kw, done_kwh_of(fleet, vehicle_kw))

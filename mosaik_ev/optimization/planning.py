@@ -101,9 +101,10 @@ def solve(
     spent_seconds = time.monotonic() - began
     made = general.solve(accuracy.with_less_time(problem, spent_seconds), reason, ruled, warm_start)
     report, seconds = made.report, spent_seconds + made.report.seconds
-    assert made.merit is not None
-    if earlier and earlier.merit and report.status != "optimal" and earlier.merit.beats(made.merit):
-        made, report = earlier, replace(earlier.report, status=report.status)
+    if earlier and earlier.merit and report.status != "optimal":
+        assert made.merit is not None
+        if earlier.merit.beats(made.merit):
+            made, report = earlier, replace(earlier.report, status=report.status)
     return replace(made, report=replace(report, seconds=seconds))
 
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.plant.state import State
 from mosaik_ev.plant.window import window
@@ -38,9 +38,24 @@ class Problem(System):
         return any(objective in weights for weights in [*self.dispatch.stages, self.dispatch.caps])
 
 
+def is_linked(sessions: Sessions) -> Bools:
+    """Return the sessions whose initial energy follows from an earlier session's plan."""
+    return (sessions.previous >= 0) | (sessions.wraps_from >= 0)
+
+
+def need_from_kwh(sessions: Sessions) -> Floats:
+    """Return the energy from which each driver's need counts. A shortage takes a share of it."""
+    return np.asarray(np.maximum(sessions.start_kwh * ~is_linked(sessions), sessions.min_kwh))
+
+
+def end_energy_kwh(sessions: Sessions) -> Floats:
+    """Return each session's `keep_kwh`, or 0 where a cycle ties its end to the start instead."""
+    return sessions.keep_kwh * ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
+
+
 def energy_band_kwh(sessions: Sessions) -> tuple[Floats, Floats]:
     """Return each session's least and most energy. A given initial energy widens its band."""
-    linked = (sessions.previous >= 0) | (sessions.wraps_from >= 0)
+    linked = is_linked(sessions)
     least_kwh = np.where(linked, sessions.min_kwh, np.minimum(sessions.min_kwh, sessions.start_kwh))
     most_kwh = np.where(linked, sessions.max_kwh, np.maximum(sessions.max_kwh, sessions.start_kwh))
     return least_kwh, most_kwh

@@ -41,12 +41,14 @@ def least_cost(problem: Problem, warm_start: Any, starts: Iterable[Start]) -> Pl
     split = SplitProblem(problem)
     rules = Starts(split, starts)
     result = _serve(split, warm_start, rules)
-    if must_rank(problem, _report(split, result), result.ending != "optimal"):
+    report = _report(split, result)
+    if must_rank(problem, report, result.ending != "optimal"):
         result = rules.improved(result)
+        report = _report(split, result)
     search, coordinator, found = result.search, result.search.coordinator, result.found
     unavoidable = (_ALREADY_BROKEN,) * split.network.is_broken_anyway + out_of_reach(problem)
     plan = replace(
-        make_plan(problem, found.power_kw, _report(split, result)),
+        make_plan(problem, found.power_kw, report),
         import_kw=found.point.import_kw,
         given_up=unavoidable + result.given_up,
         warm_start=WarmStart.of(problem, search, found.power_kw),

@@ -10,7 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.shortage import LEAST_NEED_KWH, Need
 from mosaik_ev.optimization.decomposition.stationary import stationary
 from mosaik_ev.optimization.decomposition.units import BatteryTable, least_kwh, origin_kwh
-from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.problem import Problem, need_from_kwh
 
 _NOTHING = 1e-9
 
@@ -103,10 +103,7 @@ def list_requirements(problem: Problem, units: BatteryTable) -> Requirements:
         return np.minimum((kwh[session] - from_kwh) / hours, units.floor[slot])
 
     target, keep = reachable(sessions.target_kwh), reachable(sessions.keep_kwh)
-    start_kwh = np.maximum(
-        np.where(sessions.previous >= 0, 0, sessions.start_kwh), sessions.min_kwh
-    )
-    need = target - (start_kwh[session] - from_kwh) / hours
+    need = target - (need_from_kwh(sessions)[session] - from_kwh) / hours
     need[need * hours <= LEAST_NEED_KWH] = 0
     least = units.floor.copy()
     least[slot] = np.maximum(reachable(least_kwh(sessions)[1]), np.where(need > 0, -np.inf, target))

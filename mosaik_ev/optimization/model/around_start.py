@@ -80,6 +80,10 @@ class AroundStart(Lexicographic):
             raise SolverError(f"The rule {self.start.rule} breaks a limit.")
         return super().solve()
 
+    @cached_property
+    def merit(self) -> Merit:
+        return merit(self)
+
     def _search(
         self, objective: Linear, gap: Callable[[Found], Gap], easing: bool = False
     ) -> Found | None:
@@ -114,11 +118,11 @@ class Starts(Fallback):
         return self.best is not None
 
     def serves_everyone(self) -> bool:
-        return self.best is not None and merit(self.best).is_complete
+        return self.best is not None and self.best.merit.is_complete
 
     def point_in(self, blocks: Blocks) -> Floats | None:
         best = self._best_of_first if blocks.model.problem is self._problem else None
-        if best is None or not merit(best).is_complete:
+        if best is None or not best.merit.is_complete:
             return None
         assert best.found is not None
         return best.found.point[: self.model[1].width]
@@ -146,12 +150,12 @@ class Starts(Fallback):
                 left = deadline - time.monotonic()  # once negative, it comes off their overtime
                 tried = AroundStart(blocks, program.copy(), min(left / 2, left), start, plans_units)
                 with suppress(SolverError):
-                    if tried.solve().feasible and (best is None or merit(tried).beats(merit(best))):
+                    if tried.solve().feasible and (best is None or tried.merit.beats(best.merit)):
                         best = tried
         return best
 
 
-def merit(solved: Lexicographic, most_gain: float = np.inf) -> Merit:
+def merit(solved: Lexicographic) -> Merit:
     assert solved.found is not None
     blocks, model, point = solved.blocks, solved.model, solved.found.point
     missed = {}
@@ -163,7 +167,6 @@ def merit(solved: Lexicographic, most_gain: float = np.inf) -> Merit:
         missed,
         tuple(outcome.total.at(point) for outcome in solved.outcomes),
         stored_value(solved.problem, blocks.vehicles.power_kw(point), unit_kw),
-        most_gain,
         violations=(float(not solved.found.feasible), solved.ac_check.violation_percent(point)),
         over_caps=tuple(
             max(model.terms[name].at(point) - cap, 0.0) * (name in solved.missed)

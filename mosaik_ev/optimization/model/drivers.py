@@ -11,6 +11,7 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import reachable_kwh
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.vehicles import Vehicles
+from mosaik_ev.optimization.problem import end_energy_kwh, need_from_kwh
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +38,8 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
         model.require(name, (vehicles.after(k) + miss >= level for k, miss, level in places))
         return missing
 
-    # On a cyclic horizon the end energy is tied to the start energy, which replaces `keep_kwh`.
-    keeps = (
-        present & (sessions.keep_kwh > 0) & ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
-    )
-    kept = falls_short("end_energy", np.flatnonzero(keeps), np.minimum(sessions.keep_kwh, most_kwh))
+    keeps = np.flatnonzero(present & (end_energy_kwh(sessions) > 0))
+    kept = falls_short("end_energy", keeps, np.minimum(sessions.keep_kwh, most_kwh))
     model.shortfalls[Need.END_ENERGY] += kept.times(1)
 
     required_kwh = np.minimum(sessions.target_kwh, most_kwh)
@@ -49,7 +47,7 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     missing = falls_short("target", session, required_kwh)
     model.shortfalls[Need.DRIVERS] += missing.times(1)
 
-    need_kwh = (required_kwh - np.maximum(vehicles.start.lower, sessions.min_kwh))[session]
+    need_kwh = (required_kwh - need_from_kwh(sessions))[session]
     # A vehicle that needs no energy is never discharged for another vehicle. An island may
     # discharge it for its load, and that loss must not set the worst share for all others.
     least_need_kwh = required_kwh[session] if model.zoning.islanded.any() else LEAST_NEED_KWH
@@ -67,7 +65,7 @@ def add_drivers(model: Model, vehicles: Vehicles) -> Drivers:
     evenly = worst.times(np.bincount(rank, need_kwh, len(levels)))
     by_priority = missing.times(priority_weights(sessions.priority[session], bool(fleet.swaps)))
     in_turn = (drained, by_priority, evenly) if len(levels) > 1 else (evenly, by_priority)
-    return Drivers(session, missing, evenly, by_priority, in_turn, (np.flatnonzero(keeps), kept))
+    return Drivers(session, missing, evenly, by_priority, in_turn, (keeps, kept))
 
 
 def add_satisfaction(model: Model, fleet: Fleet, uncontrolled_kw: Floats) -> None:

@@ -17,6 +17,7 @@ from mosaik_ev.optimization.model.zoning import Zoning
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.solvers.curves import Curves
 from mosaik_ev.optimization.solvers.pairs import Pairs
+from mosaik_ev.scenario.settings import Weights
 
 
 class Model:
@@ -48,6 +49,10 @@ class Model:
 
     def wants(self, objective: str) -> bool:
         return self.problem.wants(objective)
+
+    def objective(self, weights: Weights) -> Linear:
+        """Return the weighted sum of these terms."""
+        return sum((self.terms[name] * weight for name, weight in weights.items()), NOTHING)
 
     def cell(self, step: Ints, bus: Ints | int) -> Ints:
         return step * self.problem.network.bus_count + bus

@@ -240,7 +240,7 @@ class Lexicographic:
         self._rows[measure] = self.program.add_limit(measure, value + 1e-9 * abs(value) + 1e-8)
 
     def _minimise(self, weights: Weights, last: bool, must_hold: bool = False) -> bool:
-        total = sum((self.model.terms[name] * weight for name, weight in weights.items()), NOTHING)
+        total = self.model.objective(weights)
         scale = self._typical_price(total)
         objective = total * (1 / scale) + self.model.tie_break * (_TIE_BREAK * last)
         if set(weights) == {"cost"}:  # or the limits' tolerance would be turned into money

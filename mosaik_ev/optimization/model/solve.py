@@ -50,14 +50,14 @@ def solve(problem: Problem, reason: str, rules: Starts, warm_start: object = Non
     searched.fallback = rules
     if isinstance(warm_start, WarmStart):
         warm_start.pass_to(blocks.model, searched.ac_check, searched.refinement)
-    plan = _whole_plan(searched, _best(searched, rules), reason)
+    plan = _best_plan(searched, rules, reason)
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - started))
 
 
 def no_worse_than_rules(plan: Plan, rules: Starts) -> Plan:
     """Return another path's unfinished plan, or the best rule's if that beats it."""
     assert plan.merit is not None
-    if rules.best is None or not merit(rules.best).beats(plan.merit):
+    if rules.best is None or not rules.best.merit.beats(plan.merit):
         return plan
     report = plan.report
     ruled = rule_plan(rules, report.status, report.reason)
@@ -76,17 +76,34 @@ def rule_plan(rules: Starts, status: Status, reason: str) -> Plan:
     blocks, program = rules.model
     unsearched = Lexicographic(blocks, program.copy(), 0.0)
     unsearched.status = status
-    return _whole_plan(unsearched, rules.best, reason)
+    return _as_ruled(unsearched, rules.best, reason)
 
 
-def _whole_plan(searched: Lexicographic, solved: Lexicographic, reason: str) -> Plan:
-    plan = read_plan(solved, solver_report(searched, solved, reason))
-    if isinstance(solved, AroundStart):
-        live = solved.blocks.vehicles.charge.upper + (solved.start.vehicle_kw < 0) > 0
-        plan = replace(
-            plan, vehicle_kw=solved.start.vehicle_kw * live, start_kwh=solved.start.start_kwh
-        )
-    return with_kvar(solved, plan)
+def _best_plan(searched: Lexicographic, rules: Starts, reason: str) -> Plan:
+    try:
+        point = searched.solve().point
+    except NoPlanInTime:
+        assert rules.best is not None
+        return _as_ruled(searched, rules.best, reason)
+    report, own = solver_report(searched, searched, reason), None
+    is_ranked = must_rank(searched.problem, report, searched.status != "optimal")
+    if is_ranked or report.status != "optimal" or searched.missed:
+        own = merit(searched)
+    if own and is_ranked and rules.best:
+        most_gain = searched.outcomes[0].excess(point)
+        if rules.best.merit.beats(replace(own, most_gain=most_gain)):
+            return _as_ruled(searched, rules.best, reason)
+    return with_kvar(searched, replace(read_plan(searched, report), merit=own))
+
+
+def _as_ruled(searched: Lexicographic, ruled: AroundStart, reason: str) -> Plan:
+    """Return a rule's plan, with its gap to the bounds of a search."""
+    plan, start = read_plan(ruled, solver_report(searched, ruled, reason)), ruled.start
+    live = ruled.blocks.vehicles.charge.upper + (start.vehicle_kw < 0) > 0
+    plan = replace(
+        plan, vehicle_kw=start.vehicle_kw * live, start_kwh=start.start_kwh, merit=ruled.merit
+    )
+    return with_kvar(ruled, plan)
 
 
 def with_kvar(solved: Lexicographic, plan: Plan) -> Plan:
@@ -95,19 +112,6 @@ def with_kvar(solved: Lexicographic, plan: Plan) -> Plan:
     if reactive is None or solved.found is None:
         return plan
     return reactive.inverters.entered_in(plan, reactive.group_kvar(solved.found.point))
-
-
-def _best(searched: Lexicographic, rules: Starts) -> Lexicographic:
-    try:
-        point = searched.solve().point
-    except NoPlanInTime:
-        assert rules.best is not None
-        return rules.best
-    report, was_cut_short = solver_report(searched, searched, ""), searched.status != "optimal"
-    if not must_rank(searched.problem, report, was_cut_short) or rules.best is None:
-        return searched
-    own = merit(searched, searched.outcomes[0].excess(point))
-    return rules.best if merit(rules.best).beats(own) else searched
 
 
 def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
@@ -135,7 +139,6 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
         else None,
         binding=explain.binding_limits(solved, found, scale) if priced else (),
         given_up=explain.given_up(solved, point, by_rule),
-        merit=merit(solved),
         report=report,
         warm_start=None
         if by_rule

@@ -10,7 +10,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Rows, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.model.frame import Model
-from mosaik_ev.optimization.problem import energy_band_kwh
+from mosaik_ev.optimization.problem import energy_band_kwh, is_linked
 from mosaik_ev.optimization.solvers.pairs import Pairs
 
 _OVERFLOW_KWH = 1e-6
@@ -105,7 +105,7 @@ def _declare(model: Model) -> Vehicles:
         followed[slots.session] | (slots.last[slots.session] == np.arange(len(slots)))
     )
 
-    linked = (sessions.previous >= 0) | (sessions.wraps_from >= 0)
+    linked = is_linked(sessions)
     least_kwh, most_kwh = energy_band_kwh(sessions)
     owner, key = slots.session[tracked], model.key(sessions.number[slots.session], slots.step)
     return Vehicles(

@@ -21,7 +21,7 @@ from mosaik_ev.optimization.pools.cheapest import (
     Offers,
     cheapest_plans,
 )
-from mosaik_ev.optimization.problem import Problem, energy_band_kwh
+from mosaik_ev.optimization.problem import Problem, end_energy_kwh, energy_band_kwh, need_from_kwh
 
 TARGET, KEEP = range(2)  # the rows of `levels_kwh`
 _ROUNDING_KWH = 5e-8
@@ -159,7 +159,6 @@ def _all_batteries(problem: Problem, zoning: Zoning) -> tuple[Batteries, Bools]:
 
     is_live = zoning.live[slots.step, sessions.bus[slots.session]]
     limits = slots_of(ModeRules(fleet), slots.charge_kw * is_live, slots.discharge_kw * is_live)
-    linked = earlier >= 0
     least_kwh, most_kwh = energy_band_kwh(sessions)
     trip_kwh = sessions.trip_kwh[session] * leaves
     floor_kwh = np.maximum(
@@ -170,9 +169,8 @@ def _all_batteries(problem: Problem, zoning: Zoning) -> tuple[Batteries, Bools]:
         most_kwh[session], np.where(goes_on, most_kwh[follows] + trip_kwh, np.inf)
     )
 
-    keep_kwh = sessions.keep_kwh * ~np.isin(np.arange(len(sessions)), sessions.wraps_from)
-    levels_kwh = np.minimum([sessions.target_kwh, keep_kwh], reachable_kwh(fleet))
-    need_kwh = levels_kwh[TARGET] - np.maximum(sessions.start_kwh * ~linked, sessions.min_kwh)
+    levels_kwh = np.minimum([sessions.target_kwh, end_energy_kwh(sessions)], reachable_kwh(fleet))
+    need_kwh = levels_kwh[TARGET] - need_from_kwh(sessions)
     may_be_drained = zoning.islanded.any() and not np.ptp(sessions.priority)
     need_kwh = np.where(need_kwh > LEAST_NEED_KWH, need_kwh, levels_kwh[TARGET] * may_be_drained)
     need_kwh = need_kwh[session] * leaves

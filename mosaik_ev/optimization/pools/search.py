@@ -117,7 +117,7 @@ class PooledSearch(Lexicographic):
         if must_hold:  # the guess is for the cost, with nothing given up
             self.columns.use_guess(self._typical_price(self.model.terms["cost"]))
         if must_hold and is_smooth(self.problem):
-            total = sum((self.model.terms[name] * w for name, w in weights.items()), NOTHING)
+            total = self.model.objective(weights)
             descent = Descent(self.columns.pools, self, total, self._typical_price(total))
             self.columns.use_descent(descent)
         if is_smooth(self.problem) and len(self.outcomes) == len(self.problem.dispatch.stages):

@@ -9,7 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.optimization.accuracy import LARGE_SLOTS, MOST_EXACT_SLOTS, SMALL_SLOTS, must_rank
 from mosaik_ev.optimization.decomposition import GaveUp
-from mosaik_ev.optimization.model.around_start import Starts
+from mosaik_ev.optimization.model.around_start import Starts, merit
 from mosaik_ev.optimization.model.build import build
 from mosaik_ev.optimization.model.solve import (
     no_worse_than_rules,
@@ -79,9 +79,9 @@ def solve(problem: Problem, reason: str, rules: Starts, only_if_short: bool = Fa
         solver="column generation and HiGHS",
     )
     plan = _unpooled(pools, with_kvar(searched, read_plan(searched, report)), schedule)
-    assert plan.merit is not None and searched.found is not None
+    assert searched.found is not None
     own = replace(
-        plan.merit,
+        merit(searched),
         stored_value=stored_value(problem, plan.vehicle_kw, plan.commands.power_kw),
         most_gain=searched.outcomes[0].excess(searched.found.point),
     )

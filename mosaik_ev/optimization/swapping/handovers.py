@@ -36,7 +36,7 @@ def spread(fleet: Fleet, quickest_h: Floats, share: float) -> Floats:
     """Hand over this share of the way from the earliest times to the latest."""
     wished_h, rows = quickest_h.copy(), np.isfinite(quickest_h)
     latest_h = _latest(fleet, quickest_h, *_as_quick_as(fleet, quickest_h))
-    wished_h[rows] += share * (np.minimum(latest_h, _leaves_h(fleet))[rows] - quickest_h[rows])
+    wished_h[rows] += share * (np.minimum(latest_h, leaving_h(fleet))[rows] - quickest_h[rows])
     return nearest(fleet, quickest_h, wished_h)
 
 
@@ -95,7 +95,8 @@ def first_needed_h(windows: Fleet, power_kw: Floats) -> Floats:
     return needed_h
 
 
-def _leaves_h(fleet: Fleet) -> Floats:
+def leaving_h(fleet: Fleet) -> Floats:
+    """Return each session's departure, or the horizon's end if that is earlier."""
     return fleet.sessions.departure_h.clip(max=fleet.steps * fleet.step_hours)
 
 
@@ -116,7 +117,7 @@ def _as_quick_as(fleet: Fleet, done_h: Floats) -> tuple[Floats, Floats]:
 
 def _latest(fleet: Fleet, done_h: Floats, hours: Floats, by_h: Floats) -> Floats:
     """Return the latest hand-overs that plug each vehicle in by `by_h`, for `hours`, in order."""
-    sessions, leaves_h = fleet.sessions, _leaves_h(fleet)
+    sessions, leaves_h = fleet.sessions, leaving_h(fleet)
     ready_h = np.minimum(sessions.ready_h, leaves_h)
     latest_h = np.where(np.isneginf(done_h), -np.inf, np.inf)
     for swap in fleet.swaps:

@@ -20,13 +20,13 @@ from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped, settled
 from mosaik_ev.optimization import accuracy
-from mosaik_ev.optimization.plan import Plan, SolverReport, Status
+from mosaik_ev.optimization.plan import Plan, SolverReport, Status, simulated
 from mosaik_ev.optimization.problem import Problem
 from mosaik_ev.optimization.starts import Rules, Start
 from mosaik_ev.optimization.swapping import handovers
 from mosaik_ev.optimization.swapping.local_search import cheaper_handovers
 from mosaik_ev.optimization.swapping.shortage import serving_handovers
-from mosaik_ev.optimization.swapping.trial import SAME_KWH, Trial, starting_as
+from mosaik_ev.optimization.swapping.trial import SAME_KWH, Trial
 
 Solve = Callable[[Problem, Any, Iterable[Start] | None], Plan]
 """Plans a problem that has no swapping, from a warm start, and no worse than some starts."""
@@ -122,8 +122,8 @@ class _Search:
         level_kwh = np.maximum(wished.departure_kwh, self._enough_kwh)
         gentle = _at_most(fleet, wished.power_kw)
         quick = [self._quickest(paced, level_kwh) for paced in (gentle, fleet)]
-        for simulated in quick:
-            yield handovers.in_step_with(fleet, simulated, wished.power_kw)
+        for run in quick:
+            yield handovers.in_step_with(fleet, run, wished.power_kw)
             if self._earlier is not None and not self._is_short():
                 return
         # Uncontrolled charging fits into these windows, so the plan in them does no worse.
@@ -146,7 +146,7 @@ class _Search:
         return done_h, set(numbers) <= set(known)
 
     def _quickest(self, fleet: Fleet, level_kwh: Floats) -> fleet_run.FleetRun:
-        fleet = starting_as(fleet, self._bound.plan)
+        fleet = self._bound.plan.as_started(fleet)
         rule = charging.charging_to(fleet, level_kwh)
         return fleet_run.simulate(fleet, rule, level_kwh[fleet.slots.session])
 
@@ -190,10 +190,13 @@ class _Search:
             hands_over = (done_h < np.inf) & np.isposinf(sessions.done_h) & is_swapped(self._fleet)
             windows = self._windows(done_h, hands_over, first=repair > 0)
             trial = self._plan_in(windows, None)
+            if trial.holds or not self._is_short():
+                return
             plan = trial.plan
-            missing_kwh = self._enough_kwh - Trial.of(windows, plan).simulated.departure_kwh
+            ends_kwh = simulated(plan.as_started(windows), plan.vehicle_kw).departure_kwh
+            missing_kwh = self._enough_kwh - ends_kwh
             short = hands_over & (missing_kwh > SAME_KWH / 4) & (windows.slots.count > 0)
-            if trial.holds or not short.any() or not self._is_short():
+            if not short.any():
                 return
             if repair:
                 done_h = self._lengthened(windows, plan, np.where(short, missing_kwh, 0.0))

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import maximum_flow
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
 from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.optimization.swapping.handovers import leaving_h
 from mosaik_ev.optimization.swapping.line import Line
 from mosaik_ev.optimization.swapping.trial import Trial
 
@@ -70,11 +71,11 @@ class _Station(Line):
 
     def __init__(self, fleet: Fleet, swap: Swap, needs_kwh: Floats, most_kw: Floats) -> None:
         super().__init__(fleet, swap)
-        count, sessions = len(self.rows), fleet.sessions
+        count = len(self.rows)
         self._needs_kwh = needs_kwh[:, self.rows]
         self._per_kwh = _UNITS / max(self._needs_kwh.sum(), 1.0)
         self._most_kwh = most_kw * fleet.step_hours
-        self._leaves_h = sessions.departure_h[self.rows].clip(max=fleet.steps * fleet.step_hours)
+        self._leaves_h = leaving_h(fleet)[self.rows]
         # The nodes are the source, the sessions, the steps and the sink.
         self._step, self._sink = fleet.slots.step[self.slot], 1 + count + fleet.steps
         heads = np.r_[1 : 1 + count, 1 + count + self._step, np.full(fleet.steps, self._sink)]

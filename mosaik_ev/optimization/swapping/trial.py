@@ -1,6 +1,6 @@
 """A plan as the real queue lets it run, and its rank by the order of shortage."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from mosaik_ev.devices.vehicles import charging, fleet_run
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import is_swapped
 from mosaik_ev.optimization import accuracy
-from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.plan import Plan, simulated
+from mosaik_ev.optimization.problem import need_from_kwh
 
 SAME_KWH = 2e-3
 _SAME_SHARE = 0.01  # a search meets the least worst share only roughly
@@ -28,10 +29,10 @@ class Trial:
 
     @classmethod
     def of(cls, fleet: Fleet, plan: Plan) -> "Trial":
-        fleet, power_kw = starting_as(fleet, plan), plan.vehicle_kw
+        fleet, power_kw = plan.as_started(fleet), plan.vehicle_kw
         sessions, slots, is_in = fleet.sessions, fleet.slots, fleet.slots.count > 0
-        simulated = fleet_run.simulate(fleet, power_kw, fleet_run.done_kwh_of(fleet, power_kw))
-        end_kwh, required_kwh = simulated.departure_kwh, sessions.target_kwh
+        run = simulated(fleet, power_kw)
+        end_kwh, required_kwh = run.departure_kwh, sessions.target_kwh
         weight = is_in * priority_weights(sessions.priority, has_queue=True)
 
         def weighted(missing_kwh: Floats) -> float:
@@ -44,14 +45,13 @@ class Trial:
         }
         if lacking_kwh[Need.DRIVERS] > SAME_KWH:
             required_kwh = np.minimum(required_kwh, fleet_run.reachable_kwh(fleet))
-        is_own = (sessions.previous < 0) & (sessions.wraps_from < 0)
-        need_kwh = required_kwh - np.maximum(sessions.start_kwh * is_own, sessions.min_kwh)
+        need_kwh = required_kwh - need_from_kwh(sessions)
         counts = is_in & (need_kwh > LEAST_NEED_KWH) & (end_kwh < required_kwh - SAME_KWH)
         shares = (required_kwh - end_kwh)[counts] / need_kwh[counts]
         worst_share = float(shares.max()) if counts.any() and not np.ptp(weight[is_in]) else 0.0
-        off_kw = np.bincount(slots.session, np.abs(simulated.power_kw - power_kw), len(sessions))
+        off_kw = np.bincount(slots.session, np.abs(run.power_kw - power_kw), len(sessions))
         holds = bool((off_kw[is_swapped(fleet)] * fleet.step_hours <= SAME_KWH / 4).all())
-        return cls(plan, simulated, lacking_kwh, required_kwh, need_kwh.clip(0), worst_share, holds)
+        return cls(plan, run, lacking_kwh, required_kwh, need_kwh.clip(0), worst_share, holds)
 
     def lacks_more(self, other: "Trial") -> bool:
         for need, own_kwh in self.lacking_kwh.items():
@@ -69,9 +69,3 @@ class Trial:
             return self.holds
         theirs = other.plan.report.objective
         return self.plan.report.objective < theirs - accuracy.EXACT * max(abs(theirs), 1)
-
-
-def starting_as(fleet: Fleet, plan: Plan) -> Fleet:
-    if (fleet.sessions.wraps_from < 0).all():
-        return fleet
-    return replace(fleet, sessions=replace(fleet.sessions, start_kwh=plan.start_kwh))

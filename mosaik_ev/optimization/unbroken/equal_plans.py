@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.vehicles import fleet_run
 from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.queue import settled
 from mosaik_ev.grid.inverters import NO_CURVES
-from mosaik_ev.optimization.plan import Plan
+from mosaik_ev.optimization.plan import Plan, simulated
 from mosaik_ev.scenario.model import System
 
 # A pause must not be bridged by a trickle: the least power is 6 A, and a tenth of the rating.
@@ -41,8 +40,8 @@ def unbroken(system: System, plan: Plan) -> Plan:
         return plan
     from mosaik_ev.optimization.unbroken.exchanges import close_pauses  # numba loads slowly
 
-    fleet = replace(fleet, sessions=replace(fleet.sessions, start_kwh=plan.start_kwh))
-    before = _simulated(fleet, plan.vehicle_kw) if fleet.swaps else None
+    fleet = plan.as_started(fleet)
+    before = simulated(fleet, plan.vehicle_kw) if fleet.swaps else None
     windows = settled(fleet, before.done_h) if before else fleet
     sessions, slots = windows.sessions, windows.slots
     least_kw = np.maximum(
@@ -72,16 +71,12 @@ def unbroken(system: System, plan: Plan) -> Plan:
     close_pauses(state, np.insert(floor_kw, ahead, 0), np.insert(cap_kw, ahead, -1), table, price)
     power_kw = np.delete(state[: len(power_kw)], ahead + np.arange(len(ahead)))
     if before:
-        after_kwh = _simulated(fleet, power_kw).departure_kwh
+        after_kwh = simulated(fleet, power_kw).departure_kwh
         if np.abs(after_kwh - before.departure_kwh).max() > _SAME_KWH:
             return plan  # the queue does not let the vehicles follow it
     moved_kw = fleet.total_kw(power_kw - plan.vehicle_kw)
     import_kw = None if plan.import_kw is None else plan.import_kw + moved_kw
     return replace(plan, vehicle_kw=power_kw, import_kw=import_kw)
-
-
-def _simulated(fleet: Fleet, power_kw: Floats) -> fleet_run.FleetRun:
-    return fleet_run.simulate(fleet, power_kw, fleet_run.done_kwh_of(fleet, power_kw))
 
 
 def _is_movable(system: System, fleet: Fleet, power_kw: Floats, floor_kw: Floats) -> Bools:
@@ -100,7 +95,7 @@ def _is_movable(system: System, fleet: Fleet, power_kw: Floats, floor_kw: Floats
     movable = (discharges == discharges[slots.last[session]]) & (power_kw >= -ROUNDING_KW)
     ends = (power_kw > ROUNDING_KW) & (power_kw < floor_kw - ROUNDING_KW)
     if sessions.taper_fall_per_kwh.any():
-        above_knee = _simulated(fleet, power_kw).after_kwh > sessions.taper_knee_kwh[session]
+        above_knee = simulated(fleet, power_kw).after_kwh > sessions.taper_knee_kwh[session]
         ends |= above_knee & (sessions.taper_fall_per_kwh[session] > 0)
     if system.homes is not None:  # a home's joint floor is in no charger's own limit
         movable &= ~system.homes.is_dimmed[slots.step]
