@@ -19,7 +19,7 @@ SHARE_OF_SAVING = 5e-3
 SHARE_OF_REVENUE = 0.5  # stands in for a cost that is nearer to zero
 WORST_SHARE_TOLERANCE = 0.01  # of a driver's need
 UNMET_TOLERANCE = 0.005  # of the least unmet energy
-# What a missing kWh is worth, in units of the dearest kWh. For drivers, only within that tolerance.
+# What a missing kWh is worth, in units of the highest price. For drivers, within that tolerance.
 EXCHANGE_RATES = {Need.DRIVERS: 3.0, Need.END_ENERGY: 2.0}
 # At those rates even rounding in the limits is worth money, so every path widens them alike.
 TOLERANCE_IN_TRADE = 0.1  # of the verdict's
@@ -71,10 +71,10 @@ def exchange_rates(problem: Problem, wear_per_kwh: float) -> dict[Need, float]:
     not given up although `most_unmet` would allow it.
     """
     prices = problem.prices
-    dearest = float(abs(np.r_[prices.import_price, prices.export_price]).max()) + wear_per_kwh
-    if problem.network.is_single_bus or not dearest:
+    highest = float(abs(np.r_[prices.import_price, prices.export_price]).max()) + wear_per_kwh
+    if problem.network.is_single_bus or not highest:
         return {}
-    return {need: rate * dearest for need, rate in EXCHANGE_RATES.items()}
+    return {need: rate * highest for need, rate in EXCHANGE_RATES.items()}
 
 
 def with_less_time(problem: Problem, seconds: float) -> Problem:

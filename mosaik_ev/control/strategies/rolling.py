@@ -185,14 +185,14 @@ class Rolling(Planner):
             self._local.forget_all()
         self._expects_foreign = _has_foreign(now)
         if not self._expects_foreign:
-            return self._fitted(local, now)
-        plan = self._fitted(with_foreign(local, now), now)
+            return self._with_margins(local, now)
+        plan = self._with_margins(with_foreign(local, now), now)
         if not (plan.given_up and now.is_correctable):
             return plan
         self._local.forget_all()
-        return self._fitted(with_foreign(local, now, at_once=False), now)
+        return self._with_margins(with_foreign(local, now, at_once=False), now)
 
-    def _fitted(self, local: Scenario, now: StepContext) -> Plan:
+    def _with_margins(self, local: Scenario, now: StepContext) -> Plan:
         """Plan with margins. Halve them, and then drop them, if they leave a vehicle short.
 
         They can do that only where the headroom is an estimate.
@@ -210,7 +210,7 @@ class Rolling(Planner):
             ends_kwh = planned_kwh(plan)[tried.slots.last]
             if not (ends_kwh < tried.sessions.target_kwh - _SHORT_KWH)[moved].any():
                 break
-        self._doubts_overload |= self._is_hopeless(plan, local, now)
+        self._doubts_overload |= self._shows_doubtful_overload(plan, local, now)
         if plan.marginal_price is not None and local.dispatch.stages == [{"cost": 1.0}]:
             plan = replace(plan, marginal_price=plan.marginal_price - delay_price(local)[:, None])
         if not moved.any():
@@ -222,7 +222,7 @@ class Rolling(Planner):
             plan, fleet=fleet, vehicle_kw=whole.power_kw, vehicle_kvar=whole.reactive_kvar
         )
 
-    def _is_hopeless(self, plan: Plan, local: Scenario, now: StepContext) -> bool:
+    def _shows_doubtful_overload(self, plan: Plan, local: Scenario, now: StepContext) -> bool:
         """Whether an uncertain forecast shows a violation that the vehicles alone cannot remove.
 
         Each further plan for it would need the general path, and be outdated a step later.

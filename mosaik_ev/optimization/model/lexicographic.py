@@ -216,7 +216,7 @@ class Lexicographic:
         return accuracy.most_unmet(value, bound, is_last=False) if is_before_shares else value
 
     def _trade(self) -> None:
-        """Give up the dearest kWh, as far as the tolerance allows, and hold what is left."""
+        """Give up the most expensive kWh, as far as the tolerance allows, and hold the rest."""
         program, trade = self.program, Trade.of(self.blocks, self.missed)
         if not trade.totals:
             return

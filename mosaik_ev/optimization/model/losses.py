@@ -44,16 +44,16 @@ class Losses:
         self.pinned[:] = False
         self._moves = np.zeros(len(self._step), dtype=np.int64)
         self._last_error_kw = np.full(len(self._step), np.inf)
-        self.open_boxes()
+        self.drop_trust_regions()
 
-    def open_boxes(self) -> bool:
-        was_boxed = bool(np.isfinite(self._radius_kw).any())
+    def drop_trust_regions(self) -> bool:
+        had_regions = bool(np.isfinite(self._radius_kw).any())
         self._radius_kw[:] = np.inf
         self.cuts.restore(self._settling[self.cuts.subject])
         self.pinned &= ~self._settling
         self._settling[:] = False
-        self._box(self._last_power)
-        return was_boxed
+        self._set_trust_regions(self._last_power)
+        return had_regions
 
     def tighten(self, observed: Observed, power: Floats, planned_kw: Floats, gains: Bools) -> int:
         """Add cuts where the losses are wrong, and return how many.
@@ -68,18 +68,18 @@ class Losses:
         subject = cuts.subject
 
         excess_kw = values - true_kw[subject]
-        untrue = cuts.kept & exact[subject] & (excess_kw > 100 * self._noise_kw[subject])
-        self.was_not_convex |= bool((untrue & ~self.pinned[subject]).any())
+        invalid = cuts.kept & exact[subject] & (excess_kw > 100 * self._noise_kw[subject])
+        self.was_not_convex |= bool((invalid & ~self.pinned[subject]).any())
         highest_kw = self._highest_kw(power)
-        cuts.drop(untrue)
+        cuts.drop(invalid)
 
         inflated = planned_kw > np.maximum(highest_kw, true_kw) + self._noise_kw
         newly = exact & gains & inflated & ~self.pinned
-        astray = self.pinned & assessed & (np.abs(error_kw) > self._noise_kw)
+        is_inexact = self.pinned & assessed & (np.abs(error_kw) > self._noise_kw)
         self.pinned |= newly
-        self._shrink_boxes(astray, np.abs(error_kw), power)
-        renewed = np.isin(np.arange(len(true_kw)), subject[untrue])
-        wanted = assessed & ((error_kw < -self._noise_kw) | ~exact | newly | astray | renewed)
+        self._shrink_trust_regions(is_inexact, np.abs(error_kw), power)
+        renewed = np.isin(np.arange(len(true_kw)), subject[invalid])
+        wanted = assessed & ((error_kw < -self._noise_kw) | ~exact | newly | is_inexact | renewed)
         self._add(observed, wanted)
         return int(wanted.sum())
 
@@ -96,7 +96,7 @@ class Losses:
         self._settling |= which & ~self.pinned
         self.pinned |= which
         np.minimum.at(self._radius_kw, self._step[which], _SETTLING_REACH * off_kw[which])
-        self._box(power)
+        self._set_trust_regions(power)
         self._add(observed, which)
         return bool(which.any())
 
@@ -131,15 +131,15 @@ class Losses:
         added = cuts.add(step, balance, self._height[balance], value, slopes, at)
         cuts.make_exact(added[self.pinned[balance]])
 
-    def _shrink_boxes(self, astray: Bools, error_kw: Floats, power: Floats) -> None:
-        self._moves += astray
-        restless = astray & (self._moves > _FREE_MOVES) & (error_kw > self._last_error_kw / 2)
-        step = self._step[restless]
+    def _shrink_trust_regions(self, is_inexact: Bools, error_kw: Floats, power: Floats) -> None:
+        self._moves += is_inexact
+        oscillates = is_inexact & (self._moves > _FREE_MOVES) & (error_kw > self._last_error_kw / 2)
+        step = self._step[oscillates]
         self._radius_kw[step] = np.abs(power - self._last_power)[step].max(axis=1, initial=0) / 2
         self._last_error_kw, self._last_power = error_kw, power
-        self._box(power)
+        self._set_trust_regions(power)
 
-    def _box(self, centre: Floats) -> None:
+    def _set_trust_regions(self, centre: Floats) -> None:
         used, (lower, upper) = self._columns >= 0, self._bounds
         radius_kw = self._radius_kw[:, None]
         self._program.lower[self._columns[used]] = np.clip(centre - radius_kw, lower, upper)[used]

@@ -196,8 +196,8 @@ class AcCheck:
             broken = np.nan_to_num(2 * (observed.excess - allowed) / self._tolerance, nan=0)
         step, limit = _worst(broken, _EASED_PER_STEP if self._easing else _WORST_PER_STEP)
         self._add(observed, step, limit)
-        guarded = self._guard(observed.backed_off & ~np.isin(np.arange(len(broken)), step))
-        return changes + len(step) + guarded + self._renew(self._stale(binding_only=True))
+        collapses = self._cut_collapse(observed.backed_off & ~np.isin(np.arange(len(broken)), step))
+        return changes + len(step) + collapses + self._renew(self._stale(binding_only=True))
 
     def settle(self) -> bool:
         off_kw = np.where(self._off_kw > self._exchange_tolerance_kw, self._off_kw, 0)
@@ -244,12 +244,12 @@ class AcCheck:
         matrix = sparse.csr_array((values, (row, column)), (width, width))
         return Hessian(matrix, centre, np.r_[older, limits.row[far]])
 
-    def let_go(self) -> bool:
-        return self.losses.open_boxes()
+    def drop_trust_regions(self) -> bool:
+        return self.losses.drop_trust_regions()
 
     def loosen(self) -> bool:
         """Renew the cuts that exclude the incumbent, where the AC model is not convex."""
-        if self.let_go():
+        if self.drop_trust_regions():
             return True
         if self._is_evened and self._incumbent is not None:
             self._is_evened = False
@@ -326,7 +326,7 @@ class AcCheck:
             step, limit, self._slack[step, limit], observed.excess[step, limit], slopes, at
         )
 
-    def _guard(self, collapsing: Bools) -> int:
+    def _cut_collapse(self, collapsing: Bools) -> int:
         """Where the voltage collapses before any limit is reached, cut off the unsolvable side.
 
         At the edge, the gradient of the lowest voltage is normal to it. Powers that have no part

@@ -5,8 +5,8 @@ model's where it mixes charging with discharging. So the batteries are rounded o
 each making up for the error so far. Then the pools are fixed, and the model plans the rest again.
 Where it cannot, the duals give a row that the next rounding must keep (a feasibility cut).
 
-Under shortage the full steps have no room for rounding, so it costs some drivers energy. A local
-search then lowers the worst share missed and the total, in the drivers' order of shortage.
+Under shortage the full steps have no headroom for rounding, so it costs some drivers energy. A
+local search then lowers the worst share missed and the total, in the drivers' order of shortage.
 """
 
 from collections.abc import Iterator

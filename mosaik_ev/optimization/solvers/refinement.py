@@ -60,7 +60,7 @@ class FeasibilityCheck(Protocol):
     def hessian(self, duals: Floats) -> Hessian | None:
         """Return the approximate Hessian at the last observed point, or None if it is too large."""
 
-    def let_go(self) -> bool:
+    def drop_trust_regions(self) -> bool:
         """Remove the trust regions, which only serve convergence. Returns whether any existed."""
 
     def loosen(self) -> bool:
@@ -232,7 +232,7 @@ class Refinement:
                 if found.value - found.bound <= gap.enough or settlings >= _MOST_SETTLINGS:
                     return found
                 best, free_bound, settlings = better(best, found), math.inf, settlings + 1
-                self.ac_check.let_go()
+                self.ac_check.drop_trust_regions()
                 continue
             best, changes = better(best, found), self._tighten(point)
             may_settle = round_ >= _ROUNDS_BEFORE_SETTLING * (1 + settlings) and not switched

@@ -130,7 +130,7 @@ class Search:
             pending, changes = self._late.are_pending, refinement.changes
             if pending and not refinement.free_integers.any():
                 continue
-            refinement.ac_check.let_go()
+            refinement.ac_check.drop_trust_regions()
             refinement.add_first_cuts()
             # Some of the gap is left for what follows, and so is some of the time.
             own_gap = allowed * (0.4 if pending else 0.7)
