@@ -23,6 +23,7 @@ class Need(Enum):
     TRIPS = "energy for trips"
     DRIVERS = "drivers' energy"
     SATISFACTION = "drivers' satisfaction"
+    GENERATOR_LIMITS = "the generators' minimum up times and ramp-down limits"
     RESERVE = "spinning reserve"
     RIDE_THROUGH = "ride-through for critical load"
     END_ENERGY = "the stored energy at the end"

@@ -103,3 +103,11 @@ def test_off_grid_the_optimum_loses_no_more_load_than_a_rule(off_grid, seed):
         for strategy in ("even", "optimal", "rolling")
     )
     assert max(optimal, rolling) <= rule + 1e-2
+
+
+def test_a_trip_and_missing_reserve_are_given_up_separately(off_grid):
+    # It runs one of its two hours. Of the 15 kW of reserve in that hour, it has 10.
+    scenario = off_grid([30, 0], DIESEL | {"min_up_hours": 2}, dispatch={"reserve_share": 0.5})
+    trip, reserve = run(scenario, "optimal").summary["given_up"]
+    assert trip.startswith("Given up: 12.000 kWh of output in the generators' minimum up times,")
+    assert reserve.startswith("Given up: 5.000 kWh of spinning reserve,")

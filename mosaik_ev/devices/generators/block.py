@@ -17,8 +17,6 @@ from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.block import Block, Model, whole_steps
 from mosaik_ev.devices.generators.physics import GeneratorData
 
-_OVER_RESERVE = 100.0  # the weight of a unit's own limits, which are not given up to hold reserve
-
 
 @dataclass(frozen=True, eq=False)
 class _Variables:
@@ -110,7 +108,7 @@ def _commit(model: Model, name: str, unit: GeneratorData, block: _Variables) -> 
         min_kw, still_up = float(unit.min_kw), _still_up(model, unit) * 1.0
         short = model.variables(f"{name}_tripped_kw", 0, min_kw * up * tripped)
         what = "output in the generators' minimum up times"
-        model.may_lack(Need.RESERVE, what, short, _OVER_RESERVE)
+        model.may_lack(Need.GENERATOR_LIMITS, what, short, 1.0)
         due = start.lagged(range(up)) + still_up
         model.require_rows(f"{name}_min_up", due <= on + (1 / min_kw) * short)
         # Back on the main grid it may stay off, but cannot trip.
@@ -137,7 +135,7 @@ def _limit_ramps(model: Model, name: str, unit: GeneratorData, block: _Variables
     if islanded.any():
         beyond = model.variables(f"{name}_beyond_ramp_kw", 0, unit.max_kw * islanded)
         what = "output within the generators' ramp-down limits"
-        model.may_lack(Need.RESERVE, what, beyond, _OVER_RESERVE)
+        model.may_lack(Need.GENERATOR_LIMITS, what, beyond, 1.0)
         most_down, beyond_first = most_down + beyond, beyond[0]
     if live[0]:
         first = [power[0] + beyond_first >= least_kw * on[0], power[0] <= most_kw]
