@@ -111,3 +111,33 @@ def test_a_trip_and_missing_reserve_are_given_up_separately(off_grid):
     trip, reserve = run(scenario, "optimal").summary["given_up"]
     assert trip.startswith("Given up: 12.000 kWh of output in the generators' minimum up times,")
     assert reserve.startswith("Given up: 5.000 kWh of spinning reserve,")
+
+
+@pytest.mark.parametrize(
+    ("load_kw", "must_run", "opening"),
+    [
+        ([30, 5], True, "must_run,"),
+        ([30, 5], False, "5.000 kWh of ordinary load,"),
+        (
+            [50, 5],
+            False,
+            "15.000 kWh of ordinary load, for lack of supply while cut off from the main grid, and",
+        ),
+    ],
+)
+def test_a_load_below_a_generators_minimum_is_named_as_the_cause(
+    off_grid, load_kw, must_run, opening
+):
+    scenario = off_grid(load_kw, DIESEL | {"name": "diesel", "must_run": must_run})
+    cause = "because the load is too low for the min_kw of diesel at 2025-01-06 01:00"
+    assert run(scenario, "optimal").summary["given_up"] == [f"Given up: {opening} {cause}."]
+
+
+def test_a_generator_that_must_export_beyond_the_limit_breaks_that_limit(make_scenario):
+    scenario = make_scenario(
+        grid={"import_price": 0.2, "max_export_kw": 0},
+        load=[{"power_kw": 5}],
+        generator=[DIESEL | {"must_run": True}],
+    )
+    (sentence,) = run(scenario, "optimal").summary["given_up"]
+    assert sentence.startswith("Network limits are broken")

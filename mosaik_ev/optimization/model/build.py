@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.block import Block
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
@@ -29,7 +30,7 @@ class Blocks:
     vehicles: Vehicles
     drivers: Drivers
     units: list[Block]
-    ordinary: islands.Shed
+    shed: dict[Need, islands.Shed]
     balance: Balance
     station_keys: Ints
     reserve_steps: Ints
@@ -54,7 +55,7 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
     add_homes(model, demand, vehicles, units)
     reactive = add_reactive_power(model, vehicles, units)
 
-    ordinary = islands.add_shedding(model, demand)
+    shed = islands.add_shedding(model, demand)
     islands.require_forming_units(model, units)
     islands.limit_island_discharge(model, vehicles)
     ride_through_starts = add_ride_through(model, vehicles, units)
@@ -68,7 +69,7 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
         vehicles,
         drivers,
         units,
-        ordinary,
+        shed,
         balance,
         station_keys,
         reserve_steps,

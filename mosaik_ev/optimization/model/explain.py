@@ -4,11 +4,12 @@ from collections import Counter
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.listing import listed
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.grid.limits import EXPORT, IMPORT, STATION_IN
 from mosaik_ev.optimization.model.lexicographic import Lexicographic
+from mosaik_ev.optimization.model.minimum_output import cannot_stay_on, kept_idle
 from mosaik_ev.optimization.plan import UNFINISHED, BindingLimit
 from mosaik_ev.optimization.solvers.refinement import Found
 from mosaik_ev.scenario.settings import FIGURES
@@ -64,12 +65,17 @@ def given_up(solved: Lexicographic, point: Floats, by_rule: bool) -> tuple[str, 
     """
     sentences = []
     is_unfinished = by_rule or None in solved.unfinished
-    if solved.ac_check.allows_violations() or solved.blocks.ac.unsolvable.any():
+    trips = cannot_stay_on(solved.blocks, point)
+    surplus = solved.blocks.balance.under.columns[trips.any(axis=1)].tolist()
+    if solved.ac_check.allows_violations(but_for=surplus) or solved.blocks.ac.unsolvable.any():
         rest = UNFINISHED if is_unfinished else ", and no device can remove all of that"
         sentences.append(
             f"Network limits are broken even without vehicles{rest}. "
             "The vehicles do not make it worse."
         )
+    if trips.any():
+        cause = UNFINISHED if is_unfinished else ""
+        sentences.append(f"Given up: must_run, because {_below_minimum(solved, trips)}{cause}.")
     for need, found in solved.missed.items():
         is_open = by_rule or need in solved.unfinished
         if isinstance(need, Need):
@@ -78,8 +84,26 @@ def given_up(solved: Lexicographic, point: Floats, by_rule: bool) -> tuple[str, 
             least = solved.model.terms[need].at(point)
             cap, verb = solved.problem.dispatch.caps[need], "was not" if is_open else "cannot be"
             sentence = f"The cap of {cap:g} on {need} {verb} met: {FIGURES[need]} is {least:g}"
-        sentences.append(f"{sentence}{UNFINISHED if is_open else _because(solved, found)}.")
+        cause = UNFINISHED if is_open else _because(solved, found)
+        if not is_open and isinstance(need, Need):
+            idle, is_all = kept_idle(solved.blocks, point, need)
+            if idle.any():
+                lead = "," if is_all else f"{cause}, and"
+                cause = f"{lead} because {_below_minimum(solved, idle)}"
+        sentences.append(f"{sentence}{cause}.")
     return tuple(sentences)
+
+
+def _below_minimum(solved: Lexicographic, where: Bools) -> str:
+    """Name the units and the times of a table of balances by units."""
+    names = solved.problem.units.name[where.any(axis=0)]
+    times = _times(solved, solved.model.zoning.balance_step[where.any(axis=1)])
+    return f"the load is too low for the min_kw of {listed(names, _NAMED)} at {times}"
+
+
+def _times(solved: Lexicographic, steps: Ints) -> str:
+    clock = solved.problem.clock
+    return listed((f"{clock.time_of(step):%Y-%m-%d %H:%M}" for step in np.unique(steps)), 3)
 
 
 def _what_is_missed(solved: Lexicographic, need: Need, point: Floats, is_open: bool) -> str:
@@ -88,11 +112,10 @@ def _what_is_missed(solved: Lexicographic, need: Need, point: Floats, is_open: b
     in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
     amount_kwh = missed.sum() * (1 if in_kwh else solved.model.hours)
     if need is Need.RIDE_THROUGH:
-        starts = np.unique(solved.blocks.ride_through_starts[missed > missed.max() / 1000])
-        times = [f"{solved.problem.clock.time_of(step):%Y-%m-%d %H:%M}" for step in starts]
+        starts = solved.blocks.ride_through_starts[missed > missed.max() / 1000]
         return (
             f"Ride-through {'is not held' if is_open else 'cannot be had'} "
-            f"for an outage from {listed(times, 3)}: "
+            f"for an outage from {_times(solved, starts)}: "
             f"up to {missed.max():,.1f} kW of critical load would be lost"
         )
     services = solved.model.lacking[need].items()

@@ -30,10 +30,10 @@ class Shed:
         return shed_kw
 
 
-def add_shedding(model: Model, demand: Demand) -> Shed:
+def add_shedding(model: Model, demand: Demand) -> dict[Need, Shed]:
     """Add load shedding at constant power factor, and curtailment of fixed feed-in.
 
-    Returns the ordinary load that is shed.
+    Returns the load that is shed, by its need.
     """
     ordinary = _switch_off(model, "shed_ordinary_kw", demand.ordinary_kw, demand.ordinary_kvar)
     critical = _switch_off(model, "shed_critical_kw", demand.critical_kw, demand.critical_kvar)
@@ -47,7 +47,7 @@ def add_shedding(model: Model, demand: Demand) -> Shed:
     places = zip(fed, feed_in.power.take(giving), whole_kw[giving].tolist(), strict=True)
     model.require("feed_in", (kw == off - whole for kw, off, whole in places))
     model.supply_kw.add(feed_in.cell[giving], fed)
-    return ordinary
+    return {Need.ORDINARY_LOAD: ordinary, Need.CRITICAL_LOAD: critical}
 
 
 def _switch_off(model: Model, name: str, p_kw: Floats, q_kvar: Floats) -> Shed:

@@ -6,6 +6,8 @@ A point is accepted once it keeps the limits to a tenth of the verdict's toleran
 collapses, the cut is taken on the way back to a point that has a power flow.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -112,9 +114,10 @@ class AcCheck:
         self._allow(excess, self._program.upper[self._beyond])
         self._is_evened = True
 
-    def allows_violations(self) -> bool:
-        """Whether more is allowed than the rounding that the stages have added up."""
+    def allows_violations(self, but_for: Sequence[int] = ()) -> bool:
+        """Whether more than the stages' rounding is allowed, in any but these slack columns."""
         beyond = self._program.upper[self._beyond] > 2 * self._exchange_tolerance_kw
+        beyond &= ~np.isin(self._beyond, but_for)
         return bool(beyond.any() or not self._is_rounding().all())
 
     def violation(self, point: Floats | None) -> Linear:

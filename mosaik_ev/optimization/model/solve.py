@@ -133,7 +133,7 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
         units=problem.units,
         commands=commands(blocks.model, blocks.units, point),
         import_kw=point[blocks.balance.exchange.columns][:steps],
-        shed_ordinary_kw=blocks.ordinary.table_kw(point) if in_islands else None,
+        shed_ordinary_kw=blocks.shed[Need.ORDINARY_LOAD].table_kw(point) if in_islands else None,
         marginal_price=explain.marginal_prices(solved, found, scale)
         if only_cost and priced
         else None,
