@@ -113,10 +113,11 @@ def allowed_gap(
 def must_rank(problem: Problem, report: SolverReport, was_cut_short: bool) -> bool:
     """Return whether a plan must be compared with the rules' plans, as it is not `optimal`.
 
-    `rolling` solves too often to do that for a search that ended by itself.
+    Rolling control solves too often for that, unless its search `was_cut_short`: it stopped at its
+    limit of time or rounds, or failed. A gap that is found open afterwards does not count.
     """
     misses_gap = report.status != "optimal" or is_wider_than_asked(problem, report)
-    return was_cut_short or (misses_gap and problem.dispatch.strategy != "rolling")
+    return was_cut_short or (misses_gap and not problem.is_rolling)
 
 
 def is_wider_than_asked(problem: Problem, report: SolverReport) -> bool:

@@ -23,7 +23,8 @@ def summaries(scenario, *strategies):
     return (run(scenario, strategy, recheck=False).summary for strategy in strategies)
 
 
-def test_a_local_optimum_gives_way_to_a_cheaper_rule(make_scenario):
+@pytest.mark.parametrize("in_the_file", ["optimal", "rolling"])
+def test_a_local_optimum_gives_way_to_a_cheaper_rule(make_scenario, in_the_file):
     # Losses earn money, so charging all at once beats the spread that ADMM settles on.
     early = (0, 5, 0.55, 4), (0, 2, 0.41, 27), (1, 5, 0.51, 11), (2, 5, 0.33, 18)
     late = (2, 5, 0.63, 16), (2, 6, 0.62, 14), (2, 6, 0.33, 28), (2, 6, 0.66, 30)
@@ -32,7 +33,7 @@ def test_a_local_optimum_gives_way_to_a_cheaper_rule(make_scenario):
         grid={"network": "case33bw", "load_scale": 0.17, "import_price": -0.02, "vm_min_pu": 0.95},
         fleet={"capacity_kwh": 1000, "max_charge_kw": 200, "soc_max": 0.8},
         sessions=cars(*early, *late),
-        dispatch={"path": "decomposition"},
+        dispatch={"path": "decomposition", "strategy": in_the_file},
     )
     found, rule = summaries(scenario, "optimal", "uncontrolled")
     assert (found["solver_status"], found["failures"], rule["failures"]) == ("local", [], [])

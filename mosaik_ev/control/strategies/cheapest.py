@@ -214,6 +214,7 @@ def _without_network(scenario: Scenario, rows: Bools) -> Scenario:
     if scenario.guide_price is not None:
         load_kw = load_kw + scenario.units.loads_left_alone_kw(steps).sum(axis=1)
     settings = {
+        "strategy": "cheapest",
         "objective": "bill",
         "caps": {},
         "min_satisfaction": 0.0,

@@ -10,7 +10,7 @@ from mosaik_ev.control.step_context import StepContext, announced
 from mosaik_ev.control.strategies.base import Course, Task, combined
 from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.trial_plan import best_peaks_kw
-from mosaik_ev.control.strategies.planning.windows import Windows, solve, without_units
+from mosaik_ev.control.strategies.planning.windows import Windows, planned_by, solve, without_units
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
@@ -86,7 +86,7 @@ class Optimal(Planner):
 
     def _own_window(self, known: Scenario, state: State, steps: range) -> Scenario:
         task, fleet = self.task, self.scenario.fleet
-        local = window(known, state, steps)
+        local = planned_by(window(known, state, steps), "optimal")
         if not task.own.all():
             parts = [(other.task.own, other.expected_rule) for other in task.others]
             load = foreseen(fleet, combined(fleet, parts), state.vehicle_kwh, steps, ~task.own)

@@ -23,7 +23,7 @@ from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.local_control import LocalControllers
 from mosaik_ev.control.strategies.optimal import Optimal
 from mosaik_ev.control.strategies.planner import Planner
-from mosaik_ev.control.strategies.planning.windows import without_units
+from mosaik_ev.control.strategies.planning.windows import planned_by, without_units
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.flexibility import Resource
@@ -142,7 +142,7 @@ class Rolling(Planner):
         if fleet.sessions.number.max(initial=-1) >= len(vehicle_kwh):
             vehicle_kwh = np.resize(vehicle_kwh, fleet.sessions.number.max() + 1)
         state = replace(now.state, vehicle_kwh=vehicle_kwh)
-        local = window(replace(known, fleet=fleet), state, steps)
+        local = planned_by(window(replace(known, fleet=fleet), state, steps), "rolling")
         local = self._with_path(self._forecaster.forecast_window(local, steps, now.is_measured))
         if local.prices.demand.applies:
             local = self._peaks.priced(local, now.step, self._peak_use.at(now.step))

@@ -146,8 +146,8 @@ def _suits_general_path(split: SplitProblem) -> bool:
     Rolling control is excluded: the general path leaves no warm start for the decomposition, so the
     later windows would not return to it.
     """
-    problem, settings = split.problem, split.problem.dispatch
-    is_free = settings.path == "auto" and settings.strategy != "rolling"
+    problem = split.problem
+    is_free = problem.dispatch.path == "auto" and not problem.is_rolling
     slots = len(split.units.cell)
     weight = slots + int(np.count_nonzero(split.units.most_out))
     # A small problem is here only because the caller chose this path.

@@ -97,7 +97,7 @@ def solve(problem: Problem, reason: str, rules: Starts, only_if_short: bool = Fa
     if report.status == "optimal" and (report.worst_share_gap or 0) > _NEAR:  # lost in rounding
         plan = replace(plan, report=replace(plan.report, status="iteration_limit"))
     is_near = (is_short or slots >= LARGE_SLOTS) and _is_near_its_bounds(plan)
-    if is_near or not must_rank(problem, plan.report, plan.report.status != "optimal"):
+    if is_near or not must_rank(problem, plan.report, searched.status != "optimal"):
         return plan
     plan = no_worse_than_rules(plan, rules)
     return replace(plan, report=replace(plan.report, seconds=time.perf_counter() - began))

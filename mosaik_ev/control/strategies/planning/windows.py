@@ -34,6 +34,11 @@ def solve(
     return replace(made, first_step=first_step)
 
 
+def planned_by(local: Scenario, strategy: str) -> Scenario:
+    """Return a window that names its own planner. A call or a fleet may have chosen that."""
+    return replace(local, dispatch=local.dispatch.model_copy(update={"strategy": strategy}))
+
+
 def without_units(local: Scenario) -> Scenario:
     """Return a window for a planner that does not control the stationary units.
 
