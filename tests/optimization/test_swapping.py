@@ -333,3 +333,35 @@ def test_a_planner_charges_at_once_in_a_queue_that_it_shares(make_scenario):
     )
     assert list(results.steps.ev_kw) == pytest.approx([10, 10, 0, 0])
     assert any("not planned together" in text for text in results.summary["warnings"])
+
+
+@pytest.mark.parametrize("strategy", ["rolling", "optimal", "cheapest"])
+def test_a_short_window_leaves_the_point_to_a_waiting_car_in_time(make_scenario, strategy):
+    # Each needs five of the twelve hours, and the price falls throughout.
+    scenario = make_scenario(
+        time={"hours": 12},
+        grid={"import_price": [0.4 - 0.02 * hour for hour in range(12)]},
+        station=yard(),
+        fleet={"max_charge_kw": 4},
+        sessions=[visit("a", 0, 20, 12), visit("b", 0, 20, 12)],
+        forecast={"risk": 1},
+        dispatch={"window_hours": 4},
+    )
+    assert run(scenario, strategy).summary["ev_unmet_kwh"] == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("limit_kw", "power_kw"), [(100, [10, 0, 0, 10, 10, 10]), (8, [8, 2, 0, 8, 8, 8])]
+)
+def test_rolling_lets_no_car_pause_while_another_waits(make_scenario, limit_kw, power_kw):
+    # Nobody waits for b at first, so it holds out for the cheap hours, and c still finds time.
+    needs_kwh = 3 * min(limit_kw, 10) - 10
+    scenario = make_scenario(
+        time={"hours": 6},
+        grid={"import_price": [0.4, 0.3, 0.3, 0.2, 0.1, 0.1], "max_import_kw": limit_kw},
+        station=yard(),
+        sessions=[visit("a", 0, 10, 6), visit("b", 0, 10, 6), visit("c", 3, needs_kwh, 6)],
+    )
+    results = run(scenario, "rolling")
+    assert list(results.steps.ev_kw) == pytest.approx(power_kw, abs=1e-2)
+    assert results.summary["failures"] == []

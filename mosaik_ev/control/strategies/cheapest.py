@@ -1,6 +1,7 @@
 """Minimises each owner's bill at their own tariff, and ignores the network's limits."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mosaik_ev.control.forecasts.cycle import closed, opened, starting_with
 from mosaik_ev.control.forecasts.early import with_earliest_of_equal_bills
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Course, Strategy, Task
+from mosaik_ev.control.strategies.planning.queues import solve_without_pauses
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.fingerprint import fingerprint
@@ -181,7 +183,8 @@ class Cheapest(Strategy):
             steps, until = self._windows.at(step)
             local = window(own, state, range(step, min(steps.stop, end)))
             if len(local.fleet.slots):
-                self._trajectory.enter(unbroken(local, self._solve(local, step)))
+                plan = solve_without_pauses(local, partial(self._solve, step=step))
+                self._trajectory.enter(unbroken(local, plan))
             if until < end:
                 self._trajectory.advance(state.vehicle_kwh, range(step, until))
             step = until

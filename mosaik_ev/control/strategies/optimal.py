@@ -1,6 +1,7 @@
 """The best plan under perfect foresight of everything but unannounced outages."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.step_context import StepContext, announced
 from mosaik_ev.control.strategies.base import Course, Task, combined
 from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.control.strategies.planning.queues import solve_without_pauses
 from mosaik_ev.control.strategies.planning.trial_plan import best_peaks_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, planned_by, solve, without_units
 from mosaik_ev.optimization.plan import Plan
@@ -67,10 +69,11 @@ class Optimal(Planner):
             windows.peaks.expected_kw = best_peaks_kw(whole, windows, log)
         steps, until = windows.at(0)
         local = windows.peaks.priced(window(whole, State.initial(whole), steps), 0)
-        return unbroken(local, solve(local, 0, log)), until
+        plan = solve_without_pauses(local, partial(solve, first_step=0, log=log))
+        return unbroken(local, plan), until
 
     def _solve(self, local: Scenario, now: StepContext) -> Plan:
-        return unbroken(local, super()._solve(local, now))
+        return unbroken(local, solve_without_pauses(local, partial(super()._solve, now=now)))
 
     @property
     def _foresees_others(self) -> bool:

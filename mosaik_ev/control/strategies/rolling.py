@@ -1,7 +1,7 @@
 """Model predictive control: plan a window from the measured state, and apply its first step."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,8 +23,9 @@ from mosaik_ev.control.strategies.base import Task, combined
 from mosaik_ev.control.strategies.local_control import LocalControllers
 from mosaik_ev.control.strategies.optimal import Optimal
 from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.control.strategies.planning.queues import outlasts, solve_without_pauses
 from mosaik_ev.control.strategies.planning.windows import planned_by, without_units
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.flexibility import Resource
 from mosaik_ev.devices.vehicles.fleet import Fleet
@@ -203,8 +204,9 @@ class Rolling(Planner):
         is_estimate = not local.network.is_single_bus or bool(local.outages)
         halved_h = (early.sessions.departure_h + sessions.departure_h) / 2
         halved = replace(early, sessions=replace(early.sessions, departure_h=halved_h))
+        solve, at_risk = partial(self._with_expected, now=now), self._must_not_wait(local)
         for tried in (early, halved, fleet):
-            plan = self._with_expected(replace(local, fleet=tried), now)
+            plan = solve_without_pauses(replace(local, fleet=tried), solve, at_risk)
             if not (plan.given_up and is_estimate and moved.any()):
                 break
             ends_kwh = planned_kwh(plan)[tried.slots.last]
@@ -221,6 +223,16 @@ class Rolling(Planner):
         return replace(
             plan, fleet=fleet, vehicle_kw=whole.power_kw, vehicle_kvar=whole.reactive_kvar
         )
+
+    def _must_not_wait(self, local: Scenario) -> Bools:
+        """Return the present sessions that outlast the window, or that came unannounced.
+
+        Where one came unannounced, more may follow it into the queue.
+        """
+        sessions, unforeseen = local.fleet.sessions, self._arrivals.unforeseen
+        is_news = np.isin(sessions.number, np.flatnonzero(unforeseen))
+        is_news &= self.scenario.forecast.risk < 1
+        return (sessions.arrival_h < local.clock.step_hours) & (outlasts(local) | is_news)
 
     def _shows_doubtful_overload(self, plan: Plan, local: Scenario, now: StepContext) -> bool:
         """Whether an uncertain forecast shows a violation that the vehicles alone cannot remove.
