@@ -1,10 +1,12 @@
 """What an optimiser hands to the dispatcher."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.records import Immutable
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.units import Units
 from mosaik_ev.devices.vehicles.fleet import Fleet
@@ -57,6 +59,7 @@ class Plan(Immutable):
     unit_kvar: Floats | None = None
     import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
     shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands known in advance
+    de_energised_kwh: Mapping[Need, float] = field(default_factory=dict)  # where no grid is formed
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()
     given_up: tuple[str, ...] = ()  # sentences: each shortfall, and the limit that caused it

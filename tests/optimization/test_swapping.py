@@ -365,3 +365,24 @@ def test_rolling_lets_no_car_pause_while_another_waits(make_scenario, limit_kw, 
     results = run(scenario, "rolling")
     assert list(results.steps.ev_kw) == pytest.approx(power_kw, abs=1e-2)
     assert results.summary["failures"] == []
+
+
+def test_the_search_sheds_no_load_to_free_a_point_sooner(make_scenario, monkeypatch):
+    # a must keep the point to supply the island. Of the 25 kWh in all, only 20 can be cheap.
+    monkeypatch.setattr(search, "EXACT_SESSIONS", 0)
+    scenario = make_scenario(
+        time={"hours": 8},
+        grid={"import_price": [0.1] * 2 + [0.3] * 6},
+        station=yard(),
+        load=[{"power_kw": [0, 0, 5, 5, 0, 0, 0, 0]}],
+        outage=[{"start": "2025-01-06 02:00", "hours": 2, "announced": True}],
+        fleet={"forms_grid": True},
+        sessions=[
+            visit("a", 0, 5, 8, max_discharge_kw=10),
+            visit("b", 0, 10, 8, max_discharge_kw=0),
+        ],
+    )
+    summary = run(scenario, "optimal").summary
+    assert summary["failures"] == []
+    bound = summary["cost_total"] * (1 - summary["solver_gap"])
+    assert bound == pytest.approx(20 * 0.1 + 5 * 0.3, abs=1e-3)

@@ -80,7 +80,7 @@ class _Search:
         self._best = exact
         if unqueued.holds and (exact is None or unqueued.beats(exact)):
             self._best = unqueued
-        for done_h in self._guesses():
+        for done_h in self._guesses(unqueued):
             self._try(done_h)
             if self._is_over():
                 break
@@ -111,7 +111,7 @@ class _Search:
         self._timed_out |= plan.report.status == "time_limit"
         return Trial.of(self._fleet, plan)
 
-    def _guesses(self) -> Iterator[Floats]:
+    def _guesses(self, unqueued: Trial) -> Iterator[Floats]:
         """Hand-over times, the most promising first. The later ones are for a shortage."""
         fleet, sessions, wished = self._fleet, self._fleet.sessions, self._bound.simulated
         if self._earlier is not None:
@@ -128,6 +128,8 @@ class _Search:
                 return
         # Uncontrolled charging fits into these windows, so the plan in them does no worse.
         yield handovers.widened(fleet, fleet_run.uncontrolled(fleet).done_h)
+        if (wished.power_kw < 0).any() and self._is_short():  # a vehicle may have load to supply
+            yield handovers.widened(fleet, unqueued.simulated.done_h)
         kept_kwh = np.maximum(self._enough_kwh, sessions.keep_kwh)
         leaner = [level_kwh + part * (self._enough_kwh - level_kwh) for part in _REDUCTIONS]
         for number, level in enumerate([level_kwh, kept_kwh, *leaner]):

@@ -21,7 +21,7 @@ _SAME_SHARE = 0.01  # a search meets the least worst share only roughly
 class Trial:
     plan: Plan
     simulated: fleet_run.FleetRun
-    lacking_kwh: dict[Need, float]  # as simulated
+    lacking_kwh: dict[Need, float]  # the vehicles' needs as simulated, and the others as planned
     required_kwh: Floats  # per session: its target, if its charger can reach that
     need_kwh: Floats  # the part of that of which a driver may miss a share
     worst_share: float  # 0 with priorities, which rank before it
@@ -38,7 +38,7 @@ class Trial:
         def weighted(missing_kwh: Floats) -> float:
             return float(weight @ (missing_kwh * (missing_kwh > SAME_KWH / 4)))
 
-        lacking_kwh = {
+        lacking_kwh = _as_planned(plan) | {
             Need.TRIPS: weighted(charging.stranded_kwh(fleet, end_kwh)),
             Need.DRIVERS: weighted(required_kwh - end_kwh),
             Need.END_ENERGY: float(is_in @ (sessions.keep_kwh - end_kwh).clip(0)),
@@ -54,11 +54,14 @@ class Trial:
         return cls(plan, run, lacking_kwh, required_kwh, need_kwh.clip(0), worst_share, holds)
 
     def lacks_more(self, other: "Trial") -> bool:
-        for need, own_kwh in self.lacking_kwh.items():
+        """Compare by the order of shortage. Unlike `Merit`, this allows for a search's noise."""
+        for need in Need:
+            if need not in self.lacking_kwh or need not in other.lacking_kwh:
+                continue
             more_share = self.worst_share - other.worst_share if need is Need.DRIVERS else 0
             if abs(more_share) > _SAME_SHARE:
                 return more_share > 0
-            if abs(more_kwh := own_kwh - other.lacking_kwh[need]) > SAME_KWH:
+            if abs(more_kwh := self.lacking_kwh[need] - other.lacking_kwh[need]) > SAME_KWH:
                 return more_kwh > 0
         return False
 
@@ -69,3 +72,15 @@ class Trial:
             return self.holds
         theirs = other.plan.report.objective
         return self.plan.report.objective < theirs - accuracy.EXACT * max(abs(theirs), 1)
+
+
+def _as_planned(plan: Plan) -> dict[Need, float]:
+    """Return what a plan lacks of each need that its solver has measured.
+
+    An island is de-energised if the vehicle that could form its grid has handed its point over.
+    """
+    if plan.merit:
+        missed = {need: sum(measures) for need, measures in plan.merit.missed.items()}
+    else:
+        missed = {} if plan.given_up else dict.fromkeys(Need, 0.0)
+    return {need: kwh + plan.de_energised_kwh.get(need, 0.0) for need, kwh in missed.items()}
