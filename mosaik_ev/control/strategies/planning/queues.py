@@ -76,8 +76,9 @@ def _with_deadlines(local: Scenario, at_risk: Bools) -> Fleet | None:
         return None
     reached_kwh = np.min([sessions.enough_kwh, sessions.wanted_kwh, quickest.departure_kwh], axis=0)
     target_kwh = np.maximum(sessions.target_kwh, reached_kwh * is_ahead)
-    # A later window gives the rest to those who have had to wait.
-    most_kwh = np.where((waits | is_ahead) & outlasts(local), quickest.departure_kwh, np.inf)
+    # A later window gives the rest to those who have had to wait. Rounding must not leave them short.
+    is_cut = (waits | is_ahead) & outlasts(local) & np.isposinf(done_h)
+    most_kwh = np.where(is_cut, quickest.departure_kwh - _SAME_KWH, np.inf).clip(0)
     is_due = is_ahead & (done_h + _INSTANT_HOURS < sessions.ready_h)
     sessions = replace(
         sessions,
