@@ -33,6 +33,11 @@ def is_small(problem: Problem) -> bool:
     return len(problem.fleet.slots) + len(problem.units) * problem.clock.steps <= most
 
 
+def is_rolling(problem: Problem) -> bool:
+    """Whether it is one of many windows, each of which is followed only for a step or so."""
+    return problem.dispatch.strategy == "rolling"
+
+
 def worst_share_tolerance(problem: Problem) -> float:
     """Return how much of a need the worst-served driver may lose to the later goals.
 
@@ -117,7 +122,7 @@ def must_rank(problem: Problem, report: SolverReport, was_cut_short: bool) -> bo
     limit of time or rounds, or failed. A gap that is found open afterwards does not count.
     """
     misses_gap = report.status != "optimal" or is_wider_than_asked(problem, report)
-    return was_cut_short or (misses_gap and not problem.is_rolling)
+    return was_cut_short or (misses_gap and not is_rolling(problem))
 
 
 def is_wider_than_asked(problem: Problem, report: SolverReport) -> bool:

@@ -33,11 +33,6 @@ class Problem(System):
         steps = range(whole.clock.steps) if steps is None else steps
         return window(whole, state or State.initial(whole), steps)
 
-    @property
-    def is_rolling(self) -> bool:
-        """Whether it is one of many windows, each of which is followed only for a step or so."""
-        return self.dispatch.strategy == "rolling"
-
     def wants(self, objective: str) -> bool:
         """Whether an objective is minimised or capped."""
         return any(objective in weights for weights in [*self.dispatch.stages, self.dispatch.caps])

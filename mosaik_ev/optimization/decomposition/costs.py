@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS, must_rank
+from mosaik_ev.optimization.accuracy import OVERTIME_SECONDS, SMALL_SLOTS, is_rolling, must_rank
 from mosaik_ev.optimization.decomposition.curtailment import least_curtailed, least_reactive
 from mosaik_ev.optimization.decomposition.cycling import least_cycled
 from mosaik_ev.optimization.decomposition.from_start import Starts
@@ -147,7 +147,7 @@ def _suits_general_path(split: SplitProblem) -> bool:
     later windows would not return to it.
     """
     problem = split.problem
-    is_free = problem.dispatch.path == "auto" and not problem.is_rolling
+    is_free = problem.dispatch.path == "auto" and not is_rolling(problem)
     slots = len(split.units.cell)
     weight = slots + int(np.count_nonzero(split.units.most_out))
     # A small problem is here only because the caller chose this path.
