@@ -22,7 +22,7 @@ from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.model import Scenario
 
-_INSTANT_HOURS = 1e-6
+_INSTANT_HOURS = 1e-9
 _SAME_KWH = 1e-3
 
 
@@ -76,7 +76,7 @@ def _with_deadlines(local: Scenario, at_risk: Bools) -> Fleet | None:
         return None
     reached_kwh = np.min([sessions.enough_kwh, sessions.wanted_kwh, quickest.departure_kwh], axis=0)
     target_kwh = np.maximum(sessions.target_kwh, reached_kwh * is_ahead)
-    # A later window gives the rest to those who have had to wait. Rounding must not leave them short.
+    # A later window gives the rest to those who had to wait. The margin is for rounding.
     is_cut = (waits | is_ahead) & outlasts(local) & np.isposinf(done_h)
     most_kwh = np.where(is_cut, quickest.departure_kwh - _SAME_KWH, np.inf).clip(0)
     is_due = is_ahead & (done_h + _INSTANT_HOURS < sessions.ready_h)
