@@ -100,8 +100,7 @@ class Dispatcher:
         if now.zone.max() > MAIN_GRID:
             strategies = self._strategies
             responds = strategies.responds[now.session]
-            given = asked.islands == "given" or asked.pulses
-            offers = Offers.of(scenario, now, vehicle_kw, strategies.firm_kw, responds, given)
+            offers = Offers.of(scenario, now, vehicle_kw, strategies.firm_kw, responds)
             order = Order(scenario, now, ControlVariables.of(scenario, now), offers, asked, request)
             setpoints = Support(order).apply(setpoints)
         if self._dimmer:

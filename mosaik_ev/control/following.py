@@ -101,8 +101,7 @@ class UnitTrajectory:
         if plan.unit_kvar is not None:
             kvar = np.full(self._count, np.nan)
             kvar[self._rows] = plan.unit_kvar[row]
-        pulses = plan.report.rule is not None
-        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar, pulses=pulses)
+        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar)
 
     @property
     def final(self) -> UnitStates:

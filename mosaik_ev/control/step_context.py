@@ -54,7 +54,6 @@ class UnitRequest:
     delayed_kw: Floats | None = None
     planned_kw: Floats | None = None  # all steps by units, fixed in the generators' plan; or NaN
     reactive_kvar: Floats | None = None  # as in `Setpoints`
-    pulses: bool = False  # it repeats a rule's run, whose islands ran chargers for parts of steps
 
     @classmethod
     def open(cls, scenario: Scenario) -> "UnitRequest":

@@ -7,12 +7,13 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.inverter import apparent_kva, delivered_kvar, spare_kvar
+from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
 from mosaik_ev.grid.inverters import Inverters
 from mosaik_ev.plant.inverters import of_stations, of_vehicles
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State
-from mosaik_ev.plant.zones import FLEET, GridFormingUnit, supply
+from mosaik_ev.plant.zones import FLEET, GridFormingUnit, follows_island, supply
 from mosaik_ev.scenario.model import Scenario
 
 _BALANCED_KW = 1e-7
@@ -131,14 +132,16 @@ class VehiclePart:
             if forming_unit.kind != FLEET or abs(exchange.p_kw[forming_unit.zone]) < _BALANCED_KW:
                 continue
             power_kw, needed_kw = output.delivery.power_kw, exchange.p_kw[forming_unit.zone]
-            own = forming_unit.includes(sessions, session)
+            own = follows_island(self._scenario, session, forming_unit.includes(sessions, session))
             flat_out_kw = np.where(own, np.copysign(np.inf, -needed_kw), power_kw)
             cap_kw = np.where(own, np.inf, np.abs(power_kw))
             headroom_kw = own * (batteries.deliver(step, flat_out_kw, cap_kw).power_kw - power_kw)
             if abs(headroom_kw[power_kw < 0].sum()) >= abs(needed_kw):
                 headroom_kw *= power_kw < 0  # those that already discharge come first
             taken = min(abs(needed_kw) / max(abs(headroom_kw.sum()), 1e-12), 1.0)
-            delivery = batteries.deliver(step, power_kw + taken * headroom_kw, cap_kw)
+            slot, balanced_kw = self._fleet.slots_at(step), power_kw + taken * headroom_kw
+            command_kw, held_kw = held_at(self._fleet, slot, balanced_kw, np.ones(len(own), bool))
+            delivery = batteries.deliver(step, command_kw, np.minimum(cap_kw, held_kw))
             asked_kw, given_kw = needed_kw - power_kw[own].sum(), -delivery.power_kw[own].sum()
             name = self._scenario.fleets[forming_unit.index].name
             output = replace(

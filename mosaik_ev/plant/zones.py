@@ -61,6 +61,17 @@ def topology_at(scenario: System, step: int) -> Topology:
     )
 
 
+def follows_island(scenario: System, session: Ints, islanded: Bools) -> Bools:
+    """Return which of these sessions' chargers run at any power, because they can form a grid.
+
+    Such an inverter follows its island's load. Every other charger keeps its minimum power.
+    """
+    sessions = scenario.fleet.sessions
+    forms_grid = np.array([terms.forms_grid for terms in scenario.fleets], dtype=bool)
+    is_able = forms_grid[sessions.fleet[session]] & (sessions.max_discharge_kw[session] > 0)
+    return np.asarray(islanded & is_able)
+
+
 def lay_out(
     scenario: System, topology: Topology, states: UnitStates | None, on: Bools, able_sessions: Ints
 ) -> Layout:

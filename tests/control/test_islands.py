@@ -120,12 +120,17 @@ def simulated(make_scenario, tmp_path, rows, **tables):
 
 
 @pytest.mark.parametrize("power_kw", [-2, 7])
-def test_a_schedule_can_run_an_on_off_charger_for_a_part_of_an_island_step(
+def test_in_an_island_a_schedule_can_throttle_only_an_on_off_charger_that_can_form_its_grid(
     make_scenario, tmp_path, power_kw
 ):
-    tables = {"sessions": [{"max_discharge_kw": 10}], "fleet": {"charger": "on_off"}}
-    first = simulated(make_scenario, tmp_path, {"v0": power_kw}, storage=[store(500, 30)], **tables)
+    tables = {"sessions": [{"max_discharge_kw": 10}], "storage": [store(500, 30)]}
+    fleet = {"charger": "on_off", "forms_grid": True}
+    first = simulated(make_scenario, tmp_path, {"v0": power_kw}, fleet=fleet, **tables)
     assert (first.ev_kw, first.storage_kw) == pytest.approx((power_kw, -3 - power_kw))
+    first = simulated(
+        make_scenario, tmp_path, {"v0": power_kw}, fleet={"charger": "on_off"}, **tables
+    )
+    assert first.ev_kw == pytest.approx(np.sign(power_kw) * 10)
 
 
 def test_a_scheduled_fleet_holds_an_island_while_its_forming_vehicle_rests(make_scenario, tmp_path):

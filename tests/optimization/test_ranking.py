@@ -11,6 +11,7 @@ from mosaik_ev.optimization.model import overtime
 from mosaik_ev.optimization.starts import Merit
 
 RULES = ["uncontrolled", "off_peak", "even", "least_laxity", "earliest_deadline"]
+CHARGERS = {"min_power_kw": 4.14, "charger": "on_off"}
 SHORTAGES = {"lost_load", "unmet_energy"}
 
 
@@ -146,30 +147,26 @@ def rules_that_lack_less(scenario):
     return better
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(n, marks=pytest.mark.slow if n < 8 else pytest.mark.exhaustive)
-        for n in range(40)
-    ],
-)
+def seeds(numbers, slow):
+    """The first are slow tests, and the others exhaustive."""
+    marks = pytest.mark.slow, pytest.mark.exhaustive
+    return [pytest.param(n, marks=marks[place >= slow]) for place, n in enumerate(numbers)]
+
+
+@pytest.mark.parametrize("seed", seeds(range(40), slow=8))
 def test_with_no_time_an_island_lacks_no_more_than_under_any_rule(make_scenario, monkeypatch, seed):
     monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)  # a large problem gets no overtime
     scenario = make_scenario(**island(seed), dispatch={"time_limit_seconds": 1e-9})
     assert rules_that_lack_less(scenario) == []
 
 
-def test_a_rules_plan_pulses_chargers_in_an_island_as_the_rule_does(make_scenario, monkeypatch):
-    # The generator has 3 kW to spare for 4 hours, which is below the charger's minimum power.
-    monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)
-    scenario = make_scenario(
-        grid={"import_price": 0.2},
-        outage=[{"start": "2025-01-06 00:00", "hours": 4, "announced": True}],
-        load=[{"power_kw": 7}],
-        generator=[{"max_kw": 10, "cost_per_kwh": 0.3}],
-        fleet={"min_power_kw": 4.14},
-        sessions=[{}],
-        dispatch={"time_limit_seconds": 1e-9},
-    )
-    (found,) = summaries(scenario, "optimal")
-    assert found["ev_unmet_kwh"] == pytest.approx(15 - 4 * 3, abs=0.01)
+def with_minimum_power(seed):
+    tables = island(seed)
+    fleet = {key: kept for key, kept in tables["fleet"].items() if key not in CHARGERS}
+    key = list(CHARGERS)[seed % 2]
+    return tables | {"fleet": fleet | {key: CHARGERS[key]}}
+
+
+@pytest.mark.parametrize("seed", seeds(range(100, 130), slow=4))
+def test_no_rule_gets_more_from_an_islands_minimum_power_chargers_than_a_plan(make_scenario, seed):
+    assert rules_that_lack_less(make_scenario(**with_minimum_power(seed))) == []

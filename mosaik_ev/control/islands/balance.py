@@ -69,6 +69,12 @@ class Balance:
         overloaded = margins.excess(margins.solve(values), values)[-1] > margins.tolerance[-1]
         return None if overloaded else values
 
+    def violation(self, values: Floats) -> float:
+        """Return the largest excess over a limit, in tolerances, or 0 if all of them hold."""
+        margins = self._margins
+        excess = margins.excess(margins.solve(values), values) / margins.tolerance
+        return float(excess.max(initial=0.0, where=excess > 1))
+
     def _close(self, start: Floats) -> Floats | None:
         """Follow the merit order from `start` until the sources cover the load and the losses.
 

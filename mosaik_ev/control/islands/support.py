@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_ev.control.islands.balance import Balance
 from mosaik_ev.control.islands.order import STORAGE, Order
+from mosaik_ev.control.islands.whole_chargers import Balanced, WholeChargers
 from mosaik_ev.control.redispatch.variables import Adjustment, moves
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
@@ -18,14 +19,11 @@ _NOISE_KW = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class _Outcome:
+class _Outcome(Balanced):
     """The result for one island while the generators in `on` run."""
 
     on: Bools
     base: Floats
-    values: Floats
-    storage_kw: float  # what storage units supply beyond their request
-    shortage_weight: float  # the weighted power that vehicles and loads give up
 
 
 class Support:
@@ -101,16 +99,18 @@ class Support:
             return None
         base = order.base(on)
         start = order.base(on, sheds=False) if order.outdates_shedding(on, zone) else base
-        adjustments = order.adjustments(on, base, start, layout.forming_units[0])
-        balance = Balance(
-            self._scenario, order.controls, layout.topology, layout.forming_units[0], adjustments
-        )
-        values = balance.settle(start)
-        return (
-            None
-            if values is None
-            else _Outcome(on, base, values, *self._used(base, values, adjustments[0]))
-        )
+        unit = layout.forming_units[0]
+        deficit, surplus = order.adjustments(on, base, start, unit)
+
+        def settle(bounds: Floats) -> Balanced | None:
+            adjustments = _within(deficit, bounds), _within(surplus, bounds)
+            balance = Balance(self._scenario, order.controls, layout.topology, unit, adjustments)
+            if (values := balance.settle(start.clip(*bounds))) is None:
+                return None
+            return Balanced(values, balance.violation(values), *self._used(base, values, deficit))
+
+        found = WholeChargers(order, zone, settle).balanced()
+        return None if found is None else _Outcome(**vars(found), on=on, base=base)
 
     def _used(self, base: Floats, values: Floats, deficit: list[Adjustment]) -> tuple[float, float]:
         """Return the power taken from storage, and the weighted power of costlier adjustments."""
@@ -154,11 +154,11 @@ class Support:
         def merged(control: Ints, connected: Floats | float) -> Floats:
             return np.where(islanded[control], values[control], connected)
 
-        held = islanded[controls.vehicles]
         power_kw = merged(controls.vehicles, setpoints.vehicle_kw)
-        vehicle_kw, cap_kw = held_at(self._scenario.fleet, now.slot, power_kw, held)
+        follows = self._order.offers.follows
+        vehicle_kw, cap_kw = held_at(self._scenario.fleet, now.slot, power_kw, follows)
         if setpoints.vehicle_cap_kw is not None:
-            cap_kw = np.where(held, cap_kw, setpoints.vehicle_cap_kw)
+            cap_kw = np.where(islanded[controls.vehicles], cap_kw, setpoints.vehicle_cap_kw)
         return replace(
             setpoints,
             vehicle_kw=vehicle_kw,
@@ -182,6 +182,12 @@ class Support:
             in_island = np.isin(self._now.zone[controls.bus[controls.vehicles]], energised)
             delayed_kw = np.minimum(stated_kw, headroom_kw).clip(0) * in_island
         return np.where(delayed_kw > 0, vehicle_kw.clip(0) + delayed_kw, 0.0)
+
+
+def _within(adjustments: list[Adjustment], bounds: Floats) -> list[Adjustment]:
+    return [
+        replace(each, target=np.clip(each.target, *bounds[:, each.control])) for each in adjustments
+    ]
 
 
 def _switched(on: Bools, index: int, running: bool) -> Bools:

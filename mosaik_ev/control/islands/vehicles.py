@@ -7,8 +7,10 @@ import numpy as np
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.battery import Values
-from mosaik_ev.devices.vehicles.chargers import held_at
+from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, held_at, power_floors_kw
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to
+from mosaik_ev.grid.topology import MAIN_GRID
+from mosaik_ev.plant.zones import follows_island
 from mosaik_ev.scenario.model import Scenario
 
 _NOISE_KWH = 1e-9
@@ -29,6 +31,9 @@ class Offers:
     may_delay: Bools
     lowest_kw: Floats  # it discharges down to this, which is never positive
     highest_kw: Floats  # and charges up to this from a surplus
+    floors_kw: Floats  # rows of the least power at which it charges, and discharges
+    follows: Bools  # its charger can form the island's grid, and so has no such minimum
+    soc: Floats
 
     @classmethod
     def of(
@@ -38,12 +43,8 @@ class Offers:
         asked_kw: Floats,
         firm: Rule,
         responds: Bools,
-        given: bool = False,
     ) -> "Offers":
-        """Return the offers of this step's vehicles.
-
-        With a `given` schedule, an on/off charger may run for a part of the step.
-        """
+        """Return the offers of this step's vehicles."""
         fleet, sessions, session = scenario.fleet, scenario.fleet.sessions, now.session
 
         def term(name: str) -> Floats:
@@ -52,8 +53,9 @@ class Offers:
             ]
 
         capacity_kwh = sessions.capacity_kwh[session]
-        held = np.full(len(session), given)
-        asked = now.batteries.deliver(now.step, *held_at(fleet, now.slot, asked_kw, held))
+        follows = follows_island(scenario, session, now.zone[sessions.bus[session]] > MAIN_GRID)
+        floors_kw = np.array(power_floors_kw(fleet, now.slot)) * ~follows
+        asked = now.batteries.deliver(now.step, *held_at(fleet, now.slot, asked_kw, follows))
         emptying = now.batteries.deliver(now.step, np.full(len(session), -1e12))
         filling = now.batteries.deliver(now.step, charging_to(fleet, sessions.wanted_kwh))
         floor_kwh = term("island_discharge_soc") * capacity_kwh
@@ -61,8 +63,13 @@ class Offers:
         lowest_kw = np.maximum(
             sessions.plug_kw(-spare_kwh, fleet.step_hours, session), emptying.power_kw
         )
+        # A charger stops by itself when its battery is empty, but not at the island's floor.
+        lowest_kw *= lowest_kw < np.maximum(-floors_kw[1], emptying.power_kw) + ROUNDING_KW
         agrees = may_delay(asked.before_kwh, capacity_kwh, term("island_delay_soc"))
         firm_kw = np.minimum(asked.power_kw, firm(now.slot, asked.before_kwh))
         return cls(
-            asked.power_kw, firm_kw, responds, responds & agrees, lowest_kw, filling.power_kw
+            *(asked.power_kw, firm_kw, responds, responds & agrees, lowest_kw, filling.power_kw),
+            floors_kw=floors_kw,
+            follows=follows,
+            soc=asked.before_kwh / capacity_kwh.clip(_NOISE_KWH),
         )

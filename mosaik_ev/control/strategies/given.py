@@ -15,6 +15,7 @@ from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
+from mosaik_ev.plant.zones import follows_island
 from mosaik_ev.scenario.cut_energies import with_cut_energies
 from mosaik_ev.scenario.cut_sessions import Cuts
 from mosaik_ev.scenario.model import Scenario
@@ -108,9 +109,9 @@ class Given(Strategy):
         fleet, asked_kw = self.scenario.fleet, self.schedule.vehicle_kw[now.slot]
         if not asked_kw.any():
             return
-        # In an island, and when dimmed, even an on/off charger is held to less than its rating.
-        held = ~connected[fleet.sessions.bus[now.session]]
-        if (dimming := self.scenario.dimming) is not None:
+        islanded = ~connected[fleet.sessions.bus[now.session]]
+        held = follows_island(self.scenario, now.session, islanded)
+        if (dimming := self.scenario.dimming) is not None:  # it holds even an on/off charger
             held |= ~differs(asked_kw, dimming.floor_kw * fleet.slots.share[now.slot])
             held |= dimming.joint_floor & (asked_kw > 0)  # its part of a home's floor varies
         command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.optimization.model.whole_plans import SAME
@@ -26,10 +26,11 @@ class Mode(IntEnum):
 class ModeRules:
     """The powers that a charger can deliver, by the same rules as `charging.Batteries`."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, has_floor: Bools | bool = True) -> None:
+        """`has_floor` is false in the slots in which a charger follows its island's load."""
         self.fleet = fleet
         sessions, every = fleet.sessions, np.arange(len(fleet.slots))
-        self.floors_kw = power_floors_kw(fleet, every)
+        self.floors_kw = np.array(power_floors_kw(fleet, every)) * has_floor
         self.stops_kwh = {
             Mode.FILLS: sessions.max_kwh,
             Mode.MEETS_TARGET: sessions.target_kwh,

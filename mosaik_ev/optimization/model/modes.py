@@ -17,6 +17,7 @@ from mosaik_ev.optimization.model.vehicles import energy_before
 from mosaik_ev.optimization.model.whole_plans import SAME
 from mosaik_ev.optimization.solvers.program import Program
 from mosaik_ev.optimization.solvers.refinement import Found
+from mosaik_ev.plant.zones import follows_island
 
 _SAME_KWH = 1e-9
 _BATTERY_ROWS = (
@@ -39,7 +40,9 @@ class ChargerModes:
         self._model, self._vehicles, self._program = model, vehicles, program
         self._drivers, self._eased = blocks.drivers, np.zeros(0)
         self._fleet = fleet = model.problem.fleet
-        self._rules = ModeRules(fleet)
+        islanded = model.zoning.islanded[fleet.slots.step, fleet.sessions.bus[fleet.slots.session]]
+        follows = follows_island(model.problem, fleet.slots.session, islanded)
+        self._rules = ModeRules(fleet, ~follows)
         self.slot: Ints = np.flatnonzero(fleet.sessions.min_power_kw[fleet.slots.session] > 0)
         place, groups = np.zeros(len(fleet.slots)), batteries(fleet)
         for number, slot in enumerate(groups):

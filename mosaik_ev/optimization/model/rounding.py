@@ -63,10 +63,9 @@ class Rounding:
 
     def least_cost(self) -> float:
         """Return what the on/off chargers' integer optima cost beyond their relaxed plans."""
-        vehicles, sessions, relaxed = self._vehicles, self._fleet.sessions, self._relaxed
-        on_off = sessions.min_power_kw >= np.maximum(
-            sessions.max_charge_kw, sessions.max_discharge_kw
-        )
+        vehicles, slots, relaxed = self._vehicles, self._fleet.slots, self._relaxed
+        on_off = self._slots.least_charge_kw >= slots.charge_kw
+        on_off &= self._slots.least_discharge_kw >= slots.discharge_kw
         relaxed_cost = (self._prices * vehicles.both_ways(relaxed)).sum(axis=0)
         total = 0.0
         for slot in self._batteries:
@@ -79,7 +78,7 @@ class Rounding:
                 continue
             fuller_is_better = min(terms.charge_price.min(), -terms.energy_price.max()) > -1e-9
             start_is_free = not self._cost[start.columns[start.lower < start.upper]].any()
-            if on_off[session].all() and fuller_is_better and start_is_free:
+            if on_off[slot].all() and fuller_is_better and start_is_free:
                 whole = whole_plans.least_cost(self._own(slot), terms, start_kwh)
                 part = relaxed_cost[slot].sum() + self._cost[energy] @ relaxed[energy]
                 total += max(whole - part, 0)

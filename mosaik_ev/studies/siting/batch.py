@@ -40,6 +40,7 @@ def obstacle(catalogue: Catalogue) -> str:
         "dimming follows the network": scenario.dimming and scenario.dimming.on_violation,
         "homes share a floor": scenario.homes,
         "a fleet can form the grid": any(terms.forms_grid for terms in scenario.fleets),
+        "chargers have a minimum power": scenario.fleet.sessions.min_power_kw.any(),
         "an island lasts more than one step": catalogue.island_steps > 1,
         "the network falls into several islands": (
             find_zones(scenario.network, Topology(connected=False)).max() > 1

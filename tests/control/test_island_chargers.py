@@ -1,0 +1,101 @@
+"""Rules and plans keep a charger's minimum power in an island, unless it can form the grid."""
+
+import pytest
+
+from mosaik_ev import run
+
+ON_OFF, SIX_AMPS = {"charger": "on_off"}, {"min_power_kw": 4.14}
+V2G = {"max_discharge_kw": 10, "soc_arrival": 0.8, "soc_target": 0.1}
+EVERY = pytest.mark.parametrize("strategy", ["uncontrolled", "least_laxity", "optimal", "rolling"])
+RESPONDING = pytest.mark.parametrize("strategy", ["even", "optimal", "rolling"])
+ANNOUNCED = pytest.mark.parametrize("announced", [False, True])
+
+
+@pytest.fixture
+def island(make_scenario):
+    """Run an outage that lasts the whole horizon. The vehicles have 10 kW and need 15 kWh."""
+
+    def make(strategy, load_kw, announced=True, hours=1, **tables):
+        outage = {"start": "2025-01-06 00:00", "hours": hours, "announced": announced}
+        tables = {"grid": {"import_price": 0.2}, "load": [{"power_kw": load_kw}]} | tables
+        results = run(make_scenario(time={"hours": hours}, outage=[outage], **tables), strategy)
+        assert set(results.summary["failures"]) <= {"lost_load", "unmet_energy"}
+        return results
+
+    return make
+
+
+def generator(max_kw, **more):
+    return [{"max_kw": max_kw, "cost_per_kwh": 0.3, **more}]
+
+
+@pytest.mark.parametrize("strategy", ["off_peak", "even", "optimal", "rolling"])
+@ANNOUNCED
+def test_three_spare_kw_cannot_run_a_charger_of_six_amps(island, strategy, announced):
+    tables = {"generator": generator(10), "fleet": SIX_AMPS, "sessions": [{}]}
+    results = island(strategy, 7, announced, hours=4, **tables)
+    assert results.summary["ev_unmet_kwh"] == pytest.approx(15)
+    assert results.steps.generator_kw.tolist() == pytest.approx([7] * 4)
+
+
+@EVERY
+@pytest.mark.parametrize(("fleet", "expected_kw"), [(ON_OFF, 10), (SIX_AMPS, 12)])
+def test_chargers_that_cannot_share_the_spare_power_take_turns(
+    island, strategy, fleet, expected_kw
+):
+    # Of 12 kW, each of three would get 4. One runs at 10 kW, or two run at 6 kW.
+    first = island(strategy, 0, generator=generator(12), fleet=fleet, sessions=[{}] * 3).steps
+    assert first.ev_kw[0] == pytest.approx(expected_kw, abs=1e-3)
+
+
+def test_the_emptiest_vehicle_charges_first(island):
+    sessions = [{"soc_arrival": 0.3}, {"soc_arrival": 0.2}]
+    results = island("even", 0, hours=2, generator=generator(12), fleet=ON_OFF, sessions=sessions)
+    assert results.sessions.unmet_kwh.tolist() == pytest.approx([25 - 10, 30 - 10])
+
+
+@RESPONDING
+@pytest.mark.parametrize(("min_kw", "expected"), [(0, (-10, 3, 0)), (5, (0, 10, 3))])
+def test_an_on_off_charger_discharges_only_if_the_generator_can_make_way(
+    island, strategy, min_kw, expected
+):
+    units = generator(10, min_kw=min_kw)
+    first = island(strategy, 13, generator=units, fleet=ON_OFF, sessions=[V2G]).steps.loc[0]
+    assert (first.ev_kw, first.generator_kw, first.lost_load_kw) == pytest.approx(expected)
+
+
+@RESPONDING
+def test_a_charger_does_not_stop_by_itself_at_the_islands_floor(island, strategy):
+    # The 2 kWh above the floor are less than an hour at the minimum power.
+    fleet = SIX_AMPS | {"island_discharge_soc": 0.76}
+    first = island(strategy, 13, generator=generator(10), fleet=fleet, sessions=[V2G]).steps.loc[0]
+    assert (first.ev_kw, first.lost_load_kw) == pytest.approx((0, 3))
+
+
+def test_a_charger_runs_at_its_minimum_to_take_a_generators_least_output(island):
+    # It would wait until 02:00, but the load is 2 kW less than the generator's minimum.
+    tables = {"generator": generator(10, min_kw=5), "fleet": SIX_AMPS, "sessions": [{}]}
+    first = island("off_peak", 3, hours=4, dispatch={"off_peak_hour": 2}, **tables).steps.loc[0]
+    assert (first.ev_kw, first.generator_kw, first.lost_load_kw) == pytest.approx((4.14, 7.14, 0))
+
+
+@RESPONDING
+@ANNOUNCED
+@pytest.mark.parametrize("fleet", [ON_OFF, SIX_AMPS])
+def test_a_grid_forming_charger_follows_the_load(island, strategy, announced, fleet):
+    fleet = fleet | {"forms_grid": True}
+    first = island(strategy, 3, announced, fleet=fleet, sessions=[V2G]).steps.loc[0]
+    assert (first.ev_kw, first.lost_load_kw) == pytest.approx((-3, 0))
+
+
+def test_the_spare_power_goes_to_one_charger_although_each_has_its_own_bus(island):
+    results = island(
+        "even",
+        0,
+        grid={"network": "case33bw", "load_scale": 0},
+        load=[],
+        generator=generator(25, bus=1),
+        fleet=ON_OFF,
+        sessions=[{"bus": bus} for bus in (5, 10, 20, 30)],
+    )
+    assert results.steps.ev_kw[0] == pytest.approx(20)
