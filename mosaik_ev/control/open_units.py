@@ -5,22 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.control.following import UnitTrajectory
-from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.live import revised
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.schedule import Schedule
 from mosaik_ev.control.step_context import StepContext, UnitRequest, UnplannedOutages, assuming
+from mosaik_ev.control.strategies.planning.generators_alone import generators_alone
 from mosaik_ev.control.strategies.planning.windows import Windows, connected_part, solve
-from mosaik_ev.control.unit_rules import foreseen_kw, ruled_kw
+from mosaik_ev.control.unit_rules import ruled_kw
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.vehicles.charging import Rule
 from mosaik_ev.grid.topology import MAIN_GRID
-from mosaik_ev.plant.window import window
 from mosaik_ev.scenario.model import Scenario
-from mosaik_ev.scenario.settings import DispatchSettings, Objective
-
-_OF_GENERATORS: tuple[Objective, ...] = ("cost", "emissions")
 
 
 class UnitRule:
@@ -92,40 +88,9 @@ class UnitRule:
     def _only(self, switched: Bools, now: StepContext, steps: range) -> Scenario:
         """Return a window in which everything but the `switched` units is a fixed power."""
         known = assuming(self._scenario, now.unplanned, range(now.step, self._scenario.clock.steps))
-        every = np.ones(len(known.fleet.sessions), dtype=bool)
-        vehicles = foreseen(known.fleet, self._expected, now.state.vehicle_kwh, steps, every)
-        local = window(known, now.state, steps)
-        local = around(local, np.zeros(len(local.fleet.sessions), dtype=bool), vehicles)
-        units, given = local.units, Command.open(len(steps), len(local.units))
+        given = Command.open(len(steps), len(self._units))
         if self._schedule is not None:
             given = self._schedule.commands[steps.start : steps.stop]
         elif self._planned_kw is not None:
             given = replace(given, power_kw=self._planned_kw[steps.start : steps.stop])
-        fixed = units.shifts_load | (units.is_switched & ~switched)
-        power_kw = given.power_kw
-        if units.shifts_load.any():
-            by_rule_kw = foreseen_kw(known, now.state.units, steps, vehicles, given)
-            power_kw = np.where(np.isnan(power_kw), by_rule_kw, power_kw)
-        capped = units.changed(lambda kind: kind.fixed(given.power_kw[:, units.rows[kind.key]]))
-        return replace(
-            local,
-            feed_in=local.feed_in + units.select(fixed).as_profiles(power_kw[:, fixed]),
-            units=capped.select(~fixed),
-            dispatch=_for_generators(local.dispatch),
-        )
-
-
-def _for_generators(settings: DispatchSettings) -> DispatchSettings:
-    """Least cost, or the trade-off with emissions where the scenario asks for one."""
-    stages = [
-        {name: weight for name, weight in stage.items() if name in _OF_GENERATORS}
-        for stage in settings.stages
-    ]
-    return settings.model_copy(
-        update={
-            "objective": [stage for stage in stages if stage] or "cost",
-            "caps": {name: cap for name, cap in settings.caps.items() if name == "emissions"},
-            "min_satisfaction": 0.0,
-            "ride_through_hours": 0.0,
-        }
-    )
+        return generators_alone(known, now.state, steps, switched, self._expected, given)

@@ -170,3 +170,25 @@ def with_minimum_power(seed):
 @pytest.mark.parametrize("seed", seeds(range(100, 130), slow=4))
 def test_no_rule_gets_more_from_an_islands_minimum_power_chargers_than_a_plan(make_scenario, seed):
     assert rules_that_lack_less(make_scenario(**with_minimum_power(seed))) == []
+
+
+def with_slow_generator(seed):
+    """The generator takes hours to reach its rating. Every third island lasts the whole run."""
+    tables, rng = island(seed), np.random.default_rng(seed)
+    max_kw, min_kw, ramp_kw = rng.uniform((12, 0, 3), (30, 4, 7)).round(1).tolist()
+    generator = {"max_kw": max_kw, "min_kw": min_kw, "ramp_kw_per_hour": ramp_kw}
+    place = {"bus": 12} if "network" in tables["grid"] else {}
+    tables["generator"] = [generator | {"cost_per_kwh": 0.3} | place]
+    if seed % 3 == 0:
+        del tables["outage"], tables["grid"]["import_price"]
+        tables["grid"] |= {"max_import_kw": 0, "max_export_kw": 0}
+    return tables
+
+
+@pytest.mark.parametrize("seed", seeds(range(24), slow=4))
+def test_with_no_time_a_slow_generator_serves_an_island_as_well_as_under_any_rule(
+    make_scenario, monkeypatch, seed
+):
+    monkeypatch.setattr(overtime, "LARGE_SLOTS", 1)
+    scenario = make_scenario(**with_slow_generator(seed), dispatch={"time_limit_seconds": 1e-9})
+    assert rules_that_lack_less(scenario) == []

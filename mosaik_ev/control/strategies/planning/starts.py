@@ -15,7 +15,11 @@ from mosaik_ev.control.strategies.by_urgency import EarliestDeadline, LeastLaxit
 from mosaik_ev.control.strategies.equal_allocation import EqualAllocation
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.off_peak import OffPeak
-from mosaik_ev.control.strategies.planning.outage_runs import through_outages
+from mosaik_ev.control.strategies.planning.outage_runs import (
+    RuleRun,
+    as_dispatched,
+    through_outages,
+)
 from mosaik_ev.control.strategies.uncontrolled import Uncontrolled
 from mosaik_ev.control.unit_rules import foreseen_kw
 from mosaik_ev.control.urgency import served_in_turn, wanted_kw
@@ -56,6 +60,12 @@ def rule_starts(origin: Scenario, problem: Problem) -> Iterator[Start]:
         if not any(np.array_equal(start.vehicle_kw, power_kw) for power_kw in known):
             known += [] if given else [start.vehicle_kw]
             yield replace(start, is_further=name in _further_rules(scenario))
+    if scenario.off_grid or (scenario.outages and scenario.units.is_switched.any()):
+        yield replace(start, is_further=True)  # a finished search reads no further than this
+        for start in as_dispatched(_rules(scenario)):
+            if not any(np.array_equal(start.vehicle_kw, power_kw) for power_kw in known):
+                known.append(start.vehicle_kw)
+                yield replace(start, is_further=True)
 
 
 def _simulated(scenario: Scenario, name: str, rule: Rule, given: Command | None) -> Start:
@@ -66,7 +76,7 @@ def _simulated(scenario: Scenario, name: str, rule: Rule, given: Command | None)
     return Start(name, simulated.power_kw, fleet.sessions.start_kwh, simulated.done_h, unit_kw)
 
 
-def _rules(scenario: Scenario) -> Iterator[tuple[str, Scenario, Rule, Command | None]]:
+def _rules(scenario: Scenario) -> Iterator[RuleRun]:
     """Yield each rule's name, its scenario with cyclic initial energies, the rule and its command.
 
     The command is for the stationary units. Time may run out before all rules are tried, so the one
