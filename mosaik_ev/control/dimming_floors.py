@@ -40,8 +40,12 @@ class Floors:
             fed_kw = np.bincount(network.whole_bus, devices.profiles.feed_in_kw, len(now.zone))
             home_kw = self._home_kw + own_kw + fed_kw.clip(0)
             wanted_kw = power_kw.clip(0) / share.clip(1e-12) * np.isfinite(cap_kw)
-            rank = self._ranks(now)
-            cap_kw = np.where(np.isfinite(cap_kw), _shared(home_kw, bus, wanted_kw, rank), np.inf)
+            least_kw = np.r_[fleet.sessions.min_power_kw[now.session], np.zeros(len(units))]
+            least_kw = np.minimum(least_kw.clip(max=self._floor_kw), wanted_kw)
+            stored_kwh = devices.vehicles.delivery.before_kwh
+            turn = np.argsort(stored_kwh / fleet.sessions.capacity_kwh[now.session].clip(1e-9))
+            shared_kw = _shared(home_kw, bus, (least_kw, wanted_kw), self._ranks(now), turn)
+            cap_kw = np.where(np.isfinite(cap_kw), shared_kw, np.inf)
         cap_kw = cap_kw * share
         is_over = power_kw > cap_kw + _NOISE_KW
         earlier_kw = np.r_[
@@ -75,13 +79,23 @@ class Floors:
         return np.append(np.ones(len(now.session)), np.where(self._scenario.units.is_load, 0, 2))
 
 
-def _shared(home_kw: Floats, bus: Ints, wanted_kw: Floats, rank: Floats) -> Floats:
-    """Share out each home's power by rising rank, and within a rank in proportion to the demand."""
-    given_kw = np.zeros(len(bus))
+def _shared(
+    home_kw: Floats, bus: Ints, range_kw: tuple[Floats, Floats], rank: Floats, turn: Ints
+) -> Floats:
+    """Share out each home's power by rising rank, and within a rank in proportion to the demand.
+
+    Chargers first get their least power in `turn`, and wait if less than that is left.
+    """
+    least_kw, most_kw = range_kw
+    given_kw, wanted_kw, home_kw = np.zeros(len(bus)), most_kw - least_kw, home_kw.copy()
     for own in rank == np.unique(rank)[:, None]:
+        for row in turn[(own & (least_kw > 0))[turn]]:
+            runs = least_kw[row] < home_kw[bus[row]] + _NOISE_KW
+            given_kw[row], wanted_kw[row] = runs * least_kw[row], runs * wanted_kw[row]
+            home_kw[bus[row]] = max(home_kw[bus[row]] - given_kw[row], 0.0)
         asked_kw = np.bincount(bus[own], wanted_kw[own], len(home_kw))
         served_kw = np.minimum(asked_kw, home_kw)
-        given_kw[own] = wanted_kw[own] * (served_kw / asked_kw.clip(1e-12))[bus[own]]
+        given_kw[own] += wanted_kw[own] * (served_kw / asked_kw.clip(1e-12))[bus[own]]
         home_kw = home_kw - served_kw
     return given_kw
 

@@ -40,7 +40,7 @@ _ON_EVERY_PATH: dict[type, str] = {
     GuidePrice: "slope_per_kw curvature_per_kw2 discharge_raises discharge_kw",
     Profiles: "name bus p_kw q_kvar p_column q_column critical_share own factors",
     Fleet: "sessions steps step_hours driving caps_kw dimmed_kw station_max_kw "
-    "station_phase_kva swaps away_kwh",
+    "station_phase_kva swaps away_kwh joint_dimmed_kw",
     Sessions: "generated ready_hours point logged_station logged_point "
     "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "

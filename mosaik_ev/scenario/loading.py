@@ -137,7 +137,8 @@ def with_fleet(scenario: Scenario, fleet: Fleet) -> Scenario:
     if dimming and dimming.joint_floor and fleet.dimmed_kw is not None:
         network, units = scenario.network.whole, scenario.units
         floor_kw = home_floors_kw(dimming.floor_kw, network, fleet.sessions, units)
-        homes, fleet = Homes(np.isfinite(fleet.dimmed_kw), floor_kw), replace(fleet, dimmed_kw=None)
+        homes = Homes(np.isfinite(fleet.dimmed_kw), floor_kw)
+        fleet = replace(fleet, dimmed_kw=None, joint_dimmed_kw=fleet.dimmed_kw)
     return with_new_terminals(replace(scenario, fleet=fleet, homes=homes))
 
 

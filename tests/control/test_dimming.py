@@ -220,6 +220,21 @@ def test_plans_use_each_homes_joint_floor_in_a_window(scenario_on, strategy):
     assert results.summary["ev_deferred_kwh"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.parametrize("strategy", ["uncontrolled", "optimal"])
+@pytest.mark.parametrize("fleet", [{"charger": "on_off"}, {"min_power_kw": 6}])
+@pytest.mark.parametrize(("count", "each_kwh"), [(1, 2 * 4.2), (2, 7.56)])
+def test_under_a_joint_floor_chargers_run_at_no_less_than_the_floor_of_one(
+    scenario_on, strategy, fleet, count, each_kwh
+):
+    # Half of 7.56 kW is less than 4.2 kW, so two cars charge for one hour each.
+    dimming = IN_WINDOW | {"windows": [["00:00", "02:00"]]}
+    scenario = scenario_on(dimming=dimming, hours=2, fleet=fleet, sessions=cars(0, count))
+    results = run(scenario, strategy)
+    assert results.sessions.unmet_kwh.tolist() == pytest.approx([25 - each_kwh] * count, abs=1e-3)
+    power_kw = results.recording.vehicle_kw
+    assert power_kw[power_kw > 1e-3].tolist() == pytest.approx([each_kwh * count / 2] * 2, abs=1e-3)
+
+
 def test_a_plan_charges_before_a_window_what_the_heat_pump_leaves_no_room_for(scenario_on):
     # The pump's 6 kW leave 1.56 kW of the floor, and PV adds 2 kW.
     scenario = scenario_on(

@@ -1,5 +1,6 @@
 """Rules and plans keep a charger's minimum power in an island, unless it can form the grid."""
 
+import numpy as np
 import pytest
 
 from mosaik_ev import run
@@ -99,3 +100,30 @@ def test_the_spare_power_goes_to_one_charger_although_each_has_its_own_bus(islan
         sessions=[{"bus": bus} for bus in (5, 10, 20, 30)],
     )
     assert results.steps.ev_kw[0] == pytest.approx(20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_whole_chargers_keep_a_weak_feeders_island_within_its_limits(island, seed):
+    rng = np.random.default_rng(seed)
+    fleet, least_kw = (ON_OFF, 50) if seed % 2 else ({"min_power_kw": 20}, 20)
+    # No battery fills or empties, so no charger stops by itself.
+    sizes = {"capacity_kwh": 2000, "max_charge_kw": 50, "max_discharge_kw": 50}
+    results = island(
+        ("even", "uncontrolled", "rolling")[seed % 3],
+        0,
+        announced=False,
+        hours=3,
+        grid={"network": "case33bw", "load_scale": rng.uniform(0.1, 0.5), "vm_min_pu": 0.97},
+        load=[],
+        generator=generator(rng.uniform(600, 1500), bus=1, min_kw=200),
+        renewable=[{"power_kw": rng.uniform(0, 500, 3).tolist(), "bus": 17}],
+        fleet=fleet | sizes,
+        sessions=[
+            {"bus": int(rng.integers(2, 33)), "soc_arrival": rng.uniform(0.2, 0.7)}
+            for _ in range(20)
+        ],
+    )
+    size_kw = np.abs(results.recording.vehicle_kw)
+    assert size_kw.any()
+    assert ((size_kw == 0) | (size_kw > least_kw - 1e-9)).all()

@@ -112,8 +112,8 @@ class Given(Strategy):
         islanded = ~connected[fleet.sessions.bus[now.session]]
         held = follows_island(self.scenario, now.session, islanded)
         if (dimming := self.scenario.dimming) is not None:  # it holds even an on/off charger
-            held |= ~differs(asked_kw, dimming.floor_kw * fleet.slots.share[now.slot])
-            held |= dimming.joint_floor & (asked_kw > 0)  # its part of a home's floor varies
+            floor_kw = dimming.floor_kw * fleet.slots.share[now.slot]
+            held |= ~differs(asked_kw, floor_kw) | (dimming.joint_floor & (asked_kw > floor_kw))
         command_kw, cap_kw = held_at(fleet, now.slot, asked_kw, held)
         now.batteries.finish_at(now.session, self.done_kwh(now.slot))
         possible = now.batteries.deliver(now.step, command_kw, cap_kw)

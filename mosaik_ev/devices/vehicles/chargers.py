@@ -13,7 +13,11 @@ def power_floors_kw(fleet: Fleet, slot: Ints) -> tuple[Floats, Floats]:
     slots = fleet.slots
     minimum_kw = fleet.sessions.min_power_kw[slots.session[slot]]
     floor_kw = np.where(slots.share[slot] > 0, minimum_kw, 0) * slots.share[slot]
-    return floor_kw.clip(max=slots.charge_kw[slot]), floor_kw.clip(max=slots.discharge_kw[slot])
+    most_kw = slots.charge_kw[slot]
+    if fleet.joint_dimmed_kw is not None:  # as under its own cap, it can run at the dimming's floor
+        dimmed_kw = fleet.joint_dimmed_kw[slots.step[slot]]
+        most_kw = np.minimum(most_kw, dimmed_kw * slots.share[slot].clip(1e-12))
+    return floor_kw.clip(max=most_kw), floor_kw.clip(max=slots.discharge_kw[slot])
 
 
 def held_at(fleet: Fleet, slot: Ints, power_kw: Floats, held: Bools) -> tuple[Floats, Floats]:

@@ -95,6 +95,7 @@ class Fleet(Immutable):
     step_hours: float
     driving: Mapping[int, Driving] = field(default_factory=dict)  # by session number
     dimmed_kw: Floats | None = None  # per step, a cap on every charger; inf for none
+    joint_dimmed_kw: Floats | None = None  # the same under a joint floor: a power that all can keep
     station_max_kw: Floats = field(default_factory=lambda: np.zeros(0))  # inf for none
     swaps: tuple[Swap, ...] = ()  # their slots' limits are those of a vehicle that has a point
     away_kwh: float = 0.0  # driven in the horizon by vehicles that have no session in it
@@ -133,6 +134,7 @@ class Fleet(Immutable):
             steps=len(steps),
             driving={number: with_arrays(own, at) for number, own in self.driving.items()},
             dimmed_kw=None if self.dimmed_kw is None else at(self.dimmed_kw),
+            joint_dimmed_kw=None if self.joint_dimmed_kw is None else at(self.joint_dimmed_kw),
         )
 
     @cached_property
