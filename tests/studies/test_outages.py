@@ -45,6 +45,20 @@ def test_losses_follow_the_storage_units_recorded_energy(make_scenario, tmp_path
     assert len(loaded.runs["run"].steps) == 4
 
 
+def test_an_on_off_charger_cannot_fill_a_gap_that_is_smaller_than_its_power(make_scenario):
+    # The generator cannot run below 5 kW, so 10 kW from the vehicle would be 2 kW too many.
+    scenario = make_scenario(
+        grid={"import_price": 0.2},
+        load=[{"power_kw": [13, 13, 18, 18]}],
+        generator=[{"min_kw": 5, "max_kw": 10, "cost_per_kwh": 0.3}],
+        fleet={"charger": "on_off"},
+        sessions=[{"max_discharge_kw": 10, "soc_arrival": 0.8}],
+        dispatch={"strategy": "even"},
+    )
+    trials = outages(scenario, hours=1)["trials"]
+    assert list(trials.lost_load_kwh) == pytest.approx([3, 3, 0, 0])
+
+
 def test_the_shortest_hold_may_outlast_the_horizon(make_scenario):
     scenario = make_scenario(
         load=[{"power_kw": 10, "critical_share": 1}],

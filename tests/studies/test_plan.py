@@ -7,7 +7,7 @@ from mosaik_ev import world
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.scenario.loading import load_scenario, vary
 from mosaik_ev.studies.plan import plan
-from mosaik_ev.studies.siting.batch import Batch
+from mosaik_ev.studies.siting.batch import Batch, obstacle
 from mosaik_ev.studies.siting.catalogue import Catalogue, annuity, layout_of
 from mosaik_ev.studies.siting.scores import OBJECTIVES, score
 from mosaik_ev.studies.siting.simulated import operation_of
@@ -165,10 +165,7 @@ PEAK = [0.1, 0.11, 0.4, 0.41, 0.12]
 VARIANTS = {
     "even": {},
     "a repeated day": {"time.cyclic": True, "time.hours": 24, "time.start": "2025-04-15 00:00"},
-    "vehicles that do not respond": {
-        "dispatch.strategy": "uncontrolled",
-        "fleet.charger": "on_off",
-    },
+    "vehicles that do not respond": {"dispatch.strategy": "uncontrolled"},
     "discharging under a guide price": {
         "dispatch.strategy": "cheapest",
         "fleet.soc_target": 0.6,
@@ -293,3 +290,8 @@ def test_off_grid_the_lost_load_is_the_runs_own(two_hours):
 def test_a_bad_plan_table_is_refused(two_hours, changes, message):
     with pytest.raises(InputError, match=message):
         plan(vary(two_hours, changes))
+
+
+def test_batches_decline_chargers_that_an_island_cannot_throttle():
+    catalogue = Catalogue.of(load_scenario("siting", RING | {"fleet.charger": "on_off"}), {})
+    assert obstacle(catalogue) == "chargers have a minimum power"

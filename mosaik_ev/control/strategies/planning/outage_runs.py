@@ -86,7 +86,7 @@ class _Generators:
         if is_due and (seconds := self._deadline - time.monotonic()) > 0:
             with suppress(SolverError):
                 self._planned = self._plan(now, seconds)
-        return self._planned and self._planned.at(now).command
+        return None if self._planned is None else self._planned.at(now).command
 
     def _plan(self, now: StepContext, seconds: float) -> UnitTrajectory:
         from mosaik_ev.optimization import planning  # the solvers load slowly
