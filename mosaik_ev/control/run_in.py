@@ -1,4 +1,4 @@
-"""The state in which a strategy leaves generated vehicles as the horizon begins and ends.
+"""The state in which a strategy leaves the vehicles as the horizon begins and ends.
 
 A fleet is loaded as uncontrolled charging leaves it. A strategy that delays charging would then
 meet only a part of a night's load. So it is first simulated with the days around the horizon that
@@ -15,6 +15,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
@@ -45,7 +46,7 @@ from mosaik_ev.scenario.cut_energies import (
     matching_energies,
     with_cut_energies,
 )
-from mosaik_ev.scenario.cut_sessions import Cuts, drawn_sessions
+from mosaik_ev.scenario.cut_sessions import Cuts, open_sessions
 from mosaik_ev.scenario.days_around import days_around, rows_around, steps_a_day, with_days_around
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import unknown_start
@@ -241,7 +242,7 @@ def _longer(scenario: Scenario, main: Choice) -> tuple[Scenario, int, int]:
     while True:
         longer = with_days_around(scenario, before, after)
         # Fleets beyond the size limits are not drawn.
-        if drawn_sessions(longer).any() or before == after == 1:
+        if open_sessions(longer).any() or before == after == 1:
             return longer, before, after
         before, after = max(before // 2, 1), max(after // 2, 1)
 
@@ -299,10 +300,11 @@ def _same_sessions(sessions: Sessions, around: Sessions, earlier_h: float) -> In
     An arrival before the horizon is not compared, since it may precede the days that were drawn.
     """
 
-    def keys(of: Sessions, start_h: float) -> list[tuple[int, str, float]]:
+    def keys(of: Sessions, start_h: float) -> pd.MultiIndex:
         arrival_h = (of.arrival_h - start_h).clip(0).round(6)
         arrival_h[(of.departure_h < start_h + _INSTANT_HOURS) & (of.arrival_h < start_h)] = -1
-        return list(zip(of.fleet, of.vehicle, arrival_h, strict=True))
+        alike = pd.DataFrame({"fleet": of.fleet, "vehicle": of.vehicle, "arrival_h": arrival_h})
+        # A log may have several metered sessions at a time under one name.
+        return pd.MultiIndex.from_frame(alike.assign(turn=alike.groupby([*alike]).cumcount()))
 
-    rows = {key: row for row, key in enumerate(keys(around, earlier_h))}
-    return np.array([rows.get(key, -1) for key in keys(sessions, 0.0)], dtype=np.int64)
+    return np.asarray(keys(around, earlier_h).get_indexer(keys(sessions, 0.0)), dtype=np.int64)

@@ -54,12 +54,17 @@ class Inputs:
     network: Network = field(default_factory=single_bus)
     problems: list[Problem] = field(default_factory=list)
     copies: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # as in `Source`
-    earlier_days: int = 0  # by how many dates `clock` begins before the scenario's own horizon
+    own_clock: Clock | None = None  # the scenario's own horizon, if `clock` is another
+
+    @property
+    def earlier_days(self) -> int:
+        """By how many dates `clock` begins before the scenario's own horizon."""
+        return max(((self.own_clock or self.clock).start.date() - self.clock.start.date()).days, 0)
 
     def on(self, clock: Clock) -> "Inputs":
         """Return the context of another horizon, whose notes and problems are kept apart."""
-        days = self.earlier_days + max((self.clock.start.date() - clock.start.date()).days, 0)
-        return replace(self, clock=clock, notes=Notes(), problems=[], earlier_days=days)
+        own_clock = self.own_clock or (None if clock == self.clock else self.clock)
+        return replace(self, clock=clock, notes=Notes(), problems=[], own_clock=own_clock)
 
     def refuse(self, key: Key, text: str) -> None:
         self.problems.append(Problem(key, text))

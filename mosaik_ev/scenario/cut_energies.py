@@ -1,4 +1,4 @@
-"""The energies with which generated sessions begin and end, where the horizon cuts them."""
+"""The energies with which sessions begin and end, where the horizon cuts them."""
 
 from dataclasses import replace
 
@@ -9,8 +9,8 @@ from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import uncontrolled_kwh
 from mosaik_ev.scenario.cut_sessions import (
     Cuts,
-    drawn_sessions,
     elapsed_shares,
+    open_sessions,
     opening_sessions,
     optional_sessions,
 )
@@ -29,12 +29,18 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Fl
     """
     sessions, opens = scenario.fleet.sessions, opening_sessions(scenario)
     start_kwh = np.where(opens, np.fmin(start_kwh, sessions.start_kwh), sessions.start_kwh)
-    ends = Cuts.of(scenario).at_end & ~np.isnan(end_kwh)
+    at_end = Cuts.of(scenario).at_end
+    ends = at_end & ~np.isnan(end_kwh)
     end_kwh = np.where(ends, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)
     # A vehicle that is on the road at the end need not have charged more by day than it would.
     has_left = optional_sessions(scenario) & (sessions.keep_kwh > 0) & opens[sessions.battery]
     aims = ends | (has_left & ~np.isnan(end_kwh))
     target_kwh = np.where(ends, np.minimum(end_kwh, sessions.target_kwh), sessions.target_kwh)
+    keep_kwh = np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh)
+    # A timetable requires only enough for the next trip, so earlier days may have run it down.
+    lack_kwh = _as_full_as_begun_kwh(sessions, start_kwh, at_end) - keep_kwh
+    more_kwh = lack_kwh.clip(0) * _share_of(sessions, lack_kwh * aims, lack_kwh.clip(0) * aims)
+    keep_kwh += np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled
     sessions = replace(
         sessions,
         start_kwh=start_kwh,
@@ -42,9 +48,21 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Fl
         min_kwh=np.where(opens, np.minimum(sessions.min_kwh, start_kwh), sessions.min_kwh),
         target_kwh=target_kwh,
         deferred_kwh=sessions.deferred_kwh + sessions.target_kwh - target_kwh,
-        keep_kwh=np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh),
+        keep_kwh=keep_kwh,
     )
     return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
+
+
+def _as_full_as_begun_kwh(sessions: Sessions, start_kwh: Floats, at_end: Bools) -> Floats:
+    """Return `keep_kwh` for batteries that begin with `start_kwh` instead.
+
+    One that is parked at the end need not be further ahead of an even pace than it began.
+    """
+    first = sessions.battery
+    begun_kwh, less_kwh = start_kwh + sessions.approach_kwh, sessions.start_kwh - start_kwh
+    paced_kwh = sessions.keep_kwh + (sessions.head_start_kwh - less_kwh).clip(0)[first]
+    parked_kwh = np.minimum(paced_kwh, begun_kwh[first]).clip(max=sessions.max_kwh)
+    return np.where(at_end, parked_kwh, (sessions.keep_kwh - less_kwh[first]).clip(0))
 
 
 def least_end_kwh(scenario: Scenario) -> Floats:
@@ -94,7 +112,7 @@ def for_unknown_start(scenario: Scenario, defers: Bools | bool) -> Scenario:
 
 def without_run_in(scenario: Scenario, defers: Bools | bool) -> Scenario:
     """Return `for_unknown_start` with the run-in off, so that every strategy gets these ends."""
-    if not drawn_sessions(scenario).any():
+    if not open_sessions(scenario).any():
         return scenario
     settings = scenario.dispatch.model_copy(update={"run_in": False})
     return replace(for_unknown_start(scenario, defers), dispatch=settings)
@@ -132,18 +150,21 @@ def matching_energies(scenario: Scenario) -> tuple[Floats, Floats]:
     sessions, cuts = scenario.fleet.sessions, Cuts.of(scenario)
     before, upto = elapsed_shares(scenario)
 
-    def share_of(wanted_kwh: Floats, most_kwh: Floats) -> Floats:
-        """Return, for each session, the ratio of its fleet's sums, up to 1."""
-        wanted, most = (np.bincount(sessions.fleet, kwh) for kwh in (wanted_kwh, most_kwh))
-        return np.asarray((wanted / most.clip(_ROUNDING_KWH)).clip(0, 1)[sessions.fleet])
-
     less_kwh = sessions.head_start_kwh * (before < 0.5)
     end_kwh = sessions.target_kwh - less_kwh * (1 - upto) / np.maximum(1 - before, 0.5)
     behind_kwh = (uncontrolled_kwh(sessions, scenario.clock.hours) - end_kwh).clip(0) * cuts.at_end
     ahead_kwh = (sessions.head_start_kwh - less_kwh) * (sessions.departure_h > 0)
     more_kwh = behind_kwh * (upto >= 0.5)
-    more_kwh *= share_of(ahead_kwh, more_kwh)
+    more_kwh *= _share_of(sessions, ahead_kwh, more_kwh)
     has_time = cuts.at_start & ((before < 0.5) | (sessions.departure_h > _LONG_HOURS))
     charged_kwh = has_time * sessions.head_start_kwh / np.maximum(1 - before, 0.5)
-    start_kwh = sessions.start_kwh - charged_kwh * share_of(behind_kwh - more_kwh, charged_kwh)
+    start_kwh = sessions.start_kwh - charged_kwh * _share_of(
+        sessions, behind_kwh - more_kwh, charged_kwh
+    )
     return start_kwh, np.where(cuts.at_end, end_kwh + more_kwh, np.nan)
+
+
+def _share_of(sessions: Sessions, wanted_kwh: Floats, most_kwh: Floats) -> Floats:
+    """Return, for each session, the ratio of its fleet's sums, from 0 to 1."""
+    wanted, most = (np.bincount(sessions.fleet, kwh) for kwh in (wanted_kwh, most_kwh))
+    return np.asarray((wanted / most.clip(_ROUNDING_KWH)).clip(0, 1)[sessions.fleet])

@@ -1,4 +1,4 @@
-"""The generated sessions that the horizon cuts, where they matter to a fleet's charging."""
+"""The sessions that the horizon cuts, where they matter to a fleet's charging."""
 
 from dataclasses import dataclass
 
@@ -17,31 +17,27 @@ _MANY_PARKED = 0.5  # of a day's sessions, as the mean of both ends
 _ROUNDING_KWH = 1e-6
 
 
-def drawn_sessions(scenario: Scenario) -> Bools:
-    """Return the generated sessions in the horizon whose initial energy the user has left open."""
+def open_sessions(scenario: Scenario) -> Bools:
+    """Return the sessions in the horizon, of fleets whose initial energy the user has left open."""
     return _with_open_end(scenario) & ("measured" not in scenario.source.document)
 
 
 def _with_open_end(scenario: Scenario) -> Bools:
     """Return those sessions whether or not their start was measured."""
-    document, fleet = scenario.source.document, scenario.fleet
-    tables = [] if scenario.clock.cyclic else document.get("fleet", [])
-    drawn = [
-        n for n, table in enumerate(tables) if "generate" in table and "soc_initial" not in table
-    ]
-    return np.isin(fleet.sessions.fleet, drawn) & (fleet.slots.count > 0)
+    return scenario.fleet.sessions.has_open_ends & (scenario.fleet.slots.count > 0)
 
 
 def optional_sessions(scenario: Scenario) -> Bools:
     """Return the generated sessions that end in the horizon and need not charge, as by day."""
     sessions = scenario.fleet.sessions
-    ends = drawn_sessions(scenario) & ~passes_end(sessions.departure_h, scenario.clock)
-    return np.asarray(ends & (sessions.target_kwh < sessions.wanted_kwh - _ROUNDING_KWH))
+    ends = open_sessions(scenario) & ~passes_end(sessions.departure_h, scenario.clock)
+    is_optional = sessions.target_kwh < sessions.wanted_kwh - _ROUNDING_KWH
+    return np.asarray(ends & is_optional & (sessions.generated > 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """Which of the `drawn_sessions` the horizon cuts. Each field has a value per session.
+    """Which of the `open_sessions` the horizon cuts. Each field has a value per session.
 
     How far a cut session has charged at that moment depends on the strategy. It counts for the
     share of its time that is still to come, and the last four fields hold for a whole fleet.
@@ -56,7 +52,7 @@ class Cuts:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Cuts":
-        clock, sessions, drawn = scenario.clock, scenario.fleet.sessions, drawn_sessions(scenario)
+        clock, sessions, drawn = scenario.clock, scenario.fleet.sessions, open_sessions(scenario)
         at_start = drawn & (sessions.arrival_h < 0)
         at_end = _with_open_end(scenario) & passes_end(sessions.departure_h, clock)
         before, upto = elapsed_shares(scenario)

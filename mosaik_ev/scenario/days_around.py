@@ -27,9 +27,11 @@ def days_around(scenario: Scenario) -> tuple[int, int]:
     """Return how many days before and after the horizon hold the sessions that it cuts."""
     sessions, cuts = scenario.fleet.sessions, Cuts.of(scenario)
     at_start, at_end = cuts.at_start & cuts.matters, cuts.at_end & cuts.matters
-    before_h = -sessions.arrival_h[at_start].min(initial=0)
+    is_drawn = at_start & (sessions.generated > 0)
+    before_h = -sessions.arrival_h[is_drawn].min(initial=0)
     if before_h > 48:  # that may be where the drawn days begin, and the real arrival is earlier
-        before_h = max(before_h, _parked_h(scenario, at_start))
+        before_h = max(before_h, _parked_h(scenario, is_drawn))
+    before_h = max(before_h, _most_h(-sessions.arrival_h[at_start & ~is_drawn]))
     if optional_sessions(scenario).any():  # a vehicle comes home with what it charged by day
         before_h += _DAYTIME_HOURS
     # A linked vehicle that leaves earlier than declared comes home with less.

@@ -11,7 +11,7 @@ from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 from mosaik_ev.io.notes import Note
-from mosaik_ev.scenario.cut_sessions import Cuts, drawn_sessions
+from mosaik_ev.scenario.cut_sessions import Cuts, open_sessions
 from mosaik_ev.scenario.days_around import steps_a_day
 from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
@@ -30,7 +30,7 @@ def as_cycle(scenario: Scenario) -> Scenario | None:
 
     Returns None if it cannot be cyclic, or if that would change a start that the user has given.
     """
-    sessions, drawn = scenario.fleet.sessions, drawn_sessions(scenario)
+    sessions, drawn = scenario.fleet.sessions, open_sessions(scenario)
     is_open = (sessions.arrival_h < 0) | passes_end(sessions.departure_h, scenario.clock)
     is_open = (is_open | (sessions.keep_kwh > 0)) & (scenario.fleet.slots.count > 0)
     if not (scenario.dispatch.run_in and is_open.any() and drawn[is_open].all()):
@@ -47,13 +47,14 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
     The start suits the fleet under any seed. Raises `InputError` with `cause` if the horizon is not
     whole days, or if something in it is tied to its dates.
     """
-    if not (scenario.dispatch.run_in and drawn_sessions(scenario).any()):
+    if not (scenario.dispatch.run_in and open_sessions(scenario).any()):
         return scenario
     clock, sample = scenario.clock, _many_draws(scenario, scenario.clock)
     if not Cuts.of(sample).needs_earlier_day.any():
         return scenario
     is_dated = any(m.series is not None or m.history is not None for m in scenario.forecast.methods)
-    is_dated |= bool((~drawn_sessions(scenario) & (scenario.fleet.slots.count > 0)).any())
+    is_drawn = open_sessions(scenario) & (scenario.fleet.sessions.generated > 0)
+    is_dated |= bool((~is_drawn & (scenario.fleet.slots.count > 0)).any())
     if is_dated or scenario.outages or clock.steps * clock.step_seconds % 86_400:
         raise unknown_start(sample, cause)
     shift = _quiet_steps(scenario)[0]
@@ -82,16 +83,16 @@ def unknown_start(scenario: Scenario, cause: str) -> InputError:
     return InputError(
         f"Many vehicles of the fleet {fleet.name} are parked as the horizon begins, and their "
         f"energy depends on how they were charged before. {cause} Start when few are parked, such "
-        f"as at {quiet:%H:%M}, or simulate more days. With dispatch.run_in = false they begin as "
-        "uncontrolled charging left them, which flatters a controller that delays charging."
+        f"as at {quiet:%H:%M}, or simulate more days. With dispatch.run_in = false they begin "
+        "partly or fully charged, which flatters a controller that delays charging."
     )
 
 
 def _many_draws(scenario: Scenario, clock: Clock) -> Scenario:
     """Return the scenario on `clock` with the sessions of several seeds, only to count them."""
     tables = scenario.source.document["fleet"]
-    fewest = min(int(table["generate"]["vehicles"]) for table in tables if "generate" in table)
-    draws = min(math.ceil(_SAMPLE_VEHICLES / max(fewest, 1)), _MOST_DRAWS)
+    sizes = [int(table["generate"]["vehicles"]) for table in tables if "generate" in table]
+    draws = min(math.ceil(_SAMPLE_VEHICLES / max(min(sizes), 1)), _MOST_DRAWS) if sizes else 1
     fleets = [fleet_on(clock, replace(scenario, seed=seed)) for seed in range(draws)]
     sessions = Sessions.join([fleet.sessions for fleet in fleets])
     return replace(scenario, clock=clock, fleet=replace(fleets[0], sessions=sessions))
@@ -101,7 +102,7 @@ def _quiet_steps(scenario: Scenario) -> list[int]:
     """Return a day's full hours, in steps from the start, by the parking that is left to come."""
     clock = replace(scenario.clock, steps=steps_a_day(scenario.clock))
     sessions = _many_draws(scenario, clock).fleet.sessions
-    fleets = scenario.fleet.sessions.fleet[drawn_sessions(scenario)]
+    fleets = scenario.fleet.sessions.fleet[open_sessions(scenario)]
     own = sessions.select(np.flatnonzero(np.isin(sessions.fleet, fleets)))
 
     def to_come(step: int) -> float:

@@ -137,9 +137,10 @@ class DispatchSettings(Table):
     )
     run_in: bool = Field(
         True,
-        description="Whether generated vehicles that are parked as a short horizon begins or ends "
-        "have the energy that the strategy would leave them with. If not, all strategies begin "
-        "as uncontrolled charging left them.",
+        description="Whether vehicles that are parked as a short horizon begins or ends, and "
+        "storage on a cyclic horizon, have the energy that the strategy would leave them with. If "
+        "not, logged sessions count in proportion to their time, other vehicles begin as "
+        "uncontrolled charging left them, and storage begins at `soc_initial`.",
     )
     correct: bool = Field(
         True,

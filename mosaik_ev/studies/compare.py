@@ -15,7 +15,7 @@ from mosaik_ev.core.errors import InputError
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.provenance import describe_limits
 from mosaik_ev.run_results import Results
-from mosaik_ev.scenario.cut_sessions import Cuts, drawn_sessions
+from mosaik_ev.scenario.cut_sessions import Cuts, open_sessions
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, vary
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import CYCLIC, MADE_CYCLIC, as_cycle
@@ -159,7 +159,7 @@ def _run_fairly(
             return cases, outcomes, []
     cycles = []
     for case in cases:
-        has_ends = drawn_sessions(case.scenario).any()
+        has_ends = open_sessions(case.scenario).any()
         if (cycle := as_cycle(case.scenario) if has_ends else case.scenario) is None:
             return cases, outcomes or outcomes_of(cases), []
         overrides = {**case.overrides, **CYCLIC}

@@ -13,6 +13,7 @@ import numpy as np
 from mosaik_ev.core.arrays import DTYPES, Bools, Floats, Ints, Texts
 from mosaik_ev.core.records import concatenated
 from mosaik_ev.devices.battery import Values, plug_kw, stored_kwh, stored_per_kw
+from mosaik_ev.devices.vehicles.travel_energy import before_taper_kwh
 
 _ALL = slice(None)
 Rows = Ints | slice | int
@@ -42,6 +43,7 @@ class Sessions:
     declared_departure_h: Floats
     is_declared: Bools  # a driver gave that time, and may not keep it
     is_timetabled: Bools  # it lies between trips that the user gave, so it is known in advance
+    has_open_ends: Bools  # if the horizon cuts it, its energy then depends on the strategy
     never_leaves: Bools  # its departure stands for the horizon's end, and no trip follows
     ready_hours: Floats  # charging ends this long before the declared departure
     point: Ints  # the charge point that it was measured at, from 1; else 0
@@ -161,13 +163,7 @@ class Sessions:
     def least_before_kwh(self, level_kwh: Floats, hours: Floats) -> Floats:
         """Return the energy from which full power just reaches a level in this time, or below 0."""
         gain_kwh = self.stored_kwh(self.max_charge_kw, hours.clip(0))
-        fall = self.taper_fall_per_kwh
-        last_share = (1 - fall * (level_kwh - self.taper_knee_kwh)).clip(1e-30, 1)
-        # Traced back in time, the power rises exponentially until it is the rated one, at the knee.
-        fall = np.where(fall > 0, fall, 1.0)
-        above_knee_kwh = np.minimum(gain_kwh, -np.log(last_share) / fall)
-        tapered_kwh = last_share * np.expm1(fall * above_knee_kwh) / fall
-        return np.asarray(level_kwh - tapered_kwh - (gain_kwh - above_knee_kwh))
+        return before_taper_kwh(level_kwh, gain_kwh, self.taper_knee_kwh, self.taper_fall_per_kwh)
 
     def stored_per_kw(self, hours: float, rows: Rows = _ALL) -> tuple[Floats, Floats]:
         """Return the kWh that are stored for each kW charged, and taken for each kW discharged."""

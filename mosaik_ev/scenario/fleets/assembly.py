@@ -15,6 +15,7 @@ from mosaik_ev.devices.vehicles.fleet import Driving, Fleet, Station, Swap
 from mosaik_ev.devices.vehicles.queue import line_at, turn_h
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.aggregate import aggregate_sessions
+from mosaik_ev.devices.vehicles.sources.cut_logs import logs_on_horizon
 from mosaik_ev.devices.vehicles.sources.generated import generated_sessions
 from mosaik_ev.devices.vehicles.sources.logs import logged_sessions, timetable_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
@@ -74,23 +75,25 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
     if dimming:
         with collecting(inputs.problems, "dimming", "windows"):
             _check_windows(dimming, clock)
-    parts: list[Sessions] = []
+    parts: dict[FleetReading, Sessions] = {}
     driving: dict[int, Driving] = {}
     size, away_kwh = FleetSize(), 0.0
     with collecting(inputs.problems, "fleet"):
         expected_size(fleets, held_up).check()
-        backlogs = backlogs_kwh(held_up, assemble)
-        for fleet in fleets:
+        backlogs = backlogs_kwh(held_up, lambda fleet: _sessions(fleet)[0], assemble)
+        for fleet in (replace(one, backlog_kwh=backlogs.get(one.index)) for one in fleets):
             with collecting(inputs.problems, *fleet.key):
-                backlog_kwh = backlogs.get(fleet.index, {})
-                sessions, away, drives = _sessions(replace(fleet, backlog_kwh=backlog_kwh))
+                sessions, away, drives = _sessions(fleet)
                 if drives:
-                    first = sum(map(len, parts))
+                    first = sum(map(len, parts.values()))
                     driving |= dict.fromkeys(range(first, first + len(sessions)), drives)
-                parts.append(sessions)
+                parts[fleet] = sessions
                 size, away_kwh = size + FleetSize.of(sessions, clock), away_kwh + away
             size.check()
-    sessions = parts[0] if len(parts) == 1 else Sessions.join(parts)
+    logs = {fleet: own for fleet, own in parts.items() if fleet.table.sessions}
+    parts |= logs_on_horizon(logs, document.dispatch.run_in)
+    tables = list(parts.values())
+    sessions = tables[0] if len(tables) == 1 else Sessions.join(tables)
     return replace(assemble(sessions, clock), driving=driving, away_kwh=away_kwh)
 
 

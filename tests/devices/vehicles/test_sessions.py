@@ -273,17 +273,3 @@ def test_sessions_that_name_their_buses_need_no_loads_in_the_network(make_scenar
         grid={"network": "net.json"}, files={"net.json": pp.to_json(net)}, sessions=[{"bus": 1}]
     )
     assert scenario.fleet.sessions.bus.tolist() == [1]
-
-
-@pytest.mark.parametrize(("first_h", "is_warned"), [(-6, True), (6, False)])
-def test_a_log_that_begins_with_most_vehicles_parked_is_warned_of(
-    make_scenario, first_h, is_warned
-):
-    nights = [
-        {"arrival": first_h + 24 * day, "departure": first_h + 24 * day + 12, "energy_kwh": 10}
-        for day in range(2)
-        for _ in range(6)
-    ]
-    scenario = make_scenario(time={"hours": 24}, sessions=nights)
-    warned = [note for note in scenario.source.notes if "vehicles are parked" in note.text]
-    assert [note.warning for note in warned] == [True] * is_warned

@@ -17,13 +17,9 @@ from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.battery import storing_kw
 from mosaik_ev.devices.vehicles.fleet import step_spans
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.linked import linked_sessions, steady_kwh
+from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
-from mosaik_ev.devices.vehicles.sources.unlinked import (
-    battery_columns,
-    onto_horizon,
-    uncontrolled_kwh,
-)
+from mosaik_ev.devices.vehicles.sources.unlinked import after_uncontrolled, battery_columns
 from mosaik_ev.devices.vehicles.table import RANGES
 from mosaik_ev.devices.vehicles.travel import USUAL_HABITS, Diary, Habits, Parking, draw_parking
 from mosaik_ev.devices.vehicles.travel_energy import Chains, tapered_kwh, within_range
@@ -60,7 +56,7 @@ def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Se
     _doubt_times(parking, fleet)
     cars = {key: _per_vehicle(key, generate.vehicles, fleet) for key in RANGES}
     names = np.array([f"{fleet.name}-{n + 1}" for n in range(generate.vehicles)], dtype=object)
-    cars["backlog_kwh"] = np.array([fleet.backlog_kwh.get(name, 0.0) for name in names])
+    cars["backlog_kwh"] = fleet.backlog_of(names)
     if habits.pattern == "visits":
         (parking, columns), away_kwh = _visits(parking, cars, diary, fleet), 0.0
     else:
@@ -70,7 +66,7 @@ def generated_sessions(generate: GenerateTable, fleet: FleetReading) -> tuple[Se
     uniform = partial(diary.per_session, parking=parking)
     sessions = fleet.equip(sessions, parking.vehicle, diary.vehicles, uniform)
     if habits.pattern == "visits":
-        sessions = _visits_on_horizon(sessions, cars["backlog_kwh"][parking.vehicle], clock)
+        sessions = after_uncontrolled(sessions, cars["backlog_kwh"][parking.vehicle], clock)
     return sessions, away_kwh
 
 
@@ -217,18 +213,6 @@ def _visits(
     return parking, times | battery_columns(table, capacity_kwh, soc_arrival, soc_target)
 
 
-def _visits_on_horizon(sessions: Sessions, backlog_kwh: Floats, clock: Clock) -> Sessions:
-    """A visit that began before the horizon has charged uncontrolled since then."""
-    if clock.cyclic:
-        return onto_horizon(sessions, clock)
-    start_kwh = np.maximum(uncontrolled_kwh(sessions, 0) - backlog_kwh, sessions.start_kwh)
-    from_start = replace(sessions, start_kwh=start_kwh, arrival_h=sessions.arrival_h.clip(0))
-    ahead_kwh = (start_kwh - steady_kwh(sessions, sessions.start_kwh, sessions.wanted_kwh)).clip(0)
-    return replace(
-        onto_horizon(from_start, clock), arrival_h=sessions.arrival_h, head_start_kwh=ahead_kwh
-    )
-
-
 def _linked(
     parking: Parking, cars: dict[str, Floats], generate: GenerateTable, fleet: FleetReading
 ) -> tuple[Parking, dict[str, Any], float]:
@@ -343,6 +327,7 @@ def _sessions(
     return Sessions.of(
         len(own),
         generated=own + 1,
+        has_open_ends=table.soc_initial is None and not fleet.inputs.clock.cyclic,
         bus=bus,
         station=np.where(away, -1, fleet.station),
         max_charge_kw=cars["max_charge_kw"][own],

@@ -8,8 +8,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.vehicles.fleet import step_spans
-from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end, steady_kwh
 from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share, targets_kwh, usual_kwh
 
 
@@ -94,12 +93,6 @@ def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> 
     until_h = np.minimum(chains.arrival_h.clip(0) + chains.ready_hours, chains.departure_h)
     before = replace(chains, departure_h=until_h)
     return before.charged_kwh(np.arange(len(chains)), arrives_kwh, wanted_kwh)
-
-
-def steady_kwh(own: Chains | Sessions, arrives_kwh: Floats, wanted_kwh: Floats) -> Floats:
-    """The energy at the horizon's start, when all charge at an even pace until they leave."""
-    share = elapsed_share(own.arrival_h, own.departure_h - own.ready_hours, 0)
-    return np.asarray(arrives_kwh + (wanted_kwh - arrives_kwh).clip(0) * share)
 
 
 def _driven_kwh(chains: Chains, clock: Clock) -> tuple[Floats, Floats, Floats]:

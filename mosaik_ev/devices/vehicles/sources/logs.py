@@ -18,7 +18,7 @@ from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.devices.vehicles.sources.timetable import read_station_buses, read_trips
-from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns, onto_horizon
+from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns
 from mosaik_ev.devices.vehicles.table import RANGES
 from mosaik_ev.devices.vehicles.travel_energy import Chains
 from mosaik_ev.grid.network import Network
@@ -27,7 +27,6 @@ from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 
 _DEFAULTS = (*RANGES, "energy_kwh", "kwh_per_km", "priority", "phases", "phase", "station")
-_MANY_PARKED = 5
 _NEED_A_BATTERY = (
     *("capacity_kwh", "soc_arrival", "soc_target", "soc_min", "soc_max", "taper_soc"),
     *("charge_efficiency", "discharge_efficiency", "max_discharge_kw", "v2g_share"),
@@ -36,7 +35,7 @@ _NEED_A_BATTERY = (
 
 
 def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
-    """Read a fleet's session log, and return its sessions on the scenario's horizon.
+    """Read a fleet's session log, and return its whole sessions, which the horizon has not cut.
 
     Raises an `InputError` that names the lines which cannot be used.
     """
@@ -74,23 +73,8 @@ def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
         **_connection(log, path, fleet) | {"max_charge_kw": np.fmax(log["max_charge_kw"], mean_kw)},
         **battery_columns(table, *battery),
     )
-    _doubt_start(sessions, path, fleet)
     vehicle, names = pd.factorize(sessions.vehicle, sort=table.v2g_share is not None)
-    return onto_horizon(fleet.equip(sessions, vehicle, len(names)), clock)
-
-
-def _doubt_start(sessions: Sessions, path: File, fleet: FleetReading) -> None:
-    """No log says how far a parked vehicle has charged, and with many that decides the peak."""
-    hours, arrival_h = fleet.inputs.clock.hours, sessions.arrival_h
-    parked = np.count_nonzero((arrival_h < 0) & (sessions.departure_h > 0))
-    daily = np.count_nonzero((arrival_h >= 0) & (arrival_h < hours)) * min(24 / hours, 1)
-    if parked >= max(_MANY_PARKED, daily / 2):
-        fleet.inputs.notes.warn(
-            path.name,
-            "many vehicles are parked as the horizon begins, and are taken to have charged "
-            "at an even pace until then. That overstates the first peak of uncontrolled charging, "
-            "and understates that of delayed charging. Start when few are parked.",
-        )
+    return fleet.equip(sessions, vehicle, len(names))
 
 
 def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float]:
@@ -134,11 +118,15 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     chains = _chains(times, needs, parked, is_last, fleet)
     capacity_kwh = needs["capacity_kwh"]
     initial_kwh = needs["soc_initial"] * capacity_kwh
-    linked = linked_sessions(chains, initial_kwh, clock, never_leaves=is_last)
+    backlog_kwh = fleet.backlog_of(np.asarray(names))[chains.vehicle]
+    linked = linked_sessions(chains, initial_kwh, clock, True, backlog_kwh, never_leaves=is_last)
     kept, columns = linked.rows, linked.columns
     parked = {key: values[kept] for key, values in parked.items()}
     columns |= {"capacity_kwh": capacity_kwh[kept], "is_timetabled": True}
     columns["never_leaves"] = is_last[kept]
+    is_open = np.isnan(initial_kwh) & (not clock.cyclic)
+    has_run_in = (is_open & (departure_h < 0)).any() or fleet.inputs.own_clock is not None
+    columns["has_open_ends"] = is_open[kept] & has_run_in
     sessions = Sessions.of(len(kept), **parked, **columns)
     if not clock.cyclic:
         _note_beginnings(sessions, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
@@ -194,8 +182,9 @@ def _refuse(log: pd.DataFrame, bad: Bools, path: File, text: str) -> None:
 
 
 def _read(reader: Callable[..., pd.DataFrame], path: File, fleet: FleetReading) -> pd.DataFrame:
-    table, inputs = fleet.table, fleet.inputs
-    network = inputs.network
+    # The scenario's own dates can decide whether the file gives the day or the month first.
+    inputs = replace(fleet.inputs, clock=fleet.inputs.own_clock or fleet.inputs.clock)
+    table, network = fleet.table, inputs.network
     options = LogOptions(
         **{key: getattr(table, key) for key in table.given(*LogOptions.model_fields)}
     )

@@ -1,13 +1,14 @@
 """One [[fleet]] while it is being built: its table, its chargers and where they are."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
 from mosaik_ev.core.distributions import Chance, Normal
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import listed
@@ -31,7 +32,7 @@ class FleetReading:
     index: int
     stations: tuple[Station, ...]
     inputs: Inputs
-    backlog_kwh: Mapping[str, float] = field(default_factory=dict)  # by vehicle; see run_in.py
+    backlog_kwh: pd.Series | None = None  # as `backlogs_kwh` gives it
 
     @property
     def name(self) -> str:
@@ -55,6 +56,13 @@ class FleetReading:
             known = f"; there are {listed(names)}" if names else ""
             raise InputError(f"no [[station]] is named {self.table.station!r}{known}")
         return names.index(self.table.station)
+
+    def backlog_of(self, vehicles: Texts) -> Floats:
+        """The kWh that stations and dimming have kept from each of these vehicles."""
+        if self.backlog_kwh is None:
+            return np.zeros(len(vehicles))
+        summed_kwh = self.backlog_kwh.groupby(level=0).sum()
+        return np.asarray(summed_kwh.reindex(vehicles, fill_value=0.0), dtype=float)
 
     def own_buses(self, count: int) -> Ints:
         """A bus for each of so many vehicles or stations."""

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.devices.vehicles.fleet import step_spans
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.table import FleetTable
-from mosaik_ev.devices.vehicles.travel_energy import elapsed_share, tapered_kwh
+from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share, tapered_kwh
 
 
 def battery_columns(
@@ -50,6 +50,31 @@ def onto_horizon(sessions: Sessions, clock: Clock) -> Sessions:
         start_kwh=sessions.start_kwh + need_kwh * before,
         target_kwh=sessions.target_kwh - need_kwh * after,
     )
+
+
+def after_uncontrolled(sessions: Sessions, backlog_kwh: Floats | float, clock: Clock) -> Sessions:
+    """Return `onto_horizon` for sessions that have charged uncontrolled since their arrival.
+
+    Stations and dimming have kept `backlog_kwh` from them.
+    """
+    if clock.cyclic:
+        return onto_horizon(sessions, clock)
+    is_parked, arrives_kwh = parked_at_start(sessions), sessions.start_kwh
+    start_kwh = np.maximum((uncontrolled_kwh(sessions, 0) - backlog_kwh) * is_parked, arrives_kwh)
+    from_h = np.where(is_parked, 0.0, sessions.arrival_h)
+    from_start = onto_horizon(replace(sessions, start_kwh=start_kwh, arrival_h=from_h), clock)
+    ahead_kwh = (start_kwh - steady_kwh(sessions, arrives_kwh, sessions.wanted_kwh)).clip(0)
+    return replace(from_start, arrival_h=sessions.arrival_h, head_start_kwh=ahead_kwh)
+
+
+def parked_at_start(sessions: Sessions) -> Bools:
+    return (sessions.arrival_h < 0) & (sessions.departure_h > 0)
+
+
+def steady_kwh(own: Chains | Sessions, arrives_kwh: Floats, wanted_kwh: Floats) -> Floats:
+    """The energy at the horizon's start, when all charge at an even pace until they leave."""
+    share = elapsed_share(own.arrival_h, own.departure_h - own.ready_hours, 0)
+    return np.asarray(arrives_kwh + (wanted_kwh - arrives_kwh).clip(0) * share)
 
 
 def uncontrolled_kwh(sessions: Sessions, at_h: Floats | float) -> Floats:

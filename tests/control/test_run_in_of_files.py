@@ -1,0 +1,112 @@
+"""A horizon that cuts the nights of a log or a timetable shows what a longer run shows.
+
+Ten cars come home at 16:00, 16:30 and so on until 20:30, need 11 kWh at 11 kW, and leave at 07:00.
+"""
+
+import gymnasium
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mosaik_ev import InputError, run
+
+PRICES = {"default": 0.3, "periods": [{"start": "02:00", "end": "03:00", "value": 0.1}]}
+HOME_H = 16 + np.arange(10) / 2
+DAYS = range(-4, 4)
+FILES = ["log", "timetable"]
+
+
+@pytest.fixture
+def street(make_scenario):
+    def make(kind, cars=10, name="car {}", fleet=(), grid=(), **tables):
+        days = [(name.format(car), 24 * day, HOME_H[car]) for day in DAYS for car in range(cars)]
+        if kind == "log":
+            rows = [
+                {"vehicle": car, "arrival": day + home, "departure": day + 31, "energy_kwh": 11}
+                for car, day, home in days
+            ]
+            source = {"sessions": rows, "fleet": {"max_charge_kw": 11, **dict(fleet)}}
+        else:
+            rows = [
+                {"vehicle": car, "departure": day + 7, "arrival": day + home, "trip_kwh": 11}
+                for car, day, home in days
+            ]
+            bus = {"capacity_kwh": 30, "max_charge_kw": 11, "soc_target": 1.0}
+            source = {"trips": rows, "fleet": bus | dict(fleet)}
+        time = {"start": "2025-01-15 00:00", "hours": 24, "step_minutes": 30}
+        grid = {"import_price": PRICES, **dict(grid)}
+        return make_scenario(time=time, grid=grid, **source, **tables)
+
+    return make
+
+
+def power_kw(scenario, strategy):
+    results = run(scenario, strategy, recheck=False)
+    assert results.summary["ev_unmet_kwh"] == pytest.approx(0, abs=1e-3)
+    return results.steps.ev_kw.to_numpy()
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_cars_that_filled_up_last_evening_draw_nothing_at_midnight(street, kind):
+    expected_kw = np.r_[np.zeros(32), 11, np.full(9, 22), 11, np.zeros(5)]
+    assert_allclose(power_kw(street(kind), "uncontrolled"), expected_kw, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_all_cars_wait_for_the_cheap_hour_and_break_the_limit_in_it(street, kind):
+    results = run(street(kind, grid={"max_import_kw": 80}), "cheapest", recheck=False)
+    assert_allclose(results.steps.ev_kw, np.r_[np.zeros(4), 110, 110, np.zeros(42)], atol=0.01)
+    assert not results.passed
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_even_charging_continues_through_midnight(street, kind):
+    night_kw = power_kw(street(kind), "even")[:14]
+    assert_allclose(night_kw, (11 / (31 - HOME_H)).sum())
+
+
+@pytest.mark.parametrize(
+    ("kind", "fleet"), [("log", {}), ("timetable", {}), ("timetable", {"soc_target": 0.8})]
+)
+def test_the_least_peak_spreads_a_whole_nights_energy_over_the_night(street, kind, fleet):
+    scenario = street(kind, fleet=fleet, dispatch={"objective": "peak"})
+    assert power_kw(scenario, "optimal").max() == pytest.approx(110 / 15, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_a_full_station_is_still_working_off_the_evenings_queue(street, kind):
+    yard = {"station": [{"name": "yard", "max_kw": 10}], "fleet": {"station": "yard"}}
+    # From 16:00, 110 kWh at 10 kW take until 03:00.
+    expected_kw = np.r_[np.full(6, 10), np.zeros(26), np.full(16, 10)]
+    assert_allclose(power_kw(street(kind, **yard), "uncontrolled"), expected_kw, atol=1e-6)
+
+
+def test_metered_sessions_under_one_name_each_begin_with_their_own_energy(street):
+    night_kw = power_kw(street("log", name="guest"), "even")[:14]
+    assert_allclose(night_kw, (11 / (31 - HOME_H)).sum())
+
+
+@pytest.mark.parametrize(("cars", "run_in"), [(2, True), (10, False)])
+def test_a_few_sessions_or_no_run_in_leave_the_share_that_matches_the_time(street, cars, run_in):
+    morning_kw = power_kw(street("log", cars, dispatch={"run_in": run_in}), "uncontrolled")[:14]
+    assert morning_kw.sum() / 2 == pytest.approx((11 * 7 / (31 - HOME_H[:cars])).sum())
+
+
+def test_a_bus_that_never_leaves_again_is_charged_for_one_day_only(make_scenario):
+    trips = [
+        {"vehicle": "bus", "departure": day + 7, "arrival": day + 22, "trip_kwh": 11}
+        for day in (-48, -24, 0)
+    ]
+    scenario = make_scenario(
+        time={"start": "2025-01-15 00:00", "hours": 24},
+        grid={"import_price": PRICES},
+        trips=trips,
+        fleet={"capacity_kwh": 30, "max_charge_kw": 11},
+    )
+    assert_allclose(power_kw(scenario, "optimal"), 11.0 * (np.arange(24) == 2), atol=0.01)
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_an_episode_from_midnight_is_refused_with_an_hour_at_which_all_are_away(street, kind):
+    with pytest.raises(InputError, match=r"few are parked, such as at (0[7-9]|1[0-6]):00"):
+        gymnasium.make("mosaik_ev.env:Charging-v0", scenario=street(kind))
