@@ -6,7 +6,7 @@ A run that drains them would hold a limit with energy that the repeated day does
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -36,12 +36,16 @@ def cycling_dispatcher(
     begin no fuller than it assumes, since it may end with more than it needs.
     """
 
-    @lru_cache(maxsize=1)
-    def dispatcher_of(units: Units, choice: Choice) -> Dispatcher:
-        return Dispatcher(replace(scenario, units=units), choice, foreign)
+    best: Dispatcher | None = None
+
+    def optimal_from(units: Units) -> Dispatcher:
+        nonlocal best
+        if best is None or best.scenario.units is not units:
+            best = Dispatcher(replace(scenario, units=units), "optimal", foreign)
+        return best
 
     def ended(choice: Choice, units: Units) -> UnitStates:
-        course = dispatcher_of(units, choice).course() if choice == "optimal" else None
+        course = optimal_from(units).course() if choice == "optimal" else None
         if course and course.units and course.until == scenario.clock.steps:
             return course.units.final
         return simulated(replace(scenario, units=units), choice)
@@ -49,11 +53,14 @@ def cycling_dispatcher(
     units, is_settled = scenario.units, True
     if not np.isnan(units.soc(units.initial)).all():
         if main in OPTIMISERS:
+            if (scenario.dispatch.window_hours or np.inf) < scenario.clock.hours:
+                # A window cannot choose the start, so it takes a rule's.
+                units = periodic(units, partial(ended, "even"))[0]
+                units = units.changed(lambda kind: kind.keeping_initial())
             with suppress(SolverError):  # rolling has a fallback, and optimal raises it below
-                if dispatcher_of(units, "optimal").log.given_up:
-                    # If any start avoids the shortage, the fullest one that can be kept does.
-                    full = _kept(units.at_soc(units.soc_band[1]))
-                    units = _kept(periodic(full, partial(ended, "optimal"))[0])
+                cycle = replace(scenario, units=units, cycles_units=True)
+                best = Dispatcher(cycle, "optimal", foreign)
+                units = best.scenario.units
         if isinstance(main, Schedule):
             units = units.at_soc(_scheduled_soc(main, units))
         is_planned = _is_planned(main, units)
@@ -64,8 +71,8 @@ def cycling_dispatcher(
             rounds = _ROLLING_ROUNDS if main == "rolling" else MOST_ROUNDS
             units, is_settled = periodic(units, end_of, most_soc, rounds=rounds)
     if main == "optimal":
-        dispatcher = dispatcher_of(units, main)
-    else:  # a user's object need not be hashable
+        dispatcher = optimal_from(units)
+    else:
         dispatcher = Dispatcher(replace(scenario, units=units), main, foreign)
     if not is_settled:
         dispatcher.log.note(
@@ -73,10 +80,6 @@ def cycling_dispatcher(
             "with the energy that it began with."
         )
     return dispatcher
-
-
-def _kept(units: Units) -> Units:
-    return units.changed(lambda kind: kind.keeping_initial())
 
 
 def _is_planned(main: Choice, units: Units) -> Bools:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -19,6 +20,7 @@ class Model(Protocol):
     hours: float  # of one step
     zone: Ints  # steps by buses: 0 on the main grid, 1 and up in islands
     live: Bools  # steps by buses: whether the bus is energised
+    cycles_units: bool  # units end with the energy that they begin with, which the plan chooses
     reserve_from: Collection[str]
     reserve_hours: float
     reserve_kw: Sums  # per step, the spinning reserve that is held
@@ -77,12 +79,35 @@ class Block:
     supplied_kw: Variables | None = None
     on: Variables | None = None  # of a unit that is switched on and off
     backup: Callable[[Ints, Ints], Sequence[Any]] | None = None
+    initial_soc: Linear | None = None  # of a unit that stores energy
 
     @property
     def powers(self) -> list[tuple[Variables, int]]:
         """The powers that it has, each with its sign as consumption."""
         both = (self.consumed_kw, 1), (self.supplied_kw, -1)
         return [(power, sign) for power, sign in both if power is not None]
+
+
+def energy_variables(
+    model: Model, name: str, start_kwh: float, least_kwh: float, most_kwh: float
+) -> Variables:
+    """Add the energy that a unit holds at the start, and then after each step.
+
+    Where units cycle, the start is as near to `start_kwh` as the best plan allows.
+    """
+    is_given = (np.arange(model.steps + 1) == 0) & (not model.cycles_units)
+    lower, upper = (np.where(is_given, start_kwh, kwh) for kwh in (least_kwh, most_kwh))
+    energy = model.variables(f"{name}_kwh", lower, upper)
+    if model.cycles_units:
+        apart = model.variables(f"{name}_apart_kwh", 0, most_kwh - least_kwh)
+        near = (sign * (energy[0] - start_kwh) <= apart[0] for sign in (1, -1))
+        model.require(f"{name}_cycle", [energy[-1] == energy[0], *near])
+        model.tie_break += apart.times(1 / model.hours)
+    return energy
+
+
+def initial_soc(energy: Variables, capacity_kwh: Floats | float) -> Linear | None:
+    return energy.take(np.arange(1)).times(1 / float(capacity_kwh)) if capacity_kwh else None
 
 
 def whole_steps(hours: Floats | float, step_hours: float) -> int:

@@ -55,6 +55,7 @@ class Plan(Immutable):
     commands: Command  # their power and switching
     report: SolverReport
     first_step: int = 0
+    unit_soc: Floats | None = None  # with which the units begin, where the plan has chosen that
     vehicle_kvar: Floats | None = None  # per slot, as in `Setpoints`; NaN where it is not planned
     unit_kvar: Floats | None = None
     import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled

@@ -28,7 +28,8 @@ from mosaik_ev.scenario.settings import DispatchSettings
 # For each class, the names of its listed fields, with spaces between them.
 _ON_EVERY_PATH: dict[type, str] = {
     System: "clock network limits prices loads feed_in fleet units fleets stations outages "
-    "guide_price tariff_price slack_vm_pu controls homes idle_kvar load_after dispatch",
+    "guide_price tariff_price slack_vm_pu controls homes idle_kvar load_after dispatch "
+    "cycles_units",
     Scenario: "name currency seed dimming ambient_celsius forecast source resumes",
     Clock: "start step_seconds steps cyclic country ends_early",
     Limits: "vm_min_pu vm_max_pu max_loading_percent max_import_kw max_export_kw "

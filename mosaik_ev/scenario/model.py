@@ -105,6 +105,7 @@ class System(Immutable):
     homes: Homes | None = None
     idle_kvar: Bools | None = None  # the steps in which no reactive power is dispatched
     load_after: CriticalLoad | None = None  # a window's later steps, for ride-through
+    cycles_units: bool = False  # a plan chooses the energy with which its units begin and end
     dispatch: DispatchSettings = field(default_factory=DispatchSettings.model_construct)
 
     def parts(self) -> dict[str, Any]:

@@ -46,12 +46,13 @@ def test_without_a_run_in_the_battery_begins_at_soc_initial(day):
     assert socs(results) == pytest.approx([0.39, 0.28, 0.17, 0.06])
 
 
-@pytest.mark.parametrize("strategy", ["even", "optimal", "rolling"])
-def test_the_sun_of_the_day_before_covers_a_peak_at_the_start(day, strategy):
+@pytest.mark.parametrize(("strategy", "soc"), [("even", 1), ("optimal", 0.9), ("rolling", 0.9)])
+def test_the_sun_of_the_day_before_covers_a_peak_at_the_start(day, strategy, soc):
+    """A rule stores all that it can, and an optimiser the 90 kWh that it has a use for."""
     results = run(day([90, 0, 0, 0], [0, 0, 45, 50]), strategy)
     assert results.summary["verdict"] == "pass"
     assert not results.summary["given_up"]
-    assert socs(results)[-1] == pytest.approx(1)
+    assert socs(results)[-1] == pytest.approx(soc)
 
 
 def test_a_rule_begins_with_the_surplus_that_it_stores_late(day):
@@ -70,6 +71,28 @@ def test_batteries_that_drain_in_turn_all_begin_empty_and_a_backup_stays(day):
 @pytest.mark.parametrize("strategy", ["optimal", "rolling"])
 def test_an_optimiser_that_can_refill_the_battery_begins_at_soc_initial(day, strategy):
     assert socs(run(day([5, 5, 5, 25]), strategy)) == pytest.approx([0.55, 0.6, 0.65, 0.5])
+
+
+@pytest.mark.parametrize("more", [{}, {"cost_per_change": 0.01}])
+@pytest.mark.parametrize("strategy", ["optimal", "rolling"])
+def test_an_optimiser_begins_empty_enough_to_store_the_whole_surplus(day, strategy, more):
+    # From half full, only 50 of the 80 kWh would fit, and 30 kWh would be bought.
+    results = run(day([0, 0, 40, 40], [40, 40, 0, 0], [STORE | more]), strategy)
+    assert results.summary["cost_total"] == pytest.approx(0.01 * len(more), abs=1e-3)
+    assert socs(results) == pytest.approx([0.6, 1.0, 0.6, 0.2], abs=1e-4)
+
+
+def test_a_plan_in_windows_begins_as_a_rule_leaves_the_battery(day):
+    windows = {"window_hours": 3, "overlap_hours": 1}
+    results = run(day([0, 0, 40, 40], [40, 40, 0, 0], dispatch=windows), "optimal")
+    assert results.summary["cost_total"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_heat_store_begins_full_if_heat_is_cheap_only_at_the_end(make_scenario):
+    pump = {"heat_kw": [12, 12, 12, 0], "cop": 3, "max_kw": 20, "store_kwh": 40}
+    prices = {"import_price": [0.3, 0.3, 0.3, 0.1]}
+    scenario = make_scenario(time={"cyclic": True}, grid=prices, heat_pump=[pump])
+    assert run(scenario, "optimal").summary["cost_total"] == pytest.approx(36 / 3 * 0.1, abs=1e-3)
 
 
 @pytest.mark.parametrize("strategy", ["even", "cheapest", "optimal", "rolling"])

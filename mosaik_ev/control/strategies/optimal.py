@@ -13,6 +13,7 @@ from mosaik_ev.control.strategies.planner import Planner
 from mosaik_ev.control.strategies.planning.queues import solve_without_pauses
 from mosaik_ev.control.strategies.planning.trial_plan import best_peaks_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, planned_by, solve, without_units
+from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
@@ -28,14 +29,18 @@ class Optimal(Planner):
     def start(self) -> Scenario:
         """Make the first plan, which also chooses the initial energies of a cyclic horizon."""
         log, known = self.task.log, self.scenario
+        if self.task.runs_units:  # later plans begin from the measured state
+            self.scenario = replace(known, cycles_units=False)
         if self._windows.is_split:
-            self.scenario = repeated(known, self.task.own, self._safe.power_kw, log)
+            self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, log)
             known = opened(self.scenario)
         steps = range(known.clock.steps)
         whole = self._own_window(
             replace(known, outages=announced(known)), State.initial(known), steps
         )
         plan, self._until = self._first_plan(whole)
+        if plan.unit_soc is not None and self.task.runs_units:
+            plan = self._begin_units_as(plan, plan.unit_soc)
         self._follow(plan)
         log.explain(plan, self._until)
         log.give_up(plan.given_up)
@@ -48,6 +53,11 @@ class Optimal(Planner):
             if plan.given_up:
                 self.scenario = closed(self.scenario, self.task.own, self._trajectory.power_kw, log)
         return self.scenario
+
+    def _begin_units_as(self, plan: Plan, soc: Floats) -> Plan:
+        units = self.scenario.units.at_soc(soc).changed(lambda kind: kind.keeping_initial())
+        self.scenario = replace(self.scenario, units=units)
+        return replace(plan, units=plan.units.at_soc(soc))
 
     def course(self) -> Course | None:
         planned = self._trajectory

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Floats
 from mosaik_ev.core.shortage import Need
-from mosaik_ev.devices.block import Block, Model
+from mosaik_ev.devices.block import Block, Model, energy_variables, initial_soc
 from mosaik_ev.devices.flexibility import Batteries
 from mosaik_ev.devices.heat_pumps.physics import HeatPumpData
 
@@ -16,11 +16,7 @@ def add_heat_pump(model: Model, name: str, unit: HeatPumpData) -> Block:
     hours, start_kwh = model.hours, float(unit.initial.stored_kwh)
     power = model.variables(f"{name}_kw", 0, _usable_kw(unit) * model.live[:, unit.bus])
     lacking = model.variables(f"{name}_lacking_kw", 0, unit.drain_kw)
-    stored = model.variables(
-        f"{name}_kwh",
-        [start_kwh] + [0.0] * model.steps,
-        [start_kwh] + [float(unit.capacity_kwh)] * model.steps,
-    )
+    stored = energy_variables(model, name, start_kwh, 0.0, float(unit.capacity_kwh))
     model.require(
         f"{name}_heat",
         (
@@ -33,10 +29,11 @@ def add_heat_pump(model: Model, name: str, unit: HeatPumpData) -> Block:
 
     missing = model.variables(f"{name}_end_missing_kwh", 0, unit.keep_kwh / unit.mean_cop)
     refilled = stored[-1] + float(unit.mean_cop) * missing[0] >= float(unit.keep_kwh)
-    model.require(f"{name}_end_heat", [refilled])
+    if not model.cycles_units:
+        model.require(f"{name}_end_heat", [refilled])
     model.shortfalls[Need.END_ENERGY] += missing.times(1)
     model.tie_break += power.times(1)
-    return Block(consumed_kw=power)
+    return Block(consumed_kw=power, initial_soc=initial_soc(stored, unit.capacity_kwh))
 
 
 def as_batteries(pumps: HeatPumpData) -> Batteries:

@@ -11,7 +11,7 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Sums, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.battery import plug_kw, stored_per_kw
-from mosaik_ev.devices.block import Block, Model
+from mosaik_ev.devices.block import Block, Model, energy_variables, initial_soc
 from mosaik_ev.devices.storage.physics import StorageData
 
 
@@ -32,17 +32,15 @@ def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
     charge_kw = np.where(model.zone[:, unit.bus] > 0, charge_kw, unit.planned_limits_kw[0])
     charge = model.variables(f"{name}_charge_kw", 0, charge_kw * live)
     discharge = model.variables(f"{name}_discharge_kw", 0, discharge_kw * live)
-    energy = model.variables(
-        f"{name}_kwh",
-        [start_kwh] + [min(float(unit.min_kwh), start_kwh)] * model.steps,
-        [start_kwh] + [max(float(unit.max_kwh), start_kwh)] * model.steps,
-    )
+    band_kwh = min(float(unit.min_kwh), start_kwh), max(float(unit.max_kwh), start_kwh)
+    energy = energy_variables(model, name, start_kwh, *band_kwh)
     missing = model.variables(f"{name}_end_missing_kwh", 0, unit.keep_kwh)
     gain, drop = map(float, stored_per_kw(hours, unit.charge_efficiency, unit.discharge_efficiency))
     block = _Variables(charge, discharge, energy, missing, gain, drop)
     before, after = _around_steps(energy)
     model.require_rows(f"{name}_energy", after.equals(before + gain * charge - drop * discharge))
-    model.require(f"{name}_end_energy", [energy[-1] + missing[0] >= float(unit.keep_kwh)])
+    if not model.cycles_units:
+        model.require(f"{name}_end_energy", [energy[-1] + missing[0] >= float(unit.keep_kwh)])
     model.shortfalls[Need.END_ENERGY] += missing.times(1)
 
     for power in (charge, discharge):
@@ -55,7 +53,8 @@ def add_storage_unit(model: Model, name: str, unit: StorageData) -> Block:
         _count_changes(model, name, unit, block)
     if unit.key in model.reserve_from:
         _hold_reserve(model, name, unit, block)
-    return Block(charge, discharge, backup=partial(_backup_kw, model, name, unit, block))
+    backup = partial(_backup_kw, model, name, unit, block)
+    return Block(charge, discharge, None, backup, initial_soc(energy, unit.capacity_kwh))
 
 
 def _around_steps(state: Variables) -> tuple[Variables, Variables]:
@@ -120,7 +119,8 @@ def _count_changes(model: Model, name: str, unit: StorageData, block: _Variables
         held[0] == float(unit.initial.energy_kwh) * charging[0],
         block.energy[-1] - held[-1] + block.missing[0] >= float(unit.keep_kwh) * (1 - charging[-1]),
     ]
-    model.require(f"{name}_mode_ends", ends)
+    if not model.cycles_units:
+        model.require(f"{name}_mode_ends", ends)
     model.terms["cost"] += (up.times(1) + down.times(1)) * float(unit.cost_per_change)
 
 

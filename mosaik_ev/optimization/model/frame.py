@@ -27,6 +27,7 @@ class Model:
         self.zone, self.live = zoning.zone, zoning.live
         self.reserve_from: Collection[str] = problem.dispatch.reserve_from
         self.reserve_hours = problem.dispatch.reserve_hours
+        self.cycles_units = problem.cycles_units
         self.pyomo = pmo.block()
         self.pyomo.variables, self.pyomo.constraints = pmo.variable_dict(), pmo.constraint_dict()
         cells = self.steps * problem.network.bus_count

@@ -12,7 +12,7 @@ from mosaik_ev.optimization.model import explain
 from mosaik_ev.optimization.model.around_start import AroundStart, Starts, merit
 from mosaik_ev.optimization.model.lexicographic import Lexicographic, NoPlanInTime
 from mosaik_ev.optimization.model.outcome import Outcome
-from mosaik_ev.optimization.model.units import commands
+from mosaik_ev.optimization.model.units import commands, initial_socs
 from mosaik_ev.optimization.model.warm_start import WarmStart
 from mosaik_ev.optimization.plan import Plan, SolverReport, Status
 from mosaik_ev.optimization.problem import Problem
@@ -131,6 +131,7 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
             problem.fleet.sessions.start_kwh,
         ),
         units=problem.units,
+        unit_soc=initial_socs(blocks.units, point) if problem.cycles_units else None,
         commands=commands(blocks.model, blocks.units, point),
         import_kw=point[blocks.balance.exchange.columns][:steps],
         shed_ordinary_kw=blocks.shed[Need.ORDINARY_LOAD].table_kw(point) if in_islands else None,

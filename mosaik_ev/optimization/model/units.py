@@ -26,6 +26,11 @@ def add_units(model: Model) -> list[Block]:
     return blocks
 
 
+def initial_socs(blocks: Sequence[Block], point: Floats) -> Floats:
+    """Return each unit's initial state of charge at a solution, or NaN if it stores nothing."""
+    return np.array([np.nan if b.initial_soc is None else b.initial_soc.at(point) for b in blocks])
+
+
 def switches(model: Model, blocks: Sequence[Block], point: Floats) -> Floats:
     """Return the value of each unit's on/off variable, as steps by units; 1 where it has none."""
     on = np.ones((model.steps, len(blocks)))
