@@ -53,13 +53,8 @@ def cycling_dispatcher(
     units, is_settled = scenario.units, True
     if not np.isnan(units.soc(units.initial)).all():
         if main in OPTIMISERS:
-            if (scenario.dispatch.window_hours or np.inf) < scenario.clock.hours:
-                # A window cannot choose the start, so it takes a rule's.
-                units = periodic(units, partial(ended, "even"))[0]
-                units = units.changed(lambda kind: kind.keeping_initial())
             with suppress(SolverError):  # rolling has a fallback, and optimal raises it below
-                cycle = replace(scenario, units=units, cycles_units=True)
-                best = Dispatcher(cycle, "optimal", foreign)
+                best = Dispatcher(replace(scenario, cycles_units=True), "optimal", foreign)
                 units = best.scenario.units
         if isinstance(main, Schedule):
             units = units.at_soc(_scheduled_soc(main, units))

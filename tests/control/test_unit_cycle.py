@@ -82,12 +82,6 @@ def test_an_optimiser_begins_empty_enough_to_store_the_whole_surplus(day, strate
     assert socs(results) == pytest.approx([0.6, 1.0, 0.6, 0.2], abs=1e-4)
 
 
-def test_a_plan_in_windows_begins_as_a_rule_leaves_the_battery(day):
-    windows = {"window_hours": 3, "overlap_hours": 1}
-    results = run(day([0, 0, 40, 40], [40, 40, 0, 0], dispatch=windows), "optimal")
-    assert results.summary["cost_total"] == pytest.approx(0, abs=1e-3)
-
-
 def test_a_heat_store_begins_full_if_heat_is_cheap_only_at_the_end(make_scenario):
     pump = {"heat_kw": [12, 12, 12, 0], "cop": 3, "max_kw": 20, "store_kwh": 40}
     prices = {"import_price": [0.3, 0.3, 0.3, 0.1]}
