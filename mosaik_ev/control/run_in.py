@@ -94,8 +94,11 @@ def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Sc
         return for_unknown_start(scenario, defers=_under(scenario, main, [main]))
     cuts = Cuts.of(scenario)
     ended, choices = scenario, [main, *(terms.strategy for terms in scenario.fleets)]
-    if _delaying(scenario, main, cuts.matters):
-        is_few = not _delaying(scenario, main, cuts.has_many)
+    sessions, is_uncontrolled = scenario.fleet.sessions, _under(scenario, main, ["uncontrolled"])
+    may_wait = ~is_uncontrolled | _is_held_up(scenario)
+    if (cuts.matters & may_wait).any():
+        # Matching ends rest on days that are alike, which those of a file need not be.
+        is_few = not (may_wait & (cuts.has_many | (cuts.matters & (sessions.generated == 0)))).any()
         is_long = scenario.clock.hours > _ROLLING_RUN_IN_HOURS
         if is_few and ("optimal" in choices or ("rolling" in choices and is_long)):
             ended = _with_matching_ends(scenario, main, cuts)
@@ -103,8 +106,13 @@ def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Sc
             ended = _after_run_in(scenario, main, foreign, cuts)
     # Even a few cut sessions would charge together in the last step, or be found short.
     is_paced = _under(scenario, main, (*_PLAN_TO_THE_END, *OPTIMISERS)) & ~cuts.is_crowded
-    waits = cuts.at_end & ~cuts.matters & ~is_paced & ~_under(scenario, main, ["uncontrolled"])
-    return deferring(ended, waits)
+    return deferring(ended, cuts.at_end & ~cuts.matters & ~is_paced & may_wait)
+
+
+def _is_held_up(scenario: Scenario) -> Bools:
+    """Return the sessions that a station or dimming can delay, whatever their strategy."""
+    stations = [number for number, own in enumerate(scenario.stations) if own.can_delay]
+    return np.isin(scenario.fleet.sessions.station, stations) | (scenario.dimming is not None)
 
 
 def _noted(dispatcher: Dispatcher, main: Choice, many: Bools) -> Dispatcher:

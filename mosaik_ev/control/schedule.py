@@ -42,7 +42,7 @@ class Schedule:
     """Given setpoints for a whole run. A unit that has no rows follows its default rule."""
 
     vehicle_kw: Floats  # per slot
-    start_kwh: Floats  # per session, where the schedule's `soc` gives it; else NaN
+    start_kwh: Floats  # per session, where `soc` or `so_far_kwh` gives it; else NaN
     deferred_kwh: Floats  # per session, where the schedule leaves energy until after the end
     commands: Command  # of the stationary units, as steps by units
     shed_kw: Mapping[int, Floats] = field(default_factory=dict)  # ordinary and critical, per bus
@@ -176,14 +176,18 @@ def _with_vehicles(schedule: Schedule, table: Table, scenario: Scenario) -> Sche
     start_kwh = schedule.start_kwh.copy()
     at_start = opening_sessions(scenario) | (sessions.wraps_from >= 0)
     slot = np.flatnonzero(at_start[slots.session])
-    if len(slot) and table.find("soc"):
-        soc, cut = np.full(len(keys), np.nan), slots.session[slot]
-        soc[of_row] = _converted(table, "soc")
-        # Idle steps may have no row, so a session's first stated soc is traced back to its start.
+    if len(slot):
+        (soc, so_far_kwh), cut = np.full((2, len(keys)), np.nan), slots.session[slot]
+        if table.find("soc"):
+            soc[of_row] = _converted(table, "soc")
+        if table.find("so_far_kwh"):
+            so_far_kwh[of_row] = table.numbers("so_far_kwh")
+        stated_kwh = soc[of_slot[slot]] * sessions.capacity_kwh[cut]
+        stated_kwh = np.where(np.isnan(stated_kwh), so_far_kwh[of_slot[slot]], stated_kwh)
+        # Idle steps may have no row, so a session's first stated energy is traced to its start.
         gain_kwh = sessions.stored_kwh(vehicle_kw[slot], fleet.step_hours, cut)
         gained_kwh = pd.Series(gain_kwh - slots.drain_kwh[slot]).groupby(cut).cumsum()
-        before_kwh = soc[of_slot[slot]] * sessions.capacity_kwh[cut] - gained_kwh
-        start_kwh[cut] = before_kwh.groupby(cut).transform("first")
+        start_kwh[cut] = (stated_kwh - gained_kwh).groupby(cut).transform("first")
     return replace(schedule, vehicle_kw=vehicle_kw, start_kwh=start_kwh, absent=absent)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from mosaik_ev.control.forecasts.forecasting import Forecaster
 from mosaik_ev.control.log import Log
 from mosaik_ev.core.arrays import Floats
+from mosaik_ev.devices.vehicles.sources.unlinked import parked_at_start
 from mosaik_ev.grid.limits import PHASE_NAMES
 from mosaik_ev.plant.zones import FLEET
 from mosaik_ev.results.assessment import Assessment
@@ -79,10 +80,12 @@ def schedule(assessed: Assessment) -> Tables:
     sessions, slots, delayed_kw = fleet.sessions, fleet.slots, recording.delayed_kw
     has_kvar = sessions.kvar_per_kw.any() or np.isfinite(sessions.rated_kva).any()
     defers, last_slot = sessions.deferred_kwh.any(), slots.last
+    has_begun = (sessions.metered & sessions.has_open_ends & parked_at_start(sessions)).any()
     for span in step_blocks(fleet.steps, 5 * len(slots) // fleet.steps, BLOCK_CELLS):
         slot = fleet.slots_by_step(span)
         session = slots.session[slot]
         deferred_kwh = sessions.deferred_kwh[session] * (slot == last_slot[session])
+        so_far_kwh = np.where(sessions.metered[session], recording.vehicle_kwh[slot], np.nan)
         yield pd.DataFrame(
             {
                 "time": recording.scenario.clock.times[slots.step[slot]],
@@ -94,6 +97,7 @@ def schedule(assessed: Assessment) -> Tables:
             | ({} if delayed_kw is None else {"delayed_kw": delayed_kw[slot]})
             | ({"reactive_kvar": recording.vehicle_kvar[slot]} if has_kvar else {})
             | ({"deferred_kwh": deferred_kwh} if defers else {})
+            | ({"so_far_kwh": so_far_kwh} if has_begun else {})
         )
 
 

@@ -33,13 +33,15 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Fl
     ends = at_end & ~np.isnan(end_kwh)
     end_kwh = np.where(ends, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)
     # A vehicle that is on the road at the end need not have charged more by day than it would.
-    has_left = optional_sessions(scenario) & (sessions.keep_kwh > 0) & opens[sessions.battery]
+    has_left = optional_sessions(scenario) | (sessions.is_timetabled & (sessions.trip_kwh > 0))
+    has_left &= (sessions.keep_kwh > 0) & opens[sessions.battery]
     aims = ends | (has_left & ~np.isnan(end_kwh))
     target_kwh = np.where(ends, np.minimum(end_kwh, sessions.target_kwh), sessions.target_kwh)
     keep_kwh = np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh)
     # A timetable requires only enough for the next trip, so earlier days may have run it down.
     lack_kwh = _as_full_as_begun_kwh(sessions, start_kwh, at_end) - keep_kwh
     more_kwh = lack_kwh.clip(0) * _share_of(sessions, lack_kwh * aims, lack_kwh.clip(0) * aims)
+    more_kwh *= scenario.clock.hours >= 24  # a part of a day need not recharge its driving
     keep_kwh += np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled
     sessions = replace(
         sessions,

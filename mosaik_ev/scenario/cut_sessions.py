@@ -13,7 +13,7 @@ from mosaik_ev.scenario.model import Scenario
 _LITTLE_SHARE = 0.05
 _LITTLE_SHARE_IF_CROWDED = 0.02
 _LARGE_SHARE = 0.4
-_MANY_PARKED = 0.5  # of a day's sessions, as the mean of both ends
+_MANY_PARKED = 0.5  # of a day's sessions, at either end
 _ROUNDING_KWH = 1e-6
 
 
@@ -47,7 +47,7 @@ class Cuts:
     at_end: Bools  # also after a measured start
     matters: Bools  # the cut sessions are enough of the fleet's charging for a run-in
     is_much: Bools  # they are a large part of it, as in a day from midnight
-    is_crowded: Bools  # most vehicles are parked at the ends, which can set the last night's peak
+    is_crowded: Bools  # most vehicles are parked at an end, which can set the last night's peak
     needs_earlier_day: Bools  # the start alone asks for a run-in
 
     @classmethod
@@ -63,7 +63,7 @@ class Cuts:
 
         first, last = of_fleet(at_start * (1 - before)), of_fleet((at_end & drawn) * (1 - upto))
         inside, every = of_fleet(required * (upto - before)), of_fleet(drawn * (upto - before))
-        parked = (of_fleet(required & at_start) + of_fleet(required & at_end)) / 2
+        parked = np.maximum(of_fleet(required & at_start), of_fleet(required & at_end))
         is_crowded = parked > _MANY_PARKED * inside * min(24 / clock.hours, 1)
         little = np.where(is_crowded, _LITTLE_SHARE_IF_CROWDED, _LITTLE_SHARE)
         needs = (first > _LARGE_SHARE / 2 * every) & (first + last > _LARGE_SHARE * every)

@@ -2,20 +2,24 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
+from mosaik_ev.core.errors import InputError
+from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.scenario.cut_sessions import Cuts, optional_sessions
 from mosaik_ev.scenario.forecast import Forecast
-from mosaik_ev.scenario.loading import fleet_on, with_fleet
+from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
 
 _MOST_DAYS = 14  # at each end; the generator draws no more before a horizon
 _COVERED_SHARE = 0.96  # of the cut sessions; the few longest would add days and change little
 _DAYTIME_HOURS = 16
+_WITH_SERIES = ("prices", "tariff_price", "guide_price", "fleets", "loads", "feed_in", "units")
 _EARLY_LEAVERS_HOURS = 96  # one in sixteen drivers leaves early on four days in a row
 
 
@@ -85,15 +89,36 @@ def rows_around(clock: Clock, days_before: int = 1, days_after: int = 1) -> Ints
     return np.concatenate([*[before] * days_before, np.arange(clock.steps), *[after] * days_after])
 
 
+def _series_on(longer: Clock, scenario: Scenario, earlier: int) -> dict[str, Any]:
+    """Return the parts of a scenario whose series its inputs also give on a longer horizon.
+
+    A part that a study has changed since it was read is left out.
+    """
+    try:
+        wide = vary(scenario, {"time.start": longer.start.isoformat(), "time.hours": longer.hours})
+    except InputError:
+        return {}
+    inside = wide.with_series_at(slice(earlier, earlier + scenario.clock.steps))
+    inside = replace(inside, prices=replace(inside.prices, demand=scenario.prices.demand))
+    return {
+        name: getattr(wide, name)
+        for name in _WITH_SERIES
+        if fingerprint(getattr(inside, name), True) == fingerprint(getattr(scenario, name), True)
+    }
+
+
 def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> Scenario:
     """Return the longer scenario, with no caps.
 
-    Its series are foreseen, and it has the vehicles' own days.
+    Its series are foreseen, and it has the vehicles' own days. A part of a day cannot be repeated,
+    so then it has the series' own days too, where the inputs give them.
     """
     clock, demand = scenario.clock, scenario.prices.demand
     earlier, rows = days_before * steps_a_day(clock), rows_around(clock, days_before, days_after)
     longer = replace(clock, start=clock.time_of(-earlier), steps=len(rows))
     repeated = scenario.with_series_at(rows)
+    if clock.hours < 24:
+        repeated = replace(repeated, **_series_on(longer, scenario, earlier))
     repeated = replace(
         repeated,
         clock=longer,

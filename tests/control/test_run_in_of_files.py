@@ -18,7 +18,7 @@ FILES = ["log", "timetable"]
 
 @pytest.fixture
 def street(make_scenario):
-    def make(kind, cars=10, name="car {}", fleet=(), grid=(), **tables):
+    def make(kind, cars=10, name="car {}", fleet=(), grid=(), time=(), **tables):
         days = [(name.format(car), 24 * day, HOME_H[car]) for day in DAYS for car in range(cars)]
         if kind == "log":
             rows = [
@@ -33,7 +33,7 @@ def street(make_scenario):
             ]
             bus = {"capacity_kwh": 30, "max_charge_kw": 11, "soc_target": 1.0}
             source = {"trips": rows, "fleet": bus | dict(fleet)}
-        time = {"start": "2025-01-15 00:00", "hours": 24, "step_minutes": 30}
+        time = {"start": "2025-01-15 00:00", "hours": 24, "step_minutes": 30, **dict(time)}
         grid = {"import_price": PRICES, **dict(grid)}
         return make_scenario(time=time, grid=grid, **source, **tables)
 
@@ -79,6 +79,33 @@ def test_a_full_station_is_still_working_off_the_evenings_queue(street, kind):
     # From 16:00, 110 kWh at 10 kW take until 03:00.
     expected_kw = np.r_[np.full(6, 10), np.zeros(26), np.full(16, 10)]
     assert_allclose(power_kw(street(kind, **yard), "uncontrolled"), expected_kw, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize(("start", "hours", "nights"), [(0, 36, 2), (1, 8, 1), (12, 12, 0)])
+def test_any_part_of_the_week_holds_the_cheap_hours_that_lie_in_it(
+    street, kind, start, hours, nights
+):
+    scenario = street(kind, time={"start": f"2025-01-15 {start:02}:00", "hours": hours})
+    summary = run(scenario, "optimal", recheck=False).summary
+    assert summary["ev_energy_kwh"] == pytest.approx(110 * nights, abs=0.01)
+    assert summary["cost_total"] == pytest.approx(11 * nights, abs=0.01)
+
+
+def test_cars_that_still_queue_at_the_end_but_are_served_by_morning_are_not_short(street):
+    yard = {"station": [{"name": "yard", "points": 1, "swap_minutes": 15}]}
+    scenario = street("log", fleet={"station": "yard"}, **yard)
+    # Each takes 75 minutes, so the last has finished at 04:15.
+    assert power_kw(scenario, "uncontrolled").sum() / 2 == pytest.approx(110)
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_a_runs_own_schedule_gives_the_same_figures(street, kind, tmp_path):
+    scenario = street(kind)
+    first = run(scenario, "even", out=tmp_path / "run", report=False, recheck=False)
+    again = run(scenario, schedule=tmp_path / "run", recheck=False)
+    assert again.passed
+    assert_allclose(again.steps.ev_kw, first.steps.ev_kw, atol=1e-3)
 
 
 def test_metered_sessions_under_one_name_each_begin_with_their_own_energy(street):

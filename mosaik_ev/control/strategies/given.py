@@ -54,7 +54,8 @@ class Given(Strategy):
             self.task.log.note(
                 "Many vehicles are parked as the horizon begins, and the schedule has no soc "
                 "for them, so they begin as uncontrolled charging left them. If it delays "
-                "charging, add a column soc or start when few are parked."
+                "charging, add a column soc, or so_far_kwh for metered sessions, or start when few "
+                "are parked."
             )
         end_kwh = scenario.fleet.sessions.target_kwh - self.schedule.deferred_kwh
         return with_cut_energies(scenario, start_kwh, end_kwh)

@@ -41,6 +41,11 @@ class Station:
     swaps_at_once: int | None = None
     phase_kva: float = math.inf  # on each phase
 
+    @property
+    def can_delay(self) -> bool:
+        """Whether its vehicles may have to wait for each other."""
+        return self.points is not None or min(self.max_kw, self.phase_kva) < math.inf
+
 
 @dataclass(frozen=True)
 class Swap:

@@ -42,7 +42,7 @@ def is_held_up(fleet: FleetReading, dimmed: bool) -> bool:
         return False
     # The rows of a file may name any station.
     own = [one for one in fleet.stations if one.name == table.station or not table.generate]
-    return dimmed or any(s.points is not None or min(s.max_kw, s.phase_kva) < np.inf for s in own)
+    return dimmed or any(station.can_delay for station in own)
 
 
 def backlogs_kwh(
