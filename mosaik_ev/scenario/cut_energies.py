@@ -24,11 +24,13 @@ _SPARE_HOURS = 1  # so that a charger's steps and taper cannot make a deadline u
 def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Floats) -> Scenario:
     """Let the cut sessions begin and end with these energies, except where they are NaN.
 
-    No session begins with more or requires more than before, and none defers what cannot wait.
-    An optimiser aims at `end_kwh`.
+    No session begins with more than uncontrolled charging at a charger of its own would have left.
+    None requires more than before, or defers what cannot wait. An optimiser aims at `end_kwh`.
     """
     sessions, opens = scenario.fleet.sessions, opening_sessions(scenario)
-    start_kwh = np.where(opens, np.fmin(start_kwh, sessions.start_kwh), sessions.start_kwh)
+    most_kwh = sessions.start_kwh + sessions.backlog_kwh + sessions.held_back_kwh
+    is_set = opens & ~np.isnan(start_kwh)
+    start_kwh = np.where(is_set, np.minimum(start_kwh, most_kwh), sessions.start_kwh)
     at_end = Cuts.of(scenario).at_end
     ends = at_end & ~np.isnan(end_kwh)
     end_kwh = np.where(ends, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)

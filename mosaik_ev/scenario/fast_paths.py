@@ -45,7 +45,7 @@ _ON_EVERY_PATH: dict[type, str] = {
     Sessions: "generated ready_hours point logged_station logged_point "
     "number vehicle fleet bus station previous wraps_from arrival_h plugged_h done_h "
     "departure_h declared_departure_h metered capacity_kwh min_kwh max_kwh start_kwh target_kwh "
-    "has_open_ends backlog_kwh head_start_kwh deferred_kwh "
+    "has_open_ends backlog_kwh held_back_kwh head_start_kwh deferred_kwh "
     "wanted_kwh enough_kwh keep_kwh approach_kwh trip_kwh onward_kwh stranded_below_kwh "
     "is_declared is_timetabled never_leaves before_kw delay_cost_per_kwh delay_bill_per_kwh "
     "max_charge_kw max_discharge_kw min_power_kw charge_efficiency discharge_efficiency "

@@ -18,8 +18,10 @@ FILES = ["log", "timetable"]
 
 @pytest.fixture
 def street(make_scenario):
-    def make(kind, cars=10, name="car {}", fleet=(), grid=(), time=(), **tables):
-        days = [(name.format(car), 24 * day, HOME_H[car]) for day in DAYS for car in range(cars)]
+    def make(kind, cars=10, name="car {}", fleet=(), grid=(), start=0, hours=24, **tables):
+        days = [
+            (name.format(car), 24 * day - start, HOME_H[car]) for day in DAYS for car in range(cars)
+        ]
         if kind == "log":
             rows = [
                 {"vehicle": car, "arrival": day + home, "departure": day + 31, "energy_kwh": 11}
@@ -33,7 +35,7 @@ def street(make_scenario):
             ]
             bus = {"capacity_kwh": 30, "max_charge_kw": 11, "soc_target": 1.0}
             source = {"trips": rows, "fleet": bus | dict(fleet)}
-        time = {"start": "2025-01-15 00:00", "hours": 24, "step_minutes": 30, **dict(time)}
+        time = {"start": f"2025-01-15 {start:02}:00", "hours": hours, "step_minutes": 30}
         grid = {"import_price": PRICES, **dict(grid)}
         return make_scenario(time=time, grid=grid, **source, **tables)
 
@@ -73,12 +75,13 @@ def test_the_least_peak_spreads_a_whole_nights_energy_over_the_night(street, kin
     assert power_kw(scenario, "optimal").max() == pytest.approx(110 / 15, rel=0.01)
 
 
+@pytest.mark.parametrize("strategy", ["uncontrolled", "earliest_deadline"])
 @pytest.mark.parametrize("kind", FILES)
-def test_a_full_station_is_still_working_off_the_evenings_queue(street, kind):
+def test_a_full_station_is_still_working_off_the_evenings_queue(street, kind, strategy):
     yard = {"station": [{"name": "yard", "max_kw": 10}], "fleet": {"station": "yard"}}
     # From 16:00, 110 kWh at 10 kW take until 03:00.
     expected_kw = np.r_[np.full(6, 10), np.zeros(26), np.full(16, 10)]
-    assert_allclose(power_kw(street(kind, **yard), "uncontrolled"), expected_kw, atol=1e-6)
+    assert_allclose(power_kw(street(kind, **yard), strategy), expected_kw, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", FILES)
@@ -86,7 +89,7 @@ def test_a_full_station_is_still_working_off_the_evenings_queue(street, kind):
 def test_any_part_of_the_week_holds_the_cheap_hours_that_lie_in_it(
     street, kind, start, hours, nights
 ):
-    scenario = street(kind, time={"start": f"2025-01-15 {start:02}:00", "hours": hours})
+    scenario = street(kind, start=start, hours=hours)
     summary = run(scenario, "optimal", recheck=False).summary
     assert summary["ev_energy_kwh"] == pytest.approx(110 * nights, abs=0.01)
     assert summary["cost_total"] == pytest.approx(11 * nights, abs=0.01)

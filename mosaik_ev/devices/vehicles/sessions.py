@@ -55,6 +55,7 @@ class Sessions:
     max_kwh: Floats
     start_kwh: Floats  # at its first moment in the horizon; unused after a previous session
     backlog_kwh: Floats  # how much more uncontrolled charging would have left it to start with
+    held_back_kwh: Floats  # how much more than that a charger of its own would have left it
     head_start_kwh: Floats  # how much less steady charging since its arrival would have left it
     target_kwh: Floats  # required at its last moment in the horizon
     deferred_kwh: Floats  # how much of its share of the energy may wait until after the horizon

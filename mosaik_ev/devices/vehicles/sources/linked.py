@@ -44,8 +44,9 @@ def linked_sessions(
     own, away_kwh = chains.select(rows), 0.0
     if clock.cyclic:
         cut = passes_end(own.departure_h, clock)
+        arrives_kwh, _ = usual_kwh(chains, wanted_kwh, wanted_kwh)
         ends = {
-            "start_kwh": _uncontrolled_kwh(chains, wanted_kwh, wanted_kwh)[rows],
+            "start_kwh": _uncontrolled_kwh(chains, wanted_kwh, arrives_kwh)[rows],
             "target_kwh": np.where(cut, own.floor_kwh, target_kwh[rows]),
             "trip_kwh": np.where(cut, 0.0, own.trip_kwh),
             "wraps_from": np.full(len(rows), -1),
@@ -54,14 +55,15 @@ def linked_sessions(
     else:
         earlier_kwh, inside_kwh, onward_kwh = _driven_kwh(chains, clock)
         approach_kwh, trip_kwh, away_kwh = _by_session(inside_kwh, chains, rows)
-        alone_kwh = _uncontrolled_kwh(chains, wanted_kwh, chains.level_kwh)
+        arrives_kwh, _ = usual_kwh(chains, wanted_kwh, chains.level_kwh)
+        alone_kwh = _uncontrolled_kwh(chains, wanted_kwh, arrives_kwh)
         run_in_kwh = np.maximum(alone_kwh - backlog_kwh, np.minimum(alone_kwh, chains.floor_kwh))
         start = _Start(initial_kwh[rows], run_in_kwh[rows], approach_kwh)
         earlier_kwh = np.bincount(chains.vehicle, earlier_kwh).astype(float)  # per vehicle
         refill_kwh = earlier_kwh[chains.vehicle] * never_leaves
         own_trips = replace(own, trip_kwh=trip_kwh)
         ends = _open_ends(own_trips, target_kwh[rows], refill_kwh[rows], start, clock)
-        arrives_kwh, _ = usual_kwh(chains, wanted_kwh, chains.level_kwh)
+        ends["held_back_kwh"] = (alone_kwh - run_in_kwh)[rows]
         ahead_kwh = run_in_kwh - steady_kwh(chains, arrives_kwh, wanted_kwh)
         ends["head_start_kwh"] = ahead_kwh.clip(0)[rows]
         ends["onward_kwh"] = _by_session(onward_kwh, chains, rows)[1]
@@ -87,9 +89,8 @@ class _Start:
     approach_kwh: Floats  # driven between those two moments
 
 
-def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, first_kwh: Floats) -> Floats:
+def _uncontrolled_kwh(chains: Chains, wanted_kwh: Floats, arrives_kwh: Floats) -> Floats:
     """The energy at each arrival, or at the horizon's start, when all charge on arrival."""
-    arrives_kwh, _ = usual_kwh(chains, wanted_kwh, first_kwh)
     until_h = np.minimum(chains.arrival_h.clip(0) + chains.ready_hours, chains.departure_h)
     before = replace(chains, departure_h=until_h)
     return before.charged_kwh(np.arange(len(chains)), arrives_kwh, wanted_kwh)

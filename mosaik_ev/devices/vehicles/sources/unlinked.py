@@ -60,11 +60,17 @@ def after_uncontrolled(sessions: Sessions, backlog_kwh: Floats | float, clock: C
     if clock.cyclic:
         return onto_horizon(sessions, clock)
     is_parked, arrives_kwh = parked_at_start(sessions), sessions.start_kwh
-    start_kwh = np.maximum((uncontrolled_kwh(sessions, 0) - backlog_kwh) * is_parked, arrives_kwh)
+    alone_kwh = np.where(is_parked, uncontrolled_kwh(sessions, 0), arrives_kwh)
+    start_kwh = np.maximum(alone_kwh - backlog_kwh, arrives_kwh)
     from_h = np.where(is_parked, 0.0, sessions.arrival_h)
     from_start = onto_horizon(replace(sessions, start_kwh=start_kwh, arrival_h=from_h), clock)
     ahead_kwh = (start_kwh - steady_kwh(sessions, arrives_kwh, sessions.wanted_kwh)).clip(0)
-    return replace(from_start, arrival_h=sessions.arrival_h, head_start_kwh=ahead_kwh)
+    return replace(
+        from_start,
+        arrival_h=sessions.arrival_h,
+        held_back_kwh=alone_kwh - start_kwh,
+        head_start_kwh=ahead_kwh,
+    )
 
 
 def parked_at_start(sessions: Sessions) -> Bools:
