@@ -55,6 +55,7 @@ def random_scenario(make_scenario, network, condition, seed):
     export = np.minimum(price, rng.choice([0, 0.1, 1]) * np.abs(price))
     grid = {"import_price": price.tolist(), "export_price": export.tolist()}
     tables = {"time": {"step_minutes": 30, "hours": STEPS / 2}, "grid": grid, "files": {}}
+    tables["dispatch"] = {"run_in": False}  # the solvers are called directly, with no run-in
     if name:
         grid |= {"network": name, "vm_min_pu": vm_min_pu, "vm_max_pu": 1.05}
         grid["load_scale"] = rng.uniform(0.3, 0.5, STEPS).tolist()

@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from mosaik_ev import Study, report
+from mosaik_ev import Study, load_scenario, report
 from mosaik_ev.cli.app import app
 from mosaik_ev.cli.study_output import print_study
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.studies.compare import compare
+from mosaik_ev.studies.plan import plan
 
 
 def charts(study):
@@ -130,9 +131,10 @@ def test_loss_is_drawn_against_the_outages_start(studies):
 
 
 @pytest.mark.slow
-def test_the_parts_of_a_plans_cost_add_up_to_it(studies):
+def test_the_parts_of_a_plans_cost_add_up_to_it():
     site = {"candidate": "battery", "bus": 3, "units": 20}
-    study = studies("plan", search=False, given_plans={"store": [site]})
+    drains = load_scenario("siting", {"dispatch.run_in": False})
+    study = plan(drains, search=False, given_plans={"store": [site]})
     assert study.summary["chosen"]["cost_stored_energy"] != 0
     parts = charts(study)["cost"]["data"][0]["x"]
     assert sum(parts) == pytest.approx(study.summary["chosen"]["cost"], rel=1e-5)

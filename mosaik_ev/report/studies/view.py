@@ -14,6 +14,7 @@ from mosaik_ev.report.plots import Plot, RowPlot, literal
 from mosaik_ev.report.quantities import Quantity, quantity
 from mosaik_ev.report.run.opening import run_opening
 from mosaik_ev.results import RunTables
+from mosaik_ev.results.files import CSV_DECIMALS
 from mosaik_ev.results.headline import RATED_PERCENT, unmet_services
 
 MOST_CURVES = 12
@@ -49,7 +50,7 @@ class StudyView:
 
     def shown(self, frame: pd.DataFrame, key: str) -> pd.Series:
         """A column in the unit of its axis."""
-        return frame[key].astype(float) * self.quantity(key).scale
+        return frame[key].astype(float).round(CSV_DECIMALS) * self.quantity(key).scale
 
 
 def main_figures(runs: pd.DataFrame) -> list[str]:
