@@ -49,6 +49,72 @@ def test_chargers_that_cannot_share_the_spare_power_take_turns(
     assert first.ev_kw[0] == pytest.approx(expected_kw, abs=1e-3)
 
 
+@pytest.mark.parametrize("strategy", ["least_laxity", "optimal", "rolling"])
+@pytest.mark.parametrize(("fleet", "expected_kw"), [(ON_OFF, [11] * 8), (SIX_AMPS, [11.5] * 6)])
+def test_an_unannounced_outage_leaves_no_power_unused_that_chargers_need(
+    island, strategy, fleet, expected_kw
+):
+    # Four vehicles need 88 of the 8 x 11.5 = 92 kWh that the generator has to spare.
+    sessions = [{"soc_arrival": soc, "soc_target": soc + 22 / 50} for soc in (0.3, 0.35, 0.4, 0.45)]
+    tables = {"generator": generator(21.5), "fleet": fleet | {"max_charge_kw": 11}}
+    results = island(strategy, 10, announced=False, hours=8, sessions=sessions, **tables)
+    assert results.steps.ev_kw[: len(expected_kw)].tolist() == pytest.approx(expected_kw)
+    assert results.steps.ev_kw.sum() == pytest.approx(88)
+    assert not results.summary["failures"]
+
+
+def needing(*powers_kw, **more):
+    """Return sessions that `even` asks these powers for, in the first of two hours."""
+    return [{"soc_arrival": 0.2, "soc_target": 0.2 + 2 * kw / 50, **more} for kw in powers_kw]
+
+
+def first_kw(results):
+    return results.schedule.groupby("vehicle").power_kw.first().tolist()
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        {"generator": generator(12)},
+        {"storage": [{"capacity_kwh": 200, "max_charge_kw": 12, "max_discharge_kw": 12}]},
+    ],
+)
+def test_chargers_that_run_take_the_power_of_one_that_cannot(island, source):
+    # Three ask for 5 kW and would get 4. Two run, and the first takes the other 2 kW.
+    results = island("even", 0, hours=2, fleet=SIX_AMPS, sessions=needing(5, 5, 5), **source)
+    assert first_kw(results) == pytest.approx([7, 5, 0])
+
+
+def test_freed_power_starts_a_smaller_charger_that_would_have_waited(island):
+    # The first must charge now, but 7 kW cannot run it. The second would wait until 01:00.
+    sessions = [{"departure": 1}, {"max_charge_kw": 6}]
+    tables = {"generator": generator(7), "fleet": ON_OFF, "dispatch": {"off_peak_hour": 1}}
+    results = island("off_peak", 0, hours=4, sessions=sessions, **tables)
+    assert first_kw(results) == pytest.approx([0, 6])
+
+
+def test_freed_power_covers_the_losses_on_its_way(island):
+    grid = {"network": "case33bw", "load_scale": 0}
+    tables = {"grid": grid, "load": [], "generator": generator(12, bus=1), "fleet": SIX_AMPS}
+    first = island("even", 0, hours=2, sessions=needing(5, 5, 5, bus=17), **tables).steps.loc[0]
+    assert (first.generator_kw, first.ev_kw + first.losses_kw) == pytest.approx((12, 12), abs=1e-3)
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "rolling"])
+@pytest.mark.parametrize("limit", ["generator", "station"])
+def test_vehicles_that_leave_soon_charge_before_an_emptier_one(island, strategy, limit):
+    # One charger runs at a time. Two of them need an hour each, and leave after two.
+    soon = {"departure": 2, "soc_arrival": 0.6, "soc_target": 0.8}
+    tables = {"generator": generator(12), "fleet": ON_OFF}
+    if limit == "station":
+        tables = {"generator": generator(50), "fleet": ON_OFF | {"station": "yard"}}
+        tables["station"] = [{"name": "yard", "max_kw": 12}]
+    sessions = [{"soc_arrival": 0.1, "soc_target": 0.5}, soon, soon]
+    results = island(strategy, 0, announced=False, hours=4, sessions=sessions, **tables)
+    assert results.steps.ev_kw.tolist() == pytest.approx([10] * 4)
+    assert not results.summary["failures"]
+
+
 def test_the_emptiest_vehicle_charges_first(island):
     sessions = [{"soc_arrival": 0.3}, {"soc_arrival": 0.2}]
     results = island("even", 0, hours=2, generator=generator(12), fleet=ON_OFF, sessions=sessions)

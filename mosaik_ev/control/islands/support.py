@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_ev.control.islands.balance import Balance
-from mosaik_ev.control.islands.order import STORAGE, Order
-from mosaik_ev.control.islands.whole_chargers import Balanced, WholeChargers
+from mosaik_ev.control.islands.order import DELAY, STORAGE, Order
+from mosaik_ev.control.islands.whole_chargers import Balanced, WholeChargers, unbounded
 from mosaik_ev.control.redispatch.variables import Adjustment, moves
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
@@ -102,14 +102,26 @@ class Support:
         unit = layout.forming_units[0]
         deficit, surplus = order.adjustments(on, base, start, unit)
 
-        def settle(bounds: Floats) -> Balanced | None:
-            adjustments = _within(deficit, bounds), _within(surplus, bounds)
-            balance = Balance(self._scenario, order.controls, layout.topology, unit, adjustments)
-            if (values := balance.settle(start.clip(*bounds))) is None:
+        def balanced(
+            start: Floats, less: list[Adjustment], more: list[Adjustment]
+        ) -> Balanced | None:
+            balance = Balance(self._scenario, order.controls, layout.topology, unit, (less, more))
+            if (values := balance.settle(start)) is None:
                 return None
             return Balanced(values, balance.violation(values), *self._used(base, values, deficit))
 
-        found = WholeChargers(order, zone, settle).balanced()
+        def settle(bounds: Floats) -> Balanced | None:
+            return balanced(start.clip(*bounds), _within(deficit, bounds), _within(surplus, bounds))
+
+        def top_up(rounded: Balanced, power_kw: Floats) -> Balanced | None:
+            vehicles, bounds = order.controls.vehicles, unbounded(len(base))
+            bounds[:, vehicles] = power_kw
+            sources = _within([each for each in deficit if each.weight <= STORAGE], bounds)
+            back = Adjustment(vehicles, rounded.values[vehicles], DELAY)
+            raised = rounded.values.clip(*bounds)
+            return balanced(raised, [*sources, back], _within(surplus, bounds))
+
+        found = WholeChargers(order, zone, settle, top_up).balanced()
         return None if found is None else _Outcome(**vars(found), on=on, base=base)
 
     def _used(self, base: Floats, values: Floats, deficit: list[Adjustment]) -> tuple[float, float]:

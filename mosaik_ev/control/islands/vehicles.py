@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.control.step_context import StepContext
-from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.control.urgency import laxity_h
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.battery import Values
 from mosaik_ev.devices.vehicles.chargers import ROUNDING_KW, held_at, power_floors_kw
 from mosaik_ev.devices.vehicles.charging import Rule, charging_to
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.zones import follows_island
 from mosaik_ev.scenario.model import Scenario
@@ -19,6 +21,15 @@ _NOISE_KWH = 1e-9
 def may_delay(energy_kwh: Values, capacity_kwh: Values, delay_soc: Values) -> Bools:
     """Whether a driver agrees to wait."""
     return np.asarray(energy_kwh >= np.multiply(delay_soc, capacity_kwh) - _NOISE_KWH)
+
+
+def by_urgency(sessions: Sessions, session: Ints, energy_kwh: Floats) -> Ints:
+    """Return the order in which these sessions charge: by priority, then least laxity first."""
+    goal_kwh = np.where(sessions.trip_kwh > 0, sessions.target_kwh, sessions.wanted_kwh)[session]
+    missing_kwh = goal_kwh - energy_kwh
+    due_h = sessions.declared_departure_h[session] - sessions.ready_hours[session]
+    latest_start_h = laxity_h(sessions, session, missing_kwh, due_h)
+    return np.lexsort((latest_start_h, missing_kwh <= _NOISE_KWH, -sessions.priority[session]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +44,7 @@ class Offers:
     highest_kw: Floats  # and charges up to this from a surplus
     floors_kw: Floats  # rows of the least power at which it charges, and discharges
     follows: Bools  # its charger can form the island's grid, and so has no such minimum
-    soc: Floats
+    turn: Ints  # the rows in the order in which they charge
 
     @classmethod
     def of(
@@ -71,5 +82,5 @@ class Offers:
             *(asked.power_kw, firm_kw, responds, responds & agrees, lowest_kw, filling.power_kw),
             floors_kw=floors_kw,
             follows=follows,
-            soc=asked.before_kwh / capacity_kwh.clip(_NOISE_KWH),
+            turn=by_urgency(sessions, session, asked.before_kwh),
         )

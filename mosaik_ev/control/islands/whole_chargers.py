@@ -1,7 +1,8 @@
 """Keeps the minimum power of chargers in an island, by choosing which of them run.
 
 The merit order shares power as if every charger were ideal. Those that it leaves below their
-minimum are switched off or held at it, and the island is balanced again.
+minimum are switched off or held at it, and the island is balanced again. Power that this frees
+goes to the chargers that can take it.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mosaik_ev.control.islands.freed_power import FreedPower
 from mosaik_ev.control.islands.order import Order
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 
@@ -30,17 +32,20 @@ class Balanced:
 Settle = Callable[[Floats], Balanced | None]
 """Balances the island within bounds: rows of each control variable's least and greatest value."""
 
+TopUp = Callable[[Balanced, Floats], Balanced | None]
+"""Raises each vehicle of a balanced island to a power, as far as its sources can supply that."""
+
 
 class WholeChargers:
     """Arrays have a value for each of the island's chargers with a minimum power, by turn."""
 
-    def __init__(self, order: Order, zone: int, settle: Settle) -> None:
+    def __init__(self, order: Order, zone: int, settle: Settle, top_up: TopUp) -> None:
+        self._order, self._zone, self._top_up = order, zone, top_up
         controls, offers, now = order.controls, order.offers, order.now
-        sessions, self._controls, self._settle = order.scenario.fleet.sessions, controls, settle
+        self._controls, self._settle = controls, settle
         inside = now.zone[controls.bus[controls.vehicles]] == zone
-        rows = np.flatnonzero(inside & offers.floors_kw.any(axis=0))
         # The first is the first to charge, and the last to discharge.
-        rows = rows[np.lexsort((offers.soc[rows], -sessions.priority[now.session[rows]]))]
+        rows = offers.turn[(inside & offers.floors_kw.any(axis=0))[offers.turn]]
         self._control, self._floors_kw = controls.vehicles[rows], offers.floors_kw[:, rows]
         self._asked_kw = offers.asked_kw[rows]
         self._ends_kw = np.array([offers.highest_kw[rows], offers.lowest_kw[rows]])
@@ -49,13 +54,29 @@ class WholeChargers:
 
     def balanced(self) -> Balanced | None:
         """Return a balance that every charger can deliver, or None if none is found."""
-        bounds = np.array([[-np.inf], [np.inf]]).repeat(len(self._controls.bus), axis=1)
+        bounds = unbounded(len(self._controls.bus))
         ideal = self._settle(bounds)
         if ideal is None or not len(self._control):
             return ideal
         found = self._rounded(ideal, bounds, _ROUNDS)
         bounds[:, self._control] = 0
-        return found or self._settle(bounds)
+        found = found or self._settle(bounds)
+        return found and self._with_freed_power(ideal, found)
+
+    def _with_freed_power(self, ideal: Balanced, found: Balanced) -> Balanced:
+        """Let vehicles charge with what `ideal` supplies beyond `found`."""
+        controls, vehicles = self._controls, self._controls.vehicles
+        less_kw = (ideal.values.clip(0) - found.values.clip(0)) * controls.kw
+        freed_kw = less_kw[vehicles].sum() + less_kw[self._loads].sum()
+        if freed_kw <= _TOLERATED_KW:
+            return found
+        freed = FreedPower(self._order, self._zone, found.values[vehicles])
+        for power_kw in freed.shared(freed_kw):
+            tried = self._top_up(found, power_kw)
+            holds = tried and tried.violation <= found.violation
+            if tried and holds and not freed.refused(tried.values[vehicles]).any():
+                return tried
+        return found
 
     def _rounded(self, ideal: Balanced, bounds: Floats, rounds: int) -> Balanced | None:
         """Return the first choice that serves the load as well as `ideal`, or else the best."""
@@ -110,6 +131,11 @@ class WholeChargers:
                 if runs.tobytes() not in known:
                     known.add(runs.tobytes())
                     yield np.sort(sign * np.where(runs, running_kw, rest_kw), axis=0)
+
+
+def unbounded(count: int) -> Floats:
+    """Return bounds that leave `count` control variables free."""
+    return np.array([[-np.inf], [np.inf]]).repeat(count, axis=1)
 
 
 def _in_turn(pool: Ints, share_kw: Floats, taken_kw: Floats, rounds_up: bool) -> Bools:

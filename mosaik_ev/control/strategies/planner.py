@@ -8,13 +8,16 @@ import numpy as np
 
 from mosaik_ev.control.following import Trajectory, UnitTrajectory
 from mosaik_ev.control.forecasts.fixed_load import with_foreign
+from mosaik_ev.control.islands.vehicles import by_urgency
 from mosaik_ev.control.step_context import StepContext, UnitRequest, UnplannedOutages, assuming
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.control.strategies.even import Even
 from mosaik_ev.control.strategies.planning.windows import connected_part, solve
+from mosaik_ev.control.urgency import served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.errors import SolverError
 from mosaik_ev.devices.interface import Command
+from mosaik_ev.devices.vehicles.chargers import power_floors_kw
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.model import Scenario
@@ -57,12 +60,29 @@ class Planner(Strategy):
         return request if self._watched.all() else replace(request, islands="rule")
 
     def power_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
-        if self._has_failed:
-            return self._safe.power_kw(slot, energy_kwh)
         planned_kw = self._trajectory.power_kw[slot]
+        if self._has_failed:
+            planned_kw = self._safe.power_kw(slot, energy_kwh)
         if self._watched.all():
             return planned_kw
-        return np.where(self._is_planned(slot), planned_kw, self._safe.power_kw(slot, energy_kwh))
+        return np.where(self._is_planned(slot), planned_kw, self._unplanned_kw(slot, energy_kwh))
+
+    def _unplanned_kw(self, slot: Ints, energy_kwh: Floats) -> Floats:
+        """Ask an island for an even rate, and at least for each charger's minimum power.
+
+        The island chooses which chargers run. Pulses of their own would leave its power unused in
+        one step, and ask for more than it has in the next.
+        """
+        fleet, even_kw = self.scenario.fleet, self._safe.power_kw(slot, energy_kwh)
+        floor_kw = power_floors_kw(fleet, slot)[0]
+        if not floor_kw.any():
+            return even_kw
+        most_kw = wanted_kw(fleet, slot, energy_kwh, fleet.sessions.wanted_kwh)
+        asked_kw = np.maximum(even_kw, np.minimum(floor_kw, most_kw))
+        # Left to itself, a full station would serve the first to arrive.
+        turn = by_urgency(fleet.sessions, fleet.slots.session[slot], energy_kwh)
+        served_kw = served_in_turn(fleet, slot, asked_kw, turn, np.inf, fleet.station_max_kw)
+        return np.maximum(served_kw, self.deadlines.urgent_kw(slot, energy_kwh))
 
     def reactive_kvar(self, slot: Ints) -> Floats | None:
         planned_kvar = self._trajectory.reactive_kvar
