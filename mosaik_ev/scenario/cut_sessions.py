@@ -96,4 +96,5 @@ def opening_sessions(scenario: Scenario) -> Bools:
     """
     sessions, cuts = scenario.fleet.sessions, Cuts.of(scenario)
     is_linked = np.isin(sessions.battery, sessions.battery[sessions.keep_kwh > 0])
-    return np.asarray(cuts.matters & (cuts.at_start | (is_linked & (sessions.previous < 0))))
+    is_first = is_linked & (sessions.previous < 0) & sessions.has_open_ends
+    return np.asarray(cuts.matters & (cuts.at_start | is_first))

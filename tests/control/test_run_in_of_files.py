@@ -136,6 +136,22 @@ def test_a_bus_that_never_leaves_again_is_charged_for_one_day_only(make_scenario
     assert_allclose(power_kw(scenario, "optimal"), 11.0 * (np.arange(24) == 2), atol=0.01)
 
 
+def test_a_bus_with_soc_initial_keeps_it_beside_one_that_has_a_run_in(make_scenario):
+    trips = [
+        {"vehicle": bus, "departure": day + 7, "arrival": day + 18, "trip_kwh": 11} | own
+        for bus, own in (("given", {"soc_initial": 1}), ("open", {"soc_initial": ""}))
+        for day in (-48, -24, 0, 24)
+    ]
+    scenario = make_scenario(
+        time={"start": "2025-01-15 00:00", "hours": 24},
+        grid={"import_price": PRICES},
+        trips=trips,
+        fleet={"capacity_kwh": 30, "max_charge_kw": 11, "soc_target": 1.0},
+    )
+    first = run(scenario, "even", recheck=False).schedule.groupby("vehicle").power_kw.first()
+    assert first.to_dict() == pytest.approx({"given": 0, "open": 11 / 13})
+
+
 @pytest.mark.parametrize("kind", FILES)
 def test_an_episode_from_midnight_is_refused_with_an_hour_at_which_all_are_away(street, kind):
     with pytest.raises(InputError, match=r"few are parked, such as at (0[7-9]|1[0-6]):00"):
