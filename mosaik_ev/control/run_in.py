@@ -85,6 +85,7 @@ def run_in_dispatcher(
     if is_outside and _delaying(scenario, main, cuts.needs_earlier_day):
         raise unknown_start(scenario, _OUTSIDE)
     dispatcher = Dispatcher(_with_ends(main, scenario, foreign), strategy, foreign)
+    _note_left_over(dispatcher, scenario, cuts.is_filed)
     return _noted(dispatcher, main, cuts.has_many & is_outside)
 
 
@@ -94,11 +95,9 @@ def _with_ends(main: Choice, scenario: Scenario, foreign: Profiles | None) -> Sc
         return for_unknown_start(scenario, defers=_under(scenario, main, [main]))
     cuts = Cuts.of(scenario)
     ended, choices = scenario, [main, *(terms.strategy for terms in scenario.fleets)]
-    sessions, is_uncontrolled = scenario.fleet.sessions, _under(scenario, main, ["uncontrolled"])
-    may_wait = ~is_uncontrolled | _is_held_up(scenario)
+    may_wait = ~_under(scenario, main, ["uncontrolled"]) | _is_held_up(scenario)
     if (cuts.matters & may_wait).any():
-        # Matching ends rest on days that are alike, which those of a file need not be.
-        is_few = not (may_wait & (cuts.has_many | (cuts.matters & (sessions.generated == 0)))).any()
+        is_few = not (may_wait & (cuts.has_many | cuts.is_filed)).any()
         is_long = scenario.clock.hours > _ROLLING_RUN_IN_HOURS
         if is_few and ("optimal" in choices or ("rolling" in choices and is_long)):
             ended = _with_matching_ends(scenario, main, cuts)
@@ -123,6 +122,20 @@ def _noted(dispatcher: Dispatcher, main: Choice, many: Bools) -> Dispatcher:
             "part of its usual load. Start when few are parked."
         )
     return dispatcher
+
+
+def _note_left_over(dispatcher: Dispatcher, loaded: Scenario, own: Bools) -> None:
+    """Say so if far more charging waits until after the end than was left at the start."""
+    sessions, alone = dispatcher.scenario.fleet.sessions, loaded.fleet.sessions
+    waits = own & (sessions.deferred_kwh > 0)
+    left_kwh = (sessions.wanted_kwh - sessions.target_kwh)[waits].sum()
+    is_first = own & (alone.previous < 0)
+    needed_kwh = (alone.target_kwh - alone.start_kwh).clip(0)[own].sum()
+    if (sessions.deferred_kwh[own].sum() - sessions.backlog_kwh[is_first].sum()) > needed_kwh / 2:
+        dispatcher.log.note(
+            f"Up to {left_kwh:,.0f} kWh of charging wait until after the horizon's end, where no "
+            "limit is checked. Lengthen time.hours until those vehicles have left."
+        )
 
 
 def _check_outside_cycle(scenario: Scenario, main: Choice) -> None:

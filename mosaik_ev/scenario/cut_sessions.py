@@ -40,7 +40,7 @@ class Cuts:
     """Which of the `open_sessions` the horizon cuts. Each field has a value per session.
 
     How far a cut session has charged at that moment depends on the strategy. It counts for the
-    share of its time that is still to come, and the last four fields hold for a whole fleet.
+    share of its time that is still to come, and the fields after `at_end` hold for a whole fleet.
     """
 
     at_start: Bools
@@ -48,6 +48,7 @@ class Cuts:
     matters: Bools  # the cut sessions are enough of the fleet's charging for a run-in
     is_much: Bools  # they are a large part of it, as in a day from midnight
     is_crowded: Bools  # most vehicles are parked at an end, which can set the last night's peak
+    is_filed: Bools  # it matters, and comes from a log or a timetable, whose days differ
     needs_earlier_day: Bools  # the start alone asks for a run-in
 
     @classmethod
@@ -67,12 +68,14 @@ class Cuts:
         is_crowded = parked > _MANY_PARKED * inside * min(24 / clock.hours, 1)
         little = np.where(is_crowded, _LITTLE_SHARE_IF_CROWDED, _LITTLE_SHARE)
         needs = (first > _LARGE_SHARE / 2 * every) & (first + last > _LARGE_SHARE * every)
+        matters = first + last > little * inside
         return cls(
             at_start,
             at_end,
-            matters=first + last > little * inside,
+            matters=matters,
             is_much=first + last > _LARGE_SHARE * inside,
             is_crowded=is_crowded,
+            is_filed=matters & (sessions.generated == 0),
             needs_earlier_day=needs & scenario.dispatch.run_in,
         )
 

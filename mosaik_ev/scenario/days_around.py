@@ -11,7 +11,8 @@ from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
-from mosaik_ev.scenario.cut_sessions import Cuts, optional_sessions
+from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.scenario.cut_sessions import Cuts, elapsed_shares, optional_sessions
 from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
@@ -107,6 +108,17 @@ def _series_on(longer: Clock, scenario: Scenario, earlier: int) -> dict[str, Any
     }
 
 
+def _times_the_charging(scenario: Scenario, fleet: Fleet, longer: Clock) -> float:
+    """Return how many times the horizon's charging a plan of the longer one can move.
+
+    A peak must weigh as much against that, and the sessions that its own ends cut are settled.
+    """
+    sessions, (before, upto) = fleet.sessions, elapsed_shares(scenario)
+    whole = np.count_nonzero((sessions.arrival_h >= 0) & (sessions.departure_h <= longer.hours))
+    inside = max(float((upto - before).sum()), 1e-9)
+    return float(np.clip(whole / inside, 1, longer.steps / scenario.clock.steps))
+
+
 def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> Scenario:
     """Return the longer scenario, with no caps.
 
@@ -119,12 +131,14 @@ def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> S
     repeated = scenario.with_series_at(rows)
     if clock.hours < 24:
         repeated = replace(repeated, **_series_on(longer, scenario, earlier))
+    fleet = fleet_on(longer, scenario)
+    demand = demand.stretched(len(rows), _times_the_charging(scenario, fleet, longer))
     repeated = replace(
         repeated,
         clock=longer,
-        prices=replace(repeated.prices, demand=demand.stretched(len(rows))),
+        prices=replace(repeated.prices, demand=demand),
         outages=tuple(outage.later_by(earlier) for outage in scenario.outages),
         dispatch=scenario.dispatch.model_copy(update={"caps": {}}),
         forecast=Forecast(arrivals=scenario.forecast.arrivals, risk=scenario.forecast.risk),
     )
-    return with_fleet(repeated, fleet_on(longer, scenario))
+    return with_fleet(repeated, fleet)

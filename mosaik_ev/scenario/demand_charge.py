@@ -120,9 +120,9 @@ class DemandCharge:
             expected_peak_kw=np.broadcast_to(self.expected_peak_kw, len(self.rise_per_kw))[periods],
         )
 
-    def stretched(self, steps: int) -> "DemandCharge":
-        """Return one period of more steps, in which a peak weighs as much against each step."""
-        ratio = np.array([steps / len(self.period)])
+    def stretched(self, steps: int, times: float) -> "DemandCharge":
+        """Return one period of more steps, in which a peak costs so many times as much."""
+        ratio = np.array([times])
         return replace(
             self,
             period=np.zeros(steps, dtype=np.int64),

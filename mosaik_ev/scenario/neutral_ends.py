@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mosaik_ev.core.arrays import Bools
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.vehicles.sessions import Sessions
@@ -72,9 +73,13 @@ def from_quiet_hour(scenario: Scenario, cause: str) -> Scenario:
     return with_fleet(replace(moved, clock=later, source=source), fleet_on(later, scenario))
 
 
-def unknown_start(scenario: Scenario, cause: str) -> InputError:
-    """Return the error for a start that depends on an earlier day which cannot be simulated."""
-    fleet = scenario.fleets[scenario.fleet.sessions.fleet[Cuts.of(scenario).needs_earlier_day][0]]
+def unknown_start(scenario: Scenario, cause: str, own: Bools | None = None) -> InputError:
+    """Return the error for a start that depends on an earlier day which cannot be simulated.
+
+    `own` are the sessions concerned, by default those that need such a day.
+    """
+    own = Cuts.of(scenario).needs_earlier_day if own is None else own
+    fleet = scenario.fleets[scenario.fleet.sessions.fleet[own][0]]
     clock = scenario.clock
     clocks = [replace(clock, start=clock.time_of(step)) for step in _quiet_steps(scenario)]
     # The hour that is advised must also suit the draw that the user has.

@@ -172,15 +172,16 @@ def prepare(scenario: Scenario, settings: ParetoSettings) -> None:
 
 def _with_common_ends(scenario: Scenario, settings: ParetoSettings) -> Scenario:
     """Return a scenario in which all points charge the same energy, and whole sessions."""
-    if not (cuts := Cuts.of(scenario)).matters.any():
+    if not ((cuts := Cuts.of(scenario)).matters.any() and scenario.dispatch.run_in):
         return scenario
     if cycle := as_cycle(scenario):
         return cycle
-    if cuts.needs_earlier_day.any():
+    # Without a run-in, a log's sessions would be prorated, and a timetable's would begin full.
+    if (unknown := cuts.needs_earlier_day | (cuts.is_filed & cuts.has_many & cuts.at_start)).any():
         cause = "The points of a front must share a start, and this horizon cannot be cyclic."
-        raise unknown_start(scenario, cause)
-    # Only where many are parked would `optimal` give each point a run-in of its own.
-    has_run_in = settings.method == "epsilon" and cuts.has_many.any()
+        raise unknown_start(scenario, cause, unknown)
+    # Only for these would `optimal` give each point a run-in of its own.
+    has_run_in = settings.method == "epsilon" and (cuts.has_many | cuts.is_filed).any()
     return vary(scenario, {"dispatch.run_in": False}) if has_run_in else scenario
 
 

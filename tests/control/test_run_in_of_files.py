@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mosaik_ev import InputError, run
+from mosaik_ev.studies.hosting import hosting
+from mosaik_ev.studies.pareto import pareto
 
 PRICES = {"default": 0.3, "periods": [{"start": "02:00", "end": "03:00", "value": 0.1}]}
 HOME_H = 16 + np.arange(10) / 2
@@ -18,9 +20,9 @@ FILES = ["log", "timetable"]
 
 @pytest.fixture
 def street(make_scenario):
-    def make(kind, cars=10, name="car {}", fleet=(), grid=(), start=0, hours=24, **tables):
+    def make(kind, cars=10, name="car {}", fleet=(), grid=(), start=0, hours=24, on=DAYS, **tables):
         days = [
-            (name.format(car), 24 * day - start, HOME_H[car]) for day in DAYS for car in range(cars)
+            (name.format(car), 24 * day - start, HOME_H[car]) for day in on for car in range(cars)
         ]
         if kind == "log":
             rows = [
@@ -109,6 +111,41 @@ def test_a_runs_own_schedule_gives_the_same_figures(street, kind, tmp_path):
     again = run(scenario, schedule=tmp_path / "run", recheck=False)
     assert again.passed
     assert_allclose(again.steps.ev_kw, first.steps.ev_kw, atol=1e-3)
+
+
+def test_a_run_that_leaves_the_night_until_after_its_end_says_so(street):
+    evening, day = (run(street("log", start=h, hours=24 - h), "cheapest") for h in (12, 0))
+    assert "Up to 110 kWh of charging wait" in evening.summary["warnings"][0]
+    assert day.summary["warnings"] == []
+
+
+def test_a_log_of_one_evening_must_charge_its_share_and_is_warned_of(street):
+    summary = run(street("log", on=[0]), "cheapest", recheck=False).summary
+    assert summary["ev_energy_kwh"] == pytest.approx((11 * (24 - HOME_H) / (31 - HOME_H)).sum())
+    assert "ends during 10 sessions" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(("on", "is_warned"), [([0, 1], True), ([-1, 0, 1], False)])
+def test_a_timetable_that_lacks_the_night_before_is_warned_of(street, on, is_warned):
+    notes = street("timetable", on=on).source.notes
+    assert any("part of a night's charging" in note.text for note in notes) == is_warned
+
+
+@pytest.mark.parametrize(("per_kw", "peak_kw"), [(0.19, 110), (0.21, 110 / 15)])
+def test_a_demand_charge_is_weighed_against_one_nights_saving(street, per_kw, peak_kw):
+    """A kW more moves one kWh into the cheap hour, which saves 0.2."""
+    scenario = street("log", grid={"demand_charge_per_kw": per_kw})
+    assert power_kw(scenario, "optimal").max() == pytest.approx(peak_kw, rel=0.01)
+
+
+def test_the_capacity_for_a_log_of_one_evening_is_refused(street):
+    with pytest.raises(InputError, match="ends during most sessions"):
+        hosting(street("log", on=[0], grid={"max_import_kw": 40}))
+
+
+def test_a_front_of_several_days_from_midnight_is_refused(street):
+    with pytest.raises(InputError, match="must share a start"):
+        pareto(street("log", hours=72), objectives=["cost", "peak"])
 
 
 def test_metered_sessions_under_one_name_each_begin_with_their_own_energy(street):

@@ -4,6 +4,8 @@ No log says how far a parked vehicle has charged. If all had charged at an even 
 resume in the first step under `uncontrolled`, and a strategy that delays charging would meet only a
 part of a night's load. At the end, an even pace would ask for charging that can wait. So they begin
 and end as generated vehicles do, unless there are only one or two.
+
+A log with no earlier day keeps that pace at the end, or none of its last night would be checked.
 """
 
 from collections.abc import Mapping
@@ -24,6 +26,10 @@ from mosaik_ev.devices.vehicles.sources.unlinked import (
 )
 
 _MOST_PRORATED = 2  # at either end, in all logs together
+_CUT_NIGHT = (
+    "the horizon ends during {}, so only the share of their energy up to then is planned and "
+    "checked. Lengthen time.hours until they have left, or set time.cyclic = true."
+)
 
 
 def logs_on_horizon(
@@ -34,12 +40,14 @@ def logs_on_horizon(
     most = np.max(sum(parked.values()))
 
     def cut(fleet: FleetReading, sessions: Sessions) -> Sessions:
-        inputs = fleet.inputs
+        inputs, (first, last) = fleet.inputs, parked[fleet]
         # A study of the fleet's size must treat all sizes alike.
-        is_many = most > _MOST_PRORATED or bool(inputs.copies)
-        if not (run_in and ((is_many and parked[fleet].any()) or inputs.own_clock)):
+        is_many = bool(first or last) and (most > _MOST_PRORATED or bool(inputs.copies))
+        has_earlier_day = first or (sessions.arrival_h < inputs.clock.hours - 24).any()
+        if not (run_in and ((is_many and has_earlier_day) or inputs.own_clock)):
+            if run_in and is_many:
+                inputs.notes.warn(fleet.name, _CUT_NIGHT.format(counted(last, "session")))
             return onto_horizon(sessions, inputs.clock)
-        first, last = parked[fleet]
         text = f"the horizon's start cuts {counted(first, 'session')}, and its end {last:,}"
         inputs.notes.add(fleet.name, f"{text}; their energy then depends on the strategy")
         backlog_kwh = 0.0 if fleet.backlog_kwh is None else fleet.backlog_kwh.to_numpy()

@@ -20,13 +20,14 @@ from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.devices.vehicles.sources.timetable import read_station_buses, read_trips
 from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns
 from mosaik_ev.devices.vehicles.table import RANGES
-from mosaik_ev.devices.vehicles.travel_energy import Chains
+from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 
 _DEFAULTS = (*RANGES, "energy_kwh", "kwh_per_km", "priority", "phases", "phase", "station")
+_MUCH_OF_A_NIGHT = 0.25
 _NEED_A_BATTERY = (
     *("capacity_kwh", "soc_arrival", "soc_target", "soc_min", "soc_max", "taper_soc"),
     *("charge_efficiency", "discharge_efficiency", "max_discharge_kw", "v2g_share"),
@@ -46,7 +47,7 @@ def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
     )
     if clock.cyclic:
         early = (arrival_h < 0) & (departure_h > 0)
-        _refuse(log, early, path, "a cyclic horizon has no time before its start; move it later")
+        _refuse(log, early, path, "a cycle cannot begin during a session; change time.start")
         endless = (arrival_h >= 0) & (arrival_h < clock.hours)
         endless &= departure_h - arrival_h > clock.hours + 1e-9
         _refuse(log, endless, path, "the session is longer than the cyclic horizon; shorten it")
@@ -92,7 +93,8 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
             text = "soc_initial has no effect on a cyclic horizon, which begins as it ends"
             fleet.inputs.notes.warn(path.name, text)
         outside = (leaves_h < 0) | (leaves_h >= clock.hours)
-        _refuse(trips, outside, path, "on a cyclic horizon, every trip must leave within it")
+        text = "on a cyclic horizon, every trip must leave within it; remove the others"
+        _refuse(trips, outside, path, text)
         again_h = pd.Series(leaves_h).groupby(vehicle).transform("min").to_numpy() + clock.hours
         _refuse(trips, back_h > again_h, path, "it is not back when the next cycle's trip leaves")
         row, shift_h = np.tile(row, 4), np.repeat(np.arange(-2, 2) * clock.hours, len(trips))
@@ -129,7 +131,9 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     columns["has_open_ends"] = is_open[kept] & has_run_in
     sessions = Sessions.of(len(kept), **parked, **columns)
     if not clock.cyclic:
-        _note_beginnings(sessions, ~np.isnan(needs["soc_initial"][kept]), path, fleet.inputs.notes)
+        _note_beginnings(sessions, ~is_open[kept], path, fleet.inputs.notes)
+        if not has_run_in:
+            _doubt_first_night(sessions.select(np.flatnonzero(is_open[kept])), path, fleet)
     sessions = fleet.equip(sessions, chains.vehicle[kept], len(names))
     return replace(sessions, ready_hours=chains.ready_hours[kept]), linked.away_kwh
 
@@ -145,6 +149,19 @@ def _note_beginnings(sessions: Sessions, has_initial: Bools, path: File, notes: 
             path.name,
             f"soc_initial leaves nothing to spare on the trip that {listed(empty)} began "
             "before the horizon; that trip is not checked for stranding",
+        )
+
+
+def _doubt_first_night(sessions: Sessions, path: File, fleet: FleetReading) -> None:
+    """Vehicles that begin full lack the charging that the horizon's end leaves for the next day."""
+    upto = elapsed_share(sessions.arrival_h, sessions.departure_h, fleet.inputs.clock.hours)
+    is_begun = (sessions.arrival_h > 0) & (upto < 1 - _MUCH_OF_A_NIGHT)
+    if is_begun.sum() > len(set(sessions.vehicle)) / 2:
+        fleet.inputs.notes.warn(
+            path.name,
+            "no trip comes before the horizon, so the vehicles begin full, and it ends while most "
+            "are still parked. The run then holds only a part of a night's charging. Add the trips "
+            "of the day before, or start when the vehicles are away.",
         )
 
 
