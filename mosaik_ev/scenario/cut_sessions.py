@@ -13,7 +13,8 @@ from mosaik_ev.scenario.model import Scenario
 _LITTLE_SHARE = 0.05
 _LITTLE_SHARE_IF_CROWDED = 0.02
 _LARGE_SHARE = 0.4
-_MANY_PARKED = 0.5  # of a day's sessions, at either end
+_MANY_PARKED = 0.5  # of a day's sessions, as the mean of both ends
+_MANY_AT_ONE_END = 0.75
 _ROUNDING_KWH = 1e-6
 
 
@@ -64,8 +65,10 @@ class Cuts:
 
         first, last = of_fleet(at_start * (1 - before)), of_fleet((at_end & drawn) * (1 - upto))
         inside, every = of_fleet(required * (upto - before)), of_fleet(drawn * (upto - before))
-        parked = np.maximum(of_fleet(required & at_start), of_fleet(required & at_end))
-        is_crowded = parked > _MANY_PARKED * inside * min(24 / clock.hours, 1)
+        parked = np.array([of_fleet(required & at_start), of_fleet(required & at_end)])
+        daily = inside * min(24 / clock.hours, 1)
+        is_crowded = parked.mean(axis=0) > _MANY_PARKED * daily
+        is_crowded |= parked.max(axis=0) > _MANY_AT_ONE_END * daily
         little = np.where(is_crowded, _LITTLE_SHARE_IF_CROWDED, _LITTLE_SHARE)
         needs = (first > _LARGE_SHARE / 2 * every) & (first + last > _LARGE_SHARE * every)
         matters = first + last > little * inside

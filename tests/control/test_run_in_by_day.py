@@ -57,6 +57,14 @@ def test_an_optimiser_charges_a_whole_days_energy(homes, start, generate):
 
 
 @pytest.mark.slow
+def test_a_plan_from_midnight_until_noon_holds_both_of_its_nights(homes):
+    habits = {"arrival_hour": 18, "departure_hour": 6, "distance_km": 50, "stay_home_share": 0}
+    cars = {"generate": habits, "kwh_per_km": 0.2, "charge_efficiency": 1}
+    summary = run(homes("2025-01-15 00:00", 36, vehicles=10, **cars), "optimal").summary
+    assert summary["ev_energy_kwh"] == pytest.approx(2 * 10 * 10, abs=0.01)
+
+
+@pytest.mark.slow
 def test_a_rolling_day_from_noon_costs_what_it_does_in_a_longer_run(make_scenario):
     def cost(start, hours):
         grid = {"import_price": PRICES, "max_import_kw": 60}

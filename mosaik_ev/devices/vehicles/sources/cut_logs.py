@@ -60,4 +60,5 @@ def logs_on_horizon(
 def _parked(sessions: Sessions, clock: Clock) -> Ints:
     """Count the sessions that the start cuts, and those that the end cuts. A cycle cuts none."""
     at_end = (sessions.arrival_h < clock.hours) & passes_end(sessions.departure_h, clock)
-    return np.array([parked_at_start(sessions).sum(), at_end.sum()]) * (not clock.cyclic)
+    counts: Ints = np.array([parked_at_start(sessions).sum(), at_end.sum()])
+    return counts * (not clock.cyclic)

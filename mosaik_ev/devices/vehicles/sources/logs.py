@@ -47,7 +47,8 @@ def logged_sessions(path: File, fleet: FleetReading) -> Sessions:
     )
     if clock.cyclic:
         early = (arrival_h < 0) & (departure_h > 0)
-        _refuse(log, early, path, "a cycle cannot begin during a session; change time.start")
+        text = "a cyclic horizon cannot begin during a session; change time.start"
+        _refuse(log, early, path, text)
         endless = (arrival_h >= 0) & (arrival_h < clock.hours)
         endless &= departure_h - arrival_h > clock.hours + 1e-9
         _refuse(log, endless, path, "the session is longer than the cyclic horizon; shorten it")
