@@ -69,6 +69,7 @@ def test_even_charging_continues_through_midnight(street, kind):
     assert_allclose(night_kw, (11 / (31 - HOME_H)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "fleet"), [("log", {}), ("timetable", {}), ("timetable", {"soc_target": 0.8})]
 )
@@ -86,6 +87,7 @@ def test_a_full_station_is_still_working_off_the_evenings_queue(street, kind, st
     assert_allclose(power_kw(street(kind, **yard), strategy), expected_kw, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FILES)
 @pytest.mark.parametrize(("start", "hours", "nights"), [(0, 36, 2), (1, 8, 1), (12, 12, 0)])
 def test_any_part_of_the_week_holds_the_cheap_hours_that_lie_in_it(
@@ -131,6 +133,7 @@ def test_a_timetable_that_lacks_the_night_before_is_warned_of(street, on, is_war
     assert any("part of a night's charging" in note.text for note in notes) == is_warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per_kw", "peak_kw"), [(0.19, 110), (0.21, 110 / 15)])
 def test_a_demand_charge_is_weighed_against_one_nights_saving(street, per_kw, peak_kw):
     """A kW more moves one kWh into the cheap hour, which saves 0.2."""

@@ -140,6 +140,7 @@ def test_the_parts_of_a_plans_cost_add_up_to_it():
     assert sum(parts) == pytest.approx(study.summary["chosen"]["cost"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_read_back_has_the_same_summary_and_tables(studies, kind, tmp_path):
     study = studies(kind)
     loaded = Study.load(study.write(tmp_path / "out", report=False))

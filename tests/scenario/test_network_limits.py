@@ -73,6 +73,7 @@ def test_lines_and_transformers_have_limits_of_their_own(feeders, on, grid, perc
     np.testing.assert_array_equal(on(feeders, grid).limits.max_loading_percent, percent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["decomposition", "general"])
 @pytest.mark.parametrize("element", ["line 1", "switch 0", "bus 2"])
 def test_a_plan_stops_at_a_limit_that_is_not_on_the_worst_element(feeders, on, element, solver):

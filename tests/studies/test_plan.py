@@ -187,6 +187,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_batches_give_the_figures_of_mosaik_for_random_plans_on_the_ring(variant):
     catalogue = Catalogue.of(load_scenario("siting", RING | VARIANTS[variant]), {})

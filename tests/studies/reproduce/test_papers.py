@@ -52,6 +52,7 @@ def assert_come_out(name, *claims):
         assert found["holds"].all(), found[["claim", "computed"]].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAPERS)
 def test_every_experiment_of_a_full_run_loads(name):
     paper = load_paper(name)
