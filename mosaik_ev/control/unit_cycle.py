@@ -6,7 +6,6 @@ A run that drains them would hold a limit with energy that the repeated day does
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -35,7 +34,6 @@ def cycling_dispatcher(
     `simulated` returns their final states in a trial run. Units that follow a plan or a schedule
     begin no fuller than it assumes, since it may end with more than it needs.
     """
-
     best: Dispatcher | None = None
 
     def optimal_from(units: Units) -> Dispatcher:
@@ -44,11 +42,11 @@ def cycling_dispatcher(
             best = Dispatcher(replace(scenario, units=units), "optimal", foreign)
         return best
 
-    def ended(choice: Choice, units: Units) -> UnitStates:
-        course = optimal_from(units).course() if choice == "optimal" else None
+    def ended(units: Units) -> UnitStates:
+        course = optimal_from(units).course() if main == "optimal" else None
         if course and course.units and course.until == scenario.clock.steps:
             return course.units.final
-        return simulated(replace(scenario, units=units), choice)
+        return simulated(replace(scenario, units=units), main)
 
     units, is_settled = scenario.units, True
     if not np.isnan(units.soc(units.initial)).all():
@@ -59,12 +57,12 @@ def cycling_dispatcher(
         if isinstance(main, Schedule):
             units = units.at_soc(_scheduled_soc(main, units))
         is_planned = _is_planned(main, units)
-        most_soc, end_of = np.where(is_planned, units.soc(units.initial), 1.0), partial(ended, main)
+        most_soc = np.where(is_planned, units.soc(units.initial), 1.0)
         has_unplanned = not all(outage.announced for outage in scenario.outages)
         # A schedule that covers an unplanned outage is not that of the days around it.
         if not (isinstance(main, Schedule) and is_planned.any() and has_unplanned):
             rounds = _ROLLING_ROUNDS if main == "rolling" else MOST_ROUNDS
-            units, is_settled = periodic(units, end_of, most_soc, rounds=rounds)
+            units, is_settled = periodic(units, ended, most_soc, rounds=rounds)
     if main == "optimal":
         dispatcher = optimal_from(units)
     else:
