@@ -35,36 +35,37 @@ def cycling_dispatcher(
     begin no fuller than it assumes, since it may end with more than it needs.
     """
     best: Dispatcher | None = None
+    planner = "cheapest" if main == "cheapest" else "optimal"
 
-    def optimal_from(units: Units) -> Dispatcher:
+    def planned_from(units: Units) -> Dispatcher:
         nonlocal best
         if best is None or best.scenario.units is not units:
-            best = Dispatcher(replace(scenario, units=units), "optimal", foreign)
+            best = Dispatcher(replace(scenario, units=units), planner, foreign)
         return best
 
     def ended(units: Units) -> UnitStates:
-        course = optimal_from(units).course() if main == "optimal" else None
+        course = planned_from(units).course() if main == "optimal" else None
         if course and course.units and course.until == scenario.clock.steps:
             return course.units.final
         return simulated(replace(scenario, units=units), main)
 
     units, is_settled = scenario.units, True
-    if not np.isnan(units.soc(units.initial)).all():
-        if main in OPTIMISERS:
-            with suppress(SolverError):  # rolling has a fallback, and optimal raises it below
-                best = Dispatcher(replace(scenario, cycles_units=True), "optimal", foreign)
-                units = best.scenario.units
+    if (stores := ~np.isnan(units.soc(units.initial))).any():
+        is_planned = _is_planned(main, units)
         if isinstance(main, Schedule):
             units = units.at_soc(_scheduled_soc(main, units))
-        is_planned = _is_planned(main, units)
+        elif (is_planned & stores).any():
+            with suppress(SolverError):  # rolling has a fallback, and the others raise it below
+                best = Dispatcher(replace(scenario, cycles_units=True), planner, foreign)
+                units = best.scenario.units
         most_soc = np.where(is_planned, units.soc(units.initial), 1.0)
         has_unplanned = not all(outage.announced for outage in scenario.outages)
         # A schedule that covers an unplanned outage is not that of the days around it.
         if not (isinstance(main, Schedule) and is_planned.any() and has_unplanned):
             rounds = _ROLLING_ROUNDS if main == "rolling" else MOST_ROUNDS
             units, is_settled = periodic(units, ended, most_soc, rounds=rounds)
-    if main == "optimal":
-        dispatcher = optimal_from(units)
+    if main == planner:
+        dispatcher = planned_from(units)
     else:
         dispatcher = Dispatcher(replace(scenario, units=units), main, foreign)
     if not is_settled:

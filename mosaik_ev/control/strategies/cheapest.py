@@ -10,6 +10,7 @@ from mosaik_ev.control.forecasts.cycle import closed, opened, starting_with
 from mosaik_ev.control.forecasts.early import with_earliest_of_equal_bills
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Course, Strategy, Task
+from mosaik_ev.control.strategies.planning.cycle_levels import cycling_from
 from mosaik_ev.control.strategies.planning.queues import solve_without_pauses
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Bools, Floats, Ints
@@ -45,6 +46,9 @@ class Cheapest(Strategy):
         self._station_pu = highest_pu(task.scenario)  # at which amperes are counted
 
     def start(self) -> Scenario:
+        chooses_start = self.scenario.cycles_units and self.task.runs_units
+        if chooses_start:
+            self.scenario = replace(self.scenario, cycles_units=False)
         given = self.scenario
         self._plan_all()
         for _ in range(_VOLTAGE_ROUNDS * given.manages_currents):
@@ -54,6 +58,11 @@ class Cheapest(Strategy):
                 break
             self.scenario, self._station_pu = given, np.minimum(self._station_pu, found_pu)
             self._plan_all()
+        if chooses_start:
+            own, soc = self._customers_units(), np.full(len(given.units), np.nan)
+            first = Windows(own, "cheapest", self.task.log).first_cycle(own)
+            soc[given.units.is_load] = self._solve(first, 0).unit_soc
+            self.scenario = cycling_from(self.scenario, soc)
         return self.scenario
 
     def _plan_all(self) -> None:
@@ -96,8 +105,8 @@ class Cheapest(Strategy):
         request = replace(trajectory.at(now), planned_kw=self._units_kw)
         return replace(request, islands="rule") if now.unplanned else request
 
-    def _plan_units(self, now: StepContext) -> UnitTrajectory:
-        """Plan the customers' units. A price that follows the load includes the vehicles' plans."""
+    def _customers_units(self) -> Scenario:
+        """Return those units alone. A price that follows the load includes the vehicles' plans."""
         scenario, units = self.scenario, self.scenario.units
         load_kw = scenario.loads.total_kw + scenario.fleet.total_kw(self._trajectory.power_kw)
         own = replace(
@@ -107,6 +116,10 @@ class Cheapest(Strategy):
         )
         if own.homes is not None:
             own = replace(own, homes=replace(own.homes, of_unit=units.bus[units.is_load]))
+        return own
+
+    def _plan_units(self, now: StepContext) -> UnitTrajectory:
+        scenario, units, own = self.scenario, self.scenario.units, self._customers_units()
         steps, self._units_until = Windows(own, "cheapest", self.task.log).at(now.step)
         state = replace(now.state, units=units.select_states(now.state.units, units.is_load))
         plan = self._solve(window(own, state, steps), now.step)
@@ -147,6 +160,8 @@ class Cheapest(Strategy):
 
     def _solve(self, local: Scenario, step: int) -> Plan:
         local = with_earliest_of_equal_bills(local)
+        if local.clock.cyclic and len(local.units):
+            local = _from_the_fall_in_price(local)
         plan = solve(self._derated(local), step, self.task.log)
         if plan.given_up and (self._station_pu < 1).any():  # most steps have a higher voltage
             nominal = solve(local, step, self.task.log)
@@ -188,6 +203,17 @@ class Cheapest(Strategy):
             if until < end:
                 self._trajectory.advance(state.vehicle_kwh, range(step, until))
             step = until
+
+
+def _from_the_fall_in_price(local: Scenario) -> Scenario:
+    """Count a cycle's delay from the tariff's largest fall, or else from midnight.
+
+    A cycle has no earliest step, and a unit has no arrival to count from.
+    """
+    price = local.customer_price
+    first = np.lexsort((local.clock.hour_of_day, price - np.roll(price, 1)))[0]
+    later = np.roll(local.prices.import_price, first)
+    return replace(local, prices=replace(local.prices, import_price=later, export_price=later))
 
 
 def _overloaded_pu(scenario: Scenario, power_kw: Floats) -> Floats:

@@ -10,10 +10,10 @@ from mosaik_ev.control.forecasts.fixed_load import around, foreseen
 from mosaik_ev.control.step_context import StepContext, announced
 from mosaik_ev.control.strategies.base import Course, Task, combined
 from mosaik_ev.control.strategies.planner import Planner
+from mosaik_ev.control.strategies.planning import cycle_levels
 from mosaik_ev.control.strategies.planning.queues import solve_without_pauses
 from mosaik_ev.control.strategies.planning.trial_plan import best_peaks_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, planned_by, solve, without_units
-from mosaik_ev.core.arrays import Floats
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
@@ -33,6 +33,8 @@ class Optimal(Planner):
             self.scenario = replace(known, cycles_units=False)
         if self._windows.is_split:
             self.scenario = repeated(self.scenario, self.task.own, self._safe.power_kw, log)
+            if known.clock.cyclic and known.dispatch.run_in and self.task.runs_units:
+                self._cycle_units_in_windows(chooses_start=known.cycles_units)
             known = opened(self.scenario)
         steps = range(known.clock.steps)
         whole = self._own_window(
@@ -40,7 +42,8 @@ class Optimal(Planner):
         )
         plan, self._until = self._first_plan(whole)
         if plan.unit_soc is not None and self.task.runs_units:
-            plan = self._begin_units_as(plan, plan.unit_soc)
+            self.scenario = cycle_levels.cycling_from(self.scenario, plan.unit_soc)
+            plan = replace(plan, units=plan.units.at_soc(plan.unit_soc))
         self._follow(plan)
         log.explain(plan, self._until)
         log.give_up(plan.given_up)
@@ -54,10 +57,25 @@ class Optimal(Planner):
                 self.scenario = closed(self.scenario, self.task.own, self._trajectory.power_kw, log)
         return self.scenario
 
-    def _begin_units_as(self, plan: Plan, soc: Floats) -> Plan:
-        units = self.scenario.units.at_soc(soc).changed(lambda kind: kind.keeping_initial())
-        self.scenario = replace(self.scenario, units=units)
-        return replace(plan, units=plan.units.at_soc(soc))
+    def _cycle_units_in_windows(self, chooses_start: bool) -> None:
+        """Set the units' energy at the start and at the windows' ends, around even charging."""
+        task, fleet, units = self.task, self.scenario.fleet, self.scenario.units
+        if np.isnan(units.soc(units.initial)).all():
+            return
+        parts = [(other.task.own, other.expected_rule) for other in task.others]
+        rule = combined(fleet, [*parts, (task.own, self._safe.rule)])
+        every = np.ones_like(task.own)
+        load = foreseen(fleet, rule, fleet.sessions.start_kwh, range(fleet.steps), every)
+        known = replace(self.scenario, outages=announced(self.scenario))
+        ruled = cycle_levels.ruled_soc(known, load)
+        if chooses_start:
+            least_soc = cycle_levels.least_start_soc(ruled)
+            alone = around(replace(known, units=units.at_soc(least_soc)), ~every, load)
+            first = self._windows.first_cycle(planned_by(alone, "optimal"))
+            soc = solve(self._windows.peaks.priced(first, 0), 0, task.log).unit_soc
+            assert soc is not None
+            self.scenario = cycle_levels.cycling_from(self.scenario, np.fmax(soc, least_soc))
+        self._windows.end_soc = cycle_levels.end_soc(self.scenario.units, ruled)
 
     def course(self) -> Course | None:
         planned = self._trajectory
@@ -78,7 +96,7 @@ class Optimal(Planner):
         if whole.prices.demand.applies:
             windows.peaks.expected_kw = best_peaks_kw(whole, windows, log)
         steps, until = windows.at(0)
-        local = windows.peaks.priced(window(whole, State.initial(whole), steps), 0)
+        local = windows.valued(window(whole, State.initial(whole), steps), 0)
         plan = solve_without_pauses(local, partial(solve, first_step=0, log=log))
         return unbroken(local, plan), until
 
@@ -95,7 +113,7 @@ class Optimal(Planner):
 
     def _forecast(self, known: Scenario, now: StepContext, steps: range) -> Scenario:
         local = self._own_window(opened(known), now.state, steps)
-        return self._windows.peaks.priced(local, steps.start)
+        return self._windows.valued(local, steps.start)
 
     def _own_window(self, known: Scenario, state: State, steps: range) -> Scenario:
         task, fleet = self.task, self.scenario.fleet

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_ev.control.following import Trajectory
-from mosaik_ev.control.forecasts.peaks import PeakValue
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.strategies.planning.windows import Windows, solve
 from mosaik_ev.core.arrays import Floats
@@ -49,12 +48,12 @@ def _trial(
     From a window that has no plan, the cost is NaN. The run itself reports that failure.
     """
     prices, step_hours = whole.prices, whole.clock.step_hours
-    peaks, other_cost = PeakValue(prices.demand, expected_kw), np.full(whole.clock.steps, np.nan)
+    windows.peaks.expected_kw, other_cost = expected_kw, np.full(whole.clock.steps, np.nan)
     import_kw, trajectory = np.zeros(whole.clock.steps), Trajectory(whole.fleet)
     state, step, plan = State.initial(whole), 0, None
     while step < whole.clock.steps:
         steps, until = windows.at(step)
-        local = peaks.priced(window(whole, state, steps), step)
+        local = windows.valued(window(whole, state, steps), step)
         try:
             plan = solve(local, step, log, plan)
         except SolverError:

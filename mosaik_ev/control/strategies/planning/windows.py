@@ -1,16 +1,21 @@
 """The steps and the devices that one plan covers, and the call that makes it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from mosaik_ev.control.forecasts.peaks import PeakValue
 from mosaik_ev.control.log import Log
+from mosaik_ev.control.strategies.planning.cycle_levels import ending_at
 from mosaik_ev.control.strategies.planning.solving import plan
 from mosaik_ev.control.strategies.planning.starts import rule_starts
-from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.problem import Problem
+from mosaik_ev.plant.state import State
+from mosaik_ev.plant.window import window
+from mosaik_ev.scenario.days_around import steps_a_day
 from mosaik_ev.scenario.model import Scenario
 
 LONG_WINDOW_HOURS = 96.0
@@ -62,15 +67,22 @@ class Windows:
 
     def __init__(self, scenario: Scenario, name: str, log: Log) -> None:
         clock, settings = scenario.clock, scenario.dispatch
-        hours = settings.window_hours
-        if hours is None and clock.hours > 2 * LONG_WINDOW_HOURS and _is_too_large(scenario):
+        hours, is_long = settings.window_hours, clock.hours > 2 * LONG_WINDOW_HOURS
+        if hours is None and is_long and _is_too_large(scenario):
             hours = LONG_WINDOW_HOURS
+        elif hours is not None and hours < clock.hours and clock.cyclic and not is_long:
+            hours = None
+            log.note(
+                f"{name} was planned at once in spite of dispatch.window_hours, because in windows "
+                "the result of so short a cycle would depend on the hour at which it starts."
+            )
         self._end = clock.steps
         self._length = clock.steps if hours is None else max(round(hours / clock.step_hours), 1)
         self._overlap = min(round(settings.overlap_hours / clock.step_hours), self._length // 2)
         self.is_split = self._length < clock.steps
         self._is_forced = settings.window_hours is not None
         self._log, self.peaks = log, PeakValue(scenario.prices.demand)
+        self.end_soc: Floats | None = None  # steps by units, for a window that ends before a step
         self._note = (
             f"{name} was planned in windows of {self._length * clock.step_hours:g} hours that "
             f"overlap by {self._overlap * clock.step_hours:g}, so the gap of the whole run is "
@@ -100,6 +112,20 @@ class Windows:
             return None
         self._log.solves.append(report)
         return made
+
+    def first_cycle(self, whole: Scenario) -> Scenario:
+        """Return the first window, in whole days, as a cycle that chooses the units' start."""
+        day = steps_a_day(whole.clock)
+        steps = range(min(math.ceil(self._length / day) * day, self._end))
+        local = window(whole, State.initial(whole), steps)
+        return replace(local, clock=replace(local.clock, cyclic=True), cycles_units=True)
+
+    def valued(self, local: Scenario, first_step: int) -> Scenario:
+        """Return a window with what later ones need of it: their peak, and the units' energy."""
+        stop = first_step + local.clock.steps
+        if self.end_soc is not None and stop < self._end:
+            local = replace(local, units=ending_at(local.units, self.end_soc[stop]))
+        return self.peaks.priced(local, first_step)
 
     def at(self, step: int) -> tuple[range, int]:
         """The steps to plan, and the step up to which that plan is followed."""
