@@ -75,7 +75,8 @@ class _Search:
         if unqueued.holds and not self._timed_out:
             return self._handed_on(unqueued, unqueued.plan.report)
         exact = self._exact()
-        if exact and exact.holds and exact.plan.report.status == "optimal":
+        is_proof = not _may_start_within_a_step(self._fleet).any()  # the model knows no such start
+        if exact and is_proof and exact.holds and exact.plan.report.status == "optimal":
             return self._handed_on(exact, exact.plan.report)
         self._best = exact
         if unqueued.holds and (exact is None or unqueued.beats(exact)):
@@ -311,14 +312,27 @@ class _Search:
 
 
 def _without_queues(fleet: Fleet) -> Fleet:
-    """Replace each station's queue by a limit on the power that its points can carry together."""
+    """Replace each station's queue by a limit on the power that its points can carry together.
+
+    Every plan that the queue allows must remain possible, or the result is no lower bound.
+    """
     sessions, most_kw = fleet.sessions, fleet.station_max_kw.copy()
     rated_kw = np.maximum(sessions.max_charge_kw, sessions.max_discharge_kw)
     for swap in fleet.swaps:
         own_kw = np.sort(rated_kw[sessions.station == swap.station])
         if len(own_kw) > swap.points:
             most_kw[swap.station] = min(most_kw[swap.station], own_kw[-swap.points :].sum())
-    return replace(fleet, station_max_kw=most_kw, swaps=())
+    min_kw = np.where(_may_start_within_a_step(fleet), 0.0, sessions.min_power_kw)
+    sessions = replace(sessions, min_power_kw=min_kw)
+    return replace(fleet, sessions=sessions, station_max_kw=most_kw, swaps=())
+
+
+def _may_start_within_a_step(fleet: Fleet) -> Bools:
+    """Return the sessions whose mean power a hand-over can put below their charger's minimum."""
+    sessions = fleet.sessions
+    latest_h = settled(fleet, sessions.done_h).sessions.plugged_h
+    may_wait = is_swapped(fleet) & (latest_h > sessions.arrival_h.clip(0))
+    return may_wait & (sessions.min_power_kw > 0)
 
 
 def _at_most(fleet: Fleet, power_kw: Floats) -> Fleet:
