@@ -51,6 +51,42 @@ def test_headroom_is_held_at_the_hours_at_which_vehicles_came_before(
     assert ev_kw(scenario)[0] == pytest.approx(first_kw, abs=1e-4)
 
 
+def with_visitors(make_scenario, points, visits, **tables):
+    """One car needs 15 kWh in four hours. The visits are (arrival, departure, kWh)."""
+    visitors = [{"arrival": a, "departure": d, "soc_target": 0.5 + k / 50} for a, d, k in visits]
+    return make_scenario(
+        grid=FALLING,
+        station=[{"name": "a", "points": points, "swap_minutes": 0}],
+        sessions=[row | {"station": "a"} for row in [{}, *visitors]],
+        **tables,
+    )
+
+
+@pytest.mark.parametrize(("points", "needs_kwh"), [(1, [20]), (2, [10, 10, 10])])
+def test_a_lone_car_frees_its_point_for_visitors_like_yesterdays(make_scenario, points, needs_kwh):
+    visits = [(2 - day, 4 - day, kwh) for day in (24, 0) for kwh in needs_kwh]
+    results = run(with_visitors(make_scenario, points, visits), "rolling")
+    assert results.passed
+    assert list(results.steps.ev_kw[:2]) == pytest.approx([5, 10], abs=1e-3)
+    assert results.steps.ev_kw.sum() == pytest.approx(15 + sum(needs_kwh), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("points", "visit", "risk"),
+    [
+        pytest.param(1, (-22, -16, 20), 0.05, id="it could wait"),
+        pytest.param(1, (-12, -10, 20), 0.05, id="it came later in the day"),
+        pytest.param(2, (-22, -20, 20), 0.05, id="a point is free"),
+        pytest.param(1, (-22, -20, 20), 1, id="no margin is asked for"),
+    ],
+)
+def test_a_lone_car_pauses_if_yesterdays_visitor_would_lose_nothing(
+    make_scenario, points, visit, risk
+):
+    scenario = with_visitors(make_scenario, points, [visit], forecast={"risk": risk})
+    assert ev_kw(scenario) == pytest.approx([0, 0, 5, 10], abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("drivers", "stayed_h", "expected_kw"),
     [(0, 4, [10, 5, 0, 0]), (19, 4, [0, 0, 5, 10]), (19, 3, [0, 5, 10, 0]), (9, 4, [5, 10, 0, 0])],

@@ -4,6 +4,7 @@ Both bring forward the time by which a plan must have charged a vehicle. They ar
 sessions seen so far, and `forecast.risk` is the accepted chance that one is too small.
 """
 
+import heapq
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -16,8 +17,8 @@ from mosaik_ev.control.forecasts.record import REMEMBERED_HOURS, Record
 from mosaik_ev.control.urgency import laxity_h, served_in_turn, wanted_kw
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.charging import Batteries
-from mosaik_ev.devices.vehicles.fleet import Fleet
-from mosaik_ev.devices.vehicles.queue import is_swapped
+from mosaik_ev.devices.vehicles.fleet import Fleet, Swap
+from mosaik_ev.devices.vehicles.queue import in_line, is_swapped, turn_h
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.model import Scenario
 
@@ -85,6 +86,49 @@ class Margins:
             max_discharge_kw=np.where(is_tight, 0.0, sessions.max_discharge_kw),
         )
         return replace(fleet, sessions=sessions)
+
+    def before_queue_h(self, fleet: Fleet, step: int) -> Floats:
+        """Return when each vehicle at a swapping point must have finished, or inf.
+
+        A remembered arrival may come again at its time of day. That matters if it may find no free
+        point, and had less time to spare than this vehicle still needs.
+        """
+        sessions, by_h = fleet.sessions, np.full(len(fleet.sessions), np.inf)
+        step += self._record.scenario.steps_before
+        need_kwh = sessions.plug_kw(sessions.wanted_kwh - sessions.start_kwh, 1.0)
+        need_h = need_kwh / sessions.max_charge_kw.clip(1e-9)
+        stays = (sessions.arrival_h < self._step_hours) & np.isposinf(sessions.done_h)
+        for swap in fleet.swaps if self._risk < 1 else ():
+            own = stays & (sessions.station == swap.station) & (need_kwh > _DONE_KWH)
+            again_h, spare_h, was_full = self._queue_seen(swap, step)
+            delays = spare_h < need_h[own, None] + swap.hours
+            delays &= was_full | (own.sum() >= swap.points)
+            by_h[own] = np.where(delays, again_h - swap.hours, np.inf).min(axis=1, initial=np.inf)
+        return by_h
+
+    def _queue_seen(self, swap: Swap, step: int) -> tuple[Floats, Floats, Bools]:
+        """Replay a station's remembered arrivals at full power.
+
+        Returns, for each, the hours until the queue that it was in would form again, the hours
+        that it had to spare, and whether as many were parked as there are points.
+        """
+        seen, now_h = self._sessions, step * self._step_hours
+        is_there = (seen.station == swap.station) & (self._need_kwh > 0)
+        line = np.flatnonzero(self._seen(step)[0] & is_there)
+        line = line[in_line(seen, line)]
+        arrival_h, need_h = seen.arrival_h[line], self._need_kwh[line]
+        need_h = need_h / seen.max_charge_kw[line].clip(1e-9)
+        left_h = np.where(seen.departure_h <= now_h, seen.departure_h, seen.declared_departure_h)
+        free_h, start_h = [-np.inf] * min(swap.points, len(line)), arrival_h.copy()
+        for place, row in enumerate(line):
+            start_h[place] = max(arrival_h[place], free_h[0])
+            frees_h = min(start_h[place] + need_h[place] + swap.hours, left_h[row])
+            heapq.heapreplace(free_h, max(free_h[0], frees_h))
+        formed_h = np.maximum.accumulate(np.where(start_h == arrival_h, arrival_h, -np.inf))
+        ahead_h = (arrival_h - now_h - self._step_hours) % _DAY_HOURS + self._step_hours
+        spare_h = left_h[line] - seen.ready_hours[line] - start_h - need_h
+        was_full = turn_h(seen, line, swap.points, left_h[line]) > arrival_h
+        return ahead_h - (arrival_h - formed_h), spare_h, was_full
 
     def _before_leaving_h(self, fleet: Fleet, step: int) -> Floats:
         """Return the time before which each driver leaves only with the accepted chance.

@@ -205,8 +205,9 @@ class Rolling(Planner):
         halved_h = (early.sessions.departure_h + sessions.departure_h) / 2
         halved = replace(early, sessions=replace(early.sessions, departure_h=halved_h))
         solve, at_risk = partial(self._with_expected, now=now), self._must_not_wait(local)
+        due_h = self._margins.before_queue_h(fleet, now.step)
         for tried in (early, halved, fleet):
-            plan = solve_without_pauses(replace(local, fleet=tried), solve, at_risk)
+            plan = solve_without_pauses(replace(local, fleet=tried), solve, at_risk, due_h)
             if not (plan.given_up and is_estimate and moved.any()):
                 break
             ends_kwh = planned_kwh(plan)[tried.slots.last]

@@ -14,10 +14,11 @@ from mosaik_ev.control.following import planned_kwh
 from mosaik_ev.control.log import Log
 from mosaik_ev.control.strategies.base import Task
 from mosaik_ev.control.strategies.by_urgency import LeastLaxity
-from mosaik_ev.core.arrays import Bools
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.fleet_run import simulate
 from mosaik_ev.devices.vehicles.queue import is_crowded, line_at, settled
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.model import Scenario
@@ -28,22 +29,26 @@ _SAME_KWH = 1e-3
 
 def outlasts(local: Scenario) -> Bools:
     """Return the sessions that go on in a later window."""
-    is_later = local.fleet.sessions.departure_h > local.clock.hours + _INSTANT_HOURS
+    is_later: Bools = passes_end(local.fleet.sessions.departure_h, local.clock)
     return is_later & local.clock.ends_early
 
 
 def solve_without_pauses(
-    local: Scenario, solve: Callable[[Scenario], Plan], at_risk: Bools | None = None
+    local: Scenario,
+    solve: Callable[[Scenario], Plan],
+    at_risk: Bools | None = None,
+    due_h: Floats | float = np.inf,
 ) -> Plan:
     """Plan a window in which no session `at_risk` waits for a vehicle that pauses.
 
-    By default those are the sessions that outlast it. Pauses are allowed after all where that
-    serves the drivers better, and in a window with an outage, in which vehicles may supply load.
+    By default those are the sessions that outlast it. Each session is also to finish by `due_h`,
+    or as soon after as it can. Pauses are allowed after all where that serves the drivers better,
+    and in a window with an outage, in which vehicles may supply load.
     """
     at_risk = outlasts(local) if at_risk is None else at_risk
-    if not (local.fleet.swaps and at_risk.any()) or local.outages:
+    if not local.fleet.swaps or local.outages:
         return solve(local)
-    if (hurried := _with_deadlines(local, at_risk)) is None:
+    if (hurried := _with_deadlines(local, at_risk, due_h)) is None:
         return solve(local)
     plan = solve(replace(local, fleet=hurried))
     if not plan.given_up:
@@ -53,10 +58,11 @@ def solve_without_pauses(
     return free if is_better or not free.given_up else plan
 
 
-def _with_deadlines(local: Scenario, at_risk: Bools) -> Fleet | None:
+def _with_deadlines(local: Scenario, at_risk: Bools, due_h: Floats | float) -> Fleet | None:
     """Return the fleet with a ready-by time for each vehicle in the way, or None if none is."""
     fleet, sessions = local.fleet, local.fleet.sessions
-    if not is_crowded(fleet).any():
+    is_wanted = due_h < sessions.departure_h.clip(max=local.clock.hours)
+    if not (is_wanted.any() or (at_risk.any() and is_crowded(fleet).any())):
         return None
     known = replace(local, forecast=Forecast())  # it is a forecast already
     rule = LeastLaxity(Task(known, np.ones(len(sessions), dtype=bool), Log.of(known)))
@@ -71,7 +77,8 @@ def _with_deadlines(local: Scenario, at_risk: Bools) -> Fleet | None:
         behind_h = np.minimum.accumulate(since_h[::-1])[::-1]
         frees_h = np.minimum(done_h + swap.hours, sessions.departure_h)[line]
         is_ahead[line] = frees_h > np.append(behind_h[1:], np.inf)
-    is_ahead &= np.isposinf(sessions.done_h)
+    by_h = np.where(is_ahead, done_h, np.maximum(done_h, due_h))
+    is_ahead = (is_ahead | is_wanted) & np.isposinf(sessions.done_h)
     if not is_ahead.any():
         return None
     reached_kwh = np.min([sessions.enough_kwh, sessions.wanted_kwh, quickest.departure_kwh], axis=0)
@@ -79,14 +86,14 @@ def _with_deadlines(local: Scenario, at_risk: Bools) -> Fleet | None:
     # A later window gives the rest to those who had to wait. The margin is for rounding.
     is_cut = (waits | is_ahead) & outlasts(local) & np.isposinf(done_h)
     most_kwh = np.where(is_cut, quickest.departure_kwh - _SAME_KWH, np.inf).clip(0)
-    is_due = is_ahead & (done_h + _INSTANT_HOURS < sessions.ready_h)
+    is_due = is_ahead & (by_h + _INSTANT_HOURS < sessions.ready_h)
     sessions = replace(
         sessions,
         target_kwh=np.minimum(target_kwh, most_kwh),
         keep_kwh=np.minimum(sessions.keep_kwh, most_kwh),
         declared_departure_h=np.where(is_due, sessions.departure_h, sessions.declared_departure_h),
         ready_hours=np.where(
-            is_due, sessions.departure_h - done_h - _INSTANT_HOURS, sessions.ready_hours
+            is_due, sessions.departure_h - by_h - _INSTANT_HOURS, sessions.ready_hours
         ),
     )
     return replace(fleet, sessions=sessions)
