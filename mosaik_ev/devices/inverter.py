@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.grid.inverters import Curve, Curves
+from mosaik_ev.grid.inverters import Curve, Curves, spare_kvar
 from mosaik_ev.io.schema import Positive, Table
 
 _BISECTIONS, _LEAST_KVA = 50, 1e-9
@@ -102,11 +102,6 @@ class InverterKeys(Table):
     def inverter_kw(self, power_factor: float = 1.0) -> float:
         """Return the most active power that the rating allows at a power factor."""
         return (self.rated_kva or math.inf) * power_factor
-
-
-def spare_kvar(rated_kva: Floats, power_kw: Floats) -> Floats:
-    """Return the reactive power, in either direction, that a rating leaves beside `power_kw`."""
-    return np.asarray(np.sqrt(np.maximum(rated_kva**2 - power_kw**2, 0)))
 
 
 def apparent_kva(power_kw: Floats, rated_kva: Floats, kvar: float) -> tuple[float, Floats, float]:

@@ -35,6 +35,11 @@ class Curves:
 NO_CURVES = Curves()
 
 
+def spare_kvar(rated_kva: Floats, power_kw: Floats) -> Floats:
+    """Return the reactive power, in either direction, that a rating leaves beside `power_kw`."""
+    return np.asarray(np.sqrt(np.maximum(rated_kva**2 - power_kw**2, 0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Inverters:
     """Arrays have a value per inverter, or are [points, inverters]. Consumption is positive."""
@@ -148,9 +153,9 @@ class Inverters:
             q_kvar[own] = p_kw[own] * self.kvar_per_kw[own]
             if curves.volt_var:
                 rated_kva = self.rated_kva[own]
-                spare_kvar = np.sqrt((rated_kva**2 - p_kw[own] ** 2).clip(0))
+                most_kvar = spare_kvar(rated_kva, p_kw[own])
                 wanted_kvar = -np.interp(vm_pu[own], *np.array(curves.volt_var).T) * rated_kva
-                q_kvar[own] = wanted_kvar.clip(-spare_kvar, spare_kvar)
+                q_kvar[own] = wanted_kvar.clip(-most_kvar, most_kvar)
         if self.managed:
             q_kvar = self.managed.reactive_kvar(p_kw, q_kvar, self.kvar_per_kw, bus_pu)
         return replace(self, p_kw=p_kw, q_kvar=q_kvar)
@@ -159,8 +164,8 @@ class Inverters:
         """Return the most reactive power that both its curve and its active power leave each."""
         shares = [max((abs(share) for _, share in one.volt_var), default=0) for one in self.curves]
         rated_kva = np.nan_to_num(self.rated_kva, posinf=0)
-        spare_kvar = np.sqrt((rated_kva**2 - self.p_kw**2).clip(0))
-        return np.asarray(np.minimum(spare_kvar, np.array([*shares, 0])[self.curve] * rated_kva))
+        curve_kvar = np.array([*shares, 0])[self.curve] * rated_kva
+        return np.asarray(np.minimum(spare_kvar(rated_kva, self.p_kw), curve_kvar))
 
     def change_from(self, before: "Inverters", bus_count: int) -> np.ndarray:
         """Return how much more each bus draws than with `before`, in kVA, [points, buses]."""

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.inverter import apparent_kva, delivered_kvar, spare_kvar
+from mosaik_ev.devices.inverter import apparent_kva, delivered_kvar
 from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.devices.vehicles.charging import Batteries, Delivery, Rule, charging_to
-from mosaik_ev.grid.inverters import Inverters
+from mosaik_ev.grid.inverters import Inverters, spare_kvar
 from mosaik_ev.plant.inverters import of_stations, of_vehicles
 from mosaik_ev.plant.signals import BusPower, Exchange, Overload, Setpoints, overloads
 from mosaik_ev.plant.state import State

@@ -8,8 +8,9 @@ from mosaik_ev.control.redispatch.cheapest_moves import Margins
 from mosaik_ev.control.redispatch.variables import Adjustment, ControlVariables
 from mosaik_ev.control.step_context import StepContext
 from mosaik_ev.core.arrays import Bools, Floats, Ints
-from mosaik_ev.devices.inverter import shared_kvar, spare_kvar
+from mosaik_ev.devices.inverter import shared_kvar
 from mosaik_ev.grid.flows import Flows
+from mosaik_ev.grid.inverters import spare_kvar
 from mosaik_ev.grid.limits import Limits, power_tolerance_kw
 from mosaik_ev.grid.power_flow import PowerFlow
 from mosaik_ev.grid.topology import MAIN_GRID

@@ -10,9 +10,9 @@ from mosaik_ev.control.schedule import Schedule, differs
 from mosaik_ev.control.step_context import StepContext, UnitRequest
 from mosaik_ev.control.strategies.base import Strategy, Task
 from mosaik_ev.core.arrays import Bools, Floats, Ints, Texts
-from mosaik_ev.devices.inverter import spare_kvar
 from mosaik_ev.devices.vehicles.chargers import held_at
 from mosaik_ev.devices.vehicles.fleet_run import done_kwh_of
+from mosaik_ev.grid.inverters import spare_kvar
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.zones import follows_island

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints
-from mosaik_ev.devices.inverter import shared_kvar, spare_kvar
+from mosaik_ev.devices.inverter import shared_kvar
+from mosaik_ev.grid.inverters import spare_kvar
 
 _LEAST_SPARE = 1e-6  # of the rating
 

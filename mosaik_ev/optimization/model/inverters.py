@@ -12,7 +12,7 @@ import numpy as np
 from mosaik_ev.core.arrays import Floats, Ints
 from mosaik_ev.core.linear import Sums, Variables
 from mosaik_ev.devices.block import Block
-from mosaik_ev.devices.inverter import spare_kvar
+from mosaik_ev.grid.inverters import spare_kvar
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.optimization.inverters import Inverters
 from mosaik_ev.optimization.model.frame import Model
