@@ -15,8 +15,8 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from mosaik_ev.control.after_end import after_end
 from mosaik_ev.control.closed_loop import closed_loop
 from mosaik_ev.control.dispatcher import Dispatcher
 from mosaik_ev.control.forecasts.cycle import cuts_many, starting_with
@@ -31,29 +31,35 @@ from mosaik_ev.control.strategies.copies import copied
 from mosaik_ev.control.strategies.earlier_day import EarlierDay
 from mosaik_ev.control.strategies.users import Users, find_strategy, name_of
 from mosaik_ev.control.unit_cycle import cycling_dispatcher
-from mosaik_ev.core.arrays import Bools, Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.units import UnitStates
 from mosaik_ev.devices.vehicles.charging import arrival_kwh
 from mosaik_ev.devices.vehicles.fleet import Fleet
-from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.plant.state import State
 from mosaik_ev.scenario.cut_energies import (
+    MARGIN_KWH,
+    SHORT_KWH,
     deferring,
     for_unknown_start,
     least_end_kwh,
     matching_energies,
+    requiring_at_most,
     with_cut_energies,
 )
-from mosaik_ev.scenario.cut_sessions import Cuts, open_sessions
-from mosaik_ev.scenario.days_around import days_around, rows_around, steps_a_day, with_days_around
+from mosaik_ev.scenario.cut_sessions import Cuts, open_sessions, prorated_sessions
+from mosaik_ev.scenario.days_around import (
+    INSTANT_HOURS,
+    days_around,
+    rows_around,
+    same_sessions,
+    steps_a_day,
+    with_days_around,
+)
 from mosaik_ev.scenario.model import Scenario
 from mosaik_ev.scenario.neutral_ends import unknown_start
 
-_SHORT_KWH = 1e-3
-_MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
-_INSTANT_HOURS = 1e-9
 _MOST_CYCLES = 4  # a strategy that learns or draws need never settle
 _ROLLING_RUN_IN_HOURS = 72  # matching ends would add about 5% of one day's cost
 _PLAN_TO_THE_END = ("cheapest", "optimal")
@@ -84,7 +90,14 @@ def run_in_dispatcher(
     is_outside = isinstance(main, partial)
     if is_outside and _delaying(scenario, main, cuts.needs_earlier_day):
         raise unknown_start(scenario, _OUTSIDE)
-    dispatcher = Dispatcher(_with_ends(main, scenario, foreign), strategy, foreign)
+    ended, failure = _with_ends(main, scenario, foreign), None
+    prorated = prorated_sessions(scenario)
+    # A user's code may know nothing of the hours after the end.
+    if prorated.any() and not (is_outside or _of_users(scenario, main).any() or _is_users(main)):
+        failure, end_kwh = after_end(_foreseen(ended, foreign), main, prorated)
+        ended = requiring_at_most(ended, end_kwh)
+    dispatcher = Dispatcher(ended, strategy, foreign)
+    dispatcher.log.after_end = failure
     _note_left_over(dispatcher, scenario, cuts.is_filed)
     return _noted(dispatcher, main, cuts.has_many & is_outside)
 
@@ -237,7 +250,7 @@ def _after_cycles(scenario: Scenario, main: Choice, foreign: Profiles | None) ->
         (end,) = _trial_states(_foreseen(scenario, foreign), main, steps, Users)
         start_kwh = scenario.fleet.sessions.start_kwh.copy()
         start_kwh[wraps] = arrival_kwh(fleet, last, end.vehicle_kwh[last])
-        if np.allclose(start_kwh, scenario.fleet.sessions.start_kwh, rtol=0, atol=_MARGIN_KWH):
+        if np.allclose(start_kwh, scenario.fleet.sessions.start_kwh, rtol=0, atol=MARGIN_KWH):
             break
         scenario = starting_with(scenario, start_kwh)
     return scenario
@@ -275,7 +288,7 @@ def _after_run_in(
     clock, around = scenario.clock, longer.fleet.sessions
     day, rows = steps_a_day(clock), rows_around(clock, before, after)
     first = before * day
-    same = _same_sessions(scenario.fleet.sessions, around, first * clock.step_hours)
+    same = same_sessions(scenario.fleet.sessions, around, first * clock.step_hours)
     # The horizon's first day shows whether a user's strategy serves the drivers after such a cut.
     defers = _of_users(scenario, main) & (clock.steps >= day)
     steps = [first] if defers.all() else [first, first + clock.steps, longer.clock.steps]
@@ -292,8 +305,8 @@ def _after_run_in(
         # A driver who is left short in the end must be seen to be short in the horizon too.
         # One who leaves early is no sign of a shortage, and the first morning has its own.
         due_kwh = np.where(around.departure_h < around.declared_departure_h, 0, around.target_kwh)
-        is_served = later_kwh[1] > np.append(due_kwh, np.nan)[same] - _SHORT_KWH
-        end_kwh = np.where(defers, end_kwh, np.where(is_served, later_kwh[0] - _MARGIN_KWH, np.nan))
+        is_served = later_kwh[1] > np.append(due_kwh, np.nan)[same] - SHORT_KWH
+        end_kwh = np.where(defers, end_kwh, np.where(is_served, later_kwh[0] - MARGIN_KWH, np.nan))
     return with_cut_energies(scenario, start_kwh, np.where(cuts.matters, end_kwh, np.nan))
 
 
@@ -311,21 +324,5 @@ def _least_kwh(longer: Scenario, step: int) -> Floats:
 def _with_arrivals(fleet: Fleet, energy_kwh: Floats, at_h: float) -> Floats:
     """Return the sessions' energies at a moment, with those of the vehicles that are on a trip."""
     previous = fleet.sessions.previous
-    is_away = (previous >= 0) & (fleet.sessions.arrival_h > at_h - _INSTANT_HOURS)
+    is_away = (previous >= 0) & (fleet.sessions.arrival_h > at_h - INSTANT_HOURS)
     return np.where(is_away, arrival_kwh(fleet, previous, energy_kwh[previous]), energy_kwh)
-
-
-def _same_sessions(sessions: Sessions, around: Sessions, earlier_h: float) -> Ints:
-    """Return each session's row in a horizon that begins earlier, or -1.
-
-    An arrival before the horizon is not compared, since it may precede the days that were drawn.
-    """
-
-    def keys(of: Sessions, start_h: float) -> pd.MultiIndex:
-        arrival_h = (of.arrival_h - start_h).clip(0).round(6)
-        arrival_h[(of.departure_h < start_h + _INSTANT_HOURS) & (of.arrival_h < start_h)] = -1
-        alike = pd.DataFrame({"fleet": of.fleet, "vehicle": of.vehicle, "arrival_h": arrival_h})
-        # A log may have several metered sessions at a time under one name.
-        return pd.MultiIndex.from_frame(alike.assign(turn=alike.groupby([*alike]).cumcount()))
-
-    return np.asarray(keys(around, earlier_h).get_indexer(keys(sessions, 0.0)), dtype=np.int64)

@@ -9,9 +9,20 @@ from mosaik_ev.results.assessment import Assessment
 from mosaik_ev.results.headline import NEGLIGIBLE_KWH
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.vehicles import VehicleFigures
+from mosaik_ev.scenario.model import Scenario
 
 _NEGLIGIBLE_SHARE = 1e-4  # of the energy charged and consumed; a solver's rounding stays below it
 _MUCH_SHARE = 0.25  # of the driving; a few vehicles that come back late stay below it
+
+
+def hides_drain(scenario: Scenario) -> bool:
+    """Whether a timetable's vehicles end at another time of day than they begin.
+
+    They can then end fuller than they began, and still lose energy from day to day.
+    """
+    clock, sessions = scenario.clock, scenario.fleet.sessions
+    is_whole = clock.cyclic or clock.hours % 24 == 0 or clock.end.time() == clock.start.time()
+    return bool((sessions.is_timetabled & (scenario.fleet.slots.count > 0)).any() and not is_whole)
 
 
 def drained_kwh(assessed: Assessment) -> float:

@@ -11,9 +11,18 @@ from mosaik_ev.core.listing import counted
 from mosaik_ev.grid.flows import Differences
 from mosaik_ev.optimization.plan import SolverReport
 from mosaik_ev.results.assessment import Assessment
-from mosaik_ev.results.headline import FAILURES, NEGLIGIBLE_KWH, amount, in_words, moment
+from mosaik_ev.results.draining import hides_drain
+from mosaik_ev.results.headline import (
+    FAILURES,
+    LASTING_NOT_CHECKED,
+    NEGLIGIBLE_KWH,
+    amount,
+    in_words,
+    moment,
+)
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.results.violations import worst_of
+from mosaik_ev.scenario.cut_sessions import prorated_sessions
 from mosaik_ev.scenario.phases import asymmetry
 from mosaik_ev.scenario.settings import FIGURES, DispatchSettings
 
@@ -39,11 +48,12 @@ def failures_of(assessed: Assessment) -> list[str]:
         ("stranded", assessed.vehicles.stranded),
     ):
         found |= {failure} if happened.any() else set()
-    return [failure for failure in FAILURES if failure in found] + [
+    failures = [failure for failure in FAILURES if failure in found] + [
         f"unmet_{service}"
         for service, unmet_kwh in assessed.units.unmet_kwh.items()
         if (unmet_kwh >= NEGLIGIBLE_KWH).any()
     ]
+    return failures or ["after_end"] * bool(assessed.recording.log.after_end)
 
 
 def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
@@ -55,6 +65,8 @@ def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
             sentences += _unmet(assessed)
         elif failure == "stranded":
             sentences += _stranded(assessed)
+        elif failure == "after_end":
+            sentences.append(str(assessed.recording.log.after_end))
         elif (service := failure.removeprefix("unmet_")) in assessed.units.unmet_kwh:
             sentences.append(_unmet_service(assessed, service))
         else:
@@ -127,6 +139,10 @@ def warnings_of(assessed: Assessment, rechecked: Differences | None) -> list[str
 def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[str]:
     recording, network = assessed.recording, assessed.recording.scenario.network
     sentences = list(recording.unmeasured)
+    if recording.log.after_end is None and prorated_sessions(recording.scenario).any():
+        sentences.append("The rest of the charging of the sessions that the horizon's end cuts.")
+    if hides_drain(recording.scenario):
+        sentences.append(LASTING_NOT_CHECKED)
     if network.is_single_bus:
         return [*sentences, "Voltages, loading and losses: the scenario has no network."]
     if not recording.converged.all():

@@ -11,7 +11,7 @@ import pandas as pd
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.folder import SUMMARY
 from mosaik_ev.results import files
-from mosaik_ev.results.headline import key_figures, verdict_sentence
+from mosaik_ev.results.headline import LASTING_NOT_CHECKED, key_figures, verdict_sentence
 
 if TYPE_CHECKING:
     from mosaik_ev.results.recording import Recording
@@ -64,10 +64,16 @@ class RunTables:
     def lasts(self) -> bool | None:
         """Whether the run passed without draining its batteries, so that it could be repeated.
 
-        It is None for a passing run of release 1.0, which did not record `drained_kwh`.
+        It is None where a pass cannot show that: for a timetable on a horizon that is not whole
+        days, and for results of release 1.0, which have no `drained_kwh`.
         """
         drained_kwh = self.summary.get("drained_kwh")
-        return self.passed and (None if drained_kwh is None else not drained_kwh)
+        if not self.passed or drained_kwh:
+            return False
+        is_known = (
+            drained_kwh is not None and LASTING_NOT_CHECKED not in self.summary["not_checked"]
+        )
+        return is_known or None
 
     @property
     def table_names(self) -> list[str]:

@@ -13,9 +13,12 @@ from mosaik_ev.scenario.cut_sessions import (
     open_sessions,
     opening_sessions,
     optional_sessions,
+    prorated_sessions,
 )
 from mosaik_ev.scenario.model import Scenario
 
+SHORT_KWH = 1e-3  # as in the verdict
+MARGIN_KWH = 1e-4  # so that a plan at its limits can be found again
 _ROUNDING_KWH = 1e-6
 _LONG_HOURS = 12  # of parking that is still to come
 _SPARE_HOURS = 1  # so that a charger's steps and taper cannot make a deadline unreachable
@@ -32,29 +35,42 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Fl
     is_set = opens & ~np.isnan(start_kwh)
     start_kwh = np.where(is_set, np.minimum(start_kwh, most_kwh), sessions.start_kwh)
     at_end = Cuts.of(scenario).at_end
-    ends = at_end & ~np.isnan(end_kwh)
-    end_kwh = np.where(ends, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)
-    # A vehicle that is on the road at the end need not have charged more by day than it would.
-    has_left = optional_sessions(scenario) | (sessions.is_timetabled & (sessions.trip_kwh > 0))
-    has_left &= (sessions.keep_kwh > 0) & opens[sessions.battery]
-    aims = ends | (has_left & ~np.isnan(end_kwh))
-    target_kwh = np.where(ends, np.minimum(end_kwh, sessions.target_kwh), sessions.target_kwh)
-    keep_kwh = np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh)
-    # A timetable requires only enough for the next trip, so earlier days may have run it down.
-    lack_kwh = _as_full_as_begun_kwh(sessions, start_kwh, at_end) - keep_kwh
-    more_kwh = lack_kwh.clip(0) * _share_of(sessions, lack_kwh * aims, lack_kwh.clip(0) * aims)
-    more_kwh *= scenario.clock.hours >= 24  # a part of a day need not recharge its driving
-    keep_kwh += np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled
+    end_kwh = np.where(at_end, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)
     sessions = replace(
         sessions,
         start_kwh=start_kwh,
         backlog_kwh=sessions.backlog_kwh + sessions.start_kwh - start_kwh,
         min_kwh=np.where(opens, np.minimum(sessions.min_kwh, start_kwh), sessions.min_kwh),
-        target_kwh=target_kwh,
-        deferred_kwh=sessions.deferred_kwh + sessions.target_kwh - target_kwh,
-        keep_kwh=keep_kwh,
+        keep_kwh=_keep_kwh(scenario, start_kwh, end_kwh, opens, at_end),
     )
+    begun = replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
+    return requiring_at_most(begun, np.where(at_end, end_kwh, np.nan))
+
+
+def requiring_at_most(scenario: Scenario, end_kwh: Floats) -> Scenario:
+    """Defer what sessions require beyond `end_kwh`, unless that is NaN, as far as it can wait."""
+    sessions = scenario.fleet.sessions
+    target_kwh = np.fmin(np.maximum(end_kwh, least_end_kwh(scenario)), sessions.target_kwh)
+    deferred_kwh = sessions.deferred_kwh + sessions.target_kwh - target_kwh
+    sessions = replace(sessions, target_kwh=target_kwh, deferred_kwh=deferred_kwh)
     return replace(scenario, fleet=replace(scenario.fleet, sessions=sessions))
+
+
+def _keep_kwh(
+    scenario: Scenario, start_kwh: Floats, end_kwh: Floats, opens: Bools, at_end: Bools
+) -> Floats:
+    """Return the energies with which an optimiser should end, given these at the start and end."""
+    sessions = scenario.fleet.sessions
+    # A vehicle that is on the road at the end need not have charged more by day than it would.
+    has_left = optional_sessions(scenario) | (sessions.is_timetabled & (sessions.trip_kwh > 0))
+    has_left &= (sessions.keep_kwh > 0) & opens[sessions.battery]
+    aims = (at_end | has_left) & ~np.isnan(end_kwh)
+    keep_kwh = np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh)
+    # A timetable requires only enough for the next trip, so earlier days may have run it down.
+    lack_kwh = _as_full_as_begun_kwh(sessions, start_kwh, at_end) - keep_kwh
+    more_kwh = lack_kwh.clip(0) * _share_of(sessions, lack_kwh * aims, lack_kwh.clip(0) * aims)
+    more_kwh *= scenario.clock.hours >= 24  # a part of a day need not recharge its driving
+    return np.asarray(keep_kwh + np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled)
 
 
 def _as_full_as_begun_kwh(sessions: Sessions, start_kwh: Floats, at_end: Bools) -> Floats:
@@ -116,7 +132,7 @@ def for_unknown_start(scenario: Scenario, defers: Bools | bool) -> Scenario:
 
 def without_run_in(scenario: Scenario, defers: Bools | bool) -> Scenario:
     """Return `for_unknown_start` with the run-in off, so that every strategy gets these ends."""
-    if not open_sessions(scenario).any():
+    if not (open_sessions(scenario) | prorated_sessions(scenario)).any():
         return scenario
     settings = scenario.dispatch.model_copy(update={"run_in": False})
     return replace(for_unknown_start(scenario, defers), dispatch=settings)

@@ -28,6 +28,23 @@ def _with_open_end(scenario: Scenario) -> Bools:
     return scenario.fleet.sessions.has_open_ends & (scenario.fleet.slots.count > 0)
 
 
+def prorated_sessions(scenario: Scenario) -> Bools:
+    """Return the sessions from files that the end cuts, and that no run-in covers.
+
+    They count only in fleets that have more than a little of their charging after the end.
+    """
+    sessions, clock, (before, upto) = (
+        scenario.fleet.sessions,
+        scenario.clock,
+        elapsed_shares(scenario),
+    )
+    is_filed = (sessions.generated == 0) & (scenario.fleet.slots.count > 0) & (not clock.cyclic)
+    is_cut = is_filed & passes_end(sessions.departure_h, clock) & ~sessions.has_open_ends
+    later = np.bincount(sessions.fleet, is_cut * (1 - upto))
+    inside = np.bincount(sessions.fleet, upto - before)
+    return np.asarray(is_cut & (later > _LITTLE_SHARE * inside)[sessions.fleet])
+
+
 def optional_sessions(scenario: Scenario) -> Bools:
     """Return the generated sessions that end in the horizon and need not charge, as by day."""
     sessions = scenario.fleet.sessions

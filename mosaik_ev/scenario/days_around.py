@@ -12,11 +12,13 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.fingerprint import fingerprint
 from mosaik_ev.devices.vehicles.fleet import Fleet
+from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.cut_sessions import Cuts, elapsed_shares, optional_sessions
 from mosaik_ev.scenario.forecast import Forecast
 from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
 
+INSTANT_HOURS = 1e-9
 _MOST_DAYS = 14  # at each end; the generator draws no more before a horizon
 _COVERED_SHARE = 0.96  # of the cut sessions; the few longest would add days and change little
 _DAYTIME_HOURS = 16
@@ -142,3 +144,27 @@ def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> S
         forecast=Forecast(arrivals=scenario.forecast.arrivals, risk=scenario.forecast.risk),
     )
     return with_fleet(repeated, fleet)
+
+
+def until_left(scenario: Scenario, rows: Bools) -> tuple[Scenario, int]:
+    """Return the scenario with days added, and the steps until most of these sessions have left."""
+    clock = scenario.clock
+    after_h = _most_h(scenario.fleet.sessions.departure_h[rows] - clock.hours)
+    longer = with_days_around(scenario, 0, min(math.ceil(after_h / 24), _MOST_DAYS))
+    return longer, min(clock.steps + math.ceil(after_h / clock.step_hours), longer.clock.steps)
+
+
+def same_sessions(sessions: Sessions, around: Sessions, earlier_h: float) -> Ints:
+    """Return each session's row in a horizon that begins earlier, or -1.
+
+    An arrival before the horizon is not compared, since it may precede the days that were drawn.
+    """
+
+    def keys(of: Sessions, start_h: float) -> pd.MultiIndex:
+        arrival_h = (of.arrival_h - start_h).clip(0).round(6)
+        arrival_h[(of.departure_h < start_h + INSTANT_HOURS) & (of.arrival_h < start_h)] = -1
+        alike = pd.DataFrame({"fleet": of.fleet, "vehicle": of.vehicle, "arrival_h": arrival_h})
+        # A log may have several metered sessions at a time under one name.
+        return pd.MultiIndex.from_frame(alike.assign(turn=alike.groupby([*alike]).cumcount()))
+
+    return np.asarray(keys(around, earlier_h).get_indexer(keys(sessions, 0.0)), dtype=np.int64)

@@ -10,7 +10,8 @@ from mosaik_ev.core.arrays import Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import counted
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
+from mosaik_ev.results.draining import hides_drain
+from mosaik_ev.scenario.cut_sessions import prorated_sessions
 from mosaik_ev.scenario.homes import home_floors_kw
 from mosaik_ev.scenario.loading import vary
 from mosaik_ev.scenario.model import Scenario
@@ -93,12 +94,16 @@ def _check_copyable(scenario: Scenario, fleet: int) -> None:
     if not len(_vehicles(scenario, fleet)):
         raise InputError(f"[hosting] {name} has no vehicle in the horizon, so none can be copied.")
     own = (sessions.fleet == fleet) & (scenario.fleet.slots.count > 0)
-    is_prorated = passes_end(sessions.departure_h, scenario.clock) & ~sessions.has_open_ends
-    is_prorated &= own & ~sessions.is_timetabled & (not scenario.clock.cyclic)
+    is_prorated = own & prorated_sessions(scenario) & ~sessions.is_timetabled
     if scenario.dispatch.run_in and is_prorated.sum() > own.sum() / 2:
         raise InputError(
             f"[hosting] the horizon ends during most sessions of {name}, so their later charging "
             "would not count. Lengthen time.hours until they have left, or set time.cyclic = true."
+        )
+    if sessions.is_timetabled[own].any() and hides_drain(scenario):
+        raise InputError(
+            f"[hosting] the horizon is not whole days, so the timetable of {name} could pass on "
+            "the energy that its batteries begin with. Set time.hours to a multiple of 24."
         )
     used = np.unique(sessions.station[(sessions.fleet == fleet) & (sessions.station >= 0)])
     if any(scenario.stations[station].points is not None for station in used):

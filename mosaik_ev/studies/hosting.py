@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     Excusable = str
 else:
     _OF_UNITS = (f"unmet_{service}" for service in SERVICES)
-    Excusable = Literal["unmet_energy", "stranded", "lost_load", "reserve", *_OF_UNITS]
+    Excusable = Literal["unmet_energy", "stranded", "lost_load", "reserve", "after_end", *_OF_UNITS]
 
 
 class HostingSettings(NetworksSettings):

@@ -127,10 +127,42 @@ def test_a_log_of_one_evening_must_charge_its_share_and_is_warned_of(street):
     assert "ends during 10 sessions" in summary["warnings"][0]
 
 
-@pytest.mark.parametrize(("on", "is_warned"), [([0, 1], True), ([-1, 0, 1], False)])
-def test_a_timetable_that_lacks_the_night_before_is_warned_of(street, on, is_warned):
-    notes = street("timetable", on=on).source.notes
-    assert any("part of a night's charging" in note.text for note in notes) == is_warned
+@pytest.mark.parametrize(
+    ("on", "repeats"),
+    [([0], ["first", "last"]), ([0, 1], ["first"]), ([-1, 0], ["last"]), ([-1, 0, 1], [])],
+)
+def test_a_timetable_that_lacks_the_days_around_has_a_whole_nights_peak(street, on, repeats):
+    results = run(street("timetable", on=on), "cheapest", recheck=False)
+    assert_allclose(results.steps.ev_kw, np.r_[np.zeros(4), 110, 110, np.zeros(42)], atol=0.01)
+    assert results.lasts
+    warned = " ".join(results.summary["warnings"])
+    assert [day for day in ("first", "last") if f"its {day} day" in warned] == repeats
+    assert bool(warned) == bool(repeats)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"fleet": {"soc_initial": 1}},
+        {"dispatch": {"run_in": False}},
+        {"hours": 48},
+        {"start": 12, "hours": 12},
+    ],
+    ids=str,
+)
+def test_a_timetable_is_not_repeated_where_it_says_enough_or_no_night_is_cut(street, keys):
+    results = run(street("timetable", on=[0], **keys), "optimal", recheck=False)
+    assert results.summary["ev_energy_kwh"] == pytest.approx(110)
+    assert "repeats" not in " ".join(results.summary["warnings"])
+
+
+def test_a_timetable_shows_whether_it_lasts_only_on_whole_days(street):
+    """Fifteen hours at 7 kW give 105 of a night's 110 kWh."""
+    keys = {"grid": {"max_import_kw": 7}, "fleet": {"soc_target": None}}
+    assert run(street("timetable", **keys), "optimal").lasts is False
+    assert not run(street("timetable", hours=36, **keys), "optimal").lasts
+    with pytest.raises(InputError, match="not whole days"):
+        hosting(street("timetable", hours=36, **keys))
 
 
 @pytest.mark.slow

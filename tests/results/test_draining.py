@@ -18,7 +18,7 @@ def test_a_small_connection_passes_once(make_scenario, tmp_path, limit_kw, drain
     results = mosaik_ev.run(scenario, out=tmp_path)
     assert results.passed
     assert results.summary["drained_kwh"] == pytest.approx(drained_kwh)
-    assert results.lasts is (not drained_kwh)
+    assert results.lasts is (False if drained_kwh else None)  # four hours are no whole day
     for text in (repr(results), (tmp_path / "report.html").read_text(encoding="utf-8")):
         assert (SENTENCE in text) is bool(drained_kwh)
 
@@ -50,7 +50,8 @@ def test_a_storage_unit_counts_where_the_connection_needs_it(make_scenario, limi
 def test_a_trip_that_ends_too_late_to_recharge_is_no_draining(make_scenario):
     """The last half hour gives 5 of the 6 kWh."""
     trips = [{"departure": 0, "arrival": 3.5, "trip_kwh": 6}]
-    assert mosaik_ev.run(make_scenario(trips=trips, fleet={"soc_initial": 1})).lasts
+    results = mosaik_ev.run(make_scenario(trips=trips, fleet={"soc_initial": 1}))
+    assert (results.passed, results.summary["drained_kwh"]) == (True, 0)
 
 
 def warnings(results):
@@ -69,7 +70,7 @@ def test_a_vehicle_that_never_leaves_again_recharges_its_whole_trip(
     results = mosaik_ev.run(make_scenario(trips=trips, fleet=fleet, grid=grid), strategy)
     assert results.summary["ev_energy_kwh"] == pytest.approx(charged_kwh)
     assert results.summary["drained_kwh"] == pytest.approx(20 - charged_kwh)
-    assert results.lasts is (charged_kwh == 20)
+    assert results.lasts is (None if charged_kwh == 20 else False)
     assert "no vehicle leaves again after 2025-01-05 23:00" in warnings(results)
 
 
@@ -81,7 +82,7 @@ def test_a_repeating_timetable_charges_one_trip_whoever_drives_the_next(make_sce
     ]
     results = mosaik_ev.run(make_scenario(trips=trips, grid={"import_price": 0.2}))
     assert results.summary["ev_energy_kwh"] == pytest.approx(20)
-    assert results.lasts
+    assert (results.passed, results.summary["drained_kwh"]) == (True, 0)
     assert not warnings(results)
 
 

@@ -46,7 +46,7 @@ def test_the_estimate_of_vehicle_steps_is_a_little_below_their_count(make_scenar
     table = {"generate": generate | {"vehicles": 300}}
     scenario = make_scenario(time={"hours": 168, "step_minutes": 5}, fleet=table)
     inputs = Inputs(scenario.clock, scenario.source.folder, "", 0, notes=None)
-    fleet = FleetReading(FleetTable.model_validate(table), 0, (), inputs)
+    fleet = FleetReading(FleetTable.model_validate(table), 0, (), inputs, True)
     counted = FleetSize.of(scenario.fleet.sessions, scenario.clock).vehicle_steps
     assert 0.7 * counted < expected_size([fleet], []).vehicle_steps < counted
 

@@ -16,8 +16,8 @@ from mosaik_ev.grid.inverters import spare_kvar
 from mosaik_ev.grid.topology import MAIN_GRID
 from mosaik_ev.plant.signals import Setpoints
 from mosaik_ev.plant.zones import follows_island
-from mosaik_ev.scenario.cut_energies import with_cut_energies
-from mosaik_ev.scenario.cut_sessions import Cuts
+from mosaik_ev.scenario.cut_energies import requiring_at_most, with_cut_energies
+from mosaik_ev.scenario.cut_sessions import Cuts, prorated_sessions
 from mosaik_ev.scenario.model import Scenario
 
 
@@ -58,7 +58,8 @@ class Given(Strategy):
                 "are parked."
             )
         end_kwh = scenario.fleet.sessions.target_kwh - self.schedule.deferred_kwh
-        return with_cut_energies(scenario, start_kwh, end_kwh)
+        ended = with_cut_energies(scenario, start_kwh, end_kwh)
+        return requiring_at_most(ended, np.where(prorated_sessions(scenario), end_kwh, np.nan))
 
     def prepare(self, now: StepContext) -> UnitRequest:
         schedule, step = self.schedule, now.step

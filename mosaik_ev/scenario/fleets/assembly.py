@@ -70,7 +70,8 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
     clock, dimming = inputs.clock, document.dimming
     dimming = dimming if dimming and dimming.windows else None
     assemble = partial(_assembled, stations=stations, dimming=dimming)
-    fleets = [FleetReading(table, at, stations, inputs) for at, table in enumerate(document.fleet)]
+    shared = stations, inputs, document.dispatch.run_in
+    fleets = [FleetReading(table, at, *shared) for at, table in enumerate(document.fleet)]
     held_up = [fleet for fleet in fleets if is_held_up(fleet, dimming is not None)]
     if dimming:
         with collecting(inputs.problems, "dimming", "windows"):
@@ -91,7 +92,7 @@ def make_fleet(document: Document, stations: tuple[Station, ...], inputs: Inputs
                 size, away_kwh = size + FleetSize.of(sessions, clock), away_kwh + away
             size.check()
     logs = {fleet: own for fleet, own in parts.items() if fleet.table.sessions}
-    parts |= logs_on_horizon(logs, document.dispatch.run_in)
+    parts |= logs_on_horizon(logs)
     tables = list(parts.values())
     sessions = tables[0] if len(tables) == 1 else Sessions.join(tables)
     return replace(assemble(sessions, clock), driving=driving, away_kwh=away_kwh)

@@ -5,7 +5,7 @@ resume in the first step under `uncontrolled`, and a strategy that delays chargi
 part of a night's load. At the end, an even pace would ask for charging that can wait. So they begin
 and end as generated vehicles do, unless there are only one or two.
 
-A log with no earlier day keeps that pace at the end, or none of its last night would be checked.
+A log with no earlier day keeps that pace at the end, or its figures might hold none of the night.
 """
 
 from collections.abc import Mapping
@@ -27,14 +27,12 @@ from mosaik_ev.devices.vehicles.sources.unlinked import (
 
 _MOST_PRORATED = 2  # at either end, in all logs together
 _CUT_NIGHT = (
-    "the horizon ends during {}, so only the share of their energy up to then is planned and "
-    "checked. Lengthen time.hours until they have left, or set time.cyclic = true."
+    "the horizon ends during {}, so the figures hold only the share of their energy up to "
+    "then. Lengthen time.hours until they have left, or set time.cyclic = true."
 )
 
 
-def logs_on_horizon(
-    logs: Mapping[FleetReading, Sessions], run_in: bool
-) -> dict[FleetReading, Sessions]:
+def logs_on_horizon(logs: Mapping[FleetReading, Sessions]) -> dict[FleetReading, Sessions]:
     """Return the whole sessions of each log as the horizon cuts them."""
     parked = {fleet: _parked(own, fleet.inputs.clock) for fleet, own in logs.items()}
     most = np.max(sum(parked.values()))
@@ -44,8 +42,8 @@ def logs_on_horizon(
         # A study of the fleet's size must treat all sizes alike.
         is_many = bool(first or last) and (most > _MOST_PRORATED or bool(inputs.copies))
         has_earlier_day = first or (sessions.arrival_h < inputs.clock.hours - 24).any()
-        if not (run_in and ((is_many and has_earlier_day) or inputs.own_clock)):
-            if run_in and is_many:
+        if not (fleet.run_in and ((is_many and has_earlier_day) or inputs.own_clock)):
+            if fleet.run_in and is_many:
                 inputs.notes.warn(fleet.name, _CUT_NIGHT.format(counted(last, "session")))
             return onto_horizon(sessions, inputs.clock)
         text = f"the horizon's start cuts {counted(first, 'session')}, and its end {last:,}"

@@ -18,16 +18,16 @@ from mosaik_ev.devices.vehicles.sources.linked import linked_sessions
 from mosaik_ev.devices.vehicles.sources.reading import FleetReading
 from mosaik_ev.devices.vehicles.sources.session_log import read_sessions
 from mosaik_ev.devices.vehicles.sources.timetable import read_station_buses, read_trips
+from mosaik_ev.devices.vehicles.sources.timetable_days import repeated_days, warnings_of_ends
 from mosaik_ev.devices.vehicles.sources.unlinked import battery_columns
 from mosaik_ev.devices.vehicles.table import RANGES
-from mosaik_ev.devices.vehicles.travel_energy import Chains, elapsed_share
+from mosaik_ev.devices.vehicles.travel_energy import Chains
 from mosaik_ev.grid.network import Network
 from mosaik_ev.io.files import File
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 
 _DEFAULTS = (*RANGES, "energy_kwh", "kwh_per_km", "priority", "phases", "phase", "station")
-_MUCH_OF_A_NIGHT = 0.25
 _NEED_A_BATTERY = (
     *("capacity_kwh", "soc_arrival", "soc_target", "soc_min", "soc_max", "taper_soc"),
     *("charge_efficiency", "discharge_efficiency", "max_discharge_kw", "v2g_share"),
@@ -88,7 +88,7 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     trips = _read(read_trips, path, fleet)
     vehicle, names = pd.factorize(trips["vehicle"])
     leaves_h, back_h = (_hours(trips[key], clock) for key in ("departure", "arrival"))
-    row, shift_h = np.arange(len(trips)), np.zeros(len(trips))
+    row = np.arange(len(trips))
     if clock.cyclic:
         if trips["soc_initial"].notna().any():
             text = "soc_initial has no effect on a cyclic horizon, which begins as it ends"
@@ -99,6 +99,9 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
         again_h = pd.Series(leaves_h).groupby(vehicle).transform("min").to_numpy() + clock.hours
         _refuse(trips, back_h > again_h, path, "it is not back when the next cycle's trip leaves")
         row, shift_h = np.tile(row, 4), np.repeat(np.arange(-2, 2) * clock.hours, len(trips))
+    else:
+        again, by_h = _days_around(trips, vehicle, path, fleet)
+        row, shift_h = np.r_[row, again], np.r_[np.zeros(len(row)), by_h]
     order = np.lexsort((back_h[row] + shift_h, leaves_h[row] + shift_h, vehicle[row]))
     row, shift_h = row[order], shift_h[order]
 
@@ -133,10 +136,21 @@ def timetable_sessions(path: File, fleet: FleetReading) -> tuple[Sessions, float
     sessions = Sessions.of(len(kept), **parked, **columns)
     if not clock.cyclic:
         _note_beginnings(sessions, ~is_open[kept], path, fleet.inputs.notes)
-        if not has_run_in:
-            _doubt_first_night(sessions.select(np.flatnonzero(is_open[kept])), path, fleet)
     sessions = fleet.equip(sessions, chains.vehicle[kept], len(names))
     return replace(sessions, ready_hours=chains.ready_hours[kept]), linked.away_kwh
+
+
+def _days_around(
+    trips: pd.DataFrame, vehicle: Ints, path: File, fleet: FleetReading
+) -> tuple[Ints, Floats]:
+    """Return `repeated_days` for the scenario's own horizon, so that a run-in has the same."""
+    clock = fleet.inputs.own_clock or fleet.inputs.clock
+    leaves_h, back_h = (_hours(trips[key], clock) for key in ("departure", "arrival"))
+    is_open = trips["soc_initial"].isna().to_numpy() & fleet.run_in
+    rows, shift_h = repeated_days(vehicle, leaves_h, back_h, is_open, clock.hours)
+    for text in warnings_of_ends(trips, shift_h, clock) if len(trips) else ():
+        fleet.inputs.notes.warn(path.name, text)
+    return rows, shift_h
 
 
 def _note_beginnings(sessions: Sessions, has_initial: Bools, path: File, notes: Notes) -> None:
@@ -150,19 +164,6 @@ def _note_beginnings(sessions: Sessions, has_initial: Bools, path: File, notes: 
             path.name,
             f"soc_initial leaves nothing to spare on the trip that {listed(empty)} began "
             "before the horizon; that trip is not checked for stranding",
-        )
-
-
-def _doubt_first_night(sessions: Sessions, path: File, fleet: FleetReading) -> None:
-    """Vehicles that begin full lack the charging that the horizon's end leaves for the next day."""
-    upto = elapsed_share(sessions.arrival_h, sessions.departure_h, fleet.inputs.clock.hours)
-    is_begun = (sessions.arrival_h > 0) & (upto < 1 - _MUCH_OF_A_NIGHT)
-    if is_begun.sum() > len(set(sessions.vehicle)) / 2:
-        fleet.inputs.notes.warn(
-            path.name,
-            "no trip comes before the horizon, so the vehicles begin full, and it ends while most "
-            "are still parked. The run then holds only a part of a night's charging. Add the trips "
-            "of the day before, or start when the vehicles are away.",
         )
 
 

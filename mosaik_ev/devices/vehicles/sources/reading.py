@@ -32,6 +32,7 @@ class FleetReading:
     index: int
     stations: tuple[Station, ...]
     inputs: Inputs
+    run_in: bool  # as in [dispatch]
     backlog_kwh: pd.Series | None = None  # as `backlogs_kwh` gives it
 
     @property

@@ -8,7 +8,6 @@ import pandas as pd
 from mosaik_ev.core.arrays import Floats, Texts
 from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.errors import InputError
-from mosaik_ev.core.listing import listed
 from mosaik_ev.io import read_table
 from mosaik_ev.io.cells import shown
 from mosaik_ev.io.files import File
@@ -17,8 +16,6 @@ from mosaik_ev.io.log_rows import FindBuses, LogRows, locate_buses
 from mosaik_ev.io.notes import Notes
 from mosaik_ev.io.options import LogOptions
 from mosaik_ev.io.problems import Problems
-
-_DAY = pd.Timedelta(days=1)
 
 
 def read_trips(
@@ -119,28 +116,6 @@ def _describe(trips: pd.DataFrame, rows: LogRows) -> None:
     )
     if not inside.any():
         table.warn(f"no trip of {name} is in the horizon. Its trips run from {span}.")
-    elif not clock.cyclic:
-        _doubt_ends(trips, rows)
-
-
-def _doubt_ends(trips: pd.DataFrame, rows: LogRows) -> None:
-    """Without the trips around the horizon, a depot needs less than it does day after day."""
-    clock, departure, arrival = rows.clock, trips["departure"], trips["arrival"]
-    # A night bus that is still out at the end does not tell when the others leave.
-    if departure.max() < max(clock.start, clock.end - _DAY) or (
-        departure.max() < clock.end and arrival.max() <= clock.end
-    ):
-        rows.table.warn(
-            f"no vehicle leaves again after {departure.max():%Y-%m-%d %H:%M}, so they may charge "
-            "until the horizon ends, and nothing is required for a next trip. That can size a "
-            "depot wrongly. Add each vehicle's next trip."
-        )
-    away = trips["vehicle"][(departure < clock.end) & (arrival > clock.end)]
-    if len(away) and departure.min() > clock.start:
-        rows.table.warn(
-            f"no trip comes before the horizon, and it ends with {listed(away, 5)} on the road, so "
-            "the run does not recharge that driving. Add the trips of the day before."
-        )
 
 
 def read_station_buses(path: File, notes: Notes, *, find_buses: FindBuses) -> dict[str, int]:

@@ -1,0 +1,98 @@
+"""The verdict on a log of one evening is that of the whole night.
+
+Four cars are parked from 18:00 to 06:00 and need 30 kWh each. Their share until midnight is 60 kWh.
+"""
+
+import pytest
+
+from mosaik_ev import run
+
+NOT_CHECKED = "The rest of the charging of the sessions that the horizon's end cuts."
+CHEAP_NIGHT = [0.1] * 6 + [0.3] * 18
+
+
+@pytest.fixture
+def garage(make_scenario):
+    def make(limit_kw, evening_kw=0, night_kw=0, cars=4, **tables):
+        rows = [
+            {"vehicle": f"car {car}", "arrival": 18, "departure": 30, "energy_kwh": 120 / cars}
+            for car in range(cars)
+        ]
+        return make_scenario(
+            time={"hours": 24},
+            sessions=rows,
+            fleet={"max_charge_kw": 44 / cars, **tables.pop("fleet", {})},
+            load=[{"power_kw": [night_kw] * 6 + [0] * 12 + [evening_kw] * 6}],
+            grid={"max_import_kw": limit_kw, "import_price": CHEAP_NIGHT},
+            **tables,
+        )
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("strategy", "cars"), [("optimal", 1), ("optimal", 4), ("least_laxity", 1)]
+)
+def test_a_share_that_fits_does_not_pass_a_night_that_is_too_short(garage, strategy, cars):
+    """The evening gives 6 x 12 kWh, and the night 6 x 4."""
+    summary = run(garage(12, night_kw=8, cars=cars), strategy).summary
+    assert summary["failures"] == ["after_end"]
+    assert "24.00 kWh are missing" in summary["findings"][0]
+    assert summary["ev_unmet_kwh"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_rule_fails_if_it_overloads_the_connection_after_the_end(garage):
+    """An even 10 kW and the night's 8 kW exceed 12 kW for six hours."""
+    summary = run(garage(12, night_kw=8), "even").summary
+    assert summary["failures"] == ["after_end"]
+    assert "violated in 6 steps from 2025-01-07 00:00" in summary["findings"][0]
+
+
+@pytest.mark.parametrize(("floor_kw", "failures"), [(2, ["after_end"]), (2.5, [])])
+def test_dimming_after_the_end_counts(garage, floor_kw, failures):
+    """Each car has 6 x 2.6 kWh by midnight, and needs 6 x 2.4 more."""
+    dimming = {"floor_kw": floor_kw, "windows": [["00:00", "06:00"]]}
+    scenario = garage(100, dimming=dimming, fleet={"max_charge_kw": 2.6})
+    assert run(scenario, "uncontrolled").summary["failures"] == failures
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "least_laxity", "cheapest"])
+def test_a_share_that_does_not_fit_waits_for_a_night_that_has_headroom(garage, strategy, tmp_path):
+    """The evening leaves 6 x 5 kWh, and the night has headroom for all chargers."""
+    scenario = garage(45, evening_kw=40)
+    results = run(scenario, strategy, out=tmp_path, report=False)
+    assert results.passed
+    assert results.summary["ev_energy_kwh"] <= 30 + 1e-3
+    assert NOT_CHECKED not in results.summary["not_checked"]
+    assert run(scenario, schedule=tmp_path).passed
+
+
+def test_a_night_that_holds_leaves_the_share_as_it_is(garage):
+    results = run(garage(45), "optimal")
+    assert results.passed
+    assert results.summary["ev_energy_kwh"] == pytest.approx(60)
+
+
+def test_a_timetable_with_soc_initial_is_checked_until_its_next_trip(make_scenario):
+    """The bus is back with 20 of the 80 kWh. The evening gives 6 x 6 kWh, and the night 6 x 2."""
+    trips = [{"departure": day + 6, "arrival": day + 18, "trip_kwh": 80} for day in (0, 24)]
+    scenario = make_scenario(
+        time={"hours": 24},
+        trips=trips,
+        fleet={"capacity_kwh": 100, "soc_initial": 1, "soc_min": 0, "max_charge_kw": 50},
+        load=[{"power_kw": [4] * 6 + [0] * 18}],
+        grid={"max_import_kw": 6},
+    )
+    summary = run(scenario, "optimal").summary
+    assert summary["failures"] == ["after_end"]
+    assert "12.00 kWh are missing" in summary["findings"][0]
+
+
+def test_what_cannot_be_continued_is_reported_as_not_checked(garage):
+    class TenKw:
+        def decide(self, seen):
+            return [2.5] * len(seen.needed_kwh)
+
+    assert NOT_CHECKED in run(garage(12, night_kw=8), TenKw()).summary["not_checked"]
+    without = garage(12, night_kw=8, dispatch={"run_in": False})
+    assert NOT_CHECKED in run(without, "optimal").summary["not_checked"]
