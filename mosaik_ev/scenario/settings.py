@@ -122,7 +122,8 @@ class DispatchSettings(Table):
         None,
         gt=0,
         description="How far one plan looks ahead. `rolling` takes 24 by default. `optimal` and "
-        "`cheapest` take the whole horizon, or 96 hours if that is too large for one solve.",
+        "`cheapest` take the whole horizon, or 96 hours if that is too large for one solve. They "
+        "do not split a cycle of up to eight days.",
     )
     overlap_hours: float = Field(
         24.0,

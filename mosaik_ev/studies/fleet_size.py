@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_ev.control.strategies import KEEP_LIMITS
 from mosaik_ev.core.arrays import Texts
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.core.listing import counted
@@ -100,14 +101,16 @@ def _check_copyable(scenario: Scenario, fleet: int) -> None:
             f"[hosting] the horizon ends during most sessions of {name}, so their later charging "
             "would not count. Lengthen time.hours until they have left, or set time.cyclic = true."
         )
-    if sessions.is_timetabled[own].any() and hides_drain(scenario):
-        raise InputError(
-            f"[hosting] the horizon is not whole days, so the timetable of {name} could pass on "
-            "the energy that its batteries begin with. Set time.hours to a multiple of 24."
-        )
     used = np.unique(sessions.station[(sessions.fleet == fleet) & (sessions.station >= 0)])
     if any(scenario.stations[station].points is not None for station in used):
         raise InputError(
             f"[hosting] vehicles from a file cannot be copied into the queue of a station with "
             f"`points`. Describe {name} by [fleet.generate], or remove `points`."
+        )
+    is_held_back = (scenario.fleets[fleet].strategy or scenario.dispatch.strategy) in KEEP_LIMITS
+    is_held_back |= any(scenario.stations[station].can_delay for station in used)
+    if is_held_back and sessions.is_timetabled[own].any() and hides_drain(scenario):
+        raise InputError(
+            f"[hosting] the horizon is not whole days, so the timetable of {name} could pass on "
+            "the energy that its batteries begin with. Set time.hours to a multiple of 24."
         )

@@ -162,7 +162,7 @@ def test_a_timetable_shows_whether_it_lasts_only_on_whole_days(street):
     assert run(street("timetable", **keys), "optimal").lasts is False
     assert not run(street("timetable", hours=36, **keys), "optimal").lasts
     with pytest.raises(InputError, match="not whole days"):
-        hosting(street("timetable", hours=36, **keys))
+        hosting(street("timetable", hours=36, **keys), strategies=["optimal"])
 
 
 @pytest.mark.slow

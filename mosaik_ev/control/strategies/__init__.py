@@ -25,6 +25,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "earliest_deadline": EarliestDeadline,
 }
 OPTIMISERS = ("optimal", "rolling")
+KEEP_LIMITS = (*OPTIMISERS, "least_laxity", "earliest_deadline")
 
 
 def check_name(name: str) -> None:
