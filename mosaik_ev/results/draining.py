@@ -67,7 +67,8 @@ def vehicles_lacking_kwh(recording: Recording, vehicles: VehicleFigures) -> floa
         driven_kwh = (sessions.approach_kwh + sessions.trip_kwh)[rows].sum()
         if lost_kwh > _MUCH_SHARE * driven_kwh:
             more_kwh += max(lost_kwh - lacking_kwh[rows].sum(), 0)
-    return float(lacking_kwh.sum() + more_kwh)
+    # Ending above `keep_kwh` is a gain only as far as they end fuller than they began.
+    return float(max(lacking_kwh.sum() + more_kwh, min(-vehicles.stored_change_kwh, 0)))
 
 
 def _lost_kwh(sessions: Sessions, rows: Ints, end_kwh: Floats) -> float:

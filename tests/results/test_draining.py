@@ -47,6 +47,19 @@ def test_a_storage_unit_counts_where_the_connection_needs_it(make_scenario, limi
         assert results.summary["drained_kwh"] == pytest.approx(drained_kwh)
 
 
+def test_vehicles_that_end_as_they_began_do_not_make_up_for_a_storage_unit(make_scenario):
+    """The bus is full at both midnights. The unit gives 2 kW for 24 hours."""
+    trips = [{"departure": day + 6, "arrival": day + 18, "trip_kwh": 20} for day in (-24, 0, 24)]
+    scenario = make_scenario(
+        time={"hours": 24},
+        trips=trips,
+        storage=[{"capacity_kwh": 200, "max_charge_kw": 2, "discharge_efficiency": 1}],
+        load=[{"power_kw": 10}],
+        grid={"max_import_kw": 19},
+    )
+    assert mosaik_ev.run(scenario, "uncontrolled").summary["drained_kwh"] == pytest.approx(48)
+
+
 def test_a_trip_that_ends_too_late_to_recharge_is_no_draining(make_scenario):
     """The last half hour gives 5 of the 6 kWh."""
     trips = [{"departure": 0, "arrival": 3.5, "trip_kwh": 6}]

@@ -8,7 +8,7 @@ from mosaik_ev.core.clock import Clock
 from mosaik_ev.core.listing import listed
 from mosaik_ev.devices.vehicles.travel_energy import elapsed_share
 
-_DAYS = np.arange(1, 4)  # as far as a run-in reaches
+_DAYS = np.arange(1.0, 4.0)  # as far as a run-in reaches
 _MUCH_OF_A_NIGHT = 0.25
 
 
