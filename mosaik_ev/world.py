@@ -22,6 +22,7 @@ from mosaik_ev.results.assess import assess
 from mosaik_ev.results.headline import in_words
 from mosaik_ev.results.recording import Recording
 from mosaik_ev.run_results import Results, check_table_format
+from mosaik_ev.scenario.cut_sessions import prorated_sessions
 from mosaik_ev.scenario.fast_paths import unlisted
 from mosaik_ev.scenario.input_files import input_files
 from mosaik_ev.scenario.loading import ScenarioLike, as_scenario, load_scenario
@@ -359,6 +360,7 @@ def _needs_no_dispatcher(scenario: Scenario, strategy: Any) -> bool:
         and not (scenario.stations or scenario.dimming or scenario.outages)
         and not (scenario.off_grid or scenario.clock.cyclic or scenario.fleets_have_curves)
         and not unlisted(scenario)
+        and not prorated_sessions(scenario).any()
     )
 
 

@@ -5,9 +5,7 @@ the limits where the whole does not, and the other way round. So the strategy is
 until those vehicles have left, and that run decides the verdict.
 """
 
-from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,72 +15,84 @@ from mosaik_ev.control.forecasts.cycle import starting_with
 from mosaik_ev.control.per_fleet import Choice
 from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.listing import counted
+from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.fleet_run import unreachable_kwh
-from mosaik_ev.scenario.cut_energies import MARGIN_KWH, SHORT_KWH
-from mosaik_ev.scenario.days_around import same_sessions, until_left
+from mosaik_ev.scenario.cut_energies import MARGIN_KWH, SHORT_KWH, requiring_at_most
+from mosaik_ev.scenario.days_around import rows_after, same_sessions, until_left
 from mosaik_ev.scenario.model import Scenario
-
-
-class AfterEnd(NamedTuple):
-    """What becomes of the prorated sessions."""
-
-    failure: str  # a sentence, or "" if they are served within the limits
-    end_kwh: Floats  # per session, what it requires at the end instead of its share, or NaN
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
     violated: Bools  # per step
+    is_charging: Bools  # per step, of the sessions that are watched
     end_kwh: Floats  # per session, at the end of the user's horizon
     missing_kwh: Floats  # per session, of what its charger could have delivered
 
 
-def after_end(scenario: Scenario, main: Choice, prorated: Bools) -> AfterEnd:
-    """Simulate the `prorated` sessions until they end."""
+def after_end(
+    scenario: Scenario, main: Choice, foreign: Profiles | None, prorated: Bools
+) -> tuple[Scenario, dict[str, str] | None]:
+    """Simulate the `prorated` sessions until they end.
+
+    Returns the scenario, in which they defer what only the horizon cannot supply, and a sentence
+    for each failure. Those are None if nothing is known of the later hours.
+    """
     sessions, end = scenario.fleet.sessions, scenario.clock.steps
-    longer, steps = until_left(scenario, prorated)
+    longer, has_series = until_left(scenario, prorated)
+    if not (has_series or scenario.whole.clock.covers_a_day):
+        return scenario, None
     same = same_sessions(sessions, longer.fleet.sessions, 0.0)
-    start_kwh = longer.fleet.sessions.start_kwh.copy()
+    start_kwh, prorated = longer.fleet.sessions.start_kwh.copy(), prorated & (same >= 0)
     start_kwh[same[same >= 0]] = sessions.start_kwh[same >= 0]
-    whole = _trial(starting_with(longer, start_kwh), main, end, steps)
-    prorated, unchanged = prorated & (same >= 0), np.full(len(sessions), np.nan)
-    has_left = longer.fleet.slots.step[longer.fleet.slots.last[same]] < steps
-    missing_kwh = whole.missing_kwh[same] * (prorated & has_left)
-    if causes := _causes(longer, end, whole.violated[end:], missing_kwh):
-        return AfterEnd(
-            f"The horizon ends during {counted(prorated.sum(), 'session')}. Simulated to the end "
-            f"of the charging, {causes}. Lengthen time.hours to see that in the results.",
-            unchanged,
-        )
-    end_kwh = np.where(prorated, whole.end_kwh[same] - MARGIN_KWH, np.nan)
-    if not (end_kwh < sessions.target_kwh - SHORT_KWH).any():
-        return AfterEnd("", unchanged)
-    shares = _trial(scenario, main, end, end)
-    is_too_much = (shares.violated > whole.violated[:end]).any()
-    is_too_much |= (shares.missing_kwh > whole.missing_kwh[same] * ~prorated + SHORT_KWH).any()
-    return AfterEnd("", end_kwh if is_too_much else unchanged)
+    watched = np.isin(np.arange(len(start_kwh)), same[prorated])
+    whole = _trial(starting_with(longer, start_kwh), main, foreign, end, watched)
+    missing_kwh = whole.missing_kwh[same]
+    failures = _failures(longer, end, whole, missing_kwh * prorated)
+    opening = (
+        f"The horizon ends during {counted(prorated.sum(), 'session')}. If it is lengthened to "
+        f"{longer.whole.clock.hours:g} h{'' if has_series else ' with its series repeated'}, "
+    )
+    failures = {name: f"{opening}{text}." for name, text in failures.items()}
+    end_kwh = np.where(prorated, whole.end_kwh[same] + missing_kwh - MARGIN_KWH, np.nan)
+    if (end_kwh < sessions.target_kwh - SHORT_KWH).any():
+        shares = _trial(scenario, main, foreign, end, prorated)
+        is_worse = shares.missing_kwh > missing_kwh + SHORT_KWH
+        if is_worse.any() or (shares.violated > whole.violated[:end]).any():
+            scenario = requiring_at_most(scenario, end_kwh)
+    return scenario, failures
 
 
-def _trial(scenario: Scenario, main: Choice, end: int, steps: int) -> _Trial:
+def _trial(
+    scenario: Scenario, main: Choice, foreign: Profiles | None, end: int, watched: Bools
+) -> _Trial:
+    if foreign is not None:
+        rows = rows_after(replace(scenario.clock, steps=end), scenario.clock.steps)
+        later = replace(foreign, factors=foreign.factors[rows])
+        scenario = replace(scenario, loads=scenario.loads + later)
     dispatcher = Dispatcher(scenario, main)
-    fleet, violated = dispatcher.scenario.fleet, []
-    for state, outcome in islice(closed_loop(dispatcher, dispatcher.plant.initial), steps):
+    fleet, violated, is_charging = dispatcher.scenario.fleet, [], []
+    before = dispatcher.plant.initial
+    for state, outcome in closed_loop(dispatcher, before):
         violated.append(outcome.measurement.violated)
+        is_charging.append((state.vehicle_kwh > before.vehicle_kwh + SHORT_KWH)[watched].any())
+        before = state
         if state.step == end:
             end_kwh = state.vehicle_kwh
     missing_kwh = fleet.sessions.target_kwh - unreachable_kwh(fleet) - state.vehicle_kwh
-    return _Trial(np.array(violated), end_kwh, missing_kwh * (missing_kwh >= SHORT_KWH))
+    missing_kwh *= missing_kwh >= SHORT_KWH
+    return _Trial(np.array(violated), np.array(is_charging), end_kwh, missing_kwh)
 
 
-def _causes(longer: Scenario, end: int, violated: Bools, missing_kwh: Floats) -> str:
-    causes = []
-    if violated.any():
-        first = longer.clock.time_of(end + int(violated.argmax()))
-        causes.append(
-            f"a limit is violated in {counted(violated.sum(), 'step')} from {first:%Y-%m-%d %H:%M}"
+def _failures(longer: Scenario, end: int, whole: _Trial, missing_kwh: Floats) -> dict[str, str]:
+    failures = {}
+    if len(steps := end + np.flatnonzero((whole.violated & whole.is_charging)[end:])):
+        failures["violation_after_end"] = (
+            f"a limit is violated in {counted(len(steps), 'step')} in which they charge, first at "
+            f"{longer.clock.time_of(steps[0]):%Y-%m-%d %H:%M}"
         )
-    if short := np.count_nonzero(missing_kwh):
-        causes.append(
-            f"{missing_kwh.sum():,.2f} kWh are missing in {counted(int(short), 'session')}"
+    if short := int(np.count_nonzero(missing_kwh)):
+        failures["unmet_after_end"] = (
+            f"{missing_kwh.sum():,.2f} kWh are missing in {counted(short, 'session')}"
         )
-    return ", and ".join(causes)
+    return failures

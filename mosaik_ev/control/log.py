@@ -39,8 +39,8 @@ class Log:
     fallbacks: list[tuple[int, str]] = field(default_factory=list)
     refused: list[Refusal] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    # How prorated sessions fail after the end. It is "" if they do not, and None if not checked.
-    after_end: str | None = None
+    # How prorated sessions fail after the end. It is None if that was not checked.
+    after_end: dict[str, str] | None = None
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Log":

@@ -45,7 +45,6 @@ from mosaik_ev.scenario.cut_energies import (
     for_unknown_start,
     least_end_kwh,
     matching_energies,
-    requiring_at_most,
     with_cut_energies,
 )
 from mosaik_ev.scenario.cut_sessions import Cuts, open_sessions, prorated_sessions
@@ -84,20 +83,19 @@ def run_in_dispatcher(
     cuts = Cuts.of(scenario)
     if not scenario.dispatch.run_in:
         return _noted(Dispatcher(scenario, strategy, foreign), main, cuts.is_much)
-    if "measured" in scenario.source.document:
-        ended = ending_as_whole(scenario, foreign, partial(_with_ends, main))
-        return Dispatcher(ended, strategy, foreign)
     is_outside = isinstance(main, partial)
     if is_outside and _delaying(scenario, main, cuts.needs_earlier_day):
         raise unknown_start(scenario, _OUTSIDE)
-    ended, failure = _with_ends(main, scenario, foreign), None
-    prorated = prorated_sessions(scenario)
+    if scenario.resumes:
+        ended = ending_as_whole(scenario, foreign, partial(_with_ends, main))
+    else:
+        ended = _with_ends(main, scenario, foreign)
+    prorated, failures = prorated_sessions(scenario), None
     # A user's code may know nothing of the hours after the end.
-    if prorated.any() and not (is_outside or _of_users(scenario, main).any() or _is_users(main)):
-        failure, end_kwh = after_end(_foreseen(ended, foreign), main, prorated)
-        ended = requiring_at_most(ended, end_kwh)
+    if prorated.any() and not (is_outside or _is_users(main) or _of_users(scenario, main).any()):
+        ended, failures = after_end(ended, main, foreign, prorated)
     dispatcher = Dispatcher(ended, strategy, foreign)
-    dispatcher.log.after_end = failure
+    dispatcher.log.after_end = failures
     _note_left_over(dispatcher, scenario, cuts.is_filed)
     return _noted(dispatcher, main, cuts.has_many & is_outside)
 
@@ -140,14 +138,12 @@ def _noted(dispatcher: Dispatcher, main: Choice, many: Bools) -> Dispatcher:
 def _note_left_over(dispatcher: Dispatcher, loaded: Scenario, own: Bools) -> None:
     """Say so if far more charging waits until after the end than was left at the start."""
     sessions, alone = dispatcher.scenario.fleet.sessions, loaded.fleet.sessions
-    waits = own & (sessions.deferred_kwh > 0)
-    left_kwh = (sessions.wanted_kwh - sessions.target_kwh)[waits].sum()
     is_first = own & (alone.previous < 0)
     needed_kwh = (alone.target_kwh - alone.start_kwh).clip(0)[own].sum()
     if (sessions.deferred_kwh[own].sum() - sessions.backlog_kwh[is_first].sum()) > needed_kwh / 2:
         dispatcher.log.note(
-            f"Up to {left_kwh:,.0f} kWh of charging wait until after the horizon's end, where no "
-            "limit is checked. Lengthen time.hours until those vehicles have left."
+            "Much of the charging may wait until after the horizon's end, where no limit is "
+            "checked. Lengthen time.hours until those vehicles have left."
         )
 
 

@@ -36,6 +36,14 @@ class Clock:
     def end(self) -> pd.Timestamp:
         return self.time_of(self.steps)
 
+    @property
+    def is_whole_days(self) -> bool:
+        return self.hours % 24 == 0 or self.end.time() == self.start.time()
+
+    @property
+    def covers_a_day(self) -> bool:
+        return self.hours > 24 or self.is_whole_days
+
     @cached_property
     def times(self) -> pd.DatetimeIndex:
         """When each step begins, in local time."""

@@ -18,11 +18,14 @@ _MUCH_SHARE = 0.25  # of the driving; a few vehicles that come back late stay be
 def hides_drain(scenario: Scenario) -> bool:
     """Whether a timetable's vehicles end at another time of day than they begin.
 
-    They can then end fuller than they began, and still lose energy from day to day.
+    Unless they begin full, they can then end fuller than they began, and still lose energy from
+    day to day.
     """
     clock, sessions = scenario.clock, scenario.fleet.sessions
-    is_whole = clock.cyclic or clock.hours % 24 == 0 or clock.end.time() == clock.start.time()
-    return bool((sessions.is_timetabled & (scenario.fleet.slots.count > 0)).any() and not is_whole)
+    is_first = sessions.is_timetabled & (sessions.previous < 0) & (scenario.fleet.slots.count > 0)
+    is_low = sessions.start_kwh + sessions.approach_kwh < sessions.wanted_kwh - NEGLIGIBLE_KWH
+    may_hide = (is_first & (is_low | sessions.has_open_ends)).any()
+    return bool(may_hide and not (clock.cyclic or clock.is_whole_days))
 
 
 def drained_kwh(assessed: Assessment) -> float:

@@ -16,6 +16,7 @@ from mosaik_ev.results.headline import (
     FAILURES,
     LASTING_NOT_CHECKED,
     NEGLIGIBLE_KWH,
+    REST_NOT_CHECKED,
     amount,
     in_words,
     moment,
@@ -48,16 +49,22 @@ def failures_of(assessed: Assessment) -> list[str]:
         ("stranded", assessed.vehicles.stranded),
     ):
         found |= {failure} if happened.any() else set()
-    failures = [failure for failure in FAILURES if failure in found] + [
+    # After the end, only a kind of failure that the horizon does not show is news.
+    for failure, is_shown in (
+        ("violation_after_end", assessed.network.violating.any()),
+        ("unmet_after_end", "unmet_energy" in found),
+    ):
+        if failure in (assessed.recording.log.after_end or ()) and not is_shown:
+            found.add(failure)
+    return [failure for failure in FAILURES if failure in found] + [
         f"unmet_{service}"
         for service, unmet_kwh in assessed.units.unmet_kwh.items()
         if (unmet_kwh >= NEGLIGIBLE_KWH).any()
     ]
-    return failures or ["after_end"] * bool(assessed.recording.log.after_end)
 
 
 def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
-    sentences = []
+    sentences, later = [], assessed.recording.log.after_end or {}
     for failure in failures:
         if failure == "lost_load":
             sentences.append(_lost_load(assessed))
@@ -65,13 +72,14 @@ def findings_of(assessed: Assessment, failures: list[str]) -> list[str]:
             sentences += _unmet(assessed)
         elif failure == "stranded":
             sentences += _stranded(assessed)
-        elif failure == "after_end":
-            sentences.append(str(assessed.recording.log.after_end))
+        elif failure in later:
+            sentences.append(later[failure])
         elif (service := failure.removeprefix("unmet_")) in assessed.units.unmet_kwh:
             sentences.append(_unmet_service(assessed, service))
         else:
             rows = assessed.violations[assessed.violations.kind == failure]
             sentences.append(_violation(worst_of(rows), counted(rows.time.nunique(), "step")))
+    sentences += [sentence for failure, sentence in later.items() if failure not in failures]
     vehicles, names = assessed.vehicles, assessed.recording.scenario.fleet.sessions.vehicle
     if (unreachable := vehicles.unreachable_kwh >= NEGLIGIBLE_KWH).any():
         sentences.append(
@@ -140,7 +148,7 @@ def not_checked_of(assessed: Assessment, rechecked: Differences | None) -> list[
     recording, network = assessed.recording, assessed.recording.scenario.network
     sentences = list(recording.unmeasured)
     if recording.log.after_end is None and prorated_sessions(recording.scenario).any():
-        sentences.append("The rest of the charging of the sessions that the horizon's end cuts.")
+        sentences.append(REST_NOT_CHECKED)
     if hides_drain(recording.scenario):
         sentences.append(LASTING_NOT_CHECKED)
     if network.is_single_bus:

@@ -12,6 +12,7 @@ RATED_PERCENT = 0.05  # no loading below this is shown: test feeders have rating
 _NORMAL_HOT_SPOT_CELSIUS = 98  # above it, a transformer ages faster than time passes
 _MOST_VALUE = 100  # characters
 NOT_MET = "Not met by the plan"
+REST_NOT_CHECKED = "The rest of the charging of the sessions that the horizon's end cuts."
 LASTING_NOT_CHECKED = "Whether the timetable can run day after day: the horizon is not whole days."
 
 FAILURES = {
@@ -25,7 +26,8 @@ FAILURES = {
     "stranded": "a vehicle is stranded",
     "reserve": "the reserve falls short",
     "setpoint": "a device could not follow its setpoint",
-    "after_end": "the charging that the horizon's end cuts cannot be completed within the limits",
+    "violation_after_end": "the charging that goes on after the horizon's end violates a limit",
+    "unmet_after_end": "vehicles leave after the horizon's end without their required energy",
 }
 
 

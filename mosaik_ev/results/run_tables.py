@@ -11,7 +11,12 @@ import pandas as pd
 from mosaik_ev.core.errors import InputError
 from mosaik_ev.io.folder import SUMMARY
 from mosaik_ev.results import files
-from mosaik_ev.results.headline import LASTING_NOT_CHECKED, key_figures, verdict_sentence
+from mosaik_ev.results.headline import (
+    LASTING_NOT_CHECKED,
+    REST_NOT_CHECKED,
+    key_figures,
+    verdict_sentence,
+)
 
 if TYPE_CHECKING:
     from mosaik_ev.results.recording import Recording
@@ -64,16 +69,14 @@ class RunTables:
     def lasts(self) -> bool | None:
         """Whether the run passed without draining its batteries, so that it could be repeated.
 
-        It is None where a pass cannot show that: for a timetable on a horizon that is not whole
-        days, and for results of release 1.0, which have no `drained_kwh`.
+        It is None where a pass cannot show that: if `not_checked` has the charging after the end,
+        for a timetable on a horizon that is not whole days, and for results of release 1.0.
         """
         drained_kwh = self.summary.get("drained_kwh")
         if not self.passed or drained_kwh:
             return False
-        is_known = (
-            drained_kwh is not None and LASTING_NOT_CHECKED not in self.summary["not_checked"]
-        )
-        return is_known or None
+        is_open = {LASTING_NOT_CHECKED, REST_NOT_CHECKED} & set(self.summary["not_checked"])
+        return None if drained_kwh is None or is_open else True
 
     @property
     def table_names(self) -> list[str]:

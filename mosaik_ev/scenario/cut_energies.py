@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_ev.core.arrays import Bools, Floats
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.devices.vehicles.sources.unlinked import uncontrolled_kwh
 from mosaik_ev.scenario.cut_sessions import (
@@ -68,9 +68,18 @@ def _keep_kwh(
     keep_kwh = np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh)
     # A timetable requires only enough for the next trip, so earlier days may have run it down.
     lack_kwh = _as_full_as_begun_kwh(sessions, start_kwh, at_end) - keep_kwh
-    more_kwh = lack_kwh.clip(0) * _share_of(sessions, lack_kwh * aims, lack_kwh.clip(0) * aims)
-    more_kwh *= scenario.clock.hours >= 24  # a part of a day need not recharge its driving
+    # Those that end on the road charge at other hours, and cannot make up for the parked ones.
+    alike = 2 * sessions.fleet + at_end
+    more_kwh = _pooled_kwh(alike, lack_kwh * aims) * scenario.clock.covers_a_day
+    begun_kwh = (start_kwh + sessions.approach_kwh)[sessions.battery]
+    spare_kwh = np.where(at_end, keep_kwh - begun_kwh, -lack_kwh)
+    more_kwh -= _pooled_kwh(alike, np.where(aims, spare_kwh, 0)) * scenario.clock.is_whole_days
     return np.asarray(keep_kwh + np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled)
+
+
+def _pooled_kwh(group: Ints, kwh: Floats) -> Floats:
+    """Return the positive values, lowered so that they add up to each group's sum, or to 0."""
+    return np.asarray(kwh.clip(0) * _share_of(group, kwh, kwh.clip(0)))
 
 
 def _as_full_as_begun_kwh(sessions: Sessions, start_kwh: Floats, at_end: Bools) -> Floats:
@@ -99,7 +108,7 @@ def deferring(scenario: Scenario, rows: Bools) -> Scenario:
 
     A horizon of less than a day is left as it is, since no whole day would then show a shortage.
     """
-    if not (rows.any() and scenario.clock.hours >= 24):
+    if not (rows.any() and scenario.clock.covers_a_day):
         return scenario
     end_kwh = scenario.fleet.sessions.start_kwh
     return with_cut_energies(scenario, np.nan, np.where(rows, end_kwh, np.nan))
@@ -175,16 +184,16 @@ def matching_energies(scenario: Scenario) -> tuple[Floats, Floats]:
     behind_kwh = (uncontrolled_kwh(sessions, scenario.clock.hours) - end_kwh).clip(0) * cuts.at_end
     ahead_kwh = (sessions.head_start_kwh - less_kwh) * (sessions.departure_h > 0)
     more_kwh = behind_kwh * (upto >= 0.5)
-    more_kwh *= _share_of(sessions, ahead_kwh, more_kwh)
+    more_kwh *= _share_of(sessions.fleet, ahead_kwh, more_kwh)
     has_time = cuts.at_start & ((before < 0.5) | (sessions.departure_h > _LONG_HOURS))
     charged_kwh = has_time * sessions.head_start_kwh / np.maximum(1 - before, 0.5)
     start_kwh = sessions.start_kwh - charged_kwh * _share_of(
-        sessions, behind_kwh - more_kwh, charged_kwh
+        sessions.fleet, behind_kwh - more_kwh, charged_kwh
     )
     return start_kwh, np.where(cuts.at_end, end_kwh + more_kwh, np.nan)
 
 
-def _share_of(sessions: Sessions, wanted_kwh: Floats, most_kwh: Floats) -> Floats:
-    """Return, for each session, the ratio of its fleet's sums, from 0 to 1."""
-    wanted, most = (np.bincount(sessions.fleet, kwh) for kwh in (wanted_kwh, most_kwh))
-    return np.asarray((wanted / most.clip(_ROUNDING_KWH)).clip(0, 1)[sessions.fleet])
+def _share_of(group: Ints, wanted_kwh: Floats, most_kwh: Floats) -> Floats:
+    """Return, for each session, the ratio of its group's sums, from 0 to 1."""
+    wanted, most = (np.bincount(group, kwh) for kwh in (wanted_kwh, most_kwh))
+    return np.asarray((wanted / most.clip(_ROUNDING_KWH)).clip(0, 1)[group])

@@ -31,15 +31,13 @@ def _with_open_end(scenario: Scenario) -> Bools:
 def prorated_sessions(scenario: Scenario) -> Bools:
     """Return the sessions from files that the end cuts, and that no run-in covers.
 
-    They count only in fleets that have more than a little of their charging after the end.
+    None does after a measured start. They count only in fleets that have more than a little of
+    their charging after the end.
     """
-    sessions, clock, (before, upto) = (
-        scenario.fleet.sessions,
-        scenario.clock,
-        elapsed_shares(scenario),
-    )
+    sessions, clock = scenario.fleet.sessions, scenario.clock
+    before, upto = elapsed_shares(scenario)
     is_filed = (sessions.generated == 0) & (scenario.fleet.slots.count > 0) & (not clock.cyclic)
-    is_cut = is_filed & passes_end(sessions.departure_h, clock) & ~sessions.has_open_ends
+    is_cut = is_filed & passes_end(sessions.departure_h, clock) & ~open_sessions(scenario)
     later = np.bincount(sessions.fleet, is_cut * (1 - upto))
     inside = np.bincount(sessions.fleet, upto - before)
     return np.asarray(is_cut & (later > _LITTLE_SHARE * inside)[sessions.fleet])

@@ -15,7 +15,7 @@ from mosaik_ev.devices.vehicles.fleet import Fleet
 from mosaik_ev.devices.vehicles.sessions import Sessions
 from mosaik_ev.scenario.cut_sessions import Cuts, elapsed_shares, optional_sessions
 from mosaik_ev.scenario.forecast import Forecast
-from mosaik_ev.scenario.loading import fleet_on, vary, with_fleet
+from mosaik_ev.scenario.loading import as_measured, fleet_on, outages_on, vary, with_fleet
 from mosaik_ev.scenario.model import Scenario
 
 INSTANT_HOURS = 1e-9
@@ -127,12 +127,36 @@ def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> S
     Its series are foreseen, and it has the vehicles' own days. A part of a day cannot be repeated,
     so then it has the series' own days too, where the inputs give them.
     """
-    clock, demand = scenario.clock, scenario.prices.demand
+    clock = scenario.clock
     earlier, rows = days_before * steps_a_day(clock), rows_around(clock, days_before, days_after)
+    return _lengthened(scenario, earlier, rows, reads=not clock.covers_a_day)[0]
+
+
+def until_left(scenario: Scenario, rows: Bools) -> tuple[Scenario, bool]:
+    """Return the scenario with no caps, lengthened until most of these sessions have left.
+
+    Also returns whether its inputs give the later series. Otherwise its last day's repeat.
+    """
+    whole, clock = scenario.whole, scenario.clock
+    after_h = min(_most_h(scenario.fleet.sessions.departure_h[rows] - clock.hours), 24 * _MOST_DAYS)
+    steps = whole.clock.steps + math.ceil(after_h / clock.step_hours)
+    longer, has_series = _lengthened(whole, 0, rows_after(whole.clock, steps), reads=True)
+    if any(outage.steps.stop == whole.clock.steps for outage in whole.outages):
+        longer = replace(longer, outages=outages_on(longer.clock, whole))
+    return (as_measured(longer, scenario.source) if scenario.resumes else longer), has_series
+
+
+def rows_after(clock: Clock, steps: int) -> Ints:
+    """Return `rows_around` for a horizon that begins as this one does, and has more steps."""
+    return rows_around(clock, 0, math.ceil((steps - clock.steps) / steps_a_day(clock)))[:steps]
+
+
+def _lengthened(scenario: Scenario, earlier: int, rows: Ints, reads: bool) -> tuple[Scenario, bool]:
+    """Return the longer scenario, and whether it `reads` its own series from the inputs."""
+    clock, demand = scenario.clock, scenario.prices.demand
     longer = replace(clock, start=clock.time_of(-earlier), steps=len(rows))
-    repeated = scenario.with_series_at(rows)
-    if clock.hours < 24:
-        repeated = replace(repeated, **_series_on(longer, scenario, earlier))
+    series = _series_on(longer, scenario, earlier) if reads else {}
+    repeated = replace(scenario.with_series_at(rows), **series)
     fleet = fleet_on(longer, scenario)
     demand = demand.stretched(len(rows), _times_the_charging(scenario, fleet, longer))
     repeated = replace(
@@ -143,15 +167,7 @@ def with_days_around(scenario: Scenario, days_before: int, days_after: int) -> S
         dispatch=scenario.dispatch.model_copy(update={"caps": {}}),
         forecast=Forecast(arrivals=scenario.forecast.arrivals, risk=scenario.forecast.risk),
     )
-    return with_fleet(repeated, fleet)
-
-
-def until_left(scenario: Scenario, rows: Bools) -> tuple[Scenario, int]:
-    """Return the scenario with days added, and the steps until most of these sessions have left."""
-    clock = scenario.clock
-    after_h = _most_h(scenario.fleet.sessions.departure_h[rows] - clock.hours)
-    longer = with_days_around(scenario, 0, min(math.ceil(after_h / 24), _MOST_DAYS))
-    return longer, min(clock.steps + math.ceil(after_h / clock.step_hours), longer.clock.steps)
+    return with_fleet(repeated, fleet), bool(series)
 
 
 def same_sessions(sessions: Sessions, around: Sessions, earlier_h: float) -> Ints:

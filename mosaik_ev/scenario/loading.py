@@ -35,7 +35,7 @@ from mosaik_ev.scenario.forecast import Forecast, read_forecast
 from mosaik_ev.scenario.homes import Homes, home_floors_kw
 from mosaik_ev.scenario.idle_keys import warn_of_idle_keys
 from mosaik_ev.scenario.measured.restart import from_measured
-from mosaik_ev.scenario.model import Dimming, Scenario, Source
+from mosaik_ev.scenario.model import Dimming, Outage, Scenario, Source
 from mosaik_ev.scenario.network_limits import make_limits
 from mosaik_ev.scenario.outages import make_outage
 from mosaik_ev.scenario.overrides import apply, plain
@@ -114,6 +114,22 @@ def fleet_on(clock: Clock, scenario: Scenario) -> Fleet:
     """Return a scenario's vehicles on another horizon, less the fleets that cannot cover it."""
     inputs = _inputs_of(scenario, scenario.seed).on(clock)
     return make_fleet(_validated(scenario.source), scenario.stations, inputs)
+
+
+def outages_on(clock: Clock, scenario: Scenario) -> tuple[Outage, ...]:
+    """Return a scenario's outages on a longer horizon, which may cut less of them."""
+    inputs, tables = (
+        _inputs_of(scenario, scenario.seed).on(clock),
+        _validated(scenario.source).outage,
+    )
+    return tuple(make_outage(table, index, inputs) for index, table in enumerate(tables))
+
+
+def as_measured(scenario: Scenario, source: Source) -> Scenario:
+    """Return the rest of a scenario, from the readings that `source` names."""
+    document, inputs = _validated(source), _inputs_of(scenario, scenario.seed)
+    assert document.measured is not None
+    return from_measured(scenario, document.measured, document.grid.demand_charge_per_kw, inputs)
 
 
 def fleet_drawer(scenario: Scenario) -> Callable[[int], Fleet]:

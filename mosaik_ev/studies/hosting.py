@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     Excusable = str
 else:
     _OF_UNITS = (f"unmet_{service}" for service in SERVICES)
-    Excusable = Literal["unmet_energy", "stranded", "lost_load", "reserve", "after_end", *_OF_UNITS]
+    Excusable = Literal["unmet_energy", "stranded", "lost_load", "reserve", *_OF_UNITS]
 
 
 class HostingSettings(NetworksSettings):
@@ -142,7 +142,8 @@ class _Search:
             and (source != "vehicles" or outcome.value["binding"])
         ]
         failures = [*outcome.value["failures"], *drained]
-        failures = [name for name in failures if name not in self.settings.ignore]
+        kinds = {"unmet_after_end": "unmet_energy"}
+        failures = [name for name in failures if kinds.get(name, name) not in self.settings.ignore]
         if not failures:
             self.holds, self.exempt_worst = outcome.job["vehicles"], outcome.value["exempt_worst"]
             return

@@ -117,7 +117,7 @@ def test_a_runs_own_schedule_gives_the_same_figures(street, kind, tmp_path):
 
 def test_a_run_that_leaves_the_night_until_after_its_end_says_so(street):
     evening, day = (run(street("log", start=h, hours=24 - h), "cheapest") for h in (12, 0))
-    assert "Up to 110 kWh of charging wait" in evening.summary["warnings"][0]
+    assert "Much of the charging may wait" in evening.summary["warnings"][0]
     assert day.summary["warnings"] == []
 
 
@@ -154,6 +154,62 @@ def test_a_timetable_is_not_repeated_where_it_says_enough_or_no_night_is_cut(str
     results = run(street("timetable", on=[0], **keys), "optimal", recheck=False)
     assert results.summary["ev_energy_kwh"] == pytest.approx(110)
     assert "repeats" not in " ".join(results.summary["warnings"])
+
+
+@pytest.fixture
+def buses(make_scenario):
+    """Four buses drive 150 kWh from 06:00 to 18:00, so their night needs 50 kW."""
+
+    def make(limit_kw, others=(), days=(0,), start="2025-01-15 00:00", hours=24, shift_h=0):
+        service = [(f"bus {n}", 6, 18, 150) for n in range(4)] + list(others)
+        trips = [
+            {
+                "vehicle": name,
+                "departure": 24 * day + leaves_h - shift_h,
+                "arrival": 24 * day + back_h - shift_h,
+                "trip_kwh": kwh,
+            }
+            for day in days
+            for name, leaves_h, back_h, kwh in service
+        ]
+        return make_scenario(
+            time={"start": start, "hours": hours},
+            trips=trips,
+            fleet={"capacity_kwh": 300, "max_charge_kw": 100, "soc_min": 0.1},
+            grid={"max_import_kw": limit_kw, "import_price": PRICES},
+        )
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("keys", "driven_kwh"),
+    [
+        ({"others": [("night", 24.5, 29, 100)]}, 600),
+        ({"others": [("night", 22, 28, 100)]}, 700),
+        ({"others": [("night", 22, 28, 100)], "days": DAYS}, 700),
+        ({"start": "2025-01-15 05:00", "shift_h": 5}, 600),
+    ],
+    ids=str,
+)
+def test_a_depot_with_enough_power_recharges_just_its_driving(buses, keys, driven_kwh):
+    results = run(buses(52, **keys), "optimal")
+    assert results.summary["ev_energy_kwh"] == pytest.approx(driven_kwh, abs=0.01)
+    assert results.lasts
+
+
+def test_a_depot_with_too_little_power_does_not_last_on_a_day_of_23_hours(buses):
+    assert run(buses(45, days=DAYS, start="2025-03-30 00:00", hours=23), "optimal").lasts is False
+
+
+def test_a_timetable_from_noon_is_not_repeated(buses):
+    scenario = buses(52, days=(0, 1), start="2025-01-15 12:00", shift_h=12)
+    assert not any(note.warning for note in scenario.source.notes)
+
+
+def test_a_timetable_in_which_most_buses_have_no_next_trip_is_warned_of(buses):
+    notes = buses(52, others=[("tomorrow", 30, 40, 10)]).source.notes
+    assert any("most vehicles do not leave again" in note.text for note in notes)
 
 
 def test_a_timetable_shows_whether_it_lasts_only_on_whole_days(street):

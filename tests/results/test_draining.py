@@ -63,8 +63,7 @@ def test_vehicles_that_end_as_they_began_do_not_make_up_for_a_storage_unit(make_
 def test_a_trip_that_ends_too_late_to_recharge_is_no_draining(make_scenario):
     """The last half hour gives 5 of the 6 kWh."""
     trips = [{"departure": 0, "arrival": 3.5, "trip_kwh": 6}]
-    results = mosaik_ev.run(make_scenario(trips=trips, fleet={"soc_initial": 1}))
-    assert (results.passed, results.summary["drained_kwh"]) == (True, 0)
+    assert mosaik_ev.run(make_scenario(trips=trips, fleet={"soc_initial": 1})).lasts
 
 
 def warnings(results):

@@ -147,7 +147,7 @@ def test_the_depot_goes_on_from_its_own_state_at_midnight(tmp_path):
     done = CliRunner().invoke(app, ["run", "depot", *arguments])
     assert done.exit_code == 0, done.output
     rest = mosaik_ev.Results.load(tmp_path / "out")
-    assert rest.lasts
+    assert (rest.passed, rest.summary["drained_kwh"]) == (True, 0)
     assert rest.steps.cost.sum() == pytest.approx(whole.steps.cost[64:].sum(), rel=0.01)
     assert "now.csv" in rest.summary["input_hashes"]
     assert str(tmp_path) not in json.dumps([rest.inputs, rest.summary])

@@ -80,6 +80,11 @@ def reinforce_case(scenario: Scenario, settings: ReinforceSettings) -> dict[str,
     built = build(scenarios[-1], sites, found[-1].choice)
     # Unlike the search's trials, these runs are checked against pandapower.
     runs = [assess(each.trials[-1].recording) for each in found]
+    if any(name.endswith("after_end") for run in runs for name in run.summary["failures"]):
+        raise InputError(
+            "[reinforce] sessions that the horizon's end cuts fail later, where no measure is "
+            "sized. Lengthen time.hours until they have left, or set time.cyclic = true."
+        )
     rows = [_row(*stage) for stage in zip(stages, found, anyway, runs, strict=True)]
     if found[-1].failures:
         rows[-1]["warnings"] += _without_options(scenarios[-1].network, sites, found[-1])

@@ -147,7 +147,7 @@ def _days_around(
     clock = fleet.inputs.own_clock or fleet.inputs.clock
     leaves_h, back_h = (_hours(trips[key], clock) for key in ("departure", "arrival"))
     is_open = trips["soc_initial"].isna().to_numpy() & fleet.run_in
-    rows, shift_h = repeated_days(vehicle, leaves_h, back_h, is_open, clock.hours)
+    rows, shift_h = repeated_days(vehicle, leaves_h, back_h, is_open, clock)
     for text in warnings_of_ends(trips, shift_h, clock) if len(trips) else ():
         fleet.inputs.notes.warn(path.name, text)
     return rows, shift_h
