@@ -17,6 +17,7 @@ from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.listing import counted
 from mosaik_ev.devices.loads.profiles import Profiles
 from mosaik_ev.devices.vehicles.fleet_run import unreachable_kwh
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end
 from mosaik_ev.scenario.cut_energies import MARGIN_KWH, SHORT_KWH, requiring_at_most
 from mosaik_ev.scenario.days_around import rows_after, same_sessions, until_left
 from mosaik_ev.scenario.model import Scenario
@@ -45,10 +46,14 @@ def after_end(
     same = same_sessions(sessions, longer.fleet.sessions, 0.0)
     start_kwh, prorated = longer.fleet.sessions.start_kwh.copy(), prorated & (same >= 0)
     start_kwh[same[same >= 0]] = sessions.start_kwh[same >= 0]
-    watched = np.isin(np.arange(len(start_kwh)), same[prorated])
+    # A timetabled vehicle that comes back only after the end shares the same night.
+    later = longer.fleet.sessions
+    watched = later.is_timetabled & (later.arrival_h >= scenario.clock.hours)
+    watched &= (longer.fleet.slots.count > 0) & ~passes_end(later.departure_h, longer.clock)
+    watched[same[prorated]] = True
     whole = _trial(starting_with(longer, start_kwh), main, foreign, end, watched)
     missing_kwh = whole.missing_kwh[same]
-    failures = _failures(longer, end, whole, missing_kwh * prorated)
+    failures = _failures(longer, end, whole, whole.missing_kwh * watched)
     opening = (
         f"The horizon ends during {counted(prorated.sum(), 'session')}. If it is lengthened to "
         f"{longer.whole.clock.hours:g} h{'' if has_series else ' with its series repeated'}, "

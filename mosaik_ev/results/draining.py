@@ -60,7 +60,8 @@ def vehicles_lacking_kwh(recording: Recording, vehicles: VehicleFigures) -> floa
         rows = np.flatnonzero(np.isin(sessions.battery, sessions.battery[is_low]))
         level_kwh[rows] = np.minimum(level_kwh[rows], reachable_kwh(fleet.select(rows)))
     lacking_kwh = is_low * (level_kwh - end_kwh).clip(0) * (not recording.left_alone)
-    lacking_kwh -= is_last * (end_kwh - sessions.keep_kwh).clip(0)
+    # A plan that could not refill a battery could not use another's surplus for it either.
+    lacking_kwh -= is_last * (end_kwh - sessions.keep_kwh).clip(0) * (not recording.log.given_up)
     # A run from measured states is the rest of a day, whose earlier charging it does not hold.
     is_whole = vehicles.in_horizon & sessions.is_timetabled & (recording.scenario.resumes is None)
     more_kwh = 0.0

@@ -58,7 +58,8 @@ def verdict_sentence(summary: Mapping[str, Any]) -> str:
     if not summary["sessions"]:
         return f"{holds}.{drains}"
     but = " that the charger can deliver" if summary["ev_unmet_kwh"] >= NEGLIGIBLE_KWH else ""
-    return f"{holds}, and every driver gets the energy{but or ' wanted'}.{drains}"
+    until = " until the horizon's end" * (REST_NOT_CHECKED in summary["not_checked"])
+    return f"{holds}, and every driver gets the energy{but or ' wanted'}{until}.{drains}"
 
 
 def key_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.vehicles.sessions import Sessions
-from mosaik_ev.devices.vehicles.sources.unlinked import uncontrolled_kwh
+from mosaik_ev.devices.vehicles.sources.unlinked import passes_end, uncontrolled_kwh
 from mosaik_ev.scenario.cut_sessions import (
     Cuts,
     elapsed_shares,
@@ -68,13 +68,29 @@ def _keep_kwh(
     keep_kwh = np.where(aims, np.minimum(end_kwh, sessions.wanted_kwh), sessions.keep_kwh)
     # A timetable requires only enough for the next trip, so earlier days may have run it down.
     lack_kwh = _as_full_as_begun_kwh(sessions, start_kwh, at_end) - keep_kwh
+    begun_kwh = (start_kwh + sessions.approach_kwh)[sessions.battery]
+    repeats = aims & _repeats(scenario)
+    aims &= ~repeats
     # Those that end on the road charge at other hours, and cannot make up for the parked ones.
     alike = 2 * sessions.fleet + at_end
     more_kwh = _pooled_kwh(alike, lack_kwh * aims) * scenario.clock.covers_a_day
-    begun_kwh = (start_kwh + sessions.approach_kwh)[sessions.battery]
     spare_kwh = np.where(at_end, keep_kwh - begun_kwh, -lack_kwh)
     more_kwh -= _pooled_kwh(alike, np.where(aims, spare_kwh, 0)) * scenario.clock.is_whole_days
-    return np.asarray(keep_kwh + np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled)
+    keep_kwh += np.where(aims, more_kwh, lack_kwh) * sessions.is_timetabled
+    return np.where(repeats, np.minimum(begun_kwh + sessions.trip_kwh, sessions.max_kwh), keep_kwh)
+
+
+def _repeats(scenario: Scenario) -> Bools:
+    """Return the last sessions of the timetabled vehicles that end where in their day they began.
+
+    Only its own energy then shows whether such a vehicle could run that day again.
+    """
+    sessions, clock = scenario.fleet.sessions, scenario.clock
+    first, is_parked = sessions.battery, passes_end(sessions.departure_h, clock)
+    came_alike = np.isclose(sessions.arrival_h - clock.hours, sessions.arrival_h[first])
+    drives_alike = np.isclose(sessions.onward_kwh, sessions.approach_kwh[first])
+    is_alike = np.where(is_parked, came_alike, drives_alike & (sessions.onward_kwh > 0))
+    return np.asarray(is_alike & sessions.is_timetabled & clock.is_whole_days)
 
 
 def _pooled_kwh(group: Ints, kwh: Floats) -> Floats:

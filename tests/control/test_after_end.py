@@ -155,6 +155,20 @@ def test_a_measured_start_lacks_only_what_the_night_cannot_give(make_scenario, h
     assert results.summary["ev_unmet_kwh"] == pytest.approx(missing_kwh, abs=0.01)
 
 
+def test_a_bus_that_returns_after_the_end_shares_the_night(make_scenario):
+    """It comes back empty at 05:00, and one hour at 20 kW gives a third of its next trip."""
+    trips = [
+        {"vehicle": name, "departure": leaves_h, "arrival": back_h, "trip_kwh": kwh}
+        for name, home_h, kwh in (("early", 18, 10), ("late", 29, 60))
+        for leaves_h, back_h in ((6, home_h), (30, 42))
+    ]
+    bus = {"capacity_kwh": 60, "soc_initial": 1, "soc_min": 0, "max_charge_kw": 100}
+    scenario = make_scenario(time={"hours": 24}, trips=trips, fleet=bus, grid={"max_import_kw": 20})
+    summary = run(scenario, "optimal").summary
+    assert summary["failures"] == ["unmet_after_end"]
+    assert "40.00 kWh are missing in 1 session" in summary["findings"][0]
+
+
 @pytest.fixture
 def depot(make_scenario):
     """A bus with 60 kWh to make up from 18:00 to 06:00, beside a load of 8 kW after midnight."""

@@ -198,6 +198,30 @@ def test_a_depot_with_enough_power_recharges_just_its_driving(buses, keys, drive
     assert results.lasts
 
 
+@pytest.mark.parametrize(
+    ("service", "start_h", "needed_kw"),
+    [
+        ([("late", 4, 23, 240), ("early", 5, 14, 200)], 0, 240 / 5),
+        ([("night", 23, 28, 100), ("split", 5, 10, 120), ("split", 15, 22, 120)], 12, 240 / 12),
+    ],
+)
+def test_another_bus_cannot_make_up_for_one_that_is_parked_too_briefly(
+    make_scenario, service, start_h, needed_kw
+):
+    trips = [
+        {"vehicle": name, "departure": day + leaves_h, "arrival": day + back_h, "trip_kwh": kwh}
+        for day in (-start_h, 24 - start_h)
+        for name, leaves_h, back_h, kwh in service
+    ]
+    scenario = make_scenario(
+        time={"start": f"2025-01-15 {start_h:02}:00", "hours": 24},
+        trips=trips,
+        fleet={"capacity_kwh": 300, "max_charge_kw": 100, "soc_min": 0.1},
+        grid={"max_import_kw": 0.95 * needed_kw, "import_price": PRICES},
+    )
+    assert run(scenario, "optimal").lasts is False
+
+
 def test_a_depot_with_too_little_power_does_not_last_on_a_day_of_23_hours(buses):
     assert run(buses(45, days=DAYS, start="2025-03-30 00:00", hours=23), "optimal").lasts is False
 

@@ -58,7 +58,8 @@ def _short(run: Run) -> Iterator[Block]:
     lacking = sessions[["unmet_kwh", "stranded_kwh"]].max(axis=1)
     short = sessions[lacking >= NEGLIGIBLE_KWH]
     if short.empty:
-        yield "Every vehicle leaves with its required energy."
+        is_later = "unmet_after_end" in run.summary["failures"]
+        yield f"Every vehicle leaves with its required energy{' until the end' * is_later}."
         return
     # What is a failure comes before what no charger could have delivered.
     short = short.iloc[np.lexsort([-short["unmet_kwh"], -avoidable_kwh(short).round(6)])]
