@@ -35,6 +35,8 @@ def with_cut_energies(scenario: Scenario, start_kwh: Floats | float, end_kwh: Fl
     is_set = opens & ~np.isnan(start_kwh)
     start_kwh = np.where(is_set, np.minimum(start_kwh, most_kwh), sessions.start_kwh)
     at_end = Cuts.of(scenario).at_end
+    repeats = at_end & _repeats(scenario)
+    end_kwh = np.where(repeats, np.minimum(end_kwh, start_kwh[sessions.battery]), end_kwh)
     end_kwh = np.where(at_end, np.maximum(end_kwh, least_end_kwh(scenario)), end_kwh)
     sessions = replace(
         sessions,
@@ -88,6 +90,8 @@ def _repeats(scenario: Scenario) -> Bools:
     sessions, clock = scenario.fleet.sessions, scenario.clock
     first, is_parked = sessions.battery, passes_end(sessions.departure_h, clock)
     came_alike = np.isclose(sessions.arrival_h - clock.hours, sessions.arrival_h[first])
+    steady_kwh = sessions.start_kwh - sessions.head_start_kwh
+    came_alike &= np.isclose(sessions.keep_kwh, steady_kwh[first])  # after as long a trip
     drives_alike = np.isclose(sessions.onward_kwh, sessions.approach_kwh[first])
     is_alike = np.where(is_parked, came_alike, drives_alike & (sessions.onward_kwh > 0))
     return np.asarray(is_alike & sessions.is_timetabled & clock.is_whole_days)
