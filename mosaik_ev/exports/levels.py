@@ -160,6 +160,8 @@ class _Levels:
         fitting_s = int(np.gcd.reduce(np.r_[self._plan.edges_s, site.bill.interval_s]))
         fits = fitting_s % 60 == 0 and fitting_s < site.step_s
         hint = f" (time.step_minutes = {fitting_s // 60} fits every arrival and departure)" * fits
+        if fitting_s % 60 and site.step_s > 60:
+            hint = " (try time.step_minutes = 1, since chargers start or stop within a minute)"
         return InputError(
             f"{cause}, and {outcome}. Run the scenario with shorter steps{hint}, or {remedy}."
             + " At the profiles' voltage, the plan needs more current than in the run."

@@ -85,6 +85,13 @@ def test_a_car_makes_way_for_one_that_is_there_for_half_a_step(make_scenario, tm
     assert power_kw[:, [0, 1800]] == pytest.approx(np.array([[10, 0], [0, 10]]), abs=0.02)
 
 
+def test_a_refusal_names_one_minute_steps_where_no_whole_minutes_fit(make_scenario, tmp_path):
+    cars = [{"energy_kwh": 5, "arrival": 29.5 / 60, "departure": 1}] * 2
+    results = mosaik_ev.run(make_scenario(sessions=cars, grid={"max_import_kw": 10}))
+    with pytest.raises(InputError, match=r"shorter steps \(try time.step_minutes = 1,"):
+        mosaik_ev.export(results, "ocpp1.6", tmp_path / "out")
+
+
 def test_a_plan_that_holds_only_as_a_mean_is_refused(make_scenario, tmp_path):
     cars = [{"energy_kwh": 5, "arrival": 0.5, "departure": 1}] * 2
     results = mosaik_ev.run(make_scenario(sessions=cars, grid={"max_import_kw": 10}))
